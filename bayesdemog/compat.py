@@ -1,0 +1,69 @@
+"""Every difference between PyMC 5 (with PyTensor 2 and ArviZ 0) and PyMC 6 (with 3 and 1).
+
+Nothing heavy is imported until a function here is called.
+"""
+
+import hashlib
+import warnings
+from collections.abc import Callable, Iterable, Mapping
+from functools import cache
+from importlib.metadata import version
+from pathlib import Path
+from types import ModuleType
+from typing import Any
+
+
+@cache
+def major(package: str) -> int:
+    return int(version(package).split(".")[0])
+
+
+def import_arviz() -> ModuleType:
+    """Import ArviZ without the notice about its next version that 0.23 gives once a day."""
+    with warnings.catch_warnings():
+        warnings.filterwarnings("ignore", r"\s*ArviZ is undergoing", FutureWarning)
+        import arviz
+    return arviz
+
+
+def to_tree(groups: Mapping[str, Any]) -> Any:
+    """Gather datasets into what the installed ArviZ works on."""
+    if major("arviz") == 0:
+        return import_arviz().InferenceData(**groups)
+    import xarray as xr
+
+    return xr.DataTree.from_dict(dict(groups))
+
+
+def from_tree(tree: Any) -> dict[str, Any]:
+    """The datasets of an ``InferenceData`` or a ``DataTree``, by group."""
+    if hasattr(tree, "children"):
+        return {name: node.to_dataset() for name, node in tree.children.items()}
+    return {name: tree[name] for name in tree.groups()}
+
+
+def differentiable(op_class: Any) -> Any:
+    """Let PyTensor 2, which calls ``L_op``, find an Op's ``pullback``."""
+    if major("pytensor") < 3:
+        op_class.L_op = op_class.pullback
+    return op_class
+
+
+def register_numba(op_class: type, make: Callable[[Any], Any], sources: Iterable[str]) -> None:
+    """Give an Op a numba form. PyTensor's disk cache is keyed on the kernels' source files."""
+    from pytensor.link.numba.dispatch.basic import register_funcify_default_op_cache_key
+
+    digest = hashlib.sha256(b"".join(Path(file).read_bytes() for file in sources))
+    salt = int(digest.hexdigest()[:12], 16)
+    register_funcify_default_op_cache_key(op_class)(lambda op, **_: (make(op), salt))
+
+
+def low_rank_adaptation() -> dict[str, Any]:
+    """The keyword that makes nutpie learn correlations as well as scales."""
+    import inspect
+
+    import nutpie
+
+    if "adaptation" in inspect.signature(nutpie.sample).parameters:
+        return {"adaptation": "low_rank"}
+    return {"low_rank_modified_mass_matrix": True}

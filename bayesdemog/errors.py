@@ -1,0 +1,66 @@
+"""Error and warning types, and the phrases that their messages share."""
+
+import difflib
+import math
+import warnings
+from collections.abc import Iterable
+from numbers import Integral, Real
+from typing import Any
+
+
+class InputError(ValueError):
+    """The data or the specification is wrong. The message says where and why."""
+
+
+class DataWarning(UserWarning):
+    """The input can be used, but something in it needs a look."""
+
+
+def warn(message: str) -> None:
+    warnings.warn(message, DataWarning, stacklevel=3)
+
+
+def listing(names: Iterable[object], most: int = 8) -> str:
+    """Quote names for a message, cutting a long list short."""
+    quoted = [f'"{name}"' for name in names]
+    rest = f" and {len(quoted) - most} more" if len(quoted) > most else ""
+    return (", ".join(quoted[:most]) or "none") + rest
+
+
+def suggest(name: object, known: Iterable[object]) -> str:
+    """A sentence that offers the nearest known name, or else all of them."""
+    choices = {str(choice).casefold(): str(choice) for choice in known}
+    close = difflib.get_close_matches(str(name).casefold(), choices, n=1)
+    if close:
+        return f'Did you mean "{choices[close[0]]}"?'
+    return f"Choices: {listing(choices.values(), 12)}."
+
+
+def plural(count: int, noun: str) -> str:
+    return f"{count:,} {noun}{'' if count == 1 else 's'}"
+
+
+def choice(key: str, value: Any, known: Iterable[str]) -> str:
+    """Return ``value`` if it is one of the known words."""
+    known = list(known)
+    if value not in known:
+        raise InputError(f'{key} cannot be "{value}". {suggest(value, known)}')
+    return str(value)
+
+
+def number(key: str, value: Any) -> float:
+    if isinstance(value, bool) or not isinstance(value, Real) or not math.isfinite(value):
+        raise InputError(f"{key} must be a number, not {value!r}.")
+    return float(value)
+
+
+def positive(key: str, value: Any) -> float:
+    if number(key, value) <= 0:
+        raise InputError(f"{key} must be above zero, not {value!r}.")
+    return float(value)
+
+
+def whole(key: str, value: Any, least: int) -> int:
+    if isinstance(value, bool) or not isinstance(value, Integral) or int(value) < least:
+        raise InputError(f"{key} must be a whole number, {least} or more, not {value!r}.")
+    return int(value)

@@ -1,0 +1,74 @@
+"""Labels, names and plain-data descriptions of the objects that specify a model."""
+
+import inspect
+from collections.abc import Iterable, Mapping
+from numbers import Real
+from typing import Any
+
+import numpy as np
+
+from bayesdemog.errors import InputError
+
+SEPARATOR = "__"
+
+
+def text(value: Any) -> str:
+    """The label for a value, so that 2003, 2003.0 and "2003" are the same label."""
+    if isinstance(value, float | np.floating):
+        return "" if np.isnan(value) else f"{value:.15g}"
+    return "" if value is None else str(value).strip()
+
+
+def as_list(value: Any) -> list[Any]:
+    """Accept one value wherever a list of them is expected."""
+    if value is None:
+        return []
+    if isinstance(value, str | Mapping) or not isinstance(value, Iterable):
+        return [value]
+    return list(value)
+
+
+def labels(key: str, value: Any) -> tuple[str, ...]:
+    """Distinct, non-empty labels."""
+    items = as_list(value)
+    if not all(isinstance(item, str | Real) and text(item) for item in items):
+        raise InputError(f"{key} must be a name or a list of names, not {value!r}.")
+    names = tuple(text(item) for item in items)
+    for name in names:
+        if names.count(name) > 1:
+            raise InputError(f'{key} lists "{name}" twice.')
+    return names
+
+
+def check_name(what: str, name: Any) -> str:
+    """Terms and data entries give their names to variables, which limits their spelling."""
+    if not isinstance(name, str) or not name.strip():
+        raise InputError(f"{what} needs a name, not {name!r}.")
+    if SEPARATOR in name or "/" in name or "::" in name or name.endswith("_"):
+        raise InputError(f'{what} cannot be called "{name}": leave out "/", "::", "__", a last "_".')
+    if name in ("chain", "draw", "."):
+        raise InputError(f'{what} cannot be called "{name}", which the draws use.')
+    return name
+
+
+def variable(*parts: str) -> str:
+    """The name of a variable or dimension that belongs to a term or a data entry."""
+    return SEPARATOR.join(parts).replace("/", "|")
+
+
+def plain(value: Any) -> Any:
+    """Convert containers and NumPy scalars to what JSON can hold."""
+    if isinstance(value, Mapping):
+        return {text(key): plain(item) for key, item in value.items()}
+    if isinstance(value, np.generic):
+        return value.item()
+    if isinstance(value, Iterable) and not isinstance(value, str):
+        return [plain(item) for item in value]
+    return value
+
+
+def arguments(instance: object) -> dict[str, Any]:
+    """The constructor arguments that rebuild an object that keeps each under its own name."""
+    names = inspect.signature(type(instance)).parameters
+    values = {name: getattr(instance, name, None) for name in names}
+    return {name: value for name, value in values.items() if value is not None}

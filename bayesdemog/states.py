@@ -1,0 +1,140 @@
+"""What can happen to a person: the states, and the flows into, between and out of them."""
+
+from collections.abc import Mapping, Sequence
+from typing import Any, Literal, NamedTuple
+
+from bayesdemog.errors import InputError, suggest
+from bayesdemog.spec import arguments, labels, plain, text
+
+RESERVED = ("population", "births", "moves")
+
+
+class Flow(NamedTuple):
+    """One stream of people. Births, arrivals and net flows have an empty origin."""
+
+    role: Literal["move", "exit", "birth", "arrival", "net"]
+    component: str
+    origin: str
+    destination: str
+
+    @property
+    def in_generator(self) -> bool:
+        return self.role in ("move", "exit")
+
+    @property
+    def label(self) -> str:
+        return f"{self.origin or self.component} → {self.destination}"
+
+
+class States:
+    """The states that people can be in, and the moves that they can make.
+
+    Parameters
+    ----------
+    names
+        The living states.
+    moves
+        The destinations of each state. By default, every other state.
+    exits
+        Absorbing states. Every state leads to an exit, unless ``moves`` names that exit.
+    births
+        Whether an account has births.
+    mothers
+        The people whose exposure births use, such as ``{"sex": "female", "age": "15-49"}``.
+    arrivals
+        Flows from outside, modelled as counts.
+    net
+        Net flows from outside, which can be negative.
+
+    Examples
+    --------
+    >>> states = States(["well", "ill"], moves={"well": ["ill"]}, exits=["dead"])
+    >>> states.pairs
+    [('well', 'ill'), ('well', 'dead'), ('ill', 'dead')]
+    """
+
+    def __init__(
+        self,
+        names: Sequence[str | int] | str = ("alive",),
+        moves: Mapping[str, Sequence[str | int] | str] | None = None,
+        exits: Sequence[str | int] | str = (),
+        *,
+        births: bool = False,
+        mothers: Mapping[str, Any] | None = None,
+        arrivals: Sequence[str] | str = (),
+        net: Sequence[str] | str = (),
+    ) -> None:
+        self.names = labels("names", names)
+        self.exits = labels("exits", exits)
+        self.arrivals = labels("arrivals", arrivals)
+        self.net = labels("net", net)
+        self.births = bool(births)
+        self.mothers = plain(mothers) if mothers else None
+        if not self.names:
+            raise InputError("names must list at least one state.")
+        components = (*self.exits, *self.arrivals, *self.net)
+        labels("States", self.names + components)
+        for name in components:
+            if name in RESERVED:
+                raise InputError(f'"{name}" is reserved. Give this flow another name.')
+        if self.mothers and not self.births:
+            raise InputError("mothers is given, but births is not true.")
+        self.moves = None if moves is None else self._checked(moves)
+        self._flows = self._list_flows()
+        if not self._flows:
+            raise InputError("These states allow no move. Add a second state, or an exit.")
+
+    @property
+    def order(self) -> tuple[str, ...]:
+        """The rows and columns of a generator: the living states, then the exits."""
+        return self.names + self.exits
+
+    @property
+    def pairs(self) -> list[tuple[str, str]]:
+        """Each allowed (origin, destination), exits included, in the order of the rates."""
+        return [(flow.origin, flow.destination) for flow in self._flows if flow.in_generator]
+
+    def _checked(self, moves: Mapping[str, Any]) -> dict[str, tuple[str, ...]]:
+        if not isinstance(moves, Mapping):
+            raise InputError('moves must map each origin to its destinations: {"a": ["b"]}.')
+        checked = {text(key): labels(f'moves from "{key}"', to) for key, to in moves.items()}
+        for origin, destinations in checked.items():
+            if origin in self.exits:
+                raise InputError(f'moves: "{origin}" is an exit, which nobody leaves.')
+            for name in (origin, *destinations):
+                if name not in self.order:
+                    raise InputError(f'moves: "{name}" is not a state. {suggest(name, self.order)}')
+            if origin in destinations:
+                raise InputError(f'moves: "{origin}" cannot move to itself.')
+        return checked
+
+    def _list_flows(self) -> tuple[Flow, ...]:
+        moves = self.moves
+        if moves is None:
+            moves = {a: tuple(b for b in self.names if b != a) for a in self.names}
+        named = {name for destinations in moves.values() for name in destinations}
+        flows = []
+        for origin in self.names:
+            allowed = moves.get(origin, ())
+            flows += [Flow("move", "moves", origin, to) for to in self.names if to in allowed]
+            exits = [to for to in self.exits if to in allowed or to not in named]
+            flows += [Flow("exit", to, origin, to) for to in exits]
+        flows += [Flow("birth", "births", "", to) for to in self.names if self.births]
+        flows += [Flow("arrival", name, "", to) for name in self.arrivals for to in self.names]
+        flows += [Flow("net", name, "", to) for name in self.net for to in self.names]
+        return tuple(flows)
+
+    def __repr__(self) -> str:
+        given = {key: value for key, value in plain(arguments(self)).items() if value}
+        return f"States({', '.join(f'{key}={value!r}' for key, value in given.items())})"
+
+
+def flows_of(states: States) -> tuple[Flow, ...]:
+    """Every flow, with the generator's first. A position in this tuple identifies a flow."""
+    return states._flows
+
+
+def edges_of(states: States) -> tuple[list[int], list[int]]:
+    """The generator's row and column for each of ``states.pairs``."""
+    place = {name: index for index, name in enumerate(states.order)}
+    return [place[a] for a, _ in states.pairs], [place[b] for _, b in states.pairs]
