@@ -45,7 +45,9 @@ def check_name(what: str, name: Any) -> str:
     if not isinstance(name, str) or not name.strip():
         raise InputError(f"{what} needs a name, not {name!r}.")
     if SEPARATOR in name or "/" in name or "::" in name or name.endswith("_"):
-        raise InputError(f'{what} cannot be called "{name}": leave out "/", "::", "__", a last "_".')
+        raise InputError(
+            f'{what} cannot be called "{name}": leave out "/", "::", "__", a last "_".'
+        )
     if name in ("chain", "draw", "."):
         raise InputError(f'{what} cannot be called "{name}", which the draws use.')
     return name

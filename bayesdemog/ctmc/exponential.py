@@ -70,7 +70,9 @@ def _halvings(x: float) -> int:
 
 
 @njit(cache=True)
-def _fill_powers(q: np.ndarray, speed: float, x: float, powers: np.ndarray, work: np.ndarray) -> int:
+def _fill_powers(
+    q: np.ndarray, speed: float, x: float, powers: np.ndarray, work: np.ndarray
+) -> int:
     """Fill powers[n] = Rⁿ until no entry of the series at Λt = x changes. Return how many."""
     size = len(q)
     for i in range(size):

@@ -126,7 +126,9 @@ def occupancy(Q: Any, t: Any) -> TensorVariable:
     return _batched(Q, t, integral=True)
 
 
-def generator(rates: Any, moves: States | Sequence[tuple[int, int]] | None = None) -> TensorVariable:
+def generator(
+    rates: Any, moves: States | Sequence[tuple[int, int]] | None = None
+) -> TensorVariable:
     """Build generators, whose rows sum to zero, from rates.
 
     Parameters
