@@ -1,0 +1,1 @@
+"""Files and labels in, validated columns out."""
