@@ -1,0 +1,197 @@
+"""The terms laid out over a model's data, in NumPy: their prior, and the rates that draws imply."""
+
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+
+from bayesdemog.errors import InputError, suggest
+from bayesdemog.rates import priors
+from bayesdemog.rates.grid import AXES, Cells, Grid
+from bayesdemog.rates.identify import Effect, identify
+from bayesdemog.rates.layout import Layout, make_layout
+from bayesdemog.rates.offset import offset_effects
+from bayesdemog.rates.terms import Fixed, Offset, Term
+from bayesdemog.spec import variable
+from bayesdemog.states import Flow
+
+
+class Design:
+    """Terms, bound to the cells that each data entry asks for."""
+
+    def __init__(
+        self,
+        flows: tuple[Flow, ...],
+        terms: Mapping[str, Term],
+        grid: Grid,
+        cells: Mapping[str, Cells],
+        baseline: np.ndarray,
+    ) -> None:
+        self.flows, self.grid, self.cells = flows, grid, dict(cells)
+        layouts = []
+        for name, term in terms.items():
+            try:
+                layouts.append(make_layout(name, term, flows, grid, *self._reached(term)))
+            except InputError as error:
+                raise InputError(f'Term "{name}": {error}') from None
+        self.effects = identify(layouts, flows, baseline)
+        for layout in layouts:
+            if isinstance(layout.term, Offset):
+                self._fill_offset(self.effects[layout.name], layout.term)
+
+    def _reached(self, term: Term) -> tuple[pd.DataFrame, np.ndarray]:
+        """The cells of the entries that a term applies to, which must have its columns."""
+        if term.source is not None and term.source not in self.cells:
+            known = suggest(term.source, self.cells)
+            raise InputError(f'source "{term.source}" is not a data entry. {known}')
+        if term.source is not None and len(self.cells) == 1:
+            raise InputError("a source's bias needs another data entry as the reference.")
+        entries = {k: v for k, v in self.cells.items() if term.source in (None, k)}
+        chosen = term._select(self.flows)
+        for name, cells in entries.items():
+            flow = cells.flow[np.isin(cells.flow, chosen)]
+            rows = cells.frame[np.isin(cells.flow, chosen)]
+            for column in (*term._labelled, *([term.x] if term.x else [])):
+                values = rows[column] if column in rows else pd.Series("", index=rows.index)
+                lacking = (values.isna() | (values == "")).to_numpy()
+                if lacking.any():
+                    label = self.flows[flow[np.argmax(lacking)]].label
+                    raise InputError(f'data entry "{name}" has no "{column}" for {label}.')
+        frame = pd.concat([cells.frame for cells in entries.values()], ignore_index=True)
+        return frame, np.concatenate([cells.flow for cells in entries.values()])
+
+    def _fill_offset(self, effect: Effect, term: Offset) -> None:
+        layout = effect.layout
+        effect.mean = offset_effects(layout, self.flows).reshape(effect.mean.shape)
+        index, factor = layout.locate(*self._reached(term))
+        lacking = np.isnan(effect.mean.ravel()[index]) & (factor != 0)
+        if lacking.any():
+            copy, *place = np.unravel_index(index[np.argmax(lacking)], layout.shape)
+            levels = zip(layout.levels.items(), place, strict=True)
+            cell = [layout.copies[copy], *(f"{dim} {own[k]}" for (dim, own), k in levels)]
+            raise InputError(f"{term.table.name}: no row gives the rate for {', '.join(cell)}.")
+
+    def active(self, source: str | None) -> list[Effect]:
+        """The terms of the shared rates, and those of one source's bias."""
+        return [own for own in self.effects.values() if own.layout.term.source in (None, source)]
+
+    def predictor(
+        self, draws: xr.Dataset, frame: pd.DataFrame, flow: np.ndarray, source: str | None = None
+    ) -> np.ndarray:
+        """The sum of the terms in each cell, over (chain, draw, cell)."""
+        total = np.zeros((draws.sizes["chain"], draws.sizes["draw"], len(flow)))
+        for effect in self.active(source):
+            layout = effect.layout
+            index, factor = layout.locate(frame, flow)
+            used = np.flatnonzero(factor)
+            if effect.blocks:
+                values = draws[layout.name].transpose("chain", "draw", *layout.coords).values
+                values = values.reshape(*total.shape[:2], -1)
+            else:
+                values = effect.mean.ravel()
+            total[..., used] += values[..., index[used]] * factor[used]
+        return total
+
+    def is_net(self, flow: np.ndarray) -> np.ndarray:
+        return np.array([own.role == "net" for own in self.flows])[flow]
+
+    def rates(
+        self, draws: xr.Dataset, frame: pd.DataFrame, flow: np.ndarray, source: str | None = None
+    ) -> np.ndarray:
+        total = self.predictor(draws, frame, flow, source)
+        with np.errstate(over="ignore"):
+            return np.exp(total, out=total, where=~self.is_net(flow))
+
+    def entry_rates(self, draws: xr.Dataset, name: str) -> np.ndarray:
+        """The rates that a data entry asked for, over (chain, draw, slot)."""
+        cells = self.cells[name]
+        values = self.rates(draws, cells.frame, cells.flow, name) * cells.weight
+        return np.add.reduceat(values, np.flatnonzero(np.diff(cells.slot, prepend=-1)), axis=-1)
+
+    def draw_prior(self, rng: np.random.Generator, chains: int, draws: int) -> xr.Dataset:
+        """Independent draws of every term, named as in a posterior."""
+        lead = (chains, draws)
+        out = xr.Dataset(coords={"chain": np.arange(chains), "draw": np.arange(draws)})
+        for name, effect in self.effects.items():
+            layout, values = effect.layout, effect.mean
+            if effect.learnt:
+                coords = scale_coords(effect)
+                scale = priors.scale_prior(layout).draw(rng, (*lead, *map(len, coords.values())))
+                out[variable(name, "sd")] = _labelled(scale, coords)
+            for block in effect.blocks:
+                sd: Any = block.sd
+                if sd is None:
+                    sd = scale[..., block.copies] if effect.scale_by_copy else scale[..., None]
+                    sd = sd[..., None, None]
+                values = values + block.expand(sd * rng.standard_normal((*lead, *block.shape)))
+            if effect.blocks:
+                values = values.reshape(*lead, *layout.shape) / layout.spread
+                out[name] = _labelled(values, layout.coords)
+        return out
+
+    def describe(self) -> list[str]:
+        """A line for each term, with its size and prior."""
+        return [f"{name}: {self._describe(effect)}" for name, effect in self.effects.items()]
+
+    def _describe(self, effect: Effect) -> str:
+        layout, term = effect.layout, effect.layout.term
+        if not effect.blocks:
+            return repr(term)
+        parts = [f"{term!r}, {sum(int(np.prod(block.shape)) for block in effect.blocks)} free"]
+        if len(effect.learnt) < len(effect.blocks):
+            means = np.unique(np.round(effect.mean / layout.spread, 2) + 0.0)
+            mean = f"{means[0]:g}" if len(means) == 1 else f"{means[0]:g} to {means[-1]:g}"
+            prior = f"Normal({mean}, {priors.fixed_sd(layout, self.flows) / layout.spread:.3g})"
+            parts.append(prior if isinstance(term, Fixed) else f"unpenalised part ~ {prior}")
+        if effect.learnt:
+            parts.append(f"sd ~ {priors.scale_prior(layout)}")
+        return "; ".join(parts)
+
+    def report_cells(
+        self, at: Mapping[str, float] | None = None
+    ) -> tuple[pd.DataFrame, np.ndarray]:
+        """Every combination of the labels by which the shared rates vary, for each flow.
+
+        Covariates take the values in ``at``, or else their means.
+        """
+        layouts = [effect.layout for effect in self.active(None)]
+        covariates = {own.term.x: own.centre for own in layouts[::-1] if own.term.x}
+        covariates = {key: value for key, value in covariates.items() if key not in AXES}
+        for key in at or {}:
+            if key not in covariates:
+                raise InputError(f'at: "{key}" is not a covariate. {suggest(key, covariates)}')
+        families = np.array(["" if own.in_generator else own.component for own in self.flows])
+        frames, flows = [], []
+        for family in dict.fromkeys(families):
+            members = np.flatnonzero(families == family)
+            frame = self._combinations([own for own in layouts if own.copy[members].max() >= 0])
+            frames += [frame] * len(members)
+            flows.append(np.repeat(members, len(frame)))
+        frame = pd.concat(frames, ignore_index=True).astype(object).fillna("")
+        frame = frame[sorted(frame.columns, key=lambda column: (column in AXES, column == "time"))]
+        return frame.assign(**{**covariates, **(at or {})}), np.concatenate(flows)
+
+    def _combinations(self, layouts: list[Layout]) -> pd.DataFrame:
+        named = [(*own.term._labelled, own.term.x) for own in layouts]
+        columns = [key for key in (*self.grid.labelled, *AXES) if any(key in n for n in named)]
+        seen = pd.concat([cells.frame.reindex(columns=columns) for cells in self.cells.values()])
+        seen = seen[(seen.notna() & (seen != "")).all(axis=1)]
+        # Not every cohort passes through every age and period.
+        tied = [key for key in columns if key in ("cohort", "triangle", *AXES)]
+        frame = pd.DataFrame(index=[0])
+        for key in columns:
+            levels = self.grid.labels(key) if key in AXES else seen[key].unique()
+            frame = frame.merge(pd.DataFrame({key: levels}, dtype=object), how="cross")
+        if "cohort" in tied:
+            frame = frame.merge(seen[tied].drop_duplicates().astype(object))
+        return frame
+
+
+def scale_coords(effect: Effect) -> dict[str, np.ndarray]:
+    return dict(list(effect.layout.coords.items())[: int(effect.scale_by_copy)])
+
+
+def _labelled(values: np.ndarray, coords: Mapping[str, np.ndarray]) -> xr.DataArray:
+    return xr.DataArray(values, dims=("chain", "draw", *coords), coords=dict(coords))

@@ -1,0 +1,163 @@
+"""The rate grid, and the pieces of it that each of a data entry's rates averages over."""
+
+from collections.abc import Iterable, Sequence
+from dataclasses import dataclass, field
+from typing import NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from bayesdemog.errors import InputError
+from bayesdemog.rates.rates import Rates
+from bayesdemog.rates.terms import Offset
+from bayesdemog.spec import text
+from bayesdemog.tables.labels import age_label
+from bayesdemog.tables.table import first_rows, group_codes
+
+AXES = ("age", "time")
+ROUNDING = 9  # decimals: 2003 + 1/12 + 1/12 must be the same break as 2003 + 2/12
+
+Span = tuple[np.ndarray, np.ndarray]
+
+
+class Axes(NamedTuple):
+    """A data entry's breaks on each axis that it has, and how far its cohorts age past them."""
+
+    breaks: dict[str, np.ndarray]
+    oldest: float = -np.inf
+
+
+@dataclass(frozen=True, eq=False)
+class Cells:
+    """The rates that a data entry asks for. Each is a weighted mean over pieces of the grid.
+
+    ``frame``, ``flow``, ``slot`` and ``weight`` have a row for each piece, and ``slot`` says
+    which rate it belongs to. ``crude`` and ``information`` have a row for each rate: a rough
+    log rate and its precision. They guide the sampler, and never touch the prior.
+    """
+
+    frame: pd.DataFrame
+    flow: np.ndarray
+    slot: np.ndarray
+    weight: np.ndarray
+    crude: np.ndarray
+    information: np.ndarray
+
+
+@dataclass(frozen=True, eq=False)
+class Grid:
+    """The breaks of the axes that terms use, and the other columns that they read."""
+
+    breaks: dict[str, np.ndarray] = field(default_factory=dict)
+    labelled: tuple[str, ...] = ()
+    numeric: tuple[str, ...] = ()
+
+    def labels(self, axis: str) -> np.ndarray:
+        edges = self.breaks[axis].tolist()
+        names = map(age_label, edges, edges[1:]) if axis == "age" else map(text, edges[:-1])
+        return np.array(list(names), dtype=object)
+
+    def positions(self, axis: str, labels: Iterable[str]) -> np.ndarray:
+        """The middle of each group. An open group is taken to be as wide as the one before."""
+        edges = self.breaks[axis]
+        widths = np.diff(edges)
+        if np.isinf(widths[-1]):
+            widths[-1] = widths[-2] if len(widths) > 1 else 1.0
+        return (edges[:-1] + widths / 2)[pd.Index(self.labels(axis)).get_indexer(labels)]
+
+    def cells(
+        self,
+        frame: pd.DataFrame,
+        flow: np.ndarray,
+        crude: np.ndarray,
+        information: np.ndarray,
+        spans: dict[str, Span],
+        slot: np.ndarray | None = None,
+        weight: np.ndarray | None = None,
+    ) -> Cells:
+        """Cut rectangles of age and time at the breaks, sharing out their weight by area.
+
+        ``frame`` and ``flow`` have a row for each rate. ``spans``, ``slot`` and ``weight`` have
+        one for each rectangle: by default, one rectangle for each rate. An empty span (NaN)
+        means that the rate does not vary on that axis.
+        """
+        slot = np.arange(len(flow)) if slot is None else slot
+        weight = np.ones(len(slot)) if weight is None else weight
+        pieces = pd.DataFrame({"slot": slot})
+        rectangle = np.arange(len(slot))
+        for axis in self.breaks:
+            if axis not in spans:
+                continue
+            lower, upper = (np.round(bound[rectangle], ROUNDING) for bound in spans[axis])
+            row, group, share = self._cut(axis, lower, upper)
+            pieces = pieces.iloc[row].assign(**{axis: group})
+            rectangle, weight = rectangle[row], weight[row] * share
+        piece = group_codes(pieces)
+        pieces, weight = pieces.iloc[first_rows(piece)], np.bincount(piece, weight)
+        slot = pieces["slot"].to_numpy()
+        table = frame.iloc[slot].reset_index(drop=True)
+        for axis in pieces.columns[1:]:
+            table[axis] = np.append(self.labels(axis), "")[pieces[axis].to_numpy()]
+        weight = weight / np.bincount(slot, weight)[slot]
+        return Cells(table, flow[slot], slot, weight, crude, information)
+
+    def _cut(self, axis: str, lower: np.ndarray, upper: np.ndarray) -> tuple[np.ndarray, ...]:
+        edges, absent = self.breaks[axis], np.isnan(lower)
+        outside = (lower < edges[0]) | (upper > edges[-1])
+        if outside.any():
+            raise InputError(
+                f"its {axis}s run from {np.nanmin(lower):g} to {np.nanmax(upper):g}, but "
+                f"`{axis}s` covers only {edges[0]:g} to {edges[-1]:g}."
+            )
+        first = np.where(absent, -1, np.searchsorted(edges, lower, side="right") - 1)
+        count = np.where(absent, 1, np.searchsorted(edges, upper, side="left") - first)
+        cut_open = np.isinf(upper) & (count > 1)
+        if cut_open.any():
+            raise InputError(
+                f"its open age group starts at {lower[cut_open].min():g}, so the rates cannot "
+                "change above that age. Give `ages` whose last group starts no later."
+            )
+        row = np.repeat(np.arange(len(lower)), count)
+        group = first[row] + np.arange(len(row)) - np.repeat(np.cumsum(count) - count, count)
+        share, split = np.ones(len(row)), count[row] > 1
+        start, end, inside = lower[row[split]], upper[row[split]], group[split]
+        overlap = np.minimum(end, edges[inside + 1]) - np.maximum(start, edges[inside])
+        share[split] = overlap / (end - start)
+        return row, group, share
+
+
+def make_grid(rates: Rates, axes: Sequence[Axes]) -> Grid:
+    """Take the breaks that were given, or else the union of the data's and the offsets'."""
+    terms = rates.terms.values()
+    labelled = dict.fromkeys(column for term in terms for column in term._labelled)
+    numeric = dict.fromkeys(term.x for term in terms if term.x)
+    for column in numeric:
+        if column in labelled and column not in AXES:
+            raise InputError(f'"{column}" is used both as a number (`x`) and as labels.')
+    offsets = [term.table for term in terms if isinstance(term, Offset)]
+    breaks = {}
+    for axis, given in (("age", rates.ages), ("time", rates.times)):
+        found = [own.breaks[axis] for own in axes if axis in own.breaks]
+        if axis not in labelled and axis not in numeric:
+            continue
+        if given is not None:
+            breaks[axis] = np.round(given, ROUNDING)
+        elif found:
+            edges = np.concatenate(found)
+            low, high = edges.min(), edges[np.isfinite(edges)].max()
+            for table in (table for table in offsets if axis in table):
+                extra = table.ages()[0] if axis == "age" else table.numbers("time")
+                edges = np.append(edges, extra[(extra > low) & (extra < high)])
+            if axis == "age":
+                # An open group in one entry cannot be cut by the breaks of another.
+                opens = [own[np.isfinite(own)].max() for own in found if np.isinf(own).any()]
+                edges = edges[(edges <= min(opens, default=np.inf)) | np.isinf(edges)]
+            edges = np.unique(np.round(edges, ROUNDING))
+            if axis == "age":
+                edges[-1] = max(edges[-1], *(round(own.oldest, ROUNDING) for own in axes))
+            breaks[axis] = edges
+    return Grid(
+        breaks,
+        tuple(column for column in labelled if column not in AXES),
+        tuple(column for column in numeric if column not in AXES),
+    )

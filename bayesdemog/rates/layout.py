@@ -1,0 +1,131 @@
+"""Where a term's effects sit: their dimensions and labels, and which effect each cell uses."""
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+import pandas as pd
+
+from bayesdemog.errors import InputError
+from bayesdemog.rates.grid import AXES, Grid
+from bayesdemog.rates.terms import Term
+from bayesdemog.spec import variable
+from bayesdemog.states import Flow
+from bayesdemog.tables.filters import matches
+from bayesdemog.tables.labels import leading_number
+
+
+@dataclass(eq=False)
+class Layout:
+    """A term's effects, as an array over its copies (``per``), then ``by``, then ``along``."""
+
+    name: str
+    term: Term
+    grid: Grid
+    copy: np.ndarray  # for each flow, its copy, or -1
+    copies: list[str]
+    levels: dict[str, np.ndarray]
+    logged: bool  # False for net flows, whose terms are in people
+    centre: float = 0.0  # of the covariate
+    spread: float = 1.0
+
+    @cached_property
+    def coords(self) -> dict[str, np.ndarray]:
+        own = {self.term.per: np.array(self.copies, dtype=object), **self.levels}
+        return {variable(self.name, dim): labels.astype(str) for dim, labels in own.items()}
+
+    @property
+    def shape(self) -> tuple[int, ...]:
+        return (len(self.copies), *map(len, self.levels.values()))
+
+    @property
+    def size(self) -> int:
+        return int(np.prod(self.shape))
+
+    def positions(self) -> np.ndarray:
+        along = self.term.along
+        assert along is not None
+        if along in AXES:
+            return self.grid.positions(along, self.levels[along])
+        return np.array([leading_number(label) for label in self.levels[along]])
+
+    def covariate(self, frame: pd.DataFrame) -> np.ndarray:
+        column = self.term.x
+        if column in AXES:
+            return self.grid.positions(column, frame[column])
+        return frame[column].to_numpy(dtype=float)
+
+    def locate(self, frame: pd.DataFrame, flow: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """Each cell's place in the flattened effects, and its multiplier (zero if not used)."""
+        index, factor = np.zeros(len(flow), dtype=int), np.zeros(len(flow))
+        used = applies(self.term, self.copy, frame, flow)
+        if used.any():
+            rows = frame[used]
+            codes = [pd.Index(own).get_indexer(rows[dim]) for dim, own in self.levels.items()]
+            index[used] = np.ravel_multi_index([self.copy[flow[used]], *codes], self.shape)
+            factor[used] = self.covariate(rows) - self.centre if self.term.x else 1.0
+        return index, factor
+
+
+def applies(term: Term, copy: np.ndarray, frame: pd.DataFrame, flow: np.ndarray) -> np.ndarray:
+    used = copy[flow] >= 0
+    for column, condition in (term.where or {}).items():
+        if used.any():
+            used[used] = matches(column, frame[column].to_numpy()[used], condition)
+    return used
+
+
+def make_layout(
+    name: str,
+    term: Term,
+    flows: tuple[Flow, ...],
+    grid: Grid,
+    frame: pd.DataFrame,
+    flow: np.ndarray,
+) -> Layout:
+    """Lay a term out over the cells that the data ask for."""
+    chosen = term._select(flows)
+    keys = {
+        "move": [flows[k].label for k in chosen],
+        "origin": [flows[k].origin or flows[k].component for k in chosen],
+        "destination": [flows[k].destination for k in chosen],
+        "all": ["all"] * len(chosen),
+    }[term.per]
+    copy = np.full(len(flows), -1)
+    copy[chosen], copies = pd.factorize(np.array(keys, dtype=object))
+
+    reached = frame[copy[flow] >= 0]
+    if reached.empty and (term._labelled or term.x):
+        raise InputError("no data entry has the flows that it is on.")
+    for column, condition in (term.where or {}).items():
+        matches(column, reached[column].to_numpy(), condition, strict=True)
+    rows = frame[applies(term, copy, frame, flow)]
+    if term.where and rows.empty:
+        raise InputError("`where` leaves it no cells.")
+
+    levels = {}
+    for dim in term._dims:
+        own = grid.labels(dim) if dim in AXES else np.asarray(rows[dim].unique(), dtype=object)
+        if dim in AXES and dim in (term.where or {}):
+            own = own[matches(dim, own, (term.where or {})[dim])]
+        levels[dim] = _in_order(dim, own) if dim == term.along and dim not in AXES else own
+
+    layout = Layout(name, term, grid, copy, list(copies), levels, flows[chosen[0]].role != "net")
+    if term.x:
+        values = layout.covariate(rows)
+        layout.centre, layout.spread = float(values.mean()), float(values.std())
+        if np.ptp(values) == 0:
+            raise InputError(f'"{term.x}" is the same everywhere, so it can have no slope.')
+    if term.along and len(levels[term.along]) < 2:
+        raise InputError(f"the data have only one {term.along}, so nothing can vary along it.")
+    return layout
+
+
+def _in_order(column: str, labels: np.ndarray) -> np.ndarray:
+    starts = np.array([leading_number(label) for label in labels], dtype=float)
+    if np.isnan(starts).any():
+        label = labels[np.argmax(np.isnan(starts))]
+        raise InputError(f'{column} "{label}" does not start with a number, so it has no order.')
+    if len(np.unique(starts)) < len(starts):
+        raise InputError(f"two {column} labels start with the same number, so they have no order.")
+    return labels[np.argsort(starts)]

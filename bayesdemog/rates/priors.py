@@ -1,0 +1,68 @@
+"""The default priors. They depend on the unit of time, and never on the observed counts."""
+
+import math
+from dataclasses import dataclass
+
+import numpy as np
+
+from bayesdemog.rates.layout import Layout
+from bayesdemog.rates.rates import YEARS
+from bayesdemog.rates.terms import Fixed, Learnt, Smooth, Walk
+from bayesdemog.states import Flow
+
+TYPICAL_RATE = 0.05  # for each person-year
+TYPICAL_ARRIVALS = 100.0  # people a year in one cell
+LOG_SD = 3.0
+LOG_COUNT_SD = 6.0
+PEOPLE_SD = 1e6
+PEOPLE_SCALE = 30.0
+PEOPLE_SCALE_LOG_SD = 3.0
+HALF_T_DEGREES = 3
+
+
+def baseline(flow: Flow, unit: str) -> float:
+    """The prior mean of a flow's level."""
+    if flow.role == "net":
+        return 0.0
+    return math.log((TYPICAL_ARRIVALS if flow.role == "arrival" else TYPICAL_RATE) * YEARS[unit])
+
+
+def fixed_sd(layout: Layout, flows: tuple[Flow, ...]) -> float:
+    """The prior sd of unpenalised effects; for a slope, over one sd of the covariate."""
+    term = layout.term
+    if isinstance(term, Fixed) and term.sd is not None:
+        return term.sd * layout.spread
+    if not layout.logged:
+        return PEOPLE_SD
+    counts = any(flows[k].role == "arrival" for k in np.flatnonzero(layout.copy >= 0))
+    return LOG_COUNT_SD if counts else LOG_SD
+
+
+@dataclass(frozen=True)
+class ScalePrior:
+    """Half-t for log rates. People come in any order of magnitude, so theirs is log-normal."""
+
+    scale: float
+    log_normal: bool
+
+    def draw(self, rng: np.random.Generator, shape: tuple[int, ...]) -> np.ndarray:
+        if self.log_normal:
+            return self.scale * rng.lognormal(0, PEOPLE_SCALE_LOG_SD, shape)
+        return self.scale * np.abs(rng.standard_t(HALF_T_DEGREES, shape))
+
+    def __str__(self) -> str:
+        if self.log_normal:
+            return f"LogNormal(log {self.scale:g}, {PEOPLE_SCALE_LOG_SD:g})"
+        return f"HalfStudentT({HALF_T_DEGREES}, {self.scale:g})"
+
+
+def scale_prior(layout: Layout) -> ScalePrior:
+    term = layout.term
+    assert isinstance(term, Learnt)
+    if not layout.logged:
+        default = PEOPLE_SCALE
+    elif isinstance(term, Walk):
+        default = 0.25 if term.order == 1 else 0.1
+    else:
+        default = 1.0 if isinstance(term, Smooth) else 0.5
+    return ScalePrior(term.scale or default, not layout.logged)

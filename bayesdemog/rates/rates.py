@@ -1,0 +1,105 @@
+"""The specification of the rates: states, terms and grid."""
+
+from collections.abc import Mapping, Sequence
+
+import numpy as np
+
+from bayesdemog.errors import InputError, choice
+from bayesdemog.rates.terms import Fixed, Term
+from bayesdemog.spec import check_name
+from bayesdemog.states import States, flows_of
+
+YEARS = {"year": 1.0, "month": 1 / 12, "week": 7 / 365.25, "day": 1 / 365.25}
+
+
+class Rates:
+    """How the log rates vary: a sum of named terms.
+
+    Parameters
+    ----------
+    states
+        What can happen.
+    terms
+        Terms by name. A flow that no term gives a level gets one of its own.
+    ages, times
+        Breaks between which rates are constant. The last age may be ``inf``. By default, the
+        breaks of the data.
+    unit
+        The unit of ages and times: "year", "month", "week" or "day". It sets the default priors.
+
+    Examples
+    --------
+    >>> import bayesdemog as bd
+    >>> Rates(bd.States(exits=["dead"]), {"age": bd.Smooth("age", by="sex")})
+    Rates(per year)
+      age: Smooth(along='age', by=('sex',))
+    """
+
+    def __init__(
+        self,
+        states: States,
+        terms: Mapping[str, Term] | None = None,
+        *,
+        ages: Sequence[float] | None = None,
+        times: Sequence[float] | None = None,
+        unit: str = "year",
+    ) -> None:
+        if not isinstance(states, States):
+            raise InputError(f"Rates takes a States first, not {type(states).__name__}.")
+        if not isinstance(terms, Mapping | None):
+            raise InputError('terms must map names to terms: {"level": bd.Fixed()}.')
+        self.states = states
+        self.ages = _breaks("ages", ages)
+        self.times = _breaks("times", times)
+        self.unit = choice("unit", unit, YEARS)
+        self.terms = dict(terms or {})
+
+        flows = flows_of(states)
+        bare = set(range(len(flows)))
+        for name, term in self.terms.items():
+            check_name("A term", name)
+            if not isinstance(term, Term):
+                raise InputError(f'Term "{name}" is {term!r}, not a term such as bd.Fixed().')
+            try:
+                chosen = term._select(flows)
+            except InputError as error:
+                raise InputError(f'Term "{name}": {error}') from None
+            if not (term.x or term.where or term.source):
+                bare -= set(chosen)
+        self._add_levels(bare)
+
+    def _add_levels(self, bare: set[int]) -> None:
+        flows = flows_of(self.states)
+        wanted: dict[str, list[dict[str, str]]] = {}
+        for flow in (flows[k] for k in sorted(bare)):
+            name = "level" if flow.in_generator else f"{flow.component}_level"
+            side = "origin" if flow.in_generator else "component"
+            item = {side: getattr(flow, side), "destination": flow.destination}
+            wanted.setdefault(name.replace("/", " "), []).append(item)
+        for name, on in wanted.items():
+            level = Fixed(on=on)
+            if "component" in on[0] and len(on) == len(self.states.names):
+                level = Fixed(on=on[0]["component"])
+            elif "origin" in on[0] and len(on) == len(self.states.pairs):
+                level = Fixed()
+            while name in self.terms:
+                name = f"other_{name}"
+            self.terms[name] = level
+
+    def __repr__(self) -> str:
+        lines = [f"  {name}: {term!r}" for name, term in self.terms.items()]
+        return "\n".join([f"Rates(per {self.unit})", *lines])
+
+
+def _breaks(key: str, given: Sequence[float] | None) -> tuple[float, ...] | None:
+    if given is None:
+        return None
+    try:
+        values = np.array(given, dtype=float)
+    except (TypeError, ValueError):
+        values = np.empty(0)
+    if values.ndim != 1 or len(values) < 2 or not (np.diff(values) > 0).all():
+        raise InputError(f"{key} must be two or more rising numbers, not {given!r}.")
+    if not np.isfinite(values[:-1] if key == "ages" else values).all():
+        raise InputError(f"{key} must be finite; only the last age can be inf.")
+    return tuple(values.tolist())

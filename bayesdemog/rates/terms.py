@@ -1,0 +1,313 @@
+"""The terms whose sum is a log rate. They are specifications, and know no back end."""
+
+from collections.abc import Mapping, Sequence
+from typing import Any, ClassVar
+
+from bayesdemog.errors import InputError, choice, number, positive, suggest, whole
+from bayesdemog.spec import arguments, as_list, labels, plain, text
+from bayesdemog.states import Flow
+from bayesdemog.tables.read import TableLike, read_tables
+
+On = str | Mapping[str, str] | Sequence[str | Mapping[str, str]] | None
+By = str | Sequence[str]
+Where = Mapping[str, Any] | None
+
+
+class Term:
+    """What every term takes.
+
+    Parameters
+    ----------
+    by
+        A separate copy for each level of these classifications.
+    per
+        A separate copy for each "move", "origin" or "destination", or one for "all".
+    on
+        Only these flows: a destination or component name, a mapping of ``origin``,
+        ``destination`` or ``component``, or a list of them. By default, moves and exits.
+    where
+        Only these cells, such as ``{"age": 0}``. The term is zero elsewhere.
+    source
+        Only this data entry, as its bias. The term is left out of ``fit.rates()``.
+    """
+
+    kind: ClassVar[str]
+    along: str | None = None
+    x: str | None = None
+
+    def __init__(self, by: By, per: str, on: On, where: Where, source: str | None) -> None:
+        self.by = labels("by", by)
+        self.per = choice("per", per, ["move", "origin", "destination", "all"])
+        self.on = None if on is None else plain(on)
+        self.where = plain(where) if where else None
+        self.source = source
+        if where is not None and not isinstance(where, Mapping):
+            raise InputError(f"where must map column names to values, not be {where!r}.")
+        for column in ("state", "origin", "destination"):
+            if column in (*self._dims, *(self.where or ())):
+                raise InputError(f"A term picks its {column}s with `per` and `on`, not by column.")
+        if self.along in self.by:
+            raise InputError(f'"{self.along}" cannot be both `along` and `by`.')
+
+    @property
+    def _dims(self) -> tuple[str, ...]:
+        return (*self.by, self.along) if self.along else self.by
+
+    @property
+    def _labelled(self) -> tuple[str, ...]:
+        """The columns that the term reads as labels."""
+        return tuple(dict.fromkeys((*self._dims, *(self.where or ()))))
+
+    def _select(self, flows: Sequence[Flow]) -> list[int]:
+        """The positions of the flows that ``on`` names."""
+        if self.on is None:
+            chosen = {k for k, flow in enumerate(flows) if flow.in_generator}
+        else:
+            chosen = {k for item in as_list(self.on) for k in _named(item, flows)}
+        if not chosen:
+            raise InputError("it applies to no flow. Name one with `on`.")
+        if len({flows[k].role == "net" for k in chosen}) > 1:
+            raise InputError("net flows have no log, so they cannot share a term with others.")
+        return sorted(chosen)
+
+    def __repr__(self) -> str:
+        given = {key: value for key, value in arguments(self).items() if value not in ((), "move")}
+        return f"{type(self).__name__}({', '.join(f'{k}={v!r}' for k, v in given.items())})"
+
+
+def _named(item: Any, flows: Sequence[Flow]) -> list[int]:
+    if isinstance(item, Mapping):
+        found = list(range(len(flows)))
+        for key, value in item.items():
+            choice("a key of `on`", key, ["origin", "destination", "component"])
+            found = [k for k in found if getattr(flows[k], key) == text(value)]
+        found = [k for k in found if flows[k].in_generator or "component" in item]
+        if not found:
+            raise InputError(f"on = {item} matches no move that the states allow.")
+        return found
+    names = [{flow.component, flow.destination if flow.in_generator else ""} for flow in flows]
+    found = [k for k, own in enumerate(names) if text(item) in own - {""}]
+    if not found:
+        known = sorted(set().union(*names) - {""})
+        raise InputError(f'on = "{item}" is no destination or component. {suggest(item, known)}')
+    return found
+
+
+class Fixed(Term):
+    """Effects with independent normal priors, or slopes on a covariate.
+
+    Parameters
+    ----------
+    x
+        A numeric column. The term is then a slope, reported for one unit of that column.
+    mean, sd
+        The prior, on the scale of log rates (of people, for a net flow). The default is weak.
+    by, per, on, where, source
+        As for every term: see ``docs/rates.md``.
+
+    Examples
+    --------
+    >>> Fixed(by="sex", on="dead")
+    Fixed(by=('sex',), on='dead')
+    """
+
+    kind = "fixed"
+
+    def __init__(
+        self,
+        *,
+        x: str | None = None,
+        mean: float | None = None,
+        sd: float | None = None,
+        by: By = (),
+        per: str = "move",
+        on: On = None,
+        where: Where = None,
+        source: str | None = None,
+    ) -> None:
+        self.x = None if x is None else _column("x", x)
+        self.mean = None if mean is None else number("mean", mean)
+        self.sd = None if sd is None else positive("sd", sd)
+        super().__init__(by, per, on, where, source)
+
+
+class Learnt(Term):
+    """A term whose effects have a standard deviation that is learnt from the data."""
+
+    def __init__(self, scale: float | None, *common: Any) -> None:
+        self.scale = None if scale is None else positive("scale", scale)
+        super().__init__(*common)
+
+
+class Pooled(Learnt):
+    """Exchangeable effects, shrunk towards each other by a learnt standard deviation.
+
+    Parameters
+    ----------
+    scale
+        The scale of the prior on that standard deviation.
+    by, per, on, where, source
+        As for every term: see ``docs/rates.md``.
+
+    Examples
+    --------
+    >>> Pooled(by="region")
+    Pooled(by=('region',))
+    """
+
+    kind = "pooled"
+
+    def __init__(
+        self,
+        *,
+        scale: float | None = None,
+        by: By = (),
+        per: str = "move",
+        on: On = None,
+        where: Where = None,
+        source: str | None = None,
+    ) -> None:
+        super().__init__(scale, by, per, on, where, source)
+
+
+class Smooth(Learnt):
+    """A penalised cubic spline, shrunk towards a straight line.
+
+    Parameters
+    ----------
+    along
+        "age", "time", "cohort", or a column whose labels start with a number.
+    size
+        The number of spline coefficients. By default, one for each level, up to 30.
+    scale
+        The scale of the prior on the curve's typical distance from a straight line.
+    by, per, on, where, source
+        As for every term: see ``docs/rates.md``.
+
+    Examples
+    --------
+    >>> Smooth("age", by="sex")
+    Smooth(along='age', by=('sex',))
+    """
+
+    kind = "smooth"
+
+    def __init__(
+        self,
+        along: str,
+        *,
+        size: int | None = None,
+        scale: float | None = None,
+        by: By = (),
+        per: str = "move",
+        on: On = None,
+        where: Where = None,
+        source: str | None = None,
+    ) -> None:
+        self.along = _column("along", along)
+        self.size = None if size is None else whole("size", size, 4)
+        super().__init__(scale, by, per, on, where, source)
+
+
+class Walk(Learnt):
+    """A random walk in the level (order 1) or in the slope (order 2).
+
+    Parameters
+    ----------
+    along
+        "age", "time", "cohort", or a column whose labels start with a number.
+    order
+        1 or 2.
+    damping
+        The share of the level (order 1) or slope (order 2) that each step keeps, below 1.
+    scale
+        The scale of the prior on the standard deviation of one step.
+    by, per, on, where, source
+        As for every term: see ``docs/rates.md``.
+
+    Examples
+    --------
+    >>> Walk("time", on="dead")
+    Walk(along='time', order=1, on='dead')
+    """
+
+    kind = "walk"
+
+    def __init__(
+        self,
+        along: str,
+        *,
+        order: int = 1,
+        damping: float | None = None,
+        scale: float | None = None,
+        by: By = (),
+        per: str = "move",
+        on: On = None,
+        where: Where = None,
+        source: str | None = None,
+    ) -> None:
+        self.along = _column("along", along)
+        self.order = whole("order", order, 1)
+        self.damping = None if damping is None else positive("damping", damping)
+        if self.order > 2:
+            raise InputError(f"order must be 1 or 2, not {order}.")
+        if self.damping is not None and self.damping >= 1:
+            raise InputError(f"damping must be below 1, not {damping}. Leave it out for none.")
+        super().__init__(scale, by, per, on, where, source)
+
+
+class Offset(Term):
+    """The log of a table of known rates.
+
+    Parameters
+    ----------
+    table
+        ``origin``, ``destination``, ``rate``, and any ``age``, ``time`` or classifications.
+        A row holds from its ``time`` until the table's next.
+    by
+        The table's classifications. By default, all its other columns.
+    columns, where
+        The table's own headers, and a filter on its rows.
+    per, on, source
+        As for every term: see ``docs/rates.md``. With ``per="origin"`` the table needs no
+        ``destination``, and so on.
+
+    Examples
+    --------
+    >>> import pandas as pd
+    >>> Offset(pd.DataFrame({"origin": ["well"], "destination": ["ill"], "rate": [0.1]}))
+    Offset(the offset table: 1 row)
+    """
+
+    kind = "offset"
+
+    def __init__(
+        self,
+        table: TableLike,
+        *,
+        by: By | None = None,
+        columns: Mapping[str, str] | None = None,
+        where: Where = None,
+        per: str = "move",
+        on: On = None,
+        source: str | None = None,
+    ) -> None:
+        self.table = read_tables({"offset": table}, columns, where)["offset"]
+        self.table.refuse(self.table.numbers("rate") <= 0, "rate", "must be above zero.")
+        if by is None:
+            by = [column for column in self.table.extra_columns if column != "rate"]
+        axes = [axis for axis in ("cohort", "age", "time") if axis in self.table]
+        super().__init__(list(dict.fromkeys([*labels("by", by), *axes])), per, on, None, source)
+        self.table.require(*self.by)
+
+    def __repr__(self) -> str:
+        return f"Offset({self.table.summary()})"
+
+
+def _column(key: str, value: Any) -> str:
+    if not isinstance(value, str) or not value:
+        raise InputError(f"{key} must be the name of one column, not {value!r}.")
+    return value
+
+
+TERMS: dict[str, type[Term]] = {term.kind: term for term in (Fixed, Pooled, Smooth, Walk, Offset)}
