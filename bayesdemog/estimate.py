@@ -1,0 +1,66 @@
+"""The result of a classical estimator."""
+
+from collections.abc import Mapping
+
+import numpy as np
+import pandas as pd
+
+from bayesdemog.errors import choice
+from bayesdemog.states import Flow
+
+
+def rate_labels(
+    flows: tuple[Flow, ...], flow: np.ndarray, labels: pd.DataFrame, unit: str
+) -> pd.DataFrame:
+    """The leading columns of every table of rates."""
+    described = pd.DataFrame(flows)[["component", "origin", "destination"]].iloc[flow]
+    units = [
+        f"people per {unit}" if own.role in ("arrival", "net") else f"per person-{unit}"
+        for own in flows
+    ]
+    frame = pd.concat([described.reset_index(drop=True), tidy_labels(labels)], axis=1)
+    return frame.assign(unit=np.array(units)[flow])
+
+
+def tidy_labels(labels: pd.DataFrame) -> pd.DataFrame:
+    """Results give ``time`` as a number, whole where it can be."""
+    labels = labels.reset_index(drop=True)
+    if "time" in labels:
+        time = pd.to_numeric(labels["time"].replace("", np.nan)).astype(float)
+        labels["time"] = time.astype(int) if (time % 1 == 0).all() else time
+    return labels
+
+
+class Estimate:
+    """Point estimates, as :func:`bayesdemog.classical` returns them.
+
+    Attributes
+    ----------
+    method
+        The estimator's name.
+    tables
+        The names that :meth:`table` accepts.
+    log_likelihood
+        The maximised log-likelihood, or None for a method that maximises none.
+    """
+
+    def __init__(
+        self,
+        method: str,
+        tables: Mapping[str, pd.DataFrame],
+        log_likelihood: float | None = None,
+    ) -> None:
+        self.method, self.log_likelihood = method, log_likelihood
+        self._tables = dict(tables)
+        self.tables = tuple(tables)
+
+    def rates(self) -> pd.DataFrame:
+        """A row for each rate, with ``rate`` and its standard error ``se``."""
+        return self.table("rates")
+
+    def table(self, name: str) -> pd.DataFrame:
+        """One of ``tables``, as a long frame."""
+        return self._tables[choice("table", name, self.tables)].copy()
+
+    def __repr__(self) -> str:
+        return f"Estimate(method={self.method!r}, tables={self.tables})"

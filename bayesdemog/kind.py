@@ -1,0 +1,160 @@
+"""What a kind of data must do to inform the rates, and the register of kinds."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Callable, Iterator, Mapping
+from importlib import import_module
+from typing import TYPE_CHECKING, Any, ClassVar, NamedTuple, Self
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+
+from bayesdemog.errors import InputError, choice
+from bayesdemog.rates import priors
+from bayesdemog.rates.design import Design
+from bayesdemog.rates.grid import Axes, Cells, Grid, make_grid
+from bayesdemog.rates.rates import Rates
+from bayesdemog.spec import arguments
+from bayesdemog.states import States, flows_of
+
+if TYPE_CHECKING:
+    from bayesdemog.estimate import Estimate
+
+# Gives an entry's rates for any part of a posterior, over (chain, draw, slot).
+RatesOf = Callable[[xr.Dataset], np.ndarray]
+
+_BUILT_IN = {
+    "registration": "registration.data",
+    "account": "account.data",
+}
+_KINDS: dict[str, type["DataKind"]] = {}
+
+
+class Finding(NamedTuple):
+    """One line of a diagnosis."""
+
+    topic: str  # "convergence", "identification" or "fit"
+    ok: bool
+    text: str
+
+
+class Series(NamedTuple):
+    """Draws of labelled cells: ``values`` is over (chain, draw, row of ``labels``)."""
+
+    labels: pd.DataFrame
+    values: np.ndarray
+
+
+class DataKind(ABC):
+    """A view of the rates.
+
+    A model calls ``validate`` first, and everything else on the copy that it returns. ``name``
+    is the entry's key in the model, and prefixes its variables. Only ``build`` and ``steps``
+    may import PyMC.
+    """
+
+    kind: ClassVar[str]
+
+    def __init_subclass__(cls) -> None:
+        if "kind" in vars(cls):
+            _KINDS[cls.kind] = cls
+
+    @abstractmethod
+    def validate(self, states: States) -> Self:
+        """Check the tables against the states. Return a copy that is bound to them."""
+
+    @abstractmethod
+    def describe(self) -> list[str]:
+        """What was understood, in lines for ``bayesdemog check``."""
+
+    @abstractmethod
+    def axes(self) -> Axes:
+        """The breaks that this entry brings to the rate grid."""
+
+    @abstractmethod
+    def cells(self, grid: Grid) -> Cells:
+        """The rates that ``build`` needs."""
+
+    @abstractmethod
+    def build(self, name: str, rates: Any) -> dict[str, np.ndarray]:
+        """Add the likelihood to the current PyMC model. Return starting values, by variable."""
+
+    @abstractmethod
+    def log_likelihood(self, name: str, posterior: xr.Dataset, rates: RatesOf) -> xr.Dataset:
+        """The pointwise log-likelihood."""
+
+    @abstractmethod
+    def simulate(self, rates: np.ndarray, rng: np.random.Generator) -> Self:
+        """A new entry with this one's design, and data drawn from ``rates``, one for each slot."""
+
+    def to_spec(self) -> dict[str, Any]:
+        """The constructor's arguments: plain values, tables, and mappings of them."""
+        return arguments(self)
+
+    @classmethod
+    def from_spec(cls, spec: Mapping[str, Any]) -> Self:
+        return cls(**spec)
+
+    def steps(self, name: str) -> list[Any]:
+        """Step methods for the variables that NUTS cannot sample."""
+        return []
+
+    def initial_values(self, name: str, rng: np.random.Generator) -> dict[str, np.ndarray]:
+        """One chain's start for those variables."""
+        return {}
+
+    def outputs(
+        self, name: str, posterior: xr.Dataset, rates: RatesOf, rng: np.random.Generator
+    ) -> xr.Dataset:
+        """Variables to draw after sampling."""
+        return xr.Dataset()
+
+    def own_rates(self, name: str, posterior: xr.Dataset) -> dict[int, Series]:
+        """For each flow, rates that differ from the terms' value, cell by cell."""
+        return {}
+
+    def account(self, name: str, posterior: xr.Dataset, by: list[str] | None) -> list[Series]:
+        """Counts of people, summed onto ``by``, with a ``series`` column."""
+        return []
+
+    def tables(self) -> Mapping[str, Callable[[str, xr.Dataset, RatesOf], Series]]:
+        """The results that ``fit.table`` summarises. Each takes name, posterior and rates."""
+        return {}
+
+    def findings(
+        self, name: str, groups: Mapping[str, xr.Dataset], rates: RatesOf
+    ) -> list[Finding]:
+        """How well the draws fit this entry."""
+        return []
+
+    def estimators(self) -> Mapping[str, Callable[..., "Estimate"]]:
+        """The classical methods, the default first. Each takes the Rates, and its own options."""
+        return {}
+
+
+def bind(rates: Rates, data: Mapping[str, DataKind]) -> Design:
+    """Lay the terms out over validated data entries."""
+    grid = make_grid(rates, [entry.axes() for entry in data.values()])
+    cells = {}
+    for name, entry in data.items():
+        try:
+            cells[name] = entry.cells(grid)
+        except InputError as error:
+            raise InputError(f'Data entry "{name}": {error}') from None
+    flows = flows_of(rates.states)
+    baseline = np.array([priors.baseline(flow, rates.unit) for flow in flows])
+    return Design(flows, rates.terms, grid, cells, baseline)
+
+
+def find_kind(name: Any) -> type[DataKind]:
+    choice("kind", name, {**_BUILT_IN, **_KINDS})
+    if name not in _KINDS:
+        import_module(f"bayesdemog.{_BUILT_IN[name]}")
+    return _KINDS[name]
+
+
+def in_batches(posterior: xr.Dataset, width: int) -> Iterator[xr.Dataset]:
+    """Slices of the draws, small enough for arrays of ``width`` numbers a draw."""
+    step = max(1, 2_000_000 // (posterior.sizes["chain"] * max(width, 1)))
+    for start in range(0, posterior.sizes["draw"], step):
+        yield posterior.isel(draw=slice(start, start + step))

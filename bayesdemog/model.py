@@ -1,0 +1,164 @@
+"""A model: one set of rates, and the data that view them."""
+
+import inspect
+from collections.abc import Mapping
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from bayesdemog.errors import InputError, choice, listing, whole
+from bayesdemog.estimate import Estimate
+from bayesdemog.kind import DataKind, bind
+from bayesdemog.rates.rates import Rates
+from bayesdemog.spec import check_name
+from bayesdemog.states import States
+
+if TYPE_CHECKING:
+    import pymc as pm
+
+    from bayesdemog.fit import Fit
+
+
+class Model:
+    """Rates, and the data that inform them. The data are checked as the model is made.
+
+    Parameters
+    ----------
+    rates
+        How the rates vary.
+    data
+        Data entries by name. They are taken as independent, so enter nobody twice.
+
+    Examples
+    --------
+    >>> import pandas as pd
+    >>> import bayesdemog as bd
+    >>> data = bd.Registration(
+    ...     flows=pd.DataFrame({"count": [20]}), exposure=pd.DataFrame({"count": [950.5]})
+    ... )
+    >>> model = Model(bd.Rates(bd.States(exits=["dead"])), {"deaths": data})
+    >>> print(model)  # doctest: +ELLIPSIS
+    States: "alive"; exits "dead"
+    Terms (rates per year)
+      level: Fixed(), 1 free; Normal(-3, 3)
+    Data "deaths" (registration)
+    ...
+    """
+
+    def __init__(self, rates: Rates, data: Mapping[str, DataKind]) -> None:
+        if not isinstance(rates, Rates):
+            raise InputError(f"Model takes a Rates first, not {type(rates).__name__}.")
+        if not isinstance(data, Mapping) or not data:
+            raise InputError('data must map names to data: {"register": bd.Registration(...)}.')
+        for name, entry in data.items():
+            check_name("A data entry", name)
+            if name in rates.terms:
+                raise InputError(f'"{name}" names both a term and a data entry.')
+            if not isinstance(entry, DataKind):
+                raise InputError(
+                    f'Data entry "{name}" is a {type(entry).__name__}, not a kind of data.'
+                )
+        self.rates = rates
+        self.data = {name: entry.validate(rates.states) for name, entry in data.items()}
+        self._design = bind(rates, self.data)
+
+    def fit(
+        self,
+        *,
+        seed: int | None = None,
+        draws: int = 1000,
+        tune: int | None = None,
+        chains: int = 4,
+        cores: int | None = None,
+        prior_only: bool = False,
+        progress: bool = True,
+    ) -> "Fit":
+        """Draw from the posterior.
+
+        Parameters
+        ----------
+        seed
+            Makes the draws repeatable. Without one, a seed is chosen and kept in the fit.
+        draws, tune, chains
+            The draws that each chain keeps, and those it spends on warm-up: by default 1,000,
+            or 400 with an account.
+        cores
+            How many chains run at once. By default, as many as there are processors.
+        prior_only
+            Draw the terms from their prior, and ignore the counts.
+        progress
+            Show progress bars, on standard error.
+        """
+        from bayesdemog import sampling
+
+        settings = sampling.Settings(
+            seed=int(np.random.default_rng().integers(2**31))
+            if seed is None
+            else whole("seed", seed, 0),
+            draws=whole("draws", draws, 1),
+            tune=None if tune is None else whole("tune", tune, 1),
+            chains=whole("chains", chains, 1),
+            cores=None if cores is None else whole("cores", cores, 1),
+            prior_only=bool(prior_only),
+            progress=progress,
+        )
+        return sampling.run(self, settings)
+
+    def to_pymc(self) -> "pm.Model":
+        """A new ``pm.Model``, to extend or to sample by hand."""
+        from bayesdemog import sampling
+
+        return sampling.build(self)[0]
+
+    def __repr__(self) -> str:
+        states = self.rates.states
+        others = {"exits": states.exits, "arrivals": states.arrivals, "net flows": states.net}
+        parts = [f"States: {listing(states.names)}", *(["births"] if states.births else [])]
+        parts += [f"{key} {listing(names)}" for key, names in others.items() if names]
+        lines = ["; ".join(parts), f"Terms (rates per {self.rates.unit})"]
+        lines += [f"  {line}" for line in self._design.describe()]
+        for name, entry in self.data.items():
+            lines += [f'Data "{name}" ({entry.kind})', *(f"  {line}" for line in entry.describe())]
+        return "\n".join(lines)
+
+
+def classical(
+    rates: Rates | States, data: Any, method: str | None = None, **options: Any
+) -> Estimate:
+    """Estimate the rates by a classical method, without sampling.
+
+    Parameters
+    ----------
+    rates
+        The rates, or just the states for a method that does not use the terms.
+    data
+        One data entry, or a mapping that holds one.
+    method
+        One of the data kind's methods, which its page in ``docs/`` lists with the default.
+    options
+        The method's own settings.
+
+    Examples
+    --------
+    >>> import pandas as pd
+    >>> import bayesdemog as bd
+    >>> stocks, flows = pd.DataFrame({"count": [100]}), pd.DataFrame({"count": [20]})
+    >>> data = bd.Registration(stocks, flows, length=5)
+    >>> classical(bd.States(exits=["dead"]), data, method="linear").table("person-years")
+       state  count
+    0  alive  450.0
+    1   dead   50.0
+    """
+    rates = rates if isinstance(rates, Rates) else Rates(rates)
+    if isinstance(data, Mapping) and len(data) == 1:
+        (data,) = data.values()
+    if not isinstance(data, DataKind):
+        raise InputError("classical takes one data entry, such as bd.Registration(...).")
+    estimators = data.validate(rates.states).estimators()
+    if not estimators:
+        raise InputError(f"There is no classical method for {data.kind} data. Use `fit`.")
+    method = next(iter(estimators)) if method is None else choice("method", method, estimators)
+    known = list(inspect.signature(estimators[method]).parameters)[1:]
+    for option in options:
+        choice(f'An option of method "{method}"', option, known)
+    return estimators[method](rates, **options)

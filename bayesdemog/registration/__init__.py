@@ -1,0 +1,1 @@
+"""Registered stocks and flows, and events with known person-years."""

@@ -1,0 +1,95 @@
+"""Which rates a register asks for, and where on the grid its people spend their time."""
+
+import numpy as np
+import pandas as pd
+
+from bayesdemog.rates.grid import Axes, Cells, Grid, Span
+from bayesdemog.registration.classical import expected_exposure, linear_exposure, rates_from
+from bayesdemog.registration.register import Register
+from bayesdemog.tables.labels import cohort_label
+from bayesdemog.tables.table import Table
+
+STEPS = 20  # into which a period is cut, to follow a cohort as it ages
+
+
+def register_axes(register: Register) -> Axes:
+    breaks, oldest = {}, -np.inf
+    if "age" in register.groups:
+        breaks["age"] = np.concatenate(register.ages())
+        oldest = breaks["age"].max() + register.length * register.followed
+    if "time" in register.groups:
+        breaks["time"] = np.concatenate([register.times(), register.times() + register.length])
+    return Axes(breaks, oldest)
+
+
+def register_cells(register: Register, grid: Grid, people: Table, flows: Table) -> Cells:
+    """One rate for each group and modelled flow."""
+    modelled, h = register.modelled, register.length
+    group, column = np.indices((len(register.groups), len(modelled))).reshape(2, -1)
+    exposure = register.people
+    if register.followed:
+        exposure = np.maximum(linear_exposure(register), register.moves @ register.leaving * h / 8)
+    at_risk = _by_flow(register, exposure, h).ravel()
+    counts = register.counts[:, modelled].ravel()
+    crude = np.log((counts + 0.5) / np.where(at_risk > 0, at_risk, 1.0))
+    information = (counts + 0.1) * (at_risk > 0)
+
+    frame = pd.DataFrame(index=range(len(group)))
+    for name in (*grid.labelled, *grid.numeric):
+        values = _column(register, name, name in grid.numeric, people, flows)
+        if values is not None:
+            frame[name] = np.broadcast_to(values, (len(register.groups), len(modelled))).ravel()
+
+    spans: dict[str, Span] = {}
+    if "age" in register.groups:
+        lower, upper = register.ages()
+        spans["age"] = lower[group], upper[group]
+    if "time" in register.groups:
+        spans["time"] = register.times()[group], register.times()[group] + h
+    if not (register.followed and set(spans) & set(grid.breaks)):
+        return grid.cells(frame, modelled[column], crude, information, spans)
+
+    # A cohort's rate is the mean over the ages and times that it passes, by person-years.
+    cuts, everyone = np.linspace(0, h, STEPS + 1), np.arange(len(register.groups))
+    rates = rates_from(register, register.moves, exposure)
+    lived = np.diff(expected_exposure(register, everyone, rates, cuts), axis=1).swapaxes(0, 1)
+    weight = np.stack([_by_flow(register, own, 1.0).ravel() for own in lived], axis=1)
+    weight = np.maximum(weight, 1e-9 * weight.sum(axis=1, keepdims=True) + 1e-100)
+    if "age" in spans:
+        middles = (cuts[1:] + cuts[:-1]) / 2
+        spans["age"] = tuple(np.add.outer(own, middles).ravel() for own in spans["age"])  # type: ignore[assignment]
+    if "time" in spans:
+        start = spans["time"][0]
+        spans["time"] = (
+            np.add.outer(start, cuts[:-1]).ravel(),
+            np.add.outer(start, cuts[1:]).ravel(),
+        )
+    slot = np.repeat(np.arange(len(group)), STEPS)
+    return grid.cells(frame, modelled[column], crude, information, spans, slot, weight.ravel())
+
+
+def _by_flow(register: Register, by_state: np.ndarray, for_arrivals: float) -> np.ndarray:
+    """Spread values over (group, modelled flow), by each move's origin."""
+    values = np.full((len(by_state), len(register.modelled)), for_arrivals, dtype=by_state.dtype)
+    values[:, : len(register.origin)] = by_state[:, register.origin]
+    return values
+
+
+def _column(
+    register: Register, name: str, numeric: bool, people: Table, flows: Table
+) -> np.ndarray | None:
+    """A term's column over (group, modelled flow), from whichever table has it."""
+    groups = register.groups
+    if name in people or name in flows:
+        table = people if name in people else flows
+        values = table.numbers(name) if numeric else table.labels(name)
+        rows = register.counts_row[:, register.modelled]
+        if table is people:
+            rows = _by_flow(register, register.people_row, -1)
+            rows = np.where(rows < 0, register.people_row.max(axis=1, keepdims=True), rows)
+        return np.append(values, np.nan if numeric else "")[rows]
+    if name != "cohort" or numeric or "age" not in groups or not register.followed:
+        return None
+    if "time" not in groups:
+        return groups[["age"]].to_numpy()
+    return np.array(list(map(cohort_label, register.times(), *register.ages())), object)[:, None]

@@ -1,0 +1,175 @@
+"""The data kind for registered moves."""
+
+import copy
+from collections.abc import Callable, Mapping, Sequence
+from functools import cached_property, partial
+from typing import TYPE_CHECKING, Any, Self
+
+import numpy as np
+import xarray as xr
+from scipy.special import chdtri
+
+from bayesdemog.errors import InputError, listing, plural, positive
+from bayesdemog.estimate import Estimate
+from bayesdemog.kind import DataKind, Finding, RatesOf, in_batches
+from bayesdemog.rates.grid import Axes, Cells, Grid
+from bayesdemog.registration import classical
+from bayesdemog.registration.cells import register_axes, register_cells
+from bayesdemog.registration.register import arrange
+from bayesdemog.spec import labels, variable
+from bayesdemog.states import States
+from bayesdemog.tables.read import TableLike, read_tables
+from bayesdemog.tables.table import RESERVED, describe_cell
+
+if TYPE_CHECKING:
+    from bayesdemog.registration.likelihood import Likelihood
+
+
+class Registration(DataKind):
+    """Counts of moves, with either the opening stocks or the person-years.
+
+    Parameters
+    ----------
+    stocks
+        ``state`` and ``count`` at the start of each period. ``age`` is then age at the start,
+        in the flows too, which follow that cohort.
+    flows
+        ``origin``, ``destination`` and ``count``. A move with no row is zero. For an arrival,
+        ``origin`` is empty or the arrival's name.
+    exposure
+        Instead of stocks: ``state``, and person-years in ``count``. ``age`` is age at the event.
+    length
+        The length of a period. With ``exposure``, by default the gap between the times.
+    by
+        The classifications. By default, every other column that both tables have.
+    columns
+        Your own headers, such as ``{"state": "marital status"}``.
+    where
+        Which rows to read, such as ``{"sex": "female"}``.
+
+    Examples
+    --------
+    >>> import pandas as pd
+    >>> import bayesdemog as bd
+    >>> data = Registration(pd.DataFrame({"count": [100]}), pd.DataFrame({"count": [20]}), length=5)
+    >>> bd.classical(bd.States(exits=["dead"]), data, method="exact").rates()["rate"].round(4)[0]
+    np.float64(0.0446)
+    """
+
+    kind = "registration"
+
+    def __init__(
+        self,
+        stocks: TableLike | None = None,
+        flows: TableLike | None = None,
+        *,
+        exposure: TableLike | None = None,
+        length: float | None = None,
+        by: str | Sequence[str] | None = None,
+        columns: Mapping[str, str] | None = None,
+        where: Mapping[str, Any] | None = None,
+    ) -> None:
+        role, people = ("exposure", exposure) if stocks is None else ("stocks", stocks)
+        if flows is None or people is None or (stocks is not None and exposure is not None):
+            raise InputError("registration data need `flows`, and one of `stocks` and `exposure`.")
+        if stocks is not None and length is None:
+            raise InputError("stocks and flows need the `length` of a period.")
+        tables = read_tables({role: people, "flows": flows}, columns, where)
+        self.stocks, self.exposure = tables.get("stocks"), tables.get("exposure")
+        self.flows, self._people = tables["flows"], tables[role]
+        self.length = None if length is None else positive("length", length)
+        self.by = None if by is None else labels("by", by)
+
+    def validate(self, states: States) -> Self:
+        bound = copy.copy(self)
+        vars(bound).pop("_likelihood", None)
+        followed = self.stocks is not None
+        bound._register = arrange(states, self._people, self.flows, followed, self.length, self.by)
+        return bound
+
+    @cached_property
+    def _likelihood(self) -> "Likelihood":
+        from bayesdemog.registration.likelihood import Likelihood
+
+        return Likelihood(self._register)
+
+    def describe(self) -> list[str]:
+        register = self._register
+        what = "people at the start" if register.followed else "in exposure"
+        lines = [
+            f"{self._people.summary()}; {register.people.sum():,.10g} {what}",
+            f"{self.flows.summary()}; {register.moves.sum():,.10g} moves"
+            + (f" and {register.arrivals.sum():,.10g} arrivals" if register.arrivals.any() else ""),
+            f"{plural(len(register.groups), 'group')}; period length {register.length:g}",
+        ]
+        lines += [f"{name}: {listing(own.unique())}" for name, own in register.groups.items()]
+        if register.followed and "age" in register.groups:
+            lines.append("age is age at the start; a term's age is the age reached at each moment")
+        for table in (self._people, self.flows):
+            if spare := [name for name in table.extra_columns if name not in register.groups]:
+                lines.append(f"{table.name}: {listing(spare)} is read only if a term names it")
+        return lines + register.notes
+
+    def axes(self) -> Axes:
+        return register_axes(self._register)
+
+    def cells(self, grid: Grid) -> Cells:
+        return register_cells(self._register, grid, self._people, self.flows)
+
+    def build(self, name: str, rates: Any) -> dict[str, np.ndarray]:
+        import pymc as pm
+        import pytensor.tensor as pt
+
+        from bayesdemog.registration.ops import LogG
+
+        own = self._likelihood
+        parts = own.parts(rates.reshape(own.counts.shape), pt, lambda *given: LogG()(*given)[0])
+        total = sum(values.sum() for _, values in parts) + own.constant.sum()
+        pm.Potential(variable(name, "likelihood"), total)
+        return {}
+
+    def log_likelihood(self, name: str, posterior: xr.Dataset, rates: RatesOf) -> xr.Dataset:
+        own, parts = self._likelihood, []
+        for batch in in_batches(posterior, own.counts.size * own.out.shape[1]):
+            values = own.pointwise(rates(batch).reshape(-1, *own.counts.shape))
+            parts.append(values.reshape(batch.sizes["chain"], batch.sizes["draw"], -1))
+        dim = variable(name, "group")
+        groups = [describe_cell(row) for _, row in self._register.groups.iterrows()]
+        return xr.Dataset({name: (("chain", "draw", dim), np.concatenate(parts, 1))}, {dim: groups})
+
+    def simulate(self, rates: np.ndarray, rng: np.random.Generator) -> Self:
+        from bayesdemog.registration.simulate import simulate_tables
+
+        register = self._register
+        people, flows = simulate_tables(register, self._people, self.flows, rates, rng)
+        role = "stocks" if register.followed else "exposure"
+        by = [name for name in register.groups if name not in RESERVED]
+        return self.from_spec({role: people, "flows": flows, "length": register.length, "by": by})
+
+    def findings(
+        self, name: str, groups: Mapping[str, xr.Dataset], rates: RatesOf
+    ) -> list[Finding]:
+        own = self._likelihood
+        deviance = 2 * (
+            own.saturated - groups["log_likelihood"][name].mean(("chain", "draw")).values
+        )
+        moves = len(self._register.origin)
+        cells = (own.exposure[:, self._register.origin] > 0).sum() + own.counts[:, moves:].size
+        summary = f"deviance {deviance.sum():,.1f} on {plural(cells, 'count')}"
+        # A Poisson count's expected deviance is at most 1.16.
+        if cells == 0 or deviance.sum() <= chdtri(1.16 * cells, 0.001):
+            return [Finding("fit", True, f'The rates fit "{name}" ({summary}).')]
+        text = (
+            f'The counts in "{name}" vary more than the terms allow ({summary}), most of all'
+            f"{self._register.within(int(deviance.argmax())) or ' between moves'}. The intervals "
+            "are too narrow. Add terms, or a Pooled term by every classification."
+        )
+        return [Finding("fit", False, text)]
+
+    def estimators(self) -> Mapping[str, Callable[..., Estimate]]:
+        return {
+            name: partial(classical.estimate, self._register, name) for name in classical.METHODS
+        }
+
+    def __repr__(self) -> str:
+        return f"Registration({self._people.summary()}; {self.flows.summary()})"
