@@ -26,6 +26,10 @@ RatesOf = Callable[[xr.Dataset], np.ndarray]
 _BUILT_IN = {
     "registration": "registration.data",
     "account": "account.data",
+    "histories": "histories.data",
+    "durations": "histories.durations.data",
+    "last-move": "last_move.data",
+    "stocks": "stocks.data",
 }
 _KINDS: dict[str, type["DataKind"]] = {}
 
@@ -83,9 +87,9 @@ class DataKind(ABC):
     def log_likelihood(self, name: str, posterior: xr.Dataset, rates: RatesOf) -> xr.Dataset:
         """The pointwise log-likelihood."""
 
-    @abstractmethod
     def simulate(self, rates: np.ndarray, rng: np.random.Generator) -> Self:
         """A new entry with this one's design, and data drawn from ``rates``, one for each slot."""
+        raise InputError(f"{self.kind} data cannot be simulated.")
 
     def to_spec(self) -> dict[str, Any]:
         """The constructor's arguments: plain values, tables, and mappings of them."""
@@ -106,7 +110,10 @@ class DataKind(ABC):
     def outputs(
         self, name: str, posterior: xr.Dataset, rates: RatesOf, rng: np.random.Generator
     ) -> xr.Dataset:
-        """Variables to draw after sampling."""
+        """Variables to draw after sampling.
+
+        One with a ``cells`` attribute is no parameter, and stays out of ``fit.effects()``.
+        """
         return xr.Dataset()
 
     def own_rates(self, name: str, posterior: xr.Dataset) -> dict[int, Series]:

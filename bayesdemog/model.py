@@ -1,22 +1,27 @@
 """A model: one set of rates, and the data that view them."""
 
 import inspect
+import warnings
 from collections.abc import Mapping
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from bayesdemog.errors import InputError, choice, listing, whole
+from bayesdemog.errors import DataWarning, InputError, choice, listing, whole
 from bayesdemog.estimate import Estimate
 from bayesdemog.kind import DataKind, bind
 from bayesdemog.rates.rates import Rates
+from bayesdemog.rates.terms import Offset
 from bayesdemog.spec import check_name
 from bayesdemog.states import States
+from bayesdemog.tables.read import TableLike, read_tables
 
 if TYPE_CHECKING:
     import pymc as pm
 
     from bayesdemog.fit import Fit
+
+_NOT_CLASSIFICATIONS = ("component", "unit", "rate", "se", "lower", "upper")
 
 
 class Model:
@@ -59,8 +64,14 @@ class Model:
                     f'Data entry "{name}" is a {type(entry).__name__}, not a kind of data.'
                 )
         self.rates = rates
-        self.data = {name: entry.validate(rates.states) for name, entry in data.items()}
-        self._design = bind(rates, self.data)
+        with warnings.catch_warnings(record=True) as caught:
+            warnings.simplefilter("always", DataWarning)
+            self.data = {name: entry.validate(rates.states) for name, entry in data.items()}
+            self._design = bind(rates, self.data)
+        # The report repeats these.
+        self._warnings = [str(own.message) for own in caught if own.category is DataWarning]
+        for own in caught:
+            warnings.warn(own.message, stacklevel=2)
 
     def fit(
         self,
@@ -68,6 +79,7 @@ class Model:
         seed: int | None = None,
         draws: int = 1000,
         tune: int | None = None,
+        thin: int | None = None,
         chains: int = 4,
         cores: int | None = None,
         prior_only: bool = False,
@@ -81,7 +93,10 @@ class Model:
             Makes the draws repeatable. Without one, a seed is chosen and kept in the fit.
         draws, tune, chains
             The draws that each chain keeps, and those it spends on warm-up: by default 1,000,
-            or 400 with an account.
+            or 200 with an account.
+        thin
+            The updates that go into each draw: by default 1, or 3 with an account. Raising it
+            lengthens the chains at no cost in memory.
         cores
             How many chains run at once. By default, as many as there are processors.
         prior_only
@@ -97,12 +112,49 @@ class Model:
             else whole("seed", seed, 0),
             draws=whole("draws", draws, 1),
             tune=None if tune is None else whole("tune", tune, 1),
+            thin=None if thin is None else whole("thin", thin, 1),
             chains=whole("chains", chains, 1),
             cores=None if cores is None else whole("cores", cores, 1),
             prior_only=bool(prior_only),
             progress=progress,
         )
         return sampling.run(self, settings)
+
+    def simulate(
+        self, rates: TableLike | None = None, *, seed: int | None = None
+    ) -> dict[str, DataKind]:
+        """Draw data like the model's, by entry, ready for ``Model(rates, data)``.
+
+        Parameters
+        ----------
+        rates
+            A table like an ``Offset``'s, or a classical estimate's ``rates()``. By default, one
+            draw from the prior.
+        seed
+            Makes the data repeatable.
+        """
+        rng = np.random.default_rng(None if seed is None else whole("seed", seed, 0))
+        truth = self if rates is None else self._with_known(rates)
+        draw = truth._design.draw_prior(rng, 1, 1)
+        return {
+            name: entry.simulate(truth._design.entry_rates(draw, name)[0, 0], rng)
+            for name, entry in truth.data.items()
+        }
+
+    def _with_known(self, rates: TableLike) -> "Model":
+        table = read_tables({"rates": rates})["rates"]
+        by = [name for name in table.extra_columns if name not in _NOT_CLASSIFICATIONS]
+        own = self.rates
+        known = Offset(table, by=by)
+        fixed = Rates(own.states, {"known": known}, ages=own.ages, times=own.times, unit=own.unit)
+        with warnings.catch_warnings():
+            warnings.simplefilter("ignore", DataWarning)
+            truth = Model(fixed, self.data)
+        for name, effect in truth._design.effects.items():
+            asked = np.concatenate([cells.flow for cells in truth._design.cells.values()])
+            if name != "known" and (effect.layout.copy[asked] >= 0).any():
+                raise InputError(f"{table.name}: it can give moves and exits, but not arrivals.")
+        return truth
 
     def to_pymc(self) -> "pm.Model":
         """A new ``pm.Model``, to extend or to sample by hand."""

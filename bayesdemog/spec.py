@@ -10,6 +10,7 @@ import numpy as np
 from bayesdemog.errors import InputError
 
 SEPARATOR = "__"
+RAW = "raw"
 
 
 def text(value: Any) -> str:
@@ -56,6 +57,11 @@ def check_name(what: str, name: Any) -> str:
 def variable(*parts: str) -> str:
     """The name of a variable or dimension that belongs to a term or a data entry."""
     return SEPARATOR.join(parts).replace("/", "|")
+
+
+def is_raw(name: str) -> bool:
+    """Whether a variable is the sampler's own form of something, which a fit does not keep."""
+    return name.endswith(variable("", RAW))
 
 
 def plain(value: Any) -> Any:

@@ -11,15 +11,8 @@ from bayesdemog.rates import priors
 from bayesdemog.rates.design import Design, scale_coords
 from bayesdemog.rates.geometry import Guide, guides, starting_sd
 from bayesdemog.rates.identify import Effect
-from bayesdemog.spec import variable
+from bayesdemog.spec import RAW, variable
 from bayesdemog.tables.table import first_rows, group_codes
-
-RAW = "raw"
-
-
-def is_raw(name: str) -> bool:
-    """Whether a variable is the sampler's own form of a term, which a fit does not keep."""
-    return name.endswith(variable("", RAW))
 
 
 class Effects:

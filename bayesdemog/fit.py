@@ -1,0 +1,260 @@
+"""A fitted model, and the summaries of its draws."""
+
+import os
+from collections.abc import Callable, Mapping, Sequence
+from functools import cached_property, partial
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+
+from bayesdemog import compat, storage
+from bayesdemog.diagnosis import Diagnosis, diagnose
+from bayesdemog.errors import InputError, choice, listing, number, plural
+from bayesdemog.estimate import rate_labels, tidy_labels
+from bayesdemog.kind import Series
+from bayesdemog.spec import SEPARATOR, labels, variable
+from bayesdemog.summary import COLUMNS, batches, summarise
+
+if TYPE_CHECKING:
+    from bayesdemog.model import Model
+
+PRIOR_DRAWS = 4000
+
+
+class Fit:
+    """The draws of a model, as :meth:`Model.fit` and :func:`load` return them.
+
+    Every summary is a long frame that ends in ``mean``, ``sd``, ``median``, ``lower``, ``upper``,
+    ``ess`` and ``r_hat``. ``interval`` is the probability between ``lower`` and ``upper``.
+
+    Attributes
+    ----------
+    model
+        The model, with its data.
+    settings
+        The seed, the numbers of draws, the sampler, the time taken and the package versions.
+    """
+
+    def __init__(
+        self, model: "Model", groups: Mapping[str, xr.Dataset], settings: Mapping[str, Any]
+    ) -> None:
+        self.model, self.settings = model, dict(settings)
+        self._groups, self._posterior = dict(groups), groups["posterior"]
+        self._summaries: dict[Any, pd.DataFrame] = {}
+
+    @cached_property
+    def draws(self) -> Any:
+        """The draws, for ArviZ: an ``InferenceData`` under PyMC 5, a ``DataTree`` under 6."""
+        return compat.to_tree({name: own.copy() for name, own in self._groups.items()})
+
+    @property
+    def _prior_only(self) -> bool:
+        return self.settings["sampler"] == "prior"
+
+    @property
+    def _has_account(self) -> bool:
+        return any(own.attrs.get("cells") == "counts" for own in self._posterior.values())
+
+    def _once(self, make: Callable[..., pd.DataFrame], *arguments: Any) -> pd.DataFrame:
+        key = (make.__name__, repr(arguments))
+        if key not in self._summaries:
+            self._summaries[key] = make(*arguments)
+        return self._summaries[key].copy()
+
+    def rates(
+        self,
+        *,
+        at: Mapping[str, float] | None = None,
+        expected: bool = False,
+        interval: float = 0.95,
+    ) -> pd.DataFrame:
+        """A row for each rate.
+
+        ``variance_ratio`` is the posterior variance of the log rate over its prior variance:
+        near zero where the data decide the rate, and near one where the prior is handed back.
+
+        Parameters
+        ----------
+        at
+            Values of the covariates. By default, their means.
+        expected
+            For an account, give the terms' value in place of each cell's own rate.
+        """
+        at = {key: number(f"at[{key!r}]", value) for key, value in (at or {}).items()}
+        table = self._once(self._expected_rates, at, interval)
+        own = pd.DataFrame() if expected or at else self._once(self._own_rates, interval)
+        if len(own):
+            table = _stacked([own, table[~table["flow"].isin(own["flow"])]])
+            table = table.sort_values("flow", kind="stable", ignore_index=True)
+        return table.drop(columns="flow")
+
+    def _expected_rates(self, at: dict[str, float], interval: float) -> pd.DataFrame:
+        design = self.model._design
+        frame, flow = design.report_cells(at)
+        prior = design.draw_prior(np.random.default_rng(0), 1, PRIOR_DRAWS)
+        draws = self._posterior.sizes["chain"] * self._posterior.sizes["draw"]
+        parts = []
+        for rows in batches(len(flow), max(draws, PRIOR_DRAWS) // 4):
+            after, before = (
+                design.predictor(own, frame.iloc[rows], flow[rows])
+                for own in (self._posterior, prior)
+            )
+            with np.errstate(all="ignore"):
+                ratio = (_width(after) / _width(before)) ** 2
+                values = np.exp(after, out=after, where=~design.is_net(flow[rows]))
+            parts.append(summarise(values, interval).assign(variance_ratio=ratio))
+        return self._labelled(flow, frame, pd.concat(parts, ignore_index=True))
+
+    def _own_rates(self, interval: float) -> pd.DataFrame:
+        parts: dict[int, pd.DataFrame] = {}
+        for name, entry in ({} if self._prior_only else self.model.data).items():
+            for flow, (frame, values) in entry.own_rates(name, self._posterior).items():
+                summary = summarise(values, interval)
+                parts[flow] = self._labelled(np.full(len(frame), flow), frame, summary)
+        return _stacked(list(parts.values())) if parts else pd.DataFrame()
+
+    def _labelled(self, flow: np.ndarray, frame: pd.DataFrame, rest: pd.DataFrame) -> pd.DataFrame:
+        leading = rate_labels(self.model._design.flows, flow, frame, self.model.rates.unit)
+        return pd.concat([leading, rest], axis=1).assign(flow=flow)
+
+    def effects(self, *, interval: float = 0.95) -> pd.DataFrame:
+        """A row for each value of each term, on the log scale, and for each other parameter.
+
+        ``applies_to`` is the move, origin or destination that the term's ``per`` asks for.
+        A slope is for one unit of its covariate.
+        """
+        return self._once(self._effects, interval)
+
+    def _effects(self, interval: float) -> pd.DataFrame:
+        copies = {variable(name, term.per) for name, term in self.model.rates.terms.items()}
+        parts = []
+        for name, own in self._posterior.items():
+            if own.dtype.kind != "f" or "cells" in own.attrs:
+                continue
+            own = own.transpose("chain", "draw", ...)
+            term, _, rest = str(name).partition(SEPARATOR)
+            frame = pd.DataFrame({"term": [term], "parameter": rest.replace(SEPARATOR, " ")})
+            frame["parameter"] = frame["parameter"].replace("", "effect")
+            for dim in map(str, own.dims[2:]):
+                column = dim.rpartition(SEPARATOR)[2]
+                if dim in copies or column == "move":
+                    column = "applies_to"
+                elif column in frame or "_dim_" in column:
+                    column = f"index_{frame.shape[1] - 2}"
+                frame = frame.merge(pd.DataFrame({column: own[dim].values}), how="cross")
+            values = own.values.reshape(*own.shape[:2], -1)
+            parts.append(_summarised(Series(frame, values), interval))
+        return _stacked(parts)
+
+    def account(
+        self, by: str | Sequence[str] | None = None, *, interval: float = 0.95
+    ) -> pd.DataFrame:
+        """The population and each component, in people, summed within each draw.
+
+        Parameters
+        ----------
+        by
+            The columns to keep, such as ``["sex", "time"]``. By default, all but ``triangle``.
+            A population is never summed over time, so it always keeps that column.
+        """
+        return self._once(self._account, None if by is None else list(labels("by", by)), interval)
+
+    def _account(self, by: list[str] | None, interval: float) -> pd.DataFrame:
+        self._require_data("an account")
+        parts = {
+            name: [_summarised(own, interval) for own in entry.account(name, self._posterior, by)]
+            for name, entry in self.model.data.items()
+        }
+        parts = {name: own for name, own in parts.items() if own}
+        if not parts:
+            raise InputError("This model has no account. See `fit.rates()`.")
+        return _by_entry({name: _stacked(own) for name, own in parts.items()})
+
+    @property
+    def tables(self) -> tuple[str, ...]:
+        """The names that :meth:`table` accepts."""
+        entries = () if self._prior_only else self.model.data.values()
+        return tuple(dict.fromkeys(name for entry in entries for name in entry.tables()))
+
+    def table(self, name: str, *, interval: float = 0.95) -> pd.DataFrame:
+        """A result that belongs to one kind of data. Its page in ``docs/`` lists them."""
+        self._require_data("a table")
+        return self._once(self._table, choice("table", name, self.tables), interval)
+
+    def _table(self, table: str, interval: float) -> pd.DataFrame:
+        parts = {}
+        for name, entry in self.model.data.items():
+            if make := entry.tables().get(table):
+                rates = partial(self.model._design.entry_rates, name=name)
+                parts[name] = _summarised(make(name, self._posterior, rates), interval)
+        return _by_entry(parts)
+
+    def _require_data(self, what: str) -> None:
+        if self._prior_only:
+            raise InputError(f"A fit to the prior alone has only rates and effects, not {what}.")
+
+    def diagnose(self) -> Diagnosis:
+        """Whether the chains converged, the data identify the rates, and the model fits."""
+        return self._diagnosis
+
+    @cached_property
+    def _diagnosis(self) -> Diagnosis:
+        return diagnose(self)
+
+    def save(self, path: str | os.PathLike[str]) -> None:
+        """Write the draws, the model and its data to one netCDF file, for :func:`load`."""
+        storage.write(path, self.model, self._groups, self.settings)
+
+    def __repr__(self) -> str:
+        size = f"{plural(self.settings['chains'], 'chain')} of {self.settings['draws']:,} draws"
+        data = "the prior" if self._prior_only else listing(self.model.data)
+        return f"Fit to {data}: {size}, seed {self.settings['seed']}"
+
+
+def load(path: str | os.PathLike[str]) -> Fit:
+    """Reopen a saved fit. It needs no recipe or data file.
+
+    Examples
+    --------
+    >>> import tempfile
+    >>> import pandas as pd
+    >>> import bayesdemog as bd
+    >>> data = bd.Registration(
+    ...     flows=pd.DataFrame({"count": [20]}), exposure=pd.DataFrame({"count": [950.5]})
+    ... )
+    >>> model = bd.Model(bd.Rates(bd.States(exits=["dead"])), {"deaths": data})
+    >>> with tempfile.TemporaryDirectory() as folder:
+    ...     model.fit(seed=1, prior_only=True).save(f"{folder}/fit.nc")
+    ...     load(f"{folder}/fit.nc")
+    Fit to the prior: 4 chains of 1,000 draws, seed 1
+    """
+    return Fit(*storage.read(path))
+
+
+def _width(values: np.ndarray) -> np.ndarray:
+    """Two standard deviations, from quantiles, since a prior with a learnt scale has long tails."""
+    low, high = np.quantile(values, [0.1587, 0.8413], axis=(0, 1))
+    return high - low
+
+
+def _summarised(series: Series, interval: float) -> pd.DataFrame:
+    return pd.concat([tidy_labels(series.labels), summarise(series.values, interval)], axis=1)
+
+
+def _by_entry(parts: Mapping[str, pd.DataFrame]) -> pd.DataFrame:
+    if len(parts) == 1:
+        return _stacked(list(parts.values()))
+    return _stacked([own.assign(data=name) for name, own in parts.items()])
+
+
+def _stacked(parts: Sequence[pd.DataFrame]) -> pd.DataFrame:
+    """Join summaries whose labels differ. A label that does not apply is empty."""
+    table = pd.concat(parts, ignore_index=True)
+    last = [name for name in ("unit", *COLUMNS, "variance_ratio", "flow") if name in table]
+    first = [name for name in table if name not in last]
+    for name in first:
+        if table[name].dtype.kind not in "iuf":
+            table[name] = table[name].astype(object).fillna("")
+    return table[first + last]

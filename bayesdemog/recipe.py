@@ -1,0 +1,179 @@
+"""Recipes: a model's specification in TOML, key for key."""
+
+import difflib
+import inspect
+import os
+import re
+import tomllib
+from collections.abc import Callable, Iterable, Iterator, Mapping
+from contextlib import contextmanager
+from pathlib import Path
+from typing import Any, get_args, get_origin, get_type_hints
+
+from pydantic import ConfigDict, TypeAdapter, ValidationError
+
+from bayesdemog.errors import InputError, choice, suggest
+from bayesdemog.kind import DataKind, find_kind
+from bayesdemog.model import Model
+from bayesdemog.rates.rates import Rates
+from bayesdemog.rates.terms import TERMS, Term
+from bayesdemog.states import States
+from bayesdemog.tables.read import read_text
+from bayesdemog.tables.table import Table
+
+SECTIONS = ("states", "rates", "terms", "data", "fit")
+FIT_KEYS = ("seed", "draws", "tune", "thin", "chains")
+
+Keys = tuple[str, ...]
+
+_PART = r"""\s*(?:[\w-]+|"[^"]*"|'[^']*')\s*"""
+_LINE = re.compile(rf"\s*(\[)?({_PART}(?:\.{_PART})*)(?(1)\]|=)")
+_TYPES = ConfigDict(arbitrary_types_allowed=True, coerce_numbers_to_str=True)
+
+
+def read_recipe(path: str | os.PathLike[str]) -> Model:
+    """The model that a recipe describes. Its ``[fit]`` section is for the command line.
+
+    Examples
+    --------
+    >>> from bayesdemog.examples import folder
+    >>> read_recipe(folder() / "dutch-marriage" / "model.toml").rates.states.names
+    ('single', 'married', 'widowed', 'divorced')
+    """
+    return Recipe(Path(path)).model()
+
+
+class Recipe:
+    """A recipe's parts. Errors name its row, or a data file's."""
+
+    def __init__(self, path: Path) -> None:
+        self.path = path / "model.toml" if path.is_dir() else path
+        self._files = [str(self.path)]
+        content = read_text(self.path)
+        try:
+            sections = tomllib.loads(content)
+        except tomllib.TOMLDecodeError as error:
+            found = re.search(r" \(at line (\d+).*", str(error))
+            row = found[1] if found else content.count("\n") + 1
+            cause = str(error).partition(" (at ")[0]
+            raise InputError(f"{self.path}, row {row}: not valid TOML ({cause}).") from None
+        self._rows = _rows(content)
+        self._section(sections, (), SECTIONS)
+        for name in ("states", "data"):
+            if not sections.get(name):
+                raise InputError(f"{self.path}: there is no [{name}] section.")
+
+        states = self._make(States, sections["states"], ("states",))
+        terms = self._value(Mapping[str, Term], sections.get("terms", {}), ("terms",))
+        given = {"states": states, "terms": terms}
+        self.rates = self._make(Rates, sections.get("rates", {}), ("rates",), given)
+        self.data = self._value(Mapping[str, DataKind], sections["data"], ("data",))
+        self.settings = self._section(sections.get("fit", {}), ("fit",), FIT_KEYS)
+        for key, value in self.settings.items():
+            if type(value) is not int or value < (key != "seed"):
+                raise self._error(("fit", key), f"{key} must be a whole number above zero.")
+
+    def model(self) -> Model:
+        with self.blamed():
+            return Model(self.rates, self.data)
+
+    def _error(self, keys: Keys, cause: str) -> InputError:
+        while keys and keys not in self._rows:
+            keys = keys[:-1]
+        row = f", row {self._rows[keys]}" if keys else ""
+        return InputError(f"{self.path}{row}: {cause}")
+
+    @contextmanager
+    def blamed(self, keys: Keys = ()) -> Iterator[None]:
+        """Give the recipe's row to an error that names no file."""
+        try:
+            yield
+        except InputError as error:
+            cause = str(error)
+            if cause.startswith(tuple(self._files)):
+                raise
+            if named := re.match(r'(Term|Data entry) "(.*?)"', cause):
+                keys = ("terms" if named[1] == "Term" else "data", named[2])
+                cause_key = re.sub(r"^\W+", "", cause[named.end() :])
+            else:
+                cause_key = cause
+            raise self._error((*keys, re.split(r"\W", cause_key)[0]), cause) from None
+
+    def _section(self, section: Any, keys: Keys, known: Iterable[str] | None) -> dict[str, Any]:
+        title = f"[{'.'.join(keys)}]" if keys else "a recipe"
+        if not isinstance(section, dict):
+            raise self._error(keys, f"{title} must be a section with keys, not {section!r}.")
+        for key in section if known is not None else ():
+            if key not in (known or ()):
+                cause = f'"{key}" is not a key of {title}. {suggest(key, known or ())}'
+                raise self._error((*keys, key), cause)
+        return dict(section)
+
+    def _make(self, cls: Any, section: Any, keys: Keys, given: Mapping[str, Any] = {}) -> Any:
+        """Call a constructor, whose signature says which keys there are and what they hold."""
+        section = self._section(section, keys, None)
+        if cls in (Term, DataKind):
+            if not isinstance(section.get("kind"), str):
+                for key in difflib.get_close_matches("kind", set(section) - {"kind"}, n=1):
+                    self._section({key: None}, keys, ["kind"])
+                raise self._error(keys, f"[{'.'.join(keys)}] needs a `kind`, in quotes.")
+            with self.blamed(keys):
+                kind = section.pop("kind")
+                cls = TERMS[choice("kind", kind, TERMS)] if cls is Term else find_kind(kind)
+        parameters, hints = inspect.signature(cls).parameters, get_type_hints(cls.__init__)
+        self._section(section, keys, [name for name in parameters if name not in given])
+        for name, own in parameters.items():
+            if own.default is own.empty and name not in section and name not in given:
+                raise self._error(keys, f"[{'.'.join(keys)}] needs `{name}`.")
+        values = {key: self._value(hints[key], own, (*keys, key)) for key, own in section.items()}
+        with self.blamed(keys):
+            return cls(**values, **given)
+
+    def _value(self, hint: Any, value: Any, keys: Keys) -> Any:
+        options = [hint] if get_origin(hint) is Mapping else [hint, *get_args(hint)]
+        if Table in options and isinstance(value, str):
+            file = self.path.parent / value
+            if not file.is_file():
+                raise self._error(keys, f"there is no file {file}.")
+            self._files.append(str(file))
+            return file
+        for option in options if isinstance(value, dict) else ():
+            if _is_ours(option):
+                return self._make(option, value, keys)
+            if get_origin(option) is Mapping and _is_ours(inner := get_args(option)[1]):
+                return {key: self._make(inner, own, (*keys, key)) for key, own in value.items()}
+        try:
+            return _checked(TypeAdapter(hint, config=_TYPES).validate_python, value)
+        except ValidationError as error:
+            wanted = error.errors()[0]["msg"].replace("Input", "It")
+            wanted = "It should be a file name, in quotes" if Table in options else wanted
+            raise self._error(keys, f"{keys[-1]} cannot be {value!r}. {wanted}.") from None
+
+
+def _is_ours(hint: Any) -> bool:
+    return inspect.isclass(hint) and hint.__module__.startswith("bayesdemog") and hint is not Table
+
+
+def _checked(validate: Callable[..., Any], value: Any) -> Any:
+    """A number may stand for a label, but neither text nor true for a number."""
+    try:
+        validate(value, strict=True)
+    except ValidationError:
+        if isinstance(value, str | bool):
+            raise
+        return validate(value)
+    return value
+
+
+def _rows(content: str) -> dict[Keys, int]:
+    """The row on which each section and key first appears. The TOML parser keeps none."""
+    rows: dict[Keys, int] = {}
+    section: Keys = ()
+    for row, line in enumerate(content.split("\n"), 1):
+        if match := _LINE.match(line):
+            parts = tuple(part.strip().strip("\"'") for part in re.findall(_PART, match[2]))
+            section = parts if match[1] else section
+            keys = parts if match[1] else section + parts
+            for depth in range(len(keys)):
+                rows.setdefault(keys[: depth + 1], row)
+    return rows

@@ -1,0 +1,82 @@
+"""The one summary of draws: moments, an interval, and how far the chains agree.
+
+R-hat and the bulk effective sample size are those of Vehtari et al. (2021). ArviZ computes them
+one cell at a time, which is too slow for an account, so here they work on many cells at once.
+"""
+
+from collections.abc import Iterator
+
+import numpy as np
+import pandas as pd
+from scipy import fft
+from scipy.special import ndtri
+from scipy.stats import rankdata
+
+from bayesdemog.errors import InputError, number
+
+COLUMNS = ["mean", "sd", "median", "lower", "upper", "ess", "r_hat"]
+BATCH = 1_000_000  # numbers held at once
+
+
+def batches(cells: int, draws: int) -> Iterator[slice]:
+    step = max(1, BATCH // draws)
+    return (slice(start, start + step) for start in range(0, cells, step))
+
+
+def summarise(values: np.ndarray, interval: float = 0.95) -> pd.DataFrame:
+    """A row for each cell of an array over (chain, draw, cell).
+
+    A cell that never varies has no ``ess`` or ``r_hat``.
+    """
+    if not 0 < number("interval", interval) < 1:
+        raise InputError(f"interval must lie between 0 and 1, such as 0.95, not {interval!r}.")
+    chains, draws, cells = values.shape
+    out = np.full((cells, len(COLUMNS)), np.nan)
+    levels = [0.5, (1 - interval) / 2, (1 + interval) / 2]
+    for batch in batches(cells, chains * draws):
+        own = np.ascontiguousarray(np.moveaxis(values[..., batch], -1, 0), dtype=float)
+        flat, rows = np.sort(own.reshape(len(own), -1)), out[batch]
+        varies = flat[:, 0] < flat[:, -1]
+        with np.errstate(all="ignore"):
+            rows[:, 0] = flat.mean(axis=1)
+            rows[:, 1] = (flat - flat[:, :1]).std(axis=1, ddof=min(1, flat.shape[1] - 1))
+            rows[:, 2:5] = np.quantile(flat, levels, axis=1).T
+            if draws >= 4 and varies.any():
+                rows[varies, 5:] = _mixing(own[varies])
+    return pd.DataFrame(out, columns=COLUMNS)
+
+
+def _mixing(values: np.ndarray) -> np.ndarray:
+    half = values.shape[2] // 2
+    split = np.concatenate([values[..., :half], values[..., -half:]], axis=1)
+    bulk = _normal_scores(split)
+    tails = _normal_scores(np.abs(split - np.median(split, axis=(1, 2), keepdims=True)))
+    return np.stack([_ess(bulk), np.fmax(_r_hat(bulk), _r_hat(tails))], axis=1)
+
+
+def _normal_scores(values: np.ndarray) -> np.ndarray:
+    size = values[0].size
+    doubled = (2 * rankdata(values.reshape(len(values), -1), axis=1)).astype(int)
+    scores = ndtri((np.arange(2 * size + 1) / 2 - 3 / 8) / (size + 1 / 4))
+    return scores[doubled.clip(0, 2 * size)].reshape(values.shape)
+
+
+def _r_hat(values: np.ndarray) -> np.ndarray:
+    within = values.var(axis=2, ddof=1).mean(axis=1)
+    return np.sqrt(1 - 1 / values.shape[2] + values.mean(axis=2).var(axis=1, ddof=1) / within)
+
+
+def _ess(values: np.ndarray) -> np.ndarray:
+    _, chains, draws = values.shape
+    means, length = values.mean(axis=2, keepdims=True), fft.next_fast_len(2 * draws, real=True)
+    power = (np.abs(fft.rfft(values - means, length)) ** 2).mean(axis=1)
+    covariance = fft.irfft(power, length)[:, :draws] / draws
+    total = covariance[:, :1] + means.var(axis=1, ddof=1)
+    correlation = 1 - (covariance[:, :1] * draws / (draws - 1) - covariance) / total
+    correlation[:, 0] = 1
+    # Geyer's rule: sum pairs of lags while they are positive, and never let them rise.
+    even, odd = correlation[:, 0 : draws - 1 : 2], correlation[:, 1:draws:2]
+    pairs = np.minimum.accumulate(even + odd, axis=1).clip(0)
+    last = (pairs > 0).sum(axis=1).clip(max=even.shape[1] - 1)
+    time = 2 * pairs.sum(axis=1) - 1 + even[np.arange(len(even)), last].clip(0)
+    return chains * draws / np.maximum(time, 1 / np.log10(chains * draws))
