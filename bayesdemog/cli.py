@@ -12,6 +12,7 @@ from bayesdemog.errors import DataWarning, InputError, choice, listing
 
 BAD_INPUT, NOT_CONVERGED = 2, 3
 RESULTS = ("fit.nc", "rates.csv", "account.csv", "report.html")
+CHECKPOINT = "checkpoint"
 PATH = click.Path(path_type=Path)
 POSITIVE = click.IntRange(min=1)
 
@@ -63,12 +64,14 @@ def check(recipe: Path) -> None:
 @click.option("--thin", type=POSITIVE, help="The updates that go into each draw.")
 @click.option("--chains", type=POSITIVE, help="The number of chains.")
 @click.option("--cores", type=POSITIVE, help="How many chains run at once.")
+@click.option("--resume", is_flag=True, help="Go on with an account's run that was stopped.")
 @click.option("--quiet", is_flag=True, help="Show no progress.")
-def fit(recipe: Path, out: Path, quiet: bool, **options: int | None) -> None:
+def fit(recipe: Path, out: Path, resume: bool, quiet: bool, **options: int | None) -> None:
     """Fit the model in RECIPE.
 
     Writes fit.nc, rates.csv, report.html and, for an account, account.csv.
     """
+    from bayesdemog import checkpoint
     from bayesdemog.files import staged
     from bayesdemog.recipe import Recipe
     from bayesdemog.reporting.page import report
@@ -80,10 +83,17 @@ def fit(recipe: Path, out: Path, quiet: bool, **options: int | None) -> None:
     # Find out now, and not after the sampling, whether the results can be written.
     with staged(out):
         pass
+    kept = out / CHECKPOINT
+    if not resume:
+        checkpoint.clear(kept)
+    elif run := checkpoint.saved_run(kept):
+        settings |= {key: run[key] for key in options if options[key] is None and key in run}
+    else:
+        click.echo(f"There is no checkpoint in {out}, so the run starts afresh.", err=True)
     if not quiet:
         click.echo(f"Compiling and sampling {parts.path}", err=True)
     with parts.blamed():
-        result = model.fit(progress=not quiet, **settings)
+        result = model.fit(progress=not quiet, checkpoint=kept, **settings)
     tables = {"rates.csv": result.rates()}
     if result._has_account:
         tables["account.csv"] = result.account()
@@ -92,6 +102,7 @@ def fit(recipe: Path, out: Path, quiet: bool, **options: int | None) -> None:
         report(result, scratch / "report.html")
         for name, table in tables.items():
             (scratch / name).write_text(to_csv(table), encoding="utf-8")
+    checkpoint.clear(kept)
 
     click.echo(f"{result}, {result.settings['seconds']:.0f} s\n{result.diagnose()}\nWrote")
     for name in RESULTS:

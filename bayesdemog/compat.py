@@ -5,7 +5,8 @@ Nothing heavy is imported until a function here is called.
 
 import hashlib
 import warnings
-from collections.abc import Callable, Iterable, Mapping
+from collections.abc import Callable, Iterable, Iterator, Mapping
+from contextlib import contextmanager
 from functools import cache
 from importlib.metadata import version
 from pathlib import Path
@@ -24,6 +25,14 @@ def import_arviz() -> ModuleType:
         warnings.filterwarnings("ignore", r"\s*ArviZ is undergoing", FutureWarning)
         import arviz
     return arviz
+
+
+@contextmanager
+def quiet_compiler() -> Iterator[None]:
+    """PyTensor 2 warns that it links no BLAS. It then uses NumPy's, which serves as well here."""
+    with warnings.catch_warnings():
+        warnings.filterwarnings("ignore", "PyTensor could not link to a BLAS")
+        yield
 
 
 def to_tree(groups: Mapping[str, Any]) -> Any:

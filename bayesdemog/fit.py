@@ -110,7 +110,7 @@ class Fit:
     def _own_rates(self, interval: float) -> pd.DataFrame:
         parts: dict[int, pd.DataFrame] = {}
         for name, entry in ({} if self._prior_only else self.model.data).items():
-            for flow, (frame, values) in entry.own_rates(name, self._posterior).items():
+            for flow, (frame, values) in entry.own_rates(name, self._posterior):
                 summary = summarise(values, interval)
                 parts[flow] = self._labelled(np.full(len(frame), flow), frame, summary)
         return _stacked(list(parts.values())) if parts else pd.DataFrame()

@@ -1,7 +1,7 @@
 """What a kind of data must do to inform the rates, and the register of kinds."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Callable, Iterable, Iterator, Mapping
 from importlib import import_module
 from typing import TYPE_CHECKING, Any, ClassVar, NamedTuple, Self
 
@@ -58,6 +58,8 @@ class DataKind(ABC):
     """
 
     kind: ClassVar[str]
+    # Whether it understands the `format` and `exposure` of States, which no generator can hold.
+    any_format: ClassVar[bool] = False
 
     def __init_subclass__(cls) -> None:
         if "kind" in vars(cls):
@@ -116,11 +118,11 @@ class DataKind(ABC):
         """
         return xr.Dataset()
 
-    def own_rates(self, name: str, posterior: xr.Dataset) -> dict[int, Series]:
+    def own_rates(self, name: str, posterior: xr.Dataset) -> Iterable[tuple[int, Series]]:
         """For each flow, rates that differ from the terms' value, cell by cell."""
-        return {}
+        return []
 
-    def account(self, name: str, posterior: xr.Dataset, by: list[str] | None) -> list[Series]:
+    def account(self, name: str, posterior: xr.Dataset, by: list[str] | None) -> Iterable[Series]:
         """Counts of people, summed onto ``by``, with a ``series`` column."""
         return []
 
@@ -141,6 +143,10 @@ class DataKind(ABC):
 
 def bind(rates: Rates, data: Mapping[str, DataKind]) -> Design:
     """Lay the terms out over validated data entries."""
+    for name, entry in data.items():
+        unusual = rates.states.exposure or rates.states.format in ("pool", "net")
+        if unusual and not entry.any_format:
+            raise InputError(f'Data entry "{name}": `format` and `exposure` suit only an account.')
     grid = make_grid(rates, [entry.axes() for entry in data.values()])
     cells = {}
     for name, entry in data.items():

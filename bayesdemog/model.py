@@ -1,12 +1,15 @@
 """A model: one set of rates, and the data that view them."""
 
 import inspect
+import os
 import warnings
 from collections.abc import Mapping
+from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
+from bayesdemog.checkpoint import saved_run
 from bayesdemog.errors import DataWarning, InputError, choice, listing, whole
 from bayesdemog.estimate import Estimate
 from bayesdemog.kind import DataKind, bind
@@ -84,6 +87,7 @@ class Model:
         cores: int | None = None,
         prior_only: bool = False,
         progress: bool = True,
+        checkpoint: str | os.PathLike[str] | None = None,
     ) -> "Fit":
         """Draw from the posterior.
 
@@ -103,9 +107,15 @@ class Model:
             Draw the terms from their prior, and ignore the counts.
         progress
             Show progress bars, on standard error.
+        checkpoint
+            A folder in which an account's run keeps its progress. The same call with the same
+            folder goes on from there, and gives the draws of a run that was never stopped.
         """
         from bayesdemog import sampling
 
+        folder = None if checkpoint is None else Path(checkpoint)
+        if seed is None and folder is not None:
+            seed = (saved_run(folder) or {}).get("seed")
         settings = sampling.Settings(
             seed=int(np.random.default_rng().integers(2**31))
             if seed is None
@@ -117,6 +127,7 @@ class Model:
             cores=None if cores is None else whole("cores", cores, 1),
             prior_only=bool(prior_only),
             progress=progress,
+            checkpoint=folder,
         )
         return sampling.run(self, settings)
 
@@ -160,7 +171,10 @@ class Model:
         """A new ``pm.Model``, to extend or to sample by hand."""
         from bayesdemog import sampling
 
-        return sampling.build(self)[0]
+        built, start = sampling.build(self)
+        for name, value in start.items():
+            built.set_initval(built[name], value)
+        return built
 
     def __repr__(self) -> str:
         states = self.rates.states

@@ -140,8 +140,11 @@ class Recipe:
         for option in options if isinstance(value, dict) else ():
             if _is_ours(option):
                 return self._make(option, value, keys)
-            if get_origin(option) is Mapping and _is_ours(inner := get_args(option)[1]):
+            inner = get_args(option)[1] if get_origin(option) is Mapping else None
+            if _is_ours(inner):
                 return {key: self._make(inner, own, (*keys, key)) for key, own in value.items()}
+            if Table in get_args(inner):
+                return {key: self._value(inner, own, (*keys, key)) for key, own in value.items()}
         try:
             return _checked(TypeAdapter(hint, config=_TYPES).validate_python, value)
         except ValidationError as error:

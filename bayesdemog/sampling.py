@@ -4,13 +4,15 @@ import os
 import time
 from functools import partial
 from importlib.metadata import version
+from pathlib import Path
 from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 import xarray as xr
 from threadpoolctl import threadpool_limits
 
-from bayesdemog import __version__, compat
+from bayesdemog import __version__, compat, storage
+from bayesdemog.checkpoint import Checkpoints
 from bayesdemog.errors import InputError
 from bayesdemog.fit import Fit
 from bayesdemog.spec import is_raw
@@ -20,6 +22,7 @@ if TYPE_CHECKING:
 
 TUNE, TUNE_WITH_STEPS = 1000, 200
 THIN_WITH_STEPS = 3
+RUN_KEYS = ("seed", "draws", "tune", "thin", "chains")
 TARGET_ACCEPT = 0.9
 PACKAGES = ("pymc", "pytensor", "nutpie", "arviz", "numba", "numpy")
 
@@ -33,6 +36,7 @@ class Settings(NamedTuple):
     cores: int | None
     prior_only: bool
     progress: bool
+    checkpoint: Path | None
 
 
 def build(model: "Model") -> tuple[Any, dict[str, np.ndarray]]:
@@ -58,12 +62,12 @@ def run(model: "Model", settings: Settings) -> Fit:
         sampler = "prior"
     else:
         # Chains use the cores, and a threaded BLAS would only compete with them.
-        with threadpool_limits(1):
+        with threadpool_limits(1), compat.quiet_compiler():
             groups, sampler, settings = _sample(model, settings, rng)
             groups = _complete(model, groups, rng)
-    about = {key: getattr(settings, key) for key in ("seed", "draws", "tune", "thin", "chains")}
+    about = {key: getattr(settings, key) for key in RUN_KEYS}
     about |= {"sampler": sampler, "seconds": round(time.perf_counter() - began, 1)}
-    about["versions"] = {"bayesdemog": __version__, **{name: version(name) for name in PACKAGES}}
+    about["versions"] = _versions()
     return Fit(model, groups, about)
 
 
@@ -83,13 +87,24 @@ def _sample(
     if not steps:
         return _nutpie(built, start, settings), "nutpie", settings
 
+    from bayesdemog.chain import Kernel
     from bayesdemog.compound import sample_compound
 
+    checkpoints = None
+    if settings.checkpoint is not None:
+        run = {key: getattr(settings, key) for key in RUN_KEYS}
+        run |= {"model or data": storage.fingerprint(model), "software": _versions()}
+        checkpoints = Checkpoints(settings.checkpoint, run)
     starts = [dict(start) for _ in range(settings.chains)]
     for own in starts:
         for name, entry in model.data.items():
             own |= entry.initial_values(name, rng)
-    return sample_compound(built, steps, starts, settings, rng), "pymc", settings
+    kernel = Kernel(built, steps, starts, settings)
+    return sample_compound(built, kernel, settings, checkpoints), "pymc", settings
+
+
+def _versions() -> dict[str, str]:
+    return {"bayesdemog": __version__, **{name: version(name) for name in PACKAGES}}
 
 
 def _processors() -> int:

@@ -3,23 +3,30 @@
 from collections.abc import Mapping, Sequence
 from typing import Any, Literal, NamedTuple
 
-from bayesdemog.errors import InputError, suggest
+from bayesdemog.errors import InputError, choice, suggest
 from bayesdemog.spec import arguments, labels, plain, text
 
-RESERVED = ("population", "births", "moves")
+RESERVED = ("population", "births", "moves", "moves_out", "moves_in")
+FORMATS = ("origin-destination", "pool", "net")
 
 
 class Flow(NamedTuple):
     """One stream of people. Births, arrivals and net flows have an empty origin."""
 
-    role: Literal["move", "exit", "birth", "arrival", "net"]
+    role: Literal["move", "exit", "birth", "arrival", "net", "out", "in"]
     component: str
     origin: str
     destination: str
+    exposed: bool | None = None  # None leaves it to the role
+
+    @property
+    def counted(self) -> bool:
+        """Whether its rate is in people for each unit of time, with no exposure."""
+        return self.role in ("arrival", "net", "in") if self.exposed is None else not self.exposed
 
     @property
     def in_generator(self) -> bool:
-        return self.role in ("move", "exit")
+        return self.role in ("move", "exit") and not self.counted
 
     @property
     def label(self) -> str:
@@ -45,6 +52,12 @@ class States:
         Flows from outside, modelled as counts.
     net
         Net flows from outside, which can be negative.
+    format
+        How an account holds the moves: "origin-destination"; "pool", for the numbers out of and
+        into each state; or "net".
+    exposure
+        For an account, the components that depart from the usual: ``{"immigration": True}``
+        makes arrivals a rate for each person, and ``{"births": False}`` makes births a count.
 
     Examples
     --------
@@ -63,6 +76,8 @@ class States:
         mothers: Mapping[str, Any] | None = None,
         arrivals: Sequence[str] | str = (),
         net: Sequence[str] | str = (),
+        format: str | None = None,
+        exposure: Mapping[str, bool] | None = None,
     ) -> None:
         self.names = labels("names", names)
         self.exits = labels("exits", exits)
@@ -80,6 +95,13 @@ class States:
         if self.mothers and not self.births:
             raise InputError("mothers is given, but births is not true.")
         self.moves = None if moves is None else self._checked(moves)
+        self.format = None if format is None else choice("format", format, FORMATS)
+        if self.format in ("pool", "net") and (moves or len(self.names) < 2 + (format == "pool")):
+            raise InputError(
+                f'format "{format}" needs {2 + (format == "pool")} or more states, and allows '
+                "every move between them, so it takes no `moves`."
+            )
+        self.exposure = plain(exposure) if exposure else None
         self._flows = self._list_flows()
         if not self._flows:
             raise InputError("These states allow no move. Add a second state, or an exit.")
@@ -111,7 +133,8 @@ class States:
     def _list_flows(self) -> tuple[Flow, ...]:
         moves = self.moves
         if moves is None:
-            moves = {a: tuple(b for b in self.names if b != a) for a in self.names}
+            paired = () if self.format in ("pool", "net") else self.names
+            moves = {a: tuple(b for b in paired if b != a) for a in self.names}
         named = {name for destinations in moves.values() for name in destinations}
         flows = []
         for origin in self.names:
@@ -122,7 +145,18 @@ class States:
         flows += [Flow("birth", "births", "", to) for to in self.names if self.births]
         flows += [Flow("arrival", name, "", to) for name in self.arrivals for to in self.names]
         flows += [Flow("net", name, "", to) for name in self.net for to in self.names]
-        return tuple(flows)
+        if self.format == "pool":
+            flows += [Flow("out", "moves_out", origin, "pool") for origin in self.names]
+            flows += [Flow("in", "moves_in", "", to) for to in self.names]
+        flows += [Flow("net", "moves", "", to) for to in self.names if self.format == "net"]
+        chosen = self.exposure or {}
+        for name, value in chosen.items():
+            known = dict.fromkeys(own.component for own in flows if own.role != "net")
+            choice("a key of exposure", name, known)
+            if not isinstance(value, bool):
+                raise InputError(f'exposure for "{name}" must be true or false, not {value!r}.')
+        flows = [own._replace(exposed=chosen.get(own.component)) for own in flows]
+        return tuple(sorted(flows, key=lambda own: not own.in_generator))
 
     def __repr__(self) -> str:
         given = {key: value for key, value in plain(arguments(self)).items() if value}

@@ -1,7 +1,9 @@
 """The netCDF file of a fit. ``docs/files.md`` describes its format."""
 
+import hashlib
 import json
 import os
+import re
 import warnings
 from collections.abc import Mapping
 from pathlib import Path
@@ -25,6 +27,22 @@ FORMAT, VERSION = "bayesdemog fit", 1
 TABLES = "tables"
 
 
+def _described(model: Model, tables: list[xr.Dataset]) -> str:
+    rates = {**arguments(model.rates), "states": arguments(model.rates.states)}
+    data = {name: {"kind": own.kind, "spec": own.to_spec()} for name, own in model.data.items()}
+    return json.dumps(_encode({"rates": rates, "data": data}, tables))
+
+
+def fingerprint(model: Model) -> str:
+    """A digest of a model and its data, whatever their files are called."""
+    tables: list[xr.Dataset] = []
+    named = r'(\{"table": \[\{"frame": "\d+"\}), "(?:[^"\\]|\\.)*"'
+    digest = hashlib.sha256(re.sub(named, r"\1", _described(model, tables)).encode())
+    for own in (column for table in tables for column in table.values()):
+        digest.update(pd.util.hash_array(own.values).tobytes() + repr(own.attrs).encode())
+    return digest.hexdigest()
+
+
 def write(
     path: str | os.PathLike[str],
     model: Model,
@@ -32,12 +50,10 @@ def write(
     settings: Mapping[str, Any],
 ) -> None:
     tables: list[xr.Dataset] = []
-    data = {name: {"kind": own.kind, "spec": own.to_spec()} for name, own in model.data.items()}
-    spec = {"rates": {**arguments(model.rates), "states": arguments(model.rates.states)}}
     header = {
         "format": FORMAT,
         "format_version": VERSION,
-        "model": json.dumps(_encode({**spec, "data": data}, tables)),
+        "model": _described(model, tables),
         "settings": json.dumps(settings),
     }
     nodes = {f"/{name}": own for name, own in groups.items()}

@@ -24,7 +24,7 @@ def baseline(flow: Flow, unit: str) -> float:
     """The prior mean of a flow's level."""
     if flow.role == "net":
         return 0.0
-    return math.log((TYPICAL_ARRIVALS if flow.role == "arrival" else TYPICAL_RATE) * YEARS[unit])
+    return math.log((TYPICAL_ARRIVALS if flow.counted else TYPICAL_RATE) * YEARS[unit])
 
 
 def fixed_sd(layout: Layout, flows: tuple[Flow, ...]) -> float:
@@ -34,7 +34,7 @@ def fixed_sd(layout: Layout, flows: tuple[Flow, ...]) -> float:
         return term.sd * layout.spread
     if not layout.logged:
         return PEOPLE_SD
-    counts = any(flows[k].role == "arrival" for k in np.flatnonzero(layout.copy >= 0))
+    counts = any(flows[k].counted for k in np.flatnonzero(layout.copy >= 0))
     return LOG_COUNT_SD if counts else LOG_SD
 
 

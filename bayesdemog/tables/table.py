@@ -45,6 +45,9 @@ class Table:
         left_out = f" (`where` left out {self.filtered:,} more)" if self.filtered else ""
         return f"{self.name}: {plural(len(self), 'row')}{left_out}"
 
+    def renamed(self, old: str, new: str) -> "Table":
+        return replace(self, name=new) if self.name == old else self
+
     def keep(self, rows: np.ndarray) -> "Table":
         return replace(self, frame=self.frame[rows])
 

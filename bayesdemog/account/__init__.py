@@ -1,0 +1,1 @@
+"""The demographic account: integer counts that obey the accounting identities."""

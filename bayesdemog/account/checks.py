@@ -1,0 +1,103 @@
+"""What must be true of an account's sources before it is worth sampling."""
+
+import numpy as np
+
+from bayesdemog.account.plan import Plan
+from bayesdemog.account.source import Source
+from bayesdemog.errors import InputError, listing, plural, warn
+from bayesdemog.rates.terms import Fixed
+from bayesdemog.tables.table import describe_cell
+
+SMALL_CELL = 20  # people
+
+
+def check(plan: Plan, moves: tuple[str, ...]) -> None:
+    _check_level(plan)
+    _check_cohorts(plan)
+    plan.first_account  # noqa: B018 (finding one proves that the exact sources agree)
+    _check_components(plan)
+    if "cycles" not in moves and "chains" not in moves and not plan.lattice.paper_suffices:
+        warn(
+            f"moves = {listing(moves)} cannot reach every account that the exact sources allow, "
+            "so the draws will be wrong. Leave `moves` out."
+        )
+
+
+def _anchors(source: Source) -> bool:
+    """Whether a source's coverage is known, or has a prior that the user chose."""
+    terms = source.coverage.values() if isinstance(source.coverage, dict) else ()
+    stated = (isinstance(t, Fixed) and t.sd is not None and not (t.x or t.where) for t in terms)
+    return not source._learnt or any(stated)
+
+
+def _check_level(plan: Plan) -> None:
+    own = [seen.measurement for seen in plan.system.observed]
+    stocks = [one for one in own if one.source.measures == "population"]
+    if not any(_anchors(one.source) for one in stocks):
+        raise InputError(
+            f"{stocks[0].where(0)}: nothing fixes the level of this or any other population "
+            f"count, since the coverage of {listing(one.name for one in stocks)} is learnt. Add "
+            "a source of known coverage, or give the coverage a prior with Fixed(mean=, sd=)."
+        )
+
+
+def _check_cohorts(plan: Plan) -> None:
+    """The opening population has a flat prior, so some source must count each of its cohorts."""
+    network, system = plan.network, plan.system
+    if plan.population is not None:
+        return
+    counted = np.zeros(network.size, dtype=bool)
+    for own in system.observed:
+        if own.measurement.source.measures == "population":
+            counted[own.measurement.matrix.indices] = True
+    population = network.series["population"]
+    opening = system.stocks[network.tail[system.stocks] == 0]
+    edge, seen = opening.copy(), counted[opening]
+    while (going := network.head[edge] > 0).any():
+        edge[going] = network.onward[network.head[edge[going]]]
+        seen |= counted[edge]
+    if not seen.all():
+        cell = population.frame().iloc[opening[seen.argmin()] - population.first]
+        name = next(
+            o.measurement.table.name
+            for o in system.observed
+            if o.measurement.source.measures == "population"
+        )
+        advice = "Add its row, with a count of 0 if there was nobody, or list it in `zeros`."
+        if cell.get("age", "").endswith("+"):
+            advice = 'The last age group must be open, with a label such as "99+".'
+        more = f" and {plural((~seen).sum() - 1, 'other')}" if (~seen).sum() > 1 else ""
+        raise InputError(
+            f"{name}: no source counts the cohort that starts in the cell "
+            f"({describe_cell(cell)}){more}, at any date, so nothing fixes its size. {advice}"
+        )
+
+
+def _check_components(plan: Plan) -> None:
+    network, system, cells = plan.network, plan.system, plan.rough.cells
+    observed = np.zeros(network.size, dtype=bool)
+    for own in system.observed:
+        observed[own.measurement.matrix.indices] = True
+    names = {own.measurement.source.measures for own in system.observed}
+    if network.shape.states.format == "pool" and "moves" not in names:
+        raise InputError('format "pool" needs a source that measures the moves.')
+    if network.shape.ages and not network.shape.states.births:
+        newborn = cells[network.sides[1][:, 0, 0]]
+        if newborn.sum() >= 1 and newborn.sum() > 0.5 * cells[network.sides[0][:, 0, 1]].sum():
+            warn("The states have no births, so the youngest are taken to arrive by other flows.")
+    starts, ends = (cells[side.clip(0)] * (side >= 0) for side in network.sides)
+    people = np.append(0, np.maximum(starts, ends).ravel())
+    for own in system.components:
+        if (
+            own.series.role in ("move", "exit", "out")
+            and not network.flows[own.series.flows[0]].counted
+        ):
+            size = people[network.home[own.edges]]
+            small = ~observed[own.edges] & (size < SMALL_CELL)
+            if small.any():
+                cell = own.series.frame().iloc[own.edges[small.argmax()] - own.series.first]
+                warn(
+                    f'No source counts "{own.series.name}" in {plural(small.sum(), "cell")} of '
+                    f"under {SMALL_CELL} people, such as ({describe_cell(cell)}). There the "
+                    "Poisson model makes the counts too low: by about 6% among 5 people."
+                )

@@ -1,0 +1,215 @@
+"""The data kind for a demographic account."""
+
+import copy
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from typing import Any, Self
+
+import numpy as np
+import xarray as xr
+
+from bayesdemog.account import results, verdicts
+from bayesdemog.account.checks import check
+from bayesdemog.account.directions import chosen_families
+from bayesdemog.account.measure import measure
+from bayesdemog.account.network import INNER, Network
+from bayesdemog.account.plan import DISPERSION, DISPERSION_LOG_SD, Plan
+from bayesdemog.account.shape import infer_shape
+from bayesdemog.account.source import Source
+from bayesdemog.account.sweep import scattered_start
+from bayesdemog.errors import InputError, choice, listing, number, plural, positive
+from bayesdemog.kind import DataKind, Finding, RatesOf, Series
+from bayesdemog.rates.grid import Axes, Cells, Grid
+from bayesdemog.rates.terms import Term
+from bayesdemog.spec import arguments, check_name, labels, plain, text
+from bayesdemog.states import States
+from bayesdemog.tables.read import TableLike, read_tables
+
+
+class Account(DataKind):
+    """A population and its components that add up exactly, seen through imperfect sources.
+
+    Parameters
+    ----------
+    sources
+        The tables, by name. At least one measures the population.
+    start, end
+        The first and last dates. By default, those of the population sources.
+    length
+        The length of a period, and the width of an age group.
+    by
+        The classifications. By default, the population sources' other columns.
+    births_by
+        What births are divided by on the mother's side: "age", "state" or a classification.
+        By default, what the births sources have, as ``age`` and ``mother_NAME`` columns.
+    zeros
+        Cells that cannot hold anyone, each a mapping of ``measures`` and conditions, such as
+        ``{"measures": "population", "state": "married", "age": "0-14"}``.
+    spread
+        Terms for the log of a net flow's standard deviation. By default, a level for each
+        state and classification, and a smooth curve over age.
+    weights
+        For a net flow, by name, a table of each cell's ``weight``, which divides its variance.
+    exposure_rule
+        "triangle", or "paper" for half the population at the triangle's date.
+    population_prior
+        True, or terms, to put a Poisson prior on the population at every date, as Bryant and
+        Zhang do. By default the opening population has a flat prior, and later ones follow.
+    moves
+        The sampler's moves: "all", or some of "paper", "cycles", "swaps", "chains" and "joint".
+
+    Examples
+    --------
+    >>> import pandas as pd
+    >>> people = pd.DataFrame({"time": [2020, 2021], "count": [500, 490]})
+    >>> Account({"census": Source(people, measures="population", cv=0.01)})
+    Account(sources "census")
+    """
+
+    kind = "account"
+    any_format = True
+
+    def __init__(
+        self,
+        sources: Mapping[str, Source],
+        *,
+        start: float | None = None,
+        end: float | None = None,
+        length: float = 1.0,
+        by: str | Sequence[str] | None = None,
+        births_by: str | Sequence[str] | None = None,
+        zeros: Sequence[Mapping[str, Any]] = (),
+        spread: Mapping[str, Term] | None = None,
+        weights: Mapping[str, TableLike] | None = None,
+        exposure_rule: str = "triangle",
+        population_prior: bool | Mapping[str, Term] = False,
+        moves: str | Sequence[str] = "all",
+    ) -> None:
+        if not isinstance(sources, Mapping) or not sources:
+            raise InputError('sources must map names to sources: {"census": bd.Source(...)}.')
+        self.sources = {}
+        for name, source in sources.items():
+            check_name("A source", name)
+            if not isinstance(source, Source):
+                raise InputError(f'source "{name}" is a {type(source).__name__}, not a bd.Source.')
+            self.sources[name] = own = copy.copy(source)
+            own.table = own.table.renamed("the source table", f'the table of source "{name}"')
+        self.start = None if start is None else number("start", start)
+        self.end = None if end is None else number("end", end)
+        self.length = positive("length", length)
+        self.by = None if by is None else labels("by", by)
+        self.births_by = None if births_by is None else labels("births_by", births_by)
+        self.zeros = plain([zeros] if isinstance(zeros, Mapping) else zeros)
+        if not all(isinstance(rule, dict) for rule in self.zeros):
+            raise InputError("zeros must be a list of mappings, each with `measures`.")
+        self.spread = spread
+        self.weights = {
+            k: read_tables({"weights": v})["weights"] for k, v in (weights or {}).items()
+        }
+        self.exposure_rule = choice("exposure_rule", exposure_rule, ["triangle", "paper"])
+        self.population_prior = population_prior
+        self.moves = chosen_families(moves)
+
+    def to_spec(self) -> dict[str, Any]:
+        return arguments(self) | {"sources": {k: arguments(v) for k, v in self.sources.items()}}
+
+    @classmethod
+    def from_spec(cls, spec: Mapping[str, Any]) -> Self:
+        return cls(**{**spec, "sources": {k: Source(**v) for k, v in spec["sources"].items()}})
+
+    def validate(self, states: States) -> Self:
+        frame = self.start, self.end, self.length, self.by, self.births_by
+        paper = self.exposure_rule == "paper"
+        network = Network(
+            infer_shape(states, list(self.sources.values()), *frame, paper, self.zeros)
+        )
+        measurements = [measure(name, own, network) for name, own in self.sources.items()]
+        bound = copy.copy(self)
+        bound._plan = Plan(network, measurements, self.spread, self.weights, self.population_prior)
+        check(bound._plan, self.moves)
+        return bound
+
+    def describe(self) -> list[str]:
+        plan, shape = self._plan, self._plan.network.shape
+        span = f"{text(shape.start)} to {text(shape.dates[-1])}"
+        ages = f"ages {shape.age_labels[0]} to {shape.age_labels[-1]}" if shape.ages else "no ages"
+        lines = [f"{span}, in {plural(shape.periods, 'period')} of {text(shape.length)}; {ages}"]
+        lines += [f"{name}: {listing(levels)}" for name, levels in shape.classes.items()]
+        series = [own for own in plan.network.series.values() if own.name not in INNER]
+        lines.append("cells: " + ", ".join(f"{len(own.edges):,} {own.name}" for own in series))
+        for own in (seen.measurement for seen in plan.system.observed):
+            source = own.source
+            unused = f", of which {own.unused:,} are empty or outside {span}" if own.unused else ""
+            lines.append(f'source "{own.name}" measures {source.measures} ({source.model})')
+            lines.append(f"  {source.table.summary()}{unused}; total {own.counts.sum():,.10g}")
+            if spare := [name for name in source._extra_columns if name not in own.labels]:
+                lines.append(f"  {listing(spare)} does not divide the account")
+            lines += plan.coverages[own.name].describe() if own.name in plan.coverages else []
+        seen = {source.measures for source in self.sources.values()}
+        if unseen := [
+            own.name for own in series if own.name.partition("moves_")[0] not in ("", *seen)
+        ]:
+            lines.append(f"no source measures {listing(unseen)}")
+        for name, side in {**plan.spreads, "population": plan.population}.items():
+            lines += [f'terms for "{name}"', *side.describe()] if side else []
+        return [
+            *lines,
+            f"dispersion of own rates ~ LogNormal(log {DISPERSION}, {DISPERSION_LOG_SD})",
+        ]
+
+    def axes(self) -> Axes:
+        shape = self._plan.network.shape
+        return Axes({"time": shape.dates} | ({"age": shape.age_breaks} if shape.ages else {}))
+
+    def cells(self, grid: Grid) -> Cells:
+        return self._plan.cells(grid)
+
+    def build(self, name: str, rates: Any) -> dict[str, np.ndarray]:
+        from bayesdemog.account import graph, step  # noqa: F401 (importing registers the step)
+
+        return graph.build(self._plan, name, rates, self.moves)
+
+    def steps(self, name: str) -> list[Any]:
+        import pymc as pm
+
+        from bayesdemog.account.step import AccountStep
+
+        return [AccountStep(pm.modelcontext(None)[results.counts_name(name)])]
+
+    def initial_values(self, name: str, rng: np.random.Generator) -> dict[str, np.ndarray]:
+        plan = self._plan
+        counts = scattered_start(plan.lattice, plan.first_account, plan.rough.scattered(rng))
+        return {results.counts_name(name): counts}
+
+    def outputs(
+        self, name: str, posterior: xr.Dataset, rates: RatesOf, rng: np.random.Generator
+    ) -> xr.Dataset:
+        raw = posterior[results.counts_name(name)].values
+        counts = results.labelled_counts(name, self._plan.network, raw)
+        draws = posterior.drop_vars(results.counts_name(name)).merge(counts)
+        return counts.merge(results.draw_own_rates(name, self._plan.system, draws, rates, rng))
+
+    def log_likelihood(self, name: str, posterior: xr.Dataset, rates: RatesOf) -> xr.Dataset:
+        return verdicts.log_likelihood(name, self._plan, posterior)
+
+    def own_rates(self, name: str, posterior: xr.Dataset) -> Iterator[tuple[int, Series]]:
+        return results.own_rates(name, self._plan.system, posterior)
+
+    def account(self, name: str, posterior: xr.Dataset, by: list[str] | None) -> Iterator[Series]:
+        return results.totals(name, self._plan.network, posterior, by)
+
+    def tables(self) -> Mapping[str, Callable[[str, xr.Dataset, RatesOf], Series]]:
+        plan = self._plan
+        if not verdicts.noisy(plan):
+            return {}
+        return {
+            "coverage": lambda name, posterior, _: verdicts.coverage(name, plan, posterior),
+            "residuals": lambda name, posterior, _: verdicts.residuals(name, plan, posterior),
+        }
+
+    def findings(
+        self, name: str, groups: Mapping[str, xr.Dataset], rates: RatesOf
+    ) -> list[Finding]:
+        return verdicts.findings(name, self._plan, groups["posterior"])
+
+    def __repr__(self) -> str:
+        return f"Account(sources {listing(self.sources)})"

@@ -1,0 +1,230 @@
+"""Which of the account's counts each row of a table sums."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from scipy import sparse
+
+from bayesdemog.account.network import INNER, Network, Series, selection
+from bayesdemog.account.shape import MOTHER, used_rows
+from bayesdemog.account.source import CONTINUOUS, Source
+from bayesdemog.errors import InputError, choice, listing, warn
+from bayesdemog.spec import text
+from bayesdemog.tables.labels import age_label, leading_number
+from bayesdemog.tables.table import Table, describe_cell
+
+SIDES = ("state", "origin", "destination")
+
+
+@dataclass(eq=False)
+class Measurement:
+    """A source's rows inside the account. ``matrix`` times an account gives their true counts."""
+
+    name: str
+    source: Source
+    table: Table
+    labels: pd.DataFrame
+    matrix: Any
+    counts: np.ndarray
+    sd: np.ndarray
+    cv: np.ndarray
+    span: float  # the time that a row covers
+    unused: int
+
+    def where(self, row: int) -> str:
+        return f"{self.table.place(row)} ({describe_cell(self.labels.iloc[row])})"
+
+
+def measurable(network: Network) -> list[str]:
+    names = (name for name in network.series if name not in INNER)
+    return list(dict.fromkeys("moves" if n in ("moves_in", "moves_out") else n for n in names))
+
+
+def measure(name: str, source: Source, network: Network) -> Measurement:
+    shape = network.shape
+    choice("measures", source.measures, measurable(network))
+    used = used_rows(source, shape.start, shape.dates[-1], shape.length)
+    table = source.table.keep(used)
+    span = 0.0 if source._at_dates else source.length or shape.length
+    matrix, labels = row_sums(table, source.measures, span, network)
+
+    signed = bool((matrix.data < 0).any() or network.signed[matrix.indices].any())
+    counts = table.counts(signed=signed)
+    if signed and (source.model not in ("exact", *CONTINUOUS) or source.cv is not None):
+        raise InputError(
+            f"{table.name}: a net flow can be negative, so it is exact or has an `sd`."
+        )
+    if source.model not in CONTINUOUS:
+        what = "an exact source" if source.model == "exact" else f'model "{source.model}"'
+        cause = f"is a fraction, but {what} counts whole people. Give the source a `cv` or `sd`."
+        table.refuse(counts % 1 != 0, "count", cause)
+    if source.model == "rounded":
+        table.refuse(counts % 3 != 0, "count", "is no multiple of 3, so it was not rounded so.")
+    if source.model not in (*CONTINUOUS, "poisson", "negative-binomial"):
+        between = np.diff((matrix != matrix.sign()).indptr) > 0
+        cause = (
+            "asks for a population between the account's dates, which is known only roughly. "
+            "Give the source a `cv` or `sd`."
+        )
+        table.refuse(between, "time", cause)
+    if source.length is None and span:
+        _warn_of_gaps(table, span)
+    spreads = source._spread("sd", used), source._spread("cv", used)
+    return Measurement(name, source, table, labels, matrix, counts, *spreads, span, (~used).sum())
+
+
+def _warn_of_gaps(table: Table, span: float) -> None:
+    gaps = np.diff(np.unique(table.numbers("time")))
+    if len(gaps) and np.ptp(gaps) < 1e-6 and gaps[0] > 1.5 * span:
+        warn(
+            f"{table.name}: its times are {text(gaps[0])} apart, but each row is read as one "
+            f"period of {text(span)}. Give the source a `length`, to correct or confirm that."
+        )
+
+
+def row_sums(
+    table: Table, measures: str, span: float, network: Network
+) -> tuple[Any, pd.DataFrame]:
+    """The matrix from an account to the table's rows, and those rows' labels."""
+    shape = network.shape
+    first = shape.place(table.numbers("time"), shape.start)
+    periods = float(shape.place(np.array(span)))
+    if periods % 1:
+        raise InputError(
+            f"{table.name}: its length of {text(span)} does not nest in the account's periods "
+            f"of {text(shape.length)}. Sum its rows into whole periods."
+        )
+    if span:
+        starts = listing(map(text, shape.dates[:-1]), 3)
+        cause = f"starts none of the account's periods ({starts}). Sum the rows into those."
+        table.refuse(first % 1 != 0, "time", cause)
+    if measures != "population":
+        parts = [
+            sign
+            * _rows(table, series, sides, first, periods, shape.length).T
+            @ _edges(series, network)
+            for series, sides, sign in _targets(table, measures, network)
+        ]
+        return _finished(sum(parts), table, network)
+
+    table.forbid(["triangle", "origin", "destination"], "has no use in a table of population.")
+    sides, parts = {"state": "state"}, []
+    for fraction in np.unique(np.round(first % 1, 6)):
+        series, values = network.triangles(), network.exposure / (6 * (periods or 1))
+        if not span and fraction:
+            values = network.alive_at(fraction)
+        elif not span:
+            series = network.series["population"]
+            values = _edges(series, network)
+        rows = np.flatnonzero(np.round(first % 1, 6) == fraction)
+        own = table.keep(np.isin(np.arange(len(table)), rows))
+        picked = _rows(own, series, sides, first[rows] // 1, periods or 1, shape.length)
+        parts.append(selection(rows, len(table)).T @ picked.T @ values)
+    return _finished(sum(parts), table, network)
+
+
+def _edges(series: Series, network: Network) -> Any:
+    return selection(series.edges, network.size)
+
+
+def _finished(matrix: Any, table: Table, network: Network) -> tuple[Any, pd.DataFrame]:
+    matrix = sparse.csr_array(matrix)
+    matrix.eliminate_zeros()
+    mothers = [name for name in table.frame if name.startswith(MOTHER)]
+    names = [*SIDES, *network.shape.classes, *mothers, "age", "triangle"]
+    labels = pd.DataFrame(
+        {n: table.labels(n) for n in names if n in table}, range(len(table)), dtype=object
+    )
+    if "age" in labels:
+        labels["age"] = np.array(list(map(age_label, *table.ages())), dtype=object)
+    labels["time"] = np.array(list(map(text, table.numbers("time"))), dtype=object)
+    return matrix, labels
+
+
+def _targets(
+    table: Table, measures: str, network: Network
+) -> list[tuple[Series, dict[str, str], int]]:
+    """The series that a table sums, each with the side that each column names, and a sign."""
+    series, pooled = network.series, network.shape.states.format == "pool"
+    if measures != "moves" or (not pooled and series["moves"].role == "net"):
+        own = series[measures]
+        column = "origin" if own.role == "exit" else "destination"
+        column = (
+            column if column in table and "state" not in table and measures != "moves" else "state"
+        )
+        table.forbid([name for name in SIDES if name != column], f"has no use for {measures} here.")
+        if measures == "moves":
+            table.require("state")
+        return [(own, {column: "state"}, 1)]
+    into, out = (
+        (series[f"moves_{way}"], "state") if pooled else (series["moves"], side)
+        for way, side in (("in", "destination"), ("out", "origin"))
+    )
+    if "state" in table:
+        table.forbid(SIDES[1:], 'cannot go with "state", which gives net moves.')
+        return [(into[0], {"state": into[1]}, 1), (out[0], {"state": out[1]}, -1)]
+    if not pooled:
+        return [(out[0], {"origin": "origin", "destination": "destination"}, 1)]
+    if "origin" in table:
+        table.forbid(["destination"], 'cannot go with "origin" in the pool format.')
+    way, column = (into, "destination") if "destination" in table else (out, "origin")
+    return [(way[0], {column: "state"}, 1)]
+
+
+def _rows(
+    table: Table,
+    series: Series,
+    sides: dict[str, str],
+    first: np.ndarray,
+    periods: float,
+    length: float,
+) -> Any:
+    """The matrix that marks, for each of the series' cells, the row that it is summed into."""
+    table.forbid(["cohort", "duration", "person", "previous"], "has no use in an account.")
+    for column in table.frame:
+        if (
+            column in ("age", "triangle") or column.startswith(MOTHER)
+        ) and column not in series.axes:
+            raise InputError(
+                f'{table.name}, header row: the account\'s {series.name} have no "{column}".'
+            )
+    theirs, ours, sizes = [], [], []
+    for column, side in sides.items():
+        if column in table:
+            levels = list(dict.fromkeys(np.concatenate(list(series.sides.values()))))
+            theirs.append(table.codes(column, levels, f"a state with {series.name}"))
+            ours.append(pd.Index(levels).get_indexer(series.sides[side])[series.lead])
+            sizes.append(len(levels))
+    for column, own in list(series.axes.items())[1:]:
+        if column in table and column not in ("age", "time"):
+            theirs.append(table.codes(column, list(own), f"a {column} of the account"))
+            ours.append(series.codes[column])
+            sizes.append(len(own))
+
+    spans = [(first.astype(int), (first + periods).astype(int))]
+    if "age" in table:
+        starts = np.array([leading_number(label) for label in series.axes["age"]])
+        lower, upper = (np.searchsorted(starts, bound - 1e-6 * length) for bound in table.ages())
+        spans.append((lower, upper))
+    axes = ["time", "age"][: len(spans)]
+    owner = np.full([*sizes, *(len(series.axes[axis]) for axis in axes)], -1)
+    for row in range(len(table)):
+        place = (*(own[row] for own in theirs), *(slice(a[row], b[row]) for a, b in spans))
+        if owner[place].max(initial=-1) >= 0:
+            raise _overlap(table, series, row, owner[place].max())
+        owner[place] = row
+    row_of = owner[(*ours, *(series.codes[axis] for axis in axes))]
+    return selection(row_of, len(table))
+
+
+def _overlap(table: Table, series: Series, row: int, earlier: int) -> InputError:
+    spare = [name for name in table.extra_columns if name not in series.axes]
+    this, that = table.frame.iloc[row], table.frame.iloc[earlier]
+    apart = [name for name in spare if text(this[name]) != text(that[name])]
+    same = all(text(this[name]) == text(that[name]) for name in ("age", "time") if name in table)
+    cell = describe_cell(this.drop(["count", *spare], errors="ignore"))
+    hint = f" The account is not divided by {listing(apart)}: sum those rows." if apart else ""
+    verb = "repeats the cell" if same else "overlaps the cell"
+    return table.error(row, f"{verb} in row {table.frame.index[earlier]} ({cell}).{hint}")

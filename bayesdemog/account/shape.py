@@ -1,0 +1,178 @@
+"""An account's dimensions: its periods, ages and classifications, as its sources imply them."""
+
+import math
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from bayesdemog.account.source import Source
+from bayesdemog.errors import InputError, choice, listing, suggest
+from bayesdemog.rates.grid import ROUNDING
+from bayesdemog.spec import text
+from bayesdemog.states import States, flows_of
+from bayesdemog.tables.filters import matches
+from bayesdemog.tables.labels import age_label, parse_age
+from bayesdemog.tables.table import Table
+
+MOTHER = "mother_"
+MOST_CELLS = 20_000_000
+OLDEST_YEARS = 150
+SLACK = 1e-6  # of a period, within which a time or an age is on a break
+
+
+@dataclass(frozen=True, eq=False)
+class Shape:
+    states: States
+    start: float
+    length: float
+    periods: int
+    ages: int  # the number of age groups, or zero
+    classes: dict[str, np.ndarray]  # the levels of each classification
+    births_by: tuple[str, ...]  # what is known of a birth's mother
+    mother_ages: np.ndarray  # the age groups that bear children
+    paper_exposure: bool
+    zeros: tuple[Mapping[str, Any], ...]
+
+    @property
+    def dates(self) -> np.ndarray:
+        return np.round(self.start + self.length * np.arange(self.periods + 1), ROUNDING)
+
+    @property
+    def age_breaks(self) -> np.ndarray:
+        return np.append(np.round(self.length * np.arange(self.ages), ROUNDING), np.inf)
+
+    @property
+    def age_labels(self) -> np.ndarray:
+        breaks = self.age_breaks
+        return np.array(list(map(age_label, breaks, breaks[1:])), dtype=object)
+
+    @property
+    def people(self) -> dict[str, np.ndarray]:
+        """The columns that divide people, apart from age."""
+        return {"state": np.array(self.states.names, dtype=object), **self.classes}
+
+    def mothers(self, column: str) -> np.ndarray:
+        """Which of a column's levels bear children."""
+        levels, given = self.people[column], self.states.mothers or {}
+        if column not in given:
+            return np.ones(len(levels), dtype=bool)
+        return matches(column, levels, given[column], strict=True)
+
+    def place(self, values: np.ndarray, origin: float = 0.0) -> np.ndarray:
+        """Times or ages in periods, whole where they nearly are."""
+        steps = (values - origin) / self.length
+        with np.errstate(invalid="ignore"):
+            return np.where(np.abs(steps - steps.round()) < SLACK, steps.round(), steps)
+
+
+def used_rows(source: Source, start: float, end: float, length: float) -> np.ndarray:
+    """The rows that have a count and lie in the account's time."""
+    table, slack = source.table, SLACK * length
+    first = table.numbers("time")
+    last = first + (0 if source._at_dates else source.length or length)
+    inside = (first > start - slack) & (last < end + slack)
+    cause = f"starts a period that is only partly inside the account ({text(start)}–{text(end)})."
+    table.refuse(~inside & (last > start + slack) & (first < end - slack), "time", cause)
+    used = inside & ~np.isnan(table.numbers("count", blank=True))
+    if not used.any():
+        raise InputError(f"{table.name}: no count lies between {text(start)} and {text(end)}.")
+    return used
+
+
+def infer_shape(
+    states: States,
+    sources: Sequence[Source],
+    start: float | None,
+    end: float | None,
+    length: float,
+    by: tuple[str, ...] | None,
+    births_by: tuple[str, ...] | None,
+    paper_exposure: bool,
+    zeros: Sequence[Mapping[str, Any]],
+) -> Shape:
+    stocks = [own for own in sources if own.measures == "population"]
+    if not stocks:
+        raise InputError("no source measures the population, so nothing fixes its size.")
+    if start is None:
+        start = float(min(own.table.numbers("time").min() for own in stocks))
+    if end is None:
+        end = float(max(own.table.numbers("time").max() + own.mean * length for own in stocks))
+    periods = round((end - start) / length)
+    if periods < 1 or abs((end - start) / length - periods) > SLACK:
+        raise InputError(
+            f"end must come a whole number of periods after start, but the account runs from "
+            f"{text(start)} to {text(end)} in periods of {text(length)}."
+        )
+    tables = [own.table.keep(used_rows(own, start, end, length)) for own in sources]
+    counted = [table for own, table in zip(sources, tables, strict=True) if own in stocks]
+    births = [table for own, table in zip(sources, tables, strict=True) if own.measures == "births"]
+
+    if by is None:
+        by = tuple(dict.fromkeys(name for own in stocks for name in own._extra_columns))
+    classes = {name: _levels(name, counted) for name in by}
+    ages = _count_ages(tables, length)
+    cells = math.prod(map(len, classes.values())) * max(2 * ages, 1) * periods
+    if cells * (len(flows_of(states)) + len(states.names)) > MOST_CELLS:
+        raise InputError(
+            f"this account would have over {MOST_CELLS:,} cells ({periods:,} periods, {ages:,} "
+            f"ages, and classifications {listing(by)}). Check `start`, `end` and `by`."
+        )
+
+    known = ["state", *classes, *(["age"] if ages else [])]
+    for column in states.mothers or {}:
+        choice("a key of mothers", column, known)
+    if births_by is None:
+        headers = {"age" if name == "age" else MOTHER + name: name for name in known}
+        births_by = tuple(name for key, name in headers.items() if any(key in t for t in births))
+    for column in births_by:
+        choice("births_by", column, known)
+    mother_ages = _mother_ages(states, births if "age" in births_by else None, ages, length)
+    rest = (births_by, mother_ages, paper_exposure, tuple(zeros))
+    return Shape(states, start, length, periods, ages, classes, *rest)
+
+
+def _levels(name: str, tables: list[Table]) -> np.ndarray:
+    """The levels of the source with the most. A slip in another is then named, and no new level."""
+    found = [list(dict.fromkeys(table.classification(name))) for table in tables if name in table]
+    if not found:
+        headers = [column for table in tables for column in table.extra_columns]
+        raise InputError(f'by: no population source has "{name}". {suggest(name, headers)}')
+    return np.array(max(found, key=len), dtype=object)
+
+
+def _count_ages(tables: list[Table], length: float) -> int:
+    """The open group starts above every closed group, and no earlier than any open one."""
+    top = None
+    for table in (table for table in tables if "age" in table):
+        lower, upper = table.ages()
+        table.refuse(lower > OLDEST_YEARS * max(1, length), "age", "is older than anyone lives.")
+        table.refuse_age_starts()
+        steps = np.stack([lower, np.where(np.isinf(upper), lower, upper)]) / length
+        cause = (
+            f"does not nest in the account, whose age groups, like its periods, are "
+            f"{text(length)} wide. Sum the rows into such groups, or change `length`."
+        )
+        table.refuse((np.abs(steps - steps.round()) > SLACK).any(axis=0), "age", cause)
+        top = max(top or 0, round(steps.max()))
+    return 0 if top is None else top + 1
+
+
+def _mother_ages(
+    states: States, births: list[Table] | None, ages: int, length: float
+) -> np.ndarray:
+    """Those that ``mothers`` names; or else those of the births tables, if they go by age."""
+    lower, given = np.round(np.arange(max(ages, 1)) * length, ROUNDING), states.mothers or {}
+    bounds = parse_age(given["age"]) if isinstance(given.get("age"), str) else None
+    if "age" in given and bounds is None:
+        return np.flatnonzero(matches("age", np.array(list(map(text, lower))), given["age"]))
+    if bounds is None and births is not None:
+        spans = [np.concatenate(table.ages()) for table in births if "age" in table]
+        if not spans:
+            raise InputError('births_by has "age", so `mothers` needs ages, such as "15-49".')
+        bounds = min(map(np.min, spans)), max(map(np.max, spans))
+    chosen = (lower >= bounds[0]) & (lower < bounds[1]) if bounds else lower >= 0
+    if not chosen.any():
+        raise InputError("mothers names none of the account's ages.")
+    return np.flatnonzero(chosen)

@@ -1,0 +1,51 @@
+"""Where each of an account's cells lies in age and time, for the terms."""
+
+import numpy as np
+import pandas as pd
+
+from bayesdemog.account.network import UPPER, Network, Series
+from bayesdemog.account.system import Component
+from bayesdemog.rates.grid import Span
+from bayesdemog.tables.labels import cohort_label
+
+
+def placed(
+    network: Network, series: Series, edges: np.ndarray
+) -> tuple[pd.DataFrame, dict[str, Span]]:
+    """Some cells' labels, and their ages and times. The span of an age that they lack is NaN."""
+    shape, rows = network.shape, edges - series.first
+    frame = series.frame().iloc[rows].reset_index(drop=True)
+    period = series.codes["time"][rows]
+    dates = np.append(shape.dates, shape.dates[-1] + shape.length)
+    spans = {"time": (dates[period], dates[period + 1])}
+    if shape.ages:
+        spans["age"] = np.full(len(rows), np.nan), np.full(len(rows), np.nan)
+    if "age" in series.axes:
+        age = pd.Index(shape.age_labels).get_indexer(series.axes["age"])[series.codes["age"][rows]]
+        breaks = shape.age_breaks
+        spans["age"] = breaks[age], breaks[age + 1]
+        later = series.codes["triangle"][rows] != UPPER if "triangle" in series.axes else 0
+        born = [
+            [cohort_label(d, *own) for d in dates] for own in zip(breaks, breaks[1:], strict=False)
+        ]
+        frame["cohort"] = np.array(born, dtype=object)[age, period + later]
+    return frame, spans
+
+
+def rate_slots(
+    network: Network, components: list[Component]
+) -> tuple[pd.DataFrame, np.ndarray, dict[str, Span]]:
+    """The labels, flow and spans of each rate that the components need, in order."""
+    frames, spans = zip(
+        *(placed(network, own.series, own.edges) for own in components), strict=True
+    )
+    flow = [own.series.flows[own.series.lead[own.edges - own.series.first]] for own in components]
+    frame = pd.concat(frames, ignore_index=True).astype(object).fillna("")
+    joined = {
+        axis: (
+            np.concatenate([s[axis][0] for s in spans]),
+            np.concatenate([s[axis][1] for s in spans]),
+        )
+        for axis in spans[0]
+    }
+    return frame, np.concatenate(flow), joined

@@ -1,0 +1,166 @@
+"""The PyMC step method for an account's counts."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+import pymc as pm
+import pytensor.tensor as pt
+from pymc.blocking import DictToArrayBijection, RaveledVars
+from pymc.pytensorf import compile as compile_graph
+from pymc.step_methods.compound import BlockedStep, Competence
+from pytensor.graph.traversal import ancestors
+
+from bayesdemog.account.directions import FAMILIES, JOINT, chosen_families
+from bayesdemog.account.joint import Modes, joint_moves, slow_modes
+from bayesdemog.account.sweep import Sweeper
+from bayesdemog.errors import InputError, listing, whole
+from bayesdemog.spec import variable
+
+# The joint moves are worked out anew after this many warm-up steps, and each time that doubles.
+FIRST_REFIT = 20
+MOST_JOINT_TRIES = 8
+
+
+class AccountStep(BlockedStep):
+    """Metropolis–Hastings for the counts of an account, to run beside NUTS in ``pm.sample``.
+
+    PyMC picks it by itself for a model from :meth:`Model.to_pymc`. It refuses a model in which
+    an added likelihood or variable depends on the counts.
+
+    Parameters
+    ----------
+    vars
+        The account's counts. Needed only if the model has several accounts.
+    moves
+        "all", or some of "paper", "cycles", "swaps", "chains" and "joint". By default, the
+        account's own.
+    sweeps
+        The passes over all the counts in each step.
+
+    Examples
+    --------
+    >>> import pandas as pd
+    >>> import bayesdemog as bd
+    >>> people = pd.DataFrame({"time": [2020, 2021], "count": [500, 490]})
+    >>> account = bd.Account({"census": bd.Source(people, measures="population", cv=0.01)})
+    >>> with bd.Model(bd.Rates(bd.States(exits=["dead"])), {"town": account}).to_pymc():
+    ...     step = AccountStep(moves="paper")  # then pm.sample(step=step)
+    """
+
+    name = "account"
+    stats_dtypes_shapes = {f"accept_{family}": (np.float64, []) for family in FAMILIES}  # noqa: RUF012
+
+    def __init__(
+        self,
+        vars: Any = None,
+        *,
+        moves: str | Sequence[str] | None = None,
+        sweeps: int = 1,
+        model: Any = None,
+        rng: Any = None,
+        compile_kwargs: dict[str, Any] | None = None,
+        **unused: Any,
+    ) -> None:
+        model = pm.modelcontext(model)
+        counts = _find_counts(model, vars)
+        name, self._plan, usual = counts.tag.account
+        self._families = usual if moves is None else chosen_families(moves)
+        self._sweeps = whole("sweeps", sweeps, 1)
+        self._sweeper = Sweeper(self._plan.lattice, self._families)
+        self.vars, self.rng = [model.rvs_to_values[counts]], np.random.default_rng(rng)
+
+        density = model[variable(name, "density")]
+        others = [
+            own for own in (*model.basic_RVs, *model.potentials) if own not in (counts, density)
+        ]
+        if added := [
+            own.name for own in others if counts in ancestors([own], _blockers(model, own))
+        ]:
+            raise InputError(
+                f"AccountStep cannot honour {listing(added)}, which depends on the counts of "
+                f'"{name}". Enter those observations as a Source of the account.'
+            )
+        node = next(
+            own.owner for own in ancestors([density]) if own.owner and counts in own.owner.inputs
+        )
+        outputs = [*model.replace_rvs_by_values(node.inputs[1:3])]
+        outputs.append(model.logp(others) if others else pt.zeros(()))
+        self._terms = [own.name for own in model.continuous_value_vars]
+        inputs = [own for own in model.value_vars if own not in self.vars]
+        self._inputs = [own.name for own in inputs]
+        self._function = compile_graph(
+            inputs, outputs, on_unused_input="ignore", **(compile_kwargs or {})
+        )
+        self.tune, self.last_refit = True, np.inf
+        self.reset_tuning()
+
+    @staticmethod
+    def competence(var: Any, has_grad: bool) -> Competence:
+        return Competence.IDEAL if hasattr(var.tag, "account") else Competence.INCOMPATIBLE
+
+    def reset_tuning(self) -> None:
+        # All that warm-up learns, as arrays, so that a checkpoint can hold it.
+        self.memory = {"steps": np.array(0), "chances": np.empty(0)}
+
+    def step(self, point: dict[str, np.ndarray]) -> tuple[dict[str, np.ndarray], list[Any]]:
+        key, memory, system = self.vars[0].name, self.memory, self._plan.system
+        flat = DictToArrayBijection.map({name: point[name] for name in self._terms})
+
+        def unravel(theta: np.ndarray) -> dict[str, np.ndarray]:
+            return DictToArrayBijection.rmap(RaveledVars(theta, flat.point_map_info), point)
+
+        def evaluate(theta: np.ndarray) -> tuple[np.ndarray, np.ndarray, float]:
+            values = unravel(theta)
+            a, b, rest = self._function(*(values[name] for name in self._inputs))
+            return a.copy(), b.copy(), float(rest)
+
+        theta, counts = flat.data, np.array(point[key], dtype=np.int32)
+        if self.tune or "usual" not in memory:
+            memory["steps"] = steps = memory["steps"] + 1
+            cells = system.cells(counts)
+            usual = memory.get("usual", cells)
+            memory["usual"] = usual + (cells - usual) * min(1, 4 / steps)
+            due = steps % FIRST_REFIT == 0 and int(steps // FIRST_REFIT).bit_count() == 1
+            if due and steps <= self.last_refit and "joint" in self._families:
+                memory |= self._modes(evaluate, theta)
+
+        accepted = np.full(len(FAMILIES), np.nan)
+        a, b, _ = evaluate(theta)
+        counts, accepted[:JOINT], _ = self._sweeper.run(
+            counts, a, b, memory["usual"], self._sweeps, self.rng
+        )
+        if len(memory["chances"]):
+            modes = Modes(memory["mode_terms"], memory["mode_steps"], memory["chances"])
+            tries = min(2 * len(modes.chances), MOST_JOINT_TRIES)
+            theta, counts, moved = joint_moves(
+                self._plan, evaluate, modes, theta, counts, tries, self.rng
+            )
+            accepted[JOINT] = moved / tries
+        return unravel(theta) | {key: counts}, [
+            dict(zip(self.stats_dtypes_shapes, accepted, strict=True))
+        ]
+
+    def _modes(self, evaluate: Any, theta: np.ndarray) -> dict[str, np.ndarray]:
+        modes = slow_modes(self._plan, evaluate, theta, self.memory["usual"])
+        return dict(zip(("mode_terms", "mode_steps", "chances"), modes, strict=True))
+
+
+def _blockers(model: Any, own: Any) -> list[Any]:
+    return [other for other in model.basic_RVs if other is not own]
+
+
+def _find_counts(model: Any, given: Any) -> Any:
+    found = [own for own in model.free_RVs if hasattr(own.tag, "account")]
+    if given is not None:
+        names = [own.name for own in (given if isinstance(given, list | tuple) else [given])]
+        found = [own for own in found if own.name in names]
+    if len(found) != 1:
+        raise InputError(
+            "AccountStep takes the counts of exactly one account, in a model from `to_pymc()`, "
+            f"but found {listing(own.name for own in found)}. Give each account a step of its own."
+        )
+    return found[0]
+
+
+pm.STEP_METHODS.append(AccountStep)

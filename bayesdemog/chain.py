@@ -1,0 +1,102 @@
+"""One chain of a model with custom steps, advanced a block of draws at a time.
+
+A block depends only on the state before it, the seed, and its own number. So blocks can run in
+any process, and a run that is resumed gives the draws of one that was never stopped.
+"""
+
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+import pymc as pm
+from pymc.initial_point import make_initial_point_fn
+from pymc.pytensorf import compile as compile_graph
+from pytensor.graph.traversal import ancestors
+
+from bayesdemog.checkpoint import Arrays
+from bayesdemog.nuts import CurvedNUTS
+from bayesdemog.spec import is_raw
+
+if TYPE_CHECKING:
+    from bayesdemog.sampling import Settings
+
+BLOCK = 20
+STAT = "stat/"
+NUTS_STATS = ("diverging", "energy", "step_size", "tree_size", "mean_tree_accept", "model_logp")
+ARVIZ_NAMES = {"tree_size": "n_steps", "mean_tree_accept": "acceptance_rate", "model_logp": "lp"}
+
+
+class Kernel:
+    """The compiled steps. Each keeps what it learns in ``memory``, a mapping of arrays."""
+
+    def __init__(
+        self, built: Any, steps: list[Any], starts: list[Arrays], settings: "Settings"
+    ) -> None:
+        assert settings.tune is not None and settings.thin is not None
+        self.seed, self.tune, self.thin = settings.seed, settings.tune, settings.thin
+        self.total = self.tune + settings.draws
+        own = [value for step in steps for value in step.vars]
+        self._counts = [value.name for value in own]
+        smooth = [value for value in built.value_vars if value not in own]
+        jitter = {built.values_to_rvs[value] for value in smooth}
+        first = make_initial_point_fn(model=built, overrides=starts[0], jitter_rvs=jitter)
+        seeds = np.random.SeedSequence(self.seed).generate_state(len(starts))
+        self.points = [
+            first(int(seed)) | {name: start[name] for name in self._counts}
+            for seed, start in zip(seeds, starts, strict=True)
+        ]
+        with built:
+            self.steps = [*([CurvedNUTS(smooth, self.points[0])] if smooth else []), *steps]
+        for step in self.steps:
+            step.last_refit = 0.8 * self.tune * self.thin
+        self._fresh = [dict(step.memory) for step in self.steps]
+
+        names = [rv.name for rv in (*built.free_RVs, *built.deterministics) if not is_raw(rv.name)]
+        kept = [v for v in built.unobserved_value_vars if v.name in names]
+        kept = [v for v in kept if not set(own) & set(ancestors([v]))]
+        self._kept, self._smooth = [v.name for v in kept], [value.name for value in smooth]
+        self._record = compile_graph(smooth, kept, mode="FAST_COMPILE", on_unused_input="ignore")
+
+    @property
+    def blocks(self) -> int:
+        return -(-self.total // BLOCK)
+
+    def advance(self, chain: int, block: int, state: Arrays) -> tuple[Arrays, Arrays]:
+        """A block's draws and statistics, over (draw, …), and the state after it."""
+        point = _part(state, "point") or self.points[chain]
+        seeds = np.random.SeedSequence(self.seed, spawn_key=(chain, block)).spawn(len(self.steps))
+        for k, step in enumerate(self.steps):
+            step.memory = _part(state, str(k)) or dict(self._fresh[k])
+            step.rng = np.random.default_rng(seeds[k])
+        rows = []
+        for draw in range(block * BLOCK, min((block + 1) * BLOCK, self.total)):
+            point, stats = self._draw(point, draw < self.tune)
+            if draw >= self.tune:
+                values = self._record(*(point[name] for name in self._smooth))
+                row = dict(zip(self._kept, map(np.array, values), strict=True))
+                rows.append(row | {name: point[name] for name in self._counts} | stats)
+        state = {f"point/{name}": value for name, value in point.items()}
+        for k, step in enumerate(self.steps):
+            state |= {f"{k}/{name}": value for name, value in step.memory.items()}
+        return {key: np.array([row[key] for row in rows]) for key in rows[0]} if rows else {}, state
+
+    def _draw(self, point: Arrays, tune: bool) -> tuple[Arrays, dict[str, Any]]:
+        stats: dict[str, Any] = {}
+        diverged = False
+        for _ in range(self.thin):
+            stats = {}
+            for step in self.steps:
+                step.tune = tune
+                point, (own,) = step.step(point)
+                if isinstance(step, pm.NUTS):
+                    diverged |= own["diverging"]
+                    own = {ARVIZ_NAMES.get(key, key): own[key] for key in NUTS_STATS}
+                again = f"_{self.steps.index(step)}" if set(own) & set(stats) else ""
+                stats |= {key + again: value for key, value in own.items()}
+        return point, {
+            STAT + key: value for key, value in (stats | {"diverging": diverged}).items()
+        }
+
+
+def _part(state: Arrays, name: str) -> Arrays:
+    own = {key.partition("/")[2]: v for key, v in state.items() if key.startswith(f"{name}/")}
+    return {key: np.array(value, order="C") for key, value in own.items()}

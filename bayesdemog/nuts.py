@@ -1,0 +1,102 @@
+"""NUTS for the terms, when other steps update the rest of the model."""
+
+from typing import Any
+
+import numpy as np
+import pymc as pm
+from pymc.step_methods.hmc.quadpotential import QuadPotential
+
+# The curvature is measured after this many warm-up steps, and each time that doubles.
+FIRST_REFIT = 5
+MOST_DENSE = 1500  # parameters, above which the metric is diagonal
+TARGET_ACCEPT = 0.85
+NUDGE = 1e-4
+_STEP_SIZE = ("_log_step", "_log_bar", "_hbar", "_count", "_mu")
+
+
+class _Metric(QuadPotential):
+    """Momenta whose covariance is root·rootᵀ. A vector stands for a diagonal matrix."""
+
+    def __init__(self, size: int) -> None:
+        super().__init__()
+        self.dtype = np.dtype(float)
+        self.root = self.inverse = np.ones(size)
+
+    def velocity(self, x: np.ndarray, out: np.ndarray | None = None) -> np.ndarray:
+        return (np.dot if self.inverse.ndim == 2 else np.multiply)(self.inverse, x, out=out)
+
+    def energy(self, x: np.ndarray, velocity: np.ndarray | None = None) -> float:
+        return x @ (self.velocity(x) if velocity is None else velocity) / 2
+
+    def velocity_energy(self, x: np.ndarray, v_out: np.ndarray) -> float:
+        return self.energy(x, self.velocity(x, v_out))
+
+    def random(self) -> np.ndarray:
+        noise = self.rng.standard_normal(len(self.root))
+        return self.root @ noise if self.root.ndim == 2 else self.root * noise
+
+
+class CurvedNUTS(pm.NUTS):
+    """NUTS whose metric is the curvature of the log density, with the other variables held.
+
+    PyMC's own adaptation learns the spread of the draws. Within a Gibbs scheme that is wider
+    than the spread which NUTS faces, and it takes many more steps to learn.
+    """
+
+    def __init__(self, vars: list[Any], point: dict[str, np.ndarray], **options: Any) -> None:
+        metric = _Metric(sum(point[own.name].size for own in vars))
+        options |= {"target_accept": TARGET_ACCEPT, "early_max_treedepth": 6}
+        super().__init__(vars, potential=metric, initial_point=point, **options)
+        self.last_refit = np.inf
+
+    @property
+    def memory(self) -> dict[str, np.ndarray]:
+        """All that warm-up has learnt, as arrays."""
+        sizes = np.array([getattr(self.step_adapt, key) for key in _STEP_SIZE])
+        metric = {"root": self.potential.root, "inverse": self.potential.inverse}
+        return {"steps": np.array(self.iter_count), "step_size": sizes, **metric}
+
+    @memory.setter
+    def memory(self, memory: dict[str, np.ndarray]) -> None:
+        self.step_adapt.reset()
+        vars(self.step_adapt).update(zip(_STEP_SIZE, memory["step_size"].tolist(), strict=True))
+        self.potential.root, self.potential.inverse = memory["root"], memory["inverse"]
+        self.iter_count = int(memory["steps"])
+
+    def astep(self, q0: Any) -> tuple[Any, list[Any]]:
+        self.potential.rng = self.rng
+        turns, rest = divmod(self.iter_count, FIRST_REFIT)
+        if (
+            self.tune
+            and rest == 0
+            and turns.bit_count() <= 1
+            and self.iter_count <= self.last_refit
+        ):
+            self._refit(q0)
+        return super().astep(q0)
+
+    def _refit(self, q: Any) -> None:
+        def gradient(nudge: np.ndarray) -> np.ndarray:
+            moved = q._replace(data=q.data + nudge)
+            return np.array(self.integrator.compute_state(moved, nudge).q_grad)
+
+        here, size = gradient(np.zeros_like(q.data)), len(q.data)
+        columns = (here - gradient(NUDGE * (np.arange(size) == k)) for k in range(size))
+        if size > MOST_DENSE:
+            hessian = np.array([column[k] for k, column in enumerate(columns)]) / NUDGE
+        else:
+            hessian = np.array(list(columns)) / NUDGE
+        if not np.isfinite(hessian).all():
+            return
+        # No parameter is wider than its prior, which the terms scale to about one.
+        diagonal = np.abs(hessian if hessian.ndim == 1 else np.diag(hessian)).clip(1e-6)
+        scale = np.sqrt(diagonal)
+        if hessian.ndim == 1:
+            self.potential.root, self.potential.inverse = scale, 1 / diagonal
+        else:
+            values, vectors = np.linalg.eigh((hessian + hessian.T) / 2 / np.outer(scale, scale))
+            # Around a learnt scale the density bends both ways, and either way limits the step.
+            values = np.abs(values).clip(1e-4)
+            self.potential.root = scale[:, None] * vectors * np.sqrt(values)
+            self.potential.inverse = (vectors / values) @ vectors.T / np.outer(scale, scale)
+        self.step_adapt.reset()
