@@ -82,10 +82,10 @@ class Kernel:
     def _draw(self, point: Arrays, tune: bool) -> tuple[Arrays, dict[str, Any]]:
         stats: dict[str, Any] = {}
         diverged = False
-        for _ in range(self.thin):
+        for turn in range(self.thin):
             stats = {}
             for step in self.steps:
-                step.tune = tune
+                step.tune, step.brief = tune, turn < self.thin - 1
                 point, (own,) = step.step(point)
                 if isinstance(step, pm.NUTS):
                     diverged |= own["diverging"]

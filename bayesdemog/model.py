@@ -155,6 +155,7 @@ class Model:
     def _with_known(self, rates: TableLike) -> "Model":
         table = read_tables({"rates": rates})["rates"]
         by = [name for name in table.extra_columns if name not in _NOT_CLASSIFICATIONS]
+        by += ["duration"] * ("duration" in table)
         own = self.rates
         known = Offset(table, by=by)
         fixed = Rates(own.states, {"known": known}, ages=own.ages, times=own.times, unit=own.unit)

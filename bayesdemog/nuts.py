@@ -43,11 +43,11 @@ class CurvedNUTS(pm.NUTS):
     than the spread which NUTS faces, and it takes many more steps to learn.
     """
 
-    def __init__(self, vars: list[Any], point: dict[str, np.ndarray], **options: Any) -> None:
+    def __init__(self, vars: list[Any], point: dict[str, np.ndarray]) -> None:
         metric = _Metric(sum(point[own.name].size for own in vars))
-        options |= {"target_accept": TARGET_ACCEPT, "early_max_treedepth": 6}
-        super().__init__(vars, potential=metric, initial_point=point, **options)
-        self.last_refit = np.inf
+        super().__init__(vars, potential=metric, initial_point=point, target_accept=TARGET_ACCEPT)
+        # A brief step builds a short tree, since the other steps are about to move its target.
+        self.last_refit, self.brief = np.inf, False
 
     @property
     def memory(self) -> dict[str, np.ndarray]:
@@ -65,6 +65,7 @@ class CurvedNUTS(pm.NUTS):
 
     def astep(self, q0: Any) -> tuple[Any, list[Any]]:
         self.potential.rng = self.rng
+        self.max_treedepth, self.early_max_treedepth = (3, 3) if self.brief else (9, 6)
         turns, rest = divmod(self.iter_count, FIRST_REFIT)
         if (
             self.tune

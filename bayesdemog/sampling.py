@@ -20,8 +20,8 @@ from bayesdemog.spec import is_raw
 if TYPE_CHECKING:
     from bayesdemog.model import Model
 
-TUNE, TUNE_WITH_STEPS = 1000, 200
-THIN_WITH_STEPS = 3
+TUNE, TUNE_WITH_STEPS = 1000, 100
+THIN_WITH_STEPS = 4
 RUN_KEYS = ("seed", "draws", "tune", "thin", "chains")
 TARGET_ACCEPT = 0.9
 PACKAGES = ("pymc", "pytensor", "nutpie", "arviz", "numba", "numpy")

@@ -20,6 +20,7 @@ from bayesdemog.account.plan import Plan
 # A combination is slow if freeing the counts leaves under this share of its precision.
 SLOW = 0.2
 MOST_MODES, MOST_PARAMETERS = 48, 3000
+MOST_ROUNDING = 5.0  # the log density that rounding may be expected to cost
 NUDGE = 1e-3
 WIDTHS = 0.4, 2.5  # the range of step sizes, in marginal standard deviations
 
@@ -67,8 +68,11 @@ def slow_modes(plan: Plan, evaluate: Evaluate, theta: np.ndarray, usual: np.ndar
     shares = shares[slow].clip(1e-8)
     terms = (vectors[:, slow] / np.sqrt(shares)).T
     steps = lattice.coordinates(solver.change(pulls.T @ terms.T)[: system.one]).T
-    chances = np.minimum(1 / shares, 100)
-    return Modes(terms, steps.astype(np.float32), chances / chances.sum())
+    # Where the counts would move by fractions of a person, rounding undoes the move.
+    errors = by_cells @ (system.matrix @ (lattice.basis.T @ (steps - np.rint(steps)).T))
+    useful = (errors**2).sum(axis=0) / 2 < MOST_ROUNDING
+    chances = np.minimum(1 / shares[useful], 100)
+    return Modes(terms[useful], steps[useful].astype(np.float32), chances / chances.sum())
 
 
 def joint_moves(

@@ -27,6 +27,9 @@ DISPERSION, DISPERSION_LOG_SD = 0.05, 1.2
 LEAST_CV2 = 1e-10
 USUAL_POPULATION = 1000.0
 SPREAD_SIZE = 15
+# Above this age a net flow is lost in the chance split of deaths between triangles. A spread that
+# were free to fall there would not be identified, and would pin the counts as it neared zero.
+SPREAD_LEVELS_OFF = 75
 
 Terms = Mapping[str, Term]
 
@@ -82,11 +85,13 @@ class Plan:
         name = net.series.name
         crude = self.rough.spread(name)[net.edges - net.series.first]
         crude = np.log(crude * np.sqrt(self.weights.get(name, 1.0)))
-        terms = self._usual_terms(SPREAD_SIZE) if terms is None else terms
-        where = placed(self.network, net.series, net.edges)
-        return Side(
-            "spread", terms, *where, np.log(priors.PEOPLE_SCALE), (crude, np.full(len(crude), 2.0))
-        )
+        frame, spans = placed(self.network, net.series, net.edges)
+        if terms is None:
+            terms = self._usual_terms(SPREAD_SIZE)
+            if "age" in spans and (old := spans["age"][0] >= SPREAD_LEVELS_OFF).any():
+                spans["age"][0][old], spans["age"][1][old] = spans["age"][0][old].min(), np.inf
+        guide = crude, np.full(len(crude), 2.0)
+        return Side("spread", terms, frame, spans, np.log(priors.PEOPLE_SCALE), guide)
 
     def _population(self, terms: Terms | None) -> Side:
         if terms is None:

@@ -11,7 +11,7 @@ from bayesdemog.errors import InputError
 from bayesdemog.rates.design import Design
 from bayesdemog.rates.grid import Axes, Span, make_grid
 from bayesdemog.rates.rates import Rates
-from bayesdemog.rates.terms import Fixed, Term
+from bayesdemog.rates.terms import Term
 from bayesdemog.spec import variable
 from bayesdemog.states import States, flows_of
 from bayesdemog.tables.table import group_codes
@@ -38,8 +38,7 @@ class Side:
         exit_name = what if what not in ("population", *self._names) else f"{what} level"
         states = States(list(dict.fromkeys(self._names)), moves={}, exits=[exit_name])
         self._flows = flows_of(states)
-        plain = any(not (term.x or term.where) for term in terms.values())
-        self.terms = Rates(states, terms if plain else {"level": Fixed(), **terms}).terms
+        self.terms = Rates(states, terms).terms
         breaks = {axis: np.concatenate(span) for axis, span in spans.items()}
         self._grid = make_grid(Rates(states, self.terms), [Axes(breaks)])
         self._designs: dict[str, Design] = {}

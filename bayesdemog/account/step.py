@@ -56,7 +56,7 @@ class AccountStep(BlockedStep):
         vars: Any = None,
         *,
         moves: str | Sequence[str] | None = None,
-        sweeps: int = 1,
+        sweeps: int = 2,
         model: Any = None,
         rng: Any = None,
         compile_kwargs: dict[str, Any] | None = None,
@@ -132,7 +132,7 @@ class AccountStep(BlockedStep):
         )
         if len(memory["chances"]):
             modes = Modes(memory["mode_terms"], memory["mode_steps"], memory["chances"])
-            tries = min(2 * len(modes.chances), MOST_JOINT_TRIES)
+            tries = min(1 + len(modes.chances), MOST_JOINT_TRIES)
             theta, counts, moved = joint_moves(
                 self._plan, evaluate, modes, theta, counts, tries, self.rng
             )

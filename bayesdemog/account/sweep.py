@@ -24,7 +24,7 @@ from bayesdemog.account.truncated import draw, log_weight
 
 # How Δ is proposed, apart from in the paper's move: by a draw from the bell curve along the
 # direction, by a reflection through its centre, or else by a random walk of its width.
-DRAWN, REFLECTED = 0.3, 0.5
+DRAWN, REFLECTED = 0.75, 0.1
 CHAIN_SHARE = 0.1  # chains in a sweep, for each direction of the basis
 MEAN_CHAIN, LONGEST_CHAIN, ANY_SIGN = 5.0, 64, 0.1
 
@@ -171,7 +171,7 @@ def _bell(
     return pull / precision, 1 / math.sqrt(precision)
 
 
-@njit(cache=True)
+@njit(cache=True, inline="always")
 def _add_chain(move: Move, directions: Directions, first: int, rng: np.random.Generator) -> int:
     """Join directions so that a shared edge cancels. The choice never looks at the counts.
 
@@ -194,20 +194,24 @@ def _add_chain(move: Move, directions: Directions, first: int, rng: np.random.Ge
     return count
 
 
-@njit(cache=True, error_model="numpy")
+# Counting references to the arrays would take a third of the time, and nothing is allocated here.
+@njit(cache=True, error_model="numpy", _nrt=False)
 def sweep(
     density: Density,
     directions: Directions,
     target: Target,
+    move: Move,
     cells: np.ndarray,
+    held: np.ndarray,
+    tally: np.ndarray,
     sweeps: int,
     chains: int,
     rng: np.random.Generator,
-) -> tuple[np.ndarray, float]:
-    """Update ``cells`` in place. Return each family's (moved, tried), and the log density's change."""
-    move, held = new_move(density), log_factors(density, cells, target.a, target.b)[0]
-    tally, gain, singles = np.zeros((CHAINS + 1, 2)), 0.0, len(directions.family)
-    first = np.searchsorted(directions.family, PAPER + 1)
+) -> float:
+    """Update ``cells``, count each family's (moved, tried), and return the gain in log density."""
+    gain, singles, first = 0.0, len(directions.family), 0
+    while first < singles and directions.family[first] == PAPER:
+        first += 1
     for _ in range(sweeps):
         for d in range(singles + (chains if first < singles else 0)):
             if d >= singles:
@@ -255,7 +259,7 @@ def sweep(
                         finish(move, count, step, cells)
                         continue
             finish(move, count, 0.0, cells)
-    return tally, gain
+    return gain
 
 
 @njit(cache=True)
@@ -301,8 +305,9 @@ class Sweeper:
         proposal[density.cell[own], 0] = a[own] * exposure
         proposal[density.cell[own], 1] = np.where(density.kind[own] == NET, b[own], 0)
         target = Target(a, b, bell_curves(density, usual, a, b), *system.readers, proposal)
-        cells = all_cells(density, counts)
-        tally, gain = sweep(density, self._directions, target, cells, sweeps, self._chains, rng)
+        cells, tally = all_cells(density, counts), np.zeros((CHAINS + 1, 2))
+        work = new_move(density), cells, log_factors(density, cells, a, b)[0], tally
+        gain = sweep(density, self._directions, target, *work, sweeps, self._chains, rng)
         moved = tally[:, 0] / np.where(tally[:, 1] > 0, tally[:, 1], np.nan)
         return cells[: system.one].astype(np.int32), moved, gain
 

@@ -64,7 +64,9 @@ class Rates:
                 chosen = term._select(flows)
             except InputError as error:
                 raise InputError(f'Term "{name}": {error}') from None
-            if not (term.x or term.where or term.source):
+            # A curve or contrast that moves share says nothing of how their levels differ.
+            shared = term.per != "move" and term._dims and term.kind in ("fixed", "smooth", "walk")
+            if not (term.x or term.where or term.source or shared):
                 bare -= set(chosen)
         self._add_levels(bare)
 
