@@ -14,6 +14,7 @@ if TYPE_CHECKING:
     from bayesdemog.errors import DataWarning, InputError
     from bayesdemog.estimate import Estimate
     from bayesdemog.fit import Fit, load
+    from bayesdemog.forecast import Forecast
     from bayesdemog.model import Model, classical
     from bayesdemog.rates.rates import Rates
     from bayesdemog.rates.terms import Fixed, Offset, Pooled, Smooth, Walk
@@ -31,6 +32,7 @@ _HOMES = {
     "Estimate": "estimate",
     "Fit": "fit",
     "Fixed": "rates.terms",
+    "Forecast": "forecast",
     "InputError": "errors",
     "Model": "model",
     "Offset": "rates.terms",
@@ -59,6 +61,7 @@ __all__ = [
     "Estimate",
     "Fit",
     "Fixed",
+    "Forecast",
     "InputError",
     "Model",
     "Offset",

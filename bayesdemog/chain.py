@@ -89,7 +89,7 @@ class Kernel:
                 point, (own,) = step.step(point)
                 if isinstance(step, pm.NUTS):
                     diverged |= own["diverging"]
-                    own = {ARVIZ_NAMES.get(key, key): own[key] for key in NUTS_STATS}
+                    own = {ARVIZ_NAMES.get(key, key): own.get(key) for key in NUTS_STATS}
                 again = f"_{self.steps.index(step)}" if set(own) & set(stats) else ""
                 stats |= {key + again: value for key, value in own.items()}
         return point, {

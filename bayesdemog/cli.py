@@ -149,6 +149,29 @@ def _setting(option: str) -> tuple[str, Any]:
 
 
 @main.command()
+@click.argument("saved", metavar="FIT", type=PATH)
+@click.option("--to", type=float, required=True, help="The last date.")
+@click.option("--by", multiple=True, help="A column to keep. By default, all but triangle.")
+@click.option(
+    "--fix",
+    multiple=True,
+    metavar="NAME=VALUE",
+    help="A component's total in each period, or a CSV file.",
+)
+@click.option("--seed", type=click.IntRange(min=0), help="By default, the fit's.")
+def forecast(
+    saved: Path, to: float, by: tuple[str, ...], fix: tuple[str, ...], seed: int | None
+) -> None:
+    """Print the future of the account in FIT, as CSV."""
+    from bayesdemog.fit import load
+    from bayesdemog.tables.write import to_csv
+
+    fit = load(saved / RESULTS[0] if saved.is_dir() else saved)
+    future = fit.forecast(to, fix=dict(map(_setting, fix)), seed=seed)
+    click.echo(to_csv(future.account(by or None)), nl=False)
+
+
+@main.command()
 @click.argument("name", required=False)
 @click.argument("folder", type=PATH, required=False)
 def example(name: str | None, folder: Path | None) -> None:

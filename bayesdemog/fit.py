@@ -11,11 +11,20 @@ import xarray as xr
 
 from bayesdemog import compat, storage
 from bayesdemog.diagnosis import Diagnosis, diagnose
-from bayesdemog.errors import InputError, choice, listing, number, plural
-from bayesdemog.estimate import rate_labels, tidy_labels
+from bayesdemog.errors import InputError, choice, listing, number, plural, whole
+from bayesdemog.forecast import Forecast
+from bayesdemog.frames import (
+    account_frame,
+    by_entry,
+    own_rate_frame,
+    rate_frame,
+    stacked,
+    summarised,
+)
 from bayesdemog.kind import Series
 from bayesdemog.spec import SEPARATOR, labels, variable
-from bayesdemog.summary import COLUMNS, batches, summarise
+from bayesdemog.summary import batches, summarise
+from bayesdemog.tables.read import TableLike
 
 if TYPE_CHECKING:
     from bayesdemog.model import Model
@@ -86,7 +95,7 @@ class Fit:
         table = self._once(self._expected_rates, at, interval)
         own = pd.DataFrame() if expected or at else self._once(self._own_rates, interval)
         if len(own):
-            table = _stacked([own, table[~table["flow"].isin(own["flow"])]])
+            table = stacked([own, table[~table["flow"].isin(own["flow"])]])
             table = table.sort_values("flow", kind="stable", ignore_index=True)
         return table.drop(columns="flow")
 
@@ -105,19 +114,14 @@ class Fit:
                 ratio = (_width(after) / _width(before)) ** 2
                 values = np.exp(after, out=after, where=~design.is_net(flow[rows]))
             parts.append(summarise(values, interval).assign(variance_ratio=ratio))
-        return self._labelled(flow, frame, pd.concat(parts, ignore_index=True))
+        return rate_frame(self.model.rates, flow, frame, pd.concat(parts, ignore_index=True))
 
     def _own_rates(self, interval: float) -> pd.DataFrame:
-        parts: dict[int, pd.DataFrame] = {}
-        for name, entry in ({} if self._prior_only else self.model.data).items():
-            for flow, (frame, values) in entry.own_rates(name, self._posterior):
-                summary = summarise(values, interval)
-                parts[flow] = self._labelled(np.full(len(frame), flow), frame, summary)
-        return _stacked(list(parts.values())) if parts else pd.DataFrame()
-
-    def _labelled(self, flow: np.ndarray, frame: pd.DataFrame, rest: pd.DataFrame) -> pd.DataFrame:
-        leading = rate_labels(self.model._design.flows, flow, frame, self.model.rates.unit)
-        return pd.concat([leading, rest], axis=1).assign(flow=flow)
+        entries = {} if self._prior_only else self.model.data
+        series = (
+            one for name, own in entries.items() for one in own.own_rates(name, self._posterior)
+        )
+        return own_rate_frame(self.model.rates, series, interval)
 
     def effects(self, *, interval: float = 0.95) -> pd.DataFrame:
         """A row for each value of each term, on the log scale, and for each other parameter.
@@ -145,8 +149,8 @@ class Fit:
                     column = f"index_{frame.shape[1] - 2}"
                 frame = frame.merge(pd.DataFrame({column: own[dim].values}), how="cross")
             values = own.values.reshape(*own.shape[:2], -1)
-            parts.append(_summarised(Series(frame, values), interval))
-        return _stacked(parts)
+            parts.append(summarised(Series(frame, values), interval))
+        return stacked(parts)
 
     def account(
         self, by: str | Sequence[str] | None = None, *, interval: float = 0.95
@@ -163,14 +167,41 @@ class Fit:
 
     def _account(self, by: list[str] | None, interval: float) -> pd.DataFrame:
         self._require_data("an account")
-        parts = {
-            name: [_summarised(own, interval) for own in entry.account(name, self._posterior, by)]
+        entries = self.model.data.items()
+        return account_frame(
+            {k: own.account(k, self._posterior, by) for k, own in entries}, interval
+        )
+
+    def forecast(
+        self,
+        to: float,
+        *,
+        fix: Mapping[str, float | TableLike] | None = None,
+        seed: int | None = None,
+    ) -> Forecast:
+        """Carry the terms on, and simulate a whole future account from each draw.
+
+        Parameters
+        ----------
+        to
+            The last date.
+        fix
+            A scenario: for a component, its total in every period, or a table of ``count`` by
+            any of its columns. Cells that the table leaves out are forecast as usual.
+        seed
+            Makes the futures repeatable. By default, the fit's seed.
+        """
+        self._require_data("a forecast")
+        seed = self.settings["seed"] if seed is None else whole("seed", seed, 0)
+        rng, design = np.random.default_rng([seed, 1]), self.model._design
+        outlooks = {
+            name: outlook
             for name, entry in self.model.data.items()
+            if (outlook := entry.forecast(name, self._posterior, design, to, fix or {}, rng))
         }
-        parts = {name: own for name, own in parts.items() if own}
-        if not parts:
-            raise InputError("This model has no account. See `fit.rates()`.")
-        return _by_entry({name: _stacked(own) for name, own in parts.items()})
+        if not outlooks:
+            raise InputError("Only a model with an account can be forecast.")
+        return Forecast(self.model.rates, outlooks, to, seed)
 
     @property
     def tables(self) -> tuple[str, ...]:
@@ -188,8 +219,8 @@ class Fit:
         for name, entry in self.model.data.items():
             if make := entry.tables().get(table):
                 rates = partial(self.model._design.entry_rates, name=name)
-                parts[name] = _summarised(make(name, self._posterior, rates), interval)
-        return _by_entry(parts)
+                parts[name] = summarised(make(name, self._posterior, rates), interval)
+        return by_entry(parts)
 
     def _require_data(self, what: str) -> None:
         if self._prior_only:
@@ -237,24 +268,3 @@ def _width(values: np.ndarray) -> np.ndarray:
     """Two standard deviations, from quantiles, since a prior with a learnt scale has long tails."""
     low, high = np.quantile(values, [0.1587, 0.8413], axis=(0, 1))
     return high - low
-
-
-def _summarised(series: Series, interval: float) -> pd.DataFrame:
-    return pd.concat([tidy_labels(series.labels), summarise(series.values, interval)], axis=1)
-
-
-def _by_entry(parts: Mapping[str, pd.DataFrame]) -> pd.DataFrame:
-    if len(parts) == 1:
-        return _stacked(list(parts.values()))
-    return _stacked([own.assign(data=name) for name, own in parts.items()])
-
-
-def _stacked(parts: Sequence[pd.DataFrame]) -> pd.DataFrame:
-    """Join summaries whose labels differ. A label that does not apply is empty."""
-    table = pd.concat(parts, ignore_index=True)
-    last = [name for name in ("unit", *COLUMNS, "variance_ratio", "flow") if name in table]
-    first = [name for name in table if name not in last]
-    for name in first:
-        if table[name].dtype.kind not in "iuf":
-            table[name] = table[name].astype(object).fillna("")
-    return table[first + last]

@@ -49,6 +49,13 @@ class Series(NamedTuple):
     values: np.ndarray
 
 
+class Outlook(NamedTuple):
+    """An entry's future: what its ``account`` and ``own_rates`` would give for it."""
+
+    account: Callable[[list[str] | None], Iterable[Series]]
+    rates: Callable[[], Iterable[tuple[int, Series]]]
+
+
 class DataKind(ABC):
     """A view of the rates.
 
@@ -125,6 +132,18 @@ class DataKind(ABC):
     def account(self, name: str, posterior: xr.Dataset, by: list[str] | None) -> Iterable[Series]:
         """Counts of people, summed onto ``by``, with a ``series`` column."""
         return []
+
+    def forecast(
+        self,
+        name: str,
+        posterior: xr.Dataset,
+        design: Design,
+        to: float,
+        fix: Mapping[str, Any],
+        rng: np.random.Generator,
+    ) -> Outlook | None:
+        """The entry's future up to ``to``, if it has one."""
+        return None
 
     def tables(self) -> Mapping[str, Callable[[str, xr.Dataset, RatesOf], Series]]:
         """The results that ``fit.table`` summarises. Each takes name, posterior and rates."""

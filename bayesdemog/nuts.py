@@ -9,7 +9,8 @@ from pymc.step_methods.hmc.quadpotential import QuadPotential
 # The curvature is measured after this many warm-up steps, and each time that doubles.
 FIRST_REFIT = 5
 MOST_DENSE = 1500  # parameters, above which the metric is diagonal
-TARGET_ACCEPT = 0.85
+TARGET_ACCEPT = 0.8
+BRIEF_PATH, BRIEF_STEPS = 2.7, 8  # half an orbit is π
 NUDGE = 1e-4
 _STEP_SIZE = ("_log_step", "_log_bar", "_hbar", "_count", "_mu")
 
@@ -46,8 +47,9 @@ class CurvedNUTS(pm.NUTS):
     def __init__(self, vars: list[Any], point: dict[str, np.ndarray]) -> None:
         metric = _Metric(sum(point[own.name].size for own in vars))
         super().__init__(vars, potential=metric, initial_point=point, target_accept=TARGET_ACCEPT)
-        # A brief step builds a short tree, since the other steps are about to move its target.
         self.last_refit, self.brief = np.inf, False
+        self.max_treedepth, self.early_max_treedepth = 9, 6
+        self.path_length, self.max_steps = BRIEF_PATH, BRIEF_STEPS
 
     @property
     def memory(self) -> dict[str, np.ndarray]:
@@ -65,7 +67,6 @@ class CurvedNUTS(pm.NUTS):
 
     def astep(self, q0: Any) -> tuple[Any, list[Any]]:
         self.potential.rng = self.rng
-        self.max_treedepth, self.early_max_treedepth = (3, 3) if self.brief else (9, 6)
         turns, rest = divmod(self.iter_count, FIRST_REFIT)
         if (
             self.tune
@@ -75,6 +76,15 @@ class CurvedNUTS(pm.NUTS):
         ):
             self._refit(q0)
         return super().astep(q0)
+
+    def _hamiltonian_step(self, start: Any, p0: np.ndarray, step_size: float) -> Any:
+        """A brief step follows a fixed path to the far side of the density.
+
+        Where the terms and the counts hold each other back, that covers twice the ground of an
+        independent draw.
+        """
+        kind = pm.HamiltonianMC if self.brief else pm.NUTS
+        return kind._hamiltonian_step(self, start, p0, step_size)
 
     def _refit(self, q: Any) -> None:
         def gradient(nudge: np.ndarray) -> np.ndarray:

@@ -10,14 +10,17 @@ import xarray as xr
 from bayesdemog.account import results, verdicts
 from bayesdemog.account.checks import check
 from bayesdemog.account.directions import chosen_families
+from bayesdemog.account.forecast import forecast
 from bayesdemog.account.measure import measure
 from bayesdemog.account.network import INNER, Network
+from bayesdemog.account.observe import simulate_sources
 from bayesdemog.account.plan import DISPERSION, DISPERSION_LOG_SD, Plan
 from bayesdemog.account.shape import infer_shape
 from bayesdemog.account.source import Source
 from bayesdemog.account.sweep import scattered_start
 from bayesdemog.errors import InputError, choice, listing, number, plural, positive
-from bayesdemog.kind import DataKind, Finding, RatesOf, Series
+from bayesdemog.kind import DataKind, Finding, Outlook, RatesOf, Series
+from bayesdemog.rates.design import Design
 from bayesdemog.rates.grid import Axes, Cells, Grid
 from bayesdemog.rates.terms import Term
 from bayesdemog.spec import arguments, check_name, labels, plain, text
@@ -196,6 +199,22 @@ class Account(DataKind):
 
     def account(self, name: str, posterior: xr.Dataset, by: list[str] | None) -> Iterator[Series]:
         return results.totals(name, self._plan.network, posterior, by)
+
+    def forecast(
+        self,
+        name: str,
+        posterior: xr.Dataset,
+        design: Design,
+        to: float,
+        fix: Mapping[str, Any],
+        rng: np.random.Generator,
+    ) -> Outlook:
+        return forecast(name, self._plan, posterior, design, to, fix, rng)
+
+    def simulate(self, rates: np.ndarray, rng: np.random.Generator) -> Self:
+        return self.from_spec(
+            self.to_spec() | {"sources": simulate_sources(self._plan, rates, rng)}
+        )
 
     def tables(self) -> Mapping[str, Callable[[str, xr.Dataset, RatesOf], Series]]:
         plan = self._plan

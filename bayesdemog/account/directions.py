@@ -198,7 +198,7 @@ def _broken(directions: Any, rules: Any) -> Any:
 
 
 def _keeping(directions: Any, rules: Any) -> Any:
-    """A basis for the whole-number combinations of ``directions`` that change no sum in ``rules``."""
+    """A basis for the whole combinations of ``directions`` that change no sum in ``rules``."""
     # Sums of fractions, which only a nearly exact source can have, are left to the other moves.
     changes = _broken(directions, rules[np.diff((rules != rules.sign()).indptr) == 0])
     breaks: dict[int, Vector] = {}

@@ -29,7 +29,7 @@ Evaluate = Callable[[np.ndarray], tuple[np.ndarray, np.ndarray, float]]
 
 
 class Modes(NamedTuple):
-    """For one marginal sd along each slow combination: the change in the terms, and in the counts."""
+    """One marginal sd along each slow combination: the change in the terms and in the counts."""
 
     terms: np.ndarray
     steps: np.ndarray  # along the lattice's basis

@@ -32,6 +32,7 @@ class Measurement:
     cv: np.ndarray
     span: float  # the time that a row covers
     unused: int
+    signed: bool
 
     def where(self, row: int) -> str:
         return f"{self.table.place(row)} ({describe_cell(self.labels.iloc[row])})"
@@ -72,7 +73,9 @@ def measure(name: str, source: Source, network: Network) -> Measurement:
     if source.length is None and span:
         _warn_of_gaps(table, span)
     spreads = source._spread("sd", used), source._spread("cv", used)
-    return Measurement(name, source, table, labels, matrix, counts, *spreads, span, (~used).sum())
+    return Measurement(
+        name, source, table, labels, matrix, counts, *spreads, span, (~used).sum(), signed
+    )
 
 
 def _warn_of_gaps(table: Table, span: float) -> None:

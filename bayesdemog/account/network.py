@@ -183,7 +183,7 @@ class Network:
 
     @cached_property
     def sides(self) -> tuple[np.ndarray, np.ndarray]:
-        """The edges by which each triangle's people start and end, over (group, age, triangle, period).
+        """The edges at each triangle's start and end, over (group, age, triangle, period).
 
         Births enter the first lower triangle, whose start is therefore -1.
         """

@@ -18,7 +18,7 @@ from bayesdemog.account.start import valid_account
 from bayesdemog.account.system import Component, Observed, System
 from bayesdemog.errors import InputError, choice
 from bayesdemog.rates import priors
-from bayesdemog.rates.grid import Cells, Grid
+from bayesdemog.rates.grid import Cells, Grid, Span
 from bayesdemog.rates.terms import Fixed, Smooth, Term, Walk
 from bayesdemog.tables.table import Table, describe_cell
 
@@ -43,7 +43,8 @@ class Plan:
         weights: Mapping[str, Table] | None = None,
         population_prior: Terms | bool = False,
     ) -> None:
-        self.network = network
+        self.network, self.usual_spread = network, spread is None
+        self.weight_tables = dict(weights or {})
         self.system = system = System(network, measurements, population_prior is not False)
         self.rough = Rough(system)
         nets = {own.series.name: own for own in system.components if own.series.role == "net"}
@@ -51,7 +52,7 @@ class Plan:
             raise InputError("spread is for net flows, and the states have none.")
         self.weights = {
             name: net_weights(network, nets[choice("a key of weights", name, nets)], table)
-            for name, table in (weights or {}).items()
+            for name, table in self.weight_tables.items()
         }
         self.spreads = {name: self._spread(own, spread) for name, own in nets.items()}
         self.coverages = {
@@ -85,11 +86,8 @@ class Plan:
         name = net.series.name
         crude = self.rough.spread(name)[net.edges - net.series.first]
         crude = np.log(crude * np.sqrt(self.weights.get(name, 1.0)))
-        frame, spans = placed(self.network, net.series, net.edges)
-        if terms is None:
-            terms = self._usual_terms(SPREAD_SIZE)
-            if "age" in spans and (old := spans["age"][0] >= SPREAD_LEVELS_OFF).any():
-                spans["age"][0][old], spans["age"][1][old] = spans["age"][0][old].min(), np.inf
+        frame, spans = spread_cells(self.network, net, terms is None)
+        terms = self._usual_terms(SPREAD_SIZE) if terms is None else terms
         guide = crude, np.full(len(crude), 2.0)
         return Side("spread", terms, frame, spans, np.log(priors.PEOPLE_SCALE), guide)
 
@@ -149,6 +147,15 @@ class Plan:
         return grid.cells(term_columns(frame, grid), flow, *guide, spans)
 
 
+def spread_cells(
+    network: Network, net: Component, usual: bool
+) -> tuple[pd.DataFrame, dict[str, Span]]:
+    frame, spans = placed(network, net.series, net.edges)
+    if usual and "age" in spans and (old := spans["age"][0] >= SPREAD_LEVELS_OFF).any():
+        spans["age"][0][old], spans["age"][1][old] = spans["age"][0][old].min(), np.inf
+    return frame, spans
+
+
 def term_columns(frame: pd.DataFrame, grid: Grid) -> pd.DataFrame:
     """The columns that the terms read. A covariate is a classification whose labels are numbers."""
     frame = frame[[name for name in (*grid.labelled, *grid.numeric) if name in frame]].copy()
@@ -162,7 +169,7 @@ def _information(counts: np.ndarray) -> np.ndarray:
 
 
 def net_weights(network: Network, net: Component, table: Table, hold: bool = False) -> Any:
-    """Each cell's weight, by which its variance is divided. ``hold`` lets the last time's last."""
+    """Each cell's weight, by which its variance is divided. ``hold`` keeps the last time's."""
     weights = table.numbers("weight")
     table.refuse(weights <= 0, "weight", "must be above zero.")
     shape, frame = network.shape, table.frame

@@ -113,12 +113,6 @@ def infer_shape(
         by = tuple(dict.fromkeys(name for own in stocks for name in own._extra_columns))
     classes = {name: _levels(name, counted) for name in by}
     ages = _count_ages(tables, length)
-    cells = math.prod(map(len, classes.values())) * max(2 * ages, 1) * periods
-    if cells * (len(flows_of(states)) + len(states.names)) > MOST_CELLS:
-        raise InputError(
-            f"this account would have over {MOST_CELLS:,} cells ({periods:,} periods, {ages:,} "
-            f"ages, and classifications {listing(by)}). Check `start`, `end` and `by`."
-        )
 
     known = ["state", *classes, *(["age"] if ages else [])]
     for column in states.mothers or {}:
@@ -130,7 +124,19 @@ def infer_shape(
         choice("births_by", column, known)
     mother_ages = _mother_ages(states, births if "age" in births_by else None, ages, length)
     rest = (births_by, mother_ages, paper_exposure, tuple(zeros))
-    return Shape(states, start, length, periods, ages, classes, *rest)
+    shape = Shape(states, start, length, periods, ages, classes, *rest)
+    check_size(shape)
+    return shape
+
+
+def check_size(shape: Shape) -> None:
+    cells = math.prod(map(len, shape.classes.values())) * max(2 * shape.ages, 1) * shape.periods
+    if cells * (len(flows_of(shape.states)) + len(shape.states.names)) > MOST_CELLS:
+        raise InputError(
+            f"this account would have over {MOST_CELLS:,} cells ({shape.periods:,} periods, "
+            f"{shape.ages:,} ages, and classifications {listing(shape.classes)}). "
+            "Check its dates and `by`."
+        )
 
 
 def _levels(name: str, tables: list[Table]) -> np.ndarray:

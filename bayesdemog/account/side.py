@@ -1,4 +1,4 @@
-"""Terms for what is not a rate: a net flow's spread, a source's coverage, the population's prior."""
+"""Terms for what is not a rate: a net flow's spread, a source's coverage, a population prior."""
 
 from collections.abc import Mapping
 from typing import Any

@@ -1,5 +1,7 @@
 """Where each of an account's cells lies in age and time, for the terms."""
 
+from itertools import pairwise
+
 import numpy as np
 import pandas as pd
 
@@ -25,9 +27,7 @@ def placed(
         breaks = shape.age_breaks
         spans["age"] = breaks[age], breaks[age + 1]
         later = series.codes["triangle"][rows] != UPPER if "triangle" in series.axes else 0
-        born = [
-            [cohort_label(d, *own) for d in dates] for own in zip(breaks, breaks[1:], strict=False)
-        ]
+        born = [[cohort_label(d, *own) for d in dates] for own in pairwise(breaks)]
         frame["cohort"] = np.array(born, dtype=object)[age, period + later]
     return frame, spans
 

@@ -79,7 +79,8 @@ def _contradiction(system: System) -> InputError:
     possible = (least[blamed] if change < 0 else most[blamed]) + change
     places = "; ".join(other.measurement.table.place(k) for other, k in against[:MOST_NAMED])
     places += f"; and {len(against) - MOST_NAMED} more" if len(against) > MOST_NAMED else ""
-    cause = f"these rows allow {'at most' if change < 0 else 'at least'} {text(round(possible, 6) + 0.0)}: {places}"
+    limit = f"{'at most' if change < 0 else 'at least'} {text(round(possible, 6) + 0.0)}"
+    cause = f"these rows allow {limit}: {places}"
     cause = cause if against else "the account has no such people"
     more = int((np.abs(stretch) > 1e-6).sum()) - 1
     return InputError(

@@ -132,7 +132,7 @@ class AccountStep(BlockedStep):
         )
         if len(memory["chances"]):
             modes = Modes(memory["mode_terms"], memory["mode_steps"], memory["chances"])
-            tries = min(1 + len(modes.chances), MOST_JOINT_TRIES)
+            tries = min(len(modes.chances), MOST_JOINT_TRIES)
             theta, counts, moved = joint_moves(
                 self._plan, evaluate, modes, theta, counts, tries, self.rng
             )

@@ -295,7 +295,7 @@ class Sweeper:
         sweeps: int,
         rng: np.random.Generator,
     ) -> tuple[np.ndarray, np.ndarray, float]:
-        """The new counts, the share of each family's tries that moved, and the gain in density.
+        """The new counts, each family's share of tries that moved, and the gain in density.
 
         ``usual`` holds the expected cells. The proposals use it, so it is frozen after warm-up.
         """

@@ -1,0 +1,289 @@
+"""Drawing whole accounts forward from an opening population, many draws at once.
+
+In each period the expected account is found first. Then, triangle by triangle, those who come
+from outside are Poisson, and those who leave are a multinomial share of those who are there. So
+every draw keeps the identities, and no count is negative.
+"""
+
+from collections.abc import Mapping
+from typing import Any, NamedTuple
+
+import numpy as np
+from scipy import sparse
+
+from bayesdemog.account.factors import LEAST_EXPOSURE, LEAST_SD
+from bayesdemog.account.network import UPPER, selection
+from bayesdemog.account.system import LIMIT, Component, System
+from bayesdemog.errors import InputError
+from bayesdemog.tables.table import Table
+
+ROUNDS = 12  # of the fixed-point iteration for a period's expected account
+ORIGIN, LATER, NEWBORN, JUNCTION = range(4)  # the stages of a period
+
+
+class Scenario(NamedTuple):
+    """Totals that a component must meet: each edge's row in ``counts``, or -1."""
+
+    row: np.ndarray
+    counts: np.ndarray
+    table: Table
+
+
+class Simulator:
+    """``rates`` and ``spreads`` are over (draw, slot); a spread matters only for a net flow."""
+
+    def __init__(self, system: System, scenarios: Mapping[str, Scenario] | None = None) -> None:
+        self.system, self.network, self.scenarios = system, system.network, dict(scenarios or {})
+        network, nodes = self.network, self.network.nodes
+        self._stage, self._period = np.full((2, network.node_count), -1)
+        self._stage[network.onward >= 0] = JUNCTION
+        self._stage[nodes] = LATER if network.shape.ages else ORIGIN
+        if network.shape.ages:
+            self._stage[nodes[..., UPPER, :]], self._stage[nodes[..., 0, 0, :]] = ORIGIN, NEWBORN
+        self._period[nodes] = np.arange(network.shape.periods)
+        into = network.tail[network.onward[nodes]], network.head[network.onward[nodes]]
+        joins = self._stage[into[1]] == JUNCTION
+        self._period[into[1][joins]] = self._period[into[0][joins]]
+        self._exposure, self._slot = np.zeros((2, system.one), dtype=int)
+        self._scale, self._role = np.zeros(system.one), np.full(system.one, "", dtype="U8")
+        for own in system.components:
+            self._exposure[own.edges], self._scale[own.edges] = own.exposure, own.scale
+            self._slot[own.edges] = np.arange(own.slots.start, own.slots.stop)
+            self._role[own.edges] = own.series.role
+        self._balance = sparse.vstack([sparse.csr_array((1, system.one)), network.balance], "csr")
+
+    def run(
+        self, opening: np.ndarray, rates: np.ndarray, spreads: np.ndarray, rng: np.random.Generator
+    ) -> np.ndarray:
+        """Accounts over (draw, edge), from opening populations over (draw, cell)."""
+        network = self.network
+        counts = np.zeros((len(rates), network.size))
+        counts[:, (network.tail == 0) & (network.home == 0)] = opening
+        for period in range(network.shape.periods):
+            flows = np.flatnonzero((self._role != "") & (self._period[network.home] == period))
+            means = self._expected(counts.copy(), flows, rates, period)
+            means = self._meet_scenarios(flows, means, spreads[:, self._slot[flows]], rng)
+            for stage in range(JUNCTION + 1):
+                now = self._stage[network.home[flows]] == stage
+                own = (
+                    flows[now],
+                    means[0][:, now],
+                    means[1][now],
+                    spreads[:, self._slot[flows[now]]],
+                )
+                self._draw(counts, *own, rng)
+                self._carry_on(counts, period, stage)
+            if np.abs(counts).max() > LIMIT:
+                raise InputError("the simulated population grows past 2 billion in one cell.")
+        return counts.astype(np.int32)
+
+    def _present(self, counts: np.ndarray, nodes: np.ndarray) -> np.ndarray:
+        return counts @ self._balance[nodes].T
+
+    def _carry_on(self, counts: np.ndarray, period: int, stage: int) -> None:
+        nodes = np.flatnonzero((self._period == period) & (self._stage == stage))
+        onward = self.network.onward[nodes]
+        counts[:, onward] = np.maximum(counts[:, onward] + self._present(counts, nodes), 0)
+
+    def _expected(
+        self, counts: np.ndarray, flows: np.ndarray, rates: np.ndarray, period: int
+    ) -> np.ndarray:
+        """Each flow is its rate times the exposure that the flows leave."""
+        exposure, rates = self.system.matrix[self._exposure[flows]], rates[:, self._slot[flows]]
+        counted, rates = self._exposure[flows] == self.system.one, rates * self._scale[flows]
+        for turn in range(ROUNDS):
+            for stage in range(JUNCTION + 1):
+                self._carry_on(counts, period, stage)
+            means = rates * np.where(counted, 1, np.maximum(counts @ exposure.T, LEAST_EXPOSURE))
+            # Damping keeps the iteration stable where rates are high.
+            counts[:, flows] += (means - counts[:, flows]) * (0.7 if turn else 1)
+            for name, scenario in self.scenarios.items():
+                edges = self._in_scenario(name, flows)
+                row = scenario.row[flows[edges]]
+                counts[:, flows[edges]] = _scaled(
+                    means[:, edges], row, scenario.counts, self.network.signed[flows[edges]]
+                )
+        return np.clip(counts[:, flows], -LIMIT, LIMIT)
+
+    def _in_scenario(self, name: str, flows: np.ndarray) -> np.ndarray:
+        return np.flatnonzero(self.scenarios[name].row[flows] >= 0)
+
+    def _meet_scenarios(
+        self, flows: np.ndarray, means: np.ndarray, spreads: np.ndarray, rng: np.random.Generator
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """Share each fixed total among its cells. Return the means, and which are now counts."""
+        fixed = np.zeros(len(flows), dtype=bool)
+        for name, scenario in self.scenarios.items():
+            edges = self._in_scenario(name, flows)
+            if len(edges):
+                rows, row = np.unique(scenario.row[flows[edges]], return_inverse=True)
+                totals = np.broadcast_to(scenario.counts[rows], (len(means), len(rows)))
+                if self.network.signed[flows[edges[0]]]:
+                    means[:, edges] = _normal_with_sums(
+                        means[:, edges], spreads[:, edges], row, totals, rng
+                    )
+                else:
+                    means[:, edges] = _multinomial(totals, means[:, edges] + 1e-12, row, rng)
+                fixed[edges] = True
+        return means, fixed
+
+    def _draw(
+        self,
+        counts: np.ndarray,
+        flows: np.ndarray,
+        means: np.ndarray,
+        fixed: np.ndarray,
+        spreads: np.ndarray,
+        rng: np.random.Generator,
+    ) -> None:
+        network, role = self.network, np.where(fixed, "", self._role[flows])
+        counts[:, flows[fixed]] = means[:, fixed]
+        coming = np.isin(role, ("birth", "arrival"))
+        counts[:, flows[coming]] = rng.poisson(means[:, coming])
+        net, hub = role == "net", network.tail[flows]
+        own = net & (hub == 0)
+        counts[:, flows[own]] = np.rint(rng.normal(means[:, own], _rounded_sd(spreads[:, own])))
+        if (own := net & (hub > 0)).any():
+            row = np.unique(hub[own], return_inverse=True)[1]
+            totals = np.zeros((len(means), row.max() + 1))
+            counts[:, flows[own]] = _normal_with_sums(
+                means[:, own], spreads[:, own], row, totals, rng
+            )
+        self._keep_positive(counts, flows, fixed)
+
+        if (leaving := np.isin(role, ("move", "exit", "out"))).any():
+            nodes, row = np.unique(network.home[flows[leaving]], return_inverse=True)
+            there, join = self._present(counts, nodes), selection(row, len(nodes))
+            # The chance of leaving is the expected number who leave over the expected number there.
+            usual = counts.copy()
+            usual[:, flows[coming | net]] = means[:, coming | net]
+            chance = (means[:, leaving] @ join) / np.maximum(self._present(usual, nodes), 0.5)
+            gone = rng.binomial(there.astype(np.int64), chance.clip(0, 1))
+            counts[:, flows[leaving]] = _multinomial(gone, means[:, leaving] + 1e-300, row, rng)
+        if (role == "in").any():
+            self._share_pool(
+                counts, flows[role == "out"], flows[role == "in"], means[:, role == "in"], rng
+            )
+
+    def _keep_positive(self, counts: np.ndarray, flows: np.ndarray, fixed: np.ndarray) -> None:
+        """A net flow cannot take more people than there are. What it cannot take goes elsewhere."""
+        network = self.network
+        nodes, home = np.unique(network.home[flows], return_inverse=True)
+        group = np.where(network.tail[flows] > 0, network.tail[flows], -1)
+        for scenario in self.scenarios.values():
+            group = np.where(
+                scenario.row[flows] >= 0, network.node_count + scenario.row[flows], group
+            )
+        for draw in np.flatnonzero((self._present(counts, nodes) < 0).any(axis=1)):
+            there = self._present(counts[draw], nodes)
+            sign = np.where(network.head[flows] == network.home[flows], 1, -1)
+            for k in np.flatnonzero((there[home] < 0) & (sign * counts[draw, flows] < 0)):
+                back = min(-there[home[k]], -sign[k] * counts[draw, flows[k]])
+                if back <= 0:
+                    continue
+                counts[draw, flows[k]] += sign[k] * back
+                there[home[k]] += back
+                same = (group == group[k]) & (self._role[flows] == self._role[flows[k]])
+                for other in (
+                    np.flatnonzero(same)[np.argsort(-there[home[same]])] if group[k] >= 0 else ()
+                ):
+                    taken = min(back, max(there[home[other]], 0))
+                    counts[draw, flows[other]] -= sign[other] * taken
+                    there[home[other]] -= taken
+                    back -= taken
+                if back > 0 and group[k] >= 0 and fixed[k]:
+                    scenario = next(s for s in self.scenarios.values() if s.row[flows[k]] >= 0)
+                    cause = "in some draws this takes more people than there are."
+                    raise scenario.table.error(scenario.row[flows[k]], cause)
+
+    def _share_pool(
+        self,
+        counts: np.ndarray,
+        out: np.ndarray,
+        into: np.ndarray,
+        means: np.ndarray,
+        rng: np.random.Generator,
+    ) -> None:
+        """Send those who leave each state to the others, in proportion to their expected ins."""
+        network = self.network
+        giver, taker = np.nonzero(
+            (network.head[out][:, None] == network.tail[into])
+            & (network.home[out][:, None] != network.home[into])
+        )
+        givers, row = np.unique(giver, return_inverse=True)
+        moved = _multinomial(counts[:, out[givers]], means[:, taker] + 1e-300, row, rng)
+        counts[:, into] = moved @ selection(taker, len(into))
+
+
+def _rounded_sd(spread: np.ndarray) -> np.ndarray:
+    """Rounding adds a twelfth to the variance."""
+    return np.sqrt(spread**2 + LEAST_SD**2 - 1 / 12)
+
+
+def _scaled(means: np.ndarray, row: np.ndarray, totals: np.ndarray, signed: np.ndarray) -> Any:
+    """The expected counts, given their totals."""
+    sums = (means @ selection(row, len(totals)))[:, row]
+    shifted = means + (totals[row] - sums) * _shares(np.abs(means) + 1e-9, row)
+    return np.where(signed, shifted, totals[row] * _shares(np.abs(means) + 1e-300, row))
+
+
+def _shares(weights: np.ndarray, row: np.ndarray) -> np.ndarray:
+    return weights / (weights @ selection(row, row.max(initial=0) + 1))[:, row]
+
+
+def _by_rank(row: np.ndarray) -> list[np.ndarray]:
+    """The first member of every row, then the second, and so on."""
+    order = np.argsort(row, kind="stable")
+    rank = np.arange(len(row)) - np.searchsorted(row[order], row[order])
+    return np.split(order[np.argsort(rank, kind="stable")], np.cumsum(np.bincount(rank))[:-1])
+
+
+def _multinomial(
+    totals: np.ndarray, weights: np.ndarray, row: np.ndarray, rng: np.random.Generator
+) -> np.ndarray:
+    """Share each row's total among its members."""
+    left, out, ranks = np.array(totals, dtype=np.int64), np.zeros(weights.shape), _by_rank(row)
+    later, chance = np.zeros(left.shape), np.empty(weights.shape)
+    for members in ranks[::-1]:
+        later[:, row[members]] += weights[:, members]
+        chance[:, members] = weights[:, members] / later[:, row[members]]
+    for members in ranks:
+        out[:, members] = drawn = rng.binomial(left[:, row[members]], chance[:, members])
+        left[:, row[members]] -= drawn
+    return out
+
+
+def _normal_with_sums(
+    means: np.ndarray,
+    spreads: np.ndarray,
+    row: np.ndarray,
+    totals: np.ndarray,
+    rng: np.random.Generator,
+) -> np.ndarray:
+    """Normal draws given each row's sum, rounded so that the sums stay whole."""
+    sd = _rounded_sd(spreads)
+    values = rng.normal(means, sd)
+    values += (totals - values @ selection(row, totals.shape[1]))[:, row] * _shares(sd**2, row)
+    running, out = rng.uniform(0.001, 0.999, totals.shape), np.empty(values.shape)
+    for members in _by_rank(row):
+        before = np.floor(running[:, row[members]])
+        running[:, row[members]] += values[:, members]
+        out[:, members] = np.floor(running[:, row[members]]) - before
+    return out
+
+
+def scattered_rates(
+    components: list[Component],
+    rates: np.ndarray,
+    cvs: Mapping[str, np.ndarray],
+    rng: np.random.Generator,
+) -> np.ndarray:
+    """Each cell's own rate: the terms' value times a gamma draw with the component's cv."""
+    rates = rates.copy()
+    for own in (own for own in components if own.series.name in cvs):
+        shape = np.maximum(cvs[own.series.name], 1e-5)[:, None] ** -2
+        group = np.arange(len(own.edges)) if own.group is None else own.group
+        rates[:, own.slots] *= (rng.standard_gamma(shape, (len(rates), group.max() + 1)) / shape)[
+            :, group
+        ]
+    return rates

@@ -1,0 +1,43 @@
+"""The future of a fitted account."""
+
+from collections.abc import Mapping, Sequence
+from typing import TYPE_CHECKING
+
+import pandas as pd
+
+from bayesdemog.frames import account_frame, own_rate_frame
+from bayesdemog.kind import Outlook
+from bayesdemog.spec import labels, text
+
+if TYPE_CHECKING:
+    from bayesdemog.rates.rates import Rates
+
+
+class Forecast:
+    """One simulated future for each draw, as :meth:`Fit.forecast` returns it.
+
+    Attributes
+    ----------
+    to, seed
+        The last date, and the seed that repeats these futures.
+    """
+
+    def __init__(
+        self, rates: "Rates", outlooks: Mapping[str, Outlook], to: float, seed: int
+    ) -> None:
+        self._rates, self._outlooks, self.to, self.seed = rates, dict(outlooks), to, seed
+
+    def account(
+        self, by: str | Sequence[str] | None = None, *, interval: float = 0.95
+    ) -> pd.DataFrame:
+        """As :meth:`Fit.account`. The first population is the fit's last."""
+        kept = None if by is None else list(labels("by", by))
+        return account_frame({k: own.account(kept) for k, own in self._outlooks.items()}, interval)
+
+    def rates(self, *, interval: float = 0.95) -> pd.DataFrame:
+        """Each future cell's own rate, as in :meth:`Fit.rates`."""
+        series = (one for own in self._outlooks.values() for one in own.rates())
+        return own_rate_frame(self._rates, series, interval).drop(columns="flow")
+
+    def __repr__(self) -> str:
+        return f"Forecast to {text(self.to)}, seed {self.seed}"

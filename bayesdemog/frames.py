@@ -1,0 +1,61 @@
+"""Labelled draws in, long frames of summaries out."""
+
+from collections.abc import Iterable, Mapping, Sequence
+
+import numpy as np
+import pandas as pd
+
+from bayesdemog.errors import InputError
+from bayesdemog.estimate import rate_labels, tidy_labels
+from bayesdemog.kind import Series
+from bayesdemog.rates.rates import Rates
+from bayesdemog.states import flows_of
+from bayesdemog.summary import COLUMNS, summarise
+
+
+def summarised(series: Series, interval: float) -> pd.DataFrame:
+    return pd.concat([tidy_labels(series.labels), summarise(series.values, interval)], axis=1)
+
+
+def rate_frame(
+    rates: Rates, flow: np.ndarray, labels: pd.DataFrame, summary: pd.DataFrame
+) -> pd.DataFrame:
+    """Summaries of rates under their labels, with each one's ``flow`` last."""
+    leading = rate_labels(flows_of(rates.states), flow, labels, rates.unit)
+    return pd.concat([leading, summary], axis=1).assign(flow=flow)
+
+
+def own_rate_frame(
+    rates: Rates, series: Iterable[tuple[int, Series]], interval: float
+) -> pd.DataFrame:
+    parts = [
+        rate_frame(
+            rates, np.full(len(own.labels), flow), own.labels, summarise(own.values, interval)
+        )
+        for flow, own in series
+    ]
+    return stacked(parts) if parts else pd.DataFrame()
+
+
+def account_frame(entries: Mapping[str, Iterable[Series]], interval: float) -> pd.DataFrame:
+    parts = {name: [summarised(one, interval) for one in own] for name, own in entries.items()}
+    if not any(parts.values()):
+        raise InputError("This model has no account. See `fit.rates()`.")
+    return by_entry({name: stacked(own) for name, own in parts.items() if own})
+
+
+def by_entry(parts: Mapping[str, pd.DataFrame]) -> pd.DataFrame:
+    """If several data entries give rows, a ``data`` column tells them apart."""
+    several = len(parts) > 1
+    return stacked([own.assign(data=name) if several else own for name, own in parts.items()])
+
+
+def stacked(parts: Sequence[pd.DataFrame]) -> pd.DataFrame:
+    """Join summaries whose labels differ. A label that does not apply is empty."""
+    table = pd.concat(parts, ignore_index=True)
+    last = [name for name in ("unit", *COLUMNS, "variance_ratio", "flow") if name in table]
+    first = [name for name in table if name not in last]
+    for name in first:
+        if table[name].dtype.kind not in "iuf":
+            table[name] = table[name].astype(object).fillna("")
+    return table[first + last]
