@@ -1,5 +1,6 @@
 """The ``bayesdemog`` command. Each subcommand imports what it needs, so that it starts quickly."""
 
+import errno
 import tomllib
 import warnings
 from pathlib import Path
@@ -33,6 +34,11 @@ class _Commands(click.Group):
                 return super().invoke(context)
             except InputError as error:
                 click.echo(f"Error: {error}", err=True)
+                context.exit(BAD_INPUT)
+            except OSError as error:
+                if error.errno not in (errno.ENOSPC, errno.EDQUOT, errno.EACCES, errno.EROFS):
+                    raise
+                click.echo(f"Error: {error}. Earlier results are unchanged.", err=True)
                 context.exit(BAD_INPUT)
 
 

@@ -58,6 +58,8 @@ def diagnose(fit: "Fit") -> Diagnosis:
     for name, entry in fit.model.data.items():
         rates = partial(fit.model._design.entry_rates, name=name)
         findings += entry.findings(name, fit._groups, rates)
+    if not any(own.topic == "identification" for own in findings):
+        findings.append(Finding("identification", True, "The data inform every rate."))
     return Diagnosis(findings)
 
 
@@ -122,4 +124,4 @@ def _informed(fit: "Fit") -> list[Finding]:
             which = f"{rows.sum():,} of {plural(len(rows), 'rate')}"
             text = cause.format(f"{which} ({listing(moves[rows].unique())})")
             findings.append(Finding("identification", ok, f"{text} See `variance_ratio`."))
-    return findings or [Finding("identification", True, "The data inform every rate.")]
+    return findings

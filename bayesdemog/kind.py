@@ -67,6 +67,7 @@ class DataKind(ABC):
     kind: ClassVar[str]
     # Whether it understands the `format` and `exposure` of States, which no generator can hold.
     any_format: ClassVar[bool] = False
+    usual_draws: ClassVar[int] = 1000
 
     def __init_subclass__(cls) -> None:
         if "kind" in vars(cls):

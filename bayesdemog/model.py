@@ -80,7 +80,7 @@ class Model:
         self,
         *,
         seed: int | None = None,
-        draws: int = 1000,
+        draws: int | None = None,
         tune: int | None = None,
         thin: int | None = None,
         chains: int = 4,
@@ -96,10 +96,10 @@ class Model:
         seed
             Makes the draws repeatable. Without one, a seed is chosen and kept in the fit.
         draws, tune, chains
-            The draws that each chain keeps, and those it spends on warm-up: by default 1,000,
-            or 200 with an account.
+            The draws that each chain keeps, and those it spends on warm-up: by default 1,000
+            of each, or 500 and 100 with an account.
         thin
-            The updates that go into each draw: by default 1, or 3 with an account. Raising it
+            The updates that go into each draw: by default 1, or 4 with an account. Raising it
             lengthens the chains at no cost in memory.
         cores
             How many chains run at once. By default, as many as there are processors.
@@ -113,6 +113,7 @@ class Model:
         """
         from bayesdemog import sampling
 
+        usual = min(entry.usual_draws for entry in self.data.values())
         folder = None if checkpoint is None else Path(checkpoint)
         if seed is None and folder is not None:
             seed = (saved_run(folder) or {}).get("seed")
@@ -120,7 +121,7 @@ class Model:
             seed=int(np.random.default_rng().integers(2**31))
             if seed is None
             else whole("seed", seed, 0),
-            draws=whole("draws", draws, 1),
+            draws=whole("draws", usual if draws is None else draws, 1),
             tune=None if tune is None else whole("tune", tune, 1),
             thin=None if thin is None else whole("thin", thin, 1),
             chains=whole("chains", chains, 1),

@@ -1,6 +1,9 @@
+import pytest
 from hypothesis import HealthCheck, settings
 
+import bayesdemog as bd
 from bayesdemog import compat
+from tests.support import ROOT
 
 compat.import_arviz()
 
@@ -13,3 +16,10 @@ settings.register_profile(
     suppress_health_check=[HealthCheck.too_slow],
 )
 settings.load_profile("seeded")
+
+
+@pytest.fixture(scope="session")
+def dutch_fit():
+    """Enough draws to know a standard deviation to about 0.5%."""
+    model = bd.read_recipe(ROOT / "models" / "dutch-marriage")
+    return model.fit(seed=1, draws=8000, cores=1, progress=False)

@@ -70,6 +70,7 @@ class Account(DataKind):
 
     kind = "account"
     any_format = True
+    usual_draws = 500  # each holds every cell
 
     def __init__(
         self,

@@ -7,6 +7,7 @@ combined until they do not.
 """
 
 from collections import defaultdict
+from functools import cached_property
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -92,11 +93,20 @@ class Lattice:
 
     def coordinates(self, changes: np.ndarray) -> np.ndarray:
         """The steps along the basis that make each column of changes to the edges."""
+        if self.basis.shape[0] == 0:
+            return np.zeros((0, changes.shape[1]))
+        basis, factor = self._inverse
+        return factor.solve(basis @ changes[self._off_tree])
+
+    @cached_property
+    def _inverse(self) -> tuple[Any, Any]:
         # The edges off the tree decide all the others.
         basis = self.basis[:, self._off_tree]
-        if basis.shape[0] == 0:
-            return np.zeros((0, changes.shape[1]))
-        return splu(sparse.csc_array(basis @ basis.T)).solve(basis @ changes[self._off_tree])
+        return basis, splu(sparse.csc_array(basis @ basis.T))
+
+    def __getstate__(self) -> dict[str, Any]:
+        """A factorisation cannot be sent to a spawned worker."""
+        return {key: value for key, value in vars(self).items() if key != "_inverse"}
 
     def directions(self, families: tuple[str, ...]) -> Directions:
         network = self.system.network

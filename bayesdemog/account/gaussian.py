@@ -44,12 +44,7 @@ class Solver:
         rules = sparse.diags_array(self._rule_scale) @ rules
         inner = scale @ self._curvature[free][:, free] @ scale + 1e-14 * sparse.eye_array(len(free))
         give = -GIVE * sparse.eye_array(rules.shape[0])
-        self._factor = splu(
-            sparse.block_array([[inner, rules.T], [rules, give]], format="csc"),
-            permc_spec="MMD_AT_PLUS_A",
-            diag_pivot_thresh=1e-4,
-            options={"SymmetricMode": True},
-        )
+        self._factor = splu(sparse.block_array([[inner, rules.T], [rules, give]], format="csc"))
 
     def _solve(self, pull: np.ndarray, gap: np.ndarray) -> np.ndarray:
         right = [self._scale[:, None] * pull[self._free], self._rule_scale[:, None] * gap]

@@ -45,7 +45,7 @@ def measurable(network: Network) -> list[str]:
 
 def measure(name: str, source: Source, network: Network) -> Measurement:
     shape = network.shape
-    choice("measures", source.measures, measurable(network))
+    choice(f'source "{name}": measures', source.measures, measurable(network))
     used = used_rows(source, shape.start, shape.dates[-1], shape.length)
     table = source.table.keep(used)
     span = 0.0 if source._at_dates else source.length or shape.length

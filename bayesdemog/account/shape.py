@@ -17,7 +17,7 @@ from bayesdemog.tables.labels import age_label, parse_age
 from bayesdemog.tables.table import Table
 
 MOTHER = "mother_"
-MOST_CELLS = 20_000_000
+MOST_CELLS, MOST_PERIODS = 20_000_000, 1000
 OLDEST_YEARS = 150
 SLACK = 1e-6  # of a period, within which a time or an age is on a break
 
@@ -130,6 +130,12 @@ def infer_shape(
 
 
 def check_size(shape: Shape) -> None:
+    if shape.periods > MOST_PERIODS:
+        end = shape.start + shape.periods * shape.length
+        raise InputError(
+            f"this account would have over {MOST_PERIODS:,} periods, from {text(shape.start)} "
+            f"to {text(end)}. Check those dates."
+        )
     cells = math.prod(map(len, shape.classes.values())) * max(2 * shape.ages, 1) * shape.periods
     if cells * (len(flows_of(shape.states)) + len(shape.states.names)) > MOST_CELLS:
         raise InputError(

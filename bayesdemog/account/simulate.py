@@ -73,6 +73,8 @@ class Simulator:
                 )
                 self._draw(counts, *own, rng)
                 self._carry_on(counts, period, stage)
+            for scenario in self.scenarios.values():
+                self._make_up(counts, flows, scenario)
             if np.abs(counts).max() > LIMIT:
                 raise InputError("the simulated population grows past 2 billion in one cell.")
         return counts.astype(np.int32)
@@ -149,7 +151,7 @@ class Simulator:
             counts[:, flows[own]] = _normal_with_sums(
                 means[:, own], spreads[:, own], row, totals, rng
             )
-        self._keep_positive(counts, flows, fixed)
+        self._keep_positive(counts, flows)
 
         if (leaving := np.isin(role, ("move", "exit", "out"))).any():
             nodes, row = np.unique(network.home[flows[leaving]], return_inverse=True)
@@ -165,36 +167,53 @@ class Simulator:
                 counts, flows[role == "out"], flows[role == "in"], means[:, role == "in"], rng
             )
 
-    def _keep_positive(self, counts: np.ndarray, flows: np.ndarray, fixed: np.ndarray) -> None:
-        """A net flow cannot take more people than there are. What it cannot take goes elsewhere."""
+    def _keep_positive(self, counts: np.ndarray, flows: np.ndarray) -> None:
+        """A net or fixed flow cannot take more people than there are."""
         network = self.network
         nodes, home = np.unique(network.home[flows], return_inverse=True)
-        group = np.where(network.tail[flows] > 0, network.tail[flows], -1)
-        for scenario in self.scenarios.values():
-            group = np.where(
-                scenario.row[flows] >= 0, network.node_count + scenario.row[flows], group
-            )
+        sign = np.where(network.head[flows] == network.home[flows], 1, -1)
+        hubs = network.signed[flows] * network.tail[flows]
         for draw in np.flatnonzero((self._present(counts, nodes) < 0).any(axis=1)):
-            there = self._present(counts[draw], nodes)
-            sign = np.where(network.head[flows] == network.home[flows], 1, -1)
-            for k in np.flatnonzero((there[home] < 0) & (sign * counts[draw, flows] < 0)):
-                back = min(-there[home[k]], -sign[k] * counts[draw, flows[k]])
-                if back <= 0:
-                    continue
-                counts[draw, flows[k]] += sign[k] * back
-                there[home[k]] += back
-                same = (group == group[k]) & (self._role[flows] == self._role[flows[k]])
-                for other in (
-                    np.flatnonzero(same)[np.argsort(-there[home[same]])] if group[k] >= 0 else ()
-                ):
-                    taken = min(back, max(there[home[other]], 0))
-                    counts[draw, flows[other]] -= sign[other] * taken
-                    there[home[other]] -= taken
-                    back -= taken
-                if back > 0 and group[k] >= 0 and fixed[k]:
-                    scenario = next(s for s in self.scenarios.values() if s.row[flows[k]] >= 0)
-                    cause = "in some draws this takes more people than there are."
-                    raise scenario.table.error(scenario.row[flows[k]], cause)
+            own = counts[draw]
+            while ((there := self._present(own, nodes)[home]) < 0).any():
+                k = np.argmax((there < 0) & (sign * own[flows] < 0))
+                back = min(-there[k], -sign[k] * own[flows[k]])
+                own[flows[k]] += sign[k] * back
+                if hubs[k]:
+                    # Those who did not leave did not arrive either.
+                    gainers = flows[hubs == hubs[k]]
+                    gains = own[gainers].clip(0)
+                    own[gainers] -= np.diff(np.minimum(gains.cumsum(), back), prepend=0)
+
+    def _make_up(self, counts: np.ndarray, flows: np.ndarray, scenario: Scenario) -> None:
+        """Take what a fixed total could not take from one cell from others that have people."""
+        network, edges = self.network, flows[scenario.row[flows] >= 0]
+        rows, row = np.unique(scenario.row[edges], return_inverse=True)
+        short = scenario.counts[rows] - counts[:, edges] @ selection(row, len(rows))
+        for draw, k in np.argwhere(short):
+            own, sign, owed = counts[draw], np.sign(short[draw, k]), abs(short[draw, k])
+            fullest = np.argsort(-own[network.onward[network.home[edges[row == k]]]])
+            for edge in edges[row == k][fullest]:
+                ends = network.tail[edge], network.head[edge]
+                losing, gaining = (self._path(node) for node in ends[:: int(sign)])
+                taken = min(owed, own[losing].min())
+                own[edge] += sign * taken
+                own[losing] -= taken
+                own[gaining] += taken
+                if (owed := owed - taken) == 0:
+                    break
+            else:
+                raise scenario.table.error(
+                    rows[k], "in some draws this takes more people than there are."
+                )
+
+    def _path(self, node: int) -> list[int]:
+        """The edges that carry a node's survivors to the end of its period."""
+        path, period = [], self._period[node]
+        while node > 0 and self._period[node] == period:
+            path.append(self.network.onward[node])
+            node = self.network.head[path[-1]]
+        return path
 
     def _share_pool(
         self,

@@ -67,8 +67,9 @@ def _contradiction(system: System) -> InputError:
     # Among equals, the latest population takes the blame.
     cost = np.array([2.0 - own.measurement.source._at_dates for own, _ in claims])
     cost -= np.arange(len(claims)) / len(claims) / 1000
+    cost[system.matrix[cells].power(2) @ ~system.network.void == 0] = 0.1
     stretch, _ = _stretched(system, cells, least, most, cost)
-    blamed = int(np.abs(stretch).argmax())
+    blamed = int((np.abs(stretch) / cost).argmax())
     others = np.where(np.arange(len(claims)) == blamed, 0.0, stretch)
     cost = np.where(np.arange(len(claims)) == blamed, 1.0, 1e3)
     _, force = _stretched(system, cells, least + others, most + others, cost)

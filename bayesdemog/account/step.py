@@ -12,14 +12,15 @@ from pymc.step_methods.compound import BlockedStep, Competence
 from pytensor.graph.traversal import ancestors
 
 from bayesdemog.account.directions import FAMILIES, JOINT, chosen_families
-from bayesdemog.account.joint import Modes, joint_moves, slow_modes
+from bayesdemog.account.joint import JointMoves, Modes, slow_modes
 from bayesdemog.account.sweep import Sweeper
 from bayesdemog.errors import InputError, listing, whole
 from bayesdemog.spec import variable
 
 # The joint moves are worked out anew after this many warm-up steps, and each time that doubles.
 FIRST_REFIT = 20
-MOST_JOINT_TRIES = 8
+# Sweeps that touch this many edges take about as long as a step of NUTS.
+SWEEP_WORK, MOST_SWEEPS = 50_000, 10
 
 
 class AccountStep(BlockedStep):
@@ -36,7 +37,7 @@ class AccountStep(BlockedStep):
         "all", or some of "paper", "cycles", "swaps", "chains" and "joint". By default, the
         account's own.
     sweeps
-        The passes over all the counts in each step.
+        The passes over all the counts in each step. By default, more for a smaller account.
 
     Examples
     --------
@@ -56,7 +57,7 @@ class AccountStep(BlockedStep):
         vars: Any = None,
         *,
         moves: str | Sequence[str] | None = None,
-        sweeps: int = 2,
+        sweeps: int | None = None,
         model: Any = None,
         rng: Any = None,
         compile_kwargs: dict[str, Any] | None = None,
@@ -66,8 +67,9 @@ class AccountStep(BlockedStep):
         counts = _find_counts(model, vars)
         name, self._plan, usual = counts.tag.account
         self._families = usual if moves is None else chosen_families(moves)
-        self._sweeps = whole("sweeps", sweeps, 1)
         self._sweeper = Sweeper(self._plan.lattice, self._families)
+        usual_sweeps = int(np.clip(SWEEP_WORK // self._sweeper.work, 1, MOST_SWEEPS))
+        self._sweeps = usual_sweeps if sweeps is None else whole("sweeps", sweeps, 1)
         self.vars, self.rng = [model.rvs_to_values[counts]], np.random.default_rng(rng)
 
         density = model[variable(name, "density")]
@@ -92,7 +94,7 @@ class AccountStep(BlockedStep):
         self._function = compile_graph(
             inputs, outputs, on_unused_input="ignore", **(compile_kwargs or {})
         )
-        self.tune, self.last_refit = True, np.inf
+        self.last_refit = np.inf
         self.reset_tuning()
 
     @staticmethod
@@ -100,8 +102,10 @@ class AccountStep(BlockedStep):
         return Competence.IDEAL if hasattr(var.tag, "account") else Competence.INCOMPATIBLE
 
     def reset_tuning(self) -> None:
+        self.tune = True
         # All that warm-up learns, as arrays, so that a checkpoint can hold it.
-        self.memory = {"steps": np.array(0), "chances": np.empty(0)}
+        self.memory = {"count": np.array(0)}
+        self._joint: JointMoves | None = None
 
     def step(self, point: dict[str, np.ndarray]) -> tuple[dict[str, np.ndarray], list[Any]]:
         key, memory, system = self.vars[0].name, self.memory, self._plan.system
@@ -117,33 +121,27 @@ class AccountStep(BlockedStep):
 
         theta, counts = flat.data, np.array(point[key], dtype=np.int32)
         if self.tune or "usual" not in memory:
-            memory["steps"] = steps = memory["steps"] + 1
+            memory["count"] = steps = memory["count"] + 1
             cells = system.cells(counts)
             usual = memory.get("usual", cells)
             memory["usual"] = usual + (cells - usual) * min(1, 4 / steps)
             due = steps % FIRST_REFIT == 0 and int(steps // FIRST_REFIT).bit_count() == 1
             if due and steps <= self.last_refit and "joint" in self._families:
-                memory |= self._modes(evaluate, theta)
+                modes = slow_modes(self._plan, evaluate, theta, memory["usual"])
+                memory |= modes._asdict() if modes else {"chances": np.empty(0)}
 
         accepted = np.full(len(FAMILIES), np.nan)
         a, b, _ = evaluate(theta)
         counts, accepted[:JOINT], _ = self._sweeper.run(
             counts, a, b, memory["usual"], self._sweeps, self.rng
         )
-        if len(memory["chances"]):
-            modes = Modes(memory["mode_terms"], memory["mode_steps"], memory["chances"])
-            tries = min(len(modes.chances), MOST_JOINT_TRIES)
-            theta, counts, moved = joint_moves(
-                self._plan, evaluate, modes, theta, counts, tries, self.rng
-            )
-            accepted[JOINT] = moved / tries
+        if len(memory.get("chances", ())):
+            if not (self._joint and np.array_equal(self._joint.modes.terms, memory["terms"])):
+                self._joint = JointMoves(self._plan, Modes(*map(memory.get, Modes._fields)))
+            theta, counts, accepted[JOINT] = self._joint.run(evaluate, theta, counts, self.rng)
         return unravel(theta) | {key: counts}, [
             dict(zip(self.stats_dtypes_shapes, accepted, strict=True))
         ]
-
-    def _modes(self, evaluate: Any, theta: np.ndarray) -> dict[str, np.ndarray]:
-        modes = slow_modes(self._plan, evaluate, theta, self.memory["usual"])
-        return dict(zip(("mode_terms", "mode_steps", "chances"), modes, strict=True))
 
 
 def _blockers(model: Any, own: Any) -> list[Any]:

@@ -283,6 +283,7 @@ class Sweeper:
     def __init__(self, lattice: Lattice, families: tuple[str, ...]) -> None:
         self._system, self._directions = lattice.system, lattice.directions(families)
         self._chains = ("chains" in families) * (1 + int(CHAIN_SHARE * lattice.basis.shape[0]))
+        self.work = 1 + np.diff(self._directions.start) @ self._directions.share
         density = self._system.density
         self._priors = np.flatnonzero((density.kind <= SHARE) & (density.cell < self._system.one))
 

@@ -83,7 +83,7 @@ def seen_by(**settings):
 
 CASES = {
     "normal sd": seen_by(model="normal", sd=1.2, coverage=0.8),
-    "normal cv": seen_by(model="normal", cv=0.3),
+    "normal cv": seen_by(model="normal", cv=0.3, coverage=0.9),
     "student-t": seen_by(model="student-t", sd=0.6, df=3),
     "poisson": seen_by(model="poisson", coverage=1.3),
     "negative binomial": seen_by(model="negative-binomial", cv=0.5, coverage=0.9),

@@ -1,0 +1,188 @@
+"""The command line, as a user meets it."""
+
+import io
+import subprocess
+import sys
+
+import pandas as pd
+import pytest
+from click.testing import CliRunner
+
+import bayesdemog as bd
+from bayesdemog import cli
+from bayesdemog.examples import names
+from tests.support import ROOT
+
+
+def run(*arguments):
+    return CliRunner().invoke(cli.main, list(map(str, arguments)), catch_exceptions=False)
+
+
+def edited(folder, example, file, old, new):
+    assert run("example", example, folder).exit_code == 0
+    content = (folder / file).read_text()
+    assert old in content
+    (folder / file).write_text(content.replace(old, new, 1))
+    return folder / "model.toml"
+
+
+DUTCH, DANISH = "dutch-marriage", "denmark"
+BAD = [
+    (
+        DUTCH,
+        "flows.csv",
+        "married,widowed",
+        "married,widwed",
+        'flows.csv, row 4: destination "widwed" is not a state. Did you mean "widowed"?',
+    ),
+    (DUTCH, "flows.csv", ",136", ",-136", 'flows.csv, row 4: count "-136" is negative'),
+    (DUTCH, "flows.csv", ",136", ",many", 'flows.csv, row 4: count "many" is not a number'),
+    (
+        DUTCH,
+        "flows.csv",
+        "married,widowed",
+        "single,dead",
+        "flows.csv, row 4: repeats the cell in row 3",
+    ),
+    (
+        DUTCH,
+        "flows.csv",
+        "married,widowed",
+        "single,widowed",
+        'row 4: the states allow no move from "single" to "widowed"',
+    ),
+    (DUTCH, "stocks.csv", "count", "number", 'stocks.csv, header row: there is no "count" column'),
+    (
+        DUTCH,
+        "flows.csv",
+        "widowed,married,30",
+        "widowed,married,300",
+        'flows.csv, row 7: the closing stock of "widowed" is negative',
+    ),
+    (
+        DUTCH,
+        "model.toml",
+        "length",
+        "lenght",
+        'model.toml, row 20: "lenght" is not a key of [data.register]. Did you mean "length"?',
+    ),
+    (
+        DUTCH,
+        "model.toml",
+        "[terms.level]",
+        "[term.level]",
+        'model.toml, row 13: "term" is not a key of a recipe',
+    ),
+    (
+        DUTCH,
+        "model.toml",
+        'kind = "fixed"',
+        'knd = "fixed"',
+        'model.toml, row 14: "knd" is not a key',
+    ),
+    (
+        DUTCH,
+        "model.toml",
+        'kind = "fixed"',
+        'kind = "fixd"',
+        'model.toml, row 14: kind cannot be "fixd"',
+    ),
+    (
+        DUTCH,
+        "model.toml",
+        'kind = "fixed"',
+        'kind = "fixed"\nby = "sex"',
+        'model.toml, row 13: Term "level": data entry "register" has no "sex"',
+    ),
+    (
+        DUTCH,
+        "model.toml",
+        "length = 5",
+        "length = -5",
+        "model.toml, row 20: length must be above zero",
+    ),
+    (
+        DUTCH,
+        "model.toml",
+        "length = 5",
+        'length = "five"',
+        "model.toml, row 20: length cannot be 'five'",
+    ),
+    (DUTCH, "model.toml", "length = 5", "length = ", "model.toml, row 20: not valid TOML"),
+    (DUTCH, "model.toml", '"flows.csv"', '"moves.csv"', "model.toml, row 19: there is no file"),
+    (DANISH, "births.csv", "\nmale,2003,33", "\nmale,2003,3.3", "births.csv, row 60: count"),
+    (
+        DANISH,
+        "births.csv",
+        "\nmale,2004",
+        "\nmale,2003",
+        "births.csv, row 62: repeats the cell in row 60",
+    ),
+    (
+        DANISH,
+        "births.csv",
+        "\nmale,2004",
+        "\nmal,2004",
+        'births.csv, row 62: sex "mal" is not a sex of the account. Did you mean "male"?',
+    ),
+]
+
+
+@pytest.mark.parametrize(
+    ("example", "file", "old", "new", "message"), BAD, ids=[own[-1][:45] for own in BAD]
+)
+def test_bad_input_gets_one_message_and_status_2(tmp_path, example, file, old, new, message):
+    result = run("fit", edited(tmp_path, example, file, old, new), "--out", tmp_path / "out")
+    assert (result.exit_code, result.stdout) == (2, "")
+    assert len(result.stderr.splitlines()) == 1 and message in result.stderr
+    assert not (tmp_path / "out").exists()
+
+
+def test_columns_and_where_map_and_filter_a_users_table(tmp_path):
+    keys = 'length = 5\ncolumns = { state = "marital status" }\nwhere = { land = "NL" }'
+    recipe = edited(tmp_path, DUTCH, "model.toml", "length = 5", keys)
+    stocks = pd.read_csv(tmp_path / "stocks.csv").rename(columns={"state": "marital status"})
+    pd.concat([stocks.assign(land="BE", count=1), stocks.assign(land="NL")]).to_csv(
+        tmp_path / "stocks.csv", index=False
+    )
+    assert "`where` left out 4 more" in run("check", recipe).stdout
+    rates = pd.read_csv(io.StringIO(run("classical", recipe, "--method", "exact").stdout))
+    assert rates["rate"][0] == pytest.approx(0.2522498, abs=1e-7)
+
+
+def test_check_reads_every_example_without_pymc():
+    code = (
+        "import sys; from bayesdemog import cli, examples\n"
+        "for name in examples.names():\n"
+        "    cli.main(['check', str(examples.folder() / name)], standalone_mode=False)\n"
+        "assert not {'pymc', 'pytensor', 'arviz'} & set(sys.modules)"
+    )
+    result = subprocess.run([sys.executable, "-c", code], capture_output=True, text=True, cwd=ROOT)
+    assert (result.returncode, result.stderr) == (0, "")
+    assert result.stdout.count("States:") == len(names())
+    assert "2003 to 2013, in 10 periods of 1; ages 0 to 99+" in result.stdout
+
+
+def test_example_overwrites_no_edited_file(tmp_path):
+    recipe = edited(tmp_path, DUTCH, "model.toml", "seed = 1", "seed = 2")
+    assert run("example", DUTCH, tmp_path).exit_code == 2
+    assert "seed = 2" in recipe.read_text()
+
+
+def test_a_failure_while_writing_leaves_the_old_results(tmp_path, monkeypatch, dutch_fit):
+    monkeypatch.setattr(bd.Model, "fit", lambda *_, **__: dutch_fit)
+    (tmp_path / "account.csv").write_text("of an earlier model")
+    arguments = "fit", ROOT / "models" / DUTCH, "--out", tmp_path
+    result = run(*arguments)
+    assert result.exit_code == 0 and f"{tmp_path / 'report.html'}" in result.stdout
+    before = {file.name: file.read_bytes() for file in tmp_path.iterdir()}
+    assert set(before) == {"fit.nc", "rates.csv", "report.html"}
+
+    def full(*_):
+        raise OSError(28, "No space left on device")
+
+    monkeypatch.setattr("bayesdemog.tables.write.to_csv", full)
+    monkeypatch.setitem(dutch_fit.settings, "seed", 99)
+    result = run(*arguments)
+    assert result.exit_code == 2 and "No space left" in result.stderr
+    assert {file.name: file.read_bytes() for file in tmp_path.iterdir()} == before
