@@ -72,7 +72,7 @@ def check(recipe: Path) -> None:
 @click.option("--cores", type=POSITIVE, help="How many chains run at once.")
 @click.option("--resume", is_flag=True, help="Go on with an account's run that was stopped.")
 @click.option("--quiet", is_flag=True, help="Show no progress.")
-def fit(recipe: Path, out: Path, resume: bool, quiet: bool, **options: int | None) -> None:
+def fit(recipe: Path, out: Path, resume: bool, quiet: bool, **options: Any) -> None:
     """Fit the model in RECIPE.
 
     Writes fit.nc, rates.csv, report.html and, for an account, account.csv.

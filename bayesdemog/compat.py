@@ -67,6 +67,13 @@ def register_numba(op_class: type, make: Callable[[Any], Any], sources: Iterable
     register_funcify_default_op_cache_key(op_class)(lambda op, **_: (make(op), salt))
 
 
+def register_step(step_class: type) -> None:
+    """Let ``pm.sample`` pick a step method by itself."""
+    import pymc as pm
+
+    (pm if major("pymc") < 6 else pm.step_methods).STEP_METHODS.append(step_class)
+
+
 def low_rank_adaptation() -> dict[str, Any]:
     """The keyword that makes nutpie learn correlations as well as scales."""
     import inspect

@@ -97,7 +97,8 @@ class Fit:
         if len(own):
             table = stacked([own, table[~table["flow"].isin(own["flow"])]])
             table = table.sort_values("flow", kind="stable", ignore_index=True)
-        return table.drop(columns="flow")
+        unused = [name for name in table.columns[3:] if (table[name].astype(object) == "").all()]
+        return table.drop(columns=["flow", *unused])
 
     def _expected_rates(self, at: dict[str, float], interval: float) -> pd.DataFrame:
         design = self.model._design

@@ -61,7 +61,8 @@ class CurvedNUTS(pm.NUTS):
     @memory.setter
     def memory(self, memory: dict[str, np.ndarray]) -> None:
         self.step_adapt.reset()
-        vars(self.step_adapt).update(zip(_STEP_SIZE, memory["step_size"].tolist(), strict=True))
+        for key, value in zip(_STEP_SIZE, memory["step_size"].tolist(), strict=True):
+            setattr(self.step_adapt, key, value)
         self.potential.root, self.potential.inverse = memory["root"], memory["inverse"]
         self.iter_count = int(memory["steps"])
 

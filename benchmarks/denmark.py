@@ -34,7 +34,7 @@ def score(result: bd.Fit | bd.Forecast, times: list[int]) -> None:
         inside = cells["count"].between(cells["lower"], cells["upper"])
         ages = cells["age"].str.rstrip("+").astype(int) // 20 * 20
         by_age = inside.groupby(ages).mean().round(2).to_dict()
-        print(f"{inside.mean():.1%} of {len(cells)} cells in their {level:.0%} intervals; {by_age}")
+        print(f"{level:.0%} intervals hold {inside.mean():.1%} of {len(cells)}; {by_age}")
     error = (cells["median"] - cells["count"]).abs()
     print(
         f"mean absolute error {error.mean():.0f} people, or {error.sum() / cells['count'].sum():.2%}"

@@ -76,8 +76,8 @@ def _check_cohorts(plan: Plan) -> None:
 def _check_components(plan: Plan) -> None:
     network, system, cells = plan.network, plan.system, plan.rough.cells
     observed = np.zeros(network.size, dtype=bool)
-    for own in system.observed:
-        observed[own.measurement.matrix.indices] = True
+    for seen in system.observed:
+        observed[seen.measurement.matrix.indices] = True
     names = {own.measurement.source.measures for own in system.observed}
     if network.shape.states.format == "pool" and "moves" not in names:
         raise InputError('format "pool" needs a source that measures the moves.')

@@ -70,6 +70,7 @@ class Account(DataKind):
 
     kind = "account"
     any_format = True
+    _plan: Plan  # set by `validate`
     usual_draws = 500  # each holds every cell
 
     def __init__(

@@ -65,9 +65,8 @@ def forecast(
 
     closing = posterior[variable(name, "population")][..., -1]
     cvs = [variable(name, own.series.name, "dispersion") for own in system.components]
-    draws = draws.assign(
-        closing=closing.variable, **{key: posterior[key] for key in cvs if key in posterior}
-    )
+    draws = draws.assign({key: posterior[key] for key in cvs if key in posterior})
+    draws["closing"] = closing.variable
     parts = []
     for batch in in_batches(draws, system.cell_count):
         lead = batch.sizes["chain"], batch.sizes["draw"]

@@ -125,7 +125,7 @@ class JointMoves:
         modes, density, accepted = self.modes, self._plan.system.density, 0
         now = evaluate(theta)
         current = log_density(density, counts, *now[:2])[0] + now[2]
-        tries = min(len(modes.chances) + modes.bent.any(), MOST_TRIES)
+        tries = min(len(modes.chances) + bool(modes.bent.any()), MOST_TRIES)
         for mode in rng.choice(len(modes.chances), tries, p=modes.chances):
             size = rng.choice([-1, 1]) * np.exp(rng.uniform(*np.log(WIDTHS)))
             trial, steps = theta + size * modes.terms[mode], size * modes.steps[mode]

@@ -98,7 +98,7 @@ class Network:
         self,
         name: str,
         axes: Mapping[str, np.ndarray],
-        ends: tuple[Any, Any, Any],
+        ends: tuple[Any, ...],
         flows: list[int] | None = None,
     ) -> None:
         names, own = self.shape.people["state"], [self.flows[k] for k in flows or []]

@@ -18,8 +18,8 @@ def simulate_sources(plan: Plan, rates: np.ndarray, rng: np.random.Generator) ->
     """
     system, network = plan.system, plan.network
     spreads = np.zeros(system.slot_count)
-    for own in (own for own in system.components if own.series.role == "net"):
-        spreads[own.slots] = plan.rough.spread(own.series.name)[own.edges - own.series.first]
+    for net in (own for own in system.components if own.series.role == "net"):
+        spreads[net.slots] = plan.rough.spread(net.series.name)[net.edges - net.series.first]
     opening = plan.first_account[(network.tail == 0) & (network.home == 0)]
     counts = Simulator(system).run(opening[None], rates[None], spreads[None], rng)[0]
     sources = {}

@@ -62,13 +62,13 @@ class Simulator:
         for period in range(network.shape.periods):
             flows = np.flatnonzero((self._role != "") & (self._period[network.home] == period))
             means = self._expected(counts.copy(), flows, rates, period)
-            means = self._meet_scenarios(flows, means, spreads[:, self._slot[flows]], rng)
+            means, fixed = self._meet_scenarios(flows, means, spreads[:, self._slot[flows]], rng)
             for stage in range(JUNCTION + 1):
                 now = self._stage[network.home[flows]] == stage
                 own = (
                     flows[now],
-                    means[0][:, now],
-                    means[1][now],
+                    means[:, now],
+                    fixed[now],
                     spreads[:, self._slot[flows[now]]],
                 )
                 self._draw(counts, *own, rng)

@@ -60,7 +60,7 @@ def _contradiction(system: System) -> InputError:
     claims = [
         (own, row)
         for own in system.observed
-        for row in np.flatnonzero(np.isfinite(own.least) | np.isfinite(own.most))
+        for row in np.flatnonzero(np.isfinite(own.least) | np.isfinite(own.most)).tolist()
     ]
     cells = np.array([own.cells[row] for own, row in claims])
     least, most = np.array([(own.least[row], own.most[row]) for own, row in claims]).T

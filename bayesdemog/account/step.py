@@ -11,6 +11,7 @@ from pymc.pytensorf import compile as compile_graph
 from pymc.step_methods.compound import BlockedStep, Competence
 from pytensor.graph.traversal import ancestors
 
+from bayesdemog import compat
 from bayesdemog.account.directions import FAMILIES, JOINT, chosen_families
 from bayesdemog.account.joint import JointMoves, Modes, slow_modes
 from bayesdemog.account.sweep import Sweeper
@@ -50,7 +51,7 @@ class AccountStep(BlockedStep):
     """
 
     name = "account"
-    stats_dtypes_shapes = {f"accept_{family}": (np.float64, []) for family in FAMILIES}  # noqa: RUF012
+    stats_dtypes_shapes: Any = {f"accept_{family}": (np.float64, []) for family in FAMILIES}  # noqa: RUF012
 
     def __init__(
         self,
@@ -137,7 +138,7 @@ class AccountStep(BlockedStep):
         )
         if len(memory.get("chances", ())):
             if not (self._joint and np.array_equal(self._joint.modes.terms, memory["terms"])):
-                self._joint = JointMoves(self._plan, Modes(*map(memory.get, Modes._fields)))
+                self._joint = JointMoves(self._plan, Modes(*(memory[key] for key in Modes._fields)))
             theta, counts, accepted[JOINT] = self._joint.run(evaluate, theta, counts, self.rng)
         return unravel(theta) | {key: counts}, [
             dict(zip(self.stats_dtypes_shapes, accepted, strict=True))
@@ -161,4 +162,4 @@ def _find_counts(model: Any, given: Any) -> Any:
     return found[0]
 
 
-pm.STEP_METHODS.append(AccountStep)
+compat.register_step(AccountStep)

@@ -79,8 +79,12 @@ class System:
         most[self.matrix[unsigned & (most == 0)].indices] = 0
 
         forms = self.matrix[self.one :].tocsc()
+        kind, cell, other, given = map(np.concatenate, zip(*self._factors, strict=True))
         self.density = Density(
-            *(np.concatenate(own) for own in zip(*self._factors, strict=True)),
+            kind,
+            cell,
+            other,
+            given,
             least,
             most,
             forms.indptr.astype(np.int32),

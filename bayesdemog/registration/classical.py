@@ -68,7 +68,7 @@ def exact_exposure(register: Register) -> np.ndarray:
         exposure[todo], todo = fresh, todo[moving]
 
     # Where people come and go often, the iteration crawls.
-    for group in todo:
+    for group in todo.tolist():
 
         def trial(logs: np.ndarray, group: int = group) -> np.ndarray:
             values = exposure[group].copy()
@@ -147,6 +147,6 @@ def _long(register: Register, values: np.ndarray, sides: list[str], name: str) -
 
 def _warn_of(register: Register, flagged: np.ndarray, cause: str) -> None:
     for state in np.flatnonzero(flagged.any(axis=0)):
-        first, *others = np.flatnonzero(flagged[:, state])
+        first, *others = np.flatnonzero(flagged[:, state]).tolist()
         more = f" The same holds in {plural(len(others), 'more group')}." if others else ""
         warn(f'"{register.states.order[state]}"{register.within(first)} {cause}.{more}')

@@ -15,7 +15,7 @@ from bayesdemog.kind import DataKind, Finding, RatesOf, in_batches
 from bayesdemog.rates.grid import Axes, Cells, Grid
 from bayesdemog.registration import classical
 from bayesdemog.registration.cells import register_axes, register_cells
-from bayesdemog.registration.register import arrange
+from bayesdemog.registration.register import Register, arrange
 from bayesdemog.spec import labels, variable
 from bayesdemog.states import States
 from bayesdemog.tables.read import TableLike, read_tables
@@ -57,6 +57,7 @@ class Registration(DataKind):
     """
 
     kind = "registration"
+    _register: Register  # set by `validate`
 
     def __init__(
         self,

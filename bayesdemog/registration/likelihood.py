@@ -71,7 +71,7 @@ class Likelihood:
 
         self.hard = failed | register.emptied.any(axis=1)
         covariance = np.zeros((*self.out.shape, self.out.shape[1]))
-        for group in np.flatnonzero(~self.hard):
+        for group in np.flatnonzero(~self.hard).tolist():
             covariance[group] = self._covariance(group, w[group])
         variance = np.einsum("gii->gi", covariance)
         self.theta = np.maximum(variance / np.where(self.years > 0, self.years, 1.0), 1e-12)
@@ -81,16 +81,15 @@ class Likelihood:
         uncertain = np.flatnonzero(~self.hard & (variance > 0).any(axis=1))
         slopes = log_g(self.q_hat[uncertain], *self.kernel_data(uncertain))[1]
         self.bias[uncertain] = np.nan_to_num(slopes + self.years[uncertain])
-        for group in uncertain:
+        for group in uncertain.tolist():
             self.hard[group] = not self._closed_form_holds(group, covariance[group])
 
     def _covariance(self, group: int, w: np.ndarray) -> np.ndarray:
         """Var(L | N), from the joint covariance of the counts and the person-years."""
         made = np.flatnonzero(w)
         opening, arriving, _ = self.people[group]
-        cohort = Cohort(
-            *(side[made] for side in self.edges), opening, arriving, np.ones_like(opening)
-        )
+        origin, destination = (side[made] for side in self.edges)
+        cohort = Cohort(origin, destination, opening, arriving, np.ones_like(opening))
         count = len(made)
         _, mean, joint = flow_moments(cohort, w[made], self.q_hat[group], count + len(opening))
         scale = mean[:count] ** -0.5

@@ -43,7 +43,7 @@ class Register:
     @property
     def modelled(self) -> np.ndarray:
         """The flows that the register informs: all moves, and the arrivals that it mentions."""
-        mentioned = (self.counts_row >= 0).any(axis=0)
+        mentioned = self.counts_row.max(axis=0) >= 0
         seen = {flow.component for k, flow in enumerate(self.flows) if mentioned[k]}
         return np.flatnonzero([own.in_generator or own.component in seen for own in self.flows])
 
@@ -159,8 +159,8 @@ def _flows(table: Table, states: States) -> np.ndarray:
     lookup = np.full((len(origins), len(states.order)), -1)
     for k, flow in enumerate(flows):
         if flow.in_generator or flow.role == "arrival":
-            start = origins.index(flow.origin or flow.component)
-            lookup[start, states.order.index(flow.destination)] = k
+            row = origins.index(flow.origin or flow.component)
+            lookup[row, states.order.index(flow.destination)] = k
     if len(states.arrivals) > 1:
         cause = f"origin is empty. Say which arrival this is: {listing(states.arrivals)}."
         if (origin == len(origins) - 1).any():
@@ -226,7 +226,7 @@ def _check_ages(people: Table, keys: pd.DataFrame, followed: bool) -> None:
 
 
 def _spacing(groups: pd.DataFrame) -> float:
-    times = np.unique(groups["time"].astype(float)) if "time" in groups else []
+    times = np.unique(groups["time"].astype(float)) if "time" in groups else np.empty(0)
     return float(np.diff(times).min().round(ROUNDING)) if len(times) > 1 else 1.0
 
 

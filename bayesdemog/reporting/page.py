@@ -45,7 +45,7 @@ def report(fit: Fit, path: str | os.PathLike[str]) -> None:
     sections = {"Account": list(_account(fit))} if fit._has_account else {}
     sections["Rates"] = list(_rates(fit.rates()))
     for name in fit.tables:
-        sections[name.capitalize()] = [_table(fit.table(name), f'fit.table("{name}")')]
+        sections[name.capitalize()] = [_result(name, fit.table(name))]
     sections["Convergence"] = [_table(_convergence(fit), "fit.effects()")]
     pages = jinja2.Environment(
         loader=jinja2.PackageLoader("bayesdemog.reporting", "."),
@@ -109,6 +109,19 @@ def _rates(table: pd.DataFrame) -> Iterator[Part]:
         yield Part(f"Rates.{_cut(len(shown), len(own), 'rows')}", figures.bars(shown, rows))
     if len(table) <= 3 * MOST_ROWS:
         yield _table(table.drop(columns="component"), "fit.rates()", 3 * MOST_ROWS)
+
+
+def _result(name: str, table: pd.DataFrame) -> Part:
+    origin = f'fit.table("{name}")'
+    if "duration" in _labels(table) and table["duration"].dtype.kind in "iuf":
+        lines = [column for column in _labels(table) if column != "duration"]
+        return Part(
+            f"From {origin}.", figures.curves({name: table.assign(unit=name)}, "duration", lines)
+        )
+    if name == "residuals" and len(table) > MOST_ROWS:
+        table = table.sort_values("median", key=np.abs, ascending=False)
+        return _table(table, f"{origin}, largest first", MOST_ROWS // 3)
+    return _table(table, origin)
 
 
 def _convergence(fit: Fit) -> pd.DataFrame:

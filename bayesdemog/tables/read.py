@@ -6,7 +6,7 @@ import os
 from collections.abc import Mapping
 from dataclasses import replace
 from pathlib import Path
-from typing import Any
+from typing import Any, TypeAlias
 
 import numpy as np
 import pandas as pd
@@ -15,7 +15,7 @@ from bayesdemog.errors import InputError, listing, suggest
 from bayesdemog.tables.filters import matches
 from bayesdemog.tables.table import Table
 
-TableLike = pd.DataFrame | str | os.PathLike[str] | Table
+TableLike: TypeAlias = pd.DataFrame | str | os.PathLike[str] | Table
 
 
 def read_tables(

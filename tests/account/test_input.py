@@ -43,7 +43,8 @@ def test_consistent_exact_sources_fix_the_triangles():
     [
         (
             {"people": changed(PEOPLE, 4, count=55)},
-            r'"register", row \d .*at (most|least) .*row.*cohort born in \d{4}.*, in the period 2000–2001',
+            r'"register", row \d .*at (most|least) .*row.*'
+            r"cohort born in \d{4}.*, in the period 2000–2001",
         ),
         (
             {"people": PEOPLE[:3], "deaths": changed(DEATHS, 1, count=500), "end": 2001},
