@@ -98,8 +98,13 @@ def fit(recipe: Path, out: Path, resume: bool, quiet: bool, **options: Any) -> N
         click.echo(f"There is no checkpoint in {out}, so the run starts afresh.", err=True)
     if not quiet:
         click.echo(f"Compiling and sampling {parts.path}", err=True)
-    with parts.blamed():
-        result = model.fit(progress=not quiet, checkpoint=kept, **settings)
+    try:
+        with parts.blamed():
+            result = model.fit(progress=not quiet, checkpoint=kept, **settings)
+    except KeyboardInterrupt:
+        if checkpoint.saved_run(kept):
+            click.echo("\nTo go on, run the same command with --resume.", err=True)
+        raise
     tables = {"rates.csv": result.rates()}
     if result._has_account:
         tables["account.csv"] = result.account()

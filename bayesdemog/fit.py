@@ -144,7 +144,7 @@ class Fit:
             frame["parameter"] = frame["parameter"].replace("", "effect")
             for dim in map(str, own.dims[2:]):
                 column = dim.rpartition(SEPARATOR)[2]
-                if dim in copies or column == "move":
+                if dim in copies or column in ("move", "all"):
                     column = "applies_to"
                 elif column in frame or "_dim_" in column:
                     column = f"index_{frame.shape[1] - 2}"

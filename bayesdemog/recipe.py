@@ -92,12 +92,17 @@ class Recipe:
             cause = str(error)
             if cause.startswith(tuple(self._files)):
                 raise
-            if named := re.match(r'(Term|Data entry) "(.*?)"', cause):
-                keys = ("terms" if named[1] == "Term" else "data", named[2])
-                cause_key = re.sub(r"^\W+", "", cause[named.end() :])
-            else:
-                cause_key = cause
-            raise self._error((*keys, re.split(r"\W", cause_key)[0]), cause) from None
+            raise self._error(self._keys_in(cause, keys), cause) from None
+
+    def _keys_in(self, cause: str, keys: Keys) -> Keys:
+        """A message starts with the term, entry or source that it is about, and then the key."""
+        if named := re.match(r'(Term|Data entry|source) "(.*?)"\W*', cause):
+            section = {"Term": "terms", "Data entry": "data", "source": "sources"}[named[1]]
+            keys = next((own for own in self._rows if own[-2:] == (section, named[2])), keys)
+            cause = cause[named.end() :]
+        word = re.split(r"\W", cause)[0]
+        inside = [own for own in self._rows if own[: len(keys)] == keys and own[-1] == word]
+        return min(inside, key=len, default=keys)
 
     def _section(self, section: Any, keys: Keys, known: Iterable[str] | None) -> dict[str, Any]:
         title = f"[{'.'.join(keys)}]" if keys else "a recipe"

@@ -36,9 +36,7 @@ def score(result: bd.Fit | bd.Forecast, times: list[int]) -> None:
         by_age = inside.groupby(ages).mean().round(2).to_dict()
         print(f"{level:.0%} intervals hold {inside.mean():.1%} of {len(cells)}; {by_age}")
     error = (cells["median"] - cells["count"]).abs()
-    print(
-        f"mean absolute error {error.mean():.0f} people, or {error.sum() / cells['count'].sum():.2%}"
-    )
+    print(f"mean absolute error {error.mean():.0f}, or {error.sum() / cells['count'].sum():.2%}")
     totals = result.account(by="time").query("series == 'population'")
     totals = totals.merge(real.groupby("time", as_index=False)["count"].sum())
     print(totals[["time", "count", "median", "lower", "upper"]].round().to_string(index=False))

@@ -29,6 +29,13 @@ def edited(folder, example, file, old, new):
 DUTCH, DANISH = "dutch-marriage", "denmark"
 BAD = [
     (
+        DANISH,
+        "model.toml",
+        'measures = "dead"',
+        'measures = "deaths"',
+        'model.toml, row 71: source "deaths": measures cannot be "deaths"',
+    ),
+    (
         DUTCH,
         "flows.csv",
         "married,widowed",
@@ -110,7 +117,13 @@ BAD = [
     ),
     (DUTCH, "model.toml", "length = 5", "length = ", "model.toml, row 20: not valid TOML"),
     (DUTCH, "model.toml", '"flows.csv"', '"moves.csv"', "model.toml, row 19: there is no file"),
-    (DANISH, "births.csv", "\nmale,2003,33", "\nmale,2003,3.3", "births.csv, row 60: count"),
+    (
+        DANISH,
+        "births.csv",
+        "\nmale,2003,33",
+        "\nmale,2003,3.3",
+        'births.csv, row 60: count "3.3210" is a fraction',
+    ),
     (
         DANISH,
         "births.csv",
