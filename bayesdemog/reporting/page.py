@@ -17,6 +17,7 @@ from bayesdemog.summary import COLUMNS
 from bayesdemog.tables.table import describe_cell
 
 MOST_PANELS, MOST_BARS, MOST_ROWS = 12, 60, 60
+AXES = ("age", "cohort", "time")
 _NOT_LABELS = (*COLUMNS, "variance_ratio", "unit", "series", "component", "origin", "destination")
 _DIGITS = {"ess": "{:,.0f}", "r_hat": "{:.3f}", "variance_ratio": "{:.2f}"}
 
@@ -89,10 +90,10 @@ def _account(fit: Fit) -> Iterator[Part]:
 def _rates(table: pd.DataFrame) -> Iterator[Part]:
     origin = table["origin"].where(table["origin"] != "", table["component"])
     names = origin + " → " + table["destination"]
-    by_axis: dict[str, dict[str, pd.DataFrame]] = {"age": {}, "time": {}, "": {}}
+    by_axis: dict[str, dict[str, pd.DataFrame]] = {axis: {} for axis in (*AXES, "")}
     for name, own in table.groupby(names, sort=False):
-        along = next((axis for axis in ("age", "time") if axis in _labels(own)), "")
-        by_axis[along][name] = _ends(own) if along == "age" else own
+        along = next((axis for axis in AXES if axis in _labels(own)), "")
+        by_axis[along][name] = _ends(own) if along in ("age", "cohort") else own
     flat = by_axis.pop("")
     for along, panels in by_axis.items():
         if panels:
