@@ -24,10 +24,10 @@ def greenland(folder: Path) -> tuple[bd.Model, dict[str, int]]:
         exits=["dead", "emigration"], births=True, mothers={"sex": "female"}, arrivals="immigration"
     )
     terms = {"sex": bd.Fixed(by="sex", on=["dead", "births", "emigration", "immigration"])}
-    for name in ("dead", "births", "emigration", "immigration"):
-        terms[f"{name}_age"] = bd.Smooth(
-            "age", on=name, size=12 if name in ("dead", "births") else 25
-        )
+    # Many ages have no events at all. There a spline is free to plunge, and a walk is not.
+    terms["age"] = bd.Walk("age", on=["births", "emigration", "immigration"])
+    terms["dead_age"] = bd.Smooth("age", on="dead", size=8)
+    terms["infant"] = bd.Fixed(on="dead", by="triangle", where={"age": 0})
     terms["trend"] = bd.Walk("time", on=["emigration", "immigration"])
     noisy = {"model": "poisson-binomial", "coverage": 0.98}
     settings = {

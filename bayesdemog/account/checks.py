@@ -16,11 +16,18 @@ def check(plan: Plan, moves: tuple[str, ...]) -> None:
     _check_cohorts(plan)
     plan.first_account  # noqa: B018 (finding one proves that the exact sources agree)
     _check_components(plan)
-    if "cycles" not in moves and "chains" not in moves and not plan.lattice.paper_suffices:
-        warn(
-            f"moves = {listing(moves)} cannot reach every account that the exact sources allow, "
-            "so the draws will be wrong. Leave `moves` out."
-        )
+    if problem := out_of_reach(plan, moves):
+        warn(problem)
+
+
+def out_of_reach(plan: Plan, moves: tuple[str, ...]) -> str | None:
+    """R-hat cannot see a count that never moves, so moves that cannot move it are named."""
+    if "cycles" in moves or "chains" in moves or plan.lattice.paper_suffices:
+        return None
+    return (
+        f"moves = {listing(moves)} cannot reach every account that the exact sources allow, "
+        "so the draws will be wrong. Leave `moves` out."
+    )
 
 
 def _anchors(source: Source) -> bool:

@@ -8,7 +8,7 @@ import numpy as np
 import xarray as xr
 
 from bayesdemog.account import results, verdicts
-from bayesdemog.account.checks import check
+from bayesdemog.account.checks import check, out_of_reach
 from bayesdemog.account.directions import chosen_families
 from bayesdemog.account.forecast import forecast
 from bayesdemog.account.measure import measure
@@ -230,7 +230,9 @@ class Account(DataKind):
     def findings(
         self, name: str, groups: Mapping[str, xr.Dataset], rates: RatesOf
     ) -> list[Finding]:
-        return verdicts.findings(name, self._plan, groups["posterior"])
+        found = verdicts.findings(name, self._plan, groups["posterior"])
+        problem = out_of_reach(self._plan, self.moves)
+        return [*found, Finding("convergence", False, problem)] if problem else found
 
     def __repr__(self) -> str:
         return f"Account(sources {listing(self.sources)})"

@@ -9,9 +9,8 @@ import xarray as xr
 from scipy.special import chdtri
 
 from bayesdemog.account import factors
-from bayesdemog.account.network import INNER
 from bayesdemog.account.plan import LEAST_CV2, Plan
-from bayesdemog.account.results import LEAD, cell_batches, flat
+from bayesdemog.account.results import LEAD, cell_batches
 from bayesdemog.account.system import Observed
 from bayesdemog.errors import plural
 from bayesdemog.kind import Finding, Series
@@ -19,8 +18,6 @@ from bayesdemog.spec import variable
 from bayesdemog.tables.table import describe_cell, first_rows, group_codes
 
 MISFIT = 0.001
-# A cell that stays put is suspect if it holds at least this many people.
-STUCK_SIZE = 5
 
 
 class Seen(NamedTuple):
@@ -174,7 +171,7 @@ def findings(name: str, plan: Plan, draws: xr.Dataset) -> list[Finding]:
                 "fit", True, f'Every draw of "{name}" matches its {plural(exact, "exact source")}.'
             )
         )
-    return found + _stuck(name, plan, draws)
+    return found
 
 
 def _source_finding(own: Observed, scores: np.ndarray) -> Finding:
@@ -202,19 +199,3 @@ def _source_finding(own: Observed, scores: np.ndarray) -> Finding:
         f" The worst is {measurement.table.place(worst)} ({cell}). {advice}, or check the others."
     )
     return Finding("fit", False, text)
-
-
-def _stuck(name: str, plan: Plan, draws: xr.Dataset) -> list[Finding]:
-    """R-hat cannot see a free cell that has the same value in every draw."""
-    stuck = 0
-    for series in plan.network.series.values():
-        if series.name not in INNER[1:] and len(series.edges):
-            values = flat(name, series, draws)
-            still = values.min(axis=(0, 1)) == values.max(axis=(0, 1))
-            stuck += (
-                still & (np.abs(values[0, 0]) >= STUCK_SIZE) & plan.lattice.free[series.edges]
-            ).sum()
-    if stuck <= 0.01 * plan.lattice.free.sum():
-        return []
-    text = f'{plural(stuck, "free cell")} of "{name}" never moved, so their intervals are wrong.'
-    return [Finding("convergence", False, text)]
