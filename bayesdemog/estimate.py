@@ -1,6 +1,6 @@
 """The result of a classical estimator."""
 
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 
 import numpy as np
 import pandas as pd
@@ -44,7 +44,7 @@ class Estimate:
     def __init__(
         self,
         method: str,
-        tables: Mapping[str, pd.DataFrame],
+        tables: Mapping[str, pd.DataFrame | Callable[[], pd.DataFrame]],
         log_likelihood: float | None = None,
     ) -> None:
         self.method, self.log_likelihood = method, log_likelihood
@@ -57,7 +57,9 @@ class Estimate:
 
     def table(self, name: str) -> pd.DataFrame:
         """One of ``tables``, as a long frame."""
-        return self._tables[choice("table", name, self.tables)].copy()
+        # A large table is made only when it is asked for.
+        found = self._tables[choice("table", name, self.tables)]
+        return found() if callable(found) else found.copy()
 
     def __repr__(self) -> str:
         return f"Estimate(method={self.method!r}, tables={self.tables})"

@@ -11,7 +11,7 @@ from bayesdemog.errors import InputError, suggest
 from bayesdemog.rates import priors
 from bayesdemog.rates.grid import AXES, Cells, Grid
 from bayesdemog.rates.identify import Effect, identify
-from bayesdemog.rates.layout import Layout, make_layout
+from bayesdemog.rates.layout import Layout, applies, make_layout
 from bayesdemog.rates.offset import offset_effects
 from bayesdemog.rates.terms import Fixed, Offset, Term
 from bayesdemog.spec import variable
@@ -36,6 +36,8 @@ class Design:
                 layouts.append(make_layout(name, term, flows, grid, *self._reached(term)))
             except InputError as error:
                 raise InputError(f'Term "{name}": {error}') from None
+            if term.x:
+                self._standardise(layouts[-1])
         self.effects = identify(layouts, flows, baseline)
         for layout in layouts:
             if isinstance(layout.term, Offset):
@@ -61,6 +63,19 @@ class Design:
                     raise InputError(f'data entry "{name}" has no "{column}" for {label}.')
         frame = pd.concat([cells.frame for cells in entries.values()], ignore_index=True)
         return frame, np.concatenate([cells.flow for cells in entries.values()])
+
+    def _standardise(self, layout: Layout) -> None:
+        """Take a covariate's mean and spread over observations, where a cell holds several."""
+        values, weights = [], []
+        for name, cells in self.cells.items():
+            if layout.term.source in (None, name):
+                used = applies(layout.term, layout.copy, cells.frame, cells.flow)
+                values.append(layout.covariate(cells.frame[used]) if used.any() else np.empty(0))
+                weights.append(np.ones(used.sum()) if cells.rows is None else cells.rows[used])
+        x, weight = np.concatenate(values), np.concatenate(weights)
+        if weight.any() and np.ptp(x[weight > 0]) > 0:
+            layout.centre = float(np.average(x, weights=weight))
+            layout.spread = float(np.average((x - layout.centre) ** 2, weights=weight) ** 0.5)
 
     def _fill_offset(self, effect: Effect, term: Offset) -> None:
         layout = effect.layout
@@ -158,7 +173,9 @@ class Design:
         """
         layouts = [effect.layout for effect in self.active(None)]
         covariates = {own.term.x: own.centre for own in layouts[::-1] if own.term.x}
-        covariates = {key: value for key, value in covariates.items() if key not in AXES}
+        covariates = {
+            key: value for key, value in covariates.items() if key not in self.grid.breaks
+        }
         for key in at or {}:
             if key not in covariates:
                 raise InputError(f'at: "{key}" is not a covariate. {suggest(key, covariates)}')
@@ -175,7 +192,8 @@ class Design:
 
     def _combinations(self, layouts: list[Layout]) -> pd.DataFrame:
         named = [(*own.term._labelled, own.term.x) for own in layouts]
-        columns = [key for key in (*self.grid.labelled, *AXES) if any(key in n for n in named)]
+        known = (*self.grid.labelled, *self.grid.breaks)
+        columns = [key for key in known if any(key in own for own in named)]
         seen = pd.concat([cells.frame.reindex(columns=columns) for cells in self.cells.values()])
         seen = seen[(seen.notna() & (seen != "")).all(axis=1)]
         # Not every cohort passes through every age and period.

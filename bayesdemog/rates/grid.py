@@ -34,6 +34,7 @@ class Cells:
     ``frame``, ``flow``, ``slot`` and ``weight`` have a row for each piece, and ``slot`` says
     which rate it belongs to. ``crude`` and ``information`` have a row for each rate: a rough
     log rate and its precision. They guide the sampler, and never touch the prior.
+    ``rows``, if given, says how many observations each piece stands for in a covariate's mean.
     """
 
     frame: pd.DataFrame
@@ -42,15 +43,20 @@ class Cells:
     weight: np.ndarray
     crude: np.ndarray
     information: np.ndarray
+    rows: np.ndarray | None = None
 
 
 @dataclass(frozen=True, eq=False)
 class Grid:
-    """The breaks of the axes that terms use, and the other columns that they read."""
+    """The breaks of the axes that terms use, and the other columns that they read.
+
+    An axis that has no breaks is a column like any other.
+    """
 
     breaks: dict[str, np.ndarray] = field(default_factory=dict)
     labelled: tuple[str, ...] = ()
     numeric: tuple[str, ...] = ()
+    unit: str = "year"
 
     def labels(self, axis: str) -> np.ndarray:
         edges = self.breaks[axis].tolist()
@@ -59,6 +65,8 @@ class Grid:
 
     def positions(self, axis: str, labels: Iterable[str]) -> np.ndarray:
         """The middle of each group. An open group is taken to be as wide as the one before."""
+        if axis not in self.breaks:
+            return np.asarray(labels, dtype=float)
         edges = self.breaks[axis]
         widths = np.diff(edges)
         if np.isinf(widths[-1]):
@@ -158,6 +166,7 @@ def make_grid(rates: Rates, axes: Sequence[Axes]) -> Grid:
             breaks[axis] = edges
     return Grid(
         breaks,
-        tuple(column for column in labelled if column not in AXES),
-        tuple(column for column in numeric if column not in AXES),
+        tuple(column for column in labelled if column not in breaks),
+        tuple(column for column in numeric if column not in breaks),
+        rates.unit,
     )

@@ -1,0 +1,1 @@
+"""Histories of people whose state is seen only at some dates."""

@@ -1,0 +1,103 @@
+"""What histories and durations share: weights, the PyMC model, and results by person."""
+
+from abc import abstractmethod
+from collections.abc import Callable, Mapping
+from functools import partial
+from typing import Any
+
+import numpy as np
+import xarray as xr
+from scipy import sparse
+
+from bayesdemog.histories.mle import Pooling
+from bayesdemog.kind import DataKind, RatesOf, Series, in_batches
+from bayesdemog.spec import variable
+
+# The most numbers that a pointwise log-likelihood may hold (200 MB).
+MOST_POINTWISE = 25_000_000
+
+
+def effective_weights(counts: np.ndarray, weights: np.ndarray) -> np.ndarray:
+    """Survey weights, scaled to add up to Kish's effective sample size."""
+    return counts * weights * (counts @ weights) / (counts @ weights**2)
+
+
+class PersonKind(DataKind):
+    """Data on people. ``cells`` sets ``_likelihood``, which depends on the grid."""
+
+    _likelihood: Pooling
+    _people: np.ndarray
+
+    @abstractmethod
+    def _potential(self, rates: Any, logits: Any) -> Any:
+        """The log-likelihood, in PyTensor."""
+
+    def build(self, name: str, rates: Any) -> dict[str, np.ndarray]:
+        import pymc as pm
+
+        shares, logits, start = self._likelihood.shares, np.empty(0), {}
+        if shares.names:
+            key, dim = variable(name, "logit"), variable(name, "probability")
+            pm.modelcontext(None).add_coord(dim, shares.names)
+            logits, start = pm.Normal(key, shares.mean, shares.sd, dims=dim), {key: shares.start}
+        pm.Potential(variable(name, "likelihood"), self._potential(rates, logits))
+        return start
+
+    def _logits(self, name: str, posterior: xr.Dataset) -> np.ndarray:
+        """Over (chain, draw, logit). Draws from the prior of the terms hold none, so add them."""
+        shares, key = self._likelihood.shares, variable(name, "logit")
+        if key in posterior:
+            return posterior[key].transpose("chain", "draw", ...).values
+        shape = (posterior.sizes["chain"], posterior.sizes["draw"], len(shares.names))
+        rng = np.random.default_rng(posterior["draw"].values[:1])
+        return rng.normal(shares.mean, shares.sd, shape)
+
+    def _each_draw(
+        self,
+        name: str,
+        posterior: xr.Dataset,
+        rates: RatesOf,
+        function: Callable[[np.ndarray, np.ndarray], np.ndarray],
+    ) -> np.ndarray:
+        """A function of the rates and the logits, over (chain, draw, ...)."""
+        out, done = None, 0
+        for batch in in_batches(posterior, self._likelihood.slots):
+            values, logits = rates(batch), self._logits(name, batch)
+            for chain, draw in np.ndindex(values.shape[:2]):
+                result = function(values[chain, draw], logits[chain, draw])
+                if out is None:
+                    out = np.empty((len(values), posterior.sizes["draw"], *result.shape))
+                out[chain, done + draw] = result
+            done += values.shape[1]
+        assert out is not None
+        return out
+
+    def _block(self, posterior: xr.Dataset) -> int:
+        """How many people share an entry of the pointwise log-likelihood: one, if there is room."""
+        size = posterior.sizes["chain"] * posterior.sizes["draw"] * len(self._people)
+        return -(-size // MOST_POINTWISE)
+
+    def log_likelihood(self, name: str, posterior: xr.Dataset, rates: RatesOf) -> xr.Dataset:
+        own, people, block = self._likelihood, self._people.astype(str), self._block(posterior)
+        matrix, everyone = own.by_person, np.arange(len(people))
+        if block > 1:
+            matrix = (
+                sparse.csr_array((np.ones(len(people)), (everyone // block, everyone))) @ matrix
+            )
+            lasts = people[np.minimum(everyone[::block] + block, len(people)) - 1]
+            people = np.array([f"{a} to {b}" for a, b in zip(people[::block], lasts, strict=True)])
+        values = self._each_draw(name, posterior, rates, lambda *draw: matrix @ own.values(*draw))
+        dim = variable(name, "person")
+        return xr.Dataset({name: (("chain", "draw", dim), values)}, {dim: people})
+
+    def _shares(self, table: str, name: str, posterior: xr.Dataset, rates: RatesOf) -> Series:
+        shares = self._likelihood.shares
+        return Series(shares.shown[table][0], shares.table(table, self._logits(name, posterior)))
+
+    def tables(self) -> Mapping[str, Callable[[str, xr.Dataset, RatesOf], Series]]:
+        return {table: partial(self._shares, table) for table in self._likelihood.shares.shown}
+
+
+def thinned(posterior: xr.Dataset, draws: int = 200) -> xr.Dataset:
+    step = max(1, posterior.sizes["chain"] * posterior.sizes["draw"] // draws)
+    return posterior.isel(draw=slice(None, None, step))

@@ -1,0 +1,417 @@
+"""The data kind for people whose state is seen at some dates."""
+
+import copy
+from collections.abc import Callable, Mapping, Sequence
+from functools import partial
+from typing import TYPE_CHECKING, Any, Self
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+
+from bayesdemog.errors import InputError, choice, listing, plural, positive, warn
+from bayesdemog.estimate import Estimate
+from bayesdemog.histories import checks, identification, mle
+from bayesdemog.histories.base import PersonKind, effective_weights, thinned
+from bayesdemog.histories.likelihood import Likelihood
+from bayesdemog.histories.records import make_records
+from bayesdemog.histories.simulate import simulate_counts, simulate_visits
+from bayesdemog.histories.steps import make_steps, visit_axes
+from bayesdemog.histories.times import in_unit, unit_doubt, write_times
+from bayesdemog.histories.visits import read_counts, read_visits
+from bayesdemog.kind import Finding, RatesOf, Series, bind
+from bayesdemog.rates.grid import Axes, Cells, Grid
+from bayesdemog.rates.rates import Rates
+from bayesdemog.spec import as_list, labels, plain, text
+from bayesdemog.states import States
+from bayesdemog.tables.read import TableLike, read_tables
+
+if TYPE_CHECKING:
+    from bayesdemog.histories.durations.data import Durations
+
+TREND = 3.1  # a one-sided z score with a tail of 0.001
+
+
+class Histories(PersonKind):
+    """People's states at survey waves, censuses or clinic visits, with any moves unseen between.
+
+    Parameters
+    ----------
+    table
+        ``person``, ``time`` (numbers or dates), ``state``, and any covariates, which hold until
+        the person's next row. A ``count`` column says how many people share a history.
+    exact
+        States whose every entry is dated exactly, such as death.
+    complete
+        Whether every move is dated, so that a person stays in each state until the next row.
+    timing
+        A column that overrides those two for a row: "visit", "entry" or "complete".
+    sets
+        Labels that stand for several states, such as ``{"alive": ["well", "ill"]}``.
+    misclassification
+        For each true state, a list of what it can be mistaken for; or a mapping from those to
+        known probabilities. ``True`` allows every mistake among the living states.
+    certain
+        A column that is true where a state is free of misclassification.
+    initial
+        The true state at the first visit, or its probabilities. They are estimated by default,
+        if any first visit is in doubt.
+    weights
+        A column of survey weights, on any scale.
+    length
+        For a table of transitions, the length of its period: see :meth:`from_counts`.
+    columns
+        Your own headers, such as ``{"person": "id"}``.
+    where
+        Which rows to read, such as ``{"sex": "female"}``.
+
+    Examples
+    --------
+    >>> import pandas as pd
+    >>> import bayesdemog as bd
+    >>> visits = pd.DataFrame(
+    ...     {
+    ...         "person": [1, 1, 2, 2],
+    ...         "time": [0, 4, 0, 6],
+    ...         "state": ["alive", "dead", "alive", "alive"],
+    ...     }
+    ... )
+    >>> data = Histories(visits, exact=["dead"])
+    >>> bd.classical(bd.States(exits=["dead"]), data).rates()[["rate", "se"]].round(4)
+       rate   se
+    0   0.1  0.1
+    """
+
+    kind = "histories"
+    _likelihood: Likelihood
+
+    def __init__(
+        self,
+        table: TableLike,
+        *,
+        exact: str | Sequence[str] = (),
+        complete: bool = False,
+        timing: str | None = None,
+        sets: Mapping[str, Sequence[str]] | None = None,
+        misclassification: Mapping[str, Any] | bool | None = None,
+        certain: str | None = None,
+        initial: str | Mapping[str, float] | None = None,
+        weights: str | None = None,
+        length: float | None = None,
+        columns: Mapping[str, str] | None = None,
+        where: Mapping[str, Any] | None = None,
+    ) -> None:
+        role = "visits" if length is None else "transitions"
+        self.table = read_tables({role: table}, columns, where)[role]
+        if not isinstance(complete, bool):
+            raise InputError("complete must be true or false. For a column, use `timing`.")
+        if not isinstance(sets, Mapping | None):
+            raise InputError('sets must map labels to states: {"alive": ["well", "ill"]}.')
+        if not isinstance(misclassification, Mapping | bool | None):
+            raise InputError('misclassification must map states to mistakes: {"ill": ["well"]}.')
+        for key, column in (("timing", timing), ("certain", certain), ("weights", weights)):
+            if column is not None:
+                choice(key, text(column) if np.isscalar(column) else "…", self.table.frame.columns)
+        self.exact, self.complete, self.timing = labels("exact", exact), complete, timing
+        self.sets, self.misclassification = plain(sets), plain(misclassification)
+        self.certain, self.initial, self.weights = certain, plain(initial), weights
+        self.length = None if length is None else positive("length", length)
+        if self.length is None:
+            self._all = read_visits(self.table, self.exact, complete, timing, certain)
+        elif self.exact or complete or timing or certain:
+            raise InputError(
+                "A table of transitions dates no move, so it takes no `exact`, `complete`, "
+                "`timing` or `certain`."
+            )
+        else:
+            self._all = read_counts(self.table, self.length)
+
+    @classmethod
+    def from_counts(cls, table: TableLike, length: float, **options: Any) -> Self:
+        """Read a table of transitions, such as residence now by residence five years ago.
+
+        Parameters
+        ----------
+        table
+            ``origin``, ``destination`` and ``count``, with a row for those who stayed too.
+            Any ``age`` and ``time`` are those at the start of the period.
+        length
+            The length of the period.
+        options
+            As for :class:`Histories`.
+
+        Examples
+        --------
+        >>> import pandas as pd
+        >>> import bayesdemog as bd
+        >>> table = pd.DataFrame({"origin": "alive", "destination": ["alive", "dead"]})
+        >>> data = Histories.from_counts(table.assign(count=[80, 20]), length=5)
+        >>> float(bd.classical(bd.States(exits=["dead"]), data).rates()["rate"].round(4)[0])
+        0.0446
+        """
+        return cls(table, length=length, **options)
+
+    def validate(self, states: States) -> Self:
+        bound, visits = copy.copy(self), self._all
+        counts, weights = (
+            visits.for_each_person(name) if name in self.table else np.ones(len(visits.people))
+            for name in ("count", self.weights or "")
+        )
+        single, weightless = np.bincount(visits.person) == 1, counts * weights == 0
+        kept = ~single & ~weightless
+        if not kept.any():
+            raise InputError(f"{self.table.name}: nobody has two visits, so no move can be seen.")
+        bound._notes = []
+        if single.any():
+            who = listing(visits.people[single], 3)
+            bound._notes.append(f"left out, with one visit each: {single.sum():,} ({who})")
+            warn(f"{self.table.name}: people with one visit add nothing; {bound._notes[0]}.")
+        if weightless.any():
+            bound._notes.append(f"left out, with a count or weight of zero: {weightless.sum():,}")
+        bound._states, bound._visits = states, visits.keep(kept[visits.person])
+        bound._people, bound._counts = bound._visits.people, counts[kept]
+        bound._weight = effective_weights(counts[kept], weights[kept])
+        bound._records = make_records(
+            bound._visits, states, self.exact, self.sets or {}, self.misclassification, self.initial
+        )
+        if visits.counted:
+            bound._refuse_movers_only()
+        return bound
+
+    def _refuse_movers_only(self) -> None:
+        before, after = self._all.state.reshape(-1, 2).T
+        for name in pd.unique(self._visits.state[self._visits.first]):
+            if name in self._states.names and not ((before == name) & (after == name)).any():
+                raise InputError(
+                    f'{self.table.name}: no row counts those who were in "{name}" at both dates. '
+                    "The rates depend on them: add the row, with a count of 0 if there were none."
+                )
+
+    def describe(self) -> list[str]:
+        visits, shares = self._visits, self._records.shares
+        gaps = np.diff(visits.time)[visits.opening]
+        lines = [f"{self.table.summary()}; {self._counts.sum():,.10g} people"]
+        if visits.counted:
+            lines.append(f"transitions over a period of length {self.length:g}")
+        else:
+            ends = write_times(np.array([visits.time.min(), visits.time.max()]), visits.dated)
+            low, high = (str(own)[:10] if visits.dated else f"{own:g}" for own in ends)
+            lines.append(
+                f"times {low} to {high}; {plural(len(gaps), 'gap')}, of median length "
+                f"{np.median(gaps):.3g}{' years' * visits.dated}; {visits.entry.sum():,} dated moves"
+            )
+            seen = pd.Series(visits.state).value_counts()
+            lines.append("rows by state: " + ", ".join(f"{k} {n:,}" for k, n in seen.items()))
+        if self.weights:
+            lines.append(f'weights "{self.weights}": worth {self._weight.sum():,.0f} people')
+        if shares.names:
+            lines.append(f"probabilities to estimate: {listing(shares.names)}")
+        read = (self.timing, self.certain, self.weights)
+        if spare := [name for name in self.table.extra_columns if name not in read]:
+            lines.append(f"read only if a term names them: {listing(spare)}")
+        return lines + self._notes
+
+    def axes(self) -> Axes:
+        return visit_axes(self._visits)
+
+    def cells(self, grid: Grid) -> Cells:
+        visits, self._unit = self._visits, grid.unit
+        self._likelihood = Likelihood(visits, self._records, make_steps(visits, grid), self._weight)
+        return self._likelihood.cells()
+
+    def _potential(self, rates: Any, logits: Any) -> Any:
+        from bayesdemog.histories.ops import PanelLikelihood
+
+        own = self._likelihood
+        return PanelLikelihood()(rates, logits, *own.arrays, *own.panel)[0][0]
+
+    def simulate(
+        self, rates: np.ndarray, rng: np.random.Generator, logits: np.ndarray | None = None
+    ) -> Self:
+        own, spec, copies = self._likelihood, self.to_spec(), self._counts.round().astype(np.int64)
+        logits = own.shares.start if logits is None else logits
+        if self._visits.counted:
+            frame = simulate_counts(own, self._states, copies, rates, logits, rng)
+            return self.from_spec(spec | {"table": frame})
+        scale = in_unit(self._visits.dated, self._unit)
+        frame, timing, sure = simulate_visits(
+            own, self._states, self.exact, copies, rates, logits, scale, rng
+        )
+        if self.timing or set(self.exact) & set(self._states.names):
+            spec["timing"] = self.timing or "timing"
+            frame[spec["timing"]] = timing
+        if self.certain:
+            frame[self.certain] = sure
+        return self.from_spec(spec | {"table": frame})
+
+    def _hidden(self, name: str, posterior: xr.Dataset, rates: RatesOf) -> Series:
+        own = self._likelihood
+        function = partial(checks.hidden, own, checks.changes_seen(own))
+        values = self._each_draw(name, posterior, rates, function)
+        return Series(pd.DataFrame({"quantity": checks.HIDDEN}), values)
+
+    def tables(self) -> Mapping[str, Callable[[str, xr.Dataset, RatesOf], Series]]:
+        return {
+            **super().tables(),
+            **({} if self._records.misclassified else {"hidden": self._hidden}),
+        }
+
+    def _doubts(self, rates: np.ndarray, logits: np.ndarray) -> list[str | None]:
+        visits, own = self._visits, self._likelihood
+        longest = (visits.time[visits.last] - visits.time[visits.first]).max()
+        return [
+            unit_doubt(self.table.name, longest * in_unit(visits.dated, self._unit), self._unit),
+            identification.swappable(own, self._states),
+            identification.ridge(own, self._states, rates, logits),
+        ]
+
+    def findings(
+        self, name: str, groups: Mapping[str, xr.Dataset], rates: RatesOf
+    ) -> list[Finding]:
+        own, posterior = self._likelihood, groups["posterior"]
+        few, logits = thinned(posterior), self._logits(name, posterior)
+        centre = rates(few.mean(("chain", "draw"), keepdims=True))[0, 0]
+        unseen = identification.Unseen(own, self._states)
+        doubts = [
+            *self._doubts(centre, logits.mean(axis=(0, 1))),
+            unseen.sentence(self._each_draw(name, few, rates, unseen.levels)),
+            identification.vague_errors(own, logits),
+        ]
+        found = [Finding("identification", False, doubt) for doubt in doubts if doubt]
+        if gaps := checks.by_gap(own, centre, len(self._states.names)):
+            (seen, expected), z = gaps[0][["seen", "expected"]].iloc[0], gaps[1]
+            text = (
+                f'The shortest gaps in "{name}" show {seen:,.0f} changes of state, and the rates '
+                f"imply {expected:,.0f} (trend with length: z = {z:.1f})."
+            )
+            if z > TREND:
+                text += (
+                    " Moves may bring visits about, states may be misclassified, or people may "
+                    "differ more than the terms allow. Each of these biases the rates."
+                )
+            found.append(Finding("fit", z <= TREND, text))
+        if (block := self._block(posterior)) > 1:
+            text = f'To save memory, the log-likelihood of "{name}" is by blocks of {block} people.'
+            found.append(Finding("fit", True, text))
+        return found
+
+    def _mle(
+        self, rates: Rates, at: dict[str, float] | None = None, interval: float = 0.95
+    ) -> Estimate:
+        z, design = mle.quantile(interval), bind(rates, {mle.ENTRY: self})
+        own = self._likelihood
+        problem, optimum = mle.maximise(design, own, self._counts if self.weights else None)
+        best = problem.split(optimum.point)
+        rough = np.exp(problem.cells.crude)
+        for doubt in filter(None, self._doubts(rough, own.shares.start)):
+            warn(doubt)
+        tables = {"rates": mle.rate_table(optimum, at, z), **mle.effect_tables(optimum, z)}
+        tables |= mle.share_tables(optimum, own.shares, z)
+        if not self._records.misclassified:
+            values = checks.hidden(own, checks.changes_seen(own), *best)
+            tables["hidden"] = pd.DataFrame({"quantity": checks.HIDDEN, "value": values})
+        if gaps := checks.by_gap(own, best[0], len(self._states.names)):
+            tables["gaps"] = gaps[0].assign(trend_z=gaps[1])
+        return Estimate("mle", tables, optimum.value)
+
+    def estimators(self) -> Mapping[str, Callable[..., Estimate]]:
+        from bayesdemog.histories.durations.data import on_histories
+
+        return {"mle": self._mle, **on_histories(self)}
+
+    def spells(self, state: str, states: States | None = None, **options: Any) -> "Durations":
+        """The stays in one state, on the assumption of at most one move in each gap.
+
+        Parameters
+        ----------
+        state
+            The state.
+        states
+            If given, a gap whose only route is through ``state`` counts as a stay too.
+        options
+            As for :class:`Durations`.
+
+        Examples
+        --------
+        >>> import pandas as pd
+        >>> visits = pd.DataFrame({"person": 1, "time": [0, 5, 9], "state": ["a", "b", "a"]})
+        >>> Histories(visits).spells("b").table.frame.iloc[:, 1:]
+           start_lower  start_upper  end_lower  end_upper
+        1          0.0          5.0        5.0        9.0
+        """
+        from bayesdemog.histories.durations.cut import routes_through
+        from bayesdemog.histories.durations.data import Durations
+
+        if states is not None:
+            options = {"through": routes_through(states, text(state)), **options}
+        return Durations(self, state=state, **options)
+
+    def fragment(
+        self, times: Sequence[Any] = (), events: TableLike | None = None, *, first: bool = True
+    ) -> Self:
+        """Keep only what chosen dates would have recorded of complete histories.
+
+        Entries to the ``exact`` states keep their dates.
+
+        Parameters
+        ----------
+        times
+            Dates at which everybody is seen, such as censuses.
+        events
+            Dates of each person's own, such as births: a table of ``person`` and ``time``.
+        first
+            Whether to keep each person's first row too.
+
+        Examples
+        --------
+        >>> import pandas as pd
+        >>> moves = pd.DataFrame({"person": 1, "time": [0, 2, 3, 9], "state": list("abaa")})
+        >>> Histories(moves, complete=True).fragment([4, 8]).table.frame["state"].tolist()
+        ['a', 'a', 'a']
+        """
+        visits = self._all
+        checks.require_complete(visits, "fragment")
+        person, time = np.empty(0, dtype=int), np.empty(0)
+        if dates := as_list(times):
+            table = read_tables({"times": pd.DataFrame({"time": dates})})["times"]
+            person = np.repeat(np.arange(len(visits.people)), len(dates))
+            time = np.tile(checks.read_dates(visits, table), len(visits.people))
+        if events is not None:
+            more = checks.read_events(visits, read_tables({"events": events})["events"])
+            person, time = np.append(person, more[0]), np.append(time, more[1])
+        if len(time) == 0:
+            raise InputError("fragment needs `times`, `events` or both.")
+        frame = checks.fragment(visits, person, time, first, self.exact)
+        frame = frame.drop(columns=self.timing or [])
+        return self.from_spec(self.to_spec() | {"table": frame, "complete": False, "timing": None})
+
+    def dependence(self, events: TableLike) -> pd.DataFrame:
+        """Test, on complete histories, whether the events that locate people depend on moving.
+
+        Parameters
+        ----------
+        events
+            ``person`` and ``time``.
+
+        Returns
+        -------
+        One row: the events within the histories, those that coincide with a move, and the
+        ``ratio`` of their rate after a first move to their rate before it, at the same time
+        since the first row, with a 95% interval and the log-rank test's ``p_value``.
+
+        Examples
+        --------
+        >>> import pandas as pd
+        >>> moves = pd.DataFrame(
+        ...     {"person": [1, 1, 2, 2, 2], "time": [0, 9, 0, 1, 9], "state": list("aaabb")}
+        ... )
+        >>> births = pd.DataFrame({"person": [1, 2, 2], "time": [3, 2, 5]})
+        >>> float(Histories(moves, complete=True).dependence(births)["ratio"].round(3)[0])
+        2.0
+        """
+        checks.require_complete(self._all, "dependence")
+        table = read_tables({"events": events})["events"]
+        return checks.dependence(self._all, *checks.read_events(self._all, table))
+
+    def __repr__(self) -> str:
+        return f"Histories({self.table.summary()})"

@@ -1,0 +1,1 @@
+"""Stays whose start and end are each known only to lie in an interval."""

@@ -1,0 +1,288 @@
+"""The data kind for stays that are censored at both ends."""
+
+import copy
+from collections.abc import Callable, Mapping, Sequence
+from functools import partial
+from typing import Any, Self
+
+import numpy as np
+import xarray as xr
+
+from bayesdemog.errors import InputError, listing, plural, positive, warn
+from bayesdemog.estimate import Estimate
+from bayesdemog.histories import mle
+from bayesdemog.histories.base import PersonKind
+from bayesdemog.histories.data import Histories
+from bayesdemog.histories.durations import classical
+from bayesdemog.histories.durations.cut import cut_stays
+from bayesdemog.histories.durations.hazard import Hazard
+from bayesdemog.histories.durations.profiles import make_profiles
+from bayesdemog.histories.durations.simulate import simulate_stays
+from bayesdemog.histories.durations.spells import BOUNDS, read_spells
+from bayesdemog.histories.times import in_unit, unit_doubt
+from bayesdemog.kind import Finding, RatesOf, Series, bind
+from bayesdemog.rates.grid import Axes, Cells, Grid
+from bayesdemog.rates.rates import Rates
+from bayesdemog.spec import as_list, labels, plain, text
+from bayesdemog.states import Flow, States, flows_of
+from bayesdemog.tables.read import TableLike, read_tables
+
+
+class Durations(PersonKind):
+    """Stays whose start and end are each known only to lie in an interval, ``(lower, upper]``.
+
+    The terms set the hazard of leaving: ``Smooth("duration")`` is a smooth baseline, and
+    ``Fixed(x="duration")`` is Gompertz's. The states must allow just one move.
+
+    Parameters
+    ----------
+    table
+        ``start_lower``, ``start_upper``, ``end_lower``, ``end_upper``, any covariates, and any
+        ``count`` or ``person``. Equal ends are exact, and an empty ``end_upper`` means that the
+        stay had not ended. A known start is ``start``, by default zero, and ``lower`` and
+        ``upper`` can stand for the end. With ``state``: visits, as a table or a ``Histories``.
+    state
+        The state, or states, whose stays are to be cut from the visits.
+    from_first
+        Whether a stay that is open at a person's first visit began at that visit.
+    through
+        Changes that imply an unseen stay in ``state``, as ``{origin: [destinations]}``.
+    censor
+        States, such as death, that end the follow-up of a stay without ending the stay.
+    stayers
+        Fit the mover-stayer model, ``S = [1 − k(1 − exp(−ρt))] ^ exp(xβ)``.
+    reference
+        For that model, the covariates at which ``exp(xβ)`` is one. By default, the commonest
+        label, zero for a 0/1 column, and the mean of any other.
+    durations
+        Where each band of duration starts. By default, up to 30 bands of one width.
+    at
+        Covariates at which to give survival curves, such as ``{"income": [20, 50]}``.
+    weights
+        A column of survey weights, on any scale.
+    columns, where
+        Your own headers, and a filter on the rows.
+
+    Examples
+    --------
+    >>> import pandas as pd
+    >>> import bayesdemog as bd
+    >>> stays = pd.DataFrame({"lower": [4, 7, 2], "upper": [4, 7, 7], "count": [1, 3, 6]})
+    >>> estimate = bd.classical(bd.States(exits=["moved"]), Durations(stays), method="npmle")
+    >>> estimate.table("masses").round(3)
+       lower  upper  mass     se
+    0    4.0    4.0  0.25  0.217
+    1    7.0    7.0  0.75  0.217
+    """
+
+    kind = "durations"
+    _likelihood: Hazard
+
+    def __init__(
+        self,
+        table: TableLike | Histories,
+        *,
+        state: str | Sequence[str] | None = None,
+        from_first: bool = False,
+        through: Mapping[str, Sequence[str]] | None = None,
+        censor: str | Sequence[str] = (),
+        stayers: bool = False,
+        reference: Mapping[str, Any] | None = None,
+        durations: Sequence[float] | None = None,
+        at: Mapping[str, Any] | None = None,
+        weights: str | None = None,
+        columns: Mapping[str, str] | None = None,
+        where: Mapping[str, Any] | None = None,
+    ) -> None:
+        for key, value in (("through", through), ("reference", reference), ("at", at)):
+            if not isinstance(value, Mapping | None):
+                raise InputError(f"{key} must be a mapping, not {value!r}.")
+        if state is None and (isinstance(table, Histories) or from_first or through or censor):
+            raise InputError("To cut stays from visits, name their `state`.")
+        if reference and not stayers:
+            raise InputError("`reference` is for the mover-stayer model: add stayers=True.")
+        if state is not None and not isinstance(table, Histories):
+            table, columns, where = Histories(table, columns=columns, where=where), None, None
+        if isinstance(table, Histories):
+            if table.misclassification or table.length:
+                raise InputError("Stays cannot be cut from misclassified states, or from counts.")
+            weights = weights or table.weights
+            names, ends = labels("state", state), labels("censor", censor)
+            table = cut_stays(
+                table._all, table.sets or {}, names, bool(from_first), plain(through or {}), ends
+            )
+        self.table = read_tables({"stays": table}, columns, where)["stays"]
+        self.stayers, self.reference, self.at = bool(stayers), plain(reference), plain(at)
+        self.durations, self.weights = _band_starts(durations), weights
+        self._spells = read_spells(self.table, weights)
+        self._people = self._spells.people
+
+    def validate(self, states: States) -> Self:
+        if len(flows_of(states)) != 1:
+            raise InputError(
+                f"Stays have one rate, that of leaving, but the states allow {len(states.pairs)} "
+                'moves. Use bd.States(exits=["moved"]).'
+            )
+        bound = copy.copy(self)
+        (bound._flow,) = flows_of(states)
+        return bound
+
+    def describe(self) -> list[str]:
+        spells = self._spells
+        count, exact = spells.count, spells.bounds[2] == spells.bounds[3]
+        lines = [
+            f"{self.table.summary()}; {count.sum():,.10g} stays, {count @ spells.known:,.10g} "
+            "with a known start",
+            f"ends: {count @ exact:,.10g} exact, {count @ (spells.ended & ~exact):,.10g} in an "
+            f"interval, {count @ ~spells.ended:,.10g} not reached",
+        ]
+        read = (*BOUNDS, "start", "lower", "upper", self.weights)
+        if spare := [name for name in self.table.extra_columns if name not in read]:
+            lines.append(f"read only if a term names them: {listing(spare)}")
+        if empty := len(self.table) - len(count):
+            lines.append(f"left out, with a count or weight of zero: {plural(empty, 'row')}")
+        if self.stayers and hasattr(self, "_likelihood"):
+            chosen = self._likelihood.profiles.frame.iloc[-1].items()
+            reference = ", ".join(f"{name} {text(value)}" for name, value in chosen)
+            lines.append(f"movers and stayers; the reference is {reference or 'everybody'}")
+        return lines
+
+    def axes(self) -> Axes:
+        return Axes({})
+
+    def cells(self, grid: Grid) -> Cells:
+        spells, self._unit = self._spells.in_unit(grid.unit), grid.unit
+        if self.durations and "duration" not in grid.labelled:
+            raise InputError('`durations` needs a term that uses it, such as Smooth("duration").')
+        profiles = make_profiles(spells, grid, self.at or {}, self.reference or {})
+        self._likelihood = Hazard(spells, grid, profiles, self.durations, self.stayers)
+        return self._likelihood.cells()
+
+    def _potential(self, rates: Any, logits: Any) -> Any:
+        from bayesdemog.histories.ops import StaysLikelihood
+
+        own = self._likelihood
+        return StaysLikelihood()(rates, logits, own.shares.base, own.shares.free, *own.stays)[0][0]
+
+    def simulate(
+        self, rates: np.ndarray, rng: np.random.Generator, logits: np.ndarray | None = None
+    ) -> Self:
+        own, scale = self._likelihood, in_unit(self._spells.dated, self._unit)
+        logits = own.shares.start if logits is None else logits
+        frame = simulate_stays(own, rates, logits, scale, rng)
+        return self.from_spec(self.to_spec() | {"table": frame})
+
+    def _survival(self, name: str, posterior: xr.Dataset, rates: RatesOf) -> Series:
+        own = self._likelihood
+        frame, *points = own.curve_points()
+        total = self._each_draw(
+            name, posterior, rates, lambda *draw: own.cumulative(*draw, *points)
+        )
+        return Series(frame, np.exp(-total))
+
+    def tables(self) -> Mapping[str, Callable[[str, xr.Dataset, RatesOf], Series]]:
+        return {"survival": self._survival, **super().tables()}
+
+    def _doubts(self) -> list[str]:
+        spells = self._likelihood.spells
+        doubts = [unit_doubt(self.table.name, spells.longest.max(), self._unit)]
+        if not spells.ended.any():
+            doubts.append(
+                f"No stay in {self.table.name} ends, so the rate has only an upper limit."
+            )
+        return [doubt for doubt in doubts if doubt]
+
+    def findings(
+        self, name: str, groups: Mapping[str, xr.Dataset], rates: RatesOf
+    ) -> list[Finding]:
+        doubts, spells, profiles = self._doubts(), self._spells, self._likelihood.profiles
+        for column, values in profiles.frame.iloc[profiles.of_spell].items():
+            if values.dtype.kind != "f" and spells.ended.any():
+                quiet = sorted(set(values) - set(values[spells.ended]))
+                cause = f"No stay ends where {column} is {listing(quiet)}"
+                doubts += [f"{cause}, so the data give that rate only an upper limit."] * bool(
+                    quiet
+                )
+        return [Finding("identification", False, doubt) for doubt in doubts]
+
+    def _npmle(
+        self,
+        rates: Rates,
+        by: str | Sequence[str] | None = None,
+        step: float | None = None,
+        interval: float = 0.95,
+    ) -> Estimate:
+        if by is None:
+            named = dict.fromkeys(name for term in rates.terms.values() for name in term._labelled)
+            by = [name for name in named if name != "duration"]
+        spells, z = self._spells.in_unit(rates.unit), mle.quantile(interval)
+        step = None if step is None else positive("step", step)
+        return classical.npmle(spells, self._flow, rates.unit, labels("by", by), step, z)
+
+    def _proportional(
+        self, rates: Rates, step: float | None = None, interval: float = 0.95
+    ) -> Estimate:
+        spells, z = self._spells.in_unit(rates.unit), mle.quantile(interval)
+        step = None if step is None else positive("step", step)
+        return classical.proportional_hazards(spells, self._flow, rates, self.at or {}, step, z)
+
+    def _mle(
+        self, rates: Rates, at: dict[str, float] | None = None, interval: float = 0.95
+    ) -> Estimate:
+        z, design = mle.quantile(interval), bind(rates, {mle.ENTRY: self})
+        own, spells = self._likelihood, self._spells
+        for doubt in self._doubts():
+            warn(doubt)
+        counts = np.bincount(spells.person, spells.count) / np.bincount(spells.person)
+        problem, optimum = mle.maximise(design, own, counts if self.weights else None)
+        frame, *points = own.curve_points()
+
+        def total(point: np.ndarray) -> np.ndarray:
+            return own.cumulative(*problem.split(point), *points)
+
+        se = optimum.error(optimum.differences(lambda x: np.log(np.maximum(total(x), 1e-300))))
+        tables = {
+            "rates": mle.rate_table(optimum, at, z),
+            "survival": classical.survival_limits(frame, total(optimum.point), se, z),
+            **mle.effect_tables(optimum, z),
+            **mle.share_tables(optimum, own.shares, z),
+        }
+        return Estimate("mle", tables, optimum.value)
+
+    def estimators(self) -> Mapping[str, Callable[..., Estimate]]:
+        return {"npmle": self._npmle, "proportional-hazards": self._proportional, "mle": self._mle}
+
+    def __repr__(self) -> str:
+        return f"Durations({self.table.summary()})"
+
+
+def _band_starts(given: Sequence[float] | None) -> list[float] | None:
+    if given is None:
+        return None
+    starts = [
+        positive("Each of durations", own) for own in as_list(given) if own not in (0, np.inf)
+    ]
+    if not starts or (np.diff(starts) <= 0).any():
+        raise InputError(f"durations must be rising numbers, not {given!r}.")
+    return [0.0, *starts]
+
+
+def on_histories(histories: Histories) -> dict[str, Callable[..., Estimate]]:
+    """The methods for stays, applied to those that are cut from some histories."""
+
+    def estimate(
+        method: str,
+        rates: Rates,
+        state: str | None = None,
+        from_first: bool = False,
+        censor: str | Sequence[str] = (),
+        step: float | None = None,
+        interval: float = 0.95,
+    ) -> Estimate:
+        if state is None:
+            raise InputError(f'Method "{method}" needs the `state` whose stays it describes.')
+        stays = histories.spells(state, rates.states, from_first=from_first, censor=censor)
+        stays._flow = Flow("move", "moves", text(state), "any")
+        return stays.estimators()[method](rates, step=step, interval=interval)
+
+    return {method: partial(estimate, method) for method in ("npmle", "proportional-hazards")}

@@ -1,0 +1,106 @@
+"""Climbing to a maximum: quasi-Newton steps to get near, then Newton's to finish and to check."""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import numpy as np
+from scipy.optimize import minimize, nnls
+
+# Gives the value and the gradient. The variables should have standard errors of the order of one.
+Objective = Callable[[np.ndarray], tuple[float, np.ndarray]]
+
+FLAT = 1e-8  # the least curvature that counts
+SADDLE = 1e-4  # upward curvature below this is taken for rounding
+LONGEST_STEP = 30.0
+
+
+class Summit(NamedTuple):
+    point: np.ndarray
+    value: float
+    gradient: np.ndarray
+    active: np.ndarray  # the variables that are off their bound
+    curvatures: np.ndarray  # the eigenvalues of minus their Hessian, rising
+    axes: np.ndarray  # and its eigenvectors
+    converged: bool
+
+    def root(self) -> np.ndarray:
+        """B such that B·Bᵀ is the covariance. Along a flat axis it is vast."""
+        root = np.zeros((len(self.point), len(self.curvatures)))
+        root[self.active] = self.axes / np.sqrt(np.maximum(np.abs(self.curvatures), FLAT))
+        return root
+
+
+def _curvature(f: Objective, x: np.ndarray, active: np.ndarray, bounded: np.ndarray) -> np.ndarray:
+    rows = []
+    for k in np.flatnonzero(active):
+        step = np.zeros(len(x))
+        step[k] = 1e-4 * max(x[k], 1e-2) if bounded[k] else 1e-3
+        back = 0.0 if bounded[k] and x[k] <= step[k] else 1.0
+        rows.append((f(x - back * step)[1] - f(x + step)[1])[active] / ((1 + back) * step[k]))
+    matrix = np.nan_to_num(np.reshape(rows, (len(rows), len(rows))), posinf=0, neginf=0)
+    return (matrix + matrix.T) / 2
+
+
+def _search(
+    f: Objective, x: np.ndarray, value: float, step: np.ndarray, floor: np.ndarray
+) -> np.ndarray | None:
+    """A higher point along a step, which is halved until it helps, or doubled while it does."""
+    for halvings in range(25):
+        best = np.maximum(x + step / 2**halvings, floor)
+        if (height := f(best)[0]) > value:
+            break
+    else:
+        return None
+    for doublings in range(1, 1 if halvings else 5):
+        further = np.maximum(x + step * 2**doublings, floor)
+        if not (higher := f(further)[0]) > height + 1e-9:
+            break
+        best, height = further, higher
+    return best
+
+
+def approach(f: Objective, start: np.ndarray, bounded: np.ndarray | None = None) -> np.ndarray:
+    """A point near a maximum, found without second derivatives."""
+    origin = f(start)[0]
+
+    def loss(x: np.ndarray) -> tuple[float, np.ndarray]:
+        value, gradient = f(x)
+        if np.isfinite(value) and np.isfinite(gradient).all():
+            return origin - value, -gradient
+        # A finite wall lets the line search back away.
+        return 10.0 + abs(origin), np.zeros(len(x))
+
+    bounds = None if bounded is None else [(0 if own else None, None) for own in bounded]
+    options = {"maxiter": 1000, "maxcor": 30, "ftol": 1e-12, "gtol": 1e-6}
+    return minimize(loss, start, jac=True, method="L-BFGS-B", bounds=bounds, options=options).x
+
+
+def climb(f: Objective, start: np.ndarray, bounded: np.ndarray | None = None) -> Summit:
+    """Maximise, keeping the ``bounded`` variables at zero or above, and stepping off any saddle."""
+    x = approach(f, start, bounded) if len(start) else start
+    bounded = np.zeros(len(x), dtype=bool) if bounded is None else bounded
+    floor = np.where(bounded, 0.0, -np.inf)
+    for turns_left in range(60, -1, -1):
+        value, gradient = f(x)
+        active = (x > floor) | (gradient > 1e-7)
+        curvatures, axes = np.linalg.eigh(_curvature(f, x, active, bounded))
+        sizes, slope = np.maximum(np.abs(curvatures), FLAT), axes.T @ gradient[active]
+        sizes = np.maximum(sizes, np.abs(slope) / LONGEST_STEP)
+        newton, room = axes @ (slope / sizes), np.where(bounded, x, 10 * LONGEST_STEP)[active]
+        if (newton < -room).any():
+            root = np.sqrt(sizes)[:, None] * axes.T
+            newton = nnls(root, root @ (newton + room), maxiter=30 * len(room))[0] - room
+        step = np.zeros(len(x))
+        step[active] = newton
+        gain = gradient @ step
+        higher = _search(f, x, value, step, floor) if gain > 1e-10 else None
+        saddle = bool(curvatures[:1].sum() < -SADDLE)
+        for sign in (1, -1) if saddle else ():
+            if higher is None:
+                step[active] = sign * axes[:, 0]
+                higher = _search(f, x, value + 1e-9, step, floor)
+        if higher is None or not turns_left:
+            break
+        x = higher
+    converged = bool(np.isfinite(value) and gain < 1e-4 + 1e-13 * abs(value) and not saddle)
+    return Summit(x, float(value), gradient, active, curvatures, axes, converged)
