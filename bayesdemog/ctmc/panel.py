@@ -7,7 +7,8 @@ written down. With R = I + Q/Λ and x = Λt, a step is
     v·P(t) = exp(−x) Σ v·(xR)ⁿ / n!
 
 which costs one pass over the allowed moves for each term, and subtracts nothing. A family is a
-run of one-step chains that differ only in their times, and so share their terms.
+run of one-step chains that differ only in their times, and so share their terms. A
+generator that many other steps use has its terms tabulated once, for every opening state.
 """
 
 import math
@@ -16,18 +17,23 @@ from typing import NamedTuple
 import numpy as np
 from numba import njit
 
-from bayesdemog.ctmc.exponential import sweep
-
 # A step's kind is a sum of these.
 ENTRY = 1  # it ends with a move, at that very time
 STILL = 2  # the state is known, and no move happens during the step
 # Above this Λt, scaling and squaring is cheaper, and bounds the work.
 FASTEST = 40.0
+# Beyond 2^HALVINGS, squaring loses too many digits, and the likelihood is taken to be zero.
+HALVINGS = 30
 MOST_TERMS = 140
 NEGLIGIBLE = 1e-14
 CHUNK = 64
+# A table pays when there are few states, and enough steps for each of them.
+TABLE_STATES, TABLE_STEPS, TABLE_NUMBERS = 8, 4, 4_000_000
 INVERSE = 1 / np.maximum(np.arange(MOST_TERMS + 1.0), 1)
-FUSED = {"reassoc", "contract"}
+# The inner kernels allocate nothing and are never called from Python. Counting references to
+# their slices would slow them, and wrappers for Python would double the time to compile.
+_INNER = {"error_model": "numpy", "no_cpython_wrapper": True, "no_cfunc_wrapper": True}
+tight = njit(fastmath={"reassoc", "contract"}, _nrt=False, **_INNER)
 
 
 class Panel(NamedTuple):
@@ -39,7 +45,39 @@ class Panel(NamedTuple):
     families: np.ndarray  # the first chain of each, and one more
 
 
-@njit(cache=True)
+class _Generators(NamedTuple):
+    """Each array has a row for each generator."""
+
+    rates: np.ndarray
+    jump: np.ndarray  # the rates that can act unseen
+    out: np.ndarray
+    stay: np.ndarray  # Λ − out
+    speed: np.ndarray  # Λ
+    by_move: np.ndarray
+    exposure: np.ndarray
+
+
+class _Table(NamedTuple):
+    place: np.ndarray  # each generator's first row, or -1
+    reach: np.ndarray  # the time at which its terms are taken
+    terms: np.ndarray  # (row, state × state)
+    bar: np.ndarray
+
+
+class _Work(NamedTuple):
+    terms: np.ndarray  # (step, term, state); term 0 is the vector before the step
+    reached: np.ndarray  # (step, state): the vector before the step's record
+    matrices: np.ndarray
+    scales: np.ndarray
+    counts: np.ndarray
+    back: np.ndarray
+    seeds: np.ndarray
+    series: np.ndarray
+    chunk: np.ndarray
+    ladder: np.ndarray  # (halving, state, state), with two spare matrices at the end
+
+
+@tight
 def _terms(x: float, states: int) -> int:
     """Enough terms for the far end of the longest path to keep its relative accuracy."""
     n, size = 1, x
@@ -49,87 +87,54 @@ def _terms(x: float, states: int) -> int:
     return n + states - 1
 
 
-@njit(cache=True, fastmath=FUSED)
+@tight
 def _expand(
-    edges: np.ndarray, jump: np.ndarray, stay: np.ndarray, t: float, count: int, terms: np.ndarray
+    edges: np.ndarray, own: _Generators, g: int, t: float, count: int, terms: np.ndarray
 ) -> None:
-    """Fill terms[n] = terms[0]·(xR)ⁿ / n!, where ΛR has ``jump`` off its diagonal ``stay``."""
+    """Fill terms[n] = terms[0]·(xR)ⁿ / n!."""
+    jump, stay = own.jump[g], own.stay[g]
     for n in range(1, count):
-        factor = t / n
+        factor, before, after = t / n, terms[n - 1], terms[n]
         for i in range(len(stay)):
-            terms[n, i] = terms[n - 1, i] * stay[i] * factor
+            after[i] = before[i] * (stay[i] * factor)
         for m in range(len(jump)):
-            origin, destination = np.uint32(edges[m, 0]), np.uint32(edges[m, 1])
-            terms[n, destination] += terms[n - 1, origin] * (jump[m] * factor)
+            after[np.uint32(edges[m, 1])] += before[np.uint32(edges[m, 0])] * (jump[m] * factor)
 
 
-@njit(cache=True, fastmath=FUSED)
+@tight
 def _pull(
     edges: np.ndarray,
-    jump: np.ndarray,
-    stay: np.ndarray,
+    own: _Generators,
+    g: int,
     t: float,
     count: int,
     terms: np.ndarray,
-    seed: np.ndarray,
+    seeds: np.ndarray,
     back: np.ndarray,
-    by_move: np.ndarray,
-    exposure: np.ndarray,
 ) -> None:
-    """The adjoint of Σ seed[n]·terms[n]·back[0], which it leaves in back[0] for terms[0]."""
+    """The adjoint of Σ terms[n]·seeds[n], leaving that of terms[0] in back[0].
+
+    A single row of seeds serves every term.
+    """
+    jump, stay, by_move, exposure = own.jump[g], own.stay[g], own.by_move[g], own.exposure[g]
+    last, now, later = len(seeds) - 1, back[1], back[2]
     for i in range(len(stay)):
-        back[1, i] = seed[count - 1] * back[0, i]
+        now[i] = seeds[min(count - 1, last), i]
     for n in range(count - 1, 0, -1):
-        factor = t / n
+        factor, before, seed = t / n, terms[n - 1], seeds[min(n - 1, last)]
         for i in range(len(stay)):
-            later = back[1, i] * factor
-            exposure[i] += terms[n - 1, i] * later
-            back[2, i] = later
-            back[1, i] = seed[n - 1] * back[0, i] + stay[i] * later
+            pulled = now[i] * factor
+            exposure[i] += before[i] * pulled
+            later[i], now[i] = pulled, seed[i] + stay[i] * pulled
         for m in range(len(jump)):
-            origin, destination = np.uint32(edges[m, 0]), np.uint32(edges[m, 1])
-            back[1, origin] += jump[m] * back[2, destination]
-            by_move[m] += terms[n - 1, origin] * back[2, destination] * edges[m, 2]
+            origin, pulled = np.uint32(edges[m, 0]), later[np.uint32(edges[m, 1])]
+            now[origin] += jump[m] * pulled
+            by_move[m] += before[origin] * pulled * edges[m, 2]
     for i in range(len(stay)):
-        back[0, i] = back[1, i]
+        back[0, i] = now[i]
 
 
-@njit(cache=True)
-def _leap(
-    edges: np.ndarray,
-    jump: np.ndarray,
-    out: np.ndarray,
-    t: float,
-    before: np.ndarray,
-    after: np.ndarray,
-    by_move: np.ndarray,
-    exposure: np.ndarray,
-    backward: bool,
-) -> None:
-    """A long step, by the matrix. Going backward, ``after`` is an adjoint and is pulled back."""
-    size = len(out)
-    q, bar = np.zeros((1, size, size)), np.empty((1 if backward else 0, size, size))
-    for m in range(len(jump)):
-        q[0, edges[m, 0], edges[m, 1]] = jump[m]
-    for i in range(size):
-        q[0, i, i] = -out[i]
-        for j in range(size if backward else 0):
-            bar[0, i, j] = before[i] * after[j]
-    p, q_bar, _ = sweep(q, np.full(1, t), np.zeros(1, dtype=np.int64), np.bool_(False), bar)
-    result = np.zeros(size)
-    for i in range(size):
-        for j in range(size):
-            result[i] += p[0, i, j] * after[j] if backward else before[j] * p[0, j, i]
-    for i in range(size):
-        after[i] = result[i]
-    if backward:
-        for i in range(size):
-            exposure[i] += q_bar[0, i, i]
-        for m in range(len(jump)):
-            by_move[m] += q_bar[0, edges[m, 0], edges[m, 1]] * edges[m, 2]
-
-
-@njit(cache=True)
+@tight
 def _unrecord(
     edges: np.ndarray,
     rates: np.ndarray,
@@ -153,7 +158,7 @@ def _unrecord(
         record_bar[j] += before[i] * rates[m] * back[1, j]
 
 
-@njit(cache=True, fastmath=FUSED, error_model="numpy")
+@tight
 def _share_terms(
     series: np.ndarray,
     size: int,
@@ -186,6 +191,259 @@ def _share_terms(
             seed[n] += gathered
 
 
+@njit(**_INNER)
+def _plan_tables(panel: Panel, speed: np.ndarray, size: int) -> _Table:
+    _, steps, times, chains, _, families = panel
+    uses, longest = np.zeros(len(speed), dtype=np.int64), np.zeros(len(speed))
+    for f in range(len(families) - 1):
+        c = families[f]
+        for k in range(chains[c, 0], chains[c + 1, 0] if families[f + 1] == c + 1 else 0):
+            g = steps[k, 0]
+            if not steps[k, 1] & STILL and speed[g] * times[k] <= FASTEST:
+                uses[g], longest[g] = uses[g] + 1, max(longest[g], times[k])
+    rows = 0
+    for g in range(len(speed)):
+        worth = uses[g] >= TABLE_STEPS * size and size <= TABLE_STATES
+        uses[g] = rows if worth and rows * size * size < TABLE_NUMBERS else -1
+        if uses[g] >= 0:
+            rows += _terms(speed[g] * longest[g], size)
+    return _Table(uses, longest, np.empty((rows, size * size)), np.zeros((rows, size * size)))
+
+
+@tight
+def _look_up(table: np.ndarray, row: int, count: int, ratio: float, matrix: np.ndarray) -> None:
+    """Sum the tabulated terms, for a time that is ``ratio`` times the table's."""
+    for e in range(len(matrix)):
+        matrix[e] = 0.0
+    for n in range(row + count - 1, row - 1, -1):
+        for e in range(len(matrix)):
+            matrix[e] = matrix[e] * ratio + table[np.uint32(n), e]
+
+
+@tight
+def _look_back(table: np.ndarray, row: int, count: int, ratio: float, matrix: np.ndarray) -> None:
+    """The adjoint of :func:`_look_up`."""
+    power = 1.0
+    for n in range(row, row + count):
+        for e in range(len(matrix)):
+            table[np.uint32(n), e] += matrix[e] * power
+        power *= ratio
+
+
+@tight
+def _leap(edges: np.ndarray, own: _Generators, g: int, t: float, work: _Work) -> int:
+    """Halve a long step, and square its matrix back up the ladder. Return the top rung."""
+    ladder, terms, size = work.ladder, work.terms[-1], own.out.shape[1]
+    top = math.ceil(math.log2(own.speed[g] * t))
+    t *= 0.5**top
+    count, scale = _terms(own.speed[g] * t, size), math.exp(-own.speed[g] * t)
+    for i in range(size):
+        for j in range(size):
+            terms[0, j], ladder[0, i, j] = scale * (i == j), 0.0
+        _expand(edges, own, g, t, count, terms)
+        for n in range(count):
+            for j in range(size):
+                ladder[0, i, j] += terms[n, j]
+    for s in range(top):
+        for e in range(size * size):
+            i, j, total = e // size, e % size, 0.0
+            for k in range(size):
+                total += ladder[s, i, k] * ladder[s, k, j]
+            ladder[s + 1, i, j] = total
+    return top
+
+
+@tight
+def _leap_back(
+    edges: np.ndarray, own: _Generators, g: int, t: float, top: int, work: _Work
+) -> None:
+    """Pull an adjoint, in the ladder's last matrix, down to the generator."""
+    ladder, terms, size = work.ladder, work.terms[-1], own.out.shape[1]
+    bar, spare = ladder[-1], ladder[-2]
+    for s in range(top - 1, -1, -1):
+        for e in range(size * size):
+            i, j, total = e // size, e % size, 0.0
+            for k in range(size):
+                total += bar[i, k] * ladder[s, j, k] + ladder[s, k, i] * bar[k, j]
+            spare[i, j] = total
+        bar, spare = spare, bar
+    t *= 0.5**top
+    count, scale = _terms(own.speed[g] * t, size), math.exp(-own.speed[g] * t)
+    for i in range(size):
+        for j in range(size):
+            terms[0, j] = scale * (i == j)
+        _expand(edges, own, g, t, count, terms)
+        _pull(edges, own, g, t, count, terms, bar[i : i + 1], work.back)
+
+
+@tight
+def _tabulate(
+    edges: np.ndarray, own: _Generators, table: _Table, work: _Work, backward: bool
+) -> None:
+    """Fill the table, or pull its adjoint back to the generators."""
+    terms, size = work.terms[0], own.out.shape[1]
+    for g in range(len(own.speed)):
+        row, t = table.place[g], table.reach[g]
+        for i in range(size if row >= 0 else 0):
+            count = _terms(own.speed[g] * t, size)
+            for j in range(size):
+                terms[0, j] = i == j
+            _expand(edges, own, g, t, count, terms)
+            for n in range(count):
+                for j in range(size):
+                    table.terms[row + n, i * size + j] = terms[n, j]
+                    work.seeds[n, j] = table.bar[row + n, i * size + j]
+            if backward:
+                _pull(edges, own, g, t, count, terms, work.seeds, work.back)
+
+
+@tight
+def _family(
+    panel: Panel,
+    low: int,
+    high: int,
+    own: _Generators,
+    records: np.ndarray,
+    work: _Work,
+    values: np.ndarray,
+) -> None:
+    """Chains ``low`` to ``high`` − 1. ``records`` holds the records, then their adjoint."""
+    edges, first, opening = panel.edges, panel.chains[low, 0], panel.chains[low, 1]
+    g, kind, record = panel.steps[first, 0], panel.steps[first, 1], panel.steps[first, 2]
+    terms, reached, back, size = work.terms[0], work.reached[0], work.back, records.shape[2]
+    times, series, seed = panel.times[first : first + high - low], work.series[0], work.series[1]
+    weights, bar, count = (
+        records[0, record],
+        records[1, record],
+        _terms(own.speed[g] * times[-1], size),
+    )
+    for i in range(size):
+        terms[0, i], reached[i], back[0, i] = records[0, opening, i], 0.0, 1.0
+    _expand(edges, own, g, times[-1], count, terms)
+    # With nothing reached, this only finds the record's probability from each state.
+    _unrecord(edges, own.rates[g], kind, weights, reached, back, own.by_move[g], bar)
+    for n in range(count):
+        series[n] = seed[n] = 0.0
+        for i in range(size):
+            series[n] += terms[n, i] * back[0, i]
+    _share_terms(
+        series, size, own.speed[g], times, panel.weight[low:], values[low:], seed, work.chunk
+    )
+    for i in range(size):
+        for n in range(count):
+            work.seeds[n, i] = seed[n] * back[0, i]
+            reached[i] += seed[n] * terms[n, i]
+        back[0, i] = 1.0
+    _unrecord(edges, own.rates[g], kind, weights, reached, back, own.by_move[g], bar)
+    _pull(edges, own, g, times[-1], count, terms, work.seeds, back)
+    for i in range(size):
+        records[1, opening, i] += back[0, i]
+
+
+@tight
+def _forward(
+    panel: Panel, c: int, own: _Generators, records: np.ndarray, table: _Table, work: _Work
+) -> float:
+    """One chain's log-likelihood. Its vector is rescaled after each step."""
+    edges, steps, first, size = panel.edges, panel.steps, panel.chains[c, 0], records.shape[2]
+    value = 0.0
+    for i in range(size):
+        work.terms[0, 0, i] = records[0, panel.chains[c, 1], i]
+    for k in range(panel.chains[c + 1, 0] - first):
+        g, kind, record = steps[first + k, 0], steps[first + k, 1], steps[first + k, 2]
+        t, terms, reached = panel.times[first + k], work.terms[k], work.reached[k]
+        x, after = own.speed[g] * t, work.terms[k + 1, 0]
+        if kind & STILL:
+            for i in range(size):
+                reached[i] = terms[0, i]
+                value -= own.out[g, i] * t if reached[i] > 0 else 0.0
+        elif not x <= 2.0**HALVINGS:
+            return -np.inf
+        elif x > FASTEST:
+            matrix = work.ladder[_leap(edges, own, g, t, work)]
+            for j in range(size):
+                reached[j] = 0.0
+                for i in range(size):
+                    reached[j] += terms[0, i] * matrix[i, j]
+        else:
+            value -= x
+            work.counts[k] = count = _terms(x, size)
+            for j in range(size):
+                reached[j] = 0.0
+            if table.place[g] >= 0 and t <= table.reach[g]:
+                flat = work.matrices[k]
+                _look_up(table.terms, table.place[g], count, t / table.reach[g], flat)
+                for i in range(size):
+                    for j in range(size):
+                        reached[j] += terms[0, i] * flat[i * size + j]
+            else:
+                _expand(edges, own, g, t, count, terms)
+                for n in range(count):
+                    for j in range(size):
+                        reached[j] += terms[n, j]
+        for i in range(size):
+            after[i] = 0.0 if kind & ENTRY else reached[i]
+        for m in range(len(edges) if kind & ENTRY else 0):
+            after[edges[m, 1]] += reached[edges[m, 0]] * own.rates[g, m]
+        total = 0.0
+        for i in range(size):
+            after[i] *= records[0, record, i] if record >= 0 else 1.0
+            total += after[i]
+        if not total > 1e-300:
+            return -np.inf
+        work.scales[k] = 1 / total
+        value += math.log(total)
+        for i in range(size):
+            after[i] *= work.scales[k]
+    return value
+
+
+@tight
+def _backward(
+    panel: Panel, c: int, own: _Generators, records: np.ndarray, table: _Table, work: _Work
+) -> None:
+    """The adjoint of the last call to :func:`_forward`."""
+    edges, steps, first, size = panel.edges, panel.steps, panel.chains[c, 0], records.shape[2]
+    back = work.back
+    for i in range(size):
+        back[0, i] = panel.weight[c]
+    for k in range(panel.chains[c + 1, 0] - first - 1, -1, -1):
+        g, kind, record = steps[first + k, 0], steps[first + k, 1], steps[first + k, 2]
+        t, terms, reached = panel.times[first + k], work.terms[k], work.reached[k]
+        for i in range(size):
+            back[0, i] *= work.scales[k]
+        if record >= 0:
+            weights, bar = records[0, record], records[1, record]
+            _unrecord(edges, own.rates[g], kind, weights, reached, back, own.by_move[g], bar)
+        if kind & STILL:
+            for i in range(size):
+                own.exposure[g, i] += panel.weight[c] * t if reached[i] > 0 else 0.0
+        elif own.speed[g] * t > FASTEST:
+            top = _leap(edges, own, g, t, work)
+            for i in range(size):
+                reached[i] = 0.0
+                for j in range(size):
+                    reached[i] += work.ladder[top, i, j] * back[0, j]
+                    work.ladder[-1, i, j] = terms[0, i] * back[0, j]
+            _leap_back(edges, own, g, t, top, work)
+            for i in range(size):
+                back[0, i] = reached[i]
+        elif table.place[g] >= 0 and t <= table.reach[g]:
+            matrix = work.matrices[k]
+            for i in range(size):
+                back[1, i] = 0.0
+                for j in range(size):
+                    back[1, i] += matrix[i * size + j] * back[0, j]
+                    matrix[i * size + j] = terms[0, i] * back[0, j]
+            for i in range(size):
+                back[0, i] = back[1, i]
+            _look_back(table.bar, table.place[g], work.counts[k], t / table.reach[g], matrix)
+        else:
+            _pull(edges, own, g, t, work.counts[k], terms, back[:1], back)
+    for i in range(size):
+        records[1, panel.chains[c, 1], i] += back[0, i]
+
+
 @njit(cache=True, error_model="numpy")
 def forward_backward(
     rates: np.ndarray, records: np.ndarray, panel: Panel, backward: bool
@@ -197,137 +455,54 @@ def forward_backward(
     moves given the data. The second is the expected time in each state, and the third is for
     the records. Without ``backward`` they are incomplete.
     """
-    edges, steps, times, chains, weight, families = panel
-    size, moves = records.shape[1], len(edges)
-    values = np.empty(len(weight))
-    by_move, exposure = np.zeros(rates.shape), np.zeros((len(rates), size))
-    records_bar = np.zeros(records.shape)
-
-    jump, out = np.empty(rates.shape), np.zeros((len(rates), size))
-    stay, speed = np.empty((len(rates), size)), np.zeros(len(rates))
-    for g in range(len(rates)):
-        for m in range(moves):
+    edges, size, count = panel.edges, records.shape[1], len(rates)
+    values, both = np.full(len(panel.weight), -np.inf), np.zeros((2, len(records), size))
+    for r in range(len(records)):
+        for i in range(size):
+            both[0, r, i] = records[r, i]
+    jump, by_move, speed = np.zeros(rates.shape), np.zeros(rates.shape), np.zeros(count)
+    out, stay, exposure = np.zeros((count, size)), np.zeros((count, size)), np.zeros((count, size))
+    for g in range(count):
+        for m in range(len(edges)):
             jump[g, m] = rates[g, m] * edges[m, 2]
             out[g, edges[m, 0]] += rates[g, m]
         for i in range(size):
             if not out[g, i] < np.inf:
-                values.fill(-np.inf)
-                return values, by_move, exposure, records_bar
+                return values, by_move, exposure, both[1]
             speed[g] = max(speed[g], out[g, i])
         for i in range(size):
             stay[g, i] = speed[g] - out[g, i]
 
-    longest = 1
-    for c in range(len(weight)):
-        longest = max(longest, chains[c + 1, 0] - chains[c, 0])
-    room = MOST_TERMS + size
-    terms, reached = np.empty((longest + 1, room, size)), np.empty((longest, size))
-    scales, counts = np.empty(longest), np.empty(longest, dtype=np.int64)
-    back, work = np.empty((3, size)), np.empty((2, CHUNK))
-    seed, series, ones = np.empty(room), np.empty(room), np.ones(room)
-
-    for f in range(len(families) - 1):
-        low, high = families[f], families[f + 1]
-        first, opening = chains[low, 0], chains[low, 1]
-        g, kind, record = steps[first, 0], steps[first, 1], steps[first, 2]
-        shared = low
-        if high - low > 1 and not kind & STILL:
-            while shared < high and speed[g] * times[first + shared - low] <= FASTEST:
+    longest, room, table = 1, MOST_TERMS + size, _plan_tables(panel, speed, size)
+    for c in range(len(values)):
+        longest = max(longest, panel.chains[c + 1, 0] - panel.chains[c, 0])
+    work = _Work(
+        np.empty((longest + 2, room, size)),
+        np.empty((longest, size)),
+        np.empty((longest if len(table.terms) else 0, size * size)),
+        np.zeros(longest),
+        np.zeros(longest, dtype=np.int64),
+        np.empty((3, size)),
+        np.empty((room, size)),
+        np.empty((2, room)),
+        np.empty((2, CHUNK)),
+        np.empty((HALVINGS + 3, size, size)),
+    )
+    own = _Generators(rates, jump, out, stay, speed, by_move, exposure)
+    _tabulate(panel.edges, own, table, work, np.bool_(False))
+    for f in range(len(panel.families) - 1):
+        low, high = panel.families[f], panel.families[f + 1]
+        first, shared = panel.chains[low, 0], low
+        speed = own.speed[panel.steps[first, 0]]
+        if high - low > 1 and not panel.steps[first, 1] & STILL:
+            while shared < high and speed * panel.times[first + shared - low] <= FASTEST:
                 shared += 1
         if shared > low:
-            own = times[first : first + shared - low]
-            count = _terms(speed[g] * own[-1], size)
-            for i in range(size):
-                terms[0, 0, i], reached[0, i], back[0, i] = records[opening, i], 0.0, 1.0
-            _expand(edges, jump[g], stay[g], own[-1], count, terms[0])
-            weights, bar = records[record], records_bar[record]
-            _unrecord(edges, rates[g], kind, weights, reached[0], back, by_move[g], bar)
-            for n in range(count):
-                series[n] = seed[n] = 0.0
-                for i in range(size):
-                    series[n] += terms[0, n, i] * back[0, i]
-            _share_terms(series, size, speed[g], own, weight[low:], values[low:], seed, work)
-            for i in range(size):
-                back[0, i] = 1.0
-                for n in range(count):
-                    reached[0, i] += seed[n] * terms[0, n, i]
-            _unrecord(edges, rates[g], kind, weights, reached[0], back, by_move[g], bar)
-            _pull(
-                edges, jump[g], stay[g], own[-1], count, terms[0], seed, back, by_move[g],
-                exposure[g],
-            )  # fmt: skip
-            for i in range(size):
-                records_bar[opening, i] += back[0, i]
-
+            _family(panel, low, shared, own, both, work, values)
         for c in range(shared, high):
-            first, opening = chains[c, 0], chains[c, 1]
-            length, value = chains[c + 1, 0] - first, 0.0
-            for i in range(size):
-                terms[0, 0, i] = records[opening, i]
-            # terms[k, 0] is the vector before step k, and reached[k] is before its record.
-            for k in range(length):
-                g, kind, record = steps[first + k, 0], steps[first + k, 1], steps[first + k, 2]
-                t = times[first + k]
-                if kind & STILL:
-                    for i in range(size):
-                        reached[k, i] = terms[k, 0, i]
-                        value -= out[g, i] * t if reached[k, i] > 0 else 0.0
-                elif speed[g] * t > FASTEST:
-                    _leap(
-                        edges, jump[g], out[g], t, terms[k, 0], reached[k], by_move[g],
-                        exposure[g], np.bool_(False),
-                    )  # fmt: skip
-                else:
-                    counts[k] = _terms(speed[g] * t, size)
-                    _expand(edges, jump[g], stay[g], t, counts[k], terms[k])
-                    value -= speed[g] * t
-                    for i in range(size):
-                        total = 0.0
-                        for n in range(counts[k]):
-                            total += terms[k, n, i]
-                        reached[k, i] = total
-                for i in range(size):
-                    terms[k + 1, 0, i] = 0.0 if kind & ENTRY else reached[k, i]
-                for m in range(moves if kind & ENTRY else 0):
-                    terms[k + 1, 0, edges[m, 1]] += reached[k, edges[m, 0]] * rates[g, m]
-                total = 0.0
-                for i in range(size):
-                    terms[k + 1, 0, i] *= records[record, i] if record >= 0 else 1.0
-                    total += terms[k + 1, 0, i]
-                if not total > 0:
-                    value = -np.inf
-                    break
-                scales[k] = 1 / total
-                value += math.log(total)
-                for i in range(size):
-                    terms[k + 1, 0, i] *= scales[k]
-            values[c] = value
-            if not backward or value == -np.inf:
-                continue
-
-            for i in range(size):
-                back[0, i] = weight[c]
-            for k in range(length - 1, -1, -1):
-                g, kind, record = steps[first + k, 0], steps[first + k, 1], steps[first + k, 2]
-                t = times[first + k]
-                for i in range(size):
-                    back[0, i] *= scales[k]
-                if record >= 0:
-                    weights, bar = records[record], records_bar[record]
-                    _unrecord(edges, rates[g], kind, weights, reached[k], back, by_move[g], bar)
-                if kind & STILL:
-                    for i in range(size):
-                        exposure[g, i] += weight[c] * t if reached[k, i] > 0 else 0.0
-                elif speed[g] * t > FASTEST:
-                    _leap(
-                        edges, jump[g], out[g], t, terms[k, 0], back[0], by_move[g], exposure[g],
-                        np.bool_(True),
-                    )  # fmt: skip
-                else:
-                    _pull(
-                        edges, jump[g], stay[g], t, counts[k], terms[k], ones, back, by_move[g],
-                        exposure[g],
-                    )  # fmt: skip
-            for i in range(size):
-                records_bar[opening, i] += back[0, i]
-    return values, by_move, exposure, records_bar
+            values[c] = _forward(panel, c, own, both, table, work)
+            if backward and values[c] > -np.inf:
+                _backward(panel, c, own, both, table, work)
+    if backward:
+        _tabulate(panel.edges, own, table, work, backward)
+    return values, by_move, exposure, both[1]

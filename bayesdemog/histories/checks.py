@@ -100,10 +100,12 @@ def dependence(visits: Visits, person: np.ndarray, time: np.ndarray) -> pd.DataF
     def score(log_ratio: float) -> float:
         return float(after.sum() - expected(log_ratio).sum())
 
-    if not score(-20) > 1e-6 > -1e-6 > score(20):
+    if not share @ (1 - share) > 0:
         raise InputError("There are too few events, before and after a first move, to compare.")
-    best = brentq(score, -20, 20)
-    se = (expected(best) @ (1 - expected(best))) ** -0.5
+    best, se = np.copysign(np.inf, score(0)), np.nan
+    if score(-30) > 1e-6 and score(30) < -1e-6:
+        best = brentq(score, -30, 30)
+        se = (expected(best) @ (1 - expected(best))) ** -0.5
     source = _latest(visits, person, time)
     row = {
         "events": len(time),
@@ -163,6 +165,8 @@ def by_gap(own: Likelihood, rates: np.ndarray, living: int) -> tuple[pd.DataFram
         panel, chain = make_panel(own.records.edges, table, steps.length, first, origin, weight)
         rates = np.array(rates).reshape(len(steps.profiles), -1)
         logs.append(forward_backward(rates, records, panel, False)[0][chain])
+    if not np.isfinite(logs[1]).all():
+        return None
     chance, changed = np.maximum(-np.expm1(logs[0] - logs[1]), 0), known[visit + 1] != origin
 
     variance, x = weight * chance * (1 - chance), np.log(length)

@@ -79,9 +79,12 @@ def climb(f: Objective, start: np.ndarray, bounded: np.ndarray | None = None) ->
     """Maximise, keeping the ``bounded`` variables at zero or above, and stepping off any saddle."""
     x = approach(f, start, bounded) if len(start) else start
     bounded = np.zeros(len(x), dtype=bool) if bounded is None else bounded
-    floor = np.where(bounded, 0.0, -np.inf)
+    floor, polished = np.where(bounded, 0.0, -np.inf), False
     for turns_left in range(60, -1, -1):
         value, gradient = f(x)
+        if (faded := bounded & (x > 0) & (x < 1e-6) & (gradient < 1e-7)).any():
+            x = np.where(faded, 0.0, x)
+            value, gradient = f(x)
         active = (x > floor) | (gradient > 1e-7)
         curvatures, axes = np.linalg.eigh(_curvature(f, x, active, bounded))
         sizes, slope = np.maximum(np.abs(curvatures), FLAT), axes.T @ gradient[active]
@@ -99,6 +102,12 @@ def climb(f: Objective, start: np.ndarray, bounded: np.ndarray | None = None) ->
             if higher is None:
                 step[active] = sign * axes[:, 0]
                 higher = _search(f, x, value + 1e-9, step, floor)
+        if higher is None and gain > 1e-10 and not polished:
+            # Rounding hides so small a gain from the value, but not from the gradient.
+            step[active], polished = axes @ (slope / sizes * (sizes > 1e-2)), True
+            higher = np.maximum(x + step, floor)
+            if not np.abs(f(higher)[1][active]).max() < np.abs(gradient[active]).max():
+                higher = None
         if higher is None or not turns_left:
             break
         x = higher

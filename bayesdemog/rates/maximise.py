@@ -24,6 +24,9 @@ LogLikelihood = Callable[[np.ndarray, np.ndarray], tuple[float, np.ndarray, np.n
 UNBOUNDED = 20.0
 # So does one that is this many times what the rough information would give.
 INFLATED = 300.0
+# The pull towards the start, as a share of the default prior's precision. The last is too weak to
+# move an estimate, but stops one that the data leave free from wandering.
+HOLDS, TETHER = (1.0, 0.01), 1e-7
 
 
 class Linear:
@@ -119,7 +122,8 @@ class Problem:
 
     def maximise(self, own_start: np.ndarray, own_information: np.ndarray) -> Optimum:
         linear, cells, basis = self.linear, self.cells, self.linear.basis
-        weighted = self.selection.T.multiply(cells.information[cells.slot] * cells.weight)
+        weights = sparse.diags_array(cells.information[cells.slot] * cells.weight)
+        weighted = self.selection.T @ weights
         information = basis.T @ (weighted @ self.selection).toarray() @ basis
         residual = cells.crude[cells.slot] - self.selection @ linear.mean
         ridge = np.diag(linear.sd**-2.0)
@@ -129,14 +133,15 @@ class Problem:
         group = np.append(linear.group, np.zeros(len(own_start), dtype=int))
         precision = np.append(linear.sd**-2.0, np.ones(len(own_start)))
 
-        # A first climb, held near the start, keeps off the plateaus where a rate is nearly zero.
-        rough = _root(information + np.diag(precision))
-        held = self._scaled(point, rough, precision, np.where(group > 0, 0.0, point))
-        if len(point):
+        # Held near the start at first, the search keeps off the plateaus where a rate is zero.
+        rough, centre = _root(information + np.diag(precision)), np.where(group > 0, 0.0, point)
+        for hold in HOLDS if len(point) else ():
+            held = self._scaled(point, rough, precision * np.where(group > 0, 1, hold), centre)
             point = point + rough @ approach(held, np.zeros(len(point)))
         for _ in range(20):
-            rough, penalty = _root(information + np.diag(precision)), precision * (group > 0)
-            summit = climb(self._scaled(point, rough, penalty, 0.0), np.zeros(len(point)))
+            rough = _root(information + np.diag(precision))
+            held = self._scaled(point, rough, precision * np.where(group > 0, 1, TETHER), centre)
+            summit = climb(held, np.zeros(len(point)))
             point, root = point + rough @ summit.point, rough @ summit.root()
             before, precision = precision, _rescaled(point, root, precision, group)
             if np.allclose(before**-0.5, precision**-0.5, rtol=0.01, atol=1e-3):
@@ -144,7 +149,7 @@ class Problem:
         return Optimum(linear, point, self(point)[0], summit.converged, root, rough)
 
     def _scaled(
-        self, origin: np.ndarray, axes: np.ndarray, penalty: np.ndarray, centre: np.ndarray | float
+        self, origin: np.ndarray, axes: np.ndarray, penalty: np.ndarray, centre: np.ndarray
     ) -> Objective:
         def objective(x: np.ndarray) -> tuple[float, np.ndarray]:
             point = origin + axes @ x

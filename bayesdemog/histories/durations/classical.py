@@ -26,7 +26,7 @@ from bayesdemog.rates.terms import Fixed, Term
 from bayesdemog.states import Flow
 from bayesdemog.tables.table import describe_cell, first_rows
 
-RIDGE = 1e-6  # a curvature below this, where one is typical, leaves the maximum not unique
+RIDGE = 1e-8  # a curvature below this, where one is typical, leaves the maximum not unique
 BASELINE = "__baseline"
 
 
@@ -47,7 +47,7 @@ def survival_limits(
     """Survival, from a cumulative hazard and the standard error of its log."""
     with np.errstate(over="ignore", invalid="ignore"):
         survival, lower, upper = (np.exp(-total * np.exp(own)) for own in (0, z * se, -z * se))
-        se = np.where(survival > 0, survival * total * se, 0.0)
+        se = survival * total * se
     return frame.assign(survival=survival, se=se, lower=lower, upper=upper)
 
 
