@@ -134,7 +134,8 @@ def million_sampled() -> bool:
     converged = fit.diagnose().converged
     print(
         f"million_sampled: {len(visits) - len(people):,} gaps; {fit.settings['seconds']:.0f} s "
-        f"({time.process_time():.0f} s of CPU in all); converged {converged}; peak {peak_gb():.2f} GB"
+        f"({time.process_time():.0f} s of CPU in all); converged {converged}; "
+        f"peak {peak_gb():.2f} GB"
     )
     return converged and peak_gb() < 2
 
@@ -152,9 +153,8 @@ def biobank() -> bool:
     estimate, seconds = maximum("biobank", panel(people, np.exp(logs), gaps), terms)
     slopes = estimate.table("effects").query("term != 'level'")
     truth = slopes["term"].map({name: own[2] for name, own in covariates.items()})
-    print(
-        f"biobank: the worst of 21 slopes is {((slopes['effect'] - truth) / slopes['se']).abs().max():.1f} se out"
-    )
+    worst = ((slopes["effect"] - truth) / slopes["se"]).abs().max()
+    print(f"biobank: the worst of {len(slopes)} slopes is {worst:.1f} standard errors out")
     return seconds < 75
 
 
@@ -165,4 +165,4 @@ if __name__ == "__main__":
         sys.exit(not CASES[sys.argv[2]]())
     bd.classical(STATES, bd.Histories(HEART / "visits.csv"))
     names = sys.argv[1:] or CASES
-    sys.exit(any([subprocess.call([sys.executable, __file__, "--one", name]) for name in names]))
+    sys.exit(max(subprocess.call([sys.executable, __file__, "--one", name]) for name in names))

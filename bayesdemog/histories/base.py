@@ -44,13 +44,12 @@ class PersonKind(DataKind):
         return start
 
     def _logits(self, name: str, posterior: xr.Dataset) -> np.ndarray:
-        """Over (chain, draw, logit). Draws from the prior of the terms hold none, so add them."""
+        """Over (chain, draw, logit)."""
         shares, key = self._likelihood.shares, variable(name, "logit")
         if key in posterior:
             return posterior[key].transpose("chain", "draw", ...).values
         shape = (posterior.sizes["chain"], posterior.sizes["draw"], len(shares.names))
-        rng = np.random.default_rng(posterior["draw"].values[:1])
-        return rng.normal(shares.mean, shares.sd, shape)
+        return np.broadcast_to(shares.start, shape)
 
     def _each_draw(
         self,

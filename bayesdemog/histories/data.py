@@ -14,11 +14,11 @@ from bayesdemog.estimate import Estimate
 from bayesdemog.histories import checks, identification, mle
 from bayesdemog.histories.base import PersonKind, effective_weights, thinned
 from bayesdemog.histories.likelihood import Likelihood
-from bayesdemog.histories.records import make_records
+from bayesdemog.histories.records import Records, make_records
 from bayesdemog.histories.simulate import simulate_counts, simulate_visits
 from bayesdemog.histories.steps import make_steps, visit_axes
 from bayesdemog.histories.times import in_unit, unit_doubt, write_times
-from bayesdemog.histories.visits import read_counts, read_visits
+from bayesdemog.histories.visits import Visits, read_counts, read_visits
 from bayesdemog.kind import Finding, RatesOf, Series, bind
 from bayesdemog.rates.grid import Axes, Cells, Grid
 from bayesdemog.rates.rates import Rates
@@ -83,7 +83,15 @@ class Histories(PersonKind):
     """
 
     kind = "histories"
+    # Set by `validate`, and the last two by `cells`.
+    _states: States
+    _visits: Visits
+    _records: Records
+    _counts: np.ndarray
+    _weight: np.ndarray
+    _notes: list[str]
     _likelihood: Likelihood
+    _unit: str
 
     def __init__(
         self,
@@ -198,7 +206,8 @@ class Histories(PersonKind):
             low, high = (str(own)[:10] if visits.dated else f"{own:g}" for own in ends)
             lines.append(
                 f"times {low} to {high}; {plural(len(gaps), 'gap')}, of median length "
-                f"{np.median(gaps):.3g}{' years' * visits.dated}; {visits.entry.sum():,} dated moves"
+                f"{np.median(gaps):.3g}{' years' * visits.dated}; "
+                f"{plural(visits.entry.sum(), 'dated move')}"
             )
             seen = pd.Series(visits.state).value_counts()
             lines.append("rows by state: " + ", ".join(f"{k} {n:,}" for k, n in seen.items()))

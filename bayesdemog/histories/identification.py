@@ -35,7 +35,7 @@ def swappable(own: Likelihood, states: States) -> str | None:
         same = (moves[swap][:, swap] == moves).all() and (says[i] == says[j]).all()
         opens = says[size, [i, j]].all() and free[size].any()
         if same and opens and (certain[:, i] == certain[:, j]).all():
-            found |= {i, j}
+            found |= {int(i), int(j)}
     if not found:
         return None
     return (

@@ -1,4 +1,4 @@
-"""The panel likelihood: histories cut into chains at each known state, and identical ones merged."""
+"""The panel likelihood: histories cut into chains at each known state, with repeats merged."""
 
 import numpy as np
 import pandas as pd

@@ -59,7 +59,9 @@ def _search(
     return best
 
 
-def approach(f: Objective, start: np.ndarray, bounded: np.ndarray | None = None) -> np.ndarray:
+def approach(
+    f: Objective, start: np.ndarray, bounded: np.ndarray | None = None, tolerance: float = 1e-12
+) -> np.ndarray:
     """A point near a maximum, found without second derivatives."""
     origin = f(start)[0]
 
@@ -71,7 +73,7 @@ def approach(f: Objective, start: np.ndarray, bounded: np.ndarray | None = None)
         return 10.0 + abs(origin), np.zeros(len(x))
 
     bounds = None if bounded is None else [(0 if own else None, None) for own in bounded]
-    options = {"maxiter": 1000, "maxcor": 30, "ftol": 1e-12, "gtol": 1e-6}
+    options = {"maxiter": 1000, "maxcor": 30, "ftol": tolerance, "gtol": 1e-6}
     return minimize(loss, start, jac=True, method="L-BFGS-B", bounds=bounds, options=options).x
 
 

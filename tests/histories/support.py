@@ -1,6 +1,7 @@
 """Data, and a simulator and likelihood that share no code with the package."""
 
 import importlib.util
+import itertools
 import json
 from pathlib import Path
 
@@ -85,9 +86,9 @@ def complete_histories(rng, people, rates, first, end):
 def forward(visits, generator, emission, opening, breaks=()):
     """One person's log-likelihood. ``visits`` has (time, label, timing)."""
     vector, total = opening * emission(visits[0][1]), 0.0
-    for (start, _, _), (end, label, timing) in zip(visits, visits[1:], strict=False):
+    for (start, _, _), (end, label, timing) in itertools.pairwise(visits):
         cuts = [start, *(cut for cut in sorted(breaks) if start < cut < end), end]
-        for a, b in zip(cuts, cuts[1:], strict=False):
+        for a, b in itertools.pairwise(cuts):
             q = generator((a + b) / 2)
             vector = vector @ expm(q * (b - a))
         if timing == "entry":

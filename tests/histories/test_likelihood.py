@@ -1,3 +1,5 @@
+import itertools
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -105,7 +107,7 @@ def test_gradient(options, pace):
 @pytest.mark.parametrize("people", [1, 2])
 def test_a_tiny_probability_keeps_its_digits_where_rates_are_equal(people):
     names = [f"s{k}" for k in range(12)]
-    states = bd.States(names, {a: [b] for a, b in zip(names, names[1:], strict=False)})
+    states = bd.States(names, {a: [b] for a, b in itertools.pairwise(names)})
     visits = rows(*((k, t * (k + 1), s) for k in range(people) for t, s in ((0, "s0"), (1, "s10"))))
     values = likelihood(bd.Rates(states), visits).values(np.full(11, 1e-6), NONE)
     assert_allclose(values, poisson.logpmf(10, 1e-6 * np.arange(1, people + 1)), rtol=1e-12)

@@ -15,7 +15,7 @@ BOUNDS = ["start_lower", "start_upper", "end_lower", "end_upper"]
 
 
 def npmle(frame, **options):
-    return bd.classical(LEAVING, bd.Durations(pd.DataFrame(frame)), "npmle", **options)
+    return bd.classical(LEAVING, bd.Durations(pd.DataFrame(frame)), "npmle", **{"resamples": 0, **options})
 
 
 def covers(stays, lower, upper):
@@ -180,3 +180,12 @@ def test_proportional_hazards_equals_a_direct_maximisation():
 def test_proportional_hazards_refuses_other_terms(terms, message):
     with pytest.raises(bd.InputError, match=message):
         bd.classical(bd.Rates(LEAVING, terms), bd.Durations(BREAST), "proportional-hazards")
+
+
+def test_resampled_bands_match_the_binomial_where_nothing_is_in_doubt():
+    """Each start is one of two points, but the ends are exact and the durations far apart."""
+    stays = pd.DataFrame([(0, 2, 3, 3, 300), (0, 2, 9, 9, 700)], columns=[*BOUNDS, "count"])
+    curve = bd.classical(LEAVING, bd.Durations(stays)).table("survival")
+    middle, se = curve.query("duration <= 5").iloc[-1], np.sqrt(0.3 * 0.7 / 1000)
+    assert middle["se"] == pytest.approx(se, rel=0.15)
+    assert_allclose(middle[["lower", "survival", "upper"]], 0.7 + se * np.array([-2, 0, 2]), atol=se / 2)

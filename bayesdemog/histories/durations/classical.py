@@ -7,6 +7,7 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
+from scipy.special import ndtr
 
 from bayesdemog.errors import InputError, warn
 from bayesdemog.estimate import Estimate, rate_labels
@@ -112,8 +113,26 @@ def _joined(found: Mapping[str, list[pd.DataFrame]], flow: Flow, unit: str) -> d
     return tables
 
 
+def _resampled(support: Support, masses: np.ndarray, draws: np.ndarray, z: float) -> pd.DataFrame:
+    """Survival after every block, with percentile limits."""
+    best, curves = (np.clip(1 - own.cumsum(axis=-1), 0, 1) for own in (masses, draws))
+    lower, upper = np.quantile(curves, ndtr([-z, z]), axis=0)
+    frame = pd.DataFrame({"duration": support.blocks[:, 1], "survival": best})
+    frame = frame.assign(
+        se=curves.std(axis=0), lower=np.minimum(lower, best), upper=np.maximum(upper, best)
+    )
+    return frame[np.isfinite(frame["duration"])]
+
+
 def npmle(
-    spells: Spells, flow: Flow, unit: str, by: tuple[str, ...], step: float | None, z: float
+    spells: Spells,
+    flow: Flow,
+    unit: str,
+    by: tuple[str, ...],
+    step: float | None,
+    z: float,
+    resamples: int,
+    rng: np.random.Generator,
 ) -> Estimate:
     groups, group = spells.profiles(by)
     found, parts = defaultdict(list), []
@@ -128,6 +147,9 @@ def npmle(
         with np.errstate(divide="ignore", invalid="ignore"):
             total, total_root = -np.log(left), root.cumsum(axis=0) / left[:, None]
         tables = _curves(blocks[shown, 1], total[shown], total_root[shown], z)
+        if resamples:
+            draws = nonparametric.resample(support, weight, resamples, rng)
+            tables["survival"] = _resampled(support, solution.sizes, draws, z)
         frame = pd.DataFrame(blocks, columns=["lower", "upper"])
         tables["masses"] = frame.assign(mass=masses, se=_se(root, 2))
         where = f" for {describe_cell(labels)}" if by else ""

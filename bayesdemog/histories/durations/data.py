@@ -3,12 +3,13 @@
 import copy
 from collections.abc import Callable, Mapping, Sequence
 from functools import partial
+from inspect import Signature, signature
 from typing import Any, Self
 
 import numpy as np
 import xarray as xr
 
-from bayesdemog.errors import InputError, listing, plural, positive, warn
+from bayesdemog.errors import InputError, listing, plural, positive, warn, whole
 from bayesdemog.estimate import Estimate
 from bayesdemog.histories import mle
 from bayesdemog.histories.base import PersonKind
@@ -26,6 +27,8 @@ from bayesdemog.rates.rates import Rates
 from bayesdemog.spec import as_list, labels, plain, text
 from bayesdemog.states import Flow, States, flows_of
 from bayesdemog.tables.read import TableLike, read_tables
+
+RESAMPLES = 200
 
 
 class Durations(PersonKind):
@@ -76,6 +79,7 @@ class Durations(PersonKind):
     """
 
     kind = "durations"
+    _flow: Flow
     _likelihood: Hazard
 
     def __init__(
@@ -211,13 +215,21 @@ class Durations(PersonKind):
         by: str | Sequence[str] | None = None,
         step: float | None = None,
         interval: float = 0.95,
+        resamples: int | None = None,
+        seed: int = 0,
     ) -> Estimate:
+        if resamples is None:
+            # With unknown starts, the inverse information gives bands that are too narrow.
+            resamples = 0 if self._spells.known.all() else RESAMPLES
+        count, rng = whole("resamples", resamples, 0), np.random.default_rng(whole("seed", seed, 0))
         if by is None:
             named = dict.fromkeys(name for term in rates.terms.values() for name in term._labelled)
             by = [name for name in named if name != "duration"]
         spells, z = self._spells.in_unit(rates.unit), mle.quantile(interval)
         step = None if step is None else positive("step", step)
-        return classical.npmle(spells, self._flow, rates.unit, labels("by", by), step, z)
+        return classical.npmle(
+            spells, self._flow, rates.unit, labels("by", by), step, z, count, rng
+        )
 
     def _proportional(
         self, rates: Rates, step: float | None = None, interval: float = 0.95
@@ -276,13 +288,21 @@ def on_histories(histories: Histories) -> dict[str, Callable[..., Estimate]]:
         state: str | None = None,
         from_first: bool = False,
         censor: str | Sequence[str] = (),
-        step: float | None = None,
-        interval: float = 0.95,
+        **options: Any,
     ) -> Estimate:
         if state is None:
             raise InputError(f'Method "{method}" needs the `state` whose stays it describes.')
         stays = histories.spells(state, rates.states, from_first=from_first, censor=censor)
         stays._flow = Flow("move", "moves", text(state), "any")
-        return stays.estimators()[method](rates, step=step, interval=interval)
+        return stays.estimators()[method](rates, **options)
 
-    return {method: partial(estimate, method) for method in ("npmle", "proportional-hazards")}
+    found: dict[str, Any] = {}
+    for method, own in (
+        ("npmle", Durations._npmle),
+        ("proportional-hazards", Durations._proportional),
+    ):
+        # `classical` learns a method's options from its signature.
+        found[method] = partial(estimate, method)
+        cutting, rest = (list(signature(f).parameters.values()) for f in (found[method], own))
+        found[method].__signature__ = Signature([*cutting[:-1], *rest[2:]])
+    return found

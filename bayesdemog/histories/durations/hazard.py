@@ -45,8 +45,8 @@ def _nodes(
 ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """The stay, start and weight of each node, in the order of the stays."""
     start, begun, last, end = bounds[:, :, None]
-    cuts = [start, begun, np.tile(edges, (len(start), 1)), last - kinks, end - kinks]
-    cuts = np.sort(np.clip(np.hstack(cuts), start, begun), axis=1)
+    found = [start, begun, np.tile(edges, (len(start), 1)), last - kinks, end - kinks]
+    cuts = np.sort(np.clip(np.hstack(found), start, begun), axis=1)
     spell, column = np.nonzero(np.diff(cuts, axis=1) > 0)
     left, span = cuts[spell, column], np.diff(cuts, axis=1)[spell, column]
     parts = np.clip(np.ceil(span / width), 1, 20).astype(int)
@@ -132,7 +132,7 @@ class Hazard:
         base, usual = np.zeros((2, max(len(starts), 2))), starts.argmax()
         base[0, usual] = base[1, 1] = 1
         others = np.delete(np.arange(len(starts)), usual)
-        free, names = [(0, k) for k in others], [f"start in band {k + 1}" for k in others]
+        free, names = [(0, int(k)) for k in others], [f"start in band {k + 1}" for k in others]
         start, shown = np.log(starts[others] / starts[usual]), {}
         if self.form == STAYERS:
             ended = np.average(self.spells.ended, weights=self.spells.weight)

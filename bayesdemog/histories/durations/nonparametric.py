@@ -11,7 +11,7 @@ import numpy as np
 from scipy.linalg import solve_triangular
 
 from bayesdemog.histories.durations.support import Support
-from bayesdemog.rates.climb import Summit, climb
+from bayesdemog.rates.climb import Objective, Summit, approach, climb
 
 SWEEPS = 300
 
@@ -70,16 +70,33 @@ def _scale(masses: np.ndarray, total: float) -> np.ndarray:
     return np.sqrt((masses + 0.5 / max(len(masses), 1)) / total)
 
 
+def _scaled(support: Support, weight: np.ndarray, scale: np.ndarray) -> Objective:
+    def objective(x: np.ndarray) -> tuple[float, np.ndarray]:
+        value, gradient = _masses(support, weight, x * scale)
+        return value, gradient * scale
+
+    return objective
+
+
+def resample(
+    support: Support, weight: np.ndarray, count: int, rng: np.random.Generator
+) -> np.ndarray:
+    """The blocks' masses, refitted with random weights on the stays (the Bayesian bootstrap)."""
+    start, found = self_consistent(support, weight), []
+    scale, bounded = _scale(start, weight.sum()), np.ones(len(start), dtype=bool)
+    for _ in range(count):
+        objective = _scaled(support, np.maximum(rng.gamma(weight), 1e-12), scale)
+        x = approach(objective, start / scale, bounded, tolerance=1e-6) * scale
+        found.append(x[len(support.starts) :] / x[len(support.starts) :].sum())
+    return np.array(found)
+
+
 def npmle(support: Support, weight: np.ndarray) -> Solution:
     """The iteration slows to a crawl near the boundary, so Newton's method finishes it."""
     start, cut = self_consistent(support, weight), len(support.starts)
     scale = _scale(start, weight.sum())
 
-    def objective(x: np.ndarray) -> tuple[float, np.ndarray]:
-        value, gradient = _masses(support, weight, x * scale)
-        return value, gradient * scale
-
-    summit = climb(objective, start / scale, np.ones(len(start), dtype=bool))
+    summit = climb(_scaled(support, weight, scale), start / scale, np.ones(len(start), dtype=bool))
     x, root = summit.point * scale, summit.root() * scale[:, None]
     return Solution(summit, *_normalised(x[:cut], root[:cut]), *_normalised(x[cut:], root[cut:]))
 

@@ -24,7 +24,7 @@ class Support:
 
 
 def _innermost(lower: np.ndarray, upper: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """Turnbull's intervals, in which no other has an end, and the range of them that each covers."""
+    """Turnbull's intervals, which hold no other's end, and the range that each stay covers."""
     values, rank = np.unique(np.append(lower, upper), return_inverse=True)
     # An odd key stands for the moment just after a value.
     left, right = 2 * rank[: len(lower)] + (lower < upper), 2 * rank[len(lower) :]
