@@ -60,7 +60,7 @@ def _search(
 
 
 def approach(
-    f: Objective, start: np.ndarray, bounded: np.ndarray | None = None, tolerance: float = 1e-12
+    f: Objective, start: np.ndarray, bounded: np.ndarray | None = None, tolerance: float = 1e-9
 ) -> np.ndarray:
     """A point near a maximum, found without second derivatives."""
     origin = f(start)[0]
@@ -81,14 +81,15 @@ def climb(f: Objective, start: np.ndarray, bounded: np.ndarray | None = None) ->
     """Maximise, keeping the ``bounded`` variables at zero or above, and stepping off any saddle."""
     x = approach(f, start, bounded) if len(start) else start
     bounded = np.zeros(len(x), dtype=bool) if bounded is None else bounded
-    floor, polished = np.where(bounded, 0.0, -np.inf), False
+    floor, polished, settled = np.where(bounded, 0.0, -np.inf), False, False
     for turns_left in range(60, -1, -1):
         value, gradient = f(x)
         if (faded := bounded & (x > 0) & (x < 1e-6) & (gradient < 1e-7)).any():
             x = np.where(faded, 0.0, x)
             value, gradient = f(x)
         active = (x > floor) | (gradient > 1e-7)
-        curvatures, axes = np.linalg.eigh(_curvature(f, x, active, bounded))
+        if not settled:
+            curvatures, axes = np.linalg.eigh(_curvature(f, x, active, bounded))
         sizes, slope = np.maximum(np.abs(curvatures), FLAT), axes.T @ gradient[active]
         sizes = np.maximum(sizes, np.abs(slope) / LONGEST_STEP)
         newton, room = axes @ (slope / sizes), np.where(bounded, x, 10 * LONGEST_STEP)[active]
@@ -112,6 +113,8 @@ def climb(f: Objective, start: np.ndarray, bounded: np.ndarray | None = None) ->
                 higher = None
         if higher is None or not turns_left:
             break
+        # A short step on a well-curved summit leaves the curvature as it was.
+        settled = not bounded.any() and curvatures[0] > 1e-3 and np.abs(higher - x).max() < 1e-2
         x = higher
     converged = bool(np.isfinite(value) and gain < 1e-4 + 1e-13 * abs(value) and not saddle)
     return Summit(x, float(value), gradient, active, curvatures, axes, converged)

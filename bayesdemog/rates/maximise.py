@@ -137,7 +137,7 @@ class Problem:
         rough, centre = _root(information + np.diag(precision)), np.where(group > 0, 0.0, point)
         for hold in HOLDS if len(point) else ():
             held = self._scaled(point, rough, precision * np.where(group > 0, 1, hold), centre)
-            point = point + rough @ approach(held, np.zeros(len(point)))
+            point = point + rough @ approach(held, np.zeros(len(point)), tolerance=1e-4)
         for _ in range(20):
             rough = _root(information + np.diag(precision))
             held = self._scaled(point, rough, precision * np.where(group > 0, 1, TETHER), centre)
