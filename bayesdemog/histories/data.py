@@ -265,13 +265,12 @@ class Histories(PersonKind):
             **({} if self._records.misclassified else {"hidden": self._hidden}),
         }
 
-    def _doubts(self, rates: np.ndarray, logits: np.ndarray) -> list[str | None]:
+    def _doubts(self) -> list[str | None]:
         visits, own = self._visits, self._likelihood
         longest = (visits.time[visits.last] - visits.time[visits.first]).max()
         return [
             unit_doubt(self.table.name, longest * in_unit(visits.dated, self._unit), self._unit),
             identification.swappable(own, self._states),
-            identification.ridge(own, self._states, rates, logits),
         ]
 
     def findings(
@@ -281,8 +280,11 @@ class Histories(PersonKind):
         few, logits = thinned(posterior), self._logits(name, posterior)
         centre = rates(few.mean(("chain", "draw"), keepdims=True))[0, 0]
         unseen = identification.Unseen(own, self._states)
+        ridge = identification.Ridge(own, self._states)
+        spread = self._each_draw(name, few, rates, ridge.levels).std(axis=(0, 1))
         doubts = [
-            *self._doubts(centre, logits.mean(axis=(0, 1))),
+            *self._doubts(),
+            ridge.sentence(spread > identification.LOOSE),
             unseen.sentence(self._each_draw(name, few, rates, unseen.levels)),
             identification.vague_errors(own, logits),
         ]
@@ -311,8 +313,12 @@ class Histories(PersonKind):
         own = self._likelihood
         problem, optimum = mle.maximise(design, own, self._counts if self.weights else None)
         best = problem.split(optimum.point)
-        rough = np.exp(problem.cells.crude)
-        for doubt in filter(None, self._doubts(rough, own.shares.start)):
+        ridge, (levels, shifts) = identification.Ridge(own, self._states), problem.levels(optimum)
+        flat = ridge.sentence(np.isnan(optimum.error(levels)))
+        if flat:
+            # At the end of a ridge, the curvature alone would give some members an interval.
+            optimum = optimum.unbounded(shifts[:, ridge.involved])
+        for doubt in filter(None, [*self._doubts(), flat]):
             warn(doubt)
         tables = {"rates": mle.rate_table(optimum, at, z), **mle.effect_tables(optimum, z)}
         tables |= mle.share_tables(optimum, own.shares, z)

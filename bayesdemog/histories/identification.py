@@ -15,6 +15,8 @@ from bayesdemog.states import States
 WIDE = 1.0
 # A probability whose log odds keep this share of their prior sd has learnt little.
 KEPT = 0.8
+# The posterior sd, of a log rate or log odds, that confirms a ridge.
+LOOSE = 0.4
 
 
 def swappable(own: Likelihood, states: States) -> str | None:
@@ -46,24 +48,35 @@ def swappable(own: Likelihood, states: States) -> str | None:
     )
 
 
-def ridge(own: Likelihood, states: States, rates: np.ndarray, logits: np.ndarray) -> str | None:
-    """Say so if some change in the moves' levels and the probabilities alters no chain's value."""
-    moves, scores = len(states.pairs), []
-    for step in 1e-4 * np.eye(moves + len(logits)):
-        factor = np.tile(np.exp(step[:moves]), len(rates) // moves)
-        up = own.values(rates * factor, logits + step[moves:])
-        scores.append((up - own.values(rates / factor, logits - step[moves:])) / 2e-4)
-    matrix = np.nan_to_num(np.array(scores), posinf=0, neginf=0)
-    matrix /= np.maximum(np.linalg.norm(matrix, axis=1, keepdims=True), 1e-3)
-    sizes, axes = np.linalg.eigh(matrix @ matrix.T)
-    involved = np.linalg.norm(axes[:, sizes < 1e-11], axis=1) > 0.05
-    if not involved.any():
-        return None
-    names = np.array([f"{a} → {b}" for a, b in states.pairs] + own.shares.names)[involved]
-    return (
-        f"The data cannot identify {listing(names)}: different values fit equally well, so the "
-        "prior decides among them. Allow fewer moves or misclassifications, or add visits."
-    )
+class Ridge:
+    """The changes in the moves' levels and in the logits that alter no chain's likelihood."""
+
+    def __init__(self, own: Likelihood, states: States) -> None:
+        self.moves, scores = len(states.pairs), []
+        self.names = np.array([f"{a} → {b}" for a, b in states.pairs] + own.shares.names)
+        # Any ordinary point will do. At an estimate, a rate near zero would hide its part.
+        rates = np.exp(own.cells().crude)
+        for step in 1e-4 * np.eye(len(self.names)):
+            factor = np.resize(np.exp(step[: self.moves]), len(rates))
+            up = own.values(rates * factor, own.shares.start + step[self.moves :])
+            down = own.values(rates / factor, own.shares.start - step[self.moves :])
+            scores.append((up - down) / 2e-4)
+        matrix = np.nan_to_num(np.array(scores), posinf=0, neginf=0)
+        matrix /= np.maximum(np.linalg.norm(matrix, axis=1, keepdims=True), 1e-3)
+        sizes, axes = np.linalg.eigh(matrix @ matrix.T)
+        self.involved = np.linalg.norm(axes[:, sizes < 1e-11], axis=1) > 0.01
+
+    def levels(self, rates: np.ndarray, logits: np.ndarray) -> np.ndarray:
+        return np.append(np.log(rates).reshape(-1, self.moves).mean(axis=0), logits)
+
+    def sentence(self, loose: np.ndarray) -> str | None:
+        """The terms or other data may pin a ridge down, so one of its members must be ``loose``."""
+        if not (loose & self.involved).any():
+            return None
+        return (
+            f"The data cannot identify {listing(self.names[self.involved])}: different values fit "
+            "equally well. Allow fewer moves or misclassifications, or add visits."
+        )
 
 
 class Unseen:

@@ -51,7 +51,7 @@ def maximise(design: Design, own: Pooling, counts: np.ndarray | None) -> tuple[P
         middle = np.linalg.qr(scores / np.sqrt(np.where(counts > 0, counts, 1))[:, None], "r")
         optimum = replace(optimum, robust=optimum.root @ (middle @ optimum.root).T)
     if not optimum.converged:
-        warn("The search did not reach a maximum. Do not use these estimates: simplify the model.")
+        warn("The search did not reach a maximum, so there are no intervals. Simplify the model.")
     return problem, optimum
 
 

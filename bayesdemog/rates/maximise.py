@@ -6,7 +6,7 @@ their penalty, whose size maximises the Laplace approximation to the marginal li
 """
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 import pandas as pd
@@ -80,7 +80,11 @@ class Optimum:
         loose = (se * unit > UNBOUNDED) | (se > INFLATED * rough)
         if self.robust is not None:
             se = np.linalg.norm(gradient @ self.robust, axis=1)
-        return np.where(loose, np.nan, se)
+        return np.where(loose | (not self.converged), np.nan, se)
+
+    def unbounded(self, directions: np.ndarray) -> "Optimum":
+        """Take it that the data set no bound along these columns."""
+        return replace(self, root=np.hstack([self.root, 1e3 * UNBOUNDED * directions]))
 
     def combination(
         self, selection: np.ndarray, unit: np.ndarray | float = 1.0
@@ -112,6 +116,22 @@ class Problem:
     def split(self, point: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """The entry's rates and its own parameters."""
         return np.bincount(self.cells.slot, self._pieces(point)), point[self.size :]
+
+    def levels(self, optimum: Optimum) -> tuple[np.ndarray, np.ndarray]:
+        """Rows that give each flow's mean log rate, and columns that best raise one flow alone.
+
+        The entry's own parameters follow the flows in both.
+        """
+        flow, basis, own = (
+            self.cells.flow,
+            self.linear.basis,
+            np.eye(len(optimum.point) - self.size),
+        )
+        members = sparse.csr_array((np.ones(len(flow)), (flow, np.arange(len(flow)))))
+        totals = (members @ self.selection) @ basis
+        normal = basis.T @ (self.selection.T @ self.selection) @ basis
+        shifts = np.linalg.lstsq(normal, totals.T)[0]
+        return block_diag(totals / np.bincount(flow)[:, None], own), block_diag(shifts, own)
 
     def __call__(self, point: np.ndarray) -> tuple[float, np.ndarray]:
         pieces, slot = self._pieces(point), self.cells.slot

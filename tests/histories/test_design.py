@@ -105,7 +105,7 @@ def test_events_that_depend_on_having_moved(moves, complete, ratio):
 def test_visits_that_moves_bring_about_show_in_short_gaps(moves, complete):
     rng = np.random.default_rng(3)
     unrelated = pd.DataFrame({"person": range(4000), "time": rng.uniform(0, 30, 4000)})
-    weddings = moves[moves["state"] == "away"].drop_duplicates("person").query("person % 2 == 0")
+    weddings = moves[moves["state"] == "away"].drop_duplicates("person").query("person % 8 == 0")
     trends = [
         bd.classical(PLACES, complete.fragment(CENSUSES, own)).table("gaps")["trend_z"][0]
         for own in (unrelated, weddings)
@@ -142,7 +142,9 @@ def test_simulated_visits_give_back_their_rates(options):
 
 
 def test_simulated_visits_follow_rates_by_age():
-    visits = rows(*((1, t, "a", 37 + t, 4000) for t in (0, 2, 5, 7)), extra=["age", "count"])
+    visits = rows(
+        *((s, t, s, 37 + t, 3000) for s in "ab" for t in (0, 2, 5, 7)), extra=["age", "count"]
+    )
     known = pd.concat([KNOWN.assign(age="0-39"), KNOWN.assign(age="40+", rate=KNOWN["rate"] * 2)])
     rates = bd.Rates(MORTAL, {"age": bd.Fixed(by="age")}, ages=[0, 40, np.inf])
     simulated = bd.Model(rates, {"data": bd.Histories(visits, exact="dead")}).simulate(

@@ -40,8 +40,11 @@ def test_a_level_in_which_one_move_never_happens():
     rates = bd.Rates(BOTH_WAYS, {"clinic": bd.Fixed(by="clinic")})
     with pytest.warns(bd.DataWarning, match=r"no interval.*mild → well \(clinic north\)"):
         table = bd.classical(rates, bd.Histories(visits, exact="dead")).rates()
-    south = bd.classical(BOTH_WAYS, bd.Histories(visits[~spared], exact="dead")).rates()
-    assert_allclose(table.query("clinic == 'south'")[["rate", "se"]], south[["rate", "se"]], 1e-3)
+    with pytest.warns(bd.DataWarning, match='no interval for the rate of "mild → dead"'):
+        south = bd.classical(BOTH_WAYS, bd.Histories(visits[~spared], exact="dead")).rates()
+    assert_allclose(
+        table.query("clinic == 'south'")[["rate", "se"]], south[["rate", "se"]], 1e-3, 1e-6
+    )
     north = table.query("clinic == 'north'").set_index(["origin", "destination"])
     assert north.loc[("mild", "well"), "rate"] < 1e-6
     assert north.loc[("mild", "well"), ["se", "lower", "upper"]].isna().all()
@@ -63,6 +66,17 @@ def test_a_ridge_gets_no_interval(people):
         rates = bd.classical(bd.States(["a", "b"]), data).rates()
     assert rates["se"].isna().all()
     assert any('cannot identify "a → b", "b → a"' in str(own.message) for own in caught)
+
+
+def test_a_ridge_that_the_terms_pin_down_is_no_ridge():
+    table = pd.DataFrame({"origin": "a", "destination": ["a", "b"], "count": [700, 300]})
+    known = pd.DataFrame({"origin": ["b"], "destination": ["a"], "rate": [0.1]})
+    rates = bd.Rates(bd.States(["a", "b"]), {"known": bd.Offset(known, on="a")})
+    rate, se = (
+        bd.classical(rates, bd.Histories.from_counts(table, 5)).rates()[["rate", "se"]].iloc[0]
+    )
+    assert rate / (rate + 0.1) * -np.expm1(-5 * (rate + 0.1)) == pytest.approx(0.3)
+    assert 0 < se < 0.01
 
 
 def test_survey_weights_get_the_sandwich():

@@ -15,7 +15,9 @@ BOUNDS = ["start_lower", "start_upper", "end_lower", "end_upper"]
 
 
 def npmle(frame, **options):
-    return bd.classical(LEAVING, bd.Durations(pd.DataFrame(frame)), "npmle", **{"resamples": 0, **options})
+    return bd.classical(
+        LEAVING, bd.Durations(pd.DataFrame(frame)), "npmle", **{"resamples": 0, **options}
+    )
 
 
 def covers(stays, lower, upper):
@@ -188,4 +190,6 @@ def test_resampled_bands_match_the_binomial_where_nothing_is_in_doubt():
     curve = bd.classical(LEAVING, bd.Durations(stays)).table("survival")
     middle, se = curve.query("duration <= 5").iloc[-1], np.sqrt(0.3 * 0.7 / 1000)
     assert middle["se"] == pytest.approx(se, rel=0.15)
-    assert_allclose(middle[["lower", "survival", "upper"]], 0.7 + se * np.array([-2, 0, 2]), atol=se / 2)
+    assert_allclose(
+        middle[["lower", "survival", "upper"]], 0.7 + se * np.array([-2, 0, 2]), atol=se / 2
+    )
