@@ -134,7 +134,7 @@ def changes_seen(own: Likelihood) -> float:
 
 def hidden(own: Likelihood, seen: float, rates: np.ndarray, logits: np.ndarray) -> np.ndarray:
     made = own.expected_moves(rates, logits).sum()
-    return np.array([made, seen, 1 - seen / made if made > 0 else np.nan])
+    return np.array([made, seen, max(1 - seen / made, 0) if made > 0 else np.nan])
 
 
 def by_gap(own: Likelihood, rates: np.ndarray, living: int) -> tuple[pd.DataFrame, float] | None:

@@ -117,6 +117,8 @@ class Histories(PersonKind):
             raise InputError('sets must map labels to states: {"alive": ["well", "ill"]}.')
         if not isinstance(misclassification, Mapping | bool | None):
             raise InputError('misclassification must map states to mistakes: {"ill": ["well"]}.')
+        if isinstance(initial, Sequence) and not isinstance(initial, str):
+            raise InputError("initial must be a state, or map states to probabilities.")
         for key, column in (("timing", timing), ("certain", certain), ("weights", weights)):
             if column is not None:
                 choice(key, text(column) if np.isscalar(column) else "…", self.table.frame.columns)
@@ -358,7 +360,7 @@ class Histories(PersonKind):
         from bayesdemog.histories.durations.data import Durations
 
         if states is not None:
-            options = {"through": routes_through(states, text(state)), **options}
+            options = {"through": routes_through(states, text(state), self._all), **options}
         return Durations(self, state=state, **options)
 
     def fragment(

@@ -38,16 +38,17 @@ def test_complete_histories_give_occurrences_over_exposure(moves, complete):
     assert_allclose(bd.classical(PLACES, complete).rates()["rate"], expected, rtol=1e-6)
 
 
+@pytest.mark.filterwarnings("ignore:.*is missed")
 def test_the_markov_model_allows_for_returns_and_one_move_a_gap_does_not(complete):
     visits = complete.fragment(CENSUSES)
     near(bd.classical(PLACES, visits).rates(), list(TRUTH.values()))
-    with pytest.warns(bd.DataWarning, match="had begun before"):
+    with pytest.warns(bd.DataWarning, match="4,000 stays had begun before"):
         visits.spells("home")
     stays = visits.spells("home", from_first=True)
     assert bd.classical(bd.States(exits="left"), stays, "mle").rates()["upper"][0] < 0.7 * 0.1
-    curve = bd.classical(PLACES, visits, "npmle", state="home", from_first=True, step=2)
+    curve = bd.classical(PLACES, visits, "npmle", state="home", from_first=True, resamples=0)
     at_14 = curve.table("survival").query("duration <= 14").iloc[-1]
-    assert at_14["lower"] > np.exp(-0.1 * 14) + 0.1
+    assert at_14["survival"] > np.exp(-0.1 * 14) + 0.1
 
 
 def test_the_share_of_moves_hidden(moves, complete):

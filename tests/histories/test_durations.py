@@ -1,5 +1,7 @@
 """Cutting and reading stays, and the parametric hazards."""
 
+from contextlib import nullcontext
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -159,9 +161,13 @@ NAN = np.nan
 )
 def test_stays_are_cut_from_visits(options, expected):
     visits = bd.Histories(VISITS, exact="dead", sets={"alive": list("abc")})
-    assert_allclose(visits.spells("b", from_first=True, **options).table.frame[BOUNDS], expected)
+    missed = pytest.warns(bd.DataWarning, match="between two visits is missed")
+    with nullcontext() if "states" in options else missed:
+        stays = visits.spells("b", from_first=True, **options)
+    assert_allclose(stays.table.frame[BOUNDS], expected)
 
 
+@pytest.mark.filterwarnings("ignore:.*is missed")
 def test_stays_in_several_states_with_dates():
     visits = rows((1, "2000-01-01", "a"), (1, "2000-01-11", "b"), (1, "2000-01-31", "b"))
     stays = bd.Durations(visits, state=["a", "b"], from_first=True)
@@ -197,5 +203,9 @@ def test_stays_need_one_move_and_a_state_that_occurs():
         bd.classical(bd.States(["a", "b"]), bd.Durations(STAYS))
     with pytest.raises(bd.InputError, match='nobody is ever in "d"'):
         bd.Durations(VISITS, state="d")
+    with pytest.raises(bd.InputError, match='through: nobody is ever in "z"'):
+        bd.Durations(VISITS, state="b", through={"a": ["z"]})
+    with pytest.raises(bd.InputError, match="too short for these starts"):
+        bd.classical(LEAVING, bd.Durations(STAYS), step=1e-6)
     with pytest.raises(bd.InputError, match=r"no stay is left.*from_first=True"):
         bd.Durations(VISITS, state="a")

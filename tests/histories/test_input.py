@@ -52,6 +52,7 @@ def test_bad_rows_are_named(tmp_path, more, message):
         ({"misclassification": ["well"]}, "must map states"),
         ({"initial": {"well": 0.5}}, "add up to 0.5"),
         ({"initial": "severe"}, 'row 2: person "ann" starts in a state that `initial`'),
+        ({"initial": ["well"]}, "must be a state"),
         ({"weights": "wt"}, 'weights cannot be "wt"'),
         ({"weights": "age"}, 'rows 2 and 3: person "ann" has two values of "age"'),
         ({"certain": "age"}, 'row 2: age "40" is not true or false'),

@@ -111,6 +111,7 @@ def test_a_saved_fit_gives_the_same_tables(request, tmp_path, name, table):
     pd.testing.assert_frame_equal(bd.load(tmp_path / "fit.nc").table(table), fit.table(table))
 
 
+@pytest.mark.filterwarnings("ignore:.*is missed")
 def test_every_option_survives_saving(tmp_path):
     visits = rows(
         (1, "2001-01-01", "well", True, 2.0),

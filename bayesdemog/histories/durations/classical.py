@@ -113,13 +113,17 @@ def _joined(found: Mapping[str, list[pd.DataFrame]], flow: Flow, unit: str) -> d
     return tables
 
 
-def _resampled(support: Support, masses: np.ndarray, draws: np.ndarray, z: float) -> pd.DataFrame:
+def _resampled(support: Support, solution: Solution, draws: np.ndarray, z: float) -> pd.DataFrame:
     """Survival after every block, with percentile limits."""
-    best, curves = (np.clip(1 - own.cumsum(axis=-1), 0, 1) for own in (masses, draws))
+    best, curves = (np.clip(1 - own.cumsum(axis=-1), 0, 1) for own in (solution.sizes, draws))
     lower, upper = np.quantile(curves, ndtr([-z, z]), axis=0)
     frame = pd.DataFrame({"duration": support.blocks[:, 1], "survival": best})
     frame = frame.assign(
         se=curves.std(axis=0), lower=np.minimum(lower, best), upper=np.maximum(upper, best)
+    )
+    # On a ridge, every refit could stop at the same arbitrary place.
+    frame.loc[np.isnan(_se(solution.sizes_root.cumsum(axis=0), 2)), ["se", "lower", "upper"]] = (
+        np.nan
     )
     return frame[np.isfinite(frame["duration"])]
 
@@ -149,7 +153,7 @@ def npmle(
         tables = _curves(blocks[shown, 1], total[shown], total_root[shown], z)
         if resamples:
             draws = nonparametric.resample(support, weight, resamples, rng)
-            tables["survival"] = _resampled(support, solution.sizes, draws, z)
+            tables["survival"] = _resampled(support, solution, draws, z)
         frame = pd.DataFrame(blocks, columns=["lower", "upper"])
         tables["masses"] = frame.assign(mass=masses, se=_se(root, 2))
         where = f" for {describe_cell(labels)}" if by else ""

@@ -17,7 +17,7 @@ from bayesdemog.states import States, edges_of
 from bayesdemog.tables.table import Table
 
 
-def routes_through(states: States, state: str) -> dict[str, list[str]]:
+def routes_through(states: States, state: str, visits: Visits) -> dict[str, list[str]]:
     """For each origin, the destinations that can be reached only by way of a state."""
     if state not in states.names:
         raise InputError(f'"{state}" is not a living state. {suggest(state, states.names)}')
@@ -26,7 +26,8 @@ def routes_through(states: States, state: str) -> dict[str, list[str]]:
     reach = np.isfinite(shortest_path(direct))
     direct[place] = False
     forced = reach & ~np.isfinite(shortest_path(direct))
-    forced[place] = False
+    seen = np.isin(order, list(set(visits.state)))
+    forced &= np.outer(seen & (order != state), seen)
     return {str(a): order[own].tolist() for a, own in zip(order, forced, strict=True) if own.any()}
 
 
@@ -40,7 +41,8 @@ def cut_stays(
 ) -> Table:
     """A row for each stay, with the covariates of the first visit in it."""
     present = set(visits.state)
-    for key, names in (("state", stays), ("censor", censor)):
+    routes = [*through, *(name for own in through.values() for name in labels("through", own))]
+    for key, names in (("state", stays), ("censor", censor), ("through", routes)):
         for name in set(names) - present:
             raise InputError(f'{key}: nobody is ever in "{name}". {suggest(name, sorted(present))}')
     if through and len(stays) > 1:
@@ -74,6 +76,11 @@ def cut_stays(
         raise InputError(f"{visits.table.name}: no stay is left, as {cause}. {advice}")
     if lost:
         warn(f"{visits.table.name}: {cause}. They are left out. {advice}")
+    if not through and (start < time[first]).any():
+        warn(
+            f"{visits.table.name}: a stay that starts and ends between two visits is missed, so "
+            "stays will seem too long. Where the visits imply such a stay, say so with `through`."
+        )
     order = np.argsort(source, kind="stable")
     frame = visits.table.frame.iloc[visits.row[source[order]]].drop(columns=["time", "state"])
     for name, values in zip(BOUNDS, np.hstack(bounds)[:, order], strict=True):

@@ -4,10 +4,11 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from bayesdemog.errors import InputError
 from bayesdemog.histories.durations.spells import round_step
 from bayesdemog.histories.times import DECIMALS
 
-LATTICE_POINTS = 60
+LATTICE_POINTS, MOST_POINTS = 60, 1000
 
 
 @dataclass(frozen=True, eq=False)
@@ -59,6 +60,10 @@ def make_support(bounds: np.ndarray, step: float | None) -> Support:
         return Support(np.empty(0), blocks, spell, 0 * spell, low, high, np.nan)
 
     step = default_step(bounds) if step is None else step
+    if (begun - start).max() > step * MOST_POINTS:
+        raise InputError(
+            f"step {step:g} is too short for these starts. Try {default_step(bounds):g}."
+        )
     (first, final), (soonest, latest) = _points(start, begun, step), _points(last, end, step)
     # A stay can start and end at one point of the lattice, but cannot end before it starts.
     latest = np.maximum(latest, first)
