@@ -9,6 +9,7 @@ written down. With R = I + Q/Λ and x = Λt, a step is
 which costs one pass over the allowed moves for each term, and subtracts nothing. A family is a
 run of one-step chains that differ only in their times, and so share their terms. A
 generator that many other steps use has its terms tabulated once, for every opening state.
+Short one-step chains with generators of their own run side by side, in the processor's lanes.
 """
 
 import math
@@ -27,6 +28,9 @@ HALVINGS = 30
 MOST_TERMS = 140
 NEGLIGIBLE = 1e-14
 CHUNK = 64
+SMALLEST_FAMILY = 4
+# Chains that run side by side all take as many terms as the longest, so Λt is kept low.
+LANES, LANE_FASTEST, LANE_TERMS = 64, 6.0, 40
 # A table pays when there are few states, and enough steps for each of them.
 TABLE_STATES, TABLE_STEPS, TABLE_NUMBERS = 8, 4, 4_000_000
 INVERSE = 1 / np.maximum(np.arange(MOST_TERMS + 1.0), 1)
@@ -74,6 +78,9 @@ class _Work(NamedTuple):
     seeds: np.ndarray
     series: np.ndarray
     chunk: np.ndarray
+    waiting: np.ndarray  # chains that are to run side by side
+    lanes: np.ndarray  # (term, state, lane), with five spare layers at the end
+    lane_moves: np.ndarray  # (2, move, lane): the jumps, and their adjoint
     ladder: np.ndarray  # (halving, state, state), with two spare matrices at the end
 
 
@@ -193,11 +200,12 @@ def _share_terms(
 
 @njit(**_INNER)
 def _plan_tables(panel: Panel, speed: np.ndarray, size: int) -> _Table:
-    _, steps, times, chains, _, families = panel
+    _, steps, times, chains, weight, _ = panel
     uses, longest = np.zeros(len(speed), dtype=np.int64), np.zeros(len(speed))
-    for f in range(len(families) - 1):
-        c = families[f]
-        for k in range(chains[c, 0], chains[c + 1, 0] if families[f + 1] == c + 1 else 0):
+    for c in range(len(weight)):
+        for k in range(
+            chains[c, 0], chains[c + 1, 0] if chains[c + 1, 0] > chains[c, 0] + 1 else 0
+        ):
             g = steps[k, 0]
             if not steps[k, 1] & STILL and speed[g] * times[k] <= FASTEST:
                 uses[g], longest[g] = uses[g] + 1, max(longest[g], times[k])
@@ -338,6 +346,86 @@ def _family(
     _pull(edges, own, g, times[-1], count, terms, work.seeds, back)
     for i in range(size):
         records[1, opening, i] += back[0, i]
+
+
+@tight
+def _side_by_side(
+    panel: Panel, width: int, own: _Generators, records: np.ndarray, work: _Work, values: np.ndarray
+) -> None:
+    """The first ``width`` waiting chains, forward and back. Each lane's rates include its time."""
+    edges, size, terms = panel.edges, records.shape[2], work.lanes
+    stay, stay_bar, seed, now, later = terms[-1], terms[-2], terms[-3], terms[-4], terms[-5]
+    jump, jump_bar, reached, back = (
+        work.lane_moves[0],
+        work.lane_moves[1],
+        work.reached[0],
+        work.back,
+    )
+    fastest = 0.0
+    for k in range(width):
+        c = work.waiting[k]
+        g, t = panel.steps[panel.chains[c, 0], 0], panel.times[panel.chains[c, 0]]
+        fastest = max(fastest, own.speed[g] * t)
+        for i in range(size):
+            terms[0, i, k] = seed[i, k] = records[0, panel.chains[c, 1], i]
+            stay[i, k], stay_bar[i, k] = own.stay[g, i] * t, 0.0
+        for m in range(len(edges)):
+            jump[m, k], jump_bar[m, k] = own.jump[g, m] * t, 0.0
+    count = _terms(fastest, size)
+    for n in range(1, count):
+        factor = 1 / n
+        for i in range(size):
+            for k in range(width):
+                terms[n, i, k] = terms[n - 1, i, k] * stay[i, k] * factor
+        for m in range(len(edges)):
+            source, target, rate = terms[n - 1, edges[m, 0]], terms[n, edges[m, 1]], jump[m]
+            for k in range(width):
+                target[k] += source[k] * rate[k] * factor
+        for i in range(size):
+            for k in range(width):
+                seed[i, k] += terms[n, i, k]
+
+    # The sums in ``seed`` give way to their adjoints.
+    for k in range(width):
+        c = work.waiting[k]
+        first, total = panel.chains[c, 0], 0.0
+        g, kind, record = panel.steps[first, 0], panel.steps[first, 1], panel.steps[first, 2]
+        for i in range(size):
+            reached[i] = seed[i, k]
+            total += 0.0 if kind & ENTRY else reached[i] * records[0, record, i]
+        for m in range(len(edges) if kind & ENTRY else 0):
+            total += reached[edges[m, 0]] * own.rates[g, m] * records[0, record, edges[m, 1]]
+        values[c] = math.log(total) - own.speed[g] * panel.times[first]
+        for i in range(size):
+            back[0, i] = panel.weight[c] / total
+        weights, bar = records[0, record], records[1, record]
+        _unrecord(edges, own.rates[g], kind, weights, reached, back, own.by_move[g], bar)
+        for i in range(size):
+            seed[i, k] = now[i, k] = back[0, i]
+
+    for n in range(count - 1, 0, -1):
+        factor = 1 / n
+        for i in range(size):
+            for k in range(width):
+                later[i, k] = now[i, k] * factor
+            for k in range(width):
+                stay_bar[i, k] += terms[n - 1, i, k] * later[i, k]
+            for k in range(width):
+                now[i, k] = seed[i, k] + stay[i, k] * later[i, k]
+        for m in range(len(edges)):
+            source, target, pulled = terms[n - 1, edges[m, 0]], now[edges[m, 0]], later[edges[m, 1]]
+            for k in range(width):
+                target[k] += jump[m, k] * pulled[k]
+            for k in range(width):
+                jump_bar[m, k] += source[k] * pulled[k]
+    for k in range(width):
+        c = work.waiting[k]
+        g, t = panel.steps[panel.chains[c, 0], 0], panel.times[panel.chains[c, 0]]
+        for i in range(size):
+            own.exposure[g, i] += stay_bar[i, k] * t
+            records[1, panel.chains[c, 1], i] += now[i, k]
+        for m in range(len(edges)):
+            own.by_move[g, m] += jump_bar[m, k] * t * edges[m, 2]
 
 
 @tight
@@ -486,23 +574,37 @@ def forward_backward(
         np.empty((room, size)),
         np.empty((2, room)),
         np.empty((2, CHUNK)),
+        np.zeros(LANES, dtype=np.int64),
+        np.zeros((LANE_TERMS + size + 5, size, LANES)),
+        np.empty((2, len(edges), LANES)),
         np.empty((HALVINGS + 3, size, size)),
     )
     own = _Generators(rates, jump, out, stay, speed, by_move, exposure)
     _tabulate(panel.edges, own, table, work, np.bool_(False))
+    waiting = np.int64(0)
     for f in range(len(panel.families) - 1):
         low, high = panel.families[f], panel.families[f + 1]
         first, shared = panel.chains[low, 0], low
         speed = own.speed[panel.steps[first, 0]]
-        if high - low > 1 and not panel.steps[first, 1] & STILL:
+        moving = not panel.steps[first, 1] & STILL
+        if high - low >= SMALLEST_FAMILY and moving:
             while shared < high and speed * panel.times[first + shared - low] <= FASTEST:
                 shared += 1
         if shared > low:
             _family(panel, low, shared, own, both, work, values)
         for c in range(shared, high):
+            first = panel.chains[c, 0]
+            single = moving and panel.chains[c + 1, 0] == first + 1
+            if single and speed * panel.times[first] <= LANE_FASTEST:
+                work.waiting[waiting], waiting = c, (waiting + 1) % LANES
+                if waiting == 0:
+                    _side_by_side(panel, np.int64(LANES), own, both, work, values)
+                continue
             values[c] = _forward(panel, c, own, both, table, work)
             if backward and values[c] > -np.inf:
                 _backward(panel, c, own, both, table, work)
+    if waiting:
+        _side_by_side(panel, waiting, own, both, work, values)
     if backward:
         _tabulate(panel.edges, own, table, work, backward)
     return values, by_move, exposure, both[1]

@@ -104,7 +104,7 @@ def test_gradient(options, pace):
     check_gradient(own, pace * rng.lognormal(0, 0.5, own.slots), logits, rng)
 
 
-@pytest.mark.parametrize("people", [1, 2])
+@pytest.mark.parametrize("people", [1, 5])
 def test_a_tiny_probability_keeps_its_digits_where_rates_are_equal(people):
     names = [f"s{k}" for k in range(12)]
     states = bd.States(names, {a: [b] for a, b in itertools.pairwise(names)})
