@@ -26,6 +26,8 @@ FASTEST = 40.0
 # Beyond 2^HALVINGS, squaring loses too many digits, and the likelihood is taken to be zero.
 HALVINGS = 30
 MOST_TERMS = 140
+# A family's terms are so cheap that they are worth summing until exp(Λt) nears overflow.
+FAMILY_FASTEST, FAMILY_TERMS = 400.0, 1120
 NEGLIGIBLE = 1e-14
 CHUNK = 64
 SMALLEST_FAMILY = 4
@@ -33,7 +35,7 @@ SMALLEST_FAMILY = 4
 LANES, LANE_FASTEST, LANE_TERMS = 64, 6.0, 40
 # A table pays when there are few states, and enough steps for each of them.
 TABLE_STATES, TABLE_STEPS, TABLE_NUMBERS = 8, 4, 4_000_000
-INVERSE = 1 / np.maximum(np.arange(MOST_TERMS + 1.0), 1)
+INVERSE = 1 / np.maximum(np.arange(FAMILY_TERMS + 1.0), 1)
 # The inner kernels allocate nothing and are never called from Python. Counting references to
 # their slices would slow them, and wrappers for Python would double the time to compile.
 _INNER = {"error_model": "numpy", "no_cpython_wrapper": True, "no_cfunc_wrapper": True}
@@ -75,6 +77,7 @@ class _Work(NamedTuple):
     scales: np.ndarray
     counts: np.ndarray
     back: np.ndarray
+    shared: np.ndarray  # (term, state), for a family
     seeds: np.ndarray
     series: np.ndarray
     chunk: np.ndarray
@@ -318,7 +321,7 @@ def _family(
     """Chains ``low`` to ``high`` − 1. ``records`` holds the records, then their adjoint."""
     edges, first, opening = panel.edges, panel.chains[low, 0], panel.chains[low, 1]
     g, kind, record = panel.steps[first, 0], panel.steps[first, 1], panel.steps[first, 2]
-    terms, reached, back, size = work.terms[0], work.reached[0], work.back, records.shape[2]
+    terms, reached, back, size = work.shared, work.reached[0], work.back, records.shape[2]
     times, series, seed = panel.times[first : first + high - low], work.series[0], work.series[1]
     weights, bar, count = (
         records[0, record],
@@ -571,8 +574,9 @@ def forward_backward(
         np.zeros(longest),
         np.zeros(longest, dtype=np.int64),
         np.empty((3, size)),
-        np.empty((room, size)),
-        np.empty((2, room)),
+        np.empty((FAMILY_TERMS + size, size)),
+        np.empty((FAMILY_TERMS + size, size)),
+        np.empty((2, FAMILY_TERMS + size)),
         np.empty((2, CHUNK)),
         np.zeros(LANES, dtype=np.int64),
         np.zeros((LANE_TERMS + size + 5, size, LANES)),
@@ -588,7 +592,7 @@ def forward_backward(
         speed = own.speed[panel.steps[first, 0]]
         moving = not panel.steps[first, 1] & STILL
         if high - low >= SMALLEST_FAMILY and moving:
-            while shared < high and speed * panel.times[first + shared - low] <= FASTEST:
+            while shared < high and speed * panel.times[first + shared - low] <= FAMILY_FASTEST:
                 shared += 1
         if shared > low:
             _family(panel, low, shared, own, both, work, values)

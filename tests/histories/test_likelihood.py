@@ -31,8 +31,8 @@ def likelihood(rates, visits, **options):
 
 @given(
     seed=st.integers(0, 10**6),
-    pace=st.sampled_from([1e-4, 0.2, 5.0, 300.0]),
-    people=st.sampled_from([2, 25]),
+    pace=st.sampled_from([1e-4, 0.2, 5.0, 30.0, 300.0]),
+    people=st.sampled_from([2, 40]),
     noisy=st.booleans(),
     banded=st.booleans(),
 )
