@@ -1,4 +1,4 @@
-"""Speed and memory of the panel model: python benchmarks/histories.py [CASE ...]
+"""Speed and memory of the panel model: python -m benchmarks.histories [CASE ...]
 
 Each case runs in a process of its own, after the kernels have been compiled. `heart` also times
 msm, so it needs R with that package. The exit status is 1 if a target is missed.

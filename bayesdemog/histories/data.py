@@ -351,8 +351,8 @@ class Histories(PersonKind):
         Examples
         --------
         >>> import pandas as pd
-        >>> visits = pd.DataFrame({"person": 1, "time": [0, 5, 9], "state": ["a", "b", "a"]})
-        >>> Histories(visits).spells("b").table.frame.iloc[:, 1:]
+        >>> visits = pd.DataFrame({"person": 1, "time": [0, 5, 9], "state": ["a", "b", "c"]})
+        >>> Histories(visits).spells("b", through={"a": ["c"]}).table.frame.iloc[:, 1:]
            start_lower  start_upper  end_lower  end_upper
         1          0.0          5.0        5.0        9.0
         """

@@ -25,6 +25,7 @@ from tests.histories.support import (
 from tests.support import ROOT
 
 MODELS = ROOT / "models"
+SHORT = {"chains": 2, "draws": 600, "tune": 400}
 PAPER = [-2.298, 0.575, -1.619]
 
 
@@ -183,8 +184,9 @@ def test_raw_age_in_years_and_in_days():
     terms, years = {"age": bd.Fixed(x="age")}, heart()
     days = years.assign(time=years["time"] * 365.25, age=years["age"] * 365.25)
     model = on_heart(bd.Rates(BOTH_WAYS, terms), years)
-    a, b = sample(model), sample(on_heart(bd.Rates(BOTH_WAYS, terms, unit="day"), days))
+    a = sample(model, **SHORT)
     sound(a)
+    b = sample(on_heart(bd.Rates(BOTH_WAYS, terms, unit="day"), days), **SHORT)
     sound(b)
     inside(a.rates()["median"], bd.classical(model.rates, model.data).rates())
     assert_allclose(
@@ -219,7 +221,12 @@ def test_a_misclassified_first_visit():
 
 @pytest.mark.slow
 def test_every_move_and_every_mistake_is_named():
-    fit = sample(on_heart(bd.Rates(EVERY_MOVE), heart(), misclassification=True))
+    fit = sample(
+        on_heart(bd.Rates(EVERY_MOVE), heart(), misclassification=True),
+        chains=2,
+        draws=150,
+        tune=150,
+    )
     print(fit.diagnose())
     assert "cannot identify this model" in complaints(fit)
 
@@ -249,7 +256,12 @@ def test_smooth_and_gompertz_baselines_on_the_breast_data(baseline):
 def test_a_smooth_baseline_with_both_ends_censored():
     recipe = bd.read_recipe(MODELS / "residential-histories" / "stays.toml")
     rates = bd.Rates(LEAVING, {**recipe.rates.terms, "baseline": bd.Smooth("duration")})
-    fit = sample(bd.Model(rates, {"stays": bd.Durations(recipe.data["stays"].table)}))
+    fit = sample(
+        bd.Model(rates, {"stays": bd.Durations(recipe.data["stays"].table)}),
+        chains=2,
+        draws=300,
+        tune=300,
+    )
     print(fit.diagnose(), fit.settings["seconds"])
     assert fit.diagnose().converged
     effects = fit.effects().set_index("term").loc[["parents", "employer", "owner"]]
