@@ -11,7 +11,7 @@ import bayesdemog as bd
 from bayesdemog.examples import folder
 
 DATA = folder() / "denmark"
-SETTINGS = {"seed": 1, "draws": 250, "tune": 50, "thin": 3, "chains": 2, "progress": False}
+SETTINGS = {"seed": 1, "draws": 250, "tune": 40, "thin": 4, "chains": 2, "progress": False}
 WITHHELD = [2006, 2007, 2008, 2009]
 
 

@@ -7,6 +7,7 @@ combined until they do not.
 """
 
 from collections import defaultdict
+from collections.abc import Iterable
 from functools import cached_property
 from typing import Any, NamedTuple
 
@@ -68,6 +69,8 @@ class Lattice:
 
         held = np.where(exact, EXACT_COST, held)
         cost = own + held @ system.matrix.power(2) + PINNED_COST * exact[:one]
+        # Without ties, a stretch of a cohort that no source counts is closed through one flow.
+        cost *= np.random.default_rng(0).uniform(1, 1.05, one)
         stocks = network.home == 0
         local = cost + stocks * cost[~stocks & ~exact[:one]].clip(max=EXACT_COST / 10).max(
             initial=1
@@ -108,6 +111,25 @@ class Lattice:
         """A factorisation cannot be sent to a spawned worker."""
         return {key: value for key, value in vars(self).items() if key != "_inverse"}
 
+    def _without_closers(self) -> Any:
+        """Differences between swaps that close through the same flows, which then drop out.
+
+        Between two exact counts, a death can pass to the next cohort in one year and back in
+        another. A tightly held net flow would let each half of that go only a little way.
+        """
+        closers = self.system.network.home > 0
+        closers[self._off_tree] = False
+        swaps = self.basis[abs(self.basis[:, self._off_tree]).sum(axis=1) > 1]
+        marks = swaps.astype(np.int64) @ (_marks(len(closers)) * closers)
+        alike: dict[int, list[int]] = defaultdict(list)
+        for row in np.flatnonzero(marks).tolist():
+            alike[abs(marks[row])].append(row)
+        one, other = np.array(_near_and_far(alike.values()), dtype=int).reshape(-1, 2).T
+        swaps = sparse.csr_array(sparse.diags_array(np.sign(marks).astype(float)) @ swaps)
+        found = swaps[one] - swaps[other]
+        found.eliminate_zeros()
+        return found
+
     def directions(self, families: tuple[str, ...]) -> Directions:
         network = self.system.network
         parts = [(self._paper[: None if "paper" in families else 0], PAPER, 1.0)]
@@ -116,7 +138,11 @@ class Lattice:
             whole = (network.tail[self._pivot] == 0) & (network.home[self._pivot] == 0)
             spare = sparse.vstack([self._paper[whole], _keeping(self._trees[1], self._exact)])
             wanted = float("cycles" in families)
-            parts += [(self.basis, CYCLES, wanted), (spare, CYCLES, wanted * SPARE_SHARE)]
+            parts += [
+                (self.basis, CYCLES, wanted),
+                (self._without_closers(), CYCLES, wanted),
+                (spare, CYCLES, wanted * SPARE_SHARE),
+            ]
         if "swaps" in families and self._tight is not None:
             parts += [(_keeping(tree, self._tight), SWAPS, 1.0) for tree in self._trees]
         matrix = sparse.vstack([own for own, *_ in parts], format="csr")
@@ -124,8 +150,7 @@ class Lattice:
         family, share = (np.repeat([own[k] for own in parts], sizes) for k in (1, 2))
 
         # The trees give many of the same cycles.
-        marks = np.random.default_rng(0).integers(2**40, size=matrix.shape[1])
-        marks = np.abs(matrix.astype(np.int64) @ marks) * 2 + (family == PAPER)
+        marks = np.abs(matrix.astype(np.int64) @ _marks(matrix.shape[1])) * 2 + (family == PAPER)
         kept = np.sort(np.unique(marks, return_index=True)[1])
         pivot = np.append(self._pivot[: sizes[0]], np.full(sum(sizes[1:]), -1))[kept]
         matrix, family, share = matrix[kept], family[kept], share[kept]
@@ -264,6 +289,14 @@ def _pairs(
         sign = breaks[row][rule]
         alike[frozenset((key, value * sign) for key, value in breaks[row].items())].append(row)
     leaders = sorted((own[0] for own in alike.values()), key=lambda row: len(breaks[row]))
-    # Clearing the lowest bit of k pairs rows both near and far, and no row often.
-    groups = (*alike.values(), leaders)
+    return _near_and_far([*alike.values(), leaders])
+
+
+def _near_and_far(groups: Iterable[list[int]]) -> list[tuple[int, int]]:
+    """Pairs that join up each group. Clearing k's lowest bit uses no member often."""
     return [(own[k], own[k & (k - 1)]) for own in groups for k in range(len(own) - 1, 0, -1)]
+
+
+def _marks(size: int) -> np.ndarray:
+    """Random weights, whose sums tell directions apart."""
+    return np.random.default_rng(0).integers(2**40, size=size)

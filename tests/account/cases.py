@@ -212,6 +212,19 @@ CASES = {
         ],
         paper=False,
     ),
+    "exact deaths between exact counts": Case(
+        bd.States(exits=["dead"], net=["net"]),
+        {"dead": 0.3, "net": 0.1},
+        [
+            people(
+                "age time",
+                [("0", 0, 3), ("1", 0, 0), ("2+", 0, 0), ("0", 2, 0), ("1", 2, 0), ("2+", 2, 1)],
+            ),
+            source("dead", "time", [(0, 2)], length=2),
+        ],
+        {"zeros": [{"measures": "net", "triangle": "lower"}, {"measures": "net", "time": "1"}]},
+        paper=False,
+    ),
     "crossing margins": Case(
         bd.States(["a", "b", "c"]),
         {"moves": 0.4},
