@@ -93,7 +93,7 @@ def fit(recipe: Path, out: Path, resume: bool, quiet: bool, **options: Any) -> N
     if not resume:
         checkpoint.clear(kept)
     elif run := checkpoint.saved_run(kept):
-        settings |= {key: run[key] for key in options if options[key] is None and key in run}
+        settings = {key: run[key] for key in options if key in run} | settings
     else:
         click.echo(f"There is no checkpoint in {out}, so the run starts afresh.", err=True)
     if not quiet:

@@ -119,9 +119,7 @@ class Fit:
 
     def _own_rates(self, interval: float) -> pd.DataFrame:
         entries = {} if self._prior_only else self.model.data
-        series = (
-            one for name, own in entries.items() for one in own.own_rates(name, self._posterior)
-        )
+        series = {name: own.own_rates(name, self._posterior) for name, own in entries.items()}
         return own_rate_frame(self.model.rates, series, interval)
 
     def effects(self, *, interval: float = 0.95) -> pd.DataFrame:

@@ -36,7 +36,7 @@ class Forecast:
 
     def rates(self, *, interval: float = 0.95) -> pd.DataFrame:
         """Each future cell's own rate, as in :meth:`Fit.rates`."""
-        series = (one for own in self._outlooks.values() for one in own.rates())
+        series = {name: own.rates() for name, own in self._outlooks.items()}
         return own_rate_frame(self._rates, series, interval).drop(columns="flow")
 
     def __repr__(self) -> str:

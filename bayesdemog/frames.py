@@ -26,15 +26,15 @@ def rate_frame(
 
 
 def own_rate_frame(
-    rates: Rates, series: Iterable[tuple[int, Series]], interval: float
+    rates: Rates, entries: Mapping[str, Iterable[tuple[int, Series]]], interval: float
 ) -> pd.DataFrame:
-    parts = [
-        rate_frame(
-            rates, np.full(len(own.labels), flow), own.labels, summarise(own.values, interval)
-        )
-        for flow, own in series
-    ]
-    return stacked(parts) if parts else pd.DataFrame()
+    def one(flow: int, own: Series) -> pd.DataFrame:
+        summary = summarise(own.values, interval)
+        return rate_frame(rates, np.full(len(own.labels), flow), own.labels, summary)
+
+    parts = {name: [one(*pair) for pair in series] for name, series in entries.items()}
+    found = {name: stacked(own) for name, own in parts.items() if own}
+    return by_entry(found) if found else pd.DataFrame()
 
 
 def account_frame(entries: Mapping[str, Iterable[Series]], interval: float) -> pd.DataFrame:

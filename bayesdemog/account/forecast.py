@@ -12,7 +12,7 @@ import xarray as xr
 
 from bayesdemog.account import results
 from bayesdemog.account.factors import LEAST_EXPOSURE
-from bayesdemog.account.measure import measurable, row_sums
+from bayesdemog.account.measure import measurable, refuse_strays, row_sums
 from bayesdemog.account.network import Network
 from bayesdemog.account.plan import Plan, net_weights, spread_cells, term_columns
 from bayesdemog.account.shape import SLACK, check_size
@@ -81,7 +81,13 @@ def forecast(
         rates = scattered_rates(system.components, rates, cv, rng)
         counts = simulator.run(batch["closing"].values.reshape(len(rates), -1), rates, sds, rng)
         parts.append(
-            _labelled(name, system, counts.reshape(*lead, -1), rates.reshape(*lead, -1), fix)
+            _labelled(
+                name,
+                system,
+                counts.reshape(*lead, -1),
+                rates.reshape(*lead, -1),
+                simulator.scenarios,
+            )
         )
     future = xr.concat(parts, "draw")
     return Outlook(
@@ -106,7 +112,7 @@ def _later(
 
 
 def _labelled(
-    name: str, system: System, counts: np.ndarray, rates: np.ndarray, fix: Mapping[str, Any]
+    name: str, system: System, counts: np.ndarray, rates: np.ndarray, fix: Mapping[str, Scenario]
 ) -> xr.Dataset:
     out, cells = results.labelled_counts(name, system.network, counts), system.cells(counts)
     for own in (own for own in system.components if own.series.role != "net"):
@@ -115,7 +121,8 @@ def _labelled(
             rates[..., own.slots],
         )
         if own.series.name in fix:
-            values = cells[..., own.edges] / (own.scale * exposure)
+            fixed = fix[own.series.name].row[own.edges] >= 0
+            values = np.where(fixed, cells[..., own.edges] / (own.scale * exposure), values)
         values = results.square_rates(own, values, exposure).astype(np.float32)
         out[variable(name, own.series.name, "rate")] = results.rate_array(name, own.series, values)
     return out
@@ -127,6 +134,7 @@ def _scenario(key: str, given: Any, network: Network) -> Scenario:
     choice("a key of fix", key, [n for n in measurable(network)[1:] if paired or n != "moves"])
     given = pd.DataFrame({"count": [given]}) if isinstance(given, Real) else given
     table = read_tables({f"{key} scenario": given})[f"{key} scenario"]
+    refuse_strays(table, "count", network.series[key])
     if "time" not in table:
         frames = [table.frame.assign(time=date) for date in shape.dates[:-1]]
         table = replace(table, frame=pd.concat(frames))

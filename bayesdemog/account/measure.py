@@ -10,7 +10,7 @@ from scipy import sparse
 from bayesdemog.account.network import INNER, Network, Series, selection
 from bayesdemog.account.shape import MOTHER, used_rows
 from bayesdemog.account.source import CONTINUOUS, Source
-from bayesdemog.errors import InputError, choice, listing, warn
+from bayesdemog.errors import InputError, choice, listing, suggest, warn
 from bayesdemog.spec import text
 from bayesdemog.tables.labels import age_label, leading_number
 from bayesdemog.tables.table import Table, describe_cell
@@ -50,6 +50,18 @@ def measure(name: str, source: Source, network: Network) -> Measurement:
     table = source.table.keep(used)
     span = 0.0 if source._at_dates else source.length or shape.length
     matrix, labels = row_sums(table, source.measures, span, network)
+
+    empty = np.diff(matrix.indptr) == 0
+    cause = "belongs to no cell of the account: the states allow no such move."
+    if source.measures == "births":
+        cause = "is for an age that `mothers` leaves out. Widen it."
+    table.refuse(empty & (table.numbers("count") != 0), "count", cause)
+    used[used] = ~empty
+    table, matrix, labels = (
+        table.keep(~empty),
+        matrix[~empty],
+        labels[~empty].reset_index(drop=True),
+    )
 
     signed = bool((matrix.data < 0).any() or network.signed[matrix.indices].any())
     counts = table.counts(signed=signed)
@@ -92,6 +104,9 @@ def row_sums(
 ) -> tuple[Any, pd.DataFrame]:
     """The matrix from an account to the table's rows, and those rows' labels."""
     shape = network.shape
+    if "age" in table and shape.ages:
+        cause = f"does not nest in the account's ages ({listing(shape.age_labels, 3)})."
+        table.refuse(~shape.nests(*table.ages()), "age", cause)
     first = shape.place(table.numbers("time"), shape.start)
     periods = float(shape.place(np.array(span)))
     if periods % 1:
@@ -126,6 +141,13 @@ def row_sums(
         picked = _rows(own, series, sides, first[rows] // 1, periods or 1, shape.length)
         parts.append(selection(rows, len(table)).T @ picked.T @ values)
     return _finished(sum(parts), table, network)
+
+
+def refuse_strays(table: Table, value: str, series: Series) -> None:
+    """A scenario's or a weight's column that is no column of the account would be summed over."""
+    for name in set(table.extra_columns) - {value, *series.axes}:
+        hint = suggest(name, [*series.sides, *list(series.axes)[1:]])
+        table.forbid([name], f"does not divide the account's {series.name}. {hint}")
 
 
 def _edges(series: Series, network: Network) -> Any:

@@ -285,7 +285,8 @@ class Network:
             names = [name for name in self.series if name not in INNER]
             name = choice("measures, in zeros,", rule.get("measures"), names)
             series = self.triangles() if name == "population" else self.series[name]
-            chosen = _chosen(series.frame(), {k: v for k, v in rule.items() if k != "measures"})
+            conditions = {k: v for k, v in rule.items() if k != "measures"}
+            chosen = _chosen(series.frame(), conditions, self.shape.start == self.shape.founded)
             if name != "population":
                 void[series.edges[chosen]] = True
                 continue
@@ -304,7 +305,7 @@ def selection(columns: np.ndarray, size: int) -> Any:
     return sparse.csr_array((np.ones(len(rows)), (rows, columns[rows])), (len(columns), size))
 
 
-def _chosen(frame: pd.DataFrame, conditions: Mapping[str, Any]) -> np.ndarray:
+def _chosen(frame: pd.DataFrame, conditions: Mapping[str, Any], strict: bool) -> np.ndarray:
     chosen = np.ones(len(frame), dtype=bool)
     for column, condition in conditions.items():
         if column not in frame:
@@ -312,7 +313,7 @@ def _chosen(frame: pd.DataFrame, conditions: Mapping[str, Any]) -> np.ndarray:
         bounds = parse_age(condition) if column == "age" and isinstance(condition, str) else None
         if bounds:
             condition = {"from": bounds[0], "to": min(bounds[1] - 1e-6, 1e9)}
-        chosen &= matches(column, frame[column].to_numpy(), condition, strict=True)
-    if not chosen.any():
+        chosen &= matches(column, frame[column].to_numpy(), condition, strict)
+    if strict and not chosen.any():
         raise InputError(f"zeros: no cell matches {dict(conditions)}.")
     return chosen

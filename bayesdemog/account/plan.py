@@ -9,7 +9,7 @@ import pandas as pd
 
 from bayesdemog.account import factors
 from bayesdemog.account.directions import Lattice
-from bayesdemog.account.measure import Measurement, row_sums
+from bayesdemog.account.measure import Measurement, refuse_strays, row_sums
 from bayesdemog.account.network import Network
 from bayesdemog.account.rough import Rough
 from bayesdemog.account.side import Side
@@ -170,6 +170,7 @@ def _information(counts: np.ndarray) -> np.ndarray:
 
 def net_weights(network: Network, net: Component, table: Table, hold: bool = False) -> Any:
     """Each cell's weight, by which its variance is divided. ``hold`` keeps the last time's."""
+    refuse_strays(table, "weight", net.series)
     weights = table.numbers("weight")
     table.refuse(weights <= 0, "weight", "must be above zero.")
     shape, frame = network.shape, table.frame

@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from bayesdemog.account.source import Source
-from bayesdemog.errors import InputError, choice, listing, suggest
+from bayesdemog.errors import InputError, choice, listing, suggest, warn
 from bayesdemog.rates.grid import ROUNDING
 from bayesdemog.spec import text
 from bayesdemog.states import States, flows_of
@@ -34,6 +34,7 @@ class Shape:
     mother_ages: np.ndarray  # the age groups that bear children
     paper_exposure: bool
     zeros: tuple[Mapping[str, Any], ...]
+    founded: float  # the start, or for a forecast the start of the account that it continues
 
     @property
     def dates(self) -> np.ndarray:
@@ -59,6 +60,11 @@ class Shape:
         if column not in given:
             return np.ones(len(levels), dtype=bool)
         return matches(column, levels, given[column], strict=True)
+
+    def nests(self, lower: Any, upper: Any) -> Any:
+        """Whether ages start and end where the account's groups do."""
+        steps = self.place(np.array([lower, np.where(np.isinf(upper), lower, upper)]))
+        return ((steps % 1 == 0) & (steps < self.ages)).all(axis=0)
 
     def place(self, values: np.ndarray, origin: float = 0.0) -> np.ndarray:
         """Times or ages in periods, whole where they nearly are."""
@@ -98,7 +104,12 @@ def infer_shape(
     if start is None:
         start = float(min(own.table.numbers("time").min() for own in stocks))
     if end is None:
-        end = float(max(own.table.numbers("time").max() + own.mean * length for own in stocks))
+        end = float(
+            max(
+                own.table.numbers("time").max() + own.mean * (own.length or length)
+                for own in stocks
+            )
+        )
     periods = round((end - start) / length)
     if periods < 1 or abs((end - start) / length - periods) > SLACK:
         raise InputError(
@@ -106,11 +117,14 @@ def infer_shape(
             f"{text(start)} to {text(end)} in periods of {text(length)}."
         )
     tables = [own.table.keep(used_rows(own, start, end, length)) for own in sources]
-    counted = [table for own, table in zip(sources, tables, strict=True) if own in stocks]
+    # A level whose counts are all empty still holds people.
+    times = [(own.table, own.table.numbers("time")) for own in stocks]
+    counted = [table.keep((time >= start - SLACK) & (time <= end + SLACK)) for table, time in times]
     births = [table for own, table in zip(sources, tables, strict=True) if own.measures == "births"]
 
     if by is None:
         by = tuple(dict.fromkeys(name for own in stocks for name in own._extra_columns))
+        _check_columns(by, counted, sources)
     classes = {name: _levels(name, counted) for name in by}
     ages = _count_ages(tables, length)
 
@@ -123,9 +137,17 @@ def infer_shape(
     for column in births_by:
         choice("births_by", column, known)
     mother_ages = _mother_ages(states, births if "age" in births_by else None, ages, length)
-    rest = (births_by, mother_ages, paper_exposure, tuple(zeros))
+    rest = (births_by, mother_ages, paper_exposure, tuple(zeros), start)
     shape = Shape(states, start, length, periods, ages, classes, *rest)
     check_size(shape)
+    for rule in (states.mothers or {}, *zeros):
+        bounds = parse_age(rule["age"]) if isinstance(rule.get("age"), str) else None
+        if bounds and ages and (shape.place(np.array(bounds)[np.isfinite(bounds)]) % 1).any():
+            key = "zeros" if "measures" in rule else "mothers"
+            raise InputError(
+                f'{key}: age "{rule["age"]}" does not nest in the account\'s ages '
+                f"({listing(shape.age_labels, 3)})."
+            )
     return shape
 
 
@@ -145,6 +167,28 @@ def check_size(shape: Shape) -> None:
         )
 
 
+def _check_columns(by: tuple[str, ...], counted: list[Table], sources: Sequence[Source]) -> None:
+    """Without `by`, a table of part of the people could be taken for all of them."""
+    for name in by:
+        levels, lacking = _levels(name, counted), [own for own in counted if name not in own]
+        if len(levels) == 1 and lacking:
+            raise InputError(
+                f'{lacking[0].name}, header row: it has no "{name}", and the only one in the other '
+                f'tables is "{levels[0]}". If that is everyone, confirm it with `by`. Otherwise '
+                "add rows for the rest."
+            )
+    for source in sources:
+        terms = source.coverage.values() if isinstance(source.coverage, dict) else ()
+        known = {*by, *(name for term in terms for name in (*term._labelled, term.x))}
+        if spare := [
+            n for n in source._extra_columns if n not in known and not n.startswith(MOTHER)
+        ]:
+            warn(
+                f"{source.table.name}: no population source is divided by {listing(spare)}, so "
+                "each row is taken to count everyone. Give `by` to confirm that."
+            )
+
+
 def _levels(name: str, tables: list[Table]) -> np.ndarray:
     """The levels of the source with the most. A slip in another is then named, and no new level."""
     found = [list(dict.fromkeys(table.classification(name))) for table in tables if name in table]
@@ -156,7 +200,7 @@ def _levels(name: str, tables: list[Table]) -> np.ndarray:
 
 def _count_ages(tables: list[Table], length: float) -> int:
     """The open group starts above every closed group, and no earlier than any open one."""
-    top = None
+    top, opens = None, [t.ages()[0][np.isinf(t.ages()[1])] for t in tables if "age" in t]
     for table in (table for table in tables if "age" in table):
         lower, upper = table.ages()
         table.refuse(lower > OLDEST_YEARS * max(1, length), "age", "is older than anyone lives.")
@@ -167,6 +211,12 @@ def _count_ages(tables: list[Table], length: float) -> int:
             f"{text(length)} wide. Sum the rows into such groups, or change `length`."
         )
         table.refuse((np.abs(steps - steps.round()) > SLACK).any(axis=0), "age", cause)
+        last = int(upper.argmax())
+        if np.isfinite(upper[last]) and any(lower[last] in own for own in opens):
+            warn(
+                f"{table.place(last)}: the last age is closed, but another source's is open from "
+                f'{text(lower[last])}. Older people are unobserved here, unless you write "{text(lower[last])}+".'
+            )
         top = max(top or 0, round(steps.max()))
     return 0 if top is None else top + 1
 

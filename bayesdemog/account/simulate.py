@@ -77,6 +77,10 @@ class Simulator:
                 self._make_up(counts, flows, scenario)
             if np.abs(counts).max() > LIMIT:
                 raise InputError("the simulated population grows past 2 billion in one cell.")
+        if counts[:, network.void].any():
+            raise InputError(
+                "zeros: simulated people reach cells that must be empty, and cannot leave in time."
+            )
         return counts.astype(np.int32)
 
     def _present(self, counts: np.ndarray, nodes: np.ndarray) -> np.ndarray:
@@ -160,6 +164,7 @@ class Simulator:
             usual = counts.copy()
             usual[:, flows[coming | net]] = means[:, coming | net]
             chance = (means[:, leaving] @ join) / np.maximum(self._present(usual, nodes), 0.5)
+            chance[:, network.void[network.onward[nodes]]] = 1
             gone = rng.binomial(there.astype(np.int64), chance.clip(0, 1))
             counts[:, flows[leaving]] = _multinomial(gone, means[:, leaving] + 1e-300, row, rng)
         if (role == "in").any():

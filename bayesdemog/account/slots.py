@@ -27,7 +27,12 @@ def placed(
         breaks = shape.age_breaks
         spans["age"] = breaks[age], breaks[age + 1]
         later = series.codes["triangle"][rows] != UPPER if "triangle" in series.axes else 0
-        born = [[cohort_label(d, *own) for d in dates] for own in pairwise(breaks)]
+        born = [[cohort_label(d, *own) for d in dates] for own in pairwise(breaks[:-1])]
+        # All who start a period in the open group count as one cohort, older than any other.
+        top = breaks[-2]
+        born.append([cohort_label(d, top, top + shape.length) for d in dates])
+        born.append([cohort_label(shape.founded, top, np.inf)] * len(dates))
+        age = age + ((age == shape.ages - 1) & (later == 0))
         frame["cohort"] = np.array(born, dtype=object)[age, period + later]
     return frame, spans
 

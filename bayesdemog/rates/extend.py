@@ -85,7 +85,13 @@ def _carried(
         axis = 3 + list(layout.levels).index(grown[0])
         size = list(values.shape)
         size[axis] = layout.shape[axis - 2] - old.shape[axis - 2]
-        noise = rng.standard_normal(size) * sd.reshape(*lead, -1, *[1] * len(layout.levels))
+        # The fitted effects are centred on their own mean, whose error all the new ones share.
+        shared = rng.standard_normal([*size[:axis], 1, *size[axis + 1 :]]) / np.sqrt(
+            values.shape[axis]
+        )
+        noise = (rng.standard_normal(size) + shared) * sd.reshape(
+            *lead, -1, *[1] * len(layout.levels)
+        )
         return np.concatenate([values, values.mean(axis, keepdims=True) + noise], axis)
 
     assert isinstance(term, Walk | Smooth)

@@ -9,7 +9,7 @@ from tests.account.people import live, tables
 
 START = 2000
 DISPERSION = 0.05
-MOTHERS = {"sex": "female", "age": "15-49"}
+MOTHERS = {"sex": "female", "age": {"from": 15, "to": 49}}
 
 
 class Country(NamedTuple):

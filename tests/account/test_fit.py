@@ -139,6 +139,10 @@ def test_a_scenario_fixes_a_component(fit):
     )
     with pytest.raises(bd.InputError, match="takes more people than there are"):
         fit.forecast(2050, fix={"left": 10**6})
+    with pytest.raises(bd.InputError, match='column "year" does not divide'):
+        fit.forecast(2060, fix={"births": girls.rename(columns={"time": "year"})})
+    with pytest.raises(bd.InputError, match='age "0-17" does not nest'):
+        fit.forecast(2060, fix={"left": girls.assign(age="0-17")})
     with pytest.raises(bd.InputError, match="as 2050 and 2060 do"):
         fit.forecast(2055)
 

@@ -100,6 +100,45 @@ def test_doubtful_input_gets_a_warning():
         build(PEOPLE[:3], pd.DataFrame({"time": [2000, 2005], "count": [9, 9]}), end=2010)
 
 
+def test_no_row_or_level_is_lost_or_widened():
+    def model(states=CLOSED, length=1, **tables):
+        sources = {
+            name: bd.Source(own, measures=name.rstrip("2"), sd=5) for name, own in tables.items()
+        }
+        return bd.Model(bd.Rates(states), {"town": bd.Account(sources, length=length)})
+
+    mothers = bd.States(exits="dead", births=True, mothers={"age": "1+"})
+    with pytest.raises(bd.InputError, match="row 0: .* an age that `mothers` leaves out"):
+        model(mothers, population=PEOPLE, births=DEATHS)
+    total, regions = (
+        crossed(time=[2000, 2001]).assign(count=300),
+        crossed(region=list("abc"), time=[2000, 2001]),
+    )
+    with pytest.raises(bd.InputError, match="only one in the other tables"):
+        model(population=total, population2=regions[:2].assign(count=100))
+    three = model(population=total, population2=regions.assign(count=[100] * 4 + [None] * 2))
+    assert 'region: "a", "b", "c"' in repr(three)
+    with pytest.raises(bd.InputError, match='mothers: age "1\\+" does not nest'):
+        model(mothers, 5, population=crossed(age=["0-4", "5+"], time=[0, 5]).assign(count=99))
+    with pytest.warns(
+        bd.DataWarning, match='divided by "sex", so each row is taken to count everyone'
+    ):
+        model(population=PEOPLE, dead=DEATHS.assign(sex="female"))
+    with pytest.warns(bd.DataWarning, match="row 2: the last age is closed"):
+        model(population=PEOPLE, dead=DEATHS.replace("2+", "2"))
+
+
+def test_terms_can_run_along_cohorts():
+    account = build().data["town"]
+    model = bd.Model(bd.Rates(CLOSED, {"cohort": bd.Walk("cohort")}), {"town": account})
+    assert list(model._design.effects["cohort"].layout.levels["cohort"]) == [
+        "1997 or earlier",
+        "1998",
+        "1999",
+        "2000",
+    ]
+
+
 def test_a_missing_count_is_unobserved_and_is_reported():
     model = build(changed(PEOPLE, 4, count=np.nan), changed(DEATHS, 0, count=np.nan))
     assert "of which 1 are empty or outside" in repr(model)

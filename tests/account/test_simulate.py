@@ -120,7 +120,9 @@ def test_a_carried_walk_steps_as_a_longer_one_does(term):
 
 
 def test_pooled_times_get_new_effects_and_fixed_ones_are_refused():
-    assert np.diff(carried(bd.Pooled(by="time"), 5))[..., -1].var() == pytest.approx(2, rel=0.05)
+    effects = carried(bd.Pooled(by="time"), 5)[:, 0]
+    # Any two exchangeable effects differ with variance 2, whether they are old or new.
+    np.testing.assert_allclose(np.diff(effects).var(axis=0), 2, rtol=0.05)
     with pytest.raises(bd.InputError, match="separate effect for each time"):
         carried(bd.Fixed(by="time"), 5)
 
