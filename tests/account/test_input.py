@@ -108,7 +108,7 @@ def test_no_row_or_level_is_lost_or_widened():
         return bd.Model(bd.Rates(states), {"town": bd.Account(sources, length=length)})
 
     mothers = bd.States(exits="dead", births=True, mothers={"age": "1+"})
-    with pytest.raises(bd.InputError, match="row 0: .* an age that `mothers` leaves out"):
+    with pytest.raises(bd.InputError, match=r"row 0: .* an age that `mothers` leaves out"):
         model(mothers, population=PEOPLE, births=DEATHS)
     total, regions = (
         crossed(time=[2000, 2001]).assign(count=300),
