@@ -1,0 +1,36 @@
+"""The rates that a specification's offsets give, for the classical methods that start from them."""
+
+from collections.abc import Callable
+
+import numpy as np
+
+from bayesdemog.rates.design import Design
+from bayesdemog.rates.rates import Rates
+from bayesdemog.rates.terms import Offset
+from bayesdemog.states import flows_of
+
+
+def offsets_of(spec: Rates, exits_only: bool = False) -> Rates:
+    """The specification without its other terms."""
+    flows = flows_of(spec.states)
+    offsets = {
+        name: term
+        for name, term in spec.terms.items()
+        if isinstance(term, Offset) and not term.source
+        if not exits_only or any(flows[k].role == "exit" for k in term._select(flows))
+    }
+    return Rates(spec.states, offsets, ages=spec.ages, times=spec.times, unit=spec.unit)
+
+
+def known_rates(
+    spec: Rates, bind: Callable[[Rates], Design], exits_only: bool = False
+) -> np.ndarray:
+    """The rate in each slot of the one entry that ``bind`` lays out, or NaN if no offset has it."""
+    spec = offsets_of(spec, exits_only)
+    design = bind(spec)
+    ((name, cells),) = design.cells.items()
+    rates = design.entry_rates(design.draw_prior(np.random.default_rng(0), 1, 1), name)[0, 0]
+    offsets = [term for term in spec.terms.values() if isinstance(term, Offset)]
+    covered = [k for term in offsets for k in term._select(design.flows)]
+    rates[cells.slot[~np.isin(cells.flow, covered)]] = np.nan
+    return rates

@@ -1,0 +1,43 @@
+"""Age groups across the rows of a table, and the columns that terms read for each group."""
+
+from collections.abc import Sequence
+
+import numpy as np
+import pandas as pd
+
+from bayesdemog.tables.labels import age_label
+from bayesdemog.tables.table import Table, first_rows, group_codes
+
+
+def age_labels(lower: np.ndarray, upper: np.ndarray) -> np.ndarray:
+    code = group_codes(pd.DataFrame({"lower": lower, "upper": upper}))
+    first = first_rows(code)
+    return np.array(list(map(age_label, lower[first], upper[first])), dtype=object)[code]
+
+
+def refuse_overlapping_ages(
+    table: Table, keys: pd.DataFrame, lower: np.ndarray, upper: np.ndarray
+) -> None:
+    """Among rows with the same keys, overlapping age groups would count people twice."""
+    bounds = pd.DataFrame({"key": group_codes(keys), "lower": lower, "upper": upper})
+    bounds = bounds.drop_duplicates().sort_values(["key", "lower", "upper"])
+    key, lower, upper = bounds.to_numpy().T
+    for k in np.flatnonzero((key[1:] == key[:-1]) & (lower[1:] < upper[:-1]))[:1]:
+        earlier, later = sorted(bounds.index[k : k + 2])
+        labels = table.labels("age")
+        cause = f'age "{labels[later]}" overlaps "{labels[earlier]}"'
+        raise table.error(later, f"{cause} in row {table.frame.index[earlier]}.")
+
+
+def group_columns(
+    table: Table, group: np.ndarray, labelled: Sequence[str], numeric: Sequence[str]
+) -> pd.DataFrame:
+    """The value in each group of those columns that the table has. None may vary in a group."""
+    first = first_rows(group)
+    frame = pd.DataFrame(index=range(len(first)))
+    for column in (name for name in (*labelled, *numeric) if name in table):
+        values = table.numbers(column) if column in numeric else table.labels(column)
+        cause = "is not that of the other rows in its group, yet a term uses it. Add it to `by`."
+        table.refuse(values != values[first][group], column, cause)
+        frame[column] = values[first]
+    return frame
