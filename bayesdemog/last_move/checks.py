@@ -1,0 +1,152 @@
+"""Comparing a census with replicates of it."""
+
+from collections.abc import Iterator
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+from scipy.special import chdtrc, xlogy
+
+from bayesdemog.errors import plural
+from bayesdemog.kind import Finding, RatesOf, Series, in_batches
+from bayesdemog.last_move.census import Census, ratio
+from bayesdemog.last_move.durations import band_label
+from bayesdemog.last_move.likelihood import FASTEST, Own
+from bayesdemog.last_move.nuisance import Nuisance
+
+BANDS = 10  # into which exact durations are put
+CHECKED_DRAWS = 100
+SURPRISE = 0.001
+# Below this many people for each state, a group's start leans on its prior.
+FEW = 10
+
+
+def each_draw(
+    nuisance: Nuisance, name: str, posterior: xr.Dataset, rates: RatesOf
+) -> Iterator[tuple[tuple[int, int], np.ndarray, Own, float]]:
+    """Each draw's place, rates, own parameters and excess variance."""
+    likelihood, done = nuisance.likelihood, 0
+    for batch in in_batches(posterior, len(likelihood.lifelines) * len(likelihood.origin)):
+        values, (own, excess) = rates(batch), nuisance.read(name, batch)
+        for k, (chain, draw) in enumerate(np.ndindex(values.shape[:2])):
+            one = Own(*(part[k] for part in own))
+            yield (chain, done + draw), values[chain, draw], one, excess[k]
+        done += values.shape[1]
+
+
+def draw_counts(
+    people: np.ndarray, p: np.ndarray, excess: float, rng: np.random.Generator
+) -> np.ndarray:
+    """Counts over (group, cell) that add up to ``people``, rounded."""
+    if excess > 0:
+        varied = rng.standard_gamma(p * people[:, None] / excess)
+        p = np.where(varied.any(axis=1, keepdims=True), varied, p)
+    return rng.multinomial(np.round(people).astype(np.int64), p / p.sum(axis=1, keepdims=True))
+
+
+def _edges(census: Census) -> np.ndarray:
+    return np.linspace(0, census.window, BANDS + 1) if census.form == "exact" else census.edges
+
+
+def _cells(moved: np.ndarray, still: np.ndarray) -> np.ndarray:
+    return np.hstack([moved.reshape(len(still), -1), still])
+
+
+def _by_band(moved: np.ndarray, still: np.ndarray) -> np.ndarray:
+    return np.hstack([moved.sum(axis=(2, 3)), still.sum(axis=1, keepdims=True)])
+
+
+def _predictions(
+    nuisance: Nuisance, name: str, posterior: xr.Dataset, rates: RatesOf
+) -> Iterator[tuple[tuple[int, int], np.ndarray, np.ndarray, float]]:
+    likelihood, census = nuisance.likelihood, nuisance.census
+    packed = likelihood.packed(
+        likelihood.everyone, _edges(census), likelihood.pace, fastest=2 * FASTEST
+    )
+    for place, values, own, excess in each_draw(nuisance, name, posterior, rates):
+        moved, still = likelihood.probabilities(values, own, packed)
+        yield place, census.as_reported(moved), still, excess
+
+
+def durations(nuisance: Nuisance, name: str, posterior: xr.Dataset, rates: RatesOf) -> Series:
+    """The people whose last move falls in each band, in replicates and as ``observed``."""
+    census, rng = nuisance.census, np.random.default_rng(0)
+    edges = _edges(census)
+    values = np.empty((posterior.sizes["chain"], posterior.sizes["draw"], len(edges) + 1))
+    people = ratio(census.people, np.round(census.people)) / census.scale
+    for place, moved, still, excess in _predictions(nuisance, name, posterior, rates):
+        values[place] = people @ draw_counts(census.people, _by_band(moved, still), excess, rng)
+    labels = pd.DataFrame(
+        {
+            "duration": [*map(band_label, edges[:-1], edges[1:]), "", "no move"],
+            "observed": _by_band(census.banded(edges), census.still).T @ (1 / census.scale),
+        }
+    )
+    kept = (labels["duration"] != "").to_numpy()
+    return Series(labels[kept], values[..., kept])
+
+
+def _deviance(counts: np.ndarray, p: np.ndarray) -> np.ndarray:
+    expected = np.maximum(p * counts.sum(axis=-1, keepdims=True), 1e-300)
+    return 2 * xlogy(counts, counts / expected).sum(axis=-1)
+
+
+def _surprising(observed: np.ndarray, replicated: np.ndarray) -> bool:
+    """The replicates' tail is taken from a scaled chi-square with their mean and variance."""
+    mean, variance = replicated.mean(), replicated.var()
+    if not variance > 0:
+        return False
+    return bool(chdtrc(2 * mean**2 / variance, 2 * mean / variance * observed).mean() < SURPRISE)
+
+
+def findings(nuisance: Nuisance, name: str, posterior: xr.Dataset, rates: RatesOf) -> list[Finding]:
+    census, rng = nuisance.census, np.random.default_rng(0)
+    step = max(1, posterior.sizes["chain"] * posterior.sizes["draw"] // CHECKED_DRAWS)
+    posterior = posterior.isel(draw=slice(None, None, step))
+    edges = _edges(census)
+    counts = _cells(census.banded(edges), census.still)
+    both = np.array(
+        [
+            _deviance(np.stack([counts, draw_counts(census.people, p, excess, rng)]), p)
+            for _, moved, still, excess in _predictions(nuisance, name, posterior, rates)
+            for p in [_cells(moved, still)]
+        ]
+    )
+    observed, replicated = both.sum(axis=2).T
+    summary = f"deviance {observed.mean():,.1f}, against {replicated.mean():,.1f} in replicates"
+    found = [Finding("fit", True, f'The rates fit "{name}" ({summary}).')]
+    if _surprising(observed, replicated):
+        worst = census.within(int((both[:, 0] - both[:, 1]).mean(axis=0).argmax()))
+        text = (
+            f'The counts in "{name}" vary more than the terms allow ({summary})'
+            f"{worst and ', most of all'}{worst}. The intervals are too narrow. Add terms, or give "
+            "a `design_effect`, or set `overdispersion`."
+        )
+        found = [Finding("fit", False, text)]
+    if len(edges) > 2:
+        found.append(_timing(name, durations(nuisance, name, posterior, rates)))
+    small = (census.people > 0) & (census.people < FEW * census.size)
+    if census.people[small].sum() > census.people.sum() / 10:
+        text = (
+            f'In "{name}", {plural(small.sum(), "group")} hold fewer than {FEW} people for each '
+            "state. Where they started then rests on the prior, which biases the rates out of "
+            "small states. Use broader ages, or fewer columns in `by`."
+        )
+        found.append(Finding("identification", False, text))
+    return found
+
+
+def _timing(name: str, series: Series) -> Finding:
+    observed = series.labels["observed"].to_numpy()[:-1]
+    replicated = series.values.reshape(-1, len(observed) + 1)[:, :-1]
+    shares = ratio(replicated.sum(axis=0), replicated.sum())
+    if not _surprising(_deviance(observed, shares), _deviance(replicated, shares)):
+        return Finding("fit", True, f'The durations in "{name}" are as the rates imply.')
+    change = ratio(observed, shares * observed.sum())[0] - 1
+    text = (
+        f'The durations in "{name}" are not as the rates imply: the most recent moves are '
+        f"{abs(change):.1%} {'more' if change > 0 else 'less'} common than in replicates. The "
+        "rates may change with time, or some people may never move (`stayers`). See "
+        '`fit.table("durations")`.'
+    )
+    return Finding("fit", False, text)
