@@ -10,16 +10,16 @@ import json
 from collections import defaultdict
 from dataclasses import dataclass, field
 from functools import reduce
-from itertools import combinations
+from itertools import combinations, product
 from typing import Any, NamedTuple
 
 import numpy as np
-from scipy.linalg import helmert, orth
+from scipy.linalg import helmert, null_space, orth
 
 from bayesdemog.errors import InputError
 from bayesdemog.rates import bases, priors
-from bayesdemog.rates.layout import Layout
-from bayesdemog.rates.terms import Fixed, Offset, Pooled
+from bayesdemog.rates.layout import Layout, attracting
+from bayesdemog.rates.terms import Attraction, Fixed, Offset, Pooled, Smooth
 from bayesdemog.states import Flow
 
 
@@ -88,6 +88,11 @@ class _Claims:
     def claim(self, layout: Layout, part: _Part) -> None:
         self._taken[self._keys(layout, part)[0]].append(layout)
 
+    def unshrunk(self, layout: Layout, part: _Part) -> list[Layout]:
+        """The earlier terms that give the part a free value."""
+        rivals = [other for key in self._keys(layout, part) for other in self._taken[key]]
+        return [other for other in rivals if not isinstance(other.term, Pooled)]
+
     def left(self, layout: Layout, part: _Part) -> np.ndarray:
         """An orthonormal basis for the combinations of the term's copies that are still free."""
         rivals = [other for key in self._keys(layout, part) for other in self._taken[key]]
@@ -117,9 +122,13 @@ def _tidy(basis: np.ndarray) -> np.ndarray:
     return np.eye(len(basis))[:, share > 0.5] if np.allclose(share, share.round()) else basis
 
 
+def _subsets(by: tuple[str, ...]) -> list[tuple[str, ...]]:
+    return [own for size in range(len(by) + 1) for own in combinations(by, size)]
+
+
 def _parts(layout: Layout) -> list[_Part]:
     term = layout.term
-    subsets = [by for size in range(len(term.by) + 1) for by in combinations(term.by, size)]
+    subsets = _subsets(term.by)
     parts = [_Part(by, "flat", isinstance(term, Pooled) and by != ()) for by in subsets]
     if bases.has_free_slope(term):
         parts += [_Part(by, "line", False) for by in subsets]
@@ -179,7 +188,7 @@ def identify(
             known |= layout.copy >= 0
 
     claims = _Claims()
-    free = [layout for layout in layouts if not isinstance(layout.term, Offset)]
+    free = [layout for layout in layouts if not isinstance(layout.term, Offset | Attraction)]
     free.sort(key=lambda own: (len(own.levels), not isinstance(own.term, Fixed), len(own.copies)))
     for layout in free:
         term, effect = layout.term, effects[layout.name]
@@ -190,13 +199,59 @@ def identify(
             kept[:1] = _pool_levels(layout, *kept[0], bool(known[layout.copy >= 0].all()))
         effect.levels = kept[0][1] if not kept[0][0].learnt else None
         effect.blocks = _blocks(layout, kept, priors.fixed_sd(layout, flows))
-        if not effect.blocks:
+    for layout in layouts:
+        if isinstance(layout.term, Attraction):
+            effects[layout.name].blocks = _attraction_blocks(layout, flows, claims)
+        if not (effects[layout.name].blocks or isinstance(layout.term, Offset)):
             raise InputError(
                 f'Term "{layout.name}" adds nothing: the other terms already give each of its '
                 "effects a free value, or its classifications have one level."
             )
     _set_means(list(effects.values()), np.where(known, 0.0, baseline))
     return effects
+
+
+def _attraction_blocks(layout: Layout, flows: tuple[Flow, ...], claims: _Claims) -> list[Block]:
+    """The patterns κ[j] − κ[i] over the flows, and the deviations, which are orthogonal to them.
+
+    Each cell's deviation is its own. One that many cells shared would be dragged down: the less
+    people move, the likelier it is that κ leaves each cell's net change as small as it was.
+    """
+    term, chosen = layout.term, layout.copy >= 0
+    assert isinstance(term, Attraction)
+    ends = np.array([attracting(flow) for flow in flows])[chosen]
+    states = np.array(layout.copies[len(ends) :])
+    incidence = (ends[:, 1:] == states) * 1.0 - (ends[:, :1] == states)
+    steps = _flat_shape(layout)[2]
+    shapes: dict[str, Any] = {"flat": (None, None)}
+    if term.along:
+        flat, line = np.ones((steps, 1)), bases.line(layout.positions())
+        curve = bases.curve(Smooth(term.along), layout.positions())
+        rest = null_space(np.hstack([flat, line]).T) * steps**0.5
+        shapes = {"flat": (flat, flat), "line": (line, line), "curve": (curve, rest)}
+
+    joined: dict[tuple[Any, ...], tuple[np.ndarray, Any, list[np.ndarray]]] = {}
+    for by, (shape, thirds) in product(_subsets(term.by), shapes.items()):
+        taken = [indicator(own)[chosen] for own in claims.unshrunk(layout, _Part(by, shape, False))]
+        taken = orth(np.hstack([np.zeros((len(ends), 1)), *taken]))
+        vectors, values, _ = np.linalg.svd(incidence - taken @ (taken.T @ incidence), False)
+        pattern = (vectors * values)[:, values > 1e-8]
+        others = null_space(np.hstack([taken, vectors[:, values > 1e-8]]).T)
+        for first, third, scale, sd in (
+            (pattern, thirds[0], 1.0, None if shape == "curve" else term.sd),
+            (others, thirds[1], steps**-0.5, term.deviation),
+        ):
+            key = (shape, first is others, sd, (np.round(first @ first.T, 8) + 0.0).tobytes())
+            first = np.vstack([first, np.linalg.pinv(incidence) @ first])
+            joined.setdefault(key, (first, third, []))[2].append(_contrasts(layout, by) * scale)
+
+    blocks = []
+    for (_, _, sd, _), (first, third, contrasts) in joined.items():
+        second = np.hstack(contrasts)
+        size = (first.shape[1], second.shape[1], 1 if third is None else third.shape[1])
+        if min(size) > 0 and sd != 0:
+            blocks.append(Block([first, second, third], size, sd, None))
+    return blocks
 
 
 def _pool_levels(

@@ -8,7 +8,7 @@ import pandas as pd
 
 from bayesdemog.errors import InputError
 from bayesdemog.rates.grid import AXES, Grid
-from bayesdemog.rates.terms import Term
+from bayesdemog.rates.terms import Attraction, Term
 from bayesdemog.spec import variable
 from bayesdemog.states import Flow
 from bayesdemog.tables.filters import matches
@@ -75,6 +75,11 @@ def applies(term: Term, copy: np.ndarray, frame: pd.DataFrame, flow: np.ndarray)
     return used
 
 
+def attracting(flow: Flow) -> tuple[str, str]:
+    """The living states at a flow's two ends. Outside them is an empty name."""
+    return flow.origin, "" if flow.role == "exit" else flow.destination
+
+
 def make_layout(
     name: str,
     term: Term,
@@ -93,6 +98,13 @@ def make_layout(
     }[term.per]
     copy = np.full(len(flows), -1)
     copy[chosen], copies = pd.factorize(np.array(keys, dtype=object))
+    if isinstance(term, Attraction):
+        # Copies that no flow uses report each state's own attraction.
+        ends = {name for k in chosen for name in attracting(flows[k])}
+        every = dict.fromkeys(
+            name for side in zip(*map(attracting, flows), strict=True) for name in side
+        )
+        copies = [*copies, *(name for name in every if name and name in ends)]
 
     reached = frame[copy[flow] >= 0]
     if reached.empty and (term._labelled or term.x):

@@ -7,7 +7,7 @@ import numpy as np
 
 from bayesdemog.rates.layout import Layout
 from bayesdemog.rates.rates import YEARS
-from bayesdemog.rates.terms import Fixed, Learnt, Smooth, Walk
+from bayesdemog.rates.terms import Attraction, Fixed, Learnt, Smooth, Walk
 from bayesdemog.states import Flow
 
 TYPICAL_RATE = 0.05  # for each person-year
@@ -30,7 +30,7 @@ def baseline(flow: Flow, unit: str) -> float:
 def fixed_sd(layout: Layout, flows: tuple[Flow, ...]) -> float:
     """The prior sd of unpenalised effects; for a slope, over one sd of the covariate."""
     term = layout.term
-    if isinstance(term, Fixed) and term.sd is not None:
+    if isinstance(term, Fixed | Attraction) and term.sd is not None:
         return term.sd * layout.spread
     if not layout.logged:
         return PEOPLE_SD
@@ -64,5 +64,5 @@ def scale_prior(layout: Layout) -> ScalePrior:
     elif isinstance(term, Walk):
         default = 0.25 if term.order == 1 else 0.1
     else:
-        default = 1.0 if isinstance(term, Smooth) else 0.5
+        default = 1.0 if isinstance(term, Smooth | Attraction) else 0.5
     return ScalePrior(term.scale or default, not layout.logged)

@@ -66,7 +66,7 @@ class Rates:
                 raise InputError(f'Term "{name}": {error}') from None
             # A curve or contrast that moves share says nothing of how their levels differ.
             shared = term.per != "move" and term._dims and term.kind in ("fixed", "smooth", "walk")
-            if not (term.x or term.where or term.source or shared):
+            if not (term.x or term.where or term.source or shared or term.kind == "attraction"):
                 bare -= set(chosen)
         self._add_levels(bare)
 

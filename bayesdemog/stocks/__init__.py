@@ -1,0 +1,1 @@
+"""Stocks alone: the number in each state at two or more times."""
