@@ -7,12 +7,12 @@ import pandas as pd
 
 from bayesdemog.errors import InputError
 from bayesdemog.last_move import kernel, line
-from bayesdemog.last_move.census import ratio
+from bayesdemog.last_move.census import Census, ratio
 from bayesdemog.last_move.checks import draw_counts
 from bayesdemog.last_move.durations import band_label
 from bayesdemog.last_move.likelihood import Likelihood, Own
 from bayesdemog.last_move.nuisance import EXCESS_SD, Nuisance
-from bayesdemog.tables.table import first_rows
+from bayesdemog.tables.table import Table, first_rows
 
 if TYPE_CHECKING:
     from bayesdemog.last_move.data import LastMove
@@ -70,22 +70,10 @@ def simulate_table(
         p = np.append(census.as_reported(moved, one), still)
         if not abs(p.sum() - 1) < 1e-6:
             raise InputError("these rates give too many moves to simulate. Give lower ones.")
-        counts = draw_counts(census.people[one], p[None], excess, rng)[0]
-        rows = table.frame[census.group == g]
         if "count" in table and "weight" not in table:
-            cell = np.repeat(np.arange(len(p)), counts) if exact else np.flatnonzero(p)
-            cell = cell if len(cell) else np.array([len(p) - 1])
-            people = (np.minimum(counts, 1) if exact else counts)[cell] / census.scale[g]
-            rows = census.groups.iloc[np.full(len(cell), g)].assign(count=people)
+            rows, cell = _draw_cells(census, g, p, excess, rng)
         else:
-            if "count" in table:
-                whole = np.round(table.counts()[census.group == g]).astype(int)
-                rows = rows.iloc[np.repeat(np.arange(len(rows)), whole)].drop(columns="count")
-                rows = rows.drop(columns="person", errors="ignore")
-            # Under a design effect, several rows share one independent answer.
-            size = census.people[g] * len(rows) / _kish(rows)
-            counts = draw_counts(np.array([max(size, 1)]), p[None], excess, rng)[0]
-            cell = np.resize(rng.permutation(np.repeat(np.arange(len(p)), counts)), len(rows))
+            rows, cell = _draw_people(census, g, table.keep(census.group == g), p, excess, rng)
         drawn = answers.iloc[cell].reset_index(drop=True)
         if exact:
             band = drawn["duration"].to_numpy(dtype=float)
@@ -100,9 +88,31 @@ def simulate_table(
     return frame.drop(columns="duration") if census.form == "none" else frame
 
 
-def _kish(rows: pd.DataFrame) -> float:
+def _draw_cells(
+    census: Census, g: int, p: np.ndarray, excess: float, rng: np.random.Generator
+) -> tuple[pd.DataFrame, np.ndarray]:
+    """A row for each possible answer or, with exact durations, for each independent one."""
+    counts = draw_counts(census.people[[g]], p[None], excess, rng)[0]
+    cell = np.flatnonzero(p)
+    if census.form == "exact" and counts.any():
+        cell, counts = np.repeat(np.arange(len(p)), counts), np.ones(len(p))
+    rows = census.groups.iloc[np.full(len(cell), g)]
+    return rows.assign(count=counts[cell] / census.scale[g]), cell
+
+
+def _draw_people(
+    census: Census, g: int, table: Table, p: np.ndarray, excess: float, rng: np.random.Generator
+) -> tuple[pd.DataFrame, np.ndarray]:
+    """An answer for each person. Under a design effect, several share an independent one."""
+    rows = table.frame
+    if "count" in table:
+        rows = rows.iloc[np.repeat(np.arange(len(rows)), table.counts().round().astype(int))]
+        rows = rows.drop(columns=["count", "person"], errors="ignore")
     weight = rows["weight"].astype(float) if "weight" in rows else np.ones(len(rows))
-    return float(weight.sum() ** 2 / (weight**2).sum()) if weight.any() else 1.0
+    kish = weight.sum() ** 2 / (weight**2).sum() if weight.any() else 1.0
+    size = max(census.people[g] * len(rows) / kish, 1)
+    counts = draw_counts(np.array([size]), p[None], excess, rng)[0]
+    return rows, np.resize(rng.permutation(np.repeat(np.arange(len(p)), counts)), len(rows))
 
 
 def _with_other_columns(

@@ -101,9 +101,7 @@ def make_layout(
     if isinstance(term, Attraction):
         # Copies that no flow uses report each state's own attraction.
         ends = {name for k in chosen for name in attracting(flows[k])}
-        every = dict.fromkeys(
-            name for side in zip(*map(attracting, flows), strict=True) for name in side
-        )
+        every = dict.fromkeys(attracting(flow)[side] for side in (0, 1) for flow in flows)
         copies = [*copies, *(name for name in every if name and name in ends)]
 
     reached = frame[copy[flow] >= 0]

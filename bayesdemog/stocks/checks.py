@@ -64,7 +64,8 @@ def identification(
     cohorts = likelihood.cohorts
     logs = np.log(rates(posterior))
     logs = logs.reshape(-1, logs.shape[-1])
-    centre = np.median(logs, axis=0)
+    # Where a return flow is small, its opposite looks fixed. So look where it is large.
+    centre = np.quantile(logs, 0.95, axis=0)
     sample = logs[:: max(1, len(logs) // (2 * len(centre) + 20))]
     _, values, span = np.linalg.svd(sample - sample.mean(axis=0), full_matrices=False)
     span = span[values > max(1e-7 * values[0], 1e-9)]
@@ -88,7 +89,7 @@ def identification(
     loose, varied = (own.reshape(-1, len(flows)) for own in (loose, logs.std(axis=0) > 1e-9))
     if not loose.any():
         whose = "identify the rates" if alone else "and the other data identify the rates"
-        return Finding("identification", True, f'The stocks in "{name}" {whose}.')
+        return Finding("identification", True, f'Given the terms, the stocks in "{name}" {whose}.')
     settled = varied.any(axis=0) & ~loose.any(axis=0)
     text = (
         f'The stocks in "{name}" show only net changes, so {loose.sum():,} of '

@@ -74,9 +74,8 @@ class _Interval:
         before, after = self.opening.sum(axis=0), self.closing
         if self.shares_only:
             projected, before = (own * after.sum() / own.sum() for own in (projected, before))
-        return ((projected - after) / np.maximum(before + after, 1e-9 * after.sum() + 1e-300))[
-            : self.living
-        ]
+        size = np.maximum(before + after, 1e-9 * after.sum() + 1e-300)
+        return ((projected - after) / size)[: self.living]
 
 
 def _attraction(
@@ -84,8 +83,9 @@ def _attraction(
 ) -> tuple[np.ndarray, np.ndarray] | None:
     """The legs' rates and each state's k. The last unknown scales the known births and exits."""
     cohorts = interval.cohorts
-    # Shares alone cannot set the level of births and exits.
-    known, rescaled = known or cohorts.shares_only, not cohorts.shares_only
+    # Shares of the living cannot set the level of births and exits.
+    blind = cohorts.shares_only and cohorts.size == interval.living
+    known, rescaled = known or blind, not blind
 
     def factor(logs: np.ndarray) -> np.ndarray:
         logs = np.clip(logs, -100, 100)
@@ -125,7 +125,7 @@ def _proportional(interval: _Interval, projection: str) -> tuple[np.ndarray, Non
         rows = rows * (closing.sum() + lost) / rows.sum()
     columns = np.append(closing, max(rows.sum() - closing.sum(), 0) * cohorts.leaks)
     for _ in range(MOST_SWEEPS):
-        table *= (rows / table.sum(axis=2).clip(1e-300))[..., None] if table.any() else 1
+        table *= (rows / table.sum(axis=2).clip(1e-300))[..., None]
         if np.abs(table.sum(axis=(0, 1)) - columns).max() <= TOLERANCE / 1000 * rows.sum():
             break
         table *= np.where(table.any(axis=(0, 1)), columns, 0) / table.sum(axis=(0, 1)).clip(1e-300)

@@ -119,7 +119,7 @@ class Stocks(DataKind):
         lines = [
             f"{self.table.summary()}; {opened:,.10g} people when first counted",
             f"{plural(len(cohorts.reached), 'interval')} of length "
-            f"{listing(f'{own:g}' for own in np.unique(cohorts.lengths.round(6)))}; {scheme}",
+            f"{', '.join(f'{own:g}' for own in np.unique(cohorts.lengths.round(6)))}; {scheme}",
         ]
         lines += [f"{name}: {listing(own.unique())}" for name, own in cohorts.labels.items()]
         if cohorts.life_table:
@@ -316,6 +316,9 @@ class Stocks(DataKind):
                 model._design,
                 rates._posterior,
             )
+            fitted = [own._cohorts for own in model.data.values() if isinstance(own, Stocks)]
+            if not any(bound._cohorts.labels.equals(own.labels) for own in fitted):
+                raise InputError("the fit comes from other stocks than these.")
             bound.cells(design.grid)
         else:
             raise InputError("scenario takes a fit, a classical estimate from stocks, or Rates.")

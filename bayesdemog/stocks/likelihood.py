@@ -85,42 +85,35 @@ class Likelihood:
     def growth(self) -> np.ndarray:
         """What each node's opening stock is multiplied by, if only the shares matter."""
         before = self.cohorts.opening(self.totals)
-        return np.where(
-            self.cohorts.shares_only & (before > 0), self.totals / before.clip(1e-300), 1
-        )
+        scaled = self.cohorts.shares_only & (before > 0)
+        return np.where(scaled, self.totals / before.clip(1e-300), 1)
 
-    def cells(self) -> Cells:
-        """The fewest moves that explain each change serve as the rough counts."""
+    def _rough_moves(self) -> tuple[np.ndarray, np.ndarray]:
+        """The fewest moves that explain each node's change, and the people at risk of them."""
         cohorts, size = self.cohorts, self.cohorts.size
         effect = np.eye(size + 1)[:size, cohorts.destination]
         effect -= np.eye(size)[:, cohorts.origin] * ~cohorts.is_birth
         before = cohorts.opening(cohorts.counts) * self.growth()[:, None]
-        moves, exposure = np.zeros((2, len(before), len(cohorts.flows)))
-        people, noise = (before + cohorts.counts)[:, cohorts.origin] / 2, self.noise()
+        people = (before + cohorts.counts)[:, cohorts.origin] / 2
+        moves = np.zeros(people.shape)
         for node in cohorts.reached:
             # A ridge shares the moves among the routes, by the people at risk.
-            ridge = np.diag(
-                1e-3 * np.sqrt(people[node].max(initial=0) / (people[node] + 1e-9)) + 1e-9
-            )
+            ridge = 1e-3 * np.sqrt((people[node].max() + 1e-9) / (people[node] + 1e-9))
             change = np.append(cohorts.counts[node] - before[node], np.zeros(len(ridge)))
-            fewest = nnls(np.vstack([effect, ridge]), change, maxiter=100 * len(ridge))[0]
-            worth = fewest / (
-                fewest
-                + np.append(noise[node], np.inf)[
-                    np.where(cohorts.is_move, cohorts.destination, cohorts.origin)
-                ]
-                + 1e-300
-            )
-            worth *= cohorts.is_move | (not cohorts.shares_only)
-            moves[node], exposure[node] = (
-                fewest * worth,
-                people[node] * worth * (fewest * worth > 1),
-            )
-        share = self.totals[cohorts.parent] / cohorts.opening(self.totals)[cohorts.child].clip(
-            1e-300
-        )
-        moves, exposure = moves[cohorts.child], exposure[cohorts.child] * cohorts.lengths[:, None]
-        moves, exposure = moves * (exposure > 0) * share[:, None], exposure * share[:, None]
+            system = np.vstack([effect, np.diag(ridge)])
+            moves[node] = nnls(system, change, maxiter=100 * len(ridge))[0]
+        # Noise in the counts makes the moves worth fewer.
+        noise = self.noise()[:, np.where(cohorts.is_move, cohorts.destination, cohorts.origin)]
+        worth = moves / (moves + noise + 1e-300) * (cohorts.is_move | (not cohorts.shares_only))
+        worth *= moves * worth > 1
+        return moves * worth, people * worth
+
+    def cells(self) -> Cells:
+        cohorts = self.cohorts
+        before = cohorts.opening(self.totals).clip(1e-300)
+        share = (self.totals[cohorts.parent] / before[cohorts.child])[:, None]
+        moves, people = (own[cohorts.child] * share for own in self._rough_moves())
+        exposure = people * cohorts.lengths[:, None]
         return self.lifelines.cells(self.labels, cohorts.flows, moves, exposure)
 
     @cached_property

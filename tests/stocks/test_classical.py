@@ -95,6 +95,16 @@ def test_shares_alone_leave_mortality_at_the_standard(options):
     assert found.rates()["rate"].tolist() == pytest.approx(rates, rel=1e-7)
 
 
+@pytest.mark.parametrize("sampling", ["same", "independent"])
+def test_the_dead_may_be_counted(sampling):
+    standard = np.array([0.05, 0.01, 0.03, 0.04])
+    rates, opening = standard * [1.5, 1 / 1.2, 1 / 1.5, 1 / 1.8], np.array([600, 400, 50])
+    closing = opening @ expm(generator(MORTAL, rates) * 5)
+    data = bd.Stocks(stocks(MORTAL, [opening, closing], [0, 5]), sampling=sampling)
+    found = bd.classical(with_standard(MORTAL, standard), data, "rsa-exponential")
+    assert found.rates()["rate"].tolist() == pytest.approx(rates, rel=1e-7)
+
+
 @pytest.mark.parametrize("projection", ["linear", "exponential"])
 def test_ipf_keeps_the_odds_ratio_and_meets_the_stocks(projection):
     data, standard = bd.Stocks(stocks(TWO, [[600, 400], [450, 550]], [0, 3])), [0.1, 0.05]

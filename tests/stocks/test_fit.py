@@ -84,9 +84,10 @@ def test_expected_stocks_and_scenarios_from_a_saved_fit(fit, tmp_path):
 
 
 def identification(rates, table):
-    """The check needs only draws that span what the terms allow, as the prior's do."""
+    """The check needs only draws that span what the terms allow, as the prior's do, shrunk."""
     model = bd.Model(rates, {"s": bd.Stocks(table)})
     draws = model._design.draw_prior(np.random.default_rng(0), 1, 200)
+    draws = draws.mean("draw") + (draws - draws.mean("draw")) / 10
     likelihood = model.data["s"]._likelihood
     return checks.identification(
         likelihood, "s", draws, lambda own: model._design.entry_rates(own, "s"), alone=True
@@ -97,7 +98,7 @@ def test_one_interval_identifies_rates_only_with_a_standard():
     table = stocks(TWO, [[9e5, 1e5], [8e5, 2e5], [7.2e5, 2.8e5]])
     finding = identification(bd.Rates(TWO), table[:4])
     assert not finding.ok
-    assert "not identified" in finding.text
+    assert "2 of 2 rates are not identified" in finding.text
     assert identification(
         with_standard(TWO, [0.1, 0.1], k=bd.Attraction(deviation=0)), table[:4]
     ).ok
