@@ -155,7 +155,7 @@ def test_overdispersion_finds_the_size_of_the_clusters():
     parts = [as_counts(paper_sample(rng, 50)).assign(district=k) for k in range(30)]
     table = pd.concat(parts, ignore_index=True)
     data = bd.LastMove(table.assign(count=20 * table["count"]), window=50, overdispersion=True)
-    fit = bd.Model(bd.Rates(STATES), {"census": data}).fit(**SHORT)
+    fit = bd.Model(bd.Rates(STATES), {"census": data}).fit(seed=1, cores=1, progress=False)
     assert_recovers(fit.rates(), PAPER[OFF])
     assert_recovers(fit.effects().query("parameter == 'excess'"), 19)
     assert (fit.diagnose().converged, fit.diagnose().fits) == (True, True)
