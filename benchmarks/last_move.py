@@ -81,10 +81,10 @@ def coverage(options: argparse.Namespace) -> None:
     print("Coverage of 95% intervals in per cent, with durations in five equal bands")
     for window in options.windows:
         edges = list(range(0, window + 1, window // 5))
-        parts = [as_counts(own, edges) for own in samples(window, options.samples)]
+        parts = [as_counts(own, edges) for own in samples(window, options.fitted)]
         table = pd.concat([own.assign(sample=k) for k, own in enumerate(parts)], ignore_index=True)
         inside, errors, worst = [], [], 0.0
-        for first in range(0, options.samples, options.batch):
+        for first in range(0, options.fitted, options.batch):
             data = bd.LastMove(
                 table[table["sample"].between(first, first + options.batch - 1)], window=window
             )
@@ -181,7 +181,8 @@ if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("parts", nargs="*", help=f"of {', '.join(PARTS)}; by default all")
     parser.add_argument("--samples", type=int, default=200)
-    parser.add_argument("--batch", type=int, default=50, help="samples in one fit")
+    parser.add_argument("--fitted", type=int, default=100, help="samples for the coverage")
+    parser.add_argument("--batch", type=int, default=100, help="samples in one fit")
     parser.add_argument("--windows", type=int, nargs="+", default=WINDOWS)
     parser.add_argument("--chains", type=int, default=4, help="for the 27 regions")
     parser.add_argument("--cores", type=int)
