@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 from functools import partial
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -18,6 +19,7 @@ from bayesdemog.stocks.likelihood import Likelihood, matrices, paths_of
 
 PROJECTIONS = ("linear", "exponential")
 TOLERANCE = 1e-9  # of a state's size
+SOLVER: dict[str, Any] = {"jac": "3-point", "xtol": 1e-14, "ftol": 1e-14, "max_nfev": 200}
 MOST_SWEEPS = 20_000
 
 
@@ -97,11 +99,15 @@ def _attraction(
         own = interval.gap(factor(logs), projection) / TOLERANCE
         return own * (not np.abs(own).max() < 1e-3)
 
-    logs = np.zeros(interval.living + 1)
-    with np.errstate(all="ignore"):
-        if np.isfinite(gap(logs)).all():
-            logs = least_squares(gap, logs, "3-point", xtol=1e-14, ftol=1e-14, max_nfev=400).x
-    if not np.abs(interval.gap(factor(logs), projection)).max() < TOLERANCE:
+    # The first solver is quick, and the second surer.
+    for method in ("dogbox", "trf"):
+        logs = np.zeros(interval.living + 1)
+        with np.errstate(all="ignore"):
+            if np.isfinite(gap(logs)).all():
+                logs = least_squares(gap, logs, method=method, **SOLVER).x
+        if np.abs(gap(logs)).max() < 1:
+            break
+    else:
         return None
     k = np.where(interval.empty[: interval.living], np.nan, logs[:-1])
     relative = known or cohorts.is_move.all()

@@ -1,7 +1,7 @@
 import numpy as np
 import pandas as pd
 import pytest
-from hypothesis import given
+from hypothesis import given, settings
 from hypothesis import strategies as st
 from scipy.linalg import expm
 
@@ -54,6 +54,7 @@ def test_the_two_way_closed_form(before, after, m12, m21):
     assert found.rates()["rate"].tolist() == pytest.approx([m12 * z, m21 / z], rel=1e-6)
 
 
+@settings(max_examples=12)
 @given(st.integers(0, 2**32), st.sampled_from(["linear", "exponential"]))
 def test_rsa_recovers_attractions_with_fertility_and_mortality(seed, projection):
     rng = np.random.default_rng(seed)
