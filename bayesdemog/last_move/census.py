@@ -19,7 +19,7 @@ class Points(NamedTuple):
     origin: np.ndarray
     state: np.ndarray
     duration: np.ndarray
-    count: np.ndarray
+    people: np.ndarray
 
 
 @dataclass(eq=False)

@@ -80,7 +80,7 @@ def backprojection(
     census, size = likelihood.census, likelihood.census.size
     rates, spread = np.full((2, len(census.groups), size + 1, size), np.nan)
     start, failed, loose = np.full(census.still.shape, np.nan), [], []
-    for g in np.flatnonzero(census.people > 0):
+    for g in np.flatnonzero(census.people > 0).tolist():
         counts = np.vstack([census.visible[g], census.still[g]])
         solved = _solve(likelihood, g, counts, known.copy(), stayers)
         if solved is None:

@@ -36,11 +36,12 @@ class Likelihood:
         self.census, self.window = census, census.window
         codes = group_codes(labels)
         self.labels = labels.iloc[first_rows(codes)]
+        ages, starts = census.ages - self.window, census.times - self.window
         self.lifelines = Lifelines(
             grid,
             [
-                Passage(code, *(ages - self.window), time - self.window, self.window)
-                for code, ages, time in zip(codes, census.ages, census.times, strict=True)
+                Passage(code, low, high, start, self.window)
+                for code, (low, high), start in zip(codes, ages, starts, strict=True)
             ],
         )
         self.origin, self.destination = map(np.array, edges_of(census.states))
@@ -111,7 +112,7 @@ class Likelihood:
             *(points.origin, points.state),
         ]
         reals = [[line.weight for line in lines], near, far, counts[cell], share]
-        reals += [points.count, points.duration, census.people[groups], fastest]
+        reals += [points.people, points.duration, census.people[groups], fastest]
         return pack(integers, np.int64), pack(reals, float)
 
     @cached_property

@@ -61,7 +61,7 @@ def simulate_table(
     pace = rates.reshape(len(likelihood.lifelines), -1).sum(axis=1).max()
     answers = _answers(data, nuisance, edges)
     parts = []
-    for g in likelihood.everyone:
+    for g in range(len(census.groups)):
         one = slice(g, g + 1)
         packed = likelihood.packed(
             np.array([g]), edges, np.full(g + 1, pace), even=exact, fastest=FASTEST

@@ -126,7 +126,7 @@ class Stocks(DataKind):
             lines.append("with no time, this is a life table: each cohort at exact ages")
         if cohorts.shares_only:
             lines.append("only the shares are used, so they say nothing of the level of exits")
-        equations = cohorts.size - (cohorts.shares_only or cohorts.is_move.all())
+        equations = cohorts.size - int(cohorts.shares_only or cohorts.is_move.all())
         if equations < len(cohorts.flows):
             lines.append(
                 f"an interval gives {plural(equations, 'equation')} for {len(cohorts.flows)} "
@@ -170,7 +170,7 @@ class Stocks(DataKind):
             )
         if cohorts.sample is not None:
             dims = variable(name, "first"), variable(name, "state")
-            coords = list(map(cohorts.at, likelihood.roots)), list(cohorts.names)
+            coords = list(map(cohorts.at, likelihood.roots.tolist())), list(cohorts.names)
             pm.modelcontext(None).add_coords(dict(zip(dims, coords, strict=True)))
             # Independent gamma weights, once normalised, are Dirichlet. Their free total is given
             # the sample's size, which makes each about as well determined as a Poisson count.
@@ -201,7 +201,7 @@ class Stocks(DataKind):
     def log_likelihood(self, name: str, posterior: xr.Dataset, rates: RatesOf) -> xr.Dataset:
         own, dim = self._likelihood, variable(name, "stock")
         values = self._over_draws(lambda *draw: own.pointwise(*draw)[0], name, posterior, rates)
-        stocks = list(map(self._cohorts.at, own.observed))
+        stocks = list(map(self._cohorts.at, own.observed.tolist()))
         return xr.Dataset({name: (("chain", "draw", dim), values)}, {dim: stocks})
 
     def simulate(self, rates: np.ndarray, rng: np.random.Generator) -> Self:

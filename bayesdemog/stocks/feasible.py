@@ -37,7 +37,7 @@ def check(cohorts: Cohorts, table: Table) -> tuple[np.ndarray, np.ndarray]:
 
     support = np.zeros((len(cohorts.labels), size, size + 1), dtype=bool)
     free = np.zeros((len(cohorts.labels), size + 1), dtype=bool)
-    for node, flow, have, need in zip(cohorts.reached, flows, supply, demand, strict=True):
+    for node, flow, have, need in zip(cohorts.reached.tolist(), flows, supply, demand, strict=True):
         possible = reach & (have > 0)[:, None] & (need > 0)
         residual = np.zeros((2 * size + 1,) * 2)
         residual[:size, size:], residual[size:, :size] = possible, flow.T > NOTHING
@@ -77,7 +77,7 @@ def _bounds(cohorts: Cohorts, table: Table, reach: np.ndarray) -> tuple[np.ndarr
     else:
         margin = SLACK * (variance + cohorts.opening(variance)).sum(axis=1) ** 0.5
         change, margin = (totals - before)[:, 0], margin + 1e-10 * before[:, 0]
-        for node in cohorts.reached:
+        for node in cohorts.reached.tolist():
             if change[node] > margin[node] and not grows:
                 raise _total(cohorts, table, node, "the states have no way in.")
             if change[node] < -margin[node] and not cohorts.leaks:
