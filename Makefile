@@ -5,7 +5,7 @@ RESULTS ?= results
 # The tests use two processes, and a threaded BLAS would only compete with them.
 PYTEST := OMP_NUM_THREADS=1 OPENBLAS_NUM_THREADS=1 $(BIN)/python -m pytest -n 2 --dist loadfile
 
-.PHONY: demo test test-slow lint wheel-check
+.PHONY: demo test test-slow bench lint wheel-check
 
 demo: $(VENV)/.installed
 	$(BIN)/bayesdemog fit models/dutch-marriage/model.toml --out $(RESULTS)/dutch-marriage
@@ -16,6 +16,10 @@ test: $(VENV)/.installed-test
 
 test-slow: $(VENV)/.installed-test
 	$(PYTEST) -q -m slow
+
+# Each takes from a few minutes to half an hour. Their pages in docs/ say how to run one part.
+bench: $(VENV)/.installed-test
+	for name in histories last_move stocks denmark account; do $(BIN)/python -m benchmarks.$$name || exit; done
 
 lint: $(VENV)/.installed-lint
 	$(BIN)/ruff check .

@@ -15,25 +15,33 @@ if TYPE_CHECKING:
     from bayesdemog.estimate import Estimate
     from bayesdemog.fit import Fit, load
     from bayesdemog.forecast import Forecast
+    from bayesdemog.histories.data import Histories
+    from bayesdemog.histories.durations.data import Durations
+    from bayesdemog.last_move.data import LastMove
     from bayesdemog.model import Model, classical
     from bayesdemog.rates.rates import Rates
-    from bayesdemog.rates.terms import Fixed, Offset, Pooled, Smooth, Walk
+    from bayesdemog.rates.terms import Attraction, Fixed, Offset, Pooled, Smooth, Walk
     from bayesdemog.recipe import read_recipe
     from bayesdemog.registration.data import Registration
     from bayesdemog.reporting.page import report
     from bayesdemog.states import States
+    from bayesdemog.stocks.data import Stocks
 
 __version__ = "0.1.0"
 
 _HOMES = {
     "Account": "account.data",
     "AccountStep": "account.step",
+    "Attraction": "rates.terms",
     "DataWarning": "errors",
+    "Durations": "histories.durations.data",
     "Estimate": "estimate",
     "Fit": "fit",
     "Fixed": "rates.terms",
     "Forecast": "forecast",
+    "Histories": "histories.data",
     "InputError": "errors",
+    "LastMove": "last_move.data",
     "Model": "model",
     "Offset": "rates.terms",
     "Pooled": "rates.terms",
@@ -42,12 +50,8 @@ _HOMES = {
     "Smooth": "rates.terms",
     "Source": "account.source",
     "States": "states",
-    "Walk": "rates.terms",
-    "Histories": "histories.data",
-    "Durations": "histories.durations.data",
-    "LastMove": "last_move.data",
     "Stocks": "stocks.data",
-    "Attraction": "rates.terms",
+    "Walk": "rates.terms",
     "classical": "model",
     "load": "fit",
     "read_recipe": "recipe",
@@ -57,12 +61,16 @@ _HOMES = {
 __all__ = [
     "Account",
     "AccountStep",
+    "Attraction",
     "DataWarning",
+    "Durations",
     "Estimate",
     "Fit",
     "Fixed",
     "Forecast",
+    "Histories",
     "InputError",
+    "LastMove",
     "Model",
     "Offset",
     "Pooled",
@@ -71,6 +79,7 @@ __all__ = [
     "Smooth",
     "Source",
     "States",
+    "Stocks",
     "Walk",
     "classical",
     "ctmc",

@@ -215,7 +215,7 @@ def _count_ages(tables: list[Table], length: float) -> int:
         if np.isfinite(upper[last]) and any(lower[last] in own for own in opens):
             warn(
                 f"{table.place(last)}: the last age is closed, but another source's is open from "
-                f'{text(lower[last])}. Older people are unobserved here, unless you write '
+                f"{text(lower[last])}. Older people are unobserved here, unless you write "
                 f'"{text(lower[last])}+".'
             )
         top = max(top or 0, round(steps.max()))
