@@ -33,7 +33,7 @@ BAD = [
         "model.toml",
         'measures = "dead"',
         'measures = "deaths"',
-        'model.toml, row 71: source "deaths": measures cannot be "deaths"',
+        'model.toml, row 84: source "deaths": measures cannot be "deaths"',
     ),
     (
         DUTCH,
