@@ -75,7 +75,11 @@ def _account(fit: Fit) -> Iterator[Part]:
     panels = dict(list(totals.groupby("series", sort=False)))
     caption = "Totals: the population at each date, and each flow in the period that starts then."
     yield Part(caption, figures.curves(panels, "time", [n for n in _labels(totals) if n != "time"]))
-    cells = fit.account().assign(unit="people")
+    cells = fit.account()
+    if "state" in cells:
+        kept = [name for name in _labels(cells) if name not in ("state", "time", "data")]
+        cells = fit.account(by=[*kept, "time"])
+    cells = cells.assign(unit="people")
     aged = {name: own for name, own in cells.groupby("series", sort=False) if "age" in _labels(own)}
     if aged:
         panels = {
@@ -83,7 +87,9 @@ def _account(fit: Fit) -> Iterator[Part]:
             for name, own in aged.items()
         }
         lines = [name for name in _labels(cells) if name not in ("age", "time")]
-        yield Part("By age, at the latest time.", figures.curves(panels, "age", lines))
+        yield Part(
+            "By age, over all states, at the latest time.", figures.curves(panels, "age", lines)
+        )
     yield _table(totals.drop(columns="unit"), 'fit.account(by="time")')
 
 
