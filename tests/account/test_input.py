@@ -10,7 +10,7 @@ import bayesdemog as bd
 from bayesdemog.account import factors
 from bayesdemog.account.sweep import scattered_start
 from tests.account import countries
-from tests.support import crossed
+from tests.support import ROOT, crossed
 
 CLOSED = bd.States(exits="dead", births=True)
 PEOPLE = crossed(time=[2000, 2001], age=["0", "1", "2+"]).assign(count=[50, 60, 300, 40, 48, 340])
@@ -36,6 +36,18 @@ def changed(table, row, **values):
 def test_consistent_exact_sources_fix_the_triangles():
     plan = build().data["town"]._plan
     assert plan.first_account[plan.network.series["dead"].edges[:3]].tolist() == [1, 1, 1]
+
+
+def test_denmarks_exact_sources_fix_its_published_net_migration():
+    plan = bd.read_recipe(ROOT / "models" / "denmark").data["denmark"]._plan
+    net = plan.network.series["migration"]
+    start = scattered_start(
+        plan.lattice, plan.first_account, plan.rough.scattered(np.random.default_rng(0))
+    )
+    for counts in (plan.first_account, start):
+        totals = counts[net.edges].reshape(-1, 10).sum(axis=0)
+        assert totals[[0, 1, 5, 9]].tolist() == [7025, 4962, 25213, 16521]
+    assert (start != plan.first_account)[net.edges].mean() > 0.9
 
 
 @pytest.mark.parametrize(
