@@ -21,7 +21,8 @@ from bayesdemog.frames import (
     stacked,
     summarised,
 )
-from bayesdemog.kind import Series
+from bayesdemog.kind import Series, some_draws
+from bayesdemog.replicates import Replicates
 from bayesdemog.spec import SEPARATOR, labels, variable
 from bayesdemog.summary import batches, summarise
 from bayesdemog.tables.read import TableLike
@@ -201,6 +202,28 @@ class Fit:
         if not outlooks:
             raise InputError("Only a model with an account can be forecast.")
         return Forecast(self.model.rates, outlooks, to, seed)
+
+    def replicate(self, draws: int = 200, *, seed: int | None = None) -> Replicates:
+        """Make the data anew from some draws, to see whether the real data look like them.
+
+        On a fit with ``prior_only``, this is a check of the prior.
+
+        Parameters
+        ----------
+        draws
+            How many replicates, at most one from each draw.
+        seed
+            Makes them repeatable. By default, the fit's seed.
+        """
+        seed = self.settings["seed"] if seed is None else whole("seed", seed, 0)
+        rng, design = np.random.default_rng([seed, 2]), self.model._design
+        chosen = some_draws(self._posterior, whole("draws", draws, 1))
+        return Replicates(
+            {
+                name: entry.replicate(name, chosen, partial(design.entry_rates, name=name), rng)
+                for name, entry in self.model.data.items()
+            }
+        )
 
     @property
     def tables(self) -> tuple[str, ...]:

@@ -2,12 +2,14 @@
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterable, Iterator, Mapping
+from contextlib import suppress
 from importlib import import_module
 from typing import TYPE_CHECKING, Any, ClassVar, NamedTuple, Self
 
 import numpy as np
 import pandas as pd
 import xarray as xr
+from scipy.special import logsumexp
 
 from bayesdemog.errors import InputError, choice
 from bayesdemog.rates import priors
@@ -49,6 +51,14 @@ class Series(NamedTuple):
     values: np.ndarray
 
 
+class Units(NamedTuple):
+    """What a comparison of models predicts, one at a time."""
+
+    noun: str  # such as "person"
+    copies: np.ndarray  # how many identical units each one stands for
+    ends: np.ndarray  # the time by which each has been seen, or NaN
+
+
 class Outlook(NamedTuple):
     """An entry's future: what its ``account`` and ``own_rates`` would give for it."""
 
@@ -68,6 +78,9 @@ class DataKind(ABC):
     # Whether it understands the `format` and `exposure` of States, which no generator can hold.
     any_format: ClassVar[bool] = False
     usual_draws: ClassVar[int] = 1000
+    # The constructor's arguments that say how the data arose, and not what they are. Fits that
+    # differ in these can be compared.
+    assumptions: ClassVar[tuple[str, ...]] = ()
 
     def __init_subclass__(cls) -> None:
         if "kind" in vars(cls):
@@ -108,6 +121,43 @@ class DataKind(ABC):
     @classmethod
     def from_spec(cls, spec: Mapping[str, Any]) -> Self:
         return cls(**spec)
+
+    def observations(self) -> dict[str, Any]:
+        """The arguments that make these the same data in two fits."""
+        return {key: own for key, own in self.to_spec().items() if key not in self.assumptions}
+
+    def replicate(
+        self, name: str, draws: xr.Dataset, rates: RatesOf, rng: np.random.Generator
+    ) -> Series:
+        """Some counts, made anew from each draw, or NaN where its rates are too extreme.
+
+        The labels start with ``statistic`` and end with ``observed``. Draws from the prior hold
+        only the terms.
+        """
+        raise InputError(f"{self.kind} data cannot be replicated.")
+
+    def units(self) -> Units | None:
+        """By default, each entry of the log-likelihood is one unit, with no time."""
+        return None
+
+    def pointwise(self, name: str, posterior: xr.Dataset, rates: RatesOf) -> np.ndarray:
+        """The log-likelihood of one copy of each unit, over (chain, draw, unit).
+
+        It is NaN for a unit that only a refit can predict.
+        """
+        parts = [own.values for own in self.log_likelihood(name, posterior, rates).values()]
+        return np.concatenate([own.reshape(*own.shape[:2], -1) for own in parts], axis=-1)
+
+    def fold(self, held: np.ndarray, after: float = -np.inf) -> Self:
+        """A copy whose ``build`` leaves out ``held`` copies of each unit, and has the same cells.
+
+        A unit that lasts for some time may keep what it showed up to ``after``.
+        """
+        raise InputError(f"{self.kind} data cannot be refitted in folds.")
+
+    def predict(self, name: str, posterior: xr.Dataset, rates: RatesOf) -> np.ndarray:
+        """For a fold and its own draws, the log predictive density of each unit left out."""
+        return log_mean_exp(self.pointwise(name, posterior, rates))
 
     def steps(self, name: str) -> list[Any]:
         """Step methods for the variables that NUTS cannot sample."""
@@ -184,6 +234,33 @@ def find_kind(name: Any) -> type[DataKind]:
     if name not in _KINDS:
         import_module(f"bayesdemog.{_BUILT_IN[name]}")
     return _KINDS[name]
+
+
+def log_mean_exp(values: np.ndarray) -> np.ndarray:
+    """Over the first two axes."""
+    return logsumexp(values, axis=(0, 1)) - np.log(values.shape[0] * values.shape[1])
+
+
+def over_draws(
+    make: Callable[[tuple[int, ...]], np.ndarray], shape: tuple[int, ...], size: int
+) -> np.ndarray:
+    """Replicates over (chain, draw, row). A draw that cannot be simulated gives NaN."""
+    out = np.full((*shape, size), np.nan)
+    for place in np.ndindex(shape):
+        with suppress(InputError), np.errstate(all="ignore"):
+            out[place] = make(place)
+    return out
+
+
+def some_draws(posterior: xr.Dataset, count: int) -> xr.Dataset:
+    """At most ``count`` draws, spread evenly over all the chains, as one chain."""
+    size = posterior.sizes["chain"] * posterior.sizes["draw"]
+    places = np.linspace(0, size - 1, min(count, size)).round().astype(int)
+    chain, draw = (("draw", own) for own in np.divmod(places, posterior.sizes["draw"]))
+    chosen = posterior.drop_vars(["chain", "draw"]).isel(
+        chain=xr.Variable(*chain), draw=xr.Variable(*draw)
+    )
+    return chosen.assign_coords(draw=np.arange(len(places))).expand_dims(chain=[0])
 
 
 def in_batches(posterior: xr.Dataset, width: int) -> Iterator[xr.Dataset]:

@@ -7,19 +7,19 @@ from typing import Any, Self
 import numpy as np
 import xarray as xr
 
-from bayesdemog.account import results, verdicts
+from bayesdemog.account import folds, results, verdicts
 from bayesdemog.account.checks import check, out_of_reach
 from bayesdemog.account.directions import chosen_families
 from bayesdemog.account.forecast import forecast
 from bayesdemog.account.measure import measure
 from bayesdemog.account.network import INNER, Network
-from bayesdemog.account.observe import simulate_sources
+from bayesdemog.account.observe import replicate, simulate_sources
 from bayesdemog.account.plan import DISPERSION, DISPERSION_LOG_SD, Plan
 from bayesdemog.account.shape import infer_shape
 from bayesdemog.account.source import Source
 from bayesdemog.account.sweep import scattered_start
 from bayesdemog.errors import InputError, choice, listing, number, plural, positive
-from bayesdemog.kind import DataKind, Finding, Outlook, RatesOf, Series
+from bayesdemog.kind import DataKind, Finding, Outlook, RatesOf, Series, Units
 from bayesdemog.rates.design import Design
 from bayesdemog.rates.grid import Axes, Cells, Grid
 from bayesdemog.rates.terms import Term
@@ -70,7 +70,12 @@ class Account(DataKind):
 
     kind = "account"
     any_format = True
+    assumptions = (
+        *("births_by", "zeros", "spread", "weights"),
+        *("exposure_rule", "population_prior", "moves"),
+    )
     _plan: Plan  # set by `validate`
+    _whole: Plan  # the same, which `fold` leaves as it is
     usual_draws = 500  # each holds every cell
 
     def __init__(
@@ -130,6 +135,7 @@ class Account(DataKind):
         measurements = [measure(name, own, network) for name, own in self.sources.items()]
         bound = copy.copy(self)
         bound._plan = Plan(network, measurements, self.spread, self.weights, self.population_prior)
+        bound._whole = bound._plan
         check(bound._plan, self.moves)
         return bound
 
@@ -194,7 +200,7 @@ class Account(DataKind):
         return counts.merge(results.draw_own_rates(name, self._plan.system, draws, rates, rng))
 
     def log_likelihood(self, name: str, posterior: xr.Dataset, rates: RatesOf) -> xr.Dataset:
-        return verdicts.log_likelihood(name, self._plan, posterior)
+        return verdicts.log_likelihood(name, self._whole, posterior)
 
     def own_rates(self, name: str, posterior: xr.Dataset) -> Iterator[tuple[int, Series]]:
         return results.own_rates(name, self._plan.system, posterior)
@@ -217,6 +223,30 @@ class Account(DataKind):
         return self.from_spec(
             self.to_spec() | {"sources": simulate_sources(self._plan, rates, rng)}
         )
+
+    def observations(self) -> dict[str, Any]:
+        keys = ("table", "measures", "length", "mean")
+        sources = {k: [getattr(own, key) for key in keys] for k, own in self.sources.items()}
+        return super().observations() | {"sources": sources}
+
+    def replicate(
+        self, name: str, draws: xr.Dataset, rates: RatesOf, rng: np.random.Generator
+    ) -> Series:
+        return replicate(name, self._plan, draws, rates, rng)
+
+    def units(self) -> Units:
+        return folds.units(self._whole)
+
+    def pointwise(self, name: str, posterior: xr.Dataset, rates: RatesOf) -> np.ndarray:
+        return folds.pointwise(name, self._whole, posterior)
+
+    def fold(self, held: np.ndarray, after: float = -np.inf) -> Self:
+        own = copy.copy(self)
+        own._plan = folds.without(self._whole, held > 0, self.moves)
+        return own
+
+    def predict(self, name: str, posterior: xr.Dataset, rates: RatesOf) -> np.ndarray:
+        return folds.predict(name, self._whole, posterior)
 
     def tables(self) -> Mapping[str, Callable[[str, xr.Dataset, RatesOf], Series]]:
         plan = self._plan

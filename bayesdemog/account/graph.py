@@ -126,7 +126,7 @@ def _source(plan: Plan, name: str, own: Observed, start: dict[str, np.ndarray]) 
     coverage, cv2 = source.coverage or 1.0, 0.0
     if key in plan.coverages:
         ratio = plan.coverages[key].build(variable(name, key, "coverage"), start)
-        coverage = ratio / (1 + ratio) if source.model == "binomial" else ratio
+        coverage = source._linked(ratio)
     if source.model == "negative-binomial":
         cv2 = own.measurement.cv**2 if source.cv else _cv2(name, key, "source")
     return own.factors, coverage, cv2

@@ -1,6 +1,6 @@
 """Which of the account's counts each row of a table sums."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -33,6 +33,11 @@ class Measurement:
     span: float  # the time that a row covers
     unused: int
     signed: bool
+
+    def only(self, rows: np.ndarray) -> "Measurement":
+        arrays = {key: getattr(self, key)[rows] for key in ("matrix", "counts", "sd", "cv")}
+        labels = self.labels[rows].reset_index(drop=True)
+        return replace(self, table=self.table.keep(rows), labels=labels, **arrays)
 
     def where(self, row: int) -> str:
         return f"{self.table.place(row)} ({describe_cell(self.labels.iloc[row])})"

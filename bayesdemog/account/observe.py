@@ -3,32 +3,81 @@
 from typing import Any
 
 import numpy as np
+import xarray as xr
 
+from bayesdemog.account import verdicts
 from bayesdemog.account.measure import Measurement
 from bayesdemog.account.plan import DISPERSION, Plan
-from bayesdemog.account.simulate import Simulator
+from bayesdemog.account.simulate import Simulator, scattered_rates
 from bayesdemog.account.source import DEFAULT_DF
-from bayesdemog.spec import arguments
+from bayesdemog.kind import RatesOf, Series, over_draws
+from bayesdemog.spec import arguments, variable
 
 
 def simulate_sources(plan: Plan, rates: np.ndarray, rng: np.random.Generator) -> dict[str, Any]:
-    """Each source's arguments, with its rows counted anew in an account drawn from ``rates``.
+    """Each source's arguments, with its rows counted anew in an account drawn from ``rates``."""
+    counts = _from_rough(plan, Simulator(plan.system), rates, rng)
+    return {
+        own.name: arguments(own.source) | {"table": own.table.frame.assign(count=seen)}
+        for own, seen in zip((o.measurement for o in plan.system.observed), counts, strict=True)
+    }
 
-    The opening population, learnt coverage and net flows' spreads are those of the rough account.
-    """
+
+def _from_rough(
+    plan: Plan, simulator: Simulator, rates: np.ndarray, rng: np.random.Generator
+) -> list[np.ndarray]:
+    """The opening population, learnt coverage and spreads are those of the rough account."""
     system, network = plan.system, plan.network
     spreads = np.zeros(system.slot_count)
     for net in (own for own in system.components if own.series.role == "net"):
         spreads[net.slots] = plan.rough.spread(net.series.name)[net.edges - net.series.first]
     opening = plan.first_account[(network.tail == 0) & (network.home == 0)]
-    counts = Simulator(system).run(opening[None], rates[None], spreads[None], rng)[0]
-    sources = {}
+    counts, found = simulator.run(opening[None], rates[None], spreads[None], rng)[0], []
     for own in (seen.measurement for seen in system.observed):
         cv2 = own.cv**2 if own.source.cv else DISPERSION**2
         seen = observe(own, own.matrix @ counts, plan.rough.coverage[own.name], cv2, rng)
-        frame = own.table.frame.assign(count=seen if own.signed else seen.clip(0))
-        sources[own.name] = arguments(own.source) | {"table": frame}
-    return sources
+        found.append(seen if own.signed else seen.clip(0))
+    return found
+
+
+def replicate(
+    name: str, plan: Plan, draws: xr.Dataset, rates: RatesOf, rng: np.random.Generator
+) -> Series:
+    """From each draw's opening population, a new account, and each source's count of it."""
+    system, simulator, values = plan.system, Simulator(plan.system), rates(draws)
+    frames = [
+        verdicts.source_labels(own, own.measurement.labels)
+        .rename(columns={"source": "statistic"})
+        .assign(observed=own.measurement.counts)
+        for own in system.observed
+    ]
+    shape, size = values.shape[:2], sum(map(len, frames))
+    if variable(name, "population") not in draws:
+
+        def make(place: tuple[int, ...]) -> np.ndarray:
+            return np.concatenate(_from_rough(plan, simulator, values[place], rng))
+
+        return verdicts.joined(frames, over_draws(make, shape, size))
+
+    spreads, cvs = np.zeros(values.shape), {}
+    for own in system.components:
+        key = own.series.name
+        if key in plan.spreads:
+            spread = plan.spreads[key].values(variable(name, key, "spread"), draws)
+            spreads[..., own.slots] = spread / np.sqrt(plan.weights.get(key, 1.0))
+        else:
+            cvs[key] = draws[variable(name, key, "dispersion")].values.ravel()
+    opening = draws[variable(name, "population")].values[..., 0]
+    opening, values, spreads = (
+        own.reshape(np.prod(shape), -1) for own in (opening, values, spreads)
+    )
+    values = scattered_rates(system.components, values, cvs, rng)
+    cells = system.cells(simulator.run(opening, values, spreads, rng)).reshape(*shape, -1)
+    counts = [
+        observe(own.measurement, *verdicts.as_seen(name, plan, own, draws, cells), rng)
+        for own in system.observed
+    ]
+    return verdicts.joined(frames, np.concatenate(counts, axis=-1))
 
 
 def observe(

@@ -7,6 +7,7 @@ import pandas as pd
 import xarray as xr
 
 from bayesdemog.account.factors import LEAST_EXPOSURE
+from bayesdemog.account.measure import SIDES
 from bayesdemog.account.network import INNER, Network, selection
 from bayesdemog.account.network import Series as Block
 from bayesdemog.account.plan import LEAST_CV2
@@ -17,7 +18,6 @@ from bayesdemog.spec import RAW, variable
 from bayesdemog.tables.table import first_rows, group_codes
 
 LEAD = ("chain", "draw")
-SIDES = ("state", "origin", "destination")
 
 
 def counts_name(name: str) -> str:

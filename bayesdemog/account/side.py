@@ -34,6 +34,7 @@ class Side:
     ) -> None:
         self.what, self._guide, self._baseline = what, guide, baseline
         self.frame, self.spans = frame, spans
+        self.rows: np.ndarray | None = None  # if the model uses only some
         self._names = self.holders(frame)
         exit_name = what if what not in ("population", *self._names) else f"{what} level"
         states = States(list(dict.fromkeys(self._names)), moves={}, exits=[exit_name])
@@ -79,7 +80,8 @@ class Side:
 
         effects = Effects(self.design(prefix))
         start |= effects.initial_values
-        return effects.rates(self.what)
+        values = effects.rates(self.what)
+        return values if self.rows is None else values[self.rows]
 
     def values(self, prefix: str, posterior: xr.Dataset) -> np.ndarray:
         return self.design(prefix).entry_rates(posterior, self.what)

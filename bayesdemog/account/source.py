@@ -114,6 +114,10 @@ class Source:
     def _extra_columns(self) -> list[str]:
         return [name for name in self.table.extra_columns if name not in (self.cv, self.sd)]
 
+    def _linked(self, ratio: Any) -> Any:
+        """The coverage that its terms give: a binomial's terms are for the odds."""
+        return ratio / (1 + ratio) if self.model == "binomial" else ratio
+
     def _spread(self, key: str, rows: np.ndarray) -> np.ndarray:
         """The ``cv`` or ``sd`` of the chosen rows, or zero if there is none."""
         given = getattr(self, key)

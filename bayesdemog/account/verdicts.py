@@ -11,6 +11,7 @@ from scipy.special import chdtri
 from bayesdemog.account import factors
 from bayesdemog.account.plan import LEAST_CV2, Plan
 from bayesdemog.account.results import LEAD, cell_batches
+from bayesdemog.account.source import DEFAULT_DF
 from bayesdemog.account.system import Observed
 from bayesdemog.errors import plural
 from bayesdemog.kind import Finding, Series
@@ -32,12 +33,12 @@ def noisy(plan: Plan) -> list[Observed]:
     return [own for own in plan.system.observed if own.measurement.source.model != "exact"]
 
 
-def _seen(name: str, plan: Plan, own: Observed, draws: xr.Dataset, cells: np.ndarray) -> Seen:
+def as_seen(name: str, plan: Plan, own: Observed, draws: xr.Dataset, cells: np.ndarray) -> Seen:
     key, source = own.measurement.name, own.measurement.source
     true, cv2 = cells[..., own.cells], np.zeros(1)
     if key in plan.coverages:
-        coverage = plan.coverages[key].values(variable(name, key, "coverage"), draws)
-        coverage = coverage / (1 + coverage) if source.model == "binomial" else coverage
+        ratio = plan.coverages[key].values(variable(name, key, "coverage"), draws)
+        coverage = source._linked(ratio)
     else:
         coverage = np.array(source.coverage or 1.0)
     if source.model == "negative-binomial" and source.cv:
@@ -47,11 +48,11 @@ def _seen(name: str, plan: Plan, own: Observed, draws: xr.Dataset, cells: np.nda
     return Seen(*np.broadcast_arrays(true, coverage, cv2))
 
 
-def _batches(
+def seen_batches(
     name: str, plan: Plan, draws: xr.Dataset, sources: list[Observed]
 ) -> Iterator[tuple[slice, list[Seen]]]:
     for place, batch, cells in cell_batches(name, plan.system, draws) if sources else ():
-        yield place, [_seen(name, plan, own, batch, cells) for own in sources]
+        yield place, [as_seen(name, plan, own, batch, cells) for own in sources]
 
 
 def _empty(draws: xr.Dataset, size: int) -> np.ndarray:
@@ -69,7 +70,7 @@ def log_likelihood(name: str, plan: Plan, draws: xr.Dataset) -> xr.Dataset:
         kind=density.kind[rows], cell=places, other=places, given=density.given[rows]
     )
     out = _empty(draws, len(rows))
-    for place, seen in _batches(name, plan, draws, sources):
+    for place, seen in seen_batches(name, plan, draws, sources):
         parts = [np.concatenate(own, axis=-1) for own in zip(*seen, strict=True)]
         for index in np.ndindex(parts[0].shape[:2]):
             out[:, place][index] = factors.log_factors(
@@ -102,12 +103,12 @@ def _scores(own: Observed, seen: Seen) -> np.ndarray:
     return (own.measurement.counts - mean) / np.sqrt(np.maximum(variance, 1e-12))
 
 
-def _labels(own: Observed, frame: pd.DataFrame) -> pd.DataFrame:
+def source_labels(own: Observed, frame: pd.DataFrame) -> pd.DataFrame:
     lead = pd.DataFrame({"source": [own.measurement.name] * len(frame)})
     return pd.concat([lead, frame.reset_index(drop=True)], axis=1)
 
 
-def _joined(frames: list[pd.DataFrame], values: np.ndarray) -> Series:
+def joined(frames: list[pd.DataFrame], values: np.ndarray) -> Series:
     frame = pd.concat(frames, ignore_index=True)
     words = [column for column in frame if frame[column].dtype.kind not in "iuf"]
     return Series(
@@ -119,12 +120,13 @@ def residuals(name: str, plan: Plan, draws: xr.Dataset) -> Series:
     """Each count less what the account implies, in standard deviations of its data model."""
     sources = noisy(plan)
     out = _empty(draws, sum(len(own.cells) for own in sources))
-    for place, seen in _batches(name, plan, draws, sources):
+    for place, seen in seen_batches(name, plan, draws, sources):
         out[:, place] = np.concatenate(list(map(_scores, sources, seen)), axis=-1)
     frames = [
-        _labels(own, own.measurement.labels.assign(count=own.measurement.counts)) for own in sources
+        source_labels(own, own.measurement.labels.assign(count=own.measurement.counts))
+        for own in sources
     ]
-    return _joined(frames, out)
+    return joined(frames, out)
 
 
 def coverage(name: str, plan: Plan, draws: xr.Dataset) -> Series:
@@ -139,15 +141,15 @@ def coverage(name: str, plan: Plan, draws: xr.Dataset) -> Series:
             used |= {"state", "origin", "destination"} if apart else set()
             keys = side.frame[[column for column in side.frame if column in used]]
             rows = first_rows(group_codes(keys))
-            frames.append(_labels(own, keys.iloc[rows]).assign(basis="learnt"))
+            frames.append(source_labels(own, keys.iloc[rows]).assign(basis="learnt"))
         elif (own.measurement.counts >= 0).all() and own.measurement.counts.any():
             rows = None
-            frames.append(_labels(own, labels.iloc[:1, :0]).assign(basis="counted over true"))
+            frames.append(source_labels(own, labels.iloc[:1, :0]).assign(basis="counted over true"))
         else:
             continue
         parts.append((own, rows))
     out = _empty(draws, sum(map(len, frames)))
-    for place, seen in _batches(name, plan, draws, [own for own, _ in parts]):
+    for place, seen in seen_batches(name, plan, draws, [own for own, _ in parts]):
         values = [
             own.measurement.counts.sum() / np.maximum(one.true.sum(axis=-1, keepdims=True), 1e-9)
             if rows is None
@@ -155,7 +157,7 @@ def coverage(name: str, plan: Plan, draws: xr.Dataset) -> Series:
             for (own, rows), one in zip(parts, seen, strict=True)
         ]
         out[:, place] = np.concatenate(values, axis=-1)
-    return _joined(frames, out)
+    return joined(frames, out)
 
 
 def findings(name: str, plan: Plan, draws: xr.Dataset) -> list[Finding]:
@@ -180,7 +182,7 @@ def _source_finding(own: Observed, scores: np.ndarray) -> Finding:
     source, centre = measurement.source, scores.mean(axis=(0, 1))
     squares = scores.astype(float) ** 2
     if source.model == "student-t":
-        df = source.df or 4.0
+        df = source.df or DEFAULT_DF
         squares = squares * (df + 1) / (df + squares)
     # Small counts have long tails, so no one row may decide the verdict on a large source.
     total = np.minimum(squares, 25).sum(axis=-1).mean()

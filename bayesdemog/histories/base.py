@@ -1,16 +1,17 @@
 """What histories and durations share: weights, the PyMC model, and results by person."""
 
+import copy
 from abc import abstractmethod
 from collections.abc import Callable, Mapping
 from functools import partial
-from typing import Any
+from typing import Any, Self
 
 import numpy as np
 import xarray as xr
 from scipy import sparse
 
 from bayesdemog.histories.mle import Pooling
-from bayesdemog.kind import DataKind, RatesOf, Series, in_batches
+from bayesdemog.kind import DataKind, RatesOf, Series, Units, in_batches
 from bayesdemog.spec import variable
 
 # The most numbers that a pointwise log-likelihood may hold (200 MB).
@@ -27,10 +28,32 @@ class PersonKind(DataKind):
 
     _likelihood: Pooling
     _people: np.ndarray
+    # Set by `fold`: the weights that are fitted, and over (person, observation) those that are not.
+    _fold: tuple[np.ndarray, sparse.csr_array] | None = None
 
     @abstractmethod
-    def _potential(self, rates: Any, logits: Any) -> Any:
-        """The log-likelihood, in PyTensor."""
+    def _potential(self, rates: Any, logits: Any, weights: np.ndarray) -> Any:
+        """The log-likelihood in PyTensor, with a weight for each distinct observation."""
+
+    @abstractmethod
+    def units(self) -> Units:
+        """People."""
+
+    def _shown_after(self, time: float) -> sparse.csr_array:
+        """The part of ``by_person`` that was not complete at a time."""
+        return self._likelihood.by_person
+
+    def fold(self, held: np.ndarray, after: float = -np.inf) -> Self:
+        own, later = copy.copy(self), self._shown_after(after)
+        weights = self._likelihood.weights - (held / self.units().copies) @ later
+        own._fold = weights.clip(0), later
+        return own
+
+    def pointwise(self, name: str, posterior: xr.Dataset, rates: RatesOf) -> np.ndarray:
+        own = self._likelihood
+        matrix = own.by_person if self._fold is None else self._fold[1]
+        matrix = sparse.diags_array(1 / self.units().copies) @ matrix
+        return self._each_draw(name, posterior, rates, lambda *draw: matrix @ own.values(*draw))
 
     def build(self, name: str, rates: Any) -> dict[str, np.ndarray]:
         import pymc as pm
@@ -40,7 +63,8 @@ class PersonKind(DataKind):
             key, dim = variable(name, "logit"), variable(name, "probability")
             pm.modelcontext(None).add_coord(dim, shares.names)
             logits, start = pm.Normal(key, shares.mean, shares.sd, dims=dim), {key: shares.start}
-        pm.Potential(variable(name, "likelihood"), self._potential(rates, logits))
+        weights = self._likelihood.weights if self._fold is None else self._fold[0]
+        pm.Potential(variable(name, "likelihood"), self._potential(rates, logits, weights))
         return start
 
     def _logits(self, name: str, posterior: xr.Dataset) -> np.ndarray:

@@ -8,6 +8,7 @@ from typing import TYPE_CHECKING, Any, Self
 import numpy as np
 import pandas as pd
 import xarray as xr
+from scipy import sparse
 
 from bayesdemog.errors import InputError, choice, listing, plural, positive, warn
 from bayesdemog.estimate import Estimate
@@ -15,11 +16,12 @@ from bayesdemog.histories import checks, identification, mle
 from bayesdemog.histories.base import PersonKind, effective_weights, thinned
 from bayesdemog.histories.likelihood import Likelihood
 from bayesdemog.histories.records import Records, make_records
+from bayesdemog.histories.replicate import Gaps
 from bayesdemog.histories.simulate import simulate_counts, simulate_visits
 from bayesdemog.histories.steps import make_steps, visit_axes
-from bayesdemog.histories.times import in_unit, unit_doubt, write_times
+from bayesdemog.histories.times import in_unit, to_calendar, unit_doubt, write_times
 from bayesdemog.histories.visits import Visits, read_counts, read_visits
-from bayesdemog.kind import Finding, RatesOf, Series, bind
+from bayesdemog.kind import Finding, RatesOf, Series, Units, bind
 from bayesdemog.rates.grid import Axes, Cells, Grid
 from bayesdemog.rates.rates import Rates
 from bayesdemog.spec import as_list, labels, plain, text
@@ -83,6 +85,7 @@ class Histories(PersonKind):
     """
 
     kind = "histories"
+    assumptions = ("misclassification", "certain", "initial")
     # Set by `validate`, and the last two by `cells`.
     _states: States
     _visits: Visits
@@ -230,11 +233,34 @@ class Histories(PersonKind):
         self._likelihood = Likelihood(visits, self._records, make_steps(visits, grid), self._weight)
         return self._likelihood.cells()
 
-    def _potential(self, rates: Any, logits: Any) -> Any:
+    def _potential(self, rates: Any, logits: Any, weights: np.ndarray) -> Any:
         from bayesdemog.histories.ops import PanelLikelihood
 
-        own = self._likelihood
-        return PanelLikelihood()(rates, logits, *own.arrays, *own.panel)[0][0]
+        own, panel = self._likelihood, self._likelihood.panel._replace(weight=weights)
+        return PanelLikelihood()(rates, logits, *own.arrays, *panel)[0][0]
+
+    def _dates(self) -> np.ndarray:
+        visits = self._visits
+        if visits.counted and "time" not in self.table:
+            return np.full(len(visits), np.nan)
+        return to_calendar(visits.time) if visits.dated else visits.time
+
+    def units(self) -> Units:
+        return Units("person", self._counts, self._dates()[self._visits.last])
+
+    def _shown_after(self, time: float) -> sparse.csr_array:
+        own, (person, chain, last) = self._likelihood, self._likelihood.pieces
+        weight = own.weight[person] * ~(self._dates()[last] <= time)
+        later = sparse.csr_array((weight, (person, chain)), shape=own.by_person.shape)
+        later.eliminate_zeros()
+        return later
+
+    def replicate(
+        self, name: str, draws: xr.Dataset, rates: RatesOf, rng: np.random.Generator
+    ) -> Series:
+        gaps = Gaps(self._likelihood, self._states, self._counts, self._dates())
+        values = self._each_draw(name, draws, rates, partial(gaps.replicate, rng))
+        return Series(gaps.labels, values)
 
     def simulate(
         self, rates: np.ndarray, rng: np.random.Generator, logits: np.ndarray | None = None

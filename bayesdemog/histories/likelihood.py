@@ -17,7 +17,7 @@ Evaluation = tuple[np.ndarray, np.ndarray, np.ndarray]
 
 
 @njit(cache=True)
-def _record_weights(members: np.ndarray, flags: np.ndarray, shares: np.ndarray) -> np.ndarray:
+def record_weights(members: np.ndarray, flags: np.ndarray, shares: np.ndarray) -> np.ndarray:
     """The probability of each record in each true state, before that of the first state."""
     weights = members.copy()
     for r in range(len(members)):
@@ -41,7 +41,7 @@ def evaluate(
 ) -> tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray]:
     """Each chain's value; their sum's gradient in the rates and logits; the expected moves."""
     shares, size = spread(base, free, logits), members.shape[1]
-    weights = _record_weights(members, flags, shares)
+    weights = record_weights(members, flags, shares)
     records = weights.copy()
     for r in range(len(records)):
         for i in range(size if flags[r, 1] else 0):
@@ -119,6 +119,8 @@ class Likelihood:
         self.weights = self.panel.weight
         shape = (len(weight), len(self.weights))
         self.by_person = sparse.csr_array((weight[person], (person, chain)), shape=shape)
+        # For each of the people's chains: whose it is, which it is, and its last visit.
+        self.pieces = person, chain, visit[np.append(first[1:], len(visit)) - 1] + 1
         self.slots = len(steps.profiles) * len(records.edges)
         self.arrays = (self.shares.base, self.shares.free, records.members, records.flags)
 

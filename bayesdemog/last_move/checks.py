@@ -44,11 +44,11 @@ def draw_counts(
     return rng.multinomial(np.round(people).astype(np.int64), p / p.sum(axis=1, keepdims=True))
 
 
-def _edges(census: Census) -> np.ndarray:
+def band_edges(census: Census) -> np.ndarray:
     return np.linspace(0, census.window, BANDS + 1) if census.form == "exact" else census.edges
 
 
-def _cells(moved: np.ndarray, still: np.ndarray) -> np.ndarray:
+def as_cells(moved: np.ndarray, still: np.ndarray) -> np.ndarray:
     return np.hstack([moved.reshape(len(still), -1), still])
 
 
@@ -61,7 +61,7 @@ def _predictions(
 ) -> Iterator[tuple[tuple[int, int], np.ndarray, np.ndarray, float]]:
     likelihood, census = nuisance.likelihood, nuisance.census
     packed = likelihood.packed(
-        likelihood.everyone, _edges(census), likelihood.pace, fastest=2 * FASTEST
+        likelihood.everyone, band_edges(census), likelihood.pace, fastest=2 * FASTEST
     )
     for place, values, own, excess in each_draw(nuisance, name, posterior, rates):
         moved, still = likelihood.probabilities(values, own, packed)
@@ -71,7 +71,7 @@ def _predictions(
 def durations(nuisance: Nuisance, name: str, posterior: xr.Dataset, rates: RatesOf) -> Series:
     """The people whose last move falls in each band, in replicates and as ``observed``."""
     census, rng = nuisance.census, np.random.default_rng(0)
-    edges = _edges(census)
+    edges = band_edges(census)
     values = np.empty((posterior.sizes["chain"], posterior.sizes["draw"], len(edges) + 1))
     people = ratio(census.people, np.round(census.people)) / census.scale
     for place, moved, still, excess in _predictions(nuisance, name, posterior, rates):
@@ -103,13 +103,13 @@ def findings(nuisance: Nuisance, name: str, posterior: xr.Dataset, rates: RatesO
     census, rng = nuisance.census, np.random.default_rng(0)
     step = max(1, posterior.sizes["chain"] * posterior.sizes["draw"] // CHECKED_DRAWS)
     posterior = posterior.isel(draw=slice(None, None, step))
-    edges = _edges(census)
-    counts = _cells(census.banded(edges), census.still)
+    edges = band_edges(census)
+    counts = as_cells(census.banded(edges), census.still)
     both = np.array(
         [
             _deviance(np.stack([counts, draw_counts(census.people, p, excess, rng)]), p)
             for _, moved, still, excess in _predictions(nuisance, name, posterior, rates)
-            for p in [_cells(moved, still)]
+            for p in [as_cells(moved, still)]
         ]
     )
     observed, replicated = both.sum(axis=2).T

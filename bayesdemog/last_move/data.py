@@ -12,13 +12,14 @@ import xarray as xr
 
 from bayesdemog.errors import InputError, listing, number, plural, positive
 from bayesdemog.estimate import Estimate
-from bayesdemog.kind import DataKind, Finding, RatesOf, Series, bind
-from bayesdemog.last_move import checks, classical
+from bayesdemog.kind import DataKind, Finding, RatesOf, Series, Units, bind
+from bayesdemog.last_move import checks, classical, respondents
 from bayesdemog.last_move.arrange import arrange
 from bayesdemog.last_move.census import Census
 from bayesdemog.last_move.durations import band_label
 from bayesdemog.last_move.likelihood import Likelihood
 from bayesdemog.last_move.nuisance import Nuisance, stayer_classes
+from bayesdemog.last_move.replicate import replicate
 from bayesdemog.last_move.simulate import simulate_table
 from bayesdemog.rates.grid import Axes, Cells, Grid
 from bayesdemog.rates.known import known_rates
@@ -82,7 +83,9 @@ class LastMove(DataKind):
     """
 
     kind = "last-move"
+    assumptions = ("stayers", "overdispersion")
     _census: Census
+    _held: np.ndarray | None = None  # set by `fold`
 
     def __init__(
         self,
@@ -196,7 +199,7 @@ class LastMove(DataKind):
 
         from bayesdemog.last_move.ops import LastMoveLikelihood
 
-        likelihood = self._likelihood
+        likelihood = respondents.without(self._likelihood, self._held)
         own, starts = self._nuisance.build(name)
         total = LastMoveLikelihood().total(pt.concatenate([rates, *own]), *likelihood.data)
         pm.Potential(variable(name, "likelihood"), total + likelihood.constant.sum())
@@ -217,6 +220,23 @@ class LastMove(DataKind):
     def simulate(self, rates: np.ndarray, rng: np.random.Generator) -> Self:
         table = simulate_table(self, self._nuisance, rates, rng)
         return self.from_spec({**self.to_spec(), "table": table})
+
+    def replicate(
+        self, name: str, draws: xr.Dataset, rates: RatesOf, rng: np.random.Generator
+    ) -> Series:
+        return replicate(self._nuisance, name, draws, rates, rng)
+
+    def units(self) -> Units:
+        group, copies = respondents.answers(self._census)
+        return Units("census respondent", copies, self._census.times[group])
+
+    def pointwise(self, name: str, posterior: xr.Dataset, rates: RatesOf) -> np.ndarray:
+        return respondents.pointwise(self._nuisance, self._held, name, posterior, rates)
+
+    def fold(self, held: np.ndarray, after: float = -np.inf) -> Self:
+        own = copy.copy(self)
+        own._held = held
+        return own
 
     def tables(self) -> Mapping[str, Callable[[str, xr.Dataset, RatesOf], Series]]:
         tables: dict[str, Callable[..., Series]] = {"start": self._start}

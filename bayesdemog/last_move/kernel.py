@@ -100,12 +100,13 @@ def _no_rates(count: int, size: int) -> Generators:
 @_jit
 def evaluate(
     theta: np.ndarray, integers: np.ndarray, reals: np.ndarray, backward: bool
-) -> tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray]:
-    """Each group's log-likelihood, the gradient of their sum, and the cell probabilities.
+) -> tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray, np.ndarray]:
+    """Each group's log-likelihood, their sum's gradient, and the probabilities of the answers.
 
     ``theta`` holds the rates over (generator, move), the groups' own parameters, and the excess
     variance. The probabilities are over (group, band, origin, state) for those who moved, and
     over (group, state) for the rest; with ``backward``, they are the last group's only.
+    The densities of the exact durations come last.
     A group whose rates are too fast to follow has the log-likelihood −∞.
     """
     sizes = part(integers, SIZES)
@@ -126,7 +127,7 @@ def evaluate(
 
     values, gradient = np.zeros(groups), np.zeros(len(theta))
     all_moved = np.zeros((1 if backward else groups, bands, size + 1, size))
-    all_still = np.zeros((len(all_moved), size))
+    all_still, densities = np.zeros((len(all_moved), size)), np.zeros(len(part(reals, POINT_AT)))
     for g in range(groups):
         at = count * moves + 4 * size * g
         own = theta[at : at + 4 * size].reshape((4, size))
@@ -157,6 +158,7 @@ def evaluate(
         values[g] += value
         gradient[-1] += pull
         for k, people in enumerate(part(reals, POINT_COUNT)[a:b]):
+            densities[a + k] = points.density[k]
             value, points.density[k], _ = _score(people, points.density[k], 0.0)
             values[g] += value
         if not values[g] > -np.inf:
@@ -176,4 +178,4 @@ def evaluate(
             gradient[k * moves + m] = bar.out[k, i] + (
                 bar.q[k, i, j] if j < size else bar.loss[k, i]
             )
-    return values, gradient, all_moved, all_still
+    return values, gradient, all_moved, all_still, densities

@@ -135,4 +135,4 @@ class Likelihood:
         self, rates: np.ndarray, own: Own, packed: tuple[np.ndarray, np.ndarray]
     ) -> tuple[np.ndarray, np.ndarray]:
         """Of last moves, over (group, band, origin, state), and of none, over (group, state)."""
-        return kernel.evaluate(self.theta(rates, own), *packed, False)[2:]
+        return kernel.evaluate(self.theta(rates, own), *packed, False)[2:4]

@@ -46,15 +46,20 @@ def best_own(likelihood: Likelihood, rates: np.ndarray, stayers: np.ndarray) -> 
     return own
 
 
+def prior_nuisance(nuisance: Nuisance, rng: np.random.Generator) -> tuple[np.ndarray, float]:
+    """The shares of stayers, and the excess variance."""
+    stayers = np.full(nuisance.census.still.shape, nuisance.known)
+    if nuisance.classes is not None:
+        stayers = rng.random(len(nuisance.classes[0]))[nuisance.classes[1]]
+    return stayers, rng.lognormal(0, EXCESS_SD) if nuisance.overdispersed else 0.0
+
+
 def simulate_table(
     data: "LastMove", nuisance: Nuisance, rates: np.ndarray, rng: np.random.Generator
 ) -> pd.DataFrame:
     """A table with the same groups, sizes and form. Learnt stayers and excess follow the prior."""
     likelihood, census, table = nuisance.likelihood, nuisance.census, data.table
-    stayers = np.full(census.still.shape, nuisance.known)
-    if nuisance.classes is not None:
-        stayers = rng.random(len(nuisance.classes[0]))[nuisance.classes[1]]
-    excess = rng.lognormal(0, EXCESS_SD) if nuisance.overdispersed else 0.0
+    stayers, excess = prior_nuisance(nuisance, rng)
     own = best_own(likelihood, rates, stayers)
     exact = census.form == "exact"
     edges = np.linspace(0, census.window, FINE_BANDS + 1) if exact else census.edges

@@ -6,12 +6,13 @@ from functools import cached_property, partial
 from typing import TYPE_CHECKING, Any, Self
 
 import numpy as np
+import pandas as pd
 import xarray as xr
 from scipy.special import chdtri
 
 from bayesdemog.errors import InputError, listing, plural, positive
 from bayesdemog.estimate import Estimate
-from bayesdemog.kind import DataKind, Finding, RatesOf, in_batches
+from bayesdemog.kind import DataKind, Finding, RatesOf, Series, Units, in_batches, over_draws
 from bayesdemog.rates.grid import Axes, Cells, Grid
 from bayesdemog.registration import classical
 from bayesdemog.registration.cells import register_axes, register_cells
@@ -58,6 +59,7 @@ class Registration(DataKind):
 
     kind = "registration"
     _register: Register  # set by `validate`
+    _held: np.ndarray | None = None  # set by `fold`
 
     def __init__(
         self,
@@ -125,7 +127,8 @@ class Registration(DataKind):
 
         own = self._likelihood
         parts = own.parts(rates.reshape(own.counts.shape), pt, lambda *given: LogG()(*given)[0])
-        total = sum(values.sum() for _, values in parts) + own.constant.sum()
+        kept = np.ones(len(own.constant)) if self._held is None else 1 - self._held
+        total = sum((values * kept[groups]).sum() for groups, values in parts) + own.constant @ kept
         pm.Potential(variable(name, "likelihood"), total)
         return {}
 
@@ -146,6 +149,35 @@ class Registration(DataKind):
         role = "stocks" if register.followed else "exposure"
         by = [name for name in register.groups if name not in RESERVED]
         return self.from_spec({role: people, "flows": flows, "length": register.length, "by": by})
+
+    def replicate(
+        self, name: str, draws: xr.Dataset, rates: RatesOf, rng: np.random.Generator
+    ) -> Series:
+        from bayesdemog.registration.simulate import simulate_counts
+
+        register, values = self._register, rates(draws)
+        group, flow = (own.ravel() for own in np.indices(register.counts.shape))
+        group, flow = (own[np.isin(flow, register.modelled)] for own in (group, flow))
+        sides = np.array([(own.origin or own.component, own.destination) for own in register.flows])
+        frame = pd.DataFrame(
+            {"statistic": "flows", "origin": sides[flow, 0], "destination": sides[flow, 1]}
+        ).join(register.groups.iloc[group].reset_index(drop=True))
+
+        def make(place: tuple[int, ...]) -> np.ndarray:
+            return simulate_counts(register, values[place], rng)[group, flow]
+
+        frame["observed"] = register.counts[group, flow]
+        return Series(frame, over_draws(make, values.shape[:2], len(frame)))
+
+    def units(self) -> Units:
+        register, size = self._register, len(self._register.groups)
+        starts = register.times() if "time" in register.groups else np.full(size, np.nan)
+        return Units("cohort cell", np.ones(size), starts + register.length)
+
+    def fold(self, held: np.ndarray, after: float = -np.inf) -> Self:
+        own = copy.copy(self)
+        own._held = held
+        return own
 
     def findings(
         self, name: str, groups: Mapping[str, xr.Dataset], rates: RatesOf

@@ -11,7 +11,7 @@ import xarray as xr
 
 from bayesdemog.errors import InputError, choice, listing, number, plural, positive, warn
 from bayesdemog.estimate import Estimate
-from bayesdemog.kind import DataKind, Finding, RatesOf, Series, bind
+from bayesdemog.kind import DataKind, Finding, RatesOf, Series, Units, bind, over_draws
 from bayesdemog.rates.grid import Axes, Cells, Grid
 from bayesdemog.rates.known import known_rates, offsets_of
 from bayesdemog.rates.rates import Rates
@@ -22,7 +22,7 @@ from bayesdemog.stocks import checks, classical, feasible, scenario
 from bayesdemog.stocks.arrange import arrange
 from bayesdemog.stocks.cohorts import Cohorts
 from bayesdemog.stocks.likelihood import START_WEIGHT, Likelihood
-from bayesdemog.stocks.simulate import simulate_table
+from bayesdemog.stocks.simulate import simulate_counts, simulate_table
 from bayesdemog.tables.groups import group_columns
 from bayesdemog.tables.labels import cohort_label
 from bayesdemog.tables.read import TableLike, read_tables
@@ -69,6 +69,8 @@ class Stocks(DataKind):
     """
 
     kind = "stocks"
+    assumptions = ("cv",)
+    _training: Likelihood | None = None  # set by `fold`
     _cohorts: Cohorts
     _possible: tuple[np.ndarray, np.ndarray]
 
@@ -159,7 +161,8 @@ class Stocks(DataKind):
 
         from bayesdemog.stocks.ops import StocksLikelihood
 
-        likelihood, cohorts, start, starts = self._likelihood, self._cohorts, None, {}
+        likelihood = self._training or self._likelihood
+        cohorts, start, starts = self._cohorts, None, {}
         sizes = likelihood.counts.sum(axis=1)
         if (likelihood.counts % 1 > 0).any() and np.allclose(
             sizes, 1 if sizes[0] < 2 else 100, 0.01
@@ -187,7 +190,7 @@ class Stocks(DataKind):
             )
             starts[raw.name] = np.zeros(counts.shape)
         total = StocksLikelihood().total(likelihood.theta(rates, start, pt), *likelihood.data)
-        pm.Potential(variable(name, "likelihood"), total + likelihood.constant.sum())
+        pm.Potential(variable(name, "likelihood"), total + likelihood.constant @ likelihood.used)
         return starts
 
     def _over_draws(
@@ -208,17 +211,49 @@ class Stocks(DataKind):
         table = simulate_table(self._likelihood, self.table, rates, rng)
         return self.from_spec({**self.to_spec(), "table": table})
 
+    def replicate(
+        self, name: str, draws: xr.Dataset, rates: RatesOf, rng: np.random.Generator
+    ) -> Series:
+        own, nodes = self._likelihood, self._likelihood.observed
+        given = {place: draw for place, *draw in checks.each_draw(own, name, draws, rates)}
+        frame = self._stock_labels(nodes)
+        frame.insert(0, "statistic", "stocks")
+
+        def make(place: Any) -> np.ndarray:
+            values, start = given[place]
+            return simulate_counts(own, np.asarray(values), rng, start)[nodes].ravel()
+
+        shape = draws.sizes["chain"], draws.sizes["draw"]
+        return Series(frame, over_draws(make, shape, len(frame)))
+
+    def units(self) -> Units:
+        cohorts = self._cohorts
+        ends = np.where(cohorts.life_table, np.nan, cohorts.times)[cohorts.reached]
+        return Units("cohort cell", np.ones(len(ends)), ends)
+
+    def pointwise(self, name: str, posterior: xr.Dataset, rates: RatesOf) -> np.ndarray:
+        reached = np.isin(self._likelihood.observed, self._cohorts.reached)
+        return super().pointwise(name, posterior, rates)[..., reached]
+
+    def fold(self, held: np.ndarray, after: float = -np.inf) -> Self:
+        own = copy.copy(self)
+        own._training = self._likelihood.without(self._cohorts.reached[held > 0])
+        return own
+
+    def _stock_labels(self, nodes: np.ndarray) -> pd.DataFrame:
+        cohorts = self._cohorts
+        frame = cohorts.labels.iloc[np.repeat(nodes, cohorts.size)].reset_index(drop=True)
+        frame.insert(0, "state", np.tile(cohorts.names, len(nodes)))
+        return frame.assign(observed=cohorts.counts[nodes].ravel())
+
     def tables(self) -> Mapping[str, Callable[[str, xr.Dataset, RatesOf], Series]]:
         return {"expected": self._expected}
 
     def _expected(self, name: str, posterior: xr.Dataset, rates: RatesOf) -> Series:
         """Each stock as projected from the counts before it."""
-        cohorts, own = self._cohorts, self._likelihood
-        node, state = np.indices((len(cohorts.reached), cohorts.size)).reshape(2, -1)
-        frame = cohorts.labels.iloc[cohorts.reached[node]].reset_index(drop=True)
-        frame.insert(0, "state", np.array(cohorts.names)[state])
+        own = self._likelihood
         values = self._over_draws(lambda draw, _: own.expected(draw)[0], name, posterior, rates)
-        return Series(frame.assign(observed=cohorts.counts[cohorts.reached].ravel()), values)
+        return Series(self._stock_labels(self._cohorts.reached), values)
 
     def findings(
         self, name: str, groups: Mapping[str, xr.Dataset], rates: RatesOf

@@ -41,6 +41,7 @@ def filter_stocks(
     error: np.ndarray,
     churn: np.ndarray,
     loose: np.ndarray,
+    used: np.ndarray,
     out: np.ndarray,
     a_bar: np.ndarray,
     births_bar: np.ndarray,
@@ -49,6 +50,7 @@ def filter_stocks(
 
     ``births`` is for each person over the leg, and ``error`` is each count's variance. ``loose``
     is zero unless totals are given; ``churn`` is then the variance from joining and leaving.
+    The adjoints are of the sum over the nodes that are ``used``.
     """
     nodes, size = y.shape
     mean, covariance = y.copy(), np.zeros((nodes, size, size))
@@ -103,17 +105,19 @@ def filter_stocks(
         for i in range(size):
             for j in range(size):
                 cross = pull[i] * z[node, j] + z[node, i] * pull[j]
-                bar[i, j] = (z[node, i] * z[node, j] - inverse[node, i, j] - cross) / 2
+                bar[i, j] = (
+                    used[node] * (z[node, i] * z[node, j] - inverse[node, i, j]) - cross
+                ) / 2
         add_product(1.0, inverse[node], work, bar)
         scale_bar = 0.0
         for i in range(size):
-            scale_bar += (z[node, i] - pull[i]) * predicted[node, i]
+            scale_bar += (used[node] * z[node, i] - pull[i]) * predicted[node, i]
             for j in range(size):
                 scale_bar += 2 * scale[node] * bar[i, j] * spread[node, i, j]
                 bar[i, j] *= scale[node] ** 2
         shift = scale_bar / predicted[node].sum() if loose[node] > 0.0 else 0.0
         for i in range(size):
-            predicted_bar[i] = (z[node, i] - pull[i] - shift) * scale[node]
+            predicted_bar[i] = (used[node] * z[node, i] - pull[i] - shift) * scale[node]
 
         for leg in range(legs[node], legs[node + 1]):
             old = parent[leg]

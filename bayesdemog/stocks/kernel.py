@@ -16,7 +16,7 @@ from bayesdemog.stocks.saddlepoint import log_closing
 
 # The parts of the packed integers, and of the packed reals.
 SIZES, ORIGIN, DESTINATION, LINES, STRETCHES, GENERATOR, LEGS, PARENT, SUPPORT, FREE = range(10)
-WEIGHT, LENGTH, COUNTS, PEOPLE, ERROR, CHURN, LOOSE = range(7)
+WEIGHT, LENGTH, COUNTS, PEOPLE, ERROR, CHURN, LOOSE, USED = range(8)
 COUNTED, FILTERED, SAMPLED = range(3)
 
 
@@ -64,6 +64,7 @@ def _sampled(
     integers: np.ndarray,
     y: np.ndarray,
     people: np.ndarray,
+    used: np.ndarray,
     first: np.ndarray,
     out: np.ndarray,
     a_bar: np.ndarray,
@@ -86,7 +87,7 @@ def _sampled(
             if y[node, j] > 0.0:
                 out[0, node] += y[node, j] * math.log(p[node, j])
                 out[1, node] += 2 * y[node, j] * math.log(y[node, j] / sample / p[node, j])
-                p_bar[node, j] = y[node, j] / p[node, j]
+                p_bar[node, j] = used[node] * y[node, j] / p[node, j]
     for node in range(len(y) - 1, -1, -1):
         mean = 0.0
         for j in range(size):
@@ -124,11 +125,14 @@ def evaluate(
     a, steps, before = products.forward(q, paths)
     out, gradient, a_bar = np.zeros((2, nodes)), np.zeros(len(theta)), np.zeros(a.shape)
 
+    used = part(reals, USED)
     if scheme == COUNTED:
         _counted(a, integers, y, out, a_bar)
+        for node in np.flatnonzero(used == 0):
+            a_bar[part(integers, LEGS)[node] : part(integers, LEGS)[node + 1]].fill(0.0)
     elif scheme == SAMPLED:
         first, first_bar = theta[count * flows :], gradient[count * flows :]
-        _sampled(a, integers, y, part(reals, PEOPLE), first, out, a_bar, first_bar)
+        _sampled(a, integers, y, part(reals, PEOPLE), used, first, out, a_bar, first_bar)
     else:
         # A table with births has no ages, and so one line for each leg.
         births, births_bar = np.zeros((len(a), size)), np.zeros((len(a), size))
@@ -140,14 +144,16 @@ def evaluate(
         legs, parent = part(integers, LEGS), part(integers, PARENT)
         error, churn = part(reals, ERROR).reshape((-1, size)), part(reals, CHURN)
         loose = part(reals, LOOSE)
-        filter_stocks(a, births, legs, parent, y, error, churn, loose, out, a_bar, births_bar)
+        filter_stocks(a, births, legs, parent, y, error, churn, loose, used, out, a_bar, births_bar)
         for m in born:
             for leg in range(len(a)):
                 for s in range(stretches[leg], stretches[leg + 1]):
                     gradient[generator[s] * flows + m] += births_bar[leg, origin[m]] * length[s]
 
     for node in range(nodes):
-        if not math.isfinite(out[0, node]):
+        if used[node] == 0:
+            out[0, node] = 0.0
+        elif not math.isfinite(out[0, node]):
             out[0, node], backward = -np.inf, False
     if not backward:
         return out[0], np.zeros(len(theta)), out[1]

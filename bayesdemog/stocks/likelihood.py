@@ -1,5 +1,6 @@
 """Cohorts laid over the rate grid, in the form that the kernel reads."""
 
+import copy
 from functools import cached_property
 from typing import Any
 
@@ -70,6 +71,7 @@ class Likelihood:
         if cohorts.sample is not None:
             self.scheme = kernel.SAMPLED
             self.counts = self.counts * (cohorts.sample / self.totals.clip(1e-300))[:, None]
+        self.used = np.ones(len(self.counts))  # zero for a node whose term is left out
         self.roots = np.setdiff1d(np.arange(len(self.counts)), cohorts.reached)
         self.observed = cohorts.reached if cohorts.sample is None else np.arange(len(self.counts))
 
@@ -125,8 +127,15 @@ class Likelihood:
         integers: list[Any] = [[self.scheme, cohorts.size, len(self.lifelines), len(totals)]]
         integers += [cohorts.origin, cohorts.destination, *paths[:3], cohorts.legs, cohorts.parent]
         reals = [*paths[3:], self.counts, totals + 1e-9, self.error]
-        reals += [churn * cohorts.total_given, loose * cohorts.total_given]
+        reals += [churn * cohorts.total_given, loose * cohorts.total_given, self.used]
         return pack([*integers, *self.possible], np.int64), pack(reals, float)
+
+    def without(self, nodes: np.ndarray) -> "Likelihood":
+        """The same, less some nodes' terms. Later stocks still start from their counts."""
+        own = copy.copy(self)
+        vars(own).pop("data", None)
+        own.used = 1.0 - np.isin(np.arange(len(self.used)), nodes)
+        return own
 
     def theta(self, rates: Any, start: Any, xp: Any = np) -> Any:
         """The kernel's parameters, in NumPy or PyTensor (``xp``). ``start`` is for the roots."""

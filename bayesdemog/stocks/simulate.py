@@ -14,23 +14,28 @@ TURNS = 200
 MOST_PEOPLE = 1e15
 
 
-def simulate_table(
-    likelihood: Likelihood, table: Table, rates: np.ndarray, rng: np.random.Generator
-) -> pd.DataFrame:
-    """Every cohort starts from its first stock in the table."""
+def simulate_counts(
+    likelihood: Likelihood,
+    rates: np.ndarray,
+    rng: np.random.Generator,
+    start: np.ndarray | None = None,
+) -> np.ndarray:
+    """Every cohort starts from its first stock in the table, or from shares in ``start``."""
     cohorts = likelihood.cohorts
     rates = rates.reshape(-1, len(cohorts.flows))
     a = likelihood.matrices(rates)
     if not np.isfinite(a).all() or a.max() * cohorts.counts.sum() > MOST_PEOPLE:
         raise InputError("these rates give too many people to simulate. Give lower ones.")
-    if cohorts.sample is None:
-        counts = _same_people(likelihood, rates, a, rng)
-        counts = np.maximum(
-            counts * (1 + cohorts.cv * rng.standard_normal(counts.shape)), 0
-        ).round()
-    else:
-        counts = _samples(likelihood, a, rng)
+    if cohorts.sample is not None:
+        return _samples(likelihood, a, start, rng)
+    counts = _same_people(likelihood, rates, a, rng)
+    return np.maximum(counts * (1 + cohorts.cv * rng.standard_normal(counts.shape)), 0).round()
 
+
+def simulate_table(
+    likelihood: Likelihood, table: Table, rates: np.ndarray, rng: np.random.Generator
+) -> pd.DataFrame:
+    cohorts, counts = likelihood.cohorts, simulate_counts(likelihood, rates, rng)
     node, state = np.indices(counts.shape).reshape(2, -1)
     rows = np.where(cohorts.rows >= 0, cohorts.rows, cohorts.rows.max(axis=1, keepdims=True))
     frame = table.frame.iloc[rows.ravel()].reset_index(drop=True)
@@ -84,10 +89,14 @@ def _breed(
     return people
 
 
-def _samples(likelihood: Likelihood, a: np.ndarray, rng: np.random.Generator) -> np.ndarray:
+def _samples(
+    likelihood: Likelihood, a: np.ndarray, start: np.ndarray | None, rng: np.random.Generator
+) -> np.ndarray:
     cohorts, totals = likelihood.cohorts, likelihood.totals
     assert cohorts.sample is not None
     shares = cohorts.counts + 1e-200
+    if start is not None:
+        shares[likelihood.roots] = start
     for node in range(len(shares)):
         legs = np.arange(*cohorts.legs[node : node + 2])
         if len(legs):

@@ -7,6 +7,7 @@ from inspect import Signature, signature
 from typing import Any, Self
 
 import numpy as np
+import pandas as pd
 import xarray as xr
 
 from bayesdemog.errors import InputError, listing, plural, positive, warn, whole
@@ -19,16 +20,18 @@ from bayesdemog.histories.durations.cut import cut_stays
 from bayesdemog.histories.durations.hazard import Hazard
 from bayesdemog.histories.durations.profiles import make_profiles
 from bayesdemog.histories.durations.simulate import simulate_stays
-from bayesdemog.histories.durations.spells import BOUNDS, read_spells
-from bayesdemog.histories.times import in_unit, unit_doubt
-from bayesdemog.kind import Finding, RatesOf, Series, bind
+from bayesdemog.histories.durations.spells import BOUNDS, Spells, read_spells, round_step
+from bayesdemog.histories.times import in_unit, to_calendar, unit_doubt
+from bayesdemog.kind import Finding, RatesOf, Series, Units, bind
 from bayesdemog.rates.grid import Axes, Cells, Grid
 from bayesdemog.rates.rates import Rates
 from bayesdemog.spec import as_list, labels, plain, text
 from bayesdemog.states import Flow, States, flows_of
+from bayesdemog.tables.labels import age_label
 from bayesdemog.tables.read import TableLike, read_tables
 
 RESAMPLES = 200
+CHECKED_BANDS = 8
 
 
 class Durations(PersonKind):
@@ -79,6 +82,7 @@ class Durations(PersonKind):
     """
 
     kind = "durations"
+    assumptions = ("stayers", "reference", "durations", "at")
     _flow: Flow
     _likelihood: Hazard
 
@@ -162,11 +166,36 @@ class Durations(PersonKind):
         self._likelihood = Hazard(spells, grid, profiles, self.durations, self.stayers)
         return self._likelihood.cells()
 
-    def _potential(self, rates: Any, logits: Any) -> Any:
+    def _potential(self, rates: Any, logits: Any, weights: np.ndarray) -> Any:
         from bayesdemog.histories.ops import StaysLikelihood
 
-        own = self._likelihood
-        return StaysLikelihood()(rates, logits, own.shares.base, own.shares.free, *own.stays)[0][0]
+        shares, stays = self._likelihood.shares, self._likelihood.stays._replace(weight=weights)
+        return StaysLikelihood()(rates, logits, shares.base, shares.free, *stays)[0][0]
+
+    def units(self) -> Units:
+        spells = self._spells
+        copies = np.bincount(spells.person, spells.count) / np.bincount(spells.person)
+        ends = np.full(len(copies), -np.inf)
+        np.maximum.at(ends, spells.person, np.where(spells.ended, *spells.bounds[:1:-1]))
+        return Units("person", copies, to_calendar(ends) if spells.dated else ends)
+
+    def replicate(
+        self, name: str, draws: xr.Dataset, rates: RatesOf, rng: np.random.Generator
+    ) -> Series:
+        spells = self._spells.in_unit(self._unit)
+        longest = np.quantile(spells.typical, 0.9)
+        edges = np.append(np.arange(0, longest, round_step(longest, CHECKED_BANDS)), np.inf)
+
+        def counted(own: Spells) -> np.ndarray:
+            ended = np.histogram(own.typical, edges, weights=own.weight * own.ended)[0]
+            return np.append(ended, own.weight @ ~own.ended)
+
+        def make(rates: np.ndarray, logits: np.ndarray) -> np.ndarray:
+            return counted(self.simulate(rates, rng, logits)._spells.in_unit(self._unit))
+
+        bands = [*map(age_label, edges[:-1], edges[1:]), "not ended"]
+        frame = pd.DataFrame({"statistic": "stays", "duration": bands, "observed": counted(spells)})
+        return Series(frame, self._each_draw(name, draws, rates, make))
 
     def simulate(
         self, rates: np.ndarray, rng: np.random.Generator, logits: np.ndarray | None = None
@@ -242,11 +271,10 @@ class Durations(PersonKind):
         self, rates: Rates, at: dict[str, float] | None = None, interval: float = 0.95
     ) -> Estimate:
         z, design = mle.quantile(interval), bind(rates, {mle.ENTRY: self})
-        own, spells = self._likelihood, self._spells
+        own = self._likelihood
         for doubt in self._doubts():
             warn(doubt)
-        counts = np.bincount(spells.person, spells.count) / np.bincount(spells.person)
-        problem, optimum = mle.maximise(design, own, counts if self.weights else None)
+        problem, optimum = mle.maximise(design, own, self.units().copies if self.weights else None)
         frame, *points = own.curve_points()
 
         def total(point: np.ndarray) -> np.ndarray:
