@@ -11,6 +11,8 @@ if TYPE_CHECKING:
     from bayesdemog.account.data import Account
     from bayesdemog.account.source import Source
     from bayesdemog.account.step import AccountStep
+    from bayesdemog.analysis.compare import compare
+    from bayesdemog.blocks import add_data, basis
     from bayesdemog.errors import DataWarning, InputError
     from bayesdemog.estimate import Estimate
     from bayesdemog.fit import Fit, load
@@ -52,7 +54,10 @@ _HOMES = {
     "States": "states",
     "Stocks": "stocks.data",
     "Walk": "rates.terms",
+    "add_data": "blocks",
+    "basis": "blocks",
     "classical": "model",
+    "compare": "analysis.compare",
     "load": "fit",
     "read_recipe": "recipe",
     "report": "reporting.page",
@@ -81,7 +86,10 @@ __all__ = [
     "States",
     "Stocks",
     "Walk",
+    "add_data",
+    "basis",
     "classical",
+    "compare",
     "ctmc",
     "load",
     "read_recipe",

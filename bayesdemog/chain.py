@@ -14,7 +14,6 @@ from pytensor.graph.traversal import ancestors
 
 from bayesdemog.checkpoint import Arrays
 from bayesdemog.nuts import CurvedNUTS
-from bayesdemog.spec import is_raw
 
 if TYPE_CHECKING:
     from bayesdemog.sampling import Settings
@@ -50,7 +49,7 @@ class Kernel:
             step.last_refit = 0.8 * self.tune * self.thin
         self._fresh = [dict(step.memory) for step in self.steps]
 
-        names = [rv.name for rv in (*built.free_RVs, *built.deterministics) if not is_raw(rv.name)]
+        names = [rv.name for rv in (*built.free_RVs, *built.deterministics)]
         kept = [v for v in built.unobserved_value_vars if v.name in names]
         kept = [v for v in kept if not set(own) & set(ancestors([v]))]
         self._kept, self._smooth = [v.name for v in kept], [value.name for value in smooth]

@@ -174,12 +174,50 @@ def forecast(
     saved: Path, to: float, by: tuple[str, ...], fix: tuple[str, ...], seed: int | None
 ) -> None:
     """Print the future of the account in FIT, as CSV."""
-    from bayesdemog.fit import load
     from bayesdemog.tables.write import to_csv
 
-    fit = load(saved / RESULTS[0] if saved.is_dir() else saved)
-    future = fit.forecast(to, fix=dict(map(_setting, fix)), seed=seed)
+    future = _saved(saved).forecast(to, fix=dict(map(_setting, fix)), seed=seed)
     click.echo(to_csv(future.account(by or None)), nl=False)
+
+
+def _saved(path: Path) -> Any:
+    """A saved fit, from its file or from the folder that `fit` wrote."""
+    from bayesdemog.fit import load
+
+    return load(path / RESULTS[0] if path.is_dir() else path)
+
+
+@main.command()
+@click.argument("saved", metavar="FIT FIT...", type=PATH, nargs=-1, required=True)
+@click.option("--method", default="auto", show_default=True, help="auto, loo, kfold or time.")
+@click.option("--folds", type=int, default=5, show_default=True, help="The most refits of each.")
+@click.option("--after", type=float, help="For --method time, the last date to fit.")
+@click.option("--seed", type=click.IntRange(min=0), help="By default, the first fit's.")
+@click.option("--draws", type=POSITIVE, help="For the refits. By default, each fit's own.")
+@click.option("--tune", type=POSITIVE, help="The same.")
+@click.option("--thin", type=POSITIVE, help="The same.")
+@click.option("--chains", type=POSITIVE, help="The same.")
+@click.option("--cores", type=POSITIVE, help="How many chains run at once.")
+def compare(saved: tuple[Path, ...], **options: Any) -> None:
+    """Rank fits to the same data by cross-validation, as CSV."""
+    from bayesdemog.analysis.compare import compare as ranking
+    from bayesdemog.tables.write import to_csv
+
+    if len(set(saved)) < max(len(saved), 2):
+        raise InputError("compare takes two or more different fits.")
+    given = {key: own for key, own in options.items() if own is not None}
+    click.echo(to_csv(ranking({str(path): _saved(path) for path in saved}, **given)), nl=False)
+
+
+@main.command()
+@click.argument("saved", metavar="FIT", type=PATH)
+@click.option("--out", type=PATH, required=True, help="The HTML file to write.")
+def report(saved: Path, out: Path) -> None:
+    """Write the report on FIT again."""
+    from bayesdemog.reporting import page
+
+    page.report(_saved(saved), out)
+    click.echo(f"Wrote {out}")
 
 
 @main.command()

@@ -51,6 +51,19 @@ def from_tree(tree: Any) -> dict[str, Any]:
     return {name: tree[name] for name in tree.groups()}
 
 
+def loo(values: Any) -> tuple[Any, Any]:
+    """ArviZ's PSIS-LOO score and Pareto k, for log-likelihoods over (draw, unit)."""
+    import xarray as xr
+
+    pointwise = xr.Dataset({"y": (("chain", "draw", "unit"), values[None].astype(float))})
+    tree = to_tree({"posterior": pointwise, "log_likelihood": pointwise})
+    with warnings.catch_warnings():
+        # The caller reads k, and says what a high one means.
+        warnings.simplefilter("ignore")
+        found = import_arviz().loo(tree, pointwise=True, reff=1.0)
+    return (found.loo_i if major("arviz") == 0 else found.elpd_i).values, found.pareto_k.values
+
+
 def differentiable(op_class: Any) -> Any:
     """Let PyTensor 2, which calls ``L_op``, find an Op's ``pullback``."""
     if major("pytensor") < 3:

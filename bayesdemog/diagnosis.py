@@ -7,6 +7,7 @@ from typing import TYPE_CHECKING
 import numpy as np
 import pandas as pd
 
+from bayesdemog.agreement import LEAST_DRAWS, Agreement
 from bayesdemog.errors import listing, plural
 from bayesdemog.kind import Finding
 from bayesdemog.summary import COLUMNS, summarise
@@ -15,7 +16,12 @@ from bayesdemog.tables.table import describe_cell
 if TYPE_CHECKING:
     from bayesdemog.fit import Fit
 
-TOPICS = {"convergence": "Converged", "identification": "Identified", "fit": "Fits the data"}
+TOPICS = {
+    "convergence": "Converged",
+    "identification": "Identified",
+    "fit": "Fits the data",
+    "agreement": "Sources agree",
+}
 TERM_R_HAT, LEAST_ESS = 1.02, 100
 CELL_R_HAT, CELL_SHARE = 1.05, 0.99
 MOST_DIVERGENT = 0.005
@@ -29,15 +35,22 @@ class Diagnosis:
 
     Attributes
     ----------
-    converged, identified, fits
+    converged, identified, fits, agree
         Whether every check of that topic passed.
+    contributions
+        With several data entries, a row for each rate and entry. ``share`` is the entry's share
+        of the rate's precision; the prior has what is left. ``conflict`` is a z score, above zero
+        if the entry would put the rate higher than the rest do. Otherwise None.
     findings
         Each check's ``topic``, ``ok`` and ``text``.
     """
 
-    def __init__(self, findings: Iterable[Finding]) -> None:
+    def __init__(
+        self, findings: Iterable[Finding], contributions: pd.DataFrame | None = None
+    ) -> None:
+        self.contributions = contributions
         self.findings = tuple(sorted(findings, key=lambda own: list(TOPICS).index(own.topic)))
-        self.converged, self.identified, self.fits = map(self._passed, TOPICS)
+        self.converged, self.identified, self.fits, self.agree = map(self._passed, TOPICS)
 
     def _passed(self, topic: str) -> bool:
         return all(own.ok for own in self.findings if own.topic == topic)
@@ -60,7 +73,11 @@ def diagnose(fit: "Fit") -> Diagnosis:
         findings += entry.findings(name, fit._groups, rates)
     if not any(own.topic == "identification" for own in findings):
         findings.append(Finding("identification", True, "The data inform every rate."))
-    return Diagnosis(findings)
+    scores = fit._groups.get("scores")
+    if scores is None or scores.sizes["chain"] * scores.sizes["draw"] < LEAST_DRAWS:
+        return Diagnosis(findings)
+    agreement = Agreement(fit)
+    return Diagnosis(findings + agreement.findings(), agreement.table())
 
 
 def _name(row: pd.Series) -> str:

@@ -77,7 +77,7 @@ class Fit:
         self,
         *,
         at: Mapping[str, float] | None = None,
-        expected: bool = False,
+        expected: bool | None = None,
         interval: float = 0.95,
     ) -> pd.DataFrame:
         """A row for each rate.
@@ -90,12 +90,17 @@ class Fit:
         at
             Values of the covariates. By default, their means.
         expected
-            For an account, give the terms' value in place of each cell's own rate.
+            For an account, give the terms' value in place of each cell's own rate. That is the
+            default if the account shares its rates with other data.
         """
         at = {key: number(f"at[{key!r}]", value) for key, value in (at or {}).items()}
+        if expected is None:
+            expected = len(self.model.data) > 1 or bool(self.model.merged)
         table = self._once(self._expected_rates, at, interval)
         own = pd.DataFrame() if expected or at else self._once(self._own_rates, interval)
         if len(own):
+            if self.model.merged:
+                raise InputError("With `merged` states, only the expected rates are available.")
             table = stacked([own, table[~table["flow"].isin(own["flow"])]])
             table = table.sort_values("flow", kind="stable", ignore_index=True)
         unused = [name for name in table.columns[3:] if (table[name].astype(object) == "").all()]
@@ -116,12 +121,13 @@ class Fit:
                 ratio = (_width(after) / _width(before)) ** 2
                 values = np.exp(after, out=after, where=~design.is_net(flow[rows]))
             parts.append(summarise(values, interval).assign(variance_ratio=ratio))
-        return rate_frame(self.model.rates, flow, frame, pd.concat(parts, ignore_index=True))
+        summary = pd.concat(parts, ignore_index=True)
+        return rate_frame(design.flows, design.grid.unit, flow, frame, summary)
 
     def _own_rates(self, interval: float) -> pd.DataFrame:
         entries = {} if self._prior_only else self.model.data
         series = {name: own.own_rates(name, self._posterior) for name, own in entries.items()}
-        return own_rate_frame(self.model.rates, series, interval)
+        return own_rate_frame(self.model._design, series, interval)
 
     def effects(self, *, interval: float = 0.95) -> pd.DataFrame:
         """A row for each value of each term, on the log scale, and for each other parameter.
@@ -201,7 +207,7 @@ class Fit:
         }
         if not outlooks:
             raise InputError("Only a model with an account can be forecast.")
-        return Forecast(self.model.rates, outlooks, to, seed)
+        return Forecast(design, outlooks, to, seed)
 
     def replicate(self, draws: int = 200, *, seed: int | None = None) -> Replicates:
         """Make the data anew from some draws, to see whether the real data look like them.

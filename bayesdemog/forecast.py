@@ -10,7 +10,7 @@ from bayesdemog.kind import Outlook
 from bayesdemog.spec import labels, text
 
 if TYPE_CHECKING:
-    from bayesdemog.rates.rates import Rates
+    from bayesdemog.rates.design import Design
 
 
 class Forecast:
@@ -23,9 +23,9 @@ class Forecast:
     """
 
     def __init__(
-        self, rates: "Rates", outlooks: Mapping[str, Outlook], to: float, seed: int
+        self, design: "Design", outlooks: Mapping[str, Outlook], to: float, seed: int
     ) -> None:
-        self._rates, self._outlooks, self.to, self.seed = rates, dict(outlooks), to, seed
+        self._design, self._outlooks, self.to, self.seed = design, dict(outlooks), to, seed
 
     def account(
         self, by: str | Sequence[str] | None = None, *, interval: float = 0.95
@@ -37,7 +37,7 @@ class Forecast:
     def rates(self, *, interval: float = 0.95) -> pd.DataFrame:
         """Each future cell's own rate, as in :meth:`Fit.rates`."""
         series = {name: own.rates() for name, own in self._outlooks.items()}
-        return own_rate_frame(self._rates, series, interval).drop(columns="flow")
+        return own_rate_frame(self._design, series, interval).drop(columns="flow")
 
     def __repr__(self) -> str:
         return f"Forecast to {text(self.to)}, seed {self.seed}"

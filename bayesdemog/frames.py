@@ -8,8 +8,8 @@ import pandas as pd
 from bayesdemog.errors import InputError
 from bayesdemog.estimate import rate_labels, tidy_labels
 from bayesdemog.kind import Series
-from bayesdemog.rates.rates import Rates
-from bayesdemog.states import flows_of
+from bayesdemog.rates.design import Design
+from bayesdemog.states import Flow, flows_of
 from bayesdemog.summary import COLUMNS, summarise
 
 
@@ -18,21 +18,27 @@ def summarised(series: Series, interval: float) -> pd.DataFrame:
 
 
 def rate_frame(
-    rates: Rates, flow: np.ndarray, labels: pd.DataFrame, summary: pd.DataFrame
+    flows: tuple[Flow, ...],
+    unit: str,
+    flow: np.ndarray,
+    labels: pd.DataFrame,
+    summary: pd.DataFrame,
 ) -> pd.DataFrame:
     """Summaries of rates under their labels, with each one's ``flow`` last."""
-    leading = rate_labels(flows_of(rates.states), flow, labels, rates.unit)
+    leading = rate_labels(flows, flow, labels, unit)
     return pd.concat([leading, summary], axis=1).assign(flow=flow)
 
 
 def own_rate_frame(
-    rates: Rates, entries: Mapping[str, Iterable[tuple[int, Series]]], interval: float
+    design: Design, entries: Mapping[str, Iterable[tuple[int, Series]]], interval: float
 ) -> pd.DataFrame:
-    def one(flow: int, own: Series) -> pd.DataFrame:
-        summary = summarise(own.values, interval)
-        return rate_frame(rates, np.full(len(own.labels), flow), own.labels, summary)
+    def one(name: str, flow: int, own: Series) -> pd.DataFrame:
+        flows, summary = flows_of(design.views[name].states), summarise(own.values, interval)
+        return rate_frame(
+            flows, design.grid.unit, np.full(len(own.labels), flow), own.labels, summary
+        )
 
-    parts = {name: [one(*pair) for pair in series] for name, series in entries.items()}
+    parts = {name: [one(name, *pair) for pair in series] for name, series in entries.items()}
     found = {name: stacked(own) for name, own in parts.items() if own}
     return by_entry(found) if found else pd.DataFrame()
 

@@ -2,7 +2,7 @@
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterable, Iterator, Mapping
-from contextlib import suppress
+from contextlib import contextmanager, suppress
 from importlib import import_module
 from typing import TYPE_CHECKING, Any, ClassVar, NamedTuple, Self
 
@@ -16,11 +16,16 @@ from bayesdemog.rates import priors
 from bayesdemog.rates.design import Design
 from bayesdemog.rates.grid import Axes, Cells, Grid, make_grid
 from bayesdemog.rates.rates import Rates
+from bayesdemog.rates.view import View
 from bayesdemog.spec import arguments
 from bayesdemog.states import States, flows_of
+from bayesdemog.tables.read import TableLike, read_tables
 
 if TYPE_CHECKING:
     from bayesdemog.estimate import Estimate
+
+# What a kind of data from outside the package may rely on.
+__all__ = ["Axes", "DataKind", "Finding", "Series", "TableLike", "Units", "read_tables"]
 
 # Gives an entry's rates for any part of a posterior, over (chain, draw, slot).
 RatesOf = Callable[[xr.Dataset], np.ndarray]
@@ -39,7 +44,7 @@ _KINDS: dict[str, type["DataKind"]] = {}
 class Finding(NamedTuple):
     """One line of a diagnosis."""
 
-    topic: str  # "convergence", "identification" or "fit"
+    topic: str  # "convergence", "identification", "fit" or "agreement"
     ok: bool
     text: str
 
@@ -211,22 +216,36 @@ class DataKind(ABC):
         return {}
 
 
-def bind(rates: Rates, data: Mapping[str, DataKind]) -> Design:
+def bind(
+    rates: Rates, data: Mapping[str, DataKind], views: Mapping[str, View] | None = None
+) -> Design:
     """Lay the terms out over validated data entries."""
     for name, entry in data.items():
-        unusual = rates.states.exposure or rates.states.format in ("pool", "net")
-        if unusual and not entry.any_format:
-            raise InputError(f'Data entry "{name}": `format` and `exposure` suit only an account.')
-    grid = make_grid(rates, [entry.axes() for entry in data.values()])
-    cells = {}
+        check_format(name, entry, rates.states)
+    grid, views = make_grid(rates, [entry.axes() for entry in data.values()]), views or {}
+    own, cells = {}, {}
     for name, entry in data.items():
-        try:
-            cells[name] = entry.cells(grid)
-        except InputError as error:
-            raise InputError(f'Data entry "{name}": {error}') from None
+        with about_entry(name):
+            own[name] = cells[name] = entry.cells(views[name].grid(grid) if views else grid)
+    for name, view in views.items():
+        with about_entry(name):
+            cells[name] = view.refine(own[name], grid, list(own.values()))
     flows = flows_of(rates.states)
     baseline = np.array([priors.baseline(flow, rates.unit) for flow in flows])
-    return Design(flows, rates.terms, grid, cells, baseline)
+    return Design(flows, rates.terms, grid, cells, baseline, views)
+
+
+def check_format(name: str, entry: DataKind, states: States) -> None:
+    if (states.exposure or states.format in ("pool", "net")) and not entry.any_format:
+        raise InputError(f'Data entry "{name}": `format` and `exposure` suit only an account.')
+
+
+@contextmanager
+def about_entry(name: str) -> Iterator[None]:
+    try:
+        yield
+    except InputError as error:
+        raise InputError(f'Data entry "{name}": {error}') from None
 
 
 def find_kind(name: Any) -> type[DataKind]:

@@ -3,7 +3,7 @@
 import inspect
 import os
 import warnings
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
@@ -12,12 +12,14 @@ import numpy as np
 from bayesdemog.checkpoint import saved_run
 from bayesdemog.errors import DataWarning, InputError, choice, listing, whole
 from bayesdemog.estimate import Estimate
-from bayesdemog.kind import DataKind, bind
+from bayesdemog.kind import DataKind, about_entry, bind
 from bayesdemog.rates.rates import Rates
 from bayesdemog.rates.terms import Offset
-from bayesdemog.spec import check_name
+from bayesdemog.rates.view import View
+from bayesdemog.spec import check_name, labels, text
 from bayesdemog.states import States
 from bayesdemog.tables.read import TableLike, read_tables
+from bayesdemog.tables.table import Table
 
 if TYPE_CHECKING:
     import pymc as pm
@@ -36,6 +38,13 @@ class Model:
         How the rates vary.
     data
         Data entries by name. They are taken as independent, so enter nobody twice.
+    composition
+        How the population is made up, for entries that lack a column of the terms or merge
+        states: a table of ``count`` by those and any of ``state``, ``age`` and ``time``. Give
+        one table for all entries, or map entries' names to their own.
+    merged
+        For an entry, by name, its labels that stand for several states, such as
+        ``{"census": {"formerly married": ["widowed", "divorced"]}}``.
 
     Examples
     --------
@@ -53,7 +62,16 @@ class Model:
     ...
     """
 
-    def __init__(self, rates: Rates, data: Mapping[str, DataKind]) -> None:
+    _is_fold = False  # a refit with data left out keeps only its draws
+
+    def __init__(
+        self,
+        rates: Rates,
+        data: Mapping[str, DataKind],
+        *,
+        composition: TableLike | Mapping[str, TableLike] | None = None,
+        merged: Mapping[str, Mapping[str, Sequence[str]]] | None = None,
+    ) -> None:
         if not isinstance(rates, Rates):
             raise InputError(f"Model takes a Rates first, not {type(rates).__name__}.")
         if not isinstance(data, Mapping) or not data:
@@ -67,10 +85,16 @@ class Model:
                     f'Data entry "{name}" is a {type(entry).__name__}, not a kind of data.'
                 )
         self.rates = rates
+        self.composition, self.merged = _compositions(composition, data), _merges(merged, data)
+        views = {}
+        for name in data:
+            with about_entry(name):
+                given = self.merged.get(name, {}), self.composition.get(name)
+                views[name] = View(name, rates, *given, joint=len(data) > 1)
         with warnings.catch_warnings(record=True) as caught:
             warnings.simplefilter("always", DataWarning)
-            self.data = {name: entry.validate(rates.states) for name, entry in data.items()}
-            self._design = bind(rates, self.data)
+            self.data = {name: entry.validate(views[name].states) for name, entry in data.items()}
+            self._design = bind(rates, self.data, views)
         # The report repeats these.
         self._warnings = [str(own.message) for own in caught if own.category is DataWarning]
         for own in caught:
@@ -162,7 +186,7 @@ class Model:
         fixed = Rates(own.states, {"known": known}, ages=own.ages, times=own.times, unit=own.unit)
         with warnings.catch_warnings():
             warnings.simplefilter("ignore", DataWarning)
-            truth = Model(fixed, self.data)
+            truth = Model(fixed, self.data, composition=self.composition, merged=self.merged)
         for name, effect in truth._design.effects.items():
             asked = np.concatenate([cells.flow for cells in truth._design.cells.values()])
             if name != "known" and (effect.layout.copy[asked] >= 0).any():
@@ -186,8 +210,32 @@ class Model:
         lines = ["; ".join(parts), f"Terms (rates per {self.rates.unit})"]
         lines += [f"  {line}" for line in self._design.describe()]
         for name, entry in self.data.items():
-            lines += [f'Data "{name}" ({entry.kind})', *(f"  {line}" for line in entry.describe())]
+            described = *entry.describe(), *self._design.views[name].describe()
+            lines += [f'Data "{name}" ({entry.kind})', *(f"  {line}" for line in described)]
         return "\n".join(lines)
+
+
+def _compositions(given: Any, data: Mapping[str, DataKind]) -> dict[str, Table]:
+    if given is None:
+        return {}
+    if not isinstance(given, Mapping):
+        return dict.fromkeys(data, read_tables({"composition": given})["composition"])
+    return {
+        choice("A key of composition", name, data): read_tables({"composition": own})["composition"]
+        for name, own in given.items()
+    }
+
+
+def _merges(given: Any, data: Mapping[str, DataKind]) -> dict[str, dict[str, tuple[str, ...]]]:
+    given = {} if given is None else given
+    if not isinstance(given, Mapping) or not all(isinstance(k, Mapping) for k in given.values()):
+        raise InputError('merged must be by data entry: {"census": {"ill": ["mild", "severe"]}}.')
+    return {
+        choice("A key of merged", name, data): {
+            text(group): labels(f'merged "{group}"', members) for group, members in own.items()
+        }
+        for name, own in given.items()
+    }
 
 
 def classical(

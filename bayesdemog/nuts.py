@@ -9,7 +9,7 @@ from pymc.step_methods.hmc.quadpotential import QuadPotential
 # The curvature is measured after this many warm-up steps, and each time that doubles.
 FIRST_REFIT = 5
 MOST_DENSE = 1500  # parameters, above which the metric is diagonal
-TARGET_ACCEPT = 0.8
+TARGET_ACCEPT = 0.9
 BRIEF_PATH, BRIEF_STEPS = 2.7, 8  # half an orbit is π
 NUDGE = 1e-4
 _STEP_SIZE = ("_log_step", "_log_bar", "_hbar", "_count", "_mu")
@@ -102,13 +102,19 @@ class CurvedNUTS(pm.NUTS):
             return
         # No parameter is wider than its prior, which the terms scale to about one.
         diagonal = np.abs(hessian if hessian.ndim == 1 else np.diag(hessian)).clip(1e-6)
-        scale = np.sqrt(diagonal)
+        # A direction can be flat at one point and steep at the next, so the points are averaged.
+        scale, settled = np.sqrt(diagonal), self.iter_count > 2 * FIRST_REFIT
         if hessian.ndim == 1:
-            self.potential.root, self.potential.inverse = scale, 1 / diagonal
+            diagonal = (diagonal + self.potential.root**2) / 2 if settled else diagonal
+            self.potential.root, self.potential.inverse = np.sqrt(diagonal), 1 / diagonal
         else:
             values, vectors = np.linalg.eigh((hessian + hessian.T) / 2 / np.outer(scale, scale))
             # Around a learnt scale the density bends both ways, and either way limits the step.
             values = np.abs(values).clip(1e-4)
+            if settled and self.potential.root.ndim == 2:
+                before = self.potential.root / scale[:, None]
+                values, vectors = np.linalg.eigh((vectors * values) @ vectors.T + before @ before.T)
+                values = values / 2
             self.potential.root = scale[:, None] * vectors * np.sqrt(values)
             self.potential.inverse = (vectors / values) @ vectors.T / np.outer(scale, scale)
         self.step_adapt.reset()

@@ -21,7 +21,7 @@ from bayesdemog.states import States
 from bayesdemog.tables.read import read_text
 from bayesdemog.tables.table import Table
 
-SECTIONS = ("states", "rates", "terms", "data", "fit")
+SECTIONS = ("states", "rates", "terms", "data", "composition", "merged", "fit")
 FIT_KEYS = ("seed", "draws", "tune", "thin", "chains")
 
 Keys = tuple[str, ...]
@@ -68,6 +68,12 @@ class Recipe:
         given = {"states": states, "terms": terms}
         self.rates = self._make(Rates, sections.get("rates", {}), ("rates",), given)
         self.data = self._value(Mapping[str, DataKind], sections["data"], ("data",))
+        hints = get_type_hints(Model.__init__)
+        self._views = {
+            key: self._value(hints[key], sections[key], (key,))
+            for key in ("composition", "merged")
+            if key in sections
+        }
         self.settings = self._section(sections.get("fit", {}), ("fit",), FIT_KEYS)
         for key, value in self.settings.items():
             if type(value) is not int or value < (key != "seed"):
@@ -75,7 +81,7 @@ class Recipe:
 
     def model(self) -> Model:
         with self.blamed():
-            return Model(self.rates, self.data)
+            return Model(self.rates, self.data, **self._views)
 
     def _error(self, keys: Keys, cause: str) -> InputError:
         while keys and keys not in self._rows:

@@ -150,10 +150,16 @@ def _complete(
 ) -> dict[str, xr.Dataset]:
     """Add what follows from the draws, and drop the sampler's own forms of the variables."""
     posterior, pointwise = groups["posterior"].drop_attrs(), xr.Dataset()
+    joint = {}
+    if len(model.data) > 1 and not model._is_fold:
+        from bayesdemog.scores import scores
+
+        joint["scores"] = scores(model, posterior)
     for name, entry in model.data.items():
         rates = partial(model._design.entry_rates, name=name)
         posterior.update(entry.outputs(name, posterior, rates, rng))
-        pointwise.update(entry.log_likelihood(name, posterior, rates))
+        if not model._is_fold:
+            pointwise.update(entry.log_likelihood(name, posterior, rates))
     posterior = posterior.drop_vars([name for name in posterior if is_raw(str(name))])
     used = {dim for own in posterior.values() for dim in own.dims}
     groups = {
@@ -162,4 +168,4 @@ def _complete(
     }
     if pointwise:
         groups["log_likelihood"] = pointwise.assign_coords(posterior[["chain", "draw"]].coords)
-    return groups
+    return groups | joint

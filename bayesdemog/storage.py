@@ -23,21 +23,38 @@ from bayesdemog.spec import arguments
 from bayesdemog.states import States
 from bayesdemog.tables.table import Table, as_text
 
-FORMAT, VERSION = "bayesdemog fit", 1
+FORMAT, VERSION = "bayesdemog fit", 2
+VIEWS = ("composition", "merged")
 TABLES = "tables"
 
 
 def _described(model: Model, tables: list[xr.Dataset]) -> str:
     rates = {**arguments(model.rates), "states": arguments(model.rates.states)}
     data = {name: {"kind": own.kind, "spec": own.to_spec()} for name, own in model.data.items()}
-    return json.dumps(_encode({"rates": rates, "data": data}, tables))
+    views = {key: own for key in VIEWS if (own := getattr(model, key))}
+    return json.dumps(_encode({"rates": rates, "data": data, **views}, tables))
 
 
 def fingerprint(model: Model) -> str:
     """A digest of a model and its data, whatever their files are called."""
     tables: list[xr.Dataset] = []
+    return _digest(_described(model, tables), tables)
+
+
+def data_fingerprints(model: Model) -> dict[str, str]:
+    """A digest of what each entry observed, whatever a model assumes about it."""
+    found = {}
+    for name, entry in model.data.items():
+        states, tables = model._design.views[name].states, list[xr.Dataset]()
+        flows = [sorted(states.order), states.births, sorted(states.arrivals + states.net)]
+        about = [entry.kind, entry.observations(), flows, model.rates.unit]
+        found[name] = _digest(json.dumps(_encode(about, tables)), tables)
+    return found
+
+
+def _digest(described: str, tables: list[xr.Dataset]) -> str:
     named = r'(\{"table": \[\{"frame": "\d+"\}), "(?:[^"\\]|\\.)*"'
-    digest = hashlib.sha256(re.sub(named, r"\1", _described(model, tables)).encode())
+    digest = hashlib.sha256(re.sub(named, r"\1", described).encode())
     for own in (column for table in tables for column in table.values()):
         digest.update(pd.util.hash_array(own.values).tobytes() + repr(own.attrs).encode())
     return digest.hexdigest()
@@ -89,7 +106,7 @@ def read(path: str | os.PathLike[str]) -> tuple[Model, dict[str, xr.Dataset], di
         spec = _decode(json.loads(tree.attrs["model"]), tables)
         rates = Rates(**{**spec["rates"], "states": States(**spec["rates"]["states"])})
         data = {k: find_kind(own["kind"]).from_spec(own["spec"]) for k, own in spec["data"].items()}
-        model = Model(rates, data)
+        model = Model(rates, data, **{key: spec.get(key) for key in VIEWS})
     groups = {
         name: node.to_dataset().drop_encoding()
         for name, node in tree.children.items()

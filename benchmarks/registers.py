@@ -89,15 +89,20 @@ def iceland(folder: Path) -> tuple[bd.Model, dict[str, int]]:
     tables = iceland_tables(folder)
     names = list(tables["population"]["state"].unique())
     states = bd.States(names, exits="dead", births=True, mothers=MOTHERS, net="external")
+    young = {"age": {"from": 20, "to": 39}}
     terms = {
         "dead_age": bd.Smooth("age", on="dead", per="all", size=8),
+        # Those already in the open group are far older than those who have just joined it.
+        "dead_open": bd.Fixed(
+            on="dead", per="all", where={"age": f"{OLDEST}+", "triangle": "upper"}
+        ),
         "dead_sex": bd.Fixed(by="sex", on="dead", per="all"),
         "dead_level": bd.Fixed(on="dead", per="all"),
         "moves_age": bd.Smooth("age", on="moves", per="all", size=20),
         "moves_level": bd.Fixed(on="moves"),
         "births_level": bd.Fixed(on="births", per="all"),
         "external_level": bd.Fixed(on="external"),
-        "external_young": bd.Fixed(on="external", where={"age": {"from": 20, "to": 39}}),
+        "external_young": bd.Fixed(on="external", where=young),
     }
     sources = {
         "register": bd.Source(tables["population"], measures="population"),
@@ -106,11 +111,17 @@ def iceland(folder: Path) -> tuple[bd.Model, dict[str, int]]:
         ),
         "deaths": bd.Source(tables["deaths"], measures="dead"),
     }
-    spread = {"level": bd.Fixed(), "age": bd.Smooth("age", per="all", size=8)}
-    account = bd.Account(sources, start=2015, end=2018, spread=spread)
+    # The variance of net migration goes with a region's size. A curve over age would fall to its
+    # floor among the old, where one person's move then pins several cells.
+    sizes = tables["population"].query("time == 2015").groupby("state", as_index=False)["count"]
+    weights = sizes.sum().eval("weight = 10_000 / count").drop(columns="count")
+    spread = {"level": bd.Fixed(per="all"), "young": bd.Fixed(per="all", where=young)}
+    account = bd.Account(
+        sources, start=2015, end=2018, spread=spread, weights={"external": weights}
+    )
     return bd.Model(bd.Rates(states, terms), {"iceland": account}), {
-        "draws": 200,
-        "tune": 50,
+        "draws": 250,
+        "tune": 45,
         "thin": 2,
     }
 

@@ -25,6 +25,8 @@ FAMILIES = ("paper", "cycles", "swaps", "chains", "joint")
 PAPER, CYCLES, SWAPS, CHAINS, JOINT = range(5)
 # A sum is nearly exact if its sources hold it this much more tightly than its parts do.
 TIGHT = 4.0
+# Below this many people, a count is often zero, and so no stepping stone between two others.
+SPARSE, PARTNERS = 3.0, 16
 EXACT_COST, PINNED_COST = 1e3, 1e8
 # Directions with more edges than this are visited less often, so a sweep's work stays linear.
 USUAL_LENGTH = 24
@@ -64,7 +66,10 @@ class Lattice:
         self._exact = system.matrix[exact]
         own, held = rough.precision()
         loose = system.matrix.power(2) @ (~exact[:one] / (own + held[:one]))
-        tight = ~exact & (held * loose > TIGHT) & (np.arange(len(exact)) > one)
+        # A rare event that a source saw can change cell only in one step, without leaving its sum.
+        rare = (density.least > 0) & (rough.cells < SPARSE * np.diff(system.matrix.indptr))
+        tight = ~exact & (rare | (held * loose > TIGHT)) & (np.arange(len(exact)) > one)
+        self._sparse = (rough.cells[:one] < SPARSE) & ~network.signed
         self._tight = system.matrix[exact | tight] if tight.any() else None
 
         held = np.where(exact, EXACT_COST, held)
@@ -120,15 +125,30 @@ class Lattice:
         closers = self.system.network.home > 0
         closers[self._off_tree] = False
         swaps = self.basis[abs(self.basis[:, self._off_tree]).sum(axis=1) > 1]
-        marks = swaps.astype(np.int64) @ (_marks(len(closers)) * closers)
-        alike: dict[int, list[int]] = defaultdict(list)
-        for row in np.flatnonzero(marks).tolist():
-            alike[abs(marks[row])].append(row)
-        one, other = np.array(_near_and_far(alike.values()), dtype=int).reshape(-1, 2).T
-        swaps = sparse.csr_array(sparse.diags_array(np.sign(marks).astype(float)) @ swaps)
-        found = swaps[one] - swaps[other]
-        found.eliminate_zeros()
-        return found
+        swaps, marks = _facing(swaps, swaps, _marks(len(closers)) * closers)
+        return _differences(swaps, _near_and_far(_alike(marks)))
+
+    def _shortcuts(self) -> Any:
+        """Swaps between any two sparse cells of one sum, where the basis has only a few."""
+        cycles = self._trees[0][self._sparse[self._off_tree]]
+        broken = _broken(cycles, self._exact if self._tight is None else self._tight)
+        whole = np.diff((broken != broken.sign()).indptr) == 0
+        cycles, marks = _facing(cycles[whole], broken[whole], _marks(broken.shape[1]))
+        rng, pairs = np.random.default_rng(0), []
+        for own in (rng.permutation(own) for own in _alike(marks) if len(own) > 2):
+            steps = range(1, min(len(own), PARTNERS) // 2 + 1)
+            pairs += [np.stack([own, np.roll(own, step)], axis=1) for step in steps]
+        return _differences(cycles, np.concatenate(pairs) if pairs else [])
+
+    def _backwards(self) -> Any:
+        """The paper's move in reverse: a rare arrival becomes someone who was there all along."""
+        network = self.system.network
+        cost = np.where(network.home == 0, np.where(network.head == 0, PINNED_COST, 1), EXACT_COST)
+        cycles, edges = _cycles(network, _cheapest_tree(network, cost))
+        opening = ((network.tail == 0) & (network.home == 0)).astype(float)
+        outer = (network.tail[edges] == 0) | (network.head[edges] == 0)
+        cycles = cycles[self._sparse[edges] & outer & (abs(cycles) @ opening > 0)]
+        return cycles[np.diff(_broken(cycles, self._exact).indptr) == 0]
 
     def directions(self, families: tuple[str, ...]) -> Directions:
         network = self.system.network
@@ -142,9 +162,12 @@ class Lattice:
                 (self.basis, CYCLES, wanted),
                 (self._without_closers(), CYCLES, wanted),
                 (spare, CYCLES, wanted * SPARE_SHARE),
+                (self._backwards(), CYCLES, wanted * SPARE_SHARE),
             ]
         if "swaps" in families and self._tight is not None:
             parts += [(_keeping(tree, self._tight), SWAPS, 1.0) for tree in self._trees]
+        if "swaps" in families:
+            parts.append((self._shortcuts(), SWAPS, 1.0))
         matrix = sparse.vstack([own for own, *_ in parts], format="csr")
         sizes = [own.shape[0] for own, *_ in parts]
         family, share = (np.repeat([own[k] for own in parts], sizes) for k in (1, 2))
@@ -295,6 +318,27 @@ def _pairs(
 def _near_and_far(groups: Iterable[list[int]]) -> list[tuple[int, int]]:
     """Pairs that join up each group. Clearing k's lowest bit uses no member often."""
     return [(own[k], own[k & (k - 1)]) for own in groups for k in range(len(own) - 1, 0, -1)]
+
+
+def _facing(directions: Any, effects: Any, weights: np.ndarray) -> tuple[Any, np.ndarray]:
+    """The directions, turned so that those with opposite effects agree, and a mark of each."""
+    marks = effects.astype(np.int64) @ weights
+    turned = sparse.diags_array(np.sign(marks).astype(float)) @ directions
+    return sparse.csr_array(turned), np.abs(marks)
+
+
+def _alike(marks: np.ndarray) -> Iterable[list[int]]:
+    groups: dict[int, list[int]] = defaultdict(list)
+    for row in np.flatnonzero(marks).tolist():
+        groups[marks[row]].append(row)
+    return groups.values()
+
+
+def _differences(directions: Any, pairs: Any) -> Any:
+    one, other = np.array(pairs, dtype=int).reshape(-1, 2).T
+    found = directions[one] - directions[other]
+    found.eliminate_zeros()
+    return found
 
 
 def _marks(size: int) -> np.ndarray:

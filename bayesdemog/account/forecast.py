@@ -14,10 +14,10 @@ from bayesdemog.account import results
 from bayesdemog.account.factors import LEAST_EXPOSURE
 from bayesdemog.account.measure import measurable, refuse_strays, row_sums
 from bayesdemog.account.network import Network
-from bayesdemog.account.plan import Plan, net_weights, spread_cells, term_columns
+from bayesdemog.account.plan import Plan, net_weights, spread_cells
 from bayesdemog.account.shape import SLACK, check_size
 from bayesdemog.account.simulate import Scenario, Simulator, scattered_rates
-from bayesdemog.account.slots import rate_slots
+from bayesdemog.account.slots import account_cells, rate_slots
 from bayesdemog.account.system import System
 from bayesdemog.errors import InputError, choice, number
 from bayesdemog.kind import Outlook, in_batches
@@ -107,7 +107,9 @@ def _later(
     rng: np.random.Generator,
 ) -> tuple[Design, xr.Dataset]:
     grid, nothing = grid_until(design.grid, to), np.zeros(len(flow))
-    cells = grid.cells(term_columns(frame, grid), flow, nothing, nothing, spans)
+    view = design.views.get(name)
+    cells = account_cells(view.grid(grid) if view else grid, frame, flow, nothing, nothing, spans)
+    cells = view.refine(cells, grid) if view else cells
     return extend(design, posterior, name, grid, cells, rng)
 
 

@@ -13,7 +13,7 @@ from bayesdemog.account.measure import Measurement, refuse_strays, row_sums
 from bayesdemog.account.network import Network
 from bayesdemog.account.rough import Rough
 from bayesdemog.account.side import Side
-from bayesdemog.account.slots import placed, rate_slots
+from bayesdemog.account.slots import account_cells, placed, rate_slots
 from bayesdemog.account.start import valid_account
 from bayesdemog.account.system import Component, Observed, System
 from bayesdemog.errors import InputError, choice
@@ -144,7 +144,7 @@ class Plan:
                 information.append(_information(counts + 0.1))
         frame, flow, spans = rate_slots(self.network, self.system.components)
         guide = np.concatenate(crude), np.concatenate(information)
-        return grid.cells(term_columns(frame, grid), flow, *guide, spans)
+        return account_cells(grid, frame, flow, *guide, spans)
 
 
 def spread_cells(
@@ -154,14 +154,6 @@ def spread_cells(
     if usual and "age" in spans and (old := spans["age"][0] >= SPREAD_LEVELS_OFF).any():
         spans["age"][0][old], spans["age"][1][old] = spans["age"][0][old].min(), np.inf
     return frame, spans
-
-
-def term_columns(frame: pd.DataFrame, grid: Grid) -> pd.DataFrame:
-    """The columns that the terms read. A covariate is a classification whose labels are numbers."""
-    frame = frame[[name for name in (*grid.labelled, *grid.numeric) if name in frame]].copy()
-    for name in set(grid.numeric) & set(frame):
-        frame[name] = pd.to_numeric(frame[name], errors="coerce")
-    return frame
 
 
 def _information(counts: np.ndarray) -> np.ndarray:

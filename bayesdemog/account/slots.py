@@ -1,5 +1,6 @@
 """Where each of an account's cells lies in age and time, for the terms."""
 
+from dataclasses import replace
 from itertools import pairwise
 
 import numpy as np
@@ -7,8 +8,10 @@ import pandas as pd
 
 from bayesdemog.account.network import UPPER, Network, Series
 from bayesdemog.account.system import Component
-from bayesdemog.rates.grid import Span
+from bayesdemog.rates.grid import Cells, Grid, Span
 from bayesdemog.tables.labels import cohort_label
+
+STRIPS = 10  # into which a triangle is cut, where the rates change within it
 
 
 def placed(
@@ -54,3 +57,41 @@ def rate_slots(
         for axis in spans[0]
     }
     return frame, np.concatenate(flow), joined
+
+
+def account_cells(
+    grid: Grid,
+    frame: pd.DataFrame,
+    flow: np.ndarray,
+    crude: np.ndarray,
+    information: np.ndarray,
+    spans: dict[str, Span],
+) -> Cells:
+    """On a grid that is finer than the account, a triangle's rate is the mean over its own area."""
+    columns = _term_columns(frame, grid)
+    squares = grid.cells(columns, flow, crude, information, spans)
+    if len(squares.slot) == len(flow) or "triangle" not in frame or "age" not in spans:
+        return squares
+    (young, old), (start, end) = ([own[:, None] for own in spans[axis]] for axis in ("age", "time"))
+    cuts = np.linspace(0, 1, STRIPS + 1)
+    past, closed = (cuts[1:] + cuts[:-1]) / 2, np.isfinite(old)
+    upper, lower = ((frame[["triangle"]] == side).to_numpy() for side in ("upper", "lower"))
+    border = young + past * (end - start)
+    ages = np.where(upper, border, young), np.where(lower, border, old)
+    weight = np.where(closed | lower, np.nan_to_num(ages[1] - ages[0], nan=1.0), 1.0)
+    times = start + cuts[:-1] * (end - start), start + cuts[1:] * (end - start)
+    strips = {
+        "age": (ages[0].ravel(), ages[1].ravel()),
+        "time": (times[0].ravel(), times[1].ravel()),
+    }
+    slot = np.repeat(np.arange(len(flow)), STRIPS)
+    cells = grid.cells(columns, flow, crude, information, strips, slot, weight.ravel())
+    return replace(cells, width=squares.width)
+
+
+def _term_columns(frame: pd.DataFrame, grid: Grid) -> pd.DataFrame:
+    """The columns that the terms read. A covariate is a classification whose labels are numbers."""
+    frame = frame[[name for name in (*grid.labelled, *grid.numeric) if name in frame]].copy()
+    for name in set(grid.numeric) & set(frame):
+        frame[name] = pd.to_numeric(frame[name], errors="coerce")
+    return frame

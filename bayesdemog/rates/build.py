@@ -94,7 +94,7 @@ class Effects:
             parts.append(total if linear else pt.exp(total))
             order.append(distinct[rows])
         pieces = pt.concatenate(parts)[np.argsort(np.concatenate(order))[distinct]]
-        if len(cells.slot) == len(cells.crude):
+        if len(cells.slot) == len(cells.crude) and (cells.weight == 1).all():
             return pieces
         return pt.zeros(len(cells.crude))[cells.slot].inc(pieces * cells.weight)
 

@@ -14,6 +14,7 @@ from bayesdemog.rates.identify import Effect, identify
 from bayesdemog.rates.layout import Layout, applies, make_layout
 from bayesdemog.rates.offset import offset_effects
 from bayesdemog.rates.terms import Fixed, Offset, Term
+from bayesdemog.rates.view import View
 from bayesdemog.spec import variable
 from bayesdemog.states import Flow
 
@@ -28,8 +29,10 @@ class Design:
         grid: Grid,
         cells: Mapping[str, Cells],
         baseline: np.ndarray,
+        views: Mapping[str, View] | None = None,
     ) -> None:
         self.flows, self.grid, self.cells = flows, grid, dict(cells)
+        self.views = dict(views or {})
         layouts = []
         for name, term in terms.items():
             try:
@@ -38,6 +41,7 @@ class Design:
                 raise InputError(f'Term "{name}": {error}') from None
             if term.x:
                 self._standardise(layouts[-1])
+        self._require_reference(layouts)
         self.effects = identify(layouts, flows, baseline)
         for layout in layouts:
             if isinstance(layout.term, Offset):
@@ -60,9 +64,30 @@ class Design:
                 lacking = (values.isna() | (values == "")).to_numpy()
                 if lacking.any():
                     label = self.flows[flow[np.argmax(lacking)]].label
-                    raise InputError(f'data entry "{name}" has no "{column}" for {label}.')
+                    cause = f'data entry "{name}" has no "{column}" for {label}.'
+                    if len(self.cells) > 1 and column != "time":
+                        cause += (
+                            " To average over it, give `composition`: a table of `count` by "
+                            f'"{column}", and by state, age and time if you can.'
+                        )
+                    raise InputError(cause)
         frame = pd.concat([cells.frame for cells in entries.values()], ignore_index=True)
         return frame, np.concatenate([cells.flow for cells in entries.values()])
+
+    def _require_reference(self, layouts: list[Layout]) -> None:
+        """A source's level of bias is known only against an entry that has none."""
+        free = np.zeros((len(self.cells), len(self.flows)), dtype=bool)
+        for own in layouts:
+            term = own.term
+            stated = isinstance(term, Offset) or getattr(term, "sd", None) is not None
+            if term.source and not (stated or term.x or term.where):
+                free[list(self.cells).index(term.source)] |= own.copy >= 0
+        seen = np.array([np.isin(range(len(self.flows)), own.flow) for own in self.cells.values()])
+        if (lost := (seen & free).any(axis=0) & ~(seen & ~free).any(axis=0)).any():
+            raise InputError(
+                f"Every data entry that sees {self.flows[lost.argmax()].label} has a bias term on "
+                "it, so none is the reference. Drop one, narrow it with `on`, or state its `sd`."
+            )
 
     def _standardise(self, layout: Layout) -> None:
         """Take a covariate's mean and spread over observations, where a cell holds several."""

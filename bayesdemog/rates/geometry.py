@@ -71,10 +71,10 @@ def _selection(design: Design, effect: Effect) -> sparse.csr_array:
     """The matrix from a term's standardised effects to the cells of all the data."""
     layout, parts = effect.layout, []
     for name, cells in design.cells.items():
-        rows = np.arange(len(cells.flow) if layout.term.source in (None, name) else 0)
-        index, factor = layout.locate(cells.frame.iloc[rows], cells.flow[rows])
-        shape = (len(cells.flow), layout.size)
-        parts.append(sparse.csr_array((factor / layout.spread, (rows, index)), shape=shape))
+        if layout.term.source in (None, name):
+            parts.append(layout.matrix(cells.frame, cells.flow) / layout.spread)
+        else:
+            parts.append(sparse.csr_array((len(cells.flow), layout.size)))
     return sparse.vstack(parts, format="csr")
 
 

@@ -35,6 +35,8 @@ class Cells:
     which rate it belongs to. ``crude`` and ``information`` have a row for each rate: a rough
     log rate and its precision. They guide the sampler, and never touch the prior.
     ``rows``, if given, says how many observations each piece stands for in a covariate's mean.
+    ``width`` is that of each rate's age group, and ``even`` says that its people were taken to be
+    spread evenly over those ages.
     """
 
     frame: pd.DataFrame
@@ -44,6 +46,8 @@ class Cells:
     crude: np.ndarray
     information: np.ndarray
     rows: np.ndarray | None = None
+    width: np.ndarray | None = None
+    even: bool = False
 
 
 @dataclass(frozen=True, eq=False)
@@ -57,6 +61,7 @@ class Grid:
     labelled: tuple[str, ...] = ()
     numeric: tuple[str, ...] = ()
     unit: str = "year"
+    ages_weighted: bool = False  # whether a composition will say how to divide an open age group
 
     def labels(self, axis: str) -> np.ndarray:
         edges = self.breaks[axis].tolist()
@@ -82,22 +87,26 @@ class Grid:
         spans: dict[str, Span],
         slot: np.ndarray | None = None,
         weight: np.ndarray | None = None,
+        even: bool = True,
     ) -> Cells:
         """Cut rectangles of age and time at the breaks, sharing out their weight by area.
 
         ``frame`` and ``flow`` have a row for each rate. ``spans``, ``slot`` and ``weight`` have
         one for each rectangle: by default, one rectangle for each rate. An empty span (NaN)
-        means that the rate does not vary on that axis.
+        means that the rate does not vary on that axis. Without ``even``, the weights already say
+        where the people are.
         """
         slot = np.arange(len(flow)) if slot is None else slot
         weight = np.ones(len(slot)) if weight is None else weight
-        pieces = pd.DataFrame({"slot": slot})
+        pieces, width = pd.DataFrame({"slot": slot}), np.full(len(flow), np.nan)
+        if "age" in spans:
+            width[slot] = spans["age"][1] - spans["age"][0]
         rectangle = np.arange(len(slot))
         for axis in self.breaks:
             if axis not in spans:
                 continue
             lower, upper = (np.round(bound[rectangle], ROUNDING) for bound in spans[axis])
-            row, group, share = self._cut(axis, lower, upper)
+            row, group, share = self._cut(axis, lower, upper, even and self.ages_weighted)
             pieces = pieces.iloc[row].assign(**{axis: group})
             rectangle, weight = rectangle[row], weight[row] * share
         piece = group_codes(pieces)
@@ -107,9 +116,11 @@ class Grid:
         for axis in pieces.columns[1:]:
             table[axis] = np.append(self.labels(axis), "")[pieces[axis].to_numpy()]
         weight = weight / np.bincount(slot, weight)[slot]
-        return Cells(table, flow[slot], slot, weight, crude, information)
+        return Cells(table, flow[slot], slot, weight, crude, information, None, width, even)
 
-    def _cut(self, axis: str, lower: np.ndarray, upper: np.ndarray) -> tuple[np.ndarray, ...]:
+    def _cut(
+        self, axis: str, lower: np.ndarray, upper: np.ndarray, weighted: bool
+    ) -> tuple[np.ndarray, ...]:
         edges, absent = self.breaks[axis], np.isnan(lower)
         outside = (lower < edges[0]) | (upper > edges[-1])
         if outside.any():
@@ -120,15 +131,17 @@ class Grid:
         first = np.where(absent, -1, np.searchsorted(edges, lower, side="right") - 1)
         count = np.where(absent, 1, np.searchsorted(edges, upper, side="left") - first)
         cut_open = np.isinf(upper) & (count > 1)
-        if cut_open.any():
+        if cut_open.any() and not weighted:
             raise InputError(
                 f"its open age group starts at {lower[cut_open].min():g}, so the rates cannot "
-                "change above that age. Give `ages` whose last group starts no later."
+                "change above that age. Give `ages` whose last group starts no later. For "
+                "person-years or an account, a `composition` by age can divide the group."
             )
         row = np.repeat(np.arange(len(lower)), count)
         group = first[row] + np.arange(len(row)) - np.repeat(np.cumsum(count) - count, count)
         share, split = np.ones(len(row)), count[row] > 1
         start, end, inside = lower[row[split]], upper[row[split]], group[split]
+        end = np.where(np.isinf(end), edges[-2] + 1, end)  # an open group counts as one year
         overlap = np.minimum(end, edges[inside + 1]) - np.maximum(start, edges[inside])
         share[split] = overlap / (end - start)
         return row, group, share

@@ -5,6 +5,7 @@ from functools import cached_property
 
 import numpy as np
 import pandas as pd
+from scipy import sparse
 
 from bayesdemog.errors import InputError
 from bayesdemog.rates.grid import AXES, Grid
@@ -65,6 +66,11 @@ class Layout:
             index[used] = np.ravel_multi_index([self.copy[flow[used]], *codes], self.shape)
             factor[used] = self.covariate(rows) - self.centre if self.term.x else 1.0
         return index, factor
+
+    def matrix(self, frame: pd.DataFrame, flow: np.ndarray) -> sparse.csr_array:
+        """From the flattened effects to the cells."""
+        index, factor = self.locate(frame, flow)
+        return sparse.csr_array((factor, (np.arange(len(flow)), index)), (len(flow), self.size))
 
 
 def applies(term: Term, copy: np.ndarray, frame: pd.DataFrame, flow: np.ndarray) -> np.ndarray:

@@ -65,7 +65,9 @@ def register_cells(register: Register, grid: Grid, people: Table, flows: Table) 
             np.add.outer(start, cuts[1:]).ravel(),
         )
     slot = np.repeat(np.arange(len(group)), STEPS)
-    return grid.cells(frame, modelled[column], crude, information, spans, slot, weight.ravel())
+    return grid.cells(
+        frame, modelled[column], crude, information, spans, slot, weight.ravel(), even=False
+    )
 
 
 def _by_flow(register: Register, by_state: np.ndarray, for_arrivals: float) -> np.ndarray:

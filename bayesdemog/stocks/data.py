@@ -346,6 +346,8 @@ class Stocks(DataKind):
             design = bind(offsets_of(rates), {"stocks": bound})
             draws = design.draw_prior(np.random.default_rng(0), 1, 1)
         elif hasattr(model, "_design"):
+            if model.composition or model.merged:
+                raise InputError("With `composition` or `merged`, use `bd.project` on the fit.")
             bound, design, draws = (
                 self.validate(model.rates.states),
                 model._design,

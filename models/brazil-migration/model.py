@@ -19,7 +19,8 @@ def build() -> pm.Model:
     # a move from j to k takes (i, j) to (j, k). Everyone starts in a pair (j, j).
     answers = [(previous, state) for previous in STATES.names for state in STATES.names]
     counts = table.pivot(index=["sex", "age"], columns=["previous", "state"], values="count")
-    counts = counts[answers] * FRACTION
+    groups = table.set_index(["sex", "age"]).index.unique()
+    counts = counts.loc[groups, answers] * FRACTION
     steps = [(i, j, k) for j, k in STATES.pairs for i in STATES.names]
     moves = [(answers.index((i, j)), answers.index((j, k))) for i, j, k in steps]
     move_of_step = [STATES.pairs.index((j, k)) for _, j, k in steps]
@@ -31,8 +32,8 @@ def build() -> pm.Model:
         "state": STATES.names,
     }
     with pm.Model(coords=coords) as model:
-        log_rate = pm.Normal("log_rate", np.log(0.05), 3, dims=("group", "move"))
-        rate = pm.Deterministic("rate", pt.exp(log_rate), dims=("group", "move"))
+        level = pm.Normal("level", np.log(0.05), 3, dims=("move", "group"))
+        rate = pm.Deterministic("rate", pt.exp(level.T), dims=("group", "move"))
         start = pm.Dirichlet("start", np.full((len(counts), 3), 0.5), dims=("group", "state"))
         P = bd.ctmc.transition_matrix(bd.ctmc.generator(rate[:, move_of_step], moves), WINDOW)
         p = (start[:, :, None] * P[:, unmoved]).sum(axis=1)

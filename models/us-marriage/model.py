@@ -1,17 +1,15 @@
-"""The model of model.toml in plain PyMC, on bd.ctmc. Run it: python model.py
-
-The likelihood is the normal form, which the package's own approaches when counts are large.
-"""
+"""The model of model.toml, with its rates written in plain PyMC. Run it: python model.py"""
 
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 import pandas as pd
 import pymc as pm
-import pytensor.tensor as pt
 
 import bayesdemog as bd
 
+HERE = Path(__file__).parent
 STATES = bd.States(
     ["single", "married", "divorced"],
     moves={"single": ["married"], "married": ["divorced"], "divorced": ["married"]},
@@ -19,12 +17,9 @@ STATES = bd.States(
 
 
 def build() -> pm.Model:
-    folder = Path(__file__).parent
-    stocks = pd.read_csv(folder / "stocks.csv").pivot(index="age", columns="state", values="count")
-    stocks = stocks[list(STATES.names)].astype(float)
-    standard = pd.read_csv(folder / "standard.csv")
+    standard = pd.read_csv(HERE / "standard.csv", dtype={"age": str})
     standard = standard.pivot(index="age", columns=["origin", "destination"], values="rate")
-    opening, closing = stocks.to_numpy()[:-1], stocks.to_numpy()[1:]
+    standard = standard[STATES.pairs]
 
     coords = {
         "age": standard.index,
@@ -37,18 +32,14 @@ def build() -> pm.Model:
         deviation = pm.Normal("deviation", 0, 0.5, dims="age")
         change = log_k[:, [1, 2, 1]] - log_k[:, [0, 1, 2]]
         change += deviation[:, None] * np.sqrt([0, 0.5, 0.5])
-        rate = standard[STATES.pairs].to_numpy() * pt.exp(change)
+        rate = standard.to_numpy() * pm.math.exp(change)
         rate = pm.Deterministic("rate", rate, dims=("age", "move"))
-        P = bd.ctmc.transition_matrix(bd.ctmc.generator(rate, STATES), np.diff(stocks.index))
 
-        # The total is fixed, so two counts are free: the single, and the divorced given them.
-        n, single, divorced = opening, P[:, :, 0], P[:, :, 2]
-        mean, variance = (n * single).sum(axis=1), (n * single * (1 - single)).sum(axis=1)
-        pm.Normal("single", mean, pt.sqrt(variance), observed=closing[:, 0], dims="age")
-        slope = -(n * single * divorced).sum(axis=1) / variance
-        mean = (n * divorced).sum(axis=1) + slope * (closing[:, 0] - mean)
-        variance = (n * divorced * (1 - divorced)).sum(axis=1) - slope**2 * variance
-        pm.Normal("divorced", mean, pt.sqrt(variance), observed=closing[:, 2], dims="age")
+        def rates(cells: pd.DataFrame) -> Any:
+            move = standard.columns.get_indexer(cells.set_index(["origin", "destination"]).index)
+            return rate[standard.index.get_indexer(cells["age"]), move]
+
+        bd.add_data("cohort", bd.Stocks(HERE / "stocks.csv"), STATES, rates, by="age")
     return model
 
 

@@ -19,7 +19,6 @@ from tests.histories.support import (
     after_first_visit,
     heart,
     rows,
-    shipped,
     two_clinics,
 )
 from tests.support import ROOT
@@ -158,25 +157,6 @@ def test_findings_name_what_the_data_cannot_tell():
     assert "cannot identify this model" not in findings(some, 0.1)
     clinics = on_heart(bd.Rates(BOTH_WAYS, {"clinic": bd.Fixed(by="clinic")}), two_clinics())
     assert 'No gap records "mild → well (clinic north)"' in findings(clinics)
-
-
-@pytest.mark.slow
-@pytest.mark.parametrize("name", ["heart-transplant", "residential-histories"])
-def test_the_plain_pymc_model_has_the_same_density(name):
-    plain, ours = shipped(name, "model").build(), bd.read_recipe(MODELS / name).to_pymc()
-    terms, rng = [own.name for own in plain.free_RVs], np.random.default_rng(1)
-    outputs = ours.replace_rvs_by_values([ours[term] for term in terms])
-    effects = ours.compile_fn(outputs, inputs=ours.value_vars)
-    density, plain_density, differences = ours.compile_logp(), plain.compile_logp(), []
-    shapes = {key: own.shape for key, own in plain.initial_point().items()}
-    for _ in range(4):
-        point = {key: rng.normal(0, 5, own.shape) for key, own in ours.initial_point().items()}
-        values = {
-            key: own.reshape(shapes[key]) for key, own in zip(terms, effects(point), strict=True)
-        }
-        differences.append(density(point) - plain_density(values))
-    # They differ by the constant Jacobian of the sampler's scaling.
-    assert np.ptp(differences) < 1e-6
 
 
 @pytest.mark.slow

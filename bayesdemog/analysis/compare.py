@@ -1,0 +1,236 @@
+"""Ranking models by how well they predict data that they did not see."""
+
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from scipy.optimize import minimize
+
+from bayesdemog import storage
+from bayesdemog.analysis import crossvalidation as cv
+from bayesdemog.errors import InputError, choice, listing, number, plural, warn, whole
+from bayesdemog.fit import Fit
+from bayesdemog.kind import Units
+
+METHODS = ("auto", "loo", "kfold", "time")
+RUN = ("draws", "tune", "thin", "chains")
+REFIT_R_HAT = 1.05
+TOTAL = "total"
+
+
+def compare(
+    fits: Mapping[str, Fit],
+    *,
+    method: str = "auto",
+    folds: int = 5,
+    after: float | None = None,
+    seed: int | None = None,
+    **sampling: Any,
+) -> pd.DataFrame:
+    """Rank fits to the same data by cross-validation, in total and for each data entry.
+
+    Parameters
+    ----------
+    fits
+        Two or more fits, by name. Fits to different data are refused.
+    method
+        "loo" leaves each unit out by importance sampling, and "auto" then refits without those
+        for which that is unreliable. "kfold" refits for every unit. "time" refits once, to
+        predict what came ``after`` a date.
+    folds
+        The most refits for each model.
+    after
+        The last date that "time" may see.
+    seed
+        For the folds and the refits. By default, the first fit's.
+    sampling
+        ``draws``, ``tune``, ``thin``, ``chains`` and ``cores`` for the refits. By default, each
+        fit's own.
+
+    Returns
+    -------
+    A row for each model and each of ``data``, best first. ``elpd`` is the expected log predictive
+    density, ``difference`` is how far it falls short of the best, and ``weight`` is the model's in
+    a stack. ``high_k`` counts the units with a high Pareto k, and ``refitted`` those that refits
+    predicted.
+
+    Examples
+    --------
+    >>> import pandas as pd
+    >>> import bayesdemog as bd
+    >>> table = pd.DataFrame({"origin": "alive", "destination": ["alive", "dead"] * 2})
+    >>> table = table.assign(sex=["f", "f", "m", "m"], count=[900, 100, 800, 200])
+    >>> data, states = {"panel": bd.Histories.from_counts(table, 1)}, bd.States(exits=["dead"])
+    >>> terms = {"one rate": {}, "by sex": {"level": bd.Fixed(by="sex")}}
+    >>> models = {name: bd.Model(bd.Rates(states, own), data) for name, own in terms.items()}
+    >>> compare({name: own.fit(seed=1) for name, own in models.items()})  # doctest: +SKIP
+    """
+    choice("method", method, METHODS)
+    for key in sampling:
+        choice("An option of compare", key, [*RUN, "cores"])
+    if (after is None) == (method == "time"):
+        raise InputError('method = "time" and `after`, the last date to fit, go together.')
+    first, folds = _same_data(fits), whole("folds", folds, 2)
+    seed = first.settings["seed"] if seed is None else whole("seed", seed, 0)
+    units = {name: cv.units_of(first, name) for name in first.model.data}
+    # For each entry: the score of one copy over (model, unit), and the copies that are scored.
+    elpd = {name: np.zeros((len(fits), len(own.copies))) for name, own in units.items()}
+    copies = {name: own.copies.astype(float) for name, own in units.items()}
+    high = {name: np.zeros(own.shape, dtype=bool) for name, own in elpd.items()}
+
+    if method in ("auto", "loo"):
+        for name, own in units.items():
+            found = [cv.leave_one_out(fit, name, len(own.copies)) for fit in fits.values()]
+            elpd[name], high[name] = map(np.array, zip(*found, strict=True))
+        wanted = {name: np.minimum(copies[name], 1) * own.any(axis=0) for name, own in high.items()}
+        if method == "loo":
+            _warn_of_high_k(list(fits), units, elpd, high)
+            copies = {name: own * np.isfinite(elpd[name].sum(0)) for name, own in copies.items()}
+            wanted = {name: 0 * own for name, own in wanted.items()}
+    elif method == "time":
+        wanted = copies = _later(units, number("after", after))
+    else:
+        wanted = copies
+
+    plan = cv.deal(wanted, 1 if method == "time" else folds, np.random.default_rng(seed))
+    for m, (label, fit) in enumerate(fits.items()):
+        settings = {key: fit.settings[key] for key in RUN} | sampling | {"seed": seed}
+        refits = _refits(label, fit, plan, -np.inf if after is None else after, settings)
+        for name, own in wanted.items():
+            pairs = zip(plan, refits, strict=True)
+            total = sum(
+                (held[name] * one.elpd[name] for held, one in pairs if name in held), 0 * own
+            )
+            elpd[name][m, own > 0] = total[own > 0] / own[own > 0]
+
+    scored = [name for name in units if copies[name].any()]
+    if not scored:
+        raise InputError('No unit can be left out by importance sampling. Use method = "auto".')
+    groups = {TOTAL: scored} | ({name: [name] for name in scored} if len(units) > 1 else {})
+    tables = []
+    for title, names in groups.items():
+        kept = [(elpd[name][:, copies[name] > 0], copies[name][copies[name] > 0]) for name in names]
+        table = _ranking(list(fits), kept).assign(
+            unit=", ".join(dict.fromkeys(units[name].noun for name in names)),
+            units=round(sum(copies[name].sum() for name in names)),
+            high_k=sum(high[name] @ units[name].copies for name in names).round().astype(int),
+            refitted=round(sum(copies[name] @ (wanted[name] > 0) for name in names)),
+        )
+        table.insert(0, "data", title)
+        tables.append(table.sort_values("rank"))
+    return pd.concat(tables, ignore_index=True)
+
+
+def _same_data(fits: Mapping[str, Fit]) -> Fit:
+    if not isinstance(fits, Mapping) or len(fits) < 2:
+        raise InputError('compare takes two or more fits by name: {"a": fit, "b": other}.')
+    marks = {}
+    for label, fit in fits.items():
+        if not isinstance(fit, Fit):
+            raise InputError(f'"{label}" is a {type(fit).__name__}, not a fit.')
+        if fit._prior_only:
+            raise InputError(f'"{label}" is a fit to the prior alone, which predicts no data.')
+        marks[label] = storage.data_fingerprints(fit.model)
+    first, *others = fits
+    for other in others:
+        pair = f'"{first}" and "{other}" were fitted to different data, so they cannot be compared'
+        if set(marks[first]) != set(marks[other]):
+            sides = (listing(marks[own]) for own in (first, other))
+            raise InputError(f"{pair}: one has the entries {' and the other '.join(sides)}.")
+        if changed := [name for name, own in marks[first].items() if own != marks[other][name]]:
+            raise InputError(
+                f"{pair}: the rows of {listing(changed)} differ, or the way that they are read."
+            )
+    for label, fit in fits.items():
+        if not fit.diagnose().converged:
+            warn(f'"{label}" did not converge, so its place in the ranking may be wrong.')
+    return fits[first]
+
+
+def _warn_of_high_k(
+    labels: list[str], units: Mapping[str, Units], elpd: cv.Held, high: cv.Held
+) -> None:
+    for name, own in units.items():
+        exact = np.isnan(elpd[name]).any(axis=0)
+        if exact.any():
+            warn(
+                f'{plural(exact.sum(), own.noun)} of "{name}" are exact, and are not scored. Only '
+                'a refit can predict them: use method = "auto".'
+            )
+        for label, count in zip(labels, high[name] @ (own.copies * ~exact), strict=True):
+            if count:
+                warn(
+                    f'In "{label}", Pareto k is high for {plural(int(np.ceil(count)), own.noun)} '
+                    f'of "{name}", so its score is likely too good. Use method = "auto".'
+                )
+
+
+def _later(units: Mapping[str, Units], after: float) -> cv.Held:
+    held = {name: own.copies * (own.ends > after + 1e-9) for name, own in units.items()}
+    if not any(own.any() for own in held.values()):
+        ends = np.concatenate([own.ends[np.isfinite(own.ends)] for own in units.values()])
+        last = f"The data end at {ends.max():g}." if len(ends) else "The data have no times."
+        raise InputError(f"Nothing comes after {after:g}, so there is nothing to predict. {last}")
+    return held
+
+
+def _refits(
+    label: str, fit: Fit, plan: list[cv.Held], after: float, settings: Mapping[str, Any]
+) -> list[cv.Refit]:
+    try:
+        refits = [cv.refit(fit.model, held, after, settings) for held in plan]
+    except InputError as error:
+        raise InputError(f'"{label}" cannot be refitted: {error}') from None
+    if slow := [own.r_hat for own in refits if not own.r_hat < REFIT_R_HAT]:
+        warn(
+            f'{len(slow)} of the {plural(len(plan), "refit")} of "{label}" did not converge (R-hat '
+            f"{max(slow):.2f}). Give `compare` more `draws`, or for an account more `thin`."
+        )
+    return refits
+
+
+def _ranking(labels: list[str], entries: list[tuple[np.ndarray, np.ndarray]]) -> pd.DataFrame:
+    """From each entry's scores over (model, unit), and the copies of its units."""
+
+    def error(parts: list[tuple[np.ndarray, np.ndarray]]) -> np.ndarray:
+        # Entries are separate samples, each of a fixed size.
+        centred = [(own - (own @ n / n.sum())[:, None], n) for own, n in parts]
+        return np.sqrt(sum(own**2 @ n for own, n in centred))
+
+    values, copies = (np.concatenate(own, axis=-1) for own in zip(*entries, strict=True))
+    total = values @ copies
+    best = total.argmax()
+    return pd.DataFrame(
+        {
+            "model": labels,
+            "rank": np.argsort(np.argsort(-total, kind="stable")) + 1,
+            "elpd": total,
+            "se": error(entries),
+            "difference": total[best] - total,
+            "difference_se": error([(own - own[best], n) for own, n in entries]),
+            "weight": stacking_weights(values, copies),
+        }
+    )
+
+
+def stacking_weights(values: np.ndarray, copies: np.ndarray) -> np.ndarray:
+    """The mixture of the models that predicts best (Yao et al. 2018). A unit may have copies."""
+    densities, size = np.exp(values - values.max(axis=0)), len(values)
+    # The loss is flat when each unit says little, so it is scaled to have a curvature near one.
+    share = copies / max(densities.var(axis=0) @ copies, 1e-12)
+
+    def loss(weights: np.ndarray) -> tuple[float, np.ndarray]:
+        mixed = (weights @ densities).clip(1e-300)
+        return -np.log(mixed) @ share, share.sum() - densities @ (share / mixed)
+
+    found = minimize(
+        loss,
+        np.full(size, 1 / size),
+        jac=True,
+        method="SLSQP",
+        bounds=[(1e-12, 1)] * size,
+        constraints={"type": "eq", "fun": lambda weights: weights.sum() - 1},
+        options={"ftol": 1e-12, "maxiter": 500},
+    )
+    return (found.x / found.x.sum()).round(9)

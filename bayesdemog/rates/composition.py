@@ -1,0 +1,85 @@
+"""A table of how a population is made up, as the weights of the rate grid's cells."""
+
+from collections.abc import Sequence
+
+import numpy as np
+import pandas as pd
+
+from bayesdemog.errors import InputError
+from bayesdemog.rates.grid import AXES, Grid
+from bayesdemog.states import States
+from bayesdemog.tables.table import Table, describe_cell
+
+SHARE = "share"
+# Where a cell holds nobody, it is divided as the whole table is.
+TRACE = 1e-9
+
+
+class Composition:
+    """People, or person-years, by any of state, age, time and other columns."""
+
+    def __init__(self, table: Table, states: States) -> None:
+        self.table, self._counts = table, table.counts()
+        table.forbid(["origin", "destination", "previous"], "has no place here. Use `state`.")
+        if "state" in table:
+            table.codes("state", states.names, "a living state")
+        if not self._counts.any():
+            raise InputError(f"{table.name}: every count is zero.")
+        table.refuse_duplicates(table.frame.drop(columns="count"))
+
+    def __contains__(self, column: str) -> bool:
+        return column in self.table
+
+    def shares(self, grid: Grid, known: pd.DataFrame, unknown: Sequence[str]) -> pd.DataFrame:
+        """Divide each row of ``known`` by the ``unknown`` columns. The result has its index."""
+        keys = [name for name in known if name in self]
+        people = self.people(grid, [*keys, *unknown])
+        overall = people.groupby(list(unknown), sort=False)["count"].transform("sum")
+        people[SHARE] = people["count"] + TRACE * (overall + TRACE)
+        people[SHARE] /= people.groupby(keys or np.zeros(len(people)))[SHARE].transform("sum")
+        return self.matched(known[keys], people.drop(columns="count"))
+
+    def matched(self, wanted: pd.DataFrame, people: pd.DataFrame) -> pd.DataFrame:
+        """The rows of ``people`` that agree with each of ``wanted``, under its index."""
+        keys, place = list(wanted.columns), "place in wanted"
+        wanted = wanted.assign(**{place: wanted.index})
+        found = wanted.merge(people, "left", keys) if keys else wanted.merge(people, "cross")
+        lacking = found[found.columns[-1]].isna()
+        if lacking.any():
+            raise InputError(
+                f"{self.table.name}: no row covers {describe_cell(found[lacking].iloc[0][keys])}. "
+                "Add one, with a count of 0 if there was nobody."
+            )
+        return found.set_index(place)
+
+    def people(self, grid: Grid, columns: Sequence[str]) -> pd.DataFrame:
+        """The ``count`` by these columns, with ages and times as the grid labels them."""
+        table, frame = self.table, pd.DataFrame({"count": self._counts})
+        for name in columns:
+            if name in grid.numeric:
+                frame[name] = table.numbers(name)
+            elif name not in grid.breaks:
+                frame[name] = table.classification(name)
+        row = np.arange(len(frame))
+        for axis in (axis for axis in AXES if axis in columns and axis in grid.breaks):
+            parts = (self._by_age if axis == "age" else self._by_time)(grid.breaks[axis])[row]
+            kept, group = np.nonzero(parts)
+            frame, row = frame.iloc[kept].assign(**{axis: grid.labels(axis)[group]}), row[kept]
+            frame["count"] *= parts[kept, group]
+        return frame.groupby(list(columns), sort=False, as_index=False)["count"].sum()
+
+    def _by_age(self, edges: np.ndarray) -> np.ndarray:
+        """Each row's share in each group. An open row's people all count at its first age."""
+        lower, upper = (own[:, None] for own in self.table.ages())
+        if np.isinf(upper).any() and lower[np.isinf(upper)].min() < edges[-2]:
+            cause = f"is open, but the rates change up to age {edges[-2]:g}. Give finer ages."
+            self.table.refuse(np.isinf(upper[:, 0]), "age", cause)
+        upper = np.where(np.isinf(upper), lower + 1e-6, upper)
+        overlap = np.minimum(upper, edges[1:]) - np.maximum(lower, edges[:-1])
+        return overlap.clip(0) / (upper - lower)
+
+    def _by_time(self, edges: np.ndarray) -> np.ndarray:
+        """A period takes the count at its middle, on a line between the dates on either side."""
+        dates, date = np.unique(self.table.numbers("time"), return_inverse=True)
+        middles = (edges[1:] + edges[:-1]) / 2
+        return np.array([np.interp(middles, dates, own) for own in np.eye(len(dates))])[date]

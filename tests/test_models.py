@@ -1,0 +1,110 @@
+"""Each shipped model.py has the log density of its recipe.
+
+The two write the same prior in different coefficients. So at a point of the one, we solve for the
+point of the other that gives the same rates, and take both densities as densities of those rates.
+"""
+
+import runpy
+
+import numpy as np
+import pytensor.tensor as pt
+import pytest
+
+import bayesdemog as bd
+from bayesdemog import compat
+from tests.support import ROOT
+
+MODELS = sorted(file.parent for file in (ROOT / "models").glob("*/model.toml"))
+# Models that use no data kind name their terms as the recipe does.
+TERMS = {
+    "heart-transplant": ["level"],
+    "residential-histories": ["level", "owner"],
+    "brazil-migration": ["level"],
+}
+
+
+class Side:
+    """A PyMC model, as functions of the coefficients that the other side does not share."""
+
+    def __init__(self, model, quantities):
+        self.model, self.quantities, self.point = model, quantities, model.initial_point()
+
+    def compile(self, shared):
+        model, options = self.model, {"mode": "FAST_COMPILE", "on_unused_input": "ignore"}
+        self.own = [name for name in self.point if name not in shared]
+        joined = pt.concatenate([own.ravel() for own in self.quantities])
+        (joined,) = model.replace_rvs_by_values([joined])
+        self._rates = model.compile_fn(joined, inputs=model.value_vars, **options)
+        self._density = model.compile_fn(model.logp(sum=False), inputs=model.value_vars, **options)
+        return np.concatenate([self.point[name].ravel() for name in self.own])
+
+    def at(self, x):
+        ends = np.cumsum([self.point[name].size for name in self.own])[:-1]
+        parts = zip(self.own, np.split(x, ends), strict=True)
+        return self.point | {name: own.reshape(self.point[name].shape) for name, own in parts}
+
+    def rates(self, x):
+        return self._rates(self.at(x))
+
+    def slopes(self, x, step=1e-4):
+        ahead, behind = ([self.rates(x + own) for own in s * np.eye(len(x))] for s in (step, -step))
+        return (np.array(ahead) - behind).T / (2 * step)
+
+    def density(self, x, slopes):
+        volume = np.log(np.abs(np.diag(np.linalg.qr(slopes, "r")))).sum()
+        return sum(own.sum() for own in self._density(self.at(x))) - volume
+
+
+def sides(folder, monkeypatch):
+    recipe, seen = bd.read_recipe(folder), {}
+    for cls in {type(entry) for entry in recipe.data.values()}:
+
+        def build(self, name, rates, original=cls.build):
+            cells = recipe._design.cells[name]
+            net = np.bincount(cells.slot, recipe._design.is_net(cells.flow)) > 0
+            seen[name] = pt.concatenate([pt.log(rates[~net]), rates[net]])
+            return original(self, name, rates)
+
+        monkeypatch.setattr(cls, "build", build)
+    for make in (recipe.to_pymc, runpy.run_path(folder / "model.py")["build"]):
+        model = make()
+        names = TERMS.get(folder.name)
+        yield Side(model, [model[k] for k in names] if names else [seen[k] for k in recipe.data])
+
+
+def same_start(ours, plain, recipe, rng):
+    """The recipe's start is unnormalised weights, whose total has a density of its own."""
+    nuisance = recipe.data["census"]._nuisance
+    weights = np.exp(nuisance.centre + rng.normal(0, 1e-3, len(nuisance.centre))).reshape(-1, 3)
+    logs = np.log(weights / weights.sum(axis=1, keepdims=True))
+    plain.point["start_simplex__"] = (logs - logs.mean(axis=1, keepdims=True))[:, :-1]
+    logs += np.log(nuisance.census.people)[:, None]
+    ours.point["census__raw"] = (logs.ravel() - nuisance.centre) / nuisance.spread
+
+
+@pytest.mark.parametrize("folder", MODELS, ids=lambda folder: folder.name)
+def test_the_plain_pymc_model_has_the_recipes_density(folder, monkeypatch):
+    with compat.quiet_compiler():
+        (ours, plain), rng = sides(folder, monkeypatch), np.random.default_rng(1)
+        shared = set(ours.point) & set(plain.point)
+        apart = {"census__raw", "start_simplex__"} if folder.name == "brazil-migration" else set()
+        start, y = (side.compile(shared | apart) for side in (ours, plain))
+    assert len(start) == len(y)
+    first, differences = dict(ours.point), []
+    for _ in range(3):
+        for name in shared:
+            value = first[name]
+            noise = rng.normal(0, 0.3, value.shape) if value.dtype.kind == "f" else 0
+            ours.point[name] = (value + noise).astype(value.dtype)
+            plain.point[name] = ours.point[name].reshape(plain.point[name].shape)
+        if apart:
+            same_start(ours, plain, bd.read_recipe(folder), rng)
+        x = start + rng.normal(0, 1, len(start))
+        for _ in range(8):
+            slopes = plain.slopes(y)
+            y = y + np.linalg.lstsq(slopes, ours.rates(x) - plain.rates(y))[0]
+            if np.allclose(plain.rates(y), ours.rates(x), rtol=0, atol=1e-8):
+                break
+        np.testing.assert_allclose(plain.rates(y), ours.rates(x), rtol=0, atol=1e-6)
+        differences.append(ours.density(x, ours.slopes(x)) - plain.density(y, slopes))
+    assert np.ptp(differences) < 1e-3
