@@ -276,9 +276,7 @@ def some_draws(posterior: xr.Dataset, count: int) -> xr.Dataset:
     size = posterior.sizes["chain"] * posterior.sizes["draw"]
     places = np.linspace(0, size - 1, min(count, size)).round().astype(int)
     chain, draw = (("draw", own) for own in np.divmod(places, posterior.sizes["draw"]))
-    chosen = posterior.drop_vars(["chain", "draw"]).isel(
-        chain=xr.Variable(*chain), draw=xr.Variable(*draw)
-    )
+    chosen = posterior.isel(chain=xr.Variable(*chain), draw=xr.Variable(*draw)).drop_vars("chain")
     return chosen.assign_coords(draw=np.arange(len(places))).expand_dims(chain=[0])
 
 

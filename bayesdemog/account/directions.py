@@ -122,23 +122,31 @@ class Lattice:
         Between two exact counts, a death can pass to the next cohort in one year and back in
         another. A tightly held net flow would let each half of that go only a little way.
         """
-        closers = self.system.network.home > 0
-        closers[self._off_tree] = False
         swaps = self.basis[abs(self.basis[:, self._off_tree]).sum(axis=1) > 1]
-        swaps, marks = _facing(swaps, swaps, _marks(len(closers)) * closers)
+        swaps, marks = _facing(swaps, swaps, self._closers())
         return _differences(swaps, _near_and_far(_alike(marks)))
 
     def _shortcuts(self) -> Any:
-        """Swaps between any two sparse cells of one sum, where the basis has only a few."""
-        cycles = self._trees[0][self._sparse[self._off_tree]]
-        broken = _broken(cycles, self._exact if self._tight is None else self._tight)
+        """Swaps within one sum that the basis lacks.
+
+        They are between any two sparse cells, and between cells that need no flow to close them.
+        """
+        broken = _broken(self._trees[0], self._exact if self._tight is None else self._tight)
         whole = np.diff((broken != broken.sign()).indptr) == 0
-        cycles, marks = _facing(cycles[whole], broken[whole], _marks(broken.shape[1]))
-        rng, pairs = np.random.default_rng(0), []
-        for own in (rng.permutation(own) for own in _alike(marks) if len(own) > 2):
-            steps = range(1, min(len(own), PARTNERS) // 2 + 1)
-            pairs += [np.stack([own, np.roll(own, step)], axis=1) for step in steps]
-        return _differences(cycles, np.concatenate(pairs) if pairs else [])
+        cycles, marks = _facing(self._trees[0][whole], broken[whole], _marks(broken.shape[1]))
+        closing = marks + cycles.astype(np.int64) @ self._closers() * (marks > 0)
+        pairs = _near_and_far(_alike(closing))
+        rng = np.random.default_rng(0)
+        for own in map(rng.permutation, _alike(marks * self._sparse[self._off_tree][whole])):
+            for step in range(1, min(len(own), PARTNERS) // 2 + 1):
+                pairs += zip(own, np.roll(own, step), strict=True)
+        return _differences(cycles, pairs)
+
+    def _closers(self) -> np.ndarray:
+        """A mark for each flow through which cycles close, and zero for the other edges."""
+        closers = self.system.network.home > 0
+        closers[self._off_tree] = False
+        return _marks(len(closers)) * closers
 
     def _backwards(self) -> Any:
         """The paper's move in reverse: a rare arrival becomes someone who was there all along."""

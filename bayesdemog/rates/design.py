@@ -78,16 +78,20 @@ class Design:
         """A source's level of bias is known only against an entry that has none."""
         free = np.zeros((len(self.cells), len(self.flows)), dtype=bool)
         for own in layouts:
-            term = own.term
-            stated = isinstance(term, Offset) or getattr(term, "sd", None) is not None
-            if term.source and not (stated or term.x or term.where):
-                free[list(self.cells).index(term.source)] |= own.copy >= 0
+            if own.term.source and not _is_stated(own.term):
+                free[list(self.cells).index(own.term.source)] |= own.copy >= 0
         seen = np.array([np.isin(range(len(self.flows)), own.flow) for own in self.cells.values()])
-        if (lost := (seen & free).any(axis=0) & ~(seen & ~free).any(axis=0)).any():
-            raise InputError(
-                f"Every data entry that sees {self.flows[lost.argmax()].label} has a bias term on "
-                "it, so none is the reference. Drop one, narrow it with `on`, or state its `sd`."
-            )
+        lost = (seen & free).any(axis=0) & ~(seen & ~free).any(axis=0)
+        for own in (own for own in layouts if own.term.source and not _is_stated(own.term)):
+            # A bias that several flows share needs a reference for only one of them.
+            sees = seen[list(self.cells).index(own.term.source)]
+            for copy in np.unique(own.copy[(own.copy >= 0) & lost]):
+                if lost[members := (own.copy == copy) & sees].all() and members.any():
+                    raise InputError(
+                        f'Term "{own.name}": every data entry that sees '
+                        f"{self.flows[members.argmax()].label} has a bias on it, so none is the "
+                        "reference. Drop one, narrow it with `on`, or state its `sd`."
+                    )
 
     def _standardise(self, layout: Layout) -> None:
         """Take a covariate's mean and spread over observations, where a cell holds several."""
@@ -230,6 +234,11 @@ class Design:
         if "cohort" in tied:
             frame = frame.merge(seen[tied].drop_duplicates().astype(object))
         return frame
+
+
+def _is_stated(term: Term) -> bool:
+    """Whether a term leaves no overall level to be learnt."""
+    return isinstance(term, Offset) or bool(getattr(term, "sd", None) or term.x or term.where)
 
 
 def scale_coords(effect: Effect) -> dict[str, np.ndarray]:

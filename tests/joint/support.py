@@ -76,6 +76,12 @@ def deaths(counts, years, **labels):
     return bd.Registration(flows=cells.assign(count=counts), exposure=cells.assign(count=years))
 
 
+def known(table, states=DYING, **options):
+    table = pd.DataFrame(table)
+    offset = bd.Offset(table, per="move" if "origin" in table else "all")
+    return bd.Rates(states, {"known": offset}, **options)
+
+
 def from_draws(model, draws):
     """A fit with these draws of each term, over (draw, effect), in four chains."""
     posterior = model._design.draw_prior(np.random.default_rng(0), 4, len(draws["level"]) // 4)

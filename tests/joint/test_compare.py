@@ -17,6 +17,7 @@ from tests.joint.support import (
     at_the_truth,
     deaths,
     from_draws,
+    known,
     log_rate_draws,
     log_rate_posterior,
     model_of,
@@ -227,7 +228,7 @@ def test_an_accounts_exact_counts_are_predicted_by_a_refit():
     account = bd.Account({"register": bd.Source(people, measures="population")})
     fits, options = {}, {"draws": 500, "tune": 50, "thin": 1, "chains": 2, "cores": 1}
     for rate in (0.05, 0.08):
-        rates = bd.Rates(DYING, {"known": bd.Offset(pd.DataFrame({"rate": [rate]}))})
+        rates = known({"rate": [rate]})
         fits[rate] = bd.Model(rates, {"town": account}).fit(seed=1, progress=False, **options)
     with (
         pytest.warns(bd.DataWarning, match="are exact"),

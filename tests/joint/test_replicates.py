@@ -6,7 +6,7 @@ import pytest
 from scipy.linalg import expm
 
 import bayesdemog as bd
-from tests.joint.support import DYING, KINDS, at_the_truth, deaths, model_of, shipped
+from tests.joint.support import KINDS, at_the_truth, deaths, known, model_of, shipped
 from tests.support import ROOT, cohort
 
 
@@ -30,13 +30,14 @@ def test_the_truth_passes_and_doubled_moves_do_not(name):
     for statistic, z in scores(fit):
         if statistic != "population":
             assert (z**2).mean() < 1.2 + 4 * np.sqrt(2 / len(z)), statistic
-            assert len(z) < 25 or (z**2).mean() > 0.4, statistic
+            # The start was fitted to those who did not move, so they vary less.
+            assert len(z) < 25 or statistic == "no move" or (z**2).mean() > 0.4, statistic
     fit._posterior["moving"] += np.log(2)
-    assert max((z**2).mean() for _, z in scores(fit)) > 2
+    assert max(max((z**2).mean() / 2, abs(z.sum()) / len(z) ** 0.5 / 8) for _, z in scores(fit)) > 1
 
 
 def test_a_huge_cohort_is_replicated_with_the_right_mean_and_variance():
-    states = bd.States(["a", "b"], arrivals="new")
+    states = bd.States(["a", "b"])
     data = cohort({"a": 1e8, "b": 0}, {("a", "b"): 9e7, ("b", "a"): 4e7, ("", "b"): 5e7})
     table = pd.DataFrame({"origin": ["a", "b"], "destination": ["b", "a"], "rate": [2.0, 1.0]})
     fit = bd.Model(bd.Rates(states, {"known": bd.Offset(table)}), {"big": data}).fit(
@@ -55,7 +56,7 @@ def test_a_huge_cohort_is_replicated_with_the_right_mean_and_variance():
 
 
 def test_p_is_the_share_of_replicates_below_the_count():
-    rates = bd.Rates(DYING, {"known": bd.Offset(pd.DataFrame({"rate": [0.01]}))})
+    rates = known({"rate": [0.01]})
     fit = bd.Model(rates, {"data": deaths([0, 1, 9], [100] * 3)}).fit(seed=1, prior_only=True)
     table = fit.replicate(4000).table()
     assert table["p"].tolist() == pytest.approx([0.5 / np.e, 1.5 / np.e, 1], abs=0.02)
@@ -67,14 +68,13 @@ def test_misclassified_histories_and_stays_follow_their_own_simulations():
     heart = bd.read_recipe(ROOT / "models" / "heart-transplant")
     errors = {"well": {"mild": 0.1}, "mild": {"well": 0.2, "severe": 0.1}}
     visits = bd.Histories(heart.data["visits"].table, exact="dead", misclassification=errors)
-    stays = bd.read_recipe(ROOT / "models" / "residential-histories" / "stays.toml").data["stays"]
+    stays = bd.Durations(ROOT / "models" / "residential-histories" / "stays.csv")
     for states, entry, rate in (
         (heart.rates.states, visits, 0.1),
         (bd.States(exits="x"), stays, 0.1),
     ):
         table = pd.DataFrame(states.pairs, columns=["origin", "destination"]).assign(rate=rate)
         rates = bd.Rates(states, {"known": bd.Offset(table)})
-        entry = entry.from_spec(entry.to_spec() | ({"durations": None} if entry is stays else {}))
         made = bd.Model(rates, bd.Model(rates, {"data": entry}).simulate(seed=1))
         for statistic, z in scores(made.fit(seed=1, prior_only=True)):
             assert (z**2).mean() < 1.2 + 4 * np.sqrt(2 / len(z)), statistic

@@ -10,16 +10,12 @@ from hypothesis import strategies as st
 
 import bayesdemog as bd
 from bayesdemog import compat, storage
-from tests.joint.support import DYING, FOLDER, KINDS, deaths, model_of, shipped
+from tests.joint.support import DYING, FOLDER, KINDS, deaths, known, model_of, shipped
 from tests.support import crossed
 
 HEALTH = bd.States(["well", "mild", "severe"], exits=["heart", "other"])
 ILL = {"ill": ["mild", "severe"]}
 PEOPLE = crossed(state=HEALTH.names, sex=["f", "m"]).assign(count=[50, 30, 6, 9, 1, 4])
-
-
-def known(table, states=DYING, **options):
-    return bd.Rates(states, {"known": bd.Offset(table, **options)})
 
 
 def seen(model, name):
@@ -60,7 +56,7 @@ def test_merged_exits_need_no_weights():
 def test_wide_and_open_ages_follow_the_composition():
     ages = ["0", "1", "2-3", "4-9", "10+"]
     table = pd.DataFrame({"age": ages, "rate": [0.1, 0.2, 0.3, 0.4, 0.5]})
-    rates = bd.Rates(DYING, {"known": bd.Offset(table)}, ages=[0, 1, 2, 4, 10, np.inf])
+    rates = known(table, ages=[0, 1, 2, 4, 10, np.inf])
     even = bd.Model(rates, {"wide": deaths([1], [10], age=["0-3"])})
     assert seen(even, "wide") == pytest.approx([(0.1 + 0.2 + 2 * 0.3) / 4])
 
@@ -88,7 +84,7 @@ def town(length=5, **labels):
 
 def test_a_triangle_averages_over_its_own_ages():
     table = pd.DataFrame({"age": [*range(5), "5+"], "rate": [1, 2, 3, 4, 5, 9]})
-    with pytest.warns(bd.DataWarning):
+    with pytest.warns(bd.DataWarning, match="No source counts"):
         model = bd.Model(known(table), {"town": town(age=["0-4", "5+"])})
     # Each year of age has 9, 7, 5, 3 and 1 twenty-fifths of the lower triangle.
     lower = np.arange(1, 6) @ np.array([9, 7, 5, 3, 1]) / 25
@@ -138,7 +134,7 @@ def test_a_bias_needs_a_reference():
     bd.Model(bd.Rates(DYING, terms | {"bias_a": bd.Fixed(source="a", sd=0.1)}), data)
 
 
-@pytest.mark.parametrize("names", itertools.combinations(KINDS, 2), ids=" and ".join)
+@pytest.mark.parametrize("names", list(itertools.combinations(KINDS, 2)), ids=" and ".join)
 def test_any_two_kinds_see_the_rates_that_they_see_among_all_five(names):
     pair, whole = model_of(names), shipped()
     draws = whole._design.draw_prior(np.random.default_rng(1), 1, 2)
