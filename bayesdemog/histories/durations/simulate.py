@@ -14,7 +14,7 @@ def simulate_stays(
     """A table of stays does not list its visits, so they are rebuilt.
 
     Each stay keeps its start interval, and is then seen at gaps as wide as the end interval of a
-    stay picked at random. One that had ended is followed as long as some longer, unended stay.
+    stay picked at random. One that had ended is given the follow-up that it might have had.
     """
     spells = own.spells
     row = np.repeat(np.arange(len(spells.count)), spells.count.round().astype(int))
@@ -26,9 +26,7 @@ def simulate_stays(
     origin = np.clip(np.interp(drawn, ranks, own.edges), start, begun)
 
     followed = np.maximum(np.where(ended, end, last) - begun, 0)
-    limits = np.append(np.sort(followed[~ended]), followed.max())
-    later = limits[rng.integers(np.searchsorted(limits, followed), len(limits))]
-    limit = begun + np.where(ended, later, followed)
+    limit = begun + np.where(ended, _follow_up(followed, ended, rng), followed)
 
     target, low, high = rng.standard_exponential(len(row)), 0 * origin, limit - origin
     stays = own.cumulative(rates, logits, profile, high) < target
@@ -47,3 +45,13 @@ def simulate_stays(
     frame = spells.table.frame.iloc[row].drop(columns=spare, errors="ignore").reset_index(drop=True)
     columns = zip(BOUNDS, bounds, strict=True)
     return frame.assign(**{name: write_times(own / scale, spells.dated) for name, own in columns})
+
+
+def _follow_up(followed: np.ndarray, ended: np.ndarray, rng: np.random.Generator) -> np.ndarray:
+    """A draw beyond each stay's own, from the Kaplan–Meier curve of the time to censoring."""
+    order = np.lexsort((~ended, followed))
+    left = np.cumprod(1 - ~ended[order] / np.arange(len(order), 0, -1))
+    drawn = np.empty(len(order))
+    places = np.searchsorted(-left, -left * rng.random(len(order)))
+    drawn[order] = followed[order][places.clip(max=len(order) - 1)]
+    return drawn
