@@ -55,10 +55,6 @@ class Kernel:
         self._kept, self._smooth = [v.name for v in kept], [value.name for value in smooth]
         self._record = compile_graph(smooth, kept, mode="FAST_COMPILE", on_unused_input="ignore")
 
-    @property
-    def blocks(self) -> int:
-        return -(-self.total // BLOCK)
-
     def advance(self, chain: int, block: int, state: Arrays) -> tuple[Arrays, Arrays]:
         """A block's draws and statistics, over (draw, …), and the state after it."""
         point = _part(state, "point") or self.points[chain]

@@ -5,8 +5,10 @@ import os
 import signal
 import sys
 import threading
-from concurrent.futures import FIRST_COMPLETED, Future, ProcessPoolExecutor, wait
+from collections.abc import Callable, Generator, Iterator
+from concurrent.futures import FIRST_COMPLETED, ProcessPoolExecutor, wait
 from contextlib import closing
+from functools import partial
 from typing import TYPE_CHECKING, Any
 
 import cloudpickle
@@ -25,17 +27,21 @@ if TYPE_CHECKING:
 START_METHOD = "fork" if sys.platform == "linux" else "spawn"
 
 Done = tuple[int, int, Arrays, Arrays]  # chain, block, draws, state
+Places = list[tuple[int, Arrays]]  # for each chain, its blocks done and its state after them
+# Draws the blocks that are left, given those places, the blocks in a chain, and the cores.
+Blocks = Callable[[Places, int, int], Generator[Done, None, None]]
 _kernel: Kernel  # of a worker process
 
 
 def sample_compound(
-    built: Any, kernel: Kernel, settings: "Settings", checkpoints: Checkpoints | None
+    built: Any, blocks: Blocks, settings: "Settings", checkpoints: Checkpoints | None
 ) -> dict[str, xr.Dataset]:
     """The posterior and the sampler's statistics."""
-    arrays: Arrays = {}
+    assert settings.tune is not None
+    arrays, tune, total = dict[str, np.ndarray](), settings.tune, settings.tune + settings.draws
 
     def keep(chain: int, block: int, draws: Arrays) -> None:
-        first = max(0, block * BLOCK - kernel.tune)
+        first = max(0, block * BLOCK - tune)
         for key, values in draws.items():
             if key not in arrays:
                 arrays[key] = np.empty(
@@ -55,58 +61,66 @@ def sample_compound(
     bars = Progress(
         *columns, console=Console(stderr=True), disable=not settings.progress, auto_refresh=False
     )
-    run = (
-        _in_processes(kernel, places, settings.cores)
-        if (settings.cores or 1) > 1
-        else _in_turn(kernel, places)
-    )
+    run = blocks(places, -(-total // BLOCK), settings.cores or 1)
     with bars, closing(run):
         tasks = [
-            bars.add_task(
-                f"chain {chain + 1}", total=kernel.total, completed=min(done * BLOCK, kernel.total)
-            )
+            bars.add_task(f"chain {chain + 1}", total=total, completed=min(done * BLOCK, total))
             for chain, (done, _) in enumerate(places)
         ]
         for chain, block, draws, state in run:
             keep(chain, block, draws)
             if checkpoints:
                 checkpoints.save(chain, block, draws, state)
-            bars.update(
-                tasks[chain], completed=min((block + 1) * BLOCK, kernel.total), refresh=True
-            )
+            bars.update(tasks[chain], completed=min((block + 1) * BLOCK, total), refresh=True)
     return _datasets(built, arrays, settings)
 
 
-def _in_turn(kernel: Kernel, places: list[tuple[int, Arrays]]) -> Any:
+def here(kernel: Kernel, places: Places, count: int, cores: int) -> Generator[Done, None, None]:
+    # A cluster's worker may not have children, and a thread must not fork.
+    own = threading.current_thread() is threading.main_thread()
+    if cores > 1 and own and not multiprocessing.current_process().daemon:
+        yield from _in_processes(kernel, places, count, cores)
+        return
     for chain, (done, state) in enumerate(places):
-        for block in range(done, kernel.blocks):
+        for block in range(done, count):
             draws, state = kernel.advance(chain, block, state)
             yield chain, block, draws, state
 
 
-def _in_processes(kernel: Kernel, places: list[tuple[int, Arrays]], cores: int | None) -> Any:
+def on_cluster(
+    submit: Callable[..., Any], places: Places, count: int, cores: int
+) -> Generator[Done, None, None]:
+    """Each block comes home as it ends, so a worker that dies costs only the block in hand."""
+    from distributed import wait as wait_for
+
+    yield from _chained(submit, wait_for, places, count)
+
+
+def _chained(
+    submit: Callable[..., Any], wait_for: Callable[..., Any], places: Places, count: int
+) -> Generator[Done, None, None]:
+    running = {submit(k, done, state) for k, (done, state) in enumerate(places) if done < count}
+    while running:
+        for future in wait_for(running, return_when=FIRST_COMPLETED).done:
+            running.remove(future)
+            chain, block, draws, state = future.result()
+            if block + 1 < count:
+                running.add(submit(chain, block + 1, state))
+            yield chain, block, draws, state
+
+
+def _in_processes(kernel: Kernel, places: Places, count: int, cores: int) -> Iterator[Done]:
     context = multiprocessing.get_context(START_METHOD)
     # A forked worker inherits the compiled steps. A spawned one is sent them, as PyMC does it.
     sent = kernel if START_METHOD == "fork" else cloudpickle.dumps(kernel)
     pool = ProcessPoolExecutor(cores, context, _start_worker, (sent,))
-    running: set[Future[Done]] = set()
-
-    def submit(chain: int, block: int, state: Arrays) -> None:
-        if block < kernel.blocks:
-            running.add(pool.submit(_advance, chain, block, state))
-
     try:
-        for chain, (done, state) in enumerate(places):
-            submit(chain, done, state)
-        while running:
-            for future in wait(running, return_when=FIRST_COMPLETED).done:
-                running.remove(future)
-                chain, block, draws, state = future.result()
-                submit(chain, block + 1, state)
-                yield chain, block, draws, state
-    finally:
-        for process in pool._processes.values() if running else ():
+        yield from _chained(partial(pool.submit, _advance), wait, places, count)
+    except BaseException:
+        for process in pool._processes.values():
             process.terminate()
+        raise
+    finally:
         pool.shutdown(cancel_futures=True)
 
 

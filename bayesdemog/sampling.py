@@ -1,17 +1,19 @@
 """Building the PyMC model, and drawing from it."""
 
 import os
+import threading
 import time
 from functools import partial
 from importlib.metadata import version
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, NamedTuple
+from uuid import uuid4
 
 import numpy as np
 import xarray as xr
 from threadpoolctl import threadpool_limits
 
-from bayesdemog import __version__, compat, storage
+from bayesdemog import __version__, cluster, compat, smooth, storage
 from bayesdemog.checkpoint import Checkpoints
 from bayesdemog.errors import InputError
 from bayesdemog.fit import Fit
@@ -23,7 +25,6 @@ if TYPE_CHECKING:
 TUNE, TUNE_WITH_STEPS = 1000, 100
 THIN_WITH_STEPS = 4
 RUN_KEYS = ("seed", "draws", "tune", "thin", "chains")
-TARGET_ACCEPT = 0.9
 PACKAGES = ("pymc", "pytensor", "nutpie", "arviz", "numba", "numpy")
 
 
@@ -37,6 +38,18 @@ class Settings(NamedTuple):
     prior_only: bool
     progress: bool
     checkpoint: Path | None
+    client: Any = None
+
+
+class Job(NamedTuple):
+    """What a worker of a cluster needs to draw any part of a fit."""
+
+    model: "Model"
+    settings: Settings
+    token: str
+
+
+_worker = threading.local()
 
 
 def build(model: "Model") -> tuple[Any, dict[str, np.ndarray]]:
@@ -63,7 +76,7 @@ def run(model: "Model", settings: Settings) -> Fit:
     else:
         # Chains use the cores, and a threaded BLAS would only compete with them.
         with threadpool_limits(1), compat.quiet_compiler():
-            groups, sampler, settings = _sample(model, settings, rng)
+            groups, sampler, settings = _sample(model, settings)
             groups = _complete(model, groups, rng)
     about = {key: getattr(settings, key) for key in RUN_KEYS}
     about |= {"sampler": sampler, "seconds": round(time.perf_counter() - began, 1)}
@@ -71,36 +84,88 @@ def run(model: "Model", settings: Settings) -> Fit:
     return Fit(model, groups, about)
 
 
-def _sample(
-    model: "Model", settings: Settings, rng: np.random.Generator
-) -> tuple[dict[str, xr.Dataset], str, Settings]:
-    built, start = build(model)
-    if not built.free_RVs:
-        raise InputError("Every rate is known, so there is nothing to estimate. Add a term.")
-    with built:
-        steps = [step for name, entry in model.data.items() for step in entry.steps(name)]
+def _sample(model: "Model", settings: Settings) -> tuple[dict[str, xr.Dataset], str, Settings]:
+    with cluster.COMPILING:
+        built, start, steps = _with_steps(model)
+    client = settings.client
     settings = settings._replace(
         tune=settings.tune or (TUNE_WITH_STEPS if steps else TUNE),
         thin=settings.thin or (THIN_WITH_STEPS if steps else 1),
         cores=min(settings.chains, settings.cores or _processors()),
+        client=None,
     )
+    job, chains = Job(model, settings._replace(progress=False), uuid4().hex), range(settings.chains)
+    if not steps and client is not None:
+        found = cluster.results(_chain_on_worker, {own: (job, own) for own in chains}, client)
+        return smooth.joined(list(found.values())), "nutpie", settings
     if not steps:
-        return _nutpie(built, start, settings), "nutpie", settings
+        with cluster.COMPILING:
+            sampler = smooth.Sampler(built, start)
+        return smooth.joined(sampler.chains(chains, settings)), "nutpie", settings
 
-    from bayesdemog.chain import Kernel
-    from bayesdemog.compound import sample_compound
+    from bayesdemog import compound
 
     checkpoints = None
     if settings.checkpoint is not None:
         run = {key: getattr(settings, key) for key in RUN_KEYS}
         run |= {"model or data": storage.fingerprint(model), "software": _versions()}
         checkpoints = Checkpoints(settings.checkpoint, run)
-    starts = [dict(start) for _ in range(settings.chains)]
+    if client is not None:
+        blocks = partial(
+            compound.on_cluster, partial(cluster.submit, client, _block_on_worker, job)
+        )
+    else:
+        with cluster.COMPILING:
+            blocks = partial(compound.here, _kernel(model, built, start, steps, settings))
+    return compound.sample_compound(built, blocks, settings, checkpoints), "pymc", settings
+
+
+def _with_steps(model: "Model") -> tuple[Any, dict[str, np.ndarray], list[Any]]:
+    built, start = build(model)
+    if not built.free_RVs:
+        raise InputError("Every rate is known, so there is nothing to estimate. Add a term.")
+    with built:
+        return built, start, [step for k, entry in model.data.items() for step in entry.steps(k)]
+
+
+def _kernel(
+    model: "Model", built: Any, start: dict[str, np.ndarray], steps: list[Any], settings: Settings
+) -> Any:
+    from bayesdemog.chain import Kernel
+
+    starts, rng = [dict(start) for _ in range(settings.chains)], _rng(settings, 3)
     for own in starts:
         for name, entry in model.data.items():
             own |= entry.initial_values(name, rng)
-    kernel = Kernel(built, steps, starts, settings)
-    return sample_compound(built, kernel, settings, checkpoints), "pymc", settings
+    return Kernel(built, steps, starts, settings)
+
+
+def _rng(settings: Settings, purpose: int) -> np.random.Generator:
+    return np.random.default_rng([settings.seed, purpose])
+
+
+def _compiled(job: Job) -> Any:
+    """A worker compiles a job once in each of its threads, and keeps only the latest."""
+    if getattr(_worker, "token", None) != job.token:
+        with cluster.COMPILING, compat.quiet_compiler():
+            built, start, steps = _with_steps(job.model)
+            _worker.sampler = (
+                _kernel(job.model, built, start, steps, job.settings)
+                if steps
+                else smooth.Sampler(built, start)
+            )
+        _worker.token = job.token
+    return _worker.sampler
+
+
+def _chain_on_worker(job: Job, chain: int) -> dict[str, xr.Dataset]:
+    with threadpool_limits(1):
+        return _compiled(job).chains([chain], job.settings)[0]
+
+
+def _block_on_worker(job: Job, chain: int, block: int, state: dict[str, np.ndarray]) -> Any:
+    with threadpool_limits(1):
+        return chain, block, *_compiled(job).advance(chain, block, state)
 
 
 def _versions() -> dict[str, str]:
@@ -109,40 +174,6 @@ def _versions() -> dict[str, str]:
 
 def _processors() -> int:
     return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
-
-
-def _nutpie(built: Any, start: dict[str, np.ndarray], settings: Settings) -> dict[str, xr.Dataset]:
-    import nutpie
-
-    assert settings.thin is not None
-    running = nutpie.sample(
-        nutpie.compile_pymc_model(built, initial_points=start),
-        draws=settings.draws * settings.thin,
-        tune=settings.tune,
-        chains=settings.chains,
-        cores=settings.cores,
-        seed=settings.seed,
-        target_accept=TARGET_ACCEPT,
-        save_warmup=False,
-        progress_bar=settings.progress,
-        blocking=False,
-        **compat.low_rank_adaptation(),
-    )
-    try:
-        groups = compat.from_tree(running.wait())
-    except KeyboardInterrupt:
-        running.cancel()
-        raise
-    names = [own.name for own in (*built.free_RVs, *built.deterministics)]
-    stats = groups["sample_stats"]
-    diverged = stats["diverging"].values.reshape(settings.chains, -1, settings.thin).any(axis=2)
-    stats = stats[[name for name, own in stats.items() if own.ndim == 2 and own.dtype != object]]
-    kept = {"posterior": groups["posterior"][names], "sample_stats": stats}
-    for name, group in kept.items():
-        group = group.isel(draw=slice(None, None, settings.thin))
-        kept[name] = group.assign_coords(draw=np.arange(settings.draws))
-    kept["sample_stats"]["diverging"] = ("chain", "draw"), diverged
-    return kept
 
 
 def _complete(
@@ -154,7 +185,8 @@ def _complete(
     if len(model.data) > 1 and not model._is_fold:
         from bayesdemog.scores import scores
 
-        joint["scores"] = scores(model, posterior)
+        with cluster.COMPILING:
+            joint["scores"] = scores(model, posterior)
     for name, entry in model.data.items():
         rates = partial(model._design.entry_rates, name=name)
         posterior.update(entry.outputs(name, posterior, rates, rng))

@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 from scipy.optimize import minimize
 
-from bayesdemog import storage
+from bayesdemog import cluster, storage
 from bayesdemog.analysis import crossvalidation as cv
 from bayesdemog.errors import InputError, choice, listing, number, plural, warn, whole
 from bayesdemog.fit import Fit
@@ -26,6 +26,7 @@ def compare(
     folds: int = 5,
     after: float | None = None,
     seed: int | None = None,
+    client: Any = None,
     **sampling: Any,
 ) -> pd.DataFrame:
     """Rank fits to the same data by cross-validation, in total and for each data entry.
@@ -44,6 +45,8 @@ def compare(
         The last date that "time" may see.
     seed
         For the folds and the refits. By default, the first fit's.
+    client
+        A ``dask.distributed.Client``, over whose workers to spread the refits.
     sampling
         ``draws``, ``tune``, ``thin``, ``chains`` and ``cores`` for the refits. By default, each
         fit's own.
@@ -94,9 +97,8 @@ def compare(
         wanted = copies
 
     plan = cv.deal(wanted, 1 if method == "time" else folds, np.random.default_rng(seed))
-    for m, (label, fit) in enumerate(fits.items()):
-        settings = {key: fit.settings[key] for key in RUN} | sampling | {"seed": seed}
-        refits = _refits(label, fit, plan, -np.inf if after is None else after, settings)
+    refitted = _refits(fits, plan, after, sampling | {"seed": seed}, cluster.check_client(client))
+    for m, refits in enumerate(refitted):
         for name, own in wanted.items():
             pairs = zip(plan, refits, strict=True)
             total = sum(
@@ -176,17 +178,29 @@ def _later(units: Mapping[str, Units], after: float) -> cv.Held:
 
 
 def _refits(
-    label: str, fit: Fit, plan: list[cv.Held], after: float, settings: Mapping[str, Any]
-) -> list[cv.Refit]:
-    try:
-        refits = [cv.refit(fit.model, held, after, settings) for held in plan]
-    except InputError as error:
-        raise InputError(f'"{label}" cannot be refitted: {error}') from None
-    if slow := [own.r_hat for own in refits if not own.r_hat < REFIT_R_HAT]:
-        warn(
-            f'{len(slow)} of the {plural(len(plan), "refit")} of "{label}" did not converge (R-hat '
-            f"{max(slow):.2f}). Give `compare` more `draws`, or for an account more `thin`."
+    fits: Mapping[str, Fit], plan: list[cv.Held], after: float | None, given: Any, client: Any
+) -> list[list[cv.Refit]]:
+    """For each fit, and each fold of the plan."""
+    tasks, found = {}, {}
+    for label, fit in fits.items():
+        settings = (
+            {key: fit.settings[key] for key in RUN} | given | ({"cores": 1} if client else {})
         )
+        for k, held in enumerate(plan):
+            tasks[label, k] = fit.model, held, -np.inf if after is None else after, settings
+    for (label, k), result in cluster.run_all(cv.refit, tasks, client):
+        if isinstance(result, InputError):
+            raise InputError(f'"{label}" cannot be refitted: {result}')
+        if isinstance(result, Exception):
+            raise result
+        found[label, k] = result
+    refits = [[found[label, k] for k in range(len(plan))] for label in fits]
+    for label, own in zip(fits, refits, strict=True):
+        if slow := [one.r_hat for one in own if not one.r_hat < REFIT_R_HAT]:
+            warn(
+                f'{len(slow)} of the {plural(len(plan), "refit")} of "{label}" did not converge '
+                f"(R-hat {max(slow):.2f}). Give `compare` more `draws`, or an account more `thin`."
+            )
     return refits
 
 

@@ -1,0 +1,92 @@
+"""Independent tasks, run here in turn or spread over a Dask cluster."""
+
+import threading
+from collections.abc import Callable, Hashable, Iterator, Mapping
+from contextlib import contextmanager
+from typing import Any, TypeVar
+
+from bayesdemog.errors import InputError
+
+Key = TypeVar("Key", bound=Hashable)
+# PyTensor compiles one graph at a time, and a worker may run tasks in several threads.
+COMPILING = threading.RLock()
+CONNECT_SECONDS = 10
+
+
+@contextmanager
+def connected(address: str | None) -> Iterator[Any]:
+    """A client of the scheduler at this address, or None for no address."""
+    if address is None:
+        yield None
+        return
+    try:
+        from distributed import Client
+    except ImportError:
+        raise InputError("A cluster needs Dask: pip install 'dask[distributed]'.") from None
+    try:
+        client = Client(address, timeout=CONNECT_SECONDS, set_as_default=False)
+    except (OSError, ValueError) as error:
+        raise InputError(f"No Dask scheduler answers at {address} ({error}).") from None
+    with client:
+        yield client
+
+
+def check_client(client: Any) -> Any:
+    if client is not None and not hasattr(client, "scheduler_info"):
+        raise InputError(f"client must be a dask.distributed.Client, not {client!r}.")
+    return client
+
+
+def run_all(
+    function: Callable[..., Any], tasks: Mapping[Key, tuple[Any, ...]], client: Any
+) -> Iterator[tuple[Key, Any]]:
+    """Each task's result, or else its exception, as it ends.
+
+    If a worker dies, Dask gives its tasks to another. Tasks that are not done when the caller
+    stops reading are cancelled.
+    """
+    if client is None:
+        for key, arguments in tasks.items():
+            try:
+                yield key, function(*arguments)
+            except Exception as error:
+                yield key, error
+        return
+    from distributed import as_completed
+
+    keys = {submit(client, function, *arguments): key for key, arguments in tasks.items()}
+    try:
+        for future in as_completed(list(keys)):
+            try:
+                result = future.result()
+            except Exception as error:
+                result = error
+            yield keys.pop(future), result
+    finally:
+        client.cancel(list(keys))
+
+
+def submit(client: Any, function: Callable[..., Any], *arguments: Any) -> Any:
+    return client.submit(_Call(function, arguments), pure=False)
+
+
+class _Call:
+    """Dask would search plain arguments for its own keys, and a label could be one."""
+
+    def __init__(self, function: Callable[..., Any], arguments: tuple[Any, ...]) -> None:
+        self.function, self.arguments, self.__name__ = function, arguments, function.__name__
+
+    def __call__(self) -> Any:
+        return self.function(*self.arguments)
+
+
+def results(
+    function: Callable[..., Any], tasks: Mapping[Key, tuple[Any, ...]], client: Any
+) -> dict[Key, Any]:
+    """Every task's result, in the tasks' order. The first failure is raised."""
+    found = {}
+    for key, result in run_all(function, tasks, client):
+        if isinstance(result, Exception):
+            raise result
+        found[key] = result
+    return {key: found[key] for key in tasks}
