@@ -33,7 +33,7 @@ class _Commands(click.Group):
             try:
                 return super().invoke(context)
             except InputError as error:
-                click.echo(f"Error: {error}", err=True)
+                click.echo("\n".join(f"Error: {own}" for own in str(error).split("\n")), err=True)
                 context.exit(BAD_INPUT)
             except OSError as error:
                 if error.errno not in (errno.ENOSPC, errno.EDQUOT, errno.EACCES, errno.EROFS):
@@ -54,11 +54,19 @@ def main() -> None:
 
 @main.command()
 @click.argument("recipe", type=PATH)
-def check(recipe: Path) -> None:
+@click.option("--table", metavar="NAME", help="Print [tables.NAME] as it was read, as CSV.")
+def check(recipe: Path, table: str | None) -> None:
     """Read RECIPE and its tables, and print what was understood."""
-    from bayesdemog.recipe import read_recipe
+    from bayesdemog.recipe import Recipe
+    from bayesdemog.tables.write import to_csv
 
-    click.echo(read_recipe(recipe))
+    parts = Recipe(recipe, tables_suffice=True)
+    if table is not None:
+        click.echo(to_csv(parts.tables[choice("--table", table, parts.tables)].frame), nl=False)
+    elif parts.has_model:
+        click.echo(parts.model())
+    else:
+        click.echo("\n".join(f'Table "{name}", {own}' for name, own in parts.tables.items()))
 
 
 @main.command()
@@ -72,13 +80,15 @@ def check(recipe: Path) -> None:
 @click.option("--cores", type=POSITIVE, help="How many chains run at once.")
 @click.option("--resume", is_flag=True, help="Go on with an account's run that was stopped.")
 @click.option("--quiet", is_flag=True, help="Show no progress.")
-def fit(recipe: Path, out: Path, resume: bool, quiet: bool, **options: Any) -> None:
+@click.option("--no-data", is_flag=True, help="Leave person-level records out of fit.nc.")
+def fit(recipe: Path, out: Path, resume: bool, quiet: bool, no_data: bool, **options: Any) -> None:
     """Fit the model in RECIPE.
 
     Writes fit.nc, rates.csv, report.html and, for an account, account.csv.
     """
     from bayesdemog import checkpoint
     from bayesdemog.files import staged
+    from bayesdemog.fit import load
     from bayesdemog.recipe import Recipe
     from bayesdemog.reporting.page import report
     from bayesdemog.tables.write import to_csv
@@ -109,8 +119,9 @@ def fit(recipe: Path, out: Path, resume: bool, quiet: bool, **options: Any) -> N
     if result._has_account:
         tables["account.csv"] = result.account()
     with staged(out, replaces=RESULTS) as scratch:
-        result.save(scratch / "fit.nc")
-        report(result, scratch / "report.html")
+        result.save(scratch / "fit.nc", data=not no_data)
+        # The report would repeat warnings that name people.
+        report(load(scratch / "fit.nc") if no_data else result, scratch / "report.html")
         for name, table in tables.items():
             (scratch / name).write_text(to_csv(table), encoding="utf-8")
     checkpoint.clear(kept)

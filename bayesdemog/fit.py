@@ -25,6 +25,7 @@ from bayesdemog.kind import Series
 from bayesdemog.spec import SEPARATOR, labels, variable
 from bayesdemog.summary import batches, summarise
 from bayesdemog.tables.read import TableLike
+from bayesdemog.withheld import Withheld
 
 if TYPE_CHECKING:
     from bayesdemog.model import Model
@@ -211,6 +212,9 @@ class Fit:
     def table(self, name: str, *, interval: float = 0.95) -> pd.DataFrame:
         """A result that belongs to one kind of data. Its page in ``docs/`` lists them."""
         self._require_data("a table")
+        for entry in self.model.data.values():
+            if isinstance(entry, Withheld) and name in entry.results:
+                entry.refuse()
         return self._once(self._table, choice("table", name, self.tables), interval)
 
     def _table(self, table: str, interval: float) -> pd.DataFrame:
@@ -233,9 +237,12 @@ class Fit:
     def _diagnosis(self) -> Diagnosis:
         return diagnose(self)
 
-    def save(self, path: str | os.PathLike[str]) -> None:
-        """Write the draws, the model and its data to one netCDF file, for :func:`load`."""
-        storage.write(path, self.model, self._groups, self.settings)
+    def save(self, path: str | os.PathLike[str], *, data: bool = True) -> None:
+        """Write the draws, the model and its data to one netCDF file, for :func:`load`.
+
+        With ``data=False``, person-level records are left out: see ``docs/files.md``.
+        """
+        storage.write(path, self.model, self._groups, self.settings, data)
 
     def __repr__(self) -> str:
         size = f"{plural(self.settings['chains'], 'chain')} of {self.settings['draws']:,} draws"

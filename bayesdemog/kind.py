@@ -68,6 +68,8 @@ class DataKind(ABC):
     # Whether it understands the `format` and `exposure` of States, which no generator can hold.
     any_format: ClassVar[bool] = False
     usual_draws: ClassVar[int] = 1000
+    # Whether its tables may hold records of people, which `save(data=False)` leaves out.
+    personal: bool = True
 
     def __init_subclass__(cls) -> None:
         if "kind" in vars(cls):
@@ -96,6 +98,10 @@ class DataKind(ABC):
     @abstractmethod
     def log_likelihood(self, name: str, posterior: xr.Dataset, rates: RatesOf) -> xr.Dataset:
         """The pointwise log-likelihood."""
+
+    def draw_size(self) -> int:
+        """Roughly how many numbers of its own each draw holds, if they are many."""
+        return 0
 
     def simulate(self, rates: np.ndarray, rng: np.random.Generator) -> Self:
         """A new entry with this one's design, and data drawn from ``rates``, one for each slot."""

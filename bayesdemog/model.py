@@ -10,9 +10,12 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from bayesdemog.checkpoint import saved_run
+from bayesdemog.entries import repairs, validated
 from bayesdemog.errors import DataWarning, InputError, choice, listing, whole
 from bayesdemog.estimate import Estimate
 from bayesdemog.kind import DataKind, bind
+from bayesdemog.limits import within
+from bayesdemog.rates.design import Design
 from bayesdemog.rates.rates import Rates
 from bayesdemog.rates.terms import Offset
 from bayesdemog.spec import check_name
@@ -69,12 +72,15 @@ class Model:
         self.rates = rates
         with warnings.catch_warnings(record=True) as caught:
             warnings.simplefilter("always", DataWarning)
-            self.data = {name: entry.validate(rates.states) for name, entry in data.items()}
-            self._design = bind(rates, self.data)
+            self.data = validated(rates, data)
+            self._design = self._bind()
         # The report repeats these.
         self._warnings = [str(own.message) for own in caught if own.category is DataWarning]
         for own in caught:
             warnings.warn(own.message, stacklevel=2)
+
+    def _bind(self) -> Design:
+        return bind(self.rates, self.data)
 
     def fit(
         self,
@@ -130,6 +136,10 @@ class Model:
             progress=progress,
             checkpoint=folder,
         )
+        size = sum(effect.layout.size for effect in self._design.effects.values())
+        size += 0 if prior_only else sum(entry.draw_size() for entry in self.data.values())
+        advice = "Keep fewer `draws` or `chains`, or use fewer cells."
+        within("bytes of draws", 8 * size * settings.draws * settings.chains, "draws", advice)
         return sampling.run(self, settings)
 
     def simulate(
@@ -184,9 +194,10 @@ class Model:
         parts = [f"States: {listing(states.names)}", *(["births"] if states.births else [])]
         parts += [f"{key} {listing(names)}" for key, names in others.items() if names]
         lines = ["; ".join(parts), f"Terms (rates per {self.rates.unit})"]
-        lines += [f"  {line}" for line in self._design.describe()]
+        lines += [f"  {line}" for line in (*self._design.describe(), *repairs(self.rates))]
         for name, entry in self.data.items():
             lines += [f'Data "{name}" ({entry.kind})', *(f"  {line}" for line in entry.describe())]
+            lines += [f"  {line}" for line in repairs(entry.to_spec())]
         return "\n".join(lines)
 
 
@@ -222,7 +233,7 @@ def classical(
         (data,) = data.values()
     if not isinstance(data, DataKind):
         raise InputError("classical takes one data entry, such as bd.Registration(...).")
-    estimators = data.validate(rates.states).estimators()
+    estimators = validated(rates, {"data": data})["data"].estimators()
     if not estimators:
         raise InputError(f"There is no classical method for {data.kind} data. Use `fit`.")
     method = next(iter(estimators)) if method is None else choice("method", method, estimators)

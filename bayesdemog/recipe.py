@@ -7,21 +7,25 @@ import re
 import tomllib
 from collections.abc import Callable, Iterable, Iterator, Mapping
 from contextlib import contextmanager
+from functools import partial
 from pathlib import Path
 from typing import Any, get_args, get_origin, get_type_hints
 
 from pydantic import ConfigDict, TypeAdapter, ValidationError
 
+from bayesdemog.entries import explained, words_in
 from bayesdemog.errors import InputError, choice, suggest
 from bayesdemog.kind import DataKind, find_kind
 from bayesdemog.model import Model
 from bayesdemog.rates.rates import Rates
 from bayesdemog.rates.terms import TERMS, Term
 from bayesdemog.states import States
-from bayesdemog.tables.read import read_text
+from bayesdemog.tables.decode import read_text
+from bayesdemog.tables.problems import CellError
+from bayesdemog.tables.read import read_table
 from bayesdemog.tables.table import Table
 
-SECTIONS = ("states", "rates", "terms", "data", "fit")
+SECTIONS = ("states", "rates", "terms", "tables", "data", "fit")
 FIT_KEYS = ("seed", "draws", "tune", "thin", "chains")
 
 Keys = tuple[str, ...]
@@ -46,7 +50,7 @@ def read_recipe(path: str | os.PathLike[str]) -> Model:
 class Recipe:
     """A recipe's parts. Errors name its row, or a data file's."""
 
-    def __init__(self, path: Path) -> None:
+    def __init__(self, path: Path, tables_suffice: bool = False) -> None:
         self.path = path / "model.toml" if path.is_dir() else path
         self._files = [str(self.path)]
         content = read_text(self.path)
@@ -59,13 +63,23 @@ class Recipe:
             raise InputError(f"{self.path}, row {row}: not valid TOML ({cause}).") from None
         self._rows = _rows(content)
         self._section(sections, (), SECTIONS)
-        for name in ("states", "data"):
+        self.has_model = not (tables_suffice and sections.get("tables") and "data" not in sections)
+        for name in ("states", "data") if self.has_model else ():
             if not sections.get(name):
                 raise InputError(f"{self.path}: there is no [{name}] section.")
 
-        states = self._make(States, sections["states"], ("states",))
+        self._words, self._states = words_in(sections.get("data")), None
+        if "states" in sections:
+            self._states = self._make(States, sections["states"], ("states",))
+        self.tables: dict[str, Table] = {}
+        named = self._section(sections.get("tables", {}), ("tables",), None)
+        self.tables = self._each(partial(self._make, read_table), named, ("tables",))
+        if self.has_model:
+            self._read_model(sections)
+
+    def _read_model(self, sections: dict[str, Any]) -> None:
         terms = self._value(Mapping[str, Term], sections.get("terms", {}), ("terms",))
-        given = {"states": states, "terms": terms}
+        given = {"states": self._states, "terms": terms}
         self.rates = self._make(Rates, sections.get("rates", {}), ("rates",), given)
         self.data = self._value(Mapping[str, DataKind], sections["data"], ("data",))
         self.settings = self._section(sections.get("fit", {}), ("fit",), FIT_KEYS)
@@ -90,8 +104,10 @@ class Recipe:
             yield
         except InputError as error:
             cause = str(error)
+            if isinstance(error, CellError) and self._states:
+                cause = explained(error, list(error.tables), self._states, self._words)
             if cause.startswith(tuple(self._files)):
-                raise
+                raise InputError(cause) from None
             raise self._error(self._keys_in(cause, keys), cause) from None
 
     def _keys_in(self, cause: str, keys: Keys) -> Keys:
@@ -110,7 +126,10 @@ class Recipe:
             raise self._error(keys, f"{title} must be a section with keys, not {section!r}.")
         for key in section if known is not None else ():
             if key not in (known or ()):
-                cause = f'"{key}" is not a key of {title}. {suggest(key, known or ())}'
+                hint = suggest(key, known or ())
+                if key in inspect.signature(read_table).parameters and keys[:1] != ("tables",):
+                    hint = f'It goes with a file, as in table = {{ file = "…", {key} = … }}.'
+                cause = f'"{key}" is not a key of {title}. {hint}'
                 raise self._error((*keys, key), cause)
         return dict(section)
 
@@ -125,18 +144,37 @@ class Recipe:
             with self.blamed(keys):
                 kind = section.pop("kind")
                 cls = TERMS[choice("kind", kind, TERMS)] if cls is Term else find_kind(kind)
-        parameters, hints = inspect.signature(cls).parameters, get_type_hints(cls.__init__)
+        parameters = inspect.signature(cls).parameters
+        hints = get_type_hints(cls.__init__ if inspect.isclass(cls) else cls)
         self._section(section, keys, [name for name in parameters if name not in given])
         for name, own in parameters.items():
             if own.default is own.empty and name not in section and name not in given:
                 raise self._error(keys, f"[{'.'.join(keys)}] needs `{name}`.")
-        values = {key: self._value(hints[key], own, (*keys, key)) for key, own in section.items()}
+        values = self._each(lambda own, at: self._value(hints[at[-1]], own, at), section, keys)
         with self.blamed(keys):
             return cls(**values, **given)
 
+    def _each(
+        self, make: Callable[[Any, Keys], Any], section: Mapping[str, Any], keys: Keys
+    ) -> dict[str, Any]:
+        """Go on past an error, so as to list them all."""
+        made, problems = {}, []
+        for key, own in section.items():
+            try:
+                made[key] = make(own, (*keys, key))
+            except InputError as error:
+                problems.append(str(error))
+        if problems:
+            raise InputError("\n".join(dict.fromkeys(problems)))
+        return made
+
     def _value(self, hint: Any, value: Any, keys: Keys) -> Any:
         options = [hint] if get_origin(hint) is Mapping else [hint, *get_args(hint)]
+        if Table in options and isinstance(value, dict):
+            return self._make(read_table, value, keys)
         if Table in options and isinstance(value, str):
+            if value in self.tables:
+                return self.tables[value]
             file = self.path.parent / value
             if not file.is_file():
                 raise self._error(keys, f"there is no file {file}.")
@@ -147,9 +185,9 @@ class Recipe:
                 return self._make(option, value, keys)
             inner = get_args(option)[1] if get_origin(option) is Mapping else None
             if _is_ours(inner):
-                return {key: self._make(inner, own, (*keys, key)) for key, own in value.items()}
+                return self._each(partial(self._make, inner), value, keys)
             if Table in get_args(inner):
-                return {key: self._value(inner, own, (*keys, key)) for key, own in value.items()}
+                return self._each(partial(self._value, inner), value, keys)
         try:
             return _checked(TypeAdapter(hint, config=_TYPES).validate_python, value)
         except ValidationError as error:

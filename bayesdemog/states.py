@@ -4,7 +4,8 @@ from collections.abc import Mapping, Sequence
 from typing import Any, Literal, NamedTuple
 
 from bayesdemog.errors import InputError, choice, suggest
-from bayesdemog.spec import arguments, labels, plain, text
+from bayesdemog.limits import within
+from bayesdemog.spec import arguments, as_list, labels, plain, text
 
 RESERVED = ("population", "births", "moves", "moves_out", "moves_in")
 FORMATS = ("origin-destination", "pool", "net")
@@ -79,6 +80,7 @@ class States:
         format: str | None = None,
         exposure: Mapping[str, bool] | None = None,
     ) -> None:
+        within("states", len(as_list(names)), "names", "Merge some with `values`.")
         self.names = labels("names", names)
         self.exits = labels("exits", exits)
         self.arrivals = labels("arrivals", arrivals)
@@ -135,6 +137,8 @@ class States:
         if moves is None:
             paired = () if self.format in ("pool", "net") else self.names
             moves = {a: tuple(b for b in paired if b != a) for a in self.names}
+        advice = "Merge some states with `values`, or list fewer `moves`."
+        within("flows", sum(map(len, moves.values())), "moves", advice)
         named = {name for destinations in moves.values() for name in destinations}
         flows = []
         for origin in self.names:

@@ -3,9 +3,10 @@
 import hashlib
 import json
 import os
-import re
 import warnings
 from collections.abc import Mapping
+from dataclasses import replace
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -15,32 +16,47 @@ import xarray as xr
 
 from bayesdemog.errors import DataWarning, InputError
 from bayesdemog.files import atomic
-from bayesdemog.kind import find_kind
+from bayesdemog.kind import DataKind, find_kind
 from bayesdemog.model import Model
 from bayesdemog.rates.rates import Rates
 from bayesdemog.rates.terms import TERMS, Term
 from bayesdemog.spec import arguments
 from bayesdemog.states import States
 from bayesdemog.tables.table import Table, as_text
+from bayesdemog.withheld import Withheld, WithheldModel, outline, without_people
 
-FORMAT, VERSION = "bayesdemog fit", 1
-TABLES = "tables"
+FORMAT, VERSION = "bayesdemog fit", 2
+TABLES, WITHHELD = "tables", "withheld"
 
 
-def _described(model: Model, tables: list[xr.Dataset]) -> str:
-    rates = {**arguments(model.rates), "states": arguments(model.rates.states)}
-    data = {name: {"kind": own.kind, "spec": own.to_spec()} for name, own in model.data.items()}
-    return json.dumps(_encode({"rates": rates, "data": data}, tables))
+def _rates_spec(model: Model) -> dict[str, Any]:
+    return {**arguments(model.rates), "states": arguments(model.rates.states)}
+
+
+def _digest(value: Any) -> str:
+    tables: list[xr.Dataset] = []
+    digest = hashlib.sha256(json.dumps(_encode(value, tables, bare=True)).encode())
+    for table in tables:
+        for own in (table[name] for name in table if name != "place"):
+            digest.update(pd.util.hash_array(own.values).tobytes() + repr(own.attrs).encode())
+    return digest.hexdigest()
+
+
+def entry_fingerprint(entry: DataKind) -> str:
+    """A digest of one data entry, whatever its files are called. It outlasts ``data=False``."""
+    return entry.digest if isinstance(entry, Withheld) else _digest([entry.kind, entry.to_spec()])
 
 
 def fingerprint(model: Model) -> str:
-    """A digest of a model and its data, whatever their files are called."""
-    tables: list[xr.Dataset] = []
-    named = r'(\{"table": \[\{"frame": "\d+"\}), "(?:[^"\\]|\\.)*"'
-    digest = hashlib.sha256(re.sub(named, r"\1", _described(model, tables)).encode())
-    for own in (column for table in tables for column in table.values()):
-        digest.update(pd.util.hash_array(own.values).tobytes() + repr(own.attrs).encode())
-    return digest.hexdigest()
+    """The same for a model's rates and all its data."""
+    entries = {name: entry_fingerprint(entry) for name, entry in model.data.items()}
+    return _digest([_rates_spec(model), entries])
+
+
+def _withheld(name: str, model: Model, groups: Mapping[str, xr.Dataset]) -> Withheld:
+    entry, rates = model.data[name], partial(model._design.entry_rates, name=name)
+    found = entry.findings(name, groups, rates) if "sample_stats" in groups else []
+    return Withheld(name, entry.kind, entry_fingerprint(entry), list(entry.tables()), found)
 
 
 def write(
@@ -48,12 +64,24 @@ def write(
     model: Model,
     groups: Mapping[str, xr.Dataset],
     settings: Mapping[str, Any],
+    data: bool = True,
 ) -> None:
+    gone = [] if data else [name for name, entry in model.data.items() if entry.personal]
+    entries = model.data | {name: _withheld(name, model, groups) for name in gone}
+    spec: dict[str, Any] = {"rates": _rates_spec(model), "data": {}}
+    for name, entry in entries.items():
+        kind = WITHHELD if isinstance(entry, Withheld) else entry.kind
+        spec["data"][name] = {"kind": kind, "spec": entry.to_spec()}
+    if any(isinstance(entry, Withheld) for entry in entries.values()):
+        spec["outline"] = outline(model._design)
+    if gone and "log_likelihood" in groups:
+        pointwise = without_people(groups["log_likelihood"], gone)
+        groups = {**groups, "log_likelihood": pointwise}
     tables: list[xr.Dataset] = []
     header = {
         "format": FORMAT,
         "format_version": VERSION,
-        "model": _described(model, tables),
+        "model": json.dumps(_encode(spec, tables)),
         "settings": json.dumps(settings),
     }
     nodes = {f"/{name}": own for name, own in groups.items()}
@@ -81,26 +109,44 @@ def read(path: str | os.PathLike[str]) -> tuple[Model, dict[str, xr.Dataset], di
     except InputError:
         raise
     except (OSError, ValueError, KeyError, RuntimeError):
-        raise InputError(f"{path}: this is not a saved fit, or it is damaged.") from None
+        raise InputError(
+            f"{path}: this is not a saved fit, or it is damaged or cut short."
+        ) from None
     tables = tree[TABLES].children if TABLES in tree.children else {}
-    # Whatever the data deserve a warning for was said when the model was made.
-    with warnings.catch_warnings():
-        warnings.simplefilter("ignore", DataWarning)
-        spec = _decode(json.loads(tree.attrs["model"]), tables)
-        rates = Rates(**{**spec["rates"], "states": States(**spec["rates"]["states"])})
-        data = {k: find_kind(own["kind"]).from_spec(own["spec"]) for k, own in spec["data"].items()}
-        model = Model(rates, data)
     groups = {
         name: node.to_dataset().drop_encoding()
         for name, node in tree.children.items()
         if name != TABLES
     }
-    return model, groups, json.loads(tree.attrs["settings"])
+    # Whatever the data deserve a warning for was said when the model was made.
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", DataWarning)
+        try:
+            model = _model(_decode(json.loads(tree.attrs["model"]), tables))
+            settings, _ = json.loads(tree.attrs["settings"]), groups["posterior"]
+        except InputError as error:
+            raise InputError(f"{path}: its model cannot be rebuilt. {error}") from None
+        except (KeyError, IndexError, TypeError, ValueError):
+            raise InputError(f"{path}: this saved fit is damaged: part of it is missing.") from None
+    return model, groups, settings
+
+
+def _model(spec: Mapping[str, Any]) -> Model:
+    rates = Rates(**{**spec["rates"], "states": States(**spec["rates"]["states"])})
+    data = {
+        name: (Withheld if own["kind"] == WITHHELD else find_kind(own["kind"])).from_spec(
+            own["spec"]
+        )
+        for name, own in spec["data"].items()
+    }
+    return WithheldModel(rates, data, spec["outline"]) if "outline" in spec else Model(rates, data)
 
 
 def _check_format(path: str | os.PathLike[str], header: Mapping[Any, Any]) -> None:
     if header.get("format") != FORMAT:
         raise InputError(f"{path}: this netCDF file was not written by bayesdemog.")
+    if not isinstance(header.get("format_version"), int | np.integer):
+        raise InputError(f"{path}: this saved fit is damaged: it has no format version.")
     if header["format_version"] > VERSION:
         raise InputError(
             f"{path}: this fit has format {header['format_version']}, but this release reads "
@@ -108,19 +154,23 @@ def _check_format(path: str | os.PathLike[str], header: Mapping[Any, Any]) -> No
         )
 
 
-def _encode(value: Any, tables: list[xr.Dataset]) -> Any:
-    """JSON in which every object has one key, which says what it holds."""
+def _encode(value: Any, tables: list[xr.Dataset], bare: bool = False) -> Any:
+    """JSON in which every object has one key, which says what it holds.
+
+    A ``bare`` table is only its rows, with nothing about where they came from.
+    """
     if isinstance(value, pd.DataFrame):
         tables.append(_frame_to_dataset(value))
         return {"frame": str(len(tables) - 1)}
     if isinstance(value, Table):
-        return {"table": [_encode(value.frame, tables), value.name, value.filtered]}
+        about = value.name, value.filtered, value.notes, value.doubts, value.across, value.lengths
+        return {"table": _encode([value.frame, *(() if bare else about)], tables)}
     if isinstance(value, Term):
-        return {"term": [value.kind, _encode(arguments(value), tables)]}
+        return {"term": [value.kind, _encode(arguments(value), tables, bare)]}
     if isinstance(value, Mapping):
-        return {"map": [[_encode(part, tables) for part in item] for item in value.items()]}
+        return {"map": [[_encode(part, tables, bare) for part in item] for item in value.items()]}
     if isinstance(value, list | tuple | np.ndarray | range):
-        return [_encode(item, tables) for item in value]
+        return [_encode(item, tables, bare) for item in value]
     return value.item() if isinstance(value, np.generic) else value
 
 
@@ -134,7 +184,8 @@ def _decode(value: Any, tables: Mapping[str, Any]) -> Any:
     if holds == "frame":
         return _dataset_to_frame(tables[content])
     if holds == "table":
-        return Table(*content)
+        frame, name, filtered, *about = content
+        return replace(Table(frame, name, filtered, *map(tuple, about)), saved=True)
     return TERMS[content[0]](**content[1]) if holds == "term" else dict(content)
 
 

@@ -122,7 +122,7 @@ BAD = [
         "births.csv",
         "\nmale,2003,33",
         "\nmale,2003,3.3",
-        'births.csv, row 60: count "3.3210" is a fraction',
+        'births.csv, row 60: count "3.321" is a fraction',
     ),
     (
         DANISH,

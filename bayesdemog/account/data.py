@@ -70,6 +70,7 @@ class Account(DataKind):
 
     kind = "account"
     any_format = True
+    personal = False
     _plan: Plan  # set by `validate`
     usual_draws = 500  # each holds every cell
 
@@ -146,6 +147,10 @@ class Account(DataKind):
             unused = f", of which {own.unused:,} are empty or outside {span}" if own.unused else ""
             lines.append(f'source "{own.name}" measures {source.measures} ({source.model})')
             lines.append(f"  {source.table.summary()}{unused}; total {own.counts.sum():,.10g}")
+            if absent := own.absent(plan.network):
+                lines.append(
+                    f"  {plural(absent, 'cell')} with no row or no count, and so unobserved"
+                )
             if spare := [name for name in source._extra_columns if name not in own.labels]:
                 lines.append(f"  {listing(spare)} does not divide the account")
             lines += plan.coverages[own.name].describe() if own.name in plan.coverages else []
@@ -160,6 +165,9 @@ class Account(DataKind):
             *lines,
             f"dispersion of own rates ~ LogNormal(log {DISPERSION}, {DISPERSION_LOG_SD})",
         ]
+
+    def draw_size(self) -> int:
+        return 2 * self._plan.network.size
 
     def axes(self) -> Axes:
         shape = self._plan.network.shape

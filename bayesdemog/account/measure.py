@@ -1,5 +1,6 @@
 """Which of the account's counts each row of a table sums."""
 
+import math
 from dataclasses import dataclass
 from typing import Any
 
@@ -35,7 +36,18 @@ class Measurement:
     signed: bool
 
     def where(self, row: int) -> str:
-        return f"{self.table.place(row)} ({describe_cell(self.labels.iloc[row])})"
+        cell = "" if self.table.across else f" ({describe_cell(self.labels.iloc[row])})"
+        return self.table.place(row) + cell
+
+    def absent(self, network: Network) -> int:
+        """How many combinations of the table's own labels it does not count."""
+        labels, pair = self.labels, ["origin", "destination"]
+        sizes = {name: labels[name].nunique() for name in labels}
+        if set(pair) <= set(sizes):
+            states, (origins, destinations) = network.shape.states, (set(labels[k]) for k in pair)
+            sizes["origin"] = sum(a in origins and b in destinations for a, b in states.pairs)
+            sizes["destination"] = 1
+        return max(math.prod(sizes.values()) - len(labels), 0)
 
 
 def measurable(network: Network) -> list[str]:
@@ -49,10 +61,14 @@ def measure(name: str, source: Source, network: Network) -> Measurement:
     used = used_rows(source, shape.start, shape.dates[-1], shape.length)
     table = source.table.keep(used)
     span = 0.0 if source._at_dates else source.length or shape.length
+    if span:
+        table.require_length(span)
     matrix, labels = row_sums(table, source.measures, span, network)
 
     empty = np.diff(matrix.indptr) == 0
     cause = "belongs to no cell of the account: the states allow no such move."
+    if "origin" in table and "destination" in table:
+        cause += " To leave out those who stayed, read the table with diagonal = false."
     if source.measures == "births":
         cause = "is for an age that `mothers` leaves out. Widen it."
     table.refuse(empty & (table.numbers("count") != 0), "count", cause)

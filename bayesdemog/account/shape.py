@@ -9,6 +9,7 @@ import numpy as np
 
 from bayesdemog.account.source import Source
 from bayesdemog.errors import InputError, choice, listing, suggest, warn
+from bayesdemog.limits import OLDEST_YEARS
 from bayesdemog.rates.grid import ROUNDING
 from bayesdemog.spec import text
 from bayesdemog.states import States, flows_of
@@ -18,7 +19,6 @@ from bayesdemog.tables.table import Table
 
 MOTHER = "mother_"
 MOST_CELLS, MOST_PERIODS = 20_000_000, 1000
-OLDEST_YEARS = 150
 SLACK = 1e-6  # of a period, within which a time or an age is on a break
 
 

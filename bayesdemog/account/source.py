@@ -7,7 +7,7 @@ import numpy as np
 
 from bayesdemog.errors import InputError, choice, positive
 from bayesdemog.rates.terms import Term
-from bayesdemog.tables.read import TableLike, read_tables
+from bayesdemog.tables.read import TableLike, Values, read_tables
 
 # Each data model, with the settings that it takes.
 MODELS = {
@@ -48,8 +48,8 @@ class Source:
         The time that a row's flow or mean covers. By default, one period of the account.
     mean
         Whether the counts are mean populations over a period, and not counts at a date.
-    columns, where
-        Your own headers, and a filter on the rows.
+    columns, values, where
+        Your own headers, new labels, and a filter on the rows. See ``docs/tables.md``.
 
     Examples
     --------
@@ -71,9 +71,10 @@ class Source:
         length: float | None = None,
         mean: bool = False,
         columns: Mapping[str, str] | None = None,
+        values: Values | None = None,
         where: Mapping[str, Any] | None = None,
     ) -> None:
-        self.table = read_tables({"source": table}, columns, where)["source"]
+        self.table = read_tables({"source": table}, columns, where, values)["source"]
         self.measures, self.mean = measures, bool(mean)
         self.cv = cv if isinstance(cv, str | None) else positive("cv", cv)
         self.sd = sd if isinstance(sd, str | None) else positive("sd", sd)

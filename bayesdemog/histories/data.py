@@ -24,7 +24,7 @@ from bayesdemog.rates.grid import Axes, Cells, Grid
 from bayesdemog.rates.rates import Rates
 from bayesdemog.spec import as_list, labels, plain, text
 from bayesdemog.states import States
-from bayesdemog.tables.read import TableLike, read_tables
+from bayesdemog.tables.read import TableLike, Values, read_tables
 
 if TYPE_CHECKING:
     from bayesdemog.histories.durations.data import Durations
@@ -62,6 +62,8 @@ class Histories(PersonKind):
         For a table of transitions, the length of its period: see :meth:`from_counts`.
     columns
         Your own headers, such as ``{"person": "id"}``.
+    values
+        New labels, such as ``{"sex": {"F": "female"}}``. See ``docs/tables.md``.
     where
         Which rows to read, such as ``{"sex": "female"}``.
 
@@ -107,10 +109,13 @@ class Histories(PersonKind):
         weights: str | None = None,
         length: float | None = None,
         columns: Mapping[str, str] | None = None,
+        values: Values | None = None,
         where: Mapping[str, Any] | None = None,
     ) -> None:
         role = "visits" if length is None else "transitions"
-        self.table = read_tables({role: table}, columns, where)[role]
+        self.table = read_tables({role: table}, columns, where, values, (timing, certain, weights))[
+            role
+        ]
         if not isinstance(complete, bool):
             raise InputError("complete must be true or false. For a column, use `timing`.")
         if not isinstance(sets, Mapping | None):
@@ -135,6 +140,7 @@ class Histories(PersonKind):
             )
         else:
             self._all = read_counts(self.table, self.length)
+        self.personal = not (self._all.counted and self.table.counted and self.weights is None)
 
     @classmethod
     def from_counts(cls, table: TableLike, length: float, **options: Any) -> Self:
@@ -163,6 +169,10 @@ class Histories(PersonKind):
 
     def validate(self, states: States) -> Self:
         bound, visits = copy.copy(self), self._all
+        if self.table.across and not visits.counted:
+            # With a column for each wave, the dead are written as dead at every later one.
+            again = ~visits.first & (visits.state == np.roll(visits.state, 1))
+            visits = visits.keep(~(again & np.isin(visits.state, states.exits)))
         counts, weights = (
             visits.for_each_person(name) if name in self.table else np.ones(len(visits.people))
             for name in ("count", self.weights or "")

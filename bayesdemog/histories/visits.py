@@ -138,11 +138,12 @@ def read_counts(table: Table, length: float) -> Visits:
     sides = ("previous", "state") if "previous" in table else ("origin", "destination")
     state = np.column_stack([table.labels(side) for side in sides]).ravel()
     table.counts()
+    table.require_length(length)
     for column in table.extra_columns:
         if not (table.labels(column, blank=True) == "").any():
             table.classification(column)
     start = table.numbers("time") if "time" in table else np.zeros(len(table))
     time = np.add.outer(start, [0, length]).ravel()
     row, no = np.repeat(np.arange(len(table)), 2), np.zeros(len(time), dtype=bool)
-    people = np.array([f"row {place}" for place in table.frame.index], dtype=object)
+    people = table.row_names()
     return Visits(table, people, row, row, time, state, no, no, no, counted=True)

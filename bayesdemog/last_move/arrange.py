@@ -6,9 +6,17 @@ import numpy as np
 import pandas as pd
 
 from bayesdemog.errors import InputError, listing, plural, warn
-from bayesdemog.last_move.answers import ABROAD, LABELS, UNKNOWN, Answers, read_answers
+from bayesdemog.last_move.answers import (
+    ABROAD,
+    LABELS,
+    UNKNOWN,
+    Answers,
+    allowed_moves,
+    read_answers,
+)
 from bayesdemog.last_move.census import Census, Points, ratio
 from bayesdemog.last_move.durations import Durations, band_label, read_durations
+from bayesdemog.limits import within
 from bayesdemog.rates.grid import ROUNDING
 from bayesdemog.states import States
 from bayesdemog.tables.groups import age_labels, refuse_overlapping_ages
@@ -47,6 +55,8 @@ def arrange(data: "LastMove", states: States) -> Census:
     scale = np.where(kish > 0, kish, 1.0) * data.fraction / data.design_effect
     amount = people * scale[group]
 
+    cells = len(first) * len(edges) * (size + 2) * size
+    within("rate cells", cells, table.name, "Use fewer groups, by giving `by`.")
     undated = np.isnan(durations.lower)
     recent = amount * np.where(moved & undated, _recent_share(answers, people * ~undated), moved)
     still = np.zeros((len(first), size))
@@ -77,6 +87,10 @@ def arrange(data: "LastMove", states: States) -> Census:
     census.notes += _assumptions(census, answers, durations, people, ages)
     if "count" in table and "weight" not in table and durations.form == "banded":
         _warn_of_gaps(table, edges, durations, ages)
+    if table.counted and durations.form == "none":
+        cells = len(first) * (size + int(allowed_moves(states).sum()))
+        if (absent := cells - int(((origin < size) | ~moved).sum())) > 0:
+            census.notes.append(f"{plural(absent, 'cell')} with no row, taken as zero")
     if "weight" in table:
         _warn_of_weights(table, states, answers, count, weight * kish[group])
     return census

@@ -27,7 +27,7 @@ from bayesdemog.spec import labels, variable
 from bayesdemog.states import States
 from bayesdemog.tables.groups import group_columns
 from bayesdemog.tables.labels import cohort_label, parse_age
-from bayesdemog.tables.read import TableLike, read_tables
+from bayesdemog.tables.read import TableLike, Values, read_tables
 
 Labels = str | Sequence[str] | None
 
@@ -65,6 +65,8 @@ class LastMove(DataKind):
         The classifications. By default, every other column.
     columns
         Your own headers, such as ``{"state": "region"}``.
+    values
+        New labels, such as ``{"sex": {"F": "female"}}``. See ``docs/tables.md``.
     where
         Which rows to read, such as ``{"sex": "female"}``.
 
@@ -101,9 +103,10 @@ class LastMove(DataKind):
         overdispersion: bool = False,
         by: Labels = None,
         columns: Mapping[str, str] | None = None,
+        values: Values | None = None,
         where: Mapping[str, Any] | None = None,
     ) -> None:
-        self.table = read_tables({"last-move": table}, columns, where)["last-move"]
+        self.table = read_tables({"last-move": table}, columns, where, values)["last-move"]
         self.window = positive("window", window)
         self.time = None if time is None else number("time", time)
         self.recode, self.overdispersion = (
@@ -133,6 +136,7 @@ class LastMove(DataKind):
     def validate(self, states: States) -> Self:
         bound = copy.copy(self)
         bound._census = census = arrange(self, states)
+        bound.personal = not self.table.counted or census.form == "exact"
         if isinstance(self._stayers, tuple):
             stayer_classes(census, self._stayers)
             if census.form != "exact" and len(census.edges) < 3:
@@ -171,7 +175,8 @@ class LastMove(DataKind):
             edges = np.unique([parse_age(label) for label in census.groups["age"]])
             # The youngest were younger still when the window opened.
             width = edges[1] - edges[0] if np.isfinite(edges[1]) else self.window
-            earlier = edges[0] - width * np.arange(1, np.ceil(self.window / width - 1e-9) + 1)
+            steps = np.ceil(min(self.window, edges[0] + width) / width - 1e-9)
+            earlier = edges[0] - width * np.arange(1, steps + 1)
             breaks["age"] = np.append(edges, np.maximum(earlier, 0))
         if not np.isnan(census.times).any():
             breaks["time"] = np.subtract.outer(np.unique(census.times), census.edges).ravel()

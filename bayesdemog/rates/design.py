@@ -8,6 +8,7 @@ import pandas as pd
 import xarray as xr
 
 from bayesdemog.errors import InputError, suggest
+from bayesdemog.limits import within
 from bayesdemog.rates import priors
 from bayesdemog.rates.grid import AXES, Cells, Grid
 from bayesdemog.rates.identify import Effect, identify
@@ -201,6 +202,8 @@ class Design:
         frame = pd.DataFrame(index=[0])
         for key in columns:
             levels = self.grid.labels(key) if key in AXES else seen[key].unique()
+            size = len(frame) * len(levels)
+            within("rate cells", size, "The table of rates", "Let the terms use fewer columns.")
             frame = frame.merge(pd.DataFrame({key: levels}, dtype=object), how="cross")
         if "cohort" in tied:
             frame = frame.merge(seen[tied].drop_duplicates().astype(object))

@@ -8,6 +8,7 @@ import numpy as np
 import pandas as pd
 
 from bayesdemog.errors import InputError
+from bayesdemog.limits import within
 from bayesdemog.rates.rates import Rates
 from bayesdemog.rates.terms import Offset
 from bayesdemog.spec import text
@@ -125,6 +126,7 @@ class Grid:
                 f"its open age group starts at {lower[cut_open].min():g}, so the rates cannot "
                 "change above that age. Give `ages` whose last group starts no later."
             )
+        within("rate cells", count.sum(), f"cut at every {axis}", f"Give wider `{axis}s`.")
         row = np.repeat(np.arange(len(lower)), count)
         group = first[row] + np.arange(len(row)) - np.repeat(np.cumsum(count) - count, count)
         share, split = np.ones(len(row)), count[row] > 1
@@ -161,6 +163,7 @@ def make_grid(rates: Rates, axes: Sequence[Axes]) -> Grid:
                 opens = [own[np.isfinite(own)].max() for own in found if np.isinf(own).any()]
                 edges = edges[(edges <= min(opens, default=np.inf)) | np.isinf(edges)]
             edges = np.unique(np.round(edges, ROUNDING))
+            within("breaks on an axis", len(edges), f"The data's {axis}s", f"Give `{axis}s`.")
             if axis == "age":
                 edges[-1] = max(edges[-1], *(round(own.oldest, ROUNDING) for own in axes))
             breaks[axis] = edges

@@ -7,6 +7,7 @@ import numpy as np
 import pandas as pd
 
 from bayesdemog.errors import InputError
+from bayesdemog.limits import within
 from bayesdemog.rates.grid import AXES, Grid
 from bayesdemog.rates.terms import Attraction, Term
 from bayesdemog.spec import variable
@@ -121,6 +122,8 @@ def make_layout(
         levels[dim] = _in_order(dim, own) if dim == term.along and dim not in AXES else own
 
     layout = Layout(name, term, grid, copy, list(copies), levels, flows[chosen[0]].role != "net")
+    size = np.prod(layout.shape, dtype=float)
+    within("rate cells", size, "its effects", "Divide it by fewer columns, or use wider groups.")
     if term.x:
         values = layout.covariate(rows)
         layout.centre, layout.spread = float(values.mean()), float(values.std())

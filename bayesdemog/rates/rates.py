@@ -1,10 +1,11 @@
 """The specification of the rates: states, terms and grid."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Mapping, Sequence, Sized
 
 import numpy as np
 
 from bayesdemog.errors import InputError, choice
+from bayesdemog.limits import within
 from bayesdemog.rates.terms import Fixed, Term
 from bayesdemog.spec import check_name
 from bayesdemog.states import States, flows_of
@@ -96,6 +97,8 @@ class Rates:
 def _breaks(key: str, given: Sequence[float] | None) -> tuple[float, ...] | None:
     if given is None:
         return None
+    if isinstance(given, Sized):
+        within("breaks on an axis", len(given), key, "Use wider groups.")
     try:
         values = np.array(given, dtype=float)
     except (TypeError, ValueError):

@@ -6,7 +6,7 @@ from typing import Any, ClassVar
 from bayesdemog.errors import InputError, choice, number, positive, suggest, whole
 from bayesdemog.spec import arguments, as_list, labels, plain, text
 from bayesdemog.states import Flow
-from bayesdemog.tables.read import TableLike, read_tables
+from bayesdemog.tables.read import TableLike, Values, read_tables
 
 On = str | Mapping[str, str] | Sequence[str | Mapping[str, str]] | None
 By = str | Sequence[str]
@@ -266,8 +266,8 @@ class Offset(Term):
         A row holds from its ``time`` until the table's next.
     by
         The table's classifications. By default, all its other columns.
-    columns, where
-        The table's own headers, and a filter on its rows.
+    columns, values, where
+        The table's own headers, new labels, and a filter on its rows.
     per, on, source
         As for every term: see ``docs/rates.md``. With ``per="origin"`` the table needs no
         ``destination``, and so on.
@@ -287,12 +287,13 @@ class Offset(Term):
         *,
         by: By | None = None,
         columns: Mapping[str, str] | None = None,
+        values: Values | None = None,
         where: Where = None,
         per: str = "move",
         on: On = None,
         source: str | None = None,
     ) -> None:
-        self.table = read_tables({"offset": table}, columns, where)["offset"]
+        self.table = read_tables({"offset": table}, columns, where, values, as_list(by))["offset"]
         self.table.refuse(self.table.numbers("rate") <= 0, "rate", "must be above zero.")
         if by is None:
             by = [column for column in self.table.extra_columns if column != "rate"]

@@ -15,10 +15,10 @@ from bayesdemog.kind import DataKind, Finding, RatesOf, in_batches
 from bayesdemog.rates.grid import Axes, Cells, Grid
 from bayesdemog.registration import classical
 from bayesdemog.registration.cells import register_axes, register_cells
-from bayesdemog.registration.register import Register, arrange
+from bayesdemog.registration.register import Register, arrange, observed
 from bayesdemog.spec import labels, variable
 from bayesdemog.states import States
-from bayesdemog.tables.read import TableLike, read_tables
+from bayesdemog.tables.read import TableLike, Values, read_tables
 from bayesdemog.tables.table import RESERVED, describe_cell
 
 if TYPE_CHECKING:
@@ -44,6 +44,8 @@ class Registration(DataKind):
         The classifications. By default, every other column that both tables have.
     columns
         Your own headers, such as ``{"state": "marital status"}``.
+    values
+        New labels, such as ``{"sex": {"F": "female"}}``. See ``docs/tables.md``.
     where
         Which rows to read, such as ``{"sex": "female"}``.
 
@@ -57,6 +59,7 @@ class Registration(DataKind):
     """
 
     kind = "registration"
+    personal = False
     _register: Register  # set by `validate`
 
     def __init__(
@@ -68,6 +71,7 @@ class Registration(DataKind):
         length: float | None = None,
         by: str | Sequence[str] | None = None,
         columns: Mapping[str, str] | None = None,
+        values: Values | None = None,
         where: Mapping[str, Any] | None = None,
     ) -> None:
         role, people = ("exposure", exposure) if stocks is None else ("stocks", stocks)
@@ -75,9 +79,11 @@ class Registration(DataKind):
             raise InputError("registration data need `flows`, and one of `stocks` and `exposure`.")
         if stocks is not None and length is None:
             raise InputError("stocks and flows need the `length` of a period.")
-        tables = read_tables({role: people, "flows": flows}, columns, where)
+        tables = read_tables({role: people, "flows": flows}, columns, where, values)
         self.stocks, self.exposure = tables.get("stocks"), tables.get("exposure")
-        self.flows, self._people = tables["flows"], tables[role]
+        self.flows = tables["flows"]
+        # Once validated, these two hold only the rows that are used.
+        self._flows, self._people = self.flows, tables[role]
         self.length = None if length is None else positive("length", length)
         self.by = None if by is None else labels("by", by)
 
@@ -85,7 +91,10 @@ class Registration(DataKind):
         bound = copy.copy(self)
         vars(bound).pop("_likelihood", None)
         followed = self.stocks is not None
-        bound._register = arrange(states, self._people, self.flows, followed, self.length, self.by)
+        tables = observed(states, self.stocks or self.exposure or self._people, self.flows, self.by)
+        bound._people, bound._flows, notes = tables
+        bound._register = arrange(states, *tables[:2], followed, self.length, self.by)
+        bound._register.notes += notes
         return bound
 
     @cached_property
@@ -99,7 +108,7 @@ class Registration(DataKind):
         what = "people at the start" if register.followed else "in exposure"
         lines = [
             f"{self._people.summary()}; {register.people.sum():,.10g} {what}",
-            f"{self.flows.summary()}; {register.moves.sum():,.10g} moves"
+            f"{self._flows.summary()}; {register.moves.sum():,.10g} moves"
             + (f" and {register.arrivals.sum():,.10g} arrivals" if register.arrivals.any() else ""),
             f"{plural(len(register.groups), 'group')}; period length {register.length:g}",
         ]
@@ -111,11 +120,14 @@ class Registration(DataKind):
                 lines.append(f"{table.name}: {listing(spare)} is read only if a term names it")
         return lines + register.notes
 
+    def draw_size(self) -> int:
+        return len(self._register.groups)
+
     def axes(self) -> Axes:
         return register_axes(self._register)
 
     def cells(self, grid: Grid) -> Cells:
-        return register_cells(self._register, grid, self._people, self.flows)
+        return register_cells(self._register, grid, self._people, self._flows)
 
     def build(self, name: str, rates: Any) -> dict[str, np.ndarray]:
         import pymc as pm
@@ -142,7 +154,7 @@ class Registration(DataKind):
         from bayesdemog.registration.simulate import simulate_tables
 
         register = self._register
-        people, flows = simulate_tables(register, self._people, self.flows, rates, rng)
+        people, flows = simulate_tables(register, self._people, self._flows, rates, rng)
         role = "stocks" if register.followed else "exposure"
         by = [name for name in register.groups if name not in RESERVED]
         return self.from_spec({role: people, "flows": flows, "length": register.length, "by": by})

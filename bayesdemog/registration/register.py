@@ -6,9 +6,11 @@ import numpy as np
 import pandas as pd
 
 from bayesdemog.errors import InputError, listing, plural, warn
+from bayesdemog.limits import within
 from bayesdemog.rates.grid import ROUNDING
 from bayesdemog.spec import text
 from bayesdemog.states import States, edges_of, flows_of
+from bayesdemog.tables.groups import age_labels
 from bayesdemog.tables.labels import age_label, parse_age
 from bayesdemog.tables.table import Table, as_text, describe_cell, first_rows, group_codes
 
@@ -75,6 +77,33 @@ class Register:
             self.notes.append(message)
 
 
+def observed(
+    states: States, people: Table, flows: Table, by: tuple[str, ...] | None
+) -> tuple[Table, Table, list[str]]:
+    """The tables without a matrix's empty impossible cells, or the groups that lack a count."""
+    notes = []
+    if states.pairs:
+        count = flows.counts(blank=True)
+        void = _flows(flows, states, ~(count > 0)) < 0
+        if void.any() and not void.all():
+            what = f"{plural(void.sum(), 'empty cell')} left out, for moves that cannot happen"
+            flows, notes = flows.keep(~void), [f"{flows.name}: {what}."]
+    tables, columns = (people, flows), _group_columns(people, flows, by)
+    gaps = [np.isnan(own.counts(blank=True)) for own in tables]
+    if not any(map(np.any, gaps)):
+        return people, flows, notes
+    group = group_codes(pd.concat([_keys(own, columns) for own in tables], ignore_index=True))
+    lost = np.unique(group[np.concatenate(gaps)])
+    kept = np.split(~np.isin(group, lost), [len(people)])
+    table, gap = next(pair for pair in zip(tables, gaps, strict=True) if pair[1].any())
+    cause = "count is empty or missing, which is not zero"
+    if not all(map(np.any, kept)):
+        raise table.error(int(gap.argmax()), f"{cause}, and no group has all its counts.")
+    message = f"{plural(len(lost), 'group')} with a missing count left out, as unobserved"
+    warn(f"{table.place(int(gap.argmax()))}: {cause}. In all, {message}.")
+    return people.keep(kept[0]), flows.keep(kept[1]), [*notes, f"{message}."]
+
+
 def arrange(
     states: States,
     people: Table,
@@ -111,13 +140,17 @@ def arrange(
         cell = describe_cell(flow_keys.iloc[position])
         raise flows.error(position, f"{people.name} has no row for {cell}.")
 
+    within("rate cells", len(groups) * len(names), flows.name, "Use fewer groups or states.")
+    length = length or (flows.lengths[0] if len(flows.lengths) == 1 else _spacing(groups))
+    people.require_length(length)
+    flows.require_length(length)
     people_row = np.full((len(groups), len(states.order)), -1)
     people_row[own, state[rows]] = rows
     counts_row = np.full((len(groups), len(names)), -1)
     counts_row[theirs, flow] = np.arange(len(flows))
     register = Register(
         states,
-        length or _spacing(groups),
+        length,
         followed,
         groups,
         np.append(stock, 0.0)[people_row],
@@ -146,8 +179,8 @@ def _states(table: Table, states: States) -> np.ndarray:
     return table.codes("state", states.order, "a state")
 
 
-def _flows(table: Table, states: States) -> np.ndarray:
-    """Each row's flow. Arrivals that the states do not name come after the last flow."""
+def _flows(table: Table, states: States, spared: np.ndarray | bool = False) -> np.ndarray:
+    """Each row's flow, or -1 if it is ``spared`` and has none. Unnamed arrivals come last."""
     flows, origins = flows_of(states), [*states.order, *states.arrivals, ""]
     origin = np.zeros(len(table), dtype=int)
     if "origin" in table or len(states.names) > 1:
@@ -171,12 +204,12 @@ def _flows(table: Table, states: States) -> np.ndarray:
         lookup[-1, : len(states.names)] = len(flows) + np.arange(len(states.names))
 
     flow = lookup[origin, destination]
-    if (flow < 0).any():
-        position = int(np.argmax(flow < 0))
+    if (wrong := (flow < 0) > spared).any():
+        position = int(np.argmax(wrong))
         start, end = origins[origin[position]] or "outside", states.order[destination[position]]
-        advice = (
-            "Leave such rows out." if start == end else "Add it to `moves`, or correct the row."
-        )
+        advice = "Add it to `moves`, or correct the row."
+        if start == end:
+            advice = "Leave such rows out, or read the table with diagonal = false."
         raise table.error(position, f'the states allow no move from "{start}" to "{end}". {advice}')
     return flow
 
@@ -195,7 +228,7 @@ def _keys(table: Table, columns: list[str]) -> pd.DataFrame:
     keys = pd.DataFrame(index=range(len(table)))
     for column in columns:
         if column == "age":
-            keys[column] = list(map(age_label, *table.ages()))
+            keys[column] = age_labels(*table.ages())
         elif column == "time":
             keys[column] = as_text(pd.Series(table.numbers(column).round(ROUNDING)))
         else:

@@ -39,13 +39,15 @@ def arrange(data: "Stocks", states: States) -> Cohorts:
     node, first = np.argsort(order)[node], first[order]
     rows = np.full((len(first), len(counted)), -1)
     rows[node, np.searchsorted(counted, state)] = np.arange(len(table))
+    whole, notes = _observed(table, states, keys.iloc[first], rows)
+    first, rows, leading = first[whole], rows[whole], first
     labels = keys.iloc[first].reset_index(drop=True)
     parent, child = _follow(labels, ages[first], times[first])
     used = np.isin(np.arange(len(first)), np.append(parent, child))
-    notes = _note_unused(table, labels, ages[first], times[first], rows, used)
+    notes += _note_unused(table, labels, ages[first], times[first], rows, used)
 
     kept, place = first[used], np.cumsum(used) - 1
-    counts = np.append(table.counts(), 0.0)[rows[used]]
+    counts = np.append(table.counts(blank=True), 0.0)[rows[used]]
     if not counts.any():
         raise InputError(f"{table.name}: it counts nobody.")
     cohorts = Cohorts(
@@ -67,15 +69,41 @@ def arrange(data: "Stocks", states: States) -> Cohorts:
         sizes = _measure(data, "sample_size", np.nan)
         if "sample_size" in table:
             cause = "is not that of the other states at that time. Give the whole sample's size."
-            table.refuse(sizes != sizes[first][node], "sample_size", cause)
+            table.refuse(sizes != sizes[leading][node], "sample_size", cause)
         totals = counts.sum(axis=1)
         sizes = np.where(np.isnan(sizes[kept]), totals, sizes[kept])
         cohorts.sample = sizes * (totals > 0) / data.design_effect
     if missing := int((cohorts.rows < 0).sum()):
-        notes.append(f"{plural(missing, 'count')} with no row: taken as zero")
+        notes.append(f"{plural(missing, 'count')} of an exit with no row: taken as zero")
     if states.births and "age" in labels:
         notes.append("births are not informed: those born between two times start a new cohort")
     return cohorts
+
+
+def _observed(
+    table: Table, states: States, labels: pd.DataFrame, rows: np.ndarray
+) -> tuple[np.ndarray, list[str]]:
+    """A node is of use only if every living state is counted. Its cohort passes over the rest."""
+    gaps = np.isnan(np.append(table.counts(blank=True), np.nan)[rows])
+    gaps[:, len(states.names) :] &= rows[:, len(states.names) :] >= 0
+    whole = ~gaps.any(axis=1)
+    if whole.all():
+        return whole, []
+    node, state = np.argwhere(gaps)[0]
+    name = (*states.names, "an exit")[min(state, len(states.names))]
+    note = (
+        f"{plural(gaps.sum(), 'count')} missing or with no row, and so unobserved: "
+        f"{_rows(rows[~whole])} not used"
+    )
+    message = (
+        f'{table.place(int(rows[node].max()))}: there is no count of "{name}" for '
+        f"{describe_cell(labels.iloc[node])}. If there was nobody, give a count of 0. "
+        f"In all, {note}."
+    )
+    if whole.sum() < 2:
+        raise InputError(message)
+    warn(message)
+    return whole, [note]
 
 
 def _measure(data: "Stocks", name: str, default: float) -> np.ndarray:

@@ -25,7 +25,7 @@ from bayesdemog.stocks.likelihood import START_WEIGHT, Likelihood
 from bayesdemog.stocks.simulate import simulate_table
 from bayesdemog.tables.groups import group_columns
 from bayesdemog.tables.labels import cohort_label
-from bayesdemog.tables.read import TableLike, read_tables
+from bayesdemog.tables.read import TableLike, Values, read_tables
 
 
 class Stocks(DataKind):
@@ -52,6 +52,8 @@ class Stocks(DataKind):
         The classifications. By default, every other column.
     columns
         Your own headers, such as ``{"state": "marital status"}``.
+    values
+        New labels, such as ``{"sex": {"F": "female"}}``. See ``docs/tables.md``.
     where
         Which rows to read, such as ``{"sex": "female"}``.
 
@@ -69,6 +71,7 @@ class Stocks(DataKind):
     """
 
     kind = "stocks"
+    personal = False
     _cohorts: Cohorts
     _possible: tuple[np.ndarray, np.ndarray]
 
@@ -83,9 +86,10 @@ class Stocks(DataKind):
         design_effect: float = 1.0,
         by: str | Sequence[str] | None = None,
         columns: Mapping[str, str] | None = None,
+        values: Values | None = None,
         where: Mapping[str, Any] | None = None,
     ) -> None:
-        self.table = read_tables({"stocks": table}, columns, where)["stocks"]
+        self.table = read_tables({"stocks": table}, columns, where, values)["stocks"]
         self.sampling = choice("sampling", sampling, ["same", "independent"])
         self.total = choice("total", total, ["modelled", "given"])
         self.cv = None if cv is None else number("cv", cv)

@@ -1,6 +1,6 @@
 """The conditions that ``where`` accepts."""
 
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from typing import Any
 
 import numpy as np
@@ -11,11 +11,19 @@ from bayesdemog.spec import as_list, text
 from bayesdemog.tables.labels import leading_number
 
 
-def matches(column: str, labels: np.ndarray, condition: Any, strict: bool = False) -> np.ndarray:
+def matches(
+    column: str,
+    labels: np.ndarray,
+    condition: Any,
+    strict: bool = False,
+    key: Callable[[str], Any] = str,
+    position: Callable[[str], float | None] = leading_number,
+) -> np.ndarray:
     """Which labels meet a condition: a value, a list, or a mapping of ``from``, ``to``, ``not``.
 
-    A range includes its ends and goes by the number that a label starts with. With ``strict``,
-    a listed value that no label equals is taken for a slip.
+    Labels are equal if their ``key`` is. A range includes its ends and goes by ``position``,
+    where NaN is outside every range. With ``strict``, a listed value that no label equals is
+    taken for a slip.
 
     >>> matches("age", np.array(["0", "1-4", "5-9", "10+"]), {"from": 1, "not": "5-9"}).tolist()
     [False, True, False, True]
@@ -28,14 +36,21 @@ def matches(column: str, labels: np.ndarray, condition: Any, strict: bool = Fals
             choice(f"a condition on {column}", rule, ["from", "to", "not"])
         if rule in ("is", "not"):
             listed = [text(item) for item in as_list(value)]
+            keys = [key(level) for level in levels]
             for item in listed:
-                if strict and item not in levels:
+                if strict and key(item) not in keys:
                     raise InputError(f'where: no {column} is "{item}". {suggest(item, levels)}')
-            kept &= np.isin(levels, listed) == (rule == "is")
+            kept &= np.isin(keys, [key(item) for item in listed]) == (rule == "is")
             continue
         bound = number(f'"{rule}" for {column}', value)
-        starts = np.array([leading_number(level) for level in levels], dtype=float)
-        unordered = np.isnan(starts) & ~np.isin(levels, [*map(text, as_list(rules.get("not")))])
+        places = [position(level) for level in levels]
+        starts, spared = (
+            np.array(places, dtype=float),
+            [key(text(own)) for own in as_list(rules.get("not"))],
+        )
+        unordered = np.array(
+            [at is None and key(own) not in spared for at, own in zip(places, levels, strict=True)]
+        )
         if unordered.any():
             level = levels[np.argmax(unordered)]
             raise InputError(f'where: {column} "{level}" is no number, so "{rule}" cannot apply.')

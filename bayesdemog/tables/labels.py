@@ -2,26 +2,72 @@
 
 import math
 import re
+from functools import lru_cache
 
 from bayesdemog.spec import text
+from bayesdemog.tables.words import fold
 
-_NUMBER = r"(\d+(?:\.\d+)?)"
-_AGE = re.compile(rf"{_NUMBER}\s*(?:(\+)|[-–]\s*(\d+))?")
+_N = r"(\d+(?:\.\d+)?)"
+_UNITS = re.compile(
+    r"(?<![^\W\d])(years? old|years? of age|years?|yrs?|aged?s?|años?|anos?|ans?|anni|anno|år|"
+    r"ára?s?|jahren?|jahr|jaar|vuotta|y)(?![^\W\d]|_| m[aá]s)"
+)
+_INFANT = re.compile(r"infants?|((in|on) )?(the )?(1st|first)( of life)?|(under|less than) one")
+_RANGE = re.compile(rf"(?:from |de |von )?{_N}(?: ?(?:-|to|through|a|à|bis|til|till|tot) ?(\d+))?")
+_HALF_OPEN = re.compile(rf"\[?{_N} ?(?:,|(?:to|bis|-) ?(?:<|under|unter|less than)) ?{_N}(\)?)")
+_BELOW = re.compile(
+    rf"(?:<|y_lt|under|below|less than|younger than|menos de|menores de|moins de|unter) ?{_N}"
+)
+_UP_TO = re.compile(r"(?:<=|≤|y_le) ?(\d+)|(\d+) (?:and|or) (?:under|less|younger)")
+_OPEN = re.compile(
+    rf"(?:>=|≥|y_ge) ?{_N}|\[{_N}, ?inf[)\]]|(?:de )?{_N} ?(?:\+|plus|"
+    r"(?:and|or|&) (?:over|older|more|above|up)|[yo] m[aá]s|(?:et|ou) plus|und (?:mehr|älter)"
+    r"|e più|(?:ou|e) mais|of ouder|og (?:over|derover|eldre))"
+)
+_OVER = re.compile(r"(?:>|over|above|more than|older than|más de|plus de) ?(\d+)")
+_UNBOUNDED = re.compile(r"open[- ]ended( age)?( class| group)?|y_open")
 _LEADING = re.compile(r"-?\d+(?:\.\d+)?")
 
 
+def _bare(label: str) -> str:
+    """Without the words for years, and with one kind of dash."""
+    return " ".join(_UNITS.sub(" ", re.sub("[‐‑‒–—−]", "-", fold(label))).split())
+
+
+@lru_cache(maxsize=4096)
 def parse_age(label: str) -> tuple[float, float] | None:
     """The exact ages from and before which a label applies, or None if it is no age.
 
-    >>> parse_age("7"), parse_age("5-9"), parse_age("99+")
-    ((7.0, 8.0), (5.0, 10.0), (99.0, inf))
+    >>> parse_age("7"), parse_age("5–9 years"), parse_age("Under 1"), parse_age("Y_GE85")
+    ((7.0, 8.0), (5.0, 10.0), (0.0, 1.0), (85.0, inf))
     """
-    match = _AGE.fullmatch(label.strip())
-    if not match:
+    bare = _bare(label)
+    if match := _RANGE.fullmatch(bare):
+        lower, upper = float(match[1]), float(match[2] or match[1]) + 1
+    elif match := _OPEN.fullmatch(bare):
+        lower, upper = float(match[1] or match[2] or match[3]), math.inf
+    elif match := _BELOW.fullmatch(bare):
+        lower, upper = 0.0, float(match[1])
+    elif match := _UP_TO.fullmatch(bare):
+        lower, upper = 0.0, float(match[1] or match[2]) + 1
+    elif (match := _HALF_OPEN.fullmatch(bare)) and ("," in bare) == bool(match[3]):
+        lower, upper = float(match[1]), float(match[2])
+    elif _INFANT.fullmatch(bare):
+        lower, upper = 0.0, 1.0
+    else:
         return None
-    lower = float(match[1])
-    upper = math.inf if match[2] else float(match[3] or match[1]) + 1
     return (lower, upper) if upper > lower else None
+
+
+def open_starts(label: str) -> tuple[float, ...] | None:
+    """Where an open group may start, if only the group before it can tell. Empty for anywhere.
+
+    >>> open_starts("Over 85"), open_starts("Open-ended age class"), open_starts("85+")
+    ((85.0, 86.0), (), None)
+    """
+    if match := _OVER.fullmatch(_bare(label)):
+        return float(match[1]), float(match[1]) + 1
+    return () if _UNBOUNDED.fullmatch(fold(label)) else None
 
 
 def age_label(lower: float, upper: float) -> str:

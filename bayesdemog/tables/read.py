@@ -1,132 +1,279 @@
-"""Reading files and data frames, with the user's column names and row filter."""
+"""Reading a table: the steps from a file or a data frame to rows under reserved names."""
 
-import csv
-import io
 import os
-from collections.abc import Mapping
-from dataclasses import replace
-from pathlib import Path
+from collections.abc import Iterable, Mapping, Sequence
 from typing import Any, TypeAlias
 
 import numpy as np
 import pandas as pd
+import xarray as xr
 
-from bayesdemog.errors import InputError, listing, suggest
-from bayesdemog.tables.filters import matches
-from bayesdemog.tables.table import Table
+from bayesdemog.errors import InputError, choice, listing, plural, positive, whole
+from bayesdemog.spec import as_list, labels, text
+from bayesdemog.tables import axes, cells, select, totals
+from bayesdemog.tables.dates import ORDERS
+from bayesdemog.tables.fill import fill_down
+from bayesdemog.tables.formats import open_table
+from bayesdemog.tables.options import Notation, Options
+from bayesdemog.tables.problems import CellError, joined
+from bayesdemog.tables.table import Table, as_text
+from bayesdemog.tables.wide import lengthen
+from bayesdemog.tables.words import fold_header, is_unknown
 
-TableLike: TypeAlias = pd.DataFrame | str | os.PathLike[str] | Table
+TableLike: TypeAlias = (
+    pd.DataFrame | pd.Series | xr.DataArray | xr.Dataset | str | os.PathLike[str] | Table
+)
+Names: TypeAlias = str | Sequence[str]
+Marks: TypeAlias = str | float | Sequence[str | float]
+Values: TypeAlias = Mapping[str, Mapping[Any, Any]]
+
+# Publishers' columns that annotate a count, and would otherwise divide people into groups.
+_REMARKS = ("flag_and_footnotes", "value_footnotes", "obs_flag", "obs_status", "conf_status")
+
+
+def read_table(
+    file: TableLike,
+    *,
+    sheet: str | int | None = None,
+    encoding: str | None = None,
+    separator: str | None = None,
+    decimal: str | None = None,
+    dates: str | None = None,
+    header: int | None = None,
+    last: int | None = None,
+    across: Names = (),
+    rows: Names = (),
+    cells: str | None = None,
+    fill: Names | None = None,
+    columns: Mapping[str, str] | None = None,
+    ignore: Names = (),
+    constants: Mapping[str, str | float] | None = None,
+    values: Values | None = None,
+    where: Mapping[str, Any] | None = None,
+    missing: Marks = (),
+    zero: Marks = (),
+    scale: float | None = None,
+    diagonal: bool = True,
+    sum_over: Names = (),
+) -> Table:
+    """Read a table that needs some explaining. The result goes wherever a file would.
+
+    Print it to see what was understood. Its ``frame`` has the rows, in long form.
+
+    Parameters
+    ----------
+    file
+        A file, a data frame or an xarray object. ``docs/tables.md`` lists the formats.
+    sheet
+        A workbook's sheet, by name or by number from 1.
+    encoding, separator, decimal
+        How the text is written, such as "cp1250", ";" and ",".
+    dates
+        "day-first", "month-first", or a format such as "%d/%m/%y".
+    header, last
+        The numbers of the first header row and of the last row of data.
+    across
+        What runs across the top, for each header row: a column's name, or a template such as
+        "{time} {sex}". In a template, "{column}" names the column that the cells belong to.
+    rows
+        Names or templates for the leading columns, which label the rows.
+    cells
+        What a wide table's cells are. By default "count", or "state" if it has a ``person``.
+    fill
+        The columns whose labels are written only on their first row.
+    columns
+        Your own headers, such as ``{"state": "marital status"}``.
+    ignore
+        Columns not to read.
+    constants
+        Columns to add, such as ``{"destination": "dead"}``.
+    values
+        For each column, new labels: ``{"sex": {"Males": "male"}}``. A new label can instead take
+        a list or a range, as in ``{"age": {"80+": {"from": 80}}}``. Merged counts are added up.
+    where
+        Which rows to read, by their new labels.
+    missing, zero
+        Other marks that stand for a missing count, and for zero.
+    scale
+        What to multiply the counts by, such as 1000.
+    diagonal
+        Whether to keep the rows whose origin is their destination.
+    sum_over
+        Columns to add the counts up over.
+
+    Examples
+    --------
+    >>> wide = pd.DataFrame(
+    ...     {"Age": ["Under 1", "1-4 years"], "1998 Males": [4, 2], "1998 Females": [7, 1]}
+    ... )
+    >>> read_table(wide, across="{time} {sex}", where={"sex": "males"}).frame
+       age  time    sex  count
+    0    0  1998  Males    4.0
+    1  1-4  1998  Males    2.0
+    """
+    if dates is not None and "%" not in str(dates):
+        choice("dates", dates, ORDERS)
+    if separator is not None and (not isinstance(separator, str) or len(separator) != 1):
+        raise InputError(f"separator must be one character, not {separator!r}.")
+    notation = Notation(
+        None if decimal is None else choice("decimal", decimal, ".,"),
+        dates,
+        tuple(map(text, as_list(missing))),
+        tuple(map(text, as_list(zero))),
+        separator,
+    )
+    if both := set(notation.missing) & set(notation.zero):
+        raise InputError(f"missing and zero both list {listing(both)}.")
+    options = Options(
+        sheet=sheet,
+        encoding=encoding,
+        notation=notation,
+        header=None if header is None else whole("header", header, 1),
+        last=None if last is None else whole("last", last, 1),
+        across=labels("across", across),
+        rows=labels("rows", rows),
+        cells=cells,
+        fill=None if fill is None else labels("fill", fill),
+        columns=_mapping("columns", columns),
+        ignore=labels("ignore", ignore),
+        constants=_mapping("constants", constants),
+        values=_mapping("values", values),
+        where=_mapping("where", where),
+        scale=None if scale is None else positive("scale", scale),
+        diagonal=bool(diagonal),
+        sum_over=labels("sum_over", sum_over),
+    )
+    return _read({"given": file}, options)["given"]
 
 
 def read_tables(
     given: Mapping[str, TableLike],
     columns: Mapping[str, str] | None = None,
     where: Mapping[str, Any] | None = None,
+    values: Values | None = None,
+    named: Iterable[Any] = (),
 ) -> dict[str, Table]:
-    """Read a data entry's tables. Each mapping and filter applies where its column is found."""
-    tables = {role: _read(source, role) for role, source in given.items()}
-    for key, value in (("columns", columns), ("where", where)):
-        if value is not None and not isinstance(value, Mapping):
-            raise InputError(f"{key} must map column names to values, not be {value!r}.")
-    renames = {theirs: ours for ours, theirs in (columns or {}).items()}
-    if len(renames) < len(columns or {}):
-        raise InputError("columns gives one column two names.")
-    for theirs in renames:
-        _require_somewhere(tables, theirs, "columns")
-    tables = {role: _renamed(table, renames) for role, table in tables.items()}
+    """Read a data entry's tables. ``named`` are the other columns that the entry asks for."""
+    options = Options(
+        columns=_mapping("columns", columns),
+        values=_mapping("values", values),
+        where=_mapping("where", where),
+        named=tuple(name for name in named if isinstance(name, str)),
+    )
+    tables = {
+        role: own.renamed("the given table", f"the {role} table")
+        for role, own in given.items()
+        if isinstance(own, Table)
+    }
+    if len(tables) == len(given) and not (columns or where or values):
+        return {
+            k: own if own.saved else select.with_headers_as(own, options.named)
+            for k, own in tables.items()
+        }
+    return _read({**given, **tables}, options)
 
-    unfiltered = dict(tables)
-    for key, condition in (where or {}).items():
-        column = renames.get(key, key)
-        _require_somewhere(tables, column, "where")
-        holders = [role for role, table in tables.items() if column in table]
-        values = np.concatenate([unfiltered[role].labels(column, blank=True) for role in holders])
-        try:
-            matches(column, values, condition, strict=True)
-        except InputError as error:
-            raise InputError(f"{tables[holders[0]].name}: {error}") from None
-        for role in holders:
-            table = tables[role]
-            kept = matches(column, table.labels(column, blank=True), condition)
-            tables[role] = replace(table.keep(kept), filtered=table.filtered + int((~kept).sum()))
-    for table in tables.values():
+
+def _mapping(key: str, value: Any) -> Mapping[str, Any]:
+    if value is not None and not isinstance(value, Mapping):
+        raise InputError(f"{key} must map column names to values, not be {value!r}.")
+    return {
+        text(name): text(own) if key == "columns" else own for name, own in (value or {}).items()
+    }
+
+
+def _read(given: Mapping[str, TableLike], options: Options) -> dict[str, Table]:
+    tables, usual, captions = {}, {}, {}
+    for role, source in given.items():
+        if isinstance(source, Table):
+            tables[role], usual[role] = source, {}
+            continue
+        name = str(source) if isinstance(source, str | os.PathLike) else f"the {role} table"
+        block, own = open_table(source, name, options)
+        if block.body.empty:
+            raise InputError(f"{name}: there are no rows of data.")
+        tables[role], usual[role] = lengthen(block, name, own), block.usual
+        captions[role] = f"{block.caption} {options.columns.get('count', '')}"
+
+    tables = select.renamed(tables, options.columns)
+    for role, table in tables.items():
+        table = select.with_usual_headers(table, usual[role])
+        tables[role] = _with_columns(select.with_headers_as(table, options.named), options)
+    ours = {fold_header(theirs): name for name, theirs in options.columns.items()}
+    ours = {fold_header(v): k for own in usual.values() for k, v in own.items()} | ours
+
+    def current(name: str) -> str:
+        """A column goes by its new name or by its header."""
+        there = any(select.header_of(table, name) for table in tables.values())
+        return name if there else ours.get(fold_header(name), name)
+
+    for column, mapping in options.values.items():
+        tables = select.relabelled(tables, current(column), mapping)
+    where = {current(column): condition for column, condition in options.where.items()}
+    tables, problems = select.filtered(tables, where), []
+    for role, table in tables.items():
         if len(table) == 0:
             cause = "`where` leaves no rows" if table.filtered else "there are no rows of data"
             raise InputError(f"{table.name}: {cause}.")
+        tables[role], more = _parsed(table, [select.header_of(table, name) or "" for name in where])
+        problems += more
+    if problems:
+        raise CellError(joined(problems), list(tables.values()))
+    for role, table in tables.items():
+        table = _once_each(table, options)
+        tables[role] = (
+            cells.scaled(table, options.scale, captions[role])
+            if role in captions or options.scale
+            else table
+        )
     return tables
 
 
-def _require_somewhere(tables: Mapping[str, Table], column: str, key: str) -> None:
-    headers = [name for table in tables.values() for name in table.frame.columns]
-    if column not in headers:
-        names = " and ".join(table.name for table in tables.values())
-        raise InputError(
-            f'{names}, header row: `{key}` names "{column}", which is not a column. '
-            + suggest(column, headers)
+def _headers(table: Table, names: Iterable[str], key: str) -> list[str]:
+    return [select.holders({"": table}, name, key)[""] for name in names]
+
+
+def _with_columns(table: Table, options: Options) -> Table:
+    remarks = [name for name in table.frame.columns if fold_header(name) in _REMARKS]
+    remarks = [name for name in remarks if name not in options.mentioned and table.counted]
+    table = table.without([*remarks, *_headers(table, options.ignore, "ignore")])
+    table = table.noted(*(f'column "{name}" holds remarks, and is not read' for name in remarks))
+    table = fill_down(table, options.fill and tuple(_headers(table, options.fill, "fill")))
+    table.forbid(list(options.constants), "is there already, so `constants` cannot add it.")
+    for name, value in options.constants.items():
+        table = table.assign(name, np.full(len(table), text(value), dtype=object))
+    return table
+
+
+def _parsed(table: Table, narrowed: list[str]) -> tuple[Table, list[str]]:
+    """Turn text into numbers, ages and times, and list every cell that is none."""
+    table, problems = cells.read_counts(cells.with_decimal_mark(table))
+    table = totals.merged(table)
+    table = totals.without_totals(table, narrowed)
+    for column in table.frame.columns:
+        table = cells.with_plain_numbers(table, column)
+        if column in ("cv", "sd", "sample_size") and table.counted:
+            problems += cells.bad_numbers(table, column)
+    for step in (axes.read_times, axes.read_ages):
+        table, more = step(table)
+        problems += more
+    return table, problems
+
+
+def _once_each(table: Table, options: Options) -> Table:
+    """Leave each person in one row."""
+    table = totals.without_wider_ages(table)
+    if options.sum_over:
+        table = totals.summed(table, _headers(table, options.sum_over, "sum_over"), "`sum_over`")
+    if table.counted and "age" in table and table.holds_text("age"):
+        table = totals.without_unknown(table, "age", table.marked("age", is_unknown))
+    if not options.diagonal:
+        table.require("origin", "destination")
+        stayed = np.equal(
+            *(np.char.lower(as_text(table.frame[k]).astype(str)) for k in ("origin", "destination"))
         )
-
-
-def _renamed(table: Table, renames: Mapping[str, str]) -> Table:
-    frame = table.frame.rename(columns=renames)
-    if frame.columns.has_duplicates:
-        twice = listing(frame.columns[frame.columns.duplicated()])
-        raise InputError(f"{table.name}, header row: two columns are called {twice}.")
-    return replace(table, frame=frame)
-
-
-def _read(source: TableLike, role: str) -> Table:
-    if isinstance(source, Table):
-        return source
-    if isinstance(source, pd.DataFrame):
-        frame = source.rename(columns=lambda name: str(name).strip())
-        levels = [name for name in frame.index.names if name and name not in frame.columns]
-        frame = frame.reset_index(level=levels) if levels else frame.copy()
-        if frame.index.dtype.kind != "i" or not frame.index.is_unique:
-            frame = frame.reset_index(drop=True)
-        return Table(frame, f"the {role} table")
-    if isinstance(source, str | os.PathLike):
-        return _read_csv(Path(source))
-    raise InputError(f"{role} must be a data frame or a CSV file, not {type(source).__name__}.")
-
-
-def read_text(path: Path) -> str:
-    try:
-        raw = path.read_bytes()
-    except OSError as error:
-        raise InputError(f"{path}: cannot be read ({error.strerror}).") from None
-    try:
-        content = raw.decode("utf-8-sig")
-    except UnicodeDecodeError as error:
-        row = raw.count(b"\n", 0, error.start) + 1
-        raise InputError(f"{path}, row {row}: this is not UTF-8 text. Save it as UTF-8.") from None
-    return content
-
-
-def _read_csv(path: Path) -> Table:
-    """Every cell is kept as text, and rows are numbered as an editor shows them."""
-    reader = csv.reader(io.StringIO(read_text(path), newline=""), strict=True)
-    rows, lines = [], []
-    try:
-        for row in reader:
-            if any(cell.strip() for cell in row):
-                rows.append(row)
-                lines.append(reader.line_num)
-    except csv.Error as error:
-        raise InputError(f"{path}, row {reader.line_num}: not valid CSV ({error}).") from None
-    if not rows:
-        raise InputError(f"{path}: the file is empty.")
-    header = [name.strip() for name in rows[0]]
-    if len(header) == 1 and any(mark in header[0] for mark in ";\t"):
-        raise InputError(f"{path}, row {lines[0]}: columns must be separated by commas.")
-    for row, line in zip(rows, lines, strict=True):
-        if len(row) != len(header):
-            raise InputError(
-                f"{path}, row {line}: {len(row)} cells, but the header in row {lines[0]} "
-                f"has {len(header)}."
-            )
-    frame = pd.DataFrame(rows[1:], columns=header, index=lines[1:], dtype=object)
-    if "" in header:
-        if (frame.loc[:, frame.columns == ""] != "").any(axis=None):
-            raise InputError(f"{path}, row {lines[0]}: column {header.index('') + 1} has no name.")
-        frame = frame.loc[:, frame.columns != ""]
-    return Table(frame, str(path))
+        table = table.keep(~stayed).noted(
+            f"{plural(stayed.sum(), 'cell')} on the diagonal left out"
+        )
+    if len(table) == 0:
+        raise InputError(f"{table.name}: no rows are left ({table.notes[-1]}).")
+    return table

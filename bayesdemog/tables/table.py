@@ -1,35 +1,59 @@
 """A user's table, which knows where each row came from and so can say what is wrong with it."""
 
-from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 import pandas as pd
 
 from bayesdemog.errors import InputError, listing, plural, suggest
 from bayesdemog.spec import text
+from bayesdemog.tables.dates import decimal_years
 from bayesdemog.tables.labels import parse_age
+from bayesdemog.tables.options import Notation
+from bayesdemog.tables.words import fold
 
 RESERVED = (
     *("state", "origin", "destination", "previous", "time", "age"),
     *("cohort", "triangle", "duration", "person", "count"),
 )
+BOUNDS = ("start", "lower", "upper", "start_lower", "start_upper", "end_lower", "end_upper")
+MEASURES = ("count", "rate", "weight", "cv", "sd", "sample_size")
+KNOWN = tuple(dict.fromkeys((*RESERVED, *MEASURES, *BOUNDS)))
+SIDES = ("state", "origin", "destination", "previous")
 TOTALS = {"total", "totals", "all", "both", "both sexes"}
+
+
+def distinct(column: pd.Series) -> tuple[np.ndarray, np.ndarray]:
+    """Each row's code, and the labels that the codes stand for. A missing label is empty."""
+    codes, values = pd.factorize(column)
+    labels = [*map(text, values.tolist()), *[""] * bool((codes < 0).any())]
+    merged, levels = pd.factorize(np.array(labels, dtype=object))
+    return merged[codes], levels
 
 
 def as_text(column: pd.Series) -> np.ndarray:
     """Labels as text, with an empty string for a missing one."""
-    codes, values = pd.factorize(column)
-    return np.array([*map(text, values), ""], dtype=object)[codes]
+    codes, levels = distinct(column)
+    return levels[codes]
 
 
 @dataclass(frozen=True, eq=False)
 class Table:
-    """Rows under reserved column names. The frame's index holds each row's place in ``name``."""
+    """Rows under reserved column names. The frame's index holds each row's place in ``name``.
+
+    ``notes`` says what reading it took, and ``doubts`` what in it needs a look.
+    """
 
     frame: pd.DataFrame
     name: str
     filtered: int = 0
+    notes: tuple[str, ...] = ()
+    doubts: tuple[str, ...] = ()
+    across: tuple[str, ...] = ()  # the columns that tell apart the cells of one row of the file
+    lengths: tuple[float, ...] = ()  # how long its periods can be, if their labels say
+    saved: bool = False  # with a fit, whose draws depend on its every spelling
+    notation: Notation = field(default_factory=Notation)
 
     def __len__(self) -> int:
         return len(self.frame)
@@ -40,6 +64,56 @@ class Table:
     @property
     def extra_columns(self) -> list[str]:
         return [column for column in self.frame.columns if column not in RESERVED]
+
+    @property
+    def counted(self) -> bool:
+        """Whether a row is a cell of a tabulation, and not a record of one person or stay."""
+        return "count" in self and not any(name in self for name in ("person", "weight", *BOUNDS))
+
+    @property
+    def label_columns(self) -> list[str]:
+        return [column for column in self.frame.columns if column not in MEASURES]
+
+    def holds_text(self, column: str) -> bool:
+        return self.frame[column].dtype.kind not in "iufbMm"
+
+    def marked(self, column: str, test: Callable[[str], object]) -> np.ndarray:
+        """The rows whose label passes a test."""
+        codes, levels = distinct(self.frame[column])
+        return np.array([bool(test(level)) for level in levels], dtype=bool)[codes]
+
+    def assign(self, column: str, values: np.ndarray) -> "Table":
+        frame = self.frame.copy(deep=False)
+        frame[column] = pd.Series(values, frame.index, values.dtype)
+        return replace(self, frame=frame)
+
+    def without(self, columns: Sequence[str]) -> "Table":
+        across = tuple(name for name in self.across if name not in columns)
+        return replace(self, frame=self.frame.drop(columns=list(columns)), across=across)
+
+    def with_headers(self, renames: dict[str, str]) -> "Table":
+        frame = self.frame.rename(columns=renames)
+        if frame.columns.has_duplicates:
+            twice = listing(frame.columns[frame.columns.duplicated()].unique())
+            raise InputError(f"{self.name}, header row: two columns are called {twice}.")
+        return replace(self, frame=frame, across=tuple(renames.get(k, k) for k in self.across))
+
+    def noted(self, *notes: str) -> "Table":
+        return replace(self, notes=tuple(dict.fromkeys((*self.notes, *notes))))
+
+    def doubted(self, doubt: str) -> "Table":
+        return replace(self, doubts=tuple(dict.fromkeys((*self.doubts, doubt))))
+
+    def __repr__(self) -> str:
+        total = ""
+        if "count" in self and not self.holds_text("count"):
+            total = f"; total {self.frame['count'].sum():,.12g}"
+        lines = list(self.notes)
+        for name in self.label_columns:
+            levels = distinct(self.frame[name])[1]
+            lines.append(f"{name} ({len(levels):,}): {listing(levels)}")
+        lines += [f"Warning: {doubt}" for doubt in self.doubts]
+        return "\n  ".join([self.summary() + total, *lines])
 
     def summary(self) -> str:
         left_out = f" (`where` left out {self.filtered:,} more)" if self.filtered else ""
@@ -52,7 +126,16 @@ class Table:
         return replace(self, frame=self.frame[rows])
 
     def place(self, position: int) -> str:
-        return f"{self.name}, row {self.frame.index[position]}"
+        across = [name for name in self.across if name in self]
+        cell = f" ({describe_cell(self.frame[across].iloc[position])})" if across else ""
+        return f"{self.name}, row {self.frame.index[position]}{cell}"
+
+    def row_names(self) -> np.ndarray:
+        """A name for each row, which stays distinct where a row of the file gave several."""
+        rows = pd.Series(self.frame.index).astype(str)
+        if not self.frame.index.is_unique:
+            rows = rows + "." + (rows.groupby(rows).cumcount() + 1).astype(str)
+        return ("row " + rows).to_numpy(dtype=object)
 
     def error(self, position: int, cause: str) -> InputError:
         return InputError(f"{self.place(position)}: {cause}")
@@ -62,7 +145,7 @@ class Table:
         if bad.any():
             position, others = int(np.argmax(bad)), int(bad.sum()) - 1
             value = as_text(self.frame[column].iloc[[position]])[0]
-            cause = f'{column} "{value}" {cause}' if value else f"{column} is empty."
+            cause = f'{column} "{value}" {cause}' if value else f"{column} is empty or missing."
             more = f" ({plural(others, 'more row')} like this.)" if others else ""
             raise self.error(position, cause + more)
 
@@ -72,7 +155,8 @@ class Table:
                 raise InputError(
                     f'{self.name}, header row: there is no "{column}" column, only '
                     f"{listing(self.frame.columns)}. If it has another name, "
-                    f'say so with columns = {{{column} = "its name"}}.'
+                    f'say so with columns = {{{column} = "its name"}}. If labels run across the '
+                    "top, name them with `across`."
                 )
 
     def forbid(self, columns: Sequence[str], why: str) -> None:
@@ -102,6 +186,11 @@ class Table:
         values = self.labels(column, blank="" in known)
         codes = pd.Index(known).get_indexer(values)
         if (codes < 0).any():
+            spellings = {fold(name): k for k, name in enumerate(known)}
+            if len(spellings) == len(known):
+                own, levels = pd.factorize(values)
+                codes = np.array([spellings.get(fold(level), -1) for level in levels])[own]
+        if (codes < 0).any():
             first = values[np.argmax(codes < 0)]
             self.refuse(codes < 0, column, f"is not {what}. {suggest(first, filter(None, known))}")
         return codes
@@ -110,7 +199,10 @@ class Table:
         """Finite numbers, or NaN for an empty cell if ``blank`` allows one."""
         self.require(column)
         raw = self.frame[column]
-        if raw.dtype.kind in "iufb":
+        if raw.dtype.kind == "M" and column == "time":
+            values = decimal_years(raw)
+            empty = np.isnan(values)
+        elif raw.dtype.kind in "iufb":
             values = raw.to_numpy(dtype=float, na_value=np.nan)
             empty = np.isnan(values)
         else:
@@ -131,6 +223,15 @@ class Table:
         bounds = np.array([parse_age(label) or (np.nan, np.nan) for label in labels])[codes]
         self.refuse(np.isnan(bounds[:, 0]), "age", 'is not an age such as "7", "5-9" or "99+".')
         return bounds[:, 0], bounds[:, 1]
+
+    def require_length(self, length: float) -> None:
+        """Labels such as "2001-2006" say how long a period is."""
+        if self.lengths and not np.isclose(self.lengths, length, rtol=1e-3).any():
+            said = " or ".join(f"{own:.4g}" for own in self.lengths)
+            raise InputError(
+                f"{self.name}: by their labels its periods have length {said}, but they are taken "
+                f"to have length {length:.4g}. Give the `length`, or relabel them with `values`."
+            )
 
     def refuse_age_starts(self) -> None:
         """Ages 0, 5, 10 would be read as three single years, with the rest missing."""

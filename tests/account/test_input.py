@@ -77,7 +77,8 @@ def test_denmarks_exact_sources_fix_its_published_net_migration():
         ({"length": 0.5, "end": 2001, "dead": {"length": 0.75}}, "does not nest"),
         ({"length": 2, "end": 2002}, '"register", row 0: age "0" does not nest'),
         ({"people": changed(PEOPLE, 4, time=2000.5)}, "row 4: time .* between the account's dates"),
-        ({"people": changed(PEOPLE, 4, time=20001)}, "over 1,000 periods"),
+        ({"people": changed(PEOPLE, 4, time=20001)}, "row 4: time .* over 1,000 years"),
+        ({"end": 20001}, "over 1,000 periods"),
         (
             {"register": {"cv": 0.1, "coverage": "learnt"}},
             r'"register", row 0 \(age 0, time 2000\): nothing fixes the level',

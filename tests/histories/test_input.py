@@ -130,7 +130,9 @@ def test_dates_are_cut_at_new_year(as_text, unit, days):
 
 
 def test_a_date_in_another_form_is_refused():
-    with pytest.raises(bd.InputError, match='row 0: time "02/12/2003" is not a date such as'):
+    with pytest.raises(
+        bd.InputError, match='row 0: time "02/12/2003" could have the day or the month first'
+    ):
         bd.Histories(rows((1, "02/12/2003", "well"), (1, "11/01/2004", "well")))
 
 

@@ -17,7 +17,7 @@ def model_of(states, table, **options):
 def legs_of(ages_by_time, **options):
     rows = [(age, time) for time, ages in ages_by_time.items() for age in ages]
     table = pd.DataFrame(rows, columns=["age", "time"]).assign(state="a", count=10)
-    cohorts = model_of(MORTAL, table, **options).data["stocks"]._cohorts
+    cohorts = model_of(bd.States("a", exits="dead"), table, **options).data["stocks"]._cohorts
     names = cohorts.labels["age"] + "@" + cohorts.labels["time"]
     return list(zip(names[cohorts.parent], names[cohorts.child], strict=True))
 

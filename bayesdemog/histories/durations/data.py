@@ -26,7 +26,7 @@ from bayesdemog.rates.grid import Axes, Cells, Grid
 from bayesdemog.rates.rates import Rates
 from bayesdemog.spec import as_list, labels, plain, text
 from bayesdemog.states import Flow, States, flows_of
-from bayesdemog.tables.read import TableLike, read_tables
+from bayesdemog.tables.read import TableLike, Values, read_tables
 
 RESAMPLES = 200
 
@@ -63,8 +63,8 @@ class Durations(PersonKind):
         Covariates at which to give survival curves, such as ``{"income": [20, 50]}``.
     weights
         A column of survey weights, on any scale.
-    columns, where
-        Your own headers, and a filter on the rows.
+    columns, values, where
+        Your own headers, new labels, and a filter on the rows. See ``docs/tables.md``.
 
     Examples
     --------
@@ -96,6 +96,7 @@ class Durations(PersonKind):
         at: Mapping[str, Any] | None = None,
         weights: str | None = None,
         columns: Mapping[str, str] | None = None,
+        values: Values | None = None,
         where: Mapping[str, Any] | None = None,
     ) -> None:
         for key, value in (("through", through), ("reference", reference), ("at", at)):
@@ -106,7 +107,8 @@ class Durations(PersonKind):
         if reference and not stayers:
             raise InputError("`reference` is for the mover-stayer model: add stayers=True.")
         if state is not None and not isinstance(table, Histories):
-            table, columns, where = Histories(table, columns=columns, where=where), None, None
+            table = Histories(table, columns=columns, values=values, where=where)
+            columns = values = where = None
         if isinstance(table, Histories):
             if table.misclassification or table.length:
                 raise InputError("Stays cannot be cut from misclassified states, or from counts.")
@@ -115,7 +117,7 @@ class Durations(PersonKind):
             table = cut_stays(
                 table._all, table.sets or {}, names, bool(from_first), plain(through or {}), ends
             )
-        self.table = read_tables({"stays": table}, columns, where)["stays"]
+        self.table = read_tables({"stays": table}, columns, where, values, [weights])["stays"]
         self.stayers, self.reference, self.at = bool(stayers), plain(reference), plain(at)
         self.durations, self.weights = _band_starts(durations), weights
         self._spells = read_spells(self.table, weights)

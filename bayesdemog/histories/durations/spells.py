@@ -110,7 +110,7 @@ def read_spells(table: Table, weights: str | None) -> Spells:
     table.refuse(end < last, ends[1], f"is before {ends[0]}.")
     table.refuse(end <= start, ends[1], "is not after the start of the stay.")
 
-    person, people = np.arange(len(table)), np.array([f"row {k}" for k in table.frame.index])
+    person, people = np.arange(len(table)), table.row_names().astype(str)
     if "person" in table:
         person, people = sorted_codes(table.labels("person"))
     bounds = np.array([start, np.minimum(begun, end), last, end])

@@ -1,0 +1,127 @@
+"""Data entries made ready for a model: their tables spelt as it is, and checked against it."""
+
+from collections.abc import Callable, Iterator, Mapping
+from typing import Any
+
+import numpy as np
+
+from bayesdemog.errors import InputError, warn
+from bayesdemog.kind import DataKind
+from bayesdemog.limits import FARTHEST_YEARS, OLDEST_YEARS
+from bayesdemog.rates.rates import YEARS, Rates
+from bayesdemog.rates.terms import Term
+from bayesdemog.spec import arguments
+from bayesdemog.states import States
+from bayesdemog.tables.axes import age_bounds
+from bayesdemog.tables.problems import joined, listed, with_the_rest
+from bayesdemog.tables.spelling import Spelling
+from bayesdemog.tables.table import Table, distinct
+
+# Arguments whose values are the package's own words, and never a header or a label.
+_SETTINGS = (
+    "unit",
+    "per",
+    "format",
+    "model",
+    "measures",
+    "sampling",
+    "total",
+    "exposure_rule",
+    "kind",
+)
+
+
+def _leaves(value: Any) -> Iterator[Any]:
+    value = arguments(value) if isinstance(value, Term | States | Rates) else value
+    if isinstance(value, Mapping):
+        for key, own in value.items():
+            if key not in _SETTINGS:
+                yield from _leaves([key, own])
+    elif isinstance(value, list | tuple):
+        for own in value:
+            yield from _leaves(own)
+    else:
+        yield value
+
+
+def tables_in(value: Any) -> list[Table]:
+    return [own for own in _leaves(value) if isinstance(own, Table)]
+
+
+def words_in(value: Any) -> list[str]:
+    return [own for own in _leaves(value) if isinstance(own, str)]
+
+
+def _with_tables(value: Any, change: Callable[[Table], Table]) -> Any:
+    if isinstance(value, Mapping):
+        return {key: _with_tables(own, change) for key, own in value.items()}
+    return change(value) if isinstance(value, Table) and not value.saved else value
+
+
+def validated(rates: Rates, data: Mapping[str, DataKind]) -> dict[str, DataKind]:
+    """Each entry, bound to the states. One error lists what is wrong in all of them."""
+    states, specs = rates.states, {name: entry.to_spec() for name, entry in data.items()}
+    words = words_in([rates, [[*_named(spec)] for spec in specs.values()]])
+    for table in tables_in(rates):
+        for doubt in table.doubts:
+            warn(doubt)
+        texts = [name for name in table.extra_columns if table.holds_text(name)]
+        words += [label for name in texts for label in distinct(table.frame[name])[1]]
+    spelling = Spelling(words, (*states.order, *states.arrivals))
+    bound, problems = {}, []
+    for name, entry in data.items():
+        spec = _with_tables(specs[name], spelling)
+        tables = tables_in(spec)
+        try:
+            if faults := [line for table in tables for line in _far_out(table, rates.unit)]:
+                raise InputError(joined(faults))
+            if any(a is not b for a, b in zip(tables, tables_in(specs[name]), strict=True)):
+                entry = entry.from_spec(spec)
+            for doubt in (own for table in tables for own in table.doubts):
+                warn(doubt)
+            bound[name] = entry.validate(states)
+        except InputError as error:
+            problems.append(explained(error, tables, states, words))
+    if problems:
+        raise InputError("\n".join(problems))
+    return bound
+
+
+def _named(spec: Mapping[str, Any]) -> Iterator[Any]:
+    """What an entry's arguments hold, without the arguments' own names."""
+    for key, own in spec.items():
+        if key == "sources":
+            yield from (item for source in own.values() for item in _named(source))
+        elif key not in _SETTINGS:
+            yield own
+
+
+def explained(error: InputError, tables: list[Table], states: States, words: list[str]) -> str:
+    signed = bool(states.net) or states.format == "net"
+    return with_the_rest(error, tables, states.order, [*words, *words_in(states)], signed)
+
+
+def _far_out(table: Table, unit: str) -> list[str]:
+    """A slip in one age or year would stretch the grid."""
+    lines: list[str] = []
+    if table.counted and not table.saved and "age" in table:
+        cause = "is older than anyone lives. If a spreadsheet made it from a date, enter it again."
+        lines += listed(
+            table, age_bounds(table)[0] * min(YEARS[unit], 1) > OLDEST_YEARS, "age", cause
+        )
+    if table.counted and not table.saved and "time" in table:
+        times = table.numbers("time", blank=True) * YEARS[unit]
+        usual = np.nanquantile(times, 0.5, method="lower") if np.isfinite(times).any() else 0
+        cause = f"is over {FARTHEST_YEARS:,} years from the table's other times."
+        lines += listed(table, np.abs(times - usual) > FARTHEST_YEARS, "time", cause)
+    return lines
+
+
+def repairs(value: Any) -> list[str]:
+    """What it took to read the tables in a specification, in lines for ``bayesdemog check``."""
+    return [
+        line
+        for table in tables_in(value)
+        if table.notes
+        for line in (f"in reading {table.name}:", *(f"  {note}" for note in table.notes))
+    ]

@@ -1,0 +1,23 @@
+"""How large a file or a model may be. Each is checked before the memory is asked for."""
+
+from bayesdemog.errors import InputError
+
+LIMITS = {
+    "bytes in a file": 500_000_000,
+    "cells in a table": 50_000_000,
+    "states": 500,
+    "flows": 12_000,
+    "breaks on an axis": 5_000,
+    "rate cells": 20_000_000,
+    "bytes of draws": 16_000_000_000,
+}
+OLDEST_YEARS = 150
+FARTHEST_YEARS = 1000  # from a table's other dates
+
+
+def within(what: str, size: float, subject: str, advice: str) -> None:
+    """Refuse a size that is past its limit."""
+    if size > LIMITS[what]:
+        raise InputError(
+            f"{subject}: {size:,.0f} {what}, but the limit is {LIMITS[what]:,}. {advice}"
+        )

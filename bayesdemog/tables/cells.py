@@ -1,0 +1,152 @@
+"""Reading the columns of numbers, with their flags and their marks for gaps."""
+
+import re
+from dataclasses import replace
+
+import numpy as np
+import pandas as pd
+
+from bayesdemog.errors import InputError, listing, plural
+from bayesdemog.spec import text
+from bayesdemog.tables.numbers import DASHES, MISSING, decimal_mark, parse_number, without_flag
+from bayesdemog.tables.problems import listed
+from bayesdemog.tables.table import BOUNDS, MEASURES, Table, as_text
+
+NUMERIC = (*MEASURES, *BOUNDS, "time", "age", "duration")
+_GAPS = ("..", "...", "…", ":")  # these mean "missing" among labels too
+_WHOLE = re.compile(r"(-?\d+)\.0+")
+_THOUSANDS = re.compile(
+    r"\b(thousands?|ths|millions?|miles de|en miles|milliers|tausend|tusen|tusinde?)\b"
+    r"|['’(]000s?\b|\b000s\b|\b(in|x) ?1[ ,.]?000\b|\(1[ ,.]?000\b",
+    re.IGNORECASE,
+)
+
+
+def _written(table: Table, column: str) -> list[str]:
+    """The distinct cells that are text. A spreadsheet's own numbers need no reading."""
+    if not table.holds_text(column):
+        return []
+    return [cell for cell in table.frame[column].unique().tolist() if isinstance(cell, str)]
+
+
+def with_decimal_mark(table: Table) -> Table:
+    """Settle whether "1.234" and "1,234" are fractions or thousands."""
+    notation, columns = table.notation, [name for name in NUMERIC if name in table]
+    if notation.decimal:
+        return table
+    mark, doubtful = decimal_mark(cell for name in columns for cell in _written(table, name))
+    if doubtful:
+        cell = doubtful[0]
+        column = next(name for name in columns if cell in _written(table, name))
+        place = table.place(int(np.argmax(as_text(table.frame[column]) == cell)))
+        points = all("." in own for own in doubtful)
+        cause = f'{place}: {column} "{cell}" could be a fraction or thousands'
+        advice = 'Say which mark is the decimal one, with decimal = "." or decimal = ",".'
+        if not (notation.separator == "," or (points and notation.separator is None)):
+            raise InputError(f"{cause}. {advice}")
+        mark = "."
+        if points and "count" in table and len(doubtful) > 2:
+            counts = _written(table, "count")
+            if cell in counts and any(own.isdigit() and 9 < int(own) < 1000 for own in counts):
+                table = table.doubted(f"{cause}, and is taken as a fraction. {advice}")
+    table = replace(table, notation=replace(notation, decimal=mark))
+    return table.noted("the comma is the decimal mark") if mark == "," else table
+
+
+def read_counts(table: Table) -> tuple[Table, list[str]]:
+    """Counts as numbers, with NaN for a missing one. Also return the problems."""
+    notation, column = table.notation, "count" if "count" in table else "rate"
+    if column not in table or not (table.holds_text(column) or notation.missing or notation.zero):
+        return table, []
+    codes, found = pd.factorize(table.frame[column])
+    cells = [*found.tolist(), ""]
+    values, kinds = np.full(len(cells), np.nan), np.full(len(cells), "", dtype=object)
+    for k, cell in enumerate(cells):
+        label = text(cell)
+        bare = without_flag(label)
+        if label in notation.zero:
+            values[k], kinds[k] = 0.0, "zero"
+        elif label in notation.missing or bare.lower() in MISSING:
+            kinds[k] = "missing"
+        elif isinstance(cell, int | float) and np.isfinite(cell):
+            values[k] = cell
+        elif (value := parse_number(bare, notation.decimal or ".")) is not None:
+            grouped = re.search(r"\d[ '’.]\d" if notation.decimal == "," else r"\d[ '’,]\d", bare)
+            values[k], kinds[k] = value, "flag" if bare != label else "grouped" if grouped else ""
+        else:
+            kinds[k] = "dash" if label in DASHES else "bad"
+    kind = kinds[codes]
+    if "origin" in table and "destination" in table:
+        stayed = as_text(table.frame["origin"]) == as_text(table.frame["destination"])
+        kind[stayed & (kind == "dash")] = "missing"
+    advice = "could mean zero or missing. List it under `zero` or under `missing`."
+    problems = listed(table, kind == "dash", column, advice)
+    problems += listed(table, kind == "bad", column, "is not a number.")
+    for own, what in (
+        ("missing", "missing, which is not zero"),
+        ("zero", "read as zero"),
+        ("flag", "read without the flag"),
+        ("grouped", "read with thousands separators"),
+    ):
+        if (rows := kind == own).any():
+            shown = listing((text(cells[k]) for k in pd.unique(codes[rows])[:3]), 3)
+            table = table.noted(f"{plural(rows.sum(), column)} {what}, such as {shown}")
+    return table.assign(column, values[codes]), problems
+
+
+def scaled(table: Table, scale: float | None, caption: str) -> Table:
+    """``caption`` is what the file says about the counts, which may be that they are thousands."""
+    if scale is not None:
+        table.require("count")
+        counts = np.round(table.numbers("count", blank=True) * scale, 6)
+        return table.assign("count", counts).noted(f"counts are multiplied by {scale:,g}")
+    units = [name for name in table.frame.columns if name.lower().startswith("unit")]
+    said = " ".join([caption, *(cell for name in units for cell in _written(table, name))])
+    if "count" in table and (found := _THOUSANDS.search(said.replace("_", " "))):
+        raise InputError(
+            f'{table.name}: it says "{found[0]}", so a count may not be one person. Give a '
+            "`scale`, such as scale = 1000, or scale = 1 if the counts are people."
+        )
+    return table
+
+
+def with_plain_numbers(table: Table, column: str) -> Table:
+    """Rewrite "1.234,5" as "1234.5". Codes keep their leading zeros, and other text is left."""
+    cells = _written(table, column)
+    mark, new = table.notation.decimal, {}
+    gaps = MISSING if column in NUMERIC else _GAPS
+    marked = [cell for cell in cells if not (cell.isascii() and cell.isdigit())]
+    numbers = [cell for cell in marked if cell.lower() not in gaps and cell]
+    if mark is None:
+        mark, doubtful = decimal_mark(numbers)
+        mark = mark or (None if doubtful else ".")
+    for cell in numbers if mark else ():
+        if mark == "." and cell.isascii() and cell.replace(".", "", 1).isdigit():
+            continue
+        value = parse_number(cell, mark or ".")
+        if value is not None and (column in NUMERIC or not cell.isalnum()):
+            new[cell] = text(value)
+        elif column not in NUMERIC:
+            new = {}
+            break
+    if not new and all(_WHOLE.fullmatch(cell) for cell in numbers):
+        new = {cell: cell.partition(".")[0] for cell in numbers}
+    if column not in NUMERIC and len(set(new.values())) < len(new):
+        new = {}
+    if new:
+        old = next(iter(new))
+        table = table.noted(f'{column}: numbers such as "{old}" are read as {new[old]}')
+    empty = [cell for cell in marked if cell and cell.lower() in gaps]
+    if empty:
+        table = table.noted(f"{column}: {listing(empty)} is read as missing")
+    new |= dict.fromkeys(empty, "")
+    if not new:
+        return table
+    codes, found = pd.factorize(table.frame[column])
+    return table.assign(column, np.array([*(new.get(k, k) for k in found), ""], object)[codes])
+
+
+def bad_numbers(table: Table, column: str) -> list[str]:
+    labels = as_text(table.frame[column])
+    values = pd.to_numeric(labels, errors="coerce").astype(float)
+    return listed(table, np.isnan(values) & (labels != ""), column, "is not a number.")

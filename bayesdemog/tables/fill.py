@@ -1,0 +1,71 @@
+"""Row labels that are written only on their first row."""
+
+import numpy as np
+
+from bayesdemog.errors import listing, plural
+from bayesdemog.tables.table import Table, as_text, group_codes
+from bayesdemog.tables.words import is_total
+
+
+def fill_down(table: Table, columns: tuple[str, ...] | None) -> Table:
+    """Fill the given columns, or else those whose gaps can mean nothing else."""
+    if columns is None and not (table.counted or "rate" in table or "person" in table):
+        return table
+    names = [name for name in table.label_columns if name not in table.across]
+    gaps = {name: _empty(table, name) for name in names}
+    if columns is None:
+        chosen = [name for name in names if _in_blocks(table, name, gaps[name])]
+        if "person" in table:
+            chosen = [k for k in chosen if "person" in chosen and (gaps[k] == gaps["person"]).all()]
+    else:
+        chosen = [name for name in names if name in columns and gaps[name].any()]
+    if not chosen:
+        return table
+
+    filled, totalled = table, np.zeros(len(table), dtype=bool)
+    for name in names:
+        if name in chosen:
+            source = np.maximum.accumulate(np.where(gaps[name], 0, np.arange(len(table))))
+            cells = table.frame[name].to_numpy(dtype=object)[source]
+            filled = filled.assign(name, np.where(totalled & gaps[name], "Total", cells))
+        totalled |= table.marked(name, is_total)
+    heading = gaps[names[-1]] & (names[-1] not in chosen) & table.counted
+    if heading.any():
+        heading &= _empty(table, "count")
+        filled = filled.keep(~heading)
+    if columns is None and "person" not in table and not _sound(filled, chosen):
+        return table
+    notes = [f"{listing(chosen)}: a label written once is carried down to the rows below it"]
+    headings = table.frame.index[heading].nunique()
+    return filled.noted(
+        *notes, *[f"{plural(headings, 'row')} with only a heading"] * bool(headings)
+    )
+
+
+def _empty(table: Table, name: str) -> np.ndarray:
+    cells = table.frame[name]
+    return (cells.isna() | (cells == "")).to_numpy(dtype=bool, na_value=True)
+
+
+def _in_blocks(table: Table, name: str, gaps: np.ndarray) -> bool:
+    """One forgotten label leaves the others repeated from row to row. Blocks do not."""
+    if not gaps.any() or name in ("previous", "duration"):
+        return False
+    lines = ~table.frame.index.duplicated()
+    labels, gaps = as_text(table.frame[name])[lines], gaps[lines]
+    repeated = (labels[1:] == labels[:-1]) & ~gaps[1:]
+    blocks = int((gaps[1:] & ~gaps[:-1]).sum())
+    # An empty origin can be an arrival, so it takes more than one block to be sure.
+    enough = blocks > 1 or (name != "origin" and (~gaps).sum() <= 2 and gaps.sum() > 1)
+    return bool(enough and not repeated.any() and labels[0] != "")
+
+
+def _sound(table: Table, chosen: list[str]) -> bool:
+    """Filling must give each row a cell of its own."""
+    if "origin" in chosen and "destination" in table and not table.across:
+        stayed = as_text(table.frame["origin"]) == as_text(table.frame["destination"])
+        # A full matrix has a diagonal in every block, where arrivals would have one in the last.
+        origins = as_text(table.frame["origin"])
+        if stayed.any() and len(set(origins[stayed])) < max(2, len(set(origins))):
+            return False
+    return bool(group_codes(table.frame[table.label_columns]).max(initial=-1) + 1 == len(table))

@@ -1,0 +1,46 @@
+"""What a user can say about a table, where it cannot be guessed safely."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass, field
+from typing import Any
+
+
+@dataclass(frozen=True)
+class Notation:
+    """How cells are written. ``separator`` is the file's, which hints at its decimal mark."""
+
+    decimal: str | None = None
+    dates: str | None = None
+    missing: tuple[str, ...] = ()
+    zero: tuple[str, ...] = ()
+    separator: str | None = None
+
+
+@dataclass(frozen=True)
+class Options:
+    """The checked arguments of ``read_table``, whose docstring explains them."""
+
+    sheet: str | int | None = None
+    encoding: str | None = None
+    notation: Notation = field(default_factory=Notation)
+    header: int | None = None
+    last: int | None = None
+    across: tuple[str, ...] = ()
+    rows: tuple[str, ...] = ()
+    cells: str | None = None
+    fill: tuple[str, ...] | None = None
+    columns: Mapping[str, str] = field(default_factory=dict)
+    ignore: tuple[str, ...] = ()
+    constants: Mapping[str, Any] = field(default_factory=dict)
+    values: Mapping[str, Mapping[Any, Any]] = field(default_factory=dict)
+    where: Mapping[str, Any] = field(default_factory=dict)
+    scale: float | None = None
+    diagonal: bool = True
+    sum_over: tuple[str, ...] = ()
+    named: tuple[str, ...] = ()  # other columns that the data entry asks for
+
+    @property
+    def mentioned(self) -> tuple[str, ...]:
+        """The headers that the user expects."""
+        lists = self.ignore, self.values, self.where, self.sum_over, self.named, self.fill or ()
+        return (*self.columns.values(), *(name for own in lists for name in own))

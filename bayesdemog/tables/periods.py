@@ -1,0 +1,61 @@
+"""Labels of periods: when each starts, and how long it can be."""
+
+import re
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+from bayesdemog.tables.words import fold
+
+_SPAN = re.compile(r"(\d{4}) ?([-‐‑‒–—−/]|to) ?(\d{4}|\d\d)")
+_PART = re.compile(r"(\d{4})[- ]?([qkmsh])(\d\d?)|([qkmsh])(\d\d?)[- /](\d{4})")
+_MONTH = re.compile(r"(\d{4})[-/](0[1-9]|1[0-2])")
+_PARTS = {"q": 4, "k": 4, "m": 12, "s": 2, "h": 2}
+
+
+class Period(NamedTuple):
+    start: float
+    lengths: tuple[float, ...]  # "2001-2006" lasts five years, or six if it includes its last
+
+
+def parse_period(label: str, months: bool = False) -> Period | None:
+    """The period that a label names. With ``months``, "2011-12" is December 2011.
+
+    >>> parse_period("2001-2006"), parse_period("2019/20"), parse_period("2020Q3").start
+    (Period(start=2001.0, lengths=(5.0, 6.0)), Period(start=2019.0, lengths=(1.0,)), 2020.5)
+    """
+    label = fold(label)
+    if months and (match := _MONTH.fullmatch(label)):
+        return Period(int(match[1]) + (int(match[2]) - 1) / 12, (1 / 12,))
+    if match := _PART.fullmatch(label):
+        year, letter, part = match.group(1, 2, 3) if match[1] else match.group(6, 4, 5)
+        parts = _PARTS[letter]
+        valid = 1 <= int(part) <= parts
+        return Period(int(year) + (int(part) - 1) / parts, (1 / parts,)) if valid else None
+    if not (match := _SPAN.fullmatch(label)):
+        return None
+    start, short = int(match[1]), len(match[3]) == 2
+    width = (int(match[3]) - start) % 100 if short else int(match[3]) - start
+    if not 0 < width <= (20 if short else 200):
+        return None
+    split_year = match[2] == "/" and width == 1
+    return Period(float(start), (1.0,) if split_year else (float(width), width + 1.0))
+
+
+def readings(labels: Sequence[str]) -> list[list[Period]]:
+    """Each way to read all the labels as periods of one length."""
+    found: list[list[Period]] = []
+    for months in (False, True):
+        periods = [own for label in labels if (own := parse_period(label, months))]
+        if len(periods) == len(labels) and common_lengths(periods) and periods not in found:
+            found.append(periods)
+    return found
+
+
+def common_lengths(periods: Sequence[Period]) -> tuple[float, ...]:
+    """The lengths that suit every period, and let none run into the next."""
+    gap = np.diff(np.unique([own.start for own in periods])).min(initial=np.inf)
+    shared = set.intersection(*(set(own.lengths) for own in periods))
+    lengths = sorted(length for length in shared if length <= gap + 1e-9)
+    return tuple([own for own in lengths if np.isclose(own, gap)] or lengths)

@@ -1,0 +1,88 @@
+"""Everything that is wrong with the rows of some tables, in one message."""
+
+from collections.abc import Callable, Collection, Iterable, Sequence
+
+import numpy as np
+import pandas as pd
+
+from bayesdemog.errors import InputError, plural, suggest
+from bayesdemog.tables.table import SIDES, Table, distinct, first_rows, group_codes
+from bayesdemog.tables.words import fold, is_unknown
+
+MOST_LISTED = 50
+
+
+class CellError(InputError):
+    """Cells that cannot be read. It keeps their tables, in which more may be wrong."""
+
+    def __init__(self, message: str, tables: Sequence[Table] = ()) -> None:
+        super().__init__(message)
+        self.tables = tables
+
+
+def joined(problems: Sequence[str]) -> str:
+    more = len(problems) - MOST_LISTED
+    return "\n".join([*problems[:MOST_LISTED], *[f"… and {more:,} more."] * (more > 0)])
+
+
+def listed(
+    table: Table, bad: np.ndarray, column: str, cause: str | Callable[[str], str]
+) -> list[str]:
+    """A line for each distinct value in the bad rows, at the first row that has it."""
+    rows = np.flatnonzero(bad)
+    if len(rows) == 0:
+        return []
+    codes, values = distinct(table.frame[column].iloc[rows])
+    lines, counts = [], np.bincount(codes)
+    for first in np.sort(first_rows(codes))[: MOST_LISTED + 1]:
+        value, others = values[codes[first]], counts[codes[first]] - 1
+        why = cause if isinstance(cause, str) else cause(value)
+        more = f" ({plural(others, 'more row')} like this.)" * bool(others)
+        what = f'{column} "{value}" {why}' if value else f"{column} is empty or missing."
+        lines.append(f"{table.place(rows[first])}: {what}{more}")
+    return lines
+
+
+def with_the_rest(
+    error: InputError,
+    tables: Iterable[Table],
+    states: Sequence[str],
+    words: Collection[str],
+    signed: bool,
+) -> str:
+    """An error's message, and then the plain faults in other rows.
+
+    ``words`` are all the labels that the model names, some of which may stand for states.
+    """
+    lines, allowed = str(error).split("\n"), {"", "abroad", "within", *map(fold, words)}
+    for table in tables:
+        for line in _faults(table, states, allowed, signed):
+            place, _, cause = line.partition(f"{table.name}, ")[2].partition(": ")
+            subject = cause.split('"')[1] if '"' in cause else cause[:12]
+            row = place.split(" ")[1]
+            told = (own for own in lines if own.startswith(table.name) and f" {row}" in own)
+            if not any(subject in own for own in told):
+                lines.append(line)
+    return joined(lines)
+
+
+def _faults(table: Table, states: Sequence[str], allowed: set[str], signed: bool) -> list[str]:
+    lines = []
+    for column in (name for name in SIDES if name in table):
+        strange = table.marked(column, lambda own: fold(own) not in allowed and not is_unknown(own))
+        lines += listed(
+            table, strange, column, lambda own: f"is not a state. {suggest(own, states)}"
+        )
+    if "count" in table and not signed:
+        counts = pd.to_numeric(table.frame["count"], errors="coerce").to_numpy(
+            dtype=float, na_value=np.nan
+        )
+        lines += listed(table, counts < 0, "count", "is negative.")
+    if table.counted and table.label_columns and "duration" not in table:
+        cell = group_codes(table.frame[table.label_columns])
+        earlier = first_rows(cell)[cell]
+        for row in np.flatnonzero(earlier != np.arange(len(table)))[: MOST_LISTED + 1]:
+            lines.append(
+                f"{table.place(row)}: repeats the cell in row {table.frame.index[earlier[row]]}."
+            )
+    return lines

@@ -1,0 +1,151 @@
+"""The user's ``columns``, ``values`` and ``where``. Each applies wherever its column is found."""
+
+import re
+from collections.abc import Iterable, Mapping
+from dataclasses import replace
+from functools import partial
+from typing import Any
+
+import numpy as np
+
+from bayesdemog.errors import InputError, listing, suggest
+from bayesdemog.spec import text
+from bayesdemog.tables.dates import looks_like_date
+from bayesdemog.tables.filters import matches
+from bayesdemog.tables.labels import age_label, leading_number, open_starts, parse_age
+from bayesdemog.tables.numbers import decimal_mark, is_number, parse_number
+from bayesdemog.tables.periods import parse_period
+from bayesdemog.tables.table import KNOWN, Table, distinct
+from bayesdemog.tables.words import fold, fold_header, is_total, is_unknown
+
+# Prefixes a column that keeps the labels from before `values`, until merged rows are added up.
+BEFORE = "\0"
+
+Tables = dict[str, Table]
+
+
+def header_of(table: Table, name: str) -> str | None:
+    """The table's spelling of a column's name."""
+    alike = (own for own in table.frame.columns if fold_header(own) == fold_header(name))
+    return name if name in table else next(alike, None)
+
+
+def holders(tables: Tables, name: str, key: str) -> dict[str, str]:
+    """For each table that has a column, its header."""
+    found = {role: own for role, table in tables.items() if (own := header_of(table, name))}
+    if not found:
+        headers = [own for table in tables.values() for own in table.frame.columns]
+        names = " and ".join(table.name for table in tables.values())
+        raise InputError(
+            f'{names}, header row: `{key}` names "{name}", which is not a column. '
+            + suggest(name, [own for own in headers if not own.startswith(BEFORE)])
+        )
+    return found
+
+
+def renamed(tables: Tables, columns: Mapping[str, str]) -> Tables:
+    if len(set(columns.values())) < len(columns):
+        raise InputError("columns gives one column two names.")
+    renames: dict[str, dict[str, str]] = {role: {} for role in tables}
+    for ours, theirs in columns.items():
+        for role, header in holders(tables, theirs, "columns").items():
+            renames[role][header] = ours
+    return {role: table.with_headers(renames[role]) for role, table in tables.items()}
+
+
+def with_usual_headers(table: Table, usual: Mapping[str, str]) -> Table:
+    """Reserved names in any letter case, and those that the file's format implies."""
+    table = with_headers_as(table, KNOWN)
+    for ours, theirs in usual.items():
+        if ours not in table and (header := header_of(table, theirs)):
+            table = table.with_headers({header: ours}).noted(
+                f'column "{header}" is read as "{ours}"'
+            )
+    return table
+
+
+def with_headers_as(table: Table, names: Iterable[str]) -> Table:
+    """Spell as in ``names`` the headers that differ from them only in case or spacing."""
+    for name in names:
+        if (header := header_of(table, name)) and header != name:
+            table = table.with_headers({header: name}).noted(
+                f'column "{header}" is read as "{name}"'
+            )
+    return table
+
+
+def _key(column: str, label: str) -> str:
+    """Labels with one key mean the same."""
+    if column == "age" and (bounds := parse_age(label)):
+        return age_label(*bounds)
+    return re.sub(r"^(\d+)\.0+$| 00:00:00$", r"\1", fold(label))
+
+
+def _position(column: str, decimal: str | None, label: str) -> float | None:
+    if is_total(label) or is_unknown(label):
+        return np.nan
+    if is_number(label):
+        return parse_number(label, decimal or ".")
+    if column == "age":
+        bounds = parse_age(label) or open_starts(label)
+        return None if bounds is None else (*bounds, np.inf)[0]
+    if column == "time" and looks_like_date(label):
+        return float(year[0]) if (year := re.search(r"\d{4}", label)) else None
+    period = parse_period(label) if column == "time" else None
+    return period.start if period else leading_number(label)
+
+
+def _meeting(
+    table: Table, column: str, levels: np.ndarray, condition: Any, strict: bool = False
+) -> np.ndarray:
+    decimal = table.notation.decimal or decimal_mark(levels)[0]
+    try:
+        key, position = partial(_key, column), partial(_position, column, decimal)
+        return matches(column, levels, condition, strict, key, position)
+    except InputError as error:
+        raise InputError(f"{table.name}: {error}") from None
+
+
+def relabelled(tables: Tables, column: str, mapping: Any) -> Tables:
+    """A label maps to its new one. A new label can instead take a list or a range of old ones."""
+    if not isinstance(mapping, Mapping):
+        raise InputError(f'values must map labels for each column: {{{column} = {{old = "new"}}}}.')
+    found = holders(tables, column, "values")
+    coded = {role: distinct(tables[role].frame[header]) for role, header in found.items()}
+    every = np.concatenate([levels for _, levels in coded.values()])
+    role, header = next(iter(found.items()))
+    new: dict[str, str] = {}
+    for left, right in mapping.items():
+        gathers = isinstance(right, Mapping | list | tuple)
+        condition, label = (right, text(left)) if gathers else (left, text(right))
+        try:
+            chosen = every[_meeting(tables[role], header, every, condition, strict=True)]
+        except InputError as error:
+            raise InputError(str(error).replace("where: ", "values: ", 1)) from None
+        for old in chosen:
+            spelt_out = not gathers and old != text(left) and old in map(text, mapping)
+            if not spelt_out and new.setdefault(old, label) != label:
+                raise InputError(f'values: {column} "{old}" becomes {listing([new[old], label])}.')
+    tables = dict(tables)
+    for role, (codes, levels) in coded.items():
+        table, labels = tables[role], np.array([new.get(own, own) for own in levels], dtype=object)
+        if len(set(labels)) < len(labels) and table.counted:
+            table = table.assign(BEFORE + found[role], levels[codes])
+        tables[role] = table.assign(found[role], labels[codes])
+    return tables
+
+
+def filtered(tables: Tables, where: Mapping[str, Any]) -> Tables:
+    kept = {role: np.ones(len(table), dtype=bool) for role, table in tables.items()}
+    for column, condition in where.items():
+        found = holders(tables, column, "where")
+        coded = {role: distinct(tables[role].frame[header]) for role, header in found.items()}
+        every = np.concatenate([levels for _, levels in coded.values()])
+        role, header = next(iter(found.items()))
+        _meeting(tables[role], header, every, condition, strict=True)
+        for role, (codes, levels) in coded.items():
+            kept[role] &= _meeting(tables[role], found[role], levels, condition)[codes]
+    return {
+        role: replace(own.keep(kept[role]), filtered=own.filtered + int((~kept[role]).sum()))
+        for role, own in tables.items()
+    }

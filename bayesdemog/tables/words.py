@@ -1,0 +1,56 @@
+"""Tidying text, comparing spellings, and the labels that mean a total or an unknown."""
+
+import re
+import unicodedata
+from typing import Any
+
+_INVISIBLE = re.compile(r"\x1b\[[\d;]*m|[\x00-\x08\x0e-\x1f\x7f\xad\u200b\u200e\u200f\u2060\ufeff]")
+_TOTAL = re.compile(
+    r"(grand |sub-?)?totals?|total[,:]? (all )?(ages?|persons|people|population|both sexes)"
+    r"|both sexes|all (ages|age groups|persons|people|sexes|regions|areas|states)|_t"
+    r"|todas las edades|ambos (os )?sexos|totale|totalt|totaal|insgesamt|gesamt|zusammen"
+    r"|ensemble|i alt|alls|samtals|yhteensä|båda könen|begge kj?ønn?"
+)
+_PERHAPS_TOTAL = re.compile(r"t|tot|sum|both|persons|(all|total|whole)\b.*|.*\btotal\)?")
+_UNKNOWN = re.compile(
+    r".*\b(unknown|not stated|not specified|unspecified|not known|not reported)\b.*"
+    r"|(y_)?unk|no consta|desconocid[oa]|inconnue?|unbekannt|onbekend|okänd|ukjent|uoplyst"
+)
+
+
+def clean(cell: Any) -> Any:
+    """Text with composed accents, single spaces and nothing invisible. Other values pass."""
+    if not isinstance(cell, str):
+        return cell
+    if not (cell.isascii() and cell.isprintable()):
+        cell = unicodedata.normalize("NFC", _INVISIBLE.sub("", cell))
+    cell = " ".join(cell.split())
+    # Exports write ="007" so that a spreadsheet keeps the zeros.
+    return cell[2:-1] if cell.startswith('="') and cell.endswith('"') else cell
+
+
+def fold(label: str) -> str:
+    """What two spellings of one label share.
+
+    >>> fold("São  Paulo.") == fold("SA\\u0303O PAULO")
+    True
+    """
+    folded = " ".join(unicodedata.normalize("NFKC", label).casefold().split())
+    return folded.rstrip(".") or folded
+
+
+def fold_header(name: Any) -> str:
+    return re.sub(r"[ -]", "_", fold(str(name)))
+
+
+def is_total(label: str) -> bool:
+    return bool(_TOTAL.fullmatch(fold(label).rstrip(":")))
+
+
+def may_be_total(label: str) -> bool:
+    """A label such as "All" or "T", which is a total only if the counts say so."""
+    return bool(_PERHAPS_TOTAL.fullmatch(fold(label)))
+
+
+def is_unknown(label: str) -> bool:
+    return bool(_UNKNOWN.fullmatch(fold(label)))

@@ -1,0 +1,144 @@
+"""What stands in for person-level records in a fit that was saved without them."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import fields
+from typing import Any, NoReturn, Self
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+
+from bayesdemog.errors import InputError, suggest
+from bayesdemog.kind import DataKind, Finding, RatesOf
+from bayesdemog.model import Model
+from bayesdemog.rates import priors
+from bayesdemog.rates.design import Design
+from bayesdemog.rates.grid import Grid
+from bayesdemog.rates.identify import identify
+from bayesdemog.rates.layout import Layout
+from bayesdemog.rates.offset import offset_effects
+from bayesdemog.rates.rates import Rates
+from bayesdemog.rates.terms import Offset
+from bayesdemog.spec import SEPARATOR
+from bayesdemog.states import States, flows_of
+
+
+class Withheld(DataKind):
+    """A data entry of which only a digest and the verdict on it are left."""
+
+    personal = False
+    any_format = True
+
+    def __init__(
+        self, name: str, of: str, digest: str, results: Sequence[str], verdicts: Sequence[Any]
+    ) -> None:
+        self.name, self.of, self.digest = name, of, digest
+        self.results, self.verdicts = list(results), list(verdicts)
+        vars(self)["kind"] = of
+
+    def refuse(self, *_: Any, **__: Any) -> NoReturn:
+        raise InputError(
+            f'This needs the records of "{self.name}", and the fit was saved without them '
+            "(data=False). Use a fit that was saved with its data, or fit the model again."
+        )
+
+    axes = cells = build = log_likelihood = simulate = estimators = folds = refuse  # type: ignore[assignment]
+
+    def validate(self, states: States) -> Self:
+        return self
+
+    def describe(self) -> list[str]:
+        return ["its records were left out when the fit was saved"]
+
+    def findings(
+        self, name: str, groups: Mapping[str, xr.Dataset], rates: RatesOf
+    ) -> list[Finding]:
+        return [Finding(*own) for own in self.verdicts]
+
+    def __repr__(self) -> str:
+        return f'Withheld("{self.name}")'
+
+
+def outline(design: Design) -> dict[str, Any]:
+    """The labels and covariate means that the terms took from the data, and no more."""
+    for name, effect in design.effects.items():
+        if "person" in (*effect.layout.levels, effect.layout.term.x):
+            raise InputError(
+                f'Term "{name}" has an effect for each person, so data cannot be False.'
+            )
+    frame, flow = design.report_cells()
+    layouts = {
+        name: {k.name: getattr(own.layout, k.name) for k in fields(Layout)[3:]}
+        for name, own in design.effects.items()
+    }
+    return {"grid": vars(design.grid), "layouts": layouts, "rates": [frame, flow]}
+
+
+class _Outlined(Design):
+    """A design that is laid out from its outline. Only entries that were kept have cells."""
+
+    def __init__(
+        self, rates: Rates, data: Mapping[str, DataKind], given: Mapping[str, Any]
+    ) -> None:
+        grid = given["grid"]
+        breaks = {axis: np.array(own, dtype=float) for axis, own in grid["breaks"].items()}
+        self.grid = Grid(breaks, tuple(grid["labelled"]), tuple(grid["numeric"]), grid["unit"])
+        self.flows, self._data = flows_of(rates.states), data
+        self.cells = {
+            k: own.cells(self.grid) for k, own in data.items() if not isinstance(own, Withheld)
+        }
+        self._reported = given["rates"][0], np.array(given["rates"][1])
+        layouts = []
+        for name, term in rates.terms.items():
+            own = given["layouts"][name]
+            levels = {dim: np.array(labels, dtype=object) for dim, labels in own["levels"].items()}
+            arrays = {"copy": np.array(own["copy"]), "levels": levels}
+            layouts.append(Layout(name, term, self.grid, **(own | arrays)))
+        baseline = np.array([priors.baseline(flow, rates.unit) for flow in self.flows])
+        self.effects = identify(layouts, self.flows, baseline)
+        for layout in (own for own in layouts if isinstance(own.term, Offset)):
+            effect = self.effects[layout.name]
+            effect.mean = offset_effects(layout, self.flows).reshape(effect.mean.shape)
+
+    def entry_rates(self, draws: xr.Dataset, name: str) -> np.ndarray:
+        if isinstance(entry := self._data[name], Withheld):
+            entry.refuse()
+        return super().entry_rates(draws, name)
+
+    def report_cells(
+        self, at: Mapping[str, float] | None = None
+    ) -> tuple[pd.DataFrame, np.ndarray]:
+        frame, flow = self._reported
+        covariates = [name for name in self.grid.numeric if name in frame]
+        for key in at or {}:
+            if key not in covariates:
+                raise InputError(f'at: "{key}" is not a covariate. {suggest(key, covariates)}')
+        return frame.assign(**(at or {})), flow
+
+
+class WithheldModel(Model):
+    """A model that can summarise its draws, though some of its data are gone."""
+
+    def __init__(
+        self, rates: Rates, data: Mapping[str, DataKind], given: Mapping[str, Any]
+    ) -> None:
+        self._outline = given
+        super().__init__(rates, data)
+
+    def _bind(self) -> Design:
+        return _Outlined(self.rates, self.data, self._outline)
+
+
+def without_people(pointwise: xr.Dataset, gone: Sequence[str]) -> xr.Dataset:
+    """Number the entries of the log-likelihood, whose labels say who they are."""
+    dims = {
+        dim
+        for name, own in pointwise.items()
+        if str(name).partition(SEPARATOR)[0] in gone
+        for dim in own.dims
+    }
+    dims -= {"chain", "draw"}
+    labels = [name for name, own in pointwise.coords.items() if dims & set(own.dims)]
+    return pointwise.drop_vars(labels).assign_coords(
+        {k: np.arange(pointwise.sizes[k]) for k in dims}
+    )
