@@ -125,6 +125,11 @@ class WithheldModel(Model):
         self._outline = given
         super().__init__(rates, data)
 
+    def _refuse(self, *_: Any, **__: Any) -> NoReturn:
+        next(own for own in self.data.values() if isinstance(own, Withheld)).refuse()
+
+    fit = simulate = to_pymc = _refuse
+
     def _bind(self) -> Design:
         return _Outlined(self.rates, self.data, self._outline)
 

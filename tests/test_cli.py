@@ -199,3 +199,44 @@ def test_a_failure_while_writing_leaves_the_old_results(tmp_path, monkeypatch, d
     result = run(*arguments)
     assert result.exit_code == 2 and "No space left" in result.stderr
     assert {file.name: file.read_bytes() for file in tmp_path.iterdir()} == before
+
+
+def test_check_lists_every_problem_at_once(tmp_path):
+    recipe = edited(tmp_path, DUTCH, "stocks.csv", "10296", "lots")
+    flows = (tmp_path / "flows.csv").read_text()
+    flows = flows.replace(",136", ",many").replace("single,dead", "singel,dead")
+    (tmp_path / "flows.csv").write_text(flows.replace(",30", ",-30") + "single,married,1\n")
+    lines = run("check", recipe).stderr.replace(str(tmp_path), "").splitlines()
+    assert sorted(line.partition(": ")[2][1:] for line in lines) == [
+        "flows.csv, row 11: repeats the cell in row 2.",
+        'flows.csv, row 3: origin "singel" is not a state. Did you mean "single"?',
+        'flows.csv, row 4: count "many" is not a number.',
+        'flows.csv, row 7: count "-30" is negative.',
+        'stocks.csv, row 3: count "lots" is not a number.',
+    ]
+
+
+def test_a_recipe_explains_a_table_and_check_shows_the_repairs(tmp_path):
+    table = '{ file = "stocks.csv", scale = 1000, columns = { count = "N" } }'
+    recipe = edited(tmp_path, DUTCH, "model.toml", '"stocks.csv"', table)
+    expected = run("classical", ROOT / "models" / DUTCH).stdout
+    stocks = pd.read_csv(tmp_path / "stocks.csv")
+    stocks = pd.DataFrame({"State": stocks["state"].str.upper(), "N": stocks["count"] / 1000})
+    (tmp_path / "stocks.csv").write_text(
+        "Women\n" + stocks.to_csv(index=False, sep=";", decimal=",")
+    )
+    assert run("classical", recipe).stdout == expected
+    shown = run("check", recipe).stdout
+    for repair in (
+        "semicolons",
+        "row 1 skipped",
+        "decimal mark",
+        "by 1,000",
+        'is read as "single"',
+    ):
+        assert repair in shown
+
+    recipe.write_text(f"[tables]\nwomen = {table}")
+    assert "4 rows; total 92,131" in run("check", recipe).stdout
+    assert run("check", recipe, "--table", "women").stdout.startswith("state,count\nSINGLE,81773\n")
+    assert "no [states] section" in run("classical", recipe).stderr

@@ -9,7 +9,7 @@ import pytest
 import xarray as xr
 
 import bayesdemog as bd
-from bayesdemog import compat, storage
+from bayesdemog import compat, sampling, storage
 from tests.support import ROOT, crossed
 
 FIXTURES = ROOT / "tests" / "fixtures"
@@ -72,3 +72,69 @@ def test_a_damaged_foreign_or_newer_file_is_named(tmp_path):
         newer.attrs["format_version"] = storage.VERSION + 1
     with pytest.raises(bd.InputError, match="Upgrade"):
         bd.load(tmp_path / "newer.nc")
+    for part in ("model", "format_version"):
+        with h5netcdf.File(shutil.copy(good, tmp_path / "part.nc"), "a") as damaged:
+            del damaged.attrs[part]
+        with pytest.raises(bd.InputError, match="damaged"):
+            bd.load(tmp_path / "part.nc")
+
+
+def survey(change=0.0):
+    """A model of people who can be told by their names and incomes, beside a public table."""
+    people = crossed(person=[f"secret{k}" for k in range(12)], time=[0, 2])
+    number = people.index // 2
+    people["state"] = np.where((people["time"] > 0) & (number % 3 == 0), "dead", "alive")
+    people["income"], people["sex"] = 7000.125 + number**2 + change, np.where(number % 2, "f", "m")
+    counts = crossed(sex=["m", "f"]).assign(income=7000)
+    terms = {"sex": bd.Fixed(by="sex"), "income": bd.Fixed(x="income")}
+    data = {
+        "survey": bd.Histories(people[:-1]),
+        "register": bd.Registration(flows=counts.assign(count=5), exposure=counts.assign(count=50)),
+    }
+    with pytest.warns(bd.DataWarning, match="secret11"):
+        return bd.Model(bd.Rates(bd.States(exits="dead"), terms), data)
+
+
+def fit_of(model):
+    """Draws from the prior stand in for a sampler's, which would take long to compile."""
+    prior = model.fit(seed=1, prior_only=True, draws=30, chains=2)
+    stats = xr.Dataset({"diverging": (("chain", "draw"), np.zeros((2, 30), dtype=bool))})
+    groups = {"posterior": prior._posterior, "sample_stats": stats}
+    groups = sampling._complete(model, groups, np.random.default_rng(0))
+    return bd.Fit(model, groups, prior.settings | {"sampler": "nutpie"})
+
+
+def test_a_fit_without_its_records(tmp_path):
+    fit = fit_of(survey())
+    for name, data in (("whole.nc", True), ("bare.nc", False)):
+        fit.save(tmp_path / name, data=data)
+        with xr.open_datatree(tmp_path / name, engine="h5netcdf") as tree:
+            nodes = [node.to_dataset().to_dict() for node in tree.subtree]
+        assert ["secret" in str(nodes), "7009.125" in str(nodes)] == [data, data]
+
+    bd.load(tmp_path / "bare.nc").save(tmp_path / "again.nc")
+    bare = bd.load(tmp_path / "again.nc")
+    for at in (None, {"income": 7100}):
+        pd.testing.assert_frame_equal(bare.rates(at=at), fit.rates(at=at))
+    pd.testing.assert_frame_equal(bare.effects(), fit.effects())
+    assert repr(bare.diagnose()) == repr(fit.diagnose())
+    np.testing.assert_array_equal(*(own.draws["log_likelihood"]["survey"] for own in (bare, fit)))
+    assert storage.fingerprint(bare.model) == storage.fingerprint(fit.model)
+    assert storage.fingerprint(bare.model) != storage.fingerprint(survey(change=1))
+    for needs_records in (
+        lambda: bare.table("hidden"),
+        bare.model.fit,
+        bare.model.simulate,
+        lambda: bd.Model(bare.model.rates, bare.model.data),
+        lambda: bd.classical(bare.model.rates, bare.model.data["survey"]),
+    ):
+        with pytest.raises(bd.InputError, match='needs the records of "survey"'):
+            needs_records()
+
+
+def test_an_effect_for_each_person_cannot_be_saved_without_the_people(tmp_path):
+    rates = bd.Rates(bd.States(exits="dead"), {"own": bd.Pooled(by="person")})
+    visits = crossed(person=["ann", "bob"], time=[0, 1]).assign(state="alive")
+    fit = bd.Model(rates, {"survey": bd.Histories(visits)}).fit(seed=1, prior_only=True, draws=5)
+    with pytest.raises(bd.InputError, match="an effect for each person"):
+        fit.save(tmp_path / "fit.nc", data=False)

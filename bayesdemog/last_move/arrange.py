@@ -19,7 +19,7 @@ from bayesdemog.last_move.durations import Durations, band_label, read_durations
 from bayesdemog.limits import within
 from bayesdemog.rates.grid import ROUNDING
 from bayesdemog.states import States
-from bayesdemog.tables.groups import age_labels, refuse_overlapping_ages
+from bayesdemog.tables.groups import age_labels, dividing_columns, refuse_overlapping_ages
 from bayesdemog.tables.table import Table, as_text, first_rows, group_codes
 
 if TYPE_CHECKING:
@@ -85,6 +85,8 @@ def arrange(data: "LastMove", states: States) -> Census:
         scale=scale,
     )
     census.notes += _assumptions(census, answers, durations, people, ages)
+    if spare := [name for name in table.extra_columns if name not in (*keys, "weight")]:
+        census.notes.append(f"read only if a term names them: {listing(spare)}")
     if "count" in table and "weight" not in table and durations.form == "banded":
         _warn_of_gaps(table, edges, durations, ages)
     if table.counted and durations.form == "none":
@@ -101,8 +103,9 @@ def _keys(
 ) -> tuple[pd.DataFrame, np.ndarray, np.ndarray]:
     """Each row's group, the bounds of its age, and the date of its census."""
     extra = [name for name in table.extra_columns if name != "weight"]
+    by = tuple(dividing_columns(table, extra)) if by is None else by
     keys = pd.DataFrame(index=range(len(table)))
-    for column in (*(extra if by is None else by), *(["cohort"] if "cohort" in table else [])):
+    for column in (*by, *(["cohort"] if "cohort" in table else [])):
         if column in ("state", "previous", "duration", "count", "weight"):
             raise InputError(f'by: "{column}" is not a classification.')
         keys[column] = table.classification(column)

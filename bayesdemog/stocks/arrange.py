@@ -5,11 +5,11 @@ from typing import TYPE_CHECKING
 import numpy as np
 import pandas as pd
 
-from bayesdemog.errors import InputError, plural, warn
+from bayesdemog.errors import InputError, listing, plural, warn
 from bayesdemog.rates.grid import ROUNDING
 from bayesdemog.states import States
 from bayesdemog.stocks.cohorts import Cohorts
-from bayesdemog.tables.groups import age_labels, refuse_overlapping_ages
+from bayesdemog.tables.groups import age_labels, dividing_columns, refuse_overlapping_ages
 from bayesdemog.tables.table import Table, as_text, describe_cell, first_rows, group_codes
 
 if TYPE_CHECKING:
@@ -45,6 +45,8 @@ def arrange(data: "Stocks", states: States) -> Cohorts:
     parent, child = _follow(labels, ages[first], times[first])
     used = np.isin(np.arange(len(first)), np.append(parent, child))
     notes += _note_unused(table, labels, ages[first], times[first], rows, used)
+
+    notes += [f"read only if a term names them: {listing(spare)}"] * bool(spare)
 
     kept, place = first[used], np.cumsum(used) - 1
     counts = np.append(table.counts(blank=True), 0.0)[rows[used]]
@@ -121,8 +123,9 @@ def _measure(data: "Stocks", name: str, default: float) -> np.ndarray:
 def _keys(table: Table, by: tuple[str, ...] | None) -> tuple[pd.DataFrame, np.ndarray, np.ndarray]:
     """Each row's node, the bounds of its age, and its time."""
     extra = [name for name in table.extra_columns if name not in MEASURES]
+    by = tuple(dividing_columns(table, extra)) if by is None else by
     keys = pd.DataFrame(index=range(len(table)))
-    for column in (*(extra if by is None else by), *(["cohort"] if "cohort" in table else [])):
+    for column in (*by, *(["cohort"] if "cohort" in table else [])):
         if column in ("state", "count", *MEASURES):
             raise InputError(f'by: "{column}" is not a classification.')
         if column not in ("age", "time"):

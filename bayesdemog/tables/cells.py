@@ -97,9 +97,10 @@ def read_counts(table: Table) -> tuple[Table, list[str]]:
 def scaled(table: Table, scale: float | None, caption: str) -> Table:
     """``caption`` is what the file says about the counts, which may be that they are thousands."""
     if scale is not None:
-        table.require("count")
-        counts = np.round(table.numbers("count", blank=True) * scale, 6)
-        return table.assign("count", counts).noted(f"counts are multiplied by {scale:,g}")
+        for name in ("count", *["sd"] * ("sd" in table)):
+            values = np.round(table.numbers(name, blank=True) * scale, 6)
+            table = table.assign(name, values).noted(f"{name} is multiplied by {scale:,.10g}")
+        return table
     units = [name for name in table.frame.columns if name.lower().startswith("unit")]
     said = " ".join([caption, *(cell for name in units for cell in _written(table, name))])
     if "count" in table and (found := _THOUSANDS.search(said.replace("_", " "))):

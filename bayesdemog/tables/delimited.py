@@ -44,6 +44,8 @@ def find_separator(content: str, known: Collection[str]) -> str:
         return " "
     if most == 0:
         return ","
+    if alike["\t"] == most:
+        return "\t"
     return max(SEPARATORS, key=lambda mark: (names[mark], alike[mark] >= 0.6 * most))
 
 

@@ -1,12 +1,12 @@
 """Age groups across the rows of a table, and the columns that terms read for each group."""
 
-from collections.abc import Sequence
+from collections.abc import Collection, Sequence
 
 import numpy as np
 import pandas as pd
 
 from bayesdemog.tables.labels import age_label
-from bayesdemog.tables.table import Table, first_rows, group_codes
+from bayesdemog.tables.table import Table, distinct, first_rows, group_codes
 
 
 def age_labels(lower: np.ndarray, upper: np.ndarray) -> np.ndarray:
@@ -41,3 +41,20 @@ def group_columns(
         table.refuse(values != values[first][group], column, cause)
         frame[column] = values[first]
     return frame
+
+
+def dividing_columns(table: Table, extra: Sequence[str]) -> list[str]:
+    """The columns that divide people. A state's name beside its code, or a share, does not."""
+    if not table.counted or not extra:
+        return list(extra)
+    labels = pd.DataFrame({name: distinct(table.frame[name])[0] for name in table.label_columns})
+
+    def cells(columns: Collection[str]) -> int:
+        return int(group_codes(labels[list(columns)]).max()) + 1
+
+    needed = list(labels)
+    for name in sorted(set(extra) & set(needed), key=lambda own: (-labels[own].max(), own)):
+        if cells(rest := [own for own in needed if own != name]) == len(table):
+            needed = rest
+    base = [name for name in needed if name in extra or name == "cohort"]
+    return [name for name in extra if name not in labels or cells({*base, name}) == cells(base)]

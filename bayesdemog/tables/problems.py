@@ -9,7 +9,7 @@ from bayesdemog.errors import InputError, plural, suggest
 from bayesdemog.tables.table import SIDES, Table, distinct, first_rows, group_codes
 from bayesdemog.tables.words import fold, is_unknown
 
-MOST_LISTED = 50
+MOST_LISTED, MOST_REPEATS = 50, 10
 
 
 class CellError(InputError):
@@ -78,10 +78,18 @@ def _faults(table: Table, states: Sequence[str], allowed: set[str], signed: bool
             dtype=float, na_value=np.nan
         )
         lines += listed(table, counts < 0, "count", "is negative.")
-    if table.counted and table.label_columns and "duration" not in table:
-        cell = group_codes(table.frame[table.label_columns])
+    labels = table.frame[table.label_columns]
+    if (
+        table.counted
+        and "duration" not in table
+        and labels.size
+        and not (labels == "").any(axis=None)
+    ):
+        cell = group_codes(labels)
         earlier = first_rows(cell)[cell]
-        for row in np.flatnonzero(earlier != np.arange(len(table)))[: MOST_LISTED + 1]:
+        repeats = np.flatnonzero(earlier != np.arange(len(table)))
+        # So many repeats have one cause, such as a column that is missing.
+        for row in repeats if len(repeats) <= MOST_REPEATS else ():
             lines.append(
                 f"{table.place(row)}: repeats the cell in row {table.frame.index[earlier[row]]}."
             )

@@ -18,7 +18,7 @@ from bayesdemog.tables.options import Notation, Options
 from bayesdemog.tables.problems import CellError, joined
 from bayesdemog.tables.table import Table, as_text
 from bayesdemog.tables.wide import lengthen
-from bayesdemog.tables.words import fold_header, is_unknown
+from bayesdemog.tables.words import fold_header, is_remark, is_unknown
 
 TableLike: TypeAlias = (
     pd.DataFrame | pd.Series | xr.DataArray | xr.Dataset | str | os.PathLike[str] | Table
@@ -26,9 +26,6 @@ TableLike: TypeAlias = (
 Names: TypeAlias = str | Sequence[str]
 Marks: TypeAlias = str | float | Sequence[str | float]
 Values: TypeAlias = Mapping[str, Mapping[Any, Any]]
-
-# Publishers' columns that annotate a count, and would otherwise divide people into groups.
-_REMARKS = ("flag_and_footnotes", "value_footnotes", "obs_flag", "obs_status", "conf_status")
 
 
 def read_table(
@@ -233,8 +230,9 @@ def _headers(table: Table, names: Iterable[str], key: str) -> list[str]:
 
 
 def _with_columns(table: Table, options: Options) -> Table:
-    remarks = [name for name in table.frame.columns if fold_header(name) in _REMARKS]
-    remarks = [name for name in remarks if name not in options.mentioned and table.counted]
+    tabulated = table.counted or ("rate" in table and "person" not in table)
+    remarks = [name for name in table.frame.columns if is_remark(name)]
+    remarks = [name for name in remarks if name not in options.mentioned and tabulated]
     table = table.without([*remarks, *_headers(table, options.ignore, "ignore")])
     table = table.noted(*(f'column "{name}" holds remarks, and is not read' for name in remarks))
     table = fill_down(table, options.fill and tuple(_headers(table, options.fill, "fill")))

@@ -19,6 +19,7 @@ from bayesdemog.tables.problems import joined
 from bayesdemog.tables.words import clean, fold_header
 
 SEARCHED = 200  # rows, for the header
+_UNIT = re.compile(r"[-–]?|[(\[][^\d(\[]*(000s?)?[)\]]|number|persons|people|years|thousands", re.I)
 _NOTE = re.compile(
     r"(sources?|notes?|footnotes?|last updated?)\b.*|[*#©].*|.*[^\W\d] ?:( .*)?", re.I
 )
@@ -79,9 +80,10 @@ def find_block(
     if start > len(cells):
         raise InputError(f"{name}: `across` names {depth} header rows, but there are fewer.")
     width = int(extent[top:start].max())
-    end = len(cells) if options.last else _footer(cells, extent, gap, start, width)
+    first = start + (start + 1 < len(cells) and all(map(_UNIT.fullmatch, map(text, cells[start]))))
+    end = len(cells) if options.last else _footer(cells, extent, gap, first, width)
 
-    body = np.arange(start, end)
+    body = np.arange(first, end)
     # A heading, whose cells are all labels, may stop short. A row of data may not.
     short = [k for k in body[sizes[body] < width] if not _heading(cells, k, extent[k], end)]
     ragged = np.union1d(short, body[extent[body] > width]).astype(int)
@@ -97,14 +99,18 @@ def find_block(
         )
     notes = [
         f"{_span(line[own])} skipped, as {what}: {_quoted(cells[own][0])}"
-        for own, what in ((slice(top), "a title"), (slice(end, None), "footnotes"))
+        for own, what in (
+            (slice(top), "a title"),
+            (slice(start, first), "units"),
+            (slice(end, None), "footnotes"),
+        )
         if len(line[own])
     ]
     return Block(
         [[_header_text(cell) for cell in row[:width]] for row in cells[top:start]],
-        pd.DataFrame(cells[start:end, :width], line[start:end], dtype=object),
+        pd.DataFrame(cells[first:end, :width], line[first:end], dtype=object),
         notes,
-        " ".join(text(cell) for cell in cells[:top][written[:top]]),
+        " ".join(text(cell) for cell in cells[np.r_[:top, start:first]].ravel()),
     )
 
 
@@ -120,7 +126,10 @@ def _header(
     own = extent[numeric] if numeric.any() else extent
     full = extent >= np.bincount(own, own**2).argmax()
     names = np.array([len({*map(fold_header, row[:50])}.intersection(known)) for row in cells])
-    names = np.where(full | (names > 1), names, 0)
+    # A row of data may hold one known name by chance, as a region called "Upper" does.
+    whole = np.array([(row[:n] != "").all() for row, n in zip(cells, extent, strict=True)]) & full
+    data = numeric & np.append(False, whole[:-1]) & ~gap[: len(cells)]
+    names = np.where((full & ~data) | (names > 1), names, 0)
     if depth == 1 and names.any():
         return int(names.argmax())
     top = first = int(full.argmax())
@@ -141,10 +150,13 @@ def _footer(cells: np.ndarray, extent: np.ndarray, gap: np.ndarray, start: int, 
     if first == len(cells):
         return first
     labels = {text(cell) for cell in pd.unique(cells[start:first, 0])}
+    # Where the data have blank lines between them, or rows of one cell, those prove nothing.
+    gap = gap & (gap[start:first].sum() < max(2, (first - start) / 2))
+    lone = (extent == 1) & ~(extent[start:first] == 1).any()
     for row in range(first, len(cells)):
         opening = text(cells[row, 0])
         familiar = is_number(opening) or any(label.startswith(opening) for label in labels)
-        if not familiar and (gap[row] or extent[row] == 1 or _NOTE.fullmatch(opening)):
+        if not familiar and (gap[row] or lone[row] or _NOTE.fullmatch(opening)):
             return row
         if gap[row] and extent[row] == 2 and " " in text(cells[row, 1]) and opening not in labels:
             return row

@@ -35,6 +35,7 @@ class Template:
         self.given = given
         self._parts = re.split(r"\{([^{}]*)\}", given) if "{" in given else ["", given, ""]
         self.names = [name.strip() for name in self._parts[1::2]]
+        self.typed = any(name in _TESTS for name in self.names)
         if not all(self.names) or not self.names or len(set(self.names)) < len(self.names):
             raise InputError(f'"{given}" must name each part once, as in "{{time}} {{sex}}".')
 

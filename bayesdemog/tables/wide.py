@@ -15,10 +15,9 @@ from bayesdemog.tables.options import Options
 from bayesdemog.tables.sheet import Block
 from bayesdemog.tables.table import Table, as_text, distinct, first_rows
 from bayesdemog.tables.templates import Template, is_age, is_time
-from bayesdemog.tables.words import fold, fold_header, is_total
+from bayesdemog.tables.words import fold, fold_header, is_remark, is_total
 
 COLUMN = "column"  # in a template, the part that says which column a cell belongs to
-SAMPLED = 200  # rows, to tell a column of labels from one of counts
 
 
 def lengthen(block: Block, name: str, options: Options) -> Table:
@@ -137,29 +136,35 @@ def _split(template: Template, label: str, place: str) -> dict[str, str]:
 
 
 def _value_columns(
-    block: Block, templates: list[Template], waves: bool, options: Options
+    block: Block, name: str, template: Template, waves: bool, options: Options
 ) -> list[int]:
-    """The columns that hold cells. The others hold the labels of the rows."""
-    known, body = known_headers(options), block.body.iloc[:SAMPLED]
-    used = [k for k in body if block.headers[-1][k] or (as_text(block.body[k]) != "").any()]
-    if options.rows and not waves:
-        return [
-            k for k in used[len(options.rows) :] if fold_header(block.headers[-1][k]) not in known
-        ]
-    suits = {k: templates[-1].suits(block.headers[-1][k]) for k in used}
-    named = {k: any(fold_header(row[k]) in known for row in block.headers) for k in used}
+    """The columns that hold cells. One in doubt counts as such, so that an error will name it."""
+    known, header = known_headers(options), block.headers[-1]
+    used = [k for k in block.body if header[k] or (as_text(block.body[k]) != "").any()]
+    used = used[len(options.rows) :]
+    named = [k for k in used if fold_header(header[k]) in known or is_remark(header[k])]
+    others = [k for k in used if k not in named]
     if waves:
-        return [k for k in used[len(options.rows) :] if suits[k] and not named[k]]
+        return [k for k in others if template.suits(header[k])]
+    if options.rows or not others:
+        return others
 
     def worded(k: int) -> bool:
-        cells = [cell for cell in body[k].tolist() if cell != ""]
-        return 2 * sum(map(is_value, cells)) < len(cells)
+        cells = distinct(block.body[k])[1]
+        return not any(map(is_number, cells)) and not all(map(is_value, cells))
 
-    labels = {k for k in used if named[k] or worded(k)}
-    values = [k for k in used if k not in labels]
-    leading = max((k for k in labels if values and k < values[-1]), default=-1)
-    first = next((k for k in values if k > leading and suits[k] and block.headers[0][k]), None)
-    return [k for k in values if first is not None and k >= first]
+    leading = max((k for k in named if k < others[-1]), default=-1)
+    for k in (k for k in others if k > leading):
+        if template.suits(header[k]) and block.headers[0][k] and (template.typed or not worded(k)):
+            before = k - 1
+            sure = before not in others or not header[before] or worded(before)
+            if not sure and template.given != "time":
+                raise InputError(
+                    f'{name}, header row: "{header[before]}" has numbers, but is not like '
+                    f'"{template.given}". Name the leading columns of labels with `rows`.'
+                )
+            return [own for own in others if own >= k]
+    return []
 
 
 def _melt(block: Block, name: str, templates: list[Template], options: Options) -> Table:
@@ -168,7 +173,7 @@ def _melt(block: Block, name: str, templates: list[Template], options: Options) 
         raise InputError(f"across names a column twice: {listing(across)}.")
     cells = options.cells or ("state" if "person" in _ours(block, options) else "count")
     waves = cells == "state" or COLUMN in across
-    values = _value_columns(block, templates, waves, options)
+    values = _value_columns(block, name, templates[-1], waves, options)
     if not values:
         raise InputError(
             f'{name}, header row: no column of counts has a header like "{templates[-1].given}". '
@@ -225,7 +230,9 @@ def _take_row_of_names(block: Block, values: list[int], options: Options) -> Non
     if len(block.headers) > 1 and len(block.body):
         first = as_text(block.body.iloc[0])
         names = [own for own in first if own]
-        known = known_headers(options) & set(map(fold_header, names))
+        expected = known_headers(options) | set(map(fold_header, options.rows))
+        corner = [row[0] for row in block.headers] == list(options.across)
+        known = corner or expected & set(map(fold_header, names))
         if (first[values] == "").all() and known and not any(map(is_number, names)):
             block.headers[-1][: values[0]] = first[: values[0]]
             block.body = block.body.iloc[1:]

@@ -16,6 +16,9 @@ _UNKNOWN = re.compile(
     r".*\b(unknown|not stated|not specified|unspecified|not known|not reported)\b.*"
     r"|(y_)?unk|no consta|desconocid[oa]|inconnue?|unbekannt|onbekend|okänd|ukjent|uoplyst"
 )
+_REMARK = re.compile(
+    r"(value_|obs_)?(flag|footnote|note|remark|comment)s?(_and_footnotes)?|(obs|conf)_status"
+)
 
 
 def clean(cell: Any) -> Any:
@@ -41,6 +44,11 @@ def fold(label: str) -> str:
 
 def fold_header(name: Any) -> str:
     return re.sub(r"[ -]", "_", fold(str(name)))
+
+
+def is_remark(header: str) -> bool:
+    """Whether a column annotates the counts, and so must not divide people into groups."""
+    return bool(_REMARK.fullmatch(fold_header(header)))
 
 
 def is_total(label: str) -> bool:

@@ -1,0 +1,92 @@
+"""Files as statistical offices publish them. They are not ours to ship, so these may be skipped."""
+
+import os
+import shutil
+from pathlib import Path
+
+import numpy as np
+import pytest
+
+import bayesdemog as bd
+from bayesdemog.recipe import Recipe
+from tests.support import ROOT
+
+SHARED = Path(os.environ.get("BAYESDEMOG_SHARED", ROOT.parent / "shared"))
+DOWNLOADS = SHARED / "data" / "outside" / "downloads"
+pytestmark = [
+    pytest.mark.skipif(not DOWNLOADS.is_dir(), reason="the offices' files are not here"),
+    pytest.mark.filterwarnings("ignore:.*events but no person-years"),
+]
+
+
+@pytest.fixture
+def folder(tmp_path):
+    shutil.copytree(Path(__file__).parent / "offices", tmp_path, dirs_exist_ok=True)
+    (tmp_path / "downloads").symlink_to(DOWNLOADS)
+    return tmp_path
+
+
+def total(table, **labels):
+    rows = np.all([table.labels(name) == label for name, label in labels.items()], axis=0)
+    return table.frame["count"][rows].sum(min_count=1)
+
+
+def test_icelands_deaths_and_person_years(folder):
+    recipe = Recipe(folder / "iceland-deaths.toml")
+    deaths, people = recipe.tables["deaths"], recipe.tables["people"]
+    assert (len(deaths), total(deaths, time="2022"), total(people, time="2022")) == (
+        5500,
+        2693,
+        382_003,
+    )
+    assert [total(own, time="2022", sex="Males", age="80") for own in (deaths, people)] == [
+        30,
+        760.5,
+    ]
+    assert "11 cells in all" in recipe.model()._warnings[0]
+
+
+def test_icelands_regions_and_moves(folder):
+    file = folder / "iceland-moves.toml"
+    recipe = Recipe(file)
+    people = recipe.tables["people"]
+    assert (len(set(people.labels("state"))), total(people, time="2018")) == (8, 348_450)
+    assert recipe.model().data["register"]._register.moves.sum() == 26_511
+    file.write_bytes(file.read_bytes().replace(b', Norrheast = "Northeast"', b""))
+    with pytest.raises(
+        bd.InputError, match=r'"Norrheast" is not a state. Did you mean "Northeast"'
+    ):
+        bd.read_recipe(file)
+
+
+def test_the_other_offices(folder):
+    tables = Recipe(folder / "others.toml", tables_suffice=True).tables
+    assert not any(own.doubts for own in tables.values())
+    assert [total(tables["nz_deaths"], time=year) for year in ("1991", "2024")] == [26_397, 37_725]
+    assert total(tables["nz_marriages"], time="2008") == 44_553
+    assert np.isnan(total(tables["nz_marriages"], time="1994"))
+    assert tables["eurostat"].counts().sum() == 444_802_830
+    women = {"time": "2010", "Sex": "Female", "age": "25-29"}
+    assert total(tables["china"], **women, state="Single (never married)") == 1_008_889
+    assert total(tables["china"], **women) == 4_666_287
+    assert "8,064 cells" in repr(tables["spain"]) and "2,260 counts missing" in repr(
+        tables["spain"]
+    )
+    assert (
+        total(tables["spain"], sexo="Esposos") == total(tables["spain"], sexo="Esposas") == 162_743
+    )
+    assert (len(tables["sweden"]), tables["sweden"].counts().sum()) == (1120, 38_425)
+
+
+@pytest.mark.slow
+def test_icelands_death_rates_are_smooth_and_give_back_its_deaths(folder):
+    recipe = Recipe(folder / "iceland-deaths.toml")
+    fit = recipe.model().fit(seed=1, draws=500, tune=500, chains=2, cores=1, progress=False)
+    rates = fit.rates().query("time == 2022 and sex == 'Males'")["median"].to_numpy()
+    people = recipe.tables["people"].frame.query("time == '2022' and sex == 'Males'")["count"]
+    assert rates @ people == pytest.approx(
+        total(recipe.tables["deaths"], time="2022", sex="Males"), rel=0.08
+    )
+    steps = np.diff(np.log(rates[40:96]))
+    assert steps.min() > 0 and np.abs(np.diff(steps)).max() < 0.02
+    print(fit.diagnose(), rates[[0, 40, 80]], rates @ people, np.abs(np.diff(steps)).max())
