@@ -184,8 +184,8 @@ def _decode(value: Any, tables: Mapping[str, Any]) -> Any:
     if holds == "frame":
         return _dataset_to_frame(tables[content])
     if holds == "table":
-        frame, name, filtered, *about = content
-        return replace(Table(frame, name, filtered, *map(tuple, about)), saved=True)
+        parts: list[Any] = [tuple(own) if isinstance(own, list) else own for own in content]
+        return replace(Table(*parts), saved=True)
     return TERMS[content[0]](**content[1]) if holds == "term" else dict(content)
 
 

@@ -39,7 +39,7 @@ def listed(
         why = cause if isinstance(cause, str) else cause(value)
         more = f" ({plural(others, 'more row')} like this.)" * bool(others)
         what = f'{column} "{value}" {why}' if value else f"{column} is empty or missing."
-        lines.append(f"{table.place(rows[first])}: {what}{more}")
+        lines.append(f"{table.place(int(rows[first]))}: {what}{more}")
     return lines
 
 
@@ -91,6 +91,6 @@ def _faults(table: Table, states: Sequence[str], allowed: set[str], signed: bool
         # So many repeats have one cause, such as a column that is missing.
         for row in repeats if len(repeats) <= MOST_REPEATS else ():
             lines.append(
-                f"{table.place(row)}: repeats the cell in row {table.frame.index[earlier[row]]}."
+                f"{table.place(int(row))}: repeats the cell in row {table.frame.index[earlier[row]]}."
             )
     return lines

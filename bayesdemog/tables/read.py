@@ -179,7 +179,8 @@ def _mapping(key: str, value: Any) -> Mapping[str, Any]:
 
 
 def _read(given: Mapping[str, TableLike], options: Options) -> dict[str, Table]:
-    tables, usual, captions = {}, {}, {}
+    tables, captions = {}, {}
+    usual: dict[str, dict[str, str]] = {}
     for role, source in given.items():
         if isinstance(source, Table):
             tables[role], usual[role] = source, {}

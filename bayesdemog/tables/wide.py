@@ -151,7 +151,7 @@ def _value_columns(
 
     def worded(k: int) -> bool:
         cells = distinct(block.body[k])[1]
-        return not any(map(is_number, cells)) and not all(map(is_value, cells))
+        return 2 * sum(map(is_number, cells)) < len(cells) and not all(map(is_value, cells))
 
     leading = max((k for k in named if k < others[-1]), default=-1)
     for k in (k for k in others if k > leading):
