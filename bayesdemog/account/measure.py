@@ -1,7 +1,7 @@
 """Which of the account's counts each row of a table sums."""
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -34,6 +34,11 @@ class Measurement:
     span: float  # the time that a row covers
     unused: int
     signed: bool
+
+    def only(self, rows: np.ndarray) -> "Measurement":
+        arrays = {key: getattr(self, key)[rows] for key in ("matrix", "counts", "sd", "cv")}
+        labels = self.labels[rows].reset_index(drop=True)
+        return replace(self, table=self.table.keep(rows), labels=labels, **arrays)
 
     def where(self, row: int) -> str:
         cell = "" if self.table.across else f" ({describe_cell(self.labels.iloc[row])})"

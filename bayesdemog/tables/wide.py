@@ -209,8 +209,8 @@ def _melt(block: Block, name: str, templates: list[Template], options: Options) 
             "there are several header rows, name each with `across`."
         )
     labels = labels.drop_duplicates()
-    row, column = np.divmod(np.arange(len(stub) * len(labels)), len(labels))
-    table = replace(stub, frame=stub.frame.iloc[row], across=tuple(labels))
+    down, column = np.divmod(np.arange(len(stub) * len(labels)), len(labels))
+    table = replace(stub, frame=stub.frame.iloc[down], across=tuple(labels))
     for own in labels:
         table = table.assign(own, labels[own].to_numpy(dtype=object)[column])
     for target in dict.fromkeys(map(str, targets)):
