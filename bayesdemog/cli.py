@@ -1,8 +1,11 @@
 """The ``bayesdemog`` command. Each subcommand imports what it needs, so that it starts quickly."""
 
 import errno
+import gc
 import tomllib
 import warnings
+from collections.abc import Iterator
+from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
 
@@ -52,15 +55,27 @@ def main() -> None:
     """
 
 
+@contextmanager
+def _uncollected() -> Iterator[None]:
+    """Imports make many objects and no garbage, so looking for it only takes time."""
+    gc.disable()
+    try:
+        yield
+    finally:
+        gc.freeze()
+        gc.enable()
+
+
 @main.command()
 @click.argument("recipe", type=PATH)
 @click.option("--table", metavar="NAME", help="Print [tables.NAME] as it was read, as CSV.")
 def check(recipe: Path, table: str | None) -> None:
     """Read RECIPE and its tables, and print what was understood."""
-    from bayesdemog.recipe import Recipe
-    from bayesdemog.tables.write import to_csv
+    with _uncollected():
+        from bayesdemog.recipe import Recipe
+        from bayesdemog.tables.write import to_csv
 
-    parts = Recipe(recipe, tables_suffice=True)
+        parts = Recipe(recipe, tables_suffice=True)
     if table is not None:
         click.echo(to_csv(parts.tables[choice("--table", table, parts.tables)].frame), nl=False)
     elif parts.has_model:

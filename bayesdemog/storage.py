@@ -185,7 +185,7 @@ def _decode(value: Any, tables: Mapping[str, Any]) -> Any:
         return _dataset_to_frame(tables[content])
     if holds == "table":
         parts: list[Any] = [tuple(own) if isinstance(own, list) else own for own in content]
-        return replace(Table(*parts), saved=True)
+        return replace(Table(*parts), saved=1 if len(parts) == 3 else VERSION)
     return TERMS[content[0]](**content[1]) if holds == "term" else dict(content)
 
 

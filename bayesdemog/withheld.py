@@ -42,7 +42,8 @@ class Withheld(DataKind):
             "(data=False). Use a fit that was saved with its data, or fit the model again."
         )
 
-    axes = cells = build = log_likelihood = simulate = estimators = folds = refuse  # type: ignore[assignment]
+    axes = cells = build = log_likelihood = simulate = estimators = refuse  # type: ignore[assignment]
+    replicate = units = pointwise = fold = observations = refuse  # type: ignore[assignment]
 
     def validate(self, states: States) -> Self:
         return self

@@ -4,8 +4,8 @@ import copy
 import warnings
 
 import numpy as np
+import scipy
 import xarray as xr
-from scipy import stats
 
 from bayesdemog.account import verdicts
 from bayesdemog.account.checks import check
@@ -90,7 +90,11 @@ def predict(name: str, plan: Plan, draws: xr.Dataset) -> np.ndarray:
         noise = noise * (source.model != "exact")
         gap = np.abs(own.measurement.counts - centre - np.sqrt(1 - SMOOTHED) * (mean - centre))
         sd = np.sqrt(noise + SMOOTHED * doubt).clip(LEAST_SD)
-        curve = stats.t(source.df or DEFAULT_DF) if source.model == "student-t" else stats.norm
+        curve = (
+            scipy.stats.t(source.df or DEFAULT_DF)
+            if source.model == "student-t"
+            else scipy.stats.norm
+        )
         # A count rounded to base 3 stands for three whole numbers.
         half = 1.5 if source.model == "rounded" else 0.5
         near, far = curve.logsf((gap - half) / sd), curve.logsf((gap + half) / sd)

@@ -13,7 +13,7 @@ DAYS = 365.25
 DECIMALS = 10  # so that 2003.1 − 2002.1 and 1.0 are one gap
 LONGEST_LIFE = 125  # years
 _EPOCH = pd.Timestamp("1970-01-01")
-_DATE = re.compile(r"\d{4}-\d")  # as fits of format 1 hold them
+_DATE = re.compile(r"\d{4}[-/]\d")  # as fits of format 1 hold them
 
 
 class Times(NamedTuple):

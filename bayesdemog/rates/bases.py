@@ -1,7 +1,7 @@
 """Bases in which a smooth or a walk has independent standard normal coefficients."""
 
 import numpy as np
-from scipy.interpolate import BSpline
+import scipy
 
 from bayesdemog.rates.terms import Smooth, Term, Walk
 
@@ -41,7 +41,9 @@ def curve(term: Term, positions: np.ndarray) -> np.ndarray:
 def _spline(positions: np.ndarray, size: int) -> np.ndarray:
     """Evenly spaced cubic B-splines whose coefficients have independent second differences."""
     scaled = (positions - positions[0]) / (positions[-1] - positions[0]) * (size - 3)
-    splines = BSpline.design_matrix(scaled, np.arange(-3.0, size + 1), 3, extrapolate=True)
+    splines = scipy.interpolate.BSpline.design_matrix(
+        scaled, np.arange(-3.0, size + 1), 3, extrapolate=True
+    )
     return splines @ np.tri(size).cumsum(axis=0)[:, 2:]
 
 

@@ -2,7 +2,7 @@
 
 import numpy as np
 import pandas as pd
-from scipy.optimize import root
+import scipy
 
 from bayesdemog.ctmc.exponential import exponential
 from bayesdemog.errors import plural, warn
@@ -80,7 +80,9 @@ def exact_exposure(register: Register) -> np.ndarray:
 
         logs = np.log(exposure[group, free[group]])
         if len(logs):
-            logs = root(gap, logs, method="lm", options={"eps": 1e-10, "xtol": 1e-13}).x
+            logs = scipy.optimize.root(
+                gap, logs, method="lm", options={"eps": 1e-10, "xtol": 1e-13}
+            ).x
         found = np.abs(gap(logs)).max(initial=0) < (1e-7 if pinned[group].any() else 1e-9)
         exposure[group] = trial(logs) if found else np.nan
     return exposure

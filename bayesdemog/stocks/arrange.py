@@ -76,7 +76,7 @@ def arrange(data: "Stocks", states: States) -> Cohorts:
         sizes = np.where(np.isnan(sizes[kept]), totals, sizes[kept])
         cohorts.sample = sizes * (totals > 0) / data.design_effect
     if missing := int((cohorts.rows < 0).sum()):
-        notes.append(f"{plural(missing, 'count')} of an exit with no row: taken as zero")
+        notes.append(f"{plural(missing, 'count')} with no row: taken as zero")
     if states.births and "age" in labels:
         notes.append("births are not informed: those born between two times start a new cohort")
     return cohorts
@@ -88,7 +88,8 @@ def _observed(
     """A node is of use only if every living state is counted. Its cohort passes over the rest."""
     gaps = np.isnan(np.append(table.counts(blank=True), np.nan)[rows])
     gaps[:, len(states.names) :] &= rows[:, len(states.names) :] >= 0
-    whole = ~gaps.any(axis=1)
+    # Fits of format 1 took a state with no row for zero.
+    whole = ~gaps.any(axis=1) | (table.saved == 1)
     if whole.all():
         return whole, []
     node, state = np.argwhere(gaps)[0]

@@ -45,7 +45,7 @@ def group_columns(
 
 def dividing_columns(table: Table, extra: Sequence[str]) -> list[str]:
     """The columns that divide people. A state's name beside its code, or a share, does not."""
-    if not table.counted or not extra:
+    if not table.counted or not extra or table.saved == 1:
         return list(extra)
     labels = pd.DataFrame({name: distinct(table.frame[name])[0] for name in table.label_columns})
 

@@ -90,7 +90,6 @@ def _faults(table: Table, states: Sequence[str], allowed: set[str], signed: bool
         repeats = np.flatnonzero(earlier != np.arange(len(table)))
         # So many repeats have one cause, such as a column that is missing.
         for row in repeats if len(repeats) <= MOST_REPEATS else ():
-            lines.append(
-                f"{table.place(int(row))}: repeats the cell in row {table.frame.index[earlier[row]]}."
-            )
+            first = table.frame.index[earlier[row]]
+            lines.append(f"{table.place(int(row))}: repeats the cell in row {first}.")
     return lines

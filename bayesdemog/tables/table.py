@@ -52,7 +52,7 @@ class Table:
     doubts: tuple[str, ...] = ()
     across: tuple[str, ...] = ()  # the columns that tell apart the cells of one row of the file
     lengths: tuple[float, ...] = ()  # how long its periods can be, if their labels say
-    saved: bool = False  # with a fit, whose draws depend on its every spelling
+    saved: int = 0  # the format of the fit that held it, whose draws depend on how it was read
     notation: Notation = field(default_factory=Notation)
 
     def __len__(self) -> int:
