@@ -170,7 +170,8 @@ class Recipe:
 
     def _value(self, hint: Any, value: Any, keys: Keys) -> Any:
         options = [hint] if get_origin(hint) is Mapping else [hint, *get_args(hint)]
-        if Table in options and isinstance(value, dict):
+        by_name = any(get_origin(option) is Mapping for option in options)
+        if Table in options and isinstance(value, dict) and ("file" in value or not by_name):
             return self._make(read_table, value, keys)
         if Table in options and isinstance(value, str):
             if value in self.tables:

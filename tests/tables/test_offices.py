@@ -81,7 +81,7 @@ def test_the_other_offices(folder):
 @pytest.mark.slow
 def test_icelands_death_rates_are_smooth_and_give_back_its_deaths(folder):
     recipe = Recipe(folder / "iceland-deaths.toml")
-    fit = recipe.model().fit(seed=1, draws=500, tune=500, chains=2, cores=1, progress=False)
+    fit = recipe.model().fit(seed=1, cores=1, progress=False)
     rates = fit.rates().query("time == 2022 and sex == 'Males'")["median"].to_numpy()
     people = recipe.tables["people"].frame.query("time == '2022' and sex == 'Males'")["count"]
     assert rates @ people == pytest.approx(
@@ -89,4 +89,4 @@ def test_icelands_death_rates_are_smooth_and_give_back_its_deaths(folder):
     )
     steps = np.diff(np.log(rates[40:96]))
     assert steps.min() > 0 and np.abs(np.diff(steps)).max() < 0.02
-    print(fit.diagnose(), rates[[0, 40, 80]], rates @ people, np.abs(np.diff(steps)).max())
+    assert fit.diagnose().converged and fit.diagnose().fits
