@@ -17,6 +17,7 @@ from bayesdemog.tables.problems import joined, listed, with_the_rest
 from bayesdemog.tables.spelling import Spelling
 from bayesdemog.tables.table import Table, distinct
 
+SERIALS = 10_000, 80_000  # what spreadsheets count from 1927 to 2119
 # Arguments whose values are the package's own words, and never a header or a label.
 _SETTINGS = (
     "unit",
@@ -102,18 +103,27 @@ def explained(error: InputError, tables: list[Table], states: States, words: lis
 
 
 def _far_out(table: Table, unit: str) -> list[str]:
-    """A slip in one age or year would stretch the grid."""
+    """A slip in an age or a year would stretch the grid, or the time over which people move."""
     lines: list[str] = []
-    if table.counted and not table.saved and "age" in table:
+    if table.saved:
+        return lines
+    if table.counted and "age" in table:
+        old = age_bounds(table)[0] * min(YEARS[unit], 1) > OLDEST_YEARS
         cause = "is older than anyone lives. If a spreadsheet made it from a date, enter it again."
-        lines += listed(
-            table, age_bounds(table)[0] * min(YEARS[unit], 1) > OLDEST_YEARS, "age", cause
+        lines += listed(table, old, "age", cause)
+    if "time" not in table or table.frame["time"].dtype.kind == "M":
+        return lines
+    years = table.numbers("time", blank=True) * YEARS[unit]
+    known = np.sort(years[np.isfinite(years)])
+    if len(known) and unit == "year" and SERIALS[0] < known[0] <= known[-1] < SERIALS[1]:
+        lines.append(
+            f"{table.name}: times such as {known[0]:g} are no years, and look like a spreadsheet's "
+            'numbers for dates. Format them as dates, or give the rates unit = "day".'
         )
-    if table.counted and not table.saved and "time" in table:
-        times = table.numbers("time", blank=True) * YEARS[unit]
-        usual = np.nanquantile(times, 0.5, method="lower") if np.isfinite(times).any() else 0
+    elif len(known) and table.counted:
+        far = np.abs(years - known[(len(known) - 1) // 2]) > FARTHEST_YEARS
         cause = f"is over {FARTHEST_YEARS:,} years from the table's other times."
-        lines += listed(table, np.abs(times - usual) > FARTHEST_YEARS, "time", cause)
+        lines += listed(table, far, "time", cause)
     return lines
 
 

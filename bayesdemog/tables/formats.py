@@ -17,8 +17,9 @@ from bayesdemog.limits import within
 from bayesdemog.spec import text
 from bayesdemog.tables import cubes, delimited
 from bayesdemog.tables.decode import SMALLER, decode, read_bytes
+from bayesdemog.tables.numbers import is_number
 from bayesdemog.tables.options import Options
-from bayesdemog.tables.sheet import Block, cleaned, find_block
+from bayesdemog.tables.sheet import SEARCHED, Block, cleaned, find_block
 from bayesdemog.tables.table import KNOWN
 from bayesdemog.tables.words import clean, fold_header
 
@@ -105,6 +106,8 @@ def _workbook(raw: bytes, name: str, options: Options, known: Collection[str]) -
         if chosen is None:
             used = [own for own in names if book.get_sheet_by_name(own).height] or names[:1]
             if len(used) > 1:
+                used = [own for own in used if _tabular(book.get_sheet_by_name(own), known)] or used
+            if len(used) > 1:
                 raise InputError(f"{name}: choose one of its sheets with `sheet`: {listing(used)}.")
             chosen = used[0]
         elif isinstance(chosen, int) and text(chosen) not in names and 1 <= chosen <= len(names):
@@ -116,6 +119,14 @@ def _workbook(raw: bytes, name: str, options: Options, known: Collection[str]) -
     block = find_block(rows, range(1, len(rows) + 1), name, options, known)
     block.notes.insert(0, f'sheet "{chosen}"')
     return block
+
+
+def _tabular(sheet: Any, known: Collection[str]) -> bool:
+    """Whether a sheet could hold a table, and not only some words about one."""
+    rows = [[cell for cell in row if cell != ""] for row in sheet.to_python(nrows=SEARCHED)]
+    return any(
+        is_number(cell) or fold_header(cell) in known for row in rows if row[1:] for cell in row
+    )
 
 
 def _records(raw: bytes, name: str) -> pd.DataFrame:

@@ -104,8 +104,10 @@ def test_workbooks(tmp_path):
     new.save(tmp_path / "t.xlsx")
     old.save(tmp_path / "t.xls")
     assert cells(read_table(tmp_path / "t.xls")) == EXPECTED
-    for chosen in ("Deaths", 2):
+    for chosen in ("Deaths", 2, None):
         assert cells(read_table(tmp_path / "t.xlsx", sheet=chosen)) == EXPECTED
+    new.active.append(["Births", 12])
+    new.save(tmp_path / "t.xlsx")
     with pytest.raises(bd.InputError, match='with `sheet`: "Sheet", "Deaths"'):
         read_table(tmp_path / "t.xlsx")
     sheet["C5"] = datetime.date(2024, 4, 1)

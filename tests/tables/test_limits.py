@@ -33,6 +33,8 @@ def test_a_slip_in_an_age_or_a_year():
         model(crossed(age=[0, 1, 9999]).assign(count=1))
     with pytest.raises(bd.InputError, match='row 2: time "20003" is over 1,000 years'):
         model(crossed(time=[2001, 2002, 20003]).assign(count=1))
+    with pytest.raises(bd.InputError, match="numbers for dates"):
+        model(crossed(time=[43831, 44197]).assign(count=1))
     model(crossed(age=["0-364", "365-9999"], time=[0, 20003]).assign(count=1), unit="day")
 
 
