@@ -59,33 +59,64 @@ def _with_tables(value: Any, change: Callable[[Table], Table]) -> Any:
     return change(value) if isinstance(value, Table) and not value.saved else value
 
 
-def validated(rates: Rates, data: Mapping[str, DataKind]) -> dict[str, DataKind]:
-    """Each entry, bound to the states. One error lists what is wrong in all of them."""
-    states, specs = rates.states, {name: entry.to_spec() for name, entry in data.items()}
-    words = words_in([rates, [[*_named(spec)] for spec in specs.values()]])
+def _words(rates: Rates, data: Mapping[str, DataKind]) -> list[str]:
+    """The headers and labels that a model names."""
+    words = words_in([rates, [[*_named(entry.to_spec())] for entry in data.values()]])
     for table in tables_in(rates):
-        for doubt in table.doubts:
-            warn(doubt)
         texts = [name for name in table.extra_columns if table.holds_text(name)]
         words += [label for name in texts for label in distinct(table.frame[name])[1]]
-    spelling = Spelling(words, (*states.order, *states.arrivals))
-    bound, problems = {}, []
+    return words
+
+
+def spelt_alike(
+    rates: Rates,
+    data: Mapping[str, DataKind],
+    composition: Mapping[str, Table],
+    merged: Mapping[str, Mapping[str, Any]],
+) -> tuple[dict[str, DataKind], dict[str, Table]]:
+    """The entries and compositions, with one spelling for each header and label."""
+    groups = [group for own in merged.values() for group in own]
+    states = *rates.states.order, *rates.states.arrivals, *groups
+    spelling, entries = Spelling([*_words(rates, data), *groups], states), dict(data)
     for name, entry in data.items():
-        spec = _with_tables(specs[name], spelling)
-        tables = tables_in(spec)
+        before = entry.to_spec()
+        after = _with_tables(before, spelling)
+        if any(a is not b for a, b in zip(tables_in(before), tables_in(after), strict=True)):
+            entries[name] = entry.from_spec(after)
+    return entries, _with_tables(composition, spelling)
+
+
+def validated(
+    rates: Rates, data: Mapping[str, DataKind], states: Mapping[str, States]
+) -> dict[str, DataKind]:
+    """Each entry, bound to its own states. One error lists what is wrong in all of them."""
+    bound, problems = {}, []
+    for table in tables_in(rates):
+        warn_of(table)
+    for name, entry in data.items():
+        tables = tables_in(entry.to_spec())
         try:
             if faults := [line for table in tables for line in _far_out(table, rates.unit)]:
                 raise InputError(joined(faults))
-            if any(a is not b for a, b in zip(tables, tables_in(specs[name]), strict=True)):
-                entry = entry.from_spec(spec)
-            for doubt in (own for table in tables for own in table.doubts):
-                warn(doubt)
-            bound[name] = entry.validate(states)
+            for table in tables:
+                warn_of(table)
+            bound[name] = entry.validate(states[name])
         except InputError as error:
-            problems.append(explained(error, tables, states, words))
+            problems.append(explained(error, tables, states[name], _words(rates, {name: entry})))
     if problems:
         raise InputError("\n".join(problems))
     return bound
+
+
+def prepared(rates: Rates, entry: DataKind) -> DataKind:
+    """Both steps, for one entry outside a model."""
+    data, _ = spelt_alike(rates, {"": entry}, {}, {})
+    return validated(rates, data, {"": rates.states})[""]
+
+
+def warn_of(table: Table) -> None:
+    for doubt in table.doubts:
+        warn(doubt)
 
 
 def _named(spec: Mapping[str, Any]) -> Iterator[Any]:

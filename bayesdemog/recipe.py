@@ -25,7 +25,7 @@ from bayesdemog.tables.problems import CellError
 from bayesdemog.tables.read import read_table
 from bayesdemog.tables.table import Table
 
-SECTIONS = ("states", "rates", "terms", "tables", "data", "fit")
+SECTIONS = ("states", "rates", "terms", "tables", "data", "composition", "merged", "fit")
 FIT_KEYS = ("seed", "draws", "tune", "thin", "chains")
 
 Keys = tuple[str, ...]
@@ -68,7 +68,7 @@ class Recipe:
             if not sections.get(name):
                 raise InputError(f"{self.path}: there is no [{name}] section.")
 
-        self._words, self._states = words_in(sections.get("data")), None
+        self._words, self._states = words_in([sections.get(k) for k in ("data", "merged")]), None
         if "states" in sections:
             self._states = self._make(States, sections["states"], ("states",))
         self.tables: dict[str, Table] = {}
@@ -82,6 +82,12 @@ class Recipe:
         given = {"states": self._states, "terms": terms}
         self.rates = self._make(Rates, sections.get("rates", {}), ("rates",), given)
         self.data = self._value(Mapping[str, DataKind], sections["data"], ("data",))
+        hints = get_type_hints(Model.__init__)
+        self._views = {
+            key: self._value(hints[key], sections[key], (key,))
+            for key in ("composition", "merged")
+            if key in sections
+        }
         self.settings = self._section(sections.get("fit", {}), ("fit",), FIT_KEYS)
         for key, value in self.settings.items():
             if type(value) is not int or value < (key != "seed"):
@@ -89,7 +95,7 @@ class Recipe:
 
     def model(self) -> Model:
         with self.blamed():
-            return Model(self.rates, self.data)
+            return Model(self.rates, self.data, **self._views)
 
     def _error(self, keys: Keys, cause: str) -> InputError:
         while keys and keys not in self._rows:

@@ -4,7 +4,7 @@ import hashlib
 import json
 import os
 import warnings
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from functools import partial
 from pathlib import Path
@@ -16,21 +16,25 @@ import xarray as xr
 
 from bayesdemog.errors import DataWarning, InputError
 from bayesdemog.files import atomic
-from bayesdemog.kind import DataKind, find_kind
+from bayesdemog.kind import DataKind, Finding, find_kind
 from bayesdemog.model import Model
 from bayesdemog.rates.rates import Rates
 from bayesdemog.rates.terms import TERMS, Term
 from bayesdemog.spec import arguments
 from bayesdemog.states import States
+from bayesdemog.tables.spelling import folded
 from bayesdemog.tables.table import Table, as_text
 from bayesdemog.withheld import Withheld, WithheldModel, outline, without_people
 
 FORMAT, VERSION = "bayesdemog fit", 2
 TABLES, WITHHELD = "tables", "withheld"
+VIEWS = ("composition", "merged")
 
 
-def _rates_spec(model: Model) -> dict[str, Any]:
-    return {**arguments(model.rates), "states": arguments(model.rates.states)}
+def _without_entries(model: Model) -> dict[str, Any]:
+    """All of a model but its data entries."""
+    rates = {**arguments(model.rates), "states": arguments(model.rates.states)}
+    return {"rates": rates, **{key: own for key in VIEWS if (own := getattr(model, key))}}
 
 
 def _digest(value: Any) -> str:
@@ -42,21 +46,42 @@ def _digest(value: Any) -> str:
     return digest.hexdigest()
 
 
-def entry_fingerprint(entry: DataKind) -> str:
-    """A digest of one data entry, whatever its files are called. It outlasts ``data=False``."""
+def _entry_digest(entry: DataKind) -> str:
     return entry.digest if isinstance(entry, Withheld) else _digest([entry.kind, entry.to_spec()])
 
 
 def fingerprint(model: Model) -> str:
-    """The same for a model's rates and all its data."""
-    entries = {name: entry_fingerprint(entry) for name, entry in model.data.items()}
-    return _digest([_rates_spec(model), entries])
+    """A digest of a model and its data, whatever their files are called."""
+    return _digest(
+        [_without_entries(model), {k: _entry_digest(own) for k, own in model.data.items()}]
+    )
 
 
-def _withheld(name: str, model: Model, groups: Mapping[str, xr.Dataset]) -> Withheld:
-    entry, rates = model.data[name], partial(model._design.entry_rates, name=name)
-    found = entry.findings(name, groups, rates) if "sample_stats" in groups else []
-    return Withheld(name, entry.kind, entry_fingerprint(entry), list(entry.tables()), found)
+def data_fingerprints(model: Model) -> dict[str, str]:
+    """A digest of what each entry observed, whatever a model assumes about it."""
+    found = {}
+    for name, entry in model.data.items():
+        states = model._design.views[name].states
+        flows = [sorted(states.order), states.births, sorted(states.arrivals + states.net)]
+        if isinstance(entry, Withheld):
+            found[name] = entry.observed
+        else:
+            found[name] = _digest([entry.kind, entry.observations(), flows, model.rates.unit])
+    return found
+
+
+def _withheld(
+    model: Model, groups: Mapping[str, xr.Dataset], joint: Sequence[Finding]
+) -> dict[str, Withheld]:
+    """A stand-in for each entry of records. The first also keeps the ``joint`` findings."""
+    found, observed = {}, data_fingerprints(model)
+    for name, entry in model.data.items():
+        if entry.personal:
+            rates = partial(model._design.entry_rates, name=name)
+            own = entry.findings(name, groups, rates) if "sample_stats" in groups else []
+            digests, results = (_entry_digest(entry), observed[name]), list(entry.tables())
+            found[name], joint = Withheld(name, entry.kind, *digests, results, [*own, *joint]), ()
+    return found
 
 
 def write(
@@ -65,10 +90,11 @@ def write(
     groups: Mapping[str, xr.Dataset],
     settings: Mapping[str, Any],
     data: bool = True,
+    joint: Sequence[Finding] = (),
 ) -> None:
-    gone = [] if data else [name for name, entry in model.data.items() if entry.personal]
-    entries = model.data | {name: _withheld(name, model, groups) for name in gone}
-    spec: dict[str, Any] = {"rates": _rates_spec(model), "data": {}}
+    """Without ``data``, ``joint`` are the findings that rest on several entries' records."""
+    gone = {} if data else _withheld(model, groups, joint)
+    entries, spec = model.data | gone, _without_entries(model) | {"data": {}}
     for name, entry in entries.items():
         kind = WITHHELD if isinstance(entry, Withheld) else entry.kind
         spec["data"][name] = {"kind": kind, "spec": entry.to_spec()}
@@ -139,7 +165,10 @@ def _model(spec: Mapping[str, Any]) -> Model:
         )
         for name, own in spec["data"].items()
     }
-    return WithheldModel(rates, data, spec["outline"]) if "outline" in spec else Model(rates, data)
+    views = {key: spec.get(key) for key in VIEWS}
+    if "outline" in spec:
+        return WithheldModel(rates, data, spec["outline"], **views)
+    return Model(rates, data, **views)
 
 
 def _check_format(path: str | os.PathLike[str], header: Mapping[Any, Any]) -> None:
@@ -157,14 +186,16 @@ def _check_format(path: str | os.PathLike[str], header: Mapping[Any, Any]) -> No
 def _encode(value: Any, tables: list[xr.Dataset], bare: bool = False) -> Any:
     """JSON in which every object has one key, which says what it holds.
 
-    A ``bare`` table is only its rows, with nothing about where they came from.
+    A ``bare`` table is only its rows, whatever their source and spelling.
     """
     if isinstance(value, pd.DataFrame):
         tables.append(_frame_to_dataset(value))
         return {"frame": str(len(tables) - 1)}
+    if isinstance(value, Table) and bare:
+        return _encode(folded(value), tables)
     if isinstance(value, Table):
         about = value.name, value.filtered, value.notes, value.doubts, value.across, value.lengths
-        return {"table": _encode([value.frame, *(() if bare else about)], tables)}
+        return {"table": _encode([value.frame, *about], tables)}
     if isinstance(value, Term):
         return {"term": [value.kind, _encode(arguments(value), tables, bare)]}
     if isinstance(value, Mapping):

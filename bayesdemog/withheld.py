@@ -1,6 +1,6 @@
 """What stands in for person-level records in a fit that was saved without them."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Collection, Mapping, Sequence
 from dataclasses import fields
 from typing import Any, NoReturn, Self
 
@@ -19,6 +19,7 @@ from bayesdemog.rates.layout import Layout
 from bayesdemog.rates.offset import offset_effects
 from bayesdemog.rates.rates import Rates
 from bayesdemog.rates.terms import Offset
+from bayesdemog.rates.view import View
 from bayesdemog.spec import SEPARATOR
 from bayesdemog.states import States, flows_of
 
@@ -30,9 +31,15 @@ class Withheld(DataKind):
     any_format = True
 
     def __init__(
-        self, name: str, of: str, digest: str, results: Sequence[str], verdicts: Sequence[Any]
+        self,
+        name: str,
+        of: str,
+        digest: str,
+        observed: str,
+        results: Sequence[str],
+        verdicts: Sequence[Any],
     ) -> None:
-        self.name, self.of, self.digest = name, of, digest
+        self.name, self.of, self.digest, self.observed = name, of, digest, observed
         self.results, self.verdicts = list(results), list(verdicts)
         vars(self)["kind"] = of
 
@@ -79,15 +86,21 @@ class _Outlined(Design):
     """A design that is laid out from its outline. Only entries that were kept have cells."""
 
     def __init__(
-        self, rates: Rates, data: Mapping[str, DataKind], given: Mapping[str, Any]
+        self,
+        rates: Rates,
+        data: Mapping[str, DataKind],
+        given: Mapping[str, Any],
+        views: Mapping[str, View],
     ) -> None:
         grid = given["grid"]
         breaks = {axis: np.array(own, dtype=float) for axis, own in grid["breaks"].items()}
         self.grid = Grid(breaks, tuple(grid["labelled"]), tuple(grid["numeric"]), grid["unit"])
         self.flows, self._data = flows_of(rates.states), data
-        self.cells = {
-            k: own.cells(self.grid) for k, own in data.items() if not isinstance(own, Withheld)
-        }
+        self.views, self.cells = dict(views), {}
+        for name, entry in data.items():
+            if not isinstance(entry, Withheld):
+                cells = entry.cells(views[name].grid(self.grid))
+                self.cells[name] = views[name].refine(cells, self.grid)
         self._reported = given["rates"][0], np.array(given["rates"][1])
         layouts = []
         for name, term in rates.terms.items():
@@ -121,21 +134,21 @@ class WithheldModel(Model):
     """A model that can summarise its draws, though some of its data are gone."""
 
     def __init__(
-        self, rates: Rates, data: Mapping[str, DataKind], given: Mapping[str, Any]
+        self, rates: Rates, data: Mapping[str, DataKind], given: Mapping[str, Any], **views: Any
     ) -> None:
         self._outline = given
-        super().__init__(rates, data)
+        super().__init__(rates, data, **views)
 
     def _refuse(self, *_: Any, **__: Any) -> NoReturn:
         next(own for own in self.data.values() if isinstance(own, Withheld)).refuse()
 
     fit = simulate = to_pymc = _refuse
 
-    def _bind(self) -> Design:
-        return _Outlined(self.rates, self.data, self._outline)
+    def _bind(self, views: Mapping[str, View]) -> Design:
+        return _Outlined(self.rates, self.data, self._outline, views)
 
 
-def without_people(pointwise: xr.Dataset, gone: Sequence[str]) -> xr.Dataset:
+def without_people(pointwise: xr.Dataset, gone: Collection[str]) -> xr.Dataset:
     """Number the entries of the log-likelihood, whose labels say who they are."""
     dims = {
         dim

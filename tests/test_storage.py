@@ -10,6 +10,7 @@ import xarray as xr
 
 import bayesdemog as bd
 from bayesdemog import compat, sampling, storage
+from tests.joint.support import model_of
 from tests.support import ROOT, crossed
 
 FIXTURES = ROOT / "tests" / "fixtures"
@@ -104,6 +105,7 @@ def fit_of(model):
     return bd.Fit(model, groups, prior.settings | {"sampler": "nutpie"})
 
 
+@pytest.mark.filterwarnings("ignore:.*did not converge")
 def test_a_fit_without_its_records(tmp_path):
     fit = fit_of(survey())
     for name, data in (("whole.nc", True), ("bare.nc", False)):
@@ -121,7 +123,12 @@ def test_a_fit_without_its_records(tmp_path):
     np.testing.assert_array_equal(*(own.draws["log_likelihood"]["survey"] for own in (bare, fit)))
     assert storage.fingerprint(bare.model) == storage.fingerprint(fit.model)
     assert storage.fingerprint(bare.model) != storage.fingerprint(survey(change=1))
+    assert storage.data_fingerprints(bare.model) == storage.data_fingerprints(fit.model)
+    with pytest.raises(bd.InputError, match="different data"):
+        bd.compare({"bare": bare, "other": fit_of(survey(change=1))})
     for needs_records in (
+        lambda: bd.compare({"whole": fit, "bare": bare}),
+        bare.replicate,
         lambda: bare.table("hidden"),
         bare.model.fit,
         bare.model.simulate,
@@ -130,6 +137,25 @@ def test_a_fit_without_its_records(tmp_path):
     ):
         with pytest.raises(bd.InputError, match='needs the records of "survey"'):
             needs_records()
+
+
+def test_a_joint_model_keeps_its_views_without_its_records(tmp_path):
+    fit = model_of(["register", "counts", "panel"]).fit(seed=1, prior_only=True, draws=5)
+    fit.save(tmp_path / "fit.nc", data=False)
+    bare = bd.load(tmp_path / "fit.nc")
+    pd.testing.assert_frame_equal(bare.rates(), fit.rates())
+    seen = (own.model._design.entry_rates(own._posterior, "counts") for own in (bare, fit))
+    np.testing.assert_array_equal(*seen)
+
+
+def test_data_are_the_same_however_a_model_spells_them():
+    table = crossed(Sex=["Male", "Female"]).assign(count=3)
+    data = {"data": bd.Registration(flows=table, exposure=table)}
+    one, other = (
+        storage.data_fingerprints(bd.Model(bd.Rates(bd.States(exits="dead"), terms), data))
+        for terms in ({}, {"men": bd.Fixed(where={"sex": "male"})})
+    )
+    assert one == other
 
 
 def test_an_effect_for_each_person_cannot_be_saved_without_the_people(tmp_path):

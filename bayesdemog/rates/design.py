@@ -15,6 +15,7 @@ from bayesdemog.rates.identify import Effect, identify
 from bayesdemog.rates.layout import Layout, applies, make_layout
 from bayesdemog.rates.offset import offset_effects
 from bayesdemog.rates.terms import Fixed, Offset, Term
+from bayesdemog.rates.view import View
 from bayesdemog.spec import variable
 from bayesdemog.states import Flow
 
@@ -29,8 +30,10 @@ class Design:
         grid: Grid,
         cells: Mapping[str, Cells],
         baseline: np.ndarray,
+        views: Mapping[str, View] | None = None,
     ) -> None:
         self.flows, self.grid, self.cells = flows, grid, dict(cells)
+        self.views = dict(views or {})
         layouts = []
         for name, term in terms.items():
             try:
@@ -39,6 +42,7 @@ class Design:
                 raise InputError(f'Term "{name}": {error}') from None
             if term.x:
                 self._standardise(layouts[-1])
+        self._require_reference(layouts)
         self.effects = identify(layouts, flows, baseline)
         for layout in layouts:
             if isinstance(layout.term, Offset):
@@ -61,9 +65,34 @@ class Design:
                 lacking = (values.isna() | (values == "")).to_numpy()
                 if lacking.any():
                     label = self.flows[flow[np.argmax(lacking)]].label
-                    raise InputError(f'data entry "{name}" has no "{column}" for {label}.')
+                    cause = f'data entry "{name}" has no "{column}" for {label}.'
+                    if len(self.cells) > 1 and column != "time":
+                        cause += (
+                            " To average over it, give `composition`: a table of `count` by "
+                            f'"{column}", and by state, age and time if you can.'
+                        )
+                    raise InputError(cause)
         frame = pd.concat([cells.frame for cells in entries.values()], ignore_index=True)
         return frame, np.concatenate([cells.flow for cells in entries.values()])
+
+    def _require_reference(self, layouts: list[Layout]) -> None:
+        """A source's level of bias is known only against an entry that has none."""
+        free = np.zeros((len(self.cells), len(self.flows)), dtype=bool)
+        for own in layouts:
+            if own.term.source and not _is_stated(own.term):
+                free[list(self.cells).index(own.term.source)] |= own.copy >= 0
+        seen = np.array([np.isin(range(len(self.flows)), own.flow) for own in self.cells.values()])
+        lost = (seen & free).any(axis=0) & ~(seen & ~free).any(axis=0)
+        for own in (own for own in layouts if own.term.source and not _is_stated(own.term)):
+            # A bias that several flows share needs a reference for only one of them.
+            sees = seen[list(self.cells).index(own.term.source)]
+            for copy in np.unique(own.copy[(own.copy >= 0) & lost]):
+                if lost[members := (own.copy == copy) & sees].all() and members.any():
+                    raise InputError(
+                        f'Term "{own.name}": every data entry that sees '
+                        f"{self.flows[members.argmax()].label} has a bias on it, so none is the "
+                        "reference. Drop one, narrow it with `on`, or state its `sd`."
+                    )
 
     def _standardise(self, layout: Layout) -> None:
         """Take a covariate's mean and spread over observations, where a cell holds several."""
@@ -208,6 +237,11 @@ class Design:
         if "cohort" in tied:
             frame = frame.merge(seen[tied].drop_duplicates().astype(object))
         return frame
+
+
+def _is_stated(term: Term) -> bool:
+    """Whether a term leaves no overall level to be learnt."""
+    return isinstance(term, Offset) or bool(getattr(term, "sd", None) or term.x or term.where)
 
 
 def scale_coords(effect: Effect) -> dict[str, np.ndarray]:

@@ -64,3 +64,11 @@ class Spelling:
                 f'"{labels[k]}". If they differ, rename one with `values`.'
             )
         return table
+
+
+def folded(table: Table) -> pd.DataFrame:
+    """The rows in a spelling that no model changes."""
+    for column in filter(table.holds_text, table.frame.columns):
+        codes, levels = distinct(table.frame[column])
+        table = table.assign(column, np.array([*map(fold, levels)], dtype=object)[codes])
+    return table.frame.rename(columns=fold_header)

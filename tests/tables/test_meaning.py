@@ -166,6 +166,19 @@ def test_spellings_follow_the_model_and_each_other():
         register(mixed, mixed)
 
 
+def test_merged_states_and_compositions_are_read_like_the_rest(tmp_path):
+    (tmp_path / "s.csv").write_text("state,time,count\nA,0,60\nREST,0,40\nA,1,50\nRest,1,50\n")
+    (tmp_path / "c.csv").write_text("A,B,C\n0.06,0.03,0.01\n")
+    (tmp_path / "model.toml").write_text(
+        'composition = { file = "c.csv", across = "state", scale = 1000 }\n'
+        'merged.counts.rest = ["b", "c"]\nstates.names = ["a", "b", "c"]\n'
+        'data.counts = { kind = "stocks", table = "s.csv" }'
+    )
+    model = bd.read_recipe(tmp_path)
+    assert model.data["counts"]._cohorts.counts.tolist() == [[60, 40], [50, 50]]
+    assert cells(model.composition["counts"], ["state"]) == {("a",): 60, ("b",): 30, ("c",): 10}
+
+
 def test_a_column_that_only_describes_a_row_divides_nobody():
     moves = crossed(sex=["f", "m"], state=["a", "b"], previous=["a", "b"])
     moves["count"] = [90, 10, 20, 80, 70, 5, 6, 60]
