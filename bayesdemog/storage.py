@@ -94,7 +94,8 @@ def write(
 ) -> None:
     """Without ``data``, ``joint`` are the findings that rest on several entries' records."""
     gone = {} if data else _withheld(model, groups, joint)
-    entries, spec = model.data | gone, _without_entries(model) | {"data": {}}
+    entries, spec = model.data | gone, _without_entries(model)
+    spec["data"] = {}
     for name, entry in entries.items():
         kind = WITHHELD if isinstance(entry, Withheld) else entry.kind
         spec["data"][name] = {"kind": kind, "spec": entry.to_spec()}

@@ -12,6 +12,7 @@ import bayesdemog as bd
 from bayesdemog import cli
 from bayesdemog.examples import names
 from tests.support import ROOT
+from tests.test_storage import fit_of, survey
 
 
 def run(*arguments):
@@ -240,3 +241,11 @@ def test_a_recipe_explains_a_table_and_check_shows_the_repairs(tmp_path):
     assert "4 rows; total 92,131" in run("check", recipe).stdout
     assert run("check", recipe, "--table", "women").stdout.startswith("state,count\nSINGLE,81773\n")
     assert "no [states] section" in run("classical", recipe).stderr
+
+
+def test_no_data_keeps_people_out_of_every_result(tmp_path, monkeypatch):
+    fit = fit_of(survey())
+    monkeypatch.setattr(bd.Model, "fit", lambda *_, **__: fit)
+    run("fit", ROOT / "models" / DUTCH, "--out", tmp_path, "--no-data")
+    assert "its records were left out" in repr(bd.load(tmp_path / "fit.nc").model)
+    assert "secret" not in (tmp_path / "report.html").read_text()
