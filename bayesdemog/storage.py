@@ -24,7 +24,13 @@ from bayesdemog.spec import arguments
 from bayesdemog.states import States
 from bayesdemog.tables.spelling import folded
 from bayesdemog.tables.table import Table, as_text
-from bayesdemog.withheld import Withheld, WithheldModel, outline, without_people
+from bayesdemog.withheld import (
+    Withheld,
+    WithheldModel,
+    outline,
+    refuse_small_groups,
+    without_people,
+)
 
 FORMAT, VERSION = "bayesdemog fit", 2
 TABLES, WITHHELD = "tables", "withheld"
@@ -77,6 +83,7 @@ def _withheld(
     found, observed = {}, data_fingerprints(model)
     for name, entry in model.data.items():
         if entry.personal:
+            refuse_small_groups(name, entry, groups["posterior"])
             rates = partial(model._design.entry_rates, name=name)
             own = entry.findings(name, groups, rates) if "sample_stats" in groups else []
             digests, results = (_entry_digest(entry), observed[name]), list(entry.tables())

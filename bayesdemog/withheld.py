@@ -8,6 +8,7 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
+from bayesdemog.entries import tables_in
 from bayesdemog.errors import InputError, suggest
 from bayesdemog.kind import DataKind, Finding, RatesOf
 from bayesdemog.model import Model
@@ -20,8 +21,10 @@ from bayesdemog.rates.offset import offset_effects
 from bayesdemog.rates.rates import Rates
 from bayesdemog.rates.terms import Offset
 from bayesdemog.rates.view import View
-from bayesdemog.spec import SEPARATOR
+from bayesdemog.spec import SEPARATOR, variable
 from bayesdemog.states import States, flows_of
+
+LEAST_IN_A_GROUP = 5  # records, on average
 
 
 class Withheld(DataKind):
@@ -65,6 +68,17 @@ class Withheld(DataKind):
 
     def __repr__(self) -> str:
         return f'Withheld("{self.name}")'
+
+
+def refuse_small_groups(name: str, entry: DataKind, posterior: xr.Dataset) -> None:
+    """The draws for groups of one or two, as an identifier makes, are as good as the records."""
+    groups = posterior.sizes.get(variable(name, "group"), 0)
+    rows = sum(map(len, tables_in(entry.to_spec())))
+    if groups > 1 and rows < LEAST_IN_A_GROUP * groups:
+        raise InputError(
+            f'The draws of "{name}" are by {groups:,} groups of its {rows:,} records, which would '
+            "tell people apart, so data cannot be False. Make fewer groups with `by`."
+        )
 
 
 def outline(design: Design) -> dict[str, Any]:

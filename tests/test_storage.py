@@ -164,3 +164,14 @@ def test_an_effect_for_each_person_cannot_be_saved_without_the_people(tmp_path):
     fit = bd.Model(rates, {"survey": bd.Histories(visits)}).fit(seed=1, prior_only=True, draws=5)
     with pytest.raises(bd.InputError, match="an effect for each person"):
         fit.save(tmp_path / "fit.nc", data=False)
+
+
+def test_nor_can_groups_of_one(tmp_path):
+    people = crossed(state=["a", "b"], previous=["a", "b"]).assign(name=["ann", "bo", "cy", "di"])
+    model = bd.Model(bd.Rates(bd.States(["a", "b"])), {"census": bd.LastMove(people, window=5)})
+    fit = model.fit(seed=1, prior_only=True, draws=5)
+    own = model.data["census"]._nuisance
+    raw = xr.DataArray(np.zeros((4, 5, len(own.centre))), dims=("chain", "draw", "k"))
+    fit._posterior.update(own.outputs("census", xr.Dataset({"census__raw": raw})))
+    with pytest.raises(bd.InputError, match="4 groups of its 4 records"):
+        fit.save(tmp_path / "fit.nc", data=False)
