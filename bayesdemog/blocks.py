@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from bayesdemog.entries import prepared
 from bayesdemog.errors import InputError
 from bayesdemog.estimate import rate_labels
 from bayesdemog.kind import DataKind, check_format
@@ -68,7 +69,8 @@ def add_data(
     by = labels("by", by)
     spec = Rates(states, ages=ages, times=times, unit=unit)
     check_format(check_name("A data entry", name), data, states)
-    spec.terms, entry = {"rates": Fixed(by=by)}, data.validate(states)
+    spec.terms = {"rates": Fixed(by=by)}
+    entry = prepared(spec, data)
     cells = entry.cells(make_grid(spec, [entry.axes()]))
     if lacking := [column for column in by if column not in cells.frame]:
         raise InputError(f'by: data entry "{name}" has no "{lacking[0]}".')

@@ -77,7 +77,10 @@ def diagnose(fit: "Fit") -> Diagnosis:
     if scores is None or scores.sizes["chain"] * scores.sizes["draw"] < LEAST_DRAWS:
         return Diagnosis(findings)
     agreement = Agreement(fit)
-    return Diagnosis(findings + agreement.findings(), agreement.table())
+    # A fit that was saved without its records kept these findings with an entry's own.
+    if len(fit.model._design.cells) == len(fit.model.data):
+        findings += agreement.findings()
+    return Diagnosis(findings, agreement.table())
 
 
 def _name(row: pd.Series) -> str:

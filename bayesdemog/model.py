@@ -10,9 +10,12 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from bayesdemog.checkpoint import saved_run
+from bayesdemog.entries import prepared, repairs, spelt_alike, validated, warn_of
 from bayesdemog.errors import DataWarning, InputError, choice, listing, whole
 from bayesdemog.estimate import Estimate
 from bayesdemog.kind import DataKind, about_entry, bind
+from bayesdemog.limits import within
+from bayesdemog.rates.design import Design
 from bayesdemog.rates.rates import Rates
 from bayesdemog.rates.terms import Offset
 from bayesdemog.rates.view import View
@@ -85,7 +88,10 @@ class Model:
                     f'Data entry "{name}" is a {type(entry).__name__}, not a kind of data.'
                 )
         self.rates = rates
-        self.composition, self.merged = _compositions(composition, data), _merges(merged, data)
+        self.merged = _merges(merged, data)
+        data, self.composition = spelt_alike(
+            rates, data, _compositions(composition, data), self.merged
+        )
         views = {}
         for name in data:
             with about_entry(name):
@@ -93,12 +99,17 @@ class Model:
                 views[name] = View(name, rates, *given, joint=len(data) > 1)
         with warnings.catch_warnings(record=True) as caught:
             warnings.simplefilter("always", DataWarning)
-            self.data = {name: entry.validate(views[name].states) for name, entry in data.items()}
-            self._design = bind(rates, self.data, views)
+            self.data = validated(rates, data, {k: own.states for k, own in views.items()})
+            self._design = self._bind(views)
+            for table in self.composition.values():
+                warn_of(table)
         # The report repeats these.
         self._warnings = [str(own.message) for own in caught if own.category is DataWarning]
         for own in caught:
             warnings.warn(own.message, stacklevel=2)
+
+    def _bind(self, views: Mapping[str, View]) -> Design:
+        return bind(self.rates, self.data, views)
 
     def fit(
         self,
@@ -154,6 +165,10 @@ class Model:
             progress=progress,
             checkpoint=folder,
         )
+        size = sum(effect.layout.size for effect in self._design.effects.values())
+        size += 0 if prior_only else sum(entry.draw_size() for entry in self.data.values())
+        advice = "Keep fewer `draws` or `chains`, or use fewer cells."
+        within("bytes of draws", 8 * size * settings.draws * settings.chains, "draws", advice)
         return sampling.run(self, settings)
 
     def simulate(
@@ -208,9 +223,10 @@ class Model:
         parts = [f"States: {listing(states.names)}", *(["births"] if states.births else [])]
         parts += [f"{key} {listing(names)}" for key, names in others.items() if names]
         lines = ["; ".join(parts), f"Terms (rates per {self.rates.unit})"]
-        lines += [f"  {line}" for line in self._design.describe()]
+        lines += [f"  {line}" for line in (*self._design.describe(), *repairs(self.rates))]
         for name, entry in self.data.items():
             described = *entry.describe(), *self._design.views[name].describe()
+            described += (*repairs([entry.to_spec(), self.composition.get(name)]),)
             lines += [f'Data "{name}" ({entry.kind})', *(f"  {line}" for line in described)]
         return "\n".join(lines)
 
@@ -270,7 +286,7 @@ def classical(
         (data,) = data.values()
     if not isinstance(data, DataKind):
         raise InputError("classical takes one data entry, such as bd.Registration(...).")
-    estimators = data.validate(rates.states).estimators()
+    estimators = prepared(rates, data).estimators()
     if not estimators:
         raise InputError(f"There is no classical method for {data.kind} data. Use `fit`.")
     method = next(iter(estimators)) if method is None else choice("method", method, estimators)

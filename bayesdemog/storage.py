@@ -3,9 +3,10 @@
 import hashlib
 import json
 import os
-import re
 import warnings
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
+from dataclasses import replace
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -15,49 +16,79 @@ import xarray as xr
 
 from bayesdemog.errors import DataWarning, InputError
 from bayesdemog.files import atomic
-from bayesdemog.kind import find_kind
+from bayesdemog.kind import DataKind, Finding, find_kind
 from bayesdemog.model import Model
 from bayesdemog.rates.rates import Rates
 from bayesdemog.rates.terms import TERMS, Term
 from bayesdemog.spec import arguments
 from bayesdemog.states import States
+from bayesdemog.tables.spelling import folded
 from bayesdemog.tables.table import Table, as_text
+from bayesdemog.withheld import (
+    Withheld,
+    WithheldModel,
+    outline,
+    refuse_small_groups,
+    without_people,
+)
 
 FORMAT, VERSION = "bayesdemog fit", 2
+TABLES, WITHHELD = "tables", "withheld"
 VIEWS = ("composition", "merged")
-TABLES = "tables"
 
 
-def _described(model: Model, tables: list[xr.Dataset]) -> str:
+def _without_entries(model: Model) -> dict[str, Any]:
+    """All of a model but its data entries."""
     rates = {**arguments(model.rates), "states": arguments(model.rates.states)}
-    data = {name: {"kind": own.kind, "spec": own.to_spec()} for name, own in model.data.items()}
-    views = {key: own for key in VIEWS if (own := getattr(model, key))}
-    return json.dumps(_encode({"rates": rates, "data": data, **views}, tables))
+    return {"rates": rates, **{key: own for key in VIEWS if (own := getattr(model, key))}}
+
+
+def _digest(value: Any) -> str:
+    tables: list[xr.Dataset] = []
+    digest = hashlib.sha256(json.dumps(_encode(value, tables, bare=True)).encode())
+    for table in tables:
+        for own in (table[name] for name in table if name != "place"):
+            digest.update(pd.util.hash_array(own.values).tobytes() + repr(own.attrs).encode())
+    return digest.hexdigest()
+
+
+def _entry_digest(entry: DataKind) -> str:
+    return entry.digest if isinstance(entry, Withheld) else _digest([entry.kind, entry.to_spec()])
 
 
 def fingerprint(model: Model) -> str:
     """A digest of a model and its data, whatever their files are called."""
-    tables: list[xr.Dataset] = []
-    return _digest(_described(model, tables), tables)
+    return _digest(
+        [_without_entries(model), {k: _entry_digest(own) for k, own in model.data.items()}]
+    )
 
 
 def data_fingerprints(model: Model) -> dict[str, str]:
     """A digest of what each entry observed, whatever a model assumes about it."""
     found = {}
     for name, entry in model.data.items():
-        states, tables = model._design.views[name].states, list[xr.Dataset]()
+        states = model._design.views[name].states
         flows = [sorted(states.order), states.births, sorted(states.arrivals + states.net)]
-        about = [entry.kind, entry.observations(), flows, model.rates.unit]
-        found[name] = _digest(json.dumps(_encode(about, tables)), tables)
+        if isinstance(entry, Withheld):
+            found[name] = entry.observed
+        else:
+            found[name] = _digest([entry.kind, entry.observations(), flows, model.rates.unit])
     return found
 
 
-def _digest(described: str, tables: list[xr.Dataset]) -> str:
-    named = r'(\{"table": \[\{"frame": "\d+"\}), "(?:[^"\\]|\\.)*"'
-    digest = hashlib.sha256(re.sub(named, r"\1", described).encode())
-    for own in (column for table in tables for column in table.values()):
-        digest.update(pd.util.hash_array(own.values).tobytes() + repr(own.attrs).encode())
-    return digest.hexdigest()
+def _withheld(
+    model: Model, groups: Mapping[str, xr.Dataset], joint: Sequence[Finding]
+) -> dict[str, Withheld]:
+    """A stand-in for each entry of records. The first also keeps the ``joint`` findings."""
+    found, observed = {}, data_fingerprints(model)
+    for name, entry in model.data.items():
+        if entry.personal:
+            refuse_small_groups(name, entry, groups["posterior"])
+            rates = partial(model._design.entry_rates, name=name)
+            own = entry.findings(name, groups, rates) if "sample_stats" in groups else []
+            digests, results = (_entry_digest(entry), observed[name]), list(entry.tables())
+            found[name], joint = Withheld(name, entry.kind, *digests, results, [*own, *joint]), ()
+    return found
 
 
 def write(
@@ -65,12 +96,26 @@ def write(
     model: Model,
     groups: Mapping[str, xr.Dataset],
     settings: Mapping[str, Any],
+    data: bool = True,
+    joint: Sequence[Finding] = (),
 ) -> None:
+    """Without ``data``, ``joint`` are the findings that rest on several entries' records."""
+    gone = {} if data else _withheld(model, groups, joint)
+    entries, spec = model.data | gone, _without_entries(model)
+    spec["data"] = {}
+    for name, entry in entries.items():
+        kind = WITHHELD if isinstance(entry, Withheld) else entry.kind
+        spec["data"][name] = {"kind": kind, "spec": entry.to_spec()}
+    if any(isinstance(entry, Withheld) for entry in entries.values()):
+        spec["outline"] = outline(model._design)
+    if gone and "log_likelihood" in groups:
+        pointwise = without_people(groups["log_likelihood"], gone)
+        groups = {**groups, "log_likelihood": pointwise}
     tables: list[xr.Dataset] = []
     header = {
         "format": FORMAT,
         "format_version": VERSION,
-        "model": _described(model, tables),
+        "model": json.dumps(_encode(spec, tables)),
         "settings": json.dumps(settings),
     }
     nodes = {f"/{name}": own for name, own in groups.items()}
@@ -98,26 +143,47 @@ def read(path: str | os.PathLike[str]) -> tuple[Model, dict[str, xr.Dataset], di
     except InputError:
         raise
     except (OSError, ValueError, KeyError, RuntimeError):
-        raise InputError(f"{path}: this is not a saved fit, or it is damaged.") from None
+        raise InputError(
+            f"{path}: this is not a saved fit, or it is damaged or cut short."
+        ) from None
     tables = tree[TABLES].children if TABLES in tree.children else {}
-    # Whatever the data deserve a warning for was said when the model was made.
-    with warnings.catch_warnings():
-        warnings.simplefilter("ignore", DataWarning)
-        spec = _decode(json.loads(tree.attrs["model"]), tables)
-        rates = Rates(**{**spec["rates"], "states": States(**spec["rates"]["states"])})
-        data = {k: find_kind(own["kind"]).from_spec(own["spec"]) for k, own in spec["data"].items()}
-        model = Model(rates, data, **{key: spec.get(key) for key in VIEWS})
     groups = {
         name: node.to_dataset().drop_encoding()
         for name, node in tree.children.items()
         if name != TABLES
     }
-    return model, groups, json.loads(tree.attrs["settings"])
+    # Whatever the data deserve a warning for was said when the model was made.
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", DataWarning)
+        try:
+            model = _model(_decode(json.loads(tree.attrs["model"]), tables))
+            settings, _ = json.loads(tree.attrs["settings"]), groups["posterior"]
+        except InputError as error:
+            raise InputError(f"{path}: its model cannot be rebuilt. {error}") from None
+        except (KeyError, IndexError, TypeError, ValueError):
+            raise InputError(f"{path}: this saved fit is damaged: part of it is missing.") from None
+    return model, groups, settings
+
+
+def _model(spec: Mapping[str, Any]) -> Model:
+    rates = Rates(**{**spec["rates"], "states": States(**spec["rates"]["states"])})
+    data = {
+        name: (Withheld if own["kind"] == WITHHELD else find_kind(own["kind"])).from_spec(
+            own["spec"]
+        )
+        for name, own in spec["data"].items()
+    }
+    views = {key: spec.get(key) for key in VIEWS}
+    if "outline" in spec:
+        return WithheldModel(rates, data, spec["outline"], **views)
+    return Model(rates, data, **views)
 
 
 def _check_format(path: str | os.PathLike[str], header: Mapping[Any, Any]) -> None:
     if header.get("format") != FORMAT:
         raise InputError(f"{path}: this netCDF file was not written by bayesdemog.")
+    if not isinstance(header.get("format_version"), int | np.integer):
+        raise InputError(f"{path}: this saved fit is damaged: it has no format version.")
     if header["format_version"] > VERSION:
         raise InputError(
             f"{path}: this fit has format {header['format_version']}, but this release reads "
@@ -125,19 +191,25 @@ def _check_format(path: str | os.PathLike[str], header: Mapping[Any, Any]) -> No
         )
 
 
-def _encode(value: Any, tables: list[xr.Dataset]) -> Any:
-    """JSON in which every object has one key, which says what it holds."""
+def _encode(value: Any, tables: list[xr.Dataset], bare: bool = False) -> Any:
+    """JSON in which every object has one key, which says what it holds.
+
+    A ``bare`` table is only its rows, whatever their source and spelling.
+    """
     if isinstance(value, pd.DataFrame):
         tables.append(_frame_to_dataset(value))
         return {"frame": str(len(tables) - 1)}
+    if isinstance(value, Table) and bare:
+        return _encode(folded(value), tables)
     if isinstance(value, Table):
-        return {"table": [_encode(value.frame, tables), value.name, value.filtered]}
+        about = value.name, value.filtered, value.notes, value.doubts, value.across, value.lengths
+        return {"table": _encode([value.frame, *about], tables)}
     if isinstance(value, Term):
-        return {"term": [value.kind, _encode(arguments(value), tables)]}
+        return {"term": [value.kind, _encode(arguments(value), tables, bare)]}
     if isinstance(value, Mapping):
-        return {"map": [[_encode(part, tables) for part in item] for item in value.items()]}
+        return {"map": [[_encode(part, tables, bare) for part in item] for item in value.items()]}
     if isinstance(value, list | tuple | np.ndarray | range):
-        return [_encode(item, tables) for item in value]
+        return [_encode(item, tables, bare) for item in value]
     return value.item() if isinstance(value, np.generic) else value
 
 
@@ -151,7 +223,8 @@ def _decode(value: Any, tables: Mapping[str, Any]) -> Any:
     if holds == "frame":
         return _dataset_to_frame(tables[content])
     if holds == "table":
-        return Table(*content)
+        parts: list[Any] = [tuple(own) if isinstance(own, list) else own for own in content]
+        return replace(Table(*parts), saved=1 if len(parts) == 3 else VERSION)
     return TERMS[content[0]](**content[1]) if holds == "term" else dict(content)
 
 

@@ -8,6 +8,7 @@ import pandas as pd
 from scipy import sparse
 
 from bayesdemog.errors import InputError
+from bayesdemog.limits import within
 from bayesdemog.rates.grid import AXES, Grid
 from bayesdemog.rates.terms import Attraction, Term
 from bayesdemog.spec import variable
@@ -127,6 +128,8 @@ def make_layout(
         levels[dim] = _in_order(dim, own) if dim == term.along and dim not in AXES else own
 
     layout = Layout(name, term, grid, copy, list(copies), levels, flows[chosen[0]].role != "net")
+    size = np.prod(layout.shape, dtype=float)
+    within("rate cells", size, "its effects", "Divide it by fewer columns, or use wider groups.")
     if term.x:
         values = layout.covariate(rows)
         layout.centre, layout.spread = float(values.mean()), float(values.std())

@@ -5,11 +5,11 @@ from typing import TYPE_CHECKING
 import numpy as np
 import pandas as pd
 
-from bayesdemog.errors import InputError, plural, warn
+from bayesdemog.errors import InputError, listing, plural, warn
 from bayesdemog.rates.grid import ROUNDING
 from bayesdemog.states import States
 from bayesdemog.stocks.cohorts import Cohorts
-from bayesdemog.tables.groups import age_labels, refuse_overlapping_ages
+from bayesdemog.tables.groups import age_labels, dividing_columns, refuse_overlapping_ages
 from bayesdemog.tables.table import Table, as_text, describe_cell, first_rows, group_codes
 
 if TYPE_CHECKING:
@@ -39,13 +39,17 @@ def arrange(data: "Stocks", states: States) -> Cohorts:
     node, first = np.argsort(order)[node], first[order]
     rows = np.full((len(first), len(counted)), -1)
     rows[node, np.searchsorted(counted, state)] = np.arange(len(table))
+    whole, notes = _observed(table, states, keys.iloc[first], rows)
+    first, rows, leading = first[whole], rows[whole], first
     labels = keys.iloc[first].reset_index(drop=True)
     parent, child = _follow(labels, ages[first], times[first])
     used = np.isin(np.arange(len(first)), np.append(parent, child))
-    notes = _note_unused(table, labels, ages[first], times[first], rows, used)
+    notes += _note_unused(table, labels, ages[first], times[first], rows, used)
+
+    notes += [f"read only if a term names them: {listing(spare)}"] * bool(spare)
 
     kept, place = first[used], np.cumsum(used) - 1
-    counts = np.append(table.counts(), 0.0)[rows[used]]
+    counts = np.append(table.counts(blank=True), 0.0)[rows[used]]
     if not counts.any():
         raise InputError(f"{table.name}: it counts nobody.")
     cohorts = Cohorts(
@@ -67,7 +71,7 @@ def arrange(data: "Stocks", states: States) -> Cohorts:
         sizes = _measure(data, "sample_size", np.nan)
         if "sample_size" in table:
             cause = "is not that of the other states at that time. Give the whole sample's size."
-            table.refuse(sizes != sizes[first][node], "sample_size", cause)
+            table.refuse(sizes != sizes[leading][node], "sample_size", cause)
         totals = counts.sum(axis=1)
         sizes = np.where(np.isnan(sizes[kept]), totals, sizes[kept])
         cohorts.sample = sizes * (totals > 0) / data.design_effect
@@ -76,6 +80,33 @@ def arrange(data: "Stocks", states: States) -> Cohorts:
     if states.births and "age" in labels:
         notes.append("births are not informed: those born between two times start a new cohort")
     return cohorts
+
+
+def _observed(
+    table: Table, states: States, labels: pd.DataFrame, rows: np.ndarray
+) -> tuple[np.ndarray, list[str]]:
+    """A node is of use only if every living state is counted. Its cohort passes over the rest."""
+    gaps = np.isnan(np.append(table.counts(blank=True), np.nan)[rows])
+    gaps[:, len(states.names) :] &= rows[:, len(states.names) :] >= 0
+    # Fits of format 1 took a state with no row for zero.
+    whole = ~gaps.any(axis=1) | (table.saved == 1)
+    if whole.all():
+        return whole, []
+    node, state = np.argwhere(gaps)[0]
+    name = (*states.names, "an exit")[min(state, len(states.names))]
+    note = (
+        f"{plural(gaps.sum(), 'count')} missing or with no row, and so unobserved: "
+        f"{_rows(rows[~whole])} not used"
+    )
+    message = (
+        f'{table.place(int(rows[node].max()))}: there is no count of "{name}" for '
+        f"{describe_cell(labels.iloc[node])}. If there was nobody, give a count of 0. "
+        f"In all, {note}."
+    )
+    if whole.sum() < 2:
+        raise InputError(message)
+    warn(message)
+    return whole, [note]
 
 
 def _measure(data: "Stocks", name: str, default: float) -> np.ndarray:
@@ -93,8 +124,9 @@ def _measure(data: "Stocks", name: str, default: float) -> np.ndarray:
 def _keys(table: Table, by: tuple[str, ...] | None) -> tuple[pd.DataFrame, np.ndarray, np.ndarray]:
     """Each row's node, the bounds of its age, and its time."""
     extra = [name for name in table.extra_columns if name not in MEASURES]
+    by = tuple(dividing_columns(table, extra)) if by is None else by
     keys = pd.DataFrame(index=range(len(table)))
-    for column in (*(extra if by is None else by), *(["cohort"] if "cohort" in table else [])):
+    for column in (*by, *(["cohort"] if "cohort" in table else [])):
         if column in ("state", "count", *MEASURES):
             raise InputError(f'by: "{column}" is not a classification.')
         if column not in ("age", "time"):

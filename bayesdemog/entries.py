@@ -1,0 +1,168 @@
+"""Data entries made ready for a model: their tables spelt as it is, and checked against it."""
+
+from collections.abc import Callable, Iterator, Mapping
+from typing import Any
+
+import numpy as np
+
+from bayesdemog.errors import InputError, warn
+from bayesdemog.kind import DataKind
+from bayesdemog.limits import FARTHEST_YEARS, OLDEST_YEARS
+from bayesdemog.rates.rates import YEARS, Rates
+from bayesdemog.rates.terms import Term
+from bayesdemog.spec import arguments
+from bayesdemog.states import States
+from bayesdemog.tables.axes import age_bounds
+from bayesdemog.tables.problems import joined, listed, with_the_rest
+from bayesdemog.tables.spelling import Spelling
+from bayesdemog.tables.table import Table, distinct
+
+SERIALS = 10_000, 80_000  # what spreadsheets count from 1927 to 2119
+# Arguments whose values are the package's own words, and never a header or a label.
+_SETTINGS = (
+    "unit",
+    "per",
+    "format",
+    "model",
+    "measures",
+    "sampling",
+    "total",
+    "exposure_rule",
+    "kind",
+)
+
+
+def _leaves(value: Any) -> Iterator[Any]:
+    value = arguments(value) if isinstance(value, Term | States | Rates) else value
+    if isinstance(value, Mapping):
+        for key, own in value.items():
+            if key not in _SETTINGS:
+                yield from _leaves([key, own])
+    elif isinstance(value, list | tuple):
+        for own in value:
+            yield from _leaves(own)
+    else:
+        yield value
+
+
+def tables_in(value: Any) -> list[Table]:
+    return [own for own in _leaves(value) if isinstance(own, Table)]
+
+
+def words_in(value: Any) -> list[str]:
+    return [own for own in _leaves(value) if isinstance(own, str)]
+
+
+def _with_tables(value: Any, change: Callable[[Table], Table]) -> Any:
+    if isinstance(value, Mapping):
+        return {key: _with_tables(own, change) for key, own in value.items()}
+    return change(value) if isinstance(value, Table) and not value.saved else value
+
+
+def _words(rates: Rates, data: Mapping[str, DataKind]) -> list[str]:
+    """The headers and labels that a model names."""
+    words = words_in([rates, [[*_named(entry.to_spec())] for entry in data.values()]])
+    for table in tables_in(rates):
+        texts = [name for name in table.extra_columns if table.holds_text(name)]
+        words += [label for name in texts for label in distinct(table.frame[name])[1]]
+    return words
+
+
+def spelt_alike(
+    rates: Rates,
+    data: Mapping[str, DataKind],
+    composition: Mapping[str, Table],
+    merged: Mapping[str, Mapping[str, Any]],
+) -> tuple[dict[str, DataKind], dict[str, Table]]:
+    """The entries and compositions, with one spelling for each header and label."""
+    groups = [group for own in merged.values() for group in own]
+    states = *rates.states.order, *rates.states.arrivals, *groups
+    spelling, entries = Spelling([*_words(rates, data), *groups], states), dict(data)
+    for name, entry in data.items():
+        before = entry.to_spec()
+        after = _with_tables(before, spelling)
+        if any(a is not b for a, b in zip(tables_in(before), tables_in(after), strict=True)):
+            entries[name] = entry.from_spec(after)
+    return entries, _with_tables(composition, spelling)
+
+
+def validated(
+    rates: Rates, data: Mapping[str, DataKind], states: Mapping[str, States]
+) -> dict[str, DataKind]:
+    """Each entry, bound to its own states. One error lists what is wrong in all of them."""
+    bound, problems = {}, []
+    for table in tables_in(rates):
+        warn_of(table)
+    for name, entry in data.items():
+        tables = tables_in(entry.to_spec())
+        try:
+            if faults := [line for table in tables for line in _far_out(table, rates.unit)]:
+                raise InputError(joined(faults))
+            for table in tables:
+                warn_of(table)
+            bound[name] = entry.validate(states[name])
+        except InputError as error:
+            problems.append(explained(error, tables, states[name], _words(rates, {name: entry})))
+    if problems:
+        raise InputError("\n".join(problems))
+    return bound
+
+
+def prepared(rates: Rates, entry: DataKind) -> DataKind:
+    """Both steps, for one entry outside a model."""
+    data, _ = spelt_alike(rates, {"": entry}, {}, {})
+    return validated(rates, data, {"": rates.states})[""]
+
+
+def warn_of(table: Table) -> None:
+    for doubt in table.doubts:
+        warn(doubt)
+
+
+def _named(spec: Mapping[str, Any]) -> Iterator[Any]:
+    """What an entry's arguments hold, without the arguments' own names."""
+    for key, own in spec.items():
+        if key == "sources":
+            yield from (item for source in own.values() for item in _named(source))
+        elif key not in _SETTINGS:
+            yield own
+
+
+def explained(error: InputError, tables: list[Table], states: States, words: list[str]) -> str:
+    signed = bool(states.net) or states.format == "net"
+    return with_the_rest(error, tables, states.order, [*words, *words_in(states)], signed)
+
+
+def _far_out(table: Table, unit: str) -> list[str]:
+    """A slip in an age or a year would stretch the grid, or the time over which people move."""
+    lines: list[str] = []
+    if table.saved:
+        return lines
+    if table.counted and "age" in table:
+        old = age_bounds(table)[0] * min(YEARS[unit], 1) > OLDEST_YEARS
+        cause = "is older than anyone lives. If a spreadsheet made it from a date, enter it again."
+        lines += listed(table, old, "age", cause)
+    if "time" not in table or table.frame["time"].dtype.kind == "M":
+        return lines
+    years = table.numbers("time", blank=True) * YEARS[unit]
+    known = np.sort(years[np.isfinite(years)])
+    if len(known) and unit == "year" and SERIALS[0] < known[0] <= known[-1] < SERIALS[1]:
+        lines.append(
+            f"{table.name}: times such as {known[0]:g} are no years, and look like a spreadsheet's "
+            'numbers for dates. Format them as dates, or give the rates unit = "day".'
+        )
+    elif len(known) and table.counted:
+        far = np.abs(years - known[(len(known) - 1) // 2]) > FARTHEST_YEARS
+        cause = f"is over {FARTHEST_YEARS:,} years from the table's other times."
+        lines += listed(table, far, "time", cause)
+    return lines
+
+
+def repairs(value: Any) -> list[str]:
+    """What it took to read the tables in a specification, in lines for ``bayesdemog check``."""
+    return [
+        line
+        for table in tables_in(value)
+        if table.notes
+        for line in (f"in reading {table.name}:", *(f"  {note}" for note in table.notes))
+    ]
