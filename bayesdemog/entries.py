@@ -53,9 +53,9 @@ def words_in(value: Any) -> list[str]:
     return [own for own in _leaves(value) if isinstance(own, str)]
 
 
-def _with_tables(value: Any, change: Callable[[Table], Table]) -> Any:
+def with_tables(value: Any, change: Callable[[Table], Table]) -> Any:
     if isinstance(value, Mapping):
-        return {key: _with_tables(own, change) for key, own in value.items()}
+        return {key: with_tables(own, change) for key, own in value.items()}
     return change(value) if isinstance(value, Table) and not value.saved else value
 
 
@@ -80,10 +80,10 @@ def spelt_alike(
     spelling, entries = Spelling([*_words(rates, data), *groups], states), dict(data)
     for name, entry in data.items():
         before = entry.to_spec()
-        after = _with_tables(before, spelling)
+        after = with_tables(before, spelling)
         if any(a is not b for a, b in zip(tables_in(before), tables_in(after), strict=True)):
             entries[name] = entry.from_spec(after)
-    return entries, _with_tables(composition, spelling)
+    return entries, with_tables(composition, spelling)
 
 
 def validated(

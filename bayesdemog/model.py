@@ -10,6 +10,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from bayesdemog.checkpoint import saved_run
+from bayesdemog.cluster import check_client
 from bayesdemog.entries import prepared, repairs, spelt_alike, validated, warn_of
 from bayesdemog.errors import DataWarning, InputError, choice, listing, whole
 from bayesdemog.estimate import Estimate
@@ -90,7 +91,7 @@ class Model:
         self.rates = rates
         self.merged = _merges(merged, data)
         data, self.composition = spelt_alike(
-            rates, data, _compositions(composition, data), self.merged
+            rates, data, compositions(composition, data), self.merged
         )
         views = {}
         for name in data:
@@ -123,6 +124,7 @@ class Model:
         prior_only: bool = False,
         progress: bool = True,
         checkpoint: str | os.PathLike[str] | None = None,
+        client: Any = None,
     ) -> "Fit":
         """Draw from the posterior.
 
@@ -145,6 +147,9 @@ class Model:
         checkpoint
             A folder in which an account's run keeps its progress. The same call with the same
             folder goes on from there, and gives the draws of a run that was never stopped.
+        client
+            A ``dask.distributed.Client``, over whose workers to spread the chains. The draws are
+            the same as without it.
         """
         from bayesdemog import sampling
 
@@ -164,6 +169,7 @@ class Model:
             prior_only=bool(prior_only),
             progress=progress,
             checkpoint=folder,
+            client=check_client(client),
         )
         size = sum(effect.layout.size for effect in self._design.effects.values())
         size += 0 if prior_only else sum(entry.draw_size() for entry in self.data.values())
@@ -231,7 +237,7 @@ class Model:
         return "\n".join(lines)
 
 
-def _compositions(given: Any, data: Mapping[str, DataKind]) -> dict[str, Table]:
+def compositions(given: Any, data: Mapping[str, DataKind]) -> dict[str, Table]:
     if given is None:
         return {}
     if not isinstance(given, Mapping):

@@ -76,7 +76,9 @@ class CurvedNUTS(pm.NUTS):
             and self.iter_count <= self.last_refit
         ):
             self._refit(q0)
-        return super().astep(q0)
+        # A path that diverges overflows on its way, and is counted as divergent.
+        with np.errstate(invalid="ignore", over="ignore"):
+            return super().astep(q0)
 
     def _hamiltonian_step(self, start: Any, p0: np.ndarray, step_size: float) -> Any:
         """A brief step follows a fixed path to the far side of the density.
