@@ -7,10 +7,22 @@ from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
-    from bayesdemog import ctmc
+    from bayesdemog import ctmc, plots
     from bayesdemog.account.data import Account
     from bayesdemog.account.source import Source
     from bayesdemog.account.step import AccountStep
+    from bayesdemog.analysis.indicators import (
+        hazard_ratios,
+        long_run,
+        mean_stays,
+        rate_draws,
+        total_fertility,
+        transition_probabilities,
+    )
+    from bayesdemog.analysis.life_table import LifeTable, life_table
+    from bayesdemog.analysis.projection import project
+    from bayesdemog.analysis.quantity import Quantity
+    from bayesdemog.analysis.scenario import Scenario
     from bayesdemog.errors import DataWarning, InputError
     from bayesdemog.estimate import Estimate
     from bayesdemog.fit import Fit, load
@@ -42,20 +54,31 @@ _HOMES = {
     "Histories": "histories.data",
     "InputError": "errors",
     "LastMove": "last_move.data",
+    "LifeTable": "analysis.life_table",
     "Model": "model",
     "Offset": "rates.terms",
     "Pooled": "rates.terms",
+    "Quantity": "analysis.quantity",
     "Rates": "rates.rates",
     "Registration": "registration.data",
+    "Scenario": "analysis.scenario",
     "Smooth": "rates.terms",
     "Source": "account.source",
     "States": "states",
     "Stocks": "stocks.data",
     "Walk": "rates.terms",
     "classical": "model",
+    "hazard_ratios": "analysis.indicators",
+    "life_table": "analysis.life_table",
     "load": "fit",
+    "long_run": "analysis.indicators",
+    "mean_stays": "analysis.indicators",
+    "project": "analysis.projection",
+    "rate_draws": "analysis.indicators",
     "read_recipe": "recipe",
     "report": "reporting.page",
+    "total_fertility": "analysis.indicators",
+    "transition_probabilities": "analysis.indicators",
 }
 
 __all__ = [
@@ -71,11 +94,14 @@ __all__ = [
     "Histories",
     "InputError",
     "LastMove",
+    "LifeTable",
     "Model",
     "Offset",
     "Pooled",
+    "Quantity",
     "Rates",
     "Registration",
+    "Scenario",
     "Smooth",
     "Source",
     "States",
@@ -83,15 +109,24 @@ __all__ = [
     "Walk",
     "classical",
     "ctmc",
+    "hazard_ratios",
+    "life_table",
     "load",
+    "long_run",
+    "mean_stays",
+    "plots",
+    "project",
+    "rate_draws",
     "read_recipe",
     "report",
+    "total_fertility",
+    "transition_probabilities",
 ]
 
 
 def __getattr__(name: str) -> Any:
-    if name == "ctmc":
-        return import_module("bayesdemog.ctmc")
+    if name in ("ctmc", "plots"):
+        return import_module(f"bayesdemog.{name}")
     if name not in _HOMES:
         raise AttributeError(f"module 'bayesdemog' has no attribute {name!r}")
     return getattr(import_module(f"bayesdemog.{_HOMES[name]}"), name)

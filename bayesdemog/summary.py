@@ -41,6 +41,8 @@ def summarise(values: np.ndarray, interval: float = 0.95) -> pd.DataFrame:
             rows[:, 0] = flat.mean(axis=1)
             rows[:, 1] = (flat - flat[:, :1]).std(axis=1, ddof=min(1, flat.shape[1] - 1))
             rows[:, 2:5] = np.quantile(flat, levels, axis=1).T
+            same = flat[:, 0] == flat[:, -1]  # the quantiles of infinities would be NaN
+            rows[same, 2:5] = flat[same, :1]
             if draws >= 4 and varies.any():
                 rows[varies, 5:] = _mixing(own[varies])
     return pd.DataFrame(out, columns=COLUMNS)

@@ -1,0 +1,1 @@
+"""Quantities that follow from the rates, each worked out on every draw."""

@@ -1,0 +1,152 @@
+"""People passing through piecewise-constant rates, on plain arrays with the draws first."""
+
+from functools import cached_property
+
+import numpy as np
+
+from bayesdemog.ctmc.exponential import exponential
+
+# Every state leaks at this rate, so that a stay which never ends is a huge number, and zero times
+# it is still zero. `finished` turns such numbers into infinity.
+LEAK, ENDLESS = 1e-100, 1e60
+SQUARINGS = 30
+
+
+def finished(values: np.ndarray) -> np.ndarray:
+    return np.where(np.abs(values) > ENDLESS, np.copysign(np.inf, values), values)
+
+
+def generator(
+    rates: np.ndarray, origin: np.ndarray, destination: np.ndarray, size: int
+) -> np.ndarray:
+    """The generator among the first ``size`` states. Moves to any other just leave."""
+    q, inside = np.zeros((*rates.shape[:-1], size, size)), destination < size
+    q[..., origin[inside], destination[inside]] = rates[..., inside]
+    q[..., np.arange(size), np.arange(size)] = -(rates @ np.eye(size)[origin])
+    return q
+
+
+def advance(q: np.ndarray, t: np.ndarray | float, integral: bool = False) -> np.ndarray:
+    """exp(Qt) or its integral. One state has a closed form, which is far quicker."""
+    if q.shape[-1] > 1:
+        return exponential(q, t, integral)
+    t, rate = np.asarray(t)[..., None, None], np.minimum(q, -LEAK)
+    return np.expm1(rate * t) / rate if integral else np.exp(rate * t)
+
+
+def time_ever(q: np.ndarray, leaving: np.ndarray) -> np.ndarray:
+    """(−Q)⁻¹ over (draw, state, state), by Grassmann, Taksar and Heyman's elimination.
+
+    Each pivot is a sum of rates and never a difference, so rare exits keep their accuracy.
+    """
+    q, leaving, size = q.copy(), leaving + LEAK, q.shape[-1]
+    out = np.broadcast_to(np.eye(size), q.shape).copy()
+    for k in range(size):
+        pivot = (leaving[:, k] + q[:, k, k + 1 :].sum(axis=-1))[:, None]
+        q[:, k] /= pivot
+        out[:, k] /= pivot
+        into = q[:, k + 1 :, k, None].copy()
+        q[:, k + 1 :, k + 1 :] += into * q[:, None, k, k + 1 :]
+        out[:, k + 1 :] += into * out[:, None, k]
+        leaving[:, k + 1 :] += into[..., 0] * leaving[:, k, None] / pivot
+    for k in range(size - 2, -1, -1):
+        out[:, k] += np.einsum("dj,dji->di", q[:, k, k + 1 :], out[:, k + 1 :])
+    return out
+
+
+def limit(q: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Where survivors end up from each state, and the log of their relative numbers.
+
+    The matrix is squared with its rows scaled to one, so that none of them underflows.
+    """
+    speed = np.maximum(np.abs(q).max(axis=(-2, -1)), LEAK)
+    shares, logs = advance(q, 1 / speed), np.zeros(q.shape[:-1])
+    for turn in range(SQUARINGS + 1):
+        if turn:
+            reached = np.where(shares > 0, logs[..., None, :], -np.inf)
+            most = reached.max(axis=-1, keepdims=True)
+            shares, logs = shares * np.exp(reached - most) @ shares, logs + most[..., 0]
+        total = shares.sum(axis=-1, keepdims=True)
+        shares, logs = shares / total, logs + np.log(total[..., 0])
+        logs -= logs.max(axis=-1, keepdims=True)
+    return shares, logs
+
+
+class Passage:
+    """A cohort that starts as ``start`` and meets ``rates``, over (draw, piece, move), in turn.
+
+    ``edges`` bound the pieces, and the last may be infinite. Arrays hold the living states only.
+    """
+
+    def __init__(
+        self,
+        rates: np.ndarray,
+        ends: tuple[np.ndarray, np.ndarray],
+        edges: np.ndarray,
+        start: np.ndarray,
+    ) -> None:
+        self.rates, (self.origin, self.destination) = rates, ends
+        self.edges, self.start, self.size = edges, start, len(start)
+        self._open = bool(np.isinf(edges[-1]))
+        self._widths = np.diff(edges)
+        self._widths[np.isinf(self._widths)] = 0
+        self._q = generator(rates, *ends, self.size)
+
+    def until_entering(self, state: int) -> "Passage":
+        """The same, with people dropped as they first enter a state."""
+        destination = np.where(self.destination == state, self.size, self.destination)
+        return Passage(self.rates, (self.origin, destination), self.edges, self.start)
+
+    @cached_property
+    def matrices(self) -> np.ndarray:
+        """Each piece's transition matrix. That of an open piece is the identity."""
+        return advance(self._q, self._widths)
+
+    @cached_property
+    def _stays(self) -> np.ndarray:
+        stays = advance(self._q, self._widths, integral=True)
+        if self._open:
+            leaving = self.rates[:, -1] * (self.destination >= self.size)
+            stays[:, -1] = time_ever(self._q[:, -1], leaving @ np.eye(self.size)[self.origin])
+        return stays
+
+    @cached_property
+    def survivors(self) -> np.ndarray:
+        """Over (draw, edge, state). An infinite edge repeats the one before."""
+        found = [np.broadcast_to(self.start, (len(self.rates), self.size))]
+        for matrix in np.moveaxis(self.matrices, 1, 0):
+            found.append(np.einsum("di,dij->dj", found[-1], matrix))
+        return np.stack(found, axis=1)
+
+    @cached_property
+    def years(self) -> np.ndarray:
+        """Over (draw, piece, state)."""
+        return np.einsum("dki,dkij->dkj", self.survivors[:, :-1], self._stays)
+
+    @cached_property
+    def moves(self) -> np.ndarray:
+        """Over (draw, piece, move)."""
+        return self.years[..., self.origin] * self.rates
+
+    @cached_property
+    def ahead(self) -> np.ndarray:
+        """The years still to be lived, over (draw, piece, state at its start, state)."""
+        found = self._stays.copy()
+        for k in range(found.shape[1] - 2, -1, -1):
+            found[:, k] += self.matrices[:, k] @ found[:, k + 1]
+        return found
+
+    @cached_property
+    def age_totals(self) -> np.ndarray:
+        """The sum of the ages at which each move is made, over (draw, move)."""
+        size = self.size
+        # The corner of ∫exp([[Q, I], [0, 0]]t) is ∫∫P, and ∫tP = h∫P − ∫∫P.
+        block = np.pad(self._q, ((0, 0), (0, 0), (0, size), (0, size)))
+        block[..., :size, size:] = np.eye(size)
+        twice = exponential(block, self._widths, True)[..., :size, size:]
+        within = self._widths[:, None, None] * self._stays - twice
+        if self._open:
+            within[:, -1] = self._stays[:, -1] @ self._stays[:, -1]
+        years = np.einsum("dki,dkij->dkj", self.survivors[:, :-1], within)
+        years += self.edges[:-1, None] * self.years
+        return (years[..., self.origin] * self.rates).sum(axis=1)

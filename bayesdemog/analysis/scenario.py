@@ -1,0 +1,161 @@
+"""What the rates might be instead, and the one way from any source to its rates."""
+
+import os
+from collections.abc import Mapping
+from dataclasses import dataclass, replace
+from typing import Any, TypeAlias
+
+import numpy as np
+import pandas as pd
+
+from bayesdemog.analysis import sources
+from bayesdemog.analysis.schedule import Schedule
+from bayesdemog.errors import InputError, choice, number, positive, suggest, whole
+from bayesdemog.estimate import Estimate
+from bayesdemog.fit import Fit
+from bayesdemog.forecast import Forecast
+from bayesdemog.spec import text
+from bayesdemog.tables.read import TableLike
+
+
+@dataclass(frozen=True, eq=False)
+class Scenario:
+    """Changed rates, to pass to :func:`life_table`, :func:`project` and the rest.
+
+    The changes are made on each draw. A scenario can be the source of another.
+
+    Parameters
+    ----------
+    source
+        A fit, a forecast, a classical estimate, or a table of rates.
+    scale
+        Factors, each for a destination or component such as ``"dead"`` or ``"births"``, or for
+        one move, such as ``("married", "divorced")``.
+    attraction
+        Factors for states' attractions ``k``. A move from ``i`` to ``j`` is multiplied by
+        ``k[j] / k[i]``.
+    vital
+        Also divide exits by ``k``, and multiply births by it, as Schoen and Jonsson (2003) do.
+    where
+        Change only these cells, such as ``{"age": {"from": 60}}``.
+    until
+        Carry a fit's terms over time on to this date, as a forecast does. Without it, the last
+        period's rates hold.
+    expected
+        For an account's moves and exits, take the terms' value in place of each cell's own rate.
+    columns
+        A table's own headers.
+    seed
+        Makes ``until`` repeatable. By default, the fit's seed.
+
+    Examples
+    --------
+    >>> import pandas as pd
+    >>> import bayesdemog as bd
+    >>> safer = Scenario(pd.DataFrame({"rate": [0.02]}), scale={"dead": 0.8})
+    >>> float(bd.life_table(safer).expectancy().table()["value"][0])
+    62.5
+    """
+
+    source: "RateSource"
+    scale: Mapping[Any, float] | None = None
+    attraction: Mapping[str, float] | None = None
+    vital: bool = False
+    where: Mapping[str, Any] | None = None
+    until: float | None = None
+    expected: bool = False
+    columns: Mapping[str, str] | None = None
+    seed: int | None = None
+
+    def __post_init__(self) -> None:
+        for key in ("scale", "attraction"):
+            if not isinstance(getattr(self, key), Mapping | None):
+                raise InputError(f'{key} must map names to factors: {{"married": 1.2}}.')
+        if (self.until is not None or self.expected) and not isinstance(self.source, Fit):
+            raise InputError("`until` and `expected` need a fit as the source.")
+        if self.where and not (self.scale or self.attraction):
+            raise InputError("A scenario's `where` says where `scale` or `attraction` applies.")
+
+    def __repr__(self) -> str:
+        given = {key: own for key, own in vars(self).items() if key != "source" and own}
+        return f"Scenario({', '.join(f'{key}={own!r}' for key, own in given.items())})"
+
+    def _schedule(self, at: Mapping[str, Any]) -> Schedule:
+        source = self.source
+        if isinstance(source, Scenario):
+            before = source._schedule(at)
+        elif isinstance(source, Fit):
+            until = None if self.until is None else number("until", self.until)
+            seed = None if self.seed is None else whole("seed", self.seed, 0)
+            before = sources.from_fit(source, at, self.expected, until, seed)
+        elif at:
+            raise InputError("`at` needs a fit. For an estimate, give it to `bd.classical`.")
+        elif isinstance(source, Forecast):
+            before = sources.from_forecast(source)
+        elif isinstance(source, Estimate):
+            before = sources.from_estimate(source)
+        elif isinstance(source, pd.DataFrame | str | os.PathLike):
+            before = sources.from_table(source, self.columns)
+        else:
+            raise InputError(
+                "The rates must come from a fit, a forecast, a classical estimate or a table, "
+                f"not a {type(source).__name__}."
+            )
+        if not (self.scale or self.attraction):
+            return before
+        factor = (self._scales(before) * self._attractions(before))[before.flow]
+        chosen = before.meeting(self.where, blank=False)
+        if (blank := (factor != 1) & ~chosen & before.meeting(self.where, blank=True)).any():
+            label = before.flows[before.flow[blank.argmax()]].label
+            raise InputError(f'where: "{label}" does not vary by all of those columns.')
+        factor = np.where(chosen, factor, 1)
+        return replace(before, read=lambda rows, part: before.read(rows, part) * factor[rows])
+
+    def _scales(self, schedule: Schedule) -> np.ndarray:
+        names = [
+            (own.component, own.label, *[own.destination] * own.in_generator)
+            for own in schedule.flows
+        ]
+        factor = np.ones(len(names))
+        for key, value in (self.scale or {}).items():
+            name = " → ".join(map(text, key)) if isinstance(key, tuple) else text(key)
+            chosen = np.array([name in own for own in names])
+            if not chosen.any():
+                known = suggest(name, dict.fromkeys(one for own in names for one in own))
+                raise InputError(f'scale: "{name}" is no move, destination or component. {known}')
+            if number(f'The scale of "{name}"', value) < 0:
+                raise InputError(f'The scale of "{name}" must be zero or more, not {value!r}.')
+            factor[chosen] *= value
+        return factor
+
+    def _attractions(self, schedule: Schedule) -> np.ndarray:
+        k = {
+            choice("A state in `attraction`", text(state), schedule.names): positive(
+                f'The attraction of "{state}"', value
+            )
+            for state, value in (self.attraction or {}).items()
+        }
+        roles = ("move", "exit", "birth") if self.vital else ("move",)
+        return np.array(
+            [
+                k.get(own.destination, 1) / k.get(own.origin, 1) if own.role in roles else 1
+                for own in schedule.flows
+            ]
+        )
+
+
+RateSource: TypeAlias = Fit | Forecast | Estimate | Scenario | TableLike
+
+
+def schedule_of(
+    source: RateSource, at: Mapping[str, Any] | None, where: Mapping[str, Any] | None
+) -> Schedule:
+    if not isinstance(at, Mapping | None):
+        raise InputError(f"at must map covariates to values, not be {at!r}.")
+    schedule = Scenario(source)._schedule(at or {})
+    if not where:
+        return schedule
+    kept = schedule.meeting(where, blank=True)
+    if not kept.any():
+        raise InputError("`where` leaves no rates.")
+    return schedule.keep(np.flatnonzero(kept))

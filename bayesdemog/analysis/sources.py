@@ -1,0 +1,233 @@
+"""Reading the rates of a fit, a forecast, a classical estimate or a table."""
+
+import copy
+import itertools
+from collections.abc import Iterable, Mapping
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+
+from bayesdemog.analysis.schedule import Schedule, age_bounds
+from bayesdemog.errors import InputError, number, warn
+from bayesdemog.estimate import Estimate
+from bayesdemog.fit import Fit
+from bayesdemog.forecast import Forecast
+from bayesdemog.kind import Series
+from bayesdemog.rates.design import Design
+from bayesdemog.rates.extend import extend, grid_until
+from bayesdemog.rates.grid import AXES, Cells
+from bayesdemog.rates.rates import Rates
+from bayesdemog.spec import as_list, text
+from bayesdemog.states import Flow, flows_of
+from bayesdemog.summary import COLUMNS
+from bayesdemog.tables.read import read_tables
+from bayesdemog.tables.table import Table, as_text, first_rows, group_codes
+
+_NOT_LABELS = (
+    "component",
+    "origin",
+    "destination",
+    "unit",
+    "rate",
+    "se",
+    "variance_ratio",
+    *COLUMNS,
+)
+_STAYERS = "The model has stayers, so these results hold for the movers alone."
+
+Own = list[tuple[int, Series]]
+
+
+def from_fit(
+    fit: Fit, at: Mapping[str, Any], expected: bool, until: float | None, seed: int | None
+) -> Schedule:
+    """The rates that ``fit.rates()`` summarises, for each combination of the values in ``at``."""
+    design, posterior, entries = fit.model._design, fit._posterior, fit.model.data
+    own = _by_entry(
+        {} if fit._prior_only else {k: v.own_rates(k, posterior) for k, v in entries.items()}
+    )
+    if expected or at:
+        own = [pair for pair in own if not design.flows[pair[0]].in_generator]
+    times = design.grid.breaks.get("time")
+    if until is not None:
+        if fit._has_account:
+            raise InputError("until: for an account, use the rates of `fit.forecast(to)`.")
+        seed = fit.settings["seed"] if seed is None else seed
+        design, posterior = _carried_on(design, posterior, until, np.random.default_rng([seed, 2]))
+
+    points = {key: [number(f"at[{key!r}]", x) for x in as_list(own)] for key, own in at.items()}
+    cells = [
+        design.report_cells(dict(zip(points, values, strict=True)))
+        for values in itertools.product(*points.values())
+    ]
+    if not cells:
+        raise InputError("at must give one or more values for each covariate.")
+    frame = pd.concat([frame for frame, _ in cells], ignore_index=True)
+    flow = np.concatenate([flow for _, flow in cells])
+    wanted = ~np.isin(flow, [k for k, _ in own])
+    frame, flow = frame[wanted].reset_index(drop=True), flow[wanted]
+
+    def read(rows: np.ndarray, part: slice) -> np.ndarray:
+        return design.rates(posterior.isel(draw=part), frame.iloc[rows], flow[rows])
+
+    labels = frame.copy()
+    for axis in (axis for axis in AXES if axis in design.grid.numeric):
+        labels = _without_axis(labels, axis, quiet=axis in at)
+    if any(entry.to_spec().get("stayers") for entry in entries.values()):
+        warn(_STAYERS)
+    shape = posterior.sizes["chain"], posterior.sizes["draw"]
+    found = _with_own(_modelled(fit.model.rates, labels, flow, read, shape), own)
+    return found if times is None else replace(found, now=float(times[-1]))
+
+
+def from_forecast(forecast: Forecast) -> Schedule:
+    own = _by_entry({name: outlook.rates() for name, outlook in forecast._outlooks.items()})
+    shape = own[0][1].values.shape[:2]
+    empty = _modelled(forecast._rates, pd.DataFrame(), np.empty(0, dtype=int), None, shape)
+    return _with_own(empty, own)
+
+
+def _modelled(
+    rates: Rates, labels: pd.DataFrame, flow: np.ndarray, read: Any, shape: Any
+) -> Schedule:
+    states = rates.states
+    given = states.names, states.exits, flows_of(states), labels, flow, read, shape
+    return Schedule(*given, True, True, rates.unit, states.mothers or {})
+
+
+def _by_entry(entries: Mapping[str, Iterable[tuple[int, Series]]]) -> Own:
+    found = {name: own for name, series in entries.items() if (own := list(series))}
+    return [
+        (flow, own._replace(labels=own.labels.assign(data=name)) if len(found) > 1 else own)
+        for name, series in found.items()
+        for flow, own in series
+    ]
+
+
+def _with_own(terms: Schedule, own: Own) -> Schedule:
+    """Add the rates that an account holds cell by cell."""
+    if not own:
+        return terms
+    sizes = [len(terms.flow), *(len(series.labels) for _, series in own)]
+    starts = np.cumsum([0, *sizes])
+
+    def read(rows: np.ndarray, part: slice) -> np.ndarray:
+        out = np.empty((terms.shape[0], len(range(terms.shape[1])[part]), len(rows)))
+        block = np.searchsorted(starts, rows, side="right") - 1
+        for k in np.unique(block):
+            inside = rows[block == k] - starts[k]
+            found = own[k - 1][1].values[:, part, inside] if k else terms.read(inside, part)
+            out[..., block == k] = found
+        return out
+
+    frames = [terms.labels] * bool(len(terms.flow)) + [series.labels for _, series in own]
+    labels = pd.concat(frames, ignore_index=True).astype(object).fillna("")
+    flow = np.append(terms.flow, np.repeat([k for k, _ in own], sizes[1:]))
+    return replace(terms, labels=labels, flow=flow, read=read)
+
+
+def _carried_on(
+    design: Design, posterior: xr.Dataset, until: float, rng: np.random.Generator
+) -> tuple[Design, xr.Dataset]:
+    if "time" not in design.grid.breaks:
+        raise InputError("until: no term varies over time, so there is nothing to carry on.")
+    if "cohort" in design.grid.labelled:
+        raise InputError("until: a term over cohorts can be carried on only in an account.")
+    wider = copy.copy(design)
+    wider.grid = grid_until(design.grid, until)
+    frame, flow = wider.report_cells()
+    ones = np.ones(len(flow))
+    cells = Cells(frame, flow, np.arange(len(flow)), ones, ones, ones)
+    return extend(design, posterior, "", wider.grid, cells, rng)
+
+
+def _without_axis(labels: pd.DataFrame, axis: str, quiet: bool) -> pd.DataFrame:
+    """With no breaks, age or time is a covariate, and nobody moves along it."""
+    if not quiet and len(labels):
+        warn(
+            f"The rates are held at {axis} {labels[axis].iloc[0]:.4g} throughout, because {axis} "
+            f"is a covariate. For rates that change with it, give `Rates({axis}s=)`."
+        )
+    return labels.rename(columns={axis: f"at_{axis}"})
+
+
+def from_estimate(estimate: Estimate) -> Schedule:
+    frame = estimate.rates()
+    if "age" in frame and frame["age"].dtype.kind == "f":
+        frame = _without_axis(frame, "age", quiet=False)
+    if "stayers" in estimate.tables:
+        warn(_STAYERS)
+    rates = frame["rate"].to_numpy(dtype=float)
+    return _known(Table(frame, "the estimate"), np.where(np.isfinite(rates), rates, np.nan))
+
+
+def from_table(source: Any, columns: Mapping[str, str] | None) -> Schedule:
+    table = read_tables({"rates": source}, columns)["rates"]
+    table.forbid(["state"], 'is for stocks. A rate has an "origin" and a "destination".')
+    return _known(table, table.numbers("rate"))
+
+
+def _known(table: Table, rates: np.ndarray) -> Schedule:
+    flows, flow = _flows(table)
+    table.refuse(
+        (rates < 0) & (np.array([f.role for f in flows])[flow] != "net"), "rate", "is negative."
+    )
+    labels = table.frame.drop(columns=list(_NOT_LABELS), errors="ignore").reset_index(drop=True)
+    for name, own in labels.items():
+        if own.dtype.kind != "f" or name in AXES:
+            labels[name] = pd.Series(as_text(own), dtype=object)
+    if "time" in table:
+        labels["time"] = pd.Series(map(text, table.numbers("time", blank=True)), dtype=object)
+    if "age" in table:
+        ages = labels["age"].to_numpy()
+        odd = [label for label in set(ages) - {""} if np.isnan(age_bounds(label)[0])]
+        table.refuse(np.isin(ages, odd), "age", 'is not an age such as "7", "5-9" or "99+".')
+        if not any(" to <" in label for label in set(ages)):
+            table.keep(ages != "").refuse_age_starts()
+    table.refuse_duplicates(labels.assign(flow=[flows[k].label for k in flow]))
+
+    living = [own.origin for own in flows] + [f.destination for f in flows if f.role != "exit"]
+    names = tuple(dict.fromkeys(name for name in living if name))
+    exits = tuple(dict.fromkeys(own.destination for own in flows if own.role == "exit"))
+    unit = table.labels("unit", blank=True)[0].replace("-", " ").split() if "unit" in table else []
+
+    def read(rows: np.ndarray, part: slice) -> np.ndarray:
+        return rates[None, None, rows]
+
+    return Schedule(names, exits, flows, labels, flow, read, unit=[*unit, "year"][len(unit) - 1])
+
+
+def _flows(table: Table) -> tuple[tuple[Flow, ...], np.ndarray]:
+    """Without ``component``, a destination that is never an origin is an exit."""
+    given = {
+        name: table.labels(name, blank=True) if name in table else np.full(len(table), "", object)
+        for name in ("component", "origin", "destination", "unit")
+    }
+    component, origin, destination, unit = given.values()
+    if "origin" in table or "destination" in table:
+        table.require("origin", "destination")
+        table.refuse(destination == "", "destination", "")
+        table.refuse((origin == "") & (component == ""), "origin", "")
+        table.refuse(origin == destination, "destination", "is the row's own origin.")
+    else:
+        born = component == "births"
+        origin[~born] = "alive"
+        destination[:] = np.where(born, "alive", np.where(component == "", "dead", component))
+    code = group_codes(pd.DataFrame(given).drop(columns="unit"))
+    flows, origins = [], set(origin)
+    for row in first_rows(code):
+        name, start, end = component[row], origin[row], destination[row]
+        exposed = not unit[row].startswith("people") if unit[row] else None
+        if name in ("moves_out", "moves_in"):
+            flows.append(Flow("out", name, start, end))
+        elif start and (name == "moves" or end in origins):
+            flows.append(Flow("move", "moves", start, end, exposed))
+        elif start:
+            flows.append(Flow("exit", end, start, end, exposed))
+        else:
+            # A table cannot tell arrivals from a net flow, and they are projected alike.
+            flows.append(Flow("birth" if name == "births" else "net", name, "", end, exposed))
+    return tuple(flows), code

@@ -1,0 +1,68 @@
+"""Numbers as people read them, and the small pieces of HTML that a notebook shows."""
+
+from collections.abc import Iterable
+from html import escape
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from bayesdemog.spec import text
+
+MOST_ROWS = 40
+_FIXED = {"ess": "{:,.0f}", "r_hat": "{:.3f}", "variance_ratio": "{:.2f}", "p": "{:.3f}"}
+_FIGURES = ("mean", "sd", "median", "lower", "upper", "value", "observed", *_FIXED)
+
+
+def cell(column: str, value: Any) -> str:
+    """Four significant digits for a figure. A label is only rid of a long tail of decimals."""
+    if not isinstance(value, float | np.number):
+        return (
+            text(value)
+            if column not in _FIGURES or isinstance(value, str)
+            else cell(column, float(value))
+        )
+    if np.isnan(value):
+        return ""
+    if column not in _FIGURES:
+        return f"{value:.7g}"
+    return _FIXED.get(column, "{:,.0f}" if abs(value) >= 1000 else "{:.4g}").format(value)
+
+
+def as_strings(frame: pd.DataFrame) -> pd.DataFrame:
+    return pd.DataFrame({name: [cell(str(name), x) for x in own] for name, own in frame.items()})
+
+
+def _text(value: Any) -> str:
+    """Jupyter would set what lies between two dollar signs as mathematics."""
+    return escape(str(value)).replace("$", "<span>$</span>")
+
+
+def heading(title: str) -> str:
+    return f"<p><strong>{_text(title)}</strong></p>"
+
+
+def items(lines: Iterable[str]) -> str:
+    return f"<ul>{''.join(f'<li>{_text(line)}</li>' for line in lines)}</ul>"
+
+
+def table(frame: pd.DataFrame) -> str:
+    head = "".join(f"<th>{_text(name)}</th>" for name in frame.columns)
+    rows = ("".join(f"<td>{_text(x)}</td>" for x in row) for row in as_strings(frame).to_numpy())
+    body = "".join(f"<tr>{row}</tr>" for row in rows)
+    return f"<table><thead><tr>{head}</tr></thead><tbody>{body}</tbody></table>"
+
+
+def outline(lines: Iterable[str]) -> str:
+    """Lines that are not indented become headings, and the others lists."""
+    sections: list[tuple[str, list[str]]] = []
+    for line in lines:
+        if line.startswith(" ") and sections:
+            sections[-1][1].append(line.strip())
+        else:
+            sections.append((line, []))
+    return "".join(heading(title) + (items(own) if own else "") for title, own in sections)
+
+
+def box(*parts: str) -> str:
+    return f'<div class="tex2jax_ignore mathjax_ignore">{"".join(parts)}</div>'
