@@ -35,6 +35,7 @@ if TYPE_CHECKING:
     from bayesdemog.rates.terms import Attraction, Fixed, Offset, Pooled, Smooth, Walk
     from bayesdemog.recipe import read_recipe
     from bayesdemog.registration.data import Registration
+    from bayesdemog.replicates import Replicates
     from bayesdemog.reporting.page import report
     from bayesdemog.states import States
     from bayesdemog.stocks.data import Stocks
@@ -61,6 +62,7 @@ _HOMES = {
     "Quantity": "analysis.quantity",
     "Rates": "rates.rates",
     "Registration": "registration.data",
+    "Replicates": "replicates",
     "Scenario": "analysis.scenario",
     "Smooth": "rates.terms",
     "Source": "account.source",
@@ -101,6 +103,7 @@ __all__ = [
     "Quantity",
     "Rates",
     "Registration",
+    "Replicates",
     "Scenario",
     "Smooth",
     "Source",

@@ -1,6 +1,6 @@
 """A life's course through one group's rates: where it crosses a break of age or of time."""
 
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Callable, Iterable, Iterator, Mapping
 from typing import Any
 
 import numpy as np
@@ -8,7 +8,7 @@ import pandas as pd
 
 from bayesdemog.analysis.passage import Passage, finished
 from bayesdemog.analysis.schedule import Schedule, Surface
-from bayesdemog.errors import InputError, choice, number, warn
+from bayesdemog.errors import InputError, choice, number
 from bayesdemog.rates.grid import ROUNDING
 from bayesdemog.spec import as_list, text
 
@@ -80,14 +80,18 @@ class Course:
         # An open age group lasts for ever, so it outlives any rates that were estimated.
         last = self.edges[np.isfinite(self.edges)].max()
         if len(dates) and last + (born or 0) > surface.last_time + 10**-ROUNDING:
-            warn(f"The rates end in {text(surface.last_time)}. The last ones are taken to hold.")
+            surface.schedule.warn(
+                f"The rates end in {text(surface.last_time)}. The last ones are taken to hold."
+            )
         if surface.ages[-1] < ages[-1] < np.inf:
-            warn(f"The rates end at age {text(surface.ages[-1])}. The last ones are taken to hold.")
+            surface.schedule.warn(
+                f"The rates end at age {text(surface.ages[-1])}. The last ones are taken to hold."
+            )
 
-    def with_age(self, age: float) -> "Course":
-        """The same course, with an edge at this age if it passes through it."""
-        inside = self.ages[0] < age < self.ages[-1]
-        return Course(self.surface, np.union1d(self.ages, age), self._born) if inside else self
+    def with_ages(self, more: Iterable[float]) -> "Course":
+        """The same course, with rows at any of these ages that it passes through."""
+        inside = [age for age in more if self.ages[0] < age < self.ages[-1]]
+        return Course(self.surface, np.union1d(self.ages, inside), self._born)
 
     def each_draw(self, start: np.ndarray, compute: Callable[[Passage], np.ndarray]) -> np.ndarray:
         """What ``compute`` gives, over (chain, draw, cell)."""

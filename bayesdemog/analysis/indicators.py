@@ -7,13 +7,12 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from bayesdemog.analysis.births import bearing_ages
 from bayesdemog.analysis.course import Course, numbers, shares, surfaces
 from bayesdemog.analysis.passage import Passage, advance, generator, limit
 from bayesdemog.analysis.quantity import Quantity, column, crossed
 from bayesdemog.analysis.scenario import RateSource, Scenario, schedule_of
 from bayesdemog.analysis.schedule import Schedule, Surface
-from bayesdemog.errors import InputError, choice, number, warn
+from bayesdemog.errors import InputError, choice, number
 from bayesdemog.fit import Fit
 from bayesdemog.rates.grid import ROUNDING
 from bayesdemog.tables.labels import age_label
@@ -173,7 +172,10 @@ def rate_draws(source: RateSource, *, at: At = None, where: Where = None) -> Qua
         sex against  value
     0  male  female    0.5
     """
-    schedule = schedule_of(source, at, where)
+    return _draws_of(schedule_of(source, at, where))
+
+
+def _draws_of(schedule: Schedule) -> Quantity:
     flows = pd.DataFrame(schedule.flows)[["component", "origin", "destination"]]
     labels = pd.concat([flows.iloc[schedule.flow].reset_index(drop=True), schedule.labels], axis=1)
     values = schedule.read(np.arange(len(labels)), slice(None))
@@ -182,6 +184,21 @@ def rate_draws(source: RateSource, *, at: At = None, where: Where = None) -> Qua
     return schedule.quantity(
         "rates", " or ".join(u + schedule.unit for u in units), [(labels, values)]
     )
+
+
+def leaving_rates(source: RateSource, moves: pd.DataFrame) -> Quantity | None:
+    """The rates of some moves between living states, summed for each origin, if there are any."""
+    schedule, wanted = (
+        schedule_of(source, None, None),
+        set(moves.itertuples(index=False, name=None)),
+    )
+    parts = []
+    for origin in schedule.names:
+        own = [f.role == "move" and f.origin == origin and f[2:4] in wanted for f in schedule.flows]
+        if len(rows := np.flatnonzero(np.array(own)[schedule.flow])):
+            total = _draws_of(schedule.keep(rows)).sum("destination")
+            parts.append((total.labels, total._values))
+    return schedule.quantity("rates of leaving", total.unit, parts) if parts else None
 
 
 def hazard_ratios(
@@ -260,10 +277,9 @@ def total_fertility(
         surface = Surface(schedule, flows, {k: v.iloc[row] for k, v in groups.items()})
         widths = np.diff(surface.ages)
         if not surface.aged:
-            lower, upper = bearing_ages(mothers)
-            widths = np.array([upper - lower])
-            if np.isfinite(upper):
-                warn(f'"{event}" has no ages, so it is taken as even from {lower:g} to {upper:g}.')
+            raise InputError(
+                f'The rates of "{event}" have no ages, so they cannot be summed over age.'
+            )
 
         def one(part: slice, surface: Surface = surface, widths: np.ndarray = widths) -> np.ndarray:
             rates = surface.values(part)[:, 0]

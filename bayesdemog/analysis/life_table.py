@@ -20,6 +20,7 @@ from bayesdemog.rates.grid import ROUNDING
 from bayesdemog.spec import labels, text
 from bayesdemog.tables.table import first_rows, group_codes
 
+FINE_ROWS = 61
 SIDES = {"move": ["origin", "destination"], "origin": ["origin"], "destination": ["destination"]}
 
 
@@ -284,7 +285,7 @@ class LifeTable:
             return np.stack(list(found.values()), axis=1)
 
         for group, course in self._courses:
-            values = course.with_age(measures.MARRIAGEABLE).each_draw(self._people, compute)
+            values = course.with_ages([measures.MARRIAGEABLE]).each_draw(self._people, compute)
             parts.append((crossed(group, column("measure", named)), values))
         return self._schedule.quantity("marriage and divorce", "", parts)
 
@@ -313,6 +314,33 @@ class LifeTable:
         return stacked(
             [crossed(column("quantity", [k]), own) for k, own in zip(parts, tables, strict=True)]
         )
+
+    @property
+    def _aged(self) -> bool:
+        return any(course.surface.aged for _, course in self._courses)
+
+    def _finely(self) -> "LifeTable":
+        """The same table with enough rows for a smooth curve, until few people are left."""
+        courses = []
+        for group, course in self._courses:
+            end = course.ages[-1]
+            if np.isinf(end):
+                end = course.edges[-2]
+                if self._aged or len(course.ages) < 3:
+                    end += self._last_stay(course) * (2 if self._aged else 3)
+            ages = np.linspace(course.ages[0], end, FINE_ROWS).round(ROUNDING)
+            courses.append((group, course.with_ages(ages)))
+        return LifeTable(self._schedule, courses, self._people)
+
+    def _last_stay(self, course: Course) -> float:
+        """A typical length of life in the open age group, or of a stay if nobody exits."""
+
+        def lengths(life: Passage) -> np.ndarray:
+            slowest = life.rates[:, -1].min(axis=1, where=life.rates[:, -1] > 0, initial=np.inf)
+            return np.stack([life.ahead[:, -1].sum(axis=-1).max(axis=-1), 1 / slowest], axis=1)
+
+        found = np.median(course.each_draw(self._people, lengths), axis=(0, 1))
+        return float(next((own for own in found if 0 < own < np.inf), 1))
 
     def _headline(self) -> Quantity:
         found = self.expectancy()

@@ -10,7 +10,7 @@ import numpy as np
 from bayesdemog.analysis.births import Fertility, bearing_ages, fertilities
 from bayesdemog.analysis.population import Population
 from bayesdemog.analysis.schedule import MOTHER, Schedule, Surface
-from bayesdemog.errors import InputError, listing, warn
+from bayesdemog.errors import InputError, listing
 from bayesdemog.rates.grid import ROUNDING
 from bayesdemog.spec import text
 from bayesdemog.states import Flow
@@ -93,7 +93,9 @@ def make_plan(
                 f"starts at age {text(first)}."
             )
         if own.ages[-1] < max(top, people.ages[-1]):
-            warn(f"The rates end at age {text(own.ages[-1])}. The last ones are taken to hold.")
+            schedule.warn(
+                f"The rates end at age {text(own.ages[-1])}. The last ones are taken to hold."
+            )
     ages = top - width * np.arange(math.ceil((top - first) / width - 1e-6), -1, -1)
     share = (np.minimum(ages + width, upper) - np.maximum(ages, lower)).clip(0) / width
     return Plan(schedule, moves, fertile, inflows, ages.round(ROUNDING), share, width)

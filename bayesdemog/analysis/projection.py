@@ -16,7 +16,7 @@ from bayesdemog.analysis.population import Population, read_population
 from bayesdemog.analysis.quantity import Quantity, column, crossed
 from bayesdemog.analysis.scenario import RateSource, schedule_of
 from bayesdemog.analysis.schedule import Schedule
-from bayesdemog.errors import InputError, number, positive, warn, whole
+from bayesdemog.errors import InputError, number, positive, whole
 from bayesdemog.rates.grid import ROUNDING
 from bayesdemog.spec import text
 from bayesdemog.tables.labels import age_label
@@ -107,7 +107,9 @@ def project(
                 now = cohorts.step(now, date + k * plan.width)
             found.append(np.add.reduceat(now, join, axis=2))
         if cohorts.emptied:
-            warn("A net flow takes more people than some cells hold. Those cells are left empty.")
+            schedule.warn(
+                "A net flow takes more people than some cells hold. Those cells are left empty."
+            )
         return np.stack(found, axis=1)
 
     width = len(people.groups) * len(plan.ages) * len(schedule.names) ** 2

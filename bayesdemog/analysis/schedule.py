@@ -1,7 +1,7 @@
 """Rates under their labels, whatever they came from, and one group's rates over time and age."""
 
 from collections.abc import Callable, Iterator, Mapping, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from functools import cached_property, reduce
 from typing import Any
 
@@ -41,6 +41,13 @@ class Schedule:
     unit: str = "year"
     mothers: Mapping[str, Any] | None = None  # None if the source does not say
     now: float | None = None  # when a fit's data end, if it has periods
+    _said: set[str] = field(default_factory=set)
+
+    def warn(self, message: str, topic: str | None = None) -> None:
+        """Warn once, though every group may have the same cause."""
+        if (topic or message) not in self._said:
+            self._said.add(topic or message)
+            warn(message)
 
     @cached_property
     def moves(self) -> np.ndarray:
@@ -220,11 +227,13 @@ class Surface:
         if (gap := (count == 0) & (role == "exit")).any():
             raise InputError(f"No row gives the rate of {self._name(int(gap.argmax()))}.")
         if (gap := (count == 0) & (role == "move")).any():
-            warn(f"Moves with no row, such as {self._name(int(gap.argmax()))}, are taken as zero.")
+            name = self._name(int(gap.argmax()))
+            schedule.warn(f"Moves with no row, such as {name}, are taken as zero.", "no row")
         if (gap := ~np.isfinite(self.values(slice(0, 1))[0].ravel())).any():
-            warn(
-                f"The rate of {self._name(int(gap.argmax()))} has no estimate, so the results that "
-                "need it are empty. Fill it in, in a table of rates, or use a fit."
+            schedule.warn(
+                f"The rate of {self._name(int(gap.argmax()))} has no estimate. Results that need "
+                "such a rate are empty: fill it in, in a table of rates, or use a fit.",
+                "no estimate",
             )
 
     def values(self, part: slice) -> np.ndarray:

@@ -110,8 +110,8 @@ def test_table_4_from_the_rates_that_the_paper_prints():
     for name, (share, age) in published.items():
         rates = printed[["age", "origin", "destination"]].assign(rate=printed[name])
         found = values(bd.life_table(rates).marriage_measures(), "measure")
-        assert found["proportion ever marrying"] == pytest.approx(share, abs=0.01)
-        assert found["mean age at first marriage"] == pytest.approx(age, abs=0.5)
+        assert found["proportion ever marrying"] == pytest.approx(share, abs=0.004)
+        assert found["mean age at first marriage"] == pytest.approx(age, abs=0.05)
 
 
 def test_migration_measures_have_their_closed_form():

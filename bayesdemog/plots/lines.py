@@ -1,0 +1,216 @@
+"""Curves with bands, and estimates with bars."""
+
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from matplotlib.axes import Axes
+
+from bayesdemog.analysis.life_table import LifeTable, life_table
+from bayesdemog.analysis.quantity import Quantity
+from bayesdemog.errors import InputError, choice
+from bayesdemog.estimate import Estimate
+from bayesdemog.fit import Fit
+from bayesdemog.plots import style
+from bayesdemog.plots.style import COLOURS, DASHES, Drawn, Panels, Target, Where, styled
+from bayesdemog.plots.summaries import AXES, bounds, names, split, summary_of, varying
+from bayesdemog.spec import labels
+
+MOST_BARS = 120
+
+
+def draw_curves(
+    panels: Mapping[str, pd.DataFrame],
+    along: str,
+    lines: Sequence[str],
+    ax: Target,
+    log: bool | None = False,
+    points: Mapping[str, pd.DataFrame] | None = None,
+    steps: bool = False,
+) -> Drawn:
+    """A panel for each table, and a line for each combination of ``lines``.
+
+    ``points`` has direct estimates for some panels. With ``log=None``, each panel chooses.
+    """
+    keys = list(dict.fromkeys(key for own in panels.values() for key in split(own, lines)))
+    grid, legend = Panels(ax, list(panels)), {}
+    for axes, (title, table) in zip(grid.axes, panels.items(), strict=True):
+        for key, own in split(table, lines).items():
+            k, x = keys.index(key) % len(COLOURS), bounds(own[along]).mean(axis=1)
+            own, x = own.iloc[np.argsort(x)], np.sort(x)
+            band = {"color": COLOURS[k], "alpha": 0.2, "lw": 0, "step": "post" if steps else None}
+            axes.fill_between(x, own["lower"], own["upper"], **band)
+            look = {
+                "color": COLOURS[k],
+                "ls": DASHES[k],
+                "lw": 1.3,
+                "marker": "o" * (len(x) < 3),
+                "ms": 3,
+            }
+            (legend[key],) = axes.plot(
+                x, own["centre"], ds="steps-post" if steps else "default", **look
+            )
+        if points and title in points:
+            legend["direct estimate"] = _draw_points(axes, points[title], along, lines, keys)
+        low, high = (table[side].fillna(table["centre"]) for side in ("lower", "upper"))
+        per_person = str(table["unit"].iloc[0]).startswith(("per ", "rate"))
+        logged = per_person and style.wants_log(low, high) if log is None else log
+        style.scale(axes, "y", logged)
+        style.scale(axes, "x", dates=along in ("time", "cohort", "born"))
+    units = [str(own["unit"].iloc[0]) for own in panels.values()]
+    shown = {key: legend[key] for key in [*keys, "direct estimate"] if key and key in legend}
+    return grid.finish(along, units, shown)
+
+
+def _draw_points(
+    axes: Axes, table: pd.DataFrame, along: str, lines: Sequence[str], keys: list[str]
+) -> Any:
+    """A zero has no place on a log scale, so it is marked at the foot of the panel."""
+    for key, own in split(table, [name for name in lines if name in table]).items():
+        colour = COLOURS[keys.index(key) % len(COLOURS)] if key in keys else style.GREY
+        x, zero = bounds(own[along]).mean(axis=1), (own["centre"] == 0).to_numpy()
+        look: Any = {"color": colour, "mfc": "none", "ms": 3.5, "mew": 0.7}
+        axes.plot(x[~zero], own["centre"][~zero], "o", **look)
+        foot = axes.get_xaxis_transform()
+        axes.plot(x[zero], np.full(zero.sum(), 0.015), "v", transform=foot, **look)
+    return axes.plot([], [], "o", color="#444444", mfc="none", ms=3.5, mew=0.7)[0]
+
+
+def draw_bars(table: pd.DataFrame, ax: Target, direct: pd.Series | None = None) -> Drawn:
+    """A row for each estimate, and a panel for each unit. ``direct`` has the table's index."""
+    if len(table) > MOST_BARS:
+        raise InputError(f"This would take {len(table):,} rows. Choose fewer with `where`.")
+    sides = [name for name in ("origin", "destination") if name in table]
+    rows = names(table, [*sides, *varying(table, sides)])
+    units = {str(unit): own for unit, own in table.groupby("unit", sort=False)}
+    height = 0.6 + 0.2 * max(map(len, units.values()))
+    grid, legend = Panels(ax, [""] * len(units), height, across=1), {}
+    for axes, own in zip(grid.axes, units.values(), strict=True):
+        y = np.arange(len(own))
+        axes.hlines(y, own["lower"], own["upper"], color=COLOURS[0])
+        axes.plot(own["centre"], y, "o", color=COLOURS[0], ms=4)
+        if direct is not None:
+            (legend["direct estimate"],) = axes.plot(direct[own.index], y, "x", color=COLOURS[1])
+        style.name_ticks(axes, "y", rows[own.index])
+        axes.set_ylim(len(own) - 0.5, -0.5)
+        style.scale(
+            axes,
+            "x",
+            style.wants_log(own["centre"], own["centre"]) and not (own["lower"] < 0).any(),
+        )
+    drawn = grid.finish("", "", legend)
+    for axes, unit in zip(grid.axes, units, strict=True):
+        axes.set_xlabel(unit)
+    return drawn
+
+
+def arranged(table: pd.DataFrame, columns: Sequence[str]) -> tuple[list[str], list[str]]:
+    """Share columns between panels and lines, so that each line has a colour of its own."""
+    lines = sorted(columns, key=lambda name: table[name].nunique())
+    panels: list[str] = []
+    while len(split(table, lines)) > len(COLOURS):
+        panels.append(lines.pop())
+    return panels, [name for name in columns if name in lines]
+
+
+@styled
+def curves(
+    source: Quantity | pd.DataFrame,
+    along: str | None = None,
+    *,
+    panels: str | Sequence[str] | None = None,
+    where: Where = None,
+    log: bool = False,
+    ax: Target = None,
+) -> Drawn:
+    """Any quantity or summary, along age, time or another column. With no such column, as bars.
+
+    Parameters
+    ----------
+    panels
+        The columns that divide it into panels. The others divide it into lines, up to eight.
+
+    Examples
+    --------
+    >>> import pandas as pd
+    >>> import bayesdemog as bd
+    >>> curves(bd.project(pd.DataFrame({"rate": [0.1]}), 1000)).get_ylabel()
+    'people'
+    """
+    table = summary_of(source, where)
+    if along is None:
+        along = next((name for name in AXES if name in varying(table)), None)
+        if along is None:
+            return draw_bars(table, ax)
+    chosen = [choice("A panel", name, table.columns) for name in labels("panels", panels)]
+    more, lines = arranged(table, varying(table, [choice("along", along, table.columns), *chosen]))
+    return draw_curves(split(table, [*chosen, *more]), along, lines, ax, log)
+
+
+@styled
+def occupancy(source: Any, *, where: Where = None, ax: Target = None) -> Drawn:
+    """The share of a cohort in each state and exit by age, or a projection's people by state.
+
+    The source is a life table, a projection, or anything that :func:`life_table` takes.
+
+    Examples
+    --------
+    >>> import pandas as pd
+    >>> len(occupancy(pd.DataFrame({"rate": [0.1]})).lines)
+    2
+    """
+    if isinstance(source, Quantity):
+        found, along = source.where(where) if where else source, "time"
+        along = along if along in varying(found.labels) else "age"
+        found = found.sum("age") if along == "time" and "age" in found.labels else found
+    else:
+        found = _smoothly(source, where, exits=True)
+        along = _named("age", found.labels)
+    table = summary_of(found)
+    others = varying(table, [along, "state"])
+    if table["state"].nunique() <= len(COLOURS):
+        return draw_curves(split(table, others), along, ["state"], ax)
+    more, lines = arranged(table, others)
+    return draw_curves(split(table, ["state", *more]), along, lines, ax)
+
+
+def _smoothly(source: Any, where: Where, exits: bool) -> Quantity:
+    life = source if isinstance(source, LifeTable) else life_table(source, where=where)
+    found = life._finely().survivorship(exits=exits)
+    found = found.where(where) if where and life is source else found
+    if not life._aged:
+        found.labels = found.labels.rename(columns={"age": "duration"})
+    found.unit = "share of the cohort" if found.unit == "per person" else found.unit
+    return found
+
+
+def _named(along: str, table: pd.DataFrame) -> str:
+    return along if along in table else "duration"
+
+
+@styled
+def survival(source: Any, *, where: Where = None, ax: Target = None) -> Drawn:
+    """The share who have not left, from a ``survival`` table or else from a life table.
+
+    Examples
+    --------
+    >>> import pandas as pd
+    >>> survival(pd.DataFrame({"age": ["0-59", "60+"], "rate": [0.002, 0.05]})).get_xlabel()
+    'age'
+    """
+    own = isinstance(source, Fit | Estimate) and "survival" in source.tables
+    table = (
+        summary_of(source.table("survival"), where)
+        if own
+        else summary_of(_smoothly(source, where, exits=False).sum("state"))
+    )
+    table = table.assign(unit="share who have not left") if own else table
+    along = _named("age" if not own else "duration", table)
+    panels, lines = arranged(table, varying(table, [along]))
+    # An estimate that assumes no shape for the hazard is a step function.
+    steps = own and isinstance(source, Estimate) and source.method != "mle"
+    drawn = draw_curves(split(table, panels), along, lines, ax, steps=steps)
+    for axes in np.ravel(drawn):
+        axes.set_ylim(bottom=0)
+    return drawn

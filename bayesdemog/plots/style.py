@@ -1,0 +1,136 @@
+"""What the plots share: colours, number formats, and a grid of panels with one legend."""
+
+import textwrap
+from collections.abc import Callable, Iterable, Mapping, Sequence
+from functools import wraps
+from typing import Any, TypeAlias, TypeVar, cast
+
+import matplotlib as mpl
+import numpy as np
+from matplotlib.axes import Axes
+from matplotlib.figure import Figure
+from matplotlib.ticker import FuncFormatter, LogLocator, MaxNLocator, NullFormatter
+
+from bayesdemog.errors import InputError, plural
+
+# Okabe and Ito's colours stay distinct for colour-blind readers. Dashes tell them apart in grey.
+COLOURS = ("#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E9", "#000000", "#999999")
+DASHES = ("-", "--", "-.", ":", (0, (5, 1)), (0, (3, 1, 1, 1, 1, 1)), (0, (1, 3)), (0, (8, 3)))
+GREY = "#999999"
+WIDTH, MOST_PANELS, LOG_RANGE = 9.6, 64, 20
+_STYLE: Any = {
+    "text.parse_math": False,  # a state may be called "$x$"
+    "text.usetex": False,
+    "font.size": 9,
+    "axes.titlesize": 9,
+    "axes.spines.top": False,
+    "axes.spines.right": False,
+    "axes.grid": True,
+    "axes.axisbelow": True,
+    "grid.color": "#ebebeb",
+    "legend.frameon": False,
+}
+
+Where: TypeAlias = Mapping[str, Any] | None
+Target: TypeAlias = Axes | Sequence[Axes] | Figure | None
+Drawn: TypeAlias = Any  # one Axes, or an array of them
+Function = TypeVar("Function", bound=Callable[..., Any])
+
+
+def styled(function: Function) -> Function:
+    @wraps(function)
+    def wrapper(*arguments: Any, **options: Any) -> Any:
+        with mpl.rc_context(_STYLE):
+            return function(*arguments, **options)
+
+    return cast(Function, wrapper)
+
+
+def number(value: float, _: Any = None) -> str:
+    if abs(value) >= 1e10 or 0 < abs(value) < 1e-6:
+        return f"{value:.3g}".replace("-", "−")
+    return f"{float(f'{value:.10g}'):,.8f}".rstrip("0").rstrip(".").replace("-", "−")
+
+
+def scale(axes: Axes, side: str, log: bool = False, dates: bool = False) -> None:
+    """Set an axis's scale, with labels that are plain numbers. Call it after drawing."""
+    axis = getattr(axes, f"{side}axis")
+    if log:
+        getattr(axes, f"set_{side}scale")("log")
+        low, high = sorted(axis.get_view_interval())
+        subs = (1, 2, 5) if high < 100 * low and side == "y" else (1,)
+        axis.set_major_locator(LogLocator(subs=subs, numticks=6))
+        axis.set_minor_formatter(NullFormatter())
+    else:
+        axis.set_major_locator(MaxNLocator(5, steps=[1, 2, 5, 10], integer=dates))
+    axis.set_major_formatter(FuncFormatter((lambda x, _: f"{x:.10g}") if dates else number))
+
+
+def wants_log(lower: Any, upper: Any) -> bool:
+    """Whether positive values spread so far that a plain scale would hide the small ones."""
+    lower, upper = np.asarray(lower, dtype=float), np.asarray(upper, dtype=float)
+    least = np.min(lower, where=lower > 0, initial=np.inf)
+    return bool(not (lower < 0).any() and np.nanmax(upper, initial=0) > LOG_RANGE * least)
+
+
+def name_ticks(axes: Axes, side: str, names: Iterable[str], **options: Any) -> None:
+    names = list(names)
+    getattr(axes, f"set_{side}ticks")(range(len(names)), names, parse_math=False, **options)
+
+
+class Panels:
+    """Axes in a grid, one for each title."""
+
+    def __init__(
+        self, ax: Target, titles: Sequence[str], height: float | None = None, across: int = 5
+    ) -> None:
+        count = len(titles)
+        if count > MOST_PANELS:
+            raise InputError(f"This would take {count:,} panels. Choose fewer with `where`.")
+        self.columns = min(
+            across, count if count < 4 else 2 if count == 4 else 3 + (count > 9) + (count > 20)
+        )
+        rows = -(-count // self.columns)
+        self._own = ax is None or isinstance(ax, Figure)
+        if ax is None:
+            import matplotlib.pyplot as plt
+
+            ax = plt.figure()
+        if isinstance(ax, Figure):
+            height = height or (3.6, 3.0, 2.4, 1.9, 1.55)[self.columns - 1]
+            ax.set_size_inches(WIDTH if count > 1 else 7.2, rows * height + 0.4)
+            ax.set_layout_engine("constrained")
+            self.axes = [ax.add_subplot(rows, self.columns, k + 1) for k in range(count)]
+        else:
+            self.axes = list(np.ravel(np.array(ax, dtype=object)))
+            if len(self.axes) != count:
+                raise InputError(
+                    f"This takes {plural(count, 'panel')}, but `ax` has {len(self.axes)}."
+                )
+        self.figure = self.axes[0].figure
+        for axes, title in zip(self.axes, titles, strict=True):
+            axes.set_title(textwrap.fill(title, 110 // self.columns), parse_math=False)
+            axes.tick_params(labelsize=8 if self.columns < 5 else 7)
+
+    def finish(
+        self, x: str, y: str | Sequence[str], legend: Mapping[str, Any] | None = None
+    ) -> Drawn:
+        """Label the outer axes, and put one legend above the panels."""
+        units = [y] * len(self.axes) if isinstance(y, str) else y
+        for k, (axes, unit) in enumerate(zip(self.axes, units, strict=True)):
+            if not self._own or k + self.columns >= len(self.axes):
+                axes.set_xlabel(x)
+            if not self._own or k % self.columns == 0 or unit != units[k - 1]:
+                axes.set_ylabel(textwrap.fill(unit, 50 if self.columns < 3 else 24))
+        if legend:
+            # matplotlib leaves out a label that starts with an underscore.
+            names = [f" {name}" if name.startswith("_") else name for name in legend]
+            if self._own:
+                room = self.figure.get_figwidth() * 13 // (max(map(len, names)) + 8)
+                columns = int(np.clip(room, 1, len(names)))
+                self.figure.legend(
+                    legend.values(), names, loc="outside upper center", ncols=columns
+                )
+            else:
+                self.axes[0].legend(legend.values(), names)
+        return self.axes[0] if len(self.axes) == 1 else np.array(self.axes, dtype=object)

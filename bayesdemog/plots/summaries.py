@@ -1,0 +1,128 @@
+"""Any result as one kind of frame, with ``centre``, ``lower``, ``upper`` and ``unit``."""
+
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from bayesdemog import display
+from bayesdemog.analysis.indicators import rate_draws
+from bayesdemog.analysis.quantity import Quantity
+from bayesdemog.analysis.scenario import Scenario
+from bayesdemog.analysis.schedule import age_bounds
+from bayesdemog.errors import InputError, choice, listing
+from bayesdemog.estimate import Estimate
+from bayesdemog.fit import Fit
+from bayesdemog.forecast import Forecast
+from bayesdemog.summary import COLUMNS
+from bayesdemog.tables.filters import matches
+from bayesdemog.tables.labels import leading_number
+from bayesdemog.tables.read import read_tables
+from bayesdemog.tables.table import as_text
+
+AXES = ("age", "duration", "cohort", "time", "born", "span")
+_CENTRES = ("median", "value", "rate", "probability", "survival", "count")
+_FIGURES = (*COLUMNS, *_CENTRES, "centre", "se", "variance_ratio", "unit", "observed", "p")
+
+
+def summary_of(source: Any, where: Mapping[str, Any] | None = None) -> pd.DataFrame:
+    """A quantity's or a table's rows, or else the source's rates."""
+    source = rate_draws(source) if isinstance(source, Scenario) else source
+    if isinstance(source, Quantity):
+        source = source.where(where) if where else source
+        table, where = source.table().assign(unit=source.unit), None
+    elif isinstance(source, Fit | Forecast | Estimate):
+        table = source.rates()
+    else:
+        table = read_tables({"plotted": source})["plotted"].frame
+    found = next((name for name in _CENTRES if name in table), None)
+    if found is None:
+        raise InputError(f"A table to plot needs one of the columns {listing(_CENTRES)}.")
+    table = selected(table, where)
+    centre = pd.to_numeric(table[found]).astype(float)
+    # A standard error is taken to be that of a positive number, such as a rate.
+    spread = (
+        np.exp(1.96 * pd.to_numeric(table["se"]) / centre.where(centre > 0))
+        if "se" in table
+        else np.nan
+    )
+    return table.assign(
+        centre=centre,
+        lower=pd.to_numeric(table.get("lower", centre / spread)),
+        upper=pd.to_numeric(table.get("upper", centre * spread)),
+        unit=table.get("unit", {"median": "", "value": "", "count": "people"}.get(found, found)),
+    )
+
+
+def selected(table: pd.DataFrame, where: Mapping[str, Any] | None) -> pd.DataFrame:
+    kept = np.ones(len(table), dtype=bool)
+    for name, condition in (where or {}).items():
+        labels = as_text(table[choice("A key of where", name, table.columns)])
+        given = labels != ""
+        kept &= given
+        kept[given] &= matches(name, labels[given], condition, strict=True)
+    if not kept.any():
+        raise InputError("`where` leaves no rows.")
+    return table[kept].reset_index(drop=True)
+
+
+def varying(table: pd.DataFrame, besides: Sequence[str] = ()) -> list[str]:
+    """The columns that tell a table's rows apart."""
+    skipped = (*_FIGURES, "component", *besides)
+    return [name for name in table if name not in skipped and len(set(as_text(table[name]))) > 1]
+
+
+def split(table: pd.DataFrame, columns: Sequence[str]) -> dict[str, pd.DataFrame]:
+    """The rows of each combination of some columns, under its name."""
+    if not columns:
+        return {"": table}
+    return {str(name): own for name, own in table.groupby(names(table, columns), sort=False)}
+
+
+def names(table: pd.DataFrame, columns: Sequence[str]) -> pd.Series:
+    """A name for each row. Numbers and ranges say which column they are from."""
+    parts = []
+    if "origin" in columns and "destination" in columns:
+        parts.append(flow_names(table).tolist())
+        columns = [name for name in columns if name not in ("origin", "destination")]
+    for name in columns:
+        words = [display.cell(name, value) for value in table[name]]
+        bare = {"origin": "from ", "destination": "to ", "start": "starting "}.get(name, "")
+        lead = f"{name} " if name != "time" else ""
+        parts.append(
+            [
+                word and (bare if bare or leading_number(word) is None else lead) + word
+                for word in words
+            ]
+        )
+    rows = [", ".join(filter(None, row)) for row in zip(*parts, strict=True)]
+    return pd.Series(rows or "", index=table.index, dtype=object)
+
+
+def flow_names(table: pd.DataFrame) -> pd.Series:
+    origin, destination = (as_text(table[side]) for side in ("origin", "destination"))
+    if "component" in table:
+        origin = np.where(origin == "", as_text(table["component"]), origin)
+    return pd.Series(origin + " → " + destination, index=table.index)
+
+
+def bounds(labels: pd.Series) -> np.ndarray:
+    """Where each label's interval starts and ends. An open one is as wide as the widest other."""
+    words = as_text(labels)
+    found = {}
+    for word in set(words):
+        lower, upper = age_bounds(word)
+        if labels.dtype.kind in "iuf" or labels.name == "time" or np.isnan(lower):
+            start = leading_number(word)
+            if start is None:
+                raise InputError(
+                    f'{labels.name} "{word}" is no number, so it has no place on an axis.'
+                )
+            lower = upper = float(word) if labels.dtype.kind == "f" else start
+        found[word] = lower, upper
+    out = np.array([found[word] for word in words])
+    widths = out[:, 1] - out[:, 0]
+    widest = np.max(widths, where=np.isfinite(widths), initial=1)
+    out[np.isinf(widths), 1] = out[np.isinf(widths), 0] + widest
+    return out

@@ -1,0 +1,154 @@
+"""The report's verdict, and the evidence for it."""
+
+import warnings
+from collections.abc import Iterator
+from typing import NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from bayesdemog import plots
+from bayesdemog.diagnosis import TOPICS, UNINFORMED, WEAK
+from bayesdemog.errors import DataWarning, InputError
+from bayesdemog.fit import Fit
+from bayesdemog.plots.checks import bfmi, inside
+from bayesdemog.reporting.parts import Part, table
+from bayesdemog.reporting.results import attempt
+
+# What a failed topic means, and what to do about it.
+ADVICE = {
+    "convergence": (
+        "the chains did not converge",
+        "Fit again with longer chains: raise tune and draws, or thin for an account. If that does "
+        "not help, drop or simplify the term that is named below.",
+    ),
+    "identification": (
+        "the data do not determine every rate",
+        "Publish the rates named below, and anything worked out from them, only as resting on "
+        "the prior. To learn them, add data or let them share terms with other rates.",
+    ),
+    "fit": (
+        "the model does not fit the data well",
+        "The intervals may be too narrow. See where the replicates miss, and add terms there, or "
+        "allow the source more error.",
+    ),
+    "agreement": (
+        "the sources disagree",
+        "Check that they count the same people and moves. Give a source that you doubt a bias "
+        "term with source=, or leave it out.",
+    ),
+}
+WORST_COUNTS, WEAKEST_RATES = 10, 20
+ACCEPT = "accept_"
+
+
+class Verdict(NamedTuple):
+    level: str  # "good", "care" or "bad"
+    headline: str
+    advice: list[str]
+
+
+def verdict(fit: Fit) -> Verdict:
+    if fit._prior_only:
+        advice = "Use this page to judge whether the prior is sensible, and then fit the data."
+        return Verdict(
+            "care", "These are not results: the draws come from the prior alone.", [advice]
+        )
+    findings = fit.diagnose().findings
+    failed = [topic for topic in TOPICS if any(f.topic == topic and not f.ok for f in findings)]
+    if not failed:
+        caution = "The intervals take the model to be right, and no check can prove that."
+        return Verdict("good", "You can use these results: every check passed.", [caution])
+    if "convergence" in failed:
+        # The other checks rest on the draws, so they mean little yet.
+        cause, advice = ADVICE["convergence"]
+        return Verdict("bad", f"Do not use these results: {cause}.", [advice])
+    causes, steps = zip(*(ADVICE[topic] for topic in failed), strict=True)
+    return Verdict("care", f"Use these results with care: {', and '.join(causes)}.", list(steps))
+
+
+def sources(fit: Fit) -> Iterator[Part]:
+    with warnings.catch_warnings(record=True) as caught:
+        warnings.simplefilter("always", DataWarning)
+        try:
+            frame, problem = fit.replicate().table(), None
+        except InputError as error:
+            problem = Part(f"The data could not be replicated. {error}")
+    if problem:
+        yield problem
+        return
+    yield from (Part(str(own.message)) for own in caught if own.category is DataWarning)
+    yield Part(
+        "The model makes the data anew from its draws. If it fits, about 95% of the real counts "
+        "lie inside their replicates' intervals, or more where it has many parameters, and the "
+        "gaps show no pattern."
+    )
+    counts = frame.assign(inside=inside(frame)).groupby(["data", "statistic"], sort=False)["inside"]
+    shares = counts.agg(counts="size", inside="sum").reset_index()
+    shares["per cent"] = (100 * shares["inside"] / shares["counts"]).round(1)
+    yield table("Counts inside their 95% intervals, from fit.replicate().", shares)
+    yield attempt("Observed against replicated counts.", plots.replicates, frame)
+    caption = "The gaps, in standard deviations of the replicates. The band is two either way."
+    yield attempt(caption, plots.replicates, frame, residuals=True)
+    missed = frame[~inside(frame)]
+    if len(missed):
+        gap = ((missed["observed"] - missed["mean"]) / missed["sd"]).abs()
+        worst = missed.loc[gap.sort_values(ascending=False).index]
+        yield table("The counts that are outside, the furthest first.", worst, WORST_COUNTS)
+
+
+def identification(fit: Fit) -> Iterator[Part]:
+    if fit._prior_only:
+        return
+    findings = [own for own in fit.diagnose().findings if own.topic == "identification"]
+    yield from (Part(own.text) for own in findings)
+    caption = "Prior and posterior. Where they are about as wide, the data said little."
+    yield attempt(caption, plots.prior_posterior, fit)
+    frame = fit.rates(expected=True)
+    weak = frame[frame["variance_ratio"] > WEAK].sort_values("variance_ratio", ascending=False)
+    if len(weak):
+        caption = (
+            "The rates in which the prior has most say. variance_ratio is the posterior variance "
+            f"of the log rate over the prior's: above {UNINFORMED}, the rate is mostly its prior."
+        )
+        yield table(caption, weak.drop(columns=["ess", "r_hat"]), WEAKEST_RATES)
+
+
+def sampling(fit: Fit) -> Iterator[Part]:
+    if fit._prior_only:
+        return
+    groups = fit.effects().groupby(["term", "parameter"], sort=False)
+    terms = groups.agg(values=("mean", "size"), ess=("ess", "min"), r_hat=("r_hat", "max"))
+    caption = "Each term's smallest effective sample size (ess) and largest R-hat."
+    yield table(caption, terms.reset_index())
+    if fit._has_account:
+        groups = fit.account().groupby("series", sort=False)
+        cells = groups.agg(varying=("r_hat", "count"), ess=("ess", "min"), r_hat=("r_hat", "max"))
+        yield table("The same for the account's cells, by series.", cells.reset_index())
+
+    stats = fit._groups["sample_stats"]
+    chains = pd.DataFrame({"chain": stats["chain"], "divergences": stats["diverging"].sum("draw")})
+    if stats.sizes["draw"] > 2:
+        chains["BFMI"] = bfmi(stats["energy"].values).round(2)
+    names = {"step_size": "step size", "n_steps": "steps in a draw"}
+    for key in (key for key in names if key in stats):
+        chains[names[key]] = [float(f"{own:.3g}") for own in stats[key].mean("draw").values]
+    caption = "Each chain. A BFMI below 0.3 means that it explores the tails slowly."
+    if fit._has_account:
+        caption += " In an account the counts change the energy too, which lowers the BFMI."
+    yield table(caption, chains)
+    accepted = {
+        str(k)[len(ACCEPT) :]: v.values for k, v in stats.items() if str(k).startswith(ACCEPT)
+    }
+    if accepted:
+        rows = [(key, _share(own)) for key, own in accepted.items()]
+        caption = "The share of the account step's moves that were accepted, by family."
+        yield table(caption, pd.DataFrame(rows, columns=["moves", "accepted"]))
+    caption = "Rank plots of the parameters that mix worst. Chains that agree have flat bars."
+    yield attempt(caption, plots.ranks, fit)
+    yield attempt("The energy, and its changes. They should be about as wide.", plots.energy, fit)
+
+
+def _share(rates: np.ndarray) -> str:
+    tried = rates[np.isfinite(rates)]
+    return f"{tried.mean():.0%}" if len(tried) else "not needed"

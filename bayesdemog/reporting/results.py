@@ -1,0 +1,147 @@
+"""The report's results: the account, the rates, and what follows from them."""
+
+import warnings
+from collections.abc import Iterator
+
+import numpy as np
+import pandas as pd
+
+from bayesdemog import plots
+from bayesdemog.analysis.indicators import transition_probabilities
+from bayesdemog.analysis.life_table import life_table
+from bayesdemog.errors import DataWarning, InputError
+from bayesdemog.fit import Fit
+from bayesdemog.plots.lines import MOST_BARS
+from bayesdemog.plots.schedules import MOST_MOVES, SIDES
+from bayesdemog.plots.style import COLOURS, MOST_PANELS
+from bayesdemog.plots.summaries import AXES, split, varying
+from bayesdemog.reporting.parts import Part, figure, table
+from bayesdemog.spec import text
+
+MOST_GROUPS = 12
+LARGEST_RESIDUALS = 20
+
+
+def attempt(caption: str, *arguments: object, **options: object) -> Part:
+    """A plot that would be too large to read gives way to a sentence that says so."""
+    try:
+        return figure(caption, *arguments, **options)  # type: ignore[arg-type]
+    except InputError as error:
+        return Part(f"Not drawn: {caption[0].lower()}{caption[1:]} {error}")
+
+
+def account(fit: Fit) -> Iterator[Part]:
+    if not fit._has_account:
+        return
+    totals = fit.account(by="time")
+    caption = "Totals: the population at each date, and each flow in the period that starts then."
+    yield attempt(caption, plots.curves, totals.assign(unit="people"), "time", panels="series")
+    yield table('Totals, from fit.account(by="time").', totals)
+    people = fit.account().query("series == 'population'")
+    columns = varying(people, ["time"])
+    if "state" in columns:
+        by_state = fit.account(by=["state", "time"]).query("series == 'population'")
+        yield attempt(
+            "The population of each state.", plots.curves, by_state.assign(unit="people"), "time"
+        )
+    if "age" in columns:
+        side = next(
+            (n for n in columns if n not in ("age", "state", "data") and people[n].nunique() == 2),
+            None,
+        )
+        ends = {"time": [text(people["time"].min()), text(people["time"].max())]}
+        yield attempt(
+            "The population by age, at the first and last dates.",
+            plots.pyramid,
+            fit,
+            side,
+            where=ends,
+        )
+
+
+def rates(fit: Fit) -> Iterator[Part]:
+    frame = fit.rates()
+    # Components that vary along the same column share a figure, while it has room.
+    figures: list[tuple[str | None, list[str], int]] = []
+    for name, own in frame.groupby("component", sort=False):
+        flows = split(own, SIDES)
+        along = next((a for a in AXES if any(a in varying(one) for one in flows.values())), None)
+        size = len(flows) if along else len(own)
+        room = MOST_MOVES if along else MOST_BARS
+        for k, (axis, names, used) in enumerate(figures):
+            if axis == along and used + size <= room:
+                figures[k] = axis, [*names, str(name)], used + size
+                break
+        else:
+            figures.append((along, [str(name)], size))
+    for along, names, size in figures:
+        caption = f"Rates by {along}." if along else "Rates."
+        if names == ["moves"] and size > (MOST_MOVES if along else MOST_BARS):
+            caption += " The moves are summed for each origin."
+        yield attempt(caption, plots.rates, fit, along, where={"component": names})
+
+    moves = frame[frame["component"] == "moves"].query("origin != ''")
+    if moves["origin"].nunique() > 2 and len(split(moves, SIDES)) > 6:
+        mean = moves.groupby([*SIDES, "unit"], sort=False)["median"].mean().reset_index()
+        over = " Each is the plain mean of its medians over ages, times and groups." * (
+            len(mean) < len(moves)
+        )
+        yield attempt(f"Rates of moving between states.{over}", plots.matrix, mean)
+    for name, own in frame.groupby("component", sort=False):
+        surfaces = {"age", "time"} <= set(varying(own)) and own["time"].nunique() > 4
+        if surfaces and len(split(own, varying(own, ["age", "time"]))) <= MOST_GROUPS:
+            yield attempt(f'"{name}" by time and age.', plots.lexis, own)
+    yield table(
+        "Every rate, from fit.rates().",
+        frame.drop(columns="component") if (frame["origin"] != "").all() else frame,
+    )
+
+
+def consequences(fit: Fit) -> list[Part]:
+    """A life table if the rates have ages, and otherwise a year's transitions."""
+    frame = fit.rates().query("origin != ''")
+    times = frame["time"].dropna() if "time" in frame else pd.Series()
+    where = {"time": list(map(text, {times.min(), times.max()}))} if len(times) else None
+    groups = len(split(frame, varying(frame, [*SIDES, "age", "time"])))
+    if fit._prior_only or groups > MOST_GROUPS or len(fit.model.rates.states.order) > len(COLOURS):
+        return []
+    with warnings.catch_warnings(record=True) as caught:
+        warnings.simplefilter("always", DataWarning)
+        try:
+            parts = list(_consequences(fit, "age" in varying(frame), where))
+        except InputError:
+            # Such as rates that depend on duration, which have a table of their own.
+            return []
+    notes = dict.fromkeys(str(own.message) for own in caught if own.category is DataWarning)
+    return [*map(Part, notes), *parts]
+
+
+def _consequences(fit: Fit, aged: bool, where: dict[str, list[str]] | None) -> Iterator[Part]:
+    states, unit = fit.model.rates.states, fit.model.rates.unit
+    if not aged:
+        found = transition_probabilities(fit, 1, where=where).table().drop(columns="span")
+        caption = f"Where people are one {unit} later, from bd.transition_probabilities(fit, 1)."
+        yield table(caption, found[found["upper"] > 0])
+        return
+    life = life_table(fit, where=where)
+    if not states.exits and any(np.isinf(course.ages[-1]) for _, course in life._courses):
+        life = life_table(fit, where=where, to=max(course.ages[-2] for _, course in life._courses))
+    start = f' that starts in "{states.names[0]}"' * (len(states.names) > 1)
+    caption = f'Expected {unit}s in each state between "age" and "to", for a cohort{start}.'
+    yield table(f"{caption} From bd.life_table(fit).", life._headline().table())
+    plot = plots.occupancy if len(states.order) > 2 or not states.exits else plots.survival
+    yield attempt(f"The course of a cohort{start}, at these rates.", plot, life)
+
+
+def own_tables(fit: Fit) -> Iterator[tuple[bool, Part]]:
+    """Each kind's own results, and whether each sets the model beside the data."""
+    for name in fit.tables:
+        frame, caption = fit.table(name), f'{name.capitalize()}, from fit.table("{name}").'
+        check = "observed" in frame or name in ("coverage", "residuals")
+        if name == "survival" and len(split(frame, varying(frame, ["duration"]))) <= MOST_PANELS:
+            yield check, attempt(caption, plots.survival, fit)
+        elif name == "residuals":
+            frame = frame.sort_values("median", key=np.abs, ascending=False)
+            yield check, table(f"{caption} The largest come first.", frame, LARGEST_RESIDUALS)
+        else:
+            yield check, table(caption, frame)
