@@ -71,8 +71,12 @@ def pyramid(
             look = {"align": "edge", "color": COLOURS[k], "alpha": 0.6, "lw": 0}
             legend[level] = axes.barh(lower, size * own["centre"], upper - lower, **look)
             axes.hlines((lower + upper) / 2, size * own["lower"], size * own["upper"], "k", lw=0.7)
-        reach = np.abs(axes.get_xlim()).max()
-        axes.set(xlim=(-reach * (len(levels) - 1), reach), ylim=(bounds(panel["age"]).min(), None))
+    # Dates of one population share a scale, but a small region would vanish on a large one's.
+    shared = not varying(table, ["age", "time", side or ""])
+    reaches = [np.abs(axes.get_xlim()).max() for axes in grid.axes]
+    for axes, own_reach in zip(grid.axes, reaches, strict=True):
+        reach = max(reaches) if shared else own_reach
+        axes.set(xlim=(-reach * (len(levels) - 1), reach), ylim=(bounds(table["age"]).min(), None))
         axes.xaxis.set_major_locator(
             MaxNLocator(6 if grid.columns < 3 else 3, symmetric=len(levels) > 1)
         )

@@ -89,7 +89,8 @@ def names(table: pd.DataFrame, columns: Sequence[str]) -> pd.Series:
     for name in columns:
         words = [display.cell(name, value) for value in table[name]]
         bare = {"origin": "from ", "destination": "to ", "start": "starting "}.get(name, "")
-        lead = f"{name} " if name != "time" else ""
+        dated = name == "time" and all((leading_number(w) or 0) > 999 for w in words if w)
+        lead = "" if dated else f"{name} "
         parts.append(
             [
                 word and (bare if bare or leading_number(word) is None else lead) + word

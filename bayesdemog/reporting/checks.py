@@ -103,7 +103,7 @@ def identification(fit: Fit) -> Iterator[Part]:
     findings = [own for own in fit.diagnose().findings if own.topic == "identification"]
     yield from (Part(own.text) for own in findings)
     caption = "Prior and posterior. Where they are about as wide, the data said little."
-    yield attempt(caption, plots.prior_posterior, fit)
+    yield attempt(caption, plots.prior_posterior, fit, most=WEAKEST_RATES)
     frame = fit.rates(expected=True)
     weak = frame[frame["variance_ratio"] > WEAK].sort_values("variance_ratio", ascending=False)
     if len(weak):
@@ -134,8 +134,6 @@ def sampling(fit: Fit) -> Iterator[Part]:
     for key in (key for key in names if key in stats):
         chains[names[key]] = [float(f"{own:.3g}") for own in stats[key].mean("draw").values]
     caption = "Each chain. A BFMI below 0.3 means that it explores the tails slowly."
-    if fit._has_account:
-        caption += " In an account the counts change the energy too, which lowers the BFMI."
     yield table(caption, chains)
     accepted = {
         str(k)[len(ACCEPT) :]: v.values for k, v in stats.items() if str(k).startswith(ACCEPT)
@@ -151,4 +149,4 @@ def sampling(fit: Fit) -> Iterator[Part]:
 
 def _share(rates: np.ndarray) -> str:
     tried = rates[np.isfinite(rates)]
-    return f"{tried.mean():.0%}" if len(tried) else "not needed"
+    return f"{tried.mean():.0%}" if len(tried) else "none tried"

@@ -92,7 +92,7 @@ def rates(fit: Fit) -> Iterator[Part]:
         if surfaces and len(split(own, varying(own, ["age", "time"]))) <= MOST_GROUPS:
             yield attempt(f'"{name}" by time and age.', plots.lexis, own)
     yield table(
-        "Every rate, from fit.rates().",
+        "The rates, from fit.rates().",
         frame.drop(columns="component") if (frame["origin"] != "").all() else frame,
     )
 
