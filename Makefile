@@ -5,7 +5,7 @@ RESULTS ?= results
 # The tests use two processes, and a threaded BLAS would only compete with them.
 PYTEST := OMP_NUM_THREADS=1 OPENBLAS_NUM_THREADS=1 $(BIN)/python -m pytest -n 2 --dist loadfile
 
-.PHONY: demo test test-slow bench lint wheel-check
+.PHONY: demo test test-slow docs-check notebooks bench lint wheel-check
 
 demo: $(VENV)/.installed
 	$(BIN)/bayesdemog fit models/dutch-marriage/model.toml --out $(RESULTS)/dutch-marriage
@@ -16,6 +16,14 @@ test: $(VENV)/.installed-test
 
 test-slow: $(VENV)/.installed-test
 	$(PYTEST) -q -m slow
+
+# The manual's code and the notebooks, with short chains, and the report in Chromium.
+docs-check: $(VENV)/.installed-test $(VENV)/.installed-docs
+	$(PYTEST) -q tests_docs
+
+# Runs the notebooks in full, and stores their outputs.
+notebooks: $(VENV)/.installed-docs
+	$(BIN)/python -m tests_docs.notebooks
 
 # Each takes from a few minutes to half an hour. Their pages in docs/ say how to run one part.
 bench: $(VENV)/.installed-test

@@ -9,9 +9,9 @@ import pandas as pd
 
 from bayesdemog.spec import text
 
-MOST_ROWS = 40
+MOST_ROWS, MOST_RATES = 40, 12
 _FIXED = {"ess": "{:,.0f}", "r_hat": "{:.3f}", "variance_ratio": "{:.2f}", "p": "{:.3f}"}
-_FIGURES = ("mean", "sd", "median", "lower", "upper", "value", "observed", *_FIXED)
+_FIGURES = ("mean", "sd", "median", "lower", "upper", "value", "rate", "se", "observed", *_FIXED)
 
 
 def cell(column: str, value: Any) -> str:
@@ -66,3 +66,14 @@ def outline(lines: Iterable[str]) -> str:
 
 def box(*parts: str) -> str:
     return f'<div class="tex2jax_ignore mathjax_ignore">{"".join(parts)}</div>'
+
+
+def first_rates(rates: pd.DataFrame) -> str:
+    spare = ["mean", "sd", *["component"] * bool((rates["origin"] != "").all())]
+    shown = rates[:MOST_RATES].drop(columns=spare, errors="ignore")
+    more = f"<p>The first {len(shown)} of {len(rates):,} rows of <code>rates()</code>.</p>"
+    return table(shown) + more * (len(shown) < len(rates))
+
+
+def fit(title: str, diagnosis: str, rates: pd.DataFrame) -> str:
+    return box(heading(title), outline(diagnosis.splitlines()), first_rates(rates))

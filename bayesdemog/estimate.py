@@ -5,6 +5,7 @@ from collections.abc import Callable, Mapping
 import numpy as np
 import pandas as pd
 
+from bayesdemog import display
 from bayesdemog.errors import choice
 from bayesdemog.states import Flow
 
@@ -63,3 +64,6 @@ class Estimate:
 
     def __repr__(self) -> str:
         return f"Estimate(method={self.method!r}, tables={self.tables})"
+
+    def _repr_html_(self) -> str:
+        return display.box(display.heading(repr(self)), display.first_rates(self.rates()))

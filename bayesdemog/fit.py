@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from bayesdemog import compat, storage
+from bayesdemog import compat, display, storage
 from bayesdemog.diagnosis import Diagnosis, diagnose
 from bayesdemog.errors import InputError, choice, listing, number, plural, whole
 from bayesdemog.forecast import Forecast
@@ -264,6 +264,9 @@ class Fit:
         size = f"{plural(self.settings['chains'], 'chain')} of {self.settings['draws']:,} draws"
         data = "the prior" if self._prior_only else listing(self.model.data)
         return f"Fit to {data}: {size}, seed {self.settings['seed']}"
+
+    def _repr_html_(self) -> str:
+        return display.fit(repr(self), repr(self.diagnose()), self.rates())
 
 
 def load(path: str | os.PathLike[str]) -> Fit:

@@ -9,6 +9,7 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
+from bayesdemog import display
 from bayesdemog.checkpoint import saved_run
 from bayesdemog.errors import DataWarning, InputError, choice, listing, whole
 from bayesdemog.estimate import Estimate
@@ -188,6 +189,9 @@ class Model:
         for name, entry in self.data.items():
             lines += [f'Data "{name}" ({entry.kind})', *(f"  {line}" for line in entry.describe())]
         return "\n".join(lines)
+
+    def _repr_html_(self) -> str:
+        return display.box(display.outline(repr(self).splitlines()))
 
 
 def classical(

@@ -1,45 +1,65 @@
-"""The code in the manual runs."""
+"""The manual is whole. ``make docs-check`` runs its code, and the notebooks."""
 
+import inspect
+import json
 import re
-import runpy
 
 import pytest
 
 import bayesdemog as bd
+from bayesdemog.kind import DataKind
 from tests.support import ROOT
 
-PAGES = [
-    "README.md",
-    "docs/rates.md",
-    "docs/registration.md",
-    "docs/account.md",
-    "docs/architecture.md",
-]
+PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+NOTEBOOKS = sorted((ROOT / "notebooks").glob("*.ipynb"))
 
 
-@pytest.mark.parametrize("page", PAGES)
-def test_a_pages_examples_run(page, tmp_path, monkeypatch):
-    """Fits draw from the prior here. Sampling has tests of its own."""
-    fit = bd.Model.fit
-    monkeypatch.setattr(
-        bd.Model, "fit", lambda model, **given: fit(model, **given, prior_only=True)
-    )
-    monkeypatch.chdir(tmp_path)
-    blocks = re.findall(
-        r"```python\n(.*?)```", (ROOT / page).read_text(encoding="utf-8"), re.DOTALL
-    )
-    assert blocks
-    (tmp_path / "page.py").write_text("\n".join(blocks), encoding="utf-8")
-    runpy.run_path("page.py")
+def links(page):
+    found = re.findall(r"\]\((?!http)([^)#]*)#?([^)]*)\)", page.read_text(encoding="utf-8"))
+    return [((page.parent / file).resolve() if file else page, anchor) for file, anchor in found]
 
 
-def test_every_link_between_pages_leads_somewhere():
-    for page in [ROOT / "README.md", *(ROOT / "docs").glob("*.md")]:
-        for target in re.findall(r"\]\((?!http|#)([^)#]+)", page.read_text(encoding="utf-8")):
-            assert (page.parent / target).exists(), f"{page.name}: {target}"
+def test_every_link_leads_somewhere():
+    for page in PAGES:
+        for target, anchor in links(page):
+            assert target.exists(), f"{page.name}: {target}"
+            if anchor:
+                titles = re.findall(r"^#+ (.*)", target.read_text(encoding="utf-8"), re.MULTILINE)
+                slugs = [re.sub(r"[^\w -]", "", own.lower()).replace(" ", "-") for own in titles]
+                assert anchor in slugs, f"{page.name}: {target.name}#{anchor}"
 
 
-@pytest.mark.slow
-def test_the_notebook_finds_that_the_divorced_remarried_more_slowly():
-    found = runpy.run_path(str(ROOT / "notebooks" / "dutch_marriage.py"))
-    assert float(found["gap"].quantile(0.5)) == pytest.approx(-0.125, abs=0.02)
+def test_the_readme_leads_to_every_page_and_notebook():
+    reached = {target for target, _ in links(PAGES[0])}
+    assert [own.name for own in PAGES[1:] + NOTEBOOKS if own.resolve() not in reached] == []
+
+
+def test_the_api_page_has_every_public_name_and_no_other():
+    page = (ROOT / "docs" / "api.md").read_text(encoding="utf-8")
+    assert set(re.findall(r"`bd\.(\w+)", page)) == set(bd.__all__)
+    for module in (bd.plots, bd.ctmc):
+        short = module.__name__.rpartition(".")[2]
+        assert set(re.findall(rf"`bd\.{short}\.(\w+)", page)) == set(module.__all__)
+    # A data kind's protocol is for those who write one, and has a page of its own.
+    protocol = set(dir(DataKind))
+    for name in bd.__all__:
+        own = getattr(bd, name)
+        if inspect.isclass(own) and own.__module__ != "bayesdemog.kind":
+            rows = "".join(line for line in page.splitlines() if f"`bd.{name}" in line)
+            methods = {key for key in vars(own) if not key.startswith("_")}
+            methods -= protocol if issubclass(own, DataKind) else set()
+            callables = [key for key in methods if hasattr(vars(own)[key], "__get__")]
+            assert [key for key in callables if f"`.{key}" not in rows] == [], name
+
+
+@pytest.mark.parametrize("file", NOTEBOOKS, ids=lambda file: file.stem)
+def test_a_notebook_is_stored_small_with_clean_outputs(file):
+    cells = json.loads(file.read_text(encoding="utf-8"))["cells"]
+    code = [cell for cell in cells if cell["cell_type"] == "code"]
+    assert [cell["execution_count"] for cell in code] == list(range(1, len(code) + 1))
+    outputs = [own for cell in code for own in cell["outputs"]]
+    assert outputs and file.stat().st_size < 400_000
+    for own in outputs:
+        assert own["output_type"] != "error" and own.get("name") != "stderr"
+        words = "".join(own.get("text", own.get("data", {}).get("text/plain", "")))
+        assert not re.search(r"(?<![\w.])/\w+/|Warning|Converged: NO", words), words

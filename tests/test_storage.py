@@ -44,7 +44,7 @@ def test_odd_labels_terms_and_files_survive(tmp_path):
 
     bd.report(again, tmp_path / "report.html")
     page = (tmp_path / "report.html").read_text()
-    assert "&lt;b&gt;" in page and "<b>" not in page and "http" not in page
+    assert "&lt;b&gt;" in page and "<b>" not in page and "://" not in page
 
 
 @pytest.mark.parametrize("file", sorted(FIXTURES.glob("*.nc")), ids=lambda file: file.name)

@@ -62,7 +62,9 @@ def scale(axes: Axes, side: str, log: bool = False, dates: bool = False) -> None
         axis.set_major_locator(LogLocator(subs=subs, numticks=6))
         axis.set_minor_formatter(NullFormatter())
     else:
-        axis.set_major_locator(MaxNLocator(5 if dates else "auto", steps=[1, 2, 5, 10], integer=dates))
+        axis.set_major_locator(
+            MaxNLocator(5 if dates else "auto", steps=[1, 2, 5, 10], integer=dates)
+        )
     axis.set_major_formatter(FuncFormatter((lambda x, _: f"{x:.10g}") if dates else number))
 
 

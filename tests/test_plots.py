@@ -1,0 +1,133 @@
+"""The plots draw the numbers that the tables give, under labels that stay text."""
+
+from itertools import combinations
+
+import numpy as np
+import pandas as pd
+import pytest
+from matplotlib.figure import Figure
+from matplotlib.text import Text
+from numpy.testing import assert_allclose
+
+import bayesdemog as bd
+from bayesdemog import compat
+from bayesdemog.plots.checks import bfmi
+from tests.analysis.support import with_draws
+from tests.support import ROOT, crossed
+
+# Set as mathematics, the last of these could not be drawn at all.
+ODD = ["<script>", "$x$", "=1+1", "_low", r"$\nothing$"]
+AGES = ["0-9", "10-29", "30+"]
+
+
+def regional(names):
+    states = bd.States(names)
+    years = crossed(state=names, age=AGES).assign(count=1000.0)
+    flows = pd.DataFrame(states.pairs, columns=["origin", "destination"])
+    flows = flows.merge(crossed(age=AGES), how="cross").assign(count=10)
+    terms = {"level": bd.Fixed(sd=0.2), "age": bd.Walk("age", per="all", scale=0.05)}
+    data = {"register": bd.Registration(flows=flows, exposure=years)}
+    return with_draws(bd.Model(bd.Rates(states, terms), data), draws=10)
+
+
+def words(axes):
+    figure = np.ravel(axes)[0].figure
+    figure.draw_without_rendering()
+    return [own for own in figure.findobj(Text) if own.get_text()]
+
+
+def test_rates_have_their_medians_bands_and_direct_estimates():
+    fit = regional(["north", "south"])
+    first, second = bd.plots.rates(fit, direct=True, ax=Figure())
+    table = fit.rates().query("origin == 'south'")
+    assert (second.get_title(), first.get_ylabel()) == ("south → north", "per person-year")
+    assert_allclose(second.lines[0].get_xydata(), np.c_[[5, 20, 40], table["median"]])
+    band = second.collections[0].get_paths()[0].vertices[:, 1]
+    assert set(band) == {*table["lower"], *table["upper"]}
+    assert_allclose(second.lines[1].get_ydata(), 0.01)
+
+
+def test_odd_names_stay_text_in_every_plot():
+    fit = regional(ODD)
+    people = crossed(state=ODD, age=AGES).assign(count=100)
+    one = {"origin": ODD[-1], "age": "30+"}
+    for axes in (
+        bd.plots.rates(fit, where={"origin": ODD[-1]}, ax=Figure()),
+        bd.plots.rates(fit, where=one, ax=Figure()),
+        bd.plots.matrix(fit, where={"age": "30+"}, ax=Figure()),
+        bd.plots.occupancy(fit, ax=Figure()),
+        bd.plots.prior_posterior(fit, where=one, ax=Figure()),
+        bd.plots.pyramid(people, None, ax=Figure()),
+    ):
+        for name in ODD:
+            found = [own for own in words(axes) if name in own.get_text()]
+            assert found and not any(own.get_parse_math() for own in found)
+
+
+def test_27_regions_are_readable():
+    names = [f"Region number {k}" for k in range(27)]
+    fit = regional(names)
+    panels = bd.plots.rates(fit, ax=Figure())
+    leaving = bd.rate_draws(fit).where(origin=names[3]).sum("destination").table()
+    assert len(panels) == 27 and panels[3].get_title().startswith(names[3])
+    assert_allclose(panels[3].lines[0].get_ydata(), leaving["median"])
+    grid = bd.plots.matrix(fit, where={"age": "30+"}, ax=Figure())
+    words(panels), words(grid)
+    for labels in ([own.title for own in panels], grid.get_xticklabels(), grid.get_yticklabels()):
+        boxes = [own.get_window_extent() for own in labels]
+        assert len(boxes) == 27 and not any(a.overlaps(b) for a, b in combinations(boxes, 2))
+
+
+def test_grids_put_each_value_in_its_place():
+    cells = crossed(time=[2005, 2000], age=AGES).assign(rate=[1, 2, 3, 4, 5, 6])
+    mesh = bd.plots.lexis(cells, ax=Figure()).collections[0]
+    assert mesh.get_array().tolist() == [[4, 1], [5, 2], [6, 3]]
+    assert mesh.get_coordinates()[:, 0, 1].tolist() == [0, 10, 30, 50]
+    moves = pd.DataFrame({"origin": ["a", "b"], "destination": ["b", "a"], "rate": [3, 1]})
+    assert bd.plots.matrix(moves, ax=Figure()).images[0].get_array().tolist() == [
+        [None, 3],
+        [1, None],
+    ]
+
+
+def test_a_pyramids_areas_are_its_people():
+    people = crossed(sex=["f", "m"], age=AGES).assign(count=[10, 40, 30, 12, 38, 20])
+    axes = bd.plots.pyramid(people, ax=Figure().add_subplot())
+    assert_allclose(
+        [bar.get_width() * bar.get_height() for bar in axes.patches], [-10, -40, -30, 12, 38, 20]
+    )
+    assert axes.get_xlabel() == "people in each year of age"
+
+
+def test_survival_curves_come_from_a_life_table_or_an_estimate():
+    x, y = bd.plots.survival(pd.DataFrame({"rate": [0.1]}), ax=Figure()).lines[0].get_data()
+    assert_allclose(y, np.exp(-0.1 * x))
+    assert len(x) > 50 and y[-1] < 0.06
+    stays = bd.Durations(pd.DataFrame({"lower": [1, 2, 3, 4], "upper": [1, 2, 3, 4]}))
+    line = bd.plots.survival(bd.classical(bd.States(exits="left"), stays), ax=Figure()).lines[0]
+    assert line.get_drawstyle() == "steps-post"
+    assert dict(line.get_xydata())[2] == pytest.approx(0.5)
+
+
+def test_the_checks_of_a_sampled_fit():
+    fit = bd.load(ROOT / "tests" / "fixtures" / "format-1-registration.nc")
+    table = fit.replicate().table()
+    table.loc[0, "observed"] *= 2
+    axes = bd.plots.replicates(table, ax=Figure())
+    assert axes.lines[1].get_xdata().tolist() == [table["observed"][0]]
+    assert f"{len(table) - 1} of {len(table)} inside" in axes.get_title()
+    worst = fit.effects().sort_values("r_hat").iloc[-1]
+    assert worst["applies_to"] in bd.plots.ranks(fit, most=1, ax=Figure()).get_title()
+    energies = fit.draws.sample_stats["energy"].values
+    theirs = compat.import_arviz().bfmi(fit.draws)
+    assert_allclose(bfmi(energies), theirs["energy"] if hasattr(theirs, "data_vars") else theirs)
+
+
+def test_a_plot_that_cannot_be_drawn_says_why():
+    cells = crossed(group=range(70), time=[1, 2], age=AGES).assign(rate=1)
+    with pytest.raises(bd.InputError, match="take 70 panels"):
+        bd.plots.lexis(cells, ax=Figure())
+    with pytest.raises(bd.InputError, match='needs values by "origin"'):
+        bd.plots.matrix(cells, ax=Figure())
+    with pytest.raises(bd.InputError, match="2 panels, but `ax` has 1"):
+        bd.plots.lexis(cells, where={"group": [1, 2]}, ax=Figure().add_subplot())
