@@ -61,5 +61,6 @@ def test_a_notebook_is_stored_small_with_clean_outputs(file):
     assert outputs and file.stat().st_size < 400_000
     for own in outputs:
         assert own["output_type"] != "error" and own.get("name") != "stderr"
-        words = "".join(own.get("text", own.get("data", {}).get("text/plain", "")))
-        assert not re.search(r"(?<![\w.])/\w+/|Warning|Converged: NO", words), words
+        shown = own.get("data", {})
+        words = "".join([*own.get("text", ""), *shown.get("text/plain", ""), *shown.get("text/html", "")])
+        assert not re.search(r"(?<![\w.<])/\w+/|Warning|Converged: NO", words), words

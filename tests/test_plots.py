@@ -106,7 +106,7 @@ def test_survival_curves_come_from_a_life_table_or_an_estimate():
     stays = bd.Durations(pd.DataFrame({"lower": [1, 2, 3, 4], "upper": [1, 2, 3, 4]}))
     line = bd.plots.survival(bd.classical(bd.States(exits="left"), stays), ax=Figure()).lines[0]
     assert line.get_drawstyle() == "steps-post"
-    assert dict(line.get_xydata())[2] == pytest.approx(0.5)
+    assert_allclose(line.get_xydata(), [[0, 1], [1, 0.75], [2, 0.5], [3, 0.25], [4, 0]], atol=1e-6)
 
 
 def test_the_checks_of_a_sampled_fit():

@@ -13,6 +13,7 @@ from bayesdemog.analysis.quantity import Quantity, column, crossed
 from bayesdemog.analysis.scenario import RateSource, Scenario, schedule_of
 from bayesdemog.analysis.schedule import Schedule, Surface
 from bayesdemog.errors import InputError, choice, number
+from bayesdemog.estimate import Estimate
 from bayesdemog.fit import Fit
 from bayesdemog.rates.grid import ROUNDING
 from bayesdemog.tables.labels import age_label
@@ -234,6 +235,8 @@ def hazard_ratios(
             at = {**(at or {}), column: [number("against", base), base + 1]}
         column = f"at_{column}" if column in ("age", "time") else column
     rates = rate_draws(source, at=at, where=where)
+    if isinstance(fit, Estimate) and column in rates.labels and rates.labels[column].nunique() == 1:
+        raise InputError(f'The estimate has rates at one {column} only. See its table("ratios").')
     rates.name = "hazard"
     return rates.ratio(column, against)
 

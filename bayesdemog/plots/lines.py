@@ -210,6 +210,10 @@ def survival(source: Any, *, where: Where = None, ax: Target = None) -> Drawn:
     panels, lines = arranged(table, varying(table, [along]))
     # An estimate that assumes no shape for the hazard is a step function.
     steps = own and isinstance(source, Estimate) and source.method != "mle"
+    if steps:
+        first = table.loc[[own[along].idxmin() for own in split(table, panels + lines).values()]]
+        whole = first[first[along] > 0].assign(duration=0, centre=1.0, lower=1.0, upper=1.0)
+        table = pd.concat([whole, table], ignore_index=True)
     drawn = draw_curves(split(table, panels), along, lines, ax, steps=steps)
     for axes in np.ravel(drawn):
         axes.set_ylim(bottom=0)
