@@ -2,6 +2,7 @@
 
 from collections.abc import Iterable
 from html import escape
+from numbers import Integral, Real
 from typing import Any
 
 import numpy as np
@@ -16,17 +17,14 @@ _FIGURES = ("mean", "sd", "median", "lower", "upper", "value", "rate", "se", "ob
 
 def cell(column: str, value: Any) -> str:
     """Four significant digits for a figure. A label is only rid of a long tail of decimals."""
-    if not isinstance(value, float | np.number):
-        return (
-            text(value)
-            if column not in _FIGURES or isinstance(value, str)
-            else cell(column, float(value))
-        )
-    if np.isnan(value):
+    if not isinstance(value, Real) or (column not in _FIGURES and isinstance(value, Integral)):
+        return text(value)
+    figure = float(value)
+    if np.isnan(figure):
         return ""
     if column not in _FIGURES:
-        return f"{value:.7g}"
-    return _FIXED.get(column, "{:,.0f}" if abs(value) >= 1000 else "{:.4g}").format(value)
+        return f"{figure:.7g}"
+    return _FIXED.get(column, "{:,.0f}" if abs(figure) >= 1000 else "{:.4g}").format(figure)
 
 
 def as_strings(frame: pd.DataFrame) -> pd.DataFrame:

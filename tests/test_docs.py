@@ -62,5 +62,7 @@ def test_a_notebook_is_stored_small_with_clean_outputs(file):
     for own in outputs:
         assert own["output_type"] != "error" and own.get("name") != "stderr"
         shown = own.get("data", {})
-        words = "".join([*own.get("text", ""), *shown.get("text/plain", ""), *shown.get("text/html", "")])
+        words = "".join(
+            [*own.get("text", ""), *shown.get("text/plain", ""), *shown.get("text/html", "")]
+        )
         assert not re.search(r"(?<![\w.<])/\w+/|Warning|Converged: NO", words), words

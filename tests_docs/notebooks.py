@@ -1,4 +1,4 @@
-"""Run notebooks. As a script, it stores their outputs: ``python -m tests_docs.notebooks [FILE]``."""
+"""Run notebooks. To store their outputs: ``python -m tests_docs.notebooks [FILE]``."""
 
 import sys
 from pathlib import Path

@@ -20,7 +20,8 @@ class Cohorts:
 
     def __init__(self, plan: Plan, part: slice, rng: np.random.Generator | None) -> None:
         self.plan, self.rng, self._middles = plan, rng, plan.ages + plan.width / 2
-        surfaces = [*plan.moves, *(own.surface for own in (*plan.births, *plan.inflows))]
+        surfaces = [*plan.moves, *(own.surface for own in plan.births)]
+        surfaces += [own.surface for own in plan.inflows]
         self._values = {surface: surface.values(part) for surface in surfaces}
         self._matrices: dict[Surface, tuple[int, np.ndarray, np.ndarray]] = {}
         self.emptied = False

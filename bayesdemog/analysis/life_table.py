@@ -277,7 +277,8 @@ class LifeTable:
                 f'These measures need a table that starts in "{given["single"]}", and in which '
                 f'"{given["married"]}" is not an exit.'
             )
-        parts, named = [], []
+        parts = []
+        named: list[str] = []
 
         def compute(life: Passage) -> np.ndarray:
             found = measures.marriage(life, place)
@@ -344,10 +345,8 @@ class LifeTable:
 
     def _headline(self) -> Quantity:
         found = self.expectancy()
-        first = found.labels.groupby(group_codes(found.labels.drop(columns=["age", "state"])))[
-            "age"
-        ]
-        rows = (found.labels["age"] == first.transform("min")).to_numpy()
+        ages, group = found.labels["age"], group_codes(found.labels.drop(columns=["age", "state"]))
+        rows = (ages == ages.groupby(group).transform("min")).to_numpy()
         return found._like(found.labels[rows], found._values[..., rows])
 
     def __repr__(self) -> str:

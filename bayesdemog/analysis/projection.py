@@ -155,7 +155,7 @@ def _shown_ages(plan: Plan, people: Population) -> np.ndarray:
         return np.array([0, np.inf])
     edges, width = people.ages, _usual_width(people)
     below = np.append(np.arange(edges[0], plan.ages[0], -width), plan.ages[0])
-    above = (
+    above: Any = (
         np.arange(edges[-1], plan.ages[-1] + width - 1e-6, width) if np.isfinite(edges[-1]) else []
     )
     return np.unique(np.concatenate([below, edges, above]).round(ROUNDING))

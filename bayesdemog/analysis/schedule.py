@@ -73,7 +73,7 @@ class Schedule:
 
     @cached_property
     def averaged(self) -> list[str]:
-        """Columns that only divide a square of age and time, whose rate is the mean of its parts."""
+        """Columns that only divide a square of age and time, whose rate is its parts' mean."""
         found = ["triangle"]
         if "cohort" in self.labels and "age" in self.labels:
             keys = self.labels.drop(columns=["cohort", "triangle"], errors="ignore")

@@ -221,6 +221,6 @@ def energy(fit: Fit, *, ax: Target = None) -> Drawn:
     )
     for k, (name, own) in enumerate(parts.items()):
         density = np.histogram(own, edges, density=True)[0]
-        look = {"fill": True, "alpha": 0.45} if k == 0 else {"lw": 1.5}
+        look: dict[str, Any] = {"fill": True, "alpha": 0.45} if k == 0 else {"lw": 1.5}
         legend[name] = grid.axes[0].stairs(density, edges, color=COLOURS[k], **look)
     return grid.finish("energy less its mean", "density", legend)

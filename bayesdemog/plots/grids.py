@@ -127,7 +127,7 @@ def matrix(source: Any, *, where: Where = None, ax: Target = None) -> Drawn:
         )
         for row, column in np.argwhere(np.isfinite(cells) & (size <= MOST_WRITTEN)):
             value = cells[row, column]
-            *colour, alpha = image.cmap(image.norm(np.array([value])))[0]
+            *colour, alpha = np.ravel(image.cmap(image.norm(np.array([value]))))
             dark = alpha > 0 and np.dot(colour, [0.3, 0.6, 0.1]) < 0.5
             word = f"{value:,.0f}" if abs(value) >= 100 else f"{value:.3g}"
             axes.text(

@@ -39,9 +39,14 @@ def draw_curves(
         for key, own in split(table, lines).items():
             k, x = keys.index(key) % len(COLOURS), bounds(own[along]).mean(axis=1)
             own, x = own.iloc[np.argsort(x)], np.sort(x)
-            band = {"color": COLOURS[k], "alpha": 0.2, "lw": 0, "step": "post" if steps else None}
+            band: dict[str, Any] = {
+                "color": COLOURS[k],
+                "alpha": 0.2,
+                "lw": 0,
+                "step": "post" if steps else None,
+            }
             axes.fill_between(x, own["lower"], own["upper"], **band)
-            look = {
+            look: dict[str, Any] = {
                 "color": COLOURS[k],
                 "ls": DASHES[k],
                 "lw": 1.3,

@@ -109,7 +109,7 @@ class Panels:
                 raise InputError(
                     f"This takes {plural(count, 'panel')}, but `ax` has {len(self.axes)}."
                 )
-        self.figure = self.axes[0].figure
+        self.figure: Any = self.axes[0].figure
         for axes, title in zip(self.axes, titles, strict=True):
             axes.set_title(textwrap.fill(title, 110 // self.columns), parse_math=False)
             axes.tick_params(labelsize=8 if self.columns < 5 else 7)

@@ -2,6 +2,7 @@
 
 import warnings
 from collections.abc import Iterator
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -9,7 +10,7 @@ import pandas as pd
 from bayesdemog import plots
 from bayesdemog.analysis.indicators import transition_probabilities
 from bayesdemog.analysis.life_table import life_table
-from bayesdemog.errors import DataWarning, InputError
+from bayesdemog.errors import DataWarning, InputError, listing
 from bayesdemog.fit import Fit
 from bayesdemog.plots.lines import MOST_BARS
 from bayesdemog.plots.schedules import MOST_MOVES, SIDES
@@ -22,10 +23,10 @@ MOST_GROUPS = 12
 LARGEST_RESIDUALS = 20
 
 
-def attempt(caption: str, *arguments: object, **options: object) -> Part:
+def attempt(caption: str, *arguments: Any, **options: Any) -> Part:
     """A plot that would be too large to read gives way to a sentence that says so."""
     try:
-        return figure(caption, *arguments, **options)  # type: ignore[arg-type]
+        return figure(caption, *arguments, **options)
     except InputError as error:
         return Part(f"Not drawn: {caption[0].lower()}{caption[1:]} {error}")
 
@@ -128,6 +129,7 @@ def _consequences(fit: Fit, aged: bool, where: dict[str, list[str]] | None) -> I
         life = life_table(fit, where=where, to=max(course.ages[-2] for _, course in life._courses))
     start = f' that starts in "{states.names[0]}"' * (len(states.names) > 1)
     caption = f'Expected {unit}s in each state between "age" and "to", for a cohort{start}.'
+    caption += f" Each of {listing(states.exits)} ends a life." * (len(states.exits) > 1)
     yield table(f"{caption} From bd.life_table(fit).", life._headline().table())
     plot = plots.occupancy if len(states.order) > 2 or not states.exits else plots.survival
     yield attempt(f"The course of a cohort{start}, at these rates.", plot, life)
