@@ -11,6 +11,7 @@ if TYPE_CHECKING:
     from bayesdemog.account.data import Account
     from bayesdemog.account.source import Source
     from bayesdemog.account.step import AccountStep
+    from bayesdemog.analysis.compare import compare
     from bayesdemog.analysis.indicators import (
         hazard_ratios,
         long_run,
@@ -23,6 +24,7 @@ if TYPE_CHECKING:
     from bayesdemog.analysis.projection import project
     from bayesdemog.analysis.quantity import Quantity
     from bayesdemog.analysis.scenario import Scenario
+    from bayesdemog.blocks import add_data, basis
     from bayesdemog.errors import DataWarning, InputError
     from bayesdemog.estimate import Estimate
     from bayesdemog.fit import Fit, load
@@ -69,9 +71,12 @@ _HOMES = {
     "States": "states",
     "Stocks": "stocks.data",
     "Walk": "rates.terms",
+    "add_data": "blocks",
+    "basis": "blocks",
     "classical": "model",
     "hazard_ratios": "analysis.indicators",
     "life_table": "analysis.life_table",
+    "compare": "analysis.compare",
     "load": "fit",
     "long_run": "analysis.indicators",
     "mean_stays": "analysis.indicators",
@@ -110,7 +115,10 @@ __all__ = [
     "States",
     "Stocks",
     "Walk",
+    "add_data",
+    "basis",
     "classical",
+    "compare",
     "ctmc",
     "hazard_ratios",
     "life_table",

@@ -296,6 +296,12 @@ def total_fertility(
         labels = crossed(groups.iloc[[row]], column("state", states))
         parts.append((labels, schedule.gather(surface.width, one)))
     found = schedule.quantity("total fertility", "births per woman", parts)
+    lacking = [name for name in mothers if name != "age" and name not in found.labels]
+    if lacking and schedule.complete:
+        raise InputError(
+            f'The rate of "{event}" is for each {lacking[0]} of child, and does not list them. Add '
+            f'a term by "{lacking[0]}".'
+        )
     child = [name for name in found.labels if name in mothers or f"mother_{name}" in found.labels]
     child += ["state"] * (len(states) == 1)
     return found.sum(*dict.fromkeys(child)) if child else found

@@ -19,9 +19,8 @@ from bayesdemog.kind import Series
 from bayesdemog.rates.design import Design
 from bayesdemog.rates.extend import extend, grid_until
 from bayesdemog.rates.grid import AXES, Cells
-from bayesdemog.rates.rates import Rates
 from bayesdemog.spec import as_list, text
-from bayesdemog.states import Flow, flows_of
+from bayesdemog.states import Flow, States, flows_of
 from bayesdemog.summary import COLUMNS
 from bayesdemog.tables.read import read_tables
 from bayesdemog.tables.table import Table, as_text, first_rows, group_codes
@@ -46,10 +45,10 @@ def from_fit(
 ) -> Schedule:
     """The rates that ``fit.rates()`` summarises, for each combination of the values in ``at``."""
     design, posterior, entries = fit.model._design, fit._posterior, fit.model.data
-    own = _by_entry(
-        {} if fit._prior_only else {k: v.own_rates(k, posterior) for k, v in entries.items()}
-    )
-    if expected or at:
+    merged = fit.model.merged or {}
+    holders = {} if fit._prior_only else {k: v for k, v in entries.items() if k not in merged}
+    own = _by_entry({name: entry.own_rates(name, posterior) for name, entry in holders.items()})
+    if expected or at or len(entries) > 1:
         own = [pair for pair in own if not design.flows[pair[0]].in_generator]
     times = design.grid.breaks.get("time")
     if until is not None:
@@ -79,23 +78,29 @@ def from_fit(
     if any(entry.to_spec().get("stayers") for entry in entries.values()):
         warn(_STAYERS)
     shape = posterior.sizes["chain"], posterior.sizes["draw"]
-    found = _with_own(_modelled(fit.model.rates, labels, flow, read, shape), own)
+    found = _with_own(
+        _modelled(fit.model.rates.states, design.grid.unit, labels, flow, read, shape), own
+    )
     return found if times is None else replace(found, now=float(times[-1]))
 
 
 def from_forecast(forecast: Forecast) -> Schedule:
     own = _by_entry({name: outlook.rates() for name, outlook in forecast._outlooks.items()})
     shape = own[0][1].values.shape[:2]
-    empty = _modelled(forecast._rates, pd.DataFrame(), np.empty(0, dtype=int), None, shape)
+    design = forecast._design
+    states, *others = (design.views[name].states for name in forecast._outlooks)
+    if any(flows_of(other) != flows_of(states) for other in others):
+        raise InputError("The forecast's accounts have different states, so they share no rates.")
+    nothing = pd.DataFrame(), np.empty(0, dtype=int), None
+    empty = _modelled(states, design.grid.unit, *nothing, shape)
     return _with_own(empty, own)
 
 
 def _modelled(
-    rates: Rates, labels: pd.DataFrame, flow: np.ndarray, read: Any, shape: Any
+    states: States, unit: str, labels: pd.DataFrame, flow: np.ndarray, read: Any, shape: Any
 ) -> Schedule:
-    states = rates.states
     given = states.names, states.exits, flows_of(states), labels, flow, read, shape
-    return Schedule(*given, True, True, rates.unit, states.mothers or {})
+    return Schedule(*given, True, True, unit, states.mothers or {})
 
 
 def _by_entry(entries: Mapping[str, Iterable[tuple[int, Series]]]) -> Own:

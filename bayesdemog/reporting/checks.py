@@ -12,6 +12,7 @@ from bayesdemog.diagnosis import TOPICS, UNINFORMED, WEAK
 from bayesdemog.errors import DataWarning, InputError
 from bayesdemog.fit import Fit
 from bayesdemog.plots.checks import bfmi, inside
+from bayesdemog.plots.summaries import flow_names
 from bayesdemog.reporting.parts import Part, table
 from bayesdemog.reporting.results import attempt
 
@@ -95,6 +96,15 @@ def sources(fit: Fit) -> Iterator[Part]:
         gap = ((missed["observed"] - missed["mean"]) / missed["sd"]).abs()
         worst = missed.loc[gap.sort_values(ascending=False).index]
         yield table("The counts that are outside, the furthest first.", worst, WORST_COUNTS)
+
+
+def contributions(fit: Fit) -> Iterator[Part]:
+    frame = fit.diagnose().contributions
+    if frame is not None:
+        shares = frame.assign(flow=flow_names(frame))
+        shares = shares.pivot_table("share", "flow", "data", sort=False).mul(100).round()
+        caption = "Each entry's share of what is known of each flow, in per cent, as a mean over its rates."
+        yield table(f"{caption} The prior has the rest.", shares.reset_index(names=" "))
 
 
 def identification(fit: Fit) -> Iterator[Part]:

@@ -33,7 +33,11 @@ def report(fit: Fit, path: str | os.PathLike[str]) -> None:
             *results.consequences(fit),
             *(part for check, part in own if not check),
         ],
-        "Fit to each source": [*checks.sources(fit), *(part for check, part in own if check)],
+        "Fit to each source": [
+            *checks.sources(fit),
+            *checks.contributions(fit),
+            *(part for check, part in own if check),
+        ],
         "What the data did not identify": list(checks.identification(fit)),
         "Sampling": list(checks.sampling(fit)),
     }
