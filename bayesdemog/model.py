@@ -9,6 +9,7 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
+from bayesdemog import display
 from bayesdemog.checkpoint import saved_run
 from bayesdemog.cluster import check_client
 from bayesdemog.entries import prepared, repairs, spelt_alike, validated, warn_of
@@ -235,6 +236,9 @@ class Model:
             described += (*repairs([entry.to_spec(), self.composition.get(name)]),)
             lines += [f'Data "{name}" ({entry.kind})', *(f"  {line}" for line in described)]
         return "\n".join(lines)
+
+    def _repr_html_(self) -> str:
+        return display.box(display.outline(repr(self).splitlines()))
 
 
 def compositions(given: Any, data: Mapping[str, DataKind]) -> dict[str, Table]:
