@@ -15,10 +15,10 @@ from bayesdemog import __version__
 from bayesdemog.errors import DataWarning, InputError, choice, listing
 
 BAD_INPUT, NOT_CONVERGED = 2, 3
-RESULTS = ("fit.nc", "rates.csv", "account.csv", "report.html")
 CHECKPOINT = "checkpoint"
 PATH = click.Path(path_type=Path)
 POSITIVE = click.IntRange(min=1)
+SCHEDULER = click.option("--scheduler", metavar="ADDRESS", help="Spread the work over Dask.")
 
 
 class _Commands(click.Group):
@@ -51,7 +51,7 @@ def main() -> None:
     """Estimate the rates at which people move between states.
 
     The exit status is 0 on success, 2 for bad input, and 3 if results were written but the
-    chains did not converge.
+    chains did not converge, or some group failed.
     """
 
 
@@ -96,57 +96,114 @@ def check(recipe: Path, table: str | None) -> None:
 @click.option("--resume", is_flag=True, help="Go on with an account's run that was stopped.")
 @click.option("--quiet", is_flag=True, help="Show no progress.")
 @click.option("--no-data", is_flag=True, help="Leave person-level records out of fit.nc.")
-def fit(recipe: Path, out: Path, resume: bool, quiet: bool, no_data: bool, **options: Any) -> None:
+@click.option("--by", help="Fit each level of this column on its own. A rerun skips those done.")
+@SCHEDULER
+def fit(
+    recipe: Path,
+    out: Path,
+    resume: bool,
+    quiet: bool,
+    no_data: bool,
+    by: str | None,
+    scheduler: str | None,
+    **options: Any,
+) -> None:
     """Fit the model in RECIPE.
 
     Writes fit.nc, rates.csv, report.html and, for an account, account.csv.
     """
-    from bayesdemog import checkpoint
+    from bayesdemog import checkpoint, cluster, results
     from bayesdemog.files import staged
-    from bayesdemog.fit import load
     from bayesdemog.recipe import Recipe
-    from bayesdemog.reporting.page import report
-    from bayesdemog.tables.write import to_csv
 
     parts = Recipe(recipe)
+    settings = parts.settings | _given(options)
+    if by is not None:
+        if no_data:
+            raise InputError("--by knows a finished group by its data, so it takes no --no-data.")
+        return _fit_groups(parts, by, out, scheduler, settings | {"progress": not quiet})
     model = parts.model()
-    settings = parts.settings | {key: own for key, own in options.items() if own is not None}
     # Find out now, and not after the sampling, whether the results can be written.
     with staged(out):
         pass
     kept = out / CHECKPOINT
-    if not resume:
-        checkpoint.clear(kept)
-    elif run := checkpoint.saved_run(kept):
-        settings = {key: run[key] for key in options if key in run} | settings
-    else:
-        click.echo(f"There is no checkpoint in {out}, so the run starts afresh.", err=True)
-    if not quiet:
-        click.echo(f"Compiling and sampling {parts.path}", err=True)
-    try:
-        with parts.blamed():
-            result = model.fit(progress=not quiet, checkpoint=kept, **settings)
-    except KeyboardInterrupt:
-        if checkpoint.saved_run(kept):
-            click.echo("\nTo go on, run the same command with --resume.", err=True)
-        raise
-    tables = {"rates.csv": result.rates()}
-    if result._has_account:
-        tables["account.csv"] = result.account()
-    with staged(out, replaces=RESULTS) as scratch:
-        result.save(scratch / "fit.nc", data=not no_data)
-        # The report would repeat warnings that name people.
-        report(load(scratch / "fit.nc") if no_data else result, scratch / "report.html")
-        for name, table in tables.items():
-            (scratch / name).write_text(to_csv(table), encoding="utf-8")
+    with cluster.connected(scheduler) as client:
+        if not resume:
+            checkpoint.clear(kept)
+        elif run := checkpoint.saved_run(kept):
+            settings = {key: run[key] for key in options if key in run} | settings
+        else:
+            click.echo(f"There is no checkpoint in {out}, so the run starts afresh.", err=True)
+        if not quiet:
+            click.echo(f"Compiling and sampling {parts.path}", err=True)
+        try:
+            with parts.blamed():
+                result = model.fit(progress=not quiet, checkpoint=kept, client=client, **settings)
+        except KeyboardInterrupt:
+            if checkpoint.saved_run(kept):
+                click.echo("\nTo go on, run the same command with --resume.", err=True)
+            raise
+    written = results.write_fit(result, out, data=not no_data)
     checkpoint.clear(kept)
-
-    click.echo(f"{result}, {result.settings['seconds']:.0f} s\n{result.diagnose()}\nWrote")
-    for name in RESULTS:
-        if (out / name).exists():
-            click.echo(f"  {out / name}")
+    _finish(f"{result}, {result.settings['seconds']:.0f} s\n{result.diagnose()}", written)
     if not result.diagnose().converged:
         click.get_current_context().exit(NOT_CONVERGED)
+
+
+def _fit_groups(parts: Any, by: str, out: Path, address: str | None, settings: Any) -> None:
+    from bayesdemog import cluster, results
+    from bayesdemog.analysis.groups import fit_by
+    from bayesdemog.files import staged
+
+    with staged(out):
+        pass
+    with cluster.connected(address) as client, parts.blamed():
+        given = parts.views | settings
+        groups = fit_by(parts.rates, parts.data, by, out=out, client=client, **given)
+    _finish(str(groups), results.write_groups(groups, by, out))
+    if groups.failed or not all(own.diagnose().converged for own in groups.fits.values()):
+        click.get_current_context().exit(NOT_CONVERGED if groups.fits else BAD_INPUT)
+
+
+def _given(options: dict[str, Any]) -> dict[str, Any]:
+    return {key: own for key, own in options.items() if own is not None}
+
+
+def _finish(summary: str, files: list[Path]) -> None:
+    click.echo("\n".join([summary, "Wrote", *(f"  {file}" for file in files)]))
+
+
+@main.command()
+@click.argument("recipe", type=PATH)
+@click.option("--out", type=PATH, required=True, help="The folder for the results.")
+@click.option("--rates", type=PATH, help="A table of true rates. By default, a draw of the prior.")
+@click.option("--calibrate", type=POSITIVE, metavar="N", help="Simulate and fit N times.")
+@click.option("--seed", type=click.IntRange(min=0), help="Makes the data repeatable.")
+@SCHEDULER
+def simulate(
+    recipe: Path, out: Path, rates: Path | None, calibrate: int | None, **options: Any
+) -> None:
+    """Write data like those of RECIPE.
+
+    With --calibrate, write ranks.csv instead: where each fit put the rates behind its data.
+    """
+    from bayesdemog import cluster, results
+    from bayesdemog.analysis import calibration
+    from bayesdemog.recipe import Recipe
+
+    parts, address = Recipe(recipe), options.pop("scheduler")
+    if out.resolve() == parts.path.parent.resolve():
+        raise InputError(f"{out} holds the recipe, and perhaps its data. Choose another folder.")
+    if calibrate is None:
+        with parts.blamed():
+            data = parts.model().simulate(rates, seed=options["seed"])
+        return _finish(f"Simulated {listing(data)}", results.write_data(data, out))
+    if rates is not None:
+        raise InputError("--calibrate draws the rates from the prior, so it takes no --rates.")
+    with cluster.connected(address) as client, parts.blamed():
+        given = parts.settings | _given(options) | {"out": out / "replicates", "client": client}
+        table = calibration.calibrate(parts.model(), calibrate, **given)
+    _finish(calibration.summary(table), results.write_tables({"ranks.csv": table}, out))
 
 
 @main.command()
@@ -210,7 +267,7 @@ def _saved(path: Path) -> Any:
     """A saved fit, from its file or from the folder that `fit` wrote."""
     from bayesdemog.fit import load
 
-    return load(path / RESULTS[0] if path.is_dir() else path)
+    return load(path / "fit.nc" if path.is_dir() else path)
 
 
 @main.command()
@@ -224,15 +281,19 @@ def _saved(path: Path) -> Any:
 @click.option("--thin", type=POSITIVE, help="The same.")
 @click.option("--chains", type=POSITIVE, help="The same.")
 @click.option("--cores", type=POSITIVE, help="How many chains run at once.")
-def compare(saved: tuple[Path, ...], **options: Any) -> None:
+@click.option("--checkpoint", type=PATH, help="A folder in which finished refits are kept.")
+@SCHEDULER
+def compare(saved: tuple[Path, ...], scheduler: str | None, **options: Any) -> None:
     """Rank fits to the same data by cross-validation, as CSV."""
+    from bayesdemog import cluster
     from bayesdemog.analysis.compare import compare as ranking
     from bayesdemog.tables.write import to_csv
 
     if len(set(saved)) < max(len(saved), 2):
         raise InputError("compare takes two or more different fits.")
-    given = {key: own for key, own in options.items() if own is not None}
-    click.echo(to_csv(ranking({str(path): _saved(path) for path in saved}, **given)), nl=False)
+    fits = {str(path): _saved(path) for path in saved}
+    with cluster.connected(scheduler) as client:
+        click.echo(to_csv(ranking(fits, client=client, **_given(options))), nl=False)
 
 
 @main.command()

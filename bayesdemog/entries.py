@@ -56,7 +56,7 @@ def words_in(value: Any) -> list[str]:
 def with_tables(value: Any, change: Callable[[Table], Table]) -> Any:
     if isinstance(value, Mapping):
         return {key: with_tables(own, change) for key, own in value.items()}
-    return change(value) if isinstance(value, Table) and not value.saved else value
+    return change(value) if isinstance(value, Table) else value
 
 
 def _words(rates: Rates, data: Mapping[str, DataKind]) -> list[str]:
@@ -78,12 +78,16 @@ def spelt_alike(
     groups = [group for own in merged.values() for group in own]
     states = *rates.states.order, *rates.states.arrivals, *groups
     spelling, entries = Spelling([*_words(rates, data), *groups], states), dict(data)
+
+    def respelt(table: Table) -> Table:
+        return table if table.saved else spelling(table)
+
     for name, entry in data.items():
         before = entry.to_spec()
-        after = with_tables(before, spelling)
+        after = with_tables(before, respelt)
         if any(a is not b for a, b in zip(tables_in(before), tables_in(after), strict=True)):
             entries[name] = entry.from_spec(after)
-    return entries, with_tables(composition, spelling)
+    return entries, with_tables(composition, respelt)
 
 
 def validated(

@@ -83,7 +83,7 @@ class Recipe:
         self.rates = self._make(Rates, sections.get("rates", {}), ("rates",), given)
         self.data = self._value(Mapping[str, DataKind], sections["data"], ("data",))
         hints = get_type_hints(Model.__init__)
-        self._views = {
+        self.views = {
             key: self._value(hints[key], sections[key], (key,))
             for key in ("composition", "merged")
             if key in sections
@@ -95,7 +95,7 @@ class Recipe:
 
     def model(self) -> Model:
         with self.blamed():
-            return Model(self.rates, self.data, **self._views)
+            return Model(self.rates, self.data, **self.views)
 
     def _error(self, keys: Keys, cause: str) -> InputError:
         while keys and keys not in self._rows:

@@ -104,3 +104,16 @@ def _replicate(model: Model, entropy: list[int], settings: Mapping[str, Any]) ->
     # A rate that is known has no rank.
     rank = np.where(np.ptp(draws, axis=(0, 1)) > 0, (draws < true).mean(axis=(0, 1)), np.nan)
     return {"truth": true.tolist(), "rank": rank.tolist(), "converged": fit.diagnose().converged}
+
+
+def summary(table: pd.DataFrame) -> str:
+    """Each replicate's rates move together, so the errors come from the spread between them."""
+    replicates, lines = table.groupby("replicate"), []
+    for level in (0.5, 0.95):
+        inside = ((table["rank"] - 0.5).abs() <= level / 2).groupby(table["replicate"]).mean()
+        lines.append(
+            f"  {level:.0%} intervals hold the truth {inside.mean():.1%} of the time "
+            f"(standard error {inside.sem():.1%})"
+        )
+    converged = replicates["converged"].all().sum()
+    return "\n".join([f"{plural(len(replicates), 'replicate')}, {converged} converged", *lines])

@@ -1,6 +1,8 @@
 """Ranking models by how well they predict data that they did not see."""
 
+import os
 from collections.abc import Mapping
+from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -27,6 +29,7 @@ def compare(
     after: float | None = None,
     seed: int | None = None,
     client: Any = None,
+    checkpoint: str | os.PathLike[str] | None = None,
     **sampling: Any,
 ) -> pd.DataFrame:
     """Rank fits to the same data by cross-validation, in total and for each data entry.
@@ -47,6 +50,8 @@ def compare(
         For the folds and the refits. By default, the first fit's.
     client
         A ``dask.distributed.Client``, over whose workers to spread the refits.
+    checkpoint
+        A folder in which each refit's scores are kept. A later call skips those that are there.
     sampling
         ``draws``, ``tune``, ``thin``, ``chains`` and ``cores`` for the refits. By default, each
         fit's own.
@@ -97,8 +102,8 @@ def compare(
         wanted = copies
 
     plan = cv.deal(wanted, 1 if method == "time" else folds, np.random.default_rng(seed))
-    refitted = _refits(fits, plan, after, sampling | {"seed": seed}, cluster.check_client(client))
-    for m, refits in enumerate(refitted):
+    given = sampling | {"seed": seed}
+    for m, refits in enumerate(_refits(fits, plan, after, given, client, checkpoint)):
         for name, own in wanted.items():
             pairs = zip(plan, refits, strict=True)
             total = sum(
@@ -178,22 +183,27 @@ def _later(units: Mapping[str, Units], after: float) -> cv.Held:
 
 
 def _refits(
-    fits: Mapping[str, Fit], plan: list[cv.Held], after: float | None, given: Any, client: Any
+    fits: Mapping[str, Fit], plan: list[cv.Held], after: float | None, given: Any, client: Any, checkpoint: Any
 ) -> list[list[cv.Refit]]:
     """For each fit, and each fold of the plan."""
-    tasks, found = {}, {}
+    tasks = {}
     for label, fit in fits.items():
         settings = (
             {key: fit.settings[key] for key in RUN} | given | ({"cores": 1} if client else {})
         )
         for k, held in enumerate(plan):
             tasks[label, k] = fit.model, held, -np.inf if after is None else after, settings
-    for (label, k), result in cluster.run_all(cv.refit, tasks, client):
+    files = {key: Path(checkpoint) / cv.file_name(*own) for key, own in tasks.items() if checkpoint}
+    found = {key: cv.Refit.read(file) for key, file in files.items() if file.exists()}
+    tasks = {key: own for key, own in tasks.items() if key not in found}
+    for (label, k), result in cluster.run_all(cv.refit, tasks, cluster.check_client(client)):
         if isinstance(result, InputError):
             raise InputError(f'"{label}" cannot be refitted: {result}')
         if isinstance(result, Exception):
             raise result
         found[label, k] = result
+        if checkpoint:
+            result.write(files[label, k])
     refits = [[found[label, k] for k in range(len(plan))] for label in fits]
     for label, own in zip(fits, refits, strict=True):
         if slow := [one.r_hat for one in own if not one.r_hat < REFIT_R_HAT]:

@@ -1,16 +1,21 @@
 """Each unit's log predictive density when it is left out: by importance sampling, or by refits."""
 
 import copy
+import hashlib
+import json
 from collections.abc import Mapping
 from functools import partial
+from pathlib import Path
 from typing import Any, NamedTuple
 
 import numpy as np
 
-from bayesdemog import compat
+from bayesdemog import __version__, compat, storage
+from bayesdemog.files import atomic
 from bayesdemog.fit import Fit
 from bayesdemog.kind import Units, some_draws
 from bayesdemog.model import Model
+from bayesdemog.spec import plain
 
 MOST_NUMBERS, FEWEST_DRAWS = 50_000_000, 500
 HIGHEST_K = 0.7
@@ -27,6 +32,22 @@ class Importance(NamedTuple):
 class Refit(NamedTuple):
     elpd: dict[str, np.ndarray]
     r_hat: float
+
+    def write(self, file: Path) -> None:
+        with atomic(file) as scratch:
+            scratch.write_text(json.dumps(plain(self._asdict())), "utf-8")
+
+    @classmethod
+    def read(cls, file: Path) -> "Refit":
+        saved = json.loads(file.read_text("utf-8"))
+        return cls({name: np.array(own) for name, own in saved["elpd"].items()}, saved["r_hat"])
+
+
+def file_name(model: Model, held: Held, after: float, settings: Mapping[str, Any]) -> str:
+    """A name that changes with anything that could change a refit."""
+    run = sorted((key, own) for key, own in settings.items() if key != "cores")
+    about = json.dumps([storage.fingerprint(model), plain(held), after, run, __version__])
+    return f"refit-{hashlib.sha256(about.encode()).hexdigest()[:20]}.json"
 
 
 def units_of(fit: Fit, name: str) -> Units:
