@@ -87,6 +87,19 @@ def register_step(step_class: type) -> None:
     (pm if major("pymc") < 6 else pm.step_methods).STEP_METHODS.append(step_class)
 
 
+def nutpie_model(size: int, entries: Any, table: Any, start: Callable[..., Any]) -> Any:
+    """What nutpie samples, from C functions for the log density and for what a draw keeps."""
+    import dataclasses
+
+    from nutpie.compile_pymc import CompiledPyMCModel
+
+    given = dict.fromkeys(own.name for own in dataclasses.fields(CompiledPyMCModel))
+    given |= {"compiled_logp_func": entries[0], "compiled_expand_func": entries[1]}
+    given |= {"initial_point_func": start, "user_data": table, "_n_dim": size, "n_expanded": size}
+    given |= {"shape_info": (["point"], [slice(size)], [(size,)]), "_shapes": {"point": (size,)}}
+    return CompiledPyMCModel(**given | {"dims": {}, "_coords": {}})
+
+
 def low_rank_adaptation() -> dict[str, Any]:
     """The keyword that makes nutpie learn correlations as well as scales."""
     import inspect

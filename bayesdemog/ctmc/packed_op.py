@@ -12,6 +12,7 @@ from pytensor.graph.op import Op
 
 from bayesdemog import compat
 from bayesdemog.ctmc import packing
+from bayesdemog.tape.native import Native, vector, write
 
 
 @compat.differentiable
@@ -24,6 +25,7 @@ class PackedLikelihood(Op):
 
     __props__ = ()
     kernel: ClassVar[Callable[..., Any]]
+    native: ClassVar[Native]
 
     def make_node(self, *inputs: Any) -> Apply:
         tensors = [pt.as_tensor_variable(value) for value in inputs]
@@ -46,8 +48,25 @@ class PackedLikelihood(Op):
         return [cotangents[0][0] * outputs[1], *data]
 
 
-def compile_with_numba(op_class: type[PackedLikelihood], modules: Iterable[Any]) -> None:
-    """``modules`` hold the kernel's source, on which the compiled form is keyed."""
+@njit(inline="always")
+def call_native(kernel: Callable[..., Any], table: Any, found: Any) -> int:
+    theta, integers = vector(table, 0, np.float64), vector(table, 1, np.int64)
+    try:
+        results = kernel(theta, integers, vector(table, 2, np.float64), np.bool_(True))
+    except Exception:
+        return 0
+    found[0] = results[0].sum()
+    write(found, np.int64(1), results[1])
+    return 1
+
+
+def compile_with_numba(
+    op_class: type[PackedLikelihood], native: Callable[..., int], modules: Iterable[Any]
+) -> None:
+    """``modules`` hold the kernel's source, on which the compiled forms are keyed.
+
+    ``native`` hands the kernel to :func:`call_native`. Numba could not cache a closure that did.
+    """
     kernel = op_class.kernel
 
     def make(op: PackedLikelihood) -> Callable[..., Any]:
@@ -61,3 +80,4 @@ def compile_with_numba(op_class: type[PackedLikelihood], modules: Iterable[Any])
 
     sources = [__file__, *(str(module.__file__) for module in (packing, *modules))]
     compat.register_numba(op_class, make, sources)
+    op_class.native = Native(native, "xif", sources)

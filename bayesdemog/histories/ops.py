@@ -14,6 +14,7 @@ from bayesdemog import compat
 from bayesdemog.ctmc import exponential, panel
 from bayesdemog.histories import likelihood, shares
 from bayesdemog.histories.durations import kernel
+from bayesdemog.tape.native import Native, matrix, vector, write
 
 
 @njit(cache=True)
@@ -52,12 +53,48 @@ def _stays(
     return _total(values, own.weight), by_rate, by_logit
 
 
+def _native_panel(table: Any, found: Any) -> int:
+    own = panel.Panel(
+        matrix(table, 6, np.int64), matrix(table, 7, np.int64), vector(table, 8, np.float64),
+        matrix(table, 9, np.int64), vector(table, 10, np.float64), vector(table, 11, np.int64),
+    )  # fmt: skip
+    try:
+        values, by_rate, by_logit, _ = likelihood.evaluate(
+            vector(table, 0, np.float64), vector(table, 1, np.float64),
+            matrix(table, 2, np.float64), matrix(table, 3, np.int64),
+            matrix(table, 4, np.float64), matrix(table, 5, np.int64), own, np.bool_(True),
+        )  # fmt: skip
+    except Exception:
+        return 0
+    found[0] = _total(values, own.weight)[0]
+    write(found, write(found, np.int64(1), by_rate), by_logit)
+    return 1
+
+
+def _native_stays(table: Any, found: Any) -> int:
+    own = kernel.Stays(
+        vector(table, 4, np.int64), vector(table, 5, np.float64), matrix(table, 6, np.int64),
+        vector(table, 7, np.float64), matrix(table, 8, np.int64), matrix(table, 9, np.float64),
+    )  # fmt: skip
+    try:
+        values, by_rate, by_logit = kernel.evaluate(
+            vector(table, 0, np.float64), vector(table, 1, np.float64),
+            matrix(table, 2, np.float64), matrix(table, 3, np.int64), own,
+        )  # fmt: skip
+    except Exception:
+        return 0
+    found[0] = _total(values, own.weight)[0]
+    write(found, write(found, np.int64(1), by_rate), by_logit)
+    return 1
+
+
 @compat.differentiable
 class _LogLikelihood(Op):
     """(rates, logits, constant arrays) → the total, and its gradient in the first two."""
 
     __props__ = ()
     run: ClassVar[Callable[..., Any]]
+    native: ClassVar[Native]
 
     def make_node(self, *inputs: Any) -> Apply:
         tensors = [pt.as_tensor_variable(value) for value in inputs]
@@ -91,3 +128,5 @@ _SOURCES = [
 ]
 compat.register_numba(PanelLikelihood, lambda op: njit(_panel), _SOURCES)
 compat.register_numba(StaysLikelihood, lambda op: njit(_stays), _SOURCES)
+PanelLikelihood.native = Native(_native_panel, "xxfifiiififi", _SOURCES)
+StaysLikelihood.native = Native(_native_stays, "xxfiififif", _SOURCES)

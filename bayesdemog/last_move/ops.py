@@ -1,6 +1,8 @@
 """The last-move likelihood as a PyTensor Op."""
 
-from bayesdemog.ctmc.packed_op import PackedLikelihood, compile_with_numba
+from typing import Any
+
+from bayesdemog.ctmc.packed_op import PackedLikelihood, call_native, compile_with_numba
 from bayesdemog.last_move import kernel as kernels
 from bayesdemog.last_move import line
 
@@ -9,4 +11,8 @@ class LastMoveLikelihood(PackedLikelihood):
     kernel = kernels.evaluate
 
 
-compile_with_numba(LastMoveLikelihood, [kernels, line])
+def _native(table: Any, found: Any) -> int:
+    return call_native(kernels.evaluate, table, found)
+
+
+compile_with_numba(LastMoveLikelihood, _native, [kernels, line])

@@ -1,7 +1,7 @@
 """The saddlepoint kernel as a PyTensor Op, with its value and gradient from one pass."""
 
 from collections.abc import Callable
-from typing import Any
+from typing import Any, ClassVar
 
 import numpy as np
 import pytensor.tensor as pt
@@ -14,11 +14,13 @@ from bayesdemog import compat
 from bayesdemog.ctmc import exponential, moments
 from bayesdemog.registration import saddlepoint
 from bayesdemog.registration.saddlepoint import log_g
+from bayesdemog.tape.native import Native, matrix, write
 
 
 @compat.differentiable
 class LogG(Op):
     __props__ = ()
+    native: ClassVar[Native]
 
     def make_node(self, *inputs: Any) -> Apply:
         tensors = [pt.as_tensor_variable(value) for value in inputs]
@@ -45,5 +47,18 @@ def _compiled(op: LogG) -> Callable[..., Any]:
     return run
 
 
+def _native(table: Any, found: Any) -> int:
+    q, edges = matrix(table, 0, np.float64), matrix(table, 1, np.int64)
+    counts, start = matrix(table, 2, np.float64), matrix(table, 4, np.float64)
+    people = matrix(table, 3, np.float64).reshape(len(q), 3, q.shape[1])
+    try:
+        values, gradient = log_g(q, edges, counts, people, start)
+    except Exception:
+        return 0
+    write(found, write(found, np.int64(0), values), gradient.ravel())
+    return 1
+
+
 _SOURCES = [__file__, saddlepoint.__file__, moments.__file__, exponential.__file__]
 compat.register_numba(LogG, _compiled, _SOURCES)
+LogG.native = Native(_native, "xifff", _SOURCES)

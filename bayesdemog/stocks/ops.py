@@ -1,7 +1,9 @@
 """The likelihood of stocks as a PyTensor Op."""
 
+from typing import Any
+
 from bayesdemog.ctmc import exponential, products
-from bayesdemog.ctmc.packed_op import PackedLikelihood, compile_with_numba
+from bayesdemog.ctmc.packed_op import PackedLikelihood, call_native, compile_with_numba
 from bayesdemog.stocks import kalman, saddlepoint
 from bayesdemog.stocks import kernel as kernels
 
@@ -10,4 +12,8 @@ class StocksLikelihood(PackedLikelihood):
     kernel = kernels.evaluate
 
 
-compile_with_numba(StocksLikelihood, [kernels, kalman, saddlepoint, products, exponential])
+def _native(table: Any, found: Any) -> int:
+    return call_native(kernels.evaluate, table, found)
+
+
+compile_with_numba(StocksLikelihood, _native, [kernels, kalman, saddlepoint, products, exponential])

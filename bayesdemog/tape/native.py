@@ -1,0 +1,65 @@
+"""How a tape calls a likelihood's kernel: by its address, with its data behind pointers."""
+
+import hashlib
+from collections.abc import Callable, Iterable, Sequence
+from functools import cached_property
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+from numba import carray, cfunc, njit, types
+from numba.extending import intrinsic
+
+REALS, INTEGERS = types.CPointer(types.float64), types.CPointer(types.int64)
+
+
+class Native:
+    """The form of an Op that a tape can call, kept as the Op's attribute ``native``.
+
+    ``function(table, found)`` reads the Op's inputs with :func:`vector` and :func:`matrix`. It
+    writes the values and then the gradient to ``found``, and returns 1. With several values, each
+    depends on its own row of the input. ``dtypes`` has a letter for each input: ``x`` for a
+    parameter, ``f`` for real data and ``i`` for whole numbers.
+    """
+
+    def __init__(self, function: Callable[..., int], dtypes: str, sources: Iterable[str]) -> None:
+        self.function, self.dtypes, self.sources = function, dtypes, [__file__, *sources]
+
+    @cached_property
+    def compiled(self) -> Any:
+        # Numba's cache watches only the function's own file, but it is keyed on the name too.
+        digest = hashlib.sha256(b"".join(Path(file).read_bytes() for file in self.sources))
+        self.function.__qualname__ += digest.hexdigest()[:12]
+        return cfunc(types.int64(INTEGERS, REALS), cache=True)(self.function)
+
+
+def describe(arrays: Sequence[np.ndarray]) -> np.ndarray:
+    """A table of each array's address, length and width. The arrays must outlive it."""
+    rows = [(own.ctypes.data, len(own), np.prod(own.shape[1:])) for own in arrays]
+    return np.array(rows, dtype=np.int64).reshape(-1, 3)
+
+
+@intrinsic
+def pointer(context: Any, address: Any) -> Any:
+    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        return builder.inttoptr(arguments[0], context.get_value_type(types.voidptr))
+
+    return types.voidptr(address), generate
+
+
+@njit(inline="always")
+def vector(table: Any, k: int, dtype: Any) -> np.ndarray:
+    return carray(pointer(table[3 * k]), table[3 * k + 1], dtype)
+
+
+@njit(inline="always")
+def matrix(table: Any, k: int, dtype: Any) -> np.ndarray:
+    return carray(pointer(table[3 * k]), (table[3 * k + 1], table[3 * k + 2]), dtype)
+
+
+@njit
+def write(found: Any, start: int, values: np.ndarray) -> int:
+    """Copy values into ``found``, and say where they end."""
+    for k in range(len(values)):
+        found[start + k] = values[k]
+    return start + len(values)
