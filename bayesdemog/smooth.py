@@ -3,8 +3,8 @@
 Each chain is a run of its own, with its own seed, so it is the same wherever it is drawn.
 """
 
-import time
 from collections.abc import Sequence
+from contextlib import suppress
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -16,7 +16,7 @@ if TYPE_CHECKING:
     from bayesdemog.sampling import Settings
 
 TARGET_ACCEPT = 0.9
-POLL_SECONDS = 0.002
+POLL_SECONDS = 0.01
 Groups = dict[str, xr.Dataset]
 
 
@@ -38,9 +38,10 @@ class Sampler:
                     running[chain] = self._start(
                         chain, settings, settings.progress and shown == chain
                     )
-                for chain in [chain for chain, own in running.items() if own.is_finished]:
-                    done[chain] = self._kept(running.pop(chain).wait(), settings)
-                time.sleep(POLL_SECONDS)
+                for chain, own in list(running.items()):
+                    with suppress(TimeoutError):
+                        done[chain] = self._kept(own.wait(timeout=POLL_SECONDS), settings)
+                        del running[chain]
         finally:
             for own in running.values():
                 own.cancel()

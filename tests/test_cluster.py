@@ -91,7 +91,7 @@ def test_a_failed_group_is_reported_and_a_rerun_fits_only_that(client, tmp_path,
         return bd.fit_by(bd.Rates(DYING), data, "region", **given)
 
     with pytest.warns(bd.DataWarning, match='region "East" has no fit'):
-        first = fitted([1000, 2000, 0], out=tmp_path, client=client)
+        first = fitted([1000, 2000, -1], out=tmp_path, client=client)
     assert (list(first.fits), list(first.failed)) == (["North", "../South"], ["East"])
     assert sorted(own.name for own in tmp_path.iterdir()) == ["region=..%2FSouth", "region=North"]
 
@@ -111,6 +111,7 @@ def test_a_task_that_raises_leaves_the_others(client):
     assert (found["a"], type(found["b"]), found["c"]) == (1, ValueError, 3)
 
 
+@pytest.mark.slow
 def test_folds_give_the_same_ranking_and_are_kept(client, tmp_path, monkeypatch):
     fits = {rate: town(rate).fit(cores=1, **SHORT) for rate in (0.05, 0.08)}
     options = {"method": "kfold", "folds": 2, "checkpoint": tmp_path}
@@ -123,7 +124,10 @@ def test_folds_give_the_same_ranking_and_are_kept(client, tmp_path, monkeypatch)
 def test_bad_requests_are_refused(tmp_path):
     with pytest.raises(bd.InputError, match="client must be"):
         town().fit(client="tcp://127.0.0.1:1")
-    assert "no \"regoin\" column" in run("fit", recipe(tmp_path), "--by", "regoin", "--out", tmp_path / "o").stderr
+    assert (
+        'no "regoin" column'
+        in run("fit", recipe(tmp_path), "--by", "regoin", "--out", tmp_path / "o").stderr
+    )
     assert "holds the recipe" in run("simulate", recipe(tmp_path), "--out", tmp_path).stderr
 
 
@@ -139,13 +143,19 @@ def test_simulate_writes_tables_that_the_recipe_reads(tmp_path):
 @pytest.mark.slow
 def test_the_commands_fit_groups_and_replicates_on_a_scheduler(client, tmp_path):
     there, out = ("--scheduler", client.scheduler.address), tmp_path / "out"
-    result = run("fit", recipe(tmp_path, (1000, 2000, 0)), "--by", "region", "--out", out, *there)
-    assert result.exit_code == 3 and pd.read_csv(out / "failed.csv")["region"].tolist() == ["'=East"]
+    result = run("fit", recipe(tmp_path, (1000, 2000, -1)), "--by", "region", "--out", out, *there)
+    assert result.exit_code == 3 and pd.read_csv(out / "failed.csv")["region"].tolist() == [
+        "'=East"
+    ]
     assert run("fit", recipe(tmp_path), "--by", "region", "--out", out, *there).exit_code == 0
-    assert pd.read_csv(out / "rates.csv")["mean"].tolist() == pytest.approx([0.05, 0.06, 0.042], rel=0.05)
+    assert pd.read_csv(out / "rates.csv")["mean"].tolist() == pytest.approx(
+        [0.05, 0.06, 0.042], rel=0.05
+    )
     assert not (out / "failed.csv").exists() and (out / "region=North" / "report.html").exists()
 
     for count, folder, more in ((1, "a", there), (2, "a", there), (2, "b", ())):
-        result = run("simulate", recipe(tmp_path), "--calibrate", count, "--out", tmp_path / folder, *more)
+        result = run(
+            "simulate", recipe(tmp_path), "--calibrate", count, "--out", tmp_path / folder, *more
+        )
         assert f"{count} converged" in result.stdout
     assert (tmp_path / "a" / "ranks.csv").read_text() == (tmp_path / "b" / "ranks.csv").read_text()

@@ -183,7 +183,12 @@ def _later(units: Mapping[str, Units], after: float) -> cv.Held:
 
 
 def _refits(
-    fits: Mapping[str, Fit], plan: list[cv.Held], after: float | None, given: Any, client: Any, checkpoint: Any
+    fits: Mapping[str, Fit],
+    plan: list[cv.Held],
+    after: float | None,
+    given: Any,
+    client: Any,
+    checkpoint: Any,
 ) -> list[list[cv.Refit]]:
     """For each fit, and each fold of the plan."""
     tasks = {}
