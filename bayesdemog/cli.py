@@ -201,8 +201,8 @@ def simulate(
     if rates is not None:
         raise InputError("--calibrate draws the rates from the prior, so it takes no --rates.")
     with cluster.connected(address) as client, parts.blamed():
-        given = parts.settings | _given(options) | {"out": out / "replicates", "client": client}
-        table = calibration.calibrate(parts.model(), calibrate, **given)
+        model, given, kept = parts.model(), parts.settings | _given(options), out / "replicates"
+        table = calibration.calibrate(model, calibrate, out=kept, client=client, **given)
     _finish(calibration.summary(table), results.write_tables({"ranks.csv": table}, out))
 
 

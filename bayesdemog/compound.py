@@ -115,7 +115,7 @@ def _in_processes(kernel: Kernel, places: Places, count: int, cores: int) -> Ite
     sent = kernel if START_METHOD == "fork" else cloudpickle.dumps(kernel)
     pool = ProcessPoolExecutor(cores, context, _start_worker, (sent,))
     try:
-        yield from _chained(partial(pool.submit, _advance), wait, places, count)
+        yield from _chained(lambda *given: pool.submit(_advance, *given), wait, places, count)
     except BaseException:
         for process in pool._processes.values():
             process.terminate()

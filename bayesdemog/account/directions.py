@@ -129,7 +129,7 @@ class Lattice:
     def _shortcuts(self) -> Any:
         """Swaps within one sum that the basis lacks.
 
-        They are between any two sparse cells, and between cells that need no flow to close them.
+        They join any two sparse cells, any two others, and cells that need no flow to close them.
         """
         broken = _broken(self._trees[0], self._exact if self._tight is None else self._tight)
         whole = np.diff((broken != broken.sign()).indptr) == 0
@@ -137,7 +137,8 @@ class Lattice:
         closing = marks + cycles.astype(np.int64) @ self._closers() * (marks > 0)
         pairs = _near_and_far(_alike(closing))
         rng = np.random.default_rng(0)
-        for own in map(rng.permutation, _alike(marks * self._sparse[self._off_tree][whole])):
+        sparse_cell = self._sparse[self._off_tree][whole]
+        for own in map(rng.permutation, _alike(np.where(sparse_cell, marks, -marks))):
             for step in range(1, min(len(own), PARTNERS) // 2 + 1):
                 pairs += zip(own, np.roll(own, step), strict=True)
         return _differences(cycles, pairs)

@@ -59,7 +59,8 @@ def replicate(
 
         return verdicts.joined(frames, over_draws(make, shape, size))
 
-    spreads, cvs = np.zeros(values.shape), {}
+    spreads: np.ndarray = np.zeros(values.shape)
+    cvs = {}
     for own in system.components:
         key = own.series.name
         if key in plan.spreads:

@@ -121,7 +121,7 @@ def compare(
         table = _ranking(list(fits), kept).assign(
             unit=", ".join(dict.fromkeys(units[name].noun for name in names)),
             units=round(sum(copies[name].sum() for name in names)),
-            high_k=sum(high[name] @ units[name].copies for name in names).round().astype(int),
+            high_k=np.round(sum(high[name] @ units[name].copies for name in names)).astype(int),
             refitted=round(sum(copies[name] @ (wanted[name] > 0) for name in names)),
         )
         table.insert(0, "data", title)

@@ -183,7 +183,7 @@ def _model_of(
         if own.source in (None, *kept)
     }
     return Model(
-        Rates(**arguments(rates) | {"terms": terms}),
+        Rates(rates.states, terms, ages=rates.ages, times=rates.times, unit=rates.unit),
         {name: data[name].from_spec(specs[name]) for name in kept},
         composition={name: only(own) for name, own in weights.items() if name in kept},
         merged={name: own for name, own in merged.items() if name in kept or name not in data},

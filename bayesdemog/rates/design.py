@@ -85,7 +85,7 @@ class Design:
         lost = (seen & free).any(axis=0) & ~(seen & ~free).any(axis=0)
         for own in (own for own in layouts if own.term.source and not _is_stated(own.term)):
             # A bias that several flows share needs a reference for only one of them.
-            sees = seen[list(self.cells).index(own.term.source)]
+            sees = seen[list(self.cells).index(str(own.term.source))]
             for copy in np.unique(own.copy[(own.copy >= 0) & lost]):
                 if lost[members := (own.copy == copy) & sees].all() and members.any():
                     raise InputError(

@@ -128,8 +128,8 @@ def evaluate(
     used = part(reals, USED)
     if scheme == COUNTED:
         _counted(a, integers, y, out, a_bar)
-        for node in np.flatnonzero(used == 0):
-            a_bar[part(integers, LEGS)[node] : part(integers, LEGS)[node + 1]].fill(0.0)
+        for held in np.flatnonzero(used == 0):
+            a_bar[part(integers, LEGS)[held] : part(integers, LEGS)[held + 1]].fill(0.0)
     elif scheme == SAMPLED:
         first, first_bar = theta[count * flows :], gradient[count * flows :]
         _sampled(a, integers, y, part(reals, PEOPLE), used, first, out, a_bar, first_bar)

@@ -71,7 +71,7 @@ class Likelihood:
         if cohorts.sample is not None:
             self.scheme = kernel.SAMPLED
             self.counts = self.counts * (cohorts.sample / self.totals.clip(1e-300))[:, None]
-        self.used = np.ones(len(self.counts))  # zero for a node whose term is left out
+        self.used: np.ndarray = np.ones(len(self.counts))  # zero for a node whose term is left out
         self.roots = np.setdiff1d(np.arange(len(self.counts)), cohorts.reached)
         self.observed = cohorts.reached if cohorts.sample is None else np.arange(len(self.counts))
 
