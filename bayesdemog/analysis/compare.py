@@ -121,7 +121,7 @@ def compare(
         table = _ranking(list(fits), kept).assign(
             unit=", ".join(dict.fromkeys(units[name].noun for name in names)),
             units=round(sum(copies[name].sum() for name in names)),
-            high_k=sum(high[name] @ units[name].copies for name in names).round().astype(int),
+            high_k=np.round(sum(high[name] @ units[name].copies for name in names)).astype(int),
             refitted=round(sum(copies[name] @ (wanted[name] > 0) for name in names)),
         )
         table.insert(0, "data", title)
@@ -183,7 +183,12 @@ def _later(units: Mapping[str, Units], after: float) -> cv.Held:
 
 
 def _refits(
-    fits: Mapping[str, Fit], plan: list[cv.Held], after: float | None, given: Any, client: Any, checkpoint: Any
+    fits: Mapping[str, Fit],
+    plan: list[cv.Held],
+    after: float | None,
+    given: Any,
+    client: Any,
+    checkpoint: Any,
 ) -> list[list[cv.Refit]]:
     """For each fit, and each fold of the plan."""
     tasks = {}
