@@ -87,6 +87,7 @@ def check(recipe: Path, table: str | None) -> None:
 @main.command()
 @click.argument("recipe", type=PATH)
 @click.option("--out", type=PATH, required=True, help="The folder for the results.")
+@click.option("--method", metavar="nuts|laplace", help="laplace is quick, and approximate.")
 @click.option("--seed", type=click.IntRange(min=0), help="Makes the draws repeatable.")
 @click.option("--draws", type=POSITIVE, help="The draws that each chain keeps.")
 @click.option("--tune", type=POSITIVE, help="The draws that each chain spends on warm-up.")
@@ -135,7 +136,7 @@ def fit(
         else:
             click.echo(f"There is no checkpoint in {out}, so the run starts afresh.", err=True)
         if not quiet:
-            click.echo(f"Compiling and sampling {parts.path}", err=True)
+            click.echo(f"Fitting {parts.path}", err=True)
         try:
             with parts.blamed():
                 result = model.fit(progress=not quiet, checkpoint=kept, client=client, **settings)

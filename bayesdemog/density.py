@@ -16,6 +16,7 @@ from bayesdemog.tape.record import Unsupported, evaluate, record
 from bayesdemog.tape.tape import Run, Tape
 
 Gradient = Callable[[np.ndarray], tuple[np.ndarray, np.ndarray]]
+Frame = tuple[np.ndarray, np.ndarray]
 
 
 class Density:
@@ -39,53 +40,66 @@ class Density:
         self.start = np.concatenate([own.ravel() for own in first]).astype(float)
         parts = np.split(np.arange(len(self.start)), np.cumsum([own.size for own in first])[:-1])
         self._index = [part.reshape(own.shape) for part, own in zip(parts, first, strict=True)]
-        self._logp = self._function([built.logp()], gradient=True)
+        names = [own.name for own in (*built.free_RVs, *built.deterministics)]
+        by_name = {own.name: own for own in built.unobserved_value_vars}
+        self._graphs = built.logp(), {name: by_name[name] for name in names}
+        self._prepare(None)
 
-    def _function(self, outputs: list[Any], gradient: bool) -> "_Taped | _Compiled":
-        try:
-            return _Taped(self._inputs, self._index, outputs, gradient)
-        except Unsupported:
-            return _Compiled(self._inputs, self._index, outputs, gradient)
+    def _prepare(self, frame: Frame | None) -> None:
+        def function(outputs: list[Any], gradient: bool) -> _Taped | _Compiled:
+            try:
+                return _Taped(self._inputs, self._index, outputs, gradient, frame)
+            except Unsupported:
+                return _Compiled(self._inputs, self._index, outputs, gradient)
 
-    @property
-    def taped(self) -> bool:
-        return isinstance(self._logp, _Taped)
+        self._logp = function([self._graphs[0]], gradient=True)
+        self._kept = function(list(self._graphs[1].values()), gradient=False)
+        self.taped = isinstance(self._logp, _Taped) and isinstance(self._kept, _Taped)
+
+    def standardise(self, centre: np.ndarray, root: np.ndarray) -> None:
+        """From now on, a point z stands for ``centre + root @ z``. It needs ``taped``."""
+        self._prepare((centre, root))
+        self.start = np.zeros(len(centre))
 
     def function(self) -> Gradient:
         """Gives the log density, in an array of one, and its gradient. It suits one thread."""
         return self._logp.function()
 
-    def for_nutpie(self, start: Callable[[int], np.ndarray]) -> Any:
-        """What one chain samples. Its draws are called ``point``."""
+    def for_nutpie(self, start: Callable[[int], np.ndarray]) -> tuple[Any, np.ndarray]:
+        """What one chain samples, and the count of its draws, which are called ``point``."""
         import nutpie.compiled_pyfunc
 
         size, function = len(self.start), self.function()
         if isinstance(function, Run):
             # The model holds on to this closure, and so to the memory that the table points at.
-            return compat.nutpie_model(
+            model = compat.nutpie_model(
                 size, machine.entries(), function.table, lambda seed, _=function: start(seed)
             )
+            return model, function.count
+        count = np.zeros(1, dtype=int)
+
+        def keep(point: np.ndarray) -> dict[str, np.ndarray]:
+            count[0] += 1
+            return {"point": np.array(point)}
 
         def logp(point: np.ndarray) -> tuple[float, np.ndarray]:
             value, gradient = function(point)
             return float(value[0]), gradient
 
-        return nutpie.compiled_pyfunc.from_pyfunc(
+        model = nutpie.compiled_pyfunc.from_pyfunc(
             size,
             lambda: logp,
-            lambda *_: lambda point: {"point": np.array(point)},
+            lambda *_: keep,
             [np.dtype(float)],
             [(size,)],
             ["point"],
             make_initial_point_fn=start,
         )
+        return model, count
 
     def posterior(self, points: np.ndarray) -> xr.Dataset:
         """The free variables and the deterministics, for points over (chain, draw, parameter)."""
-        built = self.built
-        names = [own.name for own in (*built.free_RVs, *built.deterministics)]
-        by_name = {own.name: own for own in built.unobserved_value_vars}
-        made = self._function([by_name[name] for name in names], gradient=False)
+        built, made, names = self.built, self._kept, self._graphs[1]
         function, flat = made.function(), points.reshape(-1, points.shape[-1])
         values = np.empty((len(flat), len(function(flat[0])[0])))
         for row, point in zip(values, flat, strict=True):
@@ -107,10 +121,14 @@ def _labels(given: Any, size: int) -> Any:
 
 class _Taped:
     def __init__(
-        self, inputs: list[Any], index: list[np.ndarray], outputs: list[Any], gradient: bool
+        self, inputs: list[Any], index: list[np.ndarray], outputs: list[Any], gradient: bool, frame: Frame | None
     ) -> None:
-        self._tape, self._gradient = Tape(sum(own.size for own in index)), gradient
-        places = {own: where + 1 for own, where in zip(inputs, index, strict=True)}
+        size = sum(own.size for own in index)
+        self._tape, self._gradient, point = Tape(size), gradient, np.arange(size) + 1
+        if frame is not None:
+            weights = np.column_stack(frame)
+            point = self._tape.linear((weights != 0).sum(1), weights.nonzero()[1], weights[weights != 0])
+        places = {own: point[where] for own, where in zip(inputs, index, strict=True)}
         results = record(self._tape, places, outputs)
         self.shapes = [own.shape for own in results]
         self._results = np.concatenate([own.ravel() for own in results])

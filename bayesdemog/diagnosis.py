@@ -7,6 +7,7 @@ from typing import TYPE_CHECKING
 import numpy as np
 import pandas as pd
 
+from bayesdemog import laplace
 from bayesdemog.agreement import LEAST_DRAWS, Agreement
 from bayesdemog.errors import listing, plural
 from bayesdemog.kind import Finding
@@ -67,7 +68,10 @@ def diagnose(fit: "Fit") -> Diagnosis:
     if fit._prior_only:
         text = "These draws come from the prior. They say nothing about the data."
         return Diagnosis([Finding("identification", False, text)])
-    findings = [_terms(fit), *_cells(fit), _divergences(fit), *_informed(fit)]
+    if fit.approximate:
+        findings = [_approximation(fit), *_informed(fit)]
+    else:
+        findings = [_terms(fit), *_cells(fit), _divergences(fit), *_informed(fit)]
     for name, entry in fit.model.data.items():
         rates = partial(fit.model._design.entry_rates, name=name)
         findings += entry.findings(name, fit._groups, rates)
@@ -87,6 +91,23 @@ def _name(row: pd.Series) -> str:
     cell = describe_cell(row.drop(["term", "parameter", *COLUMNS]).rename({"applies_to": "for"}))
     name = f'"{row["term"]}" {row["parameter"]}'
     return name if cell == describe_cell(row[:0]) else f"{name} ({cell})"
+
+
+def _approximation(fit: "Fit") -> Finding:
+    check = fit.settings["check"]
+    text = (
+        "These results are approximate (Laplace), and no chains were run. Importance sampling "
+        f"gives a Pareto k of {check['pareto_k']:.2f} and "
+        f"{plural(check['importance_ess'], 'effective draw')}"
+    )
+    if check["passed"]:
+        return Finding("convergence", True, f"{text}, and has corrected the draws.")
+    return Finding(
+        "convergence",
+        False,
+        f"{text}. They should be at most {laplace.HIGHEST_K} and at least {laplace.LEAST_ESS}, so "
+        'the draws are not corrected and their intervals may be wrong. Use method = "nuts".',
+    )
 
 
 def _terms(fit: "Fit") -> Finding:

@@ -65,6 +65,11 @@ class Fit:
         return self.settings["sampler"] == "prior"
 
     @property
+    def approximate(self) -> bool:
+        """Whether the draws come from ``method="laplace"``."""
+        return self.settings["sampler"] == "laplace"
+
+    @property
     def _has_account(self) -> bool:
         return any(own.attrs.get("cells") == "counts" for own in self._posterior.values())
 
@@ -277,6 +282,9 @@ class Fit:
     def __repr__(self) -> str:
         size = f"{plural(self.settings['chains'], 'chain')} of {self.settings['draws']:,} draws"
         data = "the prior" if self._prior_only else listing(self.model.data)
+        if self.approximate:
+            size = plural(self.settings["chains"] * self.settings["draws"], "draw")
+            return f"Approximate fit (Laplace) to {data}: {size}, seed {self.settings['seed']}"
         return f"Fit to {data}: {size}, seed {self.settings['seed']}"
 
     def _repr_html_(self) -> str:

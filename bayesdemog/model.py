@@ -31,6 +31,7 @@ if TYPE_CHECKING:
 
     from bayesdemog.fit import Fit
 
+METHODS = ("nuts", "laplace")
 _NOT_CLASSIFICATIONS = ("component", "unit", "rate", "se", "lower", "upper")
 
 
@@ -116,6 +117,7 @@ class Model:
     def fit(
         self,
         *,
+        method: str = "nuts",
         seed: int | None = None,
         draws: int | None = None,
         tune: int | None = None,
@@ -131,6 +133,10 @@ class Model:
 
         Parameters
         ----------
+        method
+            "laplace" gives a quick, approximate answer from the posterior's mode and curvature,
+            and checks it by importance sampling. It makes ``chains`` × ``draws`` draws, in this
+            process and with no warm-up. It cannot fit an account.
         seed
             Makes the draws repeatable. Without one, a seed is chosen and kept in the fit.
         draws, tune, chains
@@ -171,6 +177,7 @@ class Model:
             progress=progress,
             checkpoint=folder,
             client=check_client(client),
+            method=choice("method", method, METHODS),
         )
         size = sum(effect.layout.size for effect in self._design.effects.values())
         size += 0 if prior_only else sum(entry.draw_size() for entry in self.data.values())

@@ -14,9 +14,9 @@ from typing import Any, get_args, get_origin, get_type_hints
 from pydantic import ConfigDict, TypeAdapter, ValidationError
 
 from bayesdemog.entries import explained, words_in
-from bayesdemog.errors import InputError, choice, suggest
+from bayesdemog.errors import InputError, choice, listing, suggest
 from bayesdemog.kind import DataKind, find_kind
-from bayesdemog.model import Model
+from bayesdemog.model import METHODS, Model
 from bayesdemog.rates.rates import Rates
 from bayesdemog.rates.terms import TERMS, Term
 from bayesdemog.states import States
@@ -26,7 +26,7 @@ from bayesdemog.tables.read import read_table
 from bayesdemog.tables.table import Table
 
 SECTIONS = ("states", "rates", "terms", "tables", "data", "composition", "merged", "fit")
-FIT_KEYS = ("seed", "draws", "tune", "thin", "chains")
+FIT_KEYS = ("method", "seed", "draws", "tune", "thin", "chains")
 
 Keys = tuple[str, ...]
 
@@ -90,7 +90,10 @@ class Recipe:
         }
         self.settings = self._section(sections.get("fit", {}), ("fit",), FIT_KEYS)
         for key, value in self.settings.items():
-            if type(value) is not int or value < (key != "seed"):
+            if key == "method":
+                if value not in METHODS:
+                    raise self._error(("fit", key), f"method must be one of {listing(METHODS)}.")
+            elif type(value) is not int or value < (key != "seed"):
                 raise self._error(("fit", key), f"{key} must be a whole number above zero.")
 
     def model(self) -> Model:

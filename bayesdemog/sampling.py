@@ -13,7 +13,7 @@ import numpy as np
 import xarray as xr
 from threadpoolctl import threadpool_limits
 
-from bayesdemog import __version__, cluster, compat, smooth, storage
+from bayesdemog import __version__, cluster, compat, laplace, smooth, storage
 from bayesdemog.checkpoint import Checkpoints
 from bayesdemog.errors import InputError
 from bayesdemog.fit import Fit
@@ -39,6 +39,7 @@ class Settings(NamedTuple):
     progress: bool
     checkpoint: Path | None
     client: Any = None
+    method: str = "nuts"
 
 
 class Job(NamedTuple):
@@ -70,18 +71,38 @@ def build(model: "Model") -> tuple[Any, dict[str, np.ndarray]]:
 def run(model: "Model", settings: Settings) -> Fit:
     began = time.perf_counter()
     rng = np.random.default_rng(settings.seed)
+    check: dict[str, Any] = {}
     if settings.prior_only:
         groups = {"posterior": model._design.draw_prior(rng, settings.chains, settings.draws)}
         sampler = "prior"
     else:
         # Chains use the cores, and a threaded BLAS would only compete with them.
         with threadpool_limits(1), compat.quiet_compiler():
-            groups, sampler, settings = _sample(model, settings)
+            if settings.method == "laplace":
+                groups, check = _approximate(model, settings)
+                sampler, settings = "laplace", settings._replace(tune=None, thin=None)
+            else:
+                groups, sampler, settings = _sample(model, settings)
             groups = _complete(model, groups, rng)
     about = {key: getattr(settings, key) for key in RUN_KEYS}
     about |= {"sampler": sampler, "seconds": round(time.perf_counter() - began, 1)}
+    about |= {"check": check} if check else {}
     about["versions"] = _versions()
     return Fit(model, groups, about)
+
+
+def _approximate(model: "Model", settings: Settings) -> tuple[smooth.Groups, dict[str, Any]]:
+    from bayesdemog.density import Density
+
+    with cluster.COMPILING:
+        built, start = _estimable(model)
+        if built.discrete_value_vars:
+            raise InputError(
+                'method = "laplace" needs a smooth posterior, but the unknowns of an account are '
+                'whole numbers of people. Leave `method` out.'
+            )
+        density = Density(built, start)
+    return laplace.approximate(density, settings.chains, settings.draws, _rng(settings, 4))
 
 
 def _sample(model: "Model", settings: Settings) -> tuple[dict[str, xr.Dataset], str, Settings]:
@@ -120,10 +141,15 @@ def _sample(model: "Model", settings: Settings) -> tuple[dict[str, xr.Dataset], 
     return compound.sample_compound(built, blocks, settings, checkpoints), "pymc", settings
 
 
-def _with_steps(model: "Model") -> tuple[Any, dict[str, np.ndarray], list[Any]]:
+def _estimable(model: "Model") -> tuple[Any, dict[str, np.ndarray]]:
     built, start = build(model)
     if not built.free_RVs:
         raise InputError("Every rate is known, so there is nothing to estimate. Add a term.")
+    return built, start
+
+
+def _with_steps(model: "Model") -> tuple[Any, dict[str, np.ndarray], list[Any]]:
+    built, start = _estimable(model)
     with built:
         return built, start, [step for k, entry in model.data.items() for step in entry.steps(k)]
 

@@ -1,6 +1,7 @@
 """Chains of nutpie's NUTS, for a model whose every variable is continuous.
 
-Each chain is a run of its own, with its own seed, so it is the same wherever it is drawn.
+Each chain is a run of its own, with its own seed, so it is the same wherever it is drawn. Chains
+are threads that never enter Python, so they use every core and start no process.
 """
 
 from collections.abc import Sequence
@@ -9,8 +10,10 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import xarray as xr
+from rich.console import Console
+from rich.progress import MofNCompleteColumn, Progress, TimeElapsedColumn
 
-from bayesdemog import compat
+from bayesdemog import compat, laplace
 
 if TYPE_CHECKING:
     from bayesdemog.sampling import Settings
@@ -18,42 +21,51 @@ if TYPE_CHECKING:
 TARGET_ACCEPT = 0.9
 POLL_SECONDS = 0.01
 Groups = dict[str, xr.Dataset]
+WHITEN, LOW_RANK = True, False
 
 
 class Sampler:
     def __init__(self, built: Any, start: dict[str, np.ndarray]) -> None:
-        import nutpie
+        from bayesdemog.density import Density
 
-        self._compiled = nutpie.compile_pymc_model(built, initial_points=start)
-        self._names = [own.name for own in (*built.free_RVs, *built.deterministics)]
+        self._density = Density(built, start)
+        if WHITEN:
+            summit = laplace.mode(self._density)
+            self._density.standardise(summit.point, summit.root())
 
     def chains(self, numbers: Sequence[int], settings: "Settings") -> list[Groups]:
+        assert settings.tune is not None and settings.thin is not None
         waiting, running, done = list(numbers), dict[int, Any](), {}
-        shown = None  # bars that are drawn at once would overwrite each other
+        columns = *Progress.get_default_columns()[:2], MofNCompleteColumn(), TimeElapsedColumn()
+        bars = Progress(*columns, console=Console(stderr=True), disable=not settings.progress)
+        total = settings.tune + settings.draws * settings.thin
+        tasks = {own: bars.add_task(f"Chain {own + 1}", False, total) for own in numbers}
         try:
-            while waiting or running:
-                while waiting and len(running) < (settings.cores or 1):
-                    chain = waiting.pop(0)
-                    shown = shown if shown in running else chain
-                    running[chain] = self._start(
-                        chain, settings, settings.progress and shown == chain
-                    )
-                for chain, own in list(running.items()):
-                    with suppress(TimeoutError):
-                        done[chain] = self._kept(own.wait(timeout=POLL_SECONDS), settings)
-                        del running[chain]
+            with bars:
+                while waiting or running:
+                    while waiting and len(running) < (settings.cores or 1):
+                        chain = waiting.pop(0)
+                        bars.start_task(tasks[chain])
+                        running[chain] = self._start(chain, settings)
+                    for chain, (own, count) in list(running.items()):
+                        with suppress(TimeoutError):
+                            done[chain] = own.wait(timeout=POLL_SECONDS)
+                            del running[chain]
+                        bars.update(tasks[chain], completed=int(count[0]))
         finally:
-            for own in running.values():
+            for own, _ in running.values():
                 own.cancel()
-        return [done[chain] for chain in numbers]
+        return [self._kept(done.pop(chain), settings) for chain in numbers]
 
-    def _start(self, chain: int, settings: "Settings", progress: bool) -> Any:
+    def _start(self, chain: int, settings: "Settings") -> tuple[Any, np.ndarray]:
+        """The running chain, and the count of its draws."""
         import nutpie
 
         assert settings.thin is not None
         seed = np.random.SeedSequence(settings.seed, spawn_key=(chain,)).generate_state(1)[0]
-        return nutpie.sample(
-            self._compiled,
+        model, count = self._density.for_nutpie(self._scattered)
+        running = nutpie.sample(
+            model,
             draws=settings.draws * settings.thin,
             tune=settings.tune,
             chains=1,
@@ -61,10 +73,15 @@ class Sampler:
             seed=int(seed),
             target_accept=TARGET_ACCEPT,
             save_warmup=False,
-            progress_bar=progress,
+            progress_bar=False,
             blocking=False,
-            **compat.low_rank_adaptation(),
+            **(compat.low_rank_adaptation() if LOW_RANK else {}),
         )
+        return running, count
+
+    def _scattered(self, seed: int) -> np.ndarray:
+        start = self._density.start
+        return start + np.random.default_rng(seed).uniform(-1, 1, len(start))
 
     def _kept(self, tree: Any, settings: "Settings") -> Groups:
         groups = compat.from_tree(tree)
@@ -73,12 +90,11 @@ class Sampler:
         stats = stats[
             [name for name, own in stats.items() if own.ndim == 2 and own.dtype != object]
         ]
-        kept = {"posterior": groups["posterior"][self._names], "sample_stats": stats}
-        for name, group in kept.items():
-            group = group.isel(draw=slice(None, None, settings.thin))
-            kept[name] = group.assign_coords(draw=np.arange(settings.draws))
-        kept["sample_stats"]["diverging"] = ("chain", "draw"), diverged
-        return kept
+        stats = stats.isel(draw=slice(None, None, settings.thin))
+        stats = stats.assign_coords(draw=np.arange(settings.draws))
+        stats["diverging"] = ("chain", "draw"), diverged
+        points = groups["posterior"]["point"].values[:, :: settings.thin]
+        return {"posterior": self._density.posterior(points), "sample_stats": stats}
 
 
 def joined(chains: Sequence[Groups]) -> Groups:

@@ -17,6 +17,8 @@ from bayesdemog.estimate import rate_labels
 from bayesdemog.files import atomic
 from bayesdemog.model import Model
 
+RUN = ("method", "draws", "tune", "thin", "chains")
+
 
 def calibrate(
     model: Model,
@@ -40,7 +42,8 @@ def calibrate(
     client
         A ``dask.distributed.Client``, over whose workers to spread the replicates.
     settings
-        ``draws``, ``tune``, ``thin``, ``chains`` and ``cores``, as for :meth:`Model.fit`.
+        ``method``, ``draws``, ``tune``, ``thin``, ``chains`` and ``cores``, as for
+        :meth:`Model.fit`.
 
     Returns
     -------
@@ -56,11 +59,11 @@ def calibrate(
     >>> calibrate(model, 100)["rank"].between(0.025, 0.975).mean()  # doctest: +SKIP
     """
     for key in settings:
-        choice("An option of calibrate", key, ["draws", "tune", "thin", "chains", "cores"])
+        choice("An option of calibrate", key, [*RUN, "cores"])
     numbers, seed = range(whole("replicates", replicates, 1)), whole("seed", seed, 0)
     found, failed, files = {}, {}, {}
     if out is not None:
-        run = {key: settings.get(key) for key in ("draws", "tune", "thin", "chains")}
+        run = {key: settings.get(key) for key in RUN}
         Checkpoints(out, run | {"seed": seed, "model or data": storage.fingerprint(model)})
         files = {k: Path(out) / f"replicate-{k + 1}.json" for k in numbers}
         found = {k: json.loads(own.read_text("utf-8")) for k, own in files.items() if own.exists()}

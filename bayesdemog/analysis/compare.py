@@ -138,6 +138,11 @@ def _same_data(fits: Mapping[str, Fit]) -> Fit:
             raise InputError(f'"{label}" is a {type(fit).__name__}, not a fit.')
         if fit._prior_only:
             raise InputError(f'"{label}" is a fit to the prior alone, which predicts no data.')
+        if fit.approximate:
+            raise InputError(
+                f'"{label}" is an approximate fit, and a ranking turns on the tails that it gets '
+                'least right. Fit it with method = "nuts".'
+            )
         marks[label] = storage.data_fingerprints(fit.model)
     first, *others = fits
     for other in others:

@@ -55,6 +55,8 @@ class GroupFits:
 
     def __repr__(self) -> str:
         lines = [f"{plural(len(self.fits), 'fit')} by {self._by}"]
+        if any(fit.approximate for fit in self.fits.values()):
+            lines[0] += ", approximate (Laplace)"
         if slow := [label for label, fit in self.fits.items() if not fit.diagnose().converged]:
             lines.append(f"  not converged: {listing(slow, 50)}")
         return "\n".join([*lines, *(f'  "{k}" failed: {why}' for k, why in self.failed.items())])
@@ -105,7 +107,7 @@ def fit_by(
     2 fits by region
     """
     for key in settings:
-        choice("An option of fit_by", key, [*RUN_KEYS, "cores", "prior_only", "progress"])
+        choice("An option of fit_by", key, ["method", *RUN_KEYS, "cores", "prior_only", "progress"])
     if cluster.check_client(client) is not None:
         settings = {"cores": 1} | settings | {"progress": False}
     labels, weights = _levels(data, by), compositions(composition, data)
@@ -151,7 +153,9 @@ def _finished(file: Path, model: Model, settings: Mapping[str, Any]) -> Fit | No
         fit = load(file)
     except InputError:
         return None
-    same = all(settings.get(key) in (None, fit.settings[key]) for key in RUN_KEYS)
+    keys = ("seed", "draws", "chains") if fit.approximate else RUN_KEYS
+    same = all(settings.get(key) in (None, fit.settings[key]) for key in keys)
+    same &= fit._prior_only or fit.approximate == (settings.get("method") == "laplace")
     same &= fit._prior_only == bool(settings.get("prior_only"))
     return fit if same and storage.fingerprint(fit.model) == storage.fingerprint(model) else None
 

@@ -208,6 +208,8 @@ def energy(fit: Fit, *, ax: Target = None) -> Drawn:
     >>> energy(bd.load("results/fit.nc"))  # doctest: +SKIP
     """
     _sampled(fit)
+    if fit.approximate:
+        raise InputError("An approximate fit ran no chains, so it has no energy to plot.")
     energies = fit._groups["sample_stats"]["energy"].values
     if energies.shape[1] < 3:
         raise InputError("An energy plot needs three or more draws in each chain.")

@@ -57,6 +57,14 @@ def verdict(fit: Fit) -> Verdict:
         )
     findings = fit.diagnose().findings
     failed = [topic for topic in TOPICS if any(f.topic == topic and not f.ok for f in findings)]
+    if fit.approximate:
+        exact = 'Fit with method = "nuts" before you publish them.'
+        if "convergence" in failed:
+            headline = "Do not use these results: they are approximate, and failed their check."
+            return Verdict("bad", headline, ['Fit with method = "nuts".'])
+        causes = "".join(f", and {ADVICE[topic][0]}" for topic in failed)
+        steps = (exact, *(ADVICE[topic][1] for topic in failed))
+        return Verdict("care", f"These results are approximate{causes}.", list(steps))
     if not failed:
         caution = "The intervals take the model to be right, and no check can prove that."
         return Verdict("good", "You can use these results: every check passed.", [caution])
@@ -64,8 +72,8 @@ def verdict(fit: Fit) -> Verdict:
         # The other checks rest on the draws, so they mean little yet.
         cause, advice = ADVICE["convergence"]
         return Verdict("bad", f"Do not use these results: {cause}.", [advice])
-    causes, steps = zip(*(ADVICE[topic] for topic in failed), strict=True)
-    return Verdict("care", f"Use these results with care: {', and '.join(causes)}.", list(steps))
+    reasons, steps = zip(*(ADVICE[topic] for topic in failed), strict=True)
+    return Verdict("care", f"Use these results with care: {', and '.join(reasons)}.", list(steps))
 
 
 def sources(fit: Fit) -> Iterator[Part]:
@@ -126,6 +134,9 @@ def identification(fit: Fit) -> Iterator[Part]:
 
 def sampling(fit: Fit) -> Iterator[Part]:
     if fit._prior_only:
+        return
+    if fit.approximate:
+        yield from (Part(own.text) for own in fit.diagnose().findings if own.topic == "convergence")
         return
     groups = fit.effects().groupby(["term", "parameter"], sort=False)
     terms = groups.agg(values=("mean", "size"), ess=("ess", "min"), r_hat=("r_hat", "max"))

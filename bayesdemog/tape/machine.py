@@ -158,7 +158,8 @@ def _evaluate(size: int, point: Any, gradient: Any, value: Any, table: Any) -> i
 
 
 def _copy(size: int, length: int, point: Any, out: Any, table: Any) -> int:
-    """nutpie's signature for what to keep of a draw: the point itself."""
+    """nutpie's signature for what to keep of a draw: the point. It counts the draws too."""
+    vector(table, 7, np.int64)[0] += 1
     for k in range(size):
         out[k] = point[k]
     return FINE

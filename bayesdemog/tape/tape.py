@@ -88,6 +88,7 @@ class Run:
     """A tape with a memory of its own, for one thread.
 
     It gives the numbers at the places ``results`` and, if asked, the gradient of the first.
+    ``count`` holds the number of draws that nutpie has made with it.
     """
 
     def __init__(self, tape: Tape, results: np.ndarray, gradient: bool) -> None:
@@ -103,7 +104,8 @@ class Run:
             self._tables.append(describe(arrays))
             calls += [native.compiled.address, self._tables[-1].ctypes.data]
         bar, results = np.zeros(tape.length if gradient else 0), results.astype(np.int64).ravel()
-        self._arrays = (*tape.instructions(), np.array(calls, np.int64), memory, bar, results)
+        self.count, addresses = np.zeros(1, np.int64), np.array(calls, np.int64)
+        self._arrays = (*tape.instructions(), addresses, memory, bar, results, self.count)
         self.table = describe(self._arrays)
         self._buffers = np.zeros(self.size), np.zeros(self.size), np.zeros(len(results))
         self._pointers = [own.ctypes.data for own in (*self._buffers, self.table)]
