@@ -87,8 +87,11 @@ def register_step(step_class: type) -> None:
     (pm if major("pymc") < 6 else pm.step_methods).STEP_METHODS.append(step_class)
 
 
-def nutpie_model(size: int, entries: Any, table: Any, start: Callable[..., Any]) -> Any:
-    """What nutpie samples, from C functions for the log density and for what a draw keeps."""
+def nutpie_model(size: int, entries: Any, table: Any, owner: Any, start: Any) -> Any:
+    """What nutpie samples, from C functions for the log density and for what a draw keeps.
+
+    They are passed the address of ``table``. ``owner`` holds the memory at which that points.
+    """
     import dataclasses
 
     from nutpie.compile_pymc import CompiledPyMCModel
@@ -97,7 +100,7 @@ def nutpie_model(size: int, entries: Any, table: Any, start: Callable[..., Any])
     given |= {"compiled_logp_func": entries[0], "compiled_expand_func": entries[1]}
     given |= {"initial_point_func": start, "user_data": table, "_n_dim": size, "n_expanded": size}
     given |= {"shape_info": (["point"], [slice(size)], [(size,)]), "_shapes": {"point": (size,)}}
-    return CompiledPyMCModel(**given | {"dims": {}, "_coords": {}})
+    return CompiledPyMCModel(**given | {"dims": {}, "_coords": {}, "logp_func": owner})
 
 
 def low_rank_adaptation() -> dict[str, Any]:

@@ -1,14 +1,17 @@
 """A PyMC model's log density, as a function of one vector of unconstrained parameters."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
+from functools import cached_property
 from typing import Any
 
 import numpy as np
 import pandas as pd
 import pymc as pm
 import pytensor
+import pytensor.tensor as pt
 import xarray as xr
 from pymc.initial_point import make_initial_point_expression
+from pytensor.graph.replace import graph_replace
 
 from bayesdemog import compat
 from bayesdemog.tape import machine
@@ -16,18 +19,48 @@ from bayesdemog.tape.record import Unsupported, evaluate, record
 from bayesdemog.tape.tape import Run, Tape
 
 Gradient = Callable[[np.ndarray], tuple[np.ndarray, np.ndarray]]
-Frame = tuple[np.ndarray, np.ndarray]
+
+
+class Function:
+    """A graph of one vector, flattened, and optionally the gradient of its first number.
+
+    The built-in kinds of data run on a tape. Any other graph is compiled by PyTensor.
+    """
+
+    def __init__(self, point: Any, outputs: Sequence[Any], gradient: bool) -> None:
+        (size,), self._gradient, self._compiled = point.type.shape, gradient, None
+        self._tape = Tape(size)
+        try:
+            results = record(self._tape, {point: np.arange(size) + 1}, outputs)
+            self._results = np.concatenate([own.ravel() for own in results])
+        except Unsupported:
+            flat = pt.concatenate([own.ravel() for own in outputs]).astype(float)
+            slope = pytensor.grad(flat[0], point) if gradient else pt.zeros(0)
+            self._compiled = pm.compile([point], [flat, slope], mode="NUMBA")
+
+    def new(self) -> Gradient:
+        """The function, for one thread."""
+        if self._compiled is None:
+            return Run(self._tape, self._results, self._gradient)
+        # Unlike PyTensor's wrapper, the function inside it keeps no state.
+        inner = self._compiled.vm.jit_fn
+        shared = [own.get_value() for own in self._compiled.get_shared()]
+        return lambda point: inner(np.array(point), *shared)
+
+
+def split(point: Any, variables: Sequence[Any], shapes: Sequence[tuple[int, ...]]) -> Any:
+    """A part of a vector to stand for each variable."""
+    ends = np.cumsum([0, *(np.prod(shape, dtype=int) for shape in shapes)]).tolist()
+    return {
+        own: own.type.filter_variable(point[start:end].reshape(shape))
+        for own, shape, start, end in zip(variables, shapes, ends, ends[1:], strict=False)
+    }
 
 
 class Density:
-    """The built-in kinds of data run on a tape. Any other graph is compiled by PyTensor.
-
-    ``start`` is the vector of the starting values that were given, and of PyMC's for the rest.
-    """
+    """``start`` holds the starting values that were given, and PyMC's for the other variables."""
 
     def __init__(self, built: Any, start: dict[str, np.ndarray]) -> None:
-        self.built = built
-        self._inputs = [built.rvs_to_values[own] for own in built.free_RVs]
         first = evaluate(
             make_initial_point_expression(
                 free_rvs=built.free_RVs,
@@ -38,123 +71,82 @@ class Density:
             )
         )
         self.start = np.concatenate([own.ravel() for own in first]).astype(float)
-        parts = np.split(np.arange(len(self.start)), np.cumsum([own.size for own in first])[:-1])
-        self._index = [part.reshape(own.shape) for part, own in zip(parts, first, strict=True)]
-        names = [own.name for own in (*built.free_RVs, *built.deterministics)]
-        by_name = {own.name: own for own in built.unobserved_value_vars}
-        self._graphs = built.logp(), {name: by_name[name] for name in names}
-        self._prepare(None)
+        self._built, self._point = built, pt.vector(shape=self.start.shape, dtype="float64")
+        values = [built.rvs_to_values[own] for own in built.free_RVs]
+        kept = [*built.free_RVs, *built.deterministics]
+        self._names = [own.name for own in kept]
+        self._graphs = graph_replace(
+            [built.logp(), *built.replace_rvs_by_values(kept)],
+            split(self._point, values, [own.shape for own in first]),
+            strict=False,
+        )
 
-    def _prepare(self, frame: Frame | None) -> None:
-        def function(outputs: list[Any], gradient: bool) -> _Taped | _Compiled:
-            try:
-                return _Taped(self._inputs, self._index, outputs, gradient, frame)
-            except Unsupported:
-                return _Compiled(self._inputs, self._index, outputs, gradient)
+    def through(self, change: Callable[[Any], tuple[Any, Any]], start: np.ndarray) -> "Density":
+        """The same posterior in new parameters. ``change`` gives the old, and the log Jacobian."""
+        new = object.__new__(Density)
+        new.start, new._built, new._names = start, self._built, self._names
+        new._point = self._point.type()
+        old, jacobian = change(new._point)
+        old = self._point.type.filter_variable(old)
+        logp, *kept = graph_replace(self._graphs, {self._point: old}, strict=False)
+        new._graphs = [logp + jacobian, *kept]
+        return new
 
-        self._logp = function([self._graphs[0]], gradient=True)
-        self._kept = function(list(self._graphs[1].values()), gradient=False)
-        self.taped = isinstance(self._logp, _Taped) and isinstance(self._kept, _Taped)
+    @cached_property
+    def _logp(self) -> Function:
+        return Function(self._point, self._graphs[:1], gradient=True)
 
-    def standardise(self, centre: np.ndarray, root: np.ndarray) -> None:
-        """From now on, a point z stands for ``centre + root @ z``. It needs ``taped``."""
-        self._prepare((centre, root))
-        self.start = np.zeros(len(centre))
+    @cached_property
+    def _kept(self) -> tuple[Function, list[tuple[int, ...]]]:
+        """The variables' values, and their shapes."""
+        graphs = self._graphs[1:]
+        sizes = [pt.ones(1), *(own.shape for own in graphs)]
+        found = Function(self._point, sizes, gradient=False).new()(self.start)[0].astype(int)
+        shapes = np.split(found[1:], np.cumsum([own.ndim for own in graphs])[:-1])
+        return Function(self._point, graphs, gradient=False), [tuple(own) for own in shapes]
 
-    def function(self) -> Gradient:
-        """Gives the log density, in an array of one, and its gradient. It suits one thread."""
-        return self._logp.function()
+    def function(self) -> Callable[[np.ndarray], tuple[float, np.ndarray]]:
+        """Gives the log density and its gradient. It suits one thread."""
+        run = self._logp.new()
+
+        def logp(point: np.ndarray) -> tuple[float, np.ndarray]:
+            value, gradient = run(point)
+            return value[0], gradient
+
+        return logp
 
     def for_nutpie(self, start: Callable[[int], np.ndarray]) -> tuple[Any, np.ndarray]:
         """What one chain samples, and the count of its draws, which are called ``point``."""
-        import nutpie.compiled_pyfunc
+        from nutpie.compiled_pyfunc import from_pyfunc
 
-        size, function = len(self.start), self.function()
-        if isinstance(function, Run):
-            # The model holds on to this closure, and so to the memory that the table points at.
-            model = compat.nutpie_model(
-                size, machine.entries(), function.table, lambda seed, _=function: start(seed)
-            )
-            return model, function.count
+        size, run = len(self.start), self._logp.new()
+        if isinstance(run, Run):
+            return compat.nutpie_model(size, machine.entries(), run.table, run, start), run.count
         count = np.zeros(1, dtype=int)
 
         def keep(point: np.ndarray) -> dict[str, np.ndarray]:
             count[0] += 1
             return {"point": np.array(point)}
 
-        def logp(point: np.ndarray) -> tuple[float, np.ndarray]:
-            value, gradient = function(point)
-            return float(value[0]), gradient
-
-        model = nutpie.compiled_pyfunc.from_pyfunc(
-            size,
-            lambda: logp,
-            lambda *_: keep,
-            [np.dtype(float)],
-            [(size,)],
-            ["point"],
-            make_initial_point_fn=start,
+        about = [np.dtype(float)], [(size,)], ["point"]
+        model = from_pyfunc(
+            size, self.function, lambda *_: keep, *about, make_initial_point_fn=start
         )
         return model, count
 
     def posterior(self, points: np.ndarray) -> xr.Dataset:
         """The free variables and the deterministics, for points over (chain, draw, parameter)."""
-        built, made, names = self.built, self._kept, self._graphs[1]
-        function, flat = made.function(), points.reshape(-1, points.shape[-1])
-        values = np.empty((len(flat), len(function(flat[0])[0])))
-        for row, point in zip(values, flat, strict=True):
-            row[:] = function(point)[0]
-        coords: dict[str, Any] = {"chain": range(len(points)), "draw": range(points.shape[1])}
-        found, ends = {}, np.cumsum([np.prod(shape, dtype=int) for shape in made.shapes])[:-1]
-        for name, shape, own in zip(names, made.shapes, np.split(values, ends, 1), strict=True):
+        (made, shapes), lead, built = self._kept, points.shape[:2], self._built
+        run, ends = made.new(), np.cumsum([np.prod(shape, dtype=int) for shape in shapes])
+        values = np.empty((*lead, ends[-1]))
+        for place in np.ndindex(lead):
+            values[place] = run(points[place])[0]
+        found, coords = {}, {"chain": np.arange(lead[0]), "draw": np.arange(lead[1])}
+        for name, shape, own in zip(self._names, shapes, np.split(values, ends, 2), strict=False):
             given = built.named_vars_to_dims.get(name) or [None] * len(shape)
             dims = [dim or f"{name}_dim_{k}" for k, dim in enumerate(given)]
             for dim, size in zip(dims, shape, strict=True):
-                coords[dim] = _labels(built.coords.get(dim), size)
-            found[name] = ("chain", "draw", *dims), own.reshape(*points.shape[:2], *shape).copy()
+                labels = built.coords.get(dim)
+                coords[dim] = np.arange(size) if labels is None else pd.Index(labels).to_numpy()
+            found[name] = ("chain", "draw", *dims), own.reshape((*lead, *shape)).copy()
         return xr.Dataset(found, coords)
-
-
-def _labels(given: Any, size: int) -> Any:
-    return np.arange(size) if given is None else pd.Index(given).to_numpy()
-
-
-class _Taped:
-    def __init__(
-        self, inputs: list[Any], index: list[np.ndarray], outputs: list[Any], gradient: bool, frame: Frame | None
-    ) -> None:
-        size = sum(own.size for own in index)
-        self._tape, self._gradient, point = Tape(size), gradient, np.arange(size) + 1
-        if frame is not None:
-            weights = np.column_stack(frame)
-            point = self._tape.linear((weights != 0).sum(1), weights.nonzero()[1], weights[weights != 0])
-        places = {own: point[where] for own, where in zip(inputs, index, strict=True)}
-        results = record(self._tape, places, outputs)
-        self.shapes = [own.shape for own in results]
-        self._results = np.concatenate([own.ravel() for own in results])
-
-    def function(self) -> Gradient:
-        return Run(self._tape, self._results, self._gradient)
-
-
-class _Compiled:
-    def __init__(
-        self, inputs: list[Any], index: list[np.ndarray], outputs: list[Any], gradient: bool
-    ) -> None:
-        slopes = pytensor.grad(outputs[0], inputs, disconnected_inputs="ignore") if gradient else []
-        self._index, self._count = index, len(outputs)
-        self._compiled = pm.compile(
-            inputs, [*outputs, *slopes], mode="NUMBA", on_unused_input="ignore"
-        )
-        self.shapes: list[tuple[int, ...]] = []  # known after the first call
-
-    def function(self) -> Gradient:
-        def run(point: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-            # The function inside PyTensor's wrapper keeps no state, so threads can share it.
-            shared = [own.get_value() for own in self._compiled.get_shared()]
-            found = self._compiled.vm.jit_fn(*(np.array(point[k]) for k in self._index), *shared)
-            self.shapes = [np.shape(own) for own in found[: self._count]]
-            flat = [np.ravel(own) for own in found]
-            return np.concatenate(flat[: self._count]), np.concatenate([[], *flat[self._count :]])
-
-        return run

@@ -11,7 +11,8 @@ import xarray as xr
 
 from bayesdemog import compat
 from bayesdemog.errors import InputError
-from bayesdemog.rates.climb import Summit, climb
+from bayesdemog.margins import find_bends
+from bayesdemog.rates.climb import climb
 
 if TYPE_CHECKING:
     from bayesdemog.density import Density
@@ -22,17 +23,34 @@ HIGHEST_K, LEAST_ESS = 0.7, 100
 # Proposals are Student-t, for the long left tail of a log rate. In many dimensions a long tail
 # wastes draws, so each parameter adds a degree of freedom.
 DEGREES = 4
+RECLIMB = 0
 
 
-def mode(density: "Density") -> Summit:
-    function = density.function()
+def standardised(density: "Density") -> "Density | None":
+    """The posterior in parameters that are nearly independent and standard normal.
 
-    def objective(point: np.ndarray) -> tuple[float, np.ndarray]:
-        value, gradient = function(point)
-        return value[0], gradient
-
+    None if it has no peak to be found.
+    """
     with np.errstate(all="ignore"):
-        return climb(objective, density.start)
+        summit = climb(density.function(), density.start)
+        if not summit.converged:
+            return None
+        centre, covariance = summit.point.copy(), summit.root() @ summit.root().T
+        sd = np.sqrt(np.diag(covariance))
+        values, axes = np.linalg.eigh(covariance / np.outer(sd, sd))
+        if bends := find_bends(density.function(), summit):
+            centre[bends.index], sd[bends.index] = 0.0, 1.0
+            density = density.through(bends.apply, centre)
+            if RECLIMB:
+                summit = climb(density.function(), centre)
+                centre, covariance = summit.point.copy(), summit.root() @ summit.root().T
+                sd = np.sqrt(np.diag(covariance))
+                values, axes = np.linalg.eigh(covariance / np.outer(sd, sd))
+                if RECLIMB == 2:
+                    centre[bends.index], sd[bends.index] = 0.0, 1.0
+    # Of all the roots, the symmetric one keeps each new parameter closest to an old one.
+    root = sd[:, None] * (axes * np.sqrt(values.clip(1e-16))) @ axes.T
+    return density.through(lambda z: (centre + (root * z).sum(axis=1), 0.0), 0 * centre)
 
 
 def approximate(
@@ -49,23 +67,21 @@ def approximate(
             f'method = "laplace" takes at most {MOST_PARAMETERS:,} parameters, and this model has '
             f'{size:,}. Use method = "nuts".'
         )
-    summit = mode(density)
-    if not summit.converged:
+    if (standard := standardised(density)) is None:
         raise InputError('method = "laplace" found no peak of the posterior. Use method = "nuts".')
-    root, count, degrees = summit.root(), max(wanted, FEWEST_PROPOSALS), DEGREES + size
+    count, degrees, function = max(wanted, FEWEST_PROPOSALS), DEGREES + size, standard.function()
     normal = rng.standard_normal((count, size))
-    heavy = normal * np.sqrt(degrees / rng.chisquare(degrees, (count, 1)))
-    points, function = summit.point + heavy @ root.T, density.function()
-    ratios = np.array([function(point)[0][0] for point in points])
-    ratios += (degrees + size) / 2 * np.log1p((heavy**2).sum(axis=1) / degrees)
+    points = normal * np.sqrt(degrees / rng.chisquare(degrees, (count, 1)))
+    ratios = np.array([function(point)[0] for point in points])
+    ratios += (degrees + size) / 2 * np.log1p((points**2).sum(axis=1) / degrees)
     weights, check = _weigh(ratios)
     if check["passed"]:
         # A point's copies stay side by side, so that a summary's `ess` allows for them.
         marks = (np.arange(wanted) + rng.random()) / wanted
         points = points[np.searchsorted(weights.cumsum(), marks * weights.sum()).clip(0, count - 1)]
     else:
-        points = summit.point + normal[:wanted] @ root.T
-    posterior = density.posterior(points.reshape(chains, draws, size))
+        points = normal[:wanted]
+    posterior = standard.posterior(points.reshape(chains, draws, size))
     stats = xr.Dataset(coords=posterior[["chain", "draw"]].coords)
     return {"posterior": posterior, "sample_stats": stats}, check
 

@@ -30,8 +30,7 @@ class Sampler:
 
         self._density = Density(built, start)
         if WHITEN:
-            summit = laplace.mode(self._density)
-            self._density.standardise(summit.point, summit.root())
+            self._density = laplace.standardised(self._density) or self._density
 
     def chains(self, numbers: Sequence[int], settings: "Settings") -> list[Groups]:
         assert settings.tune is not None and settings.thin is not None
