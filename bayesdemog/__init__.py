@@ -11,7 +11,9 @@ if TYPE_CHECKING:
     from bayesdemog.account.data import Account
     from bayesdemog.account.source import Source
     from bayesdemog.account.step import AccountStep
+    from bayesdemog.analysis.calibration import calibrate
     from bayesdemog.analysis.compare import compare
+    from bayesdemog.analysis.groups import GroupFits, fit_by
     from bayesdemog.analysis.indicators import (
         hazard_ratios,
         long_run,
@@ -41,6 +43,7 @@ if TYPE_CHECKING:
     from bayesdemog.reporting.page import report
     from bayesdemog.states import States
     from bayesdemog.stocks.data import Stocks
+    from bayesdemog.tables.read import read_table
 
 __version__ = "0.1.0"
 
@@ -54,6 +57,7 @@ _HOMES = {
     "Fit": "fit",
     "Fixed": "rates.terms",
     "Forecast": "forecast",
+    "GroupFits": "analysis.groups",
     "Histories": "histories.data",
     "InputError": "errors",
     "LastMove": "last_move.data",
@@ -73,16 +77,19 @@ _HOMES = {
     "Walk": "rates.terms",
     "add_data": "blocks",
     "basis": "blocks",
+    "calibrate": "analysis.calibration",
     "classical": "model",
+    "compare": "analysis.compare",
+    "fit_by": "analysis.groups",
     "hazard_ratios": "analysis.indicators",
     "life_table": "analysis.life_table",
-    "compare": "analysis.compare",
     "load": "fit",
     "long_run": "analysis.indicators",
     "mean_stays": "analysis.indicators",
     "project": "analysis.projection",
     "rate_draws": "analysis.indicators",
     "read_recipe": "recipe",
+    "read_table": "tables.read",
     "report": "reporting.page",
     "total_fertility": "analysis.indicators",
     "transition_probabilities": "analysis.indicators",
@@ -98,6 +105,7 @@ __all__ = [
     "Fit",
     "Fixed",
     "Forecast",
+    "GroupFits",
     "Histories",
     "InputError",
     "LastMove",
@@ -117,9 +125,11 @@ __all__ = [
     "Walk",
     "add_data",
     "basis",
+    "calibrate",
     "classical",
     "compare",
     "ctmc",
+    "fit_by",
     "hazard_ratios",
     "life_table",
     "load",
@@ -129,6 +139,7 @@ __all__ = [
     "project",
     "rate_draws",
     "read_recipe",
+    "read_table",
     "report",
     "total_fertility",
     "transition_probabilities",

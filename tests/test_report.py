@@ -1,5 +1,6 @@
 """What the report and a notebook say. ``make docs-check`` opens the report in a browser."""
 
+import numpy as np
 import pandas as pd
 import pytest
 
@@ -7,6 +8,7 @@ import bayesdemog as bd
 from bayesdemog.diagnosis import TOPICS, Diagnosis
 from bayesdemog.kind import Finding
 from bayesdemog.reporting import checks
+from tests.joint.support import DYING, deaths, from_draws, log_rate_draws
 from tests.support import ROOT
 
 ACCOUNT = ROOT / "tests" / "fixtures" / "format-1-account.nc"
@@ -41,6 +43,14 @@ def test_an_accounts_report_has_every_section_in_order(tmp_path):
     for words in expected:
         assert words in page
         page = page[page.index(words) :]
+
+
+def test_a_joint_report_gives_each_sources_share():
+    data = {"large": deaths([300], [6000]), "small": deaths([100], [2000])}
+    draws = {"level": log_rate_draws(400, 8000, np.random.default_rng(1))}
+    (part,) = checks.contributions(from_draws(bd.Model(bd.Rates(DYING), data), draws))
+    assert part.header[1:] == ("large", "small") and part.rows[0][0] == "alive → dead"
+    assert list(map(float, part.rows[0][1:])) == pytest.approx([75, 25], abs=5)
 
 
 @pytest.mark.parametrize("made", ["model", "fit", "estimate", "life table"])

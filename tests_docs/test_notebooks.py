@@ -4,7 +4,8 @@ import pytest
 
 from tests_docs.notebooks import FOLDER, execute
 
-SHORT = 'run |= {"draws": 40, "tune": 40, "chains": 2, "cores": 1}'
+SHORT = 'run |= {"draws": 40, "tune": 40, "chains": 2, "cores": 1}\n'
+SHORT += 'run |= {"thin": 1} if "thin" in run else {}'
 
 
 @pytest.mark.parametrize("file", sorted(FOLDER.glob("*.ipynb")), ids=lambda file: file.stem)

@@ -251,7 +251,8 @@ class LifeTable:
             )
 
         def rows(course: Course) -> list[pd.DataFrame]:
-            return [column("age", course.ages[:-1]), column("measure", measures.ORDINARY)]
+            ages = column("age", course.ages[:-1]), column("to", course.ages[-1:])
+            return [*ages, column("measure", measures.ORDINARY)]
 
         return self._each("life table", "", rows, compute)
 

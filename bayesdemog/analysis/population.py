@@ -9,6 +9,7 @@ import pandas as pd
 from bayesdemog.analysis.schedule import Schedule
 from bayesdemog.errors import InputError, number
 from bayesdemog.spec import text
+from bayesdemog.summary import COLUMNS
 from bayesdemog.tables.labels import age_label
 from bayesdemog.tables.read import read_tables
 from bayesdemog.tables.table import first_rows, group_codes
@@ -43,7 +44,8 @@ def read_population(
         table.refuse(times != times[0], "time", "is a second date. Keep the rows of one.")
         time = float(times[0])
 
-    names = [*table.extra_columns, *["cohort"] * ("cohort" in table and "age" not in table)]
+    names = [name for name in table.extra_columns if name not in COLUMNS]
+    names += ["cohort"] * ("cohort" in table and "age" not in table)
     keys = pd.DataFrame(
         {name: table.classification(name) for name in names}, index=range(len(table))
     )

@@ -11,7 +11,7 @@ import pandas as pd
 import xarray as xr
 
 from bayesdemog.analysis.schedule import Schedule, age_bounds
-from bayesdemog.errors import InputError, number, warn
+from bayesdemog.errors import InputError, listing, number, warn
 from bayesdemog.estimate import Estimate
 from bayesdemog.fit import Fit
 from bayesdemog.forecast import Forecast
@@ -19,7 +19,7 @@ from bayesdemog.kind import Series
 from bayesdemog.rates.design import Design
 from bayesdemog.rates.extend import extend, grid_until
 from bayesdemog.rates.grid import AXES, Cells
-from bayesdemog.spec import as_list, text
+from bayesdemog.spec import as_list, text, variable
 from bayesdemog.states import Flow, States, flows_of
 from bayesdemog.summary import COLUMNS
 from bayesdemog.tables.read import read_tables
@@ -75,7 +75,10 @@ def from_fit(
     labels = frame.copy()
     for axis in (axis for axis in AXES if axis in design.grid.numeric):
         labels = _without_axis(labels, axis, quiet=axis in at)
-    if any(entry.to_spec().get("stayers") for entry in entries.values()):
+    if any(
+        entry.to_spec().get("stayers") or variable(name, "stayers") in posterior
+        for name, entry in entries.items()
+    ):
         warn(_STAYERS)
     shape = posterior.sizes["chain"], posterior.sizes["draw"]
     found = _with_own(
@@ -144,6 +147,8 @@ def _carried_on(
     wider = copy.copy(design)
     wider.grid = grid_until(design.grid, until)
     frame, flow = wider.report_cells()
+    if wider.grid.labels("time")[-1] not in set(frame.get("time", ())):
+        raise InputError("until: this fit cannot give rates for later times. It needs its data.")
     ones = np.ones(len(flow))
     cells = Cells(frame, flow, np.arange(len(flow)), ones, ones, ones)
     return extend(design, posterior, "", wider.grid, cells, rng)
@@ -172,7 +177,22 @@ def from_estimate(estimate: Estimate) -> Schedule:
 def from_table(source: Any, columns: Mapping[str, str] | None) -> Schedule:
     table = read_tables({"rates": source}, columns)["rates"]
     table.forbid(["state"], 'is for stocks. A rate has an "origin" and a "destination".')
-    return _known(table, table.numbers("rate"))
+    rates = table.numbers("rate")
+    # Tables of rates often come with the deaths and the exposure that they were made from.
+    extra = [
+        name
+        for name, own in table.frame.items()
+        if name not in (*_NOT_LABELS, *AXES, "cohort", "duration")
+        if pd.to_numeric(own, errors="coerce").notna().all()
+    ]
+    if extra and "age" in table and table.frame["age"].nunique() > 1:
+        ages = table.frame["age"].groupby(group_codes(table.frame[extra])).transform("nunique")
+        if (ages == 1).mean() > 0.5:
+            raise InputError(
+                f"{table.name}: {listing(extra)} would be taken as classifications, and leave "
+                "groups with one age each. Drop the columns that are not classifications."
+            )
+    return _known(table, rates)
 
 
 def _known(table: Table, rates: np.ndarray) -> Schedule:

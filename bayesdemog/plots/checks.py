@@ -208,6 +208,8 @@ def energy(fit: Fit, *, ax: Target = None) -> Drawn:
     >>> energy(bd.load("results/fit.nc"))  # doctest: +SKIP
     """
     _sampled(fit)
+    if "energy" not in fit._groups["sample_stats"]:
+        raise InputError("This fit did not keep the sampler's energy.")
     energies = fit._groups["sample_stats"]["energy"].values
     if energies.shape[1] < 3:
         raise InputError("An energy plot needs three or more draws in each chain.")

@@ -34,6 +34,8 @@ def summary_of(source: Any, where: Mapping[str, Any] | None = None) -> pd.DataFr
         table, where = source.table().assign(unit=source.unit), None
     elif isinstance(source, Fit | Forecast | Estimate):
         table = source.rates()
+    elif isinstance(source, pd.DataFrame):
+        table = source
     else:
         table = read_tables({"plotted": source})["plotted"].frame
     found = next((name for name in _CENTRES if name in table), None)

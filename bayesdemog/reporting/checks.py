@@ -103,8 +103,11 @@ def contributions(fit: Fit) -> Iterator[Part]:
     if frame is not None:
         shares = frame.assign(flow=flow_names(frame))
         shares = shares.pivot_table("share", "flow", "data", sort=False).mul(100).round()
-        caption = "Each entry's share of what is known of each flow, in per cent, as a mean over its rates."
-        yield table(f"{caption} The prior has the rest.", shares.reset_index(names=" "))
+        caption = (
+            "Each entry's share of what is known of each flow, in per cent, as a mean over its "
+            "rates. The prior has the rest."
+        )
+        yield table(caption, shares.reset_index(names=" "))
 
 
 def identification(fit: Fit) -> Iterator[Part]:
@@ -138,7 +141,7 @@ def sampling(fit: Fit) -> Iterator[Part]:
 
     stats = fit._groups["sample_stats"]
     chains = pd.DataFrame({"chain": stats["chain"], "divergences": stats["diverging"].sum("draw")})
-    if stats.sizes["draw"] > 2:
+    if "energy" in stats and stats.sizes["draw"] > 2:
         chains["BFMI"] = bfmi(stats["energy"].values).round(2)
     names = {"step_size": "step size", "n_steps": "steps in a draw"}
     for key in (key for key in names if key in stats):

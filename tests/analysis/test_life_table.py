@@ -216,6 +216,7 @@ def test_a_stay_that_never_ends_is_infinite_and_spoils_nothing_else():
         (lambda t: t.assign(age=["0-4", "0-4", "10+"]), {}, "repeats the cell in row 0"),
         (lambda t: t.assign(age=[0, 5, 10]), {}, "means one year of age"),
         (lambda t: t.assign(age=["0-4", "old", "10+"]), {}, 'row 1: age "old" is not an age'),
+        (lambda t: t.assign(deaths=[3, 4, 9]), {}, '"deaths" would be taken as class'),
         (lambda t: t.assign(duration="0-1"), {}, "depend on the duration"),
         (lambda t: t.drop(columns="rate"), {}, 'no "rate" column'),
         (lambda t: t[1:], {"ages": 0}, "start at age 5"),

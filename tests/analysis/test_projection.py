@@ -113,7 +113,7 @@ def test_arrivals_join_at_their_own_ages():
 def test_an_accounts_own_rates_lead_back_to_its_closing_population():
     fit = bd.load(ROOT / "tests" / "fixtures" / "format-1-account.nc")
     people = fit.account().query("series == 'population'")
-    start = people.query("time == 2000")[["age", "time", "mean"]]
+    start = people.query("time == 2000")
     run = bd.project(fit, start, 1, columns={"count": "mean"}).where(time=2001).sum("age")
     assert run.table()["mean"][0] == pytest.approx(
         people.query("time == 2001")["mean"].sum(), rel=0.005
