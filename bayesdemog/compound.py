@@ -8,7 +8,6 @@ import threading
 from collections.abc import Callable, Generator, Iterator
 from concurrent.futures import FIRST_COMPLETED, ProcessPoolExecutor, wait
 from contextlib import closing
-from functools import partial
 from typing import TYPE_CHECKING, Any
 
 import cloudpickle
