@@ -103,10 +103,10 @@ def scaling() -> pd.DataFrame:
     """One sweep's time and memory, at ten times the periods and at ten times the regions' cells."""
     rng, rows = np.random.default_rng(1), []
     sizes = {
-        "4 periods": lambda: countries.nation(rng, 200_000, 18, 4, 5),
-        "40 periods": lambda: countries.nation(rng, 200_000, 18, 40, 5),
+        "10 periods": lambda: countries.nation(rng, 100_000, 18, 10, 5),
+        "100 periods": lambda: countries.nation(rng, 100_000, 18, 100, 5),
         "3 regions": lambda: countries.regions(rng, 200_000, 3),
-        "11 regions": lambda: countries.regions(rng, 730_000, 11),
+        "12 regions": lambda: countries.regions(rng, 800_000, 12),
     }
     for name, country in sizes.items():
         model = country().model()

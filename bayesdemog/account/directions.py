@@ -13,6 +13,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 from scipy import sparse
+from scipy.optimize import brentq
 from scipy.sparse.csgraph import dijkstra
 from scipy.sparse.linalg import splu
 
@@ -28,8 +29,10 @@ TIGHT = 4.0
 # Below this many people, a count is often zero, and so no stepping stone between two others.
 SPARSE, PARTNERS = 3.0, 16
 EXACT_COST, PINNED_COST = 1e3, 1e8
-# Directions with more edges than this are visited less often, so a sweep's work stays linear.
+# Directions with more edges than this are thinned out, so that time and memory stay linear.
 USUAL_LENGTH = 24
+# The factors that a sweep may read for each cell, which is about what a step of NUTS reads.
+BUDGET = 32.0
 PAPER_SHARE, SPARE_SHARE = 0.1, 0.5
 
 Vector = dict[int, int]
@@ -159,7 +162,8 @@ class Lattice:
         cycles = cycles[self._sparse[edges] & outer & (abs(cycles) @ opening > 0)]
         return cycles[np.diff(_broken(cycles, self._exact).indptr) == 0]
 
-    def directions(self, families: tuple[str, ...]) -> Directions:
+    def directions(self, families: tuple[str, ...]) -> tuple[Directions, float]:
+        """The directions, and the share of their work that a sweep can afford."""
         network = self.system.network
         parts = [(self._paper[: None if "paper" in families else 0], PAPER, 1.0)]
         if set(families) - {"paper"}:
@@ -186,9 +190,31 @@ class Lattice:
         kept = np.sort(np.unique(marks, return_index=True)[1])
         pivot = np.append(self._pivot[: sizes[0]], np.full(sum(sizes[1:]), -1))[kept]
         matrix, family, share = matrix[kept], family[kept], share[kept]
-        if len(parts) > 1:
-            share = share * np.minimum(1, USUAL_LENGTH / np.diff(matrix.indptr))
-        return pack(matrix, family, pivot, share)
+        if len(parts) == 1:
+            return pack(matrix, family, pivot, share), 1.0
+        # Only the basis is needed to reach every account. Of other long directions, a few will do.
+        usual = np.minimum(1, USUAL_LENGTH / np.diff(matrix.indptr))
+        needed = np.repeat(np.arange(len(parts)), sizes)[kept] == 1
+        rows = needed | (np.random.default_rng(0).random(len(usual)) < usual)
+        matrix, share = matrix[rows], np.where(needed, share * usual, share)[rows]
+        share, afforded = _within_budget(share, self._factors_read(matrix), BUDGET * network.size)
+        return pack(matrix, family[rows], pivot[rows], share), afforded
+
+    def _factors_read(self, directions: Any) -> np.ndarray:
+        """A population is the exposure of every flow out of it, so this grows with the states."""
+        start, reader = self.system.readers
+        readers = sparse.csr_array((np.ones(len(reader)), reader, start))
+        parts = (directions[k : k + 20_000] for k in range(0, directions.shape[0], 20_000))
+        read = [np.diff((abs(own @ self.system.matrix.T) @ readers).indptr) for own in parts]
+        return np.concatenate([[], *read]).clip(1)
+
+
+def _within_budget(share: np.ndarray, work: np.ndarray, budget: float) -> tuple[np.ndarray, float]:
+    """Visit the dearest directions less often, until a sweep's work is within the budget."""
+    if share @ work <= budget:
+        return share, 1.0
+    cap = brentq(lambda cap: share @ np.minimum(work, cap) - budget, 0, work.max())
+    return share * np.minimum(1, cap / work), budget / (share @ work)
 
 
 def pack(matrix: Any, family: np.ndarray, pivot: np.ndarray, share: np.ndarray) -> Directions:

@@ -281,8 +281,9 @@ class Sweeper:
     """Runs sweeps of some families of moves on one account."""
 
     def __init__(self, lattice: Lattice, families: tuple[str, ...]) -> None:
-        self._system, self._directions = lattice.system, lattice.directions(families)
-        self._chains = ("chains" in families) * (1 + int(CHAIN_SHARE * lattice.basis.shape[0]))
+        self._system, (self._directions, afforded) = lattice.system, lattice.directions(families)
+        chains = 1 + int(CHAIN_SHARE * afforded * lattice.basis.shape[0])
+        self._chains = ("chains" in families) * chains
         self.work = 1 + np.diff(self._directions.start) @ self._directions.share
         density = self._system.density
         self._priors = np.flatnonzero((density.kind <= SHARE) & (density.cell < self._system.one))
