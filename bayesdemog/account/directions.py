@@ -33,6 +33,7 @@ EXACT_COST, PINNED_COST = 1e3, 1e8
 USUAL_LENGTH = 24
 # The factors that a sweep may read for each cell, which is about what a step of NUTS reads.
 BUDGET = 32.0
+USUAL_FACTORS = 20.0  # that one direction reads
 PAPER_SHARE, SPARE_SHARE = 0.1, 0.5
 
 Vector = dict[int, int]
@@ -163,7 +164,7 @@ class Lattice:
         return cycles[np.diff(_broken(cycles, self._exact).indptr) == 0]
 
     def directions(self, families: tuple[str, ...]) -> tuple[Directions, float]:
-        """The directions, and the share of their work that a sweep can afford."""
+        """The directions, and the share of the usual number of chains that a sweep can afford."""
         network = self.system.network
         parts = [(self._paper[: None if "paper" in families else 0], PAPER, 1.0)]
         if set(families) - {"paper"}:
@@ -197,7 +198,10 @@ class Lattice:
         needed = np.repeat(np.arange(len(parts)), sizes)[kept] == 1
         rows = needed | (np.random.default_rng(0).random(len(usual)) < usual)
         matrix, share = matrix[rows], np.where(needed, share * usual, share)[rows]
-        share, afforded = _within_budget(share, self._factors_read(matrix), BUDGET * network.size)
+        work = self._factors_read(matrix)
+        share = _within_budget(share, work, BUDGET * network.size)
+        linked = work[family[rows] != PAPER]
+        afforded = min(1.0, USUAL_FACTORS * len(linked) / max(linked.sum(), 1))
         return pack(matrix, family[rows], pivot[rows], share), afforded
 
     def _factors_read(self, directions: Any) -> np.ndarray:
@@ -209,12 +213,12 @@ class Lattice:
         return np.concatenate([[], *read]).clip(1)
 
 
-def _within_budget(share: np.ndarray, work: np.ndarray, budget: float) -> tuple[np.ndarray, float]:
+def _within_budget(share: np.ndarray, work: np.ndarray, budget: float) -> np.ndarray:
     """Visit the dearest directions less often, until a sweep's work is within the budget."""
     if share @ work <= budget:
-        return share, 1.0
+        return share
     cap = brentq(lambda cap: share @ np.minimum(work, cap) - budget, 0, work.max())
-    return share * np.minimum(1, cap / work), budget / (share @ work)
+    return share * np.minimum(1, cap / work)
 
 
 def pack(matrix: Any, family: np.ndarray, pivot: np.ndarray, share: np.ndarray) -> Directions:
