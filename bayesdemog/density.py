@@ -105,6 +105,11 @@ class Density:
         shapes = np.split(found[1:], np.cumsum([own.ndim for own in graphs])[:-1])
         return Function(self._point, graphs, gradient=False), [tuple(own) for own in shapes]
 
+    def prepare(self) -> None:
+        """Do now all that needs PyTensor, which works for one thread at a time."""
+        for function in (self._logp, self._kept[0]):
+            function.new()(self.start)
+
     def function(self) -> Callable[[np.ndarray], tuple[float, np.ndarray]]:
         """Gives the log density and its gradient. It suits one thread."""
         run = self._logp.new()

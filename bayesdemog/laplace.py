@@ -23,7 +23,6 @@ HIGHEST_K, LEAST_ESS = 0.7, 100
 # Proposals are Student-t, for the long left tail of a log rate. In many dimensions a long tail
 # wastes draws, so each parameter adds a degree of freedom.
 DEGREES = 4
-RECLIMB = 0
 
 
 def standardised(density: "Density") -> "Density | None":
@@ -41,13 +40,6 @@ def standardised(density: "Density") -> "Density | None":
         if bends := find_bends(density.function(), summit):
             centre[bends.index], sd[bends.index] = 0.0, 1.0
             density = density.through(bends.apply, centre)
-            if RECLIMB:
-                summit = climb(density.function(), centre)
-                centre, covariance = summit.point.copy(), summit.root() @ summit.root().T
-                sd = np.sqrt(np.diag(covariance))
-                values, axes = np.linalg.eigh(covariance / np.outer(sd, sd))
-                if RECLIMB == 2:
-                    centre[bends.index], sd[bends.index] = 0.0, 1.0
     # Of all the roots, the symmetric one keeps each new parameter closest to an old one.
     root = sd[:, None] * (axes * np.sqrt(values.clip(1e-16))) @ axes.T
     return density.through(lambda z: (centre + (root * z).sum(axis=1), 0.0), 0 * centre)
@@ -59,7 +51,8 @@ def approximate(
     """The draws, and the check's ``pareto_k``, ``importance_ess`` and whether it ``passed``.
 
     If it passed, the draws are the proposals, resampled by their weights. Otherwise the weights
-    cannot be trusted, and the draws come from the normal distribution at the mode.
+    cannot be trusted, and the draws come from the approximation as it is. The check is that of
+    Vehtari, Gelman and Gabry (2017).
     """
     size, wanted = len(density.start), chains * draws
     if size > MOST_PARAMETERS:
@@ -69,30 +62,36 @@ def approximate(
         )
     if (standard := standardised(density)) is None:
         raise InputError('method = "laplace" found no peak of the posterior. Use method = "nuts".')
-    count, degrees, function = max(wanted, FEWEST_PROPOSALS), DEGREES + size, standard.function()
-    normal = rng.standard_normal((count, size))
-    points = normal * np.sqrt(degrees / rng.chisquare(degrees, (count, 1)))
-    ratios = np.array([function(point)[0] for point in points])
-    ratios += (degrees + size) / 2 * np.log1p((points**2).sum(axis=1) / degrees)
-    weights, check = _weigh(ratios)
-    if check["passed"]:
+    points, ratios = propose(standard, max(wanted, FEWEST_PROPOSALS), rng)
+    weights, ess = np.exp(ratios), effective(ratios)
+    # Leaving an observation out weights each draw by one over its likelihood.
+    k = float(compat.loo(-ratios[:, None])[1][0])
+    passed = k <= HIGHEST_K and ess >= LEAST_ESS
+    if passed:
         # A point's copies stay side by side, so that a summary's `ess` allows for them.
         marks = (np.arange(wanted) + rng.random()) / wanted
-        points = points[np.searchsorted(weights.cumsum(), marks * weights.sum()).clip(0, count - 1)]
+        points = points[np.searchsorted(weights.cumsum()[:-1], marks * weights.sum())]
     else:
-        points = normal[:wanted]
+        points = rng.standard_normal((wanted, size))
     posterior = standard.posterior(points.reshape(chains, draws, size))
     stats = xr.Dataset(coords=posterior[["chain", "draw"]].coords)
+    check = {"pareto_k": round(k, 2), "importance_ess": round(ess), "passed": passed}
     return {"posterior": posterior, "sample_stats": stats}, check
 
 
-def _weigh(ratios: np.ndarray) -> tuple[np.ndarray, dict[str, Any]]:
-    """Importance weights from their logs, and the check of Vehtari et al. (2024)."""
-    ratios = np.where(np.isfinite(ratios), ratios, -np.inf)
-    ratios = np.fmax(ratios - ratios.max(), -700.0)
-    weights = np.exp(ratios)
-    # Leaving an observation out weights each draw by one over its likelihood.
-    k = float(compat.loo(-ratios[:, None])[1][0])
-    ess = float(weights.sum() ** 2 / (weights**2).sum())
-    passed = k <= HIGHEST_K and ess >= LEAST_ESS
-    return weights, {"pareto_k": round(k, 2), "importance_ess": round(ess), "passed": passed}
+def propose(
+    standard: "Density", count: int, rng: np.random.Generator
+) -> tuple[np.ndarray, np.ndarray]:
+    """Points, and the logs of their importance weights, of which the largest is zero."""
+    size, function = len(standard.start), standard.function()
+    degrees = DEGREES + size
+    points = rng.standard_normal((count, size))
+    points *= np.sqrt(degrees / rng.chisquare(degrees, (count, 1)))
+    ratios = np.array([function(point)[0] for point in points])
+    ratios += (degrees + size) / 2 * np.log1p((points**2).sum(axis=1) / degrees)
+    return points, np.fmax(ratios - np.nanmax(ratios), -700.0)
+
+
+def effective(ratios: np.ndarray) -> float:
+    """How many draws from the posterior the weighted points are worth."""
+    return float(np.exp(ratios).sum() ** 2 / np.exp(2 * ratios).sum())

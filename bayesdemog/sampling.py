@@ -22,7 +22,7 @@ from bayesdemog.spec import is_raw
 if TYPE_CHECKING:
     from bayesdemog.model import Model
 
-TUNE, TUNE_WITH_STEPS = 1000, 100
+TUNE_WITH_STEPS = 100
 THIN_WITH_STEPS = 4
 RUN_KEYS = ("seed", "draws", "tune", "thin", "chains")
 PACKAGES = ("pymc", "pytensor", "nutpie", "arviz", "numba", "numpy")
@@ -102,26 +102,25 @@ def _approximate(model: "Model", settings: Settings) -> tuple[smooth.Groups, dic
                 'whole numbers of people. Leave `method` out.'
             )
         density = Density(built, start)
-    return laplace.approximate(density, settings.chains, settings.draws, _rng(settings, 4))
+        return laplace.approximate(density, settings.chains, settings.draws, _rng(settings, 4))
 
 
 def _sample(model: "Model", settings: Settings) -> tuple[dict[str, xr.Dataset], str, Settings]:
     with cluster.COMPILING:
         built, start, steps = _with_steps(model)
+        sampler = None if steps else smooth.Sampler(built, start)
     client = settings.client
     settings = settings._replace(
-        tune=settings.tune or (TUNE_WITH_STEPS if steps else TUNE),
+        tune=settings.tune or (sampler.plan.tune if sampler else TUNE_WITH_STEPS),
         thin=settings.thin or (THIN_WITH_STEPS if steps else 1),
         cores=min(settings.chains, settings.cores or _processors()),
         client=None,
     )
     job, chains = Job(model, settings._replace(progress=False), uuid4().hex), range(settings.chains)
-    if not steps and client is not None:
+    if sampler and client is not None:
         found = cluster.results(_chain_on_worker, {own: (job, own) for own in chains}, client)
         return smooth.joined(list(found.values())), "nutpie", settings
-    if not steps:
-        with cluster.COMPILING:
-            sampler = smooth.Sampler(built, start)
+    if sampler:
         return smooth.joined(sampler.chains(chains, settings)), "nutpie", settings
 
     from bayesdemog import compound

@@ -6,7 +6,7 @@ are threads that never enter Python, so they use every core and start no process
 
 from collections.abc import Sequence
 from contextlib import suppress
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 import xarray as xr
@@ -18,19 +18,39 @@ from bayesdemog import compat, laplace
 if TYPE_CHECKING:
     from bayesdemog.sampling import Settings
 
-TARGET_ACCEPT = 0.9
 POLL_SECONDS = 0.01
+# The approximation's dense matrix is applied at every step, which pays only in a smaller model.
+MOST_STANDARDISED = 300
+# The approximation is close if this many of its draws keep this share of their worth.
+PILOT, CLOSE = 200, 0.4
 Groups = dict[str, xr.Dataset]
-WHITEN, LOW_RANK = True, False
+
+
+class Plan(NamedTuple):
+    tune: int  # unless the user says otherwise
+    target_accept: float
+    low_rank: bool  # whether warm-up learns the correlations
+
+
+NEARLY_NORMAL, STANDARDISED, PLAIN = Plan(150, 0.85, False), Plan(600, 0.95, False), Plan(1000, 0.9, True)
 
 
 class Sampler:
+    """Where it helps, the chains run in the parameters of the Laplace approximation.
+
+    That changes how fast they mix, and not what they converge to.
+    """
+
     def __init__(self, built: Any, start: dict[str, np.ndarray]) -> None:
         from bayesdemog.density import Density
 
-        self._density = Density(built, start)
-        if WHITEN:
-            self._density = laplace.standardised(self._density) or self._density
+        self._density, self.plan = Density(built, start), PLAIN
+        small = len(self._density.start) <= MOST_STANDARDISED
+        if small and (standard := laplace.standardised(self._density)):
+            ratios = laplace.propose(standard, PILOT, np.random.default_rng(0))[1]
+            close = laplace.effective(ratios) > CLOSE * PILOT
+            self._density, self.plan = standard, NEARLY_NORMAL if close else STANDARDISED
+        self._density.prepare()
 
     def chains(self, numbers: Sequence[int], settings: "Settings") -> list[Groups]:
         assert settings.tune is not None and settings.thin is not None
@@ -70,17 +90,17 @@ class Sampler:
             chains=1,
             cores=1,
             seed=int(seed),
-            target_accept=TARGET_ACCEPT,
+            target_accept=self.plan.target_accept,
             save_warmup=False,
             progress_bar=False,
             blocking=False,
-            **(compat.low_rank_adaptation() if LOW_RANK else {}),
+            **(compat.low_rank_adaptation() if self.plan.low_rank else {}),
         )
         return running, count
 
     def _scattered(self, seed: int) -> np.ndarray:
-        start = self._density.start
-        return start + np.random.default_rng(seed).uniform(-1, 1, len(start))
+        start, width = self._density.start, 1 if self.plan is PLAIN else 2
+        return start + np.random.default_rng(seed).uniform(-width, width, len(start))
 
     def _kept(self, tree: Any, settings: "Settings") -> Groups:
         groups = compat.from_tree(tree)
