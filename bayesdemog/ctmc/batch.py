@@ -1,7 +1,7 @@
 """Many transition matrices at once, where no gradient is wanted.
 
 A = (Q + ΛI)·t has no negative entry, and P(t) = exp(−Λt)·exp(A). The time is halved until Λt ≤ 1.
-The series of exp(A) is then summed as a polynomial in A⁴, which takes seven products (Paterson and
+The series of exp(A) is then summed as a polynomial in A⁴, in at most seven products (Paterson and
 Stockmeyer 1973). Small matrices run side by side in the processor's lanes, and large ones use BLAS.
 """
 
@@ -16,9 +16,8 @@ DEGREE, MOST_HALVINGS = 20, 6
 TOLERANCE = 1e-13
 TERM = 1 / np.cumprod(np.maximum(np.arange(DEGREE + 2.0), 1))
 
-inner = njit(
-    error_model="numpy", fastmath={"contract"}, no_cpython_wrapper=True, no_cfunc_wrapper=True
-)
+_INNER = {"error_model": "numpy", "no_cpython_wrapper": True, "no_cfunc_wrapper": True}
+inner = njit(fastmath={"contract", "reassoc"}, **_INNER)
 
 
 @inner
@@ -40,15 +39,30 @@ def _product(a: np.ndarray, b: np.ndarray, out: np.ndarray, size: int) -> None:
 
 
 @inner
-def _series(work: np.ndarray, size: int, lanes: int) -> None:
-    """From A in the first row of ``work``, leave exp(A) in the fifth."""
+def _rest(x: float, degree: int) -> float:
+    """The least entry beside which the terms past this degree are negligible, at Λt = x ≤ 1."""
+    return 1.1 * x ** (degree + 1) * TERM[degree + 1] / TOLERANCE
+
+
+@inner
+def _series(work: np.ndarray, size: int, lanes: int, x: float) -> int:
+    """From A in the first row of ``work``, leave exp(A) in the fifth. Return the degree."""
     a, second, third, fourth, total, spare = work[0], work[1], work[2], work[3], work[4], work[5]
     _product(a, a, second, size)
     _product(a, second, third, size)
     _product(second, second, fourth, size)
+    degree = DEGREE
+    while degree > 8 and lanes == 1:
+        least, short = _rest(x, degree - 4), 0
+        for e in range(len(a)):
+            short += a[e] + second[e] / 2 + third[e] * TERM[3] <= least
+        if short:
+            break
+        degree -= 4
+    last = TERM[degree]
     for e in range(len(a)):
-        spare[e] = TERM[DEGREE] * fourth[e]
-    for n in range(DEGREE - 4, -1, -4):
+        spare[e] = last * fourth[e]
+    for n in range(degree - 4, -1, -4):
         c1, c2, c3 = TERM[n + 1], TERM[n + 2], TERM[n + 3]
         for e in range(len(a)):
             total[e] = spare[e] + c3 * third[e] + c2 * second[e] + c1 * a[e]
@@ -57,11 +71,12 @@ def _series(work: np.ndarray, size: int, lanes: int) -> None:
                 total[np.uint64(i * (size + 1) * lanes + lane)] += TERM[n]
         if n:
             _product(total, fourth, spare, size)
+    return degree
 
 
 @inner
-def _load(q: np.ndarray, t: float, a: np.ndarray, lane: int, lanes: int) -> tuple[float, int]:
-    """Write one lane's A. Return its Λt and halvings, or NaN if the method does not suit it."""
+def _load(q: np.ndarray, t: float, a: np.ndarray) -> tuple[float, int]:
+    """Write one matrix's A. Return its Λt and halvings, or NaN if the method does not suit it."""
     size, speed, suits = len(q), 0.0, t >= 0
     for i in range(size):
         speed = max(speed, -q[i, i])
@@ -71,44 +86,67 @@ def _load(q: np.ndarray, t: float, a: np.ndarray, lane: int, lanes: int) -> tupl
     for i in range(size):
         total, below = 0.0, 0
         for j in range(size):
-            a[np.uint64((i * size + j) * lanes + lane)] = q[i, j] * t
+            a[np.uint64(i * size + j)] = q[i, j] * t
             total += q[i, j]
             below += q[i, j] < 0
-        a[np.uint64(i * (size + 1) * lanes + lane)] = (q[i, i] + speed) * t
+        a[np.uint64(i * (size + 1))] = max(q[i, i] + speed, 0.0) * t
         suits &= (below == (q[i, i] < 0)) & (total <= 1e-12 * speed)
     return (x, top) if suits and x <= 1 else (np.nan, 0)
 
 
+@inner
+def _finish(total: np.ndarray, x: float, degree: int) -> bool:
+    """Turn one matrix's exp(A) into P, and say whether the series was long enough."""
+    least, scale, short = _rest(x, degree), math.exp(-x), 0
+    # If every path between two states is shorter than the series, a zero would stay zero.
+    floor = 0.0 if len(total) <= degree**2 else -1.0
+    for e in range(len(total)):
+        short += (floor < total[e]) & (total[e] <= least)
+        total[e] *= scale
+    return short == 0 and x >= 0
+
+
+@inner
+def _copy(source: np.ndarray, target: np.ndarray) -> None:
+    for e in range(len(source)):
+        target[e] = source[e]
+
+
 @njit(cache=True, error_model="numpy")
-def transitions(q: np.ndarray, t: np.ndarray, index: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """P(t[k]) under q[index[k]], and for each k whether it must be computed some other way."""
-    size, count = q.shape[1], len(t)
-    lanes, cells = LANES if size <= FEW_STATES else 1, size * size
-    out, failed = np.empty((count, cells)), np.zeros(count, np.bool_)
-    work, x, tops = np.zeros((6, cells * lanes)), np.zeros(lanes), np.zeros(lanes, np.int64)
-    a, total, spare = work[0], work[4], work[5]
-    for first in range(0, count, lanes):
-        width, highest = min(lanes, count - first), 0
+def side_by_side(q: np.ndarray, t: np.ndarray, index: np.ndarray, out: np.ndarray) -> np.ndarray:
+    """Fill out[k] with P(t[k]) under q[index[k]], flat. Say for which k that succeeded."""
+    size, done = q.shape[1], np.zeros(len(t), np.bool_)
+    work, x, tops = np.zeros((6, size**2 * LANES)), np.zeros(LANES), np.zeros(LANES, np.int64)
+    for first in range(0, len(t), LANES):
+        width, highest, total, spare = min(LANES, len(t) - first), 0, work[4], work[5]
         for lane in range(width):
             k = first + lane
-            x[lane], tops[lane] = _load(q[index[k]], t[k], a, lane, lanes)
+            x[lane], tops[lane] = _load(q[index[k]], t[k], work[0, lane::LANES])
             highest = max(highest, tops[lane])
-        _series(work, size, lanes)
+        degree = _series(work, size, np.int64(LANES), 1.0)
         for lane in range(width):
-            least = 2 * x[lane] ** (DEGREE + 1) * TERM[DEGREE + 1] / TOLERANCE
-            scale, doubts = math.exp(-x[lane]), 0
-            for e in range(cells):
-                place = np.uint64(e * lanes + lane)
-                # With few states, a zero here is a zero in every later term.
-                doubts += (total[place] <= least) & ((total[place] > 0) | (size > DEGREE))
-                total[place] *= scale
-            failed[first + lane] = doubts > 0 or not x[lane] >= 0
+            done[first + lane] = _finish(total[lane::LANES], x[lane], degree)
         for turn in range(highest + 1):
             for lane in range(width):
-                for e in range(cells if tops[lane] == turn else 0):
-                    out[first + lane, e] = total[np.uint64(e * lanes + lane)]
+                if tops[lane] == turn:
+                    _copy(total[lane::LANES], out[first + lane])
             if turn < highest:
                 _product(total, total, spare, size)
                 total, spare = spare, total
+    return done
+
+
+@njit(cache=True, error_model="numpy")
+def one_by_one(q: np.ndarray, t: np.ndarray, index: np.ndarray, out: np.ndarray) -> np.ndarray:
+    """The same, for more than a few states."""
+    size, done = q.shape[1], np.zeros(len(t), np.bool_)
+    work = np.zeros((6, size**2))
+    for k in range(len(t)):
         total, spare = work[4], work[5]
-    return out.reshape(count, size, size), failed
+        x, top = _load(q[index[k]], t[k], work[0])
+        done[k] = x >= 0 and _finish(total, x, _series(work, size, np.int64(1), x))
+        for _ in range(top):
+            _product(total, total, spare, size)
+            total, spare = spare, total
+        _copy(total, out[k])
+    return done

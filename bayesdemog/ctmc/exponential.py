@@ -15,7 +15,7 @@ import numpy as np
 from numba import njit
 from numba.extending import register_jitable
 
-from bayesdemog.ctmc.batch import FEW_STATES, LANES, transitions
+from bayesdemog.ctmc.batch import FEW_STATES, LANES, one_by_one, side_by_side
 
 REACH = 2.0
 # Terms beyond the longest path between two states: REACH^32 / 32! is below 1e-25.
@@ -247,8 +247,10 @@ def matrices(q: np.ndarray, t: np.ndarray, index: np.ndarray, integral: bool) ->
     # The powers of a large generator are worth sharing among its times.
     if integral or len(t) < LANES or (not few and len(t) > 4 * len(q)):
         return sweep(q, t, index, integral, none)[0]
-    out, failed = transitions(q, t, index)
-    rest = np.flatnonzero(failed)
+    out = np.empty((len(t), q.shape[1], q.shape[1]))
+    flat = out.reshape(len(t), -1)
+    done = side_by_side(q, t, index, flat) if few else one_by_one(q, t, index, flat)
+    rest = np.flatnonzero(~done)
     if len(rest):
         found = sweep(q, t[rest], index[rest], integral, none)[0]
         _scatter(found, rest, out)
