@@ -42,7 +42,7 @@ def standardised(density: "Density") -> "Density | None":
             density = density.through(bends.apply, centre)
     # Of all the roots, the symmetric one keeps each new parameter closest to an old one.
     root = sd[:, None] * (axes * np.sqrt(values.clip(1e-16))) @ axes.T
-    return density.through(lambda z: (centre + (root * z).sum(axis=1), 0.0), 0 * centre)
+    return density.through(lambda z: (centre + z[None].dot(root.T)[0], 0.0), 0 * centre)
 
 
 def approximate(

@@ -21,6 +21,8 @@ OF_GROUPS = ("rates.csv", "account.csv", "failed.csv")
 
 def write_fit(fit: Fit, out: Path, data: bool = True) -> list[Path]:
     tables = {"rates.csv": fit.rates()}
+    if fit.approximate:
+        tables["rates.csv"]["approximate"] = True
     if fit._has_account:
         tables["account.csv"] = fit.account()
     with staged(out, replaces=OF_A_FIT) as scratch:

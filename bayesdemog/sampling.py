@@ -99,7 +99,7 @@ def _approximate(model: "Model", settings: Settings) -> tuple[smooth.Groups, dic
         if built.discrete_value_vars:
             raise InputError(
                 'method = "laplace" needs a smooth posterior, but the unknowns of an account are '
-                'whole numbers of people. Leave `method` out.'
+                "whole numbers of people. Leave `method` out."
             )
         density = Density(built, start)
         return laplace.approximate(density, settings.chains, settings.draws, _rng(settings, 4))

@@ -9,6 +9,7 @@ from contextlib import suppress
 from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
+import pyarrow as pa
 import xarray as xr
 from rich.console import Console
 from rich.progress import MofNCompleteColumn, Progress, TimeElapsedColumn
@@ -32,7 +33,11 @@ class Plan(NamedTuple):
     low_rank: bool  # whether warm-up learns the correlations
 
 
-NEARLY_NORMAL, STANDARDISED, PLAIN = Plan(150, 0.85, False), Plan(600, 0.95, False), Plan(1000, 0.9, True)
+NEARLY_NORMAL, STANDARDISED, PLAIN = (
+    Plan(150, 0.85, False),
+    Plan(400, 0.95, False),
+    Plan(1000, 0.9, True),
+)
 
 
 class Sampler:
@@ -68,13 +73,13 @@ class Sampler:
                         running[chain] = self._start(chain, settings)
                     for chain, (own, count) in list(running.items()):
                         with suppress(TimeoutError):
-                            done[chain] = own.wait(timeout=POLL_SECONDS)
+                            done[chain] = self._kept(own.wait(timeout=POLL_SECONDS), settings)
                             del running[chain]
                         bars.update(tasks[chain], completed=int(count[0]))
         finally:
             for own, _ in running.values():
                 own.cancel()
-        return [self._kept(done.pop(chain), settings) for chain in numbers]
+        return [done[chain] for chain in numbers]
 
     def _start(self, chain: int, settings: "Settings") -> tuple[Any, np.ndarray]:
         """The running chain, and the count of its draws."""
@@ -91,7 +96,7 @@ class Sampler:
             cores=1,
             seed=int(seed),
             target_accept=self.plan.target_accept,
-            save_warmup=False,
+            return_raw_trace=True,
             progress_bar=False,
             blocking=False,
             **(compat.low_rank_adaptation() if self.plan.low_rank else {}),
@@ -102,18 +107,22 @@ class Sampler:
         start, width = self._density.start, 1 if self.plan is PLAIN else 2
         return start + np.random.default_rng(seed).uniform(-width, width, len(start))
 
-    def _kept(self, tree: Any, settings: "Settings") -> Groups:
-        groups = compat.from_tree(tree)
-        stats = groups["sample_stats"]
-        diverged = stats["diverging"].values.reshape(1, settings.draws, -1).any(axis=2)
-        stats = stats[
-            [name for name, own in stats.items() if own.ndim == 2 and own.dtype != object]
-        ]
-        stats = stats.isel(draw=slice(None, None, settings.thin))
-        stats = stats.assign_coords(draw=np.arange(settings.draws))
-        stats["diverging"] = ("chain", "draw"), diverged
-        points = groups["posterior"]["point"].values[:, :: settings.thin]
-        return {"posterior": self._density.posterior(points), "sample_stats": stats}
+    def _kept(self, trace: Any, settings: "Settings") -> Groups:
+        """Nutpie's own conversion for ArviZ would take as long as a quick model's chain."""
+        (draws,), (columns,) = (map(pa.record_batch, own) for own in trace.get_arrow_trace())
+        draws, columns = draws.slice(settings.tune), columns.slice(settings.tune)
+        points = draws["point"].flatten().to_numpy().reshape(1, len(draws), -1)
+        posterior = self._density.posterior(points[:, :: settings.thin])
+        stats = {
+            name: own.to_numpy(zero_copy_only=False).reshape(1, settings.draws, -1)
+            for name, own in zip(columns.column_names, columns.columns, strict=True)
+            if pa.types.is_primitive(own.type) and not own.null_count
+            if name not in ("chain", "draw")
+        }
+        kept = {name: (("chain", "draw"), own[..., 0]) for name, own in stats.items()}
+        kept["diverging"] = ("chain", "draw"), stats["diverging"].any(axis=2)
+        coords = {key: posterior[key] for key in ("chain", "draw")}
+        return {"posterior": posterior, "sample_stats": xr.Dataset(kept, coords)}
 
 
 def joined(chains: Sequence[Groups]) -> Groups:

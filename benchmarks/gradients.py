@@ -87,7 +87,9 @@ def registration(groups: int) -> bd.Model:
 def last_move(groups: int) -> bd.Model:
     table = crossed(group=_groups(groups), state=STATES.names, previous=STATES.names)
     mean = np.where(table["state"] == table["previous"], 4000, 400)
-    return _by_group(bd.LastMove(table.assign(count=np.random.default_rng(1).poisson(mean)), window=5))
+    return _by_group(
+        bd.LastMove(table.assign(count=np.random.default_rng(1).poisson(mean)), window=5)
+    )
 
 
 def stocks(periods: int) -> bd.Model:

@@ -118,7 +118,7 @@ def msm() -> Iterator[Row]:
         return
     model, terms = heart(), {"sex": bd.Fixed(by="sex"), "donor": bd.Fixed(x="donor_age")}
     richer = bd.Model(bd.Rates(model.rates.states, terms), model.data)
-    cases = (model, SEEDS, 300, 1), (richer, SEEDS[:1], 700, 3)
+    cases = (model, SEEDS, 240, 1), (richer, SEEDS[:1], 700, 3)
     for (name, call), (own, seeds, draws, most) in zip(MSM_FITS.items(), cases, strict=True):
         script = "; ".join([*MSM.strip().splitlines(), call])
         command = ["Rscript", "-e", script, str(HEART / "visits.csv")]
@@ -168,7 +168,9 @@ def stock() -> Iterator[Row]:
     ess = summarise(compat.from_tree(tree)["posterior"]["level"].values)["ess"]
     # So short a run gives a noisy least value, so the baseline is credited with its median.
     theirs = (marks[-1] - marks[39]) / ess.median()
-    yield Row("heart, an effective draw, against the stock expm", ours * 1e3, theirs * 1e3, "ms", 1 / 30)
+    yield Row(
+        "heart, an effective draw, against the stock expm", ours * 1e3, theirs * 1e3, "ms", 1 / 30
+    )
 
 
 def matrices() -> Iterator[Row]:
@@ -179,7 +181,9 @@ def matrices() -> Iterator[Row]:
         q -= q.sum(axis=2)[..., None] * np.eye(size)
         np.testing.assert_allclose(exponential(q, 1.0), expm(q), rtol=1e-9)
         ours, theirs = seconds(lambda q=q: exponential(q, 1.0), lambda q=q: expm(q), rounds=3)
-        yield Row(f"10,000 matrices of {size} states, against SciPy", ours * 1e3, theirs * 1e3, "ms", most)
+        yield Row(
+            f"10,000 matrices of {size} states, against SciPy", ours * 1e3, theirs * 1e3, "ms", most
+        )
 
 
 def gradient() -> Iterator[Row]:

@@ -51,6 +51,8 @@ class GroupFits:
         table = stacked(parts)
         converged = {label: fit.diagnose().converged for label, fit in self.fits.items()}
         table = table[list(dict.fromkeys([self._by, *table]))]
+        if any(fit.approximate for fit in self.fits.values()):
+            table = table.assign(approximate=True)
         return table.assign(converged=table[self._by].map(converged))
 
     def __repr__(self) -> str:

@@ -1,11 +1,33 @@
 """Bases in which a smooth or a walk has independent standard normal coefficients."""
 
+from typing import Any
+
 import numpy as np
 import scipy
 
 from bayesdemog.rates.terms import Smooth, Term, Walk
 
 DEFAULT_SIZE = 30
+
+
+class Reflection:
+    """An orthonormal basis for the vectors that sum to zero, applied with no matrix.
+
+    I − u·uᵀ swaps the last axis with the constant vector, so its other columns are such a basis.
+    """
+
+    def __init__(self, size: int) -> None:
+        normal = np.eye(1, size, size - 1)[0] - size**-0.5
+        self.u = normal * np.sqrt(2 / (normal @ normal))
+
+    def apply(self, values: Any, power: int = 1, transpose: bool = False, xp: Any = np) -> Any:
+        """Multiply the last axis by the basis, or by the squares of its entries."""
+        u = self.u**power
+        diagonal, sign = (np.ones_like(u), -1) if power == 1 else (1 - 2 * u, 1)
+        if not transpose:
+            values = xp.concatenate([values, xp.zeros_like(values[..., :1])], axis=-1)
+        found = diagonal * values + sign * u * (values * u).sum(axis=-1, keepdims=True)
+        return found[..., :-1] if transpose else found
 
 
 def has_free_slope(term: Term) -> bool:

@@ -8,6 +8,7 @@ import pymc as pm
 import pytensor.tensor as pt
 
 from bayesdemog.rates import priors
+from bayesdemog.rates.bases import Reflection
 from bayesdemog.rates.design import Design, scale_coords
 from bayesdemog.rates.geometry import Guide, guides, starting_sd
 from bayesdemog.rates.identify import Effect
@@ -108,7 +109,8 @@ def _expand(own: list[Guide], coefficients: Any, size: int) -> Any:
     if len(blocks) == 1 and all(basis is None for basis in blocks[0].bases):
         return coefficients
     counts = [guide.information.size for guide in own]
-    if size * sum(counts) <= DENSE_ENTRIES:
+    reflects = any(isinstance(block.bases[1], Reflection) for block in blocks)
+    if size * sum(counts) <= DENSE_ENTRIES and not reflects:
         units = [np.eye(n).reshape(n, *b.shape) for b, n in zip(blocks, counts, strict=True)]
         rows = [b.expand(unit).reshape(-1, size) for b, unit in zip(blocks, units, strict=True)]
         return (np.ascontiguousarray(np.vstack(rows).T) * coefficients).sum(axis=1)
@@ -118,6 +120,9 @@ def _expand(own: list[Guide], coefficients: Any, size: int) -> Any:
         # Each turn transforms the leading axis and sends it to the back.
         for length, basis in zip(block.shape, block.bases, strict=True):
             values = values.reshape((length, -1)).T
-            values = values if basis is None else pt.dot(values, basis.T.copy())
+            if isinstance(basis, Reflection):
+                values = basis.apply(values, xp=pt)
+            elif basis is not None:
+                values = pt.dot(values, basis.T.copy())
         total, start = total + values.ravel(), start + count
     return total

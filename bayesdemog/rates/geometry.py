@@ -81,7 +81,7 @@ def _selection(design: Design, effect: Effect) -> sparse.csr_array:
 def _rotated(block: Block, seen: np.ndarray) -> Block:
     bases = list(block.bases)
     for axis, basis in enumerate(bases):
-        if basis is not None and (axis > 0 or block.copies is None):
+        if isinstance(basis, np.ndarray) and (axis > 0 or block.copies is None):
             weight = seen.sum(axis=tuple({0, 1, 2} - {axis}))
             bases[axis] = basis @ np.linalg.eigh(basis.T @ (weight[:, None] * basis))[1]
     return replace(block, bases=bases)

@@ -22,15 +22,19 @@ from bayesdemog.rates.layout import Layout, attracting
 from bayesdemog.rates.terms import Attraction, Fixed, Offset, Pooled, Smooth
 from bayesdemog.states import Flow
 
+# Above this many levels, a matrix of contrasts would cost more than the likelihood.
+MANY_LEVELS = 100
+
 
 @dataclass(eq=False)
 class Block:
     """Effects that are independent normal coefficients times three bases.
 
-    A basis that is the identity is None. ``sd`` is None if the standard deviation is learnt.
+    A basis is a matrix, a ``Reflection``, or None for the identity. ``sd`` is None if the standard
+    deviation is learnt.
     """
 
-    bases: list[np.ndarray | None]
+    bases: list[Any]
     shape: tuple[int, int, int]
     sd: float | None
     copies: np.ndarray | None  # the copies that the first basis picks, if it mixes none
@@ -38,7 +42,10 @@ class Block:
     def expand(self, coefficients: Any, power: int = 1, transpose: bool = False) -> Any:
         """Apply the bases to the last three axes of a NumPy array."""
         for axis, basis in zip((-3, -2, -1), self.bases, strict=True):
-            if basis is not None:
+            if isinstance(basis, bases.Reflection):
+                turned = basis.apply(coefficients.swapaxes(axis, -1), power, transpose)
+                coefficients = turned.swapaxes(axis, -1)
+            elif basis is not None:
                 matrix = basis**power if transpose else basis.T**power
                 coefficients = (coefficients.swapaxes(axis, -1) @ matrix).swapaxes(axis, -1)
         return coefficients
@@ -143,6 +150,17 @@ def _contrasts(layout: Layout, by: tuple[str, ...]) -> np.ndarray:
     return reduce(np.kron, factors, np.ones((1, 1)))
 
 
+def _over_levels(layout: Layout, subsets: list[tuple[str, ...]]) -> tuple[Any, int]:
+    """The basis of the contrasts among these subsets of ``by``, and its number of columns."""
+    by, levels = layout.term.by, _flat_shape(layout)[1]
+    if len(subsets) == 2 ** len(by):
+        return None, levels
+    if len(by) == 1 and subsets == [by] and levels > MANY_LEVELS:
+        return bases.Reflection(levels), levels - 1
+    basis = np.hstack([_contrasts(layout, own) for own in subsets])
+    return basis, basis.shape[1]
+
+
 def _blocks(layout: Layout, kept: list[tuple[_Part, np.ndarray]], sd: float) -> list[Block]:
     """Join the parts that differ only in their contrasts."""
     joined: dict[tuple[Any, ...], list[tuple[_Part, np.ndarray]]] = defaultdict(list)
@@ -153,18 +171,13 @@ def _blocks(layout: Layout, kept: list[tuple[_Part, np.ndarray]], sd: float) -> 
     blocks = []
     for members in joined.values():
         part, first = members[0]
-        whole = len(members) == 2 ** len(layout.term.by)
-        second = None if whole else np.hstack([_contrasts(layout, own.by) for own, _ in members])
+        second, width = _over_levels(layout, [own.by for own, _ in members])
         third = None
         if layout.term.along:
             places = layout.positions()
             third = np.ones((len(places), 1)) if part.shape == "flat" else bases.line(places)
             third = bases.curve(layout.term, places) if part.shape == "curve" else third
-        shape = (
-            first.shape[1],
-            _flat_shape(layout)[1] if second is None else second.shape[1],
-            1 if third is None else third.shape[1],
-        )
+        shape = (first.shape[1], width, 1 if third is None else third.shape[1])
         copies = first.argmax(axis=0) if np.isin(first, (0, 1)).all() else None
         matrices = [None if first.shape[0] == first.shape[1] else first, second, third]
         if min(shape) > 0:

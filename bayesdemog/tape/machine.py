@@ -16,14 +16,20 @@ from numba.extending import intrinsic
 
 from bayesdemog.tape.native import REALS, matrix, vector
 
-# LINEAR is a sparse matrix: its row pointers start at index[a], and its places follow them; its
-# weights start at weights[b]. KERNEL's record starts at calls[a], and its b parameters come just
-# before its values in memory, and its gradient just after. SWITCH's third operands follow its second.
-LINEAR, KERNEL, SWITCH, MUL, DIVIDE, POWER, EXP, LOG, LOG1P, SQRT, SOFTPLUS, LESS, EQUAL = range(13)
+# LINEAR is a sparse matrix. Its row pointers start at index[a], and its places follow them.
+# DENSE multiplies the rows that come just before its own by a matrix, whose shape is at index[a].
+# The weights of both start at weights[b].
+# KERNEL's address and table are at calls[a]. Its b parameters come just before its values, and its
+# gradient just after.
+# SWITCH's third operands follow its second.
+LINEAR, DENSE, KERNEL, SWITCH = range(4)
+MUL, DIVIDE, POWER, EXP, LOG, LOG1P, SQRT, SOFTPLUS, LESS, EQUAL = range(4, 14)
 # What nutpie takes for success, and for a point that it should reject.
 FINE, REJECTED = 0, 1
 
-inner = njit(error_model="numpy", _nrt=False, no_cpython_wrapper=True, no_cfunc_wrapper=True)
+_INNER = {"error_model": "numpy", "no_cpython_wrapper": True, "no_cfunc_wrapper": True}
+inner = njit(_nrt=False, **_INNER)
+in_lanes = njit(_nrt=False, fastmath={"reassoc", "contract"}, **_INNER)
 
 
 @intrinsic
@@ -39,6 +45,26 @@ def _call(context: Any, function: Any, table: Any, found: Any) -> Any:
     return types.int64(types.int64, types.int64, types.int64), generate
 
 
+@in_lanes
+def _dense(shape: Any, weights: Any, numbers: Any, first: int, count: int, backward: bool) -> None:
+    """``numbers`` is the memory, or for ``backward`` its adjoint."""
+    outputs, inputs = np.int64(shape[0]), np.int64(shape[1])
+    rows = count // outputs
+    for j in range(outputs):
+        own = weights[j * inputs : (j + 1) * inputs]
+        for row in range(rows):
+            given, place = numbers[first - (rows - row) * inputs :], first + row * outputs + j
+            if backward:
+                pull = numbers[place]
+                for k in range(inputs):
+                    given[k] += own[k] * pull
+            else:
+                total = 0.0
+                for k in range(inputs):
+                    total += own[k] * given[k]
+                numbers[place] = total
+
+
 @inner
 def _forward(code: Any, index: Any, weights: Any, calls: Any, memory: Any) -> bool:
     for line in range(len(code)):
@@ -49,6 +75,9 @@ def _forward(code: Any, index: Any, weights: Any, calls: Any, memory: Any) -> bo
                 return False
             continue
         left = index[a:]
+        if operation == DENSE:
+            _dense(left, weights[b:], memory, code[line, 1], count, np.bool_(False))
+            continue
         if operation == LINEAR:
             places, own = index[a + count + 1 :], weights[b:]
             for k in range(count):
@@ -97,6 +126,9 @@ def _backward(code: Any, index: Any, weights: Any, memory: Any, bar: Any) -> Non
                     given[j] += pull[k] * out[count + j]
             continue
         left = index[a:]
+        if operation == DENSE:
+            _dense(left, weights[b:], bar, first, count, np.bool_(True))
+            continue
         if operation == LINEAR:
             places, own = index[a + count + 1 :], weights[b:]
             for k in range(count):

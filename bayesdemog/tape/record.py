@@ -20,6 +20,7 @@ from bayesdemog.tape.tape import Tape
 MOVING = {"DimShuffle", "Reshape", "Subtensor", "AdvancedSubtensor", "AdvancedSubtensor1", "Alloc"}
 SAME = {"ViewOp", "SpecifyShape", "ScalarFromTensor", "TensorFromScalar"}
 ADDING = {"AdvancedIncSubtensor", "AdvancedIncSubtensor1"}
+LONG_ROW = 16  # from which a dense product is quicker than a sparse one
 
 
 class Unsupported(Exception):
@@ -187,6 +188,8 @@ class _Writer:
                 return Varying(np.expand_dims(self.places(value), axis))
             return np.expand_dims(value, axis)
 
+        if isinstance(right, np.ndarray) and right.ndim == 2 and len(right) >= LONG_ROW:
+            return Varying(self.tape.dense(self.places(left), right))
         terms = self.times(widened(left, -1), widened(right, -3))
         return self.total(terms, [len(terms.shape) - 2])
 

@@ -48,13 +48,22 @@ class Tape:
         a = self._index.add(np.append(0, counts.cumsum()), places)
         return self._write(machine.LINEAR, counts.shape, a, self._weights.add(weights))
 
+    def _gather(self, places: np.ndarray) -> None:
+        self.linear(np.ones(places.size, dtype=int), places, np.ones(places.size))
+
+    def dense(self, places: np.ndarray, matrix: np.ndarray) -> np.ndarray:
+        """``places @ matrix``."""
+        self._gather(places)
+        a, b = self._index.add(np.array(matrix.T.shape)), self._weights.add(matrix.T)
+        return self._write(machine.DENSE, (*places.shape[:-1], matrix.shape[1]), a, b)
+
     def kernel(self, native: Native, inputs: Sequence[np.ndarray], count: int) -> np.ndarray:
         """Call a kernel for ``count`` values. Its parameters are places, and the rest are data."""
         start, arguments = self.length, list[Any]()
         for letter, own in zip(native.dtypes, inputs, strict=True):
             if letter == "x":
                 arguments.append((slice(self.length, self.length + own.size), own.shape))
-                self.linear(np.ones(own.size, dtype=int), own, np.ones(own.size))
+                self._gather(own)
             else:
                 arguments.append(np.ascontiguousarray(own, np.int64 if letter == "i" else float))
         size = self.length - start
