@@ -61,7 +61,7 @@ class Units(NamedTuple):
 
     noun: str  # such as "person"
     copies: np.ndarray  # how many identical units each one stands for
-    ends: np.ndarray  # the time by which each has been seen, or NaN
+    ends: np.ndarray  # a cut before this time leaves it out; NaN if none does
 
 
 class Outlook(NamedTuple):
@@ -162,7 +162,7 @@ class DataKind(ABC):
     def fold(self, held: np.ndarray, after: float = -np.inf) -> Self:
         """A copy whose ``build`` leaves out ``held`` copies of each unit, and has the same cells.
 
-        A unit that lasts for some time may keep what it showed up to ``after``.
+        A unit that lasts for some time may keep what began before ``after``.
         """
         raise InputError(f"{self.kind} data cannot be refitted in folds.")
 
@@ -229,13 +229,18 @@ def bind(
     for name, entry in data.items():
         check_format(name, entry, rates.states)
     grid, views = make_grid(rates, [entry.axes() for entry in data.values()]), views or {}
-    own, cells = {}, {}
+    cells, grids = {}, {}
     for name, entry in data.items():
         with about_entry(name):
-            own[name] = cells[name] = entry.cells(views[name].grid(grid) if views else grid)
+            cells[name], grids[name] = (
+                views[name].cells(entry.cells, entry.axes(), grid)
+                if views
+                else (entry.cells(grid), grid)
+            )
+    unrefined = list(cells.values())
     for name, view in views.items():
         with about_entry(name):
-            cells[name] = view.refine(own[name], grid, list(own.values()))
+            cells[name] = view.refine(cells[name], grids[name], unrefined)
     flows = flows_of(rates.states)
     baseline = np.array([priors.baseline(flow, rates.unit) for flow in flows])
     return Design(flows, rates.terms, grid, cells, baseline, views)

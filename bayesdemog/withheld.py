@@ -113,8 +113,8 @@ class _Outlined(Design):
         self.views, self.cells = dict(views), {}
         for name, entry in data.items():
             if not isinstance(entry, Withheld):
-                cells = entry.cells(views[name].grid(self.grid))
-                self.cells[name] = views[name].refine(cells, self.grid)
+                view = views[name]
+                self.cells[name] = view.refine(*view.cells(entry.cells, entry.axes(), self.grid))
         self._reported = given["rates"][0], np.array(given["rates"][1])
         layouts = []
         for name, term in rates.terms.items():

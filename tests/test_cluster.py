@@ -104,6 +104,18 @@ def test_a_failed_group_is_reported_and_a_rerun_fits_only_that(client, tmp_path,
     started.clear()
     fitted([1000, 2001, 500], out=tmp_path), fitted([1000, 2001, 500], out=tmp_path, draws=60)
     assert len(started) == 1 + 3
+    fitted([1000, 2001, 500], out=tmp_path, draws=None)
+    assert len(started) == 1 + 3 + 3
+
+
+def test_groups_are_spelt_alike_and_a_mistyped_source_is_not_dropped():
+    data = {
+        name: deaths([5], [90], region=[label]) for name, label in (("a", "North"), ("b", "north"))
+    }
+    found = bd.fit_by(bd.Rates(DYING), data, "region", prior_only=True)
+    assert [list(own.model.data) for own in found.fits.values()] == [["a", "b"]]
+    with pytest.warns(bd.DataWarning, match='source "c" is not a data entry'):
+        bd.fit_by(bd.Rates(DYING, {"bias": bd.Fixed(source="c")}), data, "region", prior_only=True)
 
 
 def test_a_task_that_raises_leaves_the_others(client):

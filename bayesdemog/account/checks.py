@@ -39,7 +39,9 @@ def _anchors(source: Source) -> bool:
 
 def _check_level(plan: Plan) -> None:
     own = [seen.measurement for seen in plan.system.observed]
-    stocks = [one for one in own if one.source.measures == "population"]
+    stocks = [one for one in own if one.source.measures == "population" and len(one.counts)]
+    if not stocks:
+        raise InputError("no source counts the population at the dates that are left.")
     if not any(_anchors(one.source) for one in stocks):
         raise InputError(
             f"{stocks[0].where(0)}: nothing fixes the level of this or any other population "

@@ -250,7 +250,7 @@ class Account(DataKind):
 
     def fold(self, held: np.ndarray, after: float = -np.inf) -> Self:
         own = copy.copy(self)
-        own._plan = folds.without(self._whole, held > 0, self.moves)
+        own._plan = folds.without(self._whole, held > 0, after, self.moves)
         return own
 
     def predict(self, name: str, posterior: xr.Dataset, rates: RatesOf) -> np.ndarray:

@@ -31,10 +31,13 @@ def _unit_rows(plan: Plan) -> np.ndarray:
     return np.concatenate([_predicted(own) for own in plan.system.observed])
 
 
-def units(plan: Plan) -> Units:
+def _ends(plan: Plan) -> np.ndarray:
     sources = [own.measurement for own in plan.system.observed]
-    ends = np.concatenate([own.labels["time"].to_numpy(dtype=float) + own.span for own in sources])
-    ends = ends[_unit_rows(plan)]
+    return np.concatenate([own.labels["time"].to_numpy(dtype=float) + own.span for own in sources])
+
+
+def units(plan: Plan) -> Units:
+    ends = _ends(plan)[_unit_rows(plan)]
     return Units("source cell", np.ones(len(ends)), ends)
 
 
@@ -52,9 +55,9 @@ def pointwise(name: str, plan: Plan, draws: xr.Dataset) -> np.ndarray:
     return _by_row(name, plan, draws)[..., _unit_rows(plan)]
 
 
-def without(plan: Plan, held: np.ndarray, moves: tuple[str, ...]) -> Plan:
+def without(plan: Plan, held: np.ndarray, after: float, moves: tuple[str, ...]) -> Plan:
     """The same terms and cells, with fewer rows in the sources."""
-    kept, observed = np.ones(len(_unit_rows(plan)), dtype=bool), plan.system.observed
+    kept, observed = ~(_ends(plan) > after + 1e-9) | np.isinf(after), plan.system.observed
     kept[_unit_rows(plan)] = ~held
     ends = np.cumsum([len(own.cells) for own in observed])[:-1]
     rows = dict(zip((own.measurement.name for own in observed), np.split(kept, ends), strict=True))

@@ -23,7 +23,7 @@ from bayesdemog.errors import InputError, choice, number
 from bayesdemog.kind import Outlook, in_batches
 from bayesdemog.rates.design import Design
 from bayesdemog.rates.extend import extend, grid_until
-from bayesdemog.rates.grid import Span
+from bayesdemog.rates.grid import Axes, Span
 from bayesdemog.spec import text, variable
 from bayesdemog.tables.read import read_tables
 
@@ -107,9 +107,12 @@ def _later(
     rng: np.random.Generator,
 ) -> tuple[Design, xr.Dataset]:
     grid, nothing = grid_until(design.grid, to), np.zeros(len(flow))
+    make = partial(
+        account_cells, frame=frame, flow=flow, crude=nothing, information=nothing, spans=spans
+    )
+    axes = Axes({axis: np.concatenate(own) for axis, own in spans.items()})
     view = design.views.get(name)
-    cells = account_cells(view.grid(grid) if view else grid, frame, flow, nothing, nothing, spans)
-    cells = view.refine(cells, grid) if view else cells
+    cells = view.refine(*view.cells(make, axes, grid)) if view else make(grid)
     return extend(design, posterior, name, grid, cells, rng)
 
 

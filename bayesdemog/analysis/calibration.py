@@ -99,6 +99,10 @@ def _replicate(model: Model, entropy: list[int], settings: Mapping[str, Any]) ->
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", DataWarning)
         made = Model(model.rates, data, composition=model.composition, merged=model.merged)
+        if repr(made._design.grid) != repr(design.grid):
+            raise InputError("the simulated data have other breaks. Give `ages` and `times`.")
+        # A covariate's mean, at which the levels have their prior, would move with the data.
+        made._design.effects = design.effects
         fit = made.fit(seed=int(rng.integers(2**31)), progress=False, **settings)
     true, draws = design.rates(truth, *cells)[0, 0], made._design.rates(fit._posterior, *cells)
     # A rate that is known has no rank.

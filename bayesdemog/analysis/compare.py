@@ -177,7 +177,7 @@ def _later(units: Mapping[str, Units], after: float) -> cv.Held:
     held = {name: own.copies * (own.ends > after + 1e-9) for name, own in units.items()}
     if not any(own.any() for own in held.values()):
         ends = np.concatenate([own.ends[np.isfinite(own.ends)] for own in units.values()])
-        last = f"The data end at {ends.max():g}." if len(ends) else "The data have no times."
+        last = f"Give a date before {ends.max():.6g}." if len(ends) else "The data have no times."
         raise InputError(f"Nothing comes after {after:g}, so there is nothing to predict. {last}")
     return held
 

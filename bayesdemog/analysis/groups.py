@@ -11,7 +11,7 @@ import numpy as np
 import pandas as pd
 
 from bayesdemog import cluster, storage
-from bayesdemog.entries import tables_in, with_tables
+from bayesdemog.entries import spelt_alike, tables_in, with_tables
 from bayesdemog.errors import InputError, choice, listing, plural, warn, whole
 from bayesdemog.fit import Fit, load
 from bayesdemog.frames import stacked
@@ -108,8 +108,10 @@ def fit_by(
         choice("An option of fit_by", key, [*RUN_KEYS, "cores", "prior_only", "progress"])
     if cluster.check_client(client) is not None:
         settings = {"cores": 1} | settings | {"progress": False}
-    labels, weights = _levels(data, by), compositions(composition, data)
+    data, weights = spelt_alike(rates, data, compositions(composition, data), merged or {})
+    labels = _levels(data, by)
     given = None if seed is None else whole("seed", seed, 0)
+    asked = {key: settings.get(key) for key in (*RUN_KEYS, "prior_only")} | {"seed": given}
     fits, failed, tasks = {}, {}, {}
     for label in labels:
         try:
@@ -120,7 +122,7 @@ def fit_by(
         entropy = None if given is None else [given, zlib.crc32(label.encode())]
         own = settings | {"seed": int(np.random.default_rng(entropy).integers(2**31))}
         file = None if out is None else folder_of(out, by, label) / SAVED
-        if file and (done := _finished(file, model, settings if given is None else own)):
+        if file and (done := _finished(file, model, asked)):
             fits[label] = done
         else:
             tasks[label] = model, own
@@ -129,7 +131,7 @@ def fit_by(
             kind = "" if isinstance(result, InputError) else f"{type(result).__name__}: "
             failed[label] = f"{kind}{result}"
             continue
-        fits[label] = Fit(tasks[label][0], *result)
+        fits[label] = Fit(tasks[label][0], result[0], result[1] | {"asked": asked})
         if out is not None:
             fits[label].save(folder_of(out, by, label) / SAVED)
     for label, why in failed.items():
@@ -146,13 +148,12 @@ def _fit(model: Model, settings: Mapping[str, Any]) -> tuple[Any, Any]:
     return fit._groups, fit.settings
 
 
-def _finished(file: Path, model: Model, settings: Mapping[str, Any]) -> Fit | None:
+def _finished(file: Path, model: Model, asked: Mapping[str, Any]) -> Fit | None:
     try:
         fit = load(file)
     except InputError:
         return None
-    same = all(settings.get(key) in (None, fit.settings[key]) for key in RUN_KEYS)
-    same &= fit._prior_only == bool(settings.get("prior_only"))
+    same = fit.settings.get("asked") == asked
     return fit if same and storage.fingerprint(fit.model) == storage.fingerprint(model) else None
 
 
@@ -180,7 +181,7 @@ def _model_of(
     terms = {
         name: Offset(**with_tables(arguments(own), only)) if isinstance(own, Offset) else own
         for name, own in rates.terms.items()
-        if own.source in (None, *kept)
+        if own.source in kept or own.source not in data
     }
     return Model(
         Rates(rates.states, terms, ages=rates.ages, times=rates.times, unit=rates.unit),

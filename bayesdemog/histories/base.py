@@ -14,6 +14,8 @@ from bayesdemog.histories.mle import Pooling
 from bayesdemog.kind import DataKind, RatesOf, Series, Units, in_batches
 from bayesdemog.spec import variable
 
+# A person counts as coming after a time if something of theirs begins at that very time.
+INSTANT = 1e-6
 # The most numbers that a pointwise log-likelihood may hold (200 MB).
 MOST_POINTWISE = 25_000_000
 
@@ -40,7 +42,10 @@ class PersonKind(DataKind):
         """People."""
 
     def _shown_after(self, time: float) -> sparse.csr_array:
-        """The part of ``by_person`` that was not complete at a time."""
+        """The part of ``by_person`` that began at a time or later.
+
+        To choose by when it ended would keep the early events, and bias the rates upwards.
+        """
         return self._likelihood.by_person
 
     def fold(self, held: np.ndarray, after: float = -np.inf) -> Self:
@@ -50,10 +55,12 @@ class PersonKind(DataKind):
         return own
 
     def pointwise(self, name: str, posterior: xr.Dataset, rates: RatesOf) -> np.ndarray:
-        own = self._likelihood
-        matrix = own.by_person if self._fold is None else self._fold[1]
+        matrix = self._likelihood.by_person if self._fold is None else self._fold[1]
         matrix = sparse.diags_array(1 / self.units().copies) @ matrix
-        return self._each_draw(name, posterior, rates, lambda *draw: matrix @ own.values(*draw))
+        return self._each_draw(name, posterior, rates, lambda *draw: matrix @ self._scored(*draw))
+
+    def _scored(self, rates: np.ndarray, logits: np.ndarray) -> np.ndarray:
+        return self._likelihood.values(rates, logits)
 
     def build(self, name: str, rates: Any) -> dict[str, np.ndarray]:
         import pymc as pm

@@ -13,7 +13,7 @@ from scipy import sparse
 from bayesdemog.errors import InputError, choice, listing, plural, positive, warn
 from bayesdemog.estimate import Estimate
 from bayesdemog.histories import checks, identification, mle
-from bayesdemog.histories.base import PersonKind, effective_weights, thinned
+from bayesdemog.histories.base import INSTANT, PersonKind, effective_weights, thinned
 from bayesdemog.histories.likelihood import Likelihood
 from bayesdemog.histories.records import Records, make_records
 from bayesdemog.histories.replicate import Gaps
@@ -256,11 +256,16 @@ class Histories(PersonKind):
         return to_calendar(visits.time) if visits.dated else visits.time
 
     def units(self) -> Units:
-        return Units("person", self._counts, self._dates()[self._visits.last])
+        person, _, first = self._likelihood.pieces
+        latest = first[np.diff(person, append=-1) != 0]
+        return Units("person", self._counts, self._dates()[latest] + INSTANT)
+
+    def _scored(self, rates: np.ndarray, logits: np.ndarray) -> np.ndarray:
+        return self._likelihood.later_values(rates, logits)
 
     def _shown_after(self, time: float) -> sparse.csr_array:
-        own, (person, chain, last) = self._likelihood, self._likelihood.pieces
-        weight = own.weight[person] * ~(self._dates()[last] <= time)
+        own, (person, chain, first) = self._likelihood, self._likelihood.pieces
+        weight = own.weight[person] * ~(self._dates()[first] + INSTANT <= time)
         later = sparse.csr_array((weight, (person, chain)), shape=own.by_person.shape)
         later.eliminate_zeros()
         return later

@@ -119,8 +119,8 @@ class Likelihood:
         self.weights = self.panel.weight
         shape = (len(weight), len(self.weights))
         self.by_person = sparse.csr_array((weight[person], (person, chain)), shape=shape)
-        # For each of the people's chains: whose it is, which it is, and its last visit.
-        self.pieces = person, chain, visit[np.append(first[1:], len(visit)) - 1] + 1
+        # For each of the people's chains: whose it is, which it is, and its first visit.
+        self.pieces = person, chain, visit[first]
         self.slots = len(steps.profiles) * len(records.edges)
         self.arrays = (self.shares.base, self.shares.free, records.members, records.flags)
 
@@ -131,6 +131,13 @@ class Likelihood:
     def values(self, rates: np.ndarray, logits: np.ndarray) -> np.ndarray:
         """The log-likelihood of each distinct chain."""
         return self._run(rates, logits, False)[0]
+
+    def later_values(self, rates: np.ndarray, logits: np.ndarray) -> np.ndarray:
+        """The same given each chain's first record, which only some models give a probability."""
+        records, shares = self.records, self.shares.probabilities(logits)
+        says = record_weights(records.members, records.flags, shares)
+        first = np.where(records.flags[:, 1], says @ shares[-1], 1.0)
+        return self.values(rates, logits) - np.log(first[self.panel.chains[:-1, 1]])
 
     def gradient(
         self, rates: np.ndarray, logits: np.ndarray

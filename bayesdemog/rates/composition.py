@@ -1,13 +1,17 @@
 """A table of how a population is made up, as the weights of the rate grid's cells."""
 
-from collections.abc import Sequence
+import copy
+from collections.abc import Mapping, Sequence
+from dataclasses import replace
+from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from bayesdemog.errors import InputError
-from bayesdemog.rates.grid import AXES, Grid
+from bayesdemog.rates.grid import AXES, ROUNDING, Axes, Grid
 from bayesdemog.states import States
+from bayesdemog.tables.filters import matches
 from bayesdemog.tables.table import Table, describe_cell
 
 SHARE = "share"
@@ -30,9 +34,31 @@ class Composition:
     def __contains__(self, column: str) -> bool:
         return column in self.table
 
+    def only(self, conditions: Mapping[str, Any]) -> "Composition":
+        """The people who meet those of some conditions that the table can tell."""
+        own, kept = copy.copy(self), np.ones(len(self.table), dtype=bool)
+        # A cell that has an age has been chosen by it already.
+        for name in (name for name in conditions if name in self and name != "age"):
+            kept &= matches(name, self.table.labels(name), conditions[name])
+        own.table, own._counts = self.table.keep(kept), self._counts[kept]
+        return own
+
+    def widened(self, grid: Grid, axes: Axes) -> Grid:
+        """A grid that also tells apart what the table does, so far as an entry has it."""
+        known = (*grid.labelled, *grid.numeric)
+        extra = [name for name in self.table.extra_columns if name not in known]
+        breaks = dict(grid.breaks)
+        if "age" in self and "age" not in (*known, *breaks):
+            edges, own = np.unique([0, *np.ravel(self.table.ages())]), axes.breaks.get("age", [0])
+            top = np.max(own, where=np.isfinite(own), initial=0) if np.isinf(own).any() else np.inf
+            breaks["age"] = np.append(edges[np.isfinite(edges) & (edges <= top)], np.inf)
+        if "time" in self and "time" in axes.breaks and "time" not in (*known, *breaks):
+            breaks["time"] = np.unique(np.round(axes.breaks["time"], ROUNDING))
+        return replace(grid, breaks=breaks, labelled=(*grid.labelled, *extra))
+
     def shares(self, grid: Grid, known: pd.DataFrame, unknown: Sequence[str]) -> pd.DataFrame:
         """Divide each row of ``known`` by the ``unknown`` columns. The result has its index."""
-        keys = [name for name in known if name in self]
+        keys = list(known)
         people = self.people(grid, [*keys, *unknown])
         overall = people.groupby(list(unknown), sort=False)["count"].transform("sum")
         people[SHARE] = people["count"] + TRACE * (overall + TRACE)
@@ -52,7 +78,9 @@ class Composition:
             )
         return found.set_index(place)
 
-    def people(self, grid: Grid, columns: Sequence[str]) -> pd.DataFrame:
+    def people(
+        self, grid: Grid, columns: Sequence[str], merged: Mapping[str, str] | None = None
+    ) -> pd.DataFrame:
         """The ``count`` by these columns, with ages and times as the grid labels them."""
         table, frame = self.table, pd.DataFrame({"count": self._counts})
         for name in columns:
@@ -60,6 +88,8 @@ class Composition:
                 frame[name] = table.numbers(name)
             elif name not in grid.breaks:
                 frame[name] = table.classification(name)
+        if merged and "state" in frame:
+            frame["state"] = frame["state"].map(merged)
         row = np.arange(len(frame))
         for axis in (axis for axis in AXES if axis in columns and axis in grid.breaks):
             parts = (self._by_age if axis == "age" else self._by_time)(grid.breaks[axis])[row]

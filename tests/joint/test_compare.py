@@ -142,7 +142,7 @@ def test_fits_to_other_data_are_refused(fits, tmp_path):
         bd.compare({"a": fits["one"], "b": other})
     with pytest.raises(bd.InputError, match="prior alone"):
         bd.compare({"a": fits["one"], "b": fits["one"].model.fit(prior_only=True)})
-    with pytest.raises(bd.InputError, match="The data end at 20"):
+    with pytest.raises(bd.InputError, match="Give a date before 20"):
         bd.compare(fits, method="time", after=20)
 
     files = [str(tmp_path / f"{name}.nc") for name in (*fits, "other")]
@@ -245,3 +245,39 @@ def test_an_accounts_exact_counts_are_predicted_by_a_refit():
     cv = stats.lognorm.ppf(np.linspace(0.002, 0.998, 250), 1.2, scale=0.05)[:, None]
     weights = (chance(52, 1000) * chance(43, 948) * chance(np.arange(200), 905)).sum(axis=0)
     assert table["elpd"][0] == pytest.approx(np.log(weights[35] / weights.sum()), abs=0.2)
+
+
+def test_misclassification_is_not_charged_for_the_first_visit():
+    visits = shipped().data["panel"]
+    rare = {"North": {"South": 1e-9}, "South": {"North": 1e-9}}
+    totals = []
+    for entry in (visits, visits.from_spec(visits.to_spec() | {"misclassification": rare})):
+        model = model_of(["panel"], {"panel": entry})
+        draw, rates = at_the_truth(model, 1)._posterior, model._design.entry_rates
+        values = model.data["panel"].pointwise("panel", draw, lambda own: rates(own, "panel"))  # noqa: B023
+        totals.append(values.sum())
+    assert totals[0] == pytest.approx(totals[1], abs=0.01)
+
+
+@pytest.mark.parametrize("kind", ["histories", "durations"])
+def test_a_cut_in_time_does_not_pick_the_early_deaths(kind):
+    rng = np.random.default_rng(1)
+    start, life = rng.uniform(0, 10, 4000), rng.exponential(10, 4000)
+    end, died = np.minimum(start + life, 12), start + life < 12
+    if kind == "histories":
+        times, states = (
+            np.append(start, end),
+            ["alive"] * 4000 + list(np.where(died, "dead", "alive")),
+        )
+        table = pd.DataFrame({"person": np.tile(range(4000), 2), "time": times, "state": states})
+        entry = bd.Histories(table, exact="dead")
+    else:
+        entry = bd.Durations(
+            pd.DataFrame({"start": start, "lower": end, "upper": np.where(died, end, np.nan)})
+        )
+    entry = bd.Model(bd.Rates(DYING), {"data": entry}).data["data"]
+    fold = entry.fold(entry.units().copies * (entry.units().ends > 5), 5)
+    early = start < 5
+    best = died[early].sum() / (end - start)[early].sum()
+    assert best == pytest.approx(0.1, rel=0.1)
+    assert scores._gradient("data", fold, 1)[0](np.array([best]))[0] == pytest.approx(0, abs=1e-3)

@@ -174,3 +174,45 @@ def test_a_saved_fit_keeps_its_weights_and_merged_states(tmp_path):
     assert storage.fingerprint(again) == storage.fingerprint(fit.model)
     np.testing.assert_array_equal(seen(again, "counts"), seen(fit.model, "counts"))
     assert '"Provinces" stands for "North", "South"' in repr(bd.read_recipe(FOLDER))
+
+
+def test_merged_states_in_a_wide_age_group_expect_the_same_deaths():
+    states = bd.States(["divorced", "widowed"], moves={}, exits="dead")
+    cells = crossed(origin=states.names, destination=["dead"], age=["50-69", "70-89"])
+    people = crossed(state=states.names, age=["50-69", "70-89"]).assign(
+        count=[8000, 200, 1000, 800]
+    )
+    rates = known(cells.assign(rate=[0.01, 0.05, 0.02, 0.1]), states, ages=[50, 70, 90])
+    views = {"composition": people, "merged": {"wide": {"alone": states.names}}}
+    model = bd.Model(rates, {"wide": deaths([1], [9], age=["50-89"])}, **views)
+    assert seen(model, "wide") == pytest.approx([(80 + 10 + 20 + 80) / 10_000])
+
+
+def test_weights_follow_the_entrys_columns_that_no_term_uses():
+    people = crossed(region=["N", "S"], age=["0-79", "80-99"], sex=["f", "m"])
+    people["count"] = [5000, 5000, 800, 200, 10, 10, 1, 9]
+    data = {"old": deaths([1, 1], [9, 9], age=["80-99"] * 2, region=["N", "S"])}
+    model = bd.Model(known({"sex": ["f", "m"], "rate": [0.1, 0.2]}), data, composition=people)
+    assert seen(model, "old") == pytest.approx([0.12, 0.19])
+
+
+@pytest.mark.filterwarnings("ignore::bayesdemog.DataWarning")
+def test_an_entry_without_ages_gets_every_ages_arrivals():
+    ages, states = ["0-4", "5-9", "10+"], bd.States(exits="dead", arrivals="new")
+    rates = bd.Rates(states, {"arriving": bd.Fixed(by="age", on="new")})
+    people = pd.DataFrame({"age": ages, "count": [5, 5, 90]})
+    model = bd.Model(rates, {"fine": town(age=ages), "ageless": town()}, composition=people)
+    draw = model._design.draw_prior(np.random.default_rng(0), 1, 1)
+    draw["arriving"].values[:] = np.log([1.0, 2.0, 4.0])
+    assert model._design.entry_rates(draw, "ageless")[0, 0, -1] == pytest.approx(7)
+
+
+@pytest.mark.filterwarnings("ignore::bayesdemog.DataWarning")
+def test_births_of_both_sexes_are_weighted_by_their_mothers():
+    states = bd.States(["North", "South"], births=True, mothers={"sex": "f"})
+    people = crossed(state=states.names, sex=["f", "m"]).assign(count=[90, 10, 10, 90])
+    views = {"composition": people, "merged": {"all": {"land": states.names}}}
+    model = bd.Model(bd.Rates(states), {"all": town(sex=["f", "m"])}, **views)
+    draw = model._design.draw_prior(np.random.default_rng(0), 1, 1)
+    draw["births_level"].values[:] = np.log([0.1, 0.2])
+    assert model._design.entry_rates(draw, "all")[0, 0] == pytest.approx([0.11, 0.11])

@@ -13,7 +13,7 @@ import xarray as xr
 from bayesdemog.errors import InputError, listing, plural, positive, warn, whole
 from bayesdemog.estimate import Estimate
 from bayesdemog.histories import mle
-from bayesdemog.histories.base import PersonKind
+from bayesdemog.histories.base import INSTANT, PersonKind
 from bayesdemog.histories.data import Histories
 from bayesdemog.histories.durations import classical
 from bayesdemog.histories.durations.cut import cut_stays
@@ -177,9 +177,8 @@ class Durations(PersonKind):
     def units(self) -> Units:
         spells = self._spells
         copies = np.bincount(spells.person, spells.count) / np.bincount(spells.person)
-        ends = np.full(len(copies), -np.inf)
-        np.maximum.at(ends, spells.person, np.where(spells.ended, *spells.bounds[:1:-1]))
-        return Units("person", copies, to_calendar(ends) if spells.dated else ends)
+        first = pd.Series(spells.bounds[0]).groupby(spells.person).min().to_numpy()
+        return Units("person", copies, (to_calendar(first) if spells.dated else first) + INSTANT)
 
     def replicate(
         self, name: str, draws: xr.Dataset, rates: RatesOf, rng: np.random.Generator

@@ -1,0 +1,43 @@
+"""The states of a data entry that does not tell some of the model's apart."""
+
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+from bayesdemog.errors import InputError, suggest
+from bayesdemog.spec import arguments
+from bayesdemog.states import States, flows_of
+
+Merged = Mapping[str, Sequence[str]]
+
+
+def merged_labels(states: States, merged: Merged) -> dict[str, str]:
+    """Each state's name in the entry."""
+    label = {name: name for name in ("", *states.order)}
+    for group, members in merged.items():
+        for name in members:
+            if name not in states.order:
+                raise InputError(f'merged: "{name}" is not a state. {suggest(name, states.order)}')
+            if label[name] != name:
+                raise InputError(f'merged: "{name}" is in both "{label[name]}" and "{group}".')
+            label[name] = group
+        if len({name in states.exits for name in members}) != 1:
+            raise InputError(f'merged: "{group}" must list living states, or exits, but not both.')
+        if group in states.order and group not in members:
+            raise InputError(f'merged: "{group}" is already another state.')
+    return label
+
+
+def coarse_states(states: States, label: Mapping[str, str]) -> States:
+    if states.format in ("pool", "net"):
+        raise InputError(f'merged: states cannot be merged in format "{states.format}".')
+    names, exits = (
+        list(dict.fromkeys(map(label.get, own))) for own in (states.names, states.exits)
+    )
+    moves: dict[str, set[str]] = {str(name): set() for name in names}
+    for flow in flows_of(states):
+        if flow.origin and label[flow.origin] != label[flow.destination]:
+            moves[label[flow.origin]].add(label[flow.destination])
+    exposure = {label.get(key, key): own for key, own in (states.exposure or {}).items()}
+    changed: dict[str, Any] = {"names": names, "exits": exits, "exposure": exposure}
+    changed["moves"] = {name: sorted(own) for name, own in moves.items()}
+    return States(**arguments(states) | changed)
