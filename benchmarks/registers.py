@@ -120,7 +120,7 @@ def iceland(folder: Path) -> tuple[bd.Model, dict[str, int]]:
         sources, start=2015, end=2018, spread=spread, weights={"external": weights}
     )
     return bd.Model(bd.Rates(states, terms), {"iceland": account}), {
-        "draws": 400,
+        "draws": 350,
         "tune": 45,
         "thin": 2,
     }

@@ -25,6 +25,8 @@ MOST_ROUNDING, MOST_BENDING = 5.0, 0.2
 NUDGE = 1e-3
 WIDTHS = 0.4, 2.5  # the range of step sizes, in marginal standard deviations
 
+LEAPS, LEAP_WIDTHS = 2, (0.2, 2.0)  # tries for each dispersion, and their sizes on its log
+
 # From the continuous variables to the factors' (a, b), and the rest of the model's log density.
 Evaluate = Callable[[np.ndarray], tuple[np.ndarray, np.ndarray, float]]
 
@@ -140,3 +142,30 @@ class JointMoves:
                 if value - current > -rng.standard_exponential():
                     theta, counts, now, current, accepted = trial, moved, then, value, accepted + 1
         return theta, counts, accepted / tries
+
+
+def leap(
+    plan: Plan,
+    evaluate: Evaluate,
+    theta: np.ndarray,
+    places: np.ndarray,
+    counts: np.ndarray,
+    rng: np.random.Generator,
+) -> np.ndarray:
+    """Long steps for the log dispersions at some places of ``theta``.
+
+    One that may be near zero has a steep side and a long flat one. NUTS takes its scale from the
+    first, and would crawl along the second.
+    """
+
+    def density(theta: np.ndarray) -> float:
+        a, b, rest = evaluate(theta)
+        return log_density(plan.system.density, counts, a, b)[0] + rest
+
+    current = density(theta)
+    for place in np.repeat(places, LEAPS):
+        trial = theta.copy()
+        trial[place] += rng.choice([-1, 1]) * np.exp(rng.uniform(*np.log(LEAP_WIDTHS)))
+        if (value := density(trial)) - current > -rng.standard_exponential():
+            theta, current = trial, value
+    return theta

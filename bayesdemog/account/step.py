@@ -13,7 +13,7 @@ from pytensor.graph.traversal import ancestors
 
 from bayesdemog import compat
 from bayesdemog.account.directions import FAMILIES, JOINT, chosen_families
-from bayesdemog.account.joint import JointMoves, Modes, slow_modes
+from bayesdemog.account.joint import JointMoves, Modes, leap, slow_modes
 from bayesdemog.account.sweep import Sweeper
 from bayesdemog.errors import InputError, listing, whole
 from bayesdemog.spec import variable
@@ -90,6 +90,12 @@ class AccountStep(BlockedStep):
         outputs = [*model.replace_rvs_by_values(node.inputs[1:3])]
         outputs.append(model.logp(others) if others else pt.zeros(()))
         self._terms = [own.name for own in model.continuous_value_vars]
+        self._dispersions = [
+            own
+            for own in self._terms
+            if own.startswith(variable(name, ""))
+            and own.endswith(variable("", "dispersion_log", ""))
+        ]
         inputs = [own for own in model.value_vars if own not in self.vars]
         self._inputs = [own.name for own in inputs]
         self._function = compile_graph(
@@ -140,6 +146,10 @@ class AccountStep(BlockedStep):
             if not (self._joint and np.array_equal(self._joint.modes.terms, memory["terms"])):
                 self._joint = JointMoves(self._plan, Modes(*(memory[key] for key in Modes._fields)))
             theta, counts, accepted[JOINT] = self._joint.run(evaluate, theta, counts, self.rng)
+        if self._dispersions and "joint" in self._families:
+            owners = np.repeat(self._terms, [point[name].size for name in self._terms])
+            places = np.flatnonzero(np.isin(owners, self._dispersions))
+            theta = leap(self._plan, evaluate, theta, places, counts, self.rng)
         return unravel(theta) | {key: counts}, [
             dict(zip(self.stats_dtypes_shapes, accepted, strict=True))
         ]
