@@ -27,7 +27,7 @@ notebooks: $(VENV)/.installed-docs
 
 # Each takes from a few minutes to half an hour. Their pages in docs/ say how to run one part.
 bench: $(VENV)/.installed-test
-	for name in histories last_move stocks denmark account; do $(BIN)/python -m benchmarks.$$name || exit; done
+	for name in histories last_move stocks denmark account joint; do $(BIN)/python -m benchmarks.$$name || exit; done
 
 lint: $(VENV)/.installed-lint
 	$(BIN)/ruff check .

@@ -175,3 +175,11 @@ def test_nor_can_groups_of_one(tmp_path):
     fit._posterior.update(own.outputs("census", xr.Dataset({"census__raw": raw})))
     with pytest.raises(bd.InputError, match="4 groups of its 4 records"):
         fit.save(tmp_path / "fit.nc", data=False)
+
+
+def test_a_saved_joint_fit_keeps_its_views_and_scores():
+    fit = bd.load(FIXTURES / "format-2-joint.nc")
+    assert fit.model.merged == {"coarse": {"both states": ("a", "b")}}
+    assert fit.model.composition["coarse"].counts().tolist() == [1, 2]
+    shares = fit.diagnose().contributions.groupby("data")["share"].mean()
+    assert shares["full"] / shares["coarse"] == pytest.approx(3, rel=0.01)
