@@ -31,6 +31,7 @@ if TYPE_CHECKING:
 
     from bayesdemog.fit import Fit
 
+METHODS = ("nuts", "laplace")
 _NOT_CLASSIFICATIONS = ("component", "unit", "rate", "se", "lower", "upper")
 
 
@@ -116,6 +117,7 @@ class Model:
     def fit(
         self,
         *,
+        method: str = "nuts",
         seed: int | None = None,
         draws: int | None = None,
         tune: int | None = None,
@@ -131,11 +133,16 @@ class Model:
 
         Parameters
         ----------
+        method
+            "laplace" gives a quick, approximate answer from the posterior's mode and curvature,
+            and checks it by importance sampling. It makes ``chains`` × ``draws`` draws, in this
+            process and with no warm-up. It cannot fit an account.
         seed
             Makes the draws repeatable. Without one, a seed is chosen and kept in the fit.
         draws, tune, chains
             The draws that each chain keeps, and those it spends on warm-up: by default 1,000
-            of each, or 500 and 100 with an account.
+            draws after a warm-up of 150 to 1,000, as the posterior's shape needs, or 500 and 100
+            with an account.
         thin
             The updates that go into each draw: by default 1, or 4 with an account. Raising it
             lengthens the chains at no cost in memory.
@@ -171,6 +178,7 @@ class Model:
             progress=progress,
             checkpoint=folder,
             client=check_client(client),
+            method=choice("method", method, METHODS),
         )
         size = sum(effect.layout.size for effect in self._design.effects.values())
         size += 0 if prior_only else sum(entry.draw_size() for entry in self.data.values())

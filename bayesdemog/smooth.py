@@ -1,70 +1,106 @@
 """Chains of nutpie's NUTS, for a model whose every variable is continuous.
 
-Each chain is a run of its own, with its own seed, so it is the same wherever it is drawn.
+Each chain is a run of its own, with its own seed, so it is the same wherever it is drawn. Chains
+are threads that never enter Python, so they use every core and start no process.
 """
 
 from collections.abc import Sequence
 from contextlib import suppress
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 import xarray as xr
+from rich.console import Console
+from rich.progress import MofNCompleteColumn, Progress, TimeElapsedColumn
 
-from bayesdemog import compat
+from bayesdemog import compat, laplace
 
 if TYPE_CHECKING:
     from bayesdemog.sampling import Settings
 
-TARGET_ACCEPT = 0.9
 POLL_SECONDS = 0.01
+# The approximation's dense matrix is applied at every step, which pays only in a smaller model.
+MOST_STANDARDISED = 300
+# The approximation is close if this many of its draws keep this share of their worth.
+PILOT, CLOSE = 200, 0.4
 Groups = dict[str, xr.Dataset]
 
 
-class Sampler:
-    def __init__(self, built: Any, start: dict[str, np.ndarray]) -> None:
-        import nutpie
+class Plan(NamedTuple):
+    tune: int  # unless the user says otherwise
+    target_accept: float
+    low_rank: bool  # whether warm-up learns the correlations
 
-        self._compiled = nutpie.compile_pymc_model(built, initial_points=start)
-        self._names = [own.name for own in (*built.free_RVs, *built.deterministics)]
+
+NEARLY_NORMAL, STANDARDISED, PLAIN = Plan(150, 0.85, False), Plan(600, 0.95, False), Plan(1000, 0.9, True)
+
+
+class Sampler:
+    """Where it helps, the chains run in the parameters of the Laplace approximation.
+
+    That changes how fast they mix, and not what they converge to.
+    """
+
+    def __init__(self, built: Any, start: dict[str, np.ndarray]) -> None:
+        from bayesdemog.density import Density
+
+        self._density, self.plan = Density(built, start), PLAIN
+        small = len(self._density.start) <= MOST_STANDARDISED
+        if small and (standard := laplace.standardised(self._density)):
+            ratios = laplace.propose(standard, PILOT, np.random.default_rng(0))[1]
+            close = laplace.effective(ratios) > CLOSE * PILOT
+            self._density, self.plan = standard, NEARLY_NORMAL if close else STANDARDISED
+        self._density.prepare()
 
     def chains(self, numbers: Sequence[int], settings: "Settings") -> list[Groups]:
+        assert settings.tune is not None and settings.thin is not None
         waiting, running, done = list(numbers), dict[int, Any](), {}
-        shown = None  # bars that are drawn at once would overwrite each other
+        columns = *Progress.get_default_columns()[:2], MofNCompleteColumn(), TimeElapsedColumn()
+        bars = Progress(*columns, console=Console(stderr=True), disable=not settings.progress)
+        total = settings.tune + settings.draws * settings.thin
+        tasks = {own: bars.add_task(f"Chain {own + 1}", False, total) for own in numbers}
         try:
-            while waiting or running:
-                while waiting and len(running) < (settings.cores or 1):
-                    chain = waiting.pop(0)
-                    shown = shown if shown in running else chain
-                    running[chain] = self._start(
-                        chain, settings, settings.progress and shown == chain
-                    )
-                for chain, own in list(running.items()):
-                    with suppress(TimeoutError):
-                        done[chain] = self._kept(own.wait(timeout=POLL_SECONDS), settings)
-                        del running[chain]
+            with bars:
+                while waiting or running:
+                    while waiting and len(running) < (settings.cores or 1):
+                        chain = waiting.pop(0)
+                        bars.start_task(tasks[chain])
+                        running[chain] = self._start(chain, settings)
+                    for chain, (own, count) in list(running.items()):
+                        with suppress(TimeoutError):
+                            done[chain] = own.wait(timeout=POLL_SECONDS)
+                            del running[chain]
+                        bars.update(tasks[chain], completed=int(count[0]))
         finally:
-            for own in running.values():
+            for own, _ in running.values():
                 own.cancel()
-        return [done[chain] for chain in numbers]
+        return [self._kept(done.pop(chain), settings) for chain in numbers]
 
-    def _start(self, chain: int, settings: "Settings", progress: bool) -> Any:
+    def _start(self, chain: int, settings: "Settings") -> tuple[Any, np.ndarray]:
+        """The running chain, and the count of its draws."""
         import nutpie
 
         assert settings.thin is not None
         seed = np.random.SeedSequence(settings.seed, spawn_key=(chain,)).generate_state(1)[0]
-        return nutpie.sample(
-            self._compiled,
+        model, count = self._density.for_nutpie(self._scattered)
+        running = nutpie.sample(
+            model,
             draws=settings.draws * settings.thin,
             tune=settings.tune,
             chains=1,
             cores=1,
             seed=int(seed),
-            target_accept=TARGET_ACCEPT,
+            target_accept=self.plan.target_accept,
             save_warmup=False,
-            progress_bar=progress,
+            progress_bar=False,
             blocking=False,
-            **compat.low_rank_adaptation(),
+            **(compat.low_rank_adaptation() if self.plan.low_rank else {}),
         )
+        return running, count
+
+    def _scattered(self, seed: int) -> np.ndarray:
+        start, width = self._density.start, 1 if self.plan is PLAIN else 2
+        return start + np.random.default_rng(seed).uniform(-width, width, len(start))
 
     def _kept(self, tree: Any, settings: "Settings") -> Groups:
         groups = compat.from_tree(tree)
@@ -73,12 +109,11 @@ class Sampler:
         stats = stats[
             [name for name, own in stats.items() if own.ndim == 2 and own.dtype != object]
         ]
-        kept = {"posterior": groups["posterior"][self._names], "sample_stats": stats}
-        for name, group in kept.items():
-            group = group.isel(draw=slice(None, None, settings.thin))
-            kept[name] = group.assign_coords(draw=np.arange(settings.draws))
-        kept["sample_stats"]["diverging"] = ("chain", "draw"), diverged
-        return kept
+        stats = stats.isel(draw=slice(None, None, settings.thin))
+        stats = stats.assign_coords(draw=np.arange(settings.draws))
+        stats["diverging"] = ("chain", "draw"), diverged
+        points = groups["posterior"]["point"].values[:, :: settings.thin]
+        return {"posterior": self._density.posterior(points), "sample_stats": stats}
 
 
 def joined(chains: Sequence[Groups]) -> Groups:

@@ -55,6 +55,8 @@ class GroupFits:
 
     def __repr__(self) -> str:
         lines = [f"{plural(len(self.fits), 'fit')} by {self._by}"]
+        if any(fit.approximate for fit in self.fits.values()):
+            lines[0] += ", approximate (Laplace)"
         if slow := [label for label, fit in self.fits.items() if not fit.diagnose().converged]:
             lines.append(f"  not converged: {listing(slow, 50)}")
         return "\n".join([*lines, *(f'  "{k}" failed: {why}' for k, why in self.failed.items())])
@@ -105,13 +107,14 @@ def fit_by(
     2 fits by region
     """
     for key in settings:
-        choice("An option of fit_by", key, [*RUN_KEYS, "cores", "prior_only", "progress"])
+        choice("An option of fit_by", key, ["method", *RUN_KEYS, "cores", "prior_only", "progress"])
     if cluster.check_client(client) is not None:
         settings = {"cores": 1} | settings | {"progress": False}
     data, weights = spelt_alike(rates, data, compositions(composition, data), merged or {})
     labels = _levels(data, by)
     given = None if seed is None else whole("seed", seed, 0)
-    asked = {key: settings.get(key) for key in (*RUN_KEYS, "prior_only")} | {"seed": given}
+    asked = {key: settings.get(key) for key in (*RUN_KEYS, "method", "prior_only")}
+    asked["seed"] = given
     fits, failed, tasks = {}, {}, {}
     for label in labels:
         try:

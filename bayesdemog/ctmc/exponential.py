@@ -13,6 +13,9 @@ import math
 
 import numpy as np
 from numba import njit
+from numba.extending import register_jitable
+
+from bayesdemog.ctmc.batch import FEW_STATES, LANES, one_by_one, side_by_side
 
 REACH = 2.0
 # Terms beyond the longest path between two states: REACH^32 / 32! is below 1e-25.
@@ -182,6 +185,8 @@ def sweep(
     first, after = _chain_times(index, len(q))
 
     for g in range(len(q)):
+        if first[g] < 0:
+            continue
         speed, closed = _speed(q[g])
         longest, k = 0.0, first[g]
         while k >= 0:
@@ -235,11 +240,34 @@ def sweep(
     return out, q_bar, t_bar
 
 
+@register_jitable
+def matrices(q: np.ndarray, t: np.ndarray, index: np.ndarray, integral: bool) -> np.ndarray:
+    """The first result of :func:`sweep`, by whichever way is quicker."""
+    few, none = q.shape[1] <= FEW_STATES, np.empty((0, 0, 0))
+    # The powers of a large generator are worth sharing among its times.
+    if integral or len(t) < LANES or (not few and len(t) > 4 * len(q)):
+        return sweep(q, t, index, integral, none)[0]
+    out = np.empty((len(t), q.shape[1], q.shape[1]))
+    flat = out.reshape(len(t), -1)
+    done = side_by_side(q, t, index, flat) if few else one_by_one(q, t, index, flat)
+    rest = np.flatnonzero(~done)
+    if len(rest):
+        found = sweep(q, t[rest], index[rest], integral, none)[0]
+        _scatter(found, rest, out)
+    return out
+
+
+@njit(cache=True)
+def _scatter(found: np.ndarray, places: np.ndarray, out: np.ndarray) -> None:
+    for k in range(len(places)):
+        _assign(found[k], out[places[k]])
+
+
 def exponential(q: np.ndarray, t: np.ndarray | float, integral: bool = False) -> np.ndarray:
     """exp(Qt), or its integral from 0 to t. The batch shapes of ``q`` and ``t`` broadcast."""
-    q = np.array(q, dtype=float, order="C")
+    q = np.require(q, float, ["C", "W", "A", "E"])
     batch = q.shape[:-2]
     index, times = np.broadcast_arrays(np.arange(math.prod(batch)).reshape(batch), t)
     flat = q.reshape(-1, *q.shape[-2:])
-    out = sweep(flat, times.astype(float).flatten(), index.flatten(), integral, flat[:0])[0]
+    out = matrices(flat, times.astype(float).flatten(), index.flatten(), integral)
     return out.reshape(*index.shape, *q.shape[-2:])

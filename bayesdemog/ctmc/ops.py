@@ -12,8 +12,8 @@ from pytensor.graph.op import Op
 from pytensor.tensor import TensorVariable
 
 from bayesdemog import compat
-from bayesdemog.ctmc import exponential
-from bayesdemog.ctmc.exponential import sweep
+from bayesdemog.ctmc import batch, exponential
+from bayesdemog.ctmc.exponential import matrices, sweep
 from bayesdemog.errors import InputError
 from bayesdemog.states import States, edges_of
 
@@ -32,7 +32,7 @@ class Exponential(Op):
 
     def perform(self, node: Apply, inputs: list[np.ndarray], outputs: list[list[Any]]) -> None:
         q, t, index = (array.copy() for array in inputs)
-        outputs[0][0] = sweep(q, t, index, self.integral, q[:0])[0]
+        outputs[0][0] = matrices(q, t, index, self.integral)
 
     def pullback(self, inputs: list[Any], outputs: list[Any], cotangents: list[Any]) -> list[Any]:
         q_bar, t_bar = ExponentialAdjoint(self.integral)(*inputs, cotangents[0])
@@ -61,7 +61,7 @@ def _forward(op: Exponential) -> Callable[..., Any]:
 
     @njit
     def forward(q: np.ndarray, t: np.ndarray, index: np.ndarray) -> np.ndarray:
-        return sweep(q.copy(), t.copy(), index.copy(), np.bool_(integral), np.empty((0, 0, 0)))[0]
+        return matrices(q.copy(), t.copy(), index.copy(), np.bool_(integral))
 
     return forward
 
@@ -76,7 +76,7 @@ def _backward(op: ExponentialAdjoint) -> Callable[..., Any]:
     return backward
 
 
-compat.register_numba(Exponential, _forward, [__file__, exponential.__file__])
+compat.register_numba(Exponential, _forward, [__file__, exponential.__file__, batch.__file__])
 compat.register_numba(ExponentialAdjoint, _backward, [__file__, exponential.__file__])
 
 
@@ -167,6 +167,6 @@ def generator(
     place = np.full((size, size), len(rows))
     place[rows, columns] = np.arange(len(rows))
     padded = pt.concatenate([rates, pt.zeros_like(rates[..., :1])], axis=-1)
-    batch = [rates.shape[axis] for axis in range(rates.ndim - 1)]
-    between = padded[..., place.ravel()].reshape((*batch, size, size))
+    lead = [rates.shape[axis] for axis in range(rates.ndim - 1)]
+    between = padded[..., place.ravel()].reshape((*lead, size, size))
     return between - np.eye(size) * between.sum(axis=-1, keepdims=True)
