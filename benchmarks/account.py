@@ -24,12 +24,12 @@ from bayesdemog.summary import summarise
 from tests.account import countries
 
 RUNS = {
-    "denmark": {"draws": 250, "tune": 60, "thin": 4},
-    "nation": {"draws": 250, "tune": 60, "thin": 4},
-    "regions": {"draws": 250, "tune": 80, "thin": 1},
-    "town": {"draws": 500, "tune": 100, "thin": 4},
+    "denmark": {"draws": 250, "tune": 40, "thin": 4},
+    "nation": {"draws": 200, "tune": 40, "thin": 3},
+    "regions": {"draws": 250, "tune": 28, "thin": 3},
+    "town": {"draws": 500, "tune": 60, "thin": 4},
 }
-PAPER_SHARE = 0.4  # of the default's draws
+PAPER_SHARE = 0.2  # of the default's draws
 
 
 def make(case: str, moves: str) -> bd.Model:
