@@ -3,11 +3,14 @@
 Nothing heavy is imported until a function here is called.
 """
 
+import gc
 import hashlib
+import sys
 import warnings
 from collections.abc import Callable, Iterable, Iterator, Mapping
 from contextlib import contextmanager
 from functools import cache
+from importlib import import_module
 from importlib.metadata import version
 from pathlib import Path
 from types import ModuleType
@@ -25,6 +28,43 @@ def import_arviz() -> ModuleType:
         warnings.filterwarnings("ignore", r"\s*ArviZ is undergoing", FutureWarning)
         import arviz
     return arviz
+
+
+@cache
+def import_samplers() -> None:
+    """Import PyMC and nutpie, which is most of the wait for a first draw."""
+    collecting = gc.isenabled()
+    gc.disable()  # imports make many objects and no garbage
+    try:
+        if major("pymc") < 6:
+            import_arviz()
+        import_module("pymc")
+        if "arviz" not in sys.modules:
+            _import_without_arviz("nutpie")
+    finally:
+        if collecting:
+            gc.enable()
+
+
+def _import_without_arviz(name: str) -> None:
+    """PyMC 6 puts off ArviZ and Matplotlib, and a fit needs neither. Nutpie gets them on demand."""
+    stand_in = sys.modules["arviz"] = ModuleType("arviz")
+
+    def withdraw() -> None:
+        if sys.modules.get("arviz") is stand_in:
+            del sys.modules["arviz"]
+
+    def real(attribute: str) -> Any:
+        if attribute.startswith("__") and attribute != "__version__":
+            raise AttributeError(attribute)
+        withdraw()
+        return getattr(import_arviz(), attribute)
+
+    vars(stand_in)["__getattr__"] = real
+    try:
+        import_module(name)
+    finally:
+        withdraw()
 
 
 @contextmanager

@@ -55,7 +55,7 @@ _worker = threading.local()
 
 def build(model: "Model") -> tuple[Any, dict[str, np.ndarray]]:
     """The ``pm.Model``, and starting values for its continuous variables."""
-    compat.import_arviz()
+    compat.import_samplers()
     import pymc as pm
 
     from bayesdemog.rates.build import Effects

@@ -21,7 +21,7 @@ if TYPE_CHECKING:
 
 POLL_SECONDS = 0.01
 # The approximation's dense matrix is applied at every step, which pays only in a smaller model.
-MOST_STANDARDISED = 300
+MOST_STANDARDISED = 600
 # The approximation is close if this many of its draws keep this share of their worth.
 PILOT, CLOSE = 200, 0.4
 Groups = dict[str, xr.Dataset]

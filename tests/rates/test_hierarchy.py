@@ -16,9 +16,9 @@ def test_a_reflection_is_an_orthonormal_basis_of_contrasts():
 
 
 def mixes_and_covers(model, truth, tolerance):
-    fit = model.fit(seed=1, draws=500, progress=False)
+    fit = model.fit(seed=1, progress=False)
     assert fit.diagnose().converged
-    assert fit.effects()["ess"].min() > 300
+    assert fit.effects()["ess"].min() > 600
     assert fit._groups["sample_stats"]["n_steps"].mean() < 64
     table = fit.rates().merge(truth)
     assert len(table) == len(truth)
