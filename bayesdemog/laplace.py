@@ -38,7 +38,7 @@ def standardised(density: "Density") -> "Density | None":
         sd = np.sqrt(np.diag(covariance))
         values, axes = np.linalg.eigh(covariance / np.outer(sd, sd))
         if bends := find_bends(density.function(), summit):
-            centre[bends.index], sd[bends.index] = 0.0, 1.0
+            centre[bends.which], sd[bends.which] = 0.0, 1.0
             density = density.through(bends.apply, centre)
     # Of all the roots, the symmetric one keeps each new parameter closest to an old one.
     root = sd[:, None] * (axes * np.sqrt(values.clip(1e-16))) @ axes.T

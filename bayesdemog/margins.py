@@ -25,9 +25,9 @@ LEAST_SLOPE = 0.05  # of the standard error at the mode
 
 
 class Bends(NamedTuple):
-    """x = shift + slope·z + Σ turns·softplus(SHARPNESS·(z − KNOTS)) / SHARPNESS, at ``index``."""
+    """x = shift + slope·z + Σ turns·softplus(SHARPNESS·(z − KNOTS)) / SHARPNESS, at ``which``."""
 
-    index: np.ndarray
+    which: np.ndarray
     shift: np.ndarray
     slope: np.ndarray
     turns: np.ndarray
@@ -36,13 +36,13 @@ class Bends(NamedTuple):
         """The bent point and the log of the Jacobian, for a PyTensor vector."""
         import pytensor.tensor as pt
 
-        z, size = point[self.index], point.type.shape[0]
+        z, size = point[self.which], point.type.shape[0]
         past = SHARPNESS * (z[:, None] - KNOTS)
         corner = pt.softplus(past)
         bent = self.shift + self.slope * z + (corner * self.turns).sum(axis=1) / SHARPNESS
         slopes = self.slope + (pt.exp(past - corner) * self.turns).sum(axis=1)
         order = np.arange(size)
-        order[self.index] = size + np.arange(len(self.index))
+        order[self.which] = size + np.arange(len(self.which))
         return pt.concatenate([point, bent])[order], pt.log(slopes).sum()
 
 

@@ -56,7 +56,7 @@ def with_and_without() -> Iterator[tuple[str, tuple[Call, Call]]]:
 
 
 @njit(error_model="numpy")
-def _account_value(density, counts, a, b):
+def _account_value(density: tuple, counts: np.ndarray, a: np.ndarray, b: np.ndarray) -> float:
     """The account's density with its derivatives unused, so that the compiler can drop them."""
     cells, total = factors.all_cells(density, counts), 0.0
     if not factors.is_valid(density, cells):

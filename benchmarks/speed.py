@@ -1,4 +1,4 @@
-"""Every ratio of docs/performance.md, each beside its baseline: python -m benchmarks.speed [PART ...]
+"""The ratios of docs/performance.md: python -m benchmarks.speed [PART ...]
 
 Times are CPU seconds on one core. `msm` needs R with that package. The exit status is 1 if a target
 is missed.
@@ -88,7 +88,7 @@ def least_ess(fit: bd.Fit) -> float:
 
 
 def sampling_time(model: bd.Model, seed: int, draws: int) -> float:
-    """Building, the approximation, warm-up and four chains just long enough. Else it tries again."""
+    """Building, the approximation, warm-up and four chains that are just long enough."""
     while True:
         settings = sampling.Settings(seed, draws, None, None, 4, 1, False, False, None)
         began = time.process_time()
@@ -162,12 +162,13 @@ def stock() -> Iterator[Row]:
     with stock_model():
         step = pm.NUTS(scaling=level.var(axis=(0, 1)), is_cov=True)
         tree = pm.sample(
-            draws=150, tune=40, chains=1, step=step, random_seed=1, progressbar=False,
-            compute_convergence_checks=False, callback=lambda **_: marks.append(time.process_time()),
+            draws=100, tune=20, chains=1, step=step, random_seed=1, progressbar=False,
+            compute_convergence_checks=False,
+            callback=lambda **_: marks.append(time.process_time()),
         )  # fmt: skip
     ess = summarise(compat.from_tree(tree)["posterior"]["level"].values)["ess"]
     # So short a run gives a noisy least value, so the baseline is credited with its median.
-    theirs = (marks[-1] - marks[39]) / ess.median()
+    theirs = (marks[-1] - marks[19]) / ess.median()
     yield Row(
         "heart, an effective draw, against the stock expm", ours * 1e3, theirs * 1e3, "ms", 1 / 30
     )

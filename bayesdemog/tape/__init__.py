@@ -1,1 +1,1 @@
-"""A PyTensor graph as a list of instructions, which runs with its gradient and needs no compiling."""
+"""A PyTensor graph as a list of instructions, which runs with its gradient uncompiled."""

@@ -165,7 +165,7 @@ def _backward(code: Any, index: Any, weights: Any, memory: Any, bar: Any) -> Non
 
 
 def _evaluate(size: int, point: Any, gradient: Any, value: Any, table: Any) -> int:
-    """nutpie's signature for a log density. With no room for adjoints, the tape only runs forward."""
+    """nutpie's signature for a log density. With no adjoints, the tape only runs forward."""
     code, index = matrix(table, 0, np.int64), vector(table, 1, np.uint32)
     weights, calls = vector(table, 2, np.float64), vector(table, 3, np.int64)
     memory, bar = vector(table, 4, np.float64), vector(table, 5, np.float64)

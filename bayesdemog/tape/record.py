@@ -115,10 +115,11 @@ class _Writer:
             return first
         if name in ("Shape", "Shape_i"):
             return np.array(first.shape if name == "Shape" else first.shape[op.i], dtype=np.int64)
-        if name in MOVING and not any(isinstance(own, Varying) for own in given[1:]):
-            if name == "DimShuffle" or node.outputs[0].dtype == "float64":
-                return self.moved(node, [self.places(first).astype(float), *given[1:]])
-        if name == "Join" and node.outputs[0].dtype == "float64":
+        # Places travel through an Op as floats, which another type would not hold.
+        holds = name == "DimShuffle" or node.outputs[0].dtype == "float64"
+        if name in MOVING and holds and not any(isinstance(own, Varying) for own in given[1:]):
+            return self.moved(node, [self.places(first).astype(float), *given[1:]])
+        if name == "Join" and holds:
             parts = [self.places(own).astype(float) if _shape(own) else own for own in given]
             return self.moved(node, parts)
         if name == "MakeVector":
@@ -129,15 +130,15 @@ class _Writer:
             return self.each(machine.EQUAL, self.total(self.negation(first), op.axis), 0.0)
         if name == "CheckParameterValue":
             return self.each(machine.SWITCH, reduce(self.times, given[1:]), first, -np.inf)
-        if name == "Dot" or type(getattr(op, "core_op", None)).__name__ == "Dot":
-            if min(len(_shape(own)) for own in given) >= 2:
-                return self.product(*given)
+        core = type(getattr(op, "core_op", op)).__name__
+        if core == "Dot" and min(len(_shape(own)) for own in given) >= 2:
+            return self.product(*given)
         if name in ADDING and not op.set_instead_of_inc and len(given) == 3:
             base, values, index = given
             vectors = len(_shape(base)) == len(_shape(index)) == 1
-            if vectors and isinstance(index, np.ndarray) and index.dtype.kind == "i":
-                if not getattr(op, "ignore_duplicates", False):
-                    return self.plus(base, self.scattered(values, index, *_shape(base)))
+            whole = isinstance(index, np.ndarray) and index.dtype.kind == "i"
+            if vectors and whole and not getattr(op, "ignore_duplicates", False):
+                return self.plus(base, self.scattered(values, index, *_shape(base)))
         raise Unsupported(str(op))
 
     def moved(self, node: Any, given: list[Any]) -> Varying:

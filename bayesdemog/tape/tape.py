@@ -79,7 +79,8 @@ class Tape:
 
 class _Pool:
     def __init__(self, dtype: type) -> None:
-        self.dtype, self.parts, self.size = dtype, [np.empty(0, dtype)], 0
+        self.dtype, self.size = dtype, 0
+        self.parts: list[np.ndarray] = [np.empty(0, dtype)]
 
     def add(self, *arrays: np.ndarray) -> int:
         start = self.size
