@@ -35,7 +35,7 @@ class Plan(NamedTuple):
 
 NEARLY_NORMAL, STANDARDISED, PLAIN = (
     Plan(150, 0.85, False),
-    Plan(400, 0.95, False),
+    Plan(600, 0.95, False),
     Plan(1000, 0.9, True),
 )
 

@@ -13,6 +13,7 @@ import timeit
 import warnings
 from collections.abc import Callable, Iterator
 from typing import NamedTuple
+from unittest import mock
 
 import numpy as np
 import pandas as pd
@@ -20,7 +21,7 @@ from scipy.linalg import expm
 from threadpoolctl import threadpool_limits
 
 import bayesdemog as bd
-from bayesdemog import compat, sampling
+from bayesdemog import compat, sampling, smooth
 from bayesdemog.ctmc.exponential import exponential
 from bayesdemog.summary import summarise
 from benchmarks import gradients
@@ -139,8 +140,7 @@ def stock_model() -> object:
     lengths, gap = np.unique(np.diff(visits["time"])[opens].round(10), return_inverse=True)
     dead = (destination == 3)[:, None]
     with pm.Model() as model:
-        start = np.log([0.128, 0.042, 0.225, 0.343, 0.040, 0.131, 0.306])
-        rates = pt.exp(pm.Normal("level", np.log(0.05), 3, shape=7, initval=start))
+        rates = pt.exp(pm.Normal("level", np.log(0.05), 3, shape=7))
         q = pt.zeros((4, 4))[[0, 0, 1, 1, 1, 2, 2], [1, 3, 0, 2, 3, 1, 3]].set(rates)
         q = q - pt.diag(q.sum(axis=1))
         reached = pt.linalg.expm(q * lengths[:, None, None])[gap, origin]
@@ -150,28 +150,24 @@ def stock_model() -> object:
 
 
 def stock() -> Iterator[Row]:
-    """Our time includes the warm-up, and the baseline's does not."""
-    import pymc as pm
+    """The baseline's time is that of its gradient, times the gradients that plain NUTS needs.
 
-    model, marks = heart(), []
+    A run of its own would be far too long. Only our side is charged for warm-up.
+    """
+    model, built = heart(), stock_model()
+    settings = sampling.Settings(1, 1000, None, None, 4, 1, False, False, None)
     began = time.process_time()
-    groups = sampling._sample(model, sampling.Settings(1, 1000, None, None, 4, 1, 0, 0, None))[0]
-    spent, level = time.process_time() - began, groups["posterior"]["level"].values
-    ours = spent / summarise(level)["ess"].min()
-    # The baseline is given the posterior's variances, so that a short warm-up does it no harm.
-    with stock_model():
-        step = pm.NUTS(scaling=level.var(axis=(0, 1)), is_cov=True)
-        tree = pm.sample(
-            draws=100, tune=20, chains=1, step=step, random_seed=1, progressbar=False,
-            compute_convergence_checks=False,
-            callback=lambda **_: marks.append(time.process_time()),
-        )  # fmt: skip
-    ess = summarise(compat.from_tree(tree)["posterior"]["level"].values)["ess"]
-    # So short a run gives a noisy least value, so the baseline is credited with its median.
-    theirs = (marks[-1] - marks[19]) / ess.median()
-    yield Row(
-        "heart, an effective draw, against the stock expm", ours * 1e3, theirs * 1e3, "ms", 1 / 30
-    )
+    level = sampling._sample(model, settings)[0]["posterior"]["level"].values
+    ours = (time.process_time() - began) / summarise(level)["ess"].min()
+    with mock.patch.object(smooth, "MOST_STANDARDISED", 0):
+        plain = sampling._sample(model, settings._replace(chains=2))[0]
+    ess = summarise(plain["posterior"]["level"].values)["ess"].min()
+    needed = plain["sample_stats"]["n_steps"].values.sum() / ess
+    function, point = built.compile_fn([built.logp(), built.dlogp()]), {"level": level[0, 0]}
+    (each,) = seconds(lambda: function(point), rounds=3)
+    print(f"  the stock gradient takes {each * 1e3:.0f} ms, and a draw needs {needed:.0f}")
+    name = "heart, an effective draw, against the stock expm"
+    yield Row(name, ours * 1e3, each * needed * 1e3, "ms", 1 / 30)
 
 
 def matrices() -> Iterator[Row]:
