@@ -24,9 +24,9 @@ WIDEST = np.log(3)
 
 
 def replicate(seed: int) -> pd.DataFrame:
-    """The register is complete, except in the fits that are called "short"."""
+    """The register is complete, except in the fits of every fourth replicate called "short"."""
     parts = []
-    for reported in (1.0, WORLD["REPORTED"]):
+    for reported in (1.0, WORLD["REPORTED"])[: 1 + (seed % 4 == 0)]:
         tables = WORLD["observe"](np.random.default_rng(seed), reported)
         data, weights = entries(tables), tables["register-years"]
         cases = {"short, with the term": (KINDS, []), "short": (KINDS, ["unreported"])}
