@@ -15,6 +15,7 @@ from scipy.special import ndtri
 
 from bayesdemog.estimate import rate_labels
 from bayesdemog.kind import Finding
+from bayesdemog.rates.identify import Effect
 from bayesdemog.spec import variable
 from bayesdemog.summary import batches
 from bayesdemog.tables.table import describe_cell
@@ -25,7 +26,7 @@ if TYPE_CHECKING:
 FALSE_ALARM = 0.01  # over all of a fit's comparisons
 # An entry is compared where it is worth this many events, and the others have this share.
 LEAST_EVENTS, LEAST_SHARE = 10.0, 0.05
-LEAST_DRAWS, RUNS = 40, 20
+LEAST_DRAWS, RUNS, MOST_DENSE = 40, 20, 2000
 
 
 class Pulls(NamedTuple):
@@ -57,6 +58,9 @@ class Agreement:
         self._scores = [
             flat(scores, [variable(name, own.name) for own in layouts]) for name in self._names
         ]
+        self._prior = _prior_scores(
+            [own for own in design.effects.values() if own.blocks], self._terms
+        )
         self._early = np.tile(scores["draw"] <= scores["draw"].median(), scores.sizes["chain"])
 
         frame, flow = design.report_cells()
@@ -88,7 +92,12 @@ class Agreement:
         u = [[-own for own in moments(score)] for score in self._scores]
         each = values[self._early].var(axis=0, ddof=1) * values[~self._early].var(axis=0, ddof=1)
         share = np.array([crossed(v, own) * variance / each.clip(1e-300) for own in u]).clip(0)
-        share /= np.maximum(share.sum(axis=0), 1)
+        whole = np.maximum(share.sum(axis=0), 1)
+        if self._prior is not None:
+            # With the prior's, the shares add up to one, and the error that they share cancels.
+            rest = -crossed(v, moments(self._prior)) * variance / each.clip(1e-300)
+            whole = share.sum(axis=0) + rest.clip(1e-12)
+        share /= whole
 
         along = [[terms @ half / np.sqrt(self._size) for half in own] for own in u]
         total, z, shift = list(np.sum(along, axis=0)), [], []
@@ -175,3 +184,19 @@ class Agreement:
         name = self._names[k]
         text = f'"{name}" conflicts with the other data: it puts {what} about {size} {way}'
         return abs(z), f"{text} (z = {z:.1f}).", name
+
+
+def _prior_scores(effects: list[Effect], terms: np.ndarray) -> np.ndarray | None:
+    """The gradient of the log prior in each draw. Under a learnt sd it is too noisy to help."""
+    if any(own.learnt or own.mean.size > MOST_DENSE for own in effects):
+        return None
+    ends, parts = np.cumsum([own.mean.size for own in effects])[:-1], []
+    for effect, values in zip(effects, np.split(terms, ends, axis=1), strict=True):
+        roots = [
+            own.expand(np.eye(size).reshape(size, *own.shape)).reshape(size, -1) * own.sd
+            for own in effect.blocks
+            for size in [int(np.prod(own.shape))]
+        ]
+        whiten = np.linalg.pinv(np.vstack(roots) / effect.layout.spread)
+        parts.append(-(values - values.mean(axis=0)) @ whiten @ whiten.T)
+    return np.hstack(parts)

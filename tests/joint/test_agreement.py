@@ -9,9 +9,6 @@ import bayesdemog as bd
 from bayesdemog.summary import summarise
 from tests.joint.support import DYING, deaths, from_draws, log_rate_draws
 
-# A share is in proportion to a variance, which 4,000 draws give to within four standard errors.
-NOISE = 4 * np.sqrt(2 / 4000)
-
 
 def two_registers(counts, years):
     data = {name: deaths([n], [t]) for name, n, t in zip("ab", counts, years, strict=True)}
@@ -21,7 +18,7 @@ def two_registers(counts, years):
 
 def test_two_poisson_counts_share_by_exposure_and_conflict_as_the_score_test():
     verdict = two_registers([3000, 800], [30_000, 10_000]).diagnose()
-    assert verdict.contributions["share"].tolist() == pytest.approx([0.75, 0.25], rel=NOISE)
+    assert verdict.contributions["share"].tolist() == pytest.approx([0.75, 0.25], abs=0.001)
     z = (800 - 3800 / 4) / np.sqrt(3800 * 0.25 * 0.75)
     # The allowance for Monte Carlo error makes z a little small, most of all for the larger source.
     assert verdict.contributions["conflict"].tolist() == pytest.approx([-z, z], rel=0.2)
@@ -64,7 +61,7 @@ def test_many_rates_each_go_to_the_source_that_sees_them():
     draws = np.transpose([log_rate_draws(n, 20_000, rng) for n in counts.sum(axis=0)])
     verdict = from_draws(model, {"level": draws}).diagnose()
     table = verdict.contributions.query("data == 'a'")
-    np.testing.assert_allclose(table["share"], years[0] / 20_000, rtol=NOISE, atol=0.01)
+    np.testing.assert_allclose(table["share"], years[0] / 20_000, atol=0.03)
     assert 0.7 < table["conflict"].drop(table.index[30]).std() < 1.2
     assert "(group 30)" in repr(verdict) and not verdict.agree
 
