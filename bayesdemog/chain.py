@@ -8,12 +8,12 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pymc as pm
-from pymc.initial_point import make_initial_point_fn
-from pymc.pytensorf import compile as compile_graph
+from pymc.blocking import DictToArrayBijection
 from pytensor.graph.traversal import ancestors
 
 from bayesdemog.checkpoint import Arrays
 from bayesdemog.nuts import CurvedNUTS
+from bayesdemog.tape.conditional import Conditional, first_point
 
 if TYPE_CHECKING:
     from bayesdemog.sampling import Settings
@@ -36,13 +36,12 @@ class Kernel:
         own = [value for step in steps for value in step.vars]
         self._counts = [value.name for value in own]
         smooth = [value for value in built.value_vars if value not in own]
-        jitter = {built.values_to_rvs[value] for value in smooth}
-        first = make_initial_point_fn(model=built, overrides=starts[0], jitter_rvs=jitter)
-        seeds = np.random.SeedSequence(self.seed).generate_state(len(starts))
-        self.points = [
-            first(int(seed)) | {name: start[name] for name in self._counts}
-            for seed, start in zip(seeds, starts, strict=True)
-        ]
+        self._smooth, first = [value.name for value in smooth], first_point(built, starts[0])
+        self.points = []
+        for chain, start in enumerate(starts):
+            rng = np.random.default_rng(np.random.SeedSequence(self.seed, spawn_key=(chain,)))
+            point = {k: first[k] + rng.uniform(-1, 1, first[k].shape) for k in self._smooth}
+            self.points.append(point | {name: start[name] for name in self._counts})
         with built:
             self.steps = [*([CurvedNUTS(smooth, self.points[0])] if smooth else []), *steps]
         for step in self.steps:
@@ -52,8 +51,7 @@ class Kernel:
         names = [rv.name for rv in (*built.free_RVs, *built.deterministics)]
         kept = [v for v in built.unobserved_value_vars if v.name in names]
         kept = [v for v in kept if not set(own) & set(ancestors([v]))]
-        self._kept, self._smooth = [v.name for v in kept], [value.name for value in smooth]
-        self._record = compile_graph(smooth, kept, mode="FAST_COMPILE", on_unused_input="ignore")
+        self._kept, self._record = [v.name for v in kept], Conditional(smooth, first, kept)
 
     def advance(self, chain: int, block: int, state: Arrays) -> tuple[Arrays, Arrays]:
         """A block's draws and statistics, over (draw, …), and the state after it."""
@@ -66,8 +64,8 @@ class Kernel:
         for draw in range(block * BLOCK, min((block + 1) * BLOCK, self.total)):
             point, stats = self._draw(point, draw < self.tune)
             if draw >= self.tune:
-                values = self._record(*(point[name] for name in self._smooth))
-                row = dict(zip(self._kept, map(np.array, values), strict=True))
+                flat = DictToArrayBijection.map({name: point[name] for name in self._smooth})
+                row = dict(zip(self._kept, self._record(flat.data)[0], strict=True))
                 rows.append(row | {name: point[name] for name in self._counts} | stats)
         state = {f"point/{name}": value for name, value in point.items()}
         for k, step in enumerate(self.steps):

@@ -13,7 +13,7 @@ from functools import cache
 from importlib import import_module
 from importlib.metadata import version
 from pathlib import Path
-from types import ModuleType
+from types import ModuleType, SimpleNamespace
 from typing import Any
 
 
@@ -125,6 +125,18 @@ def register_step(step_class: type) -> None:
     import pymc as pm
 
     (pm if major("pymc") < 6 else pm.step_methods).STEP_METHODS.append(step_class)
+
+
+def value_and_gradient(density: Callable[[Any], Any]) -> Any:
+    """What PyMC's Hamiltonian steps take for their compiled log density, with nothing compiled."""
+
+    def function(vector: Any) -> tuple[float, Any]:
+        (value,), gradient = density(vector)
+        return float(value), gradient
+
+    return SimpleNamespace(
+        _pytensor_function=function, _raveled_inputs=True, _extra_vars_shared={}, dtype="float64"
+    )
 
 
 def nutpie_model(size: int, entries: Any, table: Any, owner: Any, start: Any) -> Any:

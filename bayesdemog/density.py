@@ -10,12 +10,12 @@ import pymc as pm
 import pytensor
 import pytensor.tensor as pt
 import xarray as xr
-from pymc.initial_point import make_initial_point_expression
 from pytensor.graph.replace import graph_replace
 
 from bayesdemog import compat
 from bayesdemog.tape import machine
-from bayesdemog.tape.record import Unsupported, evaluate, record
+from bayesdemog.tape.conditional import first_point, split
+from bayesdemog.tape.record import Unsupported, record
 from bayesdemog.tape.tape import Run, Tape
 
 Gradient = Callable[[np.ndarray], tuple[np.ndarray, np.ndarray]]
@@ -48,36 +48,19 @@ class Function:
         return lambda point: inner(np.array(point), *shared)
 
 
-def split(point: Any, variables: Sequence[Any], shapes: Sequence[tuple[int, ...]]) -> Any:
-    """A part of a vector to stand for each variable."""
-    ends = np.cumsum([0, *(np.prod(shape, dtype=int) for shape in shapes)]).tolist()
-    return {
-        own: own.type.filter_variable(point[start:end].reshape(shape))
-        for own, shape, start, end in zip(variables, shapes, ends, ends[1:], strict=False)
-    }
-
-
 class Density:
     """``start`` holds the starting values that were given, and PyMC's for the other variables."""
 
     def __init__(self, built: Any, start: dict[str, np.ndarray]) -> None:
-        first = evaluate(
-            make_initial_point_expression(
-                free_rvs=built.free_RVs,
-                rvs_to_transforms=built.rvs_to_transforms,
-                initval_strategies={own: start.get(own.name) for own in built.free_RVs},
-                jitter_rvs=set(),
-                return_transformed=True,
-            )
-        )
-        self.start = np.concatenate([own.ravel() for own in first]).astype(float)
+        first = first_point(built, start)
+        self.start = np.concatenate([own.ravel() for own in first.values()]).astype(float)
         self._built, self._point = built, pt.vector(shape=self.start.shape, dtype="float64")
         values = [built.rvs_to_values[own] for own in built.free_RVs]
         kept = [*built.free_RVs, *built.deterministics]
         self._names = [own.name for own in kept]
         self._graphs = graph_replace(
             [built.logp(), *built.replace_rvs_by_values(kept)],
-            split(self._point, values, [own.shape for own in first]),
+            split(self._point, values, first),
             strict=False,
         )
 

@@ -6,6 +6,9 @@ import numpy as np
 import pymc as pm
 from pymc.step_methods.hmc.quadpotential import QuadPotential
 
+from bayesdemog import compat
+from bayesdemog.tape.conditional import Conditional, Point, varying_sum
+
 # The curvature is measured after this many warm-up steps, and each time that doubles.
 FIRST_REFIT = 5
 MOST_DENSE = 1500  # parameters, above which the metric is diagonal
@@ -44,9 +47,16 @@ class CurvedNUTS(pm.NUTS):
     than the spread which NUTS faces, and it takes many more steps to learn.
     """
 
-    def __init__(self, vars: list[Any], point: dict[str, np.ndarray]) -> None:
-        metric = _Metric(sum(point[own.name].size for own in vars))
-        super().__init__(vars, potential=metric, initial_point=point, target_accept=TARGET_ACCEPT)
+    def __init__(self, vars: list[Any], point: Point) -> None:
+        logp = varying_sum(pm.modelcontext(None).logp(sum=False), vars)
+        self._density = Conditional(vars, point, [logp], gradient=True)
+        super().__init__(
+            vars,
+            potential=_Metric(sum(point[own.name].size for own in vars)),
+            logp_dlogp_func=compat.value_and_gradient(self._density),
+            initial_point=point,
+            target_accept=TARGET_ACCEPT,
+        )
         self.last_refit, self.brief = np.inf, False
         self.max_treedepth, self.early_max_treedepth = 9, 6
         self.path_length, self.max_steps = BRIEF_PATH, BRIEF_STEPS
@@ -65,6 +75,11 @@ class CurvedNUTS(pm.NUTS):
             setattr(self.step_adapt, key, value)
         self.potential.root, self.potential.inverse = memory["root"], memory["inverse"]
         self.iter_count = int(memory["steps"])
+
+    def step(self, point: Point) -> tuple[Point, list[Any]]:
+        self._density.hold(point)
+        moved, stats = super().step({name: point[name] for name in self.var_names})
+        return point | moved, stats
 
     def astep(self, q0: Any) -> tuple[Any, list[Any]]:
         self.potential.rng = self.rng

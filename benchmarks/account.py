@@ -112,10 +112,10 @@ def scaling() -> pd.DataFrame:
         model = country().model()
         plan, built = model.data["country"]._plan, model.to_pymc()
         step, point = (
-            bd.AccountStep(model=built, compile_kwargs={"mode": "FAST_COMPILE"}),
+            bd.AccountStep(model=built),
             built.initial_point(),
         )
-        a, b, _ = step._function(*(point[key] for key in step._inputs))
+        a, b, _ = step._evaluate(step._hold(point).data)
         given = plan.first_account, a, b, plan.rough.cells
         step._sweeper.run(*given, 1, rng)
         tracemalloc.start()

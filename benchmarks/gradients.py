@@ -48,9 +48,9 @@ def with_and_without() -> Iterator[tuple[str, tuple[Call, Call]]]:
 
     model = countries.nation(np.random.default_rng(1), 200_000, 18, 4, 5).model()
     plan, built = model.data["country"]._plan, model.to_pymc()
-    step = bd.AccountStep(model=built, compile_kwargs={"mode": "FAST_COMPILE"})
+    step = bd.AccountStep(model=built)
     point = built.initial_point()
-    a, b, _ = step._function(*(point[key] for key in step._inputs))
+    a, b, _ = step._evaluate(step._hold(point).data)
     given = plan.system.density, plan.first_account, a, b
     yield "account", (partial(factors.log_density, *given), partial(_account_value, *given))
 

@@ -1,5 +1,7 @@
 """The tape against PyTensor's own values and gradients."""
 
+import copy
+
 import numpy as np
 import pandas as pd
 import pymc as pm
@@ -13,6 +15,7 @@ import bayesdemog as bd
 from bayesdemog import sampling, smooth
 from bayesdemog.density import Density, Function
 from bayesdemog.rates.bases import Reflection
+from bayesdemog.tape.conditional import Conditional, first_point, varying_sum
 from bayesdemog.tape.tape import Run
 from tests.support import ROOT
 
@@ -99,3 +102,42 @@ def test_a_graph_that_the_tape_lacks_is_compiled_and_sampled():
     draws = smooth.joined(sampler.chains(range(2), settings))["posterior"]["x"].values
     assert draws.mean() == pytest.approx(3, abs=0.2)
     assert draws.std() == pytest.approx(np.pi / 3**0.5, rel=0.1)
+
+
+@pytest.mark.parametrize(
+    "source",
+    [
+        "regional-account",
+        *(pytest.param(own, marks=pytest.mark.slow) for own in ("denmark", "combined-sources")),
+    ],
+)
+def test_an_account_runs_on_a_tape_with_its_counts_held(source):
+    model = bd.read_recipe(ROOT / "models" / source)
+    built, start = sampling.build(model)
+    rng, smooth, logp = np.random.default_rng(1), built.continuous_value_vars, built.logp()
+    first = first_point(built, start)
+    density = Conditional(smooth, first, [varying_sum(built.logp(sum=False), smooth)], True)
+    assert density._compiled is None
+    wanted = pm.compile(built.value_vars, [logp, *pytensor.grad(logp, smooth)], mode="FAST_COMPILE")
+    gaps = []
+    # A copy, as another process gets it, must read its own counts.
+    for own in (density, copy.deepcopy(density)):
+        point = first | {k.name: first[k.name] + rng.normal(0, 0.1) for k in smooth}
+        for name, entry in model.data.items():
+            point |= entry.initial_values(name, rng)
+        own.hold(point)
+        (value,), gradient = own(np.concatenate([point[k.name].ravel() for k in smooth]))
+        expected, *slopes = wanted(**point)
+        gaps.append(value - expected)
+        slopes = np.concatenate([k.ravel() for k in slopes])
+        np.testing.assert_allclose(gradient, slopes, rtol=1e-6, atol=1e-6)
+    assert gaps[0] == pytest.approx(gaps[1], abs=1e-3)
+
+
+def test_a_held_variable_outside_a_kernel_is_not_taken_for_a_constant():
+    x, n = pt.dvector("x"), pt.lscalar("n")
+    function = Conditional([x], {"x": np.zeros(2), "n": np.array(1)}, [(n * x**2).sum()], True)
+    function.hold({"n": np.array(3)})
+    (value,), gradient = function(np.array([1.0, 2.0]))
+    assert value == 15
+    np.testing.assert_array_equal(gradient, [6, 12])

@@ -13,7 +13,7 @@ from bayesdemog.account.directions import chosen_families
 from bayesdemog.account.forecast import forecast
 from bayesdemog.account.measure import measure
 from bayesdemog.account.network import INNER, Network
-from bayesdemog.account.observe import replicate, simulate_sources
+from bayesdemog.account.observe import draw_sources, replicate, simulate_sources
 from bayesdemog.account.plan import DISPERSION, DISPERSION_LOG_SD, Plan
 from bayesdemog.account.shape import infer_shape
 from bayesdemog.account.source import Source
@@ -231,6 +231,12 @@ class Account(DataKind):
         return self.from_spec(
             self.to_spec() | {"sources": simulate_sources(self._plan, rates, rng)}
         )
+
+    def draw(
+        self, name: str, rates: np.ndarray, rng: np.random.Generator
+    ) -> tuple[Self, xr.Dataset]:
+        sources, truth = draw_sources(name, self._plan, rates, rng)
+        return self.from_spec(self.to_spec() | {"sources": sources}), truth
 
     def observations(self) -> dict[str, Any]:
         keys = ("table", "measures", "length", "mean")

@@ -1,7 +1,7 @@
 """The account as PyMC variables: its counts, the parameters of its factors, and its density."""
 
 from collections.abc import Callable
-from typing import Any
+from typing import Any, ClassVar
 
 import numpy as np
 import pymc as pm
@@ -19,6 +19,7 @@ from bayesdemog.account.plan import DISPERSION, DISPERSION_LOG_SD, LEAST_CV2, Pl
 from bayesdemog.account.results import counts_name, series_coords
 from bayesdemog.account.system import LIMIT, Component, Observed
 from bayesdemog.spec import variable
+from bayesdemog.tape.native import Native, matrix, vector, write
 
 Parameters = tuple[slice, Any, Any]  # some factors, and their a and b
 
@@ -28,6 +29,7 @@ class LogDensity(Op):
     """(counts, a, b, the arrays of a Density) → the log density, and its gradients in a and b."""
 
     __props__ = ()
+    native: ClassVar[Native]
 
     def make_node(self, *inputs: Any) -> Apply:
         return Apply(self, list(inputs), [pt.dscalar(), pt.dvector(), pt.dvector()])
@@ -61,7 +63,31 @@ def _compiled(op: LogDensity) -> Callable[..., Any]:
     return run
 
 
-compat.register_numba(LogDensity, _compiled, [__file__, factors.__file__])
+def _native(table: Any, found: Any) -> int:
+    density = Density(
+        vector(table, 3, np.int32),
+        vector(table, 4, np.int32),
+        vector(table, 5, np.int32),
+        matrix(table, 6, np.float64),
+        vector(table, 7, np.float64),
+        vector(table, 8, np.float64),
+        vector(table, 9, np.int32),
+        vector(table, 10, np.int32),
+        vector(table, 11, np.float64),
+        matrix(table, 12, np.int32),
+    )
+    a, b = vector(table, 1, np.float64), vector(table, 2, np.float64)
+    try:
+        found[0], by_a, by_b = log_density(density, vector(table, 0, np.int32), a, b)
+    except Exception:
+        return 0
+    write(found, write(found, np.int64(1), by_a), by_b)
+    return 1
+
+
+_SOURCES = [__file__, factors.__file__]
+compat.register_numba(LogDensity, _compiled, _SOURCES)
+LogDensity.native = Native(_native, "axx" + "a" * len(Density._fields), _SOURCES)
 
 
 def build(plan: Plan, name: str, rates: Any, moves: tuple[str, ...]) -> dict[str, np.ndarray]:

@@ -7,32 +7,73 @@ import xarray as xr
 
 from bayesdemog.account import verdicts
 from bayesdemog.account.measure import Measurement
-from bayesdemog.account.plan import DISPERSION, Plan
+from bayesdemog.account.plan import DISPERSION, DISPERSION_LOG_SD, Plan
+from bayesdemog.account.results import LEAD, labelled_counts
 from bayesdemog.account.simulate import Simulator, scattered_rates
 from bayesdemog.account.source import DEFAULT_DF
+from bayesdemog.errors import InputError
 from bayesdemog.kind import RatesOf, Series, over_draws
 from bayesdemog.spec import arguments, variable
 
 
 def simulate_sources(plan: Plan, rates: np.ndarray, rng: np.random.Generator) -> dict[str, Any]:
     """Each source's arguments, with its rows counted anew in an account drawn from ``rates``."""
-    counts = _from_rough(plan, Simulator(plan.system), rates, rng)
-    return {
-        own.name: arguments(own.source) | {"table": own.table.frame.assign(count=seen)}
-        for own, seen in zip((o.measurement for o in plan.system.observed), counts, strict=True)
-    }
+    return _recounted(plan, _from_rough(plan, Simulator(plan.system), rates, rng))
+
+
+def draw_sources(
+    name: str, plan: Plan, rates: np.ndarray, rng: np.random.Generator
+) -> tuple[dict[str, Any], xr.Dataset]:
+    """The same with every unknown drawn from its prior; and those unknowns, with the account.
+
+    The opening population has a flat prior, which cannot be drawn. It is the rough account's.
+    """
+    if plan.population is not None:
+        raise InputError("an account with a `population_prior` has no way to be drawn.")
+    truth = _from_prior(name, plan, rng)
+    counts = _accounts(name, plan, truth, _opening(plan)[None, None], rates[None, None], rng)
+    seen = [own[0, 0] for own in _observed(name, plan, truth, counts, rng)]
+    return _recounted(plan, seen), truth.merge(labelled_counts(name, plan.network, counts))
+
+
+def _recounted(plan: Plan, counts: list[np.ndarray]) -> dict[str, Any]:
+    found = {}
+    for own, seen in zip((o.measurement for o in plan.system.observed), counts, strict=True):
+        table = own.table.frame.assign(count=seen if own.signed else seen.clip(0))
+        found[own.name] = arguments(own.source) | {"table": table}
+    return found
+
+
+def _opening(plan: Plan) -> np.ndarray:
+    return plan.first_account[(plan.network.tail == 0) & (plan.network.home == 0)]
+
+
+def _from_prior(name: str, plan: Plan, rng: np.random.Generator) -> xr.Dataset:
+    """One draw of the coverages, spreads and dispersions."""
+    truth = xr.Dataset(coords={"chain": [0], "draw": [0]})
+    for kind, sides in (("spread", plan.spreads), ("coverage", plan.coverages)):
+        for key, side in sides.items():
+            truth.update(side.design(variable(name, key, kind)).draw_prior(rng, 1, 1))
+    system = plan.system
+    scattered = [own.series.name for own in system.components if own.series.role != "net"]
+    for own in (seen.measurement for seen in system.observed):
+        if own.source.model == "negative-binomial" and not own.source.cv:
+            scattered.append(variable(own.name, "source"))
+    for key in scattered:
+        cv = rng.lognormal(np.log(DISPERSION), DISPERSION_LOG_SD, (1, 1))
+        truth[variable(name, key, "dispersion")] = LEAD, cv
+    return truth
 
 
 def _from_rough(
     plan: Plan, simulator: Simulator, rates: np.ndarray, rng: np.random.Generator
 ) -> list[np.ndarray]:
     """The opening population, learnt coverage and spreads are those of the rough account."""
-    system, network = plan.system, plan.network
+    system = plan.system
     spreads = np.zeros(system.slot_count)
     for net in (own for own in system.components if own.series.role == "net"):
         spreads[net.slots] = plan.rough.spread(net.series.name)[net.edges - net.series.first]
-    opening = plan.first_account[(network.tail == 0) & (network.home == 0)]
-    counts, found = simulator.run(opening[None], rates[None], spreads[None], rng)[0], []
+    counts, found = simulator.run(_opening(plan)[None], rates[None], spreads[None], rng)[0], []
     for own in (seen.measurement for seen in system.observed):
         cv2 = own.cv**2 if own.source.cv else DISPERSION**2
         seen = observe(own, own.matrix @ counts, plan.rough.coverage[own.name], cv2, rng)
@@ -59,8 +100,22 @@ def replicate(
 
         return verdicts.joined(frames, over_draws(make, shape, size))
 
+    opening = draws[variable(name, "population")].values[..., 0]
+    counts = _accounts(name, plan, draws, opening, values, rng)
+    return verdicts.joined(frames, np.concatenate(_observed(name, plan, draws, counts, rng), -1))
+
+
+def _accounts(
+    name: str,
+    plan: Plan,
+    draws: xr.Dataset,
+    opening: np.ndarray,
+    values: np.ndarray,
+    rng: np.random.Generator,
+) -> np.ndarray:
+    """An account for each draw, over (chain, draw, edge). ``values`` are the terms' rates."""
+    system, shape, cvs = plan.system, values.shape[:2], {}
     spreads: np.ndarray = np.zeros(values.shape)
-    cvs = {}
     for own in system.components:
         key = own.series.name
         if key in plan.spreads:
@@ -68,17 +123,21 @@ def replicate(
             spreads[..., own.slots] = spread / np.sqrt(plan.weights.get(key, 1.0))
         else:
             cvs[key] = draws[variable(name, key, "dispersion")].values.ravel()
-    opening = draws[variable(name, "population")].values[..., 0]
     opening, values, spreads = (
         own.reshape(np.prod(shape), -1) for own in (opening, values, spreads)
     )
     values = scattered_rates(system.components, values, cvs, rng)
-    cells = system.cells(simulator.run(opening, values, spreads, rng)).reshape(*shape, -1)
-    counts = [
+    return Simulator(system).run(opening, values, spreads, rng).reshape(*shape, -1)
+
+
+def _observed(
+    name: str, plan: Plan, draws: xr.Dataset, counts: np.ndarray, rng: np.random.Generator
+) -> list[np.ndarray]:
+    cells = plan.system.cells(counts)
+    return [
         observe(own.measurement, *verdicts.as_seen(name, plan, own, draws, cells), rng)
-        for own in system.observed
+        for own in plan.system.observed
     ]
-    return verdicts.joined(frames, np.concatenate(counts, axis=-1))
 
 
 def observe(

@@ -5,9 +5,7 @@ from typing import Any
 
 import numpy as np
 import pymc as pm
-import pytensor.tensor as pt
 from pymc.blocking import DictToArrayBijection, RaveledVars
-from pymc.pytensorf import compile as compile_graph
 from pymc.step_methods.compound import BlockedStep, Competence
 from pytensor.graph.traversal import ancestors
 
@@ -17,6 +15,7 @@ from bayesdemog.account.joint import JointMoves, Modes, leap, slow_modes
 from bayesdemog.account.sweep import Sweeper
 from bayesdemog.errors import InputError, listing, whole
 from bayesdemog.spec import variable
+from bayesdemog.tape.conditional import Conditional, Point, first_point, varying_sum
 
 # The joint moves are worked out anew after this many warm-up steps, and each time that doubles.
 FIRST_REFIT = 20
@@ -62,6 +61,7 @@ class AccountStep(BlockedStep):
         model: Any = None,
         rng: Any = None,
         compile_kwargs: dict[str, Any] | None = None,
+        initial_point: Point | None = None,
         **unused: Any,
     ) -> None:
         model = pm.modelcontext(model)
@@ -88,19 +88,17 @@ class AccountStep(BlockedStep):
             own.owner for own in ancestors([density]) if own.owner and counts in own.owner.inputs
         )
         outputs = [*model.replace_rvs_by_values(node.inputs[1:3])]
-        outputs.append(model.logp(others) if others else pt.zeros(()))
-        self._terms = [own.name for own in model.continuous_value_vars]
+        terms = model.continuous_value_vars
+        outputs.append(varying_sum(model.logp(others, sum=False) if others else [], terms))
+        self._terms = [own.name for own in terms]
         self._dispersions = [
             own
             for own in self._terms
             if own.startswith(variable(name, ""))
             and own.endswith(variable("", "dispersion_log", ""))
         ]
-        inputs = [own for own in model.value_vars if own not in self.vars]
-        self._inputs = [own.name for own in inputs]
-        self._function = compile_graph(
-            inputs, outputs, on_unused_input="ignore", **(compile_kwargs or {})
-        )
+        point = first_point(model, {}) if initial_point is None else initial_point
+        self._function = Conditional(terms, point, outputs, options=compile_kwargs)
         self.last_refit = np.inf
         self.reset_tuning()
 
@@ -114,18 +112,19 @@ class AccountStep(BlockedStep):
         self.memory = {"count": np.array(0)}
         self._joint: JointMoves | None = None
 
-    def step(self, point: dict[str, np.ndarray]) -> tuple[dict[str, np.ndarray], list[Any]]:
+    def _hold(self, point: Point) -> RaveledVars:
+        """The point's continuous variables, in one vector. :meth:`_evaluate` keeps the others."""
+        self._function.hold(point)
+        return DictToArrayBijection.map({name: point[name] for name in self._terms})
+
+    def _evaluate(self, theta: np.ndarray) -> tuple[np.ndarray, np.ndarray, float]:
+        """The factors' parameters, and the log density of the rest of the model."""
+        a, b, rest = self._function(theta)[0]
+        return a, b, float(rest)
+
+    def step(self, point: Point) -> tuple[Point, list[Any]]:
         key, memory, system = self.vars[0].name, self.memory, self._plan.system
-        flat = DictToArrayBijection.map({name: point[name] for name in self._terms})
-
-        def unravel(theta: np.ndarray) -> dict[str, np.ndarray]:
-            return DictToArrayBijection.rmap(RaveledVars(theta, flat.point_map_info), point)
-
-        def evaluate(theta: np.ndarray) -> tuple[np.ndarray, np.ndarray, float]:
-            values = unravel(theta)
-            a, b, rest = self._function(*(values[name] for name in self._inputs))
-            return a.copy(), b.copy(), float(rest)
-
+        flat, evaluate = self._hold(point), self._evaluate
         theta, counts = flat.data, np.array(point[key], dtype=np.int32)
         if self.tune or "usual" not in memory:
             memory["count"] = steps = memory["count"] + 1
@@ -150,9 +149,8 @@ class AccountStep(BlockedStep):
             owners = np.repeat(self._terms, [point[name].size for name in self._terms])
             places = np.flatnonzero(np.isin(owners, self._dispersions))
             theta = leap(self._plan, evaluate, theta, places, counts, self.rng)
-        return unravel(theta) | {key: counts}, [
-            dict(zip(self.stats_dtypes_shapes, accepted, strict=True))
-        ]
+        moved = DictToArrayBijection.rmap(RaveledVars(theta, flat.point_map_info), point)
+        return moved | {key: counts}, [dict(zip(self.stats_dtypes_shapes, accepted, strict=True))]
 
 
 def _blockers(model: Any, own: Any) -> list[Any]:

@@ -3,6 +3,7 @@
 import hashlib
 from collections.abc import Callable, Iterable, Sequence
 from functools import cached_property
+from importlib import import_module
 from pathlib import Path
 from typing import Any
 
@@ -19,11 +20,17 @@ class Native:
     ``function(table, found)`` reads the Op's inputs with :func:`vector` and :func:`matrix`. It
     writes the values and then the gradient to ``found``, and returns 1. With several values, each
     depends on its own row of the input. ``dtypes`` has a letter for each input: ``x`` for a
-    parameter, ``f`` for real data and ``i`` for whole numbers.
+    parameter, ``f`` for real data, ``i`` for whole numbers, and ``a`` for an array as it is.
     """
 
     def __init__(self, function: Callable[..., int], dtypes: str, sources: Iterable[str]) -> None:
         self.function, self.dtypes, self.sources = function, dtypes, [__file__, *sources]
+        self._key = function.__module__, function.__qualname__
+        _MADE[self._key] = self
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        """Another process imports its own, and so finds it in numba's cache."""
+        return _find, self._key
 
     @cached_property
     def compiled(self) -> Any:
@@ -31,6 +38,14 @@ class Native:
         digest = hashlib.sha256(b"".join(Path(file).read_bytes() for file in self.sources))
         self.function.__qualname__ += digest.hexdigest()[:12]
         return cfunc(types.int64(INTEGERS, REALS), cache=True)(self.function)
+
+
+_MADE: dict[tuple[str, str], Native] = {}
+
+
+def _find(module: str, name: str) -> Native:
+    import_module(module)
+    return _MADE[module, name]
 
 
 def describe(arrays: Sequence[np.ndarray]) -> np.ndarray:

@@ -7,13 +7,14 @@ needed, and then become one sparse matrix.
 
 from collections.abc import Callable, Mapping, Sequence
 from functools import partial, reduce
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 from pytensor.graph.basic import Constant
 from pytensor.graph.traversal import toposort
 
 from bayesdemog.tape import machine
+from bayesdemog.tape.native import Native
 from bayesdemog.tape.tape import Tape
 
 # Ops are known by name, since PyTensor 2 and 3 do not have the same ones.
@@ -43,13 +44,23 @@ class Varying:
         return np.broadcast_to(places, full), np.broadcast_to(weights, full)
 
 
+class Held(NamedTuple):
+    """An array that may be overwritten between runs. Only a kernel can read one."""
+
+    values: np.ndarray
+
+
 def record(
-    tape: Tape, inputs: Mapping[Any, np.ndarray], outputs: Sequence[Any]
+    tape: Tape,
+    inputs: Mapping[Any, np.ndarray],
+    outputs: Sequence[Any],
+    held: Mapping[Any, np.ndarray] | None = None,
 ) -> list[np.ndarray]:
     """The places of the outputs, given those of the inputs."""
+    known: dict[Any, Any] = {own: Varying(places) for own, places in inputs.items()}
+    known |= {own: Held(values) for own, values in (held or {}).items()}
     writer = _Writer(tape)
-    found = _walk({own: Varying(places) for own, places in inputs.items()}, outputs, writer.apply)
-    return [writer.places(own) for own in found]
+    return [writer.places(own) for own in _walk(known, outputs, writer.apply)]
 
 
 def evaluate(outputs: Sequence[Any]) -> list[np.ndarray]:
@@ -69,7 +80,7 @@ def _walk(known: dict[Any, Any], outputs: Sequence[Any], apply: Callable[..., An
 
     for node in toposort(outputs):
         given = [value(own) for own in node.inputs]
-        varies = any(isinstance(own, Varying) for own in given)
+        varies = any(isinstance(own, Varying | Held) for own in given)
         # A kernel's later outputs are its gradient, which the tape keeps to itself.
         found = [apply(node, given)] if varies else _perform(node, given)
         known.update(zip(node.outputs, found, strict=False))
@@ -105,10 +116,9 @@ class _Writer:
     def apply(self, node: Any, given: list[Any]) -> Any:
         op, name, first = node.op, type(node.op).__name__, given[0]
         if hasattr(op, "native"):
-            letters = zip(op.native.dtypes, given, strict=True)
-            inputs = [self.places(own) if letter == "x" else own for letter, own in letters]
-            count = len(inputs[0]) if inputs[0].ndim == 2 else 1
-            return Varying(self.tape.kernel(op.native, inputs, count))
+            return self.kernel(op.native, given, node.outputs[0].ndim)
+        if any(isinstance(own, Held) for own in given):
+            raise Unsupported(f"{op}, of a variable that is held")
         if name == "Elemwise":
             return self.elementwise(type(op.scalar_op).__name__, node.outputs[0].dtype, *given)
         if name in SAME:
@@ -140,6 +150,16 @@ class _Writer:
             if vectors and whole and not getattr(op, "ignore_duplicates", False):
                 return self.plus(base, self.scattered(values, index, *_shape(base)))
         raise Unsupported(str(op))
+
+    def kernel(self, native: Native, given: list[Any], ndim: int) -> Varying:
+        inputs = []
+        for letter, own in zip(native.dtypes, given, strict=True):
+            if isinstance(own, Held) and letter != "a":
+                raise Unsupported("a kernel that would copy a variable that is held")
+            own = own.values if isinstance(own, Held) else own
+            inputs.append(self.places(own) if letter == "x" else own)
+        values = self.tape.kernel(native, inputs, len(inputs[0]) if inputs[0].ndim == 2 else 1)
+        return Varying(values if ndim else values[0])
 
     def moved(self, node: Any, given: list[Any]) -> Varying:
         return Varying(np.asarray(_perform(node, given)[0]).astype(int))

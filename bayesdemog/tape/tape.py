@@ -10,6 +10,7 @@ from bayesdemog.tape import machine
 from bayesdemog.tape.native import Native, describe
 
 _ENTRY = ctypes.CFUNCTYPE(ctypes.c_int64, ctypes.c_uint64, *[ctypes.c_void_p] * 4)
+_DTYPES = {"i": np.int64, "f": np.float64, "a": None}
 
 
 class Tape:
@@ -65,7 +66,7 @@ class Tape:
                 arguments.append((slice(self.length, self.length + own.size), own.shape))
                 self._gather(own)
             else:
-                arguments.append(np.ascontiguousarray(own, np.int64 if letter == "i" else float))
+                arguments.append(np.ascontiguousarray(own, _DTYPES[letter]))
         size = self.length - start
         values = self._write(machine.KERNEL, (count,), 2 * len(self.kernels), size)
         self.kernels.append((native, arguments))

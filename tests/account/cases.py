@@ -259,5 +259,5 @@ def prepared(name):
         )
         for own in built.continuous_value_vars
     }
-    step = bd.AccountStep(model=built, compile_kwargs={"mode": "FAST_COMPILE"})
-    return plan, built, point, step._function(*(point[key] for key in step._inputs))[:2]
+    step = bd.AccountStep(model=built)
+    return plan, built, point, step._evaluate(step._hold(point).data)[:2]
