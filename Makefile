@@ -5,7 +5,7 @@ RESULTS ?= results
 # The tests use two processes, and a threaded BLAS would only compete with them.
 PYTEST := OMP_NUM_THREADS=1 OPENBLAS_NUM_THREADS=1 $(BIN)/python -m pytest -n 2 --dist loadfile
 
-.PHONY: demo test test-slow docs-check notebooks bench lint wheel-check
+.PHONY: demo test test-slow docs-check notebooks bench calibrate lint wheel-check
 
 demo: $(VENV)/.installed
 	$(BIN)/bayesdemog fit models/dutch-marriage/model.toml --out $(RESULTS)/dutch-marriage
@@ -28,6 +28,10 @@ notebooks: $(VENV)/.installed-docs
 # Each takes from a few minutes to half an hour. Their pages in docs/ say how to run one part.
 bench: $(VENV)/.installed-test
 	for name in histories last_move stocks denmark account joint speed; do $(BIN)/python -m benchmarks.$$name || exit; done
+
+# Simulation-based calibration. It goes on from the replicates in $(RESULTS)/calibration.
+calibrate: $(VENV)/.installed
+	OMP_NUM_THREADS=1 OPENBLAS_NUM_THREADS=1 $(BIN)/python -m validation --out $(RESULTS)/calibration
 
 lint: $(VENV)/.installed-lint
 	$(BIN)/ruff check .

@@ -13,6 +13,7 @@ if TYPE_CHECKING:
     from bayesdemog.account.step import AccountStep
     from bayesdemog.analysis.calibration import calibrate
     from bayesdemog.analysis.compare import compare
+    from bayesdemog.analysis.coverage import Calibration
     from bayesdemog.analysis.groups import GroupFits, fit_by
     from bayesdemog.analysis.indicators import (
         hazard_ratios,
@@ -51,6 +52,7 @@ _HOMES = {
     "Account": "account.data",
     "AccountStep": "account.step",
     "Attraction": "rates.terms",
+    "Calibration": "analysis.coverage",
     "DataWarning": "errors",
     "Durations": "histories.durations.data",
     "Estimate": "estimate",
@@ -99,6 +101,7 @@ __all__ = [
     "Account",
     "AccountStep",
     "Attraction",
+    "Calibration",
     "DataWarning",
     "Durations",
     "Estimate",

@@ -51,7 +51,7 @@ def main() -> None:
     """Estimate the rates at which people move between states.
 
     The exit status is 0 on success, 2 for bad input, and 3 if results were written but the
-    chains did not converge, or some group failed.
+    chains did not converge, or some group or a calibration failed.
     """
 
 
@@ -186,7 +186,7 @@ def simulate(
 ) -> None:
     """Write data like those of RECIPE.
 
-    With --calibrate, write ranks.csv instead: where each fit put the rates behind its data.
+    With --calibrate, fit such data instead, and test whether the intervals hold the truth.
     """
     from bayesdemog import cluster, results
     from bayesdemog.analysis import calibration
@@ -203,8 +203,11 @@ def simulate(
         raise InputError("--calibrate draws the rates from the prior, so it takes no --rates.")
     with cluster.connected(address) as client, parts.blamed():
         model, given, kept = parts.model(), parts.settings | _given(options), out / "replicates"
-        table = calibration.calibrate(model, calibrate, out=kept, client=client, **given)
-    _finish(calibration.summary(table), results.write_tables({"ranks.csv": table}, out))
+        found = calibration.calibrate(model, calibrate, out=kept, client=client, **given)
+    tables = {"coverage.csv": found.table(), "ranks.csv": found.ranks, "fits.csv": found.replicates}
+    _finish(repr(found), results.write_tables(tables, out))
+    if not found.passed:
+        click.get_current_context().exit(NOT_CONVERGED)
 
 
 @main.command()

@@ -68,10 +68,7 @@ def diagnose(fit: "Fit") -> Diagnosis:
     if fit._prior_only:
         text = "These draws come from the prior. They say nothing about the data."
         return Diagnosis([Finding("identification", False, text)])
-    if fit.approximate:
-        findings = [_approximation(fit), *_informed(fit)]
-    else:
-        findings = [_terms(fit), *_cells(fit), _divergences(fit), *_informed(fit)]
+    findings = [*convergence(fit), *_informed(fit)]
     for name, entry in fit.model.data.items():
         rates = partial(fit.model._design.entry_rates, name=name)
         findings += entry.findings(name, fit._groups, rates)
@@ -85,6 +82,12 @@ def diagnose(fit: "Fit") -> Diagnosis:
     if len(fit.model._design.cells) == len(fit.model.data):
         findings += agreement.findings()
     return Diagnosis(findings, agreement.table())
+
+
+def convergence(fit: "Fit") -> list[Finding]:
+    if fit.approximate:
+        return [_approximation(fit)]
+    return [_terms(fit), *_cells(fit), _divergences(fit)]
 
 
 def _name(row: pd.Series) -> str:

@@ -125,6 +125,16 @@ class DataKind(ABC):
         """A new entry with this one's design, and data drawn from ``rates``, one for each slot."""
         raise InputError(f"{self.kind} data cannot be simulated.")
 
+    def draw(
+        self, name: str, rates: np.ndarray, rng: np.random.Generator
+    ) -> tuple[Self, xr.Dataset]:
+        """Like ``simulate``, with the entry's own unknowns drawn from their prior, and returned.
+
+        They are one draw of the new entry's posterior, and NaN where one could not be drawn.
+        Calibration ranks them, and gives them to ``log_likelihood``.
+        """
+        return self.simulate(rates, rng), xr.Dataset()
+
     def to_spec(self) -> dict[str, Any]:
         """The constructor's arguments: plain values, tables, and mappings of them."""
         return arguments(self)
@@ -280,6 +290,12 @@ def over_draws(
         with suppress(InputError), np.errstate(all="ignore"):
             out[place] = make(place)
     return out
+
+
+def one_draw(values: np.ndarray, coords: Mapping[str, Any]) -> xr.DataArray:
+    """Labelled values, shaped as a posterior of one draw."""
+    labels = {dim: list(own) for dim, own in coords.items()}
+    return xr.DataArray(np.asarray(values)[None, None], labels, ("chain", "draw", *coords))
 
 
 def some_draws(posterior: xr.Dataset, count: int) -> xr.Dataset:

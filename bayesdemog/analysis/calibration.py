@@ -1,23 +1,35 @@
-"""Simulating data like a model's from its prior, and seeing whether fits find the truth."""
+"""Simulation-based calibration (Talts et al. 2018): draw a truth, simulate, fit, and rank it."""
 
 import json
 import os
 import warnings
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 import pandas as pd
+import xarray as xr
 
 from bayesdemog import cluster, storage
+from bayesdemog.analysis.coverage import Calibration
+from bayesdemog.analysis.ranks import quantities, rank_group
 from bayesdemog.checkpoint import Checkpoints
+from bayesdemog.diagnosis import convergence
 from bayesdemog.errors import DataWarning, InputError, choice, plural, warn, whole
-from bayesdemog.estimate import rate_labels
 from bayesdemog.files import atomic
+from bayesdemog.fit import Fit
+from bayesdemog.kind import DataKind
 from bayesdemog.model import Model
 
 RUN = ("method", "draws", "tune", "thin", "chains")
+RANKS = ["group", "quantity", "truth", "rank"]
+# From a model and one draw of its terms: new data, and the truth of the entries' own unknowns.
+Simulator = Callable[
+    [Model, xr.Dataset, np.random.Generator], tuple[Mapping[str, DataKind], xr.Dataset]
+]
+# From a replicate's fit and its true terms: more columns for the table of replicates.
+Notes = Callable[[Fit, xr.Dataset], Mapping[str, Any]]
 
 
 def calibrate(
@@ -28,8 +40,11 @@ def calibrate(
     out: str | os.PathLike[str] | None = None,
     client: Any = None,
     **settings: Any,
-) -> pd.DataFrame:
-    """Draw the terms from their prior, simulate data of the model's design, and fit, many times.
+) -> Calibration:
+    """Draw the unknowns from their prior, simulate data of the model's design, and fit, many times.
+
+    If the intervals are right, the truth is as likely to take one rank among a fit's draws as
+    another. That is tested for each rate, each unknown of a data entry, and the log-likelihood.
 
     Parameters
     ----------
@@ -45,82 +60,104 @@ def calibrate(
         ``method``, ``draws``, ``tune``, ``thin``, ``chains`` and ``cores``, as for
         :meth:`Model.fit`.
 
-    Returns
-    -------
-    A row for each replicate and rate, with its ``truth``, its ``rank`` (the share of the draws
-    below the truth) and whether the fit ``converged``. If the intervals are right, the ranks are
-    uniform, and 95% of them lie between 0.025 and 0.975.
-
     Examples
     --------
+    >>> import pandas as pd
     >>> import bayesdemog as bd
-    >>> from bayesdemog.examples import folder
-    >>> model = bd.read_recipe(folder() / "dutch-marriage")
-    >>> calibrate(model, 100)["rank"].between(0.025, 0.975).mean()  # doctest: +SKIP
+    >>> data = bd.Registration(
+    ...     flows=pd.DataFrame({"count": [20]}), exposure=pd.DataFrame({"count": [950.5]})
+    ... )
+    >>> rates = bd.Rates(bd.States(exits=["dead"]), {"level": bd.Fixed(mean=-4, sd=0.5)})
+    >>> calibrate(bd.Model(rates, {"deaths": data}), 2, chains=1).table()["group"].tolist()
+    ['rates', 'log-likelihood']
     """
+    return run(model, replicates, seed, out, client, settings)
+
+
+def from_the_model(
+    model: Model, terms: xr.Dataset, rng: np.random.Generator
+) -> tuple[dict[str, DataKind], xr.Dataset]:
+    """The simulator that asks each entry for data like its own."""
+    data, own = {}, xr.Dataset()
+    for name, entry in model.data.items():
+        data[name], drawn = entry.draw(name, model._design.entry_rates(terms, name)[0, 0], rng)
+        own.update(drawn)
+    return data, own
+
+
+def run(
+    model: Model,
+    replicates: int,
+    seed: int,
+    out: str | os.PathLike[str] | None,
+    client: Any,
+    settings: Mapping[str, Any],
+    simulator: Simulator = from_the_model,
+    notes: Notes | None = None,
+) -> Calibration:
     for key in settings:
         choice("An option of calibrate", key, [*RUN, "cores"])
-    numbers, seed = range(whole("replicates", replicates, 1)), whole("seed", seed, 0)
+    numbers, seed = range(1, whole("replicates", replicates, 1) + 1), whole("seed", seed, 0)
     found, failed, files = {}, {}, {}
     if out is not None:
-        run = {key: settings.get(key) for key in RUN}
-        Checkpoints(out, run | {"seed": seed, "model or data": storage.fingerprint(model)})
-        files = {k: Path(out) / f"replicate-{k + 1}.json" for k in numbers}
-        found = {k: json.loads(own.read_text("utf-8")) for k, own in files.items() if own.exists()}
+        about = {key: settings.get(key) for key in RUN}
+        Checkpoints(out, about | {"seed": seed, "model or data": storage.fingerprint(model)})
+        files = {k: Path(out) / f"replicate-{k}.json" for k in numbers}
+        found = {k: _read(own) for k, own in files.items() if own.exists()}
     if cluster.check_client(client) is not None:
-        settings = {"cores": 1} | settings
-    tasks = {k: (model, [seed, k], settings) for k in numbers if k not in found}
+        settings = {"cores": 1, **settings}
+    tasks = {k: (model, [seed, k], settings, simulator, notes) for k in numbers if k not in found}
     for k, result in cluster.run_all(_replicate, tasks, client):
         if isinstance(result, Exception):
-            failed[k] = result
+            known = isinstance(result, InputError)
+            failed[k] = str(result) if known else f"{type(result).__name__}: {result}"
             continue
         found[k] = result
         if files:
             with atomic(files[k]) as scratch:
                 scratch.write_text(json.dumps(result), "utf-8")
     if failed:
-        cause = f"Replicate {min(failed) + 1} failed: {failed[min(failed)]}"
+        cause = f"Replicate {min(failed)} failed: {failed[min(failed)]}"
         if not found:
             raise InputError(f"No replicate could be fitted. {cause}")
-        warn(f"{len(failed):,} of {plural(len(numbers), 'replicate')} are missing. {cause}")
+        warn(f"{len(failed):,} of {plural(len(numbers), 'replicate')} gave no fit. {cause}")
 
-    design = model._design
-    frame, flow = design.report_cells()
-    labels = rate_labels(design.flows, flow, frame, design.grid.unit)
-    parts = [labels.assign(replicate=k + 1, **found[k]) for k in sorted(found)]
-    table = pd.concat(parts, ignore_index=True).dropna(subset="rank")
-    return table[list(dict.fromkeys(["replicate", *table]))].reset_index(drop=True)
+    about_each = [
+        {"replicate": k, "converged": False, "error": failed.get(k, "")}
+        | (found[k]["about"] if k in found else {})
+        for k in numbers
+    ]
+    rows = [(k, *row) for k in sorted(found) for row in found[k]["ranks"]]
+    return Calibration(pd.DataFrame(rows, columns=["replicate", *RANKS]), pd.DataFrame(about_each))
 
 
-def _replicate(model: Model, entropy: list[int], settings: Mapping[str, Any]) -> dict[str, Any]:
+def _read(file: Path) -> dict[str, Any]:
+    try:
+        saved = json.loads(file.read_text("utf-8"))
+        return {key: saved[key] for key in ("about", "ranks")}
+    except (OSError, ValueError, KeyError, TypeError):
+        raise InputError(f"{file}: this replicate is damaged. Delete it.") from None
+
+
+def _replicate(
+    model: Model,
+    entropy: list[int],
+    settings: Mapping[str, Any],
+    simulator: Simulator,
+    notes: Notes | None,
+) -> dict[str, Any]:
     rng, design = np.random.default_rng(entropy), model._design
-    truth, cells = design.draw_prior(rng, 1, 1), design.report_cells()
-    data = {
-        name: entry.simulate(design.entry_rates(truth, name)[0, 0], rng)
-        for name, entry in model.data.items()
-    }
+    terms = design.draw_prior(rng, 1, 1)
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", DataWarning)
+        data, own = simulator(model, terms, rng)
         made = Model(model.rates, data, composition=model.composition, merged=model.merged)
         if repr(made._design.grid) != repr(design.grid):
             raise InputError("the simulated data have other breaks. Give `ages` and `times`.")
         # A covariate's mean, at which the levels have their prior, would move with the data.
         made._design.effects = design.effects
         fit = made.fit(seed=int(rng.integers(2**31)), progress=False, **settings)
-    true, draws = design.rates(truth, *cells)[0, 0], made._design.rates(fit._posterior, *cells)
-    # A rate that is known has no rank.
-    rank = np.where(np.ptp(draws, axis=(0, 1)) > 0, (draws < true).mean(axis=(0, 1)), np.nan)
-    return {"truth": true.tolist(), "rank": rank.tolist(), "converged": fit.diagnose().converged}
-
-
-def summary(table: pd.DataFrame) -> str:
-    """Each replicate's rates move together, so the errors come from the spread between them."""
-    replicates, lines = table.groupby("replicate"), []
-    for level in (0.5, 0.95):
-        inside = ((table["rank"] - 0.5).abs() <= level / 2).groupby(table["replicate"]).mean()
-        lines.append(
-            f"  {level:.0%} intervals hold the truth {inside.mean():.1%} of the time "
-            f"(standard error {inside.sem():.1%})"
-        )
-    converged = replicates["converged"].all().sum()
-    return "\n".join([f"{plural(len(replicates), 'replicate')}, {converged} converged", *lines])
+        about = {"converged": all(finding.ok for finding in convergence(fit))}
+        about |= notes(fit, terms) if notes else {}
+    ranks = pd.concat([rank_group(group, rng) for group in quantities(fit, design, terms, own)])
+    return {"about": about, "ranks": ranks[RANKS].to_numpy().tolist()}

@@ -21,10 +21,10 @@ from bayesdemog.histories.simulate import simulate_counts, simulate_visits
 from bayesdemog.histories.steps import make_steps, visit_axes
 from bayesdemog.histories.times import in_unit, to_calendar, unit_doubt, write_times
 from bayesdemog.histories.visits import Visits, read_counts, read_visits
-from bayesdemog.kind import Finding, RatesOf, Series, Units, bind
+from bayesdemog.kind import Finding, RatesOf, Series, Units, bind, one_draw
 from bayesdemog.rates.grid import Axes, Cells, Grid
 from bayesdemog.rates.rates import Rates
-from bayesdemog.spec import as_list, labels, plain, text
+from bayesdemog.spec import as_list, labels, plain, text, variable
 from bayesdemog.states import States
 from bayesdemog.tables.read import TableLike, Values, read_tables
 
@@ -295,6 +295,22 @@ class Histories(PersonKind):
         if self.certain:
             frame[self.certain] = sure
         return self.from_spec(spec | {"table": frame})
+
+    def draw(
+        self, name: str, rates: np.ndarray, rng: np.random.Generator
+    ) -> tuple[Self, xr.Dataset]:
+        shares = self._likelihood.shares
+        logits = rng.normal(shares.mean, shares.sd)
+        made = self.simulate(rates, rng, logits)
+        if not shares.names:
+            return made, xr.Dataset()
+        # The odds of a first state are against the commonest one, which the new data choose.
+        chances, new = shares.probabilities(logits), made.validate(self._states)._records.shares
+        row, column = new.free.T
+        scale = new.base.sum(axis=1)[row] / (chances * (new.base > 0)).sum(axis=1)[row]
+        logits = np.log(chances[row, column] * scale)
+        truth = one_draw(logits, {variable(name, "probability"): new.names})
+        return made, xr.Dataset({variable(name, "logit"): truth} if new.names else {})
 
     def _hidden(self, name: str, posterior: xr.Dataset, rates: RatesOf) -> Series:
         own = self._likelihood

@@ -17,10 +17,10 @@ from bayesdemog.last_move import checks, classical, respondents
 from bayesdemog.last_move.arrange import arrange
 from bayesdemog.last_move.census import Census
 from bayesdemog.last_move.durations import band_label
-from bayesdemog.last_move.likelihood import Likelihood
+from bayesdemog.last_move.likelihood import Likelihood, Own
 from bayesdemog.last_move.nuisance import Nuisance, stayer_classes
 from bayesdemog.last_move.replicate import replicate
-from bayesdemog.last_move.simulate import simulate_table
+from bayesdemog.last_move.simulate import best_own, prior_nuisance, simulate_table
 from bayesdemog.rates.grid import Axes, Cells, Grid
 from bayesdemog.rates.known import known_rates
 from bayesdemog.rates.rates import Rates
@@ -223,8 +223,17 @@ class LastMove(DataKind):
         return xr.Dataset({name: (("chain", "draw", dim), values)}, {dim: posterior[dim].values})
 
     def simulate(self, rates: np.ndarray, rng: np.random.Generator) -> Self:
-        table = simulate_table(self, self._nuisance, rates, rng)
+        stayers, excess = prior_nuisance(self._nuisance, rng)
+        table = simulate_table(self, rates, best_own(self._likelihood, rates, stayers), excess, rng)
         return self.from_spec({**self.to_spec(), "table": table})
+
+    def draw(
+        self, name: str, rates: np.ndarray, rng: np.random.Generator
+    ) -> tuple[Self, xr.Dataset]:
+        truth = self._nuisance.draw_prior(name, rng)
+        own, excess = self._nuisance.read(name, truth)
+        table = simulate_table(self, rates, Own(*(k[0] for k in own)), excess[0], rng)
+        return self.from_spec({**self.to_spec(), "table": table}), truth
 
     def replicate(
         self, name: str, draws: xr.Dataset, rates: RatesOf, rng: np.random.Generator

@@ -7,6 +7,7 @@ import pandas as pd
 import xarray as xr
 
 from bayesdemog.errors import InputError, suggest
+from bayesdemog.kind import one_draw
 from bayesdemog.last_move.census import Census
 from bayesdemog.last_move.likelihood import Likelihood, Own
 from bayesdemog.spec import RAW, variable
@@ -93,6 +94,21 @@ class Nuisance:
         raw = posterior[variable(name, RAW)].transpose("chain", "draw", ...).values
         values = np.zeros((*raw.shape[:2], *self.free.shape))
         values[:, :, self.free] = np.exp(self.centre + self.spread * raw)
+        return self._labelled(name, values)
+
+    def draw_prior(self, name: str, rng: np.random.Generator) -> xr.Dataset:
+        """One draw of every parameter, named as in a posterior."""
+        values = rng.gamma(START_WEIGHT, size=self.free.shape)
+        values[:, 2] = rng.lognormal(-np.log(self.census.window), WITHIN_SD, values[:, 2].shape)
+        found = self._labelled(name, (values * self.free)[None, None])
+        if self.classes is not None:
+            coords = {variable(name, "stayer_class"): _described(self.classes[0])}
+            found[variable(name, "stayers")] = one_draw(rng.random(len(self.classes[0])), coords)
+        if self.overdispersed:
+            found[variable(name, "excess")] = one_draw(np.array(rng.lognormal(0, EXCESS_SD)), {})
+        return found
+
+    def _labelled(self, name: str, values: np.ndarray) -> xr.Dataset:
         values[..., :2, :] /= values[..., :2, :].sum(axis=(-1, -2), keepdims=True)
         coords = {
             variable(name, "group"): _described(self.census.groups),

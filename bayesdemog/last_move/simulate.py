@@ -55,12 +55,11 @@ def prior_nuisance(nuisance: Nuisance, rng: np.random.Generator) -> tuple[np.nda
 
 
 def simulate_table(
-    data: "LastMove", nuisance: Nuisance, rates: np.ndarray, rng: np.random.Generator
+    data: "LastMove", rates: np.ndarray, own: Own, excess: float, rng: np.random.Generator
 ) -> pd.DataFrame:
-    """A table with the same groups, sizes and form. Learnt stayers and excess follow the prior."""
+    """A table with the same groups, sizes and form."""
+    nuisance = data._nuisance
     likelihood, census, table = nuisance.likelihood, nuisance.census, data.table
-    stayers, excess = prior_nuisance(nuisance, rng)
-    own = best_own(likelihood, rates, stayers)
     exact = census.form == "exact"
     edges = np.linspace(0, census.window, FINE_BANDS + 1) if exact else census.edges
     pace = rates.reshape(len(likelihood.lifelines), -1).sum(axis=1).max()

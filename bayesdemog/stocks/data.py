@@ -11,7 +11,7 @@ import xarray as xr
 
 from bayesdemog.errors import InputError, choice, listing, number, plural, positive, warn
 from bayesdemog.estimate import Estimate
-from bayesdemog.kind import DataKind, Finding, RatesOf, Series, Units, bind, over_draws
+from bayesdemog.kind import DataKind, Finding, RatesOf, Series, Units, bind, one_draw, over_draws
 from bayesdemog.rates.grid import Axes, Cells, Grid
 from bayesdemog.rates.known import known_rates, offsets_of
 from bayesdemog.rates.rates import Rates
@@ -176,9 +176,8 @@ class Stocks(DataKind):
                 'people. Set sampling = "independent" and a `sample_size`.'
             )
         if cohorts.sample is not None:
-            dims = variable(name, "first"), variable(name, "state")
-            coords = list(map(cohorts.at, likelihood.roots.tolist())), list(cohorts.names)
-            pm.modelcontext(None).add_coords(dict(zip(dims, coords, strict=True)))
+            coords = self._start_coords(name)
+            pm.modelcontext(None).add_coords(coords)
             # Independent gamma weights, once normalised, are Dirichlet. Their free total is given
             # the sample's size, which makes each about as well determined as a Poisson count.
             counts = likelihood.counts[likelihood.roots] + START_WEIGHT
@@ -190,12 +189,16 @@ class Stocks(DataKind):
             )
             pm.Potential(variable(name, "prior"), prior)
             start = pm.Deterministic(
-                variable(name, "start"), pt.exp(logs) / total[:, None], dims=dims
+                variable(name, "start"), pt.exp(logs) / total[:, None], dims=tuple(coords)
             )
             starts[raw.name] = np.zeros(counts.shape)
         total = StocksLikelihood().total(likelihood.theta(rates, start, pt), *likelihood.data)
         pm.Potential(variable(name, "likelihood"), total + likelihood.constant @ likelihood.used)
         return starts
+
+    def _start_coords(self, name: str) -> dict[str, list[str]]:
+        firsts = list(map(self._cohorts.at, self._likelihood.roots.tolist()))
+        return {variable(name, "first"): firsts, variable(name, "state"): list(self._cohorts.names)}
 
     def _over_draws(
         self, function: Callable[..., np.ndarray], name: str, posterior: xr.Dataset, rates: RatesOf
@@ -214,6 +217,17 @@ class Stocks(DataKind):
     def simulate(self, rates: np.ndarray, rng: np.random.Generator) -> Self:
         table = simulate_table(self._likelihood, self.table, rates, rng)
         return self.from_spec({**self.to_spec(), "table": table})
+
+    def draw(
+        self, name: str, rates: np.ndarray, rng: np.random.Generator
+    ) -> tuple[Self, xr.Dataset]:
+        if self._cohorts.sample is None:
+            return super().draw(name, rates, rng)
+        own = self._likelihood
+        start = rng.dirichlet(np.full(self._cohorts.size, START_WEIGHT), len(own.roots))
+        table = simulate_table(own, self.table, rates, rng, start)
+        truth = xr.Dataset({variable(name, "start"): one_draw(start, self._start_coords(name))})
+        return self.from_spec({**self.to_spec(), "table": table}), truth
 
     def replicate(
         self, name: str, draws: xr.Dataset, rates: RatesOf, rng: np.random.Generator

@@ -33,9 +33,13 @@ def simulate_counts(
 
 
 def simulate_table(
-    likelihood: Likelihood, table: Table, rates: np.ndarray, rng: np.random.Generator
+    likelihood: Likelihood,
+    table: Table,
+    rates: np.ndarray,
+    rng: np.random.Generator,
+    start: np.ndarray | None = None,
 ) -> pd.DataFrame:
-    cohorts, counts = likelihood.cohorts, simulate_counts(likelihood, rates, rng)
+    cohorts, counts = likelihood.cohorts, simulate_counts(likelihood, rates, rng, start)
     node, state = np.indices(counts.shape).reshape(2, -1)
     rows = np.where(cohorts.rows >= 0, cohorts.rows, cohorts.rows.max(axis=1, keepdims=True))
     frame = table.frame.iloc[rows.ravel()].reset_index(drop=True)

@@ -18,14 +18,15 @@ from bayesdemog.histories.data import Histories
 from bayesdemog.histories.durations import classical
 from bayesdemog.histories.durations.cut import cut_stays
 from bayesdemog.histories.durations.hazard import Hazard
+from bayesdemog.histories.durations.kernel import BANDS
 from bayesdemog.histories.durations.profiles import make_profiles
 from bayesdemog.histories.durations.simulate import simulate_stays
 from bayesdemog.histories.durations.spells import BOUNDS, Spells, read_spells, round_step
 from bayesdemog.histories.times import in_unit, to_calendar, unit_doubt
-from bayesdemog.kind import Finding, RatesOf, Series, Units, bind
+from bayesdemog.kind import Finding, RatesOf, Series, Units, bind, one_draw
 from bayesdemog.rates.grid import Axes, Cells, Grid
 from bayesdemog.rates.rates import Rates
-from bayesdemog.spec import as_list, labels, plain, text
+from bayesdemog.spec import as_list, labels, plain, text, variable
 from bayesdemog.states import Flow, States, flows_of
 from bayesdemog.tables.labels import age_label
 from bayesdemog.tables.read import TableLike, Values, read_tables
@@ -205,6 +206,24 @@ class Durations(PersonKind):
         logits = own.shares.start if logits is None else logits
         frame = simulate_stays(own, rates, logits, scale, rng)
         return self.from_spec(self.to_spec() | {"table": frame})
+
+    def draw(
+        self, name: str, rates: np.ndarray, rng: np.random.Generator
+    ) -> tuple[Self, xr.Dataset]:
+        """Each stay keeps its start interval, so the density of starts is not drawn anew."""
+        own, truth = self._likelihood, xr.Dataset()
+        logits = own.shares.start.copy()
+        if self.stayers:
+            logits[-1] = rng.normal(own.shares.mean[-1], own.shares.sd[-1])
+            coords = {variable(name, "probability"): own.shares.names[-1:]}
+            truth[variable(name, "logit")] = one_draw(logits[-1:], coords)
+        made = self.simulate(rates, rng, logits)
+        # The prior is over these bands and at this reference, which new data must not choose.
+        if own.form == BANDS and len(own.breaks) > 1:
+            made.durations = own.breaks.tolist()
+        if self.stayers:
+            made.reference = plain(own.profiles.frame.iloc[-1].to_dict()) or None
+        return made, truth
 
     def _survival(self, name: str, posterior: xr.Dataset, rates: RatesOf) -> Series:
         own = self._likelihood

@@ -1,0 +1,1 @@
+"""Simulation-based calibration of every kind of data. See docs/validation.md."""
