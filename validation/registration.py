@@ -1,6 +1,5 @@
 """Registered moves, made person by person."""
 
-
 import pandas as pd
 import xarray as xr
 
