@@ -47,12 +47,12 @@ MSM_FITS = {
 FIRST_DRAW = """
 import os, sys, time
 import bayesdemog as bd
-from bayesdemog import smooth
+from bayesdemog import sampling, smooth
 def first(*_):
     print(time.process_time(), flush=True)
     os._exit(0)
-smooth.Sampler._kept = first
-bd.read_recipe(sys.argv[1]).fit(seed=1, chains=1, tune=1, draws=1, progress=False)
+smooth.Sampler._kept = sampling._complete = first
+bd.read_recipe(sys.argv[1]).fit(seed=1, chains=1, tune=1, draws=1, thin=1, progress=False)
 """
 
 
@@ -207,7 +207,8 @@ def second_run() -> Iterator[Row]:
         return float(times[1])
 
     baseline = run("import time, pymc; print(time.process_time())")
-    for name in ("heart-transplant", "dutch-marriage", "brazil-migration", "us-marriage"):
+    without_account = "heart-transplant", "dutch-marriage", "brazil-migration", "us-marriage"
+    for name in (*without_account, "regional-account", "denmark"):
         ours = run(FIRST_DRAW, str(ROOT / "models" / name))
         yield Row(f"{name}: second run, against import pymc", ours, baseline, "s", 3)
 

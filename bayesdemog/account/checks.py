@@ -2,6 +2,7 @@
 
 import numpy as np
 
+from bayesdemog.account.factors import LEAST_EXPOSURE
 from bayesdemog.account.plan import Plan
 from bayesdemog.account.source import Source
 from bayesdemog.errors import InputError, listing, plural, warn
@@ -9,6 +10,9 @@ from bayesdemog.rates.terms import Fixed
 from bayesdemog.tables.table import describe_cell
 
 SMALL_CELL = 20  # people
+# Past this rate of leaving, times the period, and with this many who leave, the error of the
+# exposure rule can reach half a standard error of the rate.
+FASTEST, MANY_LEAVERS = 1.0, 50
 
 
 def check(plan: Plan, moves: tuple[str, ...]) -> None:
@@ -16,6 +20,7 @@ def check(plan: Plan, moves: tuple[str, ...]) -> None:
     _check_cohorts(plan)
     plan.first_account  # noqa: B018 (finding one proves that the exact sources agree)
     _check_components(plan)
+    _check_pace(plan)
     if problem := out_of_reach(plan, moves):
         warn(problem)
 
@@ -110,3 +115,35 @@ def _check_components(plan: Plan) -> None:
                     f"under {SMALL_CELL} people, such as ({describe_cell(cell)}). There the "
                     "Poisson model makes the counts too low: by about 6% among 5 people."
                 )
+
+
+def _check_pace(plan: Plan) -> None:
+    """Exposure is a straight line between two counts, which is too high if people leave fast."""
+    network, cells = plan.network, plan.rough.cells
+    leaving = [
+        own
+        for own in plan.system.components
+        if own.series.role in ("move", "exit", "out")
+        and not network.flows[own.series.flows[0]].counted
+    ]
+    gone, net = np.zeros((2, network.node_count))
+    for own in leaving:
+        np.add.at(gone, network.home[own.edges], cells[own.edges])
+    # Where as many come as go, the population stays level and the line is right.
+    flows = np.flatnonzero(network.home)
+    np.add.at(net, network.tail[flows], cells[flows])
+    np.add.at(net, network.head[flows], -cells[flows])
+    for own in leaving:
+        home = network.home[own.edges]
+        pace = 6 * np.minimum(gone, net)[home] / np.maximum(cells[own.exposure], LEAST_EXPOSURE)
+        fast = (pace > FASTEST) & (gone[home] >= MANY_LEAVERS)
+        if fast.any():
+            worst = np.argmax(pace * fast)
+            cell = own.series.frame().iloc[own.edges[worst] - own.series.first]
+            warn(
+                f"In {plural(len(set(home[fast])), 'cell')}, such as ({describe_cell(cell)}), "
+                "people leave at a rate above 1 ÷ `length`. The account overstates their exposure, "
+                "so its rates there are too low: by up to 8% at that rate, and 24% at twice it. "
+                "Use shorter periods, or estimate those rates with bd.Registration."
+            )
+            return

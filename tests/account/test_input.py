@@ -1,5 +1,7 @@
 """What an account refuses, or warns of, before any sampling."""
 
+import warnings
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -111,6 +113,24 @@ def test_doubtful_input_gets_a_warning():
         build(PEOPLE.assign(count=5)[:3], DEATHS[2:].assign(count=1), end=2001)
     with pytest.warns(bd.DataWarning, match="5 apart, but each row is read as one period"):
         build(PEOPLE[:3], pd.DataFrame({"time": [2000, 2005], "count": [9, 9]}), end=2010)
+
+
+@pytest.mark.parametrize(
+    ("rate", "people", "arrivals", "warned"),
+    [(1.2, 1000, 0, True), (0.9, 1000, 0, False), (1.2, 50, 0, False), (1.2, 1000, 700, False)],
+)
+def test_fast_leaving_gets_a_warning_where_it_biases_the_rate(rate, people, arrivals, warned):
+    deaths = round(people * (1 - np.exp(-rate)))
+    tables = {"population": [people, people - deaths + arrivals], "dead": [deaths]}
+    sources = {
+        name: bd.Source(pd.DataFrame({"time": range(len(own)), "count": own}), measures=name)
+        for name, own in tables.items()
+    }
+    rates = bd.Rates(bd.States(exits="dead", arrivals="arrived"))
+    with warnings.catch_warnings(record=True) as caught:
+        warnings.simplefilter("always")
+        bd.Model(rates, {"town": bd.Account(sources)})
+    assert any("overstates their exposure" in str(own.message) for own in caught) == warned
 
 
 def test_no_row_or_level_is_lost_or_widened():
