@@ -7,7 +7,7 @@ from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
-    from bayesdemog import ctmc, plots
+    from bayesdemog import ctmc, examples, kind, plots
     from bayesdemog.account.data import Account
     from bayesdemog.account.source import Source
     from bayesdemog.account.step import AccountStep
@@ -27,6 +27,7 @@ if TYPE_CHECKING:
     from bayesdemog.analysis.quantity import Quantity
     from bayesdemog.analysis.scenario import Scenario
     from bayesdemog.blocks import add_data, basis
+    from bayesdemog.diagnosis import Diagnosis
     from bayesdemog.errors import DataWarning, InputError
     from bayesdemog.estimate import Estimate
     from bayesdemog.fit import Fit, load
@@ -52,6 +53,7 @@ _HOMES = {
     "AccountStep": "account.step",
     "Attraction": "rates.terms",
     "DataWarning": "errors",
+    "Diagnosis": "diagnosis",
     "Durations": "histories.durations.data",
     "Estimate": "estimate",
     "Fit": "fit",
@@ -100,6 +102,7 @@ __all__ = [
     "AccountStep",
     "Attraction",
     "DataWarning",
+    "Diagnosis",
     "Durations",
     "Estimate",
     "Fit",
@@ -129,8 +132,10 @@ __all__ = [
     "classical",
     "compare",
     "ctmc",
+    "examples",
     "fit_by",
     "hazard_ratios",
+    "kind",
     "life_table",
     "load",
     "long_run",
@@ -147,7 +152,7 @@ __all__ = [
 
 
 def __getattr__(name: str) -> Any:
-    if name in ("ctmc", "plots"):
+    if name in ("ctmc", "examples", "kind", "plots"):
         return import_module(f"bayesdemog.{name}")
     if name not in _HOMES:
         raise AttributeError(f"module 'bayesdemog' has no attribute {name!r}")

@@ -84,13 +84,6 @@ def to_tree(groups: Mapping[str, Any]) -> Any:
     return xr.DataTree.from_dict(dict(groups))
 
 
-def from_tree(tree: Any) -> dict[str, Any]:
-    """The datasets of an ``InferenceData`` or a ``DataTree``, by group."""
-    if hasattr(tree, "children"):
-        return {name: node.to_dataset() for name, node in tree.children.items()}
-    return {name: tree[name] for name in tree.groups()}
-
-
 def loo(values: Any) -> tuple[Any, Any]:
     """ArviZ's PSIS-LOO score and Pareto k, for log-likelihoods over (draw, unit)."""
     import xarray as xr

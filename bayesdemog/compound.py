@@ -13,12 +13,11 @@ from typing import TYPE_CHECKING, Any
 import cloudpickle
 import numpy as np
 import xarray as xr
-from rich.console import Console
-from rich.progress import MofNCompleteColumn, Progress, TimeElapsedColumn
 from threadpoolctl import threadpool_limits
 
 from bayesdemog.chain import BLOCK, STAT, Kernel
 from bayesdemog.checkpoint import Arrays, Checkpoints
+from bayesdemog.display import progress_bars
 
 if TYPE_CHECKING:
     from bayesdemog.sampling import Settings
@@ -55,15 +54,12 @@ def sample_compound(
             assert checkpoints is not None
             keep(chain, block, checkpoints.read(chain, block))
 
-    columns = *Progress.get_default_columns()[:2], MofNCompleteColumn(), TimeElapsedColumn()
     # Refreshing by hand starts no thread, which a fork could not carry along.
-    bars = Progress(
-        *columns, console=Console(stderr=True), disable=not settings.progress, auto_refresh=False
-    )
+    bars = progress_bars(settings.progress, auto_refresh=False)
     run = blocks(places, -(-total // BLOCK), settings.cores or 1)
     with bars, closing(run):
         tasks = [
-            bars.add_task(f"chain {chain + 1}", total=total, completed=min(done * BLOCK, total))
+            bars.add_task(f"Chain {chain + 1}", total=total, completed=min(done * BLOCK, total))
             for chain, (done, _) in enumerate(places)
         ]
         for chain, block, draws, state in run:

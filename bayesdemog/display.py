@@ -1,4 +1,4 @@
-"""Numbers as people read them, and the small pieces of HTML that a notebook shows."""
+"""What people see: rounded numbers, progress bars, and the HTML that a notebook shows."""
 
 from collections.abc import Iterable
 from html import escape
@@ -25,6 +25,15 @@ def cell(column: str, value: Any) -> str:
     if column not in _FIGURES:
         return f"{figure:.7g}"
     return _FIXED.get(column, "{:,.0f}" if abs(figure) >= 1000 else "{:.4g}").format(figure)
+
+
+def progress_bars(shown: bool, **options: Any) -> Any:
+    """Bars for the chains, on standard error."""
+    from rich.console import Console
+    from rich.progress import MofNCompleteColumn, Progress, TimeElapsedColumn
+
+    columns = *Progress.get_default_columns()[:2], MofNCompleteColumn(), TimeElapsedColumn()
+    return Progress(*columns, console=Console(stderr=True), disable=not shown, **options)
 
 
 def as_strings(frame: pd.DataFrame) -> pd.DataFrame:

@@ -60,6 +60,20 @@ def positive(key: str, value: Any) -> float:
     return float(value)
 
 
+def probability(key: str, value: Any) -> float:
+    if not 0 < number(key, value) < 1:
+        raise InputError(f"{key} must lie between 0 and 1, such as 0.95, not {value!r}.")
+    return float(value)
+
+
+def flag(key: str, value: Any) -> bool:
+    """A number or a word is refused, since its truth would hide what was meant."""
+    # NumPy's booleans are known by their dtype, so that this module need not import it.
+    if not isinstance(value, bool) and (getattr(value, "dtype", None) != "bool" or value.ndim):
+        raise InputError(f"{key} must be true or false, not {value!r}.")
+    return bool(value)
+
+
 def whole(key: str, value: Any, least: int) -> int:
     if isinstance(value, bool) or not isinstance(value, Integral) or int(value) < least:
         raise InputError(f"{key} must be a whole number, {least} or more, not {value!r}.")

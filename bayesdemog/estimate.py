@@ -32,6 +32,9 @@ def tidy_labels(labels: pd.DataFrame) -> pd.DataFrame:
 class Estimate:
     """Point estimates, as :func:`bayesdemog.classical` returns them.
 
+    A kind of data from outside the package makes one from its method's name, its tables by name
+    (``"rates"`` among them), and any log-likelihood.
+
     Attributes
     ----------
     method

@@ -6,9 +6,18 @@ from pathlib import Path
 from bayesdemog.errors import InputError, choice
 from bayesdemog.files import staged
 
+__all__ = ["folder"]
+
 
 def folder() -> Path:
-    """A wheel holds the models inside the package, and a checkout beside it."""
+    """The folder of the shipped models, each in a folder of its own.
+
+    Examples
+    --------
+    >>> (folder() / "denmark" / "model.toml").is_file()
+    True
+    """
+    # A wheel holds the models inside the package, and a checkout beside it.
     inside = Path(__file__).parent / "_models"
     return inside if inside.is_dir() else Path(__file__).parents[1] / "models"
 

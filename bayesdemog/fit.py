@@ -46,6 +46,20 @@ class Fit:
         The model, with its data.
     settings
         The seed, the numbers of draws, the sampler, the time taken and the package versions.
+
+    Examples
+    --------
+    >>> import pandas as pd
+    >>> import bayesdemog as bd
+    >>> deaths, years = pd.DataFrame({"count": [2000]}), pd.DataFrame({"count": [100_000]})
+    >>> data = {"deaths": bd.Registration(flows=deaths, exposure=years)}
+    >>> model = bd.Model(bd.Rates(bd.States(exits=["dead"])), data)
+    >>> fit = model.fit(seed=1, cores=1, progress=False)
+    >>> fit.rates()[["origin", "destination", "median"]].round(3)
+      origin destination  median
+    0  alive        dead    0.02
+    >>> fit.diagnose().converged
+    True
     """
 
     def __init__(

@@ -20,12 +20,23 @@ from bayesdemog.rates.view import View
 from bayesdemog.spec import arguments
 from bayesdemog.states import States, flows_of
 from bayesdemog.tables.read import TableLike, read_tables
+from bayesdemog.tables.table import Table
 
 if TYPE_CHECKING:
     from bayesdemog.estimate import Estimate
 
 # What a kind of data from outside the package may rely on.
-__all__ = ["Axes", "DataKind", "Finding", "Series", "TableLike", "Units", "read_tables"]
+__all__ = [
+    "Axes",
+    "DataKind",
+    "Finding",
+    "Grid",
+    "Series",
+    "Table",
+    "TableLike",
+    "Units",
+    "read_tables",
+]
 
 # Gives an entry's rates for any part of a posterior, over (chain, draw, slot).
 RatesOf = Callable[[xr.Dataset], np.ndarray]
@@ -289,6 +300,12 @@ def some_draws(posterior: xr.Dataset, count: int) -> xr.Dataset:
     chain, draw = (("draw", own) for own in np.divmod(places, posterior.sizes["draw"]))
     chosen = posterior.isel(chain=xr.Variable(*chain), draw=xr.Variable(*draw)).drop_vars("chain")
     return chosen.assign_coords(draw=np.arange(len(places))).expand_dims(chain=[0])
+
+
+def thinned(posterior: xr.Dataset, count: int = 200) -> xr.Dataset:
+    """About ``count`` draws or more, evenly spaced within each chain."""
+    step = max(1, posterior.sizes["chain"] * posterior.sizes["draw"] // count)
+    return posterior.isel(draw=slice(None, None, step))
 
 
 def in_batches(posterior: xr.Dataset, width: int) -> Iterator[xr.Dataset]:

@@ -13,7 +13,7 @@ from bayesdemog import display
 from bayesdemog.checkpoint import saved_run
 from bayesdemog.cluster import check_client
 from bayesdemog.entries import prepared, repairs, spelt_alike, validated, warn_of
-from bayesdemog.errors import DataWarning, InputError, choice, listing, whole
+from bayesdemog.errors import DataWarning, InputError, choice, flag, listing, whole
 from bayesdemog.estimate import Estimate
 from bayesdemog.kind import DataKind, about_entry, bind
 from bayesdemog.limits import within
@@ -158,6 +158,16 @@ class Model:
         client
             A ``dask.distributed.Client``, over whose workers to spread the chains. The draws are
             the same as without it.
+
+        Examples
+        --------
+        >>> import pandas as pd
+        >>> import bayesdemog as bd
+        >>> deaths, years = pd.DataFrame({"count": [2000]}), pd.DataFrame({"count": [100_000]})
+        >>> data = {"deaths": bd.Registration(flows=deaths, exposure=years)}
+        >>> model = bd.Model(bd.Rates(bd.States(exits=["dead"])), data)
+        >>> model.fit(seed=1, cores=1, progress=False)
+        Fit to "deaths": 4 chains of 1,000 draws, seed 1
         """
         from bayesdemog import sampling
 
@@ -174,7 +184,7 @@ class Model:
             thin=None if thin is None else whole("thin", thin, 1),
             chains=whole("chains", chains, 1),
             cores=None if cores is None else whole("cores", cores, 1),
-            prior_only=bool(prior_only),
+            prior_only=flag("prior_only", prior_only),
             progress=progress,
             checkpoint=folder,
             client=check_client(client),
@@ -198,6 +208,16 @@ class Model:
             draw from the prior.
         seed
             Makes the data repeatable.
+
+        Examples
+        --------
+        >>> import pandas as pd
+        >>> import bayesdemog as bd
+        >>> deaths, years = pd.DataFrame({"count": [2000]}), pd.DataFrame({"count": [100_000]})
+        >>> data = {"deaths": bd.Registration(flows=deaths, exposure=years)}
+        >>> model = bd.Model(bd.Rates(bd.States(exits=["dead"])), data)
+        >>> model.simulate(pd.DataFrame({"origin": "alive", "destination": ["dead"], "rate": 0.1}))
+        {'deaths': Registration(the exposure table: 1 row; the flows table: 1 row)}
         """
         rng = np.random.default_rng(None if seed is None else whole("seed", seed, 0))
         truth = self if rates is None else self._with_known(rates)
@@ -224,7 +244,18 @@ class Model:
         return truth
 
     def to_pymc(self) -> "pm.Model":
-        """A new ``pm.Model``, to extend or to sample by hand."""
+        """A new ``pm.Model``, to extend or to sample by hand.
+
+        Examples
+        --------
+        >>> import pandas as pd
+        >>> import bayesdemog as bd
+        >>> deaths, years = pd.DataFrame({"count": [2000]}), pd.DataFrame({"count": [100_000]})
+        >>> data = {"deaths": bd.Registration(flows=deaths, exposure=years)}
+        >>> model = bd.Model(bd.Rates(bd.States(exits=["dead"])), data)
+        >>> model.to_pymc().potentials
+        [deaths__likelihood]
+        """
         from bayesdemog import sampling
 
         built, start = sampling.build(self)

@@ -11,10 +11,9 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 import numpy as np
 import pyarrow as pa
 import xarray as xr
-from rich.console import Console
-from rich.progress import MofNCompleteColumn, Progress, TimeElapsedColumn
 
 from bayesdemog import compat, laplace
+from bayesdemog.display import progress_bars
 
 if TYPE_CHECKING:
     from bayesdemog.sampling import Settings
@@ -60,8 +59,7 @@ class Sampler:
     def chains(self, numbers: Sequence[int], settings: "Settings") -> list[Groups]:
         assert settings.tune is not None and settings.thin is not None
         waiting, running, done = list(numbers), dict[int, Any](), {}
-        columns = *Progress.get_default_columns()[:2], MofNCompleteColumn(), TimeElapsedColumn()
-        bars = Progress(*columns, console=Console(stderr=True), disable=not settings.progress)
+        bars = progress_bars(settings.progress)
         total = settings.tune + settings.draws * settings.thin
         tasks = {own: bars.add_task(f"Chain {own + 1}", False, total) for own in numbers}
         try:

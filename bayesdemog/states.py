@@ -3,7 +3,7 @@
 from collections.abc import Mapping, Sequence
 from typing import Any, Literal, NamedTuple
 
-from bayesdemog.errors import InputError, choice, suggest
+from bayesdemog.errors import InputError, choice, flag, suggest
 from bayesdemog.limits import within
 from bayesdemog.spec import arguments, as_list, labels, plain, text
 
@@ -85,7 +85,7 @@ class States:
         self.exits = labels("exits", exits)
         self.arrivals = labels("arrivals", arrivals)
         self.net = labels("net", net)
-        self.births = bool(births)
+        self.births = flag("births", births)
         self.mothers = plain(mothers) if mothers else None
         if not self.names:
             raise InputError("names must list at least one state.")

@@ -12,7 +12,7 @@ from scipy import fft
 from scipy.special import ndtri
 from scipy.stats import rankdata
 
-from bayesdemog.errors import InputError, number
+from bayesdemog.errors import probability
 
 COLUMNS = ["mean", "sd", "median", "lower", "upper", "ess", "r_hat"]
 BATCH = 1_000_000  # numbers held at once
@@ -28,8 +28,7 @@ def summarise(values: np.ndarray, interval: float = 0.95) -> pd.DataFrame:
 
     A cell that never varies has no ``ess`` or ``r_hat``.
     """
-    if not 0 < number("interval", interval) < 1:
-        raise InputError(f"interval must lie between 0 and 1, such as 0.95, not {interval!r}.")
+    probability("interval", interval)
     chains, draws, cells = values.shape
     out = np.full((cells, len(COLUMNS)), np.nan)
     levels = [0.5, (1 - interval) / 2, (1 + interval) / 2]

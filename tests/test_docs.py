@@ -8,6 +8,7 @@ import pytest
 
 import bayesdemog as bd
 from bayesdemog.kind import DataKind
+from tests.interface import RESULTS, member_names
 from tests.support import ROOT
 
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
@@ -37,19 +38,18 @@ def test_the_readme_leads_to_every_page_and_notebook():
 def test_the_api_page_has_every_public_name_and_no_other():
     page = (ROOT / "docs" / "api.md").read_text(encoding="utf-8")
     assert set(re.findall(r"`bd\.(\w+)", page)) == set(bd.__all__)
-    for module in (bd.plots, bd.ctmc):
+    public = {f"bd.{name}": getattr(bd, name) for name in bd.__all__}
+    for module in (bd.ctmc, bd.examples, bd.kind, bd.plots):
         short = module.__name__.rpartition(".")[2]
         assert set(re.findall(rf"`bd\.{short}\.(\w+)", page)) == set(module.__all__)
-    # A data kind's protocol is for those who write one, and has a page of its own.
-    protocol = set(dir(DataKind))
-    for name in bd.__all__:
-        own = getattr(bd, name)
-        if inspect.isclass(own) and own.__module__ != "bayesdemog.kind":
-            rows = "".join(line for line in page.splitlines() if f"`bd.{name}" in line)
-            methods = {key for key in vars(own) if not key.startswith("_")}
-            methods -= protocol if issubclass(own, DataKind) else set()
-            callables = [key for key in methods if hasattr(vars(own)[key], "__get__")]
-            assert [key for key in callables if f"`.{key}" not in rows] == [], name
+        public |= {f"bd.{short}.{name}": getattr(module, name) for name in module.__all__}
+    for name, own in public.items():
+        # A data kind's protocol is for those who write one, and has a page of its own.
+        if inspect.isclass(own) and own is not DataKind and not issubclass(own, Exception):
+            rows = "".join(line for line in page.splitlines() if f"`{name}`" in line)
+            given = () if own.__name__ in RESULTS else inspect.signature(own).parameters
+            members = set(member_names(own)) - {"kind", "per", *given}
+            assert [key for key in members if f"`.{key}" not in rows] == [], name
 
 
 @pytest.mark.parametrize("file", NOTEBOOKS, ids=lambda file: file.stem)

@@ -16,7 +16,7 @@ from bayesdemog.account.side import Side
 from bayesdemog.account.slots import account_cells, placed, rate_slots
 from bayesdemog.account.start import valid_account
 from bayesdemog.account.system import Component, Observed, System
-from bayesdemog.errors import InputError, choice
+from bayesdemog.errors import InputError, choice, flag
 from bayesdemog.rates import priors
 from bayesdemog.rates.grid import Cells, Grid, Span
 from bayesdemog.rates.terms import Fixed, Smooth, Term, Walk
@@ -43,6 +43,8 @@ class Plan:
         weights: Mapping[str, Table] | None = None,
         population_prior: Terms | bool = False,
     ) -> None:
+        if not isinstance(population_prior, Mapping):
+            population_prior = flag("population_prior", population_prior)
         self.network, self.usual_spread = network, spread is None
         self.weight_tables = dict(weights or {})
         self.system = system = System(network, measurements, population_prior is not False)

@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from bayesdemog.errors import InputError, choice, positive
+from bayesdemog.errors import InputError, choice, flag, positive
 from bayesdemog.rates.terms import Term
 from bayesdemog.tables.read import TableLike, Values, read_tables
 
@@ -75,7 +75,7 @@ class Source:
         where: Mapping[str, Any] | None = None,
     ) -> None:
         self.table = read_tables({"source": table}, columns, where, values)["source"]
-        self.measures, self.mean = measures, bool(mean)
+        self.measures, self.mean = measures, flag("mean", mean)
         self.cv = cv if isinstance(cv, str | None) else positive("cv", cv)
         self.sd = sd if isinstance(sd, str | None) else positive("sd", sd)
         self.df = None if df is None else positive("df", df)

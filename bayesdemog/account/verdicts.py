@@ -77,9 +77,9 @@ def log_likelihood(name: str, plan: Plan, draws: xr.Dataset) -> xr.Dataset:
                 alone, *(own[index].copy() for own in parts)
             )[0]
     labels = [
-        f"{own.measurement.name}, row {row}"
+        f"{own.measurement.name}, {row}"
         for own in sources
-        for row in own.measurement.table.frame.index
+        for row in own.measurement.table.row_names()
     ]
     dim = variable(name, "row")
     return xr.Dataset({name: ((*LEAD, dim), out)}, {dim: labels})
@@ -123,7 +123,7 @@ def residuals(name: str, plan: Plan, draws: xr.Dataset) -> Series:
     for place, seen in seen_batches(name, plan, draws, sources):
         out[:, place] = np.concatenate(list(map(_scores, sources, seen)), axis=-1)
     frames = [
-        source_labels(own, own.measurement.labels.assign(count=own.measurement.counts))
+        source_labels(own, own.measurement.labels.assign(observed=own.measurement.counts))
         for own in sources
     ]
     return joined(frames, out)

@@ -30,7 +30,7 @@ def compare(
     seed: int | None = None,
     client: Any = None,
     checkpoint: str | os.PathLike[str] | None = None,
-    **sampling: Any,
+    **settings: Any,
 ) -> pd.DataFrame:
     """Rank fits to the same data by cross-validation, in total and for each data entry.
 
@@ -52,7 +52,7 @@ def compare(
         A ``dask.distributed.Client``, over whose workers to spread the refits.
     checkpoint
         A folder in which each refit's scores are kept. A later call skips those that are there.
-    sampling
+    settings
         ``draws``, ``tune``, ``thin``, ``chains`` and ``cores`` for the refits. By default, each
         fit's own.
 
@@ -67,15 +67,21 @@ def compare(
     --------
     >>> import pandas as pd
     >>> import bayesdemog as bd
-    >>> table = pd.DataFrame({"origin": "alive", "destination": ["alive", "dead"] * 2})
-    >>> table = table.assign(sex=["f", "f", "m", "m"], count=[900, 100, 800, 200])
-    >>> data, states = {"panel": bd.Histories.from_counts(table, 1)}, bd.States(exits=["dead"])
+    >>> cells = pd.DataFrame({"sex": ["f", "m"] * 8, "town": range(16)})
+    >>> flows, years = cells.assign(count=[10, 30] * 8), cells.assign(count=1000)
+    >>> data = {"deaths": bd.Registration(flows=flows, exposure=years)}
     >>> terms = {"one rate": {}, "by sex": {"level": bd.Fixed(by="sex")}}
-    >>> models = {name: bd.Model(bd.Rates(states, own), data) for name, own in terms.items()}
-    >>> compare({name: own.fit(seed=1) for name, own in models.items()})  # doctest: +SKIP
+    >>> fits = {
+    ...     name: bd.Model(bd.Rates(bd.States(exits=["dead"]), own), data).fit(
+    ...         seed=1, cores=1, progress=False
+    ...     )
+    ...     for name, own in terms.items()
+    ... }
+    >>> compare(fits)["model"].tolist()
+    ['by sex', 'one rate']
     """
     choice("method", method, METHODS)
-    for key in sampling:
+    for key in settings:
         choice("An option of compare", key, [*RUN, "cores"])
     if (after is None) == (method == "time"):
         raise InputError('method = "time" and `after`, the last date to fit, go together.')
@@ -102,7 +108,7 @@ def compare(
         wanted = copies
 
     plan = cv.deal(wanted, 1 if method == "time" else folds, np.random.default_rng(seed))
-    given = sampling | {"seed": seed}
+    given = settings | {"seed": seed}
     for m, refits in enumerate(_refits(fits, plan, after, given, client, checkpoint)):
         for name, own in wanted.items():
             pairs = zip(plan, refits, strict=True)

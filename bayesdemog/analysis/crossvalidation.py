@@ -71,8 +71,8 @@ def leave_one_out(fit: Fit, name: str, size: int) -> Importance:
     varies = varies[np.ptp(values, axis=0)[varies] > 1e-6]
     if len(varies):
         # Many people have the same history.
-        marks = np.random.default_rng(0).random(len(values)) @ np.nan_to_num(values)
-        _, first, place = np.unique(marks[varies], return_index=True, return_inverse=True)
+        marks = np.random.default_rng(0).random(len(values)) @ values[:, varies]
+        _, first, place = np.unique(marks, return_index=True, return_inverse=True)
         elpd[varies], k[varies] = (own[place] for own in compat.loo(values[:, varies[first]]))
     return Importance(elpd, ~(k <= min(HIGHEST_K, 1 - 1 / np.log10(max(len(values), 11)))))
 

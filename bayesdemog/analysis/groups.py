@@ -95,8 +95,8 @@ def fit_by(
     seed
         From this and its own label, each group's seed is made.
     settings
-        ``draws``, ``tune``, ``thin``, ``chains``, ``cores``, ``prior_only`` and ``progress``, as
-        for :meth:`Model.fit`.
+        ``method``, ``draws``, ``tune``, ``thin``, ``chains``, ``cores``, ``prior_only`` and
+        ``progress``, as for :meth:`Model.fit`.
 
     Examples
     --------

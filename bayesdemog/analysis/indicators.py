@@ -103,7 +103,7 @@ def _cell_by_cell(
 def mean_stays(source: RateSource, *, at: At = None, where: Where = None) -> Quantity:
     """The mean length of one stay in each state, if the rates of one age and period held.
 
-    The arguments are those of :func:`life_table`, whose ``mean_stay`` lets people grow older.
+    The arguments are those of :func:`life_table`, whose ``mean_stays`` lets people grow older.
 
     Examples
     --------

@@ -231,7 +231,7 @@ class LifeTable:
             "ever entering", "probability", lambda _: [column("state", names)], compute
         )
 
-    def mean_stay(self) -> Quantity:
+    def mean_stays(self) -> Quantity:
         """The time lived in each state over the stays in it. The table's end cuts stays short."""
 
         def compute(_: Course, life: Passage) -> np.ndarray:

@@ -44,7 +44,7 @@ def project(
 ) -> Quantity:
     """The living population at each date, by state, age and the start's classifications.
 
-    After the last period that has rates, those rates hold. ``Scenario(fit, until=)`` carries a
+    After the last period that has rates, those rates hold. ``Scenario(fit, to=)`` carries a
     trend on instead.
 
     Parameters

@@ -2,7 +2,7 @@
 
 import os
 from collections.abc import Mapping
-from dataclasses import dataclass, replace
+from dataclasses import KW_ONLY, dataclass, replace
 from typing import Any, TypeAlias
 
 import numpy as np
@@ -10,7 +10,7 @@ import pandas as pd
 
 from bayesdemog.analysis import sources
 from bayesdemog.analysis.schedule import Schedule
-from bayesdemog.errors import InputError, choice, number, positive, suggest, whole
+from bayesdemog.errors import InputError, choice, flag, number, positive, suggest, whole
 from bayesdemog.estimate import Estimate
 from bayesdemog.fit import Fit
 from bayesdemog.forecast import Forecast
@@ -38,7 +38,7 @@ class Scenario:
         Also divide exits by ``k``, and multiply births by it, as Schoen and Jonsson (2003) do.
     where
         Change only these cells, such as ``{"age": {"from": 60}}``.
-    until
+    to
         Carry a fit's terms over time on to this date, as a forecast does. Without it, the last
         period's rates hold.
     expected
@@ -46,7 +46,7 @@ class Scenario:
     columns
         A table's own headers.
     seed
-        Makes ``until`` repeatable. By default, the fit's seed.
+        Makes ``to`` repeatable. By default, the fit's seed.
 
     Examples
     --------
@@ -58,11 +58,12 @@ class Scenario:
     """
 
     source: "RateSource"
+    _: KW_ONLY
     scale: Mapping[Any, float] | None = None
     attraction: Mapping[str, float] | None = None
     vital: bool = False
     where: Mapping[str, Any] | None = None
-    until: float | None = None
+    to: float | None = None
     expected: bool = False
     columns: Mapping[str, str] | None = None
     seed: int | None = None
@@ -71,8 +72,10 @@ class Scenario:
         for key in ("scale", "attraction"):
             if not isinstance(getattr(self, key), Mapping | None):
                 raise InputError(f'{key} must map names to factors: {{"married": 1.2}}.')
-        if (self.until is not None or self.expected) and not isinstance(self.source, Fit):
-            raise InputError("`until` and `expected` need a fit as the source.")
+        for key in ("vital", "expected"):
+            flag(key, getattr(self, key))
+        if (self.to is not None or self.expected) and not isinstance(self.source, Fit):
+            raise InputError("`to` and `expected` need a fit as the source.")
         if self.where and not (self.scale or self.attraction):
             raise InputError("A scenario's `where` says where `scale` or `attraction` applies.")
 
@@ -85,9 +88,9 @@ class Scenario:
         if isinstance(source, Scenario):
             before = source._schedule(at)
         elif isinstance(source, Fit):
-            until = None if self.until is None else number("until", self.until)
+            to = None if self.to is None else number("to", self.to)
             seed = None if self.seed is None else whole("seed", self.seed, 0)
-            before = sources.from_fit(source, at, self.expected, until, seed)
+            before = sources.from_fit(source, at, self.expected, to, seed)
         elif at:
             raise InputError("`at` needs a fit. For an estimate, give it to `bd.classical`.")
         elif isinstance(source, Forecast):

@@ -41,7 +41,7 @@ Own = list[tuple[int, Series]]
 
 
 def from_fit(
-    fit: Fit, at: Mapping[str, Any], expected: bool, until: float | None, seed: int | None
+    fit: Fit, at: Mapping[str, Any], expected: bool, to: float | None, seed: int | None
 ) -> Schedule:
     """The rates that ``fit.rates()`` summarises, for each combination of the values in ``at``."""
     design, posterior, entries = fit.model._design, fit._posterior, fit.model.data
@@ -51,11 +51,11 @@ def from_fit(
     if expected or at or len(entries) > 1:
         own = [pair for pair in own if not design.flows[pair[0]].in_generator]
     times = design.grid.breaks.get("time")
-    if until is not None:
+    if to is not None:
         if fit._has_account:
-            raise InputError("until: for an account, use the rates of `fit.forecast(to)`.")
+            raise InputError("`to`: for an account, use the rates of `fit.forecast(to)`.")
         seed = fit.settings["seed"] if seed is None else seed
-        design, posterior = _carried_on(design, posterior, until, np.random.default_rng([seed, 2]))
+        design, posterior = _carried_on(design, posterior, to, np.random.default_rng([seed, 2]))
 
     points = {key: [number(f"at[{key!r}]", x) for x in as_list(own)] for key, own in at.items()}
     cells = [
@@ -138,17 +138,17 @@ def _with_own(terms: Schedule, own: Own) -> Schedule:
 
 
 def _carried_on(
-    design: Design, posterior: xr.Dataset, until: float, rng: np.random.Generator
+    design: Design, posterior: xr.Dataset, to: float, rng: np.random.Generator
 ) -> tuple[Design, xr.Dataset]:
     if "time" not in design.grid.breaks:
-        raise InputError("until: no term varies over time, so there is nothing to carry on.")
+        raise InputError("`to`: no term varies over time, so there is nothing to carry on.")
     if "cohort" in design.grid.labelled:
-        raise InputError("until: a term over cohorts can be carried on only in an account.")
+        raise InputError("`to`: a term over cohorts can be carried on only in an account.")
     wider = copy.copy(design)
-    wider.grid = grid_until(design.grid, until)
+    wider.grid = grid_until(design.grid, to)
     frame, flow = wider.report_cells()
     if wider.grid.labels("time")[-1] not in set(frame.get("time", ())):
-        raise InputError("until: this fit cannot give rates for later times. It needs its data.")
+        raise InputError("`to`: this fit cannot give rates for later times. It needs its data.")
     ones = np.ones(len(flow))
     cells = Cells(frame, flow, np.arange(len(flow)), ones, ones, ones)
     return extend(design, posterior, "", wider.grid, cells, rng)

@@ -126,8 +126,3 @@ class PersonKind(DataKind):
 
     def tables(self) -> Mapping[str, Callable[[str, xr.Dataset, RatesOf], Series]]:
         return {table: partial(self._shares, table) for table in self._likelihood.shares.shown}
-
-
-def thinned(posterior: xr.Dataset, draws: int = 200) -> xr.Dataset:
-    step = max(1, posterior.sizes["chain"] * posterior.sizes["draw"] // draws)
-    return posterior.isel(draw=slice(None, None, step))

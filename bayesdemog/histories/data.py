@@ -12,8 +12,8 @@ from scipy import sparse
 
 from bayesdemog.errors import InputError, choice, listing, plural, positive, warn
 from bayesdemog.estimate import Estimate
-from bayesdemog.histories import checks, identification, mle
-from bayesdemog.histories.base import INSTANT, PersonKind, effective_weights, thinned
+from bayesdemog.histories import checks, designs, identification, mle
+from bayesdemog.histories.base import INSTANT, PersonKind, effective_weights
 from bayesdemog.histories.likelihood import Likelihood
 from bayesdemog.histories.records import Records, make_records
 from bayesdemog.histories.replicate import Gaps
@@ -21,10 +21,10 @@ from bayesdemog.histories.simulate import simulate_counts, simulate_visits
 from bayesdemog.histories.steps import make_steps, visit_axes
 from bayesdemog.histories.times import in_unit, to_calendar, unit_doubt, write_times
 from bayesdemog.histories.visits import Visits, read_counts, read_visits
-from bayesdemog.kind import Finding, RatesOf, Series, Units, bind
+from bayesdemog.kind import Finding, RatesOf, Series, Units, bind, thinned
 from bayesdemog.rates.grid import Axes, Cells, Grid
 from bayesdemog.rates.rates import Rates
-from bayesdemog.spec import as_list, labels, plain, text
+from bayesdemog.spec import labels, plain, text
 from bayesdemog.states import States
 from bayesdemog.tables.read import TableLike, Values, read_tables
 
@@ -116,9 +116,8 @@ class Histories(PersonKind):
         where: Mapping[str, Any] | None = None,
     ) -> None:
         role = "visits" if length is None else "transitions"
-        self.table = read_tables({role: table}, columns, where, values, (timing, certain, weights))[
-            role
-        ]
+        named = timing, certain, weights
+        self.table = read_tables({role: table}, columns, where, values, named)[role]
         if not isinstance(complete, bool):
             raise InputError("complete must be true or false. For a column, use `timing`.")
         if not isinstance(sets, Mapping | None):
@@ -377,7 +376,7 @@ class Histories(PersonKind):
 
         return {"mle": self._mle, **on_histories(self)}
 
-    def spells(self, state: str, states: States | None = None, **options: Any) -> "Durations":
+    def stays(self, state: str, states: States | None = None, **options: Any) -> "Durations":
         """The stays in one state, on the assumption of at most one move in each gap.
 
         Parameters
@@ -393,7 +392,7 @@ class Histories(PersonKind):
         --------
         >>> import pandas as pd
         >>> visits = pd.DataFrame({"person": 1, "time": [0, 5, 9], "state": ["a", "b", "c"]})
-        >>> Histories(visits).spells("b", through={"a": ["c"]}).table.frame.iloc[:, 1:]
+        >>> Histories(visits).stays("b", through={"a": ["c"]}).table.frame.iloc[:, 1:]
            start_lower  start_upper  end_lower  end_upper
         1          0.0          5.0        5.0        9.0
         """
@@ -427,19 +426,7 @@ class Histories(PersonKind):
         >>> Histories(moves, complete=True).fragment([4, 8]).table.frame["state"].tolist()
         ['a', 'a', 'a']
         """
-        visits = self._all
-        checks.require_complete(visits, "fragment")
-        person, time = np.empty(0, dtype=int), np.empty(0)
-        if dates := as_list(times):
-            table = read_tables({"times": pd.DataFrame({"time": dates})})["times"]
-            person = np.repeat(np.arange(len(visits.people)), len(dates))
-            time = np.tile(checks.read_dates(visits, table), len(visits.people))
-        if events is not None:
-            more = checks.read_events(visits, read_tables({"events": events})["events"])
-            person, time = np.append(person, more[0]), np.append(time, more[1])
-        if len(time) == 0:
-            raise InputError("fragment needs `times`, `events` or both.")
-        frame = checks.fragment(visits, person, time, first, self.exact)
+        frame = designs.fragment(self._all, times, events, first, self.exact)
         frame = frame.drop(columns=self.timing or [])
         return self.from_spec(self.to_spec() | {"table": frame, "complete": False, "timing": None})
 
@@ -467,9 +454,7 @@ class Histories(PersonKind):
         >>> float(Histories(moves, complete=True).dependence(births)["ratio"].round(3)[0])
         2.0
         """
-        checks.require_complete(self._all, "dependence")
-        table = read_tables({"events": events})["events"]
-        return checks.dependence(self._all, *checks.read_events(self._all, table))
+        return designs.dependence(self._all, events)
 
     def __repr__(self) -> str:
         return f"Histories({self.table.summary()})"

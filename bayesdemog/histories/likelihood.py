@@ -13,8 +13,6 @@ from bayesdemog.histories.visits import Visits
 from bayesdemog.rates.grid import Cells
 from bayesdemog.tables.table import first_rows
 
-Evaluation = tuple[np.ndarray, np.ndarray, np.ndarray]
-
 
 @njit(cache=True)
 def record_weights(members: np.ndarray, flags: np.ndarray, shares: np.ndarray) -> np.ndarray:

@@ -8,7 +8,7 @@ import pandas as pd
 from scipy import sparse
 from scipy.special import expit, logit, ndtri
 
-from bayesdemog.errors import InputError, listing, number, warn
+from bayesdemog.errors import listing, probability, warn
 from bayesdemog.estimate import rate_labels, tidy_labels
 from bayesdemog.histories.shares import Shares
 from bayesdemog.rates.design import Design
@@ -35,9 +35,7 @@ class Pooling(Protocol):
 
 
 def quantile(interval: float) -> float:
-    if not 0 < number("interval", interval) < 1:
-        raise InputError(f"interval must be between 0 and 1, not {interval}.")
-    return float(ndtri((1 + interval) / 2))
+    return float(ndtri((1 + probability("interval", interval)) / 2))
 
 
 def maximise(design: Design, own: Pooling, counts: np.ndarray | None) -> tuple[Problem, Optimum]:
@@ -88,9 +86,9 @@ def effect_tables(optimum: Optimum, z: float, skip: str | None = None) -> dict[s
         layout, term = effect.layout, effect.layout.term
         if not effect.blocks or layout.name == skip:
             continue
-        levels = {term.per: layout.copies, **layout.levels}
+        levels = {"applies_to": layout.copies, **layout.levels}
         frame = pd.MultiIndex.from_product(levels.values(), names=list(levels)).to_frame(False)
-        frame = tidy_labels(frame.drop(columns="all", errors="ignore"))
+        frame = tidy_labels(frame)
         frame.insert(0, "term", layout.name)
         pick = sparse.eye_array(layout.size, len(linear.mean), k=start, format="csr")
         value, se = optimum.combination(pick, layout.spread)

@@ -1,17 +1,13 @@
 """The two likelihood kernels as PyTensor Ops, each with its value and gradient from one pass."""
 
-from collections.abc import Callable
-from typing import Any, ClassVar
+from typing import Any
 
 import numpy as np
-import pytensor.tensor as pt
 from numba import njit
-from pytensor.gradient import DisconnectedType, grad_not_implemented
-from pytensor.graph.basic import Apply
-from pytensor.graph.op import Op
 
 from bayesdemog import compat
 from bayesdemog.ctmc import exponential, panel
+from bayesdemog.ctmc.gradient_op import ValueAndGradient
 from bayesdemog.histories import likelihood, shares
 from bayesdemog.histories.durations import kernel
 from bayesdemog.tape.native import Native, matrix, vector, write
@@ -88,38 +84,12 @@ def _native_stays(table: Any, found: Any) -> int:
     return 1
 
 
-@compat.differentiable
-class _LogLikelihood(Op):
-    """(rates, logits, constant arrays) → the total, and its gradient in the first two."""
-
-    __props__ = ()
-    run: ClassVar[Callable[..., Any]]
-    native: ClassVar[Native]
-
-    def make_node(self, *inputs: Any) -> Apply:
-        tensors = [pt.as_tensor_variable(value) for value in inputs]
-        return Apply(self, tensors, [pt.dvector(), pt.dvector(), pt.dvector()])
-
-    def perform(self, node: Apply, inputs: list[np.ndarray], outputs: list[list[Any]]) -> None:
-        for output, value in zip(outputs, type(self).run(*inputs), strict=True):
-            output[0] = value
-
-    def connection_pattern(self, node: Apply) -> list[list[bool]]:
-        return [[k < 2] * 3 for k in range(len(node.inputs))]
-
-    def pullback(self, inputs: list[Any], outputs: list[Any], cotangents: list[Any]) -> list[Any]:
-        data = [DisconnectedType()() for _ in inputs[2:]]
-        if not all(isinstance(own.type, DisconnectedType) for own in cotangents[1:]):
-            return [*(grad_not_implemented(self, k, inputs[k]) for k in (0, 1)), *data]
-        return [cotangents[0][0] * outputs[1], cotangents[0][0] * outputs[2], *data]
+class PanelLikelihood(ValueAndGradient):
+    parameters, run = (0, 1), _panel
 
 
-class PanelLikelihood(_LogLikelihood):
-    run = _panel
-
-
-class StaysLikelihood(_LogLikelihood):
-    run = _stays
+class StaysLikelihood(ValueAndGradient):
+    parameters, run = (0, 1), _stays
 
 
 _SOURCES = [

@@ -8,7 +8,7 @@ import xarray as xr
 from scipy.special import chdtrc, xlogy
 
 from bayesdemog.errors import plural
-from bayesdemog.kind import Finding, RatesOf, Series, in_batches
+from bayesdemog.kind import Finding, RatesOf, Series, in_batches, thinned
 from bayesdemog.last_move.census import Census, ratio
 from bayesdemog.last_move.durations import band_label
 from bayesdemog.last_move.likelihood import FASTEST, Own
@@ -101,8 +101,7 @@ def _surprising(observed: np.ndarray, replicated: np.ndarray) -> bool:
 
 def findings(nuisance: Nuisance, name: str, posterior: xr.Dataset, rates: RatesOf) -> list[Finding]:
     census, rng = nuisance.census, np.random.default_rng(0)
-    step = max(1, posterior.sizes["chain"] * posterior.sizes["draw"] // CHECKED_DRAWS)
-    posterior = posterior.isel(draw=slice(None, None, step))
+    posterior = thinned(posterior, CHECKED_DRAWS)
     edges = band_edges(census)
     counts = as_cells(census.banded(edges), census.still)
     both = np.array(

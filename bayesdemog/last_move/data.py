@@ -10,7 +10,7 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from bayesdemog.errors import InputError, listing, number, plural, positive
+from bayesdemog.errors import InputError, flag, listing, number, plural, positive
 from bayesdemog.estimate import Estimate
 from bayesdemog.kind import DataKind, Finding, RatesOf, Series, Units, bind
 from bayesdemog.last_move import checks, classical, respondents
@@ -56,6 +56,8 @@ class LastMove(DataKind):
     stayers
         The share of people who never move: a known number, True to learn it, or the columns
         (such as ``"state"``) for whose levels to learn one each. The rates are then the others'.
+    weights
+        A column of survey weights, if it is not called ``weight``.
     design_effect
         How many times the sample's variance is that of a simple random sample.
     fraction
@@ -101,6 +103,7 @@ class LastMove(DataKind):
         unknown: Labels = None,
         within: Labels = None,
         stayers: bool | float | Labels = None,
+        weights: str | None = None,
         design_effect: float = 1.0,
         fraction: float = 1.0,
         overdispersion: bool = False,
@@ -109,13 +112,13 @@ class LastMove(DataKind):
         values: Values | None = None,
         where: Mapping[str, Any] | None = None,
     ) -> None:
+        if weights is not None:
+            columns = {**(columns or {}), "weight": weights}
         self.table = read_tables({"last-move": table}, columns, where, values)["last-move"]
         self.window = positive("window", window)
         self.time = None if time is None else number("time", time)
-        self.recode, self.overdispersion = (
-            flag("recode", recode),
-            flag("overdispersion", overdispersion),
-        )
+        self.recode = flag("recode", recode)
+        self.overdispersion = flag("overdispersion", overdispersion)
         self.exact = None if exact is None else flag("exact", exact)
         self.abroad = labels("abroad", abroad) or None
         self.unknown = labels("unknown", unknown) or None
@@ -287,9 +290,3 @@ class LastMove(DataKind):
 
     def __repr__(self) -> str:
         return f"LastMove({self.table.summary()}; window {self.window:g})"
-
-
-def flag(key: str, value: Any) -> bool:
-    if not isinstance(value, bool | np.bool_):
-        raise InputError(f"{key} must be true or false, not {value!r}.")
-    return bool(value)

@@ -10,7 +10,7 @@ from bayesdemog.limits import within
 from bayesdemog.rates.grid import ROUNDING
 from bayesdemog.spec import text
 from bayesdemog.states import States, edges_of, flows_of
-from bayesdemog.tables.groups import age_labels
+from bayesdemog.tables.groups import age_labels, refuse_overlapping_ages
 from bayesdemog.tables.labels import age_label, parse_age
 from bayesdemog.tables.table import Table, as_text, describe_cell, first_rows, group_codes
 
@@ -242,17 +242,9 @@ def _hint(table: Table, columns: list[str]) -> str:
 
 
 def _check_ages(people: Table, keys: pd.DataFrame, followed: bool) -> None:
-    """Overlapping age groups would count people twice."""
-    lower, upper = people.ages()
-    peers = group_codes(keys.drop(columns="age"))
-    order = np.lexsort((upper, lower, peers))
-    this, before = order[1:], order[:-1]
-    differ = (lower[this] != lower[before]) | (upper[this] != upper[before])
-    overlap = (peers[this] == peers[before]) & differ & (lower[this] < upper[before])
-    if overlap.any():
-        one, other = this[np.argmax(overlap)], before[np.argmax(overlap)]
-        cause = f'age "{keys["age"][one]}" overlaps "{keys["age"][other]}"'
-        raise people.error(one, f"{cause} in row {people.frame.index[other]}.")
+    (lower, upper), others = people.ages(), keys.drop(columns="age")
+    refuse_overlapping_ages(people, others, lower, upper)
+    peers = group_codes(others)
     # One cohort, seen every five years, rightly has single ages five years apart.
     if not followed or len(set(zip(peers, lower, strict=True))) > peers.max() + 1:
         people.refuse_age_starts()

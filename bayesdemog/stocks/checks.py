@@ -7,12 +7,11 @@ import xarray as xr
 from scipy.special import chdtri
 
 from bayesdemog.errors import listing, plural
-from bayesdemog.kind import Finding, RatesOf, in_batches
+from bayesdemog.kind import Finding, RatesOf, in_batches, thinned
 from bayesdemog.spec import variable
 from bayesdemog.states import flows_of
 from bayesdemog.stocks.likelihood import Likelihood
 
-CHECKED_DRAWS = 200
 # A rate is not identified if, with this sd on every direction that the terms allow, the stocks
 # leave its log an sd above UNIDENTIFIED.
 VAGUE, UNIDENTIFIED = 10.0, 1.0
@@ -37,8 +36,7 @@ def each_draw(
 
 def fit(likelihood: Likelihood, name: str, posterior: xr.Dataset, rates: RatesOf) -> Finding:
     cohorts = likelihood.cohorts
-    step = max(1, posterior.sizes["chain"] * posterior.sizes["draw"] // CHECKED_DRAWS)
-    draws = each_draw(likelihood, name, posterior.isel(draw=slice(None, None, step)), rates)
+    draws = each_draw(likelihood, name, thinned(posterior), rates)
     deviance = np.mean([likelihood.pointwise(*draw)[1] for _, *draw in draws], axis=0)  # type: ignore[arg-type]
     tied = cohorts.shares_only or not (cohorts.leaks or cohorts.is_birth.any() or cohorts.cv.any())
     cells = len(deviance) * (cohorts.size - tied)

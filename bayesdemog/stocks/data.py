@@ -13,7 +13,7 @@ from bayesdemog.errors import InputError, choice, listing, number, plural, posit
 from bayesdemog.estimate import Estimate
 from bayesdemog.kind import DataKind, Finding, RatesOf, Series, Units, bind, over_draws
 from bayesdemog.rates.grid import Axes, Cells, Grid
-from bayesdemog.rates.known import known_rates, offsets_of
+from bayesdemog.rates.known import known_rates
 from bayesdemog.rates.rates import Rates
 from bayesdemog.rates.terms import Attraction, Offset
 from bayesdemog.spec import labels, variable
@@ -302,7 +302,7 @@ class Stocks(DataKind):
 
     def scenario(
         self,
-        rates: Any,
+        source: Any,
         attraction: Mapping[str, float | Sequence[float]] | None = None,
         *,
         to: float | Sequence[float] | None = None,
@@ -312,11 +312,12 @@ class Stocks(DataKind):
 
         Parameters
         ----------
-        rates
+        source
             A fit or a classical estimate from these stocks, or ``Rates`` whose offsets give every
             rate. Past the last age and time of the stocks, the last rates hold.
         attraction
             For each changed state, what its ``k`` is multiplied by: a number, or one for each step.
+            Its exits and births change too, as in ``bd.Scenario(vital=True)``.
         to
             The times to which the last stocks are projected. By default, each cohort is projected
             from its first stock over the table's own times.
@@ -337,42 +338,7 @@ class Stocks(DataKind):
         >>> data.scenario(rates, {"b": 2}, to=100)["count"].round().tolist()
         [500.0, 500.0, 200.0, 800.0]
         """
-        if not 0 < number("interval", interval) < 1:
-            raise InputError(f"interval must be between 0 and 1, not {interval!r}.")
-        model: Any = getattr(rates, "model", None)
-        if isinstance(rates, classical.StocksEstimate):
-            bound = self.validate(rates.cohorts.states)
-            if not bound._cohorts.labels.equals(rates.cohorts.labels):
-                raise InputError("the estimate comes from other stocks than these.")
-        elif isinstance(rates, Rates):
-            bound = self.validate(rates.states)
-            bound._standard(rates)
-            design = bind(offsets_of(rates), {"stocks": bound})
-            draws = design.draw_prior(np.random.default_rng(0), 1, 1)
-        elif hasattr(model, "_design"):
-            if model.composition or model.merged:
-                raise InputError("With `composition` or `merged`, use `bd.project` on the fit.")
-            bound, design, draws = (
-                self.validate(model.rates.states),
-                model._design,
-                rates._posterior,
-            )
-            fitted = [own._cohorts for own in model.data.values() if isinstance(own, Stocks)]
-            if not any(bound._cohorts.labels.equals(own.labels) for own in fitted):
-                raise InputError("the fit comes from other stocks than these.")
-            bound.cells(design.grid)
-        else:
-            raise InputError("scenario takes a fit, a classical estimate from stocks, or Rates.")
-        cohorts = bound._cohorts
-        course = scenario.course_of(cohorts, to)
-        given = cohorts, course, scenario.leg_factors(cohorts, course, attraction or {})
-        if isinstance(rates, classical.StocksEstimate):
-            matrices = scenario.from_estimate(*given, rates)
-        else:
-            matrices = scenario.from_terms(*given, bound._likelihood.node_labels, design, draws)
-        stocks = np.array([scenario.project(cohorts, course, own) for own in matrices])
-        stocks = stocks.reshape(1 if model is None else draws.sizes["chain"], -1, *stocks.shape[1:])
-        return scenario.tabulate(cohorts, course, stocks, None if model is None else interval)
+        return scenario.run(self, source, attraction or {}, to, interval)
 
     def __repr__(self) -> str:
         return f"Stocks({self.table.summary()})"

@@ -1,18 +1,20 @@
 """Projecting stocks with changed attractions."""
 
 from collections.abc import Iterator, Mapping, Sequence
-from typing import Any, NamedTuple
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 import xarray as xr
 
 from bayesdemog.ctmc.exponential import exponential
-from bayesdemog.errors import InputError, choice, number, plural, positive
+from bayesdemog.errors import InputError, choice, number, plural, positive, probability
 from bayesdemog.estimate import tidy_labels
-from bayesdemog.kind import in_batches
+from bayesdemog.kind import bind, in_batches
 from bayesdemog.rates.design import Design
+from bayesdemog.rates.known import offsets_of
 from bayesdemog.rates.lifelines import Lifelines, Passage
+from bayesdemog.rates.rates import Rates
 from bayesdemog.spec import as_list, text
 from bayesdemog.stocks.classical import StocksEstimate, multipliers
 from bayesdemog.stocks.cohorts import Cohorts
@@ -22,6 +24,9 @@ from bayesdemog.summary import summarise
 from bayesdemog.tables.groups import age_labels
 from bayesdemog.tables.table import first_rows, group_codes
 
+if TYPE_CHECKING:
+    from bayesdemog.stocks.data import Stocks
+
 
 class Course(NamedTuple):
     """The nodes of a projection. Each goes by the labels of ``source``, a node of the table."""
@@ -30,6 +35,43 @@ class Course(NamedTuple):
     times: np.ndarray
     parent: np.ndarray
     child: np.ndarray
+
+
+def run(
+    data: "Stocks", source: Any, attraction: Mapping[str, Any], to: Any, interval: float
+) -> pd.DataFrame:
+    """See :meth:`Stocks.scenario`."""
+    probability("interval", interval)
+    model: Any = getattr(source, "model", None)
+    if isinstance(source, StocksEstimate):
+        bound = data.validate(source.cohorts.states)
+        if not bound._cohorts.labels.equals(source.cohorts.labels):
+            raise InputError("the estimate comes from other stocks than these.")
+    elif isinstance(source, Rates):
+        bound = data.validate(source.states)
+        bound._standard(source)
+        design = bind(offsets_of(source), {"stocks": bound})
+        draws = design.draw_prior(np.random.default_rng(0), 1, 1)
+    elif hasattr(model, "_design"):
+        if model.composition or model.merged:
+            raise InputError("With `composition` or `merged`, use `bd.project` on the fit.")
+        bound, design, draws = data.validate(model.rates.states), model._design, source._posterior
+        fitted = [own._cohorts for own in model.data.values() if isinstance(own, type(data))]
+        if not any(bound._cohorts.labels.equals(own.labels) for own in fitted):
+            raise InputError("the fit comes from other stocks than these.")
+        bound.cells(design.grid)
+    else:
+        raise InputError("scenario takes a fit, a classical estimate from stocks, or Rates.")
+    cohorts = bound._cohorts
+    course = course_of(cohorts, to)
+    given = cohorts, course, leg_factors(cohorts, course, attraction)
+    if isinstance(source, StocksEstimate):
+        matrices = from_estimate(*given, source)
+    else:
+        matrices = from_terms(*given, bound._likelihood.node_labels, design, draws)
+    stocks = np.array([project(cohorts, course, own) for own in matrices])
+    stocks = stocks.reshape(1 if model is None else draws.sizes["chain"], -1, *stocks.shape[1:])
+    return tabulate(cohorts, course, stocks, None if model is None else interval)
 
 
 def course_of(cohorts: Cohorts, to: Sequence[float] | float | None) -> Course:

@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from bayesdemog.errors import InputError, choice, listing, plural, positive, whole
+from bayesdemog.errors import InputError, choice, flag, listing, plural, positive, whole
 from bayesdemog.spec import as_list, labels, text
 from bayesdemog.tables import axes, cells, select, totals
 from bayesdemog.tables.dates import ORDERS
@@ -137,7 +137,7 @@ def read_table(
         values=_mapping("values", values),
         where=_mapping("where", where),
         scale=None if scale is None else positive("scale", scale),
-        diagonal=bool(diagonal),
+        diagonal=flag("diagonal", diagonal),
         sum_over=labels("sum_over", sum_over),
     )
     return _read({"given": file}, options)["given"]
@@ -150,7 +150,16 @@ def read_tables(
     values: Values | None = None,
     named: Iterable[Any] = (),
 ) -> dict[str, Table]:
-    """Read a data entry's tables. ``named`` are the other columns that the entry asks for."""
+    """Read a data entry's tables, each under the name that messages should give it.
+
+    ``columns``, ``where`` and ``values`` are as for :func:`read_table`. ``named`` are the other
+    columns that the entry asks for.
+
+    Examples
+    --------
+    >>> read_tables({"deaths": pd.DataFrame({"count": [3, 4]})})["deaths"].summary()
+    'the deaths table: 2 rows'
+    """
     options = Options(
         columns=_mapping("columns", columns),
         values=_mapping("values", values),

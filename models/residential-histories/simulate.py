@@ -59,7 +59,7 @@ def stays(complete: pd.DataFrame, rng: np.random.Generator) -> bd.Durations:
     people = complete["person"].unique().repeat(4)
     events = pd.DataFrame({"person": people, "time": rng.uniform(1930, 1975, len(people)).round(1)})
     visits = bd.Histories(complete, complete=True).fragment(CENSUSES, events)
-    return visits.spells("first dwelling", through={"childhood home": ["moved on"]})
+    return visits.stays("first dwelling", through={"childhood home": ["moved on"]})
 
 
 if __name__ == "__main__":

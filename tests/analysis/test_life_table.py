@@ -48,7 +48,7 @@ def agrees(exact, top, bottom=None):
 
 def test_the_table_is_that_of_simulated_people(spells):
     life = bd.life_table(by_age(SCHEDULE))
-    years, stays = values(life.expectancy(), "age", "state"), values(life.mean_stay(), "state")
+    years, stays = values(life.expectancy(), "age", "state"), values(life.mean_stays(), "state")
     ever, alive = values(life.ever(), "state"), values(life.survivorship(), "age", "state")
     first_ages = values(life.mean_age(per="destination", first=True), "destination")
     at_30 = spells[spells["start"] == 30].set_index("person")["state"]

@@ -85,7 +85,7 @@ def test_a_trend_can_be_held_or_carried_on():
     rate, slope = bd.rate_draws(fit).draws.values[..., -1], fit.draws.posterior["trend"].values
     held = bd.project(fit, 1, steps=2).where(time=2005)
     assert_allclose(held.draws[..., 0], np.exp(-2 * rate))
-    carried = bd.project(bd.Scenario(fit, until=2005), 1, steps=2).where(time=2005)
+    carried = bd.project(bd.Scenario(fit, to=2005), 1, steps=2).where(time=2005)
     assert_allclose(carried.draws[..., 0], np.exp(-rate * np.exp(slope * [1, 2]).sum(axis=-1)))
 
 

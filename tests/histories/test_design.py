@@ -43,8 +43,8 @@ def test_the_markov_model_allows_for_returns_and_one_move_a_gap_does_not(complet
     visits = complete.fragment(CENSUSES)
     near(bd.classical(PLACES, visits).rates(), list(TRUTH.values()))
     with pytest.warns(bd.DataWarning, match="4,000 stays had begun before"):
-        visits.spells("home")
-    stays = visits.spells("home", from_first=True)
+        visits.stays("home")
+    stays = visits.stays("home", from_first=True)
     assert bd.classical(bd.States(exits="left"), stays, "mle").rates()["upper"][0] < 0.7 * 0.1
     curve = bd.classical(PLACES, visits, "npmle", state="home", from_first=True, resamples=0)
     at_14 = curve.table("survival").query("duration <= 14").iloc[-1]

@@ -163,7 +163,7 @@ def test_stays_are_cut_from_visits(options, expected):
     visits = bd.Histories(VISITS, exact="dead", sets={"alive": list("abc")})
     missed = pytest.warns(bd.DataWarning, match="between two visits is missed")
     with nullcontext() if "states" in options else missed:
-        stays = visits.spells("b", from_first=True, **options)
+        stays = visits.stays("b", from_first=True, **options)
     assert_allclose(stays.table.frame[BOUNDS], expected)
 
 

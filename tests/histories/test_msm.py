@@ -96,7 +96,7 @@ def test_an_effect_shared_by_destination():
     visits = HEART.assign(male=HEART["sex"] == "male")
     estimate = fit(visits, terms={"male": bd.Fixed(x="male", per="destination")})
     agrees(estimate, "shared effect")
-    slopes = estimate.table("effects").query("term == 'male'").set_index("destination")
+    slopes = estimate.table("effects").query("term == 'male'").set_index("applies_to")
     slopes = slopes.loc[[to for _, to in BOTH_WAYS.pairs]]
     slopes_agree(slopes["effect"], slopes["se"], "shared effect")
 

@@ -207,7 +207,7 @@ def proportional_hazards(
     optimum = Optimum(linear, point, summit.value, summit.converged, *padded)
     effects = mle.effect_tables(optimum, z, skip=BASELINE)
     tables = _joined(found, flow, rates.unit) | _common(spells, rates.unit, support, solution, "")
-    tables |= {name: own.drop(columns="move", errors="ignore") for name, own in effects.items()}
+    tables |= {name: own.drop(columns="applies_to") for name, own in effects.items()}
     if tables["effects"]["se"].isna().any():
         warn("The data give no interval for some effects. Is there a level in which no stay ends?")
     return Estimate("proportional-hazards", tables, summit.value)

@@ -10,7 +10,7 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from bayesdemog.errors import InputError, listing, plural, positive, warn, whole
+from bayesdemog.errors import InputError, flag, listing, plural, positive, warn, whole
 from bayesdemog.estimate import Estimate
 from bayesdemog.histories import mle
 from bayesdemog.histories.base import INSTANT, PersonKind
@@ -103,6 +103,7 @@ class Durations(PersonKind):
         values: Values | None = None,
         where: Mapping[str, Any] | None = None,
     ) -> None:
+        stayers, from_first = flag("stayers", stayers), flag("from_first", from_first)
         for key, value in (("through", through), ("reference", reference), ("at", at)):
             if not isinstance(value, Mapping | None):
                 raise InputError(f"{key} must be a mapping, not {value!r}.")
@@ -119,10 +120,10 @@ class Durations(PersonKind):
             weights = weights or table.weights
             names, ends = labels("state", state), labels("censor", censor)
             table = cut_stays(
-                table._all, table.sets or {}, names, bool(from_first), plain(through or {}), ends
+                table._all, table.sets or {}, names, from_first, plain(through or {}), ends
             )
         self.table = read_tables({"stays": table}, columns, where, values, [weights])["stays"]
-        self.stayers, self.reference, self.at = bool(stayers), plain(reference), plain(at)
+        self.stayers, self.reference, self.at = stayers, plain(reference), plain(at)
         self.durations, self.weights = _band_starts(durations), weights
         self._spells = read_spells(self.table, weights)
         self._people = self._spells.people
@@ -321,7 +322,7 @@ def on_histories(histories: Histories) -> dict[str, Callable[..., Estimate]]:
     ) -> Estimate:
         if state is None:
             raise InputError(f'Method "{method}" needs the `state` whose stays it describes.')
-        stays = histories.spells(state, rates.states, from_first=from_first, censor=censor)
+        stays = histories.stays(state, rates.states, from_first=from_first, censor=censor)
         stays._flow = Flow("move", "moves", text(state), "any")
         return stays.estimators()[method](rates, **options)
 

@@ -1,0 +1,106 @@
+"""The interface is frozen: names, signatures, flags, recipe keys and the columns of results."""
+
+import difflib
+import inspect
+import tomllib
+
+import numpy as np
+import pandas as pd
+import pytest
+
+import bayesdemog as bd
+from bayesdemog.recipe import Recipe
+from bayesdemog.spec import as_list, plain
+from bayesdemog.tables.table import Table
+from tests import interface
+
+EVERY_KEY = interface.FIXTURES / "recipe" / "every-key.toml"
+ADVICE = """The public interface differs from tests/interface.txt.
+An addition (+) is fine, as is a new argument with a default: describe it in docs/, and record it
+with `python -m tests.interface`. A removal (-), a new name or a new default breaks users' programs:
+put the old one back."""
+
+
+def test_the_interface_is_as_recorded():
+    recorded, found = interface.RECORD.read_text(encoding="utf-8"), interface.describe()
+    changes = difflib.ndiff(recorded.splitlines(), found.splitlines())
+    if changed := [line for line in changes if line[0] in "+-"]:
+        pytest.fail("\n".join([ADVICE, *changed]), pytrace=False)
+
+
+def test_every_public_function_has_an_example():
+    modules = bd, bd.ctmc, bd.examples, bd.kind, bd.plots
+    public = [getattr(module, name) for module in modules for name in module.__all__]
+    functions = [own for own in public if inspect.isfunction(own)]
+    assert functions and [own.__name__ for own in functions if ">>>" not in own.__doc__] == []
+
+
+def sections_of(top, parts):
+    """Each section of the recipe: its sort, its keys and values, and what was made from them."""
+    yield "top", top, None
+    yield "fit", top["fit"], None
+    yield "states", top["states"], parts.rates.states
+    yield "rates", top["rates"], parts.rates
+    yield from (("tables", own, None) for own in top["tables"].values())
+    for name, own in top["terms"].items():
+        yield f"term {own['kind']}", own, parts.rates.terms[name]
+    for name, own in top["data"].items():
+        yield f"data {own['kind']}", own, parts.data[name]
+        for key, source in own.get("sources", {}).items():
+            yield "source", source, parts.data[name].sources[key]
+
+
+def test_a_recipe_with_every_key_is_read():
+    top, parts = tomllib.loads(EVERY_KEY.read_text(encoding="utf-8")), Recipe(EVERY_KEY)
+    unused = interface.recipe_keys()
+    for sort, section, made in sections_of(top, parts):
+        unused[sort] -= set(section)
+        for key, given in section.items():
+            kept = getattr(made, key, None)
+            if not isinstance(kept, Table | dict | None):
+                assert as_list(plain(kept)) == as_list(given), (sort, key)
+    assert {sort: keys for sort, keys in unused.items() if keys} == {}
+    assert parts.settings == top["fit"]
+    assert parts.tables["wide"].frame[["origin", "destination", "count"]].values.tolist() == [
+        ["a", "b", 45.0],
+        ["b", "a", 20.0],
+    ]
+
+
+STAYS = pd.DataFrame({"lower": [1, 2], "upper": [3, 4]})
+COUNTS = pd.DataFrame({"time": [2020], "count": [5]})
+
+
+@pytest.mark.parametrize(
+    "make",
+    [
+        # A last-move table's `stayers` can be a known share, and that of stays cannot.
+        lambda: bd.Durations(STAYS, stayers=0.3),
+        lambda: bd.States(exits="dead", births="no"),
+        lambda: bd.Source(COUNTS, measures="population", mean="no"),
+        lambda: bd.Account(
+            {"census": bd.Source(COUNTS, measures="population")}, end=2021, population_prior=None
+        ).validate(bd.States(exits="dead")),
+        lambda: bd.read_table(COUNTS, diagonal="no"),
+        lambda: bd.Scenario(COUNTS, vital="known"),
+    ],
+)
+def test_a_switch_is_not_set_by_a_word_or_a_number(make):
+    with pytest.raises(bd.InputError, match="must be true or false"):
+        make()
+
+
+def test_a_switch_can_come_from_numpy():
+    assert bd.Durations(STAYS, stayers=np.True_).stayers is True
+
+
+def test_last_moves_name_their_weights_as_histories_do():
+    people = pd.DataFrame({"state": list("aabb"), "previous": list("abab"), "w": [90, 10, 20, 80]})
+    named, usual = (
+        bd.classical(bd.States(["a", "b"]), data).rates()
+        for data in (
+            bd.LastMove(people, window=5, weights="w"),
+            bd.LastMove(people.rename(columns={"w": "weight"}), window=5),
+        )
+    )
+    pd.testing.assert_frame_equal(named, usual)
