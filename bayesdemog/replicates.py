@@ -10,6 +10,11 @@ from bayesdemog.frames import stacked, summarised
 from bayesdemog.kind import Series
 
 
+def inside(table: pd.DataFrame) -> pd.Series:
+    """Whether each observed count is within its replicates' interval, rounding aside."""
+    return table["observed"].between(table["lower"] - 1e-6, table["upper"] + 1e-6)
+
+
 class Replicates:
     """Counts made anew from a fit's draws, as :meth:`Fit.replicate` returns them.
 
@@ -48,8 +53,7 @@ class Replicates:
 
     def __repr__(self) -> str:
         table = self.table()
-        inside = table["observed"].between(table["lower"] - 1e-6, table["upper"] + 1e-6)
-        groups = inside.groupby([table["data"], table["statistic"]], sort=False)
+        groups = inside(table).groupby([table["data"], table["statistic"]], sort=False)
         lines = [
             f'  "{name}" {statistic}: {own.sum():,} of {plural(len(own), "count")}'
             for (name, statistic), own in groups

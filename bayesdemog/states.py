@@ -8,6 +8,7 @@ from bayesdemog.limits import within
 from bayesdemog.spec import arguments, as_list, labels, plain, text
 
 RESERVED = ("population", "births", "moves", "moves_out", "moves_in")
+MOTHER = "mother_"  # starts the name of a column that describes a child's mother
 FORMATS = ("origin-destination", "pool", "net")
 
 

@@ -9,10 +9,11 @@ import pandas as pd
 from scipy import sparse
 
 from bayesdemog.account.network import INNER, Network, Series, selection
-from bayesdemog.account.shape import MOTHER, used_rows
+from bayesdemog.account.shape import used_rows
 from bayesdemog.account.source import CONTINUOUS, Source
 from bayesdemog.errors import InputError, choice, listing, suggest, warn
 from bayesdemog.spec import text
+from bayesdemog.states import MOTHER
 from bayesdemog.tables.labels import age_label, leading_number
 from bayesdemog.tables.table import Table, describe_cell
 

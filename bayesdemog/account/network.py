@@ -14,10 +14,10 @@ import numpy as np
 import pandas as pd
 from scipy import sparse
 
-from bayesdemog.account.shape import MOTHER, Shape
+from bayesdemog.account.shape import Shape
 from bayesdemog.errors import InputError, choice, suggest
 from bayesdemog.spec import text
-from bayesdemog.states import flows_of
+from bayesdemog.states import MOTHER, flows_of
 from bayesdemog.tables.filters import matches
 from bayesdemog.tables.labels import parse_age
 

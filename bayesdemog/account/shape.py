@@ -12,12 +12,11 @@ from bayesdemog.errors import InputError, choice, listing, suggest, warn
 from bayesdemog.limits import OLDEST_YEARS
 from bayesdemog.rates.grid import ROUNDING
 from bayesdemog.spec import text
-from bayesdemog.states import States, flows_of
+from bayesdemog.states import MOTHER, States, flows_of
 from bayesdemog.tables.filters import matches
 from bayesdemog.tables.labels import age_label, parse_age
 from bayesdemog.tables.table import Table
 
-MOTHER = "mother_"
 MOST_CELLS, MOST_PERIODS = 20_000_000, 1000
 SLACK = 1e-6  # of a period, within which a time or an age is on a break
 

@@ -6,9 +6,10 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
-from bayesdemog.analysis.schedule import MOTHER, Schedule, Surface
+from bayesdemog.analysis.schedule import Schedule, Surface
 from bayesdemog.errors import InputError
 from bayesdemog.spec import text
+from bayesdemog.states import MOTHER
 from bayesdemog.tables.filters import matches
 from bayesdemog.tables.labels import parse_age
 

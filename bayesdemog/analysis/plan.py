@@ -9,11 +9,11 @@ import numpy as np
 
 from bayesdemog.analysis.births import Fertility, bearing_ages, fertilities
 from bayesdemog.analysis.population import Population
-from bayesdemog.analysis.schedule import MOTHER, Schedule, Surface
+from bayesdemog.analysis.schedule import Schedule, Surface
 from bayesdemog.errors import InputError, listing
 from bayesdemog.rates.grid import ROUNDING
 from bayesdemog.spec import text
-from bayesdemog.states import Flow
+from bayesdemog.states import MOTHER, Flow
 
 OPEN_STEPS = 8  # in each period, for a population without ages that gains people
 

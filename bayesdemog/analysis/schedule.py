@@ -18,7 +18,6 @@ from bayesdemog.tables.labels import age_label, parse_age
 from bayesdemog.tables.table import as_text, describe_cell, group_codes
 
 BATCH = 2_000_000  # numbers in one array
-MOTHER = "mother_"
 
 
 @dataclass(frozen=True, eq=False)

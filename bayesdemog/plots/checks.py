@@ -12,15 +12,10 @@ from bayesdemog.fit import PRIOR_DRAWS, Fit
 from bayesdemog.plots import style
 from bayesdemog.plots.style import COLOURS, GREY, Drawn, Panels, Target, Where, styled
 from bayesdemog.plots.summaries import bounds, names, selected, split, varying
-from bayesdemog.replicates import Replicates
+from bayesdemog.replicates import Replicates, inside
 from bayesdemog.tables.table import as_text
 
 RANK_BINS = 20
-
-
-def inside(table: pd.DataFrame) -> pd.Series:
-    """Whether each observed count is within its replicates' interval, rounding aside."""
-    return table["observed"].between(table["lower"] - 1e-6, table["upper"] + 1e-6)
 
 
 @styled
@@ -159,7 +154,10 @@ def ranks(fit: Fit, *, most: int = 6, ax: Target = None) -> Drawn:
     Examples
     --------
     >>> import bayesdemog as bd
-    >>> ranks(bd.load("results/fit.nc"))  # doctest: +SKIP
+    >>> model = bd.read_recipe(bd.examples.folder() / "dutch-marriage")
+    >>> fit = model.fit(seed=1, draws=100, cores=1, progress=False)
+    >>> ranks(fit, most=1).get_xlabel()
+    'rank among all draws'
     """
     _sampled(fit)
     kept = [
@@ -205,7 +203,10 @@ def energy(fit: Fit, *, ax: Target = None) -> Drawn:
     Examples
     --------
     >>> import bayesdemog as bd
-    >>> energy(bd.load("results/fit.nc"))  # doctest: +SKIP
+    >>> model = bd.read_recipe(bd.examples.folder() / "dutch-marriage")
+    >>> fit = model.fit(seed=1, draws=100, cores=1, progress=False)
+    >>> energy(fit).get_xlabel()
+    'energy less its mean'
     """
     _sampled(fit)
     if "energy" not in fit._groups["sample_stats"]:

@@ -11,8 +11,9 @@ from bayesdemog import plots
 from bayesdemog.diagnosis import TOPICS, UNINFORMED, WEAK
 from bayesdemog.errors import DataWarning, InputError
 from bayesdemog.fit import Fit
-from bayesdemog.plots.checks import bfmi, inside
+from bayesdemog.plots.checks import bfmi
 from bayesdemog.plots.summaries import flow_names
+from bayesdemog.replicates import inside
 from bayesdemog.reporting.parts import Part, table
 from bayesdemog.reporting.results import attempt
 

@@ -139,7 +139,7 @@ def own_tables(fit: Fit) -> Iterator[tuple[bool, Part]]:
     """Each kind's own results, and whether each sets the model beside the data."""
     for name in fit.tables:
         frame, caption = fit.table(name), f'{name.capitalize()}, from fit.table("{name}").'
-        check = "observed" in frame or name in ("coverage", "residuals")
+        check = "observed" in frame or name == "coverage"
         if name == "survival" and len(split(frame, varying(frame, ["duration"]))) <= MOST_PANELS:
             yield check, attempt(caption, plots.survival, fit)
         elif name == "residuals":
