@@ -32,7 +32,7 @@ ONLY = {
         "summary",
     },
 }
-INTERNAL_HOOKS = {"any_format", "draw_size", "forecast", "observations", "usual_draws"}
+INTERNAL_HOOKS = {"any_format", "draw", "draw_size", "forecast", "observations", "usual_draws"}
 
 
 def call(function, skip=0):
@@ -57,7 +57,7 @@ def member_names(cls):
             }
     names = {name for name in names if not name.startswith("_")}
     if issubclass(cls, kind.DataKind):
-        names -= INTERNAL_HOOKS if cls is kind.DataKind else set(dir(kind.DataKind))
+        names -= INTERNAL_HOOKS | set(() if cls is kind.DataKind else dir(kind.DataKind))
     return sorted(names & ONLY.get(cls.__name__, names))
 
 

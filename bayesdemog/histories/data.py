@@ -12,7 +12,7 @@ from scipy import sparse
 
 from bayesdemog.errors import InputError, choice, listing, plural, positive, warn
 from bayesdemog.estimate import Estimate
-from bayesdemog.histories import checks, designs, identification, mle
+from bayesdemog.histories import checks, classical, designs, identification
 from bayesdemog.histories.base import INSTANT, PersonKind, effective_weights
 from bayesdemog.histories.likelihood import Likelihood
 from bayesdemog.histories.records import Records, make_records
@@ -21,9 +21,8 @@ from bayesdemog.histories.simulate import simulate_counts, simulate_visits
 from bayesdemog.histories.steps import make_steps, visit_axes
 from bayesdemog.histories.times import in_unit, to_calendar, unit_doubt, write_times
 from bayesdemog.histories.visits import Visits, read_counts, read_visits
-from bayesdemog.kind import Finding, RatesOf, Series, Units, bind, thinned
+from bayesdemog.kind import Finding, RatesOf, Series, Units, thinned
 from bayesdemog.rates.grid import Axes, Cells, Grid
-from bayesdemog.rates.rates import Rates
 from bayesdemog.spec import labels, plain, text
 from bayesdemog.states import States
 from bayesdemog.tables.read import TableLike, Values, read_tables
@@ -348,33 +347,10 @@ class Histories(PersonKind):
             found.append(Finding("fit", True, text))
         return found
 
-    def _mle(
-        self, rates: Rates, at: dict[str, float] | None = None, interval: float = 0.95
-    ) -> Estimate:
-        z, design = mle.quantile(interval), bind(rates, {mle.ENTRY: self})
-        own = self._likelihood
-        problem, optimum = mle.maximise(design, own, self._counts if self.weights else None)
-        best = problem.split(optimum.point)
-        ridge, (levels, shifts) = identification.Ridge(own, self._states), problem.levels(optimum)
-        flat = ridge.sentence(np.isnan(optimum.error(levels)))
-        if flat:
-            # At the end of a ridge, the curvature alone would give some members an interval.
-            optimum = optimum.unbounded(shifts[:, ridge.involved])
-        for doubt in filter(None, [*self._doubts(), flat]):
-            warn(doubt)
-        tables = {"rates": mle.rate_table(optimum, at, z), **mle.effect_tables(optimum, z)}
-        tables |= mle.share_tables(optimum, own.shares, z)
-        if not self._records.misclassified:
-            values = checks.hidden(own, checks.changes_seen(own), *best)
-            tables["hidden"] = pd.DataFrame({"quantity": checks.HIDDEN, "value": values})
-        if gaps := checks.by_gap(own, best[0], len(self._states.names)):
-            tables["gaps"] = gaps[0].assign(trend_z=gaps[1])
-        return Estimate("mle", tables, optimum.value)
-
     def estimators(self) -> Mapping[str, Callable[..., Estimate]]:
         from bayesdemog.histories.durations.data import on_histories
 
-        return {"mle": self._mle, **on_histories(self)}
+        return {"mle": partial(classical.maximum_likelihood, self), **on_histories(self)}
 
     def stays(self, state: str, states: States | None = None, **options: Any) -> "Durations":
         """The stays in one state, on the assumption of at most one move in each gap.

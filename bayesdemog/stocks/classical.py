@@ -26,9 +26,9 @@ MOST_SWEEPS = 20_000
 class StocksEstimate(Estimate):
     """Also keeps the rates of each leg, from which scenarios start."""
 
-    cohorts: Cohorts
-    by_leg: np.ndarray
-    projection: str
+    _cohorts: Cohorts
+    _by_leg: np.ndarray
+    _projection: str
 
 
 def multipliers(cohorts: Cohorts, log_k: np.ndarray) -> np.ndarray:
@@ -216,5 +216,5 @@ def _estimate(
         labels = tidy_labels(cohorts.leg_labels.iloc[leg])
         tables["attraction"] = pd.concat([states, labels], axis=1).assign(k=k.ravel())
     estimate = StocksEstimate(method, tables)
-    estimate.cohorts, estimate.by_leg, estimate.projection = cohorts, rates, projection
+    estimate._cohorts, estimate._by_leg, estimate._projection = cohorts, rates, projection
     return estimate

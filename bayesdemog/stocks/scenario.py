@@ -44,8 +44,8 @@ def run(
     probability("interval", interval)
     model: Any = getattr(source, "model", None)
     if isinstance(source, StocksEstimate):
-        bound = data.validate(source.cohorts.states)
-        if not bound._cohorts.labels.equals(source.cohorts.labels):
+        bound = data.validate(source._cohorts.states)
+        if not bound._cohorts.labels.equals(source._cohorts.labels):
             raise InputError("the estimate comes from other stocks than these.")
     elif isinstance(source, Rates):
         bound = data.validate(source.states)
@@ -151,14 +151,14 @@ def from_estimate(
             np.abs(cohorts.times[cohorts.parent[legs]] - course.times[node]),
         )
         nearest.append(legs[np.lexsort(apart)[0]])
-    rates = estimate.by_leg[nearest]
+    rates = estimate._by_leg[nearest]
     if np.isnan(rates).all(axis=1).any():
         raise InputError("the estimate has no rates for some of the stocks to be projected.")
     q = generators(
         np.nan_to_num(rates) * factors, cohorts.origin, cohorts.destination, cohorts.size + 1
     )
     lengths = course.times[course.child] - course.times[course.parent]
-    if estimate.projection == "exponential":
+    if estimate._projection == "exponential":
         yield exponential(q, lengths)[:, :-1]
         return
     half, eye = q * lengths[:, None, None] / 2, np.eye(cohorts.size + 1)
