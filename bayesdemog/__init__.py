@@ -7,7 +7,7 @@ from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
-    from bayesdemog import ctmc, plots
+    from bayesdemog import ctmc, examples, kind, plots
     from bayesdemog.account.data import Account
     from bayesdemog.account.source import Source
     from bayesdemog.account.step import AccountStep
@@ -28,6 +28,7 @@ if TYPE_CHECKING:
     from bayesdemog.analysis.quantity import Quantity
     from bayesdemog.analysis.scenario import Scenario
     from bayesdemog.blocks import add_data, basis
+    from bayesdemog.diagnosis import Diagnosis
     from bayesdemog.errors import DataWarning, InputError
     from bayesdemog.estimate import Estimate
     from bayesdemog.fit import Fit, load
@@ -54,6 +55,7 @@ _HOMES = {
     "Attraction": "rates.terms",
     "Calibration": "analysis.coverage",
     "DataWarning": "errors",
+    "Diagnosis": "diagnosis",
     "Durations": "histories.durations.data",
     "Estimate": "estimate",
     "Fit": "fit",
@@ -103,6 +105,7 @@ __all__ = [
     "Attraction",
     "Calibration",
     "DataWarning",
+    "Diagnosis",
     "Durations",
     "Estimate",
     "Fit",
@@ -132,8 +135,10 @@ __all__ = [
     "classical",
     "compare",
     "ctmc",
+    "examples",
     "fit_by",
     "hazard_ratios",
+    "kind",
     "life_table",
     "load",
     "long_run",
@@ -150,7 +155,7 @@ __all__ = [
 
 
 def __getattr__(name: str) -> Any:
-    if name in ("ctmc", "plots"):
+    if name in ("ctmc", "examples", "kind", "plots"):
         return import_module(f"bayesdemog.{name}")
     if name not in _HOMES:
         raise AttributeError(f"module 'bayesdemog' has no attribute {name!r}")

@@ -12,8 +12,8 @@ from scipy import sparse
 
 from bayesdemog.errors import InputError, choice, listing, plural, positive, warn
 from bayesdemog.estimate import Estimate
-from bayesdemog.histories import checks, identification, mle
-from bayesdemog.histories.base import INSTANT, PersonKind, effective_weights, thinned
+from bayesdemog.histories import checks, classical, designs, identification
+from bayesdemog.histories.base import INSTANT, PersonKind, effective_weights
 from bayesdemog.histories.likelihood import Likelihood
 from bayesdemog.histories.records import Records, make_records
 from bayesdemog.histories.replicate import Gaps
@@ -21,10 +21,9 @@ from bayesdemog.histories.simulate import simulate_counts, simulate_visits
 from bayesdemog.histories.steps import make_steps, visit_axes
 from bayesdemog.histories.times import in_unit, to_calendar, unit_doubt, write_times
 from bayesdemog.histories.visits import Visits, read_counts, read_visits
-from bayesdemog.kind import Finding, RatesOf, Series, Units, bind, one_draw
+from bayesdemog.kind import Finding, RatesOf, Series, Units, one_draw, thinned
 from bayesdemog.rates.grid import Axes, Cells, Grid
-from bayesdemog.rates.rates import Rates
-from bayesdemog.spec import as_list, labels, plain, text, variable
+from bayesdemog.spec import labels, plain, text, variable
 from bayesdemog.states import States
 from bayesdemog.tables.read import TableLike, Values, read_tables
 
@@ -116,9 +115,8 @@ class Histories(PersonKind):
         where: Mapping[str, Any] | None = None,
     ) -> None:
         role = "visits" if length is None else "transitions"
-        self.table = read_tables({role: table}, columns, where, values, (timing, certain, weights))[
-            role
-        ]
+        named = timing, certain, weights
+        self.table = read_tables({role: table}, columns, where, values, named)[role]
         if not isinstance(complete, bool):
             raise InputError("complete must be true or false. For a column, use `timing`.")
         if not isinstance(sets, Mapping | None):
@@ -365,35 +363,12 @@ class Histories(PersonKind):
             found.append(Finding("fit", True, text))
         return found
 
-    def _mle(
-        self, rates: Rates, at: dict[str, float] | None = None, interval: float = 0.95
-    ) -> Estimate:
-        z, design = mle.quantile(interval), bind(rates, {mle.ENTRY: self})
-        own = self._likelihood
-        problem, optimum = mle.maximise(design, own, self._counts if self.weights else None)
-        best = problem.split(optimum.point)
-        ridge, (levels, shifts) = identification.Ridge(own, self._states), problem.levels(optimum)
-        flat = ridge.sentence(np.isnan(optimum.error(levels)))
-        if flat:
-            # At the end of a ridge, the curvature alone would give some members an interval.
-            optimum = optimum.unbounded(shifts[:, ridge.involved])
-        for doubt in filter(None, [*self._doubts(), flat]):
-            warn(doubt)
-        tables = {"rates": mle.rate_table(optimum, at, z), **mle.effect_tables(optimum, z)}
-        tables |= mle.share_tables(optimum, own.shares, z)
-        if not self._records.misclassified:
-            values = checks.hidden(own, checks.changes_seen(own), *best)
-            tables["hidden"] = pd.DataFrame({"quantity": checks.HIDDEN, "value": values})
-        if gaps := checks.by_gap(own, best[0], len(self._states.names)):
-            tables["gaps"] = gaps[0].assign(trend_z=gaps[1])
-        return Estimate("mle", tables, optimum.value)
-
     def estimators(self) -> Mapping[str, Callable[..., Estimate]]:
         from bayesdemog.histories.durations.data import on_histories
 
-        return {"mle": self._mle, **on_histories(self)}
+        return {"mle": partial(classical.maximum_likelihood, self), **on_histories(self)}
 
-    def spells(self, state: str, states: States | None = None, **options: Any) -> "Durations":
+    def stays(self, state: str, states: States | None = None, **options: Any) -> "Durations":
         """The stays in one state, on the assumption of at most one move in each gap.
 
         Parameters
@@ -409,7 +384,7 @@ class Histories(PersonKind):
         --------
         >>> import pandas as pd
         >>> visits = pd.DataFrame({"person": 1, "time": [0, 5, 9], "state": ["a", "b", "c"]})
-        >>> Histories(visits).spells("b", through={"a": ["c"]}).table.frame.iloc[:, 1:]
+        >>> Histories(visits).stays("b", through={"a": ["c"]}).table.frame.iloc[:, 1:]
            start_lower  start_upper  end_lower  end_upper
         1          0.0          5.0        5.0        9.0
         """
@@ -443,19 +418,7 @@ class Histories(PersonKind):
         >>> Histories(moves, complete=True).fragment([4, 8]).table.frame["state"].tolist()
         ['a', 'a', 'a']
         """
-        visits = self._all
-        checks.require_complete(visits, "fragment")
-        person, time = np.empty(0, dtype=int), np.empty(0)
-        if dates := as_list(times):
-            table = read_tables({"times": pd.DataFrame({"time": dates})})["times"]
-            person = np.repeat(np.arange(len(visits.people)), len(dates))
-            time = np.tile(checks.read_dates(visits, table), len(visits.people))
-        if events is not None:
-            more = checks.read_events(visits, read_tables({"events": events})["events"])
-            person, time = np.append(person, more[0]), np.append(time, more[1])
-        if len(time) == 0:
-            raise InputError("fragment needs `times`, `events` or both.")
-        frame = checks.fragment(visits, person, time, first, self.exact)
+        frame = designs.fragment(self._all, times, events, first, self.exact)
         frame = frame.drop(columns=self.timing or [])
         return self.from_spec(self.to_spec() | {"table": frame, "complete": False, "timing": None})
 
@@ -483,9 +446,7 @@ class Histories(PersonKind):
         >>> float(Histories(moves, complete=True).dependence(births)["ratio"].round(3)[0])
         2.0
         """
-        checks.require_complete(self._all, "dependence")
-        table = read_tables({"events": events})["events"]
-        return checks.dependence(self._all, *checks.read_events(self._all, table))
+        return designs.dependence(self._all, events)
 
     def __repr__(self) -> str:
         return f"Histories({self.table.summary()})"
