@@ -9,14 +9,18 @@ from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
 
+import numpy as np
 import pandas as pd
 import xarray as xr
 
 import bayesdemog as bd
 from bayesdemog.analysis import calibration
 from bayesdemog.estimate import rate_labels
+from bayesdemog.kind import DataKind
 
 SETTINGS = {"chains": 1, "cores": 1, "draws": 600}
+Moves = dict[tuple[str, str], float]
+Maker = Callable[[pd.DataFrame, np.random.Generator], DataKind | tuple[DataKind, xr.Dataset]]
 
 
 @dataclass(frozen=True)
@@ -62,5 +66,37 @@ def true_rates(model: bd.Model, terms: xr.Dataset, **at: float) -> pd.DataFrame:
     return labels.assign(rate=design.rates(terms, frame, flow)[0, 0])
 
 
-def by_move(rates: pd.DataFrame) -> dict[tuple[str, str], float]:
+def by_move(rates: pd.DataFrame, **labels: str) -> Moves:
+    """The rates with these labels, in whichever of those columns the table has."""
+    for column in set(labels) & set(rates):
+        rates = rates[rates[column] == labels[column]]
     return {(row.origin, row.destination): row.rate for row in rates.itertuples()}
+
+
+def around(standard: Moves, sd: float) -> dict[str, Any]:
+    """Terms that give each move's log rate a normal prior round a standard."""
+    table = pd.DataFrame(list(standard), columns=["origin", "destination"])
+    known = bd.Offset(table.assign(rate=list(standard.values())))
+    return {"standard": known, "level": bd.Fixed(mean=0, sd=sd)}
+
+
+def independent(name: str, rates: bd.Rates, make: Maker, **options: Any) -> Design:
+    """A design with one entry, "data", which ``make(true rates, rng)`` simulates by itself.
+
+    ``make`` may return the truth of the entry's own unknowns too. The design's first table comes
+    from a rate of 0.1 everywhere, which the table of rates then holds with no other columns.
+    """
+
+    def model() -> bd.Model:
+        table = pd.DataFrame(rates.states.pairs, columns=["origin", "destination"])
+        return bd.Model(rates, {"data": pair(table.assign(rate=0.1), np.random.default_rng(0))[0]})
+
+    def pair(table: pd.DataFrame, rng: np.random.Generator) -> tuple[DataKind, xr.Dataset]:
+        made = make(table, rng)
+        return made if isinstance(made, tuple) else (made, xr.Dataset())
+
+    def simulator(model: bd.Model, terms: xr.Dataset, rng: np.random.Generator) -> Any:
+        entry, own = pair(true_rates(model, terms), rng)
+        return {"data": entry}, own
+
+    return Design(name, model, simulator, **options)

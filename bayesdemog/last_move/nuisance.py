@@ -5,11 +5,12 @@ from typing import Any
 import numpy as np
 import pandas as pd
 import xarray as xr
+from scipy.special import ndtr, ndtri
 
 from bayesdemog.errors import InputError, suggest
 from bayesdemog.kind import one_draw
 from bayesdemog.last_move.census import Census
-from bayesdemog.last_move.likelihood import Likelihood, Own
+from bayesdemog.last_move.likelihood import FASTEST, Likelihood, Own
 from bayesdemog.spec import RAW, variable
 from bayesdemog.tables.table import describe_cell, first_rows, group_codes
 
@@ -18,6 +19,8 @@ START_WEIGHT = 0.5
 # Priors on log scales: moves within a state in one window, and the excess variance.
 WITHIN_SD = 3.0
 EXCESS_SD = 2.5
+# The sampler starts from this many moves within a state where none was seen.
+UNSEEN = 0.3
 
 
 def stayer_classes(census: Census, by: tuple[str, ...]) -> tuple[pd.DataFrame, np.ndarray]:
@@ -50,9 +53,13 @@ class Nuisance:
         # Which of each group's start, arrivals and rates within states are free, and their logs
         # and precisions, roughly. The sampler sees them all in one vector, standardised.
         start, arriving, within, _ = likelihood.crude
-        self.free = np.stack([np.ones(start.shape, dtype=bool), arriving > 0, within > 0], axis=1)
+        # A table that records such moves at all could have had them in any group and state.
+        self.free = np.stack(
+            [np.full(start.shape, own.any()) for own in (start + 1, arriving, within)], axis=1
+        )
         weights = [start + START_WEIGHT, arriving + START_WEIGHT]
-        moves = within * likelihood.exposure + WITHIN_SD**-2
+        moves = np.maximum(within * likelihood.exposure, UNSEEN) + WITHIN_SD**-2
+        within = np.where(within > 0, within, UNSEEN / (likelihood.exposure + self.census.window))
         self.centre = np.log(np.stack([*weights, within], axis=1)[self.free])
         self.spread = np.stack([*weights, moves], axis=1)[self.free] ** -0.5
 
@@ -99,7 +106,9 @@ class Nuisance:
     def draw_prior(self, name: str, rng: np.random.Generator) -> xr.Dataset:
         """One draw of every parameter, named as in a posterior."""
         values = rng.gamma(START_WEIGHT, size=self.free.shape)
-        values[:, 2] = rng.lognormal(-np.log(self.census.window), WITHIN_SD, values[:, 2].shape)
+        # The likelihood rules out faster moves, whatever the data.
+        slow = rng.uniform(0, ndtr(np.log(FASTEST) / WITHIN_SD), values[:, 2].shape)
+        values[:, 2] = np.exp(WITHIN_SD * ndtri(slow)) / self.census.window
         found = self._labelled(name, (values * self.free)[None, None])
         if self.classes is not None:
             coords = {variable(name, "stayer_class"): _described(self.classes[0])}
