@@ -88,7 +88,8 @@ class Nuisance:
             labels, code = self.classes
             dim = variable(name, "stayer_class")
             pm.modelcontext(None).add_coord(dim, _described(labels))
-            stayers = pm.Uniform(variable(name, "stayers"), 0, 1, dims=dim)[code[:, None]]
+            # pm.Uniform is the same prior, but its graph would have to be compiled for each fit.
+            stayers = pm.Beta(variable(name, "stayers"), 1, 1, dims=dim)[code[:, None]]
         shares = np.array([[1, 0, 1 / census.window, 1], [-1, 1, 0, 0]])[..., None]
         excess: Any = np.zeros(1)
         if self.overdispersed:
