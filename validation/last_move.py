@@ -96,6 +96,7 @@ DESIGNS = [
             ages=[0, 15, np.inf],
         ),
         by_age,
+        settings={"tune": 200},
     ),
     independent("last-move-hard", bd.Rates(STATES, around(HARD, 0.7)), few, notes=hard_cases),
     Design("last-move-open", open_model),

@@ -46,14 +46,15 @@ def cohorts(
     return bd.Registration(*_tables(stocks, flows, "group"), length=1)
 
 
-def ageing(rates: pd.DataFrame, rng: np.random.Generator) -> bd.Registration:
+def ageing(size: int, rates: pd.DataFrame, rng: np.random.Generator) -> bd.Registration:
     """Cohorts whose rates change as each person passes a break of age, and whom others join."""
     moves, stocks, flows = [by_move(rates, age=age) for age in AGES], {}, Counter()
     for k, age in enumerate(AGES[:-1]):
-        stocks |= {(age, "well"): 400, (age, "ill"): 100}
-        flows.update({(age, *move): 0 for move in moves[k]} | {(age, "", "well"): 50})
-        entrants = [("well", time) for time in rng.uniform(0, 5, 50)]
-        for state, entry in [("well", 0)] * 400 + [("ill", 0)] * 100 + entrants:
+        well, ill, joining = size * 8 // 10, size // 10, size // 10
+        stocks |= {(age, "well"): well, (age, "ill"): ill}
+        flows.update({(age, *move): 0 for move in moves[k]} | {(age, "", "well"): joining})
+        entrants = [("well", time) for time in rng.uniform(0, 5, joining)]
+        for state, entry in [("well", 0)] * well + [("ill", 0)] * ill + entrants:
             birthday = max(rng.uniform(0, 5), entry)
             for own, start, end in ((moves[k], entry, birthday), (moves[k + 1], birthday, 5)):
                 spells = list(follow(rng, state, own, start, end))
@@ -131,6 +132,7 @@ DESIGNS = [
         bd.Rates(ILLNESS, around(HARD, 0.7)),
         partial(cohorts, [(1, 0), (2, 1), (12, 0)]),
         notes=hard_cases,
+        settings={"tune": 200},
     ),
     independent(
         "registration-ages",
@@ -140,7 +142,8 @@ DESIGNS = [
             | {"age": bd.Fixed(by="age", per="destination", sd=0.3)},
             ages=[60, 65, 70, 75, np.inf],
         ),
-        ageing,
+        partial(ageing, 500),
+        settings={"draws": 1000},
     ),
     Design("registration-exposure", exposure_model, notes=small_counts),
     replace(

@@ -1,15 +1,16 @@
 """Which rates a register asks for, and where on the grid its people spend their time."""
 
+from typing import Any
+
 import numpy as np
 import pandas as pd
 
 from bayesdemog.rates.grid import Axes, Cells, Grid, Span
-from bayesdemog.registration.classical import expected_exposure, linear_exposure, rates_from
+from bayesdemog.registration.classical import exact_exposure, linear_exposure, rates_from
+from bayesdemog.registration.drift import CUTS, MIDDLES, STEPS, Drift
 from bayesdemog.registration.register import Register
 from bayesdemog.tables.labels import cohort_label
 from bayesdemog.tables.table import Table
-
-STEPS = 20  # into which a period is cut, to follow a cohort as it ages
 
 
 def register_axes(register: Register) -> Axes:
@@ -22,13 +23,15 @@ def register_axes(register: Register) -> Axes:
     return Axes(breaks, oldest)
 
 
-def register_cells(register: Register, grid: Grid, people: Table, flows: Table) -> Cells:
-    """One rate for each group and modelled flow."""
+def register_cells(
+    register: Register, grid: Grid, people: Table, flows: Table
+) -> tuple[Cells, Drift | None]:
+    """One rate for each group and modelled flow, and those for a ``Drift`` if any is needed."""
     modelled, h = register.modelled, register.length
     group, column = np.indices((len(register.groups), len(modelled))).reshape(2, -1)
-    exposure = register.people
+    exposure, least = register.people, register.moves @ register.leaving * h / 8
     if register.followed:
-        exposure = np.maximum(linear_exposure(register), register.moves @ register.leaving * h / 8)
+        exposure = np.maximum(linear_exposure(register), least)
     at_risk = _by_flow(register, exposure, h).ravel()
     counts = register.counts[:, modelled].ravel()
     crude = np.log((counts + 0.5) / np.where(at_risk > 0, at_risk, 1.0))
@@ -46,28 +49,39 @@ def register_cells(register: Register, grid: Grid, people: Table, flows: Table) 
         spans["age"] = lower[group], upper[group]
     if "time" in register.groups:
         spans["time"] = register.times()[group], register.times()[group] + h
+    flow = modelled[column]
     if not (register.followed and set(spans) & set(grid.breaks)):
-        return grid.cells(frame, modelled[column], crude, information, spans)
+        return grid.cells(frame, flow, crude, information, spans), None
 
     # A cohort's rate is the mean over the ages and times that it passes, by person-years.
-    cuts, everyone = np.linspace(0, h, STEPS + 1), np.arange(len(register.groups))
-    rates = rates_from(register, register.moves, exposure)
-    lived = np.diff(expected_exposure(register, everyone, rates, cuts), axis=1).swapaxes(0, 1)
-    weight = np.stack([_by_flow(register, own, 1.0).ravel() for own in lived], axis=1)
-    weight = np.maximum(weight, 1e-9 * weight.sum(axis=1, keepdims=True) + 1e-100)
-    if "age" in spans:
-        middles = (cuts[1:] + cuts[:-1]) / 2
-        spans["age"] = tuple(np.add.outer(own, middles).ravel() for own in spans["age"])  # type: ignore[assignment]
-    if "time" in spans:
-        start = spans["time"][0]
-        spans["time"] = (
-            np.add.outer(start, cuts[:-1]).ravel(),
-            np.add.outer(start, cuts[1:]).ravel(),
-        )
-    slot = np.repeat(np.arange(len(group)), STEPS)
-    return grid.cells(
-        frame, modelled[column], crude, information, spans, slot, weight.ravel(), even=False
+    exact = np.maximum(exact_exposure(register), least)
+    drift = Drift(
+        register, rates_from(register, register.moves, np.where(exact >= 0, exact, exposure))
     )
+    weight = np.stack(
+        [_by_flow(register, own, 1.0).ravel() for own in drift.lived.swapaxes(0, 1)], axis=1
+    )
+
+    def means(rows: np.ndarray, weight: np.ndarray, information: np.ndarray) -> Cells:
+        moving: dict[str, Any] = {}
+        if "age" in spans:
+            moving["age"] = [np.add.outer(own[rows], MIDDLES * h).ravel() for own in spans["age"]]
+        if "time" in spans:
+            start = spans["time"][0][rows]
+            moving["time"] = [np.add.outer(start, k * h).ravel() for k in (CUTS[:-1], CUTS[1:])]
+        slot = np.repeat(np.arange(len(rows)), STEPS)
+        given = frame.iloc[rows], flow[rows], crude[rows], information, moving
+        return grid.cells(*given, slot, weight.ravel(), even=False)
+
+    cells = means(np.arange(len(group)), weight, information)
+    if len(cells.slot) == len(group):
+        return cells, None
+    moves = np.flatnonzero(column < len(register.origin))
+    weight, information = (
+        np.vstack([weight, weight[moves] * MIDDLES]),
+        np.append(information, 0 * moves),
+    )
+    return means(np.append(np.arange(len(group)), moves), weight, information), drift
 
 
 def _by_flow(register: Register, by_state: np.ndarray, for_arrivals: float) -> np.ndarray:

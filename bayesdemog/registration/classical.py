@@ -26,23 +26,27 @@ def rates_from(register: Register, moves: np.ndarray, exposure: np.ndarray) -> n
         return moves / np.where(moves > 0, exposure[..., register.origin], 1.0)
 
 
-def _generators(register: Register, rates: np.ndarray) -> np.ndarray:
+def generators(register: Register, rates: np.ndarray) -> np.ndarray:
     size = len(register.states.order)
     q = np.zeros((len(rates), size, size))
     q[:, register.origin, register.destination] = rates
     return q - np.eye(size) * q.sum(axis=-1, keepdims=True)
 
 
+def fed(register: Register, groups: np.ndarray, rates: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """The opening stocks and generators, with a last state that feeds in arrivals for ever."""
+    arrivals = register.arrivals[groups]
+    total = np.maximum(arrivals.sum(axis=1, keepdims=True), 1e-300)
+    q = np.pad(generators(register, rates), ((0, 0), (0, 1), (0, 1)))
+    q[:, -1, :-1] = arrivals / total / register.length
+    return np.hstack([register.people[groups], total]), q
+
+
 def expected_exposure(
     register: Register, groups: np.ndarray, rates: np.ndarray, until: np.ndarray
 ) -> np.ndarray:
     """Person-years up to each time, over (group, time, state). Arrivals come evenly."""
-    arrivals = register.arrivals[groups]
-    total = np.maximum(arrivals.sum(axis=1, keepdims=True), 1e-300)
-    # An extra state feeds the others and never drains.
-    q = np.pad(_generators(register, rates), ((0, 0), (0, 1), (0, 1)))
-    q[:, -1, :-1] = arrivals / total / register.length
-    start = np.hstack([register.people[groups], total])
+    start, q = fed(register, groups, rates)
     return np.einsum("gi,gtij->gtj", start, exponential(q[:, None], until, True))[..., :-1]
 
 
@@ -103,7 +107,7 @@ def estimate(register: Register, method: str, spec: Rates) -> Estimate:
     rates[failed] = np.nan
     unseen = (exposure == 0) & (out == 0) & register.leaving.any(axis=0)
 
-    q = _generators(register, rates)
+    q = generators(register, rates)
     if method == "linear":
         eye = np.eye(len(order))
         matrices = np.linalg.solve(eye - h * q / 2, eye + h * q / 2)

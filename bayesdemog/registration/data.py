@@ -12,10 +12,20 @@ from scipy.special import chdtri
 
 from bayesdemog.errors import InputError, listing, plural, positive
 from bayesdemog.estimate import Estimate
-from bayesdemog.kind import DataKind, Finding, RatesOf, Series, Units, in_batches, over_draws
+from bayesdemog.kind import (
+    DataKind,
+    Finding,
+    RatesOf,
+    Series,
+    Units,
+    in_batches,
+    over_draws,
+    some_draws,
+)
 from bayesdemog.rates.grid import Axes, Cells, Grid
 from bayesdemog.registration import classical
 from bayesdemog.registration.cells import register_axes, register_cells
+from bayesdemog.registration.drift import Drift
 from bayesdemog.registration.register import Register, arrange, observed
 from bayesdemog.spec import labels, variable
 from bayesdemog.states import States
@@ -24,6 +34,9 @@ from bayesdemog.tables.table import RESERVED, describe_cell
 
 if TYPE_CHECKING:
     from bayesdemog.registration.likelihood import Likelihood
+
+# A bias of this many standard errors takes a 95% interval's coverage down to 92%.
+STEEP = 0.5
 
 
 class Registration(DataKind):
@@ -62,6 +75,7 @@ class Registration(DataKind):
     kind = "registration"
     personal = False
     _register: Register  # set by `validate`
+    _drift: Drift | None = None  # set by `cells`
     _held: np.ndarray | None = None  # set by `fold`
 
     def __init__(
@@ -129,7 +143,15 @@ class Registration(DataKind):
         return register_axes(self._register)
 
     def cells(self, grid: Grid) -> Cells:
-        return register_cells(self._register, grid, self._people, self._flows)
+        cells, self._drift = register_cells(self._register, grid, self._people, self._flows)
+        return cells
+
+    def _constant(self, slots: Any, xp: Any = np) -> Any:
+        """The rates over (..., group, modelled flow)."""
+        if self._drift is not None:
+            return self._drift.constant(slots, xp)
+        lead = [slots.shape[k] for k in range(slots.ndim - 1)]
+        return slots.reshape((*lead, len(self._register.groups), len(self._register.modelled)))
 
     def build(self, name: str, rates: Any) -> dict[str, np.ndarray]:
         import pymc as pm
@@ -138,7 +160,7 @@ class Registration(DataKind):
         from bayesdemog.registration.ops import LogG
 
         own = self._likelihood
-        parts = own.parts(rates.reshape(own.counts.shape), pt, lambda *given: LogG()(*given)[0])
+        parts = own.parts(self._constant(rates, pt), pt, lambda *given: LogG()(*given)[0])
         kept = np.ones(len(own.constant)) if self._held is None else 1 - self._held
         total = sum((values * kept[groups]).sum() for groups, values in parts) + own.constant @ kept
         pm.Potential(variable(name, "likelihood"), total)
@@ -147,7 +169,7 @@ class Registration(DataKind):
     def log_likelihood(self, name: str, posterior: xr.Dataset, rates: RatesOf) -> xr.Dataset:
         own, parts = self._likelihood, []
         for batch in in_batches(posterior, own.counts.size * own.out.shape[1]):
-            values = own.pointwise(rates(batch).reshape(-1, *own.counts.shape))
+            values = own.pointwise(self._constant(rates(batch)).reshape(-1, *own.counts.shape))
             parts.append(values.reshape(batch.sizes["chain"], batch.sizes["draw"], -1))
         dim = variable(name, "group")
         groups = [describe_cell(row) for _, row in self._register.groups.iterrows()]
@@ -156,7 +178,7 @@ class Registration(DataKind):
     def simulate(self, rates: np.ndarray, rng: np.random.Generator) -> Self:
         from bayesdemog.registration.simulate import simulate_tables
 
-        register = self._register
+        register, rates = self._register, self._constant(rates)
         people, flows = simulate_tables(register, self._people, self._flows, rates, rng)
         role = "stocks" if register.followed else "exposure"
         by = [name for name in register.groups if name not in RESERVED]
@@ -167,7 +189,7 @@ class Registration(DataKind):
     ) -> Series:
         from bayesdemog.registration.simulate import simulate_counts
 
-        register, values = self._register, rates(draws)
+        register, values = self._register, self._constant(rates(draws))
         group, flow = (own.ravel() for own in np.indices(register.counts.shape))
         group, flow = (own[np.isin(flow, register.modelled)] for own in (group, flow))
         sides = np.array([(own.origin or own.component, own.destination) for own in register.flows])
@@ -194,6 +216,33 @@ class Registration(DataKind):
     def findings(
         self, name: str, groups: Mapping[str, xr.Dataset], rates: RatesOf
     ) -> list[Finding]:
+        return [self._dispersion(name, groups), *self._steepness(name, groups["posterior"], rates)]
+
+    def _steepness(self, name: str, posterior: xr.Dataset, rates: RatesOf) -> list[Finding]:
+        if self._drift is None:
+            return []
+        register = self._register
+        expected, error = self._drift.errors(np.median(rates(some_draws(posterior, 200)), (0, 1)))
+        # Cohorts that share a term add up their errors.
+        each, pooled = (
+            np.abs(a) / np.sqrt(b + 1)
+            for a, b in ((error, expected), (error.sum(axis=0), expected.sum(axis=0)))
+        )
+        z = np.maximum(each.max(axis=0), pooled)
+        if not z.max() > STEEP:
+            return []
+        move = z.argmax()
+        group = each[:, move].argmax()
+        text = (
+            f'The rates change too fast within a period of "{name}" for so many people. The '
+            f"likelihood misplaces {register.flows[move].label}{register.within(group)} by about "
+            f"{abs(error[group, move]) / expected[group, move]:.1%}, and that move by up to "
+            f"{z[move]:.1f} standard errors. Give `exposure` or shorter periods, or let the "
+            "terms vary by `cohort` in place of age and time."
+        )
+        return [Finding("fit", False, text)]
+
+    def _dispersion(self, name: str, groups: Mapping[str, xr.Dataset]) -> Finding:
         own = self._likelihood
         deviance = 2 * (
             own.saturated - groups["log_likelihood"][name].mean(("chain", "draw")).values
@@ -203,13 +252,13 @@ class Registration(DataKind):
         summary = f"deviance {deviance.sum():,.1f} on {plural(cells, 'count')}"
         # A Poisson count's expected deviance is at most 1.16.
         if cells == 0 or deviance.sum() <= chdtri(1.16 * cells, 0.001):
-            return [Finding("fit", True, f'The rates fit "{name}" ({summary}).')]
+            return Finding("fit", True, f'The rates fit "{name}" ({summary}).')
         text = (
             f'The counts in "{name}" vary more than the terms allow ({summary}), most of all'
             f"{self._register.within(int(deviance.argmax())) or ' between moves'}. The intervals "
             "are too narrow. Add terms, or a Pooled term by every classification."
         )
-        return [Finding("fit", False, text)]
+        return Finding("fit", False, text)
 
     def estimators(self) -> Mapping[str, Callable[..., Estimate]]:
         return {
