@@ -25,7 +25,7 @@ STATES = bd.States(
     exits=EXITS, births=True, mothers={"sex": "female", "age": "15-29"}, arrivals=["arrived"]
 )
 COVERAGE_SD = 0.1
-SETTINGS = {"draws": 400, "tune": 40, "thin": 1}
+SETTINGS = {"draws": 300, "tune": 40, "thin": 1}
 Sources = Callable[[dict[str, pd.DataFrame], float, np.random.Generator], dict[str, bd.Source]]
 
 

@@ -20,6 +20,8 @@ def check(plan: Plan, moves: tuple[str, ...]) -> None:
     _check_cohorts(plan)
     plan.first_account  # noqa: B018 (finding one proves that the exact sources agree)
     _check_components(plan)
+    if plan.network.shape.paper_exposure:
+        _check_small_cells(plan)
     _check_pace(plan)
     if problem := out_of_reach(plan, moves):
         warn(problem)
@@ -89,9 +91,6 @@ def _check_cohorts(plan: Plan) -> None:
 
 def _check_components(plan: Plan) -> None:
     network, system, cells = plan.network, plan.system, plan.rough.cells
-    observed = np.zeros(network.size, dtype=bool)
-    for seen in system.observed:
-        observed[seen.measurement.matrix.indices] = True
     names = {own.measurement.source.measures for own in system.observed}
     if network.shape.states.format == "pool" and "moves" not in names:
         raise InputError('format "pool" needs a source that measures the moves.')
@@ -99,33 +98,29 @@ def _check_components(plan: Plan) -> None:
         newborn = cells[network.sides[1][:, 0, 0]]
         if newborn.sum() >= 1 and newborn.sum() > 0.5 * cells[network.sides[0][:, 0, 1]].sum():
             warn("The states have no births, so the youngest are taken to arrive by other flows.")
+
+
+def _check_small_cells(plan: Plan) -> None:
+    network, system, cells = plan.network, plan.system, plan.rough.cells
+    observed = np.zeros(network.size, dtype=bool)
+    for seen in system.observed:
+        observed[seen.measurement.matrix.indices] = True
     starts, ends = (cells[side.clip(0)] * (side >= 0) for side in network.sides)
     people = np.append(0, np.maximum(starts, ends).ravel())
-    for own in system.components:
-        if (
-            own.series.role in ("move", "exit", "out")
-            and not network.flows[own.series.flows[0]].counted
-        ):
-            size = people[network.home[own.edges]]
-            small = ~observed[own.edges] & (size < SMALL_CELL)
-            if small.any():
-                cell = own.series.frame().iloc[own.edges[small.argmax()] - own.series.first]
-                warn(
-                    f'No source counts "{own.series.name}" in {plural(small.sum(), "cell")} of '
-                    f"under {SMALL_CELL} people, such as ({describe_cell(cell)}). There the "
-                    "Poisson model makes the counts too low: by about 6% among 5 people."
-                )
+    for own in system.leaving:
+        small = ~observed[own.edges] & (people[network.home[own.edges]] < SMALL_CELL)
+        if small.any():
+            cell = own.series.frame().iloc[own.edges[small.argmax()] - own.series.first]
+            warn(
+                f'No source counts "{own.series.name}" in {plural(small.sum(), "cell")} of under '
+                f"{SMALL_CELL} people, such as ({describe_cell(cell)}). There the paper's model "
+                "makes the counts too low, by 10% among 5 people. Leave `exposure_rule` out."
+            )
 
 
 def _check_pace(plan: Plan) -> None:
     """Exposure is a straight line between two counts, which is too high if people leave fast."""
-    network, cells = plan.network, plan.rough.cells
-    leaving = [
-        own
-        for own in plan.system.components
-        if own.series.role in ("move", "exit", "out")
-        and not network.flows[own.series.flows[0]].counted
-    ]
+    network, cells, leaving = plan.network, plan.rough.cells, plan.system.leaving
     gone, net = np.zeros((2, network.node_count))
     for own in leaving:
         np.add.at(gone, network.home[own.edges], cells[own.edges])

@@ -8,6 +8,10 @@ A factor reads one cell ``x`` and at most one other, and has two parameters that
     SHARE       some births   all their mothers' their probability
     TOTAL       all those mothers' births
 
+A COUNT of people who leave has, first in ``given``, the exposure that each takes away. The ways
+to choose x of N people go as (N − (x − 1)/2)ˣ, where exposure alone would give (N − x/2)ˣ. Without
+that half person, the counts in small cells would run low. It does not involve the rates.
+
 For the other kinds, ``x`` is a source's true count, ``a`` its coverage, and ``given`` holds the
 observed count, sd, cv and degrees of freedom. A negative binomial's cv² is ``b``.
 """
@@ -155,6 +159,8 @@ def log_factor(
     if kind == COUNT:
         exposure = max(other, LEAST_EXPOSURE)
         value, by_mean, by_b = _negative_binomial(x, a * exposure, b)
+        if x * given[f, 0] > 0:
+            value += x * math.log1p(given[f, 0] / exposure)
         return value, by_mean * exposure, by_b
     if kind == NET:
         return _integer_normal(x, a, b)

@@ -1,16 +1,12 @@
 """The account as PyMC variables: its counts, the parameters of its factors, and its density."""
 
-from collections.abc import Callable
-from typing import Any, ClassVar
+from typing import Any
 
 import numpy as np
 import pymc as pm
 import pytensor
 import pytensor.tensor as pt
 from numba import njit
-from pytensor.gradient import DisconnectedType, grad_not_implemented
-from pytensor.graph.basic import Apply
-from pytensor.graph.op import Op
 
 from bayesdemog import compat
 from bayesdemog.account import factors
@@ -18,49 +14,22 @@ from bayesdemog.account.factors import Density, log_density
 from bayesdemog.account.plan import DISPERSION, DISPERSION_LOG_SD, LEAST_CV2, Plan
 from bayesdemog.account.results import counts_name, series_coords
 from bayesdemog.account.system import LIMIT, Component, Observed
+from bayesdemog.ctmc.gradient_op import ValueAndGradient
 from bayesdemog.spec import variable
 from bayesdemog.tape.native import Native, matrix, vector, write
 
 Parameters = tuple[slice, Any, Any]  # some factors, and their a and b
 
 
-@compat.differentiable
-class LogDensity(Op):
+def _run(counts: Any, a: Any, b: Any, *arrays: Any) -> Any:
+    value, by_a, by_b = log_density(Density(*arrays), counts.copy(), a.copy(), b.copy())
+    return np.array(value), by_a, by_b
+
+
+class LogDensity(ValueAndGradient):
     """(counts, a, b, the arrays of a Density) → the log density, and its gradients in a and b."""
 
-    __props__ = ()
-    native: ClassVar[Native]
-
-    def make_node(self, *inputs: Any) -> Apply:
-        return Apply(self, list(inputs), [pt.dscalar(), pt.dvector(), pt.dvector()])
-
-    def perform(self, node: Apply, inputs: list[np.ndarray], outputs: list[list[Any]]) -> None:
-        found = log_density(Density(*inputs[3:]), *(array.copy() for array in inputs[:3]))
-        for output, value in zip(outputs, found, strict=True):
-            output[0] = np.asarray(value)
-
-    def connection_pattern(self, node: Apply) -> list[list[bool]]:
-        return [[place in (1, 2)] * 3 for place in range(len(node.inputs))]
-
-    def pullback(self, inputs: list[Any], outputs: list[Any], cotangents: list[Any]) -> list[Any]:
-        found = [DisconnectedType()() for _ in inputs]
-        first_order = all(isinstance(own.type, DisconnectedType) for own in cotangents[1:])
-        for k in (1, 2):
-            found[k] = (
-                cotangents[0] * outputs[k]
-                if first_order
-                else grad_not_implemented(self, k, inputs[k])
-            )
-        return found
-
-
-def _compiled(op: LogDensity) -> Callable[..., Any]:
-    @njit
-    def run(counts: Any, a: Any, b: Any, *arrays: Any) -> Any:
-        value, by_a, by_b = log_density(Density(*arrays), counts.copy(), a.copy(), b.copy())
-        return np.array(value), by_a, by_b
-
-    return run
+    parameters, value_ndim, run = (1, 2), 0, _run
 
 
 def _native(table: Any, found: Any) -> int:
@@ -86,7 +55,7 @@ def _native(table: Any, found: Any) -> int:
 
 
 _SOURCES = [__file__, factors.__file__]
-compat.register_numba(LogDensity, _compiled, _SOURCES)
+compat.register_numba(LogDensity, lambda op: njit(_run), _SOURCES)
 LogDensity.native = Native(_native, "axx" + "a" * len(Density._fields), _SOURCES)
 
 

@@ -46,6 +46,10 @@ class Observed(NamedTuple):
     factors: slice
 
 
+def _leaves(network: Network, series: Series) -> bool:
+    return series.role in ("move", "exit", "out") and not network.flows[series.flows[0]].counted
+
+
 class System:
     """The factors and bounds of an account. ``matrix`` gives every cell but the constant."""
 
@@ -59,6 +63,8 @@ class System:
         self.exposures = self._cells(network.exposure)
         self.components = [self._component(series) for series in network.components]
         self.components = [own for own in self.components if len(own.edges)]
+        # Those that take people from a cell, at a rate.
+        self.leaving = [own for own in self.components if _leaves(network, own.series)]
         self.stocks = network.series["population"].edges
         self.stocks = self.stocks[~network.void[self.stocks]]
         self.population = self._add(factors.COUNT, self.stocks[: None if population_prior else 0])
@@ -120,7 +126,11 @@ class System:
         scale = h / (2 if "triangle" in series.axes else 1) if counted else h / 6
         exposure = np.where(counted, self.one, self.exposures[network.home[edges] - 1])
         if series.role != "birth" or counted:
-            own = self._add(factors.NET if series.role == "net" else factors.COUNT, edges, exposure)
+            kind, given = factors.NET if series.role == "net" else factors.COUNT, np.zeros((1, 1))
+            if _leaves(network, series) and not network.shape.paper_exposure and len(edges):
+                home = network.home[edges]
+                given = network.exposure[home - 1, network.onward[home]][:, None]
+            own = self._add(kind, edges, exposure, given)
             return Component(series, edges, slots, own, exposure, scale, None, slice(0, 0))
         # One gamma rate serves a group of mothers, so the sex ratio varies only by chance.
         group, mothers = network.mothers()

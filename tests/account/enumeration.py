@@ -132,9 +132,15 @@ class Reference:
         usually = name not in (*states.arrivals, "moves_in")
         if not (states.exposure or {}).get(name, usually):
             return negative_binomial(k, rate * span)
-        return negative_binomial(
-            k, rate * np.maximum(self.exposure(*self.node(labels)), self.h / 12)
-        )
+        node = self.node(labels)
+        exposure = np.maximum(self.exposure(*node), self.h / 12)
+        value = negative_binomial(k, rate * exposure)
+        if not usually or self.case.options.get("exposure_rule") == "paper":
+            return value
+        _, a, triangle, _ = node
+        whole = triangle is None or (triangle == "upper" and a == len(self.ages) - 1)
+        lost = self.h * (1 / 2 if whole else 1 / 6 if triangle == "upper" else 1 / 3)
+        return value + k * np.log1p(lost / exposure)
 
     def births(self, mother, keys):
         """One negative binomial for the mothers, shared evenly among their children's cells."""

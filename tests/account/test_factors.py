@@ -1,13 +1,15 @@
 """Each factor's formula and gradient, and the truncated draws."""
 
 import numpy as np
+import pandas as pd
 import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 from numba import njit
 from scipy import stats
-from scipy.special import gammaln, logsumexp
+from scipy.special import gammaln, logsumexp, softmax
 
+import bayesdemog as bd
 from bayesdemog.account import factors
 from bayesdemog.account.truncated import draw
 from tests.account.cases import CASES, prepared
@@ -40,6 +42,27 @@ def test_the_register_mixture_is_the_full_convolution(y, n, p):
 def test_the_integer_normal_sums_to_one(mean, sd):
     logs = [factors._integer_normal(k, mean, sd)[0] for k in np.arange(-100.0, 101)]
     assert logsumexp(logs) == pytest.approx(0, abs=1e-10)
+
+
+def expected_deaths(people, rate, **options):
+    """Among a known number of people, by summing the account's density over every count."""
+    table = pd.DataFrame({"time": [0], "count": [people]})
+    account = bd.Account({"census": bd.Source(table, measures="population")}, end=1, **options)
+    density = account.validate(bd.States(exits="dead"))._plan.system.density
+    deaths, given = np.arange(people + 1), (np.array([rate / 6]), np.zeros(1))
+    accounts = np.column_stack([0 * deaths + people, people - deaths, deaths]).astype(np.int32)
+    return deaths @ softmax([factors.log_density(density, own, *given)[0] for own in accounts])
+
+
+@pytest.mark.parametrize("people", [1, 2, 5, 14, 100])
+@pytest.mark.parametrize(("rate", "stated"), [(0.05, 0.01), (0.3, 0.025), (1, 0.07)])
+def test_unseen_deaths_are_as_near_the_binomial_mean_as_the_manual_says(people, rate, stated):
+    assert expected_deaths(people, rate) == pytest.approx(-people * np.expm1(-rate), rel=stated)
+
+
+def test_the_papers_model_runs_low_among_five_people():
+    found = expected_deaths(5, 0.05, exposure_rule="paper") / (-5 * np.expm1(-0.05))
+    assert found == pytest.approx(0.9, abs=0.005)
 
 
 @pytest.mark.parametrize("name", CASES)

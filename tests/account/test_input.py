@@ -110,7 +110,9 @@ def test_doubtful_input_gets_a_warning():
     with pytest.warns(bd.DataWarning, match="cannot reach every account"):
         build(states=bd.States(exits="dead", births=True, net="moved"), moves="paper")
     with pytest.warns(bd.DataWarning, match='No source counts "dead" in .* under 20 people'):
-        build(PEOPLE.assign(count=5)[:3], DEATHS[2:].assign(count=1), end=2001)
+        build(
+            PEOPLE.assign(count=5)[:3], DEATHS[2:].assign(count=1), end=2001, exposure_rule="paper"
+        )
     with pytest.warns(bd.DataWarning, match="5 apart, but each row is read as one period"):
         build(PEOPLE[:3], pd.DataFrame({"time": [2000, 2005], "count": [9, 9]}), end=2010)
 

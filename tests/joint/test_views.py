@@ -84,8 +84,7 @@ def town(length=5, **labels):
 
 def test_a_triangle_averages_over_its_own_ages():
     table = pd.DataFrame({"age": [*range(5), "5+"], "rate": [1, 2, 3, 4, 5, 9]})
-    with pytest.warns(bd.DataWarning, match="No source counts"):
-        model = bd.Model(known(table), {"town": town(age=["0-4", "5+"])})
+    model = bd.Model(known(table), {"town": town(age=["0-4", "5+"])})
     # Each year of age has 9, 7, 5, 3 and 1 twenty-fifths of the lower triangle.
     lower = np.arange(1, 6) @ np.array([9, 7, 5, 3, 1]) / 25
     assert sorted(seen(model, "town")) == pytest.approx([lower, 6 - lower, 9, 9], rel=0.005)
