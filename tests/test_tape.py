@@ -18,6 +18,7 @@ from bayesdemog.rates.bases import Reflection
 from bayesdemog.tape.conditional import Conditional, first_point, varying_sum
 from bayesdemog.tape.tape import Run
 from tests.support import ROOT
+from validation.design import designs
 
 WIDE = np.random.default_rng(0).normal(size=(18, 5))
 GRAPHS = {
@@ -64,6 +65,10 @@ def emptied():
     return model
 
 
+def stayers():
+    return designs()["last-move"].model()
+
+
 def stays():
     table = pd.DataFrame({"end_lower": [1.0, 2, 0.5, 4], "end_upper": [2, 2, 3, np.inf]})
     return bd.Model(bd.Rates(bd.States(exits=["left"])), {"d": bd.Durations(table)})
@@ -71,7 +76,15 @@ def stays():
 
 @pytest.mark.parametrize(
     "source",
-    ["heart-transplant", "dutch-marriage", "brazil-migration", "us-marriage", emptied, stays],
+    [
+        "heart-transplant",
+        "dutch-marriage",
+        "brazil-migration",
+        "us-marriage",
+        emptied,
+        stays,
+        stayers,
+    ],
 )
 def test_each_kind_runs_on_a_tape_and_matches_pymc(source):
     model = source() if callable(source) else bd.read_recipe(ROOT / "models" / source)

@@ -18,7 +18,7 @@ from bayesdemog.rates.rates import Rates
 from bayesdemog.rates.terms import Attraction, Offset
 from bayesdemog.spec import labels, variable
 from bayesdemog.states import States, flows_of
-from bayesdemog.stocks import checks, classical, feasible, scenario
+from bayesdemog.stocks import checks, classical, feasible, normality, scenario
 from bayesdemog.stocks.arrange import arrange
 from bayesdemog.stocks.cohorts import Cohorts
 from bayesdemog.stocks.likelihood import START_WEIGHT, Likelihood
@@ -278,7 +278,11 @@ class Stocks(DataKind):
     ) -> list[Finding]:
         given = self._likelihood, name, groups["posterior"], rates
         alone = len(groups["log_likelihood"]) == 1
-        return [checks.identification(*given, alone), checks.fit(*given)]
+        return [
+            checks.identification(*given, alone),
+            checks.fit(*given),
+            *normality.findings(*given),
+        ]
 
     def estimators(self) -> Mapping[str, Callable[..., Estimate]]:
         return {

@@ -137,6 +137,14 @@ class Likelihood:
         own.used = 1.0 - np.isin(np.arange(len(self.used)), nodes)
         return own
 
+    def recounted(self, counts: np.ndarray) -> "Likelihood":
+        """The same, with other counts. It suits only the normal form."""
+        own = copy.copy(self)
+        vars(own).pop("data", None)
+        own.counts, own.totals = counts, counts.sum(axis=1)
+        own.error = (self.cohorts.cv * counts) ** 2 + FLOOR
+        return own
+
     def theta(self, rates: Any, start: Any, xp: Any = np) -> Any:
         """The kernel's parameters, in NumPy or PyTensor (``xp``). ``start`` is for the roots."""
         if start is None:

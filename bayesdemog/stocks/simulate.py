@@ -12,6 +12,7 @@ from bayesdemog.tables.table import Table
 # Births and moves take turns this often in each stretch of constant rates.
 TURNS = 200
 MOST_PEOPLE = 1e15
+MOST_SAMPLED = 10**9 - 1  # NumPy's limit for drawing without replacement
 
 
 def simulate_counts(
@@ -61,7 +62,9 @@ def _same_people(
             else:
                 counts[node] += _move(people, a[leg], rng)
         total = counts[node].sum()
-        if cohorts.total_given and total > wanted:
+        if cohorts.total_given and total > max(wanted, MOST_SAMPLED):
+            counts[node] = rng.binomial(counts[node], wanted / total)
+        elif cohorts.total_given and total > wanted:
             counts[node] = rng.multivariate_hypergeometric(counts[node], wanted)
         elif cohorts.total_given and total > 0:
             counts[node] += rng.multinomial(wanted - total, counts[node] / total)

@@ -159,3 +159,13 @@ def test_overdispersion_finds_the_size_of_the_clusters():
     assert_recovers(fit.rates(), PAPER[OFF])
     assert_recovers(fit.effects().query("parameter == 'excess'"), 19)
     assert (fit.diagnose().converged, fit.diagnose().fits) == (True, True)
+
+
+def test_a_state_where_no_arrival_was_seen_may_still_have_had_some():
+    rows = [("a", "", 500), ("b", "", 500), ("a", "b", 40), ("b", "a", 40), ("a", "abroad", 20)]
+    table = pd.DataFrame([*rows, ("b", "within", 30)], columns=["state", "previous", "count"])
+    model = bd.Model(bd.Rates(bd.States(["a", "b"])), {"census": bd.LastMove(table, window=5)})
+    effects = model.fit(seed=1, chains=1, draws=300, progress=False).effects()
+    upper = effects.set_index(["parameter", "state"])["upper"]
+    # None among 1,130 people: the upper limit is a few people.
+    assert 1 < 1130 * upper["arrivals", "b"] < 6 and 0.3 < 5 * 550 * upper["within", "a"] < 6
