@@ -1,6 +1,7 @@
 """The calibration check passes right intervals, and fails wrong ones."""
 
 from dataclasses import replace
+from functools import partial
 
 import numpy as np
 import pandas as pd
@@ -15,7 +16,8 @@ from bayesdemog.analysis import calibration, uniformity
 from bayesdemog.analysis.ranks import DISTANCE, Group, rank_group, ranks
 from tests.test_cluster import recipe
 from validation import report
-from validation.design import designs
+from validation.design import around, designs, independent
+from validation.registration import ILLNESS, cohorts, independent_poissons
 
 DESIGNS = designs()
 
@@ -69,10 +71,13 @@ def test_a_small_fault_that_many_cells_share_shows_in_their_distance():
     assert "FAIL" in repr(narrow)
 
 
-def test_registration_passes_and_independent_poissons_fail(tmp_path):
-    short = {"settings": {"draws": 200}, "notes": None}
-    right = replace(DESIGNS["registration"], **short).run(24)
-    wrong = replace(DESIGNS["registration-poisson"], **short).run(24)
+def test_registration_passes_and_independent_poissons_fail():
+    """Where nine in ten die, Poisson intervals are three times too wide, so a few fits show it."""
+    terms = around(dict(zip(ILLNESS.pairs, [0.05, 2.5, 0.05, 2.5], strict=True)), 0.2)
+    rates = bd.Rates(ILLNESS, terms | {"level": bd.Fixed(mean=0, sd=0.2, on="dead")})
+    make = partial(cohorts, [(1500, 1500)])
+    design = independent("fast", rates, make, settings={"draws": 200}, replicates=16)
+    right, wrong = design.run(), replace(design, sabotage=independent_poissons).run()
     assert right.passed and (wrong.replicates["error"] == "").all()
     assert not wrong.table()["passed"].all()
     results = {"right": right, "wrong": wrong}

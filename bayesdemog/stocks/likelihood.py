@@ -88,7 +88,7 @@ class Likelihood:
         """What each node's opening stock is multiplied by, if only the shares matter."""
         before = self.cohorts.opening(self.totals)
         scaled = self.cohorts.shares_only & (before > 0)
-        return np.where(scaled, self.totals / before.clip(1e-300), 1)
+        return np.divide(self.totals, before, out=np.ones(len(before)), where=scaled)
 
     def _rough_moves(self) -> tuple[np.ndarray, np.ndarray]:
         """The fewest moves that explain each node's change, and the people at risk of them."""
@@ -178,6 +178,6 @@ class Likelihood:
                 np.einsum("li,lij->lj", cohorts.counts[cohorts.parent], matrix),
             )
         if cohorts.shares_only:
-            mean *= (self.totals / mean.sum(axis=1).clip(1e-300))[:, None]
+            mean = mean / mean.sum(axis=1, keepdims=True).clip(1e-300) * self.totals[:, None]
         variance = variance * (cohorts.sample is None) + self.noise()
         return mean[cohorts.reached], variance[cohorts.reached]
