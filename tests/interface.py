@@ -15,7 +15,16 @@ from bayesdemog.rates.terms import TERMS
 RECORD = Path(__file__).with_suffix(".txt")
 FIXTURES = Path(__file__).parent / "fixtures"
 # Only the package makes these, so their constructors are no part of the interface.
-RESULTS = {"Diagnosis", "Fit", "Forecast", "GroupFits", "LifeTable", "Quantity", "Replicates"}
+RESULTS = {
+    "Calibration",
+    "Diagnosis",
+    "Fit",
+    "Forecast",
+    "GroupFits",
+    "LifeTable",
+    "Quantity",
+    "Replicates",
+}
 # The package's modules share more of these classes than its users may rely on.
 ONLY = {
     "AccountStep": {"competence", "reset_tuning", "step"},
