@@ -1,7 +1,6 @@
 """The calibration check passes right intervals, and fails wrong ones."""
 
 from dataclasses import replace
-from functools import partial
 
 import numpy as np
 import pandas as pd
@@ -16,8 +15,8 @@ from bayesdemog.analysis import calibration, uniformity
 from bayesdemog.analysis.ranks import DISTANCE, Group, rank_group, ranks
 from tests.test_cluster import recipe
 from validation import report
-from validation.design import around, designs, independent
-from validation.registration import ILLNESS, cohorts, independent_poissons
+from validation.design import designs, independent
+from validation.registration import independent_poissons
 
 DESIGNS = designs()
 
@@ -72,11 +71,15 @@ def test_a_small_fault_that_many_cells_share_shows_in_their_distance():
 
 
 def test_registration_passes_and_independent_poissons_fail():
-    """Where nine in ten die, Poisson intervals are three times too wide, so a few fits show it."""
-    terms = around(dict(zip(ILLNESS.pairs, [0.05, 2.5, 0.05, 2.5], strict=True)), 0.2)
-    rates = bd.Rates(ILLNESS, terms | {"level": bd.Fixed(mean=0, sd=0.2, on="dead")})
-    make = partial(cohorts, [(1500, 1500)])
-    design = independent("fast", rates, make, settings={"draws": 200}, replicates=16)
+    """Where 95% die, Poisson intervals are four times too wide, so a few fits show it."""
+
+    def make(rates, rng):
+        deaths = (rng.exponential(1 / np.resize(rates["rate"], 12), (20_000, 12)) < 1).sum(axis=0)
+        stocks = pd.DataFrame({"group": list("abcdefghijkl"), "count": 20_000})
+        return bd.Registration(stocks, stocks.assign(count=deaths), length=1)
+
+    rates = bd.Rates(bd.States(exits=["dead"]), {"level": bd.Fixed(by="group", mean=1.1, sd=0.2)})
+    design = independent("fast", rates, make, settings={"draws": 200}, replicates=12)
     right, wrong = design.run(), replace(design, sabotage=independent_poissons).run()
     assert right.passed and (wrong.replicates["error"] == "").all()
     assert not wrong.table()["passed"].all()

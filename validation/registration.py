@@ -89,13 +89,13 @@ def hard_cases(fit: bd.Fit, terms: xr.Dataset) -> dict[str, bool]:
     }
 
 
-def _occupancy(q: Any, halvings: int = 8) -> Any:
+def _occupancy(q: Any, size: int, halvings: int = 8) -> Any:
     """∫exp(Qs) from 0 to 1, in sums and products alone, so that no replicate needs compiling."""
 
     def product(a: Any, b: Any) -> Any:
         return (a[..., None] * b[..., None, :, :]).sum(axis=-2)
 
-    one, step = np.eye(len(ILLNESS.order)), q / 2**halvings
+    one, step = np.eye(size), q / 2**halvings
     mean = one + step / 2 + product(step, step) / 6
     whole = one + product(step, mean)
     for _ in range(halvings):
@@ -111,7 +111,7 @@ def independent_poissons() -> Iterator[None]:
         register = self.register
         effect = register.leaving[:, :, None] * (register.entering - register.leaving)[:, None]
         q = (rates[..., None, None] * effect).sum(axis=-3)
-        years = _occupancy(q * self.h) * self.h
+        years = _occupancy(q * self.h, effect.shape[-1]) * self.h
         mean = rates * (register.people[:, :, None] * years).sum(axis=-2)[..., register.origin]
         return [(np.arange(len(self.out)), (self.counts * xp.log(mean + 1e-300) - mean).sum(-1))]
 

@@ -17,6 +17,8 @@ pytestmark = pytest.mark.filterwarnings("ignore:No source counts")
 
 DRAWS, SWEEPS = 6000, 20
 MOVES = [("paper",), ("cycles",), ("chains",), ("cycles", "swaps"), FAMILIES]
+# The tests take the draws as independent, for which these need so many times the sweeps.
+SLOWER = {("chains",): 5, ("nearly exact sum over periods", "paper"): 25}
 
 
 @cache
@@ -32,8 +34,9 @@ def sampled(name, moves):
         plan.first_account,
     )
     usual, draws = plan.rough.cells + 1, []
+    sweeps = SWEEPS * SLOWER.get(moves, SLOWER.get((name, *moves), 1))
     for _ in range(DRAWS):
-        counts = sweeper.run(counts, a, b, usual, SWEEPS * (1 + 4 * (moves == ("chains",))), rng)[0]
+        counts = sweeper.run(counts, a, b, usual, sweeps, rng)[0]
         draws.append(counts)
     return np.array(draws)
 

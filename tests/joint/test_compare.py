@@ -1,5 +1,7 @@
 """Cross-validation against exact predictive densities, and against ArviZ."""
 
+import inspect
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -59,16 +61,21 @@ def fits():
     return pair()
 
 
+def slopes(name, entry, rates, draw=None):
+    """The gradient of the entry's own density, in its rates."""
+    return scores._gradient(name, entry, rates.size, draw)(rates.reshape(1, 1, -1), draw)[0]
+
+
 @pytest.fixture
 def quadrature(monkeypatch):
     """Refits by quadrature, from the counts that the fold's own density says that it holds."""
 
     def fit(model, **settings):
         entry, rng = model.data["deaths"], np.random.default_rng(0)
-        gradient = scores._gradient("deaths", entry, 40)[0]
         # In each cell the gradient is count / rate − years.
-        years = gradient(np.ones(40)) - 2 * gradient(np.full(40, 2.0))
-        counts = gradient(np.ones(40)) + years
+        one, two = (slopes("deaths", entry, np.full(40, rate)) for rate in (1.0, 2.0))
+        years = one - 2 * two
+        counts = one + years
         groups = [SEX == "f", SEX == "m"] if model.rates.terms["level"].by else [SEX != ""]
         draws = [log_rate_draws(counts[own].sum(), years[own].sum(), rng) for own in groups]
         return from_draws(model, {"level": np.transpose(draws)})
@@ -81,7 +88,9 @@ def test_importance_sampling_agrees_with_exact_refits_and_with_arviz(fits):
     for name, groups in (("one", 0 * TIME), ("by sex", SEX)):
         exact = exact_scores(COUNTS, YEARS, groups, lambda k: np.arange(40) != k)
         assert table.loc[name, "elpd"] == pytest.approx(sum(exact), abs=0.15)
-    theirs = compat.import_arviz().compare({name: own.draws for name, own in fits.items()})
+    compare = compat.import_arviz().compare
+    unrounded = {"round_to": "none"} if "round_to" in inspect.signature(compare).parameters else {}
+    theirs = compare({name: own.draws for name, own in fits.items()}, **unrounded)
     assert list(theirs.index) == list(table.index)
     for ours, column in (("se", "se"), ("difference_se", "dse"), ("weight", "weight")):
         assert table[ours].tolist() == pytest.approx(theirs[column].tolist(), abs=0.06)
@@ -213,10 +222,7 @@ def test_a_fold_and_the_units_that_it_leaves_out_make_up_the_whole(name, options
     def left_out(step):
         return fold.pointwise(name, draw, lambda _: rates + step)[0, 0] @ held
 
-    whole, rest = (
-        scores._gradient(name, own, rates.size)[0](rates[0, 0], *starts.values())
-        for own in (entry, fold)
-    )
+    whole, rest = (slopes(name, own, rates, draw) for own in (entry, fold))
     step = 1e-5 * rates * rng.standard_normal(rates.shape)
     slope = (left_out(step) - left_out(-step)) / 2
     assert abs(slope) > 1e-7
@@ -280,4 +286,4 @@ def test_a_cut_in_time_does_not_pick_the_early_deaths(kind):
     early = start < 5
     best = died[early].sum() / (end - start)[early].sum()
     assert best == pytest.approx(0.1, rel=0.1)
-    assert scores._gradient("data", fold, 1)[0](np.array([best]))[0] == pytest.approx(0, abs=1e-3)
+    assert slopes("data", fold, np.array([best]))[0] == pytest.approx(0, abs=1e-3)

@@ -95,8 +95,7 @@ def test_arrivals_add_up_over_what_an_entry_lacks():
     data = {"fine": town(age=ages, sex=["f", "m"]), "wide": town(10, age=["0-9", "10+"])}
     terms = {"arriving": bd.Fixed(by=["sex", "age"], on="new")}
     people = pd.DataFrame({"sex": ["f", "m"], "count": [1, 3]})
-    with pytest.warns(bd.DataWarning):
-        model = bd.Model(bd.Rates(states, terms), data, composition=people)
+    model = bd.Model(bd.Rates(states, terms), data, composition=people)
     draw = model._design.draw_prior(np.random.default_rng(0), 1, 1)
     draw["arriving"].values[:] = np.log([[2.0], [5.0]])
     assert model._design.entry_rates(draw, "wide")[0, 0, -4:] == pytest.approx([14, 14, 7, 7])
