@@ -249,7 +249,7 @@ def _setting(option: str) -> tuple[str, Any]:
 @main.command()
 @click.argument("saved", metavar="FIT", type=PATH)
 @click.option("--to", type=float, required=True, help="The last date.")
-@click.option("--by", multiple=True, help="A column to keep. By default, all but triangle.")
+@click.option("--by", multiple=True, help="A column to keep; repeat for more. By default, all.")
 @click.option(
     "--fix",
     multiple=True,

@@ -28,7 +28,6 @@ CELL_R_HAT, CELL_SHARE = 1.05, 0.99
 MOST_DIVERGENT = 0.005
 # Variance ratios above which a rate is mostly, or partly, its prior.
 UNINFORMED, WEAK = 0.5, 0.15
-LONGER = "Run longer, with more `draws` and `tune`, before you use these results."
 
 
 class Diagnosis:
@@ -90,8 +89,14 @@ def convergence(fit: "Fit") -> list[Finding]:
     return [_terms(fit), *_cells(fit), _divergences(fit)]
 
 
+def _longer(fit: "Fit") -> str:
+    how = "a larger `thin`" if fit._has_account else "more `draws` and `tune`"
+    return f"Run longer, with {how}, before you use these results."
+
+
 def _name(row: pd.Series) -> str:
-    cell = describe_cell(row.drop(["term", "parameter", *COLUMNS]).rename({"applies_to": "for"}))
+    labels = row.drop(["term", "parameter", *COLUMNS]).rename({"applies_to": "for"})
+    cell = describe_cell(labels[(labels.index != "for") | (labels != "all")])
     name = f'"{row["term"]}" {row["parameter"]}'
     return name if cell == describe_cell(row[:0]) else f"{name} ({cell})"
 
@@ -116,7 +121,8 @@ def _approximation(fit: "Fit") -> Finding:
 def _terms(fit: "Fit") -> Finding:
     table = fit.effects().dropna(subset=["r_hat", "ess"])
     if table.empty:
-        return Finding("convergence", False, f"There are too few distinct draws to judge. {LONGER}")
+        text = f"There are too few distinct draws to judge. {_longer(fit)}"
+        return Finding("convergence", False, text)
     worst, least = table.loc[table["r_hat"].idxmax()], table["ess"].min()
     text = (
         f"Terms: the largest R-hat is {worst['r_hat']:.3f}, "
@@ -125,7 +131,9 @@ def _terms(fit: "Fit") -> Finding:
     if worst["r_hat"] < TERM_R_HAT and least >= LEAST_ESS:
         return Finding("convergence", True, text)
     aim = f"They should be below {TERM_R_HAT} and at least {LEAST_ESS}."
-    return Finding("convergence", False, f"{text} {aim} The worst is {_name(worst)}. {LONGER}")
+    return Finding(
+        "convergence", False, f"{text} {aim} The worst is {_name(worst)}. {_longer(fit)}"
+    )
 
 
 def _cells(fit: "Fit") -> list[Finding]:
@@ -141,7 +149,7 @@ def _cells(fit: "Fit") -> list[Finding]:
         f"median effective sample size {table['ess'].median():,.0f})."
     )
     ok = bool(share >= CELL_SHARE)
-    return [Finding("convergence", ok, text if ok else f"{text} {LONGER}")]
+    return [Finding("convergence", ok, text if ok else f"{text} {_longer(fit)}")]
 
 
 def _divergences(fit: "Fit") -> Finding:
@@ -166,6 +174,8 @@ def _informed(fit: "Fit") -> list[Finding]:
     ):
         if rows.any():
             which = f"{rows.sum():,} of {plural(len(rows), 'rate')}"
-            text = cause.format(f"{which} ({listing(moves[rows].unique())})")
+            lone = table[rows].iloc[0].iloc[3:].drop(["unit", *COLUMNS, "variance_ratio"])
+            cell = f", {describe_cell(lone)}" * bool(rows.sum() == 1 and lone.astype(str).any())
+            text = cause.format(f"{which} ({listing(moves[rows].unique())}{cell})")
             findings.append(Finding("identification", ok, f"{text} See `variance_ratio`."))
     return findings

@@ -11,7 +11,7 @@ import xarray as xr
 
 from bayesdemog import compat, display, storage
 from bayesdemog.diagnosis import Diagnosis, diagnose
-from bayesdemog.errors import InputError, choice, listing, number, plural, whole
+from bayesdemog.errors import InputError, choice, listing, number, plural, warn, whole
 from bayesdemog.forecast import Forecast
 from bayesdemog.frames import (
     account_frame,
@@ -23,7 +23,7 @@ from bayesdemog.frames import (
 )
 from bayesdemog.kind import Series, some_draws
 from bayesdemog.replicates import Replicates
-from bayesdemog.spec import SEPARATOR, labels, variable
+from bayesdemog.spec import SEPARATOR, variable
 from bayesdemog.summary import batches, summarise
 from bayesdemog.tables.read import TableLike
 from bayesdemog.withheld import Withheld
@@ -104,6 +104,7 @@ class Fit:
 
         ``variance_ratio`` is the posterior variance of the log rate over its prior variance:
         near zero where the data decide the rate, and near one where the prior is handed back.
+        An account's own rates have none.
 
         Parameters
         ----------
@@ -179,7 +180,11 @@ class Fit:
         return stacked(parts)
 
     def account(
-        self, by: str | Sequence[str] | None = None, *, interval: float = 0.95
+        self,
+        by: str | Sequence[str] | None = None,
+        *,
+        where: Mapping[str, Any] | None = None,
+        interval: float = 0.95,
     ) -> pd.DataFrame:
         """The population and each component, in people, summed within each draw.
 
@@ -188,15 +193,16 @@ class Fit:
         by
             The columns to keep, such as ``["sex", "time"]``. By default, all but ``triangle``.
             A population is never summed over time, so it always keeps that column.
+        where
+            The cells to sum, such as ``{"age": {"from": 20, "to": 39}}``. A series that lacks
+            one of these columns is left out.
         """
-        return self._once(self._account, None if by is None else list(labels("by", by)), interval)
+        return self._once(self._account, by, where, interval)
 
-    def _account(self, by: list[str] | None, interval: float) -> pd.DataFrame:
+    def _account(self, by: Any, where: Mapping[str, Any] | None, interval: float) -> pd.DataFrame:
         self._require_data("an account")
-        entries = self.model.data.items()
-        return account_frame(
-            {k: own.account(k, self._posterior, by) for k, own in entries}, interval
-        )
+        totals = {k: partial(own.account, k, self._posterior) for k, own in self.model.data.items()}
+        return account_frame(totals, by, where, interval)
 
     def forecast(
         self,
@@ -227,6 +233,10 @@ class Fit:
         }
         if not outlooks:
             raise InputError("Only a model with an account can be forecast.")
+        verdict = self.diagnose()
+        if not (verdict.converged and verdict.fits):
+            why = "does not fit its data" if verdict.converged else "has not converged"
+            warn(f"This fit {why}, so the forecast's intervals may be wrong. See its verdict.")
         return Forecast(design, outlooks, to, seed)
 
     def replicate(self, draws: int = 200, *, seed: int | None = None) -> Replicates:

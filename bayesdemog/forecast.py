@@ -1,13 +1,13 @@
 """The future of a fitted account."""
 
 from collections.abc import Mapping, Sequence
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 import pandas as pd
 
 from bayesdemog.frames import account_frame, own_rate_frame
 from bayesdemog.kind import Outlook
-from bayesdemog.spec import labels, text
+from bayesdemog.spec import text
 
 if TYPE_CHECKING:
     from bayesdemog.rates.design import Design
@@ -28,11 +28,15 @@ class Forecast:
         self._design, self._outlooks, self.to, self.seed = design, dict(outlooks), to, seed
 
     def account(
-        self, by: str | Sequence[str] | None = None, *, interval: float = 0.95
+        self,
+        by: str | Sequence[str] | None = None,
+        *,
+        where: Mapping[str, Any] | None = None,
+        interval: float = 0.95,
     ) -> pd.DataFrame:
         """As :meth:`Fit.account`. The first population is the fit's last."""
-        kept = None if by is None else list(labels("by", by))
-        return account_frame({k: own.account(kept) for k, own in self._outlooks.items()}, interval)
+        totals = {name: own.account for name, own in self._outlooks.items()}
+        return account_frame(totals, by, where, interval)
 
     def rates(self, *, interval: float = 0.95) -> pd.DataFrame:
         """Each future cell's own rate, as in :meth:`Fit.rates`."""

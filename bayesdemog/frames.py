@@ -1,16 +1,20 @@
 """Labelled draws in, long frames of summaries out."""
 
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
+from typing import Any
 
 import numpy as np
 import pandas as pd
 
+from bayesdemog import spec
 from bayesdemog.errors import InputError
 from bayesdemog.estimate import rate_labels, tidy_labels
 from bayesdemog.kind import Series
 from bayesdemog.rates.design import Design
 from bayesdemog.states import Flow, flows_of
 from bayesdemog.summary import COLUMNS, summarise
+from bayesdemog.tables.filters import matches
+from bayesdemog.tables.table import as_text, first_rows, group_codes
 
 
 def summarised(series: Series, interval: float) -> pd.DataFrame:
@@ -43,11 +47,39 @@ def own_rate_frame(
     return by_entry(found) if found else pd.DataFrame()
 
 
-def account_frame(entries: Mapping[str, Iterable[Series]], interval: float) -> pd.DataFrame:
-    parts = {name: [summarised(one, interval) for one in own] for name, own in entries.items()}
+def account_frame(
+    entries: Mapping[str, Callable[[list[str] | None], Iterable[Series]]],
+    by: str | Sequence[str] | None,
+    where: Mapping[str, Any] | None,
+    interval: float,
+) -> pd.DataFrame:
+    """``entries`` gives each entry's counts, summed onto some columns."""
+    kept, parts = None if by is None else list(spec.labels("by", by)), {}
+    for name, totals in entries.items():
+        found = totals(None if kept is None else list(dict.fromkeys([*kept, *(where or {})])))
+        found = _chosen(found, kept, where) if where else found
+        parts[name] = [summarised(one, interval) for one in found]
     if not any(parts.values()):
+        if where:
+            raise InputError('where matches no cell. Write a range as {"from": 20, "to": 39}.')
         raise InputError("This model has no account. See `fit.rates()`.")
     return by_entry({name: stacked(own) for name, own in parts.items() if own})
+
+
+def _chosen(
+    series: Iterable[Series], by: list[str] | None, where: Mapping[str, Any]
+) -> Iterator[Series]:
+    """The cells that meet the conditions, summed over the columns that only those needed."""
+    for own in (own for own in series if set(where) <= set(own.labels)):
+        met = [matches(key, as_text(own.labels[key]), rule) for key, rule in where.items()]
+        rows = np.flatnonzero(np.all(met, axis=0))
+        if len(rows):
+            dated = ["time"] * (own.labels["series"].iloc[0] == "population")
+            spare = [key for key in where if by is not None and key not in (*by, *dated)]
+            keys = own.labels.iloc[rows].drop(columns=spare)
+            group = group_codes(keys)
+            sums = [own.values[..., rows[group == k]].sum(axis=-1) for k in range(group.max() + 1)]
+            yield Series(keys.iloc[first_rows(group)].reset_index(drop=True), np.stack(sums, -1))
 
 
 def by_entry(parts: Mapping[str, pd.DataFrame]) -> pd.DataFrame:

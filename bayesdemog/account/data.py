@@ -7,15 +7,16 @@ from typing import Any, Self
 import numpy as np
 import xarray as xr
 
-from bayesdemog.account import folds, results, verdicts
+from bayesdemog.account import adequacy, folds, results, verdicts
 from bayesdemog.account.checks import check, out_of_reach
+from bayesdemog.account.coarsen import coarsened
 from bayesdemog.account.directions import chosen_families
 from bayesdemog.account.forecast import forecast
 from bayesdemog.account.measure import measure
 from bayesdemog.account.network import INNER, Network
 from bayesdemog.account.observe import draw_sources, replicate, simulate_sources
 from bayesdemog.account.plan import DISPERSION, DISPERSION_LOG_SD, Plan
-from bayesdemog.account.shape import infer_shape
+from bayesdemog.account.shape import infer_dates, infer_shape
 from bayesdemog.account.source import Source
 from bayesdemog.account.sweep import scattered_start
 from bayesdemog.errors import InputError, choice, listing, number, plural, positive
@@ -128,12 +129,13 @@ class Account(DataKind):
         return cls(**{**spec, "sources": {k: Source(**v) for k, v in spec["sources"].items()}})
 
     def validate(self, states: States) -> Self:
-        frame = self.start, self.end, self.length, self.by, self.births_by
-        paper = self.exposure_rule == "paper"
-        network = Network(
-            infer_shape(states, list(self.sources.values()), *frame, paper, self.zeros)
-        )
-        measurements = [measure(name, own, network) for name, own in self.sources.items()]
+        start, end = infer_dates(list(self.sources.values()), self.start, self.end, self.length)
+        sources = {
+            k: coarsened(own, states, start, end, self.length) for k, own in self.sources.items()
+        }
+        frame = start, end, self.length, self.by, self.births_by, self.exposure_rule == "paper"
+        network = Network(infer_shape(states, list(sources.values()), *frame, self.zeros))
+        measurements = [measure(name, own, network) for name, own in sources.items()]
         bound = copy.copy(self)
         bound._plan = Plan(network, measurements, self.spread, self.weights, self.population_prior)
         bound._whole = bound._plan
@@ -150,8 +152,12 @@ class Account(DataKind):
         lines.append("cells: " + ", ".join(f"{len(own.edges):,} {own.name}" for own in series))
         for own in (seen.measurement for seen in plan.system.observed):
             source = own.source
-            unused = f", of which {own.unused:,} are empty or outside {span}" if own.unused else ""
+            empty = np.isnan(source.table.numbers("count", blank=True)).sum()
+            kinds = {"empty": empty, "outside the account": own.unused - empty}
+            unused = "".join(f", {count:,} {kind}" for kind, count in kinds.items() if count)
             lines.append(f'source "{own.name}" measures {source.measures} ({source.model})')
+            if (given := len(self.sources[own.name].table)) > len(source.table):
+                lines.append(f"  its {given:,} rows are summed into the account's ages and periods")
             lines.append(f"  {source.table.summary()}{unused}; total {own.counts.sum():,.10g}")
             if absent := own.absent(plan.network):
                 lines.append(
@@ -275,6 +281,7 @@ class Account(DataKind):
         self, name: str, groups: Mapping[str, xr.Dataset], rates: RatesOf
     ) -> list[Finding]:
         found = verdicts.findings(name, self._plan, groups["posterior"])
+        found += adequacy.findings(name, self._plan, groups["posterior"], rates)
         problem = out_of_reach(self._plan, self.moves)
         return [*found, Finding("convergence", False, problem)] if problem else found
 

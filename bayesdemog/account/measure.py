@@ -101,7 +101,7 @@ def measure(name: str, source: Source, network: Network) -> Measurement:
         between = np.diff((matrix != matrix.sign()).indptr) > 0
         cause = (
             "asks for a population between the account's dates, which is known only roughly. "
-            "Give the source a `cv` or `sd`."
+            "Leave those dates out with `where`, or give the source a `cv` or `sd`."
         )
         table.refuse(between, "time", cause)
     if source.length is None and span:
@@ -114,6 +114,11 @@ def measure(name: str, source: Source, network: Network) -> Measurement:
 
 def _warn_of_gaps(table: Table, span: float) -> None:
     gaps = np.diff(np.unique(table.numbers("time")))
+    if not len(gaps) and span != 1 and table.filtered and not table.lengths:
+        warn(
+            f"{table.name}: `where` leaves one time, whose rows are read as a whole period of "
+            f"{text(span)}. Give the source a `length`, to correct or confirm that."
+        )
     if len(gaps) and np.ptp(gaps) < 1e-6 and gaps[0] > 1.5 * span:
         warn(
             f"{table.name}: its times are {text(gaps[0])} apart, but each row is read as one "
@@ -134,7 +139,7 @@ def row_sums(
     if periods % 1:
         raise InputError(
             f"{table.name}: its length of {text(span)} does not nest in the account's periods "
-            f"of {text(shape.length)}. Sum its rows into whole periods."
+            f"of {text(shape.length)}. Sum its rows into whole periods, with `values`."
         )
     if span:
         starts = listing(map(text, shape.dates[:-1]), 3)

@@ -67,9 +67,13 @@ class Shape:
 
     def place(self, values: np.ndarray, origin: float = 0.0) -> np.ndarray:
         """Times or ages in periods, whole where they nearly are."""
-        steps = (values - origin) / self.length
-        with np.errstate(invalid="ignore"):
-            return np.where(np.abs(steps - steps.round()) < SLACK, steps.round(), steps)
+        return in_steps(values - origin, self.length)
+
+
+def in_steps(values: np.ndarray, length: float) -> np.ndarray:
+    steps = values / length
+    with np.errstate(invalid="ignore"):
+        return np.where(np.abs(steps - steps.round()) < SLACK, steps.round(), steps)
 
 
 def used_rows(source: Source, start: float, end: float, length: float) -> np.ndarray:
@@ -77,6 +81,13 @@ def used_rows(source: Source, start: float, end: float, length: float) -> np.nda
     table, slack = source.table, SLACK * length
     first = table.numbers("time")
     last = first + (0 if source._at_dates else source.length or length)
+    gaps = np.diff(np.unique(first))
+    regular = len(gaps) and np.ptp(gaps) < slack and source.length is None
+    if regular and not source._at_dates and gaps[0] < length - slack:
+        raise InputError(
+            f"{table.name}: its times are {text(gaps[0])} apart, but each row is read as one "
+            f"period of {text(length)}. Give the source `length = {text(gaps[0])}`."
+        )
     inside = (first > start - slack) & (last < end + slack)
     cause = f"starts a period that is only partly inside the account ({text(start)}–{text(end)})."
     table.refuse(~inside & (last > start + slack) & (first < end - slack), "time", cause)
@@ -86,17 +97,9 @@ def used_rows(source: Source, start: float, end: float, length: float) -> np.nda
     return used
 
 
-def infer_shape(
-    states: States,
-    sources: Sequence[Source],
-    start: float | None,
-    end: float | None,
-    length: float,
-    by: tuple[str, ...] | None,
-    births_by: tuple[str, ...] | None,
-    paper_exposure: bool,
-    zeros: Sequence[Mapping[str, Any]],
-) -> Shape:
+def infer_dates(
+    sources: Sequence[Source], start: float | None, end: float | None, length: float
+) -> tuple[float, float]:
     stocks = [own for own in sources if own.measures == "population"]
     if not stocks:
         raise InputError("no source measures the population, so nothing fixes its size.")
@@ -115,6 +118,22 @@ def infer_shape(
             f"end must come a whole number of periods after start, but the account runs from "
             f"{text(start)} to {text(end)} in periods of {text(length)}."
         )
+    return start, end
+
+
+def infer_shape(
+    states: States,
+    sources: Sequence[Source],
+    start: float,
+    end: float,
+    length: float,
+    by: tuple[str, ...] | None,
+    births_by: tuple[str, ...] | None,
+    paper_exposure: bool,
+    zeros: Sequence[Mapping[str, Any]],
+) -> Shape:
+    stocks = [own for own in sources if own.measures == "population"]
+    periods = round((end - start) / length)
     tables = [own.table.keep(used_rows(own, start, end, length)) for own in sources]
     # A level whose counts are all empty still holds people.
     times = [(own.table, own.table.numbers("time")) for own in stocks]
@@ -184,7 +203,8 @@ def _check_columns(by: tuple[str, ...], counted: list[Table], sources: Sequence[
         ]:
             warn(
                 f"{source.table.name}: no population source is divided by {listing(spare)}, so "
-                "each row is taken to count everyone. Give `by` to confirm that."
+                "each row is taken to count everyone. To confirm that, read the table with "
+                f"`ignore = [{listing(spare)}]`."
             )
 
 
@@ -207,7 +227,8 @@ def _count_ages(tables: list[Table], length: float) -> int:
         steps = np.stack([lower, np.where(np.isinf(upper), lower, upper)]) / length
         cause = (
             f"does not nest in the account, whose age groups, like its periods, are "
-            f"{text(length)} wide. Sum the rows into such groups, or change `length`."
+            f"{text(length)} wide. Sum the rows into such groups with `values`, or change "
+            "`length`."
         )
         table.refuse((np.abs(steps - steps.round()) > SLACK).any(axis=0), "age", cause)
         last = int(upper.argmax())

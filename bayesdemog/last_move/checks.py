@@ -8,14 +8,14 @@ import xarray as xr
 from scipy.special import chdtrc, xlogy
 
 from bayesdemog.errors import plural
-from bayesdemog.kind import Finding, RatesOf, Series, in_batches, thinned
+from bayesdemog.kind import Finding, RatesOf, Series, in_batches, some_draws, thinned
 from bayesdemog.last_move.census import Census, ratio
 from bayesdemog.last_move.durations import band_label
-from bayesdemog.last_move.likelihood import FASTEST, Own
+from bayesdemog.last_move.likelihood import FASTEST, Likelihood, Own
 from bayesdemog.last_move.nuisance import Nuisance
 
 BANDS = 10  # into which exact durations are put
-CHECKED_DRAWS = 100
+CHECKED_DRAWS, SPANNING_DRAWS = 100, 400
 SURPRISE = 0.001
 # Below this many people for each state, a group's start leans on its prior.
 FEW = 10
@@ -119,7 +119,8 @@ def findings(nuisance: Nuisance, name: str, posterior: xr.Dataset, rates: RatesO
         text = (
             f'The counts in "{name}" vary more than the terms allow ({summary})'
             f"{worst and ', most of all'}{worst}. The intervals are too narrow. Add terms, or give "
-            "a `design_effect`, or set `overdispersion`."
+            "a `design_effect`, or set `overdispersion`. Counts inflated from a sample need "
+            "its `fraction`."
         )
         found = [Finding("fit", False, text)]
     if len(edges) > 2:
@@ -133,6 +134,30 @@ def findings(nuisance: Nuisance, name: str, posterior: xr.Dataset, rates: RatesO
         )
         found.append(Finding("identification", False, text))
     return found
+
+
+def blurred(
+    likelihood: Likelihood, name: str, posterior: xr.Dataset, rates: RatesOf
+) -> list[Finding]:
+    """Without durations a group shows only its mean rate. Do the terms vary in other ways too?"""
+    if likelihood.census.form != "none":
+        return []
+    values = rates(some_draws(posterior, SPANNING_DRAWS))[0]
+    values = values.reshape(len(values), len(likelihood.lifelines), -1)[..., likelihood.is_move]
+    richest = np.argmax([len(np.unique(own)) for own in values[0].T])
+    logs = np.log(np.maximum(values[..., richest], 1e-300)).T
+    logs -= logs.mean(axis=1, keepdims=True)
+    free, seen = (
+        np.linalg.matrix_rank(own, 1e-6 * np.linalg.norm(logs))
+        for own in (logs, likelihood.lifelines.average(logs))
+    )
+    text = (
+        f'"{name}" has no durations, so it shows only each group\'s mean rate over the window. The '
+        f"terms have {free - seen} more ways to vary than those means can show. Rates may zigzag "
+        "from age to age, most of all at the youngest, and their intervals rest on the prior. Use "
+        'terms in "cohort", or a `Smooth` of smaller `size`.'
+    )
+    return [Finding("identification", False, text)] if free > seen else []
 
 
 def _timing(name: str, series: Series) -> Finding:

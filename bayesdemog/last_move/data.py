@@ -274,7 +274,9 @@ class LastMove(DataKind):
     def findings(
         self, name: str, groups: Mapping[str, xr.Dataset], rates: RatesOf
     ) -> list[Finding]:
-        return checks.findings(self._nuisance, name, groups["posterior"], rates)
+        given, alone = (name, groups["posterior"], rates), len(groups["log_likelihood"]) == 1
+        blurred = checks.blurred(self._nuisance.likelihood, *given) if alone else []
+        return [*checks.findings(self._nuisance, *given), *blurred]
 
     def estimators(self) -> Mapping[str, Callable[..., Estimate]]:
         return {

@@ -14,7 +14,7 @@ STATES = bd.States(
     exits=["dead"], births=True, mothers={"sex": "female", "age": "15-49"}, net=["migration"]
 )
 TYPICAL, PEOPLE = np.log(0.05), 1e6  # a log rate, and the prior sd of a net flow's effects
-BANDS = {"child": (0, 17), "young": (18, 39), "older": (40, 59)}
+BANDS = {"child": (0, 18), "young": (19, 29), "middle": (30, 39), "older": (40, 59)}
 
 
 def bend(name: str, term: Any, size: int, sd: Any, *copies: int) -> Any:
@@ -40,12 +40,16 @@ def rates(cells: pd.DataFrame) -> Any:
     death = spline("mortality", 100, TYPICAL, 3, scale)[male, age]
     scale = pm.HalfStudentT("mortality_trend__sd", nu=3, sigma=0.25)
     death += bend("mortality_trend", bd.Walk("time"), 10, scale, 2)[male, year]
+    scale = pm.HalfStudentT("old_trend__sd", nu=3, sigma=0.25)
+    trend = pm.Normal("old_level", 0, 3) + bend("old_trend", bd.Walk("time"), 10, scale)
+    death += trend[year] * (age >= 80)
     death += (age == 0) * (pm.Normal("infant", 0, 3) + lower * pm.Normal("newborn", 2, 0.1))
     birth = pm.Normal("fertility", TYPICAL, 3, shape=2)[male]
 
     scale = pm.LogNormal("migration_age__sd", np.log(30), 3)
     net = spline("migration", 75, 0, PEOPLE, scale)[male, age.clip(max=74)] * (age < 75)
     net += pm.Normal("migration_level", 0, PEOPLE)
+    net += (age == 0) * pm.Normal("infant_migration", 0, PEOPLE)
     for band, (first, last) in BANDS.items():
         scale = pm.LogNormal(f"{band}_migration__sd", np.log(30), 3)
         trend = pm.Normal(f"{band}_level", 0, PEOPLE) + bend(band, bd.Walk("time"), 10, scale)

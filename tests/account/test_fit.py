@@ -49,6 +49,16 @@ def test_the_identities_and_exact_sources_hold_in_every_draw(fit, country):
     assert (stock.std(axis=(0, 1)) > 0).all()
 
 
+def test_where_sums_some_of_the_cells(fit):
+    found = fit.account(by="sex", where={"age": {"from": 20, "to": 39}, "sex": "male"})
+    assert "age" not in found and "births" not in set(found["series"])
+    people = series(fit.draws.posterior, "population")[:, :, 0, 1, 2:4].sum(axis=2)
+    upper = found.query("series == 'population'")["upper"]
+    np.testing.assert_allclose(upper, np.quantile(people, 0.975, axis=(0, 1)))
+    with pytest.raises(bd.InputError, match="matches no cell"):
+        fit.account(where={"age": "20-39"})
+
+
 def test_summaries_are_summed_within_draws_and_near_the_truth(fit, country):
     totals = fit.account(by=[]).query("series == 'population'")
     draws = series(fit.draws.posterior, "population").sum(axis=(2, 3, 4))

@@ -70,14 +70,16 @@ def test_denmarks_exact_sources_fix_its_published_net_migration():
         ({"deaths": changed(DEATHS, 1, age="0")}, "row 1: repeats the cell in row 0"),
         ({"deaths": changed(DEATHS, 1, age="0-1")}, "row 1: overlaps the cell in row 0"),
         ({"deaths": changed(DEATHS, 1, age="9999")}, "row 1: age .* is older than anyone"),
-        ({"deaths": changed(DEATHS, 1, time=2000.5)}, "row 1: time .* only partly inside"),
+        ({"deaths": DEATHS.assign(time=2000.5)}, "row 0: time .* only partly inside"),
+        ({"deaths": changed(DEATHS, 1, time=2000.5)}, "are 0.5 apart.*`length = 0.5`"),
         (
-            {"deaths": changed(DEATHS, 1, time=2000.5), "end": 2002},
+            {"deaths": changed(DEATHS, 1, time=2000.5), "dead": {"length": 1}, "end": 2002},
             "row 1: time .* starts none of the account's periods",
         ),
-        ({"dead": {"length": 0.5}}, "length of 0.5 does not nest"),
+        ({"dead": {"length": 0.5, "sd": 1}}, "length of 0.5 does not nest"),
+        ({"dead": {"length": 0.5}}, r"row 0: it is part of .*time 2000, age 0\), but another"),
         ({"length": 0.5, "end": 2001, "dead": {"length": 0.75}}, "does not nest"),
-        ({"length": 2, "end": 2002}, '"register", row 0: age "0" does not nest'),
+        ({"length": 2, "end": 2002, "register": {"sd": 1}}, 'row 0: age "0" does not nest'),
         ({"people": changed(PEOPLE, 4, time=2000.5)}, "row 4: time .* between the account's dates"),
         ({"people": changed(PEOPLE, 4, time=20001)}, "row 4: time .* over 1,000 years"),
         ({"end": 20001}, "over 1,000 periods"),
@@ -176,7 +178,7 @@ def test_terms_can_run_along_cohorts():
 
 def test_a_missing_count_is_unobserved_and_is_reported():
     model = build(changed(PEOPLE, 4, count=np.nan), changed(DEATHS, 0, count=np.nan))
-    assert "of which 1 are empty or outside" in repr(model)
+    assert "6 rows, 1 empty;" in repr(model)
     assert model.data["town"]._plan.lattice.free.any()
 
 

@@ -1,4 +1,5 @@
 import runpy
+from functools import partial
 
 import numpy as np
 import pandas as pd
@@ -169,3 +170,17 @@ def test_a_state_where_no_arrival_was_seen_may_still_have_had_some():
     upper = effects.set_index(["parameter", "state"])["upper"]
     # None among 1,130 people: the upper limit is a few people.
     assert 1 < 1130 * upper["arrivals", "b"] < 6 and 0.3 < 5 * 550 * upper["within", "a"] < 6
+
+
+@pytest.mark.parametrize(
+    ("term", "blurred"),
+    [(bd.Fixed(by="cohort"), False), (bd.Smooth("age", size=5), False), (bd.Smooth("age"), True)],
+    ids=str,
+)
+def test_more_freedom_over_age_than_the_groups_can_show_is_reported(term, blurred):
+    brazil = bd.read_recipe(bd.examples.folder() / "brazil-migration")
+    model = bd.Model(bd.Rates(brazil.rates.states, {"shape": term}), brazil.data)
+    draws = model._design.draw_prior(np.random.default_rng(0), 1, 100)
+    rates = partial(model._design.entry_rates, name="census")
+    found = checks.blurred(model.data["census"]._nuisance.likelihood, "census", draws, rates)
+    assert ["2 more ways" in own.text for own in found] == [True] * blurred
