@@ -64,7 +64,9 @@ def _margins(own: Component) -> tuple[pd.DataFrame, Any]:
     """The labels of the sums to be tested, and the matrix that makes them."""
     frame = own.series.frame().iloc[own.edges - own.series.first]
     if "age" in frame:
-        band = frame["age"].map({k: leading_number(k) // BAND for k in frame["age"].unique()})
+        band = frame["age"].map(
+            {k: (leading_number(k) or 0) // BAND for k in frame["age"].unique()}
+        )
         ends = frame["age"].groupby(band)
         frame = frame.assign(ages=ends.transform("first") + " to " + ends.transform("last"))
     # Net moves cancel over the states.
