@@ -2,6 +2,9 @@
 
 import difflib
 import math
+import os
+import sys
+import traceback
 import warnings
 from collections.abc import Iterable
 from numbers import Integral, Real
@@ -17,7 +20,11 @@ class DataWarning(UserWarning):
 
 
 def warn(message: str) -> None:
-    warnings.warn(message, DataWarning, stacklevel=3)
+    """The warning points at the line that called the package, however deep it arose."""
+    inside = os.path.dirname(__file__) + os.sep
+    files = [frame.f_code.co_filename for frame, _ in traceback.walk_stack(sys._getframe())]
+    depth = max(k for k, file in enumerate(files, 1) if file.startswith(inside) or k == 1)
+    warnings.warn(message, DataWarning, stacklevel=depth + 1)
 
 
 def listing(names: Iterable[object], most: int = 8) -> str:
