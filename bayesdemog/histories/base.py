@@ -2,7 +2,7 @@
 
 import copy
 from abc import abstractmethod
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Iterable, Mapping
 from functools import partial
 from typing import Any, Self
 
@@ -10,6 +10,7 @@ import numpy as np
 import xarray as xr
 from scipy import sparse
 
+from bayesdemog.errors import listing
 from bayesdemog.histories.mle import Pooling
 from bayesdemog.kind import DataKind, RatesOf, Series, Units, in_batches
 from bayesdemog.spec import variable
@@ -30,6 +31,7 @@ class PersonKind(DataKind):
 
     _likelihood: Pooling
     _people: np.ndarray
+    _named: tuple[str, ...] = ()  # set by `cells`: the columns that the terms read
     # Set by `fold`: the weights that are fitted, and over (person, observation) those that are not.
     _fold: tuple[np.ndarray, sparse.csr_array] | None = None
 
@@ -40,6 +42,17 @@ class PersonKind(DataKind):
     @abstractmethod
     def units(self) -> Units:
         """People."""
+
+    def _covariates(self, columns: Iterable[str]) -> list[str]:
+        """Lines that say which of a table's further columns are read."""
+        groups: dict[str, list[str]] = {
+            "read by the terms": [],
+            "read only if a term names them": [],
+        }
+        used, spare = groups.values()
+        for name in columns:
+            (used if name in self._named else spare).append(name)
+        return [f"{words}: {listing(own)}" for words, own in groups.items() if own]
 
     def _shown_after(self, time: float) -> sparse.csr_array:
         """The part of ``by_person`` that began at a time or later.

@@ -229,8 +229,7 @@ class Histories(PersonKind):
         if shares.names:
             lines.append(f"probabilities to estimate: {listing(shares.names)}")
         read = (self.timing, self.certain, self.weights)
-        if spare := [name for name in self.table.extra_columns if name not in read]:
-            lines.append(f"read only if a term names them: {listing(spare)}")
+        lines += self._covariates(name for name in self.table.extra_columns if name not in read)
         return lines + self._notes
 
     def axes(self) -> Axes:
@@ -238,6 +237,7 @@ class Histories(PersonKind):
 
     def cells(self, grid: Grid) -> Cells:
         visits, self._unit = self._visits, grid.unit
+        self._named = (*grid.labelled, *grid.numeric)
         self._likelihood = Likelihood(visits, self._records, make_steps(visits, grid), self._weight)
         return self._likelihood.cells()
 

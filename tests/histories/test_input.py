@@ -167,3 +167,10 @@ def test_reading_the_recipes_does_not_import_pymc():
     out = subprocess.run(command, cwd=ROOT, capture_output=True, text=True, check=True).stdout
     assert "622 people" in out
     assert "the reference is tenure tenant" in out
+
+
+def test_a_column_that_a_term_names_is_shown_as_read():
+    table = rows(*GOOD[:2], extra=["weight_kg"]).assign(sex="f", town="Ely")
+    rates = bd.Rates(ONE_WAY, {"sex": bd.Fixed(by="sex")})
+    shown = str(bd.Model(rates, {"data": bd.Histories(table)}))
+    assert 'read by the terms: "sex"' in shown and 'names them: "weight_kg", "town"' in shown

@@ -149,8 +149,7 @@ class Durations(PersonKind):
             f"interval, {count @ ~spells.ended:,.10g} not reached",
         ]
         read = (*BOUNDS, "start", "lower", "upper", self.weights)
-        if spare := [name for name in self.table.extra_columns if name not in read]:
-            lines.append(f"read only if a term names them: {listing(spare)}")
+        lines += self._covariates(name for name in self.table.extra_columns if name not in read)
         if empty := len(self.table) - len(count):
             lines.append(f"left out, with a count or weight of zero: {plural(empty, 'row')}")
         if self.stayers and hasattr(self, "_likelihood"):
@@ -164,6 +163,7 @@ class Durations(PersonKind):
 
     def cells(self, grid: Grid) -> Cells:
         spells, self._unit = self._spells.in_unit(grid.unit), grid.unit
+        self._named = (*grid.labelled, *grid.numeric)
         if self.durations and "duration" not in grid.labelled:
             raise InputError('`durations` needs a term that uses it, such as Smooth("duration").')
         profiles = make_profiles(spells, grid, self.at or {}, self.reference or {})
