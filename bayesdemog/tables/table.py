@@ -1,5 +1,6 @@
 """A user's table, which knows where each row came from and so can say what is wrong with it."""
 
+import re
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field, replace
 
@@ -10,6 +11,7 @@ from bayesdemog.errors import InputError, listing, plural, suggest
 from bayesdemog.spec import text
 from bayesdemog.tables.dates import decimal_years
 from bayesdemog.tables.labels import parse_age
+from bayesdemog.tables.numbers import is_number
 from bayesdemog.tables.options import Notation
 from bayesdemog.tables.words import fold
 
@@ -22,6 +24,8 @@ MEASURES = ("count", "rate", "weight", "cv", "sd", "sample_size")
 KNOWN = tuple(dict.fromkeys((*RESERVED, *MEASURES, *BOUNDS)))
 SIDES = ("state", "origin", "destination", "previous")
 TOTALS = {"total", "totals", "all", "both", "both sexes"}
+YEARS = ("year", "period", "date")
+MOST_NUMERIC = 4  # columns that may be counts, whose values are worth listing
 
 
 def distinct(column: pd.Series) -> tuple[np.ndarray, np.ndarray]:
@@ -108,12 +112,39 @@ class Table:
         total = ""
         if "count" in self and not self.holds_text("count"):
             total = f"; total {self.frame['count'].sum():,.12g}"
-        lines = list(self.notes)
-        for name in self.label_columns:
+        lines, numeric = list(self.notes), self._perhaps_counts()
+        for name in (own for own in self.label_columns if own not in numeric[MOST_NUMERIC:]):
             levels = distinct(self.frame[name])[1]
             lines.append(f"{name} ({len(levels):,}): {listing(levels)}")
         lines += [f"Warning: {doubt}" for doubt in self.doubts]
-        return "\n  ".join([self.summary() + total, *lines])
+        return "\n  ".join([self.summary() + total, *lines, *self._hints(numeric)])
+
+    def _perhaps_counts(self) -> list[str]:
+        """Columns of numbers, in a table that has no counts and is no list of people or stays."""
+        if any(name in self for name in (*MEASURES, *BOUNDS, "person", "duration")):
+            return []
+        found = []
+        for name in self.extra_columns:
+            levels = [own for own in distinct(self.frame[name])[1] if own]
+            if fold(name) not in YEARS and 2 * sum(map(is_number, levels)) > len(levels):
+                found.append(name)
+        return found
+
+    def _hints(self, numeric: list[str]) -> list[str]:
+        hints = []
+        if len(numeric) > 1:
+            dated = all(re.fullmatch(r"\d{4} .+", name) for name in numeric)
+            example = "{time} {sex}" if dated else "sex"
+            hints.append(
+                f"Hint: there is no count. If the numbers under {listing(numeric, 2)} are counts, "
+                f'say what those headers are, as in across = "{example}".'
+            )
+        # A year may be that of birth or of an interview, so it is never taken for the time.
+        if "time" not in self and (years := [k for k in self.extra_columns if fold(k) in YEARS]):
+            hints.append(
+                f'Hint: if "{years[0]}" is the time, give columns = {{ time = "{years[0]}" }}.'
+            )
+        return hints
 
     def summary(self) -> str:
         left_out = f" (`where` left out {self.filtered:,} more)" if self.filtered else ""

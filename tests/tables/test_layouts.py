@@ -147,3 +147,12 @@ def test_a_column_for_each_wave(read):
     assert visits(read(named, across="{column}{wave}", columns=columns)) == visits(long)
     blocks = once(long.frame, "person")
     assert visits(blocks) == visits(long)
+
+
+def test_a_wide_table_read_as_long_suggests_its_keys():
+    wide = pd.DataFrame({f"{year} {sex}": [4, 2] for year in range(1998, 2003) for sex in "MF"})
+    shown = str(read_table(wide.assign(age=["0", "1"])))
+    assert 'across = "{time} {sex}"' in shown and "2002 F (" not in shown
+    shown = str(read_table(pd.DataFrame({"Year": [1998, 1999], "Males": 4, "Females": 2})))
+    assert '"Males", "Females" are counts' in shown and 'columns = { time = "Year" }' in shown
+    assert "Hint" not in str(read_table(wide.assign(person=["ann", "bob"])))
