@@ -47,6 +47,96 @@ def test_rates_have_their_medians_bands_and_direct_estimates():
     assert_allclose(second.lines[1].get_ydata(), 0.01)
 
 
+def test_a_cohorts_direct_estimate_stands_at_its_mean_age():
+    ages, states = ["0-9", "10-19", "20-29"], bd.States(["a", "b"])
+    answers = crossed(state=["a", "b"], previous=["a", "b"], age=ages)
+    answers["count"] = np.where(answers["state"] == answers["previous"], 900, 50)
+    stocks = crossed(state=["a", "b"], age=ages).assign(count=900)
+    flows = answers.query("state != previous").rename(columns={"state": "destination"})
+    for data, method, expected in (
+        (bd.LastMove(answers, window=10, time=1980), "backprojection", [2.5, 10, 20]),
+        (
+            bd.Registration(stocks, flows, length=10, columns={"origin": "previous"}),
+            "linear",
+            [10, 20, 30],
+        ),
+    ):
+        model = bd.Model(bd.Rates(states, {"age": bd.Fixed(by="age")}), {"data": data})
+        direct = bd.classical(states, data, method)
+        axes = bd.plots.rates(with_draws(model, draws=10), direct=direct, ax=Figure())[0]
+        assert_allclose(axes.lines[1].get_xdata(), expected)
+
+
+def test_panels_of_one_unit_share_a_kind_of_scale():
+    cells = crossed(origin=["a"], destination=["b", "c"], age=AGES)
+    panels = bd.plots.rates(cells.assign(rate=[0.11, 0.12, 0.13, 1e-8, 1e-4, 1]), ax=Figure())
+    assert [own.get_yscale() for own in panels] == ["log", "log"]
+    assert panels[0].get_ylabel() == "rate (log scale)"
+    assert {"0.12", "1e−8", "1e−4"} <= {own.get_text() for own in words(panels)}
+
+
+def test_a_search_that_stopped_is_not_drawn_as_an_estimate():
+    table = crossed(origin=["a"], destination=["b", "c", "d"]).assign(rate=[0.1, 0.2, 0.3])
+    direct = table.assign(
+        rate=[0.1, 2e-8, 5e4], se=[0.01, np.nan, np.nan], lower=[0.08, None, None]
+    )
+    axes = bd.plots.rates(table, direct=direct, ax=Figure())
+    assert 0.05 < axes.get_xlim()[0] < axes.get_xlim()[1] < 1
+    assert (axes.lines[2].get_marker(), list(axes.lines[2].get_ydata())) == ("<", [1])
+    assert "Not shown: 1 direct estimate" in axes.figure.get_supxlabel()
+
+
+def test_a_warning_of_the_direct_estimates_is_for_the_caller():
+    waves = crossed(origin=["a", "b"], destination=["a", "b"]).assign(count=[80, 20, 0, 50])
+    data = {"waves": bd.Histories.from_counts(waves, length=1)}
+    fit = with_draws(bd.Model(bd.Rates(bd.States(["a", "b"])), data), draws=10)
+    with pytest.warns(bd.DataWarning, match="For the direct estimates") as caught:
+        axes = bd.plots.rates(fit, direct=True, ax=Figure())
+    assert all(own.filename == __file__ and "`fit`" not in str(own.message) for own in caught)
+    assert axes.lines[2].get_marker() == "<"
+
+
+def test_ratios_have_a_log_scale_a_line_at_one_and_their_contrast():
+    rates = crossed(origin=["a"], destination=["b", "c"], sex=["male", "female"])
+    ratios = bd.hazard_ratios(rates.assign(rate=[1, 2, 1, 3]), "sex")
+    assert str(ratios).startswith("Hazard ratio by sex\n")
+    axes = bd.plots.curves(ratios, ax=Figure())
+    assert axes.get_xlabel() == "ratio, female against male (log scale)"
+    assert axes.get_xscale() == "log" and list(axes.lines[-1].get_xdata()) == [1, 1]
+    assert axes.get_xlim()[0] <= 1
+
+
+def test_an_accounts_series_have_their_own_panels_and_a_unit():
+    cells = crossed(series=["population", "dead"], time=[2000, 2001], age=AGES)
+    cells["median"] = np.where(cells["series"] == "dead", 1, 1000) * np.arange(1, 13)
+    births = pd.DataFrame({"series": "births", "time": [2000, 2001], "age": "", "median": 5})
+    panels = bd.plots.curves(pd.concat([cells, births]), ax=Figure())
+    assert [own.get_title() for own in panels] == ["population", "dead"]
+    assert panels[0].get_ylabel() == "people" and "births" in panels[0].figure.get_supxlabel()
+    meshes = [own.collections[0] for own in bd.plots.lexis(cells, ax=Figure())]
+    assert [(own.norm.vmax, own.colorbar.ax.get_ylabel()) for own in meshes] == [
+        (6000, "people"),
+        (12, "people"),
+    ]
+
+
+def test_rates_say_what_they_leave_out():
+    net = crossed(component=["migration"], time=range(2000, 2009), age=AGES)
+    births = crossed(component=["births"], time=range(2000, 2009), age=[""])
+    table = pd.concat([net, births]).assign(origin="", destination="alive", rate=1.0)
+    axes = bd.plots.rates(table, "age", ax=Figure())
+    note = axes.figure.get_supxlabel()
+    assert axes.get_title() == "migration" and '"births"' in note and "of 9 periods" in note
+    with pytest.warns(bd.DataWarning, match="births"):
+        bd.plots.rates(table, "age", ax=Figure().add_subplot())
+
+
+def test_a_life_table_with_no_ages_says_what_its_age_is():
+    for plot in (bd.plots.occupancy, bd.plots.survival):
+        axes = plot(pd.DataFrame({"rate": [0.1]}), ax=Figure())
+        assert axes.get_xlabel() == "age (years since the start)"
+
+
 def test_odd_names_stay_text_in_every_plot():
     fit = regional(ODD)
     people = crossed(state=ODD, age=AGES).assign(count=100)

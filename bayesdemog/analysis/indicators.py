@@ -237,8 +237,9 @@ def hazard_ratios(
     rates = rate_draws(source, at=at, where=where)
     if isinstance(fit, Estimate) and column in rates.labels and rates.labels[column].nunique() == 1:
         raise InputError(f'The estimate has rates at one {column} only. See its table("ratios").')
-    rates.name = "hazard"
-    return rates.ratio(column, against)
+    ratios = rates.ratio(column, against)
+    ratios.name = f"hazard ratio by {column}"
+    return ratios
 
 
 def total_fertility(

@@ -172,7 +172,8 @@ class Quantity:
     __radd__, __rmul__ = __add__, __mul__
 
     def _shown(self) -> tuple[str, pd.DataFrame]:
-        title = self.name[:1].upper() + self.name[1:] + (f" ({self.unit})" if self.unit else "")
+        said = not self.unit or (self.unit in ("ratio", "share") and f" {self.unit}" in self.name)
+        title = self.name[:1].upper() + self.name[1:] + ("" if said else f" ({self.unit})")
         rows = np.arange(min(len(self.labels), display.MOST_ROWS))
         table = self._like(self.labels.iloc[rows], self._values[..., rows]).table()
         title += ": medians and 95% intervals" * self._sampled

@@ -4,7 +4,7 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
-from matplotlib.ticker import FixedLocator, FuncFormatter
+from matplotlib.ticker import FixedLocator
 from scipy.stats import rankdata
 
 from bayesdemog.errors import InputError, whole
@@ -94,7 +94,7 @@ def _count_scale(axes: Any, side: str, counts: np.ndarray) -> None:
     powers = 10 ** np.arange(0, np.log10(most) + 1, np.ceil(np.log10(most / least) / 4))[1:]
     axis = getattr(axes, f"{side}axis")
     axis.set_major_locator(FixedLocator([*-powers[::-1], 0, *powers]))
-    axis.set_major_formatter(FuncFormatter(style.number))
+    axis.set_major_formatter(style.Numbers())
     low, high = counts.min(), counts.max()
     getattr(axes, f"set_{side}lim")(low - 0.3 * abs(low) - 0.3, high + 0.4 * abs(high))
 

@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 from matplotlib.colors import CenteredNorm, LogNorm, Normalize
-from matplotlib.ticker import FuncFormatter, NullFormatter
+from matplotlib.ticker import NullFormatter
 
 from bayesdemog.errors import InputError
 from bayesdemog.plots import style
@@ -37,9 +37,7 @@ def _colours(values: pd.Series) -> dict[str, Any]:
 
 def _key(grid: Panels, image: Any, axes: list[Any], unit: str) -> None:
     shrink = min(1, 2 * grid.columns / len(axes))
-    bar = grid.figure.colorbar(
-        image, ax=axes, label=unit, format=FuncFormatter(style.number), shrink=shrink
-    )
+    bar = grid.figure.colorbar(image, ax=axes, label=unit, format=style.Numbers(), shrink=shrink)
     bar.ax.yaxis.set_minor_formatter(NullFormatter())
 
 
@@ -58,8 +56,9 @@ def lexis(source: Any, *, where: Where = None, ax: Target = None) -> Drawn:
     sides = [name for name in ("origin", "destination") if name in table]
     panels = split(table, [*sides, *varying(table, ["age", "time", *sides])])
     grid = Panels(ax, list(panels))
-    units = table["unit"].unique()
-    colours = {unit: _colours(table["centre"][table["unit"] == unit]) for unit in units}
+    # An account's series are all in people, but the population would drown the flows.
+    scale = "series" if "series" in table else "unit"
+    colours = {key: _colours(own) for key, own in table.groupby(scale)["centre"]}
     for axes, own in zip(grid.axes, panels.values(), strict=True):
         spans = [bounds(own[axis]) for axis in ("time", "age")]
         x, y = map(_edges, spans)
@@ -69,11 +68,11 @@ def lexis(source: Any, *, where: Where = None, ax: Target = None) -> Drawn:
         ]
         unit = own["unit"].iloc[0]
         axes.grid(False)
-        image = axes.pcolormesh(x, y, cells, **colours[unit])
+        image = axes.pcolormesh(x, y, cells, **colours[own[scale].iloc[0]])
         style.scale(axes, "x", dates=True)
-        if len(units) > 1:
+        if len(colours) > 1:
             _key(grid, image, [axes], unit)
-    if len(units) == 1:
+    if len(colours) == 1:
         _key(grid, image, grid.axes, unit)
     return grid.finish("time", "age")
 

@@ -1,6 +1,6 @@
 """Curves with bands, and estimates with bars."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -14,10 +14,20 @@ from bayesdemog.estimate import Estimate
 from bayesdemog.fit import Fit
 from bayesdemog.plots import style
 from bayesdemog.plots.style import COLOURS, DASHES, Drawn, Panels, Target, Where, styled
-from bayesdemog.plots.summaries import AXES, bounds, names, split, summary_of, varying
+from bayesdemog.plots.summaries import (
+    AXES,
+    bounds,
+    measure,
+    names,
+    placed,
+    split,
+    summary_of,
+    varying,
+)
 from bayesdemog.spec import labels
 
 MOST_BARS = 120
+DIRECT, ZERO = "direct estimate", "direct estimate of zero"
 
 
 def draw_curves(
@@ -28,11 +38,16 @@ def draw_curves(
     log: bool | None = False,
     points: Mapping[str, pd.DataFrame] | None = None,
     steps: bool = False,
+    notes: Sequence[str] = (),
+    label: str | None = None,
 ) -> Drawn:
     """A panel for each table, and a line for each combination of ``lines``.
 
-    ``points`` has direct estimates for some panels. With ``log=None``, each panel chooses.
+    ``points`` has direct estimates for some panels. With ``log=None``, the panels of one unit are
+    all logarithmic if any of them needs it.
     """
+    wide = {own["unit"].iloc[0] for own in panels.values() if _spreads(own)}
+    units = []
     keys = list(dict.fromkeys(key for own in panels.values() for key in split(own, lines)))
     grid, legend = Panels(ax, list(panels)), {}
     for axes, (title, table) in zip(grid.axes, panels.items(), strict=True):
@@ -57,20 +72,32 @@ def draw_curves(
                 x, own["centre"], ds="steps-post" if steps else "default", **look
             )
         if points and title in points:
-            legend["direct estimate"] = _draw_points(axes, points[title], along, lines, keys)
-        low, high = (table[side].fillna(table["centre"]) for side in ("lower", "upper"))
-        per_person = str(table["unit"].iloc[0]).startswith(("per ", "rate"))
-        logged = per_person and style.wants_log(low, high) if log is None else log
+            legend |= _draw_points(axes, points[title], along, lines, keys)
+        logged = table["unit"].iloc[0] in wide if log is None else log
+        logged = _mark_one(axes.axhline, table) or logged
+        units.append(style.scaled(measure(table), logged))
         style.scale(axes, "y", logged)
         style.scale(axes, "x", dates=along in ("time", "cohort", "born"))
-    units = [str(own["unit"].iloc[0]) for own in panels.values()]
-    shown = {key: legend[key] for key in [*keys, "direct estimate"] if key and key in legend}
-    return grid.finish(along, units, shown)
+    shown = {key: legend[key] for key in [*keys, DIRECT, ZERO] if key and key in legend}
+    return grid.finish(label or along, units, shown, notes)
+
+
+def _spreads(table: pd.DataFrame) -> bool:
+    low, high = (table[side].fillna(table["centre"]) for side in ("lower", "upper"))
+    return str(table["unit"].iloc[0]).startswith(("per ", "rate")) and style.wants_log(low, high)
+
+
+def _mark_one(line: Callable[..., Any], table: pd.DataFrame) -> bool:
+    """Give ratios a line at one. Return whether they are ratios that a log scale can hold."""
+    if table["unit"].iloc[0] != "ratio":
+        return False
+    line(1, color="#444444", lw=0.8, zorder=1)
+    return not (table[["lower", "centre"]] <= 0).any(axis=None)
 
 
 def _draw_points(
     axes: Axes, table: pd.DataFrame, along: str, lines: Sequence[str], keys: list[str]
-) -> Any:
+) -> dict[str, Any]:
     """A zero has no place on a log scale, so it is marked at the foot of the panel."""
     for key, own in split(table, [name for name in lines if name in table]).items():
         colour = COLOURS[keys.index(key) % len(COLOURS)] if key in keys else style.GREY
@@ -79,33 +106,45 @@ def _draw_points(
         axes.plot(x[~zero], own["centre"][~zero], "o", **look)
         foot = axes.get_xaxis_transform()
         axes.plot(x[zero], np.full(zero.sum(), 0.015), "v", transform=foot, **look)
-    return axes.plot([], [], "o", color="#444444", mfc="none", ms=3.5, mew=0.7)[0]
+    marks = {DIRECT: "o", ZERO: "v"} if (table["centre"] == 0).any() else {DIRECT: "o"}
+    look = {"color": "#444444", "mfc": "none", "ms": 3.5, "mew": 0.7}
+    return {name: axes.plot([], [], mark, **look)[0] for name, mark in marks.items()}
 
 
-def draw_bars(table: pd.DataFrame, ax: Target, direct: pd.Series | None = None) -> Drawn:
+def draw_bars(
+    table: pd.DataFrame,
+    ax: Target,
+    log: bool | None = None,
+    direct: pd.Series | None = None,
+    notes: Sequence[str] = (),
+) -> Drawn:
     """A row for each estimate, and a panel for each unit. ``direct`` has the table's index."""
     if len(table) > MOST_BARS:
         raise InputError(f"This would take {len(table):,} rows. Choose fewer with `where`.")
     sides = [name for name in ("origin", "destination") if name in table]
     rows = names(table, [*sides, *varying(table, sides)])
     units = {str(unit): own for unit, own in table.groupby("unit", sort=False)}
-    height = 0.6 + 0.2 * max(map(len, units.values()))
+    height = 0.6 + 0.2 * max(map(len, units.values())) + 0.3 * bool(notes)
+    measures = []
     grid, legend = Panels(ax, [""] * len(units), height, across=1), {}
     for axes, own in zip(grid.axes, units.values(), strict=True):
         y = np.arange(len(own))
         axes.hlines(y, own["lower"], own["upper"], color=COLOURS[0])
         axes.plot(own["centre"], y, "o", color=COLOURS[0], ms=4)
         if direct is not None:
-            (legend["direct estimate"],) = axes.plot(direct[own.index], y, "x", color=COLOURS[1])
+            x = direct[own.index].to_numpy()
+            (legend[DIRECT],) = axes.plot(x[x != 0], y[x != 0], "x", color=COLOURS[1])
+            if len(zero := y[x == 0]):
+                edge: Any = {"transform": axes.get_yaxis_transform(), "color": COLOURS[1]}
+                (legend[ZERO],) = axes.plot([0.01] * len(zero), zero, "<", mfc="none", **edge)
         style.name_ticks(axes, "y", rows[own.index])
         axes.set_ylim(len(own) - 0.5, -0.5)
-        style.scale(
-            axes,
-            "x",
-            style.wants_log(own["centre"], own["centre"]) and not (own["lower"] < 0).any(),
-        )
-    drawn = grid.finish("", "", legend)
-    for axes, unit in zip(grid.axes, units, strict=True):
+        wide = style.wants_log(own["centre"], own["centre"]) and not (own["lower"] < 0).any()
+        logged = _mark_one(axes.axvline, own) or (wide if log is None else log)
+        style.scale(axes, "x", logged)
+        measures.append(style.scaled(measure(own), logged))
+    drawn = grid.finish("", "", legend, notes)
+    for axes, unit in zip(grid.axes, measures, strict=True):
         axes.set_xlabel(unit)
     return drawn
 
@@ -135,6 +174,9 @@ def curves(
     ----------
     panels
         The columns that divide it into panels. The others divide it into lines, up to eight.
+        By default, each of an account's series has a panel.
+    log
+        Use a logarithmic scale. Positive ratios always have one, as do bars that vary twentyfold.
 
     Examples
     --------
@@ -147,10 +189,13 @@ def curves(
     if along is None:
         along = next((name for name in AXES if name in varying(table)), None)
         if along is None:
-            return draw_bars(table, ax)
+            return draw_bars(table, ax, log or None)
+    table, notes = placed(table, along)
+    if panels is None and "series" in table:
+        panels = "series"
     chosen = [choice("A panel", name, table.columns) for name in labels("panels", panels)]
-    more, lines = arranged(table, varying(table, [choice("along", along, table.columns), *chosen]))
-    return draw_curves(split(table, [*chosen, *more]), along, lines, ax, log)
+    more, lines = arranged(table, varying(table, [along, *chosen]))
+    return draw_curves(split(table, [*chosen, *more]), along, lines, ax, log, notes=notes)
 
 
 @styled
@@ -169,29 +214,24 @@ def occupancy(source: Any, *, where: Where = None, ax: Target = None) -> Drawn:
         found, along = source.where(where) if where else source, "time"
         along = along if along in varying(found.labels) else "age"
         found = found.sum("age") if along == "time" and "age" in found.labels else found
+        label = along
     else:
-        found = _smoothly(source, where, exits=True)
-        along = _named("age", found.labels)
+        along, (found, label) = "age", _smoothly(source, where, exits=True)
     table = summary_of(found)
     others = varying(table, [along, "state"])
     if table["state"].nunique() <= len(COLOURS):
-        return draw_curves(split(table, others), along, ["state"], ax)
+        return draw_curves(split(table, others), along, ["state"], ax, label=label)
     more, lines = arranged(table, others)
-    return draw_curves(split(table, ["state", *more]), along, lines, ax)
+    return draw_curves(split(table, ["state", *more]), along, lines, ax, label=label)
 
 
-def _smoothly(source: Any, where: Where, exits: bool) -> Quantity:
+def _smoothly(source: Any, where: Where, exits: bool) -> tuple[Quantity, str]:
+    """A life table's survivors, and what its ``age`` means."""
     life = source if isinstance(source, LifeTable) else life_table(source, where=where)
     found = life._finely().survivorship(exits=exits)
     found = found.where(where) if where and life is source else found
-    if not life._aged:
-        found.labels = found.labels.rename(columns={"age": "duration"})
     found.unit = "share of the cohort" if found.unit == "per person" else found.unit
-    return found
-
-
-def _named(along: str, table: pd.DataFrame) -> str:
-    return along if along in table else "duration"
+    return found, "age" if life._aged else f"age ({life._years} since the start)"
 
 
 @styled
@@ -205,13 +245,12 @@ def survival(source: Any, *, where: Where = None, ax: Target = None) -> Drawn:
     'age'
     """
     own = isinstance(source, Fit | Estimate) and "survival" in source.tables
-    table = (
-        summary_of(source.table("survival"), where)
-        if own
-        else summary_of(_smoothly(source, where, exits=False).sum("state"))
-    )
-    table = table.assign(unit="share who have not left") if own else table
-    along = _named("age" if not own else "duration", table)
+    if own:
+        along = label = "duration"
+        table = summary_of(source.table("survival"), where).assign(unit="share who have not left")
+    else:
+        along, (found, label) = "age", _smoothly(source, where, exits=False)
+        table = summary_of(found.sum("state"))
     panels, lines = arranged(table, varying(table, [along]))
     # An estimate that assumes no shape for the hazard is a step function.
     steps = own and isinstance(source, Estimate) and source.method != "mle"
@@ -219,7 +258,7 @@ def survival(source: Any, *, where: Where = None, ax: Target = None) -> Drawn:
         first = table.loc[[own[along].idxmin() for own in split(table, panels + lines).values()]]
         whole = first[first[along] > 0].assign(duration=0, centre=1.0, lower=1.0, upper=1.0)
         table = pd.concat([whole, table], ignore_index=True)
-    drawn = draw_curves(split(table, panels), along, lines, ax, steps=steps)
+    drawn = draw_curves(split(table, panels), along, lines, ax, steps=steps, label=label)
     for axes in np.ravel(drawn):
         axes.set_ylim(bottom=0)
     return drawn

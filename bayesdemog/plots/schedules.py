@@ -1,21 +1,35 @@
 """Rates by age and time, beside direct estimates."""
 
+import re
 import warnings
 from typing import Any
 
+import numpy as np
 import pandas as pd
 
 from bayesdemog.analysis.indicators import leaving_rates
-from bayesdemog.errors import DataWarning, InputError, choice
+from bayesdemog.errors import DataWarning, InputError, plural, warn
+from bayesdemog.estimate import Estimate
 from bayesdemog.fit import Fit
 from bayesdemog.model import classical
 from bayesdemog.plots.lines import MOST_BARS, arranged, draw_bars, draw_curves
 from bayesdemog.plots.style import COLOURS, Drawn, Target, Where, styled
-from bayesdemog.plots.summaries import AXES, names, selected, split, summary_of, varying
+from bayesdemog.plots.summaries import (
+    AXES,
+    bounds,
+    names,
+    placed,
+    selected,
+    split,
+    summary_of,
+    varying,
+)
 from bayesdemog.tables.table import as_text
 
 MOST_MOVES = 36
 SIDES = ["origin", "destination"]
+# A search that stopped at this share of the least rate in the plot was on its way to zero.
+NEGLIGIBLE = 0.01
 
 
 @styled
@@ -43,7 +57,8 @@ def rates(
         An estimate or a table of rates, to show as points. ``True`` takes a fit's default
         classical estimate.
     log
-        Whether the scale is logarithmic. By default, it is where the rates vary twentyfold.
+        Whether the scale is logarithmic. By default it is, in all the panels of a unit, if the
+        rates in one of them vary twentyfold.
 
     Examples
     --------
@@ -59,26 +74,33 @@ def rates(
         along = next(found, None)
     if len(flows) > (MOST_MOVES if along else MOST_BARS / max(map(len, flows.values()))):
         table = _by_origin(source, table, where)
-    points = None if direct is None or direct is False else _direct(source, direct, where)
+    direct = _classical(source) if direct is True else None if direct is False else direct
+    points, notes = (None, []) if direct is None else _points(direct, table, where)
     if along is None:
-        return draw_bars(table, ax, None if points is None else _beside(table, points))
+        return draw_bars(table, ax, log, None if points is None else _beside(table, points), notes)
 
-    table = table[as_text(table[choice("along", along, table.columns)]) != ""]
+    table, unplaced = placed(table, along)
+    notes += unplaced
     others = varying(table, [along, *sides])
     if "time" in others and len(split(table, others)) > len(COLOURS):
         times = pd.to_numeric(table["time"])
         table = table[times.isna() | times.isin([times.min(), times.max()])]
+        if (periods := times.nunique()) > 2:
+            notes.append(f"The first and last of {periods} periods. Choose others with `where`.")
     more, lines = arranged(table, others)
     shown = None
     if points is not None:
         if along not in points:
             raise InputError(f'The direct estimates have no "{along}".')
+        if span := _followed(source, direct):
+            points = _as_lived(points, along, span)
+            notes += ["Each point is at its cohort's mean age while at risk."] * (along == "age")
         for name in (name for name in others if name in points):
             points = points[
                 pd.Series(as_text(points[name])).isin(set(as_text(table[name]))).to_numpy()
             ]
         shown = split(points, [name for name in (*sides, *more) if name in points])
-    return draw_curves(split(table, [*sides, *more]), along, lines, ax, log, shown)
+    return draw_curves(split(table, [*sides, *more]), along, lines, ax, log, shown, notes=notes)
 
 
 def _by_origin(source: Any, table: pd.DataFrame, where: Where) -> pd.DataFrame:
@@ -95,18 +117,55 @@ def _by_origin(source: Any, table: pd.DataFrame, where: Where) -> pd.DataFrame:
     return pd.concat([own.reindex(columns=table.columns) for own in parts], ignore_index=True)
 
 
-def _direct(source: Any, direct: Any, where: Where) -> pd.DataFrame:
-    if direct is True:
-        entries = source.model.data.values() if isinstance(source, Fit) else ()
-        found = [entry for entry in entries if entry.estimators()]
-        if len(found) != 1:
-            raise InputError(
-                "direct=True needs a fit with one data entry that has a classical method. Give "
-                "an estimate or a table instead."
-            )
-        direct = classical(source.model.rates, found[0])
-    table = summary_of(direct)
-    return selected(table, {key: own for key, own in (where or {}).items() if key in table})
+def _classical(source: Any) -> Estimate:
+    entries = source.model.data.values() if isinstance(source, Fit) else ()
+    found = [entry for entry in entries if entry.estimators()]
+    if len(found) != 1:
+        raise InputError(
+            "direct=True needs a fit with one data entry that has a classical method. Give "
+            "an estimate or a table instead."
+        )
+    with warnings.catch_warnings(record=True) as caught:
+        warnings.simplefilter("always", DataWarning)
+        estimate = classical(source.model.rates, found[0])
+    for own in caught:
+        # The advice to fit a model is no use to somebody who has.
+        warn("For the direct estimates: " + re.sub(r" [^.]*`fit`[^.]*\.", "", str(own.message)))
+    return estimate
+
+
+def _points(direct: Any, table: pd.DataFrame, where: Where) -> tuple[pd.DataFrame, list[str]]:
+    """A rate that lacks its interval is only where a search stopped: at zero, or anywhere."""
+    given = direct.rates() if isinstance(direct, Estimate) else direct
+    points = summary_of(given)
+    points = selected(points, {key: own for key, own in (where or {}).items() if key in points})
+    if not (isinstance(given, pd.DataFrame) and {"se", "lower"} <= set(given)):
+        return points, []
+    stopped = points["se"].isna() & (points["centre"] > 0)
+    zero = stopped & (points["centre"] < NEGLIGIBLE * table["centre"][table["centre"] > 0].min())
+    points["centre"] = points["centre"].mask(stopped).mask(zero, 0.0)
+    lost = int((stopped & ~zero).sum())
+    note = f"Not shown: {plural(lost, 'direct estimate')} that the data do not determine."
+    return points, [note] * bool(lost)
+
+
+def _followed(source: Any, direct: Any) -> float:
+    """How far an estimate follows cohorts from the date of their labels: negative if backwards."""
+    if not (isinstance(source, Fit) and isinstance(direct, Estimate)):
+        return 0
+    entries = (own for own in source.model.data.values() if direct.method in own.estimators())
+    spec = next((own.to_spec() for own in entries), {})
+    return spec.get("length", 0) if spec.get("stocks") is not None else -spec.get("window", 0)
+
+
+def _as_lived(points: pd.DataFrame, along: str, span: float) -> pd.DataFrame:
+    """Label cohorts as a fit labels its rates: by the period's start, and by the age reached."""
+    if "time" in points:
+        points = points.assign(time=points["time"] + min(span, 0))
+    if along == "age":
+        ages = bounds(points["age"]).mean(axis=1)
+        points = points.assign(age=ages + np.maximum(span, -ages) / 2)
+    return points
 
 
 def _beside(table: pd.DataFrame, points: pd.DataFrame) -> pd.Series:

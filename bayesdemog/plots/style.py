@@ -9,15 +9,16 @@ import matplotlib as mpl
 import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
-from matplotlib.ticker import FuncFormatter, LogLocator, MaxNLocator, NullFormatter
+from matplotlib.ticker import Formatter, FuncFormatter, LogLocator, MaxNLocator, NullFormatter
 
-from bayesdemog.errors import InputError, plural
+from bayesdemog.errors import InputError, plural, warn
 
 # Okabe and Ito's colours stay distinct for colour-blind readers. Dashes tell them apart in grey.
 COLOURS = ("#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E9", "#000000", "#999999")
 DASHES = ("-", "--", "-.", ":", (0, (5, 1)), (0, (3, 1, 1, 1, 1, 1)), (0, (1, 3)), (0, (8, 3)))
 GREY = "#999999"
 WIDTH, MOST_PANELS, LOG_RANGE = 9.6, 64, 20
+STEPS = (1, 2, 5, 10)
 _STYLE: Any = {
     "text.parse_math": False,  # a state may be called "$x$"
     "text.usetex": False,
@@ -46,10 +47,27 @@ def styled(function: Function) -> Function:
     return cast(Function, wrapper)
 
 
-def number(value: float, _: Any = None) -> str:
-    if abs(value) >= 1e10 or 0 < abs(value) < 1e-6:
-        return f"{value:.3g}".replace("-", "−")
+def _extreme(value: float) -> bool:
+    return abs(value) >= 1e10 or 0 < abs(value) < 1e-6
+
+
+def number(value: float, powers: bool = False) -> str:
+    if value and (powers or _extreme(value)):
+        digits, power = f"{value:.2e}".split("e")
+        return f"{float(digits):g}e{int(power)}".replace("-", "−")
     return f"{float(f'{value:.10g}'):,.8f}".rstrip("0").rstrip(".").replace("-", "−")
+
+
+class Numbers(Formatter):
+    """Plain numbers, or powers of ten all along an axis on which any label needs one."""
+
+    def __call__(self, x: float, pos: int | None = None) -> str:
+        return number(x)
+
+    def format_ticks(self, values: list[float]) -> list[str]:
+        low, high = sorted(cast(Any, self.axis).get_view_interval())
+        powers = any(_extreme(own) for own in values if low <= own <= high)
+        return [number(own, powers) for own in values]
 
 
 def scale(axes: Axes, side: str, log: bool = False, dates: bool = False) -> None:
@@ -58,14 +76,19 @@ def scale(axes: Axes, side: str, log: bool = False, dates: bool = False) -> None
     if log:
         getattr(axes, f"set_{side}scale")("log")
         low, high = sorted(axis.get_view_interval())
-        subs = (1, 2, 5) if high < 100 * low and side == "y" else (1,)
-        axis.set_major_locator(LogLocator(subs=subs, numticks=6))
+        subs = (1, 2, 5) if high < 100 * low else (1,)
+        axis.set_major_locator(
+            LogLocator(subs=subs, numticks=6) if high > 5 * low else MaxNLocator(4, steps=STEPS)
+        )
         axis.set_minor_formatter(NullFormatter())
     else:
-        axis.set_major_locator(
-            MaxNLocator(5 if dates else "auto", steps=[1, 2, 5, 10], integer=dates)
-        )
-    axis.set_major_formatter(FuncFormatter((lambda x, _: f"{x:.10g}") if dates else number))
+        axis.set_major_locator(MaxNLocator(5 if dates else "auto", steps=STEPS, integer=dates))
+    axis.set_major_formatter(FuncFormatter(lambda x, _: f"{x:.10g}") if dates else Numbers())
+
+
+def scaled(unit: str, log: bool) -> str:
+    """An axis's label, which says if the scale is logarithmic."""
+    return f"{unit} (log scale)".strip() if log else unit
 
 
 def wants_log(lower: Any, upper: Any) -> bool:
@@ -115,15 +138,25 @@ class Panels:
             axes.tick_params(labelsize=8 if self.columns < 5 else 7)
 
     def finish(
-        self, x: str, y: str | Sequence[str], legend: Mapping[str, Any] | None = None
+        self,
+        x: str,
+        y: str | Sequence[str],
+        legend: Mapping[str, Any] | None = None,
+        notes: Sequence[str] = (),
     ) -> Drawn:
-        """Label the outer axes, and put one legend above the panels."""
+        """Label the outer axes, and put one legend above the panels and any notes below."""
+        if notes and self._own:
+            width = int(self.figure.get_figwidth() * 15)
+            self.figure.supxlabel(textwrap.fill(" ".join(notes), width), size=8, color="#444444")
+        elif notes:
+            warn(" ".join(notes))
         units = [y] * len(self.axes) if isinstance(y, str) else y
         for k, (axes, unit) in enumerate(zip(self.axes, units, strict=True)):
             if not self._own or k + self.columns >= len(self.axes):
                 axes.set_xlabel(x)
             if not self._own or k % self.columns == 0 or unit != units[k - 1]:
-                axes.set_ylabel(textwrap.fill(unit, 50 if self.columns < 3 else 24))
+                label = textwrap.fill(unit, 50 if self.columns < 3 else 24)
+                axes.set_ylabel(label.replace(" (log\nscale)", "\n(log scale)"))
         if legend:
             # matplotlib leaves out a label that starts with an underscore.
             names = [f" {name}" if name.startswith("_") else name for name in legend]

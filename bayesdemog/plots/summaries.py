@@ -1,6 +1,7 @@
 """Any result as one kind of frame, with ``centre``, ``lower``, ``upper`` and ``unit``."""
 
 from collections.abc import Mapping, Sequence
+from itertools import pairwise
 from typing import Any
 
 import numpy as np
@@ -49,11 +50,12 @@ def summary_of(source: Any, where: Mapping[str, Any] | None = None) -> pd.DataFr
         if "se" in table
         else np.nan
     )
+    unit = {"median": "", "value": "", "count": "people"}.get(found, found)
     return table.assign(
         centre=centre,
         lower=pd.to_numeric(table.get("lower", centre / spread)),
         upper=pd.to_numeric(table.get("upper", centre * spread)),
-        unit=table.get("unit", {"median": "", "value": "", "count": "people"}.get(found, found)),
+        unit=table.get("unit", "people" if "series" in table else unit),
     )
 
 
@@ -105,9 +107,36 @@ def names(table: pd.DataFrame, columns: Sequence[str]) -> pd.Series:
 
 def flow_names(table: pd.DataFrame) -> pd.Series:
     origin, destination = (as_text(table[side]) for side in ("origin", "destination"))
+    arrow = " → " + destination
     if "component" in table:
+        # Births and migrants of a population with no states have nowhere else to go.
+        arrow = np.where((origin == "") & (destination == "alive"), "", arrow)
         origin = np.where(origin == "", as_text(table["component"]), origin)
-    return pd.Series(origin + " → " + destination, index=table.index)
+    return pd.Series(origin + arrow, index=table.index)
+
+
+def measure(table: pd.DataFrame) -> str:
+    """The unit, and for a contrast what is set against what."""
+    parts = [str(table["unit"].iloc[0])]
+    for column, following in pairwise(table.columns):
+        if following in ("against", f"against_{column}") and table[following].nunique() == 1:
+            level = names(table[:1], [column]).iloc[0] * (table[column].nunique() == 1)
+            parts.append(
+                f"{level} against {display.cell(column, table[following].iloc[0])}".strip()
+            )
+    return ", ".join(filter(None, parts))
+
+
+def placed(table: pd.DataFrame, along: str) -> tuple[pd.DataFrame, list[str]]:
+    """The rows that have a place on an axis, and a note that names the others."""
+    kept = as_text(table[choice("along", along, table.columns)]) != ""
+    if not kept.any():
+        raise InputError(f'None of these values has a "{along}".')
+    kinds = [name for name in ("series", "component") if name in table]
+    if kept.all() or not kinds:
+        return table[kept], []
+    lost = listing(table[kinds[0]][~kept].unique())
+    return table[kept], [f"Not shown, having no {along}: {lost}. Choose another `along`."]
 
 
 def bounds(labels: pd.Series) -> np.ndarray:
