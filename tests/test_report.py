@@ -1,5 +1,7 @@
 """What the report and a notebook say. ``make docs-check`` opens the report in a browser."""
 
+from types import SimpleNamespace
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -7,9 +9,10 @@ import pytest
 import bayesdemog as bd
 from bayesdemog.diagnosis import TOPICS, Diagnosis
 from bayesdemog.kind import Finding
-from bayesdemog.reporting import checks
+from bayesdemog.reporting import checks, results
+from tests.analysis.support import with_draws
 from tests.joint.support import DYING, deaths, from_draws, log_rate_draws
-from tests.support import ROOT
+from tests.support import ROOT, crossed
 
 ACCOUNT = ROOT / "tests" / "fixtures" / "format-1-account.nc"
 
@@ -43,6 +46,27 @@ def test_an_accounts_report_has_every_section_in_order(tmp_path):
     for words in expected:
         assert words in page
         page = page[page.index(words) :]
+
+
+def test_hazard_ratios_have_one_row_for_each_that_differs():
+    cells = crossed(sex=["m", "f"], age=["0-49", "50+"])
+    data = bd.Registration(flows=cells.assign(count=5), exposure=cells.assign(count=90))
+    terms = {"age": bd.Fixed(by="age"), "sex": bd.Fixed(by="sex")}
+    fit = with_draws(bd.Model(bd.Rates(DYING, terms), {"deaths": data}), draws=10)
+    (part,) = results.ratios(fit)
+    (row,) = (dict(zip(part.header, own, strict=True)) for own in part.rows)
+    assert (row["sex"], row["against"]) == ("f", "m") and "age" not in row
+    expected = bd.hazard_ratios(fit, "sex").table()["median"][0]
+    assert float(row["median"]) == pytest.approx(expected, rel=1e-3)
+
+
+def test_the_worst_counts_explain_their_columns(monkeypatch):
+    monkeypatch.setattr(checks, "attempt", lambda *_, **__: None)
+    table = pd.DataFrame({"data": ["visits"], "statistic": "transitions", "shortest_gap": 2.0})
+    table = table.assign(observed=9, mean=2, sd=1, lower=0, upper=4, p=1.0)
+    fit = SimpleNamespace(replicate=lambda: SimpleNamespace(table=lambda: table))
+    *_, worst = checks.sources(fit)
+    assert "p is the share" in worst.caption and "shortest_gap is" in worst.caption
 
 
 def test_a_joint_report_gives_each_sources_share():

@@ -104,7 +104,16 @@ def sources(fit: Fit) -> Iterator[Part]:
     if len(missed):
         gap = ((missed["observed"] - missed["mean"]) / missed["sd"]).abs()
         worst = missed.loc[gap.sort_values(ascending=False).index]
-        yield table("The counts that are outside, the furthest first.", worst, WORST_COUNTS)
+        caption = (
+            "The counts that are outside, the furthest first. p is the share of replicates below "
+            "the observed count: near 1 the model makes too few, and near 0 too many."
+        )
+        if "shortest_gap" in worst and worst["shortest_gap"][:WORST_COUNTS].notna().any():
+            caption += (
+                " The gaps between visits are put into bands by their length, and shortest_gap "
+                "is where a band starts."
+            )
+        yield table(caption, worst, WORST_COUNTS)
 
 
 def contributions(fit: Fit) -> Iterator[Part]:

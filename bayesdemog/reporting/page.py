@@ -30,6 +30,7 @@ def report(fit: Fit, path: str | os.PathLike[str]) -> None:
         "Results": [
             *results.account(fit),
             *results.rates(fit),
+            *results.ratios(fit),
             *results.consequences(fit),
             *(part for check, part in own if not check),
         ],

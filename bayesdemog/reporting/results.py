@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 
 from bayesdemog import plots
-from bayesdemog.analysis.indicators import transition_probabilities
+from bayesdemog.analysis.indicators import hazard_ratios, transition_probabilities
 from bayesdemog.analysis.life_table import life_table
 from bayesdemog.errors import DataWarning, InputError, listing
 from bayesdemog.fit import Fit
@@ -16,7 +16,8 @@ from bayesdemog.plots.lines import MOST_BARS
 from bayesdemog.plots.schedules import MOST_MOVES, SIDES
 from bayesdemog.plots.style import COLOURS, MOST_PANELS
 from bayesdemog.plots.summaries import AXES, split, varying
-from bayesdemog.reporting.parts import Part, figure, table
+from bayesdemog.rates.terms import Fixed
+from bayesdemog.reporting.parts import MOST_ROWS, Part, figure, table
 from bayesdemog.spec import text
 
 MOST_GROUPS = 12
@@ -36,15 +37,13 @@ def account(fit: Fit) -> Iterator[Part]:
         return
     totals = fit.account(by="time")
     caption = "Totals: the population at each date, and each flow in the period that starts then."
-    yield attempt(caption, plots.curves, totals.assign(unit="people"), "time", panels="series")
+    yield attempt(caption, plots.curves, totals, "time")
     yield table('Totals, from fit.account(by="time").', totals)
     people = fit.account().query("series == 'population'")
     columns = varying(people, ["time"])
     if "state" in columns:
         by_state = fit.account(by=["state", "time"]).query("series == 'population'")
-        yield attempt(
-            "The population of each state.", plots.curves, by_state.assign(unit="people"), "time"
-        )
+        yield attempt("The population of each state.", plots.curves, by_state, "time")
     if "age" in columns:
         side = next(
             (n for n in columns if n not in ("age", "state", "data") and people[n].nunique() == 2),
@@ -96,6 +95,35 @@ def rates(fit: Fit) -> Iterator[Part]:
         "The rates, from fit.rates().",
         frame.drop(columns="component") if (frame["origin"] != "").all() else frame,
     )
+
+
+def ratios(fit: Fit) -> Iterator[Part]:
+    """Hazard ratios for the slopes and classifications of the Fixed terms."""
+    if fit._has_account or len(fit.rates()) > MOST_ROWS:
+        return
+    terms = [k for k in fit.model.rates.terms.values() if isinstance(k, Fixed) and not k.source]
+    columns = [name for own in terms for name in ([own.x] if own.x else own.by)]
+    slopes = fit.model._design.grid.numeric
+    for column in dict.fromkeys(name for name in columns if name in slopes or name not in AXES):
+        try:
+            frame = hazard_ratios(fit, column).table()
+        except InputError:
+            # Such as a column with one level.
+            continue
+        frame = frame[
+            ~np.isclose(frame[["lower", "upper"]], 1).all(axis=1) & frame["median"].notna()
+        ]
+        # A ratio that is the same at every age, say, needs only one row.
+        for name in varying(frame, [*SIDES, column]):
+            groups = split(frame, varying(frame, [name])).values()
+            if all(np.allclose(own["median"], own["median"].iloc[0]) for own in groups):
+                frame = pd.concat([own[:1] for own in groups]).drop(columns=name)
+        caption = (
+            f'Hazard ratios, from bd.hazard_ratios(fit, "{column}"): each rate over that at the '
+            'level under "against". A ratio of 1 means no difference.'
+        )
+        if len(frame):
+            yield table(caption, frame.drop(columns="component", errors="ignore"))
 
 
 def consequences(fit: Fit) -> list[Part]:
