@@ -19,12 +19,12 @@ class DataWarning(UserWarning):
     """The input can be used, but something in it needs a look."""
 
 
-def warn(message: str) -> None:
+def warn(message: str, category: type[Warning] = DataWarning) -> None:
     """The warning points at the line that called the package, however deep it arose."""
     inside = os.path.dirname(__file__) + os.sep
     files = [frame.f_code.co_filename for frame, _ in traceback.walk_stack(sys._getframe())]
     depth = max(k for k, file in enumerate(files, 1) if file.startswith(inside) or k == 1)
-    warnings.warn(message, DataWarning, stacklevel=depth + 1)
+    warnings.warn(message, category, stacklevel=depth + 1)
 
 
 def listing(names: Iterable[object], most: int = 8) -> str:

@@ -13,7 +13,7 @@ from bayesdemog import display
 from bayesdemog.checkpoint import saved_run
 from bayesdemog.cluster import check_client
 from bayesdemog.entries import prepared, repairs, spelt_alike, validated, warn_of
-from bayesdemog.errors import DataWarning, InputError, choice, flag, listing, whole
+from bayesdemog.errors import DataWarning, InputError, choice, flag, listing, warn, whole
 from bayesdemog.estimate import Estimate
 from bayesdemog.kind import DataKind, about_entry, bind
 from bayesdemog.limits import within
@@ -109,7 +109,7 @@ class Model:
         # The report repeats these.
         self._warnings = [str(own.message) for own in caught if own.category is DataWarning]
         for own in caught:
-            warnings.warn(own.message, stacklevel=2)
+            warn(str(own.message), own.category)
 
     def _bind(self, views: Mapping[str, View]) -> Design:
         return bind(self.rates, self.data, views)

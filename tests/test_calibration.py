@@ -84,7 +84,7 @@ def test_registration_passes_and_independent_poissons_fail():
     assert right.passed and (wrong.replicates["error"] == "").all()
     assert not wrong.table()["passed"].all()
     results = {"right": right, "wrong": wrong}
-    assert report.coverage(results).count("fail") == (~wrong.table()["passed"]).sum()
+    assert [line.endswith("pass |") for line in report.coverage(results).splitlines()[2:]] == [1, 0]
 
 
 @pytest.mark.parametrize(

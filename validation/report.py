@@ -8,6 +8,9 @@ from matplotlib.figure import Figure
 import bayesdemog as bd
 from bayesdemog.analysis import uniformity
 from bayesdemog.analysis.coverage import LEVEL
+from bayesdemog.analysis.ranks import DISTANCE, TOTAL
+
+SORTS = ("rates", "other unknowns", "log-likelihood")
 
 
 def markdown(header: list[str], rows: Iterable[Iterable[object]]) -> str:
@@ -16,15 +19,16 @@ def markdown(header: list[str], rows: Iterable[Iterable[object]]) -> str:
 
 
 def coverage(results: Mapping[str, bd.Calibration]) -> str:
+    """A row for each design, with how often the 50% and the 95% intervals held the truth."""
     rows = []
     for name, found in results.items():
-        lead = f"`{name}`"
-        for group, count, half, most, p, _, passed in found.table().itertuples(index=False):
-            what = group if count == 1 else f"{group} ({count})"
-            verdict = "pass" if passed else "**fail**"
-            rows.append([lead, what, f"{half:.1%}", f"{most:.1%}", f"{p:.2g}", verdict])
-            lead = ""
-    return markdown(["design", "quantities", "50%", "95%", "p", "verdict"], rows)
+        ranks = found.ranks[~found.ranks["quantity"].isin([TOTAL, DISTANCE])]
+        sort = ranks["group"].where(ranks["group"].isin(SORTS), SORTS[1])
+        far = [(ranks["rank"][sort == own] - 0.5).abs() for own in SORTS]
+        held = [f"{(k <= 0.25).mean():.1%}, {(k <= 0.475).mean():.1%}" * bool(len(k)) for k in far]
+        verdict = "pass" if found.passed else "**fail**"
+        rows.append([f"`{name}`", *held, f"{found.table()['p_value'].min():.1g}", verdict])
+    return markdown(["design", *SORTS, "p", "verdict"], rows)
 
 
 def cases(results: Mapping[str, bd.Calibration]) -> str:
@@ -33,7 +37,7 @@ def cases(results: Mapping[str, bd.Calibration]) -> str:
         table = found.replicates.set_index("replicate")
         fitted = table[table["error"] == ""].drop(columns="error").astype(bool)
         unconverged = (~fitted.pop("converged")).sum()
-        seen = "; ".join(f"{case} {own.sum()}" for case, own in fitted.items())
+        seen = ", ".join(f"{case} ({own.sum()})" for case, own in fitted.items() if own.any())
         rows.append([f"`{name}`", len(table), len(table) - len(fitted), unconverged, seen])
     return markdown(["design", "replicates", "no fit", "not converged", "replicates with"], rows)
 
