@@ -17,7 +17,7 @@ def chain(rates):
     return np.array([[-rates[0], rates[0], 0], [0, -rates[1], rates[1]], [0, 0, 0]])
 
 
-@pytest.mark.parametrize("mode", ["FAST_COMPILE", "NUMBA"])
+@pytest.mark.parametrize("mode", ["FAST_COMPILE", pytest.param("NUMBA", marks=pytest.mark.slow)])
 def test_batches_broadcast_and_differentiate(mode):
     rates, t = pt.tensor("rates", shape=(2, 1, 2)), pt.vector("t")
     q = bd.ctmc.generator(rates, CHAIN)
