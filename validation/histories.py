@@ -1,8 +1,13 @@
 """People seen at visits, and stays whose start and end are known only roughly."""
 
+from collections.abc import Callable
+from functools import partial
+from typing import Any
+
 import numpy as np
 import pandas as pd
 import xarray as xr
+from scipy.special import softmax
 
 import bayesdemog as bd
 from tests.histories.support import BOTH_WAYS, LEAVING, rows
@@ -14,6 +19,9 @@ VISITS = [0, 0.5, 2, 12]
 # Few become severe, and those who do leave within months.
 HARD = dict.fromkeys(BOTH_WAYS.pairs, 0.3) | {("mild", "severe"): 0.15, ("severe", "mild"): 2.0}
 BANDS = [0, 2, 5]
+BANDED = bd.Rates(
+    LEAVING, {"level": bd.Fixed(mean=-2, sd=0.4), "band": bd.Fixed(by="duration", sd=0.4)}
+)
 CENSUSES = np.array([0, 6, 14, 22, 30.0])
 
 
@@ -57,10 +65,23 @@ def hard_cases(fit: bd.Fit, terms: xr.Dataset) -> dict[str, bool]:
     }
 
 
-def stays(rates: pd.DataFrame, rng: np.random.Generator) -> bd.Durations:
-    """Starts come from a bell curve, not from steps. Censuses bound each start and each end."""
-    hazards = np.resize(rates["rate"], len(BANDS))
-    start = 22 * rng.beta(2, 3, 200)
+def steps(rng: np.random.Generator) -> np.ndarray:
+    """Starts whose density is a step function, drawn much as its prior has it."""
+    edges = np.interp(np.arange(10) / 3, range(4), CENSUSES[:4])
+    band = rng.choice(9, 200, p=softmax(rng.normal(0, 1.5, 9)))
+    return rng.uniform(edges[band], edges[band + 1])
+
+
+def bell(rng: np.random.Generator) -> np.ndarray:
+    """Starts from one curve that is no step function, and so many that this could show."""
+    return 22 * rng.beta(2, 3, 4000)
+
+
+def stays(
+    starts: Callable[..., Any], rates: pd.DataFrame, rng: np.random.Generator
+) -> bd.Durations:
+    """Censuses bound each start and each end."""
+    hazards, start = np.resize(rates["rate"], len(BANDS)), starts(rng)
     waits = rng.exponential(1 / hazards, (len(start), len(BANDS)))
     band = (waits < np.diff(BANDS, append=np.inf)).argmax(axis=1)
     end = start + np.array(BANDS)[band] + waits[np.arange(len(start)), band]
@@ -81,12 +102,7 @@ def stayers_model() -> bd.Model:
 DESIGNS = [
     Design("histories", misclassified_model),
     independent("histories-hard", bd.Rates(BOTH_WAYS, around(HARD, 0.7)), few, notes=hard_cases),
-    independent(
-        "durations",
-        bd.Rates(
-            LEAVING, {"level": bd.Fixed(mean=-2, sd=0.4), "band": bd.Fixed(by="duration", sd=0.4)}
-        ),
-        stays,
-    ),
+    independent("durations", BANDED, partial(stays, steps)),
+    independent("durations-bell", BANDED, partial(stays, bell), replicates=100),
     Design("durations-stayers", stayers_model),
 ]

@@ -10,6 +10,7 @@ from scipy.integrate import quad
 
 import bayesdemog as bd
 from tests.histories.support import LEAVING, check_gradient, rows, shipped
+from validation.histories import BANDED, bell, stays
 
 BOUNDS = ["start_lower", "start_upper", "end_lower", "end_upper"]
 SIMULATION = shipped("residential-histories", "simulate")
@@ -209,3 +210,11 @@ def test_stays_need_one_move_and_a_state_that_occurs():
         bd.classical(LEAVING, bd.Durations(STAYS), step=1e-6)
     with pytest.raises(bd.InputError, match=r"no stay is left.*from_first=True"):
         bd.Durations(VISITS, state="a")
+
+
+def test_starts_that_only_censuses_bound_get_finer_bands_and_mle_warns():
+    data = stays(bell, pd.DataFrame({"rate": [0.15]}), np.random.default_rng(0))
+    edges = bd.Model(BANDED, {"stays": data}).data["stays"]._likelihood.edges
+    assert edges[::3].tolist() == [0, 6, 14, 22] and edges[1] == 2
+    with pytest.warns(bd.DataWarning, match="takes them as even within each"):
+        assert bd.classical(BANDED, data, "mle").rates()["se"].notna().all()

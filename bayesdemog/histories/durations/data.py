@@ -167,7 +167,8 @@ class Durations(PersonKind):
         if self.durations and "duration" not in grid.labelled:
             raise InputError('`durations` needs a term that uses it, such as Smooth("duration").')
         profiles = make_profiles(spells, grid, self.at or {}, self.reference or {})
-        self._likelihood = Hazard(spells, grid, profiles, self.durations, self.stayers)
+        split = self.table.saved != 1  # a fit in the first format has a draw for each whole band
+        self._likelihood = Hazard(spells, grid, profiles, self.durations, self.stayers, split)
         return self._likelihood.cells()
 
     def _potential(self, rates: Any, logits: Any, weights: np.ndarray) -> Any:
@@ -292,9 +293,16 @@ class Durations(PersonKind):
         self, rates: Rates, at: dict[str, float] | None = None, interval: float = 0.95
     ) -> Estimate:
         z, design = mle.quantile(interval), bind(rates, {mle.ENTRY: self})
-        own = self._likelihood
+        # The data cannot place the starts within a band, so split bands would have no maximum.
+        fine = self._likelihood
+        own = Hazard(fine.spells, design.grid, fine.profiles, self.durations, self.stayers, False)
         for doubt in self._doubts():
             warn(doubt)
+        if len(own.edges) < len(fine.edges):
+            warn(
+                f"The starts in {self.table.name} are known only to a few wide intervals. `mle` "
+                "takes them as even within each, so its intervals may be too narrow. Use `fit`."
+            )
         problem, optimum = mle.maximise(design, own, self.units().copies if self.weights else None)
         frame, *points = own.curve_points()
 

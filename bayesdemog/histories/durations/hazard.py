@@ -29,15 +29,21 @@ ODDS_SD = 1.5
 POINTS, WEIGHTS = np.polynomial.legendre.leggauss(3)
 
 
-def _start_edges(spells: Spells) -> np.ndarray:
-    """Bands that hold similar numbers of starts, with edges at the intervals' own ends."""
+def _start_edges(spells: Spells, split: bool) -> np.ndarray:
+    """Bands that hold similar numbers of starts, with edges at the intervals' own ends.
+
+    With few such ends, one band for each interval would claim that its starts are even. ``split``
+    divides them, so that the doubt about where the starts lie reaches the hazard.
+    """
     ends = spells.bounds[:2, ~spells.known].ravel()
     if len(ends) == 0:
         return np.array([0.0, 1.0])
     bands = int(np.clip(spells.count[~spells.known].sum() // 10, 1, START_BANDS))
     # The thin tails get an edge of their own.
     levels = np.append(np.linspace(0, 1, bands + 1), [0.02, 0.98] if bands == START_BANDS else [])
-    return np.unique(np.quantile(ends, levels, method="nearest"))
+    edges = np.unique(np.quantile(ends, levels, method="nearest"))
+    parts = max(bands // (len(edges) - 1), 1) if split else 1
+    return np.append(np.linspace(edges[:-1], edges[1:], parts, endpoint=False).T, edges[-1])
 
 
 def _nodes(
@@ -71,6 +77,7 @@ class Hazard:
         profiles: Profiles,
         durations: Sequence[float] | None,
         stayers: bool,
+        split: bool,
     ) -> None:
         self.spells, self.profiles = spells, profiles
         banded, sloped = "duration" in grid.labelled, "duration" in grid.numeric
@@ -97,7 +104,7 @@ class Hazard:
         self.weights = np.bincount(distinct, spells.weight)
         self.by_person = sparse.csr_array((spells.weight, (spells.person, distinct)), shape=shape)
 
-        self.edges = edges = _start_edges(spells)
+        self.edges = edges = _start_edges(spells, split)
         bounds, kinks = spells.bounds[:, first], self.breaks if banded else np.zeros(1)
         usual = spells.typical[spells.ended] if spells.ended.any() else typical
         spell, start, weight = _nodes(bounds, edges, kinks, float(np.median(usual)))
