@@ -66,7 +66,7 @@ def hard_cases(fit: bd.Fit, terms: xr.Dataset) -> dict[str, bool]:
 
 
 def steps(rng: np.random.Generator) -> np.ndarray:
-    """Starts whose density is a step function, drawn much as its prior has it."""
+    """Starts whose density is a step function, drawn from its prior."""
     edges = np.interp(np.arange(10) / 3, range(4), CENSUSES[:4])
     band = rng.choice(9, 200, p=softmax(rng.normal(0, 1.5, 9)))
     return rng.uniform(edges[band], edges[band + 1])

@@ -298,7 +298,7 @@ class Durations(PersonKind):
         own = Hazard(fine.spells, design.grid, fine.profiles, self.durations, self.stayers, False)
         for doubt in self._doubts():
             warn(doubt)
-        if len(own.edges) < len(fine.edges):
+        if fine.divided:
             warn(
                 f"The starts in {self.table.name} are known only to a few wide intervals. `mle` "
                 "takes them as even within each, so its intervals may be too narrow. Use `fit`."

@@ -128,6 +128,7 @@ class Hazard:
         )
         mass = weight * np.diff(edges)[band] * ~known
         mass *= (self.weights / np.maximum(np.bincount(spell, mass), 1e-300))[spell]
+        self.divided = len(edges) > len(_start_edges(spells, False))
         self.shares = self._shares(np.bincount(band, mass, len(edges) - 1) + 0.5)
 
     def band(self, durations: np.ndarray) -> np.ndarray:
@@ -137,10 +138,12 @@ class Hazard:
 
     def _shares(self, starts: np.ndarray) -> Shares:
         base, usual = np.zeros((2, max(len(starts), 2))), starts.argmax()
-        base[0, usual] = base[1, 1] = 1
-        others = np.delete(np.arange(len(starts)), usual)
+        # Between the parts of an interval the prior decides, so none of them may be a reference.
+        base[0, usual], base[1, 1] = not self.divided, 1
+        others = np.flatnonzero(base[0, : len(starts)] == 0)
         free, names = [(0, int(k)) for k in others], [f"start in band {k + 1}" for k in others]
-        start, shown = np.log(starts[others] / starts[usual]), {}
+        logs = np.log(starts)
+        start, shown = logs[others] - (logs.mean() if self.divided else logs[usual]), {}
         if self.form == STAYERS:
             ended = np.average(self.spells.ended, weights=self.spells.weight)
             start = np.append(start, np.log((ended + 0.1) / (1.01 - ended)))
