@@ -66,7 +66,7 @@ def log_factorial(k: float) -> float:
 
 
 @njit(cache=True, error_model="numpy")
-def _negative_binomial(k: float, mean: float, cv2: float) -> tuple[float, float, float]:
+def negative_binomial(k: float, mean: float, cv2: float) -> tuple[float, float, float]:
     """The log probability, and its derivatives in the mean and in cv². Zero cv² is Poisson."""
     if mean <= 0:
         return (0.0 if k == 0 else -np.inf), 0.0, 0.0
@@ -139,7 +139,7 @@ def _mixture(y: float, n: float, p: float) -> float:
     half = (n + y + 1 / odds) / 2
     j = min(top, max(0.0, np.ceil(half - math.sqrt(half * half - n * y + 1 / odds))))
     peak = _log_choose(n, j) + j * math.log(p) + (n - j) * math.log1p(-p)
-    peak += _negative_binomial(y - j, n * (1 - p), 0.0)[0]
+    peak += negative_binomial(y - j, n * (1 - p), 0.0)[0]
     total, term, i = 1.0, 1.0, j
     while i < top and term > 1e-14:
         term *= odds * (n - i) * (y - i) / (i + 1)
@@ -158,7 +158,7 @@ def log_factor(
     """A factor's log and its derivatives in a and b, for cells that are within their bounds."""
     if kind == COUNT:
         exposure = max(other, LEAST_EXPOSURE)
-        value, by_mean, by_b = _negative_binomial(x, a * exposure, b)
+        value, by_mean, by_b = negative_binomial(x, a * exposure, b)
         if x * given[f, 0] > 0:
             value += x * math.log1p(given[f, 0] / exposure)
         return value, by_mean * exposure, by_b
@@ -173,7 +173,7 @@ def log_factor(
         value, by_mean = _normal(y, a * x, given[f, 1], given[f, 2], given[f, 3])
         return value, by_mean * x, 0.0
     if kind == POISSON:
-        value, by_mean, by_b = _negative_binomial(y, a * x, b)
+        value, by_mean, by_b = negative_binomial(y, a * x, b)
         return value, by_mean * x, by_b
     if kind == BINOMIAL:
         value = _log_choose(x, y) + y * math.log(a) + (x - y) * math.log1p(-a)

@@ -11,6 +11,7 @@ from numba import njit
 
 from bayesdemog.account.directions import CHAINS, PAPER, Directions, Lattice, pack
 from bayesdemog.account.factors import (
+    COUNT,
     LEAST_EXPOSURE,
     NET,
     SHARE,
@@ -19,6 +20,7 @@ from bayesdemog.account.factors import (
     bell_curves,
     log_factor,
     log_factors,
+    negative_binomial,
 )
 from bayesdemog.account.truncated import draw, log_weight
 
@@ -37,7 +39,7 @@ class Target(NamedTuple):
     curves: np.ndarray
     reader_start: np.ndarray
     reader: np.ndarray
-    proposal: np.ndarray  # the mean and sd of the paper's proposal for each edge
+    proposal: np.ndarray  # for the paper's move: each edge's mean, sd if net, and its rate's cv²
 
 
 class Move(NamedTuple):
@@ -194,6 +196,20 @@ def _add_chain(move: Move, directions: Directions, first: int, rng: np.random.Ge
     return count
 
 
+@njit(cache=True, inline="always", error_model="numpy")
+def _at_own_rate(
+    now: float, mean: float, cv2: float, low: float, high: float, rng: np.random.Generator
+) -> tuple[float, float]:
+    """Δ and its log proposal ratio, from a Poisson at a draw of the cell's own rate.
+
+    At the shared rate the tails would be lighter than the target's, and a count out there would
+    stay. The drawn rate serves both directions, which leaves a ratio of negative binomials.
+    """
+    own = mean * rng.standard_gamma(1 / cv2 + now) / (1 / cv2 + mean)
+    new = draw(max(own, 1e-300), 0.0, now + low, now + high, rng)
+    return new - now, negative_binomial(now, mean, cv2)[0] - negative_binomial(new, mean, cv2)[0]
+
+
 # Counting references to the arrays would take a third of the time, and nothing is allocated here.
 @njit(cache=True, error_model="numpy", _nrt=False)
 def sweep(
@@ -224,19 +240,18 @@ def sweep(
             low, high = step_range(move, count, density, cells)
             step = bias = 0.0
             if low < high:
-                found, now, kind = list_factors(move, count, target), 0.0, 0.0
+                found, now, kind, cv2 = list_factors(move, count, target), 0.0, 0.0, 0.0
                 if family == PAPER:
                     pivot = directions.pivot[d]
-                    now, mean, sd = (
-                        cells[pivot],
-                        target.proposal[pivot, 0],
-                        target.proposal[pivot, 1],
-                    )
+                    now, mean = cells[pivot], target.proposal[pivot, 0]
+                    sd, cv2 = target.proposal[pivot, 1], target.proposal[pivot, 2]
                 else:
                     mean, sd = _bell(move, found, density, target, cells)
                     kind = rng.random()
                 if not abs(mean) + sd < 1e15:
                     step = 0.0
+                elif cv2 > 0:
+                    step, bias = _at_own_rate(now, mean, cv2, low, high, rng)
                 elif kind < DRAWN:
                     # The range is the same from both ends, so its constant cancels.
                     step = draw(mean, sd, now + low, now + high, rng) - now
@@ -302,10 +317,12 @@ class Sweeper:
         ``usual`` holds the expected cells. The proposals use it, so it is frozen after warm-up.
         """
         system, density, own = self._system, self._system.density, self._priors
-        proposal = np.stack([usual[: system.one].clip(0) + 0.5, np.zeros(system.one)], axis=1)
+        proposal = np.zeros((system.one, 3))
+        proposal[:, 0] = usual[: system.one].clip(0) + 0.5
         exposure = np.maximum(usual[density.other[own]], LEAST_EXPOSURE)
         proposal[density.cell[own], 0] = a[own] * exposure
         proposal[density.cell[own], 1] = np.where(density.kind[own] == NET, b[own], 0)
+        proposal[density.cell[own], 2] = np.where(density.kind[own] == COUNT, b[own], 0)
         target = Target(a, b, bell_curves(density, usual, a, b), *system.readers, proposal)
         cells, tally = all_cells(density, counts), np.zeros((CHAINS + 1, 2))
         work = new_move(density), cells, log_factors(density, cells, a, b)[0], tally

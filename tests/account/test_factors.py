@@ -24,7 +24,7 @@ def test_the_negative_binomial_at_any_size(log_mean, log_cv, score):
     expected = stats.nbinom.logpmf(k, 1 / cv2, 1 / (1 + mean * cv2))
     # SciPy subtracts log-gammas, and loses a few parts in 10¹⁶ of them.
     rounding = 1e-14 * gammaln(k + 1 / cv2 + 2)
-    assert factors._negative_binomial(k, mean, cv2)[0] == pytest.approx(
+    assert factors.negative_binomial(k, mean, cv2)[0] == pytest.approx(
         expected, abs=1e-8 + rounding
     )
 

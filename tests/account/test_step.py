@@ -8,6 +8,7 @@ from scipy import stats
 
 import bayesdemog as bd
 from bayesdemog import compat
+from bayesdemog.account.sweep import Sweeper
 from bayesdemog.summary import summarise
 
 RATE, PRIOR_SD = 0.05, 0.3
@@ -81,3 +82,22 @@ def test_an_added_likelihood_on_the_counts_is_refused_by_name(model):
         pm.Potential("hunch", -built["town__dead"].sum())
         with pytest.raises(bd.InputError, match='honour "survey", "hunch", which'):
             bd.AccountStep()
+
+
+def test_the_papers_move_reaches_the_tails_of_an_overdispersed_count():
+    """A Poisson proposal at the shared rate would stay near 25 deaths, and miss the long tails."""
+    people = bd.Source(pd.DataFrame({"time": [0], "count": [10**6]}), measures="population")
+    known = bd.Offset(pd.DataFrame({"rate": [25e-6]}), per="all")
+    rates = bd.Rates(bd.States(exits="dead"), {"known": known})
+    model = bd.Model(rates, {"town": bd.Account({"people": people}, start=0, end=1)})
+    plan, built = model.data["town"]._plan, model.to_pymc()
+    point = built.initial_point() | {"town__dead__dispersion_log__": np.array(np.log(0.5))}
+    step, rng = bd.AccountStep(model=built), np.random.default_rng(0)
+    a, b, _ = step._evaluate(step._hold(point).data)
+    sweeper, counts, deaths = Sweeper(plan.lattice, ("paper",)), plan.first_account, []
+    for _ in range(2000):
+        counts = sweeper.run(counts, a, b, plan.rough.cells, 30, rng)[0]
+        deaths.append(counts[plan.network.series["dead"].edges].item())
+    edges = [-1, 8, 15, 25, 40, 55, np.inf]
+    expected = np.diff(stats.nbinom.cdf(edges, 4, 4 / 29)) * len(deaths)
+    assert stats.chisquare(np.histogram(deaths, np.add(edges, 0.5))[0], expected).pvalue > 1e-4

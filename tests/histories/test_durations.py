@@ -214,7 +214,9 @@ def test_stays_need_one_move_and_a_state_that_occurs():
 
 def test_starts_that_only_censuses_bound_get_finer_bands_and_mle_warns():
     data = stays(bell, pd.DataFrame({"rate": [0.15]}), np.random.default_rng(0))
-    edges = bd.Model(BANDED, {"stays": data}).data["stays"]._likelihood.edges
-    assert edges[::3].tolist() == [0, 6, 14, 22] and edges[1] == 2
+    own = bd.Model(BANDED, {"stays": data}).data["stays"]._likelihood
+    assert own.edges[::3].tolist() == [0, 6, 14, 22] and own.edges[1] == 2
+    # No band is a reference, so the prior treats them all alike.
+    assert_allclose(own.shares.probabilities(np.ones(9))[0], 1 / 9)
     with pytest.warns(bd.DataWarning, match="takes them as even within each"):
         assert bd.classical(BANDED, data, "mle").rates()["se"].notna().all()
