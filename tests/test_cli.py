@@ -34,7 +34,7 @@ BAD = [
         "model.toml",
         'measures = "dead"',
         'measures = "deaths"',
-        'model.toml, row 84: source "deaths": measures cannot be "deaths"',
+        'model.toml, row 102: source "deaths": measures cannot be "deaths"',
     ),
     (
         DUTCH,
