@@ -55,7 +55,7 @@ def summary(table: pd.DataFrame) -> None:
     print(cases.agg(**columns, z2=("squared", "mean"), r_hat=("r_hat", "max")).round(3))
     widths = table.pivot_table("width", ["term", "applies_to"], "case")
     widths["joint / best"] = widths["joint"] / widths[KINDS].min(axis=1)
-    print(widths[[*KINDS, "joint", "joint / best"]].dropna().round(3))
+    print(widths[[*KINDS, "joint", "joint / best"]].dropna().round(3).to_string())
     bias = table.query("term == 'unreported'")
     print(
         f"reported: {np.exp(bias['mean']).mean():.3f} on average, "
