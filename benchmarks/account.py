@@ -29,7 +29,8 @@ RUNS = {
     "regions": {"draws": 250, "tune": 28, "thin": 3},
     "town": {"draws": 500, "tune": 60, "thin": 4},
 }
-PAPER_SHARE = 0.2  # of the default's draws
+# The paper's move keeps this many times the default's draws. In the nation, that lets it converge.
+PAPER_SHARE = {"denmark": 0.2, "nation": 8, "regions": 0.2, "town": 0.2}
 
 
 def make(case: str, moves: str) -> bd.Model:
@@ -61,7 +62,7 @@ def free_draws(fit: bd.Fit) -> dict[str, np.ndarray]:
 
 def mixing(case: str) -> pd.DataFrame:
     rows, variances = [], {}
-    for moves, share in (("all", 1), ("paper", PAPER_SHARE)):
+    for moves, share in (("all", 1), ("paper", PAPER_SHARE[case])):
         settings = RUNS[case] | {"draws": int(share * RUNS[case]["draws"])}
         model, began = make(case, moves), cpu_seconds()
         fit = model.fit(seed=1, progress=False, **settings)
