@@ -103,7 +103,7 @@ DESIGNS = [
     Design("histories", misclassified_model),
     independent("histories-hard", bd.Rates(BOTH_WAYS, around(HARD, 0.7)), few, notes=hard_cases),
     independent("durations", BANDED, partial(stays, steps)),
-    # These starts are not drawn from the model's prior, and the ranks show the bias that follows.
+    # These starts are not drawn from the model's prior, which is the likely cause of the failure.
     independent("durations-bell", BANDED, partial(stays, bell), replicates=100, passes=False),
     Design("durations-stayers", stayers_model),
 ]
