@@ -4,15 +4,13 @@ Nothing heavy is imported until a function here is called.
 """
 
 import gc
-import hashlib
 import sys
 import warnings
-from collections.abc import Callable, Iterable, Iterator, Mapping
+from collections.abc import Callable, Iterator, Mapping
 from contextlib import contextmanager
 from functools import cache
 from importlib import import_module
 from importlib.metadata import version
-from pathlib import Path
 from types import ModuleType, SimpleNamespace
 from typing import Any
 
@@ -102,15 +100,6 @@ def differentiable(op_class: Any) -> Any:
     if major("pytensor") < 3:
         op_class.L_op = op_class.pullback
     return op_class
-
-
-def register_numba(op_class: type, make: Callable[[Any], Any], sources: Iterable[str]) -> None:
-    """Give an Op a numba form. PyTensor's disk cache is keyed on the kernels' source files."""
-    from pytensor.link.numba.dispatch.basic import register_funcify_default_op_cache_key
-
-    digest = hashlib.sha256(b"".join(Path(file).read_bytes() for file in sources))
-    salt = int(digest.hexdigest()[:12], 16)
-    register_funcify_default_op_cache_key(op_class)(lambda op, **_: (make(op), salt))
 
 
 def register_step(step_class: type) -> None:

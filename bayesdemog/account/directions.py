@@ -23,6 +23,7 @@ from bayesdemog.errors import InputError, choice
 from bayesdemog.spec import labels
 
 FAMILIES = ("paper", "cycles", "swaps", "chains", "joint")
+# Kernels read these codes. Naming bayesdemog._kernels.jit puts this file in their digest.
 PAPER, CYCLES, SWAPS, CHAINS, JOINT = range(5)
 # A sum is nearly exact if its sources hold it this much more tightly than its parts do.
 TIGHT = 4.0

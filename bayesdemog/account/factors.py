@@ -20,8 +20,9 @@ import math
 from typing import NamedTuple
 
 import numpy as np
-from numba import njit
 from scipy.special import gammaln
+
+from bayesdemog._kernels.jit import jit
 
 COUNT, NET, SHARE, TOTAL, NORMAL, POISSON, BINOMIAL, MIXTURE, ROUNDED = range(9)
 LEAST_EXPOSURE = 0.5  # sixths of a period
@@ -45,27 +46,27 @@ class Density(NamedTuple):
     ends: np.ndarray  # each edge's tail and head
 
 
-@njit(cache=True, inline="always", error_model="numpy")
+@jit(inline="always", error_model="numpy")
 def _stirling(x: float) -> float:
     """What Stirling's formula leaves out of log Γ(x), to 1e-12 from x = 10."""
     v = 1 / (x * x)
     return (1 / 12 - v * (1 / 360 - v * (1 / 1260 - v / 1680))) / x
 
 
-@njit(cache=True, inline="always", error_model="numpy")
+@jit(inline="always", error_model="numpy")
 def _digamma_less_log(x: float) -> float:
     v = 1 / (x * x)
     return -0.5 / x - v * (1 / 12 - v * (1 / 120 - v * (1 / 252 - v / 240)))
 
 
-@njit(cache=True, error_model="numpy")
+@jit(error_model="numpy")
 def log_factorial(k: float) -> float:
     if k < 1024:
         return _LOG_FACTORIALS[int(k)]
     return (k + 0.5) * math.log(k) - k + HALF_LOG_TAU + _stirling(k)
 
 
-@njit(cache=True, error_model="numpy")
+@jit(error_model="numpy")
 def negative_binomial(k: float, mean: float, cv2: float) -> tuple[float, float, float]:
     """The log probability, and its derivatives in the mean and in cv². Zero cv² is Poisson."""
     if mean <= 0:
@@ -93,7 +94,7 @@ def negative_binomial(k: float, mean: float, cv2: float) -> tuple[float, float, 
     return value, by_mean, -r * r * slope
 
 
-@njit(cache=True, error_model="numpy")
+@jit(error_model="numpy")
 def _integer_normal(k: float, mean: float, sd: float) -> tuple[float, float, float]:
     """The normal curve on the integers. Jacobi's theta series gives its exact sum."""
     score = (k - mean) / sd
@@ -111,7 +112,7 @@ def _integer_normal(k: float, mean: float, sd: float) -> tuple[float, float, flo
     return value - math.log(sd * total), by_mean, by_sd
 
 
-@njit(cache=True, error_model="numpy")
+@jit(error_model="numpy")
 def _normal(y: float, mean: float, sd: float, cv: float, df: float) -> tuple[float, float]:
     """Normal or Student-t, and the derivative in the mean. Errors scale with at least 1 person."""
     sd += cv * max(mean, 1.0)
@@ -124,12 +125,12 @@ def _normal(y: float, mean: float, sd: float, cv: float, df: float) -> tuple[flo
     return value - math.log(sd), (pull + (cv if mean > 1 else 0.0) * (pull * score - 1)) / sd
 
 
-@njit(cache=True, error_model="numpy")
+@jit(error_model="numpy")
 def _log_choose(n: float, k: float) -> float:
     return log_factorial(n) - log_factorial(k) - log_factorial(n - k)
 
 
-@njit(cache=True, error_model="numpy")
+@jit(error_model="numpy")
 def _mixture(y: float, n: float, p: float) -> float:
     """Binomial(n, p) people found, plus Poisson(n − np) counted wrongly, summed from the mode."""
     if n == 0:
@@ -151,7 +152,7 @@ def _mixture(y: float, n: float, p: float) -> float:
     return peak + math.log(total)
 
 
-@njit(cache=True, inline="always", error_model="numpy")
+@jit(inline="always", error_model="numpy")
 def log_factor(
     kind: int, x: float, other: float, a: float, b: float, given: np.ndarray, f: int
 ) -> tuple[float, float, float]:
@@ -183,7 +184,7 @@ def log_factor(
     return math.log(1 - abs(x - y) / 3), 0.0, 0.0
 
 
-@njit(cache=True)
+@jit
 def all_cells(density: Density, counts: np.ndarray) -> np.ndarray:
     cells = np.zeros(len(density.least))
     cells[len(counts)] = 1.0
@@ -194,7 +195,7 @@ def all_cells(density: Density, counts: np.ndarray) -> np.ndarray:
     return cells
 
 
-@njit(cache=True)
+@jit
 def is_valid(density: Density, cells: np.ndarray) -> bool:
     """Whether the identities and every bound hold."""
     for c in range(len(cells)):
@@ -208,7 +209,7 @@ def is_valid(density: Density, cells: np.ndarray) -> bool:
     return not gain[1:].any()
 
 
-@njit(cache=True, error_model="numpy")
+@jit(error_model="numpy")
 def log_factors(density: Density, cells: np.ndarray, a: np.ndarray, b: np.ndarray) -> np.ndarray:
     """Each factor's log, and its derivatives in a and in b, as three rows."""
     out = np.empty((3, len(a)))
@@ -219,7 +220,7 @@ def log_factors(density: Density, cells: np.ndarray, a: np.ndarray, b: np.ndarra
     return out
 
 
-@njit(cache=True, error_model="numpy")
+@jit(error_model="numpy")
 def log_density(
     density: Density, counts: np.ndarray, a: np.ndarray, b: np.ndarray
 ) -> tuple[float, np.ndarray, np.ndarray]:
@@ -231,7 +232,7 @@ def log_density(
     return out[0].sum(), out[1], out[2]
 
 
-@njit(cache=True, error_model="numpy")
+@jit(error_model="numpy")
 def bell_curves(density: Density, usual: np.ndarray, a: np.ndarray, b: np.ndarray) -> np.ndarray:
     """A normal curve for each factor, as (w, ρ, m) in exp(−w·(x − ρ·other − m)²/2).
 

@@ -6,9 +6,8 @@ import numpy as np
 import pymc as pm
 import pytensor
 import pytensor.tensor as pt
-from numba import njit
 
-from bayesdemog import compat
+from bayesdemog._kernels.jit import register_op
 from bayesdemog.account import factors
 from bayesdemog.account.factors import Density, log_density
 from bayesdemog.account.plan import DISPERSION, DISPERSION_LOG_SD, LEAST_CV2, Plan
@@ -54,9 +53,8 @@ def _native(table: Any, found: Any) -> int:
     return 1
 
 
-_SOURCES = [__file__, factors.__file__]
-compat.register_numba(LogDensity, lambda op: njit(_run), _SOURCES)
-LogDensity.native = Native(_native, "axx" + "a" * len(Density._fields), _SOURCES)
+register_op(LogDensity, lambda op: _run)
+LogDensity.native = Native(_native, "axx" + "a" * len(Density._fields))
 
 
 def build(plan: Plan, name: str, rates: Any, moves: tuple[str, ...]) -> dict[str, np.ndarray]:

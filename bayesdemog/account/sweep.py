@@ -7,8 +7,8 @@ import math
 from typing import NamedTuple
 
 import numpy as np
-from numba import njit
 
+from bayesdemog._kernels.jit import jit
 from bayesdemog.account.directions import CHAINS, PAPER, Directions, Lattice, pack
 from bayesdemog.account.factors import (
     COUNT,
@@ -53,7 +53,7 @@ class Move(NamedTuple):
     values: np.ndarray  # of those factors, after the step
 
 
-@njit(cache=True)
+@jit
 def new_move(density: Density) -> Move:
     cells, factors = len(density.least), len(density.kind)
     return Move(
@@ -66,7 +66,7 @@ def new_move(density: Density) -> Move:
     )
 
 
-@njit(cache=True, inline="always")
+@jit(inline="always")
 def add_direction(move: Move, count: int, directions: Directions, d: int, times: float) -> int:
     """Add a direction's edges to the move. Return how many cells it now lists."""
     for k in range(directions.start[d], directions.start[d + 1]):
@@ -78,7 +78,7 @@ def add_direction(move: Move, count: int, directions: Directions, d: int, times:
     return count
 
 
-@njit(cache=True, inline="always")
+@jit(inline="always")
 def add_sums(move: Move, edges: int, density: Density) -> int:
     """Extend the move to the exposures and the sources' sums."""
     count = edges
@@ -95,7 +95,7 @@ def add_sums(move: Move, edges: int, density: Density) -> int:
     return count
 
 
-@njit(cache=True, inline="always", error_model="numpy")
+@jit(inline="always", error_model="numpy")
 def step_range(move: Move, count: int, density: Density, cells: np.ndarray) -> tuple[float, float]:
     """The least and greatest Δ that keep every cell within its bounds."""
     low, high = -np.inf, np.inf
@@ -109,7 +109,7 @@ def step_range(move: Move, count: int, density: Density, cells: np.ndarray) -> t
     return (np.ceil(low), np.floor(high)) if high < np.inf else (0.0, 0.0)
 
 
-@njit(cache=True, inline="always")
+@jit(inline="always")
 def list_factors(move: Move, count: int, target: Target) -> int:
     found = 0
     for n in range(count):
@@ -125,7 +125,7 @@ def list_factors(move: Move, count: int, target: Target) -> int:
     return found
 
 
-@njit(cache=True, inline="always", error_model="numpy")
+@jit(inline="always", error_model="numpy")
 def log_ratio(
     move: Move,
     found: int,
@@ -147,7 +147,7 @@ def log_ratio(
     return total
 
 
-@njit(cache=True, inline="always")
+@jit(inline="always")
 def finish(move: Move, count: int, step: float, cells: np.ndarray) -> None:
     """Take the step, which may be zero, and clear the work space."""
     for n in range(count):
@@ -156,7 +156,7 @@ def finish(move: Move, count: int, step: float, cells: np.ndarray) -> None:
         move.change[cell], move.listed[cell] = 0.0, False
 
 
-@njit(cache=True, inline="always", error_model="numpy")
+@jit(inline="always", error_model="numpy")
 def _bell(
     move: Move, found: int, density: Density, target: Target, cells: np.ndarray
 ) -> tuple[float, float]:
@@ -173,7 +173,7 @@ def _bell(
     return pull / precision, 1 / math.sqrt(precision)
 
 
-@njit(cache=True, inline="always")
+@jit(inline="always")
 def _add_chain(move: Move, directions: Directions, first: int, rng: np.random.Generator) -> int:
     """Join directions so that a shared edge cancels. The choice never looks at the counts.
 
@@ -196,7 +196,7 @@ def _add_chain(move: Move, directions: Directions, first: int, rng: np.random.Ge
     return count
 
 
-@njit(cache=True, inline="always", error_model="numpy")
+@jit(inline="always", error_model="numpy")
 def _at_own_rate(
     now: float, mean: float, cv2: float, low: float, high: float, rng: np.random.Generator
 ) -> tuple[float, float]:
@@ -211,7 +211,7 @@ def _at_own_rate(
 
 
 # Counting references to the arrays would take a third of the time, and nothing is allocated here.
-@njit(cache=True, error_model="numpy", _nrt=False)
+@jit(error_model="numpy", _nrt=False)
 def sweep(
     density: Density,
     directions: Directions,
@@ -277,7 +277,7 @@ def sweep(
     return gain
 
 
-@njit(cache=True)
+@jit
 def approach(
     density: Density, directions: Directions, cells: np.ndarray, steps: np.ndarray
 ) -> None:

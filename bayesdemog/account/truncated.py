@@ -3,12 +3,12 @@
 import math
 
 import numpy as np
-from numba import njit
 
+from bayesdemog._kernels.jit import jit
 from bayesdemog.account.factors import log_factorial
 
 
-@njit(cache=True, error_model="numpy")
+@jit(error_model="numpy")
 def log_weight(k: float, mean: float, sd: float) -> float:
     """The log probability, up to a constant. An ``sd`` of zero means Poisson."""
     if sd > 0:
@@ -16,7 +16,7 @@ def log_weight(k: float, mean: float, sd: float) -> float:
     return k * math.log(mean) - log_factorial(k)
 
 
-@njit(cache=True, error_model="numpy")
+@jit(error_model="numpy")
 def draw(mean: float, sd: float, low: float, high: float, rng: np.random.Generator) -> float:
     """Draw from low to high inclusive, by rejection.
 

@@ -8,7 +8,8 @@ Stockmeyer 1973). Small matrices run side by side in the processor's lanes, and 
 import math
 
 import numpy as np
-from numba import njit
+
+from bayesdemog._kernels.jit import jit
 
 FEW_STATES, LANES = 8, 64
 DEGREE, MOST_HALVINGS = 20, 6
@@ -17,7 +18,7 @@ TOLERANCE = 1e-13
 TERM = 1 / np.cumprod(np.maximum(np.arange(DEGREE + 2.0), 1))
 
 _INNER = {"error_model": "numpy", "no_cpython_wrapper": True, "no_cfunc_wrapper": True}
-inner = njit(fastmath={"contract", "reassoc"}, **_INNER)
+inner = jit(cache=False, fastmath={"contract", "reassoc"}, **_INNER)
 
 
 @inner
@@ -112,7 +113,7 @@ def _copy(source: np.ndarray, target: np.ndarray) -> None:
         target[e] = source[e]
 
 
-@njit(cache=True, error_model="numpy")
+@jit(error_model="numpy")
 def side_by_side(q: np.ndarray, t: np.ndarray, index: np.ndarray, out: np.ndarray) -> np.ndarray:
     """Fill out[k] with P(t[k]) under q[index[k]], flat. Say for which k that succeeded."""
     size, done = q.shape[1], np.zeros(len(t), np.bool_)
@@ -136,7 +137,7 @@ def side_by_side(q: np.ndarray, t: np.ndarray, index: np.ndarray, out: np.ndarra
     return done
 
 
-@njit(cache=True, error_model="numpy")
+@jit(error_model="numpy")
 def one_by_one(q: np.ndarray, t: np.ndarray, index: np.ndarray, out: np.ndarray) -> np.ndarray:
     """The same, for more than a few states."""
     size, done = q.shape[1], np.zeros(len(t), np.bool_)

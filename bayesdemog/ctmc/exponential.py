@@ -12,9 +12,9 @@ for all the times that share a generator.
 import math
 
 import numpy as np
-from numba import njit
 from numba.extending import register_jitable
 
+from bayesdemog._kernels.jit import jit
 from bayesdemog.ctmc.batch import FEW_STATES, LANES, one_by_one, side_by_side
 
 REACH = 2.0
@@ -23,7 +23,7 @@ SPARE_TERMS = 32
 NEGLIGIBLE = 1e-17
 
 
-@njit(cache=True)
+@jit
 def _add_product(a: np.ndarray, b: np.ndarray, out: np.ndarray) -> None:
     """out += a @ b, skipping the zeros of a."""
     size = len(a)
@@ -35,20 +35,20 @@ def _add_product(a: np.ndarray, b: np.ndarray, out: np.ndarray) -> None:
                     out[i, j] += factor * b[k, j]
 
 
-@njit(cache=True)
+@jit
 def _add_scaled(factor: float, a: np.ndarray, out: np.ndarray) -> None:
     for i in range(len(a)):
         for j in range(len(a)):
             out[i, j] += factor * a[i, j]
 
 
-@njit(cache=True)
+@jit
 def _assign(a: np.ndarray, out: np.ndarray) -> None:
     out.fill(0.0)
     _add_scaled(1.0, a, out)
 
 
-@njit(cache=True)
+@jit
 def _speed(q: np.ndarray) -> tuple[float, bool]:
     """Λ (NaN if an entry is not finite), and whether every row sums to zero."""
     speed, closed = 0.0, True
@@ -64,7 +64,7 @@ def _speed(q: np.ndarray) -> tuple[float, bool]:
     return (speed if speed > 0.0 else 1.0), closed
 
 
-@njit(cache=True)
+@jit
 def _halvings(x: float) -> int:
     """How often Λt must be halved, or -1 if it is negative or not finite."""
     if not 0.0 <= x < np.inf:
@@ -72,7 +72,7 @@ def _halvings(x: float) -> int:
     return 0 if x <= REACH else math.ceil(math.log2(x / REACH))
 
 
-@njit(cache=True)
+@jit
 def _fill_powers(
     q: np.ndarray, speed: float, x: float, powers: np.ndarray, work: np.ndarray
 ) -> int:
@@ -100,7 +100,7 @@ def _fill_powers(
     return len(powers)
 
 
-@njit(cache=True)
+@jit
 def poisson_weights(x: float, terms: int, at: np.ndarray, over: np.ndarray) -> None:
     """Fill at[n] = Poisson(n; x) and over[n] = Pr[Poisson(x) > n] / x, for n < terms."""
     at[0] = math.exp(-x)
@@ -112,7 +112,7 @@ def poisson_weights(x: float, terms: int, at: np.ndarray, over: np.ndarray) -> N
         over[n] = tail
 
 
-@njit(cache=True)
+@jit
 def _rescale_rows(a: np.ndarray, total: float) -> None:
     for i in range(len(a)):
         factor = total / a[i].sum()
@@ -120,7 +120,7 @@ def _rescale_rows(a: np.ndarray, total: float) -> None:
             a[i, j] *= factor
 
 
-@njit(cache=True)
+@jit
 def _climb(
     powers: np.ndarray, weights: np.ndarray, step: float, closed: bool, ladder: np.ndarray
 ) -> None:
@@ -141,7 +141,7 @@ def _climb(
             _add_product(ladder[s - 1, 0], ladder[s - 1, 1], ladder[s, 1])
 
 
-@njit(cache=True)
+@jit
 def _descend(ladder: np.ndarray, bar: np.ndarray, work: np.ndarray) -> None:
     """Carry the transposed adjoints in ``bar`` from the ladder's top to its foot."""
     for s in range(len(ladder) - 2, -1, -1):
@@ -156,7 +156,7 @@ def _descend(ladder: np.ndarray, bar: np.ndarray, work: np.ndarray) -> None:
             _add_product(work, ladder[s, 0], bar[1])
 
 
-@njit(cache=True)
+@jit
 def _chain_times(index: np.ndarray, count: int) -> tuple[np.ndarray, np.ndarray]:
     """Link the times of each generator: first[g], then after[k], until -1."""
     first, after = np.full(count, -1), np.full(len(index), -1)
@@ -166,7 +166,7 @@ def _chain_times(index: np.ndarray, count: int) -> tuple[np.ndarray, np.ndarray]
     return first, after
 
 
-@njit(cache=True)
+@jit
 def sweep(
     q: np.ndarray, t: np.ndarray, index: np.ndarray, integral: bool, cotangent: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
@@ -257,7 +257,7 @@ def matrices(q: np.ndarray, t: np.ndarray, index: np.ndarray, integral: bool) ->
     return out
 
 
-@njit(cache=True)
+@jit
 def _scatter(found: np.ndarray, places: np.ndarray, out: np.ndarray) -> None:
     for k in range(len(places)):
         _assign(found[k], out[places[k]])

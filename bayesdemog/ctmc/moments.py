@@ -13,8 +13,8 @@ import math
 from typing import NamedTuple
 
 import numpy as np
-from numba import njit
 
+from bayesdemog._kernels.jit import jit
 from bayesdemog.ctmc.exponential import poisson_weights
 
 # exp(−speed) must not underflow.
@@ -30,7 +30,7 @@ class Cohort(NamedTuple):
     ends: np.ndarray
 
 
-@njit(cache=True)
+@jit
 def _iterates(cohort: Cohort, jump: np.ndarray, stay: np.ndarray, speed: float) -> np.ndarray:
     """Rⁿ·ends for as many n as the series needs, or no rows if it does not settle."""
     size = len(stay)
@@ -55,7 +55,7 @@ def _iterates(cohort: Cohort, jump: np.ndarray, stay: np.ndarray, speed: float) 
     return iterates[:0]
 
 
-@njit(cache=True, error_model="numpy")
+@jit(error_model="numpy")
 def flow_moments(
     cohort: Cohort, w: np.ndarray, q: np.ndarray, wanted: int
 ) -> tuple[float, np.ndarray, np.ndarray]:

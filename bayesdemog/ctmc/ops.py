@@ -5,14 +5,13 @@ from typing import Any
 
 import numpy as np
 import pytensor.tensor as pt
-from numba import njit
 from pytensor.gradient import grad_undefined
 from pytensor.graph.basic import Apply
 from pytensor.graph.op import Op
 from pytensor.tensor import TensorVariable
 
 from bayesdemog import compat
-from bayesdemog.ctmc import batch, exponential
+from bayesdemog._kernels.jit import register_op
 from bayesdemog.ctmc.exponential import matrices, sweep
 from bayesdemog.errors import InputError
 from bayesdemog.states import States, edges_of
@@ -59,7 +58,6 @@ class ExponentialAdjoint(Op):
 def _forward(op: Exponential) -> Callable[..., Any]:
     integral = op.integral
 
-    @njit
     def forward(q: np.ndarray, t: np.ndarray, index: np.ndarray) -> np.ndarray:
         return matrices(q.copy(), t.copy(), index.copy(), np.bool_(integral))
 
@@ -69,15 +67,14 @@ def _forward(op: Exponential) -> Callable[..., Any]:
 def _backward(op: ExponentialAdjoint) -> Callable[..., Any]:
     integral = op.integral
 
-    @njit
     def backward(q: np.ndarray, t: np.ndarray, index: np.ndarray, bar: np.ndarray) -> Any:
         return sweep(q.copy(), t.copy(), index.copy(), np.bool_(integral), bar.copy())[1:]
 
     return backward
 
 
-compat.register_numba(Exponential, _forward, [__file__, exponential.__file__, batch.__file__])
-compat.register_numba(ExponentialAdjoint, _backward, [__file__, exponential.__file__])
+register_op(Exponential, _forward)
+register_op(ExponentialAdjoint, _backward)
 
 
 def _batched(q: Any, t: Any, integral: bool) -> TensorVariable:

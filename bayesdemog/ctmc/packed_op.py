@@ -1,13 +1,11 @@
 """The PyTensor Op over a likelihood whose data are packed into two flat arrays."""
 
-from collections.abc import Callable, Iterable
+from collections.abc import Callable
 from typing import Any, ClassVar
 
 import numpy as np
-from numba import njit
 
-from bayesdemog import compat
-from bayesdemog.ctmc import packing
+from bayesdemog._kernels.jit import jit, register_op
 from bayesdemog.ctmc.gradient_op import ValueAndGradient
 from bayesdemog.tape.native import Native, vector, write
 
@@ -25,7 +23,7 @@ class PackedLikelihood(ValueAndGradient):
         return self(theta, integers, reals)[0][0]
 
 
-@njit(inline="always")
+@jit(cache=False, inline="always")
 def call_native(kernel: Callable[..., Any], table: Any, found: Any) -> int:
     theta, integers = vector(table, 0, np.float64), vector(table, 1, np.int64)
     try:
@@ -37,13 +35,8 @@ def call_native(kernel: Callable[..., Any], table: Any, found: Any) -> int:
     return 1
 
 
-def compile_with_numba(
-    op_class: type[PackedLikelihood], native: Callable[..., int], modules: Iterable[Any]
-) -> None:
-    """``modules`` hold the kernel's source, on which the compiled forms are keyed.
-
-    ``native`` hands the kernel to :func:`call_native`. Numba could not cache a closure that did.
-    """
+def compile_with_numba(op_class: type[PackedLikelihood], native: Callable[..., int]) -> None:
+    """``native`` hands the kernel to :func:`call_native`. A closure that did is not cached."""
     kernel = op_class.kernel
 
     # The copies give the kernel one array type, so it compiles once.
@@ -51,6 +44,5 @@ def compile_with_numba(
         found = kernel(theta.copy(), integers.copy(), reals.copy(), np.bool_(True))
         return np.full(1, found[0].sum()), found[1]
 
-    sources = [__file__, *(str(module.__file__) for module in (packing, *modules))]
-    compat.register_numba(op_class, lambda op: njit(run), sources)
-    op_class.run, op_class.native = run, Native(native, "xif", sources)
+    register_op(op_class, lambda op: run)
+    op_class.run, op_class.native = run, Native(native, "xif")

@@ -4,7 +4,8 @@ from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
-from numba import njit
+
+from bayesdemog._kernels.jit import jit
 
 
 def pack(arrays: Sequence[Any], dtype: type) -> np.ndarray:
@@ -14,7 +15,7 @@ def pack(arrays: Sequence[Any], dtype: type) -> np.ndarray:
     return np.concatenate([starts, *flat]).astype(dtype)
 
 
-@njit(cache=True)
+@jit
 def part(packed: np.ndarray, k: int) -> np.ndarray:
     return packed[int(packed[k]) : int(packed[k + 1])]
 

@@ -16,7 +16,8 @@ import math
 from typing import NamedTuple
 
 import numpy as np
-from numba import njit
+
+from bayesdemog._kernels.jit import jit
 
 # A step's kind is a sum of these.
 ENTRY = 1  # it ends with a move, at that very time
@@ -39,7 +40,7 @@ INVERSE = 1 / np.maximum(np.arange(FAMILY_TERMS + 1.0), 1)
 # The inner kernels allocate nothing and are never called from Python. Counting references to
 # their slices would slow them, and wrappers for Python would double the time to compile.
 _INNER = {"error_model": "numpy", "no_cpython_wrapper": True, "no_cfunc_wrapper": True}
-tight = njit(fastmath={"reassoc", "contract"}, _nrt=False, **_INNER)
+tight = jit(cache=False, fastmath={"reassoc", "contract"}, _nrt=False, **_INNER)
 
 
 class Panel(NamedTuple):
@@ -201,7 +202,7 @@ def _share_terms(
             seed[n] += gathered
 
 
-@njit(**_INNER)
+@jit(cache=False, **_INNER)
 def _plan_tables(panel: Panel, speed: np.ndarray, size: int) -> _Table:
     _, steps, times, chains, weight, _ = panel
     uses, longest = np.zeros(len(speed), dtype=np.int64), np.zeros(len(speed))
@@ -535,7 +536,7 @@ def _backward(
         records[1, panel.chains[c, 1], i] += back[0, i]
 
 
-@njit(cache=True, error_model="numpy")
+@jit(error_model="numpy")
 def forward_backward(
     rates: np.ndarray, records: np.ndarray, panel: Panel, backward: bool
 ) -> tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray]:

@@ -6,8 +6,8 @@ A leg's matrix is a weighted mean over its life lines, and a line's is a product
 from typing import NamedTuple
 
 import numpy as np
-from numba import njit
 
+from bayesdemog._kernels.jit import jit
 from bayesdemog.ctmc.exponential import sweep
 
 
@@ -19,7 +19,7 @@ class Paths(NamedTuple):
     length: np.ndarray  # of each stretch
 
 
-@njit(cache=True)
+@jit
 def add_product(factor: float, a: np.ndarray, b: np.ndarray, out: np.ndarray) -> None:
     """out += factor · a @ b, for arrays of any layout."""
     for i in range(out.shape[0]):
@@ -29,7 +29,7 @@ def add_product(factor: float, a: np.ndarray, b: np.ndarray, out: np.ndarray) ->
                 out[i, j] += left * b[k, j]
 
 
-@njit(cache=True)
+@jit
 def forward(q: np.ndarray, paths: Paths) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """Each leg's matrix; and, for the adjoint, each stretch's and the product of those before."""
     size = q.shape[1]
@@ -45,7 +45,7 @@ def forward(q: np.ndarray, paths: Paths) -> tuple[np.ndarray, np.ndarray, np.nda
     return out, steps, before
 
 
-@njit(cache=True)
+@jit
 def backward(
     q: np.ndarray, paths: Paths, steps: np.ndarray, before: np.ndarray, out_bar: np.ndarray
 ) -> np.ndarray:

@@ -2,9 +2,9 @@
 
 import numpy as np
 import pandas as pd
-from numba import njit
 from scipy import sparse
 
+from bayesdemog._kernels.jit import jit
 from bayesdemog.ctmc.panel import ENTRY, STILL, Panel, forward_backward
 from bayesdemog.histories.records import Records
 from bayesdemog.histories.shares import gather, spread
@@ -14,7 +14,7 @@ from bayesdemog.rates.grid import Cells
 from bayesdemog.tables.table import first_rows
 
 
-@njit(cache=True)
+@jit
 def record_weights(members: np.ndarray, flags: np.ndarray, shares: np.ndarray) -> np.ndarray:
     """The probability of each record in each true state, before that of the first state."""
     weights = members.copy()
@@ -26,7 +26,7 @@ def record_weights(members: np.ndarray, flags: np.ndarray, shares: np.ndarray) -
     return weights
 
 
-@njit(cache=True)
+@jit
 def evaluate(
     rates: np.ndarray,
     logits: np.ndarray,

@@ -3,17 +3,16 @@
 from typing import Any
 
 import numpy as np
-from numba import njit
 
-from bayesdemog import compat
-from bayesdemog.ctmc import exponential, panel
+from bayesdemog._kernels.jit import jit, register_op
+from bayesdemog.ctmc import panel
 from bayesdemog.ctmc.gradient_op import ValueAndGradient
-from bayesdemog.histories import likelihood, shares
+from bayesdemog.histories import likelihood
 from bayesdemog.histories.durations import kernel
 from bayesdemog.tape.native import Native, matrix, vector, write
 
 
-@njit(cache=True)
+@jit
 def _total(values: np.ndarray, weights: np.ndarray) -> np.ndarray:
     total = np.zeros(1)
     for k in range(len(values)):
@@ -92,11 +91,7 @@ class StaysLikelihood(ValueAndGradient):
     parameters, run = (0, 1), _stays
 
 
-_SOURCES = [
-    __file__,
-    *(own.__file__ or "" for own in (exponential, panel, likelihood, shares, kernel)),
-]
-compat.register_numba(PanelLikelihood, lambda op: njit(_panel), _SOURCES)
-compat.register_numba(StaysLikelihood, lambda op: njit(_stays), _SOURCES)
-PanelLikelihood.native = Native(_native_panel, "xxfifiiififi", _SOURCES)
-StaysLikelihood.native = Native(_native_stays, "xxfiififif", _SOURCES)
+register_op(PanelLikelihood, lambda op: _panel)
+register_op(StaysLikelihood, lambda op: _stays)
+PanelLikelihood.native = Native(_native_panel, "xxfifiiififi")
+StaysLikelihood.native = Native(_native_stays, "xxfiififif")

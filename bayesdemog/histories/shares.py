@@ -5,7 +5,8 @@ from dataclasses import dataclass
 
 import numpy as np
 import pandas as pd
-from numba import njit
+
+from bayesdemog._kernels.jit import jit
 
 
 @dataclass(frozen=True, eq=False)
@@ -31,7 +32,7 @@ class Shares:
         return self.probabilities(logits)[..., places[:, 0], places[:, 1]]
 
 
-@njit(cache=True, error_model="numpy")
+@jit(error_model="numpy")
 def spread(base: np.ndarray, free: np.ndarray, logits: np.ndarray) -> np.ndarray:
     shares = base.copy()
     for k in range(len(free)):
@@ -45,7 +46,7 @@ def spread(base: np.ndarray, free: np.ndarray, logits: np.ndarray) -> np.ndarray
     return shares
 
 
-@njit(cache=True)
+@jit
 def gather(shares: np.ndarray, free: np.ndarray, shares_bar: np.ndarray) -> np.ndarray:
     """The adjoint of :func:`spread`."""
     logits_bar = np.empty(len(free))

@@ -6,8 +6,8 @@ With S states, an origin is a state, or S (abroad), S + 1 (not stated) or S + 2 
 import math
 
 import numpy as np
-from numba import njit
 
+from bayesdemog._kernels.jit import jit
 from bayesdemog.ctmc.packing import part
 from bayesdemog.last_move import line
 from bayesdemog.last_move.line import Generators, Points
@@ -17,7 +17,7 @@ SIZES, ORIGIN, DESTINATION, LINES, STRETCHES, GENERATOR, BAND = range(7)
 CELLS, CELL_BAND, CELL_FROM, CELL_TO, POINTS, POINT_FROM, POINT_TO = range(7, 14)
 WEIGHT, NEAR, FAR, CELL_COUNT, CELL_SHARE, POINT_COUNT, POINT_AT, PEOPLE, FASTEST = range(9)
 
-_jit = njit(cache=True, error_model="numpy")
+_jit = jit(error_model="numpy")
 
 
 @_jit

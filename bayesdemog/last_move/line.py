@@ -13,13 +13,14 @@ import math
 from typing import NamedTuple
 
 import numpy as np
-from numba import njit
+
+from bayesdemog._kernels.jit import jit
 
 # A group's own parameters, each over the states.
 MOBILE, STAYING, ARRIVING, WITHIN = range(4)
 NEGLIGIBLE = 1e-14
 
-_jit = njit(cache=True, error_model="numpy", fastmath={"reassoc", "contract"})
+_jit = jit(error_model="numpy", fastmath={"reassoc", "contract"})
 
 
 class Generators(NamedTuple):

@@ -4,7 +4,6 @@ from typing import Any
 
 from bayesdemog.ctmc.packed_op import PackedLikelihood, call_native, compile_with_numba
 from bayesdemog.last_move import kernel as kernels
-from bayesdemog.last_move import line
 
 
 class LastMoveLikelihood(PackedLikelihood):
@@ -15,4 +14,4 @@ def _native(table: Any, found: Any) -> int:
     return call_native(kernels.evaluate, table, found)
 
 
-compile_with_numba(LastMoveLikelihood, _native, [kernels, line])
+compile_with_numba(LastMoveLikelihood, _native)

@@ -3,12 +3,9 @@
 from typing import Any
 
 import numpy as np
-from numba import njit
 
-from bayesdemog import compat
-from bayesdemog.ctmc import exponential, moments
+from bayesdemog._kernels.jit import register_op
 from bayesdemog.ctmc.gradient_op import ValueAndGradient
-from bayesdemog.registration import saddlepoint
 from bayesdemog.registration.saddlepoint import log_g
 from bayesdemog.tape.native import Native, matrix, write
 
@@ -33,6 +30,5 @@ def _native(table: Any, found: Any) -> int:
     return 1
 
 
-_SOURCES = [__file__, saddlepoint.__file__, moments.__file__, exponential.__file__]
-compat.register_numba(LogG, lambda op: njit(_run), _SOURCES)
-LogG.native = Native(_native, "xifff", _SOURCES)
+register_op(LogG, lambda op: _run)
+LogG.native = Native(_native, "xifff")

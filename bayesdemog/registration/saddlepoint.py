@@ -12,8 +12,8 @@ exact, up to a constant, when the counts fix every person's path, as for a singl
 import math
 
 import numpy as np
-from numba import njit
 
+from bayesdemog._kernels.jit import jit
 from bayesdemog.ctmc.moments import Cohort, flow_moments
 
 # Exit rates level off at this many for each period, which bounds the work. Long before that,
@@ -23,7 +23,7 @@ CEILING = 500.0
 MOST_MOVES_CORRECTED = 30
 
 
-@njit(cache=True, error_model="numpy")
+@jit(error_model="numpy")
 def _solve(matrix: np.ndarray, right: np.ndarray, scale: float, shift: float) -> float:
     """Overwrite ``right`` with (scale·matrix + shift·I)⁻¹·right. Return the log determinant.
 
@@ -49,7 +49,7 @@ def _solve(matrix: np.ndarray, right: np.ndarray, scale: float, shift: float) ->
     return log_det
 
 
-@njit(cache=True, error_model="numpy")
+@jit(error_model="numpy")
 def _find_saddle(cohort: Cohort, counts: np.ndarray, q: np.ndarray, logs: np.ndarray) -> float:
     """Move ``logs`` to log w, by Newton's method in a trust radius. Return the leading term."""
     moves, total = len(counts), counts.sum()
@@ -83,7 +83,7 @@ def _find_saddle(cohort: Cohort, counts: np.ndarray, q: np.ndarray, logs: np.nda
     return best if decrement < 1e-4 else np.nan
 
 
-@njit(cache=True, error_model="numpy")
+@jit(error_model="numpy")
 def _cohort_log_g(
     cohort: Cohort, counts: np.ndarray, q: np.ndarray, logs: np.ndarray, slope: np.ndarray
 ) -> float:
@@ -113,7 +113,7 @@ def _cohort_log_g(
     return value
 
 
-@njit(cache=True, error_model="numpy")
+@jit(error_model="numpy")
 def log_g(
     q: np.ndarray, edges: np.ndarray, counts: np.ndarray, people: np.ndarray, start: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray]:

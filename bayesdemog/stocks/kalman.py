@@ -9,12 +9,12 @@ and has so much variance in that direction that only the shares matter.
 import math
 
 import numpy as np
-from numba import njit
 
+from bayesdemog._kernels.jit import jit
 from bayesdemog.ctmc.products import add_product
 
 
-@njit(cache=True, error_model="numpy")
+@jit(error_model="numpy")
 def _invert(a: np.ndarray) -> float:
     """Invert a positive definite matrix in place. Return the log of its determinant, or NaN."""
     size, log_det = len(a), 0.0
@@ -31,7 +31,7 @@ def _invert(a: np.ndarray) -> float:
     return log_det
 
 
-@njit(cache=True, error_model="numpy")
+@jit(error_model="numpy")
 def filter_stocks(
     a: np.ndarray,
     births: np.ndarray,

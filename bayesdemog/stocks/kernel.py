@@ -7,8 +7,8 @@ reached by several legs. A matrix has the counted states and then one for the un
 import math
 
 import numpy as np
-from numba import njit
 
+from bayesdemog._kernels.jit import jit
 from bayesdemog.ctmc import products
 from bayesdemog.ctmc.packing import part
 from bayesdemog.stocks.kalman import filter_stocks
@@ -20,7 +20,7 @@ WEIGHT, LENGTH, COUNTS, PEOPLE, ERROR, CHURN, LOOSE, USED = range(8)
 COUNTED, FILTERED, SAMPLED = range(3)
 
 
-@njit(cache=True)
+@jit
 def generators(
     rates: np.ndarray, origin: np.ndarray, destination: np.ndarray, size: int
 ) -> np.ndarray:
@@ -34,7 +34,7 @@ def generators(
     return q
 
 
-@njit(cache=True, error_model="numpy")
+@jit(error_model="numpy")
 def _counted(
     a: np.ndarray, integers: np.ndarray, y: np.ndarray, out: np.ndarray, a_bar: np.ndarray
 ) -> None:
@@ -58,7 +58,7 @@ def _counted(
                 a_bar[legs[node] + row // size, row % size, j] = p_bar[row, j]
 
 
-@njit(cache=True, error_model="numpy")
+@jit(error_model="numpy")
 def _sampled(
     a: np.ndarray,
     integers: np.ndarray,
@@ -103,7 +103,7 @@ def _sampled(
                     p_bar[old, i] += people[old] * a[leg, i, j] * bar
 
 
-@njit(cache=True)
+@jit
 def evaluate(
     theta: np.ndarray, integers: np.ndarray, reals: np.ndarray, backward: bool
 ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:

@@ -2,9 +2,7 @@
 
 from typing import Any
 
-from bayesdemog.ctmc import exponential, products
 from bayesdemog.ctmc.packed_op import PackedLikelihood, call_native, compile_with_numba
-from bayesdemog.stocks import kalman, saddlepoint
 from bayesdemog.stocks import kernel as kernels
 
 
@@ -16,4 +14,4 @@ def _native(table: Any, found: Any) -> int:
     return call_native(kernels.evaluate, table, found)
 
 
-compile_with_numba(StocksLikelihood, _native, [kernels, kalman, saddlepoint, products, exponential])
+compile_with_numba(StocksLikelihood, _native)

@@ -12,7 +12,8 @@ probability one. Large counts give the normal form; zeros and small counts stay 
 import math
 
 import numpy as np
-from numba import njit
+
+from bayesdemog._kernels.jit import jit
 
 TAU = 2 * math.pi
 MOST_STEPS = 300
@@ -20,7 +21,7 @@ MOST_STEPS = 300
 LONGEST_STEP = 1.5
 
 
-@njit(cache=True, error_model="numpy")
+@jit(error_model="numpy")
 def _tilt(
     n: np.ndarray, p: np.ndarray, theta: np.ndarray, tilted: np.ndarray, links: np.ndarray
 ) -> float:
@@ -41,7 +42,7 @@ def _tilt(
     return total
 
 
-@njit(cache=True, error_model="numpy")
+@jit(error_model="numpy")
 def _eliminate(links: np.ndarray, free: np.ndarray, variance: np.ndarray) -> None:
     """Condition on each free count in turn. Its row of ``links`` becomes its regression.
 
@@ -62,7 +63,7 @@ def _eliminate(links: np.ndarray, free: np.ndarray, variance: np.ndarray) -> Non
                     links[k, m] += links[j, k] * links[j, m] * variance[j]
 
 
-@njit(cache=True, error_model="numpy")
+@jit(error_model="numpy")
 def _solve(links: np.ndarray, free: np.ndarray, variance: np.ndarray, x: np.ndarray) -> float:
     """Replace x by the inverse covariance times x. Return their inner product."""
     size, inner = len(x), 0.0
@@ -78,7 +79,7 @@ def _solve(links: np.ndarray, free: np.ndarray, variance: np.ndarray, x: np.ndar
     return inner
 
 
-@njit(cache=True, error_model="numpy")
+@jit(error_model="numpy")
 def log_closing(
     n: np.ndarray, p: np.ndarray, m: np.ndarray, free: np.ndarray, p_bar: np.ndarray
 ) -> tuple[float, float]:

@@ -11,9 +11,10 @@ from typing import Any
 
 import numpy as np
 from llvmlite import ir
-from numba import cfunc, njit, types
+from numba import types
 from numba.extending import intrinsic
 
+from bayesdemog._kernels.jit import c_function, jit
 from bayesdemog.tape.native import REALS, matrix, vector
 
 # LINEAR is a sparse matrix. Its row pointers start at index[a], and its places follow them.
@@ -28,8 +29,8 @@ MUL, DIVIDE, POWER, EXP, LOG, LOG1P, SQRT, SOFTPLUS, LESS, EQUAL = range(4, 14)
 FINE, REJECTED = 0, 1
 
 _INNER = {"error_model": "numpy", "no_cpython_wrapper": True, "no_cfunc_wrapper": True}
-inner = njit(_nrt=False, **_INNER)
-in_lanes = njit(_nrt=False, fastmath={"reassoc", "contract"}, **_INNER)
+inner = jit(cache=False, _nrt=False, **_INNER)
+in_lanes = jit(cache=False, _nrt=False, fastmath={"reassoc", "contract"}, **_INNER)
 
 
 @intrinsic
@@ -202,6 +203,6 @@ def entries() -> tuple[Any, Any]:
     """:func:`_evaluate` and :func:`_copy`, as C functions."""
     whole, size, table = types.int64, types.uint64, types.CPointer(types.int64)
     return (
-        cfunc(whole(size, REALS, REALS, REALS, table), cache=True)(_evaluate),
-        cfunc(whole(size, size, REALS, REALS, table), cache=True)(_copy),
+        c_function(whole(size, REALS, REALS, REALS, table), _evaluate),
+        c_function(whole(size, size, REALS, REALS, table), _copy),
     )

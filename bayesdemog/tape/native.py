@@ -1,15 +1,15 @@
 """How a tape calls a likelihood's kernel: by its address, with its data behind pointers."""
 
-import hashlib
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Callable, Sequence
 from functools import cached_property
 from importlib import import_module
-from pathlib import Path
 from typing import Any
 
 import numpy as np
-from numba import carray, cfunc, njit, types
+from numba import carray, types
 from numba.extending import intrinsic
+
+from bayesdemog._kernels.jit import c_function, jit
 
 REALS, INTEGERS = types.CPointer(types.float64), types.CPointer(types.int64)
 
@@ -23,8 +23,8 @@ class Native:
     parameter, ``f`` for real data, ``i`` for whole numbers, and ``a`` for an array as it is.
     """
 
-    def __init__(self, function: Callable[..., int], dtypes: str, sources: Iterable[str]) -> None:
-        self.function, self.dtypes, self.sources = function, dtypes, [__file__, *sources]
+    def __init__(self, function: Callable[..., int], dtypes: str) -> None:
+        self.function, self.dtypes = function, dtypes
         self._key = function.__module__, function.__qualname__
         _MADE[self._key] = self
 
@@ -34,10 +34,7 @@ class Native:
 
     @cached_property
     def compiled(self) -> Any:
-        # Numba's cache watches only the function's own file, but it is keyed on the name too.
-        digest = hashlib.sha256(b"".join(Path(file).read_bytes() for file in self.sources))
-        self.function.__qualname__ += digest.hexdigest()[:12]
-        return cfunc(types.int64(INTEGERS, REALS), cache=True)(self.function)
+        return c_function(types.int64(INTEGERS, REALS), self.function)
 
 
 _MADE: dict[tuple[str, str], Native] = {}
@@ -62,17 +59,17 @@ def pointer(context: Any, address: Any) -> Any:
     return types.voidptr(address), generate
 
 
-@njit(inline="always")
+@jit(cache=False, inline="always")
 def vector(table: Any, k: int, dtype: Any) -> np.ndarray:
     return carray(pointer(table[3 * k]), table[3 * k + 1], dtype)
 
 
-@njit(inline="always")
+@jit(cache=False, inline="always")
 def matrix(table: Any, k: int, dtype: Any) -> np.ndarray:
     return carray(pointer(table[3 * k]), (table[3 * k + 1], table[3 * k + 2]), dtype)
 
 
-@njit
+@jit(cache=False)
 def write(found: Any, start: int, values: np.ndarray) -> int:
     """Copy values into ``found``, and say where they end."""
     for k in range(len(values)):

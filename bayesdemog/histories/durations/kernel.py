@@ -8,8 +8,8 @@ import math
 from typing import NamedTuple
 
 import numpy as np
-from numba import njit
 
+from bayesdemog._kernels.jit import jit
 from bayesdemog.histories.shares import gather, spread
 
 # Each profile has a rate for each band; or one at each of two durations; or a single rate, with
@@ -27,7 +27,7 @@ class Stays(NamedTuple):
     nodes: np.ndarray  # for each node: weight, shortest, longest
 
 
-@njit(cache=True, error_model="numpy")
+@jit(error_model="numpy")
 def _parameters(rates: np.ndarray, movers: float, own: Stays) -> np.ndarray:
     """Three numbers for each profile and band, from which :func:`_at` gives the hazard."""
     form, width = own.form[0], own.form[1]
@@ -48,7 +48,7 @@ def _parameters(rates: np.ndarray, movers: float, own: Stays) -> np.ndarray:
     return table
 
 
-@njit(cache=True, error_model="numpy")
+@jit(error_model="numpy")
 def _at(form: int, a: float, b: float, c: float, d: float) -> tuple[float, float, float, float]:
     """The cumulative hazard at duration d, and its derivatives in the three numbers."""
     if form == BANDS:
@@ -67,7 +67,7 @@ def _at(form: int, a: float, b: float, c: float, d: float) -> tuple[float, float
     return -a * log, -log, a * c * d * unmoved / left, a * (1 - unmoved) / left
 
 
-@njit(cache=True, error_model="numpy")
+@jit(error_model="numpy")
 def _log_hazard(
     form: int, a: float, b: float, c: float, d: float
 ) -> tuple[float, float, float, float]:
@@ -81,7 +81,7 @@ def _log_hazard(
     return value, 1 / a, 1 / b - d * (1 - c) / left, 1 / c + (1 - unmoved) / left
 
 
-@njit(cache=True)
+@jit
 def cumulative(
     rates: np.ndarray, movers: float, own: Stays, points: np.ndarray, durations: np.ndarray
 ) -> np.ndarray:
@@ -93,7 +93,7 @@ def cumulative(
     return out
 
 
-@njit(cache=True, error_model="numpy")
+@jit(error_model="numpy")
 def evaluate(
     rates: np.ndarray, logits: np.ndarray, base: np.ndarray, free: np.ndarray, own: Stays
 ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
