@@ -32,7 +32,7 @@ from bayesdemog.withheld import (
     without_people,
 )
 
-FORMAT, VERSION = "bayesdemog fit", 2
+FORMAT, VERSION = "bayesdemog fit", 3
 TABLES, WITHHELD = "tables", "withheld"
 VIEWS = ("composition", "merged")
 
@@ -203,7 +203,7 @@ def _encode(value: Any, tables: list[xr.Dataset], bare: bool = False) -> Any:
         return _encode(folded(value), tables)
     if isinstance(value, Table):
         about = value.name, value.filtered, value.notes, value.doubts, value.across, value.lengths
-        return {"table": _encode([value.frame, *about], tables)}
+        return {"table": _encode([value.frame, *about, value.saved or VERSION], tables)}
     if isinstance(value, Term):
         return {"term": [value.kind, _encode(arguments(value), tables, bare)]}
     if isinstance(value, Mapping):
@@ -224,7 +224,8 @@ def _decode(value: Any, tables: Mapping[str, Any]) -> Any:
         return _dataset_to_frame(tables[content])
     if holds == "table":
         parts: list[Any] = [tuple(own) if isinstance(own, list) else own for own in content]
-        return replace(Table(*parts), saved=1 if len(parts) == 3 else VERSION)
+        # Since format 3 a table says in which format it was first saved.
+        return replace(Table(*parts), saved={3: 1, 7: 2}.get(len(parts), parts[-1]))
     return TERMS[content[0]](**content[1]) if holds == "term" else dict(content)
 
 

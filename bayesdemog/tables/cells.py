@@ -10,7 +10,7 @@ from bayesdemog.errors import InputError, listing, plural
 from bayesdemog.spec import text
 from bayesdemog.tables.numbers import DASHES, MISSING, decimal_mark, parse_number, without_flag
 from bayesdemog.tables.problems import listed
-from bayesdemog.tables.table import BOUNDS, MEASURES, Table, as_text
+from bayesdemog.tables.table import BOUNDS, MEASURES, RANGE, Table, as_text
 
 NUMERIC = (*MEASURES, *BOUNDS, "time", "age", "duration")
 _GAPS = ("..", "...", "…", ":")  # these mean "missing" among labels too
@@ -56,8 +56,10 @@ def with_decimal_mark(table: Table) -> Table:
 def read_counts(table: Table) -> tuple[Table, list[str]]:
     """Counts as numbers, with NaN for a missing one. Also return the problems."""
     notation, column = table.notation, "count" if "count" in table else "rate"
-    if column not in table or not (table.holds_text(column) or notation.missing or notation.zero):
-        return table, []
+    if notation.censored:
+        table.require("count")
+    if column not in table or not (table.holds_text(column) or notation.marks):
+        return _with_ranges(table, [])
     codes, found = pd.factorize(table.frame[column])
     cells = [*found.tolist(), ""]
     values, kinds = np.full(len(cells), np.nan), np.full(len(cells), "", dtype=object)
@@ -66,6 +68,8 @@ def read_counts(table: Table) -> tuple[Table, list[str]]:
         bare = without_flag(label)
         if label in notation.zero:
             values[k], kinds[k] = 0.0, "zero"
+        elif label in notation.censored:
+            kinds[k] = "censored"
         elif label in notation.missing or bare.lower() in MISSING:
             kinds[k] = "missing"
         elif isinstance(cell, int | float) and np.isfinite(cell):
@@ -85,21 +89,45 @@ def read_counts(table: Table) -> tuple[Table, list[str]]:
     for own, what in (
         ("missing", "missing, which is not zero"),
         ("zero", "read as zero"),
+        ("censored", "censored"),
         ("flag", "read without the flag"),
         ("grouped", "read with thousands separators"),
     ):
         if (rows := kind == own).any():
             shown = listing((text(cells[k]) for k in pd.unique(codes[rows])[:3]), 3)
             table = table.noted(f"{plural(rows.sum(), column)} {what}, such as {shown}")
-    return table.assign(column, values[codes]), problems
+    table, problems = _with_ranges(table.assign(column, values[codes]), problems)
+    if (marked := kind == "censored").any():
+        ends = np.array([notation.censored.get(text(cell), (np.nan, np.nan)) for cell in cells])
+        marked &= ~table.censored_rows()
+        table = table.with_counts(*np.where(marked, ends[codes].T, table.ranges()))
+    return table, problems
+
+
+def _with_ranges(table: Table, problems: list[str]) -> tuple[Table, list[str]]:
+    """Read the columns in which a table that was written out keeps its censored counts."""
+    if not any(end in table for end in RANGE):
+        return table, problems
+    table.require("count", *RANGE)
+    for end in RANGE:
+        table = with_plain_numbers(table, end)
+    written = [as_text(table.frame[end]) for end in RANGE]
+    lower, upper = (pd.to_numeric(end, errors="coerce").astype(float) for end in written)
+    given, counts = (written[0] != "") | (written[1] != ""), table.numbers("count", blank=True)
+    bad = given & ~(np.isfinite(lower) & (lower <= upper) & np.isnan(counts))
+    cause = f'needs a "{RANGE[1]}" that is no smaller, and an empty count.'
+    problems = problems + listed(table, bad, RANGE[0], cause)
+    return table.with_counts(*np.where(given & ~bad, (lower, upper), counts)), problems
 
 
 def scaled(table: Table, scale: float | None, caption: str) -> Table:
     """``caption`` is what the file says about the counts, which may be that they are thousands."""
     if scale is not None:
-        for name in ("count", *["sd"] * ("sd" in table)):
-            values = np.round(table.numbers(name, blank=True) * scale, 6)
-            table = table.assign(name, values).noted(f"{name} is multiplied by {scale:,.10g}")
+        table = table.with_counts(*(np.round(end * scale, 6) for end in table.ranges()))
+        table = table.noted(f"count is multiplied by {scale:,.10g}")
+        if "sd" in table:
+            table = table.assign("sd", np.round(table.numbers("sd", blank=True) * scale, 6))
+            table = table.noted(f"sd is multiplied by {scale:,.10g}")
         return table
     units = [name for name in table.frame.columns if name.lower().startswith("unit")]
     said = " ".join([caption, *(cell for name in units for cell in _written(table, name))])

@@ -14,6 +14,12 @@ class Notation:
     missing: tuple[str, ...] = ()
     zero: tuple[str, ...] = ()
     separator: str | None = None
+    censored: Mapping[str, tuple[float, float]] = field(default_factory=dict)
+
+    @property
+    def marks(self) -> tuple[str, ...]:
+        """What the user says may stand in place of a count."""
+        return (*self.missing, *self.zero, *self.censored)
 
 
 @dataclass(frozen=True)

@@ -2,6 +2,9 @@
 
 import os
 from collections.abc import Iterable, Mapping, Sequence
+from dataclasses import replace
+from itertools import combinations
+from numbers import Real
 from typing import Any, TypeAlias
 
 import numpy as np
@@ -49,6 +52,7 @@ def read_table(
     where: Mapping[str, Any] | None = None,
     missing: Marks = (),
     zero: Marks = (),
+    censored: Mapping[Any, Sequence[float]] | None = None,
     scale: float | None = None,
     diagonal: bool = True,
     sum_over: Names = (),
@@ -91,6 +95,8 @@ def read_table(
         Which rows to read, by their new labels.
     missing, zero
         Other marks that stand for a missing count, and for zero.
+    censored
+        Marks that stand for a count in a range, which includes its ends: ``{"..C": [0, 5]}``.
     scale
         What to multiply the counts by, such as 1000.
     diagonal
@@ -118,9 +124,11 @@ def read_table(
         tuple(map(text, as_list(missing))),
         tuple(map(text, as_list(zero))),
         separator,
+        _ranges(censored),
     )
-    if both := set(notation.missing) & set(notation.zero):
-        raise InputError(f"missing and zero both list {listing(both)}.")
+    for one, other in combinations(("missing", "zero", "censored"), 2):
+        if both := set(getattr(notation, one)) & set(getattr(notation, other)):
+            raise InputError(f"{one} and {other} both list {listing(both)}.")
     options = Options(
         sheet=sheet,
         encoding=encoding,
@@ -187,12 +195,31 @@ def _mapping(key: str, value: Any) -> Mapping[str, Any]:
     }
 
 
+def _ranges(censored: Any) -> dict[str, tuple[float, float]]:
+    example = 'such as { "..C" = [0, 5] }. The most may be inf'
+    if not isinstance(censored, Mapping | None):
+        raise InputError(f"censored must give each mark a range, {example}.")
+    ranges = {}
+    for mark, given in (censored or {}).items():
+        ends = as_list(given)
+        numeric = all(isinstance(end, Real) and not isinstance(end, bool) for end in ends)
+        if not (numeric and len(ends) == 2 and np.isfinite(ends[0]) and ends[0] <= ends[1]):
+            raise InputError(
+                f'censored gives "{text(mark)}" the range {given!r}. It must be the least and the '
+                f"most that the count can be, {example}."
+            )
+        ranges[text(mark)] = float(ends[0]), float(ends[1])
+    return ranges
+
+
 def _read(given: Mapping[str, TableLike], options: Options) -> dict[str, Table]:
     tables, captions = {}, {}
     usual: dict[str, dict[str, str]] = {}
     for role, source in given.items():
         if isinstance(source, Table):
-            tables[role], usual[role] = source, {}
+            marked = options.notation.marks
+            tables[role] = replace(source, notation=options.notation) if marked else source
+            usual[role] = {}
             continue
         name = str(source) if isinstance(source, str | os.PathLike) else f"the {role} table"
         block, own = open_table(source, name, options)
@@ -228,7 +255,7 @@ def _read(given: Mapping[str, TableLike], options: Options) -> dict[str, Table]:
     for role, table in tables.items():
         table = _once_each(table, options)
         tables[role] = (
-            cells.scaled(table, options.scale, captions[role])
+            cells.scaled(table, options.scale, captions.get(role, ""))
             if role in captions or options.scale
             else table
         )
@@ -264,7 +291,9 @@ def _parsed(table: Table, narrowed: list[str]) -> tuple[Table, list[str]]:
     for step in (axes.read_times, axes.read_ages):
         table, more = step(table)
         problems += more
-    return table, problems
+    # The marks have done their work. Read again, a count of 3 must not be taken for the mark "3".
+    spent = replace(table.notation, missing=(), zero=(), censored={})
+    return replace(table, notation=spent), problems
 
 
 def _once_each(table: Table, options: Options) -> Table:

@@ -20,7 +20,8 @@ RESERVED = (
     *("cohort", "triangle", "duration", "person", "count"),
 )
 BOUNDS = ("start", "lower", "upper", "start_lower", "start_upper", "end_lower", "end_upper")
-MEASURES = ("count", "rate", "weight", "cv", "sd", "sample_size")
+RANGE = ("count_at_least", "count_at_most")  # filled only where a count is censored
+MEASURES = ("count", "rate", "weight", "cv", "sd", "sample_size", *RANGE)
 KNOWN = tuple(dict.fromkeys((*RESERVED, *MEASURES, *BOUNDS)))
 SIDES = ("state", "origin", "destination", "previous")
 TOTALS = {"total", "totals", "all", "both", "both sexes"}
@@ -46,7 +47,9 @@ def as_text(column: pd.Series) -> np.ndarray:
 class Table:
     """Rows under reserved column names. The frame's index holds each row's place in ``name``.
 
-    ``notes`` says what reading it took, and ``doubts`` what in it needs a look.
+    ``notes`` says what reading it took, and ``doubts`` what in it needs a look. A censored
+    row has no ``count``, and the ends of its range in the ``RANGE`` columns. They move with the
+    frame's rows, and a CSV file of the frame reads back with them.
     """
 
     frame: pd.DataFrame
@@ -67,7 +70,7 @@ class Table:
 
     @property
     def extra_columns(self) -> list[str]:
-        return [column for column in self.frame.columns if column not in RESERVED]
+        return [column for column in self.frame.columns if column not in (*RESERVED, *RANGE)]
 
     @property
     def counted(self) -> bool:
@@ -77,6 +80,16 @@ class Table:
     @property
     def label_columns(self) -> list[str]:
         return [column for column in self.frame.columns if column not in MEASURES]
+
+    @property
+    def censored(self) -> bool:
+        """Whether any count is known only to lie in a range."""
+        return bool(self.censored_rows().any())
+
+    def censored_rows(self) -> np.ndarray:
+        if RANGE[0] not in self:
+            return np.zeros(len(self), dtype=bool)
+        return (self.frame[RANGE[0]].notna() & self.frame["count"].isna()).to_numpy(dtype=bool)
 
     def holds_text(self, column: str) -> bool:
         return self.frame[column].dtype.kind not in "iufbMm"
@@ -154,7 +167,9 @@ class Table:
         return replace(self, name=new) if self.name == old else self
 
     def keep(self, rows: np.ndarray) -> "Table":
-        return replace(self, frame=self.frame[rows])
+        kept = replace(self, frame=self.frame[rows])
+        spare = self.censored and not kept.censored
+        return kept.without(RANGE) if spare else kept
 
     def place(self, position: int) -> str:
         across = [name for name in self.across if name in self]
@@ -242,11 +257,56 @@ class Table:
         self.refuse(~np.isfinite(values) & ~(empty & blank), column, "is not a number.")
         return values
 
-    def counts(self, signed: bool = False, blank: bool = False) -> np.ndarray:
-        values = self.numbers("count", blank)
+    def counts(
+        self, signed: bool = False, blank: bool = False, censored: bool = False
+    ) -> np.ndarray:
+        """NaN for a missing count if ``blank`` allows one, and likewise for a ``censored`` one."""
+        (lower, upper), ranged = self.ranges(), self.censored_rows()
+        for row in np.flatnonzero(ranged & (not censored or (lower < 0) & (not signed)))[:1]:
+            cause = (
+                "a count here cannot be negative."
+                if censored
+                else "only exact counts can be used here. Give the count, or list its mark under "
+                "`missing` and not under `censored`."
+            )
+            ends = f"{text(lower[row])} to {text(upper[row])}"
+            raise self.error(int(row), f"count is censored, as {ends}, but {cause}")
+        if not blank:
+            self.refuse(np.isnan(lower), "count", "")
         if not signed:
-            self.refuse(values < 0, "count", "is negative.")
-        return values
+            self.refuse(lower < 0, "count", "is negative.")
+        return np.where(ranged, np.nan, lower)
+
+    def ranges(self) -> tuple[np.ndarray, np.ndarray]:
+        """The least and the most that each count can be: equal if known, and NaN if missing."""
+        counts, ranged = self.numbers("count", blank=True), self.censored_rows()
+        if not ranged.any():
+            return counts.copy(), counts.copy()
+        lower, upper = (np.where(ranged, self.frame[end].to_numpy(float), counts) for end in RANGE)
+        return lower, upper
+
+    def with_counts(self, lower: np.ndarray, upper: np.ndarray | None = None) -> "Table":
+        """A copy with other counts, or with other ranges as ``ranges`` gives them.
+
+        >>> table = Table(pd.DataFrame({"count": [7, 2]}), "deaths")
+        >>> table.with_counts(np.array([9, 0]), np.array([9, 5])).frame
+           count  count_at_least  count_at_most
+        0    9.0             NaN            NaN
+        1    NaN             0.0            5.0
+        """
+        table = self.without([end for end in RANGE if end in self])
+        if upper is None or not (ranged := lower < upper).any():
+            return table.assign("count", lower)
+        table = table.assign("count", np.where(ranged, np.nan, lower))
+        for end, values in zip(RANGE, (lower, upper), strict=True):
+            table = table.assign(end, np.where(ranged, values, np.nan))
+        return table
+
+    def added_up(self, cell: np.ndarray) -> "Table":
+        """The first row of each cell, with the sum of its rows. Ranges add, and a gap spreads."""
+        codes = pd.factorize(cell)[0]
+        lower, upper = (np.bincount(codes, end) for end in self.ranges())
+        return self.keep(~pd.Index(codes).duplicated()).with_counts(lower, upper)
 
     def ages(self) -> tuple[np.ndarray, np.ndarray]:
         """The exact ages at which each row's age group starts and ends."""

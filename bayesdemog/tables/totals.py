@@ -10,7 +10,7 @@ from bayesdemog.errors import InputError, listing, plural
 from bayesdemog.tables.axes import age_bounds, peers
 from bayesdemog.tables.labels import parse_age
 from bayesdemog.tables.select import BEFORE
-from bayesdemog.tables.table import SIDES, Table, as_text, distinct, first_rows, group_codes
+from bayesdemog.tables.table import SIDES, Table, as_text, distinct, group_codes
 from bayesdemog.tables.words import is_total, may_be_total
 
 ENDLESS = 1e6  # stands for the end of an open age group
@@ -147,16 +147,19 @@ def without_unknown(table: Table, column: str, rows: np.ndarray) -> Table:
     """People of unknown age or state fit no cell, so say how many they are."""
     if not rows.any():
         return table
-    counts = np.abs(np.nan_to_num(_counts(table)))
+    lower, upper = table.ranges()
+    counts = np.abs(np.nan_to_num(np.where(np.isfinite(upper), upper, lower)))
+    most = "up to " * bool(table.censored_rows()[rows].any())
     lost, labels = counts[rows].sum(), listing(pd.unique(as_text(table.frame[column])[rows]))
     what = f"{plural(rows.sum(), 'row')} with {column} {labels} left out"
     if lost:
         table = table.doubted(
             f"{table.place(int(np.argmax(rows & (counts > 0))))}: {what}. They count "
-            f"{lost:,.12g}, or {100 * lost / counts.sum():.2g}% of the table. To keep them, give "
-            "them a label with `values`; to confirm this, leave them out with `where`."
+            f"{most}{lost:,.12g}, or {100 * lost / counts.sum():.2g}% of the table. To keep "
+            "them, give them a label with `values`; to confirm this, leave them out with "
+            "`where`."
         )
-    return table.keep(~rows).noted(f"{what}, which count {lost:,.12g}")
+    return table.keep(~rows).noted(f"{what}, which count {most}{lost:,.12g}")
 
 
 def merged(table: Table) -> Table:
@@ -188,12 +191,11 @@ def summed(table: Table, columns: list[str], why: str) -> Table:
     )
     table = table.without(columns)
     cell = group_codes(table.frame[table.label_columns])
-    first = first_rows(cell)
-    if len(first) == len(table):
+    cells = cell.max(initial=-1) + 1
+    if cells == len(table):
         return table
     table.forbid(
         ["cv", "sd"], f"cannot be kept when {why} adds rows up. Give one for all the rows."
     )
-    note = f"{plural(len(table), 'row')} added up into {len(first):,}, by {why}"
-    counts = np.bincount(cell, _counts(table))
-    return table.keep(np.isin(np.arange(len(table)), first)).assign("count", counts).noted(note)
+    note = f"{plural(len(table), 'row')} added up into {cells:,}, by {why}"
+    return table.added_up(cell).noted(note)
