@@ -16,7 +16,7 @@ from bayesdemog.account.measure import measurable, refuse_strays, row_sums
 from bayesdemog.account.network import Network
 from bayesdemog.account.plan import Plan, net_weights, spread_cells
 from bayesdemog.account.shape import SLACK, check_size
-from bayesdemog.account.simulate import Scenario, Simulator, scattered_rates
+from bayesdemog.account.simulate import Scenario, Simulator, pool_edges, scattered_rates
 from bayesdemog.account.slots import account_cells, rate_slots
 from bayesdemog.account.system import System
 from bayesdemog.errors import InputError, choice, number
@@ -120,6 +120,8 @@ def _labelled(
     name: str, system: System, counts: np.ndarray, rates: np.ndarray, fix: Mapping[str, Scenario]
 ) -> xr.Dataset:
     out, cells = results.labelled_counts(name, system.network, counts), system.cells(counts)
+    if system.network.shape.states.format == "pool":
+        rates = _with_balanced_ins(system, cells, rates)
     for own in (own for own in system.components if own.series.role != "net"):
         exposure, values = (
             np.maximum(cells[..., own.exposure], LEAST_EXPOSURE),
@@ -131,6 +133,22 @@ def _labelled(
         values = results.square_rates(own, values, exposure).astype(np.float32)
         out[variable(name, own.series.name, "rate")] = results.rate_array(name, own.series, values)
     return out
+
+
+def _with_balanced_ins(system: System, cells: np.ndarray, rates: np.ndarray) -> np.ndarray:
+    """A pool's in rates only share out those who leave, so they rise and fall with that total."""
+    sides = [part for part in system.components if part.series.role in ("out", "in")]
+    means, rates = np.zeros((*cells.shape[:-1], system.one)), rates.copy()
+    for side in sides:
+        exposure = np.maximum(cells[..., side.exposure], LEAST_EXPOSURE)
+        means[..., side.edges] = rates[..., side.slots] * side.scale * exposure
+    outs, ins = pool_edges(system.network)
+    total_out, total_in = (means[..., edges].sum(axis=-1, keepdims=True) for edges in (outs, ins))
+    ratio = np.ones(means.shape)
+    ratio[..., ins] = total_out / np.maximum(total_in, 1e-100)
+    for side in sides:
+        rates[..., side.slots] *= ratio[..., side.edges]
+    return rates
 
 
 def _scenario(key: str, given: Any, network: Network) -> Scenario:

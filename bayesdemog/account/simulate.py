@@ -1,8 +1,8 @@
 """Drawing whole accounts forward from an opening population, many draws at once.
 
 In each period the expected account is found first. Then, triangle by triangle, those who come
-from outside are Poisson, and those who leave are a multinomial share of those who are there. So
-every draw keeps the identities, and no count is negative.
+from outside are Poisson, and those who leave are a multinomial share of those who are there, or
+have just moved in. So every draw keeps the identities, and no count is negative.
 """
 
 from collections.abc import Mapping
@@ -11,13 +11,17 @@ from typing import Any, NamedTuple
 import numpy as np
 from scipy import sparse
 
+from bayesdemog.account import pool
 from bayesdemog.account.factors import LEAST_EXPOSURE, LEAST_SD
-from bayesdemog.account.network import UPPER, selection
+from bayesdemog.account.network import UPPER, Network, selection
 from bayesdemog.account.system import LIMIT, Component, System
 from bayesdemog.errors import InputError
 from bayesdemog.tables.table import Table
 
-ROUNDS = 12  # of the fixed-point iteration for a period's expected account
+ROUNDS, TOLERANCE = 100, 1e-5  # of the fixed-point iteration for a period's expected account
+MOST_MOVES = 200  # by one person in one triangle
+NOBODY = 1e-9  # stands for no people, so that an empty cell still has a chance of leaving
+LEAVING = ("move", "exit", "out")
 ORIGIN, LATER, NEWBORN, JUNCTION = range(4)  # the stages of a period
 
 
@@ -51,6 +55,8 @@ class Simulator:
             self._slot[own.edges] = np.arange(own.slots.start, own.slots.stop)
             self._role[own.edges] = own.series.role
         self._balance = sparse.vstack([sparse.csr_array((1, system.one)), network.balance], "csr")
+        for scenario in self.scenarios.values():
+            self._role[(scenario.row >= 0) & (self._role != "")] = "fixed"
 
     def run(
         self, opening: np.ndarray, rates: np.ndarray, spreads: np.ndarray, rng: np.random.Generator
@@ -61,17 +67,13 @@ class Simulator:
         counts[:, (network.tail == 0) & (network.home == 0)] = opening
         for period in range(network.shape.periods):
             flows = np.flatnonzero((self._role != "") & (self._period[network.home] == period))
-            means = self._expected(counts.copy(), flows, rates, period)
-            means, fixed = self._meet_scenarios(flows, means, spreads[:, self._slot[flows]], rng)
+            sds = spreads[:, self._slot[flows]]
+            expected = self._expected(counts.copy(), flows, rates, sds, period)
+            means = self._meet_scenarios(flows, expected[:, flows], sds, rng)
             for stage in range(JUNCTION + 1):
                 now = self._stage[network.home[flows]] == stage
-                own = (
-                    flows[now],
-                    means[:, now],
-                    fixed[now],
-                    spreads[:, self._slot[flows[now]]],
-                )
-                self._draw(counts, *own, rng)
+                self._draw_gains(counts, flows[now], means[:, now], sds[:, now], rng)
+                self._draw_leavers(counts, flows[now], expected, rng)
                 self._carry_on(counts, period, stage)
             for scenario in self.scenarios.values():
                 self._make_up(counts, flows, scenario)
@@ -92,33 +94,76 @@ class Simulator:
         counts[:, onward] = np.maximum(counts[:, onward] + self._present(counts, nodes), 0)
 
     def _expected(
-        self, counts: np.ndarray, flows: np.ndarray, rates: np.ndarray, period: int
+        self,
+        counts: np.ndarray,
+        flows: np.ndarray,
+        rates: np.ndarray,
+        spreads: np.ndarray,
+        period: int,
     ) -> np.ndarray:
-        """Each flow is its rate times the exposure that the flows leave."""
+        """The account in which each flow is its rate times the exposure that the flows leave."""
+        network = self.network
         exposure, rates = self.system.matrix[self._exposure[flows]], rates[:, self._slot[flows]]
         counted, rates = self._exposure[flows] == self.system.one, rates * self._scale[flows]
-        for turn in range(ROUNDS):
-            for stage in range(JUNCTION + 1):
-                self._carry_on(counts, period, stage)
-            means = rates * np.where(counted, 1, np.maximum(counts @ exposure.T, LEAST_EXPOSURE))
-            # Damping keeps the iteration stable where rates are high.
-            counts[:, flows] += (means - counts[:, flows]) * (0.7 if turn else 1)
+        leaving = np.isin(self._role[flows], LEAVING)
+        least = np.where(leaving, 3 * NOBODY, LEAST_EXPOSURE)
+        nodes, row = np.unique(network.home[flows[leaving]], return_inverse=True)
+        join, onward = selection(row, len(nodes)), network.onward[nodes]
+        # Each leaver takes some exposure away. Allowing for that (a Newton step in each triangle)
+        # keeps the iteration stable however high the rates are.
+        taken = exposure[leaving].multiply(selection(onward[row], network.size)).sum(axis=1)
+        damping = 1 + (rates[:, leaving] * taken) @ join
+        balancing, hub = self._net_moves(flows)
+        burden = _shares(_rounded_sd(spreads[:, balancing]) ** 2, hub)
+        pooled = self._pool(flows)
+        for stage in range(JUNCTION + 1):
+            self._carry_on(counts, period, stage)
+        for _ in range(ROUNDS):
+            before = counts[:, flows]
+            means = rates * np.where(counted, 1, np.maximum(counts @ exposure.T, least))
+            means = means.clip(-LIMIT, LIMIT)
+            gone = before[:, leaving] @ join
+            there = (gone + counts[:, onward] + self._present(counts, nodes)).clip(NOBODY)
+            gone += (means[:, leaving] @ join - gone) / damping
+            gone = np.where(network.void[onward], there, np.minimum(gone, there))
+            means[:, leaving] = gone[:, row] * _shares(means[:, leaving] + 1e-300, row)
+            surplus = means[:, balancing] @ selection(hub, hub.max(initial=0) + 1)
+            means[:, balancing] -= surplus[:, hub] * burden
             for name, scenario in self.scenarios.items():
                 edges = self._in_scenario(name, flows)
-                row = scenario.row[flows[edges]]
-                counts[:, flows[edges]] = _scaled(
-                    means[:, edges], row, scenario.counts, self.network.signed[flows[edges]]
-                )
-        return np.clip(counts[:, flows], -LIMIT, LIMIT)
+                given = scenario.row[flows[edges]], scenario.counts, network.signed[flows[edges]]
+                means[:, edges] = _scaled(means[:, edges], *given)
+            counts[:, flows] = means
+            if pooled:
+                outs, ins = pooled
+                counts[:, outs], counts[:, ins] = pool.balanced(counts[:, outs], counts[:, ins])
+            for stage in range(JUNCTION + 1):
+                self._carry_on(counts, period, stage)
+            if np.allclose(counts[:, flows], before, rtol=TOLERANCE, atol=TOLERANCE):
+                break
+        return counts
+
+    def _net_moves(self, flows: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """Which flows are net moves, and for each, the group within which they sum to zero."""
+        hub = self.network.tail[flows]
+        chosen = (self._role[flows] == "net") & (hub > 0)
+        return chosen, np.unique(hub[chosen], return_inverse=True)[1]
+
+    def _pool(self, flows: np.ndarray) -> list[np.ndarray]:
+        """The edges out and in, over (hub, state), of the hubs that these flows pass through."""
+        if not np.isin(self._role[flows], ("out", "in")).any():
+            return []
+        sides = pool_edges(self.network)
+        used = np.isin(sides, flows).any(axis=(0, 2))
+        return [side[used] for side in sides]
 
     def _in_scenario(self, name: str, flows: np.ndarray) -> np.ndarray:
         return np.flatnonzero(self.scenarios[name].row[flows] >= 0)
 
     def _meet_scenarios(
         self, flows: np.ndarray, means: np.ndarray, spreads: np.ndarray, rng: np.random.Generator
-    ) -> tuple[np.ndarray, np.ndarray]:
-        """Share each fixed total among its cells. Return the means, and which are now counts."""
-        fixed = np.zeros(len(flows), dtype=bool)
+    ) -> np.ndarray:
+        """The means, with each fixed total shared among its cells as counts."""
         for name, scenario in self.scenarios.items():
             edges = self._in_scenario(name, flows)
             if len(edges):
@@ -130,47 +175,71 @@ class Simulator:
                     )
                 else:
                     means[:, edges] = _multinomial(totals, means[:, edges] + 1e-12, row, rng)
-                fixed[edges] = True
-        return means, fixed
+        return means
 
-    def _draw(
+    def _draw_gains(
         self,
         counts: np.ndarray,
         flows: np.ndarray,
         means: np.ndarray,
-        fixed: np.ndarray,
         spreads: np.ndarray,
         rng: np.random.Generator,
     ) -> None:
-        network, role = self.network, np.where(fixed, "", self._role[flows])
-        counts[:, flows[fixed]] = means[:, fixed]
+        """Births, arrivals, and the net and fixed flows."""
+        role = self._role[flows]
+        counts[:, flows[role == "fixed"]] = means[:, role == "fixed"]
         coming = np.isin(role, ("birth", "arrival"))
         counts[:, flows[coming]] = rng.poisson(means[:, coming])
-        net, hub = role == "net", network.tail[flows]
-        own = net & (hub == 0)
-        counts[:, flows[own]] = np.rint(rng.normal(means[:, own], _rounded_sd(spreads[:, own])))
-        if (own := net & (hub > 0)).any():
-            row = np.unique(hub[own], return_inverse=True)[1]
-            totals = np.zeros((len(means), row.max() + 1))
-            counts[:, flows[own]] = _normal_with_sums(
-                means[:, own], spreads[:, own], row, totals, rng
+        balancing, hub = self._net_moves(flows)
+        net = (role == "net") & ~balancing
+        counts[:, flows[net]] = np.rint(rng.normal(means[:, net], _rounded_sd(spreads[:, net])))
+        if balancing.any():
+            totals = np.zeros((len(means), hub.max() + 1))
+            counts[:, flows[balancing]] = _normal_with_sums(
+                means[:, balancing], spreads[:, balancing], hub, totals, rng
             )
         self._keep_positive(counts, flows)
 
-        if (leaving := np.isin(role, ("move", "exit", "out"))).any():
-            nodes, row = np.unique(network.home[flows[leaving]], return_inverse=True)
-            there, join = self._present(counts, nodes), selection(row, len(nodes))
-            # The chance of leaving is the expected number who leave over the expected number there.
-            usual = counts.copy()
-            usual[:, flows[coming | net]] = means[:, coming | net]
-            chance = (means[:, leaving] @ join) / np.maximum(self._present(usual, nodes), 0.5)
-            chance[:, network.void[network.onward[nodes]]] = 1
-            gone = rng.binomial(there.astype(np.int64), chance.clip(0, 1))
-            counts[:, flows[leaving]] = _multinomial(gone, means[:, leaving] + 1e-300, row, rng)
-        if (role == "in").any():
-            self._share_pool(
-                counts, flows[role == "out"], flows[role == "in"], means[:, role == "in"], rng
-            )
+    def _draw_leavers(
+        self, counts: np.ndarray, flows: np.ndarray, expected: np.ndarray, rng: np.random.Generator
+    ) -> None:
+        """Those who are there leave first, then those who moved in, until nobody moves on."""
+        if not len(leaving := flows[np.isin(self._role[flows], LEAVING)]):
+            return
+        nodes, row = np.unique(self.network.home[leaving], return_inverse=True)
+        chance, later_chance = self._chances(expected, flows, nodes)
+        if pooled := self._pool(flows):
+            outs, ins = pooled
+            pull = pool.attractions(expected[:, outs], expected[:, ins]) * ~self.network.void[ins]
+        weights = expected[:, leaving] + 1e-300
+        at_risk = there = self._present(counts, nodes)
+        for _ in range(MOST_MOVES):
+            if not (gone := rng.binomial(at_risk.astype(np.int64), chance)).any():
+                break
+            earlier = counts[:, outs] if pooled else 0
+            counts[:, leaving] += _multinomial(gone, weights, row, rng)
+            if pooled:
+                sent, taken = pool.send(counts[:, outs] - earlier, pull, rng)
+                counts[:, outs], counts[:, ins] = earlier + sent, counts[:, ins] + taken
+            stayed, there = there - gone, self._present(counts, nodes)
+            at_risk, chance = there - stayed, later_chance
+
+    def _chances(
+        self, expected: np.ndarray, flows: np.ndarray, nodes: np.ndarray
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """The chances of leaving, for those who are there and for those who move in.
+
+        Together they give the expected number of leavers. A newcomer has half the exposure, and so
+        half the chance, unless more must leave than that allows.
+        """
+        onward, balance = self.network.onward[nodes], self._balance[nodes]
+        drawn = flows[np.isin(self._role[flows], (*LEAVING, "in"))]
+        coming, going = (expected[:, drawn] @ (balance[:, drawn] == side).T for side in (1, -1))
+        there = (expected[:, onward] + self._present(expected, nodes) + going - coming).clip(0)
+        first = (going / np.maximum(there + coming / 2, NOBODY)).clip(0, 1)
+        later = ((going - there) / np.maximum(coming, NOBODY)).clip(first / 2, 1)
+        closed = self.network.void[onward]
+        return np.where(closed, 1, first), np.where(closed, 1, later)
 
     def _keep_positive(self, counts: np.ndarray, flows: np.ndarray) -> None:
         """A net or fixed flow cannot take more people than there are."""
@@ -220,23 +289,11 @@ class Simulator:
             node = self.network.head[path[-1]]
         return path
 
-    def _share_pool(
-        self,
-        counts: np.ndarray,
-        out: np.ndarray,
-        into: np.ndarray,
-        means: np.ndarray,
-        rng: np.random.Generator,
-    ) -> None:
-        """Send those who leave each state to the others, in proportion to their expected ins."""
-        network = self.network
-        giver, taker = np.nonzero(
-            (network.head[out][:, None] == network.tail[into])
-            & (network.home[out][:, None] != network.home[into])
-        )
-        givers, row = np.unique(giver, return_inverse=True)
-        moved = _multinomial(counts[:, out[givers]], means[:, taker] + 1e-300, row, rng)
-        counts[:, into] = moved @ selection(taker, len(into))
+
+def pool_edges(network: Network) -> list[np.ndarray]:
+    """A pool's edges out and in, each over (hub, state)."""
+    states = len(network.shape.states.names)
+    return [network.series[name].edges.reshape(states, -1).T for name in ("moves_out", "moves_in")]
 
 
 def _rounded_sd(spread: np.ndarray) -> np.ndarray:
