@@ -19,6 +19,10 @@ class DataWarning(UserWarning):
     """The input can be used, but something in it needs a look."""
 
 
+class OldRuleWarning(DataWarning):
+    """A saved fit rests on a rule that has since been corrected. Loading does not silence this."""
+
+
 def warn(message: str, category: type[Warning] = DataWarning) -> None:
     """The warning points at the line that called the package, however deep it arose."""
     inside = os.path.dirname(__file__) + os.sep

@@ -109,7 +109,8 @@ class Fit:
         Parameters
         ----------
         at
-            Values of the covariates. By default, their means.
+            Values of the covariates. By default, a cell's own value of one that belongs to an
+            area, a pair or a period, and the mean of any other.
         expected
             For an account, give the terms' value in place of each cell's own rate. That is the
             default if the account shares its rates with other data.

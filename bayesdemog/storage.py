@@ -14,12 +14,12 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from bayesdemog.errors import DataWarning, InputError
+from bayesdemog.errors import InputError, OldRuleWarning, warn
 from bayesdemog.files import atomic
 from bayesdemog.kind import DataKind, Finding, find_kind
 from bayesdemog.model import Model
 from bayesdemog.rates.rates import Rates
-from bayesdemog.rates.terms import TERMS, Term
+from bayesdemog.rates.terms import TERMS, Pooled, PooledWithLevel, Term
 from bayesdemog.spec import arguments
 from bayesdemog.states import States
 from bayesdemog.tables.spelling import folded
@@ -34,6 +34,7 @@ from bayesdemog.withheld import (
 
 FORMAT, VERSION = "bayesdemog fit", 3
 TABLES, WITHHELD = "tables", "withheld"
+OWN_LEVELS = "own levels"  # marks a Pooled term that leaves each move its level
 VIEWS = ("composition", "merged")
 
 
@@ -153,8 +154,9 @@ def read(path: str | os.PathLike[str]) -> tuple[Model, dict[str, xr.Dataset], di
         if name != TABLES
     }
     # Whatever the data deserve a warning for was said when the model was made.
-    with warnings.catch_warnings():
-        warnings.simplefilter("ignore", DataWarning)
+    with warnings.catch_warnings(record=True) as caught:
+        warnings.simplefilter("ignore")
+        warnings.simplefilter("always", OldRuleWarning)
         try:
             model = _model(_decode(json.loads(tree.attrs["model"]), tables))
             settings, _ = json.loads(tree.attrs["settings"]), groups["posterior"]
@@ -162,6 +164,8 @@ def read(path: str | os.PathLike[str]) -> tuple[Model, dict[str, xr.Dataset], di
             raise InputError(f"{path}: its model cannot be rebuilt. {error}") from None
         except (KeyError, IndexError, TypeError, ValueError):
             raise InputError(f"{path}: this saved fit is damaged: part of it is missing.") from None
+    for message in dict.fromkeys(str(warning.message) for warning in caught):
+        warn(f"{path}: {message}")
     return model, groups, settings
 
 
@@ -205,7 +209,8 @@ def _encode(value: Any, tables: list[xr.Dataset], bare: bool = False) -> Any:
         about = value.name, value.filtered, value.notes, value.doubts, value.across, value.lengths
         return {"table": _encode([value.frame, *about, value.saved or VERSION], tables)}
     if isinstance(value, Term):
-        return {"term": [value.kind, _encode(arguments(value), tables, bare)]}
+        rule = [OWN_LEVELS] * (type(value) is Pooled)
+        return {"term": [value.kind, _encode(arguments(value), tables, bare), *rule]}
     if isinstance(value, Mapping):
         return {"map": [[_encode(part, tables, bare) for part in item] for item in value.items()]}
     if isinstance(value, list | tuple | np.ndarray | range):
@@ -226,7 +231,11 @@ def _decode(value: Any, tables: Mapping[str, Any]) -> Any:
         parts: list[Any] = [tuple(own) if isinstance(own, list) else own for own in content]
         # Since format 3 a table says in which format it was first saved.
         return replace(Table(*parts), saved={3: 1, 7: 2}.get(len(parts), parts[-1]))
-    return TERMS[content[0]](**content[1]) if holds == "term" else dict(content)
+    if holds == "term":
+        kind, given, *rule = content
+        old = kind == Pooled.kind and OWN_LEVELS not in rule
+        return (PooledWithLevel if old and given["per"] != "move" else TERMS[kind])(**given)
+    return dict(content)
 
 
 def _frame_to_dataset(frame: pd.DataFrame) -> xr.Dataset:

@@ -9,7 +9,7 @@ import pandas as pd
 import xarray as xr
 
 from bayesdemog.entries import tables_in
-from bayesdemog.errors import InputError, suggest
+from bayesdemog.errors import InputError
 from bayesdemog.kind import DataKind, Finding, RatesOf
 from bayesdemog.model import Model
 from bayesdemog.rates import priors
@@ -19,6 +19,7 @@ from bayesdemog.rates.identify import identify
 from bayesdemog.rates.layout import Layout
 from bayesdemog.rates.offset import offset_effects
 from bayesdemog.rates.rates import Rates
+from bayesdemog.rates.reported import held_at
 from bayesdemog.rates.terms import Offset
 from bayesdemog.rates.view import View
 from bayesdemog.spec import SEPARATOR, variable
@@ -82,7 +83,7 @@ def refuse_small_groups(name: str, entry: DataKind, posterior: xr.Dataset) -> No
 
 
 def outline(design: Design) -> dict[str, Any]:
-    """The labels and covariate means that the terms took from the data, and no more."""
+    """The labels and covariates that the terms took from the data, and no more."""
     for name, effect in design.effects.items():
         if "person" in (*effect.layout.levels, effect.layout.term.x):
             raise InputError(
@@ -137,11 +138,7 @@ class _Outlined(Design):
         self, at: Mapping[str, float] | None = None
     ) -> tuple[pd.DataFrame, np.ndarray]:
         frame, flow = self._reported
-        covariates = [name for name in self.grid.numeric if name in frame]
-        for key in at or {}:
-            if key not in covariates:
-                raise InputError(f'at: "{key}" is not a covariate. {suggest(key, covariates)}')
-        return frame.assign(**(at or {})), flow
+        return held_at(frame, self.grid, at), flow
 
 
 class WithheldModel(Model):

@@ -12,6 +12,7 @@ from bayesdemog.analysis.passage import Passage, advance, generator, limit
 from bayesdemog.analysis.quantity import Quantity, column, crossed
 from bayesdemog.analysis.scenario import RateSource, Scenario, schedule_of
 from bayesdemog.analysis.schedule import Schedule, Surface
+from bayesdemog.analysis.sources import coarser_columns
 from bayesdemog.errors import InputError, choice, number
 from bayesdemog.estimate import Estimate
 from bayesdemog.fit import Fit
@@ -227,19 +228,27 @@ def hazard_ratios(
     fit = source
     while isinstance(fit, Scenario):
         fit = fit.source
-    if isinstance(fit, Fit) and column in fit.model._design.grid.numeric:
-        if column not in (at or {}):
-            base = (
-                fit.model._design.report_cells()[0][column].iloc[0] if against is None else against
-            )
-            at = {**(at or {}), column: [number("against", base), base + 1]}
-        column = f"at_{column}" if column in ("age", "time") else column
+    if isinstance(fit, Fit):
+        design = fit.model._design
+        frame = design.report_cells()[0]
+        if column in design.grid.numeric:
+            if column not in (at or {}):
+                base = frame[column].median() if against is None else against
+                at = {**(at or {}), column: [number("against", base), base + 1]}
+            column = f"at_{column}" if column in ("age", "time") else column
+        elif column in coarser_columns(design, frame):
+            # No district lies in two regions, so each is put in every one.
+            at = {column: [level for level in frame[column].unique() if level], **(at or {})}
     rates = rate_draws(source, at=at, where=where)
-    if isinstance(fit, Estimate) and column in rates.labels and rates.labels[column].nunique() == 1:
+    if isinstance(fit, Estimate) and column in fit.rates() and not _varies(rates, column):
         raise InputError(f'The estimate has rates at one {column} only. See its table("ratios").')
     ratios = rates.ratio(column, against)
     ratios.name = f"hazard ratio by {column}"
     return ratios
+
+
+def _varies(rates: Quantity, column: str) -> bool:
+    return column in rates.labels and rates.labels[column].nunique() > 1
 
 
 def total_fertility(

@@ -13,10 +13,11 @@ from bayesdemog import display
 from bayesdemog.errors import InputError, choice, suggest
 from bayesdemog.estimate import tidy_labels
 from bayesdemog.files import atomic
+from bayesdemog.rates.reported import nestings
 from bayesdemog.spec import text
 from bayesdemog.summary import summarise
 from bayesdemog.tables.filters import matches
-from bayesdemog.tables.table import as_text, first_rows, group_codes
+from bayesdemog.tables.table import RESERVED, as_text, first_rows, group_codes
 from bayesdemog.tables.write import to_csv
 
 
@@ -122,7 +123,10 @@ class Quantity:
         against = next(iter(known), "") if against is None else text(against)
         if against not in known:
             raise InputError(f'against: no {column} is "{against}". {suggest(against, known)}')
-        group, base = group_codes(self.labels.drop(columns=column)), levels == against
+        # Districts are compared whichever regions they lie in.
+        free = [name for name in self.labels if name not in (*RESERVED, "component", column)]
+        coarser = [b for a, b in nestings(self.labels, [column, *free]) if a == column]
+        group, base = group_codes(self.labels.drop(columns=[column, *coarser])), levels == against
         partner = np.full(group.max() + 1, -1)
         partner[group[base]] = np.flatnonzero(base)
         rows = np.flatnonzero(~base & (levels != ""))

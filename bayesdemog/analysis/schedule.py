@@ -40,6 +40,7 @@ class Schedule:
     unit: str = "year"
     mothers: Mapping[str, Any] | None = None  # None if the source does not say
     now: float | None = None  # when a fit's data end, if it has periods
+    implied: tuple[str, ...] = ()  # labels that follow from age or time, and so make no group
     _said: set[str] = field(default_factory=set)
 
     def warn(self, message: str, topic: str | None = None) -> None:
@@ -110,7 +111,7 @@ class Schedule:
 
     def groups(self, flows: np.ndarray, period: bool) -> pd.DataFrame:
         """The combinations of labels for which these flows have rates, with ``time`` if asked."""
-        skipped = ["age", *self.averaged, *([] if period else ["time"])]
+        skipped = ["age", *self.averaged, *self.implied, *([] if period else ["time"])]
         rows = np.isin(self.flow, flows)
         frame = self.labels[rows].drop(columns=skipped, errors="ignore")
         given = pd.DataFrame({name: self.texts[name][rows] != "" for name in frame})

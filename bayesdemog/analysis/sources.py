@@ -11,7 +11,7 @@ import pandas as pd
 import xarray as xr
 
 from bayesdemog.analysis.schedule import Schedule, age_bounds
-from bayesdemog.errors import InputError, listing, number, warn
+from bayesdemog.errors import InputError, choice, listing, number, warn
 from bayesdemog.estimate import Estimate
 from bayesdemog.fit import Fit
 from bayesdemog.forecast import Forecast
@@ -19,11 +19,12 @@ from bayesdemog.kind import Series
 from bayesdemog.rates.design import Design
 from bayesdemog.rates.extend import extend, grid_until
 from bayesdemog.rates.grid import AXES, Cells
+from bayesdemog.rates.reported import FLOW, held_at, nestings
 from bayesdemog.spec import as_list, text, variable
 from bayesdemog.states import Flow, States, flows_of
 from bayesdemog.summary import COLUMNS
 from bayesdemog.tables.read import read_tables
-from bayesdemog.tables.table import Table, as_text, first_rows, group_codes
+from bayesdemog.tables.table import RESERVED, Table, as_text, first_rows, group_codes
 
 _NOT_LABELS = (
     "component",
@@ -57,23 +58,22 @@ def from_fit(
         seed = fit.settings["seed"] if seed is None else seed
         design, posterior = _carried_on(design, posterior, to, np.random.default_rng([seed, 2]))
 
-    points = {key: [number(f"at[{key!r}]", x) for x in as_list(own)] for key, own in at.items()}
-    cells = [
-        design.report_cells(dict(zip(points, values, strict=True)))
-        for values in itertools.product(*points.values())
-    ]
-    if not cells:
-        raise InputError("at must give one or more values for each covariate.")
-    frame = pd.concat([frame for frame, _ in cells], ignore_index=True)
-    flow = np.concatenate([flow for _, flow in cells])
+    frame, flow = _cells_at(design, at)
     wanted = ~np.isin(flow, [k for k, _ in own])
     frame, flow = frame[wanted].reset_index(drop=True), flow[wanted]
 
     def read(rows: np.ndarray, part: slice) -> np.ndarray:
         return design.rates(posterior.isel(draw=part), frame.iloc[rows], flow[rows])
 
-    labels = frame.copy()
-    for axis in (axis for axis in AXES if axis in design.grid.numeric):
+    # A covariate that differs between cells follows from their labels, and divides nobody.
+    varying = [k for k in design.grid.numeric if k in frame and frame[k].nunique() > 1]
+    varying = [name for name in varying if name not in at]
+    labels = frame.drop(columns=varying)
+    if to is not None and "time" in frame:
+        for name in (name for name in varying if _changes_with_time(frame, flow, name, varying)):
+            warn(f'"{name}" is not known after the data end, so it keeps its last value. See `at`.')
+    implied = _implied(labels.drop(columns=list(at), errors="ignore"))
+    for axis in (axis for axis in AXES if axis in design.grid.numeric and axis in labels):
         labels = _without_axis(labels, axis, quiet=axis in at)
     if any(
         entry.to_spec().get("stayers") or variable(name, "stayers") in posterior
@@ -84,7 +84,42 @@ def from_fit(
     found = _with_own(
         _modelled(fit.model.rates.states, design.grid.unit, labels, flow, read, shape), own
     )
-    return found if times is None else replace(found, now=float(times[-1]))
+    return replace(found, implied=implied, now=None if times is None else float(times[-1]))
+
+
+def _cells_at(design: Design, at: Mapping[str, Any]) -> tuple[pd.DataFrame, np.ndarray]:
+    """The reported cells at each combination of these covariates, or labels that others imply."""
+    frame, flow = design.report_cells()
+    settable = coarser_columns(design, frame)
+    points = {
+        name: [text(x) if name in settable else number(f"at[{name!r}]", x) for x in as_list(given)]
+        for name, given in at.items()
+    }
+    if not all(points.values()):
+        raise InputError("at must give one or more values for each covariate.")
+    parts = []
+    for values in itertools.product(*points.values()):
+        point: dict[str, Any] = dict(zip(points, values, strict=True))
+        held = {name: choice(name, point.pop(name), frame[name]) for name in settable & set(at)}
+        parts.append(held_at(frame, design.grid, point).assign(**held))
+    return pd.concat(parts, ignore_index=True), np.tile(flow, len(parts))
+
+
+def coarser_columns(design: Design, frame: pd.DataFrame) -> set[str]:
+    """The classifications in which another is nested, as districts are in regions."""
+    return {name for _, name in nestings(frame, [*design.grid.labelled, *design.grid.breaks])}
+
+
+def _implied(labels: pd.DataFrame) -> tuple[str, ...]:
+    """The classifications that follow from age or time, as an era does from the year."""
+    return tuple(name for finer, name in nestings(labels, list(labels)) if finer in AXES)
+
+
+def _changes_with_time(
+    frame: pd.DataFrame, flow: np.ndarray, name: str, covariates: list[str]
+) -> bool:
+    series = group_codes(frame.drop(columns=["time", *covariates]).assign(**{FLOW: flow}))
+    return bool(frame[name].groupby(series).nunique().max() > 1)
 
 
 def from_forecast(forecast: Forecast) -> Schedule:
@@ -166,12 +201,17 @@ def _without_axis(labels: pd.DataFrame, axis: str, quiet: bool) -> pd.DataFrame:
 
 def from_estimate(estimate: Estimate) -> Schedule:
     frame = estimate.rates()
+    labels = frame.drop(columns=[k for k in _NOT_LABELS[3:] if k in frame])
+    for name in [k for k in labels if labels[k].dtype.kind == "f" and labels[k].nunique() > 1]:
+        if name not in RESERVED and not labels.drop(columns=name).duplicated().any():
+            frame, labels = frame.drop(columns=name), labels.drop(columns=name)  # as for a fit
     if "age" in frame and frame["age"].dtype.kind == "f":
         frame = _without_axis(frame, "age", quiet=False)
     if "stayers" in estimate.tables:
         warn(_STAYERS)
     rates = frame["rate"].to_numpy(dtype=float)
-    return _known(Table(frame, "the estimate"), np.where(np.isfinite(rates), rates, np.nan))
+    found = _known(Table(frame, "the estimate"), np.where(np.isfinite(rates), rates, np.nan))
+    return replace(found, implied=_implied(found.labels)) if estimate.method == "mle" else found
 
 
 def from_table(source: Any, columns: Mapping[str, str] | None) -> Schedule:

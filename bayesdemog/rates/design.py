@@ -8,12 +8,12 @@ import pandas as pd
 import xarray as xr
 
 from bayesdemog.errors import InputError, suggest
-from bayesdemog.limits import within
 from bayesdemog.rates import priors
-from bayesdemog.rates.grid import AXES, Cells, Grid
+from bayesdemog.rates.grid import Cells, Grid
 from bayesdemog.rates.identify import Effect, identify
 from bayesdemog.rates.layout import Layout, applies, make_layout
 from bayesdemog.rates.offset import offset_effects
+from bayesdemog.rates.reported import held_at, reported_cells
 from bayesdemog.rates.terms import Fixed, Offset, Term
 from bayesdemog.rates.view import View
 from bayesdemog.spec import variable
@@ -197,46 +197,10 @@ class Design:
     def report_cells(
         self, at: Mapping[str, float] | None = None
     ) -> tuple[pd.DataFrame, np.ndarray]:
-        """Every combination of the labels by which the shared rates vary, for each flow.
-
-        Covariates take the values in ``at``, or else their means.
-        """
+        """The labels, covariates and flow of each shared rate. ``at`` sets some covariates."""
         layouts = [effect.layout for effect in self.active(None)]
-        covariates = {own.term.x: own.centre for own in layouts[::-1] if own.term.x}
-        covariates = {
-            key: value for key, value in covariates.items() if key not in self.grid.breaks
-        }
-        for key in at or {}:
-            if key not in covariates:
-                raise InputError(f'at: "{key}" is not a covariate. {suggest(key, covariates)}')
-        families = np.array(["" if own.in_generator else own.component for own in self.flows])
-        frames, flows = [], []
-        for family in dict.fromkeys(families):
-            members = np.flatnonzero(families == family)
-            frame = self._combinations([own for own in layouts if own.copy[members].max() >= 0])
-            frames += [frame] * len(members)
-            flows.append(np.repeat(members, len(frame)))
-        frame = pd.concat(frames, ignore_index=True).astype(object).fillna("")
-        frame = frame[sorted(frame.columns, key=lambda column: (column in AXES, column == "time"))]
-        return frame.assign(**{**covariates, **(at or {})}), np.concatenate(flows)
-
-    def _combinations(self, layouts: list[Layout]) -> pd.DataFrame:
-        named = [(*own.term._labelled, own.term.x) for own in layouts]
-        known = (*self.grid.labelled, *self.grid.breaks)
-        columns = [key for key in known if any(key in own for own in named)]
-        seen = pd.concat([cells.frame.reindex(columns=columns) for cells in self.cells.values()])
-        seen = seen[(seen.notna() & (seen != "")).all(axis=1)]
-        # Not every cohort passes through every age and period.
-        tied = [key for key in columns if key in ("cohort", "triangle", *AXES)]
-        frame = pd.DataFrame(index=[0])
-        for key in columns:
-            levels = self.grid.labels(key) if key in AXES else seen[key].unique()
-            size = len(frame) * len(levels)
-            within("rate cells", size, "The table of rates", "Let the terms use fewer columns.")
-            frame = frame.merge(pd.DataFrame({key: levels}, dtype=object), how="cross")
-        if "cohort" in tied:
-            frame = frame.merge(seen[tied].drop_duplicates().astype(object))
-        return frame
+        frame, flow = reported_cells(self.flows, layouts, self.grid, list(self.cells.values()))
+        return held_at(frame, self.grid, at), flow
 
 
 def _is_stated(term: Term) -> bool:

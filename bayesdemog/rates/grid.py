@@ -37,7 +37,7 @@ class Cells:
     log rate and its precision. They guide the sampler, and never touch the prior.
     ``rows``, if given, says how many observations each piece stands for in a covariate's mean.
     ``width`` is that of each rate's age group, and ``even`` says that its people were taken to be
-    spread evenly over those ages.
+    spread evenly over those ages. ``period``, if known, is when each rate's period starts.
     """
 
     frame: pd.DataFrame
@@ -49,6 +49,7 @@ class Cells:
     rows: np.ndarray | None = None
     width: np.ndarray | None = None
     even: bool = False
+    period: np.ndarray | None = None
 
 
 @dataclass(frozen=True, eq=False)
@@ -102,6 +103,9 @@ class Grid:
         pieces, width = pd.DataFrame({"slot": slot}), np.full(len(flow), np.nan)
         if "age" in spans:
             width[slot] = spans["age"][1] - spans["age"][0]
+        period = np.full(len(flow), np.inf)
+        if "time" in spans:
+            np.fmin.at(period, slot, spans["time"][0])
         rectangle = np.arange(len(slot))
         for axis in self.breaks:
             if axis not in spans:
@@ -117,7 +121,7 @@ class Grid:
         for axis in pieces.columns[1:]:
             table[axis] = np.append(self.labels(axis), "")[pieces[axis].to_numpy()]
         weight = weight / np.bincount(slot, weight)[slot]
-        return Cells(table, flow[slot], slot, weight, crude, information, None, width, even)
+        return Cells(table, flow[slot], slot, weight, crude, information, None, width, even, period)
 
     def _cut(
         self, axis: str, lower: np.ndarray, upper: np.ndarray, weighted: bool

@@ -97,12 +97,7 @@ def make_layout(
 ) -> Layout:
     """Lay a term out over the cells that the data ask for."""
     chosen = term._select(flows)
-    keys = {
-        "move": [flows[k].label for k in chosen],
-        "origin": [flows[k].origin or flows[k].component for k in chosen],
-        "destination": [flows[k].destination for k in chosen],
-        "all": ["all"] * len(chosen),
-    }[term.per]
+    keys = [term._copy_of(flows[k]) for k in chosen]
     copy = np.full(len(flows), -1)
     copy[chosen], copies = pd.factorize(np.array(keys, dtype=object))
     if isinstance(term, Attraction):

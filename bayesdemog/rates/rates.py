@@ -4,11 +4,11 @@ from collections.abc import Mapping, Sequence, Sized
 
 import numpy as np
 
-from bayesdemog.errors import InputError, choice
+from bayesdemog.errors import InputError, OldRuleWarning, choice, warn
 from bayesdemog.limits import within
-from bayesdemog.rates.terms import Fixed, Term
+from bayesdemog.rates.terms import Fixed, PooledWithLevel, Term
 from bayesdemog.spec import check_name
-from bayesdemog.states import States, flows_of
+from bayesdemog.states import Flow, States, flows_of
 
 YEARS = {"year": 1.0, "month": 1 / 12, "week": 7 / 365.25, "day": 1 / 365.25}
 
@@ -56,7 +56,7 @@ class Rates:
         self.terms = dict(terms or {})
 
         flows = flows_of(states)
-        bare = set(range(len(flows)))
+        bare, taken = set(range(len(flows))), {}
         for name, term in self.terms.items():
             check_name("A term", name)
             if not isinstance(term, Term):
@@ -65,10 +65,21 @@ class Rates:
                 chosen = term._select(flows)
             except InputError as error:
                 raise InputError(f'Term "{name}": {error}') from None
-            # A curve or contrast that moves share says nothing of how their levels differ.
-            shared = term.per != "move" and term._dims and term.kind in ("fixed", "smooth", "walk")
-            if not (term.x or term.where or term.source or shared or term.kind == "attraction"):
+            if term.x or term.where or term.source or term.kind == "attraction":
+                continue
+            if not _leaves_levels_open(term, [flows[k] for k in chosen]):
                 bare -= set(chosen)
+            elif isinstance(term, PooledWithLevel):
+                taken[name] = set(chosen)
+        for name, covered in taken.items():
+            if covered & bare:
+                warn(
+                    f'Term "{name}" comes from a fit that an earlier release saved. There it gave '
+                    "one level to all the moves that share it, so their rates may be wrong. Write "
+                    "the term anew and fit again, and each move will have a level of its own.",
+                    OldRuleWarning,
+                )
+            bare -= covered
         self._add_levels(bare)
 
     def _add_levels(self, bare: set[int]) -> None:
@@ -92,6 +103,13 @@ class Rates:
     def __repr__(self) -> str:
         lines = [f"  {name}: {term!r}" for name, term in self.terms.items()]
         return "\n".join([f"Rates(per {self.unit})", *lines])
+
+
+def _leaves_levels_open(term: Term, flows: list[Flow]) -> bool:
+    """A curve, contrast or random effect that flows share does not say how their levels differ."""
+    if term.per == "move" or not term._dims or term.kind == "offset":
+        return False
+    return term.kind != "pooled" or len({term._copy_of(flow) for flow in flows}) < len(flows)
 
 
 def _breaks(key: str, given: Sequence[float] | None) -> tuple[float, ...] | None:

@@ -70,9 +70,14 @@ class Term:
             raise InputError("net flows have no log, so they cannot share a term with others.")
         return sorted(chosen)
 
+    def _copy_of(self, flow: Flow) -> str:
+        """The name of the copy of the effects that a flow uses."""
+        sides = {"origin": flow.origin or flow.component, "destination": flow.destination}
+        return {"move": flow.label, "all": "all", **sides}[self.per]
+
     def __repr__(self) -> str:
         given = {key: value for key, value in arguments(self).items() if value not in ((), "move")}
-        return f"{type(self).__name__}({', '.join(f'{k}={v!r}' for k, v in given.items())})"
+        return f"{self.kind.capitalize()}({', '.join(f'{k}={v!r}' for k, v in given.items())})"
 
 
 def _named(item: Any, flows: Sequence[Flow]) -> list[int]:
@@ -168,6 +173,10 @@ class Pooled(Learnt):
         source: str | None = None,
     ) -> None:
         super().__init__(scale, by, per, on, where, source)
+
+
+class PooledWithLevel(Pooled):
+    """``Pooled`` as formats 1 and 2 had it: flows that share its effects share their level too."""
 
 
 class Smooth(Learnt):

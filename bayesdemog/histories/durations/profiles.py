@@ -31,7 +31,10 @@ def _value(key: str, frame: pd.DataFrame, name: str, value: Any, numeric: bool) 
 def make_profiles(
     spells: Spells, grid: Grid, at: Mapping[str, Any], reference: Mapping[str, Any]
 ) -> Profiles:
-    """Curves are for the combinations of labels and 0/1 columns, with other numbers at the mean."""
+    """Curves are for the combinations of labels and 0/1 columns.
+
+    Any other number is at its mean, unless the labels fix it, as an area fixes its density.
+    """
     if set(grid.breaks) or set(grid.labelled) & set(AXES):
         raise InputError(
             "a stay's rate varies with `duration`, and not with attained age or calendar time. "
@@ -48,7 +51,9 @@ def make_profiles(
     smooth = [name for name in numeric if not frame[name].isin([0, 1]).all()]
     means = {name: float(np.average(frame[name], weights=people)) for name in smooth}
 
-    curves = frame.assign(**means).drop(columns=list(at))
+    fixed = frame.groupby(list(labelled))[smooth].nunique().max() == 1 if labelled else {}
+    curves = frame.assign(**{name: mean for name, mean in means.items() if not fixed.get(name)})
+    curves = curves.drop(columns=list(at))
     curves = curves.drop_duplicates() if curves.size else curves.iloc[:1]
     for name, values in at.items():
         own = [_value("at", frame, name, value, name in numeric) for value in as_list(values)]

@@ -1,0 +1,154 @@
+"""The cells for which results give a rate, and the value of each covariate in them."""
+
+from collections.abc import Mapping, Sequence
+from itertools import combinations, permutations
+
+import numpy as np
+import pandas as pd
+
+from bayesdemog.errors import InputError, suggest
+from bayesdemog.limits import within
+from bayesdemog.rates.grid import AXES, Cells, Grid
+from bayesdemog.rates.layout import Layout
+from bayesdemog.states import Flow
+
+# Columns that describe a data cell beside its labels. No classification has such a name.
+FLOW, ORIGIN, DESTINATION, PERIOD, PERSONAL = (
+    f"::{name}" for name in ("flow", "origin", "destination", "period", "personal")
+)
+LEXIS = ("cohort", "triangle", *AXES)
+
+
+def reported_cells(
+    flows: tuple[Flow, ...], layouts: Sequence[Layout], grid: Grid, entries: Sequence[Cells]
+) -> tuple[pd.DataFrame, np.ndarray]:
+    """For each flow, every combination of the labels by which the terms vary that can exist."""
+    seen = observed_cells(entries)
+    covariates = {layout.term.x: layout.centre for layout in layouts[::-1] if layout.term.x}
+    families = np.array(["" if flow.in_generator else flow.component for flow in flows])
+    frames, numbers = [], []
+    for family in dict.fromkeys(families):
+        members = np.flatnonzero(families == family)
+        used = [layout for layout in layouts if layout.copy[members].max() >= 0]
+        frame = _combinations(used, grid, entries, seen)
+        if flows[members[0]].role == "birth" and "age" in frame and "age" in seen:
+            mothers = frame["age"].isin(seen["age"][seen[FLOW].isin(members)])
+            frame = frame[mothers] if mothers.any() else frame
+        frames += [frame] * len(members)
+        numbers.append(np.repeat(members, len(frame)))
+    frame, flow = pd.concat(frames, ignore_index=True), np.concatenate(numbers)
+    frame = frame.astype(object).fillna("")
+    frame = frame[sorted(frame.columns, key=lambda column: (column in AXES, column == "time"))]
+    covariates = {name: mean for name, mean in covariates.items() if name not in grid.breaks}
+    if covariates:
+        cells, seen = _with_sides(frame.assign(**{FLOW: flow}), flows), _with_sides(seen, flows)
+        for name, mean in covariates.items():
+            frame[name] = np.nan_to_num(_covariate(name, cells, seen), nan=mean)
+    return frame, flow
+
+
+def held_at(frame: pd.DataFrame, grid: Grid, at: Mapping[str, float] | None) -> pd.DataFrame:
+    """The same cells, with some covariates at one value in all of them."""
+    covariates = [name for name in grid.numeric if name in frame]
+    for name in at or {}:
+        if name not in covariates:
+            raise InputError(f'at: "{name}" is not a covariate. {suggest(name, covariates)}')
+    return frame.assign(**(at or {}))
+
+
+def observed_cells(entries: Sequence[Cells]) -> pd.DataFrame:
+    """The pieces of the entries' cells, less those that are there only to be shown."""
+    parts = []
+    for cells in entries:
+        period = np.nan if cells.period is None else cells.period[cells.slot]
+        about = {FLOW: cells.flow, PERIOD: period, PERSONAL: cells.rows is not None}
+        frame = cells.frame.assign(**about)
+        if cells.rows is not None:
+            frame = frame[(cells.rows > 0) | (cells.information[cells.slot] > 0)]
+        parts.append(frame)
+    return pd.concat(parts, ignore_index=True)
+
+
+def nestings(frame: pd.DataFrame, columns: Sequence[str]) -> list[tuple[str, str]]:
+    """The pairs (finer, coarser) in which each level of the first has one level of the second.
+
+    Anybody can reach another age or period, so those are never the coarser.
+    """
+    found = []
+    for finer, coarser in permutations([name for name in columns if name in frame], 2):
+        if coarser not in AXES and not {finer, coarser} <= set(LEXIS):
+            pairs = _filled(frame, [finer, coarser]).drop_duplicates()
+            if pairs[finer].is_unique and pairs[coarser].nunique() > 1:
+                found.append((finer, coarser))
+    return found
+
+
+def _filled(frame: pd.DataFrame, columns: list[str]) -> pd.DataFrame:
+    frame = frame.reindex(columns=columns)
+    return frame[(frame.notna() & (frame != "")).all(axis=1)].astype(object)
+
+
+def _combinations(
+    layouts: Sequence[Layout], grid: Grid, entries: Sequence[Cells], seen: pd.DataFrame
+) -> pd.DataFrame:
+    named = {name for layout in layouts for name in (*layout.term._labelled, layout.term.x)}
+    columns = [name for name in (*grid.labelled, *grid.breaks) if name in named]
+    asked = pd.concat([_filled(cells.frame, columns) for cells in entries])
+    nested = [set(pair) for pair in nestings(seen, columns)]
+    frame = pd.DataFrame(index=[0])
+    for name in columns:
+        levels = grid.labels(name) if name in AXES else asked[name].unique()
+        table = pd.DataFrame({name: levels}, dtype=object)
+        if related := [other for other in frame if {name, other} in nested]:
+            found = _filled(seen, [name, *related]).drop_duplicates()
+            # An age or a period that the data lack goes with the one before it.
+            table = table.merge(found, how="left").ffill().bfill()
+            frame = frame.merge(table, on=related)
+        else:
+            size = len(frame) * len(levels)
+            within("rate cells", size, "The table of rates", "Let the terms use fewer columns.")
+            frame = frame.merge(table, how="cross")
+    if "cohort" in columns:
+        # Not every cohort passes through every age and period.
+        frame = frame.merge(asked[[name for name in columns if name in LEXIS]].drop_duplicates())
+    return frame
+
+
+def _with_sides(frame: pd.DataFrame, flows: tuple[Flow, ...]) -> pd.DataFrame:
+    sides = np.array([(flow.origin, flow.destination) for flow in flows], object)[frame[FLOW]]
+    return frame.assign(**{ORIGIN: sides[:, 0], DESTINATION: sides[:, 1]})
+
+
+def _covariate(name: str, cells: pd.DataFrame, seen: pd.DataFrame) -> np.ndarray:
+    """Each reported cell's own value of a covariate, or NaN where it has none."""
+    labels = [key for key in cells if key in seen and key not in (FLOW, ORIGIN, DESTINATION)]
+    seen = seen.assign(**{name: pd.to_numeric(seen[name], errors="coerce")}).dropna(subset=name)
+    seen = seen[[*labels, FLOW, ORIGIN, DESTINATION, PERIOD, PERSONAL, name]].drop_duplicates()
+    seen[labels] = seen[labels].astype(object).fillna("")
+
+    def single(keys: list[str]) -> pd.Series:
+        groups = seen.groupby(keys, dropna=False)[name]
+        return groups.transform("min") == groups.transform("max")
+
+    whole = [*labels, FLOW]
+    if single(whole).all():
+        # The fewest columns that fix the value also fix it in cells that the data lack.
+        candidates = [*labels, ORIGIN, DESTINATION]
+        subsets = (list(k) for n in range(len(candidates)) for k in combinations(candidates, n + 1))
+        keys = next((keys for keys in subsets if single(keys).all()), whole)
+        return _looked_up(cells, seen.drop_duplicates(keys), keys, name)
+    if seen[PERSONAL].any():
+        return np.full(len(cells), np.nan)  # a cell that has one person has no value of its own
+    # A value that changes only with the period is still the cell's own, and has a mean there.
+    steady = single([*whole, PERIOD]).groupby([seen[key] for key in whole]).transform("all")
+    means = seen[steady].groupby(whole, as_index=False)[name].mean()
+    return _looked_up(cells, means, whole, name)
+
+
+def _looked_up(cells: pd.DataFrame, known: pd.DataFrame, keys: list[str], name: str) -> np.ndarray:
+    """Past the last period that has a value, that one holds."""
+    values = cells[keys].merge(known[[*keys, name]], how="left")[name].astype(float)
+    if "time" in keys:
+        others = [cells[key].to_numpy() for key in keys if key != "time"]
+        values = values.groupby([np.zeros(len(cells)), *others]).ffill()
+    return values.to_numpy()
