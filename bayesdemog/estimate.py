@@ -54,6 +54,7 @@ class Estimate:
         self.method, self.log_likelihood = method, log_likelihood
         self._tables = dict(tables)
         self.tables = tuple(tables)
+        self._notes: list[str] = []
 
     def rates(self) -> pd.DataFrame:
         """A row for each rate, with ``rate`` and its standard error ``se``."""
@@ -66,7 +67,10 @@ class Estimate:
         return found() if callable(found) else found.copy()
 
     def __repr__(self) -> str:
-        return f"Estimate(method={self.method!r}, tables={self.tables})"
+        title = f"Estimate(method={self.method!r}, tables={self.tables})"
+        return "\n  ".join([title, *self._notes])
 
     def _repr_html_(self) -> str:
-        return display.box(display.heading(repr(self)), display.first_rates(self.rates()))
+        return display.box(
+            display.outline(repr(self).splitlines()), display.first_rates(self.rates())
+        )

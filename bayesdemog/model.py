@@ -3,7 +3,7 @@
 import inspect
 import os
 import warnings
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
@@ -12,11 +12,20 @@ import numpy as np
 from bayesdemog import display
 from bayesdemog.checkpoint import saved_run
 from bayesdemog.cluster import check_client
-from bayesdemog.entries import prepared, repairs, spelt_alike, validated, warn_of
+from bayesdemog.entries import (
+    prepared,
+    repairs,
+    spelt_alike,
+    tables_in,
+    validated,
+    warn_of,
+    words_in,
+)
 from bayesdemog.errors import DataWarning, InputError, choice, flag, listing, warn, whole
 from bayesdemog.estimate import Estimate
 from bayesdemog.kind import DataKind, about_entry, bind
 from bayesdemog.limits import within
+from bayesdemog.rates import unused
 from bayesdemog.rates.design import Design
 from bayesdemog.rates.rates import Rates
 from bayesdemog.rates.terms import Offset
@@ -106,6 +115,10 @@ class Model:
             self._design = self._bind(views)
             for table in self.composition.values():
                 warn_of(table)
+            self._unused = {
+                name: _unused_columns(entry, _term_columns(rates, name))
+                for name, entry in self.data.items()
+            }
         # The report repeats these.
         self._warnings = [str(own.message) for own in caught if own.category is DataWarning]
         for own in caught:
@@ -272,12 +285,32 @@ class Model:
         lines += [f"  {line}" for line in (*self._design.describe(), *repairs(self.rates))]
         for name, entry in self.data.items():
             described = *entry.describe(), *self._design.views[name].describe()
+            # Most kinds already say which of their columns wait for a term.
+            said = " ".join(described)
+            described += (
+                *unused.described(k for k in self._unused[name] if f'"{k[1]}"' not in said),
+            )
             described += (*repairs([entry.to_spec(), self.composition.get(name)]),)
             lines += [f'Data "{name}" ({entry.kind})', *(f"  {line}" for line in described)]
         return "\n".join(lines)
 
     def _repr_html_(self) -> str:
         return display.box(display.outline(repr(self).splitlines()))
+
+
+def _term_columns(rates: Rates, entry: str) -> list[str]:
+    """The columns that the terms read in one data entry."""
+    terms = [term for term in rates.terms.values() if term.source in (None, entry)]
+    return [column for term in terms for column in (*term._labelled, term.x) if column]
+
+
+def _unused_columns(entry: DataKind, used: Iterable[str]) -> list[tuple[Table, str]]:
+    """The columns that neither the entry nor ``used`` names. It warns of any that matter."""
+    settings = list(entry.to_spec().values())
+    found = unused.unused(entry.kind, tables_in(settings), {*used, *words_in(settings)})
+    for doubt in unused.doubts(entry.kind, found):
+        warn(doubt)
+    return found
 
 
 def compositions(given: Any, data: Mapping[str, DataKind]) -> dict[str, Table]:
@@ -335,11 +368,15 @@ def classical(
         (data,) = data.values()
     if not isinstance(data, DataKind):
         raise InputError("classical takes one data entry, such as bd.Registration(...).")
-    estimators = prepared(rates, data).estimators()
+    data = prepared(rates, data)
+    estimators = data.estimators()
     if not estimators:
         raise InputError(f"There is no classical method for {data.kind} data. Use `fit`.")
     method = next(iter(estimators)) if method is None else choice("method", method, estimators)
     known = list(inspect.signature(estimators[method]).parameters)[1:]
     for option in options:
         choice(f'An option of method "{method}"', option, known)
-    return estimators[method](rates, **options)
+    estimate = estimators[method](rates, **options)
+    # A method need not use the terms, so what it has read is what its rates go by.
+    estimate._notes = unused.described(_unused_columns(data, estimate.rates().columns))
+    return estimate
