@@ -1,12 +1,12 @@
 """The result of a classical estimator."""
 
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Collection, Mapping
 
 import numpy as np
 import pandas as pd
 
 from bayesdemog import display
-from bayesdemog.errors import choice
+from bayesdemog.errors import InputError, choice
 from bayesdemog.states import Flow
 
 
@@ -27,6 +27,11 @@ def tidy_labels(labels: pd.DataFrame) -> pd.DataFrame:
         time = pd.to_numeric(labels["time"].replace("", np.nan)).astype(float)
         labels["time"] = time.astype(int) if (time % 1 == 0).all() else time
     return labels
+
+
+def given_way(labels: pd.DataFrame, taken: Collection[str]) -> pd.DataFrame:
+    """A column of the user's gets a last "_" in a result that needs its name."""
+    return labels.rename(columns={name: f"{name}_" for name in taken})
 
 
 class Estimate:
@@ -55,6 +60,7 @@ class Estimate:
         self._tables = dict(tables)
         self.tables = tuple(tables)
         self._notes: list[str] = []
+        self._refused: dict[str, str] = {}  # the reason, by table
 
     def rates(self) -> pd.DataFrame:
         """A row for each rate, with ``rate`` and its standard error ``se``."""
@@ -64,6 +70,8 @@ class Estimate:
         """One of ``tables``, as a long frame."""
         # A large table is made only when it is asked for.
         found = self._tables[choice("table", name, self.tables)]
+        if name in self._refused:
+            raise InputError(self._refused[name])
         return found() if callable(found) else found.copy()
 
     def __repr__(self) -> str:

@@ -4,6 +4,7 @@ import inspect
 import os
 import warnings
 from collections.abc import Iterable, Mapping, Sequence
+from itertools import chain
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
@@ -25,13 +26,13 @@ from bayesdemog.errors import DataWarning, InputError, choice, flag, listing, wa
 from bayesdemog.estimate import Estimate
 from bayesdemog.kind import DataKind, about_entry, bind
 from bayesdemog.limits import within
-from bayesdemog.rates import unused
+from bayesdemog.rates import result_names, unused
 from bayesdemog.rates.design import Design
 from bayesdemog.rates.rates import Rates
-from bayesdemog.rates.terms import Offset
+from bayesdemog.rates.terms import Offset, Term
 from bayesdemog.rates.view import View
 from bayesdemog.spec import check_name, labels, text
-from bayesdemog.states import States
+from bayesdemog.states import States, flows_of
 from bayesdemog.tables.read import TableLike, read_tables
 from bayesdemog.tables.table import Table
 
@@ -112,17 +113,37 @@ class Model:
         with warnings.catch_warnings(record=True) as caught:
             warnings.simplefilter("always", DataWarning)
             self.data = validated(rates, data, {k: own.states for k, own in views.items()})
+            tables = [table for entry in self.data.values() for table in tables_in(entry.to_spec())]
+            # A saved fit must open, whatever its columns are called.
+            if tables and not any(table.saved for table in tables):
+                self._check_names()
+                self._doubt_names()
             self._design = self._bind(views)
             for table in self.composition.values():
                 warn_of(table)
             self._unused = {
-                name: _unused_columns(entry, _term_columns(rates, name))
+                name: _unused_columns(entry, result_names.columns_of(_terms_of(rates, name)))
                 for name, entry in self.data.items()
             }
         # The report repeats these.
         self._warnings = [str(own.message) for own in caught if own.category is DataWarning]
         for own in caught:
             warn(str(own.message), own.category)
+
+    def _check_names(self) -> None:
+        moves = any(flow.role in ("move", "net") for flow in flows_of(self.rates.states))
+        for name, entry in self.data.items():
+            spec, terms = entry.to_spec(), _terms_of(self.rates, name)
+            with about_entry(name):
+                result_names.check_model(entry.kind, spec, terms, tables_in(spec), moves)
+
+    def _doubt_names(self) -> None:
+        doubts = (
+            result_names.doubts(v.kind, v.to_spec(), _terms_of(self.rates, k), len(self.data) > 1)
+            for k, v in self.data.items()
+        )
+        for doubt in dict.fromkeys(chain.from_iterable(doubts)):
+            warn(doubt)
 
     def _bind(self, views: Mapping[str, View]) -> Design:
         return bind(self.rates, self.data, views)
@@ -184,6 +205,8 @@ class Model:
         """
         from bayesdemog import sampling
 
+        if not self._is_fold:
+            self._check_names()
         usual = min(entry.usual_draws for entry in self.data.values())
         folder = None if checkpoint is None else Path(checkpoint)
         if seed is None and folder is not None:
@@ -298,10 +321,8 @@ class Model:
         return display.box(display.outline(repr(self).splitlines()))
 
 
-def _term_columns(rates: Rates, entry: str) -> list[str]:
-    """The columns that the terms read in one data entry."""
-    terms = [term for term in rates.terms.values() if term.source in (None, entry)]
-    return [column for term in terms for column in (*term._labelled, term.x) if column]
+def _terms_of(rates: Rates, entry: str) -> list[Term]:
+    return [term for term in rates.terms.values() if term.source in (None, entry)]
 
 
 def _unused_columns(entry: DataKind, used: Iterable[str]) -> list[tuple[Table, str]]:
@@ -376,7 +397,12 @@ def classical(
     known = list(inspect.signature(estimators[method]).parameters)[1:]
     for option in options:
         choice(f'An option of method "{method}"', option, known)
+    spec, terms, by = data.to_spec(), rates.terms.values(), options.get("by")
+    result_names.check_method(data.kind, method, terms, by)
     estimate = estimators[method](rates, **options)
     # A method need not use the terms, so what it has read is what its rates go by.
     estimate._notes = unused.described(_unused_columns(data, estimate.rates().columns))
+    estimate._refused = result_names.spoilt_tables(
+        data.kind, spec, method, terms, by, tables_in(spec)
+    )
     return estimate

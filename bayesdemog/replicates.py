@@ -6,8 +6,10 @@ import numpy as np
 import pandas as pd
 
 from bayesdemog.errors import InputError, plural, warn
+from bayesdemog.estimate import given_way
 from bayesdemog.frames import stacked, summarised
 from bayesdemog.kind import Series
+from bayesdemog.summary import COLUMNS
 
 
 def inside(table: pd.DataFrame) -> pd.Series:
@@ -25,7 +27,8 @@ class Replicates:
     """
 
     def __init__(self, entries: Mapping[str, Series]) -> None:
-        frames = [own.labels.assign(data=name) for name, own in entries.items()]
+        taken = "data", "p", *COLUMNS
+        frames = [given_way(own.labels, taken).assign(data=name) for name, own in entries.items()]
         labels = stacked(frames)
         self._observed = labels.pop("observed").to_numpy(dtype=float)
         self._labels = labels[list(dict.fromkeys(["data", "statistic", *labels]))]

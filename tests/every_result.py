@@ -28,7 +28,7 @@ def joint(split):
 def last_move(split):
     table = pd.DataFrame({"state": list("aaabbb"), "previous": list("abbbaa")})
     table = table.assign(duration=["", "0-4", "5-9"] * 2, count=[820, 41, 35, 1240, 89, 86])
-    return bd.States(["a", "b"]), {"one": bd.LastMove(split(table), window=10, stayers=True)}
+    return bd.States(["a", "b"]), {"one": bd.LastMove(split(table), window=10)}
 
 
 def stocks(split):
