@@ -3,7 +3,7 @@
 import json
 import os
 import warnings
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Iterable, Iterator, Mapping
 from pathlib import Path
 from typing import Any
 
@@ -13,7 +13,7 @@ import xarray as xr
 
 from bayesdemog import cluster, storage
 from bayesdemog.analysis.coverage import Calibration
-from bayesdemog.analysis.ranks import quantities, rank_group
+from bayesdemog.analysis.ranks import Group, quantities, rank_group
 from bayesdemog.checkpoint import Checkpoints
 from bayesdemog.diagnosis import convergence
 from bayesdemog.errors import DataWarning, InputError, choice, plural, warn, whole
@@ -45,6 +45,7 @@ def calibrate(
 
     If the intervals are right, the truth is as likely to take one rank among a fit's draws as
     another. That is tested for each rate, each unknown of a data entry, and the log-likelihood.
+    The rates of a pool's ins and of net moves are left out, though their counts are tested.
 
     Parameters
     ----------
@@ -159,5 +160,23 @@ def _replicate(
         fit = made.fit(seed=int(rng.integers(2**31)), progress=False, **settings)
         about = {"converged": all(finding.ok for finding in convergence(fit))}
         about |= notes(fit, terms) if notes else {}
-    ranks = pd.concat([rank_group(group, rng) for group in quantities(fit, design, terms, own)])
+    groups = _recoverable(model, quantities(fit, design, terms, own))
+    ranks = pd.concat([rank_group(group, rng) for group in groups])
     return {"about": about, "ranks": ranks[RANKS].to_numpy().tolist()}
+
+
+def _recoverable(model: Model, groups: Iterable[Group]) -> Iterator[Group]:
+    """Leave out the rates of a pool's ins and of net moves, and the dispersion of those ins.
+
+    Their prior takes no heed that all who leave one state enter another. The simulated counts must
+    balance all the same, so a right fit gives back balanced rates, and not those that were drawn.
+    """
+    design = model._design
+    tied = [k.role == "in" or (k.role, k.component) == ("net", "moves") for k in design.flows]
+    dispersions = [f"{name} moves_in dispersion" for name in model.data]
+    for group in groups:
+        if group.name == "rates":
+            unranked = np.array(tied)[design.report_cells()[1]]
+            group = group._replace(truth=np.where(unranked, np.nan, group.truth))
+        if group.name not in dispersions and not np.isnan(group.truth).all():
+            yield group

@@ -181,6 +181,42 @@ def test_those_who_move_into_a_cell_that_closes_move_on(format):
         assert not (system.network.balance @ account).any()
 
 
+def calibrated(format, replicates, **settings):
+    """Four regions, with priors that know nothing of the balance between ins and outs."""
+    regions, years = list("abcd"), range(3)
+    people = crossed(time=[0, 3], state=regions).assign(count=[3000, 2000, 1500, 1000] * 2)
+    sources, spread = {"people": bd.Source(people, measures="population", cv=0.01)}, None
+    if format == "pool":
+        for side in ("origin", "destination"):
+            moves = crossed(time=years, **{side: regions}).assign(count=80)
+            sources[side] = bd.Source(moves, measures="moves", model="poisson")
+        terms = {"outs": bd.Fixed(on="moves_out", mean=-3.2, sd=0.3)}
+        terms["ins"] = bd.Fixed(on="moves_in", mean=4.3, sd=0.3)
+    else:
+        moves = crossed(time=years, state=regions).assign(count=0)
+        sources["net"] = bd.Source(moves, measures="moves", sd=5)
+        terms = {"net": bd.Fixed(on="moves", mean=0, sd=20)}
+        spread = {"level": bd.Fixed(mean=2.3, sd=0.3)}
+    rates = bd.Rates(bd.States(regions, format=format), terms)
+    model = bd.Model(rates, {"land": bd.Account(sources, spread=spread)})
+    return bd.calibrate(model, replicates, chains=1, cores=1, **settings)
+
+
+@pytest.mark.parametrize("format", FORMATS[1:])
+def test_calibration_ranks_balanced_counts_and_not_their_unbalanced_rates(format):
+    ranks = calibrated(format, 1, draws=20, tune=20).ranks
+    rates = set(ranks.query("group == 'rates'")["quantity"]) - {"(total)", "(distance)"}
+    assert rates == {f"{region} → pool" for region in "abcd" if format == "pool"}
+    assert ("land moves_in" if format == "pool" else "land moves") in set(ranks["group"])
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("format", FORMATS[1:])
+def test_pool_and_net_accounts_are_calibrated(format):
+    found = calibrated(format, 100, draws=200, thin=2)
+    assert found.passed, found
+
+
 @pytest.mark.slow
 @pytest.mark.filterwarnings("ignore:This fit")
 @pytest.mark.parametrize("land", LANDS, ids=str)
