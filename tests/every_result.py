@@ -87,6 +87,10 @@ def of_rates(source):
     quantities = {
         **{k: lambda k=k: getattr(life(), k)() for k in [*methods.split(), "migration_measures"]},
         "starts": lambda: life(start=None).expectancy(by_start=True),
+        "cohort": lambda: life(born=2000).expectancy(),
+        "projection": lambda: bd.project(
+            source, source.model.data["one"].stocks.frame, 1, length=5
+        ),
         "probabilities": partial(bd.transition_probabilities, source, 1),
         "long_run": partial(bd.long_run, source),
         "rate_draws": partial(bd.rate_draws, source),

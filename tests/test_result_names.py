@@ -147,6 +147,12 @@ def test_a_name_that_the_account_or_the_draws_need_is_refused(kind, name):
         bd.Model(bd.Rates(rates.states) if kind is account else rates, data)
 
 
+def test_a_name_that_only_some_results_need_gets_a_warning_and_keeps_its_rates():
+    with pytest.warns(bd.DataWarning, match='"start" has a name that is needed in life tables'):
+        fit = renamed(every.registration, "start")
+    assert fit.rates()["start"].unique().tolist() == LEVELS
+
+
 def test_the_advice_keeps_the_labels():
     columns = dict(
         [re.search(r'`columns = \{"(\w+)": "(\w+)"\}`', objection(joint, "unit")).groups()]

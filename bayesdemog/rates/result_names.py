@@ -22,9 +22,10 @@ OF_ACCOUNTS = ("series", "rate", "dispersion", RAW)
 OVERWRITTEN = ("unit", "flow")
 # Results that a fit may be asked for. The first go by the terms' columns, the others by the data's.
 BY_TERMS = {
-    "life tables": ("start", "to", "quantity", "measure"),
+    "life tables": ("start", "to", "born", "quantity", "measure"),
     "transition probabilities": ("span",),
     "a Quantity's draws": ("chain", "draw", "row"),
+    "plots": ("value", "rate", "se", "probability", "survival", "observed", "p"),
 }
 OF_CONTRIBUTIONS = ("data", "share", "conflict")
 OF_REPLICATES = ("statistic", "observed")
@@ -85,14 +86,15 @@ def doubts(kind: str, spec: Spec, terms: Collection[Term], joint: bool) -> Itera
     divided = classifications(kind, spec)
     shown = [*columns_of(term for term in terms if term.source is None)]
     shown += divided if kind == "account" else []
+    clashes: list[tuple[list[str], str, Collection[str]]]
     clashes = [(shown, result, names) for result, names in BY_TERMS.items()]
     clashes += [(shown, "the verdict's contributions", OF_CONTRIBUTIONS if joint else ())]
-    clashes += [(divided, "replicates", OF_REPLICATES)]
+    clashes += [(divided, "replicates and the report", OF_REPLICATES)]
     if kind != "account" or any(map(_is_noisy, spec["sources"].values())):
         clashes += [(divided, "the fit's tables", OF_TABLES.get(kind, ()))]
-    found = {k: result for columns, result, names in clashes for k in columns if k in names}
-    for name, result in found.items():
-        yield f"{objection(name, result)} The other results are not affected."
+    for name in dict.fromkeys([*shown, *divided]):
+        if spoilt := [result for where, result, names in clashes if name in {*where} & {*names}]:
+            yield f"{objection(name, ', and in '.join(spoilt))} Other results are not affected."
 
 
 def check_method(kind: str, method: str, terms: Collection[Term], by: Any) -> None:
