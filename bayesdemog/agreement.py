@@ -164,7 +164,7 @@ class Agreement:
         elif len(tested):
             text = f"No source conflicts with the others (the largest |z| is {tested.max():.1f})."
         else:
-            text = "No two sources say enough about one rate to be compared."
+            text = "Not checked: no two sources say enough about one rate to be compared."
         with np.errstate(invalid="ignore"):
             means = np.nansum(self._pulled.share, axis=1) / np.isfinite(self._pulled.share[0]).sum()
         shares = ", ".join(f'"{k}" {own:.0%}' for k, own in zip(self._names, means, strict=True))

@@ -1,7 +1,7 @@
 """A fitted model, and the summaries of its draws."""
 
 import os
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from functools import cached_property, partial
 from typing import TYPE_CHECKING, Any
 
@@ -160,8 +160,10 @@ class Fit:
         return self._once(self._effects, interval)
 
     def _effects(self, interval: float) -> pd.DataFrame:
+        return stacked([summarised(series, interval) for series in self._parameters()])
+
+    def _parameters(self) -> Iterator[Series]:
         copies = {variable(name, term.per) for name, term in self.model.rates.terms.items()}
-        parts = []
         for name, own in self._posterior.items():
             if own.dtype.kind != "f" or "cells" in own.attrs:
                 continue
@@ -176,9 +178,7 @@ class Fit:
                 elif column in frame or "_dim_" in column:
                     column = f"index_{frame.shape[1] - 2}"
                 frame = frame.merge(pd.DataFrame({column: own[dim].values}), how="cross")
-            values = own.values.reshape(*own.shape[:2], -1)
-            parts.append(summarised(Series(frame, values), interval))
-        return stacked(parts)
+            yield Series(frame, own.values.reshape(*own.shape[:2], -1))
 
     def account(
         self,

@@ -43,16 +43,46 @@ def summarise(values: np.ndarray, interval: float = 0.95) -> pd.DataFrame:
             same = flat[:, 0] == flat[:, -1]  # the quantiles of infinities would be NaN
             rows[same, 2:5] = flat[same, :1]
             if draws >= 4 and varies.any():
-                rows[varies, 5:] = _mixing(own[varies])
+                rows[varies, 5:] = _ess_and_r_hat(own[varies])
     return pd.DataFrame(out, columns=COLUMNS)
 
 
-def _mixing(values: np.ndarray) -> np.ndarray:
+def mixing(values: np.ndarray) -> pd.DataFrame:
+    """All that the rule of convergence reads, for each cell of an array over (chain, draw, cell).
+
+    ``folded`` is for the distances from the median. ``within`` is an effective sample size that
+    leaves out any disagreement between the chains. ``tail_ess`` is the lesser of those of the
+    5% and 95% quantiles.
+    """
+    columns = ["ess", "tail_ess", "bulk_r_hat", "folded_r_hat", "bulk_within", "folded_within"]
+    chains, draws, cells = values.shape
+    out = np.full((cells, len(columns)), np.nan)
+    for batch in batches(cells if draws >= 4 else 0, chains * draws):
+        part = np.ascontiguousarray(np.moveaxis(values[..., batch], -1, 0), dtype=float)
+        varies = np.ptp(part, axis=(1, 2)) > 0
+        if not varies.any():
+            continue
+        with np.errstate(all="ignore"):
+            split, *scores = _halved(part[varies])
+            ends = np.quantile(split, [0.05, 0.95], axis=(1, 2), keepdims=True)
+            tail = np.fmin(*(_ess(1.0 * (split <= end)) for end in ends))
+            within = [_ess(each - each.mean(axis=2, keepdims=True)) for each in scores]
+            found = [_ess(scores[0]), tail, *map(_r_hat, scores), *within]
+        out[batch][varies] = np.stack(found, axis=1)
+    return pd.DataFrame(out, columns=columns)
+
+
+def _ess_and_r_hat(values: np.ndarray) -> np.ndarray:
+    _, bulk, folded = _halved(values)
+    return np.stack([_ess(bulk), np.fmax(_r_hat(bulk), _r_hat(folded))], axis=1)
+
+
+def _halved(values: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """The half-chains, and the normal scores of their draws and of those folded at the median."""
     half = values.shape[2] // 2
     split = np.concatenate([values[..., :half], values[..., -half:]], axis=1)
-    bulk = _normal_scores(split)
-    tails = _normal_scores(np.abs(split - np.median(split, axis=(1, 2), keepdims=True)))
-    return np.stack([_ess(bulk), np.fmax(_r_hat(bulk), _r_hat(tails))], axis=1)
+    folded = np.abs(split - np.median(split, axis=(1, 2), keepdims=True))
+    return split, _normal_scores(split), _normal_scores(folded)
 
 
 def _normal_scores(values: np.ndarray) -> np.ndarray:

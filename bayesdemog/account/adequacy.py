@@ -1,14 +1,12 @@
 """Whether the terms describe each component. Exact sources are matched whatever the terms are."""
 
-from typing import Any
-
 import numpy as np
 import pandas as pd
 import xarray as xr
-from scipy import sparse
-from scipy.special import ndtri, xlogy
 
+from bayesdemog import misfit
 from bayesdemog.account import factors
+from bayesdemog.account.measure import SIDES
 from bayesdemog.account.network import selection
 from bayesdemog.account.plan import Plan
 from bayesdemog.account.results import cell_batches
@@ -16,66 +14,66 @@ from bayesdemog.account.system import Component
 from bayesdemog.kind import Finding, RatesOf, some_draws
 from bayesdemog.spec import variable
 from bayesdemog.tables.labels import leading_number
-from bayesdemog.tables.table import describe_cell, first_rows, group_codes
+from bayesdemog.tables.table import describe_cell
 
-DRAWS, LEVEL, BAND = 100, 0.01, 20
-MARGINS = (("time",), ("age",), ("ages", "time"))
+DRAWS, BAND = 100, 20
 
 
 def findings(name: str, plan: Plan, posterior: xr.Dataset, rates: RatesOf) -> list[Finding]:
-    """Sum each component by time, by age and by both, and compare that with its mean.
+    """Sum each component by each column, and by age and time, and compare that with its mean.
 
     Under the model, a draw's sums are about standard normal. Their mean over draws varies less.
     """
     draws, system = some_draws(posterior, DRAWS), plan.system
-    margins = [_margins(own) for own in system.components]
-    sums: list[list[np.ndarray]] = [[] for _ in margins]
+    totals = [np.zeros((3, len(component.edges))) for component in system.components]
     for _, batch, cells in cell_batches(name, system, draws):
         values = rates(batch)
-        for own, (_, join), found in zip(system.components, margins, sums, strict=True):
-            parts = _moments(name, plan, own, batch, cells, values)
-            found.append(np.array([part.reshape(-1, part.shape[-1]) @ join for part in parts]))
-    limit = -ndtri(LEVEL / 2 / max(sum(len(labels) for labels, _ in margins), 1))
-    texts = []
-    for own, (labels, _), found in zip(system.components, margins, sums, strict=True):
-        count, mean, variance = np.concatenate(found, axis=1)
-        z = _scores(count, mean, variance, own.series.role == "net").mean(axis=0)
-        if np.abs(z).max() > limit:
-            k = int(np.abs(z).argmax())
-            cell = labels.iloc[k].dropna()
-            texts.append(
-                f'The terms do not describe "{own.series.name}". For ({describe_cell(cell)}) the '
-                f"account has {count[:, k].mean():,.0f} and they expect {mean[:, k].mean():,.0f}, "
-                f"{abs(z[k]):.1f} standard deviations away. Rates and forecasts rest on the terms: "
-                f"add {_advice(cell, 'age' in labels)}."
-            )
-    if texts:
-        return [Finding("fit", False, text) for text in texts]
-    return [Finding("fit", True, f'The terms follow each component of "{name}" by age and time.')]
+        for component, total in zip(system.components, totals, strict=True):
+            total += np.sum(_moments(name, plan, component, batch, cells, values), axis=(1, 2))
+    margins = [
+        _furthest(component, *total / draws.sizes["draw"])
+        for component, total in zip(system.components, totals, strict=True)
+    ]
+    limit = misfit.limit(sum(margin.among for margin in margins))
+    texts = [
+        f'The terms do not describe "{component.series.name}". For ({describe_cell(cell)}) the '
+        f"account has {count:,.0f} and they expect {mean:,.0f}, {abs(z):.1f} standard deviations "
+        f"away. Rates and forecasts rest on the terms: add {_advice(cell, component)}."
+        for component, (cell, count, mean, z, _) in zip(system.components, margins, strict=True)
+        if abs(z) > limit
+    ]
+    passed = f'The terms follow each component of "{name}", by each of its classifications.'
+    return [Finding("fit", False, text) for text in texts] or [Finding("fit", True, passed)]
 
 
-def _advice(cell: pd.Series, aged: bool) -> str:
+def _advice(cell: pd.Series, component: Component) -> str:
     if "age" in cell:
         return "a term for that age, with `where`"
-    return 'a `Walk("time")`' + " for each band of ages that moves alike, with `where`" * aged
+    if "time" in cell:
+        bands = " for each band of ages that moves alike, with `where`"
+        return 'a `Walk("time")`' + bands * ("age" in component.series.axes)
+    column = next((name for name in cell.index if name not in SIDES), None)
+    return f'a term by "{column}"' if column else "a level for each of its flows"
 
 
-def _margins(own: Component) -> tuple[pd.DataFrame, Any]:
-    """The labels of the sums to be tested, and the matrix that makes them."""
-    frame = own.series.frame().iloc[own.edges - own.series.first]
+def _furthest(
+    component: Component, count: np.ndarray, mean: np.ndarray, variance: np.ndarray
+) -> misfit.Margin:
+    series, net = component.series, component.series.role == "net"
+    frame = series.frame().iloc[component.edges - series.first]
+    frame = frame.drop(columns="triangle", errors="ignore")
+    # Net moves cancel over the states.
+    kept = ["state"] * (net and frame["state"].nunique() > 1)
+    groupings = misfit.one_way(frame, kept)
     if "age" in frame:
         band = frame["age"].map(
             {k: (leading_number(k) or 0) // BAND for k in frame["age"].unique()}
         )
         ends = frame["age"].groupby(band)
         frame = frame.assign(ages=ends.transform("first") + " to " + ends.transform("last"))
-    # Net moves cancel over the states.
-    lead = ["state"] if own.series.role == "net" and frame["state"].nunique() > 1 else []
-    keys = [frame[[*lead, *columns]] for columns in MARGINS if set(columns) <= set(frame)]
-    codes = [group_codes(key) for key in keys]
-    labels = pd.concat([key.iloc[first_rows(code)] for key, code in zip(keys, codes, strict=True)])
-    order = [column for column in ("state", "age", "ages", "time") if column in labels]
-    return labels[order], sparse.hstack([selection(code, code.max() + 1) for code in codes])
+        groupings.append([*kept, "ages", "time"])
+    residuals = misfit.Residuals(frame, count, mean, variance, count - mean if net else None)
+    return misfit.furthest(residuals, groupings)
 
 
 def _moments(
@@ -94,12 +92,3 @@ def _moments(
         shared = totals[:, own.group].reshape(mean.shape)
     cv = draws[variable(name, key, "dispersion")].values[..., None]
     return counts, mean, mean * (1 + cv**2 * shared)
-
-
-def _scores(count: np.ndarray, mean: np.ndarray, variance: np.ndarray, net: bool) -> np.ndarray:
-    """For counts, the signed root of the deviance, which stays near normal when they are small."""
-    if net:
-        return (count - mean) / np.sqrt(variance)
-    mean = np.maximum(mean, 1e-12)
-    deviance = 2 * (xlogy(count, count / mean) - count + mean).clip(0)
-    return np.sign(count - mean) * np.sqrt(deviance / np.maximum(variance / mean, 1))

@@ -8,6 +8,7 @@ import pandas as pd
 import xarray as xr
 from scipy.special import chdtri
 
+from bayesdemog import misfit
 from bayesdemog.account import factors
 from bayesdemog.account.plan import LEAST_CV2, Plan
 from bayesdemog.account.results import LEAD, cell_batches
@@ -165,7 +166,22 @@ def findings(name: str, plan: Plan, draws: xr.Dataset) -> list[Finding]:
     thinned = draws.isel(draw=slice(None, None, max(1, draws.sizes["draw"] // 100)))
     scores = residuals(name, plan, thinned).values if sources else np.empty((0, 0, 0))
     ends = np.cumsum([len(own.cells) for own in sources])[:-1]
-    found = list(map(_source_finding, sources, np.split(scores, ends, axis=-1)))
+    scores = np.split(scores, ends, axis=-1)
+    moments = [np.zeros((2, len(source.cells))) for source in sources]
+    for _, seen in seen_batches(name, plan, thinned, sources):
+        for source, one, total in zip(sources, seen, moments, strict=True):
+            total += np.sum(mean_and_variance(source, one), axis=(1, 2))
+    size = thinned.sizes["chain"] * thinned.sizes["draw"]
+    margins = [
+        _furthest(source, score, *total / size)
+        for source, score, total in zip(sources, scores, moments, strict=False)
+    ]
+    limit = misfit.limit(sum(margin.among for margin in margins))
+    found = []
+    for source, score, margin in zip(sources, scores, margins, strict=False):
+        whole = _source_finding(source, score)
+        local = len(margin.cell) and abs(margin.z) > limit
+        found.append(_margin_finding(source, margin) if local else whole)
     exact = len(plan.system.observed) - len(sources)
     if exact:
         found.append(
@@ -174,6 +190,31 @@ def findings(name: str, plan: Plan, draws: xr.Dataset) -> list[Finding]:
             )
         )
     return found
+
+
+def _furthest(
+    observed: Observed, scores: np.ndarray, mean: np.ndarray, variance: np.ndarray
+) -> misfit.Margin:
+    """The level of a classification at which a source leans most."""
+    measurement, source = observed.measurement, observed.measurement.source
+    residuals = misfit.Residuals(measurement.labels, measurement.counts, mean, variance)
+    if source.model == "student-t":
+        df = source.df or DEFAULT_DF
+        scores = scores * np.sqrt((df + 1) * (df + 3)) / (df + scores**2)
+    if source.model in ("normal", "student-t", "rounded"):
+        errors = scores.mean(axis=(0, 1), dtype=float)
+        residuals = residuals._replace(variance=np.ones(len(mean)), errors=errors)
+    return misfit.furthest(residuals, misfit.one_way(measurement.labels))
+
+
+def _margin_finding(observed: Observed, margin: misfit.Margin) -> Finding:
+    text = (
+        f'Source "{observed.measurement.name}" has {margin.observed:,.0f} for '
+        f"({describe_cell(margin.cell)}), where the account implies {margin.expected:,.0f}: "
+        f"{abs(margin.z):.1f} standard deviations away. It or another source is off there. Check "
+        "them, or let the `coverage` of the doubtful one be learnt, with terms that vary so."
+    )
+    return Finding("fit", False, text)
 
 
 def _source_finding(own: Observed, scores: np.ndarray) -> Finding:

@@ -15,7 +15,7 @@ from bayesdemog import cluster, storage
 from bayesdemog.analysis.coverage import Calibration
 from bayesdemog.analysis.ranks import Group, quantities, rank_group
 from bayesdemog.checkpoint import Checkpoints
-from bayesdemog.diagnosis import convergence
+from bayesdemog.convergence import convergence
 from bayesdemog.errors import DataWarning, InputError, choice, plural, warn, whole
 from bayesdemog.files import atomic
 from bayesdemog.fit import Fit

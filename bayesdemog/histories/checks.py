@@ -1,17 +1,27 @@
-"""Checks on fitted rates: the moves that the visits hide, and changes by the length of a gap."""
+"""Checks on fitted rates: the moves that the visits hide, and the changes that they show."""
 
 from dataclasses import replace
 
 import numpy as np
 import pandas as pd
 
+from bayesdemog import misfit
 from bayesdemog.ctmc.panel import forward_backward
 from bayesdemog.histories.likelihood import Likelihood, make_panel
+from bayesdemog.histories.replicate import Gaps
 from bayesdemog.histories.times import write_times
 from bayesdemog.histories.visits import Visits
+from bayesdemog.kind import Finding
+from bayesdemog.states import States
 
 HIDDEN = ["moves made", "changes seen", "share hidden"]
 GAP_GROUPS = 4
+TREND = 3.1  # a one-sided z score with a tail of 0.001
+BEFORE = "state before"
+_CAUSES = (
+    "states may be misclassified, or people may differ more than the terms allow. Each of these "
+    "biases the rates."
+)
 
 
 def moved_frame(visits: Visits, source: np.ndarray, time: np.ndarray, unit: float) -> pd.DataFrame:
@@ -92,3 +102,47 @@ def by_gap(own: Likelihood, rates: np.ndarray, living: int) -> tuple[pd.DataFram
     groups = frame.groupby(np.searchsorted(cuts, length))
     limits = groups["length"].agg(shortest="min", longest="max")
     return limits.join(groups.sum().drop(columns="length")).reset_index(drop=True), float(z)
+
+
+def gap_finding(likelihood: Likelihood, name: str, rates: np.ndarray, living: int) -> list[Finding]:
+    visits = likelihood.visits
+    if gaps := by_gap(likelihood, rates, living):
+        (seen, expected), z = gaps[0][["seen", "expected"]].iloc[0], gaps[1]
+        text = (
+            f'The shortest gaps in "{name}" show {seen:,.0f} changes of state, and the rates '
+            f"imply {expected:,.0f} (trend with length: z = {z:.1f})."
+        )
+        causes = f" Moves may bring visits about, {_CAUSES}"
+        return [Finding("fit", bool(z <= TREND), text + causes * bool(z > TREND))]
+    if living == 1 or visits.complete[visits.opening + 1].all():
+        return []
+    cause = "no two of its gaps between known, living states differ in length"
+    cause = "its states may be misclassified" if likelihood.records.misclassified else cause
+    text = f'Not checked: whether changes in "{name}" follow the length of a gap, since {cause}.'
+    return [Finding("fit", True, text)]
+
+
+def classified_finding(
+    gaps: Gaps, name: str, states: States, residuals: np.ndarray, columns: dict[str, np.ndarray]
+) -> Finding:
+    """``residuals`` are those of ``gaps``. ``columns`` has labels for each gap."""
+    visits = gaps.own.visits
+    opening = visits.opening
+    if (visits.entry[opening + 1] & ~gaps.moved).any():
+        text = (
+            f'Not checked: the changes in "{name}" by classification, since entries to one state '
+            "are dated in some rows and not in others."
+        )
+        return Finding("fit", True, text)
+    if not visits.first[opening].all():
+        columns = columns | {BEFORE: np.where(visits.first, "", np.roll(visits.state, 1))[opening]}
+    gap, state = np.nonzero(residuals[:2].any(axis=0))
+    sides = {"origin": visits.state[opening][gap], "destination": np.array(states.order)[state]}
+    labels = pd.DataFrame(
+        sides | {key: levels[gap] for key, levels in columns.items()}, dtype=object
+    )
+    advice = {key: misfit.person_advice(key) for key in columns if key not in ("age", "time")}
+    advice[BEFORE] = f"The next move depends on more than the present state: {_CAUSES}"
+    advice[""] = f"No chain of these moves gives such a pattern: {_CAUSES}"
+    cells = misfit.Residuals(labels, *residuals[:, gap, state])
+    return misfit.by_classification(name, cells, "changes of state", advice)

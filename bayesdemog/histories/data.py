@@ -10,6 +10,7 @@ import pandas as pd
 import xarray as xr
 from scipy import sparse
 
+from bayesdemog import misfit
 from bayesdemog.errors import InputError, choice, listing, plural, positive, warn
 from bayesdemog.estimate import Estimate
 from bayesdemog.histories import checks, classical, designs, identification
@@ -21,16 +22,14 @@ from bayesdemog.histories.simulate import simulate_counts, simulate_visits
 from bayesdemog.histories.steps import make_steps, visit_axes
 from bayesdemog.histories.times import in_unit, to_calendar, unit_doubt, write_times
 from bayesdemog.histories.visits import Visits, read_counts, read_visits
-from bayesdemog.kind import Finding, RatesOf, Series, Units, one_draw, thinned
-from bayesdemog.rates.grid import Axes, Cells, Grid
+from bayesdemog.kind import Finding, RatesOf, Series, Units, one_draw, some_draws, thinned
+from bayesdemog.rates.grid import AXES, Axes, Cells, Grid
 from bayesdemog.spec import labels, plain, text, variable
 from bayesdemog.states import States
 from bayesdemog.tables.read import TableLike, Values, read_tables
 
 if TYPE_CHECKING:
     from bayesdemog.histories.durations.data import Durations
-
-TREND = 3.1  # a one-sided z score with a tail of 0.001
 
 
 class Histories(PersonKind):
@@ -346,22 +345,24 @@ class Histories(PersonKind):
             identification.vague_errors(own, logits),
         ]
         found = [Finding("identification", False, doubt) for doubt in doubts if doubt]
-        if gaps := checks.by_gap(own, centre, len(self._states.names)):
-            (seen, expected), z = gaps[0][["seen", "expected"]].iloc[0], gaps[1]
-            text = (
-                f'The shortest gaps in "{name}" show {seen:,.0f} changes of state, and the rates '
-                f"imply {expected:,.0f} (trend with length: z = {z:.1f})."
-            )
-            if z > TREND:
-                text += (
-                    " Moves may bring visits about, states may be misclassified, or people may "
-                    "differ more than the terms allow. Each of these biases the rates."
-                )
-            found.append(Finding("fit", z <= TREND, text))
+        found += checks.gap_finding(own, name, centre, len(self._states.names))
+        found.append(self._by_classification(name, some_draws(posterior, misfit.DRAWS), rates))
         if (block := self._block(posterior)) > 1:
             text = f'To save memory, the log-likelihood of "{name}" is by blocks of {block} people.'
             found.append(Finding("fit", True, text))
         return found
+
+    def _by_classification(self, name: str, draws: xr.Dataset, rates: RatesOf) -> Finding:
+        visits, dates = self._visits, self._dates()
+        gaps = Gaps(self._likelihood, self._states, self._counts, dates)
+        residuals = self._each_draw(name, draws, rates, gaps.residuals).mean(axis=(0, 1))
+        frame = self.table.frame.iloc[visits.row[visits.opening]].reset_index(drop=True)
+        frame["time"] = dates[visits.opening]
+        read = (self.timing, self.certain, self.weights)
+        axes = [axis for axis in AXES if axis in frame]
+        names = [*(key for key in self.table.extra_columns if key not in read), *axes]
+        columns = misfit.person_columns(frame, names, (*self._named, *axes))
+        return checks.classified_finding(gaps, name, self._states, residuals, columns)
 
     def estimators(self) -> Mapping[str, Callable[..., Estimate]]:
         from bayesdemog.histories.durations.data import on_histories

@@ -33,6 +33,7 @@ class Gaps:
         self.dated = (records.edges[:, 2] == 0) | np.isin(records.edges[:, 1], always)
         into = np.isin(self.said, records.edges[self.dated, 1])
         moved = (visits.entry & (visits.complete | into))[opening + 1]
+        self.moved = moved
         # A visit that gives only a set of states says too little to count.
         self.seen = ~moved & (~visits.complete & (self.said >= 0))[opening + 1]
         person = visits.person[opening]
@@ -106,6 +107,22 @@ class Gaps:
             )
             now[who] = np.where(last[:, None], _scaled((entered + LEAST) * says[code]), reached)
         return np.where(chances > 1e-200, chances, 0), hazards
+
+    def residuals(self, rates: np.ndarray, logits: np.ndarray) -> np.ndarray:
+        """Changes of record over (what, gap, state): those seen, their mean and their variance.
+
+        A record that gives a set of states is shared among them, by their chances.
+        """
+        visits, records = self.own.visits, self.own.records
+        chances, hazards = self._forecasts(rates, logits)
+        closing = visits.opening + 1
+        members = records.members[records.code[closing]]
+        chances = _scaled(chances) * (~self.moved & ~visits.complete[closing])[:, None]
+        shown = np.where(self.said[closing, None] >= 0, members, _scaled(chances * members))
+        shown *= (self.moved | ~visits.complete[closing])[:, None]
+        spread = (chances * (1 - chances) + hazards) * (self.weight / self.copies)[:, None]
+        changed = records.members[records.code[visits.opening]] == 0
+        return np.stack([shown, chances + hazards, spread]) * changed * self.weight[:, None]
 
     def replicate(
         self, rng: np.random.Generator, rates: np.ndarray, logits: np.ndarray

@@ -7,6 +7,7 @@ import pandas as pd
 import xarray as xr
 from scipy.special import chdtrc, xlogy
 
+from bayesdemog import misfit
 from bayesdemog.errors import plural
 from bayesdemog.kind import Finding, RatesOf, Series, in_batches, some_draws, thinned
 from bayesdemog.last_move.census import Census, ratio
@@ -123,8 +124,14 @@ def findings(nuisance: Nuisance, name: str, posterior: xr.Dataset, rates: RatesO
             "its `fraction`."
         )
         found = [Finding("fit", False, text)]
+    found.append(_by_classification(nuisance, name, some_draws(posterior, misfit.DRAWS), rates))
     if len(edges) > 2:
         found.append(_timing(name, durations(nuisance, name, posterior, rates)))
+    else:
+        text = (
+            f'Not checked: when the moves in "{name}" were made, since it has no bands of duration.'
+        )
+        found.append(Finding("fit", True, text))
     small = (census.people > 0) & (census.people < FEW * census.size)
     if census.people[small].sum() > census.people.sum() / 10:
         text = (
@@ -134,6 +141,20 @@ def findings(nuisance: Nuisance, name: str, posterior: xr.Dataset, rates: RatesO
         )
         found.append(Finding("identification", False, text))
     return found
+
+
+def _by_classification(nuisance: Nuisance, name: str, draws: xr.Dataset, rates: RatesOf) -> Finding:
+    census, size = nuisance.census, nuisance.census.size
+    _, moved, _, excess = zip(*_predictions(nuisance, name, draws, rates), strict=True)
+    chance = np.mean([each.sum(axis=1)[:, :size] for each in moved], axis=0)
+    cells = group, origin, state = np.nonzero((chance > 0) & ~np.eye(size, dtype=bool))
+    names, expected = np.array(census.states.names, object), census.people[group] * chance[cells]
+    columns = misfit.person_columns(census.groups, census.groups, census.groups)
+    labels = {"origin": names[origin], "destination": names[state]}
+    labels |= {key: levels[group] for key, levels in columns.items()}
+    variance = expected * (1 - chance[cells]) * (1 + np.mean(excess))
+    residuals = pd.DataFrame(labels, dtype=object), census.movers[cells], expected, variance
+    return misfit.by_classification(name, misfit.Residuals(*residuals), "last moves")
 
 
 def blurred(

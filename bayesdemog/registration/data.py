@@ -8,7 +8,6 @@ from typing import TYPE_CHECKING, Any, Self
 import numpy as np
 import pandas as pd
 import xarray as xr
-from scipy.special import chdtri
 
 from bayesdemog.errors import InputError, listing, plural, positive
 from bayesdemog.estimate import Estimate
@@ -23,7 +22,7 @@ from bayesdemog.kind import (
     some_draws,
 )
 from bayesdemog.rates.grid import Axes, Cells, Grid
-from bayesdemog.registration import classical
+from bayesdemog.registration import checks, classical
 from bayesdemog.registration.cells import register_axes, register_cells
 from bayesdemog.registration.drift import Drift
 from bayesdemog.registration.register import Register, arrange, observed
@@ -34,9 +33,6 @@ from bayesdemog.tables.table import RESERVED, describe_cell
 
 if TYPE_CHECKING:
     from bayesdemog.registration.likelihood import Likelihood
-
-# A bias of this many standard errors takes a 95% interval's coverage down to 92%.
-STEEP = 0.5
 
 
 class Registration(DataKind):
@@ -216,49 +212,16 @@ class Registration(DataKind):
     def findings(
         self, name: str, groups: Mapping[str, xr.Dataset], rates: RatesOf
     ) -> list[Finding]:
-        return [self._dispersion(name, groups), *self._steepness(name, groups["posterior"], rates)]
-
-    def _steepness(self, name: str, posterior: xr.Dataset, rates: RatesOf) -> list[Finding]:
-        if self._drift is None:
-            return []
-        register = self._register
-        expected, error = self._drift.errors(np.median(rates(some_draws(posterior, 200)), (0, 1)))
-        # Cohorts that share a term add up their errors.
-        each, pooled = (
-            np.abs(a) / np.sqrt(b + 1)
-            for a, b in ((error, expected), (error.sum(axis=0), expected.sum(axis=0)))
-        )
-        z = np.maximum(each.max(axis=0), pooled)
-        if not z.max() > STEEP:
-            return []
-        move = z.argmax()
-        group = each[:, move].argmax()
-        text = (
-            f'The rates change too fast within a period of "{name}" for so many people. The '
-            f"likelihood misplaces {register.flows[move].label}{register.within(group)} by about "
-            f"{abs(error[group, move]) / expected[group, move]:.1%}, and that move by up to "
-            f"{z[move]:.1f} standard errors. Give `exposure` or shorter periods, or let the "
-            "terms vary by `cohort` in place of age and time."
-        )
-        return [Finding("fit", False, text)]
-
-    def _dispersion(self, name: str, groups: Mapping[str, xr.Dataset]) -> Finding:
-        own = self._likelihood
-        deviance = 2 * (
-            own.saturated - groups["log_likelihood"][name].mean(("chain", "draw")).values
-        )
-        moves = len(self._register.origin)
-        cells = (own.exposure[:, self._register.origin] > 0).sum() + own.counts[:, moves:].size
-        summary = f"deviance {deviance.sum():,.1f} on {plural(cells, 'count')}"
-        # A Poisson count's expected deviance is at most 1.16.
-        if cells == 0 or deviance.sum() <= chdtri(1.16 * cells, 0.001):
-            return Finding("fit", True, f'The rates fit "{name}" ({summary}).')
-        text = (
-            f'The counts in "{name}" vary more than the terms allow ({summary}), most of all'
-            f"{self._register.within(int(deviance.argmax())) or ' between moves'}. The intervals "
-            "are too narrow. Add terms, or a Pooled term by every classification."
-        )
-        return Finding("fit", False, text)
+        posterior = groups["posterior"]
+        slots = rates(some_draws(posterior, checks.DRAWS))[0]
+        pointwise = groups["log_likelihood"][name].mean(("chain", "draw")).values
+        alone = len(groups["log_likelihood"]) == 1
+        unpooled = not any(str(key).endswith(variable("", "sd")) for key in posterior)
+        given = self._likelihood, name, self._constant(slots), pointwise
+        found = checks.fit(*given, may_be_saturated=alone and unpooled)
+        if self._drift is not None:
+            found += checks.steepness(self._drift, self._register, name, np.median(slots, axis=0))
+        return found
 
     def estimators(self) -> Mapping[str, Callable[..., Estimate]]:
         return {

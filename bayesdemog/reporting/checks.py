@@ -8,9 +8,10 @@ import numpy as np
 import pandas as pd
 
 from bayesdemog import plots
-from bayesdemog.diagnosis import TOPICS, UNINFORMED, WEAK
+from bayesdemog.diagnosis import TOPICS, UNCHECKED
 from bayesdemog.errors import DataWarning, InputError
 from bayesdemog.fit import Fit
+from bayesdemog.identification import UNINFORMED, WEAK
 from bayesdemog.plots.checks import bfmi
 from bayesdemog.plots.summaries import flow_names
 from bayesdemog.replicates import inside
@@ -68,7 +69,9 @@ def verdict(fit: Fit) -> Verdict:
         return Verdict("care", f"These results are approximate{causes}.", list(steps))
     if not failed:
         caution = "The intervals take the model to be right, and no check can prove that."
-        return Verdict("good", "You can use these results: every check passed.", [caution])
+        skipped = [finding.text for finding in findings if finding.text.startswith(UNCHECKED)]
+        which = "every check" + " that could be made" * bool(skipped)
+        return Verdict("good", f"You can use these results: {which} passed.", [caution, *skipped])
     if "convergence" in failed:
         # The other checks rest on the draws, so they mean little yet.
         cause, advice = ADVICE["convergence"]

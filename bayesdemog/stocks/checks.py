@@ -6,18 +6,22 @@ import numpy as np
 import xarray as xr
 from scipy.special import chdtri
 
+from bayesdemog import misfit
 from bayesdemog.errors import listing, plural
-from bayesdemog.kind import Finding, RatesOf, in_batches, thinned
+from bayesdemog.kind import Finding, RatesOf, in_batches, some_draws, thinned
 from bayesdemog.spec import variable
 from bayesdemog.states import flows_of
 from bayesdemog.stocks.likelihood import Likelihood
+from bayesdemog.tables.table import describe_cell
 
 # A rate is not identified if, with this sd on every direction that the terms allow, the stocks
 # leave its log an sd above UNIDENTIFIED.
 VAGUE, UNIDENTIFIED = 10.0, 1.0
 # Beside other data, it must also have a posterior sd above this.
 UNSETTLED = 0.15
-STEP = 1e-5
+STEP, CURVE_STEP = 1e-5, 1e-2
+CUSHION = 10.0  # added to a score's variance, since that of a few rare moves has a long tail
+FAMILY = "::moves"
 
 
 def each_draw(
@@ -41,8 +45,10 @@ def fit(likelihood: Likelihood, name: str, posterior: xr.Dataset, rates: RatesOf
     tied = cohorts.shares_only or not (cohorts.leaks or cohorts.is_birth.any() or cohorts.cv.any())
     cells = len(deviance) * (cohorts.size - tied)
     summary = f"deviance {deviance.sum():,.1f} on {plural(cells, 'free count')}"
+    if cells == 0:
+        return Finding("fit", True, f'Not checked: no count in "{name}" is free to misfit.')
     # A small count's expected deviance is at most 1.16.
-    if cells == 0 or deviance.sum() <= chdtri(1.16 * cells, 0.001):
+    if deviance.sum() <= chdtri(1.16 * cells, 0.001):
         return Finding("fit", True, f'The rates fit "{name}" ({summary}).')
     text = (
         f'The stocks in "{name}" vary more than the terms allow ({summary}), most of all at '
@@ -50,6 +56,50 @@ def fit(likelihood: Likelihood, name: str, posterior: xr.Dataset, rates: RatesOf
         "the terms vary by age or time, or give a `cv`."
     )
     return Finding("fit", False, text)
+
+
+def by_classification(
+    likelihood: Likelihood, name: str, posterior: xr.Dataset, rates: RatesOf
+) -> list[Finding]:
+    """Score tests, at each level of each column, for a factor on the moves into or out of a state.
+
+    A stock's term is conditional on the stocks before it, so the scores are uncorrelated.
+    """
+    cohorts, flows = likelihood.cohorts, flows_of(likelihood.cohorts.states)
+    # A change is labelled by the stock from which it starts.
+    leg = np.minimum(cohorts.legs[likelihood.observed], len(cohorts.parent) - 1)
+    nodes = cohorts.labels.iloc[cohorts.parent[leg]].reset_index(drop=True)
+    if not (nodes.nunique() > 1).any():
+        return []
+    families: dict[tuple[bool, ...], str] = {}
+    for side, word in (("origin", "out of"), ("destination", "into")):
+        ends = np.array([getattr(flows[k], side) for k in cohorts.flows])
+        for state in filter(None, dict.fromkeys(ends)):
+            families.setdefault(tuple(ends == state), f'{word} "{state}"')
+    slopes, curvatures = np.zeros((2, len(families), len(nodes)))
+    draws = list(each_draw(likelihood, name, some_draws(posterior, misfit.DRAWS), rates))
+    for _, values, start in draws:
+        middle = likelihood.pointwise(values, start)[0]
+        for k, members in enumerate(families):
+            factor = np.resize(np.exp(CURVE_STEP * np.array(members)), len(values))
+            up, down = (likelihood.pointwise(values * f, start)[0] for f in (factor, 1 / factor))
+            slopes[k] += (up - down) / (2 * CURVE_STEP * len(draws))
+            curvatures[k] += np.abs(up + down - 2 * middle) / (CURVE_STEP**2 * len(draws))
+    family, node = np.indices(slopes.shape).reshape(2, -1)
+    labels = nodes.iloc[node].assign(**{FAMILY: np.array([*families.values()])[family]})
+    score, information = np.nan_to_num(slopes.ravel()), np.nan_to_num(curvatures.ravel())
+    residuals = misfit.Residuals(labels, score, information, information, score)
+    worst = misfit.furthest(residuals, misfit.one_way(labels, [FAMILY]), CUSHION)
+    if abs(worst.z) <= misfit.limit(worst.among):
+        by = ", ".join(nodes.columns[nodes.nunique() > 1])
+        return [Finding("fit", True, f'The stocks in "{name}" change as the rates imply, by {by}.')]
+    cell = worst.cell.drop(FAMILY)
+    text = (
+        f'The stocks in "{name}"{f" for ({describe_cell(cell)})" * bool(len(cell))} call for '
+        f"{'more' if worst.z > 0 else 'fewer'} moves {worst.cell[FAMILY]} than the terms give, by "
+        f"{abs(worst.z):.1f} standard deviations. {misfit.usual_advice(''.join(cell.index))}"
+    )
+    return [Finding("fit", False, text)]
 
 
 def identification(

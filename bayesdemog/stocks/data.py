@@ -281,6 +281,7 @@ class Stocks(DataKind):
         return [
             checks.identification(*given, alone),
             checks.fit(*given),
+            *checks.by_classification(*given),
             *normality.findings(*given),
         ]
 

@@ -10,12 +10,13 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
+from bayesdemog import misfit
 from bayesdemog.errors import InputError, flag, listing, plural, positive, warn, whole
 from bayesdemog.estimate import Estimate
 from bayesdemog.histories import mle
 from bayesdemog.histories.base import INSTANT, PersonKind
 from bayesdemog.histories.data import Histories
-from bayesdemog.histories.durations import classical
+from bayesdemog.histories.durations import classical, residuals
 from bayesdemog.histories.durations.cut import cut_stays
 from bayesdemog.histories.durations.hazard import Hazard
 from bayesdemog.histories.durations.kernel import BANDS
@@ -23,7 +24,7 @@ from bayesdemog.histories.durations.profiles import make_profiles
 from bayesdemog.histories.durations.simulate import simulate_stays
 from bayesdemog.histories.durations.spells import BOUNDS, Spells, read_spells, round_step
 from bayesdemog.histories.times import in_unit, to_calendar, unit_doubt
-from bayesdemog.kind import Finding, RatesOf, Series, Units, bind, one_draw
+from bayesdemog.kind import Finding, RatesOf, Series, Units, bind, one_draw, some_draws
 from bayesdemog.rates.grid import Axes, Cells, Grid
 from bayesdemog.rates.rates import Rates
 from bayesdemog.spec import as_list, labels, plain, text, variable
@@ -183,12 +184,15 @@ class Durations(PersonKind):
         first = pd.Series(spells.bounds[0]).groupby(spells.person).min().to_numpy()
         return Units("person", copies, (to_calendar(first) if spells.dated else first) + INSTANT)
 
+    def _checked_bands(self) -> np.ndarray:
+        typical = self._likelihood.spells.typical
+        longest = np.quantile(typical[typical > 0], 0.9)
+        return np.append(np.arange(0, longest, round_step(longest, CHECKED_BANDS)), np.inf)
+
     def replicate(
         self, name: str, draws: xr.Dataset, rates: RatesOf, rng: np.random.Generator
     ) -> Series:
-        spells = self._spells.in_unit(self._unit)
-        longest = np.quantile(spells.typical, 0.9)
-        edges = np.append(np.arange(0, longest, round_step(longest, CHECKED_BANDS)), np.inf)
+        spells, edges = self._spells.in_unit(self._unit), self._checked_bands()
 
         def counted(own: Spells) -> np.ndarray:
             ended = np.histogram(own.typical, edges, weights=own.weight * own.ended)[0]
@@ -258,7 +262,32 @@ class Durations(PersonKind):
                 doubts += [f"{cause}, so the data give that rate only an upper limit."] * bool(
                     quiet
                 )
-        return [Finding("identification", False, doubt) for doubt in doubts]
+        draws = some_draws(groups["posterior"], misfit.DRAWS)
+        found = [Finding("identification", False, doubt) for doubt in doubts]
+        return [*found, self._by_classification(name, draws, rates)]
+
+    def _by_classification(self, name: str, draws: xr.Dataset, rates: RatesOf) -> Finding:
+        hazard, spells, edges = self._likelihood, self._spells, self._checked_bands()
+        by_band = partial(residuals.by_band, hazard, edges[:-1])
+        found = self._each_draw(name, draws, rates, by_band).mean(axis=(0, 1))[:, hazard.distinct]
+        stay, band = np.nonzero(found.any(axis=0))
+        ended, expected = found[:, stay, band] * spells.weight[stay]
+        read = (*BOUNDS, "start", "lower", "upper", self.weights)
+        names = [key for key in spells.table.extra_columns if key not in read]
+        columns = misfit.person_columns(spells.table.frame, names, self._named)
+        # A column that says which stays ended is the outcome, and no classification.
+        columns = {
+            k: v for k, v in columns.items() if k in self._named or not _tells(v, spells.ended)
+        }
+        labels = pd.DataFrame({key: levels[stay] for key, levels in columns.items()}, dtype=object)
+        labels["duration"] = np.array([*map(age_label, edges[:-1], edges[1:])], object)[band]
+        variance = expected * (spells.weight / spells.count)[stay]
+        advice = {key: misfit.person_advice(key) for key in columns}
+        advice["duration"] = (
+            'Let the hazard change with the length of the stay: Smooth("duration").'
+        )
+        cells = misfit.Residuals(labels, ended, expected, variance)
+        return misfit.by_classification(name, cells, "ends of stays", advice)
 
     def _npmle(
         self,
@@ -323,6 +352,10 @@ class Durations(PersonKind):
 
     def __repr__(self) -> str:
         return f"Durations({self.table.summary()})"
+
+
+def _tells(levels: np.ndarray, ended: np.ndarray) -> bool:
+    return not set(levels[ended]) & set(levels[~ended]) and 0 < ended.mean() < 1
 
 
 def _band_starts(given: Sequence[float] | None) -> list[float] | None:

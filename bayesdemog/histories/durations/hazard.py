@@ -101,7 +101,7 @@ class Hazard:
         codes = [pd.factorize(np.round(own, DECIMALS))[0] for own in spells.bounds]
         distinct = combine(profiles.of_spell, *codes)
         first, shape = first_rows(distinct), (len(spells.people), distinct.max() + 1)
-        self.weights = np.bincount(distinct, spells.weight)
+        self.distinct, self.weights = distinct, np.bincount(distinct, spells.weight)
         self.by_person = sparse.csr_array((spells.weight, (spells.person, distinct)), shape=shape)
 
         self.edges = edges = _start_edges(spells, split)

@@ -1,0 +1,112 @@
+"""Whether the rates fit a register, and whether its likelihood suits them."""
+
+from typing import TYPE_CHECKING
+
+import numpy as np
+import pandas as pd
+from scipy.special import chdtri
+
+from bayesdemog import misfit
+from bayesdemog.errors import plural
+from bayesdemog.kind import Finding
+from bayesdemog.registration.drift import Drift
+from bayesdemog.registration.register import Register
+
+if TYPE_CHECKING:
+    from bayesdemog.registration.likelihood import Likelihood
+
+DRAWS = 200
+# A bias of this many standard errors takes a 95% interval's coverage down to 92%.
+STEEP = 0.5
+STEP = 1e-5
+
+
+def fit(
+    likelihood: "Likelihood",
+    name: str,
+    rates: np.ndarray,
+    pointwise: np.ndarray,
+    may_be_saturated: bool,
+) -> list[Finding]:
+    """``rates`` is over (draw, group, flow). ``pointwise`` is each group's mean log-likelihood."""
+    register, moves = likelihood.register, len(likelihood.register.origin)
+    counted = np.ones(rates.shape[1:], dtype=bool)
+    counted[:, :moves] = likelihood.exposure[:, register.origin] > 0
+    few = rates[:: max(1, len(rates) // misfit.DRAWS)]
+    found = [
+        _dispersion(register, name, 2 * (likelihood.saturated - pointwise), counted.sum()),
+        misfit.by_classification(name, _residuals(likelihood, few), "events"),
+    ]
+    if all(finding.ok for finding in found) and may_be_saturated and _free(rates[:, counted]):
+        text = (
+            f'Not checked: the terms give each of the {plural(counted.sum(), "count")} in "{name}" '
+            "a rate of its own, so they would fit any data."
+        )
+        return [Finding("fit", True, text)]
+    return found
+
+
+def _free(rates: np.ndarray) -> bool:
+    """Whether the draws vary in as many ways as there are rates."""
+    logs = np.log(np.maximum(rates, 1e-300))
+    logs -= logs.mean(axis=0)
+    return len(logs) > logs.shape[1] == np.linalg.matrix_rank(logs, 1e-5)
+
+
+def _dispersion(register: Register, name: str, deviance: np.ndarray, cells: int) -> Finding:
+    summary = f"deviance {deviance.sum():,.1f} on {plural(cells, 'count')}"
+    # A Poisson count's expected deviance is at most 1.16.
+    if cells == 0 or deviance.sum() <= chdtri(1.16 * cells, 0.001):
+        return Finding("fit", True, f'The rates fit "{name}" ({summary}).')
+    text = (
+        f'The counts in "{name}" vary more than the terms allow ({summary}), most of all'
+        f"{register.within(int(deviance.argmax())) or ' between moves'}. The intervals "
+        "are too narrow. Add terms, or a Pooled term by every classification."
+    )
+    return Finding("fit", False, text)
+
+
+def _residuals(likelihood: "Likelihood", rates: np.ndarray) -> misfit.Residuals:
+    """A count less its rate times the person-years has the variance of a Poisson count.
+
+    With stocks, the person-years to expect follow from the likelihood's slope in the rate of exit.
+    """
+    register, moves = likelihood.register, len(likelihood.register.origin)
+    expected = rates * register.length
+    expected[..., :moves] = rates[..., :moves] * likelihood.exposure[:, register.origin]
+    for state in np.unique(register.origin) if register.followed else ():
+        out = np.flatnonzero(register.origin == state)
+        factor = np.exp(STEP * np.isin(np.arange(rates.shape[2]), out))
+        slope = likelihood.pointwise(rates * factor) - likelihood.pointwise(rates / factor)
+        leavers = (likelihood.out[:, state] - slope / (2 * STEP)).clip(0)
+        shares = rates[..., out] / rates[..., out].sum(axis=-1, keepdims=True).clip(1e-300)
+        expected[..., out] = leavers[..., None] * shares
+    group, column = np.indices(rates.shape[1:]).reshape(2, -1)
+    flows = [register.flows[k] for k in register.modelled]
+    sides = np.array([(flow.origin or flow.component, flow.destination) for flow in flows], object)
+    labels = pd.DataFrame(sides[column], columns=misfit.SIDES, dtype=object)
+    labels = labels.join(register.groups.iloc[group].reset_index(drop=True))
+    mean = expected.mean(axis=0).ravel()
+    return misfit.Residuals(labels, likelihood.counts.ravel(), mean, mean)
+
+
+def steepness(drift: Drift, register: Register, name: str, slots: np.ndarray) -> list[Finding]:
+    expected, error = drift.errors(slots)
+    # Cohorts that share a term add up their errors.
+    each, pooled = (
+        np.abs(a) / np.sqrt(b + 1)
+        for a, b in ((error, expected), (error.sum(axis=0), expected.sum(axis=0)))
+    )
+    z = np.maximum(each.max(axis=0), pooled)
+    if not z.max() > STEEP:
+        return []
+    move = z.argmax()
+    group = each[:, move].argmax()
+    text = (
+        f'The rates change too fast within a period of "{name}" for so many people. The '
+        f"likelihood misplaces {register.flows[move].label}{register.within(group)} by about "
+        f"{abs(error[group, move]) / expected[group, move]:.1%}, and that move by up to "
+        f"{z[move]:.1f} standard errors. Give `exposure` or shorter periods, or let the "
+        "terms vary by `cohort` in place of age and time."
+    )
+    return [Finding("fit", False, text)]

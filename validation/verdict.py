@@ -1,0 +1,81 @@
+"""python -m validation.verdict [KIND ...]: how often `diagnose()` is right."""
+
+import warnings
+
+import click
+import numpy as np
+from scipy.signal import lfilter
+
+import bayesdemog as bd
+from bayesdemog.convergence import SURE_R_HAT, judged
+from bayesdemog.summary import mixing
+from validation.planted import CASES, Case
+from validation.report import markdown
+
+KINDS = [*dict.fromkeys(case.kind for case in CASES), "chains"]
+
+
+def verdict(case: Case, replicate: int, **settings: int) -> bd.Diagnosis:
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", bd.DataWarning)
+        model = case.model(np.random.default_rng([replicate, *case.name.encode()]))
+        return model.fit(seed=replicate, cores=1, progress=False, **settings).diagnose()
+
+
+def is_right(case: Case, found: bd.Diagnosis) -> bool:
+    """A fault must be named under its own topic. Convergence is counted apart."""
+    failed = [one for one in found.findings if not one.ok and one.topic != "convergence"]
+    if case.topic is None:
+        return not failed
+    return any(one.topic == case.topic and case.words in one.text for one in failed)
+
+
+def chains(
+    rng: np.random.Generator, parameters: int, correlation: float, apart: float = 0
+) -> np.ndarray:
+    """Four stationary AR(1) chains of 1,000 draws. One may be ``apart`` in its first parameter."""
+    noise = rng.standard_normal((4, 1200, parameters))
+    draws = lfilter([np.sqrt(1 - correlation**2)], [1, -correlation], noise, axis=1)[:, 200:]
+    draws[0, :, 0] += apart
+    return draws
+
+
+def alarms(replicates: int) -> str:
+    rows, rng = [], np.random.default_rng(0)
+    for name, correlation, apart in (
+        ("independent draws", 0, 0),
+        ("400 effective draws", 9 / 11, 0),
+        ("draws that alternate", -0.9, 0),
+        ("one chain 0.6 sd apart", 0, 0.6),
+        ("one chain 1 sd apart, 400 effective draws", 9 / 11, 1),
+    ):
+        rows.append([name])
+        for size in (10, 100, 1000):
+            tables = [mixing(chains(rng, size, correlation, apart)) for _ in range(replicates)]
+            rule = np.mean([not judged(table, 4)["ok"].all() for table in tables])
+            flat = np.mean([t.filter(like="r_hat").max(axis=None) >= SURE_R_HAT for t in tables])
+            rows[-1].append(f"{rule:.0%} ({flat:.0%})")
+    return markdown(["chains", "10 parameters", "100", "1,000"], rows)
+
+
+@click.command()
+@click.argument("kinds", nargs=-1, type=click.Choice(KINDS), metavar="[KIND]...")
+@click.option("--replicates", type=click.IntRange(min=1), default=20)
+@click.option("--explain", is_flag=True, help="Print each verdict that is wrong.")
+def main(kinds: tuple[str, ...], replicates: int, explain: bool) -> None:
+    rows = []
+    for case in (case for case in CASES if case.kind in (kinds or KINDS)):
+        found = [verdict(case, replicate) for replicate in range(replicates)]
+        right = [is_right(case, one) for one in found]
+        counts = sum(right), sum(one.converged for one in found)
+        rows.append([case.kind, case.name, case.topic or "sound", *counts])
+        click.echo(rows[-1], err=True)
+        for one in (one for one, ok in zip(found, right, strict=True) if explain and not ok):
+            click.echo(one, err=True)
+    click.echo(markdown(["data", "case", "fault", f"right, of {replicates}", "converged"], rows))
+    if "chains" in (kinds or KINDS):
+        click.echo("\n" + alarms(5 * replicates))
+
+
+if __name__ == "__main__":
+    main()
