@@ -21,11 +21,13 @@ from bayesdemog.rates.design import Design
 from bayesdemog.rates.identify import Effect
 from bayesdemog.rates.reported import FLOW, nestings, observed_cells
 from bayesdemog.rates.terms import Attraction, Fixed
+from bayesdemog.spec import SEPARATOR
 from bayesdemog.summary import batches
 from bayesdemog.tables.table import describe_cell
 
 if TYPE_CHECKING:
     from bayesdemog.fit import Fit
+    from bayesdemog.model import Model
 
 # Variance ratios above which a rate is mostly, or partly, its prior.
 UNINFORMED, WEAK = 0.5, 0.15
@@ -48,20 +50,21 @@ class Support(NamedTuple):
 class Coefficients:
     """Draws of the unpenalised coefficients, over (draw, coefficient)."""
 
-    def __init__(self, design: Design, draws: xr.Dataset) -> None:
+    def __init__(self, model: "Model", draws: xr.Dataset) -> None:
+        shared = model._design.active(None)
+        biases = [effect for effect in model._design.effects.values() if effect not in shared]
+        for name, entry in model.data.items():
+            biases += [effect for side in entry._biases(name) for effect in side.effects.values()]
         # A stated bias and an attraction's deviations are meant to rest on their priors.
-        effects = [
-            effect
-            for effect in design.effects.values()
-            if not isinstance(term := effect.layout.term, Attraction)
-            and not (term.source and getattr(term, "sd", None))
-        ]
+        effects = [effect for effect in shared if not isinstance(effect.layout.term, Attraction)]
+        effects += [effect for effect in biases if not getattr(effect.layout.term, "sd", None)]
+        self.is_bias = np.array([effect in biases for effect in effects], dtype=bool)
         parts = [(k, part) for k, effect in enumerate(effects) for part in _whitened(effect, draws)]
         size = draws.sizes["chain"] * draws.sizes["draw"]
         values = np.hstack([np.empty((size, 0)), *(part for _, part in parts)])
         term_of = np.repeat([k for k, _ in parts], [part.shape[1] for _, part in parts])
         loose = values.var(axis=0) > 1e-4
-        self.names = np.array([effect.layout.name for effect in effects])
+        self.names = np.array([effect.layout.name.replace(SEPARATOR, " ") for effect in effects])
         self._values, self._term = values[:, loose], term_of[loose, None] == range(len(effects))
 
     def support(self, quantities: np.ndarray, wide: float = WIDE) -> Support:
@@ -119,12 +122,12 @@ def identification(fit: "Fit") -> list[Finding]:
         text = f"Not checked: what only the prior holds cannot be told from {size} draws."
         findings.append(Finding("identification", True, text))
     else:
-        coefficients, parts = Coefficients(design, draws), []
+        coefficients, parts = Coefficients(fit.model, draws), []
         for rows in batches(len(flow), size):
             logs = design.predictor(draws, frame.iloc[rows], flow[rows]).reshape(size, -1)
             parts.append(coefficients.support(logs * ~(design.is_net(flow[rows]) | named[rows])))
         support = Support(*map(np.concatenate, zip(*parts, strict=True)))
-        findings += _loose_rates(design, table, support, coefficients.names)
+        findings += _loose_rates(table, support, coefficients)
         findings += _loose_terms(design, frame, draws, coefficients)
         named = named | (support.status != HELD)
     if (weak := (ratio >= WEAK) & ~named).any():
@@ -160,13 +163,13 @@ def _rates(table: pd.DataFrame, rows: np.ndarray) -> str:
 
 
 def _loose_rates(
-    design: Design, table: pd.DataFrame, support: Support, names: np.ndarray
+    table: pd.DataFrame, support: Support, coefficients: Coefficients
 ) -> Iterator[Finding]:
     if (rows := support.status == FLAT).any():
-        terms = names[support.terms[rows].any(axis=0)]
-        biased = any(design.effects[name].layout.term.source for name in terms)
+        moving = support.terms[rows].any(axis=0)
+        terms, biased = coefficients.names[moving], coefficients.is_bias[moving].any()
         advice = (
-            "State the bias's `sd`, or add data that see those rates with no bias."
+            "State the `sd` of the bias or coverage, or add data that have none."
             if biased
             else "Drop a term, use a Pooled one, or add data."
         )
@@ -207,17 +210,15 @@ def _loose_terms(
         if term.x and (status > FLAT).any():
             text = (
                 f'The data limit the slope of "{name}" on one side only, as when all the events '
-                f'lie at one end of "{term.x}". Its size comes from the prior. State its `sd`.'
+                f'lie at one end of "{term.x}". Its size comes from the prior.'
             )
             yield Finding(
                 "identification",
                 bool(term.sd),
-                text.removesuffix(" State its `sd`." * bool(term.sd)),
+                text + " State its `sd`." * (not term.sd),
             )
     if len(flat) == 1:
-        text = (
-            f"The data say little about the effects of {listing(flat)}, which are mostly the prior."
-        )
+        text = f"The data say little about {listing(flat)}: its effects are mostly the prior."
         yield Finding("identification", False, text)
     elif flat:
         text = (

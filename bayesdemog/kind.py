@@ -238,6 +238,10 @@ class DataKind(ABC):
         """How well the draws fit this entry."""
         return []
 
+    def _biases(self, name: str) -> list[Design]:
+        """The entry's own terms for how far its counts are from the truth."""
+        return []
+
     def estimators(self) -> Mapping[str, Callable[..., "Estimate"]]:
         """The classical methods, the default first. Each takes the Rates, and its own options."""
         return {}

@@ -115,13 +115,11 @@ def by_classification(
 ) -> Finding:
     """``noun`` is what the cells count, such as "moves". ``advice`` is for a misfit by a column."""
     if not len(residuals.labels):
-        return Finding(
-            "fit", True, f'Not checked: "{name}" has no {noun} to compare with the rates.'
-        )
+        return Finding("fit", True, f'Not checked: "{name}" has no {noun} to compare.')
     groupings = one_way(residuals.labels)
     worst = furthest(residuals, groupings)
     if abs(worst.z) <= limit(worst.among):
-        columns = [k for k in dict.fromkeys(k for keys in groupings for k in keys)]
+        columns = dict.fromkeys(column for grouping in groupings for column in grouping)
         by = f"by {', '.join(columns)}" if columns else "in all"
         return Finding("fit", True, f'The {noun} in "{name}" are as the rates imply, {by}.')
     where = f" for ({describe_cell(worst.cell)})" * bool(len(worst.cell))

@@ -54,7 +54,7 @@ def small_areas(rng: Rng) -> bd.Model:
 
 
 def small_cohorts(rng: Rng) -> bd.Model:
-    stocks, flows = crossed(area=AREAS, batch=range(15), state=ILLNESS.names).assign(count=6), []
+    stocks, flows = crossed(area=AREAS, batch=range(3), state=ILLNESS.names).assign(count=6), []
     for area, batch, state, count in stocks.itertuples(index=False):
         spells = [spell for _ in range(count) for spell in follow(rng, state, HEALTH, 0, 5)]
         flows += [(area, batch, origin, end) for origin, _, end in spells if end]
@@ -177,9 +177,8 @@ def stocks(
         for time in range(waves):
             seen = np.round(now * rng.normal(1, error, 2))
             if options.get("sampling"):
-                seen = rng.multinomial(
-                    1000, expm(time * rate * np.array([[-1, 1], [0, 0]]))[0] * 0.8 + [0, 0.2]
-                )
+                share = 0.8 * np.exp(-rate * time)
+                seen = rng.multinomial(1000, [share, 1 - share])
             elif error and not options:
                 seen[1] = 5000 - seen[0]
             rows += [(area, time, state, count) for state, count in zip("ab", seen, strict=True)]
@@ -189,7 +188,7 @@ def stocks(
     return one(states, bd.Stocks(table, **options))
 
 
-def pool(rng: Rng, undercount: float = 0, coverage: Any = None) -> bd.Model:
+def pool(rng: Rng, undercount: float = 0) -> bd.Model:
     """Five regions in balance, counted exactly. Their ins and outs have Poisson errors."""
     names, outs = np.array(list("ABCDE")), np.array([1500, 1200, 900, 600, 500])
     shares = np.outer(outs, outs) * (1.0 - np.eye(5))
@@ -207,10 +206,7 @@ def pool(rng: Rng, undercount: float = 0, coverage: Any = None) -> bd.Model:
     for side, share in (("origin", 1), ("destination", 1 - undercount * (table["state"] == "E"))):
         counts = {side: table["state"], "time": table["time"]}
         counts["count"] = rng.poisson(table[side] * share)
-        options = {"coverage": coverage} if side == "destination" else {}
-        sources[side] = bd.Source(
-            pd.DataFrame(counts), measures="moves", model="poisson", **options
-        )
+        sources[side] = bd.Source(pd.DataFrame(counts), measures="moves", model="poisson")
     return one(bd.States(list(names), format="pool"), bd.Account(sources))
 
 
@@ -334,7 +330,13 @@ CASES = [
     Case("stocks", "errors that are declared", partial(stocks, error=0.02, cv=0.02)),
     Case("stocks", "samples", partial(stocks, sampling="independent")),
     Case("stocks", "one area 18% high", partial(stocks, west=1.18), FIT, BY_AREA),
-    Case("stocks", "errors of 1% that are not", partial(stocks, error=0.01), FIT, "vary more"),
+    Case(
+        "stocks",
+        "errors of 1% that are not declared",
+        partial(stocks, error=0.01),
+        FIT,
+        "vary more",
+    ),
     Case(
         "stocks",
         "moves both ways, in balance",

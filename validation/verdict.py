@@ -1,5 +1,6 @@
 """python -m validation.verdict [KIND ...]: how often `diagnose()` is right."""
 
+import time
 import warnings
 
 import click
@@ -15,11 +16,11 @@ from validation.report import markdown
 KINDS = [*dict.fromkeys(case.kind for case in CASES), "chains"]
 
 
-def verdict(case: Case, replicate: int, **settings: int) -> bd.Diagnosis:
+def verdict(case: Case, replicate: int, draws: int = 500) -> bd.Diagnosis:
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", bd.DataWarning)
         model = case.model(np.random.default_rng([replicate, *case.name.encode()]))
-        return model.fit(seed=replicate, cores=1, progress=False, **settings).diagnose()
+        return model.fit(seed=replicate, chains=2, draws=draws, cores=1, progress=False).diagnose()
 
 
 def is_right(case: Case, found: bd.Diagnosis) -> bool:
@@ -65,11 +66,12 @@ def alarms(replicates: int) -> str:
 def main(kinds: tuple[str, ...], replicates: int, explain: bool) -> None:
     rows = []
     for case in (case for case in CASES if case.kind in (kinds or KINDS)):
+        began = time.process_time()
         found = [verdict(case, replicate) for replicate in range(replicates)]
         right = [is_right(case, one) for one in found]
         counts = sum(right), sum(one.converged for one in found)
         rows.append([case.kind, case.name, case.topic or "sound", *counts])
-        click.echo(rows[-1], err=True)
+        click.echo(f"{rows[-1]}, in {time.process_time() - began:.0f} s of CPU", err=True)
         for one in (one for one, ok in zip(found, right, strict=True) if explain and not ok):
             click.echo(one, err=True)
     click.echo(markdown(["data", "case", "fault", f"right, of {replicates}", "converged"], rows))

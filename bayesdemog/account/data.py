@@ -24,7 +24,7 @@ from bayesdemog.kind import DataKind, Finding, Outlook, RatesOf, Series, Units
 from bayesdemog.rates.design import Design
 from bayesdemog.rates.grid import Axes, Cells, Grid
 from bayesdemog.rates.terms import Term
-from bayesdemog.spec import arguments, check_name, labels, plain, text
+from bayesdemog.spec import arguments, check_name, labels, plain, text, variable
 from bayesdemog.states import States
 from bayesdemog.tables.read import TableLike, read_tables
 
@@ -284,6 +284,10 @@ class Account(DataKind):
         found += adequacy.findings(name, self._plan, groups["posterior"], rates)
         problem = out_of_reach(self._plan, self.moves)
         return [*found, Finding("convergence", False, problem)] if problem else found
+
+    def _biases(self, name: str) -> list[Design]:
+        sides = self._plan.coverages.items()
+        return [side.design(variable(name, source, "coverage")) for source, side in sides]
 
     def __repr__(self) -> str:
         return f"Account(sources {listing(self.sources)})"

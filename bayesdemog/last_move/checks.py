@@ -128,9 +128,7 @@ def findings(nuisance: Nuisance, name: str, posterior: xr.Dataset, rates: RatesO
     if len(edges) > 2:
         found.append(_timing(name, durations(nuisance, name, posterior, rates)))
     else:
-        text = (
-            f'Not checked: when the moves in "{name}" were made, since it has no bands of duration.'
-        )
+        text = f'Not checked: the timing of the moves in "{name}", which has no bands of duration.'
         found.append(Finding("fit", True, text))
     small = (census.people > 0) & (census.people < FEW * census.size)
     if census.people[small].sum() > census.people.sum() / 10:

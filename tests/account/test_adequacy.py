@@ -1,5 +1,7 @@
 """The verdict says when the terms miss a pattern that exact sources show."""
 
+import warnings
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -16,8 +18,11 @@ def test_a_boom_that_no_term_allows_is_named_and_the_forecast_warns(boom):
     register = bd.Source(pd.DataFrame(table), measures="population")
     account = bd.Account({"register": register}, spread={"level": bd.Fixed()})
     model = bd.Model(bd.Rates(bd.States(net="moved")), {"land": account})
-    fit = model.fit(seed=1, chains=1, draws=50, tune=30, thin=1, progress=False)
+    fit = model.fit(seed=1, chains=2, draws=500, thin=1, cores=1, progress=False)
     misfits = [own.text for own in fit.diagnose().findings if own.topic == "fit" and not own.ok]
     assert ['"moved". For (time 2003)' in text for text in misfits] == [True] * bool(boom)
-    with pytest.warns(bd.DataWarning, match="forecast's intervals may be wrong"):
+    with warnings.catch_warnings(record=True) as caught:
+        warnings.simplefilter("always", bd.DataWarning)
         fit.forecast(2007)
+    said = [str(warning.message) for warning in caught if warning.category is bd.DataWarning]
+    assert ["does not fit its data" in text for text in said] == [True] * bool(boom)

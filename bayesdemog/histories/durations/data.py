@@ -276,16 +276,13 @@ class Durations(PersonKind):
         names = [key for key in spells.table.extra_columns if key not in read]
         columns = misfit.person_columns(spells.table.frame, names, self._named)
         # A column that says which stays ended is the outcome, and no classification.
-        columns = {
-            k: v for k, v in columns.items() if k in self._named or not _tells(v, spells.ended)
-        }
+        outcomes = {key for key in columns if _tells(columns[key], spells.ended)} - {*self._named}
+        columns = {key: levels for key, levels in columns.items() if key not in outcomes}
         labels = pd.DataFrame({key: levels[stay] for key, levels in columns.items()}, dtype=object)
         labels["duration"] = np.array([*map(age_label, edges[:-1], edges[1:])], object)[band]
         variance = expected * (spells.weight / spells.count)[stay]
         advice = {key: misfit.person_advice(key) for key in columns}
-        advice["duration"] = (
-            'Let the hazard change with the length of the stay: Smooth("duration").'
-        )
+        advice["duration"] = 'Let the hazard change as a stay goes on: Smooth("duration").'
         cells = misfit.Residuals(labels, ended, expected, variance)
         return misfit.by_classification(name, cells, "ends of stays", advice)
 
