@@ -12,7 +12,7 @@ from typing import TYPE_CHECKING, NamedTuple
 import numpy as np
 import pandas as pd
 import xarray as xr
-from scipy.special import erfcx
+from scipy.special import erfcx, ndtr
 
 from bayesdemog.errors import listing, plural
 from bayesdemog.kind import Finding, thinned
@@ -36,7 +36,9 @@ EXPLAINED = 0.8  # the least correlation between a quantity and t
 # This share of the draws is a tail. It is the prior's if it is this long, relative to a normal's.
 TAIL, PRIORS_TAIL = 0.15, 0.75
 LEAST_DRAWS, DRAWS = 100, 2000
-HELD, FLAT, NO_FLOOR, NO_CEILING = range(4)
+# A likelihood that levels off at this share of its height in the bulk has no peak to speak of.
+PLATEAU = 0.8
+HELD, FLAT, NO_FLOOR, NO_CEILING, OPEN_TAIL = range(5)
 _LIMITS = {NO_FLOOR: ("an upper", "lower"), NO_CEILING: ("a lower", "upper")}
 
 
@@ -78,9 +80,15 @@ class Coefficients:
         direction *= np.abs(direction) > 0.1 * self._values.std(axis=0)[:, None]
         direction /= np.linalg.norm(direction, axis=0) + 1e-300
         t = self._values @ direction
-        cases = [t.var(axis=0) > UNINFORMED, _has_priors_tail(-t), _has_priors_tail(t)]
+        below, above = _has_priors_tail(-t), _has_priors_tail(t)
+        cases = {
+            FLAT: t.var(axis=0) > UNINFORMED,
+            NO_FLOOR: below & (_plateau(-t) > PLATEAU),
+            NO_CEILING: above & (_plateau(t) > PLATEAU),
+            OPEN_TAIL: below | above,
+        }
         explained = (_standard(t) * standard).mean(axis=0) > EXPLAINED
-        status[chosen] = np.select(cases, [FLAT, NO_FLOOR, NO_CEILING], HELD) * explained
+        status[chosen] = np.select([*cases.values()], [*cases], HELD) * explained
         terms[chosen] = direction.T**2 @ self._term > 0.05
         return Support(status, terms)
 
@@ -104,6 +112,12 @@ def _has_priors_tail(t: np.ndarray) -> np.ndarray:
     edge = np.quantile(t, 1 - TAIL, axis=0)
     excess = (t - edge).clip(0).mean(axis=0) / TAIL
     return excess > PRIORS_TAIL * (np.sqrt(2 / np.pi) / erfcx(edge / np.sqrt(2)) - edge)
+
+
+def _plateau(t: np.ndarray) -> np.ndarray:
+    """The likelihood in the upper tail over that in the bulk: posterior over prior mass in each."""
+    low, high, edge = ndtr(-np.quantile(t, [0.2, 0.7, 1 - TAIL], axis=0))
+    return TAIL / 0.5 * (low - high) / (edge + 1e-300)
 
 
 def identification(fit: "Fit") -> list[Finding]:
@@ -190,6 +204,12 @@ def _loose_rates(
                 f"The median and the {other} limit come from the prior. {advice}"
             )
             yield Finding("identification", False, text)
+    if (rows := support.status == OPEN_TAIL).any():
+        text = (
+            f"The data cannot rule out zero, or infinity, for {_rates(table, rows)}. That end of "
+            "the interval comes from the prior."
+        )
+        yield Finding("identification", True, text)
 
 
 def _loose_terms(
@@ -207,7 +227,7 @@ def _loose_terms(
         wide = priors.fixed_sd(layout, design.flows) * WIDE / priors.LOG_SD
         status, terms = coefficients.support(values, wide)
         flat |= dict.fromkeys(coefficients.names[terms[status == FLAT].any(axis=0)])
-        if term.x and (status > FLAT).any():
+        if term.x and np.isin(status, [*_LIMITS]).any():
             text = (
                 f'The data limit the slope of "{name}" on one side only, as when all the events '
                 f'lie at one end of "{term.x}". Its size comes from the prior.'

@@ -125,7 +125,7 @@ def test_the_tail_ess_is_arvizs():
 def test_chance_among_many_parameters_passes_and_a_chain_apart_does_not():
     """Draws that alternate have a high bulk ESS, and their folded R-hat often passes 1.02."""
     rng = np.random.default_rng(0)
-    sound = mixing(chains(rng, 500, -0.9))
+    sound = mixing(chains(rng, 500, -0.93))
     assert sound["folded_r_hat"].max() > 1.02 and sound["ess"].min() > 1600
     assert judged(sound, 4)["ok"].all()
     apart = judged(mixing(chains(rng, 500, 0, apart=0.6)), 4)

@@ -80,7 +80,11 @@ def test_own_rates_lie_between_the_terms_and_the_counts(fit):
         .query("dead > 100 and age != '80+'")
     )
     assert len(both) > 5
-    np.testing.assert_allclose(both["mean_x"], both["direct"], rtol=0.12)
+    # A cell's own rate is a weighted mean of the two, and the counts have a say in it.
+    cell, terms, direct = (np.log(both[key]) for key in ("mean_x", "mean_y", "direct"))
+    error = both["dead"] ** -0.5 / 4  # `direct` has only rough person-years
+    assert cell.between(np.minimum(terms, direct) - error, np.maximum(terms, direct) + error).all()
+    assert 0.05 < np.polyfit(direct - terms, cell - terms, 1)[0] < 0.95
     np.testing.assert_allclose(both["mean_x"], both["mean_y"], rtol=0.2)
 
 

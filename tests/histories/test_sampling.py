@@ -65,6 +65,10 @@ def stays():
 def test_the_default_fit_agrees_with_msm(transplants):
     sound(transplants)
     assert transplants.diagnose().identified
+    # The estimate of this rate is only 1.5 standard errors above zero.
+    assert 'rule out zero, or infinity, for 1 of 7 rates ("mild → dead")' in repr(
+        transplants.diagnose()
+    )
     inside(transplants.rates()["median"], {"lower": PUBLISHED[:, 1], "upper": PUBLISHED[:, 2]})
 
 

@@ -84,7 +84,7 @@ def test_a_burst_of_recent_moves_is_reported(fit):
     recent = table["count"].astype(float) * np.where(table["duration"] == "0-0", 1.2, 1)
     data = bd.LastMove(table.assign(count=recent), window=10, abroad="Japan", stayers=True)
     model = bd.Model(fit.model.rates, {"census": data})
-    counts, timing = checks.findings(
+    counts, _, timing = checks.findings(
         model.data["census"]._nuisance,
         "census",
         fit._posterior,
