@@ -166,7 +166,7 @@ def findings(name: str, plan: Plan, draws: xr.Dataset) -> list[Finding]:
     thinned = draws.isel(draw=slice(None, None, max(1, draws.sizes["draw"] // 100)))
     scores = residuals(name, plan, thinned).values if sources else np.empty((0, 0, 0))
     ends = np.cumsum([len(own.cells) for own in sources])[:-1]
-    scores = np.split(scores, ends, axis=-1)
+    by_source = np.split(scores, ends, axis=-1)
     moments = [np.zeros((2, len(source.cells))) for source in sources]
     for _, seen in seen_batches(name, plan, thinned, sources):
         for source, one, total in zip(sources, seen, moments, strict=True):
@@ -174,11 +174,11 @@ def findings(name: str, plan: Plan, draws: xr.Dataset) -> list[Finding]:
     size = thinned.sizes["chain"] * thinned.sizes["draw"]
     margins = [
         _furthest(source, score, *total / size)
-        for source, score, total in zip(sources, scores, moments, strict=False)
+        for source, score, total in zip(sources, by_source, moments, strict=False)
     ]
     limit = misfit.limit(sum(margin.among for margin in margins))
     found = []
-    for source, score, margin in zip(sources, scores, margins, strict=False):
+    for source, score, margin in zip(sources, by_source, margins, strict=False):
         whole = _source_finding(source, score)
         local = len(margin.cell) and abs(margin.z) > limit
         found.append(_margin_finding(source, margin) if local else whole)
