@@ -96,9 +96,41 @@ def test_a_warning_of_the_direct_estimates_is_for_the_caller():
     assert axes.lines[2].get_marker() == "<"
 
 
+def test_a_panels_direct_estimates_do_not_follow_the_models_terms():
+    leaving = np.array([100, 500, 200])
+    waves = crossed(origin=["a"], destination=["a", "b"], time=[0, 1, 2])
+    data = {
+        "waves": bd.Histories.from_counts(waves.assign(count=[*1000 - leaving, *leaving]), length=1)
+    }
+    rates = bd.Rates(bd.States(["a", "b"], {"a": ["b"]}), {"trend": bd.Fixed(x="time")})
+    axes = bd.plots.rates(with_draws(bd.Model(rates, data), draws=10), direct=True, ax=Figure())
+    assert_allclose(axes.lines[1].get_ydata(), -np.log1p(-leaving / 1000), rtol=1e-4)
+    assert "each cell's rate free" in axes.figure.get_supxlabel()
+
+
+def test_stocks_alone_have_no_direct_estimates():
+    fit = bd.load(ROOT / "tests" / "fixtures" / "format-1-stocks.nc")
+    with pytest.warns(bd.DataWarning, match="no direct estimates: stocks alone"):
+        drawn = bd.plots.rates(fit, direct=True, ax=Figure())
+    texts = [text.get_text() for text in words(drawn)]
+    assert "direct estimate" not in texts and any("no direct estimates" in k for k in texts)
+
+
+@pytest.mark.parametrize("lowest", [0, 90])
+def test_the_line_of_equality_has_one_scale_on_both_axes(lowest):
+    observed = np.array([100, 200, 400])
+    table = pd.DataFrame({"data": "d", "statistic": "count", "observed": observed, "sd": 9})
+    table = table.assign(mean=observed, median=observed, lower=[lowest, 150, 300], upper=450, p=0.5)
+    axes = bd.plots.replicates(table, ax=Figure())
+    assert axes.get_xscale() == axes.get_yscale() == ("linear" if lowest else "symlog")
+    ends = axes.transData.transform(axes.lines[-1].get_xydata())
+    across, up = (axes.transData.transform([200, 200]) - ends[0]) / (ends[1] - ends[0])
+    assert across == pytest.approx(up)
+
+
 def test_ratios_have_a_log_scale_a_line_at_one_and_their_contrast():
     rates = crossed(origin=["a"], destination=["b", "c"], sex=["male", "female"])
-    ratios = bd.hazard_ratios(rates.assign(rate=[1, 2, 1, 3]), "sex")
+    ratios = bd.hazard_ratios(rates.assign(rate=[0.25, 0.5, 0.25, 0.75]), "sex")
     assert str(ratios).startswith("Hazard ratio by sex\n")
     axes = bd.plots.curves(ratios, ax=Figure())
     assert axes.get_xlabel() == "ratio, female against male (log scale)"

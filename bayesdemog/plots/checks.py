@@ -70,11 +70,14 @@ def replicates(
             (legend[name],) = axes.plot(x[rows], y[rows], marker, color=colour, ms=size, alpha=0.75)
         if residuals:
             axes.axhspan(-2, 2, color=GREY, alpha=0.15, lw=0)
+            _count_scale(axes, "x", np.zeros(1) if aged else x)
         else:
-            ends = own["observed"].min(), own["observed"].max()
+            # Equality is a straight line only if the two axes have one scale.
+            counts = own[["observed", "lower", "upper"]].to_numpy(dtype=float)
+            ends = np.nanmin(counts), np.nanmax(counts)
             axes.plot(ends, ends, color=GREY, lw=0.8, zorder=1)
-            _count_scale(axes, "y", own[["observed", "lower", "upper"]].to_numpy())
-        _count_scale(axes, "x", np.zeros(1) if aged else x)
+            _count_scale(axes, "x", counts[np.isfinite(counts)])
+            _count_scale(axes, "y", counts[np.isfinite(counts)])
         across.append("age" if aged else "observed")
     drawn = grid.finish(
         "", "observed less replicated, in sd" if residuals else "replicated", legend

@@ -1,6 +1,5 @@
 """Rates by age and time, beside direct estimates."""
 
-import re
 import warnings
 from typing import Any
 
@@ -8,10 +7,10 @@ import numpy as np
 import pandas as pd
 
 from bayesdemog.analysis.indicators import leaving_rates
-from bayesdemog.errors import DataWarning, InputError, plural, warn
+from bayesdemog.errors import DataWarning, InputError, plural
 from bayesdemog.estimate import Estimate
 from bayesdemog.fit import Fit
-from bayesdemog.model import classical
+from bayesdemog.plots.direct import direct_estimate
 from bayesdemog.plots.lines import MOST_BARS, arranged, draw_bars, draw_curves
 from bayesdemog.plots.style import COLOURS, Drawn, Target, Where, styled
 from bayesdemog.plots.summaries import (
@@ -54,8 +53,8 @@ def rates(
     along
         The column on the horizontal axis.
     direct
-        An estimate or a table of rates, to show as points. ``True`` takes a fit's default
-        classical estimate.
+        An estimate or a table of rates, to show as points. ``True`` takes them from a fit's data
+        alone, without its terms, or says that the data have none.
     log
         Whether the scale is logarithmic. By default it is, in all the panels of a unit, if the
         rates in one of them vary twentyfold.
@@ -74,8 +73,11 @@ def rates(
         along = next(found, None)
     if len(flows) > (MOST_MOVES if along else MOST_BARS / max(map(len, flows.values()))):
         table = _by_origin(source, table, where)
-    direct = _classical(source) if direct is True else None if direct is False else direct
-    points, notes = (None, []) if direct is None else _points(direct, table, where)
+    direct, notes = direct_estimate(source) if direct is True else (direct, [])
+    points, lost = (
+        (None, []) if direct is None or direct is False else _points(direct, table, where)
+    )
+    notes += lost
     if along is None:
         return draw_bars(table, ax, log, None if points is None else _beside(table, points), notes)
 
@@ -115,23 +117,6 @@ def _by_origin(source: Any, table: pd.DataFrame, where: Where) -> pd.DataFrame:
     moved = table["component"] == "moves" if "component" in table else moved
     parts = [sums.assign(destination="elsewhere"), table[~moved]]
     return pd.concat([own.reindex(columns=table.columns) for own in parts], ignore_index=True)
-
-
-def _classical(source: Any) -> Estimate:
-    entries = source.model.data.values() if isinstance(source, Fit) else ()
-    found = [entry for entry in entries if entry.estimators()]
-    if len(found) != 1:
-        raise InputError(
-            "direct=True needs a fit with one data entry that has a classical method. Give "
-            "an estimate or a table instead."
-        )
-    with warnings.catch_warnings(record=True) as caught:
-        warnings.simplefilter("always", DataWarning)
-        estimate = classical(source.model.rates, found[0])
-    for own in caught:
-        # The advice to fit a model is no use to somebody who has.
-        warn("For the direct estimates: " + re.sub(r" [^.]*`fit`[^.]*\.", "", str(own.message)))
-    return estimate
 
 
 def _points(direct: Any, table: pd.DataFrame, where: Where) -> tuple[pd.DataFrame, list[str]]:
