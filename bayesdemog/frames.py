@@ -7,13 +7,14 @@ import numpy as np
 import pandas as pd
 
 from bayesdemog import spec
-from bayesdemog.errors import InputError
+from bayesdemog.errors import InputError, warn
 from bayesdemog.estimate import rate_labels, tidy_labels
 from bayesdemog.kind import Series
 from bayesdemog.rates.design import Design
 from bayesdemog.states import Flow, flows_of
 from bayesdemog.summary import COLUMNS, summarise
 from bayesdemog.tables.filters import matches
+from bayesdemog.tables.ranges import period_breaks
 from bayesdemog.tables.table import as_text, first_rows, group_codes
 
 
@@ -57,7 +58,10 @@ def account_frame(
     kept, parts = None if by is None else list(spec.labels("by", by)), {}
     for name, totals in entries.items():
         found = totals(None if kept is None else list(dict.fromkeys([*kept, *(where or {})])))
-        found = _chosen(found, kept, where) if where else found
+        if where:
+            found = list(found)
+            _question(found, where)
+            found = _chosen(found, kept, where)
         parts[name] = [summarised(one, interval) for one in found]
     if not any(parts.values()):
         if where:
@@ -66,12 +70,28 @@ def account_frame(
     return by_entry({name: stacked(own) for name, own in parts.items() if own})
 
 
+def _question(series: Sequence[Series], where: Mapping[str, Any]) -> None:
+    """Warn once of a range that cuts a group, or of a listed label that no series has."""
+    frames = [one.labels for one in series if set(where) <= set(one.labels)]
+    for name, condition in where.items() if frames else ():
+        labels = np.concatenate([as_text(frame[name]) for frame in frames])
+        # A population is counted at dates, which are the breaks of the flows' periods.
+        flowing = any(frame["series"].iloc[0] != "population" for frame in frames)
+        dated = any(frame["series"].iloc[0] == "population" for frame in frames)
+        breaks = period_breaks(labels) if name == "time" and flowing else np.empty(0)
+        if matches(name, labels, condition, breaks=breaks[:-1] if dated else breaks).any():
+            try:
+                matches(name, labels, condition, strict=True, quiet=True)
+            except InputError as error:
+                warn(str(error))
+
+
 def _chosen(
     series: Iterable[Series], by: list[str] | None, where: Mapping[str, Any]
 ) -> Iterator[Series]:
     """The cells that meet the conditions, summed over the columns that only those needed."""
     for own in (own for own in series if set(where) <= set(own.labels)):
-        met = [matches(key, as_text(own.labels[key]), rule) for key, rule in where.items()]
+        met = [matches(k, as_text(own.labels[k]), rule, quiet=True) for k, rule in where.items()]
         rows = np.flatnonzero(np.all(met, axis=0))
         if len(rows):
             dated = ["time"] * (own.labels["series"].iloc[0] == "population")

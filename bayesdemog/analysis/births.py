@@ -6,12 +6,12 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
-from bayesdemog.analysis.schedule import Schedule, Surface
+from bayesdemog.analysis.schedule import Schedule, Surface, age_bounds
 from bayesdemog.errors import InputError
 from bayesdemog.spec import text
 from bayesdemog.states import MOTHER
 from bayesdemog.tables.filters import matches
-from bayesdemog.tables.labels import parse_age
+from bayesdemog.tables.labels import age_label, parse_age
 
 
 class Fertility(NamedTuple):
@@ -23,14 +23,28 @@ class Fertility(NamedTuple):
     mothers: np.ndarray  # 0 or 1, over (flow, mother's group, mother's state)
 
 
-def bearing_ages(mothers: Mapping[str, Any]) -> tuple[float, float]:
-    """The exact ages between which women bear children."""
-    given = mothers.get("age", "0+")
+def _one_range(given: Any) -> tuple[float, float] | None:
     if isinstance(given, str) and (bounds := parse_age(given)):
         return bounds
     if isinstance(given, Mapping) and set(given) <= {"from", "to"}:
         return given.get("from", 0), given.get("to", np.inf) + 1
+    return None
+
+
+def bearing_ages(mothers: Mapping[str, Any]) -> tuple[float, float]:
+    """The exact ages between which women bear children."""
+    if bounds := _one_range(given := mothers.get("age", "0+")):
+        return bounds
     raise InputError(f'mothers: give the ages as one range, such as "15-49", not {given!r}.')
+
+
+def bearing_years(breaks: np.ndarray, mothers: Mapping[str, Any]) -> np.ndarray:
+    """How much of each age group is of childbearing age."""
+    if bounds := _one_range(given := mothers.get("age", "0+")):
+        return np.diff(breaks.clip(*bounds))
+    groups = np.array(list(map(age_label, breaks, breaks[1:])), dtype=object)
+    bearing = matches("age", groups, given, key=lambda label: age_bounds(label)[0])
+    return np.where(bearing, np.diff(breaks), 0)
 
 
 def fertilities(

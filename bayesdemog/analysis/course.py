@@ -8,6 +8,7 @@ import pandas as pd
 
 from bayesdemog.analysis.passage import Passage, finished
 from bayesdemog.analysis.schedule import Schedule, Surface
+from bayesdemog.analysis.separation import Factors, SeparatedPassage, deaths_in_pieces
 from bayesdemog.errors import InputError, choice, number
 from bayesdemog.rates.grid import ROUNDING
 from bayesdemog.spec import as_list, text
@@ -59,8 +60,10 @@ class Course:
     ``marks`` says which of the pieces' ``edges`` each of the ages is.
     """
 
-    def __init__(self, surface: Surface, ages: np.ndarray, born: float | None) -> None:
-        self.surface, self.ages, self._born = surface, ages, born
+    def __init__(
+        self, surface: Surface, ages: np.ndarray, born: float | None, ax: Factors | None = None
+    ) -> None:
+        self.surface, self.ages, self._born, self._ax = surface, ages, born, ax
         if ages[0] < surface.ages[0]:
             raise InputError(
                 f"The rates{surface.within} start at age {text(surface.ages[0])}, so they say "
@@ -79,7 +82,8 @@ class Course:
         self._cells = surface.time_index(inside + (born or 0)), surface.age_index(inside)
         # An open age group lasts for ever, so it outlives any rates that were estimated.
         last = self.edges[np.isfinite(self.edges)].max()
-        if len(dates) and last + (born or 0) > surface.last_time + 10**-ROUNDING:
+        outlived = len(dates) and last + (born or 0) > surface.last_time + 10**-ROUNDING
+        if outlived and not surface.schedule.open_ended:
             surface.schedule.warn(
                 f"The rates end in {text(surface.last_time)}. The last ones are taken to hold."
             )
@@ -91,15 +95,20 @@ class Course:
     def with_ages(self, more: Iterable[float]) -> "Course":
         """The same course, with rows at any of these ages that it passes through."""
         inside = [age for age in more if self.ages[0] < age < self.ages[-1]]
-        return Course(self.surface, np.union1d(self.ages, inside), self._born)
+        return Course(self.surface, np.union1d(self.ages, inside), self._born, self._ax)
 
     def each_draw(self, start: np.ndarray, compute: Callable[[Passage], np.ndarray]) -> np.ndarray:
         """What ``compute`` gives, over (chain, draw, cell)."""
         surface, schedule = self.surface, self.surface.schedule
 
         def one(part: slice) -> np.ndarray:
-            rates = surface.values(part)[:, *self._cells]
-            return finished(compute(Passage(rates, schedule.ends, self.edges, start)))
+            rates = surface.values(part)
+            life = Passage(rates[:, *self._cells], schedule.ends, self.edges, start)
+            if self._ax is not None:
+                total, ax = life.rates.sum(axis=-1), self._ax(rates.sum(axis=-1))[:, *self._cells]
+                deaths = deaths_in_pieces(surface, total, ax, self.edges, self._cells[1])
+                life = SeparatedPassage(life, deaths)
+            return finished(compute(life))
 
         width = 4 * len(self.edges) * len(schedule.names + schedule.exits) ** 2
         return schedule.gather(max(width, surface.width), one)

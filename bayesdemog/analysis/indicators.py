@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from bayesdemog.analysis.births import bearing_years
 from bayesdemog.analysis.course import Course, numbers, shares, surfaces
 from bayesdemog.analysis.passage import Passage, advance, generator, limit
 from bayesdemog.analysis.quantity import Quantity, column, crossed
@@ -55,7 +56,7 @@ def transition_probabilities(
        5  alive       alive 0.6065
        5  alive        dead 0.3935
     """
-    schedule, spans = schedule_of(source, at, where), numbers("span", span)
+    schedule, spans = schedule_of(source, at, where, closing=True), numbers("span", span)
     if spans[0] <= 0:
         raise InputError(f"span must be above zero, not {span!r}.")
     order, living, parts = schedule.names + schedule.exits, len(schedule.names), []
@@ -82,7 +83,7 @@ def transition_probabilities(
             own = [column("age", [start])] * (surface.aged or age is not None)
             values = course.each_draw(np.ones(living), partial(compute, course))
             parts.append((crossed(group, *own, *cells), values))
-    return schedule.quantity("transitions", "probability", parts)
+    return schedule.quantity("transitions", "probability", parts, dated=time is not None)
 
 
 def _cell_by_cell(
@@ -268,7 +269,8 @@ def total_fertility(
     event
         The component or exit that counts births. By default "births", or else the only one.
     mothers
-        As in :class:`States`, whose value is the default. Children are summed over its columns.
+        As in :class:`States`, whose value is the default. Only its ages count, and children are
+        summed over its other columns.
 
     Examples
     --------
@@ -288,7 +290,7 @@ def total_fertility(
     groups, parts = schedule.groups(flows, period=True), []
     for row in range(len(groups)):
         surface = Surface(schedule, flows, {k: v.iloc[row] for k, v in groups.items()})
-        widths = np.diff(surface.ages)
+        widths = bearing_years(surface.ages, mothers)
         if not surface.aged:
             raise InputError(
                 f'The rates of "{event}" have no ages, so they cannot be summed over age.'

@@ -14,10 +14,12 @@ from bayesdemog.analysis.passage import Passage
 from bayesdemog.analysis.quantity import Quantity, column, crossed
 from bayesdemog.analysis.scenario import RateSource, schedule_of
 from bayesdemog.analysis.schedule import Schedule, Surface
+from bayesdemog.analysis.separation import read_factors
 from bayesdemog.errors import InputError, choice, number, positive, warn
 from bayesdemog.frames import stacked
 from bayesdemog.rates.grid import ROUNDING
 from bayesdemog.spec import labels, text
+from bayesdemog.tables.read import TableLike
 from bayesdemog.tables.table import first_rows, group_codes
 
 FINE_ROWS = 61
@@ -32,6 +34,7 @@ def life_table(
     to: float | None = None,
     born: float | Sequence[float] | None = None,
     radix: float = 1,
+    ax: str | TableLike | None = None,
     at: Mapping[str, float | Sequence[float]] | None = None,
     where: Mapping[str, Any] | None = None,
 ) -> "LifeTable":
@@ -53,6 +56,10 @@ def life_table(
         For cohort tables, dates of birth: 1950.5 stands for those born in 1950.
     radix
         The size of the cohort at the start.
+    ax
+        The mean time lived in an age group by those who die in it, if there is one living state:
+        "coale-demeny" or "andreev-kingkade" for the youngest ages, or a table of ``ax`` by ``age``
+        and any classifications. At other ages, and by default, the rate is constant in a group.
     at
         Values of a fit's covariates. A list gives a table for each.
     where
@@ -71,18 +78,20 @@ def life_table(
      well   0 inf  well     8
      well   0 inf   ill     4
     """
-    schedule = schedule_of(source, at, where)
+    schedule = schedule_of(source, at, where, closing=True)
+    factors = None if ax is None else read_factors(ax, schedule)
     start = schedule.names[0] if start is None else start
     people = positive("radix", radix) * shares(schedule, start)
     named = {"start": "mixed" if isinstance(start, Mapping) else text(start)}
     births = [None] if born is None else numbers("born", born).tolist()
     courses = []
     for group, surface in surfaces(schedule, period=born is None):
+        separation = None if factors is None else factors(surface)
         for date in births:
             own = group if date is None else crossed(group, column("born", [date]))
             own = crossed(own, pd.DataFrame([named])) if len(people) > 1 else own
-            courses.append((own, Course(surface, _ages(surface, ages, to, date), date)))
-    return LifeTable(schedule, courses, people)
+            courses.append((own, Course(surface, _ages(surface, ages, to, date), date, separation)))
+    return LifeTable(schedule, courses, people, end_given=to is not None)
 
 
 def _ages(surface: Surface, ages: Any, to: float | None, born: float | None) -> np.ndarray:
@@ -108,12 +117,17 @@ def _ages(surface: Surface, ages: Any, to: float | None, born: float | None) -> 
 class LifeTable:
     """What :func:`life_table` returns. Each method gives a :class:`Quantity`.
 
-    The results are exact for rates that are constant between their breaks.
+    The results are exact for rates that are constant between their breaks, or that follow ``ax``.
     """
 
     def __init__(
-        self, schedule: Schedule, courses: list[tuple[pd.DataFrame, Course]], people: np.ndarray
+        self,
+        schedule: Schedule,
+        courses: list[tuple[pd.DataFrame, Course]],
+        people: np.ndarray,
+        end_given: bool = True,
     ) -> None:
+        self._end_given = end_given
         self._schedule, self._courses, self._people = schedule, courses, people
         self._years, self._states = f"{schedule.unit}s", column("state", schedule.names)
         self._count = "per person" if np.isclose(people.sum(), 1) else f"per {people.sum():,.10g}"
@@ -124,14 +138,32 @@ class LifeTable:
         unit: str,
         rows: Callable[[Course], list[pd.DataFrame]],
         compute: Callable[[Course, Passage], np.ndarray],
+        intervals: bool = False,
     ) -> Quantity:
+        """With ``intervals``, a row's ``age`` stands for all the ages up to the next row's."""
         parts = [
             (crossed(group, *rows(own)), own.each_draw(self._people, partial(compute, own)))
             for group, own in self._courses
         ]
         if any(np.isinf(values).any() for _, values in parts):
             warn("Some people never reach an exit, so some results are infinite. Give `to`.")
-        return self._schedule.quantity(name, unit, parts)
+        found = self._schedule.quantity(name, unit, parts)
+        if intervals:
+            found._breaks["age"] = np.unique(
+                np.hstack([course.ages for _, course in self._courses])
+            )
+        return found
+
+    def _question_end(self, what: str) -> None:
+        """Warn if a sum over the rest of life stops where the rates do, with people still alive."""
+        ends = [course.ages[-1] for _, course in self._courses if np.isfinite(course.ages[-1])]
+        if ends and self._schedule.exits and not self._end_given:
+            end = text(float(min(ends)))
+            self._schedule.warn(
+                f"The rates stop at age {end} with people still alive, so {what} only the "
+                f"{self._years} before that age. For a whole life, make the last age group open, "
+                f'or give to=float("inf"). To confirm the end, give to={end}.'
+            )
 
     def survivorship(self, *, exits: bool = False) -> Quantity:
         """The number in each state at each exact age. With ``exits``, also all who have left."""
@@ -158,6 +190,7 @@ class LifeTable:
             f"{self._years} {self._count}",
             lambda course: [column("age", course.ages[:-1]), self._states],
             lambda course, life: course.by_row(life.years),
+            intervals=True,
         )
 
     def expectancy(self, *, by_start: bool = False) -> Quantity:
@@ -178,6 +211,7 @@ class LifeTable:
             ages = column("age", course.ages[:-1]), column("to", course.ages[-1:])
             return [*ages, *origins, self._states]
 
+        self._question_end("an expectancy counts")
         found = self._each("expectancy", self._years, rows, compute)
         found.labels = found.labels.drop(columns=["start"] * (by_start and len(self._people) > 1))
         return found
@@ -199,6 +233,7 @@ class LifeTable:
             lambda course, life: (
                 (course.by_row(life.moves) if by_age else life.moves.sum(1)) @ join
             ),
+            intervals=by_age,
         )
 
     def mean_age(self, *, per: str = "move", first: bool = False) -> Quantity:
@@ -254,7 +289,8 @@ class LifeTable:
             ages = column("age", course.ages[:-1]), column("to", course.ages[-1:])
             return [*ages, column("measure", measures.ORDINARY)]
 
-        return self._each("life table", "", rows, compute)
+        self._question_end("Tx and ex count")
+        return self._each("life table", "", rows, compute, intervals=True)
 
     def marriage_measures(self, **states: str) -> Quantity:
         """The measures of Table 4 in Schoen and Jonsson (2003), for a cohort that starts single.

@@ -139,6 +139,10 @@ class Passage:
     @cached_property
     def age_totals(self) -> np.ndarray:
         """The sum of the ages at which each move is made, over (draw, move)."""
+        return (self._years_by_age()[..., self.origin] * self.rates).sum(axis=1)
+
+    def _years_by_age(self) -> np.ndarray:
+        """The time lived, weighted by the age at which it is lived, over (draw, piece, state)."""
         size = self.size
         # The corner of ∫exp([[Q, I], [0, 0]]t) is ∫∫P, and ∫tP = h∫P − ∫∫P.
         block = np.pad(self._q, ((0, 0), (0, 0), (0, size), (0, size)))
@@ -148,5 +152,4 @@ class Passage:
         if self._open:
             within[:, -1] = self._stays[:, -1] @ self._stays[:, -1]
         years = np.einsum("dki,dkij->dkj", self.survivors[:, :-1], within)
-        years += self.edges[:-1, None] * self.years
-        return (years[..., self.origin] * self.rates).sum(axis=1)
+        return years + self.edges[:-1, None] * self.years

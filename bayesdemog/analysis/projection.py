@@ -78,7 +78,7 @@ def project(
     2025 alive 606.5
     2030 alive 367.9
     """
-    schedule, steps = schedule_of(source, at, where), whole("steps", steps, 1)
+    schedule, steps = schedule_of(source, at, where, closing=True), whole("steps", steps, 1)
     require_markov(schedule)
     rng = np.random.default_rng(None if seed is None else whole("seed", seed, 0))
     if chance and not schedule.sampled:
@@ -114,7 +114,7 @@ def project(
 
     width = len(people.groups) * len(plan.ages) * len(schedule.names) ** 2
     values = schedule.gather(width + sum(own.width for own in plan.moves), one)
-    return schedule.quantity("population", "people", [(labels, values)])
+    return schedule.quantity("population", "people", [(labels, values)], dated=True)
 
 
 def _repeated(known: Schedule) -> Schedule:

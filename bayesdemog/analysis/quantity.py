@@ -52,9 +52,18 @@ class Quantity:
     ) -> None:
         self.name, self.unit, self.labels = name, unit, tidy_labels(labels)
         self._values, self._sampled = values, sampled
+        # For columns whose numbers are the starts of intervals, where those intervals meet.
+        self._breaks: dict[str, np.ndarray] = {}
+
+    def _derived(
+        self, name: str, unit: str, labels: pd.DataFrame, values: np.ndarray
+    ) -> "Quantity":
+        found = Quantity(name, unit, labels, values, self._sampled)
+        found._breaks = self._breaks
+        return found
 
     def _like(self, labels: pd.DataFrame, values: np.ndarray) -> "Quantity":
-        return Quantity(self.name, self.unit, labels, values, self._sampled)
+        return self._derived(self.name, self.unit, labels, values)
 
     def table(self, *, interval: float = 0.95) -> pd.DataFrame:
         """The labels, and the summary of the draws. Known rates give one ``value`` instead."""
@@ -81,7 +90,8 @@ class Quantity:
         """Some rows, chosen as by a table's ``where``: ``where(age=65, sex="female")``."""
         kept = np.ones(len(self.labels), dtype=bool)
         for name, condition in {**(conditions or {}), **more}.items():
-            kept &= matches(name, self._column(name), condition, strict=True)
+            breaks = self._breaks.get(name, ())
+            kept &= matches(name, self._column(name), condition, strict=True, breaks=breaks)
         if not kept.any():
             raise InputError("`where` leaves no rows.")
         return self._like(self.labels[kept], self._values[..., kept])
@@ -105,7 +115,7 @@ class Quantity:
         group, totals = self._totals(columns)
         with np.errstate(all="ignore"):
             values = self._values / totals[..., group]
-        return Quantity(f"{self.name}, as a share", "share", self.labels, values, self._sampled)
+        return self._derived(f"{self.name}, as a share", "share", self.labels, values)
 
     def difference(self, column: str, against: Any = None) -> "Quantity":
         """Each level of a column less the level ``against``, which by default is the first."""
@@ -140,7 +150,7 @@ class Quantity:
         name = f"against_{column}" if "against" in labels else "against"
         reference = self.labels[column].iloc[np.argmax(base)]
         labels.insert(labels.columns.get_loc(column) + 1, name, reference)
-        return Quantity(f"{self.name}, {word} by {column}", unit, labels, values, self._sampled)
+        return self._derived(f"{self.name}, {word} by {column}", unit, labels, values)
 
     def _combined(self, other: Any, operation: Callable[..., Any], word: str) -> "Quantity":
         name, unit, sampled = self.name, self.unit, self._sampled
@@ -156,7 +166,9 @@ class Quantity:
         else:
             return NotImplemented
         with np.errstate(all="ignore"):
-            return Quantity(name, unit, self.labels, operation(self._values, other), sampled)
+            found = self._derived(name, unit, self.labels, operation(self._values, other))
+        found._sampled = sampled
+        return found
 
     def __add__(self, other: Any) -> "Quantity":
         return self._combined(other, np.add, "sum")

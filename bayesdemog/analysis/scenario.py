@@ -1,15 +1,14 @@
 """What the rates might be instead, and the one way from any source to its rates."""
 
-import os
 from collections.abc import Mapping
 from dataclasses import KW_ONLY, dataclass, replace
 from typing import Any, TypeAlias
 
 import numpy as np
-import pandas as pd
 
 from bayesdemog.analysis import sources
-from bayesdemog.analysis.schedule import Schedule
+from bayesdemog.analysis.rate_units import question_size
+from bayesdemog.analysis.schedule import TABLE_TYPES, Schedule
 from bayesdemog.errors import InputError, choice, flag, number, positive, suggest, whole
 from bayesdemog.estimate import Estimate
 from bayesdemog.fit import Fit
@@ -83,10 +82,10 @@ class Scenario:
         given = {key: own for key, own in vars(self).items() if key != "source" and own}
         return f"Scenario({', '.join(f'{key}={own!r}' for key, own in given.items())})"
 
-    def _schedule(self, at: Mapping[str, Any]) -> Schedule:
+    def _schedule(self, at: Mapping[str, Any], closing: bool) -> Schedule:
         source = self.source
         if isinstance(source, Scenario):
-            before = source._schedule(at)
+            before = source._schedule(at, closing)
         elif isinstance(source, Fit):
             to = None if self.to is None else number("to", self.to)
             seed = None if self.seed is None else whole("seed", self.seed, 0)
@@ -96,9 +95,9 @@ class Scenario:
         elif isinstance(source, Forecast):
             before = sources.from_forecast(source)
         elif isinstance(source, Estimate):
-            before = sources.from_estimate(source)
-        elif isinstance(source, pd.DataFrame | str | os.PathLike):
-            before = sources.from_table(source, self.columns)
+            before = sources.from_estimate(source, closing)
+        elif isinstance(source, TABLE_TYPES):
+            before = sources.from_table(source, self.columns, closing)
         else:
             raise InputError(
                 "The rates must come from a fit, a forecast, a classical estimate or a table, "
@@ -107,8 +106,8 @@ class Scenario:
         if not (self.scale or self.attraction):
             return before
         factor = (self._scales(before) * self._attractions(before))[before.flow]
-        chosen = before.meeting(self.where, blank=False)
-        if (blank := (factor != 1) & ~chosen & before.meeting(self.where, blank=True)).any():
+        chosen, possible = before.meeting(self.where)
+        if (blank := (factor != 1) & ~chosen & possible).any():
             label = before.flows[before.flow[blank.argmax()]].label
             raise InputError(f'where: "{label}" does not vary by all of those columns.')
         factor = np.where(chosen, factor, 1)
@@ -151,14 +150,19 @@ RateSource: TypeAlias = Fit | Forecast | Estimate | Scenario | TableLike
 
 
 def schedule_of(
-    source: RateSource, at: Mapping[str, Any] | None, where: Mapping[str, Any] | None
+    source: RateSource,
+    at: Mapping[str, Any] | None,
+    where: Mapping[str, Any] | None,
+    closing: bool = False,
 ) -> Schedule:
+    """``closing`` is for results that follow people through the ages: see :mod:`old_ages`."""
     if not isinstance(at, Mapping | None):
         raise InputError(f"at must map covariates to values, not be {at!r}.")
-    schedule = Scenario(source)._schedule(at or {})
-    if not where:
-        return schedule
-    kept = schedule.meeting(where, blank=True)
-    if not kept.any():
-        raise InputError("`where` leaves no rates.")
-    return schedule.keep(np.flatnonzero(kept))
+    schedule = Scenario(source)._schedule(at or {}, closing)
+    if where:
+        kept = schedule.meeting(where)[1]
+        if not kept.any():
+            raise InputError("`where` leaves no rates.")
+        schedule = schedule.keep(np.flatnonzero(kept))
+    question_size(schedule)
+    return schedule

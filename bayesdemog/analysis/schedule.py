@@ -3,7 +3,7 @@
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from functools import cached_property, reduce
-from typing import Any
+from typing import Any, get_args, get_origin
 
 import numpy as np
 import pandas as pd
@@ -15,9 +15,12 @@ from bayesdemog.spec import text
 from bayesdemog.states import Flow
 from bayesdemog.tables.filters import matches
 from bayesdemog.tables.labels import age_label, parse_age
-from bayesdemog.tables.table import as_text, describe_cell, group_codes
+from bayesdemog.tables.ranges import period_breaks
+from bayesdemog.tables.read import TableLike
+from bayesdemog.tables.table import Table, as_text, describe_cell, group_codes
 
 BATCH = 2_000_000  # numbers in one array
+TABLE_TYPES = tuple(get_origin(kind) or kind for kind in get_args(TableLike))
 
 
 @dataclass(frozen=True, eq=False)
@@ -41,6 +44,9 @@ class Schedule:
     mothers: Mapping[str, Any] | None = None  # None if the source does not say
     now: float | None = None  # when a fit's data end, if it has periods
     implied: tuple[str, ...] = ()  # labels that follow from age or time, and so make no group
+    breaks: np.ndarray | None = None  # of the periods, if the source knows them
+    open_ended: bool = False  # whether the last period may be of any length
+    unitless: Table | None = None  # the table that the rates are the rows of, if it has no unit
     _said: set[str] = field(default_factory=set)
 
     def warn(self, message: str, topic: str | None = None) -> None:
@@ -72,6 +78,11 @@ class Schedule:
         return {str(name): as_text(own) for name, own in self.labels.items()}
 
     @cached_property
+    def periods(self) -> np.ndarray:
+        """The breaks of time. Unless they are known, the last period is like the one before."""
+        return period_breaks(self.texts.get("time", ())) if self.breaks is None else self.breaks
+
+    @cached_property
     def averaged(self) -> list[str]:
         """Columns that only divide a square of age and time, whose rate is its parts' mean."""
         found = ["triangle"]
@@ -86,21 +97,24 @@ class Schedule:
             return self.read(rows[own], part)
 
         labels = self.labels.iloc[rows].reset_index(drop=True)
-        return replace(self, labels=labels, flow=self.flow[rows], read=read)
+        table = self.unitless and replace(self.unitless, frame=self.unitless.frame.iloc[rows])
+        flow, breaks = self.flow[rows], self.periods
+        return replace(self, labels=labels, flow=flow, read=read, breaks=breaks, unitless=table)
 
-    def meeting(self, where: Mapping[str, Any] | None, blank: bool) -> np.ndarray:
-        """Which rates meet the conditions. ``blank`` is the answer for an empty label."""
+    def meeting(self, where: Mapping[str, Any] | None) -> tuple[np.ndarray, np.ndarray]:
+        """Which rates meet the conditions, and which would if an empty label met any."""
         if not isinstance(where, Mapping | None):
             raise InputError(f"where must map column names to values, not be {where!r}.")
-        kept = np.ones(len(self.flow), dtype=bool)
+        kept, labelled = np.ones((2, len(self.flow)), dtype=bool)
         for name, condition in (where or {}).items():
             if name not in self.labels:
                 known = suggest(name, self.labels.columns)
                 raise InputError(f'where: the rates do not vary by "{name}". {known}')
             given = self.texts[name] != ""
-            kept[given] &= matches(name, self.texts[name][given], condition, strict=True)
-            kept[~given] &= blank
-        return kept
+            labels, breaks = self.texts[name][given], self.periods if name == "time" else ()
+            kept[given] &= matches(name, labels, condition, strict=True, breaks=breaks)
+            labelled &= given
+        return kept & labelled, kept
 
     def rows_of(self, flows: np.ndarray, group: Mapping[str, Any]) -> np.ndarray:
         """Which rates are these flows', and apply to a group."""
@@ -136,11 +150,18 @@ class Schedule:
         return np.hstack([own.reshape(self.shape[0], -1, own[0].size) for own in found])
 
     def quantity(
-        self, name: str, unit: str, parts: Sequence[tuple[pd.DataFrame, np.ndarray]]
+        self,
+        name: str,
+        unit: str,
+        parts: Sequence[tuple[pd.DataFrame, np.ndarray]],
+        dated: bool = False,
     ) -> Quantity:
+        """Join labelled values. Their ``time`` is a period's start, or with ``dated`` a date."""
         labels = pd.concat([own for own, _ in parts], ignore_index=True)
         values = np.concatenate([own for _, own in parts], axis=-1)
-        return Quantity(name, unit, labels, values, self.sampled)
+        found = Quantity(name, unit, labels, values, self.sampled)
+        found._breaks = {} if dated else {"time": self.periods}
+        return found
 
 
 def _split(frame: pd.DataFrame, codes: np.ndarray) -> Iterator[tuple[np.ndarray, pd.DataFrame]]:
@@ -169,7 +190,7 @@ class Surface:
     """
 
     def __init__(self, schedule: Schedule, flows: np.ndarray, group: Mapping[str, Any]) -> None:
-        self.schedule, self.flows = schedule, flows
+        self.schedule, self.flows, self.group = schedule, flows, group
         self.within = f" for {describe_cell(pd.Series(group))}" if group else ""
         chosen = schedule.rows_of(flows, group)
         self._rows = np.flatnonzero(chosen)
@@ -250,5 +271,6 @@ class Surface:
 
     @property
     def last_time(self) -> float:
-        """When the last period ends, if it is as long as the one before."""
-        return 2 * self.times[-1] - self.times[-2] if len(self.times) > 1 else np.inf
+        """When the last period ends."""
+        periods = self.schedule.periods
+        return periods[periods > self.times[-1]][0] if len(self.times) > 1 else np.inf

@@ -10,6 +10,8 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
+from bayesdemog.analysis.old_ages import closed
+from bayesdemog.analysis.rate_units import people_per_rate, time_unit
 from bayesdemog.analysis.schedule import Schedule, age_bounds
 from bayesdemog.errors import InputError, choice, listing, number, warn
 from bayesdemog.estimate import Estimate
@@ -23,6 +25,8 @@ from bayesdemog.rates.reported import FLOW, held_at, nestings
 from bayesdemog.spec import as_list, text, variable
 from bayesdemog.states import Flow, States, flows_of
 from bayesdemog.summary import COLUMNS
+from bayesdemog.tables.filters import matches
+from bayesdemog.tables.labels import age_label
 from bayesdemog.tables.read import read_tables
 from bayesdemog.tables.table import RESERVED, Table, as_text, first_rows, group_codes
 
@@ -84,7 +88,11 @@ def from_fit(
     found = _with_own(
         _modelled(fit.model.rates.states, design.grid.unit, labels, flow, read, shape), own
     )
-    return replace(found, implied=implied, now=None if times is None else float(times[-1]))
+    if times is None:
+        return replace(found, implied=implied)
+    # An account's cells have its own periods, which are all alike.
+    breaks = None if own else design.grid.breaks["time"]
+    return replace(found, implied=implied, now=float(times[-1]), breaks=breaks)
 
 
 def _cells_at(design: Design, at: Mapping[str, Any]) -> tuple[pd.DataFrame, np.ndarray]:
@@ -169,7 +177,21 @@ def _with_own(terms: Schedule, own: Own) -> Schedule:
     frames = [terms.labels] * bool(len(terms.flow)) + [series.labels for _, series in own]
     labels = pd.concat(frames, ignore_index=True).astype(object).fillna("")
     flow = np.append(terms.flow, np.repeat([k for k, _ in own], sizes[1:]))
-    return replace(terms, labels=labels, flow=flow, read=read)
+    mothers = _in_whole_groups(terms.mothers, labels)
+    return replace(terms, labels=labels, flow=flow, read=read, mothers=mothers)
+
+
+def _in_whole_groups(
+    mothers: Mapping[str, Any] | None, labels: pd.DataFrame
+) -> Mapping[str, Any] | None:
+    """The ages that an account took for a range of ``mothers``: whole groups, by their starts."""
+    if not (mothers and isinstance(mothers.get("age"), Mapping) and "age" in labels):
+        return mothers
+    if not set(mothers["age"]) <= {"from", "to"}:
+        return mothers
+    groups = np.array([label for label in labels["age"].unique() if label], dtype=object)
+    taken = [age_bounds(k) for k in groups[matches("age", groups, mothers["age"], quiet=True)]]
+    return {**mothers, "age": age_label(np.min(taken), np.max(taken))} if taken else mothers
 
 
 def _carried_on(
@@ -199,7 +221,7 @@ def _without_axis(labels: pd.DataFrame, axis: str, quiet: bool) -> pd.DataFrame:
     return labels.rename(columns={axis: f"at_{axis}"})
 
 
-def from_estimate(estimate: Estimate) -> Schedule:
+def from_estimate(estimate: Estimate, closing: bool) -> Schedule:
     frame = estimate.rates()
     labels = frame.drop(columns=[k for k in _NOT_LABELS[3:] if k in frame])
     for name in [k for k in labels if labels[k].dtype.kind == "f" and labels[k].nunique() > 1]:
@@ -211,13 +233,19 @@ def from_estimate(estimate: Estimate) -> Schedule:
         warn(_STAYERS)
     rates = frame["rate"].to_numpy(dtype=float)
     found = _known(Table(frame, "the estimate"), np.where(np.isfinite(rates), rates, np.nan))
-    return replace(found, implied=_implied(found.labels)) if estimate.method == "mle" else found
+    found = closed(found) if closing else found
+    if estimate.method != "mle":
+        return found
+    # Maximum likelihood takes any `Rates(times=)`, and its table has only their starts.
+    widths = np.diff(found.periods)[:-1]
+    regular = len(widths) > 1 and np.allclose(widths, widths[0])
+    return replace(found, implied=_implied(found.labels), open_ended=not regular)
 
 
-def from_table(source: Any, columns: Mapping[str, str] | None) -> Schedule:
+def from_table(source: Any, columns: Mapping[str, str] | None, closing: bool) -> Schedule:
     table = read_tables({"rates": source}, columns)["rates"]
     table.forbid(["state"], 'is for stocks. A rate has an "origin" and a "destination".')
-    rates = table.numbers("rate")
+    rates = table.numbers("rate", blank=True) / people_per_rate(table)
     # Tables of rates often come with the deaths and the exposure that they were made from.
     extra = [
         name
@@ -232,7 +260,9 @@ def from_table(source: Any, columns: Mapping[str, str] | None) -> Schedule:
                 f"{table.name}: {listing(extra)} would be taken as classifications, and leave "
                 "groups with one age each. Drop the columns that are not classifications."
             )
-    return _known(table, rates)
+    found = closed(_known(table, rates)) if closing else _known(table, rates)
+    table.refuse(np.isnan(found.read(np.arange(len(table)), slice(None))[0, 0]), "rate", "")
+    return found if "unit" in table else replace(found, unitless=table)
 
 
 def _known(table: Table, rates: np.ndarray) -> Schedule:
@@ -257,12 +287,11 @@ def _known(table: Table, rates: np.ndarray) -> Schedule:
     living = [own.origin for own in flows] + [f.destination for f in flows if f.role != "exit"]
     names = tuple(dict.fromkeys(name for name in living if name))
     exits = tuple(dict.fromkeys(own.destination for own in flows if own.role == "exit"))
-    unit = table.labels("unit", blank=True)[0].replace("-", " ").split() if "unit" in table else []
 
     def read(rows: np.ndarray, part: slice) -> np.ndarray:
         return rates[None, None, rows]
 
-    return Schedule(names, exits, flows, labels, flow, read, unit=[*unit, "year"][len(unit) - 1])
+    return Schedule(names, exits, flows, labels, flow, read, unit=time_unit(table))
 
 
 def _flows(table: Table) -> tuple[tuple[Flow, ...], np.ndarray]:

@@ -19,6 +19,7 @@ from bayesdemog.forecast import Forecast
 from bayesdemog.summary import COLUMNS
 from bayesdemog.tables.filters import matches
 from bayesdemog.tables.labels import leading_number
+from bayesdemog.tables.ranges import period_breaks
 from bayesdemog.tables.read import read_tables
 from bayesdemog.tables.table import as_text
 
@@ -65,10 +66,19 @@ def selected(table: pd.DataFrame, where: Mapping[str, Any] | None) -> pd.DataFra
         labels = as_text(table[choice("A key of where", name, table.columns)])
         given = labels != ""
         kept &= given
-        kept[given] &= matches(name, labels[given], condition, strict=True)
+        breaks = _periods(table) if name == "time" else None
+        kept[given] &= matches(name, labels[given], condition, strict=True, breaks=breaks)
     if not kept.any():
         raise InputError("`where` leaves no rows.")
     return table[kept].reset_index(drop=True)
+
+
+def _periods(table: pd.DataFrame) -> np.ndarray | None:
+    """Rates and flows hold over periods. Any other time is a date."""
+    flows = "series" in table and set(table["series"]) != {"population"}
+    if flows or "component" in table or "rate" in table:
+        return period_breaks(pd.to_numeric(table["time"], errors="coerce"))
+    return None
 
 
 def varying(table: pd.DataFrame, besides: Sequence[str] = ()) -> list[str]:

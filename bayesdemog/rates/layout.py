@@ -78,7 +78,7 @@ def applies(term: Term, copy: np.ndarray, frame: pd.DataFrame, flow: np.ndarray)
     used = copy[flow] >= 0
     for column, condition in (term.where or {}).items():
         if used.any():
-            used[used] = matches(column, frame[column].to_numpy()[used], condition)
+            used[used] = matches(column, frame[column].to_numpy()[used], condition, quiet=True)
     return used
 
 
@@ -110,7 +110,8 @@ def make_layout(
     if reached.empty and (term._labelled or term.x):
         raise InputError("no data entry has the flows that it is on.")
     for column, condition in (term.where or {}).items():
-        matches(column, reached[column].to_numpy(), condition, strict=True)
+        breaks = grid.breaks.get(column, ())
+        matches(column, reached[column].to_numpy(), condition, strict=True, breaks=breaks)
     rows = frame[applies(term, copy, frame, flow)]
     if term.where and rows.empty:
         raise InputError("`where` leaves it no cells.")
@@ -119,7 +120,7 @@ def make_layout(
     for dim in term._dims:
         own = grid.labels(dim) if dim in AXES else np.asarray(rows[dim].unique(), dtype=object)
         if dim in AXES and dim in (term.where or {}):
-            own = own[matches(dim, own, (term.where or {})[dim])]
+            own = own[matches(dim, own, (term.where or {})[dim], quiet=True)]
         levels[dim] = _in_order(dim, own) if dim == term.along and dim not in AXES else own
 
     layout = Layout(name, term, grid, copy, list(copies), levels, flows[chosen[0]].role != "net")

@@ -9,6 +9,7 @@ import pandas as pd
 from bayesdemog.errors import InputError, choice, number, suggest
 from bayesdemog.spec import as_list, text
 from bayesdemog.tables.labels import leading_number
+from bayesdemog.tables.ranges import Breaks, spans, warn_of_cuts
 
 
 def matches(
@@ -18,6 +19,9 @@ def matches(
     strict: bool = False,
     key: Callable[[str], Any] = str,
     position: Callable[[str], float | None] = leading_number,
+    *,
+    breaks: Breaks | None = None,
+    quiet: bool = False,
 ) -> np.ndarray:
     """Which labels meet a condition: a value, a list, or a mapping of ``from``, ``to``, ``not``.
 
@@ -25,12 +29,16 @@ def matches(
     where NaN is outside every range. With ``strict``, a listed value that no label equals is
     taken for a slip.
 
+    A group is in a range if its start is. A range that cuts one gives a warning, unless ``quiet``.
+    ``breaks`` end the groups whose labels are plain numbers: see :func:`ranges.spans`.
+
     >>> matches("age", np.array(["0", "1-4", "5-9", "10+"]), {"from": 1, "not": "5-9"}).tolist()
     [False, True, False, True]
     """
     codes, levels = pd.factorize(labels)
     rules = condition if isinstance(condition, Mapping) else {"is": condition}
     kept = np.ones(len(levels), dtype=bool)
+    bounds, spared = {}, [key(text(item)) for item in as_list(rules.get("not"))]
     for rule, value in rules.items():
         if isinstance(condition, Mapping):
             choice(f"a condition on {column}", rule, ["from", "to", "not"])
@@ -42,12 +50,9 @@ def matches(
                     raise InputError(f'where: no {column} is "{item}". {suggest(item, levels)}')
             kept &= np.isin(keys, [key(item) for item in listed]) == (rule == "is")
             continue
-        bound = number(f'"{rule}" for {column}', value)
+        bounds[rule] = bound = number(f'"{rule}" for {column}', value)
         places = [position(level) for level in levels]
-        starts, spared = (
-            np.array(places, dtype=float),
-            [key(text(own)) for own in as_list(rules.get("not"))],
-        )
+        starts = np.array(places, dtype=float)
         unordered = np.array(
             [at is None and key(own) not in spared for at, own in zip(places, levels, strict=True)]
         )
@@ -55,4 +60,7 @@ def matches(
             level = levels[np.argmax(unordered)]
             raise InputError(f'where: {column} "{level}" is no number, so "{rule}" cannot apply.')
         kept &= starts >= bound if rule == "from" else starts <= bound
+    if bounds and not quiet:
+        groups = spans(column, list(levels), breaks)
+        warn_of_cuts(column, {k: v for k, v in groups.items() if key(k) not in spared}, bounds)
     return kept[codes]

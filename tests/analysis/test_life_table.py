@@ -189,6 +189,7 @@ def test_people_and_years_are_conserved_and_rows_do_not_matter(logs, cut):
     rates = np.exp(logs).reshape(2, -1)
     ages = zip(["0-19", "20+"], rates, strict=True)
     table = by_age({age: dict(zip(MOVES, own, strict=True)) for age, own in ages})
+    table["unit"] = "per person-year"
     life, finer = bd.life_table(table), bd.life_table(table, ages=[0, cut])
     total = values(life.expectancy().where(age=0))
     assert_allclose(values(finer.expectancy().where(age=0)), total, rtol=1e-8)

@@ -1,0 +1,96 @@
+"""Ranges that end inside an age group or a period, which can only be taken or left whole."""
+
+from collections.abc import Iterable, Mapping, Sequence
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from bayesdemog.errors import warn
+from bayesdemog.spec import text
+from bayesdemog.tables.labels import parse_age
+from bayesdemog.tables.periods import common_lengths, readings
+
+Breaks = Sequence[float] | np.ndarray
+Spans = dict[str, tuple[float, float]]
+
+OLDEST = 120  # a range that reaches this age holds all of an open group
+NEAR = 0.01  # the share of a year, or of a shorter group, by which a bound may miss a break
+
+
+def period_breaks(starts: Iterable[Any]) -> np.ndarray:
+    """The breaks of periods that are known by their starts. The last is as long as the one before.
+
+    >>> period_breaks(["2005", "", "2000"]).tolist()
+    [2000.0, 2005.0, 2010.0]
+    """
+    found = np.unique([float(start) for start in set(starts) if text(start)])
+    return np.append(found, 2 * found[-1] - found[-2]) if len(found) > 1 else found
+
+
+def spans(column: str, labels: Sequence[str], breaks: Breaks | None) -> Spans:
+    """Where each label that stands for an interval starts and ends.
+
+    A plain number runs to the next of the ``breaks``, and is a point if there is none. Without
+    ``breaks``, only ages that are the lower bounds of groups are intervals.
+
+    >>> spans("age", ["0", "1-4", "5+"], None), spans("time", ["2000", "2005"], [2000, 2005])
+    ({'1-4': (1.0, 5.0), '5+': (5.0, inf)}, {'2000': (2000.0, 2005.0)})
+    """
+    words = np.array(labels, dtype=object)
+    starts = pd.to_numeric(words, errors="coerce").astype(float)
+    plain, found = np.isfinite(starts), {}
+    if column != "time":
+        found = {label: bounds for label in words[~plain] if (bounds := parse_age(label))}
+    elif dated := [label for label in words[~plain] if readings([label])]:
+        for periods in readings(dated)[:1] or [[readings([label])[0][0] for label in dated]]:
+            shared = common_lengths(periods)
+            for label, (start, lengths) in zip(dated, periods, strict=True):
+                found[label] = start, start + min(shared or lengths)
+    if breaks is None:
+        grouped = column == "age" and _are_lower_bounds(np.unique(starts[plain]))
+        opens = [lower for lower, _ in found.values()]
+        breaks = np.unique([*starts[plain], *opens, np.inf]) if grouped else ()
+    edges = np.append(breaks, np.nan)
+    ends = edges[np.searchsorted(breaks, starts[plain] + 1e-9)] if len(breaks) else ()
+    for label, start, end in zip(words[plain], starts[plain], ends, strict=False):
+        if not np.isnan(end):
+            found[label] = float(start), float(end)
+    return found
+
+
+def _are_lower_bounds(ages: np.ndarray) -> bool:
+    widths = np.diff(ages[2:] if ages[:3].tolist() == [0, 1, 5] else ages)
+    return len(ages) > 2 and len(set(widths)) == 1 and widths[0] > 1
+
+
+def warn_of_cuts(column: str, groups: Spans, bounds: Mapping[str, float]) -> None:
+    """Say where a range's ``from`` or ``to`` falls inside a group, and what is taken instead."""
+    noun = {"age": "age group", "time": "period"}.get(column, f"{column} group")
+    for rule, bound in bounds.items():
+        for label, (start, end) in groups.items():
+            step = min(1.0, end - start)
+            near, name = NEAR * step, f'the {noun} "{label}"'
+            if label == text(start):
+                name += "" if np.isinf(end) else f", which lasts until {end:.10g}"
+            if rule == "from" and start < bound < end - near:
+                choices = f"{start:.10g}" + ("" if np.isinf(end) else f" or {end:.10g}")
+                cause = f"cuts {name}. All of that is left out. Give {choices}."
+            elif rule == "from" or not start <= bound < end - near:
+                continue
+            elif np.isinf(end):
+                if bound >= OLDEST:
+                    continue
+                cause = f'cuts {name}. All of that is taken. Give {start - 1:.10g}, or no "to".'
+            elif abs(bound + step - end) > near:
+                choices = f"{start - step:.10g} or {end - step:.10g}"
+                cause = f"cuts {name}. All of that is taken. Give {choices}."
+            elif bound % 1 == 0 and any(bound < later < bound + 1 for later, _ in groups.values()):
+                cause = (
+                    f"stops with {name}. The rest of {bound:.10g} is left out. Give "
+                    f"{bound + 0.9999:.10g} for all of it, or {end - near / 2:.10g} to stop there."
+                )
+            else:
+                continue
+            warn(f'The range of {column} "{rule}" {bound:.10g} {cause}')
+            break
