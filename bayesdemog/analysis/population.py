@@ -7,6 +7,7 @@ import numpy as np
 import pandas as pd
 
 from bayesdemog.analysis.schedule import Schedule
+from bayesdemog.entries import warn_of
 from bayesdemog.errors import InputError, number
 from bayesdemog.spec import text
 from bayesdemog.summary import COLUMNS
@@ -31,6 +32,7 @@ def read_population(
     elif isinstance(start, int | float):
         start = pd.DataFrame({"count": [number("start", start)]})
     table = read_tables({"start": start}, columns)["start"]
+    warn_of(table)
     table.forbid(["origin", "destination"], "is for flows, and the start is a stock.")
     counts = table.counts()
     if whole:

@@ -13,6 +13,7 @@ import xarray as xr
 from bayesdemog.analysis.old_ages import closed
 from bayesdemog.analysis.rate_units import people_per_rate, time_unit
 from bayesdemog.analysis.schedule import Schedule, age_bounds
+from bayesdemog.entries import warn_of
 from bayesdemog.errors import InputError, choice, listing, number, warn
 from bayesdemog.estimate import Estimate
 from bayesdemog.fit import Fit
@@ -244,6 +245,7 @@ def from_estimate(estimate: Estimate, closing: bool) -> Schedule:
 
 def from_table(source: Any, columns: Mapping[str, str] | None, closing: bool) -> Schedule:
     table = read_tables({"rates": source}, columns)["rates"]
+    warn_of(table)
     table.forbid(["state"], 'is for stocks. A rate has an "origin" and a "destination".')
     rates = table.numbers("rate", blank=True) / people_per_rate(table)
     # Tables of rates often come with the deaths and the exposure that they were made from.

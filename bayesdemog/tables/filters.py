@@ -9,7 +9,7 @@ import pandas as pd
 from bayesdemog.errors import InputError, choice, number, suggest
 from bayesdemog.spec import as_list, text
 from bayesdemog.tables.labels import leading_number
-from bayesdemog.tables.ranges import Breaks, spans, warn_of_cuts
+from bayesdemog.tables.ranges import Breaks, by_years, spans, warn_of_cuts
 
 
 def matches(
@@ -62,5 +62,7 @@ def matches(
         kept &= starts >= bound if rule == "from" else starts <= bound
     if bounds and not quiet:
         groups = spans(column, list(levels), breaks)
+        if column == "time":
+            groups = by_years(groups, dict(zip(levels, starts, strict=True)))
         warn_of_cuts(column, {k: v for k, v in groups.items() if key(k) not in spared}, bounds)
     return kept[codes]

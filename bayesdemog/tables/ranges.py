@@ -8,6 +8,7 @@ import pandas as pd
 
 from bayesdemog.errors import warn
 from bayesdemog.spec import text
+from bayesdemog.tables.dates import looks_like_date
 from bayesdemog.tables.labels import parse_age
 from bayesdemog.tables.periods import common_lengths, readings
 
@@ -57,6 +58,20 @@ def spans(column: str, labels: Sequence[str], breaks: Breaks | None) -> Spans:
         if not np.isnan(end):
             found[label] = float(start), float(end)
     return found
+
+
+def by_years(periods: Spans, positions: Mapping[str, float]) -> Spans:
+    """A range goes by the year of a date or of a month such as "2020-07", so that is its period."""
+    found = {}
+    for label, position in positions.items():
+        if label in periods and abs(periods[label][0] - position) < 1e-9:
+            found[label] = periods[label]
+        elif position % 1 == 0 and (label in periods or looks_like_date(label)):
+            found[text(position)] = position, position + 1
+    years = [span for label, span in found.items() if label not in periods]
+    return {
+        k: span for k, span in found.items() if span in years or (span[0], span[0] + 1) not in years
+    }
 
 
 def _are_lower_bounds(ages: np.ndarray) -> bool:

@@ -104,6 +104,9 @@ def test_other_ranges_of_a_table():
     assert '"1945-1949"' in read(
         "cohort", ["1945-1949", "1950-1954"], where={"cohort": {"from": 1946}}
     )
+    for dates in (["2020-01", "2020-02", "2020-12"], ["2020-01-31", "2020-02-29", "2020-12-31"]):
+        assert not read("time", dates, where={"time": {"to": 2020}})
+        assert "Give 2019 or 2020" in read("time", dates, where={"time": {"to": 2020.5}})
     quarters = ["2019Q4", "2020Q1", "2020Q2"]
     assert "rest of 2020 is left out" in read("time", quarters, where={"time": {"to": 2020}})
     assert not read("time", quarters, where={"time": {"to": 2020.9999}})
