@@ -6,6 +6,8 @@ Names are imported on first use, so ``import bayesdemog`` does not load PyMC.
 from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
+from bayesdemog._kernels import cache_folders as _cache_folders
+
 if TYPE_CHECKING:
     from bayesdemog import ctmc, examples, kind, plots
     from bayesdemog.account.data import Account
@@ -48,6 +50,8 @@ if TYPE_CHECKING:
     from bayesdemog.tables.read import read_table
 
 __version__ = "0.1.0"
+
+_cache_folders.provide()
 
 _HOMES = {
     "Account": "account.data",
