@@ -16,6 +16,7 @@ from bayesdemog.rates.rates import Rates
 from bayesdemog.rates.terms import Fixed, Smooth, Walk
 from bayesdemog.spec import check_name, labels
 from bayesdemog.states import States, flows_of
+from bayesdemog.tape import precision
 
 
 def add_data(
@@ -64,6 +65,8 @@ def add_data(
     import pymc as pm
     import pytensor.tensor as pt
 
+    from bayesdemog.tape.widening import sample_as_floatx
+
     if not isinstance(data, DataKind):
         raise InputError(f"add_data takes a kind of data, not {type(data).__name__}.")
     by = labels("by", by)
@@ -76,11 +79,14 @@ def add_data(
         raise InputError(f'by: data entry "{name}" has no "{lacking[0]}".')
     frame = rate_labels(flows_of(states), cells.flow, cells.frame[list(by)], unit)
     values = pt.as_tensor_variable(rates(frame.drop(columns="unit")))
-    values = pt.specify_shape(values, len(frame))
-    slots = pt.zeros(len(cells.crude))[cells.slot].inc(values * cells.weight)
     model = pm.modelcontext(None)
-    for key, value in entry.build(name, slots).items():
-        model.set_initval(model[key], value)
+    declared = len(model.free_RVs)
+    with precision.float64():
+        values = pt.specify_shape(values, len(frame))
+        slots = pt.zeros(len(cells.crude))[cells.slot].inc(values * cells.weight)
+        for key, value in entry.build(name, slots).items():
+            model.set_initval(model[key], value)
+    sample_as_floatx(model, model.free_RVs[declared:])
 
 
 def basis(term: Smooth | Walk, positions: Iterable[float]) -> np.ndarray:

@@ -3,8 +3,11 @@
 Rows are origins: ``Q[i, j]`` is the rate from ``i`` to ``j``, and ``P(t) = exp(Qt)``.
 """
 
+from functools import cache
 from importlib import import_module
 from typing import TYPE_CHECKING, Any
+
+from bayesdemog.tape import precision as _precision
 
 if TYPE_CHECKING:
     from bayesdemog.ctmc.ops import generator, occupancy, transition_matrix
@@ -12,11 +15,12 @@ if TYPE_CHECKING:
 __all__ = ["generator", "occupancy", "transition_matrix"]
 
 
+@cache
 def __getattr__(name: str) -> Any:
     # The array kernels beside this file must be importable without PyTensor.
     if name not in __all__:
         raise AttributeError(f"module 'bayesdemog.ctmc' has no attribute {name!r}")
-    return getattr(import_module("bayesdemog.ctmc.ops"), name)
+    return _precision.float64()(getattr(import_module("bayesdemog.ctmc.ops"), name))
 
 
 def __dir__() -> list[str]:

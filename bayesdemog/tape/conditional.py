@@ -35,7 +35,9 @@ def split(vector: Any, variables: Sequence[Any], point: Point) -> dict[Any, Any]
     """A part of a vector to stand for each variable, with the shape that it has in ``point``."""
     ends = np.cumsum([0, *(point[own.name].size for own in variables)]).tolist()
     return {
-        own: own.type.filter_variable(vector[start:end].reshape(point[own.name].shape))
+        own: own.type.filter_variable(
+            vector[start:end].reshape(point[own.name].shape).astype(own.dtype)
+        )
         for own, start, end in zip(variables, ends, ends[1:], strict=False)
     }
 
