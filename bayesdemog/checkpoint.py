@@ -2,17 +2,20 @@
 
 import json
 import os
+import shutil
 import zipfile
+from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
 from bayesdemog.errors import InputError
-from bayesdemog.files import atomic
+from bayesdemog.files import LOCK, SCRATCH, atomic, locked
 
 Arrays = dict[str, np.ndarray]
-HEADER = "run.json"
+HEADER, CHAIN_FILES, ASIDE = "run.json", "chain-*-*.npz", "-aside-"
+MODEL = "model or data"  # the header's key for their digest
 
 
 def saved_run(folder: Path) -> dict[str, Any] | None:
@@ -29,10 +32,64 @@ def saved_run(folder: Path) -> dict[str, Any] | None:
 
 def clear(folder: Path) -> None:
     """Remove a run's files, and nothing else."""
-    for file in (*folder.glob("chain-*-*.npz"), folder / HEADER):
+    for file in (*folder.glob(CHAIN_FILES), folder / HEADER, folder / LOCK):
         file.unlink(missing_ok=True)
+    for scratch in folder.glob(f"{SCRATCH}*"):  # left by a kill
+        shutil.rmtree(scratch)
     if folder.is_dir() and not any(folder.iterdir()):
         folder.rmdir()
+
+
+def blocks_saved(folder: Path) -> int:
+    return len(list(folder.glob("chain-*-[0-9]*.npz")))
+
+
+def differences(saved: Mapping[str, Any], run: Mapping[str, Any]) -> list[str]:
+    return [key for key in run if saved.get(key) != run[key]]
+
+
+def refuse_another(folder: Path, saved: Mapping[str, Any], run: Mapping[str, Any]) -> None:
+    if differ := differences(saved, run):
+        raise InputError(
+            f"{folder}: this checkpoint is of a run that differs in its "
+            f"{' and '.join(differ)}. Restore that, or start afresh."
+        )
+
+
+def runs(folder: Path) -> list[Path]:
+    """Those of a checkpoint's folder and the ones set aside that hold a run, the latest first."""
+    return [place for place in (folder, *_aside(folder).values()) if (place / HEADER).exists()]
+
+
+def _aside(folder: Path) -> dict[int, Path]:
+    places = {
+        place.name.rpartition(ASIDE)[2]: place
+        for place in folder.parent.glob(f"{folder.name}{ASIDE}*")
+    }
+    numbered = {int(number): place for number, place in places.items() if number.isdecimal()}
+    return dict(sorted(numbered.items(), reverse=True))
+
+
+def set_aside(folder: Path) -> Path:
+    """Give a checkpoint a new name, unless a run is using it."""
+    with locked(folder):
+        place = folder.with_name(f"{folder.name}{ASIDE}{max(_aside(folder), default=0) + 1}")
+    return folder.rename(place)
+
+
+def to_resume(folder: Path, asked: Mapping[str, Any]) -> tuple[Path, dict[str, Any]]:
+    """The latest of the :func:`runs` that is as asked, and its header.
+
+    An earlier start of the same run is preferred if it got further: the later was a slip.
+    """
+    headers = {place: saved_run(place) or {} for place in runs(folder)}
+    fitting = [place for place, header in headers.items() if not differences(header, asked)]
+    if not fitting:
+        refuse_another(*next(iter(headers.items())), asked)
+    latest = headers[fitting[0]]
+    alike = [place for place in fitting if set(differences(headers[place], latest)) <= {"seed"}]
+    furthest = max(alike, key=blocks_saved)
+    return furthest, headers[furthest]
 
 
 class Checkpoints:
@@ -42,13 +99,12 @@ class Checkpoints:
         self.folder = Path(folder)
         before = saved_run(self.folder)
         if before is None:
+            for file in self.folder.glob(CHAIN_FILES):  # of a run that nothing now identifies
+                file.unlink()
             with atomic(self.folder / HEADER) as scratch:
                 scratch.write_text(json.dumps(run), encoding="utf-8")
-        elif differ := [key for key in run if before.get(key) != run[key]]:
-            raise InputError(
-                f"{self.folder}: this checkpoint is of a run that differs in its "
-                f"{' and '.join(differ)}. Restore that, or start afresh."
-            )
+        else:
+            refuse_another(self.folder, before, run)
 
     def _file(self, chain: int, part: int | str) -> Path:
         return self.folder / f"chain-{chain}-{part}.npz"

@@ -1,14 +1,21 @@
-"""Writing files so that a failure never leaves a result half overwritten."""
+"""Writing files so that neither a failure nor another run leaves a result half overwritten."""
 
+import errno
+import io
 import os
 import signal
 import tempfile
 import threading
 from collections.abc import Iterable, Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from pathlib import Path
+from typing import Any
 
 from bayesdemog.errors import InputError
+
+NO_ROOM = (errno.ENOSPC, errno.EDQUOT, errno.EFBIG)
+SCRATCH, LOCK = ".writing-", ".lock"
+LOCK_SECONDS = 1  # for the workers of a run that was just killed to follow it
 
 
 @contextmanager
@@ -17,31 +24,85 @@ def staged(folder: Path, replaces: Iterable[str] = ()) -> Iterator[Path]:
 
     A file named in ``replaces`` and not written anew is removed: it belongs to the old result.
     """
-    try:
-        folder.mkdir(parents=True, exist_ok=True)
-        scratch = tempfile.TemporaryDirectory(prefix=".writing-", dir=folder)
-    except OSError as error:
-        raise InputError(f"{folder}: cannot write to this folder ({error.strerror}).") from None
-    with scratch as name:
+    with _opening(folder):
+        scratch = tempfile.TemporaryDirectory(prefix=SCRATCH, dir=folder)
+    with _no_room_named(folder), scratch as name:
         yield Path(name)
-        written = {path.name: path for path in Path(name).iterdir()}
+        move_all(Path(name).iterdir(), folder, replaces)
+
+
+def move_all(files: Iterable[Path], folder: Path, replaces: Iterable[str] = ()) -> None:
+    """Move files into a folder as one step, and remove any others that ``replaces`` names."""
+    written = {path.name: path for path in files}
+    for file, path in written.items():
+        if (folder / file).is_dir():
+            raise InputError(f"{folder / file} is a folder, so the file cannot go there.")
+        with path.open("rb+") as handle:
+            os.fsync(handle.fileno())
+    with _uninterrupted():
         for file, path in written.items():
-            if (folder / file).is_dir():
-                raise InputError(f"{folder / file} is a folder, so the file cannot go there.")
-            with path.open("rb+") as handle:
-                os.fsync(handle.fileno())
-        with _uninterrupted():
-            for file, path in written.items():
-                path.replace(folder / file)
-            for file in set(replaces) - set(written):
-                (folder / file).unlink(missing_ok=True)
+            path.replace(folder / file)
+        for file in set(replaces) - set(written):
+            (folder / file).unlink(missing_ok=True)
 
 
 @contextmanager
 def atomic(path: str | os.PathLike[str]) -> Iterator[Path]:
     """Yield a scratch path that takes the place of ``path`` once it is written."""
-    with staged(Path(path).parent) as scratch:
+    with _no_room_named(Path(path)), staged(Path(path).parent) as scratch:
         yield scratch / Path(path).name
+
+
+def write_netcdf(path: str | os.PathLike[str], tree: Any, encoding: Any = None) -> None:
+    """The file is made in memory, because HDF5 crashes the process after a write that fails."""
+    image = io.BytesIO()
+    tree.to_netcdf(image, engine="h5netcdf", encoding=encoding)
+    with atomic(path) as scratch:
+        scratch.write_bytes(image.getbuffer())
+
+
+@contextmanager
+def locked(folder: Path) -> Iterator[None]:
+    """Keep other runs out of a folder. The system lifts the lock if this process is killed."""
+    from filelock import FileLock, Timeout
+
+    lock = FileLock(folder / LOCK, timeout=LOCK_SECONDS)
+    with _opening(folder):
+        try:
+            lock.acquire()
+        except Timeout:
+            raise InputError(
+                f"{folder}: another run is using this folder. Wait for it, or choose another."
+            ) from None
+    try:
+        yield
+    finally:
+        with suppress(OSError):  # Windows removes no file that is open
+            (folder / LOCK).unlink()
+        lock.release()
+
+
+@contextmanager
+def _opening(folder: Path) -> Iterator[None]:
+    try:
+        with _no_room_named(folder):
+            folder.mkdir(parents=True, exist_ok=True)
+            yield
+    except OSError as error:
+        if error.errno in NO_ROOM:
+            raise
+        raise InputError(f"{folder}: cannot write to this folder ({error.strerror}).") from None
+
+
+@contextmanager
+def _no_room_named(path: Path) -> Iterator[None]:
+    """The error of a full disk names no file, or else a scratch file that is gone."""
+    try:
+        yield
+    except OSError as error:
+        if error.errno not in NO_ROOM:
+            raise
+        raise OSError(error.errno, os.strerror(error.errno), str(path)) from None
 
 
 @contextmanager
