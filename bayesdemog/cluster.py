@@ -1,7 +1,8 @@
 """Independent tasks, run here in turn or spread over a Dask cluster."""
 
 import threading
-from collections.abc import Callable, Hashable, Iterator, Mapping
+from collections.abc import Callable, Collection, Hashable, Iterator, Mapping
+from concurrent.futures import CancelledError
 from contextlib import contextmanager
 from typing import Any, TypeVar
 
@@ -11,6 +12,10 @@ Key = TypeVar("Key", bound=Hashable)
 # PyTensor compiles one graph at a time, and a worker may run tasks in several threads.
 COMPILING = threading.RLock()
 CONNECT_SECONDS = 10
+
+
+class WorkerLost(RuntimeError):
+    """A process that had part of the work was killed, or its cluster can no longer be reached."""
 
 
 @contextmanager
@@ -52,18 +57,38 @@ def run_all(
             except Exception as error:
                 yield key, error
         return
-    from distributed import as_completed
-
     keys = {submit(client, function, *arguments): key for key, arguments in tasks.items()}
     try:
-        for future in as_completed(list(keys)):
+        for future in as_they_end(list(keys)):
             try:
-                result = future.result()
+                result = result_of(future)
             except Exception as error:
                 result = error
             yield keys.pop(future), result
     finally:
-        client.cancel(list(keys))
+        if client.status == "running":
+            client.cancel(list(keys))
+
+
+def as_they_end(futures: Collection[Any]) -> Iterator[Any]:
+    """Dask's own ways to wait look for a default client, and the futures' need not be that."""
+    from distributed import as_completed
+
+    return as_completed(futures, loop=next(iter(futures)).client.loop) if futures else iter(())
+
+
+def result_of(future: Any) -> Any:
+    from distributed import KilledWorker
+    from distributed.comm import CommClosedError
+
+    try:
+        return future.result()
+    except KilledWorker:
+        raise WorkerLost(
+            "Each worker that took on one task was killed, perhaps for want of memory."
+        ) from None
+    except (CancelledError, CommClosedError):
+        raise WorkerLost("The Dask scheduler was lost, or it cancelled the work.") from None
 
 
 def submit(client: Any, function: Callable[..., Any], *arguments: Any) -> Any:

@@ -6,8 +6,9 @@ import signal
 import sys
 import threading
 from collections.abc import Callable, Generator, Iterator
-from concurrent.futures import FIRST_COMPLETED, ProcessPoolExecutor, wait
-from contextlib import closing
+from concurrent.futures import FIRST_COMPLETED, BrokenExecutor, Future, ProcessPoolExecutor, wait
+from contextlib import closing, contextmanager, nullcontext
+from types import ModuleType
 from typing import TYPE_CHECKING, Any
 
 import cloudpickle
@@ -15,20 +16,23 @@ import numpy as np
 import xarray as xr
 from threadpoolctl import threadpool_limits
 
+from bayesdemog import cluster
 from bayesdemog.chain import BLOCK, STAT, Kernel
 from bayesdemog.checkpoint import Arrays, Checkpoints
 from bayesdemog.display import progress_bars
+from bayesdemog.tape import precision
 
 if TYPE_CHECKING:
     from bayesdemog.sampling import Settings
 
 START_METHOD = "fork" if sys.platform == "linux" else "spawn"
+WATCH_SECONDS = 1
 
 Done = tuple[int, int, Arrays, Arrays]  # chain, block, draws, state
 Places = list[tuple[int, Arrays]]  # for each chain, its blocks done and its state after them
 # Draws the blocks that are left, given those places, the blocks in a chain, and the cores.
 Blocks = Callable[[Places, int, int], Generator[Done, None, None]]
-_kernel: Kernel  # of a worker process
+_kernel: Kernel | None = None  # of a worker process
 
 
 def sample_compound(
@@ -86,45 +90,78 @@ def on_cluster(
     submit: Callable[..., Any], places: Places, count: int, cores: int
 ) -> Generator[Done, None, None]:
     """Each block comes home as it ends, so a worker that dies costs only the block in hand."""
-    from distributed import wait as wait_for
-
-    yield from _chained(submit, wait_for, places, count)
+    yield from _chained(submit, cluster.as_they_end, cluster.result_of, places, count)
 
 
 def _chained(
-    submit: Callable[..., Any], wait_for: Callable[..., Any], places: Places, count: int
+    submit: Callable[..., Any],
+    as_they_end: Callable[[list[Any]], Iterator[Any]],
+    result_of: Callable[[Any], Done],
+    places: Places,
+    count: int,
 ) -> Generator[Done, None, None]:
-    running = {submit(k, done, state) for k, (done, state) in enumerate(places) if done < count}
+    running = [submit(k, done, state) for k, (done, state) in enumerate(places) if done < count]
     while running:
-        for future in wait_for(running, return_when=FIRST_COMPLETED).done:
-            running.remove(future)
-            chain, block, draws, state = future.result()
-            if block + 1 < count:
-                running.add(submit(chain, block + 1, state))
-            yield chain, block, draws, state
+        future = next(as_they_end(running))
+        running.remove(future)
+        chain, block, draws, state = result_of(future)
+        if block + 1 < count:
+            running.append(submit(chain, block + 1, state))
+        yield chain, block, draws, state
 
 
 def _in_processes(kernel: Kernel, places: Places, count: int, cores: int) -> Iterator[Done]:
+    # A forked worker inherits the compiled steps. A spawned one is sent them with its tasks:
+    # were they sent as it starts, its death just then would leave this process writing for ever.
+    inherited, sent = (kernel, b"") if START_METHOD == "fork" else (None, cloudpickle.dumps(kernel))
     context = multiprocessing.get_context(START_METHOD)
-    # A forked worker inherits the compiled steps. A spawned one is sent them, as PyMC does it.
-    sent = kernel if START_METHOD == "fork" else cloudpickle.dumps(kernel)
-    pool = ProcessPoolExecutor(cores, context, _start_worker, (sent,))
+    pool = ProcessPoolExecutor(cores, context, _start_worker, (inherited,))
+
+    def submit(chain: int, block: int, state: Arrays) -> Future[Done]:
+        with nullcontext() if inherited else _script_hidden():
+            return pool.submit(_advance, sent, chain, block, state)
+
+    def as_they_end(running: list[Future[Done]]) -> Iterator[Future[Done]]:
+        # If a worker dies with a result half sent, the pool waits for the rest, and tells nobody.
+        while not (ended := wait(running, WATCH_SECONDS, FIRST_COMPLETED).done):
+            if not all(process.is_alive() for process in pool._processes.values()):
+                raise BrokenExecutor
+        return iter(ended)
+
     try:
-        yield from _chained(lambda *given: pool.submit(_advance, *given), wait, places, count)
-    except BaseException:
+        yield from _chained(submit, as_they_end, Future.result, places, count)
+    except BaseException as error:
         for process in pool._processes.values():
             process.terminate()
+        pool._result_queue._writer.close()  # type: ignore[attr-defined]  # which ends that wait
+        if isinstance(error, BrokenExecutor):
+            raise cluster.WorkerLost(
+                "A process that ran a chain was killed, perhaps for want of memory, of which "
+                "fewer `cores` need less."
+            ) from None
         raise
     finally:
         pool.shutdown(cancel_futures=True)
 
 
-def _start_worker(sent: Kernel | bytes) -> None:
+@contextmanager
+def _script_hidden() -> Iterator[None]:
+    """A worker spawned now does not run the user's script again, which so needs no guard.
+
+    Whatever the script defines reaches the worker through cloudpickle.
+    """
+    script, sys.modules["__main__"] = sys.modules["__main__"], ModuleType("__main__")
+    try:
+        yield
+    finally:
+        sys.modules["__main__"] = script
+
+
+def _start_worker(inherited: Kernel | None) -> None:
     global _kernel
     signal.signal(signal.SIGINT, signal.SIG_IGN)
     threading.Thread(target=_end_with_parent, daemon=True).start()
-    _kernel = cloudpickle.loads(sent) if isinstance(sent, bytes) else sent
-    threadpool_limits(1)
+    _kernel = inherited
 
 
 def _end_with_parent() -> None:
@@ -134,8 +171,14 @@ def _end_with_parent() -> None:
     os._exit(1)
 
 
-def _advance(chain: int, block: int, state: Arrays) -> Done:
-    return chain, block, *_kernel.advance(chain, block, state)
+def _advance(sent: bytes, chain: int, block: int, state: Arrays) -> Done:
+    global _kernel
+    with precision.float64():
+        if _kernel is None:
+            _kernel = cloudpickle.loads(sent)
+            threadpool_limits(1)  # which a forked worker inherits
+        draws, state = _kernel.advance(chain, block, state)
+    return chain, block, draws, state
 
 
 def _datasets(built: Any, arrays: Arrays, settings: "Settings") -> dict[str, xr.Dataset]:

@@ -3,6 +3,8 @@
 import os
 import threading
 import time
+from collections.abc import Iterator
+from contextlib import ExitStack, contextmanager
 from functools import partial
 from importlib.metadata import version
 from pathlib import Path
@@ -14,10 +16,12 @@ import xarray as xr
 from threadpoolctl import threadpool_limits
 
 from bayesdemog import __version__, cluster, compat, laplace, smooth, storage
-from bayesdemog.checkpoint import Checkpoints
+from bayesdemog.checkpoint import MODEL, Checkpoints
 from bayesdemog.errors import InputError
+from bayesdemog.files import locked
 from bayesdemog.fit import Fit
 from bayesdemog.spec import is_raw
+from bayesdemog.tape import precision
 
 if TYPE_CHECKING:
     from bayesdemog.model import Model
@@ -60,6 +64,7 @@ def build(model: "Model") -> tuple[Any, dict[str, np.ndarray]]:
 
     from bayesdemog.rates.build import Effects
 
+    precision.float64_from_now_on()
     with pm.Model(model=None) as built:
         effects = Effects(model._design)
         start = dict(effects.initial_values)
@@ -76,8 +81,7 @@ def run(model: "Model", settings: Settings) -> Fit:
         groups = {"posterior": model._design.draw_prior(rng, settings.chains, settings.draws)}
         sampler = "prior"
     else:
-        # Chains use the cores, and a threaded BLAS would only compete with them.
-        with threadpool_limits(1), compat.quiet_compiler():
+        with _numerical_settings(), compat.quiet_compiler():
             if settings.method == "laplace":
                 groups, check = _approximate(model, settings)
                 sampler, settings = "laplace", settings._replace(tune=None, thin=None)
@@ -89,6 +93,15 @@ def run(model: "Model", settings: Settings) -> Fit:
     about |= {"check": check} if check else {}
     about["versions"] = _versions()
     return Fit(model, groups, about)
+
+
+@contextmanager
+def _numerical_settings() -> Iterator[None]:
+    """Chains use the cores, and a threaded BLAS would only compete with them."""
+    with cluster.COMPILING, compat.quiet_compiler():
+        compat.import_samplers()
+    with threadpool_limits(1), precision.float64():
+        yield
 
 
 def _approximate(model: "Model", settings: Settings) -> tuple[smooth.Groups, dict[str, Any]]:
@@ -125,19 +138,20 @@ def _sample(model: "Model", settings: Settings) -> tuple[dict[str, xr.Dataset], 
 
     from bayesdemog import compound
 
-    checkpoints = None
-    if settings.checkpoint is not None:
-        run = {key: getattr(settings, key) for key in RUN_KEYS}
-        run |= {"model or data": storage.fingerprint(model), "software": _versions()}
-        checkpoints = Checkpoints(settings.checkpoint, run)
-    if client is not None:
-        blocks = partial(
-            compound.on_cluster, partial(cluster.submit, client, _block_on_worker, job)
-        )
-    else:
-        with cluster.COMPILING:
-            blocks = partial(compound.here, _kernel(model, built, start, steps, settings))
-    return compound.sample_compound(built, blocks, settings, checkpoints), "pymc", settings
+    with ExitStack() as held:
+        checkpoints = None
+        if settings.checkpoint is not None:
+            held.enter_context(locked(settings.checkpoint))
+            run = {key: getattr(settings, key) for key in RUN_KEYS}
+            run |= {MODEL: storage.fingerprint(model), "software": _versions()}
+            checkpoints = Checkpoints(settings.checkpoint, run)
+        if client is not None:
+            submit = partial(cluster.submit, client, _block_on_worker, job)
+            blocks = partial(compound.on_cluster, submit)
+        else:
+            with cluster.COMPILING:
+                blocks = partial(compound.here, _kernel(model, built, start, steps, settings))
+        return compound.sample_compound(built, blocks, settings, checkpoints), "pymc", settings
 
 
 def _estimable(model: "Model") -> tuple[Any, dict[str, np.ndarray]]:
@@ -184,12 +198,12 @@ def _compiled(job: Job) -> Any:
 
 
 def _chain_on_worker(job: Job, chain: int) -> dict[str, xr.Dataset]:
-    with threadpool_limits(1):
+    with _numerical_settings():
         return _compiled(job).chains([chain], job.settings)[0]
 
 
 def _block_on_worker(job: Job, chain: int, block: int, state: dict[str, np.ndarray]) -> Any:
-    with threadpool_limits(1):
+    with _numerical_settings():
         return chain, block, *_compiled(job).advance(chain, block, state)
 
 

@@ -1,5 +1,6 @@
 """Work on a Dask cluster, on the loopback address, gives what it gives here."""
 
+import io
 import os
 import signal
 import threading
@@ -9,12 +10,12 @@ import numpy as np
 import pandas as pd
 import pytest
 import xarray as xr
-from click.testing import CliRunner
 from distributed import Client, LocalCluster
 
 import bayesdemog as bd
-from bayesdemog import cli, cluster
+from bayesdemog import cluster
 from bayesdemog.analysis import crossvalidation, groups
+from tests.commands import in_a_process, run, town_recipe
 from tests.joint.support import DYING, deaths, known
 from tests.support import ROOT
 
@@ -33,7 +34,11 @@ exposure = "years.csv"
 @pytest.fixture(scope="module")
 def client():
     options = {"host": "127.0.0.1", "dashboard_address": None, "silence_logs": 50}
-    with LocalCluster(n_workers=2, threads_per_worker=1, **options) as own, Client(own) as client:
+    # A command's client is not the default one, and a default would hide any need for that.
+    with (
+        LocalCluster(n_workers=2, threads_per_worker=1, **options) as workers,
+        Client(workers, set_as_default=False) as client,
+    ):
         yield client
 
 
@@ -45,10 +50,6 @@ def town(rate=0.05):
 
 def same_draws(one, other):
     xr.testing.assert_equal(one._posterior, other._posterior)
-
-
-def run(*arguments):
-    return CliRunner().invoke(cli.main, list(map(str, arguments)))
 
 
 def recipe(folder, years=(1000, 2000, 500)):
@@ -133,6 +134,51 @@ def test_folds_give_the_same_ranking_and_are_kept(client, tmp_path, monkeypatch)
     pd.testing.assert_frame_equal(there, bd.compare(fits, **options))
 
 
+def on_the_scheduler(client, *arguments):
+    """The command's result, in a process that has no client but the one that it makes."""
+
+    def tasks_run():
+        return client.run_on_scheduler(lambda dask_scheduler: dask_scheduler.n_tasks)
+
+    before = tasks_run()
+    done = in_a_process(*arguments, "--scheduler", client.scheduler.address)
+    assert "Traceback" not in done.stderr and tasks_run() > before, done.stderr
+    return done
+
+
+def test_the_fit_command_spreads_an_account_over_a_scheduler(client, tmp_path):
+    recipe, short = town_recipe(tmp_path), ("--seed", 1, "--draws", 40, "--quiet")
+    done = on_the_scheduler(client, "fit", recipe, "--out", tmp_path / "out", *short)
+    assert done.returncode in (0, 3)
+    there = bd.load(tmp_path / "out" / "fit.nc")
+    settings = {key: there.settings[key] for key in ("seed", "draws", "tune", "thin", "chains")}
+    same_draws(there, bd.read_recipe(recipe).fit(cores=1, progress=False, **settings))
+
+
+def test_the_compare_command_spreads_its_refits_over_a_scheduler(client, tmp_path):
+    fits = {str(tmp_path / f"{rate}.nc"): town(rate).fit(cores=1, **SHORT) for rate in (0.05, 0.2)}
+    for file, fit in fits.items():
+        fit.save(file)
+    done = on_the_scheduler(client, "compare", *fits, "--method", "kfold", "--folds", 2)
+    assert done.returncode == 0
+    assert pd.read_csv(io.StringIO(done.stdout))["model"].tolist() == list(fits)
+
+
+def test_the_simulate_command_spreads_its_replicates_over_a_scheduler(client, tmp_path):
+    command = "simulate", recipe(tmp_path), "--calibrate", 2, "--out"
+    assert on_the_scheduler(client, *command, tmp_path / "there").returncode in (0, 3)
+    run(*command, tmp_path / "here")
+    there, here = ((tmp_path / place / "ranks.csv").read_text() for place in ("there", "here"))
+    assert there == here and there.count("\n") > 2
+
+
+def test_work_that_the_scheduler_drops_is_a_plain_error(client):
+    future = client.submit(abs, -1, workers=["nobody"], pure=False)
+    client.cancel(future)
+    with pytest.raises(cluster.WorkerLost, match="cancelled the work"):
+        cluster.result_of(future)
+
+
 def test_bad_requests_are_refused(tmp_path):
     with pytest.raises(bd.InputError, match="client must be"):
         town().fit(client="tcp://127.0.0.1:1")
@@ -153,18 +199,21 @@ def test_simulate_writes_tables_that_the_recipe_reads(tmp_path):
 
 
 @pytest.mark.slow
-def test_the_commands_fit_groups_and_replicates_on_a_scheduler(client, tmp_path):
-    there, out = ("--scheduler", client.scheduler.address), tmp_path / "out"
-    result = run("fit", recipe(tmp_path, (1000, 2000, -1)), "--by", "region", "--out", out, *there)
-    assert result.exit_code == 3 and pd.read_csv(out / "failed.csv")["region"].tolist() == [
-        "'=East"
-    ]
-    assert run("fit", recipe(tmp_path), "--by", "region", "--out", out, *there).exit_code == 0
+def test_the_commands_fit_groups_and_go_on_with_replicates_on_a_scheduler(client, tmp_path):
+    out = tmp_path / "out"
+    by_region = "--by", "region", "--out", out
+    assert (
+        on_the_scheduler(client, "fit", recipe(tmp_path, (1000, 2000, -1)), *by_region).returncode
+        == 3
+    )
+    assert pd.read_csv(out / "failed.csv")["region"].tolist() == ["'=East"]
+    assert on_the_scheduler(client, "fit", recipe(tmp_path), *by_region).returncode == 0
     assert pd.read_csv(out / "rates.csv")["mean"].tolist() == pytest.approx(
         [0.05, 0.06, 0.042], rel=0.05
     )
     assert not (out / "failed.csv").exists() and (out / "region=North" / "report.html").exists()
 
+    there = "--scheduler", client.scheduler.address
     for count, folder, more in ((1, "a", there), (2, "a", there), (2, "b", ())):
         result = run(
             "simulate", recipe(tmp_path), "--calibrate", count, "--out", tmp_path / folder, *more
