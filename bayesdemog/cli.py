@@ -2,19 +2,25 @@
 
 import errno
 import gc
+import io
+import os
+import sys
 import tomllib
 import warnings
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from pathlib import Path
-from typing import Any
+from typing import Any, NoReturn
 
 import click
 
 from bayesdemog import __version__
+from bayesdemog.cluster import WorkerLost, connected
 from bayesdemog.errors import DataWarning, InputError, choice, listing
+from bayesdemog.files import NO_ROOM, locked, staged
 
-BAD_INPUT, NOT_CONVERGED = 2, 3
+STOPPED, BAD_INPUT, NOT_CONVERGED = 1, 2, 3
+CANNOT_WRITE = (*NO_ROOM, errno.EACCES, errno.EROFS)
 CHECKPOINT = "checkpoint"
 PATH = click.Path(path_type=Path)
 POSITIVE = click.IntRange(min=1)
@@ -22,6 +28,13 @@ SCHEDULER = click.option("--scheduler", metavar="ADDRESS", help="Spread the work
 
 
 class _Commands(click.Group):
+    def main(self, *arguments: Any, **options: Any) -> Any:
+        # Output that is sent to a file is UTF-8, like the files that we write.
+        if isinstance(sys.stdout, io.TextIOWrapper):
+            encoding = sys.stdout.encoding if sys.stdout.isatty() else "utf-8"
+            sys.stdout.reconfigure(encoding=encoding, errors="backslashreplace")
+        return super().main(*arguments, **options)
+
     def invoke(self, context: click.Context) -> Any:
         show = warnings.showwarning
 
@@ -36,13 +49,36 @@ class _Commands(click.Group):
             try:
                 return super().invoke(context)
             except InputError as error:
-                click.echo("\n".join(f"Error: {own}" for own in str(error).split("\n")), err=True)
-                context.exit(BAD_INPUT)
+                _fail(str(error), error, BAD_INPUT)
+            except WorkerLost as error:
+                _fail(str(error), error, STOPPED)
             except OSError as error:
-                if error.errno not in (errno.ENOSPC, errno.EDQUOT, errno.EACCES, errno.EROFS):
+                if error.errno not in CANNOT_WRITE:
                     raise
-                click.echo(f"Error: {error}. Earlier results are unchanged.", err=True)
-                context.exit(BAD_INPUT)
+                place = f"{error.filename}: " if error.filename else ""
+                _fail(f"{place}{error.strerror}.", error, BAD_INPUT)
+            except KeyboardInterrupt as error:
+                click.echo(" ".join(getattr(error, "__notes__", ())), err=True, nl=False)
+                raise
+
+
+def _fail(message: str, error: BaseException, status: int) -> NoReturn:
+    """A line for each problem. The error's notes, on what was kept, end the last."""
+    lines = " ".join([message, *getattr(error, "__notes__", ())]).split("\n")
+    with suppress(OSError):  # standard error may be on the full disk too
+        _print("\n".join(f"Error: {line}" for line in lines), sys.stderr)
+    click.get_current_context().exit(status)
+
+
+def _print(text: object, stream: Any = None) -> None:
+    """``print`` writes the line's end apart, and so finds a disk that took only part of a text."""
+    stream = stream or sys.stdout
+    try:
+        print(str(text).removesuffix("\n"), file=stream, flush=True)
+    except OSError as error:
+        # Python would try to write the rest as it exits, and fail aloud.
+        os.dup2(os.open(os.devnull, os.O_WRONLY), stream.fileno())
+        raise OSError(error.errno, error.strerror, "standard output") from None
 
 
 @click.group(cls=_Commands, context_settings={"help_option_names": ["-h", "--help"]})
@@ -50,8 +86,9 @@ class _Commands(click.Group):
 def main() -> None:
     """Estimate the rates at which people move between states.
 
-    The exit status is 0 on success, 2 for bad input, and 3 if results were written but the
-    chains did not converge, or some group or a calibration failed.
+    The exit status is 0 on success, 1 if the run was stopped, 2 for bad input or a full disk,
+    and 3 if results were written but the chains did not converge, or some group or a calibration
+    failed.
     """
 
 
@@ -77,11 +114,11 @@ def check(recipe: Path, table: str | None) -> None:
 
         parts = Recipe(recipe, tables_suffice=True)
     if table is not None:
-        click.echo(to_csv(parts.tables[choice("--table", table, parts.tables)].frame), nl=False)
+        _print(to_csv(parts.tables[choice("--table", table, parts.tables)].frame))
     elif parts.has_model:
-        click.echo(parts.model())
+        _print(parts.model())
     else:
-        click.echo("\n".join(f'Table "{name}", {own}' for name, own in parts.tables.items()))
+        _print("\n".join(f'Table "{name}", {own}' for name, own in parts.tables.items()))
 
 
 @main.command()
@@ -113,55 +150,96 @@ def fit(
 
     Writes fit.nc, rates.csv, report.html and, for an account, account.csv.
     """
-    from bayesdemog import checkpoint, cluster, results
-    from bayesdemog.files import staged
+    from bayesdemog import results
     from bayesdemog.recipe import Recipe
+    from bayesdemog.withheld import outline
 
     parts = Recipe(recipe)
-    settings = parts.settings | _given(options)
+    settings = parts.settings | _given(options) | {"progress": not quiet}
     if by is not None:
         if no_data:
             raise InputError("--by knows a finished group by its data, so it takes no --no-data.")
-        return _fit_groups(parts, by, out, scheduler, settings | {"progress": not quiet})
+        return _fit_groups(parts, by, out, scheduler, settings)
     model = parts.model()
-    # Find out now, and not after the sampling, whether the results can be written.
-    with staged(out):
-        pass
-    kept = out / CHECKPOINT
-    with cluster.connected(scheduler) as client:
-        if not resume:
-            checkpoint.clear(kept)
-        elif run := checkpoint.saved_run(kept):
-            settings = {key: run[key] for key in options if key in run} | settings
-        else:
-            click.echo(f"There is no checkpoint in {out}, so the run starts afresh.", err=True)
+    if no_data and any(entry.personal for entry in model.data.values()):
+        outline(model._design)  # which refuses an effect for each person
+    with (
+        _reserved(out),
+        connected(scheduler) as client,
+        _checkpointed(out / CHECKPOINT, model, settings, resume) as settings,
+    ):
         if not quiet:
             click.echo(f"Fitting {parts.path}", err=True)
-        try:
-            with parts.blamed():
-                result = model.fit(progress=not quiet, checkpoint=kept, client=client, **settings)
-        except KeyboardInterrupt:
-            if checkpoint.saved_run(kept):
-                click.echo("\nTo go on, run the same command with --resume.", err=True)
-            raise
-    written = results.write_fit(result, out, data=not no_data)
-    checkpoint.clear(kept)
+        with parts.blamed():
+            result = model.fit(client=client, **settings)
+        written = results.write_fit(result, out, data=not no_data)
     _finish(f"{result}, {result.settings['seconds']:.0f} s\n{result.diagnose()}", written)
     if not result.diagnose().converged:
         click.get_current_context().exit(NOT_CONVERGED)
 
 
-def _fit_groups(parts: Any, by: str, out: Path, address: str | None, settings: Any) -> None:
-    from bayesdemog import cluster, results
-    from bayesdemog.analysis.groups import fit_by
-    from bayesdemog.files import staged
+@contextmanager
+def _reserved(out: Path) -> Iterator[None]:
+    """Keep other runs out, and find out before the sampling whether anything can be written."""
+    with locked(out):
+        with staged(out) as scratch:
+            (scratch / "probe").write_bytes(b"0")
+            (scratch / "probe").unlink()
+        yield
 
-    with staged(out):
-        pass
-    with cluster.connected(address) as client, parts.blamed():
-        given = parts.views | settings
-        groups = fit_by(parts.rates, parts.data, by, out=out, client=client, **given)
-    _finish(str(groups), results.write_groups(groups, by, out))
+
+@contextmanager
+def _checkpointed(
+    folder: Path, model: Any, settings: dict[str, Any], resume: bool
+) -> Iterator[dict[str, Any]]:
+    """Yield the settings, with their checkpoint. None is deleted until a run has ended well."""
+    from bayesdemog import checkpoint, storage
+    from bayesdemog.sampling import RUN_KEYS
+
+    used, aside = folder, None
+    if resume and checkpoint.runs(folder):
+        asked = {key: settings[key] for key in RUN_KEYS if key in settings}
+        asked[checkpoint.MODEL] = storage.fingerprint(model)
+        used, header = checkpoint.to_resume(folder, asked)
+        settings = {key: header[key] for key in RUN_KEYS} | settings
+        if used != folder:
+            click.echo(f"Going on with the run that was set aside in {used}.", err=True)
+    elif resume:
+        click.echo(
+            f"There is no checkpoint in {folder.parent}, so the run starts afresh.", err=True
+        )
+    elif folder in checkpoint.runs(folder):
+        aside = checkpoint.set_aside(folder)
+        click.echo(
+            f"The checkpoint of an earlier run is set aside in {aside} until this run ends. To go "
+            "on with that run, stop this one, and give the earlier command with --resume.",
+            err=True,
+        )
+    try:
+        yield settings | {"checkpoint": used}
+    except BaseException as error:
+        if not checkpoint.blocks_saved(used):
+            if aside:
+                checkpoint.clear(folder)
+                aside.rename(folder)
+                error.add_note(f"The earlier checkpoint is back in {folder}.")
+        elif not isinstance(error, InputError):
+            error.add_note("To go on, run the same command with --resume.")
+        raise
+    for place in checkpoint.runs(folder):
+        checkpoint.clear(place)
+
+
+def _fit_groups(parts: Any, by: str, out: Path, address: str | None, settings: Any) -> None:
+    from bayesdemog import results
+    from bayesdemog.analysis.groups import fit_by
+
+    with _reserved(out):
+        with connected(address) as client, parts.blamed():
+            given = parts.views | settings
+            groups = fit_by(parts.rates, parts.data, by, out=out, client=client, **given)
+        written = results.write_groups(groups, by, out)
+    _finish(str(groups), written)
     if groups.failed or not all(own.diagnose().converged for own in groups.fits.values()):
         click.get_current_context().exit(NOT_CONVERGED if groups.fits else BAD_INPUT)
 
@@ -171,7 +249,7 @@ def _given(options: dict[str, Any]) -> dict[str, Any]:
 
 
 def _finish(summary: str, files: list[Path]) -> None:
-    click.echo("\n".join([summary, "Wrote", *(f"  {file}" for file in files)]))
+    _print("\n".join([summary, "Wrote", *(f"  {file}" for file in files)]))
 
 
 @main.command()
@@ -188,7 +266,7 @@ def simulate(
 
     With --calibrate, fit such data instead, and test whether the intervals hold the truth.
     """
-    from bayesdemog import cluster, results
+    from bayesdemog import results
     from bayesdemog.analysis import calibration
     from bayesdemog.recipe import Recipe
 
@@ -201,7 +279,7 @@ def simulate(
         return _finish(f"Simulated {listing(data)}", results.write_data(data, out))
     if rates is not None:
         raise InputError("--calibrate draws the rates from the prior, so it takes no --rates.")
-    with cluster.connected(address) as client, parts.blamed():
+    with connected(address) as client, parts.blamed():
         model, given, kept = parts.model(), parts.settings | _given(options), out / "replicates"
         found = calibration.calibrate(model, calibrate, out=kept, client=client, **given)
     tables = {"coverage.csv": found.table(), "ranks.csv": found.ranks, "fits.csv": found.replicates}
@@ -232,7 +310,7 @@ def classical(
         estimate = model.classical(
             parts.rates, parts.data[entry], method, **dict(map(_setting, option))
         )
-    click.echo(to_csv(estimate.table(table)), nl=False)
+    _print(to_csv(estimate.table(table)))
 
 
 def _setting(option: str) -> tuple[str, Any]:
@@ -264,7 +342,7 @@ def forecast(
     from bayesdemog.tables.write import to_csv
 
     future = _saved(saved).forecast(to, fix=dict(map(_setting, fix)), seed=seed)
-    click.echo(to_csv(future.account(by or None)), nl=False)
+    _print(to_csv(future.account(by or None)))
 
 
 def _saved(path: Path) -> Any:
@@ -289,15 +367,14 @@ def _saved(path: Path) -> Any:
 @SCHEDULER
 def compare(saved: tuple[Path, ...], scheduler: str | None, **options: Any) -> None:
     """Rank fits to the same data by cross-validation, as CSV."""
-    from bayesdemog import cluster
     from bayesdemog.analysis.compare import compare as ranking
     from bayesdemog.tables.write import to_csv
 
     if len(set(saved)) < max(len(saved), 2):
         raise InputError("compare takes two or more different fits.")
     fits = {str(path): _saved(path) for path in saved}
-    with cluster.connected(scheduler) as client:
-        click.echo(to_csv(ranking(fits, client=client, **_given(options))), nl=False)
+    with connected(scheduler) as client:
+        _print(to_csv(ranking(fits, client=client, **_given(options))))
 
 
 @main.command()
@@ -308,7 +385,7 @@ def report(saved: Path, out: Path) -> None:
     from bayesdemog.reporting import page
 
     page.report(_saved(saved), out)
-    click.echo(f"Wrote {out}")
+    _print(f"Wrote {out}")
 
 
 @main.command()
@@ -319,8 +396,8 @@ def example(name: str | None, folder: Path | None) -> None:
     from bayesdemog import examples
 
     if name is None:
-        click.echo("\n".join(examples.names()))
+        _print("\n".join(examples.names()))
         return
     folder = folder or Path(name)
     examples.copy(name, folder)
-    click.echo(f"Next: bayesdemog fit {folder / 'model.toml'} --out {folder / 'results'}")
+    _print(f"Next: bayesdemog fit {folder / 'model.toml'} --out {folder / 'results'}")

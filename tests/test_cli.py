@@ -6,17 +6,12 @@ import sys
 
 import pandas as pd
 import pytest
-from click.testing import CliRunner
 
 import bayesdemog as bd
-from bayesdemog import cli
 from bayesdemog.examples import names
+from tests.commands import run
 from tests.support import ROOT
 from tests.test_storage import fit_of, survey
-
-
-def run(*arguments):
-    return CliRunner().invoke(cli.main, list(map(str, arguments)), catch_exceptions=False)
 
 
 def edited(folder, example, file, old, new):
@@ -199,7 +194,9 @@ def test_a_failure_while_writing_leaves_the_old_results(tmp_path, monkeypatch, d
     monkeypatch.setitem(dutch_fit.settings, "seed", 99)
     result = run(*arguments)
     assert result.exit_code == 2 and "No space left" in result.stderr
-    assert {file.name: file.read_bytes() for file in tmp_path.iterdir()} == before
+    assert {file.name: file.read_bytes() for file in tmp_path.glob("*.*")} == before
+    draws = tmp_path / "unfinished" / "fit.nc"
+    assert f"saved in {draws}" in result.stderr and bd.load(draws).settings["seed"] == 99
 
 
 def test_check_lists_every_problem_at_once(tmp_path):
