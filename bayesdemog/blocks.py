@@ -16,7 +16,6 @@ from bayesdemog.rates.rates import Rates
 from bayesdemog.rates.terms import Fixed, Smooth, Walk
 from bayesdemog.spec import check_name, labels
 from bayesdemog.states import States, flows_of
-from bayesdemog.tape import precision
 
 
 def add_data(
@@ -65,7 +64,7 @@ def add_data(
     import pymc as pm
     import pytensor.tensor as pt
 
-    from bayesdemog.tape.widening import sample_as_floatx
+    from bayesdemog.tape.widening import in_float64
 
     if not isinstance(data, DataKind):
         raise InputError(f"add_data takes a kind of data, not {type(data).__name__}.")
@@ -80,13 +79,12 @@ def add_data(
     frame = rate_labels(flows_of(states), cells.flow, cells.frame[list(by)], unit)
     values = pt.as_tensor_variable(rates(frame.drop(columns="unit")))
     model = pm.modelcontext(None)
-    declared = len(model.free_RVs)
-    with precision.float64():
+    with in_float64():
         values = pt.specify_shape(values, len(frame))
         slots = pt.zeros(len(cells.crude))[cells.slot].inc(values * cells.weight)
-        for key, value in entry.build(name, slots).items():
-            model.set_initval(model[key], value)
-    sample_as_floatx(model, model.free_RVs[declared:])
+        start = entry.build(name, slots)
+    for key, value in start.items():
+        model.set_initval(model[key], np.asarray(value, model[key].dtype))
 
 
 def basis(term: Smooth | Walk, positions: Iterable[float]) -> np.ndarray:

@@ -82,10 +82,11 @@ def test_add_data_gives_the_likelihood_of_float64_to_a_model_in_float32(kind):
             rate = pm.Flat("rate", initval=1 / 32)
             bd.add_data("d", data, rates.states, lambda cells: rate.repeat(len(cells)))
             values = built.continuous_value_vars
-            # What pm.sample needs, and a point that either type holds exactly.
-            assert {value.dtype for value in values} == {pytensor.config.floatX}
             point = built.initial_point()
+            pm.NUTS(values, rng=1, step_scale=1e-4, early_max_treedepth=1).step(point)
+            # Either type holds this point exactly, before and after the variables' transforms.
             point |= {value.name: np.round(point[value.name] * 64) / 64 for value in values}
+            point |= {name: 0 * point[name] for name in point if name.endswith("_log__")}
             if kind is make.account:
                 assert bd.AccountStep(rng=1).step(point)[0]["rate"].dtype == rate.dtype
             likelihood = pm.math.sum(

@@ -1,36 +1,37 @@
-"""Variables in float64, inside a user's model that is sampled in another ``floatX``."""
+"""A part in float64 of a user's model that is sampled in a narrower ``floatX``."""
 
-from collections.abc import Iterable
+from collections.abc import Iterator
+from contextlib import contextmanager, nullcontext
 from typing import Any
 
-from pymc.logprob.transforms import Transform
+import pymc as pm
 from pytensor import config
+from pytensor.tensor.random.op import RandomVariable
+
+from bayesdemog.tape import precision
 
 
-class _Widening(Transform):
-    """A variable's usual transform, if it has one, from a value of a narrower type."""
-
-    def __init__(self, usual: Transform | None, dtype: str) -> None:
-        self.usual, self.dtype = usual, dtype
-        self.name = usual.name if usual else dtype
-        self.ndim_supp = usual.ndim_supp if usual else 0
-
-    def forward(self, value: Any, *inputs: Any) -> Any:
-        return (self.usual.forward(value, *inputs) if self.usual else value).astype(self.dtype)
-
-    def backward(self, value: Any, *inputs: Any) -> Any:
-        wide = value.astype("float64")
-        return self.usual.backward(wide, *inputs) if self.usual else wide
-
-    def log_jac_det(self, value: Any, *inputs: Any) -> Any:
-        wide = value.astype("float64")
-        return self.usual.log_jac_det(wide, *inputs) if self.usual else wide.zeros_like()
+@contextmanager
+def in_float64() -> Iterator[None]:
+    """What is added to the current model is computed in float64, from variables of type floatX."""
+    with nullcontext() if config.floatX == "float64" else _Widening(), precision.float64():
+        yield
 
 
-def sample_as_floatx(model: Any, variables: Iterable[Any]) -> None:
-    """PyMC's NUTS takes only values of type floatX. All that follows from them stays float64."""
-    for variable in variables:
-        if variable.dtype == "float64" != config.floatX:
-            transform = _Widening(model.rvs_to_transforms[variable], config.floatX)
-            del model.values_to_rvs[model.rvs_to_values[variable]]
-            model.create_value_var(variable, transform=transform, default_transform=None)
+class _Widening(pm.Model):
+    """PyMC's NUTS takes only variables of type floatX. Each is declared so, and read as float64."""
+
+    def __init__(self) -> None:
+        super().__init__()
+        self._sampled_as = config.floatX
+
+    def register_rv(self, variable: Any, name: str, **options: Any) -> Any:
+        node = variable.owner
+        free = options.get("observed") is None
+        if not (free and variable.dtype == "float64" and isinstance(node.op, RandomVariable)):
+            return super().register_rv(variable, name, **options)
+        narrow = type(node.op)(**node.op._props_dict() | {"dtype": self._sampled_as})
+        declared = super().register_rv(narrow.make_node(*node.inputs).outputs[1], name, **options)
+        wide = declared.astype("float64")
+        wide.name = declared.name
+        return wide
