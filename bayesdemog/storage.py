@@ -5,7 +5,7 @@ import json
 import os
 import warnings
 from collections.abc import Mapping, Sequence
-from dataclasses import replace
+from dataclasses import dataclass, replace
 from functools import partial
 from pathlib import Path
 from typing import Any
@@ -13,6 +13,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 import xarray as xr
+from pandas.api.types import is_datetime64_dtype
 
 from bayesdemog.errors import InputError, OldRuleWarning, warn
 from bayesdemog.files import atomic
@@ -22,6 +23,7 @@ from bayesdemog.rates.rates import Rates
 from bayesdemog.rates.terms import TERMS, Pooled, PooledWithLevel, Term
 from bayesdemog.spec import arguments
 from bayesdemog.states import States
+from bayesdemog.tables.digest import column_bytes
 from bayesdemog.tables.spelling import folded
 from bayesdemog.tables.table import Table, as_text
 from bayesdemog.withheld import (
@@ -45,12 +47,43 @@ def _without_entries(model: Model) -> dict[str, Any]:
 
 
 def _digest(value: Any) -> str:
-    tables: list[xr.Dataset] = []
-    digest = hashlib.sha256(json.dumps(_encode(value, tables, bare=True)).encode())
-    for table in tables:
-        for own in (table[name] for name in table if name != "place"):
-            digest.update(pd.util.hash_array(own.values).tobytes() + repr(own.attrs).encode())
+    frames: list[pd.DataFrame] = []
+    digest = hashlib.sha256(json.dumps(_encode(value, frames, bare=True)).encode())
+    for frame in frames:
+        for column in column_bytes(frame):
+            digest.update(column)
     return digest.hexdigest()
+
+
+def _format_2_digests(value: Any) -> set[str]:
+    """What a fit saved without its records may hold. It depends on the unit that dates were in."""
+    frames: list[pd.DataFrame] = []
+    about, found = json.dumps(_encode(value, frames, bare=True)).encode(), set()
+    dated = [[name for name in frame if is_datetime64_dtype(frame[name])] for frame in frames]
+    for unit in (None, *("s", "ms", "us", "ns") * any(dated)):
+        digest = hashlib.sha256(about)
+        for frame, dates in zip(frames, dated, strict=True):
+            held = {name: frame[name].to_numpy().astype(f"M8[{unit}]") for name in dates if unit}
+            table = _frame_to_dataset(frame.assign(**held))
+            for column in (table[name] for name in table if name != "place"):
+                digest.update(
+                    pd.util.hash_array(column.values).tobytes() + repr(column.attrs).encode()
+                )
+        found.add(digest.hexdigest())
+    return found
+
+
+@dataclass(frozen=True)
+class Observed:
+    """The digests under which a saved fit may know some data. To share one is to be the same."""
+
+    digests: frozenset[str]
+
+    def __eq__(self, other: object) -> bool:
+        return isinstance(other, Observed) and not self.digests.isdisjoint(other.digests)
+
+    def __str__(self) -> str:
+        return " ".join(sorted(self.digests))
 
 
 def _entry_digest(entry: DataKind) -> str:
@@ -64,16 +97,18 @@ def fingerprint(model: Model) -> str:
     )
 
 
-def data_fingerprints(model: Model) -> dict[str, str]:
+def data_fingerprints(model: Model) -> dict[str, Observed]:
     """A digest of what each entry observed, whatever a model assumes about it."""
     found = {}
     for name, entry in model.data.items():
         states = model._design.views[name].states
         flows = [sorted(states.order), states.births, sorted(states.arrivals + states.net)]
         if isinstance(entry, Withheld):
-            found[name] = entry.observed
+            found[name] = Observed(frozenset(entry.observed.split()))
         else:
-            found[name] = _digest([entry.kind, entry.observations(), flows, model.rates.unit])
+            seen = [entry.kind, entry.observations(), flows, model.rates.unit]
+            older = _format_2_digests(seen) if entry.personal else set()
+            found[name] = Observed(frozenset({_digest(seen), *older}))
     return found
 
 
@@ -87,7 +122,7 @@ def _withheld(
             refuse_small_groups(name, entry, groups["posterior"])
             rates = partial(model._design.entry_rates, name=name)
             own = entry.findings(name, groups, rates) if "sample_stats" in groups else []
-            digests, results = (_entry_digest(entry), observed[name]), list(entry.tables())
+            digests, results = (_entry_digest(entry), str(observed[name])), list(entry.tables())
             found[name], joint = Withheld(name, entry.kind, *digests, results, [*own, *joint]), ()
     return found
 
@@ -112,7 +147,7 @@ def write(
     if gone and "log_likelihood" in groups:
         pointwise = without_people(groups["log_likelihood"], gone)
         groups = {**groups, "log_likelihood": pointwise}
-    tables: list[xr.Dataset] = []
+    tables: list[pd.DataFrame] = []
     header = {
         "format": FORMAT,
         "format_version": VERSION,
@@ -120,7 +155,7 @@ def write(
         "settings": json.dumps(settings),
     }
     nodes = {f"/{name}": own for name, own in groups.items()}
-    nodes |= {f"/{TABLES}/{number}": own for number, own in enumerate(tables)}
+    nodes |= {f"/{TABLES}/{k}": _frame_to_dataset(frame) for k, frame in enumerate(tables)}
     encoding = {
         node: {
             name: {"zlib": True, "complevel": 1, "shuffle": True}
@@ -195,13 +230,13 @@ def _check_format(path: str | os.PathLike[str], header: Mapping[Any, Any]) -> No
         )
 
 
-def _encode(value: Any, tables: list[xr.Dataset], bare: bool = False) -> Any:
+def _encode(value: Any, tables: list[pd.DataFrame], bare: bool = False) -> Any:
     """JSON in which every object has one key, which says what it holds.
 
     A ``bare`` table is only its rows, whatever their source and spelling.
     """
     if isinstance(value, pd.DataFrame):
-        tables.append(_frame_to_dataset(value))
+        tables.append(value)
         return {"frame": str(len(tables) - 1)}
     if isinstance(value, Table) and bare:
         return _encode(folded(value), tables)

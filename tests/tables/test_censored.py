@@ -64,9 +64,9 @@ def test_ranges_are_written_saved_and_digested(file, tmp_path):
     table = bd.read_table(file, censored=MARKS)
     (tmp_path / "again.csv").write_text(to_csv(table.frame))
     assert_array_equal(bd.read_table(tmp_path / "again.csv").ranges(), [LOWER, UPPER])
-    datasets = []
-    encoded = storage._encode(table, datasets)
-    loaded = storage._decode(encoded, {"0": datasets[0]})
+    frames = []
+    encoded = storage._encode(table, frames)
+    loaded = storage._decode(encoded, {"0": storage._frame_to_dataset(frames[0])})
     assert_array_equal(loaded.ranges(), [LOWER, UPPER])
     other = bd.read_table(file, censored=MARKS | {"..C": [0, 4]})
     assert storage._digest(loaded) == storage._digest(table) != storage._digest(other)
