@@ -1,21 +1,27 @@
 """Data entries made ready for a model: their tables spelt as it is, and checked against it."""
 
 from collections.abc import Callable, Iterator, Mapping
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
+import pandas as pd
 
 from bayesdemog.errors import InputError, warn
 from bayesdemog.kind import DataKind
 from bayesdemog.limits import FARTHEST_YEARS, OLDEST_YEARS
 from bayesdemog.rates.rates import YEARS, Rates
 from bayesdemog.rates.terms import Term
-from bayesdemog.spec import arguments
+from bayesdemog.spec import arguments, text
 from bayesdemog.states import States
 from bayesdemog.tables.axes import age_bounds
+from bayesdemog.tables.options import labels_in
+from bayesdemog.tables.packed import packed_form
 from bayesdemog.tables.problems import joined, listed, with_the_rest
 from bayesdemog.tables.spelling import Spelling
-from bayesdemog.tables.table import Table, distinct
+from bayesdemog.tables.steps import with_parts
+from bayesdemog.tables.table import BOUNDS, SIDES, Table, distinct
+from bayesdemog.tables.words import fold_header
 
 SERIALS = 10_000, 80_000  # what spreadsheets count from 1927 to 2119
 # Arguments whose values are the package's own words, and never a header or a label.
@@ -68,6 +74,39 @@ def _words(rates: Rates, data: Mapping[str, DataKind]) -> list[str]:
     return words
 
 
+def _named_labels(value: Any) -> dict[str, frozenset[str]]:
+    """The labels that conditions and references name, by the folded header of their column."""
+    value = arguments(value) if isinstance(value, Term | States | Rates) else value
+    found: dict[str, frozenset[str]] = {}
+    value = dict(enumerate(value)) if isinstance(value, list) else value
+    for key, part in value.items() if isinstance(value, Mapping) else ():
+        inner = _named_labels(part)
+        if key in ("where", "mothers", "reference") and isinstance(part, Mapping):
+            inner = {
+                fold_header(column): frozenset(labels_in(condition, ("from", "to", "not")))
+                for column, condition in part.items()
+            }
+        found |= {name: labels | found.get(name, set()) for name, labels in inner.items()}
+    return found
+
+
+def _sets(data: Mapping[str, DataKind]) -> list[str]:
+    """The labels that stand for one of several states."""
+    return [label for entry in data.values() for label in entry.to_spec().get("sets") or ()]
+
+
+def _settled(table: Table, named: Mapping[str, frozenset[str]]) -> Table:
+    """A state or a level that the model names is never a total."""
+    table = with_parts(table, named)
+    return replace(table, reread=None) if table.reread else table
+
+
+def _in_unit(table: Table, unit: str) -> Table:
+    for name in filter(table.__contains__, table.in_years):
+        table = table.assign(name, np.round(table.numbers(name, blank=True) / YEARS[unit], 10))
+    return replace(table, in_years=()) if table.in_years else table
+
+
 def spelt_alike(
     rates: Rates,
     data: Mapping[str, DataKind],
@@ -79,8 +118,13 @@ def spelt_alike(
     states = *rates.states.order, *rates.states.arrivals, *groups
     spelling, entries = Spelling([*_words(rates, data), *groups], states), dict(data)
 
+    named = _named_labels([rates, [entry.to_spec() for entry in data.values()]])
+    named |= {side: named.get(side, frozenset()) | {*states, *_sets(data)} for side in SIDES}
+
     def respelt(table: Table) -> Table:
-        return table if table.saved else spelling(table)
+        if table.saved:
+            return table
+        return spelling(_in_unit(_settled(table, named), rates.unit))
 
     for name, entry in data.items():
         before = entry.to_spec()
@@ -97,6 +141,7 @@ def validated(
     bound, problems = {}, []
     for table in tables_in(rates):
         warn_of(table)
+        problems += [] if table.saved else _packed(table, rates.unit)
     for name, entry in data.items():
         tables = tables_in(entry.to_spec())
         try:
@@ -146,8 +191,9 @@ def _far_out(table: Table, unit: str) -> list[str]:
         old = age_bounds(table)[0] * min(YEARS[unit], 1) > OLDEST_YEARS
         cause = "is older than anyone lives. If a spreadsheet made it from a date, enter it again."
         lines += listed(table, old, "age", cause)
-    if "time" not in table or table.frame["time"].dtype.kind == "M":
-        return lines
+    packed = _packed(table, unit)
+    if packed or "time" not in table or table.frame["time"].dtype.kind == "M":
+        return lines + packed
     years = table.numbers("time", blank=True) * YEARS[unit]
     known = np.sort(years[np.isfinite(years)])
     if len(known) and unit == "year" and SERIALS[0] < known[0] <= known[-1] < SERIALS[1]:
@@ -160,6 +206,30 @@ def _far_out(table: Table, unit: str) -> list[str]:
         cause = f"is over {FARTHEST_YEARS:,} years from the table's other times."
         lines += listed(table, far, "time", cause)
     return lines
+
+
+def _packed(table: Table, unit: str) -> list[str]:
+    """Refuse times such as 202001 as years. Warn if they could be real, or are in another unit."""
+    for name in ("time", *BOUNDS):
+        if name not in table or table.frame[name].dtype.kind == "M":
+            continue
+        numbers = pd.to_numeric(table.frame[name], errors="coerce").to_numpy(float, na_value=np.nan)
+        times = np.unique(numbers[np.isfinite(numbers)])
+        form, large = packed_form(times), len(times) > 0 and times[0] > SERIALS[0]
+        if form is None and large and unit == "year" and times[0] >= SERIALS[1]:
+            warn(f"{table.name}: {name} {text(times[0])} is taken as a year. Write times as dates.")
+        if form is None or (unit != "year" and SERIALS[0] < times[0] < SERIALS[1]):
+            continue
+        message = (
+            f"{table.place(int(np.argmax(numbers == times[0])))}: times such as {text(times[0])} "
+            f"look like {form[0]}, but would be taken as numbers of {unit}s. If they are "
+            f'{form[0]}, read the table with dates = "{form[1]}".'
+        )
+        if large and unit == "year":
+            return [message]
+        warn(message)
+        break
+    return []
 
 
 def repairs(value: Any) -> list[str]:

@@ -22,7 +22,7 @@ from bayesdemog.rates.terms import TERMS, Term
 from bayesdemog.states import States
 from bayesdemog.tables.decode import read_text
 from bayesdemog.tables.problems import CellError
-from bayesdemog.tables.read import read_table
+from bayesdemog.tables.read import TableLike, read_table
 from bayesdemog.tables.table import Table
 
 SECTIONS = ("states", "rates", "terms", "tables", "data", "composition", "merged", "fit")
@@ -207,7 +207,8 @@ class Recipe:
 
 
 def _is_ours(hint: Any) -> bool:
-    return inspect.isclass(hint) and hint.__module__.startswith("bayesdemog") and hint is not Table
+    ours = inspect.isclass(hint) and hint.__module__.startswith("bayesdemog")
+    return ours and hint not in get_args(TableLike)
 
 
 def _checked(validate: Callable[..., Any], value: Any) -> Any:

@@ -11,10 +11,12 @@ from bayesdemog.spec import text
 from bayesdemog.tables import dates, periods
 from bayesdemog.tables.labels import age_label, open_starts, parse_age
 from bayesdemog.tables.problems import listed
-from bayesdemog.tables.table import BOUNDS, Table, distinct, group_codes
+from bayesdemog.tables.table import BOUNDS, Table, distinct
 from bayesdemog.tables.words import is_unknown
 
 ENDLESS = ("", "inf", "infinity")
+_PACKED = re.compile(r"(%[YGmdqV]\.?)+")
+_PERIODS = {"%q": "Q", "%V": "W"}
 
 
 def _worded(levels: np.ndarray) -> np.ndarray:
@@ -38,10 +40,12 @@ def read_ages(table: Table) -> tuple[Table, list[str]]:
     if changed:
         shown = dict.fromkeys([*changed[:2], changed[-1]])
         table = table.assign("age", labels[codes]).noted(f"ages are read: {', '.join(shown)}")
-    for label in labels[worded]:
-        if (starts := open_starts(label)) is not None:
-            table, more = _close_open_group(table, label, starts)
-            problems += more
+    cut = [label for label in levels if re.fullmatch(r"\(.*[05](\.0)?\]", label)]
+    if len(cut) > 1 and len(cut) == sum(bool(re.fullmatch(r".*\d\]", label)) for label in levels):
+        table = table.doubted(
+            f'{table.name}: age "{cut[-1]}" is read as the completed years '
+            f"{labels[levels == cut[-1]][0]}. If exact ages were cut, cut them with right=False."
+        )
     return table, problems
 
 
@@ -61,42 +65,51 @@ def age_bounds(table: Table) -> tuple[np.ndarray, np.ndarray]:
     return bounds[codes, 0], bounds[codes, 1]
 
 
-def peers(table: Table, column: str) -> np.ndarray:
-    """Number the sets of rows that differ only in one column."""
-    others = [name for name in table.label_columns if name != column]
-    return group_codes(table.frame[others]) if table.counted else np.zeros(len(table), dtype=int)
+def with_spans_in_years(table: Table) -> Table:
+    """A timedelta is held in years, until the rates give their unit."""
+    for name in filter(table.__contains__, ("time", "age", "duration", *BOUNDS)):
+        if table.frame[name].dtype.kind == "m":
+            years = table.frame[name] / pd.Timedelta(days=365.25)
+            table = table.assign(name, years.to_numpy(dtype=float, na_value=np.nan))
+            table = replace(table, in_years=(*table.in_years, name))
+            table = table.noted(f"{name} is a span of time, and is read in the rates' unit")
+    return table
 
 
-def _close_open_group(
-    table: Table, label: str, starts: tuple[float, ...]
-) -> tuple[Table, list[str]]:
-    """An open group starts where the last closed one that has a count ends."""
-    (lower, upper), group = age_bounds(table), peers(table, "age")
-    rows = table.marked("age", label.__eq__)
-    known = table.frame["count"].notna().to_numpy() if table.counted else np.ones(len(table), bool)
-    closed = np.isfinite(upper) & (np.isin(upper, starts) if starts else known)
-    start = np.full(group.max() + 1, -np.inf)
-    np.maximum.at(start, group[closed], upper[closed])
-    start = np.where(np.isinf(start) & bool(starts), start.max(), start)[group]
-    lost = rows & np.isinf(start)
-    cause = 'does not say where it starts. Give it a label such as "85+" with `values`.'
-    if (lost & known).any():
-        return table, listed(table, lost, "age", cause)
-    labels = table.labels("age", blank=True)
-    labels[rows & ~lost] = [age_label(own, np.inf) for own in start[rows & ~lost]]
-    table = table.assign("age", labels)
-    table = table.noted(f'age "{label}" is read as {listing(pd.unique(labels[rows & ~lost]))}')
-    opened = np.isin(group, group[rows & ~lost])
-    return table.keep(~lost & ~(opened & ~known & (lower >= start))), []
+def _unpacked(table: Table, name: str, style: str) -> Table:
+    """Times that are one number, such as 202001, as text that says what they are."""
+    codes, levels = distinct(table.frame[name])
+    labels = pd.Series(levels, dtype=object)
+    if style == "%Y.%m" and labels.str.fullmatch(r"\d{4}\.0\d").any():
+        labels = labels.str.replace(r"\.1$", ".10", regex=True)  # a number drops its last 0
+    if letter := _PERIODS.get(style[-2:]):
+        labels = labels.str.replace(r"^(\d{4})\.?(\d\d?)$", rf"\1{letter}\2", regex=True)
+    return table.assign(name, labels.to_numpy(dtype=object)[codes])
+
+
+def _without_marks(table: Table) -> Table:
+    if "time" not in table or not table.holds_text("time"):
+        return table
+    codes, levels = distinct(table.frame["time"])
+    labels = np.array([*map(periods.unmarked, levels)], dtype=object)
+    if not (changed := labels != levels).any():
+        return table
+    note = f"time {listing(levels[changed], 3)} is read as {listing(labels[changed], 3)}"
+    return table.assign("time", labels[codes]).noted(note)
 
 
 def read_times(table: Table) -> tuple[Table, list[str]]:
     """Periods become their starts. Dates stay dates in records, and become years in counts."""
-    columns = [name for name in ("time", *BOUNDS) if name in table and table.holds_text(name)]
+    style, problems = table.notation.dates, []
+    table, columns = _without_marks(table), [name for name in ("time", *BOUNDS) if name in table]
+    if style and _PACKED.fullmatch(style):
+        for name in (name for name in columns if table.frame[name].dtype.kind != "M"):
+            table = _unpacked(table, name, style)
+        style = None if style.endswith(tuple(_PERIODS)) else style
+    columns = list(filter(table.holds_text, columns))
     coded = {name: distinct(table.frame[name]) for name in columns}
     worded = {name: levels[_worded(levels)] for name, (_, levels) in coded.items()}
-    style, problems = table.notation.dates, []
-    dated = [name for name in columns if _dated(table, coded[name][1], worded[name])]
+    dated = [name for name in columns if _dated(table, style, coded[name][1], worded[name])]
     if dated and style is None:
         style, doubtful = dates.day_order([label for name in dated for label in worded[name]])
         for name in dated if doubtful else ():
@@ -112,6 +125,13 @@ def read_times(table: Table) -> tuple[Table, list[str]]:
             bad = np.isnat(values) & np.array([own.lower() not in ENDLESS for own in levels])
             problems += listed(table, bad[codes], name, _why_no_date)
             table = table.assign(name, values[codes])
+        elif name != "time" and (table.notation.dates or "").endswith(tuple(_PERIODS)):
+            found = [periods.parse_period(label) for label in levels]
+            starts = [
+                text(period.start) if period else label
+                for period, label in zip(found, levels, strict=True)
+            ]
+            table = table.assign(name, np.array(starts, dtype=object)[codes])
         elif name == "time" and len(worded[name]):
             table, more = _read_periods(table, codes, levels)
             problems += more
@@ -124,8 +144,8 @@ def read_times(table: Table) -> tuple[Table, list[str]]:
     return table, problems
 
 
-def _dated(table: Table, levels: np.ndarray, worded: np.ndarray) -> bool:
-    if "%" in (table.notation.dates or ""):
+def _dated(table: Table, style: str | None, levels: np.ndarray, worded: np.ndarray) -> bool:
+    if "%" in (style or ""):
         return True
     sample = [label for label in levels[:200] if label.lower() not in ENDLESS]
     # In records, "2003-05" is a month, and so a date.

@@ -15,11 +15,6 @@ from bayesdemog.tables.table import BOUNDS, MEASURES, RANGE, Table, as_text
 NUMERIC = (*MEASURES, *BOUNDS, "time", "age", "duration")
 _GAPS = ("..", "...", "…", ":")  # these mean "missing" among labels too
 _WHOLE = re.compile(r"(-?\d+)\.0+")
-_THOUSANDS = re.compile(
-    r"\b(thousands?|ths|millions?|miles de|en miles|milliers|tausend|tusen|tusinde?)\b"
-    r"|['’(]000s?\b|\b000s\b|\b(in|x) ?1[ ,.]?000\b|\(1[ ,.]?000\b",
-    re.IGNORECASE,
-)
 
 
 def _written(table: Table, column: str) -> list[str]:
@@ -85,7 +80,7 @@ def read_counts(table: Table) -> tuple[Table, list[str]]:
         kind[stayed & (kind == "dash")] = "missing"
     advice = "could mean zero or missing. List it under `zero` or under `missing`."
     problems = listed(table, kind == "dash", column, advice)
-    problems += listed(table, kind == "bad", column, "is not a number.")
+    problems += listed(table, kind == "bad", column, _why_no_count)
     for own, what in (
         ("missing", "missing, which is not zero"),
         ("zero", "read as zero"),
@@ -104,6 +99,11 @@ def read_counts(table: Table) -> tuple[Table, list[str]]:
     return table, problems
 
 
+def _why_no_count(cell: str) -> str:
+    advice = " If it is a mark, list it under `missing`, `zero` or `censored`."
+    return "is not a number." + advice * (cell[0] in "<>≤≥" or not any(map(str.isdigit, cell)))
+
+
 def _with_ranges(table: Table, problems: list[str]) -> tuple[Table, list[str]]:
     """Read the columns in which a table that was written out keeps its censored counts."""
     if not any(end in table for end in RANGE):
@@ -118,25 +118,6 @@ def _with_ranges(table: Table, problems: list[str]) -> tuple[Table, list[str]]:
     cause = f'needs a "{RANGE[1]}" that is no smaller, and an empty count.'
     problems = problems + listed(table, bad, RANGE[0], cause)
     return table.with_counts(*np.where(given & ~bad, (lower, upper), counts)), problems
-
-
-def scaled(table: Table, scale: float | None, caption: str) -> Table:
-    """``caption`` is what the file says about the counts, which may be that they are thousands."""
-    if scale is not None:
-        table = table.with_counts(*(np.round(end * scale, 6) for end in table.ranges()))
-        table = table.noted(f"count is multiplied by {scale:,.10g}")
-        if "sd" in table:
-            table = table.assign("sd", np.round(table.numbers("sd", blank=True) * scale, 6))
-            table = table.noted(f"sd is multiplied by {scale:,.10g}")
-        return table
-    units = [name for name in table.frame.columns if name.lower().startswith("unit")]
-    said = " ".join([caption, *(cell for name in units for cell in _written(table, name))])
-    if "count" in table and (found := _THOUSANDS.search(said.replace("_", " "))):
-        raise InputError(
-            f'{table.name}: it says "{found[0]}", so a count may not be one person. Give a '
-            "`scale`, such as scale = 1000, or scale = 1 if the counts are people."
-        )
-    return table
 
 
 def with_plain_numbers(table: Table, column: str) -> Table:

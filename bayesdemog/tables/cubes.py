@@ -1,101 +1,93 @@
-"""PC-Axis and JSON-stat, which list the labels of each dimension and then every cell."""
+"""What the formats share that list the labels of each dimension and then every cell."""
 
-import json
 import math
-import re
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from bayesdemog.errors import InputError, choice, listing, plural
+from bayesdemog.errors import InputError, plural
 from bayesdemog.limits import within
+from bayesdemog.spec import text
 from bayesdemog.tables.decode import SMALLER
+from bayesdemog.tables.numbers import DASHES
+from bayesdemog.tables.options import Options
 from bayesdemog.tables.sheet import Block, cleaned
-from bayesdemog.tables.table import RESERVED
+from bayesdemog.tables.units import Unit, Units
+from bayesdemog.tables.words import clean
 
-_DATA = re.compile(r"(?:^|;)\s*DATA\s*=", re.MULTILINE)
-_MALFORMED = (ValueError, KeyError, IndexError, TypeError, AttributeError, RecursionError)
-
-
-def px_encoding(raw: bytes) -> str | None:
-    """What the file declares. Many that claim Latin-1 are UTF-8 or Windows text."""
-    found = re.search(rb'CODEPAGE\s*=\s*"([\w-]+)"', raw[:5000])
-    declared = found[1].decode().lower() if found else None
-    return None if declared in ("iso-8859-1", "windows-1252", "utf-8") else declared
+MALFORMED = (ValueError, KeyError, IndexError, TypeError, AttributeError, RecursionError)
 
 
-def read_px(content: str, name: str) -> Block:
-    # The package's own entry point prints, sets up logging and does not count the cells.
-    from pyaxis.metadata_processing import metadata_extract, metadata_split_to_dict
-
-    try:
-        head, data = _DATA.split(content, maxsplit=1)
-        head = re.sub(r'"\s*\n\s*"', "", head).replace("DATA=", "DATA =").rstrip().rstrip(";")
-        about = metadata_split_to_dict(metadata_extract(head + ";DATA=")[0])
-        names = [*about.get("STUB", []), *about.get("HEADING", [])]
-        levels = [about[f"VALUES({own})"] for own in names]
-    except _MALFORMED:
-        raise InputError(f"{name}: this PC-Axis file is damaged or cut short.") from None
-    if any(key.startswith("KEYS") for key in about):
-        raise InputError(f"{name}: PC-Axis files with KEYS cannot be read. Save it without them.")
-    if not data.rstrip("\x1a \t\r\n").endswith(";"):
-        raise InputError(f'{name}: its data do not end in ";", so the file is cut short.')
-    values = re.findall(r'[^\s;,"\x1a]+', data)
-    block = _cube(name, "PC-Axis", names, levels, values)
-    block.usual |= [("time", own) for own in names if f"TIMEVAL({own})" in about]
-    block.caption = " ".join(about.get("UNITS", []))
-    return block
+@dataclass
+class Dimension:
+    name: str
+    labels: list[str]
+    children: Mapping[str, Sequence[str]] = field(default_factory=dict)  # by label
+    units: Sequence[Unit] = ()  # of each label, if this dimension says what the cells measure
 
 
-def read_json_stat(content: str, name: str, sheet: str | int | None) -> Block:
-    from pyjstat import pyjstat
-
-    try:
-        whole = json.loads(content)
-    except json.JSONDecodeError as error:
-        raise InputError(f"{name}, row {error.lineno}: not valid JSON ({error.msg}).") from None
-    try:
-        sets = {"": whole} if "dimension" in whole else whole
-        sets = {key: own for key, own in sets.items() if "dimension" in own}
-        if len(sets) > 1 and sheet is None:
-            raise InputError(f"{name}: choose one of {listing(sets)} with `sheet`.")
-        data = sets[choice("sheet", sheet, sets)] if len(sets) > 1 else sets.popitem()[1]
-        about = data if "id" in data else data["dimension"]
-        within("cells in a table", math.prod(about["size"]), name, SMALLER)
-        dimensions, names = pyjstat.get_dimensions(data, "label")
-        levels = [own["label"].tolist() for own in dimensions]
-        headers = dict(zip(about["id"], names, strict=True))
-        times = about.get("role", {}).get("time", [])
-        values = pyjstat.get_values(data)
-    except InputError:
-        raise
-    except _MALFORMED:
-        raise InputError(f"{name}: this is JSON, but not a JSON-stat dataset.") from None
-    block = _cube(name, "JSON-stat", names, levels, values)
-    block.usual |= {key.lower(): own for key, own in headers.items() if key.lower() in RESERVED}
-    block.usual |= [("time", headers[key]) for key in times if key in headers]
-    block.caption = str(data.get("label", ""))
-    return block
+def size_of(dimensions: Sequence[Dimension], name: str) -> int:
+    size = math.prod(len(dimension.labels) for dimension in dimensions)
+    within("cells in a table", size * (len(dimensions) + 1), name, SMALLER)
+    return size
 
 
-def _cube(
-    name: str, form: str, names: list[str], levels: list[list[str]], values: Sequence[Any]
+def cube(
+    name: str,
+    form: str,
+    dimensions: Sequence[Dimension],
+    values: Sequence[Any] | np.ndarray,
+    options: Options,
 ) -> Block:
-    shape = [len(own) for own in levels]
-    size = math.prod(shape)
-    within("cells in a table", size * (len(shape) + 1), name, SMALLER)
-    if len(values) != size or not shape:
+    """A row for each cell. The last dimension changes fastest."""
+    size = size_of(dimensions, name)
+    if len(values) != size or not dimensions:
         raise InputError(
             f"{name}: its labels make {plural(size, 'cell')}, but it has "
             f"{plural(len(values), 'value')}. The file is damaged or cut short."
         )
-    codes = np.unravel_index(np.arange(size), shape)
-    columns = [
-        cleaned(np.array(own, dtype=object))[k] for own, k in zip(levels, codes, strict=True)
-    ]
+    places = np.unravel_index(np.arange(size), [len(dimension.labels) for dimension in dimensions])
+    block = Block(
+        [[*(dimension.name for dimension in dimensions), "value"]],
+        pd.DataFrame(index=np.arange(1, size + 1)),
+        [f"{form}, with {plural(size, 'cell')}"],
+        usual={options.cells or "count": "value"},
+        cube=True,
+    )
+    columns = []
+    for dimension, place in zip(dimensions, places, strict=True):
+        columns.append(cleaned(np.array(dimension.labels, dtype=object))[place])
+        block.wholes[dimension.name] = _descendants(dimension.children)
+        if dimension.units:
+            block.units = Units(dimension.units, pd.Series(place, block.body.index))
     columns.append(cleaned(np.fromiter(values, dtype=object)))
-    body = pd.DataFrame(dict(enumerate(columns)), np.arange(1, size + 1), dtype=object)
-    notes = [f"{form}, with {plural(size, 'cell')}"]
-    return Block([[*names, "value"]], body, notes, usual={"count": "value"}, cube=True)
+    block.body = pd.DataFrame(dict(enumerate(columns)), block.body.index, dtype=object)
+    return block
+
+
+def _descendants(children: Mapping[str, Sequence[str]]) -> dict[str, frozenset[str]]:
+    found = {}
+    for parent in children:
+        below: set[str] = set()
+        waiting = [parent]
+        while waiting:
+            more = set(children.get(waiting.pop(), ())) - below - {parent}
+            below |= more
+            waiting += more
+        found[clean(parent)] = frozenset(map(clean, below))
+    return found
+
+
+def with_status(values: np.ndarray, statuses: np.ndarray, options: Options) -> np.ndarray:
+    """Cells in which a status takes the place of the value, if it says what the count is.
+
+    That is one of the user's marks, or the dash by which offices mean nil.
+    """
+    codes, found = pd.factorize(statuses)
+    marks = np.array([*map(text, found), ""], dtype=object)
+    listed = np.array([bool(mark) and mark in options.notation.marks for mark in marks])
+    nil = np.isin(marks, list(DASHES))[codes] & (pd.isna(values) | (values == ""))
+    return np.where(listed[codes], marks[codes], np.where(nil, 0, values))

@@ -8,14 +8,14 @@ import pandas as pd
 
 ORDERS = ("day-first", "month-first")
 _NAMES = "january february march april may june july august september october november december"
-_MONTHS = {name[:size]: k for k, name in enumerate(_NAMES.split(), 1) for size in (3, 4, 9)}
-_CLOCK = r"(?:[ t](\d\d?):(\d\d)(?::(\d\d))? ?([ap]m)?)?"
-_ISO = re.compile(r"\d{4}-\d\d-\d\d([ T].*)?|\d{4}-(0[1-9]|1[0-2])")
-_YEAR_FIRST = re.compile(rf"(\d{{4}})[-/.](\d\d?)[-/.](\d\d?){_CLOCK}")
-_YEAR_LAST = re.compile(rf"(\d\d?)[-/.] ?(\d\d?)[-/.] ?(\d{{4}}){_CLOCK}")
-_DAY, _NAME = r"(\d\d?)(?:st|nd|rd|th|\.)?", r"([a-z]{3,9})\.?"
-_DAY_NAME = re.compile(rf"(?:{_DAY}[- /]?)?{_NAME},?[- /]?(\d{{4}}){_CLOCK}")
-_NAME_DAY = re.compile(rf"{_NAME} {_DAY},? (\d{{4}}){_CLOCK}")
+_MONTHS = {name[:size] for name in _NAMES.split() for size in (3, 4, 9)}
+_YEAR_LAST = re.compile(r"^(\d\d?)[-/.] ?(\d\d?)[-/.] ?(\d{4})\b")
+# The parser would invent a missing century, and swap a month past 12 with the day.
+_WHOLE = re.compile(
+    r"\d{4}-(0[1-9]|1[0-2])|\d{4}[-/.](0?[1-9]|1[0-2])[-/.]\d.*"
+    r"|[^:]*[a-z]{3}.*(?<!\d)\d{4}\b.*",
+    re.IGNORECASE,
+)
 _SHAPE = re.compile(r"\d{1,4}([-/.]) ?\d\d?\1 ?\d{1,2}(\d\d)?([ tT].*)?")
 _WORDED = re.compile(
     r"(?:\d+(?:st|nd|rd|th)?[-/. ]*)?([a-z]{3,9})[-/.,\d: ]*(?:[a-z]{2}[-,\d: ]*)?"
@@ -33,32 +33,13 @@ def day_order(labels: Sequence[str]) -> tuple[str | None, str | None]:
     """The order that the dates prove. Failing that, a date that could be read both ways."""
     votes, doubtful = dict.fromkeys(ORDERS, 0), None
     for label in labels:
-        if match := _YEAR_LAST.fullmatch(label.lower()):
+        if match := _YEAR_LAST.match(label):
             one, other = int(match[1]), int(match[2])
             if max(one, other) > 12:
                 votes[ORDERS[other > 12]] += 1
             elif one != other:
                 doubtful = doubtful or label
     return (max(votes, key=votes.__getitem__), None) if any(votes.values()) else (None, doubtful)
-
-
-def _iso(label: str, order: str | None) -> str:
-    if _ISO.fullmatch(label):
-        return label
-    label, month = label.lower(), None
-    if match := _YEAR_FIRST.fullmatch(label):
-        year, month, day = match.groups()[:3]
-    elif match := _YEAR_LAST.fullmatch(label):
-        day, month, year = match.group(2, 1, 3) if order == "month-first" else match.group(1, 2, 3)
-    elif match := _DAY_NAME.fullmatch(label):
-        day, month, year = match[1] or "1", _MONTHS.get(match[2]), match[3]
-    elif match := _NAME_DAY.fullmatch(label):
-        month, day, year = _MONTHS.get(match[1]), match[2], match[3]
-    if match is None or month is None:
-        return ""
-    hour, minute, second = (int(own or 0) for own in match.group(4, 5, 6))
-    hour = hour % 12 + 12 * (match[7] == "pm") if match[7] else hour
-    return f"{year}-{int(month):02}-{int(day):02}T{hour:02}:{minute:02}:{second:02}"
 
 
 def parse_dates(labels: Sequence[str], style: str | None) -> np.ndarray:
@@ -68,7 +49,10 @@ def parse_dates(labels: Sequence[str], style: str | None) -> np.ndarray:
     array(['2003-12-31', '2003-12-31', '2003-12-31'], dtype='datetime64[D]')
     """
     if style is None or style in ORDERS:
-        labels, style = [_iso(label, style) for label in labels], "ISO8601"
+        # With `dayfirst`, pandas 3 would also swap the day and the month of 2003-01-02.
+        order = r"\3-\1-\2" if style == "month-first" else r"\3-\2-\1"
+        labels, style = [_YEAR_LAST.sub(order, label) for label in labels], "mixed"
+        labels = [label if _WHOLE.fullmatch(label) else "" for label in labels]
     dates = pd.to_datetime(pd.Series(labels, dtype=object), format=style, errors="coerce", utc=True)
     return dates.dt.tz_localize(None).to_numpy()
 

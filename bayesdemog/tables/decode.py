@@ -1,22 +1,24 @@
 """A file's bytes, and the text that they hold."""
 
-import codecs
 import gzip
+import io
+import math
 import re
+import zipfile
 import zlib
-from pathlib import Path
+from pathlib import Path, PurePosixPath
+from typing import IO
 
-from bayesdemog.errors import InputError
+import charset_normalizer
+
+from bayesdemog.errors import InputError, choice, listing
 from bayesdemog.limits import LIMITS, within
 
 SMALLER = "Keep only the rows and columns that the model needs."
-_MARKS = {
-    codecs.BOM_UTF32_LE: "utf-32",
-    codecs.BOM_UTF32_BE: "utf-32",
-    codecs.BOM_UTF16_LE: "utf-16",
-    codecs.BOM_UTF16_BE: "utf-16",
-    codecs.BOM_UTF8: "utf-8-sig",
-}
+ENCODINGS = ["utf_8", "cp1252", "utf_16", "utf_16_le", "utf_16_be", "utf_32"]
+GARBLED = 0.45  # the library's measure of mess, past which text is in some other encoding
+ZIP = b"PK\x03\x04"
+_TABLES = ".csv .tsv .txt .px .json .xlsx .xls .parquet .dta .sav".split()  # noqa: SIM905
 
 
 def read_bytes(path: Path) -> bytes:
@@ -26,25 +28,63 @@ def read_bytes(path: Path) -> bytes:
         with path.open("rb") as file:
             if not file.peek(2).startswith(b"\x1f\x8b"):
                 return file.read()
-            parts, size, packed = [], 0, gzip.GzipFile(fileobj=file)
-            while size <= LIMITS["bytes in a file"] and (part := packed.read(1 << 24)):
-                parts.append(part)
-                size += len(part)
+            return _unpacked(gzip.GzipFile(fileobj=file), str(path))
     except (gzip.BadGzipFile, EOFError, zlib.error):
         raise InputError(f"{path}: this gzip file is damaged or cut short.") from None
     except OSError as error:
         raise InputError(f"{path}: cannot be read ({error.strerror}).") from None
-    within("bytes in a file", size, f"{path}, as far as it was unpacked", SMALLER)
+
+
+def _unpacked(packed: IO[bytes] | gzip.GzipFile, name: str) -> bytes:
+    parts, size = [], 0
+    while size <= LIMITS["bytes in a file"] and (part := packed.read(1 << 24)):
+        parts.append(part)
+        size += len(part)
+    within("bytes in a file", size, f"{name}, as far as it was unpacked", SMALLER)
     return b"".join(parts)
+
+
+def archived(raw: bytes, name: str, sheet: str | int | None) -> tuple[str, bytes] | None:
+    """The name and content of the table in a zip archive. None for a workbook, which is one too."""
+    archive = zipfile.ZipFile(io.BytesIO(raw))
+    if {"[Content_Types].xml", "mimetype"} & set(archive.namelist()):
+        return None
+    paths = [PurePosixPath(member) for member in archive.namelist() if not member.endswith("/")]
+    paths = [path for path in paths if not path.name.startswith(".")]
+    tables = [
+        str(path)
+        for path in paths
+        if path.suffix.lower() in _TABLES and not path.stem.lower().startswith(("readme", "licen"))
+    ] or list(map(str, paths))
+    if not tables:
+        raise InputError(f"{name}: this zip archive is empty.")
+    if len(tables) > 1 and sheet is None:
+        raise InputError(f"{name}: choose one of its files with `sheet`: {listing(tables)}.")
+    member = choice(f"{name}: sheet", sheet, tables) if len(tables) > 1 else tables[0]
+    return member, _unpacked(archive.open(member), name)
 
 
 def decode(raw: bytes, name: str, encoding: str | None = None) -> tuple[str, str | None]:
     """The text, and its encoding if that is not UTF-8."""
-    encoding = encoding or _encoding(raw, name)
+    if encoding is None:
+        found = charset_normalizer.from_bytes(
+            raw, cp_isolation=ENCODINGS, threshold=math.inf, preemptive_behaviour=False
+        )
+        # The library ranks by looks, and can put "â‰¥85" before "≥85".
+        best = max(found, key=lambda m: m.encoding == "utf_8" and m.multi_byte_usage, default=None)
+        if best is None or (best.encoding != "utf_8" and not best.bom and best.chaos > GARBLED):
+            row = re.split(rb"[\x80-\xff]", raw, maxsplit=1)[0].count(b"\n") + 1
+            raise InputError(
+                f"{name}, row {row}: this is neither text nor a known kind of table, or else its "
+                "text is not UTF-8, UTF-16 or Windows-1252. Give its `encoding`."
+            )
+        encoding = best.encoding.replace("_", "-").replace("cp", "windows-")
     try:
         content = raw.decode(encoding)
     except LookupError:
-        raise InputError(f'encoding "{encoding}" is not known. Try one like "cp1250".') from None
+        raise InputError(
+            f'{name}: encoding "{encoding}" is not known. Give an `encoding` such as "cp1250".'
+        ) from None
     except UnicodeDecodeError as error:
         row = raw.count(b"\n", 0, error.start) + 1
         raise InputError(
@@ -52,25 +92,6 @@ def decode(raw: bytes, name: str, encoding: str | None = None) -> tuple[str, str
             "UTF-8."
         ) from None
     return content.removeprefix("\ufeff"), None if encoding.startswith("utf-8") else encoding
-
-
-def _encoding(raw: bytes, name: str) -> str:
-    for mark, encoding in _MARKS.items():
-        if raw.startswith(mark):
-            return encoding
-    head = raw[:2000]
-    for offset, encoding in ((1, "utf-16-le"), (0, "utf-16-be")):
-        if head[offset::2].count(0) > len(head) / 4 > head[1 - offset :: 2].count(0):
-            return encoding
-    try:
-        raw.decode("utf-8")
-    except UnicodeDecodeError:
-        if b"\0" in head:
-            raise InputError(f"{name}: this is neither text nor a known kind of table.") from None
-        # Western text has few accents in a row. Other scripts, and UTF-8 with a flaw, do not.
-        if not re.search(rb"[\xa1-\xff]{4}|[\xc2-\xc5][\x80-\xbf]", raw):
-            return "windows-1252"
-    return "utf-8"
 
 
 def read_text(path: Path) -> str:

@@ -1,4 +1,4 @@
-"""Splitting text into cells: CSV and its kin, and the Human Mortality Database's columns."""
+"""Splitting text into cells: CSV and its kin."""
 
 import csv
 import io
@@ -13,14 +13,9 @@ from bayesdemog.tables.decode import SMALLER
 from bayesdemog.tables.words import fold_header
 
 SEPARATORS = {"\t": "tabs", ";": "semicolons", "|": "bars", ",": "commas"}
-_HMD = re.compile(r"^ *(PopName +)?Year +Age +\w", re.MULTILINE)
 _DECLARED = re.compile(r'"?sep=(.)"?[\r\n]', re.IGNORECASE)
 
 Rows = tuple[list[list[str]], list[int]]
-
-
-def is_hmd(content: str) -> bool:
-    return bool(_HMD.search(content[:1000]))
 
 
 def find_separator(content: str, known: Collection[str]) -> str:

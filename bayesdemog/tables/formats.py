@@ -2,12 +2,13 @@
 
 import io
 import os
+import re
 import zipfile
 from collections.abc import Collection, Iterator
 from contextlib import contextmanager
 from dataclasses import replace
 from pathlib import Path
-from typing import Any
+from typing import Any, Protocol, runtime_checkable
 
 import pandas as pd
 import xarray as xr
@@ -15,64 +16,91 @@ import xarray as xr
 from bayesdemog.errors import InputError, choice, listing
 from bayesdemog.limits import within
 from bayesdemog.spec import text
-from bayesdemog.tables import cubes, delimited
-from bayesdemog.tables.decode import SMALLER, decode, read_bytes
+from bayesdemog.tables import delimited, hmd, px, sdmx
+from bayesdemog.tables.decode import SMALLER, ZIP, archived, decode, read_bytes
+from bayesdemog.tables.json_stat import read_json_stat
 from bayesdemog.tables.numbers import is_number
 from bayesdemog.tables.options import Options
 from bayesdemog.tables.sheet import SEARCHED, Block, cleaned, find_block
 from bayesdemog.tables.table import KNOWN
 from bayesdemog.tables.words import clean, fold_header
+from bayesdemog.tables.write import unguarded
 
-_ZIP, _OLD_EXCEL = b"PK\x03\x04", b"\xd0\xcf\x11\xe0"
+_OLD_EXCEL = b"\xd0\xcf\x11\xe0"
 
 
 def known_headers(options: Options) -> set[str]:
     return {fold_header(name) for name in (*KNOWN, *options.mentioned)}
 
 
+@runtime_checkable
+class ArrowTable(Protocol):
+    """A table of another library, such as polars, that can hand its columns to Arrow."""
+
+    def __arrow_c_stream__(self, requested_schema: Any = None) -> Any: ...
+
+
 def open_table(source: Any, name: str, options: Options) -> tuple[Block, Options]:
     """The table as it is laid out, and the options with what its format settles."""
     if isinstance(source, xr.DataArray | xr.Dataset | pd.Series):
         return _from_array(source, name), options
+    if isinstance(source, ArrowTable) and not isinstance(source, pd.DataFrame):
+        import pyarrow
+
+        with _foreign(name, "a table"):
+            source = pyarrow.table(source).to_pandas(date_as_object=False)
     if isinstance(source, pd.DataFrame):
-        return _from_frame(source), options
+        return _declared(_from_frame(source), name, options), options
     if not isinstance(source, str | os.PathLike):
         raise InputError(f"{name} must be a data frame or a file, not {type(source).__name__}.")
-    raw, known = read_bytes(Path(source)), known_headers(options)
-    suffix = Path(Path(source).name.lower().removesuffix(".gz")).suffix
-    if raw.startswith((_ZIP, _OLD_EXCEL)):
+    raw, file, notes = read_bytes(Path(source)), Path(source).name, []
+    with _foreign(name, "a spreadsheet or a zip archive"):
+        if raw.startswith(ZIP) and (member := archived(raw, name, options.sheet)):
+            (file, raw), notes = member, [f'file "{member[0]}" of the zip archive']
+            options = replace(options, sheet=None) if options.sheet == file else options
+    block, options = _from_bytes(raw, Path(file.lower().removesuffix(".gz")).suffix, name, options)
+    block.notes[:0] = notes
+    return _declared(block, name, options), options
+
+
+def _declared(block: Block, name: str, options: Options) -> Block:
+    return sdmx.with_declarations(block, name, options) if sdmx.is_sdmx(block) else block
+
+
+def _from_bytes(raw: bytes, suffix: str, name: str, options: Options) -> tuple[Block, Options]:
+    known = known_headers(options)
+    if raw.startswith((ZIP, _OLD_EXCEL)):
         return _workbook(raw, name, options, known), options
     if raw.startswith((b"PAR1", b"$FL2", b"$FL3", b"<stata_dta>")) or suffix == ".dta":
         frame = _records(raw, name)
         frame.index = frame.index if any(frame.index.names) else pd.RangeIndex(1, len(frame) + 1)
         return _from_frame(frame), options
 
-    declared = cubes.px_encoding(raw) if suffix == ".px" else None
-    content, encoding = decode(raw, name, options.encoding or declared)
+    is_px = suffix == ".px" or raw[:200].lstrip().startswith(tuple(map(str.encode, px.OPENINGS)))
+    content, encoding = decode(
+        raw, name, options.encoding or (px.encoding_of(raw) if is_px else None)
+    )
     opening, notation = content[:200].lstrip(), options.notation
-    if suffix == ".px" or opening.startswith(("CHARSET=", "AXIS-VERSION=")):
-        block = cubes.read_px(content, name)
-        zero = () if "-" in notation.missing else ("-",)
+    if is_px or opening.startswith(px.OPENINGS):
+        block = px.read_px(content, name, options)
+        zero = () if "-" in notation.marks else ("-",)
         notation = replace(notation, decimal=".", zero=(*notation.zero, *zero))
     elif suffix == ".json" or opening.startswith("{"):
-        block = cubes.read_json_stat(content, name, options.sheet)
+        block = read_json_stat(content, name, options)
     elif opening.lower().startswith(("<!doctype", "<html", "<?xml", "<table")):
         raise InputError(f"{name}: this is a web page or XML. Save the table as CSV or xlsx.")
+    elif hmd.is_hmd(content):
+        block = hmd.read_hmd(content, name, options, known)
+        notation = replace(notation, decimal=".")
     else:
-        hmd = delimited.is_hmd(content)
-        mark = notation.separator or (" " if hmd else delimited.find_separator(content, known))
-        rows, lines = delimited.split(content, mark, name)
-        if hmd and options.header is None:
-            top = next((k for k, row in enumerate(rows) if "Year" in row[:2]), 0)
-            options = replace(options, header=lines[top])
-        block = find_block(rows, lines, name, options, known)
+        mark = notation.separator or delimited.find_separator(content, known)
+        block = find_block(*delimited.split(content, mark, name), name, options, known)
         notation = replace(notation, separator=mark)
-        if hmd:
-            block.notes.insert(0, "the Human Mortality Database's layout")
-            block.usual, notation = {"time": "Year"}, replace(notation, decimal=".")
-            block.across = ("sex",) * ("Female" in block.headers[0])
-        elif mark != ",":
+        if mark != ",":
             block.notes.insert(0, f"separated by {delimited.SEPARATORS.get(mark, repr(mark))}")
+        if re.search(r"'\s*[=+@-]", content):
+            block.headers = [list(map(unguarded, row)) for row in block.headers]
+            block.body = block.body.map(unguarded).astype(object)
     block.notes[:0] = [f"read as {encoding} text"] * bool(encoding)
     return block, replace(options, notation=notation)
 
@@ -94,13 +122,13 @@ def _foreign(name: str, form: str) -> Iterator[None]:
 def _workbook(raw: bytes, name: str, options: Options, known: Collection[str]) -> Block:
     from python_calamine import CalamineWorkbook
 
+    # The library gives an error, such as #DIV/0!, as an empty cell. Both are missing by default.
+    blank_is_marked = "" in (*options.notation.zero, *options.notation.censored)
     with _foreign(name, "a spreadsheet"):
-        if raw.startswith(_ZIP):
-            parts = zipfile.ZipFile(io.BytesIO(raw)).infolist()
-            if not any(own.filename in ("[Content_Types].xml", "mimetype") for own in parts):
-                raise InputError(f"{name}: this is a zip archive. Unpack it first.")
-            size = sum(own.file_size for own in parts)
+        if raw.startswith(ZIP):
+            size = sum(part.file_size for part in zipfile.ZipFile(io.BytesIO(raw)).infolist())
             within("bytes in a file", size, f"{name}, unpacked", SMALLER)
+            raw = _with_errors_as_text(raw) if blank_is_marked else raw
         book = CalamineWorkbook.from_filelike(io.BytesIO(raw))
         names, chosen = book.sheet_names, options.sheet
         if chosen is None:
@@ -118,7 +146,20 @@ def _workbook(raw: bytes, name: str, options: Options, known: Collection[str]) -
         rows = sheet.to_python(skip_empty_area=False)
     block = find_block(rows, range(1, len(rows) + 1), name, options, known)
     block.notes.insert(0, f'sheet "{chosen}"')
+    if blank_is_marked and b"xl/workbook.xml" not in raw:
+        block.doubts.append(
+            f"{name}: in this format a cell with an error, such as #DIV/0!, cannot be told from an "
+            "empty one, and is read as one. Save the workbook as xlsx."
+        )
     return block
+
+
+def _with_errors_as_text(raw: bytes) -> bytes:
+    copy = io.BytesIO()
+    with zipfile.ZipFile(io.BytesIO(raw)) as old, zipfile.ZipFile(copy, "w") as new:
+        for part in old.namelist():
+            new.writestr(part, re.sub(rb'(<(?:\w+:)?c [^>]*\bt=)"e"', rb'\1"str"', old.read(part)))
+    return copy.getvalue()
 
 
 def _tabular(sheet: Any, known: Collection[str]) -> bool:
@@ -140,13 +181,24 @@ def _records(raw: bytes, name: str) -> pd.DataFrame:
             return pd.read_parquet(io.BytesIO(raw))
     if not raw.startswith(b"$FL"):
         with _foreign(name, "a Stata file"):
-            return pd.read_stata(io.BytesIO(raw))
+            return _stata(raw)
     try:
         import pyreadstat
     except ImportError:
         raise InputError(f"{name}: for SPSS files, run pip install 'bayesdemog[spss]'.") from None
     with _foreign(name, "an SPSS file"):
         return pyreadstat.read_sav(io.BytesIO(raw), apply_value_formats=True)[0]
+
+
+def _stata(raw: bytes) -> pd.DataFrame:
+    """pandas would refuse a label that two codes share."""
+    with pd.read_stata(io.BytesIO(raw), iterator=True, convert_categoricals=False) as reader:
+        frame, sets = reader.read(), reader.value_labels()
+        for column, chosen in zip(frame.columns, reader._lbllist, strict=True):
+            if chosen in sets:
+                labels = frame[column].map(sets[chosen]).astype(object)
+                frame[column] = labels.where(labels.notna(), frame[column])
+    return frame
 
 
 def _from_array(array: xr.DataArray | xr.Dataset | pd.Series, name: str) -> Block:

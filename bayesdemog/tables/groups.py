@@ -5,6 +5,7 @@ from collections.abc import Collection, Sequence
 import numpy as np
 import pandas as pd
 
+from bayesdemog.errors import InputError
 from bayesdemog.tables.labels import age_label
 from bayesdemog.tables.table import Table, distinct, first_rows, group_codes
 
@@ -19,14 +20,22 @@ def refuse_overlapping_ages(
     table: Table, keys: pd.DataFrame, lower: np.ndarray, upper: np.ndarray
 ) -> None:
     """Among rows with the same keys, overlapping age groups would count people twice."""
-    bounds = pd.DataFrame({"key": group_codes(keys), "lower": lower, "upper": upper})
+    if message := first_overlap(table, group_codes(keys), lower, upper):
+        raise InputError(message)
+
+
+def first_overlap(
+    table: Table, key: np.ndarray, lower: np.ndarray, upper: np.ndarray
+) -> str | None:
+    bounds = pd.DataFrame({"key": key, "lower": lower, "upper": upper})
     bounds = bounds.drop_duplicates().sort_values(["key", "lower", "upper"])
     key, lower, upper = bounds.to_numpy().T
     for k in np.flatnonzero((key[1:] == key[:-1]) & (lower[1:] < upper[:-1]))[:1]:
         earlier, later = sorted(bounds.index[k : k + 2])
-        labels = table.labels("age")
+        labels = table.labels("age", blank=True)
         cause = f'age "{labels[later]}" overlaps "{labels[earlier]}"'
-        raise table.error(later, f"{cause} in row {table.frame.index[earlier]}.")
+        return f"{table.place(later)}: {cause} in row {table.frame.index[earlier]}."
+    return None
 
 
 def group_columns(

@@ -9,21 +9,26 @@ from bayesdemog.tables.words import fold
 
 _N = r"(\d+(?:\.\d+)?)"
 _UNITS = re.compile(
+    r"-? ?(jährige[nr]?|jarigen?|åringar|årige|vuotiaat|year-olds?)\b|"
     r"(?<![^\W\d])(years? old|years? of age|years?|yrs?|aged?s?|años?|anos?|ans?|anni|anno|år|"
     r"ára?s?|jahren?|jahr|jaar|vuotta|y)(?![^\W\d]|_| m[aá]s)"
 )
 _INFANT = re.compile(r"infants?|((in|on) )?(the )?(1st|first)( of life)?|(under|less than) one")
-_RANGE = re.compile(rf"(?:from |de |von )?{_N}(?: ?(?:-|to|through|a|à|bis|til|till|tot) ?(\d+))?")
-_HALF_OPEN = re.compile(rf"\[?{_N} ?(?:,|(?:to|bis|-) ?(?:<|under|unter|less than)) ?{_N}(\)?)")
+_RANGE = re.compile(
+    rf"(?:from |de |von )?{_N}(?: ?(?:-|to?|through|a|à|-? ?bis|til|till|tot) ?(\d+))?"
+)
+_HALF_OPEN = re.compile(rf"{_N} ?(?:to|-? ?bis|-) ?(?:<|under|unter|less than) ?{_N}")
 _BELOW = re.compile(
     rf"(?:<|y_lt|under|below|less than|younger than|menos de|menores de|moins de|unter) ?{_N}"
 )
 _UP_TO = re.compile(r"(?:<=|≤|y_le) ?(\d+)|(\d+) (?:and|or) (?:under|less|younger)")
 _OPEN = re.compile(
-    rf"(?:>=|≥|y_ge) ?{_N}|\[{_N}, ?inf[)\]]|(?:de )?{_N} ?(?:\+|plus|"
+    rf"(?:>=|≥|y_ge) ?{_N}|(?:de )?{_N} ?(?:\+|plus|"
     r"(?:and|or|&) (?:over|older|more|above|up)|[yo] m[aá]s|(?:et|ou) plus|und (?:mehr|älter)"
     r"|e più|(?:ou|e) mais|of ouder|og (?:over|derover|eldre))"
 )
+_INTERVAL = re.compile(r"([(\[])(-?(?:\d+(?:\.\d+)?|inf)) ?, ?(\d+(?:\.\d+)?|inf)([)\]])")
+_CODED = re.compile(r"(\w[\w-]*): (.+)")
 _OVER = re.compile(r"(?:>|over|above|more than|older than|más de|plus de) ?(\d+)")
 _UNBOUNDED = re.compile(r"open[- ]ended( age)?( class| group)?|y_open")
 _LEADING = re.compile(r"-?\d+(?:\.\d+)?")
@@ -45,13 +50,24 @@ def parse_age(label: str) -> tuple[float, float] | None:
     if match := _RANGE.fullmatch(bare):
         lower, upper = float(match[1]), float(match[2] or match[1]) + 1
     elif match := _OPEN.fullmatch(bare):
-        lower, upper = float(match[1] or match[2] or match[3]), math.inf
+        lower, upper = float(match[1] or match[2]), math.inf
     elif match := _BELOW.fullmatch(bare):
         lower, upper = 0.0, float(match[1])
     elif match := _UP_TO.fullmatch(bare):
         lower, upper = 0.0, float(match[1] or match[2]) + 1
-    elif (match := _HALF_OPEN.fullmatch(bare)) and ("," in bare) == bool(match[3]):
+    elif match := _HALF_OPEN.fullmatch(bare):
         lower, upper = float(match[1]), float(match[2])
+    elif match := _INTERVAL.fullmatch(bare):
+        # An end that is included is a completed year, so "(-1, 4]" is "0-4".
+        lower, upper = max(float(match[2]), -1), float(match[3])
+        lower = max(lower // 1 + 1 if match[1] == "(" else lower, 0.0)
+        upper = upper // 1 + 1 if match[4] == "]" and upper < math.inf else upper
+    elif match := _CODED.fullmatch(label):
+        return (
+            parse_age(match[1])
+            if match[1][0] in "Yy" and parse_age(match[1])
+            else parse_age(match[2])
+        )
     elif _INFANT.fullmatch(bare):
         lower, upper = 0.0, 1.0
     else:
@@ -65,6 +81,7 @@ def open_starts(label: str) -> tuple[float, ...] | None:
     >>> open_starts("Over 85"), open_starts("Open-ended age class"), open_starts("85+")
     ((85.0, 86.0), (), None)
     """
+    label = coded[2] if (coded := _CODED.fullmatch(label)) else label
     if match := _OVER.fullmatch(_bare(label)):
         return float(match[1]), float(match[1]) + 1
     return () if _UNBOUNDED.fullmatch(fold(label)) else None

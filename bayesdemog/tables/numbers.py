@@ -9,7 +9,11 @@ MISSING = {"", ":", "x", "…", "na", "n/a", "n.a.", "#n/a", "nan", "null", "c",
 MISSING |= {"." * count for count in range(1, 7)}
 DASHES = frozenset("-–—")
 # Eurostat's letters, and a star. Neither "k" nor "m" is among them: those could be multiples.
-_FLAG = re.compile(r"(.*?[\d:])(?: [bcdefinprsuz]{1,4}| ?\([bcdefinprsuz]{1,4}\)| ?\*{1,3})")
+_LETTERS, _CONFIDENTIAL = "[bcdefinprsuz]{1,4}", " ?[@|][a-z]"
+_FLAG = re.compile(
+    rf"(.*?[\d:])(?: {_LETTERS}(?:{_CONFIDENTIAL})?|{_CONFIDENTIAL}| ?\({_LETTERS}\)| ?\*{{1,3}}"
+    r"|(?<=:) [a-z]{1,4})"
+)
 _GRAMMARS = {
     decimal: re.compile(
         rf"[-+]?(?:(?:\d+|[1-9]\d{{0,2}}(?P<mark>[{other} '’])(?:\d{{3}}(?P=mark))*\d{{3}}"

@@ -1,8 +1,10 @@
 """What a user can say about a table, where it cannot be guessed safely."""
 
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
 from dataclasses import dataclass, field
 from typing import Any
+
+from bayesdemog.spec import text
 
 
 @dataclass(frozen=True)
@@ -15,6 +17,7 @@ class Notation:
     zero: tuple[str, ...] = ()
     separator: str | None = None
     censored: Mapping[str, tuple[float, float]] = field(default_factory=dict)
+    step: float = 1  # how many people a cell's 1 stood for, which is how finely it was rounded
 
     @property
     def marks(self) -> tuple[str, ...]:
@@ -44,9 +47,28 @@ class Options:
     diagonal: bool = True
     sum_over: tuple[str, ...] = ()
     named: tuple[str, ...] = ()  # other columns that the data entry asks for
+    parts: Mapping[str, frozenset[str]] = field(default_factory=dict)  # the labels a model names
 
     @property
     def mentioned(self) -> tuple[str, ...]:
         """The headers that the user expects."""
         lists = self.ignore, self.values, self.where, self.sum_over, self.named, self.fill or ()
         return (*self.columns.values(), *(name for own in lists for name in own))
+
+    @property
+    def named_labels(self) -> set[str]:
+        """The labels that `values` and `where` spell out."""
+        return set(labels_in([*self.values.values(), *self.where.values()]))
+
+
+def labels_in(condition: Any, rules: tuple[str, ...] = ("from", "to")) -> Iterator[str]:
+    """The labels in a condition or a mapping of labels, apart from those under some ``rules``."""
+    if isinstance(condition, Mapping):
+        for key, value in condition.items():
+            if key not in rules:
+                yield from labels_in([key, value] if key != "not" else value, rules)
+    elif isinstance(condition, list | tuple | set | range):
+        for item in condition:
+            yield from labels_in(item, rules)
+    else:
+        yield text(condition)

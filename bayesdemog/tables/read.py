@@ -1,8 +1,7 @@
-"""Reading a table: the steps from a file or a data frame to rows under reserved names."""
+"""Reading a table: what a user or a data entry can ask for."""
 
 import os
 from collections.abc import Iterable, Mapping, Sequence
-from dataclasses import replace
 from itertools import combinations
 from numbers import Real
 from typing import Any, TypeAlias
@@ -11,20 +10,24 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from bayesdemog.errors import InputError, choice, flag, listing, plural, positive, whole
+from bayesdemog.errors import InputError, choice, flag, listing, positive, whole
 from bayesdemog.spec import as_list, labels, text
-from bayesdemog.tables import axes, cells, select, totals
+from bayesdemog.tables import select
 from bayesdemog.tables.dates import ORDERS
-from bayesdemog.tables.fill import fill_down
-from bayesdemog.tables.formats import open_table
+from bayesdemog.tables.formats import ArrowTable
 from bayesdemog.tables.options import Notation, Options
-from bayesdemog.tables.problems import CellError, joined
-from bayesdemog.tables.table import Table, as_text
-from bayesdemog.tables.wide import lengthen
-from bayesdemog.tables.words import fold_header, is_remark, is_unknown
+from bayesdemog.tables.steps import read_all
+from bayesdemog.tables.table import Table
 
 TableLike: TypeAlias = (
-    pd.DataFrame | pd.Series | xr.DataArray | xr.Dataset | str | os.PathLike[str] | Table
+    pd.DataFrame
+    | pd.Series
+    | xr.DataArray
+    | xr.Dataset
+    | str
+    | os.PathLike[str]
+    | Table
+    | ArrowTable
 )
 Names: TypeAlias = str | Sequence[str]
 Marks: TypeAlias = str | float | Sequence[str | float]
@@ -66,11 +69,11 @@ def read_table(
     file
         A file, a data frame or an xarray object. ``docs/tables.md`` lists the formats.
     sheet
-        A workbook's sheet, by name or by number from 1.
+        A workbook's sheet, by name or by number from 1, or a file in a zip archive.
     encoding, separator, decimal
         How the text is written, such as "cp1250", ";" and ",".
     dates
-        "day-first", "month-first", or a format such as "%d/%m/%y".
+        "day-first", "month-first", or a format such as "%d/%m/%y" or "%Y%m".
     header, last
         The numbers of the first header row and of the last row of data.
     across
@@ -79,7 +82,7 @@ def read_table(
     rows
         Names or templates for the leading columns, which label the rows.
     cells
-        What a wide table's cells are. By default "count", or "state" if it has a ``person``.
+        What a wide table's or a cube's cells are. By default "count", or "state" with a ``person``.
     fill
         The columns whose labels are written only on their first row.
     columns
@@ -98,7 +101,7 @@ def read_table(
     censored
         Marks that stand for a count in a range, which includes its ends: ``{"..C": [0, 5]}``.
     scale
-        What to multiply the counts by, such as 1000.
+        What to multiply the counts or the rates by, in place of any multiple that the file states.
     diagonal
         Whether to keep the rows whose origin is their destination.
     sum_over
@@ -148,7 +151,7 @@ def read_table(
         diagonal=flag("diagonal", diagonal),
         sum_over=labels("sum_over", sum_over),
     )
-    return _read({"given": file}, options)["given"]
+    return read_all({"given": file}, options)["given"]
 
 
 def read_tables(
@@ -184,7 +187,7 @@ def read_tables(
             k: own if own.saved else select.with_headers_as(own, options.named)
             for k, own in tables.items()
         }
-    return _read({**given, **tables}, options)
+    return read_all({**given, **tables}, options)
 
 
 def _mapping(key: str, value: Any) -> Mapping[str, Any]:
@@ -210,107 +213,3 @@ def _ranges(censored: Any) -> dict[str, tuple[float, float]]:
             )
         ranges[text(mark)] = float(ends[0]), float(ends[1])
     return ranges
-
-
-def _read(given: Mapping[str, TableLike], options: Options) -> dict[str, Table]:
-    tables, captions = {}, {}
-    usual: dict[str, dict[str, str]] = {}
-    for role, source in given.items():
-        if isinstance(source, Table):
-            marked = options.notation.marks
-            tables[role] = replace(source, notation=options.notation) if marked else source
-            usual[role] = {}
-            continue
-        name = str(source) if isinstance(source, str | os.PathLike) else f"the {role} table"
-        block, own = open_table(source, name, options)
-        if block.body.empty:
-            raise InputError(f"{name}: there are no rows of data.")
-        tables[role], usual[role] = lengthen(block, name, own), block.usual
-        captions[role] = f"{block.caption} {options.columns.get('count', '')}"
-
-    tables = select.renamed(tables, options.columns)
-    for role, table in tables.items():
-        table = select.with_usual_headers(table, usual[role])
-        tables[role] = _with_columns(select.with_headers_as(table, options.named), options)
-    ours = {fold_header(theirs): name for name, theirs in options.columns.items()}
-    ours = {fold_header(v): k for own in usual.values() for k, v in own.items()} | ours
-
-    def current(name: str) -> str:
-        """A column goes by its new name or by its header."""
-        there = any(select.header_of(table, name) for table in tables.values())
-        return name if there else ours.get(fold_header(name), name)
-
-    for column, mapping in options.values.items():
-        tables = select.relabelled(tables, current(column), mapping)
-    where = {current(column): condition for column, condition in options.where.items()}
-    tables, problems = select.filtered(tables, where), []
-    for role, table in tables.items():
-        if len(table) == 0:
-            cause = "`where` leaves no rows" if table.filtered else "there are no rows of data"
-            raise InputError(f"{table.name}: {cause}.")
-        tables[role], more = _parsed(table, [select.header_of(table, name) or "" for name in where])
-        problems += more
-    if problems:
-        raise CellError(joined(problems), list(tables.values()))
-    for role, table in tables.items():
-        table = _once_each(table, options)
-        tables[role] = (
-            cells.scaled(table, options.scale, captions.get(role, ""))
-            if role in captions or options.scale
-            else table
-        )
-    return tables
-
-
-def _headers(table: Table, names: Iterable[str], key: str) -> list[str]:
-    return [select.holders({"": table}, name, key)[""] for name in names]
-
-
-def _with_columns(table: Table, options: Options) -> Table:
-    tabulated = table.counted or ("rate" in table and "person" not in table)
-    remarks = [name for name in table.frame.columns if is_remark(name)]
-    remarks = [name for name in remarks if name not in options.mentioned and tabulated]
-    table = table.without([*remarks, *_headers(table, options.ignore, "ignore")])
-    table = table.noted(*(f'column "{name}" holds remarks, and is not read' for name in remarks))
-    table = fill_down(table, options.fill and tuple(_headers(table, options.fill, "fill")))
-    table.forbid(list(options.constants), "is there already, so `constants` cannot add it.")
-    for name, value in options.constants.items():
-        table = table.assign(name, np.full(len(table), text(value), dtype=object))
-    return table
-
-
-def _parsed(table: Table, narrowed: list[str]) -> tuple[Table, list[str]]:
-    """Turn text into numbers, ages and times, and list every cell that is none."""
-    table, problems = cells.read_counts(cells.with_decimal_mark(table))
-    table = totals.merged(table)
-    table = totals.without_totals(table, narrowed)
-    for column in table.frame.columns:
-        table = cells.with_plain_numbers(table, column)
-        if column in ("cv", "sd", "sample_size") and table.counted:
-            problems += cells.bad_numbers(table, column)
-    for step in (axes.read_times, axes.read_ages):
-        table, more = step(table)
-        problems += more
-    # The marks have done their work. Read again, a count of 3 must not be taken for the mark "3".
-    spent = replace(table.notation, missing=(), zero=(), censored={})
-    return replace(table, notation=spent), problems
-
-
-def _once_each(table: Table, options: Options) -> Table:
-    """Leave each person in one row."""
-    table = totals.without_wider_ages(table)
-    if options.sum_over:
-        table = totals.summed(table, _headers(table, options.sum_over, "sum_over"), "`sum_over`")
-    if table.counted and "age" in table and table.holds_text("age"):
-        table = totals.without_unknown(table, "age", table.marked("age", is_unknown))
-    if not options.diagonal:
-        table.require("origin", "destination")
-        stayed = np.equal(
-            *(np.char.lower(as_text(table.frame[k]).astype(str)) for k in ("origin", "destination"))
-        )
-        table = table.keep(~stayed).noted(
-            f"{plural(stayed.sum(), 'cell')} on the diagonal left out"
-        )
-    if len(table) == 0:
-        raise InputError(f"{table.name}: no rows are left ({table.notes[-1]}).")
-    return table

@@ -14,7 +14,7 @@ from bayesdemog.tables.dates import looks_like_date
 from bayesdemog.tables.filters import matches
 from bayesdemog.tables.labels import age_label, leading_number, open_starts, parse_age
 from bayesdemog.tables.numbers import decimal_mark, is_number, parse_number
-from bayesdemog.tables.periods import parse_period
+from bayesdemog.tables.periods import parse_period, unmarked
 from bayesdemog.tables.table import KNOWN, Table, distinct
 from bayesdemog.tables.words import fold, fold_header, is_total, is_unknown
 
@@ -28,6 +28,11 @@ def header_of(table: Table, name: str) -> str | None:
     """The table's spelling of a column's name."""
     alike = (own for own in table.frame.columns if fold_header(own) == fold_header(name))
     return name if name in table else next(alike, None)
+
+
+def earlier_labels(table: Table) -> list[str]:
+    """The columns that keep labels from before `values`."""
+    return [name for name in table.frame.columns if name.startswith(BEFORE)]
 
 
 def holders(tables: Tables, name: str, key: str) -> dict[str, str]:
@@ -78,12 +83,14 @@ def _key(column: str, label: str) -> str:
     """Labels with one key mean the same."""
     if column == "age" and (bounds := parse_age(label)):
         return age_label(*bounds)
+    label = unmarked(label) if column == "time" else label
     return re.sub(r"^(\d+)\.0+$| 00:00:00$", r"\1", fold(label))
 
 
 def _position(column: str, decimal: str | None, label: str) -> float | None:
     if is_total(label) or is_unknown(label):
         return np.nan
+    label = unmarked(label) if column == "time" else label
     if is_number(label):
         return parse_number(label, decimal or ".")
     if column == "age":
@@ -131,8 +138,32 @@ def relabelled(tables: Tables, column: str, mapping: Any) -> Tables:
         table, labels = tables[role], np.array([new.get(own, own) for own in levels], dtype=object)
         if len(set(labels)) < len(labels) and table.counted:
             table = table.assign(BEFORE + found[role], levels[codes])
-        tables[role] = table.assign(found[role], labels[codes])
+            table = table.with_roles(
+                BEFORE + found[role], wholes=table.roles_in(found[role]).wholes
+            )
+        tables[role] = _with_new_roles(table.assign(found[role], labels[codes]), found[role], new)
     return tables
+
+
+def _with_new_roles(table: Table, column: str, new: Mapping[str, str]) -> Table:
+    """What was known of a label holds under its new name."""
+    roles = table.roles_in(column)
+
+    def renamed(labels: Iterable[str]) -> frozenset[str]:
+        return frozenset(new.get(label, label) for label in labels)
+
+    wholes = {new.get(whole, whole): renamed(parts) for whole, parts in roles.wholes.items()}
+    return table.with_roles(column, wholes=wholes, listed=renamed(roles.listed))
+
+
+def with_listed(table: Table, where: Mapping[str, Any]) -> Table:
+    """Keep a record of the labels that `where` asks for one by one."""
+    for column, condition in where.items():
+        if (header := header_of(table, column)) and not isinstance(condition, Mapping):
+            levels = distinct(table.frame[header])[1]
+            chosen = levels[_meeting(table, header, levels, condition)]
+            table = table.with_roles(header, listed=frozenset(chosen))
+    return table
 
 
 def filtered(tables: Tables, where: Mapping[str, Any]) -> Tables:

@@ -16,6 +16,7 @@ from bayesdemog.tables.decode import SMALLER
 from bayesdemog.tables.numbers import is_number, is_value
 from bayesdemog.tables.options import Options
 from bayesdemog.tables.problems import joined
+from bayesdemog.tables.units import Units
 from bayesdemog.tables.words import clean, fold_header
 
 SEARCHED = 200  # rows, for the header
@@ -36,6 +37,10 @@ class Block:
     across: tuple[str, ...] = ()  # what the source itself says that the header rows are
     usual: dict[str, str] = field(default_factory=dict)  # columns, unless the user has others
     cube: bool = False  # its rows are cells, which only their labels can locate
+    cells: str | None = None  # what the source says that a wide table's cells are
+    wholes: dict[str, dict[str, frozenset[str]]] = field(default_factory=dict)  # by header
+    units: Units | None = None
+    doubts: list[str] = field(default_factory=list)
 
 
 def cleaned(cells: Any) -> np.ndarray:

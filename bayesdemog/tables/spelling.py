@@ -6,8 +6,8 @@ import numpy as np
 import pandas as pd
 
 from bayesdemog.errors import listing
+from bayesdemog.tables.merging import without_unknown
 from bayesdemog.tables.table import KNOWN, SIDES, Table, distinct
-from bayesdemog.tables.totals import without_unknown
 from bayesdemog.tables.words import fold, fold_header, is_unknown
 
 _FIXED = (*SIDES, "count", "person", "rate")

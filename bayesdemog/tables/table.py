@@ -1,8 +1,9 @@
 """A user's table, which knows where each row came from and so can say what is wrong with it."""
 
 import re
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -43,6 +44,20 @@ def as_text(column: pd.Series) -> np.ndarray:
     return levels[codes]
 
 
+@dataclass(frozen=True)
+class Roles:
+    """What is known of a column's labels, apart from their spelling and their counts."""
+
+    wholes: Mapping[str, frozenset[str]] = field(default_factory=dict)  # with all their parts
+    listed: frozenset[str] = frozenset()  # one by one, in `where`
+    named: frozenset[str] = frozenset()  # by the model, and so never totals
+
+    def named_among(self, levels: np.ndarray) -> np.ndarray:
+        """A name goes to its own spelling, or failing that to any."""
+        loose = {fold(name) for name in self.named - set(levels)}
+        return np.array([level in self.named or fold(level) in loose for level in levels], bool)
+
+
 @dataclass(frozen=True, eq=False)
 class Table:
     """Rows under reserved column names. The frame's index holds each row's place in ``name``.
@@ -61,6 +76,11 @@ class Table:
     lengths: tuple[float, ...] = ()  # how long its periods can be, if their labels say
     saved: int = 0  # the format of the fit that held it, whose draws depend on how it was read
     notation: Notation = field(default_factory=Notation)
+    # The rest serves until a model takes the table, and is not saved.
+    roles: Mapping[str, Roles] = field(default_factory=dict)
+    suspected: frozenset[str] = frozenset()  # labels that were taken for totals, or might be
+    reread: Callable[..., "Table"] | None = None  # see steps.with_parts
+    in_years: tuple[str, ...] = ()  # columns that held spans of time, which have their own unit
 
     def __len__(self) -> int:
         return len(self.frame)
@@ -91,6 +111,12 @@ class Table:
             return np.zeros(len(self), dtype=bool)
         return (self.frame[RANGE[0]].notna() & self.frame["count"].isna()).to_numpy(dtype=bool)
 
+    def roles_in(self, column: str) -> Roles:
+        return self.roles.get(column, Roles())
+
+    def with_roles(self, column: str, **known: Any) -> "Table":
+        return replace(self, roles={**self.roles, column: replace(self.roles_in(column), **known)})
+
     def holds_text(self, column: str) -> bool:
         return self.frame[column].dtype.kind not in "iufbMm"
 
@@ -113,7 +139,13 @@ class Table:
         if frame.columns.has_duplicates:
             twice = listing(frame.columns[frame.columns.duplicated()].unique())
             raise InputError(f"{self.name}, header row: two columns are called {twice}.")
-        return replace(self, frame=frame, across=tuple(renames.get(k, k) for k in self.across))
+        return replace(
+            self,
+            frame=frame,
+            across=tuple(renames.get(name, name) for name in self.across),
+            roles={renames.get(name, name): roles for name, roles in self.roles.items()},
+            in_years=tuple(renames.get(name, name) for name in self.in_years),
+        )
 
     def noted(self, *notes: str) -> "Table":
         return replace(self, notes=tuple(dict.fromkeys((*self.notes, *notes))))
@@ -220,9 +252,10 @@ class Table:
     def classification(self, column: str) -> np.ndarray:
         """Labels that divide people into groups, among which a total would count them twice."""
         values = self.labels(column)
-        levels = set(values)
-        totals = [level for level in levels if level.casefold() in TOTALS]
-        if len(levels) > 1 and totals:
+        levels, roles = pd.unique(values), self.roles_in(column)
+        parts = {*levels[roles.named_among(levels)], *roles.listed}
+        totals = [level for level in levels if level.casefold() in TOTALS and level not in parts]
+        if len(levels) > 1 and totals and not self.saved:
             cause = "looks like a total of the other rows. Leave it out with `where`."
             self.refuse(np.isin(values, totals), column, cause)
         return values

@@ -7,14 +7,14 @@ from bayesdemog.errors import InputError
 from bayesdemog.tables.dates import looks_like_date
 from bayesdemog.tables.labels import open_starts, parse_age
 from bayesdemog.tables.numbers import is_number
-from bayesdemog.tables.periods import parse_period
+from bayesdemog.tables.periods import parse_period, unmarked
 from bayesdemog.tables.words import is_total, is_unknown
 
 LONGEST = 300  # characters in a label that is worth splitting
 
 
 def is_time(label: str) -> bool:
-    return bool(is_number(label) or parse_period(label, True) or looks_like_date(label))
+    return bool(is_number(unmarked(label)) or parse_period(label, True) or looks_like_date(label))
 
 
 def is_age(label: str) -> bool:

@@ -1,201 +1,254 @@
-"""Rows that would count people twice, or that do not say who they count."""
+"""Labels that stand for the sum of others, and so would count people twice."""
 
-from collections.abc import Collection
-from itertools import pairwise
+from collections.abc import Collection, Iterator
+from dataclasses import replace
 
 import numpy as np
-import pandas as pd
 
 from bayesdemog.errors import InputError, listing, plural
-from bayesdemog.tables.axes import age_bounds, peers
 from bayesdemog.tables.labels import parse_age
 from bayesdemog.tables.select import BEFORE
-from bayesdemog.tables.table import SIDES, Table, as_text, distinct, group_codes
-from bayesdemog.tables.words import is_total, may_be_total
+from bayesdemog.tables.sums import Ledger, Sums, report
+from bayesdemog.tables.table import SIDES, Table, as_text, distinct
+from bayesdemog.tables.words import is_sex, is_total, is_unknown, may_be_total, speaks_of_a_total
 
-ENDLESS = 1e6  # stands for the end of an open age group
-
-
-def _counts(table: Table) -> np.ndarray:
-    return table.frame["count"].to_numpy(dtype=float, na_value=np.nan)
+_NO_HIDDEN_TOTAL = (*SIDES, "age", "time", "duration", "cohort", "triangle")
 
 
-class _Sums:
-    """For each row that claims to be a sum, what its parts add up to."""
-
-    def __init__(
-        self, table: Table, group: np.ndarray, wholes: np.ndarray, parts: np.ndarray
-    ) -> None:
-        counts, size = _counts(table), group.max() + 1
-        self.rows, self.group = np.flatnonzero(wholes), group[wholes]
-        self.stated = counts[wholes]
-        self.parts = np.bincount(group[parts], minlength=size)[self.group]
-        self.found = np.bincount(group[parts], np.nan_to_num(counts[parts]), size)[self.group]
-        self.gaps = np.bincount(group[parts], np.isnan(counts[parts]), size)[self.group] > 0
-        # Offices round each cell on its own, often to a multiple of three or five.
-        self.close = ~(np.abs(self.stated - self.found) > 3 * np.sqrt(self.parts + 1))
-
-    def report(self, table: Table, judged: np.ndarray) -> Table:
-        wrong = judged & ~self.close & ~(self.gaps & (self.found < self.stated))
-        if not wrong.any():
-            return table
-        worst = int(np.argmax(np.where(wrong, np.abs(self.stated - self.found), 0)))
-        return table.doubted(
-            f"{table.place(self.rows[worst])}: this total is {self.stated[worst]:,.12g}, but its "
-            f"parts add up to {self.found[worst]:,.12g} ({plural(wrong.sum(), 'total')} in all). "
-            "Only the parts are used. To use the totals instead, choose them with `where`."
-        )
+def marking_columns(table: Table) -> list[str]:
+    """Columns that are empty but for a "Total" beside rows which lack another label."""
+    blank = {name: table.marked(name, "".__eq__) for name in _columns(table) if table.counted}
+    found = []
+    for name in (name for name in blank if blank[name].any() and not blank[name].all()):
+        others = [rows for other, rows in blank.items() if other != name and not rows.all()]
+        beside = np.any(others, axis=0) if others else False
+        if (blank[name] | table.marked(name, is_total) & beside).all():
+            found.append(name)
+    return found
 
 
-def without_totals(table: Table, narrowed: Collection[str]) -> Table:
-    """Leave out totals. In a ``narrowed`` column, `where` may have left out some of their parts."""
-    if not table.counted:
-        return _without_last_total(table)
-    for column in [name for name in table.label_columns if table.holds_text(name)]:
-        codes, levels = distinct(table.frame[column])
-        sure = np.array([is_total(own) for own in levels], dtype=bool)
-        if len(levels) < 2 or sure.all():
-            continue
-        perhaps = [k for k, own in enumerate(levels) if may_be_total(own) and not sure[k]]
-        group = peers(table, column)
-        for k in perhaps if not sure.any() and len(levels) > 2 else ():
-            sums = _Sums(table, group, codes == k, codes != k)
-            sure[k] = sums.close.all() and (sums.parts > 1).any() and _telling(sums)
-        if not sure.any():
-            if column not in narrowed:
-                _refuse_hidden_total(table, column, codes, levels, group)
-            continue
-        wholes = sure[codes]
-        sums = _Sums(table, group, wholes, ~wholes)
-        # A last line such as "Total,,,9120" has no labels by which to find its parts.
-        bare = (table.frame[table.label_columns].iloc[sums.rows].astype(object) == "").any(axis=1)
-        closing = (sums.parts == 0) & (bare.to_numpy() | (sums.rows == len(table) - 1))
-        table = sums.report(table, ~closing & (column not in narrowed))
-        note = f"{plural(wholes.sum(), 'total')} left out: {column} {listing(levels[sure])}"
-        table = table.keep(~wholes).noted(note)
+def marked_as_totals(table: Table, remarks: Collection[str]) -> Table:
+    """A remark such as "Total" beside a row makes totals of the labels that the row lacks."""
+    marked = np.any([table.marked(name, is_total) for name in remarks if table.counted], axis=0)
+    for name in (name for name in table.label_columns if name not in remarks and marked.any()):
+        labels = as_text(table.frame[name])
+        if (blank := marked & (labels == "")).any() and not (labels == "").all():
+            table = table.assign(name, np.where(blank, "Total", labels))
     return table
 
 
-def _telling(sums: _Sums) -> bool:
-    """Small counts are within rounding of each other by chance."""
-    return bool((sums.stated == sums.found).all() or np.nanmax(sums.stated, initial=0) > 100)
+class _Column:
+    """One column's labels, among which some may be the sums of others."""
+
+    def __init__(self, table: Table, name: str) -> None:
+        self.table, self.name, self.roles = table, name, table.roles_in(name)
+        self.codes, self.levels = distinct(table.frame[name])
+        self.named = self.roles.named_among(self.levels)
+        self.listed = np.isin(self.levels, list(self.roles.listed))
+        self.sure = np.array([*map(is_total, self.levels)], dtype=bool) & ~self.named
+        self._ledger: Ledger | None = None
+
+    def sums(self, wholes: int | np.ndarray, parts: np.ndarray) -> Sums:
+        """Both are among the labels: a position or a mask, and a mask."""
+        self._ledger = self._ledger or Ledger(self.table, self.name)
+        rows = wholes[self.codes] if isinstance(wholes, np.ndarray) else self.codes == wholes
+        return Sums(self._ledger, rows, parts[self.codes])
+
+    def declared(self) -> dict[int, np.ndarray]:
+        """The parts of each label that the file calls a whole, if any are here."""
+        found = {}
+        for k, label in enumerate(self.levels):
+            # A group of ages is weighed against finer ones by its bounds.
+            if label in self.roles.wholes and not (self.name == "age" and parse_age(label)):
+                parts = np.array([other in self.roles.wholes[label] for other in self.levels])
+                parts[k] = False
+                found[k] = parts & ~self.sure
+        return {k: parts for k, parts in found.items() if parts.any() and not self.sure[k]}
+
+    def suspects(self, leaves: np.ndarray, blank: bool) -> dict[int, np.ndarray]:
+        """The labels that may be totals, each with the parts that suit it best."""
+        perhaps = np.array([may_be_total(k) or (blank and not k) for k in self.levels], dtype=bool)
+        perhaps &= leaves & ~self.named
+        found = {}
+        for k in map(int, np.flatnonzero(perhaps)):
+            if options := [parts for parts in self._parts(k, perhaps, leaves) if parts.any()]:
+                found[k] = max(options, key=lambda parts: self.sums(k, parts).proves.sum())
+        return found
+
+    def _parts(self, k: int, perhaps: np.ndarray, leaves: np.ndarray) -> Iterator[np.ndarray]:
+        """All the others, or those written below or above it, as far as the next subtotal."""
+        plain = leaves & ~perhaps
+        yield plain
+        block = np.cumsum(~plain)
+        yield plain & (block == block[k])
+        yield plain & (block == block[k] - 1)
+
+    def is_total(self, k: int, parts: np.ndarray) -> bool:
+        """Whether a suspect is a total. It stays one though some of its sums fail."""
+        sums = self.sums(k, parts)
+        if _proven(sums) or self.of_sexes(parts):
+            return True
+        if self.listed[k]:
+            return False
+        if self.name in ("age", "time"):
+            return True
+        compared = sums.known & (sums.parts > 0)
+        large = 2 * (sums.stated >= 0.8 * sums.found)[compared].sum() >= compared.sum()
+        return large and (speaks_of_a_total(self.levels[k]) or (parts.sum() > 1 and compared.any()))
+
+    def of_sexes(self, parts: np.ndarray) -> bool:
+        labels = [label for label in self.levels[parts] if not is_unknown(label)]
+        return bool(labels) and all(map(is_sex, labels))
+
+    def hidden(self, leaves: np.ndarray) -> tuple[int, Sums] | None:
+        """A total may go by a name of its own, as a country does among its regions."""
+        if leaves.sum() < 3 or self.name in _NO_HIDDEN_TOTAL:
+            return None
+        counts = np.nan_to_num(self.table.ranges()[0])
+        k = int(np.where(leaves[self.codes], counts, -np.inf).argmax())
+        sizes = np.where(leaves, np.bincount(self.codes, counts), -np.inf)
+        # Gaps in a total can make one of its parts the largest in all, or the largest cell.
+        for largest in dict.fromkeys([int(sizes.argmax()), int(self.codes[k])]):
+            sums = self.sums(largest, leaves & (np.arange(len(leaves)) != largest))
+            fits = sums.fits & (sums.parts > 1)
+            stated, found = sums.stated[fits].sum(), sums.found[fits].sum()
+            # A sum that lacks some parts can only fall short.
+            full = sums.parts >= sums.parts[sums.proves].min(initial=len(leaves))
+            against = sums.wrong & (full | (sums.stated < sums.found))
+            large = stated > 1000 and abs(stated / max(found, 1) - 1) <= 1e-3
+            often = (sums.equal & fits & (sums.stated >= 10)).sum() > 2
+            if (large or often) and (sums.proves.sum() >= against.sum()):
+                return None if self.named[largest] or self.listed[largest] else (largest, sums)
+        return None
 
 
-def _without_last_total(table: Table) -> Table:
+def _proven(sums: Sums) -> bool:
+    return bool(sums.proves.any() and sums.proves.sum() >= sums.wrong.sum())
+
+
+def _columns(table: Table) -> list[str]:
+    return [
+        name
+        for name in table.label_columns
+        if table.holds_text(name)
+        or (name in table.extra_columns and table.frame[name].dtype.kind in "iu")
+    ]
+
+
+def found_in(table: Table, name: str) -> dict[str, frozenset[str]]:
+    """The labels that the counts prove to be totals, with their parts."""
+    column = _Column(table, name)
+    leaves = ~column.sure
+    leaves[list(column.declared())] = False
+    found = {
+        k: parts
+        for k, parts in column.suspects(leaves, blank=False).items()
+        if _proven(column.sums(k, parts))
+    }
+    leaves[list(found)] = False
+    if not found and (hidden := column.hidden(leaves)):
+        found[hidden[0]] = leaves
+    return {column.levels[k]: frozenset(column.levels[parts]) for k, parts in found.items()}
+
+
+def without_totals(
+    table: Table, names: Collection[str], narrowed: Collection[str], summed: Collection[str]
+) -> Table:
+    """Leave out the totals in some columns of a table of counts.
+
+    In a ``narrowed`` column, `where` may have left out some of their parts. The ``summed`` ones
+    are about to be added up, after which no total could be told from its parts.
+    """
+    for name in (name for name in _columns(table) if name in names):
+        column = _Column(table, name)
+        if len(column.levels) > 1 and not column.sure.all():
+            original = name.removeprefix(BEFORE)
+            table = _without(column, original in narrowed, original in summed)
+    return table
+
+
+def _without(column: _Column, narrowed: bool, summed: bool) -> Table:
+    table, name, levels = column.table, column.name.removeprefix(BEFORE), column.levels
+    wholes, leaves = {}, ~column.sure
+    for k, parts in column.declared().items():
+        leaves[k] = column.named[k]
+        if column.listed[k] and not (summed or column.named[k] or _proven(column.sums(k, parts))):
+            cause = f"includes {listing(levels[parts], 3)}, so some people are counted twice"
+            table = _doubted(column, table, k, f"{cause}. List only one or the other in `where`.")
+        elif not column.named[k]:
+            wholes[k] = parts
+    checks = [column.sums(k, parts & leaves) for k, parts in wholes.items()]
+    grand = column.sums(column.sure, leaves) if column.sure.any() else None
+    # Labels that add up to a known total are its parts, whatever they are called.
+    settled = grand is not None and grand.proves.any() and not grand.wrong.any()
+    table = _suspected(table, [label for label in levels if may_be_total(label)])
+    for k, parts in {}.items() if settled else column.suspects(leaves, summed).items():
+        if column.is_total(k, parts):
+            leaves[k], wholes[k] = False, parts
+            checks.append(column.sums(k, parts))
+            if not (checks[-1].fits.any() or checks[-1].wrong.any()) or narrowed:
+                unsure = not _proven(checks[-1]) and not column.of_sexes(parts)
+                cause = "is left out as a total. If it is none, list it in `where`."
+                table = _doubted(column, table, k, cause) if unsure else table
+        elif levels[k] and not column.listed[k]:
+            cause = (
+                "may be a total, but it is not the sum of the others, so it is kept. If it is a "
+                f"total, leave it out with `where`. If it is none, list every {name} in `where`."
+            )
+            table = _doubted(column, table, k, cause)
+    if not settled and (hidden := column.hidden(leaves)):
+        table = _objection(column, table, *hidden)
+    if grand is not None:
+        checks.append(column.sums(column.sure, leaves))
+    dropped = column.sure | np.isin(np.arange(len(levels)), list(wholes))
+    if not dropped.any():
+        return table
+    table = report(table, [(sums, ~_closing(column, sums) & (not narrowed)) for sums in checks])
+    rows = dropped[column.codes]
+    note = f"{plural(rows.sum(), 'total')} left out: {name} {listing(levels[dropped])}"
+    return _suspected(table, levels[dropped]).keep(~rows).noted(note)
+
+
+def _suspected(table: Table, labels: Collection[str]) -> Table:
+    return replace(table, suspected=table.suspected | set(labels))
+
+
+def _doubted(column: _Column, table: Table, k: int, cause: str) -> Table:
+    place, label = table.place(int(np.argmax(column.codes == k))), column.levels[k]
+    doubt = f'{place}: {column.name.removeprefix(BEFORE)} "{label}" {cause}'
+    return _suspected(table, [label]).doubted(doubt)
+
+
+def _objection(column: _Column, table: Table, k: int, sums: Sums) -> Table:
+    """A refusal, unless so few sums agree that it could be chance."""
+    name = column.name.removeprefix(BEFORE)
+    cause = (
+        "is the sum of the others{}, so people would be counted twice. Leave it out, or choose it, "
+        f"with `where`. If it is no total, list every {name} in `where`."
+    )
+    if sums.stated[sums.fits].sum() <= 1000 or (sums.proves.sum() < 2 and sums.wrong.any()):
+        return _doubted(column, table, k, cause.replace("{}", " in some rows", 1))
+    place = table.place(int(sums.rows[sums.fits][0]))
+    raise InputError(f'{place}: {name} "{column.levels[k]}" {cause.replace("{}", "", 1)}')
+
+
+def _closing(column: _Column, sums: Sums) -> np.ndarray:
+    """A last line such as "Total,,,9120" has no labels by which to find its parts."""
+    alone, bare = sums.parts == 0, np.zeros(len(sums.rows), dtype=bool)
+    rows = column.table.keep(np.isin(np.arange(len(column.codes)), sums.rows))
+    for name in rows.label_columns if alone.any() else ():
+        if name != column.name:
+            bare |= rows.marked(name, lambda label: not label or is_total(label))
+    return alone & bare
+
+
+def without_last_total(table: Table) -> Table:
+    """A list of people or of rates may end in a line that adds it up."""
     first = table.frame.columns[0]
     if len(table) > 1 and table.holds_text(first):
-        totals = table.marked(first, is_total)
+        column = _Column(table, first)
+        totals = column.sure[column.codes]
         if totals[-1] and table.frame.index[totals].nunique() == 1:
+            table = _suspected(table, column.levels[column.sure])
             return table.keep(~totals).noted(f"row {table.frame.index[-1]} left out, as a total")
     return table
-
-
-def _refuse_hidden_total(
-    table: Table, column: str, codes: np.ndarray, levels: np.ndarray, group: np.ndarray
-) -> None:
-    """A total may go by a name of its own, as a country does among its regions."""
-    if len(levels) < 3 or column in (*SIDES, "age", "time", "duration"):
-        return
-    counts = np.nan_to_num(_counts(table))
-    largest = int(np.bincount(codes, counts).argmax())
-    sums = _Sums(table, group, codes == largest, codes != largest)
-    if not (sums.close.all() and (sums.parts > 1).all() and np.nansum(sums.stated) > 1000):
-        return
-    if abs(np.nansum(sums.stated) / max(sums.found.sum(), 1) - 1) > 1e-3:
-        return
-    raise InputError(
-        f'{table.place(sums.rows[0])}: {column} "{levels[largest]}" is the sum of the others, so '
-        "people would be counted twice. Leave it out, or choose it, with `where`. If it is no "
-        f"total, list every {column} in `where`."
-    )
-
-
-def without_wider_ages(table: Table) -> Table:
-    """Leave out an age group that finer ones make up. Other overlaps are refused later."""
-    if not table.counted or "age" not in table or not table.holds_text("age"):
-        return table
-    lower, upper = age_bounds(table)
-    upper = np.minimum(upper, ENDLESS)
-    spans = sorted({*zip(lower[lower >= 0].tolist(), upper[lower >= 0].tolist(), strict=True)})
-    wide = [own for own in spans if own[1] - own[0] > 1 and _tiled(own, spans)]
-    if not wide:
-        return table
-    group, kept = peers(table, "age"), np.ones(len(table), dtype=bool)
-    for start, end in sorted(wide, key=lambda own: own[1] - own[0]):
-        wholes = (lower == start) & (upper == end)
-        parts = kept & ~wholes & (lower >= start) & (upper <= end)
-        sums = _Sums(table, group, wholes, parts)
-        covered = np.bincount(group[parts], (upper - lower)[parts], group.max() + 1)[sums.group]
-        spare = (covered == end - start) | ((sums.parts > 0) & (sums.stated == sums.found))
-        if spare.any():
-            kept[sums.rows[spare]] = False
-            label = as_text(table.frame["age"].iloc[sums.rows[:1]])[0]
-            note = f'{plural(spare.sum(), "row")} of age "{label}" left out: finer groups cover it'
-            table = sums.report(table, spare).noted(note)
-    return table.keep(kept)
-
-
-def _tiled(whole: tuple[float, float], spans: list[tuple[float, float]]) -> bool:
-    reached = {whole[0]}
-    for span in spans:
-        if span != whole and span[0] in reached:
-            reached.add(span[1])
-    return whole[1] in reached
-
-
-def without_unknown(table: Table, column: str, rows: np.ndarray) -> Table:
-    """People of unknown age or state fit no cell, so say how many they are."""
-    if not rows.any():
-        return table
-    lower, upper = table.ranges()
-    counts = np.abs(np.nan_to_num(np.where(np.isfinite(upper), upper, lower)))
-    most = "up to " * bool(table.censored_rows()[rows].any())
-    lost, labels = counts[rows].sum(), listing(pd.unique(as_text(table.frame[column])[rows]))
-    what = f"{plural(rows.sum(), 'row')} with {column} {labels} left out"
-    if lost:
-        table = table.doubted(
-            f"{table.place(int(np.argmax(rows & (counts > 0))))}: {what}. They count "
-            f"{most}{lost:,.12g}, or {100 * lost / counts.sum():.2g}% of the table. To keep "
-            "them, give them a label with `values`; to confirm this, leave them out with "
-            "`where`."
-        )
-    return table.keep(~rows).noted(f"{what}, which count {most}{lost:,.12g}")
-
-
-def merged(table: Table) -> Table:
-    """Add up the rows that `values` gave one label."""
-    hidden = [name for name in table.frame.columns if name.startswith(BEFORE)]
-    for name in hidden:
-        column = name.removeprefix(BEFORE)
-        pairs = table.frame[[column, name]].drop_duplicates()
-        for label, own in pairs.groupby(column, sort=False)[name]:
-            totals = [old for old in own if is_total(old)]
-            spans = sorted(filter(None, map(parse_age, own))) if column == "age" else []
-            overlap = any(a != b and b[0] < a[1] for a, b in pairwise(spans))
-            if overlap or 0 < len(totals) < len(own):
-                raise InputError(
-                    f'{table.name}: `values` makes {column} "{label}" of {listing(own)}, which '
-                    "would count people twice. Give the widest of them a label of its own."
-                )
-    return summed(table, hidden, "`values`") if hidden else table
-
-
-def summed(table: Table, columns: list[str], why: str) -> Table:
-    """Add up the rows that differ only in some columns. A sum with a missing part is missing."""
-    if not table.counted:
-        raise InputError(f"{table.name}: {why} needs a table of counts.")
-    table.refuse_duplicates(
-        table.frame[table.label_columns].rename(
-            columns=lambda own: own.replace(BEFORE, "written as ")
-        )
-    )
-    table = table.without(columns)
-    cell = group_codes(table.frame[table.label_columns])
-    cells = cell.max(initial=-1) + 1
-    if cells == len(table):
-        return table
-    table.forbid(
-        ["cv", "sd"], f"cannot be kept when {why} adds rows up. Give one for all the rows."
-    )
-    note = f"{plural(len(table), 'row')} added up into {cells:,}, by {why}"
-    return table.added_up(cell).noted(note)

@@ -13,7 +13,7 @@ from bayesdemog.tables.formats import known_headers
 from bayesdemog.tables.numbers import MISSING, is_number, is_value
 from bayesdemog.tables.options import Options
 from bayesdemog.tables.sheet import Block
-from bayesdemog.tables.table import Table, as_text, distinct, first_rows
+from bayesdemog.tables.table import Roles, Table, as_text, distinct, first_rows
 from bayesdemog.tables.templates import Template, is_age, is_time
 from bayesdemog.tables.words import fold, fold_header, is_remark, is_total
 
@@ -33,7 +33,13 @@ def lengthen(block: Block, name: str, options: Options) -> Table:
         table = _labelled(block, name, list(block.body.columns), options)
     if block.cube:
         table = replace(table, across=tuple(table.frame.columns[:-1]))
-    return replace(table, notes=(*block.notes, *table.notes), notation=options.notation)
+    return replace(
+        table,
+        notes=(*block.notes, *table.notes),
+        doubts=tuple(block.doubts),
+        notation=options.notation,
+        roles={header: Roles(wholes) for header, wholes in block.wholes.items()},
+    )
 
 
 def _split_corner(block: Block) -> None:
@@ -65,13 +71,14 @@ def _ours(block: Block, options: Options) -> list[str]:
 def _guess(block: Block, options: Options) -> tuple[str, ...]:
     """Years, ages or destinations across the top, in a table with no column of counts."""
     header, names = block.headers[-1], _ours(block, options)
-    if len(block.headers) > 1 or block.cube or {"count", "rate"} & set(names):
+    if len(block.headers) > 1 or block.cube or {"count", "rate"} & {*names, *block.usual}:
         return ()
     others = [own for own in header if own and not is_total(own)]
     years = [own for own in others if is_time(own) and re.search(r"(1[5-9]|2[01])\d\d", own)]
     if "time" not in names and years and others[-1] in years:
         return ("time",)
-    if "age" not in names and "person" not in names and sum(map(is_age, others)) > 1:
+    ages = [label for label in others if is_age(label) and label not in years]
+    if "age" not in names and "person" not in names and len(ages) > 1:
         return ("age",)
     if "origin" in names and "destination" not in names:
         origins = set(map(fold, distinct(block.body[names.index("origin")])[1]))
@@ -139,7 +146,8 @@ def _value_columns(
     block: Block, name: str, template: Template, waves: bool, options: Options
 ) -> list[int]:
     """The columns that hold cells. One in doubt counts as such, so that an error will name it."""
-    known, header = known_headers(options), block.headers[-1]
+    known = known_headers(options) | set(map(fold_header, block.usual.values()))
+    header = block.headers[-1]
     used = [k for k in block.body if header[k] or (as_text(block.body[k]) != "").any()]
     used = used[len(options.rows) :]
     named = [k for k in used if fold_header(header[k]) in known or is_remark(header[k])]
@@ -171,7 +179,9 @@ def _melt(block: Block, name: str, templates: list[Template], options: Options) 
     across = [own for template in templates for own in template.names]
     if len(set(across)) < len(across):
         raise InputError(f"across names a column twice: {listing(across)}.")
-    cells = options.cells or ("state" if "person" in _ours(block, options) else "count")
+    cells = (
+        options.cells or block.cells or ("state" if "person" in _ours(block, options) else "count")
+    )
     waves = cells == "state" or COLUMN in across
     values = _value_columns(block, name, templates[-1], waves, options)
     if not values:
@@ -189,11 +199,10 @@ def _melt(block: Block, name: str, templates: list[Template], options: Options) 
     )
 
     tops: list[dict[str, str]] = [{} for _ in values]
+    above = [""] * len(values)
     for row, template in zip(block.headers, templates, strict=True):
-        label = ""
-        for top, k in zip(tops, values, strict=True):
-            # An upper label is written once for its block.
-            label = row[k] or (label if row is not block.headers[-1] else "")
+        above = _carried([row[k] for k in values], above, row is block.headers[-1])
+        for top, k, label in zip(tops, values, above, strict=True):
             if not label and not any(is_total(own[k]) for own in block.headers):
                 raise InputError(f'{name}, header row: column {k + 1} has no "{template.given}".')
             top |= _split(template, label or "Total", f"{name}, header row")
@@ -223,6 +232,16 @@ def _melt(block: Block, name: str, templates: list[Template], options: Options) 
         f"{plural(len(stub) * len(values), 'cell')}, with these across the top: {runs}"
     )
     return _seen(table, list(dict.fromkeys(map(str, targets))), options) if waves else table
+
+
+def _carried(cells: list[str], above: list[str], last: bool) -> list[str]:
+    """An upper label is written once for its block. A block with none takes the one above it."""
+    nested = len(set(above)) < len(above)
+    labels: list[str] = []
+    for k, cell in enumerate(cells):
+        opens = k == 0 or (nested and above[k] != above[k - 1])
+        labels.append(cell if cell or last else above[k] if opens else labels[-1])
+    return labels
 
 
 def _take_row_of_names(block: Block, values: list[int], options: Options) -> None:

@@ -11,7 +11,15 @@ _TOTAL = re.compile(
     r"|todas las edades|ambos (os )?sexos|totale|totalt|totaal|insgesamt|gesamt|zusammen"
     r"|ensemble|i alt|alls|samtals|yhteensä|båda könen|begge kj?ønn?"
 )
-_PERHAPS_TOTAL = re.compile(r"t|tot|sum|both|persons|(all|total|whole)\b.*|.*\btotal\)?")
+_LIKELY_TOTAL = r"tot|sum|all|whole (country|nation)|(sub-?)?total\b.*|.*\b(sub)?total\)?"
+_PERHAPS_TOTAL = re.compile(
+    rf"{_LIKELY_TOTAL}|t|persons|(all(?! other| remaining)|whole|both)\b.*"
+    r"|.*\b(insgesamt|zusammen|totalt|totaal|yhteensä|i alt)"
+)
+_SEX = re.compile(
+    r"[mfw]|(fe)?males?|(wo)?men|boys|girls|hombres|mujeres|hommes|femmes|männlich|weiblich"
+    r"|männer|frauen|män|kvinnor|mænd|menn|kvinder|kvinner|miehet|naiset"
+)
 _UNKNOWN = re.compile(
     r".*\b(unknown|not stated|not specified|unspecified|not known|not reported)\b.*"
     r"|(y_)?unk|no consta|desconocid[oa]|inconnue?|unbekannt|onbekend|okänd|ukjent|uoplyst"
@@ -58,6 +66,15 @@ def is_total(label: str) -> bool:
 def may_be_total(label: str) -> bool:
     """A label such as "All" or "T", which is a total only if the counts say so."""
     return bool(_PERHAPS_TOTAL.fullmatch(fold(label)))
+
+
+def speaks_of_a_total(label: str) -> bool:
+    """Of the labels that may be totals, one that is seldom anything else."""
+    return bool(re.fullmatch(_LIKELY_TOTAL, fold(label)))
+
+
+def is_sex(label: str) -> bool:
+    return bool(_SEX.fullmatch(fold(label)))
 
 
 def is_unknown(label: str) -> bool:

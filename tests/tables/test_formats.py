@@ -64,7 +64,6 @@ def test_text_as_it_is_saved(read, form):
         ("age\tcount\n0\t1,234\n1\t12\n", "could be a fraction or thousands"),
         ("age;count\n0;1,5\n1;2,5\n2;3.25\n", 'row 4: count "3.25" is not a number'),
         ("region,count\nМосква,1\n".encode("cp1251"), "row 2: .* Give its `encoding`"),
-        (CSV.encode() + b"\xe9,2000,0,1\n", "row 20: this is not utf-8"),
         (gzip.compress(CSV.encode())[:-20], "cut short"),
         (b"\x89PNG\r\n\x1a\n\0\0\0\rIHDR", "neither text nor"),
         (b"PK\x03\x04 not really", "cannot be read as a spreadsheet"),
@@ -79,6 +78,23 @@ def test_text_as_it_is_saved(read, form):
 def test_what_cannot_be_read_safely_is_named(read, content, message):
     with pytest.raises(bd.InputError, match=message):
         read(content)
+
+
+def test_text_that_is_not_in_its_stated_encoding(read):
+    with pytest.raises(bd.InputError, match="row 20: this is not utf-8"):
+        read(CSV.encode() + b"\xe9,2000,0,1\n", encoding="utf-8")
+
+
+@pytest.mark.parametrize("encoding", ["utf-8", "cp1252", "utf-16", "utf-16-le", "utf-32"])
+@pytest.mark.parametrize("label", ["5 år", "0–4", "€", "Suðurnes", "Côte d’Ivoire"])
+def test_a_short_file_keeps_its_accents(read, label, encoding):
+    content = f"kind,count\n{label},188\n{label}s,38\n"
+    assert read(content.encode(encoding)).labels("kind")[0] == label
+
+
+@pytest.mark.parametrize("label", ["≥85", "Αθήνα", "東京"])
+def test_valid_utf_8_is_never_taken_for_something_else(read, label):
+    assert read(f"region;count\n{label};105\n").labels("region")[0] == label
 
 
 def test_a_recipe_can_settle_what_is_ambiguous(read):

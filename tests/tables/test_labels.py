@@ -115,6 +115,31 @@ def test_a_date_is_read_rightly_or_found_doubtful(date, form):
     assert doubtful or parse_dates([label], order)[0] == pd.Timestamp(date)
 
 
+def test_the_order_of_day_and_month_leaves_iso_dates_alone():
+    found = parse_dates(["2003-01-02", "02.01.2003", "2003-13-01", "Oct-14", "today"], "day-first")
+    assert found.astype("M8[D]").astype(str).tolist() == ["2003-01-02"] * 2 + ["NaT"] * 3
+
+
+@pytest.mark.parametrize(
+    ("label", "bounds"),
+    [
+        ("1-Jährige", (1, 2)),
+        ("unter 1-Jährige", (0, 1)),
+        ("20- bis 24-Jährige", (20, 25)),
+        ("20- bis unter 25-Jährige", (20, 25)),
+        ("Y10T14", (10, 15)),
+        ("Y_GE85: 85 years or over", (85, math.inf)),
+        ("(-1, 49]", (0, 50)),
+        ("(-0.001, 4.0]", (0, 5)),
+        ("(84.0, inf]", (85, math.inf)),
+        ("[-inf, 5.0)", (0, 5)),
+        ("[85.0, inf)", (85, math.inf)),
+    ],
+)
+def test_other_spellings_of_ages(label, bounds):
+    assert parse_age(label) == bounds
+
+
 @pytest.mark.parametrize(
     "label", ["", "old", "9-5", "-3", "5-", "05/09", "1e3", "5-Sep", "6 months", "over 85", "1,5"]
 )

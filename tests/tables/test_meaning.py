@@ -7,15 +7,9 @@ import pytest
 import bayesdemog as bd
 from bayesdemog.tables.read import read_table
 from tests.support import crossed
-from tests.tables.support import CLEAN, EXPECTED, cells
+from tests.tables.support import CLEAN, EXPECTED, cells, with_total
 
 DYING = bd.States(exits="dead")
-
-
-def with_total(frame, column, label):
-    others = [name for name in frame if name not in (column, "count")]
-    total = frame.groupby(others, as_index=False)["count"].sum().assign(**{column: label})
-    return pd.concat([total, frame], ignore_index=True)
 
 
 def register(flows, exposure, terms=None, **options):
@@ -49,8 +43,6 @@ def test_only_an_age_group_that_others_make_up_is_left_out(read):
 def test_an_open_group_starts_where_the_others_end(read):
     assert read("age,count\n80-84,1\nOver 85,2\n").labels("age")[1] == "85+"
     assert read("age,count\n81-85,1\nOver 85,2\n").labels("age")[1] == "86+"
-    table = read("geo,age,count\na,Y0,1\na,Y1,2\na,Y_OPEN,3\nb,Y0,4\nb,Y1,:\nb,Y_OPEN,6\n")
-    assert table.labels("age").tolist() == ["0", "1", "2+", "0", "1+"]
     with pytest.raises(bd.InputError, match="does not say where it starts"):
         read("age,count\nOver 85,2\n")
 

@@ -5,6 +5,7 @@ import shutil
 from pathlib import Path
 
 import numpy as np
+import pandas as pd
 import pytest
 
 import bayesdemog as bd
@@ -22,7 +23,8 @@ pytestmark = [
 @pytest.fixture
 def folder(tmp_path):
     shutil.copytree(Path(__file__).parent / "offices", tmp_path, dirs_exist_ok=True)
-    (tmp_path / "downloads").symlink_to(DOWNLOADS)
+    for name in ("downloads", "new-zealand", "england-wales"):
+        (tmp_path / name).symlink_to(DOWNLOADS.with_name(name))
     return tmp_path
 
 
@@ -76,6 +78,23 @@ def test_the_other_offices(folder):
         total(tables["spain"], sexo="Esposos") == total(tables["spain"], sexo="Esposas") == 162_743
     )
     assert (len(tables["sweden"]), tables["sweden"].counts().sum()) == (1120, 38_425)
+
+
+def test_all_of_new_zealands_files(folder):
+    tables = Recipe(folder / "new-zealand.toml", tables_suffice=True).tables
+    assert [total(tables["people"], time=year) for year in ("1996", "2016")] == [
+        3_732_070,
+        4_692_580,
+    ]
+    assert {Path(table.name).name for table in tables.values()} == {
+        file.name for file in (folder / "new-zealand").iterdir()
+    }
+    for table in tables.values():
+        written = pd.read_csv(table.name, encoding="cp1252", dtype=str).iloc[:, -1]
+        assert table.frame["count"].sum() == pd.to_numeric(written, errors="coerce").sum()
+        assert (table.censored_rows().sum(), table.doubts) == ((written == "..C").sum(), ())
+    ages = [set(tables[name].labels("age")) for name in ("people", "deaths", "migrants")]
+    assert ages[0] == ages[1] == ages[2] and len(ages[0]) == 19
 
 
 @pytest.mark.slow

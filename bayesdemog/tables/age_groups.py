@@ -1,0 +1,216 @@
+"""Age groups that only the rest of their table can explain: open, wider, or known by a start."""
+
+import re
+from itertools import pairwise
+
+import numpy as np
+import pandas as pd
+
+from bayesdemog.errors import listing, plural
+from bayesdemog.tables.axes import age_bounds
+from bayesdemog.tables.groups import first_overlap
+from bayesdemog.tables.labels import age_label, open_starts, parse_age
+from bayesdemog.tables.problems import listed
+from bayesdemog.tables.sums import Ledger, Sums, peers, report
+from bayesdemog.tables.table import Table, as_text, distinct
+from bayesdemog.tables.words import is_total, may_be_total
+
+ENDLESS = 1e6  # stands for the end of an open age group
+OLD = 60  # a last group that starts here or later is open
+FEWEST_UNUSED = 5  # ages with no count, below an open group, that are taken to be inside it
+
+
+def groups_from_starts(table: Table) -> dict[str, str]:
+    """The group that each label stands for, if ages such as 0, 1, 5, 10 are lower bounds."""
+    stays = "duration" in table and "previous" not in table
+    tabulated = (table.counted and not stays) or ("rate" in table and "person" not in table)
+    if "age" not in table or not tabulated:
+        return {}
+    levels = distinct(table.frame["age"])[1]
+    spans = {label: span for label in levels if (span := parse_age(label))}
+    starts = sorted({lower for lower, _ in spans.values()})
+    plain = [label for label in spans if re.fullmatch(r"\d+(\.0+)?", label)]
+    if len(starts) < 3 or len(plain) < 2:
+        return {}
+    # Only the first two can be out of step, as in 0, 1, 5 or 16, 20, 25.
+    odd = [start for start in starts if start % 5]
+    if odd and not (starts[:2] == [0, *odd] == [0, 1] or (odd == starts[:1] and len(starts) > 4)):
+        return {}
+    # A few events may happen to fall at such ages, but not evenly.
+    if starts[0] > 0 and len(starts) < 5 and np.ptp(np.diff(starts)) > 0:
+        return {}
+    following = dict(pairwise(starts))
+    if any(following.get(spans[k][0], spans[k][1]) != spans[k][1] for k in spans if k not in plain):
+        return {}
+    # One cohort, seen every five years, rightly has single ages five years apart.
+    if np.bincount(peers(table, "age")).max() < 2:
+        return {}
+    is_open = starts[0] == 0 or starts[-1] >= OLD
+    following[starts[-1]] = np.inf if is_open else 2 * starts[-1] - starts[-2]
+    return {label: age_label(spans[label][0], following[spans[label][0]]) for label in plain}
+
+
+def widened(table: Table, groups: dict[str, str]) -> Table:
+    if not groups:
+        return table
+    codes, levels = distinct(table.frame["age"])
+    labels = np.array([groups.get(label, label) for label in levels], dtype=object)
+    first, *_, last = sorted(groups, key=float)
+    table = table.assign("age", labels[codes]).noted(
+        "ages are read as the starts of groups: "
+        f"{first} as {groups[first]}, {last} as {groups[last]}"
+    )
+    if table.counted and "time" in table and groups[last].endswith("+"):
+        oldest = pd.Series(age_bounds(table)[1]).groupby(table.labels("time", blank=True)).max()
+        if np.isinf(oldest).any() and np.isfinite(oldest).any():
+            table = table.doubted(
+                f"{table.name}: its ages are read as the starts of groups, but those of time "
+                f"{oldest.idxmin()} stop short of {groups[last]}, so its last group is taken to be "
+                'closed. If it is open, write it so, as in "85+".'
+            )
+    return table
+
+
+def closed_ends(table: Table) -> np.ndarray:
+    """The distinct ages at which the closed groups end."""
+    if "age" not in table or not table.holds_text("age"):
+        return np.empty(0)
+    ends = np.unique(age_bounds(table)[1])
+    return ends[np.isfinite(ends)]
+
+
+def with_open_groups(table: Table, ends: np.ndarray) -> tuple[Table, list[str]]:
+    """Say where each group such as "Over 85" starts. ``ends`` are from before any `where`."""
+    problems = []
+    worded = "age" in table and table.holds_text("age")
+    for label in distinct(table.frame["age"])[1] if worded else ():
+        if (starts := open_starts(label)) is not None:
+            table, more = _with_open_group(table, label, starts, ends)
+            problems += more
+    return table, problems
+
+
+def _with_open_group(
+    table: Table, label: str, starts: tuple[float, ...], ends: np.ndarray
+) -> tuple[Table, list[str]]:
+    lower, upper = age_bounds(table)
+    rows, known = table.marked("age", label.__eq__), np.ones(len(table), dtype=bool)
+    group = peers(table, "age") if table.counted else np.zeros(len(table), dtype=int)
+    if table.counted:
+        known = ~np.isnan(table.ranges()[0])
+    possible = ends[np.isin(ends, starts)] if starts else ends
+    if len(possible) == 0:
+        cause = 'does not say where it starts. Give it a label such as "85+" with `values`.'
+        return table.keep(~rows | known), listed(table, rows & known, "age", cause)
+    reached = np.full(group.max() + 1, -np.inf)
+    closed = np.isin(upper, possible) & (known | bool(starts))
+    np.maximum.at(reached, group[closed], upper[closed])
+    start, reached = np.full(len(table), possible[-1]), reached[group]
+    short = np.isfinite(reached) & (reached < start)
+    if starts:
+        # "Over 85" follows "80-84" in some tables, but never "84" in one that has an age "85".
+        start = np.where(short & ~((lower == starts[0]) & np.isfinite(upper)).any(), reached, start)
+    elif table.counted and (rows & short).any():
+        table, wider = _holds_the_missing_ages(table, rows, short, reached, ends)
+        start = np.where(np.isin(group, group[wider]), reached, start)
+    labels = table.labels("age", blank=True)
+    labels[rows] = [age_label(age, np.inf) for age in start[rows]]
+    table = table.assign("age", labels)
+    table = table.noted(f'age "{label}" is read as {listing(pd.unique(labels[rows]))}')
+    return table.keep(rows | ~(np.isin(group, group[rows]) & ~known & (lower >= start))), []
+
+
+def _holds_the_missing_ages(
+    table: Table, rows: np.ndarray, short: np.ndarray, reached: np.ndarray, ends: np.ndarray
+) -> tuple[Table, np.ndarray]:
+    """Eurostat leaves empty the ages that a country puts in its open group. A gap looks the same.
+
+    The total tells them apart: it is the sum of the known counts only if nobody is missing.
+    """
+    ledger = Ledger(table, "age")
+    totals = table.marked("age", lambda label: is_total(label) or may_be_total(label))
+    sums = Sums(ledger, totals, ~totals & ~ledger.missing)
+    proved, disproved = (np.isin(ledger.group, sums.group[k]) for k in (sums.equal, sums.wrong))
+    many = len(ends) - np.searchsorted(ends, reached, side="right") >= FEWEST_UNUSED
+    proved |= many & np.isin(ledger.group, sums.group[sums.fits])
+    wider = rows & short & (proved | (many & ~disproved))
+    unsure = rows & short & ~ledger.missing & ~proved & ~(disproved & ~many)
+    for row in np.flatnonzero(unsure)[:1]:
+        taken, other = (reached[row], ends[-1])[:: 1 if wider[row] else -1]
+        table = table.doubted(
+            f"{table.place(int(row))}: the ages from {reached[row]:g} to {ends[-1] - 1:g} have no "
+            f"count, and no total says whether the open group holds them. It is read as {taken:g}+ "
+            f"and not {other:g}+ ({plural(unsure.sum(), 'row')} in all). To settle this, give it "
+            "its label with `values`."
+        )
+    return table, wider
+
+
+def without_overlaps(table: Table) -> Table:
+    """Where a group and finer ones count the same people, keep the finer ones if they have all."""
+    if not table.counted or "age" not in table or not table.holds_text("age"):
+        return table
+    lower, upper = age_bounds(table)
+    upper = np.minimum(upper, ENDLESS)
+    spans = sorted({*zip(lower[lower >= 0].tolist(), upper[lower >= 0].tolist(), strict=True)})
+    if not any(later[0] < earlier[1] for earlier, later in pairwise(spans)):
+        return table
+    ledger, kept = Ledger(table, "age"), np.ones(len(table), dtype=bool)
+    checks, labels, coarser = [], as_text(table.frame["age"]), np.zeros(len(table), dtype=bool)
+    for start, end in sorted(spans, key=lambda span: span[1] - span[0]):
+        wholes = kept & (lower == start) & (upper == end)
+        parts = kept & ~wholes & (lower >= start) & (upper <= end)
+        if not (parts.any() and wholes.any()):
+            continue
+        sums = Sums(ledger, wholes, parts)
+        covered = ledger.added(parts, upper - lower)[sums.group] == end - start
+        top = ledger.added(parts & ~ledger.missing & (upper == end))[sums.group] > 0
+        lacking = (
+            (2 * sums.gaps >= sums.parts) | ~top if end == ENDLESS else sums.gaps == sums.parts
+        )
+        complete = sums.equal | (sums.stated == sums.found) & (sums.gaps == 0)
+        outlives = sums.known & (sums.parts > 0) & ~complete
+        outlives &= np.where(
+            covered, lacking, lacking & (sums.gaps == sums.parts) | _tiled((start, end), spans)
+        )
+        spare = (sums.parts > 0) & ~outlives & (covered | complete | ~sums.known)
+        label = labels[sums.rows[0]]
+        if spare.any():
+            kept[sums.rows[spare]] = False
+            checks.append((sums, spare))
+            rows = plural(spare.sum(), "row")
+            table = table.noted(f'{rows} of age "{label}" left out: finer groups cover it')
+        if outlives.any():
+            inside = parts & np.isin(ledger.group, sums.group[outlives])
+            kept &= ~inside
+            coarser |= inside & ~ledger.missing
+            rows = plural(inside.sum(), "row")
+            table = table.noted(f'{rows} inside age "{label}" left out: some have no count')
+    table = report(table, checks)
+    for row in np.flatnonzero(coarser)[:1]:
+        table = table.doubted(
+            f'{table.place(int(row))}: age "{labels[row]}" is left out for a wider group, some of '
+            f"whose other parts have no count ({plural(coarser.sum(), 'row')} in all). To use the "
+            "finer groups instead, leave out the wider one with `where`."
+        )
+    return table.keep(kept)
+
+
+def _tiled(whole: tuple[float, float], spans: list[tuple[float, float]]) -> bool:
+    reached = {whole[0]}
+    for span in spans:
+        if span != whole and span[0] in reached:
+            reached.add(span[1])
+    return whole[1] in reached
+
+
+def overlap(table: Table) -> str | None:
+    """A message about the first two rows of counts whose ages overlap, if there are any."""
+    if not table.counted or "age" not in table or not table.holds_text("age"):
+        return None
+    lower, upper = age_bounds(table)
+    spans = pd.DataFrame({"lower": lower, "upper": upper}).dropna()
+    distinct_spans = spans.drop_duplicates().sort_values(["lower", "upper"]).to_numpy()
+    if not (distinct_spans[1:, 0] < distinct_spans[:-1, 1]).any():
+        return None
+    return first_overlap(table, peers(table, "age"), lower, upper)

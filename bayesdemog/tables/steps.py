@@ -1,0 +1,227 @@
+"""The steps from a file or a data frame to rows under reserved names."""
+
+import os
+from collections.abc import Iterable, Mapping
+from contextlib import suppress
+from dataclasses import dataclass, field, replace
+from functools import partial
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from bayesdemog.errors import InputError, plural
+from bayesdemog.spec import text
+from bayesdemog.tables import age_groups, axes, cells, merging, select, totals, units
+from bayesdemog.tables.fill import fill_down
+from bayesdemog.tables.formats import open_table
+from bayesdemog.tables.options import Notation, Options
+from bayesdemog.tables.problems import CellError, joined
+from bayesdemog.tables.table import Table, as_text, distinct
+from bayesdemog.tables.wide import lengthen
+from bayesdemog.tables.words import fold, fold_header, is_remark, is_unknown
+
+Named = Mapping[str, frozenset[str]]
+
+
+@dataclass(frozen=True)
+class Opened:
+    """A table in long form, and what its source says about it."""
+
+    table: Table
+    fresh: bool = False  # not one that has been read before
+    usual: Mapping[str, str] = field(default_factory=dict)
+    units: "units.Units | None" = None
+    caption: str = ""
+
+
+def read_all(given: Mapping[str, Any], options: Options) -> dict[str, Table]:
+    opened = {role: _opened(source, role, options) for role, source in given.items()}
+    tables = _read(opened, options)
+    for role, table in tables.items():
+        again = partial(_reread, opened, options, role, table.frame.index)
+        tables[role] = replace(table, reread=again if table.suspected else None)
+    return tables
+
+
+def with_parts(table: Table, named: Named) -> Table:
+    """The table as it reads once a model has named some labels, which are then no totals.
+
+    ``named`` has them by folded header.
+    """
+    labels = {fold(label) for column in named.values() for label in column}
+    if table.reread is None or labels.isdisjoint(map(fold, table.suspected)):
+        return table
+    return table.reread(table, named)
+
+
+def _reread(
+    opened: Mapping[str, Opened],
+    options: Options,
+    role: str,
+    rows: pd.Index,
+    table: Table,
+    named: Named,
+) -> Table:
+    if not rows.equals(table.frame.index):
+        return table  # something else has been made of it since
+    theirs = {
+        fold_header(header): named.get(fold_header(ours), frozenset())
+        for ours, header in options.columns.items()
+    }
+    sources = {
+        key: replace(source, table=with_parts(source.table, {**named, **theirs}))
+        for key, source in opened.items()
+    }
+    again = _read(sources, replace(options, parts=named))[role]
+    return replace(select.with_headers_as(again, table.frame.columns), name=table.name)
+
+
+def _opened(source: Any, role: str, options: Options) -> Opened:
+    if isinstance(source, Table):
+        told = options.notation.marks or options.notation.dates
+        return Opened(replace(source, notation=options.notation) if told else source)
+    name = str(source) if isinstance(source, str | os.PathLike) else f"the {role} table"
+    block, settled = open_table(source, name, options)
+    if block.body.empty:
+        raise InputError(f"{name}: there are no rows of data.")
+    caption = f"{block.caption}; {options.columns.get('count', '')}"
+    return Opened(lengthen(block, name, settled), True, block.usual, block.units, caption)
+
+
+def _read(opened: Mapping[str, Opened], options: Options) -> dict[str, Table]:
+    tables = select.renamed(
+        {role: source.table for role, source in opened.items()}, options.columns
+    )
+    for role, table in tables.items():
+        table = select.with_usual_headers(table, opened[role].usual)
+        tables[role] = _with_columns(select.with_headers_as(table, options.named), options)
+    ours = {fold_header(v): k for source in opened.values() for k, v in source.usual.items()}
+    ours |= {fold_header(theirs): name for name, theirs in options.columns.items()}
+
+    def current(name: str) -> str:
+        """A column goes by its new name or by its header."""
+        there = any(select.header_of(table, name) for table in tables.values())
+        return name if there else ours.get(fold_header(name), name)
+
+    for column, mapping in options.values.items():
+        tables = select.relabelled(tables, current(column), mapping)
+    where = {current(column): condition for column, condition in options.where.items()}
+    options = replace(options, where=where, sum_over=tuple(map(current, options.sum_over)))
+    unfiltered = {role: select.with_listed(table, where) for role, table in tables.items()}
+    tables, problems = select.filtered(unfiltered, where), []
+    for role, table in tables.items():
+        if len(table) == 0:
+            cause = "`where` leaves no rows" if table.filtered else "there are no rows of data"
+            raise InputError(f"{table.name}: {cause}.")
+        tables[role], more = _parsed(table, unfiltered[role], opened[role], options)
+        problems += more
+    if problems:
+        raise CellError(joined(problems), list(tables.values()))
+    return {role: _finished(table, options) for role, table in tables.items()}
+
+
+def _headers(table: Table, names: Iterable[str], key: str) -> list[str]:
+    return [select.holders({"": table}, name, key)[""] for name in names]
+
+
+def _with_columns(table: Table, options: Options) -> Table:
+    tabulated = table.counted or ("rate" in table and "person" not in table)
+    remarks = [name for name in table.frame.columns if is_remark(name)]
+    remarks += [name for name in totals.marking_columns(table) if name not in remarks]
+    table = totals.marked_as_totals(axes.with_spans_in_years(table), remarks)
+    remarks = [name for name in remarks if name not in options.mentioned and tabulated]
+    table = table.without([*remarks, *_headers(table, options.ignore, "ignore")])
+    table = table.noted(*(f'column "{name}" holds remarks, and is not read' for name in remarks))
+    table = fill_down(table, options.fill and tuple(_headers(table, options.fill, "fill")))
+    table.forbid(list(options.constants), "is there already, so `constants` cannot add it.")
+    for name, value in options.constants.items():
+        table = table.assign(name, np.full(len(table), text(value), dtype=object))
+    for name in table.label_columns:
+        if named := options.parts.get(fold_header(name)):
+            table = table.with_roles(name, named=named)
+    return table
+
+
+def _parsed(
+    table: Table, unfiltered: Table, source: Opened, options: Options
+) -> tuple[Table, list[str]]:
+    """Turn text into numbers, ages and times, and list every cell that is none."""
+    table, problems = cells.read_counts(cells.with_decimal_mark(table))
+    for column in filter(table.__contains__, ("cv", "sd", "sample_size")):
+        table = cells.with_plain_numbers(table, column)
+        problems += cells.bad_numbers(table, column) if table.counted else []
+    if source.fresh and options.scale is None and not problems:
+        table = units.as_declared(table, source.units, source.caption)
+    if source.fresh:
+        labelled = unfiltered.without(select.earlier_labels(unfiltered))
+        table = age_groups.widened(table, age_groups.groups_from_starts(labelled))
+    table, more = _once_each(table, unfiltered, options)
+    problems += more
+    for column in table.frame.columns:
+        table = cells.with_plain_numbers(table, column)
+    for step in (axes.read_times, axes.read_ages):
+        table, more = step(table)
+        problems += more
+    # The marks have done their work. Read again, a count of 3 must not be taken for the mark "3".
+    kept = table.notation
+    spent = Notation(kept.decimal, separator=kept.separator, step=kept.step)
+    return replace(table, notation=spent), problems
+
+
+def _once_each(table: Table, unfiltered: Table, options: Options) -> tuple[Table, list[str]]:
+    """Leave each person in one row."""
+    ends = age_groups.closed_ends(unfiltered)
+    if not table.counted:
+        return age_groups.with_open_groups(totals.without_last_total(table), ends)
+    narrowed, summed = (
+        [header for name in names if (header := select.header_of(table, name))]
+        for names in (options.where, options.sum_over)
+    )
+    table = merging.merged(_with_known_wholes(table, unfiltered, narrowed))
+    others = [name for name in table.label_columns if name != "age"]
+    table = totals.without_totals(table, others, narrowed, summed)
+    table, problems = age_groups.with_open_groups(table, ends)
+    table = totals.without_totals(age_groups.without_overlaps(table), ["age"], narrowed, summed)
+    return table, problems
+
+
+def _with_known_wholes(table: Table, unfiltered: Table, narrowed: list[str]) -> Table:
+    """Find the totals that only their sums reveal, before `where` or `values` hides their parts."""
+    earlier = select.earlier_labels(table)
+    for name in (*earlier, *(name for name in narrowed if name not in ("age", "time"))):
+        if name not in table.label_columns or len(distinct(table.frame[name])[1]) < 2:
+            continue
+        # What `where` leaves out need not be readable.
+        with suppress(InputError):
+            source = cells.read_counts(cells.with_decimal_mark(unfiltered))[0]
+            source = source.without([column.removeprefix(select.BEFORE) for column in earlier])
+            written = select.BEFORE + name if select.BEFORE + name in earlier else name
+            wholes = {**totals.found_in(source, written), **table.roles_in(name).wholes}
+            table = table.with_roles(name, wholes=wholes)
+    return table
+
+
+def _finished(table: Table, options: Options) -> Table:
+    summed = _headers(table, options.sum_over, "sum_over")
+    if overlap := age_groups.overlap(table):
+        if "age" in summed:
+            raise InputError(f"{overlap} Leave one of them out with `where`.")
+        table = table.doubted(
+            f"{overlap} Leave one of them out with `where`, or mend it with `values`."
+        )
+    if summed:
+        table = merging.summed(table, summed, "`sum_over`")
+    if table.counted and "age" in table and table.holds_text("age"):
+        table = merging.without_unknown(table, "age", table.marked("age", is_unknown))
+    if not options.diagonal:
+        table.require("origin", "destination")
+        stayed = np.equal(
+            *(np.char.lower(as_text(table.frame[k]).astype(str)) for k in ("origin", "destination"))
+        )
+        table = table.keep(~stayed).noted(
+            f"{plural(stayed.sum(), 'cell')} on the diagonal left out"
+        )
+    if len(table) == 0:
+        raise InputError(f"{table.name}: no rows are left ({table.notes[-1]}).")
+    return table if options.scale is None else units.scaled(table, options.scale)

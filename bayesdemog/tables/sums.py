@@ -1,0 +1,98 @@
+"""Comparing rows that claim to be sums with the rows that would make them up."""
+
+from collections.abc import Sequence
+
+import numpy as np
+import pandas as pd
+
+from bayesdemog.errors import plural
+from bayesdemog.tables.numbers import is_number
+from bayesdemog.tables.table import Table, distinct, group_codes
+
+BASES = (1000, 100, 50, 10, 5, 3)  # to which offices round their counts
+
+
+def peers(table: Table, column: str) -> np.ndarray:
+    """Number the sets of rows that differ only in one column, and in those that follow from it."""
+    others = [name for name in table.label_columns if name != column]
+    group = group_codes(table.frame[others])
+    if group.max(initial=0) + 1 <= 0.75 * len(table):
+        return group
+    # A code beside its name, or a population beside the deaths, would leave every row alone.
+    coded = {name: distinct(table.frame[name]) for name in (*others, column)}
+    codes = pd.DataFrame({name: rows for name, (rows, _) in coded.items()})
+
+    def cells(names: Sequence[str]) -> int:
+        return int(group_codes(codes[list(names)]).max()) + 1
+
+    extra = [name for name in others if name in table.extra_columns]
+    for name in sorted(extra, key=lambda name: -len(coded[name][1])):
+        levels, rest = coded[name][1], [other for other in others if other != name]
+        twin = cells([name, column]) == len(levels) == len(coded[column][1])
+        measured = 2 * sum(map(is_number, levels[:100])) > len(levels[:100])
+        if twin or (measured and cells([*rest, column]) == cells([*others, column])):
+            others = rest
+    return group_codes(codes[others])
+
+
+def _base(counts: np.ndarray) -> float:
+    """What the counts are all multiples of, if too many are for that to be chance."""
+    counts = pd.unique(counts[np.isfinite(counts) & (counts != 0)])
+    fitting = (base for base in BASES if not (counts % base).any() and counts.max() > 10 * base)
+    return next(fitting, 1) if len(counts) > 4 else 1
+
+
+class Ledger:
+    """A table's counts, with its rows grouped by all their labels but one."""
+
+    def __init__(self, table: Table, column: str) -> None:
+        self.group, (self.lower, self.upper) = peers(table, column), table.ranges()
+        self.missing, self.step = np.isnan(self.lower), table.notation.step
+
+    def added(self, rows: np.ndarray, values: np.ndarray | None = None) -> np.ndarray:
+        """For each group, the number of some rows, or the sum of their values."""
+        weights = None if values is None else values[rows]
+        return np.bincount(self.group[rows], weights, self.group.max() + 1)
+
+
+class Sums:
+    """For each row that claims to be a sum, what its parts add up to."""
+
+    def __init__(self, ledger: Ledger, wholes: np.ndarray, parts: np.ndarray) -> None:
+        self.rows, self.group = np.flatnonzero(wholes), ledger.group[wholes]
+        known = parts & ~ledger.missing
+        self.stated, self.known = ledger.lower[wholes], ~ledger.missing[wholes]
+        self.parts = ledger.added(parts)[self.group]
+        self.gaps = ledger.added(parts & ledger.missing)[self.group]
+        self.found = ledger.added(known, ledger.lower)[self.group]
+        most = np.where(self.gaps > 0, np.inf, ledger.added(known, ledger.upper)[self.group])
+        # Offices round each cell on its own, and sometimes a total more coarsely than its parts.
+        rounding = np.hypot(np.sqrt(self.parts) * _base(ledger.lower[parts]), _base(self.stated))
+        slack = np.maximum(3 * ledger.step * np.sqrt(self.parts + 1), 1.5 * rounding)
+        self.wrong = (ledger.upper[wholes] < self.found - slack) | (self.stated > most + slack)
+        exact = (self.stated == ledger.upper[wholes]) & (self.found == most)
+        self.fits = exact & (self.parts > 0) & ~self.wrong
+        self.equal = self.fits & np.isclose(self.stated, self.found, rtol=1e-9)
+        # Small counts are within rounding of each other by chance.
+        self.proves = (
+            self.fits & (self.parts > 1) & np.where(self.equal, self.stated != 0, self.stated > 100)
+        )
+
+
+def report(table: Table, checks: Sequence[tuple[Sums, np.ndarray]]) -> Table:
+    """One note for rounding, and one doubt for the worst of the judged sums that are wrong."""
+    if any((judged & sums.fits & ~sums.equal).any() for sums, judged in checks):
+        table = table.noted("some totals differ from the sum of their parts, as rounding explains")
+    wrong = [
+        np.column_stack([sums.rows, sums.stated, sums.found])[judged & sums.wrong]
+        for sums, judged in checks
+    ]
+    if not sum(map(len, wrong)):
+        return table
+    row, stated, found = np.concatenate(wrong).T
+    worst = int(np.abs(stated - found).argmax())
+    return table.doubted(
+        f"{table.place(int(row[worst]))}: this total is {stated[worst]:,.12g}, but its parts add "
+        f"up to {found[worst]:,.12g} ({plural(len(row), 'total')} in all). Only the parts are "
+        "used. To use the totals instead, choose them with `where`."
+    )

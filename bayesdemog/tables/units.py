@@ -1,0 +1,108 @@
+"""What a cell counts: one person, a thousand, or a share."""
+
+import re
+from collections.abc import Sequence
+from dataclasses import replace
+from typing import NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from bayesdemog.errors import InputError, listing
+from bayesdemog.tables.table import Table, distinct
+
+_THOUSANDS = re.compile(
+    r"\b(thousands?|ths|millions?|miles (de|personas)|en miles|milliers|tausend|tusen"
+    r"|tusinde?|tusental|tuhatta|migliaia|milhares)\b"
+    r"|['’(]000s?\b|\b1?[ ,.]?000s\b|\b(in|x|en|i) ?1[ ,.]?000\b"
+    r"|\(1[ ,.]?000\b|(?<![\d\w] )(?<![\d,.-])\b1[ ,.]?000 (persons|people|personer|personen)\b",
+    re.IGNORECASE,
+)
+_MULTIPLE = re.compile(
+    r"(?:in |x ?)?(?:(1[ ,.]?000s?|'000s?|thousands?)|millions?)(?: of)?(?: [^\W\d]+)?",
+    re.IGNORECASE,
+)
+_RATIO = re.compile(r"[%‰]|\bper ?cent\w*|\bper[ -](1(?:[,. ]?0)+|thousand|mille|million)\b", re.I)
+
+
+class Unit(NamedTuple):
+    words: str
+    multiple: float = 1
+
+    @classmethod
+    def named(cls, words: str) -> "Unit":
+        """
+        >>> [Unit.named(words).multiple for words in ("1 000 persons", "per 1 000", "millions")]
+        [1000, 1, 1000000]
+        """
+        match = _MULTIPLE.fullmatch(words)
+        return cls(words, 1 if match is None else 1000 if match[1] else 10**6)
+
+
+class Units(NamedTuple):
+    """The units that a file declares, and each row's position among them, by its number."""
+
+    stated: Sequence[Unit]
+    of_row: pd.Series
+
+
+def _multiplied(table: Table, factor: float | np.ndarray, shown: str) -> Table:
+    if "count" not in table and "rate" in table:
+        table = table.assign("rate", table.numbers("rate", blank=True) * factor)
+        return table.noted(f"rate is multiplied by {shown}")
+    table = table.with_counts(*(np.round(end * factor, 6) for end in table.ranges()))
+    table = table.noted(f"count is multiplied by {shown}")
+    if "sd" in table:
+        table = table.assign("sd", np.round(table.numbers("sd", blank=True) * factor, 6))
+        table = table.noted(f"sd is multiplied by {shown}")
+    return table
+
+
+def scaled(table: Table, scale: float) -> Table:
+    return _multiplied(table, scale, f"{scale:,.10g}")
+
+
+def as_declared(table: Table, units: Units | None, caption: str) -> Table:
+    """Apply the multiples that a file declares, and question one that only its words suggest."""
+    if "count" not in table and "rate" not in table:
+        return table
+    stated, row = [Unit("")], np.zeros(len(table), dtype=int)
+    if units is not None:
+        row, used = pd.factorize(units.of_row.loc[table.frame.index].to_numpy())
+        stated = [units.stated[k] for k in used]
+    multiples = sorted({unit.multiple for unit in stated} - {1})
+    if multiples:
+        factor = np.array([unit.multiple for unit in stated])[row]
+        shown = " or ".join(f"{multiple:,.10g}" for multiple in multiples)
+        table = _multiplied(table, factor, f"{shown}, as the file says")
+        table = replace(table, notation=replace(table.notation, step=max(factor.max(), 1)))
+    words = [unit.words for unit in stated if unit.multiple == 1]
+    if "count" not in table:
+        return _question_rates(table, [*words, caption])
+    if ratios := [unit.words for unit in stated if _RATIO.search(unit.words)]:
+        table = table.doubted(
+            f"{table.name}: its unit is {listing(dict.fromkeys(ratios))}, yet its cells are taken "
+            'as counts. Choose the rows that count people with `where`, or give cells = "rate".'
+        )
+    words = [_RATIO.sub("", said) for said in words]
+    # Where a file gives its contents their multiples, its title may speak of any of them.
+    if units is None or all(unit.multiple == 1 for unit in units.stated):
+        columns = [name for name in table.frame.columns if name.lower().startswith("unit")]
+        words += [_RATIO.sub("", caption) if any(words) else caption]
+        words += [label for name in columns for label in distinct(table.frame[name])[1]]
+    said = "; ".join(words).replace("_", " ")
+    if found := _THOUSANDS.search(said):
+        raise InputError(
+            f'{table.name}: it says "{found[0]}", so a count may not be one person. Give a '
+            "`scale`, such as scale = 1000, or scale = 1 if the counts are people."
+        )
+    return table
+
+
+def _question_rates(table: Table, words: list[str]) -> Table:
+    if "unit" in table or not (found := _RATIO.search("; ".join(words))):
+        return table
+    return table.doubted(
+        f'{table.name}: it says "{found[0]}", yet its rates are taken to be for one person. Give a '
+        "`scale`, such as scale = 0.001 for rates per 1,000, or scale = 1 to confirm this."
+    )
