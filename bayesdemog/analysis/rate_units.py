@@ -14,9 +14,14 @@ _TIME = re.compile(r"(year|month|week|day)s?\b", re.IGNORECASE)
 USUAL, USUAL_MOVE, USUAL_OLD, OLD_AGE = 1, 3, 10, 80
 
 
+def is_scaled(table: Table) -> bool:
+    """Whether reading made the rates those of one person, by a `scale` or as the file said."""
+    return any(note.startswith("rate is multiplied") for note in table.notes)
+
+
 def people_per_rate(table: Table) -> np.ndarray:
     """The number of people that each row's ``unit`` names, as in "per 1,000", or else one."""
-    if "unit" not in table:
+    if "unit" not in table or is_scaled(table):
         return np.ones(len(table))
 
     def people(unit: str) -> int:

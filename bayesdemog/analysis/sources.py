@@ -11,7 +11,7 @@ import pandas as pd
 import xarray as xr
 
 from bayesdemog.analysis.old_ages import closed
-from bayesdemog.analysis.rate_units import people_per_rate, time_unit
+from bayesdemog.analysis.rate_units import is_scaled, people_per_rate, time_unit
 from bayesdemog.analysis.schedule import Schedule, age_bounds
 from bayesdemog.entries import warn_of
 from bayesdemog.errors import InputError, choice, listing, number, warn
@@ -264,7 +264,7 @@ def from_table(source: Any, columns: Mapping[str, str] | None, closing: bool) ->
             )
     found = closed(_known(table, rates)) if closing else _known(table, rates)
     table.refuse(np.isnan(found.read(np.arange(len(table)), slice(None))[0, 0]), "rate", "")
-    return found if "unit" in table else replace(found, unitless=table)
+    return found if "unit" in table or is_scaled(table) else replace(found, unitless=table)
 
 
 def _known(table: Table, rates: np.ndarray) -> Schedule:

@@ -8,9 +8,11 @@ import pandas as pd
 
 from bayesdemog.errors import warn
 from bayesdemog.spec import text
+from bayesdemog.tables.age_groups import groups_from_starts
 from bayesdemog.tables.dates import looks_like_date
 from bayesdemog.tables.labels import parse_age
 from bayesdemog.tables.periods import common_lengths, readings
+from bayesdemog.tables.table import Table
 
 Breaks = Sequence[float] | np.ndarray
 Spans = dict[str, tuple[float, float]]
@@ -49,9 +51,10 @@ def spans(column: str, labels: Sequence[str], breaks: Breaks | None) -> Spans:
             for label, (start, lengths) in zip(dated, periods, strict=True):
                 found[label] = start, start + min(shared or lengths)
     if breaks is None:
-        grouped = column == "age" and _are_lower_bounds(np.unique(starts[plain]))
-        opens = [lower for lower, _ in found.values()]
-        breaks = np.unique([*starts[plain], *opens, np.inf]) if grouped else ()
+        if column == "age":
+            groups = groups_from_starts(Table(pd.DataFrame({"age": words, "count": 1}), "ages"))
+            found |= {k: bounds for k, group in groups.items() if (bounds := parse_age(group))}
+        return found
     edges = np.append(breaks, np.nan)
     ends = edges[np.searchsorted(breaks, starts[plain] + 1e-9)] if len(breaks) else ()
     for label, start, end in zip(words[plain], starts[plain], ends, strict=False):
@@ -72,11 +75,6 @@ def by_years(periods: Spans, positions: Mapping[str, float]) -> Spans:
     return {
         k: span for k, span in found.items() if span in years or (span[0], span[0] + 1) not in years
     }
-
-
-def _are_lower_bounds(ages: np.ndarray) -> bool:
-    widths = np.diff(ages[2:] if ages[:3].tolist() == [0, 1, 5] else ages)
-    return len(ages) > 2 and len(set(widths)) == 1 and widths[0] > 1
 
 
 def warn_of_cuts(column: str, groups: Spans, bounds: Mapping[str, float]) -> None:

@@ -101,6 +101,31 @@ def test_rates_for_each_thousand_are_questioned_until_their_unit_is_given(rates,
         assert found.unit == expected.unit
 
 
+def test_a_scale_is_not_applied_twice_nor_questioned():
+    expected = at_birth(THOUSANDS.assign(rate=THOUSANDS["rate"] / 1000))
+    for rates in (THOUSANDS, THOUSANDS.assign(unit="per 1,000")):
+        assert at_birth(bd.read_table(rates, scale=0.001)) == pytest.approx(expected)
+    assert at_birth(bd.read_table(THOUSANDS, scale=1)) < 1
+
+
+def test_what_a_file_says_of_its_rates_is_passed_on(tmp_path):
+    (tmp_path / "mx.csv").write_text("Deaths per 1,000\n\nage,rate\n1-4,0.2\n5-9,0.1\n")
+    with pytest.warns(bd.DataWarning, match="yet its rates are taken to be for one person"):
+        bd.life_table(tmp_path / "mx.csv", to=10)
+
+
+def test_abridged_ages_may_be_their_lower_bounds():
+    starts = pd.DataFrame({"age": [0, 1, 5, 10], "rate": [0.05, 0.003, 0.002, 0.02]})
+    groups = starts.assign(age=["0", "1-4", "5-9", "10+"])
+    for result in (
+        lambda source: bd.life_table(source, ax="coale-demeny").ordinary(),
+        lambda source: bd.project(source, source[["age"]].assign(count=100), 2),
+        lambda source: bd.transition_probabilities(source, 5),
+        bd.mean_stays,
+    ):
+        pd.testing.assert_frame_equal(result(starts).table(), result(groups).table())
+
+
 def test_rates_that_are_rightly_high_are_not_questioned():
     ages = ["0 to <0.02", "0.02 to <1", "1-104", "105+"]
     assert at_birth(pd.DataFrame({"age": ages, "rate": [1.5, 0.02, 0.02, 6]})) > 40

@@ -215,7 +215,7 @@ def test_a_stay_that_never_ends_is_infinite_and_spoils_nothing_else():
         (lambda t: t.drop(index=1), {}, 'No row gives the rate of "alive → dead" at age 5-9'),
         (lambda t: t.assign(age=["0-4", "3-9", "10+"]), {}, "Two rows give .* at age 3-4"),
         (lambda t: t.assign(age=["0-4", "0-4", "10+"]), {}, "repeats the cell in row 0"),
-        (lambda t: t.assign(age=[0, 5, 10]), {}, "means one year of age"),
+        (lambda t: t.assign(age=[0, 4, 8]), {}, "means one year of age"),
         (lambda t: t.assign(age=["0-4", "old", "10+"]), {}, 'row 1: age "old" is not an age'),
         (lambda t: t.assign(deaths=[3, 4, 9]), {}, '"deaths" would be taken as class'),
         (lambda t: t.assign(duration="0-1"), {}, "depend on the duration"),
