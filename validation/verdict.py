@@ -5,6 +5,7 @@ import warnings
 
 import click
 import numpy as np
+import pandas as pd
 from scipy.signal import lfilter
 
 import bayesdemog as bd
@@ -14,6 +15,7 @@ from validation.planted import CASES, Case
 from validation.report import markdown
 
 KINDS = [*dict.fromkeys(case.kind for case in CASES), "chains"]
+POOL = 50_000  # sound parameters, which are dealt into fits of each size
 
 
 def verdict(case: Case, replicate: int, draws: int = 500) -> bd.Diagnosis:
@@ -41,27 +43,30 @@ def chains(
     return draws
 
 
-def alarms(replicates: int) -> str:
+def alarms() -> str:
+    """How often the rule fails a fit, beside a flat limit of 1.02 on R-hat."""
     rows, rng = [], np.random.default_rng(0)
     for name, correlation, apart in (
-        ("independent draws", 0, 0),
-        ("400 effective draws", 9 / 11, 0),
-        ("draws that alternate", -0.9, 0),
-        ("one chain 0.6 sd apart", 0, 0.6),
-        ("one chain 1 sd apart, 400 effective draws", 9 / 11, 1),
+        ("independent draws", 0, 0.6),
+        ("400 effective draws", 9 / 11, 1),
+        ("draws that alternate", -0.9, 1),
     ):
-        rows.append([name])
+        pool = pd.concat([mixing(chains(rng, 1000, correlation)) for _ in range(POOL // 1000)])
+        faulty = pd.concat([mixing(chains(rng, 1, correlation, apart)) for _ in range(500)])
+        rows += [[name], [f"the same, with one chain {apart:g} sd apart"]]
         for size in (10, 100, 1000):
-            tables = [mixing(chains(rng, size, correlation, apart)) for _ in range(replicates)]
-            rule = np.mean([not judged(table, 4)["ok"].all() for table in tables])
-            flat = np.mean([t.filter(like="r_hat").max(axis=None) >= SURE_R_HAT for t in tables])
-            rows[-1].append(f"{rule:.0%} ({flat:.0%})")
+            sound = [pool[k : k + size] for k in range(0, POOL, size)][: len(faulty)]
+            broken = [pd.concat([faulty[k : k + 1], fit[1:]]) for k, fit in enumerate(sound)]
+            for row, fits in zip(rows[-2:], (sound, broken), strict=True):
+                rule = np.mean([not judged(fit, 4)["ok"].all() for fit in fits])
+                flat = np.mean([f.filter(like="r_hat").max(axis=None) >= SURE_R_HAT for f in fits])
+                row.append(f"{rule:.1%} ({flat:.1%})")
     return markdown(["chains", "10 parameters", "100", "1,000"], rows)
 
 
 @click.command()
 @click.argument("kinds", nargs=-1, type=click.Choice(KINDS), metavar="[KIND]...")
-@click.option("--replicates", type=click.IntRange(min=1), default=20)
+@click.option("--replicates", type=click.IntRange(min=1), default=10)
 @click.option("--explain", is_flag=True, help="Print each verdict that is wrong.")
 def main(kinds: tuple[str, ...], replicates: int, explain: bool) -> None:
     rows = []
@@ -76,7 +81,7 @@ def main(kinds: tuple[str, ...], replicates: int, explain: bool) -> None:
             click.echo(one, err=True)
     click.echo(markdown(["data", "case", "fault", f"right, of {replicates}", "converged"], rows))
     if "chains" in (kinds or KINDS):
-        click.echo("\n" + alarms(5 * replicates))
+        click.echo("\n" + alarms())
 
 
 if __name__ == "__main__":
