@@ -169,6 +169,8 @@ class Agreement:
             means = np.nansum(self._pulled.share, axis=1) / np.isfinite(self._pulled.share[0]).sum()
         shares = ", ".join(f'"{k}" {own:.0%}' for k, own in zip(self._names, means, strict=True))
         summary = f"Mean share of a rate's precision: {shares}. `contributions` has each rate's."
+        if not len(tested):
+            return [Finding("agreement", True, f"{text} {summary}")]
         return [
             *findings,
             Finding("agreement", not found, text),

@@ -8,6 +8,7 @@ import pandas as pd
 from bayesdemog import display
 from bayesdemog.errors import InputError, choice
 from bayesdemog.states import Flow
+from bayesdemog.tables.table import RESERVED
 
 
 def rate_labels(
@@ -18,6 +19,19 @@ def rate_labels(
     units = [f"people per {unit}" if own.counted else f"per person-{unit}" for own in flows]
     frame = pd.concat([described.reset_index(drop=True), tidy_labels(labels)], axis=1)
     return frame.assign(unit=np.array(units)[flow])
+
+
+def without_covariates(rates: pd.DataFrame) -> pd.DataFrame:
+    """One of the package's tables of rates, less the covariates that follow from its labels."""
+    if not {"component", "unit"} <= set(rates):
+        return rates
+    labels = rates.iloc[:, : rates.columns.get_loc("unit")]
+    for name in [name for name in labels if name not in RESERVED and labels[name].nunique() > 1]:
+        numbers = pd.to_numeric(labels[name], errors="coerce")
+        real = labels[name].dtype.kind == "f" or (numbers % 1 > 0).any()
+        if real and numbers.notna().all() and not labels.drop(columns=name).duplicated().any():
+            rates, labels = rates.drop(columns=name), labels.drop(columns=name)
+    return rates
 
 
 def tidy_labels(labels: pd.DataFrame) -> pd.DataFrame:
@@ -49,6 +63,8 @@ class Estimate:
     log_likelihood
         The maximised log-likelihood, or None for a method that maximises none.
     """
+
+    _times: tuple[float, ...] | None = None  # any breaks that the rates were given
 
     def __init__(
         self,

@@ -133,7 +133,7 @@ def identification(fit: "Fit") -> list[Finding]:
     draws = thinned(fit._posterior, DRAWS)
     size = draws.sizes["chain"] * draws.sizes["draw"]
     if size < LEAST_DRAWS:
-        text = f"Not checked: what only the prior holds cannot be told from {size} draws."
+        text = f"Not checked: what only the prior holds cannot be told from {plural(size, 'draw')}."
         findings.append(Finding("identification", True, text))
     else:
         coefficients, parts = Coefficients(fit.model, draws), []
@@ -173,7 +173,8 @@ def _rates(table: pd.DataFrame, rows: np.ndarray) -> str:
     first = chosen.iloc[0].iloc[3 : table.columns.get_loc("unit")]
     cell = f", {'such as ' * (len(chosen) > 1)}{describe_cell(first)}"
     cell *= bool(first.astype(str).any())
-    return f"{len(chosen):,} of {plural(len(table), 'rate')} ({moves}{cell})"
+    which = f"{len(chosen):,} of {len(table):,} rates" if len(table) > 1 else "the rate"
+    return f"{which} ({moves}{cell})"
 
 
 def _loose_rates(
@@ -216,16 +217,20 @@ def _loose_terms(
     design: Design, frame: pd.DataFrame, draws: xr.Dataset, coefficients: Coefficients
 ) -> Iterator[Finding]:
     """Slopes, and the effects of nested classifications, can trade and leave every rate alone."""
-    nested = {name for pair in nestings(frame, design.grid.labelled) for name in pair}
+    pairs = nestings(frame, [*design.grid.labelled, *design.grid.breaks])
+    nested = {name for pair in pairs for name in pair}
     size = draws.sizes["chain"] * draws.sizes["draw"]
     flat: dict[str, None] = {}
     for name, effect in design.effects.items():
         layout, term = effect.layout, effect.layout.term
-        if not isinstance(term, Fixed) or term.source or not (term.x or nested & set(term.by)):
+        if not isinstance(term, Fixed) or term.source:
+            continue
+        if not (term.x or term.where or nested & set(term.by)):
             continue
         values = draws[name].values.reshape(size, -1) * layout.spread
         wide = priors.fixed_sd(layout, design.flows) * WIDE / priors.LOG_SD
         status, terms = coefficients.support(values, wide)
+        flat |= dict.fromkeys([name] * bool((status == FLAT).any()))
         flat |= dict.fromkeys(coefficients.names[terms[status == FLAT].any(axis=0)])
         if term.x and np.isin(status, [*_LIMITS]).any():
             text = (

@@ -11,11 +11,14 @@ import pandas as pd
 from scipy.special import ndtri, xlogy
 
 from bayesdemog.kind import Finding
+from bayesdemog.spec import text
+from bayesdemog.tables.labels import leading_number
 from bayesdemog.tables.table import as_text, describe_cell
 
 FALSE_ALARM = 0.005  # over all the sums of one data entry
-MOST_LEVELS = 20  # a column of numbers that has more is a covariate, and is cut into thirds
+MOST_LEVELS, RECURRING = 20, 2
 DRAWS = 10  # over which a cell's mean is taken, where each draw costs a pass over the data
+SPANS = {"age": "ages", "time": "times"}
 SIDES = ("origin", "destination")
 
 
@@ -44,13 +47,27 @@ class Margin(NamedTuple):
 
 
 def furthest(
-    residuals: Residuals, groupings: Sequence[Sequence[str]], cushion: float = 0
+    residuals: Residuals,
+    kept: Sequence[str] = (),
+    more: Sequence[Sequence[str]] = (),
+    cushion: float = 0,
 ) -> Margin:
-    """Sum the cells by each grouping of columns, and find the sum that is furthest out.
+    """Sum the cells in the usual ways, and by ``more``, and find the sum that is furthest out.
 
-    ``cushion`` is added to the variance of a sum of ``errors``, if small ones have long tails.
+    Columns in ``kept`` are never summed over. ``cushion`` is added to the variance of a sum of
+    ``errors``, if small ones have long tails.
     """
     labels, observed, expected, variance, errors = residuals
+    spans = {
+        span: _thirds_of(labels[axis])
+        for axis, span in SPANS.items()
+        if axis in labels and span not in labels and labels[axis].nunique() > 3
+    }
+    groupings = [
+        *_groupings(labels.drop(columns=[*SPANS.values()], errors="ignore"), kept, spans),
+        *more,
+    ]
+    labels = labels.assign(**spans)
     codes = {name: pd.factorize(labels[name], use_na_sentinel=False)[0] for name in labels}
     found, sums = [], 0
     for columns in groupings:
@@ -87,23 +104,39 @@ def limit(sums: int) -> float:
     return float(-ndtri(FALSE_ALARM / 2 / max(sums, 1)))
 
 
-def one_way(labels: pd.DataFrame, kept: Sequence[str] = ()) -> list[list[str]]:
-    """By each column and by none; for each move, origin and destination, and for all together.
+def _groupings(
+    labels: pd.DataFrame, kept: Sequence[str], spans: Collection[str]
+) -> list[list[str]]:
+    """By no column, by each, and by each within stretches of age and of time.
 
-    Columns in ``kept`` are never summed over.
+    Each of those is for each move, origin and destination, and for all together.
     """
     varied = [name for name in labels if name not in kept and labels[name].nunique() > 1]
     sides = [name for name in SIDES if name in varied]
     moves = [[], *([name] for name in sides), *([sides] * (len(sides) == 2))]
-    others = [[], *([name] for name in varied if name not in sides)]
+    columns = [name for name in varied if name not in sides]
+    axes = {
+        axis: span if span in spans else axis for axis, span in SPANS.items() if axis in columns
+    }
+    others = [[], *([name] for name in (*columns, *spans))]
+    others += [[name, span] for span in axes.values() for name in columns if name not in axes]
+    others += [[*axes.values()]] * (len(axes) == 2)
     return [[*kept, *move, *other] for move in moves for other in others]
 
 
-def levels_of(column: pd.Series) -> np.ndarray:
-    """A column's labels, or for a covariate the third in which each value lies."""
-    if is_classification(column):
+def _thirds_of(column: pd.Series) -> np.ndarray:
+    """Three stretches of an axis, each named by its first and last labels."""
+    levels = sorted(column.unique(), key=lambda label: leading_number(text(label)) or 0)
+    parts = np.array_split(np.array(levels, dtype=object), 3)
+    names = {label: f"{text(part[0])} to {text(part[-1])}" for part in parts for label in part}
+    return column.map(names).to_numpy(dtype=object)
+
+
+def _levels_of(column: pd.Series, covariate: bool) -> np.ndarray:
+    """A column's labels, or for a covariate of many values the third in which each lies."""
+    if not covariate or column.nunique() <= MOST_LEVELS or _numbers(column).isna().mean() > 0.5:
         return as_text(column)
-    numbers = pd.to_numeric(column.replace("", np.nan), errors="coerce").astype(float)
+    numbers = _numbers(column)
     thirds = pd.qcut(numbers, 3, labels=False, duplicates="drop").to_numpy()
     ends = numbers.groupby(thirds).agg(["min", "max"])
     names = {k: f"{low:.6g} to {high:.6g}" for k, (low, high) in ends.iterrows()}
@@ -116,27 +149,28 @@ def by_classification(
     """``noun`` is what the cells count, such as "moves". ``advice`` is for a misfit by a column."""
     if not len(residuals.labels):
         return Finding("fit", True, f'Not checked: "{name}" has no {noun} to compare.')
-    groupings = one_way(residuals.labels)
-    worst = furthest(residuals, groupings)
+    worst = furthest(residuals)
     if abs(worst.z) <= limit(worst.among):
-        columns = dict.fromkeys(column for grouping in groupings for column in grouping)
+        columns = residuals.labels.columns[residuals.labels.nunique() > 1].tolist()
         by = f"by {', '.join(columns)}" if columns else "in all"
         return Finding("fit", True, f'The {noun} in "{name}" are as the rates imply, {by}.')
     where = f" for ({describe_cell(worst.cell)})" * bool(len(worst.cell))
-    column = next((k for k in worst.cell.index if k not in SIDES), "")
+    columns = [key for key in worst.cell.index if key not in SIDES]
     return Finding(
         "fit",
         False,
         f'"{name}" has {worst.observed:,.0f} {noun}{where}, and the rates imply '
         f"{worst.expected:,.0f}: {abs(worst.z):.1f} standard deviations away. "
-        + (advice or {}).get(column, usual_advice(column)),
+        + (advice or {}).get(next(iter(columns), ""), usual_advice(*columns)),
     )
 
 
-def usual_advice(column: str) -> str:
-    if not column:
+def usual_advice(*columns: str) -> str:
+    if not columns:
         return "Check those data, and that the terms give each move a level of its own."
-    return f'Check those data, or add a term that varies with "{column}".'
+    axes = {span: axis for axis, span in SPANS.items()}
+    names = " and ".join(f'"{axes.get(column, column)}"' for column in columns)
+    return f"Check those data, or add a term that varies with {names}."
 
 
 def person_advice(column: str) -> str:
@@ -145,15 +179,26 @@ def person_advice(column: str) -> str:
 
 
 def person_columns(
-    frame: pd.DataFrame, names: Iterable[str], named: Collection[str]
+    frame: pd.DataFrame, names: Iterable[str], profiles: pd.DataFrame
 ) -> dict[str, np.ndarray]:
-    """The labels of a table's classifications, and of the covariates that are ``named``."""
-    chosen = [name for name in names if name in named or is_classification(frame[name])]
-    return {name: levels_of(frame[name]) for name in chosen}
+    """The labels of a table's classifications, ages, times, and the covariates that terms read.
+
+    ``profiles`` has the columns that terms read, with real numbers for the covariates.
+    """
+    covariates = {*SPANS, *(name for name in profiles if profiles[name].dtype.kind == "f")}
+    read = {*covariates, *profiles}
+    chosen = [name for name in names if name in read or _is_classification(frame[name])]
+    return {name: _levels_of(frame[name], name in covariates) for name in chosen}
 
 
-def is_classification(column: pd.Series) -> bool:
-    numbers = pd.to_numeric(column.replace("", np.nan), errors="coerce")
+def _is_classification(column: pd.Series) -> bool:
+    """Words, a few numbers, or whole numbers that recur as the codes of areas do."""
     if column.dtype.kind in "Mm":
         return False
-    return column.nunique() <= MOST_LEVELS or numbers.notna().mean() < 0.5
+    numbers, levels = _numbers(column), column.nunique()
+    codes = not (numbers % 1 > 0).any() and len(column) >= RECURRING * levels
+    return levels <= MOST_LEVELS or codes or numbers.isna().mean() > 0.5
+
+
+def _numbers(column: pd.Series) -> pd.Series:
+    return pd.to_numeric(column.replace("", np.nan), errors="coerce").astype(float)

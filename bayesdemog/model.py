@@ -400,6 +400,7 @@ def classical(
     spec, terms, by = data.to_spec(), rates.terms.values(), options.get("by")
     result_names.check_method(data.kind, method, terms, by)
     estimate = estimators[method](rates, **options)
+    estimate._times = rates.times
     # A method need not use the terms, so what it has read is what its rates go by.
     estimate._notes = unused.described(_unused_columns(data, estimate.rates().columns))
     estimate._refused = result_names.spoilt_tables(

@@ -9,7 +9,7 @@ import pandas as pd
 import xarray as xr
 
 from bayesdemog.entries import tables_in
-from bayesdemog.errors import InputError
+from bayesdemog.errors import InputError, OldRuleWarning, listing, warn
 from bayesdemog.kind import DataKind, Finding, RatesOf
 from bayesdemog.model import Model
 from bayesdemog.rates import priors
@@ -19,13 +19,17 @@ from bayesdemog.rates.identify import identify
 from bayesdemog.rates.layout import Layout
 from bayesdemog.rates.offset import offset_effects
 from bayesdemog.rates.rates import Rates
-from bayesdemog.rates.reported import held_at
+from bayesdemog.rates.reported import FLOW, SHARED, WEIGHT, held_at, observed_cells
 from bayesdemog.rates.terms import Offset
 from bayesdemog.rates.view import View
 from bayesdemog.spec import SEPARATOR, variable
 from bayesdemog.states import States, flows_of
 
 LEAST_IN_A_GROUP = 5  # records, on average
+_AT_MEANS = (
+    "The saved rates have {} at the mean in every row, since {}. If that belongs to an area or a "
+    "period, the rows are not its own rates: use `at`, or a fit that has its data."
+)
 
 
 class Withheld(DataKind):
@@ -90,11 +94,40 @@ def outline(design: Design) -> dict[str, Any]:
                 f'Term "{name}" has an effect for each person, so data cannot be False.'
             )
     frame, flow = design.report_cells()
+    # A value that few records share would tell something of those people.
+    means = {name: _centre(design, name) for name in design.grid.numeric if name in frame}
+    private = [k for k in means if frame[k].nunique() > 1 and _is_rare(design, k)]
+    at_means = sorted({*private, *getattr(design, "at_means", ())})
+    frame = frame.assign(**{name: means[name] for name in at_means})
+    if private:
+        warn(
+            _AT_MEANS.format(
+                listing(private), "so few people share some values that they are private"
+            )
+        )
     layouts = {
         name: {k.name: getattr(own.layout, k.name) for k in fields(Layout)[3:]}
         for name, own in design.effects.items()
     }
-    return {"grid": vars(design.grid), "layouts": layouts, "rates": [frame, flow]}
+    return {
+        "grid": vars(design.grid),
+        "layouts": layouts,
+        "rates": [frame, flow],
+        "at means": at_means,
+    }
+
+
+def _centre(design: Design, name: str) -> float:
+    return next(e.layout.centre for e in design.effects.values() if e.layout.term.x == name)
+
+
+def _is_rare(design: Design, name: str) -> bool:
+    records = [c for c in design.cells.values() if c.rows is not None and name in c.frame]
+    if not records:
+        return False
+    seen = observed_cells(records)
+    counts = seen.groupby([FLOW, name])[WEIGHT].sum()
+    return bool(counts[counts > 0].min() < SHARED)
 
 
 class _Outlined(Design):
@@ -117,6 +150,13 @@ class _Outlined(Design):
                 view = views[name]
                 self.cells[name] = view.refine(*view.cells(entry.cells, entry.axes(), self.grid))
         self._reported = given["rates"][0], np.array(given["rates"][1])
+        self.at_means, shown = given.get("at means"), self._reported[0]
+        if self.at_means is None:  # in format 2, every covariate was
+            labelled = shown.shape[1] > len(covariates := set(self.grid.numeric) & set(shown))
+            self.at_means = sorted(covariates) if labelled or len(self.flows) > 1 else []
+        if self.at_means:
+            cause = "the file holds no records from which to tell more"
+            warn(_AT_MEANS.format(listing(self.at_means), cause), OldRuleWarning)
         layouts = []
         for name, term in rates.terms.items():
             own = given["layouts"][name]

@@ -189,3 +189,26 @@ def test_a_fit_that_was_saved_with_such_a_name_opens(name, data, tmp_path, monke
     assert opened.draws.posterior[f"term__{name}"].values.tolist() == LEVELS
     with pytest.raises(bd.InputError, match="name that is needed" if data else "needs the records"):
         opened.model.fit()
+
+
+def test_a_plot_keeps_a_classification_called_centre():
+    figure = bd.plots.rates(renamed(every.registration, "centre"))
+    texts = figure.findobj(lambda part: hasattr(part, "get_text"))
+    assert "ICU" in " ".join(part.get_text() for part in texts)
+
+
+def test_known_rates_keep_a_classification_called_value():
+    estimate = every.of_classical(*parts(joint, "value"))["exact"]()
+    assert bd.mean_stays(estimate).table()["value_"].tolist() == LEVELS
+
+
+def test_fits_by_group_keep_or_refuse_the_names_that_they_need():
+    rates, data = parts(joint, "mean")
+    with pytest.raises(bd.InputError, match="name that is needed"):
+        bd.fit_by(bd.Rates(rates.states), data, "mean")
+    rates = parts(joint, "converged")[0]
+    cells = pd.DataFrame({"converged": LEVELS, "region": "north", "count": 50})
+    data = {"one": bd.Registration(flows=cells, exposure=cells)}
+    table = bd.fit_by(rates, data, "region", **SHORT).rates()
+    assert table["converged_"].tolist() == LEVELS
+    assert set(table) - set(names.OF_RATES) - set(RESERVED) == {"region", "converged", "converged_"}

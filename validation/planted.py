@@ -46,6 +46,19 @@ def by_age_and_area(rng: Rng, shift: float = 1, cv: float = 0, **terms: Any) -> 
     return one(DYING, deaths(rng, cells, rate, 2000), age=bd.Smooth("age", size=6), **terms)
 
 
+def broken_series(rng: Rng) -> bd.Model:
+    """One area falls by 10% halfway, and the terms have only its level."""
+    cells = crossed(area=range(30), time=range(2000, 2020))
+    rate = 0.01 * np.where((cells["area"] == 7) & (cells["time"] >= 2010), 0.9, 1)
+    return one(DYING, deaths(rng, cells, rate, 200_000), area=bd.Pooled(by="area"))
+
+
+def twin_dummies(rng: Rng) -> bd.Model:
+    cells = pd.DataFrame({"area": AREAS, "coast": list("yynn"), "urban": list("yynn")})
+    terms = {name: bd.Fixed(where={name: "y"}) for name in ("coast", "urban")}
+    return one(DYING, deaths(rng, cells, 0.01, 50_000), **terms)
+
+
 def small_areas(rng: Rng) -> bd.Model:
     cells = crossed(area=range(60), sex=["female", "male"])
     rate = 0.01 * rng.lognormal(0, 0.4, 60)[cells["area"]]

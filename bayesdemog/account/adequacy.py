@@ -47,13 +47,15 @@ def findings(name: str, plan: Plan, posterior: xr.Dataset, rates: RatesOf) -> li
 
 
 def _advice(cell: pd.Series, component: Component) -> str:
-    if "age" in cell:
-        return "a term for that age, with `where`"
-    if "time" in cell:
+    spans = misfit.SPANS.values()
+    column = next((k for k in cell.index if k not in (*SIDES, *misfit.SPANS, *spans)), None)
+    by = f' by "{column}"' * bool(column)
+    if "time" in cell or "times" in cell:
         bands = " for each band of ages that moves alike, with `where`"
-        return 'a `Walk("time")`' + bands * ("age" in component.series.axes)
-    column = next((name for name in cell.index if name not in SIDES), None)
-    return f'a term by "{column}"' if column else "a level for each of its flows"
+        return f'a `Walk("time")`{by}' + bands * ("age" in component.series.axes and not column)
+    if "age" in cell:
+        return f'a `Smooth("age")`{by}' if column else "a term for that age, with `where`"
+    return f"a term{by}" if column else "a level for each of its flows"
 
 
 def _furthest(
@@ -64,16 +66,16 @@ def _furthest(
     frame = frame.drop(columns="triangle", errors="ignore")
     # Net moves cancel over the states.
     kept = ["state"] * (net and frame["state"].nunique() > 1)
-    groupings = misfit.one_way(frame, kept)
+    more = []
     if "age" in frame:
         band = frame["age"].map(
             {k: (leading_number(k) or 0) // BAND for k in frame["age"].unique()}
         )
         ends = frame["age"].groupby(band)
         frame = frame.assign(ages=ends.transform("first") + " to " + ends.transform("last"))
-        groupings.append([*kept, "ages", "time"])
+        more.append([*kept, "ages", "time"])
     residuals = misfit.Residuals(frame, count, mean, variance, count - mean if net else None)
-    return misfit.furthest(residuals, groupings)
+    return misfit.furthest(residuals, kept, more)
 
 
 def _moments(

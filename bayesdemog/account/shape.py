@@ -249,7 +249,8 @@ def _mother_ages(
     lower, given = np.round(np.arange(max(ages, 1)) * length, ROUNDING), states.mothers or {}
     bounds = parse_age(given["age"]) if isinstance(given.get("age"), str) else None
     if "age" in given and bounds is None:
-        return np.flatnonzero(matches("age", np.array(list(map(text, lower))), given["age"]))
+        starts, breaks = np.array(list(map(text, lower))), np.append(lower, np.inf)
+        return np.flatnonzero(matches("age", starts, given["age"], breaks=breaks))
     if bounds is None and births is not None:
         spans = [np.concatenate(table.ages()) for table in births if "age" in table]
         if not spans:

@@ -204,7 +204,7 @@ def _furthest(
     if source.model in ("normal", "student-t", "rounded"):
         errors = scores.mean(axis=(0, 1), dtype=float)
         residuals = residuals._replace(variance=np.ones(len(mean)), errors=errors)
-    return misfit.furthest(residuals, misfit.one_way(measurement.labels))
+    return misfit.furthest(residuals)
 
 
 def _margin_finding(observed: Observed, margin: misfit.Margin) -> Finding:

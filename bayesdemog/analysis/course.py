@@ -82,8 +82,7 @@ class Course:
         self._cells = surface.time_index(inside + (born or 0)), surface.age_index(inside)
         # An open age group lasts for ever, so it outlives any rates that were estimated.
         last = self.edges[np.isfinite(self.edges)].max()
-        outlived = len(dates) and last + (born or 0) > surface.last_time + 10**-ROUNDING
-        if outlived and not surface.schedule.open_ended:
+        if len(dates) and last + (born or 0) > surface.last_time + 10**-ROUNDING:
             surface.schedule.warn(
                 f"The rates end in {text(surface.last_time)}. The last ones are taken to hold."
             )

@@ -13,17 +13,20 @@ import pandas as pd
 from bayesdemog import cluster, storage
 from bayesdemog.entries import spelt_alike, tables_in, with_tables
 from bayesdemog.errors import InputError, choice, listing, plural, warn, whole
+from bayesdemog.estimate import given_way
 from bayesdemog.fit import Fit, load
 from bayesdemog.frames import stacked
 from bayesdemog.kind import DataKind
 from bayesdemog.model import Model, compositions
 from bayesdemog.rates.rates import Rates
+from bayesdemog.rates.result_names import OF_RATES, objection
 from bayesdemog.rates.terms import Offset
 from bayesdemog.sampling import RUN_KEYS
 from bayesdemog.spec import arguments
 from bayesdemog.tables.table import RESERVED, Table
 
 SAVED = "fit.nc"
+FLAGS = ("approximate", "converged")
 
 
 class GroupFits:
@@ -47,7 +50,10 @@ class GroupFits:
     def _joined(self, make: Callable[[Fit], pd.DataFrame]) -> pd.DataFrame:
         if not self.fits:
             raise InputError(f"No group has a fit.\n{self}")
-        parts = [make(fit).assign(**{self._by: label}) for label, fit in self.fits.items()]
+        parts = [
+            given_way(make(fit), FLAGS).assign(**{self._by: label})
+            for label, fit in self.fits.items()
+        ]
         table = stacked(parts)
         converged = {label: fit.diagnose().converged for label, fit in self.fits.items()}
         table = table[list(dict.fromkeys([self._by, *table]))]
@@ -163,6 +169,8 @@ def _finished(file: Path, model: Model, asked: Mapping[str, Any]) -> Fit | None:
 
 
 def _levels(data: Mapping[str, DataKind], by: str) -> list[str]:
+    if by in (*OF_RATES, *FLAGS) and by not in ("unit", "flow"):
+        raise InputError(objection(by, "the groups' tables"))
     if by in RESERVED:
         raise InputError(f'by cannot be "{by}": each fit needs all of it. Name a classification.')
     tables = [table for entry in data.values() for table in tables_in(entry.to_spec())]

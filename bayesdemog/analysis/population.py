@@ -9,11 +9,12 @@ import pandas as pd
 from bayesdemog.analysis.schedule import Schedule
 from bayesdemog.entries import warn_of
 from bayesdemog.errors import InputError, number
+from bayesdemog.rates.reported import nestings
 from bayesdemog.spec import text
 from bayesdemog.summary import COLUMNS
 from bayesdemog.tables.labels import age_label
 from bayesdemog.tables.read import read_tables
-from bayesdemog.tables.table import first_rows, group_codes
+from bayesdemog.tables.table import RESERVED, first_rows, group_codes
 
 
 class Population(NamedTuple):
@@ -51,6 +52,11 @@ def read_population(
     keys = pd.DataFrame(
         {name: table.classification(name) for name in names}, index=range(len(table))
     )
+    # A district brings its region along.
+    for finer, coarser in nestings(schedule.labels, list(schedule.labels)):
+        if finer in keys and coarser not in (*keys, *RESERVED):
+            known = dict(zip(schedule.texts[finer], schedule.texts[coarser], strict=True))
+            keys[coarser] = keys[finer].map(known).fillna("")
     group, age, edges = group_codes(keys), np.zeros(len(table), dtype=int), None
     cells = keys.assign(state=np.array(schedule.names)[state])
     if "age" in table:

@@ -11,7 +11,7 @@ import xarray as xr
 
 from bayesdemog import display
 from bayesdemog.errors import InputError, choice, suggest
-from bayesdemog.estimate import tidy_labels
+from bayesdemog.estimate import given_way, tidy_labels
 from bayesdemog.files import atomic
 from bayesdemog.rates.reported import nestings
 from bayesdemog.spec import text
@@ -68,7 +68,7 @@ class Quantity:
     def table(self, *, interval: float = 0.95) -> pd.DataFrame:
         """The labels, and the summary of the draws. Known rates give one ``value`` instead."""
         if not self._sampled:
-            return self.labels.assign(value=self._values[0, 0])
+            return given_way(self.labels, ["value"]).assign(value=self._values[0, 0])
         return pd.concat([self.labels, summarise(self._values, interval)], axis=1)
 
     def to_csv(self, path: str | os.PathLike[str], *, interval: float = 0.95) -> None:
@@ -142,6 +142,11 @@ class Quantity:
         rows = np.flatnonzero(~base & (levels != ""))
         if not len(rows):
             raise InputError(f'There is no other {column} to set against "{against}".')
+        if (partner[group[rows]] < 0).all():
+            raise InputError(
+                f'No row has a counterpart with {column} "{against}". If another column is nested '
+                f"in {column}, sum over that first, or use `hazard_ratios`."
+            )
         # A row with no counterpart, such as an age that one cohort never reached, stays empty.
         others = np.where(partner[group[rows]] < 0, np.nan, self._values[..., partner[group[rows]]])
         with np.errstate(all="ignore"):

@@ -43,9 +43,8 @@ class Schedule:
     unit: str = "year"
     mothers: Mapping[str, Any] | None = None  # None if the source does not say
     now: float | None = None  # when a fit's data end, if it has periods
-    implied: tuple[str, ...] = ()  # labels that follow from age or time, and so make no group
+    implied: Mapping[str, str] = field(default_factory=dict)  # labels that follow from an axis
     breaks: np.ndarray | None = None  # of the periods, if the source knows them
-    open_ended: bool = False  # whether the last period may be of any length
     unitless: Table | None = None  # the table that the rates are the rows of, if it has no unit
     _said: set[str] = field(default_factory=set)
 
@@ -125,7 +124,8 @@ class Schedule:
 
     def groups(self, flows: np.ndarray, period: bool) -> pd.DataFrame:
         """The combinations of labels for which these flows have rates, with ``time`` if asked."""
-        skipped = ["age", *self.averaged, *self.implied, *([] if period else ["time"])]
+        skipped = ["age", *self.averaged, *([] if period else ["time"])]
+        skipped += [name for name, axis in self.implied.items() if axis in skipped]
         rows = np.isin(self.flow, flows)
         frame = self.labels[rows].drop(columns=skipped, errors="ignore")
         given = pd.DataFrame({name: self.texts[name][rows] != "" for name in frame})

@@ -15,7 +15,7 @@ from bayesdemog.analysis.rate_units import is_scaled, people_per_rate, time_unit
 from bayesdemog.analysis.schedule import Schedule, age_bounds
 from bayesdemog.entries import warn_of
 from bayesdemog.errors import InputError, choice, listing, number, warn
-from bayesdemog.estimate import Estimate
+from bayesdemog.estimate import Estimate, without_covariates
 from bayesdemog.fit import Fit
 from bayesdemog.forecast import Forecast
 from bayesdemog.kind import Series
@@ -29,7 +29,7 @@ from bayesdemog.summary import COLUMNS
 from bayesdemog.tables.filters import matches
 from bayesdemog.tables.labels import age_label
 from bayesdemog.tables.read import read_tables
-from bayesdemog.tables.table import RESERVED, Table, as_text, first_rows, group_codes
+from bayesdemog.tables.table import Table, as_text, first_rows, group_codes
 
 _NOT_LABELS = (
     "component",
@@ -119,9 +119,9 @@ def coarser_columns(design: Design, frame: pd.DataFrame) -> set[str]:
     return {name for _, name in nestings(frame, [*design.grid.labelled, *design.grid.breaks])}
 
 
-def _implied(labels: pd.DataFrame) -> tuple[str, ...]:
-    """The classifications that follow from age or time, as an era does from the year."""
-    return tuple(name for finer, name in nestings(labels, list(labels)) if finer in AXES)
+def _implied(labels: pd.DataFrame) -> dict[str, str]:
+    """The classifications that follow from age or time, as an era does, each with its axis."""
+    return {name: finer for finer, name in nestings(labels, list(labels)) if finer in AXES}
 
 
 def _changes_with_time(
@@ -223,11 +223,7 @@ def _without_axis(labels: pd.DataFrame, axis: str, quiet: bool) -> pd.DataFrame:
 
 
 def from_estimate(estimate: Estimate, closing: bool) -> Schedule:
-    frame = estimate.rates()
-    labels = frame.drop(columns=[k for k in _NOT_LABELS[3:] if k in frame])
-    for name in [k for k in labels if labels[k].dtype.kind == "f" and labels[k].nunique() > 1]:
-        if name not in RESERVED and not labels.drop(columns=name).duplicated().any():
-            frame, labels = frame.drop(columns=name), labels.drop(columns=name)  # as for a fit
+    frame = without_covariates(estimate.rates())
     if "age" in frame and frame["age"].dtype.kind == "f":
         frame = _without_axis(frame, "age", quiet=False)
     if "stayers" in estimate.tables:
@@ -237,15 +233,14 @@ def from_estimate(estimate: Estimate, closing: bool) -> Schedule:
     found = closed(found) if closing else found
     if estimate.method != "mle":
         return found
-    # Maximum likelihood takes any `Rates(times=)`, and its table has only their starts.
-    widths = np.diff(found.periods)[:-1]
-    regular = len(widths) > 1 and np.allclose(widths, widths[0])
-    return replace(found, implied=_implied(found.labels), open_ended=not regular)
+    breaks = None if estimate._times is None or "time" not in frame else np.array(estimate._times)
+    return replace(found, implied=_implied(found.labels), breaks=breaks)
 
 
 def from_table(source: Any, columns: Mapping[str, str] | None, closing: bool) -> Schedule:
     table = read_tables({"rates": source}, columns)["rates"]
     warn_of(table)
+    table = replace(table, frame=without_covariates(table.frame))
     table.forbid(["state"], 'is for stocks. A rate has an "origin" and a "destination".')
     rates = table.numbers("rate", blank=True) / people_per_rate(table)
     # Tables of rates often come with the deaths and the exposure that they were made from.

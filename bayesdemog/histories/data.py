@@ -361,7 +361,7 @@ class Histories(PersonKind):
         read = (self.timing, self.certain, self.weights)
         axes = [axis for axis in AXES if axis in frame]
         names = [*(key for key in self.table.extra_columns if key not in read), *axes]
-        columns = misfit.person_columns(frame, names, (*self._named, *axes))
+        columns = misfit.person_columns(frame, names, self._likelihood.steps.profiles)
         return checks.classified_finding(gaps, name, self._states, residuals, columns)
 
     def estimators(self) -> Mapping[str, Callable[..., Estimate]]:

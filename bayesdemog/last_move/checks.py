@@ -147,9 +147,8 @@ def _by_classification(nuisance: Nuisance, name: str, draws: xr.Dataset, rates: 
     chance = np.mean([each.sum(axis=1)[:, :size] for each in moved], axis=0)
     cells = group, origin, state = np.nonzero((chance > 0) & ~np.eye(size, dtype=bool))
     names, expected = np.array(census.states.names, object), census.people[group] * chance[cells]
-    columns = misfit.person_columns(census.groups, census.groups, census.groups)
     labels = {"origin": names[origin], "destination": names[state]}
-    labels |= {key: levels[group] for key, levels in columns.items()}
+    labels |= {key: levels.to_numpy()[group] for key, levels in census.groups.items()}
     variance = expected * (1 - chance[cells]) * (1 + np.mean(excess))
     residuals = pd.DataFrame(labels, dtype=object), census.movers[cells], expected, variance
     return misfit.by_classification(name, misfit.Residuals(*residuals), "last moves")

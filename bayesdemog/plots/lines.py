@@ -69,7 +69,7 @@ def draw_curves(
                 "ms": 3,
             }
             (legend[key],) = axes.plot(
-                x, own["centre"], ds="steps-post" if steps else "default", **look
+                x, own["_centre"], ds="steps-post" if steps else "default", **look
             )
         if points and title in points:
             legend |= _draw_points(axes, points[title], along, lines, keys)
@@ -83,7 +83,7 @@ def draw_curves(
 
 
 def _spreads(table: pd.DataFrame) -> bool:
-    low, high = (table[side].fillna(table["centre"]) for side in ("lower", "upper"))
+    low, high = (table[side].fillna(table["_centre"]) for side in ("lower", "upper"))
     return str(table["unit"].iloc[0]).startswith(("per ", "rate")) and style.wants_log(low, high)
 
 
@@ -92,7 +92,7 @@ def _mark_one(line: Callable[..., Any], table: pd.DataFrame) -> bool:
     if table["unit"].iloc[0] != "ratio":
         return False
     line(1, color="#444444", lw=0.8, zorder=1)
-    return not (table[["lower", "centre"]] <= 0).any(axis=None)
+    return not (table[["lower", "_centre"]] <= 0).any(axis=None)
 
 
 def _draw_points(
@@ -101,12 +101,12 @@ def _draw_points(
     """A zero has no place on a log scale, so it is marked at the foot of the panel."""
     for key, own in split(table, [name for name in lines if name in table]).items():
         colour = COLOURS[keys.index(key) % len(COLOURS)] if key in keys else style.GREY
-        x, zero = bounds(own[along]).mean(axis=1), (own["centre"] == 0).to_numpy()
+        x, zero = bounds(own[along]).mean(axis=1), (own["_centre"] == 0).to_numpy()
         look: Any = {"color": colour, "mfc": "none", "ms": 3.5, "mew": 0.7}
-        axes.plot(x[~zero], own["centre"][~zero], "o", **look)
+        axes.plot(x[~zero], own["_centre"][~zero], "o", **look)
         foot = axes.get_xaxis_transform()
         axes.plot(x[zero], np.full(zero.sum(), 0.015), "v", transform=foot, **look)
-    marks = {DIRECT: "o", ZERO: "v"} if (table["centre"] == 0).any() else {DIRECT: "o"}
+    marks = {DIRECT: "o", ZERO: "v"} if (table["_centre"] == 0).any() else {DIRECT: "o"}
     look = {"color": "#444444", "mfc": "none", "ms": 3.5, "mew": 0.7}
     return {name: axes.plot([], [], mark, **look)[0] for name, mark in marks.items()}
 
@@ -130,7 +130,7 @@ def draw_bars(
     for axes, own in zip(grid.axes, units.values(), strict=True):
         y = np.arange(len(own))
         axes.hlines(y, own["lower"], own["upper"], color=COLOURS[0])
-        axes.plot(own["centre"], y, "o", color=COLOURS[0], ms=4)
+        axes.plot(own["_centre"], y, "o", color=COLOURS[0], ms=4)
         if direct is not None:
             x = direct[own.index].to_numpy()
             (legend[DIRECT],) = axes.plot(x[x != 0], y[x != 0], "x", color=COLOURS[1])
@@ -139,7 +139,7 @@ def draw_bars(
                 (legend[ZERO],) = axes.plot([0.01] * len(zero), zero, "<", mfc="none", **edge)
         style.name_ticks(axes, "y", rows[own.index])
         axes.set_ylim(len(own) - 0.5, -0.5)
-        wide = style.wants_log(own["centre"], own["centre"]) and not (own["lower"] < 0).any()
+        wide = style.wants_log(own["_centre"], own["_centre"]) and not (own["lower"] < 0).any()
         logged = _mark_one(axes.axvline, own) or (wide if log is None else log)
         style.scale(axes, "x", logged)
         measures.append(style.scaled(measure(own), logged))
@@ -256,7 +256,7 @@ def survival(source: Any, *, where: Where = None, ax: Target = None) -> Drawn:
     steps = own and isinstance(source, Estimate) and source.method != "mle"
     if steps:
         first = table.loc[[own[along].idxmin() for own in split(table, panels + lines).values()]]
-        whole = first[first[along] > 0].assign(duration=0, centre=1.0, lower=1.0, upper=1.0)
+        whole = first[first[along] > 0].assign(duration=0, _centre=1.0, lower=1.0, upper=1.0)
         table = pd.concat([whole, table], ignore_index=True)
     drawn = draw_curves(split(table, panels), along, lines, ax, steps=steps, label=label)
     for axes in np.ravel(drawn):

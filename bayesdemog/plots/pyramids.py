@@ -69,7 +69,7 @@ def pyramid(
             k, (lower, upper) = levels.index(level), bounds(own["age"]).T
             size = (-1 if k < len(levels) - 1 else 1) / (1 if even else upper - lower)
             look: dict[str, Any] = {"align": "edge", "color": COLOURS[k], "alpha": 0.6, "lw": 0}
-            legend[level] = axes.barh(lower, size * own["centre"], upper - lower, **look)
+            legend[level] = axes.barh(lower, size * own["_centre"], upper - lower, **look)
             axes.hlines((lower + upper) / 2, size * own["lower"], size * own["upper"], "k", lw=0.7)
     # Dates of one population share a scale, but a small region would vanish on a large one's.
     shared = not varying(table, ["age", "time", side or ""])

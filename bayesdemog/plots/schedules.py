@@ -126,9 +126,9 @@ def _points(direct: Any, table: pd.DataFrame, where: Where) -> tuple[pd.DataFram
     points = selected(points, {key: own for key, own in (where or {}).items() if key in points})
     if not (isinstance(given, pd.DataFrame) and {"se", "lower"} <= set(given)):
         return points, []
-    stopped = points["se"].isna() & (points["centre"] > 0)
-    zero = stopped & (points["centre"] < NEGLIGIBLE * table["centre"][table["centre"] > 0].min())
-    points["centre"] = points["centre"].mask(stopped).mask(zero, 0.0)
+    stopped = points["se"].isna() & (points["_centre"] > 0)
+    zero = stopped & (points["_centre"] < NEGLIGIBLE * table["_centre"][table["_centre"] > 0].min())
+    points["_centre"] = points["_centre"].mask(stopped).mask(zero, 0.0)
     lost = int((stopped & ~zero).sum())
     note = f"Not shown: {plural(lost, 'direct estimate')} that the data do not determine."
     return points, [note] * bool(lost)
@@ -158,4 +158,4 @@ def _beside(table: pd.DataFrame, points: pd.DataFrame) -> pd.Series:
     keys = [name for name in dict.fromkeys([*SIDES, *varying(points)]) if name in points]
     if lacking := [name for name in keys if name not in table]:
         raise InputError(f'The direct estimates differ by "{lacking[0]}", and the rates do not.')
-    return names(table, keys).map(dict(zip(names(points, keys), points["centre"], strict=True)))
+    return names(table, keys).map(dict(zip(names(points, keys), points["_centre"], strict=True)))

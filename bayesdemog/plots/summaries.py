@@ -13,7 +13,7 @@ from bayesdemog.analysis.quantity import Quantity
 from bayesdemog.analysis.scenario import Scenario
 from bayesdemog.analysis.schedule import age_bounds
 from bayesdemog.errors import InputError, choice, listing
-from bayesdemog.estimate import Estimate
+from bayesdemog.estimate import Estimate, without_covariates
 from bayesdemog.fit import Fit
 from bayesdemog.forecast import Forecast
 from bayesdemog.summary import COLUMNS
@@ -25,7 +25,7 @@ from bayesdemog.tables.table import as_text
 
 AXES = ("age", "duration", "cohort", "time", "born", "span")
 _CENTRES = ("median", "value", "rate", "probability", "survival", "count")
-_FIGURES = (*COLUMNS, *_CENTRES, "centre", "se", "variance_ratio", "unit", "observed", "p")
+_FIGURES = (*COLUMNS, *_CENTRES, "_centre", "se", "variance_ratio", "unit", "observed", "p")
 
 
 def summary_of(source: Any, where: Mapping[str, Any] | None = None) -> pd.DataFrame:
@@ -43,7 +43,7 @@ def summary_of(source: Any, where: Mapping[str, Any] | None = None) -> pd.DataFr
     found = next((name for name in _CENTRES if name in table), None)
     if found is None:
         raise InputError(f"A table to plot needs one of the columns {listing(_CENTRES)}.")
-    table = selected(table, where)
+    table = without_covariates(selected(table, where))
     centre = pd.to_numeric(table[found]).astype(float)
     # A standard error is taken to be that of a positive number, such as a rate.
     spread = (
@@ -53,7 +53,7 @@ def summary_of(source: Any, where: Mapping[str, Any] | None = None) -> pd.DataFr
     )
     unit = {"median": "", "value": "", "count": "people"}.get(found, found)
     return table.assign(
-        centre=centre,
+        _centre=centre,
         lower=pd.to_numeric(table.get("lower", centre / spread)),
         upper=pd.to_numeric(table.get("upper", centre * spread)),
         unit=table.get("unit", "people" if "series" in table else unit),

@@ -13,9 +13,12 @@ from bayesdemog.rates.layout import Layout
 from bayesdemog.states import Flow
 
 # Columns that describe a data cell beside its labels. No classification has such a name.
-FLOW, ORIGIN, DESTINATION, PERIOD, PERSONAL = (
-    f"::{name}" for name in ("flow", "origin", "destination", "period", "personal")
+FLOW, ORIGIN, DESTINATION, PERIOD, PERSONAL, WEIGHT = (
+    f"::{name}" for name in ("flow", "origin", "destination", "period", "personal", "weight")
 )
+# A covariate belongs to the cells if this share of its variance lies between them, and if in
+# records of people each of its values is seen this often.
+BETWEEN, SHARED = 0.5, 10
 LEXIS = ("cohort", "triangle", *AXES)
 
 
@@ -62,6 +65,7 @@ def observed_cells(entries: Sequence[Cells]) -> pd.DataFrame:
     for cells in entries:
         period = np.nan if cells.period is None else cells.period[cells.slot]
         about = {FLOW: cells.flow, PERIOD: period, PERSONAL: cells.rows is not None}
+        about[WEIGHT] = cells.weight if cells.rows is None else cells.rows
         frame = cells.frame.assign(**about)
         if cells.rows is not None:
             frame = frame[(cells.rows > 0) | (cells.information[cells.slot] > 0)]
@@ -123,32 +127,49 @@ def _covariate(name: str, cells: pd.DataFrame, seen: pd.DataFrame) -> np.ndarray
     """Each reported cell's own value of a covariate, or NaN where it has none."""
     labels = [key for key in cells if key in seen and key not in (FLOW, ORIGIN, DESTINATION)]
     seen = seen.assign(**{name: pd.to_numeric(seen[name], errors="coerce")}).dropna(subset=name)
-    seen = seen[[*labels, FLOW, ORIGIN, DESTINATION, PERIOD, PERSONAL, name]].drop_duplicates()
-    seen[labels] = seen[labels].astype(object).fillna("")
+    seen = seen.assign(**{key: seen[key].astype(object).fillna("") for key in labels})
+    seen, values = seen.assign(**{WEIGHT: seen[WEIGHT] + 1e-9}), seen[name]
+    whole = [*labels, FLOW]
+
+    def means(keys: list[str]) -> pd.Series:
+        groups = [np.zeros(len(seen)), *(seen[key] for key in keys)]
+        parts = seen[[WEIGHT]].assign(total=seen[WEIGHT] * values).groupby(groups, dropna=False)
+        sums = parts.transform("sum")
+        return sums["total"] / sums[WEIGHT]
+
+    def left(keys: list[str]) -> float:
+        """The share of the covariate's variance that these columns do not explain."""
+        return seen[WEIGHT] @ (values - means(keys)) ** 2 / variance
 
     def single(keys: list[str]) -> pd.Series:
-        groups = seen.groupby(keys, dropna=False)[name]
+        groups = values.groupby([seen[key] for key in keys], dropna=False)
         return groups.transform("min") == groups.transform("max")
 
-    whole = [*labels, FLOW]
-    if single(whole).all():
+    variance = seen[WEIGHT] @ (values - means([])) ** 2 + 1e-300
+    exact, personal = single(whole).all(), seen[PERSONAL].any()
+    shared = not personal or seen[WEIGHT].sum() >= SHARED * len(seen.drop_duplicates([FLOW, name]))
+    # People differ by age in almost everything, and that makes no covariate an age group's own.
+    if exact or (shared and left([key for key in whole if key != "age"]) < BETWEEN):
         # The fewest columns that fix the value also fix it in cells that the data lack.
-        candidates = [*labels, ORIGIN, DESTINATION]
+        candidates, least = [*labels, ORIGIN, DESTINATION], left(whole)
         subsets = (list(k) for n in range(len(candidates)) for k in combinations(candidates, n + 1))
-        keys = next((keys for keys in subsets if single(keys).all()), whole)
-        return _looked_up(cells, seen.drop_duplicates(keys), keys, name)
-    if seen[PERSONAL].any():
+        enough = (k for k in subsets if (single(k).all() if exact else left(k) < least + 1e-3))
+        keys = next(enough, whole)
+        found = seen if exact else seen.assign(**{name: means(keys)})
+        return _looked_up(cells, found.drop_duplicates(keys), keys, name)
+    if personal:
         return np.full(len(cells), np.nan)  # a cell that has one person has no value of its own
     # A value that changes only with the period is still the cell's own, and has a mean there.
     steady = single([*whole, PERIOD]).groupby([seen[key] for key in whole]).transform("all")
-    means = seen[steady].groupby(whole, as_index=False)[name].mean()
-    return _looked_up(cells, means, whole, name)
+    found = seen.assign(**{name: values.where(single(whole), means(whole))})[steady]
+    return _looked_up(cells, found.drop_duplicates(whole), whole, name)
 
 
 def _looked_up(cells: pd.DataFrame, known: pd.DataFrame, keys: list[str], name: str) -> np.ndarray:
-    """Past the last period that has a value, that one holds."""
+    """A period that has no value takes the one before it, or else the first."""
     values = cells[keys].merge(known[[*keys, name]], how="left")[name].astype(float)
     if "time" in keys:
         others = [cells[key].to_numpy() for key in keys if key != "time"]
-        values = values.groupby([np.zeros(len(cells)), *others]).ffill()
+        series = [np.zeros(len(cells)), *others]
+        values = values.groupby(series).ffill().groupby(series).bfill()
     return values.to_numpy()

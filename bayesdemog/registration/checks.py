@@ -26,9 +26,12 @@ def fit(
     name: str,
     rates: np.ndarray,
     pointwise: np.ndarray,
-    may_be_saturated: bool,
+    free_values: int,
 ) -> list[Finding]:
-    """``rates`` is over (draw, group, flow). ``pointwise`` is each group's mean log-likelihood."""
+    """``rates`` is over (draw, group, flow). ``pointwise`` is each group's mean log-likelihood.
+
+    ``free_values`` counts the effects that no other data and no learnt scale hold.
+    """
     register, moves = likelihood.register, len(likelihood.register.origin)
     counted = np.ones(rates.shape[1:], dtype=bool)
     counted[:, :moves] = likelihood.exposure[:, register.origin] > 0
@@ -37,7 +40,8 @@ def fit(
         _dispersion(register, name, 2 * (likelihood.saturated - pointwise), counted.sum()),
         misfit.by_classification(name, _residuals(likelihood, few), "events"),
     ]
-    if all(finding.ok for finding in found) and may_be_saturated and _free(rates[:, counted]):
+    saturated = free_values >= counted.sum() and _free(rates[:, counted])
+    if saturated and all(finding.ok for finding in found):
         text = (
             f'Not checked: the terms give each of the {plural(counted.sum(), "count")} in "{name}" '
             "a rate of its own, so they would fit any data."
@@ -47,10 +51,10 @@ def fit(
 
 
 def _free(rates: np.ndarray) -> bool:
-    """Whether the draws vary in as many ways as there are rates."""
+    """Whether the draws vary in as many ways as there are rates, or as so few draws can."""
     logs = np.log(np.maximum(rates, 1e-300))
     logs -= logs.mean(axis=0)
-    return len(logs) > logs.shape[1] == np.linalg.matrix_rank(logs, 1e-5)
+    return np.linalg.matrix_rank(logs, 1e-5) >= min(len(logs) - 1, logs.shape[1])
 
 
 def _dispersion(register: Register, name: str, deviance: np.ndarray, cells: int) -> Finding:

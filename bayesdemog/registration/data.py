@@ -217,8 +217,9 @@ class Registration(DataKind):
         pointwise = groups["log_likelihood"][name].mean(("chain", "draw")).values
         alone = len(groups["log_likelihood"]) == 1
         unpooled = not any(str(key).endswith(variable("", "sd")) for key in posterior)
+        values = sum(draws[0, 0].size for draws in posterior.values())
         given = self._likelihood, name, self._constant(slots), pointwise
-        found = checks.fit(*given, may_be_saturated=alone and unpooled)
+        found = checks.fit(*given, free_values=values * (alone and unpooled))
         if self._drift is not None:
             found += checks.steepness(self._drift, self._register, name, np.median(slots, axis=0))
         return found

@@ -11,6 +11,7 @@ from bayesdemog import plots
 from bayesdemog.analysis.indicators import hazard_ratios, transition_probabilities
 from bayesdemog.analysis.life_table import life_table
 from bayesdemog.errors import DataWarning, InputError, listing
+from bayesdemog.estimate import without_covariates
 from bayesdemog.fit import Fit
 from bayesdemog.plots.lines import MOST_BARS
 from bayesdemog.plots.schedules import MOST_MOVES, SIDES
@@ -60,7 +61,8 @@ def account(fit: Fit) -> Iterator[Part]:
 
 
 def rates(fit: Fit) -> Iterator[Part]:
-    frame = fit.rates()
+    shown = fit.rates()
+    frame = without_covariates(shown)
     # Components that vary along the same column share a figure, while it has room.
     figures: list[tuple[str | None, list[str], int]] = []
     for name, own in frame.groupby("component", sort=False):
@@ -93,7 +95,7 @@ def rates(fit: Fit) -> Iterator[Part]:
             yield attempt(f'"{name}" by time and age.', plots.lexis, own)
     yield table(
         "The rates, from fit.rates().",
-        frame.drop(columns="component") if (frame["origin"] != "").all() else frame,
+        shown.drop(columns="component") if (shown["origin"] != "").all() else shown,
     )
 
 
@@ -128,7 +130,7 @@ def ratios(fit: Fit) -> Iterator[Part]:
 
 def consequences(fit: Fit) -> list[Part]:
     """A life table if the rates have ages, and otherwise a year's transitions."""
-    frame = fit.rates().query("origin != ''")
+    frame = without_covariates(fit.rates()).query("origin != ''")
     times = frame["time"].dropna() if "time" in frame else pd.Series()
     where = {"time": list(map(text, {times.min(), times.max()}))} if len(times) else None
     groups = len(split(frame, varying(frame, [*SIDES, "age", "time"])))

@@ -89,7 +89,7 @@ def by_classification(
     labels = nodes.iloc[node].assign(**{FAMILY: np.array([*families.values()])[family]})
     score, information = np.nan_to_num(slopes.ravel()), np.nan_to_num(curvatures.ravel())
     residuals = misfit.Residuals(labels, score, information, information, score)
-    worst = misfit.furthest(residuals, misfit.one_way(labels, [FAMILY]), CUSHION)
+    worst = misfit.furthest(residuals, [FAMILY], cushion=CUSHION)
     if abs(worst.z) <= misfit.limit(worst.among):
         by = ", ".join(nodes.columns[nodes.nunique() > 1])
         return [Finding("fit", True, f'The stocks in "{name}" change as the rates imply, by {by}.')]
@@ -97,7 +97,7 @@ def by_classification(
     text = (
         f'The stocks in "{name}"{f" for ({describe_cell(cell)})" * bool(len(cell))} call for '
         f"{'more' if worst.z > 0 else 'fewer'} moves {worst.cell[FAMILY]} than the terms give, by "
-        f"{abs(worst.z):.1f} standard deviations. {misfit.usual_advice(''.join(cell.index))}"
+        f"{abs(worst.z):.1f} standard deviations. {misfit.usual_advice(*cell.index)}"
     )
     return [Finding("fit", False, text)]
 

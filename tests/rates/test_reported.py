@@ -6,6 +6,7 @@ import pytest
 from scipy.linalg import expm
 
 import bayesdemog as bd
+from bayesdemog.plots.summaries import summary_of
 from tests.support import crossed
 
 DYING = bd.States(exits=["dead"])
@@ -80,7 +81,7 @@ def test_a_period_has_its_own_covariate_and_the_last_holds_in_the_future():
     np.testing.assert_allclose(calm["median"], 0.01, rtol=0.02)
 
 
-@pytest.mark.parametrize("source", ["fit", "mle"])
+@pytest.mark.parametrize("source", ["fit", "table"])
 def test_a_pair_has_its_own_distance(source):
     states, place = bd.States(list("abcd")), {"a": 0, "b": 1, "c": 4, "d": 10}
     flows = pd.DataFrame(states.pairs, columns=["origin", "destination"])
@@ -92,8 +93,9 @@ def test_a_pair_has_its_own_distance(source):
     if source == "fit":
         found = bd.Model(rates, {"moves": data}).fit(**QUICK)
         np.testing.assert_allclose(found.rates()["median"], true, rtol=0.01)
+        assert "far" not in summary_of(found)
     else:
-        found = bd.Estimate("mle", {"rates": flows.assign(component="moves", rate=true)})
+        found = flows.assign(component="moves", unit="per person-year", rate=true)
     q = np.zeros((4, 4))
     q[~np.eye(4, dtype=bool)] = true
     chances = bd.transition_probabilities(found, 5).table()
@@ -111,6 +113,13 @@ def test_districts_are_not_crossed_with_their_regions():
     np.testing.assert_allclose(rates["median"], cells["rate"], rtol=0.02)
     districts = bd.hazard_ratios(fit, "district").table()["median"]
     np.testing.assert_allclose(districts, [1.1, 3, 3.3], rtol=0.03)
+    with pytest.raises(bd.InputError, match="sum over that first"):
+        bd.rate_draws(fit).ratio("region")
+    summed = bd.rate_draws(fit).sum("district").ratio("region").table()["median"]
+    np.testing.assert_allclose(summed, 3, rtol=0.02)
+    start = pd.DataFrame({"district": ["a", "d"], "count": 1000})
+    later = bd.project(fit, start, 1, length=10).table()["median"][-2:]
+    np.testing.assert_allclose(later, 1000 * np.exp([-0.1, -0.33]), rtol=0.01)
     np.testing.assert_allclose(bd.hazard_ratios(fit, "region").table()["median"], 3, rtol=0.1)
 
 
@@ -138,3 +147,42 @@ def test_stays_are_shown_at_their_areas_covariate_and_the_mean_income():
         np.testing.assert_allclose(table["income"], stays["income"].mean())
     raw = 1 / pd.Series(length).groupby(stays["area"].to_numpy()).mean()
     np.testing.assert_allclose(estimate.rates()["rate"][:3], raw[:3], rtol=0.1)
+
+
+def test_a_covariate_that_differs_a_little_within_an_area_is_still_the_areas():
+    cells = crossed(region=["city", "coast", "hills"], sex=["f", "m"])
+    cells["income"] = [3.0, 3.2, 1.0, 1.2, 0.0, 0.2]
+    cells["rate"] = 0.02 * np.exp(-0.5 * cells["income"])
+    terms = {"region": bd.Fixed(by="region"), "income": bd.Fixed(x="income")}
+    raw = cells.groupby("region")["rate"].mean()
+    np.testing.assert_allclose(fitted(cells, terms).rates()["median"], raw, rtol=0.01)
+
+
+def transitions(people):
+    table = crossed(area=["city", "coast", "hills"], time=[2000, 2001], origin=["alive"])
+    table["density"] = [2.0, 2.2, 1.0, 1.1, 0.0, 0.1]
+    table["rate"] = 0.05 * np.exp(0.8 * table["density"])
+    died = (people * -np.expm1(-table["rate"])).round()
+    parts = [table.assign(destination="dead", count=died)]
+    parts.append(table.assign(destination="alive", count=people - died))
+    data = bd.Histories.from_counts(pd.concat(parts).drop(columns="rate"), length=1)
+    return table.groupby("area")["rate"].mean(), data
+
+
+def test_an_areas_yearly_covariate_in_a_panel():
+    raw, data = transitions(1e6)
+    terms = {"area": bd.Fixed(by="area"), "density": bd.Fixed(x="density")}
+    found = bd.classical(bd.Rates(DYING, terms), data).rates()
+    np.testing.assert_allclose(found["rate"], raw, rtol=0.01)
+
+
+def test_a_fit_without_its_records_keeps_no_covariate_that_few_people_share(tmp_path):
+    people = crossed(person=range(40), time=[0, 2]).assign(state="alive")
+    people.loc[1::4, "state"] = "dead"
+    people = people.assign(home=people["person"] // 2, income=1000.5 + people["person"] // 2)
+    terms = {"home": bd.Pooled(by="home"), "income": bd.Fixed(x="income")}
+    model = bd.Model(bd.Rates(DYING, terms), {"visits": bd.Histories(people)})
+    with pytest.warns(bd.DataWarning, match="they are private"):
+        model.fit(seed=1, prior_only=True, draws=5).save(tmp_path / "fit.nc", data=False)
+    with pytest.warns(bd.DataWarning, match='"income" at the mean in every row'):
+        assert set(bd.load(tmp_path / "fit.nc").rates()["income"]) == {1010}

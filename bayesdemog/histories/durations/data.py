@@ -274,7 +274,7 @@ class Durations(PersonKind):
         ended, expected = found[:, stay, band] * spells.weight[stay]
         read = (*BOUNDS, "start", "lower", "upper", self.weights)
         names = [key for key in spells.table.extra_columns if key not in read]
-        columns = misfit.person_columns(spells.table.frame, names, self._named)
+        columns = misfit.person_columns(spells.table.frame, names, hazard.profiles.frame)
         # A column that says which stays ended is the outcome, and no classification.
         outcomes = {key for key in columns if _tells(columns[key], spells.ended)} - {*self._named}
         columns = {key: levels for key, levels in columns.items() if key not in outcomes}
