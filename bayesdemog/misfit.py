@@ -3,7 +3,7 @@
 A total deviance over many cells hides a small shift in one region. Its cells' sum shows it.
 """
 
-from collections.abc import Collection, Iterable, Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -63,11 +63,8 @@ def furthest(
         for axis, span in SPANS.items()
         if axis in labels and span not in labels and labels[axis].nunique() > 3
     }
-    groupings = [
-        *_groupings(labels.drop(columns=[*SPANS.values()], errors="ignore"), kept, spans),
-        *more,
-    ]
     labels = labels.assign(**spans)
+    groupings = [*_groupings(labels, kept), *more]
     codes = {name: pd.factorize(labels[name], use_na_sentinel=False)[0] for name in labels}
     found, sums = [], 0
     for columns in groupings:
@@ -104,9 +101,7 @@ def limit(sums: int) -> float:
     return float(-ndtri(FALSE_ALARM / 2 / max(sums, 1)))
 
 
-def _groupings(
-    labels: pd.DataFrame, kept: Sequence[str], spans: Collection[str]
-) -> list[list[str]]:
+def _groupings(labels: pd.DataFrame, kept: Sequence[str]) -> list[list[str]]:
     """By no column, by each, and by each within stretches of age and of time.
 
     Each of those is for each move, origin and destination, and for all together.
@@ -116,10 +111,11 @@ def _groupings(
     moves = [[], *([name] for name in sides), *([sides] * (len(sides) == 2))]
     columns = [name for name in varied if name not in sides]
     axes = {
-        axis: span if span in spans else axis for axis, span in SPANS.items() if axis in columns
+        axis: span if span in labels else axis for axis, span in SPANS.items() if axis in varied
     }
-    others = [[], *([name] for name in (*columns, *spans))]
-    others += [[name, span] for span in axes.values() for name in columns if name not in axes]
+    classes = [name for name in columns if name not in (*axes, *axes.values())]
+    others = [[], *([name] for name in columns)]
+    others += [[name, span] for span in axes.values() for name in classes]
     others += [[*axes.values()]] * (len(axes) == 2)
     return [[*kept, *move, *other] for move in moves for other in others]
 

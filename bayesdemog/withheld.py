@@ -101,9 +101,7 @@ def outline(design: Design) -> dict[str, Any]:
     frame = frame.assign(**{name: means[name] for name in at_means})
     if private:
         warn(
-            _AT_MEANS.format(
-                listing(private), "so few people share some values that they are private"
-            )
+            _AT_MEANS.format(listing(private), "few people share some values, so they are private")
         )
     layouts = {
         name: {k.name: getattr(own.layout, k.name) for k in fields(Layout)[3:]}

@@ -155,3 +155,18 @@ def test_a_stays_residual_is_the_slope_of_its_likelihood(censuses):
         factor = np.resize(np.exp(step), hazard.slots)
         slope = hazard.values(rates * factor, logits) - hazard.values(rates / factor, logits)
         np.testing.assert_allclose((ended - expected)[:, band], slope / 2e-5, atol=1e-6)
+
+
+def test_areas_that_are_known_by_number_are_looked_at_one_by_one():
+    rng = np.random.default_rng(0)
+    county = np.repeat(np.arange(1, 31), 100)
+    length = rng.exponential(np.where(county == 7, 4, 8))
+    data = bd.Durations(pd.DataFrame({"county": county, "lower": length, "upper": length}))
+    assert "(county 7)" in failures(diagnosed(planted.one(planted.DYING, data)), "fit")
+
+
+def test_a_large_register_with_a_rate_for_each_count_is_not_said_to_fit():
+    cells = pd.DataFrame({"area": range(250)})
+    data = planted.deaths(np.random.default_rng(0), cells, 0.01, 50_000)
+    found = diagnosed(planted.one(planted.DYING, data, area=bd.Fixed(by="area")), draws=150)
+    assert "Fits the data: not checked" in repr(found)

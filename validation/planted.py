@@ -290,6 +290,8 @@ CASES = [
         IDENTIFIED,
         "one side only",
     ),
+    Case("registration", "one area 10% low for ten years", broken_series, FIT, BY_AREA),
+    Case("registration", "two dummies that are the same", twin_dummies, IDENTIFIED, "collinear"),
     Case("histories", "uneven gaps", panel),
     Case("histories", "equal gaps, and weights", partial(panel, even=True, weights="weight")),
     Case("histories", "mistakes that are modelled", partial(panel, mistakes=0.1, **MISTAKES)),
