@@ -65,7 +65,7 @@ def _check_cohorts(plan: Plan) -> None:
     counted = np.zeros(network.size, dtype=bool)
     for own in system.observed:
         if own.measurement.source.measures == "population":
-            counted[own.measurement.matrix.indices] = True
+            counted[own.measurement.matrix[np.isfinite(own.measurement.upper)].indices] = True
     population = network.series["population"]
     opening = system.stocks[network.tail[system.stocks] == 0]
     edge, seen = opening.copy(), counted[opening]

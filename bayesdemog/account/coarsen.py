@@ -10,7 +10,7 @@ from bayesdemog.account.source import Source
 from bayesdemog.rates.grid import ROUNDING
 from bayesdemog.states import States
 from bayesdemog.tables.labels import age_label
-from bayesdemog.tables.table import Table, describe_cell, first_rows, group_codes
+from bayesdemog.tables.table import RANGE, Table, describe_cell, first_rows, group_codes
 
 # Under these, a sum of rows has the same data model as each of them.
 SUMMABLE = ("exact", "poisson", "binomial", "poisson-binomial")
@@ -27,17 +27,19 @@ def coarsened(source: Source, states: States, start: float, end: float, length: 
     if not finer:
         return source
 
-    table.refuse_duplicates(table.frame.drop(columns="count"))
+    numbers = [name for name in ("count", *RANGE) if name in table]
+    table.refuse_duplicates(table.frame.drop(columns=numbers))
     coarse, share = table, np.ones(len(table))
     for column, (labels, part) in finer.items():
         coarse, share = coarse.assign(column, labels), share * part
-    keys, counts = coarse.frame.drop(columns="count"), table.numbers("count", blank=True)
-    cell, given, time = group_codes(keys), ~np.isnan(counts), coarse.numbers("time")
+    keys, ends = coarse.frame.drop(columns=numbers), table.ranges()
+    cell, given, time = group_codes(keys), ~np.isnan(ends[0]), coarse.numbers("time")
     whole = np.abs(np.bincount(cell, share * given) - 1) < SLACK
     last = time + (0 if source._at_dates else length)
     inside = (time > start - SLACK) & (last < end + SLACK)
     signed = source.measures in states.net or (source.measures == "moves" and "state" in table)
-    table.keep(inside).counts(signed, blank=True)  # a sum would hide a negative count
+    # A sum would hide a negative count.
+    table.keep(inside).counts(signed, blank=True, censored=True)
     if (partial := given & inside & ~whole[cell]).any():
         row = int(partial.argmax())
         raise table.error(
@@ -45,9 +47,9 @@ def coarsened(source: Source, states: States, start: float, end: float, length: 
             f"it is part of the account's cell ({describe_cell(keys.iloc[row])}), but another "
             "part has no count. Give that one, even if it is zero, or leave the cell out.",
         )
-    totals = np.where(whole, np.bincount(cell, np.where(given, counts, 0)), np.nan)
+    totals = [np.where(whole, np.bincount(cell, np.where(given, end, 0)), np.nan) for end in ends]
     own = copy.copy(source)
-    own.table = replace(coarse, frame=coarse.frame.iloc[first_rows(cell)]).assign("count", totals)
+    own.table = replace(coarse, frame=coarse.frame.iloc[first_rows(cell)]).with_counts(*totals)
     if "time" in finer:
         own.table, own.length = replace(own.table, lengths=()), length
     return own

@@ -19,7 +19,7 @@ from bayesdemog.account.plan import DISPERSION, DISPERSION_LOG_SD, Plan
 from bayesdemog.account.shape import infer_dates, infer_shape
 from bayesdemog.account.source import Source
 from bayesdemog.account.sweep import scattered_start
-from bayesdemog.errors import InputError, choice, listing, number, plural, positive
+from bayesdemog.errors import InputError, choice, listing, number, plural, positive, warn
 from bayesdemog.kind import DataKind, Finding, Outlook, RatesOf, Series, Units
 from bayesdemog.rates.design import Design
 from bayesdemog.rates.grid import Axes, Cells, Grid
@@ -27,6 +27,7 @@ from bayesdemog.rates.terms import Term
 from bayesdemog.spec import arguments, check_name, labels, plain, text, variable
 from bayesdemog.states import States
 from bayesdemog.tables.read import TableLike, read_tables
+from bayesdemog.tables.suppression import suppression_doubt
 
 
 class Account(DataKind):
@@ -78,6 +79,7 @@ class Account(DataKind):
     )
     _plan: Plan  # set by `validate`
     _whole: Plan  # the same, which `fold` leaves as it is
+    _doubts: list[str]
     usual_draws = 500  # each holds every cell
 
     def __init__(
@@ -139,6 +141,10 @@ class Account(DataKind):
         bound = copy.copy(self)
         bound._plan = Plan(network, measurements, self.spread, self.weights, self.population_prior)
         bound._whole = bound._plan
+        doubts = (suppression_doubt(source.table) for source in self.sources.values())
+        bound._doubts = [doubt for doubt in doubts if doubt]
+        for doubt in bound._doubts:
+            warn(doubt)
         check(bound._plan, self.moves)
         return bound
 
@@ -151,14 +157,18 @@ class Account(DataKind):
         series = [own for own in plan.network.series.values() if own.name not in INNER]
         lines.append("cells: " + ", ".join(f"{len(own.edges):,} {own.name}" for own in series))
         for own in (seen.measurement for seen in plan.system.observed):
-            source = own.source
-            empty = np.isnan(source.table.numbers("count", blank=True)).sum()
+            source, (lower, upper) = own.source, own.source.table.ranges()
+            empty = (np.isnan(lower) | ((lower == 0) & (upper == np.inf) & (not own.signed))).sum()
             kinds = {"empty": empty, "outside the account": own.unused - empty}
             unused = "".join(f", {count:,} {kind}" for kind, count in kinds.items() if count)
             lines.append(f'source "{own.name}" measures {source.measures} ({source.model})')
             if (given := len(self.sources[own.name].table)) > len(source.table):
                 lines.append(f"  its {given:,} rows are summed into the account's ages and periods")
-            lines.append(f"  {source.table.summary()}{unused}; total {own.counts.sum():,.10g}")
+            about = "about " * bool(own.censoring.ranged.any())
+            lines.append(
+                f"  {source.table.summary()}{unused}; total {about}{own.counts.sum():,.10g}"
+            )
+            lines += [f"  {line}" for line in own.censoring.describe()[: bool(about)]]
             if absent := own.absent(plan.network):
                 lines.append(
                     f"  {plural(absent, 'cell')} with no row or no count, and so unobserved"
@@ -282,6 +292,7 @@ class Account(DataKind):
     ) -> list[Finding]:
         found = verdicts.findings(name, self._plan, groups["posterior"])
         found += adequacy.findings(name, self._plan, groups["posterior"], rates)
+        found += [Finding("fit", False, doubt) for doubt in self._doubts]
         problem = out_of_reach(self._plan, self.moves)
         return [*found, Finding("convergence", False, problem)] if problem else found
 

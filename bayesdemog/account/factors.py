@@ -13,7 +13,8 @@ to choose x of N people go as (N − (x − 1)/2)ˣ, where exposure alone would 
 that half person, the counts in small cells would run low. It does not involve the rates.
 
 For the other kinds, ``x`` is a source's true count, ``a`` its coverage, and ``given`` holds the
-observed count, sd, cv and degrees of freedom. A negative binomial's cv² is ``b``.
+observed count, sd, cv and degrees of freedom, and then the ends of the count's range. If it is
+censored they differ, and the count is their middle. A negative binomial's cv² is ``b``.
 """
 
 import math
@@ -23,10 +24,13 @@ import numpy as np
 from scipy.special import gammaln
 
 from bayesdemog._kernels.jit import jit
+from bayesdemog.account.ranges import binomial_range, log_curve, normal_range
+from bayesdemog.ctmc.count_ranges import log_range
 
 COUNT, NET, SHARE, TOTAL, NORMAL, POISSON, BINOMIAL, MIXTURE, ROUNDED = range(9)
 LEAST_EXPOSURE = 0.5  # sixths of a period
 LEAST_SD = 0.3  # of a net flow, for which three terms of the theta series are enough
+WIDEST = 1e6  # the range beyond which a bell curve grows no wider
 HALF_LOG_TAU = math.log(2 * math.pi) / 2
 _LOG_FACTORIALS = gammaln(np.arange(1.0, 1025.0))
 
@@ -119,9 +123,7 @@ def _normal(y: float, mean: float, sd: float, cv: float, df: float) -> tuple[flo
     score = (y - mean) / sd
     value, pull = -score * score / 2 - HALF_LOG_TAU, score
     if df < np.inf:
-        value = math.lgamma((df + 1) / 2) - math.lgamma(df / 2) - math.log(df * math.pi) / 2
-        value -= (df + 1) / 2 * math.log1p(score * score / df)
-        pull = score * (df + 1) / (df + score * score)
+        value, pull = log_curve(score, df), score * (df + 1) / (df + score * score)
     return value - math.log(sd), (pull + (cv if mean > 1 else 0.0) * (pull * score - 1)) / sd
 
 
@@ -152,6 +154,47 @@ def _mixture(y: float, n: float, p: float) -> float:
     return peak + math.log(total)
 
 
+@jit(error_model="numpy")
+def _mixture_range(n: float, p: float, lower: float, upper: float) -> float:
+    """Summed outwards from the count that is nearest to the true one."""
+    start = min(max(n, lower), upper)
+    peak, total = _mixture(start, n, p), 1.0
+    for step in (1.0, -1.0):
+        y, term = start + step, 1.0
+        while n > 0 and lower <= y <= upper and term > 1e-14:
+            term = math.exp(_mixture(y, n, p) - peak)
+            total, y = total + term, y + step
+    return peak + math.log(total)
+
+
+@jit(error_model="numpy")
+def _censored(
+    kind: int,
+    x: float,
+    a: float,
+    b: float,
+    sd: float,
+    cv: float,
+    df: float,
+    lower: float,
+    upper: float,
+) -> tuple[float, float, float]:
+    """:func:`log_factor` for a source's count that is known only to lie in a range."""
+    if kind == NORMAL:
+        value, by_mean = normal_range(a * x, sd, cv, df, lower, upper)
+        return value, by_mean * x, 0.0
+    if kind == POISSON:
+        value, expected, _, by_shape = log_range(a * x, b, lower, upper, 0.0, np.inf)
+        return value, (expected / a - x) / (1 + a * x * b), -by_shape / b**2 if b > 0 else 0.0
+    if kind == BINOMIAL:
+        value, by_coverage = binomial_range(x, a, lower, upper)
+        return value, by_coverage, 0.0
+    if kind == MIXTURE:
+        return _mixture_range(x, a, lower, upper), 0.0, 0.0
+    # An office decides what to suppress before it rounds.
+    return (0.0 if lower <= x <= upper else -np.inf), 0.0, 0.0
+
+
 @jit(inline="always", error_model="numpy")
 def log_factor(
     kind: int, x: float, other: float, a: float, b: float, given: np.ndarray, f: int
@@ -169,7 +212,9 @@ def log_factor(
         return x * math.log(a) - log_factorial(x), x / a, 0.0
     if kind == TOTAL:
         return log_factorial(x), 0.0, 0.0
-    y = given[f, 0]
+    y, lower, upper = given[f, 0], given[f, 4], given[f, 5]
+    if lower < upper:
+        return _censored(kind, x, a, b, given[f, 1], given[f, 2], given[f, 3], lower, upper)
     if kind == NORMAL:
         value, by_mean = _normal(y, a * x, given[f, 1], given[f, 2], given[f, 3])
         return value, by_mean * x, 0.0
@@ -181,7 +226,7 @@ def log_factor(
         return value, y / a - (x - y) / (1 - a), 0.0
     if kind == MIXTURE:
         return _mixture(y, x, a), 0.0, 0.0
-    return math.log(1 - abs(x - y) / 3), 0.0, 0.0
+    return math.log(max(1 - abs(x - y) / 3, 0.0)), 0.0, 0.0
 
 
 @jit
@@ -243,13 +288,15 @@ def bell_curves(density: Density, usual: np.ndarray, a: np.ndarray, b: np.ndarra
     for f in range(len(a)):
         kind, y = density.kind[f], density.given[f, 0]
         mean = a[f] * max(usual[density.cell[f]], 1.0)
+        # The variance of a count that is spread evenly over its range.
+        vague = min(density.given[f, 5] - y, WIDEST) ** 2 / 3 if kind >= NORMAL else 0.0
         if kind in (COUNT, SHARE):
             mean = a[f] * max(usual[density.other[f]], LEAST_EXPOSURE)
             out[f, 0], out[f, 1] = 1 / (mean * (1 + mean * b[f]) + 0.3), a[f]
         elif kind == NET:
             out[f, 0], out[f, 2] = b[f] ** -2, a[f]
         elif kind == MIXTURE:
-            out[f, 0], out[f, 2] = 1 / (mean * (1 / a[f] - a[f]) + 0.3), y
+            out[f, 0], out[f, 2] = 1 / (mean * (1 / a[f] - a[f]) + 0.3 + vague), y
         elif kind != TOTAL:
             variance = 4 / 3
             if kind == NORMAL:
@@ -257,5 +304,5 @@ def bell_curves(density: Density, usual: np.ndarray, a: np.ndarray, b: np.ndarra
                 variance *= 1 + 2 / (density.given[f, 3] + 1)
             elif kind != ROUNDED:
                 variance = mean * (1 + mean * b[f] if kind == POISSON else 1 - a[f]) + 0.3
-            out[f, 0], out[f, 2] = a[f] ** 2 / variance, y / a[f]
+            out[f, 0], out[f, 2] = a[f] ** 2 / (variance + vague), y / a[f]
     return out

@@ -19,6 +19,7 @@ from bayesdemog.kind import Units, log_mean_exp
 # The share of the variance between draws that is moved into the kernel around each of them.
 SMOOTHED = 0.3
 LEAST_SD = 0.1
+FAR = 1e12  # stands for the open end of a range
 
 
 def _predicted(own: Observed) -> np.ndarray:
@@ -91,7 +92,8 @@ def predict(name: str, plan: Plan, draws: xr.Dataset) -> np.ndarray:
         mean, noise = verdicts.mean_and_variance(own, whole)
         source, centre, doubt = own.measurement.source, mean.mean((0, 1)), mean.var((0, 1))
         noise = noise * (source.model != "exact")
-        gap = np.abs(own.measurement.counts - centre - np.sqrt(1 - SMOOTHED) * (mean - centre))
+        lower, upper = own.measurement.floor.clip(-FAR), own.measurement.upper.clip(max=FAR)
+        gap = np.abs((lower + upper) / 2 - centre - np.sqrt(1 - SMOOTHED) * (mean - centre))
         sd = np.sqrt(noise + SMOOTHED * doubt).clip(LEAST_SD)
         curve = (
             scipy.stats.t(source.df or DEFAULT_DF)
@@ -99,7 +101,7 @@ def predict(name: str, plan: Plan, draws: xr.Dataset) -> np.ndarray:
             else scipy.stats.norm
         )
         # A count rounded to base 3 stands for three whole numbers.
-        half = 1.5 if source.model == "rounded" else 0.5
+        half = np.where(lower < upper, upper - lower + 1, own.measurement.censoring.base) / 2
         near, far = curve.logsf((gap - half) / sd), curve.logsf((gap + half) / sd)
         smoothed = log_mean_exp(near + np.log(-np.expm1(far - near)))
         parts.append(np.where(doubt >= noise.mean((0, 1)), smoothed, np.nan))

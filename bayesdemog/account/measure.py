@@ -2,6 +2,7 @@
 
 import math
 from dataclasses import dataclass, replace
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -14,6 +15,7 @@ from bayesdemog.account.source import CONTINUOUS, Source
 from bayesdemog.errors import InputError, choice, listing, suggest, warn
 from bayesdemog.spec import text
 from bayesdemog.states import MOTHER
+from bayesdemog.tables.censoring import Censoring, middle, whole_ranges
 from bayesdemog.tables.labels import age_label, leading_number
 from bayesdemog.tables.table import Table, describe_cell
 
@@ -29,15 +31,33 @@ class Measurement:
     table: Table
     labels: pd.DataFrame
     matrix: Any
-    counts: np.ndarray
+    lower: np.ndarray  # the ends of each count's range, which differ if it is censored
+    upper: np.ndarray
     sd: np.ndarray
     cv: np.ndarray
     span: float  # the time that a row covers
     unused: int
     signed: bool
 
+    @cached_property
+    def counts(self) -> np.ndarray:
+        """A censored count is the middle of its range, or the start of an open one."""
+        return middle(self.lower, self.upper)
+
+    @cached_property
+    def censoring(self) -> Censoring:
+        base = 3 if self.source.model == "rounded" else 1
+        return Censoring(self.lower, self.upper, np.ones(len(self.lower), dtype=bool), base)
+
+    @property
+    def floor(self) -> np.ndarray:
+        """``lower`` for a continuous count, which is published as zero if it falls below that."""
+        clipped = (self.lower == 0) & self.censoring.ranged & (not self.signed)
+        return np.where(clipped & (self.source.model in CONTINUOUS), -np.inf, self.lower)
+
     def only(self, rows: np.ndarray) -> "Measurement":
-        arrays = {key: getattr(self, key)[rows] for key in ("matrix", "counts", "sd", "cv")}
+        keys = "matrix", "lower", "upper", "sd", "cv"
+        arrays = {key: getattr(self, key)[rows] for key in keys}
         labels = self.labels[rows].reset_index(drop=True)
         return replace(self, table=self.table.keep(rows), labels=labels, **arrays)
 
@@ -77,16 +97,15 @@ def measure(name: str, source: Source, network: Network) -> Measurement:
         cause += " To leave out those who stayed, read the table with diagonal = false."
     if source.measures == "births":
         cause = "is for an age that `mothers` leaves out. Widen it."
-    table.refuse(empty & (table.numbers("count") != 0), "count", cause)
-    used[used] = ~empty
-    table, matrix, labels = (
-        table.keep(~empty),
-        matrix[~empty],
-        labels[~empty].reset_index(drop=True),
-    )
-
+    lower, upper = table.ranges()
+    table.refuse(empty & ((lower > 0) | (upper < 0)), "count", cause)
     signed = bool((matrix.data < 0).any() or network.signed[matrix.indices].any())
-    counts = table.counts(signed=signed)
+    kept = ~empty & (signed | (lower != 0) | (upper < np.inf))
+    used[used] = kept
+    table, matrix, labels = table.keep(kept), matrix[kept], labels[kept].reset_index(drop=True)
+
+    counts = np.nan_to_num(table.counts(signed=signed, censored=True))
+    lower, upper = table.ranges() if source.model in CONTINUOUS else whole_ranges(table, signed)
     if signed and (source.model not in ("exact", *CONTINUOUS) or source.cv is not None):
         raise InputError(
             f"{table.name}: a net flow can be negative, so it is exact or has an `sd`."
@@ -107,9 +126,11 @@ def measure(name: str, source: Source, network: Network) -> Measurement:
     if source.length is None and span:
         _warn_of_gaps(table, span)
     spreads = source._spread("sd", used), source._spread("cv", used)
-    return Measurement(
-        name, source, table, labels, matrix, counts, *spreads, span, (~used).sum(), signed
+    found = Measurement(
+        name, source, table, labels, matrix, lower, upper, *spreads, span, (~used).sum(), signed
     )
+    found.censoring.warn_of_overlap(table.name)
+    return found
 
 
 def _warn_of_gaps(table: Table, span: float) -> None:

@@ -6,14 +6,14 @@ import numpy as np
 import xarray as xr
 
 from bayesdemog.account import verdicts
-from bayesdemog.account.measure import Measurement
+from bayesdemog.account.counting import publish
 from bayesdemog.account.plan import DISPERSION, DISPERSION_LOG_SD, Plan
 from bayesdemog.account.results import LEAD, labelled_counts
 from bayesdemog.account.simulate import Simulator, scattered_rates
-from bayesdemog.account.source import DEFAULT_DF
 from bayesdemog.errors import InputError
 from bayesdemog.kind import RatesOf, Series, over_draws
 from bayesdemog.spec import arguments, variable
+from bayesdemog.tables.censoring import middle
 
 
 def simulate_sources(plan: Plan, rates: np.ndarray, rng: np.random.Generator) -> dict[str, Any]:
@@ -32,14 +32,15 @@ def draw_sources(
         raise InputError("an account with a `population_prior` has no way to be drawn.")
     truth = _from_prior(name, plan, rng)
     counts = _accounts(name, plan, truth, _opening(plan)[None, None], rates[None, None], rng)
-    seen = [own[0, 0] for own in _observed(name, plan, truth, counts, rng)]
+    seen = [own[:, 0, 0] for own in _observed(name, plan, truth, counts, rng)]
     return _recounted(plan, seen), truth.merge(labelled_counts(name, plan.network, counts))
 
 
 def _recounted(plan: Plan, counts: list[np.ndarray]) -> dict[str, Any]:
+    """Here and below, a source's counts have a first axis for the two ends of their ranges."""
     found = {}
     for own, seen in zip((o.measurement for o in plan.system.observed), counts, strict=True):
-        table = own.table.frame.assign(count=seen if own.signed else seen.clip(0))
+        table = own.table.with_counts(*(seen if own.signed else seen.clip(0))).frame
         found[own.name] = arguments(own.source) | {"table": table}
     return found
 
@@ -76,7 +77,7 @@ def _from_rough(
     counts, found = simulator.run(_opening(plan)[None], rates[None], spreads[None], rng)[0], []
     for own in (seen.measurement for seen in system.observed):
         cv2 = own.cv**2 if own.source.cv else DISPERSION**2
-        seen = observe(own, own.matrix @ counts, plan.rough.coverage[own.name], cv2, rng)
+        seen = np.array(publish(own, own.matrix @ counts, plan.rough.coverage[own.name], cv2, rng))
         found.append(seen if own.signed else seen.clip(0))
     return found
 
@@ -96,13 +97,14 @@ def replicate(
     if variable(name, "population") not in draws:
 
         def make(place: tuple[int, ...]) -> np.ndarray:
-            return np.concatenate(_from_rough(plan, simulator, values[place], rng))
+            return middle(*np.concatenate(_from_rough(plan, simulator, values[place], rng), -1))
 
         return verdicts.joined(frames, over_draws(make, shape, size))
 
     opening = draws[variable(name, "population")].values[..., 0]
     counts = _accounts(name, plan, draws, opening, values, rng)
-    return verdicts.joined(frames, np.concatenate(_observed(name, plan, draws, counts, rng), -1))
+    seen = np.concatenate(_observed(name, plan, draws, counts, rng), -1)
+    return verdicts.joined(frames, middle(*seen))
 
 
 def _accounts(
@@ -135,28 +137,6 @@ def _observed(
 ) -> list[np.ndarray]:
     cells = plan.system.cells(counts)
     return [
-        observe(own.measurement, *verdicts.as_seen(name, plan, own, draws, cells), rng)
+        np.array(publish(own.measurement, *verdicts.as_seen(name, plan, own, draws, cells), rng))
         for own in plan.system.observed
     ]
-
-
-def observe(
-    own: Measurement,
-    true: np.ndarray,
-    coverage: np.ndarray | float,
-    cv2: np.ndarray | float,
-    rng: np.random.Generator,
-) -> np.ndarray:
-    model, mean = own.source.model, true * coverage
-    if model in ("normal", "student-t"):
-        size, df = true.shape, own.source.df or DEFAULT_DF
-        noise = rng.standard_normal(size) if model == "normal" else rng.standard_t(df, size)
-        return mean + noise * (own.sd + own.cv * np.maximum(mean, 1))
-    if model == "negative-binomial":
-        return rng.poisson(mean * rng.gamma(1 / cv2, cv2, true.shape))
-    if model == "poisson":
-        return rng.poisson(mean)
-    if model in ("binomial", "poisson-binomial"):
-        wrongly = rng.poisson(true - mean) if model == "poisson-binomial" else 0
-        return rng.binomial(true.astype(np.int64), coverage) + wrongly
-    return 3 * np.floor(true / 3 + rng.random(true.shape)) if model == "rounded" else true

@@ -46,12 +46,16 @@ class Rough:
         for own in doubt:
             curves[own.factors, 0] = 1 / (1 / curves[own.factors, 0] + usual[own.cells] ** 2)
         rows = system.density.kind >= factors.NORMAL
-        cells = np.concatenate([np.arange(system.one), system.density.cell[rows]])
-        return (
-            cells,
-            np.append(1 / self._variance, curves[rows, 0]),
-            np.append(self._guess, curves[rows, 2]),
-        )
+        parts = [
+            (np.arange(system.one), 1 / self._variance, self._guess),
+            (system.density.cell[rows], curves[rows, 0], curves[rows, 2]),
+        ]
+        # An exact source's range has no factor, but holds its cell as a curve of that width would.
+        for seen in (seen for seen in system.observed if seen.measurement.source.model == "exact"):
+            width = (seen.most - seen.least).clip(max=factors.WIDEST)
+            found = seen.cells, 12 / (width + 1) ** 2, seen.measurement.counts
+            parts.append(tuple(part[width > 0] for part in found))  # type: ignore[arg-type]
+        return tuple(map(np.concatenate, zip(*parts, strict=True)))
 
     def _fit(
         self, doubt: list[Observed] | None = None, rng: np.random.Generator | None = None
@@ -113,7 +117,8 @@ def _rake(system: System, guess: np.ndarray, among: np.ndarray) -> np.ndarray:
     """Scale some edges, in place, until they sum to the sources' rows. Return those reached."""
     reached = np.zeros(system.one, dtype=bool)
     for own in system.observed * 3:
-        matrix, counts = own.measurement.matrix, own.measurement.counts
+        closed = np.isfinite(own.measurement.upper)
+        matrix, counts = own.measurement.matrix[closed], own.measurement.counts[closed]
         if among[matrix.indices].all() and (matrix.data > 0).all():
             ratio = (counts.clip(0) / _known_coverage(own) + 0.1) / (matrix @ guess + 1e-9)
             weight = matrix.sum(axis=0)

@@ -91,7 +91,7 @@ def used_rows(source: Source, start: float, end: float, length: float) -> np.nda
     inside = (first > start - slack) & (last < end + slack)
     cause = f"starts a period that is only partly inside the account ({text(start)}–{text(end)})."
     table.refuse(~inside & (last > start + slack) & (first < end - slack), "time", cause)
-    used = inside & ~np.isnan(table.numbers("count", blank=True))
+    used = inside & ~np.isnan(table.ranges()[0])
     if not used.any():
         raise InputError(f"{table.name}: no count lies between {text(start)} and {text(end)}.")
     return used

@@ -31,7 +31,8 @@ class Source:
     ----------
     table
         ``time`` and ``count``, with any of the account's other columns. What a column is left
-        out of is summed over. A cell with no row, or an empty count, is unobserved.
+        out of is summed over. A cell with no row, or an empty count, is unobserved. A count
+        may be censored.
     measures
         "population", "births", "moves", or the name of an exit, arrival or net flow.
     cv, sd

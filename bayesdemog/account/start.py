@@ -11,6 +11,7 @@ from bayesdemog.account.rough import Rough
 from bayesdemog.account.system import LIMIT, Observed, System
 from bayesdemog.errors import InputError
 from bayesdemog.spec import text
+from bayesdemog.tables.censoring import range_text
 from bayesdemog.tables.labels import cohort_label
 
 MOST_NAMED = 5
@@ -76,7 +77,8 @@ def _contradiction(system: System) -> InputError:
     against = [claims[k] for k in np.flatnonzero(np.abs(force) > 1e-6) if k != blamed]
 
     own, row = claims[blamed]
-    count, change = own.measurement.counts[row], stretch[blamed]
+    count = range_text(own.measurement.lower[row], own.measurement.upper[row])
+    change = stretch[blamed]
     possible = (least[blamed] if change < 0 else most[blamed]) + change
     places = "; ".join(other.measurement.table.place(k) for other, k in against[:MOST_NAMED])
     places += f"; and {len(against) - MOST_NAMED} more" if len(against) > MOST_NAMED else ""
@@ -85,7 +87,7 @@ def _contradiction(system: System) -> InputError:
     cause = cause if against else "the account has no such people"
     more = int((np.abs(stretch) > 1e-6).sum()) - 1
     return InputError(
-        f"{own.measurement.where(row)}: the count is {text(count)}, but with no negative stock "
+        f"{own.measurement.where(row)}: the count is {count}, but with no negative stock "
         f"or flow {cause}.{_cohort(system, own, row, against)}"
         + (f" {more:,} other counts conflict too." if more else "")
         + " Correct the counts, give a source a `cv`, or add a net flow to take up the difference."

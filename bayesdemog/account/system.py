@@ -113,7 +113,7 @@ class System:
         size = len(cell)
         other = np.broadcast_to(self.one if other is None else other, size)
         ints = (own.astype(np.int32) for own in (np.full(size, kind), cell, other))
-        self._factors.append((*ints, np.broadcast_to(given, (size, 4))))
+        self._factors.append((*ints, np.broadcast_to(given, (size, 6))))
         self.factor_count += size
         return slice(self.factor_count - size, self.factor_count)
 
@@ -146,20 +146,22 @@ class System:
         return Component(series, edges, slots, own, exposure[group], scale, group, shares)
 
     def _observe(self, measurement: Measurement) -> Observed:
-        source, y, cells = measurement.source, measurement.counts, self._cells(measurement.matrix)
-        least, most = np.full(len(y), -np.inf), np.full(len(y), np.inf)
+        source, cells = measurement.source, self._cells(measurement.matrix)
+        lower, size = measurement.lower, len(cells)
+        least, most = np.full(size, -np.inf), np.full(size, np.inf)
         if source.model == "exact":
-            return Observed(measurement, cells, y, y, slice(0, 0))
+            return Observed(measurement, cells, lower, measurement.upper, slice(0, 0))
         kind = _KINDS[source.model]
         if kind == factors.ROUNDED:
-            least, most = y - 2, y + 2
+            least, most = measurement.censoring.bounds()
         elif kind == factors.BINOMIAL:
-            least = y
+            least = lower
         elif kind != factors.NORMAL:
             # Nobody is counted where nobody is. One person gives at least the smallest weight.
-            least[y > 0] = measurement.matrix.data.min(initial=1) * (1 - 1e-9)
+            least[lower > 0] = measurement.matrix.data.min(initial=1) * (1 - 1e-9)
         df = source.df or (DEFAULT_DF if source.model == "student-t" else np.inf)
-        given = np.stack([y, measurement.sd, measurement.cv, np.full(len(y), df)], axis=1)
+        errors = measurement.sd, measurement.cv, np.full(size, df)
+        given = np.stack([measurement.counts, *errors, measurement.floor, measurement.upper], 1)
         return Observed(measurement, cells, least, most, self._add(kind, cells, given=given))
 
     def _pool_limits(self) -> np.ndarray:

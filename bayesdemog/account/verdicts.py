@@ -10,6 +10,7 @@ from scipy.special import chdtri
 
 from bayesdemog import misfit
 from bayesdemog.account import factors
+from bayesdemog.account.counting import completed
 from bayesdemog.account.plan import LEAST_CV2, Plan
 from bayesdemog.account.results import LEAD, cell_batches
 from bayesdemog.account.source import DEFAULT_DF
@@ -101,7 +102,7 @@ def mean_and_variance(own: Observed, seen: Seen) -> tuple[np.ndarray, np.ndarray
 
 def _scores(own: Observed, seen: Seen) -> np.ndarray:
     mean, variance = mean_and_variance(own, seen)
-    return (own.measurement.counts - mean) / np.sqrt(np.maximum(variance, 1e-12))
+    return (completed(own.measurement, *seen) - mean) / np.sqrt(np.maximum(variance, 1e-12))
 
 
 def source_labels(own: Observed, frame: pd.DataFrame) -> pd.DataFrame:
@@ -152,7 +153,8 @@ def coverage(name: str, plan: Plan, draws: xr.Dataset) -> Series:
     out = _empty(draws, sum(map(len, frames)))
     for place, seen in seen_batches(name, plan, draws, [own for own, _ in parts]):
         values = [
-            own.measurement.counts.sum() / np.maximum(one.true.sum(axis=-1, keepdims=True), 1e-9)
+            completed(own.measurement, *one).sum(axis=-1, keepdims=True)
+            / np.maximum(one.true.sum(axis=-1, keepdims=True), 1e-9)
             if rows is None
             else one.coverage[..., rows]
             for (own, rows), one in zip(parts, seen, strict=True)
@@ -197,7 +199,11 @@ def _furthest(
 ) -> misfit.Margin:
     """The level of a classification at which a source leans most."""
     measurement, source = observed.measurement, observed.measurement.source
-    residuals = misfit.Residuals(measurement.labels, measurement.counts, mean, variance)
+    drawn = mean + scores.mean(axis=(0, 1)) * np.sqrt(variance)
+    counts = np.where(
+        measurement.censoring.ranged, drawn.clip(measurement.floor), measurement.counts
+    )
+    residuals = misfit.Residuals(measurement.labels, counts, mean, variance)
     if source.model == "student-t":
         df = source.df or DEFAULT_DF
         scores = scores * np.sqrt((df + 1) * (df + 3)) / (df + scores**2)

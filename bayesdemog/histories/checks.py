@@ -10,7 +10,7 @@ from bayesdemog.ctmc.panel import forward_backward
 from bayesdemog.histories.likelihood import Likelihood, make_panel
 from bayesdemog.histories.replicate import Gaps
 from bayesdemog.histories.times import write_times
-from bayesdemog.histories.visits import Visits
+from bayesdemog.histories.visits import Visits, clock_of
 from bayesdemog.kind import Finding
 from bayesdemog.states import States
 
@@ -27,8 +27,8 @@ _CAUSES = (
 def moved_frame(visits: Visits, source: np.ndarray, time: np.ndarray, unit: float) -> pd.DataFrame:
     """Copies of some visits' rows at later times, with exact ages moved on to match."""
     frame = visits.table.frame.iloc[visits.row[source]].reset_index(drop=True)
-    frame["time"] = write_times(time, visits.dated)
-    if "age" in frame:
+    frame[clock_of(visits.table)] = write_times(time, visits.dated)
+    if "age" in frame and "time" in frame:
         ages = pd.to_numeric(visits.table.frame["age"], errors="coerce").to_numpy(float)[visits.row]
         ends = np.where(visits.last[source], source - 1, source) + np.array([[0], [1]])
         with np.errstate(invalid="ignore", divide="ignore"):

@@ -31,7 +31,7 @@ def maximum_likelihood(
         warn(doubt)
     tables = {"rates": mle.rate_table(optimum, at, z), **mle.effect_tables(optimum, z)}
     tables |= mle.share_tables(optimum, own.shares, z)
-    if not data._records.misclassified:
+    if "hidden" in data.tables():
         values = checks.hidden(own, checks.changes_seen(own), *best)
         tables["hidden"] = pd.DataFrame({"quantity": checks.HIDDEN, "value": values})
     if gaps := checks.by_gap(own, best[0], len(data._states.names)):

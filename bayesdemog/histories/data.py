@@ -3,7 +3,7 @@
 import copy
 from collections.abc import Callable, Mapping, Sequence
 from functools import partial
-from typing import TYPE_CHECKING, Any, Self
+from typing import TYPE_CHECKING, Any, NoReturn, Self
 
 import numpy as np
 import pandas as pd
@@ -15,18 +15,22 @@ from bayesdemog.errors import InputError, choice, listing, plural, positive, war
 from bayesdemog.estimate import Estimate
 from bayesdemog.histories import checks, classical, designs, identification
 from bayesdemog.histories.base import INSTANT, PersonKind, effective_weights
+from bayesdemog.histories.censored import CensoredLikelihood, Totals
 from bayesdemog.histories.likelihood import Likelihood
 from bayesdemog.histories.records import Records, make_records
 from bayesdemog.histories.replicate import Gaps
 from bayesdemog.histories.simulate import simulate_counts, simulate_visits
 from bayesdemog.histories.steps import make_steps, visit_axes
 from bayesdemog.histories.times import in_unit, to_calendar, unit_doubt, write_times
+from bayesdemog.histories.transitions import Transitions, read_transitions, table_doubts
 from bayesdemog.histories.visits import Visits, read_counts, read_visits
 from bayesdemog.kind import Finding, RatesOf, Series, Units, one_draw, some_draws, thinned
 from bayesdemog.rates.grid import AXES, Axes, Cells, Grid
 from bayesdemog.spec import labels, plain, text, variable
 from bayesdemog.states import States
 from bayesdemog.tables.read import TableLike, Values, read_tables
+from bayesdemog.tables.table import YEARS
+from bayesdemog.tables.words import fold
 
 if TYPE_CHECKING:
     from bayesdemog.histories.durations.data import Durations
@@ -39,7 +43,8 @@ class Histories(PersonKind):
     ----------
     table
         ``person``, ``time`` (numbers or dates), ``state``, and any covariates, which hold until
-        the person's next row. A ``count`` column says how many people share a history.
+        the person's next row. A ``count`` column says how many people share a history. Where
+        age is the time scale, give ``age`` in place of ``time``.
     exact
         States whose every entry is dated exactly, such as death.
     complete
@@ -93,6 +98,8 @@ class Histories(PersonKind):
     _counts: np.ndarray
     _weight: np.ndarray
     _notes: list[str]
+    _table_doubts: list[str]
+    _transitions: Transitions | None  # if any count is censored or missing
     _likelihood: Likelihood
     _unit: str
 
@@ -116,6 +123,9 @@ class Histories(PersonKind):
         role = "visits" if length is None else "transitions"
         named = timing, certain, weights
         self.table = read_tables({role: table}, columns, where, values, named)[role]
+        if length is None and fold(text((columns or {}).get("time"))) == "age":
+            ages = self.table.frame["age" if "age" in self.table else "time"]
+            self.table = self.table.assign("age", ages.to_numpy())
         if not isinstance(complete, bool):
             raise InputError("complete must be true or false. For a column, use `timing`.")
         if not isinstance(sets, Mapping | None):
@@ -150,7 +160,8 @@ class Histories(PersonKind):
         ----------
         table
             ``origin``, ``destination`` and ``count``, with a row for those who stayed too.
-            Any ``age`` and ``time`` are those at the start of the period.
+            Any ``age`` and ``time`` are those at the start of the period. A count may be
+            censored, and a mover's may be missing.
         length
             The length of the period.
         options
@@ -173,19 +184,23 @@ class Histories(PersonKind):
             # With a column for each wave, the dead are written as dead at every later one.
             again = ~visits.first & (visits.state == np.roll(visits.state, 1))
             visits = visits.keep(~(again & np.isin(visits.state, states.exits)))
-        counts, weights = (
-            visits.for_each_person(name) if name in self.table else np.ones(len(visits.people))
-            for name in ("count", self.weights or "")
-        )
-        single, weightless = np.bincount(visits.person) == 1, counts * weights == 0
+        counts, weights, ranged = bound._count_people(visits, states)
+        single, weightless = np.bincount(visits.person) == 1, (counts * weights == 0) & ~ranged
         kept = ~single & ~weightless
         if not kept.any():
             raise InputError(f"{self.table.name}: nobody has two visits, so no move can be seen.")
         bound._notes = []
+        if not visits.counted and "time" not in self.table:
+            bound._notes.append("there is no time column, so age is the time scale")
+            if years := [name for name in self.table.extra_columns if fold(name) in YEARS]:
+                warn(
+                    f'{self.table.name}: {bound._notes[0]}. If "{years[0]}" is the time, give '
+                    f'columns = {{ time = "{years[0]}" }}, and if age is, {{ time = "age" }}.'
+                )
         if single.any():
             who = listing(visits.people[single], 3)
             bound._notes.append(f"left out, with one visit each: {single.sum():,} ({who})")
-            warn(f"{self.table.name}: people with one visit add nothing; {bound._notes[0]}.")
+            warn(f"{self.table.name}: people with one visit add nothing; {bound._notes[-1]}.")
         if weightless.any():
             bound._notes.append(f"left out, with a count or weight of zero: {weightless.sum():,}")
         bound._states, bound._visits = states, visits.keep(kept[visits.person])
@@ -194,23 +209,47 @@ class Histories(PersonKind):
         bound._records = make_records(
             bound._visits, states, self.exact, self.sets or {}, self.misclassification, self.initial
         )
+        if bound._transitions and "initial" in bound._records.shares.shown:
+            self._refuse_ranges(
+                "each origin must be certain. Leave out `misclassification` and `initial`"
+            )
+        bound._table_doubts = []
         if visits.counted:
-            bound._refuse_movers_only()
+            bound._table_doubts = table_doubts(visits, states, self.sets or {}, self.weights)
+        for doubt in bound._table_doubts:
+            warn(doubt)
         return bound
 
-    def _refuse_movers_only(self) -> None:
-        before, after = self._all.state.reshape(-1, 2).T
-        for name in pd.unique(self._visits.state[self._visits.first]):
-            if name in self._states.names and not ((before == name) & (after == name)).any():
-                raise InputError(
-                    f'{self.table.name}: no row counts those who were in "{name}" at both dates. '
-                    "The rates depend on them: add the row, with a count of 0 if there were none."
-                )
+    def _count_people(self, visits: Visits, states: States) -> tuple[np.ndarray, ...]:
+        """Each history's count and weight, and whether the count is only a likely one."""
+        self._transitions, ones = None, np.ones(len(visits.people))
+        weights = visits.for_each_person(self.weights) if self.weights else ones
+        if not (visits.counted and np.isnan(self.table.numbers("count", blank=True)).any()):
+            counts = visits.for_each_person("count") if "count" in self.table else ones
+            return counts, weights, ones == 0
+        if (
+            self.weights
+            or self.misclassification
+            or np.isin(visits.state, list(self.sets or ())).any()
+        ):
+            self._refuse_ranges(
+                "each cell must be a plain count. Leave out `weights`, `sets` and "
+                "`misclassification`"
+            )
+        self._transitions = cells = read_transitions(self.table, states)
+        return cells.likely_counts(), weights, cells.of_rows(cells.censoring.ranged)
+
+    def _refuse_ranges(self, cause: str) -> NoReturn:
+        row = int(np.isnan(self.table.numbers("count", blank=True)).argmax())
+        raise self.table.error(row, f"count is censored or missing, and then {cause}.")
 
     def describe(self) -> list[str]:
         visits, shares = self._visits, self._records.shares
         gaps = np.diff(visits.time)[visits.opening]
         lines = [f"{self.table.summary()}; {self._counts.sum():,.10g} people"]
+        if self._transitions:
+            lines = [f"{self.table.summary()}; about {self._counts.sum():,.0f} people"]
+            lines += self._transitions.censoring.describe()
         if visits.counted:
             lines.append(f"transitions over a period of length {self.length:g}")
         else:
@@ -237,31 +276,43 @@ class Histories(PersonKind):
     def cells(self, grid: Grid) -> Cells:
         visits, self._unit = self._visits, grid.unit
         self._named = (*grid.labelled, *grid.numeric)
-        self._likelihood = Likelihood(visits, self._records, make_steps(visits, grid), self._weight)
+        given = visits, self._records, make_steps(visits, grid), self._weight
+        if self._transitions:
+            self._likelihood = likelihood = CensoredLikelihood(*given, self._transitions)
+            self._people = visits.people[likelihood.unit_rows]
+        else:
+            self._likelihood = Likelihood(*given)
         return self._likelihood.cells()
 
     def _potential(self, rates: Any, logits: Any, weights: np.ndarray) -> Any:
-        from bayesdemog.histories.ops import PanelLikelihood
+        from bayesdemog.histories.ops import CensoredPanelLikelihood, PanelLikelihood
 
         own, panel = self._likelihood, self._likelihood.panel._replace(weight=weights)
+        if isinstance(own, CensoredLikelihood):
+            return CensoredPanelLikelihood()(rates, logits, *own.arrays, *panel, *own.packed)[0][0]
         return PanelLikelihood()(rates, logits, *own.arrays, *panel)[0][0]
 
     def _dates(self) -> np.ndarray:
         visits = self._visits
-        if visits.counted and "time" not in self.table:
+        if "time" not in self.table:
             return np.full(len(visits), np.nan)
         return to_calendar(visits.time) if visits.dated else visits.time
 
     def units(self) -> Units:
         person, _, first = self._likelihood.pieces
         latest = first[np.diff(person, append=-1) != 0]
-        return Units("person", self._counts, self._dates()[latest] + INSTANT)
+        ends = self._dates()[latest] + INSTANT
+        if isinstance(self._likelihood, CensoredLikelihood):
+            return Units("person", self._likelihood.copies, ends[self._likelihood.unit_rows])
+        return Units("person", self._counts, ends)
 
     def _scored(self, rates: np.ndarray, logits: np.ndarray) -> np.ndarray:
         return self._likelihood.later_values(rates, logits)
 
     def _shown_after(self, time: float) -> sparse.csr_array:
         own, (person, chain, first) = self._likelihood, self._likelihood.pieces
+        if self._transitions:
+            return own.by_person
         weight = own.weight[person] * ~(self._dates()[first] + INSTANT <= time)
         later = sparse.csr_array((weight, (person, chain)), shape=own.by_person.shape)
         later.eliminate_zeros()
@@ -270,7 +321,11 @@ class Histories(PersonKind):
     def replicate(
         self, name: str, draws: xr.Dataset, rates: RatesOf, rng: np.random.Generator
     ) -> Series:
-        gaps = Gaps(self._likelihood, self._states, self._counts, self._dates())
+        gaps: Gaps | Totals
+        if isinstance(self._likelihood, CensoredLikelihood):
+            gaps = Totals(self._likelihood, self._states)
+        else:
+            gaps = Gaps(self._likelihood, self._states, self._counts, self._dates())
         values = self._each_draw(name, draws, rates, partial(gaps.replicate, rng))
         return Series(gaps.labels, values)
 
@@ -279,6 +334,8 @@ class Histories(PersonKind):
     ) -> Self:
         own, spec, copies = self._likelihood, self.to_spec(), self._counts.round().astype(np.int64)
         logits = own.shares.start if logits is None else logits
+        if isinstance(own, CensoredLikelihood):
+            return self.from_spec(spec | {"table": own.simulate(self._states, rates, rng)})
         if self._visits.counted:
             frame = simulate_counts(own, self._states, copies, rates, logits, rng)
             return self.from_spec(spec | {"table": frame})
@@ -316,10 +373,8 @@ class Histories(PersonKind):
         return Series(pd.DataFrame({"quantity": checks.HIDDEN}), values)
 
     def tables(self) -> Mapping[str, Callable[[str, xr.Dataset, RatesOf], Series]]:
-        return {
-            **super().tables(),
-            **({} if self._records.misclassified else {"hidden": self._hidden}),
-        }
+        uncertain = self._records.misclassified or self._transitions
+        return {**super().tables(), **({} if uncertain else {"hidden": self._hidden})}
 
     def _doubts(self) -> list[str | None]:
         visits, own = self._visits, self._likelihood
@@ -339,6 +394,7 @@ class Histories(PersonKind):
         ridge = identification.Ridge(own, self._states)
         spread = self._each_draw(name, few, rates, ridge.levels).std(axis=(0, 1))
         doubts = [
+            *self._table_doubts,
             *self._doubts(),
             ridge.sentence(spread > identification.LOOSE),
             unseen.sentence(self._each_draw(name, few, rates, unseen.levels)),
@@ -355,7 +411,8 @@ class Histories(PersonKind):
     def _by_classification(self, name: str, draws: xr.Dataset, rates: RatesOf) -> Finding:
         visits, dates = self._visits, self._dates()
         gaps = Gaps(self._likelihood, self._states, self._counts, dates)
-        residuals = self._each_draw(name, draws, rates, gaps.residuals).mean(axis=(0, 1))
+        cells = self._likelihood if isinstance(self._likelihood, CensoredLikelihood) else gaps
+        residuals = self._each_draw(name, draws, rates, cells.residuals).mean(axis=(0, 1))
         frame = self.table.frame.iloc[visits.row[visits.opening]].reset_index(drop=True)
         frame["time"] = dates[visits.opening]
         read = (self.timing, self.certain, self.weights)

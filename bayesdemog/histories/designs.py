@@ -11,7 +11,7 @@ from scipy.special import chdtrc
 from bayesdemog.errors import InputError
 from bayesdemog.histories.checks import moved_frame
 from bayesdemog.histories.times import read_times
-from bayesdemog.histories.visits import Visits
+from bayesdemog.histories.visits import Visits, clock_of
 from bayesdemog.spec import as_list
 from bayesdemog.tables.read import TableLike, read_tables
 from bayesdemog.tables.table import Table
@@ -31,7 +31,7 @@ def _read_events(visits: Visits, given: TableLike) -> tuple[np.ndarray, np.ndarr
 
 
 def _read_dates(visits: Visits, table: Table) -> np.ndarray:
-    time, dated = read_times(table, "time")
+    time, dated = read_times(table, "time" if "time" in table else clock_of(visits.table))
     if dated != visits.dated:
         wanted = "dates" if visits.dated else "numbers"
         raise InputError(f"{table.name}: the times must be {wanted}, as in {visits.table.name}.")

@@ -1,4 +1,4 @@
-"""The two likelihood kernels as PyTensor Ops, each with its value and gradient from one pass."""
+"""The likelihood kernels as PyTensor Ops, each with its value and gradient from one pass."""
 
 from typing import Any
 
@@ -7,7 +7,7 @@ import numpy as np
 from bayesdemog._kernels.jit import jit, register_op
 from bayesdemog.ctmc import panel
 from bayesdemog.ctmc.gradient_op import ValueAndGradient
-from bayesdemog.histories import likelihood
+from bayesdemog.histories import likelihood, ranges
 from bayesdemog.histories.durations import kernel
 from bayesdemog.tape.native import Native, matrix, vector, write
 
@@ -35,6 +35,21 @@ def _panel(
     return _total(values, own.weight), by_rate, by_logit
 
 
+def _censored(
+    rates: Any, logits: Any, base: Any, free: Any, members: Any, flags: Any,
+    edges: Any, steps: Any, times: Any, chains: Any, weights: Any, families: Any,
+    integers: Any, reals: Any,
+) -> Any:  # fmt: skip
+    arrays = panel.Panel(
+        edges.copy(), steps.copy(), times.copy(), chains.copy(), weights.copy(), families.copy()
+    )
+    total, by_rate, by_logit = ranges.evaluate(
+        rates.copy(), logits.copy(), base.copy(), free.copy(), members.copy(), flags.copy(),
+        arrays, integers.copy(), reals.copy(),
+    )  # fmt: skip
+    return np.full(1, total), by_rate, by_logit
+
+
 def _stays(
     rates: Any, logits: Any, base: Any, free: Any, form: Any,
     breaks: Any, spells: Any, weight: Any, places: Any, nodes: Any,
@@ -48,11 +63,16 @@ def _stays(
     return _total(values, own.weight), by_rate, by_logit
 
 
-def _native_panel(table: Any, found: Any) -> int:
-    own = panel.Panel(
+@jit(cache=False, inline="always")
+def _read_panel(table: Any) -> panel.Panel:
+    return panel.Panel(
         matrix(table, 6, np.int64), matrix(table, 7, np.int64), vector(table, 8, np.float64),
         matrix(table, 9, np.int64), vector(table, 10, np.float64), vector(table, 11, np.int64),
     )  # fmt: skip
+
+
+def _native_panel(table: Any, found: Any) -> int:
+    own = _read_panel(table)
     try:
         values, by_rate, by_logit, _ = likelihood.evaluate(
             vector(table, 0, np.float64), vector(table, 1, np.float64),
@@ -62,6 +82,20 @@ def _native_panel(table: Any, found: Any) -> int:
     except Exception:
         return 0
     found[0] = _total(values, own.weight)[0]
+    write(found, write(found, np.int64(1), by_rate), by_logit)
+    return 1
+
+
+def _native_censored(table: Any, found: Any) -> int:
+    try:
+        found[0], by_rate, by_logit = ranges.evaluate(
+            vector(table, 0, np.float64), vector(table, 1, np.float64),
+            matrix(table, 2, np.float64), matrix(table, 3, np.int64),
+            matrix(table, 4, np.float64), matrix(table, 5, np.int64), _read_panel(table),
+            vector(table, 12, np.int64), vector(table, 13, np.float64),
+        )  # fmt: skip
+    except Exception:
+        return 0
     write(found, write(found, np.int64(1), by_rate), by_logit)
     return 1
 
@@ -87,11 +121,17 @@ class PanelLikelihood(ValueAndGradient):
     parameters, run = (0, 1), _panel
 
 
+class CensoredPanelLikelihood(ValueAndGradient):
+    parameters, run = (0, 1), _censored
+
+
 class StaysLikelihood(ValueAndGradient):
     parameters, run = (0, 1), _stays
 
 
 register_op(PanelLikelihood, lambda op: _panel)
+register_op(CensoredPanelLikelihood, lambda op: _censored)
 register_op(StaysLikelihood, lambda op: _stays)
 PanelLikelihood.native = Native(_native_panel, "xxfifiiififi")
+CensoredPanelLikelihood.native = Native(_native_censored, "xxfifiiififiif")
 StaysLikelihood.native = Native(_native_stays, "xxfiififif")

@@ -7,6 +7,7 @@ from bayesdemog.ctmc.exponential import exponential
 from bayesdemog.errors import InputError
 from bayesdemog.histories.checks import moved_frame
 from bayesdemog.histories.likelihood import Likelihood
+from bayesdemog.histories.visits import sides_of
 from bayesdemog.states import States
 from bayesdemog.tables.table import first_rows, group_codes
 
@@ -116,10 +117,13 @@ def simulate_counts(
         joint[row] = joint[row] @ matrix
     chances = (joint @ shares[:-1]).reshape(len(copies), -1)
     counts = rng.multinomial(copies, chances / chances.sum(axis=1, keepdims=True)).ravel()
-    row, before, after = np.indices((len(copies), size, size)).reshape(3, -1)[:, counts > 0]
+    # Those who stayed keep their row, even if there were none.
+    stayed = np.einsum("rii->ri", joint)[..., None] * np.eye(size) > 0
+    kept = (counts > 0) | stayed.ravel()
+    row, before, after = np.indices((len(copies), size, size)).reshape(3, -1)[:, kept]
     frame = visits.table.frame.iloc[visits.row[visits.first][row]].reset_index(drop=True)
-    sides = ("previous", "state") if "previous" in frame else ("origin", "destination")
-    frame[list(sides)] = np.array(states.order, dtype=object)[np.column_stack([before, after])]
+    sides = list(sides_of(visits.table))
+    frame[sides] = np.array(states.order, dtype=object)[np.column_stack([before, after])]
     cell = group_codes(frame.drop(columns="count"))
-    totals = np.bincount(cell, counts[counts > 0]).astype(np.int64)
+    totals = np.bincount(cell, counts[kept]).astype(np.int64)
     return frame.iloc[first_rows(cell)].assign(count=totals).reset_index(drop=True)

@@ -98,17 +98,29 @@ def sorted_codes(labels: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     return np.argsort(order)[codes], levels[order]
 
 
+def clock_of(table: Table) -> str:
+    """The column that dates the rows. Without a ``time``, age is the time scale."""
+    return "age" if "age" in table and "time" not in table else "time"
+
+
+def sides_of(table: Table) -> tuple[str, str]:
+    """The columns for the earlier and the later state, in a table of transitions."""
+    return ("previous", "state") if "previous" in table else ("origin", "destination")
+
+
 def read_visits(
     table: Table, exact: Sequence[str], complete: bool, timing: str | None, certain: str | None
 ) -> Visits:
     if "person" not in table and "origin" in table:
         raise InputError(f"{table.name}: a table of transitions needs the `length` of its period.")
     person, people = sorted_codes(table.labels("person"))
-    time, dated = read_times(table, "time", blank=True)
+    if table.censored:
+        table.counts()
+    time, dated = read_times(table, clock_of(table), blank=True)
     row = np.lexsort((time, person))
     state, no = table.labels("state", blank=True)[row], np.zeros(len(row), dtype=bool)
     visits = Visits(table, people, row, person[row], time[row], state, no, no, no, dated)
-    visits.refuse(np.flatnonzero(np.isnan(visits.time)), "has no time.")
+    visits.refuse(np.flatnonzero(np.isnan(visits.time)), f"has no {clock_of(table)}.")
     cause = "has no state. Leave the row out, or give it the name of one of `sets`."
     visits.refuse(np.flatnonzero(state == ""), cause)
 
@@ -135,9 +147,8 @@ def read_visits(
 
 def read_counts(table: Table, length: float) -> Visits:
     """Each row of a table of transitions stands for people with two visits."""
-    sides = ("previous", "state") if "previous" in table else ("origin", "destination")
-    state = np.column_stack([table.labels(side) for side in sides]).ravel()
-    table.counts()
+    state = np.column_stack([table.labels(side) for side in sides_of(table)]).ravel()
+    table.counts(blank=True, censored=True)
     table.require_length(length)
     for column in table.extra_columns:
         if not (table.labels(column, blank=True) == "").any():

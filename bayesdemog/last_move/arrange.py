@@ -9,18 +9,23 @@ from bayesdemog.errors import InputError, listing, plural, warn
 from bayesdemog.last_move.answers import (
     ABROAD,
     LABELS,
+    NONE,
     UNKNOWN,
     Answers,
     allowed_moves,
     read_answers,
 )
+from bayesdemog.last_move.censored import range_widths, with_censoring
 from bayesdemog.last_move.census import Census, Points, ratio
 from bayesdemog.last_move.durations import Durations, band_label, read_durations
 from bayesdemog.limits import within
 from bayesdemog.rates.grid import ROUNDING
 from bayesdemog.states import States
+from bayesdemog.tables.censoring import whole_ranges
 from bayesdemog.tables.groups import age_labels, dividing_columns, refuse_overlapping_ages
-from bayesdemog.tables.table import Table, as_text, first_rows, group_codes
+from bayesdemog.tables.stayers import stayers_doubt
+from bayesdemog.tables.suppression import suppression_doubt
+from bayesdemog.tables.table import RANGE, Table, as_text, first_rows, group_codes
 
 if TYPE_CHECKING:
     from bayesdemog.last_move.data import LastMove
@@ -36,7 +41,7 @@ def arrange(data: "LastMove", states: States) -> Census:
     if all(to in states.exits for _, to in states.pairs):
         raise InputError(f"{table.name}: the states allow no move for it to count.")
     keys, ages, times = _keys(table, data.by, data.time)
-    count = table.counts() if "count" in table else np.ones(len(table))
+    count, most = whole_ranges(table) if "count" in table else np.ones((2, len(table)))
     weight = table.numbers("weight") if "weight" in table else np.ones(len(table))
     table.refuse(weight < 0, "weight", "is negative.")
     people = count * weight
@@ -47,6 +52,7 @@ def arrange(data: "LastMove", states: States) -> Census:
     answers = read_answers(table, states, labels, durations, ages, people > 0, window, data.recode)
     _refuse_repeats(table, keys, durations)
     state, origin, moved, _, edges = answers
+    width = range_widths(data, states, answers, durations, ages, (count, most))
 
     group = group_codes(keys)
     first = first_rows(group)
@@ -58,7 +64,8 @@ def arrange(data: "LastMove", states: States) -> Census:
     cells = len(first) * len(edges) * (size + 2) * size
     within("rate cells", cells, table.name, "Use fewer groups, by giving `by`.")
     undated = np.isnan(durations.lower)
-    recent = amount * np.where(moved & undated, _recent_share(answers, people * ~undated), moved)
+    share = np.where(moved & undated, _recent_share(answers, people * ~undated), moved)
+    recent = amount * share
     still = np.zeros((len(first), size))
     np.add.at(still, (group, state), amount - recent)
     # When people came from abroad says nothing about the rates.
@@ -84,6 +91,16 @@ def arrange(data: "LastMove", states: States) -> Census:
         points=Points(group[rows], origin[rows], state[rows], durations.lower[rows], amount[rows]),
         scale=scale,
     )
+    if width.any():
+        cell = (band * (size + 2) + origin) * size + state
+        census = with_censoring(census, data, width, cell, share)
+    doubts = (
+        _stayers_doubt(table, keys, states, answers, count, width),
+        suppression_doubt(table, moved & ((width > 0) | (count > 0) | (most == 0))),
+    )
+    census.doubts += [doubt for doubt in doubts if doubt]
+    for doubt in census.doubts:
+        warn(doubt)
     census.notes += _assumptions(census, answers, durations, people, ages)
     if spare := [name for name in table.extra_columns if name not in (*keys, "weight")]:
         census.notes.append(f"read only if a term names them: {listing(spare)}")
@@ -140,8 +157,29 @@ def _refuse_repeats(table: Table, keys: pd.DataFrame, durations: Durations) -> N
     if "person" in table:
         table.refuse_duplicates(keys.filter(["time"]).assign(person=table.labels("person")))
     elif "count" in table and "weight" not in table and durations.form != "exact":
-        columns = [name for name in table.frame.columns if name != "count"]
+        columns = [name for name in table.frame.columns if name not in ("count", *RANGE)]
         table.refuse_duplicates(pd.DataFrame({c: table.labels(c, blank=True) for c in columns}))
+
+
+def _stayers_doubt(
+    table: Table,
+    keys: pd.DataFrame,
+    states: States,
+    answers: Answers,
+    count: np.ndarray,
+    width: np.ndarray,
+) -> str | None:
+    """A mover counts towards the state that they left too, whose rates they would inflate."""
+    size, names = len(states.names), np.array(states.names, dtype=object)
+    stayed = answers.origin == size + NONE
+    left = np.flatnonzero((answers.origin < size) & (answers.origin != answers.state))
+    rows = np.append(np.arange(len(table)), left)
+    labels = keys.iloc[rows].reset_index(drop=True)
+    labels.insert(0, "state", names[np.append(answers.state, answers.origin[left])])
+    people = np.where(stayed, count + (width > 0), count)[rows]
+    return stayers_doubt(
+        table.name, labels, people, stayed[rows], np.arange(len(rows)) >= len(table)
+    )
 
 
 def _recent_share(answers: Answers, dated: np.ndarray) -> np.ndarray:

@@ -1,6 +1,6 @@
 """The answers to a last-move question, as arrays by group."""
 
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import NamedTuple
 
@@ -9,6 +9,7 @@ import pandas as pd
 
 from bayesdemog.last_move.answers import allowed_moves
 from bayesdemog.states import States
+from bayesdemog.tables.censoring import Censoring
 from bayesdemog.tables.table import describe_cell
 
 
@@ -40,10 +41,38 @@ class Census:
     points: Points
     scale: np.ndarray  # each group's effective people for one person in the table
     notes: list[str] = field(default_factory=list)
+    doubts: list[str] = field(default_factory=list)
+    # What was published of the sample's people, in the order of ``cells``, unless every count is
+    # known. ``moved`` and ``still`` then have likely counts, which the likelihood does not read.
+    censoring: Censoring | None = None
+    design_effect: float = 1.0  # set with ``censoring``
 
     @property
     def size(self) -> int:
         return len(self.states.names)
+
+    @property
+    def cells(self) -> np.ndarray:
+        return as_cells(self.moved, self.still)
+
+    @property
+    def known(self) -> np.ndarray:
+        """``cells``, with nobody where the count is censored or unreported."""
+        return self.cells if self.censoring is None else self.cells * ~self.censoring.ranged
+
+    def split(self, cells: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """The inverse of :func:`as_cells`."""
+        return cells[:, : -self.size].reshape(self.moved.shape), cells[:, -self.size :]
+
+    def with_cells(self, cells: np.ndarray) -> "Census":
+        moved, still = self.split(cells)
+        return replace(self, moved=moved, still=still)
+
+    def shown(self, edges: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """:meth:`banded` and ``still`` for a check, where a range counts as its middle."""
+        if self.censoring is None:
+            return self.banded(edges), self.still
+        return self.split(self.censoring.shown / self.design_effect)
 
     def banded(self, edges: np.ndarray) -> np.ndarray:
         """``moved``, with the exact durations put into bands."""
@@ -104,6 +133,10 @@ class Census:
     def within(self, group: int) -> str:
         """A phrase that names a group, or nothing if the table has only one."""
         return f" ({describe_cell(self.groups.iloc[group])})" if self.groups.shape[1] else ""
+
+
+def as_cells(moved: np.ndarray, still: np.ndarray) -> np.ndarray:
+    return np.hstack([moved.reshape(len(still), -1), still])
 
 
 def ratio(top: np.ndarray, bottom: np.ndarray) -> np.ndarray:

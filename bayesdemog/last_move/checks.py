@@ -10,10 +10,11 @@ from scipy.special import chdtrc, xlogy
 from bayesdemog import misfit
 from bayesdemog.errors import plural
 from bayesdemog.kind import Finding, RatesOf, Series, in_batches, some_draws, thinned
-from bayesdemog.last_move.census import Census, ratio
+from bayesdemog.last_move.census import Census, as_cells, ratio
 from bayesdemog.last_move.durations import band_label
 from bayesdemog.last_move.likelihood import FASTEST, Likelihood, Own
 from bayesdemog.last_move.nuisance import Nuisance
+from bayesdemog.tables.censoring import middle
 
 BANDS = 10  # into which exact durations are put
 CHECKED_DRAWS, SPANNING_DRAWS = 100, 400
@@ -45,12 +46,34 @@ def draw_counts(
     return rng.multinomial(np.round(people).astype(np.int64), p / p.sum(axis=1, keepdims=True))
 
 
+def draw_ranges(
+    census: Census, p: np.ndarray, excess: float, rng: np.random.Generator
+) -> tuple[np.ndarray, np.ndarray]:
+    """A censored census's cells, drawn and published anew, in effective people."""
+    censoring, effect = census.censoring, census.design_effect
+    assert censoring is not None
+    people = censoring.reported_people(p) / effect
+    counts = draw_counts(people, np.where(censoring.unreported, 0, p + 1e-300), excess, rng)
+    lower, upper = censoring.publish(counts * effect, rng)
+    return lower / effect, upper / effect
+
+
+def draw_shown(
+    census: Census, p: np.ndarray, excess: float, rng: np.random.Generator
+) -> np.ndarray:
+    """A replicate of the cells that ``census.shown`` gives."""
+    if census.censoring is None:
+        return draw_counts(census.people, p, excess, rng)
+    return middle(*draw_ranges(census, p, excess, rng))
+
+
+def rounding(census: Census) -> np.ndarray:
+    """The factor that undoes the rounding of each group's size in a replicate."""
+    return ratio(census.people, np.round(census.people)) ** (census.censoring is None)
+
+
 def band_edges(census: Census) -> np.ndarray:
     return np.linspace(0, census.window, BANDS + 1) if census.form == "exact" else census.edges
-
-
-def as_cells(moved: np.ndarray, still: np.ndarray) -> np.ndarray:
-    return np.hstack([moved.reshape(len(still), -1), still])
 
 
 def _by_band(moved: np.ndarray, still: np.ndarray) -> np.ndarray:
@@ -74,13 +97,19 @@ def durations(nuisance: Nuisance, name: str, posterior: xr.Dataset, rates: Rates
     census, rng = nuisance.census, np.random.default_rng(0)
     edges = band_edges(census)
     values = np.empty((posterior.sizes["chain"], posterior.sizes["draw"], len(edges) + 1))
-    people = ratio(census.people, np.round(census.people)) / census.scale
+    people = rounding(census) / census.scale
     for place, moved, still, excess in _predictions(nuisance, name, posterior, rates):
-        values[place] = people @ draw_counts(census.people, _by_band(moved, still), excess, rng)
+        if census.censoring is None:
+            counts = draw_counts(census.people, _by_band(moved, still), excess, rng)
+        else:
+            counts = _by_band(
+                *census.split(draw_shown(census, as_cells(moved, still), excess, rng))
+            )
+        values[place] = people @ counts
     labels = pd.DataFrame(
         {
             "duration": [*map(band_label, edges[:-1], edges[1:]), "", "no move"],
-            "observed": _by_band(census.banded(edges), census.still).T @ (1 / census.scale),
+            "observed": _by_band(*census.shown(edges)).T @ (1 / census.scale),
         }
     )
     kept = (labels["duration"] != "").to_numpy()
@@ -104,10 +133,10 @@ def findings(nuisance: Nuisance, name: str, posterior: xr.Dataset, rates: RatesO
     census, rng = nuisance.census, np.random.default_rng(0)
     posterior = thinned(posterior, CHECKED_DRAWS)
     edges = band_edges(census)
-    counts = as_cells(census.banded(edges), census.still)
+    counts = as_cells(*census.shown(edges))
     both = np.array(
         [
-            _deviance(np.stack([counts, draw_counts(census.people, p, excess, rng)]), p)
+            _deviance(np.stack([counts, draw_shown(census, p, excess, rng)]), p)
             for _, moved, still, excess in _predictions(nuisance, name, posterior, rates)
             for p in [as_cells(moved, still)]
         ]
@@ -143,14 +172,21 @@ def findings(nuisance: Nuisance, name: str, posterior: xr.Dataset, rates: RatesO
 
 def _by_classification(nuisance: Nuisance, name: str, draws: xr.Dataset, rates: RatesOf) -> Finding:
     census, size = nuisance.census, nuisance.census.size
-    _, moved, _, excess = zip(*_predictions(nuisance, name, draws, rates), strict=True)
+    _, moved, still, excess = zip(*_predictions(nuisance, name, draws, rates), strict=True)
     chance = np.mean([each.sum(axis=1)[:, :size] for each in moved], axis=0)
     cells = group, origin, state = np.nonzero((chance > 0) & ~np.eye(size, dtype=bool))
     names, expected = np.array(census.states.names, object), census.people[group] * chance[cells]
+    counts = census.movers[cells]
+    if census.censoring is not None:
+        p = as_cells(np.mean(moved, axis=0), np.mean(still, axis=0))
+        counts, expected = (
+            census.split(part / census.design_effect)[0].sum(axis=1)[cells]
+            for part in census.censoring.completed(p)
+        )
     labels = {"origin": names[origin], "destination": names[state]}
     labels |= {key: levels.to_numpy()[group] for key, levels in census.groups.items()}
     variance = expected * (1 - chance[cells]) * (1 + np.mean(excess))
-    residuals = pd.DataFrame(labels, dtype=object), census.movers[cells], expected, variance
+    residuals = pd.DataFrame(labels, dtype=object), counts, expected, variance
     return misfit.by_classification(name, misfit.Residuals(*residuals), "last moves")
 
 

@@ -41,7 +41,7 @@ class LastMove(DataKind):
     table
         ``state``, ``previous`` (empty, or the state itself, for no move), and any ``duration``,
         ``age`` at the census and classifications. With no ``count``, a row is one person, who
-        may have a ``weight``.
+        may have a ``weight``. A count may be censored, and a mover's may be missing.
     window
         How far back the question looks.
     time
@@ -159,9 +159,10 @@ class LastMove(DataKind):
         people, movers = census.people / census.scale, census.movers.sum(axis=(1, 2)) / census.scale
         bands = listing(map(band_label, census.edges[:-1], census.edges[1:]), 12)
         durations = {"none": "no durations", "exact": "exact durations"}.get(census.form, "")
+        about, digits = ("about ", ",.0f") if census.censoring else ("", ",.10g")
         lines = [
-            f"{self.table.summary()}; {people.sum():,.10g} people, of whom "
-            f"{movers.sum():,.10g} moved",
+            f"{self.table.summary()}; {about}{people.sum():{digits}} people, of whom "
+            f"{movers.sum():{digits}} moved",
             f"{plural(len(people), 'group')}; window {self.window:g}"
             + ("" if self.time is None else f" before {self.time:g}")
             + f"; {durations or f'durations {bands}'}",
@@ -244,7 +245,7 @@ class LastMove(DataKind):
         return replicate(self._nuisance, name, draws, rates, rng)
 
     def units(self) -> Units:
-        group, copies = respondents.answers(self._census)
+        group, copies = respondents.units(self._census)
         return Units("census respondent", copies, self._census.times[group])
 
     def pointwise(self, name: str, posterior: xr.Dataset, rates: RatesOf) -> np.ndarray:
@@ -276,7 +277,8 @@ class LastMove(DataKind):
     ) -> list[Finding]:
         given, alone = (name, groups["posterior"], rates), len(groups["log_likelihood"]) == 1
         blurred = checks.blurred(self._nuisance.likelihood, *given) if alone else []
-        return [*checks.findings(self._nuisance, *given), *blurred]
+        doubts = [Finding("identification", False, doubt) for doubt in self._census.doubts]
+        return [*doubts, *checks.findings(self._nuisance, *given), *blurred]
 
     def estimators(self) -> Mapping[str, Callable[..., Estimate]]:
         return {
@@ -285,12 +287,22 @@ class LastMove(DataKind):
             "duration": partial(self._simple, classical.duration),
         }
 
+    def _refuse_ranges(self) -> None:
+        if self._census.censoring is not None:
+            raise self.table.error(
+                int(np.isnan(self.table.numbers("count", blank=True)).argmax()),
+                "count is censored or missing, and a classical method needs every count. "
+                "Use `fit`, which allows for such counts.",
+            )
+
     def _simple(self, method: Callable[..., Estimate], spec: Rates) -> Estimate:
+        self._refuse_ranges()
         if self._stayers != 0:
             raise InputError("this method allows for no stayers. Leave them out, or use `fit`.")
         return method(self._census, spec)
 
     def _backprojection(self, spec: Rates) -> Estimate:
+        self._refuse_ranges()
         if isinstance(self._stayers, tuple):
             raise InputError("backprojection cannot learn stayers. Give their share, or use `fit`.")
         bound = copy.copy(self)

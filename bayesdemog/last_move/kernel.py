@@ -8,31 +8,19 @@ import math
 import numpy as np
 
 from bayesdemog._kernels.jit import jit
+from bayesdemog.ctmc.count_ranges import log_rising, multinomial_ranges
 from bayesdemog.ctmc.packing import part
 from bayesdemog.last_move import line
 from bayesdemog.last_move.line import Generators, Points
 
 # The parts of the packed integers, and of the packed reals.
 SIZES, ORIGIN, DESTINATION, LINES, STRETCHES, GENERATOR, BAND = range(7)
-CELLS, CELL_BAND, CELL_FROM, CELL_TO, POINTS, POINT_FROM, POINT_TO = range(7, 14)
+CELLS, CELL_BAND, CELL_FROM, CELL_TO, POINTS, POINT_FROM, POINT_TO, CENSORED = range(7, 15)
 WEIGHT, NEAR, FAR, CELL_COUNT, CELL_SHARE, POINT_COUNT, POINT_AT, PEOPLE, FASTEST = range(9)
+# A group's last cells are the CENSORED ones. See ``ctmc.count_ranges`` for the KNOWN people.
+CELL_LOWER, CELL_UPPER, KNOWN, RANGES_WEIGHT = range(9, 13)
 
 _jit = jit(error_model="numpy")
-
-
-@_jit
-def _rising(a: float, n: float) -> tuple[float, float]:
-    """log Γ(a + n) − log Γ(a), and its derivative in a. Both stay accurate for a huge a."""
-    value = slope = 0.0
-    while a < 12.0:
-        value -= math.log1p(n / a)
-        slope += n / (a * (a + n))
-        a += 1.0
-    ratio, u, v = math.log1p(n / a), 1.0 / a, 1.0 / (a + n)
-    value += (a - 0.5) * ratio + n * math.log(a + n) - n
-    value += (v - u) / 12 - (v**3 - u**3) / 360 + (v**5 - u**5) / 1260
-    slope += ratio + n * u * v / 2 - (v * v - u * u) / 12 + (v**4 - u**4) / 120
-    return value, slope - (v**6 - u**6) / 252
 
 
 @_jit
@@ -42,8 +30,16 @@ def _score(n: float, p: float, concentration: float) -> tuple[float, float, floa
         return -np.inf, 0.0, 0.0
     if concentration == 0.0:
         return n * math.log(p), n / p, 0.0
-    value, slope = _rising(concentration * p, n)
+    value, slope = log_rising(concentration * p, n)
     return value, slope * concentration, slope * p
+
+
+@_jit
+def _covered(band: int, source: int, bands: int, size: int) -> tuple[int, int, int, int]:
+    """The bands and the origins that a mover's answer covers, each as a start and an end."""
+    b0, b1 = (0, bands) if band == bands else (band, band + 1)
+    i0, i1 = (0, size + 1) if source > size else (source, source + 1)
+    return b0, b1, i0, i1
 
 
 @_jit
@@ -58,35 +54,54 @@ def _observe(
     still_bar: np.ndarray,
 ) -> tuple[float, float]:
     """A group's log-likelihood from its cells, and the derivative in the excess variance."""
-    cells, band = part(integers, CELLS), part(integers, CELL_BAND)
-    source, target = part(integers, CELL_FROM), part(integers, CELL_TO)
-    count, share, people = part(reals, CELL_COUNT), part(reals, CELL_SHARE), part(reals, PEOPLE)[g]
-    bands, size = len(moved), len(still)
+    first, end = part(integers, CELLS)[g], part(integers, CELLS)[g + 1]
+    band, source = part(integers, CELL_BAND)[first:end], part(integers, CELL_FROM)[first:end]
+    target, count = part(integers, CELL_TO)[first:end], part(reals, CELL_COUNT)[first:end]
+    share, people = part(reals, CELL_SHARE)[first:end], part(reals, PEOPLE)[g]
+    bands, size, known = len(moved), len(still), end - first - part(integers, CENSORED)[g]
     concentration = people / excess if excess > 0.0 else 0.0
-    total = pull = 0.0
-    if concentration > 0.0:
-        if not concentration < np.inf:
-            return -np.inf, 0.0
-        value, slope = _rising(concentration, people)
-        total, pull = -value, -slope
-    for k in range(cells[g], cells[g + 1]):
-        j = target[k]
+    if not concentration < np.inf:
+        return -np.inf, 0.0
+
+    p, p_bar = np.zeros(end - first), np.zeros(end - first)
+    for k in range(len(p)):
         if source[k] == size + 2:
-            value, slope, own = _score(count[k], still[j], concentration)
-            still_bar[j] += slope
-        else:
-            b0, b1 = (0, bands) if band[k] == bands else (band[k], band[k] + 1)
-            i0, i1 = (0, size + 1) if source[k] > size else (source[k], source[k] + 1)
-            p = 0.0
-            for b in range(b0, b1):
-                for i in range(i0, i1):
-                    p += moved[b, i, j]
-            value, slope, own = _score(count[k], share[k] * p, concentration)
-            for b in range(b0, b1):
-                for i in range(i0, i1):
-                    moved_bar[b, i, j] += slope * share[k]
-        total += value
-        pull += own
+            p[k] = still[target[k]]
+            continue
+        b0, b1, i0, i1 = _covered(band[k], source[k], bands, size)
+        for b in range(b0, b1):
+            for i in range(i0, i1):
+                p[k] += share[k] * moved[b, i, target[k]]
+
+    total = pull = counted = 0.0
+    for k in range(known):
+        value, p_bar[k], by_concentration = _score(count[k], p[k], concentration)
+        total, pull, counted = total + value, pull + by_concentration, counted + count[k]
+    if known < len(p):
+        lower = part(reals, CELL_LOWER)[first + known : end]
+        upper = part(reals, CELL_UPPER)[first + known : end]
+        reported, value, by_concentration = multinomial_ranges(
+            p[known:], lower, upper, part(reals, KNOWN)[g], concentration, p_bar[known:]
+        )
+        weight = part(reals, RANGES_WEIGHT)[g]
+        if weight > 0.0:
+            total, pull = total + weight * value, pull + weight * by_concentration
+        value, slope, by_concentration = _score(counted, reported, concentration)
+        total, pull = total - value, pull - by_concentration
+        for k in range(known, len(p)):
+            p_bar[k] = weight * p_bar[k] + slope
+    elif concentration > 0.0:
+        value, slope = log_rising(concentration, people)
+        total, pull = total - value, pull - slope
+
+    for k in range(len(p)):
+        if source[k] == size + 2:
+            still_bar[target[k]] += p_bar[k]
+            continue
+        b0, b1, i0, i1 = _covered(band[k], source[k], bands, size)
+        for b in range(b0, b1):
+            for i in range(i0, i1):
+                moved_bar[b, i, target[k]] += p_bar[k] * share[k]
     return total, -pull * concentration / excess if excess > 0.0 else 0.0
 
 

@@ -34,6 +34,8 @@ class Likelihood:
 
     def __init__(self, census: Census, grid: Grid, labels: pd.DataFrame) -> None:
         self.census, self.window = census, census.window
+        # What the log probability of each group's censored cells is multiplied by.
+        self.ranges_weight = np.full(len(census.groups), 1 / census.design_effect)
         codes = group_codes(labels)
         self.labels = labels.iloc[first_rows(codes)]
         ages, starts = census.ages - self.window, census.times - self.window
@@ -88,12 +90,11 @@ class Likelihood:
         near = np.concatenate([window - line.edges[1:] for line in lines])
         far = np.concatenate([window - line.edges[:-1] for line in lines])
 
-        # Those who did not move follow the unknown origins, in the first band.
-        counts = np.pad(census.moved, ((0, 0), (0, 0), (0, 1), (0, 0)))[: len(groups) * observed]
+        counts, lower, upper = self._answers() if observed else np.zeros((3, 0, 0, 0, 0))
         share, points = np.zeros(0), census.points
-        if observed:
-            counts[:, 0, census.size + NONE] = census.still
-        group, band, origin, state = cell = np.nonzero(counts)
+        places = np.nonzero((counts > 0) | (lower < upper))
+        order = np.lexsort(((lower < upper)[places], places[0]))
+        group, band, origin, state = cell = tuple(index[order] for index in places)
         if observed:
             no_origin, no_duration = (own[group, state] for own in census.unstated)
             share = np.where(origin > census.size, no_origin, 1 - no_origin)
@@ -110,10 +111,25 @@ class Likelihood:
             *(pointers(np.bincount(group, minlength=len(groups))), band, origin, state),
             pointers(np.bincount(points.group, minlength=len(groups))),
             *(points.origin, points.state),
+            np.bincount(group, (lower < upper)[cell], len(groups)),
         ]
         reals = [[line.weight for line in lines], near, far, counts[cell], share]
         reals += [points.people, points.duration, census.people[groups], fastest]
+        known = (lower * (lower == upper)).sum(axis=(1, 2, 3))
+        reals += [lower[cell], upper[cell], known, self.ranges_weight[groups]]
         return pack(integers, np.int64), pack(reals, float)
+
+    def _answers(self) -> np.ndarray:
+        """The known counts, then the ends of the ranges, over (group, band, origin, state).
+
+        Those who did not move follow the unknown origins, in the first band.
+        """
+        census, censoring = self.census, self.census.censoring
+        ends = [censoring.lower, censoring.upper] if censoring else []
+        found = np.zeros((3, *census.moved.shape[:2], census.size + NONE + 1, census.size))
+        for laid_out, cells in zip(found, [census.known, *ends], strict=False):
+            laid_out[:, :, :-1], laid_out[:, 0, -1] = census.split(cells)
+        return found
 
     @cached_property
     def data(self) -> tuple[np.ndarray, np.ndarray]:
@@ -124,8 +140,8 @@ class Likelihood:
     def constant(self) -> np.ndarray:
         """The log of each group's multinomial coefficient. Exact durations have none."""
         census = self.census
-        cells = gammaln(census.moved + 1).sum(axis=(1, 2, 3)) + gammaln(census.still + 1).sum(1)
-        return (gammaln(census.people + 1) - cells) * (census.form != "exact")
+        ways = gammaln(census.known.sum(axis=1) + 1) - gammaln(census.known + 1).sum(axis=1)
+        return ways * (census.form != "exact")
 
     def pointwise(self, rates: np.ndarray, own: Own, excess: float = 0.0) -> np.ndarray:
         values = kernel.evaluate(self.theta(rates, own, excess), *self.data, False)[0]

@@ -6,8 +6,8 @@ import xarray as xr
 
 from bayesdemog.errors import InputError
 from bayesdemog.kind import RatesOf, Series, over_draws
-from bayesdemog.last_move.census import Census, ratio
-from bayesdemog.last_move.checks import as_cells, band_edges, draw_counts, each_draw
+from bayesdemog.last_move.census import Census, as_cells
+from bayesdemog.last_move.checks import band_edges, draw_shown, each_draw, rounding
 from bayesdemog.last_move.durations import band_label
 from bayesdemog.last_move.likelihood import FASTEST
 from bayesdemog.last_move.nuisance import Nuisance
@@ -43,11 +43,11 @@ def replicate(
         p = as_cells(census.as_reported(moved), still)
         if not np.allclose(p.sum(axis=1), 1):
             raise InputError("these rates give too many moves to simulate.")
-        counts = draw_counts(census.people, p, excess, rng)  # type: ignore[arg-type]
-        return summed(counts * ratio(census.people, np.round(census.people))[:, None])
+        counts = draw_shown(census, p, excess, rng)  # type: ignore[arg-type]
+        return summed(counts * rounding(census)[:, None])
 
     frame = _labels(census, edges)
-    frame["observed"] = summed(as_cells(census.banded(edges), census.still))
+    frame["observed"] = summed(as_cells(*census.shown(edges)))
     values = over_draws(make, shape, len(frame))
     kept = (frame["observed"].to_numpy() > 0) | (values > 0).any(axis=(0, 1))
     kept &= (frame["statistic"] != "durations").to_numpy() | (len(edges) > 2)

@@ -8,10 +8,11 @@ import pandas as pd
 from bayesdemog.errors import InputError
 from bayesdemog.last_move import kernel, line
 from bayesdemog.last_move.census import Census, ratio
-from bayesdemog.last_move.checks import draw_counts
+from bayesdemog.last_move.checks import draw_counts, draw_ranges
 from bayesdemog.last_move.durations import band_label
 from bayesdemog.last_move.likelihood import Likelihood, Own
 from bayesdemog.last_move.nuisance import EXCESS_SD, Nuisance
+from bayesdemog.tables.censoring import with_ranges
 from bayesdemog.tables.table import Table, first_rows
 
 if TYPE_CHECKING:
@@ -64,7 +65,7 @@ def simulate_table(
     edges = np.linspace(0, census.window, FINE_BANDS + 1) if exact else census.edges
     pace = rates.reshape(len(likelihood.lifelines), -1).sum(axis=1).max()
     answers = _answers(data, nuisance, edges)
-    parts = []
+    parts, chances = [], []
     for g in range(len(census.groups)):
         one = slice(g, g + 1)
         packed = likelihood.packed(
@@ -74,7 +75,11 @@ def simulate_table(
         p = np.append(census.as_reported(moved, one), still)
         if not abs(p.sum() - 1) < 1e-6:
             raise InputError("these rates give too many moves to simulate. Give lower ones.")
-        if "count" in table and "weight" not in table:
+        if census.censoring is not None:
+            chances.append(p)
+            cell = np.flatnonzero(p)
+            rows = census.groups.iloc[np.full(len(cell), g)].assign(count=0)
+        elif "count" in table and "weight" not in table:
             rows, cell = _draw_cells(census, g, p, excess, rng)
         else:
             rows, cell = _draw_people(census, g, table.keep(census.group == g), p, excess, rng)
@@ -89,6 +94,10 @@ def simulate_table(
     frame = pd.concat(parts, ignore_index=True)
     if "count" in frame:
         frame = _with_other_columns(frame, data, census.group, [len(part) for part in parts])
+    if chances:
+        ends = draw_ranges(census, np.array(chances), excess, rng) / census.scale[:, None]
+        ends = ends[:, np.array(chances) != 0]
+        frame = with_ranges(frame, *np.where(ends[0] < ends[1], ends.round(), ends))
     return frame.drop(columns="duration") if census.form == "none" else frame
 
 

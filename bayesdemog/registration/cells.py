@@ -36,6 +36,8 @@ def register_cells(
     counts = register.counts[:, modelled].ravel()
     crude = np.log((counts + 0.5) / np.where(at_risk > 0, at_risk, 1.0))
     information = (counts + 0.1) * (at_risk > 0)
+    if register.censoring is not None:
+        information[register.censoring.unreported[:, modelled].ravel()] = 0.0
 
     frame = pd.DataFrame(index=range(len(group)))
     for name in (*grid.labelled, *grid.numeric):

@@ -11,8 +11,10 @@ from bayesdemog.errors import plural
 from bayesdemog.kind import Finding
 from bayesdemog.registration.drift import Drift
 from bayesdemog.registration.register import Register
+from bayesdemog.tables.censoring import mean_within
 
 if TYPE_CHECKING:
+    from bayesdemog.registration.censored import CensoredLikelihood
     from bayesdemog.registration.likelihood import Likelihood
 
 DRAWS = 200
@@ -22,7 +24,7 @@ STEP = 1e-5
 
 
 def fit(
-    likelihood: "Likelihood",
+    likelihood: "Likelihood | CensoredLikelihood",
     name: str,
     rates: np.ndarray,
     pointwise: np.ndarray,
@@ -33,8 +35,8 @@ def fit(
     ``free_values`` counts the effects that no other data and no learnt scale hold.
     """
     register, moves = likelihood.register, len(likelihood.register.origin)
-    counted = np.ones(rates.shape[1:], dtype=bool)
-    counted[:, :moves] = likelihood.exposure[:, register.origin] > 0
+    counted = _reported(register)
+    counted[:, :moves] &= likelihood.exposure[:, register.origin] > 0
     few = rates[:: max(1, len(rates) // misfit.DRAWS)]
     found = [
         _dispersion(register, name, 2 * (likelihood.saturated - pointwise), counted.sum()),
@@ -50,6 +52,13 @@ def fit(
     return found
 
 
+def _reported(register: Register) -> np.ndarray:
+    """Over (group, modelled flow)."""
+    if register.censoring is None:
+        return np.ones((len(register.groups), len(register.modelled)), dtype=bool)
+    return ~register.censoring.unreported[:, register.modelled]
+
+
 def _free(rates: np.ndarray) -> bool:
     """Whether the draws vary in as many ways as there are rates, or as so few draws can."""
     logs = np.log(np.maximum(rates, 1e-300))
@@ -59,8 +68,9 @@ def _free(rates: np.ndarray) -> bool:
 
 def _dispersion(register: Register, name: str, deviance: np.ndarray, cells: int) -> Finding:
     summary = f"deviance {deviance.sum():,.1f} on {plural(cells, 'count')}"
-    # A Poisson count's expected deviance is at most 1.16.
-    if cells == 0 or deviance.sum() <= chdtri(1.16 * cells, 0.001):
+    # A Poisson count's expected deviance is at most 1.16. A choice of two ranges can have 2·log 2.
+    most = 1.16 if register.censoring is None else 1.39
+    if cells == 0 or deviance.sum() <= chdtri(most * cells, 0.001):
         return Finding("fit", True, f'The rates fit "{name}" ({summary}).')
     text = (
         f'The counts in "{name}" vary more than the terms allow ({summary}), most of all'
@@ -70,28 +80,56 @@ def _dispersion(register: Register, name: str, deviance: np.ndarray, cells: int)
     return Finding("fit", False, text)
 
 
-def _residuals(likelihood: "Likelihood", rates: np.ndarray) -> misfit.Residuals:
+def _residuals(
+    likelihood: "Likelihood | CensoredLikelihood", rates: np.ndarray
+) -> misfit.Residuals:
     """A count less its rate times the person-years has the variance of a Poisson count.
 
     With stocks, the person-years to expect follow from the likelihood's slope in the rate of exit.
+    A censored count is taken at its mean within its range.
     """
     register, moves = likelihood.register, len(likelihood.register.origin)
     expected = rates * register.length
     expected[..., :moves] = rates[..., :moves] * likelihood.exposure[:, register.origin]
+    reported, counts = _reported(register), likelihood.counts
+    if register.censoring is not None:
+        ends = [
+            end[:, register.modelled]
+            for end in (register.censoring.lower, register.censoring.upper)
+        ]
+        counts = mean_within(expected.mean(axis=0), *ends) * reported
+        expected *= reported
     for state in np.unique(register.origin) if register.followed else ():
         out = np.flatnonzero(register.origin == state)
-        factor = np.exp(STEP * np.isin(np.arange(rates.shape[2]), out))
+        factor = np.exp(STEP * reported * np.isin(np.arange(rates.shape[2]), out))
         slope = likelihood.pointwise(rates * factor) - likelihood.pointwise(rates / factor)
-        leavers = (likelihood.out[:, state] - slope / (2 * STEP)).clip(0)
-        shares = rates[..., out] / rates[..., out].sum(axis=-1, keepdims=True).clip(1e-300)
-        expected[..., out] = leavers[..., None] * shares
+        leavers = (counts[:, out].sum(axis=1) - slope / (2 * STEP)).clip(0)
+        shares = (rates * reported)[..., out]
+        expected[..., out] = (
+            leavers[..., None] * shares / shares.sum(axis=-1, keepdims=True).clip(1e-300)
+        )
     group, column = np.indices(rates.shape[1:]).reshape(2, -1)
     flows = [register.flows[k] for k in register.modelled]
     sides = np.array([(flow.origin or flow.component, flow.destination) for flow in flows], object)
     labels = pd.DataFrame(sides[column], columns=misfit.SIDES, dtype=object)
     labels = labels.join(register.groups.iloc[group].reset_index(drop=True))
     mean = expected.mean(axis=0).ravel()
-    return misfit.Residuals(labels, likelihood.counts.ravel(), mean, mean)
+    base = register.censoring.base if register.censoring else 1
+    rounding = np.minimum((base**2 - 1) / 6, (base - 1) * mean)
+    return misfit.Residuals(labels, counts.ravel(), mean, mean + rounding)
+
+
+def strain(likelihood: "CensoredLikelihood", name: str, rates: np.ndarray) -> list[Finding]:
+    """``rates`` is over (draw, group, flow)."""
+    if not len(groups := likelihood.strained(np.median(rates, axis=0))):
+        return []
+    text = (
+        f'In {plural(len(groups), "cohort")} of "{name}"{likelihood.register.within(groups[0])}, '
+        "too many counts are censored or rounded to sum over them all, and for so few people the "
+        "likelihood is a poor approximation. Give `exposure` in place of stocks, or join small "
+        "cohorts."
+    )
+    return [Finding("fit", False, text)]
 
 
 def steepness(drift: Drift, register: Register, name: str, slots: np.ndarray) -> list[Finding]:

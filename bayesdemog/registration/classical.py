@@ -93,18 +93,24 @@ def exact_exposure(register: Register) -> np.ndarray:
 
 
 def estimate(register: Register, method: str, spec: Rates) -> Estimate:
-    """One matrix of rates for each group. ``se`` is √N / L, a lower bound unless L is known."""
+    """One matrix of rates for each group. ``se`` is √N / L, a lower bound unless L is known.
+
+    Whatever depends on a count that was not published is NaN.
+    """
+    hidden, variance = _hidden(register)
+    partial = hidden.any(axis=1)
+    lost = np.asarray(partial & register.followed)
     h, order, living = register.length, register.states.order, len(register.states.names)
     exposure = register.people.copy()
     if register.followed:
         exposure = exact_exposure(register) if method == "exact" else linear_exposure(register)
     out = register.moves @ register.leaving
     unbounded = register.emptied if register.followed and method == "exact" else exposure == 0
-    unbounded = unbounded & (out > 0)
+    unbounded = unbounded & (out > 0) & ~lost[:, None]
     rates = rates_from(register, register.moves, np.where(unbounded, out * h / INSTANT, exposure))
     exposure[unbounded] = 0.0
-    failed = np.isnan(exposure).any(axis=1)
-    rates[failed] = np.nan
+    failed = np.isnan(exposure).any(axis=1) & ~lost
+    rates[failed], rates[partial], exposure[lost] = np.nan, 0.0, np.nan
     unseen = (exposure == 0) & (out == 0) & register.leaving.any(axis=0)
 
     q = generators(register, rates)
@@ -119,18 +125,19 @@ def estimate(register: Register, method: str, spec: Rates) -> Estimate:
         )
     else:
         matrices = exponential(q, h)
-    matrices[unseen] = np.nan
+    matrices[unseen] = matrices[partial] = np.nan
     _warn_of(register, unbounded, "ends empty, so its exit rates have no finite estimate")
     _warn_of(register, failed[:, None] & (out > 0), "has no estimate: the solver did not converge")
 
     flows = register.modelled
     at_risk = np.hstack([exposure[:, register.origin], np.full((len(q), len(register.flows)), h)])
     at_risk, counts = at_risk[:, : len(register.flows)][:, flows], register.counts[:, flows]
+    counts = np.where((hidden | lost[:, None])[:, flows], np.nan, counts)
     group, column = np.indices(counts.shape).reshape(2, -1)
     table = rate_labels(register.flows, flows[column], register.groups.iloc[group], spec.unit)
     with np.errstate(divide="ignore", invalid="ignore"):
         table["rate"] = (counts / at_risk).ravel()
-        table["se"] = np.where(counts > 0, np.sqrt(counts) / at_risk, np.nan).ravel()
+        table["se"] = np.where(counts > 0, np.sqrt(counts + variance) / at_risk, np.nan).ravel()
 
     tables = {"rates": table}
     shown = len(order) if register.followed else living
@@ -139,8 +146,27 @@ def estimate(register: Register, method: str, spec: Rates) -> Estimate:
         register, matrices[:, :living], ["origin", "destination"], "probability"
     )
     if register.followed:
-        tables["closing"] = _long(register, register.closing, ["state"], "count")
+        closing = np.where(lost[:, None], np.nan, register.closing)
+        tables["closing"] = _long(register, closing, ["state"], "count")
     return Estimate(method, tables)
+
+
+def _hidden(register: Register) -> tuple[np.ndarray, float]:
+    """The counts that have no usable number, and the variance that rounding adds to the others."""
+    censoring = register.censoring
+    if censoring is None:
+        return np.zeros(register.counts.shape, dtype=bool), 0.0
+    hidden = censoring.ranged | (register.counts != censoring.lower)
+    if len(groups := np.flatnonzero(hidden.any(axis=1))):
+        cause = "censored or unreported"
+        cause += ", or rounded to more people than there are" * (censoring.base > 1)
+        what = "those cohorts' rates" if register.followed else "their rates"
+        warn(
+            f"A count that is {cause} has no classical estimate. There are {hidden.sum():,}, first"
+            f"{register.within(groups[0]) or ' in the only group'}, so {what} are empty, and the "
+            "rest are no fair sample. Use `fit`, which allows for such counts."
+        )
+    return hidden, (censoring.base**2 - 1) / 6
 
 
 def _long(register: Register, values: np.ndarray, sides: list[str], name: str) -> pd.DataFrame:

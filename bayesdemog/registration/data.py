@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from bayesdemog.errors import InputError, listing, plural, positive
+from bayesdemog.errors import InputError, listing, plural, positive, whole
 from bayesdemog.estimate import Estimate
 from bayesdemog.kind import (
     DataKind,
@@ -28,10 +28,12 @@ from bayesdemog.registration.drift import Drift
 from bayesdemog.registration.register import Register, arrange, observed
 from bayesdemog.spec import labels, variable
 from bayesdemog.states import States
+from bayesdemog.tables.censoring import middle
 from bayesdemog.tables.read import TableLike, Values, read_tables
 from bayesdemog.tables.table import RESERVED, describe_cell
 
 if TYPE_CHECKING:
+    from bayesdemog.registration.censored import CensoredLikelihood
     from bayesdemog.registration.likelihood import Likelihood
 
 
@@ -45,13 +47,15 @@ class Registration(DataKind):
         in the flows too, which follow that cohort.
     flows
         ``origin``, ``destination`` and ``count``. A move with no row is zero. For an arrival,
-        ``origin`` is empty or the arrival's name.
+        ``origin`` is empty or the arrival's name. A count may be censored, or missing.
     exposure
         Instead of stocks: ``state``, and person-years in ``count``. ``age`` is age at the event.
     length
         The length of a period. With ``exposure``, by default the gap between the times.
     by
         The classifications. By default, every other column that both tables have.
+    rounded
+        The base to which the flows were randomly rounded, such as 3.
     columns
         Your own headers, such as ``{"state": "marital status"}``.
     values
@@ -70,7 +74,8 @@ class Registration(DataKind):
 
     kind = "registration"
     personal = False
-    _register: Register  # set by `validate`
+    _register: Register  # set by `validate`, as is the next
+    _doubt: str | None
     _drift: Drift | None = None  # set by `cells`
     _held: np.ndarray | None = None  # set by `fold`
 
@@ -82,6 +87,7 @@ class Registration(DataKind):
         exposure: TableLike | None = None,
         length: float | None = None,
         by: str | Sequence[str] | None = None,
+        rounded: int | None = None,
         columns: Mapping[str, str] | None = None,
         values: Values | None = None,
         where: Mapping[str, Any] | None = None,
@@ -98,29 +104,36 @@ class Registration(DataKind):
         self._flows, self._people = self.flows, tables[role]
         self.length = None if length is None else positive("length", length)
         self.by = None if by is None else labels("by", by)
+        self.rounded = None if rounded is None else whole("rounded", rounded, 2)
 
     def validate(self, states: States) -> Self:
         bound = copy.copy(self)
         vars(bound).pop("_likelihood", None)
         followed = self.stocks is not None
-        tables = observed(states, self.stocks or self.exposure or self._people, self.flows, self.by)
-        bound._people, bound._flows, notes = tables
-        bound._register = arrange(states, *tables[:2], followed, self.length, self.by)
+        people = self.stocks or self.exposure or self._people
+        people, flows, notes, bound._doubt = observed(states, people, self.flows, followed, self.by)
+        bound._people, bound._flows = people, flows
+        bound._register = arrange(
+            states, people, flows, followed, self.length, self.by, self.rounded
+        )
         bound._register.notes += notes
         return bound
 
     @cached_property
-    def _likelihood(self) -> "Likelihood":
+    def _likelihood(self) -> "Likelihood | CensoredLikelihood":
+        from bayesdemog.registration.censored import CensoredLikelihood
         from bayesdemog.registration.likelihood import Likelihood
 
-        return Likelihood(self._register)
+        register = self._register
+        return Likelihood(register) if register.censoring is None else CensoredLikelihood(register)
 
     def describe(self) -> list[str]:
         register = self._register
         what = "people at the start" if register.followed else "in exposure"
         lines = [
             f"{self._people.summary()}; {register.people.sum():,.10g} {what}",
-            f"{self._flows.summary()}; {register.moves.sum():,.10g} moves"
+            f"{self._flows.summary()}; {'about ' * (register.censoring is not None)}"
+            f"{register.moves.sum():,.10g} moves"
             + (f" and {register.arrivals.sum():,.10g} arrivals" if register.arrivals.any() else ""),
             f"{plural(len(register.groups), 'group')}; period length {register.length:g}",
         ]
@@ -153,18 +166,14 @@ class Registration(DataKind):
         import pymc as pm
         import pytensor.tensor as pt
 
-        from bayesdemog.registration.ops import LogG
-
-        own = self._likelihood
-        parts = own.parts(self._constant(rates, pt), pt, lambda *given: LogG()(*given)[0])
-        kept = np.ones(len(own.constant)) if self._held is None else 1 - self._held
-        total = sum((values * kept[groups]).sum() for groups, values in parts) + own.constant @ kept
-        pm.Potential(variable(name, "likelihood"), total)
+        values = self._likelihood.graph(self._constant(rates, pt))
+        kept = values if self._held is None else values * (1 - self._held)
+        pm.Potential(variable(name, "likelihood"), kept.sum())
         return {}
 
     def log_likelihood(self, name: str, posterior: xr.Dataset, rates: RatesOf) -> xr.Dataset:
         own, parts = self._likelihood, []
-        for batch in in_batches(posterior, own.counts.size * own.out.shape[1]):
+        for batch in in_batches(posterior, own.counts.size * own.exposure.shape[1]):
             values = own.pointwise(self._constant(rates(batch)).reshape(-1, *own.counts.shape))
             parts.append(values.reshape(batch.sizes["chain"], batch.sizes["draw"], -1))
         dim = variable(name, "group")
@@ -178,7 +187,8 @@ class Registration(DataKind):
         people, flows = simulate_tables(register, self._people, self._flows, rates, rng)
         role = "stocks" if register.followed else "exposure"
         by = [name for name in register.groups if name not in RESERVED]
-        return self.from_spec({role: people, "flows": flows, "length": register.length, "by": by})
+        settings = {"length": register.length, "by": by, "rounded": self.rounded}
+        return self.from_spec({role: people, "flows": flows, **settings})
 
     def replicate(
         self, name: str, draws: xr.Dataset, rates: RatesOf, rng: np.random.Generator
@@ -186,17 +196,19 @@ class Registration(DataKind):
         from bayesdemog.registration.simulate import simulate_counts
 
         register, values = self._register, self._constant(rates(draws))
-        group, flow = (own.ravel() for own in np.indices(register.counts.shape))
-        group, flow = (own[np.isin(flow, register.modelled)] for own in (group, flow))
+        censoring, shown = register.censoring, np.zeros(register.counts.shape, dtype=bool)
+        shown[:, register.modelled] = True
+        group, flow = np.nonzero(shown if censoring is None else shown & ~censoring.unreported)
         sides = np.array([(own.origin or own.component, own.destination) for own in register.flows])
         frame = pd.DataFrame(
             {"statistic": "flows", "origin": sides[flow, 0], "destination": sides[flow, 1]}
         ).join(register.groups.iloc[group].reset_index(drop=True))
 
         def make(place: tuple[int, ...]) -> np.ndarray:
-            return simulate_counts(register, values[place], rng)[group, flow]
+            counts = simulate_counts(register, values[place], rng)
+            return (middle(*censoring.publish(counts, rng)) if censoring else counts)[group, flow]
 
-        frame["observed"] = register.counts[group, flow]
+        frame["observed"] = (censoring.shown if censoring else register.counts)[group, flow]
         return Series(frame, over_draws(make, values.shape[:2], len(frame)))
 
     def units(self) -> Units:
@@ -222,7 +234,9 @@ class Registration(DataKind):
         found = checks.fit(*given, free_values=values * (alone and unpooled))
         if self._drift is not None:
             found += checks.steepness(self._drift, self._register, name, np.median(slots, axis=0))
-        return found
+        if self._register.censoring is not None:
+            found += checks.strain(self._likelihood, name, self._constant(slots))  # type: ignore[arg-type]
+        return [*found, Finding("fit", False, self._doubt)] if self._doubt else found
 
     def estimators(self) -> Mapping[str, Callable[..., Estimate]]:
         return {

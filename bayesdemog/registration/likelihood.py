@@ -22,33 +22,56 @@ from bayesdemog.ctmc.moments import Cohort, flow_moments
 from bayesdemog.errors import InputError
 from bayesdemog.registration.classical import exact_exposure, linear_exposure, rates_from
 from bayesdemog.registration.register import Register
-from bayesdemog.registration.saddlepoint import CEILING, log_g
+from bayesdemog.registration.saddlepoint import CEILING, MOST_MOVES_CORRECTED, log_g
 
 # The closed form must match the saddlepoint this far from the estimate, in standard errors, to
 # within this share of the fall in the log-likelihood.
 PROBE = 2.5
 MISMATCH = 0.03
+TINY = 1e-200  # added to a rate that may be zero, before its log is taken
 
 
 class Likelihood:
-    """Everything that is computed once. Inside, time is measured in periods."""
+    """Everything that is computed once. Inside, time is measured in periods.
 
-    def __init__(self, register: Register) -> None:
+    The moves marked as ``unreported``, over (group, move), are summed out of a cohort.
+    """
+
+    def __init__(self, register: Register, unreported: np.ndarray | None = None) -> None:
         self.register, self.h = register, register.length
         self.out = register.moves @ register.leaving
-        self.counts = register.counts[:, register.modelled]
+        self.unreported = np.zeros(register.moves.shape, bool) if unreported is None else unreported
+        self.counts = counts = register.counts[:, register.modelled]
         self.hard = np.zeros(len(self.out), dtype=bool)
-        self.exposure = register.people
+        self.exposure = self.finite_exposure = register.people
         if register.followed:
             self._expand()
-        arrivals = self.counts[:, len(register.origin) :] / self.h
-        best = rates_from(register, register.moves, self.exposure)
-        if register.followed:
-            best = best * np.minimum(1, CEILING / np.maximum(self.q_hat, 1))[:, register.origin]
+        best = self.rates_for(counts)
+        counts[:, : len(register.origin)][self.unreported] = 0
         # Each group's best fit is given the value that it would have for Poisson counts.
-        counts = self.counts
         self.saturated = (xlogy(counts, counts) - counts - gammaln(counts + 1)).sum(axis=1)
-        self.constant = self.saturated - self._kernel(np.hstack([best, arrivals])[None])[0]
+        self.constant = self.saturated - self.kernel(best[None], np, saddle_by_draw)[0]
+
+    def rates_for(self, counts: np.ndarray) -> np.ndarray:
+        """The rates that give these counts, over (group, modelled flow), at the exposures."""
+        register, moves = self.register, len(self.register.origin)
+        rates = rates_from(register, counts[:, :moves], self.exposure.clip(TINY))
+        if register.followed:
+            q = rates @ register.leaving * self.h
+            rates = rates * np.minimum(1, CEILING / np.maximum(q, 1))[:, register.origin]
+        return np.hstack([rates, counts[:, moves:] / self.h])
+
+    def normaliser(self) -> np.ndarray:
+        """What makes each group's :meth:`kernel` the log probability of its counts."""
+        if not self.register.followed:
+            return self.constant
+        moves, arrivals = np.split(self.counts, [len(self.register.origin)], axis=1)
+        found = self.counts.sum(axis=1) * np.log(self.h) - gammaln(arrivals + 1).sum(axis=1)
+        easy = np.flatnonzero(~self.hard)
+        found[easy] += log_g(self.q_hat[easy], *self.kernel_data(easy))[0]
+        # Where the saddlepoint leaves its determinant out, that of Poisson counts stands in.
+        many = np.count_nonzero(moves, axis=1) > MOST_MOVES_CORRECTED
+        return found - many * np.log1p(2 * np.pi * moves).sum(axis=1) / 2
 
     def _expand(self) -> None:
         register = self.register
@@ -64,12 +87,11 @@ class Likelihood:
             )
         self.edges = np.array([register.origin, register.destination])
         self.people = np.stack([register.people, register.arrivals, register.closing], axis=1)
-        w = rates_from(
-            register, register.moves, np.maximum(self.years, self.out * register.emptied / 2)
-        )
+        self.finite_exposure = np.maximum(exposure, self.out * register.emptied * self.h / 2)
+        w = rates_from(register, register.moves, self.finite_exposure / self.h)
         self.start = np.log(np.where(w > 0, w, 1.0))
 
-        self.hard = failed | register.emptied.any(axis=1)
+        self.hard = failed | register.emptied.any(axis=1) | self.unreported.any(axis=1)
         covariance = np.zeros((*self.out.shape, self.out.shape[1]))
         for group in np.flatnonzero(~self.hard).tolist():
             covariance[group] = self._covariance(group, w[group])
@@ -124,7 +146,8 @@ class Likelihood:
         return bool((np.abs(closed - saddle + saddle[0]) <= allowed).all())
 
     def kernel_data(self, groups: np.ndarray) -> tuple[np.ndarray, ...]:
-        return self.edges, self.register.moves[groups], self.people[groups], self.start[groups]
+        moves = np.where(self.unreported[groups], np.nan, self.register.moves[groups])
+        return self.edges, moves, self.people[groups], self.start[groups]
 
     def closed_form(self, q: Any, groups: np.ndarray, xp: Any) -> Any:
         """For exit rates over (..., group, state), in NumPy or PyTensor (``xp``)."""
@@ -134,37 +157,39 @@ class Likelihood:
         gamma = self.years[groups] / theta * xp.log1p(theta * delta)
         return (u * (coupled / 2 + self.bias[groups]) - gamma).sum(axis=-1)
 
-    def parts(
-        self, rates: Any, xp: Any, saddle: Callable[..., Any]
-    ) -> list[tuple[np.ndarray, Any]]:
-        """Terms to add up, each with its groups, for rates over (..., group, modelled flow)."""
+    def kernel(self, rates: Any, xp: Any, saddle: Callable[..., Any]) -> Any:
+        """Each group's log-likelihood less a constant, for rates over (..., group, flow)."""
         register, moves = self.register, len(self.register.origin)
         # A rate that nobody took up may be zero.
         events = (self.counts * xp.log(rates + (self.counts == 0))).sum(axis=-1)
         if self.counts.shape[1] > moves:
             events = events - self.h * rates[..., moves:].sum(axis=-1)
-        everyone = np.arange(len(self.out))
         if not register.followed:
-            expected = rates[..., :moves] * self.exposure[:, register.origin]
-            return [(everyone, events - expected.sum(axis=-1))]
+            return events - (rates[..., :moves] * self.exposure[:, register.origin]).sum(axis=-1)
         q = rates[..., :moves] @ (register.leaving * self.h)
-        easy, hard = everyone[~self.hard], everyone[self.hard]
-        parts = [(everyone, events)]
+        easy, hard, parts = np.flatnonzero(~self.hard), np.flatnonzero(self.hard), []
         if len(easy):
-            parts.append((easy, self.closed_form(q[..., easy, :], easy, xp)))
+            parts.append(self.closed_form(q[..., easy, :], easy, xp))
         if len(hard):
-            parts.append((hard, saddle(q[..., hard, :], *self.kernel_data(hard))))
-        return parts
+            given = q[..., hard, :]
+            if self.unreported.any():
+                logs = xp.log(rates[..., :moves][..., hard, :] * self.h + TINY)
+                given = xp.concatenate([given, logs], axis=-1)
+            parts.append(saddle(given, *self.kernel_data(hard)))
+        return events + xp.concatenate(parts, axis=-1)[..., np.argsort(np.append(easy, hard))]
 
-    def _kernel(self, rates: np.ndarray) -> np.ndarray:
-        def saddle(q: np.ndarray, *data: np.ndarray) -> np.ndarray:
-            return np.array([log_g(own.copy(), *data)[0] for own in q])
+    def graph(self, rates: Any) -> Any:
+        """:meth:`pointwise` in PyTensor, for rates over (group, modelled flow)."""
+        import pytensor.tensor as pt
 
-        total = np.zeros(rates.shape[:2])
-        for groups, values in self.parts(rates, np, saddle):
-            total[:, groups] += values
-        return total
+        from bayesdemog.registration.ops import LogG
+
+        return self.kernel(rates, pt, lambda *given: LogG()(*given)[0]) + self.constant
 
     def pointwise(self, rates: np.ndarray) -> np.ndarray:
         """Each group's log-likelihood, for rates over (draw, group, modelled flow)."""
-        return self._kernel(rates) + self.constant
+        return self.kernel(rates, np, saddle_by_draw) + self.constant
+
+
+def saddle_by_draw(q: np.ndarray, *data: np.ndarray) -> np.ndarray:
+    return np.array([log_g(draw.copy(), *data)[0] for draw in q])

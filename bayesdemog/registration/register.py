@@ -1,6 +1,6 @@
 """A register's two tables, checked against the states and arranged as arrays by group."""
 
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 import pandas as pd
@@ -8,10 +8,14 @@ import pandas as pd
 from bayesdemog.errors import InputError, listing, plural, warn
 from bayesdemog.limits import within
 from bayesdemog.rates.grid import ROUNDING
+from bayesdemog.registration.ages import in_common_ages
+from bayesdemog.registration.completions import closing_doubt, note_ranges, with_likely_counts
 from bayesdemog.spec import text
 from bayesdemog.states import States, edges_of, flows_of
+from bayesdemog.tables.censoring import Censoring, warn_of_missing, whole_ranges
 from bayesdemog.tables.groups import age_labels, refuse_overlapping_ages
 from bayesdemog.tables.labels import age_label, parse_age
+from bayesdemog.tables.suppression import suppression_doubt
 from bayesdemog.tables.table import Table, as_text, describe_cell, first_rows, group_codes
 
 EXPOSURE_FLOOR = 1 / 12  # of a period, for one person
@@ -29,6 +33,8 @@ class Register:
     people_row: np.ndarray  # the table's row for each of those, or -1
     counts: np.ndarray  # (group, flow), with a last column for each state's unnamed arrivals
     counts_row: np.ndarray
+    # What was published, unless every count is known. ``counts`` is then one likely completion.
+    censoring: Censoring | None = None
     notes: list[str] = field(default_factory=list)
 
     def __post_init__(self) -> None:
@@ -59,6 +65,31 @@ class Register:
     def emptied(self) -> np.ndarray:
         return (self.closing == 0) & (self.moves @ self.leaving > 0)
 
+    @property
+    def possible(self) -> np.ndarray:
+        """Whether each cohort's people could have made its moves."""
+        reached = self.reached(self.people + self.arrivals, self.moves)
+        return ((self.closing >= 0) & (reached | (self.moves @ self.leaving == 0))).all(axis=1)
+
+    def reached(self, people: np.ndarray, moves: np.ndarray) -> np.ndarray:
+        """The states that some moves can bring these people to, over (group, state)."""
+        reached = people > 0
+        for _ in self.states.order:
+            reached |= (reached[:, self.origin] * moves) @ self.entering > 0
+        return reached
+
+    def with_counts(self, groups: np.ndarray, counts: np.ndarray) -> "Register":
+        """Some groups, which may repeat, with other counts that are taken as known."""
+        return replace(
+            self,
+            groups=self.groups.iloc[groups],
+            people=self.people[groups],
+            people_row=self.people_row[groups],
+            counts=counts,
+            counts_row=np.broadcast_to(self.counts_row.max(axis=0), counts.shape),
+            censoring=None,
+        )
+
     def ages(self) -> tuple[np.ndarray, np.ndarray]:
         lower, upper = np.array([parse_age(label) for label in self.groups["age"]]).T
         return lower, upper
@@ -78,30 +109,64 @@ class Register:
 
 
 def observed(
-    states: States, people: Table, flows: Table, by: tuple[str, ...] | None
-) -> tuple[Table, Table, list[str]]:
-    """The tables without a matrix's empty impossible cells, or the groups that lack a count."""
+    states: States, people: Table, flows: Table, followed: bool, by: tuple[str, ...] | None
+) -> tuple[Table, Table, list[str], str | None]:
+    """The tables on the same ages, without impossible empty cells or groups that cannot be used.
+
+    Notes follow, and a doubt if the missing flows look suppressed.
+    """
     notes = []
     if states.pairs:
-        count = flows.counts(blank=True)
-        void = _flows(flows, states, ~(count > 0)) < 0
+        void = _flows(flows, states, whole_ranges(flows)[0] == 0) < 0
         if void.any() and not void.all():
             what = f"{plural(void.sum(), 'empty cell')} left out, for moves that cannot happen"
             flows, notes = flows.keep(~void), [f"{flows.name}: {what}."]
-    tables, columns = (people, flows), _group_columns(people, flows, by)
-    gaps = [np.isnan(own.counts(blank=True)) for own in tables]
-    if not any(map(np.any, gaps)):
-        return people, flows, notes
-    group = group_codes(pd.concat([_keys(own, columns) for own in tables], ignore_index=True))
-    lost = np.unique(group[np.concatenate(gaps)])
-    kept = np.split(~np.isin(group, lost), [len(people)])
-    table, gap = next(pair for pair in zip(tables, gaps, strict=True) if pair[1].any())
+    if doubt := suppression_doubt(flows):
+        warn(doubt)
+    columns = _group_columns(people, flows, by)
+    people.counts(blank=True, censored=True)
+    if "age" in columns:
+        peers = _shared_codes(people, flows, [name for name in columns if name != "age"])
+        people, flows, summed = in_common_ages(people, flows, peers)
+        notes += summed
+    if not states.pairs or not any(
+        np.isnan(t.numbers("count", True)).any() for t in (people, flows)
+    ):
+        return people, flows, notes, doubt
+
+    group = np.split(_shared_codes(people, flows, columns), [len(people)])
+    gaps = [np.isnan(people.numbers("count", True)), _unusable(states, flows, group[1], followed)]
+    lost = np.unique(np.append(group[0][gaps[0]], group[1][gaps[1]]))
+    kept = [~np.isin(codes, lost) for codes in group]
+    warn_of_missing(flows, kept[1])
+    if not len(lost):
+        return people, flows, notes, doubt
+    table, gap = next(pair for pair in zip((people, flows), gaps, strict=True) if pair[1].any())
     cause = "count is empty or missing, which is not zero"
+    if table.censored_rows()[gap.argmax()]:
+        cause = "count is censored, but the likelihood is conditional on it"
     if not all(map(np.any, kept)):
         raise table.error(int(gap.argmax()), f"{cause}, and no group has all its counts.")
     message = f"{plural(len(lost), 'group')} with a missing count left out, as unobserved"
     warn(f"{table.place(int(gap.argmax()))}: {cause}. In all, {message}.")
-    return people.keep(kept[0]), flows.keep(kept[1]), [*notes, f"{message}."]
+    return people.keep(kept[0]), flows.keep(kept[1]), [*notes, f"{message}."], doubt
+
+
+def _shared_codes(people: Table, flows: Table, columns: list[str]) -> np.ndarray:
+    keys = [_keys(table, columns) for table in (people, flows)]
+    return group_codes(pd.concat(keys, ignore_index=True))
+
+
+def _unusable(states: States, flows: Table, group: np.ndarray, followed: bool) -> np.ndarray:
+    """The flows for lack of whose counts a group is left out."""
+    (lower, upper), flow = whole_ranges(flows), _flows(flows, states)
+    unreported = (lower == 0) & (upper == np.inf)
+    # Fits of formats 1 and 2 left out every group that lacked a count.
+    if flows.saved in (1, 2):
+        return unreported
+    nothing_known = np.bincount(group, ~unreported)[group] == 0
+    unnamed, arrival = flow >= len(flows_of(states)), flow >= len(states.pairs)
+    return nothing_known | (unnamed & (lower < upper)) | (followed & arrival & unreported)
 
 
 def arrange(
@@ -111,12 +176,16 @@ def arrange(
     followed: bool,
     length: float | None,
     by: tuple[str, ...] | None,
+    rounded: int | None = None,
 ) -> Register:
     """Check the stocks (or exposures) and the flows, and put them side by side."""
     if not states.pairs:
         raise InputError(f"{flows.name}: the states allow no move or exit for it to count.")
     stock, state = people.counts(), _states(people, states)
-    count, flow = flows.counts(), _flows(flows, states)
+    (lower, upper), flow = whole_ranges(flows), _flows(flows, states)
+    if rounded:
+        cause = f"is no multiple of {rounded}, so it was not rounded so. Check `rounded`."
+        flows.refuse((lower == upper) & (lower % rounded != 0), "count", cause)
     columns = _group_columns(people, flows, by)
     people_keys, flow_keys = _keys(people, columns), _keys(flows, columns)
     people.refuse_duplicates(
@@ -155,9 +224,14 @@ def arrange(
         groups,
         np.append(stock, 0.0)[people_row],
         people_row,
-        np.append(count, 0.0)[counts_row],
+        np.append(lower, 0.0)[counts_row],
         counts_row,
     )
+    if rounded or (lower < upper).any():
+        most = np.append(upper, 0.0)[counts_row]
+        register.censoring = Censoring(register.counts, most, counts_row >= 0, rounded or 1)
+        register = with_likely_counts(register)
+        note_ranges(register, flows)
     _note_oddities(register, people, flows)
     unused = ~opens
     if followed:
@@ -303,9 +377,7 @@ def _check_stocks(register: Register, stocks: Table, flows: Table) -> None:
             f"{text(out[group, state])} leave, but only {text(there)} start in it or enter "
             f"({stocks.place(register.people_row[group, state])}).",
         )
-    reached = register.people + register.arrivals > 0
-    for _ in names:
-        reached |= (reached[:, register.origin] * register.moves) @ register.entering > 0
+    reached = register.reached(register.people + register.arrivals, register.moves)
     for group, state in np.argwhere((out > 0) & ~reached):
         raise flows.error(
             largest_exit(group, state),
@@ -348,9 +420,11 @@ def _compare_closing(
     own = codes[len(later) :]
     compared = np.isin(own, codes[: len(later)]) & (state < len(register.states.names))
     gap = np.where(compared, stocks.counts() - implied[own, state], 0.0)
-    wrong = np.abs(gap) > 1e-9 * (1 + stocks.counts())
+    slack = np.zeros(implied.shape)
+    np.add.at(slack, codes[: len(later)], closing_doubt(register))
+    wrong = np.abs(gap) > 1e-9 * (1 + stocks.counts()) + slack[own, state]
     if wrong.any():
-        worst = int(np.abs(gap).argmax())
+        worst = int(np.abs(gap * wrong).argmax())
         register.note(
             f"{stocks.place(worst)}: the stock is {text(stocks.counts()[worst])}, but the earlier "
             f"stocks and the flows give {text(implied[own[worst], state[worst]])} "

@@ -7,6 +7,8 @@ function Z. At the w for which the expected counts are N, with H their covarianc
 
 The identity matrix keeps the last term right where a count is all but certain. The form is
 exact, up to a constant, when the counts fix every person's path, as for a single decrement.
+
+A move whose count is unreported is summed out of Z exactly, by holding its w at its rate.
 """
 
 import math
@@ -51,10 +53,13 @@ def _solve(matrix: np.ndarray, right: np.ndarray, scale: float, shift: float) ->
 
 @jit(error_model="numpy")
 def _find_saddle(cohort: Cohort, counts: np.ndarray, q: np.ndarray, logs: np.ndarray) -> float:
-    """Move ``logs`` to log w, by Newton's method in a trust radius. Return the leading term."""
+    """Move ``logs`` to log w, by Newton's method in a trust radius. Return the leading term.
+
+    Those beyond the ``counts`` belong to unreported moves, and stay as they are.
+    """
     moves, total = len(counts), counts.sum()
     best, radius, reach, decrement = np.inf, 2.0, 0.0, np.inf
-    step, w, share = np.zeros(moves), np.empty(moves), 0.0
+    step, w, share = np.zeros(moves), np.exp(logs), 0.0
     for _ in range(300):
         value = 0.0
         for m in range(moves):
@@ -87,29 +92,37 @@ def _find_saddle(cohort: Cohort, counts: np.ndarray, q: np.ndarray, logs: np.nda
 def _cohort_log_g(
     cohort: Cohort, counts: np.ndarray, q: np.ndarray, logs: np.ndarray, slope: np.ndarray
 ) -> float:
-    """log G. On entry ``slope`` marks the states that need a derivative, and on exit holds it."""
-    moves, size = len(counts), len(q)
+    """log G. On entry ``slope`` marks what needs a derivative, and on exit holds it.
+
+    It has an entry for the log rate of each unreported move, and then for each state's exit rate.
+    """
+    moves, unreported = len(counts), len(logs) - len(counts)
     value = _find_saddle(cohort, counts, q, logs)
     corrected = moves <= MOST_MOVES_CORRECTED
-    _, mean, joint = flow_moments(cohort, np.exp(logs), q, moves + size if corrected else 0)
-    drift, w = np.zeros(moves), np.empty(moves)
+    _, mean, joint = flow_moments(cohort, np.exp(logs), q, moves + len(slope) if corrected else 0)
+    drift = np.zeros(moves)
     if corrected:
         value -= _solve(joint, drift, 2 * np.pi, 1.0) / 2
-    for i in range(size):
-        wanted, slope[i] = slope[i] > 0, -mean[moves + i]
+    for k in range(len(slope)):
+        # Z rises with a move's rate, and falls with a state's.
+        way = 1.0 if k < unreported else -1.0
+        wanted, slope[k] = slope[k] > 0, way * mean[moves + k]
         if not (corrected and wanted):
             continue
         # The determinant's derivative needs third moments: take a difference along the saddle.
         for m in range(moves):
-            drift[m] = joint[m, moves + i]
+            drift[m] = -way * joint[m, moves + k]
         _solve(joint, drift, 1.0, 0.0)
         for sign in (-1.0, 1.0):
-            nudged = q.copy()
-            nudged[i] += sign * 1e-4
+            nudged, w = q.copy(), np.exp(logs)
+            if k < unreported:
+                w[moves + k] *= math.exp(sign * 1e-4)
+            else:
+                nudged[k - unreported] += sign * 1e-4
             for m in range(moves):
                 w[m] = math.exp(logs[m] + sign * 1e-4 * drift[m])
             covariance = flow_moments(cohort, w, nudged, moves)[2]
-            slope[i] -= sign * _solve(covariance, w, 2 * np.pi, 1.0) / 4e-4
+            slope[k] -= sign * _solve(covariance, w[:moves], 2 * np.pi, 1.0) / 4e-4
     return value
 
 
@@ -120,33 +133,54 @@ def log_g(
     """log G for each cohort, and its gradient in the exit rates ``q`` of the states that have any.
 
     ``edges`` holds each move's origin and destination. ``people`` holds each cohort's opening
-    stock, arrivals and closing stock. ``start`` is a guess at log w.
+    stock, arrivals and closing stock. ``start`` is a guess at log w. If any of the ``counts`` is
+    NaN, for unreported, then ``q`` goes on with the log rate of every move.
     """
-    cohorts, size = q.shape
-    values, gradient = np.zeros(cohorts), np.zeros((cohorts, size))
+    cohorts, size, moves = len(q), people.shape[2], edges.shape[1]
+    values, gradient = np.zeros(cohorts), np.zeros(q.shape)
     for g in range(cohorts):
-        origin, destination = np.empty(edges.shape[1], np.int64), np.empty(edges.shape[1], np.int64)
-        own, logs, made = np.empty(edges.shape[1]), np.empty(edges.shape[1]), 0
+        # The moves that were made come first, and then the unreported ones.
+        order, made, used = np.empty(moves, np.int64), 0, 0
         out, ends, held, keep = np.zeros(size), np.zeros(size), np.zeros(size), np.ones(size)
-        for m in range(edges.shape[1]):
+        for m in range(moves):
             gradient[g, edges[0, m]] = 1.0
             if counts[g, m] > 0:
-                origin[made], destination[made] = edges[0, m], edges[1, m]
-                own[made], logs[made] = counts[g, m], start[g, m]
-                out[origin[made]] += own[made]
-                made += 1
+                order[made], made, used = m, made + 1, used + 1
+                out[edges[0, m]] += counts[g, m]
+        for m in range(moves):
+            if math.isnan(counts[g, m]):
+                order[used], used = m, used + 1
+                ends[edges[0, m]] = ends[edges[1, m]] = 1.0
+        unreported = used - made
+        slope = np.ones(unreported + size)
         for i in range(size):
-            ends[i] = people[g, 2, i] > 0
+            ends[i] = ends[i] > 0 or people[g, 2, i] > 0
             if ends[i] or out[i]:
                 keep[i] = (1 + min(q[g, i] / CEILING, 1e30) ** 8) ** -0.125
                 held[i] = min(q[g, i] * keep[i], CEILING)
+            slope[unreported + i] = gradient[g, i] if ends[i] or out[i] else 0.0
+
+        origin, destination = np.empty(used, np.int64), np.empty(used, np.int64)
+        seen, logs = np.empty(made), np.empty(used)
+        for k in range(used):
+            m = order[k]
+            origin[k], destination[k] = edges[0, m], edges[1, m]
+            if k < made:
+                seen[k], logs[k] = counts[g, m], start[g, m]
             else:
-                gradient[g, i] = 0.0
-        cohort = Cohort(origin[:made], destination[:made], people[g, 0], people[g, 1], ends)
-        values[g] = _cohort_log_g(cohort, own[:made], held, logs[:made], gradient[g])
+                logs[k] = q[g, size + m] + math.log(keep[origin[k]])
+        cohort = Cohort(origin, destination, people[g, 0], people[g, 1], ends)
+        values[g] = _cohort_log_g(cohort, seen, held, logs, slope)
+
         for i in range(size):
             if keep[i] < 1:
                 values[g] += out[i] * math.log(held[i] / q[g, i])
+        for k in range(unreported):
+            gradient[g, size + order[made + k]] = slope[k]
+            out[origin[made + k]] += slope[k]
+        for i in range(size):
+            gradient[g, i] = slope[unreported + i]
+            if keep[i] < 1:
                 gradient[g, i] *= keep[i] ** 9
                 gradient[g, i] -= out[i] * (1 - keep[i] ** 8) / q[g, i]
     return values, gradient

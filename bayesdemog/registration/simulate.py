@@ -6,6 +6,7 @@ from scipy.stats import poisson
 
 from bayesdemog.errors import InputError
 from bayesdemog.registration.register import Register
+from bayesdemog.tables.censoring import with_ranges
 from bayesdemog.tables.table import Table
 
 MOST_MOVES = 2000.0  # by one person in a period
@@ -47,7 +48,10 @@ def simulate_tables(
     opening = people.frame.iloc[np.sort(register.people_row[register.people_row >= 0])]
     if register.followed:
         opening = opening.assign(count=opening["count"].astype(float).round())
-    return opening, table.assign(count=counts[group, flow].astype(np.int64))
+    if register.censoring is None:
+        return opening, table.assign(count=counts[group, flow].astype(np.int64))
+    lower, upper = register.censoring.publish(counts, rng)
+    return opening, with_ranges(table, lower[group, flow], upper[group, flow])
 
 
 def _follow(

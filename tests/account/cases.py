@@ -9,6 +9,7 @@ import pandas as pd
 
 import bayesdemog as bd
 from tests.account.enumeration import DISPERSION, SPREAD
+from tests.censored.support import table_of
 
 
 @dataclass
@@ -31,9 +32,7 @@ class Case:
             name: bd.Fixed(on=name, mean=rate if self.is_net(name) else math.log(rate))
             for name, rate in self.rates.items()
         }
-        sources = {
-            f"s{k}": bd.Source(pd.DataFrame(r), **s) for k, (r, s) in enumerate(self.sources)
-        }
+        sources = {f"s{k}": bd.Source(table(r), **s) for k, (r, s) in enumerate(self.sources)}
         options = dict(self.options)
         if any(map(self.is_net, self.rates)):
             options["spread"] = {"level": bd.Fixed(mean=math.log(SPREAD))}
@@ -47,6 +46,13 @@ class Case:
 
     def is_net(self, name):
         return name in self.states.net or (name == "moves" and self.states.format == "net")
+
+
+def table(records):
+    frame = pd.DataFrame(records)
+    if frame["count"].dtype != object:
+        return frame
+    return table_of(frame.to_numpy().tolist(), " ".join(frame.columns[:-1]))
 
 
 def source(measures, columns, rows, **settings):
@@ -90,6 +96,27 @@ CASES = {
     "binomial": seen_by(model="binomial", coverage=0.7),
     "poisson-binomial": seen_by(model="poisson-binomial", coverage=0.6),
     "rounded": seen_by(model="rounded"),
+    "censored, exact": Case(
+        OPEN,
+        OPEN_RATES,
+        [
+            people("time", [(0, 4), (1, (1, 3)), (2, (1, 3))]),
+            source("dead", "time", [(0, (1, 2)), (1, 0)]),
+            source("arrived", "time", [(0, (0, 2))], model="rounded"),
+        ],
+    ),
+    "censored sum": Case(
+        BORN, BORN_RATES, [EXACT_AGED, LATER, source("dead", "time", [(0, (1, 2))])]
+    ),
+    "censored, noisy": Case(
+        OPEN,
+        OPEN_RATES,
+        [
+            people("time", [(0, (2, 3)), (2, (0, 2))], cv=0.15, coverage=0.9),
+            people("time", [(1, (2, np.inf))], model="binomial", coverage=0.7),
+            source("dead", "time", [(0, (1, 2))], model="negative-binomial", cv=0.5),
+        ],
+    ),
     "triangles": Case(BORN, BORN_RATES, [AGED, LATER]),
     "paper's exposure": Case(BORN, BORN_RATES, [AGED, LATER], {"exposure_rule": "paper"}),
     "paper's prior": Case(

@@ -32,8 +32,15 @@ def integer_normal(k, mean, sd):
 
 
 def data_model(y, n, model="exact", coverage=1.0, sd=0.0, cv=0.0, df=4, **_):
+    """``y`` is a count, or the two ends of a censored one's range."""
     width = sd + cv * np.maximum(coverage * n, 1)
     with np.errstate(divide="ignore"):
+        if isinstance(y, tuple) and model in ("normal", "student-t"):
+            curve = stats.t(df if model == "student-t" else np.inf, coverage * n, width)
+            return np.log((curve.sf(y[0] - 0.5) if y[0] else 1) - curve.sf(y[1] + 0.5))
+        if isinstance(y, tuple):
+            model, counts = model.replace("rounded", "exact"), range(y[0], min(y[1], 150) + 1)
+            return np.logaddexp.reduce([data_model(k, n, model, coverage, cv=cv) for k in counts])
         if model == "poisson-binomial":
             found, wrong = stats.binom(n, coverage), n * (1 - coverage)
             return np.log(sum(found.pmf(j) * stats.poisson.pmf(y - j, wrong) for j in range(y + 1)))

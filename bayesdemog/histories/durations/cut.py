@@ -82,7 +82,8 @@ def cut_stays(
             "stays will seem too long. Where the visits imply such a stay, say so with `through`."
         )
     order = np.argsort(source, kind="stable")
-    frame = visits.table.frame.iloc[visits.row[source[order]]].drop(columns=["time", "state"])
+    frame = visits.table.frame.iloc[visits.row[source[order]]]
+    frame = frame.drop(columns=["time", "state"], errors="ignore")
     for name, values in zip(BOUNDS, np.hstack(bounds)[:, order], strict=True):
         frame[name] = write_times(values, visits.dated)
     if len(stays) > 1:

@@ -117,6 +117,8 @@ class Durations(PersonKind):
             table = Histories(table, columns=columns, values=values, where=where)
             columns = values = where = None
         if isinstance(table, Histories):
+            if table._all.counted:
+                table.table.counts()
             if table.misclassification or table.length:
                 raise InputError("Stays cannot be cut from misclassified states, or from counts.")
             weights = weights or table.weights

@@ -1,0 +1,75 @@
+"""Telling counts that are missing because they are small from counts that are merely missing."""
+
+import numpy as np
+
+from bayesdemog.errors import plural
+from bayesdemog.spec import text
+from bayesdemog.tables.table import Table, distinct
+
+FEWEST_MISSING = 3
+# Offices suppress below 3, 5, 10 or 20, and the smallest count shown may be a little above that.
+SMALL, HIGHEST_EDGE = 20, 25
+# So many counts from the smallest to twice that, and none below, are an edge and no accident.
+EDGE = 12
+RANK_Z = 3.0
+
+
+def suppression_doubt(table: Table, rows: np.ndarray | None = None) -> str | None:
+    """A message if the missing counts among some rows gather where counts are small.
+
+    There are two signs. The published counts stop short of 1, where the table has small ones.
+    Or the rest of the table implies smaller counts for the missing cells than for the others.
+    """
+    if "count" not in table or table.frame["count"].notna().all():
+        return None
+    table = table if rows is None else table.keep(rows)
+    counts = table.ranges()[0]
+    missing, positive = np.isnan(counts), counts[(counts > 0) & ~table.censored_rows()]
+    if missing.sum() < FEWEST_MISSING or missing.all() or (counts < 0).any():
+        return None
+    implied = _implied(table, counts)
+    typical, least = np.median(implied[missing]), positive.min(initial=np.inf)
+    # Rounding leaves no count below its base.
+    step = np.gcd.reduce(positive.astype(np.int64)) if len(positive) > EDGE else 1
+    gap = least > step and not table.censored
+    if gap and least <= HIGHEST_EDGE:
+        edge = (positive < 2 * least).sum() >= EDGE and least > 2 * step
+        if edge or typical < SMALL:
+            sign = f"no count lies between 0 and {text(least)}"
+            return _doubt(table, missing, sign, text(np.ceil(least) - 1))
+    if gap and typical < 1:
+        return _doubt(table, missing, "their neighbours are zeros", "9")
+    if typical < SMALL and _rank_score(implied, missing) < -RANK_Z:
+        return _doubt(table, missing, "they are in cells whose neighbours are small", "4")
+    return None
+
+
+def _doubt(table: Table, missing: np.ndarray, sign: str, most: str) -> str:
+    return (
+        f"{table.place(int(missing.argmax()))}: {plural(missing.sum(), 'missing count')} in all "
+        f"look suppressed for being small, as {sign}. Leaving them out biases the rates. Give "
+        f'their mark its range, as in censored = {{ ".." = [1, {most}] }}, or [0, inf] if they '
+        "are missing whatever their size."
+    )
+
+
+def _implied(table: Table, counts: np.ndarray) -> np.ndarray:
+    """Each row's count under main effects of its labels on the log scale, fitted to the known."""
+    known = ~np.isnan(counts)
+    logs = np.log1p(counts[known])
+    fitted = np.full(len(counts), logs.mean())
+    columns = [distinct(table.frame[name])[0] for name in table.label_columns]
+    for codes in columns * 3:
+        rows = np.bincount(codes[known], minlength=codes.max() + 1)
+        if len(rows) < len(counts) / 2:
+            left = np.bincount(codes[known], logs - fitted[known], len(rows))
+            fitted += (left / rows.clip(1))[codes]
+    return np.expm1(fitted)
+
+
+def _rank_score(values: np.ndarray, chosen: np.ndarray) -> float:
+    """Wilcoxon's z for the chosen values against the rest."""
+    values, (some, others) = values.round(9), (chosen.sum(), (~chosen).sum())
+    ordered = np.sort(values[~chosen])
+    below = sum(np.searchsorted(ordered, values[chosen], side).sum() for side in ("left", "right"))  # type: ignore[call-overload]
+    return float((below - some * others) / np.sqrt(some * others * (some + others + 1) / 3))
