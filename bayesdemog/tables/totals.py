@@ -7,7 +7,6 @@ import numpy as np
 
 from bayesdemog.errors import InputError, listing, plural
 from bayesdemog.tables.labels import parse_age
-from bayesdemog.tables.select import BEFORE
 from bayesdemog.tables.sums import Ledger, Sums, report
 from bayesdemog.tables.table import SIDES, Table, as_text, distinct
 from bayesdemog.tables.words import is_sex, is_total, is_unknown, may_be_total, speaks_of_a_total
@@ -83,18 +82,12 @@ class _Column:
         yield plain & (block == block[k])
         yield plain & (block == block[k] - 1)
 
-    def is_total(self, k: int, parts: np.ndarray) -> bool:
-        """Whether a suspect is a total. It stays one though some of its sums fail."""
-        sums = self.sums(k, parts)
-        if _proven(sums) or self.of_sexes(parts):
-            return True
-        if self.listed[k]:
+    def add_up(self, leaves: np.ndarray) -> bool:
+        """Labels that add up to a known total are its parts, whatever they are called."""
+        if not self.sure.any():
             return False
-        if self.name in ("age", "time"):
-            return True
-        compared = sums.known & (sums.parts > 0)
-        large = 2 * (sums.stated >= 0.8 * sums.found)[compared].sum() >= compared.sum()
-        return large and (speaks_of_a_total(self.levels[k]) or (parts.sum() > 1 and compared.any()))
+        sums = self.sums(self.sure, leaves)
+        return bool((sums.proves & (sums.parts == leaves.sum())).any() and not sums.wrong.any())
 
     def of_sexes(self, parts: np.ndarray) -> bool:
         labels = [label for label in self.levels[parts] if not is_unknown(label)]
@@ -162,51 +155,72 @@ def without_totals(
     for name in (name for name in _columns(table) if name in names):
         column = _Column(table, name)
         if len(column.levels) > 1 and not column.sure.all():
-            original = name.removeprefix(BEFORE)
-            table = _without(column, original in narrowed, original in summed)
+            table = _without(column, name in narrowed, name in summed)
     return table
 
 
 def _without(column: _Column, narrowed: bool, summed: bool) -> Table:
-    table, name, levels = column.table, column.name.removeprefix(BEFORE), column.levels
-    wholes, leaves = {}, ~column.sure
-    for k, parts in column.declared().items():
-        leaves[k] = column.named[k]
-        if column.listed[k] and not (summed or column.named[k] or _proven(column.sums(k, parts))):
-            cause = f"includes {listing(levels[parts], 3)}, so some people are counted twice"
-            table = _doubted(column, table, k, f"{cause}. List only one or the other in `where`.")
-        elif not column.named[k]:
-            wholes[k] = parts
+    levels = column.levels
+    table = _suspected(column.table, [label for label in levels if may_be_total(label)])
+    table, wholes, leaves = _declared_wholes(column, table, summed)
     checks = [column.sums(k, parts & leaves) for k, parts in wholes.items()]
-    grand = column.sums(column.sure, leaves) if column.sure.any() else None
-    # Labels that add up to a known total are its parts, whatever they are called.
-    settled = grand is not None and grand.proves.any() and not grand.wrong.any()
-    table = _suspected(table, [label for label in levels if may_be_total(label)])
-    for k, parts in {}.items() if settled else column.suspects(leaves, summed).items():
-        if column.is_total(k, parts):
-            leaves[k], wholes[k] = False, parts
-            checks.append(column.sums(k, parts))
-            if not (checks[-1].fits.any() or checks[-1].wrong.any()) or narrowed:
-                unsure = not _proven(checks[-1]) and not column.of_sexes(parts)
-                cause = "is left out as a total. If it is none, list it in `where`."
-                table = _doubted(column, table, k, cause) if unsure else table
-        elif levels[k] and not column.listed[k]:
-            cause = (
-                "may be a total, but it is not the sum of the others, so it is kept. If it is a "
-                f"total, leave it out with `where`. If it is none, list every {name} in `where`."
-            )
-            table = _doubted(column, table, k, cause)
-    if not settled and (hidden := column.hidden(leaves)):
-        table = _objection(column, table, *hidden)
-    if grand is not None:
-        checks.append(column.sums(column.sure, leaves))
     dropped = column.sure | np.isin(np.arange(len(levels)), list(wholes))
+    if not column.add_up(leaves):
+        for k, parts in column.suspects(leaves, blank=summed).items():
+            table, dropped[k], sums = _weighed(column, table, k, parts)
+            checks += sums
+        leaves &= ~dropped
+        if hidden := column.hidden(leaves):
+            table = _objection(column, table, *hidden)
     if not dropped.any():
         return table
+    checks += [column.sums(column.sure, leaves)] if column.sure.any() else []
     table = report(table, [(sums, ~_closing(column, sums) & (not narrowed)) for sums in checks])
     rows = dropped[column.codes]
-    note = f"{plural(rows.sum(), 'total')} left out: {name} {listing(levels[dropped])}"
+    note = f"{plural(rows.sum(), 'total')} left out: {column.name} {listing(levels[dropped])}"
     return _suspected(table, levels[dropped]).keep(~rows).noted(note)
+
+
+def _declared_wholes(
+    column: _Column, table: Table, summed: bool
+) -> tuple[Table, dict[int, np.ndarray], np.ndarray]:
+    """The wholes to leave out, with their parts, and the labels that are no wholes at all."""
+    wholes, leaves = {}, ~column.sure
+    for k, parts in column.declared().items():
+        if column.named[k]:
+            continue
+        leaves[k] = False
+        if summed or not column.listed[k] or _proven(column.sums(k, parts)):
+            wholes[k] = parts
+        else:
+            cause = (
+                f"includes {listing(column.levels[parts], 3)}, so some people are counted twice. "
+                "List only one or the other in `where`."
+            )
+            table = _doubted(column, table, k, cause)
+    return table, wholes, leaves
+
+
+def _weighed(
+    column: _Column, table: Table, k: int, parts: np.ndarray
+) -> tuple[Table, bool, list[Sums]]:
+    """Whether a suspect is a total, and if it surely is, the sums that are worth reporting on."""
+    sums, label = column.sums(k, parts), column.levels[k]
+    likely = speaks_of_a_total(label)
+    agrees = likely and sums.fits.any() and not sums.wrong.any() and not column.listed[k]
+    if _proven(sums) or agrees or column.name in ("age", "time") or column.of_sexes(parts):
+        return table, True, [sums]
+    if column.listed[k]:
+        return table, False, []
+    compared = sums.known & (sums.parts > 0)
+    large = 2 * (sums.stated >= 0.8 * sums.found)[compared].sum() >= compared.sum()
+    is_whole = bool(large and (likely or (parts.sum() > 1 and compared.any())))
+    outcome = "left out." if is_whole else "kept. If it is a total, leave it out with `where`."
+    cause = (
+        f"may be a total, though the others do not add up to it, and is {outcome} If it is no "
+        f"total, list every {column.name} in `where`."
+    )
+    return _doubted(column, table, k, cause) if label or is_whole else table, is_whole, []
 
 
 def _suspected(table: Table, labels: Collection[str]) -> Table:
@@ -215,21 +229,20 @@ def _suspected(table: Table, labels: Collection[str]) -> Table:
 
 def _doubted(column: _Column, table: Table, k: int, cause: str) -> Table:
     place, label = table.place(int(np.argmax(column.codes == k))), column.levels[k]
-    doubt = f'{place}: {column.name.removeprefix(BEFORE)} "{label}" {cause}'
+    doubt = f'{place}: {column.name} "{label}" {cause}'
     return _suspected(table, [label]).doubted(doubt)
 
 
 def _objection(column: _Column, table: Table, k: int, sums: Sums) -> Table:
     """A refusal, unless so few sums agree that it could be chance."""
-    name = column.name.removeprefix(BEFORE)
-    cause = (
-        "is the sum of the others{}, so people would be counted twice. Leave it out, or choose it, "
-        f"with `where`. If it is no total, list every {name} in `where`."
+    advice = (
+        "so people would be counted twice. Leave it out, or choose it, with `where`. If it is no "
+        f"total, list every {column.name} in `where`."
     )
     if sums.stated[sums.fits].sum() <= 1000 or (sums.proves.sum() < 2 and sums.wrong.any()):
-        return _doubted(column, table, k, cause.replace("{}", " in some rows", 1))
-    place = table.place(int(sums.rows[sums.fits][0]))
-    raise InputError(f'{place}: {name} "{column.levels[k]}" {cause.replace("{}", "", 1)}')
+        return _doubted(column, table, k, f"is the sum of the others in some rows, {advice}")
+    cause = f'{column.name} "{column.levels[k]}" is the sum of the others, {advice}'
+    raise table.error(int(sums.rows[sums.fits][0]), cause)
 
 
 def _closing(column: _Column, sums: Sums) -> np.ndarray:

@@ -73,14 +73,15 @@ def regions(*labels, counts, years=(2020, 2021, 2022)):
     return table.assign(count=np.outer(1 + np.arange(len(years)), counts).ravel().astype(float))
 
 
-@pytest.mark.parametrize("label", ["T", "All regions", "TOT", "Total, country"])
+@pytest.mark.parametrize("label", ["T", "All causes", "TOT", "Total, country"])
 def test_one_cell_that_is_off_or_a_subset_leaves_a_total_a_total(label):
     table = regions(label, "a", "b", "c", counts=[6000, 2700, 2100, 1200])
     off = table.assign(count=table["count"].mask(table.index == 0, 600))
-    for damaged in (off, table[table["region"] != "c"]):
+    subset = table[table["region"] != "c"]
+    for damaged, doubt in ((off, "this total is 600"), (subset, "do not add up to it")):
         found = bd.read_table(damaged)
         assert label not in found.labels("region")
-        assert "its parts add up to" in found.doubts[0]
+        assert len(found.doubts) == 1 and doubt in found.doubts[0]
     chosen = bd.read_table(table, where={"region": {"not": ["a", "b"]}})
     assert set(chosen.labels("region")) == {"c"}
 
