@@ -247,7 +247,9 @@ def _objection(column: _Column, table: Table, k: int, sums: Sums) -> Table:
 
 def _closing(column: _Column, sums: Sums) -> np.ndarray:
     """A last line such as "Total,,,9120" has no labels by which to find its parts."""
-    alone, bare = sums.parts == 0, np.zeros(len(sums.rows), dtype=bool)
+    everybody = np.nansum(column.table.ranges()[0][~column.sure[column.codes]])
+    alone = sums.parts == 0
+    bare = (sums.rows == len(column.codes) - 1) & np.isclose(sums.stated, everybody, rtol=1e-9)
     rows = column.table.keep(np.isin(np.arange(len(column.codes)), sums.rows))
     for name in rows.label_columns if alone.any() else ():
         if name != column.name:

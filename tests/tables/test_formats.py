@@ -43,6 +43,7 @@ SAVED = {
     "row numbers": CLEAN.to_csv(),
     "protected zeros": CSV.replace("007", '"=""007"""'),
     "flags": CSV.replace(",20.0", ",20 p").replace(",40.0", ",40 be"),
+    "last total of every column": CSV + f"Total,35973,5,{CLEAN['count'].sum()}\n",
     "last total": CSV + "Total,,,32959.5\n",
 }
 
