@@ -37,16 +37,16 @@ def merged(table: Table) -> Table:
     for name in hidden:
         column = name.removeprefix(BEFORE)
         pairs = table.frame[[column, name]].drop_duplicates()
-        for label, own in pairs.groupby(column, sort=False)[name]:
+        for label, olds in pairs.groupby(column, sort=False)[name]:
             wholes = table.roles_in(name).wholes
             totals = [
-                old for old in own if is_total(old) or wholes.get(old, set()) & {*own} - {old}
+                old for old in olds if is_total(old) or wholes.get(old, set()) & {*olds} - {old}
             ]
-            spans = sorted(filter(None, map(parse_age, own))) if column == "age" else []
+            spans = sorted(filter(None, map(parse_age, olds))) if column == "age" else []
             overlap = any(a != b and b[0] < a[1] for a, b in pairwise(spans))
-            if overlap or 0 < len(totals) < len(own):
+            if overlap or 0 < len(totals) < len(olds):
                 raise InputError(
-                    f'{table.name}: `values` makes {column} "{label}" of {listing(own)}, which '
+                    f'{table.name}: `values` makes {column} "{label}" of {listing(olds)}, which '
                     "would count people twice. Give the widest of them a label of its own."
                 )
     return summed(table, hidden, "`values`") if hidden else table
@@ -58,7 +58,7 @@ def summed(table: Table, columns: list[str], why: str) -> Table:
         raise InputError(f"{table.name}: {why} needs a table of counts.")
     table.refuse_duplicates(
         table.frame[table.label_columns].rename(
-            columns=lambda own: own.replace(BEFORE, "written as ")
+            columns=lambda name: name.replace(BEFORE, "written as ")
         )
     )
     table = table.without(columns)

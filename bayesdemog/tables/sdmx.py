@@ -39,6 +39,7 @@ def with_declarations(block: Block, name: str, options: Options) -> Block:
             if key in ("STRUCTURE_NAME", "ACTION", "SERIES_KEY", "OBS_KEY")
         )
         names = list(range(first + 2, len(ids), 2))
+        names = [] if ids.index("OBS_VALUE") in names else names  # the pairs have been broken up
     place = {key: k for k, key in enumerate(ids) if k not in names}
 
     def codes(key: str) -> np.ndarray:

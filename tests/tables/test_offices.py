@@ -97,6 +97,30 @@ def test_all_of_new_zealands_files(folder):
     assert ages[0] == ages[1] == ages[2] and len(ages[0]) == 19
 
 
+def test_england_and_wales(folder):
+    recipe = Recipe(folder / "england-wales.toml")
+    deaths, people = (
+        pd.read_csv(folder / "england-wales" / f"{name}.csv.gz")
+        for name in ("deaths", "population")
+    )
+    assert recipe.tables["people"].counts().sum() == people["count"].sum()
+    rates = (
+        bd.classical(recipe.rates, recipe.data["register"])
+        .rates()
+        .set_index(["region", "sex", "age"])
+    )
+    assert len(rates) == (~deaths["region"].str.startswith("Usual")).sum()
+    died = deaths.query(
+        "region == 'Cornwall and Isles of Scilly' and sex == 'Males' and age == '80-84'"
+    )
+    lived = people.query("region in ['Cornwall', 'Isles of Scilly'] and sex == 'Males'")
+    lived = lived[lived["age"].isin(list(map(str, range(80, 85))))]
+    expected = died["count"].item() / lived["count"].sum()
+    assert rates["rate"]["Cornwall and Isles of Scilly", "Males", "80-84"] == pytest.approx(
+        expected
+    )
+
+
 @pytest.mark.slow
 def test_icelands_death_rates_are_smooth_and_give_back_its_deaths(folder):
     recipe = Recipe(folder / "iceland-deaths.toml")
