@@ -5,7 +5,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from bayesdemog.errors import InputError, listing, plural
+from bayesdemog.errors import listing, plural
 from bayesdemog.tables.labels import parse_age
 from bayesdemog.tables.sums import Ledger, Sums, report
 from bayesdemog.tables.table import SIDES, Table, as_text, distinct
