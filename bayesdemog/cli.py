@@ -152,7 +152,7 @@ def fit(
     """
     from bayesdemog import results
     from bayesdemog.recipe import Recipe
-    from bayesdemog.withheld import outline
+    from bayesdemog.withheld import outline, refuse_small_groups
 
     parts = Recipe(recipe)
     settings = parts.settings | _given(options) | {"progress": not quiet}
@@ -162,7 +162,10 @@ def fit(
         return _fit_groups(parts, by, out, scheduler, settings)
     model = parts.model()
     if no_data and any(entry.personal for entry in model.data.values()):
-        outline(model._design)  # which refuses an effect for each person
+        # What cannot be saved so is refused now, and not once the draws are made.
+        outline(model._design)
+        for name in (name for name, entry in model.data.items() if entry.personal):
+            refuse_small_groups(name, model.data[name])
     with (
         _reserved(out),
         connected(scheduler) as client,

@@ -230,8 +230,12 @@ def _loose_terms(
         values = draws[name].values.reshape(size, -1) * layout.spread
         wide = priors.fixed_sd(layout, design.flows) * WIDE / priors.LOG_SD
         status, terms = coefficients.support(values, wide)
-        flat |= dict.fromkeys([name] * bool((status == FLAT).any()))
-        flat |= dict.fromkeys(coefficients.names[terms[status == FLAT].any(axis=0)])
+        moving = dict.fromkeys([name, *coefficients.names[terms[status == FLAT].any(axis=0)]])
+        if (status == FLAT).any() and term.sd and len(moving) == 1:
+            text = f'"{name}" is what its stated prior makes it: the data say little about it.'
+            yield Finding("identification", True, text)
+        elif (status == FLAT).any():
+            flat |= moving
         if term.x and np.isin(status, [*_LIMITS]).any():
             text = (
                 f'The data limit the slope of "{name}" on one side only, as when all the events '

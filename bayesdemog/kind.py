@@ -238,6 +238,10 @@ class DataKind(ABC):
         """How well the draws fit this entry."""
         return []
 
+    def _groups_in_draws(self) -> int:
+        """How many groups of its records have unknowns of their own."""
+        return 0
+
     def _biases(self, name: str) -> list[Design]:
         """The entry's own terms for how far its counts are from the truth."""
         return []

@@ -16,12 +16,12 @@ import xarray as xr
 from pandas.api.types import is_datetime64_dtype
 
 from bayesdemog.errors import InputError, OldRuleWarning, warn
-from bayesdemog.files import atomic
+from bayesdemog.files import write_netcdf
 from bayesdemog.kind import DataKind, Finding, find_kind
 from bayesdemog.model import Model
 from bayesdemog.rates.rates import Rates
 from bayesdemog.rates.terms import TERMS, Pooled, PooledWithLevel, Term
-from bayesdemog.spec import arguments
+from bayesdemog.spec import arguments, variable
 from bayesdemog.states import States
 from bayesdemog.tables.digest import column_bytes
 from bayesdemog.tables.spelling import folded
@@ -119,7 +119,8 @@ def _withheld(
     found, observed = {}, data_fingerprints(model)
     for name, entry in model.data.items():
         if entry.personal:
-            refuse_small_groups(name, entry, groups["posterior"])
+            if variable(name, "group") in groups["posterior"].dims:
+                refuse_small_groups(name, entry)
             rates = partial(model._design.entry_rates, name=name)
             own = entry.findings(name, groups, rates) if "sample_stats" in groups else []
             digests, results = (_entry_digest(entry), str(observed[name])), list(entry.tables())
@@ -165,8 +166,7 @@ def write(
         for node, dataset in nodes.items()
     }
     tree = xr.DataTree.from_dict({"/": xr.Dataset(attrs=header), **nodes})
-    with atomic(path) as scratch:
-        tree.to_netcdf(scratch, engine="h5netcdf", encoding=encoding)
+    write_netcdf(path, tree, encoding)
 
 
 def read(path: str | os.PathLike[str]) -> tuple[Model, dict[str, xr.Dataset], dict[str, Any]]:

@@ -22,7 +22,7 @@ from bayesdemog.rates.rates import Rates
 from bayesdemog.rates.reported import FLOW, SHARED, WEIGHT, held_at, observed_cells
 from bayesdemog.rates.terms import Offset
 from bayesdemog.rates.view import View
-from bayesdemog.spec import SEPARATOR, variable
+from bayesdemog.spec import SEPARATOR
 from bayesdemog.states import States, flows_of
 
 LEAST_IN_A_GROUP = 5  # records, on average
@@ -75,9 +75,9 @@ class Withheld(DataKind):
         return f'Withheld("{self.name}")'
 
 
-def refuse_small_groups(name: str, entry: DataKind, posterior: xr.Dataset) -> None:
+def refuse_small_groups(name: str, entry: DataKind) -> None:
     """The draws for groups of one or two, as an identifier makes, are as good as the records."""
-    groups = posterior.sizes.get(variable(name, "group"), 0)
+    groups = entry._groups_in_draws()
     rows = sum(map(len, tables_in(entry.to_spec())))
     if groups > 1 and rows < LEAST_IN_A_GROUP * groups:
         raise InputError(

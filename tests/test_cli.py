@@ -246,3 +246,12 @@ def test_no_data_keeps_people_out_of_every_result(tmp_path, monkeypatch):
     run("fit", ROOT / "models" / DUTCH, "--out", tmp_path, "--no-data")
     assert "its records were left out" in repr(bd.load(tmp_path / "fit.nc").model)
     assert "secret" not in (tmp_path / "report.html").read_text()
+
+
+def test_no_data_refuses_groups_of_one_before_sampling(tmp_path, monkeypatch):
+    (tmp_path / "census.csv").write_text("state,previous,name\na,a,ann\na,b,bo\nb,a,cy\nb,b,di\n")
+    recipe = '[states]\nnames = ["a", "b"]\n[data.census]\nkind = "last-move"\nwindow = 5\n'
+    (tmp_path / "model.toml").write_text(recipe + 'table = "census.csv"\n')
+    monkeypatch.setattr(bd.Model, "fit", lambda *_, **__: pytest.fail("it sampled"))
+    result = run("fit", tmp_path / "model.toml", "--out", tmp_path / "out", "--no-data")
+    assert result.exit_code == 2 and "4 groups of its 4 records" in result.output

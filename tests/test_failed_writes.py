@@ -1,5 +1,6 @@
 """A full disk gets one line, and finished draws outlive whatever fails after them."""
 
+import errno
 import resource
 import sys
 from contextlib import contextmanager
@@ -59,6 +60,25 @@ def test_a_full_disk_gets_one_line_and_status_2(tmp_path, monkeypatch, arguments
     (line,) = result.stderr.splitlines()
     assert result.exit_code == 2 and line.startswith(f"Error: {place}") and "too large" in line
     assert not list(tmp_path.rglob(".*"))
+
+
+def test_so_does_a_disk_that_fills_under_the_draws(tmp_path):
+    """In a process of its own, since the fault to guard against is a crash as it exits."""
+    quickly = "--method", "laplace", "--quiet"
+    variables = {"PYTHONDONTWRITEBYTECODE": 1}
+    with room_for(100_000):
+        done = in_a_process("fit", DUTCH, "--out", tmp_path, *quickly, variables=variables)
+    assert (done.returncode, done.stderr) == (2, f"Error: {tmp_path}: File too large.\n")
+    assert not list(tmp_path.iterdir())
+
+
+def test_save_names_the_file_that_had_no_room_and_keeps_the_old_one(tmp_path, small_fit):
+    file = tmp_path / "fit.nc"
+    file.write_text("earlier")
+    with room_for(5000), pytest.raises(OSError) as caught:
+        small_fit.save(file)
+    assert (caught.value.errno, caught.value.filename) == (errno.EFBIG, str(file))
+    assert list(tmp_path.iterdir()) == [file] and file.read_text() == "earlier"
 
 
 @pytest.mark.parametrize("unbuffered", [None, "1"])

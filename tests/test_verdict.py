@@ -170,3 +170,11 @@ def test_a_large_register_with_a_rate_for_each_count_is_not_said_to_fit():
     data = planted.deaths(np.random.default_rng(0), cells, 0.01, 50_000)
     found = diagnosed(planted.one(planted.DYING, data, area=bd.Fixed(by="area")), draws=150)
     assert "Fits the data: not checked" in repr(found)
+
+
+def test_an_effect_that_a_stated_prior_is_meant_to_hold_is_no_fault():
+    cells = pd.DataFrame({"area": planted.AREAS})
+    data = planted.deaths(np.random.default_rng(0), cells, 0.01, 5000)
+    known = bd.Fixed(where={"area": "west"}, mean=0.1, sd=0.01)
+    found = diagnosed(planted.one(planted.DYING, data, known=known))
+    assert found.identified and '"known" is what its stated prior makes it' in repr(found)

@@ -280,6 +280,9 @@ class LastMove(DataKind):
         doubts = [Finding("identification", False, doubt) for doubt in self._census.doubts]
         return [*doubts, *checks.findings(self._nuisance, *given), *blurred]
 
+    def _groups_in_draws(self) -> int:
+        return len(self._census.groups)
+
     def estimators(self) -> Mapping[str, Callable[..., Estimate]]:
         return {
             "backprojection": self._backprojection,
