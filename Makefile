@@ -5,7 +5,7 @@ RESULTS ?= results
 # The tests use two processes, and a threaded BLAS would only compete with them.
 PYTEST := OMP_NUM_THREADS=1 OPENBLAS_NUM_THREADS=1 $(BIN)/python -m pytest -n 2 --dist loadfile
 
-.PHONY: demo test test-slow test-spawn docs-check notebooks bench calibrate lint wheel-check
+.PHONY: demo test test-slow test-spawn docs-check notebooks bench calibrate verdicts lint wheel-check
 
 demo: $(VENV)/.installed
 	$(BIN)/bayesdemog fit models/dutch-marriage/model.toml --out $(RESULTS)/dutch-marriage
@@ -36,6 +36,10 @@ bench: $(VENV)/.installed-test
 # Simulation-based calibration. It goes on from the replicates in $(RESULTS)/calibration.
 calibrate: $(VENV)/.installed
 	OMP_NUM_THREADS=1 OPENBLAS_NUM_THREADS=1 $(BIN)/python -m validation --out $(RESULTS)/calibration
+
+# How often the verdict finds a planted fault, and passes a sound model.
+verdicts: $(VENV)/.installed
+	OMP_NUM_THREADS=1 OPENBLAS_NUM_THREADS=1 $(BIN)/python -m validation.verdict
 
 lint: $(VENV)/.installed-lint
 	$(BIN)/ruff check .

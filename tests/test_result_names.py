@@ -212,3 +212,13 @@ def test_fits_by_group_keep_or_refuse_the_names_that_they_need():
     table = bd.fit_by(rates, data, "region", **SHORT).rates()
     assert table["converged_"].tolist() == LEVELS
     assert set(table) - set(names.OF_RATES) - set(RESERVED) == {"region", "converged", "converged_"}
+
+
+@pytest.mark.parametrize("name", names.OF_REPLICATES)
+def test_replicates_keep_a_classification_whose_name_they_need(name):
+    cells = pd.DataFrame({name: LEVELS, "count": 50})
+    data = {"one": bd.Registration(flows=cells, exposure=cells)}
+    fit = bd.Model(bd.Rates(bd.States(exits=["dead"])), data).fit(**SHORT)
+    table = fit.replicate(5).table()
+    assert table[f"{name}_"].tolist() == LEVELS
+    assert table[["statistic", "observed"]].values.tolist() == [["flows", 50]] * len(LEVELS)

@@ -11,7 +11,9 @@ from bayesdemog.account.plan import DISPERSION, DISPERSION_LOG_SD, Plan
 from bayesdemog.account.results import LEAD, labelled_counts
 from bayesdemog.account.simulate import Simulator, scattered_rates
 from bayesdemog.errors import InputError
+from bayesdemog.estimate import given_way
 from bayesdemog.kind import RatesOf, Series, over_draws
+from bayesdemog.rates.result_names import OF_REPLICATES
 from bayesdemog.spec import arguments, variable
 from bayesdemog.tables.censoring import middle
 
@@ -88,7 +90,7 @@ def replicate(
     """From each draw's opening population, a new account, and each source's count of it."""
     system, simulator, values = plan.system, Simulator(plan.system), rates(draws)
     frames = [
-        verdicts.source_labels(own, own.measurement.labels)
+        verdicts.source_labels(own, given_way(own.measurement.labels, OF_REPLICATES))
         .rename(columns={"source": "statistic"})
         .assign(observed=own.measurement.counts)
         for own in system.observed

@@ -5,6 +5,7 @@ import pandas as pd
 import xarray as xr
 
 from bayesdemog.errors import InputError
+from bayesdemog.estimate import given_way
 from bayesdemog.kind import RatesOf, Series, over_draws
 from bayesdemog.last_move.census import Census, as_cells
 from bayesdemog.last_move.checks import band_edges, draw_shown, each_draw, rounding
@@ -12,6 +13,7 @@ from bayesdemog.last_move.durations import band_label
 from bayesdemog.last_move.likelihood import FASTEST
 from bayesdemog.last_move.nuisance import Nuisance
 from bayesdemog.last_move.simulate import prior_nuisance
+from bayesdemog.rates.result_names import OF_REPLICATES
 from bayesdemog.spec import variable
 
 
@@ -66,7 +68,7 @@ def _labels(census: Census, edges: np.ndarray) -> pd.DataFrame:
             "destination": np.where(moved, names[state], ""),
             "state": np.where(moved, "", names[state]),
         }
-    ).join(census.groups.iloc[group].reset_index(drop=True))
+    ).join(given_way(census.groups, OF_REPLICATES).iloc[group].reset_index(drop=True))
     bands = list(map(band_label, edges[:-1], edges[1:]))
     durations = pd.DataFrame({"statistic": "durations", "duration": bands})
     return pd.concat([answers, durations], ignore_index=True)

@@ -30,7 +30,7 @@ BY_TERMS = {
 OF_CONTRIBUTIONS = ("data", "share", "conflict")
 OF_REPLICATES = ("statistic", "observed")
 OF_TABLES = {
-    "stocks": ("observed", *COLUMNS),
+    "stocks": COLUMNS,
     "last-move": COLUMNS,
     "account": ("source", "observed", "basis"),
 }
@@ -89,7 +89,6 @@ def doubts(kind: str, spec: Spec, terms: Collection[Term], joint: bool) -> Itera
     clashes: list[tuple[list[str], str, Collection[str]]]
     clashes = [(shown, result, names) for result, names in BY_TERMS.items()]
     clashes += [(shown, "the verdict's contributions", OF_CONTRIBUTIONS if joint else ())]
-    clashes += [(divided, "replicates and the report", OF_REPLICATES)]
     if kind != "account" or any(map(_is_noisy, spec["sources"].values())):
         clashes += [(divided, "the fit's tables", OF_TABLES.get(kind, ()))]
     for name in dict.fromkeys([*shown, *divided]):

@@ -10,7 +10,7 @@ import pandas as pd
 import xarray as xr
 
 from bayesdemog.errors import InputError, listing, plural, positive, whole
-from bayesdemog.estimate import Estimate
+from bayesdemog.estimate import Estimate, given_way
 from bayesdemog.kind import (
     DataKind,
     Finding,
@@ -22,6 +22,7 @@ from bayesdemog.kind import (
     some_draws,
 )
 from bayesdemog.rates.grid import Axes, Cells, Grid
+from bayesdemog.rates.result_names import OF_REPLICATES
 from bayesdemog.registration import checks, classical
 from bayesdemog.registration.cells import register_axes, register_cells
 from bayesdemog.registration.drift import Drift
@@ -202,7 +203,7 @@ class Registration(DataKind):
         sides = np.array([(own.origin or own.component, own.destination) for own in register.flows])
         frame = pd.DataFrame(
             {"statistic": "flows", "origin": sides[flow, 0], "destination": sides[flow, 1]}
-        ).join(register.groups.iloc[group].reset_index(drop=True))
+        ).join(given_way(register.groups, OF_REPLICATES).iloc[group].reset_index(drop=True))
 
         def make(place: tuple[int, ...]) -> np.ndarray:
             counts = simulate_counts(register, values[place], rng)

@@ -10,11 +10,12 @@ import pandas as pd
 import xarray as xr
 
 from bayesdemog.errors import InputError, choice, listing, number, plural, positive, warn
-from bayesdemog.estimate import Estimate
+from bayesdemog.estimate import Estimate, given_way
 from bayesdemog.kind import DataKind, Finding, RatesOf, Series, Units, bind, one_draw, over_draws
 from bayesdemog.rates.grid import Axes, Cells, Grid
 from bayesdemog.rates.known import known_rates
 from bayesdemog.rates.rates import Rates
+from bayesdemog.rates.result_names import OF_REPLICATES
 from bayesdemog.rates.terms import Attraction, Offset
 from bayesdemog.spec import labels, variable
 from bayesdemog.states import States, flows_of
@@ -260,7 +261,8 @@ class Stocks(DataKind):
 
     def _stock_labels(self, nodes: np.ndarray) -> pd.DataFrame:
         cohorts = self._cohorts
-        frame = cohorts.labels.iloc[np.repeat(nodes, cohorts.size)].reset_index(drop=True)
+        frame = given_way(cohorts.labels, OF_REPLICATES)
+        frame = frame.iloc[np.repeat(nodes, cohorts.size)].reset_index(drop=True)
         frame.insert(0, "state", np.tile(cohorts.names, len(nodes)))
         return frame.assign(observed=cohorts.counts[nodes].ravel())
 
