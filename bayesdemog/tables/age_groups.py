@@ -168,11 +168,11 @@ def without_overlaps(table: Table) -> Table:
         lacking = (
             (2 * sums.gaps >= sums.parts) | ~top if end == ENDLESS else sums.gaps == sums.parts
         )
-        complete = sums.equal | (sums.stated == sums.found) & (sums.gaps == 0)
+        # Parts that are absent from some rows may be zeros, but not if the table never has them.
+        tiled = _tiled((start, end), spans)
+        complete = sums.equal & tiled
         outlives = sums.known & (sums.parts > 0) & ~complete
-        outlives &= np.where(
-            covered, lacking, lacking & (sums.gaps == sums.parts) | _tiled((start, end), spans)
-        )
+        outlives &= np.where(covered, lacking, (sums.gaps == sums.parts) | tiled)
         spare = (sums.parts > 0) & ~outlives & (covered | complete | ~sums.known)
         label = labels[sums.rows[0]]
         if spare.any():

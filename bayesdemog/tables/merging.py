@@ -37,18 +37,16 @@ def merged(table: Table) -> Table:
     for name in hidden:
         column = name.removeprefix(BEFORE)
         pairs = table.frame[[column, name]].drop_duplicates()
-        for label, gathered in pairs.groupby(column, sort=False)[name]:
+        for label, before in pairs.groupby(column, sort=False)[name]:
             wholes = table.roles_in(name).wholes
             totals = [
-                old
-                for old in gathered
-                if is_total(old) or wholes.get(old, set()) & {*gathered} - {old}
+                old for old in before if is_total(old) or wholes.get(old, set()) & {*before} - {old}
             ]
-            spans = sorted(filter(None, map(parse_age, gathered))) if column == "age" else []
+            spans = sorted(filter(None, map(parse_age, before))) if column == "age" else []
             overlap = any(a != b and b[0] < a[1] for a, b in pairwise(spans))
-            if overlap or 0 < len(totals) < len(gathered):
+            if overlap or 0 < len(totals) < len(before):
                 raise InputError(
-                    f'{table.name}: `values` makes {column} "{label}" of {listing(gathered)}, which '
+                    f'{table.name}: `values` makes {column} "{label}" of {listing(before)}, which '
                     "would count people twice. Give the widest of them a label of its own."
                 )
     return summed(table, hidden, "`values`") if hidden else table
