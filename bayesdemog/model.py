@@ -30,6 +30,7 @@ from bayesdemog.rates import result_names, unused
 from bayesdemog.rates.design import Design
 from bayesdemog.rates.rates import Rates
 from bayesdemog.rates.terms import Offset, Term
+from bayesdemog.rates.units import people_per_rate
 from bayesdemog.rates.view import View
 from bayesdemog.spec import check_name, labels, text
 from bayesdemog.states import States, flows_of
@@ -265,6 +266,8 @@ class Model:
 
     def _with_known(self, rates: TableLike) -> "Model":
         table = read_tables({"rates": rates})["rates"]
+        warn_of(table)
+        table = table.assign("rate", table.numbers("rate") / people_per_rate(table))
         by = [name for name in table.extra_columns if name not in _NOT_CLASSIFICATIONS]
         by += ["duration"] * ("duration" in table)
         own = self.rates

@@ -14,6 +14,7 @@ from bayesdemog.spec import text
 from bayesdemog.summary import COLUMNS
 from bayesdemog.tables.labels import age_label
 from bayesdemog.tables.read import read_tables
+from bayesdemog.tables.steps import with_parts
 from bayesdemog.tables.table import RESERVED, first_rows, group_codes
 
 
@@ -33,6 +34,7 @@ def read_population(
     elif isinstance(start, int | float):
         start = pd.DataFrame({"count": [number("start", start)]})
     table = read_tables({"start": start}, columns)["start"]
+    table = with_parts(table, {"state": frozenset(schedule.names)})
     warn_of(table)
     table.forbid(["origin", "destination"], "is for flows, and the start is a stock.")
     counts = table.counts()

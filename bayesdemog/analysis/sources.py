@@ -11,7 +11,6 @@ import pandas as pd
 import xarray as xr
 
 from bayesdemog.analysis.old_ages import closed
-from bayesdemog.analysis.rate_units import is_scaled, people_per_rate, time_unit
 from bayesdemog.analysis.schedule import Schedule, age_bounds
 from bayesdemog.entries import warn_of
 from bayesdemog.errors import InputError, choice, listing, number, warn
@@ -23,6 +22,7 @@ from bayesdemog.rates.design import Design
 from bayesdemog.rates.extend import extend, grid_until
 from bayesdemog.rates.grid import AXES, Cells
 from bayesdemog.rates.reported import FLOW, held_at, nestings
+from bayesdemog.rates.units import is_scaled, people_per_rate, time_unit
 from bayesdemog.spec import as_list, text, variable
 from bayesdemog.states import Flow, States, flows_of
 from bayesdemog.summary import COLUMNS

@@ -137,3 +137,12 @@ def test_a_start_that_does_not_suit_the_rates_is_refused(start, options, message
     rates = crossed(sex=["f", "m"], age=["0-4", "5+"]).assign(rate=0.1)
     with pytest.raises(bd.InputError, match=message):
         bd.project(rates, pd.DataFrame(start), **options)
+
+
+def test_a_state_called_total_is_projected_like_any_other():
+    rates = pd.DataFrame({"origin": ["none", "partial"], "destination": ["partial", "total"]})
+    rates = rates.assign(component="moves", rate=0.1)
+    start = pd.DataFrame({"state": ["none", "partial", "total"], "count": [60, 40, 100]})
+    later = bd.project(rates, start, 1).table()
+    assert later["value"][:3].tolist() == [60, 40, 100]
+    assert later["value"][3:].sum() == pytest.approx(200)

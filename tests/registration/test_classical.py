@@ -113,3 +113,16 @@ def test_a_closing_stock_that_disagrees_is_reported():
     data = bd.Registration(stocks, pd.DataFrame({"time": [2000], "count": [20]}), length=5)
     with pytest.warns(bd.DataWarning, match="the stock is 75.*give 80.*An Account reconciles"):
         bd.classical(bd.States(exits="dead"), data)
+
+
+def test_data_are_simulated_from_rates_in_their_own_unit():
+    deaths, years = pd.DataFrame({"count": [1]}), pd.DataFrame({"count": [1e7]})
+    model = bd.Model(
+        bd.Rates(bd.States(exits=["dead"])), {"d": bd.Registration(flows=deaths, exposure=years)}
+    )
+    rates = pd.DataFrame(
+        {"origin": ["alive"], "destination": "dead", "unit": "per 1,000", "rate": 4}
+    )
+    assert model.simulate(rates, seed=1)["d"].flows.counts().sum() == pytest.approx(
+        40_000, abs=1000
+    )
