@@ -59,6 +59,10 @@ def test_a_recipe_with_every_key_is_read():
             kept = getattr(made, key, None)
             if not isinstance(kept, Table | dict | None):
                 assert as_list(plain(kept)) == as_list(given), (sort, key)
+    later = Recipe(EVERY_KEY.with_name("format-3-keys.toml")).model().data["register"]
+    assert later.rounded == 3 and np.array(later.flows.ranges()).tolist() == [[0, 9], [5, 9]]
+    unused["tables"].remove("censored")
+    unused["data registration"].remove("rounded")
     assert {sort: keys for sort, keys in unused.items() if keys} == {}
     assert parts.settings == top["fit"]
     assert parts.tables["wide"].frame[["origin", "destination", "count"]].values.tolist() == [

@@ -12,7 +12,7 @@ import numpy as np
 import pandas as pd
 
 from bayesdemog.errors import listing
-from bayesdemog.tables.table import BOUNDS, RESERVED, Table, as_text
+from bayesdemog.tables.table import BOUNDS, RANGE, RESERVED, Table, as_text
 from bayesdemog.tables.words import fold_header
 
 # What each kind reads without being told. An account itself warns of every column that it skips.
@@ -47,7 +47,7 @@ def unused(kind: str, tables: Iterable[Table], used: Collection[str]) -> list[tu
     """Each such column, with its table. Nothing is known of a kind from outside the package."""
     if kind not in READ:
         return []
-    read = {*READ[kind], *used}
+    read = {*READ[kind], *RANGE, *used}
     return [(table, name) for table in tables for name in table.frame if name not in read]
 
 
