@@ -8,7 +8,7 @@ from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
-from scipy.special import ndtri, xlogy
+from scipy.special import log_ndtr, ndtri, xlogy
 
 from bayesdemog.kind import Finding
 from bayesdemog.spec import text
@@ -19,7 +19,7 @@ FALSE_ALARM = 0.005  # over all the sums of one data entry
 MOST_LEVELS, RECURRING = 20, 2
 DRAWS = 10  # over which a cell's mean is taken, where each draw costs a pass over the data
 SPANS = {"age": "ages", "time": "times"}
-SIDES = ("origin", "destination")
+SIDES, ONWARD = ("origin", "destination"), "going to"
 
 
 class Residuals(NamedTuple):
@@ -43,7 +43,7 @@ class Margin(NamedTuple):
     observed: float
     expected: float
     z: float
-    among: int  # how many sums were looked at
+    among: int  # it is judged as one of so many, since each grouping has an equal share of risk
 
 
 def furthest(
@@ -64,9 +64,12 @@ def furthest(
         if axis in labels and span not in labels and labels[axis].nunique() > 3
     }
     labels = labels.assign(**spans)
+    if set(SIDES) <= set(labels):
+        onward = labels["destination"].isin(labels["origin"].unique())
+        labels[ONWARD] = np.where(onward, "a living state", "an exit")
     groupings = [*_groupings(labels, kept), *more]
     codes = {name: pd.factorize(labels[name], use_na_sentinel=False)[0] for name in labels}
-    found, sums = [], 0
+    found = []
     for columns in groupings:
         group = np.zeros(len(labels), dtype=np.int64)
         for name in columns:
@@ -76,10 +79,11 @@ def furthest(
             z = count_scores(count, mean, spread)
         else:
             z = np.bincount(group, errors) / np.sqrt(spread + cushion + 1e-300)
-        k, sums = int(np.abs(z).argmax()), sums + len(z)
-        found.append((labels.iloc[(group == k).argmax()][list(columns)], count[k], mean[k], z[k]))
-    # Of sums that are as far out, the one with the fewest labels says it best.
-    return Margin(*max(found, key=lambda one: (round(abs(one[3]), 6), -len(one[0]))), sums)
+        k = int(np.abs(z).argmax())
+        cell = labels.iloc[(group == k).argmax()][list(columns)]
+        found.append(Margin(cell, count[k], mean[k], z[k], len(z) * len(groupings)))
+    # Of sums that are as surprising, the one with the fewest labels says it best.
+    return min(found, key=lambda m: (round(log_ndtr(-abs(m.z)) + np.log(m.among), 6), len(m.cell)))
 
 
 def count_scores(count: np.ndarray, mean: np.ndarray, variance: np.ndarray) -> np.ndarray:
@@ -104,12 +108,13 @@ def limit(sums: int) -> float:
 def _groupings(labels: pd.DataFrame, kept: Sequence[str]) -> list[list[str]]:
     """By no column, by each, and by each within stretches of age and of time.
 
-    Each of those is for each move, origin and destination, and for all together.
+    Each of those is for each move, origin and destination, for all moves, all exits, and both.
     """
     varied = [name for name in labels if name not in kept and labels[name].nunique() > 1]
     sides = [name for name in SIDES if name in varied]
-    moves = [[], *([name] for name in sides), *([sides] * (len(sides) == 2))]
-    columns = [name for name in varied if name not in sides]
+    kinds = [ONWARD] * (ONWARD in varied)
+    moves = [[], *([name] for name in (*sides, *kinds)), *([sides] * (len(sides) == 2))]
+    columns = [name for name in varied if name not in (*sides, *kinds)]
     axes = {
         axis: span if span in labels else axis for axis, span in SPANS.items() if axis in varied
     }
@@ -151,7 +156,7 @@ def by_classification(
         by = f"by {', '.join(columns)}" if columns else "in all"
         return Finding("fit", True, f'The {noun} in "{name}" are as the rates imply, {by}.')
     where = f" for ({describe_cell(worst.cell)})" * bool(len(worst.cell))
-    columns = [key for key in worst.cell.index if key not in SIDES]
+    columns = [key for key in worst.cell.index if key not in (*SIDES, ONWARD)]
     return Finding(
         "fit",
         False,

@@ -28,6 +28,8 @@ LEFT_TO_VALIDATION = {
     "starts between censuses",
     "stayers that are modelled",
     "stayers",
+    "people who differ",
+    "no events at one end of a covariate",
     "an epidemic year",
     "a flow seen only with a free coverage",
 }

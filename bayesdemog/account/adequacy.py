@@ -34,13 +34,12 @@ def findings(name: str, plan: Plan, posterior: xr.Dataset, rates: RatesOf) -> li
         _furthest(component, *total / draws.sizes["draw"])
         for component, total in zip(system.components, totals, strict=True)
     ]
-    limit = misfit.limit(sum(margin.among for margin in margins))
     texts = [
         f'The terms do not describe "{component.series.name}". For ({describe_cell(cell)}) the '
         f"account has {count:,.0f} and they expect {mean:,.0f}, {abs(z):.1f} standard deviations "
         f"away. Rates and forecasts rest on the terms: add {_advice(cell, component)}."
-        for component, (cell, count, mean, z, _) in zip(system.components, margins, strict=True)
-        if abs(z) > limit
+        for component, (cell, count, mean, z, among) in zip(system.components, margins, strict=True)
+        if abs(z) > misfit.limit(among * len(margins))
     ]
     passed = f'The terms follow each component of "{name}", by each of its classifications.'
     return [Finding("fit", False, text) for text in texts] or [Finding("fit", True, passed)]

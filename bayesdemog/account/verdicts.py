@@ -178,11 +178,10 @@ def findings(name: str, plan: Plan, draws: xr.Dataset) -> list[Finding]:
         _furthest(source, score, *total / size)
         for source, score, total in zip(sources, by_source, moments, strict=False)
     ]
-    limit = misfit.limit(sum(margin.among for margin in margins))
     found = []
     for source, score, margin in zip(sources, by_source, margins, strict=False):
         whole = _source_finding(source, score)
-        local = len(margin.cell) and abs(margin.z) > limit
+        local = len(margin.cell) and abs(margin.z) > misfit.limit(margin.among * len(margins))
         found.append(_margin_finding(source, margin) if local else whole)
     exact = len(plan.system.observed) - len(sources)
     if exact:

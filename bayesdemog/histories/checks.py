@@ -17,7 +17,7 @@ from bayesdemog.states import States
 HIDDEN = ["moves made", "changes seen", "share hidden"]
 GAP_GROUPS = 4
 TREND = 3.1  # a one-sided z score with a tail of 0.001
-BEFORE = "state before"
+BEFORE = "the gap before"
 _CAUSES = (
     "states may be misclassified, or people may differ more than the terms allow. Each of these "
     "biases the rates."
@@ -135,7 +135,8 @@ def classified_finding(
         )
         return Finding("fit", True, text)
     if not visits.first[opening].all():
-        columns = columns | {BEFORE: np.where(visits.first, "", np.roll(visits.state, 1))[opening]}
+        past = np.where(visits.state == np.roll(visits.state, 1), "had no change", "had a change")
+        columns = columns | {BEFORE: np.where(visits.first, "is unknown", past)[opening]}
     gap, state = np.nonzero(residuals[:2].any(axis=0))
     sides = {"origin": visits.state[opening][gap], "destination": np.array(states.order)[state]}
     labels = pd.DataFrame(
