@@ -164,7 +164,7 @@ def prepared(rates: Rates, entry: DataKind) -> DataKind:
 
 
 def warn_of(table: Table) -> None:
-    for doubt in table.doubts:
+    for doubt in table.upheld().doubts:
         warn(doubt)
 
 

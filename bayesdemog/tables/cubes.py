@@ -1,6 +1,7 @@
 """What the formats share that list the labels of each dimension and then every cell."""
 
 import math
+from collections import Counter
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import Any
@@ -27,6 +28,17 @@ class Dimension:
     labels: list[str]
     children: Mapping[str, Sequence[str]] = field(default_factory=dict)  # by label
     units: Sequence[Unit] = ()  # of each label, if this dimension says what the cells measure
+
+
+def told_apart(labels: Sequence[str], codes: Sequence[str]) -> list[str]:
+    """A city may share its name with its province. Each then has its code as well."""
+    if len(codes) != len(labels):
+        return list(labels)
+    uses = Counter(labels)
+    return [
+        f"{label} ({code})" if uses[label] > 1 else label
+        for label, code in zip(labels, codes, strict=True)
+    ]
 
 
 def size_of(dimensions: Sequence[Dimension], name: str) -> int:

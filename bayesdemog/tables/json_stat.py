@@ -10,7 +10,7 @@ import numpy as np
 from bayesdemog.errors import InputError, choice, listing
 from bayesdemog.limits import within
 from bayesdemog.spec import text
-from bayesdemog.tables.cubes import MALFORMED, Dimension, cube, size_of, with_status
+from bayesdemog.tables.cubes import MALFORMED, Dimension, cube, size_of, told_apart, with_status
 from bayesdemog.tables.decode import SMALLER
 from bayesdemog.tables.options import Options
 from bayesdemog.tables.sheet import Block
@@ -66,17 +66,20 @@ def _dimension(key: str, about: Mapping[str, Any]) -> Dimension:
     category = about["category"]
     names, index = category.get("label") or {}, category.get("index") or list(category["label"])
     codes = sorted(index, key=index.__getitem__) if isinstance(index, Mapping) else index
+    codes = list(map(text, codes))
+    labels = told_apart([text(names.get(code, code)) for code in codes], codes)
+    label_of = dict(zip(codes, labels, strict=True))
 
     def label(code: Any) -> str:
-        return text(names.get(text(code), code))
+        return label_of.get(text(code), text(code))
 
     children = {
         label(parent): [label(code) for code in below]
         for parent, below in (category.get("child") or {}).items()
     }
     stated = category.get("unit") or {}
-    units = [_unit(stated.get(text(code)) or {}, label(code)) for code in codes] if stated else []
-    return Dimension(about.get("label") or key, list(map(label, codes)), children, units)
+    units = [_unit(stated.get(code) or {}, label(code)) for code in codes] if stated else []
+    return Dimension(about.get("label") or key, labels, children, units)
 
 
 def _unit(unit: Mapping[str, Any], label: str) -> Unit:

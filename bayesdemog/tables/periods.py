@@ -10,7 +10,7 @@ import numpy as np
 from bayesdemog.tables.words import fold
 
 _SPAN = re.compile(r"(\d{4}) ?([-‐‑‒–—−/]|to) ?(\d{4}|\d\d)")
-_PART = re.compile(r"(\d{4})[- ]?([qkmshw])(\d\d?)|([qkmshw])(\d\d?)[- /](\d{4})")
+_PART = re.compile(r"(\d{4})[- ]?([aqkmshw])(\d\d?)|([qkmshw])(\d\d?)[- /](\d{4})")
 _MONTH = re.compile(r"(\d{4})[-/](0[1-9]|1[0-2])")
 _HALF_OPEN = re.compile(r"\[(\d{4})(?:\.0)?, ?(\d{4})(?:\.0)?\)")
 _MARKED = re.compile(
@@ -19,7 +19,7 @@ _MARKED = re.compile(
     re.IGNORECASE,
 )
 _MONDAY = datetime.date(2001, 1, 1)
-_PARTS = {"q": 4, "k": 4, "m": 12, "s": 2, "h": 2}
+_PARTS = {"a": 1, "q": 4, "k": 4, "m": 12, "s": 2, "h": 2}
 
 
 class Period(NamedTuple):

@@ -8,7 +8,7 @@ from collections.abc import Iterator
 import numpy as np
 
 from bayesdemog.errors import InputError
-from bayesdemog.tables.cubes import MALFORMED, Dimension, cube, size_of
+from bayesdemog.tables.cubes import MALFORMED, Dimension, cube, size_of, told_apart
 from bayesdemog.tables.dates import looks_like_date
 from bayesdemog.tables.options import Options
 from bayesdemog.tables.periods import parse_period
@@ -94,8 +94,10 @@ def _texts(keywords: Keywords, keyword: str, subject: str = "") -> list[str]:
 
 
 def _dimension(keywords: Keywords, variable: str) -> Dimension:
-    labels = _texts(keywords, "VALUES", variable) or list(_periods(keywords["TIMEVAL", variable]))
-    label_of = dict(zip(_texts(keywords, "CODES", variable), labels, strict=False))
+    values = _texts(keywords, "VALUES", variable) or list(_periods(keywords["TIMEVAL", variable]))
+    codes = _texts(keywords, "CODES", variable)
+    labels = told_apart(values, codes)
+    label_of = dict(zip(codes, labels, strict=False))
     children = defaultdict(list)
     links = re.findall(r'"([^"]*)"\s*:\s*"([^"]*)"', keywords.get(("HIERARCHIES", variable), ""))
     links = links or [
@@ -106,7 +108,8 @@ def _dimension(keywords: Keywords, variable: str) -> Dimension:
     # A time or a content that stands in when its variable is left out is a default, and no total.
     default = ("TIMEVAL", variable) in keywords or variable in _texts(keywords, "CONTVARIABLE")
     for whole in () if default else _texts(keywords, "ELIMINATION", variable):
-        if (whole := whole if whole in labels else label_of.get(whole, "")) in labels:
+        whole = labels[values.index(whole)] if whole in values else label_of.get(whole, "")
+        if whole in labels:
             children[whole] = labels
     return Dimension(variable, labels, children)
 
@@ -134,7 +137,8 @@ def _periods(timeval: str) -> Iterator[str]:
 
 def _plain_times(keywords: Keywords, times: Dimension, options: Options) -> list[str]:
     """TIMEVAL's periods replace labels that do not say what they are, unless the user names one."""
-    if all(parse_period(label, True) or looks_like_date(label) for label in times.labels):
+    dated = (looks_like_date(label) and re.search(r"\d{4}", label) for label in times.labels)
+    if all(parse_period(k, True) or date for k, date in zip(times.labels, dated, strict=True)):
         return times.labels
     timeval = keywords["TIMEVAL", times.name]
     if all(re.fullmatch(r"\d{4,6}", label) for label in times.labels):

@@ -151,7 +151,7 @@ def read_table(
         diagonal=flag("diagonal", diagonal),
         sum_over=labels("sum_over", sum_over),
     )
-    return read_all({"given": file}, options)["given"]
+    return read_all({"given": file}, options)["given"].upheld()
 
 
 def read_tables(

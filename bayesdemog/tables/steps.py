@@ -79,6 +79,7 @@ def _reread(
 
 def _opened(source: Any, role: str, options: Options) -> Opened:
     if isinstance(source, Table):
+        source = replace(source, objection="")  # if it still holds, it is found again
         told = options.notation.marks or options.notation.dates
         return Opened(replace(source, notation=options.notation) if told else source)
     name = str(source) if isinstance(source, str | os.PathLike) else f"the {role} table"

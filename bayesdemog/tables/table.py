@@ -79,6 +79,7 @@ class Table:
     # The rest serves until a model takes the table, and is not saved.
     roles: Mapping[str, Roles] = field(default_factory=dict)
     suspected: frozenset[str] = frozenset()  # labels that were taken for totals, or might be
+    objection: str = ""  # why its counts are refused, unless a model names a suspected label
     reread: Callable[..., "Table"] | None = None  # see steps.with_parts
     in_years: tuple[str, ...] = ()  # columns that held spans of time, which have their own unit
 
@@ -227,6 +228,12 @@ class Table:
             more = f" ({plural(others, 'more row')} like this.)" if others else ""
             raise self.error(position, cause + more)
 
+    def upheld(self) -> "Table":
+        """The table, if nothing stands against its counts."""
+        if self.objection:
+            raise InputError(self.objection)
+        return self
+
     def require(self, *columns: str) -> None:
         for column in columns:
             if column not in self:
@@ -294,7 +301,7 @@ class Table:
         self, signed: bool = False, blank: bool = False, censored: bool = False
     ) -> np.ndarray:
         """NaN for a missing count if ``blank`` allows one, and likewise for a ``censored`` one."""
-        (lower, upper), ranged = self.ranges(), self.censored_rows()
+        (lower, upper), ranged = self.upheld().ranges(), self.censored_rows()
         for row in np.flatnonzero(ranged & (not censored or (lower < 0) & (not signed)))[:1]:
             cause = (
                 "a count here cannot be negative."

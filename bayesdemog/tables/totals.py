@@ -2,11 +2,13 @@
 
 from collections.abc import Collection, Iterator
 from dataclasses import replace
+from functools import cached_property
 
 import numpy as np
 
 from bayesdemog.errors import listing, plural
 from bayesdemog.tables.labels import parse_age
+from bayesdemog.tables.subtotals import side_by_side, subtotals, whole_despite_gaps
 from bayesdemog.tables.sums import Ledger, Sums, report
 from bayesdemog.tables.table import SIDES, Table, as_text, distinct
 from bayesdemog.tables.words import is_sex, is_total, is_unknown, may_be_total, speaks_of_a_total
@@ -45,11 +47,13 @@ class _Column:
         self.named = self.roles.named_among(self.levels)
         self.listed = np.isin(self.levels, list(self.roles.listed))
         self.sure = np.array([*map(is_total, self.levels)], dtype=bool) & ~self.named
-        self._ledger: Ledger | None = None
+
+    @cached_property
+    def _ledger(self) -> Ledger:
+        return Ledger(self.table, self.name)
 
     def sums(self, wholes: int | np.ndarray, parts: np.ndarray) -> Sums:
         """Both are among the labels: a position or a mask, and a mask."""
-        self._ledger = self._ledger or Ledger(self.table, self.name)
         rows = wholes[self.codes] if isinstance(wholes, np.ndarray) else self.codes == wholes
         return Sums(self._ledger, rows, parts[self.codes])
 
@@ -114,6 +118,20 @@ class _Column:
                 return None if self.named[largest] or self.listed[largest] else (largest, sums)
         return None
 
+    def unproven(self, leaves: np.ndarray) -> tuple[dict[int, np.ndarray], int | None]:
+        """Subtotals under names of their own, with their parts, or else a whole that gaps hide."""
+        if leaves.sum() < 3 or self.name in _NO_HIDDEN_TOTAL:
+            return {}, None
+        if (counts := side_by_side(self._ledger, self.codes, leaves)) is None:
+            return {}, None
+        places, open_to_doubt = np.flatnonzero(leaves), ~(self.named | self.listed)
+        found = {int(places[k]): places[parts] for k, parts in subtotals(counts).items()}
+        whole = None if found else whole_despite_gaps(counts)
+        return (
+            {k: parts for k, parts in found.items() if open_to_doubt[k]},
+            int(places[whole]) if whole is not None and open_to_doubt[places[whole]] else None,
+        )
+
 
 def _proven(sums: Sums) -> bool:
     return bool(sums.proves.any() and sums.proves.sum() >= sums.wrong.sum())
@@ -141,6 +159,8 @@ def found_in(table: Table, name: str) -> dict[str, frozenset[str]]:
     leaves[list(found)] = False
     if not found and (hidden := column.hidden(leaves)):
         found[hidden[0]] = leaves
+    elif not found:
+        found = column.unproven(leaves)[0]
     return {column.levels[k]: frozenset(column.levels[parts]) for k, parts in found.items()}
 
 
@@ -171,7 +191,9 @@ def _without(column: _Column, narrowed: bool, summed: bool) -> Table:
             checks += sums
         leaves &= ~dropped
         if hidden := column.hidden(leaves):
-            table = _objection(column, table, *hidden)
+            table = _objection(column, table, *hidden, summed)
+        else:
+            table = _questioned(column, table, *column.unproven(leaves))
     if not dropped.any():
         return table
     checks += [column.sums(column.sure, leaves)] if column.sure.any() else []
@@ -233,16 +255,40 @@ def _doubted(column: _Column, table: Table, k: int, cause: str) -> Table:
     return _suspected(table, [label]).doubted(doubt)
 
 
-def _objection(column: _Column, table: Table, k: int, sums: Sums) -> Table:
-    """A refusal, unless so few sums agree that it could be chance."""
-    advice = (
+def _advice(column: _Column) -> str:
+    return (
         "so people would be counted twice. Leave it out, or choose it, with `where`. If it is no "
         f"total, list every {column.name} in `where`."
     )
+
+
+def _questioned(
+    column: _Column, table: Table, found: dict[int, np.ndarray], whole: int | None
+) -> Table:
+    if whole is not None:
+        cause = f"may be the sum of the others, though gaps prevent a check, {_advice(column)}"
+        return _doubted(column, table, whole, cause)
+    if not found:
+        return table
+    first, *others = found
+    cause = f"is the sum of {listing(column.levels[found[first]], 3)}, {_advice(column)}"
+    cause += f" Other such sums are {listing(column.levels[others])}." if others else ""
+    return _doubted(column, _suspected(table, column.levels[others]), first, cause)
+
+
+def _objection(column: _Column, table: Table, k: int, sums: Sums, summed: bool) -> Table:
+    """A refusal, unless so few sums agree that it could be chance.
+
+    It waits, if it can, to see whether a model names the label.
+    """
+    advice = _advice(column)
     if sums.stated[sums.fits].sum() <= 1000 or (sums.proves.sum() < 2 and sums.wrong.any()):
         return _doubted(column, table, k, f"is the sum of the others in some rows, {advice}")
     cause = f'{column.name} "{column.levels[k]}" is the sum of the others, {advice}'
-    raise table.error(int(sums.rows[sums.fits][0]), cause)
+    error = table.error(int(sums.rows[sums.fits][0]), cause)
+    if summed:
+        raise error
+    return replace(_suspected(table, [column.levels[k]]), objection=table.objection or str(error))
 
 
 def _closing(column: _Column, sums: Sums) -> np.ndarray:

@@ -22,6 +22,13 @@ _MULTIPLE = re.compile(
     r"(?:in |x ?)?(?:(1[ ,.]?000s?|'000s?|thousands?)|millions?)(?: of)?(?: [^\W\d]+)?",
     re.IGNORECASE,
 )
+# In a declared unit, though not in a title, these too can only be multiples.
+_OTHER_MULTIPLE = re.compile(
+    r"(?:^|(?<=\()|\b(?:in|en|i|x) ?)10*[ ,.]?00+(?:[ ,.]000)*s?\b"
+    r"|\b(hundreds?|billions?|tsd|mio|mill|mln|mn|million\w+|milj\w+|millones|tys|tis)\b",
+    re.IGNORECASE,
+)
+_SHARE_CODE = re.compile(r"(PC|PT|RT)(_\w+|: .*)?")  # as Eurostat and the OECD write units
 _RATIO = re.compile(r"[%‰]|\bper ?cent\w*|\bper[ -](1(?:[,. ]?0)+|thousand|mille|million)\b", re.I)
 
 
@@ -79,19 +86,22 @@ def as_declared(table: Table, units: Units | None, caption: str) -> Table:
     words = [unit.words for unit in stated if unit.multiple == 1]
     if "count" not in table:
         return _question_rates(table, [*words, caption])
-    if ratios := [unit.words for unit in stated if _RATIO.search(unit.words)]:
+    columns = [name for name in table.frame.columns if name.lower().startswith("unit")]
+    labels = [label for name in columns for label in distinct(table.frame[name])[1]]
+    named = [*(unit.words for unit in stated), *labels]
+    if ratios := [unit for unit in named if _RATIO.search(unit) or _SHARE_CODE.fullmatch(unit)]:
         table = table.doubted(
             f"{table.name}: its unit is {listing(dict.fromkeys(ratios))}, yet its cells are taken "
             'as counts. Choose the rows that count people with `where`, or give cells = "rate".'
         )
     words = [_RATIO.sub("", said) for said in words]
+    declared = next(filter(None, map(_OTHER_MULTIPLE.search, words)), None)
     # Where a file gives its contents their multiples, its title may speak of any of them.
     if units is None or all(unit.multiple == 1 for unit in units.stated):
-        columns = [name for name in table.frame.columns if name.lower().startswith("unit")]
         words += [_RATIO.sub("", caption) if any(words) else caption]
-        words += [label for name in columns for label in distinct(table.frame[name])[1]]
+        words += labels
     said = "; ".join(words).replace("_", " ")
-    if found := _THOUSANDS.search(said):
+    if found := _THOUSANDS.search(said) or declared:
         raise InputError(
             f'{table.name}: it says "{found[0]}", so a count may not be one person. Give a '
             "`scale`, such as scale = 1000, or scale = 1 if the counts are people."

@@ -10,8 +10,13 @@ _TOTAL = re.compile(
     r"|both sexes|all (ages|age groups|persons|people|sexes|regions|areas|states)|_t"
     r"|todas las edades|ambos (os )?sexos|totale|totalt|totaal|insgesamt|gesamt|zusammen"
     r"|ensemble|i alt|alls|samtals|yhteensä|båda könen|begge kj?ønn?"
+    r"|tous âges|totalen|razem|ogółem|celkem|összesen|ukupno|skupaj|kokku|kopā|iš viso"
+    r"|toplam|σύνολο|итого|всего|合計|総数|合计|总计"
 )
-_LIKELY_TOTAL = r"tot|sum|all|whole (country|nation)|(sub-?)?total\b.*|.*\b(sub)?total\)?"
+_LIKELY_TOTAL = (
+    r"tot|sum|all|alle|spolu|overall|whole (country|nation)|hel[ae] (landet|riket)|riket|koko maa"
+    r"|(sub-?)?total\b.*|.*\b(sub)?total\)?"
+)
 _PERHAPS_TOTAL = re.compile(
     rf"{_LIKELY_TOTAL}|t|persons|(all(?! other| remaining)|whole|both)\b.*"
     r"|.*\b(insgesamt|zusammen|totalt|totaal|yhteensä|i alt)"

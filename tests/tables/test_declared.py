@@ -205,3 +205,36 @@ def test_the_mortality_databases_titles(read):
     births = file("Births (1-year)", "Year", "1900")
     assert births.to_numpy().tolist() == [["1900", "Female", 0.5], ["1900", "Male", 1.5]]
     assert "count" not in file("Life expectancy at birth (period, 1x1)", "Year", "1900")
+
+
+@pytest.mark.parametrize("unit", ["100 persons", "10 000 persons", "hundreds", "Tsd.", "in Mio."])
+def test_a_unit_with_another_multiple_needs_a_scale(px, unit):
+    with pytest.raises(bd.InputError, match="Give a `scale`"):
+        px(f'{SEXES}UNITS="{unit}";', "25 26")
+    assert px(f'{SEXES}UNITS="{unit}";', "25 26", scale=100).counts().tolist() == [2500, 2600]
+    assert px(f'{SEXES}UNITS="persons aged 100 or more";', "25 26").counts().sum() == 51
+
+
+@pytest.mark.parametrize("share", ["PC", "PT_POP", "Percentage"])
+def test_a_column_of_units_that_holds_shares(read, share):
+    content = f"UNIT_MEASURE,TIME_PERIOD,OBS_VALUE\nNR,2020-A1,900\n{share},2020-A1,4.5\n"
+    assert f'its unit is "{share}"' in read(content).doubts[0]
+    people = read(content, where={"UNIT_MEASURE": "NR"})
+    assert (people.counts(), people.numbers("time"), people.doubts) == ([900], [2020], ())
+
+
+def test_a_part_that_has_the_name_of_its_whole(px, read):
+    labels = {"1": "Oslo", "11": "Oslo", "2": "Viken"}
+    category = {"label": labels, "child": {"1": ["11"]}}
+    cube = {"id": ["geo"], "size": [3], "dimension": {"geo": {"category": category}}}
+    keywords = (
+        'STUB="geo";VALUES("geo")="Oslo","Oslo","Viken";CODES("geo")="1","11","2";'
+        'HIERARCHIES("geo")="1","1":"11";'
+    )
+    for table in (px(keywords, "7 7 9"), read(json.dumps(cube | {"value": [7, 7, 9]}), "t.json")):
+        assert cells(table, ["geo"]) == {("Oslo (11)",): 7, ("Viken",): 9}
+
+
+def test_timeval_gives_the_century_that_a_label_lacks(px):
+    keywords = 'STUB="t";VALUES("t")="Jul. 20","Jan. 20";TIMEVAL("t")=TLIST(M1),"202007","202001";'
+    assert px(keywords, "1 2").numbers("time").tolist() == [2020.5, 2020]

@@ -229,3 +229,59 @@ def test_a_missing_age_never_widens_the_open_group(read):
     assert oldest(unused) == ("95+", True)
     table = read("geo,age,count\na,84,1\na,85,2\na,Over 85,3\nb,84,4\nb,Over 85,6\n")
     assert table.labels("age")[-1] == "86+"
+
+
+def districts(seed=0, most=5000, years=6):
+    table = crossed(time=range(2000, 2000 + years), region=list("abcd"))
+    return table.assign(count=np.random.default_rng(seed).integers(most // 10, most, len(table)))
+
+
+def test_a_total_with_a_name_of_its_own_is_questioned_when_every_row_has_a_gap():
+    table = with_total(districts(), "region", "Utopia")
+    gaps = table["count"].mask(table.index.isin([6 + 4 * k + k % 4 for k in range(6)]))
+    for damaged in (table.assign(count=gaps), table[gaps.notna()]):
+        (doubt,) = bd.read_table(damaged).doubts
+        assert '"Utopia" may be the sum of the others' in doubt
+        assert not bd.read_table(damaged, where={"region": {"not": "Utopia"}}).doubts
+        assert not bd.read_table(damaged, where={"region": ["Utopia", *"abcd"]}).doubts
+
+
+@pytest.mark.parametrize("order", ["UNabScd", "abNcdSU", "UNSabcd"])
+def test_subtotals_with_names_of_their_own_are_all_named(order):
+    people = districts(years=8)
+    wide = people.pivot(index="time", columns="region", values="count")
+    wide = wide.assign(N=wide["a"] + wide["b"], S=wide["c"] + wide["d"], U=wide.sum(axis=1))
+    table = wide[list(order)].melt(ignore_index=False, value_name="count").reset_index()
+    gap = (table["region"] == "a") & (table["time"] == 2001)
+    for damaged in (table, table[~gap]):
+        (doubt,) = bd.read_table(damaged).doubts
+        assert all(f'"{label}"' in doubt for label in "UNS")
+    parts = bd.read_table(table, where={"region": {"not": "N"}})
+    assert (parts.counts().sum(), parts.doubts) == (people["count"].sum(), ())
+    assert not bd.read_table(table, where={"region": list(order)}).doubts
+
+
+def test_regions_that_are_no_totals_are_not_questioned():
+    rng = np.random.default_rng(0)
+    table = crossed(time=range(2000, 2020), region=[f"r{k}" for k in range(60)])
+    for mean in (0.5, 5, 500):
+        table["count"] = rng.poisson(mean * np.tile(rng.lognormal(0, 1.5, 60), 20))
+        assert not bd.read_table(table[table["count"] > 0]).doubts
+
+
+def test_a_level_that_the_model_names_may_be_the_sum_of_the_others():
+    years = with_total(districts(), "region", "Capital")
+    data = {"d": bd.Registration(flows=years.assign(count=years["count"] // 10), exposure=years)}
+    with pytest.raises(bd.InputError, match='"Capital" is the sum of the others'):
+        bd.Model(bd.Rates(DYING, {"level": bd.Fixed()}), data)
+    with pytest.raises(bd.InputError, match='"Capital" is the sum of the others'):
+        bd.classical(DYING, data["d"])
+    with warnings.catch_warnings(action="error", category=bd.DataWarning):
+        model = bd.Model(bd.Rates(DYING, {"city": bd.Fixed(where={"region": "Capital"})}), data)
+    assert model.data["d"]._register.people.sum() == years["count"].sum()
+
+
+@pytest.mark.parametrize("label", ["Ogółem", "Всего", "総数", "Overall", "Hela riket"])
+def test_words_for_a_total_need_no_sum(label):
+    table = pd.DataFrame({"sex": [label, "m", "f"], "count": [90, 40, None]})
+    assert bd.read_table(table).labels("sex").tolist() == ["m", "f"]
