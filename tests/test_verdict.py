@@ -29,6 +29,7 @@ LEFT_TO_VALIDATION = {
     "stayers that are modelled",
     "stayers",
     "people who differ",
+    "one area moves twice as fast",
     "no events at one end of a covariate",
     "an epidemic year",
     "a flow seen only with a free coverage",
@@ -61,7 +62,6 @@ def test_the_verdict_is_right(name):
     ("name", "terms"),
     [
         ("registration: one area 12% high", {"area": bd.Pooled(by="area")}),
-        ("histories: one area moves twice as fast", {"area": bd.Fixed(by="area")}),
         ("durations: a hazard that rises", {"duration": bd.Smooth("duration")}),
         ("stocks: one area 18% high", {"area": bd.Pooled(by="area")}),
         ("account: one area's deaths 12% high", {"area": bd.Fixed(by="area")}),
@@ -180,3 +180,9 @@ def test_an_effect_that_a_stated_prior_is_meant_to_hold_is_no_fault():
     known = bd.Fixed(where={"area": "west"}, mean=0.1, sd=0.01)
     found = diagnosed(planted.one(planted.DYING, data, known=known))
     assert found.identified and '"known" is what its stated prior makes it' in repr(found)
+
+
+def test_a_panels_area_is_named_and_a_term_for_it_mends_the_fit():
+    model = planted.panel(np.random.default_rng(0), west=4)
+    assert "area west" in failures(diagnosed(model), "fit")
+    assert diagnosed(with_terms(model, area=bd.Fixed(by="area"))).fits

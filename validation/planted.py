@@ -106,10 +106,10 @@ def panel(
     west: float = 1,
     mistakes: float = 0,
     frailty: float = 0,
-    recalled: bool = False,
+    recalled: float = 0,
     **options: Any,
 ) -> bd.Model:
-    """800 people at five waves, with dated deaths. If ``recalled``, the newly ill return soon."""
+    """800 people at five waves, with dated deaths. A share of the newly ill are ``recalled``."""
     rows, other = [], {"well": "ill", "ill": "well"}
     for person in range(800):
         area, state, time = AREAS[person % 4], "well", 0.0
@@ -120,8 +120,8 @@ def panel(
         for _ in range(4):
             end = time + (2 if even else rng.uniform(0.5, 3.5))
             spells = list(follow(rng, state, rates, time, end))
-            if recalled and spells[0][2] == "ill":
-                spells, end = [("ill", 0, None)], time + spells[0][1] + 0.01
+            if recalled and spells[0][2] == "ill" and rng.random() < recalled:
+                spells, end = [("ill", 0, None)], time + spells[0][1]
             state = spells[-1][0]
             time = time + sum(spell[1] for spell in spells[:-1]) if state == "dead" else end
             wrong = state != "dead" and rng.random() < mistakes
@@ -299,7 +299,7 @@ CASES = [
     Case("histories", "mistakes, with equal gaps", partial(panel, even=True, mistakes=0.15), FIT),
     Case("histories", "people who differ", partial(panel, even=True, frailty=2), FIT),
     Case(
-        "histories", "moves bring visits about", partial(panel, recalled=True), FIT, "bring visits"
+        "histories", "moves bring visits about", partial(panel, recalled=0.3), FIT, "bring visits"
     ),
     Case(
         "histories",
