@@ -52,7 +52,9 @@ def with_terms(model, **terms):
 
 @pytest.mark.parametrize("name", CASES)
 def test_the_verdict_is_right(name):
-    found = verdict(CASES[name], 0, draws=300 if name.startswith("account") else 500)
+    # A tail is judged from a small share of the draws, so those cases get more.
+    draws = 3000 if "limit" in CASES[name].words else 300 if name.startswith("account") else 500
+    found = verdict(CASES[name], 0, draws)
     assert is_right(CASES[name], found), found
     flags = found.converged, found.identified, found.fits, found.agree
     assert {type(flag) for flag in flags} == {bool}
