@@ -8,6 +8,7 @@ import pandas as pd
 from bayesdemog import display
 from bayesdemog.errors import InputError, choice
 from bayesdemog.states import Flow
+from bayesdemog.summary import COLUMNS
 from bayesdemog.tables.table import RESERVED
 
 
@@ -25,7 +26,7 @@ def without_covariates(rates: pd.DataFrame) -> pd.DataFrame:
     """One of the package's tables of rates, less the covariates that follow from its labels."""
     if not {"component", "unit"} <= set(rates):
         return rates
-    labels = rates.iloc[:, : rates.columns.get_loc("unit")]
+    labels = rates.iloc[:, : rates.columns.isin(["unit", "rate", "value", *COLUMNS]).argmax()]
     for name in [name for name in labels if name not in RESERVED and labels[name].nunique() > 1]:
         numbers = pd.to_numeric(labels[name], errors="coerce")
         real = labels[name].dtype.kind == "f" or (numbers % 1 > 0).any()

@@ -205,12 +205,13 @@ def test_check_lists_every_problem_at_once(tmp_path):
     flows = flows.replace(",136", ",many").replace("single,dead", "singel,dead")
     (tmp_path / "flows.csv").write_text(flows.replace(",30", ",-30") + "single,married,1\n")
     lines = run("check", recipe).stderr.replace(str(tmp_path), "").splitlines()
+    marks = "If it is a mark, list it under `missing`, `zero` or `censored`."
     assert sorted(line.partition(": ")[2][1:] for line in lines) == [
         "flows.csv, row 11: repeats the cell in row 2.",
         'flows.csv, row 3: origin "singel" is not a state. Did you mean "single"?',
-        'flows.csv, row 4: count "many" is not a number.',
+        f'flows.csv, row 4: count "many" is not a number. {marks}',
         'flows.csv, row 7: count "-30" is negative.',
-        'stocks.csv, row 3: count "lots" is not a number.',
+        f'stocks.csv, row 3: count "lots" is not a number. {marks}',
     ]
 
 

@@ -188,3 +188,13 @@ def test_a_panels_area_is_named_and_a_term_for_it_mends_the_fit():
     model = planted.panel(np.random.default_rng(0), west=4)
     assert "area west" in failures(diagnosed(model), "fit")
     assert diagnosed(with_terms(model, area=bd.Fixed(by="area"))).fits
+
+
+def test_a_learnt_coverage_mends_a_source_that_is_off_in_one_region():
+    model = planted.pool(np.random.default_rng(0), undercount=0.2)
+    sources = dict(model.data["data"].sources)
+    coverage = {"region": bd.Fixed(sd=0.3)}
+    table = sources["destination"].table
+    sources["destination"] = bd.Source(table, measures="moves", model="poisson", coverage=coverage)
+    found = diagnosed(planted.one(model.rates.states, bd.Account(sources)), draws=300)
+    assert found.fits and found.identified, found

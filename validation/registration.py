@@ -107,15 +107,15 @@ def _occupancy(q: Any, size: int, halvings: int = 8) -> Any:
 def independent_poissons() -> Iterator[None]:
     """Take each flow as Poisson, with mean its rate times the person-years that the rates imply."""
 
-    def parts(self: Likelihood, rates: Any, xp: Any, _: Any) -> list[tuple[np.ndarray, Any]]:
+    def kernel(self: Likelihood, rates: Any, xp: Any, _: Any) -> Any:
         register = self.register
         effect = register.leaving[:, :, None] * (register.entering - register.leaving)[:, None]
         q = (rates[..., None, None] * effect).sum(axis=-3)
         years = _occupancy(q * self.h, effect.shape[-1]) * self.h
         mean = rates * (register.people[:, :, None] * years).sum(axis=-2)[..., register.origin]
-        return [(np.arange(len(self.out)), (self.counts * xp.log(mean + 1e-300) - mean).sum(-1))]
+        return (self.counts * xp.log(mean + 1e-300) - mean).sum(-1)
 
-    with patch.object(Likelihood, "parts", parts):
+    with patch.object(Likelihood, "kernel", kernel):
         yield
 
 
