@@ -58,7 +58,8 @@ def write_netcdf(path: str | os.PathLike[str], tree: Any, encoding: Any = None) 
     image = io.BytesIO()
     tree.to_netcdf(image, engine="h5netcdf", encoding=encoding)
     with atomic(path) as scratch:
-        scratch.write_bytes(image.getbuffer())
+        # A view of the buffer that a traceback holds crashes Python 3.12.1 as it exits.
+        scratch.write_bytes(image.getvalue())
 
 
 @contextmanager
