@@ -52,8 +52,9 @@ def _advice(cell: pd.Series, component: Component) -> str:
     if "time" in cell or "times" in cell:
         bands = " for each band of ages that moves alike, with `where`"
         return f'a `Walk("time")`{by}' + bands * ("age" in component.series.axes and not column)
-    if "age" in cell:
-        return f'a `Smooth("age")`{by}' if column else "a term for that age, with `where`"
+    if "age" in cell or "ages" in cell:
+        which = "that age" if "age" in cell else "those ages"
+        return f'a `Smooth("age")`{by}' if column else f"a term for {which}, with `where`"
     return f"a term{by}" if column else "a level for each of its flows"
 
 
