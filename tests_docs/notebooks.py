@@ -1,6 +1,5 @@
 """Run notebooks. To store their outputs: ``python -m tests_docs.notebooks [FILE]``."""
 
-import re
 import sys
 from pathlib import Path
 
@@ -26,10 +25,6 @@ def execute(path, override=None):
         extra_arguments=KERNEL_OPTIONS,
         resources={"metadata": {"path": FOLDER}},
     ).execute()
-    # A warning starts with the path of its cell's scratch file, which tells a reader nothing.
-    for output in (output for cell in notebook.cells for output in cell.get("outputs", [])):
-        if output.output_type == "stream":
-            output.text = re.sub(r"(?m)^\S*ipykernel_\S+ ", "", output.text)
     return notebook
 
 
