@@ -23,11 +23,11 @@ test-spawn: $(VENV)/.installed-test
 
 # The manual's code and the notebooks, with short chains, and the report in Chromium.
 docs-check: $(VENV)/.installed-test $(VENV)/.installed-docs
-	$(PYTEST) -q tests_docs
+	$(PYTEST) -q tests/docs
 
 # Runs the notebooks in full, and stores their outputs.
 notebooks: $(VENV)/.installed-docs
-	$(BIN)/python -m tests_docs.notebooks
+	$(BIN)/python -m tests.docs.notebooks
 
 # Each takes from a few minutes to half an hour. Their pages in docs/ say how to run one part.
 bench: $(VENV)/.installed-test
@@ -35,11 +35,11 @@ bench: $(VENV)/.installed-test
 
 # Simulation-based calibration. It goes on from the replicates in $(RESULTS)/calibration.
 calibrate: $(VENV)/.installed
-	OMP_NUM_THREADS=1 OPENBLAS_NUM_THREADS=1 $(BIN)/python -m validation --out $(RESULTS)/calibration
+	OMP_NUM_THREADS=1 OPENBLAS_NUM_THREADS=1 $(BIN)/python -m benchmarks.validation --out $(RESULTS)/calibration
 
 # How often the verdict finds a planted fault, and passes a sound model.
 verdicts: $(VENV)/.installed
-	OMP_NUM_THREADS=1 OPENBLAS_NUM_THREADS=1 $(BIN)/python -m validation.verdict
+	OMP_NUM_THREADS=1 OPENBLAS_NUM_THREADS=1 $(BIN)/python -m benchmarks.validation.verdict
 
 lint: $(VENV)/.installed-lint
 	$(BIN)/ruff check .

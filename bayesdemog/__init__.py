@@ -10,14 +10,8 @@ from bayesdemog._kernels import cache_folders as _cache_folders
 
 if TYPE_CHECKING:
     from bayesdemog import ctmc, examples, kind, plots
-    from bayesdemog.account.data import Account
-    from bayesdemog.account.source import Source
-    from bayesdemog.account.step import AccountStep
-    from bayesdemog.analysis.calibration import calibrate
-    from bayesdemog.analysis.compare import compare
-    from bayesdemog.analysis.coverage import Calibration
-    from bayesdemog.analysis.groups import GroupFits, fit_by
-    from bayesdemog.analysis.indicators import (
+    from bayesdemog.binding.blocks import add_data, basis
+    from bayesdemog.demography.indicators import (
         hazard_ratios,
         long_run,
         mean_stays,
@@ -25,28 +19,34 @@ if TYPE_CHECKING:
         total_fertility,
         transition_probabilities,
     )
-    from bayesdemog.analysis.life_table import LifeTable, life_table
-    from bayesdemog.analysis.projection import project
-    from bayesdemog.analysis.quantity import Quantity
-    from bayesdemog.analysis.scenario import Scenario
-    from bayesdemog.blocks import add_data, basis
-    from bayesdemog.diagnosis import Diagnosis
+    from bayesdemog.demography.life_table import LifeTable, life_table
+    from bayesdemog.demography.projection import project
+    from bayesdemog.demography.quantity import Quantity
+    from bayesdemog.demography.scenario import Scenario
     from bayesdemog.errors import DataWarning, InputError
-    from bayesdemog.estimate import Estimate
+    from bayesdemog.estimation.estimate import Estimate
+    from bayesdemog.evaluation.calibration import calibrate
+    from bayesdemog.evaluation.comparison import compare
+    from bayesdemog.evaluation.coverage import Calibration
+    from bayesdemog.evaluation.groups import GroupFits, fit_by
     from bayesdemog.fit import Fit, load
-    from bayesdemog.forecast import Forecast
-    from bayesdemog.histories.data import Histories
-    from bayesdemog.histories.durations.data import Durations
-    from bayesdemog.last_move.data import LastMove
+    from bayesdemog.kinds.account.data import Account
+    from bayesdemog.kinds.account.sampler.step import AccountStep
+    from bayesdemog.kinds.account.source import Source
+    from bayesdemog.kinds.durations.data import Durations
+    from bayesdemog.kinds.histories.data import Histories
+    from bayesdemog.kinds.last_move.data import LastMove
+    from bayesdemog.kinds.registration.data import Registration
+    from bayesdemog.kinds.stocks.data import Stocks
     from bayesdemog.model import Model, classical
+    from bayesdemog.posterior.diagnosis import Diagnosis
+    from bayesdemog.posterior.forecast import Forecast
+    from bayesdemog.posterior.replicates import Replicates
     from bayesdemog.rates.rates import Rates
     from bayesdemog.rates.terms import Attraction, Fixed, Offset, Pooled, Smooth, Walk
     from bayesdemog.recipe import read_recipe
-    from bayesdemog.registration.data import Registration
-    from bayesdemog.replicates import Replicates
     from bayesdemog.reporting.page import report
     from bayesdemog.states import States
-    from bayesdemog.stocks.data import Stocks
     from bayesdemog.tables.read import read_table
 
 __version__ = "0.1.0"
@@ -54,53 +54,53 @@ __version__ = "0.1.0"
 _cache_folders.provide()
 
 _HOMES = {
-    "Account": "account.data",
-    "AccountStep": "account.step",
+    "Account": "kinds.account.data",
+    "AccountStep": "kinds.account.sampler.step",
     "Attraction": "rates.terms",
-    "Calibration": "analysis.coverage",
+    "Calibration": "evaluation.coverage",
     "DataWarning": "errors",
-    "Diagnosis": "diagnosis",
-    "Durations": "histories.durations.data",
-    "Estimate": "estimate",
+    "Diagnosis": "posterior.diagnosis",
+    "Durations": "kinds.durations.data",
+    "Estimate": "estimation.estimate",
     "Fit": "fit",
     "Fixed": "rates.terms",
-    "Forecast": "forecast",
-    "GroupFits": "analysis.groups",
-    "Histories": "histories.data",
+    "Forecast": "posterior.forecast",
+    "GroupFits": "evaluation.groups",
+    "Histories": "kinds.histories.data",
     "InputError": "errors",
-    "LastMove": "last_move.data",
-    "LifeTable": "analysis.life_table",
+    "LastMove": "kinds.last_move.data",
+    "LifeTable": "demography.life_table",
     "Model": "model",
     "Offset": "rates.terms",
     "Pooled": "rates.terms",
-    "Quantity": "analysis.quantity",
+    "Quantity": "demography.quantity",
     "Rates": "rates.rates",
-    "Registration": "registration.data",
-    "Replicates": "replicates",
-    "Scenario": "analysis.scenario",
+    "Registration": "kinds.registration.data",
+    "Replicates": "posterior.replicates",
+    "Scenario": "demography.scenario",
     "Smooth": "rates.terms",
-    "Source": "account.source",
+    "Source": "kinds.account.source",
     "States": "states",
-    "Stocks": "stocks.data",
+    "Stocks": "kinds.stocks.data",
     "Walk": "rates.terms",
-    "add_data": "blocks",
-    "basis": "blocks",
-    "calibrate": "analysis.calibration",
+    "add_data": "binding.blocks",
+    "basis": "binding.blocks",
+    "calibrate": "evaluation.calibration",
     "classical": "model",
-    "compare": "analysis.compare",
-    "fit_by": "analysis.groups",
-    "hazard_ratios": "analysis.indicators",
-    "life_table": "analysis.life_table",
+    "compare": "evaluation.comparison",
+    "fit_by": "evaluation.groups",
+    "hazard_ratios": "demography.indicators",
+    "life_table": "demography.life_table",
     "load": "fit",
-    "long_run": "analysis.indicators",
-    "mean_stays": "analysis.indicators",
-    "project": "analysis.projection",
-    "rate_draws": "analysis.indicators",
+    "long_run": "demography.indicators",
+    "mean_stays": "demography.indicators",
+    "project": "demography.projection",
+    "rate_draws": "demography.indicators",
     "read_recipe": "recipe",
     "read_table": "tables.read",
     "report": "reporting.page",
-    "total_fertility": "analysis.indicators",
-    "transition_probabilities": "analysis.indicators",
+    "total_fertility": "demography.indicators",
+    "transition_probabilities": "demography.indicators",
 }
 
 __all__ = [

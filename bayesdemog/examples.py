@@ -3,8 +3,8 @@
 import shutil
 from pathlib import Path
 
+from bayesdemog._utils.files import staged
 from bayesdemog.errors import InputError, choice
-from bayesdemog.files import staged
 
 __all__ = ["folder"]
 

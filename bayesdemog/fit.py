@@ -9,11 +9,16 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from bayesdemog import compat, display, storage
-from bayesdemog.diagnosis import Diagnosis, diagnose
+from bayesdemog._utils import compat, display
+from bayesdemog._utils.spec import SEPARATOR, variable
+from bayesdemog._utils.summary import batches, summarise
+from bayesdemog.binding.withheld import Withheld
 from bayesdemog.errors import InputError, choice, listing, number, plural, warn, whole
-from bayesdemog.forecast import Forecast
-from bayesdemog.frames import (
+from bayesdemog.io import storage
+from bayesdemog.kind import Series, some_draws
+from bayesdemog.posterior.diagnosis import Diagnosis, diagnose
+from bayesdemog.posterior.forecast import Forecast
+from bayesdemog.posterior.frames import (
     account_frame,
     by_entry,
     own_rate_frame,
@@ -21,12 +26,8 @@ from bayesdemog.frames import (
     stacked,
     summarised,
 )
-from bayesdemog.kind import Series, some_draws
-from bayesdemog.replicates import Replicates
-from bayesdemog.spec import SEPARATOR, variable
-from bayesdemog.summary import batches, summarise
+from bayesdemog.posterior.replicates import Replicates
 from bayesdemog.tables.read import TableLike
-from bayesdemog.withheld import Withheld
 
 if TYPE_CHECKING:
     from bayesdemog.model import Model

@@ -11,19 +11,19 @@ import pandas as pd
 import xarray as xr
 from scipy.special import logsumexp
 
+from bayesdemog._utils.spec import arguments
 from bayesdemog.errors import InputError, choice
 from bayesdemog.rates import priors
 from bayesdemog.rates.design import Design
 from bayesdemog.rates.grid import Axes, Cells, Grid, make_grid
 from bayesdemog.rates.rates import Rates
 from bayesdemog.rates.view import View
-from bayesdemog.spec import arguments
 from bayesdemog.states import States, flows_of
 from bayesdemog.tables.read import TableLike, read_tables
 from bayesdemog.tables.table import Table
 
 if TYPE_CHECKING:
-    from bayesdemog.estimate import Estimate
+    from bayesdemog.estimation.estimate import Estimate
 
 # What a kind of data from outside the package may rely on.
 __all__ = [
@@ -45,7 +45,7 @@ _BUILT_IN = {
     "registration": "registration.data",
     "account": "account.data",
     "histories": "histories.data",
-    "durations": "histories.durations.data",
+    "durations": "durations.data",
     "last-move": "last_move.data",
     "stocks": "stocks.data",
 }
@@ -291,7 +291,7 @@ def about_entry(name: str) -> Iterator[None]:
 def find_kind(name: Any) -> type[DataKind]:
     choice("kind", name, {**_BUILT_IN, **_KINDS})
     if name not in _KINDS:
-        import_module(f"bayesdemog.{_BUILT_IN[name]}")
+        import_module(f"bayesdemog.kinds.{_BUILT_IN[name]}")
     return _KINDS[name]
 
 

@@ -10,10 +10,10 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from bayesdemog import display
-from bayesdemog.checkpoint import saved_run
-from bayesdemog.cluster import check_client
-from bayesdemog.entries import (
+from bayesdemog._utils import display
+from bayesdemog._utils.limits import within
+from bayesdemog._utils.spec import check_name, labels, text
+from bayesdemog.binding.entries import (
     prepared,
     repairs,
     spelt_alike,
@@ -23,16 +23,16 @@ from bayesdemog.entries import (
     words_in,
 )
 from bayesdemog.errors import DataWarning, InputError, choice, flag, listing, warn, whole
-from bayesdemog.estimate import Estimate
+from bayesdemog.estimation.estimate import Estimate
+from bayesdemog.inference.checkpoint import saved_run
+from bayesdemog.inference.cluster import check_client
 from bayesdemog.kind import DataKind, about_entry, bind
-from bayesdemog.limits import within
 from bayesdemog.rates import result_names, unused
 from bayesdemog.rates.design import Design
 from bayesdemog.rates.rates import Rates
 from bayesdemog.rates.terms import Offset, Term
 from bayesdemog.rates.units import people_per_rate
 from bayesdemog.rates.view import View
-from bayesdemog.spec import check_name, labels, text
 from bayesdemog.states import States, flows_of
 from bayesdemog.tables.read import TableLike, read_tables
 from bayesdemog.tables.table import Table
@@ -204,7 +204,7 @@ class Model:
         >>> model.fit(seed=1, cores=1, progress=False)
         Fit to "deaths": 4 chains of 1,000 draws, seed 1
         """
-        from bayesdemog import sampling
+        from bayesdemog.inference import sampling
 
         if not self._is_fold:
             self._check_names()
@@ -295,7 +295,7 @@ class Model:
         >>> model.to_pymc().potentials
         [deaths__likelihood]
         """
-        from bayesdemog import sampling
+        from bayesdemog.inference import sampling
 
         built, start = sampling.build(self)
         for name, value in start.items():

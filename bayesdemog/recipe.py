@@ -13,16 +13,16 @@ from typing import Any, get_args, get_origin, get_type_hints
 
 from pydantic import ConfigDict, TypeAdapter, ValidationError
 
-from bayesdemog.entries import explained, words_in
+from bayesdemog.binding.entries import explained, words_in
 from bayesdemog.errors import InputError, choice, listing, suggest
 from bayesdemog.kind import DataKind, find_kind
 from bayesdemog.model import METHODS, Model
 from bayesdemog.rates.rates import Rates
 from bayesdemog.rates.terms import TERMS, Term
 from bayesdemog.states import States
-from bayesdemog.tables.decode import read_text
 from bayesdemog.tables.problems import CellError
 from bayesdemog.tables.read import TableLike, read_table
+from bayesdemog.tables.readers.decode import read_text
 from bayesdemog.tables.table import Table
 
 SECTIONS = ("states", "rates", "terms", "tables", "data", "composition", "merged", "fit")

@@ -3,9 +3,9 @@
 from collections.abc import Mapping, Sequence
 from typing import Any, Literal, NamedTuple
 
+from bayesdemog._utils.limits import within
+from bayesdemog._utils.spec import arguments, as_list, labels, plain, text
 from bayesdemog.errors import InputError, choice, flag, suggest
-from bayesdemog.limits import within
-from bayesdemog.spec import arguments, as_list, labels, plain, text
 
 RESERVED = ("population", "births", "moves", "moves_out", "moves_in")
 MOTHER = "mother_"  # starts the name of a column that describes a child's mother

@@ -16,12 +16,12 @@ import numpy as np
 import pandas as pd
 
 import bayesdemog as bd
-from bayesdemog.account import results
-from bayesdemog.account.directions import FAMILIES
-from bayesdemog.account.sweep import Sweeper
+from bayesdemog._utils.summary import summarise
 from bayesdemog.examples import folder
-from bayesdemog.summary import summarise
-from tests.account import countries
+from bayesdemog.kinds.account import results
+from bayesdemog.kinds.account.sampler.markov_basis import FAMILIES
+from bayesdemog.kinds.account.sampler.sweep import Sweeper
+from tests.kinds.account import countries
 
 RUNS = {
     "denmark": {"draws": 250, "tune": 40, "thin": 4},

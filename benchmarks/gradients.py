@@ -9,13 +9,13 @@ import pandas as pd
 from numba import njit
 
 import bayesdemog as bd
-from bayesdemog import sampling
-from bayesdemog.account import factors
-from bayesdemog.density import Density, Function
-from bayesdemog.last_move import kernel as last_move_kernel
-from bayesdemog.stocks import kernel as stocks_kernel
+from bayesdemog.inference import sampling
+from bayesdemog.inference.backends.density import Density, Function
+from bayesdemog.kinds.account.density import factors
+from bayesdemog.kinds.last_move import kernel as last_move_kernel
+from bayesdemog.kinds.stocks import kernel as stocks_kernel
 from benchmarks import histories
-from tests.account import countries
+from tests.kinds.account import countries
 from tests.support import ROOT, crossed
 
 Call = Callable[[], object]

@@ -37,7 +37,7 @@ cat(min(replicate(5, sum(system.time(run())[1:2]))), sum(run()$opt$counts))
 def heart() -> bool:
     import pytensor
 
-    from bayesdemog.sampling import build
+    from bayesdemog.inference.sampling import build
 
     model = bd.read_recipe(HEART)
     built, start = build(model)

@@ -14,7 +14,7 @@ import numpy as np
 import pandas as pd
 
 import bayesdemog as bd
-from tests.joint.support import FOLDER, KINDS, TRUTH, WORLD, entries, model_of, shipped
+from tests.joint import FOLDER, KINDS, TRUTH, WORLD, entries, model_of, shipped
 
 KEPT = Path("results") / "joint"
 RUN = {"chains": 2, "cores": 1, "progress": False, "draws": 300, "tune": 100, "thin": 1}

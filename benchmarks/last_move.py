@@ -13,8 +13,8 @@ import numpy as np
 import pandas as pd
 
 import bayesdemog as bd
-from bayesdemog.last_move import kernel
-from tests.last_move.people import OFF, PAPER, STATES, as_counts, paper_sample
+from bayesdemog.kinds.last_move import kernel
+from tests.kinds.last_move.people import OFF, PAPER, STATES, as_counts, paper_sample
 from tests.support import ROOT
 
 RECOMPUTED = [0.0134677, 0.0079988, 0.0005363, 0.0030953, 0.0004838, 0.0057447]

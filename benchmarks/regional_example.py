@@ -6,7 +6,7 @@ python -m benchmarks.regional_example
 import numpy as np
 
 from bayesdemog.examples import folder
-from tests.account.countries import blurred, counted, grow
+from tests.kinds.account.countries import blurred, counted, grow
 
 REGIONS = {"R1": "North", "R2": "West", "R3": "Capital"}
 COVERAGE = {"North": 0.93, "West": 1.0, "Capital": 1.05}

@@ -21,9 +21,10 @@ from scipy.linalg import expm
 from threadpoolctl import threadpool_limits
 
 import bayesdemog as bd
-from bayesdemog import compat, sampling, smooth
+from bayesdemog._utils import compat
+from bayesdemog._utils.summary import summarise
 from bayesdemog.ctmc.exponential import exponential
-from bayesdemog.summary import summarise
+from bayesdemog.inference import nutpie_chains, sampling
 from benchmarks import gradients
 from benchmarks.histories import HEART
 from tests.support import ROOT
@@ -159,7 +160,7 @@ def stock() -> Iterator[Row]:
     began = time.process_time()
     level = sampling._sample(model, settings)[0]["posterior"]["level"].values
     ours = (time.process_time() - began) / summarise(level)["ess"].min()
-    with mock.patch.object(smooth, "MOST_STANDARDISED", 0):
+    with mock.patch.object(nutpie_chains, "MOST_STANDARDISED", 0):
         plain = sampling._sample(model, settings._replace(chains=2))[0]
     ess = summarise(plain["posterior"]["level"].values)["ess"].min()
     needed = plain["sample_stats"]["n_steps"].values.sum() / ess

@@ -10,7 +10,7 @@ import pandas as pd
 from scipy.linalg import expm
 
 import bayesdemog as bd
-from tests.stocks.tables import (
+from tests.kinds.stocks.tables import (
     MARITAL,
     STANDARD,
     TWO,

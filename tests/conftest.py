@@ -2,7 +2,7 @@ import pytest
 from hypothesis import HealthCheck, settings
 
 import bayesdemog as bd
-from bayesdemog import compat
+from bayesdemog._utils import compat
 from tests.support import ROOT
 
 compat.import_arviz()

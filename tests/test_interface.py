@@ -9,8 +9,8 @@ import pandas as pd
 import pytest
 
 import bayesdemog as bd
+from bayesdemog._utils.spec import as_list, plain
 from bayesdemog.recipe import Recipe
-from bayesdemog.spec import as_list, plain
 from bayesdemog.tables.table import Table
 from tests import interface
 

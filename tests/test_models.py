@@ -11,7 +11,7 @@ import pytensor.tensor as pt
 import pytest
 
 import bayesdemog as bd
-from bayesdemog import compat
+from bayesdemog._utils import compat
 from tests.support import ROOT
 
 MODELS = sorted(file.parent for file in (ROOT / "models").glob("*/model.toml"))

@@ -20,7 +20,11 @@ from numba.core.sigutils import normalize_signature
 
 PACKAGE = Path(__file__).parents[1]
 # A file is a source of kernels if it names this module, or a wrapper that compiles through it.
-_MARKS = (b"bayesdemog._kernels.jit", b"bayesdemog.tape.native", b"bayesdemog.ctmc.packed_op")
+_MARKS = (
+    b"bayesdemog._kernels.jit",
+    b"bayesdemog._kernels.native",
+    b"bayesdemog._kernels.packed_op",
+)
 
 
 def kernel_sources() -> dict[Path, bytes]:

@@ -7,7 +7,7 @@ from functools import cache
 from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
-from bayesdemog.tape import precision as _precision
+from bayesdemog._utils import precision as _precision
 
 if TYPE_CHECKING:
     from bayesdemog.ctmc.ops import generator, occupancy, transition_matrix

@@ -10,8 +10,8 @@ from pytensor.graph.basic import Apply
 from pytensor.graph.op import Op
 from pytensor.tensor import TensorVariable
 
-from bayesdemog import compat
 from bayesdemog._kernels.jit import register_op
+from bayesdemog._utils import compat
 from bayesdemog.ctmc.exponential import matrices, sweep
 from bayesdemog.errors import InputError
 from bayesdemog.states import States, edges_of

@@ -12,7 +12,7 @@ from bayesdemog.fit import PRIOR_DRAWS, Fit
 from bayesdemog.plots import style
 from bayesdemog.plots.style import COLOURS, GREY, Drawn, Panels, Target, Where, styled
 from bayesdemog.plots.summaries import bounds, names, selected, split, varying
-from bayesdemog.replicates import Replicates, inside
+from bayesdemog.posterior.replicates import Replicates, inside
 from bayesdemog.tables.table import as_text
 
 RANK_BINS = 20

@@ -5,7 +5,7 @@ import warnings
 from typing import Any
 
 from bayesdemog.errors import DataWarning, InputError, warn
-from bayesdemog.estimate import Estimate
+from bayesdemog.estimation.estimate import Estimate
 from bayesdemog.fit import Fit
 from bayesdemog.model import classical
 from bayesdemog.rates.rates import Rates

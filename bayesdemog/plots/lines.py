@@ -7,10 +7,11 @@ import numpy as np
 import pandas as pd
 from matplotlib.axes import Axes
 
-from bayesdemog.analysis.life_table import LifeTable, life_table
-from bayesdemog.analysis.quantity import Quantity
+from bayesdemog._utils.spec import labels
+from bayesdemog.demography.life_table import LifeTable, life_table
+from bayesdemog.demography.quantity import Quantity
 from bayesdemog.errors import InputError, choice
-from bayesdemog.estimate import Estimate
+from bayesdemog.estimation.estimate import Estimate
 from bayesdemog.fit import Fit
 from bayesdemog.plots import style
 from bayesdemog.plots.style import COLOURS, DASHES, Drawn, Panels, Target, Where, styled
@@ -24,7 +25,6 @@ from bayesdemog.plots.summaries import (
     summary_of,
     varying,
 )
-from bayesdemog.spec import labels
 
 MOST_BARS = 120
 DIRECT, ZERO = "direct estimate", "direct estimate of zero"

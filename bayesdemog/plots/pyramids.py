@@ -7,13 +7,13 @@ import numpy as np
 import pandas as pd
 from matplotlib.ticker import FuncFormatter, MaxNLocator
 
+from bayesdemog._utils.spec import labels
 from bayesdemog.errors import InputError
 from bayesdemog.fit import Fit
-from bayesdemog.forecast import Forecast
 from bayesdemog.plots import style
 from bayesdemog.plots.style import COLOURS, Drawn, Panels, Target, Where, styled
 from bayesdemog.plots.summaries import bounds, selected, split, summary_of, varying
-from bayesdemog.spec import labels
+from bayesdemog.posterior.forecast import Forecast
 
 
 @styled

@@ -6,9 +6,9 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from bayesdemog.analysis.indicators import leaving_rates
+from bayesdemog.demography.indicators import leaving_rates
 from bayesdemog.errors import DataWarning, InputError, plural
-from bayesdemog.estimate import Estimate
+from bayesdemog.estimation.estimate import Estimate
 from bayesdemog.fit import Fit
 from bayesdemog.plots.direct import direct_estimate
 from bayesdemog.plots.lines import MOST_BARS, arranged, draw_bars, draw_curves

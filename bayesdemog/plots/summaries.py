@@ -7,16 +7,16 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from bayesdemog import display
-from bayesdemog.analysis.indicators import rate_draws
-from bayesdemog.analysis.quantity import Quantity
-from bayesdemog.analysis.scenario import Scenario
-from bayesdemog.analysis.schedule import age_bounds
+from bayesdemog._utils import display
+from bayesdemog._utils.summary import COLUMNS
+from bayesdemog.demography.indicators import rate_draws
+from bayesdemog.demography.quantity import Quantity
+from bayesdemog.demography.scenario import Scenario
+from bayesdemog.demography.schedule import age_bounds
 from bayesdemog.errors import InputError, choice, listing
-from bayesdemog.estimate import Estimate, without_covariates
+from bayesdemog.estimation.estimate import Estimate, without_covariates
 from bayesdemog.fit import Fit
-from bayesdemog.forecast import Forecast
-from bayesdemog.summary import COLUMNS
+from bayesdemog.posterior.forecast import Forecast
 from bayesdemog.tables.filters import matches
 from bayesdemog.tables.labels import leading_number
 from bayesdemog.tables.ranges import period_breaks

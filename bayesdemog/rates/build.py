@@ -7,12 +7,12 @@ import pandas as pd
 import pymc as pm
 import pytensor.tensor as pt
 
+from bayesdemog._utils.spec import RAW, variable
 from bayesdemog.rates import priors
 from bayesdemog.rates.bases import Reflection
 from bayesdemog.rates.design import Design, scale_coords
 from bayesdemog.rates.geometry import Guide, guides, starting_sd
 from bayesdemog.rates.identify import Effect
-from bayesdemog.spec import RAW, variable
 from bayesdemog.tables.table import first_rows, group_codes
 
 

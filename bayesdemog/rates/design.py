@@ -7,6 +7,7 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
+from bayesdemog._utils.spec import variable
 from bayesdemog.errors import InputError, suggest
 from bayesdemog.rates import priors
 from bayesdemog.rates.grid import Cells, Grid
@@ -16,7 +17,6 @@ from bayesdemog.rates.offset import offset_effects
 from bayesdemog.rates.reported import held_at, reported_cells
 from bayesdemog.rates.terms import Fixed, Offset, Term
 from bayesdemog.rates.view import View
-from bayesdemog.spec import variable
 from bayesdemog.states import Flow
 
 

@@ -7,6 +7,7 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
+from bayesdemog._utils.spec import variable
 from bayesdemog.errors import InputError
 from bayesdemog.rates import bases
 from bayesdemog.rates.design import Design
@@ -15,7 +16,6 @@ from bayesdemog.rates.identify import Block, Effect
 from bayesdemog.rates.layout import Layout, applies
 from bayesdemog.rates.offset import offset_effects
 from bayesdemog.rates.terms import Offset, Pooled, Smooth, Walk
-from bayesdemog.spec import variable
 from bayesdemog.tables.labels import leading_number
 
 

@@ -7,11 +7,11 @@ from typing import NamedTuple
 import numpy as np
 import pandas as pd
 
+from bayesdemog._utils.limits import within
+from bayesdemog._utils.spec import text
 from bayesdemog.errors import InputError
-from bayesdemog.limits import within
 from bayesdemog.rates.rates import Rates
 from bayesdemog.rates.terms import Offset
-from bayesdemog.spec import text
 from bayesdemog.tables.labels import age_label
 from bayesdemog.tables.table import first_rows, group_codes
 

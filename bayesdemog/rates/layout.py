@@ -7,11 +7,11 @@ import numpy as np
 import pandas as pd
 from scipy import sparse
 
+from bayesdemog._utils.limits import within
+from bayesdemog._utils.spec import variable
 from bayesdemog.errors import InputError
-from bayesdemog.limits import within
 from bayesdemog.rates.grid import AXES, Grid
 from bayesdemog.rates.terms import Attraction, Term
-from bayesdemog.spec import variable
 from bayesdemog.states import Flow
 from bayesdemog.tables.filters import matches
 from bayesdemog.tables.labels import leading_number

@@ -3,8 +3,8 @@
 from collections.abc import Mapping, Sequence
 from typing import Any
 
+from bayesdemog._utils.spec import arguments
 from bayesdemog.errors import InputError, suggest
-from bayesdemog.spec import arguments
 from bayesdemog.states import States, flows_of
 
 Merged = Mapping[str, Sequence[str]]

@@ -4,10 +4,10 @@ from collections.abc import Mapping, Sequence, Sized
 
 import numpy as np
 
+from bayesdemog._utils.limits import within
+from bayesdemog._utils.spec import check_name
 from bayesdemog.errors import InputError, OldRuleWarning, choice, warn
-from bayesdemog.limits import within
 from bayesdemog.rates.terms import Fixed, PooledWithLevel, Term
-from bayesdemog.spec import check_name
 from bayesdemog.states import Flow, States, flows_of
 
 YEARS = {"year": 1.0, "month": 1 / 12, "week": 7 / 365.25, "day": 1 / 365.25}

@@ -6,8 +6,8 @@ from itertools import combinations, permutations
 import numpy as np
 import pandas as pd
 
+from bayesdemog._utils.limits import within
 from bayesdemog.errors import InputError, suggest
-from bayesdemog.limits import within
 from bayesdemog.rates.grid import AXES, Cells, Grid
 from bayesdemog.rates.layout import Layout
 from bayesdemog.states import Flow

@@ -8,11 +8,11 @@ effects, replicates and contrasts give way by themselves.
 from collections.abc import Collection, Iterable, Iterator, Mapping
 from typing import Any
 
+from bayesdemog._utils.spec import RAW, as_list
+from bayesdemog._utils.summary import COLUMNS
 from bayesdemog.errors import InputError
 from bayesdemog.rates.terms import Offset, Term
 from bayesdemog.rates.unused import READ
-from bayesdemog.spec import RAW, as_list
-from bayesdemog.summary import COLUMNS
 from bayesdemog.tables.groups import dividing_columns
 from bayesdemog.tables.table import Table
 

@@ -3,8 +3,8 @@
 from collections.abc import Mapping, Sequence
 from typing import Any, ClassVar
 
+from bayesdemog._utils.spec import arguments, as_list, labels, plain, text
 from bayesdemog.errors import InputError, choice, number, positive, suggest, whole
-from bayesdemog.spec import arguments, as_list, labels, plain, text
 from bayesdemog.states import Flow
 from bayesdemog.tables.read import TableLike, Values, read_tables
 

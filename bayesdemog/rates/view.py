@@ -10,12 +10,12 @@ from dataclasses import replace
 import numpy as np
 import pandas as pd
 
+from bayesdemog._utils.spec import text
 from bayesdemog.errors import InputError, listing
 from bayesdemog.rates.composition import SHARE, TRACE, Composition
 from bayesdemog.rates.grid import Axes, Cells, Grid
 from bayesdemog.rates.merging import Merged, coarse_states, merged_labels
 from bayesdemog.rates.rates import Rates
-from bayesdemog.spec import text
 from bayesdemog.states import States, flows_of
 from bayesdemog.tables.table import Table
 

@@ -8,13 +8,13 @@ import numpy as np
 import pandas as pd
 
 from bayesdemog import plots
-from bayesdemog.diagnosis import TOPICS, UNCHECKED
 from bayesdemog.errors import DataWarning, InputError
 from bayesdemog.fit import Fit
-from bayesdemog.identification import UNINFORMED, WEAK
 from bayesdemog.plots.checks import bfmi
 from bayesdemog.plots.summaries import flow_names
-from bayesdemog.replicates import inside
+from bayesdemog.posterior.diagnosis import TOPICS, UNCHECKED
+from bayesdemog.posterior.identification import UNINFORMED, WEAK
+from bayesdemog.posterior.replicates import inside
 from bayesdemog.reporting.parts import Part, table
 from bayesdemog.reporting.results import attempt
 

@@ -4,10 +4,10 @@ import os
 
 import jinja2
 
-from bayesdemog.diagnosis import TOPICS
+from bayesdemog._utils.files import atomic
 from bayesdemog.errors import InputError
-from bayesdemog.files import atomic
 from bayesdemog.fit import Fit
+from bayesdemog.posterior.diagnosis import TOPICS
 from bayesdemog.reporting import checks, results
 
 

@@ -9,7 +9,7 @@ import pandas as pd
 from matplotlib.figure import Figure
 from PIL import Image
 
-from bayesdemog import display
+from bayesdemog._utils import display
 
 OPEN_ROWS, MOST_ROWS = 24, 1000
 DPI = 110

@@ -8,10 +8,11 @@ import numpy as np
 import pandas as pd
 
 from bayesdemog import plots
-from bayesdemog.analysis.indicators import hazard_ratios, transition_probabilities
-from bayesdemog.analysis.life_table import life_table
+from bayesdemog._utils.spec import text
+from bayesdemog.demography.indicators import hazard_ratios, transition_probabilities
+from bayesdemog.demography.life_table import life_table
 from bayesdemog.errors import DataWarning, InputError, listing
-from bayesdemog.estimate import without_covariates
+from bayesdemog.estimation.estimate import without_covariates
 from bayesdemog.fit import Fit
 from bayesdemog.plots.lines import MOST_BARS
 from bayesdemog.plots.schedules import MOST_MOVES, SIDES
@@ -19,7 +20,6 @@ from bayesdemog.plots.style import COLOURS, MOST_PANELS
 from bayesdemog.plots.summaries import AXES, split, varying
 from bayesdemog.rates.terms import Fixed
 from bayesdemog.reporting.parts import MOST_ROWS, Part, figure, table
-from bayesdemog.spec import text
 
 MOST_GROUPS = 12
 LARGEST_RESIDUALS = 20

@@ -6,8 +6,8 @@ from dataclasses import replace
 import numpy as np
 import pandas as pd
 
+from bayesdemog._utils.spec import text
 from bayesdemog.errors import InputError, listing
-from bayesdemog.spec import text
 from bayesdemog.tables import dates, periods
 from bayesdemog.tables.labels import age_label, open_starts, parse_age
 from bayesdemog.tables.problems import listed

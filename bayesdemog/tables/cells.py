@@ -6,8 +6,8 @@ from dataclasses import replace
 import numpy as np
 import pandas as pd
 
+from bayesdemog._utils.spec import text
 from bayesdemog.errors import InputError, listing, plural
-from bayesdemog.spec import text
 from bayesdemog.tables.numbers import DASHES, MISSING, decimal_mark, parse_number, without_flag
 from bayesdemog.tables.problems import listed
 from bayesdemog.tables.table import BOUNDS, MEASURES, RANGE, Table, as_text

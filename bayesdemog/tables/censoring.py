@@ -7,8 +7,8 @@ import numpy as np
 import pandas as pd
 from scipy.special import pdtr
 
+from bayesdemog._utils.spec import text
 from bayesdemog.errors import plural, warn
-from bayesdemog.spec import text
 from bayesdemog.tables.table import Table
 
 POOLING_STEPS = 10

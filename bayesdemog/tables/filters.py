@@ -6,8 +6,8 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from bayesdemog._utils.spec import as_list, text
 from bayesdemog.errors import InputError, choice, number, suggest
-from bayesdemog.spec import as_list, text
 from bayesdemog.tables.labels import leading_number
 from bayesdemog.tables.ranges import Breaks, by_years, spans, warn_of_cuts
 

@@ -4,7 +4,7 @@ import math
 import re
 from functools import lru_cache
 
-from bayesdemog.spec import text
+from bayesdemog._utils.spec import text
 from bayesdemog.tables.words import fold
 
 _N = r"(\d+(?:\.\d+)?)"

@@ -4,7 +4,7 @@ from collections.abc import Iterator, Mapping
 from dataclasses import dataclass, field
 from typing import Any
 
-from bayesdemog.spec import text
+from bayesdemog._utils.spec import text
 
 
 @dataclass(frozen=True)

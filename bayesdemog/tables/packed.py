@@ -4,7 +4,7 @@ import re
 
 import numpy as np
 
-from bayesdemog.spec import text
+from bayesdemog._utils.spec import text
 
 _YEAR, _MONTH = r"(1[6-9]|2[01])\d\d", r"(0[1-9]|1[0-2])"
 # What each form holds, the format that reads it, and what every time must look like.

@@ -6,8 +6,8 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from bayesdemog._utils.spec import text
 from bayesdemog.errors import warn
-from bayesdemog.spec import text
 from bayesdemog.tables.age_groups import groups_from_starts
 from bayesdemog.tables.dates import looks_like_date
 from bayesdemog.tables.labels import parse_age

@@ -10,12 +10,12 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
+from bayesdemog._utils.spec import as_list, labels, text
 from bayesdemog.errors import InputError, choice, flag, listing, positive, whole
-from bayesdemog.spec import as_list, labels, text
 from bayesdemog.tables import select
 from bayesdemog.tables.dates import ORDERS
-from bayesdemog.tables.formats import ArrowTable
 from bayesdemog.tables.options import Notation, Options
+from bayesdemog.tables.readers.formats import ArrowTable
 from bayesdemog.tables.steps import read_all
 from bayesdemog.tables.table import Table
 

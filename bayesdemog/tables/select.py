@@ -8,8 +8,8 @@ from typing import Any
 
 import numpy as np
 
+from bayesdemog._utils.spec import text
 from bayesdemog.errors import InputError, listing, suggest
-from bayesdemog.spec import text
 from bayesdemog.tables.dates import looks_like_date
 from bayesdemog.tables.filters import matches
 from bayesdemog.tables.labels import age_label, leading_number, open_starts, parse_age

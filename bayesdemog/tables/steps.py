@@ -10,15 +10,15 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from bayesdemog._utils.spec import text
 from bayesdemog.errors import InputError, plural
-from bayesdemog.spec import text
 from bayesdemog.tables import age_groups, axes, cells, merging, select, totals, units
-from bayesdemog.tables.fill import fill_down
-from bayesdemog.tables.formats import open_table
 from bayesdemog.tables.options import Notation, Options
 from bayesdemog.tables.problems import CellError, joined
+from bayesdemog.tables.readers.fill import fill_down
+from bayesdemog.tables.readers.formats import open_table
+from bayesdemog.tables.readers.wide import lengthen
 from bayesdemog.tables.table import Table, as_text, distinct
-from bayesdemog.tables.wide import lengthen
 from bayesdemog.tables.words import fold, fold_header, is_remark, is_unknown
 
 Named = Mapping[str, frozenset[str]]

@@ -2,8 +2,8 @@
 
 import numpy as np
 
+from bayesdemog._utils.spec import text
 from bayesdemog.errors import plural
-from bayesdemog.spec import text
 from bayesdemog.tables.table import Table, distinct
 
 FEWEST_MISSING = 3

@@ -8,8 +8,8 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from bayesdemog._utils.spec import text
 from bayesdemog.errors import InputError, listing, plural, suggest
-from bayesdemog.spec import text
 from bayesdemog.tables.dates import decimal_years
 from bayesdemog.tables.labels import parse_age
 from bayesdemog.tables.numbers import is_number

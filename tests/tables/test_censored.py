@@ -6,7 +6,7 @@ import pytest
 from numpy.testing import assert_array_equal
 
 import bayesdemog as bd
-from bayesdemog import storage
+from bayesdemog.io import storage
 from bayesdemog.recipe import Recipe
 from bayesdemog.tables.read import read_tables
 from bayesdemog.tables.write import to_csv

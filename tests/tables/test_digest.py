@@ -5,7 +5,7 @@ import pytest
 import xarray as xr
 
 import bayesdemog as bd
-from bayesdemog import storage
+from bayesdemog.io import storage
 
 
 def visits(unit="ns"):

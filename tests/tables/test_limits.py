@@ -7,7 +7,7 @@ import numpy as np
 import pytest
 
 import bayesdemog as bd
-from bayesdemog.limits import LIMITS
+from bayesdemog._utils.limits import LIMITS
 from tests.support import ROOT, crossed
 
 

@@ -1,0 +1,1 @@
+"""From a specification to a model that is ready to sample."""

@@ -1,0 +1,5 @@
+"""The ``bayesdemog`` command."""
+
+from bayesdemog.cli.commands import main
+
+__all__ = ["main"]

@@ -1,0 +1,127 @@
+"""The files that the commands write."""
+
+from collections.abc import Iterator, Mapping
+from contextlib import contextmanager, suppress
+from pathlib import Path
+from typing import Any
+from urllib.parse import quote
+
+import click
+import pandas as pd
+
+from bayesdemog._utils.files import move_all, staged
+from bayesdemog.errors import InputError
+from bayesdemog.evaluation.groups import GroupFits, folder_of
+from bayesdemog.fit import Fit, load
+from bayesdemog.io import storage
+from bayesdemog.kind import DataKind, Finding
+from bayesdemog.reporting.page import report
+from bayesdemog.tables.table import Table
+from bayesdemog.tables.write import to_csv
+
+OF_A_FIT = ("fit.nc", "rates.csv", "account.csv", "report.html")
+OF_GROUPS = ("rates.csv", "account.csv", "failed.csv")
+UNFINISHED = "unfinished"
+
+
+def write_fit(fit: Fit, out: Path, data: bool = True) -> list[Path]:
+    """The draws go first, so that they outlive any failure, or a kill, in what follows.
+
+    Earlier results stay whole until the new ones are. Meanwhile those wait in ``UNFINISHED``.
+    """
+    earlier = any((out / name).exists() for name in (*OF_A_FIT, UNFINISHED))
+    folder = out / UNFINISHED if earlier else out
+    saved = folder / "fit.nc"
+    try:
+        _save_draws(fit, folder, data)
+        with _after_saving(saved):
+            _write_summaries(fit, folder, data)
+            names = [name for name in OF_A_FIT if (folder / name).exists()]
+            if earlier:
+                move_all([folder / name for name in names], out, replaces=OF_A_FIT)
+    finally:
+        with suppress(OSError):  # it is not there, or it holds draws
+            (out / UNFINISHED).rmdir()
+    return [out / name for name in names]
+
+
+def _save_draws(fit: Fit, folder: Path, data: bool) -> None:
+    """A fit without its records holds their findings, so there a summary must come first."""
+    try:
+        if not data:
+            fit.diagnose()
+    except Exception:
+        with staged(folder, replaces=OF_A_FIT) as scratch:
+            bare = {"posterior": fit._posterior}
+            unchecked = Finding("fit", False, "The checks of these draws could not be made.")
+            storage.write(scratch / "fit.nc", fit.model, bare, fit.settings, False, [unchecked])
+        with _after_saving(folder / "fit.nc"):
+            raise
+    with staged(folder, replaces=OF_A_FIT) as scratch:
+        fit.save(scratch / "fit.nc", data=data)
+
+
+def _write_summaries(fit: Fit, folder: Path, data: bool = True) -> None:
+    tables = {"rates.csv": fit.rates()}
+    if fit.approximate:
+        tables["rates.csv"]["approximate"] = True
+    if fit._has_account:
+        tables["account.csv"] = fit.account()
+    write_tables(tables, folder, replaces=OF_A_FIT[1:])
+    # The report would repeat warnings that name people.
+    report(fit if data else load(folder / "fit.nc"), folder / "report.html")
+
+
+@contextmanager
+def _after_saving(draws: Path) -> Iterator[None]:
+    """Whatever goes wrong says where the draws are."""
+    where = f"The draws are saved in {draws}."
+    try:
+        yield
+    except (InputError, OSError, KeyboardInterrupt) as error:
+        error.add_note(where)
+        raise
+    except Exception as error:
+        cause = " ".join(f"{type(error).__name__}: {error}".split())
+        message = f"The results could not all be made ({cause}). {where}"
+        raise click.ClickException(message) from error
+
+
+def write_groups(groups: GroupFits, by: str, out: Path) -> list[Path]:
+    """Summaries beside each group's saved fit, and the tables of all. Returns the latter."""
+    with _after_saving(out):
+        for label, fit in groups.fits.items():
+            folder = folder_of(out, by, label)
+            saved, page = folder / "fit.nc", folder / "report.html"
+            if not page.exists() or page.stat().st_mtime < saved.stat().st_mtime:
+                _write_summaries(fit, folder)
+        tables = {}
+        if groups.fits:
+            tables["rates.csv"] = groups.rates()
+        if groups.fits and all(fit._has_account for fit in groups.fits.values()):
+            tables["account.csv"] = groups._joined(Fit.account)
+        if groups.failed:
+            tables["failed.csv"] = pd.DataFrame(groups.failed.items(), columns=[by, "reason"])
+        return write_tables(tables, out, OF_GROUPS + OF_A_FIT)
+
+
+def write_data(data: Mapping[str, DataKind], out: Path) -> list[Path]:
+    """Each table of each entry, in a file that is named after both."""
+
+    def named(name: str, spec: Any) -> Iterator[tuple[str, pd.DataFrame]]:
+        if isinstance(spec, Table):
+            yield f"{quote(name, safe=' ')}.csv", spec.frame
+        for key, own in spec.items() if isinstance(spec, Mapping) else ():
+            yield from named(name if key in ("table", "sources") else f"{name}-{key}", own)
+
+    tables = dict(pair for name, entry in data.items() for pair in named(name, entry.to_spec()))
+    return write_tables(tables, out)
+
+
+def write_tables(
+    tables: Mapping[str, pd.DataFrame], out: Path, replaces: tuple[str, ...] = ()
+) -> list[Path]:
+    with staged(out, replaces=replaces) as scratch:
+        for name, table in tables.items():
+            (scratch / name).write_text(to_csv(table), encoding="utf-8")
+    return [out / name for name in tables]

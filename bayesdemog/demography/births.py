@@ -1,0 +1,77 @@
+"""Whose time a birth rate multiplies, by the rule of ``States(mothers=)``."""
+
+from collections.abc import Iterator, Mapping
+from typing import Any, NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from bayesdemog._utils.spec import text
+from bayesdemog.demography.schedule import Schedule, Surface, age_bounds
+from bayesdemog.errors import InputError
+from bayesdemog.states import MOTHER
+from bayesdemog.tables.filters import matches
+from bayesdemog.tables.labels import age_label, parse_age
+
+
+class Fertility(NamedTuple):
+    """The rates at which one group's children are born to some mothers."""
+
+    group: int
+    surface: Surface
+    states: np.ndarray  # each flow's state of birth
+    mothers: np.ndarray  # 0 or 1, over (flow, mother's group, mother's state)
+
+
+def _one_range(given: Any) -> tuple[float, float] | None:
+    if isinstance(given, str) and (bounds := parse_age(given)):
+        return bounds
+    if isinstance(given, Mapping) and set(given) <= {"from", "to"}:
+        return given.get("from", 0), given.get("to", np.inf) + 1
+    return None
+
+
+def bearing_ages(mothers: Mapping[str, Any]) -> tuple[float, float]:
+    """The exact ages between which women bear children."""
+    if bounds := _one_range(given := mothers.get("age", "0+")):
+        return bounds
+    raise InputError(f'mothers: give the ages as one range, such as "15-49", not {given!r}.')
+
+
+def bearing_years(breaks: np.ndarray, mothers: Mapping[str, Any]) -> np.ndarray:
+    """How much of each age group is of childbearing age."""
+    if bounds := _one_range(given := mothers.get("age", "0+")):
+        return np.diff(breaks.clip(*bounds))
+    groups = np.array(list(map(age_label, breaks, breaks[1:])), dtype=object)
+    bearing = matches("age", groups, given, key=lambda label: age_bounds(label)[0])
+    return np.where(bearing, np.diff(breaks), 0)
+
+
+def fertilities(
+    schedule: Schedule, flows: np.ndarray, groups: pd.DataFrame, mothers: Mapping[str, Any]
+) -> Iterator[Fertility]:
+    """A child is like its mother, except in a column that ``mothers`` or the rates name for her."""
+    levels = {"state": np.array(schedule.names)[None, :]}
+    levels |= {str(name): own.to_numpy()[:, None] for name, own in groups.items()}
+    bearing = np.ones((len(groups), len(schedule.names)), dtype=bool)
+    for name in set(mothers) - {"age"}:
+        if name not in levels:
+            raise InputError(f'Births depend on "{name}", so the start needs that column.')
+        own = matches(name, levels[name].ravel().astype(object), mothers[name], strict=True)
+        bearing &= own.reshape(levels[name].shape)
+
+    known = schedule.groups(flows, period=False)
+    known = known[[name for name in known if name.startswith(MOTHER)]]
+    kinds = known.drop_duplicates().to_dict("records") if known.shape[1] else [{}]
+    homes = [schedule.flows[k].destination for k in flows]
+    for group in range(len(groups)):
+        child = {str(name): own.iloc[group] for name, own in groups.items()}
+        for kind in kinds:
+            chosen = np.repeat(bearing[None], len(flows), axis=0)
+            for place, home in enumerate(homes):
+                for name, level in {**child, "state": home}.items():
+                    if MOTHER + name in kind or name not in mothers:
+                        chosen[place] &= levels[name] == text(kind.get(MOTHER + name, level))
+            if schedule.rows_of(flows, child | kind).any():
+                states = pd.Index(schedule.names).get_indexer(homes)
+                yield Fertility(group, Surface(schedule, flows, child | kind), states, chosen * 1.0)

@@ -1,0 +1,117 @@
+"""A life's course through one group's rates: where it crosses a break of age or of time."""
+
+from collections.abc import Callable, Iterable, Iterator, Mapping
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from bayesdemog._utils.spec import as_list, text
+from bayesdemog.demography.passage import Passage, finished
+from bayesdemog.demography.schedule import Schedule, Surface
+from bayesdemog.demography.separation import Factors, SeparatedPassage, deaths_in_pieces
+from bayesdemog.errors import InputError, choice, number
+from bayesdemog.rates.grid import ROUNDING
+
+
+def surfaces(schedule: Schedule, period: bool) -> Iterator[tuple[pd.DataFrame, Surface]]:
+    """Each group's labels, as one row, and its moves and exits."""
+    require_markov(schedule)
+    if not len(schedule.moves):
+        raise InputError("The rates have no moves or exits.")
+    groups = schedule.groups(schedule.moves, period)
+    if groups.empty and groups.shape[1]:
+        raise InputError("No group has rates for all the moves: their labels do not match.")
+    for row in range(len(groups)):
+        group = groups.iloc[[row]]
+        yield group, Surface(schedule, schedule.moves, {k: v.iloc[0] for k, v in group.items()})
+
+
+def require_markov(schedule: Schedule) -> None:
+    if "duration" in schedule.labels:
+        raise InputError(
+            "These rates depend on the duration of a stay, and this result needs rates that do "
+            'not. See table("survival").'
+        )
+
+
+def numbers(key: str, given: Any) -> np.ndarray:
+    """One number or several, which must rise."""
+    values = np.array([number(key, own) for own in as_list(given)]).round(ROUNDING)
+    if not len(values) or (np.diff(values) <= 0).any():
+        raise InputError(f"{key} must be a number, or rising numbers, not {given!r}.")
+    return values
+
+
+def shares(schedule: Schedule, start: str | Mapping[str, float]) -> np.ndarray:
+    """The share who start in each living state."""
+    out = np.zeros(len(schedule.names))
+    for state, count in (start if isinstance(start, Mapping) else {start: 1}).items():
+        place = schedule.names.index(choice("A state in `start`", text(state), schedule.names))
+        out[place] = number(f'The start of "{state}"', count)
+    if out.min() < 0 or not out.any():
+        raise InputError("start must have somebody in it, and no negative number.")
+    return out / out.sum()
+
+
+class Course:
+    """The pieces between some exact ages, for people born at a date or else within one period.
+
+    ``marks`` says which of the pieces' ``edges`` each of the ages is.
+    """
+
+    def __init__(
+        self, surface: Surface, ages: np.ndarray, born: float | None, ax: Factors | None = None
+    ) -> None:
+        self.surface, self.ages, self._born, self._ax = surface, ages, born, ax
+        if ages[0] < surface.ages[0]:
+            raise InputError(
+                f"The rates{surface.within} start at age {text(surface.ages[0])}, so they say "
+                f"nothing of age {text(ages[0])}."
+            )
+        dates = surface.times - born if born is not None and len(surface.times) > 1 else np.empty(0)
+        if len(dates) and ages[0] < dates[0].round(ROUNDING):
+            raise InputError(
+                f"The rates{surface.within} start in {text(surface.times[0])}, so they say "
+                f"nothing of {text(ages[0] + surface.times[0] - dates[0])}."
+            )
+        breaks = np.append(surface.ages, dates).round(ROUNDING)
+        self.edges = np.union1d(ages, breaks[(breaks > ages[0]) & (breaks < ages[-1])])
+        self.marks = np.searchsorted(self.edges, ages)
+        inside = self.edges[:-1] + np.minimum(np.diff(self.edges), 1) / 2
+        self._cells = surface.time_index(inside + (born or 0)), surface.age_index(inside)
+        # An open age group lasts for ever, so it outlives any rates that were estimated.
+        last = self.edges[np.isfinite(self.edges)].max()
+        if len(dates) and last + (born or 0) > surface.last_time + 10**-ROUNDING:
+            surface.schedule.warn(
+                f"The rates end in {text(surface.last_time)}. The last ones are taken to hold."
+            )
+        if surface.ages[-1] < ages[-1] < np.inf:
+            surface.schedule.warn(
+                f"The rates end at age {text(surface.ages[-1])}. The last ones are taken to hold."
+            )
+
+    def with_ages(self, more: Iterable[float]) -> "Course":
+        """The same course, with rows at any of these ages that it passes through."""
+        inside = [age for age in more if self.ages[0] < age < self.ages[-1]]
+        return Course(self.surface, np.union1d(self.ages, inside), self._born, self._ax)
+
+    def each_draw(self, start: np.ndarray, compute: Callable[[Passage], np.ndarray]) -> np.ndarray:
+        """What ``compute`` gives, over (chain, draw, cell)."""
+        surface, schedule = self.surface, self.surface.schedule
+
+        def one(part: slice) -> np.ndarray:
+            rates = surface.values(part)
+            life = Passage(rates[:, *self._cells], schedule.ends, self.edges, start)
+            if self._ax is not None:
+                total, ax = life.rates.sum(axis=-1), self._ax(rates.sum(axis=-1))[:, *self._cells]
+                deaths = deaths_in_pieces(surface, total, ax, self.edges, self._cells[1])
+                life = SeparatedPassage(life, deaths)
+            return finished(compute(life))
+
+        width = 4 * len(self.edges) * len(schedule.names + schedule.exits) ** 2
+        return schedule.gather(max(width, surface.width), one)
+
+    def by_row(self, pieces: np.ndarray) -> np.ndarray:
+        """Sum an array over (draw, piece, ...) between the ages."""
+        return np.add.reduceat(pieces, self.marks[:-1], axis=1)

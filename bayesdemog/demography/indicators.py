@@ -1,0 +1,319 @@
+"""Quantities that need no cohort: probabilities over a span, stays, limits, ratios, fertility."""
+
+from collections.abc import Callable, Mapping, Sequence
+from functools import partial
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from bayesdemog.demography.births import bearing_years
+from bayesdemog.demography.course import Course, numbers, shares, surfaces
+from bayesdemog.demography.passage import Passage, advance, generator, limit
+from bayesdemog.demography.quantity import Quantity, column, crossed
+from bayesdemog.demography.scenario import RateSource, Scenario, schedule_of
+from bayesdemog.demography.schedule import Schedule, Surface
+from bayesdemog.demography.sources import coarser_columns
+from bayesdemog.errors import InputError, choice, number
+from bayesdemog.estimation.estimate import Estimate
+from bayesdemog.fit import Fit
+from bayesdemog.rates.grid import ROUNDING
+from bayesdemog.tables.labels import age_label
+
+At = Mapping[str, float | Sequence[float]] | None
+Where = Mapping[str, Any] | None
+
+
+def transition_probabilities(
+    source: RateSource,
+    span: float | Sequence[float],
+    *,
+    age: float | Sequence[float] | None = None,
+    time: float | None = None,
+    at: At = None,
+    where: Where = None,
+) -> Quantity:
+    """The probability of being in each ``destination`` after a span, from each ``origin``.
+
+    Parameters
+    ----------
+    source, at, where
+        As for :func:`life_table`.
+    span
+        One length of time, or several.
+    age
+        Exact ages at the start. By default, each break from which the rates reach far enough.
+    time
+        The date of the start, from which people pass through the periods. By default, each
+        period's rates hold throughout.
+
+    Examples
+    --------
+    >>> import pandas as pd
+    >>> transition_probabilities(pd.DataFrame({"rate": [0.1]}), span=5)
+    Transitions (probability)
+    span origin destination  value
+       5  alive       alive 0.6065
+       5  alive        dead 0.3935
+    """
+    schedule, spans = schedule_of(source, at, where, closing=True), numbers("span", span)
+    if spans[0] <= 0:
+        raise InputError(f"span must be above zero, not {span!r}.")
+    order, living, parts = schedule.names + schedule.exits, len(schedule.names), []
+    cells = column("span", spans), column("origin", schedule.names), column("destination", order)
+
+    def compute(course: Course, life: Passage) -> np.ndarray:
+        q = generator(life.rates, life.origin, life.destination, len(order))
+        found = [np.eye(len(order))[:living]]
+        for matrix in np.moveaxis(advance(q, np.diff(life.edges)), 1, 0):
+            found.append(found[-1] @ matrix)
+        return np.stack([found[mark] for mark in course.marks[1:]], axis=1)
+
+    for group, surface in surfaces(schedule, period=time is None):
+        breaks = surface.ages[:-1]
+        starts = (
+            breaks[breaks + spans[-1] <= surface.ages[-1]] if age is None else numbers("age", age)
+        )
+        if not len(starts):
+            raise InputError(f"The rates{surface.within} cover too few ages for this span.")
+        group = group if time is None else crossed(group, column("time", [number("time", time)]))
+        for start in starts:
+            ages = (start + np.append(0, spans)).round(ROUNDING)
+            course = Course(surface, ages, None if time is None else time - start)
+            own = [column("age", [start])] * (surface.aged or age is not None)
+            values = course.each_draw(np.ones(living), partial(compute, course))
+            parts.append((crossed(group, *own, *cells), values))
+    return schedule.quantity("transitions", "probability", parts, dated=time is not None)
+
+
+def _cell_by_cell(
+    schedule: Schedule, name: str, unit: str, compute: Callable[[np.ndarray], np.ndarray]
+) -> Quantity:
+    """A value for each state, from the rates of each age group taken alone."""
+    parts, states = [], column("state", schedule.names)
+    for group, surface in surfaces(schedule, period=True):
+
+        def one(part: slice, surface: Surface = surface) -> np.ndarray:
+            return compute(surface.values(part)[:, 0])
+
+        ages = column("age", list(map(age_label, surface.ages[:-1], surface.ages[1:])))
+        values = schedule.gather(len(ages) * len(states) ** 2 + surface.width, one)
+        parts.append((crossed(group, *[ages] * surface.aged, states), values))
+    return schedule.quantity(name, unit, parts)
+
+
+def mean_stays(source: RateSource, *, at: At = None, where: Where = None) -> Quantity:
+    """The mean length of one stay in each state, if the rates of one age and period held.
+
+    The arguments are those of :func:`life_table`, whose ``mean_stays`` lets people grow older.
+
+    Examples
+    --------
+    >>> import pandas as pd
+    >>> mean_stays(pd.DataFrame({"rate": [0.125]})).table()
+       state  value
+    0  alive    8.0
+    """
+    schedule = schedule_of(source, at, where)
+    leaving = np.eye(len(schedule.names))[schedule.ends[0]]
+    return _cell_by_cell(schedule, "mean stay", f"{schedule.unit}s", lambda q: 1 / (q @ leaving))
+
+
+def long_run(
+    source: RateSource,
+    *,
+    start: str | Mapping[str, float] | None = None,
+    exits: bool = True,
+    at: At = None,
+    where: Where = None,
+) -> Quantity:
+    """The shares of the living that the rates of one age and period lead to in the end.
+
+    Parameters
+    ----------
+    source, at, where
+        As for :func:`life_table`.
+    start
+        A state, or numbers by state. It is needed only if the limit depends on it.
+    exits
+        Whether states that people exit faster hold fewer of the survivors. If not, only the moves
+        between living states count.
+
+    Examples
+    --------
+    >>> import pandas as pd
+    >>> rates = pd.DataFrame({"origin": ["a", "b"], "destination": ["b", "a"], "rate": [0.3, 0.1]})
+    >>> long_run(rates).table().round(6)
+      state  value
+    0     a   0.25
+    1     b   0.75
+    """
+    schedule = schedule_of(source, at, where)
+    size, (origin, destination) = len(schedule.names), schedule.ends
+    people = np.ones(size) if start is None else shares(schedule, start)
+
+    def compute(rates: np.ndarray) -> np.ndarray:
+        rates = rates * ((destination < size) | bool(exits))
+        found, logs = limit(generator(rates, origin, destination, size))
+        if start is None and (np.ptp(found, axis=-2) > 1e-4).any():
+            raise InputError("The long run depends on where people begin. Give `start`.")
+        logs = logs + np.log(people)
+        weights = np.exp(logs - logs.max(axis=-1, keepdims=True))
+        return np.einsum("dki,dkij->dkj", weights / weights.sum(axis=-1, keepdims=True), found)
+
+    return _cell_by_cell(schedule, "long-run distribution", "share", compute)
+
+
+def rate_draws(source: RateSource, *, at: At = None, where: Where = None) -> Quantity:
+    """The rates themselves, for your own contrasts. The arguments are those of :func:`life_table`.
+
+    Examples
+    --------
+    >>> import pandas as pd
+    >>> deaths = pd.DataFrame({"sex": ["female", "male"], "rate": [0.25, 0.75]})
+    >>> rate_draws(deaths).difference("sex").table()[["sex", "against", "value"]]
+        sex against  value
+    0  male  female    0.5
+    """
+    return _draws_of(schedule_of(source, at, where))
+
+
+def _draws_of(schedule: Schedule) -> Quantity:
+    flows = pd.DataFrame(schedule.flows)[["component", "origin", "destination"]]
+    labels = pd.concat([flows.iloc[schedule.flow].reset_index(drop=True), schedule.labels], axis=1)
+    values = schedule.read(np.arange(len(labels)), slice(None))
+    counted = {schedule.flows[k].counted for k in set(schedule.flow)}
+    units = ["people per " if own else "per person-" for own in sorted(counted)]
+    return schedule.quantity(
+        "rates", " or ".join(u + schedule.unit for u in units), [(labels, values)]
+    )
+
+
+def leaving_rates(source: RateSource, moves: pd.DataFrame) -> Quantity | None:
+    """The rates of some moves between living states, summed for each origin, if there are any."""
+    schedule, wanted = (
+        schedule_of(source, None, None),
+        set(moves.itertuples(index=False, name=None)),
+    )
+    parts = []
+    for origin in schedule.names:
+        own = [f.role == "move" and f.origin == origin and f[2:4] in wanted for f in schedule.flows]
+        if len(rows := np.flatnonzero(np.array(own)[schedule.flow])):
+            total = _draws_of(schedule.keep(rows)).sum("destination")
+            parts.append((total.labels, total._values))
+    return schedule.quantity("rates of leaving", total.unit, parts) if parts else None
+
+
+def hazard_ratios(
+    source: RateSource, column: str, against: Any = None, *, at: At = None, where: Where = None
+) -> Quantity:
+    """Each rate at each level of a classification or covariate, over that at another.
+
+    Parameters
+    ----------
+    source, where
+        As for :func:`life_table`.
+    column, against
+        The column, and its reference level: by default, the first.
+    at
+        The values of a covariate to compare. By default, the ratio is for one unit more.
+
+    Examples
+    --------
+    >>> import pandas as pd
+    >>> deaths = pd.DataFrame({"sex": ["female", "male"], "rate": [0.25, 0.75]})
+    >>> hazard_ratios(deaths, "sex").table()[["sex", "against", "value"]]
+        sex against  value
+    0  male  female    3.0
+    """
+    fit = source
+    while isinstance(fit, Scenario):
+        fit = fit.source
+    if isinstance(fit, Fit):
+        design = fit.model._design
+        frame = design.report_cells()[0]
+        if column in design.grid.numeric:
+            if column not in (at or {}):
+                base = frame[column].median() if against is None else against
+                at = {**(at or {}), column: [number("against", base), base + 1]}
+            column = f"at_{column}" if column in ("age", "time") else column
+        elif column in coarser_columns(design, frame):
+            # No district lies in two regions, so each is put in every one.
+            at = {column: [level for level in frame[column].unique() if level], **(at or {})}
+    rates = rate_draws(source, at=at, where=where)
+    if isinstance(fit, Estimate) and column in fit.rates() and not _varies(rates, column):
+        raise InputError(f'The estimate has rates at one {column} only. See its table("ratios").')
+    ratios = rates.ratio(column, against)
+    ratios.name = f"hazard ratio by {column}"
+    return ratios
+
+
+def _varies(rates: Quantity, column: str) -> bool:
+    return column in rates.labels and rates.labels[column].nunique() > 1
+
+
+def total_fertility(
+    source: RateSource,
+    event: str | None = None,
+    *,
+    mothers: Mapping[str, Any] | None = None,
+    at: At = None,
+    where: Where = None,
+) -> Quantity:
+    """The sum of a rate over all ages: the births of a woman who lives through them.
+
+    Parameters
+    ----------
+    source, at, where
+        As for :func:`life_table`.
+    event
+        The component or exit that counts births. By default "births", or else the only one.
+    mothers
+        As in :class:`States`, whose value is the default. Only its ages count, and children are
+        summed over its other columns.
+
+    Examples
+    --------
+    >>> import pandas as pd
+    >>> births = pd.DataFrame({"age": ["15-24", "25-34", "35-49"], "rate": [0.05, 0.1, 0.02]})
+    >>> total_fertility(births).table().round(6)
+       value
+    0    1.8
+    """
+    schedule = schedule_of(source, at, where)
+    known = list(dict.fromkeys(flow.component for flow in schedule.flows if not flow.counted))
+    event = choice("event", event or (known[0] if len(known) == 1 else "births"), known)
+    flows = np.flatnonzero([flow.component == event for flow in schedule.flows])
+    born = schedule.flows[flows[0]].role == "birth"
+    mothers = (schedule.mothers if mothers is None else mothers) or {} if born else {}
+    states = [schedule.flows[k].origin or schedule.flows[k].destination for k in flows]
+    groups, parts = schedule.groups(flows, period=True), []
+    for row in range(len(groups)):
+        surface = Surface(schedule, flows, {k: v.iloc[row] for k, v in groups.items()})
+        widths = bearing_years(surface.ages, mothers)
+        if not surface.aged:
+            raise InputError(
+                f'The rates of "{event}" have no ages, so they cannot be summed over age.'
+            )
+
+        def one(part: slice, surface: Surface = surface, widths: np.ndarray = widths) -> np.ndarray:
+            rates = surface.values(part)[:, 0]
+            if np.isinf(widths[-1]) and rates[:, -1].any():
+                raise InputError(
+                    f'"{event}" has no last age, so its total is infinite. Close the last age '
+                    'group, as in "45-49", or leave it out with `where`.'
+                )
+            return np.einsum("dkf,k->df", rates, np.where(np.isinf(widths), 0, widths))
+
+        labels = crossed(groups.iloc[[row]], column("state", states))
+        parts.append((labels, schedule.gather(surface.width, one)))
+    found = schedule.quantity("total fertility", "births per woman", parts)
+    lacking = [name for name in mothers if name != "age" and name not in found.labels]
+    if lacking and schedule.complete:
+        raise InputError(
+            f'The rate of "{event}" is for each {lacking[0]} of child, and does not list them. Add '
+            f'a term by "{lacking[0]}".'
+        )
+    child = [name for name in found.labels if name in mothers or f"mother_{name}" in found.labels]
+    child += ["state"] * (len(states) == 1)
+    return found.sum(*dict.fromkeys(child)) if child else found

@@ -1,0 +1,393 @@
+"""Multistate life tables, for a period or a cohort."""
+
+from collections.abc import Callable, Mapping, Sequence
+from functools import partial
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from bayesdemog._utils import display
+from bayesdemog._utils.spec import labels, text
+from bayesdemog.demography import measures
+from bayesdemog.demography.course import Course, numbers, shares, surfaces
+from bayesdemog.demography.passage import Passage
+from bayesdemog.demography.quantity import Quantity, column, crossed
+from bayesdemog.demography.scenario import RateSource, schedule_of
+from bayesdemog.demography.schedule import Schedule, Surface
+from bayesdemog.demography.separation import read_factors
+from bayesdemog.errors import InputError, choice, number, positive, warn
+from bayesdemog.posterior.frames import stacked
+from bayesdemog.rates.grid import ROUNDING
+from bayesdemog.tables.read import TableLike
+from bayesdemog.tables.table import first_rows, group_codes
+
+FINE_ROWS = 61
+SIDES = {"move": ["origin", "destination"], "origin": ["origin"], "destination": ["destination"]}
+
+
+def life_table(
+    source: RateSource,
+    *,
+    start: str | Mapping[str, float] | None = None,
+    ages: float | Sequence[float] | None = None,
+    to: float | None = None,
+    born: float | Sequence[float] | None = None,
+    radix: float = 1,
+    ax: str | TableLike | None = None,
+    at: Mapping[str, float | Sequence[float]] | None = None,
+    where: Mapping[str, Any] | None = None,
+) -> "LifeTable":
+    """Follow a cohort through the rates. There is one table for each group and period.
+
+    Parameters
+    ----------
+    source
+        A fit, a forecast, a classical estimate, a table of rates, or a :class:`Scenario`.
+    start
+        The state that everybody starts in, or numbers by state. By default, the first state.
+    ages
+        The exact ages of the rows. The cohort starts at the first. By default, the rates' breaks.
+        If the rates do not vary by age, these are times since the start.
+    to
+        The age at which the table ends. By default, the end of the last age group. With ``inf``,
+        the last rates hold for ever.
+    born
+        For cohort tables, dates of birth: 1950.5 stands for those born in 1950.
+    radix
+        The size of the cohort at the start.
+    ax
+        The mean time lived in an age group by those who die in it, if there is one living state:
+        "coale-demeny" or "andreev-kingkade" for the youngest ages, or a table of ``ax`` by ``age``
+        and any classifications. At other ages, and by default, the rate is constant in a group.
+    at
+        Values of a fit's covariates. A list gives a table for each.
+    where
+        Only these groups, such as ``{"time": 2012}``.
+
+    Examples
+    --------
+    >>> import pandas as pd
+    >>> rates = pd.DataFrame(
+    ...     [("well", "ill", 0.1), ("well", "dead", 0.025), ("ill", "dead", 0.2)],
+    ...     columns=["origin", "destination", "rate"],
+    ... )
+    >>> life_table(rates, start="well").expectancy()
+    Expectancy (years)
+    start age  to state value
+     well   0 inf  well     8
+     well   0 inf   ill     4
+    """
+    schedule = schedule_of(source, at, where, closing=True)
+    factors = None if ax is None else read_factors(ax, schedule)
+    start = schedule.names[0] if start is None else start
+    people = positive("radix", radix) * shares(schedule, start)
+    named = {"start": "mixed" if isinstance(start, Mapping) else text(start)}
+    births = [None] if born is None else numbers("born", born).tolist()
+    courses = []
+    for group, surface in surfaces(schedule, period=born is None):
+        separation = None if factors is None else factors(surface)
+        for date in births:
+            own = group if date is None else crossed(group, column("born", [date]))
+            own = crossed(own, pd.DataFrame([named])) if len(people) > 1 else own
+            courses.append((own, Course(surface, _ages(surface, ages, to, date), date, separation)))
+    return LifeTable(schedule, courses, people, end_given=to is not None)
+
+
+def _ages(surface: Surface, ages: Any, to: float | None, born: float | None) -> np.ndarray:
+    """The rows' ages, and then the end."""
+    end = surface.ages[-1] if to is None else np.inf if to == np.inf else number("to", to)
+    if ages is not None:
+        rows = numbers("ages", ages)
+        rows = rows[:-1] if len(rows) > 1 and rows[-1] == end else rows
+    else:
+        first = surface.ages[0]
+        if born is not None and len(surface.times) > 1:
+            first = max(first, round(surface.times[0] - born, ROUNDING))
+        rows = np.append(first, surface.ages[(surface.ages > first) & (surface.ages < end)])
+        rows = rows[rows != surface.ages[-1]] if len(rows) > 1 else rows
+    if rows[-1] >= end:
+        raise InputError(
+            f"The table{surface.within} ends at age {text(float(end))}, so it cannot have a row "
+            f"for age {text(rows[-1])}. Give a later `to`."
+        )
+    return np.append(rows, end)
+
+
+class LifeTable:
+    """What :func:`life_table` returns. Each method gives a :class:`Quantity`.
+
+    The results are exact for rates that are constant between their breaks, or that follow ``ax``.
+    """
+
+    def __init__(
+        self,
+        schedule: Schedule,
+        courses: list[tuple[pd.DataFrame, Course]],
+        people: np.ndarray,
+        end_given: bool = True,
+    ) -> None:
+        self._end_given = end_given
+        self._schedule, self._courses, self._people = schedule, courses, people
+        self._years, self._states = f"{schedule.unit}s", column("state", schedule.names)
+        self._count = "per person" if np.isclose(people.sum(), 1) else f"per {people.sum():,.10g}"
+
+    def _each(
+        self,
+        name: str,
+        unit: str,
+        rows: Callable[[Course], list[pd.DataFrame]],
+        compute: Callable[[Course, Passage], np.ndarray],
+        intervals: bool = False,
+    ) -> Quantity:
+        """With ``intervals``, a row's ``age`` stands for all the ages up to the next row's."""
+        parts = [
+            (crossed(group, *rows(own)), own.each_draw(self._people, partial(compute, own)))
+            for group, own in self._courses
+        ]
+        if any(np.isinf(values).any() for _, values in parts):
+            warn("Some people never reach an exit, so some results are infinite. Give `to`.")
+        found = self._schedule.quantity(name, unit, parts)
+        if intervals:
+            found._breaks["age"] = np.unique(
+                np.hstack([course.ages for _, course in self._courses])
+            )
+        return found
+
+    def _question_end(self, what: str) -> None:
+        """Warn if a sum over the rest of life stops where the rates do, with people still alive."""
+        ends = [course.ages[-1] for _, course in self._courses if np.isfinite(course.ages[-1])]
+        if ends and self._schedule.exits and not self._end_given:
+            end = text(float(min(ends)))
+            self._schedule.warn(
+                f"The rates stop at age {end} with people still alive, so {what} only the "
+                f"{self._years} before that age. For a whole life, make the last age group open, "
+                f'or give to=float("inf"). To confirm the end, give to={end}.'
+            )
+
+    def survivorship(self, *, exits: bool = False) -> Quantity:
+        """The number in each state at each exact age. With ``exits``, also all who have left."""
+        schedule = self._schedule
+        gone = np.eye(len(schedule.names + schedule.exits))[schedule.ends[1], len(schedule.names) :]
+        states = column("state", schedule.names + schedule.exits * exits)
+
+        def compute(course: Course, life: Passage) -> np.ndarray:
+            found = life.survivors
+            if exits:
+                left = np.pad((life.moves @ gone).cumsum(axis=1), ((0, 0), (1, 0), (0, 0)))
+                found = np.concatenate([found, left], axis=-1)
+            return found[:, course.marks[np.isfinite(course.ages)]]
+
+        def rows(course: Course) -> list[pd.DataFrame]:
+            return [column("age", course.ages[np.isfinite(course.ages)]), states]
+
+        return self._each("survivorship", self._count, rows, compute)
+
+    def person_years(self) -> Quantity:
+        """The time lived in each state, from each ``age`` to the next."""
+        return self._each(
+            "time lived",
+            f"{self._years} {self._count}",
+            lambda course: [column("age", course.ages[:-1]), self._states],
+            lambda course, life: course.by_row(life.years),
+            intervals=True,
+        )
+
+    def expectancy(self, *, by_start: bool = False) -> Quantity:
+        """The time still to be lived in each ``state``, between ``age`` and ``to``.
+
+        It is for all who are alive at that age, or with ``by_start``, for a person who is then in
+        the state ``origin``. ``sum("state")`` gives life expectancy.
+        """
+
+        def compute(course: Course, life: Passage) -> np.ndarray:
+            ahead, alive = (own[:, course.marks[:-1]] for own in (life.ahead, life.survivors))
+            if by_start:
+                return ahead
+            return np.einsum("dki,dkij->dkj", alive / alive.sum(axis=-1, keepdims=True), ahead)
+
+        def rows(course: Course) -> list[pd.DataFrame]:
+            origins = [column("origin", self._schedule.names)] * by_start
+            ages = column("age", course.ages[:-1]), column("to", course.ages[-1:])
+            return [*ages, *origins, self._states]
+
+        self._question_end("an expectancy counts")
+        found = self._each("expectancy", self._years, rows, compute)
+        found.labels = found.labels.drop(columns=["start"] * (by_start and len(self._people) > 1))
+        return found
+
+    def _sides(self, per: str) -> tuple[pd.DataFrame, np.ndarray]:
+        """The labels that moves are summed onto, and the matrix that sums them."""
+        flows = pd.DataFrame([self._schedule.flows[k] for k in self._schedule.moves])
+        keys = flows[SIDES[choice("per", per, SIDES)]]
+        group = group_codes(keys)
+        return keys.iloc[first_rows(group)], np.eye(group.max() + 1)[group]
+
+    def moves(self, *, per: str = "move", by_age: bool = False) -> Quantity:
+        """The expected number of each move, or ``per`` "origin" or "destination"."""
+        sides, join = self._sides(per)
+        return self._each(
+            "moves",
+            self._count,
+            lambda course: [*[column("age", course.ages[:-1])] * by_age, sides],
+            lambda course, life: (
+                (course.by_row(life.moves) if by_age else life.moves.sum(1)) @ join
+            ),
+            intervals=by_age,
+        )
+
+    def mean_age(self, *, per: str = "move", first: bool = False) -> Quantity:
+        """The mean age at each move. With ``first``, only first entries to a state count."""
+        sides, join = self._sides(per)
+
+        def compute(_: Course, life: Passage) -> np.ndarray:
+            ages, moves = life.age_totals.copy(), life.moves.sum(axis=1)
+            for state in range(life.size * first):
+                own, into = life.until_entering(state), life.destination == state
+                ages[:, into], moves[:, into] = own.age_totals[:, into], own.moves.sum(1)[:, into]
+            return (ages @ join) / (moves @ join)
+
+        name = f"mean age at {'first entry' if first else 'a move'}"
+        return self._each(name, self._years, lambda _: [sides], compute)
+
+    def ever(self, states: str | Sequence[str] | None = None) -> Quantity:
+        """The probability of ever entering each state or exit. To start in it is not to enter."""
+        order = self._schedule.names + self._schedule.exits
+        names = [choice("A state", name, order) for name in labels("states", states) or order]
+
+        def compute(_: Course, life: Passage) -> np.ndarray:
+            found = [
+                life.until_entering(state).moves[..., life.destination == state].sum(axis=(1, 2))
+                for state in map(order.index, names)
+            ]
+            return np.stack(found, axis=1) / life.start.sum()
+
+        return self._each(
+            "ever entering", "probability", lambda _: [column("state", names)], compute
+        )
+
+    def mean_stays(self) -> Quantity:
+        """The time lived in each state over the stays in it. The table's end cuts stays short."""
+
+        def compute(_: Course, life: Passage) -> np.ndarray:
+            into = life.destination[:, None] == np.arange(life.size)
+            return life.years.sum(axis=1) / (life.start + life.moves.sum(axis=1) @ into)
+
+        return self._each("mean stay", self._years, lambda _: [self._states], compute)
+
+    def ordinary(self) -> Quantity:
+        """The ordinary life table of all the living: mx, qx, lx, dx, Lx, Tx and ex."""
+
+        def compute(course: Course, life: Passage) -> np.ndarray:
+            deaths = life.moves[..., life.destination >= life.size].sum(axis=-1)
+            alive = life.survivors[:, course.marks[:-1]].sum(axis=-1)
+            return measures.ordinary(
+                alive, course.by_row(deaths), course.by_row(life.years.sum(-1))
+            )
+
+        def rows(course: Course) -> list[pd.DataFrame]:
+            ages = column("age", course.ages[:-1]), column("to", course.ages[-1:])
+            return [*ages, column("measure", measures.ORDINARY)]
+
+        self._question_end("Tx and ex count")
+        return self._each("life table", "", rows, compute, intervals=True)
+
+    def marriage_measures(self, **states: str) -> Quantity:
+        """The measures of Table 4 in Schoen and Jonsson (2003), for a cohort that starts single.
+
+        The keywords ``single``, ``married``, ``widowed`` and ``divorced`` give your own names for
+        those states. Measures of a state that the model lacks are left out.
+        """
+        names, roles = (
+            self._schedule.names + self._schedule.exits,
+            ("single", "married", "widowed", "divorced"),
+        )
+        given = {role: role for role in roles if role in names or role in roles[:2]} | states
+        place = {
+            choice("A keyword", role, roles): names.index(choice(f"`{role}`", text(name), names))
+            for role, name in given.items()
+        }
+        if place["married"] >= len(self._people) or np.flatnonzero(self._people).tolist() != [
+            place["single"]
+        ]:
+            raise InputError(
+                f'These measures need a table that starts in "{given["single"]}", and in which '
+                f'"{given["married"]}" is not an exit.'
+            )
+        parts = []
+        named: list[str] = []
+
+        def compute(life: Passage) -> np.ndarray:
+            found = measures.marriage(life, place)
+            named[:] = found
+            return np.stack(list(found.values()), axis=1)
+
+        for group, course in self._courses:
+            values = course.with_ages([measures.MARRIAGEABLE]).each_draw(self._people, compute)
+            parts.append((crossed(group, column("measure", named)), values))
+        return self._schedule.quantity("marriage and divorce", "", parts)
+
+    def migration_measures(self) -> Quantity:
+        """The measures of Table 5 in Schoen and Jonsson (2003). Exits are not moves here."""
+        counts = crossed(column("measure", ["moves in", "moves out", "net moves"]), self._states)
+        rows = pd.concat([pd.DataFrame({"measure": ["moves per person"], "state": ""}), counts])
+        return self._each(
+            "moves between states",
+            self._count,
+            lambda _: [rows],
+            lambda _, life: measures.migration(life),
+        )
+
+    def table(self, *, interval: float = 0.95) -> pd.DataFrame:
+        """Survivorship, person-years and expectancies, in one long frame."""
+        parts = {
+            "survivorship": self.survivorship(),
+            "person-years": self.person_years(),
+            "expectancy": self.expectancy(),
+        }
+        tables = [
+            own.table(interval=interval).drop(columns="to", errors="ignore")
+            for own in parts.values()
+        ]
+        return stacked(
+            [crossed(column("quantity", [k]), own) for k, own in zip(parts, tables, strict=True)]
+        )
+
+    @property
+    def _aged(self) -> bool:
+        return any(course.surface.aged for _, course in self._courses)
+
+    def _finely(self) -> "LifeTable":
+        """The same table with enough rows for a smooth curve, until few people are left."""
+        courses = []
+        for group, course in self._courses:
+            end = course.ages[-1]
+            if np.isinf(end):
+                end = course.edges[-2]
+                if self._aged or len(course.ages) < 3:
+                    end += self._last_stay(course) * (2 if self._aged else 3)
+            ages = np.linspace(course.ages[0], end, FINE_ROWS).round(ROUNDING)
+            courses.append((group, course.with_ages(ages)))
+        return LifeTable(self._schedule, courses, self._people)
+
+    def _last_stay(self, course: Course) -> float:
+        """A typical length of life in the open age group, or of a stay if nobody exits."""
+
+        def lengths(life: Passage) -> np.ndarray:
+            slowest = life.rates[:, -1].min(axis=1, where=life.rates[:, -1] > 0, initial=np.inf)
+            return np.stack([life.ahead[:, -1].sum(axis=-1).max(axis=-1), 1 / slowest], axis=1)
+
+        found = np.median(course.each_draw(self._people, lengths), axis=(0, 1))
+        return float(next((own for own in found if 0 < own < np.inf), 1))
+
+    def _headline(self) -> Quantity:
+        found = self.expectancy()
+        ages, group = found.labels["age"], group_codes(found.labels.drop(columns=["age", "state"]))
+        rows = (ages == ages.groupby(group).transform("min")).to_numpy()
+        return found._like(found.labels[rows], found._values[..., rows])
+
+    def __repr__(self) -> str:
+        return f"Life table\n{self._headline()}"
+
+    def _repr_html_(self) -> str:
+        return display.box(display.heading("Life table"), self._headline()._repr_html_())

@@ -1,0 +1,141 @@
+"""Matching a starting population to the rates, and choosing how finely to follow it."""
+
+import math
+from collections.abc import Mapping, Sequence
+from fractions import Fraction
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from bayesdemog._utils.spec import text
+from bayesdemog.demography.births import Fertility, bearing_ages, fertilities
+from bayesdemog.demography.population import Population
+from bayesdemog.demography.schedule import Schedule, Surface
+from bayesdemog.errors import InputError, listing
+from bayesdemog.rates.grid import ROUNDING
+from bayesdemog.states import MOTHER, Flow
+
+OPEN_STEPS = 8  # in each period, for a population without ages that gains people
+
+
+class Inflow(NamedTuple):
+    """People who join a group from outside: arrivals, a net flow, or a number of births."""
+
+    group: int
+    surface: Surface
+    flow: Flow
+    state: int
+
+
+class Plan(NamedTuple):
+    schedule: Schedule
+    moves: Sequence[Surface]  # for each group
+    births: Sequence[Fertility]
+    inflows: Sequence[Inflow]
+    ages: np.ndarray  # where each narrow age group starts; the last is open
+    bearing: np.ndarray  # the share of each that is of childbearing age
+    width: float
+
+
+def make_plan(
+    schedule: Schedule,
+    people: Population,
+    steps: int,
+    length: float,
+    births: bool,
+    arrivals: bool,
+    mothers: Mapping[str, Any] | None,
+) -> Plan:
+    roles = ["arrival", "net"] * bool(arrivals) + ["birth"] * bool(births)
+    gained = {k: flow for k, flow in enumerate(schedule.flows) if flow.role in roles}
+    born = np.flatnonzero([f.role == "birth" and not f.counted and births for f in schedule.flows])
+    known = schedule.groups(np.array([*schedule.moves, *gained]), period=False)
+    for name in (name for name in known if not name.startswith(MOTHER)):
+        if name not in people.groups and known[name].nunique() > 1:
+            raise InputError(
+                f'The rates differ by "{name}", which the start lacks. Add that column, or '
+                "choose one level with `where`."
+            )
+    if mothers is None and schedule.mothers is None and len(born) and people.groups.shape[1]:
+        raise InputError(
+            'Say who bears the children, as in mothers={"sex": "female"}. With mothers={}, each '
+            "group bears its own."
+        )
+    mothers = (schedule.mothers if mothers is None else mothers) or {}
+    groups = people.groups.to_dict("records") or [{}]
+    moves = [Surface(schedule, schedule.moves, group) for group in groups]
+    fertile = list(fertilities(schedule, born, people.groups, mothers)) if len(born) else []
+    inflows = [own for k in gained if k not in born for own in _inflows(schedule, people, k)]
+    lower, upper = bearing = bearing_ages(mothers) if fertile else (0, np.inf)
+
+    gains = [own.surface for own in fertile] + [own.surface for own in inflows]
+    # The last rates of a move hold at any greater age, but births and arrivals stop.
+    changes = [own.ages[:-1] for own in moves if own.aged] + [own.ages for own in gains if own.aged]
+    changes += [np.array(bearing)] * (bearing != (0, np.inf))
+    periods = [np.diff(own.times).min() for own in (*moves, *gains) if len(own.times) > 1]
+    if people.ages is None:
+        if changes:
+            raise InputError('The rates differ by age, so the start needs an "age" column.')
+        finest = min([length / (OPEN_STEPS if gains else 1), *periods])
+        width = length / math.ceil(round(length / finest, ROUNDING))
+        return Plan(schedule, moves, fertile, inflows, np.zeros(1), np.ones(1), width)
+
+    narrowest = min([np.inf, *periods, *(np.diff(own.ages).min() for own in (*moves, *gains))])
+    width = _width(people.ages, length, narrowest)
+    first = min([people.ages[0], *(own.surface.ages[0] for own in inflows)] + [0.0] * bool(fertile))
+    entry = [own.surface.ages[np.isfinite(own.surface.ages)].max() for own in inflows]
+    older = width * np.ceil(max(0, max(entry, default=0) - people.ages[-1]) / width)
+    top = _top(people.ages, changes, steps * length + older)
+    for own in moves:
+        if own.ages[0] > first:
+            raise InputError(
+                f"The rates{own.within} start at age {text(own.ages[0])}, but the population "
+                f"starts at age {text(first)}."
+            )
+        if own.ages[-1] < max(top, people.ages[-1]):
+            schedule.warn(
+                f"The rates end at age {text(own.ages[-1])}. The last ones are taken to hold."
+            )
+    ages = top - width * np.arange(math.ceil((top - first) / width - 1e-6), -1, -1)
+    share = (np.minimum(ages + width, upper) - np.maximum(ages, lower)).clip(0) / width
+    return Plan(schedule, moves, fertile, inflows, ages.round(ROUNDING), share, width)
+
+
+def _inflows(schedule: Schedule, people: Population, index: int) -> list[Inflow]:
+    flow, rows, only = schedule.flows[index], schedule.flow == index, np.array([index])
+    needed = [name for name, own in people.groups.items() if own.nunique() > 1]
+    needed += ["age"] * (people.ages is not None and flow.role != "birth")
+    given = [name for name, own in schedule.texts.items() if (own[rows] != "").any()]
+    if flow.counted and rows.any() and (lacking := [n for n in needed if n not in given]):
+        raise InputError(
+            f'"{flow.component}" is a number of people with no {listing(lacking)}, so it cannot '
+            "be added to this start. Leave it out with arrivals=False or births=False."
+        )
+    return [
+        Inflow(row, Surface(schedule, only, group), flow, schedule.names.index(flow.destination))
+        for row, group in enumerate(people.groups.to_dict("records") or [{}])
+        if schedule.rows_of(only, group).any()
+    ]
+
+
+def _width(ages: np.ndarray, length: float, narrowest: float) -> float:
+    """A width that divides the step and the start's age groups, and shows the rates' detail."""
+    sizes = [Fraction(own).limit_denominator(120) for own in (*ages[np.isfinite(ages)], length)]
+    common = math.lcm(*(own.denominator for own in sizes))
+    width = math.gcd(*(int(own * common) for own in sizes)) / common
+    if not width or abs(length / width - round(length / width)) > 1e-6:
+        raise InputError(f"length {length:g} does not fit the start's age groups.")
+    return width / math.ceil(round(width / min(max(1, width / 5), narrowest), ROUNDING))
+
+
+def _top(ages: np.ndarray, changes: list[np.ndarray], span: float) -> float:
+    """Where the open group starts. Without one in the start, nobody reaches it."""
+    last = float(max((own[np.isfinite(own)].max() for own in changes), default=0))
+    if np.isfinite(ages[-1]):
+        return float(ages[-1] + span)
+    if last > ages[-2]:
+        raise InputError(
+            f"The start's open age group begins at {text(ages[-2])}, but the rates change up to "
+            f"age {text(last)}. Split that group."
+        )
+    return float(ages[-2])

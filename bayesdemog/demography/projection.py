@@ -1,0 +1,179 @@
+"""Projecting a population from a given start."""
+
+import math
+from collections.abc import Mapping
+from dataclasses import replace
+from itertools import pairwise
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from bayesdemog._utils.spec import text
+from bayesdemog.demography.cohorts import Cohorts
+from bayesdemog.demography.course import require_markov
+from bayesdemog.demography.plan import Plan, make_plan
+from bayesdemog.demography.population import Population, read_population
+from bayesdemog.demography.quantity import Quantity, column, crossed
+from bayesdemog.demography.scenario import RateSource, schedule_of
+from bayesdemog.demography.schedule import Schedule
+from bayesdemog.errors import InputError, number, positive, whole
+from bayesdemog.rates.grid import ROUNDING
+from bayesdemog.tables.labels import age_label
+from bayesdemog.tables.read import TableLike
+
+CHANCE_DRAWS = 1000
+MOST_VALUES = 500_000_000
+
+
+def project(
+    source: RateSource,
+    start: TableLike | Mapping[str, float] | float,
+    steps: int = 10,
+    *,
+    length: float | None = None,
+    time: float | None = None,
+    births: bool = True,
+    arrivals: bool = True,
+    mothers: Mapping[str, Any] | None = None,
+    chance: bool = False,
+    seed: int | None = None,
+    columns: Mapping[str, str] | None = None,
+    at: Mapping[str, float] | None = None,
+    where: Mapping[str, Any] | None = None,
+) -> Quantity:
+    """The living population at each date, by state, age and the start's classifications.
+
+    After the last period that has rates, those rates hold. ``Scenario(fit, to=)`` carries a
+    trend on instead.
+
+    Parameters
+    ----------
+    source, at, where
+        As for :func:`life_table`.
+    start
+        Numbers by state, or a table of ``count`` by ``state``, ``age`` and classifications.
+    steps, length
+        How many steps, and how long each is: by default, the start's usual age group, or else 1.
+    time
+        The date of the start. By default, the table's ``time``, or else the end of the data.
+    births, arrivals
+        Whether to add births, and arrivals and net flows, if the rates have them.
+    mothers
+        As in :class:`States`, whose value is the default. With ``{}``, every group bears its own.
+    chance
+        Add the chance in each person's moves and births to the uncertainty in the rates.
+    seed
+        Makes chance repeatable.
+    columns
+        The start's own headers.
+
+    Examples
+    --------
+    >>> import pandas as pd
+    >>> project(pd.DataFrame({"rate": [0.1]}), {"alive": 1000}, steps=2, length=5, time=2020)
+    Population (people)
+    time state value
+    2020 alive 1,000
+    2025 alive 606.5
+    2030 alive 367.9
+    """
+    schedule, steps = schedule_of(source, at, where, closing=True), whole("steps", steps, 1)
+    require_markov(schedule)
+    rng = np.random.default_rng(None if seed is None else whole("seed", seed, 0))
+    if chance and not schedule.sampled:
+        schedule = _repeated(schedule)
+    people = read_population(start, schedule, columns, whole=chance)
+    length = _usual_width(people) if length is None else positive("length", length)
+    plan = make_plan(schedule, people, steps, length, births, arrivals, mothers)
+    dates = (_first_date(plan, people, time) + length * np.arange(steps + 1)).round(ROUNDING)
+    shown, inner = _shown_ages(plan, people), round(length / plan.width)
+    join = np.searchsorted(plan.ages, shown[:-1])
+    ages = [column("age", list(map(age_label, shown[:-1], shown[1:])))] * (people.ages is not None)
+    labels = crossed(column("time", dates), people.groups, *ages, column("state", schedule.names))
+    if len(labels) * math.prod(schedule.shape) > MOST_VALUES:
+        raise InputError(
+            f"{len(labels):,} cells on each draw are too many to hold. Take fewer, longer steps."
+        )
+
+    def one(part: slice) -> np.ndarray:
+        cohorts = Cohorts(plan, part, rng if chance else None)
+        now = _spread(
+            plan, people, schedule.shape[0] * len(range(schedule.shape[1])[part]), cohorts.rng
+        )
+        found = [np.add.reduceat(now, join, axis=2)]
+        for date in dates[:-1]:
+            for k in range(inner):
+                now = cohorts.step(now, date + k * plan.width)
+            found.append(np.add.reduceat(now, join, axis=2))
+        if cohorts.emptied:
+            schedule.warn(
+                "A net flow takes more people than some cells hold. Those cells are left empty."
+            )
+        return np.stack(found, axis=1)
+
+    width = len(people.groups) * len(plan.ages) * len(schedule.names) ** 2
+    values = schedule.gather(width + sum(own.width for own in plan.moves), one)
+    return schedule.quantity("population", "people", [(labels, values)], dated=True)
+
+
+def _repeated(known: Schedule) -> Schedule:
+    """The same rates on every draw, for chance to act on."""
+
+    def read(rows: np.ndarray, part: slice) -> np.ndarray:
+        rates = known.read(rows, slice(None))
+        if np.isnan(rates).any():
+            raise InputError("Some rates have no estimate, so nobody's moves can be drawn.")
+        return np.repeat(rates, len(range(CHANCE_DRAWS)[part]), axis=1)
+
+    return replace(known, read=read, shape=(1, CHANCE_DRAWS), sampled=True)
+
+
+def _usual_width(people: Population) -> float:
+    widths = np.empty(0) if people.ages is None else np.diff(people.ages)
+    widths = pd.Series(widths[np.isfinite(widths)].round(ROUNDING))
+    return float(widths.mode().max()) if len(widths) else 1.0
+
+
+def _first_date(plan: Plan, people: Population, time: float | None) -> float:
+    times = [own for own in plan.moves if len(own.times) > 1]
+    if time is not None and people.time not in (None, number("time", time)):
+        raise InputError(f"time is {text(time)}, but the start is dated {text(people.time)}.")
+    date = people.time if time is None else float(time)
+    if date is None:
+        ended = times[0].last_time if times else 0.0
+        return ended if plan.schedule.now is None else plan.schedule.now
+    if times and date < times[0].times[0]:
+        first = text(times[0].times[0])
+        raise InputError(f"The rates start in {first}, so they say nothing of {text(date)}.")
+    return date
+
+
+def _shown_ages(plan: Plan, people: Population) -> np.ndarray:
+    """The start's age groups, and more like them for ages that it lacks."""
+    if people.ages is None:
+        return np.array([0, np.inf])
+    edges, width = people.ages, _usual_width(people)
+    below = np.append(np.arange(edges[0], plan.ages[0], -width), plan.ages[0])
+    above: Any = (
+        np.arange(edges[-1], plan.ages[-1] + width - 1e-6, width) if np.isfinite(edges[-1]) else []
+    )
+    return np.unique(np.concatenate([below, edges, above]).round(ROUNDING))
+
+
+def _spread(
+    plan: Plan, people: Population, draws: int, rng: np.random.Generator | None
+) -> np.ndarray:
+    """Share each age group evenly between its narrow ones."""
+    counts = np.broadcast_to(people.counts, (draws, *people.counts.shape))
+    if people.ages is None:
+        return counts.copy()
+    out = np.zeros((*counts.shape[:2], len(plan.ages), counts.shape[-1]))
+    places = np.searchsorted(plan.ages, people.ages.round(ROUNDING))
+    for age, (first, end) in enumerate(pairwise(places)):
+        even, own = np.full(end - first, 1 / (end - first)), counts[:, :, age]
+        parts = (
+            own[..., None] * even if rng is None else rng.multinomial(own.astype(np.int64), even)
+        )
+        out[:, :, first:end] = np.swapaxes(parts, -1, -2)
+    return out

@@ -1,0 +1,234 @@
+"""Labelled draws of any quantity, and the sums and contrasts that are taken within each draw."""
+
+import os
+from collections.abc import Callable, Mapping, Sequence
+from numbers import Real
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+
+from bayesdemog._utils import display
+from bayesdemog._utils.files import atomic
+from bayesdemog._utils.spec import text
+from bayesdemog._utils.summary import summarise
+from bayesdemog.errors import InputError, choice, suggest
+from bayesdemog.estimation.estimate import given_way, tidy_labels
+from bayesdemog.rates.reported import nestings
+from bayesdemog.tables.filters import matches
+from bayesdemog.tables.table import RESERVED, as_text, first_rows, group_codes
+from bayesdemog.tables.write import to_csv
+
+
+class Quantity:
+    """Labelled values on every draw, as the life tables and projections return them.
+
+    Sums and contrasts are taken within each draw, so their intervals are right. So is arithmetic
+    with a number, or with a quantity that has the same labels and comes from the same fit.
+
+    Attributes
+    ----------
+    name, unit
+        What it is, and what it is measured in.
+    labels
+        A row for each value.
+
+    Examples
+    --------
+    >>> import pandas as pd
+    >>> import bayesdemog as bd
+    >>> deaths = pd.DataFrame({"sex": ["female", "male"], "rate": [0.0125, 0.02]})
+    >>> years = bd.life_table(deaths).expectancy()
+    >>> years.difference("sex", against="male").table()[["sex", "against", "value"]]
+          sex against  value
+    0  female    male   30.0
+    """
+
+    __array_ufunc__ = None  # so that a NumPy number on the left defers to this class
+
+    def __init__(
+        self, name: str, unit: str, labels: pd.DataFrame, values: np.ndarray, sampled: bool
+    ) -> None:
+        self.name, self.unit, self.labels = name, unit, tidy_labels(labels)
+        self._values, self._sampled = values, sampled
+        # For columns whose numbers are the starts of intervals, where those intervals meet.
+        self._breaks: dict[str, np.ndarray] = {}
+
+    def _derived(
+        self, name: str, unit: str, labels: pd.DataFrame, values: np.ndarray
+    ) -> "Quantity":
+        found = Quantity(name, unit, labels, values, self._sampled)
+        found._breaks = self._breaks
+        return found
+
+    def _like(self, labels: pd.DataFrame, values: np.ndarray) -> "Quantity":
+        return self._derived(self.name, self.unit, labels, values)
+
+    def table(self, *, interval: float = 0.95) -> pd.DataFrame:
+        """The labels, and the summary of the draws. Known rates give one ``value`` instead."""
+        if not self._sampled:
+            return given_way(self.labels, ["value"]).assign(value=self._values[0, 0])
+        return pd.concat([self.labels, summarise(self._values, interval)], axis=1)
+
+    def to_csv(self, path: str | os.PathLike[str], *, interval: float = 0.95) -> None:
+        """Write :meth:`table`. A label that a spreadsheet would run stays text."""
+        content = to_csv(self.table(interval=interval))
+        with atomic(path) as scratch:
+            scratch.write_text(content, encoding="utf-8")
+
+    @property
+    def draws(self) -> xr.DataArray:
+        """The values over ``chain``, ``draw`` and ``row``, with the labels as coordinates."""
+        coords = {name: ("row", own.to_numpy()) for name, own in self.labels.items()}
+        return xr.DataArray(self._values.copy(), coords, ("chain", "draw", "row"), self.name)
+
+    def _column(self, name: str) -> np.ndarray:
+        return as_text(self.labels[choice("The column", name, self.labels.columns)])
+
+    def where(self, conditions: Mapping[str, Any] | None = None, **more: Any) -> "Quantity":
+        """Some rows, chosen as by a table's ``where``: ``where(age=65, sex="female")``."""
+        kept = np.ones(len(self.labels), dtype=bool)
+        for name, condition in {**(conditions or {}), **more}.items():
+            breaks = self._breaks.get(name, ())
+            kept &= matches(name, self._column(name), condition, strict=True, breaks=breaks)
+        if not kept.any():
+            raise InputError("`where` leaves no rows.")
+        return self._like(self.labels[kept], self._values[..., kept])
+
+    def _totals(self, columns: Sequence[str]) -> tuple[np.ndarray, np.ndarray]:
+        if not columns:
+            raise InputError('Name the columns to sum over, as in sum("state").')
+        for name in columns:
+            self._column(name)
+        group = group_codes(self.labels.drop(columns=list(columns)))
+        order = np.argsort(group, kind="stable")
+        return group, np.add.reduceat(self._values[..., order], first_rows(group[order]), axis=-1)
+
+    def sum(self, *columns: str) -> "Quantity":
+        """Add up over these columns, and keep the others."""
+        group, totals = self._totals(columns)
+        return self._like(self.labels.drop(columns=list(columns)).iloc[first_rows(group)], totals)
+
+    def share(self, *columns: str) -> "Quantity":
+        """Each value over its sum over these columns."""
+        group, totals = self._totals(columns)
+        with np.errstate(all="ignore"):
+            values = self._values / totals[..., group]
+        return self._derived(f"{self.name}, as a share", "share", self.labels, values)
+
+    def difference(self, column: str, against: Any = None) -> "Quantity":
+        """Each level of a column less the level ``against``, which by default is the first."""
+        return self._contrast(column, against, np.subtract, "difference", self.unit)
+
+    def ratio(self, column: str, against: Any = None) -> "Quantity":
+        """Each level of a column over the level ``against``, which by default is the first."""
+        return self._contrast(column, against, np.divide, "ratio", "ratio")
+
+    def _contrast(
+        self, column: str, against: Any, operation: Callable[..., Any], word: str, unit: str
+    ) -> "Quantity":
+        levels = self._column(column)
+        known = [level for level in dict.fromkeys(levels) if level]
+        against = next(iter(known), "") if against is None else text(against)
+        if against not in known:
+            raise InputError(f'against: no {column} is "{against}". {suggest(against, known)}')
+        # Districts are compared whichever regions they lie in.
+        free = [name for name in self.labels if name not in (*RESERVED, "component", column)]
+        coarser = [b for a, b in nestings(self.labels, [column, *free]) if a == column]
+        group, base = group_codes(self.labels.drop(columns=[column, *coarser])), levels == against
+        partner = np.full(group.max() + 1, -1)
+        partner[group[base]] = np.flatnonzero(base)
+        rows = np.flatnonzero(~base & (levels != ""))
+        if not len(rows):
+            raise InputError(f'There is no other {column} to set against "{against}".')
+        if (partner[group[rows]] < 0).all():
+            raise InputError(
+                f'No row has a counterpart with {column} "{against}". If another column is nested '
+                f"in {column}, sum over that first, or use `hazard_ratios`."
+            )
+        # A row with no counterpart, such as an age that one cohort never reached, stays empty.
+        others = np.where(partner[group[rows]] < 0, np.nan, self._values[..., partner[group[rows]]])
+        with np.errstate(all="ignore"):
+            values = operation(self._values[..., rows], others)
+        labels = self.labels.iloc[rows].copy()
+        name = f"against_{column}" if "against" in labels else "against"
+        reference = self.labels[column].iloc[np.argmax(base)]
+        labels.insert(labels.columns.get_loc(column) + 1, name, reference)
+        return self._derived(f"{self.name}, {word} by {column}", unit, labels, values)
+
+    def _combined(self, other: Any, operation: Callable[..., Any], word: str) -> "Quantity":
+        name, unit, sampled = self.name, self.unit, self._sampled
+        if isinstance(other, Quantity):
+            if not self.labels.equals(other.labels):
+                raise InputError("The two quantities must have the same rows and labels.")
+            if self._sampled and other._sampled and self._values.shape != other._values.shape:
+                raise InputError("The two quantities must have the same chains and draws.")
+            name, sampled, other = f"{name}, {word}", sampled or other._sampled, other._values
+            unit = {"ratio": "ratio", "product": ""}.get(word, unit)
+        elif isinstance(other, Real):
+            unit += {"product": f" × {other:g}", "ratio": f" ÷ {other:g}"}.get(word, "")
+        else:
+            return NotImplemented
+        with np.errstate(all="ignore"):
+            found = self._derived(name, unit, self.labels, operation(self._values, other))
+        found._sampled = sampled
+        return found
+
+    def __add__(self, other: Any) -> "Quantity":
+        return self._combined(other, np.add, "sum")
+
+    def __sub__(self, other: Any) -> "Quantity":
+        return self._combined(other, np.subtract, "difference")
+
+    def __rsub__(self, other: Any) -> "Quantity":
+        return self._combined(other, lambda mine, theirs: theirs - mine, "difference")
+
+    def __mul__(self, other: Any) -> "Quantity":
+        return self._combined(other, np.multiply, "product")
+
+    def __truediv__(self, other: Any) -> "Quantity":
+        return self._combined(other, np.divide, "ratio")
+
+    __radd__, __rmul__ = __add__, __mul__
+
+    def _shown(self) -> tuple[str, pd.DataFrame]:
+        said = not self.unit or (self.unit in ("ratio", "share") and f" {self.unit}" in self.name)
+        title = self.name[:1].upper() + self.name[1:] + ("" if said else f" ({self.unit})")
+        rows = np.arange(min(len(self.labels), display.MOST_ROWS))
+        table = self._like(self.labels.iloc[rows], self._values[..., rows]).table()
+        title += ": medians and 95% intervals" * self._sampled
+        if len(rows) < len(self.labels):
+            title += f". The first {len(rows)} of {len(self.labels):,} rows: see table()"
+        return title, table.drop(columns=["mean", "sd", "ess", "r_hat"], errors="ignore")
+
+    def __repr__(self) -> str:
+        title, table = self._shown()
+        return f"{title}\n{display.as_strings(table).to_string(index=False)}"
+
+    def _repr_html_(self) -> str:
+        title, table = self._shown()
+        return display.box(display.heading(title), display.table(table))
+
+
+def crossed(*frames: pd.DataFrame) -> pd.DataFrame:
+    """Every combination of the frames' rows, with the last frame varying fastest."""
+    places = np.indices([len(own) for own in frames]).reshape(len(frames), -1)
+    parts = [
+        own.iloc[rows].reset_index(drop=True) for own, rows in zip(frames, places, strict=True)
+    ]
+    joined = pd.concat(parts, axis=1)
+    if joined.columns.has_duplicates:
+        name = joined.columns[joined.columns.duplicated()][0]
+        raise InputError(
+            f'The results need a column "{name}". Give that classification another name.'
+        )
+    return joined
+
+
+def column(name: str, values: Any) -> pd.DataFrame:
+    """One column of labels. Numbers are whole where they all can be."""
+    own = np.asarray(values)
+    if own.dtype.kind == "f" and np.isfinite(own).all() and (own % 1 == 0).all():
+        own = own.astype(int)
+    return pd.DataFrame({name: own})

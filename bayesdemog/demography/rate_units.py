@@ -1,0 +1,32 @@
+"""Rates that look as if they were for each thousand people."""
+
+import numpy as np
+
+from bayesdemog.demography.schedule import Schedule, age_bounds
+
+# The highest yearly rates that are usual: of an exit or of births, of a move, and in old age.
+USUAL, USUAL_MOVE, USUAL_OLD, OLD_AGE = 1, 3, 10, 80
+
+
+def question_size(schedule: Schedule) -> None:
+    """Warn if a table that states no unit has rates that look as if they were per 1,000."""
+    table = schedule.unitless
+    if table is None:
+        return
+    rates = schedule.read(np.arange(len(table)), slice(None))[0, 0]
+    limits = [
+        np.inf if f.counted else USUAL_MOVE if f.role == "move" else USUAL for f in schedule.flows
+    ]
+    limit = np.array(limits, dtype=float)[schedule.flow]
+    if "age" in schedule.labels:
+        ages, codes = np.unique(schedule.texts["age"], return_inverse=True)
+        lower, upper = np.array([age_bounds(age) for age in ages])[codes].T
+        # The first weeks of life have a high rate, which does not last.
+        limit = np.maximum(limit / np.fmin(upper - lower, 1), USUAL_OLD * (lower >= OLD_AGE))
+    if (high := rates > limit).any():
+        row = int(high.argmax())
+        schedule.warn(
+            f'{table.place(row)}: the rate of "{schedule.flows[schedule.flow[row]].label}" is '
+            f"taken as {rates[row]:g} for each person in a year, which is very high. Say what the "
+            'rates are in a column "unit": "per 1,000", say, or "per person-year" to confirm it.'
+        )

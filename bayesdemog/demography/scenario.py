@@ -1,0 +1,168 @@
+"""What the rates might be instead, and the one way from any source to its rates."""
+
+from collections.abc import Mapping
+from dataclasses import KW_ONLY, dataclass, replace
+from typing import Any, TypeAlias
+
+import numpy as np
+
+from bayesdemog._utils.spec import text
+from bayesdemog.demography import sources
+from bayesdemog.demography.rate_units import question_size
+from bayesdemog.demography.schedule import TABLE_TYPES, Schedule
+from bayesdemog.errors import InputError, choice, flag, number, positive, suggest, whole
+from bayesdemog.estimation.estimate import Estimate
+from bayesdemog.fit import Fit
+from bayesdemog.posterior.forecast import Forecast
+from bayesdemog.tables.read import TableLike
+
+
+@dataclass(frozen=True, eq=False)
+class Scenario:
+    """Changed rates, to pass to :func:`life_table`, :func:`project` and the rest.
+
+    The changes are made on each draw. A scenario can be the source of another.
+
+    Parameters
+    ----------
+    source
+        A fit, a forecast, a classical estimate, or a table of rates.
+    scale
+        Factors, each for a destination or component such as ``"dead"`` or ``"births"``, or for
+        one move, such as ``("married", "divorced")``.
+    attraction
+        Factors for states' attractions ``k``. A move from ``i`` to ``j`` is multiplied by
+        ``k[j] / k[i]``.
+    vital
+        Also divide exits by ``k``, and multiply births by it, as Schoen and Jonsson (2003) do.
+    where
+        Change only these cells, such as ``{"age": {"from": 60}}``.
+    to
+        Carry a fit's terms over time on to this date, as a forecast does. Without it, the last
+        period's rates hold.
+    expected
+        For an account's moves and exits, take the terms' value in place of each cell's own rate.
+    columns
+        A table's own headers.
+    seed
+        Makes ``to`` repeatable. By default, the fit's seed.
+
+    Examples
+    --------
+    >>> import pandas as pd
+    >>> import bayesdemog as bd
+    >>> safer = Scenario(pd.DataFrame({"rate": [0.02]}), scale={"dead": 0.8})
+    >>> float(bd.life_table(safer).expectancy().table()["value"][0])
+    62.5
+    """
+
+    source: "RateSource"
+    _: KW_ONLY
+    scale: Mapping[Any, float] | None = None
+    attraction: Mapping[str, float] | None = None
+    vital: bool = False
+    where: Mapping[str, Any] | None = None
+    to: float | None = None
+    expected: bool = False
+    columns: Mapping[str, str] | None = None
+    seed: int | None = None
+
+    def __post_init__(self) -> None:
+        for key in ("scale", "attraction"):
+            if not isinstance(getattr(self, key), Mapping | None):
+                raise InputError(f'{key} must map names to factors: {{"married": 1.2}}.')
+        for key in ("vital", "expected"):
+            flag(key, getattr(self, key))
+        if (self.to is not None or self.expected) and not isinstance(self.source, Fit):
+            raise InputError("`to` and `expected` need a fit as the source.")
+        if self.where and not (self.scale or self.attraction):
+            raise InputError("A scenario's `where` says where `scale` or `attraction` applies.")
+
+    def __repr__(self) -> str:
+        given = {key: own for key, own in vars(self).items() if key != "source" and own}
+        return f"Scenario({', '.join(f'{key}={own!r}' for key, own in given.items())})"
+
+    def _schedule(self, at: Mapping[str, Any], closing: bool) -> Schedule:
+        source = self.source
+        if isinstance(source, Scenario):
+            before = source._schedule(at, closing)
+        elif isinstance(source, Fit):
+            to = None if self.to is None else number("to", self.to)
+            seed = None if self.seed is None else whole("seed", self.seed, 0)
+            before = sources.from_fit(source, at, self.expected, to, seed)
+        elif at:
+            raise InputError("`at` needs a fit. For an estimate, give it to `bd.classical`.")
+        elif isinstance(source, Forecast):
+            before = sources.from_forecast(source)
+        elif isinstance(source, Estimate):
+            before = sources.from_estimate(source, closing)
+        elif isinstance(source, TABLE_TYPES):
+            before = sources.from_table(source, self.columns, closing)
+        else:
+            raise InputError(
+                "The rates must come from a fit, a forecast, a classical estimate or a table, "
+                f"not a {type(source).__name__}."
+            )
+        if not (self.scale or self.attraction):
+            return before
+        factor = (self._scales(before) * self._attractions(before))[before.flow]
+        chosen, possible = before.meeting(self.where)
+        if (blank := (factor != 1) & ~chosen & possible).any():
+            label = before.flows[before.flow[blank.argmax()]].label
+            raise InputError(f'where: "{label}" does not vary by all of those columns.')
+        factor = np.where(chosen, factor, 1)
+        return replace(before, read=lambda rows, part: before.read(rows, part) * factor[rows])
+
+    def _scales(self, schedule: Schedule) -> np.ndarray:
+        names = [
+            (own.component, own.label, *[own.destination] * own.in_generator)
+            for own in schedule.flows
+        ]
+        factor = np.ones(len(names))
+        for key, value in (self.scale or {}).items():
+            name = " → ".join(map(text, key)) if isinstance(key, tuple) else text(key)
+            chosen = np.array([name in own for own in names])
+            if not chosen.any():
+                known = suggest(name, dict.fromkeys(one for own in names for one in own))
+                raise InputError(f'scale: "{name}" is no move, destination or component. {known}')
+            if number(f'The scale of "{name}"', value) < 0:
+                raise InputError(f'The scale of "{name}" must be zero or more, not {value!r}.')
+            factor[chosen] *= value
+        return factor
+
+    def _attractions(self, schedule: Schedule) -> np.ndarray:
+        k = {
+            choice("A state in `attraction`", text(state), schedule.names): positive(
+                f'The attraction of "{state}"', value
+            )
+            for state, value in (self.attraction or {}).items()
+        }
+        roles = ("move", "exit", "birth") if self.vital else ("move",)
+        return np.array(
+            [
+                k.get(own.destination, 1) / k.get(own.origin, 1) if own.role in roles else 1
+                for own in schedule.flows
+            ]
+        )
+
+
+RateSource: TypeAlias = Fit | Forecast | Estimate | Scenario | TableLike
+
+
+def schedule_of(
+    source: RateSource,
+    at: Mapping[str, Any] | None,
+    where: Mapping[str, Any] | None,
+    closing: bool = False,
+) -> Schedule:
+    """``closing`` is for results that follow people through the ages: see :mod:`old_ages`."""
+    if not isinstance(at, Mapping | None):
+        raise InputError(f"at must map covariates to values, not be {at!r}.")
+    schedule = Scenario(source)._schedule(at or {}, closing)
+    if where:
+        kept = schedule.meeting(where)[1]
+        if not kept.any():
+            raise InputError("`where` leaves no rates.")
+        schedule = schedule.keep(np.flatnonzero(kept))
+    question_size(schedule)
+    return schedule

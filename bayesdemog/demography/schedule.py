@@ -1,0 +1,276 @@
+"""Rates under their labels, whatever they came from, and one group's rates over time and age."""
+
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from dataclasses import dataclass, field, replace
+from functools import cached_property, reduce
+from typing import Any, get_args, get_origin
+
+import numpy as np
+import pandas as pd
+from scipy import sparse
+
+from bayesdemog._utils.spec import text
+from bayesdemog.demography.quantity import Quantity
+from bayesdemog.errors import InputError, suggest, warn
+from bayesdemog.states import Flow
+from bayesdemog.tables.filters import matches
+from bayesdemog.tables.labels import age_label, parse_age
+from bayesdemog.tables.ranges import period_breaks
+from bayesdemog.tables.read import TableLike
+from bayesdemog.tables.table import Table, as_text, describe_cell, group_codes
+
+BATCH = 2_000_000  # numbers in one array
+TABLE_TYPES = tuple(get_origin(kind) or kind for kind in get_args(TableLike))
+
+
+@dataclass(frozen=True, eq=False)
+class Schedule:
+    """``labels`` and ``flow`` have a row for each rate. An empty label stands for every level.
+
+    ``read(rows, part)`` gives some rates for a slice of each chain's draws, over (chain, draw,
+    row). ``complete`` says that a rate with no row is known to be zero.
+    """
+
+    names: tuple[str, ...]
+    exits: tuple[str, ...]
+    flows: tuple[Flow, ...]
+    labels: pd.DataFrame
+    flow: np.ndarray
+    read: Callable[[np.ndarray, slice], np.ndarray]
+    shape: tuple[int, int] = (1, 1)
+    sampled: bool = False
+    complete: bool = False
+    unit: str = "year"
+    mothers: Mapping[str, Any] | None = None  # None if the source does not say
+    now: float | None = None  # when a fit's data end, if it has periods
+    implied: Mapping[str, str] = field(default_factory=dict)  # labels that follow from an axis
+    breaks: np.ndarray | None = None  # of the periods, if the source knows them
+    unitless: Table | None = None  # the table that the rates are the rows of, if it has no unit
+    _said: set[str] = field(default_factory=set)
+
+    def warn(self, message: str, topic: str | None = None) -> None:
+        """Warn once, though every group may have the same cause."""
+        if (topic or message) not in self._said:
+            self._said.add(topic or message)
+            warn(message)
+
+    @cached_property
+    def moves(self) -> np.ndarray:
+        """The flows between states, exits included."""
+        for flow in self.flows:
+            if flow.role == "out" or (flow.role in ("move", "exit") and flow.counted):
+                raise InputError(
+                    f'"{flow.component}" has no rate for each person from one state to another, '
+                    "so nobody can be followed. Fit it by origin and destination, with exposure."
+                )
+        return np.flatnonzero([flow.in_generator for flow in self.flows])
+
+    @cached_property
+    def ends(self) -> tuple[np.ndarray, np.ndarray]:
+        """The place of each move's origin and destination among the states, then the exits."""
+        order, moves = pd.Index(self.names + self.exits), [self.flows[k] for k in self.moves]
+        origin = order.get_indexer([flow.origin for flow in moves])
+        return origin, order.get_indexer([flow.destination for flow in moves])
+
+    @cached_property
+    def texts(self) -> dict[str, np.ndarray]:
+        return {str(name): as_text(own) for name, own in self.labels.items()}
+
+    @cached_property
+    def periods(self) -> np.ndarray:
+        """The breaks of time. Unless they are known, the last period is like the one before."""
+        return period_breaks(self.texts.get("time", ())) if self.breaks is None else self.breaks
+
+    @cached_property
+    def averaged(self) -> list[str]:
+        """Columns that only divide a square of age and time, whose rate is its parts' mean."""
+        found = ["triangle"]
+        if "cohort" in self.labels and "age" in self.labels:
+            keys = self.labels.drop(columns=["cohort", "triangle"], errors="ignore")
+            cohorts = self.labels["cohort"].groupby(group_codes(keys)).nunique()
+            found += ["cohort"] * ("time" in self.labels or bool(cohorts.max() == 1))
+        return [name for name in found if name in self.labels]
+
+    def keep(self, rows: np.ndarray) -> "Schedule":
+        def read(own: np.ndarray, part: slice) -> np.ndarray:
+            return self.read(rows[own], part)
+
+        labels = self.labels.iloc[rows].reset_index(drop=True)
+        table = self.unitless and replace(self.unitless, frame=self.unitless.frame.iloc[rows])
+        flow, breaks = self.flow[rows], self.periods
+        return replace(self, labels=labels, flow=flow, read=read, breaks=breaks, unitless=table)
+
+    def meeting(self, where: Mapping[str, Any] | None) -> tuple[np.ndarray, np.ndarray]:
+        """Which rates meet the conditions, and which would if an empty label met any."""
+        if not isinstance(where, Mapping | None):
+            raise InputError(f"where must map column names to values, not be {where!r}.")
+        kept, labelled = np.ones((2, len(self.flow)), dtype=bool)
+        for name, condition in (where or {}).items():
+            if name not in self.labels:
+                known = suggest(name, self.labels.columns)
+                raise InputError(f'where: the rates do not vary by "{name}". {known}')
+            given = self.texts[name] != ""
+            labels, breaks = self.texts[name][given], self.periods if name == "time" else ()
+            kept[given] &= matches(name, labels, condition, strict=True, breaks=breaks)
+            labelled &= given
+        return kept & labelled, kept
+
+    def rows_of(self, flows: np.ndarray, group: Mapping[str, Any]) -> np.ndarray:
+        """Which rates are these flows', and apply to a group."""
+        chosen = np.isin(self.flow, flows)
+        for name in set(group) & set(self.texts):
+            chosen &= (self.texts[name] == text(group[name])) | (self.texts[name] == "")
+        return chosen
+
+    def groups(self, flows: np.ndarray, period: bool) -> pd.DataFrame:
+        """The combinations of labels for which these flows have rates, with ``time`` if asked."""
+        skipped = ["age", *self.averaged, *([] if period else ["time"])]
+        skipped += [name for name, axis in self.implied.items() if axis in skipped]
+        rows = np.isin(self.flow, flows)
+        frame = self.labels[rows].drop(columns=skipped, errors="ignore")
+        given = pd.DataFrame({name: self.texts[name][rows] != "" for name in frame})
+        if not given.any(axis=None):
+            return pd.DataFrame(index=[0])
+        parts = [
+            own.loc[:, given.iloc[np.argmax(pattern)].to_numpy()].drop_duplicates()
+            for pattern, own in _split(frame, group_codes(given))
+        ]
+        joined = reduce(_join, (own for own in parts if own.shape[1]))
+        return joined[[name for name in frame if name in joined]].reset_index(drop=True)
+
+    def parts(self, width: int) -> Iterator[slice]:
+        """Slices of each chain's draws, small enough for arrays of ``width`` numbers a draw."""
+        step = max(1, BATCH // (self.shape[0] * max(width, 1)))
+        return (slice(start, start + step) for start in range(0, self.shape[1], step))
+
+    def gather(self, width: int, compute: Callable[[slice], np.ndarray]) -> np.ndarray:
+        """Join what ``compute`` gives over (draw, ...) for each part, over (chain, draw, cell)."""
+        with np.errstate(all="ignore"):
+            found = [compute(part) for part in self.parts(width)]
+        return np.hstack([own.reshape(self.shape[0], -1, own[0].size) for own in found])
+
+    def quantity(
+        self,
+        name: str,
+        unit: str,
+        parts: Sequence[tuple[pd.DataFrame, np.ndarray]],
+        dated: bool = False,
+    ) -> Quantity:
+        """Join labelled values. Their ``time`` is a period's start, or with ``dated`` a date."""
+        labels = pd.concat([own for own, _ in parts], ignore_index=True)
+        values = np.concatenate([own for _, own in parts], axis=-1)
+        found = Quantity(name, unit, labels, values, self.sampled)
+        found._breaks = {} if dated else {"time": self.periods}
+        return found
+
+
+def _split(frame: pd.DataFrame, codes: np.ndarray) -> Iterator[tuple[np.ndarray, pd.DataFrame]]:
+    return ((codes == code, frame[codes == code]) for code in range(codes.max() + 1))
+
+
+def _join(left: pd.DataFrame, right: pd.DataFrame) -> pd.DataFrame:
+    shared = left.columns.intersection(right.columns)
+    return left.merge(right, how="inner" if len(shared) else "cross")
+
+
+def age_bounds(label: str) -> tuple[float, float]:
+    """The exact ages of a group, or NaN for a label that is no age."""
+    lower, written_out, upper = label.partition(" to <")
+    try:
+        bounds = (float(lower), float(upper)) if written_out else parse_age(label)
+    except ValueError:
+        bounds = None
+    return bounds if bounds and 0 <= bounds[0] < bounds[1] else (np.nan, np.nan)
+
+
+class Surface:
+    """One group's rates for some flows, between the breaks in ``ages`` and from each of ``times``.
+
+    Rates that do not vary by age have the one group from zero, and likewise ``times`` is empty.
+    """
+
+    def __init__(self, schedule: Schedule, flows: np.ndarray, group: Mapping[str, Any]) -> None:
+        self.schedule, self.flows, self.group = schedule, flows, group
+        self.within = f" for {describe_cell(pd.Series(group))}" if group else ""
+        chosen = schedule.rows_of(flows, group)
+        self._rows = np.flatnonzero(chosen)
+        if not len(self._rows):
+            raise InputError(f"There are no rates{self.within}.")
+
+        ages, times = (
+            schedule.texts[axis][chosen] if axis in schedule.labels else np.full(chosen.sum(), "")
+            for axis in ("age", "time")
+        )
+        codes, levels = pd.factorize(ages)
+        lower, upper = np.array([age_bounds(level) for level in levels])[codes].T
+        self.aged = bool((ages != "").any())
+        edges = np.append(lower[ages != ""], upper[ages != ""])
+        self.ages = np.unique(edges) if self.aged else np.array([0.0, np.inf])
+        starts = np.where(times == "", "nan", times).astype(float)
+        self.times = np.unique(starts[times != ""])
+        self.shape = max(len(self.times), 1), len(self.ages) - 1, len(flows)
+
+        # An empty label is NaN here, and so is outside no bound.
+        in_age = ~((lower[:, None] > self.ages[:-1]) | (upper[:, None] < self.ages[1:]))
+        in_time = (starts[:, None] == self.times) | np.isnan(starts)[:, None]
+        in_time = in_time if len(self.times) else np.ones((len(starts), 1), dtype=bool)
+        row, period, age = np.nonzero(in_time[:, :, None] & in_age[:, None, :])
+        flow = pd.Index(flows).get_indexer(schedule.flow[self._rows[row]])
+        cell = np.ravel_multi_index((period, age, flow), self.shape)
+        count = np.bincount(cell, minlength=int(np.prod(self.shape)))
+        # People who come from outside are shared between the parts of their age group.
+        with np.errstate(invalid="ignore"):
+            share = np.diff(self.ages)[age] / (upper - lower)[row]
+        share = np.where(
+            np.isinf(upper[row]), self.ages[age] == lower[row], np.nan_to_num(share, nan=1)
+        )
+        counted = np.array([schedule.flows[k].counted for k in flows])[flow]
+        weight = np.where(counted, share, 1) / count[cell]
+        self._spread = sparse.csr_array((weight, (row, cell)), (len(self._rows), len(count)))
+        self.width = max(len(self._rows), len(count))
+        self._check(count)
+
+    def _name(self, cell: int) -> str:
+        period, age, flow = np.unravel_index(cell, self.shape)
+        name = f'"{self.schedule.flows[self.flows[flow]].label}"'
+        name += f" at age {age_label(*self.ages[age : age + 2])}" * self.aged
+        return (
+            name + (f" in {text(self.times[period])}" if len(self.times) > 1 else "") + self.within
+        )
+
+    def _check(self, count: np.ndarray) -> None:
+        schedule = self.schedule
+        if count.max() > 1 and not schedule.averaged:
+            raise InputError(f"Two rows give the rate of {self._name(int(count.argmax()))}.")
+        if schedule.complete:
+            return
+        role = np.resize([schedule.flows[k].role for k in self.flows], len(count))
+        if (gap := (count == 0) & (role == "exit")).any():
+            raise InputError(f"No row gives the rate of {self._name(int(gap.argmax()))}.")
+        if (gap := (count == 0) & (role == "move")).any():
+            name = self._name(int(gap.argmax()))
+            schedule.warn(f"Moves with no row, such as {name}, are taken as zero.", "no row")
+        if (gap := ~np.isfinite(self.values(slice(0, 1))[0].ravel())).any():
+            schedule.warn(
+                f"The rate of {self._name(int(gap.argmax()))} has no estimate. Results that need "
+                "such a rate are empty: fill it in, in a table of rates, or use a fit.",
+                "no estimate",
+            )
+
+    def values(self, part: slice) -> np.ndarray:
+        """The rates over (draw, time, age, flow)."""
+        own = self.schedule.read(self._rows, part)
+        return (own.reshape(-1, len(self._rows)) @ self._spread).reshape(-1, *self.shape)
+
+    def age_index(self, ages: np.ndarray) -> np.ndarray:
+        """The group of each exact age. Beyond the last one, its rates hold."""
+        return (np.searchsorted(self.ages, ages, side="right") - 1).clip(0, self.shape[1] - 1)
+
+    def time_index(self, times: np.ndarray) -> np.ndarray:
+        return (np.searchsorted(self.times, times, side="right") - 1).clip(0)
+
+    @property
+    def last_time(self) -> float:
+        """When the last period ends."""
+        periods = self.schedule.periods
+        return periods[periods > self.times[-1]][0] if len(self.times) > 1 else np.inf

@@ -1,0 +1,324 @@
+"""Reading the rates of a fit, a forecast, a classical estimate or a table."""
+
+import copy
+import itertools
+from collections.abc import Iterable, Mapping
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+
+from bayesdemog._utils.spec import as_list, text, variable
+from bayesdemog._utils.summary import COLUMNS
+from bayesdemog.binding.entries import warn_of
+from bayesdemog.demography.old_ages import closed
+from bayesdemog.demography.schedule import Schedule, age_bounds
+from bayesdemog.errors import InputError, choice, listing, number, warn
+from bayesdemog.estimation.estimate import Estimate, without_covariates
+from bayesdemog.fit import Fit
+from bayesdemog.kind import Series
+from bayesdemog.posterior.forecast import Forecast
+from bayesdemog.rates.design import Design
+from bayesdemog.rates.extend import extend, grid_until
+from bayesdemog.rates.grid import AXES, Cells
+from bayesdemog.rates.reported import FLOW, held_at, nestings
+from bayesdemog.rates.units import is_scaled, people_per_rate, time_unit
+from bayesdemog.states import Flow, States, flows_of
+from bayesdemog.tables.filters import matches
+from bayesdemog.tables.labels import age_label
+from bayesdemog.tables.read import read_tables
+from bayesdemog.tables.table import Table, as_text, first_rows, group_codes
+
+_NOT_LABELS = (
+    "component",
+    "origin",
+    "destination",
+    "unit",
+    "rate",
+    "se",
+    "variance_ratio",
+    *COLUMNS,
+)
+_STAYERS = "The model has stayers, so these results hold for the movers alone."
+
+Own = list[tuple[int, Series]]
+
+
+def from_fit(
+    fit: Fit, at: Mapping[str, Any], expected: bool, to: float | None, seed: int | None
+) -> Schedule:
+    """The rates that ``fit.rates()`` summarises, for each combination of the values in ``at``."""
+    design, posterior, entries = fit.model._design, fit._posterior, fit.model.data
+    merged = fit.model.merged or {}
+    holders = {} if fit._prior_only else {k: v for k, v in entries.items() if k not in merged}
+    own = _by_entry({name: entry.own_rates(name, posterior) for name, entry in holders.items()})
+    if expected or at or len(entries) > 1:
+        own = [pair for pair in own if not design.flows[pair[0]].in_generator]
+    times = design.grid.breaks.get("time")
+    if to is not None:
+        if fit._has_account:
+            raise InputError("`to`: for an account, use the rates of `fit.forecast(to)`.")
+        seed = fit.settings["seed"] if seed is None else seed
+        design, posterior = _carried_on(design, posterior, to, np.random.default_rng([seed, 2]))
+
+    frame, flow = _cells_at(design, at)
+    wanted = ~np.isin(flow, [k for k, _ in own])
+    frame, flow = frame[wanted].reset_index(drop=True), flow[wanted]
+
+    def read(rows: np.ndarray, part: slice) -> np.ndarray:
+        return design.rates(posterior.isel(draw=part), frame.iloc[rows], flow[rows])
+
+    # A covariate that differs between cells follows from their labels, and divides nobody.
+    varying = [k for k in design.grid.numeric if k in frame and frame[k].nunique() > 1]
+    varying = [name for name in varying if name not in at]
+    labels = frame.drop(columns=varying)
+    if to is not None and "time" in frame:
+        for name in (name for name in varying if _changes_with_time(frame, flow, name, varying)):
+            warn(f'"{name}" is not known after the data end, so it keeps its last value. See `at`.')
+    implied = _implied(labels.drop(columns=list(at), errors="ignore"))
+    for axis in (axis for axis in AXES if axis in design.grid.numeric and axis in labels):
+        labels = _without_axis(labels, axis, quiet=axis in at)
+    if any(
+        entry.to_spec().get("stayers") or variable(name, "stayers") in posterior
+        for name, entry in entries.items()
+    ):
+        warn(_STAYERS)
+    shape = posterior.sizes["chain"], posterior.sizes["draw"]
+    found = _with_own(
+        _modelled(fit.model.rates.states, design.grid.unit, labels, flow, read, shape), own
+    )
+    if times is None:
+        return replace(found, implied=implied)
+    # An account's cells have its own periods, which are all alike.
+    breaks = None if own else design.grid.breaks["time"]
+    return replace(found, implied=implied, now=float(times[-1]), breaks=breaks)
+
+
+def _cells_at(design: Design, at: Mapping[str, Any]) -> tuple[pd.DataFrame, np.ndarray]:
+    """The reported cells at each combination of these covariates, or labels that others imply."""
+    frame, flow = design.report_cells()
+    settable = coarser_columns(design, frame)
+    points = {
+        name: [text(x) if name in settable else number(f"at[{name!r}]", x) for x in as_list(given)]
+        for name, given in at.items()
+    }
+    if not all(points.values()):
+        raise InputError("at must give one or more values for each covariate.")
+    parts = []
+    for values in itertools.product(*points.values()):
+        point: dict[str, Any] = dict(zip(points, values, strict=True))
+        held = {name: choice(name, point.pop(name), frame[name]) for name in settable & set(at)}
+        parts.append(held_at(frame, design.grid, point).assign(**held))
+    return pd.concat(parts, ignore_index=True), np.tile(flow, len(parts))
+
+
+def coarser_columns(design: Design, frame: pd.DataFrame) -> set[str]:
+    """The classifications in which another is nested, as districts are in regions."""
+    return {name for _, name in nestings(frame, [*design.grid.labelled, *design.grid.breaks])}
+
+
+def _implied(labels: pd.DataFrame) -> dict[str, str]:
+    """The classifications that follow from age or time, as an era does, each with its axis."""
+    return {name: finer for finer, name in nestings(labels, list(labels)) if finer in AXES}
+
+
+def _changes_with_time(
+    frame: pd.DataFrame, flow: np.ndarray, name: str, covariates: list[str]
+) -> bool:
+    series = group_codes(frame.drop(columns=["time", *covariates]).assign(**{FLOW: flow}))
+    return bool(frame[name].groupby(series).nunique().max() > 1)
+
+
+def from_forecast(forecast: Forecast) -> Schedule:
+    own = _by_entry({name: outlook.rates() for name, outlook in forecast._outlooks.items()})
+    shape = own[0][1].values.shape[:2]
+    design = forecast._design
+    states, *others = (design.views[name].states for name in forecast._outlooks)
+    if any(flows_of(other) != flows_of(states) for other in others):
+        raise InputError("The forecast's accounts have different states, so they share no rates.")
+    nothing = pd.DataFrame(), np.empty(0, dtype=int), None
+    empty = _modelled(states, design.grid.unit, *nothing, shape)
+    return _with_own(empty, own)
+
+
+def _modelled(
+    states: States, unit: str, labels: pd.DataFrame, flow: np.ndarray, read: Any, shape: Any
+) -> Schedule:
+    given = states.names, states.exits, flows_of(states), labels, flow, read, shape
+    return Schedule(*given, True, True, unit, states.mothers or {})
+
+
+def _by_entry(entries: Mapping[str, Iterable[tuple[int, Series]]]) -> Own:
+    found = {name: own for name, series in entries.items() if (own := list(series))}
+    return [
+        (flow, own._replace(labels=own.labels.assign(data=name)) if len(found) > 1 else own)
+        for name, series in found.items()
+        for flow, own in series
+    ]
+
+
+def _with_own(terms: Schedule, own: Own) -> Schedule:
+    """Add the rates that an account holds cell by cell."""
+    if not own:
+        return terms
+    sizes = [len(terms.flow), *(len(series.labels) for _, series in own)]
+    starts = np.cumsum([0, *sizes])
+
+    def read(rows: np.ndarray, part: slice) -> np.ndarray:
+        out = np.empty((terms.shape[0], len(range(terms.shape[1])[part]), len(rows)))
+        block = np.searchsorted(starts, rows, side="right") - 1
+        for k in np.unique(block):
+            inside = rows[block == k] - starts[k]
+            found = own[k - 1][1].values[:, part, inside] if k else terms.read(inside, part)
+            out[..., block == k] = found
+        return out
+
+    frames = [terms.labels] * bool(len(terms.flow)) + [series.labels for _, series in own]
+    labels = pd.concat(frames, ignore_index=True).astype(object).fillna("")
+    flow = np.append(terms.flow, np.repeat([k for k, _ in own], sizes[1:]))
+    mothers = _in_whole_groups(terms.mothers, labels)
+    return replace(terms, labels=labels, flow=flow, read=read, mothers=mothers)
+
+
+def _in_whole_groups(
+    mothers: Mapping[str, Any] | None, labels: pd.DataFrame
+) -> Mapping[str, Any] | None:
+    """The ages that an account took for a range of ``mothers``: whole groups, by their starts."""
+    if not (mothers and isinstance(mothers.get("age"), Mapping) and "age" in labels):
+        return mothers
+    if not set(mothers["age"]) <= {"from", "to"}:
+        return mothers
+    groups = np.array([label for label in labels["age"].unique() if label], dtype=object)
+    taken = [age_bounds(k) for k in groups[matches("age", groups, mothers["age"], quiet=True)]]
+    return {**mothers, "age": age_label(np.min(taken), np.max(taken))} if taken else mothers
+
+
+def _carried_on(
+    design: Design, posterior: xr.Dataset, to: float, rng: np.random.Generator
+) -> tuple[Design, xr.Dataset]:
+    if "time" not in design.grid.breaks:
+        raise InputError("`to`: no term varies over time, so there is nothing to carry on.")
+    if "cohort" in design.grid.labelled:
+        raise InputError("`to`: a term over cohorts can be carried on only in an account.")
+    wider = copy.copy(design)
+    wider.grid = grid_until(design.grid, to)
+    frame, flow = wider.report_cells()
+    if wider.grid.labels("time")[-1] not in set(frame.get("time", ())):
+        raise InputError("`to`: this fit cannot give rates for later times. It needs its data.")
+    ones = np.ones(len(flow))
+    cells = Cells(frame, flow, np.arange(len(flow)), ones, ones, ones)
+    return extend(design, posterior, "", wider.grid, cells, rng)
+
+
+def _without_axis(labels: pd.DataFrame, axis: str, quiet: bool) -> pd.DataFrame:
+    """With no breaks, age or time is a covariate, and nobody moves along it."""
+    if not quiet and len(labels):
+        warn(
+            f"The rates are held at {axis} {labels[axis].iloc[0]:.4g} throughout, because {axis} "
+            f"is a covariate. For rates that change with it, give `Rates({axis}s=)`."
+        )
+    return labels.rename(columns={axis: f"at_{axis}"})
+
+
+def from_estimate(estimate: Estimate, closing: bool) -> Schedule:
+    frame = without_covariates(estimate.rates())
+    if "age" in frame and frame["age"].dtype.kind == "f":
+        frame = _without_axis(frame, "age", quiet=False)
+    if "stayers" in estimate.tables:
+        warn(_STAYERS)
+    rates = frame["rate"].to_numpy(dtype=float)
+    found = _known(Table(frame, "the estimate"), np.where(np.isfinite(rates), rates, np.nan))
+    found = closed(found) if closing else found
+    if estimate.method != "mle":
+        return found
+    breaks = None if estimate._times is None or "time" not in frame else np.array(estimate._times)
+    return replace(found, implied=_implied(found.labels), breaks=breaks)
+
+
+def from_table(source: Any, columns: Mapping[str, str] | None, closing: bool) -> Schedule:
+    table = read_tables({"rates": source}, columns)["rates"]
+    warn_of(table)
+    table = replace(table, frame=without_covariates(table.frame))
+    table.forbid(["state"], 'is for stocks. A rate has an "origin" and a "destination".')
+    rates = table.numbers("rate", blank=True) / people_per_rate(table)
+    # Tables of rates often come with the deaths and the exposure that they were made from.
+    extra = [
+        name
+        for name, own in table.frame.items()
+        if name not in (*_NOT_LABELS, *AXES, "cohort", "duration")
+        if pd.to_numeric(own, errors="coerce").notna().all()
+    ]
+    if extra and "age" in table and table.frame["age"].nunique() > 1:
+        ages = table.frame["age"].groupby(group_codes(table.frame[extra])).transform("nunique")
+        if (ages == 1).mean() > 0.5:
+            raise InputError(
+                f"{table.name}: {listing(extra)} would be taken as classifications, and leave "
+                "groups with one age each. Drop the columns that are not classifications."
+            )
+    found = closed(_known(table, rates)) if closing else _known(table, rates)
+    table.refuse(np.isnan(found.read(np.arange(len(table)), slice(None))[0, 0]), "rate", "")
+    return found if "unit" in table or is_scaled(table) else replace(found, unitless=table)
+
+
+def _known(table: Table, rates: np.ndarray) -> Schedule:
+    flows, flow = _flows(table)
+    table.refuse(
+        (rates < 0) & (np.array([f.role for f in flows])[flow] != "net"), "rate", "is negative."
+    )
+    labels = table.frame.drop(columns=list(_NOT_LABELS), errors="ignore").reset_index(drop=True)
+    for name, own in labels.items():
+        if own.dtype.kind != "f" or name in AXES:
+            labels[name] = pd.Series(as_text(own), dtype=object)
+    if "time" in table:
+        labels["time"] = pd.Series(map(text, table.numbers("time", blank=True)), dtype=object)
+    if "age" in table:
+        ages = labels["age"].to_numpy()
+        odd = [label for label in set(ages) - {""} if np.isnan(age_bounds(label)[0])]
+        table.refuse(np.isin(ages, odd), "age", 'is not an age such as "7", "5-9" or "99+".')
+        if not any(" to <" in label for label in set(ages)):
+            table.keep(ages != "").refuse_age_starts()
+    table.refuse_duplicates(labels.assign(flow=[flows[k].label for k in flow]))
+
+    living = [own.origin for own in flows] + [f.destination for f in flows if f.role != "exit"]
+    names = tuple(dict.fromkeys(name for name in living if name))
+    exits = tuple(dict.fromkeys(own.destination for own in flows if own.role == "exit"))
+
+    def read(rows: np.ndarray, part: slice) -> np.ndarray:
+        return rates[None, None, rows]
+
+    return Schedule(names, exits, flows, labels, flow, read, unit=time_unit(table))
+
+
+def _flows(table: Table) -> tuple[tuple[Flow, ...], np.ndarray]:
+    """Without ``component``, a destination that is never an origin is an exit."""
+    given = {
+        name: table.labels(name, blank=True) if name in table else np.full(len(table), "", object)
+        for name in ("component", "origin", "destination", "unit")
+    }
+    component, origin, destination, unit = given.values()
+    if "origin" in table or "destination" in table:
+        table.require("origin", "destination")
+        table.refuse(destination == "", "destination", "")
+        table.refuse((origin == "") & (component == ""), "origin", "")
+        table.refuse(origin == destination, "destination", "is the row's own origin.")
+    else:
+        born = component == "births"
+        origin[~born] = "alive"
+        destination[:] = np.where(born, "alive", np.where(component == "", "dead", component))
+    code = group_codes(pd.DataFrame(given).drop(columns="unit"))
+    flows, origins = [], set(origin)
+    for row in first_rows(code):
+        name, start, end = component[row], origin[row], destination[row]
+        exposed = not unit[row].startswith("people") if unit[row] else None
+        if name in ("moves_out", "moves_in"):
+            flows.append(Flow("out", name, start, end))
+        elif start and (name == "moves" or end in origins):
+            flows.append(Flow("move", "moves", start, end, exposed))
+        elif start:
+            flows.append(Flow("exit", end, start, end, exposed))
+        else:
+            # A table cannot tell arrivals from a net flow, and they are projected alike.
+            flows.append(Flow("birth" if name == "births" else "net", name, "", end, exposed))
+    return tuple(flows), code

@@ -1,0 +1,1 @@
+"""Point estimates: the optimiser, maximum likelihood, and the ``Estimate`` that reports one."""

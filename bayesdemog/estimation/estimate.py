@@ -1,0 +1,101 @@
+"""The result of a classical estimator."""
+
+from collections.abc import Callable, Collection, Mapping
+
+import numpy as np
+import pandas as pd
+
+from bayesdemog._utils import display
+from bayesdemog._utils.summary import COLUMNS
+from bayesdemog.errors import InputError, choice
+from bayesdemog.states import Flow
+from bayesdemog.tables.table import RESERVED
+
+
+def rate_labels(
+    flows: tuple[Flow, ...], flow: np.ndarray, labels: pd.DataFrame, unit: str
+) -> pd.DataFrame:
+    """The leading columns of every table of rates."""
+    described = pd.DataFrame(flows)[["component", "origin", "destination"]].iloc[flow]
+    units = [f"people per {unit}" if own.counted else f"per person-{unit}" for own in flows]
+    frame = pd.concat([described.reset_index(drop=True), tidy_labels(labels)], axis=1)
+    return frame.assign(unit=np.array(units)[flow])
+
+
+def without_covariates(rates: pd.DataFrame) -> pd.DataFrame:
+    """One of the package's tables of rates, less the covariates that follow from its labels."""
+    if not {"component", "unit"} <= set(rates):
+        return rates
+    labels = rates.iloc[:, : rates.columns.isin(["unit", "rate", "value", *COLUMNS]).argmax()]
+    for name in [name for name in labels if name not in RESERVED and labels[name].nunique() > 1]:
+        numbers = pd.to_numeric(labels[name], errors="coerce")
+        real = labels[name].dtype.kind == "f" or (numbers % 1 > 0).any()
+        if real and numbers.notna().all() and not labels.drop(columns=name).duplicated().any():
+            rates, labels = rates.drop(columns=name), labels.drop(columns=name)
+    return rates
+
+
+def tidy_labels(labels: pd.DataFrame) -> pd.DataFrame:
+    """Results give ``time`` as a number, whole where it can be."""
+    labels = labels.reset_index(drop=True)
+    if "time" in labels:
+        time = pd.to_numeric(labels["time"].replace("", np.nan)).astype(float)
+        labels["time"] = time.astype(int) if (time % 1 == 0).all() else time
+    return labels
+
+
+def given_way(labels: pd.DataFrame, taken: Collection[str]) -> pd.DataFrame:
+    """A column of the user's gets a last "_" in a result that needs its name."""
+    return labels.rename(columns={name: f"{name}_" for name in taken})
+
+
+class Estimate:
+    """Point estimates, as :func:`bayesdemog.classical` returns them.
+
+    A kind of data from outside the package makes one from its method's name, its tables by name
+    (``"rates"`` among them), and any log-likelihood.
+
+    Attributes
+    ----------
+    method
+        The estimator's name.
+    tables
+        The names that :meth:`table` accepts.
+    log_likelihood
+        The maximised log-likelihood, or None for a method that maximises none.
+    """
+
+    _times: tuple[float, ...] | None = None  # any breaks that the rates were given
+
+    def __init__(
+        self,
+        method: str,
+        tables: Mapping[str, pd.DataFrame | Callable[[], pd.DataFrame]],
+        log_likelihood: float | None = None,
+    ) -> None:
+        self.method, self.log_likelihood = method, log_likelihood
+        self._tables = dict(tables)
+        self.tables = tuple(tables)
+        self._notes: list[str] = []
+        self._refused: dict[str, str] = {}  # the reason, by table
+
+    def rates(self) -> pd.DataFrame:
+        """A row for each rate, with ``rate`` and its standard error ``se``."""
+        return self.table("rates")
+
+    def table(self, name: str) -> pd.DataFrame:
+        """One of ``tables``, as a long frame."""
+        # A large table is made only when it is asked for.
+        found = self._tables[choice("table", name, self.tables)]
+        if name in self._refused:
+            raise InputError(self._refused[name])
+        return found() if callable(found) else found.copy()
+
+    def __repr__(self) -> str:
+        title = f"Estimate(method={self.method!r}, tables={self.tables})"
+        return "\n  ".join([title, *self._notes])
+
+    def _repr_html_(self) -> str:
+        return display.box(
+            display.outline(repr(self).splitlines()), display.first_rates(self.rates())
+        )

@@ -1,0 +1,1 @@
+"""Judging models: comparison, cross-validation, calibration and fits by group."""

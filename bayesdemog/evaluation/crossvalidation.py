@@ -1,0 +1,110 @@
+"""Each unit's log predictive density when it is left out: by importance sampling, or by refits."""
+
+import copy
+import hashlib
+import json
+from collections.abc import Mapping
+from functools import partial
+from pathlib import Path
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from bayesdemog import __version__
+from bayesdemog._utils import compat
+from bayesdemog._utils.files import atomic
+from bayesdemog._utils.spec import plain
+from bayesdemog.fit import Fit
+from bayesdemog.io import storage
+from bayesdemog.kind import Units, some_draws
+from bayesdemog.model import Model
+
+MOST_NUMBERS, FEWEST_DRAWS = 50_000_000, 500
+HIGHEST_K = 0.7
+Held = dict[str, np.ndarray]  # for each entry, the copies of each unit that are left out
+
+
+class Importance(NamedTuple):
+    """``elpd`` is NaN for a unit that only a refit can predict."""
+
+    elpd: np.ndarray
+    unreliable: np.ndarray
+
+
+class Refit(NamedTuple):
+    elpd: dict[str, np.ndarray]
+    r_hat: float
+
+    def write(self, file: Path) -> None:
+        with atomic(file) as scratch:
+            scratch.write_text(json.dumps(plain(self._asdict())), "utf-8")
+
+    @classmethod
+    def read(cls, file: Path) -> "Refit":
+        saved = json.loads(file.read_text("utf-8"))
+        return cls({name: np.array(own) for name, own in saved["elpd"].items()}, saved["r_hat"])
+
+
+def file_name(model: Model, held: Held, after: float, settings: Mapping[str, Any]) -> str:
+    """A name that changes with anything that could change a refit."""
+    run = sorted((key, own) for key, own in settings.items() if key != "cores")
+    about = json.dumps([storage.fingerprint(model), plain(held), after, run, __version__])
+    return f"refit-{hashlib.sha256(about.encode()).hexdigest()[:20]}.json"
+
+
+def units_of(fit: Fit, name: str) -> Units:
+    entry = fit.model.data[name]
+    if (units := entry.units()) is not None:
+        return units
+    rates = partial(fit.model._design.entry_rates, name=name)
+    size = entry.pointwise(name, some_draws(fit._posterior, 1), rates).shape[-1]
+    return Units("observation", np.ones(size), np.full(size, np.nan))
+
+
+def leave_one_out(fit: Fit, name: str, size: int) -> Importance:
+    """Pareto-smoothed importance sampling (Vehtari, Gelman and Gabry 2017)."""
+    draws = some_draws(fit._posterior, max(FEWEST_DRAWS, MOST_NUMBERS // max(size, 1)))
+    rates = partial(fit.model._design.entry_rates, name=name)
+    values = fit.model.data[name].pointwise(name, draws, rates)[0]
+    elpd, k = values[0].astype(float), np.zeros(size)
+    finite = np.isfinite(values).all(axis=0)
+    elpd[~finite], k[~finite] = np.nan, np.inf
+    varies = np.flatnonzero(finite)
+    varies = varies[np.ptp(values, axis=0)[varies] > 1e-6]
+    if len(varies):
+        # Many people have the same history.
+        marks = np.random.default_rng(0).random(len(values)) @ np.where(finite, values, 0)
+        _, first, place = np.unique(marks[varies], return_index=True, return_inverse=True)
+        elpd[varies], k[varies] = (own[place] for own in compat.loo(values[:, varies[first]]))
+    return Importance(elpd, ~(k <= min(HIGHEST_K, 1 - 1 / np.log10(max(len(values), 11)))))
+
+
+def deal(copies: Held, folds: int, rng: np.random.Generator) -> list[Held]:
+    """Share each entry's copies among the folds at random. Lone units are dealt round in turn."""
+    found: list[Held] = [{} for _ in range(folds)]
+    for name, own in copies.items():
+        lone = rng.permutation(np.flatnonzero((own > 0) & (own <= 1)))
+        many = np.flatnonzero(own > 1)
+        held = np.zeros((folds, len(own)))
+        held[np.arange(len(lone)) % folds, lone] = own[lone]
+        # Equal parts of a cell would give each fold the very proportions that it is to predict.
+        people = np.ceil(own[many])
+        counts = rng.multinomial(people.astype(np.int64), np.full(folds, 1 / folds))
+        held[:, many] = counts.T * own[many] / people
+        for fold, row in zip(found, held, strict=True):
+            if row.any():
+                fold[name] = row
+    return [fold for fold in found if fold]
+
+
+def refit(model: Model, held: Held, after: float, settings: Mapping[str, Any]) -> Refit:
+    """The terms keep the levels, bases and priors that the whole data gave them."""
+    training = copy.copy(model)
+    training.data = model.data | {k: model.data[k].fold(own, after) for k, own in held.items()}
+    training._is_fold = True
+    fit, elpd = training.fit(progress=False, **settings), {}
+    for name, own in held.items():
+        draws = some_draws(fit._posterior, max(FEWEST_DRAWS, MOST_NUMBERS // len(own)))
+        rates = partial(model._design.entry_rates, name=name)
+        elpd[name] = np.where(own > 0, training.data[name].predict(name, draws, rates), 0.0)
+    return Refit(elpd, fit.effects()["r_hat"].max())

@@ -1,0 +1,205 @@
+"""One fit for each level of a column, each on its own."""
+
+import os
+import zlib
+from collections.abc import Callable, Mapping
+from pathlib import Path
+from typing import Any
+from urllib.parse import quote
+
+import numpy as np
+import pandas as pd
+
+from bayesdemog._utils.spec import arguments
+from bayesdemog.binding.entries import spelt_alike, tables_in, with_tables
+from bayesdemog.errors import InputError, choice, listing, plural, warn, whole
+from bayesdemog.estimation.estimate import given_way
+from bayesdemog.fit import Fit, load
+from bayesdemog.inference import cluster
+from bayesdemog.inference.sampling import RUN_KEYS
+from bayesdemog.io import storage
+from bayesdemog.kind import DataKind
+from bayesdemog.model import Model, compositions
+from bayesdemog.posterior.frames import stacked
+from bayesdemog.rates.rates import Rates
+from bayesdemog.rates.result_names import OF_RATES, objection
+from bayesdemog.rates.terms import Offset
+from bayesdemog.tables.table import RESERVED, Table
+
+SAVED = "fit.nc"
+FLAGS = ("approximate", "converged")
+
+
+class GroupFits:
+    """What :func:`fit_by` returns.
+
+    Attributes
+    ----------
+    fits
+        Each group's fit, by its label.
+    failed
+        For each group that has none, the reason.
+    """
+
+    def __init__(self, by: str, fits: Mapping[str, Fit], failed: Mapping[str, str]) -> None:
+        self._by, self.fits, self.failed = by, dict(fits), dict(failed)
+
+    def rates(self, **options: Any) -> pd.DataFrame:
+        """Every group's :meth:`Fit.rates`, with its label first and whether it converged last."""
+        return self._joined(lambda fit: fit.rates(**options))
+
+    def _joined(self, make: Callable[[Fit], pd.DataFrame]) -> pd.DataFrame:
+        if not self.fits:
+            raise InputError(f"No group has a fit.\n{self}")
+        parts = [
+            given_way(make(fit), FLAGS).assign(**{self._by: label})
+            for label, fit in self.fits.items()
+        ]
+        table = stacked(parts)
+        converged = {label: fit.diagnose().converged for label, fit in self.fits.items()}
+        table = table[list(dict.fromkeys([self._by, *table]))]
+        if any(fit.approximate for fit in self.fits.values()):
+            table = table.assign(approximate=True)
+        return table.assign(converged=table[self._by].map(converged))
+
+    def __repr__(self) -> str:
+        lines = [f"{plural(len(self.fits), 'fit')} by {self._by}"]
+        if any(fit.approximate for fit in self.fits.values()):
+            lines[0] += ", approximate (Laplace)"
+        if slow := [label for label, fit in self.fits.items() if not fit.diagnose().converged]:
+            lines.append(f"  not converged: {listing(slow, 50)}")
+        return "\n".join([*lines, *(f'  "{k}" failed: {why}' for k, why in self.failed.items())])
+
+
+def fit_by(
+    rates: Rates,
+    data: Mapping[str, DataKind],
+    by: str,
+    *,
+    composition: Any = None,
+    merged: Any = None,
+    out: str | os.PathLike[str] | None = None,
+    client: Any = None,
+    seed: int | None = None,
+    **settings: Any,
+) -> GroupFits:
+    """Fit the same model to each level of a column. The groups share nothing.
+
+    A group that fails is reported, and the others go on.
+
+    Parameters
+    ----------
+    rates, data, composition, merged
+        As for :class:`Model`. Every table of data must have the column. An offset or a
+        composition without it serves every group.
+    by
+        The column.
+    out
+        A folder in which each fit is saved as it ends. A later call skips the groups that are
+        there with the same model, data and settings.
+    client
+        A ``dask.distributed.Client``, over whose workers to spread the groups.
+    seed
+        From this and its own label, each group's seed is made.
+    settings
+        ``method``, ``draws``, ``tune``, ``thin``, ``chains``, ``cores``, ``prior_only`` and
+        ``progress``, as for :meth:`Model.fit`.
+
+    Examples
+    --------
+    >>> import pandas as pd
+    >>> import bayesdemog as bd
+    >>> cells = pd.DataFrame({"region": ["North", "South"]})
+    >>> data = bd.Registration(flows=cells.assign(count=20), exposure=cells.assign(count=950.5))
+    >>> rates = bd.Rates(bd.States(exits=["dead"]))
+    >>> fit_by(rates, {"deaths": data}, "region", prior_only=True, seed=1)
+    2 fits by region
+    """
+    for key in settings:
+        choice("An option of fit_by", key, ["method", *RUN_KEYS, "cores", "prior_only", "progress"])
+    if cluster.check_client(client) is not None:
+        settings = {"cores": 1} | settings | {"progress": False}
+    data, weights = spelt_alike(rates, data, compositions(composition, data), merged or {})
+    labels = _levels(data, by)
+    given = None if seed is None else whole("seed", seed, 0)
+    asked = {key: settings.get(key) for key in (*RUN_KEYS, "method", "prior_only")}
+    asked["seed"] = given
+    fits, failed, tasks = {}, {}, {}
+    for label in labels:
+        try:
+            model = _model_of(rates, data, weights, merged or {}, by, label)
+        except InputError as error:
+            failed[label] = str(error)
+            continue
+        entropy = None if given is None else [given, zlib.crc32(label.encode())]
+        own = settings | {"seed": int(np.random.default_rng(entropy).integers(2**31))}
+        file = None if out is None else folder_of(out, by, label) / SAVED
+        if file and (done := _finished(file, model, asked)):
+            fits[label] = done
+        else:
+            tasks[label] = model, own
+    for label, result in cluster.run_all(_fit, tasks, client):
+        if isinstance(result, Exception):
+            kind = "" if isinstance(result, InputError) else f"{type(result).__name__}: "
+            failed[label] = f"{kind}{result}"
+            continue
+        fits[label] = Fit(tasks[label][0], result[0], result[1] | {"asked": asked})
+        if out is not None:
+            fits[label].save(folder_of(out, by, label) / SAVED)
+    for label, why in failed.items():
+        warn(f'{by} "{label}" has no fit: {why}')
+    return GroupFits(by, {label: fits[label] for label in labels if label in fits}, failed)
+
+
+def folder_of(out: str | os.PathLike[str], by: str, label: str) -> Path:
+    return Path(out) / "=".join(quote(own, safe=" ") for own in (by, label))
+
+
+def _fit(model: Model, settings: Mapping[str, Any]) -> tuple[Any, Any]:
+    fit = model.fit(**settings)
+    return fit._groups, fit.settings
+
+
+def _finished(file: Path, model: Model, asked: Mapping[str, Any]) -> Fit | None:
+    try:
+        fit = load(file)
+    except InputError:
+        return None
+    same = fit.settings.get("asked") == asked
+    return fit if same and storage.fingerprint(fit.model) == storage.fingerprint(model) else None
+
+
+def _levels(data: Mapping[str, DataKind], by: str) -> list[str]:
+    if by in (*OF_RATES, *FLAGS) and by not in ("unit", "flow"):
+        raise InputError(objection(by, "the groups' tables"))
+    if by in RESERVED:
+        raise InputError(f'by cannot be "{by}": each fit needs all of it. Name a classification.')
+    tables = [table for entry in data.values() for table in tables_in(entry.to_spec())]
+    return list(dict.fromkeys(label for table in tables for label in table.classification(by)))
+
+
+def _model_of(
+    rates: Rates,
+    data: Mapping[str, DataKind],
+    weights: Mapping[str, Table],
+    merged: Mapping[str, Any],
+    by: str,
+    label: str,
+) -> Model:
+    def only(table: Table) -> Table:
+        return table.keep(table.labels(by) == label) if by in table else table
+
+    specs = {name: with_tables(entry.to_spec(), only) for name, entry in data.items()}
+    # An entry that does not cover the group is left out of its model.
+    kept = [name for name, spec in specs.items() if any(map(len, tables_in(spec)))]
+    terms = {
+        name: Offset(**with_tables(arguments(own), only)) if isinstance(own, Offset) else own
+        for name, own in rates.terms.items()
+        if own.source in kept or own.source not in data
+    }
+    return Model(
+        Rates(rates.states, terms, ages=rates.ages, times=rates.times, unit=rates.unit),
+        {name: data[name].from_spec(specs[name]) for name in kept},
+        composition={name: only(own) for name, own in weights.items() if name in kept},
+        merged={name: own for name, own in merged.items() if name in kept or name not in data},
+    )

@@ -1,0 +1,129 @@
+"""A long run's progress on disk: one file of plain arrays for each block of each chain."""
+
+import json
+import os
+import shutil
+import zipfile
+from collections.abc import Mapping
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from bayesdemog._utils.files import LOCK, SCRATCH, atomic, locked
+from bayesdemog.errors import InputError
+
+Arrays = dict[str, np.ndarray]
+HEADER, CHAIN_FILES, ASIDE = "run.json", "chain-*-*.npz", "-aside-"
+MODEL = "model or data"  # the header's key for their digest
+
+
+def saved_run(folder: Path) -> dict[str, Any] | None:
+    """What the run in a folder was, if it holds one."""
+    try:
+        return json.loads((folder / HEADER).read_text(encoding="utf-8"))
+    except FileNotFoundError:
+        return None
+    except (OSError, ValueError):
+        raise InputError(
+            f"{folder / HEADER}: this checkpoint is damaged. Delete its folder."
+        ) from None
+
+
+def clear(folder: Path) -> None:
+    """Remove a run's files, and nothing else."""
+    for file in (*folder.glob(CHAIN_FILES), folder / HEADER, folder / LOCK):
+        file.unlink(missing_ok=True)
+    for scratch in folder.glob(f"{SCRATCH}*"):  # left by a kill
+        shutil.rmtree(scratch)
+    if folder.is_dir() and not any(folder.iterdir()):
+        folder.rmdir()
+
+
+def blocks_saved(folder: Path) -> int:
+    return len(list(folder.glob("chain-*-[0-9]*.npz")))
+
+
+def differences(saved: Mapping[str, Any], run: Mapping[str, Any]) -> list[str]:
+    return [key for key in run if saved.get(key) != run[key]]
+
+
+def refuse_another(folder: Path, saved: Mapping[str, Any], run: Mapping[str, Any]) -> None:
+    if differ := differences(saved, run):
+        raise InputError(
+            f"{folder}: this checkpoint is of a run that differs in its "
+            f"{' and '.join(differ)}. Restore that, or start afresh."
+        )
+
+
+def runs(folder: Path) -> list[Path]:
+    """Those of a checkpoint's folder and the ones set aside that hold a run, the latest first."""
+    return [place for place in (folder, *_aside(folder).values()) if (place / HEADER).exists()]
+
+
+def _aside(folder: Path) -> dict[int, Path]:
+    places = {
+        place.name.rpartition(ASIDE)[2]: place
+        for place in folder.parent.glob(f"{folder.name}{ASIDE}*")
+    }
+    numbered = {int(number): place for number, place in places.items() if number.isdecimal()}
+    return dict(sorted(numbered.items(), reverse=True))
+
+
+def set_aside(folder: Path) -> Path:
+    """Give a checkpoint a new name, unless a run is using it."""
+    with locked(folder):
+        place = folder.with_name(f"{folder.name}{ASIDE}{max(_aside(folder), default=0) + 1}")
+    return folder.rename(place)
+
+
+def to_resume(folder: Path, asked: Mapping[str, Any]) -> tuple[Path, dict[str, Any]]:
+    """The latest of the :func:`runs` that is as asked, and its header.
+
+    An earlier start of the same run is preferred if it got further: the later was a slip.
+    """
+    headers = {place: saved_run(place) or {} for place in runs(folder)}
+    fitting = [place for place, header in headers.items() if not differences(header, asked)]
+    if not fitting:
+        refuse_another(*next(iter(headers.items())), asked)
+    latest = headers[fitting[0]]
+    alike = [place for place in fitting if set(differences(headers[place], latest)) <= {"seed"}]
+    furthest = max(alike, key=blocks_saved)
+    return furthest, headers[furthest]
+
+
+class Checkpoints:
+    """The blocks of one run. A folder that holds another run is refused."""
+
+    def __init__(self, folder: str | os.PathLike[str], run: dict[str, Any]) -> None:
+        self.folder = Path(folder)
+        before = saved_run(self.folder)
+        if before is None:
+            for file in self.folder.glob(CHAIN_FILES):  # of a run that nothing now identifies
+                file.unlink()
+            with atomic(self.folder / HEADER) as scratch:
+                scratch.write_text(json.dumps(run), encoding="utf-8")
+        else:
+            refuse_another(self.folder, before, run)
+
+    def _file(self, chain: int, part: int | str) -> Path:
+        return self.folder / f"chain-{chain}-{part}.npz"
+
+    def save(self, chain: int, block: int, draws: Arrays, state: Arrays) -> None:
+        """The state goes last, so a block counts as done only once all of it is there."""
+        for part, arrays in ((block, draws), ("state", {**state, "blocks": np.array(block + 1)})):
+            with atomic(self._file(chain, part)) as scratch:
+                np.savez(scratch, np.array(list(arrays), dtype=str), *arrays.values())
+
+    def state(self, chain: int) -> tuple[int, Arrays]:
+        """How many blocks a chain has done, and its state after them."""
+        state = self.read(chain, "state") if self._file(chain, "state").exists() else {}
+        return int(state.pop("blocks", 0)), state
+
+    def read(self, chain: int, part: int | str) -> Arrays:
+        file = self._file(chain, part)
+        try:
+            with np.load(file, allow_pickle=False) as saved:
+                return {str(key): saved[f"arr_{k}"] for k, key in enumerate(saved["arr_0"], 1)}
+        except (OSError, ValueError, KeyError, EOFError, zipfile.BadZipFile):
+            raise InputError(f"{file}: this checkpoint is damaged. Start afresh.") from None

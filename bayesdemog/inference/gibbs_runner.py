@@ -1,0 +1,195 @@
+"""Running the chains of a model with custom steps: processes, progress and checkpoints."""
+
+import multiprocessing
+import os
+import signal
+import sys
+import threading
+from collections.abc import Callable, Generator, Iterator
+from concurrent.futures import FIRST_COMPLETED, BrokenExecutor, Future, ProcessPoolExecutor, wait
+from contextlib import closing, contextmanager, nullcontext
+from types import ModuleType
+from typing import TYPE_CHECKING, Any
+
+import cloudpickle
+import numpy as np
+import xarray as xr
+from threadpoolctl import threadpool_limits
+
+from bayesdemog._utils import precision
+from bayesdemog._utils.display import progress_bars
+from bayesdemog.inference import cluster
+from bayesdemog.inference.checkpoint import Arrays, Checkpoints
+from bayesdemog.inference.gibbs_chain import BLOCK, STAT, Kernel
+
+if TYPE_CHECKING:
+    from bayesdemog.inference.sampling import Settings
+
+START_METHOD = "fork" if sys.platform == "linux" else "spawn"
+WATCH_SECONDS = 1
+
+Done = tuple[int, int, Arrays, Arrays]  # chain, block, draws, state
+Places = list[tuple[int, Arrays]]  # for each chain, its blocks done and its state after them
+# Draws the blocks that are left, given those places, the blocks in a chain, and the cores.
+Blocks = Callable[[Places, int, int], Generator[Done, None, None]]
+_kernel: Kernel | None = None  # of a worker process
+
+
+def sample_compound(
+    built: Any, blocks: Blocks, settings: "Settings", checkpoints: Checkpoints | None
+) -> dict[str, xr.Dataset]:
+    """The posterior and the sampler's statistics."""
+    assert settings.tune is not None
+    arrays, tune, total = dict[str, np.ndarray](), settings.tune, settings.tune + settings.draws
+
+    def keep(chain: int, block: int, draws: Arrays) -> None:
+        first = max(0, block * BLOCK - tune)
+        for key, values in draws.items():
+            if key not in arrays:
+                arrays[key] = np.empty(
+                    (settings.chains, settings.draws, *values.shape[1:]), values.dtype
+                )
+            arrays[key][chain, first : first + len(values)] = values
+
+    chains = range(settings.chains)
+    places = [checkpoints.state(chain) if checkpoints else (0, {}) for chain in chains]
+    for chain, (done, _) in enumerate(places):
+        for block in range(done if checkpoints else 0):
+            assert checkpoints is not None
+            keep(chain, block, checkpoints.read(chain, block))
+
+    # Refreshing by hand starts no thread, which a fork could not carry along.
+    bars = progress_bars(settings.progress, auto_refresh=False)
+    run = blocks(places, -(-total // BLOCK), settings.cores or 1)
+    with bars, closing(run):
+        tasks = [
+            bars.add_task(f"Chain {chain + 1}", total=total, completed=min(done * BLOCK, total))
+            for chain, (done, _) in enumerate(places)
+        ]
+        for chain, block, draws, state in run:
+            keep(chain, block, draws)
+            if checkpoints:
+                checkpoints.save(chain, block, draws, state)
+            bars.update(tasks[chain], completed=min((block + 1) * BLOCK, total), refresh=True)
+    return _datasets(built, arrays, settings)
+
+
+def here(kernel: Kernel, places: Places, count: int, cores: int) -> Generator[Done, None, None]:
+    # A cluster's worker may not have children, and a thread must not fork.
+    own = threading.current_thread() is threading.main_thread()
+    if cores > 1 and own and not multiprocessing.current_process().daemon:
+        yield from _in_processes(kernel, places, count, cores)
+        return
+    for chain, (done, state) in enumerate(places):
+        for block in range(done, count):
+            draws, state = kernel.advance(chain, block, state)
+            yield chain, block, draws, state
+
+
+def on_cluster(
+    submit: Callable[..., Any], places: Places, count: int, cores: int
+) -> Generator[Done, None, None]:
+    """Each block comes home as it ends, so a worker that dies costs only the block in hand."""
+    yield from _chained(submit, cluster.as_they_end, cluster.result_of, places, count)
+
+
+def _chained(
+    submit: Callable[..., Any],
+    as_they_end: Callable[[list[Any]], Iterator[Any]],
+    result_of: Callable[[Any], Done],
+    places: Places,
+    count: int,
+) -> Generator[Done, None, None]:
+    running = [submit(k, done, state) for k, (done, state) in enumerate(places) if done < count]
+    while running:
+        future = next(as_they_end(running))
+        running.remove(future)
+        chain, block, draws, state = result_of(future)
+        if block + 1 < count:
+            running.append(submit(chain, block + 1, state))
+        yield chain, block, draws, state
+
+
+def _in_processes(kernel: Kernel, places: Places, count: int, cores: int) -> Iterator[Done]:
+    # A forked worker inherits the compiled steps. A spawned one is sent them with its tasks:
+    # were they sent as it starts, its death just then would leave this process writing for ever.
+    inherited, sent = (kernel, b"") if START_METHOD == "fork" else (None, cloudpickle.dumps(kernel))
+    context = multiprocessing.get_context(START_METHOD)
+    pool = ProcessPoolExecutor(cores, context, _start_worker, (inherited,))
+
+    def submit(chain: int, block: int, state: Arrays) -> Future[Done]:
+        with nullcontext() if inherited else _script_hidden():
+            return pool.submit(_advance, sent, chain, block, state)
+
+    def as_they_end(running: list[Future[Done]]) -> Iterator[Future[Done]]:
+        # If a worker dies with a result half sent, the pool waits for the rest, and tells nobody.
+        while not (ended := wait(running, WATCH_SECONDS, FIRST_COMPLETED).done):
+            if not all(process.is_alive() for process in pool._processes.values()):
+                raise BrokenExecutor
+        return iter(ended)
+
+    try:
+        yield from _chained(submit, as_they_end, Future.result, places, count)
+    except BaseException as error:
+        for process in pool._processes.values():
+            process.terminate()
+        pool._result_queue._writer.close()  # type: ignore[attr-defined]  # which ends that wait
+        if isinstance(error, BrokenExecutor):
+            raise cluster.WorkerLost(
+                "A process that ran a chain was killed, perhaps for want of memory, of which "
+                "fewer `cores` need less."
+            ) from None
+        raise
+    finally:
+        pool.shutdown(cancel_futures=True)
+
+
+@contextmanager
+def _script_hidden() -> Iterator[None]:
+    """A worker spawned now does not run the user's script again, which so needs no guard.
+
+    Whatever the script defines reaches the worker through cloudpickle.
+    """
+    script, sys.modules["__main__"] = sys.modules["__main__"], ModuleType("__main__")
+    try:
+        yield
+    finally:
+        sys.modules["__main__"] = script
+
+
+def _start_worker(inherited: Kernel | None) -> None:
+    global _kernel
+    signal.signal(signal.SIGINT, signal.SIG_IGN)
+    threading.Thread(target=_end_with_parent, daemon=True).start()
+    _kernel = inherited
+
+
+def _end_with_parent() -> None:
+    parent = multiprocessing.parent_process()
+    assert parent is not None
+    parent.join()
+    os._exit(1)
+
+
+def _advance(sent: bytes, chain: int, block: int, state: Arrays) -> Done:
+    global _kernel
+    with precision.float64():
+        if _kernel is None:
+            _kernel = cloudpickle.loads(sent)
+            threadpool_limits(1)  # which a forked worker inherits
+        draws, state = _kernel.advance(chain, block, state)
+    return chain, block, draws, state
+
+
+def _datasets(built: Any, arrays: Arrays, settings: "Settings") -> dict[str, xr.Dataset]:
+    lead = {"chain": np.arange(settings.chains), "draw": np.arange(settings.draws)}
+    groups = {"posterior": xr.Dataset(coords=lead), "sample_stats": xr.Dataset(coords=lead)}
+    for key, values in arrays.items():
+        name = key.removeprefix(STAT)
+        dims = built.named_vars_to_dims.get(key) or [
+            f"{name}_dim_{k}" for k in range(values.ndim - 2)
+        ]
+        coords = {dim: np.array(built.coords[dim]) for dim in dims if built.coords.get(dim)}
+        group = groups["posterior" if name == key else "sample_stats"]
+        group[name] = xr.DataArray(values, coords, (*lead, *dims))
+    return groups

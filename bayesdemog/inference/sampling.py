@@ -1,0 +1,244 @@
+"""Building the PyMC model, and drawing from it."""
+
+import os
+import threading
+import time
+from collections.abc import Iterator
+from contextlib import ExitStack, contextmanager
+from functools import partial
+from importlib.metadata import version
+from pathlib import Path
+from typing import TYPE_CHECKING, Any, NamedTuple
+from uuid import uuid4
+
+import numpy as np
+import xarray as xr
+from threadpoolctl import threadpool_limits
+
+from bayesdemog import __version__
+from bayesdemog._utils import compat, precision
+from bayesdemog._utils.files import locked
+from bayesdemog._utils.spec import is_raw
+from bayesdemog.errors import InputError
+from bayesdemog.fit import Fit
+from bayesdemog.inference import cluster, laplace, nutpie_chains
+from bayesdemog.inference.checkpoint import MODEL, Checkpoints
+from bayesdemog.io import storage
+
+if TYPE_CHECKING:
+    from bayesdemog.model import Model
+
+TUNE_WITH_STEPS = 100
+THIN_WITH_STEPS = 4
+RUN_KEYS = ("seed", "draws", "tune", "thin", "chains")
+PACKAGES = ("pymc", "pytensor", "nutpie", "arviz", "numba", "numpy")
+
+
+class Settings(NamedTuple):
+    seed: int
+    draws: int
+    tune: int | None
+    thin: int | None
+    chains: int
+    cores: int | None
+    prior_only: bool
+    progress: bool
+    checkpoint: Path | None
+    client: Any = None
+    method: str = "nuts"
+
+
+class Job(NamedTuple):
+    """What a worker of a cluster needs to draw any part of a fit."""
+
+    model: "Model"
+    settings: Settings
+    token: str
+
+
+_worker = threading.local()
+
+
+def build(model: "Model") -> tuple[Any, dict[str, np.ndarray]]:
+    """The ``pm.Model``, and starting values for its continuous variables."""
+    compat.import_samplers()
+    import pymc as pm
+
+    from bayesdemog.rates.build import Effects
+
+    precision.float64_from_now_on()
+    with pm.Model(model=None) as built:
+        effects = Effects(model._design)
+        start = dict(effects.initial_values)
+        for name, entry in model.data.items():
+            start |= entry.build(name, effects.rates(name))
+    return built, start
+
+
+def run(model: "Model", settings: Settings) -> Fit:
+    began = time.perf_counter()
+    rng = np.random.default_rng(settings.seed)
+    check: dict[str, Any] = {}
+    if settings.prior_only:
+        groups = {"posterior": model._design.draw_prior(rng, settings.chains, settings.draws)}
+        sampler = "prior"
+    else:
+        with _numerical_settings(), compat.quiet_compiler():
+            if settings.method == "laplace":
+                groups, check = _approximate(model, settings)
+                sampler, settings = "laplace", settings._replace(tune=None, thin=None)
+            else:
+                groups, sampler, settings = _sample(model, settings)
+            groups = _complete(model, groups, rng)
+    about = {key: getattr(settings, key) for key in RUN_KEYS}
+    about |= {"sampler": sampler, "seconds": round(time.perf_counter() - began, 1)}
+    about |= {"check": check} if check else {}
+    about["versions"] = _versions()
+    return Fit(model, groups, about)
+
+
+@contextmanager
+def _numerical_settings() -> Iterator[None]:
+    """Chains use the cores, and a threaded BLAS would only compete with them."""
+    with cluster.COMPILING, compat.quiet_compiler():
+        compat.import_samplers()
+    with threadpool_limits(1), precision.float64():
+        yield
+
+
+def _approximate(model: "Model", settings: Settings) -> tuple[nutpie_chains.Groups, dict[str, Any]]:
+    from bayesdemog.inference.backends.density import Density
+
+    with cluster.COMPILING:
+        built, start = _estimable(model)
+        if built.discrete_value_vars:
+            raise InputError(
+                'method = "laplace" needs a smooth posterior, but the unknowns of an account are '
+                "whole numbers of people. Leave `method` out."
+            )
+        density = Density(built, start)
+        return laplace.approximate(density, settings.chains, settings.draws, _rng(settings, 4))
+
+
+def _sample(model: "Model", settings: Settings) -> tuple[dict[str, xr.Dataset], str, Settings]:
+    with cluster.COMPILING:
+        built, start, steps = _with_steps(model)
+        sampler = None if steps else nutpie_chains.Sampler(built, start)
+    client = settings.client
+    settings = settings._replace(
+        tune=settings.tune or (sampler.plan.tune if sampler else TUNE_WITH_STEPS),
+        thin=settings.thin or (THIN_WITH_STEPS if steps else 1),
+        cores=min(settings.chains, settings.cores or _processors()),
+        client=None,
+    )
+    job, chains = Job(model, settings._replace(progress=False), uuid4().hex), range(settings.chains)
+    if sampler and client is not None:
+        found = cluster.results(_chain_on_worker, {own: (job, own) for own in chains}, client)
+        return nutpie_chains.joined(list(found.values())), "nutpie", settings
+    if sampler:
+        return nutpie_chains.joined(sampler.chains(chains, settings)), "nutpie", settings
+
+    from bayesdemog.inference import gibbs_runner
+
+    with ExitStack() as held:
+        checkpoints = None
+        if settings.checkpoint is not None:
+            held.enter_context(locked(settings.checkpoint))
+            run = {key: getattr(settings, key) for key in RUN_KEYS}
+            run |= {MODEL: storage.fingerprint(model), "software": _versions()}
+            checkpoints = Checkpoints(settings.checkpoint, run)
+        if client is not None:
+            submit = partial(cluster.submit, client, _block_on_worker, job)
+            blocks = partial(gibbs_runner.on_cluster, submit)
+        else:
+            with cluster.COMPILING:
+                blocks = partial(gibbs_runner.here, _kernel(model, built, start, steps, settings))
+        return gibbs_runner.sample_compound(built, blocks, settings, checkpoints), "pymc", settings
+
+
+def _estimable(model: "Model") -> tuple[Any, dict[str, np.ndarray]]:
+    built, start = build(model)
+    if not built.free_RVs:
+        raise InputError("Every rate is known, so there is nothing to estimate. Add a term.")
+    return built, start
+
+
+def _with_steps(model: "Model") -> tuple[Any, dict[str, np.ndarray], list[Any]]:
+    built, start = _estimable(model)
+    with built:
+        return built, start, [step for k, entry in model.data.items() for step in entry.steps(k)]
+
+
+def _kernel(
+    model: "Model", built: Any, start: dict[str, np.ndarray], steps: list[Any], settings: Settings
+) -> Any:
+    from bayesdemog.inference.gibbs_chain import Kernel
+
+    starts, rng = [dict(start) for _ in range(settings.chains)], _rng(settings, 3)
+    for own in starts:
+        for name, entry in model.data.items():
+            own |= entry.initial_values(name, rng)
+    return Kernel(built, steps, starts, settings)
+
+
+def _rng(settings: Settings, purpose: int) -> np.random.Generator:
+    return np.random.default_rng([settings.seed, purpose])
+
+
+def _compiled(job: Job) -> Any:
+    """A worker compiles a job once in each of its threads, and keeps only the latest."""
+    if getattr(_worker, "token", None) != job.token:
+        with cluster.COMPILING, compat.quiet_compiler():
+            built, start, steps = _with_steps(job.model)
+            _worker.sampler = (
+                _kernel(job.model, built, start, steps, job.settings)
+                if steps
+                else nutpie_chains.Sampler(built, start)
+            )
+        _worker.token = job.token
+    return _worker.sampler
+
+
+def _chain_on_worker(job: Job, chain: int) -> dict[str, xr.Dataset]:
+    with _numerical_settings():
+        return _compiled(job).chains([chain], job.settings)[0]
+
+
+def _block_on_worker(job: Job, chain: int, block: int, state: dict[str, np.ndarray]) -> Any:
+    with _numerical_settings():
+        return chain, block, *_compiled(job).advance(chain, block, state)
+
+
+def _versions() -> dict[str, str]:
+    return {"bayesdemog": __version__, **{name: version(name) for name in PACKAGES}}
+
+
+def _processors() -> int:
+    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+
+
+def _complete(
+    model: "Model", groups: dict[str, xr.Dataset], rng: np.random.Generator
+) -> dict[str, xr.Dataset]:
+    """Add what follows from the draws, and drop the sampler's own forms of the variables."""
+    posterior, pointwise = groups["posterior"].drop_attrs(), xr.Dataset()
+    joint = {}
+    if len(model.data) > 1 and not model._is_fold:
+        from bayesdemog.inference.scores import scores
+
+        with cluster.COMPILING:
+            joint["scores"] = scores(model, posterior)
+    for name, entry in model.data.items():
+        rates = partial(model._design.entry_rates, name=name)
+        posterior.update(entry.outputs(name, posterior, rates, rng))
+        if not model._is_fold:
+            pointwise.update(entry.log_likelihood(name, posterior, rates))
+    posterior = posterior.drop_vars([name for name in posterior if is_raw(str(name))])
+    used = {dim for own in posterior.values() for dim in own.dims}
+    groups = {
+        "posterior": posterior.drop_dims(set(posterior.dims) - used),
+        "sample_stats": groups["sample_stats"].drop_attrs(),
+    }
+    if pointwise:
+        groups["log_likelihood"] = pointwise.assign_coords(posterior[["chain", "draw"]].coords)
+    return groups | joint

@@ -1,0 +1,74 @@
+"""How hard each data entry pulls on the terms: the gradient of its log-likelihood in each draw."""
+
+from collections.abc import Callable
+from typing import TYPE_CHECKING
+
+import numpy as np
+import pymc as pm
+import xarray as xr
+from pytensor.graph.replace import graph_replace
+
+from bayesdemog._utils.spec import variable
+from bayesdemog.inference.backends.conditional import Conditional, varying_sum
+from bayesdemog.kind import DataKind, in_batches
+
+if TYPE_CHECKING:
+    from bayesdemog.model import Model
+
+MOST_DRAWS = 2000
+
+
+def scores(model: "Model", posterior: xr.Dataset) -> xr.Dataset:
+    """A variable for each entry and term. ``posterior`` still has the sampler's own variables."""
+    step = -(-posterior.sizes["chain"] * posterior.sizes["draw"] // MOST_DRAWS)
+    draws, design = posterior.isel(draw=slice(None, None, step)), model._design
+    out = xr.Dataset(coords=draws[["chain", "draw"]].coords)
+    for name, entry in model.data.items():
+        cells, parts = design.cells[name], []
+        gradient = _gradient(name, entry, len(cells.crude), draws)
+        layouts = [own.layout for own in design.active(name) if own.blocks]
+        matrices = [own.matrix(cells.frame, cells.flow) for own in layouts]
+        for batch in in_batches(draws, len(cells.slot)):
+            rates = design.entry_rates(batch, name)
+            by_rate = gradient(rates, batch)
+            pieces = design.rates(batch, cells.frame, cells.flow, name).reshape(len(by_rate), -1)
+            pulls = by_rate[:, cells.slot] * np.where(design.is_net(cells.flow), 1, pieces)
+            pulls *= cells.weight
+            parts.append([(pulls @ own).reshape(*rates.shape[:2], -1) for own in matrices])
+        for layout, *found in zip(layouts, *parts, strict=True):
+            joined = np.concatenate(found, axis=1).astype(np.float32)
+            out[variable(name, layout.name)] = xr.DataArray(
+                joined.reshape(*joined.shape[:2], *layout.shape),
+                layout.coords,
+                ("chain", "draw", *layout.coords),
+            )
+    return out
+
+
+def _gradient(
+    name: str, entry: DataKind, slots: int, draws: xr.Dataset
+) -> Callable[[np.ndarray, xr.Dataset], np.ndarray]:
+    """The gradient in the entry's rates, over (draw, slot), given those and its own variables."""
+    with pm.Model(model=None) as built:
+        entry.build(name, pm.Flat(variable(name, "given", "rates"), shape=slots))
+    values = {rv: rv.type(name=rv.name) for rv in built.free_RVs}
+    given = values | {rv: built.rvs_to_values[rv] for rv in built.observed_RVs}
+    terms = [*built.potentials, *(pm.logp(rv, value) for rv, value in given.items())]
+    first, *others = values.values()
+    total = varying_sum(graph_replace(terms, values, strict=False), [first])
+    real = [own for own in others if own.dtype == first.dtype]
+    point = {first.name: np.zeros(slots)} | {
+        own.name: draws[own.name].values[0, 0] for own in others
+    }
+    # A few thousand calls would not repay compiling a graph that the tape cannot run.
+    function = Conditional([first, *real], point, [total], True, {"mode": "FAST_COMPILE"})
+
+    def gradient(rates: np.ndarray, batch: xr.Dataset) -> np.ndarray:
+        found, arrays = [], {own.name: batch[own.name].values for own in others}
+        for k in np.ndindex(rates.shape[:2]):
+            function.hold({key: own[k] for key, own in arrays.items()})
+            vector = np.concatenate([rates[k], *(arrays[own.name][k].ravel() for own in real)])
+            found.append(function(vector)[1][:slots])
+        return np.array(found)
+
+    return gradient

@@ -1,0 +1,119 @@
+"""Bending single parameters, so that each has a nearly normal marginal posterior.
+
+A rate that the data barely tell from zero has a long left tail on the log scale, and so has a
+learnt scale. Its marginal is taken from its profile, as the others follow their conditional mode.
+The bend from a standard normal z is linear between whole numbers, with rounded corners.
+"""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import numpy as np
+from scipy.interpolate import PchipInterpolator
+from scipy.optimize import nnls
+from scipy.special import ndtr
+
+from bayesdemog.estimation.optimiser import Objective, Summit
+
+# A parameter is bent if, this many standard errors out, the density has fallen as if it were a
+# tenth nearer or further.
+PROBE, SKEWED, MOST_BENT = 2.5, 0.1, 60
+# A profile advances about this many standard deviations at a time, until it has fallen so far.
+STRIDE, DEPTH, MOST_STRIDES, CORRECTIONS = 0.6, 9.0, 30, 3
+KNOTS, SHARPNESS = np.arange(-3.0, 4.0), 3.0
+LEAST_SLOPE = 0.05  # of the standard error at the mode
+
+
+class Bends(NamedTuple):
+    """x = shift + slope·z + Σ turns·softplus(SHARPNESS·(z − KNOTS)) / SHARPNESS, at ``which``."""
+
+    which: np.ndarray
+    shift: np.ndarray
+    slope: np.ndarray
+    turns: np.ndarray
+
+    def apply(self, point: Any) -> tuple[Any, Any]:
+        """The bent point and the log of the Jacobian, for a PyTensor vector."""
+        import pytensor.tensor as pt
+
+        z, size = point[self.which], point.type.shape[0]
+        past = SHARPNESS * (z[:, None] - KNOTS)
+        corner = pt.softplus(past)
+        bent = self.shift + self.slope * z + (corner * self.turns).sum(axis=1) / SHARPNESS
+        slopes = self.slope + (pt.exp(past - corner) * self.turns).sum(axis=1)
+        order = np.arange(size)
+        order[self.which] = size + np.arange(len(self.which))
+        return pt.concatenate([point, bent])[order], pt.log(slopes).sum()
+
+
+def find_bends(f: Objective, summit: Summit) -> Bends | None:
+    covariance = summit.root() @ summit.root().T
+    sd = np.sqrt(np.diag(covariance))
+    lines = covariance / sd[:, None]  # the conditional mean, for a step of one standard error
+    falls = [
+        [summit.value - f(summit.point + side * line)[0] for side in (-PROBE, PROBE)]
+        for line in lines
+    ]
+    skew = np.nan_to_num(np.abs(np.log(2 * np.array(falls) / PROBE**2) / 2), nan=np.inf).max(axis=1)
+    found = {}
+    for k in np.argsort(-skew, kind="stable")[: min(MOST_BENT, (skew > SKEWED).sum())]:
+        others = covariance - np.outer(lines[k], lines[k])
+        others[k] = 0
+        left, right = (_profile(f, summit, others, side * lines[k], k) for side in (-1, 1))
+        if left and right:
+            x, fall = np.array([*left[::-1], (summit.point[k], 0.0), *right]).T
+            found[k] = _fit(x, fall, LEAST_SLOPE * sd[k])
+    if not found:
+        return None
+    return Bends(np.array(list(found)), *map(np.array, zip(*found.values(), strict=True)))
+
+
+def _profile(
+    f: Objective, summit: Summit, others: np.ndarray, line: np.ndarray, k: int
+) -> list[tuple[float, float]]:
+    """Values of parameter k on one side of the mode, each with the fall in the log density."""
+    point, step, reached, found = summit.point, STRIDE * line, 0.0, []
+    for _ in range(MOST_STRIDES):
+        moved, value = _settle(f, point + step, others.__matmul__)
+        distance = np.sqrt(2 * np.maximum(summit.value - value, 0))
+        if not distance < reached + 3 * STRIDE:
+            step = step / 2
+            continue
+        found.append((moved[k], summit.value - value))
+        if found[-1][1] > DEPTH:
+            break
+        step = (moved - point) * STRIDE / max(distance - reached, STRIDE / 1.5)
+        point, reached = moved, distance
+    return found
+
+
+def _settle(
+    f: Objective, point: np.ndarray, newton: Callable[[np.ndarray], np.ndarray]
+) -> tuple[np.ndarray, float]:
+    """A few Newton steps with the mode's curvature, shortened where that is too slight."""
+    (value, gradient), length = f(point), 1.0
+    for _ in range(CORRECTIONS):
+        step = length * newton(gradient)
+        if not (gain := gradient @ step) > 0.02:
+            break
+        higher, slope = f(point + step)
+        if higher > value:
+            point, value, gradient = point + step, higher, slope
+        else:
+            length *= np.fmax(gain / (gain - slope @ step), 0.05).clip(max=0.5)
+    return point, value
+
+
+def _fit(x: np.ndarray, fall: np.ndarray, least: float) -> tuple[float, float, np.ndarray]:
+    """The bend that is closest to a profile's quantiles, with no slope below ``least``."""
+    fine = np.interp(np.linspace(0, len(x) - 1, 40 * len(x)), np.arange(len(x)), x)
+    height = np.exp(fall.min() - PchipInterpolator(x, fall)(fine))
+    mass = np.append(0, np.cumsum(np.diff(fine) * (height[1:] + height[:-1])))
+    z = np.linspace(-3.5, 3.5, 57)
+    quantiles = np.interp(ndtr(z), mass / mass[-1], fine)
+    corners = np.logaddexp(0, SHARPNESS * (z[:, None] - KNOTS)) / SHARPNESS
+    # A column for the slope of each stretch between knots.
+    stretches = -np.diff(np.column_stack([z, corners, 0 * z]))
+    middle, target = stretches.mean(axis=0), quantiles - least * z
+    slopes = nnls(stretches - middle, target - target.mean())[0]
+    return target.mean() - middle @ slopes, slopes[0] + least, np.diff(slopes)

@@ -1,0 +1,144 @@
+"""What must be true of an account's sources before it is worth sampling."""
+
+import numpy as np
+
+from bayesdemog.errors import InputError, listing, plural, warn
+from bayesdemog.kinds.account.density.factors import LEAST_EXPOSURE
+from bayesdemog.kinds.account.plan import Plan
+from bayesdemog.kinds.account.source import Source
+from bayesdemog.rates.terms import Fixed
+from bayesdemog.tables.table import describe_cell
+
+SMALL_CELL = 20  # people
+# Past this rate of leaving, times the period, and with this many who leave, the error of the
+# exposure rule can reach half a standard error of the rate.
+FASTEST, MANY_LEAVERS = 1.0, 50
+
+
+def check(plan: Plan, moves: tuple[str, ...]) -> None:
+    _check_level(plan)
+    _check_cohorts(plan)
+    plan.first_account  # noqa: B018 (finding one proves that the exact sources agree)
+    _check_components(plan)
+    if plan.network.shape.paper_exposure:
+        _check_small_cells(plan)
+    _check_pace(plan)
+    if problem := out_of_reach(plan, moves):
+        warn(problem)
+
+
+def out_of_reach(plan: Plan, moves: tuple[str, ...]) -> str | None:
+    """R-hat cannot see a count that never moves, so moves that cannot move it are named."""
+    if "cycles" in moves or "chains" in moves or plan.lattice.paper_suffices:
+        return None
+    return (
+        f"moves = {listing(moves)} cannot reach every account that the exact sources allow, "
+        "so the draws will be wrong. Leave `moves` out."
+    )
+
+
+def _anchors(source: Source) -> bool:
+    """Whether a source's coverage is known, or has a prior that the user chose."""
+    terms = source.coverage.values() if isinstance(source.coverage, dict) else ()
+    stated = (isinstance(t, Fixed) and t.sd is not None and not (t.x or t.where) for t in terms)
+    return not source._learnt or any(stated)
+
+
+def _check_level(plan: Plan) -> None:
+    own = [seen.measurement for seen in plan.system.observed]
+    stocks = [one for one in own if one.source.measures == "population" and len(one.counts)]
+    if not stocks:
+        raise InputError("no source counts the population at the dates that are left.")
+    if not any(_anchors(one.source) for one in stocks):
+        raise InputError(
+            f"{stocks[0].where(0)}: nothing fixes the level of this or any other population "
+            f"count, since the coverage of {listing(one.name for one in stocks)} is learnt. Add "
+            "a source of known coverage, or give the coverage a prior with Fixed(mean=, sd=)."
+        )
+
+
+def _check_cohorts(plan: Plan) -> None:
+    """The opening population has a flat prior, so some source must count each of its cohorts."""
+    network, system = plan.network, plan.system
+    if plan.population is not None:
+        return
+    counted = np.zeros(network.size, dtype=bool)
+    for own in system.observed:
+        if own.measurement.source.measures == "population":
+            counted[own.measurement.matrix[np.isfinite(own.measurement.upper)].indices] = True
+    population = network.series["population"]
+    opening = system.stocks[network.tail[system.stocks] == 0]
+    edge, seen = opening.copy(), counted[opening]
+    while (going := network.head[edge] > 0).any():
+        edge[going] = network.onward[network.head[edge[going]]]
+        seen |= counted[edge]
+    if not seen.all():
+        cell = population.frame().iloc[opening[seen.argmin()] - population.first]
+        name = next(
+            o.measurement.table.name
+            for o in system.observed
+            if o.measurement.source.measures == "population"
+        )
+        advice = "Add its row, with a count of 0 if there was nobody, or list it in `zeros`."
+        if cell.get("age", "").endswith("+"):
+            advice = 'The last age group must be open, with a label such as "99+".'
+        more = f" and {plural((~seen).sum() - 1, 'other')}" if (~seen).sum() > 1 else ""
+        raise InputError(
+            f"{name}: no source counts the cohort that starts in the cell "
+            f"({describe_cell(cell)}){more}, at any date, so nothing fixes its size. {advice}"
+        )
+
+
+def _check_components(plan: Plan) -> None:
+    network, system, cells = plan.network, plan.system, plan.rough.cells
+    names = {own.measurement.source.measures for own in system.observed}
+    if network.shape.states.format == "pool" and "moves" not in names:
+        raise InputError('format "pool" needs a source that measures the moves.')
+    if network.shape.ages and not network.shape.states.births:
+        newborn = cells[network.sides[1][:, 0, 0]]
+        if newborn.sum() >= 1 and newborn.sum() > 0.5 * cells[network.sides[0][:, 0, 1]].sum():
+            warn("The states have no births, so the youngest are taken to arrive by other flows.")
+
+
+def _check_small_cells(plan: Plan) -> None:
+    network, system, cells = plan.network, plan.system, plan.rough.cells
+    observed = np.zeros(network.size, dtype=bool)
+    for seen in system.observed:
+        observed[seen.measurement.matrix.indices] = True
+    starts, ends = (cells[side.clip(0)] * (side >= 0) for side in network.sides)
+    people = np.append(0, np.maximum(starts, ends).ravel())
+    for own in system.leaving:
+        small = ~observed[own.edges] & (people[network.home[own.edges]] < SMALL_CELL)
+        if small.any():
+            cell = own.series.frame().iloc[own.edges[small.argmax()] - own.series.first]
+            warn(
+                f'No source counts "{own.series.name}" in {plural(small.sum(), "cell")} of under '
+                f"{SMALL_CELL} people, such as ({describe_cell(cell)}). There the paper's model "
+                "makes the counts too low, by 10% among 5 people. Leave `exposure_rule` out."
+            )
+
+
+def _check_pace(plan: Plan) -> None:
+    """Exposure is a straight line between two counts, which is too high if people leave fast."""
+    network, cells, leaving = plan.network, plan.rough.cells, plan.system.leaving
+    gone, net = np.zeros((2, network.node_count))
+    for own in leaving:
+        np.add.at(gone, network.home[own.edges], cells[own.edges])
+    # Where as many come as go, the population stays level and the line is right.
+    flows = np.flatnonzero(network.home)
+    np.add.at(net, network.tail[flows], cells[flows])
+    np.add.at(net, network.head[flows], -cells[flows])
+    for own in leaving:
+        home = network.home[own.edges]
+        pace = 6 * np.minimum(gone, net)[home] / np.maximum(cells[own.exposure], LEAST_EXPOSURE)
+        fast = (pace > FASTEST) & (gone[home] >= MANY_LEAVERS)
+        if fast.any():
+            worst = np.argmax(pace * fast)
+            cell = own.series.frame().iloc[own.edges[worst] - own.series.first]
+            warn(
+                f"In {plural(len(set(home[fast])), 'cell')}, such as ({describe_cell(cell)}), "
+                "people leave at a rate above 1 ÷ `length`. The account overstates their exposure, "
+                "so its rates there are too low: by up to 8% at that rate, and 24% at twice it. "
+                "Use shorter periods, or estimate those rates with bd.Registration."
+            )
+            return

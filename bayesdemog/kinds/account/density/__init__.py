@@ -1,0 +1,1 @@
+"""An account's log density, as a product of small factors."""

@@ -1,0 +1,308 @@
+"""The account's density is a product of small factors. Each formula is written here, once.
+
+A factor reads one cell ``x`` and at most one other, and has two parameters that the terms set:
+
+    kind        x             other              a                  b
+    COUNT       a count       its exposure       mean ÷ exposure    the gamma's cv²
+    NET         a net flow                       mean               sd
+    SHARE       some births   all their mothers' their probability
+    TOTAL       all those mothers' births
+
+A COUNT of people who leave has, first in ``given``, the exposure that each takes away. The ways
+to choose x of N people go as (N − (x − 1)/2)ˣ, where exposure alone would give (N − x/2)ˣ. Without
+that half person, the counts in small cells would run low. It does not involve the rates.
+
+For the other kinds, ``x`` is a source's true count, ``a`` its coverage, and ``given`` holds the
+observed count, sd, cv and degrees of freedom, and then the ends of the count's range. If it is
+censored they differ, and the count is their middle. A negative binomial's cv² is ``b``.
+"""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+from scipy.special import gammaln
+
+from bayesdemog._kernels.jit import jit
+from bayesdemog.ctmc.count_ranges import log_range
+from bayesdemog.kinds.account.density.ranges import binomial_range, log_curve, normal_range
+
+COUNT, NET, SHARE, TOTAL, NORMAL, POISSON, BINOMIAL, MIXTURE, ROUNDED = range(9)
+LEAST_EXPOSURE = 0.5  # sixths of a period
+LEAST_SD = 0.3  # of a net flow, for which three terms of the theta series are enough
+WIDEST = 1e6  # the range beyond which a bell curve grows no wider
+HALF_LOG_TAU = math.log(2 * math.pi) / 2
+_LOG_FACTORIALS = gammaln(np.arange(1.0, 1025.0))
+
+
+class Density(NamedTuple):
+    """The cells are the edges, then a constant one, then sums of edges (``forms``, by edge)."""
+
+    kind: np.ndarray
+    cell: np.ndarray
+    other: np.ndarray
+    given: np.ndarray
+    least: np.ndarray  # bounds on each cell
+    most: np.ndarray
+    form_start: np.ndarray
+    form_cell: np.ndarray
+    form_weight: np.ndarray
+    ends: np.ndarray  # each edge's tail and head
+
+
+@jit(inline="always", error_model="numpy")
+def _stirling(x: float) -> float:
+    """What Stirling's formula leaves out of log Γ(x), to 1e-12 from x = 10."""
+    v = 1 / (x * x)
+    return (1 / 12 - v * (1 / 360 - v * (1 / 1260 - v / 1680))) / x
+
+
+@jit(inline="always", error_model="numpy")
+def _digamma_less_log(x: float) -> float:
+    v = 1 / (x * x)
+    return -0.5 / x - v * (1 / 12 - v * (1 / 120 - v * (1 / 252 - v / 240)))
+
+
+@jit(error_model="numpy")
+def log_factorial(k: float) -> float:
+    if k < 1024:
+        return _LOG_FACTORIALS[int(k)]
+    return (k + 0.5) * math.log(k) - k + HALF_LOG_TAU + _stirling(k)
+
+
+@jit(error_model="numpy")
+def negative_binomial(k: float, mean: float, cv2: float) -> tuple[float, float, float]:
+    """The log probability, and its derivatives in the mean and in cv². Zero cv² is Poisson."""
+    if mean <= 0:
+        return (0.0 if k == 0 else -np.inf), 0.0, 0.0
+    shrink = 1 + mean * cv2
+    by_mean = (k - mean) / (mean * shrink)
+    if cv2 == 0:
+        return k * math.log(mean) - mean - log_factorial(k), by_mean, 0.0
+    r, spread = 1 / cv2, math.log1p(mean * cv2)
+    value, slope = -r * spread, (mean - k) / (r + mean) - spread
+    if k > 0:
+        # Γ(k + r) / Γ(r), in a form that stays accurate as r grows without bound.
+        s = r
+        if r < 10:
+            product = 1.0
+            for _ in range(10):
+                product *= s / (k + s)
+                slope += 1 / s - 1 / (k + s)
+                s += 1
+            value += math.log(product)
+        growth = math.log1p(k / s)
+        value += (k + s - 0.5) * growth - k + _stirling(k + s) - _stirling(s)
+        value += k * math.log(mean * s / (r + mean)) - log_factorial(k)
+        slope += growth + _digamma_less_log(k + s) - _digamma_less_log(s)
+    return value, by_mean, -r * r * slope
+
+
+@jit(error_model="numpy")
+def _integer_normal(k: float, mean: float, sd: float) -> tuple[float, float, float]:
+    """The normal curve on the integers. Jacobi's theta series gives its exact sum."""
+    score = (k - mean) / sd
+    value, by_mean, by_sd = -score * score / 2 - HALF_LOG_TAU, score / sd, (score * score - 1) / sd
+    total = 1.0
+    if sd < 1.4:
+        along_mean = along_sd = 0.0
+        for n in range(1, 4):
+            turn = 2 * math.pi * n
+            size = 2 * math.exp(-((turn * sd) ** 2) / 2)
+            total += size * math.cos(turn * mean)
+            along_mean -= size * turn * math.sin(turn * mean)
+            along_sd -= size * math.cos(turn * mean) * turn * turn * sd
+        by_mean, by_sd = by_mean - along_mean / total, by_sd - along_sd / total
+    return value - math.log(sd * total), by_mean, by_sd
+
+
+@jit(error_model="numpy")
+def _normal(y: float, mean: float, sd: float, cv: float, df: float) -> tuple[float, float]:
+    """Normal or Student-t, and the derivative in the mean. Errors scale with at least 1 person."""
+    sd += cv * max(mean, 1.0)
+    score = (y - mean) / sd
+    value, pull = -score * score / 2 - HALF_LOG_TAU, score
+    if df < np.inf:
+        value, pull = log_curve(score, df), score * (df + 1) / (df + score * score)
+    return value - math.log(sd), (pull + (cv if mean > 1 else 0.0) * (pull * score - 1)) / sd
+
+
+@jit(error_model="numpy")
+def _log_choose(n: float, k: float) -> float:
+    return log_factorial(n) - log_factorial(k) - log_factorial(n - k)
+
+
+@jit(error_model="numpy")
+def _mixture(y: float, n: float, p: float) -> float:
+    """Binomial(n, p) people found, plus Poisson(n − np) counted wrongly, summed from the mode."""
+    if n == 0:
+        return 0.0 if y == 0 else -np.inf
+    # With j found, the next term is (n − j)(y − j)/(j + 1) times ``odds``.
+    odds, top = p / (n * (1 - p) ** 2), min(n, y)
+    half = (n + y + 1 / odds) / 2
+    j = min(top, max(0.0, np.ceil(half - math.sqrt(half * half - n * y + 1 / odds))))
+    peak = _log_choose(n, j) + j * math.log(p) + (n - j) * math.log1p(-p)
+    peak += negative_binomial(y - j, n * (1 - p), 0.0)[0]
+    total, term, i = 1.0, 1.0, j
+    while i < top and term > 1e-14:
+        term *= odds * (n - i) * (y - i) / (i + 1)
+        total, i = total + term, i + 1
+    term, i = 1.0, j - 1
+    while i >= 0 and term > 1e-14:
+        term *= (i + 1) / (odds * (n - i) * (y - i))
+        total, i = total + term, i - 1
+    return peak + math.log(total)
+
+
+@jit(error_model="numpy")
+def _mixture_range(n: float, p: float, lower: float, upper: float) -> float:
+    """Summed outwards from the count that is nearest to the true one."""
+    start = min(max(n, lower), upper)
+    peak, total = _mixture(start, n, p), 1.0
+    for step in (1.0, -1.0):
+        y, term = start + step, 1.0
+        while n > 0 and lower <= y <= upper and term > 1e-14:
+            term = math.exp(_mixture(y, n, p) - peak)
+            total, y = total + term, y + step
+    return peak + math.log(total)
+
+
+@jit(error_model="numpy")
+def _censored(
+    kind: int,
+    x: float,
+    a: float,
+    b: float,
+    sd: float,
+    cv: float,
+    df: float,
+    lower: float,
+    upper: float,
+) -> tuple[float, float, float]:
+    """:func:`log_factor` for a source's count that is known only to lie in a range."""
+    if kind == NORMAL:
+        value, by_mean = normal_range(a * x, sd, cv, df, lower, upper)
+        return value, by_mean * x, 0.0
+    if kind == POISSON:
+        value, expected, _, by_shape = log_range(a * x, b, lower, upper, 0.0, np.inf)
+        return value, (expected / a - x) / (1 + a * x * b), -by_shape / b**2 if b > 0 else 0.0
+    if kind == BINOMIAL:
+        value, by_coverage = binomial_range(x, a, lower, upper)
+        return value, by_coverage, 0.0
+    if kind == MIXTURE:
+        return _mixture_range(x, a, lower, upper), 0.0, 0.0
+    # An office decides what to suppress before it rounds.
+    return (0.0 if lower <= x <= upper else -np.inf), 0.0, 0.0
+
+
+@jit(inline="always", error_model="numpy")
+def log_factor(
+    kind: int, x: float, other: float, a: float, b: float, given: np.ndarray, f: int
+) -> tuple[float, float, float]:
+    """A factor's log and its derivatives in a and b, for cells that are within their bounds."""
+    if kind == COUNT:
+        exposure = max(other, LEAST_EXPOSURE)
+        value, by_mean, by_b = negative_binomial(x, a * exposure, b)
+        if x * given[f, 0] > 0:
+            value += x * math.log1p(given[f, 0] / exposure)
+        return value, by_mean * exposure, by_b
+    if kind == NET:
+        return _integer_normal(x, a, b)
+    if kind == SHARE:
+        return x * math.log(a) - log_factorial(x), x / a, 0.0
+    if kind == TOTAL:
+        return log_factorial(x), 0.0, 0.0
+    y, lower, upper = given[f, 0], given[f, 4], given[f, 5]
+    if lower < upper:
+        return _censored(kind, x, a, b, given[f, 1], given[f, 2], given[f, 3], lower, upper)
+    if kind == NORMAL:
+        value, by_mean = _normal(y, a * x, given[f, 1], given[f, 2], given[f, 3])
+        return value, by_mean * x, 0.0
+    if kind == POISSON:
+        value, by_mean, by_b = negative_binomial(y, a * x, b)
+        return value, by_mean * x, by_b
+    if kind == BINOMIAL:
+        value = _log_choose(x, y) + y * math.log(a) + (x - y) * math.log1p(-a)
+        return value, y / a - (x - y) / (1 - a), 0.0
+    if kind == MIXTURE:
+        return _mixture(y, x, a), 0.0, 0.0
+    return math.log(max(1 - abs(x - y) / 3, 0.0)), 0.0, 0.0
+
+
+@jit
+def all_cells(density: Density, counts: np.ndarray) -> np.ndarray:
+    cells = np.zeros(len(density.least))
+    cells[len(counts)] = 1.0
+    for edge in range(len(counts)):
+        cells[edge] = counts[edge]
+        for k in range(density.form_start[edge], density.form_start[edge + 1]):
+            cells[density.form_cell[k]] += density.form_weight[k] * counts[edge]
+    return cells
+
+
+@jit
+def is_valid(density: Density, cells: np.ndarray) -> bool:
+    """Whether the identities and every bound hold."""
+    for c in range(len(cells)):
+        if not density.least[c] <= cells[c] <= density.most[c]:
+            return False
+    # Every node has an edge, so there are fewer nodes than cells.
+    gain = np.zeros(len(cells))
+    for edge in range(len(density.ends)):
+        gain[density.ends[edge, 0]] -= cells[edge]
+        gain[density.ends[edge, 1]] += cells[edge]
+    return not gain[1:].any()
+
+
+@jit(error_model="numpy")
+def log_factors(density: Density, cells: np.ndarray, a: np.ndarray, b: np.ndarray) -> np.ndarray:
+    """Each factor's log, and its derivatives in a and in b, as three rows."""
+    out = np.empty((3, len(a)))
+    kind, cell, other, given = density.kind, density.cell, density.other, density.given
+    for f in range(len(a)):
+        found = log_factor(kind[f], cells[cell[f]], cells[other[f]], a[f], b[f], given, f)
+        out[0, f], out[1, f], out[2, f] = found
+    return out
+
+
+@jit(error_model="numpy")
+def log_density(
+    density: Density, counts: np.ndarray, a: np.ndarray, b: np.ndarray
+) -> tuple[float, np.ndarray, np.ndarray]:
+    """The log density of an account and its sources, with its gradient in a and b."""
+    cells = all_cells(density, counts)
+    if not is_valid(density, cells):
+        return -np.inf, np.zeros(len(a)), np.zeros(len(a))
+    out = log_factors(density, cells, a, b)
+    return out[0].sum(), out[1], out[2]
+
+
+@jit(error_model="numpy")
+def bell_curves(density: Density, usual: np.ndarray, a: np.ndarray, b: np.ndarray) -> np.ndarray:
+    """A normal curve for each factor, as (w, ρ, m) in exp(−w·(x − ρ·other − m)²/2).
+
+    Widths come from the ``usual`` cells and not the current ones, so a proposal built on these
+    curves is the same from both ends of a move.
+    """
+    out = np.zeros((len(a), 3))
+    for f in range(len(a)):
+        kind, y = density.kind[f], density.given[f, 0]
+        mean = a[f] * max(usual[density.cell[f]], 1.0)
+        # The variance of a count that is spread evenly over its range.
+        vague = min(density.given[f, 5] - y, WIDEST) ** 2 / 3 if kind >= NORMAL else 0.0
+        if kind in (COUNT, SHARE):
+            mean = a[f] * max(usual[density.other[f]], LEAST_EXPOSURE)
+            out[f, 0], out[f, 1] = 1 / (mean * (1 + mean * b[f]) + 0.3), a[f]
+        elif kind == NET:
+            out[f, 0], out[f, 2] = b[f] ** -2, a[f]
+        elif kind == MIXTURE:
+            out[f, 0], out[f, 2] = 1 / (mean * (1 / a[f] - a[f]) + 0.3 + vague), y
+        elif kind != TOTAL:
+            variance = 4 / 3
+            if kind == NORMAL:
+                variance = (density.given[f, 1] + density.given[f, 2] * mean) ** 2
+                variance *= 1 + 2 / (density.given[f, 3] + 1)
+            elif kind != ROUNDED:
+                variance = mean * (1 + mean * b[f] if kind == POISSON else 1 - a[f]) + 0.3
+            out[f, 0], out[f, 2] = a[f] ** 2 / (variance + vague), y / a[f]
+    return out

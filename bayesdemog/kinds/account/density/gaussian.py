@@ -1,0 +1,63 @@
+"""Weighted least squares among real-valued accounts that keep the identities and exact counts."""
+
+from typing import Any
+
+import numpy as np
+from scipy import sparse
+from scipy.sparse.linalg import splu
+
+from bayesdemog.kinds.account.density.system import System
+
+# Exact sources repeat each other, and repeated constraints would leave the equations singular.
+GIVE = 1e-12
+
+
+class Solver:
+    """Minimises x·H·x/2 − pull·x over the cells x, for one H and any number of pulls."""
+
+    def __init__(self, system: System, curvature: Any) -> None:
+        one, size, density = system.one, system.cell_count, system.density
+        self._fixed = np.where(density.least == density.most, density.least, np.nan)
+        self._fixed[one] = 1.0
+        self._free = free = np.flatnonzero(np.isnan(self._fixed))
+        self._fixed[free] = 0.0
+        # Sums stay as cells of their own, so that a grand total adds no dense block.
+        sums = system.matrix[one + 1 :]
+        rules = sparse.block_array(
+            [
+                [
+                    system.network.balance,
+                    sparse.csr_array((system.network.node_count - 1, 1)),
+                    None,
+                ],
+                [sums, None, -sparse.eye_array(size - one - 1)],
+            ],
+            format="csr",
+        )
+        self._curvature, self._rules = sparse.csr_array(curvature), rules
+        self._scale = np.maximum(self._curvature.diagonal()[free], 1e-16) ** -0.5
+        # A cell that nothing holds must not swamp the others in the identities that it shares.
+        self._scale = self._scale.clip(max=10 * np.quantile(np.append(self._scale, 1e8), 0.3))
+        scale = sparse.diags_array(self._scale)
+        rules = rules[:, free] @ scale
+        self._rule_scale = 1 / np.maximum(np.sqrt(rules.power(2).sum(axis=1)), 1e-3)
+        rules = sparse.diags_array(self._rule_scale) @ rules
+        inner = scale @ self._curvature[free][:, free] @ scale + 1e-14 * sparse.eye_array(len(free))
+        give = -GIVE * sparse.eye_array(rules.shape[0])
+        self._factor = splu(sparse.block_array([[inner, rules.T], [rules, give]], format="csc"))
+
+    def _solve(self, pull: np.ndarray, gap: np.ndarray) -> np.ndarray:
+        right = [self._scale[:, None] * pull[self._free], self._rule_scale[:, None] * gap]
+        cells = np.zeros(pull.shape)
+        cells[self._free] = self._factor.solve(np.vstack(right))[: len(self._free)]
+        cells[self._free] *= self._scale[:, None]
+        return cells
+
+    def account(self, pull: np.ndarray) -> np.ndarray:
+        """The best cells."""
+        pull, gap = pull - self._curvature @ self._fixed, -self._rules @ self._fixed
+        return self._fixed + self._solve(pull[:, None], gap[:, None])[:, 0]
+
+    def change(self, pulls: np.ndarray) -> np.ndarray:
+        """How the best cells move with each column of extra pull."""
+        return self._solve(pulls, np.zeros((self._rules.shape[0], pulls.shape[1])))

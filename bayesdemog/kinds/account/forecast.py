@@ -1,0 +1,173 @@
+"""Carrying a fitted account into later periods."""
+
+from collections.abc import Mapping
+from dataclasses import replace
+from functools import partial
+from numbers import Real
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+
+from bayesdemog._utils.spec import text, variable
+from bayesdemog.errors import InputError, choice, number
+from bayesdemog.kind import Outlook, in_batches
+from bayesdemog.kinds.account import results
+from bayesdemog.kinds.account.density.factors import LEAST_EXPOSURE
+from bayesdemog.kinds.account.density.slots import account_cells, rate_slots
+from bayesdemog.kinds.account.density.system import System
+from bayesdemog.kinds.account.plan import Plan, net_weights, spread_cells
+from bayesdemog.kinds.account.simulate import Scenario, Simulator, pool_edges, scattered_rates
+from bayesdemog.kinds.account.structure.measure import measurable, refuse_strays, row_sums
+from bayesdemog.kinds.account.structure.network import Network
+from bayesdemog.kinds.account.structure.shape import SLACK, check_size
+from bayesdemog.rates.design import Design
+from bayesdemog.rates.extend import extend, grid_until
+from bayesdemog.rates.grid import Axes, Span
+from bayesdemog.tables.read import read_tables
+
+
+def forecast(
+    name: str,
+    plan: Plan,
+    posterior: xr.Dataset,
+    design: Design,
+    to: float,
+    fix: Mapping[str, Any],
+    rng: np.random.Generator,
+) -> Outlook:
+    """One future account for each draw, starting from that draw's closing population."""
+    shape = plan.network.shape
+    periods = (number("to", to) - shape.dates[-1]) / shape.length
+    if periods < 0.5 or abs(periods - round(periods)) > SLACK:
+        first, second = (text(shape.dates[-1] + k * shape.length) for k in (1, 2))
+        raise InputError(
+            f"to must end a future period, as {first} and {second} do, not {text(to)}."
+        )
+    shape = replace(shape, start=float(shape.dates[-1]), periods=round(periods))
+    check_size(shape)
+    network = Network(shape)
+    system = System(network, [])
+    simulator = Simulator(system, {key: _scenario(key, own, network) for key, own in fix.items()})
+
+    frame, flow, spans = rate_slots(network, system.components)
+    rates_design, draws = _later(design, posterior, name, frame, flow, spans, to, rng)
+    spreads = {}
+    for own in (own for own in system.components if own.series.role == "net"):
+        key, side = own.series.name, plan.spreads[own.series.name]
+        frame, spans = spread_cells(network, own, plan.usual_spread)
+        terms = side.design(variable(name, key, "spread"))
+        later, more = _later(terms, posterior, side.what, frame, side.flow(frame), spans, to, rng)
+        table = plan.weight_tables.get(key)
+        weights = 1.0 if table is None else net_weights(network, own, table, hold=True)
+        spreads[key], draws = (own.slots, later, side.what, weights), draws.merge(more)
+
+    closing = posterior[variable(name, "population")][..., -1]
+    cvs = [variable(name, own.series.name, "dispersion") for own in system.components]
+    draws = draws.assign({key: posterior[key] for key in cvs if key in posterior})
+    draws["closing"] = closing.variable
+    parts = []
+    for batch in in_batches(draws, system.cell_count):
+        lead = batch.sizes["chain"], batch.sizes["draw"]
+        rates = rates_design.entry_rates(batch, name).reshape(-1, system.slot_count)
+        sds = np.zeros(rates.shape)
+        for slots, later, what, weights in spreads.values():
+            sds[:, slots] = later.entry_rates(batch, what).reshape(len(rates), -1) / np.sqrt(
+                weights
+            )
+        named = zip(system.components, cvs, strict=True)
+        cv = {own.series.name: batch[key].values.ravel() for own, key in named if key in batch}
+        rates = scattered_rates(system.components, rates, cv, rng)
+        counts = simulator.run(batch["closing"].values.reshape(len(rates), -1), rates, sds, rng)
+        parts.append(
+            _labelled(
+                name,
+                system,
+                counts.reshape(*lead, -1),
+                rates.reshape(*lead, -1),
+                simulator.scenarios,
+            )
+        )
+    future = xr.concat(parts, "draw")
+    return Outlook(
+        partial(results.totals, name, network, future),
+        partial(results.own_rates, name, system, future),
+    )
+
+
+def _later(
+    design: Design,
+    posterior: xr.Dataset,
+    name: str,
+    frame: pd.DataFrame,
+    flow: np.ndarray,
+    spans: dict[str, Span],
+    to: float,
+    rng: np.random.Generator,
+) -> tuple[Design, xr.Dataset]:
+    grid, nothing = grid_until(design.grid, to), np.zeros(len(flow))
+    make = partial(
+        account_cells, frame=frame, flow=flow, crude=nothing, information=nothing, spans=spans
+    )
+    axes = Axes({axis: np.concatenate(own) for axis, own in spans.items()})
+    view = design.views.get(name)
+    cells = view.refine(*view.cells(make, axes, grid)) if view else make(grid)
+    return extend(design, posterior, name, grid, cells, rng)
+
+
+def _labelled(
+    name: str, system: System, counts: np.ndarray, rates: np.ndarray, fix: Mapping[str, Scenario]
+) -> xr.Dataset:
+    out, cells = results.labelled_counts(name, system.network, counts), system.cells(counts)
+    if system.network.shape.states.format == "pool":
+        rates = _with_balanced_ins(system, cells, rates)
+    for own in (own for own in system.components if own.series.role != "net"):
+        exposure, values = (
+            np.maximum(cells[..., own.exposure], LEAST_EXPOSURE),
+            rates[..., own.slots],
+        )
+        if own.series.name in fix:
+            fixed = fix[own.series.name].row[own.edges] >= 0
+            values = np.where(fixed, cells[..., own.edges] / (own.scale * exposure), values)
+        values = results.square_rates(own, values, exposure).astype(np.float32)
+        out[variable(name, own.series.name, "rate")] = results.rate_array(name, own.series, values)
+    return out
+
+
+def _with_balanced_ins(system: System, cells: np.ndarray, rates: np.ndarray) -> np.ndarray:
+    """A pool's in rates only share out those who leave, so they rise and fall with that total."""
+    sides = [part for part in system.components if part.series.role in ("out", "in")]
+    means, rates = np.zeros((*cells.shape[:-1], system.one)), rates.copy()
+    for side in sides:
+        exposure = np.maximum(cells[..., side.exposure], LEAST_EXPOSURE)
+        means[..., side.edges] = rates[..., side.slots] * side.scale * exposure
+    outs, ins = pool_edges(system.network)
+    total_out, total_in = (means[..., edges].sum(axis=-1, keepdims=True) for edges in (outs, ins))
+    ratio = np.ones(means.shape)
+    ratio[..., ins] = total_out / np.maximum(total_in, 1e-100)
+    for side in sides:
+        rates[..., side.slots] *= ratio[..., side.edges]
+    return rates
+
+
+def _scenario(key: str, given: Any, network: Network) -> Scenario:
+    """A number is each period's total. A table without ``time`` holds in every period."""
+    shape, paired = network.shape, network.shape.states.format not in ("pool", "net")
+    choice("a key of fix", key, [n for n in measurable(network)[1:] if paired or n != "moves"])
+    given = pd.DataFrame({"count": [given]}) if isinstance(given, Real) else given
+    table = read_tables({f"{key} scenario": given})[f"{key} scenario"]
+    refuse_strays(table, "count", network.series[key])
+    if "time" not in table:
+        frames = [table.frame.assign(time=date) for date in shape.dates[:-1]]
+        table = replace(table, frame=pd.concat(frames))
+    time = shape.place(table.numbers("time"), shape.start)
+    table.refuse((time < 0) | (time >= shape.periods), "time", "starts no period of the forecast.")
+    if key == "moves":
+        table.forbid(["state"], "would fix net moves. Give `origin`, `destination` or both.")
+    counts = table.counts(signed=network.series[key].role == "net")
+    table.refuse(counts % 1 != 0, "count", "is a fraction, but an account counts whole people.")
+    matrix, _ = row_sums(table, key, shape.length, network)
+    cause = "is fixed for cells that must be zero."
+    table.refuse((matrix @ ~network.void == 0) & (counts != 0), "count", cause)
+    return Scenario((np.arange(1, len(table) + 1) @ matrix).astype(int) - 1, counts, table)

@@ -1,0 +1,1 @@
+"""Metropolis–Hastings among the integer accounts that keep every identity."""

@@ -1,0 +1,1 @@
+"""Which counts an account has, and which of them each source measures."""

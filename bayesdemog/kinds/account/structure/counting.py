@@ -1,0 +1,75 @@
+"""What a source counts, and then publishes, when the true counts are known."""
+
+from functools import partial
+
+import numpy as np
+
+from bayesdemog.kinds.account.source import DEFAULT_DF
+from bayesdemog.kinds.account.structure.measure import Measurement
+
+# After so many draws outside a censored count's range, its nearer end will do.
+TRIES = 40
+Spread = np.ndarray | float
+
+
+def observe(
+    measurement: Measurement,
+    true: np.ndarray,
+    coverage: Spread,
+    cv2: Spread,
+    rng: np.random.Generator,
+) -> np.ndarray:
+    model, mean = measurement.source.model, true * coverage
+    if model in ("normal", "student-t"):
+        size, df = true.shape, measurement.source.df or DEFAULT_DF
+        noise = rng.standard_normal(size) if model == "normal" else rng.standard_t(df, size)
+        return mean + noise * (measurement.sd + measurement.cv * np.maximum(mean, 1))
+    if model == "negative-binomial":
+        return rng.poisson(mean * rng.gamma(1 / cv2, cv2, true.shape))
+    if model == "poisson":
+        return rng.poisson(mean)
+    if model in ("binomial", "poisson-binomial"):
+        wrongly = rng.poisson(true - mean) if model == "poisson-binomial" else 0
+        return rng.binomial(true.astype(np.int64), coverage) + wrongly
+    return 3 * np.floor(true / 3 + rng.random(true.shape)) if model == "rounded" else true
+
+
+def publish(
+    measurement: Measurement,
+    true: np.ndarray,
+    coverage: Spread,
+    cv2: Spread,
+    rng: np.random.Generator,
+) -> tuple[np.ndarray, np.ndarray]:
+    """The ends of each new count's range, which are equal unless the source would censor it."""
+    censoring = measurement.censoring
+    if not censoring.ranged.any():
+        counts = observe(measurement, true, coverage, cv2, rng)
+        return counts, counts
+    # An office decides what to suppress before it rounds.
+    counts = true if censoring.base > 1 else observe(measurement, true, coverage, cv2, rng)
+    return censoring.publish(counts if measurement.signed else counts.clip(0), rng)
+
+
+def completed(
+    measurement: Measurement, true: np.ndarray, coverage: np.ndarray, cv2: np.ndarray
+) -> np.ndarray:
+    """The counts over (..., row), with each censored one drawn from its data model, in its range.
+
+    Residuals of these have the mean and spread that they would have had with nothing censored.
+    """
+    rows, rng = measurement.censoring.ranged, np.random.default_rng(0)
+    counts = np.broadcast_to(measurement.counts, true.shape)
+    if not rows.any():
+        return counts
+    hidden = measurement.only(rows)
+    draw = partial(observe, hidden, true[..., rows], coverage[..., rows], cv2[..., rows], rng)
+    drawn = draw().astype(float)
+    if measurement.source.model not in ("exact", "rounded"):
+        low, high = hidden.floor - 0.5, hidden.upper + 0.5
+        for _ in range(TRIES):
+            drawn = np.where((low < drawn) & (drawn < high), drawn, draw())
+        drawn = np.where((low < drawn) & (drawn < high), drawn, drawn.clip(low + 0.5, high - 0.5))
+    counts = counts.copy()
+    counts[..., rows] = drawn
+    return counts

@@ -1,0 +1,303 @@
+"""Which of the account's counts each row of a table sums."""
+
+import math
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from scipy import sparse
+
+from bayesdemog._utils.spec import text
+from bayesdemog.errors import InputError, choice, listing, suggest, warn
+from bayesdemog.kinds.account.source import CONTINUOUS, Source
+from bayesdemog.kinds.account.structure.network import INNER, Network, Series, selection
+from bayesdemog.kinds.account.structure.shape import used_rows
+from bayesdemog.states import MOTHER
+from bayesdemog.tables.censoring import Censoring, middle, whole_ranges
+from bayesdemog.tables.labels import age_label, leading_number
+from bayesdemog.tables.table import Table, describe_cell
+
+SIDES = ("state", "origin", "destination")
+
+
+@dataclass(eq=False)
+class Measurement:
+    """A source's rows inside the account. ``matrix`` times an account gives their true counts."""
+
+    name: str
+    source: Source
+    table: Table
+    labels: pd.DataFrame
+    matrix: Any
+    lower: np.ndarray  # the ends of each count's range, which differ if it is censored
+    upper: np.ndarray
+    sd: np.ndarray
+    cv: np.ndarray
+    span: float  # the time that a row covers
+    unused: int
+    signed: bool
+
+    @cached_property
+    def counts(self) -> np.ndarray:
+        """A censored count is the middle of its range, or the start of an open one."""
+        return middle(self.lower, self.upper)
+
+    @cached_property
+    def censoring(self) -> Censoring:
+        base = 3 if self.source.model == "rounded" else 1
+        return Censoring(self.lower, self.upper, np.ones(len(self.lower), dtype=bool), base)
+
+    @property
+    def floor(self) -> np.ndarray:
+        """``lower`` for a continuous count, which is published as zero if it falls below that."""
+        clipped = (self.lower == 0) & self.censoring.ranged & (not self.signed)
+        return np.where(clipped & (self.source.model in CONTINUOUS), -np.inf, self.lower)
+
+    def only(self, rows: np.ndarray) -> "Measurement":
+        keys = "matrix", "lower", "upper", "sd", "cv"
+        arrays = {key: getattr(self, key)[rows] for key in keys}
+        labels = self.labels[rows].reset_index(drop=True)
+        return replace(self, table=self.table.keep(rows), labels=labels, **arrays)
+
+    def where(self, row: int) -> str:
+        cell = "" if self.table.across else f" ({describe_cell(self.labels.iloc[row])})"
+        return self.table.place(row) + cell
+
+    def absent(self, network: Network) -> int:
+        """How many combinations of the table's own labels it does not count."""
+        labels, pair = self.labels, ["origin", "destination"]
+        sizes = {name: labels[name].nunique() for name in labels}
+        if set(pair) <= set(sizes):
+            states, (origins, destinations) = network.shape.states, (set(labels[k]) for k in pair)
+            sizes["origin"] = sum(a in origins and b in destinations for a, b in states.pairs)
+            sizes["destination"] = 1
+        return max(math.prod(sizes.values()) - len(labels), 0)
+
+
+def measurable(network: Network) -> list[str]:
+    names = (name for name in network.series if name not in INNER)
+    return list(dict.fromkeys("moves" if n in ("moves_in", "moves_out") else n for n in names))
+
+
+def measure(name: str, source: Source, network: Network) -> Measurement:
+    shape = network.shape
+    choice(f'source "{name}": measures', source.measures, measurable(network))
+    used = used_rows(source, shape.start, shape.dates[-1], shape.length)
+    table = source.table.keep(used)
+    span = 0.0 if source._at_dates else source.length or shape.length
+    if span:
+        table.require_length(span)
+    matrix, labels = row_sums(table, source.measures, span, network)
+
+    empty = np.diff(matrix.indptr) == 0
+    cause = "belongs to no cell of the account: the states allow no such move."
+    if "origin" in table and "destination" in table:
+        cause += " To leave out those who stayed, read the table with diagonal = false."
+    if source.measures == "births":
+        cause = "is for an age that `mothers` leaves out. Widen it."
+    lower, upper = table.ranges()
+    table.refuse(empty & ((lower > 0) | (upper < 0)), "count", cause)
+    signed = bool((matrix.data < 0).any() or network.signed[matrix.indices].any())
+    kept = ~empty & (signed | (lower != 0) | (upper < np.inf))
+    used[used] = kept
+    table, matrix, labels = table.keep(kept), matrix[kept], labels[kept].reset_index(drop=True)
+
+    counts = np.nan_to_num(table.counts(signed=signed, censored=True))
+    lower, upper = table.ranges() if source.model in CONTINUOUS else whole_ranges(table, signed)
+    if signed and (source.model not in ("exact", *CONTINUOUS) or source.cv is not None):
+        raise InputError(
+            f"{table.name}: a net flow can be negative, so it is exact or has an `sd`."
+        )
+    if source.model not in CONTINUOUS:
+        what = "an exact source" if source.model == "exact" else f'model "{source.model}"'
+        cause = f"is a fraction, but {what} counts whole people. Give the source a `cv` or `sd`."
+        table.refuse(counts % 1 != 0, "count", cause)
+    if source.model == "rounded":
+        table.refuse(counts % 3 != 0, "count", "is no multiple of 3, so it was not rounded so.")
+    if source.model not in (*CONTINUOUS, "poisson", "negative-binomial"):
+        between = np.diff((matrix != matrix.sign()).indptr) > 0
+        cause = (
+            "asks for a population between the account's dates, which is known only roughly. "
+            "Leave those dates out with `where`, or give the source a `cv` or `sd`."
+        )
+        table.refuse(between, "time", cause)
+    if source.length is None and span:
+        _warn_of_gaps(table, span)
+    spreads = source._spread("sd", used), source._spread("cv", used)
+    found = Measurement(
+        name, source, table, labels, matrix, lower, upper, *spreads, span, (~used).sum(), signed
+    )
+    found.censoring.warn_of_overlap(table.name)
+    return found
+
+
+def _warn_of_gaps(table: Table, span: float) -> None:
+    gaps = np.diff(np.unique(table.numbers("time")))
+    if not len(gaps) and span != 1 and table.filtered and not table.lengths:
+        warn(
+            f"{table.name}: `where` leaves one time, whose rows are read as a whole period of "
+            f"{text(span)}. Give the source a `length`, to correct or confirm that."
+        )
+    if len(gaps) and np.ptp(gaps) < 1e-6 and gaps[0] > 1.5 * span:
+        warn(
+            f"{table.name}: its times are {text(gaps[0])} apart, but each row is read as one "
+            f"period of {text(span)}. Give the source a `length`, to correct or confirm that."
+        )
+
+
+def row_sums(
+    table: Table, measures: str, span: float, network: Network
+) -> tuple[Any, pd.DataFrame]:
+    """The matrix from an account to the table's rows, and those rows' labels."""
+    shape = network.shape
+    if "age" in table and shape.ages:
+        cause = f"does not nest in the account's ages ({listing(shape.age_labels, 3)})."
+        table.refuse(~shape.nests(*table.ages()), "age", cause)
+    first = shape.place(table.numbers("time"), shape.start)
+    periods = float(shape.place(np.array(span)))
+    if periods % 1:
+        raise InputError(
+            f"{table.name}: its length of {text(span)} does not nest in the account's periods "
+            f"of {text(shape.length)}. Sum its rows into whole periods, with `values`."
+        )
+    if span:
+        starts = listing(map(text, shape.dates[:-1]), 3)
+        cause = f"starts none of the account's periods ({starts}). Sum the rows into those."
+        table.refuse(first % 1 != 0, "time", cause)
+    if measures != "population":
+        parts = [
+            sign
+            * _rows(table, series, sides, first, periods, shape.length).T
+            @ _edges(series, network)
+            for series, sides, sign in _targets(table, measures, network)
+        ]
+        return _finished(sum(parts), table, network)
+
+    table.forbid(["triangle", "origin", "destination"], "has no use in a table of population.")
+    sides, parts = {"state": "state"}, []
+    for fraction in np.unique(np.round(first % 1, 6)):
+        series, values = network.triangles(), network.exposure / (6 * (periods or 1))
+        if not span and fraction:
+            values = network.alive_at(fraction)
+        elif not span:
+            series = network.series["population"]
+            values = _edges(series, network)
+        rows = np.flatnonzero(np.round(first % 1, 6) == fraction)
+        own = table.keep(np.isin(np.arange(len(table)), rows))
+        picked = _rows(own, series, sides, first[rows] // 1, periods or 1, shape.length)
+        parts.append(selection(rows, len(table)).T @ picked.T @ values)
+    return _finished(sum(parts), table, network)
+
+
+def refuse_strays(table: Table, value: str, series: Series) -> None:
+    """A scenario's or a weight's column that is no column of the account would be summed over."""
+    for name in set(table.extra_columns) - {value, *series.axes}:
+        hint = suggest(name, [*series.sides, *list(series.axes)[1:]])
+        table.forbid([name], f"does not divide the account's {series.name}. {hint}")
+
+
+def _edges(series: Series, network: Network) -> Any:
+    return selection(series.edges, network.size)
+
+
+def _finished(matrix: Any, table: Table, network: Network) -> tuple[Any, pd.DataFrame]:
+    matrix = sparse.csr_array(matrix)
+    matrix.eliminate_zeros()
+    mothers = [name for name in table.frame if name.startswith(MOTHER)]
+    names = [*SIDES, *network.shape.classes, *mothers, "age", "triangle"]
+    labels = pd.DataFrame(
+        {n: table.labels(n) for n in names if n in table}, range(len(table)), dtype=object
+    )
+    if "age" in labels:
+        labels["age"] = np.array(list(map(age_label, *table.ages())), dtype=object)
+    labels["time"] = np.array(list(map(text, table.numbers("time"))), dtype=object)
+    return matrix, labels
+
+
+def _targets(
+    table: Table, measures: str, network: Network
+) -> list[tuple[Series, dict[str, str], int]]:
+    """The series that a table sums, each with the side that each column names, and a sign."""
+    series, pooled = network.series, network.shape.states.format == "pool"
+    if measures != "moves" or (not pooled and series["moves"].role == "net"):
+        own = series[measures]
+        column = "origin" if own.role == "exit" else "destination"
+        column = (
+            column if column in table and "state" not in table and measures != "moves" else "state"
+        )
+        table.forbid([name for name in SIDES if name != column], f"has no use for {measures} here.")
+        if measures == "moves":
+            table.require("state")
+        return [(own, {column: "state"}, 1)]
+    into, out = (
+        (series[f"moves_{way}"], "state") if pooled else (series["moves"], side)
+        for way, side in (("in", "destination"), ("out", "origin"))
+    )
+    if "state" in table:
+        table.forbid(SIDES[1:], 'cannot go with "state", which gives net moves.')
+        return [(into[0], {"state": into[1]}, 1), (out[0], {"state": out[1]}, -1)]
+    if not pooled:
+        return [(out[0], {"origin": "origin", "destination": "destination"}, 1)]
+    if "origin" in table:
+        table.forbid(["destination"], 'cannot go with "origin" in the pool format.')
+    way, column = (into, "destination") if "destination" in table else (out, "origin")
+    return [(way[0], {column: "state"}, 1)]
+
+
+def _rows(
+    table: Table,
+    series: Series,
+    sides: dict[str, str],
+    first: np.ndarray,
+    periods: float,
+    length: float,
+) -> Any:
+    """The matrix that marks, for each of the series' cells, the row that it is summed into."""
+    table.forbid(["cohort", "duration", "person", "previous"], "has no use in an account.")
+    for column in table.frame:
+        if (
+            column in ("age", "triangle") or column.startswith(MOTHER)
+        ) and column not in series.axes:
+            raise InputError(
+                f'{table.name}, header row: the account\'s {series.name} have no "{column}".'
+            )
+    theirs, ours, sizes = [], [], []
+    for column, side in sides.items():
+        if column in table:
+            levels = list(dict.fromkeys(np.concatenate(list(series.sides.values()))))
+            theirs.append(table.codes(column, levels, f"a state with {series.name}"))
+            ours.append(pd.Index(levels).get_indexer(series.sides[side])[series.lead])
+            sizes.append(len(levels))
+    for column, own in list(series.axes.items())[1:]:
+        if column in table and column not in ("age", "time"):
+            theirs.append(table.codes(column, list(own), f"a {column} of the account"))
+            ours.append(series.codes[column])
+            sizes.append(len(own))
+
+    spans = [(first.astype(int), (first + periods).astype(int))]
+    if "age" in table:
+        starts = np.array([leading_number(label) for label in series.axes["age"]])
+        lower, upper = (np.searchsorted(starts, bound - 1e-6 * length) for bound in table.ages())
+        spans.append((lower, upper))
+    axes = ["time", "age"][: len(spans)]
+    owner = np.full([*sizes, *(len(series.axes[axis]) for axis in axes)], -1)
+    for row in range(len(table)):
+        place = (*(own[row] for own in theirs), *(slice(a[row], b[row]) for a, b in spans))
+        if owner[place].max(initial=-1) >= 0:
+            raise _overlap(table, series, row, owner[place].max())
+        owner[place] = row
+    row_of = owner[(*ours, *(series.codes[axis] for axis in axes))]
+    return selection(row_of, len(table))
+
+
+def _overlap(table: Table, series: Series, row: int, earlier: int) -> InputError:
+    spare = [name for name in table.extra_columns if name not in series.axes]
+    this, that = table.frame.iloc[row], table.frame.iloc[earlier]
+    apart = [name for name in spare if text(this[name]) != text(that[name])]
+    same = all(text(this[name]) == text(that[name]) for name in ("age", "time") if name in table)
+    cell = describe_cell(this.drop(["count", *spare], errors="ignore"))
+    hint = f" The account is not divided by {listing(apart)}: sum those rows." if apart else ""
+    verb = "repeats the cell" if same else "overlaps the cell"
+    return table.error(row, f"{verb} in row {table.frame.index[earlier]} ({cell}).{hint}")

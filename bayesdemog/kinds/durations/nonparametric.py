@@ -1,0 +1,137 @@
+"""The nonparametric and proportional-hazards estimates of Courgeau and Najim (1996).
+
+A stay's likelihood is Σ m[start]·(G[low] − G[high]), where G[j] is the chance that its duration
+is in block j or later. The masses are left free, and N times their sum is subtracted from the
+log-likelihood, which makes them add up to one at the maximum.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+from scipy.linalg import solve_triangular
+
+from bayesdemog.estimation.optimiser import Objective, Summit, approach, climb
+from bayesdemog.kinds.durations.support import Support
+
+SWEEPS = 300
+
+
+class Solution(NamedTuple):
+    """Each ``root`` has a row for each estimate, and root @ root.T is their covariance."""
+
+    summit: Summit
+    starts: np.ndarray
+    starts_root: np.ndarray
+    sizes: np.ndarray  # the blocks' masses; or, with covariates, the baseline hazard in each
+    sizes_root: np.ndarray
+
+
+def _sums(
+    support: Support, weight: np.ndarray, starts: np.ndarray, within: np.ndarray
+) -> tuple[float, np.ndarray, np.ndarray]:
+    """The log-likelihood, and its gradient in the starts' masses and in each pair's chance."""
+    own = starts[support.start] if len(starts) else 1.0
+    chances = np.bincount(support.spell, own * within)
+    if not chances.min() > 0:
+        return -np.inf, np.zeros(len(starts)), np.zeros(len(within))
+    pull, total = (weight / chances)[support.spell], weight.sum()
+    value = weight @ np.log(chances)
+    if len(starts) == 0:
+        return value, starts, pull
+    by_start = np.bincount(support.start, pull * within) - total
+    return value - total * (starts.sum() - 1), by_start, pull * own
+
+
+def _masses(support: Support, weight: np.ndarray, x: np.ndarray) -> tuple[float, np.ndarray]:
+    starts, masses = np.split(x, [len(support.starts)])
+    below, size = np.append(0, masses.cumsum()), len(masses) + 1
+    value, by_start, pull = _sums(support, weight, starts, below[support.high] - below[support.low])
+    edges = np.bincount(support.low, pull, size) - np.bincount(support.high, pull, size)
+    total = weight.sum()
+    return value - total * (masses.sum() - 1), np.append(by_start, edges.cumsum()[:-1] - total)
+
+
+def self_consistent(support: Support, weight: np.ndarray) -> np.ndarray:
+    """The paper's iteration: each mass becomes its expected share of the stays."""
+    sizes = [len(support.starts), len(support.blocks)]
+    x = 1 / np.repeat(sizes, sizes)
+    for _ in range(SWEEPS):
+        x = x * np.maximum(1 + _masses(support, weight, x)[1] / weight.sum(), 0)
+    return x
+
+
+def _normalised(x: np.ndarray, root: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    x = x / x.sum() if len(x) else x
+    return x, root - np.outer(x, root.sum(axis=0))
+
+
+def _scale(masses: np.ndarray, total: float) -> np.ndarray:
+    """About the standard error of each mass."""
+    return np.sqrt((masses + 0.5 / max(len(masses), 1)) / total)
+
+
+def _scaled(support: Support, weight: np.ndarray, scale: np.ndarray) -> Objective:
+    def objective(x: np.ndarray) -> tuple[float, np.ndarray]:
+        value, gradient = _masses(support, weight, x * scale)
+        return value, gradient * scale
+
+    return objective
+
+
+def resample(
+    support: Support, weight: np.ndarray, count: int, rng: np.random.Generator
+) -> np.ndarray:
+    """The blocks' masses, refitted with random weights on the stays (the Bayesian bootstrap)."""
+    start, found = self_consistent(support, weight), []
+    scale, bounded = _scale(start, weight.sum()), np.ones(len(start), dtype=bool)
+    for _ in range(count):
+        objective = _scaled(support, np.maximum(rng.gamma(weight), 1e-12), scale)
+        x = approach(objective, start / scale, bounded, tolerance=1e-6) * scale
+        found.append(x[len(support.starts) :] / x[len(support.starts) :].sum())
+    return np.array(found)
+
+
+def npmle(support: Support, weight: np.ndarray) -> Solution:
+    """The iteration slows to a crawl near the boundary, so Newton's method finishes it."""
+    start, cut = self_consistent(support, weight), len(support.starts)
+    scale = _scale(start, weight.sum())
+
+    summit = climb(_scaled(support, weight, scale), start / scale, np.ones(len(start), dtype=bool))
+    x, root = summit.point * scale, summit.root() * scale[:, None]
+    return Solution(summit, *_normalised(x[:cut], root[:cut]), *_normalised(x[cut:], root[cut:]))
+
+
+def proportional(
+    support: Support, weight: np.ndarray, covariates: np.ndarray
+) -> tuple[Solution, np.ndarray, np.ndarray, np.ndarray]:
+    """G = exp(−Λ·exp(xβ)). Also gives β, the root of its covariance, and a rough root."""
+    total, cut, size = weight.sum(), len(support.starts), len(support.blocks)
+    starts, masses = np.split(self_consistent(support, weight), [cut])
+    later = np.cumsum((0.999 * masses + 0.001 / size)[::-1])[::-1]
+    hazards = -np.diff(np.log(later))
+    information = (covariates.T * weight) @ covariates + np.eye(covariates.shape[1]) / 9
+    rough = solve_triangular(np.linalg.cholesky(information).T, np.eye(len(information)))
+    scale = np.append(_scale(starts, total), _scale(hazards, 1.0) / np.sqrt(total * later[:-1] + 1))
+    whitened, ended = covariates @ rough, support.high < size
+
+    def objective(x: np.ndarray) -> tuple[float, np.ndarray]:
+        starts, hazards = np.split(x[: len(scale)] * scale, [cut])
+        risk = np.exp(np.clip(whitened @ x[len(scale) :], -100, 100))[support.spell]
+        levels = np.concatenate([[0], hazards.cumsum(), [0]])
+        near, far = risk * levels[support.low], risk * levels[support.high]
+        stay, leave = np.exp(-near), np.exp(-far) * ended
+        value, by_start, pull = _sums(support, weight, starts, stay - leave)
+        by_level = np.bincount(support.high, pull * risk * leave, size + 1)
+        by_level -= np.bincount(support.low, pull * risk * stay, size + 1)
+        by_hazard = np.cumsum(by_level[size - 1 : 0 : -1])[::-1]
+        by_risk = np.bincount(support.spell, pull * (far * leave - near * stay))
+        return value, np.append(np.append(by_start, by_hazard) * scale, by_risk @ whitened)
+
+    start = np.append(np.append(starts, hazards) / scale, np.zeros(len(rough)))
+    summit = climb(objective, start, np.arange(len(start)) < len(scale))
+    (x, beta), (root, beta_root) = (
+        np.split(a, [len(scale)]) for a in (summit.point, summit.root())
+    )
+    x, root = x * scale, root * scale[:, None]
+    solution = Solution(summit, *_normalised(x[:cut], root[:cut]), x[cut:], root[cut:])
+    return solution, rough @ beta, rough @ beta_root, rough

@@ -1,0 +1,57 @@
+"""Drawing new stays, observed much as the table's were."""
+
+import numpy as np
+import pandas as pd
+
+from bayesdemog.kinds.durations.hazard import Hazard
+from bayesdemog.kinds.durations.spells import BOUNDS
+from bayesdemog.kinds.histories.times import write_times
+
+
+def simulate_stays(
+    own: Hazard, rates: np.ndarray, logits: np.ndarray, scale: float, rng: np.random.Generator
+) -> pd.DataFrame:
+    """A table of stays does not list its visits, so they are rebuilt.
+
+    Each stay keeps its start interval, and is then seen at gaps as wide as the end interval of a
+    stay picked at random. One that had ended is given the follow-up that it might have had.
+    """
+    spells = own.spells
+    row = np.repeat(np.arange(len(spells.count)), spells.count.round().astype(int))
+    start, begun, last, end = spells.bounds[:, row]
+    ended, profile = spells.ended[row], own.profiles.of_spell[row]
+    shares = own.shares.probabilities(logits)[0, : len(own.edges) - 1]
+    ranks = np.append(0, shares.cumsum())
+    drawn = rng.uniform(*(np.interp(bound, own.edges, ranks) for bound in (start, begun)))
+    origin = np.clip(np.interp(drawn, ranks, own.edges), start, begun)
+
+    followed = np.maximum(np.where(ended, end, last) - begun, 0)
+    limit = begun + np.where(ended, _follow_up(followed, ended, rng), followed)
+
+    target, low, high = rng.standard_exponential(len(row)), 0 * origin, limit - origin
+    stays = own.cumulative(rates, logits, profile, high) < target
+    for _ in range(50):
+        middle = (low + high) / 2
+        short = own.cumulative(rates, logits, profile, middle) < target
+        low, high = np.where(short, middle, low), np.where(short, high, middle)
+    moment = origin + np.maximum(high, 1e-6)
+    width = rng.choice((end - last)[ended] if ended.any() else [0.0], len(row))
+    gaps = np.ceil((moment - begun) / np.where(width > 0, width, 1.0))
+    lower = np.where(width == 0, moment, np.where(gaps < 1, start, begun + (gaps - 1) * width))
+    upper = np.where(width == 0, moment, np.clip(begun + gaps * width, begun, limit))
+    bounds = start, begun, np.where(stays, limit, lower), np.where(stays, np.nan, upper)
+
+    spare = ["count", "start", "lower", "upper", *BOUNDS]
+    frame = spells.table.frame.iloc[row].drop(columns=spare, errors="ignore").reset_index(drop=True)
+    columns = zip(BOUNDS, bounds, strict=True)
+    return frame.assign(**{name: write_times(own / scale, spells.dated) for name, own in columns})
+
+
+def _follow_up(followed: np.ndarray, ended: np.ndarray, rng: np.random.Generator) -> np.ndarray:
+    """A draw beyond each stay's own, from the Kaplan–Meier curve of the time to censoring."""
+    order = np.lexsort((~ended, followed))
+    left = np.cumprod(1 - ~ended[order] / np.arange(len(order), 0, -1))
+    drawn = np.empty(len(order))
+    places = np.searchsorted(-left, -left * rng.random(len(order)))
+    drawn[order] = followed[order][places.clip(max=len(order) - 1)]
+    return drawn

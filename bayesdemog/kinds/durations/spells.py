@@ -1,0 +1,123 @@
+"""A table of stays. Intervals are (lower, upper], and equal ends are exact."""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+import pandas as pd
+
+from bayesdemog.errors import InputError, plural
+from bayesdemog.kinds.histories.base import effective_weights
+from bayesdemog.kinds.histories.steps import profiles_of
+from bayesdemog.kinds.histories.times import DECIMALS, in_unit, read_times
+from bayesdemog.kinds.histories.visits import sorted_codes
+from bayesdemog.tables.table import Table, as_text
+
+BOUNDS = ("start_lower", "start_upper", "end_lower", "end_upper")
+
+
+@dataclass(frozen=True, eq=False)
+class Spells:
+    """``bounds`` is over (bound, stay). A stay that has not ended has an infinite last bound."""
+
+    table: Table
+    bounds: np.ndarray
+    dated: bool
+    count: np.ndarray
+    weight: np.ndarray  # the count, times any scaled survey weight
+    person: np.ndarray
+    people: np.ndarray
+
+    def in_unit(self, unit: str) -> "Spells":
+        return replace(self, bounds=self.bounds * in_unit(self.dated, unit))
+
+    @property
+    def known(self) -> np.ndarray:
+        """Whether each start is exact."""
+        return self.bounds[0] == self.bounds[1]
+
+    @property
+    def ended(self) -> np.ndarray:
+        return np.isfinite(self.bounds[3])
+
+    @property
+    def longest(self) -> np.ndarray:
+        """The longest that each stay can have lasted while it was followed."""
+        start, _, last_seen, end = self.bounds
+        return np.round(np.maximum(np.where(self.ended, end, last_seen) - start, 0), DECIMALS)
+
+    @property
+    def typical(self) -> np.ndarray:
+        """The same from the middle of one interval to the middle of the other."""
+        start, begun, last_seen, end = self.bounds
+        middle = (last_seen + np.where(self.ended, end, last_seen) - start - begun) / 2
+        return np.maximum(middle, self.longest / 3)
+
+    def column(self, name: str, numeric: bool) -> np.ndarray:
+        missing = self.table.labels(name, blank=True) == ""
+        if missing.any():
+            k = int(missing.argmax())
+            who = (
+                f'person "{self.people[self.person[k]]}"' if "person" in self.table else "the stay"
+            )
+            more = f" ({plural(missing.sum() - 1, 'more row')} like this.)" * int(missing.sum() > 1)
+            raise self.table.error(k, f'{who} has no "{name}". Fill it in, or leave it out.{more}')
+        return self.table.numbers(name) if numeric else self.table.labels(name)
+
+    def profiles(
+        self, labelled: tuple[str, ...], numeric: tuple[str, ...] = ()
+    ) -> tuple[pd.DataFrame, np.ndarray]:
+        columns = {name: self.column(name, name in numeric) for name in (*labelled, *numeric)}
+        return profiles_of(columns, len(self.count))
+
+
+def _opened(table: Table, column: str) -> Table:
+    """An infinite upper end means the same as an empty one."""
+    table.require(column)
+    infinite = np.isin(as_text(table.frame[column]), ["inf", "Inf", "infinity", "Infinity"])
+    return replace(table, frame=table.frame.assign(**{column: table.frame[column].mask(infinite)}))
+
+
+def read_spells(table: Table, weights: str | None) -> Spells:
+    if "state" in table and "time" in table and "end_upper" not in table:
+        raise InputError(f"{table.name}: for a table of visits, name the `state` of the stays.")
+    counts = table.counts() if "count" in table else np.ones(len(table))
+    survey = np.ones(len(table)) if weights is None else table.numbers(weights)
+    if weights is not None:
+        table.refuse(survey < 0, weights, "is negative.")
+    kept = counts * survey > 0
+    if not kept.any():
+        raise InputError(f"{table.name}: every count or weight is zero.")
+    table, counts, survey = table.keep(kept), counts[kept], survey[kept]
+
+    short = "end_lower" not in table and "lower" in table
+    ends = ("lower", "upper") if short else BOUNDS[2:]
+    starts = BOUNDS[:2] if "start_lower" in table or "start_upper" in table else ("start",) * 2
+    opened = _opened(table, ends[1])
+    read = {name: read_times(opened, name, blank=True) for name in ends}
+    if starts[0] in table or starts != ("start",) * 2:
+        read |= {name: read_times(table, name) for name in starts}
+    kinds = {own.dated for own in read.values() if not np.isnan(own.values).all()}
+    if len(kinds) > 1:
+        raise InputError(f"{table.name}: give all the bounds as numbers, or all as dates.")
+    dated = True in kinds
+    if dated and starts[0] not in read:
+        raise InputError(f'{table.name}: with dates, give "start", or its lower and upper bounds.')
+    zero = np.zeros(len(table))
+    start, begun, last, end = (read[k].values if k in read else zero for k in (*starts, *ends))
+    table.refuse(np.isnan(last) & np.isnan(end), ends[0], "")
+    last, end = np.where(np.isnan(last), start, last), np.where(np.isnan(end), np.inf, end)
+    table.refuse(begun < start, starts[1], f"is before {starts[0]}.")
+    table.refuse(end < last, ends[1], f"is before {ends[0]}.")
+    table.refuse(end <= start, ends[1], "is not after the start of the stay.")
+
+    person, people = np.arange(len(table)), table.row_names().astype(str)
+    if "person" in table:
+        person, people = sorted_codes(table.labels("person"))
+    bounds = np.array([start, np.minimum(begun, end), last, end])
+    return Spells(table, bounds, dated, counts, effective_weights(counts, survey), person, people)
+
+
+def round_step(span: float, most: int) -> float:
+    """The smallest round width of which ``most`` cover a span."""
+    widths = 10.0 ** np.floor(np.log10(span / most)) * np.array([1, 2, 2.5, 5, 10])
+    return float(widths[widths * most >= span * (1 - 1e-12)][0])

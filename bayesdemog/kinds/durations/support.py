@@ -1,0 +1,77 @@
+"""Where a nonparametric estimate can put its mass, and which places each stay allows."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from bayesdemog.errors import InputError
+from bayesdemog.kinds.durations.spells import round_step
+from bayesdemog.kinds.histories.times import DECIMALS
+
+LATTICE_POINTS, MOST_POINTS = 60, 1000
+
+
+@dataclass(frozen=True, eq=False)
+class Support:
+    """Each pair is a stay and a start that it allows, with blocks ``low`` to ``high`` − 1."""
+
+    starts: np.ndarray  # none, if every start is known
+    blocks: np.ndarray  # (block, 2): the durations (lower, upper] that hold one mass each
+    spell: np.ndarray
+    start: np.ndarray
+    low: np.ndarray
+    high: np.ndarray
+    step: float  # of the lattice, or NaN
+
+
+def _innermost(lower: np.ndarray, upper: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """Turnbull's intervals, which hold no other's end, and the range that each stay covers."""
+    values, rank = np.unique(np.append(lower, upper), return_inverse=True)
+    # An odd key stands for the moment just after a value.
+    left, right = 2 * rank[: len(lower)] + (lower < upper), 2 * rank[len(lower) :]
+    ends = np.unique(np.append(2 * left, 2 * right + 1))
+    inner = np.flatnonzero((ends[:-1] % 2 == 0) & (ends[1:] % 2 == 1))
+    first, last = ends[inner] // 2, ends[inner + 1] // 2
+    blocks = values[np.column_stack([first, last]) // 2]
+    return blocks, np.searchsorted(first, left), np.searchsorted(last, right, side="right")
+
+
+def default_step(bounds: np.ndarray) -> float:
+    """One, for whole numbers with a modest range; otherwise a round fraction of that range."""
+    finite = np.where(np.isfinite(bounds), bounds, bounds[2])
+    span = max((finite[3] - finite[0]).max(), np.ptp(finite[:2]) / 2)
+    whole = (finite % 1 == 0).all() and span <= 2 * LATTICE_POINTS
+    return 1.0 if whole else round_step(span, LATTICE_POINTS)
+
+
+def _points(lower: np.ndarray, upper: np.ndarray, step: float) -> tuple[np.ndarray, np.ndarray]:
+    """The first and last lattice point in each interval, or the nearest if it holds none."""
+    first, last = (np.floor(np.round(own / step, 7)) for own in (lower, upper))
+    nearest = np.floor((lower + upper) / 2 / step + 0.5)
+    return np.where(first < last, first + 1, nearest), np.where(first < last, last, nearest)
+
+
+def make_support(bounds: np.ndarray, step: float | None) -> Support:
+    start, begun, last, end = bounds
+    spell = np.arange(len(start))
+    if step is None and (start == begun).all():
+        lower, upper = np.round([np.maximum(last - start, 0), end - start], DECIMALS)
+        blocks, low, high = _innermost(lower, upper)
+        return Support(np.empty(0), blocks, spell, 0 * spell, low, high, np.nan)
+
+    step = default_step(bounds) if step is None else step
+    if (begun - start).max() > step * MOST_POINTS:
+        raise InputError(
+            f"step {step:g} is too short for these starts. Try {default_step(bounds):g}."
+        )
+    (first, final), (soonest, latest) = _points(start, begun, step), _points(last, end, step)
+    # A stay can start and end at one point of the lattice, but cannot end before it starts.
+    latest = np.maximum(latest, first)
+    count = (np.minimum(final, latest) - first).astype(int) + 1
+    spell = np.repeat(spell, count)
+    point = first[spell] + np.arange(len(spell)) - (np.cumsum(count) - count)[spell]
+    blocks, low, high = _innermost(np.maximum(soonest[spell] - point, 0) - 1, latest[spell] - point)
+    blocks[:, 0] = np.where(np.diff(blocks)[:, 0] == 1, blocks[:, 1], np.maximum(blocks[:, 0], 0))
+    points, index = np.unique(point, return_inverse=True)
+    starts, blocks = np.round(points * step, DECIMALS), np.round(blocks * step, DECIMALS)
+    return Support(starts, blocks, spell, index, low, high, step)

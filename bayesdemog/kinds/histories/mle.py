@@ -1,0 +1,138 @@
+"""Maximum likelihood for histories and durations, and the tables that report it."""
+
+from dataclasses import replace
+from typing import Protocol
+
+import numpy as np
+import pandas as pd
+from scipy import sparse
+from scipy.special import expit, logit, ndtri
+
+from bayesdemog.errors import listing, probability, warn
+from bayesdemog.estimation.estimate import rate_labels, tidy_labels
+from bayesdemog.estimation.maximum_likelihood import Optimum, Problem
+from bayesdemog.kinds.histories.shares import Shares
+from bayesdemog.rates.design import Design
+from bayesdemog.rates.terms import Fixed
+from bayesdemog.tables.table import describe_cell
+
+ENTRY = "data"
+
+
+class Pooling(Protocol):
+    """A likelihood over distinct observations, each of which stands for ``weights`` people."""
+
+    shares: Shares
+    weights: np.ndarray
+    by_person: sparse.csr_array
+    slots: int
+
+    def values(self, rates: np.ndarray, logits: np.ndarray) -> np.ndarray: ...
+
+    def gradient(
+        self, rates: np.ndarray, logits: np.ndarray
+    ) -> tuple[float, np.ndarray, np.ndarray]: ...
+
+
+def quantile(interval: float) -> float:
+    return float(ndtri((1 + probability("interval", interval)) / 2))
+
+
+def maximise(design: Design, own: Pooling, counts: np.ndarray | None) -> tuple[Problem, Optimum]:
+    """With the ``counts`` of weighted people, the standard errors are sandwich estimates."""
+    problem, shares = Problem(design, ENTRY, own.gradient), own.shares
+    start = shares.probabilities(shares.start)
+    rough = own.weights.sum() * (start * (1 - start))[tuple(shares.free.T)] / len(start) / 2
+    optimum = problem.maximise(shares.start, rough)
+    if counts is not None:
+        scores = own.by_person @ optimum.differences(lambda x: own.values(*problem.split(x)))
+        middle = np.linalg.qr(scores / np.sqrt(np.where(counts > 0, counts, 1))[:, None], "r")
+        optimum = replace(optimum, robust=optimum.root @ (middle @ optimum.root).T)
+    if not optimum.converged:
+        warn("The search did not reach a maximum, so there are no intervals. Simplify the model.")
+    return problem, optimum
+
+
+def with_limits(
+    frame: pd.DataFrame, name: str, logs: np.ndarray, se: np.ndarray, z: float
+) -> pd.DataFrame:
+    """Add a positive quantity, with an interval that is symmetric in its log."""
+    with np.errstate(over="ignore"):
+        value, lower, upper = (np.exp(logs + own) for own in (0, -z * se, z * se))
+    return frame.assign(**{name: value}, se=value * se, lower=lower, upper=upper)
+
+
+def rate_table(optimum: Optimum, at: dict[str, float] | None, z: float) -> pd.DataFrame:
+    design = optimum.linear.design
+    frame, flow = design.report_cells(at)
+    logs, se = optimum.combination(optimum.linear.selection(frame, flow))
+    if (loose := np.flatnonzero(np.isnan(se))).size:
+        labels = frame[[name for name in frame if name not in design.grid.numeric]]
+        cells = [f" ({describe_cell(labels.iloc[k])})" if labels.size else "" for k in loose]
+        names = [design.flows[flow[k]].label + cell for k, cell in zip(loose, cells, strict=True)]
+        warn(
+            f"The data give no interval for the rate of {listing(names, 6)}: the likelihood is "
+            "flat, or highest at zero or infinity. Drop the move, join levels, or use `fit`."
+        )
+    return with_limits(
+        rate_labels(design.flows, flow, frame, design.grid.unit), "rate", logs, se, z
+    )
+
+
+def effect_tables(optimum: Optimum, z: float, skip: str | None = None) -> dict[str, pd.DataFrame]:
+    """Each effect on the log scale, and the ratios of rates that the Fixed terms imply."""
+    linear, effects, ratios = optimum.linear, [], []
+    for effect, start in zip(linear.effects, linear.starts, strict=False):
+        layout, term = effect.layout, effect.layout.term
+        if not effect.blocks or layout.name == skip:
+            continue
+        levels = {"applies_to": layout.copies, **layout.levels}
+        frame = pd.MultiIndex.from_product(levels.values(), names=list(levels)).to_frame(False)
+        frame = tidy_labels(frame)
+        frame.insert(0, "term", layout.name)
+        pick = sparse.eye_array(layout.size, len(linear.mean), k=start, format="csr")
+        value, se = optimum.combination(pick, layout.spread)
+        effects.append(
+            frame.assign(effect=value, se=se, lower=value - z * se, upper=value + z * se)
+        )
+        if not isinstance(term, Fixed):
+            continue
+        if term.x or term.where:
+            ratios.append(with_limits(frame, "ratio", value, se, z))
+        elif len(term.by) == 1:
+            rows = np.arange(layout.size)
+            first = rows - rows % layout.shape[1]
+            frame = frame.assign(against=frame[term.by[0]].to_numpy()[first])
+            contrasts = optimum.combination(pick - pick[first])
+            ratios.append(with_limits(frame, "ratio", *contrasts, z)[rows != first])
+        if term.x and np.isnan(se).any():
+            warn(f'The data give no interval for some slopes of term "{layout.name}".')
+    found = {"effects": effects, "ratios": ratios}
+    return {name: _stacked(frames) for name, frames in found.items() if frames}
+
+
+def _stacked(frames: list[pd.DataFrame]) -> pd.DataFrame:
+    figures = list(frames[0].columns[-4:])
+    labels = pd.concat([own.drop(columns=figures).astype(object) for own in frames]).fillna("")
+    numbers = pd.concat([own[figures] for own in frames], ignore_index=True)
+    return pd.concat([labels.reset_index(drop=True), numbers], axis=1)
+
+
+def share_tables(optimum: Optimum, shares: Shares, z: float) -> dict[str, pd.DataFrame]:
+    """Probabilities, with intervals that are symmetric in their log odds."""
+    tables, skipped = {}, len(optimum.point) - len(shares.free)
+    for name, (frame, _) in shares.shown.items():
+
+        def odds(point: np.ndarray, name: str = name) -> np.ndarray:
+            return logit(np.clip(shares.table(name, point[skipped:]), 1e-300, 1 - 1e-16))
+
+        value = shares.table(name, optimum.point[skipped:])
+        se, middle = optimum.error(optimum.differences(odds)), odds(optimum.point)
+        se = np.where((value < 1e-7) | (value > 1 - 1e-7), np.nan, se)
+        tables[name] = frame.assign(
+            probability=value,
+            se=se * value * (1 - value),
+            lower=expit(middle - z * se),
+            upper=expit(middle + z * se),
+        )
+    return tables

@@ -1,0 +1,129 @@
+"""Drawing new histories for the same people and dates, from known rates."""
+
+import numpy as np
+import pandas as pd
+
+from bayesdemog.ctmc.exponential import exponential
+from bayesdemog.errors import InputError
+from bayesdemog.kinds.histories.checks import moved_frame
+from bayesdemog.kinds.histories.likelihood import Likelihood
+from bayesdemog.kinds.histories.visits import sides_of
+from bayesdemog.states import States
+from bayesdemog.tables.table import first_rows, group_codes
+
+MOST_TURNS = 100_000
+
+
+def _choose(weights: np.ndarray, rng: np.random.Generator) -> np.ndarray:
+    """One column for each row."""
+    running = weights.cumsum(axis=1)
+    return (running <= rng.random((len(running), 1)) * running[:, -1:]).sum(axis=1)
+
+
+def _first_states(
+    own: Likelihood, visit: np.ndarray, shares: np.ndarray, rng: np.random.Generator
+) -> np.ndarray:
+    if "initial" not in own.shares.shown:
+        return own.records.known[visit]
+    return _choose(np.tile(shares[-1], (len(visit), 1)), rng)
+
+
+def simulate_visits(
+    own: Likelihood,
+    states: States,
+    exact: tuple[str, ...],
+    copies: np.ndarray,
+    rates: np.ndarray,
+    logits: np.ndarray,
+    scale: float,
+    rng: np.random.Generator,
+) -> tuple[pd.DataFrame, np.ndarray, np.ndarray]:
+    """New rows, with each one's timing and whether it is certain. Everybody moves in step."""
+    visits, steps, records = own.visits, own.steps, own.records
+    origin, destination, _ = records.edges.T
+    rates, shares = rates.reshape(-1, len(origin)), own.shares.probabilities(logits)
+    dated, closes = np.isin(states.order, exact), steps.closes
+    person = np.repeat(np.arange(len(copies)), copies)
+    visit, who = np.flatnonzero(visits.first)[person], np.arange(len(person))
+    state = _first_states(own, visit, shares, rng)
+    step, spent = np.searchsorted(steps.visit, visit), np.zeros(len(who))
+    # How far into its gap each step begins.
+    offset = np.cumsum(steps.length) - steps.length
+    offset -= offset[np.searchsorted(steps.visit, steps.visit)]
+
+    rows = [(who, visit, np.zeros(len(who)), state.copy())]
+    for _ in range(MOST_TURNS):
+        if len(who) == 0:
+            break
+        hazards = rates[steps.profile[step]] * (origin == state[:, None])
+        with np.errstate(divide="ignore"):
+            spent = spent + rng.standard_exponential(len(who)) / hazards.sum(axis=1)
+        moved, visit = spent < steps.length[step], steps.visit[step]
+        state[moved] = destination[_choose(hazards[moved], rng)]
+        timed = moved & (dated[state] | visits.complete[visit + 1])
+        since = np.maximum(offset[step] + spent, 1e-9)
+        seen = ~moved & closes[step]
+        rows.append((who[timed], visit[timed], since[timed], state[timed]))
+        rows.append((who[seen], visit[seen] + 1, np.zeros(seen.sum()), state[seen]))
+        going = ~((timed | seen) & (state >= len(states.names))) & ~(seen & visits.last[visit + 1])
+        step, spent = step + ~moved, np.where(moved, spent, 0.0)
+        who, step, spent, state = who[going], step[going], spent[going], state[going]
+    else:
+        raise InputError("these rates give too many moves to simulate. Give lower ones.")
+
+    who, visit, since, state = map(np.concatenate, zip(*rows, strict=True))
+    order = np.lexsort((since, visit, who))
+    who, visit, since, state = who[order], visit[order], since[order], state[order]
+    added, code = since > 0, records.code[visit]
+    complete = visits.complete[visit + added]
+    sure = added | (visits.certain & ~(visits.entry & ~visits.complete))[visit]
+    said = np.where(sure, state, _choose(shares[state], rng))
+    # A visit that gave a set gives it again, if it can.
+    in_set = ~added & (records.members[code].sum(axis=1) > 1) & (records.members[code, said] > 0)
+
+    frame = moved_frame(visits, visit, visits.time[visit] + since / scale, scale)
+    frame["state"] = np.where(in_set, visits.state[visit], np.array(states.order, object)[said])
+    if (copies != 1).any():
+        number = who - np.searchsorted(person, person)[who] + 1
+        frame["person"] = [
+            f"{a}-{b}" for a, b in zip(visits.people[person[who]], number, strict=True)
+        ]
+    timing = np.where(complete, "complete", np.where(added, "entry", "visit"))
+    return frame.drop(columns="count", errors="ignore"), timing, sure
+
+
+def simulate_counts(
+    own: Likelihood,
+    states: States,
+    copies: np.ndarray,
+    rates: np.ndarray,
+    logits: np.ndarray,
+    rng: np.random.Generator,
+) -> pd.DataFrame:
+    """A new table of transitions, with the same number of people from each origin."""
+    visits, steps, size = own.visits, own.steps, len(states.order)
+    origin, destination, _ = own.records.edges.T
+    q = np.zeros((len(steps.profiles), size, size))
+    q[:, origin, destination] = rates.reshape(len(q), -1)
+    q -= np.eye(size) * q.sum(axis=-1, keepdims=True)
+    shares = own.shares.probabilities(logits)
+    # The joint chance of the recorded origin and the true state.
+    if "initial" in own.shares.shown:
+        joint = np.tile(shares[:-1].T * shares[-1], (len(copies), 1, 1))
+    else:
+        joint = np.eye(size) * np.eye(size)[own.records.known[visits.first], None]
+    matrices = exponential(q[steps.profile], steps.length)
+    for row, matrix in zip(visits.person[steps.visit], matrices, strict=True):
+        joint[row] = joint[row] @ matrix
+    chances = (joint @ shares[:-1]).reshape(len(copies), -1)
+    counts = rng.multinomial(copies, chances / chances.sum(axis=1, keepdims=True)).ravel()
+    # Those who stayed keep their row, even if there were none.
+    stayed = np.einsum("rii->ri", joint)[..., None] * np.eye(size) > 0
+    kept = (counts > 0) | stayed.ravel()
+    row, before, after = np.indices((len(copies), size, size)).reshape(3, -1)[:, kept]
+    frame = visits.table.frame.iloc[visits.row[visits.first][row]].reset_index(drop=True)
+    sides = list(sides_of(visits.table))
+    frame[sides] = np.array(states.order, dtype=object)[np.column_stack([before, after])]
+    cell = group_codes(frame.drop(columns="count"))
+    totals = np.bincount(cell, counts[kept]).astype(np.int64)
+    return frame.iloc[first_rows(cell)].assign(count=totals).reset_index(drop=True)

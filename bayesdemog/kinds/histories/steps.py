@@ -1,0 +1,170 @@
+"""Cutting gaps at the breaks of the rate grid, into steps that each have one generator."""
+
+from dataclasses import dataclass
+
+import numpy as np
+import pandas as pd
+
+from bayesdemog.errors import InputError
+from bayesdemog.kinds.histories.times import DECIMALS, from_calendar, in_unit, to_calendar
+from bayesdemog.kinds.histories.visits import Visits, sorted_codes
+from bayesdemog.rates.grid import AXES, ROUNDING, Axes, Cells, Grid
+from bayesdemog.rates.rates import YEARS
+from bayesdemog.tables.labels import parse_age
+from bayesdemog.tables.table import first_rows
+
+
+@dataclass(frozen=True, eq=False)
+class Steps:
+    """Steps in the order of the visits. A profile is one combination of the terms' columns."""
+
+    profiles: pd.DataFrame
+    visit: np.ndarray  # that opens the step's gap
+    profile: np.ndarray
+    length: np.ndarray
+
+    @property
+    def closes(self) -> np.ndarray:
+        """Whether each step is the last of its gap."""
+        return np.diff(self.visit, append=-1) != 0
+
+
+def _age_groups(visits: Visits) -> tuple[np.ndarray, np.ndarray] | None:
+    """The bounds of each row's age group, or None if the ages are exact."""
+    table = visits.table
+    if "age" not in table:
+        return None
+    if not visits.counted:
+        if table.frame["age"].dtype.kind in "iuf":
+            return None
+        labels = pd.unique(table.labels("age", blank=True))
+        worded = labels[np.isnan(pd.to_numeric(labels, errors="coerce").astype(float))]
+        if not any(map(parse_age, worded)) or "" in worded:
+            return None
+    return table.ages()
+
+
+def visit_axes(visits: Visits) -> Axes:
+    """Age groups and the periods of a table of transitions bring breaks. Exact values do not."""
+    breaks, oldest = {}, -np.inf
+    if groups := _age_groups(visits):
+        breaks["age"] = np.concatenate(groups)
+        oldest = breaks["age"].max() + np.diff(visits.time)[visits.opening].max()
+    if visits.counted and "time" in visits.table:
+        breaks["time"] = visits.time
+    return Axes(breaks, oldest)
+
+
+def _ages(visits: Visits, gap: np.ndarray, grid: Grid) -> np.ndarray:
+    """The age at the start of each gap: for a group, its middle."""
+    opening = visits.opening
+    if groups := _age_groups(visits):
+        lower, upper = groups
+        closed = np.isfinite(upper)
+        last_width = (upper - lower)[closed][lower[closed].argmax()] if closed.any() else 1.0
+        return np.where(closed, (lower + upper) / 2, lower + last_width / 2)[visits.row[opening]]
+    ages = visits.column("age", opening, numeric=True)
+    if "age" in grid.breaks:
+        # Ages in completed years may lag by up to one.
+        slip = (np.abs(np.diff(ages) - gap[:-1]) > 1.05 / YEARS[grid.unit]) & (
+            np.diff(opening) == 1
+        )
+        if (bad := np.flatnonzero(slip)).size:
+            k = bad[0]
+            cause = (
+                f"goes from age {ages[k]:g} to {ages[k + 1]:g} in a time of {gap[k]:g}. "
+                f"Give the age at each visit, in {grid.unit}s like the times."
+            )
+            visits.refuse(opening[bad + 1], cause, pair=True)
+    return ages
+
+
+def combine(*codes: np.ndarray) -> np.ndarray:
+    """Number the distinct combinations of whole numbers, in their sorted order."""
+    total = np.zeros(len(codes[0]), dtype=np.int64)
+    for own in codes:
+        own = own - own.min()
+        if (int(total.max()) + 1) * (int(own.max()) + 1) >= 2**62:
+            total = pd.factorize(total, sort=True)[0]
+        total = total * (own.max() + 1) + own
+    return pd.factorize(total, sort=True)[0]
+
+
+def profiles_of(columns: dict[str, np.ndarray], rows: int) -> tuple[pd.DataFrame, np.ndarray]:
+    """The distinct rows of some columns, and which one each row is."""
+    codes = [
+        sorted_codes(own)[0] if own.dtype == object else pd.factorize(own, sort=True)[0]
+        for own in columns.values()
+    ]
+    profile = combine(np.zeros(rows, dtype=int), *codes)
+    first = first_rows(profile)
+    frame = pd.DataFrame({name: own[first] for name, own in columns.items()}, range(len(first)))
+    return frame, profile
+
+
+def make_steps(visits: Visits, grid: Grid) -> Steps:
+    opening, scale = visits.opening, in_unit(visits.dated, grid.unit)
+    gap = np.diff(visits.time)[opening] * scale
+    columns, starts = {}, {}
+    for name in (*grid.labelled, *grid.numeric, *grid.breaks):
+        if name == "duration" and name not in visits.table:
+            raise InputError("a Markov model has no `duration`. Use bd.Durations for that.")
+        if name in AXES and name in grid.labelled:
+            raise InputError(f"its {name}s are exact, so give breaks with Rates({name}s=[...]).")
+        if name == "age" and name in visits.table:
+            starts[name] = _ages(visits, gap, grid)
+        elif name == "time" and name in visits.table:
+            starts[name] = visits.time[opening] * scale
+        elif name in visits.table:
+            columns[name] = visits.column(name, opening, name in grid.numeric)
+    for axis in set(starts) - set(grid.breaks):
+        columns[axis] = starts.pop(axis)
+        if axis == "time" and visits.dated:
+            columns[axis] = to_calendar(visits.time[opening])
+    frame, profile = profiles_of(columns, len(opening))
+
+    own, begin, end = np.arange(len(opening)), np.zeros(len(opening)), gap
+    groups: dict[str, np.ndarray] = {}
+    for axis, start in starts.items():
+        edges = grid.breaks[axis]
+        cause = f"is followed outside `{axis}s`, which covers only {edges[0]:g} to {edges[-1]:g}."
+        if axis == "time" and visits.dated:
+            edges = from_calendar(edges) * scale
+        slack = 10.0**-ROUNDING
+        outside = (start < edges[0] - slack) | (start + gap > edges[-1] + slack)
+        visits.refuse(opening[outside] + 1, cause, pair=True)
+        start = start[own]
+        low = np.searchsorted(edges[1:-1], start + begin + slack, side="right")
+        count = np.maximum(np.searchsorted(edges[1:-1], start + end - slack) - low, 0) + 1
+        row = np.repeat(np.arange(len(own)), count)
+        turn = np.arange(len(row)) - np.repeat(np.cumsum(count) - count, count)
+        group = low[row] + turn
+        begin = np.where(turn == 0, begin[row], edges[group] - start[row])
+        end = np.where(turn == count[row] - 1, end[row], edges[group + 1] - start[row])
+        own, groups = own[row], {name: codes[row] for name, codes in groups.items()} | {axis: group}
+
+    cut = combine(profile[own], *groups.values())
+    first = first_rows(cut)
+    frame = frame.iloc[profile[own[first]]].reset_index(drop=True)
+    for axis, group in groups.items():
+        frame[axis] = grid.labels(axis)[group[first]]
+    length = np.maximum(np.round(end - begin, DECIMALS), 10.0**-DECIMALS)
+    return Steps(frame, opening[own], cut, length)
+
+
+def profile_cells(
+    profiles: pd.DataFrame, crude: np.ndarray, information: np.ndarray, rows: np.ndarray
+) -> Cells:
+    """One rate for each profile and move. ``information`` is over both, ``crude`` over moves."""
+    count, moves = information.shape
+    slot = np.arange(count * moves)
+    frame = profiles.iloc[slot // moves].reset_index(drop=True)
+    return Cells(
+        frame,
+        slot % moves,
+        slot,
+        np.ones(len(slot)),
+        np.tile(crude, count),
+        information.ravel(),
+        np.repeat(rows, moves),
+    )

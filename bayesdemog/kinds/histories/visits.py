@@ -1,0 +1,160 @@
+"""A table of visits, sorted by person and time. Nothing here needs the states."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from functools import cached_property
+
+import numpy as np
+import pandas as pd
+
+from bayesdemog.errors import InputError, plural
+from bayesdemog.kinds.histories.times import DECIMALS, read_times
+from bayesdemog.tables.table import Table, as_text
+
+TIMINGS = ("", "visit", "entry", "complete")
+_FLAGS = {"true": 1, "1": 1, "yes": 1, "false": 0, "0": 0, "no": 0, "": 0}
+
+
+@dataclass(frozen=True, eq=False)
+class Visits:
+    """Each array but ``people`` has an entry for each visit."""
+
+    table: Table
+    people: np.ndarray  # labels
+    row: np.ndarray  # position in the table
+    person: np.ndarray
+    time: np.ndarray
+    state: np.ndarray  # labels
+    entry: np.ndarray  # the state was entered at this very time
+    complete: np.ndarray  # the gap before hides no move
+    certain: np.ndarray  # the state is free of misclassification
+    dated: bool = False
+    counted: bool = False  # the table has a row for each pair of visits
+
+    def __len__(self) -> int:
+        return len(self.row)
+
+    @cached_property
+    def first(self) -> np.ndarray:
+        return np.diff(self.person, prepend=-1) != 0
+
+    @cached_property
+    def last(self) -> np.ndarray:
+        return np.roll(self.first, -1)
+
+    @cached_property
+    def opening(self) -> np.ndarray:
+        """The visits that open a gap. The next visit closes it."""
+        return np.flatnonzero(~self.last)
+
+    def keep(self, kept: np.ndarray) -> "Visits":
+        used, person = np.unique(self.person[kept], return_inverse=True)
+        names = ("row", "time", "state", "entry", "complete", "certain")
+        arrays = {name: getattr(self, name)[kept] for name in names}
+        return replace(self, people=self.people[used], person=person, **arrays)
+
+    def refuse(self, bad: np.ndarray, cause: str, pair: bool = False) -> None:
+        """Raise for the first of these visits. With ``pair``, name the visit before it too."""
+        if len(bad) == 0:
+            return
+        visit, index = bad[0], self.table.frame.index
+        rows = dict.fromkeys(index[self.row[visit - pair : visit + 1]])
+        place = f"row{'s' * (len(rows) > 1)} {' and '.join(map(str, rows))}"
+        who = "this group" if self.counted else f'person "{self.people[self.person[visit]]}"'
+        more = f" ({plural(len(bad) - 1, 'more row')} like this.)" if len(bad) > 1 else ""
+        raise InputError(f"{self.table.name}, {place}: {who} {cause}{more}")
+
+    def column(self, name: str, visits: np.ndarray, numeric: bool) -> np.ndarray:
+        """A column's values at some visits, none of which may be missing."""
+        self.table.require(name)
+        raw = self.table.frame[name]
+        if numeric and raw.dtype.kind in "iufb":
+            values = raw.to_numpy(dtype=float, na_value=np.nan)[self.row[visits]]
+            labels = np.where(np.isnan(values), "", "inf")
+        else:
+            labels = as_text(raw)[self.row[visits]]
+            values = pd.to_numeric(labels, errors="coerce").astype(float) if numeric else labels
+        self.refuse(visits[labels == ""], f'has no "{name}". Fill it in, or leave the person out.')
+        if numeric:
+            bad = ~np.isfinite(values)
+            cause = f'has {name} "{labels[np.argmax(bad)]}", which is not a number.'
+            self.refuse(visits[bad], f"{cause} For labels, use `by` and not `x`.")
+        return values
+
+    def for_each_person(self, name: str) -> np.ndarray:
+        """A weight or a count."""
+        values = self.column(name, np.arange(len(self)), numeric=True)
+        self.refuse(np.flatnonzero(values < 0), f'has a negative "{name}".')
+        changed = np.flatnonzero(~self.first & (values != np.roll(values, 1)))
+        self.refuse(changed, f'has two values of "{name}", which must not change.', pair=True)
+        return values[self.first]
+
+
+def sorted_codes(labels: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Number labels in their natural order, so that the order of the rows does not matter."""
+    codes, levels = pd.factorize(labels)
+    numbers = pd.to_numeric(levels, errors="coerce").astype(float)
+    order = np.lexsort((levels.astype(str), numbers))
+    return np.argsort(order)[codes], levels[order]
+
+
+def clock_of(table: Table) -> str:
+    """The column that dates the rows. Without a ``time``, age is the time scale."""
+    return "age" if "age" in table and "time" not in table else "time"
+
+
+def sides_of(table: Table) -> tuple[str, str]:
+    """The columns for the earlier and the later state, in a table of transitions."""
+    return ("previous", "state") if "previous" in table else ("origin", "destination")
+
+
+def read_visits(
+    table: Table, exact: Sequence[str], complete: bool, timing: str | None, certain: str | None
+) -> Visits:
+    if "person" not in table and "origin" in table:
+        raise InputError(f"{table.name}: a table of transitions needs the `length` of its period.")
+    person, people = sorted_codes(table.labels("person"))
+    if table.censored:
+        table.counts()
+    time, dated = read_times(table, clock_of(table), blank=True)
+    row = np.lexsort((time, person))
+    state, no = table.labels("state", blank=True)[row], np.zeros(len(row), dtype=bool)
+    visits = Visits(table, people, row, person[row], time[row], state, no, no, no, dated)
+    visits.refuse(np.flatnonzero(np.isnan(visits.time)), f"has no {clock_of(table)}.")
+    cause = "has no state. Leave the row out, or give it the name of one of `sets`."
+    visits.refuse(np.flatnonzero(state == ""), cause)
+
+    changed = state != np.roll(state, 1)
+    tied = ~visits.first & (np.round(np.diff(visits.time, prepend=0), DECIMALS) == 0)
+    if (clash := np.flatnonzero(tied & changed)).size:
+        both = f'"{state[clash[0] - 1]}" and "{state[clash[0]]}"'
+        visits.refuse(clash, f"is both {both} at one time.", pair=True)
+    visits.refuse(np.flatnonzero(tied), "has two rows for one time. Keep one.", pair=True)
+
+    kinds = np.full(len(row), "", dtype=object)
+    if timing is not None:
+        kinds = np.array(TIMINGS, dtype=object)[table.codes(timing, TIMINGS, "a timing")[row]]
+    watched = ~visits.first & ((kinds == "complete") | (complete & (kinds == "")))
+    listed = np.isin(state, exact) & (kinds == "") & ~visits.first
+    entry = (kinds == "entry") | ((watched | listed) & changed)
+    sure = entry | watched | np.roll(watched, -1)
+    if certain is not None:
+        flags = pd.Series(table.labels(certain, blank=True)).str.casefold().map(_FLAGS)
+        table.refuse(flags.isna().to_numpy(), certain, "is not true or false.")
+        sure |= flags.to_numpy()[row] == 1
+    return replace(visits, entry=entry, complete=watched, certain=sure)
+
+
+def read_counts(table: Table, length: float) -> Visits:
+    """Each row of a table of transitions stands for people with two visits."""
+    state = np.column_stack([table.labels(side) for side in sides_of(table)]).ravel()
+    table.counts(blank=True, censored=True)
+    table.require_length(length)
+    for column in table.extra_columns:
+        if not (table.labels(column, blank=True) == "").any():
+            table.classification(column)
+    start = table.numbers("time") if "time" in table else np.zeros(len(table))
+    time = np.add.outer(start, [0, length]).ravel()
+    row, no = np.repeat(np.arange(len(table)), 2), np.zeros(len(time), dtype=bool)
+    people = table.row_names()
+    return Visits(table, people, row, row, time, state, no, no, no, counted=True)

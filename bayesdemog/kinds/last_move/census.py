@@ -1,0 +1,143 @@
+"""The answers to a last-move question, as arrays by group."""
+
+from dataclasses import dataclass, field, replace
+from functools import cached_property
+from typing import NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from bayesdemog.kinds.last_move.answers import allowed_moves
+from bayesdemog.states import States
+from bayesdemog.tables.censoring import Censoring
+from bayesdemog.tables.table import describe_cell
+
+
+class Points(NamedTuple):
+    """Movers with an exact duration, in order of group and then of duration."""
+
+    group: np.ndarray
+    origin: np.ndarray
+    state: np.ndarray
+    duration: np.ndarray
+    people: np.ndarray
+
+
+@dataclass(eq=False)
+class Census:
+    """A group is the people of one age at one census, in one class. Counts are effective ones."""
+
+    states: States
+    window: float
+    form: str  # of the durations: "none", "banded" or "exact"
+    edges: np.ndarray  # of the bands
+    groups: pd.DataFrame
+    group: np.ndarray  # of each row
+    ages: np.ndarray  # (group, 2), NaN if unknown; an open group is given an end
+    times: np.ndarray
+    # (group, band or "not stated", origin or "abroad" or "not stated", state), without the points
+    moved: np.ndarray
+    still: np.ndarray  # (group, state)
+    points: Points
+    scale: np.ndarray  # each group's effective people for one person in the table
+    notes: list[str] = field(default_factory=list)
+    doubts: list[str] = field(default_factory=list)
+    # What was published of the sample's people, in the order of ``cells``, unless every count is
+    # known. ``moved`` and ``still`` then have likely counts, which the likelihood does not read.
+    censoring: Censoring | None = None
+    design_effect: float = 1.0  # set with ``censoring``
+
+    @property
+    def size(self) -> int:
+        return len(self.states.names)
+
+    @property
+    def cells(self) -> np.ndarray:
+        return as_cells(self.moved, self.still)
+
+    @property
+    def known(self) -> np.ndarray:
+        """``cells``, with nobody where the count is censored or unreported."""
+        return self.cells if self.censoring is None else self.cells * ~self.censoring.ranged
+
+    def split(self, cells: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """The inverse of :func:`as_cells`."""
+        return cells[:, : -self.size].reshape(self.moved.shape), cells[:, -self.size :]
+
+    def with_cells(self, cells: np.ndarray) -> "Census":
+        moved, still = self.split(cells)
+        return replace(self, moved=moved, still=still)
+
+    def shown(self, edges: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """:meth:`banded` and ``still`` for a check, where a range counts as its middle."""
+        if self.censoring is None:
+            return self.banded(edges), self.still
+        return self.split(self.censoring.shown / self.design_effect)
+
+    def banded(self, edges: np.ndarray) -> np.ndarray:
+        """``moved``, with the exact durations put into bands."""
+        if self.form != "exact":
+            return self.moved
+        moved = np.zeros((len(self.groups), len(edges), *self.moved.shape[2:]))
+        moved[:, -1] = self.moved[:, -1]
+        group, origin, state, duration, count = self.points
+        np.add.at(moved, (group, np.digitize(duration, edges) - 1, origin, state), count)
+        return moved
+
+    @cached_property
+    def movers(self) -> np.ndarray:
+        """Over (group, origin, state), whatever the duration."""
+        return self.banded(self.edges).sum(axis=1)
+
+    @cached_property
+    def visible(self) -> np.ndarray:
+        """``movers``, with those of unknown origin shared out like the others."""
+        known = self.movers[:, :-1]
+        allowed = np.vstack([allowed_moves(self.states), np.zeros(self.size)])
+        shares = np.where(known.any(axis=1, keepdims=True), known, known.sum(axis=0))
+        shares = np.where(shares.any(axis=1, keepdims=True), shares, allowed)
+        return known + self.movers[:, -1:] * ratio(shares, shares.sum(axis=1, keepdims=True))
+
+    @cached_property
+    def people(self) -> np.ndarray:
+        return self.still.sum(axis=1) + self.movers.sum(axis=(1, 2))
+
+    @cached_property
+    def spans(self) -> np.ndarray:
+        """Each group's mean time at risk: the window, or less for children."""
+        lower, upper = self.ages.T
+        cut = np.clip(self.window, lower, upper)
+        mean = ((cut**2 - lower**2) / 2 + (upper - cut) * self.window) / (upper - lower)
+        return np.where(np.isnan(mean), self.window, mean)
+
+    @cached_property
+    def unstated(self) -> tuple[np.ndarray, np.ndarray]:
+        """The shares of movers with no origin, and with no duration, over (group, state)."""
+        inland = np.arange(self.size + 2) != self.size
+        return (
+            ratio(self.movers[:, -1], self.movers.sum(axis=1)),
+            ratio(self.moved[:, -1, inland].sum(axis=1), self.movers[:, inland].sum(axis=1)),
+        )
+
+    def as_reported(self, moved: np.ndarray, groups: slice = slice(None)) -> np.ndarray:
+        """Turn the probabilities of last moves into those of the answers, gaps included."""
+        no_origin, no_duration = (share[groups, None, None] for share in self.unstated)
+        moved = np.concatenate(
+            [moved * (1 - no_origin), moved.sum(2, keepdims=True) * no_origin], 2
+        )
+        no_duration = np.where((np.arange(self.size + 2) == self.size)[:, None], 1, no_duration)
+        return np.concatenate(
+            [moved * (1 - no_duration), moved.sum(1, keepdims=True) * no_duration], 1
+        )
+
+    def within(self, group: int) -> str:
+        """A phrase that names a group, or nothing if the table has only one."""
+        return f" ({describe_cell(self.groups.iloc[group])})" if self.groups.shape[1] else ""
+
+
+def as_cells(moved: np.ndarray, still: np.ndarray) -> np.ndarray:
+    return np.hstack([moved.reshape(len(still), -1), still])
+
+
+def ratio(top: np.ndarray, bottom: np.ndarray) -> np.ndarray:
+    return top / np.where(bottom > 0, bottom, 1.0)

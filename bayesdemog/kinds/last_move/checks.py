@@ -1,0 +1,230 @@
+"""Comparing a census with replicates of it."""
+
+from collections.abc import Iterator
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+from scipy.special import chdtrc, xlogy
+
+from bayesdemog.errors import plural
+from bayesdemog.kind import Finding, RatesOf, Series, in_batches, some_draws, thinned
+from bayesdemog.kinds import misfit
+from bayesdemog.kinds.last_move.census import Census, as_cells, ratio
+from bayesdemog.kinds.last_move.durations import band_label
+from bayesdemog.kinds.last_move.likelihood import FASTEST, Likelihood, Own
+from bayesdemog.kinds.last_move.nuisance import Nuisance
+from bayesdemog.tables.censoring import middle
+
+BANDS = 10  # into which exact durations are put
+CHECKED_DRAWS, SPANNING_DRAWS = 100, 400
+SURPRISE = 0.001
+# Below this many people for each state, a group's start leans on its prior.
+FEW = 10
+
+
+def each_draw(
+    nuisance: Nuisance, name: str, posterior: xr.Dataset, rates: RatesOf
+) -> Iterator[tuple[tuple[int, int], np.ndarray, Own, float]]:
+    """Each draw's place, rates, own parameters and excess variance."""
+    likelihood, done = nuisance.likelihood, 0
+    for batch in in_batches(posterior, len(likelihood.lifelines) * len(likelihood.origin)):
+        values, (own, excess) = rates(batch), nuisance.read(name, batch)
+        for k, (chain, draw) in enumerate(np.ndindex(values.shape[:2])):
+            one = Own(*(part[k] for part in own))
+            yield (chain, done + draw), values[chain, draw], one, excess[k]
+        done += values.shape[1]
+
+
+def draw_counts(
+    people: np.ndarray, p: np.ndarray, excess: float, rng: np.random.Generator
+) -> np.ndarray:
+    """Counts over (group, cell) that add up to ``people``, rounded."""
+    if excess > 0:
+        varied = rng.standard_gamma(p * people[:, None] / excess)
+        p = np.where(varied.any(axis=1, keepdims=True), varied, p)
+    return rng.multinomial(np.round(people).astype(np.int64), p / p.sum(axis=1, keepdims=True))
+
+
+def draw_ranges(
+    census: Census, p: np.ndarray, excess: float, rng: np.random.Generator
+) -> tuple[np.ndarray, np.ndarray]:
+    """A censored census's cells, drawn and published anew, in effective people."""
+    censoring, effect = census.censoring, census.design_effect
+    assert censoring is not None
+    people = censoring.reported_people(p) / effect
+    counts = draw_counts(people, np.where(censoring.unreported, 0, p + 1e-300), excess, rng)
+    lower, upper = censoring.publish(counts * effect, rng)
+    return lower / effect, upper / effect
+
+
+def draw_shown(
+    census: Census, p: np.ndarray, excess: float, rng: np.random.Generator
+) -> np.ndarray:
+    """A replicate of the cells that ``census.shown`` gives."""
+    if census.censoring is None:
+        return draw_counts(census.people, p, excess, rng)
+    return middle(*draw_ranges(census, p, excess, rng))
+
+
+def rounding(census: Census) -> np.ndarray:
+    """The factor that undoes the rounding of each group's size in a replicate."""
+    return ratio(census.people, np.round(census.people)) ** (census.censoring is None)
+
+
+def band_edges(census: Census) -> np.ndarray:
+    return np.linspace(0, census.window, BANDS + 1) if census.form == "exact" else census.edges
+
+
+def _by_band(moved: np.ndarray, still: np.ndarray) -> np.ndarray:
+    return np.hstack([moved.sum(axis=(2, 3)), still.sum(axis=1, keepdims=True)])
+
+
+def _predictions(
+    nuisance: Nuisance, name: str, posterior: xr.Dataset, rates: RatesOf
+) -> Iterator[tuple[tuple[int, int], np.ndarray, np.ndarray, float]]:
+    likelihood, census = nuisance.likelihood, nuisance.census
+    packed = likelihood.packed(
+        likelihood.everyone, band_edges(census), likelihood.pace, fastest=2 * FASTEST
+    )
+    for place, values, own, excess in each_draw(nuisance, name, posterior, rates):
+        moved, still = likelihood.probabilities(values, own, packed)
+        yield place, census.as_reported(moved), still, excess
+
+
+def durations(nuisance: Nuisance, name: str, posterior: xr.Dataset, rates: RatesOf) -> Series:
+    """The people whose last move falls in each band, in replicates and as ``observed``."""
+    census, rng = nuisance.census, np.random.default_rng(0)
+    edges = band_edges(census)
+    values = np.empty((posterior.sizes["chain"], posterior.sizes["draw"], len(edges) + 1))
+    people = rounding(census) / census.scale
+    for place, moved, still, excess in _predictions(nuisance, name, posterior, rates):
+        if census.censoring is None:
+            counts = draw_counts(census.people, _by_band(moved, still), excess, rng)
+        else:
+            counts = _by_band(
+                *census.split(draw_shown(census, as_cells(moved, still), excess, rng))
+            )
+        values[place] = people @ counts
+    labels = pd.DataFrame(
+        {
+            "duration": [*map(band_label, edges[:-1], edges[1:]), "", "no move"],
+            "observed": _by_band(*census.shown(edges)).T @ (1 / census.scale),
+        }
+    )
+    kept = (labels["duration"] != "").to_numpy()
+    return Series(labels[kept], values[..., kept])
+
+
+def _deviance(counts: np.ndarray, p: np.ndarray) -> np.ndarray:
+    expected = np.maximum(p * counts.sum(axis=-1, keepdims=True), 1e-300)
+    return 2 * xlogy(counts, counts / expected).sum(axis=-1)
+
+
+def _surprising(observed: np.ndarray, replicated: np.ndarray) -> bool:
+    """The replicates' tail is taken from a scaled chi-square with their mean and variance."""
+    mean, variance = replicated.mean(), replicated.var()
+    if not variance > 0:
+        return False
+    return bool(chdtrc(2 * mean**2 / variance, 2 * mean / variance * observed).mean() < SURPRISE)
+
+
+def findings(nuisance: Nuisance, name: str, posterior: xr.Dataset, rates: RatesOf) -> list[Finding]:
+    census, rng = nuisance.census, np.random.default_rng(0)
+    posterior = thinned(posterior, CHECKED_DRAWS)
+    edges = band_edges(census)
+    counts = as_cells(*census.shown(edges))
+    both = np.array(
+        [
+            _deviance(np.stack([counts, draw_shown(census, p, excess, rng)]), p)
+            for _, moved, still, excess in _predictions(nuisance, name, posterior, rates)
+            for p in [as_cells(moved, still)]
+        ]
+    )
+    observed, replicated = both.sum(axis=2).T
+    summary = f"deviance {observed.mean():,.1f}, against {replicated.mean():,.1f} in replicates"
+    found = [Finding("fit", True, f'The rates fit "{name}" ({summary}).')]
+    if _surprising(observed, replicated):
+        worst = census.within(int((both[:, 0] - both[:, 1]).mean(axis=0).argmax()))
+        text = (
+            f'The counts in "{name}" vary more than the terms allow ({summary})'
+            f"{worst and ', most of all'}{worst}. The intervals are too narrow. Add terms, or give "
+            "a `design_effect`, or set `overdispersion`. Counts inflated from a sample need "
+            "its `fraction`."
+        )
+        found = [Finding("fit", False, text)]
+    found.append(_by_classification(nuisance, name, some_draws(posterior, misfit.DRAWS), rates))
+    if len(edges) > 2:
+        found.append(_timing(name, durations(nuisance, name, posterior, rates)))
+    else:
+        text = f'Not checked: the timing of the moves in "{name}", which has no bands of duration.'
+        found.append(Finding("fit", True, text))
+    small = (census.people > 0) & (census.people < FEW * census.size)
+    if census.people[small].sum() > census.people.sum() / 10:
+        text = (
+            f'In "{name}", {plural(small.sum(), "group")} hold fewer than {FEW} people for each '
+            "state. Where they started then rests on the prior, which biases the rates out of "
+            "small states. Use broader ages, or fewer columns in `by`."
+        )
+        found.append(Finding("identification", False, text))
+    return found
+
+
+def _by_classification(nuisance: Nuisance, name: str, draws: xr.Dataset, rates: RatesOf) -> Finding:
+    census, size = nuisance.census, nuisance.census.size
+    _, moved, still, excess = zip(*_predictions(nuisance, name, draws, rates), strict=True)
+    chance = np.mean([each.sum(axis=1)[:, :size] for each in moved], axis=0)
+    cells = group, origin, state = np.nonzero((chance > 0) & ~np.eye(size, dtype=bool))
+    names, expected = np.array(census.states.names, object), census.people[group] * chance[cells]
+    counts = census.movers[cells]
+    if census.censoring is not None:
+        p = as_cells(np.mean(moved, axis=0), np.mean(still, axis=0))
+        counts, expected = (
+            census.split(part / census.design_effect)[0].sum(axis=1)[cells]
+            for part in census.censoring.completed(p)
+        )
+    labels = {"origin": names[origin], "destination": names[state]}
+    labels |= {key: levels.to_numpy()[group] for key, levels in census.groups.items()}
+    variance = expected * (1 - chance[cells]) * (1 + np.mean(excess))
+    residuals = pd.DataFrame(labels, dtype=object), counts, expected, variance
+    return misfit.by_classification(name, misfit.Residuals(*residuals), "last moves")
+
+
+def blurred(
+    likelihood: Likelihood, name: str, posterior: xr.Dataset, rates: RatesOf
+) -> list[Finding]:
+    """Without durations a group shows only its mean rate. Do the terms vary in other ways too?"""
+    if likelihood.census.form != "none":
+        return []
+    values = rates(some_draws(posterior, SPANNING_DRAWS))[0]
+    values = values.reshape(len(values), len(likelihood.lifelines), -1)[..., likelihood.is_move]
+    richest = np.argmax([len(np.unique(own)) for own in values[0].T])
+    logs = np.log(np.maximum(values[..., richest], 1e-300)).T
+    logs -= logs.mean(axis=1, keepdims=True)
+    free, seen = (
+        np.linalg.matrix_rank(own, 1e-6 * np.linalg.norm(logs))
+        for own in (logs, likelihood.lifelines.average(logs))
+    )
+    text = (
+        f'"{name}" has no durations, so it shows only each group\'s mean rate over the window. The '
+        f"terms have {free - seen} more ways to vary than those means can show. Rates may zigzag "
+        "from age to age, most of all at the youngest, and their intervals rest on the prior. Use "
+        'terms in "cohort", or a `Smooth` of smaller `size`.'
+    )
+    return [Finding("identification", False, text)] if free > seen else []
+
+
+def _timing(name: str, series: Series) -> Finding:
+    observed = series.labels["observed"].to_numpy()[:-1]
+    replicated = series.values.reshape(-1, len(observed) + 1)[:, :-1]
+    shares = ratio(replicated.sum(axis=0), replicated.sum())
+    if not _surprising(_deviance(observed, shares), _deviance(replicated, shares)):
+        return Finding("fit", True, f'The durations in "{name}" are as the rates imply.')
+    change = ratio(observed, shares * observed.sum())[0] - 1
+    text = (
+        f'The durations in "{name}" are not as the rates imply: the most recent moves are '
+        f"{abs(change):.1%} {'more' if change > 0 else 'less'} common than in replicates. The "
+        "rates may change with time, or some people may never move (`stayers`). See "
+        '`fit.table("durations")`.'
+    )
+    return Finding("fit", False, text)

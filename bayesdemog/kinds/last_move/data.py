@@ -1,0 +1,318 @@
+"""The data kind for last-move questions."""
+
+import copy
+from collections.abc import Callable, Mapping, Sequence
+from functools import partial
+from numbers import Real
+from typing import Any, Self
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+
+from bayesdemog._utils.spec import labels, variable
+from bayesdemog.errors import InputError, flag, listing, number, plural, positive
+from bayesdemog.estimation.estimate import Estimate
+from bayesdemog.kind import DataKind, Finding, RatesOf, Series, Units, bind
+from bayesdemog.kinds.last_move import checks, classical, respondents
+from bayesdemog.kinds.last_move.arrange import arrange
+from bayesdemog.kinds.last_move.census import Census
+from bayesdemog.kinds.last_move.durations import band_label
+from bayesdemog.kinds.last_move.likelihood import Likelihood, Own
+from bayesdemog.kinds.last_move.nuisance import Nuisance, stayer_classes
+from bayesdemog.kinds.last_move.replicate import replicate
+from bayesdemog.kinds.last_move.simulate import best_own, prior_nuisance, simulate_table
+from bayesdemog.rates.grid import Axes, Cells, Grid
+from bayesdemog.rates.known import known_rates
+from bayesdemog.rates.rates import Rates
+from bayesdemog.states import States
+from bayesdemog.tables.groups import group_columns
+from bayesdemog.tables.labels import cohort_label, parse_age
+from bayesdemog.tables.read import TableLike, Values, read_tables
+
+Labels = str | Sequence[str] | None
+
+
+class LastMove(DataKind):
+    """Where people live, where they lived before, and perhaps how long ago they came.
+
+    Parameters
+    ----------
+    table
+        ``state``, ``previous`` (empty, or the state itself, for no move), and any ``duration``,
+        ``age`` at the census and classifications. With no ``count``, a row is one person, who
+        may have a ``weight``. A count may be censored, and a mover's may be missing.
+    window
+        How far back the question looks.
+    time
+        The date of the census. A table of several censuses has a ``time`` column instead.
+    recode
+        Count a move before the window as no move. This allows a window shorter than the data's.
+    exact
+        Whether durations are exact, or completed years. By default, exact if any is not whole.
+    abroad, unknown, within
+        The labels in ``previous`` for a move from abroad, from an origin that is not stated,
+        and within the state. Those three words need no listing.
+    stayers
+        The share of people who never move: a known number, True to learn it, or the columns
+        (such as ``"state"``) for whose levels to learn one each. The rates are then the others'.
+    weights
+        A column of survey weights, if it is not called ``weight``.
+    design_effect
+        How many times the sample's variance is that of a simple random sample.
+    fraction
+        The sampling fraction, if the counts were inflated from a sample to the population.
+    overdispersion
+        Learn how much more the counts vary than a multinomial's (Dirichlet-multinomial).
+    by
+        The classifications. By default, every other column.
+    columns
+        Your own headers, such as ``{"state": "region"}``.
+    values
+        New labels, such as ``{"sex": {"F": "female"}}``. See ``docs/tables.md``.
+    where
+        Which rows to read, such as ``{"sex": "female"}``.
+
+    Examples
+    --------
+    >>> import pandas as pd
+    >>> import bayesdemog as bd
+    >>> table = pd.DataFrame(
+    ...     {"state": list("aabb"), "previous": list("abba"), "count": [900, 100, 800, 200]}
+    ... )
+    >>> bd.classical(bd.States(["a", "b"]), LastMove(table, window=10)).rates()["rate"].round(4)
+    0    0.0202
+    1    0.0116
+    Name: rate, dtype: float64
+    """
+
+    kind = "last-move"
+    assumptions = ("stayers", "overdispersion")
+    _census: Census
+    _held: np.ndarray | None = None  # set by `fold`
+
+    def __init__(
+        self,
+        table: TableLike,
+        *,
+        window: float,
+        time: float | None = None,
+        recode: bool = False,
+        exact: bool | None = None,
+        abroad: Labels = None,
+        unknown: Labels = None,
+        within: Labels = None,
+        stayers: bool | float | Labels = None,
+        weights: str | None = None,
+        design_effect: float = 1.0,
+        fraction: float = 1.0,
+        overdispersion: bool = False,
+        by: Labels = None,
+        columns: Mapping[str, str] | None = None,
+        values: Values | None = None,
+        where: Mapping[str, Any] | None = None,
+    ) -> None:
+        if weights is not None:
+            columns = {**(columns or {}), "weight": weights}
+        self.table = read_tables({"last-move": table}, columns, where, values)["last-move"]
+        self.window = positive("window", window)
+        self.time = None if time is None else number("time", time)
+        self.recode = flag("recode", recode)
+        self.overdispersion = flag("overdispersion", overdispersion)
+        self.exact = None if exact is None else flag("exact", exact)
+        self.abroad = labels("abroad", abroad) or None
+        self.unknown = labels("unknown", unknown) or None
+        self.within = labels("within", within) or None
+        self.design_effect = positive("design_effect", design_effect)
+        self.fraction = positive("fraction", fraction)
+        self.by = None if by is None else labels("by", by)
+        if self.fraction > 1:
+            raise InputError(f"fraction must be 1 or less, not {fraction!r}.")
+        if self.fraction < 1 and ("weight" in self.table or "count" not in self.table):
+            raise InputError("fraction is for inflated counts. Rows of people are the sample.")
+        self.stayers = stayers
+        self._stayers: float | tuple[str, ...] = () if stayers is True else 0.0
+        if isinstance(stayers, Real) and stayers is not True:
+            self._stayers = float(stayers)
+            if not 0 <= self._stayers < 1:
+                raise InputError(f"stayers must be a share from 0 to below 1, not {stayers!r}.")
+        elif stayers and stayers is not True:
+            self.stayers = self._stayers = labels("stayers", stayers)
+
+    def validate(self, states: States) -> Self:
+        bound = copy.copy(self)
+        bound._census = census = arrange(self, states)
+        bound.personal = not self.table.counted or census.form == "exact"
+        if isinstance(self._stayers, tuple):
+            stayer_classes(census, self._stayers)
+            if census.form != "exact" and len(census.edges) < 3:
+                raise InputError("only durations tell stayers from others. Give a known share.")
+        if self.overdispersion and census.form == "exact":
+            raise InputError(
+                "overdispersion needs counts in cells. Put the durations into bands, or give a "
+                "`design_effect`."
+            )
+        return bound
+
+    def describe(self) -> list[str]:
+        census = self._census
+        people, movers = census.people / census.scale, census.movers.sum(axis=(1, 2)) / census.scale
+        bands = listing(map(band_label, census.edges[:-1], census.edges[1:]), 12)
+        durations = {"none": "no durations", "exact": "exact durations"}.get(census.form, "")
+        about, digits = ("about ", ",.0f") if census.censoring else ("", ",.10g")
+        lines = [
+            f"{self.table.summary()}; {about}{people.sum():{digits}} people, of whom "
+            f"{movers.sum():{digits}} moved",
+            f"{plural(len(people), 'group')}; window {self.window:g}"
+            + ("" if self.time is None else f" before {self.time:g}")
+            + f"; {durations or f'durations {bands}'}",
+        ]
+        lines += [f"{name}: {listing(own.unique())}" for name, own in census.groups.items()]
+        if "age" in census.groups:
+            lines.append("age is age at the census; a term's age is the age reached at each moment")
+        if not np.allclose(census.scale, 1):
+            lines.append(f"as precise as a simple random sample of {census.people.sum():,.0f}")
+        if census.states.exits:
+            lines.append("only survivors are seen, so the rates of exit need another source")
+        return lines + census.notes
+
+    def axes(self) -> Axes:
+        census, breaks = self._census, {}
+        if "age" in census.groups:
+            edges = np.unique([parse_age(label) for label in census.groups["age"]])
+            # The youngest were younger still when the window opened.
+            width = edges[1] - edges[0] if np.isfinite(edges[1]) else self.window
+            steps = np.ceil(min(self.window, edges[0] + width) / width - 1e-9)
+            earlier = edges[0] - width * np.arange(1, steps + 1)
+            breaks["age"] = np.append(edges, np.maximum(earlier, 0))
+        if not np.isnan(census.times).any():
+            breaks["time"] = np.subtract.outer(np.unique(census.times), census.edges).ravel()
+        return Axes(breaks)
+
+    def cells(self, grid: Grid) -> Cells:
+        census = self._census
+        frame = group_columns(self.table, census.group, grid.labelled, grid.numeric)
+        if "cohort" in grid.labelled and "cohort" not in frame and "age" in census.groups:
+            ages = census.groups["age"]
+            frame["cohort"] = [
+                age if np.isnan(time) else cohort_label(time, *parse_age(age))  # type: ignore[misc]
+                for time, age in zip(census.times, ages, strict=True)
+            ]
+        self._likelihood = Likelihood(census, grid, frame)
+        self._nuisance = Nuisance(self._likelihood, self._stayers, self.overdispersion)
+        return self._likelihood.cells()
+
+    def build(self, name: str, rates: Any) -> dict[str, np.ndarray]:
+        import pymc as pm
+        import pytensor.tensor as pt
+
+        from bayesdemog.kinds.last_move.ops import LastMoveLikelihood
+
+        likelihood = respondents.without(self._likelihood, self._held)
+        own, starts = self._nuisance.build(name)
+        total = LastMoveLikelihood().total(pt.concatenate([rates, *own]), *likelihood.data)
+        pm.Potential(variable(name, "likelihood"), total + likelihood.constant.sum())
+        return starts
+
+    def outputs(
+        self, name: str, posterior: xr.Dataset, rates: RatesOf, rng: np.random.Generator
+    ) -> xr.Dataset:
+        return self._nuisance.outputs(name, posterior)
+
+    def log_likelihood(self, name: str, posterior: xr.Dataset, rates: RatesOf) -> xr.Dataset:
+        dim = variable(name, "group")
+        values = np.empty([posterior.sizes[key] for key in ("chain", "draw", dim)])
+        for place, *draw in checks.each_draw(self._nuisance, name, posterior, rates):
+            values[place] = self._likelihood.pointwise(*draw)  # type: ignore[arg-type]
+        return xr.Dataset({name: (("chain", "draw", dim), values)}, {dim: posterior[dim].values})
+
+    def simulate(self, rates: np.ndarray, rng: np.random.Generator) -> Self:
+        stayers, excess = prior_nuisance(self._nuisance, rng)
+        table = simulate_table(self, rates, best_own(self._likelihood, rates, stayers), excess, rng)
+        return self.from_spec({**self.to_spec(), "table": table})
+
+    def draw(
+        self, name: str, rates: np.ndarray, rng: np.random.Generator
+    ) -> tuple[Self, xr.Dataset]:
+        truth = self._nuisance.draw_prior(name, rng)
+        own, excess = self._nuisance.read(name, truth)
+        table = simulate_table(self, rates, Own(*(k[0] for k in own)), excess[0], rng)
+        return self.from_spec({**self.to_spec(), "table": table}), truth
+
+    def replicate(
+        self, name: str, draws: xr.Dataset, rates: RatesOf, rng: np.random.Generator
+    ) -> Series:
+        return replicate(self._nuisance, name, draws, rates, rng)
+
+    def units(self) -> Units:
+        group, copies = respondents.units(self._census)
+        return Units("census respondent", copies, self._census.times[group])
+
+    def pointwise(self, name: str, posterior: xr.Dataset, rates: RatesOf) -> np.ndarray:
+        return respondents.pointwise(self._nuisance, self._held, name, posterior, rates)
+
+    def fold(self, held: np.ndarray, after: float = -np.inf) -> Self:
+        own = copy.copy(self)
+        own._held = held
+        return own
+
+    def tables(self) -> Mapping[str, Callable[[str, xr.Dataset, RatesOf], Series]]:
+        tables: dict[str, Callable[..., Series]] = {"start": self._start}
+        if self._census.form != "none":
+            tables["durations"] = lambda *given: checks.durations(self._nuisance, *given)
+        return tables
+
+    def _start(self, name: str, posterior: xr.Dataset, rates: RatesOf) -> Series:
+        """Each state's share of a group at the start of the window, or at birth."""
+        census = self._census
+        start = posterior[variable(name, "start")].transpose("chain", "draw", ...).values
+        group, state = np.indices(start.shape[2:]).reshape(2, -1)
+        names = pd.DataFrame({"state": np.array(census.states.names)[state]})
+        frame = pd.concat([names, census.groups.iloc[group].reset_index(drop=True)], axis=1)
+        shares = start / start.sum(axis=-1, keepdims=True)
+        return Series(frame, shares.reshape(*start.shape[:2], -1))
+
+    def findings(
+        self, name: str, groups: Mapping[str, xr.Dataset], rates: RatesOf
+    ) -> list[Finding]:
+        given, alone = (name, groups["posterior"], rates), len(groups["log_likelihood"]) == 1
+        blurred = checks.blurred(self._nuisance.likelihood, *given) if alone else []
+        doubts = [Finding("identification", False, doubt) for doubt in self._census.doubts]
+        return [*doubts, *checks.findings(self._nuisance, *given), *blurred]
+
+    def _groups_in_draws(self) -> int:
+        return len(self._census.groups)
+
+    def estimators(self) -> Mapping[str, Callable[..., Estimate]]:
+        return {
+            "backprojection": self._backprojection,
+            "naive": partial(self._simple, classical.naive),
+            "duration": partial(self._simple, classical.duration),
+        }
+
+    def _refuse_ranges(self) -> None:
+        if self._census.censoring is not None:
+            raise self.table.error(
+                int(np.isnan(self.table.numbers("count", blank=True)).argmax()),
+                "count is censored or missing, and a classical method needs every count. "
+                "Use `fit`, which allows for such counts.",
+            )
+
+    def _simple(self, method: Callable[..., Estimate], spec: Rates) -> Estimate:
+        self._refuse_ranges()
+        if self._stayers != 0:
+            raise InputError("this method allows for no stayers. Leave them out, or use `fit`.")
+        return method(self._census, spec)
+
+    def _backprojection(self, spec: Rates) -> Estimate:
+        self._refuse_ranges()
+        if isinstance(self._stayers, tuple):
+            raise InputError("backprojection cannot learn stayers. Give their share, or use `fit`.")
+        bound = copy.copy(self)
+        known = known_rates(spec, lambda offsets: bind(offsets, {"data": bound}), exits_only=True)
+        likelihood = bound._likelihood
+        known = np.nan_to_num(known).reshape(len(likelihood.lifelines), -1)
+        return classical.backprojection(likelihood, known, self._stayers, spec)
+
+    def __repr__(self) -> str:
+        return f"LastMove({self.table.summary()}; window {self.window:g})"

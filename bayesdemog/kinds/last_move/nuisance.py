@@ -1,0 +1,149 @@
+"""What a census needs beside the rates: its start, arrivals, moves within states and stayers."""
+
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+from scipy.special import ndtr, ndtri
+
+from bayesdemog._utils.spec import RAW, variable
+from bayesdemog.errors import InputError, suggest
+from bayesdemog.kind import one_draw
+from bayesdemog.kinds.last_move.census import Census
+from bayesdemog.kinds.last_move.likelihood import FASTEST, Likelihood, Own
+from bayesdemog.tables.table import describe_cell, first_rows, group_codes
+
+# Each state's weight in the Dirichlet prior on a group's start.
+START_WEIGHT = 0.5
+# Priors on log scales: moves within a state in one window, and the excess variance.
+WITHIN_SD = 3.0
+EXCESS_SD = 2.5
+# The sampler starts from this many moves within a state where none was seen.
+UNSEEN = 0.3
+
+
+def stayer_classes(census: Census, by: tuple[str, ...]) -> tuple[pd.DataFrame, np.ndarray]:
+    """The labels of each stayer fraction, and the fraction that each (group, state) uses."""
+    group, state = np.indices(census.still.shape).reshape(2, -1)
+    cells = census.groups.iloc[group].reset_index(drop=True)
+    cells.insert(0, "state", np.array(census.states.names, dtype=object)[state])
+    for column in by:
+        if column not in cells:
+            raise InputError(f'stayers: "{column}" is no classification. {suggest(column, cells)}')
+    code = group_codes(cells[list(by)])
+    return cells[list(by)].iloc[first_rows(code)], code.reshape(census.still.shape)
+
+
+def _described(labels: pd.DataFrame) -> list[str]:
+    return [describe_cell(row) for _, row in labels.iterrows()]
+
+
+class Nuisance:
+    """Builds those parameters, and reads them back. ``stayers`` is known, or its classes."""
+
+    def __init__(
+        self, likelihood: Likelihood, stayers: float | tuple[str, ...], overdispersed: bool
+    ) -> None:
+        self.likelihood, self.census = likelihood, likelihood.census
+        self.overdispersed = overdispersed
+        self.known = 0.0 if isinstance(stayers, tuple) else stayers
+        self.classes = stayer_classes(self.census, stayers) if isinstance(stayers, tuple) else None
+
+        # Which of each group's start, arrivals and rates within states are free, and their logs
+        # and precisions, roughly. The sampler sees them all in one vector, standardised.
+        start, arriving, within, _ = likelihood.crude
+        # A table that records such moves at all could have had them in any group and state.
+        self.free = np.stack(
+            [np.full(start.shape, own.any()) for own in (start + 1, arriving, within)], axis=1
+        )
+        weights = [start + START_WEIGHT, arriving + START_WEIGHT]
+        moves = np.maximum(within * likelihood.exposure, UNSEEN) + WITHIN_SD**-2
+        within = np.where(within > 0, within, UNSEEN / (likelihood.exposure + self.census.window))
+        self.centre = np.log(np.stack([*weights, within], axis=1)[self.free])
+        self.spread = np.stack([*weights, moves], axis=1)[self.free] ** -0.5
+
+    def build(self, name: str) -> tuple[list[Any], dict[str, np.ndarray]]:
+        """The kernel's parameters after the rates, as PyMC variables, and starting values."""
+        import pymc as pm
+        import pytensor.tensor as pt
+
+        census, free = self.census, self.free
+        raw = pm.Flat(variable(name, RAW), shape=len(self.centre))
+        logs = self.centre + self.spread * raw
+        # In the kernel's order: the mobile, the stayers, arrivals, and moves within states.
+        order, shape = [0, 0, 1, 2], (len(free), 4, census.size)
+        place = np.maximum(free.cumsum().reshape(free.shape) - 1, 0)[:, order]
+        values = pt.exp(logs)[place.ravel()].reshape(shape) * free[:, order]
+
+        # Independent gamma weights, once normalised, are Dirichlet. Their free total is given
+        # the group's size, which makes each about as well determined as a Poisson count.
+        total = (values * np.array([1.0, 0, 1, 0])[:, None]).sum(axis=(1, 2))
+        normal = -(((logs + np.log(census.window)) / WITHIN_SD) ** 2) / 2
+        prior = pt.switch(np.nonzero(free)[1] == 2, normal, START_WEIGHT * logs).sum()
+        pm.Potential(variable(name, "prior"), prior + (census.people * pt.log(total) - total).sum())
+
+        stayers: Any = self.known
+        if self.classes is not None:
+            labels, code = self.classes
+            dim = variable(name, "stayer_class")
+            pm.modelcontext(None).add_coord(dim, _described(labels))
+            # pm.Uniform is the same prior, but its graph would have to be compiled for each fit.
+            stayers = pm.Beta(variable(name, "stayers"), 1, 1, dims=dim)[code[:, None]]
+        shares = np.array([[1, 0, 1 / census.window, 1], [-1, 1, 0, 0]])[..., None]
+        excess: Any = np.zeros(1)
+        if self.overdispersed:
+            excess = pm.LogNormal(variable(name, "excess"), 0, EXCESS_SD)[None]
+        parts = [(values * (shares[0] + shares[1] * stayers)).ravel(), excess]
+        return parts, {raw.name: np.zeros(len(self.centre))}
+
+    def outputs(self, name: str, posterior: xr.Dataset) -> xr.Dataset:
+        """The start and the arrivals as shares of each group, and the rates within states."""
+        raw = posterior[variable(name, RAW)].transpose("chain", "draw", ...).values
+        values = np.zeros((*raw.shape[:2], *self.free.shape))
+        values[:, :, self.free] = np.exp(self.centre + self.spread * raw)
+        return self._labelled(name, values)
+
+    def draw_prior(self, name: str, rng: np.random.Generator) -> xr.Dataset:
+        """One draw of every parameter, named as in a posterior."""
+        values = rng.gamma(START_WEIGHT, size=self.free.shape)
+        # The likelihood rules out faster moves, whatever the data.
+        slow = rng.uniform(0, ndtr(np.log(FASTEST) / WITHIN_SD), values[:, 2].shape)
+        values[:, 2] = np.exp(WITHIN_SD * ndtri(slow)) / self.census.window
+        found = self._labelled(name, (values * self.free)[None, None])
+        if self.classes is not None:
+            coords = {variable(name, "stayer_class"): _described(self.classes[0])}
+            found[variable(name, "stayers")] = one_draw(rng.random(len(self.classes[0])), coords)
+        if self.overdispersed:
+            found[variable(name, "excess")] = one_draw(np.array(rng.lognormal(0, EXCESS_SD)), {})
+        return found
+
+    def _labelled(self, name: str, values: np.ndarray) -> xr.Dataset:
+        values[..., :2, :] /= values[..., :2, :].sum(axis=(-1, -2), keepdims=True)
+        coords = {
+            variable(name, "group"): _described(self.census.groups),
+            variable(name, "state"): list(self.census.states.names),
+        }
+        found = {
+            variable(name, key): (("chain", "draw", *coords), values[..., k, :].copy())
+            for k, key in enumerate(["start", "arrivals", "within"])
+            if self.free[:, k].any()
+        }
+        return xr.Dataset(found, coords)
+
+    def read(self, name: str, draw: xr.Dataset) -> tuple[Own, np.ndarray]:
+        """The parameters and the excess variance, with the draws along the first axis."""
+        count = draw.sizes["chain"] * draw.sizes["draw"]
+        shape = (count, *self.census.still.shape)
+
+        def values(key: str, default: float) -> np.ndarray:
+            if variable(name, key) not in draw:
+                return np.full(shape, default)
+            own = draw[variable(name, key)].transpose("chain", "draw", ...).values
+            return own.reshape(count, *own.shape[2:])
+
+        stayers = values("stayers", self.known)
+        if self.classes is not None:
+            stayers = stayers[:, self.classes[1]]
+        own = Own(values("start", np.nan), values("arrivals", 0), values("within", 0), stayers)
+        return own, values("excess", 0) if self.overdispersed else np.zeros(count)

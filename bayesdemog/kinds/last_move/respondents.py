@@ -1,0 +1,88 @@
+"""A census one respondent at a time: each answer's probability, and leaving some out.
+
+Where cells are censored, an answer is one among the known cells, and each group's set of ranges
+is one more thing to predict.
+"""
+
+import copy
+from dataclasses import replace
+
+import numpy as np
+import xarray as xr
+
+from bayesdemog.ctmc.count_ranges import multinomial_ranges
+from bayesdemog.kind import RatesOf
+from bayesdemog.kinds.last_move import kernel
+from bayesdemog.kinds.last_move.census import Census, as_cells
+from bayesdemog.kinds.last_move.checks import each_draw
+from bayesdemog.kinds.last_move.likelihood import Likelihood
+from bayesdemog.kinds.last_move.nuisance import Nuisance
+
+
+def answers(census: Census) -> tuple[np.ndarray, np.ndarray]:
+    """The group of each distinct answer, and how many gave it. Exact durations come last."""
+    counts = census.known
+    group = np.append(np.nonzero(counts)[0], census.points.group).astype(int)
+    return group, np.append(counts[counts > 0], census.points.people)
+
+
+def censored_groups(census: Census) -> np.ndarray:
+    return np.flatnonzero(census.censoring.censored.any(axis=1) if census.censoring else [])
+
+
+def units(census: Census) -> tuple[np.ndarray, np.ndarray]:
+    """The :func:`answers`, and then the sets of ranges."""
+    (group, counts), censored = answers(census), censored_groups(census)
+    return np.append(group, censored), np.append(counts, np.ones(len(censored)))
+
+
+def without(likelihood: Likelihood, held: np.ndarray | None) -> Likelihood:
+    if held is None:
+        return likelihood
+    census, own = likelihood.census, copy.copy(likelihood)
+    counts, given, left = census.cells, census.known > 0, (units(census)[1] - held).clip(0)
+    cells, points, ranges = np.split(left, np.cumsum([given.sum(), len(census.points.group)]))
+    counts[given] = cells
+    own.census = replace(census.with_cells(counts), points=census.points._replace(people=points))
+    own.ranges_weight = likelihood.ranges_weight.copy()
+    own.ranges_weight[censored_groups(census)] *= ranges
+    own.census.unstated = census.unstated
+    for key in ("data", "constant"):
+        vars(own).pop(key, None)
+    return own
+
+
+def pointwise(
+    nuisance: Nuisance, held: np.ndarray | None, name: str, posterior: xr.Dataset, rates: RatesOf
+) -> np.ndarray:
+    """With overdispersion an answer depends on its group's others: all, or those not ``held``."""
+    likelihood, census = nuisance.likelihood, nuisance.census
+    (group, counts), given, censored = answers(census), census.known > 0, censored_groups(census)
+    alike = (counts - (1 if held is None else held[: len(counts)])).clip(0)
+    people = np.bincount(group, counts if held is None else alike)[group]
+    others = people - (counts - alike) * (held is None)
+    people = people + (census.cells - census.known).sum(axis=1)[group]
+    out = np.empty((posterior.sizes["chain"], posterior.sizes["draw"], len(group) + len(censored)))
+    for place, values, own, excess in each_draw(nuisance, name, posterior, rates):
+        theta = likelihood.theta(values, own)
+        moved, still, densities = kernel.evaluate(theta, *likelihood.data, False)[2:]
+        cells = as_cells(census.as_reported(moved), still)
+        p, reported = np.append(cells[given], densities), 1.0
+        if census.censoring is not None:
+            reported = (cells * ~census.censoring.ranged).sum(axis=1)[group]
+            out[place][len(group) :] = [_ranges(census, g, cells[g], excess) for g in censored]
+        if excess > 0:
+            concentration = people.clip(1e-9) / excess
+            p, reported = concentration * p + alike, concentration * reported + others
+        out[place][: len(group)] = np.log((p / reported).clip(1e-300))
+    return out
+
+
+def _ranges(census: Census, group: int, p: np.ndarray, excess: float) -> float:
+    """The log probability of a group's censored cells, given the number in its known ones."""
+    censoring = census.censoring
+    assert censoring is not None
+    lower, upper, ranged = censoring.lower[group], censoring.upper[group], censoring.ranged[group]
+    concentration = census.people[group] / excess if excess > 0 else 0.0
+    given = p[ranged], lower[ranged], upper[ranged], lower[~ranged].sum(), concentration
+    return multinomial_ranges(*given, np.empty(ranged.sum()))[1] / census.design_effect

@@ -1,0 +1,160 @@
+"""Drawing a census from known rates."""
+
+from typing import TYPE_CHECKING
+
+import numpy as np
+import pandas as pd
+
+from bayesdemog.errors import InputError
+from bayesdemog.kinds.last_move import kernel, line
+from bayesdemog.kinds.last_move.census import Census, ratio
+from bayesdemog.kinds.last_move.checks import draw_counts, draw_ranges
+from bayesdemog.kinds.last_move.durations import band_label
+from bayesdemog.kinds.last_move.likelihood import Likelihood, Own
+from bayesdemog.kinds.last_move.nuisance import EXCESS_SD, Nuisance
+from bayesdemog.tables.censoring import with_ranges
+from bayesdemog.tables.table import Table, first_rows
+
+if TYPE_CHECKING:
+    from bayesdemog.kinds.last_move.data import LastMove
+
+# An exact duration is drawn evenly within one of this many bands.
+FINE_BANDS = 250
+FASTEST = 1e5
+EM_STEPS = 30
+ANSWER = ["state", "previous", "duration"]
+
+
+def best_own(likelihood: Likelihood, rates: np.ndarray, stayers: np.ndarray) -> Own:
+    """The start, arrivals and moves within states that best explain the table, by EM."""
+    census, own = likelihood.census, likelihood.crude._replace(stayers=stayers)
+    own = own._replace(start=own.start + 1e-9)
+    for _ in range(EM_STEPS):
+        total = (own.start + own.arriving).sum(axis=1, keepdims=True)
+        own = own._replace(start=own.start / total, arriving=own.arriving / total)
+        theta = likelihood.theta(rates, own)
+        gradient = kernel.evaluate(theta, *likelihood.data, True)[1]
+        pull = (theta * gradient)[rates.size : -1].reshape(len(total), 4, -1)
+        pull /= np.maximum(census.people, 1e-300)[:, None, None]
+        # With survival conditioned on, this is a damped step with the same fixed point.
+        start = own.start + pull[:, line.MOBILE] + pull[:, line.STAYING]
+        seen = np.einsum("gii->gi", census.visible[:, :-1]) / census.people.clip(1e-300)[:, None]
+        own = own._replace(
+            start=np.maximum(start, own.start / 1e6),
+            arriving=np.maximum(own.arriving + pull[:, line.ARRIVING], own.arriving / 10),
+            within=own.within * np.exp(ratio(pull[:, line.WITHIN], seen).clip(-1, 1)),
+        )
+    return own
+
+
+def prior_nuisance(nuisance: Nuisance, rng: np.random.Generator) -> tuple[np.ndarray, float]:
+    """The shares of stayers, and the excess variance."""
+    stayers = np.full(nuisance.census.still.shape, nuisance.known)
+    if nuisance.classes is not None:
+        stayers = rng.random(len(nuisance.classes[0]))[nuisance.classes[1]]
+    return stayers, rng.lognormal(0, EXCESS_SD) if nuisance.overdispersed else 0.0
+
+
+def simulate_table(
+    data: "LastMove", rates: np.ndarray, own: Own, excess: float, rng: np.random.Generator
+) -> pd.DataFrame:
+    """A table with the same groups, sizes and form."""
+    nuisance = data._nuisance
+    likelihood, census, table = nuisance.likelihood, nuisance.census, data.table
+    exact = census.form == "exact"
+    edges = np.linspace(0, census.window, FINE_BANDS + 1) if exact else census.edges
+    pace = rates.reshape(len(likelihood.lifelines), -1).sum(axis=1).max()
+    answers = _answers(data, nuisance, edges)
+    parts, chances = [], []
+    for g in range(len(census.groups)):
+        one = slice(g, g + 1)
+        packed = likelihood.packed(
+            np.array([g]), edges, np.full(g + 1, pace), even=exact, fastest=FASTEST
+        )
+        moved, still = likelihood.probabilities(rates, Own(*(k[one] for k in own)), packed)
+        p = np.append(census.as_reported(moved, one), still)
+        if not abs(p.sum() - 1) < 1e-6:
+            raise InputError("these rates give too many moves to simulate. Give lower ones.")
+        if census.censoring is not None:
+            chances.append(p)
+            cell = np.flatnonzero(p)
+            rows = census.groups.iloc[np.full(len(cell), g)].assign(count=0)
+        elif "count" in table and "weight" not in table:
+            rows, cell = _draw_cells(census, g, p, excess, rng)
+        else:
+            rows, cell = _draw_people(census, g, table.keep(census.group == g), p, excess, rng)
+        drawn = answers.iloc[cell].reset_index(drop=True)
+        if exact:
+            band = drawn["duration"].to_numpy(dtype=float)
+            oldest = np.fmin(census.ages[g, 1], census.window)
+            width = np.minimum(edges[1], oldest - band)
+            drawn["duration"] = band + width * rng.random(len(cell))
+        labels = rows.drop(columns=ANSWER, errors="ignore").reset_index(drop=True)
+        parts.append(pd.concat([labels, drawn], axis=1))
+    frame = pd.concat(parts, ignore_index=True)
+    if "count" in frame:
+        frame = _with_other_columns(frame, data, census.group, [len(part) for part in parts])
+    if chances:
+        ends = draw_ranges(census, np.array(chances), excess, rng) / census.scale[:, None]
+        ends = ends[:, np.array(chances) != 0]
+        frame = with_ranges(frame, *np.where(ends[0] < ends[1], ends.round(), ends))
+    return frame.drop(columns="duration") if census.form == "none" else frame
+
+
+def _draw_cells(
+    census: Census, g: int, p: np.ndarray, excess: float, rng: np.random.Generator
+) -> tuple[pd.DataFrame, np.ndarray]:
+    """A row for each possible answer or, with exact durations, for each independent one."""
+    counts = draw_counts(census.people[[g]], p[None], excess, rng)[0]
+    cell = np.flatnonzero(p)
+    if census.form == "exact" and counts.any():
+        cell, counts = np.repeat(np.arange(len(p)), counts), np.ones(len(p))
+    rows = census.groups.iloc[np.full(len(cell), g)]
+    return rows.assign(count=counts[cell] / census.scale[g]), cell
+
+
+def _draw_people(
+    census: Census, g: int, table: Table, p: np.ndarray, excess: float, rng: np.random.Generator
+) -> tuple[pd.DataFrame, np.ndarray]:
+    """An answer for each person. Under a design effect, several share an independent one."""
+    rows = table.frame
+    if "count" in table:
+        rows = rows.iloc[np.repeat(np.arange(len(rows)), table.counts().round().astype(int))]
+        rows = rows.drop(columns=["count", "person"], errors="ignore")
+    weight = rows["weight"].astype(float) if "weight" in rows else np.ones(len(rows))
+    kish = weight.sum() ** 2 / (weight**2).sum() if weight.any() else 1.0
+    size = max(census.people[g] * len(rows) / kish, 1)
+    counts = draw_counts(np.array([size]), p[None], excess, rng)[0]
+    return rows, np.resize(rng.permutation(np.repeat(np.arange(len(p)), counts)), len(rows))
+
+
+def _with_other_columns(
+    frame: pd.DataFrame, data: "LastMove", group: np.ndarray, sizes: list[int]
+) -> pd.DataFrame:
+    """Keep the columns outside ``by`` that have one value in each group, since terms read them."""
+    first = first_rows(group)
+    for column in (name for name in data.table.extra_columns if name not in frame):
+        values = data.table.labels(column, blank=True)
+        if (values == values[first][group]).all():
+            frame[column] = np.repeat(values[first], sizes)
+    count = frame.pop("count")
+    return frame.assign(count=count.astype(np.int64) if (count % 1 == 0).all() else count)
+
+
+def _answers(data: "LastMove", nuisance: Nuisance, edges: np.ndarray) -> pd.DataFrame:
+    """The labels of each cell: the movers' over (band, origin, state), and then the others'."""
+    census = nuisance.census
+    names, size = np.array(census.states.names, dtype=object), census.size
+    band, origin, state = np.indices((len(edges), size + 2, size)).reshape(3, -1)
+    label = {key: (getattr(data, key) or [key])[0] for key in ("abroad", "unknown", "within")}
+    previous = np.append(names, [label["abroad"], label["unknown"]])[origin]
+    previous[origin == state] = label["within"]
+    bands = edges[:-1] if census.form == "exact" else map(band_label, edges[:-1], edges[1:])
+    duration = np.array([*bands, np.nan], dtype=object)
+    return pd.DataFrame(
+        {
+            "state": np.append(names[state], names),
+            "previous": np.append(previous, names),
+            "duration": np.append(duration[band], np.full(size, np.nan)),
+        }
+    )

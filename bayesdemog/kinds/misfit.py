@@ -1,0 +1,205 @@
+"""Whether the residuals lean one way at any level of a classification.
+
+A total deviance over many cells hides a small shift in one region. Its cells' sum shows it.
+"""
+
+from collections.abc import Iterable, Mapping, Sequence
+from typing import NamedTuple
+
+import numpy as np
+import pandas as pd
+from scipy.special import log_ndtr, ndtri, xlogy
+
+from bayesdemog._utils.spec import text
+from bayesdemog.kind import Finding
+from bayesdemog.tables.labels import leading_number
+from bayesdemog.tables.table import as_text, describe_cell
+
+FALSE_ALARM = 0.005  # over all the sums of one data entry
+MOST_LEVELS, RECURRING = 20, 2
+DRAWS = 10  # over which a cell's mean is taken, where each draw costs a pass over the data
+SPANS = {"age": "ages", "time": "times"}
+SIDES, ONWARD = ("origin", "destination"), "going to"
+
+
+class Residuals(NamedTuple):
+    """Cells whose errors are independent, or at least not positively correlated.
+
+    ``errors`` is for cells that are near normal, and are no counts of events: each one's
+    deviation, on the scale of ``variance``.
+    """
+
+    labels: pd.DataFrame
+    observed: np.ndarray
+    expected: np.ndarray
+    variance: np.ndarray
+    errors: np.ndarray | None = None
+
+
+class Margin(NamedTuple):
+    """A sum of cells, and how many standard deviations it lies from its mean."""
+
+    cell: pd.Series
+    observed: float
+    expected: float
+    z: float
+    among: int  # it is judged as one of so many, since each grouping has an equal share of risk
+
+
+def furthest(
+    residuals: Residuals,
+    kept: Sequence[str] = (),
+    more: Sequence[Sequence[str]] = (),
+    cushion: float = 0,
+) -> Margin:
+    """Sum the cells in the usual ways, and by ``more``, and find the sum that is furthest out.
+
+    Columns in ``kept`` are never summed over. ``cushion`` is added to the variance of a sum of
+    ``errors``, if small ones have long tails.
+    """
+    labels, observed, expected, variance, errors = residuals
+    spans = {
+        span: _thirds_of(labels[axis])
+        for axis, span in SPANS.items()
+        if axis in labels and span not in labels and labels[axis].nunique() > 3
+    }
+    labels = labels.assign(**spans)
+    if set(SIDES) <= set(labels):
+        onward = labels["destination"].isin(labels["origin"].unique())
+        labels[ONWARD] = np.where(onward, "a living state", "an exit")
+    groupings = [*_groupings(labels, kept), *more]
+    codes = {name: pd.factorize(labels[name], use_na_sentinel=False)[0] for name in labels}
+    found = []
+    for columns in groupings:
+        group = np.zeros(len(labels), dtype=np.int64)
+        for name in columns:
+            group = pd.factorize(group * (codes[name].max() + 1) + codes[name])[0]
+        count, mean, spread = (np.bincount(group, part) for part in (observed, expected, variance))
+        if errors is None:
+            z = count_scores(count, mean, spread)
+        else:
+            z = np.bincount(group, errors) / np.sqrt(spread + cushion + 1e-300)
+        k = int(np.abs(z).argmax())
+        cell = labels.iloc[(group == k).argmax()][list(columns)]
+        found.append(Margin(cell, count[k], mean[k], z[k], len(z) * len(groupings)))
+    # Of sums that are as surprising, the one with the fewest labels says it best.
+    return min(found, key=lambda m: (round(log_ndtr(-abs(m.z)) + np.log(m.among), 6), len(m.cell)))
+
+
+def count_scores(count: np.ndarray, mean: np.ndarray, variance: np.ndarray) -> np.ndarray:
+    """Normal scores that stay right, or cautious, for small counts.
+
+    One is the signed root of the Poisson deviance, over any excess dispersion. The other is from
+    Bennett's (1962) inequality, and has more power where a count varies less than a Poisson one.
+    """
+    mean, variance = np.maximum(mean, 1e-12), np.maximum(variance, 1e-12)
+    jump, gap = np.maximum(variance / mean, 1), np.abs(count - mean)
+    deviance = 2 * (xlogy(count, count.clip(1e-300) / mean) - count + mean) / jump
+    u = jump * gap / variance
+    bennett = 2 * variance / jump**2 * ((1 + u) * np.log1p(u) - u)
+    return np.sign(count - mean) * np.sqrt(np.maximum(deviance, bennett).clip(0))
+
+
+def limit(sums: int) -> float:
+    """The z that the furthest of so many sums seldom passes."""
+    return float(-ndtri(FALSE_ALARM / 2 / max(sums, 1)))
+
+
+def _groupings(labels: pd.DataFrame, kept: Sequence[str]) -> list[list[str]]:
+    """By no column, by each, and by each within stretches of age and of time.
+
+    Each of those is for each move, origin and destination, for all moves, all exits, and both.
+    """
+    varied = [name for name in labels if name not in kept and labels[name].nunique() > 1]
+    sides = [name for name in SIDES if name in varied]
+    kinds = [ONWARD] * (ONWARD in varied)
+    moves = [[], *([name] for name in (*sides, *kinds)), *([sides] * (len(sides) == 2))]
+    columns = [name for name in varied if name not in (*sides, *kinds)]
+    axes = {
+        axis: span if span in labels else axis for axis, span in SPANS.items() if axis in varied
+    }
+    classes = [name for name in columns if name not in (*axes, *axes.values())]
+    others = [[], *([name] for name in columns)]
+    others += [[name, span] for span in axes.values() for name in classes]
+    others += [[*axes.values()]] * (len(axes) == 2)
+    return [[*kept, *move, *other] for move in moves for other in others]
+
+
+def _thirds_of(column: pd.Series) -> np.ndarray:
+    """Three stretches of an axis, each named by its first and last labels."""
+    levels = sorted(column.unique(), key=lambda label: leading_number(text(label)) or 0)
+    parts = np.array_split(np.array(levels, dtype=object), 3)
+    names = {label: f"{text(part[0])} to {text(part[-1])}" for part in parts for label in part}
+    return column.map(names).to_numpy(dtype=object)
+
+
+def _levels_of(column: pd.Series, covariate: bool) -> np.ndarray:
+    """A column's labels, or for a covariate of many values the third in which each lies."""
+    if not covariate or column.nunique() <= MOST_LEVELS or _numbers(column).isna().mean() > 0.5:
+        return as_text(column)
+    numbers = _numbers(column)
+    thirds = pd.qcut(numbers, 3, labels=False, duplicates="drop").to_numpy()
+    ends = numbers.groupby(thirds).agg(["min", "max"])
+    names = {k: f"{low:.6g} to {high:.6g}" for k, (low, high) in ends.iterrows()}
+    return pd.Series(thirds).map(names).fillna("").to_numpy(dtype=object)
+
+
+def by_classification(
+    name: str, residuals: Residuals, noun: str, advice: Mapping[str, str] | None = None
+) -> Finding:
+    """``noun`` is what the cells count, such as "moves". ``advice`` is for a misfit by a column."""
+    if not len(residuals.labels):
+        return Finding("fit", True, f'Not checked: "{name}" has no {noun} to compare.')
+    worst = furthest(residuals)
+    if abs(worst.z) <= limit(worst.among):
+        columns = residuals.labels.columns[residuals.labels.nunique() > 1].tolist()
+        by = f"by {', '.join(columns)}" if columns else "in all"
+        return Finding("fit", True, f'The {noun} in "{name}" are as the rates imply, {by}.')
+    where = f" for ({describe_cell(worst.cell)})" * bool(len(worst.cell))
+    columns = [key for key in worst.cell.index if key not in (*SIDES, ONWARD)]
+    return Finding(
+        "fit",
+        False,
+        f'"{name}" has {worst.observed:,.0f} {noun}{where}, and the rates imply '
+        f"{worst.expected:,.0f}: {abs(worst.z):.1f} standard deviations away. "
+        + (advice or {}).get(next(iter(columns), ""), usual_advice(*columns)),
+    )
+
+
+def usual_advice(*columns: str) -> str:
+    if not columns:
+        return "Check those data, and that the terms give each move a level of its own."
+    axes = {span: axis for axis, span in SPANS.items()}
+    names = " and ".join(f'"{axes.get(column, column)}"' for column in columns)
+    return f"Check those data, or add a term that varies with {names}."
+
+
+def person_advice(column: str) -> str:
+    outcome = "If that column records what happened later, leave it out of the table."
+    return f"{usual_advice(column)} {outcome}"
+
+
+def person_columns(
+    frame: pd.DataFrame, names: Iterable[str], profiles: pd.DataFrame
+) -> dict[str, np.ndarray]:
+    """The labels of a table's classifications, ages, times, and the covariates that terms read.
+
+    ``profiles`` has the columns that terms read, with real numbers for the covariates.
+    """
+    covariates = {*SPANS, *(name for name in profiles if profiles[name].dtype.kind == "f")}
+    read = {*covariates, *profiles}
+    chosen = [name for name in names if name in read or _is_classification(frame[name])]
+    return {name: _levels_of(frame[name], name in covariates) for name in chosen}
+
+
+def _is_classification(column: pd.Series) -> bool:
+    """Words, a few numbers, or whole numbers that recur as the codes of areas do."""
+    if column.dtype.kind in "Mm":
+        return False
+    numbers, levels = _numbers(column), column.nunique()
+    codes = not (numbers % 1 > 0).any() and len(column) >= RECURRING * levels
+    return levels <= MOST_LEVELS or codes or numbers.isna().mean() > 0.5
+
+
+def _numbers(column: pd.Series) -> pd.Series:
+    return pd.to_numeric(column.replace("", np.nan), errors="coerce").astype(float)

@@ -1,0 +1,178 @@
+"""The likelihood of registered flows of which some are censored, rounded or unreported.
+
+It is the sum, over the counts N that the table allows, of W(N)·p(N | Q). W is the chance that N
+is rounded as it was published. Around a completion n, one count's sum is the factor
+
+    Σ W(N)·Poisson(N | μ) / Poisson(n | μ),        μ = Q[i,j]·L̂[i]·exp((δ[i] − δ[j]) / 2),
+
+which is exact with known person-years, where δ is zero. With stocks, δ = q − q̂, and the exponent
+allows for the half period that each further mover spends in j and not in i. The counts' means
+within their ranges, less n, send out[i] more people from each state and add ΔL[i] to its
+person-years. They give a term of second order,
+
+    Σ (out[i] − q̂[i]·ΔL[i] / 2)·ΔL[i] / L̂[i].
+
+Where a range is wide beside the people left, the likelihood adds up the ``completions``
+themselves. An unreported move is summed out in the saddlepoint form.
+"""
+
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+from scipy.special import gammaln
+
+from bayesdemog.ctmc.count_ranges import poisson_ranges
+from bayesdemog.kinds.registration.completions import LARGE, completions, count_bounds
+from bayesdemog.kinds.registration.likelihood import TINY, Likelihood, saddle_by_draw
+from bayesdemog.kinds.registration.register import Register
+
+# The expansion holds while a crowded state's exit rate is below this for each period, and while
+# an unreported move leaves the exit rates this near to those of the completion.
+FASTEST, FURTHEST = 1.0, 0.2
+
+
+class CensoredLikelihood:
+    """A row is one completion of a group, and a factor is one count that a row leaves open."""
+
+    def __init__(self, register: Register) -> None:
+        censoring, modelled = register.censoring, register.modelled
+        assert censoring is not None
+        self.register, self.counts = register, register.counts[:, modelled]
+        rows, self._group, summed = completions(register)
+        least, most = count_bounds(register)
+        unreported = censoring.unreported & (most > 0) & register.followed
+        self._rows = Likelihood(rows, unreported[self._group, : len(register.origin)])
+
+        rounded = ~censoring.ranged & (censoring.base > 1)
+        base = np.where(rounded, censoring.base, np.inf)
+        opened = ((least < most) & ~summed & ~unreported)[:, modelled][self._group]
+        self._row, self._flow = np.nonzero(opened)
+        cell = self._group[self._row], modelled[self._flow]
+        self._ranges = np.stack([least, most, censoring.shown, base], axis=-1)[cell]
+        self._reference = self._rows.counts[opened]
+        self._places = np.where(opened, opened.cumsum().reshape(opened.shape) - 1, len(self._row))
+        # A count's mean within its range is μ times the ratio of these ranges' probabilities.
+        self._one_fewer = (self._ranges - [1, 1, 1, 0]).clip([0, 0, -1, 0])
+
+        chance = 1 - np.abs(rows.counts - censoring.shown[self._group]) / base[self._group]
+        self._offset = np.log(np.where(opened, 1, chance[:, modelled])).sum(axis=1)
+        self._offset += (gammaln(self._rows.counts + 1) * opened).sum(axis=1)
+        self._offset += self._rows.normaliser()
+        self._merges = _merges(self._group)
+
+        # Over (row, state): whether the open counts out of a state could be more than its people.
+        moves, spare = len(register.origin), (most[self._group] - rows.counts).clip(max=1e15)
+        more = (spare[:, :moves] * opened[:, :moves]) @ register.leaving
+        self._crowded = register.followed & (more > rows.closing)
+        small = (opened & (self._rows.counts < LARGE)).any(axis=1)
+        self._adrift = small & self._rows.unreported.any(axis=1)
+
+        likely = (rows.counts == register.counts[self._group]).all(axis=1)
+        self.exposure = self._rows.exposure[likely]
+        peaks = np.where(censoring.censored, _peaks(least, most), register.counts)[:, modelled]
+        tried = [
+            self._rows.rates_for(rows.counts[:, modelled]),
+            self._rows.rates_for(peaks[self._group]),
+        ]
+        self.saturated = np.nanmax(self.pointwise(np.array(tried)[:, likely]), axis=0)
+
+    def _means(self, rates: Any, xp: Any) -> Any:
+        """Each factor's μ, for rates over (..., row, modelled flow)."""
+        register, rows, moves = self.register, self._rows, len(self.register.origin)
+        at_risk = np.full(rows.counts.shape, rows.h)
+        at_risk[:, :moves] = rows.finite_exposure[:, register.origin]
+        means = rates[..., self._row, self._flow] * at_risk[self._row, self._flow]
+        if not register.followed:
+            return means
+        fitted = rows.out / rows.finite_exposure.clip(TINY)
+        delta = (rates[..., :moves] @ register.leaving - fitted) * rows.h
+        into = np.vstack([register.entering, register.landing]).argmax(axis=1)[register.modelled]
+        out_of = np.resize(register.origin, len(into))
+        tilt = delta[..., self._row, out_of[self._flow]] * (self._flow < moves)
+        tilt = (tilt - delta[..., self._row, into[self._flow]]) / 2
+        # Far from the estimate the exponent levels off, so that it makes no second mode.
+        return means * xp.exp(tilt / xp.sqrt(1 + tilt**2))
+
+    def _by_row(self, values: Any, xp: Any) -> Any:
+        """From (..., factor) to (..., row, modelled flow), with zero for a count that is known."""
+        return xp.concatenate([values, values[..., :1] * 0.0], axis=-1)[..., self._places]
+
+    def _crowding(self, more: Any) -> Any:
+        """The term of second order, for ``more`` of each flow than the row has."""
+        register, rows, moves = self.register, self._rows, len(self.register.origin)
+        gains = np.vstack([register.entering - register.leaving, register.landing])
+        left, lived = more[..., :moves] @ register.leaving, more @ (gains[register.modelled] / 2)
+        years = rows.finite_exposure / rows.h + 1
+        weight = register.leaving.any(axis=0) / years
+        return ((left - lived * (rows.out / years / 2)) * lived * weight).sum(axis=-1)
+
+    def _values(
+        self, rates: Any, xp: Any, saddle: Callable[..., Any], ranges: Callable[..., Any]
+    ) -> Any:
+        """Each group's log probability, for rates over (..., group, modelled flow)."""
+        rates = rates[..., self._group, :] + TINY
+        values = self._rows.kernel(rates, xp, saddle) + self._offset
+        if len(self._row):
+            means = self._means(rates, xp) + TINY
+            chances = ranges(means, self._ranges)
+            factors = chances + means - self._reference * xp.log(means)
+            values = values + self._by_row(factors, xp).sum(axis=-1)
+            if self.register.followed:
+                expected = means * xp.exp(ranges(means, self._one_fewer) - chances)
+                # At a huge mean the difference has no digits left.
+                expected = xp.where(expected < self._ranges[:, 1], expected, self._ranges[:, 1])
+                values = values + self._crowding(self._by_row(expected - self._reference, xp))
+        for left, right, kept in self._merges:
+            gap = values[..., right] - values[..., left]
+            merged = values[..., left] + (np.logaddexp(0, gap) if xp is np else xp.softplus(gap))
+            values = xp.concatenate([values, merged], axis=-1)[..., kept]
+        return values
+
+    def strained(self, rates: np.ndarray) -> np.ndarray:
+        """The groups whose expansion is poor at these rates, over (group, modelled flow)."""
+        rows, register = self._rows, self.register
+        fitted = rates[self._group, : len(register.origin)] @ register.leaving * rows.h
+        assumed = rows.out / rows.finite_exposure.clip(TINY) * rows.h
+        poor = self._crowded & (np.maximum(fitted, assumed) > FASTEST)
+        poor |= self._adrift[:, None] & (np.abs(fitted - assumed) > FURTHEST) & (rows.exposure > 0)
+        return np.unique(self._group[poor.any(axis=1)])
+
+    def graph(self, rates: Any) -> Any:
+        """:meth:`pointwise` in PyTensor, for rates over (group, modelled flow)."""
+        import pytensor.tensor as pt
+
+        from bayesdemog.kinds.registration.ops import LogG, PoissonRanges
+
+        def ranges(means: Any, ends: np.ndarray) -> Any:
+            return PoissonRanges()(means[:, None], ends)[0]
+
+        return self._values(rates, pt, lambda *given: LogG()(*given)[0], ranges)
+
+    def pointwise(self, rates: np.ndarray) -> np.ndarray:
+        """Each group's log probability, for rates over (draw, group, modelled flow)."""
+
+        def ranges(means: np.ndarray, ends: np.ndarray) -> np.ndarray:
+            return np.array([poisson_ranges(draw[:, None].copy(), ends)[0] for draw in means])
+
+        step = max(1, len(rates) * len(self.counts) // len(self._group))
+        batches = (rates[start : start + step] for start in range(0, len(rates), step))
+        return np.concatenate([self._values(part, np, saddle_by_draw, ranges) for part in batches])
+
+
+def _peaks(least: np.ndarray, most: np.ndarray) -> np.ndarray:
+    """The Poisson mean under which a range is likeliest: the geometric mean of its counts."""
+    most = np.where(most == np.inf, 4 * least + 40, most)
+    return np.exp((gammaln(most + 1) - gammaln(least)) / (most - least + 1))
+
+
+def _merges(group: np.ndarray) -> list[tuple[np.ndarray, np.ndarray, np.ndarray]]:
+    """Rounds that add up each group's rows in pairs: the pairs, and what is kept of old and new."""
+    rounds = []
+    while len(group) > group[-1] + 1:
+        even = (np.arange(len(group)) - np.searchsorted(group, group)) % 2 == 0
+        right, kept = np.flatnonzero(~even), np.arange(len(group))
+        kept[right - 1] = len(group) + np.arange(len(right))
+        rounds.append((right - 1, right, kept[even]))
+        group = group[even]
+    return rounds

@@ -1,0 +1,184 @@
+"""The linear, approximate and exact estimators of Keilman and Gill."""
+
+import numpy as np
+import pandas as pd
+import scipy
+
+from bayesdemog.ctmc.exponential import exponential
+from bayesdemog.errors import plural, warn
+from bayesdemog.estimation.estimate import Estimate, rate_labels, tidy_labels
+from bayesdemog.kinds.registration.register import Register
+from bayesdemog.rates.rates import Rates
+
+METHODS = ("exact", "approximate", "linear")
+# Exits for each period at which a state that empties stands in for an infinite rate.
+INSTANT = 1e8
+TOLERANCE = 1e-10
+
+
+def linear_exposure(register: Register) -> np.ndarray:
+    return register.length * (register.people + register.closing) / 2
+
+
+def rates_from(register: Register, moves: np.ndarray, exposure: np.ndarray) -> np.ndarray:
+    """Occurrences over exposure, with zero for a move that nobody made."""
+    with np.errstate(divide="ignore"):
+        return moves / np.where(moves > 0, exposure[..., register.origin], 1.0)
+
+
+def generators(register: Register, rates: np.ndarray) -> np.ndarray:
+    size = len(register.states.order)
+    q = np.zeros((len(rates), size, size))
+    q[:, register.origin, register.destination] = rates
+    return q - np.eye(size) * q.sum(axis=-1, keepdims=True)
+
+
+def fed(register: Register, groups: np.ndarray, rates: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """The opening stocks and generators, with a last state that feeds in arrivals for ever."""
+    arrivals = register.arrivals[groups]
+    total = np.maximum(arrivals.sum(axis=1, keepdims=True), 1e-300)
+    q = np.pad(generators(register, rates), ((0, 0), (0, 1), (0, 1)))
+    q[:, -1, :-1] = arrivals / total / register.length
+    return np.hstack([register.people[groups], total]), q
+
+
+def expected_exposure(
+    register: Register, groups: np.ndarray, rates: np.ndarray, until: np.ndarray
+) -> np.ndarray:
+    """Person-years up to each time, over (group, time, state). Arrivals come evenly."""
+    start, q = fed(register, groups, rates)
+    return np.einsum("gi,gtij->gtj", start, exponential(q[:, None], until, True))[..., :-1]
+
+
+def exact_exposure(register: Register) -> np.ndarray:
+    """The fixed point of L = Y·∫exp(Ms)ds with M = N/L; NaN for a group where none is found.
+
+    No finite rate leaves a state empty, so such a state gets the exposure of ``INSTANT``.
+    """
+    out, h = register.moves @ register.leaving, register.length
+    pinned, least = register.emptied, out * h / INSTANT
+    free = (out > 0) & ~pinned
+
+    def update(groups: np.ndarray, exposure: np.ndarray) -> np.ndarray:
+        rates = rates_from(register, register.moves[groups], exposure)
+        fresh = expected_exposure(register, groups, rates, np.array([h]))[:, 0]
+        return np.where(pinned[groups], least[groups], fresh)
+
+    exposure = np.where(pinned, least, linear_exposure(register))
+    todo = np.arange(len(exposure))
+    for _ in range(60):
+        fresh = update(todo, exposure[todo])
+        moving = (np.abs(fresh - exposure[todo]) > TOLERANCE * fresh).any(axis=1)
+        exposure[todo], todo = fresh, todo[moving]
+
+    # Where people come and go often, the iteration crawls.
+    for group in todo.tolist():
+
+        def trial(logs: np.ndarray, group: int = group) -> np.ndarray:
+            values = exposure[group].copy()
+            values[free[group]] = np.exp(np.clip(logs, -200, 200))
+            return update(np.array([group]), values[None])[0]
+
+        def gap(logs: np.ndarray, group: int = group) -> np.ndarray:
+            return np.log(trial(logs, group)[free[group]]) - logs
+
+        logs = np.log(exposure[group, free[group]])
+        if len(logs):
+            logs = scipy.optimize.root(
+                gap, logs, method="lm", options={"eps": 1e-10, "xtol": 1e-13}
+            ).x
+        found = np.abs(gap(logs)).max(initial=0) < (1e-7 if pinned[group].any() else 1e-9)
+        exposure[group] = trial(logs) if found else np.nan
+    return exposure
+
+
+def estimate(register: Register, method: str, spec: Rates) -> Estimate:
+    """One matrix of rates for each group. ``se`` is √N / L, a lower bound unless L is known.
+
+    Whatever depends on a count that was not published is NaN.
+    """
+    hidden, variance = _hidden(register)
+    partial = hidden.any(axis=1)
+    lost = np.asarray(partial & register.followed)
+    h, order, living = register.length, register.states.order, len(register.states.names)
+    exposure = register.people.copy()
+    if register.followed:
+        exposure = exact_exposure(register) if method == "exact" else linear_exposure(register)
+    out = register.moves @ register.leaving
+    unbounded = register.emptied if register.followed and method == "exact" else exposure == 0
+    unbounded = unbounded & (out > 0) & ~lost[:, None]
+    rates = rates_from(register, register.moves, np.where(unbounded, out * h / INSTANT, exposure))
+    exposure[unbounded] = 0.0
+    failed = np.isnan(exposure).any(axis=1) & ~lost
+    rates[failed], rates[partial], exposure[lost] = np.nan, 0.0, np.nan
+    unseen = (exposure == 0) & (out == 0) & register.leaving.any(axis=0)
+
+    q = generators(register, rates)
+    if method == "linear":
+        eye = np.eye(len(order))
+        matrices = np.linalg.solve(eye - h * q / 2, eye + h * q / 2)
+        _warn_of(
+            register,
+            (out > 0) & (rates @ register.leaving > 2 / h),
+            f"has an exit rate above 2/length = {2 / h:g}, so the linear transition matrix can "
+            'be negative. Use method "exact", or shorter periods',
+        )
+    else:
+        matrices = exponential(q, h)
+    matrices[unseen] = matrices[partial] = np.nan
+    _warn_of(register, unbounded, "ends empty, so its exit rates have no finite estimate")
+    _warn_of(register, failed[:, None] & (out > 0), "has no estimate: the solver did not converge")
+
+    flows = register.modelled
+    at_risk = np.hstack([exposure[:, register.origin], np.full((len(q), len(register.flows)), h)])
+    at_risk, counts = at_risk[:, : len(register.flows)][:, flows], register.counts[:, flows]
+    counts = np.where((hidden | lost[:, None])[:, flows], np.nan, counts)
+    group, column = np.indices(counts.shape).reshape(2, -1)
+    table = rate_labels(register.flows, flows[column], register.groups.iloc[group], spec.unit)
+    with np.errstate(divide="ignore", invalid="ignore"):
+        table["rate"] = (counts / at_risk).ravel()
+        table["se"] = np.where(counts > 0, np.sqrt(counts + variance) / at_risk, np.nan).ravel()
+
+    tables = {"rates": table}
+    shown = len(order) if register.followed else living
+    tables["person-years"] = _long(register, exposure[:, :shown], ["state"], "count")
+    tables["transitions"] = _long(
+        register, matrices[:, :living], ["origin", "destination"], "probability"
+    )
+    if register.followed:
+        closing = np.where(lost[:, None], np.nan, register.closing)
+        tables["closing"] = _long(register, closing, ["state"], "count")
+    return Estimate(method, tables)
+
+
+def _hidden(register: Register) -> tuple[np.ndarray, float]:
+    """The counts that have no usable number, and the variance that rounding adds to the others."""
+    censoring = register.censoring
+    if censoring is None:
+        return np.zeros(register.counts.shape, dtype=bool), 0.0
+    hidden = censoring.ranged | (register.counts != censoring.lower)
+    if len(groups := np.flatnonzero(hidden.any(axis=1))):
+        cause = "censored or unreported"
+        cause += ", or rounded to more people than there are" * (censoring.base > 1)
+        what = "those cohorts' rates" if register.followed else "their rates"
+        warn(
+            f"A count that is {cause} has no classical estimate. There are {hidden.sum():,}, first"
+            f"{register.within(groups[0]) or ' in the only group'}, so {what} are empty, and the "
+            "rest are no fair sample. Use `fit`, which allows for such counts."
+        )
+    return hidden, (censoring.base**2 - 1) / 6
+
+
+def _long(register: Register, values: np.ndarray, sides: list[str], name: str) -> pd.DataFrame:
+    group, *states = np.indices(values.shape).reshape(values.ndim, -1)
+    order = np.array(register.states.order)
+    frame = pd.DataFrame({side: order[own] for side, own in zip(sides, states, strict=True)})
+    frame = pd.concat([frame, tidy_labels(register.groups.iloc[group])], axis=1)
+    return frame.assign(**{name: values.ravel()})
+
+
+def _warn_of(register: Register, flagged: np.ndarray, cause: str) -> None:
+    for state in np.flatnonzero(flagged.any(axis=0)):
+        first, *others = np.flatnonzero(flagged[:, state]).tolist()
+        more = f" The same holds in {plural(len(others), 'more group')}." if others else ""
+        warn(f'"{register.states.order[state]}"{register.within(first)} {cause}.{more}')

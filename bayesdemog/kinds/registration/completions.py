@@ -1,0 +1,172 @@
+"""Whole numbers that a register's censored, rounded and unreported counts could have been.
+
+A cohort's counts are tied, since nobody leaves a state twice without coming back. Where a range
+is wide beside the people who are left, the likelihood sums over every completion of the table.
+"""
+
+from __future__ import annotations
+
+import itertools
+from dataclasses import replace
+from typing import TYPE_CHECKING, NamedTuple
+
+import numpy as np
+from scipy.optimize import Bounds, LinearConstraint, milp
+
+from bayesdemog.tables.censoring import range_text
+from bayesdemog.tables.table import Table
+
+if TYPE_CHECKING:
+    from bayesdemog.kinds.registration.register import Register
+
+# A range is summed over if width × max(width, NARROW) exceeds this share of the people left.
+STRAIN, NARROW = 1.0, 10
+# The most completions of one cohort, and of those times its kinds of move.
+MOST_COMPLETIONS, MOST_MOVES = 125, 1000
+# From this count on, rounding adds under a twentieth to the variance.
+LARGE = 30
+WIDEST = 20  # of the ranges that may be approximated where they should be summed over
+
+
+class Completions(NamedTuple):
+    """``register`` has a group for each completion. A group's are together, in its order."""
+
+    register: Register
+    group: np.ndarray
+    summed: np.ndarray  # (group, flow): the counts that differ between completions
+
+
+def count_bounds(register: Register) -> tuple[np.ndarray, np.ndarray]:
+    """The least and the most that each count can be, given the people who could make the move."""
+    assert register.censoring is not None
+    least, most = register.censoring.bounds()
+    given = ~np.isin(np.arange(least.shape[1]), register.modelled)
+    least, most = np.where(given, register.censoring.lower, (least, most))
+    moves, origin = len(register.origin), register.origin
+    if register.followed:
+        finite = most.clip(max=1e15)
+        came = register.people + finite[:, moves:] @ register.landing
+        reached = register.reached(came, finite[:, :moves])
+        spare = came + finite[:, :moves] @ register.entering - least[:, :moves] @ register.leaving
+        room = np.floor(spare * reached + 1e-9)[:, origin].clip(0)
+        room[register.censoring.unreported[:, :moves] & (room > 0)] = np.inf
+    else:
+        room = np.where(register.people[:, origin] > 0, np.inf, 0)
+        room[least[:, :moves] > 0] = np.inf
+    most[:, :moves] = np.minimum(most[:, :moves], least[:, :moves] + room)
+    return least, most
+
+
+def with_likely_counts(register: Register) -> Register:
+    """The register at one completion that is possible, and near the pooled rates."""
+    assert register.censoring is not None
+    least, most = count_bounds(register)
+    moves, size = len(register.origin), np.ones(least.shape)
+    size[:, :moves] = register.people[:, register.origin]
+    counts = register.censoring.pooled_guess(size)
+    counts = np.where(least < most, counts.round(), counts).clip(least, most)
+    likely = replace(register, counts=counts.copy())
+    for group in np.flatnonzero(~likely.possible).tolist() if register.followed else ():
+        found = _nearest_possible(register, group, counts[group], least[group], most[group])
+        counts[group] = least[group] if found is None else found
+    return replace(register, counts=counts)
+
+
+def _nearest_possible(
+    register: Register, group: int, target: np.ndarray, least: np.ndarray, most: np.ndarray
+) -> np.ndarray | None:
+    """Counts within the bounds that leave no stock negative, and that somebody could have made."""
+    gains = np.vstack([register.entering - register.leaving, register.landing]).T
+    # The second try opens every route that can be opened.
+    for goal in (target, target.clip(1).clip(least, most)) if (least < most).any() else ():
+        found = milp(
+            np.ones(2 * len(goal)),
+            integrality=1,
+            bounds=Bounds(0, np.append(most - goal, goal - least)),
+            constraints=LinearConstraint(
+                np.hstack([gains, -gains]), -register.people[group] - gains @ goal
+            ),
+        )
+        if found.x is None:
+            return None
+        counts = goal + np.subtract(*found.x.round().reshape(2, -1))
+        if register.with_counts(np.array([group]), counts[None]).possible[0]:
+            return counts
+    return None
+
+
+def strains(register: Register) -> np.ndarray:
+    """Over (group, flow), how much a count's range matters to the cohort's other counts."""
+    assert register.censoring is not None
+    if not register.followed:
+        return np.zeros(register.counts.shape)
+    (least, most), moves = count_bounds(register), len(register.origin)
+    width = np.where(register.censoring.unreported, 0, most - least).clip(max=1e15)
+    left = np.where(register.leaving.any(axis=0), register.closing + 1, np.inf)
+    room = left[:, np.vstack([register.entering, register.landing]).argmax(axis=1)]
+    room[:, :moves] = np.minimum(room[:, :moves], left[:, register.origin])
+    # Beside an unreported move, nobody knows how many are left.
+    unknown = (register.censoring.unreported & (most > 0)).any(axis=1, keepdims=True)
+    room[unknown & (least < LARGE)] = 1
+    return width * np.maximum(width, NARROW) / room
+
+
+def summed_counts(register: Register) -> tuple[np.ndarray, np.ndarray]:
+    """Over (group, flow): the counts to sum over, and those that should be but are too many."""
+    (least, most), strain = count_bounds(register), strains(register)
+    allowed, summed = min(MOST_COMPLETIONS, MOST_MOVES / len(register.origin)), strain > STRAIN
+    for group in np.flatnonzero(summed.any(axis=1)):
+        size = 1.0
+        for flow in np.argsort(-strain[group], kind="stable")[: summed[group].sum()]:
+            choices = most[group, flow] - least[group, flow] + 1
+            summed[group, flow] = size * choices <= allowed
+            size *= choices if summed[group, flow] else 1
+    return summed, (strain > STRAIN) & ~summed
+
+
+def note_ranges(register: Register, flows: Table) -> None:
+    """Say what is not known exactly, and refuse a range that the likelihood cannot follow."""
+    censoring, moves = register.censoring, len(register.origin)
+    assert censoring is not None
+    register.notes += [f"{flows.name}: {line}." for line in censoring.describe()]
+    absent = (register.counts_row[:, :moves] < 0) & (register.people[:, register.origin] > 0)
+    censoring.warn_of_overlap(flows.name, int(absent.sum()))
+    if not (register.followed and register.possible.all()):
+        return
+    (least, most), (_, rough) = count_bounds(register), summed_counts(register)
+    for group, flow in np.argwhere(rough & (most - least > WIDEST))[:1]:
+        ends = range_text(censoring.lower[group, flow], censoring.upper[group, flow])
+        raise flows.error(
+            register.counts_row[group, flow],
+            f"the range of {ends} is too wide to sum over in a cohort of this size. Give "
+            "`exposure` in place of stocks, or list the count's mark under `missing`.",
+        )
+
+
+def closing_doubt(register: Register) -> np.ndarray:
+    """How far each closing stock may be from the one that the likely counts give."""
+    if register.censoring is None:
+        return np.zeros(register.people.shape)
+    least, most = register.censoring.bounds()
+    touched = np.vstack([register.entering + register.leaving, register.landing])
+    return (most - least).clip(max=1e15) @ touched
+
+
+def completions(register: Register) -> Completions:
+    (least, most), (summed, _) = count_bounds(register), summed_counts(register)
+    parts = list(register.counts[:, None])
+    for group in np.flatnonzero(summed.any(axis=1)).tolist():
+        flows = np.flatnonzero(summed[group])
+        choices = [np.arange(least[group, k], most[group, k] + 1) for k in flows]
+        values = np.array(list(itertools.product(*choices)))
+        counts = np.tile(register.counts[group], (len(values), 1))
+        counts[:, flows] = values
+        possible = register.with_counts(np.full(len(counts), group), counts).possible
+        # The counts that are not summed over may make room.
+        for row in np.flatnonzero(~possible):
+            ends = np.where(summed[group], counts[row], (least[group], most[group]))
+            if (found := _nearest_possible(register, group, counts[row], *ends)) is not None:
+                counts[row], possible[row] = found, True
+        parts[group] = counts[possible]
+    groups = np.repeat(np.arange(len(parts)), list(map(len, parts)))
+    return Completions(register.with_counts(groups, np.vstack(parts)), groups, summed)

@@ -1,0 +1,149 @@
+"""Whether the rates fit the stocks, and which rates the stocks can tell apart."""
+
+from collections.abc import Iterator
+
+import numpy as np
+import xarray as xr
+from scipy.special import chdtri
+
+from bayesdemog._utils.spec import variable
+from bayesdemog.errors import listing, plural
+from bayesdemog.kind import Finding, RatesOf, in_batches, some_draws, thinned
+from bayesdemog.kinds import misfit
+from bayesdemog.kinds.stocks.likelihood import Likelihood
+from bayesdemog.states import flows_of
+from bayesdemog.tables.table import describe_cell
+
+# A rate is not identified if, with this sd on every direction that the terms allow, the stocks
+# leave its log an sd above UNIDENTIFIED.
+VAGUE, UNIDENTIFIED = 10.0, 1.0
+# Beside other data, it must also have a posterior sd above this.
+UNSETTLED = 0.15
+STEP, CURVE_STEP = 1e-5, 1e-2
+CUSHION = 10.0  # added to a score's variance, since that of a few rare moves has a long tail
+FAMILY = "::moves"
+
+
+def each_draw(
+    likelihood: Likelihood, name: str, posterior: xr.Dataset, rates: RatesOf
+) -> Iterator[tuple[tuple[int, int], np.ndarray, np.ndarray | None]]:
+    """Each draw's place, its rates and, for samples, the shares at each cohort's start."""
+    done, key = 0, variable(name, "start")
+    for batch in in_batches(posterior, len(likelihood.lifelines) * len(likelihood.cohorts.flows)):
+        values = rates(batch)
+        start = batch[key].transpose("chain", "draw", ...).values if key in batch else None
+        for chain, draw in np.ndindex(values.shape[:2]):
+            own = None if start is None else start[chain, draw]
+            yield (chain, done + draw), values[chain, draw], own
+        done += values.shape[1]
+
+
+def fit(likelihood: Likelihood, name: str, posterior: xr.Dataset, rates: RatesOf) -> Finding:
+    cohorts = likelihood.cohorts
+    draws = each_draw(likelihood, name, thinned(posterior), rates)
+    deviance = np.mean([likelihood.pointwise(*draw)[1] for _, *draw in draws], axis=0)  # type: ignore[arg-type]
+    tied = cohorts.shares_only or not (cohorts.leaks or cohorts.is_birth.any() or cohorts.cv.any())
+    cells = len(deviance) * (cohorts.size - tied)
+    summary = f"deviance {deviance.sum():,.1f} on {plural(cells, 'free count')}"
+    if cells == 0:
+        return Finding("fit", True, f'Not checked: no count in "{name}" is free to misfit.')
+    # A small count's expected deviance is at most 1.16.
+    if deviance.sum() <= chdtri(1.16 * cells, 0.001):
+        return Finding("fit", True, f'The rates fit "{name}" ({summary}).')
+    text = (
+        f'The stocks in "{name}" vary more than the terms allow ({summary}), most of all at '
+        f"{cohorts.at(likelihood.observed[deviance.argmax()])}. The intervals are too narrow. Let "
+        "the terms vary by age or time, or give a `cv`."
+    )
+    return Finding("fit", False, text)
+
+
+def by_classification(
+    likelihood: Likelihood, name: str, posterior: xr.Dataset, rates: RatesOf
+) -> list[Finding]:
+    """Score tests, at each level of each column, for a factor on the moves into or out of a state.
+
+    A stock's term is conditional on the stocks before it, so the scores are uncorrelated.
+    """
+    cohorts, flows = likelihood.cohorts, flows_of(likelihood.cohorts.states)
+    # A change is labelled by the stock from which it starts.
+    leg = np.minimum(cohorts.legs[likelihood.observed], len(cohorts.parent) - 1)
+    nodes = cohorts.labels.iloc[cohorts.parent[leg]].reset_index(drop=True)
+    if not (nodes.nunique() > 1).any():
+        return []
+    families: dict[tuple[bool, ...], str] = {}
+    for side, word in (("origin", "out of"), ("destination", "into")):
+        ends = np.array([getattr(flows[k], side) for k in cohorts.flows])
+        for state in filter(None, dict.fromkeys(ends)):
+            families.setdefault(tuple(ends == state), f'{word} "{state}"')
+    slopes, curvatures = np.zeros((2, len(families), len(nodes)))
+    draws = list(each_draw(likelihood, name, some_draws(posterior, misfit.DRAWS), rates))
+    for _, values, start in draws:
+        middle = likelihood.pointwise(values, start)[0]
+        for k, members in enumerate(families):
+            factor = np.resize(np.exp(CURVE_STEP * np.array(members)), len(values))
+            up, down = (likelihood.pointwise(values * f, start)[0] for f in (factor, 1 / factor))
+            slopes[k] += (up - down) / (2 * CURVE_STEP * len(draws))
+            curvatures[k] += np.abs(up + down - 2 * middle) / (CURVE_STEP**2 * len(draws))
+    family, node = np.indices(slopes.shape).reshape(2, -1)
+    labels = nodes.iloc[node].assign(**{FAMILY: np.array([*families.values()])[family]})
+    score, information = np.nan_to_num(slopes.ravel()), np.nan_to_num(curvatures.ravel())
+    residuals = misfit.Residuals(labels, score, information, information, score)
+    worst = misfit.furthest(residuals, [FAMILY], cushion=CUSHION)
+    if abs(worst.z) <= misfit.limit(worst.among):
+        by = ", ".join(nodes.columns[nodes.nunique() > 1])
+        return [Finding("fit", True, f'The stocks in "{name}" change as the rates imply, by {by}.')]
+    cell = worst.cell.drop(FAMILY)
+    text = (
+        f'The stocks in "{name}"{f" for ({describe_cell(cell)})" * bool(len(cell))} call for '
+        f"{'more' if worst.z > 0 else 'fewer'} moves {worst.cell[FAMILY]} than the terms give, by "
+        f"{abs(worst.z):.1f} standard deviations. {misfit.usual_advice(*cell.index)}"
+    )
+    return [Finding("fit", False, text)]
+
+
+def identification(
+    likelihood: Likelihood, name: str, posterior: xr.Dataset, rates: RatesOf, alone: bool
+) -> Finding:
+    """The draws span what the terms allow. Within that, see what leaves the stocks unchanged.
+
+    A variance ratio misses this: one equation in two rates can shrink the variance of both.
+    """
+    cohorts = likelihood.cohorts
+    logs = np.log(rates(posterior))
+    logs = logs.reshape(-1, logs.shape[-1])
+    # Where a return flow is small, its opposite looks fixed. So look where it is large.
+    centre = np.quantile(logs, 0.95, axis=0)
+    sample = logs[:: max(1, len(logs) // (2 * len(centre) + 20))]
+    _, values, span = np.linalg.svd(sample - sample.mean(axis=0), full_matrices=False)
+    span = span[values > max(1e-7 * values[0], 1e-9)]
+    if len(span) >= len(np.unique(sample, axis=0)) - 1:
+        span = np.eye(len(centre))[logs.std(axis=0) > 1e-9]
+
+    mean, variance = likelihood.expected(np.exp(centre))
+    slopes = np.zeros((len(span), mean.size))
+    for k, direction in enumerate(span):
+        moved = likelihood.expected(np.exp(centre + STEP * direction))[0]
+        slopes[k] = ((moved - mean) / np.sqrt(variance + 1e-300)).ravel() / STEP
+    information, axes = np.linalg.eigh(slopes @ slopes.T)
+    # A direction that many cells share moves each of them only a little.
+    leverage = (span**2).sum(axis=0).max(initial=1e-300)
+    spread = (axes.T @ span) ** 2 / (information.clip(0) + leverage / VAGUE**2)[:, None]
+    loose = np.sqrt(spread.sum(axis=0)) > UNIDENTIFIED
+    if not alone:
+        loose &= logs.std(axis=0) > UNSETTLED
+
+    flows = np.array([flows_of(cohorts.states)[k].label for k in cohorts.flows])
+    loose, varied = (own.reshape(-1, len(flows)) for own in (loose, logs.std(axis=0) > 1e-9))
+    if not loose.any():
+        whose = "identify the rates" if alone else "and the other data identify the rates"
+        return Finding("identification", True, f'Given the terms, the stocks in "{name}" {whose}.')
+    settled = varied.any(axis=0) & ~loose.any(axis=0)
+    text = (
+        f'The stocks in "{name}" show only net changes, so {loose.sum():,} of '
+        f"{plural(varied.sum(), 'rate')} are not identified ({listing(flows[loose.any(axis=0)])}). "
+        "Their level comes from the standard, if there is one, and from the prior."
+    )
+    if settled.any():
+        text += f" The stocks do identify {listing(flows[settled])}."
+    return Finding("identification", False, text)

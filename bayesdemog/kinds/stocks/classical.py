@@ -1,0 +1,220 @@
+"""Relative state attraction (Schoen and Jonsson), and iterative proportional fitting."""
+
+from collections.abc import Callable
+from functools import partial
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from scipy.linalg import logm
+from scipy.optimize import least_squares
+
+from bayesdemog.errors import InputError, plural, warn
+from bayesdemog.estimation.estimate import Estimate, rate_labels, tidy_labels
+from bayesdemog.kinds.stocks.cohorts import Cohorts
+from bayesdemog.kinds.stocks.kernel import generators
+from bayesdemog.kinds.stocks.likelihood import Likelihood, matrices, paths_of
+from bayesdemog.rates.rates import Rates
+from bayesdemog.states import flows_of
+
+PROJECTIONS = ("linear", "exponential")
+TOLERANCE = 1e-9  # of a state's size
+SOLVER: dict[str, Any] = {"jac": "3-point", "xtol": 1e-14, "ftol": 1e-14, "max_nfev": 200}
+MOST_SWEEPS = 20_000
+
+
+class StocksEstimate(Estimate):
+    """Also keeps the rates of each leg, from which scenarios start."""
+
+    _cohorts: Cohorts
+    _by_leg: np.ndarray
+    _projection: str
+
+
+def multipliers(cohorts: Cohorts, log_k: np.ndarray) -> np.ndarray:
+    """k[j] / k[i] for each flow, from the living states' log k. Outside them k is one."""
+    log_k = np.append(log_k, np.zeros(cohorts.size + 1 - len(log_k)))
+    return np.exp(log_k[cohorts.destination] - log_k[cohorts.origin] * ~cohorts.is_birth)
+
+
+class _Interval:
+    """The legs that reach one node, under the standard times a multiplier for each flow."""
+
+    def __init__(
+        self, likelihood: Likelihood, standard: np.ndarray, mean: np.ndarray, node: int
+    ) -> None:
+        self.cohorts = cohorts = likelihood.cohorts
+        self.legs = np.arange(*cohorts.legs[node : node + 2])
+        self.living = len(cohorts.states.names)
+        self.opening, self.closing = cohorts.counts[cohorts.parent[self.legs]], cohorts.counts[node]
+        self.length, self.mean = cohorts.lengths[self.legs[0]], mean[self.legs]
+        paths = paths_of([likelihood.lines[leg] for leg in self.legs])
+        met, generator = np.unique(paths.generator, return_inverse=True)
+        self.paths, self.standard = paths._replace(generator=generator), standard[met]
+        # Counts with error need not keep a closed population's total.
+        closed = not (cohorts.leaks or cohorts.is_birth.any())
+        self.shares_only = cohorts.shares_only or closed
+        self.empty = np.append(self.opening.sum(axis=0) + self.closing == 0, False)
+        self.empty[self.living :] = False
+        self.open = ~(self.empty[cohorts.origin] | self.empty[cohorts.destination])
+
+    def linear(self, rates: np.ndarray) -> np.ndarray:
+        """(I − hM/2)⁻¹(I + hM/2), which solves the flow equation with L = h·(l₀ + l₁)/2."""
+        cohorts = self.cohorts
+        half = generators(rates, cohorts.origin, cohorts.destination, cohorts.size + 1)
+        half, eye = half * self.length / 2, np.eye(cohorts.size + 1)
+        return np.linalg.solve(eye - half, eye + half)[:, :-1]
+
+    def matrices(self, factor: np.ndarray, projection: str) -> np.ndarray:
+        if projection == "linear":
+            return self.linear(self.mean * factor * self.open)
+        return matrices(self.cohorts, self.standard * factor * self.open, self.paths)
+
+    def gap(self, factor: np.ndarray, projection: str) -> np.ndarray:
+        """How far each living state's projection misses, as a share of its size."""
+        projected = np.einsum("li,lij->j", self.opening, self.matrices(factor, projection))[:-1]
+        before, after = self.opening.sum(axis=0), self.closing
+        if self.shares_only:
+            projected, before = (own * after.sum() / own.sum() for own in (projected, before))
+        size = np.maximum(before + after, 1e-9 * after.sum() + 1e-300)
+        return ((projected - after) / size)[: self.living]
+
+
+def _attraction(
+    interval: _Interval, projection: str, known: bool
+) -> tuple[np.ndarray, np.ndarray] | None:
+    """The legs' rates and each state's k. The last unknown scales the known births and exits."""
+    cohorts = interval.cohorts
+    # Shares of the living cannot set the level of births and exits.
+    blind = cohorts.shares_only and cohorts.size == interval.living
+    known, rescaled = known or blind, not blind
+
+    def factor(logs: np.ndarray) -> np.ndarray:
+        logs = np.clip(logs, -100, 100)
+        own = multipliers(cohorts, logs[:-1])
+        return np.where(cohorts.is_move, own, np.exp(logs[-1] * rescaled)) if known else own
+
+    def gap(logs: np.ndarray) -> np.ndarray:
+        """Zero once it is negligible, which stops the solver."""
+        own = interval.gap(factor(logs), projection) / TOLERANCE
+        return own * (not np.abs(own).max() < 1e-3)
+
+    # The first solver is quick, and the second surer.
+    for method in ("dogbox", "trf"):
+        logs = np.zeros(interval.living + 1)
+        with np.errstate(all="ignore"):
+            if np.isfinite(gap(logs)).all():
+                logs = least_squares(gap, logs, method=method, **SOLVER).x
+        if np.abs(gap(logs)).max() < 1:
+            break
+    else:
+        return None
+    k = np.where(interval.empty[: interval.living], np.nan, logs[:-1])
+    relative = known or cohorts.is_move.all()
+    return interval.mean * factor(logs), np.exp(k - np.nanmean(k) * relative)
+
+
+def _proportional(interval: _Interval, projection: str) -> tuple[np.ndarray, None] | None:
+    """Fit the standard's table of people by opening and closing state to the two stocks."""
+    cohorts, size = interval.cohorts, interval.cohorts.size
+    table = interval.opening[..., None] * interval.matrices(np.ones(1), projection)
+    if table.min() < -1e-9 * table.max():
+        return None
+    table, opening, closing = table.clip(0), interval.opening, interval.closing
+    if interval.shares_only:
+        closing = closing * table[..., :-1].sum() / closing.sum()
+    rows = opening
+    if cohorts.is_birth.any():
+        # A row holds its people's descendants too. All grow as the total needs.
+        rows = table.sum(axis=2)
+        lost = table[..., -1].sum()
+        rows = rows * (closing.sum() + lost) / rows.sum()
+    columns = np.append(closing, max(rows.sum() - closing.sum(), 0) * cohorts.leaks)
+    for _ in range(MOST_SWEEPS):
+        table *= (rows / table.sum(axis=2).clip(1e-300))[..., None]
+        if np.abs(table.sum(axis=(0, 1)) - columns).max() <= TOLERANCE / 1000 * rows.sum():
+            break
+        table *= np.where(table.any(axis=(0, 1)), columns, 0) / table.sum(axis=(0, 1)).clip(1e-300)
+    else:
+        return None
+
+    # The people who open in an empty state would have followed the standard.
+    p = np.tile(np.eye(size + 1), (len(table), 1, 1))
+    p[:, :-1] = np.where(opening[..., None] > 0, table / opening.clip(1e-300)[..., None], 0)
+    unseen = np.nonzero(opening == 0)
+    p[unseen] = interval.matrices(np.ones(1), projection)[unseen]
+    eye = np.eye(size + 1)
+    if np.abs(np.linalg.eigvals(p + eye * (projection == "linear"))).min() < 1e-12:
+        return None
+    if projection == "linear":
+        q = 2 * np.linalg.solve(p + eye, p - eye) / interval.length
+    else:
+        q = np.array([logm(own) for own in p]) / interval.length
+    rates = q.real[:, cohorts.origin, cohorts.destination]
+    rates[:, cohorts.is_birth] = q.real.sum(axis=2)[:, cohorts.origin[cohorts.is_birth]]
+    # Exits that are not counted share one column, in the standard's proportions.
+    hidden = cohorts.destination == size
+    together = (cohorts.origin[:, None] == cohorts.origin) & hidden
+    rates *= np.where(hidden, interval.mean / (interval.mean @ together.T).clip(1e-300), 1)
+    if np.abs(q.imag).max() > 1e-9 or rates.min() < -1e-9:
+        return None
+    return rates.clip(0), None
+
+
+def rsa(
+    likelihood: Likelihood, standard: np.ndarray, spec: Rates, projection: str, known: bool
+) -> Estimate:
+    why = "No attractions give the closing stock under this standard. Use `fit`"
+    solve = partial(_attraction, known=known)
+    return _estimate("rsa", likelihood, standard, spec, projection, solve, why)
+
+
+def ipf(likelihood: Likelihood, standard: np.ndarray, spec: Rates, projection: str) -> Estimate:
+    why = 'No table of flows fits the stocks and comes from rates of zero or more. Try "rsa"'
+    return _estimate("ipf", likelihood, standard, spec, projection, _proportional, why)
+
+
+def _estimate(
+    method: str,
+    likelihood: Likelihood,
+    standard: np.ndarray,
+    spec: Rates,
+    projection: str,
+    solve: Callable[[_Interval, str], tuple[np.ndarray, np.ndarray | None] | None],
+    why: str,
+) -> Estimate:
+    cohorts, names = likelihood.cohorts, likelihood.cohorts.states.names
+    mean = likelihood.lifelines.average(standard)
+    rates, k = np.full(mean.shape, np.nan), np.full((len(mean), len(names)), np.nan)
+    failed, solved = [], 0
+    for node in cohorts.reached.tolist():
+        interval = _Interval(likelihood, standard, mean, node)
+        if not interval.opening.any() or (interval.shares_only and not interval.closing.any()):
+            continue
+        if (found := solve(interval, projection)) is None:
+            failed.append(node)
+            continue
+        solved += 1
+        rates[interval.legs] = np.where(
+            interval.empty[cohorts.origin], np.nan, found[0] * interval.open
+        )
+        k[interval.legs] = np.nan if found[1] is None else found[1]
+    if failed:
+        message = f"{method} did not converge for the stock at {cohorts.at(failed[0])}. {why}."
+        if not solved:
+            raise InputError(message)
+        more = f" The same holds for {plural(len(failed) - 1, 'more stock')}." * (len(failed) > 1)
+        warn(message + more)
+
+    leg, flow = np.indices(rates.shape).reshape(2, -1)
+    labels = cohorts.leg_labels.iloc[leg]
+    table = rate_labels(flows_of(cohorts.states), cohorts.flows[flow], labels, spec.unit)
+    tables = {"rates": table.assign(rate=rates.ravel(), se=np.nan)}
+    if method == "rsa":
+        leg, state = np.indices(k.shape).reshape(2, -1)
+        states = pd.DataFrame({"state": np.array(names)[state]})
+        labels = tidy_labels(cohorts.leg_labels.iloc[leg])
+        tables["attraction"] = pd.concat([states, labels], axis=1).assign(k=k.ravel())
+    estimate = StocksEstimate(method, tables)
+    estimate._cohorts, estimate._by_leg, estimate._projection = cohorts, rates, projection
+    return estimate

@@ -1,0 +1,365 @@
+"""The data kind for stocks alone."""
+
+import copy
+from collections.abc import Callable, Mapping, Sequence
+from functools import partial
+from typing import Any, Self
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+
+from bayesdemog._utils.spec import labels, variable
+from bayesdemog.errors import InputError, choice, listing, number, plural, positive, warn
+from bayesdemog.estimation.estimate import Estimate, given_way
+from bayesdemog.kind import DataKind, Finding, RatesOf, Series, Units, bind, one_draw, over_draws
+from bayesdemog.kinds.stocks import checks, classical, feasible, normality, scenario
+from bayesdemog.kinds.stocks.arrange import arrange
+from bayesdemog.kinds.stocks.cohorts import Cohorts
+from bayesdemog.kinds.stocks.likelihood import START_WEIGHT, Likelihood
+from bayesdemog.kinds.stocks.simulate import simulate_counts, simulate_table
+from bayesdemog.rates.grid import Axes, Cells, Grid
+from bayesdemog.rates.known import known_rates
+from bayesdemog.rates.rates import Rates
+from bayesdemog.rates.result_names import OF_REPLICATES
+from bayesdemog.rates.terms import Attraction, Offset
+from bayesdemog.states import States, flows_of
+from bayesdemog.tables.groups import group_columns
+from bayesdemog.tables.labels import cohort_label
+from bayesdemog.tables.read import TableLike, Values, read_tables
+
+
+class Stocks(DataKind):
+    """The number in each state at two or more times, with no counts of moves.
+
+    Parameters
+    ----------
+    table
+        ``state``, ``time``, ``count``, and any ``age`` at that time and classifications. With no
+        ``time`` it is a life table: one cohort at exact ages.
+    sampling
+        "same" if the same people are counted each time, or "independent" for separate samples.
+    cv
+        For the same people, the relative error of a count. A ``cv`` column gives one for each.
+    total
+        For the same people: "modelled" if births and exits explain each total, or "given" to
+        condition on it, as when migrants come and go.
+    sample_size
+        For samples whose counts are shares or inflated, the people in each one. A ``sample_size``
+        column gives one for each.
+    design_effect
+        For samples, how many times their variance is that of a simple random sample.
+    by
+        The classifications. By default, every other column.
+    columns
+        Your own headers, such as ``{"state": "marital status"}``.
+    values
+        New labels, such as ``{"sex": {"F": "female"}}``. See ``docs/tables.md``.
+    where
+        Which rows to read, such as ``{"sex": "female"}``.
+
+    Examples
+    --------
+    >>> import pandas as pd
+    >>> import bayesdemog as bd
+    >>> table = pd.DataFrame(
+    ...     {"state": list("abab"), "time": [0, 0, 1, 1], "count": [600, 400, 500, 500]}
+    ... )
+    >>> standard = pd.DataFrame({"origin": list("ab"), "destination": list("ba"), "rate": 0.1})
+    >>> rates = bd.Rates(bd.States(["a", "b"]), {"standard": bd.Offset(standard)})
+    >>> bd.classical(rates, Stocks(table), method="rsa").rates()["rate"].round(4).tolist()
+    [0.2192, 0.0456]
+    """
+
+    kind = "stocks"
+    personal = False
+    assumptions = ("cv",)
+    _training: Likelihood | None = None  # set by `fold`
+    _cohorts: Cohorts
+    _possible: tuple[np.ndarray, np.ndarray]
+
+    def __init__(
+        self,
+        table: TableLike,
+        *,
+        sampling: str = "same",
+        cv: float | None = None,
+        total: str = "modelled",
+        sample_size: float | None = None,
+        design_effect: float = 1.0,
+        by: str | Sequence[str] | None = None,
+        columns: Mapping[str, str] | None = None,
+        values: Values | None = None,
+        where: Mapping[str, Any] | None = None,
+    ) -> None:
+        self.table = read_tables({"stocks": table}, columns, where, values)["stocks"]
+        self.sampling = choice("sampling", sampling, ["same", "independent"])
+        self.total = choice("total", total, ["modelled", "given"])
+        self.cv = None if cv is None else number("cv", cv)
+        self.sample_size = None if sample_size is None else positive("sample_size", sample_size)
+        self.design_effect = positive("design_effect", design_effect)
+        self.by = None if by is None else labels("by", by)
+        if not 0 <= (self.cv or 0) < 1:
+            raise InputError(f"cv must be from 0 to below 1, not {cv!r}. Write 5% as 0.05.")
+        for key in ("cv", "sample_size"):
+            if key in self.table and getattr(self, key) is not None:
+                raise InputError(f"{self.table.name} has a {key} column, so leave out `{key}`.")
+        sampled = sample_size or "sample_size" in self.table or self.design_effect != 1
+        if sampling == "same" and sampled:
+            raise InputError('sample_size and design_effect need sampling = "independent".')
+        if sampling == "independent" and (cv or "cv" in self.table):
+            raise InputError("independent samples take a `design_effect`, not a `cv`.")
+
+    def validate(self, states: States) -> Self:
+        bound = copy.copy(self)
+        bound._cohorts = arrange(self, states)
+        bound._possible = feasible.check(bound._cohorts, self.table)
+        return bound
+
+    def describe(self) -> list[str]:
+        cohorts = self._cohorts
+        totals = cohorts.counts.sum(axis=1)
+        scheme = "the same people, counted " + ("with error" if cohorts.cv.any() else "exactly")
+        if cohorts.sample is not None:
+            scheme = f"independent samples, as precise as {cohorts.sample.sum():,.0f} people in all"
+        opened = np.delete(totals, cohorts.reached).sum()
+        lines = [
+            f"{self.table.summary()}; {opened:,.10g} people when first counted",
+            f"{plural(len(cohorts.reached), 'interval')} of length "
+            f"{', '.join(f'{own:g}' for own in np.unique(cohorts.lengths.round(6)))}; {scheme}",
+        ]
+        lines += [f"{name}: {listing(own.unique())}" for name, own in cohorts.labels.items()]
+        if cohorts.life_table:
+            lines.append("with no time, this is a life table: each cohort at exact ages")
+        if cohorts.shares_only:
+            lines.append("only the shares are used, so they say nothing of the level of exits")
+        equations = cohorts.size - int(cohorts.shares_only or cohorts.is_move.all())
+        if equations < len(cohorts.flows):
+            lines.append(
+                f"an interval gives {plural(equations, 'equation')} for {len(cohorts.flows)} "
+                "rates, which are not identified without a standard or more intervals"
+            )
+        return lines + cohorts.notes
+
+    def axes(self) -> Axes:
+        cohorts, breaks = self._cohorts, {}
+        if "age" in cohorts.labels:
+            breaks["age"] = np.unique(cohorts.ages)
+        if not cohorts.life_table:
+            breaks["time"] = np.unique(cohorts.times)
+        return Axes(breaks)
+
+    def cells(self, grid: Grid) -> Cells:
+        cohorts = self._cohorts
+        node, state = np.nonzero(cohorts.rows >= 0)
+        rows = np.argsort(cohorts.rows[node, state])
+        used = self.table.keep(np.isin(np.arange(len(self.table)), cohorts.rows))
+        frame = group_columns(used, node[rows], grid.labelled, grid.numeric)
+        if "cohort" in grid.labelled and "cohort" not in frame and np.diff(cohorts.ages).max() > 0:
+            frame["cohort"] = list(map(cohort_label, cohorts.times, *cohorts.ages.T))
+        self._likelihood = Likelihood(cohorts, self._possible, grid, frame)
+        return self._likelihood.cells()
+
+    def build(self, name: str, rates: Any) -> dict[str, np.ndarray]:
+        import pymc as pm
+        import pytensor.tensor as pt
+
+        from bayesdemog.kinds.stocks.ops import StocksLikelihood
+
+        likelihood = self._training or self._likelihood
+        cohorts, start, starts = self._cohorts, None, {}
+        sizes = likelihood.counts.sum(axis=1)
+        if (likelihood.counts % 1 > 0).any() and np.allclose(
+            sizes, 1 if sizes[0] < 2 else 100, 0.01
+        ):
+            warn(
+                f"{self.table.name}: the counts look like shares, but are taken as numbers of "
+                'people. Set sampling = "independent" and a `sample_size`.'
+            )
+        if cohorts.sample is not None:
+            coords = self._start_coords(name)
+            pm.modelcontext(None).add_coords(coords)
+            # Independent gamma weights, once normalised, are Dirichlet. Their free total is given
+            # the sample's size, which makes each about as well determined as a Poisson count.
+            counts = likelihood.counts[likelihood.roots] + START_WEIGHT
+            raw = pm.Flat(variable(name, "start", "raw"), shape=counts.shape)
+            logs = np.log(counts) + raw / np.sqrt(counts)
+            total = pt.exp(logs).sum(axis=1)
+            prior = (
+                START_WEIGHT * logs.sum() + (sizes[likelihood.roots] * pt.log(total) - total).sum()
+            )
+            pm.Potential(variable(name, "prior"), prior)
+            start = pm.Deterministic(
+                variable(name, "start"), pt.exp(logs) / total[:, None], dims=tuple(coords)
+            )
+            starts[raw.name] = np.zeros(counts.shape)
+        total = StocksLikelihood().total(likelihood.theta(rates, start, pt), *likelihood.data)
+        pm.Potential(variable(name, "likelihood"), total + likelihood.constant @ likelihood.used)
+        return starts
+
+    def _start_coords(self, name: str) -> dict[str, list[str]]:
+        firsts = list(map(self._cohorts.at, self._likelihood.roots.tolist()))
+        return {variable(name, "first"): firsts, variable(name, "state"): list(self._cohorts.names)}
+
+    def _over_draws(
+        self, function: Callable[..., np.ndarray], name: str, posterior: xr.Dataset, rates: RatesOf
+    ) -> np.ndarray:
+        draws = checks.each_draw(self._likelihood, name, posterior, rates)
+        values = {place: function(*draw).ravel() for place, *draw in draws}
+        shape = posterior.sizes["chain"], posterior.sizes["draw"]
+        return np.array([values[place] for place in np.ndindex(shape)]).reshape(*shape, -1)
+
+    def log_likelihood(self, name: str, posterior: xr.Dataset, rates: RatesOf) -> xr.Dataset:
+        own, dim = self._likelihood, variable(name, "stock")
+        values = self._over_draws(lambda *draw: own.pointwise(*draw)[0], name, posterior, rates)
+        stocks = list(map(self._cohorts.at, own.observed.tolist()))
+        return xr.Dataset({name: (("chain", "draw", dim), values)}, {dim: stocks})
+
+    def simulate(self, rates: np.ndarray, rng: np.random.Generator) -> Self:
+        table = simulate_table(self._likelihood, self.table, rates, rng)
+        return self.from_spec({**self.to_spec(), "table": table})
+
+    def draw(
+        self, name: str, rates: np.ndarray, rng: np.random.Generator
+    ) -> tuple[Self, xr.Dataset]:
+        if self._cohorts.sample is None:
+            return super().draw(name, rates, rng)
+        own = self._likelihood
+        start = rng.dirichlet(np.full(self._cohorts.size, START_WEIGHT), len(own.roots))
+        table = simulate_table(own, self.table, rates, rng, start)
+        truth = xr.Dataset({variable(name, "start"): one_draw(start, self._start_coords(name))})
+        return self.from_spec({**self.to_spec(), "table": table}), truth
+
+    def replicate(
+        self, name: str, draws: xr.Dataset, rates: RatesOf, rng: np.random.Generator
+    ) -> Series:
+        own, nodes = self._likelihood, self._likelihood.observed
+        given = {place: draw for place, *draw in checks.each_draw(own, name, draws, rates)}
+        frame = self._stock_labels(nodes)
+        frame.insert(0, "statistic", "stocks")
+
+        def make(place: Any) -> np.ndarray:
+            values, start = given[place]
+            return simulate_counts(own, np.asarray(values), rng, start)[nodes].ravel()
+
+        shape = draws.sizes["chain"], draws.sizes["draw"]
+        return Series(frame, over_draws(make, shape, len(frame)))
+
+    def units(self) -> Units:
+        cohorts = self._cohorts
+        ends = np.where(cohorts.life_table, np.nan, cohorts.times)[cohorts.reached]
+        return Units("cohort cell", np.ones(len(ends)), ends)
+
+    def pointwise(self, name: str, posterior: xr.Dataset, rates: RatesOf) -> np.ndarray:
+        reached = np.isin(self._likelihood.observed, self._cohorts.reached)
+        return super().pointwise(name, posterior, rates)[..., reached]
+
+    def fold(self, held: np.ndarray, after: float = -np.inf) -> Self:
+        own = copy.copy(self)
+        own._training = self._likelihood.without(self._cohorts.reached[held > 0])
+        return own
+
+    def _stock_labels(self, nodes: np.ndarray) -> pd.DataFrame:
+        cohorts = self._cohorts
+        frame = given_way(cohorts.labels, OF_REPLICATES)
+        frame = frame.iloc[np.repeat(nodes, cohorts.size)].reset_index(drop=True)
+        frame.insert(0, "state", np.tile(cohorts.names, len(nodes)))
+        return frame.assign(observed=cohorts.counts[nodes].ravel())
+
+    def tables(self) -> Mapping[str, Callable[[str, xr.Dataset, RatesOf], Series]]:
+        return {"expected": self._expected}
+
+    def _expected(self, name: str, posterior: xr.Dataset, rates: RatesOf) -> Series:
+        """Each stock as projected from the counts before it."""
+        own = self._likelihood
+        values = self._over_draws(lambda draw, _: own.expected(draw)[0], name, posterior, rates)
+        return Series(self._stock_labels(self._cohorts.reached), values)
+
+    def findings(
+        self, name: str, groups: Mapping[str, xr.Dataset], rates: RatesOf
+    ) -> list[Finding]:
+        given = self._likelihood, name, groups["posterior"], rates
+        alone = len(groups["log_likelihood"]) == 1
+        return [
+            checks.identification(*given, alone),
+            checks.fit(*given),
+            *checks.by_classification(*given),
+            *normality.findings(*given),
+        ]
+
+    def estimators(self) -> Mapping[str, Callable[..., Estimate]]:
+        return {
+            "rsa": self._rsa,
+            "rsa-exponential": partial(self._rsa, projection="exponential"),
+            "ipf": self._ipf,
+        }
+
+    def _standard(self, spec: Rates) -> tuple[Likelihood, np.ndarray]:
+        bound, flows = copy.copy(self), flows_of(spec.states)
+        standard = known_rates(spec, lambda offsets: bind(offsets, {"stocks": bound}))
+        standard = standard.reshape(-1, len(self._cohorts.flows))
+        lacking = self._cohorts.flows[np.isnan(standard).any(axis=0)]
+        if len(lacking):
+            tables = [term.table.name for term in spec.terms.values() if isinstance(term, Offset)]
+            raise InputError(
+                f"{' and '.join(tables) or 'There is no standard'}: no row gives the rate for "
+                f"{listing(flows[k].label for k in lacking)}. From stocks alone the rates are not "
+                "identified, so give a standard for every flow, as an Offset term."
+            )
+        return bound._likelihood, standard
+
+    def _rsa(self, spec: Rates, projection: str = "linear", vital: str | None = None) -> Estimate:
+        flows = flows_of(spec.states)
+        terms = [term for term in spec.terms.values() if isinstance(term, Attraction)]
+        roles = {flows[k].role for term in terms for k in term._select(flows)}
+        vital = vital or ("known" if roles == {"move"} else "attraction")
+        known = choice("vital", vital, ["attraction", "known"]) == "known"
+        projection = choice("projection", projection, classical.PROJECTIONS)
+        return classical.rsa(*self._standard(spec), spec, projection, known)
+
+    def _ipf(self, spec: Rates, projection: str = "linear") -> Estimate:
+        projection = choice("projection", projection, classical.PROJECTIONS)
+        return classical.ipf(*self._standard(spec), spec, projection)
+
+    def scenario(
+        self,
+        source: Any,
+        attraction: Mapping[str, float | Sequence[float]] | None = None,
+        *,
+        to: float | Sequence[float] | None = None,
+        interval: float = 0.95,
+    ) -> pd.DataFrame:
+        """The expected stocks if some states' attractions were multiplied.
+
+        Parameters
+        ----------
+        source
+            A fit or a classical estimate from these stocks, or ``Rates`` whose offsets give every
+            rate. Past the last age and time of the stocks, the last rates hold.
+        attraction
+            For each changed state, what its ``k`` is multiplied by: a number, or one for each step.
+            Its exits and births change too, as in ``bd.Scenario(vital=True)``.
+        to
+            The times to which the last stocks are projected. By default, each cohort is projected
+            from its first stock over the table's own times.
+        interval
+            For a fit, the probability between ``lower`` and ``upper``.
+
+        Returns
+        -------
+        A row for each stock, with its ``count`` or, for a fit, a summary over the draws.
+
+        Examples
+        --------
+        >>> import pandas as pd
+        >>> import bayesdemog as bd
+        >>> data = Stocks(pd.DataFrame({"state": list("abab"), "time": [0, 0, 1, 1], "count": 500}))
+        >>> standard = pd.DataFrame({"origin": list("ab"), "destination": list("ba"), "rate": 0.1})
+        >>> rates = bd.Rates(bd.States(["a", "b"]), {"standard": bd.Offset(standard)})
+        >>> data.scenario(rates, {"b": 2}, to=100)["count"].round().tolist()
+        [500.0, 500.0, 200.0, 800.0]
+        """
+        return scenario.run(self, source, attraction or {}, to, interval)
+
+    def __repr__(self) -> str:
+        return f"Stocks({self.table.summary()})"

@@ -1,0 +1,114 @@
+"""Drawing stocks from known rates."""
+
+import numpy as np
+import pandas as pd
+
+from bayesdemog.ctmc.exponential import exponential
+from bayesdemog.errors import InputError
+from bayesdemog.kinds.stocks.kernel import generators
+from bayesdemog.kinds.stocks.likelihood import Likelihood
+from bayesdemog.tables.table import Table
+
+# Births and moves take turns this often in each stretch of constant rates.
+TURNS = 200
+MOST_PEOPLE = 1e15
+MOST_SAMPLED = 10**9 - 1  # NumPy's limit for drawing without replacement
+
+
+def simulate_counts(
+    likelihood: Likelihood,
+    rates: np.ndarray,
+    rng: np.random.Generator,
+    start: np.ndarray | None = None,
+) -> np.ndarray:
+    """Every cohort starts from its first stock in the table, or from shares in ``start``."""
+    cohorts = likelihood.cohorts
+    rates = rates.reshape(-1, len(cohorts.flows))
+    a = likelihood.matrices(rates)
+    if not np.isfinite(a).all() or a.max() * cohorts.counts.sum() > MOST_PEOPLE:
+        raise InputError("these rates give too many people to simulate. Give lower ones.")
+    if cohorts.sample is not None:
+        return _samples(likelihood, a, start, rng)
+    counts = _same_people(likelihood, rates, a, rng)
+    return np.maximum(counts * (1 + cohorts.cv * rng.standard_normal(counts.shape)), 0).round()
+
+
+def simulate_table(
+    likelihood: Likelihood,
+    table: Table,
+    rates: np.ndarray,
+    rng: np.random.Generator,
+    start: np.ndarray | None = None,
+) -> pd.DataFrame:
+    cohorts, counts = likelihood.cohorts, simulate_counts(likelihood, rates, rng, start)
+    node, state = np.indices(counts.shape).reshape(2, -1)
+    rows = np.where(cohorts.rows >= 0, cohorts.rows, cohorts.rows.max(axis=1, keepdims=True))
+    frame = table.frame.iloc[rows.ravel()].reset_index(drop=True)
+    counts = counts.astype(np.int64) if (counts % 1 == 0).all() else counts
+    return frame.assign(state=np.array(cohorts.names)[state], count=counts[node, state])
+
+
+def _same_people(
+    likelihood: Likelihood, rates: np.ndarray, a: np.ndarray, rng: np.random.Generator
+) -> np.ndarray:
+    cohorts = likelihood.cohorts
+    counts = cohorts.counts.round().astype(np.int64)
+    for node in cohorts.reached:
+        wanted, counts[node] = counts[node].sum(), 0
+        for leg in range(*cohorts.legs[node : node + 2]):
+            people = counts[cohorts.parent[leg]]
+            if cohorts.is_birth.any():
+                counts[node] += _breed(likelihood, rates, leg, people, rng)
+            else:
+                counts[node] += _move(people, a[leg], rng)
+        total = counts[node].sum()
+        if cohorts.total_given and total > max(wanted, MOST_SAMPLED):
+            counts[node] = rng.binomial(counts[node], wanted / total)
+        elif cohorts.total_given and total > wanted:
+            counts[node] = rng.multivariate_hypergeometric(counts[node], wanted)
+        elif cohorts.total_given and total > 0:
+            counts[node] += rng.multinomial(wanted - total, counts[node] / total)
+    return counts
+
+
+def _move(people: np.ndarray, p: np.ndarray, rng: np.random.Generator) -> np.ndarray:
+    return rng.multinomial(people, p / p.sum(axis=1, keepdims=True)).sum(axis=0)[:-1]
+
+
+def _breed(
+    likelihood: Likelihood,
+    rates: np.ndarray,
+    leg: int,
+    people: np.ndarray,
+    rng: np.random.Generator,
+) -> np.ndarray:
+    cohorts, (line,) = likelihood.cohorts, likelihood.lines[leg]
+    for k, length in zip(line.generator, np.diff(line.edges), strict=True):
+        moves = rates[k : k + 1] * ~cohorts.is_birth
+        q = generators(moves, cohorts.origin, cohorts.destination, cohorts.size + 1)
+        half = exponential(q[0], length / TURNS / 2)[:-1]
+        fertility = np.bincount(cohorts.origin, rates[k] * cohorts.is_birth, cohorts.size)
+        childless = np.exp(-fertility * length / TURNS)
+        for _ in range(TURNS):
+            people = _move(people, half, rng)
+            people += rng.negative_binomial(people.clip(1), childless) * (people > 0)
+            people = _move(people, half, rng)
+    return people
+
+
+def _samples(
+    likelihood: Likelihood, a: np.ndarray, start: np.ndarray | None, rng: np.random.Generator
+) -> np.ndarray:
+    cohorts, totals = likelihood.cohorts, likelihood.totals
+    assert cohorts.sample is not None
+    shares = cohorts.counts + 1e-200
+    if start is not None:
+        shares[likelihood.roots] = start
+    for node in range(len(shares)):
+        legs = np.arange(*cohorts.legs[node : node + 2])
+        if len(legs):
+            old = cohorts.parent[legs]
+            shares[node] = np.einsum("l,li,lij->j", totals[old] + 1e-9, shares[old], a[legs])[:-1]
+        shares[node] = (shares[node] + 1e-300) / (shares[node] + 1e-300).sum()
+    size = np.maximum(cohorts.sample.round(), 1)
+    return rng.multinomial(size.astype(np.int64), shares) * (totals / size)[:, None]

@@ -1,0 +1,1 @@
+"""What is read from a model's draws: summaries, the verdict, replicates and forecasts."""

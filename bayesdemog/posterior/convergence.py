@@ -1,0 +1,131 @@
+"""Whether the chains agree, and have run long enough."""
+
+from typing import TYPE_CHECKING
+
+import numpy as np
+import pandas as pd
+from scipy.special import chdtri
+
+from bayesdemog._utils.summary import mixing, summarise
+from bayesdemog.errors import plural
+from bayesdemog.inference import laplace
+from bayesdemog.kind import Finding
+from bayesdemog.posterior.frames import stacked
+from bayesdemog.tables.table import describe_cell
+
+if TYPE_CHECKING:
+    from bayesdemog.fit import Fit
+
+# R-hat passes below the first, and fails above the second. Between them, chance decides.
+SURE_R_HAT, MOST_R_HAT = 1.02, 1.05
+FALSE_ALARM = 0.005  # over all of a fit's parameters
+LEAST_ESS, LEAST_TAIL_ESS = 100, 50
+CELL_R_HAT, CELL_SHARE = 1.05, 0.99
+MOST_DIVERGENT = 0.005
+
+
+def convergence(fit: "Fit") -> list[Finding]:
+    if fit.approximate:
+        return [_approximation(fit)]
+    return [_terms(fit), *_cells(fit), _divergences(fit)]
+
+
+def judged(table: pd.DataFrame, chains: int) -> pd.DataFrame:
+    """Add to :func:`mixing`'s table each parameter's ``r_hat``, its ``limit``, and ``ok``.
+
+    Over m half-chains that agree, R-hat² − 1 is at most about m χ²(m − 1) / ((m − 1) ESS), where
+    ESS is the effective sample size within them. The limit is the value that the largest of so
+    many parameters seldom passes. The draws and their distances from the median each have one.
+    """
+    halves = 2 * chains
+    scatter = halves * chdtri(halves - 1, FALSE_ALARM / 2 / len(table)) / (halves - 1)
+    r_hat = table[["bulk_r_hat", "folded_r_hat"]].to_numpy()
+    within = table[["bulk_within", "folded_within"]].to_numpy()
+    limit = np.sqrt(1 + scatter / within).clip(SURE_R_HAT, MOST_R_HAT)
+    worse = np.arange(len(table)), np.nan_to_num(r_hat - limit, nan=-1).argmax(axis=1)
+    table = table.assign(r_hat=r_hat[worse], limit=limit[worse])
+    enough = (table["ess"] >= LEAST_ESS) & ~(table["tail_ess"] < LEAST_TAIL_ESS)
+    return table.assign(ok=enough & (table["r_hat"] < table["limit"]))
+
+
+def _longer(fit: "Fit") -> str:
+    how = "a larger `thin`" if fit._has_account else "more `draws` and `tune`"
+    return f"Run longer, with {how}, before you use these results."
+
+
+def _name(row: pd.Series) -> str:
+    labels = row.drop(["term", "parameter"]).rename({"applies_to": "for"})
+    cell = describe_cell(labels[(labels.index != "for") | (labels != "all")])
+    name = f'"{row["term"]}" {row["parameter"]}'
+    return name if cell == describe_cell(row[:0]) else f"{name} ({cell})"
+
+
+def _approximation(fit: "Fit") -> Finding:
+    check = fit.settings["check"]
+    text = (
+        "These results are approximate (Laplace), and no chains were run. Importance sampling "
+        f"gives a Pareto k of {check['pareto_k']:.2f} and "
+        f"{plural(check['importance_ess'], 'effective draw')}"
+    )
+    if check["passed"]:
+        return Finding("convergence", True, f"{text}, and has corrected the draws.")
+    return Finding(
+        "convergence",
+        False,
+        f"{text}. They should be at most {laplace.HIGHEST_K} and at least {laplace.LEAST_ESS}, so "
+        'the draws are not corrected and their intervals may be wrong. Use method = "nuts".',
+    )
+
+
+def _terms(fit: "Fit") -> Finding:
+    parameters = list(fit._parameters())
+    table = pd.concat([mixing(series.values) for series in parameters], ignore_index=True)
+    table = table.dropna(subset=["bulk_r_hat", "ess"])
+    if table.empty:
+        text = f"There are too few distinct draws to judge. {_longer(fit)}"
+        return Finding("convergence", False, text)
+    table = judged(table, fit._posterior.sizes["chain"])
+    largest = table[["bulk_r_hat", "folded_r_hat"]].max(axis=None)
+    text = (
+        f"Terms: the largest R-hat is {largest:.3f}, and the smallest effective sample size is "
+        f"{table['ess'].min():,.0f} ({table['tail_ess'].min():,.0f} in the tails)."
+    )
+    if table["ok"].all():
+        chance = f" Among {plural(len(table), 'parameter')}, chance explains that R-hat."
+        return Finding("convergence", True, text + chance * bool(largest >= SURE_R_HAT))
+    labels = stacked([series.labels for series in parameters])
+    worst = (table["r_hat"] - table["limit"])[~table["ok"]].idxmax()
+    row = table.loc[worst]
+    text += (
+        f" The worst is {_name(labels.loc[worst])}, with {row['r_hat']:.3f}, {row['ess']:,.0f} and "
+        f"{row['tail_ess']:,.0f}. They should be below {row['limit']:.3f}, at least {LEAST_ESS} "
+        f"and at least {LEAST_TAIL_ESS}. {_longer(fit)}"
+    )
+    return Finding("convergence", False, text)
+
+
+def _cells(fit: "Fit") -> list[Finding]:
+    counts = [own.values for own in fit._posterior.values() if own.attrs.get("cells") == "counts"]
+    parts = [summarise(own.reshape(*own.shape[:2], -1)) for own in counts]
+    table = pd.concat(parts).dropna(subset=["r_hat"]) if parts else pd.DataFrame()
+    if table.empty:
+        return []
+    share = (table["r_hat"] < CELL_R_HAT).mean()
+    text = (
+        f"Account: R-hat is below {CELL_R_HAT} for {np.floor(share * 1000) / 10:g}% of the "
+        f"{plural(len(table), 'cell')} that vary (largest {table['r_hat'].max():.3f}; "
+        f"median effective sample size {table['ess'].median():,.0f})."
+    )
+    ok = bool(share >= CELL_SHARE)
+    return [Finding("convergence", ok, text if ok else f"{text} {_longer(fit)}")]
+
+
+def _divergences(fit: "Fit") -> Finding:
+    diverging = fit._groups["sample_stats"]["diverging"].values
+    if not diverging.any():
+        return Finding("convergence", True, "No draw diverged.")
+    text = f"{diverging.sum():,} of {diverging.size:,} draws diverged."
+    ok = bool(diverging.mean() <= MOST_DIVERGENT)
+    if not ok:
+        text += " Part of the posterior may be missed. Use fewer terms, or narrower priors."
+    return Finding("convergence", ok, text)

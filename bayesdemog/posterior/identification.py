@@ -1,0 +1,258 @@
+"""Which rates and slopes only the prior holds.
+
+The unpenalised coefficients, each in its own prior's standard deviations, are independent standard
+normals. Let d be the unit direction among them along which a quantity varies in the posterior,
+and t the draws' position on it. Where the likelihood is flat along d, t keeps the variance of one.
+Where it only levels off, as when its peak is at zero or infinity, t keeps a standard normal's tail.
+"""
+
+from collections.abc import Iterator
+from typing import TYPE_CHECKING, NamedTuple
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+from scipy.special import erfcx, ndtr
+
+from bayesdemog._utils.spec import SEPARATOR
+from bayesdemog._utils.summary import batches
+from bayesdemog.errors import listing, plural
+from bayesdemog.kind import Finding, thinned
+from bayesdemog.rates import priors
+from bayesdemog.rates.design import Design
+from bayesdemog.rates.identify import Effect
+from bayesdemog.rates.reported import FLOW, nestings, observed_cells
+from bayesdemog.rates.terms import Attraction, Fixed
+from bayesdemog.tables.table import describe_cell
+
+if TYPE_CHECKING:
+    from bayesdemog.fit import Fit
+    from bayesdemog.model import Model
+
+# Variance ratios above which a rate is mostly, or partly, its prior.
+UNINFORMED, WEAK = 0.5, 0.15
+WIDE = 0.5  # the sd of a log rate below which nothing is sought: an interval of a factor of 7
+EXPLAINED = 0.8  # the least correlation between a quantity and t
+# This share of the draws is a tail. It is the prior's if it is this long, relative to a normal's.
+TAIL, PRIORS_TAIL = 0.15, 0.75
+LEAST_DRAWS, DRAWS = 100, 2000
+# A likelihood that levels off at this share of its height in the bulk has no peak to speak of.
+PLATEAU = 0.8
+HELD, FLAT, NO_FLOOR, NO_CEILING, OPEN_TAIL = range(5)
+_LIMITS = {NO_FLOOR: ("an upper", "lower"), NO_CEILING: ("a lower", "upper")}
+
+
+class Support(NamedTuple):
+    """For each quantity, what the likelihood does, and which terms move with it."""
+
+    status: np.ndarray
+    terms: np.ndarray  # over (quantity, term)
+
+
+class Coefficients:
+    """Draws of the unpenalised coefficients, over (draw, coefficient)."""
+
+    def __init__(self, model: "Model", draws: xr.Dataset) -> None:
+        shared = model._design.active(None)
+        biases = [effect for effect in model._design.effects.values() if effect not in shared]
+        for name, entry in model.data.items():
+            biases += [effect for side in entry._biases(name) for effect in side.effects.values()]
+        # A stated bias and an attraction's deviations are meant to rest on their priors.
+        effects = [effect for effect in shared if not isinstance(effect.layout.term, Attraction)]
+        effects += [effect for effect in biases if not getattr(effect.layout.term, "sd", None)]
+        self.is_bias = np.array([effect in biases for effect in effects], dtype=bool)
+        parts = [(k, part) for k, effect in enumerate(effects) for part in _whitened(effect, draws)]
+        size = draws.sizes["chain"] * draws.sizes["draw"]
+        values = np.hstack([np.empty((size, 0)), *(part for _, part in parts)])
+        term_of = np.repeat([k for k, _ in parts], [part.shape[1] for _, part in parts])
+        loose = values.var(axis=0) > 1e-4
+        self.names = np.array([effect.layout.name.replace(SEPARATOR, " ") for effect in effects])
+        self._values, self._term = values[:, loose], term_of[loose, None] == range(len(effects))
+
+    def support(self, quantities: np.ndarray, wide: float = WIDE) -> Support:
+        """``quantities`` is over (draw, quantity)."""
+        status = np.full(quantities.shape[1], HELD)
+        terms = np.zeros((len(status), len(self.names)), dtype=bool)
+        chosen = np.flatnonzero(quantities.std(axis=0) > wide)
+        standard = _standard(quantities[:, chosen])
+        direction = self._values.T @ standard / len(standard)
+        # What is only sampling noise would add up over many coefficients.
+        direction *= np.abs(direction) > 0.1 * self._values.std(axis=0)[:, None]
+        direction /= np.linalg.norm(direction, axis=0) + 1e-300
+        t = self._values @ direction
+        below, above = _has_priors_tail(-t), _has_priors_tail(t)
+        cases = {
+            FLAT: t.var(axis=0) > UNINFORMED,
+            NO_FLOOR: below & (_plateau(-t) > PLATEAU),
+            NO_CEILING: above & (_plateau(t) > PLATEAU),
+            OPEN_TAIL: below | above,
+        }
+        explained = (_standard(t) * standard).mean(axis=0) > EXPLAINED
+        status[chosen] = np.select([*cases.values()], [*cases], HELD) * explained
+        terms[chosen] = direction.T**2 @ self._term > 0.05
+        return Support(status, terms)
+
+
+def _whitened(effect: Effect, draws: xr.Dataset) -> Iterator[np.ndarray]:
+    """A term's blocks are orthogonal, so each one's coefficients are found by projection."""
+    layout = effect.layout
+    for block in (block for block in effect.blocks if block.sd is not None):
+        values = draws[layout.name].transpose("chain", "draw", *layout.coords).values
+        values = values.reshape(-1, *effect.mean.shape) * layout.spread - effect.mean
+        squares = block.expand(np.ones(effect.mean.shape), power=2, transpose=True)
+        yield (block.expand(values, transpose=True) / squares / block.sd).reshape(len(values), -1)
+
+
+def _standard(values: np.ndarray) -> np.ndarray:
+    return (values - values.mean(axis=0)) / (values.std(axis=0) + 1e-300)
+
+
+def _has_priors_tail(t: np.ndarray) -> np.ndarray:
+    """Compare the mean excess over a high quantile with a standard normal's over that point."""
+    edge = np.quantile(t, 1 - TAIL, axis=0)
+    excess = (t - edge).clip(0).mean(axis=0) / TAIL
+    return excess > PRIORS_TAIL * (np.sqrt(2 / np.pi) / erfcx(edge / np.sqrt(2)) - edge)
+
+
+def _plateau(t: np.ndarray) -> np.ndarray:
+    """The likelihood in the upper tail over that in the bulk: posterior over prior mass in each."""
+    low, high, edge = ndtr(-np.quantile(t, [0.2, 0.7, 1 - TAIL], axis=0))
+    return TAIL / 0.5 * (low - high) / (edge + 1e-300)
+
+
+def identification(fit: "Fit") -> list[Finding]:
+    design, table = fit.model._design, fit.rates(expected=True)
+    frame, flow = design.report_cells()
+    possible = _possible(design, frame, flow) if fit._has_account else np.ones(len(flow), bool)
+    table, frame, flow = table[possible], frame[possible], flow[possible]
+    ratio = table["variance_ratio"].to_numpy()
+    findings, named = [], ratio > UNINFORMED
+    if named.any():
+        text = f"The data say little about {_rates(table, named)}: these are mostly the prior."
+        findings.append(Finding("identification", False, f"{text} See `variance_ratio`."))
+    draws = thinned(fit._posterior, DRAWS)
+    size = draws.sizes["chain"] * draws.sizes["draw"]
+    if size < LEAST_DRAWS:
+        text = f"Not checked: what only the prior holds cannot be told from {plural(size, 'draw')}."
+        findings.append(Finding("identification", True, text))
+    else:
+        coefficients, parts = Coefficients(fit.model, draws), []
+        for rows in batches(len(flow), size):
+            logs = design.predictor(draws, frame.iloc[rows], flow[rows]).reshape(size, -1)
+            parts.append(coefficients.support(logs * ~(design.is_net(flow[rows]) | named[rows])))
+        support = Support(*map(np.concatenate, zip(*parts, strict=True)))
+        findings += _loose_rates(table, support, coefficients)
+        findings += _loose_terms(design, frame, draws, coefficients)
+        named = named | (support.status != HELD)
+    if (weak := (ratio >= WEAK) & ~named).any():
+        text = f"The prior has a say in {_rates(table, weak)}. See `variance_ratio`."
+        findings.append(Finding("identification", True, text))
+    return findings
+
+
+def _possible(design: Design, frame: pd.DataFrame, flow: np.ndarray) -> np.ndarray:
+    """An account asks for the rate of every cell that can hold anyone."""
+    if not design.cells:
+        return np.ones(len(flow), dtype=bool)
+    keys = [FLOW, *(name for name in frame if name not in design.grid.numeric)]
+    seen = observed_cells(list(design.cells.values())).reindex(columns=keys).astype(object)
+    possible = np.zeros(len(flow), dtype=bool)
+    for number, asked in seen.fillna("").drop_duplicates().groupby(FLOW):
+        rows = frame[flow == number].assign(**{FLOW: number})
+        used = [name for name in keys if (rows[name] != "").any()]
+        known = pd.MultiIndex.from_frame(asked[used])
+        possible[flow == number] = pd.MultiIndex.from_frame(rows[used]).isin(known)
+    return possible | ~np.isin(flow, seen[FLOW])
+
+
+def _rates(table: pd.DataFrame, rows: np.ndarray) -> str:
+    """How many rates these are, their moves, and the cell of the first."""
+    chosen = table[rows]
+    origin = chosen["origin"].where(chosen["origin"] != "", chosen["component"])
+    moves = listing((origin + " → " + chosen["destination"]).unique())
+    first = chosen.iloc[0].iloc[3 : table.columns.get_loc("unit")]
+    cell = f", {'such as ' * (len(chosen) > 1)}{describe_cell(first)}"
+    cell *= bool(first.astype(str).any())
+    which = f"{len(chosen):,} of {len(table):,} rates" if len(table) > 1 else "the rate"
+    return f"{which} ({moves}{cell})"
+
+
+def _loose_rates(
+    table: pd.DataFrame, support: Support, coefficients: Coefficients
+) -> Iterator[Finding]:
+    if (rows := support.status == FLAT).any():
+        moving = support.terms[rows].any(axis=0)
+        terms, biased = coefficients.names[moving], coefficients.is_bias[moving].any()
+        advice = (
+            "State the `sd` of the bias or coverage, or add data that have none."
+            if biased
+            else "Drop a term, use a Pooled one, or add data."
+        )
+        text = (
+            f"Only the prior holds {_rates(table, rows)}: the data fit as well when the effects "
+            f"of {listing(terms)} change together. {advice}"
+        )
+        yield Finding("identification", False, text)
+    for status, (limit, other) in _LIMITS.items():
+        if (rows := support.status == status).any():
+            cause, advice = (
+                ("no such event is seen", "Drop the move, join levels, or use a Pooled term.")
+                if status == NO_FLOOR
+                else ("people move many times between looks", "It needs shorter gaps.")
+            )
+            text = (
+                f"The data give only {limit} limit for {_rates(table, rows)}, as when {cause}. "
+                f"The median and the {other} limit come from the prior. {advice}"
+            )
+            yield Finding("identification", False, text)
+    if (rows := support.status == OPEN_TAIL).any():
+        text = (
+            f"The data cannot rule out zero, or infinity, for {_rates(table, rows)}. That end of "
+            "the interval comes from the prior."
+        )
+        yield Finding("identification", True, text)
+
+
+def _loose_terms(
+    design: Design, frame: pd.DataFrame, draws: xr.Dataset, coefficients: Coefficients
+) -> Iterator[Finding]:
+    """Slopes, and the effects of nested classifications, can trade and leave every rate alone."""
+    pairs = nestings(frame, [*design.grid.labelled, *design.grid.breaks])
+    nested = {name for pair in pairs for name in pair}
+    size = draws.sizes["chain"] * draws.sizes["draw"]
+    flat: dict[str, None] = {}
+    for name, effect in design.effects.items():
+        layout, term = effect.layout, effect.layout.term
+        if not isinstance(term, Fixed) or term.source:
+            continue
+        if not (term.x or term.where or nested & set(term.by)):
+            continue
+        values = draws[name].values.reshape(size, -1) * layout.spread
+        wide = priors.fixed_sd(layout, design.flows) * WIDE / priors.LOG_SD
+        status, terms = coefficients.support(values, wide)
+        moving = dict.fromkeys([name, *coefficients.names[terms[status == FLAT].any(axis=0)]])
+        if (status == FLAT).any() and term.sd and len(moving) == 1:
+            text = f'"{name}" is what its stated prior makes it: the data say little about it.'
+            yield Finding("identification", True, text)
+        elif (status == FLAT).any():
+            flat |= moving
+        if term.x and np.isin(status, [*_LIMITS]).any():
+            text = (
+                f'The data limit the slope of "{name}" on one side only, as when all the events '
+                f'lie at one end of "{term.x}". Its size comes from the prior.'
+            )
+            yield Finding(
+                "identification",
+                bool(term.sd),
+                text + " State its `sd`." * (not term.sd),
+            )
+    if len(flat) == 1:
+        text = f"The data say little about {listing(flat)}: its effects are mostly the prior."
+        yield Finding("identification", False, text)
+    elif flat:
+        text = (
+            f"The data cannot tell the effects of {listing(flat)} apart, because their columns are "
+            "collinear or nested. Only the prior divides them. Drop one, or give areas a Pooled "
+            "term in place of a Fixed one."
+        )
+        yield Finding("identification", False, text)

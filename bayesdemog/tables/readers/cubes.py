@@ -1,0 +1,105 @@
+"""What the formats share that list the labels of each dimension and then every cell."""
+
+import math
+from collections import Counter
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from bayesdemog._utils.limits import within
+from bayesdemog._utils.spec import text
+from bayesdemog.errors import InputError, plural
+from bayesdemog.tables.numbers import DASHES
+from bayesdemog.tables.options import Options
+from bayesdemog.tables.readers.decode import SMALLER
+from bayesdemog.tables.readers.sheet import Block, cleaned
+from bayesdemog.tables.units import Unit, Units
+from bayesdemog.tables.words import clean
+
+MALFORMED = (ValueError, KeyError, IndexError, TypeError, AttributeError, RecursionError)
+
+
+@dataclass
+class Dimension:
+    name: str
+    labels: list[str]
+    children: Mapping[str, Sequence[str]] = field(default_factory=dict)  # by label
+    units: Sequence[Unit] = ()  # of each label, if this dimension says what the cells measure
+
+
+def told_apart(labels: Sequence[str], codes: Sequence[str]) -> list[str]:
+    """A city may share its name with its province. Each then has its code as well."""
+    if len(codes) != len(labels):
+        return list(labels)
+    uses = Counter(labels)
+    return [
+        f"{label} ({code})" if uses[label] > 1 else label
+        for label, code in zip(labels, codes, strict=True)
+    ]
+
+
+def size_of(dimensions: Sequence[Dimension], name: str) -> int:
+    size = math.prod(len(dimension.labels) for dimension in dimensions)
+    within("cells in a table", size * (len(dimensions) + 1), name, SMALLER)
+    return size
+
+
+def cube(
+    name: str,
+    form: str,
+    dimensions: Sequence[Dimension],
+    values: Sequence[Any] | np.ndarray,
+    options: Options,
+) -> Block:
+    """A row for each cell. The last dimension changes fastest."""
+    size = size_of(dimensions, name)
+    if len(values) != size or not dimensions:
+        raise InputError(
+            f"{name}: its labels make {plural(size, 'cell')}, but it has "
+            f"{plural(len(values), 'value')}. The file is damaged or cut short."
+        )
+    places = np.unravel_index(np.arange(size), [len(dimension.labels) for dimension in dimensions])
+    block = Block(
+        [[*(dimension.name for dimension in dimensions), "value"]],
+        pd.DataFrame(index=np.arange(1, size + 1)),
+        [f"{form}, with {plural(size, 'cell')}"],
+        usual={options.cells or "count": "value"},
+        cube=True,
+    )
+    columns = []
+    for dimension, place in zip(dimensions, places, strict=True):
+        columns.append(cleaned(np.array(dimension.labels, dtype=object))[place])
+        block.wholes[dimension.name] = _descendants(dimension.children)
+        if dimension.units:
+            block.units = Units(dimension.units, pd.Series(place, block.body.index))
+    columns.append(cleaned(np.fromiter(values, dtype=object)))
+    block.body = pd.DataFrame(dict(enumerate(columns)), block.body.index, dtype=object)
+    return block
+
+
+def _descendants(children: Mapping[str, Sequence[str]]) -> dict[str, frozenset[str]]:
+    found = {}
+    for parent in children:
+        below: set[str] = set()
+        waiting = [parent]
+        while waiting:
+            more = set(children.get(waiting.pop(), ())) - below - {parent}
+            below |= more
+            waiting += more
+        found[clean(parent)] = frozenset(map(clean, below))
+    return found
+
+
+def with_status(values: np.ndarray, statuses: np.ndarray, options: Options) -> np.ndarray:
+    """Cells in which a status takes the place of the value, if it says what the count is.
+
+    That is one of the user's marks, or the dash by which offices mean nil.
+    """
+    codes, found = pd.factorize(statuses)
+    marks = np.array([*map(text, found), ""], dtype=object)
+    listed = np.array([bool(mark) and mark in options.notation.marks for mark in marks])
+    nil = np.isin(marks, list(DASHES))[codes] & (pd.isna(values) | (values == ""))
+    return np.where(listed[codes], marks[codes], np.where(nil, 0, values))

@@ -1,0 +1,87 @@
+"""SDMX-CSV 1 and 2, with codes, with names beside them, or with both in one cell."""
+
+import numpy as np
+import pandas as pd
+
+from bayesdemog.errors import InputError
+from bayesdemog.tables.options import Options
+from bayesdemog.tables.readers.cubes import with_status
+from bayesdemog.tables.readers.sheet import Block
+from bayesdemog.tables.table import as_text, distinct
+from bayesdemog.tables.units import Unit, Units
+from bayesdemog.tables.words import fold_header
+
+_STATUSES = ("OBS_STATUS", "OBS_FLAG", "CONF_STATUS")
+# These describe the message or an observation, and divide nobody.
+_UNREAD = {
+    *("DATAFLOW", "STRUCTURE", "STRUCTURE_ID", "STRUCTURE_NAME", "ACTION", "SERIES_KEY", "OBS_KEY"),
+    *("LAST UPDATE", "UNIT_MULT", "DECIMALS", "TIME_FORMAT", "OBS_COMMENT", *_STATUSES),
+}
+
+
+def _code(cell: str) -> str:
+    """A header or a cell may be a code and then its name, as in "F: Female"."""
+    return cell.partition(": ")[0]
+
+
+def is_sdmx(block: Block) -> bool:
+    return len(block.headers) == 1 and "OBS_VALUE" in map(_code, block.headers[0])
+
+
+def with_declarations(block: Block, name: str, options: Options) -> Block:
+    header, body = block.headers[0], block.body
+    ids = [_code(cell).partition("[")[0] for cell in header]
+    names = []
+    if "STRUCTURE_NAME" in ids:
+        first = max(
+            k
+            for k, key in enumerate(ids)
+            if key in ("STRUCTURE_NAME", "ACTION", "SERIES_KEY", "OBS_KEY")
+        )
+        names = list(range(first + 2, len(ids), 2))
+        names = [] if ids.index("OBS_VALUE") in names else names  # the pairs have been broken up
+    place = {key: k for k, key in enumerate(ids) if k not in names}
+
+    def codes(key: str) -> np.ndarray:
+        rows, levels = distinct(body[place[key]])
+        return np.array([*map(_code, levels)], dtype=object)[rows]
+
+    if "ACTION" in place and (deleted := codes("ACTION") == "D").any():
+        raise InputError(
+            f"{name}, row {body.index[deleted.argmax()]}: this row deletes an observation, so the "
+            "file is an update and not a table. Download the data as they now stand."
+        )
+    value = place["OBS_VALUE"]
+    for key in filter(place.__contains__, _STATUSES):
+        cells = with_status(body[value].to_numpy(), codes(key), options)
+        body[value] = pd.Series(cells, body.index, dtype=object)
+    if "UNIT_MULT" in place:
+        rows, powers = pd.factorize(codes("UNIT_MULT"))
+        for k, power in enumerate(powers):
+            if power and not (power.removeprefix("-").isdecimal() and abs(int(power)) < 20):
+                row = body.index[np.argmax(rows == k)]
+                raise InputError(f'{name}, row {row}: UNIT_MULT "{power}" is no power of ten.')
+        units = [Unit("", 10.0 ** int(power or 0)) for power in powers]
+        block.units = Units(units, pd.Series(rows, body.index))
+
+    # The names' headers may differ from the codes' only in case, so they go by their spelling.
+    asked = set(map(fold_header, options.mentioned))
+    coded = {fold_header(header[k]) for k in place.values()}
+    unread = [k for k in names if header[k] not in options.mentioned]
+    unread = [k for k in unread if fold_header(header[k]) not in asked - coded]
+    unread += [
+        k for key, k in place.items() if key in _UNREAD and fold_header(header[k]) not in asked
+    ]
+    kept = [k for k in body if k not in unread]
+    for key, k in place.items():
+        levels = frozenset(as_text(body[k])) if k != value and k in kept else frozenset()
+        totals = ("_T", "T") if key.upper() == "SEX" else ("_T", "TOTAL")
+        block.wholes[header[k]] = {label: levels for label in levels if _code(label) in totals}
+    usual = {options.cells or "count": "OBS_VALUE", "time": "TIME_PERIOD", "age": "AGE"}
+    block.usual = {ours: header[place[key]] for ours, key in usual.items() if key in place}
+    block.headers, block.body = (
+        [[header[k] for k in kept]],
+        body[kept].set_axis(range(len(kept)), axis=1),
+    )
+    block.notes.insert(0, "SDMX-CSV, without the columns that describe the message")
+    return block

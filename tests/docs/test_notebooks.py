@@ -1,0 +1,14 @@
+"""The notebooks run, with short chains."""
+
+import pytest
+
+from tests.docs.notebooks import FOLDER, execute
+
+SHORT = 'run |= {"draws": 40, "tune": 40, "chains": 2, "cores": 1}\n'
+SHORT += 'run |= {"thin": 1} if "thin" in run else {}'
+
+
+@pytest.mark.parametrize("file", sorted(FOLDER.glob("*.ipynb")), ids=lambda file: file.stem)
+def test_a_notebook_runs(file):
+    outputs = [own for cell in execute(file, SHORT).cells for own in cell.get("outputs", [])]
+    assert any("image/png" in own.get("data", {}) for own in outputs)
