@@ -86,22 +86,20 @@ def test_only_the_decorator_compiles():
 
 
 def test_the_digest_covers_every_file_that_a_kernel_reads():
-    sources = kernel_sources()
     read = set()
-    for code in sources.values():
-        tree = ast.parse(code)
+    for file in PACKAGE.rglob("*.py"):
+        tree = ast.parse(file.read_bytes())
         origins = {k: v for k, v in imports(tree).items() if v[0].startswith("bayesdemog")}
         for node in tree.body:
             marks = " ".join(map(ast.unparse, getattr(node, "decorator_list", [])))
-            if isinstance(node, ast.FunctionDef) and (marks or node.name.startswith("_native")):
-                if "cache" in marks and "jit" not in marks:
-                    continue
+            if isinstance(node, ast.FunctionDef) and ("jit" in marks or "_native" in node.name):
                 used = {n.id for part in node.body for n in ast.walk(part) if type(n) is ast.Name}
-                read |= {origins[name] for name in used & set(origins)}
+                read |= {(file, *origins[name]) for name in used & set(origins)}
     assert len(read) > 20
     missed = set()
-    for module, name in read:
+    for file, module, name in read:
         stem = PACKAGE.parent.joinpath(*module.split("."))
-        if (stem / f"{name}.py" if stem.is_dir() else stem.with_suffix(".py")) not in sources:
+        source = stem / f"{name}.py" if stem.is_dir() else stem.with_suffix(".py")
+        if source not in kernel_sources(file):
             missed.add((module, name))
     assert not missed
