@@ -125,7 +125,7 @@ def scaling() -> pd.DataFrame:
         tracemalloc.stop()
         began = time.process_time()
         sweeper.run(*given, 20, rng)
-        seconds, cells = (time.process_time() - began) / 20, plan.system.one
+        seconds, cells = (time.process_time() - began) / 20, plan.system.n_edges
         rows.append(
             {
                 "size": name,

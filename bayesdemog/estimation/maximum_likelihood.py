@@ -13,7 +13,7 @@ import pandas as pd
 from scipy import sparse
 from scipy.linalg import block_diag, solve_triangular
 
-from bayesdemog.estimation.optimiser import Objective, approach, climb
+from bayesdemog.estimation.optimiser import Objective, approach, maximize
 from bayesdemog.rates.design import Design
 from bayesdemog.rates.geometry import starting_sd
 
@@ -161,12 +161,12 @@ class Problem:
         for _ in range(20):
             rough = _root(information + np.diag(precision))
             held = self._scaled(point, rough, precision * np.where(group > 0, 1, TETHER), centre)
-            summit = climb(held, np.zeros(len(point)))
-            point, root = point + rough @ summit.point, rough @ summit.root()
+            optimum = maximize(held, np.zeros(len(point)))
+            point, root = point + rough @ optimum.point, rough @ optimum.root()
             before, precision = precision, _rescaled(point, root, precision, group)
             if np.allclose(before**-0.5, precision**-0.5, rtol=0.01, atol=1e-3):
                 break
-        return Optimum(linear, point, self(point)[0], summit.converged, root, rough)
+        return Optimum(linear, point, self(point)[0], optimum.converged, root, rough)
 
     def _scaled(
         self, origin: np.ndarray, axes: np.ndarray, penalty: np.ndarray, centre: np.ndarray

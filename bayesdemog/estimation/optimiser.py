@@ -14,7 +14,7 @@ SADDLE = 1e-4  # upward curvature below this is taken for rounding
 LONGEST_STEP = 30.0
 
 
-class Summit(NamedTuple):
+class Optimum(NamedTuple):
     point: np.ndarray
     value: float
     gradient: np.ndarray
@@ -77,7 +77,7 @@ def approach(
     return minimize(loss, start, jac=True, method="L-BFGS-B", bounds=bounds, options=options).x
 
 
-def climb(f: Objective, start: np.ndarray, bounded: np.ndarray | None = None) -> Summit:
+def maximize(f: Objective, start: np.ndarray, bounded: np.ndarray | None = None) -> Optimum:
     """Maximise, keeping the ``bounded`` variables at zero or above, and stepping off any saddle."""
     x = approach(f, start, bounded) if len(start) else start
     bounded = np.zeros(len(x), dtype=bool) if bounded is None else bounded
@@ -113,8 +113,8 @@ def climb(f: Objective, start: np.ndarray, bounded: np.ndarray | None = None) ->
                 higher = None
         if higher is None or not turns_left:
             break
-        # A short step on a well-curved summit leaves the curvature as it was.
+        # A short step on a well-curved optimum leaves the curvature as it was.
         settled = not bounded.any() and curvatures[0] > 1e-3 and np.abs(higher - x).max() < 1e-2
         x = higher
     converged = bool(np.isfinite(value) and gain < 1e-4 + 1e-13 * abs(value) and not saddle)
-    return Summit(x, float(value), gradient, active, curvatures, axes, converged)
+    return Optimum(x, float(value), gradient, active, curvatures, axes, converged)

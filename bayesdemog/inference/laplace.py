@@ -11,7 +11,7 @@ import xarray as xr
 
 from bayesdemog._utils import compat
 from bayesdemog.errors import InputError
-from bayesdemog.estimation.optimiser import climb
+from bayesdemog.estimation.optimiser import maximize
 from bayesdemog.inference.skew_correction import find_bends
 
 if TYPE_CHECKING:
@@ -31,13 +31,13 @@ def standardised(density: "Density") -> "Density | None":
     None if it has no peak to be found.
     """
     with np.errstate(all="ignore"):
-        summit = climb(density.function(), density.start)
-        if not summit.converged:
+        optimum = maximize(density.function(), density.start)
+        if not optimum.converged:
             return None
-        centre, covariance = summit.point.copy(), summit.root() @ summit.root().T
+        centre, covariance = optimum.point.copy(), optimum.root() @ optimum.root().T
         sd = np.sqrt(np.diag(covariance))
         values, axes = np.linalg.eigh(covariance / np.outer(sd, sd))
-        if bends := find_bends(density.function(), summit):
+        if bends := find_bends(density.function(), optimum):
             centre[bends.which], sd[bends.which] = 0.0, 1.0
             density = density.through(bends.apply, centre)
     # Of all the roots, the symmetric one keeps each new parameter closest to an old one.

@@ -13,7 +13,7 @@ from scipy.interpolate import PchipInterpolator
 from scipy.optimize import nnls
 from scipy.special import ndtr
 
-from bayesdemog.estimation.optimiser import Objective, Summit
+from bayesdemog.estimation.optimiser import Objective, Optimum
 
 # A parameter is bent if, this many standard errors out, the density has fallen as if it were a
 # tenth nearer or further.
@@ -46,12 +46,12 @@ class Bends(NamedTuple):
         return pt.concatenate([point, bent])[order], pt.log(slopes).sum()
 
 
-def find_bends(f: Objective, summit: Summit) -> Bends | None:
-    covariance = summit.root() @ summit.root().T
+def find_bends(f: Objective, optimum: Optimum) -> Bends | None:
+    covariance = optimum.root() @ optimum.root().T
     sd = np.sqrt(np.diag(covariance))
     lines = covariance / sd[:, None]  # the conditional mean, for a step of one standard error
     falls = [
-        [summit.value - f(summit.point + side * line)[0] for side in (-PROBE, PROBE)]
+        [optimum.value - f(optimum.point + side * line)[0] for side in (-PROBE, PROBE)]
         for line in lines
     ]
     skew = np.nan_to_num(np.abs(np.log(2 * np.array(falls) / PROBE**2) / 2), nan=np.inf).max(axis=1)
@@ -59,9 +59,9 @@ def find_bends(f: Objective, summit: Summit) -> Bends | None:
     for k in np.argsort(-skew, kind="stable")[: min(MOST_BENT, (skew > SKEWED).sum())]:
         others = covariance - np.outer(lines[k], lines[k])
         others[k] = 0
-        left, right = (_profile(f, summit, others, side * lines[k], k) for side in (-1, 1))
+        left, right = (_profile(f, optimum, others, side * lines[k], k) for side in (-1, 1))
         if left and right:
-            x, fall = np.array([*left[::-1], (summit.point[k], 0.0), *right]).T
+            x, fall = np.array([*left[::-1], (optimum.point[k], 0.0), *right]).T
             found[k] = _fit(x, fall, LEAST_SLOPE * sd[k])
     if not found:
         return None
@@ -69,17 +69,17 @@ def find_bends(f: Objective, summit: Summit) -> Bends | None:
 
 
 def _profile(
-    f: Objective, summit: Summit, others: np.ndarray, line: np.ndarray, k: int
+    f: Objective, optimum: Optimum, others: np.ndarray, line: np.ndarray, k: int
 ) -> list[tuple[float, float]]:
     """Values of parameter k on one side of the mode, each with the fall in the log density."""
-    point, step, reached, found = summit.point, STRIDE * line, 0.0, []
+    point, step, reached, found = optimum.point, STRIDE * line, 0.0, []
     for _ in range(MOST_STRIDES):
         moved, value = _settle(f, point + step, others.__matmul__)
-        distance = np.sqrt(2 * np.maximum(summit.value - value, 0))
+        distance = np.sqrt(2 * np.maximum(optimum.value - value, 0))
         if not distance < reached + 3 * STRIDE:
             step = step / 2
             continue
-        found.append((moved[k], summit.value - value))
+        found.append((moved[k], optimum.value - value))
         if found[-1][1] > DEPTH:
             break
         step = (moved - point) * STRIDE / max(distance - reached, STRIDE / 1.5)

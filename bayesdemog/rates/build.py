@@ -11,7 +11,7 @@ from bayesdemog._utils.spec import RAW, variable
 from bayesdemog.rates import priors
 from bayesdemog.rates.bases import Reflection
 from bayesdemog.rates.design import Design, scale_coords
-from bayesdemog.rates.geometry import Guide, guides, starting_sd
+from bayesdemog.rates.geometry import Preconditioner, guides, starting_sd
 from bayesdemog.rates.identify import Effect
 from bayesdemog.tables.table import first_rows, group_codes
 
@@ -36,7 +36,7 @@ class Effects:
             for name, effect in design.effects.items()
         }
 
-    def _term(self, effect: Effect, own: list[Guide]) -> Any:
+    def _term(self, effect: Effect, own: list[Preconditioner]) -> Any:
         layout = effect.layout
         pm.modelcontext(None).add_coords(layout.coords)
         fixed = [guide.block.sd or 0.0 for guide in own]
@@ -104,7 +104,7 @@ class Effects:
 DENSE_ENTRIES = 100_000
 
 
-def _expand(own: list[Guide], coefficients: Any, size: int) -> Any:
+def _expand(own: list[Preconditioner], coefficients: Any, size: int) -> Any:
     blocks = [guide.block for guide in own]
     if len(blocks) == 1 and all(basis is None for basis in blocks[0].bases):
         return coefficients

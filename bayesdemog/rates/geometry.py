@@ -16,7 +16,7 @@ from bayesdemog.rates.design import Design
 from bayesdemog.rates.identify import Block, Effect
 
 
-class Guide(NamedTuple):
+class Preconditioner(NamedTuple):
     block: Block  # rotated, so that the data inform its coefficients nearly independently
     information: np.ndarray
     start: np.ndarray  # ridge estimates of the coefficients
@@ -26,7 +26,7 @@ def starting_sd(effect: Effect, block: Block) -> float:
     return priors.scale_prior(effect.layout).scale if block.sd is None else block.sd
 
 
-def guides(design: Design) -> dict[str, list[Guide]]:
+def guides(design: Design) -> dict[str, list[Preconditioner]]:
     """A guide for each block of each term."""
     entries = design.cells.values()
     weights = np.concatenate([own.information[own.slot] * own.weight for own in entries])
@@ -58,11 +58,11 @@ def guides(design: Design) -> dict[str, list[Guide]]:
     solution, _ = cg(
         normal, backward(residual), rtol=1e-10, maxiter=300, M=sparse.diags_array(1 / diagonal)
     )
-    found: dict[str, list[Guide]] = {}
+    found: dict[str, list[Preconditioner]] = {}
     for (effect, _, block, information), start in zip(
         pieces, np.split(solution, ends), strict=True
     ):
-        guide = Guide(block, information, start.reshape(block.shape))
+        guide = Preconditioner(block, information, start.reshape(block.shape))
         found.setdefault(effect.layout.name, []).append(guide)
     return found
 

@@ -143,7 +143,7 @@ def without_the_exposure_ratio() -> Iterator[None]:
         system = self._system
         density, flows = system.density, system.density.kind == factors.COUNT
         exposure = np.maximum(system.cells(counts)[density.other], factors.LEAST_EXPOSURE)
-        other = np.where(flows, system.one, density.other).astype(np.int32)
+        other = np.where(flows, system.n_edges, density.other).astype(np.int32)
         with patch.object(system, "density", density._replace(other=other)):
             return run(self, counts, np.where(flows, a * exposure, a), *rest)
 

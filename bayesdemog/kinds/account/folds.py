@@ -11,7 +11,7 @@ from bayesdemog.errors import DataWarning
 from bayesdemog.kind import Units, log_mean_exp
 from bayesdemog.kinds.account.checks import verdicts
 from bayesdemog.kinds.account.checks.sources import check
-from bayesdemog.kinds.account.density.initial_estimate import Rough
+from bayesdemog.kinds.account.density.initial_estimate import InitialEstimate
 from bayesdemog.kinds.account.density.system import Observed, System
 from bayesdemog.kinds.account.plan import Plan
 from bayesdemog.kinds.account.source import DEFAULT_DF
@@ -68,7 +68,7 @@ def without(plan: Plan, held: np.ndarray, after: float, moves: tuple[str, ...]) 
         vars(fewer).pop(key, None)
     left = [own.only(rows[own.name]) for own in left]
     fewer.system = System(plan.network, left, plan.population is not None)
-    fewer.rough, fewer.coverages = Rough(fewer.system), {}
+    fewer.rough, fewer.coverages = InitialEstimate(fewer.system), {}
     for key, side in plan.coverages.items():
         fewer.coverages[key] = copy.copy(side)
         fewer.coverages[key].rows = np.flatnonzero(rows[key])

@@ -138,7 +138,7 @@ def _labelled(
 def _with_balanced_ins(system: System, cells: np.ndarray, rates: np.ndarray) -> np.ndarray:
     """A pool's in rates only share out those who leave, so they rise and fall with that total."""
     sides = [part for part in system.components if part.series.role in ("out", "in")]
-    means, rates = np.zeros((*cells.shape[:-1], system.one)), rates.copy()
+    means, rates = np.zeros((*cells.shape[:-1], system.n_edges)), rates.copy()
     for side in sides:
         exposure = np.maximum(cells[..., side.exposure], LEAST_EXPOSURE)
         means[..., side.edges] = rates[..., side.slots] * side.scale * exposure

@@ -63,7 +63,7 @@ def build(plan: Plan, name: str, rates: Any, moves: tuple[str, ...]) -> dict[str
     start = {counts_name(name): plan.first_account}
     # The flat prior only declares the variable. The potential holds the model.
     bounds = pt.constant(-LIMIT, dtype="int64"), pt.constant(LIMIT, dtype="int64")
-    counts = pm.DiscreteUniform(counts_name(name), *bounds, shape=system.one, dtype="int32")
+    counts = pm.DiscreteUniform(counts_name(name), *bounds, shape=system.n_edges, dtype="int32")
     counts.tag.account = name, plan, moves
 
     parts = [

@@ -9,8 +9,8 @@ import pandas as pd
 
 from bayesdemog.errors import InputError, choice, flag
 from bayesdemog.kinds.account.density import factors
-from bayesdemog.kinds.account.density.auxiliary import Side
-from bayesdemog.kinds.account.density.initial_estimate import Rough
+from bayesdemog.kinds.account.density.auxiliary import AuxiliaryPredictor
+from bayesdemog.kinds.account.density.initial_estimate import InitialEstimate
 from bayesdemog.kinds.account.density.slots import account_cells, placed, rate_slots
 from bayesdemog.kinds.account.density.system import Component, Observed, System
 from bayesdemog.kinds.account.sampler.markov_basis import Lattice
@@ -48,7 +48,7 @@ class Plan:
         self.network, self.usual_spread = network, spread is None
         self.weight_tables = dict(weights or {})
         self.system = system = System(network, measurements, population_prior is not False)
-        self.rough = Rough(system)
+        self.rough = InitialEstimate(system)
         nets = {own.series.name: own for own in system.components if own.series.role == "net"}
         if spread is not None and not nets:
             raise InputError("spread is for net flows, and the states have none.")
@@ -84,25 +84,25 @@ class Plan:
             terms["age"] = Smooth("age", size=size and max(4, min(size, shape.ages)), per="all")
         return terms
 
-    def _spread(self, net: Component, terms: Terms | None) -> Side:
+    def _spread(self, net: Component, terms: Terms | None) -> AuxiliaryPredictor:
         name = net.series.name
         crude = self.rough.spread(name)[net.edges - net.series.first]
         crude = np.log(crude * np.sqrt(self.weights.get(name, 1.0)))
         frame, spans = spread_cells(self.network, net, terms is None)
         terms = self._usual_terms(SPREAD_SIZE) if terms is None else terms
         guide = crude, np.full(len(crude), 2.0)
-        return Side("spread", terms, frame, spans, np.log(priors.PEOPLE_SCALE), guide)
+        return AuxiliaryPredictor("spread", terms, frame, spans, np.log(priors.PEOPLE_SCALE), guide)
 
-    def _population(self, terms: Terms | None) -> Side:
+    def _population(self, terms: Terms | None) -> AuxiliaryPredictor:
         if terms is None:
             terms = self._usual_terms(None) | {"trend": Walk("time")}
         edges = self.system.stocks
         counts = self.rough.cells[edges] + 0.5
         where = placed(self.network, self.network.series["population"], edges)
         guide = np.log(counts), _information(counts)
-        return Side("population", terms, *where, np.log(USUAL_POPULATION), guide)
+        return AuxiliaryPredictor("population", terms, *where, np.log(USUAL_POPULATION), guide)
 
-    def _coverage(self, observed: Observed) -> Side:
+    def _coverage(self, observed: Observed) -> AuxiliaryPredictor:
         own = observed.measurement
         source, time = own.source, own.labels["time"].to_numpy(dtype=float)
         # A count at a date stands until the source's next date.
@@ -127,7 +127,9 @@ class Plan:
         if source.model == "binomial":
             ratio, information = ratio / (1 - ratio), information * (1 - ratio)
         try:
-            return Side("coverage", terms, frame, spans, 0.0, (np.log(ratio), information))
+            return AuxiliaryPredictor(
+                "coverage", terms, frame, spans, 0.0, (np.log(ratio), information)
+            )
         except InputError as error:
             raise InputError(f'source "{own.name}": {error}') from None
 

@@ -48,13 +48,15 @@ class Simulator:
         into = network.tail[network.onward[nodes]], network.head[network.onward[nodes]]
         joins = self._stage[into[1]] == JUNCTION
         self._period[into[1][joins]] = self._period[into[0][joins]]
-        self._exposure, self._slot = np.zeros((2, system.one), dtype=int)
-        self._scale, self._role = np.zeros(system.one), np.full(system.one, "", dtype="U8")
+        self._exposure, self._slot = np.zeros((2, system.n_edges), dtype=int)
+        self._scale, self._role = np.zeros(system.n_edges), np.full(system.n_edges, "", dtype="U8")
         for own in system.components:
             self._exposure[own.edges], self._scale[own.edges] = own.exposure, own.scale
             self._slot[own.edges] = np.arange(own.slots.start, own.slots.stop)
             self._role[own.edges] = own.series.role
-        self._balance = sparse.vstack([sparse.csr_array((1, system.one)), network.balance], "csr")
+        self._balance = sparse.vstack(
+            [sparse.csr_array((1, system.n_edges)), network.balance], "csr"
+        )
         for scenario in self.scenarios.values():
             self._role[(scenario.row >= 0) & (self._role != "")] = "fixed"
 
@@ -104,7 +106,7 @@ class Simulator:
         """The account in which each flow is its rate times the exposure that the flows leave."""
         network = self.network
         exposure, rates = self.system.matrix[self._exposure[flows]], rates[:, self._slot[flows]]
-        counted, rates = self._exposure[flows] == self.system.one, rates * self._scale[flows]
+        counted, rates = self._exposure[flows] == self.system.n_edges, rates * self._scale[flows]
         leaving = np.isin(self._role[flows], LEAVING)
         least = np.where(leaving, 3 * NOBODY, LEAST_EXPOSURE)
         nodes, row = np.unique(network.home[flows[leaving]], return_inverse=True)

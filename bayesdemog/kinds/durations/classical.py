@@ -69,10 +69,10 @@ def _common(
     spells: Spells, unit: str, support: Support, solution: Solution, where: str
 ) -> dict[str, pd.DataFrame]:
     """The check on the maximum, and the distribution of the starts."""
-    summit = solution.summit
-    least = summit.curvatures[0] if len(summit.curvatures) else np.inf
+    optimum = solution.optimum
+    least = optimum.curvatures[0] if len(optimum.curvatures) else np.inf
     verdict = "maximum" if least > RIDGE else "ridge"
-    if not summit.converged:
+    if not optimum.converged:
         verdict = "saddle" if least < 0 else "not converged"
         warn(f"The search{where} did not reach a maximum ({verdict}). Try a longer `step`.")
     row = {"verdict": verdict, "least_eigenvalue": least, "step": support.step}
@@ -160,7 +160,7 @@ def npmle(
         for name, table in (tables | _common(spells, unit, support, solution, where)).items():
             found[name].append(_labelled(labels, table))
         parts.append((labels, support, solution))
-    value = sum(own.summit.value for *_, own in parts)
+    value = sum(own.optimum.value for *_, own in parts)
     covariance = {"covariance": partial(_covariance, parts)}
     return Estimate("npmle", _joined(found, flow, unit) | covariance, value)
 
@@ -202,12 +202,12 @@ def proportional_hazards(
         for name, table in _curves(support.blocks[:-1, 1][kept], risk * total, own_root, z).items():
             found[name].append(_labelled(frame.iloc[k], table))
 
-    summit, top = solution.summit, ((1, 0), (0, 0))
+    optimum, top = solution.optimum, ((1, 0), (0, 0))
     point, padded = np.append(0, beta), (np.pad(root, top), np.pad(rough, top))
-    optimum = Optimum(linear, point, summit.value, summit.converged, *padded)
+    optimum = Optimum(linear, point, optimum.value, optimum.converged, *padded)
     effects = mle.effect_tables(optimum, z, skip=BASELINE)
     tables = _joined(found, flow, rates.unit) | _common(spells, rates.unit, support, solution, "")
     tables |= {name: own.drop(columns="applies_to") for name, own in effects.items()}
     if tables["effects"]["se"].isna().any():
         warn("The data give no interval for some effects. Is there a level in which no stay ends?")
-    return Estimate("proportional-hazards", tables, summit.value)
+    return Estimate("proportional-hazards", tables, optimum.value)

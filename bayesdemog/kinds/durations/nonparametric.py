@@ -10,7 +10,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy.linalg import solve_triangular
 
-from bayesdemog.estimation.optimiser import Objective, Summit, approach, climb
+from bayesdemog.estimation.optimiser import Objective, Optimum, approach, maximize
 from bayesdemog.kinds.durations.support import Support
 
 SWEEPS = 300
@@ -19,7 +19,7 @@ SWEEPS = 300
 class Solution(NamedTuple):
     """Each ``root`` has a row for each estimate, and root @ root.T is their covariance."""
 
-    summit: Summit
+    optimum: Optimum
     starts: np.ndarray
     starts_root: np.ndarray
     sizes: np.ndarray  # the blocks' masses; or, with covariates, the baseline hazard in each
@@ -96,9 +96,11 @@ def npmle(support: Support, weight: np.ndarray) -> Solution:
     start, cut = self_consistent(support, weight), len(support.starts)
     scale = _scale(start, weight.sum())
 
-    summit = climb(_scaled(support, weight, scale), start / scale, np.ones(len(start), dtype=bool))
-    x, root = summit.point * scale, summit.root() * scale[:, None]
-    return Solution(summit, *_normalised(x[:cut], root[:cut]), *_normalised(x[cut:], root[cut:]))
+    optimum = maximize(
+        _scaled(support, weight, scale), start / scale, np.ones(len(start), dtype=bool)
+    )
+    x, root = optimum.point * scale, optimum.root() * scale[:, None]
+    return Solution(optimum, *_normalised(x[:cut], root[:cut]), *_normalised(x[cut:], root[cut:]))
 
 
 def proportional(
@@ -128,10 +130,10 @@ def proportional(
         return value, np.append(np.append(by_start, by_hazard) * scale, by_risk @ whitened)
 
     start = np.append(np.append(starts, hazards) / scale, np.zeros(len(rough)))
-    summit = climb(objective, start, np.arange(len(start)) < len(scale))
+    optimum = maximize(objective, start, np.arange(len(start)) < len(scale))
     (x, beta), (root, beta_root) = (
-        np.split(a, [len(scale)]) for a in (summit.point, summit.root())
+        np.split(a, [len(scale)]) for a in (optimum.point, optimum.root())
     )
     x, root = x * scale, root * scale[:, None]
-    solution = Solution(summit, *_normalised(x[:cut], root[:cut]), x[cut:], root[cut:])
+    solution = Solution(optimum, *_normalised(x[:cut], root[:cut]), x[cut:], root[cut:])
     return solution, rough @ beta, rough @ beta_root, rough

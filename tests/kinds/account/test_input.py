@@ -211,7 +211,7 @@ def test_directions_span_what_any_exact_margins_leave_free(truth, seed):
     assert (
         len(basis)
         == np.linalg.matrix_rank(basis @ basis.T, hermitian=True)
-        == system.one - np.linalg.matrix_rank(rules.T @ rules, hermitian=True)
+        == system.n_edges - np.linalg.matrix_rank(rules.T @ rules, hermitian=True)
     )
     start = scattered_start(plan.lattice, plan.first_account, plan.rough.scattered(rng))
     assert factors.is_valid(system.density, factors.all_cells(system.density, start))

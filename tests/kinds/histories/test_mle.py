@@ -6,7 +6,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 import bayesdemog as bd
-from bayesdemog.estimation.optimiser import climb
+from bayesdemog.estimation.optimiser import maximize
 from tests.kinds.histories.support import (
     BOTH_WAYS,
     EVERY_MOVE,
@@ -121,10 +121,10 @@ def test_the_climb_steps_off_a_saddle():
     def saddle(x):
         return -(x[0] ** 2) - (x[1] ** 2 - 1) ** 2, np.array([-2, -4 * (x[1] ** 2 - 1)]) * x
 
-    summit = climb(saddle, np.array([1.0, 0.0]))
-    assert summit.converged
-    assert_allclose(np.abs(summit.point), [0, 1], atol=1e-5)
-    assert_allclose(summit.curvatures, [2, 8], rtol=1e-4)
+    optimum = maximize(saddle, np.array([1.0, 0.0]))
+    assert optimum.converged
+    assert_allclose(np.abs(optimum.point), [0, 1], atol=1e-5)
+    assert_allclose(optimum.curvatures, [2, 8], rtol=1e-4)
 
 
 @pytest.mark.slow

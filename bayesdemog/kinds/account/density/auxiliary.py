@@ -17,7 +17,7 @@ from bayesdemog.states import States, flows_of
 from bayesdemog.tables.table import group_codes
 
 
-class Side:
+class AuxiliaryPredictor:
     """A positive number for each row of ``frame``, whose log is a sum of terms.
 
     Each state, or each origin and destination, plays the part of a move, so ``per`` works.

@@ -278,7 +278,9 @@ def log_density(
 
 
 @jit(error_model="numpy")
-def bell_curves(density: Density, usual: np.ndarray, a: np.ndarray, b: np.ndarray) -> np.ndarray:
+def gaussian_approximation(
+    density: Density, usual: np.ndarray, a: np.ndarray, b: np.ndarray
+) -> np.ndarray:
     """A normal curve for each factor, as (w, ρ, m) in exp(−w·(x − ρ·other − m)²/2).
 
     Widths come from the ``usual`` cells and not the current ones, so a proposal built on these

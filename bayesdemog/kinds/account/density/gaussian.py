@@ -16,7 +16,7 @@ class Solver:
     """Minimises x·H·x/2 − pull·x over the cells x, for one H and any number of pulls."""
 
     def __init__(self, system: System, curvature: Any) -> None:
-        one, size, density = system.one, system.cell_count, system.density
+        one, size, density = system.n_edges, system.cell_count, system.density
         self._fixed = np.where(density.least == density.most, density.least, np.nan)
         self._fixed[one] = 1.0
         self._free = free = np.flatnonzero(np.isnan(self._fixed))

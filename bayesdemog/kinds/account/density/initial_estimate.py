@@ -13,7 +13,7 @@ USUAL_RATE = 0.01  # for each person and period, until a source says otherwise
 LOOSE = 0.3  # the cv of a guess
 
 
-class Rough:
+class InitialEstimate:
     """Least squares on the network, around counts that share out the sources' rows."""
 
     def __init__(self, system: System) -> None:
@@ -42,12 +42,12 @@ class Rough:
             a[own.factors] = coverage[own.measurement.name]
             b[own.factors] = 0.01 * (own.measurement.source.model == "negative-binomial")
             usual[own.cells] = np.abs(own.measurement.counts)
-        curves = factors.bell_curves(system.density, usual, a, b)
+        curves = factors.gaussian_approximation(system.density, usual, a, b)
         for own in doubt:
             curves[own.factors, 0] = 1 / (1 / curves[own.factors, 0] + usual[own.cells] ** 2)
         rows = system.density.kind >= factors.NORMAL
         parts = [
-            (np.arange(system.one), 1 / self._variance, self._guess),
+            (np.arange(system.n_edges), 1 / self._variance, self._guess),
             (system.density.cell[rows], curves[rows, 0], curves[rows, 2]),
         ]
         # An exact source's range has no factor, but holds its cell as a curve of that width would.
@@ -75,18 +75,18 @@ class Rough:
         pull = np.bincount(cells, weight * centre, size) + slack * self.system.cells(self._guess)
         found = Solver(self.system, sparse.diags_array(precision + slack)).account(pull)
         least, most = self.system.density.least, self.system.density.most
-        return self.system.cells(found.clip(least, most)[: self.system.one])
+        return self.system.cells(found.clip(least, most)[: self.system.n_edges])
 
     def scattered(self, rng: np.random.Generator) -> np.ndarray:
         """Edges that stray from the rough account by more than a posterior would."""
-        return self._fit(rng=rng)[: self.system.one]
+        return self._fit(rng=rng)[: self.system.n_edges]
 
     def precision(self) -> tuple[np.ndarray, np.ndarray]:
         """How tightly each edge is held by its own model, and each cell by the sources."""
         system = self.system
         cells, weight, _ = self._curves(self.coverage, [])
-        held = np.bincount(cells[system.one :], weight[system.one :], system.cell_count)
-        own = 1e-3 / (self.cells[: system.one] ** 2 + 1)
+        held = np.bincount(cells[system.n_edges :], weight[system.n_edges :], system.cell_count)
+        own = 1e-3 / (self.cells[: system.n_edges] ** 2 + 1)
         for component in system.components:
             count = np.abs(self.cells[component.edges])
             own[component.edges] = 1 / (count + (0.1 * count) ** 2 + 0.3)
@@ -115,7 +115,7 @@ def _known_coverage(own: Observed) -> float:
 
 def _rake(system: System, guess: np.ndarray, among: np.ndarray) -> np.ndarray:
     """Scale some edges, in place, until they sum to the sources' rows. Return those reached."""
-    reached = np.zeros(system.one, dtype=bool)
+    reached = np.zeros(system.n_edges, dtype=bool)
     for own in system.observed * 3:
         closed = np.isfinite(own.measurement.upper)
         matrix, counts = own.measurement.matrix[closed], own.measurement.counts[closed]
@@ -140,7 +140,7 @@ def _guess(system: System) -> tuple[np.ndarray, np.ndarray]:
     network = system.network
     guess, stocks = np.where(network.void, 0.0, 1.0), network.home == 0
     population = network.series["population"]
-    born = np.zeros(system.one, dtype=bool)
+    born = np.zeros(system.n_edges, dtype=bool)
     if "births" in network.series:
         born[network.series["births"].edges] = True
         guess[born] /= born.sum() / network.groups / network.shape.periods
@@ -171,7 +171,7 @@ def _guess(system: System) -> tuple[np.ndarray, np.ndarray]:
             infants = cells[network.onward[network.head[edges]]]
             guess[edges] = (infants + 1) * (1 if network.shape.ages else USUAL_RATE) / share
         before = guess[series.edges] + 1e-9
-        known = _rake(system, guess, np.isin(np.arange(system.one), series.edges))[series.edges]
+        known = _rake(system, guess, np.isin(np.arange(system.n_edges), series.edges))[series.edges]
         ratio = (guess[series.edges] / before).reshape(series.shape)
         real = ~network.void[series.edges]
         guess[series.edges] = (

@@ -56,10 +56,13 @@ class System:
     def __init__(
         self, network: Network, measurements: Sequence[Measurement], population_prior: bool = False
     ) -> None:
-        self.network, self.one = network, network.size
-        self._forms: list[Any] = [sparse.eye_array(network.size), sparse.csr_array((1, self.one))]
+        self.network, self.n_edges = network, network.size
+        self._forms: list[Any] = [
+            sparse.eye_array(network.size),
+            sparse.csr_array((1, self.n_edges)),
+        ]
         self._factors: list[tuple[np.ndarray, ...]] = []
-        self.cell_count, self.factor_count, self.slot_count = self.one + 1, 0, 0
+        self.cell_count, self.factor_count, self.slot_count = self.n_edges + 1, 0, 0
         self.exposures = self._cells(network.exposure)
         self.components = [self._component(series) for series in network.components]
         self.components = [own for own in self.components if len(own.edges)]
@@ -73,8 +76,8 @@ class System:
 
         self.matrix = sparse.vstack(self._forms, format="csr")
         least, most = np.full(self.cell_count, -np.inf), np.full(self.cell_count, np.inf)
-        least[: self.one] = np.where(network.signed & ~network.void, -LIMIT, 0)
-        most[: self.one] = np.where(network.void, 0, LIMIT)
+        least[: self.n_edges] = np.where(network.signed & ~network.void, -LIMIT, 0)
+        most[: self.n_edges] = np.where(network.void, 0, LIMIT)
         least[pooled] = 0
         self.natural = least.copy(), most.copy()  # the bounds before any source is read
         for own in self.observed:
@@ -84,7 +87,7 @@ class System:
         unsigned = abs(self.matrix) @ network.signed + (self.matrix < 0).sum(axis=1) == 0
         most[self.matrix[unsigned & (most == 0)].indices] = 0
 
-        forms = self.matrix[self.one :].tocsc()
+        forms = self.matrix[self.n_edges :].tocsc()
         kind, cell, other, given = map(np.concatenate, zip(*self._factors, strict=True))
         self.density = Density(
             kind,
@@ -94,7 +97,7 @@ class System:
             least,
             most,
             forms.indptr.astype(np.int32),
-            (forms.indices + self.one).astype(np.int32),
+            (forms.indices + self.n_edges).astype(np.int32),
             forms.data.astype(float),
             np.stack([network.tail, network.head], axis=1).astype(np.int32),
         )
@@ -111,7 +114,7 @@ class System:
 
     def _add(self, kind: int, cell: np.ndarray, other: Any = None, given: Any = 0.0) -> slice:
         size = len(cell)
-        other = np.broadcast_to(self.one if other is None else other, size)
+        other = np.broadcast_to(self.n_edges if other is None else other, size)
         ints = (own.astype(np.int32) for own in (np.full(size, kind), cell, other))
         self._factors.append((*ints, np.broadcast_to(given, (size, 6))))
         self.factor_count += size
@@ -124,7 +127,7 @@ class System:
         slots = slice(self.slot_count, self.slot_count + len(edges))
         self.slot_count = slots.stop
         scale = h / (2 if "triangle" in series.axes else 1) if counted else h / 6
-        exposure = np.where(counted, self.one, self.exposures[network.home[edges] - 1])
+        exposure = np.where(counted, self.n_edges, self.exposures[network.home[edges] - 1])
         if series.role != "birth" or counted:
             kind, given = factors.NET if series.role == "net" else factors.COUNT, np.zeros((1, 1))
             if _leaves(network, series) and not network.shape.paper_exposure and len(edges):
@@ -135,7 +138,7 @@ class System:
         # One gamma rate serves a group of mothers, so the sex ratio varies only by chance.
         group, mothers = network.mothers()
         used, group = np.unique(group[real], return_inverse=True)
-        totals = self._cells(selection(group, len(used)).T @ selection(edges, self.one))
+        totals = self._cells(selection(group, len(used)).T @ selection(edges, self.n_edges))
         exposure = self._cells(sparse.csr_array(mothers)[used])
         own = self._add(factors.COUNT, totals, exposure)
         if len(used) == len(edges):
@@ -171,7 +174,7 @@ class System:
             return np.empty(0, dtype=int)
         out, into = (network.series[name].edges for name in ("moves_out", "moves_in"))
         hubs = selection(network.head[out], network.node_count)
-        out, into = selection(out, self.one), selection(into, self.one)
+        out, into = selection(out, self.n_edges), selection(into, self.n_edges)
         return self._cells(hubs @ (hubs.T @ out) - out - into)
 
     @cached_property
@@ -184,8 +187,8 @@ class System:
 
     def cells(self, counts: np.ndarray) -> np.ndarray:
         """Every cell, for accounts over (..., edge)."""
-        cells = counts.reshape(-1, self.one) @ self.matrix.T
-        cells[:, self.one] = 1
+        cells = counts.reshape(-1, self.n_edges) @ self.matrix.T
+        cells[:, self.n_edges] = 1
         return cells.reshape(*counts.shape[:-1], -1)
 
     def residuals(self, curves: np.ndarray) -> Any:

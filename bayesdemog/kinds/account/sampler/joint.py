@@ -13,7 +13,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy import linalg, sparse
 
-from bayesdemog.kinds.account.density.factors import bell_curves, log_density
+from bayesdemog.kinds.account.density.factors import gaussian_approximation, log_density
 from bayesdemog.kinds.account.density.gaussian import Solver
 from bayesdemog.kinds.account.plan import Plan
 
@@ -54,12 +54,12 @@ class Follower:
     def centres(self, a: np.ndarray, b: np.ndarray) -> np.ndarray:
         """Where each factor's curve is centred, in its standard deviations."""
         density = self._plan.system.density
-        curves = bell_curves(density, self._cells, a, b)
+        curves = gaussian_approximation(density, self._cells, a, b)
         return self._root * (curves[:, 1] * self._cells[density.other] + curves[:, 2])
 
     def steps(self, shifts: np.ndarray) -> np.ndarray:
         """The steps along the basis that follow each column of shifts in those centres."""
-        edges = self.solver.change(self.by_cells.T @ shifts)[: self._plan.system.one]
+        edges = self.solver.change(self.by_cells.T @ shifts)[: self._plan.system.n_edges]
         return self._plan.lattice.coordinates(edges)
 
     def cost(self, steps: np.ndarray) -> np.ndarray:
@@ -75,7 +75,7 @@ def slow_modes(
     if not 0 < size <= MOST_PARAMETERS or plan.lattice.basis.shape[0] == 0:
         return None
     a, b, rest = evaluate(theta)
-    curves = bell_curves(plan.system.density, cells, a, b)
+    curves = gaussian_approximation(plan.system.density, cells, a, b)
     follower = Follower(plan, cells, curves)
     here, rows, prior = follower.centres(a, b), [], np.empty(size)
     for k in range(size):

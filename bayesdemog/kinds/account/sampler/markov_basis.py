@@ -19,7 +19,7 @@ from scipy.sparse.linalg import splu
 
 from bayesdemog._utils.spec import labels
 from bayesdemog.errors import InputError, choice
-from bayesdemog.kinds.account.density.initial_estimate import Rough
+from bayesdemog.kinds.account.density.initial_estimate import InitialEstimate
 from bayesdemog.kinds.account.structure.network import Network, selection
 
 FAMILIES = ("paper", "cycles", "swaps", "chains", "joint")
@@ -64,9 +64,9 @@ def chosen_families(moves: Any) -> tuple[str, ...]:
 class Lattice:
     """The directions of one account. ``basis`` has as few as reach every valid account."""
 
-    def __init__(self, rough: Rough) -> None:
+    def __init__(self, rough: InitialEstimate) -> None:
         self.system = system = rough.system
-        network, density, one = system.network, system.density, system.one
+        network, density, one = system.network, system.density, system.n_edges
         exact = density.least == density.most
         self._exact = system.matrix[exact]
         own, held = rough.precision()
@@ -95,7 +95,7 @@ class Lattice:
     @property
     def free(self) -> np.ndarray:
         """The edges that the exact sources leave free."""
-        return np.bincount(self.basis.indices, minlength=self.system.one) > 0
+        return np.bincount(self.basis.indices, minlength=self.system.n_edges) > 0
 
     @property
     def paper_suffices(self) -> bool:

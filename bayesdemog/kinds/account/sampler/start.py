@@ -8,7 +8,7 @@ from scipy.optimize import Bounds, LinearConstraint, linprog, milp
 
 from bayesdemog._utils.spec import text
 from bayesdemog.errors import InputError
-from bayesdemog.kinds.account.density.initial_estimate import Rough
+from bayesdemog.kinds.account.density.initial_estimate import InitialEstimate
 from bayesdemog.kinds.account.density.system import LIMIT, Observed, System
 from bayesdemog.kinds.account.structure.network import UPPER
 from bayesdemog.tables.censoring import range_text
@@ -17,9 +17,9 @@ from bayesdemog.tables.labels import cohort_label
 MOST_NAMED = 5
 
 
-def valid_account(rough: Rough) -> np.ndarray:
+def valid_account(rough: InitialEstimate) -> np.ndarray:
     """The whole numbers nearest to the rough account that keep every identity and bound."""
-    system, one = rough.system, rough.system.one
+    system, one = rough.system, rough.system.n_edges
     least, most = system.density.least, system.density.most
     if (least > most).any():
         raise _contradiction(system)
@@ -98,7 +98,7 @@ def _stretched(
     system: System, cells: np.ndarray, least: np.ndarray, most: np.ndarray, cost: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray]:
     """The cheapest change to each claim that allows an account, and how hard each one binds."""
-    one, count, eye = system.one, len(cells), sparse.eye_array(len(cells))
+    one, count, eye = system.n_edges, len(cells), sparse.eye_array(len(cells))
     low, high = system.natural
     limited = one + np.flatnonzero(np.isfinite(low[one:]))
     # The unknowns are the edges, each claim's value within its bounds, and its rise and fall.

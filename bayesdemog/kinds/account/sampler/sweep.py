@@ -16,7 +16,7 @@ from bayesdemog.kinds.account.density.factors import (
     SHARE,
     Density,
     all_cells,
-    bell_curves,
+    gaussian_approximation,
     log_factor,
     log_factors,
     negative_binomial,
@@ -301,7 +301,9 @@ class Sweeper:
         self._chains = ("chains" in families) * chains
         self.work = 1 + np.diff(self._directions.start) @ self._directions.share
         density = self._system.density
-        self._priors = np.flatnonzero((density.kind <= SHARE) & (density.cell < self._system.one))
+        self._priors = np.flatnonzero(
+            (density.kind <= SHARE) & (density.cell < self._system.n_edges)
+        )
 
     def run(
         self,
@@ -317,18 +319,20 @@ class Sweeper:
         ``usual`` holds the expected cells. The proposals use it, so it is frozen after warm-up.
         """
         system, density, own = self._system, self._system.density, self._priors
-        proposal = np.zeros((system.one, 3))
-        proposal[:, 0] = usual[: system.one].clip(0) + 0.5
+        proposal = np.zeros((system.n_edges, 3))
+        proposal[:, 0] = usual[: system.n_edges].clip(0) + 0.5
         exposure = np.maximum(usual[density.other[own]], LEAST_EXPOSURE)
         proposal[density.cell[own], 0] = a[own] * exposure
         proposal[density.cell[own], 1] = np.where(density.kind[own] == NET, b[own], 0)
         proposal[density.cell[own], 2] = np.where(density.kind[own] == COUNT, b[own], 0)
-        target = Target(a, b, bell_curves(density, usual, a, b), *system.readers, proposal)
+        target = Target(
+            a, b, gaussian_approximation(density, usual, a, b), *system.readers, proposal
+        )
         cells, tally = all_cells(density, counts), np.zeros((CHAINS + 1, 2))
         work = new_move(density), cells, log_factors(density, cells, a, b)[0], tally
         gain = sweep(density, self._directions, target, *work, sweeps, self._chains, rng)
         moved = tally[:, 0] / np.where(tally[:, 1] > 0, tally[:, 1], np.nan)
-        return cells[: system.one].astype(np.int32), moved, gain
+        return cells[: system.n_edges].astype(np.int32), moved, gain
 
 
 def scattered_start(lattice: Lattice, valid: np.ndarray, goal: np.ndarray) -> np.ndarray:
