@@ -29,7 +29,7 @@ def names() -> list[str]:
 def copy(name: str, target: Path) -> None:
     """Copy a model's files, and overwrite none that differs."""
     files = [
-        own for own in (folder() / choice("example", name, names())).iterdir() if own.is_file()
+        path for path in (folder() / choice("example", name, names())).iterdir() if path.is_file()
     ]
     for file in files:
         there = target / file.name

@@ -73,7 +73,7 @@ class Fit:
     @cached_property
     def draws(self) -> Any:
         """The draws, for ArviZ: an ``InferenceData`` under PyMC 5, a ``DataTree`` under 6."""
-        return compat.to_tree({name: own.copy() for name, own in self._groups.items()})
+        return compat.to_tree({name: group.copy() for name, group in self._groups.items()})
 
     @property
     def _prior_only(self) -> bool:
@@ -86,7 +86,7 @@ class Fit:
 
     @property
     def _has_account(self) -> bool:
-        return any(own.attrs.get("cells") == "counts" for own in self._posterior.values())
+        return any(array.attrs.get("cells") == "counts" for array in self._posterior.values())
 
     def _once(self, make: Callable[..., pd.DataFrame], *arguments: Any) -> pd.DataFrame:
         key = (make.__name__, repr(arguments))
@@ -120,11 +120,11 @@ class Fit:
         if expected is None:
             expected = len(self.model.data) > 1 or bool(self.model.merged)
         table = self._once(self._expected_rates, at, interval)
-        own = pd.DataFrame() if expected or at else self._once(self._own_rates, interval)
-        if len(own):
+        cell_rates = pd.DataFrame() if expected or at else self._once(self._own_rates, interval)
+        if len(cell_rates):
             if self.model.merged:
                 raise InputError("With `merged` states, only the expected rates are available.")
-            table = stacked([own, table[~table["flow"].isin(own["flow"])]])
+            table = stacked([cell_rates, table[~table["flow"].isin(cell_rates["flow"])]])
             table = table.sort_values("flow", kind="stable", ignore_index=True)
         unused = [name for name in table.columns[3:] if (table[name].astype(object) == "").all()]
         return table.drop(columns=["flow", *unused])
@@ -137,8 +137,8 @@ class Fit:
         parts = []
         for rows in batches(len(flow), max(draws, PRIOR_DRAWS) // 4):
             after, before = (
-                design.predictor(own, frame.iloc[rows], flow[rows])
-                for own in (self._posterior, prior)
+                design.predictor(draws_of_terms, frame.iloc[rows], flow[rows])
+                for draws_of_terms in (self._posterior, prior)
             )
             with np.errstate(all="ignore"):
                 ratio = (_width(after) / _width(before)) ** 2
@@ -149,7 +149,7 @@ class Fit:
 
     def _own_rates(self, interval: float) -> pd.DataFrame:
         entries = {} if self._prior_only else self.model.data
-        series = {name: own.own_rates(name, self._posterior) for name, own in entries.items()}
+        series = {name: entry.own_rates(name, self._posterior) for name, entry in entries.items()}
         return own_rate_frame(self.model._design, series, interval)
 
     def effects(self, *, interval: float = 0.95) -> pd.DataFrame:
@@ -165,21 +165,21 @@ class Fit:
 
     def _parameters(self) -> Iterator[Series]:
         copies = {variable(name, term.per) for name, term in self.model.rates.terms.items()}
-        for name, own in self._posterior.items():
-            if own.dtype.kind != "f" or "cells" in own.attrs:
+        for name, array in self._posterior.items():
+            if array.dtype.kind != "f" or "cells" in array.attrs:
                 continue
-            own = own.transpose("chain", "draw", ...)
+            array = array.transpose("chain", "draw", ...)
             term, _, rest = str(name).partition(SEPARATOR)
             frame = pd.DataFrame({"term": [term], "parameter": rest.replace(SEPARATOR, " ")})
             frame["parameter"] = frame["parameter"].replace("", "effect")
-            for dim in map(str, own.dims[2:]):
+            for dim in map(str, array.dims[2:]):
                 column = dim.rpartition(SEPARATOR)[2]
                 if dim in copies or column in ("move", "all"):
                     column = "applies_to"
                 elif column in frame or "_dim_" in column:
                     column = f"index_{frame.shape[1] - 2}"
-                frame = frame.merge(pd.DataFrame({column: own[dim].values}), how="cross")
-            yield Series(frame, own.values.reshape(*own.shape[:2], -1))
+                frame = frame.merge(pd.DataFrame({column: array[dim].values}), how="cross")
+            yield Series(frame, array.values.reshape(*array.shape[:2], -1))
 
     def account(
         self,
@@ -203,7 +203,9 @@ class Fit:
 
     def _account(self, by: Any, where: Mapping[str, Any] | None, interval: float) -> pd.DataFrame:
         self._require_data("an account")
-        totals = {k: partial(own.account, k, self._posterior) for k, own in self.model.data.items()}
+        totals = {
+            k: partial(entry.account, k, self._posterior) for k, entry in self.model.data.items()
+        }
         return account_frame(totals, by, where, interval)
 
     def forecast(

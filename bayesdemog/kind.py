@@ -156,7 +156,9 @@ class DataKind(ABC):
 
     def observations(self) -> dict[str, Any]:
         """The arguments that make these the same data in two fits."""
-        return {key: own for key, own in self.to_spec().items() if key not in self.assumptions}
+        return {
+            key: argument for key, argument in self.to_spec().items() if key not in self.assumptions
+        }
 
     def replicate(
         self, name: str, draws: xr.Dataset, rates: RatesOf, rng: np.random.Generator
@@ -177,8 +179,8 @@ class DataKind(ABC):
 
         It is NaN for a unit that only a refit can predict.
         """
-        parts = [own.values for own in self.log_likelihood(name, posterior, rates).values()]
-        return np.concatenate([own.reshape(*own.shape[:2], -1) for own in parts], axis=-1)
+        parts = [array.values for array in self.log_likelihood(name, posterior, rates).values()]
+        return np.concatenate([array.reshape(*array.shape[:2], -1) for array in parts], axis=-1)
 
     def fold(self, held: np.ndarray, after: float = -np.inf) -> Self:
         """A copy whose ``build`` leaves out ``held`` copies of each unit, and has the same cells.
@@ -313,7 +315,7 @@ def over_draws(
 
 def one_draw(values: np.ndarray, coords: Mapping[str, Any]) -> xr.DataArray:
     """Labelled values, shaped as a posterior of one draw."""
-    labels = {dim: list(own) for dim, own in coords.items()}
+    labels = {dim: list(levels) for dim, levels in coords.items()}
     return xr.DataArray(np.asarray(values)[None, None], labels, ("chain", "draw", *coords))
 
 
@@ -321,7 +323,7 @@ def some_draws(posterior: xr.Dataset, count: int) -> xr.Dataset:
     """At most ``count`` draws, spread evenly over all the chains, as one chain."""
     size = posterior.sizes["chain"] * posterior.sizes["draw"]
     places = np.linspace(0, size - 1, min(count, size)).round().astype(int)
-    chain, draw = (("draw", own) for own in np.divmod(places, posterior.sizes["draw"]))
+    chain, draw = (("draw", indices) for indices in np.divmod(places, posterior.sizes["draw"]))
     chosen = posterior.isel(chain=xr.Variable(*chain), draw=xr.Variable(*draw)).drop_vars("chain")
     return chosen.assign_coords(draw=np.arange(len(places))).expand_dims(chain=[0])
 

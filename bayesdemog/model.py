@@ -113,7 +113,7 @@ class Model:
                 views[name] = View(name, rates, *given, joint=len(data) > 1)
         with warnings.catch_warnings(record=True) as caught:
             warnings.simplefilter("always", DataWarning)
-            self.data = validated(rates, data, {k: own.states for k, own in views.items()})
+            self.data = validated(rates, data, {k: view.states for k, view in views.items()})
             tables = [table for entry in self.data.values() for table in tables_in(entry.to_spec())]
             # A saved fit must open, whatever its columns are called.
             if tables and not any(table.saved for table in tables):
@@ -127,9 +127,11 @@ class Model:
                 for name, entry in self.data.items()
             }
         # The report repeats these.
-        self._warnings = [str(own.message) for own in caught if own.category is DataWarning]
-        for own in caught:
-            warn(str(own.message), own.category)
+        self._warnings = [
+            str(warning.message) for warning in caught if warning.category is DataWarning
+        ]
+        for warning in caught:
+            warn(str(warning.message), warning.category)
 
     def _check_names(self) -> None:
         moves = any(flow.role in ("move", "net") for flow in flows_of(self.rates.states))
@@ -270,9 +272,11 @@ class Model:
         table = table.assign("rate", table.numbers("rate") / people_per_rate(table))
         by = [name for name in table.extra_columns if name not in _NOT_CLASSIFICATIONS]
         by += ["duration"] * ("duration" in table)
-        own = self.rates
+        spec = self.rates
         known = Offset(table, by=by)
-        fixed = Rates(own.states, {"known": known}, ages=own.ages, times=own.times, unit=own.unit)
+        fixed = Rates(
+            spec.states, {"known": known}, ages=spec.ages, times=spec.times, unit=spec.unit
+        )
         with warnings.catch_warnings():
             warnings.simplefilter("ignore", DataWarning)
             truth = Model(fixed, self.data, composition=self.composition, merged=self.merged)
@@ -343,8 +347,10 @@ def compositions(given: Any, data: Mapping[str, DataKind]) -> dict[str, Table]:
     if not isinstance(given, Mapping):
         return dict.fromkeys(data, read_tables({"composition": given})["composition"])
     return {
-        choice("A key of composition", name, data): read_tables({"composition": own})["composition"]
-        for name, own in given.items()
+        choice("A key of composition", name, data): read_tables({"composition": table})[
+            "composition"
+        ]
+        for name, table in given.items()
     }
 
 
@@ -354,9 +360,9 @@ def _merges(given: Any, data: Mapping[str, DataKind]) -> dict[str, dict[str, tup
         raise InputError('merged must be by data entry: {"census": {"ill": ["mild", "severe"]}}.')
     return {
         choice("A key of merged", name, data): {
-            text(group): labels(f'merged "{group}"', members) for group, members in own.items()
+            text(group): labels(f'merged "{group}"', members) for group, members in groups.items()
         }
-        for name, own in given.items()
+        for name, groups in given.items()
     }
 
 

@@ -123,10 +123,10 @@ class Recipe:
         """A message starts with the term, entry or source that it is about, and then the key."""
         if named := re.match(r'(Term|Data entry|source) "(.*?)"\W*', cause):
             section = {"Term": "terms", "Data entry": "data", "source": "sources"}[named[1]]
-            keys = next((own for own in self._rows if own[-2:] == (section, named[2])), keys)
+            keys = next((path for path in self._rows if path[-2:] == (section, named[2])), keys)
             cause = cause[named.end() :]
         word = re.split(r"\W", cause)[0]
-        inside = [own for own in self._rows if own[: len(keys)] == keys and own[-1] == word]
+        inside = [path for path in self._rows if path[: len(keys)] == keys and path[-1] == word]
         return min(inside, key=len, default=keys)
 
     def _section(self, section: Any, keys: Keys, known: Iterable[str] | None) -> dict[str, Any]:
@@ -156,10 +156,12 @@ class Recipe:
         parameters = inspect.signature(cls).parameters
         hints = get_type_hints(cls.__init__ if inspect.isclass(cls) else cls)
         self._section(section, keys, [name for name in parameters if name not in given])
-        for name, own in parameters.items():
-            if own.default is own.empty and name not in section and name not in given:
+        for name, parameter in parameters.items():
+            if parameter.default is parameter.empty and name not in section and name not in given:
                 raise self._error(keys, f"[{'.'.join(keys)}] needs `{name}`.")
-        values = self._each(lambda own, at: self._value(hints[at[-1]], own, at), section, keys)
+        values = self._each(
+            lambda setting, at: self._value(hints[at[-1]], setting, at), section, keys
+        )
         with self.blamed(keys):
             return cls(**values, **given)
 
@@ -168,9 +170,9 @@ class Recipe:
     ) -> dict[str, Any]:
         """Go on past an error, so as to list them all."""
         made, problems = {}, []
-        for key, own in section.items():
+        for key, setting in section.items():
             try:
-                made[key] = make(own, (*keys, key))
+                made[key] = make(setting, (*keys, key))
             except InputError as error:
                 problems.append(str(error))
         if problems:

@@ -156,12 +156,12 @@ class States:
         flows += [Flow("net", "moves", "", to) for to in self.names if self.format == "net"]
         chosen = self.exposure or {}
         for name, value in chosen.items():
-            known = dict.fromkeys(own.component for own in flows if own.role != "net")
+            known = dict.fromkeys(flow.component for flow in flows if flow.role != "net")
             choice("a key of exposure", name, known)
             if not isinstance(value, bool):
                 raise InputError(f'exposure for "{name}" must be true or false, not {value!r}.')
-        flows = [own._replace(exposed=chosen.get(own.component)) for own in flows]
-        return tuple(sorted(flows, key=lambda own: not own.in_generator))
+        flows = [flow._replace(exposed=chosen.get(flow.component)) for flow in flows]
+        return tuple(sorted(flows, key=lambda flow: not flow.in_generator))
 
     def __repr__(self) -> str:
         given = {key: value for key, value in plain(arguments(self)).items() if value}

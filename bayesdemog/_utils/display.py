@@ -37,7 +37,9 @@ def progress_bars(shown: bool, **options: Any) -> Any:
 
 
 def as_strings(frame: pd.DataFrame) -> pd.DataFrame:
-    return pd.DataFrame({name: [cell(str(name), x) for x in own] for name, own in frame.items()})
+    return pd.DataFrame(
+        {name: [cell(str(name), x) for x in column] for name, column in frame.items()}
+    )
 
 
 def _text(value: Any) -> str:
@@ -68,7 +70,9 @@ def outline(lines: Iterable[str]) -> str:
             sections[-1][1].append(line.strip())
         else:
             sections.append((line, []))
-    return "".join(heading(title) + (items(own) if own else "") for title, own in sections)
+    return "".join(
+        heading(title) + (items(bullets) if bullets else "") for title, bullets in sections
+    )
 
 
 def box(*parts: str) -> str:

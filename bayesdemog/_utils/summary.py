@@ -33,8 +33,8 @@ def summarise(values: np.ndarray, interval: float = 0.95) -> pd.DataFrame:
     out = np.full((cells, len(COLUMNS)), np.nan)
     levels = [0.5, (1 - interval) / 2, (1 + interval) / 2]
     for batch in batches(cells, chains * draws):
-        own = np.ascontiguousarray(np.moveaxis(values[..., batch], -1, 0), dtype=float)
-        flat, rows = np.sort(own.reshape(len(own), -1)), out[batch]
+        by_cell = np.ascontiguousarray(np.moveaxis(values[..., batch], -1, 0), dtype=float)
+        flat, rows = np.sort(by_cell.reshape(len(by_cell), -1)), out[batch]
         varies = flat[:, 0] < flat[:, -1]
         with np.errstate(all="ignore"):
             rows[:, 0] = flat.mean(axis=1)
@@ -43,7 +43,7 @@ def summarise(values: np.ndarray, interval: float = 0.95) -> pd.DataFrame:
             same = flat[:, 0] == flat[:, -1]  # the quantiles of infinities would be NaN
             rows[same, 2:5] = flat[same, :1]
             if draws >= 4 and varies.any():
-                rows[varies, 5:] = _ess_and_r_hat(own[varies])
+                rows[varies, 5:] = _ess_and_r_hat(by_cell[varies])
     return pd.DataFrame(out, columns=COLUMNS)
 
 

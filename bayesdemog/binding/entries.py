@@ -41,27 +41,27 @@ _SETTINGS = (
 def _leaves(value: Any) -> Iterator[Any]:
     value = arguments(value) if isinstance(value, Term | States | Rates) else value
     if isinstance(value, Mapping):
-        for key, own in value.items():
+        for key, child in value.items():
             if key not in _SETTINGS:
-                yield from _leaves([key, own])
+                yield from _leaves([key, child])
     elif isinstance(value, list | tuple):
-        for own in value:
-            yield from _leaves(own)
+        for child in value:
+            yield from _leaves(child)
     else:
         yield value
 
 
 def tables_in(value: Any) -> list[Table]:
-    return [own for own in _leaves(value) if isinstance(own, Table)]
+    return [leaf for leaf in _leaves(value) if isinstance(leaf, Table)]
 
 
 def words_in(value: Any) -> list[str]:
-    return [own for own in _leaves(value) if isinstance(own, str)]
+    return [leaf for leaf in _leaves(value) if isinstance(leaf, str)]
 
 
 def with_tables(value: Any, change: Callable[[Table], Table]) -> Any:
     if isinstance(value, Mapping):
-        return {key: with_tables(own, change) for key, own in value.items()}
+        return {key: with_tables(child, change) for key, child in value.items()}
     return change(value) if isinstance(value, Table) else value
 
 
@@ -114,7 +114,7 @@ def spelt_alike(
     merged: Mapping[str, Mapping[str, Any]],
 ) -> tuple[dict[str, DataKind], dict[str, Table]]:
     """The entries and compositions, with one spelling for each header and label."""
-    groups = [group for own in merged.values() for group in own]
+    groups = [group for merges in merged.values() for group in merges]
     states = *rates.states.order, *rates.states.arrivals, *groups
     spelling, entries = Spelling([*_words(rates, data), *groups], states), dict(data)
 
@@ -170,11 +170,11 @@ def warn_of(table: Table) -> None:
 
 def _named(spec: Mapping[str, Any]) -> Iterator[Any]:
     """What an entry's arguments hold, without the arguments' own names."""
-    for key, own in spec.items():
+    for key, argument in spec.items():
         if key == "sources":
-            yield from (item for source in own.values() for item in _named(source))
+            yield from (item for source in argument.values() for item in _named(source))
         elif key not in _SETTINGS:
-            yield own
+            yield argument
 
 
 def explained(error: InputError, tables: list[Table], states: States, words: list[str]) -> str:

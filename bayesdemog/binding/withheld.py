@@ -69,7 +69,7 @@ class Withheld(DataKind):
     def findings(
         self, name: str, groups: Mapping[str, xr.Dataset], rates: RatesOf
     ) -> list[Finding]:
-        return [Finding(*own) for own in self.verdicts]
+        return [Finding(*verdict) for verdict in self.verdicts]
 
     def __repr__(self) -> str:
         return f'Withheld("{self.name}")'
@@ -104,8 +104,8 @@ def outline(design: Design) -> dict[str, Any]:
             _AT_MEANS.format(listing(private), "few people share some values, so they are private")
         )
     layouts = {
-        name: {k.name: getattr(own.layout, k.name) for k in fields(Layout)[3:]}
-        for name, own in design.effects.items()
+        name: {k.name: getattr(effect.layout, k.name) for k in fields(Layout)[3:]}
+        for name, effect in design.effects.items()
     }
     return {
         "grid": vars(design.grid),
@@ -139,7 +139,7 @@ class _Outlined(Design):
         views: Mapping[str, View],
     ) -> None:
         grid = given["grid"]
-        breaks = {axis: np.array(own, dtype=float) for axis, own in grid["breaks"].items()}
+        breaks = {axis: np.array(edges, dtype=float) for axis, edges in grid["breaks"].items()}
         self.grid = Grid(breaks, tuple(grid["labelled"]), tuple(grid["numeric"]), grid["unit"])
         self.flows, self._data = flows_of(rates.states), data
         self.views, self.cells = dict(views), {}
@@ -157,13 +157,15 @@ class _Outlined(Design):
             warn(_AT_MEANS.format(listing(self.at_means), cause), OldRuleWarning)
         layouts = []
         for name, term in rates.terms.items():
-            own = given["layouts"][name]
-            levels = {dim: np.array(labels, dtype=object) for dim, labels in own["levels"].items()}
-            arrays = {"copy": np.array(own["copy"]), "levels": levels}
-            layouts.append(Layout(name, term, self.grid, **(own | arrays)))
+            stored = given["layouts"][name]
+            levels = {
+                dim: np.array(labels, dtype=object) for dim, labels in stored["levels"].items()
+            }
+            arrays = {"copy": np.array(stored["copy"]), "levels": levels}
+            layouts.append(Layout(name, term, self.grid, **(stored | arrays)))
         baseline = np.array([priors.baseline(flow, rates.unit) for flow in self.flows])
         self.effects = identify(layouts, self.flows, baseline)
-        for layout in (own for own in layouts if isinstance(own.term, Offset)):
+        for layout in (layout for layout in layouts if isinstance(layout.term, Offset)):
             effect = self.effects[layout.name]
             effect.mean = offset_effects(layout, self.flows).reshape(effect.mean.shape)
 
@@ -189,7 +191,7 @@ class WithheldModel(Model):
         super().__init__(rates, data, **views)
 
     def _refuse(self, *_: Any, **__: Any) -> NoReturn:
-        next(own for own in self.data.values() if isinstance(own, Withheld)).refuse()
+        next(entry for entry in self.data.values() if isinstance(entry, Withheld)).refuse()
 
     fit = simulate = to_pymc = _refuse
 
@@ -201,12 +203,12 @@ def without_people(pointwise: xr.Dataset, gone: Collection[str]) -> xr.Dataset:
     """Number the entries of the log-likelihood, whose labels say who they are."""
     dims = {
         dim
-        for name, own in pointwise.items()
+        for name, array in pointwise.items()
         if str(name).partition(SEPARATOR)[0] in gone
-        for dim in own.dims
+        for dim in array.dims
     }
     dims -= {"chain", "draw"}
-    labels = [name for name, own in pointwise.coords.items() if dims & set(own.dims)]
+    labels = [name for name, coord in pointwise.coords.items() if dims & set(coord.dims)]
     return pointwise.drop_vars(labels).assign_coords(
         {k: np.arange(pointwise.sizes[k]) for k in dims}
     )

@@ -80,11 +80,11 @@ def from_the_model(
     model: Model, terms: xr.Dataset, rng: np.random.Generator
 ) -> tuple[dict[str, DataKind], xr.Dataset]:
     """The simulator that asks each entry for data like its own."""
-    data, own = {}, xr.Dataset()
+    data, unknowns = {}, xr.Dataset()
     for name, entry in model.data.items():
         data[name], drawn = entry.draw(name, model._design.entry_rates(terms, name)[0, 0], rng)
-        own.update(drawn)
-    return data, own
+        unknowns.update(drawn)
+    return data, unknowns
 
 
 def run(
@@ -105,7 +105,7 @@ def run(
         about = {key: settings.get(key) for key in RUN}
         Checkpoints(out, about | {"seed": seed, "model or data": storage.fingerprint(model)})
         files = {k: Path(out) / f"replicate-{k}.json" for k in numbers}
-        found = {k: _read(own) for k, own in files.items() if own.exists()}
+        found = {k: _read(file) for k, file in files.items() if file.exists()}
     if cluster.check_client(client) is not None:
         settings = {"cores": 1, **settings}
     tasks = {k: (model, [seed, k], settings, simulator, notes) for k in numbers if k not in found}
@@ -152,7 +152,7 @@ def _replicate(
     terms = design.draw_prior(rng, 1, 1)
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", DataWarning)
-        data, own = simulator(model, terms, rng)
+        data, unknowns = simulator(model, terms, rng)
         made = Model(model.rates, data, composition=model.composition, merged=model.merged)
         if repr(made._design.grid) != repr(design.grid):
             raise InputError("the simulated data have other breaks. Give `ages` and `times`.")
@@ -161,7 +161,7 @@ def _replicate(
         fit = made.fit(seed=int(rng.integers(2**31)), progress=False, **settings)
         about = {"converged": all(finding.ok for finding in convergence(fit))}
         about |= notes(fit, terms) if notes else {}
-    groups = _recoverable(model, quantities(fit, design, terms, own))
+    groups = _recoverable(model, quantities(fit, design, terms, unknowns))
     ranks = pd.concat([rank_group(group, rng) for group in groups])
     return {"about": about, "ranks": ranks[RANKS].to_numpy().tolist()}
 

@@ -90,19 +90,24 @@ def compare(
     seed = first.settings["seed"] if seed is None else whole("seed", seed, 0)
     units = {name: cv.units_of(first, name) for name in first.model.data}
     # For each entry: the score of one copy over (model, unit), and the copies that are scored.
-    elpd = {name: np.zeros((len(fits), len(own.copies))) for name, own in units.items()}
-    copies = {name: own.copies.astype(float) for name, own in units.items()}
-    high = {name: np.zeros(own.shape, dtype=bool) for name, own in elpd.items()}
+    elpd = {name: np.zeros((len(fits), len(unit_set.copies))) for name, unit_set in units.items()}
+    copies = {name: unit_set.copies.astype(float) for name, unit_set in units.items()}
+    high = {name: np.zeros(scores.shape, dtype=bool) for name, scores in elpd.items()}
 
     if method in ("auto", "loo"):
-        for name, own in units.items():
-            found = [cv.leave_one_out(fit, name, len(own.copies)) for fit in fits.values()]
+        for name, unit_set in units.items():
+            found = [cv.leave_one_out(fit, name, len(unit_set.copies)) for fit in fits.values()]
             elpd[name], high[name] = map(np.array, zip(*found, strict=True))
-        wanted = {name: np.minimum(copies[name], 1) * own.any(axis=0) for name, own in high.items()}
+        wanted = {
+            name: np.minimum(copies[name], 1) * is_high.any(axis=0)
+            for name, is_high in high.items()
+        }
         if method == "loo":
             _warn_of_high_k(list(fits), units, elpd, high)
-            copies = {name: own * np.isfinite(elpd[name].sum(0)) for name, own in copies.items()}
-            wanted = {name: 0 * own for name, own in wanted.items()}
+            copies = {
+                name: count * np.isfinite(elpd[name].sum(0)) for name, count in copies.items()
+            }
+            wanted = {name: 0 * count for name, count in wanted.items()}
     elif method == "time":
         wanted = copies = _later(units, number("after", after))
     else:
@@ -111,12 +116,12 @@ def compare(
     plan = cv.deal(wanted, 1 if method == "time" else folds, np.random.default_rng(seed))
     given = settings | {"seed": seed}
     for m, refits in enumerate(_refits(fits, plan, after, given, client, checkpoint)):
-        for name, own in wanted.items():
+        for name, count in wanted.items():
             pairs = zip(plan, refits, strict=True)
             total = sum(
-                (held[name] * one.elpd[name] for held, one in pairs if name in held), 0 * own
+                (held[name] * one.elpd[name] for held, one in pairs if name in held), 0 * count
             )
-            elpd[name][m, own > 0] = total[own > 0] / own[own > 0]
+            elpd[name][m, count > 0] = total[count > 0] / count[count > 0]
 
     scored = [name for name in units if copies[name].any()]
     if not scored:
@@ -155,9 +160,11 @@ def _same_data(fits: Mapping[str, Fit]) -> Fit:
     for other in others:
         pair = f'"{first}" and "{other}" were fitted to different data, so they cannot be compared'
         if set(marks[first]) != set(marks[other]):
-            sides = (listing(marks[own]) for own in (first, other))
+            sides = (listing(marks[label]) for label in (first, other))
             raise InputError(f"{pair}: one has the entries {' and the other '.join(sides)}.")
-        if changed := [name for name, own in marks[first].items() if own != marks[other][name]]:
+        if changed := [
+            name for name, digest in marks[first].items() if digest != marks[other][name]
+        ]:
             raise InputError(
                 f"{pair}: the rows of {listing(changed)} differ, or the way that they are read."
             )
@@ -170,25 +177,30 @@ def _same_data(fits: Mapping[str, Fit]) -> Fit:
 def _warn_of_high_k(
     labels: list[str], units: Mapping[str, Units], elpd: cv.Held, high: cv.Held
 ) -> None:
-    for name, own in units.items():
+    for name, unit_set in units.items():
         exact = np.isnan(elpd[name]).any(axis=0)
         if exact.any():
             warn(
-                f'{plural(exact.sum(), own.noun)} of "{name}" are exact, and are not scored. Only '
-                'a refit can predict them: use method = "auto".'
+                f'{plural(exact.sum(), unit_set.noun)} of "{name}" are exact, and are not scored. '
+                'Only a refit can predict them: use method = "auto".'
             )
-        for label, count in zip(labels, high[name] @ (own.copies * ~exact), strict=True):
+        for label, count in zip(labels, high[name] @ (unit_set.copies * ~exact), strict=True):
             if count:
                 warn(
-                    f'In "{label}", Pareto k is high for {plural(int(np.ceil(count)), own.noun)} '
-                    f'of "{name}", so its score is likely too good. Use method = "auto".'
+                    f'In "{label}", Pareto k is high for '
+                    f'{plural(int(np.ceil(count)), unit_set.noun)} of "{name}", so its score is '
+                    'likely too good. Use method = "auto".'
                 )
 
 
 def _later(units: Mapping[str, Units], after: float) -> cv.Held:
-    held = {name: own.copies * (own.ends > after + 1e-9) for name, own in units.items()}
-    if not any(own.any() for own in held.values()):
-        ends = np.concatenate([own.ends[np.isfinite(own.ends)] for own in units.values()])
+    held = {
+        name: unit_set.copies * (unit_set.ends > after + 1e-9) for name, unit_set in units.items()
+    }
+    if not any(count.any() for count in held.values()):
+        ends = np.concatenate(
+            [unit_set.ends[np.isfinite(unit_set.ends)] for unit_set in units.values()]
+        )
         last = f"Give a date before {ends.max():.6g}." if len(ends) else "The data have no times."
         raise InputError(f"Nothing comes after {after:g}, so there is nothing to predict. {last}")
     return held
@@ -210,9 +222,11 @@ def _refits(
         )
         for k, held in enumerate(plan):
             tasks[label, k] = fit.model, held, -np.inf if after is None else after, settings
-    files = {key: Path(checkpoint) / cv.file_name(*own) for key, own in tasks.items() if checkpoint}
+    files = {
+        key: Path(checkpoint) / cv.file_name(*task) for key, task in tasks.items() if checkpoint
+    }
     found = {key: cv.Refit.read(file) for key, file in files.items() if file.exists()}
-    tasks = {key: own for key, own in tasks.items() if key not in found}
+    tasks = {key: task for key, task in tasks.items() if key not in found}
     for (label, k), result in cluster.run_all(cv.refit, tasks, cluster.check_client(client)):
         if isinstance(result, InputError):
             raise InputError(f'"{label}" cannot be refitted: {result}')
@@ -222,8 +236,8 @@ def _refits(
         if checkpoint:
             result.write(files[label, k])
     refits = [[found[label, k] for k in range(len(plan))] for label in fits]
-    for label, own in zip(fits, refits, strict=True):
-        if slow := [one.r_hat for one in own if not one.r_hat < REFIT_R_HAT]:
+    for label, fit_refits in zip(fits, refits, strict=True):
+        if slow := [one.r_hat for one in fit_refits if not one.r_hat < REFIT_R_HAT]:
             warn(
                 f'{len(slow)} of the {plural(len(plan), "refit")} of "{label}" did not converge '
                 f"(R-hat {max(slow):.2f}). Give `compare` more `draws`, or an account more `thin`."
@@ -236,10 +250,10 @@ def _ranking(labels: list[str], entries: list[tuple[np.ndarray, np.ndarray]]) ->
 
     def error(parts: list[tuple[np.ndarray, np.ndarray]]) -> np.ndarray:
         # Entries are separate samples, each of a fixed size.
-        centred = [(own - (own @ n / n.sum())[:, None], n) for own, n in parts]
-        return np.sqrt(sum(own**2 @ n for own, n in centred))
+        centred = [(scores - (scores @ n / n.sum())[:, None], n) for scores, n in parts]
+        return np.sqrt(sum(scores**2 @ n for scores, n in centred))
 
-    values, copies = (np.concatenate(own, axis=-1) for own in zip(*entries, strict=True))
+    values, copies = (np.concatenate(column, axis=-1) for column in zip(*entries, strict=True))
     total = values @ copies
     best = total.argmax()
     return pd.DataFrame(
@@ -249,7 +263,7 @@ def _ranking(labels: list[str], entries: list[tuple[np.ndarray, np.ndarray]]) ->
             "elpd": total,
             "se": error(entries),
             "difference": total[best] - total,
-            "difference_se": error([(own - own[best], n) for own, n in entries]),
+            "difference_se": error([(scores - scores[best], n) for scores, n in entries]),
             "weight": stacking_weights(values, copies),
         }
     )

@@ -49,7 +49,11 @@ class Calibration:
         The groups have equal shares. So do a group's total, its distance, and all its elements.
         """
         tests = self.ranks.groupby(["group", "quantity"], sort=False)["rank"]
-        found = tests.agg(lambda own: p_value(own.to_numpy())).rename("p_value").reset_index()
+        found = (
+            tests.agg(lambda group_ranks: p_value(group_ranks.to_numpy()))
+            .rename("p_value")
+            .reset_index()
+        )
         found["part"] = found["quantity"].where(found["quantity"].isin([TOTAL, DISTANCE]), "")
         parts = found.groupby("group")["part"].transform("nunique")
         members = found.groupby(["group", "part"])["part"].transform("size")
@@ -59,12 +63,12 @@ class Calibration:
     def _table(self) -> pd.DataFrame:
         rows = []
         for group, tests in self._tests.groupby("group", sort=False):
-            own = self.ranks[self.ranks["group"] == group]
-            own = own[~own["quantity"].isin([TOTAL, DISTANCE])]
-            held = [((own["rank"] - 0.5).abs() <= level / 2).mean() for level in (0.5, 0.95)]
+            members = self.ranks[self.ranks["group"] == group]
+            members = members[~members["quantity"].isin([TOTAL, DISTANCE])]
+            held = [((members["rank"] - 0.5).abs() <= level / 2).mean() for level in (0.5, 0.95)]
             adjusted = (tests["p_value"] / tests["share"]).to_numpy()
             p, worst = min(adjusted.min(), 1.0), tests["quantity"].iloc[np.argmin(adjusted)]
-            rows.append((group, own["quantity"].nunique(), *held, p, worst, p > LEVEL))
+            rows.append((group, members["quantity"].nunique(), *held, p, worst, p > LEVEL))
         return pd.DataFrame(rows, columns=COLUMNS)
 
     @property

@@ -42,12 +42,14 @@ class Refit(NamedTuple):
     @classmethod
     def read(cls, file: Path) -> "Refit":
         saved = json.loads(file.read_text("utf-8"))
-        return cls({name: np.array(own) for name, own in saved["elpd"].items()}, saved["r_hat"])
+        return cls(
+            {name: np.array(scores) for name, scores in saved["elpd"].items()}, saved["r_hat"]
+        )
 
 
 def file_name(model: Model, held: Held, after: float, settings: Mapping[str, Any]) -> str:
     """A name that changes with anything that could change a refit."""
-    run = sorted((key, own) for key, own in settings.items() if key != "cores")
+    run = sorted((key, setting) for key, setting in settings.items() if key != "cores")
     about = json.dumps([storage.fingerprint(model), plain(held), after, run, __version__])
     return f"refit-{hashlib.sha256(about.encode()).hexdigest()[:20]}.json"
 
@@ -75,22 +77,22 @@ def leave_one_out(fit: Fit, name: str, size: int) -> Importance:
         # Many people have the same history.
         marks = np.random.default_rng(0).random(len(values)) @ np.where(finite, values, 0)
         _, first, place = np.unique(marks[varies], return_index=True, return_inverse=True)
-        elpd[varies], k[varies] = (own[place] for own in compat.loo(values[:, varies[first]]))
+        elpd[varies], k[varies] = (result[place] for result in compat.loo(values[:, varies[first]]))
     return Importance(elpd, ~(k <= min(HIGHEST_K, 1 - 1 / np.log10(max(len(values), 11)))))
 
 
 def deal(copies: Held, folds: int, rng: np.random.Generator) -> list[Held]:
     """Share each entry's copies among the folds at random. Lone units are dealt round in turn."""
     found: list[Held] = [{} for _ in range(folds)]
-    for name, own in copies.items():
-        lone = rng.permutation(np.flatnonzero((own > 0) & (own <= 1)))
-        many = np.flatnonzero(own > 1)
-        held = np.zeros((folds, len(own)))
-        held[np.arange(len(lone)) % folds, lone] = own[lone]
+    for name, count in copies.items():
+        lone = rng.permutation(np.flatnonzero((count > 0) & (count <= 1)))
+        many = np.flatnonzero(count > 1)
+        held = np.zeros((folds, len(count)))
+        held[np.arange(len(lone)) % folds, lone] = count[lone]
         # Equal parts of a cell would give each fold the very proportions that it is to predict.
-        people = np.ceil(own[many])
+        people = np.ceil(count[many])
         counts = rng.multinomial(people.astype(np.int64), np.full(folds, 1 / folds))
-        held[:, many] = counts.T * own[many] / people
+        held[:, many] = counts.T * count[many] / people
         for fold, row in zip(found, held, strict=True):
             if row.any():
                 fold[name] = row
@@ -100,11 +102,11 @@ def deal(copies: Held, folds: int, rng: np.random.Generator) -> list[Held]:
 def refit(model: Model, held: Held, after: float, settings: Mapping[str, Any]) -> Refit:
     """The terms keep the levels, bases and priors that the whole data gave them."""
     training = copy.copy(model)
-    training.data = model.data | {k: model.data[k].fold(own, after) for k, own in held.items()}
+    training.data = model.data | {k: model.data[k].fold(count, after) for k, count in held.items()}
     training._is_fold = True
     fit, elpd = training.fit(progress=False, **settings), {}
-    for name, own in held.items():
-        draws = some_draws(fit._posterior, max(FEWEST_DRAWS, MOST_NUMBERS // len(own)))
+    for name, left_out in held.items():
+        draws = some_draws(fit._posterior, max(FEWEST_DRAWS, MOST_NUMBERS // len(left_out)))
         rates = partial(model._design.entry_rates, name=name)
-        elpd[name] = np.where(own > 0, training.data[name].predict(name, draws, rates), 0.0)
+        elpd[name] = np.where(left_out > 0, training.data[name].predict(name, draws, rates), 0.0)
     return Refit(elpd, fit.effects()["r_hat"].max())

@@ -132,12 +132,12 @@ def fit_by(
             failed[label] = str(error)
             continue
         entropy = None if given is None else [given, zlib.crc32(label.encode())]
-        own = settings | {"seed": int(np.random.default_rng(entropy).integers(2**31))}
+        group_settings = settings | {"seed": int(np.random.default_rng(entropy).integers(2**31))}
         file = None if out is None else folder_of(out, by, label) / SAVED
         if file and (done := _finished(file, model, asked)):
             fits[label] = done
         else:
-            tasks[label] = model, own
+            tasks[label] = model, group_settings
     for label, result in cluster.run_all(_fit, tasks, client):
         if isinstance(result, Exception):
             kind = "" if isinstance(result, InputError) else f"{type(result).__name__}: "
@@ -152,7 +152,7 @@ def fit_by(
 
 
 def folder_of(out: str | os.PathLike[str], by: str, label: str) -> Path:
-    return Path(out) / "=".join(quote(own, safe=" ") for own in (by, label))
+    return Path(out) / "=".join(quote(part, safe=" ") for part in (by, label))
 
 
 def _fit(model: Model, settings: Mapping[str, Any]) -> tuple[Any, Any]:
@@ -193,13 +193,15 @@ def _model_of(
     # An entry that does not cover the group is left out of its model.
     kept = [name for name, spec in specs.items() if any(map(len, tables_in(spec)))]
     terms = {
-        name: Offset(**with_tables(arguments(own), only)) if isinstance(own, Offset) else own
-        for name, own in rates.terms.items()
-        if own.source in kept or own.source not in data
+        name: Offset(**with_tables(arguments(term), only)) if isinstance(term, Offset) else term
+        for name, term in rates.terms.items()
+        if term.source in kept or term.source not in data
     }
     return Model(
         Rates(rates.states, terms, ages=rates.ages, times=rates.times, unit=rates.unit),
         {name: data[name].from_spec(specs[name]) for name in kept},
-        composition={name: only(own) for name, own in weights.items() if name in kept},
-        merged={name: own for name, own in merged.items() if name in kept or name not in data},
+        composition={name: only(table) for name, table in weights.items() if name in kept},
+        merged={
+            name: groups for name, groups in merged.items() if name in kept or name not in data
+        },
     )

@@ -33,14 +33,16 @@ class Group(NamedTuple):
     draws: np.ndarray
 
 
-def quantities(fit: Fit, design: Design, terms: xr.Dataset, own: xr.Dataset) -> Iterator[Group]:
+def quantities(
+    fit: Fit, design: Design, terms: xr.Dataset, unknowns: xr.Dataset
+) -> Iterator[Group]:
     """The rates, what they do not show of the terms, the entries' unknowns, and the likelihood."""
     posterior, made, cells = fit._posterior, fit.model._design, design.report_cells()
     frame = rate_labels(design.flows, cells[1], cells[0], design.grid.unit).drop(columns="unit")
     labels = [_rate_label(row) for row in frame.to_dict("records")]
     yield Group("rates", labels, design.rates(terms, *cells)[0, 0], made.rates(posterior, *cells))
 
-    truth = terms.drop_attrs().assign(_aligned(own, posterior))
+    truth = terms.drop_attrs().assign(_aligned(unknowns, posterior))
     shown = [k for k, effect in design.effects.items() if not _is_hidden(effect.layout.term)]
     for name, values in truth.drop_vars(shown, errors="ignore").items():
         draws = posterior[name].transpose(*values.dims).values
@@ -76,10 +78,10 @@ def _rate_label(row: Mapping[str, object]) -> str:
     return ", ".join([f"{origin or component} → {destination}", *rest])
 
 
-def _aligned(own: xr.Dataset, posterior: xr.Dataset) -> dict[str, xr.DataArray]:
+def _aligned(unknowns: xr.Dataset, posterior: xr.Dataset) -> dict[str, xr.DataArray]:
     """The true values, laid out as the draws are. Labels are matched, and else positions."""
     found = {}
-    for name, values in own.items():
+    for name, values in unknowns.items():
         if name not in posterior:
             raise InputError(f'the fit has no "{name}", which the simulation drew.')
         like = posterior[name].isel(chain=[0], draw=[0]).transpose("chain", "draw", ...)
@@ -92,8 +94,8 @@ def _aligned(own: xr.Dataset, posterior: xr.Dataset) -> dict[str, xr.DataArray]:
 
 
 def _total(pointwise: xr.Dataset) -> np.ndarray:
-    parts = [own.transpose("chain", "draw", ...).values for own in pointwise.values()]
-    return np.sum([own.reshape(*own.shape[:2], -1).sum(axis=-1) for own in parts], axis=0)
+    parts = [array.transpose("chain", "draw", ...).values for array in pointwise.values()]
+    return np.sum([array.reshape(*array.shape[:2], -1).sum(axis=-1) for array in parts], axis=0)
 
 
 def rank_group(group: Group, rng: np.random.Generator) -> pd.DataFrame:
@@ -113,7 +115,7 @@ def rank_group(group: Group, rng: np.random.Generator) -> pd.DataFrame:
         first, second = np.array_split(draws, 2, axis=1)
         centre, scale = first.mean(axis=(0, 1)), first.std(axis=(0, 1))
         scale = np.where(scale > 100 * TIE * np.abs(centre), scale, np.inf)
-        far = [(np.abs(own - centre) / scale).sum(-1, keepdims=True) for own in (truth, second)]
+        far = [(np.abs(point - centre) / scale).sum(-1, keepdims=True) for point in (truth, second)]
         parts.append(([DISTANCE], far[0], far[1]))
     frames = [
         pd.DataFrame({"group": group.name, "quantity": k, "truth": a, "rank": ranks(a, b, rng)})

@@ -43,7 +43,7 @@ VIEWS = ("composition", "merged")
 def _without_entries(model: Model) -> dict[str, Any]:
     """All of a model but its data entries."""
     rates = {**arguments(model.rates), "states": arguments(model.rates.states)}
-    return {"rates": rates, **{key: own for key in VIEWS if (own := getattr(model, key))}}
+    return {"rates": rates, **{key: argument for key in VIEWS if (argument := getattr(model, key))}}
 
 
 def _digest(value: Any) -> str:
@@ -74,13 +74,13 @@ def _format_2_digests(value: Any) -> set[str]:
 
 
 @dataclass(frozen=True)
-class Observed:
+class DataDigests:
     """The digests under which a saved fit may know some data. To share one is to be the same."""
 
     digests: frozenset[str]
 
     def __eq__(self, other: object) -> bool:
-        return isinstance(other, Observed) and not self.digests.isdisjoint(other.digests)
+        return isinstance(other, DataDigests) and not self.digests.isdisjoint(other.digests)
 
     def __str__(self) -> str:
         return " ".join(sorted(self.digests))
@@ -93,22 +93,22 @@ def _entry_digest(entry: DataKind) -> str:
 def fingerprint(model: Model) -> str:
     """A digest of a model and its data, whatever their files are called."""
     return _digest(
-        [_without_entries(model), {k: _entry_digest(own) for k, own in model.data.items()}]
+        [_without_entries(model), {k: _entry_digest(entry) for k, entry in model.data.items()}]
     )
 
 
-def data_fingerprints(model: Model) -> dict[str, Observed]:
+def data_fingerprints(model: Model) -> dict[str, DataDigests]:
     """A digest of what each entry observed, whatever a model assumes about it."""
     found = {}
     for name, entry in model.data.items():
         states = model._design.views[name].states
         flows = [sorted(states.order), states.births, sorted(states.arrivals + states.net)]
         if isinstance(entry, Withheld):
-            found[name] = Observed(frozenset(entry.observed.split()))
+            found[name] = DataDigests(frozenset(entry.observed.split()))
         else:
             seen = [entry.kind, entry.observations(), flows, model.rates.unit]
             older = _format_2_digests(seen) if entry.personal else set()
-            found[name] = Observed(frozenset({_digest(seen), *older}))
+            found[name] = DataDigests(frozenset({_digest(seen), *older}))
     return found
 
 
@@ -122,9 +122,12 @@ def _withheld(
             if variable(name, "group") in groups["posterior"].dims:
                 refuse_small_groups(name, entry)
             rates = partial(model._design.entry_rates, name=name)
-            own = entry.findings(name, groups, rates) if "sample_stats" in groups else []
+            verdicts = entry.findings(name, groups, rates) if "sample_stats" in groups else []
             digests, results = (_entry_digest(entry), str(observed[name])), list(entry.tables())
-            found[name], joint = Withheld(name, entry.kind, *digests, results, [*own, *joint]), ()
+            found[name], joint = (
+                Withheld(name, entry.kind, *digests, results, [*verdicts, *joint]),
+                (),
+            )
     return found
 
 
@@ -155,13 +158,13 @@ def write(
         "model": json.dumps(_encode(spec, tables)),
         "settings": json.dumps(settings),
     }
-    nodes = {f"/{name}": own for name, own in groups.items()}
+    nodes = {f"/{name}": group for name, group in groups.items()}
     nodes |= {f"/{TABLES}/{k}": _frame_to_dataset(frame) for k, frame in enumerate(tables)}
     encoding = {
         node: {
             name: {"zlib": True, "complevel": 1, "shuffle": True}
-            for name, own in dataset.items()
-            if own.size > 1000 and own.dtype.kind in "iuf"
+            for name, array in dataset.items()
+            if array.size > 1000 and array.dtype.kind in "iuf"
         }
         for node, dataset in nodes.items()
     }
@@ -207,10 +210,10 @@ def read(path: str | os.PathLike[str]) -> tuple[Model, dict[str, xr.Dataset], di
 def _model(spec: Mapping[str, Any]) -> Model:
     rates = Rates(**{**spec["rates"], "states": States(**spec["rates"]["states"])})
     data = {
-        name: (Withheld if own["kind"] == WITHHELD else find_kind(own["kind"])).from_spec(
-            own["spec"]
+        name: (Withheld if stored["kind"] == WITHHELD else find_kind(stored["kind"])).from_spec(
+            stored["spec"]
         )
-        for name, own in spec["data"].items()
+        for name, stored in spec["data"].items()
     }
     views = {key: spec.get(key) for key in VIEWS}
     if "outline" in spec:
@@ -263,7 +266,7 @@ def _decode(value: Any, tables: Mapping[str, Any]) -> Any:
     if holds == "frame":
         return _dataset_to_frame(tables[content])
     if holds == "table":
-        parts: list[Any] = [tuple(own) if isinstance(own, list) else own for own in content]
+        parts: list[Any] = [tuple(field) if isinstance(field, list) else field for field in content]
         # Since format 3 a table says in which format it was first saved.
         return replace(Table(*parts), saved={3: 1, 7: 2}.get(len(parts), parts[-1]))
     if holds == "term":

@@ -43,23 +43,24 @@ class Agreement:
         scores, self._names = fit._groups["scores"], list(fit.model.data)
         self._draws = fit._posterior.sel(draw=scores["draw"])
         self._size = scores.sizes["chain"] * scores.sizes["draw"]
-        layouts = [own.layout for own in design.effects.values() if own.blocks]
+        layouts = [effect.layout for effect in design.effects.values() if effect.blocks]
 
         def flat(draws: xr.Dataset, names: list[str]) -> np.ndarray:
             parts = [
-                draws[name].transpose("chain", "draw", *own.coords).values
+                draws[name].transpose("chain", "draw", *layout.coords).values
                 if name in draws
-                else np.zeros((self._size, own.size))
-                for name, own in zip(names, layouts, strict=True)
+                else np.zeros((self._size, layout.size))
+                for name, layout in zip(names, layouts, strict=True)
             ]
-            return np.hstack([own.reshape(self._size, -1) for own in parts]).astype(float)
+            return np.hstack([part.reshape(self._size, -1) for part in parts]).astype(float)
 
-        self._terms = flat(self._draws, [own.name for own in layouts])
+        self._terms = flat(self._draws, [layout.name for layout in layouts])
         self._scores = [
-            flat(scores, [variable(name, own.name) for own in layouts]) for name in self._names
+            flat(scores, [variable(name, layout.name) for layout in layouts])
+            for name in self._names
         ]
         self._prior = _prior_scores(
-            [own for own in design.effects.values() if own.blocks], self._terms
+            [effect for effect in design.effects.values() if effect.blocks], self._terms
         )
         self._early = np.tile(scores["draw"] <= scores["draw"].median(), scores.sizes["chain"])
 
@@ -76,22 +77,24 @@ class Agreement:
         """Products take one factor from each half of the draws, so that their noise cancels."""
 
         def moments(arrays: np.ndarray) -> list[np.ndarray]:
-            halves = [(arrays[own], values[own]) for own in (self._early, ~self._early)]
+            halves = [(arrays[half], values[half]) for half in (self._early, ~self._early)]
             return [(a - a.mean(axis=0)).T @ b / (len(a) - 1) for a, b in halves]
 
         def crossed(one: list[np.ndarray], other: list[np.ndarray]) -> np.ndarray:
             return ((one[0] * other[1]).sum(axis=0) + (one[1] * other[0]).sum(axis=0)) / 2
 
         def error(series: np.ndarray) -> np.ndarray:
-            runs = [own.mean(axis=0) for own in np.array_split(series, RUNS)]
+            runs = [run.mean(axis=0) for run in np.array_split(series, RUNS)]
             return np.std(runs, axis=0, ddof=1) / np.sqrt(RUNS)
 
         values, terms = values - values.mean(axis=0), self._terms - self._terms.mean(axis=0)
         variance, v = values.var(axis=0), moments(terms)
         variance[variance < 1e-20] = np.nan
-        u = [[-own for own in moments(score)] for score in self._scores]
+        u = [[-moment for moment in moments(score)] for score in self._scores]
         each = values[self._early].var(axis=0, ddof=1) * values[~self._early].var(axis=0, ddof=1)
-        share = np.array([crossed(v, own) * variance / each.clip(1e-300) for own in u]).clip(0)
+        share = np.array([crossed(v, moment) * variance / each.clip(1e-300) for moment in u]).clip(
+            0
+        )
         whole = np.maximum(share.sum(axis=0), 1)
         if self._prior is not None:
             # With the prior's, the shares add up to one, and the error that they share cancels.
@@ -99,13 +102,13 @@ class Agreement:
             whole = share.sum(axis=0) + rest.clip(1e-12)
         share /= whole
 
-        along = [[terms @ half / np.sqrt(self._size) for half in own] for own in u]
+        along = [[terms @ half / np.sqrt(self._size) for half in halves] for halves in u]
         total, z, shift = list(np.sum(along, axis=0)), [], []
         for k, score in enumerate(self._scores):
-            pull, own = score @ (v[0] + v[1]) / 2, crossed(along[k], along[k])
+            pull, overlap = score @ (v[0] + v[1]) / 2, crossed(along[k], along[k])
             centred = pull - pull.mean(axis=0)
             spread = np.maximum(
-                -(centred * values).mean(axis=0) - own, crossed(along[k], total) - own
+                -(centred * values).mean(axis=0) - overlap, crossed(along[k], total) - overlap
             )
             doubt = 2 * error(centred * values) + error(pull) ** 2
             enough = (net | (share[k] >= LEAST_EVENTS * variance)) & (spread > 0)
@@ -118,7 +121,7 @@ class Agreement:
         labels, count = self._labels, len(self._names)
         labels = labels[[name for name in labels if (labels[name].astype(object) != "").any()]]
         table = labels.loc[labels.index.repeat(count)].reset_index(drop=True)
-        share, z, _ = (own.T.ravel() for own in self._pulled)
+        share, z, _ = (column.T.ravel() for column in self._pulled)
         return table.assign(data=self._names * len(labels), share=share, conflict=z)
 
     def _levels(self, k: int) -> tuple[list[str], Pulls, np.ndarray]:
@@ -130,22 +133,27 @@ class Agreement:
             members = [k for k in np.unique(cells.flow) if flows[k].role == role]
             groups |= {f"the rates of all {role}s": members} if len(members) > 1 else {}
         weight = (cells.information[cells.slot] + 1e-6) * cells.weight
-        weights = np.array([weight * np.isin(cells.flow, own) for own in groups.values()]).T
+        weights = np.array(
+            [weight * np.isin(cells.flow, group_flows) for group_flows in groups.values()]
+        ).T
         values = np.zeros((self._size, len(groups)))
         for rows in batches(len(weight), self._size):
             logs = design.predictor(self._draws, cells.frame.iloc[rows], cells.flow[rows], name)
             values += logs.reshape(self._size, -1) @ weights[rows] / weights.sum(axis=0)
-        net = design.is_net(np.array([own[0] for own in groups.values()]))
+        net = design.is_net(np.array([group_flows[0] for group_flows in groups.values()]))
         return list(groups), self._pulls(values, net), net
 
     def findings(self) -> list[Finding]:
         levels = [self._levels(k) for k in range(len(self._names))]
         # A level is tested with as much power as all the single rates together.
-        families = [np.concatenate([own[1].z[k] for k, own in enumerate(levels)]), self._pulled.z]
+        families = [
+            np.concatenate([level[1].z[k] for k, level in enumerate(levels)]),
+            self._pulled.z,
+        ]
         limits = [-ndtri(FALSE_ALARM / 4 / max(np.isfinite(z).sum(), 1)) for z in families]
         found = []
         for k, (names, pulls, net) in enumerate(levels):
-            sizes = [np.abs(np.nan_to_num(own.z[k])) for own in (pulls, self._pulled)]
+            sizes = [np.abs(np.nan_to_num(tested.z[k])) for tested in (pulls, self._pulled)]
             if sizes[0].max() > limits[0]:
                 j = sizes[0].argmax()
                 found.append(self._conflict(k, names[j], pulls, j, net[j]))
@@ -167,7 +175,7 @@ class Agreement:
             text = "Not checked: no two sources say enough about one rate to be compared."
         with np.errstate(invalid="ignore"):
             means = np.nansum(self._pulled.share, axis=1) / np.isfinite(self._pulled.share[0]).sum()
-        shares = ", ".join(f'"{k}" {own:.0%}' for k, own in zip(self._names, means, strict=True))
+        shares = ", ".join(f'"{k}" {mean:.0%}' for k, mean in zip(self._names, means, strict=True))
         summary = f"Mean share of a rate's precision: {shares}. `contributions` has each rate's."
         if not len(tested):
             return [Finding("agreement", True, f"{text} {summary}")]
@@ -190,14 +198,14 @@ class Agreement:
 
 def _prior_scores(effects: list[Effect], terms: np.ndarray) -> np.ndarray | None:
     """The gradient of the log prior in each draw. Under a learnt sd it is too noisy to help."""
-    if any(own.learnt or own.mean.size > MOST_DENSE for own in effects):
+    if any(effect.learnt or effect.mean.size > MOST_DENSE for effect in effects):
         return None
-    ends, parts = np.cumsum([own.mean.size for own in effects])[:-1], []
+    ends, parts = np.cumsum([effect.mean.size for effect in effects])[:-1], []
     for effect, values in zip(effects, np.split(terms, ends, axis=1), strict=True):
         roots = [
-            own.expand(np.eye(size).reshape(size, *own.shape)).reshape(size, -1) * own.sd
-            for own in effect.blocks
-            for size in [int(np.prod(own.shape))]
+            block.expand(np.eye(size).reshape(size, *block.shape)).reshape(size, -1) * block.sd
+            for block in effect.blocks
+            for size in [int(np.prod(block.shape))]
         ]
         whiten = np.linalg.pinv(np.vstack(roots) / effect.layout.spread)
         parts.append(-(values - values.mean(axis=0)) @ whiten @ whiten.T)

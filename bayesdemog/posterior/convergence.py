@@ -105,8 +105,10 @@ def _terms(fit: "Fit") -> Finding:
 
 
 def _cells(fit: "Fit") -> list[Finding]:
-    counts = [own.values for own in fit._posterior.values() if own.attrs.get("cells") == "counts"]
-    parts = [summarise(own.reshape(*own.shape[:2], -1)) for own in counts]
+    counts = [
+        array.values for array in fit._posterior.values() if array.attrs.get("cells") == "counts"
+    ]
+    parts = [summarise(array.reshape(*array.shape[:2], -1)) for array in counts]
     table = pd.concat(parts).dropna(subset=["r_hat"]) if parts else pd.DataFrame()
     if table.empty:
         return []

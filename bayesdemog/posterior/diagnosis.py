@@ -43,16 +43,18 @@ class Diagnosis:
         self, findings: Iterable[Finding], contributions: pd.DataFrame | None = None
     ) -> None:
         self.contributions = contributions
-        self.findings = tuple(sorted(findings, key=lambda own: list(TOPICS).index(own.topic)))
+        self.findings = tuple(
+            sorted(findings, key=lambda finding: list(TOPICS).index(finding.topic))
+        )
         self.converged, self.identified, self.fits, self.agree = map(self._passed, TOPICS)
 
     def _passed(self, topic: str) -> bool:
-        return all(own.ok for own in self.findings if own.topic == topic)
+        return all(finding.ok for finding in self.findings if finding.topic == topic)
 
     def __repr__(self) -> str:
         lines = []
         for topic, title in TOPICS.items():
-            if texts := [own.text for own in self.findings if own.topic == topic]:
+            if texts := [finding.text for finding in self.findings if finding.topic == topic]:
                 made = not all(text.startswith(UNCHECKED) for text in texts)
                 answer = "NO" if not self._passed(topic) else "yes" if made else "not checked"
                 lines += [f"{title}: {answer}", *(f"  {text}" for text in texts)]
@@ -71,7 +73,7 @@ def diagnose(fit: "Fit") -> Diagnosis:
             text = f'{UNCHECKED}whether the rates fit "{name}". Look at `fit.replicate()`.'
             found = [*found, Finding("fit", True, text)]
         findings += found
-    if not any(own.topic == "identification" for own in findings):
+    if not any(finding.topic == "identification" for finding in findings):
         findings.append(Finding("identification", True, "The data inform every rate."))
     scores = fit._groups.get("scores")
     if scores is None or scores.sizes["chain"] * scores.sizes["draw"] < LEAST_DRAWS:

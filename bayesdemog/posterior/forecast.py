@@ -35,12 +35,12 @@ class Forecast:
         interval: float = 0.95,
     ) -> pd.DataFrame:
         """As :meth:`Fit.account`. The first population is the fit's last."""
-        totals = {name: own.account for name, own in self._outlooks.items()}
+        totals = {name: outlook.account for name, outlook in self._outlooks.items()}
         return account_frame(totals, by, where, interval)
 
     def rates(self, *, interval: float = 0.95) -> pd.DataFrame:
         """Each future cell's own rate, as in :meth:`Fit.rates`."""
-        series = {name: own.rates() for name, own in self._outlooks.items()}
+        series = {name: outlook.rates() for name, outlook in self._outlooks.items()}
         return own_rate_frame(self._design, series, interval).drop(columns="flow")
 
     def __repr__(self) -> str:

@@ -37,14 +37,18 @@ def rate_frame(
 def own_rate_frame(
     design: Design, entries: Mapping[str, Iterable[tuple[int, Series]]], interval: float
 ) -> pd.DataFrame:
-    def one(name: str, flow: int, own: Series) -> pd.DataFrame:
-        flows, summary = flows_of(design.views[name].states), summarise(own.values, interval)
+    def one(name: str, flow: int, cell_rates: Series) -> pd.DataFrame:
+        flows, summary = flows_of(design.views[name].states), summarise(cell_rates.values, interval)
         return rate_frame(
-            flows, design.grid.unit, np.full(len(own.labels), flow), own.labels, summary
+            flows,
+            design.grid.unit,
+            np.full(len(cell_rates.labels), flow),
+            cell_rates.labels,
+            summary,
         )
 
     parts = {name: [one(name, *pair) for pair in series] for name, series in entries.items()}
-    found = {name: stacked(own) for name, own in parts.items() if own}
+    found = {name: stacked(frames) for name, frames in parts.items() if frames}
     return by_entry(found) if found else pd.DataFrame()
 
 
@@ -67,7 +71,7 @@ def account_frame(
         if where:
             raise InputError('where matches no cell. Write a range as {"from": 20, "to": 39}.')
         raise InputError("This model has no account. See `fit.rates()`.")
-    return by_entry({name: stacked(own) for name, own in parts.items() if own})
+    return by_entry({name: stacked(frames) for name, frames in parts.items() if frames})
 
 
 def _question(series: Sequence[Series], where: Mapping[str, Any]) -> None:
@@ -90,22 +94,24 @@ def _chosen(
     series: Iterable[Series], by: list[str] | None, where: Mapping[str, Any]
 ) -> Iterator[Series]:
     """The cells that meet the conditions, summed over the columns that only those needed."""
-    for own in (own for own in series if set(where) <= set(own.labels)):
-        met = [matches(k, as_text(own.labels[k]), rule, quiet=True) for k, rule in where.items()]
+    for counts in (counts for counts in series if set(where) <= set(counts.labels)):
+        met = [matches(k, as_text(counts.labels[k]), rule, quiet=True) for k, rule in where.items()]
         rows = np.flatnonzero(np.all(met, axis=0))
         if len(rows):
-            dated = ["time"] * (own.labels["series"].iloc[0] == "population")
+            dated = ["time"] * (counts.labels["series"].iloc[0] == "population")
             spare = [key for key in where if by is not None and key not in (*by, *dated)]
-            keys = own.labels.iloc[rows].drop(columns=spare)
+            keys = counts.labels.iloc[rows].drop(columns=spare)
             group = group_codes(keys)
-            sums = [own.values[..., rows[group == k]].sum(axis=-1) for k in range(group.max() + 1)]
+            sums = [
+                counts.values[..., rows[group == k]].sum(axis=-1) for k in range(group.max() + 1)
+            ]
             yield Series(keys.iloc[first_rows(group)].reset_index(drop=True), np.stack(sums, -1))
 
 
 def by_entry(parts: Mapping[str, pd.DataFrame]) -> pd.DataFrame:
     """If several data entries give rows, a ``data`` column tells them apart."""
     several = len(parts) > 1
-    return stacked([own.assign(data=name) if several else own for name, own in parts.items()])
+    return stacked([table.assign(data=name) if several else table for name, table in parts.items()])
 
 
 def stacked(parts: Sequence[pd.DataFrame]) -> pd.DataFrame:

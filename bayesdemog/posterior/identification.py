@@ -42,7 +42,7 @@ HELD, FLAT, NO_FLOOR, NO_CEILING, OPEN_TAIL = range(5)
 _LIMITS = {NO_FLOOR: ("an upper", "lower"), NO_CEILING: ("a lower", "upper")}
 
 
-class Support(NamedTuple):
+class PriorReliance(NamedTuple):
     """For each quantity, what the likelihood does, and which terms move with it."""
 
     status: np.ndarray
@@ -69,7 +69,7 @@ class Coefficients:
         self.names = np.array([effect.layout.name.replace(SEPARATOR, " ") for effect in effects])
         self._values, self._term = values[:, loose], term_of[loose, None] == range(len(effects))
 
-    def support(self, quantities: np.ndarray, wide: float = WIDE) -> Support:
+    def reliance(self, quantities: np.ndarray, wide: float = WIDE) -> PriorReliance:
         """``quantities`` is over (draw, quantity)."""
         status = np.full(quantities.shape[1], HELD)
         terms = np.zeros((len(status), len(self.names)), dtype=bool)
@@ -90,7 +90,7 @@ class Coefficients:
         explained = (_standard(t) * standard).mean(axis=0) > EXPLAINED
         status[chosen] = np.select([*cases.values()], [*cases], HELD) * explained
         terms[chosen] = direction.T**2 @ self._term > 0.05
-        return Support(status, terms)
+        return PriorReliance(status, terms)
 
 
 def _whitened(effect: Effect, draws: xr.Dataset) -> Iterator[np.ndarray]:
@@ -139,11 +139,11 @@ def identification(fit: "Fit") -> list[Finding]:
         coefficients, parts = Coefficients(fit.model, draws), []
         for rows in batches(len(flow), size):
             logs = design.predictor(draws, frame.iloc[rows], flow[rows]).reshape(size, -1)
-            parts.append(coefficients.support(logs * ~(design.is_net(flow[rows]) | named[rows])))
-        support = Support(*map(np.concatenate, zip(*parts, strict=True)))
-        findings += _loose_rates(table, support, coefficients)
+            parts.append(coefficients.reliance(logs * ~(design.is_net(flow[rows]) | named[rows])))
+        reliance = PriorReliance(*map(np.concatenate, zip(*parts, strict=True)))
+        findings += _loose_rates(table, reliance, coefficients)
         findings += _loose_terms(design, frame, draws, coefficients)
-        named = named | (support.status != HELD)
+        named = named | (reliance.status != HELD)
     if (weak := (ratio >= WEAK) & ~named).any():
         text = f"The prior has a say in {_rates(table, weak)}. See `variance_ratio`."
         findings.append(Finding("identification", True, text))
@@ -178,10 +178,10 @@ def _rates(table: pd.DataFrame, rows: np.ndarray) -> str:
 
 
 def _loose_rates(
-    table: pd.DataFrame, support: Support, coefficients: Coefficients
+    table: pd.DataFrame, reliance: PriorReliance, coefficients: Coefficients
 ) -> Iterator[Finding]:
-    if (rows := support.status == FLAT).any():
-        moving = support.terms[rows].any(axis=0)
+    if (rows := reliance.status == FLAT).any():
+        moving = reliance.terms[rows].any(axis=0)
         terms, biased = coefficients.names[moving], coefficients.is_bias[moving].any()
         advice = (
             "State the `sd` of the bias or coverage, or add data that have none."
@@ -194,7 +194,7 @@ def _loose_rates(
         )
         yield Finding("identification", False, text)
     for status, (limit, other) in _LIMITS.items():
-        if (rows := support.status == status).any():
+        if (rows := reliance.status == status).any():
             cause, advice = (
                 ("no such event is seen", "Drop the move, join levels, or use a Pooled term.")
                 if status == NO_FLOOR
@@ -205,7 +205,7 @@ def _loose_rates(
                 f"The median and the {other} limit come from the prior. {advice}"
             )
             yield Finding("identification", False, text)
-    if (rows := support.status == OPEN_TAIL).any():
+    if (rows := reliance.status == OPEN_TAIL).any():
         text = (
             f"The data cannot rule out zero, or infinity, for {_rates(table, rows)}. That end of "
             "the interval comes from the prior."
@@ -229,7 +229,7 @@ def _loose_terms(
             continue
         values = draws[name].values.reshape(size, -1) * layout.spread
         wide = priors.fixed_sd(layout, design.flows) * WIDE / priors.LOG_SD
-        status, terms = coefficients.support(values, wide)
+        status, terms = coefficients.reliance(values, wide)
         moving = dict.fromkeys([name, *coefficients.names[terms[status == FLAT].any(axis=0)]])
         if (status == FLAT).any() and term.sd and len(moving) == 1:
             text = f'"{name}" is what its stated prior makes it: the data say little about it.'

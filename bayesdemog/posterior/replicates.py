@@ -28,11 +28,13 @@ class Replicates:
 
     def __init__(self, entries: Mapping[str, Series]) -> None:
         taken = "data", "p", *COLUMNS
-        frames = [given_way(own.labels, taken).assign(data=name) for name, own in entries.items()]
+        frames = [
+            given_way(series.labels, taken).assign(data=name) for name, series in entries.items()
+        ]
         labels = stacked(frames)
         self._observed = labels.pop("observed").to_numpy(dtype=float)
         self._labels = labels[list(dict.fromkeys(["data", "statistic", *labels]))]
-        values = np.concatenate([own.values[0] for own in entries.values()], axis=1)
+        values = np.concatenate([series.values[0] for series in entries.values()], axis=1)
         failed = ~np.isfinite(values).all(axis=1)
         if failed.all():
             raise InputError("Every draw's rates are too extreme to simulate. Narrow the priors.")
@@ -58,7 +60,7 @@ class Replicates:
         table = self.table()
         groups = inside(table).groupby([table["data"], table["statistic"]], sort=False)
         lines = [
-            f'  "{name}" {statistic}: {own.sum():,} of {plural(len(own), "count")}'
-            for (name, statistic), own in groups
+            f'  "{name}" {statistic}: {is_inside.sum():,} of {plural(len(is_inside), "count")}'
+            for (name, statistic), is_inside in groups
         ]
         return "\n".join([f"Inside the 95% range of {len(self.values):,} replicates:", *lines])

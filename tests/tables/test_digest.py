@@ -46,6 +46,6 @@ def test_one_digest_for_every_form_of_a_table(tmp_path):
 )
 def test_a_fit_saved_without_its_records_in_format_2_still_knows_them(held):
     """Release 0.1.0 gave these digests for dates in seconds, microseconds and nanoseconds."""
-    saved = storage.Observed(frozenset([held]))
+    saved = storage.DataDigests(frozenset([held]))
     assert storage.data_fingerprints(model_of(visits()))["d"] == saved
     assert storage.data_fingerprints(model_of(visits()[2:]))["d"] != saved
