@@ -41,7 +41,9 @@ class ValueAndGradient(Op):
 
     def pullback(self, inputs: list[Any], outputs: list[Any], cotangents: list[Any]) -> list[Any]:
         found = [DisconnectedType()() for _ in inputs]
-        first_order = all(isinstance(own.type, DisconnectedType) for own in cotangents[1:])
+        first_order = all(
+            isinstance(cotangent.type, DisconnectedType) for cotangent in cotangents[1:]
+        )
         for k, gradient in zip(self.parameters, outputs[1:], strict=True):
             if not first_order:
                 found[k] = grad_not_implemented(self, k, inputs[k])

@@ -47,7 +47,7 @@ def _find(module: str, name: str) -> Native:
 
 def describe(arrays: Sequence[np.ndarray]) -> np.ndarray:
     """A table of each array's address, length and width. The arrays must outlive it."""
-    rows = [(own.ctypes.data, len(own), np.prod(own.shape[1:])) for own in arrays]
+    rows = [(array.ctypes.data, len(array), np.prod(array.shape[1:])) for array in arrays]
     return np.array(rows, dtype=np.int64).reshape(-1, 3)
 
 

@@ -92,15 +92,15 @@ def test_each_kind_runs_on_a_tape_and_matches_pymc(source):
     density = Density(built, start)
     assert isinstance(density._logp.new(), Run)
     point = density.start + np.random.default_rng(1).normal(0, 0.3, len(density.start))
-    values, logp = [built.rvs_to_values[own] for own in built.free_RVs], built.logp()
-    shapes = [built[own.name].shape.eval(mode="FAST_COMPILE") for own in built.free_RVs]
-    parts = np.split(point, np.cumsum([own.prod() for own in shapes]))
+    values, logp = [built.rvs_to_values[variable] for variable in built.free_RVs], built.logp()
+    shapes = [built[variable.name].shape.eval(mode="FAST_COMPILE") for variable in built.free_RVs]
+    parts = np.split(point, np.cumsum([shape.prod() for shape in shapes]))
     wanted = pm.compile(values, [logp, *pytensor.grad(logp, values)], mode="FAST_COMPILE")(
-        *(own.reshape(shape) for own, shape in zip(parts, shapes, strict=False))
+        *(part.reshape(shape) for part, shape in zip(parts, shapes, strict=False))
     )
     value, gradient = density.function()(point)
     assert value == pytest.approx(wanted[0], abs=1e-6)
-    slopes = np.concatenate([own.ravel() for own in wanted[1:]])
+    slopes = np.concatenate([slope.ravel() for slope in wanted[1:]])
     np.testing.assert_allclose(gradient, slopes, rtol=1e-7, atol=1e-7)
     assert np.isnan(density.function()(point * np.nan)[0])
 
@@ -121,7 +121,7 @@ def test_a_graph_that_the_tape_lacks_is_compiled_and_sampled():
     "source",
     [
         "regional-account",
-        *(pytest.param(own, marks=pytest.mark.slow) for own in ("denmark", "combined-sources")),
+        *(pytest.param(name, marks=pytest.mark.slow) for name in ("denmark", "combined-sources")),
     ],
 )
 def test_an_account_runs_on_a_tape_with_its_counts_held(source):
@@ -134,12 +134,12 @@ def test_an_account_runs_on_a_tape_with_its_counts_held(source):
     wanted = pm.compile(built.value_vars, [logp, *pytensor.grad(logp, smooth)], mode="FAST_COMPILE")
     gaps = []
     # A copy, as another process gets it, must read its own counts.
-    for own in (density, copy.deepcopy(density)):
+    for conditional in (density, copy.deepcopy(density)):
         point = first | {k.name: first[k.name] + rng.normal(0, 0.1) for k in smooth}
         for name, entry in model.data.items():
             point |= entry.initial_values(name, rng)
-        own.hold(point)
-        (value,), gradient = own(np.concatenate([point[k.name].ravel() for k in smooth]))
+        conditional.hold(point)
+        (value,), gradient = conditional(np.concatenate([point[k.name].ravel() for k in smooth]))
         expected, *slopes = wanted(**point)
         gaps.append(value - expected)
         slopes = np.concatenate([k.ravel() for k in slopes])

@@ -40,7 +40,8 @@ def _call(context: Any, function: Any, table: Any, found: Any) -> Any:
         kind = ir.FunctionType(whole, [anything, anything]).as_pointer()
         target, *given = arguments
         return builder.call(
-            builder.inttoptr(target, kind), [builder.inttoptr(own, anything) for own in given]
+            builder.inttoptr(target, kind),
+            [builder.inttoptr(address, anything) for address in given],
         )
 
     return types.int64(types.int64, types.int64, types.int64), generate
@@ -52,17 +53,17 @@ def _dense(shape: Any, weights: Any, numbers: Any, first: int, count: int, backw
     outputs, inputs = np.int64(shape[0]), np.int64(shape[1])
     rows = count // outputs
     for j in range(outputs):
-        own = weights[j * inputs : (j + 1) * inputs]
+        coefficients = weights[j * inputs : (j + 1) * inputs]
         for row in range(rows):
             given, place = numbers[first - (rows - row) * inputs :], first + row * outputs + j
             if backward:
                 pull = numbers[place]
                 for k in range(inputs):
-                    given[k] += own[k] * pull
+                    given[k] += coefficients[k] * pull
             else:
                 total = 0.0
                 for k in range(inputs):
-                    total += own[k] * given[k]
+                    total += coefficients[k] * given[k]
                 numbers[place] = total
 
 
@@ -80,11 +81,11 @@ def _forward(code: Any, index: Any, weights: Any, calls: Any, memory: Any) -> bo
             _dense(left, weights[b:], memory, code[line, 1], count, np.bool_(False))
             continue
         if operation == LINEAR:
-            places, own = index[a + count + 1 :], weights[b:]
+            places, coefficients = index[a + count + 1 :], weights[b:]
             for k in range(count):
                 total = 0.0
                 for j in range(left[k], left[k + 1]):
-                    total += own[j] * memory[places[j]]
+                    total += coefficients[j] * memory[places[j]]
                 out[k] = total
             continue
         right = index[b:]
@@ -131,11 +132,11 @@ def _backward(code: Any, index: Any, weights: Any, memory: Any, bar: Any) -> Non
             _dense(left, weights[b:], bar, first, count, np.bool_(True))
             continue
         if operation == LINEAR:
-            places, own = index[a + count + 1 :], weights[b:]
+            places, coefficients = index[a + count + 1 :], weights[b:]
             for k in range(count):
                 here = pull[k]
                 for j in range(left[k], left[k + 1]):
-                    bar[places[j]] += own[j] * here
+                    bar[places[j]] += coefficients[j] * here
             continue
         right = index[b:]
         for k in range(count):

@@ -40,7 +40,7 @@ class Varying:
     def spread(self, shape: tuple[int, ...]) -> tuple[np.ndarray, np.ndarray]:
         padded = (len(self.places), *[1] * (len(shape) - len(self.shape)), *self.shape)
         full = (len(self.places), *shape)
-        places, weights = (own.reshape(padded) for own in (self.places, self.weights))
+        places, weights = (array.reshape(padded) for array in (self.places, self.weights))
         return np.broadcast_to(places, full), np.broadcast_to(weights, full)
 
 
@@ -57,15 +57,15 @@ def record(
     held: Mapping[Any, np.ndarray] | None = None,
 ) -> list[np.ndarray]:
     """The places of the outputs, given those of the inputs."""
-    known: dict[Any, Any] = {own: Varying(places) for own, places in inputs.items()}
-    known |= {own: Held(values) for own, values in (held or {}).items()}
+    known: dict[Any, Any] = {variable: Varying(places) for variable, places in inputs.items()}
+    known |= {variable: Held(values) for variable, values in (held or {}).items()}
     writer = _Writer(tape)
-    return [writer.places(own) for own in _walk(known, outputs, writer.apply)]
+    return [writer.places(output) for output in _walk(known, outputs, writer.apply)]
 
 
 def evaluate(outputs: Sequence[Any]) -> list[np.ndarray]:
     """The values of a graph that has no inputs."""
-    return [np.asarray(own) for own in _walk({}, outputs, _perform)]
+    return [np.asarray(output) for output in _walk({}, outputs, _perform)]
 
 
 def _walk(known: dict[Any, Any], outputs: Sequence[Any], apply: Callable[..., Any]) -> list[Any]:
@@ -79,12 +79,12 @@ def _walk(known: dict[Any, Any], outputs: Sequence[Any], apply: Callable[..., An
         raise Unsupported(str(variable))
 
     for node in toposort(outputs):
-        given = [value(own) for own in node.inputs]
-        varies = any(isinstance(own, Varying | Held) for own in given)
+        given = [value(variable) for variable in node.inputs]
+        varies = any(isinstance(operand, Varying | Held) for operand in given)
         # A kernel's later outputs are its gradient, which the tape keeps to itself.
         found = [apply(node, given)] if varies else _perform(node, given)
         known.update(zip(node.outputs, found, strict=False))
-    return [value(own) for own in outputs]
+    return [value(output) for output in outputs]
 
 
 def _perform(node: Any, given: list[Any]) -> list[Any]:
@@ -92,7 +92,7 @@ def _perform(node: Any, given: list[Any]) -> list[Any]:
     node.op.prepare_node(node, None, None, "py")
     with np.errstate(all="ignore"):
         node.op.perform(node, given, cells)
-    return [own for (own,) in cells]
+    return [output for (output,) in cells]
 
 
 def _shape(value: Any) -> tuple[int, ...]:
@@ -107,7 +107,7 @@ class _Writer:
         if not isinstance(value, Varying):
             return self.tape.constant(np.asarray(value, dtype=float))
         if not value.settled:
-            places, weights = (np.moveaxis(own, 0, -1) for own in (value.places, value.weights))
+            places, weights = (np.moveaxis(array, 0, -1) for array in (value.places, value.weights))
             used = weights != 0
             written = self.tape.linear(np.asarray(used.sum(axis=-1)), places[used], weights[used])
             Varying.__init__(value, written)
@@ -117,7 +117,7 @@ class _Writer:
         op, name, first = node.op, type(node.op).__name__, given[0]
         if hasattr(op, "native"):
             return self.kernel(op.native, given, node.outputs[0].ndim)
-        if any(isinstance(own, Held) for own in given):
+        if any(isinstance(operand, Held) for operand in given):
             raise Unsupported(f"{op}, of a variable that is held")
         if name == "Elemwise":
             return self.elementwise(type(op.scalar_op).__name__, node.outputs[0].dtype, *given)
@@ -127,13 +127,17 @@ class _Writer:
             return np.array(first.shape if name == "Shape" else first.shape[op.i], dtype=np.int64)
         # Places travel through an Op as floats, which another type would not hold.
         holds = name == "DimShuffle" or node.outputs[0].dtype == "float64"
-        if name in MOVING and holds and not any(isinstance(own, Varying) for own in given[1:]):
+        if (
+            name in MOVING
+            and holds
+            and not any(isinstance(operand, Varying) for operand in given[1:])
+        ):
             return self.moved(node, [self.places(first).astype(float), *given[1:]])
         if name == "Join" and holds:
-            parts = [self.places(own).astype(float) if _shape(own) else own for own in given]
+            parts = [self.places(part).astype(float) if _shape(part) else part for part in given]
             return self.moved(node, parts)
         if name == "MakeVector":
-            return Varying(np.array([self.places(own) for own in given]))
+            return Varying(np.array([self.places(element) for element in given]))
         if name == "Sum":
             return self.total(first, op.axis)
         if name == "All":
@@ -141,7 +145,7 @@ class _Writer:
         if name == "CheckParameterValue":
             return self.each(machine.SWITCH, reduce(self.times, given[1:]), first, -np.inf)
         core = type(getattr(op, "core_op", op)).__name__
-        if core == "Dot" and min(len(_shape(own)) for own in given) >= 2:
+        if core == "Dot" and min(len(_shape(operand)) for operand in given) >= 2:
             return self.product(*given)
         if name in ADDING and not op.set_instead_of_inc and len(given) == 3:
             base, values, index = given
@@ -153,11 +157,11 @@ class _Writer:
 
     def kernel(self, native: Native, given: list[Any], ndim: int) -> Varying:
         inputs = []
-        for letter, own in zip(native.dtypes, given, strict=True):
-            if isinstance(own, Held) and letter != "a":
+        for letter, operand in zip(native.dtypes, given, strict=True):
+            if isinstance(operand, Held) and letter != "a":
                 raise Unsupported("a kernel that would copy a variable that is held")
-            own = own.values if isinstance(own, Held) else own
-            inputs.append(self.places(own) if letter == "x" else own)
+            operand = operand.values if isinstance(operand, Held) else operand
+            inputs.append(self.places(operand) if letter == "x" else operand)
         values = self.tape.kernel(native, inputs, len(inputs[0]) if inputs[0].ndim == 2 else 1)
         return Varying(values if ndim else values[0])
 
@@ -182,7 +186,7 @@ class _Writer:
 
     def plus(self, *values: Any) -> Varying:
         shape = np.broadcast_shapes(*map(_shape, values))
-        places, weights = zip(*(self.spread(own, shape) for own in values), strict=True)
+        places, weights = zip(*(self.spread(term, shape) for term in values), strict=True)
         return Varying(np.concatenate(places), np.concatenate(weights))
 
     def times(self, left: Any, right: Any) -> Any:
@@ -201,7 +205,7 @@ class _Writer:
         sizes = np.array(value.places.shape)
         shape = (sizes[[0, *summed]].prod(), *sizes[kept])
         both = value.places, value.weights
-        return Varying(*(own.transpose(0, *summed, *kept).reshape(shape) for own in both))
+        return Varying(*(array.transpose(0, *summed, *kept).reshape(shape) for array in both))
 
     def product(self, left: Any, right: Any) -> Varying:
         def widened(value: Any, axis: int) -> Any:

@@ -61,12 +61,12 @@ class Tape:
     def kernel(self, native: Native, inputs: Sequence[np.ndarray], count: int) -> np.ndarray:
         """Call a kernel for ``count`` values. Its parameters are places, and the rest are data."""
         start, arguments = self.length, list[Any]()
-        for letter, own in zip(native.dtypes, inputs, strict=True):
+        for letter, operand in zip(native.dtypes, inputs, strict=True):
             if letter == "x":
-                arguments.append((slice(self.length, self.length + own.size), own.shape))
-                self._gather(own)
+                arguments.append((slice(self.length, self.length + operand.size), operand.shape))
+                self._gather(operand)
             else:
-                arguments.append(np.ascontiguousarray(own, _DTYPES[letter]))
+                arguments.append(np.ascontiguousarray(operand, _DTYPES[letter]))
         size = self.length - start
         values = self._write(machine.KERNEL, (count,), 2 * len(self.kernels), size)
         self.kernels.append((native, arguments))
@@ -85,8 +85,8 @@ class _Pool:
 
     def add(self, *arrays: np.ndarray) -> int:
         start = self.size
-        self.parts += [own.astype(self.dtype).ravel() for own in arrays]
-        self.size += sum(own.size for own in arrays)
+        self.parts += [array.astype(self.dtype).ravel() for array in arrays]
+        self.size += sum(array.size for array in arrays)
         return start
 
     def joined(self) -> np.ndarray:
@@ -109,8 +109,10 @@ class Run:
         self._tables, calls = [], []
         for native, arguments in tape.kernels:
             arrays = [
-                memory[own[0]].reshape(own[1]) if isinstance(own, tuple) else own
-                for own in arguments
+                memory[argument[0]].reshape(argument[1])
+                if isinstance(argument, tuple)
+                else argument
+                for argument in arguments
             ]
             self._tables.append(describe(arrays))
             calls += [native.compiled.address, self._tables[-1].ctypes.data]
@@ -119,7 +121,7 @@ class Run:
         self._arrays = (*tape.instructions(), addresses, memory, bar, results, self.count)
         self.table = describe(self._arrays)
         self._buffers = np.zeros(self.size), np.zeros(self.size), np.zeros(len(results))
-        self._pointers = [own.ctypes.data for own in (*self._buffers, self.table)]
+        self._pointers = [array.ctypes.data for array in (*self._buffers, self.table)]
         self._entry = _ENTRY(machine.entries()[0].address)
 
     def __call__(self, point: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
