@@ -73,7 +73,7 @@ def panel(people: pd.DataFrame, risk: np.ndarray, gaps: np.ndarray) -> pd.DataFr
     """Simulate visits, with dated deaths. ``gaps`` is over (visit, person), NaN for no visit."""
     rng, count = np.random.default_rng(1), len(people)
     origin, destination = (
-        np.array([STATES.order.index(s) for s in own]) for own in zip(*STATES.pairs, strict=True)
+        np.array([STATES.order.index(s) for s in side]) for side in zip(*STATES.pairs, strict=True)
     )
     state, now = rng.choice(3, count, p=[0.7, 0.2, 0.1]), np.zeros(count)
     frames = [people.assign(time=now, state=state)]
@@ -112,7 +112,9 @@ def maximum(
 
 def classified(count: int) -> tuple[pd.DataFrame, np.ndarray, dict[str, bd.Fixed]]:
     rng, levels = np.random.default_rng(2), {"sex": "fm", "region": "abcde", "school": "xyz"}
-    people = pd.DataFrame({key: rng.choice(list(own), count) for key, own in levels.items()})
+    people = pd.DataFrame(
+        {key: rng.choice(list(letters), count) for key, letters in levels.items()}
+    )
     risk = np.where(people["sex"] == "m", 0.6, 0.4)
     return people.assign(person=range(count)), risk, {key: bd.Fixed(by=key) for key in levels}
 
@@ -152,13 +154,13 @@ def biobank() -> bool:
     terms = {name: bd.Fixed(x=name) for name in covariates}
     estimate, seconds = maximum("biobank", panel(people, np.exp(logs), gaps), terms)
     slopes = estimate.table("effects").query("term != 'level'")
-    truth = slopes["term"].map({name: own[2] for name, own in covariates.items()})
+    truth = slopes["term"].map({name: covariate[2] for name, covariate in covariates.items()})
     worst = ((slopes["effect"] - truth) / slopes["se"]).abs().max()
     print(f"biobank: the worst of {len(slopes)} slopes is {worst:.1f} standard errors out")
     return seconds < 75
 
 
-CASES = {own.__name__: own for own in (heart, million, million_sampled, biobank)}
+CASES = {case.__name__: case for case in (heart, million, million_sampled, biobank)}
 
 if __name__ == "__main__":
     if sys.argv[1:2] == ["--one"]:

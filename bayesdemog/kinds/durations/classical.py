@@ -18,7 +18,7 @@ from bayesdemog.kinds.durations.profiles import make_profiles
 from bayesdemog.kinds.durations.spells import Spells
 from bayesdemog.kinds.durations.support import Support, make_support
 from bayesdemog.kinds.histories import mle
-from bayesdemog.kinds.histories.steps import combine, profile_cells
+from bayesdemog.kinds.histories.steps import joint_codes, profile_cells
 from bayesdemog.kinds.histories.times import in_unit, write_times
 from bayesdemog.rates.design import Design
 from bayesdemog.rates.grid import make_grid
@@ -33,7 +33,7 @@ BASELINE = "__baseline"
 
 def _distinct(spells: Spells, rows: np.ndarray, profile: np.ndarray) -> tuple[np.ndarray, ...]:
     """One of each set of identical stays, and their weights."""
-    codes = combine(profile[rows], *(pd.factorize(own[rows])[0] for own in spells.bounds))
+    codes = joint_codes(profile[rows], *(pd.factorize(bound[rows])[0] for bound in spells.bounds))
     return rows[first_rows(codes)], np.bincount(codes, spells.weight[rows])
 
 
@@ -47,7 +47,7 @@ def survival_limits(
 ) -> pd.DataFrame:
     """Survival, from a cumulative hazard and the standard error of its log."""
     with np.errstate(over="ignore", invalid="ignore"):
-        survival, lower, upper = (np.exp(-total * np.exp(own)) for own in (0, z * se, -z * se))
+        survival, lower, upper = (np.exp(-total * np.exp(shift)) for shift in (0, z * se, -z * se))
         se = survival * total * se
     return frame.assign(survival=survival, se=se, lower=lower, upper=upper)
 
@@ -55,7 +55,7 @@ def survival_limits(
 def _curves(
     ends: np.ndarray, total: np.ndarray, root: np.ndarray, z: float
 ) -> dict[str, pd.DataFrame]:
-    """Survival after each block, and the mean rate since the block before."""
+    """Survival after each interval, and the mean rate since the interval before."""
     frame, finite = pd.DataFrame({"duration": ends}), np.isfinite(total)
     with np.errstate(divide="ignore", invalid="ignore"):
         se = np.where(finite, _se(root / total[:, None], 20), np.nan)
@@ -87,14 +87,14 @@ def _common(
 
 def _covariance(parts: list[tuple[pd.Series, Support, Solution]]) -> pd.DataFrame:
     frames = []
-    for labels, support, own in parts:
-        kept = np.append(own.starts, own.sizes) > 0
-        root = np.vstack([own.starts_root, own.sizes_root])[kept]
+    for labels, support, solution in parts:
+        kept = np.append(solution.starts, solution.jumps) > 0
+        root = np.vstack([solution.starts_root, solution.jumps_root])[kept]
         root = np.where(np.isnan(_se(root, 2))[:, None], np.nan, root)
         side = pd.DataFrame(
             {
-                "of": np.repeat(["start", "duration"], [len(own.starts), len(own.sizes)]),
-                "at": np.append(support.starts, support.blocks[:, 1]),
+                "of": np.repeat(["start", "duration"], [len(solution.starts), len(solution.jumps)]),
+                "at": np.append(support.starts, support.intervals[:, 1]),
             }
         )[kept]
         pairs = side.merge(side.add_prefix("other_"), how="cross")
@@ -106,23 +106,23 @@ def _labelled(labels: pd.Series, frame: pd.DataFrame) -> pd.DataFrame:
     return frame.assign(**labels)[[*labels.index, *frame.columns]]
 
 
-def _joined(found: Mapping[str, list[pd.DataFrame]], flow: Flow, unit: str) -> dict[str, Any]:
-    tables = {name: pd.concat(frames, ignore_index=True) for name, frames in found.items()}
+def _joined(pieces: Mapping[str, list[pd.DataFrame]], flow: Flow, unit: str) -> dict[str, Any]:
+    tables = {name: pd.concat(frames, ignore_index=True) for name, frames in pieces.items()}
     labels, figures = tables["rates"].iloc[:, :-4], tables["rates"].iloc[:, -4:]
     tables["rates"] = rate_labels((flow,), np.zeros(len(labels), int), labels, unit).join(figures)
     return tables
 
 
 def _resampled(support: Support, solution: Solution, draws: np.ndarray, z: float) -> pd.DataFrame:
-    """Survival after every block, with percentile limits."""
-    best, curves = (np.clip(1 - own.cumsum(axis=-1), 0, 1) for own in (solution.sizes, draws))
+    """Survival after every interval, with percentile limits."""
+    best, curves = (np.clip(1 - masses.cumsum(axis=-1), 0, 1) for masses in (solution.jumps, draws))
     lower, upper = np.quantile(curves, ndtr([-z, z]), axis=0)
-    frame = pd.DataFrame({"duration": support.blocks[:, 1], "survival": best})
+    frame = pd.DataFrame({"duration": support.intervals[:, 1], "survival": best})
     frame = frame.assign(
         se=curves.std(axis=0), lower=np.minimum(lower, best), upper=np.maximum(upper, best)
     )
     # On a ridge, every refit could stop at the same arbitrary place.
-    frame.loc[np.isnan(_se(solution.sizes_root.cumsum(axis=0), 2)), ["se", "lower", "upper"]] = (
+    frame.loc[np.isnan(_se(solution.jumps_root.cumsum(axis=0), 2)), ["se", "lower", "upper"]] = (
         np.nan
     )
     return frame[np.isfinite(frame["duration"])]
@@ -139,30 +139,34 @@ def npmle(
     rng: np.random.Generator,
 ) -> Estimate:
     groups, group = spells.profiles(by)
-    found, parts = defaultdict(list), []
+    pieces, parts = defaultdict(list), []
     for k, labels in groups.iterrows():
         rows, weight = _distinct(spells, np.flatnonzero(group == k), group)
         support = make_support(spells.bounds[:, rows], step)
         solution = nonparametric.npmle(support, weight)
-        kept = solution.sizes > 0
-        masses, root, blocks = solution.sizes[kept], solution.sizes_root[kept], support.blocks[kept]
+        kept = solution.jumps > 0
+        masses, root, intervals = (
+            solution.jumps[kept],
+            solution.jumps_root[kept],
+            support.intervals[kept],
+        )
         left = np.append(np.cumsum(masses[:0:-1])[::-1], 0)
-        shown = np.isfinite(blocks[:, 1])
+        shown = np.isfinite(intervals[:, 1])
         with np.errstate(divide="ignore", invalid="ignore"):
             total, total_root = -np.log(left), root.cumsum(axis=0) / left[:, None]
-        tables = _curves(blocks[shown, 1], total[shown], total_root[shown], z)
+        tables = _curves(intervals[shown, 1], total[shown], total_root[shown], z)
         if resamples:
             draws = nonparametric.resample(support, weight, resamples, rng)
             tables["survival"] = _resampled(support, solution, draws, z)
-        frame = pd.DataFrame(blocks, columns=["lower", "upper"])
+        frame = pd.DataFrame(intervals, columns=["lower", "upper"])
         tables["masses"] = frame.assign(mass=masses, se=_se(root, 2))
         where = f" for {describe_cell(labels)}" if by else ""
         for name, table in (tables | _common(spells, unit, support, solution, where)).items():
-            found[name].append(_labelled(labels, table))
+            pieces[name].append(_labelled(labels, table))
         parts.append((labels, support, solution))
-    value = sum(own.optimum.value for *_, own in parts)
+    value = sum(solution.optimum.value for *_, solution in parts)
     covariance = {"covariance": partial(_covariance, parts)}
-    return Estimate("npmle", _joined(found, flow, unit) | covariance, value)
+    return Estimate("npmle", _joined(pieces, flow, unit) | covariance, value)
 
 
 def proportional_hazards(
@@ -193,21 +197,23 @@ def proportional_hazards(
     solution, beta, root, rough = nonparametric.proportional(
         support, weight, covariates[of_spell[rows]]
     )
-    kept = solution.sizes > 0
-    total, total_root = solution.sizes.cumsum()[kept], solution.sizes_root.cumsum(axis=0)[kept]
-    found = defaultdict(list)
+    kept = solution.jumps > 0
+    total, total_root = solution.jumps.cumsum()[kept], solution.jumps_root.cumsum(axis=0)[kept]
+    pieces = defaultdict(list)
     for k in curves:
         risk = np.exp(covariates[k] @ beta)
-        own_root = risk * (total_root + np.outer(total, covariates[k] @ root))
-        for name, table in _curves(support.blocks[:-1, 1][kept], risk * total, own_root, z).items():
-            found[name].append(_labelled(frame.iloc[k], table))
+        curve_root = risk * (total_root + np.outer(total, covariates[k] @ root))
+        for name, table in _curves(
+            support.intervals[:-1, 1][kept], risk * total, curve_root, z
+        ).items():
+            pieces[name].append(_labelled(frame.iloc[k], table))
 
     optimum, top = solution.optimum, ((1, 0), (0, 0))
     point, padded = np.append(0, beta), (np.pad(root, top), np.pad(rough, top))
     optimum = Optimum(linear, point, optimum.value, optimum.converged, *padded)
     effects = mle.effect_tables(optimum, z, skip=BASELINE)
-    tables = _joined(found, flow, rates.unit) | _common(spells, rates.unit, support, solution, "")
-    tables |= {name: own.drop(columns="applies_to") for name, own in effects.items()}
+    tables = _joined(pieces, flow, rates.unit) | _common(spells, rates.unit, support, solution, "")
+    tables |= {name: table.drop(columns="applies_to") for name, table in effects.items()}
     if tables["effects"]["se"].isna().any():
         warn("The data give no interval for some effects. Is there a level in which no stay ends?")
     return Estimate("proportional-hazards", tables, optimum.value)

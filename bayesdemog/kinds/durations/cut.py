@@ -28,7 +28,7 @@ def routes_through(states: States, state: str, visits: Visits) -> dict[str, list
     forced = reach & ~np.isfinite(shortest_path(direct))
     seen = np.isin(order, list(set(visits.state)))
     forced &= np.outer(seen & (order != state), seen)
-    return {str(a): order[own].tolist() for a, own in zip(order, forced, strict=True) if own.any()}
+    return {str(a): order[row].tolist() for a, row in zip(order, forced, strict=True) if row.any()}
 
 
 def cut_stays(
@@ -41,13 +41,13 @@ def cut_stays(
 ) -> Table:
     """A row for each stay, with the covariates of the first visit in it."""
     present = set(visits.state)
-    routes = [*through, *(name for own in through.values() for name in labels("through", own))]
+    routes = [*through, *(name for ends in through.values() for name in labels("through", ends))]
     for key, names in (("state", stays), ("censor", censor), ("through", routes)):
         for name in set(names) - present:
             raise InputError(f'{key}: nobody is ever in "{name}". {suggest(name, sorted(present))}')
     if through and len(stays) > 1:
         raise InputError("`through` needs a single `state`.")
-    vague = [name for name, own in sets.items() if set(labels(name, own)) & set(stays)]
+    vague = [name for name, members in sets.items() if set(labels(name, members)) & set(stays)]
     informative = ~np.isin(visits.state, vague)
     at_first, visits = visits.first[informative], visits.keep(informative)
     state, time, entry = visits.state, visits.time, visits.entry

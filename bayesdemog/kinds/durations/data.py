@@ -17,7 +17,7 @@ from bayesdemog.kind import Finding, RatesOf, Series, Units, bind, one_draw, som
 from bayesdemog.kinds import misfit
 from bayesdemog.kinds.durations import classical, residuals
 from bayesdemog.kinds.durations.cut import cut_stays
-from bayesdemog.kinds.durations.hazard import Hazard
+from bayesdemog.kinds.durations.hazard import StaysLikelihood
 from bayesdemog.kinds.durations.kernel import BANDS
 from bayesdemog.kinds.durations.profiles import make_profiles
 from bayesdemog.kinds.durations.simulate import simulate_stays
@@ -86,7 +86,7 @@ class Durations(PersonKind):
     kind = "durations"
     assumptions = ("stayers", "reference", "durations", "at")
     _flow: Flow
-    _likelihood: Hazard
+    _likelihood: StaysLikelihood
 
     def __init__(
         self,
@@ -171,14 +171,16 @@ class Durations(PersonKind):
             raise InputError('`durations` needs a term that uses it, such as Smooth("duration").')
         profiles = make_profiles(spells, grid, self.at or {}, self.reference or {})
         split = self.table.saved != 1  # a fit in the first format has a draw for each whole band
-        self._likelihood = Hazard(spells, grid, profiles, self.durations, self.stayers, split)
+        self._likelihood = StaysLikelihood(
+            spells, grid, profiles, self.durations, self.stayers, split
+        )
         return self._likelihood.cells()
 
     def _potential(self, rates: Any, logits: Any, weights: np.ndarray) -> Any:
-        from bayesdemog.kinds.histories.ops import StaysLikelihood
+        from bayesdemog.kinds.histories.ops import StaysOp
 
         shares, stays = self._likelihood.shares, self._likelihood.stays._replace(weight=weights)
-        return StaysLikelihood()(rates, logits, shares.base, shares.free, *stays)[0][0]
+        return StaysOp()(rates, logits, shares.base, shares.free, *stays)[0][0]
 
     def units(self) -> Units:
         spells = self._spells
@@ -196,9 +198,9 @@ class Durations(PersonKind):
     ) -> Series:
         spells, edges = self._spells.in_unit(self._unit), self._checked_bands()
 
-        def counted(own: Spells) -> np.ndarray:
-            ended = np.histogram(own.typical, edges, weights=own.weight * own.ended)[0]
-            return np.append(ended, own.weight @ ~own.ended)
+        def counted(stays: Spells) -> np.ndarray:
+            ended = np.histogram(stays.typical, edges, weights=stays.weight * stays.ended)[0]
+            return np.append(ended, stays.weight @ ~stays.ended)
 
         def make(rates: np.ndarray, logits: np.ndarray) -> np.ndarray:
             return counted(self.simulate(rates, rng, logits)._spells.in_unit(self._unit))
@@ -210,34 +212,34 @@ class Durations(PersonKind):
     def simulate(
         self, rates: np.ndarray, rng: np.random.Generator, logits: np.ndarray | None = None
     ) -> Self:
-        own, scale = self._likelihood, in_unit(self._spells.dated, self._unit)
-        logits = own.shares.start if logits is None else logits
-        frame = simulate_stays(own, rates, logits, scale, rng)
+        likelihood, scale = self._likelihood, in_unit(self._spells.dated, self._unit)
+        logits = likelihood.shares.start if logits is None else logits
+        frame = simulate_stays(likelihood, rates, logits, scale, rng)
         return self.from_spec(self.to_spec() | {"table": frame})
 
     def draw(
         self, name: str, rates: np.ndarray, rng: np.random.Generator
     ) -> tuple[Self, xr.Dataset]:
         """Each stay keeps its start interval, so the density of starts is not drawn anew."""
-        own, truth = self._likelihood, xr.Dataset()
-        logits = own.shares.start.copy()
+        likelihood, truth = self._likelihood, xr.Dataset()
+        logits = likelihood.shares.start.copy()
         if self.stayers:
-            logits[-1] = rng.normal(own.shares.mean[-1], own.shares.sd[-1])
-            coords = {variable(name, "probability"): own.shares.names[-1:]}
+            logits[-1] = rng.normal(likelihood.shares.mean[-1], likelihood.shares.sd[-1])
+            coords = {variable(name, "probability"): likelihood.shares.names[-1:]}
             truth[variable(name, "logit")] = one_draw(logits[-1:], coords)
-        made = self.simulate(rates, rng, logits)
+        simulated = self.simulate(rates, rng, logits)
         # The prior is over these bands and at this reference, which new data must not choose.
-        if own.form == BANDS and len(own.breaks) > 1:
-            made.durations = own.breaks.tolist()
+        if likelihood.form == BANDS and len(likelihood.breaks) > 1:
+            simulated.durations = likelihood.breaks.tolist()
         if self.stayers:
-            made.reference = plain(own.profiles.frame.iloc[-1].to_dict()) or None
-        return made, truth
+            simulated.reference = plain(likelihood.profiles.frame.iloc[-1].to_dict()) or None
+        return simulated, truth
 
     def _survival(self, name: str, posterior: xr.Dataset, rates: RatesOf) -> Series:
-        own = self._likelihood
-        frame, *points = own.curve_points()
+        likelihood = self._likelihood
+        frame, *points = likelihood.curve_points()
         total = self._each_draw(
-            name, posterior, rates, lambda *draw: own.cumulative(*draw, *points)
+            name, posterior, rates, lambda *draw: likelihood.cumulative(*draw, *points)
         )
         return Series(frame, np.exp(-total))
 
@@ -323,7 +325,9 @@ class Durations(PersonKind):
         z, design = mle.quantile(interval), bind(rates, {mle.ENTRY: self})
         # The data cannot place the starts within a band, so split bands would have no maximum.
         fine = self._likelihood
-        own = Hazard(fine.spells, design.grid, fine.profiles, self.durations, self.stayers, False)
+        likelihood = StaysLikelihood(
+            fine.spells, design.grid, fine.profiles, self.durations, self.stayers, False
+        )
         for doubt in self._doubts():
             warn(doubt)
         if fine.divided:
@@ -331,18 +335,20 @@ class Durations(PersonKind):
                 f"The starts in {self.table.name} are known only to a few wide intervals. `mle` "
                 "takes them as even within each, so its intervals may be too narrow. Use `fit`."
             )
-        problem, optimum = mle.maximise(design, own, self.units().copies if self.weights else None)
-        frame, *points = own.curve_points()
+        problem, optimum = mle.maximise(
+            design, likelihood, self.units().copies if self.weights else None
+        )
+        frame, *points = likelihood.curve_points()
 
         def total(point: np.ndarray) -> np.ndarray:
-            return own.cumulative(*problem.split(point), *points)
+            return likelihood.cumulative(*problem.split(point), *points)
 
         se = optimum.error(optimum.differences(lambda x: np.log(np.maximum(total(x), 1e-300))))
         tables = {
             "rates": mle.rate_table(optimum, at, z),
             "survival": classical.survival_limits(frame, total(optimum.point), se, z),
             **mle.effect_tables(optimum, z),
-            **mle.share_tables(optimum, own.shares, z),
+            **mle.share_tables(optimum, likelihood.shares, z),
         }
         return Estimate("mle", tables, optimum.value)
 
@@ -361,7 +367,7 @@ def _band_starts(given: Sequence[float] | None) -> list[float] | None:
     if given is None:
         return None
     starts = [
-        positive("Each of durations", own) for own in as_list(given) if own not in (0, np.inf)
+        positive("Each of durations", start) for start in as_list(given) if start not in (0, np.inf)
     ]
     if not starts or (np.diff(starts) <= 0).any():
         raise InputError(f"durations must be rising numbers, not {given!r}.")
@@ -386,12 +392,12 @@ def on_histories(histories: Histories) -> dict[str, Callable[..., Estimate]]:
         return stays.estimators()[method](rates, **options)
 
     found: dict[str, Any] = {}
-    for method, own in (
+    for method, estimator in (
         ("npmle", Durations._npmle),
         ("proportional-hazards", Durations._proportional),
     ):
         # `classical` learns a method's options from its signature.
         found[method] = partial(estimate, method)
-        cutting, rest = (list(signature(f).parameters.values()) for f in (found[method], own))
+        cutting, rest = (list(signature(f).parameters.values()) for f in (found[method], estimator))
         found[method].__signature__ = Signature([*cutting[:-1], *rest[2:]])
     return found

@@ -16,7 +16,7 @@ from bayesdemog.kinds.durations.kernel import BANDS, EXACT, GOMPERTZ, OPEN, STAY
 from bayesdemog.kinds.durations.profiles import Profiles
 from bayesdemog.kinds.durations.spells import Spells, round_step
 from bayesdemog.kinds.histories.shares import Shares
-from bayesdemog.kinds.histories.steps import combine
+from bayesdemog.kinds.histories.steps import joint_codes
 from bayesdemog.kinds.histories.times import DECIMALS
 from bayesdemog.rates.grid import Cells, Grid
 from bayesdemog.tables.labels import age_label
@@ -51,8 +51,8 @@ def _nodes(
 ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """The stay, start and weight of each node, in the order of the stays."""
     start, begun, last, end = bounds[:, :, None]
-    found = [start, begun, np.tile(edges, (len(start), 1)), last - kinks, end - kinks]
-    cuts = np.sort(np.clip(np.hstack(found), start, begun), axis=1)
+    candidates = [start, begun, np.tile(edges, (len(start), 1)), last - kinks, end - kinks]
+    cuts = np.sort(np.clip(np.hstack(candidates), start, begun), axis=1)
     spell, column = np.nonzero(np.diff(cuts, axis=1) > 0)
     left, span = cuts[spell, column], np.diff(cuts, axis=1)[spell, column]
     parts = np.clip(np.ceil(span / width), 1, 20).astype(int)
@@ -67,7 +67,7 @@ def _nodes(
     return spell[order], place[order], weight[order]
 
 
-class Hazard:
+class StaysLikelihood:
     """The terms decide the form: bands of duration, a slope on it (Gompertz), or neither."""
 
     def __init__(
@@ -98,8 +98,8 @@ class Hazard:
             self.labels = self.breaks = np.array([0.0, 2 * typical])
         self.slots = len(profiles.frame) * len(self.breaks)
 
-        codes = [pd.factorize(np.round(own, DECIMALS))[0] for own in spells.bounds]
-        distinct = combine(profiles.of_spell, *codes)
+        codes = [pd.factorize(np.round(bound, DECIMALS))[0] for bound in spells.bounds]
+        distinct = joint_codes(profiles.of_spell, *codes)
         first, shape = first_rows(distinct), (len(spells.people), distinct.max() + 1)
         self.distinct, self.weights = distinct, np.bincount(distinct, spells.weight)
         self.by_person = sparse.csr_array((spells.weight, (spells.person, distinct)), shape=shape)

@@ -10,7 +10,7 @@ from typing import NamedTuple
 import numpy as np
 
 from bayesdemog._kernels.jit import jit
-from bayesdemog.kinds.histories.shares import gather, spread
+from bayesdemog.kinds.histories.shares import softmax_adjoint, softmax_rows
 
 # Each profile has a rate for each band; or one at each of two durations; or a single rate, with
 # the last profile as the reference.
@@ -28,21 +28,21 @@ class Stays(NamedTuple):
 
 
 @jit(error_model="numpy")
-def _parameters(rates: np.ndarray, movers: float, own: Stays) -> np.ndarray:
+def _parameters(rates: np.ndarray, movers: float, stays: Stays) -> np.ndarray:
     """Three numbers for each profile and band, from which :func:`_at` gives the hazard."""
-    form, width = own.form[0], own.form[1]
+    form, width = stays.form[0], stays.form[1]
     table = np.zeros((len(rates) // width, width, 3))
     for g in range(len(table)):
         if form == BANDS:
             total = 0.0
             for b in range(width):
                 table[g, b, 0], table[g, b, 1] = total, rates[g * width + b]
-                table[g, b, 2] = own.breaks[b]
+                table[g, b, 2] = stays.breaks[b]
                 if b + 1 < width:
-                    total += rates[g * width + b] * (own.breaks[b + 1] - own.breaks[b])
+                    total += rates[g * width + b] * (stays.breaks[b + 1] - stays.breaks[b])
         elif form == GOMPERTZ:
             table[g, 0, 0] = rates[2 * g]
-            table[g, 0, 1] = math.log(rates[2 * g + 1] / rates[2 * g]) / own.breaks[1]
+            table[g, 0, 1] = math.log(rates[2 * g + 1] / rates[2 * g]) / stays.breaks[1]
         else:
             table[g, 0, 0], table[g, 0, 1], table[g, 0, 2] = rates[g] / rates[-1], rates[-1], movers
     return table
@@ -83,28 +83,33 @@ def _log_hazard(
 
 @jit
 def cumulative(
-    rates: np.ndarray, movers: float, own: Stays, points: np.ndarray, durations: np.ndarray
+    rates: np.ndarray, movers: float, stays: Stays, points: np.ndarray, durations: np.ndarray
 ) -> np.ndarray:
     """The cumulative hazard at each (profile, band) of ``points`` and its duration."""
-    table, out = _parameters(rates, movers, own), np.empty(len(durations))
+    table, out = _parameters(rates, movers, stays), np.empty(len(durations))
     for k in range(len(out)):
         g, b = points[k, 0], points[k, 1]
-        out[k] = _at(own.form[0], table[g, b, 0], table[g, b, 1], table[g, b, 2], durations[k])[0]
+        out[k] = _at(stays.form[0], table[g, b, 0], table[g, b, 1], table[g, b, 2], durations[k])[0]
     return out
 
 
 @jit(error_model="numpy")
 def evaluate(
-    rates: np.ndarray, logits: np.ndarray, base: np.ndarray, free: np.ndarray, own: Stays
+    rates: np.ndarray, logits: np.ndarray, base: np.ndarray, free: np.ndarray, stays: Stays
 ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """Each stay's value, and the gradient of their weighted sum in the rates and the logits.
 
     The first row of shares is over the start's bands, and the second starts with the movers.
     """
-    shares, form, width = spread(base, free, logits), own.form[0], own.form[1]
-    table, spells, places, nodes = _parameters(rates, shares[1, 0], own), own[2], own[4], own[5]
+    shares, form, width = softmax_rows(base, free, logits), stays.form[0], stays.form[1]
+    table, spells, places, nodes = (
+        _parameters(rates, shares[1, 0], stays),
+        stays[2],
+        stays[4],
+        stays[5],
+    )
     bar, shares_bar = np.zeros(table.shape), np.zeros(shares.shape)
-    values, most = np.empty(len(own.weight)), 1
+    values, most = np.empty(len(stays.weight)), 1
     for s in range(len(values)):
         most = max(most, spells[s + 1, 0] - spells[s, 0])
     # For each node: its exponent, its factor, then its log's derivatives at each end.
@@ -139,7 +144,7 @@ def evaluate(
         values[s] = top + math.log(total) if total > 0 else -np.inf
         for k in range(count):
             start, low, high = places[first + k, 0], places[first + k, 1], places[first + k, 2]
-            share = own.weight[s] * work[k, 1] / total
+            share = stays.weight[s] * work[k, 1] / total
             if start >= 0:
                 shares_bar[0, start] += share / shares[0, start]
             for j in range(3):
@@ -151,14 +156,14 @@ def evaluate(
         if form == BANDS:
             later = 0.0
             for b in range(width - 1, -1, -1):
-                span = own.breaks[b + 1] - own.breaks[b] if b + 1 < width else 0.0
+                span = stays.breaks[b + 1] - stays.breaks[b] if b + 1 < width else 0.0
                 rates_bar[g * width + b] = bar[g, b, 1] + later * span
                 later += bar[g, b, 0]
         elif form == GOMPERTZ:
-            rates_bar[2 * g] = bar[g, 0, 0] - bar[g, 0, 1] / own.breaks[1] / rates[2 * g]
-            rates_bar[2 * g + 1] = bar[g, 0, 1] / own.breaks[1] / rates[2 * g + 1]
+            rates_bar[2 * g] = bar[g, 0, 0] - bar[g, 0, 1] / stays.breaks[1] / rates[2 * g]
+            rates_bar[2 * g + 1] = bar[g, 0, 1] / stays.breaks[1] / rates[2 * g + 1]
         else:
             rates_bar[g] += bar[g, 0, 0] / rates[-1]
             rates_bar[-1] += bar[g, 0, 1] - bar[g, 0, 0] * table[g, 0, 0] / rates[-1]
             shares_bar[1, 0] += bar[g, 0, 2]
-    return values, rates_bar, gather(shares, free, shares_bar)
+    return values, rates_bar, softmax_adjoint(shares, free, shares_bar)

@@ -1,7 +1,7 @@
 """The nonparametric and proportional-hazards estimates of Courgeau and Najim (1996).
 
 A stay's likelihood is Σ m[start]·(G[low] − G[high]), where G[j] is the chance that its duration
-is in block j or later. The masses are left free, and N times their sum is subtracted from the
+is in interval j or later. The masses are left free, and N times their sum is subtracted from the
 log-likelihood, which makes them add up to one at the maximum.
 """
 
@@ -22,16 +22,16 @@ class Solution(NamedTuple):
     optimum: Optimum
     starts: np.ndarray
     starts_root: np.ndarray
-    sizes: np.ndarray  # the blocks' masses; or, with covariates, the baseline hazard in each
-    sizes_root: np.ndarray
+    jumps: np.ndarray  # the intervals' masses; or, with covariates, the baseline hazard in each
+    jumps_root: np.ndarray
 
 
 def _sums(
     support: Support, weight: np.ndarray, starts: np.ndarray, within: np.ndarray
 ) -> tuple[float, np.ndarray, np.ndarray]:
     """The log-likelihood, and its gradient in the starts' masses and in each pair's chance."""
-    own = starts[support.start] if len(starts) else 1.0
-    chances = np.bincount(support.spell, own * within)
+    start_mass = starts[support.start] if len(starts) else 1.0
+    chances = np.bincount(support.spell, start_mass * within)
     if not chances.min() > 0:
         return -np.inf, np.zeros(len(starts)), np.zeros(len(within))
     pull, total = (weight / chances)[support.spell], weight.sum()
@@ -39,7 +39,7 @@ def _sums(
     if len(starts) == 0:
         return value, starts, pull
     by_start = np.bincount(support.start, pull * within) - total
-    return value - total * (starts.sum() - 1), by_start, pull * own
+    return value - total * (starts.sum() - 1), by_start, pull * start_mass
 
 
 def _masses(support: Support, weight: np.ndarray, x: np.ndarray) -> tuple[float, np.ndarray]:
@@ -53,7 +53,7 @@ def _masses(support: Support, weight: np.ndarray, x: np.ndarray) -> tuple[float,
 
 def self_consistent(support: Support, weight: np.ndarray) -> np.ndarray:
     """The paper's iteration: each mass becomes its expected share of the stays."""
-    sizes = [len(support.starts), len(support.blocks)]
+    sizes = [len(support.starts), len(support.intervals)]
     x = 1 / np.repeat(sizes, sizes)
     for _ in range(SWEEPS):
         x = x * np.maximum(1 + _masses(support, weight, x)[1] / weight.sum(), 0)
@@ -81,14 +81,14 @@ def _scaled(support: Support, weight: np.ndarray, scale: np.ndarray) -> Objectiv
 def resample(
     support: Support, weight: np.ndarray, count: int, rng: np.random.Generator
 ) -> np.ndarray:
-    """The blocks' masses, refitted with random weights on the stays (the Bayesian bootstrap)."""
-    start, found = self_consistent(support, weight), []
+    """The intervals' masses, refitted with random weights on the stays (the Bayesian bootstrap)."""
+    start, masses = self_consistent(support, weight), []
     scale, bounded = _scale(start, weight.sum()), np.ones(len(start), dtype=bool)
     for _ in range(count):
         objective = _scaled(support, np.maximum(rng.gamma(weight), 1e-12), scale)
         x = approach(objective, start / scale, bounded, tolerance=1e-6) * scale
-        found.append(x[len(support.starts) :] / x[len(support.starts) :].sum())
-    return np.array(found)
+        masses.append(x[len(support.starts) :] / x[len(support.starts) :].sum())
+    return np.array(masses)
 
 
 def npmle(support: Support, weight: np.ndarray) -> Solution:
@@ -107,7 +107,7 @@ def proportional(
     support: Support, weight: np.ndarray, covariates: np.ndarray
 ) -> tuple[Solution, np.ndarray, np.ndarray, np.ndarray]:
     """G = exp(−Λ·exp(xβ)). Also gives β, the root of its covariance, and a rough root."""
-    total, cut, size = weight.sum(), len(support.starts), len(support.blocks)
+    total, cut, size = weight.sum(), len(support.starts), len(support.intervals)
     starts, masses = np.split(self_consistent(support, weight), [cut])
     later = np.cumsum((0.999 * masses + 0.001 / size)[::-1])[::-1]
     hazards = -np.diff(np.log(later))

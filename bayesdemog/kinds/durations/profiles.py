@@ -41,7 +41,8 @@ def make_profiles(
             "For the age or period at its start, give a column of another name."
         )
     labelled, numeric = (
-        tuple(name for name in own if name != "duration") for own in (grid.labelled, grid.numeric)
+        tuple(name for name in names if name != "duration")
+        for names in (grid.labelled, grid.numeric)
     )
     frame, of_spell = spells.profiles(labelled, numeric)
     for key, given in (("at", at), ("reference", reference)):
@@ -56,8 +57,8 @@ def make_profiles(
     curves = curves.drop(columns=list(at))
     curves = curves.drop_duplicates() if curves.size else curves.iloc[:1]
     for name, values in at.items():
-        own = [_value("at", frame, name, value, name in numeric) for value in as_list(values)]
-        curves = curves.merge(pd.DataFrame({name: own}), how="cross")
+        levels = [_value("at", frame, name, value, name in numeric) for value in as_list(values)]
+        curves = curves.merge(pd.DataFrame({name: levels}), how="cross")
 
     chosen: dict[str, Any] = dict.fromkeys(numeric, 0.0) | means
     for name in labelled:

@@ -6,13 +6,15 @@ Their difference is the score for a factor on the hazard in that band, so it has
 
 import numpy as np
 
-from bayesdemog.kinds.durations.hazard import Hazard
+from bayesdemog.kinds.durations.hazard import StaysLikelihood
 from bayesdemog.kinds.durations.kernel import EXACT, OPEN
 
 NUDGE = 1e-6
 
 
-def by_band(hazard: Hazard, edges: np.ndarray, rates: np.ndarray, logits: np.ndarray) -> np.ndarray:
+def by_band(
+    hazard: StaysLikelihood, edges: np.ndarray, rates: np.ndarray, logits: np.ndarray
+) -> np.ndarray:
     """Over (ended or expected, distinct stay, band). ``edges`` has where each band starts."""
     stays = hazard.stays
     stay = np.repeat(np.arange(len(stays.weight)), np.diff(stays.spells[:, 0]))
@@ -34,12 +36,12 @@ def by_band(hazard: Hazard, edges: np.ndarray, rates: np.ndarray, logits: np.nda
     share /= np.bincount(stay, share)[stay]
 
     # Up to each edge: the chance that the stay has ended, and the mean hazard that it has met.
-    found = np.zeros((2, len(stays.weight), len(edges) + 1))
+    totals = np.zeros((2, len(stays.weight), len(edges) + 1))
     for k, edge in enumerate([*edges[1:], np.inf], 1):
         level = total(np.full(len(stay), edge)) if np.isfinite(edge) else np.inf
         reach = np.clip(level, low, high) - low
         ended = np.where(exact | going, exact & (shortest <= edge), -np.expm1(-reach) / inside)
         beyond = (-np.expm1(-reach) - reach * (1 - inside)) / inside
         met = np.minimum(level, low) + np.where(exact | going, 0, beyond)
-        found[:, :, k] = np.bincount(stay, share * ended), np.bincount(stay, share * met)
-    return np.diff(found, axis=2)
+        totals[:, :, k] = np.bincount(stay, share * ended), np.bincount(stay, share * met)
+    return np.diff(totals, axis=2)

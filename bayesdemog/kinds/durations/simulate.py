@@ -3,36 +3,40 @@
 import numpy as np
 import pandas as pd
 
-from bayesdemog.kinds.durations.hazard import Hazard
+from bayesdemog.kinds.durations.hazard import StaysLikelihood
 from bayesdemog.kinds.durations.spells import BOUNDS
 from bayesdemog.kinds.histories.times import write_times
 
 
 def simulate_stays(
-    own: Hazard, rates: np.ndarray, logits: np.ndarray, scale: float, rng: np.random.Generator
+    likelihood: StaysLikelihood,
+    rates: np.ndarray,
+    logits: np.ndarray,
+    scale: float,
+    rng: np.random.Generator,
 ) -> pd.DataFrame:
     """A table of stays does not list its visits, so they are rebuilt.
 
     Each stay keeps its start interval, and is then seen at gaps as wide as the end interval of a
     stay picked at random. One that had ended is given the follow-up that it might have had.
     """
-    spells = own.spells
+    spells = likelihood.spells
     row = np.repeat(np.arange(len(spells.count)), spells.count.round().astype(int))
     start, begun, last, end = spells.bounds[:, row]
-    ended, profile = spells.ended[row], own.profiles.of_spell[row]
-    shares = own.shares.probabilities(logits)[0, : len(own.edges) - 1]
+    ended, profile = spells.ended[row], likelihood.profiles.of_spell[row]
+    shares = likelihood.shares.probabilities(logits)[0, : len(likelihood.edges) - 1]
     ranks = np.append(0, shares.cumsum())
-    drawn = rng.uniform(*(np.interp(bound, own.edges, ranks) for bound in (start, begun)))
-    origin = np.clip(np.interp(drawn, ranks, own.edges), start, begun)
+    drawn = rng.uniform(*(np.interp(bound, likelihood.edges, ranks) for bound in (start, begun)))
+    origin = np.clip(np.interp(drawn, ranks, likelihood.edges), start, begun)
 
     followed = np.maximum(np.where(ended, end, last) - begun, 0)
     limit = begun + np.where(ended, _follow_up(followed, ended, rng), followed)
 
     target, low, high = rng.standard_exponential(len(row)), 0 * origin, limit - origin
-    stays = own.cumulative(rates, logits, profile, high) < target
+    stays = likelihood.cumulative(rates, logits, profile, high) < target
     for _ in range(50):
         middle = (low + high) / 2
-        short = own.cumulative(rates, logits, profile, middle) < target
+        short = likelihood.cumulative(rates, logits, profile, middle) < target
         low, high = np.where(short, middle, low), np.where(short, high, middle)
     moment = origin + np.maximum(high, 1e-6)
     width = rng.choice((end - last)[ended] if ended.any() else [0.0], len(row))
@@ -44,7 +48,9 @@ def simulate_stays(
     spare = ["count", "start", "lower", "upper", *BOUNDS]
     frame = spells.table.frame.iloc[row].drop(columns=spare, errors="ignore").reset_index(drop=True)
     columns = zip(BOUNDS, bounds, strict=True)
-    return frame.assign(**{name: write_times(own / scale, spells.dated) for name, own in columns})
+    return frame.assign(
+        **{name: write_times(bound / scale, spells.dated) for name, bound in columns}
+    )
 
 
 def _follow_up(followed: np.ndarray, ended: np.ndarray, rng: np.random.Generator) -> np.ndarray:

@@ -96,7 +96,7 @@ def read_spells(table: Table, weights: str | None) -> Spells:
     read = {name: read_times(opened, name, blank=True) for name in ends}
     if starts[0] in table or starts != ("start",) * 2:
         read |= {name: read_times(table, name) for name in starts}
-    kinds = {own.dated for own in read.values() if not np.isnan(own.values).all()}
+    kinds = {times.dated for times in read.values() if not np.isnan(times.values).all()}
     if len(kinds) > 1:
         raise InputError(f"{table.name}: give all the bounds as numbers, or all as dates.")
     dated = True in kinds

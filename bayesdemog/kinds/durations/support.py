@@ -13,10 +13,10 @@ LATTICE_POINTS, MOST_POINTS = 60, 1000
 
 @dataclass(frozen=True, eq=False)
 class Support:
-    """Each pair is a stay and a start that it allows, with blocks ``low`` to ``high`` − 1."""
+    """Each pair is a stay and a start that it allows, with intervals ``low`` to ``high`` − 1."""
 
     starts: np.ndarray  # none, if every start is known
-    blocks: np.ndarray  # (block, 2): the durations (lower, upper] that hold one mass each
+    intervals: np.ndarray  # (interval, 2): the durations (lower, upper] that hold one mass each
     spell: np.ndarray
     start: np.ndarray
     low: np.ndarray
@@ -32,8 +32,8 @@ def _innermost(lower: np.ndarray, upper: np.ndarray) -> tuple[np.ndarray, np.nda
     ends = np.unique(np.append(2 * left, 2 * right + 1))
     inner = np.flatnonzero((ends[:-1] % 2 == 0) & (ends[1:] % 2 == 1))
     first, last = ends[inner] // 2, ends[inner + 1] // 2
-    blocks = values[np.column_stack([first, last]) // 2]
-    return blocks, np.searchsorted(first, left), np.searchsorted(last, right, side="right")
+    intervals = values[np.column_stack([first, last]) // 2]
+    return intervals, np.searchsorted(first, left), np.searchsorted(last, right, side="right")
 
 
 def default_step(bounds: np.ndarray) -> float:
@@ -46,7 +46,7 @@ def default_step(bounds: np.ndarray) -> float:
 
 def _points(lower: np.ndarray, upper: np.ndarray, step: float) -> tuple[np.ndarray, np.ndarray]:
     """The first and last lattice point in each interval, or the nearest if it holds none."""
-    first, last = (np.floor(np.round(own / step, 7)) for own in (lower, upper))
+    first, last = (np.floor(np.round(bound / step, 7)) for bound in (lower, upper))
     nearest = np.floor((lower + upper) / 2 / step + 0.5)
     return np.where(first < last, first + 1, nearest), np.where(first < last, last, nearest)
 
@@ -56,8 +56,8 @@ def make_support(bounds: np.ndarray, step: float | None) -> Support:
     spell = np.arange(len(start))
     if step is None and (start == begun).all():
         lower, upper = np.round([np.maximum(last - start, 0), end - start], DECIMALS)
-        blocks, low, high = _innermost(lower, upper)
-        return Support(np.empty(0), blocks, spell, 0 * spell, low, high, np.nan)
+        intervals, low, high = _innermost(lower, upper)
+        return Support(np.empty(0), intervals, spell, 0 * spell, low, high, np.nan)
 
     step = default_step(bounds) if step is None else step
     if (begun - start).max() > step * MOST_POINTS:
@@ -70,8 +70,12 @@ def make_support(bounds: np.ndarray, step: float | None) -> Support:
     count = (np.minimum(final, latest) - first).astype(int) + 1
     spell = np.repeat(spell, count)
     point = first[spell] + np.arange(len(spell)) - (np.cumsum(count) - count)[spell]
-    blocks, low, high = _innermost(np.maximum(soonest[spell] - point, 0) - 1, latest[spell] - point)
-    blocks[:, 0] = np.where(np.diff(blocks)[:, 0] == 1, blocks[:, 1], np.maximum(blocks[:, 0], 0))
+    intervals, low, high = _innermost(
+        np.maximum(soonest[spell] - point, 0) - 1, latest[spell] - point
+    )
+    intervals[:, 0] = np.where(
+        np.diff(intervals)[:, 0] == 1, intervals[:, 1], np.maximum(intervals[:, 0], 0)
+    )
     points, index = np.unique(point, return_inverse=True)
-    starts, blocks = np.round(points * step, DECIMALS), np.round(blocks * step, DECIMALS)
-    return Support(starts, blocks, spell, index, low, high, step)
+    starts, intervals = np.round(points * step, DECIMALS), np.round(intervals * step, DECIMALS)
+    return Support(starts, intervals, spell, index, low, high, step)

@@ -13,7 +13,7 @@ from scipy import sparse
 from bayesdemog._utils.spec import variable
 from bayesdemog.errors import listing
 from bayesdemog.kind import DataKind, RatesOf, Series, Units, in_batches
-from bayesdemog.kinds.histories.mle import Pooling
+from bayesdemog.kinds.histories.mle import PersonLikelihood
 
 # A person counts as coming after a time if something of theirs begins at that very time.
 INSTANT = 1e-6
@@ -29,7 +29,7 @@ def effective_weights(counts: np.ndarray, weights: np.ndarray) -> np.ndarray:
 class PersonKind(DataKind):
     """Data on people. ``cells`` sets ``_likelihood``, which depends on the grid."""
 
-    _likelihood: Pooling
+    _likelihood: PersonLikelihood
     _people: np.ndarray
     _named: tuple[str, ...] = ()  # set by `cells`: the columns that the terms read
     # Set by `fold`: the weights that are fitted, and over (person, observation) those that are not.
@@ -52,9 +52,9 @@ class PersonKind(DataKind):
         used, spare = groups.values()
         for name in columns:
             (used if name in self._named else spare).append(name)
-        return [f"{words}: {listing(own)}" for words, own in groups.items() if own]
+        return [f"{words}: {listing(names)}" for words, names in groups.items() if names]
 
-    def _shown_after(self, time: float) -> sparse.csr_array:
+    def _begun_after(self, time: float) -> sparse.csr_array:
         """The part of ``by_person`` that began at a time or later.
 
         To choose by when it ended would keep the early events, and bias the rates upwards.
@@ -62,10 +62,10 @@ class PersonKind(DataKind):
         return self._likelihood.by_person
 
     def fold(self, held: np.ndarray, after: float = -np.inf) -> Self:
-        own, later = copy.copy(self), self._shown_after(after)
+        fold, later = copy.copy(self), self._begun_after(after)
         weights = self._likelihood.weights - (held / self.units().copies) @ later
-        own._fold = weights.clip(0), later
-        return own
+        fold._fold = weights.clip(0), later
+        return fold
 
     def pointwise(self, name: str, posterior: xr.Dataset, rates: RatesOf) -> np.ndarray:
         matrix = self._likelihood.by_person if self._fold is None else self._fold[1]
@@ -115,21 +115,25 @@ class PersonKind(DataKind):
         assert out is not None
         return out
 
-    def _block(self, posterior: xr.Dataset) -> int:
+    def _people_per_entry(self, posterior: xr.Dataset) -> int:
         """How many people share an entry of the pointwise log-likelihood: one, if there is room."""
         size = posterior.sizes["chain"] * posterior.sizes["draw"] * len(self._people)
         return -(-size // MOST_POINTWISE)
 
     def log_likelihood(self, name: str, posterior: xr.Dataset, rates: RatesOf) -> xr.Dataset:
-        own, people, block = self._likelihood, self._people.astype(str), self._block(posterior)
-        matrix, everyone = own.by_person, np.arange(len(people))
-        if block > 1:
-            matrix = (
-                sparse.csr_array((np.ones(len(people)), (everyone // block, everyone))) @ matrix
-            )
-            lasts = people[np.minimum(everyone[::block] + block, len(people)) - 1]
-            people = np.array([f"{a} to {b}" for a, b in zip(people[::block], lasts, strict=True)])
-        values = self._each_draw(name, posterior, rates, lambda *draw: matrix @ own.values(*draw))
+        likelihood, people, size = (
+            self._likelihood,
+            self._people.astype(str),
+            self._people_per_entry(posterior),
+        )
+        matrix, everyone = likelihood.by_person, np.arange(len(people))
+        if size > 1:
+            matrix = sparse.csr_array((np.ones(len(people)), (everyone // size, everyone))) @ matrix
+            lasts = people[np.minimum(everyone[::size] + size, len(people)) - 1]
+            people = np.array([f"{a} to {b}" for a, b in zip(people[::size], lasts, strict=True)])
+        values = self._each_draw(
+            name, posterior, rates, lambda *draw: matrix @ likelihood.values(*draw)
+        )
         dim = variable(name, "person")
         return xr.Dataset({name: (("chain", "draw", dim), values)}, {dim: people})
 

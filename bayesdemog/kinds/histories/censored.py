@@ -11,7 +11,7 @@ from bayesdemog._kernels.packing import pack, pointers
 from bayesdemog.ctmc.exponential import exponential
 from bayesdemog.errors import InputError
 from bayesdemog.kinds.histories import ranges
-from bayesdemog.kinds.histories.likelihood import Likelihood
+from bayesdemog.kinds.histories.likelihood import PanelLikelihood
 from bayesdemog.kinds.histories.records import Records
 from bayesdemog.kinds.histories.steps import Steps
 from bayesdemog.kinds.histories.transitions import Transitions
@@ -21,7 +21,7 @@ from bayesdemog.tables.censoring import middle, with_ranges
 from bayesdemog.tables.table import first_rows, group_codes
 
 
-class CensoredLikelihood(Likelihood):
+class CensoredPanelLikelihood(PanelLikelihood):
     """``values``, ``weights`` and the columns of ``by_person`` are over the terms of ``ranges``."""
 
     def __init__(
@@ -29,7 +29,7 @@ class CensoredLikelihood(Likelihood):
     ) -> None:
         super().__init__(visits, records, steps, weight)
         censoring, row, chain = cells.censoring, visits.row[visits.first], self.pieces[1]
-        self.cells_of_table, group = cells, cells.group[row]
+        self.transitions, group = cells, cells.group[row]
         # One row stands for each group that has anybody.
         self._groups, self._leader, group = np.unique(group, return_index=True, return_inverse=True)
         first_step = np.searchsorted(steps.visit, np.flatnonzero(visits.first))
@@ -64,7 +64,7 @@ class CensoredLikelihood(Likelihood):
     def values(self, rates: np.ndarray, logits: np.ndarray) -> np.ndarray:
         return ranges.all_terms(super().values(rates, logits), self.weights, *self.packed)[0]
 
-    later_values = values
+    conditional_values = values
 
     def gradient(
         self, rates: np.ndarray, logits: np.ndarray
@@ -86,24 +86,24 @@ class CensoredLikelihood(Likelihood):
         while (going := step < end).any():
             matrices = exponential(q[steps.profile[step[going]]], steps.length[step[going]])
             now[going], step = np.einsum("gi,gij->gj", now[going], matrices), step + 1
-        chances = np.zeros(self.cells_of_table.censoring.lower.shape)
+        chances = np.zeros(self.transitions.censoring.lower.shape)
         chances[self._groups] = now
         return chances
 
     def residuals(self, rates: np.ndarray, logits: np.ndarray) -> np.ndarray:
-        """As those of ``Gaps``. A group's are all with the row that stands for it."""
+        """As those of ``GapPredictions``. A group's are all with the row that stands for it."""
         chances, size = self.chances(rates), self.records.members.shape[1]
-        counts, expected = self.cells_of_table.censoring.completed(chances)
+        counts, expected = self.transitions.censoring.completed(chances)
         changed = np.arange(size) != self.records.known[self.visits.first][self._leader, None]
-        found = np.zeros((3, len(self.weight), size))
-        found[:, self._leader] = (
+        residuals = np.zeros((3, len(self.weight), size))
+        residuals[:, self._leader] = (
             np.stack([counts, expected, expected * (1 - chances)])[:, self._groups] * changed
         )
-        return found
+        return residuals
 
     def publish(self, rates: np.ndarray, rng: np.random.Generator) -> tuple[np.ndarray, np.ndarray]:
         """New ranges over (group, destination), for about as many people as the table reports."""
-        censoring, chances = self.cells_of_table.censoring, self.chances(rates)
+        censoring, chances = self.transitions.censoring, self.chances(rates)
         if not np.isfinite(chances).all():
             raise InputError("these rates give too many moves to simulate. Give lower ones.")
         reported = np.where(censoring.unreported, 0, chances.clip(0) + 1e-300)
@@ -114,7 +114,7 @@ class CensoredLikelihood(Likelihood):
     def simulate(self, states: States, rates: np.ndarray, rng: np.random.Generator) -> pd.DataFrame:
         table, cells, (lower, upper) = (
             self.visits.table,
-            self.cells_of_table,
+            self.transitions,
             self.publish(rates, rng),
         )
         leaders = table.frame.iloc[first_rows(cells.group)]
@@ -126,12 +126,12 @@ class CensoredLikelihood(Likelihood):
         return with_ranges(frame, lower[group, destination], upper[group, destination])
 
 
-class Totals:
+class CensoredTotals:
     """The transitions summed over the classes. A censored count is the middle of its range."""
 
-    def __init__(self, likelihood: CensoredLikelihood, states: States) -> None:
+    def __init__(self, likelihood: CensoredPanelLikelihood, states: States) -> None:
         self.likelihood, table = likelihood, likelihood.visits.table
-        cells, size = likelihood.cells_of_table, len(states.order)
+        cells, size = likelihood.transitions, len(states.order)
         group, destination = np.indices(cells.censoring.lower.shape).reshape(2, -1)
         row = first_rows(cells.group)[group]
         keys = pd.DataFrame(

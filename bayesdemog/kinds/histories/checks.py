@@ -8,8 +8,8 @@ import pandas as pd
 from bayesdemog.ctmc.forward_backward import forward_backward
 from bayesdemog.kind import Finding
 from bayesdemog.kinds import misfit
-from bayesdemog.kinds.histories.likelihood import Likelihood, make_panel
-from bayesdemog.kinds.histories.replicate import Gaps
+from bayesdemog.kinds.histories.likelihood import PanelLikelihood, make_panel
+from bayesdemog.kinds.histories.replicate import GapPredictions
 from bayesdemog.kinds.histories.times import write_times
 from bayesdemog.kinds.histories.visits import Visits, clock_of
 from bayesdemog.states import States
@@ -39,51 +39,57 @@ def moved_frame(visits: Visits, source: np.ndarray, time: np.ndarray, unit: floa
     return frame
 
 
-def changes_seen(own: Likelihood) -> float:
+def changes_seen(likelihood: PanelLikelihood) -> float:
     """The least number of moves that the records show: a change whenever no state fits them all."""
-    visits, possible = own.visits, own.records.members[own.records.code] > 0
+    visits, possible = likelihood.visits, likelihood.records.members[likelihood.records.code] > 0
     now = np.flatnonzero(visits.first)
-    could, total = possible[now], 0.0
+    feasible, total = possible[now], 0.0
     while (going := ~visits.last[now]).any():
         now = now[going] + 1
-        could = could[going] & possible[now]
-        changed = ~could.any(axis=1) | visits.entry[now]
-        could[changed] = possible[now[changed]]
-        total += own.weight[visits.person[now]] @ changed
+        feasible = feasible[going] & possible[now]
+        changed = ~feasible.any(axis=1) | visits.entry[now]
+        feasible[changed] = possible[now[changed]]
+        total += likelihood.weight[visits.person[now]] @ changed
     return total
 
 
-def hidden(own: Likelihood, seen: float, rates: np.ndarray, logits: np.ndarray) -> np.ndarray:
-    made = own.expected_moves(rates, logits).sum()
+def hidden(
+    likelihood: PanelLikelihood, seen: float, rates: np.ndarray, logits: np.ndarray
+) -> np.ndarray:
+    made = likelihood.expected_moves(rates, logits).sum()
     return np.array([made, seen, max(1 - seen / made, 0) if made > 0 else np.nan])
 
 
-def by_gap(own: Likelihood, rates: np.ndarray, living: int) -> tuple[pd.DataFrame, float] | None:
+def by_gap(
+    likelihood: PanelLikelihood, rates: np.ndarray, living: int
+) -> tuple[pd.DataFrame, float] | None:
     """Changes seen and expected, by the length of the gap, and a z score for a trend.
 
     Visits that moves bring about show as too many changes in short gaps. Only gaps between two
     known living states count, and the expectation is conditional on that.
     """
-    visits, known, steps = own.visits, own.records.known, own.steps
+    visits, known, steps = likelihood.visits, likelihood.records.known, likelihood.steps
     plain = (known >= 0) & (known < living)
     used = plain & np.roll(plain & ~visits.entry & ~visits.complete, -1)
     steps = replace(
         steps,
         **{key: getattr(steps, key)[used[steps.visit]] for key in ("visit", "profile", "length")},
     )
-    if own.records.misclassified or len(steps.visit) == 0:
+    if likelihood.records.misclassified or len(steps.visit) == 0:
         return None
     first = np.flatnonzero(np.roll(steps.closes, 1))
     visit, length = steps.visit[first], np.add.reduceat(steps.length, first)
-    origin, weight = known[visit], own.weight[visits.person[visit]]
-    size = own.records.members.shape[1]
+    origin, weight = known[visit], likelihood.weight[visits.person[visit]]
+    size = likelihood.records.members.shape[1]
     records = np.vstack([np.eye(size), np.arange(size) < living])
     logs = []
     for record in (known[steps.visit], size):
         table = np.column_stack(
             [steps.profile, 0 * steps.profile, np.where(steps.closes, record, -1)]
         )
-        panel, chain = make_panel(own.records.edges, table, steps.length, first, origin, weight)
+        panel, chain = make_panel(
+            likelihood.records.edges, table, steps.length, first, origin, weight
+        )
         rates = np.array(rates).reshape(len(steps.profiles), -1)
         logs.append(forward_backward(rates, records, panel, False)[0][chain])
     if not np.isfinite(logs[1]).all():
@@ -104,7 +110,9 @@ def by_gap(own: Likelihood, rates: np.ndarray, living: int) -> tuple[pd.DataFram
     return limits.join(groups.sum().drop(columns="length")).reset_index(drop=True), float(z)
 
 
-def gap_finding(likelihood: Likelihood, name: str, rates: np.ndarray, living: int) -> list[Finding]:
+def gap_finding(
+    likelihood: PanelLikelihood, name: str, rates: np.ndarray, living: int
+) -> list[Finding]:
     visits = likelihood.visits
     if gaps := by_gap(likelihood, rates, living):
         (seen, expected), z = gaps[0][["seen", "expected"]].iloc[0], gaps[1]
@@ -123,10 +131,14 @@ def gap_finding(likelihood: Likelihood, name: str, rates: np.ndarray, living: in
 
 
 def classified_finding(
-    gaps: Gaps, name: str, states: States, residuals: np.ndarray, columns: dict[str, np.ndarray]
+    gaps: GapPredictions,
+    name: str,
+    states: States,
+    residuals: np.ndarray,
+    columns: dict[str, np.ndarray],
 ) -> Finding:
     """``residuals`` are those of ``gaps``. ``columns`` has labels for each gap."""
-    visits = gaps.own.visits
+    visits = gaps.likelihood.visits
     opening = visits.opening
     if (visits.entry[opening + 1] & ~gaps.moved).any():
         text = (

@@ -19,10 +19,13 @@ def maximum_likelihood(
     data: "Histories", rates: Rates, at: dict[str, float] | None = None, interval: float = 0.95
 ) -> Estimate:
     z, design = mle.quantile(interval), bind(rates, {mle.ENTRY: data})
-    own = data._likelihood
-    problem, optimum = mle.maximise(design, own, data._counts if data.weights else None)
+    likelihood = data._likelihood
+    problem, optimum = mle.maximise(design, likelihood, data._counts if data.weights else None)
     best = problem.split(optimum.point)
-    ridge, (levels, shifts) = identification.Ridge(own, data._states), problem.levels(optimum)
+    ridge, (levels, shifts) = (
+        identification.Ridge(likelihood, data._states),
+        problem.levels(optimum),
+    )
     flat = ridge.sentence(np.isnan(optimum.error(levels)))
     if flat:
         # At the end of a ridge, the curvature alone would give some members an interval.
@@ -30,10 +33,10 @@ def maximum_likelihood(
     for doubt in filter(None, [*data._doubts(), flat]):
         warn(doubt)
     tables = {"rates": mle.rate_table(optimum, at, z), **mle.effect_tables(optimum, z)}
-    tables |= mle.share_tables(optimum, own.shares, z)
+    tables |= mle.share_tables(optimum, likelihood.shares, z)
     if "hidden" in data.tables():
-        values = checks.hidden(own, checks.changes_seen(own), *best)
+        values = checks.hidden(likelihood, checks.changes_seen(likelihood), *best)
         tables["hidden"] = pd.DataFrame({"quantity": checks.HIDDEN, "value": values})
-    if gaps := checks.by_gap(own, best[0], len(data._states.names)):
+    if gaps := checks.by_gap(likelihood, best[0], len(data._states.names)):
         tables["gaps"] = gaps[0].assign(trend_z=gaps[1])
     return Estimate("mle", tables, optimum.value)

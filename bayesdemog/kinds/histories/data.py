@@ -17,10 +17,10 @@ from bayesdemog.kind import Finding, RatesOf, Series, Units, one_draw, some_draw
 from bayesdemog.kinds import misfit
 from bayesdemog.kinds.histories import checks, classical, designs, identification
 from bayesdemog.kinds.histories.base import INSTANT, PersonKind, effective_weights
-from bayesdemog.kinds.histories.censored import CensoredLikelihood, Totals
-from bayesdemog.kinds.histories.likelihood import Likelihood
+from bayesdemog.kinds.histories.censored import CensoredPanelLikelihood, CensoredTotals
+from bayesdemog.kinds.histories.likelihood import PanelLikelihood
 from bayesdemog.kinds.histories.records import Records, make_records
-from bayesdemog.kinds.histories.replicate import Gaps
+from bayesdemog.kinds.histories.replicate import GapPredictions
 from bayesdemog.kinds.histories.simulate import simulate_counts, simulate_visits
 from bayesdemog.kinds.histories.steps import make_steps, visit_axes
 from bayesdemog.kinds.histories.times import in_unit, to_calendar, unit_doubt, write_times
@@ -100,7 +100,7 @@ class Histories(PersonKind):
     _notes: list[str]
     _table_doubts: list[str]
     _transitions: Transitions | None  # if any count is censored or missing
-    _likelihood: Likelihood
+    _likelihood: PanelLikelihood
     _unit: str
 
     def __init__(
@@ -254,7 +254,7 @@ class Histories(PersonKind):
             lines.append(f"transitions over a period of length {self.length:g}")
         else:
             ends = write_times(np.array([visits.time.min(), visits.time.max()]), visits.dated)
-            low, high = (str(own)[:10] if visits.dated else f"{own:g}" for own in ends)
+            low, high = (str(end)[:10] if visits.dated else f"{end:g}" for end in ends)
             lines.append(
                 f"times {low} to {high}; {plural(len(gaps), 'gap')}, of median length "
                 f"{np.median(gaps):.3g}{' years' * visits.dated}; "
@@ -278,19 +278,21 @@ class Histories(PersonKind):
         self._named = (*grid.labelled, *grid.numeric)
         given = visits, self._records, make_steps(visits, grid), self._weight
         if self._transitions:
-            self._likelihood = likelihood = CensoredLikelihood(*given, self._transitions)
+            self._likelihood = likelihood = CensoredPanelLikelihood(*given, self._transitions)
             self._people = visits.people[likelihood.unit_rows]
         else:
-            self._likelihood = Likelihood(*given)
+            self._likelihood = PanelLikelihood(*given)
         return self._likelihood.cells()
 
     def _potential(self, rates: Any, logits: Any, weights: np.ndarray) -> Any:
-        from bayesdemog.kinds.histories.ops import CensoredPanelLikelihood, PanelLikelihood
+        from bayesdemog.kinds.histories.ops import CensoredPanelOp, PanelOp
 
-        own, panel = self._likelihood, self._likelihood.panel._replace(weight=weights)
-        if isinstance(own, CensoredLikelihood):
-            return CensoredPanelLikelihood()(rates, logits, *own.arrays, *panel, *own.packed)[0][0]
-        return PanelLikelihood()(rates, logits, *own.arrays, *panel)[0][0]
+        likelihood, panel = self._likelihood, self._likelihood.panel._replace(weight=weights)
+        if isinstance(likelihood, CensoredPanelLikelihood):
+            return CensoredPanelOp()(rates, logits, *likelihood.arrays, *panel, *likelihood.packed)[
+                0
+            ][0]
+        return PanelOp()(rates, logits, *likelihood.arrays, *panel)[0][0]
 
     def _dates(self) -> np.ndarray:
         visits = self._visits
@@ -302,46 +304,50 @@ class Histories(PersonKind):
         person, _, first = self._likelihood.pieces
         latest = first[np.diff(person, append=-1) != 0]
         ends = self._dates()[latest] + INSTANT
-        if isinstance(self._likelihood, CensoredLikelihood):
+        if isinstance(self._likelihood, CensoredPanelLikelihood):
             return Units("person", self._likelihood.copies, ends[self._likelihood.unit_rows])
         return Units("person", self._counts, ends)
 
     def _scored(self, rates: np.ndarray, logits: np.ndarray) -> np.ndarray:
-        return self._likelihood.later_values(rates, logits)
+        return self._likelihood.conditional_values(rates, logits)
 
-    def _shown_after(self, time: float) -> sparse.csr_array:
-        own, (person, chain, first) = self._likelihood, self._likelihood.pieces
+    def _begun_after(self, time: float) -> sparse.csr_array:
+        likelihood, (person, chain, first) = self._likelihood, self._likelihood.pieces
         if self._transitions:
-            return own.by_person
-        weight = own.weight[person] * ~(self._dates()[first] + INSTANT <= time)
-        later = sparse.csr_array((weight, (person, chain)), shape=own.by_person.shape)
+            return likelihood.by_person
+        weight = likelihood.weight[person] * ~(self._dates()[first] + INSTANT <= time)
+        later = sparse.csr_array((weight, (person, chain)), shape=likelihood.by_person.shape)
         later.eliminate_zeros()
         return later
 
     def replicate(
         self, name: str, draws: xr.Dataset, rates: RatesOf, rng: np.random.Generator
     ) -> Series:
-        gaps: Gaps | Totals
-        if isinstance(self._likelihood, CensoredLikelihood):
-            gaps = Totals(self._likelihood, self._states)
+        gaps: GapPredictions | CensoredTotals
+        if isinstance(self._likelihood, CensoredPanelLikelihood):
+            gaps = CensoredTotals(self._likelihood, self._states)
         else:
-            gaps = Gaps(self._likelihood, self._states, self._counts, self._dates())
+            gaps = GapPredictions(self._likelihood, self._states, self._counts, self._dates())
         values = self._each_draw(name, draws, rates, partial(gaps.replicate, rng))
         return Series(gaps.labels, values)
 
     def simulate(
         self, rates: np.ndarray, rng: np.random.Generator, logits: np.ndarray | None = None
     ) -> Self:
-        own, spec, copies = self._likelihood, self.to_spec(), self._counts.round().astype(np.int64)
-        logits = own.shares.start if logits is None else logits
-        if isinstance(own, CensoredLikelihood):
-            return self.from_spec(spec | {"table": own.simulate(self._states, rates, rng)})
+        likelihood, spec, copies = (
+            self._likelihood,
+            self.to_spec(),
+            self._counts.round().astype(np.int64),
+        )
+        logits = likelihood.shares.start if logits is None else logits
+        if isinstance(likelihood, CensoredPanelLikelihood):
+            return self.from_spec(spec | {"table": likelihood.simulate(self._states, rates, rng)})
         if self._visits.counted:
-            frame = simulate_counts(own, self._states, copies, rates, logits, rng)
+            frame = simulate_counts(likelihood, self._states, copies, rates, logits, rng)
             return self.from_spec(spec | {"table": frame})
         scale = in_unit(self._visits.dated, self._unit)
         frame, timing, sure = simulate_visits(
-            own, self._states, self.exact, copies, rates, logits, scale, rng
+            likelihood, self._states, self.exact, copies, rates, logits, scale, rng
         )
         if self.timing or set(self.exact) & set(self._states.names):
             spec["timing"] = self.timing or "timing"
@@ -355,20 +361,23 @@ class Histories(PersonKind):
     ) -> tuple[Self, xr.Dataset]:
         shares = self._likelihood.shares
         logits = rng.normal(shares.mean, shares.sd)
-        made = self.simulate(rates, rng, logits)
+        simulated = self.simulate(rates, rng, logits)
         if not shares.names:
-            return made, xr.Dataset()
+            return simulated, xr.Dataset()
         # The odds of a first state are against the commonest one, which the new data choose.
-        chances, new = shares.probabilities(logits), made.validate(self._states)._records.shares
+        chances, new = (
+            shares.probabilities(logits),
+            simulated.validate(self._states)._records.shares,
+        )
         row, column = new.free.T
         scale = new.base.sum(axis=1)[row] / (chances * (new.base > 0)).sum(axis=1)[row]
         logits = np.log(chances[row, column] * scale)
         truth = one_draw(logits, {variable(name, "probability"): new.names})
-        return made, xr.Dataset({variable(name, "logit"): truth} if new.names else {})
+        return simulated, xr.Dataset({variable(name, "logit"): truth} if new.names else {})
 
     def _hidden(self, name: str, posterior: xr.Dataset, rates: RatesOf) -> Series:
-        own = self._likelihood
-        function = partial(checks.hidden, own, checks.changes_seen(own))
+        likelihood = self._likelihood
+        function = partial(checks.hidden, likelihood, checks.changes_seen(likelihood))
         values = self._each_draw(name, posterior, rates, function)
         return Series(pd.DataFrame({"quantity": checks.HIDDEN}), values)
 
@@ -377,41 +386,41 @@ class Histories(PersonKind):
         return {**super().tables(), **({} if uncertain else {"hidden": self._hidden})}
 
     def _doubts(self) -> list[str | None]:
-        visits, own = self._visits, self._likelihood
+        visits, likelihood = self._visits, self._likelihood
         longest = (visits.time[visits.last] - visits.time[visits.first]).max()
         return [
             unit_doubt(self.table.name, longest * in_unit(visits.dated, self._unit), self._unit),
-            identification.swappable(own, self._states),
+            identification.swappable(likelihood, self._states),
         ]
 
     def findings(
         self, name: str, groups: Mapping[str, xr.Dataset], rates: RatesOf
     ) -> list[Finding]:
-        own, posterior = self._likelihood, groups["posterior"]
+        likelihood, posterior = self._likelihood, groups["posterior"]
         few, logits = thinned(posterior), self._logits(name, posterior)
         centre = rates(few.mean(("chain", "draw"), keepdims=True))[0, 0]
-        unseen = identification.Unseen(own, self._states)
-        ridge = identification.Ridge(own, self._states)
+        unseen = identification.UnseenMoves(likelihood, self._states)
+        ridge = identification.Ridge(likelihood, self._states)
         spread = self._each_draw(name, few, rates, ridge.levels).std(axis=(0, 1))
         doubts = [
             *self._table_doubts,
             *self._doubts(),
             ridge.sentence(spread > identification.LOOSE),
             unseen.sentence(self._each_draw(name, few, rates, unseen.levels)),
-            identification.vague_errors(own, logits),
+            identification.vague_errors(likelihood, logits),
         ]
-        found = [Finding("identification", False, doubt) for doubt in doubts if doubt]
-        found += checks.gap_finding(own, name, centre, len(self._states.names))
-        found.append(self._by_classification(name, some_draws(posterior, misfit.DRAWS), rates))
-        if (block := self._block(posterior)) > 1:
-            text = f'To save memory, the log-likelihood of "{name}" is by blocks of {block} people.'
-            found.append(Finding("fit", True, text))
-        return found
+        findings = [Finding("identification", False, doubt) for doubt in doubts if doubt]
+        findings += checks.gap_finding(likelihood, name, centre, len(self._states.names))
+        findings.append(self._by_classification(name, some_draws(posterior, misfit.DRAWS), rates))
+        if (size := self._people_per_entry(posterior)) > 1:
+            text = f'To save memory, the log-likelihood of "{name}" is by blocks of {size} people.'
+            findings.append(Finding("fit", True, text))
+        return findings
 
     def _by_classification(self, name: str, draws: xr.Dataset, rates: RatesOf) -> Finding:
         visits, dates = self._visits, self._dates()
-        gaps = Gaps(self._likelihood, self._states, self._counts, dates)
-        cells = self._likelihood if isinstance(self._likelihood, CensoredLikelihood) else gaps
+        gaps = GapPredictions(self._likelihood, self._states, self._counts, dates)
+        cells = self._likelihood if isinstance(self._likelihood, CensoredPanelLikelihood) else gaps
         residuals = self._each_draw(name, draws, rates, cells.residuals).mean(axis=(0, 1))
         frame = self.table.frame.iloc[visits.row[visits.opening]].reset_index(drop=True)
         frame["time"] = dates[visits.opening]

@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 
 from bayesdemog.errors import listing
-from bayesdemog.kinds.histories.likelihood import Likelihood
+from bayesdemog.kinds.histories.likelihood import PanelLikelihood
 from bayesdemog.kinds.histories.records import adjacency
 from bayesdemog.rates.grid import AXES
 from bayesdemog.states import States
@@ -19,29 +19,29 @@ KEPT = 0.8
 LOOSE = 0.4
 
 
-def swappable(own: Likelihood, states: States) -> str | None:
+def swappable(likelihood: PanelLikelihood, states: States) -> str | None:
     """Say so if some true states can trade names without changing the likelihood."""
-    records, size = own.records, len(states.order)
-    free = np.zeros(own.shares.base.shape, dtype=bool)
-    free[tuple(own.shares.free.T)] = True
-    says = free | (own.shares.base > 0)
+    records, size = likelihood.records, len(states.order)
+    free = np.zeros(likelihood.shares.base.shape, dtype=bool)
+    free[tuple(likelihood.shares.free.T)] = True
+    recordable = free | (likelihood.shares.base > 0)
     moves = adjacency(records.edges, size) + 1 * adjacency(
         records.edges[records.edges[:, 2] == 0], size
     )
     used = np.unique(records.code)
     certain = records.members[used[records.flags[used, 0] == 0]]
-    found: set[int] = set()
+    twins: set[int] = set()
     for i, j in combinations(np.flatnonzero(free[:size].any(axis=1)), 2):
         swap = np.arange(size)
         swap[[i, j]] = j, i
-        same = (moves[swap][:, swap] == moves).all() and (says[i] == says[j]).all()
-        opens = says[size, [i, j]].all() and free[size].any()
+        same = (moves[swap][:, swap] == moves).all() and (recordable[i] == recordable[j]).all()
+        opens = recordable[size, [i, j]].all() and free[size].any()
         if same and opens and (certain[:, i] == certain[:, j]).all():
-            found |= {int(i), int(j)}
-    if not found:
+            twins |= {int(i), int(j)}
+    if not twins:
         return None
     return (
-        f"The data cannot identify this model: {listing(states.order[k] for k in sorted(found))} "
+        f"The data cannot identify this model: {listing(states.order[k] for k in sorted(twins))} "
         "have the same moves and misclassifications, so the true states can swap names with no "
         "change in the likelihood, and only the prior tells them apart. Rule out some moves or "
         "misclassifications, give their probabilities, or mark some visits as `certain`."
@@ -51,15 +51,15 @@ def swappable(own: Likelihood, states: States) -> str | None:
 class Ridge:
     """The changes in the moves' levels and in the logits that alter no chain's likelihood."""
 
-    def __init__(self, own: Likelihood, states: States) -> None:
+    def __init__(self, likelihood: PanelLikelihood, states: States) -> None:
         self.moves, scores = len(states.pairs), []
-        self.names = np.array([f"{a} → {b}" for a, b in states.pairs] + own.shares.names)
+        self.names = np.array([f"{a} → {b}" for a, b in states.pairs] + likelihood.shares.names)
         # Any ordinary point will do. At an estimate, a rate near zero would hide its part.
-        rates = np.exp(own.cells().crude)
+        rates = np.exp(likelihood.cells().crude)
         for step in 1e-4 * np.eye(len(self.names)):
             factor = np.resize(np.exp(step[: self.moves]), len(rates))
-            up = own.values(rates * factor, own.shares.start + step[self.moves :])
-            down = own.values(rates / factor, own.shares.start - step[self.moves :])
+            up = likelihood.values(rates * factor, likelihood.shares.start + step[self.moves :])
+            down = likelihood.values(rates / factor, likelihood.shares.start - step[self.moves :])
             scores.append((up - down) / 2e-4)
         matrix = np.nan_to_num(np.array(scores), posinf=0, neginf=0)
         matrix /= np.maximum(np.linalg.norm(matrix, axis=1, keepdims=True), 1e-3)
@@ -79,13 +79,13 @@ class Ridge:
         )
 
 
-class Unseen:
+class UnseenMoves:
     """The moves that no gap records, among everybody or at one level of a classification."""
 
-    def __init__(self, own: Likelihood, states: States) -> None:
-        visits, steps, profiles = own.visits, own.steps, own.steps.profiles
-        possible = own.records.members[own.records.code] > 0
-        origin, destination, _ = own.records.edges.T
+    def __init__(self, likelihood: PanelLikelihood, states: States) -> None:
+        visits, steps, profiles = likelihood.visits, likelihood.steps, likelihood.steps.profiles
+        possible = likelihood.records.members[likelihood.records.code] > 0
+        origin, destination, _ = likelihood.records.edges.T
         gap, profile = visits.opening, steps.profile[steps.closes]
         groups = {"": np.ones(len(profiles), dtype=bool)}
         for name in profiles:
@@ -104,7 +104,7 @@ class Unseen:
                         break
 
     def levels(self, rates: np.ndarray, logits: np.ndarray) -> np.ndarray:
-        return np.array([np.log(rates[own]).mean() for own in self.slots])
+        return np.array([np.log(rates[slots]).mean() for slots in self.slots])
 
     def sentence(self, levels: np.ndarray) -> str | None:
         wide = np.array(self.names, dtype=object)[levels.std(axis=(0, 1)) > WIDE]
@@ -117,8 +117,8 @@ class Unseen:
         )
 
 
-def vague_errors(own: Likelihood, logits: np.ndarray) -> str | None:
-    shares = own.shares
+def vague_errors(likelihood: PanelLikelihood, logits: np.ndarray) -> str | None:
+    shares = likelihood.shares
     errors = shares.free[:, 0] < shares.base.shape[1]
     vague = errors & (logits.std(axis=(0, 1)) > KEPT * shares.sd)
     if not vague.any():

@@ -7,15 +7,15 @@ from scipy import sparse
 from bayesdemog._kernels.jit import jit
 from bayesdemog.ctmc.forward_backward import ENTRY, STILL, Panel, forward_backward
 from bayesdemog.kinds.histories.records import Records
-from bayesdemog.kinds.histories.shares import gather, spread
-from bayesdemog.kinds.histories.steps import Steps, combine, profile_cells
+from bayesdemog.kinds.histories.shares import softmax_adjoint, softmax_rows
+from bayesdemog.kinds.histories.steps import Steps, joint_codes, profile_cells
 from bayesdemog.kinds.histories.visits import Visits
 from bayesdemog.rates.grid import Cells
 from bayesdemog.tables.table import first_rows
 
 
 @jit
-def record_weights(members: np.ndarray, flags: np.ndarray, shares: np.ndarray) -> np.ndarray:
+def emission_matrix(members: np.ndarray, flags: np.ndarray, shares: np.ndarray) -> np.ndarray:
     """The probability of each record in each true state, before that of the first state."""
     weights = members.copy()
     for r in range(len(members)):
@@ -38,8 +38,8 @@ def evaluate(
     backward: bool,
 ) -> tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray]:
     """Each chain's value; their sum's gradient in the rates and logits; the expected moves."""
-    shares, size = spread(base, free, logits), members.shape[1]
-    weights = record_weights(members, flags, shares)
+    shares, size = softmax_rows(base, free, logits), members.shape[1]
+    weights = emission_matrix(members, flags, shares)
     records = weights.copy()
     for r in range(len(records)):
         for i in range(size if flags[r, 1] else 0):
@@ -61,7 +61,7 @@ def evaluate(
                 bar *= shares[size, i]
             for j in range(size if flags[r, 0] else 0):
                 shares_bar[i, j] += bar * members[r, j]
-    return values, by_move.ravel(), gather(shares, free, shares_bar), made
+    return values, by_move.ravel(), softmax_adjoint(shares, free, shares_bar), made
 
 
 def make_panel(
@@ -74,15 +74,15 @@ def make_panel(
 ) -> tuple[Panel, np.ndarray]:
     """Merge identical chains, which begin at steps ``first``. Also say where each one went."""
     size = np.diff(first, append=len(steps))
-    kind, times = combine(*steps.T), pd.factorize(length, sort=True)[0]
-    family = combine(size, kind[first], opening)
-    step = combine(kind, times)
+    kind, times = joint_codes(*steps.T), pd.factorize(length, sort=True)[0]
+    family = joint_codes(size, kind[first], opening)
+    step = joint_codes(kind, times)
     # Chains are told apart one step at a time.
     tail, live = np.zeros(len(first), dtype=int), np.flatnonzero(size > 1)
     for position in range(1, size.max()):
         live = live[size[live] > position]
-        tail[live] = combine(tail[live], step[first[live] + position])
-    chain = combine(family, times[first], tail)
+        tail[live] = joint_codes(tail[live], step[first[live] + position])
+    chain = joint_codes(family, times[first], tail)
     kept = first_rows(chain)
     size, starts = size[kept], np.append(0, np.cumsum(size[kept]))
     rows = np.repeat(first[kept] - starts[:-1], size) + np.arange(starts[-1])
@@ -98,7 +98,7 @@ def make_panel(
     return panel, chain
 
 
-class Likelihood:
+class PanelLikelihood:
     """``weight`` has an entry for each person."""
 
     def __init__(self, visits: Visits, records: Records, steps: Steps, weight: np.ndarray) -> None:
@@ -130,11 +130,11 @@ class Likelihood:
         """The log-likelihood of each distinct chain."""
         return self._run(rates, logits, False)[0]
 
-    def later_values(self, rates: np.ndarray, logits: np.ndarray) -> np.ndarray:
+    def conditional_values(self, rates: np.ndarray, logits: np.ndarray) -> np.ndarray:
         """The same given each chain's first record, which only some models give a probability."""
         records, shares = self.records, self.shares.probabilities(logits)
-        says = record_weights(records.members, records.flags, shares)
-        first = np.where(records.flags[:, 1], says @ shares[-1], 1.0)
+        emission = emission_matrix(records.members, records.flags, shares)
+        first = np.where(records.flags[:, 1], emission @ shares[-1], 1.0)
         return self.values(rates, logits) - np.log(first[self.panel.chains[:-1, 1]])
 
     def gradient(

@@ -19,7 +19,7 @@ from bayesdemog.tables.table import describe_cell
 ENTRY = "data"
 
 
-class Pooling(Protocol):
+class PersonLikelihood(Protocol):
     """A likelihood over distinct observations, each of which stands for ``weights`` people."""
 
     shares: Shares
@@ -38,14 +38,18 @@ def quantile(interval: float) -> float:
     return float(ndtri((1 + probability("interval", interval)) / 2))
 
 
-def maximise(design: Design, own: Pooling, counts: np.ndarray | None) -> tuple[Problem, Optimum]:
+def maximise(
+    design: Design, likelihood: PersonLikelihood, counts: np.ndarray | None
+) -> tuple[Problem, Optimum]:
     """With the ``counts`` of weighted people, the standard errors are sandwich estimates."""
-    problem, shares = Problem(design, ENTRY, own.gradient), own.shares
+    problem, shares = Problem(design, ENTRY, likelihood.gradient), likelihood.shares
     start = shares.probabilities(shares.start)
-    rough = own.weights.sum() * (start * (1 - start))[tuple(shares.free.T)] / len(start) / 2
+    rough = likelihood.weights.sum() * (start * (1 - start))[tuple(shares.free.T)] / len(start) / 2
     optimum = problem.maximise(shares.start, rough)
     if counts is not None:
-        scores = own.by_person @ optimum.differences(lambda x: own.values(*problem.split(x)))
+        scores = likelihood.by_person @ optimum.differences(
+            lambda x: likelihood.values(*problem.split(x))
+        )
         middle = np.linalg.qr(scores / np.sqrt(np.where(counts > 0, counts, 1))[:, None], "r")
         optimum = replace(optimum, robust=optimum.root @ (middle @ optimum.root).T)
     if not optimum.converged:
@@ -58,7 +62,7 @@ def with_limits(
 ) -> pd.DataFrame:
     """Add a positive quantity, with an interval that is symmetric in its log."""
     with np.errstate(over="ignore"):
-        value, lower, upper = (np.exp(logs + own) for own in (0, -z * se, z * se))
+        value, lower, upper = (np.exp(logs + shift) for shift in (0, -z * se, z * se))
     return frame.assign(**{name: value}, se=value * se, lower=lower, upper=upper)
 
 
@@ -107,14 +111,14 @@ def effect_tables(optimum: Optimum, z: float, skip: str | None = None) -> dict[s
             ratios.append(with_limits(frame, "ratio", *contrasts, z)[rows != first])
         if term.x and np.isnan(se).any():
             warn(f'The data give no interval for some slopes of term "{layout.name}".')
-    found = {"effects": effects, "ratios": ratios}
-    return {name: _stacked(frames) for name, frames in found.items() if frames}
+    tables = {"effects": effects, "ratios": ratios}
+    return {name: _stacked(frames) for name, frames in tables.items() if frames}
 
 
 def _stacked(frames: list[pd.DataFrame]) -> pd.DataFrame:
     figures = list(frames[0].columns[-4:])
-    labels = pd.concat([own.drop(columns=figures).astype(object) for own in frames]).fillna("")
-    numbers = pd.concat([own[figures] for own in frames], ignore_index=True)
+    labels = pd.concat([frame.drop(columns=figures).astype(object) for frame in frames]).fillna("")
+    numbers = pd.concat([frame[figures] for frame in frames], ignore_index=True)
     return pd.concat([labels.reset_index(drop=True), numbers], axis=1)
 
 

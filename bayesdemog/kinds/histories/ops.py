@@ -25,14 +25,14 @@ def _panel(
     rates: Any, logits: Any, base: Any, free: Any, members: Any, flags: Any,
     edges: Any, steps: Any, times: Any, chains: Any, weight: Any, families: Any,
 ) -> Any:  # fmt: skip
-    own = forward_backward.Panel(
+    panel = forward_backward.Panel(
         edges.copy(), steps.copy(), times.copy(), chains.copy(), weight.copy(), families.copy()
     )
     values, by_rate, by_logit, _ = likelihood.evaluate(
         rates.copy(), logits.copy(), base.copy(), free.copy(), members.copy(), flags.copy(),
-        own, np.bool_(True),
+        panel, np.bool_(True),
     )  # fmt: skip
-    return _total(values, own.weight), by_rate, by_logit
+    return _total(values, panel.weight), by_rate, by_logit
 
 
 def _censored(
@@ -54,13 +54,13 @@ def _stays(
     rates: Any, logits: Any, base: Any, free: Any, form: Any,
     breaks: Any, spells: Any, weight: Any, places: Any, nodes: Any,
 ) -> Any:  # fmt: skip
-    own = kernel.Stays(
+    stays = kernel.Stays(
         form.copy(), breaks.copy(), spells.copy(), weight.copy(), places.copy(), nodes.copy()
     )
     values, by_rate, by_logit = kernel.evaluate(
-        rates.copy(), logits.copy(), base.copy(), free.copy(), own
+        rates.copy(), logits.copy(), base.copy(), free.copy(), stays
     )
-    return _total(values, own.weight), by_rate, by_logit
+    return _total(values, stays.weight), by_rate, by_logit
 
 
 @jit(cache=False, inline="always")
@@ -72,16 +72,16 @@ def _read_panel(table: Any) -> forward_backward.Panel:
 
 
 def _native_panel(table: Any, found: Any) -> int:
-    own = _read_panel(table)
+    panel = _read_panel(table)
     try:
         values, by_rate, by_logit, _ = likelihood.evaluate(
             vector(table, 0, np.float64), vector(table, 1, np.float64),
             matrix(table, 2, np.float64), matrix(table, 3, np.int64),
-            matrix(table, 4, np.float64), matrix(table, 5, np.int64), own, np.bool_(True),
+            matrix(table, 4, np.float64), matrix(table, 5, np.int64), panel, np.bool_(True),
         )  # fmt: skip
     except Exception:
         return 0
-    found[0] = _total(values, own.weight)[0]
+    found[0] = _total(values, panel.weight)[0]
     write(found, write(found, np.int64(1), by_rate), by_logit)
     return 1
 
@@ -101,37 +101,37 @@ def _native_censored(table: Any, found: Any) -> int:
 
 
 def _native_stays(table: Any, found: Any) -> int:
-    own = kernel.Stays(
+    stays = kernel.Stays(
         vector(table, 4, np.int64), vector(table, 5, np.float64), matrix(table, 6, np.int64),
         vector(table, 7, np.float64), matrix(table, 8, np.int64), matrix(table, 9, np.float64),
     )  # fmt: skip
     try:
         values, by_rate, by_logit = kernel.evaluate(
             vector(table, 0, np.float64), vector(table, 1, np.float64),
-            matrix(table, 2, np.float64), matrix(table, 3, np.int64), own,
+            matrix(table, 2, np.float64), matrix(table, 3, np.int64), stays,
         )  # fmt: skip
     except Exception:
         return 0
-    found[0] = _total(values, own.weight)[0]
+    found[0] = _total(values, stays.weight)[0]
     write(found, write(found, np.int64(1), by_rate), by_logit)
     return 1
 
 
-class PanelLikelihood(ValueAndGradient):
+class PanelOp(ValueAndGradient):
     parameters, run = (0, 1), _panel
 
 
-class CensoredPanelLikelihood(ValueAndGradient):
+class CensoredPanelOp(ValueAndGradient):
     parameters, run = (0, 1), _censored
 
 
-class StaysLikelihood(ValueAndGradient):
+class StaysOp(ValueAndGradient):
     parameters, run = (0, 1), _stays
 
 
-register_op(PanelLikelihood, lambda op: _panel)
-register_op(CensoredPanelLikelihood, lambda op: _censored)
-register_op(StaysLikelihood, lambda op: _stays)
-PanelLikelihood.native = Native(_native_panel, "xxfifiiififi")
-CensoredPanelLikelihood.native = Native(_native_censored, "xxfifiiififiif")
-StaysLikelihood.native = Native(_native_stays, "xxfiififif")
+register_op(PanelOp, lambda op: _panel)
+register_op(CensoredPanelOp, lambda op: _censored)
+register_op(StaysOp, lambda op: _stays)
+PanelOp.native = Native(_native_panel, "xxfifiiififi")
+CensoredPanelOp.native = Native(_native_censored, "xxfifiiififiif")
+StaysOp.native = Native(_native_stays, "xxfiififif")

@@ -25,7 +25,7 @@ def all_terms(
 ) -> tuple[np.ndarray, np.ndarray]:
     """The terms from the chains' ``values``, and their weighted sum's derivatives in those."""
     cells, chain, known = part(integers, CELLS), part(integers, CHAIN), part(reals, KNOWN)
-    terms, pulls = np.empty(len(weights)), weights[: len(values)].copy()
+    terms, values_bar = np.empty(len(weights)), weights[: len(values)].copy()
     for k in range(len(values)):
         terms[k] = values[k]
     for g in range(len(known)):
@@ -38,8 +38,10 @@ def all_terms(
         people, ranges = len(values) + g, len(values) + len(known) + g
         terms[people], terms[ranges] = -math.log(share), value
         for c in range(len(p)):
-            pulls[chain[first + c]] += p[c] * (weights[people] / share + weights[ranges] * p_bar[c])
-    return terms, pulls
+            values_bar[chain[first + c]] += p[c] * (
+                weights[people] / share + weights[ranges] * p_bar[c]
+            )
+    return terms, values_bar
 
 
 @jit(error_model="numpy")
@@ -58,8 +60,8 @@ def evaluate(
     edges, steps, times, chains, weights, families = panel
     plain = Panel(edges, steps, times, chains, weights[: len(chains) - 1], families)
     values = likelihood.evaluate(rates, logits, base, free, members, flags, plain, np.bool_(False))
-    terms, pulls = all_terms(values[0], weights, integers, reals)
-    pulled = Panel(edges, steps, times, chains, pulls, families)
+    terms, values_bar = all_terms(values[0], weights, integers, reals)
+    pulled = Panel(edges, steps, times, chains, values_bar, families)
     found = likelihood.evaluate(rates, logits, base, free, members, flags, pulled, np.bool_(True))
     total = 0.0
     for k in range(len(terms)):

@@ -106,24 +106,24 @@ def make_records(
         visits.refuse(late, f"{cause} Remove the later row, or correct the times.", pair=True)
 
     base, free = _errors(states, misclassification)
-    can_say = base > 0
-    can_say[tuple(np.array(free, dtype=int).reshape(-1, 2).T)] = True
-    noisy = ~visits.certain & ~gone & bool((can_say != np.eye(size)).any())
-    possible = np.where(noisy[:, None], (covers @ can_say.T > 0)[label], (covers > 0)[label])
+    recordable = base > 0
+    recordable[tuple(np.array(free, dtype=int).reshape(-1, 2).T)] = True
+    noisy = ~visits.certain & ~gone & bool((recordable != np.eye(size)).any())
+    possible = np.where(noisy[:, None], (covers @ recordable.T > 0)[label], (covers > 0)[label])
 
     # While every first state is known, the likelihood is conditional on it.
-    opened = initial is not None or (possible[visits.first].sum(axis=1) > 1).any()
+    has_initial = initial is not None or (possible[visits.first].sum(axis=1) > 1).any()
     seen = np.bincount(label[visits.first], minlength=len(names)) @ covers + 0.5
-    first_row, first_free = _initial(states, initial, possible[visits.first], seen, opened)
+    first_row, first_free = _initial(states, initial, possible[visits.first], seen, has_initial)
     allowed = first_row > 0
     allowed[first_free] = True
-    if opened:
+    if has_initial:
         possible[visits.first] &= allowed
     cause = "starts in a state that `initial` and the misclassification rule out."
     visits.refuse(np.flatnonzero(visits.first & ~possible.any(axis=1)), cause)
     _refuse_impossible(visits, possible, edges)
 
-    keys = label + len(names) * (noisy + 2 * (visits.first & opened))
+    keys = label + len(names) * (noisy + 2 * (visits.first & has_initial))
     used, code = np.unique(np.append(np.arange(size), keys), return_inverse=True)
     flags = np.column_stack([used // len(names) % 2, used // len(names) // 2])
     known = np.where(possible.sum(axis=1) == 1, possible.argmax(axis=1), -1)
@@ -131,10 +131,10 @@ def make_records(
     errors, starts = len(free), len(first_free)
     shown = {}
     if noisy.any():
-        places = np.argwhere(can_say[: len(states.names)])
+        places = np.argwhere(recordable[: len(states.names)])
         frame = pd.DataFrame(np.array(order)[places], columns=["state", "recorded"])
         shown["misclassification"] = frame, places
-    if opened:
+    if has_initial:
         places = np.column_stack([np.full(allowed.sum(), size), np.flatnonzero(allowed)])
         shown["initial"] = pd.DataFrame({"state": np.array(order)[allowed]}), places
     shares = Shares(
@@ -151,7 +151,7 @@ def make_records(
 
 
 def _initial(
-    states: States, given: Any, possible: np.ndarray, seen: np.ndarray, opened: bool
+    states: States, given: Any, possible: np.ndarray, seen: np.ndarray, has_initial: bool
 ) -> tuple[np.ndarray, list[int]]:
     """The known part of the first state's probabilities, and the states whose odds are free."""
     if given is not None:
@@ -162,7 +162,9 @@ def _initial(
         return row, []
     candidates = np.flatnonzero(possible[:, : len(states.names)].any(axis=0))
     reference = candidates[seen[candidates].argmax()]
-    return np.eye(len(seen))[reference], [int(k) for k in candidates if opened and k != reference]
+    return np.eye(len(seen))[reference], [
+        int(k) for k in candidates if has_initial and k != reference
+    ]
 
 
 def adjacency(edges: np.ndarray, size: int) -> np.ndarray:
@@ -177,16 +179,16 @@ def _refuse_impossible(visits: Visits, possible: np.ndarray, edges: np.ndarray) 
     direct = adjacency(edges, size)
     reach = np.isfinite(shortest_path(adjacency(edges[edges[:, 2] == 1], size)))
     now = np.flatnonzero(visits.first)
-    could, bad = possible[now], []
+    feasible, bad = possible[now], []
     while (going := ~visits.last[now]).any():
-        now, could = now[going] + 1, could[going]
-        could = np.where(visits.complete[now, None], could, could @ reach)
-        could = np.where(visits.entry[now, None], could @ direct, could) & possible[now]
-        stuck = ~could.any(axis=1)
-        could[stuck] = possible[now[stuck]] | ~possible[now[stuck]].any(axis=1, keepdims=True)
+        now, feasible = now[going] + 1, feasible[going]
+        feasible = np.where(visits.complete[now, None], feasible, feasible @ reach)
+        feasible = np.where(visits.entry[now, None], feasible @ direct, feasible) & possible[now]
+        stuck = ~feasible.any(axis=1)
+        feasible[stuck] = possible[now[stuck]] | ~possible[now[stuck]].any(axis=1, keepdims=True)
         bad.append(now[stuck])
-    if (found := np.sort(np.concatenate(bad))).size:
-        k = found[0]
+    if (impossible := np.sort(np.concatenate(bad))).size:
+        k = impossible[0]
         move = f'goes from "{visits.state[k - 1]}" to "{visits.state[k]}"'
         if visits.complete[k]:
             cause = f"{move} in one move, which the states do not allow."
@@ -195,4 +197,4 @@ def _refuse_impossible(visits: Visits, possible: np.ndarray, edges: np.ndarray) 
         else:
             cause = f"{move}, which no run of the allowed moves explains."
         hint = "Correct the row, or allow the move or its misclassification."
-        visits.refuse(found, f"{cause} {hint}", pair=True)
+        visits.refuse(impossible, f"{cause} {hint}", pair=True)

@@ -9,8 +9,8 @@ import numpy as np
 import pandas as pd
 
 from bayesdemog.ctmc.exponential import exponential
-from bayesdemog.kinds.histories.likelihood import Likelihood, record_weights
-from bayesdemog.kinds.histories.steps import combine
+from bayesdemog.kinds.histories.likelihood import PanelLikelihood, emission_matrix
+from bayesdemog.kinds.histories.steps import joint_codes
 from bayesdemog.states import States
 from bayesdemog.tables.table import first_rows
 
@@ -18,26 +18,31 @@ BANDS = 3
 LEAST = 1e-300
 
 
-class Gaps:
+class GapPredictions:
     """``copies`` is for each person, and ``dates`` for each visit."""
 
     def __init__(
-        self, own: Likelihood, states: States, copies: np.ndarray, dates: np.ndarray
+        self, likelihood: PanelLikelihood, states: States, copies: np.ndarray, dates: np.ndarray
     ) -> None:
-        visits, records, steps = own.visits, own.records, own.steps
-        self.own, self.size, opening = own, len(states.order), visits.opening
+        visits, records, steps = likelihood.visits, likelihood.records, likelihood.steps
+        self.likelihood, self.size, opening = likelihood, len(states.order), visits.opening
         members = records.members[records.code]
-        self.said = np.where(members.sum(axis=1) == 1, members.argmax(axis=1), -1)
-        panel = ~visits.first & ~visits.complete & (self.said >= len(states.names))
-        always = np.setdiff1d(self.said[panel & visits.entry], self.said[panel & ~visits.entry])
+        self.recorded = np.where(members.sum(axis=1) == 1, members.argmax(axis=1), -1)
+        panel = ~visits.first & ~visits.complete & (self.recorded >= len(states.names))
+        always = np.setdiff1d(
+            self.recorded[panel & visits.entry], self.recorded[panel & ~visits.entry]
+        )
         self.dated = (records.edges[:, 2] == 0) | np.isin(records.edges[:, 1], always)
-        into = np.isin(self.said, records.edges[self.dated, 1])
+        into = np.isin(self.recorded, records.edges[self.dated, 1])
         moved = (visits.entry & (visits.complete | into))[opening + 1]
         self.moved = moved
         # A visit that gives only a set of states says too little to count.
-        self.seen = ~moved & (~visits.complete & (self.said >= 0))[opening + 1]
+        self.seen = ~moved & (~visits.complete & (self.recorded >= 0))[opening + 1]
         person = visits.person[opening]
-        self.weight, self.copies = own.weight[person], copies[person].round().clip(1).astype(int)
+        self.weight, self.copies = (
+            likelihood.weight[person],
+            copies[person].round().clip(1).astype(int),
+        )
         self.gap = np.searchsorted(opening, steps.visit)
         whose = person[self.gap]
         turn = np.arange(len(whose)) - np.searchsorted(whose, whose)
@@ -53,16 +58,16 @@ class Gaps:
         self.codes, frames = {}, []
         for statistic, columns in groupings.items():
             keys = pd.DataFrame({"origin": visits.state[opening], **columns})
-            code = combine(*(pd.factorize(keys[name], sort=True)[0] for name in keys))
+            code = joint_codes(*(pd.factorize(keys[name], sort=True)[0] for name in keys))
             frame = keys.iloc[np.repeat(first_rows(code), self.size)]
             frame.insert(0, "statistic", statistic)
             frame.insert(2, "destination", np.tile(states.order, code.max() + 1))
             self.codes[statistic] = code
             frames.append(frame)
-        shown = np.eye(self.size)[self.said[opening + 1]] * self.weight[:, None]
+        shown = np.eye(self.size)[self.recorded[opening + 1]] * self.weight[:, None]
         observed = self._summed(shown * self.seen[:, None], shown * moved[:, None])
-        usual = np.full(own.slots, 1 / lengths.max())
-        chances, hazards = self._forecasts(usual, own.shares.start)
+        usual = np.full(likelihood.slots, 1 / lengths.max())
+        chances, hazards = self._forecasts(usual, likelihood.shares.start)
         self.possible = self._summed(chances * self.seen[:, None], hazards) + observed > 0
         labels = pd.concat(frames, ignore_index=True).assign(observed=observed)
         self.labels = labels[self.possible].reset_index(drop=True)
@@ -70,7 +75,7 @@ class Gaps:
     def _summed(self, visits: np.ndarray, moves: np.ndarray) -> np.ndarray:
         """Totals for each row of labels, from values over (gap, state)."""
         parts = [
-            np.transpose([np.bincount(code, own) for own in values.T])
+            np.transpose([np.bincount(code, column) for column in values.T])
             for statistic, code in self.codes.items()
             for values in [moves if statistic == "dated moves" else visits]
         ]
@@ -78,12 +83,20 @@ class Gaps:
 
     def _forecasts(self, rates: np.ndarray, logits: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """Over (gap, state): what the closing visit may record, and the hazard of dated moves."""
-        visits, records, steps, size = self.own.visits, self.own.records, self.own.steps, self.size
-        (origin, destination, _), shares = records.edges.T, self.own.shares.probabilities(logits)
+        visits, records, steps, size = (
+            self.likelihood.visits,
+            self.likelihood.records,
+            self.likelihood.steps,
+            self.size,
+        )
+        (origin, destination, _), shares = (
+            records.edges.T,
+            self.likelihood.shares.probabilities(logits),
+        )
         rates, closes = rates.reshape(-1, len(origin)), steps.closes
-        says = record_weights(records.members, records.flags, shares)
+        emission = emission_matrix(records.members, records.flags, shares)
         first = records.code[visits.first]
-        now = _scaled(says[first] * np.where(records.flags[first, 1:], shares[-1], 1))
+        now = _scaled(emission[first] * np.where(records.flags[first, 1:], shares[-1], 1))
         chances, hazards = np.zeros((2, len(visits.opening), size))
         for step in self.turns:
             end, who = steps.visit[step] + 1, visits.person[steps.visit[step]]
@@ -100,12 +113,12 @@ class Gaps:
             reached, last, code = _scaled(reached + LEAST), closes[step], records.code[end]
             noisy = records.flags[code, :1] > 0
             # Nobody is mistaken about an exit, so its record is certain even if no other is.
-            noisy |= (self.said[end, None] >= origin.max() + 1) & ~visits.certain[end, None]
+            noisy |= (self.recorded[end, None] >= origin.max() + 1) & ~visits.certain[end, None]
             chances[self.gap[step]] = np.where(noisy, reached @ shares[:-1], reached)
             entered = np.where(
                 visits.entry[end, None], np.einsum("si,sij->sj", reached, q), reached
             )
-            now[who] = np.where(last[:, None], _scaled((entered + LEAST) * says[code]), reached)
+            now[who] = np.where(last[:, None], _scaled((entered + LEAST) * emission[code]), reached)
         return np.where(chances > 1e-200, chances, 0), hazards
 
     def residuals(self, rates: np.ndarray, logits: np.ndarray) -> np.ndarray:
@@ -113,12 +126,12 @@ class Gaps:
 
         A record that gives a set of states is shared among them, by their chances.
         """
-        visits, records = self.own.visits, self.own.records
+        visits, records = self.likelihood.visits, self.likelihood.records
         chances, hazards = self._forecasts(rates, logits)
         closing = visits.opening + 1
         members = records.members[records.code[closing]]
         chances = _scaled(chances) * (~self.moved & ~visits.complete[closing])[:, None]
-        shown = np.where(self.said[closing, None] >= 0, members, _scaled(chances * members))
+        shown = np.where(self.recorded[closing, None] >= 0, members, _scaled(chances * members))
         shown *= (self.moved | ~visits.complete[closing])[:, None]
         spread = (chances * (1 - chances) + hazards) * (self.weight / self.copies)[:, None]
         changed = records.members[records.code[visits.opening]] == 0

@@ -33,7 +33,7 @@ class Shares:
 
 
 @jit(error_model="numpy")
-def spread(base: np.ndarray, free: np.ndarray, logits: np.ndarray) -> np.ndarray:
+def softmax_rows(base: np.ndarray, free: np.ndarray, logits: np.ndarray) -> np.ndarray:
     shares = base.copy()
     for k in range(len(free)):
         shares[free[k, 0], free[k, 1]] = math.exp(min(logits[k], 600.0))
@@ -47,8 +47,8 @@ def spread(base: np.ndarray, free: np.ndarray, logits: np.ndarray) -> np.ndarray
 
 
 @jit
-def gather(shares: np.ndarray, free: np.ndarray, shares_bar: np.ndarray) -> np.ndarray:
-    """The adjoint of :func:`spread`."""
+def softmax_adjoint(shares: np.ndarray, free: np.ndarray, shares_bar: np.ndarray) -> np.ndarray:
+    """The adjoint of :func:`softmax_rows`."""
     logits_bar = np.empty(len(free))
     for k in range(len(free)):
         i, total = free[k, 0], 0.0

@@ -6,7 +6,7 @@ import pandas as pd
 from bayesdemog.ctmc.exponential import exponential
 from bayesdemog.errors import InputError
 from bayesdemog.kinds.histories.checks import moved_frame
-from bayesdemog.kinds.histories.likelihood import Likelihood
+from bayesdemog.kinds.histories.likelihood import PanelLikelihood
 from bayesdemog.kinds.histories.visits import sides_of
 from bayesdemog.states import States
 from bayesdemog.tables.table import first_rows, group_codes
@@ -21,15 +21,15 @@ def _choose(weights: np.ndarray, rng: np.random.Generator) -> np.ndarray:
 
 
 def _first_states(
-    own: Likelihood, visit: np.ndarray, shares: np.ndarray, rng: np.random.Generator
+    likelihood: PanelLikelihood, visit: np.ndarray, shares: np.ndarray, rng: np.random.Generator
 ) -> np.ndarray:
-    if "initial" not in own.shares.shown:
-        return own.records.known[visit]
+    if "initial" not in likelihood.shares.shown:
+        return likelihood.records.known[visit]
     return _choose(np.tile(shares[-1], (len(visit), 1)), rng)
 
 
 def simulate_visits(
-    own: Likelihood,
+    likelihood: PanelLikelihood,
     states: States,
     exact: tuple[str, ...],
     copies: np.ndarray,
@@ -39,13 +39,13 @@ def simulate_visits(
     rng: np.random.Generator,
 ) -> tuple[pd.DataFrame, np.ndarray, np.ndarray]:
     """New rows, with each one's timing and whether it is certain. Everybody moves in step."""
-    visits, steps, records = own.visits, own.steps, own.records
+    visits, steps, records = likelihood.visits, likelihood.steps, likelihood.records
     origin, destination, _ = records.edges.T
-    rates, shares = rates.reshape(-1, len(origin)), own.shares.probabilities(logits)
+    rates, shares = rates.reshape(-1, len(origin)), likelihood.shares.probabilities(logits)
     dated, closes = np.isin(states.order, exact), steps.closes
     person = np.repeat(np.arange(len(copies)), copies)
     visit, who = np.flatnonzero(visits.first)[person], np.arange(len(person))
-    state = _first_states(own, visit, shares, rng)
+    state = _first_states(likelihood, visit, shares, rng)
     step, spent = np.searchsorted(steps.visit, visit), np.zeros(len(who))
     # How far into its gap each step begins.
     offset = np.cumsum(steps.length) - steps.length
@@ -77,12 +77,14 @@ def simulate_visits(
     added, code = since > 0, records.code[visit]
     complete = visits.complete[visit + added]
     sure = added | (visits.certain & ~(visits.entry & ~visits.complete))[visit]
-    said = np.where(sure, state, _choose(shares[state], rng))
+    recorded = np.where(sure, state, _choose(shares[state], rng))
     # A visit that gave a set gives it again, if it can.
-    in_set = ~added & (records.members[code].sum(axis=1) > 1) & (records.members[code, said] > 0)
+    in_set = (
+        ~added & (records.members[code].sum(axis=1) > 1) & (records.members[code, recorded] > 0)
+    )
 
     frame = moved_frame(visits, visit, visits.time[visit] + since / scale, scale)
-    frame["state"] = np.where(in_set, visits.state[visit], np.array(states.order, object)[said])
+    frame["state"] = np.where(in_set, visits.state[visit], np.array(states.order, object)[recorded])
     if (copies != 1).any():
         number = who - np.searchsorted(person, person)[who] + 1
         frame["person"] = [
@@ -93,7 +95,7 @@ def simulate_visits(
 
 
 def simulate_counts(
-    own: Likelihood,
+    likelihood: PanelLikelihood,
     states: States,
     copies: np.ndarray,
     rates: np.ndarray,
@@ -101,17 +103,17 @@ def simulate_counts(
     rng: np.random.Generator,
 ) -> pd.DataFrame:
     """A new table of transitions, with the same number of people from each origin."""
-    visits, steps, size = own.visits, own.steps, len(states.order)
-    origin, destination, _ = own.records.edges.T
+    visits, steps, size = likelihood.visits, likelihood.steps, len(states.order)
+    origin, destination, _ = likelihood.records.edges.T
     q = np.zeros((len(steps.profiles), size, size))
     q[:, origin, destination] = rates.reshape(len(q), -1)
     q -= np.eye(size) * q.sum(axis=-1, keepdims=True)
-    shares = own.shares.probabilities(logits)
+    shares = likelihood.shares.probabilities(logits)
     # The joint chance of the recorded origin and the true state.
-    if "initial" in own.shares.shown:
+    if "initial" in likelihood.shares.shown:
         joint = np.tile(shares[:-1].T * shares[-1], (len(copies), 1, 1))
     else:
-        joint = np.eye(size) * np.eye(size)[own.records.known[visits.first], None]
+        joint = np.eye(size) * np.eye(size)[likelihood.records.known[visits.first], None]
     matrices = exponential(q[steps.profile], steps.length)
     for row, matrix in zip(visits.person[steps.visit], matrices, strict=True):
         joint[row] = joint[row] @ matrix

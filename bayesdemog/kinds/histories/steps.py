@@ -79,26 +79,28 @@ def _ages(visits: Visits, gap: np.ndarray, grid: Grid) -> np.ndarray:
     return ages
 
 
-def combine(*codes: np.ndarray) -> np.ndarray:
+def joint_codes(*codes: np.ndarray) -> np.ndarray:
     """Number the distinct combinations of whole numbers, in their sorted order."""
     total = np.zeros(len(codes[0]), dtype=np.int64)
-    for own in codes:
-        own = own - own.min()
-        if (int(total.max()) + 1) * (int(own.max()) + 1) >= 2**62:
+    for code in codes:
+        code = code - code.min()
+        if (int(total.max()) + 1) * (int(code.max()) + 1) >= 2**62:
             total = pd.factorize(total, sort=True)[0]
-        total = total * (own.max() + 1) + own
+        total = total * (code.max() + 1) + code
     return pd.factorize(total, sort=True)[0]
 
 
 def profiles_of(columns: dict[str, np.ndarray], rows: int) -> tuple[pd.DataFrame, np.ndarray]:
     """The distinct rows of some columns, and which one each row is."""
     codes = [
-        sorted_codes(own)[0] if own.dtype == object else pd.factorize(own, sort=True)[0]
-        for own in columns.values()
+        sorted_codes(column)[0] if column.dtype == object else pd.factorize(column, sort=True)[0]
+        for column in columns.values()
     ]
-    profile = combine(np.zeros(rows, dtype=int), *codes)
+    profile = joint_codes(np.zeros(rows, dtype=int), *codes)
     first = first_rows(profile)
-    frame = pd.DataFrame({name: own[first] for name, own in columns.items()}, range(len(first)))
+    frame = pd.DataFrame(
+        {name: column[first] for name, column in columns.items()}, range(len(first))
+    )
     return frame, profile
 
 
@@ -123,7 +125,7 @@ def make_steps(visits: Visits, grid: Grid) -> Steps:
             columns[axis] = to_calendar(visits.time[opening])
     frame, profile = profiles_of(columns, len(opening))
 
-    own, begin, end = np.arange(len(opening)), np.zeros(len(opening)), gap
+    gap_of, begin, end = np.arange(len(opening)), np.zeros(len(opening)), gap
     groups: dict[str, np.ndarray] = {}
     for axis, start in starts.items():
         edges = grid.breaks[axis]
@@ -133,23 +135,26 @@ def make_steps(visits: Visits, grid: Grid) -> Steps:
         slack = 10.0**-ROUNDING
         outside = (start < edges[0] - slack) | (start + gap > edges[-1] + slack)
         visits.refuse(opening[outside] + 1, cause, pair=True)
-        start = start[own]
+        start = start[gap_of]
         low = np.searchsorted(edges[1:-1], start + begin + slack, side="right")
         count = np.maximum(np.searchsorted(edges[1:-1], start + end - slack) - low, 0) + 1
-        row = np.repeat(np.arange(len(own)), count)
+        row = np.repeat(np.arange(len(gap_of)), count)
         turn = np.arange(len(row)) - np.repeat(np.cumsum(count) - count, count)
         group = low[row] + turn
         begin = np.where(turn == 0, begin[row], edges[group] - start[row])
         end = np.where(turn == count[row] - 1, end[row], edges[group + 1] - start[row])
-        own, groups = own[row], {name: codes[row] for name, codes in groups.items()} | {axis: group}
+        gap_of, groups = (
+            gap_of[row],
+            {name: codes[row] for name, codes in groups.items()} | {axis: group},
+        )
 
-    cut = combine(profile[own], *groups.values())
+    cut = joint_codes(profile[gap_of], *groups.values())
     first = first_rows(cut)
-    frame = frame.iloc[profile[own[first]]].reset_index(drop=True)
+    frame = frame.iloc[profile[gap_of[first]]].reset_index(drop=True)
     for axis, group in groups.items():
         frame[axis] = grid.labels(axis)[group[first]]
     length = np.maximum(np.round(end - begin, DECIMALS), 10.0**-DECIMALS)
-    return Steps(frame, opening[own], cut, length)
+    return Steps(frame, opening[gap_of], cut, length)
 
 
 def profile_cells(

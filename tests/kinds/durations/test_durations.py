@@ -45,12 +45,12 @@ def hazard(form):
 
 @pytest.mark.parametrize("form", FORMS)
 def test_the_likelihood_equals_the_integral_over_the_start(form):
-    own, rng = hazard(form), np.random.default_rng(1)
-    logits = rng.normal(0, 0.5, len(own.shares.names))
-    heights, (movers, *_) = own.shares.probabilities(logits)
+    likelihood, rng = hazard(form), np.random.default_rng(1)
+    logits = rng.normal(0, 0.5, len(likelihood.shares.names))
+    heights, (movers, *_) = likelihood.shares.probabilities(logits)
     by_band, risks = np.array([0.3, 0.1, 0.25, 0.05]), {"f": 1.0, "m": 1.7}
-    base = {"bands": by_band, "gompertz": 0.3 * np.exp(-0.1 * own.breaks)}.get(form, [0.3])
-    rates = np.outer(own.profiles.frame["sex"].map(risks), base).ravel()
+    base = {"bands": by_band, "gompertz": 0.3 * np.exp(-0.1 * likelihood.breaks)}.get(form, [0.3])
+    rates = np.outer(likelihood.profiles.frame["sex"].map(risks), base).ravel()
     baseline = {
         "constant": lambda t: np.exp(-0.3 * t),
         "bands": lambda t: np.exp(
@@ -72,17 +72,17 @@ def test_the_likelihood_equals_the_integral_over_the_start(form):
             return survival(c) - (0 if np.isnan(d) else survival(d))
 
         def weighted(start, chance=chance):
-            band = np.searchsorted(own.edges, start) - 1
-            return chance(start) * heights[band] / np.diff(own.edges)[band]
+            band = np.searchsorted(likelihood.edges, start) - 1
+            return chance(start) * heights[band] / np.diff(likelihood.edges)[band]
 
         total = (
             chance(a) if a == b else quad(weighted, a, b, points=np.arange(a, b, 0.5), limit=200)[0]
         )
         expected.append(count * np.log(total))
-    assert len(own.edges) > 2
-    assert_allclose(own.by_person @ own.values(rates, logits), expected, rtol=1e-4)
-    check_gradient(own, rates * rng.lognormal(0, 0.3, len(rates)), logits, rng)
-    check_gradient(own, np.full(len(rates), 0.2), logits, rng)
+    assert len(likelihood.edges) > 2
+    assert_allclose(likelihood.by_person @ likelihood.values(rates, logits), expected, rtol=1e-4)
+    check_gradient(likelihood, rates * rng.lognormal(0, 0.3, len(rates)), logits, rng)
+    check_gradient(likelihood, np.full(len(rates), 0.2), logits, rng)
 
 
 def papers_design(rng, women):
@@ -123,7 +123,7 @@ def test_gompertz_is_recovered_from_stays_with_both_ends_censored():
     level = 0.05 * np.exp(0.03 * (x - 50))
     end = start + np.log1p(0.1 * rng.exponential(size=5000) / level) / 0.1
     offset = rng.uniform(0, 4, 5000)
-    a, c = (np.floor((own - offset) / 4) * 4 + offset for own in (start, end))
+    a, c = (np.floor((time - offset) / 4) * 4 + offset for time in (start, end))
     stays = pd.DataFrame(dict(zip(BOUNDS, (a, a + 4, c, c + 4), strict=True))).assign(x=x)
     rates = bd.Rates(LEAVING, {"x": bd.Fixed(x="x"), "d": bd.Fixed(x="duration")})
     estimate = bd.classical(rates, bd.Durations(stays, at={"x": [40, 50]}), "mle")
@@ -214,9 +214,9 @@ def test_stays_need_one_move_and_a_state_that_occurs():
 
 def test_starts_that_only_censuses_bound_get_finer_bands_and_mle_warns():
     data = stays(bell, pd.DataFrame({"rate": [0.15]}), np.random.default_rng(0))
-    own = bd.Model(BANDED, {"stays": data}).data["stays"]._likelihood
-    assert own.edges[::3].tolist() == [0, 6, 14, 22] and own.edges[1] == 2
+    likelihood = bd.Model(BANDED, {"stays": data}).data["stays"]._likelihood
+    assert likelihood.edges[::3].tolist() == [0, 6, 14, 22] and likelihood.edges[1] == 2
     # No band is a reference, so the prior treats them all alike.
-    assert_allclose(own.shares.probabilities(np.ones(9))[0], 1 / 9)
+    assert_allclose(likelihood.shares.probabilities(np.ones(9))[0], 1 / 9)
     with pytest.warns(bd.DataWarning, match="takes them as even within each"):
         assert bd.classical(BANDED, data, "mle").rates()["se"].notna().all()

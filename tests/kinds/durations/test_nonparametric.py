@@ -94,8 +94,8 @@ def test_both_ends_censored_equals_the_papers_likelihood_maximised_directly():
     rng = np.random.default_rng(2)
     start, length = rng.integers(1, 5, 600), rng.choice(4, 600, p=[0.2, 0.4, 0.25, 0.15])
     ends = [
-        own + sign * rng.integers(2, size=600)
-        for own in (start, start + length)
+        time + sign * rng.integers(2, size=600)
+        for time in (start, start + length)
         for sign in (-1, 1)
     ]
     bounds = np.array(ends) - [[1], [0], [1], [0]]

@@ -108,8 +108,8 @@ def test_visits_that_moves_bring_about_show_in_short_gaps(moves, complete):
     unrelated = pd.DataFrame({"person": range(4000), "time": rng.uniform(0, 30, 4000)})
     weddings = moves[moves["state"] == "away"].drop_duplicates("person").query("person % 8 == 0")
     trends = [
-        bd.classical(PLACES, complete.fragment(CENSUSES, own)).table("gaps")["trend_z"][0]
-        for own in (unrelated, weddings)
+        bd.classical(PLACES, complete.fragment(CENSUSES, events)).table("gaps")["trend_z"][0]
+        for events in (unrelated, weddings)
     ]
     assert abs(trends[0]) < 3 < trends[1]
     assert complete.dependence(weddings)["at_a_move"][0] == len(weddings)

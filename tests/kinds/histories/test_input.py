@@ -106,8 +106,8 @@ def test_people_with_one_visit_are_counted(tmp_path):
 def test_the_order_of_the_rows_does_not_matter():
     rates = bd.Rates(BOTH_WAYS, {"sex": bd.Fixed(by="sex", on="mild")})
     a, b = (
-        bd.classical(rates, bd.Histories(own, exact="dead")).rates()
-        for own in (heart(), heart().sample(frac=1, random_state=1))
+        bd.classical(rates, bd.Histories(visits, exact="dead")).rates()
+        for visits in (heart(), heart().sample(frac=1, random_state=1))
     )
     pd.testing.assert_frame_equal(a, b)
 

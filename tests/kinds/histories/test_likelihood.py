@@ -46,7 +46,7 @@ def test_equals_a_forward_recursion_on_dense_matrices(seed, pace, people, noisy,
         found += [(person, t, s, t - born) for t, s in zip(times, labels, strict=True)]
     visits = rows(*found, extra=["age"])
     terms = {"age": bd.Fixed(by="age"), "time": bd.Fixed(by="time")} if banded else None
-    own = likelihood(
+    panel = likelihood(
         bd.Rates(BOTH_WAYS, terms, ages=[0, 47, 52, np.inf], times=[0, 3, 10]),
         visits.sample(frac=1, random_state=seed),
         exact="dead",
@@ -54,7 +54,7 @@ def test_equals_a_forward_recursion_on_dense_matrices(seed, pace, people, noisy,
         misclassification=MISTAKES if noisy else None,
         initial={"well": 0.5, "mild": 0.3, "severe": 0.2} if noisy else None,
     )
-    profiles, logits = own.steps.profiles, rng.normal(-2, 1, len(own.shares.names))
+    profiles, logits = panel.steps.profiles, rng.normal(-2, 1, len(panel.shares.names))
     rates = pace * rng.lognormal(0, 1, (len(profiles), 7))
     rates[:, [1, 4, 6]] *= min(1, 1 / pace)
     odds = np.eye(4)
@@ -83,8 +83,8 @@ def test_equals_a_forward_recursion_on_dense_matrices(seed, pace, people, noisy,
         steps = [(t, s, "entry" * (s == "dead")) for t, s in person[["time", "state"]].values]
         opening = np.array([0.5, 0.3, 0.2, 0]) if noisy else np.ones(4)
         expected.append(forward(steps, generator, emission, opening, [3, born + 47, born + 52]))
-    assert_allclose(own.by_person @ own.values(rates.ravel(), logits), expected, 1e-7, 1e-7)
-    check_gradient(own, rates.ravel(), logits, rng)
+    assert_allclose(panel.by_person @ panel.values(rates.ravel(), logits), expected, 1e-7, 1e-7)
+    check_gradient(panel, rates.ravel(), logits, rng)
 
 
 @pytest.mark.parametrize("pace", [0.2, 8.0])
@@ -99,9 +99,9 @@ def test_equals_a_forward_recursion_on_dense_matrices(seed, pace, people, noisy,
 )
 def test_gradient(options, pace):
     rng = np.random.default_rng(1)
-    own = likelihood(bd.Rates(EVERY_MOVE, {"sex": bd.Fixed(by="sex")}), heart()[:400], **options)
-    logits = rng.normal(-1, 1, len(own.shares.names))
-    check_gradient(own, pace * rng.lognormal(0, 0.5, own.slots), logits, rng)
+    panel = likelihood(bd.Rates(EVERY_MOVE, {"sex": bd.Fixed(by="sex")}), heart()[:400], **options)
+    logits = rng.normal(-1, 1, len(panel.shares.names))
+    check_gradient(panel, pace * rng.lognormal(0, 0.5, panel.slots), logits, rng)
 
 
 @pytest.mark.parametrize("people", [1, 5])
@@ -115,15 +115,15 @@ def test_a_tiny_probability_keeps_its_digits_where_rates_are_equal(people):
 
 def test_a_dated_living_state_is_never_entered_unseen():
     visits = rows((1, 0, "single"), (1, 2, "married"), (1, 5, "married"))
-    own = likelihood(bd.Rates(bd.States(["single", "married"])), visits, exact="married")
-    value = own.gradient(np.array([0.3, 0.1]), NONE)[0]
+    panel = likelihood(bd.Rates(bd.States(["single", "married"])), visits, exact="married")
+    value = panel.gradient(np.array([0.3, 0.1]), NONE)[0]
     assert value == pytest.approx(np.log(0.3) - 0.3 * 2 - 0.1 * 3)
 
 
 @pytest.mark.parametrize("rate", [1e-300, 1e12, 1e300, np.inf, np.nan])
 def test_any_rate_gives_a_number_or_minus_infinity(rate):
-    own = likelihood(bd.Rates(BOTH_WAYS), heart()[:200], exact="dead")
-    assert own.gradient(np.full(7, rate), NONE)[0] < 0
+    panel = likelihood(bd.Rates(BOTH_WAYS), heart()[:200], exact="dead")
+    assert panel.gradient(np.full(7, rate), NONE)[0] < 0
 
 
 def test_identical_gaps_are_computed_once():

@@ -65,7 +65,7 @@ def test_a_ridge_gets_no_interval(people):
     with pytest.warns(bd.DataWarning) as caught:
         rates = bd.classical(bd.States(["a", "b"]), data).rates()
     assert rates["se"].isna().all()
-    assert any('cannot identify "a → b", "b → a"' in str(own.message) for own in caught)
+    assert any('cannot identify "a → b", "b → a"' in str(warning.message) for warning in caught)
 
 
 def test_a_ridge_that_the_terms_pin_down_is_no_ridge():

@@ -38,7 +38,9 @@ def on_heart(rates, visits, **options):
 
 def complaints(fit):
     found = fit.diagnose().findings
-    return " ".join(own.text for own in found if own.topic == "identification" and not own.ok)
+    return " ".join(
+        finding.text for finding in found if finding.topic == "identification" and not finding.ok
+    )
 
 
 def sound(fit):
@@ -84,7 +86,7 @@ def test_a_large_pointwise_log_likelihood_is_by_blocks(transplants, monkeypatch)
     entry, draws = transplants.model.data["visits"], transplants._posterior.isel(draw=[0, 1])
     monkeypatch.setattr(base, "MOST_POINTWISE", 8 * 100)
     blocks = entry.log_likelihood(
-        "visits", draws, lambda own: transplants.model._design.entry_rates(own, "visits")
+        "visits", draws, lambda batch: transplants.model._design.entry_rates(batch, "visits")
     )["visits"]
     people = transplants.draws["log_likelihood"]["visits"].values[:, :2]
     assert_allclose(blocks, np.add.reduceat(people, np.arange(0, 622, 7), axis=2))
@@ -145,13 +147,15 @@ def findings(model, spread=1.0):
     draws = model._design.draw_prior(np.random.default_rng(0), 2, 50)
     draws = draws.mean() + spread * (draws - draws.mean())
     found = model.data["visits"].findings(
-        "visits", {"posterior": draws}, lambda own: model._design.entry_rates(own, "visits")
+        "visits", {"posterior": draws}, lambda batch: model._design.entry_rates(batch, "visits")
     )
-    return " ".join(own.text for own in found if own.topic == "identification" and not own.ok)
+    return " ".join(
+        finding.text for finding in found if finding.topic == "identification" and not finding.ok
+    )
 
 
 def test_findings_name_what_the_data_cannot_tell():
-    days = heart().assign(time=lambda own: own["time"] * 365.25)
+    days = heart().assign(time=lambda frame: frame["time"] * 365.25)
     assert 'say Rates(unit="day")' in findings(on_heart(bd.Rates(BOTH_WAYS), days), 0.1)
     assert findings(on_heart(bd.Rates(BOTH_WAYS, unit="day"), days), 0.1) == ""
     everything = on_heart(bd.Rates(EVERY_MOVE), heart(), misclassification=True)
@@ -179,7 +183,7 @@ def test_raw_age_in_years_and_in_days():
 
 @pytest.mark.slow
 def test_days_taken_for_years_are_named():
-    days = heart().assign(time=lambda own: own["time"] * 365.25)
+    days = heart().assign(time=lambda frame: frame["time"] * 365.25)
     fit = sample(on_heart(bd.Rates(BOTH_WAYS), days))
     assert "look like days" in complaints(fit)
 
