@@ -56,7 +56,7 @@ def samples(window: int, count: int) -> list[pd.DataFrame]:
 def classical(options: argparse.Namespace) -> None:
     print("Bias in per cent, over the samples; then its largest standard error")
     for window in WINDOWS:
-        parts = [own.assign(sample=k) for k, own in enumerate(samples(window, options.samples))]
+        parts = [table.assign(sample=k) for k, table in enumerate(samples(window, options.samples))]
         data = bd.LastMove(pd.concat(parts, ignore_index=True), window=window)
         for method in ("duration", "naive", "backprojection"):
             with warnings.catch_warnings(record=True) as caught:
@@ -72,7 +72,10 @@ def classical(options: argparse.Namespace) -> None:
                 )
             print(
                 line,
-                *(f"\n{'':20}{str(own.message)[:45]}..{str(own.message)[-36:]}" for own in caught),
+                *(
+                    f"\n{'':20}{str(warning.message)[:45]}..{str(warning.message)[-36:]}"
+                    for warning in caught
+                ),
             )
 
 
@@ -81,8 +84,10 @@ def coverage(options: argparse.Namespace) -> None:
     print("Coverage of 95% intervals in per cent, with durations in five equal bands")
     for window in options.windows:
         edges = list(range(0, window + 1, window // 5))
-        parts = [as_counts(own, edges) for own in samples(window, options.fitted)]
-        table = pd.concat([own.assign(sample=k) for k, own in enumerate(parts)], ignore_index=True)
+        parts = [as_counts(rows, edges) for rows in samples(window, options.fitted)]
+        table = pd.concat(
+            [part.assign(sample=k) for k, part in enumerate(parts)], ignore_index=True
+        )
         inside, errors, worst = [], [], 0.0
         for first in range(0, options.fitted, options.batch):
             data = bd.LastMove(
@@ -186,7 +191,7 @@ if __name__ == "__main__":
     parser.add_argument("--windows", type=int, nargs="+", default=WINDOWS)
     parser.add_argument("--chains", type=int, default=4, help="for the 27 regions")
     parser.add_argument("--cores", type=int)
-    given = parser.parse_args()
-    for name in given.parts or PARTS:
+    options = parser.parse_args()
+    for name in options.parts or PARTS:
         print(f"## {name}")
-        PARTS[name](given)
+        PARTS[name](options)

@@ -35,8 +35,8 @@ def _product(a: np.ndarray, b: np.ndarray, out: np.ndarray, size: int) -> None:
             for k in range(size):
                 left, right = np.uint64((i * size + k) * LANES), np.uint64((k * size + j) * LANES)
                 for lane in range(LANES):
-                    own = np.uint64(lane)
-                    out[here + own] += a[left + own] * b[right + own]
+                    offset = np.uint64(lane)
+                    out[here + offset] += a[left + offset] * b[right + offset]
 
 
 @inner

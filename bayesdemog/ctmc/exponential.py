@@ -121,7 +121,7 @@ def _rescale_rows(a: np.ndarray, total: float) -> None:
 
 
 @jit
-def _climb(
+def _square_up(
     powers: np.ndarray, weights: np.ndarray, step: float, closed: bool, ladder: np.ndarray
 ) -> None:
     """Fill ladder[s, 0] = P(2ˢ·step) and, if the ladder has room, ladder[s, 1] = its integral."""
@@ -142,7 +142,7 @@ def _climb(
 
 
 @jit
-def _descend(ladder: np.ndarray, bar: np.ndarray, work: np.ndarray) -> None:
+def _square_up_adjoint(ladder: np.ndarray, bar: np.ndarray, work: np.ndarray) -> None:
     """Carry the transposed adjoints in ``bar`` from the ladder's top to its foot."""
     for s in range(len(ladder) - 2, -1, -1):
         work.fill(0.0)
@@ -205,7 +205,7 @@ def sweep(
             if top >= 0:
                 step = math.ldexp(t[k], -top)
                 poisson_weights(speed * step, terms, weights[0], weights[1])
-                _climb(powers[:terms], weights, step, closed, ladder[: top + 1])
+                _square_up(powers[:terms], weights, step, closed, ladder[: top + 1])
                 _assign(ladder[top, layers - 1], out[k])
             if backward and top < 0:
                 q_bar[g].fill(np.nan)
@@ -221,7 +221,7 @@ def sweep(
                     for j in range(size):
                         t_bar[k] += cotangent[k, i, j] * work[i, j]
                         bar[layers - 1, j, i] = cotangent[k, i, j]
-                _descend(ladder[: top + 1], bar, work)
+                _square_up_adjoint(ladder[: top + 1], bar, work)
                 for n in range(1, terms):
                     _add_scaled(weights[0, n], bar[0], powers_bar[n])
                     if integral:
@@ -252,15 +252,15 @@ def matrices(q: np.ndarray, t: np.ndarray, index: np.ndarray, integral: bool) ->
     done = side_by_side(q, t, index, flat) if few else one_by_one(q, t, index, flat)
     rest = np.flatnonzero(~done)
     if len(rest):
-        found = sweep(q, t[rest], index[rest], integral, none)[0]
-        _scatter(found, rest, out)
+        fallback = sweep(q, t[rest], index[rest], integral, none)[0]
+        _scatter(fallback, rest, out)
     return out
 
 
 @jit
-def _scatter(found: np.ndarray, places: np.ndarray, out: np.ndarray) -> None:
+def _scatter(fallback: np.ndarray, places: np.ndarray, out: np.ndarray) -> None:
     for k in range(len(places)):
-        _assign(found[k], out[places[k]])
+        _assign(fallback[k], out[places[k]])
 
 
 def exponential(q: np.ndarray, t: np.ndarray | float, integral: bool = False) -> np.ndarray:

@@ -100,10 +100,10 @@ def _terms(x: float, states: int) -> int:
 
 @tight
 def _expand(
-    edges: np.ndarray, own: _Generators, g: int, t: float, count: int, terms: np.ndarray
+    edges: np.ndarray, generators: _Generators, g: int, t: float, count: int, terms: np.ndarray
 ) -> None:
     """Fill terms[n] = terms[0]·(xR)ⁿ / n!."""
-    jump, stay = own.jump[g], own.stay[g]
+    jump, stay = generators.jump[g], generators.stay[g]
     for n in range(1, count):
         factor, before, after = t / n, terms[n - 1], terms[n]
         for i in range(len(stay)):
@@ -115,7 +115,7 @@ def _expand(
 @tight
 def _pull(
     edges: np.ndarray,
-    own: _Generators,
+    generators: _Generators,
     g: int,
     t: float,
     count: int,
@@ -127,7 +127,12 @@ def _pull(
 
     A single row of seeds serves every term.
     """
-    jump, stay, by_move, exposure = own.jump[g], own.stay[g], own.by_move[g], own.exposure[g]
+    jump, stay, by_move, exposure = (
+        generators.jump[g],
+        generators.stay[g],
+        generators.by_move[g],
+        generators.exposure[g],
+    )
     last, now, later = len(seeds) - 1, back[1], back[2]
     for i in range(len(stay)):
         now[i] = seeds[min(count - 1, last), i]
@@ -243,16 +248,16 @@ def _look_back(table: np.ndarray, row: int, count: int, ratio: float, matrix: np
 
 
 @tight
-def _leap(edges: np.ndarray, own: _Generators, g: int, t: float, work: _Work) -> int:
+def _leap(edges: np.ndarray, generators: _Generators, g: int, t: float, work: _Work) -> int:
     """Halve a long step, and square its matrix back up the ladder. Return the top rung."""
-    ladder, terms, size = work.ladder, work.terms[-1], own.out.shape[1]
-    top = math.ceil(math.log2(own.speed[g] * t))
+    ladder, terms, size = work.ladder, work.terms[-1], generators.out.shape[1]
+    top = math.ceil(math.log2(generators.speed[g] * t))
     t *= 0.5**top
-    count, scale = _terms(own.speed[g] * t, size), math.exp(-own.speed[g] * t)
+    count, scale = _terms(generators.speed[g] * t, size), math.exp(-generators.speed[g] * t)
     for i in range(size):
         for j in range(size):
             terms[0, j], ladder[0, i, j] = scale * (i == j), 0.0
-        _expand(edges, own, g, t, count, terms)
+        _expand(edges, generators, g, t, count, terms)
         for n in range(count):
             for j in range(size):
                 ladder[0, i, j] += terms[n, j]
@@ -267,10 +272,10 @@ def _leap(edges: np.ndarray, own: _Generators, g: int, t: float, work: _Work) ->
 
 @tight
 def _leap_back(
-    edges: np.ndarray, own: _Generators, g: int, t: float, top: int, work: _Work
+    edges: np.ndarray, generators: _Generators, g: int, t: float, top: int, work: _Work
 ) -> None:
     """Pull an adjoint, in the ladder's last matrix, down to the generator."""
-    ladder, terms, size = work.ladder, work.terms[-1], own.out.shape[1]
+    ladder, terms, size = work.ladder, work.terms[-1], generators.out.shape[1]
     bar, spare = ladder[-1], ladder[-2]
     for s in range(top - 1, -1, -1):
         for e in range(size * size):
@@ -280,33 +285,33 @@ def _leap_back(
             spare[i, j] = total
         bar, spare = spare, bar
     t *= 0.5**top
-    count, scale = _terms(own.speed[g] * t, size), math.exp(-own.speed[g] * t)
+    count, scale = _terms(generators.speed[g] * t, size), math.exp(-generators.speed[g] * t)
     for i in range(size):
         for j in range(size):
             terms[0, j] = scale * (i == j)
-        _expand(edges, own, g, t, count, terms)
-        _pull(edges, own, g, t, count, terms, bar[i : i + 1], work.back)
+        _expand(edges, generators, g, t, count, terms)
+        _pull(edges, generators, g, t, count, terms, bar[i : i + 1], work.back)
 
 
 @tight
 def _tabulate(
-    edges: np.ndarray, own: _Generators, table: _Table, work: _Work, backward: bool
+    edges: np.ndarray, generators: _Generators, table: _Table, work: _Work, backward: bool
 ) -> None:
     """Fill the table, or pull its adjoint back to the generators."""
-    terms, size = work.terms[0], own.out.shape[1]
-    for g in range(len(own.speed)):
+    terms, size = work.terms[0], generators.out.shape[1]
+    for g in range(len(generators.speed)):
         row, t = table.place[g], table.reach[g]
         for i in range(size if row >= 0 else 0):
-            count = _terms(own.speed[g] * t, size)
+            count = _terms(generators.speed[g] * t, size)
             for j in range(size):
                 terms[0, j] = i == j
-            _expand(edges, own, g, t, count, terms)
+            _expand(edges, generators, g, t, count, terms)
             for n in range(count):
                 for j in range(size):
                     table.terms[row + n, i * size + j] = terms[n, j]
                     work.seeds[n, j] = table.bar[row + n, i * size + j]
             if backward:
-                _pull(edges, own, g, t, count, terms, work.seeds, work.back)
+                _pull(edges, generators, g, t, count, terms, work.seeds, work.back)
 
 
 @tight
@@ -314,7 +319,7 @@ def _family(
     panel: Panel,
     low: int,
     high: int,
-    own: _Generators,
+    generators: _Generators,
     records: np.ndarray,
     work: _Work,
     values: np.ndarray,
@@ -327,34 +332,39 @@ def _family(
     weights, bar, count = (
         records[0, record],
         records[1, record],
-        _terms(own.speed[g] * times[-1], size),
+        _terms(generators.speed[g] * times[-1], size),
     )
     for i in range(size):
         terms[0, i], reached[i], back[0, i] = records[0, opening, i], 0.0, 1.0
-    _expand(edges, own, g, times[-1], count, terms)
+    _expand(edges, generators, g, times[-1], count, terms)
     # With nothing reached, this only finds the record's probability from each state.
-    _unrecord(edges, own.rates[g], kind, weights, reached, back, own.by_move[g], bar)
+    _unrecord(edges, generators.rates[g], kind, weights, reached, back, generators.by_move[g], bar)
     for n in range(count):
         series[n] = seed[n] = 0.0
         for i in range(size):
             series[n] += terms[n, i] * back[0, i]
     _share_terms(
-        series, size, own.speed[g], times, panel.weight[low:], values[low:], seed, work.chunk
+        series, size, generators.speed[g], times, panel.weight[low:], values[low:], seed, work.chunk
     )
     for i in range(size):
         for n in range(count):
             work.seeds[n, i] = seed[n] * back[0, i]
             reached[i] += seed[n] * terms[n, i]
         back[0, i] = 1.0
-    _unrecord(edges, own.rates[g], kind, weights, reached, back, own.by_move[g], bar)
-    _pull(edges, own, g, times[-1], count, terms, work.seeds, back)
+    _unrecord(edges, generators.rates[g], kind, weights, reached, back, generators.by_move[g], bar)
+    _pull(edges, generators, g, times[-1], count, terms, work.seeds, back)
     for i in range(size):
         records[1, opening, i] += back[0, i]
 
 
 @tight
 def _side_by_side(
-    panel: Panel, width: int, own: _Generators, records: np.ndarray, work: _Work, values: np.ndarray
+    panel: Panel,
+    width: int,
+    generators: _Generators,
+    records: np.ndarray,
+    work: _Work,
+    values: np.ndarray,
 ) -> None:
     """The first ``width`` waiting chains, forward and back. Each lane's rates include its time."""
     edges, size, terms = panel.edges, records.shape[2], work.lanes
@@ -369,12 +379,12 @@ def _side_by_side(
     for k in range(width):
         c = work.waiting[k]
         g, t = panel.steps[panel.chains[c, 0], 0], panel.times[panel.chains[c, 0]]
-        fastest = max(fastest, own.speed[g] * t)
+        fastest = max(fastest, generators.speed[g] * t)
         for i in range(size):
             terms[0, i, k] = seed[i, k] = records[0, panel.chains[c, 1], i]
-            stay[i, k], stay_bar[i, k] = own.stay[g, i] * t, 0.0
+            stay[i, k], stay_bar[i, k] = generators.stay[g, i] * t, 0.0
         for m in range(len(edges)):
-            jump[m, k], jump_bar[m, k] = own.jump[g, m] * t, 0.0
+            jump[m, k], jump_bar[m, k] = generators.jump[g, m] * t, 0.0
     count = _terms(fastest, size)
     for n in range(1, count):
         factor = 1 / n
@@ -398,12 +408,14 @@ def _side_by_side(
             reached[i] = seed[i, k]
             total += 0.0 if kind & ENTRY else reached[i] * records[0, record, i]
         for m in range(len(edges) if kind & ENTRY else 0):
-            total += reached[edges[m, 0]] * own.rates[g, m] * records[0, record, edges[m, 1]]
-        values[c] = math.log(total) - own.speed[g] * panel.times[first]
+            total += reached[edges[m, 0]] * generators.rates[g, m] * records[0, record, edges[m, 1]]
+        values[c] = math.log(total) - generators.speed[g] * panel.times[first]
         for i in range(size):
             back[0, i] = panel.weight[c] / total
         weights, bar = records[0, record], records[1, record]
-        _unrecord(edges, own.rates[g], kind, weights, reached, back, own.by_move[g], bar)
+        _unrecord(
+            edges, generators.rates[g], kind, weights, reached, back, generators.by_move[g], bar
+        )
         for i in range(size):
             seed[i, k] = now[i, k] = back[0, i]
 
@@ -426,15 +438,15 @@ def _side_by_side(
         c = work.waiting[k]
         g, t = panel.steps[panel.chains[c, 0], 0], panel.times[panel.chains[c, 0]]
         for i in range(size):
-            own.exposure[g, i] += stay_bar[i, k] * t
+            generators.exposure[g, i] += stay_bar[i, k] * t
             records[1, panel.chains[c, 1], i] += now[i, k]
         for m in range(len(edges)):
-            own.by_move[g, m] += jump_bar[m, k] * t * edges[m, 2]
+            generators.by_move[g, m] += jump_bar[m, k] * t * edges[m, 2]
 
 
 @tight
 def _forward(
-    panel: Panel, c: int, own: _Generators, records: np.ndarray, table: _Table, work: _Work
+    panel: Panel, c: int, generators: _Generators, records: np.ndarray, table: _Table, work: _Work
 ) -> float:
     """One chain's log-likelihood. Its vector is rescaled after each step."""
     edges, steps, first, size = panel.edges, panel.steps, panel.chains[c, 0], records.shape[2]
@@ -444,15 +456,15 @@ def _forward(
     for k in range(panel.chains[c + 1, 0] - first):
         g, kind, record = steps[first + k, 0], steps[first + k, 1], steps[first + k, 2]
         t, terms, reached = panel.times[first + k], work.terms[k], work.reached[k]
-        x, after = own.speed[g] * t, work.terms[k + 1, 0]
+        x, after = generators.speed[g] * t, work.terms[k + 1, 0]
         if kind & STILL:
             for i in range(size):
                 reached[i] = terms[0, i]
-                value -= own.out[g, i] * t if reached[i] > 0 else 0.0
+                value -= generators.out[g, i] * t if reached[i] > 0 else 0.0
         elif not x <= 2.0**HALVINGS:
             return -np.inf
         elif x > FASTEST:
-            matrix = work.ladder[_leap(edges, own, g, t, work)]
+            matrix = work.ladder[_leap(edges, generators, g, t, work)]
             for j in range(size):
                 reached[j] = 0.0
                 for i in range(size):
@@ -469,14 +481,14 @@ def _forward(
                     for j in range(size):
                         reached[j] += terms[0, i] * flat[i * size + j]
             else:
-                _expand(edges, own, g, t, count, terms)
+                _expand(edges, generators, g, t, count, terms)
                 for n in range(count):
                     for j in range(size):
                         reached[j] += terms[n, j]
         for i in range(size):
             after[i] = 0.0 if kind & ENTRY else reached[i]
         for m in range(len(edges) if kind & ENTRY else 0):
-            after[edges[m, 1]] += reached[edges[m, 0]] * own.rates[g, m]
+            after[edges[m, 1]] += reached[edges[m, 0]] * generators.rates[g, m]
         total = 0.0
         for i in range(size):
             after[i] *= records[0, record, i] if record >= 0 else 1.0
@@ -492,7 +504,7 @@ def _forward(
 
 @tight
 def _backward(
-    panel: Panel, c: int, own: _Generators, records: np.ndarray, table: _Table, work: _Work
+    panel: Panel, c: int, generators: _Generators, records: np.ndarray, table: _Table, work: _Work
 ) -> None:
     """The adjoint of the last call to :func:`_forward`."""
     edges, steps, first, size = panel.edges, panel.steps, panel.chains[c, 0], records.shape[2]
@@ -506,18 +518,20 @@ def _backward(
             back[0, i] *= work.scales[k]
         if record >= 0:
             weights, bar = records[0, record], records[1, record]
-            _unrecord(edges, own.rates[g], kind, weights, reached, back, own.by_move[g], bar)
+            _unrecord(
+                edges, generators.rates[g], kind, weights, reached, back, generators.by_move[g], bar
+            )
         if kind & STILL:
             for i in range(size):
-                own.exposure[g, i] += panel.weight[c] * t if reached[i] > 0 else 0.0
-        elif own.speed[g] * t > FASTEST:
-            top = _leap(edges, own, g, t, work)
+                generators.exposure[g, i] += panel.weight[c] * t if reached[i] > 0 else 0.0
+        elif generators.speed[g] * t > FASTEST:
+            top = _leap(edges, generators, g, t, work)
             for i in range(size):
                 reached[i] = 0.0
                 for j in range(size):
                     reached[i] += work.ladder[top, i, j] * back[0, j]
                     work.ladder[-1, i, j] = terms[0, i] * back[0, j]
-            _leap_back(edges, own, g, t, top, work)
+            _leap_back(edges, generators, g, t, top, work)
             for i in range(size):
                 back[0, i] = reached[i]
         elif table.place[g] >= 0 and t <= table.reach[g]:
@@ -531,7 +545,7 @@ def _backward(
                 back[0, i] = back[1, i]
             _look_back(table.bar, table.place[g], work.counts[k], t / table.reach[g], matrix)
         else:
-            _pull(edges, own, g, t, work.counts[k], terms, back[:1], back)
+            _pull(edges, generators, g, t, work.counts[k], terms, back[:1], back)
     for i in range(size):
         records[1, panel.chains[c, 1], i] += back[0, i]
 
@@ -584,32 +598,32 @@ def forward_backward(
         np.empty((2, len(edges), LANES)),
         np.empty((HALVINGS + 3, size, size)),
     )
-    own = _Generators(rates, jump, out, stay, speed, by_move, exposure)
-    _tabulate(panel.edges, own, table, work, np.bool_(False))
+    generators = _Generators(rates, jump, out, stay, speed, by_move, exposure)
+    _tabulate(panel.edges, generators, table, work, np.bool_(False))
     waiting = np.int64(0)
     for f in range(len(panel.families) - 1):
         low, high = panel.families[f], panel.families[f + 1]
         first, shared = panel.chains[low, 0], low
-        speed = own.speed[panel.steps[first, 0]]
+        speed = generators.speed[panel.steps[first, 0]]
         moving = not panel.steps[first, 1] & STILL
         if high - low >= SMALLEST_FAMILY and moving:
             while shared < high and speed * panel.times[first + shared - low] <= FAMILY_FASTEST:
                 shared += 1
         if shared > low:
-            _family(panel, low, shared, own, both, work, values)
+            _family(panel, low, shared, generators, both, work, values)
         for c in range(shared, high):
             first = panel.chains[c, 0]
             single = moving and panel.chains[c + 1, 0] == first + 1
             if single and speed * panel.times[first] <= LANE_FASTEST:
                 work.waiting[waiting], waiting = c, (waiting + 1) % LANES
                 if waiting == 0:
-                    _side_by_side(panel, np.int64(LANES), own, both, work, values)
+                    _side_by_side(panel, np.int64(LANES), generators, both, work, values)
                 continue
-            values[c] = _forward(panel, c, own, both, table, work)
+            values[c] = _forward(panel, c, generators, both, table, work)
             if backward and values[c] > -np.inf:
-                _backward(panel, c, own, both, table, work)
+                _backward(panel, c, generators, both, table, work)
     if waiting:
-        _side_by_side(panel, waiting, own, both, work, values)
+        _side_by_side(panel, waiting, generators, both, work, values)
     if backward:
-        _tabulate(panel.edges, own, table, work, backward)
+        _tabulate(panel.edges, generators, table, work, backward)
     return values, by_move, exposure, both[1]

@@ -92,8 +92,8 @@ def flow_moments(
     adjoints = np.zeros((terms + 1, size))
     for n in range(terms - 1, -1, -1):
         for i in range(size):
-            own = weights[0, n] * share[0, i] + weights[1, n] * share[1, i]
-            adjoints[n, i] = own + stay[i] * adjoints[n + 1, i]
+            seed = weights[0, n] * share[0, i] + weights[1, n] * share[1, i]
+            adjoints[n, i] = seed + stay[i] * adjoints[n + 1, i]
         for m in range(moves):
             adjoints[n, cohort.destination[m]] += jump[m] * adjoints[n + 1, cohort.origin[m]]
 

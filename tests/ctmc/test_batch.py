@@ -38,7 +38,7 @@ def test_the_end_of_a_long_chain_and_bad_input(size):
     q = np.tile(np.eye(size, k=1) - np.diag(np.arange(size) < size - 1), (COUNT, 1, 1))
     t = np.geomspace(1e-4, 300, COUNT)
     t[:3], q[3, 0, 1] = (-1, np.nan, 0), np.inf
-    found = exponential(q, t)
-    assert np.isnan(found[[0, 1, 3]]).all() and (found[2] == np.eye(size)).all()
+    matrices = exponential(q, t)
+    assert np.isnan(matrices[[0, 1, 3]]).all() and (matrices[2] == np.eye(size)).all()
     expected = poisson.pmf(np.arange(size - 1), t[4:, None])
-    np.testing.assert_allclose(found[4:, 0, :-1], expected, rtol=1e-10)
+    np.testing.assert_allclose(matrices[4:, 0, :-1], expected, rtol=1e-10)

@@ -12,7 +12,7 @@ from scipy.special import logsumexp
 
 import bayesdemog as bd
 from bayesdemog.kinds.last_move import kernel, respondents
-from bayesdemog.kinds.last_move.likelihood import Own
+from bayesdemog.kinds.last_move.likelihood import GroupParameters
 from tests.kinds.censored import check_gradient, suppressed, table_of
 from tests.kinds.last_move.people import NAMES, OFF, PAPER, STATES, as_counts, as_rows, take_census
 
@@ -147,7 +147,11 @@ def test_last_moves_against_the_sum_over_completed_tables(excess, effect):
     rng, found, expected = np.random.default_rng(0), [], []
     for _ in range(4):
         rates, start = np.exp(rng.normal(-3.5, 0.7, 2)), rng.dirichlet([9, 9])
-        found.append(likelihood.pointwise(rates, Own(start[None], *np.zeros((3, 1, 2))), excess)[0])
+        found.append(
+            likelihood.pointwise(rates, GroupParameters(start[None], *np.zeros((3, 1, 2))), excess)[
+                0
+            ]
+        )
         expected.append(
             summed([row[-1] for row in LAST_MOVES], chances(rates, start), concentration)
         )
@@ -180,7 +184,10 @@ def test_the_respondents_and_the_ranges_add_up_to_the_likelihood():
     likelihood, rates, start = entry._likelihood, np.array([0.02, 0.03]), np.array([[0.6, 0.4]])
     draw = xr.Dataset({"d__start": (("chain", "draw", "group", "state"), start[None, None])})
     values = entry.pointwise("d", draw, lambda _: rates[None, None])[0, 0]
-    theta, held = likelihood.theta(rates, Own(start, *np.zeros((3, 1, 2)))), np.array([2, 9, 0, 1])
+    theta, held = (
+        likelihood.theta(rates, GroupParameters(start, *np.zeros((3, 1, 2)))),
+        np.array([2, 9, 0, 1]),
+    )
     for left in (0 * held, held):
         total = kernel.evaluate(theta, *respondents.without(likelihood, left).data, False)[0][0]
         assert values @ (entry.units().copies - left) == pytest.approx(total)

@@ -22,10 +22,10 @@ def test_the_truth_passes_and_doubled_moves_do_not(name):
     fit.model.data = {name: fit.model.data[name]}
     if name == "census":
         # A census's replicates need its start, which a fit would have drawn.
-        from bayesdemog.kinds.last_move.simulate import best_own
+        from bayesdemog.kinds.last_move.simulate import estimate_parameters
 
         own, rates = fit.model.data[name]._likelihood, fit.model._design.entry_rates
-        best = best_own(own, rates(fit._posterior, name)[0, 0], own.crude.stayers)
+        best = estimate_parameters(own, rates(fit._posterior, name)[0, 0], own.crude.stayers)
         own.crude = best
     for statistic, z in scores(fit):
         if statistic != "population":

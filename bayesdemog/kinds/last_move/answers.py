@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 
 from bayesdemog.errors import InputError, suggest
-from bayesdemog.kinds.last_move.durations import Durations, band_edges
+from bayesdemog.kinds.last_move.durations import ReportedDurations, band_edges
 from bayesdemog.states import States, edges_of
 from bayesdemog.tables.table import Table
 
@@ -28,7 +28,7 @@ def read_answers(
     table: Table,
     states: States,
     labels: Mapping[str, tuple[str, ...] | None],
-    durations: Durations,
+    durations: ReportedDurations,
     ages: np.ndarray,
     counted: np.ndarray,
     window: float,
@@ -92,10 +92,10 @@ def _origins(
             meaning[label] = size + step
     usual = {key: size + step for key, step in LABELS.items()}
     usual |= {name.casefold(): size + ABROAD for name in states.arrivals}
-    codes, given = pd.factorize(table.labels("previous", blank=True))
-    origin = np.array([meaning.get(k, usual.get(k.casefold(), -1)) for k in given])[codes]
+    codes, written = pd.factorize(table.labels("previous", blank=True))
+    origin = np.array([meaning.get(k, usual.get(k.casefold(), -1)) for k in written])[codes]
     if (origin < 0).any():
-        hint = suggest(given[codes[np.argmax(origin < 0)]], states.names)
+        hint = suggest(written[codes[np.argmax(origin < 0)]], states.names)
         advice = "If it is no state, list it under `abroad`, `unknown` or `within`."
         table.refuse(origin < 0, "previous", f"is not a state. {hint} {advice}")
     return origin

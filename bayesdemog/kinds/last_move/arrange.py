@@ -17,8 +17,8 @@ from bayesdemog.kinds.last_move.answers import (
     read_answers,
 )
 from bayesdemog.kinds.last_move.censored import range_widths, with_censoring
-from bayesdemog.kinds.last_move.census import Census, Points, ratio
-from bayesdemog.kinds.last_move.durations import Durations, band_label, read_durations
+from bayesdemog.kinds.last_move.census import Census, ExactDurations, ratio
+from bayesdemog.kinds.last_move.durations import ReportedDurations, band_label, read_durations
 from bayesdemog.rates.grid import ROUNDING
 from bayesdemog.states import States
 from bayesdemog.tables.censoring import whole_ranges
@@ -88,7 +88,9 @@ def arrange(data: "LastMove", states: States) -> Census:
         times=times[first],
         moved=counts,
         still=still,
-        points=Points(group[rows], origin[rows], state[rows], durations.lower[rows], amount[rows]),
+        points=ExactDurations(
+            group[rows], origin[rows], state[rows], durations.lower[rows], amount[rows]
+        ),
         scale=scale,
     )
     if width.any():
@@ -153,7 +155,7 @@ def _closed(ages: np.ndarray, window: float) -> np.ndarray:
     return np.where(np.isinf(ages), ages[:, :1] + spread, ages)
 
 
-def _refuse_repeats(table: Table, keys: pd.DataFrame, durations: Durations) -> None:
+def _refuse_repeats(table: Table, keys: pd.DataFrame, durations: ReportedDurations) -> None:
     if "person" in table:
         table.refuse_duplicates(keys.filter(["time"]).assign(person=table.labels("person")))
     elif "count" in table and "weight" not in table and durations.form != "exact":
@@ -191,7 +193,11 @@ def _recent_share(answers: Answers, dated: np.ndarray) -> np.ndarray:
 
 
 def _assumptions(
-    census: Census, answers: Answers, durations: Durations, people: np.ndarray, ages: np.ndarray
+    census: Census,
+    answers: Answers,
+    durations: ReportedDurations,
+    people: np.ndarray,
+    ages: np.ndarray,
 ) -> list[str]:
     state, origin, moved, older, _ = answers
     undated = moved & np.isnan(durations.lower) & (durations.form != "none")
@@ -227,7 +233,9 @@ def _assumptions(
     return [f"{people[rows].sum():,.10g} {text}" for rows, text in cases if people[rows].any()]
 
 
-def _warn_of_gaps(table: Table, edges: np.ndarray, durations: Durations, ages: np.ndarray) -> None:
+def _warn_of_gaps(
+    table: Table, edges: np.ndarray, durations: ReportedDurations, ages: np.ndarray
+) -> None:
     missing = ~np.isin(edges[:-1], durations.lower) & ~(edges[:-1] >= ages[:, 1].max())
     if missing.any():
         bands = listing(map(band_label, edges[:-1][missing], edges[1:][missing]))

@@ -8,7 +8,7 @@ import numpy as np
 from bayesdemog.errors import InputError
 from bayesdemog.kinds.last_move.answers import Answers, allowed_moves
 from bayesdemog.kinds.last_move.census import Census
-from bayesdemog.kinds.last_move.durations import Durations
+from bayesdemog.kinds.last_move.durations import ReportedDurations
 from bayesdemog.states import States
 from bayesdemog.tables.censoring import Censoring, warn_of_missing, whole_ranges
 
@@ -20,7 +20,7 @@ def range_widths(
     data: "LastMove",
     states: States,
     answers: Answers,
-    durations: Durations,
+    durations: ReportedDurations,
     ages: np.ndarray,
     ends: tuple[np.ndarray, np.ndarray],
 ) -> np.ndarray:

@@ -13,7 +13,7 @@ from bayesdemog.tables.censoring import Censoring
 from bayesdemog.tables.table import describe_cell
 
 
-class Points(NamedTuple):
+class ExactDurations(NamedTuple):
     """Movers with an exact duration, in order of group and then of duration."""
 
     group: np.ndarray
@@ -38,7 +38,7 @@ class Census:
     # (group, band or "not stated", origin or "abroad" or "not stated", state), without the points
     moved: np.ndarray
     still: np.ndarray  # (group, state)
-    points: Points
+    points: ExactDurations
     scale: np.ndarray  # each group's effective people for one person in the table
     notes: list[str] = field(default_factory=list)
     doubts: list[str] = field(default_factory=list)

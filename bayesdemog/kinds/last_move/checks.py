@@ -12,7 +12,7 @@ from bayesdemog.kind import Finding, RatesOf, Series, in_batches, some_draws, th
 from bayesdemog.kinds import misfit
 from bayesdemog.kinds.last_move.census import Census, as_cells, ratio
 from bayesdemog.kinds.last_move.durations import band_label
-from bayesdemog.kinds.last_move.likelihood import FASTEST, Likelihood, Own
+from bayesdemog.kinds.last_move.likelihood import FASTEST, CensusLikelihood, GroupParameters
 from bayesdemog.kinds.last_move.nuisance import Nuisance
 from bayesdemog.tables.censoring import middle
 
@@ -25,13 +25,13 @@ FEW = 10
 
 def each_draw(
     nuisance: Nuisance, name: str, posterior: xr.Dataset, rates: RatesOf
-) -> Iterator[tuple[tuple[int, int], np.ndarray, Own, float]]:
+) -> Iterator[tuple[tuple[int, int], np.ndarray, GroupParameters, float]]:
     """Each draw's place, rates, own parameters and excess variance."""
     likelihood, done = nuisance.likelihood, 0
     for batch in in_batches(posterior, len(likelihood.lifelines) * len(likelihood.origin)):
-        values, (own, excess) = rates(batch), nuisance.read(name, batch)
+        values, (parameters, excess) = rates(batch), nuisance.read(name, batch)
         for k, (chain, draw) in enumerate(np.ndindex(values.shape[:2])):
-            one = Own(*(part[k] for part in own))
+            one = GroupParameters(*(part[k] for part in parameters))
             yield (chain, done + draw), values[chain, draw], one, excess[k]
         done += values.shape[1]
 
@@ -87,8 +87,8 @@ def _predictions(
     packed = likelihood.packed(
         likelihood.everyone, band_edges(census), likelihood.pace, fastest=2 * FASTEST
     )
-    for place, values, own, excess in each_draw(nuisance, name, posterior, rates):
-        moved, still = likelihood.probabilities(values, own, packed)
+    for place, values, parameters, excess in each_draw(nuisance, name, posterior, rates):
+        moved, still = likelihood.probabilities(values, parameters, packed)
         yield place, census.as_reported(moved), still, excess
 
 
@@ -143,7 +143,7 @@ def findings(nuisance: Nuisance, name: str, posterior: xr.Dataset, rates: RatesO
     )
     observed, replicated = both.sum(axis=2).T
     summary = f"deviance {observed.mean():,.1f}, against {replicated.mean():,.1f} in replicates"
-    found = [Finding("fit", True, f'The rates fit "{name}" ({summary}).')]
+    verdicts = [Finding("fit", True, f'The rates fit "{name}" ({summary}).')]
     if _surprising(observed, replicated):
         worst = census.within(int((both[:, 0] - both[:, 1]).mean(axis=0).argmax()))
         text = (
@@ -152,13 +152,13 @@ def findings(nuisance: Nuisance, name: str, posterior: xr.Dataset, rates: RatesO
             "a `design_effect`, or set `overdispersion`. Counts inflated from a sample need "
             "its `fraction`."
         )
-        found = [Finding("fit", False, text)]
-    found.append(_by_classification(nuisance, name, some_draws(posterior, misfit.DRAWS), rates))
+        verdicts = [Finding("fit", False, text)]
+    verdicts.append(_by_classification(nuisance, name, some_draws(posterior, misfit.DRAWS), rates))
     if len(edges) > 2:
-        found.append(_timing(name, durations(nuisance, name, posterior, rates)))
+        verdicts.append(_timing(name, durations(nuisance, name, posterior, rates)))
     else:
         text = f'Not checked: the timing of the moves in "{name}", which has no bands of duration.'
-        found.append(Finding("fit", True, text))
+        verdicts.append(Finding("fit", True, text))
     small = (census.people > 0) & (census.people < FEW * census.size)
     if census.people[small].sum() > census.people.sum() / 10:
         text = (
@@ -166,8 +166,8 @@ def findings(nuisance: Nuisance, name: str, posterior: xr.Dataset, rates: RatesO
             "state. Where they started then rests on the prior, which biases the rates out of "
             "small states. Use broader ages, or fewer columns in `by`."
         )
-        found.append(Finding("identification", False, text))
-    return found
+        verdicts.append(Finding("identification", False, text))
+    return verdicts
 
 
 def _by_classification(nuisance: Nuisance, name: str, draws: xr.Dataset, rates: RatesOf) -> Finding:
@@ -191,19 +191,19 @@ def _by_classification(nuisance: Nuisance, name: str, draws: xr.Dataset, rates: 
 
 
 def blurred(
-    likelihood: Likelihood, name: str, posterior: xr.Dataset, rates: RatesOf
+    likelihood: CensusLikelihood, name: str, posterior: xr.Dataset, rates: RatesOf
 ) -> list[Finding]:
     """Without durations a group shows only its mean rate. Do the terms vary in other ways too?"""
     if likelihood.census.form != "none":
         return []
     values = rates(some_draws(posterior, SPANNING_DRAWS))[0]
     values = values.reshape(len(values), len(likelihood.lifelines), -1)[..., likelihood.is_move]
-    richest = np.argmax([len(np.unique(own)) for own in values[0].T])
+    richest = np.argmax([len(np.unique(column)) for column in values[0].T])
     logs = np.log(np.maximum(values[..., richest], 1e-300)).T
     logs -= logs.mean(axis=1, keepdims=True)
     free, seen = (
-        np.linalg.matrix_rank(own, 1e-6 * np.linalg.norm(logs))
-        for own in (logs, likelihood.lifelines.average(logs))
+        np.linalg.matrix_rank(matrix, 1e-6 * np.linalg.norm(logs))
+        for matrix in (logs, likelihood.lifelines.average(logs))
     )
     text = (
         f'"{name}" has no durations, so it shows only each group\'s mean rate over the window. The '

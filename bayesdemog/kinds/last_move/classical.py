@@ -9,7 +9,7 @@ from scipy.optimize import root
 from bayesdemog.errors import InputError, plural, warn
 from bayesdemog.estimation.estimate import Estimate, rate_labels, tidy_labels
 from bayesdemog.kinds.last_move.census import Census, ratio
-from bayesdemog.kinds.last_move.likelihood import Likelihood, Own
+from bayesdemog.kinds.last_move.likelihood import CensusLikelihood, GroupParameters
 from bayesdemog.rates.rates import Rates
 from bayesdemog.states import edges_of, flows_of
 
@@ -71,7 +71,7 @@ def _rates(census: Census, spec: Rates, rates: np.ndarray, se: np.ndarray) -> pd
 
 
 def backprojection(
-    likelihood: Likelihood, known: np.ndarray, stayers: float, spec: Rates
+    likelihood: CensusLikelihood, known: np.ndarray, stayers: float, spec: Rates
 ) -> Estimate:
     """The rates under which the expected table is the observed one, durations aside.
 
@@ -114,7 +114,7 @@ def backprojection(
 
 
 def _solve(
-    likelihood: Likelihood, g: int, counts: np.ndarray, rates: np.ndarray, stayers: float
+    likelihood: CensusLikelihood, g: int, counts: np.ndarray, rates: np.ndarray, stayers: float
 ) -> tuple[np.ndarray, np.ndarray] | None:
     """Each cell has one unknown: a rate, the arrivals in a state, or the people at the start.
 
@@ -133,8 +133,10 @@ def _solve(
     def gap(logs: np.ndarray) -> np.ndarray:
         values = unknowns(logs)
         rates[:, moves] = values[cells]
-        own = Own(values[-1:], values[-2:-1], np.diag(values)[None], np.full((1, size), stayers))
-        moved, still = likelihood.probabilities(rates, own, packed)
+        parameters = GroupParameters(
+            values[-1:], values[-2:-1], np.diag(values)[None], np.full((1, size), stayers)
+        )
+        moved, still = likelihood.probabilities(rates, parameters, packed)
         expected = np.vstack([moved[0, 0], still]) * values[-2:].sum()
         return np.log(np.maximum(expected[used], 1e-300) / counts[used])
 

@@ -18,10 +18,10 @@ from bayesdemog.kinds.last_move import checks, classical, respondents
 from bayesdemog.kinds.last_move.arrange import arrange
 from bayesdemog.kinds.last_move.census import Census
 from bayesdemog.kinds.last_move.durations import band_label
-from bayesdemog.kinds.last_move.likelihood import Likelihood, Own
+from bayesdemog.kinds.last_move.likelihood import CensusLikelihood, GroupParameters
 from bayesdemog.kinds.last_move.nuisance import Nuisance, stayer_classes
 from bayesdemog.kinds.last_move.replicate import replicate
-from bayesdemog.kinds.last_move.simulate import best_own, prior_nuisance, simulate_table
+from bayesdemog.kinds.last_move.simulate import estimate_parameters, prior_nuisance, simulate_table
 from bayesdemog.rates.grid import Axes, Cells, Grid
 from bayesdemog.rates.known import known_rates
 from bayesdemog.rates.rates import Rates
@@ -167,7 +167,7 @@ class LastMove(DataKind):
             + ("" if self.time is None else f" before {self.time:g}")
             + f"; {durations or f'durations {bands}'}",
         ]
-        lines += [f"{name}: {listing(own.unique())}" for name, own in census.groups.items()]
+        lines += [f"{name}: {listing(levels.unique())}" for name, levels in census.groups.items()]
         if "age" in census.groups:
             lines.append("age is age at the census; a term's age is the age reached at each moment")
         if not np.allclose(census.scale, 1):
@@ -198,7 +198,7 @@ class LastMove(DataKind):
                 age if np.isnan(time) else cohort_label(time, *parse_age(age))  # type: ignore[misc]
                 for time, age in zip(census.times, ages, strict=True)
             ]
-        self._likelihood = Likelihood(census, grid, frame)
+        self._likelihood = CensusLikelihood(census, grid, frame)
         self._nuisance = Nuisance(self._likelihood, self._stayers, self.overdispersion)
         return self._likelihood.cells()
 
@@ -209,8 +209,8 @@ class LastMove(DataKind):
         from bayesdemog.kinds.last_move.ops import LastMoveLikelihood
 
         likelihood = respondents.without(self._likelihood, self._held)
-        own, starts = self._nuisance.build(name)
-        total = LastMoveLikelihood().total(pt.concatenate([rates, *own]), *likelihood.data)
+        parameters, starts = self._nuisance.build(name)
+        total = LastMoveLikelihood().total(pt.concatenate([rates, *parameters]), *likelihood.data)
         pm.Potential(variable(name, "likelihood"), total + likelihood.constant.sum())
         return starts
 
@@ -228,15 +228,19 @@ class LastMove(DataKind):
 
     def simulate(self, rates: np.ndarray, rng: np.random.Generator) -> Self:
         stayers, excess = prior_nuisance(self._nuisance, rng)
-        table = simulate_table(self, rates, best_own(self._likelihood, rates, stayers), excess, rng)
+        table = simulate_table(
+            self, rates, estimate_parameters(self._likelihood, rates, stayers), excess, rng
+        )
         return self.from_spec({**self.to_spec(), "table": table})
 
     def draw(
         self, name: str, rates: np.ndarray, rng: np.random.Generator
     ) -> tuple[Self, xr.Dataset]:
         truth = self._nuisance.draw_prior(name, rng)
-        own, excess = self._nuisance.read(name, truth)
-        table = simulate_table(self, rates, Own(*(k[0] for k in own)), excess[0], rng)
+        parameters, excess = self._nuisance.read(name, truth)
+        table = simulate_table(
+            self, rates, GroupParameters(*(k[0] for k in parameters)), excess[0], rng
+        )
         return self.from_spec({**self.to_spec(), "table": table}), truth
 
     def replicate(
@@ -252,9 +256,9 @@ class LastMove(DataKind):
         return respondents.pointwise(self._nuisance, self._held, name, posterior, rates)
 
     def fold(self, held: np.ndarray, after: float = -np.inf) -> Self:
-        own = copy.copy(self)
-        own._held = held
-        return own
+        fold = copy.copy(self)
+        fold._held = held
+        return fold
 
     def tables(self) -> Mapping[str, Callable[[str, xr.Dataset, RatesOf], Series]]:
         tables: dict[str, Callable[..., Series]] = {"start": self._start}

@@ -14,7 +14,7 @@ from bayesdemog.tables.table import Table
 _BELOW = re.compile(r"(?:(\d+(?:\.\d+)?)\s*to\s*)?<\s*(\d+(?:\.\d+)?)")
 
 
-class Durations(NamedTuple):
+class ReportedDurations(NamedTuple):
     """Each row's duration is from ``lower`` and before ``upper``, or is NaN if not stated."""
 
     form: str  # "none", "banded" or "exact"
@@ -39,10 +39,10 @@ def band_label(lower: float, upper: float) -> str:
     return f"<{text(float(upper))}" if lower == 0 else age_label(lower, upper)
 
 
-def read_durations(table: Table, exact: bool | None) -> Durations:
+def read_durations(table: Table, exact: bool | None) -> ReportedDurations:
     """Numbers are exact if any is not whole, unless ``exact`` says otherwise."""
     if "duration" not in table:
-        return Durations("none", *np.full((2, len(table)), np.nan))
+        return ReportedDurations("none", *np.full((2, len(table)), np.nan))
     codes, labels = pd.factorize(table.labels("duration", blank=True))
     numbers = pd.to_numeric(np.asarray(labels, dtype=object), errors="coerce").astype(float)
     numbers[np.isinf(numbers)] = np.nan
@@ -58,10 +58,12 @@ def read_durations(table: Table, exact: bool | None) -> Durations:
     if exact:
         cause = "is a band, but other durations are exact. Use one form throughout."
         table.refuse(np.isfinite(upper) & (upper > lower), "duration", cause)
-    return Durations("exact" if exact else "banded", lower, upper)
+    return ReportedDurations("exact" if exact else "banded", lower, upper)
 
 
-def band_edges(table: Table, durations: Durations, moved: np.ndarray, window: float) -> np.ndarray:
+def band_edges(
+    table: Table, durations: ReportedDurations, moved: np.ndarray, window: float
+) -> np.ndarray:
     """The edges of the bands that the movers' rows use, which must not overlap."""
     rows = np.flatnonzero(moved & (durations.upper > durations.lower))
     bounds = pd.DataFrame({"lower": durations.lower[rows], "upper": durations.upper[rows]}, rows)

@@ -145,7 +145,7 @@ def evaluate(
     all_still, densities = np.zeros((len(all_moved), size)), np.zeros(len(part(reals, POINT_AT)))
     for g in range(groups):
         at = count * moves + 4 * size * g
-        own = theta[at : at + 4 * size].reshape((4, size))
+        parameters = theta[at : at + 4 * size].reshape((4, size))
         moved, still = all_moved[g % len(all_moved)], all_still[g % len(all_moved)]
         moved.fill(0.0)
         still.fill(0.0)
@@ -157,15 +157,15 @@ def evaluate(
         for k in range(lines[g], lines[g + 1]):
             s, t = stretches[k], stretches[k + 1]
             trail, slow = line.new_trail(
-                rates, own, generator[s:t], band[s:t], near[s:t], far[s:t], fastest
+                rates, parameters, generator[s:t], band[s:t], near[s:t], far[s:t], fastest
             )
             if not slow:
                 values[g] = -np.inf
                 break
-            line.propagate(rates, own, trail)
-            line.collect(rates, own, trail, weight[k], moved, still)
+            line.propagate(rates, parameters, trail)
+            line.collect(rates, parameters, trail, weight[k], moved, still)
             if b > a:
-                line.visit_points(rates, own, trail, points, bar.q, trail.v[:0], bar.q[:0])
+                line.visit_points(rates, parameters, trail, points, bar.q, trail.v[:0], bar.q[:0])
             trails.append(trail)
 
         moved_bar, still_bar = np.zeros(moved.shape), np.zeros(size)
@@ -179,13 +179,15 @@ def evaluate(
         if not values[g] > -np.inf:
             values[g] = -np.inf
         elif backward:
-            own_bar = gradient[at : at + 4 * size].reshape((4, size))
+            parameters_bar = gradient[at : at + 4 * size].reshape((4, size))
             for trail in trails:
                 v_bar, stay_bar = np.zeros(trail.v.shape), np.zeros((len(trail.speed), 2, size))
                 if b > a:
-                    line.visit_points(rates, own, trail, points, bar.q, v_bar, stay_bar)
-                line.collect_adjoint(rates, own, trail, moved_bar, bar.q, v_bar, stay_bar)
-                line.propagate_adjoint(rates, own, trail, still_bar, v_bar, stay_bar, bar, own_bar)
+                    line.visit_points(rates, parameters, trail, points, bar.q, v_bar, stay_bar)
+                line.collect_adjoint(rates, parameters, trail, moved_bar, bar.q, v_bar, stay_bar)
+                line.propagate_adjoint(
+                    rates, parameters, trail, still_bar, v_bar, stay_bar, bar, parameters_bar
+                )
 
     for k in range(count if backward else 0):
         for m in range(moves):

@@ -20,7 +20,7 @@ from bayesdemog.tables.table import first_rows, group_codes
 FASTEST = 2000.0
 
 
-class Own(NamedTuple):
+class GroupParameters(NamedTuple):
     """What each group has beside the shared rates, over (group, state)."""
 
     start: np.ndarray  # people at the start of the window, or at birth
@@ -29,7 +29,7 @@ class Own(NamedTuple):
     stayers: np.ndarray  # the share of those at the start who never move
 
 
-class Likelihood:
+class CensusLikelihood:
     """``labels`` has the columns that terms read, for each group."""
 
     def __init__(self, census: Census, grid: Grid, labels: pd.DataFrame) -> None:
@@ -60,16 +60,20 @@ class Likelihood:
         self.moves[:, self.is_move] = visible[
             :, self.origin[self.is_move], self.destination[self.is_move]
         ]
-        self.crude = Own(before, arriving, ratio(inside, self.exposure), np.zeros_like(now))
+        self.crude = GroupParameters(
+            before, arriving, ratio(inside, self.exposure), np.zeros_like(now)
+        )
         self.pace = ratio(visible.sum(axis=2), self.exposure + census.spans[:, None]).max(axis=1)
 
     def cells(self) -> Cells:
         exposure = self.exposure[:, self.origin] * self.is_move
         return self.lifelines.cells(self.labels, np.arange(len(self.origin)), self.moves, exposure)
 
-    def theta(self, rates: np.ndarray, own: Own, excess: float = 0.0) -> np.ndarray:
+    def theta(
+        self, rates: np.ndarray, parameters: GroupParameters, excess: float = 0.0
+    ) -> np.ndarray:
         """The kernel's parameters."""
-        start, arriving, within, stayers = own
+        start, arriving, within, stayers = parameters
         parts = [start * (1 - stayers), start * stayers, arriving / self.window, within]
         return np.concatenate([rates.ravel(), np.stack(parts, axis=1).ravel(), [excess]])
 
@@ -86,7 +90,7 @@ class Likelihood:
         """Some groups, with durations in these bands. Only the whole census can be ``observed``."""
         census, window = self.census, self.window
         by_group = [self.lifelines.lines(g, pace[g], window - edges, even) for g in groups]
-        lines = [line for own in by_group for line in own]
+        lines = [line for group_lines in by_group for line in group_lines]
         near = np.concatenate([window - line.edges[1:] for line in lines])
         far = np.concatenate([window - line.edges[:-1] for line in lines])
 
@@ -96,15 +100,19 @@ class Likelihood:
         order = np.lexsort(((lower < upper)[places], places[0]))
         group, band, origin, state = cell = tuple(index[order] for index in places)
         if observed:
-            no_origin, no_duration = (own[group, state] for own in census.unstated)
+            no_origin, no_duration = (shares[group, state] for shares in census.unstated)
             share = np.where(origin > census.size, no_origin, 1 - no_origin)
             dated = np.where(band == len(edges) - 1, no_duration, 1 - no_duration)
             share = share * np.where(origin == census.size, 1.0, dated)
         else:
-            points = type(points)(*(own[:0] for own in points))
+            points = type(points)(*(column[:0] for column in points))
         integers = [
             [census.size, len(edges) - 1, len(self.lifelines), len(groups)],
-            *(self.origin, self.destination, pointers([len(own) for own in by_group])),
+            *(
+                self.origin,
+                self.destination,
+                pointers([len(group_lines) for group_lines in by_group]),
+            ),
             pointers([len(line.generator) for line in lines]),
             np.concatenate([line.generator for line in lines]),
             np.digitize((near + far) / 2, edges) - 1,
@@ -126,10 +134,10 @@ class Likelihood:
         """
         census, censoring = self.census, self.census.censoring
         ends = [censoring.lower, censoring.upper] if censoring else []
-        found = np.zeros((3, *census.moved.shape[:2], census.size + NONE + 1, census.size))
-        for laid_out, cells in zip(found, [census.known, *ends], strict=False):
+        answers = np.zeros((3, *census.moved.shape[:2], census.size + NONE + 1, census.size))
+        for laid_out, cells in zip(answers, [census.known, *ends], strict=False):
             laid_out[:, :, :-1], laid_out[:, 0, -1] = census.split(cells)
-        return found
+        return answers
 
     @cached_property
     def data(self) -> tuple[np.ndarray, np.ndarray]:
@@ -143,12 +151,14 @@ class Likelihood:
         ways = gammaln(census.known.sum(axis=1) + 1) - gammaln(census.known + 1).sum(axis=1)
         return ways * (census.form != "exact")
 
-    def pointwise(self, rates: np.ndarray, own: Own, excess: float = 0.0) -> np.ndarray:
-        values = kernel.evaluate(self.theta(rates, own, excess), *self.data, False)[0]
+    def pointwise(
+        self, rates: np.ndarray, parameters: GroupParameters, excess: float = 0.0
+    ) -> np.ndarray:
+        values = kernel.evaluate(self.theta(rates, parameters, excess), *self.data, False)[0]
         return values + self.constant
 
     def probabilities(
-        self, rates: np.ndarray, own: Own, packed: tuple[np.ndarray, np.ndarray]
+        self, rates: np.ndarray, parameters: GroupParameters, packed: tuple[np.ndarray, np.ndarray]
     ) -> tuple[np.ndarray, np.ndarray]:
         """Of last moves, over (group, band, origin, state), and of none, over (group, state)."""
-        return kernel.evaluate(self.theta(rates, own), *packed, False)[2:4]
+        return kernel.evaluate(self.theta(rates, parameters), *packed, False)[2:4]

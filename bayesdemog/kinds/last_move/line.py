@@ -112,7 +112,7 @@ def _add_outer(
 @_jit
 def new_trail(
     rates: Generators,
-    own: np.ndarray,
+    parameters: np.ndarray,
     generator: np.ndarray,
     band: np.ndarray,
     near: np.ndarray,
@@ -120,12 +120,12 @@ def new_trail(
     fastest: float,
 ) -> tuple[Trail, bool]:
     """Room for a line, and whether its rates are slow enough to follow."""
-    count, size, moves = len(generator), own.shape[1], 0.0
+    count, size, moves = len(generator), parameters.shape[1], 0.0
     speed, rows = np.zeros(count), np.zeros(count + 1, dtype=np.int64)
     for s in range(count):
         speed[s] = 1e-3 / (far[s] - near[s])
         for j in range(size):
-            ending = rates.out[generator[s], j] + own[WITHIN, j]
+            ending = rates.out[generator[s], j] + parameters[WITHIN, j]
             speed[s] = max(speed[s], ending) if math.isfinite(ending) else np.inf
         moves += speed[s] * (far[s] - near[s])
         rows[s + 1] = rows[s] + (_terms(speed[s] * (far[s] - near[s])) if moves < fastest else 0)
@@ -138,9 +138,9 @@ def new_trail(
 
 
 @_jit
-def propagate(rates: Generators, own: np.ndarray, trail: Trail) -> None:
+def propagate(rates: Generators, parameters: np.ndarray, trail: Trail) -> None:
     """Fill the iterates and the survival, and put the group's own rates into q."""
-    (q, out, loss), size = rates, own.shape[1]
+    (q, out, loss), size = rates, parameters.shape[1]
     speed, rows, poisson, v, survival = (
         trail.speed,
         trail.rows,
@@ -148,39 +148,39 @@ def propagate(rates: Generators, own: np.ndarray, trail: Trail) -> None:
         trail.v,
         trail.survival,
     )
-    p, following = own[MOBILE].copy(), np.zeros(size)
+    p, following = parameters[MOBILE].copy(), np.zeros(size)
     for s, k in enumerate(trail.generator):
         length, step = trail.far[s] - trail.near[s], 1.0 / speed[s]
         _poisson(speed[s] * length, rows[s + 1] - rows[s], poisson[rows[s] :])
         for j in range(size):
-            q[k, j, j], q[k, size, j] = own[WITHIN, j], own[ARRIVING, j]
+            q[k, j, j], q[k, size, j] = parameters[WITHIN, j], parameters[ARRIVING, j]
             v[rows[s], j], p[j] = p[j], 0.0
             survival[j] -= loss[k, j] * length
         for n in range(rows[s], rows[s + 1]):
             v[n, size] = 1.0
             for j in range(size):
                 p[j] += poisson[n] * v[n, j]
-                following[j] = v[n, j] * (speed[s] - out[k, j] - own[WITHIN, j])
+                following[j] = v[n, j] * (speed[s] - out[k, j] - parameters[WITHIN, j])
             if n + 1 < rows[s + 1]:
                 _add_left(v, n, q[k], following)
                 for j in range(size):
                     v[n + 1, j] = following[j] * step
     for j in range(size):
         survival[j] = math.exp(survival[j])
-        survival[size] += p[j] + own[STAYING, j] * survival[j]
+        survival[size] += p[j] + parameters[STAYING, j] * survival[j]
 
 
 @_jit
 def collect(
     rates: Generators,
-    own: np.ndarray,
+    parameters: np.ndarray,
     trail: Trail,
     weight: float,
     moved: np.ndarray,
     still: np.ndarray,
 ) -> None:
     """Add the line's chances of each last move, and of none, from the census backwards."""
-    q, size, rows, c, after = rates.q, own.shape[1], trail.rows, trail.c, trail.after
+    q, size, rows, c, after = rates.q, parameters.shape[1], trail.rows, trail.c, trail.after
     scale, r = weight / trail.survival[size], np.zeros(size)
     after[-1].fill(scale)
     for s in range(len(trail.generator) - 1, -1, -1):
@@ -191,7 +191,7 @@ def collect(
             trail.integral[s],
         )
         for j in range(size):
-            ending = rates.out[k, j] + own[WITHIN, j]
+            ending = rates.out[k, j] + parameters[WITHIN, j]
             r[j] = 1.0 - ending * step
             after[s, j] = after[s + 1, j] * math.exp(-ending * (trail.far[s] - trail.near[s]))
         for n in range(rows[s + 1] - 2, rows[s] - 1, -1):
@@ -202,13 +202,15 @@ def collect(
             for j in range(size):
                 moved[b, i, j] += q[k, i, j] * integral[i, j]
     for j in range(size):
-        still[j] += own[MOBILE, j] * after[0, j] + own[STAYING, j] * trail.survival[j] * scale
+        still[j] += (
+            parameters[MOBILE, j] * after[0, j] + parameters[STAYING, j] * trail.survival[j] * scale
+        )
 
 
 @_jit
 def visit_points(
     rates: Generators,
-    own: np.ndarray,
+    parameters: np.ndarray,
     trail: Trail,
     points: Points,
     q_bar: np.ndarray,
@@ -219,7 +221,7 @@ def visit_points(
 
     ``stay_bar`` has, for each stretch, the derivatives in the log of ``after`` and in h.
     """
-    q, v, size, point = rates.q, trail.v, own.shape[1], 0
+    q, v, size, point = rates.q, trail.v, parameters.shape[1], 0
     weights = np.zeros(len(v))
     for s in range(len(trail.generator) - 1, -1, -1):
         k, first, terms = trail.generator[s], trail.rows[s], trail.rows[s + 1] - trail.rows[s]
@@ -227,7 +229,9 @@ def visit_points(
             j, origin = points.state[point], points.origin[point]
             lag = points.duration[point] - trail.near[s]
             _poisson(trail.speed[s] * (trail.far[s] - points.duration[point]), terms, weights)
-            stay = trail.after[s + 1, j] * math.exp(-(rates.out[k, j] + own[WITHIN, j]) * lag)
+            stay = trail.after[s + 1, j] * math.exp(
+                -(rates.out[k, j] + parameters[WITHIN, j]) * lag
+            )
             for i in range(0 if origin > size else origin, min(origin, size) + 1):
                 there = 0.0
                 for n in range(terms):
@@ -247,7 +251,7 @@ def visit_points(
 @_jit
 def collect_adjoint(
     rates: Generators,
-    own: np.ndarray,
+    parameters: np.ndarray,
     trail: Trail,
     moved_bar: np.ndarray,
     q_bar: np.ndarray,
@@ -255,7 +259,7 @@ def collect_adjoint(
     stay_bar: np.ndarray,
 ) -> None:
     """Add the adjoints that come from the chances of last moves, as :func:`visit_points` does."""
-    q, size, rows, c = rates.q, own.shape[1], trail.rows, trail.c
+    q, size, rows, c = rates.q, parameters.shape[1], trail.rows, trail.c
     pulled, c_bar, slope = np.zeros((size + 1, size)), np.zeros(size), np.zeros(size)
     for s, k in enumerate(trail.generator):
         b, step, integral = trail.band[s], 1.0 / trail.speed[s], trail.integral[s]
@@ -270,7 +274,9 @@ def collect_adjoint(
             _add_right(pulled, c, n, v_bar, n)
             for j in range(size):
                 # The derivative of cₙ in r follows the same recursion.
-                slope[j] = c[n + 1, j] + (1 - (rates.out[k, j] + own[WITHIN, j]) * step) * slope[j]
+                slope[j] = (
+                    c[n + 1, j] + (1 - (rates.out[k, j] + parameters[WITHIN, j]) * step) * slope[j]
+                )
                 stay_bar[s, 0, j] += c_bar[j] * c[n, j]
                 stay_bar[s, 1, j] -= c_bar[j] * slope[j] * step
 
@@ -278,30 +284,30 @@ def collect_adjoint(
 @_jit
 def propagate_adjoint(
     rates: Generators,
-    own: np.ndarray,
+    parameters: np.ndarray,
     trail: Trail,
     still_bar: np.ndarray,
     v_bar: np.ndarray,
     stay_bar: np.ndarray,
     bar: Generators,
-    own_bar: np.ndarray,
+    parameters_bar: np.ndarray,
 ) -> None:
     """Carry all of the line's adjoints back to the rates and the group's own parameters."""
-    size, rows, v, survival = own.shape[1], trail.rows, trail.v, trail.survival
+    size, rows, v, survival = parameters.shape[1], trail.rows, trail.v, trail.survival
     alive_bar, p_bar, fixed_bar = 0.0, np.zeros(size), np.zeros(size)
     for j in range(size):
         # Staying in j through a stretch is part of every earlier last move, and of none.
-        own_bar[MOBILE, j] += still_bar[j] * trail.after[0, j]
-        earlier = still_bar[j] * trail.after[0, j] * own[MOBILE, j]
+        parameters_bar[MOBILE, j] += still_bar[j] * trail.after[0, j]
+        earlier = still_bar[j] * trail.after[0, j] * parameters[MOBILE, j]
         for s in range(len(trail.generator)):
             stay_bar[s, 1, j] -= (trail.far[s] - trail.near[s]) * earlier
             earlier += stay_bar[s, 0, j]
         fixed_bar[j] = still_bar[j] * trail.after[-1, j] * survival[j]
-        alive_bar -= (earlier + fixed_bar[j] * own[STAYING, j]) / survival[size]
+        alive_bar -= (earlier + fixed_bar[j] * parameters[STAYING, j]) / survival[size]
     for j in range(size):
         p_bar[j] = alive_bar
         fixed_bar[j] += alive_bar * survival[j]
-        own_bar[STAYING, j] += fixed_bar[j]
+        parameters_bar[STAYING, j] += fixed_bar[j]
 
     scaled = np.zeros((len(v), size))
     for s in range(len(trail.generator) - 1, -1, -1):
@@ -310,7 +316,7 @@ def propagate_adjoint(
             if n + 1 < rows[s + 1]:
                 _add_right(rates.q[k], scaled, n + 1, v_bar, n)
                 for j in range(size):
-                    rest = trail.speed[s] - rates.out[k, j] - own[WITHIN, j]
+                    rest = trail.speed[s] - rates.out[k, j] - parameters[WITHIN, j]
                     v_bar[n, j] += rest * scaled[n + 1, j]
                     h_bar[j] -= v[n, j] * scaled[n + 1, j]
             for j in range(size):
@@ -320,9 +326,9 @@ def propagate_adjoint(
         for j in range(size):
             p_bar[j] = v_bar[rows[s], j]
             bar.out[k, j] += h_bar[j]
-            bar.loss[k, j] -= (trail.far[s] - trail.near[s]) * fixed_bar[j] * own[STAYING, j]
-            own_bar[WITHIN, j] += h_bar[j] + bar.q[k, j, j]
-            own_bar[ARRIVING, j] += bar.q[k, size, j]
+            bar.loss[k, j] -= (trail.far[s] - trail.near[s]) * fixed_bar[j] * parameters[STAYING, j]
+            parameters_bar[WITHIN, j] += h_bar[j] + bar.q[k, j, j]
+            parameters_bar[ARRIVING, j] += bar.q[k, size, j]
             bar.q[k, j, j] = bar.q[k, size, j] = 0.0
     for j in range(size):
-        own_bar[MOBILE, j] += p_bar[j]
+        parameters_bar[MOBILE, j] += p_bar[j]

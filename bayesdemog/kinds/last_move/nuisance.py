@@ -11,7 +11,7 @@ from bayesdemog._utils.spec import RAW, variable
 from bayesdemog.errors import InputError, suggest
 from bayesdemog.kind import one_draw
 from bayesdemog.kinds.last_move.census import Census
-from bayesdemog.kinds.last_move.likelihood import FASTEST, Likelihood, Own
+from bayesdemog.kinds.last_move.likelihood import FASTEST, CensusLikelihood, GroupParameters
 from bayesdemog.tables.table import describe_cell, first_rows, group_codes
 
 # Each state's weight in the Dirichlet prior on a group's start.
@@ -43,7 +43,7 @@ class Nuisance:
     """Builds those parameters, and reads them back. ``stayers`` is known, or its classes."""
 
     def __init__(
-        self, likelihood: Likelihood, stayers: float | tuple[str, ...], overdispersed: bool
+        self, likelihood: CensusLikelihood, stayers: float | tuple[str, ...], overdispersed: bool
     ) -> None:
         self.likelihood, self.census = likelihood, likelihood.census
         self.overdispersed = overdispersed
@@ -55,7 +55,7 @@ class Nuisance:
         start, arriving, within, _ = likelihood.crude
         # A table that records such moves at all could have had them in any group and state.
         self.free = np.stack(
-            [np.full(start.shape, own.any()) for own in (start + 1, arriving, within)], axis=1
+            [np.full(start.shape, crude.any()) for crude in (start + 1, arriving, within)], axis=1
         )
         weights = [start + START_WEIGHT, arriving + START_WEIGHT]
         moves = np.maximum(within * likelihood.exposure, UNSEEN) + WITHIN_SD**-2
@@ -110,13 +110,17 @@ class Nuisance:
         # The likelihood rules out faster moves, whatever the data.
         slow = rng.uniform(0, ndtr(np.log(FASTEST) / WITHIN_SD), values[:, 2].shape)
         values[:, 2] = np.exp(WITHIN_SD * ndtri(slow)) / self.census.window
-        found = self._labelled(name, (values * self.free)[None, None])
+        variables = self._labelled(name, (values * self.free)[None, None])
         if self.classes is not None:
             coords = {variable(name, "stayer_class"): _described(self.classes[0])}
-            found[variable(name, "stayers")] = one_draw(rng.random(len(self.classes[0])), coords)
+            variables[variable(name, "stayers")] = one_draw(
+                rng.random(len(self.classes[0])), coords
+            )
         if self.overdispersed:
-            found[variable(name, "excess")] = one_draw(np.array(rng.lognormal(0, EXCESS_SD)), {})
-        return found
+            variables[variable(name, "excess")] = one_draw(
+                np.array(rng.lognormal(0, EXCESS_SD)), {}
+            )
+        return variables
 
     def _labelled(self, name: str, values: np.ndarray) -> xr.Dataset:
         values[..., :2, :] /= values[..., :2, :].sum(axis=(-1, -2), keepdims=True)
@@ -124,14 +128,14 @@ class Nuisance:
             variable(name, "group"): _described(self.census.groups),
             variable(name, "state"): list(self.census.states.names),
         }
-        found = {
+        variables = {
             variable(name, key): (("chain", "draw", *coords), values[..., k, :].copy())
             for k, key in enumerate(["start", "arrivals", "within"])
             if self.free[:, k].any()
         }
-        return xr.Dataset(found, coords)
+        return xr.Dataset(variables, coords)
 
-    def read(self, name: str, draw: xr.Dataset) -> tuple[Own, np.ndarray]:
+    def read(self, name: str, draw: xr.Dataset) -> tuple[GroupParameters, np.ndarray]:
         """The parameters and the excess variance, with the draws along the first axis."""
         count = draw.sizes["chain"] * draw.sizes["draw"]
         shape = (count, *self.census.still.shape)
@@ -139,11 +143,13 @@ class Nuisance:
         def values(key: str, default: float) -> np.ndarray:
             if variable(name, key) not in draw:
                 return np.full(shape, default)
-            own = draw[variable(name, key)].transpose("chain", "draw", ...).values
-            return own.reshape(count, *own.shape[2:])
+            draws = draw[variable(name, key)].transpose("chain", "draw", ...).values
+            return draws.reshape(count, *draws.shape[2:])
 
         stayers = values("stayers", self.known)
         if self.classes is not None:
             stayers = stayers[:, self.classes[1]]
-        own = Own(values("start", np.nan), values("arrivals", 0), values("within", 0), stayers)
-        return own, values("excess", 0) if self.overdispersed else np.zeros(count)
+        parameters = GroupParameters(
+            values("start", np.nan), values("arrivals", 0), values("within", 0), stayers
+        )
+        return parameters, values("excess", 0) if self.overdispersed else np.zeros(count)

@@ -25,13 +25,15 @@ def replicate(
     edges, shape = band_edges(census), (draws.sizes["chain"], draws.sizes["draw"])
     packed = likelihood.packed(likelihood.everyone, edges, likelihood.pace, fastest=2 * FASTEST)
     if variable(name, "start") in draws:
-        given = {place: draw for place, *draw in each_draw(nuisance, name, draws, rates)}
+        by_draw = {place: draw for place, *draw in each_draw(nuisance, name, draws, rates)}
     else:
-        values, given = rates(draws), {}
+        values, by_draw = rates(draws), {}
         for place in np.ndindex(shape):
             stayers, excess = prior_nuisance(nuisance, rng)
-            own = likelihood.crude._replace(start=likelihood.crude.start + 1e-9, stayers=stayers)
-            given[place] = [values[place], own, excess]  # type: ignore[index]
+            parameters = likelihood.crude._replace(
+                start=likelihood.crude.start + 1e-9, stayers=stayers
+            )
+            by_draw[place] = [values[place], parameters, excess]  # type: ignore[index]
 
     def summed(counts: np.ndarray) -> np.ndarray:
         counts = counts / census.scale[:, None]
@@ -40,8 +42,8 @@ def replicate(
         return np.append(answers, moved.sum(axis=(0, 2))[:-1])
 
     def make(place: tuple[int, ...]) -> np.ndarray:
-        values, own, excess = given[place]  # type: ignore[index]
-        moved, still = likelihood.probabilities(values, own, packed)  # type: ignore[arg-type]
+        values, parameters, excess = by_draw[place]  # type: ignore[index]
+        moved, still = likelihood.probabilities(values, parameters, packed)  # type: ignore[arg-type]
         p = as_cells(census.as_reported(moved), still)
         if not np.allclose(p.sum(axis=1), 1):
             raise InputError("these rates give too many moves to simulate.")

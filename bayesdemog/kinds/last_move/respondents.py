@@ -15,7 +15,7 @@ from bayesdemog.kind import RatesOf
 from bayesdemog.kinds.last_move import kernel
 from bayesdemog.kinds.last_move.census import Census, as_cells
 from bayesdemog.kinds.last_move.checks import each_draw
-from bayesdemog.kinds.last_move.likelihood import Likelihood
+from bayesdemog.kinds.last_move.likelihood import CensusLikelihood
 from bayesdemog.kinds.last_move.nuisance import Nuisance
 
 
@@ -36,20 +36,22 @@ def units(census: Census) -> tuple[np.ndarray, np.ndarray]:
     return np.append(group, censored), np.append(counts, np.ones(len(censored)))
 
 
-def without(likelihood: Likelihood, held: np.ndarray | None) -> Likelihood:
+def without(likelihood: CensusLikelihood, held: np.ndarray | None) -> CensusLikelihood:
     if held is None:
         return likelihood
-    census, own = likelihood.census, copy.copy(likelihood)
-    counts, given, left = census.cells, census.known > 0, (units(census)[1] - held).clip(0)
-    cells, points, ranges = np.split(left, np.cumsum([given.sum(), len(census.points.group)]))
-    counts[given] = cells
-    own.census = replace(census.with_cells(counts), points=census.points._replace(people=points))
-    own.ranges_weight = likelihood.ranges_weight.copy()
-    own.ranges_weight[censored_groups(census)] *= ranges
-    own.census.unstated = census.unstated
+    census, training = likelihood.census, copy.copy(likelihood)
+    counts, answered, left = census.cells, census.known > 0, (units(census)[1] - held).clip(0)
+    cells, points, ranges = np.split(left, np.cumsum([answered.sum(), len(census.points.group)]))
+    counts[answered] = cells
+    training.census = replace(
+        census.with_cells(counts), points=census.points._replace(people=points)
+    )
+    training.ranges_weight = likelihood.ranges_weight.copy()
+    training.ranges_weight[censored_groups(census)] *= ranges
+    training.census.unstated = census.unstated
     for key in ("data", "constant"):
-        vars(own).pop(key, None)
-    return own
+        vars(training).pop(key, None)
+    return training
 
 
 def pointwise(
@@ -57,17 +59,17 @@ def pointwise(
 ) -> np.ndarray:
     """With overdispersion an answer depends on its group's others: all, or those not ``held``."""
     likelihood, census = nuisance.likelihood, nuisance.census
-    (group, counts), given, censored = answers(census), census.known > 0, censored_groups(census)
+    (group, counts), answered, censored = answers(census), census.known > 0, censored_groups(census)
     alike = (counts - (1 if held is None else held[: len(counts)])).clip(0)
     people = np.bincount(group, counts if held is None else alike)[group]
     others = people - (counts - alike) * (held is None)
     people = people + (census.cells - census.known).sum(axis=1)[group]
     out = np.empty((posterior.sizes["chain"], posterior.sizes["draw"], len(group) + len(censored)))
-    for place, values, own, excess in each_draw(nuisance, name, posterior, rates):
-        theta = likelihood.theta(values, own)
+    for place, values, parameters, excess in each_draw(nuisance, name, posterior, rates):
+        theta = likelihood.theta(values, parameters)
         moved, still, densities = kernel.evaluate(theta, *likelihood.data, False)[2:]
         cells = as_cells(census.as_reported(moved), still)
-        p, reported = np.append(cells[given], densities), 1.0
+        p, reported = np.append(cells[answered], densities), 1.0
         if census.censoring is not None:
             reported = (cells * ~census.censoring.ranged).sum(axis=1)[group]
             out[place][len(group) :] = [_ranges(census, g, cells[g], excess) for g in censored]
@@ -84,5 +86,5 @@ def _ranges(census: Census, group: int, p: np.ndarray, excess: float) -> float:
     assert censoring is not None
     lower, upper, ranged = censoring.lower[group], censoring.upper[group], censoring.ranged[group]
     concentration = census.people[group] / excess if excess > 0 else 0.0
-    given = p[ranged], lower[ranged], upper[ranged], lower[~ranged].sum(), concentration
-    return multinomial_ranges(*given, np.empty(ranged.sum()))[1] / census.design_effect
+    ranges = p[ranged], lower[ranged], upper[ranged], lower[~ranged].sum(), concentration
+    return multinomial_ranges(*ranges, np.empty(ranged.sum()))[1] / census.design_effect

@@ -10,7 +10,7 @@ from bayesdemog.kinds.last_move import kernel, line
 from bayesdemog.kinds.last_move.census import Census, ratio
 from bayesdemog.kinds.last_move.checks import draw_counts, draw_ranges
 from bayesdemog.kinds.last_move.durations import band_label
-from bayesdemog.kinds.last_move.likelihood import Likelihood, Own
+from bayesdemog.kinds.last_move.likelihood import CensusLikelihood, GroupParameters
 from bayesdemog.kinds.last_move.nuisance import EXCESS_SD, Nuisance
 from bayesdemog.tables.censoring import with_ranges
 from bayesdemog.tables.table import Table, first_rows
@@ -25,26 +25,32 @@ EM_STEPS = 30
 ANSWER = ["state", "previous", "duration"]
 
 
-def best_own(likelihood: Likelihood, rates: np.ndarray, stayers: np.ndarray) -> Own:
+def estimate_parameters(
+    likelihood: CensusLikelihood, rates: np.ndarray, stayers: np.ndarray
+) -> GroupParameters:
     """The start, arrivals and moves within states that best explain the table, by EM."""
-    census, own = likelihood.census, likelihood.crude._replace(stayers=stayers)
-    own = own._replace(start=own.start + 1e-9)
+    census, parameters = likelihood.census, likelihood.crude._replace(stayers=stayers)
+    parameters = parameters._replace(start=parameters.start + 1e-9)
     for _ in range(EM_STEPS):
-        total = (own.start + own.arriving).sum(axis=1, keepdims=True)
-        own = own._replace(start=own.start / total, arriving=own.arriving / total)
-        theta = likelihood.theta(rates, own)
+        total = (parameters.start + parameters.arriving).sum(axis=1, keepdims=True)
+        parameters = parameters._replace(
+            start=parameters.start / total, arriving=parameters.arriving / total
+        )
+        theta = likelihood.theta(rates, parameters)
         gradient = kernel.evaluate(theta, *likelihood.data, True)[1]
         pull = (theta * gradient)[rates.size : -1].reshape(len(total), 4, -1)
         pull /= np.maximum(census.people, 1e-300)[:, None, None]
         # With survival conditioned on, this is a damped step with the same fixed point.
-        start = own.start + pull[:, line.MOBILE] + pull[:, line.STAYING]
+        start = parameters.start + pull[:, line.MOBILE] + pull[:, line.STAYING]
         seen = np.einsum("gii->gi", census.visible[:, :-1]) / census.people.clip(1e-300)[:, None]
-        own = own._replace(
-            start=np.maximum(start, own.start / 1e6),
-            arriving=np.maximum(own.arriving + pull[:, line.ARRIVING], own.arriving / 10),
-            within=own.within * np.exp(ratio(pull[:, line.WITHIN], seen).clip(-1, 1)),
+        parameters = parameters._replace(
+            start=np.maximum(start, parameters.start / 1e6),
+            arriving=np.maximum(
+                parameters.arriving + pull[:, line.ARRIVING], parameters.arriving / 10
+            ),
+            within=parameters.within * np.exp(ratio(pull[:, line.WITHIN], seen).clip(-1, 1)),
         )
-    return own
+    return parameters
 
 
 def prior_nuisance(nuisance: Nuisance, rng: np.random.Generator) -> tuple[np.ndarray, float]:
@@ -56,7 +62,11 @@ def prior_nuisance(nuisance: Nuisance, rng: np.random.Generator) -> tuple[np.nda
 
 
 def simulate_table(
-    data: "LastMove", rates: np.ndarray, own: Own, excess: float, rng: np.random.Generator
+    data: "LastMove",
+    rates: np.ndarray,
+    parameters: GroupParameters,
+    excess: float,
+    rng: np.random.Generator,
 ) -> pd.DataFrame:
     """A table with the same groups, sizes and form."""
     nuisance = data._nuisance
@@ -71,7 +81,9 @@ def simulate_table(
         packed = likelihood.packed(
             np.array([g]), edges, np.full(g + 1, pace), even=exact, fastest=FASTEST
         )
-        moved, still = likelihood.probabilities(rates, Own(*(k[one] for k in own)), packed)
+        moved, still = likelihood.probabilities(
+            rates, GroupParameters(*(k[one] for k in parameters)), packed
+        )
         p = np.append(census.as_reported(moved, one), still)
         if not abs(p.sum() - 1) < 1e-6:
             raise InputError("these rates give too many moves to simulate. Give lower ones.")

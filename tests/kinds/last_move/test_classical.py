@@ -57,9 +57,11 @@ def test_brazil():
 def test_backprojection_inverts_the_expected_table(seed, window):
     rng = np.random.default_rng(seed)
     rates, start = rng.uniform(0.001, 0.03, (3, 3)) * OFF, rng.uniform(1e4, 1e6, 3)
-    found = bd.classical(STATES, bd.LastMove(expected_table(rates, window, start), window=window))
-    assert found.rates()["rate"].tolist() == pytest.approx(rates[OFF], rel=1e-6)
-    assert found.table("start")["count"].tolist() == pytest.approx(start, rel=1e-6)
+    estimated = bd.classical(
+        STATES, bd.LastMove(expected_table(rates, window, start), window=window)
+    )
+    assert estimated.rates()["rate"].tolist() == pytest.approx(rates[OFF], rel=1e-6)
+    assert estimated.table("start")["count"].tolist() == pytest.approx(start, rel=1e-6)
 
 
 @pytest.mark.parametrize(
@@ -104,8 +106,8 @@ def test_backprojection_allows_for_all_that_hides_a_move():
     rows.loc[(rows["previous"] != "") & (rng.random(len(rows)) < 0.2), "previous"] = "unknown"
     mortality = bd.Offset(pd.DataFrame({"origin": NAMES, "rate": death}), per="origin", on="dead")
     rates = bd.Rates(bd.States(NAMES, exits=["dead"]), {"mortality": mortality})
-    found = estimate(as_counts(rows), rates=rates, window=10, stayers=0.2)
-    assert (np.abs(found["rate"] - PAPER[OFF] * 3) / found["se"]).max() < 3.5
+    estimated = estimate(as_counts(rows), rates=rates, window=10, stayers=0.2)
+    assert (np.abs(estimated["rate"] - PAPER[OFF] * 3) / estimated["se"]).max() < 3.5
     without = estimate(as_counts(rows), window=10, stayers=0.2)
     assert (np.abs(without["rate"] - PAPER[OFF] * 3) / without["se"]).max() > 10
 
@@ -113,8 +115,8 @@ def test_backprojection_allows_for_all_that_hides_a_move():
 def test_children_are_at_risk_only_since_birth():
     rng = np.random.default_rng(2)
     people = take_census(rng, 300_000, lambda *_: PAPER * 3, 10, [1, 1, 1], (0, 5), top=0.15)
-    found = estimate(as_counts(as_rows(people)).assign(age="0-4"), window=10)
-    assert (np.abs(found["rate"] - PAPER[OFF] * 3) / found["se"]).max() < 3.5
+    estimated = estimate(as_counts(as_rows(people)).assign(age="0-4"), window=10)
+    assert (np.abs(estimated["rate"] - PAPER[OFF] * 3) / estimated["se"]).max() < 3.5
 
 
 def test_a_long_window_warns_of_breakdown():

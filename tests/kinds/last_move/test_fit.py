@@ -182,5 +182,5 @@ def test_more_freedom_over_age_than_the_groups_can_show_is_reported(term, blurre
     model = bd.Model(bd.Rates(brazil.rates.states, {"shape": term}), brazil.data)
     draws = model._design.draw_prior(np.random.default_rng(0), 1, 100)
     rates = partial(model._design.entry_rates, name="census")
-    found = checks.blurred(model.data["census"]._nuisance.likelihood, "census", draws, rates)
-    assert ["2 more ways" in own.text for own in found] == [True] * blurred
+    findings = checks.blurred(model.data["census"]._nuisance.likelihood, "census", draws, rates)
+    assert ["2 more ways" in finding.text for finding in findings] == [True] * blurred

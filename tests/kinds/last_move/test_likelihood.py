@@ -9,7 +9,7 @@ from scipy.linalg import expm
 
 import bayesdemog as bd
 from bayesdemog.kinds.last_move import kernel
-from bayesdemog.kinds.last_move.likelihood import Own
+from bayesdemog.kinds.last_move.likelihood import GroupParameters
 from tests.kinds.last_move.people import NAMES, OFF, PAPER, STATES, as_counts, as_rows, take_census
 
 MORTAL = bd.States(NAMES, exits=["dead"])
@@ -23,9 +23,9 @@ def likelihood_of(table, rates=None, **options):
     return model.data["census"]._likelihood, model._design.cells["census"]
 
 
-def own(start=START, arriving=(0, 0, 0), within=(0, 0, 0), stayers=0.0):
+def parameters(start=START, arriving=(0, 0, 0), within=(0, 0, 0), stayers=0.0):
     rows = [start, arriving, within, np.full(3, stayers)]
-    return Own(*(np.array([row], dtype=float) for row in rows))
+    return GroupParameters(*(np.array([row], dtype=float) for row in rows))
 
 
 def factor(age, before):
@@ -50,14 +50,14 @@ def everything(rng, n, ages, within=(0.05, 0.1, 0.02), arriving=(0.1, 0, 0.05), 
         return BASE * factor(age, before)[:, None, None] + np.eye(3, 4) * np.array([*within, 0])
 
     people = take_census(rng, n, hazards, 10, START, ages, arriving, stayers)
-    return people, own(START, arriving, within, stayers)
+    return people, parameters(START, arriving, within, stayers)
 
 
 def test_bands_match_the_integral_of_the_density():
     q = PAPER * 5 - np.diag(PAPER.sum(axis=1) * 5)
     table = pd.DataFrame({"state": "a", "previous": "b", "duration": ["<1", "1-2", "3-5", "6-9"]})
     likelihood, _ = likelihood_of(table, window=10)
-    moved, still = likelihood.probabilities(q[OFF], own(), likelihood.data)
+    moved, still = likelihood.probabilities(q[OFF], parameters(), likelihood.data)
 
     def density(u, i, j):
         return (START @ expm(q * (10 - u)))[i] * q[i, j] * np.exp(q[j, j] * u)
@@ -88,7 +88,9 @@ def test_exact_durations_have_the_density():
         density(9.9, 2)[0],
         0.3 * np.exp(q[2, 2] * 10),
     ]
-    assert likelihood.pointwise(q[OFF], own())[0] == pytest.approx(np.log(terms).sum(), abs=1e-10)
+    assert likelihood.pointwise(q[OFF], parameters())[0] == pytest.approx(
+        np.log(terms).sum(), abs=1e-10
+    )
 
 
 @given(st.integers(0, 2**32), st.floats(-8, 1.5), st.sampled_from(["0-4", "5-14", "17", "20-24"]))
@@ -97,7 +99,7 @@ def test_probabilities_sum_to_one(seed, level, age):
     table = pd.DataFrame({"state": "a", "previous": "b", "duration": ["<1", "1-2"], "age": age})
     likelihood, rates = varying(table)
     rates = np.exp(level + rng.normal(size=len(rates)))
-    parts = own(rng.dirichlet(np.ones(3)), rng.random(3), rng.random(3), rng.random())
+    parts = parameters(rng.dirichlet(np.ones(3)), rng.random(3), rng.random(3), rng.random())
     moved, still = likelihood.probabilities(rates, parts, likelihood.data)
     assert moved.min() >= 0
     assert moved.sum() + still.sum() == pytest.approx(1, abs=1e-10)
@@ -150,7 +152,7 @@ def test_gradient_matches_finite_differences(edges, excess):
         rows = with_gaps(rng, as_rows(people))
         tables.append((rows if edges == "exact" else as_counts(rows, edges)).assign(age=label))
     likelihood, rates = varying(pd.concat(tables, ignore_index=True))
-    theta = likelihood.theta(rates, Own(*rng.uniform(0.05, 0.4, (4, 2, 3))), excess)
+    theta = likelihood.theta(rates, GroupParameters(*rng.uniform(0.05, 0.4, (4, 2, 3))), excess)
     gradient = kernel.evaluate(theta, *likelihood.data, True)[1]
 
     def value(logs):
@@ -180,10 +182,10 @@ def test_counts_with_gaps_are_multinomial_or_dirichlet_multinomial(excess):
 @pytest.mark.parametrize("rate", [1e4, 1e300, np.inf, np.nan])
 def test_rates_too_fast_to_follow_are_ruled_out_at_once(rate):
     likelihood, _ = likelihood_of(pd.DataFrame({"state": ["a"], "previous": ["b"]}), window=10)
-    assert likelihood.pointwise(np.full(6, rate), own())[0] == -np.inf
+    assert likelihood.pointwise(np.full(6, rate), parameters())[0] == -np.inf
 
 
 def test_a_fast_chain_ends_in_its_steady_state():
     likelihood, _ = likelihood_of(pd.DataFrame({"state": ["a"], "previous": ["b"]}), window=10)
-    moved, _ = likelihood.probabilities(np.full(6, 60.0), own(), likelihood.data)
+    moved, _ = likelihood.probabilities(np.full(6, 60.0), parameters(), likelihood.data)
     assert moved[0, 0, :3][OFF] == pytest.approx(1 / 6, rel=1e-9)
