@@ -118,7 +118,7 @@ def check(recipe: Path, table: str | None) -> None:
     elif parts.has_model:
         _print(parts.model())
     else:
-        _print("\n".join(f'Table "{name}", {own}' for name, own in parts.tables.items()))
+        _print("\n".join(f'Table "{name}", {contents}' for name, contents in parts.tables.items()))
 
 
 @main.command()
@@ -240,16 +240,18 @@ def _fit_groups(parts: Any, by: str, out: Path, address: str | None, settings: A
 
     with _reserved(out):
         with connected(address) as client, parts.blamed():
-            given = parts.views | settings
-            groups = fit_by(parts.rates, parts.data, by, out=out, client=client, **given)
+            options = parts.views | settings
+            groups = fit_by(parts.rates, parts.data, by, out=out, client=client, **options)
         written = outputs.write_groups(groups, by, out)
     _finish(str(groups), written)
-    if groups.failed or not all(own.diagnose().converged for own in groups.fits.values()):
+    if groups.failed or not all(
+        group_fit.diagnose().converged for group_fit in groups.fits.values()
+    ):
         click.get_current_context().exit(NOT_CONVERGED if groups.fits else BAD_INPUT)
 
 
 def _given(options: dict[str, Any]) -> dict[str, Any]:
-    return {key: own for key, own in options.items() if own is not None}
+    return {key: value for key, value in options.items() if value is not None}
 
 
 def _finish(summary: str, files: list[Path]) -> None:
@@ -284,11 +286,15 @@ def simulate(
     if rates is not None:
         raise InputError("--calibrate draws the rates from the prior, so it takes no --rates.")
     with connected(address) as client, parts.blamed():
-        model, given, kept = parts.model(), parts.settings | _given(options), out / "replicates"
-        found = calibration.calibrate(model, calibrate, out=kept, client=client, **given)
-    tables = {"coverage.csv": found.table(), "ranks.csv": found.ranks, "fits.csv": found.replicates}
-    _finish(repr(found), outputs.write_tables(tables, out))
-    if not found.passed:
+        model, settings, kept = parts.model(), parts.settings | _given(options), out / "replicates"
+        outcome = calibration.calibrate(model, calibrate, out=kept, client=client, **settings)
+    tables = {
+        "coverage.csv": outcome.table(),
+        "ranks.csv": outcome.ranks,
+        "fits.csv": outcome.replicates,
+    }
+    _finish(repr(outcome), outputs.write_tables(tables, out))
+    if not outcome.passed:
         click.get_current_context().exit(NOT_CONVERGED)
 
 

@@ -111,8 +111,8 @@ def write_data(data: Mapping[str, DataKind], out: Path) -> list[Path]:
     def named(name: str, spec: Any) -> Iterator[tuple[str, pd.DataFrame]]:
         if isinstance(spec, Table):
             yield f"{quote(name, safe=' ')}.csv", spec.frame
-        for key, own in spec.items() if isinstance(spec, Mapping) else ():
-            yield from named(name if key in ("table", "sources") else f"{name}-{key}", own)
+        for key, value in spec.items() if isinstance(spec, Mapping) else ():
+            yield from named(name if key in ("table", "sources") else f"{name}-{key}", value)
 
     tables = dict(pair for name, entry in data.items() for pair in named(name, entry.to_spec()))
     return write_tables(tables, out)

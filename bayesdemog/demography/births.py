@@ -23,27 +23,27 @@ class Fertility(NamedTuple):
     mothers: np.ndarray  # 0 or 1, over (flow, mother's group, mother's state)
 
 
-def _one_range(given: Any) -> tuple[float, float] | None:
-    if isinstance(given, str) and (bounds := parse_age(given)):
+def _one_range(ages: Any) -> tuple[float, float] | None:
+    if isinstance(ages, str) and (bounds := parse_age(ages)):
         return bounds
-    if isinstance(given, Mapping) and set(given) <= {"from", "to"}:
-        return given.get("from", 0), given.get("to", np.inf) + 1
+    if isinstance(ages, Mapping) and set(ages) <= {"from", "to"}:
+        return ages.get("from", 0), ages.get("to", np.inf) + 1
     return None
 
 
 def bearing_ages(mothers: Mapping[str, Any]) -> tuple[float, float]:
     """The exact ages between which women bear children."""
-    if bounds := _one_range(given := mothers.get("age", "0+")):
+    if bounds := _one_range(ages := mothers.get("age", "0+")):
         return bounds
-    raise InputError(f'mothers: give the ages as one range, such as "15-49", not {given!r}.')
+    raise InputError(f'mothers: give the ages as one range, such as "15-49", not {ages!r}.')
 
 
 def bearing_years(breaks: np.ndarray, mothers: Mapping[str, Any]) -> np.ndarray:
     """How much of each age group is of childbearing age."""
-    if bounds := _one_range(given := mothers.get("age", "0+")):
+    if bounds := _one_range(ages := mothers.get("age", "0+")):
         return np.diff(breaks.clip(*bounds))
     groups = np.array(list(map(age_label, breaks, breaks[1:])), dtype=object)
-    bearing = matches("age", groups, given, key=lambda label: age_bounds(label)[0])
+    bearing = matches("age", groups, ages, key=lambda label: age_bounds(label)[0])
     return np.where(bearing, np.diff(breaks), 0)
 
 
@@ -52,20 +52,20 @@ def fertilities(
 ) -> Iterator[Fertility]:
     """A child is like its mother, except in a column that ``mothers`` or the rates name for her."""
     levels = {"state": np.array(schedule.names)[None, :]}
-    levels |= {str(name): own.to_numpy()[:, None] for name, own in groups.items()}
+    levels |= {str(name): column.to_numpy()[:, None] for name, column in groups.items()}
     bearing = np.ones((len(groups), len(schedule.names)), dtype=bool)
     for name in set(mothers) - {"age"}:
         if name not in levels:
             raise InputError(f'Births depend on "{name}", so the start needs that column.')
-        own = matches(name, levels[name].ravel().astype(object), mothers[name], strict=True)
-        bearing &= own.reshape(levels[name].shape)
+        matched = matches(name, levels[name].ravel().astype(object), mothers[name], strict=True)
+        bearing &= matched.reshape(levels[name].shape)
 
     known = schedule.groups(flows, period=False)
     known = known[[name for name in known if name.startswith(MOTHER)]]
     kinds = known.drop_duplicates().to_dict("records") if known.shape[1] else [{}]
     homes = [schedule.flows[k].destination for k in flows]
     for group in range(len(groups)):
-        child = {str(name): own.iloc[group] for name, own in groups.items()}
+        child = {str(name): column.iloc[group] for name, column in groups.items()}
         for kind in kinds:
             chosen = np.repeat(bearing[None], len(flows), axis=0)
             for place, home in enumerate(homes):

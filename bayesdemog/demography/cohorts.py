@@ -8,29 +8,29 @@ second order in the width, and there is none for a closed population without age
 import numpy as np
 
 from bayesdemog.demography.passage import advance, generator
-from bayesdemog.demography.plan import Inflow, Plan
+from bayesdemog.demography.plan import Inflow, ProjectionPlan
 from bayesdemog.demography.schedule import Surface
 
 
-class Cohorts:
+class CohortProjector:
     """Carries people, over (draw, group, age, state), through one part of the draws.
 
     With ``rng`` they are whole, and each step is random.
     """
 
-    def __init__(self, plan: Plan, part: slice, rng: np.random.Generator | None) -> None:
+    def __init__(self, plan: ProjectionPlan, part: slice, rng: np.random.Generator | None) -> None:
         self.plan, self.rng, self._middles = plan, rng, plan.ages + plan.width / 2
-        surfaces = [*plan.moves, *(own.surface for own in plan.births)]
-        surfaces += [own.surface for own in plan.inflows]
+        surfaces = [*plan.moves, *(fertility.surface for fertility in plan.births)]
+        surfaces += [inflow.surface for inflow in plan.inflows]
         self._values = {surface: surface.values(part) for surface in surfaces}
         self._matrices: dict[Surface, tuple[int, np.ndarray, np.ndarray]] = {}
         self.emptied = False
 
     def _rates(self, surface: Surface, time: float) -> np.ndarray:
         """Over (draw, narrow age, flow). Outside their ages, nobody is born or arrives."""
-        own = self._values[surface][:, surface.time_index(np.array(time))]
+        rates = self._values[surface][:, surface.time_index(np.array(time))]
         inside = (self._middles >= surface.ages[0]) & (self._middles < surface.ages[-1])
-        return own[:, surface.age_index(self._middles)] * inside[:, None]
+        return rates[:, surface.age_index(self._middles)] * inside[:, None]
 
     def _half_step(self, surface: Surface, time: float) -> tuple[np.ndarray, np.ndarray]:
         """The transition matrices and their integrals, over (draw, narrow age, state, state)."""
@@ -38,29 +38,29 @@ class Cohorts:
         if self._matrices.get(surface, (None,))[0] != period:
             q = generator(self._values[surface][:, period], *schedule.ends, len(schedule.names))
             ages = surface.age_index(self._middles)
-            found = (
+            matrices = (
                 advance(q, self.plan.width / 2, integral)[:, ages] for integral in (False, True)
             )
-            self._matrices[surface] = period, next(found), next(found)
+            self._matrices[surface] = period, next(matrices), next(matrices)
         return self._matrices[surface][1:]
 
     def _expected(self, people: np.ndarray, time: float, years: bool) -> np.ndarray:
-        found = [
+        by_group = [
             (people[:, group, :, None] @ self._half_step(surface, time)[years])[:, :, 0]
             for group, surface in enumerate(self.plan.moves)
         ]
-        return np.stack(found, axis=1)
+        return np.stack(by_group, axis=1)
 
     def _moved(self, people: np.ndarray, time: float) -> np.ndarray:
         if self.rng is None:
             return self._expected(people, time, years=False)
-        found = []
+        by_group = []
         for group, surface in enumerate(self.plan.moves):
             # The last outcome, which takes what is left of the probability, is to exit.
             p = self._half_step(surface, time)[0] * (1 - 1e-13)
             p = np.pad(p, ((0, 0), (0, 0), (0, 0), (0, 1)))
-            found.append(self.rng.multinomial(people[:, group].astype(np.int64), p).sum(axis=-2))
-        return np.stack(found, axis=1)[..., :-1].astype(float)
+            by_group.append(self.rng.multinomial(people[:, group].astype(np.int64), p).sum(axis=-2))
+        return np.stack(by_group, axis=1)[..., :-1].astype(float)
 
     def _whole(self, means: np.ndarray, signed: bool = False) -> np.ndarray:
         if self.rng is None:
@@ -70,17 +70,17 @@ class Cohorts:
     def _born(self, years: np.ndarray, time: float) -> np.ndarray:
         """Expected births over (draw, group, state)."""
         born = np.zeros(years[:, :, 0].shape)
-        for own in self.plan.births:
-            rates = self._rates(own.surface, time) * self.plan.bearing[:, None]
-            exposure = np.tensordot(years, own.mothers, ((1, 3), (1, 2)))
-            born[:, own.group, own.states] += (rates * exposure).sum(axis=1)
+        for fertility in self.plan.births:
+            rates = self._rates(fertility.surface, time) * self.plan.bearing[:, None]
+            exposure = np.tensordot(years, fertility.mothers, ((1, 3), (1, 2)))
+            born[:, fertility.group, fertility.states] += (rates * exposure).sum(axis=1)
         return born
 
-    def _arriving(self, own: Inflow, years: np.ndarray, time: float) -> np.ndarray:
+    def _arriving(self, inflow: Inflow, years: np.ndarray, time: float) -> np.ndarray:
         """Expected arrivals in half a step, over (draw, narrow age)."""
-        surface, rates = own.surface, self._rates(own.surface, time)[..., 0]
-        if not own.flow.counted:
-            return rates * years[:, own.group, :, own.state]
+        surface, rates = inflow.surface, self._rates(inflow.surface, time)[..., 0]
+        if not inflow.flow.counted:
+            return rates * years[:, inflow.group, :, inflow.state]
         # A group's people are spread evenly over its ages, and an open group's come at its first.
         ages = surface.age_index(self._middles)
         first = np.diff(ages, prepend=-1) > 0
@@ -95,21 +95,23 @@ class Cohorts:
             return self._moved(middle, dates[1])
 
         years = [
-            self._expected(own, date, True)
-            for own, date in zip((people, middle), dates, strict=True)
+            self._expected(stock, date, True)
+            for stock, date in zip((people, middle), dates, strict=True)
         ]
         joining = np.zeros(middle.shape)
-        for own in plan.inflows:
-            early, late = (self._arriving(own, *pair) for pair in zip(years, dates, strict=True))
+        for inflow in plan.inflows:
+            early, late = (self._arriving(inflow, *pair) for pair in zip(years, dates, strict=True))
             means = _older(early, axis=1) + late
-            if own.flow.role == "birth":
+            if inflow.flow.role == "birth":
                 means = means.sum(axis=1, keepdims=True) * (np.arange(len(plan.ages)) == 0)
-            joining[:, own.group, :, own.state] += self._whole(means, own.flow.role == "net")
+            joining[:, inflow.group, :, inflow.state] += self._whole(
+                means, inflow.flow.role == "net"
+            )
         if plan.births:
             late = years[1] + joining.clip(0) * plan.width / 2
             born = self._born(years[0], dates[0]) + self._born(late, dates[1])
             if plan.bearing[0]:
-                # Without ages, the newborn have children of their own within the step.
+                # Without ages, the newborn themselves have children within the step.
                 infants = np.zeros(middle.shape)
                 infants[:, :, 0] = born * plan.width / 2
                 born += self._born(infants, dates[1])
@@ -122,7 +124,7 @@ class Cohorts:
 def _older(people: np.ndarray, axis: int) -> np.ndarray:
     """Move everybody up one age group. The last is open."""
     people = np.moveaxis(people, axis, 0)
-    out = np.zeros(people.shape)
-    out[1:] = people[:-1]
-    out[-1] += people[-1]
-    return np.moveaxis(out, 0, axis)
+    aged = np.zeros(people.shape)
+    aged[1:] = people[:-1]
+    aged[-1] += people[-1]
+    return np.moveaxis(aged, 0, axis)

@@ -7,9 +7,9 @@ import numpy as np
 import pandas as pd
 
 from bayesdemog._utils.spec import as_list, text
-from bayesdemog.demography.passage import Passage, finished
+from bayesdemog.demography.passage import LifeTableCohort, with_infinities
 from bayesdemog.demography.schedule import Schedule, Surface
-from bayesdemog.demography.separation import Factors, SeparatedPassage, deaths_in_pieces
+from bayesdemog.demography.separation import Factors, SeparatedCohort, deaths_in_pieces
 from bayesdemog.errors import InputError, choice, number
 from bayesdemog.rates.grid import ROUNDING
 
@@ -35,23 +35,23 @@ def require_markov(schedule: Schedule) -> None:
         )
 
 
-def numbers(key: str, given: Any) -> np.ndarray:
+def numbers(key: str, argument: Any) -> np.ndarray:
     """One number or several, which must rise."""
-    values = np.array([number(key, own) for own in as_list(given)]).round(ROUNDING)
+    values = np.array([number(key, value) for value in as_list(argument)]).round(ROUNDING)
     if not len(values) or (np.diff(values) <= 0).any():
-        raise InputError(f"{key} must be a number, or rising numbers, not {given!r}.")
+        raise InputError(f"{key} must be a number, or rising numbers, not {argument!r}.")
     return values
 
 
 def shares(schedule: Schedule, start: str | Mapping[str, float]) -> np.ndarray:
     """The share who start in each living state."""
-    out = np.zeros(len(schedule.names))
+    people = np.zeros(len(schedule.names))
     for state, count in (start if isinstance(start, Mapping) else {start: 1}).items():
         place = schedule.names.index(choice("A state in `start`", text(state), schedule.names))
-        out[place] = number(f'The start of "{state}"', count)
-    if out.min() < 0 or not out.any():
+        people[place] = number(f'The start of "{state}"', count)
+    if people.min() < 0 or not people.any():
         raise InputError("start must have somebody in it, and no negative number.")
-    return out / out.sum()
+    return people / people.sum()
 
 
 class Course:
@@ -96,21 +96,23 @@ class Course:
         inside = [age for age in more if self.ages[0] < age < self.ages[-1]]
         return Course(self.surface, np.union1d(self.ages, inside), self._born, self._ax)
 
-    def each_draw(self, start: np.ndarray, compute: Callable[[Passage], np.ndarray]) -> np.ndarray:
+    def each_draw(
+        self, start: np.ndarray, compute: Callable[[LifeTableCohort], np.ndarray]
+    ) -> np.ndarray:
         """What ``compute`` gives, over (chain, draw, cell)."""
         surface, schedule = self.surface, self.surface.schedule
 
-        def one(part: slice) -> np.ndarray:
+        def in_batch(part: slice) -> np.ndarray:
             rates = surface.values(part)
-            life = Passage(rates[:, *self._cells], schedule.ends, self.edges, start)
+            life = LifeTableCohort(rates[:, *self._cells], schedule.ends, self.edges, start)
             if self._ax is not None:
                 total, ax = life.rates.sum(axis=-1), self._ax(rates.sum(axis=-1))[:, *self._cells]
                 deaths = deaths_in_pieces(surface, total, ax, self.edges, self._cells[1])
-                life = SeparatedPassage(life, deaths)
-            return finished(compute(life))
+                life = SeparatedCohort(life, deaths)
+            return with_infinities(compute(life))
 
         width = 4 * len(self.edges) * len(schedule.names + schedule.exits) ** 2
-        return schedule.gather(max(width, surface.width), one)
+        return schedule.gather(max(width, surface.width), in_batch)
 
     def by_row(self, pieces: np.ndarray) -> np.ndarray:
         """Sum an array over (draw, piece, ...) between the ages."""

@@ -9,7 +9,7 @@ import pandas as pd
 
 from bayesdemog.demography.births import bearing_years
 from bayesdemog.demography.course import Course, numbers, shares, surfaces
-from bayesdemog.demography.passage import Passage, advance, generator, limit
+from bayesdemog.demography.passage import LifeTableCohort, advance, generator, limit
 from bayesdemog.demography.quantity import Quantity, column, crossed
 from bayesdemog.demography.scenario import RateSource, Scenario, schedule_of
 from bayesdemog.demography.schedule import Schedule, Surface
@@ -62,12 +62,12 @@ def transition_probabilities(
     order, living, parts = schedule.names + schedule.exits, len(schedule.names), []
     cells = column("span", spans), column("origin", schedule.names), column("destination", order)
 
-    def compute(course: Course, life: Passage) -> np.ndarray:
+    def compute(course: Course, life: LifeTableCohort) -> np.ndarray:
         q = generator(life.rates, life.origin, life.destination, len(order))
-        found = [np.eye(len(order))[:living]]
+        products = [np.eye(len(order))[:living]]
         for matrix in np.moveaxis(advance(q, np.diff(life.edges)), 1, 0):
-            found.append(found[-1] @ matrix)
-        return np.stack([found[mark] for mark in course.marks[1:]], axis=1)
+            products.append(products[-1] @ matrix)
+        return np.stack([products[mark] for mark in course.marks[1:]], axis=1)
 
     for group, surface in surfaces(schedule, period=time is None):
         breaks = surface.ages[:-1]
@@ -80,9 +80,9 @@ def transition_probabilities(
         for start in starts:
             ages = (start + np.append(0, spans)).round(ROUNDING)
             course = Course(surface, ages, None if time is None else time - start)
-            own = [column("age", [start])] * (surface.aged or age is not None)
+            start_age = [column("age", [start])] * (surface.aged or age is not None)
             values = course.each_draw(np.ones(living), partial(compute, course))
-            parts.append((crossed(group, *own, *cells), values))
+            parts.append((crossed(group, *start_age, *cells), values))
     return schedule.quantity("transitions", "probability", parts, dated=time is not None)
 
 
@@ -93,11 +93,11 @@ def _cell_by_cell(
     parts, states = [], column("state", schedule.names)
     for group, surface in surfaces(schedule, period=True):
 
-        def one(part: slice, surface: Surface = surface) -> np.ndarray:
+        def in_batch(part: slice, surface: Surface = surface) -> np.ndarray:
             return compute(surface.values(part)[:, 0])
 
         ages = column("age", list(map(age_label, surface.ages[:-1], surface.ages[1:])))
-        values = schedule.gather(len(ages) * len(states) ** 2 + surface.width, one)
+        values = schedule.gather(len(ages) * len(states) ** 2 + surface.width, in_batch)
         parts.append((crossed(group, *[ages] * surface.aged, states), values))
     return schedule.quantity(name, unit, parts)
 
@@ -154,12 +154,12 @@ def long_run(
 
     def compute(rates: np.ndarray) -> np.ndarray:
         rates = rates * ((destination < size) | bool(exits))
-        found, logs = limit(generator(rates, origin, destination, size))
-        if start is None and (np.ptp(found, axis=-2) > 1e-4).any():
+        limits, logs = limit(generator(rates, origin, destination, size))
+        if start is None and (np.ptp(limits, axis=-2) > 1e-4).any():
             raise InputError("The long run depends on where people begin. Give `start`.")
         logs = logs + np.log(people)
         weights = np.exp(logs - logs.max(axis=-1, keepdims=True))
-        return np.einsum("dki,dkij->dkj", weights / weights.sum(axis=-1, keepdims=True), found)
+        return np.einsum("dki,dkij->dkj", weights / weights.sum(axis=-1, keepdims=True), limits)
 
     return _cell_by_cell(schedule, "long-run distribution", "share", compute)
 
@@ -183,7 +183,7 @@ def _draws_of(schedule: Schedule) -> Quantity:
     labels = pd.concat([flows.iloc[schedule.flow].reset_index(drop=True), schedule.labels], axis=1)
     values = schedule.read(np.arange(len(labels)), slice(None))
     counted = {schedule.flows[k].counted for k in set(schedule.flow)}
-    units = ["people per " if own else "per person-" for own in sorted(counted)]
+    units = ["people per " if is_count else "per person-" for is_count in sorted(counted)]
     return schedule.quantity(
         "rates", " or ".join(u + schedule.unit for u in units), [(labels, values)]
     )
@@ -197,8 +197,10 @@ def leaving_rates(source: RateSource, moves: pd.DataFrame) -> Quantity | None:
     )
     parts = []
     for origin in schedule.names:
-        own = [f.role == "move" and f.origin == origin and f[2:4] in wanted for f in schedule.flows]
-        if len(rows := np.flatnonzero(np.array(own)[schedule.flow])):
+        leaves = [
+            f.role == "move" and f.origin == origin and f[2:4] in wanted for f in schedule.flows
+        ]
+        if len(rows := np.flatnonzero(np.array(leaves)[schedule.flow])):
             total = _draws_of(schedule.keep(rows)).sum("destination")
             parts.append((total.labels, total._values))
     return schedule.quantity("rates of leaving", total.unit, parts) if parts else None
@@ -296,7 +298,9 @@ def total_fertility(
                 f'The rates of "{event}" have no ages, so they cannot be summed over age.'
             )
 
-        def one(part: slice, surface: Surface = surface, widths: np.ndarray = widths) -> np.ndarray:
+        def in_batch(
+            part: slice, surface: Surface = surface, widths: np.ndarray = widths
+        ) -> np.ndarray:
             rates = surface.values(part)[:, 0]
             if np.isinf(widths[-1]) and rates[:, -1].any():
                 raise InputError(
@@ -306,14 +310,14 @@ def total_fertility(
             return np.einsum("dkf,k->df", rates, np.where(np.isinf(widths), 0, widths))
 
         labels = crossed(groups.iloc[[row]], column("state", states))
-        parts.append((labels, schedule.gather(surface.width, one)))
-    found = schedule.quantity("total fertility", "births per woman", parts)
-    lacking = [name for name in mothers if name != "age" and name not in found.labels]
+        parts.append((labels, schedule.gather(surface.width, in_batch)))
+    totals = schedule.quantity("total fertility", "births per woman", parts)
+    lacking = [name for name in mothers if name != "age" and name not in totals.labels]
     if lacking and schedule.complete:
         raise InputError(
             f'The rate of "{event}" is for each {lacking[0]} of child, and does not list them. Add '
             f'a term by "{lacking[0]}".'
         )
-    child = [name for name in found.labels if name in mothers or f"mother_{name}" in found.labels]
+    child = [name for name in totals.labels if name in mothers or f"mother_{name}" in totals.labels]
     child += ["state"] * (len(states) == 1)
-    return found.sum(*dict.fromkeys(child)) if child else found
+    return totals.sum(*dict.fromkeys(child)) if child else totals

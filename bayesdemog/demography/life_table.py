@@ -11,7 +11,7 @@ from bayesdemog._utils import display
 from bayesdemog._utils.spec import labels, text
 from bayesdemog.demography import measures
 from bayesdemog.demography.course import Course, numbers, shares, surfaces
-from bayesdemog.demography.passage import Passage
+from bayesdemog.demography.passage import LifeTableCohort
 from bayesdemog.demography.quantity import Quantity, column, crossed
 from bayesdemog.demography.scenario import RateSource, schedule_of
 from bayesdemog.demography.schedule import Schedule, Surface
@@ -88,9 +88,13 @@ def life_table(
     for group, surface in surfaces(schedule, period=born is None):
         separation = None if factors is None else factors(surface)
         for date in births:
-            own = group if date is None else crossed(group, column("born", [date]))
-            own = crossed(own, pd.DataFrame([named])) if len(people) > 1 else own
-            courses.append((own, Course(surface, _ages(surface, ages, to, date), date, separation)))
+            row_labels = group if date is None else crossed(group, column("born", [date]))
+            row_labels = (
+                crossed(row_labels, pd.DataFrame([named])) if len(people) > 1 else row_labels
+            )
+            courses.append(
+                (row_labels, Course(surface, _ages(surface, ages, to, date), date, separation))
+            )
     return LifeTable(schedule, courses, people, end_given=to is not None)
 
 
@@ -137,22 +141,25 @@ class LifeTable:
         name: str,
         unit: str,
         rows: Callable[[Course], list[pd.DataFrame]],
-        compute: Callable[[Course, Passage], np.ndarray],
+        compute: Callable[[Course, LifeTableCohort], np.ndarray],
         intervals: bool = False,
     ) -> Quantity:
         """With ``intervals``, a row's ``age`` stands for all the ages up to the next row's."""
         parts = [
-            (crossed(group, *rows(own)), own.each_draw(self._people, partial(compute, own)))
-            for group, own in self._courses
+            (
+                crossed(group, *rows(course)),
+                course.each_draw(self._people, partial(compute, course)),
+            )
+            for group, course in self._courses
         ]
         if any(np.isinf(values).any() for _, values in parts):
             warn("Some people never reach an exit, so some results are infinite. Give `to`.")
-        found = self._schedule.quantity(name, unit, parts)
+        quantity = self._schedule.quantity(name, unit, parts)
         if intervals:
-            found._breaks["age"] = np.unique(
+            quantity._breaks["age"] = np.unique(
                 np.hstack([course.ages for _, course in self._courses])
             )
-        return found
+        return quantity
 
     def _question_end(self, what: str) -> None:
         """Warn if a sum over the rest of life stops where the rates do, with people still alive."""
@@ -171,12 +178,12 @@ class LifeTable:
         gone = np.eye(len(schedule.names + schedule.exits))[schedule.ends[1], len(schedule.names) :]
         states = column("state", schedule.names + schedule.exits * exits)
 
-        def compute(course: Course, life: Passage) -> np.ndarray:
-            found = life.survivors
+        def compute(course: Course, life: LifeTableCohort) -> np.ndarray:
+            counts = life.survivors
             if exits:
                 left = np.pad((life.moves @ gone).cumsum(axis=1), ((0, 0), (1, 0), (0, 0)))
-                found = np.concatenate([found, left], axis=-1)
-            return found[:, course.marks[np.isfinite(course.ages)]]
+                counts = np.concatenate([counts, left], axis=-1)
+            return counts[:, course.marks[np.isfinite(course.ages)]]
 
         def rows(course: Course) -> list[pd.DataFrame]:
             return [column("age", course.ages[np.isfinite(course.ages)]), states]
@@ -200,8 +207,8 @@ class LifeTable:
         the state ``origin``. ``sum("state")`` gives life expectancy.
         """
 
-        def compute(course: Course, life: Passage) -> np.ndarray:
-            ahead, alive = (own[:, course.marks[:-1]] for own in (life.ahead, life.survivors))
+        def compute(course: Course, life: LifeTableCohort) -> np.ndarray:
+            ahead, alive = (values[:, course.marks[:-1]] for values in (life.ahead, life.survivors))
             if by_start:
                 return ahead
             return np.einsum("dki,dkij->dkj", alive / alive.sum(axis=-1, keepdims=True), ahead)
@@ -212,9 +219,11 @@ class LifeTable:
             return [*ages, *origins, self._states]
 
         self._question_end("an expectancy counts")
-        found = self._each("expectancy", self._years, rows, compute)
-        found.labels = found.labels.drop(columns=["start"] * (by_start and len(self._people) > 1))
-        return found
+        expectancy = self._each("expectancy", self._years, rows, compute)
+        expectancy.labels = expectancy.labels.drop(
+            columns=["start"] * (by_start and len(self._people) > 1)
+        )
+        return expectancy
 
     def _sides(self, per: str) -> tuple[pd.DataFrame, np.ndarray]:
         """The labels that moves are summed onto, and the matrix that sums them."""
@@ -240,11 +249,14 @@ class LifeTable:
         """The mean age at each move. With ``first``, only first entries to a state count."""
         sides, join = self._sides(per)
 
-        def compute(_: Course, life: Passage) -> np.ndarray:
+        def compute(_: Course, life: LifeTableCohort) -> np.ndarray:
             ages, moves = life.age_totals.copy(), life.moves.sum(axis=1)
             for state in range(life.size * first):
-                own, into = life.until_entering(state), life.destination == state
-                ages[:, into], moves[:, into] = own.age_totals[:, into], own.moves.sum(1)[:, into]
+                first_entries, into = life.until_entering(state), life.destination == state
+                ages[:, into], moves[:, into] = (
+                    first_entries.age_totals[:, into],
+                    first_entries.moves.sum(1)[:, into],
+                )
             return (ages @ join) / (moves @ join)
 
         name = f"mean age at {'first entry' if first else 'a move'}"
@@ -255,12 +267,12 @@ class LifeTable:
         order = self._schedule.names + self._schedule.exits
         names = [choice("A state", name, order) for name in labels("states", states) or order]
 
-        def compute(_: Course, life: Passage) -> np.ndarray:
-            found = [
+        def compute(_: Course, life: LifeTableCohort) -> np.ndarray:
+            entries = [
                 life.until_entering(state).moves[..., life.destination == state].sum(axis=(1, 2))
                 for state in map(order.index, names)
             ]
-            return np.stack(found, axis=1) / life.start.sum()
+            return np.stack(entries, axis=1) / life.start.sum()
 
         return self._each(
             "ever entering", "probability", lambda _: [column("state", names)], compute
@@ -269,7 +281,7 @@ class LifeTable:
     def mean_stays(self) -> Quantity:
         """The time lived in each state over the stays in it. The table's end cuts stays short."""
 
-        def compute(_: Course, life: Passage) -> np.ndarray:
+        def compute(_: Course, life: LifeTableCohort) -> np.ndarray:
             into = life.destination[:, None] == np.arange(life.size)
             return life.years.sum(axis=1) / (life.start + life.moves.sum(axis=1) @ into)
 
@@ -278,7 +290,7 @@ class LifeTable:
     def ordinary(self) -> Quantity:
         """The ordinary life table of all the living: mx, qx, lx, dx, Lx, Tx and ex."""
 
-        def compute(course: Course, life: Passage) -> np.ndarray:
+        def compute(course: Course, life: LifeTableCohort) -> np.ndarray:
             deaths = life.moves[..., life.destination >= life.size].sum(axis=-1)
             alive = life.survivors[:, course.marks[:-1]].sum(axis=-1)
             return measures.ordinary(
@@ -302,25 +314,25 @@ class LifeTable:
             self._schedule.names + self._schedule.exits,
             ("single", "married", "widowed", "divorced"),
         )
-        given = {role: role for role in roles if role in names or role in roles[:2]} | states
+        state_of = {role: role for role in roles if role in names or role in roles[:2]} | states
         place = {
             choice("A keyword", role, roles): names.index(choice(f"`{role}`", text(name), names))
-            for role, name in given.items()
+            for role, name in state_of.items()
         }
         if place["married"] >= len(self._people) or np.flatnonzero(self._people).tolist() != [
             place["single"]
         ]:
             raise InputError(
-                f'These measures need a table that starts in "{given["single"]}", and in which '
-                f'"{given["married"]}" is not an exit.'
+                f'These measures need a table that starts in "{state_of["single"]}", and in which '
+                f'"{state_of["married"]}" is not an exit.'
             )
         parts = []
         named: list[str] = []
 
-        def compute(life: Passage) -> np.ndarray:
-            found = measures.marriage(life, place)
-            named[:] = found
-            return np.stack(list(found.values()), axis=1)
+        def compute(life: LifeTableCohort) -> np.ndarray:
+            by_name = measures.marriage(life, place)
+            named[:] = by_name
+            return np.stack(list(by_name.values()), axis=1)
 
         for group, course in self._courses:
             values = course.with_ages([measures.MARRIAGEABLE]).each_draw(self._people, compute)
@@ -346,11 +358,14 @@ class LifeTable:
             "expectancy": self.expectancy(),
         }
         tables = [
-            own.table(interval=interval).drop(columns="to", errors="ignore")
-            for own in parts.values()
+            quantity.table(interval=interval).drop(columns="to", errors="ignore")
+            for quantity in parts.values()
         ]
         return stacked(
-            [crossed(column("quantity", [k]), own) for k, own in zip(parts, tables, strict=True)]
+            [
+                crossed(column("quantity", [k]), table)
+                for k, table in zip(parts, tables, strict=True)
+            ]
         )
 
     @property
@@ -373,18 +388,21 @@ class LifeTable:
     def _last_stay(self, course: Course) -> float:
         """A typical length of life in the open age group, or of a stay if nobody exits."""
 
-        def lengths(life: Passage) -> np.ndarray:
+        def lengths(life: LifeTableCohort) -> np.ndarray:
             slowest = life.rates[:, -1].min(axis=1, where=life.rates[:, -1] > 0, initial=np.inf)
             return np.stack([life.ahead[:, -1].sum(axis=-1).max(axis=-1), 1 / slowest], axis=1)
 
-        found = np.median(course.each_draw(self._people, lengths), axis=(0, 1))
-        return float(next((own for own in found if 0 < own < np.inf), 1))
+        medians = np.median(course.each_draw(self._people, lengths), axis=(0, 1))
+        return float(next((length for length in medians if 0 < length < np.inf), 1))
 
     def _headline(self) -> Quantity:
-        found = self.expectancy()
-        ages, group = found.labels["age"], group_codes(found.labels.drop(columns=["age", "state"]))
+        expectancy = self.expectancy()
+        ages, group = (
+            expectancy.labels["age"],
+            group_codes(expectancy.labels.drop(columns=["age", "state"])),
+        )
         rows = (ages == ages.groupby(group).transform("min")).to_numpy()
-        return found._like(found.labels[rows], found._values[..., rows])
+        return expectancy._like(expectancy.labels[rows], expectancy._values[..., rows])
 
     def __repr__(self) -> str:
         return f"Life table\n{self._headline()}"

@@ -4,13 +4,13 @@ from collections.abc import Mapping
 
 import numpy as np
 
-from bayesdemog.demography.passage import Passage
+from bayesdemog.demography.passage import LifeTableCohort
 
 ORDINARY = ("mx", "qx", "lx", "dx", "Lx", "Tx", "ex")
 MARRIAGEABLE = 15.0
 
 
-def marriage(life: Passage, place: Mapping[str, int]) -> dict[str, np.ndarray]:
+def marriage(life: LifeTableCohort, place: Mapping[str, int]) -> dict[str, np.ndarray]:
     """Table 4. ``place`` has the states that exist, of single, married, widowed and divorced."""
 
     def total(values: np.ndarray, origin: str | None, destination: str) -> np.ndarray:
@@ -20,7 +20,7 @@ def marriage(life: Passage, place: Mapping[str, int]) -> dict[str, np.ndarray]:
     moves, ages = life.moves.sum(axis=1), life.age_totals
     first, marriages = total(moves, "single", "married"), total(moves, None, "married")
     at_15 = life.survivors[:, np.argmax(life.edges == MARRIAGEABLE)].sum(axis=1)  # or at the start
-    found = {
+    measures = {
         "proportion ever marrying": first / at_15,
         "mean age at first marriage": total(ages, "single", "married") / first,
         "marriages per person marrying": marriages / first,
@@ -28,7 +28,7 @@ def marriage(life: Passage, place: Mapping[str, int]) -> dict[str, np.ndarray]:
     }
     if "divorced" in place:
         divorces, again = total(moves, "married", "divorced"), total(moves, "divorced", "married")
-        found |= {
+        measures |= {
             "proportion of marriages ending in divorce": divorces / marriages,
             "mean age at divorce": total(ages, "married", "divorced") / divorces,
             "remarriages per divorce": again / divorces,
@@ -36,11 +36,11 @@ def marriage(life: Passage, place: Mapping[str, int]) -> dict[str, np.ndarray]:
         }
     if "widowed" in place:
         again = total(moves, "widowed", "married")
-        found["remarriages per widowhood"] = again / total(moves, "married", "widowed")
-    return found
+        measures["remarriages per widowhood"] = again / total(moves, "married", "widowed")
+    return measures
 
 
-def migration(life: Passage) -> np.ndarray:
+def migration(life: LifeTableCohort) -> np.ndarray:
     """Table 5: moves per person, and then the moves into, out of and net for each state."""
     inside = life.destination < life.size
     moves, eye = life.moves.sum(axis=1)[:, inside], np.eye(life.size)

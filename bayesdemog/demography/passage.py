@@ -7,12 +7,12 @@ import numpy as np
 from bayesdemog.ctmc.exponential import exponential
 
 # Every state leaks at this rate, so that a stay which never ends is a huge number, and zero times
-# it is still zero. `finished` turns such numbers into infinity.
+# it is still zero. `with_infinities` turns such numbers into infinity.
 LEAK, ENDLESS = 1e-100, 1e60
 SQUARINGS = 30
 
 
-def finished(values: np.ndarray) -> np.ndarray:
+def with_infinities(values: np.ndarray) -> np.ndarray:
     return np.where(np.abs(values) > ENDLESS, np.copysign(np.inf, values), values)
 
 
@@ -34,24 +34,24 @@ def advance(q: np.ndarray, t: np.ndarray | float, integral: bool = False) -> np.
     return np.expm1(rate * t) / rate if integral else np.exp(rate * t)
 
 
-def time_ever(q: np.ndarray, leaving: np.ndarray) -> np.ndarray:
+def fundamental_matrix(q: np.ndarray, leaving: np.ndarray) -> np.ndarray:
     """(−Q)⁻¹ over (draw, state, state), by Grassmann, Taksar and Heyman's elimination.
 
     Each pivot is a sum of rates and never a difference, so rare exits keep their accuracy.
     """
     q, leaving, size = q.copy(), leaving + LEAK, q.shape[-1]
-    out = np.broadcast_to(np.eye(size), q.shape).copy()
+    inverse = np.broadcast_to(np.eye(size), q.shape).copy()
     for k in range(size):
         pivot = (leaving[:, k] + q[:, k, k + 1 :].sum(axis=-1))[:, None]
         q[:, k] /= pivot
-        out[:, k] /= pivot
+        inverse[:, k] /= pivot
         into = q[:, k + 1 :, k, None].copy()
         q[:, k + 1 :, k + 1 :] += into * q[:, None, k, k + 1 :]
-        out[:, k + 1 :] += into * out[:, None, k]
+        inverse[:, k + 1 :] += into * inverse[:, None, k]
         leaving[:, k + 1 :] += into[..., 0] * leaving[:, k, None] / pivot
     for k in range(size - 2, -1, -1):
-        out[:, k] += np.einsum("dj,dji->di", q[:, k, k + 1 :], out[:, k + 1 :])
-    return out
+        inverse[:, k] += np.einsum("dj,dji->di", q[:, k, k + 1 :], inverse[:, k + 1 :])
+    return inverse
 
 
 def limit(q: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -72,7 +72,7 @@ def limit(q: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     return shares, logs
 
 
-class Passage:
+class LifeTableCohort:
     """A cohort that starts as ``start`` and meets ``rates``, over (draw, piece, move), in turn.
 
     ``edges`` bound the pieces, and the last may be infinite. Arrays hold the living states only.
@@ -92,10 +92,10 @@ class Passage:
         self._widths[np.isinf(self._widths)] = 0
         self._q = generator(rates, *ends, self.size)
 
-    def until_entering(self, state: int) -> "Passage":
+    def until_entering(self, state: int) -> "LifeTableCohort":
         """The same, with people dropped as they first enter a state."""
         destination = np.where(self.destination == state, self.size, self.destination)
-        return Passage(self.rates, (self.origin, destination), self.edges, self.start)
+        return LifeTableCohort(self.rates, (self.origin, destination), self.edges, self.start)
 
     @cached_property
     def matrices(self) -> np.ndarray:
@@ -107,16 +107,18 @@ class Passage:
         stays = advance(self._q, self._widths, integral=True)
         if self._open:
             leaving = self.rates[:, -1] * (self.destination >= self.size)
-            stays[:, -1] = time_ever(self._q[:, -1], leaving @ np.eye(self.size)[self.origin])
+            stays[:, -1] = fundamental_matrix(
+                self._q[:, -1], leaving @ np.eye(self.size)[self.origin]
+            )
         return stays
 
     @cached_property
     def survivors(self) -> np.ndarray:
         """Over (draw, edge, state). An infinite edge repeats the one before."""
-        found = [np.broadcast_to(self.start, (len(self.rates), self.size))]
+        at_edges = [np.broadcast_to(self.start, (len(self.rates), self.size))]
         for matrix in np.moveaxis(self.matrices, 1, 0):
-            found.append(np.einsum("di,dij->dj", found[-1], matrix))
-        return np.stack(found, axis=1)
+            at_edges.append(np.einsum("di,dij->dj", at_edges[-1], matrix))
+        return np.stack(at_edges, axis=1)
 
     @cached_property
     def years(self) -> np.ndarray:
@@ -131,10 +133,10 @@ class Passage:
     @cached_property
     def ahead(self) -> np.ndarray:
         """The years still to be lived, over (draw, piece, state at its start, state)."""
-        found = self._stays.copy()
-        for k in range(found.shape[1] - 2, -1, -1):
-            found[:, k] += self.matrices[:, k] @ found[:, k + 1]
-        return found
+        expectancies = self._stays.copy()
+        for k in range(expectancies.shape[1] - 2, -1, -1):
+            expectancies[:, k] += self.matrices[:, k] @ expectancies[:, k + 1]
+        return expectancies
 
     @cached_property
     def age_totals(self) -> np.ndarray:
@@ -145,9 +147,9 @@ class Passage:
         """The time lived, weighted by the age at which it is lived, over (draw, piece, state)."""
         size = self.size
         # The corner of ∫exp([[Q, I], [0, 0]]t) is ∫∫P, and ∫tP = h∫P − ∫∫P.
-        block = np.pad(self._q, ((0, 0), (0, 0), (0, size), (0, size)))
-        block[..., :size, size:] = np.eye(size)
-        twice = exponential(block, self._widths, True)[..., :size, size:]
+        augmented = np.pad(self._q, ((0, 0), (0, 0), (0, size), (0, size)))
+        augmented[..., :size, size:] = np.eye(size)
+        twice = exponential(augmented, self._widths, True)[..., :size, size:]
         within = self._widths[:, None, None] * self._stays - twice
         if self._open:
             within[:, -1] = self._stays[:, -1] @ self._stays[:, -1]

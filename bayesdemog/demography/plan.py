@@ -27,7 +27,7 @@ class Inflow(NamedTuple):
     state: int
 
 
-class Plan(NamedTuple):
+class ProjectionPlan(NamedTuple):
     schedule: Schedule
     moves: Sequence[Surface]  # for each group
     births: Sequence[Fertility]
@@ -45,7 +45,7 @@ def make_plan(
     births: bool,
     arrivals: bool,
     mothers: Mapping[str, Any] | None,
-) -> Plan:
+) -> ProjectionPlan:
     roles = ["arrival", "net"] * bool(arrivals) + ["birth"] * bool(births)
     gained = {k: flow for k, flow in enumerate(schedule.flows) if flow.role in roles}
     born = np.flatnonzero([f.role == "birth" and not f.counted and births for f in schedule.flows])
@@ -65,48 +65,56 @@ def make_plan(
     groups = people.groups.to_dict("records") or [{}]
     moves = [Surface(schedule, schedule.moves, group) for group in groups]
     fertile = list(fertilities(schedule, born, people.groups, mothers)) if len(born) else []
-    inflows = [own for k in gained if k not in born for own in _inflows(schedule, people, k)]
+    inflows = [inflow for k in gained if k not in born for inflow in _inflows(schedule, people, k)]
     lower, upper = bearing = bearing_ages(mothers) if fertile else (0, np.inf)
 
-    gains = [own.surface for own in fertile] + [own.surface for own in inflows]
+    gains = [fertility.surface for fertility in fertile] + [inflow.surface for inflow in inflows]
     # The last rates of a move hold at any greater age, but births and arrivals stop.
-    changes = [own.ages[:-1] for own in moves if own.aged] + [own.ages for own in gains if own.aged]
+    changes = [surface.ages[:-1] for surface in moves if surface.aged] + [
+        surface.ages for surface in gains if surface.aged
+    ]
     changes += [np.array(bearing)] * (bearing != (0, np.inf))
-    periods = [np.diff(own.times).min() for own in (*moves, *gains) if len(own.times) > 1]
+    periods = [
+        np.diff(surface.times).min() for surface in (*moves, *gains) if len(surface.times) > 1
+    ]
     if people.ages is None:
         if changes:
             raise InputError('The rates differ by age, so the start needs an "age" column.')
         finest = min([length / (OPEN_STEPS if gains else 1), *periods])
         width = length / math.ceil(round(length / finest, ROUNDING))
-        return Plan(schedule, moves, fertile, inflows, np.zeros(1), np.ones(1), width)
+        return ProjectionPlan(schedule, moves, fertile, inflows, np.zeros(1), np.ones(1), width)
 
-    narrowest = min([np.inf, *periods, *(np.diff(own.ages).min() for own in (*moves, *gains))])
+    narrowest = min(
+        [np.inf, *periods, *(np.diff(surface.ages).min() for surface in (*moves, *gains))]
+    )
     width = _width(people.ages, length, narrowest)
-    first = min([people.ages[0], *(own.surface.ages[0] for own in inflows)] + [0.0] * bool(fertile))
-    entry = [own.surface.ages[np.isfinite(own.surface.ages)].max() for own in inflows]
+    first = min(
+        [people.ages[0], *(inflow.surface.ages[0] for inflow in inflows)] + [0.0] * bool(fertile)
+    )
+    entry = [inflow.surface.ages[np.isfinite(inflow.surface.ages)].max() for inflow in inflows]
     older = width * np.ceil(max(0, max(entry, default=0) - people.ages[-1]) / width)
     top = _top(people.ages, changes, steps * length + older)
-    for own in moves:
-        if own.ages[0] > first:
+    for surface in moves:
+        if surface.ages[0] > first:
             raise InputError(
-                f"The rates{own.within} start at age {text(own.ages[0])}, but the population "
-                f"starts at age {text(first)}."
+                f"The rates{surface.within} start at age {text(surface.ages[0])}, but the "
+                f"population starts at age {text(first)}."
             )
-        if own.ages[-1] < max(top, people.ages[-1]):
+        if surface.ages[-1] < max(top, people.ages[-1]):
             schedule.warn(
-                f"The rates end at age {text(own.ages[-1])}. The last ones are taken to hold."
+                f"The rates end at age {text(surface.ages[-1])}. The last ones are taken to hold."
             )
     ages = top - width * np.arange(math.ceil((top - first) / width - 1e-6), -1, -1)
     share = (np.minimum(ages + width, upper) - np.maximum(ages, lower)).clip(0) / width
-    return Plan(schedule, moves, fertile, inflows, ages.round(ROUNDING), share, width)
+    return ProjectionPlan(schedule, moves, fertile, inflows, ages.round(ROUNDING), share, width)
 
 
 def _inflows(schedule: Schedule, people: Population, index: int) -> list[Inflow]:
     flow, rows, only = schedule.flows[index], schedule.flow == index, np.array([index])
-    needed = [name for name, own in people.groups.items() if own.nunique() > 1]
+    needed = [name for name, column in people.groups.items() if column.nunique() > 1]
     needed += ["age"] * (people.ages is not None and flow.role != "birth")
-    given = [name for name, own in schedule.texts.items() if (own[rows] != "").any()]
-    if flow.counted and rows.any() and (lacking := [n for n in needed if n not in given]):
+    classified = [name for name, column in schedule.texts.items() if (column[rows] != "").any()]
+    if flow.counted and rows.any() and (lacking := [n for n in needed if n not in classified]):
         raise InputError(
             f'"{flow.component}" is a number of people with no {listing(lacking)}, so it cannot '
             "be added to this start. Leave it out with arrivals=False or births=False."
@@ -120,9 +128,9 @@ def _inflows(schedule: Schedule, people: Population, index: int) -> list[Inflow]
 
 def _width(ages: np.ndarray, length: float, narrowest: float) -> float:
     """A width that divides the step and the start's age groups, and shows the rates' detail."""
-    sizes = [Fraction(own).limit_denominator(120) for own in (*ages[np.isfinite(ages)], length)]
-    common = math.lcm(*(own.denominator for own in sizes))
-    width = math.gcd(*(int(own * common) for own in sizes)) / common
+    sizes = [Fraction(size).limit_denominator(120) for size in (*ages[np.isfinite(ages)], length)]
+    common = math.lcm(*(size.denominator for size in sizes))
+    width = math.gcd(*(int(size * common) for size in sizes)) / common
     if not width or abs(length / width - round(length / width)) > 1e-6:
         raise InputError(f"length {length:g} does not fit the start's age groups.")
     return width / math.ceil(round(width / min(max(1, width / 5), narrowest), ROUNDING))
@@ -130,7 +138,7 @@ def _width(ages: np.ndarray, length: float, narrowest: float) -> float:
 
 def _top(ages: np.ndarray, changes: list[np.ndarray], span: float) -> float:
     """Where the open group starts. Without one in the start, nobody reaches it."""
-    last = float(max((own[np.isfinite(own)].max() for own in changes), default=0))
+    last = float(max((breaks[np.isfinite(breaks)].max() for breaks in changes), default=0))
     if np.isfinite(ages[-1]):
         return float(ages[-1] + span)
     if last > ages[-2]:

@@ -70,8 +70,8 @@ def read_population(
         cells["age"] = list(map(age_label, lower, upper))
     table.refuse_duplicates(cells)
     shape = group.max() + 1, 1 if edges is None else len(edges) - 1, len(schedule.names)
-    found = np.zeros(shape)
-    found[group, age, state] = counts
-    if not found.any():
+    people = np.zeros(shape)
+    people[group, age, state] = counts
+    if not people.any():
         raise InputError(f"{table.name}: there is nobody in it.")
-    return Population(keys.iloc[first_rows(group)].reset_index(drop=True), edges, found, time)
+    return Population(keys.iloc[first_rows(group)].reset_index(drop=True), edges, people, time)

@@ -10,9 +10,9 @@ import numpy as np
 import pandas as pd
 
 from bayesdemog._utils.spec import text
-from bayesdemog.demography.cohorts import Cohorts
+from bayesdemog.demography.cohorts import CohortProjector
 from bayesdemog.demography.course import require_markov
-from bayesdemog.demography.plan import Plan, make_plan
+from bayesdemog.demography.plan import ProjectionPlan, make_plan
 from bayesdemog.demography.population import Population, read_population
 from bayesdemog.demography.quantity import Quantity, column, crossed
 from bayesdemog.demography.scenario import RateSource, schedule_of
@@ -96,24 +96,24 @@ def project(
             f"{len(labels):,} cells on each draw are too many to hold. Take fewer, longer steps."
         )
 
-    def one(part: slice) -> np.ndarray:
-        cohorts = Cohorts(plan, part, rng if chance else None)
+    def in_batch(part: slice) -> np.ndarray:
+        cohorts = CohortProjector(plan, part, rng if chance else None)
         now = _spread(
             plan, people, schedule.shape[0] * len(range(schedule.shape[1])[part]), cohorts.rng
         )
-        found = [np.add.reduceat(now, join, axis=2)]
+        at_dates = [np.add.reduceat(now, join, axis=2)]
         for date in dates[:-1]:
             for k in range(inner):
                 now = cohorts.step(now, date + k * plan.width)
-            found.append(np.add.reduceat(now, join, axis=2))
+            at_dates.append(np.add.reduceat(now, join, axis=2))
         if cohorts.emptied:
             schedule.warn(
                 "A net flow takes more people than some cells hold. Those cells are left empty."
             )
-        return np.stack(found, axis=1)
+        return np.stack(at_dates, axis=1)
 
     width = len(people.groups) * len(plan.ages) * len(schedule.names) ** 2
-    values = schedule.gather(width + sum(own.width for own in plan.moves), one)
+    values = schedule.gather(width + sum(surface.width for surface in plan.moves), in_batch)
     return schedule.quantity("population", "people", [(labels, values)], dated=True)
 
 
@@ -135,8 +135,8 @@ def _usual_width(people: Population) -> float:
     return float(widths.mode().max()) if len(widths) else 1.0
 
 
-def _first_date(plan: Plan, people: Population, time: float | None) -> float:
-    times = [own for own in plan.moves if len(own.times) > 1]
+def _first_date(plan: ProjectionPlan, people: Population, time: float | None) -> float:
+    times = [surface for surface in plan.moves if len(surface.times) > 1]
     if time is not None and people.time not in (None, number("time", time)):
         raise InputError(f"time is {text(time)}, but the start is dated {text(people.time)}.")
     date = people.time if time is None else float(time)
@@ -149,7 +149,7 @@ def _first_date(plan: Plan, people: Population, time: float | None) -> float:
     return date
 
 
-def _shown_ages(plan: Plan, people: Population) -> np.ndarray:
+def _shown_ages(plan: ProjectionPlan, people: Population) -> np.ndarray:
     """The start's age groups, and more like them for ages that it lacks."""
     if people.ages is None:
         return np.array([0, np.inf])
@@ -162,18 +162,20 @@ def _shown_ages(plan: Plan, people: Population) -> np.ndarray:
 
 
 def _spread(
-    plan: Plan, people: Population, draws: int, rng: np.random.Generator | None
+    plan: ProjectionPlan, people: Population, draws: int, rng: np.random.Generator | None
 ) -> np.ndarray:
     """Share each age group evenly between its narrow ones."""
     counts = np.broadcast_to(people.counts, (draws, *people.counts.shape))
     if people.ages is None:
         return counts.copy()
-    out = np.zeros((*counts.shape[:2], len(plan.ages), counts.shape[-1]))
+    people_by_age = np.zeros((*counts.shape[:2], len(plan.ages), counts.shape[-1]))
     places = np.searchsorted(plan.ages, people.ages.round(ROUNDING))
     for age, (first, end) in enumerate(pairwise(places)):
-        even, own = np.full(end - first, 1 / (end - first)), counts[:, :, age]
+        even, in_group = np.full(end - first, 1 / (end - first)), counts[:, :, age]
         parts = (
-            own[..., None] * even if rng is None else rng.multinomial(own.astype(np.int64), even)
+            in_group[..., None] * even
+            if rng is None
+            else rng.multinomial(in_group.astype(np.int64), even)
         )
-        out[:, :, first:end] = np.swapaxes(parts, -1, -2)
-    return out
+        people_by_age[:, :, first:end] = np.swapaxes(parts, -1, -2)
+    return people_by_age

@@ -58,9 +58,9 @@ class Quantity:
     def _derived(
         self, name: str, unit: str, labels: pd.DataFrame, values: np.ndarray
     ) -> "Quantity":
-        found = Quantity(name, unit, labels, values, self._sampled)
-        found._breaks = self._breaks
-        return found
+        derived = Quantity(name, unit, labels, values, self._sampled)
+        derived._breaks = self._breaks
+        return derived
 
     def _like(self, labels: pd.DataFrame, values: np.ndarray) -> "Quantity":
         return self._derived(self.name, self.unit, labels, values)
@@ -80,7 +80,7 @@ class Quantity:
     @property
     def draws(self) -> xr.DataArray:
         """The values over ``chain``, ``draw`` and ``row``, with the labels as coordinates."""
-        coords = {name: ("row", own.to_numpy()) for name, own in self.labels.items()}
+        coords = {name: ("row", levels.to_numpy()) for name, levels in self.labels.items()}
         return xr.DataArray(self._values.copy(), coords, ("chain", "draw", "row"), self.name)
 
     def _column(self, name: str) -> np.ndarray:
@@ -171,9 +171,9 @@ class Quantity:
         else:
             return NotImplemented
         with np.errstate(all="ignore"):
-            found = self._derived(name, unit, self.labels, operation(self._values, other))
-        found._sampled = sampled
-        return found
+            combined = self._derived(name, unit, self.labels, operation(self._values, other))
+        combined._sampled = sampled
+        return combined
 
     def __add__(self, other: Any) -> "Quantity":
         return self._combined(other, np.add, "sum")
@@ -213,9 +213,9 @@ class Quantity:
 
 def crossed(*frames: pd.DataFrame) -> pd.DataFrame:
     """Every combination of the frames' rows, with the last frame varying fastest."""
-    places = np.indices([len(own) for own in frames]).reshape(len(frames), -1)
+    places = np.indices([len(frame) for frame in frames]).reshape(len(frames), -1)
     parts = [
-        own.iloc[rows].reset_index(drop=True) for own, rows in zip(frames, places, strict=True)
+        frame.iloc[rows].reset_index(drop=True) for frame, rows in zip(frames, places, strict=True)
     ]
     joined = pd.concat(parts, axis=1)
     if joined.columns.has_duplicates:
@@ -228,7 +228,7 @@ def crossed(*frames: pd.DataFrame) -> pd.DataFrame:
 
 def column(name: str, values: Any) -> pd.DataFrame:
     """One column of labels. Numbers are whole where they all can be."""
-    own = np.asarray(values)
-    if own.dtype.kind == "f" and np.isfinite(own).all() and (own % 1 == 0).all():
-        own = own.astype(int)
-    return pd.DataFrame({name: own})
+    levels = np.asarray(values)
+    if levels.dtype.kind == "f" and np.isfinite(levels).all() and (levels % 1 == 0).all():
+        levels = levels.astype(int)
+    return pd.DataFrame({name: levels})

@@ -79,8 +79,8 @@ class Scenario:
             raise InputError("A scenario's `where` says where `scale` or `attraction` applies.")
 
     def __repr__(self) -> str:
-        given = {key: own for key, own in vars(self).items() if key != "source" and own}
-        return f"Scenario({', '.join(f'{key}={own!r}' for key, own in given.items())})"
+        options = {key: value for key, value in vars(self).items() if key != "source" and value}
+        return f"Scenario({', '.join(f'{key}={value!r}' for key, value in options.items())})"
 
     def _schedule(self, at: Mapping[str, Any], closing: bool) -> Schedule:
         source = self.source
@@ -115,15 +115,15 @@ class Scenario:
 
     def _scales(self, schedule: Schedule) -> np.ndarray:
         names = [
-            (own.component, own.label, *[own.destination] * own.in_generator)
-            for own in schedule.flows
+            (flow.component, flow.label, *[flow.destination] * flow.in_generator)
+            for flow in schedule.flows
         ]
         factor = np.ones(len(names))
         for key, value in (self.scale or {}).items():
             name = " → ".join(map(text, key)) if isinstance(key, tuple) else text(key)
-            chosen = np.array([name in own for own in names])
+            chosen = np.array([name in aliases for aliases in names])
             if not chosen.any():
-                known = suggest(name, dict.fromkeys(one for own in names for one in own))
+                known = suggest(name, dict.fromkeys(one for aliases in names for one in aliases))
                 raise InputError(f'scale: "{name}" is no move, destination or component. {known}')
             if number(f'The scale of "{name}"', value) < 0:
                 raise InputError(f'The scale of "{name}" must be zero or more, not {value!r}.')
@@ -140,8 +140,8 @@ class Scenario:
         roles = ("move", "exit", "birth") if self.vital else ("move",)
         return np.array(
             [
-                k.get(own.destination, 1) / k.get(own.origin, 1) if own.role in roles else 1
-                for own in schedule.flows
+                k.get(flow.destination, 1) / k.get(flow.origin, 1) if flow.role in roles else 1
+                for flow in schedule.flows
             ]
         )
 

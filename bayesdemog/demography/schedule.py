@@ -74,7 +74,7 @@ class Schedule:
 
     @cached_property
     def texts(self) -> dict[str, np.ndarray]:
-        return {str(name): as_text(own) for name, own in self.labels.items()}
+        return {str(name): as_text(column) for name, column in self.labels.items()}
 
     @cached_property
     def periods(self) -> np.ndarray:
@@ -84,16 +84,16 @@ class Schedule:
     @cached_property
     def averaged(self) -> list[str]:
         """Columns that only divide a square of age and time, whose rate is its parts' mean."""
-        found = ["triangle"]
+        dividing = ["triangle"]
         if "cohort" in self.labels and "age" in self.labels:
             keys = self.labels.drop(columns=["cohort", "triangle"], errors="ignore")
             cohorts = self.labels["cohort"].groupby(group_codes(keys)).nunique()
-            found += ["cohort"] * ("time" in self.labels or bool(cohorts.max() == 1))
-        return [name for name in found if name in self.labels]
+            dividing += ["cohort"] * ("time" in self.labels or bool(cohorts.max() == 1))
+        return [name for name in dividing if name in self.labels]
 
     def keep(self, rows: np.ndarray) -> "Schedule":
-        def read(own: np.ndarray, part: slice) -> np.ndarray:
-            return self.read(rows[own], part)
+        def read(kept: np.ndarray, part: slice) -> np.ndarray:
+            return self.read(rows[kept], part)
 
         labels = self.labels.iloc[rows].reset_index(drop=True)
         table = self.unitless and replace(self.unitless, frame=self.unitless.frame.iloc[rows])
@@ -109,10 +109,10 @@ class Schedule:
             if name not in self.labels:
                 known = suggest(name, self.labels.columns)
                 raise InputError(f'where: the rates do not vary by "{name}". {known}')
-            given = self.texts[name] != ""
-            labels, breaks = self.texts[name][given], self.periods if name == "time" else ()
-            kept[given] &= matches(name, labels, condition, strict=True, breaks=breaks)
-            labelled &= given
+            has_label = self.texts[name] != ""
+            labels, breaks = self.texts[name][has_label], self.periods if name == "time" else ()
+            kept[has_label] &= matches(name, labels, condition, strict=True, breaks=breaks)
+            labelled &= has_label
         return kept & labelled, kept
 
     def rows_of(self, flows: np.ndarray, group: Mapping[str, Any]) -> np.ndarray:
@@ -128,14 +128,14 @@ class Schedule:
         skipped += [name for name, axis in self.implied.items() if axis in skipped]
         rows = np.isin(self.flow, flows)
         frame = self.labels[rows].drop(columns=skipped, errors="ignore")
-        given = pd.DataFrame({name: self.texts[name][rows] != "" for name in frame})
-        if not given.any(axis=None):
+        has_label = pd.DataFrame({name: self.texts[name][rows] != "" for name in frame})
+        if not has_label.any(axis=None):
             return pd.DataFrame(index=[0])
         parts = [
-            own.loc[:, given.iloc[np.argmax(pattern)].to_numpy()].drop_duplicates()
-            for pattern, own in _split(frame, group_codes(given))
+            alike.loc[:, has_label.iloc[np.argmax(pattern)].to_numpy()].drop_duplicates()
+            for pattern, alike in _split(frame, group_codes(has_label))
         ]
-        joined = reduce(_join, (own for own in parts if own.shape[1]))
+        joined = reduce(_join, (combinations for combinations in parts if combinations.shape[1]))
         return joined[[name for name in frame if name in joined]].reset_index(drop=True)
 
     def parts(self, width: int) -> Iterator[slice]:
@@ -146,8 +146,8 @@ class Schedule:
     def gather(self, width: int, compute: Callable[[slice], np.ndarray]) -> np.ndarray:
         """Join what ``compute`` gives over (draw, ...) for each part, over (chain, draw, cell)."""
         with np.errstate(all="ignore"):
-            found = [compute(part) for part in self.parts(width)]
-        return np.hstack([own.reshape(self.shape[0], -1, own[0].size) for own in found])
+            batches = [compute(part) for part in self.parts(width)]
+        return np.hstack([batch.reshape(self.shape[0], -1, batch[0].size) for batch in batches])
 
     def quantity(
         self,
@@ -157,11 +157,11 @@ class Schedule:
         dated: bool = False,
     ) -> Quantity:
         """Join labelled values. Their ``time`` is a period's start, or with ``dated`` a date."""
-        labels = pd.concat([own for own, _ in parts], ignore_index=True)
-        values = np.concatenate([own for _, own in parts], axis=-1)
-        found = Quantity(name, unit, labels, values, self.sampled)
-        found._breaks = {} if dated else {"time": self.periods}
-        return found
+        labels = pd.concat([part_labels for part_labels, _ in parts], ignore_index=True)
+        values = np.concatenate([part_values for _, part_values in parts], axis=-1)
+        quantity = Quantity(name, unit, labels, values, self.sampled)
+        quantity._breaks = {} if dated else {"time": self.periods}
+        return quantity
 
 
 def _split(frame: pd.DataFrame, codes: np.ndarray) -> Iterator[tuple[np.ndarray, pd.DataFrame]]:
@@ -259,8 +259,8 @@ class Surface:
 
     def values(self, part: slice) -> np.ndarray:
         """The rates over (draw, time, age, flow)."""
-        own = self.schedule.read(self._rows, part)
-        return (own.reshape(-1, len(self._rows)) @ self._spread).reshape(-1, *self.shape)
+        rates = self.schedule.read(self._rows, part)
+        return (rates.reshape(-1, len(self._rows)) @ self._spread).reshape(-1, *self.shape)
 
     def age_index(self, ages: np.ndarray) -> np.ndarray:
         """The group of each exact age. Beyond the last one, its rates hold."""

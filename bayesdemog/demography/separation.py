@@ -15,7 +15,7 @@ import numpy as np
 import pandas as pd
 
 from bayesdemog._utils.spec import text
-from bayesdemog.demography.passage import Passage
+from bayesdemog.demography.passage import LifeTableCohort
 from bayesdemog.demography.schedule import TABLE_TYPES, Schedule, Surface, age_bounds
 from bayesdemog.errors import InputError, choice, listing
 from bayesdemog.tables.labels import age_label
@@ -94,10 +94,10 @@ def _by_rule(rule: str, surface: Surface) -> Factors:
     groups = [INFANTS[rule], *[ONE_TO_FOUR] * (surface.ages[2:3].tolist() == [5])]
 
     def factors(rates: np.ndarray) -> np.ndarray:
-        found = np.full(rates.shape, np.nan)
+        ax = np.full(rates.shape, np.nan)
         for age, lines in enumerate(groups):
-            found[..., age] = np.mean([_on_lines(lines[sex], rates[..., 0]) for sex in sexes], 0)
-        return found
+            ax[..., age] = np.mean([_on_lines(lines[sex], rates[..., 0]) for sex in sexes], 0)
+        return ax
 
     return factors
 
@@ -114,16 +114,16 @@ def _sexes(surface: Surface) -> list[str]:
     if name is None:
         return list(SEXES)
     label = text(surface.group[name])
-    found = [sex for sex, words in SEXES.items() if fold(label) in words.split()]
+    sexes = [sex for sex, words in SEXES.items() if fold(label) in words.split()]
     # Beside "H", for hombres or homens, "M" is for women.
     if fold(label) == "m" and "h" in map(fold, set(surface.schedule.texts[name])):
         return ["female"]
-    if not (found or is_total(label) or may_be_total(label)):
+    if not (sexes or is_total(label) or may_be_total(label)):
         surface.schedule.warn(
             f'`ax`: {name} "{label}" is not known as "female" or "male", so it gets the mean of '
             "the rules for the two. Relabel it, or give `ax` as a table."
         )
-    return found or list(SEXES)
+    return sexes or list(SEXES)
 
 
 def _from_table(table: Table, surface: Surface) -> Factors:
@@ -150,9 +150,9 @@ def _from_table(table: Table, surface: Surface) -> Factors:
     period, row = np.nonzero(used & ((times == periods[:, None]) | np.isnan(times)))
     twice = row[pd.DataFrame({"period": period, "age": group[row]}).duplicated()]
     table.refuse(np.isin(range(len(table)), twice), "age", f"has two rows{surface.within}.")
-    found = np.full(surface.shape[:2], np.nan)
-    found[period, group[row]] = ax[row]
-    return lambda rates: np.broadcast_to(found, rates.shape)
+    by_cell = np.full(surface.shape[:2], np.nan)
+    by_cell[period, group[row]] = ax[row]
+    return lambda rates: np.broadcast_to(by_cell, rates.shape)
 
 
 class Deaths(NamedTuple):
@@ -186,13 +186,13 @@ def deaths_in_pieces(
     return Deaths(dying, years, start * dying + width * q * k * integral / alive)
 
 
-class SeparatedPassage(Passage):
+class SeparatedCohort(LifeTableCohort):
     """A passage through one living state, in some of whose pieces deaths follow ``ax``.
 
     Each cause of exit keeps its share of the rate throughout a piece.
     """
 
-    def __init__(self, constant: Passage, deaths: Deaths) -> None:
+    def __init__(self, constant: LifeTableCohort, deaths: Deaths) -> None:
         self._deaths, self._given = deaths, ~np.isnan(deaths.dying)
         central = np.where(self._given, deaths.dying / deaths.years / constant.rates.sum(-1), 1)
         ends = constant.origin, constant.destination
@@ -200,7 +200,7 @@ class SeparatedPassage(Passage):
         self.matrices[self._given] = 1 - deaths.dying[self._given, None, None]
         self._stays[self._given] = deaths.years[self._given, None, None]
 
-    def until_entering(self, state: int) -> Passage:
+    def until_entering(self, state: int) -> LifeTableCohort:
         """Nobody enters the one state, and to enter an exit is to be dropped already."""
         return self
 

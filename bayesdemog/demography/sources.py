@@ -43,7 +43,7 @@ _NOT_LABELS = (
 )
 _STAYERS = "The model has stayers, so these results hold for the movers alone."
 
-Own = list[tuple[int, Series]]
+CellRates = list[tuple[int, Series]]
 
 
 def from_fit(
@@ -53,9 +53,11 @@ def from_fit(
     design, posterior, entries = fit.model._design, fit._posterior, fit.model.data
     merged = fit.model.merged or {}
     holders = {} if fit._prior_only else {k: v for k, v in entries.items() if k not in merged}
-    own = _by_entry({name: entry.own_rates(name, posterior) for name, entry in holders.items()})
+    cell_rates = _by_entry(
+        {name: entry.own_rates(name, posterior) for name, entry in holders.items()}
+    )
     if expected or at or len(entries) > 1:
-        own = [pair for pair in own if not design.flows[pair[0]].in_generator]
+        cell_rates = [pair for pair in cell_rates if not design.flows[pair[0]].in_generator]
     times = design.grid.breaks.get("time")
     if to is not None:
         if fit._has_account:
@@ -64,7 +66,7 @@ def from_fit(
         design, posterior = _carried_on(design, posterior, to, np.random.default_rng([seed, 2]))
 
     frame, flow = _cells_at(design, at)
-    wanted = ~np.isin(flow, [k for k, _ in own])
+    wanted = ~np.isin(flow, [k for k, _ in cell_rates])
     frame, flow = frame[wanted].reset_index(drop=True), flow[wanted]
 
     def read(rows: np.ndarray, part: slice) -> np.ndarray:
@@ -86,14 +88,14 @@ def from_fit(
     ):
         warn(_STAYERS)
     shape = posterior.sizes["chain"], posterior.sizes["draw"]
-    found = _with_own(
-        _modelled(fit.model.rates.states, design.grid.unit, labels, flow, read, shape), own
+    schedule = _with_cell_rates(
+        _modelled(fit.model.rates.states, design.grid.unit, labels, flow, read, shape), cell_rates
     )
     if times is None:
-        return replace(found, implied=implied)
+        return replace(schedule, implied=implied)
     # An account's cells have its own periods, which are all alike.
-    breaks = None if own else design.grid.breaks["time"]
-    return replace(found, implied=implied, now=float(times[-1]), breaks=breaks)
+    breaks = None if cell_rates else design.grid.breaks["time"]
+    return replace(schedule, implied=implied, now=float(times[-1]), breaks=breaks)
 
 
 def _cells_at(design: Design, at: Mapping[str, Any]) -> tuple[pd.DataFrame, np.ndarray]:
@@ -101,8 +103,8 @@ def _cells_at(design: Design, at: Mapping[str, Any]) -> tuple[pd.DataFrame, np.n
     frame, flow = design.report_cells()
     settable = coarser_columns(design, frame)
     points = {
-        name: [text(x) if name in settable else number(f"at[{name!r}]", x) for x in as_list(given)]
-        for name, given in at.items()
+        name: [text(x) if name in settable else number(f"at[{name!r}]", x) for x in as_list(values)]
+        for name, values in at.items()
     }
     if not all(points.values()):
         raise InputError("at must give one or more values for each covariate.")
@@ -132,52 +134,55 @@ def _changes_with_time(
 
 
 def from_forecast(forecast: Forecast) -> Schedule:
-    own = _by_entry({name: outlook.rates() for name, outlook in forecast._outlooks.items()})
-    shape = own[0][1].values.shape[:2]
+    cell_rates = _by_entry({name: outlook.rates() for name, outlook in forecast._outlooks.items()})
+    shape = cell_rates[0][1].values.shape[:2]
     design = forecast._design
     states, *others = (design.views[name].states for name in forecast._outlooks)
     if any(flows_of(other) != flows_of(states) for other in others):
         raise InputError("The forecast's accounts have different states, so they share no rates.")
     nothing = pd.DataFrame(), np.empty(0, dtype=int), None
     empty = _modelled(states, design.grid.unit, *nothing, shape)
-    return _with_own(empty, own)
+    return _with_cell_rates(empty, cell_rates)
 
 
 def _modelled(
     states: States, unit: str, labels: pd.DataFrame, flow: np.ndarray, read: Any, shape: Any
 ) -> Schedule:
-    given = states.names, states.exits, flows_of(states), labels, flow, read, shape
-    return Schedule(*given, True, True, unit, states.mothers or {})
+    fields = states.names, states.exits, flows_of(states), labels, flow, read, shape
+    return Schedule(*fields, True, True, unit, states.mothers or {})
 
 
-def _by_entry(entries: Mapping[str, Iterable[tuple[int, Series]]]) -> Own:
-    found = {name: own for name, series in entries.items() if (own := list(series))}
+def _by_entry(entries: Mapping[str, Iterable[tuple[int, Series]]]) -> CellRates:
+    by_entry = {name: pairs for name, series in entries.items() if (pairs := list(series))}
     return [
-        (flow, own._replace(labels=own.labels.assign(data=name)) if len(found) > 1 else own)
-        for name, series in found.items()
-        for flow, own in series
+        (
+            flow,
+            rates._replace(labels=rates.labels.assign(data=name)) if len(by_entry) > 1 else rates,
+        )
+        for name, series in by_entry.items()
+        for flow, rates in series
     ]
 
 
-def _with_own(terms: Schedule, own: Own) -> Schedule:
+def _with_cell_rates(terms: Schedule, cell_rates: CellRates) -> Schedule:
     """Add the rates that an account holds cell by cell."""
-    if not own:
+    if not cell_rates:
         return terms
-    sizes = [len(terms.flow), *(len(series.labels) for _, series in own)]
+    sizes = [len(terms.flow), *(len(series.labels) for _, series in cell_rates)]
     starts = np.cumsum([0, *sizes])
 
     def read(rows: np.ndarray, part: slice) -> np.ndarray:
-        out = np.empty((terms.shape[0], len(range(terms.shape[1])[part]), len(rows)))
-        block = np.searchsorted(starts, rows, side="right") - 1
-        for k in np.unique(block):
-            inside = rows[block == k] - starts[k]
-            found = own[k - 1][1].values[:, part, inside] if k else terms.read(inside, part)
-            out[..., block == k] = found
-        return out
+        rates = np.empty((terms.shape[0], len(range(terms.shape[1])[part]), len(rows)))
+        holder = np.searchsorted(starts, rows, side="right") - 1
+        for k in np.unique(holder):
+            inside = rows[holder == k] - starts[k]
+            values = cell_rates[k - 1][1].values[:, part, inside] if k else terms.read(inside, part)
+            rates[..., holder == k] = values
+        return rates
 
-    frames = [terms.labels] * bool(len(terms.flow)) + [series.labels for _, series in own]
+    frames = [terms.labels] * bool(len(terms.flow)) + [series.labels for _, series in cell_rates]
     labels = pd.concat(frames, ignore_index=True).astype(object).fillna("")
-    flow = np.append(terms.flow, np.repeat([k for k, _ in own], sizes[1:]))
+    flow = np.append(terms.flow, np.repeat([k for k, _ in cell_rates], sizes[1:]))
     mothers = _in_whole_groups(terms.mothers, labels)
     return replace(terms, labels=labels, flow=flow, read=read, mothers=mothers)
 
@@ -229,12 +234,12 @@ def from_estimate(estimate: Estimate, closing: bool) -> Schedule:
     if "stayers" in estimate.tables:
         warn(_STAYERS)
     rates = frame["rate"].to_numpy(dtype=float)
-    found = _known(Table(frame, "the estimate"), np.where(np.isfinite(rates), rates, np.nan))
-    found = closed(found) if closing else found
+    schedule = _known(Table(frame, "the estimate"), np.where(np.isfinite(rates), rates, np.nan))
+    schedule = closed(schedule) if closing else schedule
     if estimate.method != "mle":
-        return found
+        return schedule
     breaks = None if estimate._times is None or "time" not in frame else np.array(estimate._times)
-    return replace(found, implied=_implied(found.labels), breaks=breaks)
+    return replace(schedule, implied=_implied(schedule.labels), breaks=breaks)
 
 
 def from_table(source: Any, columns: Mapping[str, str] | None, closing: bool) -> Schedule:
@@ -246,9 +251,9 @@ def from_table(source: Any, columns: Mapping[str, str] | None, closing: bool) ->
     # Tables of rates often come with the deaths and the exposure that they were made from.
     extra = [
         name
-        for name, own in table.frame.items()
+        for name, column in table.frame.items()
         if name not in (*_NOT_LABELS, *AXES, "cohort", "duration")
-        if pd.to_numeric(own, errors="coerce").notna().all()
+        if pd.to_numeric(column, errors="coerce").notna().all()
     ]
     if extra and "age" in table and table.frame["age"].nunique() > 1:
         ages = table.frame["age"].groupby(group_codes(table.frame[extra])).transform("nunique")
@@ -257,9 +262,9 @@ def from_table(source: Any, columns: Mapping[str, str] | None, closing: bool) ->
                 f"{table.name}: {listing(extra)} would be taken as classifications, and leave "
                 "groups with one age each. Drop the columns that are not classifications."
             )
-    found = closed(_known(table, rates)) if closing else _known(table, rates)
-    table.refuse(np.isnan(found.read(np.arange(len(table)), slice(None))[0, 0]), "rate", "")
-    return found if "unit" in table or is_scaled(table) else replace(found, unitless=table)
+    schedule = closed(_known(table, rates)) if closing else _known(table, rates)
+    table.refuse(np.isnan(schedule.read(np.arange(len(table)), slice(None))[0, 0]), "rate", "")
+    return schedule if "unit" in table or is_scaled(table) else replace(schedule, unitless=table)
 
 
 def _known(table: Table, rates: np.ndarray) -> Schedule:
@@ -268,9 +273,9 @@ def _known(table: Table, rates: np.ndarray) -> Schedule:
         (rates < 0) & (np.array([f.role for f in flows])[flow] != "net"), "rate", "is negative."
     )
     labels = table.frame.drop(columns=list(_NOT_LABELS), errors="ignore").reset_index(drop=True)
-    for name, own in labels.items():
-        if own.dtype.kind != "f" or name in AXES:
-            labels[name] = pd.Series(as_text(own), dtype=object)
+    for name, column in labels.items():
+        if column.dtype.kind != "f" or name in AXES:
+            labels[name] = pd.Series(as_text(column), dtype=object)
     if "time" in table:
         labels["time"] = pd.Series(map(text, table.numbers("time", blank=True)), dtype=object)
     if "age" in table:
@@ -281,9 +286,9 @@ def _known(table: Table, rates: np.ndarray) -> Schedule:
             table.keep(ages != "").refuse_age_starts()
     table.refuse_duplicates(labels.assign(flow=[flows[k].label for k in flow]))
 
-    living = [own.origin for own in flows] + [f.destination for f in flows if f.role != "exit"]
+    living = [flow.origin for flow in flows] + [f.destination for f in flows if f.role != "exit"]
     names = tuple(dict.fromkeys(name for name in living if name))
-    exits = tuple(dict.fromkeys(own.destination for own in flows if own.role == "exit"))
+    exits = tuple(dict.fromkeys(flow.destination for flow in flows if flow.role == "exit"))
 
     def read(rows: np.ndarray, part: slice) -> np.ndarray:
         return rates[None, None, rows]
@@ -293,11 +298,11 @@ def _known(table: Table, rates: np.ndarray) -> Schedule:
 
 def _flows(table: Table) -> tuple[tuple[Flow, ...], np.ndarray]:
     """Without ``component``, a destination that is never an origin is an exit."""
-    given = {
+    columns = {
         name: table.labels(name, blank=True) if name in table else np.full(len(table), "", object)
         for name in ("component", "origin", "destination", "unit")
     }
-    component, origin, destination, unit = given.values()
+    component, origin, destination, unit = columns.values()
     if "origin" in table or "destination" in table:
         table.require("origin", "destination")
         table.refuse(destination == "", "destination", "")
@@ -307,7 +312,7 @@ def _flows(table: Table) -> tuple[tuple[Flow, ...], np.ndarray]:
         born = component == "births"
         origin[~born] = "alive"
         destination[:] = np.where(born, "alive", np.where(component == "", "dead", component))
-    code = group_codes(pd.DataFrame(given).drop(columns="unit"))
+    code = group_codes(pd.DataFrame(columns).drop(columns="unit"))
     flows, origins = [], set(origin)
     for row in first_rows(code):
         name, start, end = component[row], origin[row], destination[row]

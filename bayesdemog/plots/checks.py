@@ -47,33 +47,35 @@ def replicates(
     source = source.replicate() if isinstance(source, Fit) else source
     table = selected(source.table() if isinstance(source, Replicates) else source, where)
     panels = split(table, ["data", "statistic"] if table["data"].nunique() > 1 else ["statistic"])
-    titles = [f"{key}: {inside(own).sum():,} of {len(own):,} inside" for key, own in panels.items()]
+    titles = [
+        f"{key}: {inside(panel).sum():,} of {len(panel):,} inside" for key, panel in panels.items()
+    ]
     grid, legend, across = Panels(ax, titles, across=3), {}, []
-    for axes, own in zip(grid.axes, panels.values(), strict=True):
-        aged = residuals and "age" in varying(own) and (as_text(own["age"]) != "").all()
-        x = bounds(own["age"]).mean(axis=1) if aged else own["observed"].to_numpy()
-        gap = (own["observed"] - own["mean"]) / own["sd"].where(own["sd"] > 1e-9)
+    for axes, panel in zip(grid.axes, panels.values(), strict=True):
+        aged = residuals and "age" in varying(panel) and (as_text(panel["age"]) != "").all()
+        x = bounds(panel["age"]).mean(axis=1) if aged else panel["observed"].to_numpy()
+        gap = (panel["observed"] - panel["mean"]) / panel["sd"].where(panel["sd"] > 1e-9)
         y = (
-            gap.where(own["sd"] > 1e-9, np.where(inside(own), 0, np.nan))
+            gap.where(panel["sd"] > 1e-9, np.where(inside(panel), 0, np.nan))
             if residuals
-            else own["median"]
+            else panel["median"]
         )
         for name, rows, colour, marker in (
-            ("inside the 95% interval", inside(own).to_numpy(), COLOURS[0], "o"),
-            ("outside it", ~inside(own).to_numpy(), COLOURS[1], "x"),
+            ("inside the 95% interval", inside(panel).to_numpy(), COLOURS[0], "o"),
+            ("outside it", ~inside(panel).to_numpy(), COLOURS[1], "x"),
         ):
             if not residuals:
                 axes.vlines(
-                    x[rows], own["lower"][rows], own["upper"][rows], colour, alpha=0.35, lw=1
+                    x[rows], panel["lower"][rows], panel["upper"][rows], colour, alpha=0.35, lw=1
                 )
-            size = 4 if len(own) < 200 else 2.5
+            size = 4 if len(panel) < 200 else 2.5
             (legend[name],) = axes.plot(x[rows], y[rows], marker, color=colour, ms=size, alpha=0.75)
         if residuals:
             axes.axhspan(-2, 2, color=GREY, alpha=0.15, lw=0)
             _count_scale(axes, "x", np.zeros(1) if aged else x)
         else:
             # Equality is a straight line only if the two axes have one scale.
-            counts = own[["observed", "lower", "upper"]].to_numpy(dtype=float)
+            counts = panel[["observed", "lower", "upper"]].to_numpy(dtype=float)
             ends = np.nanmin(counts), np.nanmax(counts)
             axes.plot(ends, ends, color=GREY, lw=0.8, zorder=1)
             _count_scale(axes, "x", counts[np.isfinite(counts)])
@@ -164,10 +166,12 @@ def ranks(fit: Fit, *, most: int = 6, ax: Target = None) -> Drawn:
     """
     _sampled(fit)
     kept = [
-        own for own in fit._posterior.values() if own.dtype.kind == "f" and "cells" not in own.attrs
+        parameter
+        for parameter in fit._posterior.values()
+        if parameter.dtype.kind == "f" and "cells" not in parameter.attrs
     ]
-    draws = [own.transpose("chain", "draw", ...).values for own in kept]
-    values = np.concatenate([own.reshape(*own.shape[:2], -1) for own in draws], axis=-1)
+    draws = [parameter.transpose("chain", "draw", ...).values for parameter in kept]
+    values = np.concatenate([array.reshape(*array.shape[:2], -1) for array in draws], axis=-1)
     table = fit.effects()
     worst = table.loc[table["r_hat"].fillna(0).nlargest(whole("most", most, 1)).index]
     labels = names(worst, list(table.columns[: table.columns.get_loc("mean")]))
@@ -180,14 +184,14 @@ def ranks(fit: Fit, *, most: int = 6, ax: Target = None) -> Drawn:
     edges = np.linspace(0, 1, bins + 1)
     for axes, row in zip(grid.axes, worst.index, strict=True):
         places = (rankdata(values[..., row]).reshape(chains, -1) - 0.5) / values[..., row].size
-        counts = np.array([np.histogram(own, edges)[0] for own in places])
+        counts = np.array([np.histogram(chain_ranks, edges)[0] for chain_ranks in places])
         unit = 0.85 / counts.max()
-        for chain, own in enumerate(counts):
+        for chain, heights in enumerate(counts):
             colour = COLOURS[chain % len(COLOURS)]
             axes.stairs(
-                chain + unit * own, edges, baseline=chain, fill=True, color=colour, alpha=0.7
+                chain + unit * heights, edges, baseline=chain, fill=True, color=colour, alpha=0.7
             )
-            axes.hlines(chain + unit * own.mean(), 0, 1, color="k", ls="--", lw=0.7)
+            axes.hlines(chain + unit * heights.mean(), 0, 1, color="k", ls="--", lw=0.7)
         style.name_ticks(axes, "y", map(str, range(chains)))
         axes.grid(False)
     return grid.finish("rank among all draws", "chain")
@@ -225,8 +229,8 @@ def energy(fit: Fit, *, ax: Target = None) -> Drawn:
     edges = np.histogram_bin_edges(
         np.concatenate(list(parts.values())), min(40, energies.size // 10 + 3)
     )
-    for k, (name, own) in enumerate(parts.items()):
-        density = np.histogram(own, edges, density=True)[0]
+    for k, (name, sample) in enumerate(parts.items()):
+        density = np.histogram(sample, edges, density=True)[0]
         look: dict[str, Any] = {"fill": True, "alpha": 0.45} if k == 0 else {"lw": 1.5}
         legend[name] = grid.axes[0].stairs(density, edges, color=COLOURS[k], **look)
     return grid.finish("energy less its mean", "density", legend)

@@ -17,13 +17,13 @@ MOST_FREE = 200  # rates in one search for the maximum likelihood
 def direct_estimate(source: Any) -> tuple[Estimate | None, list[str]]:
     """The estimate, if the data have one, and what to say of it under the plot."""
     entries = source.model.data.values() if isinstance(source, Fit) else ()
-    found = [entry for entry in entries if entry.estimators()]
-    if len(found) != 1:
+    estimable = [entry for entry in entries if entry.estimators()]
+    if len(estimable) != 1:
         raise InputError(
             "direct=True needs a fit with one data entry that has a classical method. Give "
             "an estimate or a table instead."
         )
-    rates, method, notes = source.model.rates, next(iter(found[0].estimators())), []
+    rates, method, notes = source.model.rates, next(iter(estimable[0].estimators())), []
     if method == "rsa":
         return _none("stocks alone give no rates without the model's standard.")
     if method == "mle":
@@ -36,7 +36,7 @@ def direct_estimate(source: Any) -> tuple[Estimate | None, list[str]]:
         notes = ["The direct estimates are by maximum likelihood, with each cell's rate free."]
     with warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always", DataWarning)
-        estimate = classical(rates, found[0])
+        estimate = classical(rates, estimable[0])
     for warning in caught:
         # The advice to fit a model is no use to somebody who has.
         message = re.sub(r" [^.]*`fit`[^.]*\.", "", str(warning.message))

@@ -58,17 +58,17 @@ def lexis(source: Any, *, where: Where = None, ax: Target = None) -> Drawn:
     grid = Panels(ax, list(panels))
     # An account's series are all in people, but the population would drown the flows.
     scale = "series" if "series" in table else "unit"
-    colours = {key: _colours(own) for key, own in table.groupby(scale)["_centre"]}
-    for axes, own in zip(grid.axes, panels.values(), strict=True):
-        spans = [bounds(own[axis]) for axis in ("time", "age")]
+    colours = {key: _colours(centres) for key, centres in table.groupby(scale)["_centre"]}
+    for axes, panel in zip(grid.axes, panels.values(), strict=True):
+        spans = [bounds(panel[axis]) for axis in ("time", "age")]
         x, y = map(_edges, spans)
         cells = np.full((len(y) - 1, len(x) - 1), np.nan)
-        cells[np.searchsorted(y, spans[1][:, 0]), np.searchsorted(x, spans[0][:, 0])] = own[
+        cells[np.searchsorted(y, spans[1][:, 0]), np.searchsorted(x, spans[0][:, 0])] = panel[
             "_centre"
         ]
-        unit = own["unit"].iloc[0]
+        unit = panel["unit"].iloc[0]
         axes.grid(False)
-        image = axes.pcolormesh(x, y, cells, **colours[own[scale].iloc[0]])
+        image = axes.pcolormesh(x, y, cells, **colours[panel[scale].iloc[0]])
         style.scale(axes, "x", dates=True)
         if len(colours) > 1:
             _key(grid, image, [axes], unit)
@@ -108,10 +108,10 @@ def matrix(source: Any, *, where: Where = None, ax: Target = None) -> Drawn:
     across = 1 if size > 14 else 2 if size > 4 else 3
     height = max(2.8, 1.6 + 0.19 * len(origins))
     grid, colours = Panels(ax, list(panels), height, across), _colours(table["_centre"])
-    for axes, own in zip(grid.axes, panels.values(), strict=True):
+    for axes, panel in zip(grid.axes, panels.values(), strict=True):
         cells = np.full((len(origins), len(ends)), np.nan)
-        rows = origins.get_indexer(as_text(own["origin"]))
-        cells[rows, ends.get_indexer(as_text(own["destination"]))] = own["_centre"]
+        rows = origins.get_indexer(as_text(panel["origin"]))
+        cells[rows, ends.get_indexer(as_text(panel["destination"]))] = panel["_centre"]
         axes.grid(False)
         image = axes.imshow(cells, aspect="auto", **colours)
         style.name_ticks(axes, "y", origins)

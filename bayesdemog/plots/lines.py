@@ -46,21 +46,21 @@ def draw_curves(
     ``points`` has direct estimates for some panels. With ``log=None``, the panels of one unit are
     all logarithmic if any of them needs it.
     """
-    wide = {own["unit"].iloc[0] for own in panels.values() if _spreads(own)}
+    wide = {panel["unit"].iloc[0] for panel in panels.values() if _spreads(panel)}
     units = []
-    keys = list(dict.fromkeys(key for own in panels.values() for key in split(own, lines)))
+    keys = list(dict.fromkeys(key for panel in panels.values() for key in split(panel, lines)))
     grid, legend = Panels(ax, list(panels)), {}
     for axes, (title, table) in zip(grid.axes, panels.items(), strict=True):
-        for key, own in split(table, lines).items():
-            k, x = keys.index(key) % len(COLOURS), bounds(own[along]).mean(axis=1)
-            own, x = own.iloc[np.argsort(x)], np.sort(x)
+        for key, curve in split(table, lines).items():
+            k, x = keys.index(key) % len(COLOURS), bounds(curve[along]).mean(axis=1)
+            curve, x = curve.iloc[np.argsort(x)], np.sort(x)
             band: dict[str, Any] = {
                 "color": COLOURS[k],
                 "alpha": 0.2,
                 "lw": 0,
                 "step": "post" if steps else None,
             }
-            axes.fill_between(x, own["lower"], own["upper"], **band)
+            axes.fill_between(x, curve["lower"], curve["upper"], **band)
             look: dict[str, Any] = {
                 "color": COLOURS[k],
                 "ls": DASHES[k],
@@ -69,7 +69,7 @@ def draw_curves(
                 "ms": 3,
             }
             (legend[key],) = axes.plot(
-                x, own["_centre"], ds="steps-post" if steps else "default", **look
+                x, curve["_centre"], ds="steps-post" if steps else "default", **look
             )
         if points and title in points:
             legend |= _draw_points(axes, points[title], along, lines, keys)
@@ -99,11 +99,11 @@ def _draw_points(
     axes: Axes, table: pd.DataFrame, along: str, lines: Sequence[str], keys: list[str]
 ) -> dict[str, Any]:
     """A zero has no place on a log scale, so it is marked at the foot of the panel."""
-    for key, own in split(table, [name for name in lines if name in table]).items():
+    for key, series in split(table, [name for name in lines if name in table]).items():
         colour = COLOURS[keys.index(key) % len(COLOURS)] if key in keys else style.GREY
-        x, zero = bounds(own[along]).mean(axis=1), (own["_centre"] == 0).to_numpy()
+        x, zero = bounds(series[along]).mean(axis=1), (series["_centre"] == 0).to_numpy()
         look: Any = {"color": colour, "mfc": "none", "ms": 3.5, "mew": 0.7}
-        axes.plot(x[~zero], own["_centre"][~zero], "o", **look)
+        axes.plot(x[~zero], series["_centre"][~zero], "o", **look)
         foot = axes.get_xaxis_transform()
         axes.plot(x[zero], np.full(zero.sum(), 0.015), "v", transform=foot, **look)
     marks = {DIRECT: "o", ZERO: "v"} if (table["_centre"] == 0).any() else {DIRECT: "o"}
@@ -123,26 +123,28 @@ def draw_bars(
         raise InputError(f"This would take {len(table):,} rows. Choose fewer with `where`.")
     sides = [name for name in ("origin", "destination") if name in table]
     rows = names(table, [*sides, *varying(table, sides)])
-    units = {str(unit): own for unit, own in table.groupby("unit", sort=False)}
+    units = {str(unit): panel for unit, panel in table.groupby("unit", sort=False)}
     height = 0.6 + 0.2 * max(map(len, units.values())) + 0.3 * bool(notes)
     measures = []
     grid, legend = Panels(ax, [""] * len(units), height, across=1), {}
-    for axes, own in zip(grid.axes, units.values(), strict=True):
-        y = np.arange(len(own))
-        axes.hlines(y, own["lower"], own["upper"], color=COLOURS[0])
-        axes.plot(own["_centre"], y, "o", color=COLOURS[0], ms=4)
+    for axes, panel in zip(grid.axes, units.values(), strict=True):
+        y = np.arange(len(panel))
+        axes.hlines(y, panel["lower"], panel["upper"], color=COLOURS[0])
+        axes.plot(panel["_centre"], y, "o", color=COLOURS[0], ms=4)
         if direct is not None:
-            x = direct[own.index].to_numpy()
+            x = direct[panel.index].to_numpy()
             (legend[DIRECT],) = axes.plot(x[x != 0], y[x != 0], "x", color=COLOURS[1])
             if len(zero := y[x == 0]):
                 edge: Any = {"transform": axes.get_yaxis_transform(), "color": COLOURS[1]}
                 (legend[ZERO],) = axes.plot([0.01] * len(zero), zero, "<", mfc="none", **edge)
-        style.name_ticks(axes, "y", rows[own.index])
-        axes.set_ylim(len(own) - 0.5, -0.5)
-        wide = style.wants_log(own["_centre"], own["_centre"]) and not (own["lower"] < 0).any()
-        logged = _mark_one(axes.axvline, own) or (wide if log is None else log)
+        style.name_ticks(axes, "y", rows[panel.index])
+        axes.set_ylim(len(panel) - 0.5, -0.5)
+        wide = (
+            style.wants_log(panel["_centre"], panel["_centre"]) and not (panel["lower"] < 0).any()
+        )
+        logged = _mark_one(axes.axvline, panel) or (wide if log is None else log)
         style.scale(axes, "x", logged)
-        measures.append(style.scaled(measure(own), logged))
+        measures.append(style.scaled(measure(panel), logged))
     drawn = grid.finish("", "", legend, notes)
     for axes, unit in zip(grid.axes, measures, strict=True):
         axes.set_xlabel(unit)
@@ -211,13 +213,13 @@ def occupancy(source: Any, *, where: Where = None, ax: Target = None) -> Drawn:
     2
     """
     if isinstance(source, Quantity):
-        found, along = source.where(where) if where else source, "time"
-        along = along if along in varying(found.labels) else "age"
-        found = found.sum("age") if along == "time" and "age" in found.labels else found
+        people, along = source.where(where) if where else source, "time"
+        along = along if along in varying(people.labels) else "age"
+        people = people.sum("age") if along == "time" and "age" in people.labels else people
         label = along
     else:
-        along, (found, label) = "age", _smoothly(source, where, exits=True)
-    table = summary_of(found)
+        along, (people, label) = "age", _smoothly(source, where, exits=True)
+    table = summary_of(people)
     others = varying(table, [along, "state"])
     if table["state"].nunique() <= len(COLOURS):
         return draw_curves(split(table, others), along, ["state"], ax, label=label)
@@ -228,10 +230,10 @@ def occupancy(source: Any, *, where: Where = None, ax: Target = None) -> Drawn:
 def _smoothly(source: Any, where: Where, exits: bool) -> tuple[Quantity, str]:
     """A life table's survivors, and what its ``age`` means."""
     life = source if isinstance(source, LifeTable) else life_table(source, where=where)
-    found = life._finely().survivorship(exits=exits)
-    found = found.where(where) if where and life is source else found
-    found.unit = "share of the cohort" if found.unit == "per person" else found.unit
-    return found, "age" if life._aged else f"age ({life._years} since the start)"
+    survivors = life._finely().survivorship(exits=exits)
+    survivors = survivors.where(where) if where and life is source else survivors
+    survivors.unit = "share of the cohort" if survivors.unit == "per person" else survivors.unit
+    return survivors, "age" if life._aged else f"age ({life._years} since the start)"
 
 
 @styled
@@ -244,18 +246,20 @@ def survival(source: Any, *, where: Where = None, ax: Target = None) -> Drawn:
     >>> survival(pd.DataFrame({"age": ["0-59", "60+"], "rate": [0.002, 0.05]})).get_xlabel()
     'age'
     """
-    own = isinstance(source, Fit | Estimate) and "survival" in source.tables
-    if own:
+    tabulated = isinstance(source, Fit | Estimate) and "survival" in source.tables
+    if tabulated:
         along = label = "duration"
         table = summary_of(source.table("survival"), where).assign(unit="share who have not left")
     else:
-        along, (found, label) = "age", _smoothly(source, where, exits=False)
-        table = summary_of(found.sum("state"))
+        along, (survivors, label) = "age", _smoothly(source, where, exits=False)
+        table = summary_of(survivors.sum("state"))
     panels, lines = arranged(table, varying(table, [along]))
     # An estimate that assumes no shape for the hazard is a step function.
-    steps = own and isinstance(source, Estimate) and source.method != "mle"
+    steps = tabulated and isinstance(source, Estimate) and source.method != "mle"
     if steps:
-        first = table.loc[[own[along].idxmin() for own in split(table, panels + lines).values()]]
+        first = table.loc[
+            [curve[along].idxmin() for curve in split(table, panels + lines).values()]
+        ]
         whole = first[first[along] > 0].assign(duration=0, _centre=1.0, lower=1.0, upper=1.0)
         table = pd.concat([whole, table], ignore_index=True)
     drawn = draw_curves(split(table, panels), along, lines, ax, steps=steps, label=label)

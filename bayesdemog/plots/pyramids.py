@@ -65,21 +65,23 @@ def pyramid(
     grid, legend = Panels(ax, list(panels), 4.2 if len(panels) < 3 else None), {}
     even = np.ptp(np.diff(bounds(table["age"]))) < 1e-9
     for axes, panel in zip(grid.axes, panels.values(), strict=True):
-        for level, own in split(panel, labels("side", side)).items():
-            k, (lower, upper) = levels.index(level), bounds(own["age"]).T
+        for level, half in split(panel, labels("side", side)).items():
+            k, (lower, upper) = levels.index(level), bounds(half["age"]).T
             size = (-1 if k < len(levels) - 1 else 1) / (1 if even else upper - lower)
             look: dict[str, Any] = {"align": "edge", "color": COLOURS[k], "alpha": 0.6, "lw": 0}
-            legend[level] = axes.barh(lower, size * own["_centre"], upper - lower, **look)
-            axes.hlines((lower + upper) / 2, size * own["lower"], size * own["upper"], "k", lw=0.7)
+            legend[level] = axes.barh(lower, size * half["_centre"], upper - lower, **look)
+            axes.hlines(
+                (lower + upper) / 2, size * half["lower"], size * half["upper"], "k", lw=0.7
+            )
     # Dates of one population share a scale, but a small region would vanish on a large one's.
     shared = not varying(table, ["age", "time", side or ""])
     reaches = [np.abs(axes.get_xlim()).max() for axes in grid.axes]
-    for axes, own_reach in zip(grid.axes, reaches, strict=True):
-        reach = max(reaches) if shared else own_reach
+    for axes, panel_reach in zip(grid.axes, reaches, strict=True):
+        reach = max(reaches) if shared else panel_reach
         axes.set(xlim=(-reach * (len(levels) - 1), reach), ylim=(bounds(table["age"]).min(), None))
         axes.xaxis.set_major_locator(
             MaxNLocator(6 if grid.columns < 3 else 3, symmetric=len(levels) > 1)
         )
         axes.xaxis.set_major_formatter(FuncFormatter(lambda x, _: style.number(abs(x))))
     unit = (table["unit"].iloc[0] or "people") + ("" if even else " in each year of age")
-    return grid.finish(unit, "age", {key: own for key, own in legend.items() if key})
+    return grid.finish(unit, "age", {key: bars for key, bars in legend.items() if key})

@@ -69,8 +69,10 @@ def rates(
     sides = [name for name in SIDES if name in table]
     flows = split(table, sides)
     if along is None:
-        found = (name for name in AXES if any(name in varying(own) for own in flows.values()))
-        along = next(found, None)
+        candidates = (
+            name for name in AXES if any(name in varying(flow) for flow in flows.values())
+        )
+        along = next(candidates, None)
     if len(flows) > (MOST_MOVES if along else MOST_BARS / max(map(len, flows.values()))):
         table = _by_origin(source, table, where)
     direct, notes = direct_estimate(source) if direct is True else (direct, [])
@@ -116,15 +118,17 @@ def _by_origin(source: Any, table: pd.DataFrame, where: Where) -> pd.DataFrame:
     moved = table["origin"].isin(sums["origin"]) & table["destination"].isin(table["origin"])
     moved = table["component"] == "moves" if "component" in table else moved
     parts = [sums.assign(destination="elsewhere"), table[~moved]]
-    return pd.concat([own.reindex(columns=table.columns) for own in parts], ignore_index=True)
+    return pd.concat([part.reindex(columns=table.columns) for part in parts], ignore_index=True)
 
 
 def _points(direct: Any, table: pd.DataFrame, where: Where) -> tuple[pd.DataFrame, list[str]]:
     """A rate that lacks its interval is only where a search stopped: at zero, or anywhere."""
-    given = direct.rates() if isinstance(direct, Estimate) else direct
-    points = summary_of(given)
-    points = selected(points, {key: own for key, own in (where or {}).items() if key in points})
-    if not (isinstance(given, pd.DataFrame) and {"se", "lower"} <= set(given)):
+    estimates = direct.rates() if isinstance(direct, Estimate) else direct
+    points = summary_of(estimates)
+    points = selected(
+        points, {key: condition for key, condition in (where or {}).items() if key in points}
+    )
+    if not (isinstance(estimates, pd.DataFrame) and {"se", "lower"} <= set(estimates)):
         return points, []
     stopped = points["se"].isna() & (points["_centre"] > 0)
     zero = stopped & (points["_centre"] < NEGLIGIBLE * table["_centre"][table["_centre"] > 0].min())
@@ -138,8 +142,8 @@ def _followed(source: Any, direct: Any) -> float:
     """How far an estimate follows cohorts from the date of their labels: negative if backwards."""
     if not (isinstance(source, Fit) and isinstance(direct, Estimate)):
         return 0
-    entries = (own for own in source.model.data.values() if direct.method in own.estimators())
-    spec = next((own.to_spec() for own in entries), {})
+    entries = (entry for entry in source.model.data.values() if direct.method in entry.estimators())
+    spec = next((entry.to_spec() for entry in entries), {})
     return spec.get("length", 0) if spec.get("stocks") is not None else -spec.get("window", 0)
 
 

@@ -66,8 +66,8 @@ class Numbers(Formatter):
 
     def format_ticks(self, values: list[float]) -> list[str]:
         low, high = sorted(cast(Any, self.axis).get_view_interval())
-        powers = any(_extreme(own) for own in values if low <= own <= high)
-        return [number(own, powers) for own in values]
+        powers = any(_extreme(value) for value in values if low <= value <= high)
+        return [number(value, powers) for value in values]
 
 
 def scale(axes: Axes, side: str, log: bool = False, dates: bool = False) -> None:
@@ -116,7 +116,7 @@ class Panels:
             across, count if count < 4 else 2 if count == 4 else 3 + (count > 9) + (count > 20)
         )
         rows = -(-count // self.columns)
-        self._own = ax is None or isinstance(ax, Figure)
+        self._owns_figure = ax is None or isinstance(ax, Figure)
         if ax is None:
             import matplotlib.pyplot as plt
 
@@ -145,22 +145,22 @@ class Panels:
         notes: Sequence[str] = (),
     ) -> Drawn:
         """Label the outer axes, and put one legend above the panels and any notes below."""
-        if notes and self._own:
+        if notes and self._owns_figure:
             width = int(self.figure.get_figwidth() * 15)
             self.figure.supxlabel(textwrap.fill(" ".join(notes), width), size=8, color="#444444")
         elif notes:
             warn(" ".join(notes))
         units = [y] * len(self.axes) if isinstance(y, str) else y
         for k, (axes, unit) in enumerate(zip(self.axes, units, strict=True)):
-            if not self._own or k + self.columns >= len(self.axes):
+            if not self._owns_figure or k + self.columns >= len(self.axes):
                 axes.set_xlabel(x)
-            if not self._own or k % self.columns == 0 or unit != units[k - 1]:
+            if not self._owns_figure or k % self.columns == 0 or unit != units[k - 1]:
                 label = textwrap.fill(unit, 50 if self.columns < 3 else 24)
                 axes.set_ylabel(label.replace(" (log\nscale)", "\n(log scale)"))
         if legend:
             # matplotlib leaves out a label that starts with an underscore.
             names = [f" {name}" if name.startswith("_") else name for name in legend]
-            if self._own:
+            if self._owns_figure:
                 room = self.figure.get_figwidth() * 13 // (max(map(len, names)) + 8)
                 columns = int(np.clip(room, 1, len(names)))
                 self.figure.legend(

@@ -40,18 +40,18 @@ def summary_of(source: Any, where: Mapping[str, Any] | None = None) -> pd.DataFr
         table = source
     else:
         table = read_tables({"plotted": source})["plotted"].frame
-    found = next((name for name in _CENTRES if name in table), None)
-    if found is None:
+    centre_column = next((name for name in _CENTRES if name in table), None)
+    if centre_column is None:
         raise InputError(f"A table to plot needs one of the columns {listing(_CENTRES)}.")
     table = without_covariates(selected(table, where))
-    centre = pd.to_numeric(table[found]).astype(float)
+    centre = pd.to_numeric(table[centre_column]).astype(float)
     # A standard error is taken to be that of a positive number, such as a rate.
     spread = (
         np.exp(1.96 * pd.to_numeric(table["se"]) / centre.where(centre > 0))
         if "se" in table
         else np.nan
     )
-    unit = {"median": "", "value": "", "count": "people"}.get(found, found)
+    unit = {"median": "", "value": "", "count": "people"}.get(centre_column, centre_column)
     return table.assign(
         _centre=centre,
         lower=pd.to_numeric(table.get("lower", centre / spread)),
@@ -64,10 +64,10 @@ def selected(table: pd.DataFrame, where: Mapping[str, Any] | None) -> pd.DataFra
     kept = np.ones(len(table), dtype=bool)
     for name, condition in (where or {}).items():
         labels = as_text(table[choice("A key of where", name, table.columns)])
-        given = labels != ""
-        kept &= given
+        has_label = labels != ""
+        kept &= has_label
         breaks = _periods(table) if name == "time" else None
-        kept[given] &= matches(name, labels[given], condition, strict=True, breaks=breaks)
+        kept[has_label] &= matches(name, labels[has_label], condition, strict=True, breaks=breaks)
     if not kept.any():
         raise InputError("`where` leaves no rows.")
     return table[kept].reset_index(drop=True)
@@ -91,7 +91,7 @@ def split(table: pd.DataFrame, columns: Sequence[str]) -> dict[str, pd.DataFrame
     """The rows of each combination of some columns, under its name."""
     if not columns:
         return {"": table}
-    return {str(name): own for name, own in table.groupby(names(table, columns), sort=False)}
+    return {str(name): rows for name, rows in table.groupby(names(table, columns), sort=False)}
 
 
 def names(table: pd.DataFrame, columns: Sequence[str]) -> pd.Series:
@@ -152,7 +152,7 @@ def placed(table: pd.DataFrame, along: str) -> tuple[pd.DataFrame, list[str]]:
 def bounds(labels: pd.Series) -> np.ndarray:
     """Where each label's interval starts and ends. An open one is as wide as the widest other."""
     words = as_text(labels)
-    found = {}
+    by_word = {}
     for word in set(words):
         lower, upper = age_bounds(word)
         if labels.dtype.kind in "iuf" or labels.name == "time" or np.isnan(lower):
@@ -162,9 +162,9 @@ def bounds(labels: pd.Series) -> np.ndarray:
                     f'{labels.name} "{word}" is no number, so it has no place on an axis.'
                 )
             lower = upper = float(word) if labels.dtype.kind == "f" else start
-        found[word] = lower, upper
-    out = np.array([found[word] for word in words])
-    widths = out[:, 1] - out[:, 0]
+        by_word[word] = lower, upper
+    spans = np.array([by_word[word] for word in words])
+    widths = spans[:, 1] - spans[:, 0]
     widest = np.max(widths, where=np.isfinite(widths), initial=1)
-    out[np.isinf(widths), 1] = out[np.isinf(widths), 0] + widest
-    return out
+    spans[np.isinf(widths), 1] = spans[np.isinf(widths), 0] + widest
+    return spans

@@ -90,7 +90,7 @@ def sources(fit: Fit) -> Iterator[Part]:
     if problem:
         yield problem
         return
-    yield from (Part(str(own.message)) for own in caught if own.category is DataWarning)
+    yield from (Part(str(warning.message)) for warning in caught if warning.category is DataWarning)
     yield Part(
         "The model makes the data anew from its draws. If it fits, about 95% of the real counts "
         "lie inside their replicates' intervals, or more where it has many parameters, and the "
@@ -134,8 +134,8 @@ def contributions(fit: Fit) -> Iterator[Part]:
 def identification(fit: Fit) -> Iterator[Part]:
     if fit._prior_only:
         return
-    findings = [own for own in fit.diagnose().findings if own.topic == "identification"]
-    yield from (Part(own.text) for own in findings)
+    findings = [finding for finding in fit.diagnose().findings if finding.topic == "identification"]
+    yield from (Part(finding.text) for finding in findings)
     caption = "Prior and posterior. Where they are about as wide, the data said little."
     yield attempt(caption, plots.prior_posterior, fit, most=WEAKEST_RATES)
     frame = fit.rates(expected=True)
@@ -152,7 +152,11 @@ def sampling(fit: Fit) -> Iterator[Part]:
     if fit._prior_only:
         return
     if fit.approximate:
-        yield from (Part(own.text) for own in fit.diagnose().findings if own.topic == "convergence")
+        yield from (
+            Part(finding.text)
+            for finding in fit.diagnose().findings
+            if finding.topic == "convergence"
+        )
         return
     groups = fit.effects().groupby(["term", "parameter"], sort=False)
     terms = groups.agg(values=("mean", "size"), ess=("ess", "min"), r_hat=("r_hat", "max"))
@@ -169,14 +173,14 @@ def sampling(fit: Fit) -> Iterator[Part]:
         chains["BFMI"] = bfmi(stats["energy"].values).round(2)
     names = {"step_size": "step size", "n_steps": "steps in a draw"}
     for key in (key for key in names if key in stats):
-        chains[names[key]] = [float(f"{own:.3g}") for own in stats[key].mean("draw").values]
+        chains[names[key]] = [float(f"{mean:.3g}") for mean in stats[key].mean("draw").values]
     caption = "Each chain. A BFMI below 0.3 means that it explores the tails slowly."
     yield table(caption, chains)
     accepted = {
         str(k)[len(ACCEPT) :]: v.values for k, v in stats.items() if str(k).startswith(ACCEPT)
     }
     if accepted:
-        rows = [(key, _share(own)) for key, own in accepted.items()]
+        rows = [(key, _share(rates)) for key, rates in accepted.items()]
         caption = "The share of the account step's moves that were accepted, by family."
         yield table(caption, pd.DataFrame(rows, columns=["moves", "accepted"]))
     caption = "Rank plots of the parameters that mix worst. Chains that agree have flat bars."

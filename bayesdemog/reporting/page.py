@@ -25,19 +25,19 @@ def report(fit: Fit, path: str | os.PathLike[str]) -> None:
     """
     if not isinstance(fit, Fit):
         raise InputError(f"report takes a fit, not a {type(fit).__name__}.")
-    own = list(results.own_tables(fit))
+    kind_tables = list(results.kind_tables(fit))
     sections = {
         "Results": [
             *results.account(fit),
             *results.rates(fit),
             *results.ratios(fit),
             *results.consequences(fit),
-            *(part for check, part in own if not check),
+            *(part for check, part in kind_tables if not check),
         ],
         "Fit to each source": [
             *checks.sources(fit),
             *checks.contributions(fit),
-            *(part for check, part in own if check),
+            *(part for check, part in kind_tables if check),
         ],
         "What the data did not identify": list(checks.identification(fit)),
         "Sampling": list(checks.sampling(fit)),

@@ -65,10 +65,10 @@ def rates(fit: Fit) -> Iterator[Part]:
     frame = without_covariates(shown)
     # Components that vary along the same column share a figure, while it has room.
     figures: list[tuple[str | None, list[str], int]] = []
-    for name, own in frame.groupby("component", sort=False):
-        flows = split(own, SIDES)
+    for name, component in frame.groupby("component", sort=False):
+        flows = split(component, SIDES)
         along = next((a for a in AXES if any(a in varying(one) for one in flows.values())), None)
-        size = len(flows) if along else len(own)
+        size = len(flows) if along else len(component)
         room = MOST_MOVES if along else MOST_BARS
         for k, (axis, names, used) in enumerate(figures):
             if axis == along and used + size <= room:
@@ -89,10 +89,10 @@ def rates(fit: Fit) -> Iterator[Part]:
             len(mean) < len(moves)
         )
         yield attempt(f"Rates of moving between states.{over}", plots.matrix, mean)
-    for name, own in frame.groupby("component", sort=False):
-        surfaces = {"age", "time"} <= set(varying(own)) and own["time"].nunique() > 4
-        if surfaces and len(split(own, varying(own, ["age", "time"]))) <= MOST_GROUPS:
-            yield attempt(f'"{name}" by time and age.', plots.lexis, own)
+    for name, component in frame.groupby("component", sort=False):
+        surfaces = {"age", "time"} <= set(varying(component)) and component["time"].nunique() > 4
+        if surfaces and len(split(component, varying(component, ["age", "time"]))) <= MOST_GROUPS:
+            yield attempt(f'"{name}" by time and age.', plots.lexis, component)
     yield table(
         "The rates, from fit.rates().",
         shown.drop(columns="component") if (shown["origin"] != "").all() else shown,
@@ -104,7 +104,7 @@ def ratios(fit: Fit) -> Iterator[Part]:
     if fit._has_account or len(fit.rates()) > MOST_ROWS:
         return
     terms = [k for k in fit.model.rates.terms.values() if isinstance(k, Fixed) and not k.source]
-    columns = [name for own in terms for name in ([own.x] if own.x else own.by)]
+    columns = [name for term in terms for name in ([term.x] if term.x else term.by)]
     slopes = fit.model._design.grid.numeric
     for column in dict.fromkeys(name for name in columns if name in slopes or name not in AXES):
         try:
@@ -118,8 +118,8 @@ def ratios(fit: Fit) -> Iterator[Part]:
         # A ratio that is the same at every age, say, needs only one row.
         for name in varying(frame, [*SIDES, column]):
             groups = split(frame, varying(frame, [name])).values()
-            if all(np.allclose(own["median"], own["median"].iloc[0]) for own in groups):
-                frame = pd.concat([own[:1] for own in groups]).drop(columns=name)
+            if all(np.allclose(group["median"], group["median"].iloc[0]) for group in groups):
+                frame = pd.concat([group[:1] for group in groups]).drop(columns=name)
         caption = (
             f'Hazard ratios, from bd.hazard_ratios(fit, "{column}"): each rate over that at the '
             'level under "against". A ratio of 1 means no difference.'
@@ -143,16 +143,18 @@ def consequences(fit: Fit) -> list[Part]:
         except InputError:
             # Such as rates that depend on duration, which have a table of their own.
             return []
-    notes = dict.fromkeys(str(own.message) for own in caught if own.category is DataWarning)
+    notes = dict.fromkeys(
+        str(warning.message) for warning in caught if warning.category is DataWarning
+    )
     return [*map(Part, notes), *parts]
 
 
 def _consequences(fit: Fit, aged: bool, where: dict[str, list[str]] | None) -> Iterator[Part]:
     states, unit = fit.model.rates.states, fit.model.rates.unit
     if not aged:
-        found = transition_probabilities(fit, 1, where=where).table().drop(columns="span")
+        transitions = transition_probabilities(fit, 1, where=where).table().drop(columns="span")
         caption = f"Where people are one {unit} later, from bd.transition_probabilities(fit, 1)."
-        yield table(caption, found[found["upper"] > 0])
+        yield table(caption, transitions[transitions["upper"] > 0])
         return
     life = life_table(fit, where=where)
     if not states.exits and any(np.isinf(course.ages[-1]) for _, course in life._courses):
@@ -165,7 +167,7 @@ def _consequences(fit: Fit, aged: bool, where: dict[str, list[str]] | None) -> I
     yield attempt(f"The course of a cohort{start}, at these rates.", plot, life)
 
 
-def own_tables(fit: Fit) -> Iterator[tuple[bool, Part]]:
+def kind_tables(fit: Fit) -> Iterator[tuple[bool, Part]]:
     """Each kind's own results, and whether each sets the model beside the data."""
     for name in fit.tables:
         frame, caption = fit.table(name), f'{name.capitalize()}, from fit.table("{name}").'

@@ -138,7 +138,7 @@ BAD = [
 
 
 @pytest.mark.parametrize(
-    ("example", "file", "old", "new", "message"), BAD, ids=[own[-1][:45] for own in BAD]
+    ("example", "file", "old", "new", "message"), BAD, ids=[case[-1][:45] for case in BAD]
 )
 def test_bad_input_gets_one_message_and_status_2(tmp_path, example, file, old, new, message):
     result = run("fit", edited(tmp_path, example, file, old, new), "--out", tmp_path / "out")

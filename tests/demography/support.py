@@ -29,8 +29,8 @@ def values(quantity, *columns):
 
 def live(rng, state, edges, rates):
     """One life, as spells of (state, start, end, next state or None). ``rates`` is by piece."""
-    for (start, end), own in zip(pairwise(edges), rates, strict=True):
-        for now, spent, following in follow(rng, state, own, start, end):
+    for (start, end), piece_rates in zip(pairwise(edges), rates, strict=True):
+        for now, spent, following in follow(rng, state, piece_rates, start, end):
             yield now, start, start + spent, following
             state, start = following or now, start + spent
 
@@ -39,6 +39,6 @@ def with_draws(model, seed=1, draws=50, **given):
     """A fit whose draws come from the prior, but for the terms that are given."""
     fit = model.fit(seed=seed, prior_only=True, draws=draws, chains=2)
     posterior = fit._posterior.copy()
-    for name, own in given.items():
-        posterior[name] = xr.DataArray(own(posterior[name].values), posterior[name].coords)
+    for name, levels in given.items():
+        posterior[name] = xr.DataArray(levels(posterior[name].values), posterior[name].coords)
     return bd.Fit(model, {"posterior": posterior}, fit.settings)

@@ -32,8 +32,10 @@ PEOPLE = 6000
 @pytest.fixture(scope="module")
 def spells():
     rng, edges = np.random.default_rng(1), [*AGES.values(), 1e4]
-    rates = [{move: rate for move, rate in own.items() if rate} for own in SCHEDULE.values()]
-    rows = [(k, *own) for k in range(PEOPLE) for own in live(rng, "single", edges, rates)]
+    rates = [
+        {move: rate for move, rate in age_rates.items() if rate} for age_rates in SCHEDULE.values()
+    ]
+    rows = [(k, *spell) for k in range(PEOPLE) for spell in live(rng, "single", edges, rates)]
     frame = pd.DataFrame(rows, columns=["person", "state", "start", "end", "next"])
     return frame[frame["state"] != "dead"].assign(years=frame["end"] - frame["start"])
 
@@ -54,9 +56,9 @@ def test_the_table_is_that_of_simulated_people(spells):
     at_30 = spells[spells["start"] == 30].set_index("person")["state"]
     later = values(life.expectancy(by_start=True), "age", "origin", "state")
     for state in MARITAL.names:
-        own, entries = spells[spells["state"] == state], spells[spells["next"] == state]
-        lived, entered = own.groupby("person")["years"].sum(), entries.groupby("person")["end"]
-        after = own[own["start"] >= 30].groupby("person")["years"].sum()
+        in_state, entries = spells[spells["state"] == state], spells[spells["next"] == state]
+        lived, entered = in_state.groupby("person")["years"].sum(), entries.groupby("person")["end"]
+        after = in_state[in_state["start"] >= 30].groupby("person")["years"].sum()
         assert agrees(years[0, state], lived)
         assert agrees(years[30, state], after, at_30.notna() * 1)
         assert agrees(alive[30, state], (at_30 == state) * 1)
@@ -67,18 +69,22 @@ def test_the_table_is_that_of_simulated_people(spells):
             assert agrees(stays[state], lived, entered.size())
             assert agrees(first_ages[state], entered.min(), entered.size().clip(upper=1))
     assert (ever["single"], ever["dead"]) == (0, pytest.approx(1))
-    counts, ages = (values(own, "origin", "destination") for own in (life.moves(), life.mean_age()))
-    for move, own in spells.groupby(["state", "next"]):
-        assert agrees(counts[move], own.groupby("person").size())
-        assert agrees(ages[move], own.groupby("person")["end"].sum(), own.groupby("person").size())
+    counts, ages = (
+        values(quantity, "origin", "destination") for quantity in (life.moves(), life.mean_age())
+    )
+    for move, ended in spells.groupby(["state", "next"]):
+        assert agrees(counts[move], ended.groupby("person").size())
+        assert agrees(
+            ages[move], ended.groupby("person")["end"].sum(), ended.groupby("person").size()
+        )
 
 
 def test_the_marriage_measures_are_those_of_simulated_people(spells):
     found = values(bd.life_table(by_age(SCHEDULE), radix=1e5).marriage_measures(), "measure")
 
     def count(query, column=None):
-        own = spells.query(query).groupby("person")
-        return own[column].sum() if column else own.size()
+        by_person = spells.query(query).groupby("person")
+        return by_person[column].sum() if column else by_person.size()
 
     first, again = (
         "state == 'single' & next == 'married'",
@@ -188,7 +194,7 @@ def values_of_stocks():
 def test_people_and_years_are_conserved_and_rows_do_not_matter(logs, cut):
     rates = np.exp(logs).reshape(2, -1)
     ages = zip(["0-19", "20+"], rates, strict=True)
-    table = by_age({age: dict(zip(MOVES, own, strict=True)) for age, own in ages})
+    table = by_age({age: dict(zip(MOVES, age_rates, strict=True)) for age, age_rates in ages})
     table["unit"] = "per person-year"
     life, finer = bd.life_table(table), bd.life_table(table, ages=[0, cut])
     total = values(life.expectancy().where(age=0))

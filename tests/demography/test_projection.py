@@ -87,8 +87,8 @@ def test_two_sexes_settle_to_lotkas_growth_and_age_structure():
 def test_children_start_in_their_mothers_state_unless_the_rates_say_otherwise():
     moves = rate_table({("a", "b"): 0, ("b", "a"): 0}, component="moves")
     start = {"a": 100, "b": 10}
-    own = rate_table({("", "a"): 0.02, ("", "b"): 0.05}, component="births")
-    closing = values(bd.project(pd.concat([moves, own]), start))[-2:]
+    births = rate_table({("", "a"): 0.02, ("", "b"): 0.05}, component="births")
+    closing = values(bd.project(pd.concat([moves, births]), start))[-2:]
     assert_allclose(closing, [100 * np.exp(0.2), 10 * np.exp(0.5)], rtol=1e-4)
     away = rate_table({("", "b"): 0.02}, component="births", mother_state="a")
     assert_allclose(values(bd.project(pd.concat([moves, away]), start))[-2:], [100, 30])

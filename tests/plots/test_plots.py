@@ -33,7 +33,7 @@ def regional(names):
 def words(axes):
     figure = np.ravel(axes)[0].figure
     figure.draw_without_rendering()
-    return [own for own in figure.findobj(Text) if own.get_text()]
+    return [text for text in figure.findobj(Text) if text.get_text()]
 
 
 def test_rates_have_their_medians_bands_and_direct_estimates():
@@ -70,9 +70,9 @@ def test_a_cohorts_direct_estimate_stands_at_its_mean_age():
 def test_panels_of_one_unit_share_a_kind_of_scale():
     cells = crossed(origin=["a"], destination=["b", "c"], age=AGES)
     panels = bd.plots.rates(cells.assign(rate=[0.11, 0.12, 0.13, 1e-8, 1e-4, 1]), ax=Figure())
-    assert [own.get_yscale() for own in panels] == ["log", "log"]
+    assert [panel.get_yscale() for panel in panels] == ["log", "log"]
     assert panels[0].get_ylabel() == "rate (log scale)"
-    assert {"0.12", "1e−8", "1e−4"} <= {own.get_text() for own in words(panels)}
+    assert {"0.12", "1e−8", "1e−4"} <= {text.get_text() for text in words(panels)}
 
 
 def test_a_search_that_stopped_is_not_drawn_as_an_estimate():
@@ -92,7 +92,9 @@ def test_a_warning_of_the_direct_estimates_is_for_the_caller():
     fit = with_draws(bd.Model(bd.Rates(bd.States(["a", "b"])), data), draws=10)
     with pytest.warns(bd.DataWarning, match="For the direct estimates") as caught:
         axes = bd.plots.rates(fit, direct=True, ax=Figure())
-    assert all(own.filename == __file__ and "`fit`" not in str(own.message) for own in caught)
+    assert all(
+        warning.filename == __file__ and "`fit`" not in str(warning.message) for warning in caught
+    )
     assert axes.lines[2].get_marker() == "<"
 
 
@@ -143,10 +145,10 @@ def test_an_accounts_series_have_their_own_panels_and_a_unit():
     cells["median"] = np.where(cells["series"] == "dead", 1, 1000) * np.arange(1, 13)
     births = pd.DataFrame({"series": "births", "time": [2000, 2001], "age": "", "median": 5})
     panels = bd.plots.curves(pd.concat([cells, births]), ax=Figure())
-    assert [own.get_title() for own in panels] == ["population", "dead"]
+    assert [panel.get_title() for panel in panels] == ["population", "dead"]
     assert panels[0].get_ylabel() == "people" and "births" in panels[0].figure.get_supxlabel()
-    meshes = [own.collections[0] for own in bd.plots.lexis(cells, ax=Figure())]
-    assert [(own.norm.vmax, own.colorbar.ax.get_ylabel()) for own in meshes] == [
+    meshes = [panel.collections[0] for panel in bd.plots.lexis(cells, ax=Figure())]
+    assert [(mesh.norm.vmax, mesh.colorbar.ax.get_ylabel()) for mesh in meshes] == [
         (6000, "people"),
         (12, "people"),
     ]
@@ -182,8 +184,8 @@ def test_odd_names_stay_text_in_every_plot():
         bd.plots.pyramid(people, None, ax=Figure()),
     ):
         for name in ODD:
-            found = [own for own in words(axes) if name in own.get_text()]
-            assert found and not any(own.get_parse_math() for own in found)
+            found = [text for text in words(axes) if name in text.get_text()]
+            assert found and not any(text.get_parse_math() for text in found)
 
 
 def test_27_regions_are_readable():
@@ -195,8 +197,12 @@ def test_27_regions_are_readable():
     assert_allclose(panels[3].lines[0].get_ydata(), leaving["median"])
     grid = bd.plots.matrix(fit, where={"age": "30+"}, ax=Figure())
     words(panels), words(grid)
-    for labels in ([own.title for own in panels], grid.get_xticklabels(), grid.get_yticklabels()):
-        boxes = [own.get_window_extent() for own in labels]
+    for labels in (
+        [panel.title for panel in panels],
+        grid.get_xticklabels(),
+        grid.get_yticklabels(),
+    ):
+        boxes = [label.get_window_extent() for label in labels]
         assert len(boxes) == 27 and not any(a.overlaps(b) for a, b in combinations(boxes, 2))
 
 

@@ -54,7 +54,7 @@ def test_hazard_ratios_have_one_row_for_each_that_differs():
     terms = {"age": bd.Fixed(by="age"), "sex": bd.Fixed(by="sex")}
     fit = with_draws(bd.Model(bd.Rates(DYING, terms), {"deaths": data}), draws=10)
     (part,) = results.ratios(fit)
-    (row,) = (dict(zip(part.header, own, strict=True)) for own in part.rows)
+    (row,) = (dict(zip(part.header, cells, strict=True)) for cells in part.rows)
     assert (row["sex"], row["against"]) == ("f", "m") and "age" not in row
     expected = bd.hazard_ratios(fit, "sex").table()["median"][0]
     assert float(row["median"]) == pytest.approx(expected, rel=1e-3)
@@ -89,4 +89,6 @@ def test_a_notebook_shows_names_as_text(made):
         "life table": bd.life_table(shown["fit"]),
     }
     page = shown[made]._repr_html_()
-    assert "&lt;script&gt;" in page and not any(own in page for own in ("<script", "<i>", "$x$"))
+    assert "&lt;script&gt;" in page and not any(
+        markup in page for markup in ("<script", "<i>", "$x$")
+    )
