@@ -38,7 +38,8 @@ def greenland(folder: Path) -> tuple[bd.Model, dict[str, int]]:
         "emigration": {"measures": "emigration", **noisy},
     }
     sources = {
-        k: bd.Source(folder / "greenland" / f"{k}.csv", **own) for k, own in settings.items()
+        k: bd.Source(folder / "greenland" / f"{k}.csv", **options)
+        for k, options in settings.items()
     }
     return bd.Model(bd.Rates(states, terms), {"greenland": bd.Account(sources)}), {
         "draws": 250,

@@ -46,10 +46,10 @@ def grid(options: argparse.Namespace) -> None:
     """Table 2: the standard is the truth, times a factor for marriage and one for divorce."""
     published, parts = pd.read_csv(US / "published-errors.csv"), []
     factors = ["marriage_factor", "divorce_factor"]
-    for (marriage, divorce), own in published.groupby(factors):
+    for (marriage, divorce), case in published.groupby(factors):
         factor = np.where(PUBLISHED["destination"] == "married", marriage, divorce)
         errors = mean_errors(estimates(PUBLISHED["rate_1995"] * factor), ["our rsa", "our ipf"])
-        parts.append(own.join(errors, on=MOVE))
+        parts.append(case.join(errors, on=MOVE))
     table = pd.concat(parts)
     columns = ["our rsa", "rsa", "our ipf", "ipf"]
     wide = table.pivot(index=factors, columns="origin", values=columns).swaplevel(axis=1)

@@ -69,7 +69,7 @@ def furthest(
         labels[ONWARD] = np.where(onward, "a living state", "an exit")
     groupings = [*_groupings(labels, kept), *more]
     codes = {name: pd.factorize(labels[name], use_na_sentinel=False)[0] for name in labels}
-    found = []
+    margins = []
     for columns in groupings:
         group = np.zeros(len(labels), dtype=np.int64)
         for name in columns:
@@ -81,9 +81,11 @@ def furthest(
             z = np.bincount(group, errors) / np.sqrt(spread + cushion + 1e-300)
         k = int(np.abs(z).argmax())
         cell = labels.iloc[(group == k).argmax()][list(columns)]
-        found.append(Margin(cell, count[k], mean[k], z[k], len(z) * len(groupings)))
+        margins.append(Margin(cell, count[k], mean[k], z[k], len(z) * len(groupings)))
     # Of sums that are as surprising, the one with the fewest labels says it best.
-    return min(found, key=lambda m: (round(log_ndtr(-abs(m.z)) + np.log(m.among), 6), len(m.cell)))
+    return min(
+        margins, key=lambda m: (round(log_ndtr(-abs(m.z)) + np.log(m.among), 6), len(m.cell))
+    )
 
 
 def count_scores(count: np.ndarray, mean: np.ndarray, variance: np.ndarray) -> np.ndarray:

@@ -13,7 +13,7 @@ import pandas as pd
 import xarray as xr
 
 import bayesdemog as bd
-from bayesdemog.kinds.registration.likelihood import Likelihood
+from bayesdemog.kinds.registration.likelihood import RegisterLikelihood
 from benchmarks.validation.design import Design, around, by_move, independent, true_rates
 from tests.support import follow
 
@@ -107,7 +107,7 @@ def _occupancy(q: Any, size: int, halvings: int = 8) -> Any:
 def independent_poissons() -> Iterator[None]:
     """Take each flow as Poisson, with mean its rate times the person-years that the rates imply."""
 
-    def kernel(self: Likelihood, rates: Any, xp: Any, _: Any) -> Any:
+    def kernel(self: RegisterLikelihood, rates: Any, xp: Any, _: Any) -> Any:
         register = self.register
         effect = register.leaving[:, :, None] * (register.entering - register.leaving)[:, None]
         q = (rates[..., None, None] * effect).sum(axis=-3)
@@ -115,7 +115,7 @@ def independent_poissons() -> Iterator[None]:
         mean = rates * (register.people[:, :, None] * years).sum(axis=-2)[..., register.origin]
         return (self.counts * xp.log(mean + 1e-300) - mean).sum(-1)
 
-    with patch.object(Likelihood, "kernel", kernel):
+    with patch.object(RegisterLikelihood, "kernel", kernel):
         yield
 
 

@@ -39,16 +39,16 @@ def in_common_ages(
 def _holders(spans: pd.DataFrame, others: pd.DataFrame) -> tuple[np.ndarray, np.ndarray]:
     """For each row, the other table's age group that holds its own, or else its own."""
     others = others.drop_duplicates().rename(columns={"lower": "start", "upper": "end"})
-    found = pd.merge_asof(
+    matched = pd.merge_asof(
         spans.reset_index().sort_values("lower"),
         others.sort_values("start"),
         left_on="lower",
         right_on="start",
         by="peer",
     ).sort_values("index")
-    held = (found["upper"] <= found["end"]).to_numpy()
-    return np.where(held, found["start"], found["lower"]), np.where(
-        held, found["end"], found["upper"]
+    held = (matched["upper"] <= matched["end"]).to_numpy()
+    return np.where(held, matched["start"], matched["lower"]), np.where(
+        held, matched["end"], matched["upper"]
     )
 
 

@@ -61,13 +61,15 @@ def register_cells(
         register, rates_from(register, register.moves, np.where(exact >= 0, exact, exposure))
     )
     weight = np.stack(
-        [_by_flow(register, own, 1.0).ravel() for own in drift.lived.swapaxes(0, 1)], axis=1
+        [_by_flow(register, years, 1.0).ravel() for years in drift.lived.swapaxes(0, 1)], axis=1
     )
 
     def means(rows: np.ndarray, weight: np.ndarray, information: np.ndarray) -> Cells:
         moving: dict[str, Any] = {}
         if "age" in spans:
-            moving["age"] = [np.add.outer(own[rows], MIDDLES * h).ravel() for own in spans["age"]]
+            moving["age"] = [
+                np.add.outer(bound[rows], MIDDLES * h).ravel() for bound in spans["age"]
+            ]
         if "time" in spans:
             start = spans["time"][0][rows]
             moving["time"] = [np.add.outer(start, k * h).ravel() for k in (CUTS[:-1], CUTS[1:])]

@@ -24,7 +24,7 @@ from scipy.special import gammaln
 
 from bayesdemog.ctmc.count_ranges import poisson_ranges
 from bayesdemog.kinds.registration.completions import LARGE, completions, count_bounds
-from bayesdemog.kinds.registration.likelihood import TINY, Likelihood, saddle_by_draw
+from bayesdemog.kinds.registration.likelihood import TINY, RegisterLikelihood, saddle_by_draw
 from bayesdemog.kinds.registration.register import Register
 
 # The expansion holds while a crowded state's exit rate is below this for each period, and while
@@ -32,7 +32,7 @@ from bayesdemog.kinds.registration.register import Register
 FASTEST, FURTHEST = 1.0, 0.2
 
 
-class CensoredLikelihood:
+class CensoredRegisterLikelihood:
     """A row is one completion of a group, and a factor is one count that a row leaves open."""
 
     def __init__(self, register: Register) -> None:
@@ -42,7 +42,7 @@ class CensoredLikelihood:
         rows, self._group, summed = completions(register)
         least, most = count_bounds(register)
         unreported = censoring.unreported & (most > 0) & register.followed
-        self._rows = Likelihood(rows, unreported[self._group, : len(register.origin)])
+        self._rows = RegisterLikelihood(rows, unreported[self._group, : len(register.origin)])
 
         rounded = ~censoring.ranged & (censoring.base > 1)
         base = np.where(rounded, censoring.base, np.inf)
@@ -85,7 +85,7 @@ class CensoredLikelihood:
         means = rates[..., self._row, self._flow] * at_risk[self._row, self._flow]
         if not register.followed:
             return means
-        fitted = rows.out / rows.finite_exposure.clip(TINY)
+        fitted = rows.leavers / rows.finite_exposure.clip(TINY)
         delta = (rates[..., :moves] @ register.leaving - fitted) * rows.h
         into = np.vstack([register.entering, register.landing]).argmax(axis=1)[register.modelled]
         out_of = np.resize(register.origin, len(into))
@@ -105,7 +105,7 @@ class CensoredLikelihood:
         left, lived = more[..., :moves] @ register.leaving, more @ (gains[register.modelled] / 2)
         years = rows.finite_exposure / rows.h + 1
         weight = register.leaving.any(axis=0) / years
-        return ((left - lived * (rows.out / years / 2)) * lived * weight).sum(axis=-1)
+        return ((left - lived * (rows.leavers / years / 2)) * lived * weight).sum(axis=-1)
 
     def _values(
         self, rates: Any, xp: Any, saddle: Callable[..., Any], ranges: Callable[..., Any]
@@ -133,7 +133,7 @@ class CensoredLikelihood:
         """The groups whose expansion is poor at these rates, over (group, modelled flow)."""
         rows, register = self._rows, self.register
         fitted = rates[self._group, : len(register.origin)] @ register.leaving * rows.h
-        assumed = rows.out / rows.finite_exposure.clip(TINY) * rows.h
+        assumed = rows.leavers / rows.finite_exposure.clip(TINY) * rows.h
         poor = self._crowded & (np.maximum(fitted, assumed) > FASTEST)
         poor |= self._adrift[:, None] & (np.abs(fitted - assumed) > FURTHEST) & (rows.exposure > 0)
         return np.unique(self._group[poor.any(axis=1)])

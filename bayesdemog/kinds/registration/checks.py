@@ -14,8 +14,8 @@ from bayesdemog.kinds.registration.register import Register
 from bayesdemog.tables.censoring import mean_within
 
 if TYPE_CHECKING:
-    from bayesdemog.kinds.registration.censored import CensoredLikelihood
-    from bayesdemog.kinds.registration.likelihood import Likelihood
+    from bayesdemog.kinds.registration.censored import CensoredRegisterLikelihood
+    from bayesdemog.kinds.registration.likelihood import RegisterLikelihood
 
 DRAWS = 200
 # A bias of this many standard errors takes a 95% interval's coverage down to 92%.
@@ -24,7 +24,7 @@ STEP = 1e-5
 
 
 def fit(
-    likelihood: "Likelihood | CensoredLikelihood",
+    likelihood: "RegisterLikelihood | CensoredRegisterLikelihood",
     name: str,
     rates: np.ndarray,
     pointwise: np.ndarray,
@@ -38,18 +38,18 @@ def fit(
     counted = _reported(register)
     counted[:, :moves] &= likelihood.exposure[:, register.origin] > 0
     few = rates[:: max(1, len(rates) // misfit.DRAWS)]
-    found = [
+    findings = [
         _dispersion(register, name, 2 * (likelihood.saturated - pointwise), counted.sum()),
         misfit.by_classification(name, _residuals(likelihood, few), "events"),
     ]
     saturated = free_values >= counted.sum() and _free(rates[:, counted])
-    if saturated and all(finding.ok for finding in found):
+    if saturated and all(finding.ok for finding in findings):
         text = (
             f'Not checked: the terms give each of the {plural(counted.sum(), "count")} in "{name}" '
             "a rate of its own, so they would fit any data."
         )
         return [Finding("fit", True, text)]
-    return found
+    return findings
 
 
 def _reported(register: Register) -> np.ndarray:
@@ -81,7 +81,7 @@ def _dispersion(register: Register, name: str, deviance: np.ndarray, cells: int)
 
 
 def _residuals(
-    likelihood: "Likelihood | CensoredLikelihood", rates: np.ndarray
+    likelihood: "RegisterLikelihood | CensoredRegisterLikelihood", rates: np.ndarray
 ) -> misfit.Residuals:
     """A count less its rate times the person-years has the variance of a Poisson count.
 
@@ -100,12 +100,12 @@ def _residuals(
         counts = mean_within(expected.mean(axis=0), *ends) * reported
         expected *= reported
     for state in np.unique(register.origin) if register.followed else ():
-        out = np.flatnonzero(register.origin == state)
-        factor = np.exp(STEP * reported * np.isin(np.arange(rates.shape[2]), out))
+        outward = np.flatnonzero(register.origin == state)
+        factor = np.exp(STEP * reported * np.isin(np.arange(rates.shape[2]), outward))
         slope = likelihood.pointwise(rates * factor) - likelihood.pointwise(rates / factor)
-        leavers = (counts[:, out].sum(axis=1) - slope / (2 * STEP)).clip(0)
-        shares = (rates * reported)[..., out]
-        expected[..., out] = (
+        leavers = (counts[:, outward].sum(axis=1) - slope / (2 * STEP)).clip(0)
+        shares = (rates * reported)[..., outward]
+        expected[..., outward] = (
             leavers[..., None] * shares / shares.sum(axis=-1, keepdims=True).clip(1e-300)
         )
     group, column = np.indices(rates.shape[1:]).reshape(2, -1)
@@ -119,7 +119,7 @@ def _residuals(
     return misfit.Residuals(labels, counts.ravel(), mean, mean + rounding)
 
 
-def strain(likelihood: "CensoredLikelihood", name: str, rates: np.ndarray) -> list[Finding]:
+def strain(likelihood: "CensoredRegisterLikelihood", name: str, rates: np.ndarray) -> list[Finding]:
     """``rates`` is over (draw, group, flow)."""
     if not len(groups := likelihood.strained(np.median(rates, axis=0))):
         return []

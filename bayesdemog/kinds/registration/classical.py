@@ -55,9 +55,9 @@ def exact_exposure(register: Register) -> np.ndarray:
 
     No finite rate leaves a state empty, so such a state gets the exposure of ``INSTANT``.
     """
-    out, h = register.moves @ register.leaving, register.length
-    pinned, least = register.emptied, out * h / INSTANT
-    free = (out > 0) & ~pinned
+    leavers, h = register.moves @ register.leaving, register.length
+    pinned, least = register.emptied, leavers * h / INSTANT
+    free = (leavers > 0) & ~pinned
 
     def update(groups: np.ndarray, exposure: np.ndarray) -> np.ndarray:
         rates = rates_from(register, register.moves[groups], exposure)
@@ -87,8 +87,8 @@ def exact_exposure(register: Register) -> np.ndarray:
             logs = scipy.optimize.root(
                 gap, logs, method="lm", options={"eps": 1e-10, "xtol": 1e-13}
             ).x
-        found = np.abs(gap(logs)).max(initial=0) < (1e-7 if pinned[group].any() else 1e-9)
-        exposure[group] = trial(logs) if found else np.nan
+        converged = np.abs(gap(logs)).max(initial=0) < (1e-7 if pinned[group].any() else 1e-9)
+        exposure[group] = trial(logs) if converged else np.nan
     return exposure
 
 
@@ -104,14 +104,16 @@ def estimate(register: Register, method: str, spec: Rates) -> Estimate:
     exposure = register.people.copy()
     if register.followed:
         exposure = exact_exposure(register) if method == "exact" else linear_exposure(register)
-    out = register.moves @ register.leaving
+    leavers = register.moves @ register.leaving
     unbounded = register.emptied if register.followed and method == "exact" else exposure == 0
-    unbounded = unbounded & (out > 0) & ~lost[:, None]
-    rates = rates_from(register, register.moves, np.where(unbounded, out * h / INSTANT, exposure))
+    unbounded = unbounded & (leavers > 0) & ~lost[:, None]
+    rates = rates_from(
+        register, register.moves, np.where(unbounded, leavers * h / INSTANT, exposure)
+    )
     exposure[unbounded] = 0.0
     failed = np.isnan(exposure).any(axis=1) & ~lost
     rates[failed], rates[partial], exposure[lost] = np.nan, 0.0, np.nan
-    unseen = (exposure == 0) & (out == 0) & register.leaving.any(axis=0)
+    unseen = (exposure == 0) & (leavers == 0) & register.leaving.any(axis=0)
 
     q = generators(register, rates)
     if method == "linear":
@@ -119,7 +121,7 @@ def estimate(register: Register, method: str, spec: Rates) -> Estimate:
         matrices = np.linalg.solve(eye - h * q / 2, eye + h * q / 2)
         _warn_of(
             register,
-            (out > 0) & (rates @ register.leaving > 2 / h),
+            (leavers > 0) & (rates @ register.leaving > 2 / h),
             f"has an exit rate above 2/length = {2 / h:g}, so the linear transition matrix can "
             'be negative. Use method "exact", or shorter periods',
         )
@@ -127,7 +129,9 @@ def estimate(register: Register, method: str, spec: Rates) -> Estimate:
         matrices = exponential(q, h)
     matrices[unseen] = matrices[partial] = np.nan
     _warn_of(register, unbounded, "ends empty, so its exit rates have no finite estimate")
-    _warn_of(register, failed[:, None] & (out > 0), "has no estimate: the solver did not converge")
+    _warn_of(
+        register, failed[:, None] & (leavers > 0), "has no estimate: the solver did not converge"
+    )
 
     flows = register.modelled
     at_risk = np.hstack([exposure[:, register.origin], np.full((len(q), len(register.flows)), h)])
@@ -172,7 +176,7 @@ def _hidden(register: Register) -> tuple[np.ndarray, float]:
 def _long(register: Register, values: np.ndarray, sides: list[str], name: str) -> pd.DataFrame:
     group, *states = np.indices(values.shape).reshape(values.ndim, -1)
     order = np.array(register.states.order)
-    frame = pd.DataFrame({side: order[own] for side, own in zip(sides, states, strict=True)})
+    frame = pd.DataFrame({side: order[state] for side, state in zip(sides, states, strict=True)})
     frame = pd.concat([frame, tidy_labels(register.groups.iloc[group])], axis=1)
     return frame.assign(**{name: values.ravel()})
 

@@ -40,8 +40,8 @@ def count_bounds(register: Register) -> tuple[np.ndarray, np.ndarray]:
     """The least and the most that each count can be, given the people who could make the move."""
     assert register.censoring is not None
     least, most = register.censoring.bounds()
-    given = ~np.isin(np.arange(least.shape[1]), register.modelled)
-    least, most = np.where(given, register.censoring.lower, (least, most))
+    unmodelled = ~np.isin(np.arange(least.shape[1]), register.modelled)
+    least, most = np.where(unmodelled, register.censoring.lower, (least, most))
     moves, origin = len(register.origin), register.origin
     if register.followed:
         finite = most.clip(max=1e15)
@@ -67,8 +67,8 @@ def with_likely_counts(register: Register) -> Register:
     counts = np.where(least < most, counts.round(), counts).clip(least, most)
     likely = replace(register, counts=counts.copy())
     for group in np.flatnonzero(~likely.possible).tolist() if register.followed else ():
-        found = _nearest_possible(register, group, counts[group], least[group], most[group])
-        counts[group] = least[group] if found is None else found
+        nearest = _nearest_possible(register, group, counts[group], least[group], most[group])
+        counts[group] = least[group] if nearest is None else nearest
     return replace(register, counts=counts)
 
 
@@ -79,7 +79,7 @@ def _nearest_possible(
     gains = np.vstack([register.entering - register.leaving, register.landing]).T
     # The second try opens every route that can be opened.
     for goal in (target, target.clip(1).clip(least, most)) if (least < most).any() else ():
-        found = milp(
+        solution = milp(
             np.ones(2 * len(goal)),
             integrality=1,
             bounds=Bounds(0, np.append(most - goal, goal - least)),
@@ -87,9 +87,9 @@ def _nearest_possible(
                 np.hstack([gains, -gains]), -register.people[group] - gains @ goal
             ),
         )
-        if found.x is None:
+        if solution.x is None:
             return None
-        counts = goal + np.subtract(*found.x.round().reshape(2, -1))
+        counts = goal + np.subtract(*solution.x.round().reshape(2, -1))
         if register.with_counts(np.array([group]), counts[None]).possible[0]:
             return counts
     return None
@@ -165,8 +165,8 @@ def completions(register: Register) -> Completions:
         # The counts that are not summed over may make room.
         for row in np.flatnonzero(~possible):
             ends = np.where(summed[group], counts[row], (least[group], most[group]))
-            if (found := _nearest_possible(register, group, counts[row], *ends)) is not None:
-                counts[row], possible[row] = found, True
+            if (nearest := _nearest_possible(register, group, counts[row], *ends)) is not None:
+                counts[row], possible[row] = nearest, True
         parts[group] = counts[possible]
     groups = np.repeat(np.arange(len(parts)), list(map(len, parts)))
     return Completions(register.with_counts(groups, np.vstack(parts)), groups, summed)

@@ -34,8 +34,8 @@ from bayesdemog.tables.read import TableLike, Values, read_tables
 from bayesdemog.tables.table import RESERVED, describe_cell
 
 if TYPE_CHECKING:
-    from bayesdemog.kinds.registration.censored import CensoredLikelihood
-    from bayesdemog.kinds.registration.likelihood import Likelihood
+    from bayesdemog.kinds.registration.censored import CensoredRegisterLikelihood
+    from bayesdemog.kinds.registration.likelihood import RegisterLikelihood
 
 
 class Registration(DataKind):
@@ -121,12 +121,16 @@ class Registration(DataKind):
         return bound
 
     @cached_property
-    def _likelihood(self) -> "Likelihood | CensoredLikelihood":
-        from bayesdemog.kinds.registration.censored import CensoredLikelihood
-        from bayesdemog.kinds.registration.likelihood import Likelihood
+    def _likelihood(self) -> "RegisterLikelihood | CensoredRegisterLikelihood":
+        from bayesdemog.kinds.registration.censored import CensoredRegisterLikelihood
+        from bayesdemog.kinds.registration.likelihood import RegisterLikelihood
 
         register = self._register
-        return Likelihood(register) if register.censoring is None else CensoredLikelihood(register)
+        return (
+            RegisterLikelihood(register)
+            if register.censoring is None
+            else CensoredRegisterLikelihood(register)
+        )
 
     def describe(self) -> list[str]:
         register = self._register
@@ -138,7 +142,7 @@ class Registration(DataKind):
             + (f" and {register.arrivals.sum():,.10g} arrivals" if register.arrivals.any() else ""),
             f"{plural(len(register.groups), 'group')}; period length {register.length:g}",
         ]
-        lines += [f"{name}: {listing(own.unique())}" for name, own in register.groups.items()]
+        lines += [f"{name}: {listing(column.unique())}" for name, column in register.groups.items()]
         if register.followed and "age" in register.groups:
             lines.append("age is age at the start; a term's age is the age reached at each moment")
         for table in (self._people, self.flows):
@@ -173,9 +177,11 @@ class Registration(DataKind):
         return {}
 
     def log_likelihood(self, name: str, posterior: xr.Dataset, rates: RatesOf) -> xr.Dataset:
-        own, parts = self._likelihood, []
-        for batch in in_batches(posterior, own.counts.size * own.exposure.shape[1]):
-            values = own.pointwise(self._constant(rates(batch)).reshape(-1, *own.counts.shape))
+        likelihood, parts = self._likelihood, []
+        for batch in in_batches(posterior, likelihood.counts.size * likelihood.exposure.shape[1]):
+            values = likelihood.pointwise(
+                self._constant(rates(batch)).reshape(-1, *likelihood.counts.shape)
+            )
             parts.append(values.reshape(batch.sizes["chain"], batch.sizes["draw"], -1))
         dim = variable(name, "group")
         groups = [describe_cell(row) for _, row in self._register.groups.iterrows()]
@@ -200,7 +206,9 @@ class Registration(DataKind):
         censoring, shown = register.censoring, np.zeros(register.counts.shape, dtype=bool)
         shown[:, register.modelled] = True
         group, flow = np.nonzero(shown if censoring is None else shown & ~censoring.unreported)
-        sides = np.array([(own.origin or own.component, own.destination) for own in register.flows])
+        sides = np.array(
+            [(flow.origin or flow.component, flow.destination) for flow in register.flows]
+        )
         frame = pd.DataFrame(
             {"statistic": "flows", "origin": sides[flow, 0], "destination": sides[flow, 1]}
         ).join(given_way(register.groups, OF_REPLICATES).iloc[group].reset_index(drop=True))
@@ -218,9 +226,9 @@ class Registration(DataKind):
         return Units("cohort cell", np.ones(size), starts + register.length)
 
     def fold(self, held: np.ndarray, after: float = -np.inf) -> Self:
-        own = copy.copy(self)
-        own._held = held
-        return own
+        training = copy.copy(self)
+        training._held = held
+        return training
 
     def findings(
         self, name: str, groups: Mapping[str, xr.Dataset], rates: RatesOf
@@ -232,12 +240,14 @@ class Registration(DataKind):
         unpooled = not any(str(key).endswith(variable("", "sd")) for key in posterior)
         values = sum(draws[0, 0].size for draws in posterior.values())
         given = self._likelihood, name, self._constant(slots), pointwise
-        found = checks.fit(*given, free_values=values * (alone and unpooled))
+        findings = checks.fit(*given, free_values=values * (alone and unpooled))
         if self._drift is not None:
-            found += checks.steepness(self._drift, self._register, name, np.median(slots, axis=0))
+            findings += checks.steepness(
+                self._drift, self._register, name, np.median(slots, axis=0)
+            )
         if self._register.censoring is not None:
-            found += checks.strain(self._likelihood, name, self._constant(slots))  # type: ignore[arg-type]
-        return [*found, Finding("fit", False, self._doubt)] if self._doubt else found
+            findings += checks.strain(self._likelihood, name, self._constant(slots))  # type: ignore[arg-type]
+        return [*findings, Finding("fit", False, self._doubt)] if self._doubt else findings
 
     def estimators(self) -> Mapping[str, Callable[..., Estimate]]:
         return {

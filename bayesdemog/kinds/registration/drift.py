@@ -71,12 +71,14 @@ class Drift:
     def constant(self, slots: Any, xp: Any) -> Any:
         """Rates over (..., group, modelled flow), from the means and then the moves' ``late``."""
         (mean, late), origin = self._split(slots), self.register.origin
-        own = mean[..., : len(origin)]
-        shift = (((late - own) / (own + 1e-100))[..., None] * self._matrix).sum(axis=-2)
+        move_rates = mean[..., : len(origin)]
+        shift = (((late - move_rates) / (move_rates + 1e-100))[..., None] * self._matrix).sum(
+            axis=-2
+        )
         factor = xp.exp(shift)[..., origin]
         if len(self.register.modelled) == len(origin):
-            return own * factor
-        return xp.concatenate([own * factor, mean[..., len(origin) :]], axis=-1)
+            return move_rates * factor
+        return xp.concatenate([move_rates * factor, mean[..., len(origin) :]], axis=-1)
 
     def errors(self, slots: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """The expected flows at the constant rates, and how far that is from the true ones.
@@ -89,7 +91,7 @@ class Drift:
         first = mean[:, : len(origin)] - slope * self.centre[:, origin]
         before, after = first.clip(0), (first + slope).clip(0)
         true, everyone = np.zeros(first.shape), np.arange(len(first))
-        (start, early), (_, later) = (fed(register, everyone, own) for own in (before, after))
+        (start, early), (_, later) = (fed(register, everyone, rates) for rates in (before, after))
         for moment, weight in zip(*roots_sh_legendre(BIRTHDAYS), strict=True):
             people = start
             for rates, q, span in ((before, early, moment * h), (after, later, (1 - moment) * h)):

@@ -31,7 +31,7 @@ MISMATCH = 0.03
 TINY = 1e-200  # added to a rate that may be zero, before its log is taken
 
 
-class Likelihood:
+class RegisterLikelihood:
     """Everything that is computed once. Inside, time is measured in periods.
 
     The moves marked as ``unreported``, over (group, move), are summed out of a cohort.
@@ -39,10 +39,10 @@ class Likelihood:
 
     def __init__(self, register: Register, unreported: np.ndarray | None = None) -> None:
         self.register, self.h = register, register.length
-        self.out = register.moves @ register.leaving
+        self.leavers = register.moves @ register.leaving
         self.unreported = np.zeros(register.moves.shape, bool) if unreported is None else unreported
         self.counts = counts = register.counts[:, register.modelled]
-        self.hard = np.zeros(len(self.out), dtype=bool)
+        self.hard = np.zeros(len(self.leavers), dtype=bool)
         self.exposure = self.finite_exposure = register.people
         if register.followed:
             self._expand()
@@ -66,20 +66,20 @@ class Likelihood:
         if not self.register.followed:
             return self.constant
         moves, arrivals = np.split(self.counts, [len(self.register.origin)], axis=1)
-        found = self.counts.sum(axis=1) * np.log(self.h) - gammaln(arrivals + 1).sum(axis=1)
+        total = self.counts.sum(axis=1) * np.log(self.h) - gammaln(arrivals + 1).sum(axis=1)
         easy = np.flatnonzero(~self.hard)
-        found[easy] += log_g(self.q_hat[easy], *self.kernel_data(easy))[0]
+        total[easy] += log_g(self.q_hat[easy], *self.kernel_data(easy))[0]
         # Where the saddlepoint leaves its determinant out, that of Poisson counts stands in.
         many = np.count_nonzero(moves, axis=1) > MOST_MOVES_CORRECTED
-        return found - many * np.log1p(2 * np.pi * moves).sum(axis=1) / 2
+        return total - many * np.log1p(2 * np.pi * moves).sum(axis=1) / 2
 
     def _expand(self) -> None:
         register = self.register
         exposure = exact_exposure(register)
         failed = np.isnan(exposure).any(axis=1)
-        exposure[failed] = (linear_exposure(register) + self.out * self.h / 50)[failed]
+        exposure[failed] = (linear_exposure(register) + self.leavers * self.h / 50)[failed]
         self.exposure, self.years = exposure, exposure / self.h
-        self.q_hat = self.out / np.where(self.out > 0, self.years, 1.0)
+        self.q_hat = self.leavers / np.where(self.leavers > 0, self.years, 1.0)
         for group, state in np.argwhere((self.q_hat > CEILING / 2) & ~register.emptied):
             raise InputError(
                 f'stays in "{register.states.order[state]}"{register.within(group)} last under '
@@ -87,17 +87,17 @@ class Likelihood:
             )
         self.edges = np.array([register.origin, register.destination])
         self.people = np.stack([register.people, register.arrivals, register.closing], axis=1)
-        self.finite_exposure = np.maximum(exposure, self.out * register.emptied * self.h / 2)
+        self.finite_exposure = np.maximum(exposure, self.leavers * register.emptied * self.h / 2)
         w = rates_from(register, register.moves, self.finite_exposure / self.h)
         self.start = np.log(np.where(w > 0, w, 1.0))
 
         self.hard = failed | register.emptied.any(axis=1) | self.unreported.any(axis=1)
-        covariance = np.zeros((*self.out.shape, self.out.shape[1]))
+        covariance = np.zeros((*self.leavers.shape, self.leavers.shape[1]))
         for group in np.flatnonzero(~self.hard).tolist():
             covariance[group] = self._covariance(group, w[group])
         variance = np.einsum("gii->gi", covariance)
         self.theta = np.maximum(variance / np.where(self.years > 0, self.years, 1.0), 1e-12)
-        self.cross = covariance * (1 - np.eye(self.out.shape[1]))
+        self.cross = covariance * (1 - np.eye(self.leavers.shape[1]))
         self.hard |= (self.theta * self.q_hat >= 1).any(axis=1)
         self.bias = np.zeros_like(self.years)
         uncertain = np.flatnonzero(~self.hard & (variance > 0).any(axis=1))
@@ -108,35 +108,37 @@ class Likelihood:
 
     def _covariance(self, group: int, w: np.ndarray) -> np.ndarray:
         """Var(L | N), from the joint covariance of the counts and the person-years."""
-        made = np.flatnonzero(w)
+        seen = np.flatnonzero(w)
         opening, arriving, _ = self.people[group]
-        origin, destination = (side[made] for side in self.edges)
+        origin, destination = (side[seen] for side in self.edges)
         cohort = Cohort(origin, destination, opening, arriving, np.ones_like(opening))
-        count = len(made)
-        _, mean, joint = flow_moments(cohort, w[made], self.q_hat[group], count + len(opening))
+        count = len(seen)
+        _, mean, joint = flow_moments(cohort, w[seen], self.q_hat[group], count + len(opening))
         scale = mean[:count] ** -0.5
         between = joint[:count, count:] * scale[:, None]
         among = joint[:count, :count] * np.outer(scale, scale)
         return joint[count:, count:] - between.T @ np.linalg.lstsq(among, between, 1e-12)[0]
 
     def _closed_form_holds(self, group: int, covariance: np.ndarray) -> bool:
-        q_hat, out, years = self.q_hat[group], self.out[group], self.years[group]
-        left = np.flatnonzero(out)
-        information = np.diag(out[left]) - (covariance * np.outer(q_hat, q_hat))[np.ix_(left, left)]
+        q_hat, leavers, years = self.q_hat[group], self.leavers[group], self.years[group]
+        left = np.flatnonzero(leavers)
+        information = (
+            np.diag(leavers[left]) - (covariance * np.outer(q_hat, q_hat))[np.ix_(left, left)]
+        )
         if len(left) and np.linalg.eigvalsh(information).min() <= 0:
             return False
         spread = np.linalg.inv(information)
         steps = PROBE * spread / np.sqrt(np.diag(spread))[:, None]
         if np.abs(steps).max(initial=0) > 5:
             return False
-        still = np.flatnonzero((out == 0) & (years > 0) & self.register.leaving.any(axis=0))
+        still = np.flatnonzero((leavers == 0) & (years > 0) & self.register.leaving.any(axis=0))
         q = np.tile(q_hat, (1 + 2 * len(left) + len(still), 1))
         q[1 : 1 + 2 * len(left), left] *= np.exp(np.vstack([steps, -steps]))
         q[1 + 2 * len(left) + np.arange(len(still)), still] = PROBE**2 / 2 / years[still]
 
         groups, shift = np.full(len(q), group), np.log(q[:, left] / q_hat[left])
         closed = self.closed_form(q, groups, np)
-        allowed = MISMATCH * np.abs(closed + shift @ out[left]) + 1e-3
+        allowed = MISMATCH * np.abs(closed + shift @ leavers[left]) + 1e-3
         # The error is of third order: a small part of what the uncertainty in L contributes.
         curved = np.abs(closed + (q - q_hat) @ (years - self.bias[group]))
         reach = np.where((q[:, still] > 0).any(axis=1), 1, np.abs(shift).max(axis=1, initial=0))
@@ -171,11 +173,11 @@ class Likelihood:
         if len(easy):
             parts.append(self.closed_form(q[..., easy, :], easy, xp))
         if len(hard):
-            given = q[..., hard, :]
+            parameters = q[..., hard, :]
             if self.unreported.any():
                 logs = xp.log(rates[..., :moves][..., hard, :] * self.h + TINY)
-                given = xp.concatenate([given, logs], axis=-1)
-            parts.append(saddle(given, *self.kernel_data(hard)))
+                parameters = xp.concatenate([parameters, logs], axis=-1)
+            parts.append(saddle(parameters, *self.kernel_data(hard)))
         return events + xp.concatenate(parts, axis=-1)[..., np.argsort(np.append(easy, hard))]
 
     def graph(self, rates: Any) -> Any:

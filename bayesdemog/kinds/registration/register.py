@@ -53,7 +53,7 @@ class Register:
         """The flows that the register informs: all moves, and the arrivals that it mentions."""
         mentioned = self.counts_row.max(axis=0) >= 0
         seen = {flow.component for k, flow in enumerate(self.flows) if mentioned[k]}
-        return np.flatnonzero([own.in_generator or own.component in seen for own in self.flows])
+        return np.flatnonzero([flow.in_generator or flow.component in seen for flow in self.flows])
 
     @property
     def closing(self) -> np.ndarray:
@@ -191,7 +191,7 @@ def arrange(
     people.refuse_duplicates(
         people_keys.assign(state=np.array(states.order)[state]), _hint(people, columns)
     )
-    names = [own.label for own in flows_of(states)] + [f"→ {name}" for name in states.names]
+    names = [flow.label for flow in flows_of(states)] + [f"→ {name}" for name in states.names]
     flows.refuse_duplicates(flow_keys.assign(move=np.array(names)[flow]), _hint(flows, columns))
     if "age" in columns:
         _check_ages(people, people_keys, followed)
@@ -202,10 +202,10 @@ def arrange(
         opens = people_keys["time"].isin(flow_keys["time"]).to_numpy()
     rows = np.flatnonzero(opens)
     codes = group_codes(pd.concat([people_keys.iloc[rows], flow_keys], ignore_index=True))
-    own, theirs = codes[: len(rows)], codes[len(rows) :]
-    groups = people_keys.iloc[rows[first_rows(own)]].reset_index(drop=True)
-    if (theirs >= len(groups)).any():
-        position = int(np.argmax(theirs >= len(groups)))
+    people_group, flow_group = codes[: len(rows)], codes[len(rows) :]
+    groups = people_keys.iloc[rows[first_rows(people_group)]].reset_index(drop=True)
+    if (flow_group >= len(groups)).any():
+        position = int(np.argmax(flow_group >= len(groups)))
         cell = describe_cell(flow_keys.iloc[position])
         raise flows.error(position, f"{people.name} has no row for {cell}.")
 
@@ -214,9 +214,9 @@ def arrange(
     people.require_length(length)
     flows.require_length(length)
     people_row = np.full((len(groups), len(states.order)), -1)
-    people_row[own, state[rows]] = rows
+    people_row[people_group, state[rows]] = rows
     counts_row = np.full((len(groups), len(names)), -1)
-    counts_row[theirs, flow] = np.arange(len(flows))
+    counts_row[flow_group, flow] = np.arange(len(flows))
     register = Register(
         states,
         length,
@@ -363,22 +363,22 @@ def _check_stocks(register: Register, stocks: Table, flows: Table) -> None:
             f'no row gives the stock of "{names[state]}"{register.within(group)}. '
             "If there was nobody, add a row with count 0.",
         )
-    closing, out = register.closing, register.moves @ register.leaving
+    closing, leavers = register.closing, register.moves @ register.leaving
 
     def largest_exit(group: int, state: int) -> int:
         move = np.argmax(register.moves[group] * (register.origin == state))
         return int(register.counts_row[group, move])
 
     for group, state in np.argwhere(closing < 0):
-        there = out[group, state] + closing[group, state]
+        there = leavers[group, state] + closing[group, state]
         raise flows.error(
             largest_exit(group, state),
             f'the closing stock of "{names[state]}"{register.within(group)} is negative: '
-            f"{text(out[group, state])} leave, but only {text(there)} start in it or enter "
+            f"{text(leavers[group, state])} leave, but only {text(there)} start in it or enter "
             f"({stocks.place(register.people_row[group, state])}).",
         )
     reached = register.reached(register.people + register.arrivals, register.moves)
-    for group, state in np.argwhere((out > 0) & ~reached):
+    for group, state in np.argwhere((leavers > 0) & ~reached):
         raise flows.error(
             largest_exit(group, state),
             f'people leave "{names[state]}"{register.within(group)}, but nobody in the opening '
@@ -417,17 +417,17 @@ def _compare_closing(
     codes = group_codes(pd.concat([later.astype(object), keys], ignore_index=True))
     implied = np.zeros((codes.max() + 1, len(register.states.order)))
     np.add.at(implied, codes[: len(later)], register.closing)
-    own = codes[len(later) :]
-    compared = np.isin(own, codes[: len(later)]) & (state < len(register.states.names))
-    gap = np.where(compared, stocks.counts() - implied[own, state], 0.0)
+    row_group = codes[len(later) :]
+    compared = np.isin(row_group, codes[: len(later)]) & (state < len(register.states.names))
+    gap = np.where(compared, stocks.counts() - implied[row_group, state], 0.0)
     slack = np.zeros(implied.shape)
     np.add.at(slack, codes[: len(later)], closing_doubt(register))
-    wrong = np.abs(gap) > 1e-9 * (1 + stocks.counts()) + slack[own, state]
+    wrong = np.abs(gap) > 1e-9 * (1 + stocks.counts()) + slack[row_group, state]
     if wrong.any():
         worst = int(np.abs(gap * wrong).argmax())
         register.note(
             f"{stocks.place(worst)}: the stock is {text(stocks.counts()[worst])}, but the earlier "
-            f"stocks and the flows give {text(implied[own[worst], state[worst]])} "
+            f"stocks and the flows give {text(implied[row_group[worst], state[worst]])} "
             f"({wrong.sum()} of {compared.sum()} closing stocks disagree; this is the worst). "
             "Rates use each period's opening stocks and flows. An Account reconciles such data.",
             loud=True,

@@ -141,12 +141,12 @@ def log_g(
     for g in range(cohorts):
         # The moves that were made come first, and then the unreported ones.
         order, made, used = np.empty(moves, np.int64), 0, 0
-        out, ends, held, keep = np.zeros(size), np.zeros(size), np.zeros(size), np.ones(size)
+        leavers, ends, held, keep = np.zeros(size), np.zeros(size), np.zeros(size), np.ones(size)
         for m in range(moves):
             gradient[g, edges[0, m]] = 1.0
             if counts[g, m] > 0:
                 order[made], made, used = m, made + 1, used + 1
-                out[edges[0, m]] += counts[g, m]
+                leavers[edges[0, m]] += counts[g, m]
         for m in range(moves):
             if math.isnan(counts[g, m]):
                 order[used], used = m, used + 1
@@ -155,10 +155,10 @@ def log_g(
         slope = np.ones(unreported + size)
         for i in range(size):
             ends[i] = ends[i] > 0 or people[g, 2, i] > 0
-            if ends[i] or out[i]:
+            if ends[i] or leavers[i]:
                 keep[i] = (1 + min(q[g, i] / CEILING, 1e30) ** 8) ** -0.125
                 held[i] = min(q[g, i] * keep[i], CEILING)
-            slope[unreported + i] = gradient[g, i] if ends[i] or out[i] else 0.0
+            slope[unreported + i] = gradient[g, i] if ends[i] or leavers[i] else 0.0
 
         origin, destination = np.empty(used, np.int64), np.empty(used, np.int64)
         seen, logs = np.empty(made), np.empty(used)
@@ -174,13 +174,13 @@ def log_g(
 
         for i in range(size):
             if keep[i] < 1:
-                values[g] += out[i] * math.log(held[i] / q[g, i])
+                values[g] += leavers[i] * math.log(held[i] / q[g, i])
         for k in range(unreported):
             gradient[g, size + order[made + k]] = slope[k]
-            out[origin[made + k]] += slope[k]
+            leavers[origin[made + k]] += slope[k]
         for i in range(size):
             gradient[g, i] = slope[unreported + i]
             if keep[i] < 1:
                 gradient[g, i] *= keep[i] ** 9
-                gradient[g, i] -= out[i] * (1 - keep[i] ** 8) / q[g, i]
+                gradient[g, i] -= leavers[i] * (1 - keep[i] ** 8) / q[g, i]
     return values, gradient

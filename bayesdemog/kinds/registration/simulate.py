@@ -37,14 +37,14 @@ def simulate_tables(
     listed[:, modelled] = True
     group, flow = np.nonzero(listed)
     names = register.states.names
-    sides = [(own.origin or own.component, own.destination) for own in register.flows]
+    sides = [(flow.origin or flow.component, flow.destination) for flow in register.flows]
     sides += [("", name) for name in names]
     table = register.groups.iloc[group].reset_index(drop=True)
     table[["origin", "destination"]] = np.array(sides, dtype=object)[flow]
     for name in flows.extra_columns:
         if name not in table:
-            own = np.append(flows.labels(name, blank=True), "")
-            table[name] = own[register.counts_row[group, flow]]
+            labels = np.append(flows.labels(name, blank=True), "")
+            table[name] = labels[register.counts_row[group, flow]]
     opening = people.frame.iloc[np.sort(register.people_row[register.people_row >= 0])]
     if register.followed:
         opening = opening.assign(count=opening["count"].astype(float).round())
@@ -77,11 +77,11 @@ def _follow(
     whole = poisson.sf(turns[:, None], pace)
     part = whole[:0:-1].cumsum(axis=0)[::-1] / pace
     reach = np.stack([whole[:-1], part], axis=1)[..., None]
-    made = np.zeros(jump.shape)
+    moves = np.zeros(jump.shape)
     for chance in (reach[1:] / reach[:-1].clip(1e-300)).clip(0, 1):
         people = rng.binomial(people, chance)
         if not people.any():
             break
         moved = rng.multinomial(people, jump)
-        made, people = made + moved.sum(axis=0), moved.sum(axis=2)
-    return made[:, register.origin, register.destination]
+        moves, people = moves + moved.sum(axis=0), moved.sum(axis=2)
+    return moves[:, register.origin, register.destination]

@@ -111,9 +111,9 @@ def _observed(
 
 def _measure(data: "Stocks", name: str, default: float) -> np.ndarray:
     """A number for each row, from its column or from the option."""
-    given, table = getattr(data, name), data.table
+    option, table = getattr(data, name), data.table
     if name not in table:
-        return np.full(len(table), default if given is None else given)
+        return np.full(len(table), default if option is None else option)
     values = table.numbers(name)
     table.refuse(values < 0, name, "is negative.")
     if name == "cv":
@@ -163,8 +163,8 @@ def _follow(labels: pd.DataFrame, ages: np.ndarray, times: np.ndarray) -> tuple[
     )
     waiting: dict[int, np.ndarray] = {}
     legs = []
-    for node, own in enumerate(classes):
-        nodes = waiting.get(own, np.empty(0, dtype=int))
+    for node, stratum in enumerate(classes):
+        nodes = waiting.get(stratum, np.empty(0, dtype=int))
         inside = nodes[(born[nodes, 0] >= born[node, 0]) & (born[nodes, 1] <= born[node, 1])]
         for time in np.unique(times[inside])[::-1]:
             parents = inside[times[inside] == time]
@@ -173,7 +173,7 @@ def _follow(labels: pd.DataFrame, ages: np.ndarray, times: np.ndarray) -> tuple[
                 legs += [(parent, node) for parent in parents]
                 nodes = np.setdiff1d(nodes, parents)
                 break
-        waiting[own] = np.append(nodes, node)
+        waiting[stratum] = np.append(nodes, node)
     return tuple(np.array(legs, dtype=np.int64).reshape(-1, 2).T)
 
 

@@ -10,7 +10,7 @@ from bayesdemog._utils.spec import variable
 from bayesdemog.errors import listing, plural
 from bayesdemog.kind import Finding, RatesOf, in_batches, some_draws, thinned
 from bayesdemog.kinds import misfit
-from bayesdemog.kinds.stocks.likelihood import Likelihood
+from bayesdemog.kinds.stocks.likelihood import StocksLikelihood
 from bayesdemog.states import flows_of
 from bayesdemog.tables.table import describe_cell
 
@@ -25,7 +25,7 @@ FAMILY = "::moves"
 
 
 def each_draw(
-    likelihood: Likelihood, name: str, posterior: xr.Dataset, rates: RatesOf
+    likelihood: StocksLikelihood, name: str, posterior: xr.Dataset, rates: RatesOf
 ) -> Iterator[tuple[tuple[int, int], np.ndarray, np.ndarray | None]]:
     """Each draw's place, its rates and, for samples, the shares at each cohort's start."""
     done, key = 0, variable(name, "start")
@@ -33,12 +33,12 @@ def each_draw(
         values = rates(batch)
         start = batch[key].transpose("chain", "draw", ...).values if key in batch else None
         for chain, draw in np.ndindex(values.shape[:2]):
-            own = None if start is None else start[chain, draw]
-            yield (chain, done + draw), values[chain, draw], own
+            shares = None if start is None else start[chain, draw]
+            yield (chain, done + draw), values[chain, draw], shares
         done += values.shape[1]
 
 
-def fit(likelihood: Likelihood, name: str, posterior: xr.Dataset, rates: RatesOf) -> Finding:
+def fit(likelihood: StocksLikelihood, name: str, posterior: xr.Dataset, rates: RatesOf) -> Finding:
     cohorts = likelihood.cohorts
     draws = each_draw(likelihood, name, thinned(posterior), rates)
     deviance = np.mean([likelihood.pointwise(*draw)[1] for _, *draw in draws], axis=0)  # type: ignore[arg-type]
@@ -59,7 +59,7 @@ def fit(likelihood: Likelihood, name: str, posterior: xr.Dataset, rates: RatesOf
 
 
 def by_classification(
-    likelihood: Likelihood, name: str, posterior: xr.Dataset, rates: RatesOf
+    likelihood: StocksLikelihood, name: str, posterior: xr.Dataset, rates: RatesOf
 ) -> list[Finding]:
     """Score tests, at each level of each column, for a factor on the moves into or out of a state.
 
@@ -103,7 +103,7 @@ def by_classification(
 
 
 def identification(
-    likelihood: Likelihood, name: str, posterior: xr.Dataset, rates: RatesOf, alone: bool
+    likelihood: StocksLikelihood, name: str, posterior: xr.Dataset, rates: RatesOf, alone: bool
 ) -> Finding:
     """The draws span what the terms allow. Within that, see what leaves the stocks unchanged.
 
@@ -134,7 +134,7 @@ def identification(
         loose &= logs.std(axis=0) > UNSETTLED
 
     flows = np.array([flows_of(cohorts.states)[k].label for k in cohorts.flows])
-    loose, varied = (own.reshape(-1, len(flows)) for own in (loose, logs.std(axis=0) > 1e-9))
+    loose, varied = (mask.reshape(-1, len(flows)) for mask in (loose, logs.std(axis=0) > 1e-9))
     if not loose.any():
         whose = "identify the rates" if alone else "and the other data identify the rates"
         return Finding("identification", True, f'Given the terms, the stocks in "{name}" {whose}.')

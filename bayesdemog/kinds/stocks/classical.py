@@ -13,7 +13,7 @@ from bayesdemog.errors import InputError, plural, warn
 from bayesdemog.estimation.estimate import Estimate, rate_labels, tidy_labels
 from bayesdemog.kinds.stocks.cohorts import Cohorts
 from bayesdemog.kinds.stocks.kernel import generators
-from bayesdemog.kinds.stocks.likelihood import Likelihood, matrices, paths_of
+from bayesdemog.kinds.stocks.likelihood import StocksLikelihood, matrices, paths_of
 from bayesdemog.rates.rates import Rates
 from bayesdemog.states import flows_of
 
@@ -41,7 +41,7 @@ class _Interval:
     """The legs that reach one node, under the standard times a multiplier for each flow."""
 
     def __init__(
-        self, likelihood: Likelihood, standard: np.ndarray, mean: np.ndarray, node: int
+        self, likelihood: StocksLikelihood, standard: np.ndarray, mean: np.ndarray, node: int
     ) -> None:
         self.cohorts = cohorts = likelihood.cohorts
         self.legs = np.arange(*cohorts.legs[node : node + 2])
@@ -75,7 +75,7 @@ class _Interval:
         projected = np.einsum("li,lij->j", self.opening, self.matrices(factor, projection))[:-1]
         before, after = self.opening.sum(axis=0), self.closing
         if self.shares_only:
-            projected, before = (own * after.sum() / own.sum() for own in (projected, before))
+            projected, before = (stock * after.sum() / stock.sum() for stock in (projected, before))
         size = np.maximum(before + after, 1e-9 * after.sum() + 1e-300)
         return ((projected - after) / size)[: self.living]
 
@@ -91,13 +91,13 @@ def _attraction(
 
     def factor(logs: np.ndarray) -> np.ndarray:
         logs = np.clip(logs, -100, 100)
-        own = multipliers(cohorts, logs[:-1])
-        return np.where(cohorts.is_move, own, np.exp(logs[-1] * rescaled)) if known else own
+        ratios = multipliers(cohorts, logs[:-1])
+        return np.where(cohorts.is_move, ratios, np.exp(logs[-1] * rescaled)) if known else ratios
 
     def gap(logs: np.ndarray) -> np.ndarray:
         """Zero once it is negligible, which stops the solver."""
-        own = interval.gap(factor(logs), projection) / TOLERANCE
-        return own * (not np.abs(own).max() < 1e-3)
+        misses = interval.gap(factor(logs), projection) / TOLERANCE
+        return misses * (not np.abs(misses).max() < 1e-3)
 
     # The first solver is quick, and the second surer.
     for method in ("dogbox", "trf"):
@@ -149,7 +149,7 @@ def _proportional(interval: _Interval, projection: str) -> tuple[np.ndarray, Non
     if projection == "linear":
         q = 2 * np.linalg.solve(p + eye, p - eye) / interval.length
     else:
-        q = np.array([logm(own) for own in p]) / interval.length
+        q = np.array([logm(matrix) for matrix in p]) / interval.length
     rates = q.real[:, cohorts.origin, cohorts.destination]
     rates[:, cohorts.is_birth] = q.real.sum(axis=2)[:, cohorts.origin[cohorts.is_birth]]
     # Exits that are not counted share one column, in the standard's proportions.
@@ -162,21 +162,23 @@ def _proportional(interval: _Interval, projection: str) -> tuple[np.ndarray, Non
 
 
 def rsa(
-    likelihood: Likelihood, standard: np.ndarray, spec: Rates, projection: str, known: bool
+    likelihood: StocksLikelihood, standard: np.ndarray, spec: Rates, projection: str, known: bool
 ) -> Estimate:
     why = "No attractions give the closing stock under this standard. Use `fit`"
     solve = partial(_attraction, known=known)
     return _estimate("rsa", likelihood, standard, spec, projection, solve, why)
 
 
-def ipf(likelihood: Likelihood, standard: np.ndarray, spec: Rates, projection: str) -> Estimate:
+def ipf(
+    likelihood: StocksLikelihood, standard: np.ndarray, spec: Rates, projection: str
+) -> Estimate:
     why = 'No table of flows fits the stocks and comes from rates of zero or more. Try "rsa"'
     return _estimate("ipf", likelihood, standard, spec, projection, _proportional, why)
 
 
 def _estimate(
     method: str,
-    likelihood: Likelihood,
+    likelihood: StocksLikelihood,
     standard: np.ndarray,
     spec: Rates,
     projection: str,
@@ -191,14 +193,14 @@ def _estimate(
         interval = _Interval(likelihood, standard, mean, node)
         if not interval.opening.any() or (interval.shares_only and not interval.closing.any()):
             continue
-        if (found := solve(interval, projection)) is None:
+        if (solution := solve(interval, projection)) is None:
             failed.append(node)
             continue
         solved += 1
         rates[interval.legs] = np.where(
-            interval.empty[cohorts.origin], np.nan, found[0] * interval.open
+            interval.empty[cohorts.origin], np.nan, solution[0] * interval.open
         )
-        k[interval.legs] = np.nan if found[1] is None else found[1]
+        k[interval.legs] = np.nan if solution[1] is None else solution[1]
     if failed:
         message = f"{method} did not converge for the stock at {cohorts.at(failed[0])}. {why}."
         if not solved:

@@ -42,10 +42,12 @@ class Cohorts:
             [f.in_generator or (births and f.role == "birth") for f in every]
         )
         place = {name: k for k, name in enumerate(self.names)}
-        own = [every[k] for k in self.flows]
-        self.origin = np.array([place[f.origin or f.destination] for f in own], dtype=np.int64)
-        self.destination = np.array([place.get(f.destination, self.size) for f in own], np.int64)
-        self.is_move = np.array([f.role == "move" for f in own])
+        informed = [every[k] for k in self.flows]
+        self.origin = np.array([place[f.origin or f.destination] for f in informed], dtype=np.int64)
+        self.destination = np.array(
+            [place.get(f.destination, self.size) for f in informed], np.int64
+        )
+        self.is_move = np.array([f.role == "move" for f in informed])
         self.is_birth = self.origin == self.destination
         self.legs = pointers(np.bincount(self.child, minlength=len(self.labels)))
         self.reached = np.flatnonzero(np.diff(self.legs))

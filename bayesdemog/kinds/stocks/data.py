@@ -16,7 +16,7 @@ from bayesdemog.kind import DataKind, Finding, RatesOf, Series, Units, bind, one
 from bayesdemog.kinds.stocks import checks, classical, feasible, normality, scenario
 from bayesdemog.kinds.stocks.arrange import arrange
 from bayesdemog.kinds.stocks.cohorts import Cohorts
-from bayesdemog.kinds.stocks.likelihood import START_WEIGHT, Likelihood
+from bayesdemog.kinds.stocks.likelihood import START_WEIGHT, StocksLikelihood
 from bayesdemog.kinds.stocks.simulate import simulate_counts, simulate_table
 from bayesdemog.rates.grid import Axes, Cells, Grid
 from bayesdemog.rates.known import known_rates
@@ -74,7 +74,7 @@ class Stocks(DataKind):
     kind = "stocks"
     personal = False
     assumptions = ("cv",)
-    _training: Likelihood | None = None  # set by `fold`
+    _training: StocksLikelihood | None = None  # set by `fold`
     _cohorts: Cohorts
     _possible: tuple[np.ndarray, np.ndarray]
 
@@ -126,9 +126,9 @@ class Stocks(DataKind):
         lines = [
             f"{self.table.summary()}; {opened:,.10g} people when first counted",
             f"{plural(len(cohorts.reached), 'interval')} of length "
-            f"{', '.join(f'{own:g}' for own in np.unique(cohorts.lengths.round(6)))}; {scheme}",
+            f"{', '.join(f'{span:g}' for span in np.unique(cohorts.lengths.round(6)))}; {scheme}",
         ]
-        lines += [f"{name}: {listing(own.unique())}" for name, own in cohorts.labels.items()]
+        lines += [f"{name}: {listing(column.unique())}" for name, column in cohorts.labels.items()]
         if cohorts.life_table:
             lines.append("with no time, this is a life table: each cohort at exact ages")
         if cohorts.shares_only:
@@ -157,14 +157,14 @@ class Stocks(DataKind):
         frame = group_columns(used, node[rows], grid.labelled, grid.numeric)
         if "cohort" in grid.labelled and "cohort" not in frame and np.diff(cohorts.ages).max() > 0:
             frame["cohort"] = list(map(cohort_label, cohorts.times, *cohorts.ages.T))
-        self._likelihood = Likelihood(cohorts, self._possible, grid, frame)
+        self._likelihood = StocksLikelihood(cohorts, self._possible, grid, frame)
         return self._likelihood.cells()
 
     def build(self, name: str, rates: Any) -> dict[str, np.ndarray]:
         import pymc as pm
         import pytensor.tensor as pt
 
-        from bayesdemog.kinds.stocks.ops import StocksLikelihood
+        from bayesdemog.kinds.stocks.ops import StocksOp
 
         likelihood = self._training or self._likelihood
         cohorts, start, starts = self._cohorts, None, {}
@@ -193,7 +193,7 @@ class Stocks(DataKind):
                 variable(name, "start"), pt.exp(logs) / total[:, None], dims=tuple(coords)
             )
             starts[raw.name] = np.zeros(counts.shape)
-        total = StocksLikelihood().total(likelihood.theta(rates, start, pt), *likelihood.data)
+        total = StocksOp().total(likelihood.theta(rates, start, pt), *likelihood.data)
         pm.Potential(variable(name, "likelihood"), total + likelihood.constant @ likelihood.used)
         return starts
 
@@ -210,9 +210,11 @@ class Stocks(DataKind):
         return np.array([values[place] for place in np.ndindex(shape)]).reshape(*shape, -1)
 
     def log_likelihood(self, name: str, posterior: xr.Dataset, rates: RatesOf) -> xr.Dataset:
-        own, dim = self._likelihood, variable(name, "stock")
-        values = self._over_draws(lambda *draw: own.pointwise(*draw)[0], name, posterior, rates)
-        stocks = list(map(self._cohorts.at, own.observed.tolist()))
+        likelihood, dim = self._likelihood, variable(name, "stock")
+        values = self._over_draws(
+            lambda *draw: likelihood.pointwise(*draw)[0], name, posterior, rates
+        )
+        stocks = list(map(self._cohorts.at, likelihood.observed.tolist()))
         return xr.Dataset({name: (("chain", "draw", dim), values)}, {dim: stocks})
 
     def simulate(self, rates: np.ndarray, rng: np.random.Generator) -> Self:
@@ -224,23 +226,25 @@ class Stocks(DataKind):
     ) -> tuple[Self, xr.Dataset]:
         if self._cohorts.sample is None:
             return super().draw(name, rates, rng)
-        own = self._likelihood
-        start = rng.dirichlet(np.full(self._cohorts.size, START_WEIGHT), len(own.roots))
-        table = simulate_table(own, self.table, rates, rng, start)
+        likelihood = self._likelihood
+        start = rng.dirichlet(np.full(self._cohorts.size, START_WEIGHT), len(likelihood.roots))
+        table = simulate_table(likelihood, self.table, rates, rng, start)
         truth = xr.Dataset({variable(name, "start"): one_draw(start, self._start_coords(name))})
         return self.from_spec({**self.to_spec(), "table": table}), truth
 
     def replicate(
         self, name: str, draws: xr.Dataset, rates: RatesOf, rng: np.random.Generator
     ) -> Series:
-        own, nodes = self._likelihood, self._likelihood.observed
-        given = {place: draw for place, *draw in checks.each_draw(own, name, draws, rates)}
+        likelihood, nodes = self._likelihood, self._likelihood.observed
+        by_place = {
+            place: draw for place, *draw in checks.each_draw(likelihood, name, draws, rates)
+        }
         frame = self._stock_labels(nodes)
         frame.insert(0, "statistic", "stocks")
 
         def make(place: Any) -> np.ndarray:
-            values, start = given[place]
-            return simulate_counts(own, np.asarray(values), rng, start)[nodes].ravel()
+            values, start = by_place[place]
+            return simulate_counts(likelihood, np.asarray(values), rng, start)[nodes].ravel()
 
         shape = draws.sizes["chain"], draws.sizes["draw"]
         return Series(frame, over_draws(make, shape, len(frame)))
@@ -255,9 +259,9 @@ class Stocks(DataKind):
         return super().pointwise(name, posterior, rates)[..., reached]
 
     def fold(self, held: np.ndarray, after: float = -np.inf) -> Self:
-        own = copy.copy(self)
-        own._training = self._likelihood.without(self._cohorts.reached[held > 0])
-        return own
+        training = copy.copy(self)
+        training._training = self._likelihood.without(self._cohorts.reached[held > 0])
+        return training
 
     def _stock_labels(self, nodes: np.ndarray) -> pd.DataFrame:
         cohorts = self._cohorts
@@ -271,8 +275,10 @@ class Stocks(DataKind):
 
     def _expected(self, name: str, posterior: xr.Dataset, rates: RatesOf) -> Series:
         """Each stock as projected from the counts before it."""
-        own = self._likelihood
-        values = self._over_draws(lambda draw, _: own.expected(draw)[0], name, posterior, rates)
+        likelihood = self._likelihood
+        values = self._over_draws(
+            lambda draw, _: likelihood.expected(draw)[0], name, posterior, rates
+        )
         return Series(self._stock_labels(self._cohorts.reached), values)
 
     def findings(
@@ -294,7 +300,7 @@ class Stocks(DataKind):
             "ipf": self._ipf,
         }
 
-    def _standard(self, spec: Rates) -> tuple[Likelihood, np.ndarray]:
+    def _standard(self, spec: Rates) -> tuple[StocksLikelihood, np.ndarray]:
         bound, flows = copy.copy(self), flows_of(spec.states)
         standard = known_rates(spec, lambda offsets: bind(offsets, {"stocks": bound}))
         standard = standard.reshape(-1, len(self._cohorts.flows))

@@ -51,8 +51,8 @@ def _counted(
                 p[row, j] = a[leg, i, j] * support[(leg * size + i) * (size + 1) + j]
         m[size] = n.sum() - m.sum()
         if rows:
-            own = free[node * (size + 1) : (node + 1) * (size + 1)]
-            out[0, node], out[1, node] = log_closing(n, p, m, own, p_bar)
+            free_states = free[node * (size + 1) : (node + 1) * (size + 1)]
+            out[0, node], out[1, node] = log_closing(n, p, m, free_states, p_bar)
         for row in range(rows):
             for j in range(size + 1):
                 a_bar[legs[node] + row // size, row % size, j] = p_bar[row, j]

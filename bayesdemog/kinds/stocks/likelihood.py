@@ -26,9 +26,9 @@ START_WEIGHT = 0.5
 
 
 def paths_of(legs: list[list[Line]]) -> products.Paths:
-    lines = [line for own in legs for line in own]
+    lines = [line for leg in legs for line in leg]
     return products.Paths(
-        pointers([len(own) for own in legs]),
+        pointers([len(leg) for leg in legs]),
         pointers([len(line.generator) for line in lines]),
         np.concatenate([line.generator for line in lines]),
         np.array([line.weight for line in lines], dtype=float),
@@ -37,7 +37,9 @@ def paths_of(legs: list[list[Line]]) -> products.Paths:
 
 
 def follow(lifelines: Lifelines) -> list[list[Line]]:
-    return [lifelines.lines(k, PACE / own.length) for k, own in enumerate(lifelines.passages)]
+    return [
+        lifelines.lines(k, PACE / passage.length) for k, passage in enumerate(lifelines.passages)
+    ]
 
 
 def matrices(cohorts: Cohorts, rates: np.ndarray, paths: products.Paths) -> np.ndarray:
@@ -47,7 +49,7 @@ def matrices(cohorts: Cohorts, rates: np.ndarray, paths: products.Paths) -> np.n
     return products.forward(q, paths)[0][:, :-1]
 
 
-class Likelihood:
+class StocksLikelihood:
     """``labels`` has the columns that terms read, for each node."""
 
     def __init__(
@@ -114,7 +116,7 @@ class Likelihood:
         cohorts = self.cohorts
         before = cohorts.opening(self.totals).clip(1e-300)
         share = (self.totals[cohorts.parent] / before[cohorts.child])[:, None]
-        moves, people = (own[cohorts.child] * share for own in self._rough_moves())
+        moves, people = (by_node[cohorts.child] * share for by_node in self._rough_moves())
         exposure = people * cohorts.lengths[:, None]
         return self.lifelines.cells(self.labels, cohorts.flows, moves, exposure)
 
@@ -130,20 +132,20 @@ class Likelihood:
         reals += [churn * cohorts.total_given, loose * cohorts.total_given, self.used]
         return pack([*integers, *self.possible], np.int64), pack(reals, float)
 
-    def without(self, nodes: np.ndarray) -> "Likelihood":
+    def without(self, nodes: np.ndarray) -> "StocksLikelihood":
         """The same, less some nodes' terms. Later stocks still start from their counts."""
-        own = copy.copy(self)
-        vars(own).pop("data", None)
-        own.used = 1.0 - np.isin(np.arange(len(self.used)), nodes)
-        return own
+        training = copy.copy(self)
+        vars(training).pop("data", None)
+        training.used = 1.0 - np.isin(np.arange(len(self.used)), nodes)
+        return training
 
-    def recounted(self, counts: np.ndarray) -> "Likelihood":
+    def recounted(self, counts: np.ndarray) -> "StocksLikelihood":
         """The same, with other counts. It suits only the normal form."""
-        own = copy.copy(self)
-        vars(own).pop("data", None)
-        own.counts, own.totals = counts, counts.sum(axis=1)
-        own.error = (self.cohorts.cv * counts) ** 2 + FLOOR
-        return own
+        replicate = copy.copy(self)
+        vars(replicate).pop("data", None)
+        replicate.counts, replicate.totals = counts, counts.sum(axis=1)
+        replicate.error = (self.cohorts.cv * counts) ** 2 + FLOOR
+        return replicate
 
     def theta(self, rates: Any, start: Any, xp: Any = np) -> Any:
         """The kernel's parameters, in NumPy or PyTensor (``xp``). ``start`` is for the roots."""

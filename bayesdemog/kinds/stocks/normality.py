@@ -9,7 +9,7 @@ import xarray as xr
 
 from bayesdemog.kind import Finding, RatesOf, some_draws
 from bayesdemog.kinds.stocks import kernel
-from bayesdemog.kinds.stocks.likelihood import Likelihood
+from bayesdemog.kinds.stocks.likelihood import StocksLikelihood
 from bayesdemog.kinds.stocks.simulate import simulate_counts
 from bayesdemog.states import flows_of
 
@@ -20,18 +20,18 @@ MOST_BIAS = 0.5
 MOST_BIRTHS = 1.5
 
 
-def bias(likelihood: Likelihood, rates: np.ndarray) -> np.ndarray:
+def bias(likelihood: StocksLikelihood, rates: np.ndarray) -> np.ndarray:
     """For each flow, in standard errors of its level."""
     rng, slopes = np.random.default_rng(0), []
     for _ in range(REPLICATES):
-        made = likelihood.recounted(simulate_counts(likelihood, rates, rng))
-        gradient = kernel.evaluate(rates, *made.data, True)[1]
+        replicate = likelihood.recounted(simulate_counts(likelihood, rates, rng))
+        gradient = kernel.evaluate(rates, *replicate.data, True)[1]
         slopes.append((gradient * rates).reshape(-1, len(likelihood.cohorts.flows)).sum(axis=0))
     return np.mean(slopes, axis=0) / (np.std(slopes, axis=0) + 1e-3)
 
 
 def findings(
-    likelihood: Likelihood, name: str, posterior: xr.Dataset, rates: RatesOf
+    likelihood: StocksLikelihood, name: str, posterior: xr.Dataset, rates: RatesOf
 ) -> list[Finding]:
     if likelihood.scheme != kernel.FILTERED:
         return []

@@ -6,7 +6,7 @@ from bayesdemog._kernels.packed_op import PackedLikelihood, call_native, compile
 from bayesdemog.kinds.stocks import kernel as kernels
 
 
-class StocksLikelihood(PackedLikelihood):
+class StocksOp(PackedLikelihood):
     kernel = kernels.evaluate
 
 
@@ -14,4 +14,4 @@ def _native(table: Any, found: Any) -> int:
     return call_native(kernels.evaluate, table, found)
 
 
-compile_with_numba(StocksLikelihood, _native)
+compile_with_numba(StocksOp, _native)

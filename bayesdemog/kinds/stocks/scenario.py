@@ -28,7 +28,7 @@ if TYPE_CHECKING:
     from bayesdemog.kinds.stocks.data import Stocks
 
 
-class Course(NamedTuple):
+class Itinerary(NamedTuple):
     """The nodes of a projection. Each goes by the labels of ``source``, a node of the table."""
 
     source: np.ndarray
@@ -56,99 +56,101 @@ def run(
         if model.composition or model.merged:
             raise InputError("With `composition` or `merged`, use `bd.project` on the fit.")
         bound, design, draws = data.validate(model.rates.states), model._design, source._posterior
-        fitted = [own._cohorts for own in model.data.values() if isinstance(own, type(data))]
-        if not any(bound._cohorts.labels.equals(own.labels) for own in fitted):
+        fitted = [entry._cohorts for entry in model.data.values() if isinstance(entry, type(data))]
+        if not any(bound._cohorts.labels.equals(cohorts.labels) for cohorts in fitted):
             raise InputError("the fit comes from other stocks than these.")
         bound.cells(design.grid)
     else:
         raise InputError("scenario takes a fit, a classical estimate from stocks, or Rates.")
     cohorts = bound._cohorts
-    course = course_of(cohorts, to)
-    given = cohorts, course, leg_factors(cohorts, course, attraction)
+    itinerary = itinerary_of(cohorts, to)
+    given = cohorts, itinerary, leg_factors(cohorts, itinerary, attraction)
     if isinstance(source, StocksEstimate):
         matrices = from_estimate(*given, source)
     else:
         matrices = from_terms(*given, bound._likelihood.node_labels, design, draws)
-    stocks = np.array([project(cohorts, course, own) for own in matrices])
+    stocks = np.array([project(cohorts, itinerary, by_leg) for by_leg in matrices])
     stocks = stocks.reshape(1 if model is None else draws.sizes["chain"], -1, *stocks.shape[1:])
-    return tabulate(cohorts, course, stocks, None if model is None else interval)
+    return tabulate(cohorts, itinerary, stocks, None if model is None else interval)
 
 
-def course_of(cohorts: Cohorts, to: Sequence[float] | float | None) -> Course:
+def itinerary_of(cohorts: Cohorts, to: Sequence[float] | float | None) -> Itinerary:
     """The table's own nodes, or else the last stocks and their continuations."""
     nodes = np.arange(len(cohorts.times))
     if to is None:
-        return Course(nodes, cohorts.times, cohorts.parent, cohorts.child)
+        return Itinerary(nodes, cohorts.times, cohorts.parent, cohorts.child)
     times = np.array([cohorts.times.max(), *(number("to", time) for time in as_list(to))])
     if len(times) < 2 or (np.diff(times) <= 0).any():
         raise InputError(f"to must be rising times after the table's last, {times[0]:g}.")
     last = nodes[cohorts.times == times[0]]
     parent = np.arange(len(last) * (len(times) - 1))
-    return Course(np.tile(last, len(times)), times.repeat(len(last)), parent, parent + len(last))
+    return Itinerary(np.tile(last, len(times)), times.repeat(len(last)), parent, parent + len(last))
 
 
-def leg_factors(cohorts: Cohorts, course: Course, attraction: Mapping[str, Any]) -> np.ndarray:
+def leg_factors(
+    cohorts: Cohorts, itinerary: Itinerary, attraction: Mapping[str, Any]
+) -> np.ndarray:
     """Each flow's multiplier on each leg."""
     if not isinstance(attraction, Mapping):
         raise InputError('attraction must map states to multipliers: {"married": 1.2}.')
-    ends, step = np.unique(course.times[course.child], return_inverse=True)
+    ends, step = np.unique(itinerary.times[itinerary.child], return_inverse=True)
     names = cohorts.states.names
     log_k = np.zeros((len(ends), len(names)))
-    for state, given in attraction.items():
+    for state, factors in attraction.items():
         place = names.index(choice("A state in `attraction`", text(state), names))
-        values = [positive(f'The attraction of "{state}"', own) for own in as_list(given)]
+        values = [positive(f'The attraction of "{state}"', factor) for factor in as_list(factors)]
         if len(values) not in (1, len(ends)):
             raise InputError(
                 f'The attraction of "{state}" needs one number, or one for each of '
                 f"{plural(len(ends), 'step')}."
             )
         log_k[:, place] = np.log(values)
-    return np.array([multipliers(cohorts, own) for own in log_k])[step]
+    return np.array([multipliers(cohorts, by_state) for by_state in log_k])[step]
 
 
-def _ages(cohorts: Cohorts, course: Course, ages: np.ndarray) -> np.ndarray:
-    return ages[course.source] + (course.times - cohorts.times[course.source])[:, None]
+def _ages(cohorts: Cohorts, itinerary: Itinerary, ages: np.ndarray) -> np.ndarray:
+    return ages[itinerary.source] + (itinerary.times - cohorts.times[itinerary.source])[:, None]
 
 
 def from_terms(
     cohorts: Cohorts,
-    course: Course,
+    itinerary: Itinerary,
     factors: np.ndarray,
     labels: pd.DataFrame,
     design: Design,
     draws: xr.Dataset,
 ) -> Iterator[np.ndarray]:
     """Each draw's matrices. ``labels`` has the columns that terms read, for the table's nodes."""
-    ages = _ages(cohorts, course, cohorts.spread_ages())[course.parent]
-    starts, ends = course.times[course.parent], course.times[course.child]
+    ages = _ages(cohorts, itinerary, cohorts.spread_ages())[itinerary.parent]
+    starts, ends = itinerary.times[itinerary.parent], itinerary.times[itinerary.child]
     dates = np.where(cohorts.life_table, np.nan, starts)
     legs = zip(range(len(ages)), *ages.T, dates, ends - starts, strict=True)
     lifelines = Lifelines(design.grid, [Passage(*leg) for leg in legs], extend=True)
     paths = paths_of(follow(lifelines))
-    frame = lifelines.frame(labels.iloc[course.source[course.parent]])
+    frame = lifelines.frame(labels.iloc[itinerary.source[itinerary.parent]])
     leg = lifelines.passage[first_rows(lifelines.generator)]
     generator, flow = np.indices((len(frame), len(cohorts.flows))).reshape(2, -1)
     chains = (draws.isel(chain=[chain]) for chain in range(draws.sizes["chain"]))
-    for batch in (own for chain in chains for own in in_batches(chain, len(flow))):
+    for batch in (batch for chain in chains for batch in in_batches(chain, len(flow))):
         rates = design.rates(batch, frame.iloc[generator], cohorts.flows[flow])
         if np.isnan(rates).any():
             raise InputError("the standard has no rates for some of the ages that are reached.")
-        for own in rates.reshape(-1, len(flow)):
-            yield matrices(cohorts, own * factors[leg].ravel(), paths)
+        for draw in rates.reshape(-1, len(flow)):
+            yield matrices(cohorts, draw * factors[leg].ravel(), paths)
 
 
 def from_estimate(
-    cohorts: Cohorts, course: Course, factors: np.ndarray, estimate: StocksEstimate
+    cohorts: Cohorts, itinerary: Itinerary, factors: np.ndarray, estimate: StocksEstimate
 ) -> Iterator[np.ndarray]:
     """Each leg takes the rates of the estimate's nearest: in time, and then in age."""
     classes = group_codes(cohorts.labels.drop(columns=["age", "time"], errors="ignore"))
-    ages = np.nan_to_num(_ages(cohorts, course, cohorts.ages)[:, 0])
+    ages = np.nan_to_num(_ages(cohorts, itinerary, cohorts.ages)[:, 0])
     nearest = []
-    for node in course.parent:
-        legs = np.flatnonzero(classes[cohorts.parent] == classes[course.source[node]])
+    for node in itinerary.parent:
+        legs = np.flatnonzero(classes[cohorts.parent] == classes[itinerary.source[node]])
         apart = (
             np.abs(np.nan_to_num(cohorts.ages[cohorts.parent[legs], 0]) - ages[node]),
-            np.abs(cohorts.times[cohorts.parent[legs]] - course.times[node]),
+            np.abs(cohorts.times[cohorts.parent[legs]] - itinerary.times[node]),
         )
         nearest.append(legs[np.lexsort(apart)[0]])
     rates = estimate._by_leg[nearest]
@@ -157,7 +159,7 @@ def from_estimate(
     q = generators(
         np.nan_to_num(rates) * factors, cohorts.origin, cohorts.destination, cohorts.size + 1
     )
-    lengths = course.times[course.child] - course.times[course.parent]
+    lengths = itinerary.times[itinerary.child] - itinerary.times[itinerary.parent]
     if estimate._projection == "exponential":
         yield exponential(q, lengths)[:, :-1]
         return
@@ -171,26 +173,26 @@ def from_estimate(
     yield a
 
 
-def project(cohorts: Cohorts, course: Course, a: np.ndarray) -> np.ndarray:
+def project(cohorts: Cohorts, itinerary: Itinerary, a: np.ndarray) -> np.ndarray:
     """The expected stock at each node, from the table's stocks at the nodes that none leads to."""
-    counts = cohorts.counts[course.source].copy()
-    counts[course.child] = 0
-    for leg, (parent, child) in enumerate(zip(course.parent, course.child, strict=True)):
+    counts = cohorts.counts[itinerary.source].copy()
+    counts[itinerary.child] = 0
+    for leg, (parent, child) in enumerate(zip(itinerary.parent, itinerary.child, strict=True)):
         counts[child] += counts[parent] @ a[leg, :, :-1]
     return counts
 
 
 def tabulate(
-    cohorts: Cohorts, course: Course, draws: np.ndarray, interval: float | None
+    cohorts: Cohorts, itinerary: Itinerary, draws: np.ndarray, interval: float | None
 ) -> pd.DataFrame:
     """``draws`` is over (chain, draw, node, state). With no ``interval``, there is only one."""
-    labels = cohorts.labels.iloc[course.source].reset_index(drop=True)
+    labels = cohorts.labels.iloc[itinerary.source].reset_index(drop=True)
     if cohorts.life_table:
-        labels["age"] = list(map(text, course.times))
+        labels["age"] = list(map(text, itinerary.times))
     else:
-        labels["time"] = course.times
+        labels["time"] = itinerary.times
         if "age" in labels:
-            labels["age"] = age_labels(*_ages(cohorts, course, cohorts.ages).T)
+            labels["age"] = age_labels(*_ages(cohorts, itinerary, cohorts.ages).T)
     node, state = np.indices(draws.shape[2:]).reshape(2, -1)
     table = tidy_labels(labels.iloc[node])
     table.insert(0, "state", np.array(cohorts.names)[state])

@@ -6,7 +6,7 @@ import pandas as pd
 from bayesdemog.ctmc.exponential import exponential
 from bayesdemog.errors import InputError
 from bayesdemog.kinds.stocks.kernel import generators
-from bayesdemog.kinds.stocks.likelihood import Likelihood
+from bayesdemog.kinds.stocks.likelihood import StocksLikelihood
 from bayesdemog.tables.table import Table
 
 # Births and moves take turns this often in each stretch of constant rates.
@@ -16,7 +16,7 @@ MOST_SAMPLED = 10**9 - 1  # NumPy's limit for drawing without replacement
 
 
 def simulate_counts(
-    likelihood: Likelihood,
+    likelihood: StocksLikelihood,
     rates: np.ndarray,
     rng: np.random.Generator,
     start: np.ndarray | None = None,
@@ -34,7 +34,7 @@ def simulate_counts(
 
 
 def simulate_table(
-    likelihood: Likelihood,
+    likelihood: StocksLikelihood,
     table: Table,
     rates: np.ndarray,
     rng: np.random.Generator,
@@ -49,7 +49,7 @@ def simulate_table(
 
 
 def _same_people(
-    likelihood: Likelihood, rates: np.ndarray, a: np.ndarray, rng: np.random.Generator
+    likelihood: StocksLikelihood, rates: np.ndarray, a: np.ndarray, rng: np.random.Generator
 ) -> np.ndarray:
     cohorts = likelihood.cohorts
     counts = cohorts.counts.round().astype(np.int64)
@@ -76,7 +76,7 @@ def _move(people: np.ndarray, p: np.ndarray, rng: np.random.Generator) -> np.nda
 
 
 def _breed(
-    likelihood: Likelihood,
+    likelihood: StocksLikelihood,
     rates: np.ndarray,
     leg: int,
     people: np.ndarray,
@@ -97,7 +97,7 @@ def _breed(
 
 
 def _samples(
-    likelihood: Likelihood, a: np.ndarray, start: np.ndarray | None, rng: np.random.Generator
+    likelihood: StocksLikelihood, a: np.ndarray, start: np.ndarray | None, rng: np.random.Generator
 ) -> np.ndarray:
     cohorts, totals = likelihood.cohorts, likelihood.totals
     assert cohorts.sample is not None

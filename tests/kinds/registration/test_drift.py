@@ -28,7 +28,7 @@ def model(people):
     stocks = pd.DataFrame({"state": ILLNESS.names, "count": [0.9 * people, 0.1 * people]})
     flows = rate_table(ILLNESS, flows.round()).rename(columns={"rate": "count"})
     data = bd.Registration(stocks.assign(age="60-64"), flows.assign(age="60-64"), length=5)
-    known = pd.concat([rate_table(ILLNESS, own).assign(age=age) for age, own in AGES.items()])
+    known = pd.concat([rate_table(ILLNESS, rates).assign(age=age) for age, rates in AGES.items()])
     terms = {"known": bd.Offset(known, by="age"), "level": bd.Fixed(mean=0, sd=1)}
     return bd.Model(bd.Rates(ILLNESS, terms, ages=[60, 65, np.inf]), {"register": data})
 

@@ -45,7 +45,7 @@ def dozens():
     """Simulated cohorts, and ones in which a count is zero or a state empties."""
     rng, stocks = np.random.default_rng(0), {"well": 8, "ill": 4}
     counts = [tuple(follow_cohort(rng, stocks, TRUE).values()) for _ in range(6)]
-    return [(stocks, own) for own in [*counts, (5, 0, 3), (3, 4, 3), (9, 1, 2), (0, 1, 1)]]
+    return [(stocks, moves) for moves in [*counts, (5, 0, 3), (3, 4, 3), (9, 1, 2), (0, 1, 1)]]
 
 
 @pytest.mark.parametrize(("stocks", "counts"), dozens(), ids=str)
@@ -79,7 +79,8 @@ def test_an_open_cohort_has_calibrated_likelihood_ratios():
             moves.update((state, to) for state, _, to in follow(rng, "ill", TRUE, entry, 1) if to)
         rows += [(group, *move, count) for move, count in [*moves.items(), (("", "ill"), 50)]]
     opening = pd.DataFrame(
-        [(g, *own) for g in range(300) for own in stocks.items()], columns=["g", "state", "count"]
+        [(g, *stock) for g in range(300) for stock in stocks.items()],
+        columns=["g", "state", "count"],
     )
     data = bd.Registration(
         opening, pd.DataFrame(rows, columns=["g", "origin", "destination", "count"]), length=1
@@ -115,7 +116,7 @@ def test_simulated_registers_give_back_their_rates():
     model = bd.Model(bd.Rates(MARITAL), {"register": dutch()})
     truth = bd.classical(MARITAL, dutch()).rates()
     found = [bd.classical(MARITAL, model.simulate(truth, seed=seed)).rates() for seed in range(40)]
-    scores = np.array([(own["rate"] - truth["rate"]) / truth["se"] for own in found])
+    scores = np.array([(estimate["rate"] - truth["rate"]) / truth["se"] for estimate in found])
     common = (truth["se"] < 0.2 * truth["rate"]).to_numpy()
     assert np.abs(scores.mean(axis=0)[common]).max() < 4 * 1.1 / np.sqrt(40)
     assert 0.8 < scores[:, common].std() < 1.3

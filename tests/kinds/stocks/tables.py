@@ -56,7 +56,7 @@ def linear_life_table():
     """The 1995 rates by the paper's linear rule. All are single at 17, with the rates of 18."""
     rates = pd.read_csv(US / "published.csv")["rate_1995"].to_numpy().reshape(-1, 3)
     ages, counts = [*range(17, 30), *range(30, 60, 5)], [np.array([1e5, 0, 0])]
-    for own, length in zip([rates[0], *rates], np.diff(ages), strict=True):
-        half = generator(MARITAL, own) * length / 2
+    for band_rates, length in zip([rates[0], *rates], np.diff(ages), strict=True):
+        half = generator(MARITAL, band_rates) * length / 2
         counts.append(counts[-1] @ np.linalg.solve(np.eye(3) - half, np.eye(3) + half))
     return bd.Stocks(stocks(MARITAL, counts[1:], ages[1:]).rename(columns={"time": "age"}))

@@ -111,7 +111,7 @@ def test_ipf_keeps_the_odds_ratio_and_meets_the_stocks(projection):
     data, standard = bd.Stocks(stocks(TWO, [[600, 400], [450, 550]], [0, 3])), [0.1, 0.05]
     found = bd.classical(with_standard(TWO, standard), data, "ipf", projection=projection)
     before, after = (
-        step(generator(TWO, own), 3, projection) for own in (standard, found.rates()["rate"])
+        step(generator(TWO, rates), 3, projection) for rates in (standard, found.rates()["rate"])
     )
     assert [600, 400] @ after == pytest.approx([450, 550])
     assert np.prod(np.diag(after)) / (after[0, 1] * after[1, 0]) == pytest.approx(
@@ -207,7 +207,7 @@ def test_a_scenario_scales_the_rates_step_by_step():
 def test_a_scenario_ages_its_cohorts():
     table = pd.DataFrame({"state": list("abab"), "age": [20, 20, 21, 21], "time": [0, 0, 1, 1]})
     standard = pd.concat(
-        [rate_table(TWO, [own, 1e-12]).assign(age=age) for age, own in ((20, 0.5), (21, 0.1))]
+        [rate_table(TWO, [rate, 1e-12]).assign(age=age) for age, rate in ((20, 0.5), (21, 0.1))]
     )
     spec = bd.Rates(TWO, {"standard": bd.Offset(standard)})
     found = bd.Stocks(table.assign(count=100)).scenario(spec, to=4)

@@ -90,7 +90,11 @@ def identification(rates, table):
     draws = draws.mean("draw") + (draws - draws.mean("draw")) / 10
     likelihood = model.data["s"]._likelihood
     return checks.identification(
-        likelihood, "s", draws, lambda own: model._design.entry_rates(own, "s"), alone=True
+        likelihood,
+        "s",
+        draws,
+        lambda posterior: model._design.entry_rates(posterior, "s"),
+        alone=True,
     )
 
 
@@ -150,11 +154,11 @@ def test_many_uneven_intervals_identify_constant_rates(options):
         p = expm(generator(TWO, truth) * gap)
         counts.append(rng.multinomial(counts[-1], p).sum(axis=0))
     if "cv" in options:
-        counts = [own * rng.normal(1, 0.002, 2) for own in counts]
+        counts = [stock * rng.normal(1, 0.002, 2) for stock in counts]
     elif "total" in options:
-        counts = [own * (1 + time / 50) for own, time in zip(counts, times, strict=True)]
+        counts = [stock * (1 + time / 50) for stock, time in zip(counts, times, strict=True)]
     elif options:
-        counts = [rng.multinomial(20_000, own / own.sum()) for own in counts]
+        counts = [rng.multinomial(20_000, stock / stock.sum()) for stock in counts]
     fit = bd.Model(bd.Rates(TWO), {"s": bd.Stocks(stocks(TWO, counts, times), **options)}).fit(
         **SHORT
     )
@@ -172,8 +176,8 @@ def test_attraction_that_is_smooth_over_the_ages_of_many_cohorts():
     rates = with_standard(MARITAL, STANDARD, k=bd.Attraction("age"))
     k = np.exp(0.4 * np.sin(np.arange(7) / 2))
     truth = pd.concat(
-        rate_table(MARITAL, STANDARD * [own, 1 / own, own]).assign(age=age)
-        for age, own in zip(ages, k, strict=True)
+        rate_table(MARITAL, STANDARD * [attraction, 1 / attraction, attraction]).assign(age=age)
+        for age, attraction in zip(ages, k, strict=True)
     )
     data = bd.Model(rates, {"s": bd.Stocks(table)}).simulate(truth, seed=1)
     fit = bd.Model(rates, data).fit(**SHORT)

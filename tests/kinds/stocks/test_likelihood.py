@@ -56,7 +56,7 @@ def test_the_filter_is_the_joint_normal_of_the_counts():
     # Two steps of the true stocks, which start from the first count and its error.
     counts = np.array([[5e4, 4e4], [43e3, 41e3], [38e3, 39e3]])
     rates, gaps = np.array([0.1, 0.05, 0.04, 0.02]), [1, 1.5]
-    error = [np.diag((0.02 * own) ** 2 + FLOOR) for own in counts]
+    error = [np.diag((0.02 * stock) ** 2 + FLOOR) for stock in counts]
     p, q = (expm(generator(MORTAL, rates) * gap)[:2, :2] for gap in gaps)
 
     def chance(n, p):
@@ -91,8 +91,8 @@ def test_independent_samples_are_multinomial_among_the_survivors():
     likelihood = likelihood_of(MORTAL, stocks(MORTAL, counts, [0, 2, 7]), sampling="independent")
     shares = [start @ expm(generator(MORTAL, rates) * time)[:2, :2] for time in (0, 2, 7)]
     expected = [
-        float(stats.multinomial.logpmf(own, sum(own), p / p.sum()))
-        for own, p in zip(counts, shares, strict=True)
+        float(stats.multinomial.logpmf(sample, sum(sample), p / p.sum()))
+        for sample, p in zip(counts, shares, strict=True)
     ]
     assert likelihood.pointwise(np.array(rates), start[None])[0] == pytest.approx(expected)
 
@@ -100,7 +100,9 @@ def test_independent_samples_are_multinomial_among_the_survivors():
 def test_given_totals_say_nothing_about_the_level_of_mortality():
     table = stocks(MORTAL, [[6000, 4000], [6500, 5500]])
     likelihood = likelihood_of(MORTAL, table, total="given", cv=0.05)
-    low, high = (likelihood.pointwise(np.array([0.1, own, 0.05, own]))[0, 0] for own in (1e-4, 0.1))
+    low, high = (
+        likelihood.pointwise(np.array([0.1, death, 0.05, death]))[0, 0] for death in (1e-4, 0.1)
+    )
     assert low == pytest.approx(high, abs=0.02)
 
 
@@ -157,7 +159,7 @@ def test_a_cohort_passes_through_the_rates_of_each_age_in_order():
     by_age = {"20-24": [0.2, 0.01], "25-29": [0.05, 0.02], "30-34": [0.01, 0.1]}
     cells = model._design.cells["stocks"]
     values = [by_age[age][flow] for age, flow in zip(cells.frame["age"], cells.flow, strict=True)]
-    q = [generator(TWO, own) for own in by_age.values()]
+    q = [generator(TWO, band_rates) for band_rates in by_age.values()]
     ages = np.arange(0.0025, 5, 0.005)
     expected = np.mean([expm(q[0] * (5 - x)) @ expm(q[1] * 5) @ expm(q[2] * x) for x in ages], 0)
     found = model.data["stocks"]._likelihood.matrices(np.array(values))[0, :, :2]

@@ -19,5 +19,7 @@ from benchmarks.validation.limits import simulate
 def test_a_limit_is_reported_only_past_it(case, words):
     model = simulate(*case, np.full(25, np.log(case[2])), np.random.default_rng(0))
     found = model.fit(method="laplace", seed=1, chains=1, draws=200, progress=False).diagnose()
-    texts = [own.text for own in found.findings if own.topic == "fit" and not own.ok]
+    texts = [
+        finding.text for finding in found.findings if finding.topic == "fit" and not finding.ok
+    ]
     assert [words in text for text in texts] == [True] * bool(words)
