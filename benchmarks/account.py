@@ -50,8 +50,8 @@ def free_draws(fit: bd.Fit) -> dict[str, np.ndarray]:
     ((name, entry),) = fit.model.data.items()
     network, free = entry._plan.network, entry._plan.lattice.free
     cells = {
-        own.name: results.flat(name, own, fit._posterior)[..., free[own.edges]]
-        for own in (network.series["population"], *network.components)
+        series.name: results.flat(name, series, fit._posterior)[..., free[series.edges]]
+        for series in (network.series["population"], *network.components)
     }
     found = {"population": cells.pop("population"), "components": np.dstack(list(cells.values()))}
     if entry._plan.coverages:
@@ -117,11 +117,13 @@ def scaling() -> pd.DataFrame:
             built.initial_point(),
         )
         a, b, _ = step._evaluate(step._hold(point).data)
-        given = plan.first_account, a, b, plan.rough.cells
+        given = plan.first_account, a, b, plan.estimate.cells
         step._sweeper.run(*given, 1, rng)
         tracemalloc.start()
         sweeper = Sweeper(plan.lattice, FAMILIES)
-        held = tracemalloc.get_traced_memory()[0] + sum(own.nbytes for own in plan.system.density)
+        held = tracemalloc.get_traced_memory()[0] + sum(
+            array.nbytes for array in plan.system.density
+        )
         tracemalloc.stop()
         began = time.process_time()
         sweeper.run(*given, 20, rng)

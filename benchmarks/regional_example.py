@@ -14,7 +14,7 @@ COVERAGE = {"North": 0.93, "West": 1.0, "Capital": 1.05}
 if __name__ == "__main__":
     rng = np.random.default_rng(1)
     truth = {
-        k: own.replace(REGIONS) for k, own in grow(rng, 300_000, 3, 18, 3, 5, 0.004)[0].items()
+        k: table.replace(REGIONS) for k, table in grow(rng, 300_000, 3, 18, 3, 5, 0.004)[0].items()
     }
     stock = truth["population"]
     census = blurred(rng, stock[stock["time"].isin([2000, 2010])], 0.01)

@@ -1,4 +1,4 @@
-"""A long run's progress on disk: one file of plain arrays for each block of each chain."""
+"""A long run's progress on disk: one file of plain arrays for each segment of each chain."""
 
 import json
 import os
@@ -93,7 +93,7 @@ def to_resume(folder: Path, asked: Mapping[str, Any]) -> tuple[Path, dict[str, A
 
 
 class Checkpoints:
-    """The blocks of one run. A folder that holds another run is refused."""
+    """The segments of one run. A folder that holds another run is refused."""
 
     def __init__(self, folder: str | os.PathLike[str], run: dict[str, Any]) -> None:
         self.folder = Path(folder)
@@ -109,14 +109,17 @@ class Checkpoints:
     def _file(self, chain: int, part: int | str) -> Path:
         return self.folder / f"chain-{chain}-{part}.npz"
 
-    def save(self, chain: int, block: int, draws: Arrays, state: Arrays) -> None:
-        """The state goes last, so a block counts as done only once all of it is there."""
-        for part, arrays in ((block, draws), ("state", {**state, "blocks": np.array(block + 1)})):
+    def save(self, chain: int, segment: int, draws: Arrays, state: Arrays) -> None:
+        """The state goes last, so a segment counts as done only once all of it is there."""
+        for part, arrays in (
+            (segment, draws),
+            ("state", {**state, "blocks": np.array(segment + 1)}),
+        ):
             with atomic(self._file(chain, part)) as scratch:
                 np.savez(scratch, np.array(list(arrays), dtype=str), *arrays.values())
 
     def state(self, chain: int) -> tuple[int, Arrays]:
-        """How many blocks a chain has done, and its state after them."""
+        """How many segments a chain has done, and its state after them."""
         state = self.read(chain, "state") if self._file(chain, "state").exists() else {}
         return int(state.pop("blocks", 0)), state
 

@@ -1,6 +1,6 @@
-"""One chain of a model with custom steps, advanced a block of draws at a time.
+"""One chain of a model with custom steps, advanced a segment of draws at a time.
 
-A block depends only on the state before it, the seed, and its own number. So blocks can run in
+A segment depends only on the state before it, the seed, and its own number. So segments can run in
 any process, and a run that is resumed gives the draws of one that was never stopped.
 """
 
@@ -18,7 +18,7 @@ from bayesdemog.inference.gibbs_nuts import CurvedNUTS
 if TYPE_CHECKING:
     from bayesdemog.inference.sampling import Settings
 
-BLOCK = 20
+SEGMENT = 20
 STAT = "stat/"
 NUTS_STATS = ("diverging", "energy", "step_size", "tree_size", "mean_tree_accept", "model_logp")
 ARVIZ_NAMES = {"tree_size": "n_steps", "mean_tree_accept": "acceptance_rate", "model_logp": "lp"}
@@ -33,9 +33,9 @@ class Kernel:
         assert settings.tune is not None and settings.thin is not None
         self.seed, self.tune, self.thin = settings.seed, settings.tune, settings.thin
         self.total = self.tune + settings.draws
-        own = [value for step in steps for value in step.vars]
-        self._counts = [value.name for value in own]
-        smooth = [value for value in built.value_vars if value not in own]
+        stepped = [value for step in steps for value in step.vars]
+        self._counts = [value.name for value in stepped]
+        smooth = [value for value in built.value_vars if value not in stepped]
         self._smooth, first = [value.name for value in smooth], first_point(built, starts[0])
         self.points = []
         for chain, start in enumerate(starts):
@@ -50,18 +50,18 @@ class Kernel:
 
         names = [rv.name for rv in (*built.free_RVs, *built.deterministics)]
         kept = [v for v in built.unobserved_value_vars if v.name in names]
-        kept = [v for v in kept if not set(own) & set(ancestors([v]))]
+        kept = [v for v in kept if not set(stepped) & set(ancestors([v]))]
         self._kept, self._record = [v.name for v in kept], Conditional(smooth, first, kept)
 
-    def advance(self, chain: int, block: int, state: Arrays) -> tuple[Arrays, Arrays]:
-        """A block's draws and statistics, over (draw, …), and the state after it."""
+    def advance(self, chain: int, segment: int, state: Arrays) -> tuple[Arrays, Arrays]:
+        """A segment's draws and statistics, over (draw, …), and the state after it."""
         point = _part(state, "point") or self.points[chain]
-        seeds = np.random.SeedSequence(self.seed, spawn_key=(chain, block)).spawn(len(self.steps))
+        seeds = np.random.SeedSequence(self.seed, spawn_key=(chain, segment)).spawn(len(self.steps))
         for k, step in enumerate(self.steps):
             step.memory = _part(state, str(k)) or dict(self._fresh[k])
             step.rng = np.random.default_rng(seeds[k])
         rows = []
-        for draw in range(block * BLOCK, min((block + 1) * BLOCK, self.total)):
+        for draw in range(segment * SEGMENT, min((segment + 1) * SEGMENT, self.total)):
             point, stats = self._draw(point, draw < self.tune)
             if draw >= self.tune:
                 flat = DictToArrayBijection.map({name: point[name] for name in self._smooth})
@@ -79,17 +79,19 @@ class Kernel:
             stats = {}
             for step in self.steps:
                 step.tune, step.brief = tune, turn < self.thin - 1
-                point, (own,) = step.step(point)
+                point, (step_stats,) = step.step(point)
                 if isinstance(step, pm.NUTS):
-                    diverged |= own["diverging"]
-                    own = {ARVIZ_NAMES.get(key, key): own.get(key) for key in NUTS_STATS}
-                again = f"_{self.steps.index(step)}" if set(own) & set(stats) else ""
-                stats |= {key + again: value for key, value in own.items()}
+                    diverged |= step_stats["diverging"]
+                    step_stats = {
+                        ARVIZ_NAMES.get(key, key): step_stats.get(key) for key in NUTS_STATS
+                    }
+                again = f"_{self.steps.index(step)}" if set(step_stats) & set(stats) else ""
+                stats |= {key + again: value for key, value in step_stats.items()}
         return point, {
             STAT + key: value for key, value in (stats | {"diverging": diverged}).items()
         }
 
 
 def _part(state: Arrays, name: str) -> Arrays:
-    own = {key.partition("/")[2]: v for key, v in state.items() if key.startswith(f"{name}/")}
-    return {key: np.array(value, order="C") for key, value in own.items()}
+    arrays = {key.partition("/")[2]: v for key, v in state.items() if key.startswith(f"{name}/")}
+    return {key: np.array(value, order="C") for key, value in arrays.items()}

@@ -20,7 +20,7 @@ from bayesdemog._utils import precision
 from bayesdemog._utils.display import progress_bars
 from bayesdemog.inference import cluster
 from bayesdemog.inference.checkpoint import Arrays, Checkpoints
-from bayesdemog.inference.gibbs_chain import BLOCK, STAT, Kernel
+from bayesdemog.inference.gibbs_chain import SEGMENT, STAT, Kernel
 
 if TYPE_CHECKING:
     from bayesdemog.inference.sampling import Settings
@@ -28,22 +28,22 @@ if TYPE_CHECKING:
 START_METHOD = "fork" if sys.platform == "linux" else "spawn"
 WATCH_SECONDS = 1
 
-Done = tuple[int, int, Arrays, Arrays]  # chain, block, draws, state
-Places = list[tuple[int, Arrays]]  # for each chain, its blocks done and its state after them
-# Draws the blocks that are left, given those places, the blocks in a chain, and the cores.
-Blocks = Callable[[Places, int, int], Generator[Done, None, None]]
+Done = tuple[int, int, Arrays, Arrays]  # chain, segment, draws, state
+Places = list[tuple[int, Arrays]]  # for each chain, its segments done and its state after them
+# Draws the segments that are left, given those places, the segments in a chain, and the cores.
+Segments = Callable[[Places, int, int], Generator[Done, None, None]]
 _kernel: Kernel | None = None  # of a worker process
 
 
 def sample_compound(
-    built: Any, blocks: Blocks, settings: "Settings", checkpoints: Checkpoints | None
+    built: Any, segments: Segments, settings: "Settings", checkpoints: Checkpoints | None
 ) -> dict[str, xr.Dataset]:
     """The posterior and the sampler's statistics."""
     assert settings.tune is not None
     arrays, tune, total = dict[str, np.ndarray](), settings.tune, settings.tune + settings.draws
 
-    def keep(chain: int, block: int, draws: Arrays) -> None:
-        first = max(0, block * BLOCK - tune)
+    def keep(chain: int, segment: int, draws: Arrays) -> None:
+        first = max(0, segment * SEGMENT - tune)
         for key, values in draws.items():
             if key not in arrays:
                 arrays[key] = np.empty(
@@ -54,42 +54,42 @@ def sample_compound(
     chains = range(settings.chains)
     places = [checkpoints.state(chain) if checkpoints else (0, {}) for chain in chains]
     for chain, (done, _) in enumerate(places):
-        for block in range(done if checkpoints else 0):
+        for segment in range(done if checkpoints else 0):
             assert checkpoints is not None
-            keep(chain, block, checkpoints.read(chain, block))
+            keep(chain, segment, checkpoints.read(chain, segment))
 
     # Refreshing by hand starts no thread, which a fork could not carry along.
     bars = progress_bars(settings.progress, auto_refresh=False)
-    run = blocks(places, -(-total // BLOCK), settings.cores or 1)
+    run = segments(places, -(-total // SEGMENT), settings.cores or 1)
     with bars, closing(run):
         tasks = [
-            bars.add_task(f"Chain {chain + 1}", total=total, completed=min(done * BLOCK, total))
+            bars.add_task(f"Chain {chain + 1}", total=total, completed=min(done * SEGMENT, total))
             for chain, (done, _) in enumerate(places)
         ]
-        for chain, block, draws, state in run:
-            keep(chain, block, draws)
+        for chain, segment, draws, state in run:
+            keep(chain, segment, draws)
             if checkpoints:
-                checkpoints.save(chain, block, draws, state)
-            bars.update(tasks[chain], completed=min((block + 1) * BLOCK, total), refresh=True)
+                checkpoints.save(chain, segment, draws, state)
+            bars.update(tasks[chain], completed=min((segment + 1) * SEGMENT, total), refresh=True)
     return _datasets(built, arrays, settings)
 
 
 def here(kernel: Kernel, places: Places, count: int, cores: int) -> Generator[Done, None, None]:
     # A cluster's worker may not have children, and a thread must not fork.
-    own = threading.current_thread() is threading.main_thread()
-    if cores > 1 and own and not multiprocessing.current_process().daemon:
+    in_main_thread = threading.current_thread() is threading.main_thread()
+    if cores > 1 and in_main_thread and not multiprocessing.current_process().daemon:
         yield from _in_processes(kernel, places, count, cores)
         return
     for chain, (done, state) in enumerate(places):
-        for block in range(done, count):
-            draws, state = kernel.advance(chain, block, state)
-            yield chain, block, draws, state
+        for segment in range(done, count):
+            draws, state = kernel.advance(chain, segment, state)
+            yield chain, segment, draws, state
 
 
 def on_cluster(
     submit: Callable[..., Any], places: Places, count: int, cores: int
 ) -> Generator[Done, None, None]:
-    """Each block comes home as it ends, so a worker that dies costs only the block in hand."""
+    """Each segment comes home as it ends, so a worker that dies costs only the segment in hand."""
     yield from _chained(submit, cluster.as_they_end, cluster.result_of, places, count)
 
 
@@ -104,10 +104,10 @@ def _chained(
     while running:
         future = next(as_they_end(running))
         running.remove(future)
-        chain, block, draws, state = result_of(future)
-        if block + 1 < count:
-            running.append(submit(chain, block + 1, state))
-        yield chain, block, draws, state
+        chain, segment, draws, state = result_of(future)
+        if segment + 1 < count:
+            running.append(submit(chain, segment + 1, state))
+        yield chain, segment, draws, state
 
 
 def _in_processes(kernel: Kernel, places: Places, count: int, cores: int) -> Iterator[Done]:
@@ -117,9 +117,9 @@ def _in_processes(kernel: Kernel, places: Places, count: int, cores: int) -> Ite
     context = multiprocessing.get_context(START_METHOD)
     pool = ProcessPoolExecutor(cores, context, _start_worker, (inherited,))
 
-    def submit(chain: int, block: int, state: Arrays) -> Future[Done]:
+    def submit(chain: int, segment: int, state: Arrays) -> Future[Done]:
         with nullcontext() if inherited else _script_hidden():
-            return pool.submit(_advance, sent, chain, block, state)
+            return pool.submit(_advance, sent, chain, segment, state)
 
     def as_they_end(running: list[Future[Done]]) -> Iterator[Future[Done]]:
         # If a worker dies with a result half sent, the pool waits for the rest, and tells nobody.
@@ -171,14 +171,14 @@ def _end_with_parent() -> None:
     os._exit(1)
 
 
-def _advance(sent: bytes, chain: int, block: int, state: Arrays) -> Done:
+def _advance(sent: bytes, chain: int, segment: int, state: Arrays) -> Done:
     global _kernel
     with precision.float64():
         if _kernel is None:
             _kernel = cloudpickle.loads(sent)
             threadpool_limits(1)  # which a forked worker inherits
-        draws, state = _kernel.advance(chain, block, state)
-    return chain, block, draws, state
+        draws, state = _kernel.advance(chain, segment, state)
+    return chain, segment, draws, state
 
 
 def _datasets(built: Any, arrays: Arrays, settings: "Settings") -> dict[str, xr.Dataset]:

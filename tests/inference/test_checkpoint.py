@@ -26,7 +26,7 @@ def out(tmp_path):
 
 @pytest.fixture
 def fit(tmp_path, out, monkeypatch):
-    """Runs the command, with Ctrl-C after so many blocks. Its result counts the blocks drawn."""
+    """Runs the command, with Ctrl-C after so many segments. Its result counts those drawn."""
     recipe, save = town_recipe(tmp_path), Checkpoints.save
     monkeypatch.setattr("bayesdemog.cli.outputs.report", lambda *_: None)
 
@@ -96,7 +96,7 @@ def test_resume_takes_the_latest_run_that_fits_the_command(fit, out):
     assert names(out) == ["account.csv", "fit.nc", "rates.csv"]
 
 
-def test_blocks_without_their_header_are_not_taken_for_a_new_run(fit, out):
+def test_segments_without_their_header_are_not_taken_for_a_new_run(fit, out):
     fit(stop=3)
     (out / "checkpoint" / "run.json").unlink()
     assert fit("--resume").drawn == 8

@@ -15,9 +15,9 @@ from bayesdemog.kinds.account.checks import adequacy, verdicts
 from bayesdemog.kinds.account.checks.sources import check, out_of_reach
 from bayesdemog.kinds.account.forecast import forecast
 from bayesdemog.kinds.account.observe import draw_sources, replicate, simulate_sources
-from bayesdemog.kinds.account.plan import DISPERSION, DISPERSION_LOG_SD, Plan
+from bayesdemog.kinds.account.plan import DISPERSION, DISPERSION_LOG_SD, AccountPlan
 from bayesdemog.kinds.account.sampler.markov_basis import chosen_families
-from bayesdemog.kinds.account.sampler.sweep import scattered_start
+from bayesdemog.kinds.account.sampler.sweep import dispersed_start
 from bayesdemog.kinds.account.source import Source
 from bayesdemog.kinds.account.structure.coarsen import coarsened
 from bayesdemog.kinds.account.structure.measure import measure
@@ -78,8 +78,8 @@ class Account(DataKind):
         *("births_by", "zeros", "spread", "weights"),
         *("exposure_rule", "population_prior", "moves"),
     )
-    _plan: Plan  # set by `validate`
-    _whole: Plan  # the same, which `fold` leaves as it is
+    _plan: AccountPlan  # set by `validate`
+    _whole: AccountPlan  # the same, which `fold` leaves as it is
     _doubts: list[str]
     usual_draws = 500  # each holds every cell
 
@@ -106,8 +106,8 @@ class Account(DataKind):
             check_name("A source", name)
             if not isinstance(source, Source):
                 raise InputError(f'source "{name}" is a {type(source).__name__}, not a bd.Source.')
-            self.sources[name] = own = copy.copy(source)
-            own.table = own.table.renamed("the source table", f'the table of source "{name}"')
+            self.sources[name] = named = copy.copy(source)
+            named.table = named.table.renamed("the source table", f'the table of source "{name}"')
         self.start = None if start is None else number("start", start)
         self.end = None if end is None else number("end", end)
         self.length = positive("length", length)
@@ -134,13 +134,16 @@ class Account(DataKind):
     def validate(self, states: States) -> Self:
         start, end = infer_dates(list(self.sources.values()), self.start, self.end, self.length)
         sources = {
-            k: coarsened(own, states, start, end, self.length) for k, own in self.sources.items()
+            k: coarsened(source, states, start, end, self.length)
+            for k, source in self.sources.items()
         }
         frame = start, end, self.length, self.by, self.births_by, self.exposure_rule == "paper"
         network = Network(infer_shape(states, list(sources.values()), *frame, self.zeros))
-        measurements = [measure(name, own, network) for name, own in sources.items()]
+        measurements = [measure(name, source, network) for name, source in sources.items()]
         bound = copy.copy(self)
-        bound._plan = Plan(network, measurements, self.spread, self.weights, self.population_prior)
+        bound._plan = AccountPlan(
+            network, measurements, self.spread, self.weights, self.population_prior
+        )
         bound._whole = bound._plan
         doubts = (suppression_doubt(source.table) for source in self.sources.values())
         bound._doubts = [doubt for doubt in doubts if doubt]
@@ -155,35 +158,45 @@ class Account(DataKind):
         ages = f"ages {shape.age_labels[0]} to {shape.age_labels[-1]}" if shape.ages else "no ages"
         lines = [f"{span}, in {plural(shape.periods, 'period')} of {text(shape.length)}; {ages}"]
         lines += [f"{name}: {listing(levels)}" for name, levels in shape.classes.items()]
-        series = [own for own in plan.network.series.values() if own.name not in INNER]
-        lines.append("cells: " + ", ".join(f"{len(own.edges):,} {own.name}" for own in series))
-        for own in (seen.measurement for seen in plan.system.observed):
-            source, (lower, upper) = own.source, own.source.table.ranges()
-            empty = (np.isnan(lower) | ((lower == 0) & (upper == np.inf) & (not own.signed))).sum()
-            kinds = {"empty": empty, "outside the account": own.unused - empty}
+        series = [counts for counts in plan.network.series.values() if counts.name not in INNER]
+        lines.append(
+            "cells: " + ", ".join(f"{len(counts.edges):,} {counts.name}" for counts in series)
+        )
+        for measurement in (seen.measurement for seen in plan.system.observed):
+            source, (lower, upper) = measurement.source, measurement.source.table.ranges()
+            empty = (
+                np.isnan(lower) | ((lower == 0) & (upper == np.inf) & (not measurement.signed))
+            ).sum()
+            kinds = {"empty": empty, "outside the account": measurement.unused - empty}
             unused = "".join(f", {count:,} {kind}" for kind, count in kinds.items() if count)
-            lines.append(f'source "{own.name}" measures {source.measures} ({source.model})')
-            if (given := len(self.sources[own.name].table)) > len(source.table):
+            lines.append(f'source "{measurement.name}" measures {source.measures} ({source.model})')
+            if (given := len(self.sources[measurement.name].table)) > len(source.table):
                 lines.append(f"  its {given:,} rows are summed into the account's ages and periods")
-            about = "about " * bool(own.censoring.ranged.any())
+            about = "about " * bool(measurement.censoring.ranged.any())
             lines.append(
-                f"  {source.table.summary()}{unused}; total {about}{own.counts.sum():,.10g}"
+                f"  {source.table.summary()}{unused}; total {about}{measurement.counts.sum():,.10g}"
             )
-            lines += [f"  {line}" for line in own.censoring.describe()[: bool(about)]]
-            if absent := own.absent(plan.network):
+            lines += [f"  {line}" for line in measurement.censoring.describe()[: bool(about)]]
+            if absent := measurement.absent(plan.network):
                 lines.append(
                     f"  {plural(absent, 'cell')} with no row or no count, and so unobserved"
                 )
-            if spare := [name for name in source._extra_columns if name not in own.labels]:
+            if spare := [name for name in source._extra_columns if name not in measurement.labels]:
                 lines.append(f"  {listing(spare)} does not divide the account")
-            lines += plan.coverages[own.name].describe() if own.name in plan.coverages else []
+            lines += (
+                plan.coverages[measurement.name].describe()
+                if measurement.name in plan.coverages
+                else []
+            )
         seen = {source.measures for source in self.sources.values()}
         if unseen := [
-            own.name for own in series if own.name.partition("moves_")[0] not in ("", *seen)
+            counts.name
+            for counts in series
+            if counts.name.partition("moves_")[0] not in ("", *seen)
         ]:
             lines.append(f"no source measures {listing(unseen)}")
-        for name, side in {**plan.spreads, "population": plan.population}.items():
-            lines += [f'terms for "{name}"', *side.describe()] if side else []
+        for name, predictor in {**plan.spreads, "population": plan.population}.items():
+            lines += [f'terms for "{name}"', *predictor.describe()] if predictor else []
         return [
             *lines,
             f"dispersion of own rates ~ LogNormal(log {DISPERSION}, {DISPERSION_LOG_SD})",
@@ -214,7 +227,7 @@ class Account(DataKind):
 
     def initial_values(self, name: str, rng: np.random.Generator) -> dict[str, np.ndarray]:
         plan = self._plan
-        counts = scattered_start(plan.lattice, plan.first_account, plan.rough.scattered(rng))
+        counts = dispersed_start(plan.lattice, plan.first_account, plan.estimate.dispersed(rng))
         return {results.counts_name(name): counts}
 
     def outputs(
@@ -258,7 +271,7 @@ class Account(DataKind):
 
     def observations(self) -> dict[str, Any]:
         keys = ("table", "measures", "length", "mean")
-        sources = {k: [getattr(own, key) for key in keys] for k, own in self.sources.items()}
+        sources = {k: [getattr(source, key) for key in keys] for k, source in self.sources.items()}
         return super().observations() | {"sources": sources}
 
     def replicate(
@@ -273,9 +286,9 @@ class Account(DataKind):
         return folds.pointwise(name, self._whole, posterior)
 
     def fold(self, held: np.ndarray, after: float = -np.inf) -> Self:
-        own = copy.copy(self)
-        own._plan = folds.without(self._whole, held > 0, after, self.moves)
-        return own
+        fold = copy.copy(self)
+        fold._plan = folds.without(self._whole, held > 0, after, self.moves)
+        return fold
 
     def predict(self, name: str, posterior: xr.Dataset, rates: RatesOf) -> np.ndarray:
         return folds.predict(name, self._whole, posterior)
@@ -292,15 +305,17 @@ class Account(DataKind):
     def findings(
         self, name: str, groups: Mapping[str, xr.Dataset], rates: RatesOf
     ) -> list[Finding]:
-        found = verdicts.findings(name, self._plan, groups["posterior"])
-        found += adequacy.findings(name, self._plan, groups["posterior"], rates)
-        found += [Finding("fit", False, doubt) for doubt in self._doubts]
+        findings = verdicts.findings(name, self._plan, groups["posterior"])
+        findings += adequacy.findings(name, self._plan, groups["posterior"], rates)
+        findings += [Finding("fit", False, doubt) for doubt in self._doubts]
         problem = out_of_reach(self._plan, self.moves)
-        return [*found, Finding("convergence", False, problem)] if problem else found
+        return [*findings, Finding("convergence", False, problem)] if problem else findings
 
     def _biases(self, name: str) -> list[Design]:
-        sides = self._plan.coverages.items()
-        return [side.design(variable(name, source, "coverage")) for source, side in sides]
+        predictors = self._plan.coverages.items()
+        return [
+            predictor.design(variable(name, source, "coverage")) for source, predictor in predictors
+        ]
 
     def __repr__(self) -> str:
         return f"Account(sources {listing(self.sources)})"

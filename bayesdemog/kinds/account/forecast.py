@@ -17,8 +17,13 @@ from bayesdemog.kinds.account import results
 from bayesdemog.kinds.account.density.factors import LEAST_EXPOSURE
 from bayesdemog.kinds.account.density.slots import account_cells, rate_slots
 from bayesdemog.kinds.account.density.system import System
-from bayesdemog.kinds.account.plan import Plan, net_weights, spread_cells
-from bayesdemog.kinds.account.simulate import Scenario, Simulator, pool_edges, scattered_rates
+from bayesdemog.kinds.account.plan import AccountPlan, net_weights, spread_cells
+from bayesdemog.kinds.account.simulate import (
+    FixedTotals,
+    Simulator,
+    overdispersed_rates,
+    pool_edges,
+)
 from bayesdemog.kinds.account.structure.measure import measurable, refuse_strays, row_sums
 from bayesdemog.kinds.account.structure.network import Network
 from bayesdemog.kinds.account.structure.shape import SLACK, check_size
@@ -30,7 +35,7 @@ from bayesdemog.tables.read import read_tables
 
 def forecast(
     name: str,
-    plan: Plan,
+    plan: AccountPlan,
     posterior: xr.Dataset,
     design: Design,
     to: float,
@@ -49,22 +54,24 @@ def forecast(
     check_size(shape)
     network = Network(shape)
     system = System(network, [])
-    simulator = Simulator(system, {key: _scenario(key, own, network) for key, own in fix.items()})
+    simulator = Simulator(
+        system, {key: _scenario(key, totals, network) for key, totals in fix.items()}
+    )
 
     frame, flow, spans = rate_slots(network, system.components)
     rates_design, draws = _later(design, posterior, name, frame, flow, spans, to, rng)
     spreads = {}
-    for own in (own for own in system.components if own.series.role == "net"):
-        key, side = own.series.name, plan.spreads[own.series.name]
-        frame, spans = spread_cells(network, own, plan.usual_spread)
+    for net in (component for component in system.components if component.series.role == "net"):
+        key, side = net.series.name, plan.spreads[net.series.name]
+        frame, spans = spread_cells(network, net, plan.usual_spread)
         terms = side.design(variable(name, key, "spread"))
         later, more = _later(terms, posterior, side.what, frame, side.flow(frame), spans, to, rng)
         table = plan.weight_tables.get(key)
-        weights = 1.0 if table is None else net_weights(network, own, table, hold=True)
-        spreads[key], draws = (own.slots, later, side.what, weights), draws.merge(more)
+        weights = 1.0 if table is None else net_weights(network, net, table, hold=True)
+        spreads[key], draws = (net.slots, later, side.what, weights), draws.merge(more)
 
     closing = posterior[variable(name, "population")][..., -1]
-    cvs = [variable(name, own.series.name, "dispersion") for own in system.components]
+    cvs = [variable(name, component.series.name, "dispersion") for component in system.components]
     draws = draws.assign({key: posterior[key] for key in cvs if key in posterior})
     draws["closing"] = closing.variable
     parts = []
@@ -77,8 +84,12 @@ def forecast(
                 weights
             )
         named = zip(system.components, cvs, strict=True)
-        cv = {own.series.name: batch[key].values.ravel() for own, key in named if key in batch}
-        rates = scattered_rates(system.components, rates, cv, rng)
+        cv = {
+            component.series.name: batch[key].values.ravel()
+            for component, key in named
+            if key in batch
+        }
+        rates = overdispersed_rates(system.components, rates, cv, rng)
         counts = simulator.run(batch["closing"].values.reshape(len(rates), -1), rates, sds, rng)
         parts.append(
             _labelled(
@@ -110,28 +121,32 @@ def _later(
     make = partial(
         account_cells, frame=frame, flow=flow, crude=nothing, information=nothing, spans=spans
     )
-    axes = Axes({axis: np.concatenate(own) for axis, own in spans.items()})
+    axes = Axes({axis: np.concatenate(span) for axis, span in spans.items()})
     view = design.views.get(name)
     cells = view.refine(*view.cells(make, axes, grid)) if view else make(grid)
     return extend(design, posterior, name, grid, cells, rng)
 
 
 def _labelled(
-    name: str, system: System, counts: np.ndarray, rates: np.ndarray, fix: Mapping[str, Scenario]
+    name: str, system: System, counts: np.ndarray, rates: np.ndarray, fix: Mapping[str, FixedTotals]
 ) -> xr.Dataset:
     out, cells = results.labelled_counts(name, system.network, counts), system.cells(counts)
     if system.network.shape.states.format == "pool":
         rates = _with_balanced_ins(system, cells, rates)
-    for own in (own for own in system.components if own.series.role != "net"):
+    for component in (part for part in system.components if part.series.role != "net"):
         exposure, values = (
-            np.maximum(cells[..., own.exposure], LEAST_EXPOSURE),
-            rates[..., own.slots],
+            np.maximum(cells[..., component.exposure], LEAST_EXPOSURE),
+            rates[..., component.slots],
         )
-        if own.series.name in fix:
-            fixed = fix[own.series.name].row[own.edges] >= 0
-            values = np.where(fixed, cells[..., own.edges] / (own.scale * exposure), values)
-        values = results.square_rates(own, values, exposure).astype(np.float32)
-        out[variable(name, own.series.name, "rate")] = results.rate_array(name, own.series, values)
+        if component.series.name in fix:
+            fixed = fix[component.series.name].row[component.edges] >= 0
+            values = np.where(
+                fixed, cells[..., component.edges] / (component.scale * exposure), values
+            )
+        values = results.square_rates(component, values, exposure).astype(np.float32)
+        out[variable(name, component.series.name, "rate")] = results.rate_array(
+            name, component.series, values
+        )
     return out
 
 
@@ -151,7 +166,7 @@ def _with_balanced_ins(system: System, cells: np.ndarray, rates: np.ndarray) -> 
     return rates
 
 
-def _scenario(key: str, given: Any, network: Network) -> Scenario:
+def _scenario(key: str, given: Any, network: Network) -> FixedTotals:
     """A number is each period's total. A table without ``time`` holds in every period."""
     shape, paired = network.shape, network.shape.states.format not in ("pool", "net")
     choice("a key of fix", key, [n for n in measurable(network)[1:] if paired or n != "moves"])
@@ -170,4 +185,4 @@ def _scenario(key: str, given: Any, network: Network) -> Scenario:
     matrix, _ = row_sums(table, key, shape.length, network)
     cause = "is fixed for cells that must be zero."
     table.refuse((matrix @ ~network.void == 0) & (counts != 0), "count", cause)
-    return Scenario((np.arange(1, len(table) + 1) @ matrix).astype(int) - 1, counts, table)
+    return FixedTotals((np.arange(1, len(table) + 1) @ matrix).astype(int) - 1, counts, table)

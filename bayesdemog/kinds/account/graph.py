@@ -13,8 +13,8 @@ from bayesdemog._kernels.native import Native, matrix, vector, write
 from bayesdemog._utils.spec import variable
 from bayesdemog.kinds.account.density import factors
 from bayesdemog.kinds.account.density.factors import Density, log_density
-from bayesdemog.kinds.account.density.system import LIMIT, Component, Observed
-from bayesdemog.kinds.account.plan import DISPERSION, DISPERSION_LOG_SD, LEAST_CV2, Plan
+from bayesdemog.kinds.account.density.system import LIMIT, Component, ObservedSource
+from bayesdemog.kinds.account.plan import DISPERSION, DISPERSION_LOG_SD, LEAST_CV2, AccountPlan
 from bayesdemog.kinds.account.results import counts_name, series_coords
 
 Parameters = tuple[slice, Any, Any]  # some factors, and their a and b
@@ -57,7 +57,9 @@ register_op(LogDensity, lambda op: _run)
 LogDensity.native = Native(_native, "axx" + "a" * len(Density._fields))
 
 
-def build(plan: Plan, name: str, rates: Any, moves: tuple[str, ...]) -> dict[str, np.ndarray]:
+def build(
+    plan: AccountPlan, name: str, rates: Any, moves: tuple[str, ...]
+) -> dict[str, np.ndarray]:
     """Add the account to the current model, and return starting values."""
     system, model = plan.system, pm.modelcontext(None)
     start = {counts_name(name): plan.first_account}
@@ -67,12 +69,14 @@ def build(plan: Plan, name: str, rates: Any, moves: tuple[str, ...]) -> dict[str
     counts.tag.account = name, plan, moves
 
     parts = [
-        part for own in system.components for part in _component(plan, name, own, rates, start)
+        part
+        for component in system.components
+        for part in _component(plan, name, component, rates, start)
     ]
     if plan.population is not None:
         mean = plan.population.build(variable(name, "population"), start)
         parts.append((system.population, mean, _cv2(name, "population")))
-    parts += [_source(plan, name, own, start) for own in system.observed]
+    parts += [_source(plan, name, observed, start) for observed in system.observed]
     a, b = (_joined(parts, side, system.factor_count) for side in (1, 2))
     arrays = [
         pytensor.shared(array, name=variable(name, field), borrow=True)
@@ -83,8 +87,8 @@ def build(plan: Plan, name: str, rates: Any, moves: tuple[str, ...]) -> dict[str
     for series in plan.network.series.values():
         coords = series_coords(name, series)
         model.add_coords(coords)
-        own = counts[series.first : series.first + len(series.edges)].reshape(series.shape)
-        pm.Deterministic(variable(name, series.name), own, dims=tuple(coords))
+        edges = counts[series.first : series.first + len(series.edges)].reshape(series.shape)
+        pm.Deterministic(variable(name, series.name), edges, dims=tuple(coords))
     return start
 
 
@@ -94,43 +98,50 @@ def _cv2(*names: str) -> Any:
 
 
 def _component(
-    plan: Plan, name: str, own: Component, rates: Any, start: dict[str, np.ndarray]
+    plan: AccountPlan, name: str, component: Component, rates: Any, start: dict[str, np.ndarray]
 ) -> list[Parameters]:
-    series, mean = own.series, rates[own.slots] * own.scale
+    series, mean = component.series, rates[component.slots] * component.scale
     if series.role == "net":
         spread = plan.spreads[series.name].build(variable(name, series.name, "spread"), start)
         variance = factors.LEAST_SD**2 + spread**2 / plan.weights.get(series.name, 1.0)
-        hub = plan.network.tail[own.edges]
+        hub = plan.network.tail[component.edges]
         if hub.any():
             # Net moves are normal given that they sum to zero, which takes one degree of freedom.
             hub = np.unique(hub, return_inverse=True)[1]
             total = pt.zeros(hub.max() + 1)[hub].inc(variance)
             pm.Potential(variable(name, series.name, "balance"), pt.log(total).sum() / 2)
-        return [(own.factors, mean, pt.sqrt(variance))]
+        return [(component.factors, mean, pt.sqrt(variance))]
     cv2 = _cv2(name, series.name)
-    if own.group is None:
-        return [(own.factors, mean, cv2)]
-    total = pt.zeros(own.group.max() + 1)[own.group].inc(mean)
-    return [(own.factors, total, cv2), (own.shares, mean / total[own.group], 0.0)]
+    if component.group is None:
+        return [(component.factors, mean, cv2)]
+    total = pt.zeros(component.group.max() + 1)[component.group].inc(mean)
+    return [(component.factors, total, cv2), (component.shares, mean / total[component.group], 0.0)]
 
 
-def _source(plan: Plan, name: str, own: Observed, start: dict[str, np.ndarray]) -> Parameters:
-    key, source = own.measurement.name, own.measurement.source
+def _source(
+    plan: AccountPlan, name: str, observed: ObservedSource, start: dict[str, np.ndarray]
+) -> Parameters:
+    key, source = observed.measurement.name, observed.measurement.source
     coverage, cv2 = source.coverage or 1.0, 0.0
     if key in plan.coverages:
         ratio = plan.coverages[key].build(variable(name, key, "coverage"), start)
         coverage = source._linked(ratio)
     if source.model == "negative-binomial":
-        cv2 = own.measurement.cv**2 if source.cv else _cv2(name, key, "source")
-    return own.factors, coverage, cv2
+        cv2 = observed.measurement.cv**2 if source.cv else _cv2(name, key, "source")
+    return observed.factors, coverage, cv2
 
 
 def _joined(parts: list[Parameters], side: int, size: int) -> Any:
     pieces, done = [], 0
-    for part in sorted(parts, key=lambda own: own[0].start):
-        own = part[0]
-        if own.stop > own.start:
-            pieces += [np.zeros(own.start - done), pt.zeros(own.stop - own.start) + part[side]]
-            done = own.stop
+    for part in sorted(parts, key=lambda part: part[0].start):
+        place = part[0]
+        if place.stop > place.start:
+            pieces += [
+                np.zeros(place.start - done),
+                pt.zeros(place.stop - place.start) + part[side],
+            ]
+            done = place.stop
     pieces.append(np.zeros(size - done))
-    return pt.concatenate([own for own in pieces if not isinstance(own, np.ndarray) or len(own)])
+    return pt.concatenate(
+        [piece for piece in pieces if not isinstance(piece, np.ndarray) or len(piece)]
+    )

@@ -10,21 +10,23 @@ from bayesdemog.errors import InputError
 from bayesdemog.estimation.estimate import given_way
 from bayesdemog.kind import RatesOf, Series, over_draws
 from bayesdemog.kinds.account.checks import verdicts
-from bayesdemog.kinds.account.plan import DISPERSION, DISPERSION_LOG_SD, Plan
+from bayesdemog.kinds.account.plan import DISPERSION, DISPERSION_LOG_SD, AccountPlan
 from bayesdemog.kinds.account.results import LEAD, labelled_counts
-from bayesdemog.kinds.account.simulate import Simulator, scattered_rates
+from bayesdemog.kinds.account.simulate import Simulator, overdispersed_rates
 from bayesdemog.kinds.account.structure.counting import publish
 from bayesdemog.rates.result_names import OF_REPLICATES
 from bayesdemog.tables.censoring import middle
 
 
-def simulate_sources(plan: Plan, rates: np.ndarray, rng: np.random.Generator) -> dict[str, Any]:
+def simulate_sources(
+    plan: AccountPlan, rates: np.ndarray, rng: np.random.Generator
+) -> dict[str, Any]:
     """Each source's arguments, with its rows counted anew in an account drawn from ``rates``."""
-    return _recounted(plan, _from_rough(plan, Simulator(plan.system), rates, rng))
+    return _recounted(plan, _from_estimate(plan, Simulator(plan.system), rates, rng))
 
 
 def draw_sources(
-    name: str, plan: Plan, rates: np.ndarray, rng: np.random.Generator
+    name: str, plan: AccountPlan, rates: np.ndarray, rng: np.random.Generator
 ) -> tuple[dict[str, Any], xr.Dataset]:
     """The same with every unknown drawn from its prior; and those unknowns, with the account.
 
@@ -34,72 +36,84 @@ def draw_sources(
         raise InputError("an account with a `population_prior` has no way to be drawn.")
     truth = _from_prior(name, plan, rng)
     counts = _accounts(name, plan, truth, _opening(plan)[None, None], rates[None, None], rng)
-    seen = [own[:, 0, 0] for own in _observed(name, plan, truth, counts, rng)]
+    seen = [ends[:, 0, 0] for ends in _observed(name, plan, truth, counts, rng)]
     return _recounted(plan, seen), truth.merge(labelled_counts(name, plan.network, counts))
 
 
-def _recounted(plan: Plan, counts: list[np.ndarray]) -> dict[str, Any]:
+def _recounted(plan: AccountPlan, counts: list[np.ndarray]) -> dict[str, Any]:
     """Here and below, a source's counts have a first axis for the two ends of their ranges."""
-    found = {}
-    for own, seen in zip((o.measurement for o in plan.system.observed), counts, strict=True):
-        table = own.table.with_counts(*(seen if own.signed else seen.clip(0))).frame
-        found[own.name] = arguments(own.source) | {"table": table}
-    return found
+    sources = {}
+    for measurement, seen in zip(
+        (o.measurement for o in plan.system.observed), counts, strict=True
+    ):
+        table = measurement.table.with_counts(*(seen if measurement.signed else seen.clip(0))).frame
+        sources[measurement.name] = arguments(measurement.source) | {"table": table}
+    return sources
 
 
-def _opening(plan: Plan) -> np.ndarray:
+def _opening(plan: AccountPlan) -> np.ndarray:
     return plan.first_account[(plan.network.tail == 0) & (plan.network.home == 0)]
 
 
-def _from_prior(name: str, plan: Plan, rng: np.random.Generator) -> xr.Dataset:
+def _from_prior(name: str, plan: AccountPlan, rng: np.random.Generator) -> xr.Dataset:
     """One draw of the coverages, spreads and dispersions."""
     truth = xr.Dataset(coords={"chain": [0], "draw": [0]})
-    for kind, sides in (("spread", plan.spreads), ("coverage", plan.coverages)):
-        for key, side in sides.items():
-            truth.update(side.design(variable(name, key, kind)).draw_prior(rng, 1, 1))
+    for kind, predictors in (("spread", plan.spreads), ("coverage", plan.coverages)):
+        for key, predictor in predictors.items():
+            truth.update(predictor.design(variable(name, key, kind)).draw_prior(rng, 1, 1))
     system = plan.system
-    scattered = [own.series.name for own in system.components if own.series.role != "net"]
-    for own in (seen.measurement for seen in system.observed):
-        if own.source.model == "negative-binomial" and not own.source.cv:
-            scattered.append(variable(own.name, "source"))
+    scattered = [
+        component.series.name for component in system.components if component.series.role != "net"
+    ]
+    for measurement in (seen.measurement for seen in system.observed):
+        if measurement.source.model == "negative-binomial" and not measurement.source.cv:
+            scattered.append(variable(measurement.name, "source"))
     for key in scattered:
         cv = rng.lognormal(np.log(DISPERSION), DISPERSION_LOG_SD, (1, 1))
         truth[variable(name, key, "dispersion")] = LEAD, cv
     return truth
 
 
-def _from_rough(
-    plan: Plan, simulator: Simulator, rates: np.ndarray, rng: np.random.Generator
+def _from_estimate(
+    plan: AccountPlan, simulator: Simulator, rates: np.ndarray, rng: np.random.Generator
 ) -> list[np.ndarray]:
     """The opening population, learnt coverage and spreads are those of the rough account."""
     system = plan.system
     spreads = np.zeros(system.slot_count)
-    for net in (own for own in system.components if own.series.role == "net"):
-        spreads[net.slots] = plan.rough.spread(net.series.name)[net.edges - net.series.first]
-    counts, found = simulator.run(_opening(plan)[None], rates[None], spreads[None], rng)[0], []
-    for own in (seen.measurement for seen in system.observed):
-        cv2 = own.cv**2 if own.source.cv else DISPERSION**2
-        seen = np.array(publish(own, own.matrix @ counts, plan.rough.coverage[own.name], cv2, rng))
-        found.append(seen if own.signed else seen.clip(0))
-    return found
+    for net in (component for component in system.components if component.series.role == "net"):
+        spreads[net.slots] = plan.estimate.spread(net.series.name)[net.edges - net.series.first]
+    counts, published = simulator.run(_opening(plan)[None], rates[None], spreads[None], rng)[0], []
+    for measurement in (seen.measurement for seen in system.observed):
+        cv2 = measurement.cv**2 if measurement.source.cv else DISPERSION**2
+        seen = np.array(
+            publish(
+                measurement,
+                measurement.matrix @ counts,
+                plan.estimate.coverage[measurement.name],
+                cv2,
+                rng,
+            )
+        )
+        published.append(seen if measurement.signed else seen.clip(0))
+    return published
 
 
 def replicate(
-    name: str, plan: Plan, draws: xr.Dataset, rates: RatesOf, rng: np.random.Generator
+    name: str, plan: AccountPlan, draws: xr.Dataset, rates: RatesOf, rng: np.random.Generator
 ) -> Series:
     """From each draw's opening population, a new account, and each source's count of it."""
     system, simulator, values = plan.system, Simulator(plan.system), rates(draws)
     frames = [
-        verdicts.source_labels(own, given_way(own.measurement.labels, OF_REPLICATES))
+        verdicts.source_labels(observed, given_way(observed.measurement.labels, OF_REPLICATES))
         .rename(columns={"source": "statistic"})
-        .assign(observed=own.measurement.counts)
-        for own in system.observed
+        .assign(observed=observed.measurement.counts)
+        for observed in system.observed
     ]
     shape, size = values.shape[:2], sum(map(len, frames))
     if variable(name, "population") not in draws:
 
         def make(place: tuple[int, ...]) -> np.ndarray:
-            return middle(*np.concatenate(_from_rough(plan, simulator, values[place], rng), -1))
+            return middle(*np.concatenate(_from_estimate(plan, simulator, values[place], rng), -1))
 
         return verdicts.joined(frames, over_draws(make, shape, size))
 
@@ -111,7 +125,7 @@ def replicate(
 
 def _accounts(
     name: str,
-    plan: Plan,
+    plan: AccountPlan,
     draws: xr.Dataset,
     opening: np.ndarray,
     values: np.ndarray,
@@ -120,25 +134,31 @@ def _accounts(
     """An account for each draw, over (chain, draw, edge). ``values`` are the terms' rates."""
     system, shape, cvs = plan.system, values.shape[:2], {}
     spreads: np.ndarray = np.zeros(values.shape)
-    for own in system.components:
-        key = own.series.name
+    for component in system.components:
+        key = component.series.name
         if key in plan.spreads:
             spread = plan.spreads[key].values(variable(name, key, "spread"), draws)
-            spreads[..., own.slots] = spread / np.sqrt(plan.weights.get(key, 1.0))
+            spreads[..., component.slots] = spread / np.sqrt(plan.weights.get(key, 1.0))
         else:
             cvs[key] = draws[variable(name, key, "dispersion")].values.ravel()
     opening, values, spreads = (
-        own.reshape(np.prod(shape), -1) for own in (opening, values, spreads)
+        array.reshape(np.prod(shape), -1) for array in (opening, values, spreads)
     )
-    values = scattered_rates(system.components, values, cvs, rng)
+    values = overdispersed_rates(system.components, values, cvs, rng)
     return Simulator(system).run(opening, values, spreads, rng).reshape(*shape, -1)
 
 
 def _observed(
-    name: str, plan: Plan, draws: xr.Dataset, counts: np.ndarray, rng: np.random.Generator
+    name: str, plan: AccountPlan, draws: xr.Dataset, counts: np.ndarray, rng: np.random.Generator
 ) -> list[np.ndarray]:
     cells = plan.system.cells(counts)
     return [
-        np.array(publish(own.measurement, *verdicts.as_seen(name, plan, own, draws, cells), rng))
-        for own in plan.system.observed
+        np.array(
+            publish(
+                observed.measurement,
+                *verdicts.source_draws(name, plan, observed, draws, cells),
+                rng,
+            )
+        )
+        for observed in plan.system.observed
     ]

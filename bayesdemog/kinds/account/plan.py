@@ -12,7 +12,7 @@ from bayesdemog.kinds.account.density import factors
 from bayesdemog.kinds.account.density.auxiliary import AuxiliaryPredictor
 from bayesdemog.kinds.account.density.initial_estimate import InitialEstimate
 from bayesdemog.kinds.account.density.slots import account_cells, placed, rate_slots
-from bayesdemog.kinds.account.density.system import Component, Observed, System
+from bayesdemog.kinds.account.density.system import Component, ObservedSource, System
 from bayesdemog.kinds.account.sampler.markov_basis import Lattice
 from bayesdemog.kinds.account.sampler.start import valid_account
 from bayesdemog.kinds.account.structure.measure import Measurement, refuse_strays, row_sums
@@ -34,7 +34,7 @@ SPREAD_LEVELS_OFF = 75
 Terms = Mapping[str, Term]
 
 
-class Plan:
+class AccountPlan:
     def __init__(
         self,
         network: Network,
@@ -48,19 +48,23 @@ class Plan:
         self.network, self.usual_spread = network, spread is None
         self.weight_tables = dict(weights or {})
         self.system = system = System(network, measurements, population_prior is not False)
-        self.rough = InitialEstimate(system)
-        nets = {own.series.name: own for own in system.components if own.series.role == "net"}
+        self.estimate = InitialEstimate(system)
+        nets = {
+            component.series.name: component
+            for component in system.components
+            if component.series.role == "net"
+        }
         if spread is not None and not nets:
             raise InputError("spread is for net flows, and the states have none.")
         self.weights = {
             name: net_weights(network, nets[choice("a key of weights", name, nets)], table)
             for name, table in self.weight_tables.items()
         }
-        self.spreads = {name: self._spread(own, spread) for name, own in nets.items()}
+        self.spreads = {name: self._spread(net, spread) for name, net in nets.items()}
         self.coverages = {
-            own.measurement.name: self._coverage(own)
-            for own in system.observed
-            if own.measurement.source._learnt
+            observed.measurement.name: self._coverage(observed)
+            for observed in system.observed
+            if observed.measurement.source._learnt
         }
         self.population = None
         if population_prior is not False:
@@ -70,11 +74,11 @@ class Plan:
 
     @cached_property
     def first_account(self) -> np.ndarray:
-        return valid_account(self.rough)
+        return valid_account(self.estimate)
 
     @cached_property
     def lattice(self) -> Lattice:
-        return Lattice(self.rough)
+        return Lattice(self.estimate)
 
     def _usual_terms(self, size: int | None) -> dict[str, Term]:
         shape = self.network.shape
@@ -86,44 +90,55 @@ class Plan:
 
     def _spread(self, net: Component, terms: Terms | None) -> AuxiliaryPredictor:
         name = net.series.name
-        crude = self.rough.spread(name)[net.edges - net.series.first]
+        crude = self.estimate.spread(name)[net.edges - net.series.first]
         crude = np.log(crude * np.sqrt(self.weights.get(name, 1.0)))
         frame, spans = spread_cells(self.network, net, terms is None)
         terms = self._usual_terms(SPREAD_SIZE) if terms is None else terms
-        guide = crude, np.full(len(crude), 2.0)
-        return AuxiliaryPredictor("spread", terms, frame, spans, np.log(priors.PEOPLE_SCALE), guide)
+        approximation = crude, np.full(len(crude), 2.0)
+        return AuxiliaryPredictor(
+            "spread", terms, frame, spans, np.log(priors.PEOPLE_SCALE), approximation
+        )
 
     def _population(self, terms: Terms | None) -> AuxiliaryPredictor:
         if terms is None:
             terms = self._usual_terms(None) | {"trend": Walk("time")}
         edges = self.system.stocks
-        counts = self.rough.cells[edges] + 0.5
+        counts = self.estimate.cells[edges] + 0.5
         where = placed(self.network, self.network.series["population"], edges)
-        guide = np.log(counts), _information(counts)
-        return AuxiliaryPredictor("population", terms, *where, np.log(USUAL_POPULATION), guide)
+        approximation = np.log(counts), _information(counts)
+        return AuxiliaryPredictor(
+            "population", terms, *where, np.log(USUAL_POPULATION), approximation
+        )
 
-    def _coverage(self, observed: Observed) -> AuxiliaryPredictor:
-        own = observed.measurement
-        source, time = own.source, own.labels["time"].to_numpy(dtype=float)
+    def _coverage(self, observed: ObservedSource) -> AuxiliaryPredictor:
+        measurement = observed.measurement
+        source, time = measurement.source, measurement.labels["time"].to_numpy(dtype=float)
         # A count at a date stands until the source's next date.
         dates = np.unique(time)
         until = np.append(dates[1:], dates[-1] + np.diff(dates, prepend=dates[0] - 1)[-1])
         spans = {
-            "time": (time, time + own.span if own.span else until[np.searchsorted(dates, time)])
+            "time": (
+                time,
+                time + measurement.span
+                if measurement.span
+                else until[np.searchsorted(dates, time)],
+            )
         }
-        if "age" in own.labels:
-            spans["age"] = own.table.ages()
-        frame = own.labels.copy()
+        if "age" in measurement.labels:
+            spans["age"] = measurement.table.ages()
+        frame = measurement.labels.copy()
         terms = source.coverage if isinstance(source.coverage, dict) else {}
         for term in terms.values():
             for name in (*term._labelled, term.x):
-                if name in own.table.extra_columns and name not in frame:
+                if name in measurement.table.extra_columns and name not in frame:
                     frame[name] = (
-                        own.table.numbers(name) if name == term.x else own.table.labels(name)
+                        measurement.table.numbers(name)
+                        if name == term.x
+                        else measurement.table.labels(name)
                     )
-        ratio = np.full(len(time), self.rough.coverage[own.name])
-        counts = np.abs(own.counts) + 0.5
-        information = 1 / (1 / counts + own.cv**2 + (own.sd / counts) ** 2)
+        ratio = np.full(len(time), self.estimate.coverage[measurement.name])
+        counts = np.abs(measurement.counts) + 0.5
+        information = 1 / (1 / counts + measurement.cv**2 + (measurement.sd / counts) ** 2)
         if source.model == "binomial":
             ratio, information = ratio / (1 - ratio), information * (1 - ratio)
         try:
@@ -131,24 +146,28 @@ class Plan:
                 "coverage", terms, frame, spans, 0.0, (np.log(ratio), information)
             )
         except InputError as error:
-            raise InputError(f'source "{own.name}": {error}') from None
+            raise InputError(f'source "{measurement.name}": {error}') from None
 
     def cells(self, grid: Grid) -> Cells:
         """A rate for each cell of each component."""
         crude, information = [], []
-        for own in self.system.components:
-            counts = self.rough.cells[own.edges]
-            scale = own.scale * np.maximum(self.rough.cells[own.exposure], factors.LEAST_EXPOSURE)
-            if own.series.role == "net":
-                spread = self.rough.spread(own.series.name)[own.edges - own.series.first]
+        for component in self.system.components:
+            counts = self.estimate.cells[component.edges]
+            scale = component.scale * np.maximum(
+                self.estimate.cells[component.exposure], factors.LEAST_EXPOSURE
+            )
+            if component.series.role == "net":
+                spread = self.estimate.spread(component.series.name)[
+                    component.edges - component.series.first
+                ]
                 crude.append(counts / scale)
                 information.append((scale / spread) ** 2)
             else:
                 crude.append(np.log((counts + 0.5) / scale))
                 information.append(_information(counts + 0.1))
         frame, flow, spans = rate_slots(self.network, self.system.components)
-        guide = np.concatenate(crude), np.concatenate(information)
-        return account_cells(grid, frame, flow, *guide, spans)
+        approximation = np.concatenate(crude), np.concatenate(information)
+        return account_cells(grid, frame, flow, *approximation, spans)
 
 
 def spread_cells(

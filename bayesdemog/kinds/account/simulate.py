@@ -25,7 +25,7 @@ LEAVING = ("move", "exit", "out")
 ORIGIN, LATER, NEWBORN, JUNCTION = range(4)  # the stages of a period
 
 
-class Scenario(NamedTuple):
+class FixedTotals(NamedTuple):
     """Totals that a component must meet: each edge's row in ``counts``, or -1."""
 
     row: np.ndarray
@@ -36,7 +36,7 @@ class Scenario(NamedTuple):
 class Simulator:
     """``rates`` and ``spreads`` are over (draw, slot); a spread matters only for a net flow."""
 
-    def __init__(self, system: System, scenarios: Mapping[str, Scenario] | None = None) -> None:
+    def __init__(self, system: System, scenarios: Mapping[str, FixedTotals] | None = None) -> None:
         self.system, self.network, self.scenarios = system, system.network, dict(scenarios or {})
         network, nodes = self.network, self.network.nodes
         self._stage, self._period = np.full((2, network.node_count), -1)
@@ -50,10 +50,13 @@ class Simulator:
         self._period[into[1][joins]] = self._period[into[0][joins]]
         self._exposure, self._slot = np.zeros((2, system.n_edges), dtype=int)
         self._scale, self._role = np.zeros(system.n_edges), np.full(system.n_edges, "", dtype="U8")
-        for own in system.components:
-            self._exposure[own.edges], self._scale[own.edges] = own.exposure, own.scale
-            self._slot[own.edges] = np.arange(own.slots.start, own.slots.stop)
-            self._role[own.edges] = own.series.role
+        for component in system.components:
+            self._exposure[component.edges], self._scale[component.edges] = (
+                component.exposure,
+                component.scale,
+            )
+            self._slot[component.edges] = np.arange(component.slots.start, component.slots.stop)
+            self._role[component.edges] = component.series.role
         self._balance = sparse.vstack(
             [sparse.csr_array((1, system.n_edges)), network.balance], "csr"
         )
@@ -250,32 +253,32 @@ class Simulator:
         sign = np.where(network.head[flows] == network.home[flows], 1, -1)
         hubs = network.signed[flows] * network.tail[flows]
         for draw in np.flatnonzero((self._present(counts, nodes) < 0).any(axis=1)):
-            own = counts[draw]
-            while ((there := self._present(own, nodes)[home]) < 0).any():
-                k = np.argmax((there < 0) & (sign * own[flows] < 0))
-                back = min(-there[k], -sign[k] * own[flows[k]])
-                own[flows[k]] += sign[k] * back
+            account = counts[draw]
+            while ((there := self._present(account, nodes)[home]) < 0).any():
+                k = np.argmax((there < 0) & (sign * account[flows] < 0))
+                back = min(-there[k], -sign[k] * account[flows[k]])
+                account[flows[k]] += sign[k] * back
                 if hubs[k]:
                     # Those who did not leave did not arrive either.
                     gainers = flows[hubs == hubs[k]]
-                    gains = own[gainers].clip(0)
-                    own[gainers] -= np.diff(np.minimum(gains.cumsum(), back), prepend=0)
+                    gains = account[gainers].clip(0)
+                    account[gainers] -= np.diff(np.minimum(gains.cumsum(), back), prepend=0)
 
-    def _make_up(self, counts: np.ndarray, flows: np.ndarray, scenario: Scenario) -> None:
+    def _make_up(self, counts: np.ndarray, flows: np.ndarray, scenario: FixedTotals) -> None:
         """Take what a fixed total could not take from one cell from others that have people."""
         network, edges = self.network, flows[scenario.row[flows] >= 0]
         rows, row = np.unique(scenario.row[edges], return_inverse=True)
         short = scenario.counts[rows] - counts[:, edges] @ selection(row, len(rows))
         for draw, k in np.argwhere(short):
-            own, sign, owed = counts[draw], np.sign(short[draw, k]), abs(short[draw, k])
-            fullest = np.argsort(-own[network.onward[network.home[edges[row == k]]]])
+            account, sign, owed = counts[draw], np.sign(short[draw, k]), abs(short[draw, k])
+            fullest = np.argsort(-account[network.onward[network.home[edges[row == k]]]])
             for edge in edges[row == k][fullest]:
                 ends = network.tail[edge], network.head[edge]
                 losing, gaining = (self._path(node) for node in ends[:: int(sign)])
-                taken = min(owed, own[losing].min())
-                own[edge] += sign * taken
-                own[losing] -= taken
-                own[gaining] += taken
+                taken = min(owed, account[losing].min())
+                account[edge] += sign * taken
+                account[losing] -= taken
+                account[gaining] += taken
                 if (owed := owed - taken) == 0:
                     break
             else:
@@ -355,7 +358,7 @@ def _normal_with_sums(
     return out
 
 
-def scattered_rates(
+def overdispersed_rates(
     components: list[Component],
     rates: np.ndarray,
     cvs: Mapping[str, np.ndarray],
@@ -363,10 +366,10 @@ def scattered_rates(
 ) -> np.ndarray:
     """Each cell's own rate: the terms' value times a gamma draw with the component's cv."""
     rates = rates.copy()
-    for own in (own for own in components if own.series.name in cvs):
-        shape = np.maximum(cvs[own.series.name], 1e-5)[:, None] ** -2
-        group = np.arange(len(own.edges)) if own.group is None else own.group
-        rates[:, own.slots] *= (rng.standard_gamma(shape, (len(rates), group.max() + 1)) / shape)[
-            :, group
-        ]
+    for component in (part for part in components if part.series.name in cvs):
+        shape = np.maximum(cvs[component.series.name], 1e-5)[:, None] ** -2
+        group = np.arange(len(component.edges)) if component.group is None else component.group
+        rates[:, component.slots] *= (
+            rng.standard_gamma(shape, (len(rates), group.max() + 1)) / shape
+        )[:, group]
     return rates

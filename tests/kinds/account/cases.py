@@ -281,10 +281,11 @@ def prepared(name):
     model = CASES[name].model()
     built, plan = model.to_pymc(), model.data["town"]._plan
     point = {
-        own.name: np.full(
-            built.values_to_rvs[own].type.shape, math.log(DISPERSION) * ("dispersion" in own.name)
+        value.name: np.full(
+            built.values_to_rvs[value].type.shape,
+            math.log(DISPERSION) * ("dispersion" in value.name),
         )
-        for own in built.continuous_value_vars
+        for value in built.continuous_value_vars
     }
     step = bd.AccountStep(model=built)
     return plan, built, point, step._evaluate(step._hold(point).data)[:2]

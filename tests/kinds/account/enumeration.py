@@ -62,9 +62,9 @@ class Reference:
         self.case, self.h = case, case.options.get("length", 1)
         self.cells = [(name, dict(labels), (name, labels)) for name, labels in cells_of(network)]
         stock = [labels for name, labels, _ in self.cells if name == "population"]
-        self.ages = list(dict.fromkeys(own.get("age") for own in stock))
-        self.times = list(dict.fromkeys(own["time"] for own in stock))
-        self.groups = list(dict.fromkeys((own["state"], own.get("sex")) for own in stock))
+        self.ages = list(dict.fromkeys(cell.get("age") for cell in stock))
+        self.times = list(dict.fromkeys(cell["time"] for cell in stock))
+        self.groups = list(dict.fromkeys((cell["state"], cell.get("sex")) for cell in stock))
         self.values = {}
 
     def select(self, series, **wanted):
@@ -100,8 +100,13 @@ class Reference:
 
     def stock(self, group, a, t):
         if t == 0:
-            own = {"state": group[0], "sex": group[1], "age": self.ages[a], "time": self.times[0]}
-            return self.total("population", **own)
+            labels = {
+                "state": group[0],
+                "sex": group[1],
+                "age": self.ages[a],
+                "time": self.times[0],
+            }
+            return self.total("population", **labels)
         if self.ages == [None]:
             return self.ends(group, a, None, t - 1)[1]
         stayers = self.ends(group, a, "upper", t - 1)[1] if a == len(self.ages) - 1 else 0
@@ -178,7 +183,7 @@ class Reference:
             if measures == "moves" and self.case.states.format != "net" and "state" in rest:
                 state = rest.pop("state")
                 ways = ({**rest, side: state, "time": when} for side in ("destination", "origin"))
-                into, out = (self.true_count(own, "moves") for own in ways)
+                into, out = (self.true_count(way, "moves") for way in ways)
                 return into - out
             if measures == "moves" and self.case.states.format == "pool":
                 measures = "moves_in" if "destination" in rest else "moves_out"
@@ -193,10 +198,10 @@ class Reference:
             for a, age in enumerate(self.ages)
             if fits("state", group[0]) and fits("sex", group[1]) and fits("age", age)
         ]
-        nodes = [own for own in self.triangles() if own[:2] in chosen and own[3] == t]
+        nodes = [node for node in self.triangles() if node[:2] in chosen and node[3] == t]
         if mean or half:
             return sum(
-                self.halfway(*own) if half else self.exposure(*own) / self.h for own in nodes
+                self.halfway(*node) if half else self.exposure(*node) / self.h for node in nodes
             )
         return sum(self.stock(group, a, int(t)) for group, a in chosen)
 
@@ -204,21 +209,21 @@ class Reference:
         def require(holds):
             return lambda: np.where(holds(), 0.0, -np.inf)
 
-        for own in self.triangles():
-            yield require(lambda own=own: self.ends(*own)[1] >= 0)
-            if self.case.empty(own[0][0], self.ages[own[1]]):
-                yield require(lambda own=own: sum(self.ends(*own)) == 0)
+        for subject in self.triangles():
+            yield require(lambda node=subject: self.ends(*node)[1] >= 0)
+            if self.case.empty(subject[0][0], self.ages[subject[1]]):
+                yield require(lambda node=subject: sum(self.ends(*node)) == 0)
         mothers = defaultdict(list)
         for name, labels, key in self.cells:
             if name == "births" and not self.zero(name, labels):
-                own = {k: v for k, v in labels.items() if k != "sex"}
-                own["state"] = own.pop("mother_state", own["state"])
-                mothers[tuple(own.items())].append(key)
+                subject = {k: v for k, v in labels.items() if k != "sex"}
+                subject["state"] = subject.pop("mother_state", subject["state"])
+                mothers[tuple(subject.items())].append(key)
             elif name != "population" and not self.zero(name, labels):
-                yield lambda own=(name, labels, key): self.system(*own)
+                yield lambda cell=(name, labels, key): self.system(*cell)
             elif name == "population" and self.case.options.get("population_prior"):
                 group, a, _, t = self.node(labels)
-                yield lambda own=(group, a, t): negative_binomial(self.stock(*own), 3.0)
+                yield lambda node=(group, a, t): negative_binomial(self.stock(*node), 3.0)
             if name == "moves_in" or (name == "moves" and "state" in labels):
                 rest = {k: v for k, v in labels.items() if k != "state"}
                 yield require(
@@ -226,13 +231,13 @@ class Reference:
                 )
             if name == "moves_in":
                 yield require(
-                    lambda own=labels, r=rest: (
-                        self.total("moves_in", **own) + self.total("moves_out", **own)
+                    lambda cell=labels, r=rest: (
+                        self.total("moves_in", **cell) + self.total("moves_out", **cell)
                         <= self.total("moves_out", **r)
                     )
                 )
-        for own in mothers.items():
-            yield lambda own=own: self.births(*own)
+        for subject in mothers.items():
+            yield lambda group=subject: self.births(*group)
         for rows, settings in self.case.sources:
             for row in rows:
                 yield lambda r=row, s=settings: data_model(r["count"], self.true_count(r, **s), **s)

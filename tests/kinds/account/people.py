@@ -41,9 +41,9 @@ def live(opening, exits, rng, moves=None, fertility=None, arrivals=None):
             older = who[~hit & (until < 1)]
             age[older], upper[older] = age[older] + 1, 0
 
-            who, cell = who[hit], (*(own[hit] for own in cell[:4]), t)
-            own = hazards[:, *cell].reshape(len(hazards), -1)
-            kind = (own < rng.random(len(who)) * own[-1]).sum(axis=0)
+            who, cell = who[hit], (*(codes[hit] for codes in cell[:4]), t)
+            rates = hazards[:, *cell].reshape(len(hazards), -1)
+            kind = (rates < rng.random(len(who)) * rates[-1]).sum(axis=0)
             np.add.at(events, (kind, *cell), 1)
             mothers = who[kind == 0]
             state[who[kind > 0]] = np.maximum(kind[kind > 0] - 1 - len(exits), -1)
@@ -52,7 +52,7 @@ def live(opening, exits, rng, moves=None, fertility=None, arrivals=None):
             babies = state[mothers], child, none, none, clock[mothers], clock[mothers]
             everyone = zip((state, sex, age, upper, clock, birthday), babies, strict=True)
             state, sex, age, upper, clock, birthday = (np.append(*pair) for pair in everyone)
-        state, sex, age, birthday = (own[state >= 0] for own in (state, sex, age, birthday))
+        state, sex, age, birthday = (column[state >= 0] for column in (state, sex, age, birthday))
         cells = np.ravel_multi_index((state, sex, age), (states, 2, ages))
         stocks.append(np.bincount(cells, minlength=opening.size).reshape(opening.shape))
     truth = {"population": np.stack(stocks, axis=-1), "births": born, "arrived": arrived}

@@ -19,7 +19,11 @@ def test_a_boom_that_no_term_allows_is_named_and_the_forecast_warns(boom):
     account = bd.Account({"register": register}, spread={"level": bd.Fixed()})
     model = bd.Model(bd.Rates(bd.States(net="moved")), {"land": account})
     fit = model.fit(seed=1, chains=2, draws=500, thin=1, cores=1, progress=False)
-    misfits = [own.text for own in fit.diagnose().findings if own.topic == "fit" and not own.ok]
+    misfits = [
+        finding.text
+        for finding in fit.diagnose().findings
+        if finding.topic == "fit" and not finding.ok
+    ]
     assert ['"moved". For (time 2003)' in text for text in misfits] == [True] * bool(boom)
     with warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always", bd.DataWarning)

@@ -35,7 +35,7 @@ def summed(table):
 def test_the_account_is_that_of_the_summed_tables(options):
     ours = built(length=1, **options)
     theirs = built(summed(PEOPLE), summed(DEATHS.query("2000 <= time < 2010")), **options)
-    observed = (own.data["town"]._plan.system.observed for own in (ours, theirs))
+    observed = (model.data["town"]._plan.system.observed for model in (ours, theirs))
     for one, other in zip(*observed, strict=True):
         one, other = one.measurement, other.measurement
         pd.testing.assert_frame_equal(one.labels, other.labels)

@@ -27,7 +27,7 @@ def true_ranks(seed):
     labels, draws = entry.tables()["coverage"]("country", posterior, None)
     learnt = labels["basis"] == "learnt"
     add("coverage", draws[..., learnt], labels["sex"][learnt].map(country.coverage).to_numpy(float))
-    return {group: np.array(own) for group, own in ranks.items()}
+    return {group: np.array(values) for group, values in ranks.items()}
 
 
 @pytest.mark.slow
@@ -35,7 +35,7 @@ def test_intervals_cover_at_their_stated_rates():
     replicates, rows = [true_ranks(seed) for seed in range(REPLICATES)], []
     for group in replicates[0]:
         for level in (0.5, 0.95):
-            inside = [np.abs(own[group] - 0.5) < level / 2 for own in replicates]
+            inside = [np.abs(ranks[group] - 0.5) < level / 2 for ranks in replicates]
             # Cells of one replicate are not independent, so the error comes from the replicates.
             shares, least = np.mean(inside, axis=1), np.sqrt(level * (1 - level) / np.size(inside))
             error = max(shares.std(ddof=1) / np.sqrt(REPLICATES), least)

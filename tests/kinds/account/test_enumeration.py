@@ -9,7 +9,7 @@ import pytest
 from scipy.stats import chi2
 
 from bayesdemog.kinds.account.sampler.markov_basis import FAMILIES
-from bayesdemog.kinds.account.sampler.sweep import Sweeper, scattered_start
+from bayesdemog.kinds.account.sampler.sweep import Sweeper, dispersed_start
 from tests.kinds.account.cases import CASES, prepared
 from tests.kinds.account.enumeration import Reference, cells_of
 
@@ -33,7 +33,7 @@ def sampled(name, moves):
         np.random.default_rng(1),
         plan.first_account,
     )
-    usual, draws = plan.rough.cells + 1, []
+    usual, draws = plan.estimate.cells + 1, []
     sweeps = SWEEPS * SLOWER.get(moves, SLOWER.get((name, *moves), 1))
     for _ in range(DRAWS):
         counts = sweeper.run(counts, a, b, usual, sweeps, rng)[0]
@@ -87,7 +87,7 @@ def test_the_comparison_would_notice_another_exposure_rule_or_rate():
 def test_a_nearly_exact_sum_gets_swaps_of_its_own():
     plan, _, _, (a, b) = prepared("nearly exact sum over periods")
     run = Sweeper(plan.lattice, FAMILIES).run
-    moved = run(plan.first_account, a, b, plan.rough.cells, 500, np.random.default_rng(0))[1]
+    moved = run(plan.first_account, a, b, plan.estimate.cells, 500, np.random.default_rng(0))[1]
     assert moved[FAMILIES.index("swaps")] > 0.1
 
 
@@ -98,9 +98,9 @@ def test_the_incremental_ratio_is_the_change_in_pymcs_log_density(name):
     for moves in MOVES[not CASES[name].paper :]:
         sweeper = Sweeper(plan.lattice, moves)
         for _ in range(4):
-            before = scattered_start(plan.lattice, plan.first_account, plan.rough.scattered(rng))
-            after, _, gain = sweeper.run(before, a, b, plan.rough.cells + 1, 2, rng)
-            old, new = (logp(point | {"town__counts__raw": own}) for own in (before, after))
+            before = dispersed_start(plan.lattice, plan.first_account, plan.estimate.dispersed(rng))
+            after, _, gain = sweeper.run(before, a, b, plan.estimate.cells + 1, 2, rng)
+            old, new = (logp(point | {"town__counts__raw": counts}) for counts in (before, after))
             assert gain == pytest.approx(new - old, abs=1e-9)
             changes.append(gain)
     assert np.count_nonzero(changes) >= 3

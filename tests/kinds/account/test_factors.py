@@ -51,7 +51,9 @@ def expected_deaths(people, rate, **options):
     density = account.validate(bd.States(exits="dead"))._plan.system.density
     deaths, given = np.arange(people + 1), (np.array([rate / 6]), np.zeros(1))
     accounts = np.column_stack([0 * deaths + people, people - deaths, deaths]).astype(np.int32)
-    return deaths @ softmax([factors.log_density(density, own, *given)[0] for own in accounts])
+    return deaths @ softmax(
+        [factors.log_density(density, counts, *given)[0] for counts in accounts]
+    )
 
 
 @pytest.mark.parametrize("people", [1, 2, 5, 14, 100])
@@ -96,7 +98,7 @@ def test_the_pymc_models_gradient_matches_finite_differences(name):
     ahead, behind = (
         logp(point | {k: point[k] + step * way[k] for k in way}) for step in (1e-6, -1e-6)
     )
-    along = slope(point) @ np.concatenate([own.ravel() for own in way.values()])
+    along = slope(point) @ np.concatenate([part.ravel() for part in way.values()])
     assert along == pytest.approx((ahead - behind) / 2e-6, rel=1e-5)
 
 

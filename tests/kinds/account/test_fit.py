@@ -72,11 +72,11 @@ def test_summaries_are_summed_within_draws_and_near_the_truth(fit, country):
 
 
 def test_own_rates_lie_between_the_terms_and_the_counts(fit):
-    own, expected = (fit.rates(expected=k).query("component == 'dead'") for k in (False, True))
+    by_cell, expected = (fit.rates(expected=k).query("component == 'dead'") for k in (False, True))
     cells = fit.account().pivot_table("mean", ["sex", "age", "time"], "series").reset_index()
     cells["direct"] = cells["dead"] / (5 * (cells["population"] + cells["population"].shift(-1)))
     both = (
-        own.merge(expected, on=["sex", "age", "time"])
+        by_cell.merge(expected, on=["sex", "age", "time"])
         .merge(cells)
         .query("dead > 100 and age != '80+'")
     )
@@ -92,7 +92,7 @@ def test_own_rates_lie_between_the_terms_and_the_counts(fit):
 def test_it_reopens_whole_and_arviz_works_on_it(fit, tmp_path):
     fit.save(tmp_path / "fit.nc")
     again, az = bd.load(tmp_path / "fit.nc"), compat.import_arviz()
-    for result in (bd.Fit.account, bd.Fit.rates, lambda own: own.forecast(2050).account()):
+    for result in (bd.Fit.account, bd.Fit.rates, lambda fitted: fitted.forecast(2050).account()):
         pd.testing.assert_frame_equal(result(again), result(fit))
     assert len(az.summary(again.draws, var_names=["country__population"])) == 2 * 9 * 5
     assert again.draws.log_likelihood["country"].shape[-1] == len(fit.table("residuals"))
@@ -167,6 +167,6 @@ def test_a_source_that_disagrees_is_named(fit, country):
     wrong = bd.Source(census.assign(count=census["count"] * 1.04), measures="population", cv=0.02)
     model = country._replace(sources=country.sources | {"census": wrong}).model()
     findings = bd.Fit(model, fit._groups, fit.settings).diagnose().findings
-    failed = [own.text for own in findings if own.topic == "fit" and not own.ok]
+    failed = [finding.text for finding in findings if finding.topic == "fit" and not finding.ok]
     assert len(failed) == 1 and 'Source "census"' in failed[0] and "`coverage`" in failed[0]
     assert fit.diagnose().fits

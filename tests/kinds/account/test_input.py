@@ -10,7 +10,7 @@ from hypothesis import strategies as st
 
 import bayesdemog as bd
 from bayesdemog.kinds.account.density import factors
-from bayesdemog.kinds.account.sampler.sweep import scattered_start
+from bayesdemog.kinds.account.sampler.sweep import dispersed_start
 from tests.kinds.account import countries
 from tests.support import ROOT, crossed
 
@@ -43,8 +43,8 @@ def test_consistent_exact_sources_fix_the_triangles():
 def test_denmarks_exact_sources_fix_its_published_net_migration():
     plan = bd.read_recipe(ROOT / "models" / "denmark").data["denmark"]._plan
     net = plan.network.series["migration"]
-    start = scattered_start(
-        plan.lattice, plan.first_account, plan.rough.scattered(np.random.default_rng(0))
+    start = dispersed_start(
+        plan.lattice, plan.first_account, plan.estimate.dispersed(np.random.default_rng(0))
     )
     for counts in (plan.first_account, start):
         totals = counts[net.edges].reshape(-1, 10).sum(axis=0)
@@ -127,20 +127,21 @@ def test_fast_leaving_gets_a_warning_where_it_biases_the_rate(rate, people, arri
     deaths = round(people * (1 - np.exp(-rate)))
     tables = {"population": [people, people - deaths + arrivals], "dead": [deaths]}
     sources = {
-        name: bd.Source(pd.DataFrame({"time": range(len(own)), "count": own}), measures=name)
-        for name, own in tables.items()
+        name: bd.Source(pd.DataFrame({"time": range(len(counts)), "count": counts}), measures=name)
+        for name, counts in tables.items()
     }
     rates = bd.Rates(bd.States(exits="dead", arrivals="arrived"))
     with warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always")
         bd.Model(rates, {"town": bd.Account(sources)})
-    assert any("overstates their exposure" in str(own.message) for own in caught) == warned
+    assert any("overstates their exposure" in str(warning.message) for warning in caught) == warned
 
 
 def test_no_row_or_level_is_lost_or_widened():
     def model(states=CLOSED, length=1, **tables):
         sources = {
-            name: bd.Source(own, measures=name.rstrip("2"), sd=5) for name, own in tables.items()
+            name: bd.Source(table, measures=name.rstrip("2"), sd=5)
+            for name, table in tables.items()
         }
         return bd.Model(bd.Rates(states), {"town": bd.Account(sources, length=length)})
 
@@ -195,7 +196,9 @@ def test_directions_span_what_any_exact_margins_leave_free(truth, seed):
     sources = {"rough": bd.Source(tables["population"], measures="population", cv=0.1)}
     for k, name in enumerate(rng.choice(list(tables), 4)):
         kept = [
-            own for own in tables[name] if own == "time" or (own != "count" and rng.random() < 0.6)
+            column
+            for column in tables[name]
+            if column == "time" or (column != "count" and rng.random() < 0.6)
         ]
         margin = tables[name].groupby(kept, as_index=False)["count"].sum()
         sources[f"s{k}"] = bd.Source(margin, measures=name)
@@ -213,6 +216,6 @@ def test_directions_span_what_any_exact_margins_leave_free(truth, seed):
         == np.linalg.matrix_rank(basis @ basis.T, hermitian=True)
         == system.n_edges - np.linalg.matrix_rank(rules.T @ rules, hermitian=True)
     )
-    start = scattered_start(plan.lattice, plan.first_account, plan.rough.scattered(rng))
+    start = dispersed_start(plan.lattice, plan.first_account, plan.estimate.dispersed(rng))
     assert factors.is_valid(system.density, factors.all_cells(system.density, start))
     assert (start != plan.first_account).mean() > 0.3

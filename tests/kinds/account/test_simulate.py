@@ -9,7 +9,7 @@ import pytest
 import bayesdemog as bd
 from bayesdemog.kinds.account.density import factors
 from bayesdemog.kinds.account.density.system import System
-from bayesdemog.kinds.account.simulate import Scenario, Simulator
+from bayesdemog.kinds.account.simulate import FixedTotals, Simulator
 from bayesdemog.kinds.account.structure.network import Network
 from bayesdemog.rates.extend import extend, grid_until
 from tests.kinds.account.cases import CASES, prepared
@@ -27,11 +27,14 @@ def test_every_draw_is_a_valid_account(name, rate):
     system, rng = System(network, []), np.random.default_rng(0)
     opening = plan.first_account[(plan.network.tail == 0) & (plan.network.home == 0)]
     rates = np.full((40, system.slot_count), rate / network.shape.length)
-    for own in system.components:
-        rates[:, own.slots] *= 0.3 / rate if own.series.role in ("birth", "arrival") else 1
+    for component in system.components:
+        rates[:, component.slots] *= (
+            0.3 / rate if component.series.role in ("birth", "arrival") else 1
+        )
     counts = Simulator(system).run(np.tile(opening, (40, 1)), rates, np.full(rates.shape, 2.0), rng)
     assert all(
-        factors.is_valid(system.density, factors.all_cells(system.density, own)) for own in counts
+        factors.is_valid(system.density, factors.all_cells(system.density, drawn))
+        for drawn in counts
     )
     assert counts[:, network.home > 0].any()
 
@@ -39,7 +42,9 @@ def test_every_draw_is_a_valid_account(name, rate):
 def test_a_fixed_net_total_is_met_where_some_cells_run_out():
     network = prepared("exact squares and a net flow")[0].network
     system, net = System(network, []), network.series["net"].edges
-    fixed = Scenario(np.where(np.isin(np.arange(network.size), net), 0, -1), np.array([-2.0]), None)
+    fixed = FixedTotals(
+        np.where(np.isin(np.arange(network.size), net), 0, -1), np.array([-2.0]), None
+    )
     rates = np.full((200, system.slot_count), 0.01)
     run = Simulator(system, {"net": fixed}).run
     counts = run(
@@ -47,7 +52,8 @@ def test_a_fixed_net_total_is_met_where_some_cells_run_out():
     )
     assert (counts[:, net].sum(axis=1) == -2).all()
     assert all(
-        factors.is_valid(system.density, factors.all_cells(system.density, own)) for own in counts
+        factors.is_valid(system.density, factors.all_cells(system.density, drawn))
+        for drawn in counts
     )
 
 
@@ -62,7 +68,10 @@ def test_means_and_spreads_agree_with_people_followed_one_by_one():
     system = bd.Model(bd.Rates(states), {"town": account}).data["town"]._plan.system
     given, rng = {"moves": 0.08, "dead": 0.05, "births": 0.1, "in": 60.0}, np.random.default_rng(0)
     rates = np.concatenate(
-        [np.full(len(own.edges), given[own.series.name]) for own in system.components]
+        [
+            np.full(len(component.edges), given[component.series.name])
+            for component in system.components
+        ]
     )
     rates = np.tile(rates, (3000, 1))
     counts = Simulator(system).run(np.full((3000, 12), 500), rates, rates, rng)
@@ -78,7 +87,7 @@ def test_means_and_spreads_agree_with_people_followed_one_by_one():
     truths = [
         live(opening, {"dead": 0.05 * ones}, rng, moves, fertility, 30 * ones) for _ in range(300)
     ]
-    theirs = np.array([own["population"][..., -1].sum(axis=1) for own in truths])
+    theirs = np.array([truth["population"][..., -1].sum(axis=1) for truth in truths])
     np.testing.assert_allclose(ours.mean(axis=0), theirs.mean(axis=0), rtol=0.015)
     np.testing.assert_allclose(ours.std(axis=0), theirs.std(axis=0), rtol=0.15)
 
@@ -86,7 +95,7 @@ def test_means_and_spreads_agree_with_people_followed_one_by_one():
 def test_simulated_sources_keep_their_design():
     model = CASES["poisson"].model()
     again = bd.Model(model.rates, model.simulate(seed=1)).data["town"]
-    assert [own.model for own in again.sources.values()] == ["normal", "poisson", "poisson"]
+    assert [source.model for source in again.sources.values()] == ["normal", "poisson", "poisson"]
     assert again.sources["s1"].table.numbers("time").tolist() == [1, 2]
 
 

@@ -96,7 +96,7 @@ def test_the_papers_move_reaches_the_tails_of_an_overdispersed_count():
     a, b, _ = step._evaluate(step._hold(point).data)
     sweeper, counts, deaths = Sweeper(plan.lattice, ("paper",)), plan.first_account, []
     for _ in range(2000):
-        counts = sweeper.run(counts, a, b, plan.rough.cells, 30, rng)[0]
+        counts = sweeper.run(counts, a, b, plan.estimate.cells, 30, rng)[0]
         deaths.append(counts[plan.network.series["dead"].edges].item())
     edges = [-1, 8, 15, 25, 40, 55, np.inf]
     expected = np.diff(stats.nbinom.cdf(edges, 4, 4 / 29)) * len(deaths)

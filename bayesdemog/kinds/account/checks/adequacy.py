@@ -9,7 +9,7 @@ from bayesdemog.kind import Finding, RatesOf, some_draws
 from bayesdemog.kinds import misfit
 from bayesdemog.kinds.account.density import factors
 from bayesdemog.kinds.account.density.system import Component
-from bayesdemog.kinds.account.plan import Plan
+from bayesdemog.kinds.account.plan import AccountPlan
 from bayesdemog.kinds.account.results import cell_batches
 from bayesdemog.kinds.account.structure.measure import SIDES
 from bayesdemog.kinds.account.structure.network import selection
@@ -19,7 +19,7 @@ from bayesdemog.tables.table import describe_cell
 DRAWS, BAND = 100, 20
 
 
-def findings(name: str, plan: Plan, posterior: xr.Dataset, rates: RatesOf) -> list[Finding]:
+def findings(name: str, plan: AccountPlan, posterior: xr.Dataset, rates: RatesOf) -> list[Finding]:
     """Sum each component by each column, and by age and time, and compare that with its mean.
 
     Under the model, a draw's sums are about standard normal. Their mean over draws varies less.
@@ -79,18 +79,28 @@ def _furthest(
 
 
 def _moments(
-    name: str, plan: Plan, own: Component, draws: xr.Dataset, cells: np.ndarray, rates: np.ndarray
+    name: str,
+    plan: AccountPlan,
+    component: Component,
+    draws: xr.Dataset,
+    cells: np.ndarray,
+    rates: np.ndarray,
 ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """Each cell's count, its mean under the terms, and what it adds to the variance of a sum."""
-    key = own.series.name
-    exposure = np.maximum(cells[..., own.exposure], factors.LEAST_EXPOSURE)
-    counts, mean = cells[..., own.edges], rates[..., own.slots] * own.scale * exposure
+    key = component.series.name
+    exposure = np.maximum(cells[..., component.exposure], factors.LEAST_EXPOSURE)
+    counts, mean = (
+        cells[..., component.edges],
+        rates[..., component.slots] * component.scale * exposure,
+    )
     if key in plan.spreads:
         spread = plan.spreads[key].values(variable(name, key, "spread"), draws)
         return counts, mean, factors.LEAST_SD**2 + spread**2 / plan.weights.get(key, 1.0)
     shared = mean
-    if own.group is not None:
-        totals = mean.reshape(-1, len(own.group)) @ selection(own.group, own.group.max() + 1)
-        shared = totals[:, own.group].reshape(mean.shape)
+    if component.group is not None:
+        totals = mean.reshape(-1, len(component.group)) @ selection(
+            component.group, component.group.max() + 1
+        )
+        shared = totals[:, component.group].reshape(mean.shape)
     cv = draws[variable(name, key, "dispersion")].values[..., None]
     return counts, mean, mean * (1 + cv**2 * shared)

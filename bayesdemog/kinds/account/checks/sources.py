@@ -4,7 +4,7 @@ import numpy as np
 
 from bayesdemog.errors import InputError, listing, plural, warn
 from bayesdemog.kinds.account.density.factors import LEAST_EXPOSURE
-from bayesdemog.kinds.account.plan import Plan
+from bayesdemog.kinds.account.plan import AccountPlan
 from bayesdemog.kinds.account.source import Source
 from bayesdemog.rates.terms import Fixed
 from bayesdemog.tables.table import describe_cell
@@ -15,7 +15,7 @@ SMALL_CELL = 20  # people
 FASTEST, MANY_LEAVERS = 1.0, 50
 
 
-def check(plan: Plan, moves: tuple[str, ...]) -> None:
+def check(plan: AccountPlan, moves: tuple[str, ...]) -> None:
     _check_level(plan)
     _check_cohorts(plan)
     plan.first_account  # noqa: B018 (finding one proves that the exact sources agree)
@@ -27,7 +27,7 @@ def check(plan: Plan, moves: tuple[str, ...]) -> None:
         warn(problem)
 
 
-def out_of_reach(plan: Plan, moves: tuple[str, ...]) -> str | None:
+def out_of_reach(plan: AccountPlan, moves: tuple[str, ...]) -> str | None:
     """R-hat cannot see a count that never moves, so moves that cannot move it are named."""
     if "cycles" in moves or "chains" in moves or plan.lattice.paper_suffices:
         return None
@@ -44,28 +44,34 @@ def _anchors(source: Source) -> bool:
     return not source._learnt or any(stated)
 
 
-def _check_level(plan: Plan) -> None:
-    own = [seen.measurement for seen in plan.system.observed]
-    stocks = [one for one in own if one.source.measures == "population" and len(one.counts)]
+def _check_level(plan: AccountPlan) -> None:
+    measurements = [seen.measurement for seen in plan.system.observed]
+    stocks = [
+        measurement
+        for measurement in measurements
+        if measurement.source.measures == "population" and len(measurement.counts)
+    ]
     if not stocks:
         raise InputError("no source counts the population at the dates that are left.")
-    if not any(_anchors(one.source) for one in stocks):
+    if not any(_anchors(measurement.source) for measurement in stocks):
         raise InputError(
             f"{stocks[0].where(0)}: nothing fixes the level of this or any other population "
-            f"count, since the coverage of {listing(one.name for one in stocks)} is learnt. Add "
-            "a source of known coverage, or give the coverage a prior with Fixed(mean=, sd=)."
+            f"count, since the coverage of {listing(stock.name for stock in stocks)} is learnt. "
+            "Add a source of known coverage, or give the coverage a prior with Fixed(mean=, sd=)."
         )
 
 
-def _check_cohorts(plan: Plan) -> None:
+def _check_cohorts(plan: AccountPlan) -> None:
     """The opening population has a flat prior, so some source must count each of its cohorts."""
     network, system = plan.network, plan.system
     if plan.population is not None:
         return
     counted = np.zeros(network.size, dtype=bool)
-    for own in system.observed:
-        if own.measurement.source.measures == "population":
-            counted[own.measurement.matrix[np.isfinite(own.measurement.upper)].indices] = True
+    for observed in system.observed:
+        if observed.measurement.source.measures == "population":
+            counted[
+                observed.measurement.matrix[np.isfinite(observed.measurement.upper)].indices
+            ] = True
     population = network.series["population"]
     opening = system.stocks[network.tail[system.stocks] == 0]
     edge, seen = opening.copy(), counted[opening]
@@ -89,9 +95,9 @@ def _check_cohorts(plan: Plan) -> None:
         )
 
 
-def _check_components(plan: Plan) -> None:
-    network, system, cells = plan.network, plan.system, plan.rough.cells
-    names = {own.measurement.source.measures for own in system.observed}
+def _check_components(plan: AccountPlan) -> None:
+    network, system, cells = plan.network, plan.system, plan.estimate.cells
+    names = {observed.measurement.source.measures for observed in system.observed}
     if network.shape.states.format == "pool" and "moves" not in names:
         raise InputError('format "pool" needs a source that measures the moves.')
     if network.shape.ages and not network.shape.states.births:
@@ -100,41 +106,45 @@ def _check_components(plan: Plan) -> None:
             warn("The states have no births, so the youngest are taken to arrive by other flows.")
 
 
-def _check_small_cells(plan: Plan) -> None:
-    network, system, cells = plan.network, plan.system, plan.rough.cells
+def _check_small_cells(plan: AccountPlan) -> None:
+    network, system, cells = plan.network, plan.system, plan.estimate.cells
     observed = np.zeros(network.size, dtype=bool)
     for seen in system.observed:
         observed[seen.measurement.matrix.indices] = True
     starts, ends = (cells[side.clip(0)] * (side >= 0) for side in network.sides)
     people = np.append(0, np.maximum(starts, ends).ravel())
-    for own in system.leaving:
-        small = ~observed[own.edges] & (people[network.home[own.edges]] < SMALL_CELL)
+    for component in system.leaving:
+        small = ~observed[component.edges] & (people[network.home[component.edges]] < SMALL_CELL)
         if small.any():
-            cell = own.series.frame().iloc[own.edges[small.argmax()] - own.series.first]
+            cell = component.series.frame().iloc[
+                component.edges[small.argmax()] - component.series.first
+            ]
             warn(
-                f'No source counts "{own.series.name}" in {plural(small.sum(), "cell")} of under '
-                f"{SMALL_CELL} people, such as ({describe_cell(cell)}). There the paper's model "
-                "makes the counts too low, by 10% among 5 people. Leave `exposure_rule` out."
+                f'No source counts "{component.series.name}" in {plural(small.sum(), "cell")} of '
+                f"under {SMALL_CELL} people, such as ({describe_cell(cell)}). There the paper's "
+                "model makes the counts too low, by 10% among 5 people. Leave `exposure_rule` out."
             )
 
 
-def _check_pace(plan: Plan) -> None:
+def _check_pace(plan: AccountPlan) -> None:
     """Exposure is a straight line between two counts, which is too high if people leave fast."""
-    network, cells, leaving = plan.network, plan.rough.cells, plan.system.leaving
+    network, cells, leaving = plan.network, plan.estimate.cells, plan.system.leaving
     gone, net = np.zeros((2, network.node_count))
-    for own in leaving:
-        np.add.at(gone, network.home[own.edges], cells[own.edges])
+    for component in leaving:
+        np.add.at(gone, network.home[component.edges], cells[component.edges])
     # Where as many come as go, the population stays level and the line is right.
     flows = np.flatnonzero(network.home)
     np.add.at(net, network.tail[flows], cells[flows])
     np.add.at(net, network.head[flows], -cells[flows])
-    for own in leaving:
-        home = network.home[own.edges]
-        pace = 6 * np.minimum(gone, net)[home] / np.maximum(cells[own.exposure], LEAST_EXPOSURE)
+    for component in leaving:
+        home = network.home[component.edges]
+        pace = (
+            6 * np.minimum(gone, net)[home] / np.maximum(cells[component.exposure], LEAST_EXPOSURE)
+        )
         fast = (pace > FASTEST) & (gone[home] >= MANY_LEAVERS)
         if fast.any():
             worst = np.argmax(pace * fast)
-            cell = own.series.frame().iloc[own.edges[worst] - own.series.first]
+            cell = component.series.frame().iloc[component.edges[worst] - component.series.first]
             warn(
                 f"In {plural(len(set(home[fast])), 'cell')}, such as ({describe_cell(cell)}), "
                 "people leave at a rate above 1 ÷ `length`. The account overstates their exposure, "

@@ -13,8 +13,8 @@ from bayesdemog.errors import plural
 from bayesdemog.kind import Finding, Series
 from bayesdemog.kinds import misfit
 from bayesdemog.kinds.account.density import factors
-from bayesdemog.kinds.account.density.system import Observed
-from bayesdemog.kinds.account.plan import LEAST_CV2, Plan
+from bayesdemog.kinds.account.density.system import ObservedSource
+from bayesdemog.kinds.account.plan import LEAST_CV2, AccountPlan
 from bayesdemog.kinds.account.results import LEAD, cell_batches
 from bayesdemog.kinds.account.source import DEFAULT_DF
 from bayesdemog.kinds.account.structure.counting import completed
@@ -23,7 +23,7 @@ from bayesdemog.tables.table import describe_cell, first_rows, group_codes
 MISFIT = 0.001
 
 
-class Seen(NamedTuple):
+class SourceDraws(NamedTuple):
     """One source in some draws, over (chain, draw, row)."""
 
     true: np.ndarray
@@ -31,65 +31,73 @@ class Seen(NamedTuple):
     cv2: np.ndarray
 
 
-def noisy(plan: Plan) -> list[Observed]:
-    return [own for own in plan.system.observed if own.measurement.source.model != "exact"]
+def noisy(plan: AccountPlan) -> list[ObservedSource]:
+    return [
+        observed
+        for observed in plan.system.observed
+        if observed.measurement.source.model != "exact"
+    ]
 
 
-def as_seen(name: str, plan: Plan, own: Observed, draws: xr.Dataset, cells: np.ndarray) -> Seen:
-    key, source = own.measurement.name, own.measurement.source
-    true, cv2 = cells[..., own.cells], np.zeros(1)
+def source_draws(
+    name: str, plan: AccountPlan, observed: ObservedSource, draws: xr.Dataset, cells: np.ndarray
+) -> SourceDraws:
+    key, source = observed.measurement.name, observed.measurement.source
+    true, cv2 = cells[..., observed.cells], np.zeros(1)
     if key in plan.coverages:
         ratio = plan.coverages[key].values(variable(name, key, "coverage"), draws)
         coverage = source._linked(ratio)
     else:
         coverage = np.array(source.coverage or 1.0)
     if source.model == "negative-binomial" and source.cv:
-        cv2 = own.measurement.cv**2
+        cv2 = observed.measurement.cv**2
     elif source.model == "negative-binomial":
         cv2 = draws[variable(name, key, "source", "dispersion")].values[..., None] ** 2 + LEAST_CV2
-    return Seen(*np.broadcast_arrays(true, coverage, cv2))
+    return SourceDraws(*np.broadcast_arrays(true, coverage, cv2))
 
 
-def seen_batches(
-    name: str, plan: Plan, draws: xr.Dataset, sources: list[Observed]
-) -> Iterator[tuple[slice, list[Seen]]]:
+def source_batches(
+    name: str, plan: AccountPlan, draws: xr.Dataset, sources: list[ObservedSource]
+) -> Iterator[tuple[slice, list[SourceDraws]]]:
     for place, batch, cells in cell_batches(name, plan.system, draws) if sources else ():
-        yield place, [as_seen(name, plan, own, batch, cells) for own in sources]
+        yield place, [source_draws(name, plan, observed, batch, cells) for observed in sources]
 
 
 def _empty(draws: xr.Dataset, size: int) -> np.ndarray:
     return np.empty((draws.sizes["chain"], draws.sizes["draw"], size), dtype=np.float32)
 
 
-def log_likelihood(name: str, plan: Plan, draws: xr.Dataset) -> xr.Dataset:
+def log_likelihood(name: str, plan: AccountPlan, draws: xr.Dataset) -> xr.Dataset:
     """Each noisy source's rows, given the account."""
     sources, density = noisy(plan), plan.system.density
     if not sources:
         return xr.Dataset()
-    rows = np.concatenate([np.arange(own.factors.start, own.factors.stop) for own in sources])
+    rows = np.concatenate(
+        [np.arange(observed.factors.start, observed.factors.stop) for observed in sources]
+    )
     places = np.arange(len(rows), dtype=np.int32)
     alone = density._replace(
         kind=density.kind[rows], cell=places, other=places, given=density.given[rows]
     )
     out = _empty(draws, len(rows))
-    for place, seen in seen_batches(name, plan, draws, sources):
-        parts = [np.concatenate(own, axis=-1) for own in zip(*seen, strict=True)]
+    for place, seen in source_batches(name, plan, draws, sources):
+        parts = [np.concatenate(field, axis=-1) for field in zip(*seen, strict=True)]
         for index in np.ndindex(parts[0].shape[:2]):
             out[:, place][index] = factors.log_factors(
-                alone, *(own[index].copy() for own in parts)
+                alone, *(part[index].copy() for part in parts)
             )[0]
     labels = [
-        f"{own.measurement.name}, {row}"
-        for own in sources
-        for row in own.measurement.table.row_names()
+        f"{observed.measurement.name}, {row}"
+        for observed in sources
+        for row in observed.measurement.table.row_names()
     ]
     dim = variable(name, "row")
     return xr.Dataset({name: ((*LEAD, dim), out)}, {dim: labels})
 
 
-def mean_and_variance(own: Observed, seen: Seen) -> tuple[np.ndarray, np.ndarray]:
+def mean_and_variance(observed: ObservedSource, seen: SourceDraws) -> tuple[np.ndarray, np.ndarray]:
     """Of a source's counts, given the account. For Student-t, the scale stands for the sd."""
-    measurement, model = own.measurement, own.measurement.source.model
+    measurement, model = observed.measurement, observed.measurement.source.model
     mean = seen.true * seen.coverage
     if model == "poisson-binomial":
         return seen.true, seen.true * (1 - seen.coverage**2)
@@ -100,13 +108,13 @@ def mean_and_variance(own: Observed, seen: Seen) -> tuple[np.ndarray, np.ndarray
     return mean, mean * (1 - seen.coverage if model == "binomial" else 1 + mean * seen.cv2)
 
 
-def _scores(own: Observed, seen: Seen) -> np.ndarray:
-    mean, variance = mean_and_variance(own, seen)
-    return (completed(own.measurement, *seen) - mean) / np.sqrt(np.maximum(variance, 1e-12))
+def _scores(observed: ObservedSource, seen: SourceDraws) -> np.ndarray:
+    mean, variance = mean_and_variance(observed, seen)
+    return (completed(observed.measurement, *seen) - mean) / np.sqrt(np.maximum(variance, 1e-12))
 
 
-def source_labels(own: Observed, frame: pd.DataFrame) -> pd.DataFrame:
-    lead = pd.DataFrame({"source": [own.measurement.name] * len(frame)})
+def source_labels(observed: ObservedSource, frame: pd.DataFrame) -> pd.DataFrame:
+    lead = pd.DataFrame({"source": [observed.measurement.name] * len(frame)})
     return pd.concat([lead, frame.reset_index(drop=True)], axis=1)
 
 
@@ -118,59 +126,65 @@ def joined(frames: list[pd.DataFrame], values: np.ndarray) -> Series:
     )
 
 
-def residuals(name: str, plan: Plan, draws: xr.Dataset) -> Series:
+def residuals(name: str, plan: AccountPlan, draws: xr.Dataset) -> Series:
     """Each count less what the account implies, in standard deviations of its data model."""
     sources = noisy(plan)
-    out = _empty(draws, sum(len(own.cells) for own in sources))
-    for place, seen in seen_batches(name, plan, draws, sources):
+    out = _empty(draws, sum(len(observed.cells) for observed in sources))
+    for place, seen in source_batches(name, plan, draws, sources):
         out[:, place] = np.concatenate(list(map(_scores, sources, seen)), axis=-1)
     frames = [
-        source_labels(own, own.measurement.labels.assign(observed=own.measurement.counts))
-        for own in sources
+        source_labels(
+            observed, observed.measurement.labels.assign(observed=observed.measurement.counts)
+        )
+        for observed in sources
     ]
     return joined(frames, out)
 
 
-def coverage(name: str, plan: Plan, draws: xr.Dataset) -> Series:
+def coverage(name: str, plan: AccountPlan, draws: xr.Dataset) -> Series:
     """Learnt ratios, by the columns that their terms use. For other sources, total over total."""
     frames, parts = [], []
-    for own in plan.system.observed:
-        key, labels = own.measurement.name, own.measurement.labels
+    for observed in plan.system.observed:
+        key, labels = observed.measurement.name, observed.measurement.labels
         if key in plan.coverages:
-            side = plan.coverages[key]
-            used = {column for term in side.terms.values() for column in (*term._labelled, term.x)}
-            apart = any(term.per in ("move", "origin") for term in side.terms.values())
+            predictor = plan.coverages[key]
+            used = {
+                column for term in predictor.terms.values() for column in (*term._labelled, term.x)
+            }
+            apart = any(term.per in ("move", "origin") for term in predictor.terms.values())
             used |= {"state", "origin", "destination"} if apart else set()
-            keys = side.frame[[column for column in side.frame if column in used]]
+            keys = predictor.frame[[column for column in predictor.frame if column in used]]
             rows = first_rows(group_codes(keys))
-            frames.append(source_labels(own, keys.iloc[rows]).assign(basis="learnt"))
-        elif (own.measurement.counts >= 0).all() and own.measurement.counts.any():
+            frames.append(source_labels(observed, keys.iloc[rows]).assign(basis="learnt"))
+        elif (observed.measurement.counts >= 0).all() and observed.measurement.counts.any():
             rows = None
-            frames.append(source_labels(own, labels.iloc[:1, :0]).assign(basis="counted over true"))
+            frames.append(
+                source_labels(observed, labels.iloc[:1, :0]).assign(basis="counted over true")
+            )
         else:
             continue
-        parts.append((own, rows))
+        parts.append((observed, rows))
     out = _empty(draws, sum(map(len, frames)))
-    for place, seen in seen_batches(name, plan, draws, [own for own, _ in parts]):
+    for place, seen in source_batches(name, plan, draws, [observed for observed, _ in parts]):
         values = [
-            completed(own.measurement, *one).sum(axis=-1, keepdims=True)
+            completed(observed.measurement, *one).sum(axis=-1, keepdims=True)
             / np.maximum(one.true.sum(axis=-1, keepdims=True), 1e-9)
             if rows is None
             else one.coverage[..., rows]
-            for (own, rows), one in zip(parts, seen, strict=True)
+            for (observed, rows), one in zip(parts, seen, strict=True)
         ]
         out[:, place] = np.concatenate(values, axis=-1)
     return joined(frames, out)
 
 
-def findings(name: str, plan: Plan, draws: xr.Dataset) -> list[Finding]:
+def findings(name: str, plan: AccountPlan, draws: xr.Dataset) -> list[Finding]:
     sources = noisy(plan)
     thinned = draws.isel(draw=slice(None, None, max(1, draws.sizes["draw"] // 100)))
     scores = residuals(name, plan, thinned).values if sources else np.empty((0, 0, 0))
-    ends = np.cumsum([len(own.cells) for own in sources])[:-1]
+    ends = np.cumsum([len(observed.cells) for observed in sources])[:-1]
     by_source = np.split(scores, ends, axis=-1)
     moments = [np.zeros((2, len(source.cells))) for source in sources]
-    for _, seen in seen_batches(name, plan, thinned, sources):
+    for _, seen in source_batches(name, plan, thinned, sources):
         for source, one, total in zip(sources, seen, moments, strict=True):
             total += np.sum(mean_and_variance(source, one), axis=(1, 2))
     size = thinned.sizes["chain"] * thinned.sizes["draw"]
@@ -178,23 +192,23 @@ def findings(name: str, plan: Plan, draws: xr.Dataset) -> list[Finding]:
         _furthest(source, score, *total / size)
         for source, score, total in zip(sources, by_source, moments, strict=False)
     ]
-    found = []
+    verdicts = []
     for source, score, margin in zip(sources, by_source, margins, strict=False):
         whole = _source_finding(source, score)
         local = len(margin.cell) and abs(margin.z) > misfit.limit(margin.among * len(margins))
-        found.append(_margin_finding(source, margin) if local else whole)
+        verdicts.append(_margin_finding(source, margin) if local else whole)
     exact = len(plan.system.observed) - len(sources)
     if exact:
-        found.append(
+        verdicts.append(
             Finding(
                 "fit", True, f'Every draw of "{name}" matches its {plural(exact, "exact source")}.'
             )
         )
-    return found
+    return verdicts
 
 
 def _furthest(
-    observed: Observed, scores: np.ndarray, mean: np.ndarray, variance: np.ndarray
+    observed: ObservedSource, scores: np.ndarray, mean: np.ndarray, variance: np.ndarray
 ) -> misfit.Margin:
     """The level of a classification at which a source leans most."""
     measurement, source = observed.measurement, observed.measurement.source
@@ -212,7 +226,7 @@ def _furthest(
     return misfit.furthest(residuals)
 
 
-def _margin_finding(observed: Observed, margin: misfit.Margin) -> Finding:
+def _margin_finding(observed: ObservedSource, margin: misfit.Margin) -> Finding:
     text = (
         f'Source "{observed.measurement.name}" has {margin.observed:,.0f} for '
         f"({describe_cell(margin.cell)}), where the account implies {margin.expected:,.0f}: "
@@ -222,9 +236,9 @@ def _margin_finding(observed: Observed, margin: misfit.Margin) -> Finding:
     return Finding("fit", False, text)
 
 
-def _source_finding(own: Observed, scores: np.ndarray) -> Finding:
+def _source_finding(observed: ObservedSource, scores: np.ndarray) -> Finding:
     """Under the data model, the scores of any one draw have mean zero and variance one."""
-    measurement, size = own.measurement, scores.shape[-1]
+    measurement, size = observed.measurement, scores.shape[-1]
     source, centre = measurement.source, scores.mean(axis=(0, 1))
     squares = scores.astype(float) ** 2
     if source.model == "student-t":

@@ -30,9 +30,9 @@ class AuxiliaryPredictor:
         frame: pd.DataFrame,
         spans: dict[str, Span],
         baseline: float,
-        guide: tuple[np.ndarray, np.ndarray],
+        approximation: tuple[np.ndarray, np.ndarray],
     ) -> None:
-        self.what, self._guide, self._baseline = what, guide, baseline
+        self.what, self._approximation, self._baseline = what, approximation, baseline
         self.frame, self.spans = frame, spans
         self.rows: np.ndarray | None = None  # if the model uses only some
         self._names = self.holders(frame)
@@ -62,7 +62,7 @@ class AuxiliaryPredictor:
         if prefix not in self._designs:
             wanted = (*self._grid.labelled, *self._grid.numeric)
             frame = self.frame[[name for name in wanted if name in self.frame]]
-            cells = self._grid.cells(frame, self.flow(self.frame), *self._guide, self.spans)
+            cells = self._grid.cells(frame, self.flow(self.frame), *self._approximation, self.spans)
             terms = {variable(prefix, name): term for name, term in self.terms.items()}
             baseline = np.full(len(self._flows), self._baseline)
             try:

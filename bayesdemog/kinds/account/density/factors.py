@@ -25,7 +25,7 @@ from scipy.special import gammaln
 
 from bayesdemog._kernels.jit import jit
 from bayesdemog.ctmc.count_ranges import log_range
-from bayesdemog.kinds.account.density.ranges import binomial_range, log_curve, normal_range
+from bayesdemog.kinds.account.density.ranges import binomial_range, normal_range, standard_log_pdf
 
 COUNT, NET, SHARE, TOTAL, NORMAL, POISSON, BINOMIAL, MIXTURE, ROUNDED = range(9)
 LEAST_EXPOSURE = 0.5  # sixths of a period
@@ -36,7 +36,7 @@ _LOG_FACTORIALS = gammaln(np.arange(1.0, 1025.0))
 
 
 class Density(NamedTuple):
-    """The cells are the edges, then a constant one, then sums of edges (``forms``, by edge)."""
+    """The cells are the edges, then a constant one, then sums of edges (``sum_cell``, by edge)."""
 
     kind: np.ndarray
     cell: np.ndarray
@@ -44,9 +44,9 @@ class Density(NamedTuple):
     given: np.ndarray
     least: np.ndarray  # bounds on each cell
     most: np.ndarray
-    form_start: np.ndarray
-    form_cell: np.ndarray
-    form_weight: np.ndarray
+    sum_start: np.ndarray
+    sum_cell: np.ndarray
+    sum_weight: np.ndarray
     ends: np.ndarray  # each edge's tail and head
 
 
@@ -123,7 +123,7 @@ def _normal(y: float, mean: float, sd: float, cv: float, df: float) -> tuple[flo
     score = (y - mean) / sd
     value, pull = -score * score / 2 - HALF_LOG_TAU, score
     if df < np.inf:
-        value, pull = log_curve(score, df), score * (df + 1) / (df + score * score)
+        value, pull = standard_log_pdf(score, df), score * (df + 1) / (df + score * score)
     return value - math.log(sd), (pull + (cv if mean > 1 else 0.0) * (pull * score - 1)) / sd
 
 
@@ -235,8 +235,8 @@ def all_cells(density: Density, counts: np.ndarray) -> np.ndarray:
     cells[len(counts)] = 1.0
     for edge in range(len(counts)):
         cells[edge] = counts[edge]
-        for k in range(density.form_start[edge], density.form_start[edge + 1]):
-            cells[density.form_cell[k]] += density.form_weight[k] * counts[edge]
+        for k in range(density.sum_start[edge], density.sum_start[edge + 1]):
+            cells[density.sum_cell[k]] += density.sum_weight[k] * counts[edge]
     return cells
 
 

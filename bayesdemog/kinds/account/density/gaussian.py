@@ -12,17 +12,17 @@ from bayesdemog.kinds.account.density.system import System
 GIVE = 1e-12
 
 
-class Solver:
+class ConstrainedLeastSquares:
     """Minimises x·H·x/2 − pull·x over the cells x, for one H and any number of pulls."""
 
     def __init__(self, system: System, curvature: Any) -> None:
-        one, size, density = system.n_edges, system.cell_count, system.density
+        n_edges, size, density = system.n_edges, system.cell_count, system.density
         self._fixed = np.where(density.least == density.most, density.least, np.nan)
-        self._fixed[one] = 1.0
+        self._fixed[n_edges] = 1.0
         self._free = free = np.flatnonzero(np.isnan(self._fixed))
         self._fixed[free] = 0.0
         # Sums stay as cells of their own, so that a grand total adds no dense block.
-        sums = system.matrix[one + 1 :]
+        sums = system.matrix[n_edges + 1 :]
         rules = sparse.block_array(
             [
                 [
@@ -30,7 +30,7 @@ class Solver:
                     sparse.csr_array((system.network.node_count - 1, 1)),
                     None,
                 ],
-                [sums, None, -sparse.eye_array(size - one - 1)],
+                [sums, None, -sparse.eye_array(size - n_edges - 1)],
             ],
             format="csr",
         )

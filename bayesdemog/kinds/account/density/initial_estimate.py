@@ -5,8 +5,8 @@ from scipy import sparse
 from scipy.ndimage import distance_transform_edt
 
 from bayesdemog.kinds.account.density import factors
-from bayesdemog.kinds.account.density.gaussian import Solver
-from bayesdemog.kinds.account.density.system import Observed, System
+from bayesdemog.kinds.account.density.gaussian import ConstrainedLeastSquares
+from bayesdemog.kinds.account.density.system import ObservedSource, System
 from bayesdemog.kinds.account.structure.network import INNER
 
 USUAL_RATE = 0.01  # for each person and period, until a source says otherwise
@@ -19,17 +19,23 @@ class InitialEstimate:
     def __init__(self, system: System) -> None:
         self.system = system
         self._guess, self._variance = _guess(system)
-        self.coverage = {own.measurement.name: _known_coverage(own) for own in system.observed}
-        learnt = [own for own in system.observed if own.measurement.source._learnt]
+        self.coverage = {
+            observed.measurement.name: _known_coverage(observed) for observed in system.observed
+        }
+        learnt = [observed for observed in system.observed if observed.measurement.source._learnt]
         if learnt:
             cells = self._fit(doubt=learnt)
-            for own in learnt:
-                ratio = (own.measurement.counts.sum() + 1) / max(cells[own.cells].sum() + 1, 1)
-                most = 0.99 if own.measurement.source.model == "binomial" else 100
-                self.coverage[own.measurement.name] = float(np.clip(ratio, 0.01, most))
+            for observed in learnt:
+                ratio = (observed.measurement.counts.sum() + 1) / max(
+                    cells[observed.cells].sum() + 1, 1
+                )
+                most = 0.99 if observed.measurement.source.model == "binomial" else 100
+                self.coverage[observed.measurement.name] = float(np.clip(ratio, 0.01, most))
         self.cells = self._fit()
 
-    def _curves(self, coverage: dict[str, float], doubt: list[Observed]) -> tuple[np.ndarray, ...]:
+    def _curves(
+        self, coverage: dict[str, float], doubt: list[ObservedSource]
+    ) -> tuple[np.ndarray, ...]:
         """The precision and centre of each cell's guess, and then of each source's rows."""
         system = self.system
         a, b, usual = (
@@ -38,13 +44,15 @@ class InitialEstimate:
             system.cells(self._guess),
         )
         b[system.density.kind == factors.NET] = 1.0
-        for own in system.observed:
-            a[own.factors] = coverage[own.measurement.name]
-            b[own.factors] = 0.01 * (own.measurement.source.model == "negative-binomial")
-            usual[own.cells] = np.abs(own.measurement.counts)
+        for observed in system.observed:
+            a[observed.factors] = coverage[observed.measurement.name]
+            b[observed.factors] = 0.01 * (observed.measurement.source.model == "negative-binomial")
+            usual[observed.cells] = np.abs(observed.measurement.counts)
         curves = factors.gaussian_approximation(system.density, usual, a, b)
-        for own in doubt:
-            curves[own.factors, 0] = 1 / (1 / curves[own.factors, 0] + usual[own.cells] ** 2)
+        for observed in doubt:
+            curves[observed.factors, 0] = 1 / (
+                1 / curves[observed.factors, 0] + usual[observed.cells] ** 2
+            )
         rows = system.density.kind >= factors.NORMAL
         parts = [
             (np.arange(system.n_edges), 1 / self._variance, self._guess),
@@ -53,17 +61,17 @@ class InitialEstimate:
         # An exact source's range has no factor, but holds its cell as a curve of that width would.
         for seen in (seen for seen in system.observed if seen.measurement.source.model == "exact"):
             width = (seen.most - seen.least).clip(max=factors.WIDEST)
-            found = seen.cells, 12 / (width + 1) ** 2, seen.measurement.counts
-            parts.append(tuple(part[width > 0] for part in found))  # type: ignore[arg-type]
+            ranges = seen.cells, 12 / (width + 1) ** 2, seen.measurement.counts
+            parts.append(tuple(part[width > 0] for part in ranges))  # type: ignore[arg-type]
         return tuple(map(np.concatenate, zip(*parts, strict=True)))
 
     def _fit(
-        self, doubt: list[Observed] | None = None, rng: np.random.Generator | None = None
+        self, doubt: list[ObservedSource] | None = None, rng: np.random.Generator | None = None
     ) -> np.ndarray:
         coverage, size = dict(self.coverage), self.system.cell_count
-        for own in self.system.observed if rng else ():
-            if rng and own.measurement.source._learnt:
-                coverage[own.measurement.name] *= rng.uniform(0.99, 1.01)
+        for observed in self.system.observed if rng else ():
+            if rng and observed.measurement.source._learnt:
+                coverage[observed.measurement.name] *= rng.uniform(0.99, 1.01)
         cells, weight, centre = self._curves(coverage, doubt or [])
         if rng:
             centre = centre + rng.standard_normal(len(centre)) / np.sqrt(weight)
@@ -73,11 +81,13 @@ class InitialEstimate:
             precision > 0, 0, 1e-4 / (self.system.matrix.power(2) @ self._variance + 1)
         )
         pull = np.bincount(cells, weight * centre, size) + slack * self.system.cells(self._guess)
-        found = Solver(self.system, sparse.diags_array(precision + slack)).account(pull)
+        fitted = ConstrainedLeastSquares(
+            self.system, sparse.diags_array(precision + slack)
+        ).account(pull)
         least, most = self.system.density.least, self.system.density.most
-        return self.system.cells(found.clip(least, most)[: self.system.n_edges])
+        return self.system.cells(fitted.clip(least, most)[: self.system.n_edges])
 
-    def scattered(self, rng: np.random.Generator) -> np.ndarray:
+    def dispersed(self, rng: np.random.Generator) -> np.ndarray:
         """Edges that stray from the rough account by more than a posterior would."""
         return self._fit(rng=rng)[: self.system.n_edges]
 
@@ -86,16 +96,16 @@ class InitialEstimate:
         system = self.system
         cells, weight, _ = self._curves(self.coverage, [])
         held = np.bincount(cells[system.n_edges :], weight[system.n_edges :], system.cell_count)
-        own = 1e-3 / (self.cells[: system.n_edges] ** 2 + 1)
+        by_model = 1e-3 / (self.cells[: system.n_edges] ** 2 + 1)
         for component in system.components:
             count = np.abs(self.cells[component.edges])
-            own[component.edges] = 1 / (count + (0.1 * count) ** 2 + 0.3)
+            by_model[component.edges] = 1 / (count + (0.1 * count) ** 2 + 0.3)
             if component.series.role == "net":
-                own[component.edges] = (
+                by_model[component.edges] = (
                     self.spread(component.series.name)[~system.network.void[component.series.edges]]
                     ** -2
                 )
-        return own, held
+        return by_model, held
 
     def spread(self, name: str) -> np.ndarray:
         """A net flow's sd in each cell, from its scatter among cells of one state and age."""
@@ -106,8 +116,8 @@ class InitialEstimate:
         return np.broadcast_to(spread, series.shape).ravel()
 
 
-def _known_coverage(own: Observed) -> float:
-    source = own.measurement.source
+def _known_coverage(observed: ObservedSource) -> float:
+    source = observed.measurement.source
     if isinstance(source.coverage, float):
         return source.coverage
     return 0.9 if source.model == "binomial" else 1.0
@@ -116,11 +126,11 @@ def _known_coverage(own: Observed) -> float:
 def _rake(system: System, guess: np.ndarray, among: np.ndarray) -> np.ndarray:
     """Scale some edges, in place, until they sum to the sources' rows. Return those reached."""
     reached = np.zeros(system.n_edges, dtype=bool)
-    for own in system.observed * 3:
-        closed = np.isfinite(own.measurement.upper)
-        matrix, counts = own.measurement.matrix[closed], own.measurement.counts[closed]
+    for observed in system.observed * 3:
+        closed = np.isfinite(observed.measurement.upper)
+        matrix, counts = observed.measurement.matrix[closed], observed.measurement.counts[closed]
         if among[matrix.indices].all() and (matrix.data > 0).all():
-            ratio = (counts.clip(0) / _known_coverage(own) + 0.1) / (matrix @ guess + 1e-9)
+            ratio = (counts.clip(0) / _known_coverage(observed) + 0.1) / (matrix @ guess + 1e-9)
             weight = matrix.sum(axis=0)
             guess[weight > 0] *= (ratio @ matrix)[weight > 0] / weight[weight > 0]
             reached |= weight > 0
@@ -177,6 +187,6 @@ def _guess(system: System) -> tuple[np.ndarray, np.ndarray]:
         guess[series.edges] = (
             real * before * _filled(ratio, (known & real).reshape(series.shape)).ravel()
         )
-        own = guess[series.edges]
-        variance[series.edges] = (np.where(known, LOOSE / 3, 1) * own) ** 2 + own + 0.1
+        counts = guess[series.edges]
+        variance[series.edges] = (np.where(known, LOOSE / 3, 1) * counts) ** 2 + counts + 0.1
     return guess, variance

@@ -22,22 +22,22 @@ def binomial_range(n: float, p: float, lower: float, upper: float) -> tuple[floa
     start, odds = min(max(np.floor((n + 1) * p), lower), upper), p / (1 - p)
     peak = math.lgamma(n + 1) - math.lgamma(start + 1) - math.lgamma(n - start + 1)
     peak += start * math.log(p) + (n - start) * math.log1p(-p)
-    total, found, term, k = 1.0, start, 1.0, start
+    total, moment, term, k = 1.0, start, 1.0, start
     while k < upper and term > NEGLIGIBLE:
         term *= odds * (n - k) / (k + 1)
         k += 1
-        total, found = total + term, found + term * k
+        total, moment = total + term, moment + term * k
     term, k = 1.0, start
     while k > lower and term > NEGLIGIBLE:
         k -= 1
         term *= (k + 1) / (odds * (n - k))
-        total, found = total + term, found + term * k
-    found /= total
-    return peak + math.log(total), found / p - (n - found) / (1 - p)
+        total, moment = total + term, moment + term * k
+    moment /= total
+    return peak + math.log(total), moment / p - (n - moment) / (1 - p)
 
 
 @_jit
-def log_curve(score: float, df: float) -> float:
+def standard_log_pdf(score: float, df: float) -> float:
     """The standard normal or Student-t log density."""
     if df == np.inf:
         return -(score * score + math.log(2 * math.pi)) / 2
@@ -70,13 +70,13 @@ def _log_tail(score: float, df: float) -> float:
         if score < 30:
             return math.log(math.erfc(score / math.sqrt(2)) / 2)
         v = score**-2
-        return log_curve(score, df) + math.log((1 - v * (1 - v * (3 - 15 * v))) / score)
+        return standard_log_pdf(score, df) + math.log((1 - v * (1 - v * (3 - 15 * v))) / score)
     square = score * score
     if square * (df + 2) > 3 * df:
         fraction = _beta_fraction(df / 2, 0.5, df / (df + square))
-        return log_curve(score, df) + math.log(score * fraction / df)
+        return standard_log_pdf(score, df) + math.log(score * fraction / df)
     fraction = _beta_fraction(0.5, df / 2, square / (df + square))
-    return math.log(0.5 - math.exp(log_curve(score, df)) * score * fraction)
+    return math.log(0.5 - math.exp(standard_log_pdf(score, df)) * score * fraction)
 
 
 @_jit
@@ -97,5 +97,5 @@ def normal_range(
     slope, widening = 0.0, cv if mean > 1 else 0.0
     for score, sign in ((low, 1.0), (high, -1.0)):
         if math.isfinite(score):
-            slope += sign * math.exp(log_curve(score, df) - value) * (1 + score * widening)
+            slope += sign * math.exp(standard_log_pdf(score, df) - value) * (1 + score * widening)
     return value, slope / sd

@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 
 from bayesdemog.kinds.account.density.system import Component
-from bayesdemog.kinds.account.structure.network import UPPER, Network, Series
+from bayesdemog.kinds.account.structure.network import UPPER, CountSeries, Network
 from bayesdemog.rates.grid import Cells, Grid, Span
 from bayesdemog.tables.labels import cohort_label
 
@@ -15,7 +15,7 @@ STRIPS = 10  # into which a triangle is cut, where the rates change within it
 
 
 def placed(
-    network: Network, series: Series, edges: np.ndarray
+    network: Network, series: CountSeries, edges: np.ndarray
 ) -> tuple[pd.DataFrame, dict[str, Span]]:
     """Some cells' labels, and their ages and times. The span of an age that they lack is NaN."""
     shape, rows = network.shape, edges - series.first
@@ -30,7 +30,7 @@ def placed(
         breaks = shape.age_breaks
         spans["age"] = breaks[age], breaks[age + 1]
         later = series.codes["triangle"][rows] != UPPER if "triangle" in series.axes else 0
-        born = [[cohort_label(d, *own) for d in dates] for own in pairwise(breaks[:-1])]
+        born = [[cohort_label(d, *ages) for d in dates] for ages in pairwise(breaks[:-1])]
         # All who start a period in the open group count as one cohort, older than any other.
         top = breaks[-2]
         born.append([cohort_label(d, top, top + shape.length) for d in dates])
@@ -45,9 +45,13 @@ def rate_slots(
 ) -> tuple[pd.DataFrame, np.ndarray, dict[str, Span]]:
     """The labels, flow and spans of each rate that the components need, in order."""
     frames, spans = zip(
-        *(placed(network, own.series, own.edges) for own in components), strict=True
+        *(placed(network, component.series, component.edges) for component in components),
+        strict=True,
     )
-    flow = [own.series.flows[own.series.lead[own.edges - own.series.first]] for own in components]
+    flow = [
+        component.series.flows[component.series.lead[component.edges - component.series.first]]
+        for component in components
+    ]
     frame = pd.concat(frames, ignore_index=True).astype(object).fillna("")
     joined = {
         axis: (
@@ -72,7 +76,9 @@ def account_cells(
     squares = grid.cells(columns, flow, crude, information, spans)
     if len(squares.slot) == len(flow) or "triangle" not in frame or "age" not in spans:
         return squares
-    (young, old), (start, end) = ([own[:, None] for own in spans[axis]] for axis in ("age", "time"))
+    (young, old), (start, end) = (
+        [bound[:, None] for bound in spans[axis]] for axis in ("age", "time")
+    )
     cuts = np.linspace(0, 1, STRIPS + 1)
     past, closed = (cuts[1:] + cuts[:-1]) / 2, np.isfinite(old)
     upper, lower = ((frame[["triangle"]] == side).to_numpy() for side in ("upper", "lower"))

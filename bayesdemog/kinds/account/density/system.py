@@ -11,7 +11,7 @@ from bayesdemog.kinds.account.density import factors
 from bayesdemog.kinds.account.density.factors import Density
 from bayesdemog.kinds.account.source import DEFAULT_DF
 from bayesdemog.kinds.account.structure.measure import Measurement
-from bayesdemog.kinds.account.structure.network import Network, Series, selection
+from bayesdemog.kinds.account.structure.network import CountSeries, Network, selection
 
 LIMIT = 2**31 - 1  # counts are kept in 32 bits
 _KINDS = {
@@ -28,7 +28,7 @@ _KINDS = {
 class Component(NamedTuple):
     """The cells of a series that can be above zero, each of which has a rate."""
 
-    series: Series
+    series: CountSeries
     edges: np.ndarray
     slots: slice
     factors: slice  # one for each edge, or for each group of mothers
@@ -38,7 +38,7 @@ class Component(NamedTuple):
     shares: slice  # and the factors that share each group's births among the children's cells
 
 
-class Observed(NamedTuple):
+class ObservedSource(NamedTuple):
     measurement: Measurement
     cells: np.ndarray
     least: np.ndarray  # the bounds that its rows put on those cells
@@ -46,7 +46,7 @@ class Observed(NamedTuple):
     factors: slice
 
 
-def _leaves(network: Network, series: Series) -> bool:
+def _leaves(network: Network, series: CountSeries) -> bool:
     return series.role in ("move", "exit", "out") and not network.flows[series.flows[0]].counted
 
 
@@ -57,7 +57,7 @@ class System:
         self, network: Network, measurements: Sequence[Measurement], population_prior: bool = False
     ) -> None:
         self.network, self.n_edges = network, network.size
-        self._forms: list[Any] = [
+        self._sums: list[Any] = [
             sparse.eye_array(network.size),
             sparse.csr_array((1, self.n_edges)),
         ]
@@ -65,24 +65,26 @@ class System:
         self.cell_count, self.factor_count, self.slot_count = self.n_edges + 1, 0, 0
         self.exposures = self._cells(network.exposure)
         self.components = [self._component(series) for series in network.components]
-        self.components = [own for own in self.components if len(own.edges)]
+        self.components = [component for component in self.components if len(component.edges)]
         # Those that take people from a cell, at a rate.
-        self.leaving = [own for own in self.components if _leaves(network, own.series)]
+        self.leaving = [
+            component for component in self.components if _leaves(network, component.series)
+        ]
         self.stocks = network.series["population"].edges
         self.stocks = self.stocks[~network.void[self.stocks]]
         self.population = self._add(factors.COUNT, self.stocks[: None if population_prior else 0])
-        self.observed = [self._observe(own) for own in measurements]
+        self.observed = [self._observe(measurement) for measurement in measurements]
         pooled = self._pool_limits()
 
-        self.matrix = sparse.vstack(self._forms, format="csr")
+        self.matrix = sparse.vstack(self._sums, format="csr")
         least, most = np.full(self.cell_count, -np.inf), np.full(self.cell_count, np.inf)
         least[: self.n_edges] = np.where(network.signed & ~network.void, -LIMIT, 0)
         most[: self.n_edges] = np.where(network.void, 0, LIMIT)
         least[pooled] = 0
         self.natural = least.copy(), most.copy()  # the bounds before any source is read
-        for own in self.observed:
-            np.maximum.at(least, own.cells, own.least)
-            np.minimum.at(most, own.cells, own.most)
+        for observed in self.observed:
+            np.maximum.at(least, observed.cells, observed.least)
+            np.minimum.at(most, observed.cells, observed.most)
         # A sum of zero leaves each of its parts at zero.
         unsigned = abs(self.matrix) @ network.signed + (self.matrix < 0).sum(axis=1) == 0
         most[self.matrix[unsigned & (most == 0)].indices] = 0
@@ -108,19 +110,19 @@ class System:
         single = (np.diff(matrix.indptr) == 1) & (matrix.sum(axis=1) == 1)
         cells = self.cell_count + np.cumsum(~single) - 1
         cells[single] = matrix[single].indices
-        self._forms.append(matrix[~single])
+        self._sums.append(matrix[~single])
         self.cell_count += int((~single).sum())
         return cells
 
     def _add(self, kind: int, cell: np.ndarray, other: Any = None, given: Any = 0.0) -> slice:
         size = len(cell)
         other = np.broadcast_to(self.n_edges if other is None else other, size)
-        ints = (own.astype(np.int32) for own in (np.full(size, kind), cell, other))
+        ints = (column.astype(np.int32) for column in (np.full(size, kind), cell, other))
         self._factors.append((*ints, np.broadcast_to(given, (size, 6))))
         self.factor_count += size
         return slice(self.factor_count - size, self.factor_count)
 
-    def _component(self, series: Series) -> Component:
+    def _component(self, series: CountSeries) -> Component:
         network, h = self.network, self.network.shape.length
         real = ~network.void[series.edges]
         edges, counted = series.edges[real], network.flows[series.flows[0]].counted
@@ -133,27 +135,27 @@ class System:
             if _leaves(network, series) and not network.shape.paper_exposure and len(edges):
                 home = network.home[edges]
                 given = network.exposure[home - 1, network.onward[home]][:, None]
-            own = self._add(kind, edges, exposure, given)
-            return Component(series, edges, slots, own, exposure, scale, None, slice(0, 0))
+            added = self._add(kind, edges, exposure, given)
+            return Component(series, edges, slots, added, exposure, scale, None, slice(0, 0))
         # One gamma rate serves a group of mothers, so the sex ratio varies only by chance.
         group, mothers = network.mothers()
         used, group = np.unique(group[real], return_inverse=True)
         totals = self._cells(selection(group, len(used)).T @ selection(edges, self.n_edges))
         exposure = self._cells(sparse.csr_array(mothers)[used])
-        own = self._add(factors.COUNT, totals, exposure)
+        added = self._add(factors.COUNT, totals, exposure)
         if len(used) == len(edges):
             shares = slice(0, 0)
         else:
             shares = self._add(factors.SHARE, edges, totals[group])
             self._add(factors.TOTAL, totals)
-        return Component(series, edges, slots, own, exposure[group], scale, group, shares)
+        return Component(series, edges, slots, added, exposure[group], scale, group, shares)
 
-    def _observe(self, measurement: Measurement) -> Observed:
+    def _observe(self, measurement: Measurement) -> ObservedSource:
         source, cells = measurement.source, self._cells(measurement.matrix)
         lower, size = measurement.lower, len(cells)
         least, most = np.full(size, -np.inf), np.full(size, np.inf)
         if source.model == "exact":
-            return Observed(measurement, cells, lower, measurement.upper, slice(0, 0))
+            return ObservedSource(measurement, cells, lower, measurement.upper, slice(0, 0))
         kind = _KINDS[source.model]
         if kind == factors.ROUNDED:
             least, most = measurement.censoring.bounds()
@@ -165,7 +167,7 @@ class System:
         df = source.df or (DEFAULT_DF if source.model == "student-t" else np.inf)
         errors = measurement.sd, measurement.cv, np.full(size, df)
         given = np.stack([measurement.counts, *errors, measurement.floor, measurement.upper], 1)
-        return Observed(measurement, cells, least, most, self._add(kind, cells, given=given))
+        return ObservedSource(measurement, cells, least, most, self._add(kind, cells, given=given))
 
     def _pool_limits(self) -> np.ndarray:
         """Those who enter a state from the pool left another, so its ins ≤ the others' outs."""
@@ -193,5 +195,5 @@ class System:
 
     def residuals(self, curves: np.ndarray) -> Any:
         """The matrix from cells to each bell curve's x − ρ·other."""
-        cell, other = (selection(own, self.cell_count) for own in self.density[1:3])
+        cell, other = (selection(cells, self.cell_count) for cells in self.density[1:3])
         return cell - sparse.diags_array(curves[:, 1]) @ other

@@ -14,8 +14,8 @@ import numpy as np
 from scipy import linalg, sparse
 
 from bayesdemog.kinds.account.density.factors import gaussian_approximation, log_density
-from bayesdemog.kinds.account.density.gaussian import Solver
-from bayesdemog.kinds.account.plan import Plan
+from bayesdemog.kinds.account.density.gaussian import ConstrainedLeastSquares
+from bayesdemog.kinds.account.plan import AccountPlan
 
 # A combination is slow if freeing the counts leaves under this share of its precision.
 SLOW = 0.2
@@ -25,13 +25,16 @@ MOST_ROUNDING, MOST_BENDING = 5.0, 0.2
 NUDGE = 1e-3
 WIDTHS = 0.4, 2.5  # the range of step sizes, in marginal standard deviations
 
-LEAPS, LEAP_WIDTHS = 2, (0.2, 2.0)  # tries for each dispersion, and their sizes on its log
+DISPERSION_TRIES, DISPERSION_WIDTHS = (
+    2,
+    (0.2, 2.0),
+)  # tries for each dispersion, and their sizes on its log
 
 # From the continuous variables to the factors' (a, b), and the rest of the model's log density.
 Evaluate = Callable[[np.ndarray], tuple[np.ndarray, np.ndarray, float]]
 
 
-class Modes(NamedTuple):
+class SlowModes(NamedTuple):
     """One marginal sd along each slow combination, and where they were worked out."""
 
     terms: np.ndarray
@@ -42,14 +45,14 @@ class Modes(NamedTuple):
     base_curves: np.ndarray
 
 
-class Follower:
+class LinearResponse:
     """How the counts follow the factors' parameters, by least squares with fixed weights."""
 
-    def __init__(self, plan: Plan, cells: np.ndarray, curves: np.ndarray) -> None:
+    def __init__(self, plan: AccountPlan, cells: np.ndarray, curves: np.ndarray) -> None:
         self._plan, self._cells, self._root = plan, cells, np.sqrt(curves[:, 0])
         self.by_cells = sparse.diags_array(self._root) @ plan.system.residuals(curves)
         loose = sparse.diags_array(1e-6 / (cells**2 + 1))
-        self.solver = Solver(plan.system, self.by_cells.T @ self.by_cells + loose)
+        self.solver = ConstrainedLeastSquares(plan.system, self.by_cells.T @ self.by_cells + loose)
 
     def centres(self, a: np.ndarray, b: np.ndarray) -> np.ndarray:
         """Where each factor's curve is centred, in its standard deviations."""
@@ -69,26 +72,26 @@ class Follower:
 
 
 def slow_modes(
-    plan: Plan, evaluate: Evaluate, theta: np.ndarray, cells: np.ndarray
-) -> Modes | None:
+    plan: AccountPlan, evaluate: Evaluate, theta: np.ndarray, cells: np.ndarray
+) -> SlowModes | None:
     size = len(theta)
     if not 0 < size <= MOST_PARAMETERS or plan.lattice.basis.shape[0] == 0:
         return None
     a, b, rest = evaluate(theta)
     curves = gaussian_approximation(plan.system.density, cells, a, b)
-    follower = Follower(plan, cells, curves)
-    here, rows, prior = follower.centres(a, b), [], np.empty(size)
+    response = LinearResponse(plan, cells, curves)
+    here, rows, prior = response.centres(a, b), [], np.empty(size)
     for k in range(size):
         ahead, behind = (
             evaluate(theta + step * (np.arange(size) == k)) for step in (NUDGE, -NUDGE)
         )
         prior[k] = (2 * rest - ahead[2] - behind[2]) / NUDGE**2
-        rows.append(sparse.csr_array((follower.centres(*ahead[:2]) - here)[None] / NUDGE))
+        rows.append(sparse.csr_array((response.centres(*ahead[:2]) - here)[None] / NUDGE))
     by_terms = sparse.vstack(rows, format="csr")
 
     given = (by_terms @ by_terms.T).toarray()
     given += np.diag(np.abs(prior) + 1e-10 * np.diag(given) + 1e-12)
-    pulls, change = sparse.csr_array(by_terms @ follower.by_cells), follower.solver.change
+    pulls, change = sparse.csr_array(by_terms @ response.by_cells), response.solver.change
     marginal = given - np.hstack(
         [pulls @ change(pulls[k : k + 64].toarray().T) for k in range(0, size, 64)]
     )
@@ -100,25 +103,25 @@ def slow_modes(
         return None
     shares = shares[slow].clip(1e-10)
     terms = (vectors[:, slow] / np.sqrt(shares)).T
-    steps = follower.steps(by_terms.T @ terms.T)
+    steps = response.steps(by_terms.T @ terms.T)
     further = np.stack(
-        [follower.centres(*evaluate(theta + 2 * own)[:2]) - here for own in terms], 1
+        [response.centres(*evaluate(theta + 2 * mode)[:2]) - here for mode in terms], 1
     )
-    bent = ~(follower.cost(follower.steps(np.nan_to_num(further)) - 2 * steps) < MOST_BENDING)
+    bent = ~(response.cost(response.steps(np.nan_to_num(further)) - 2 * steps) < MOST_BENDING)
     # Where the counts would move by fractions of a person, rounding undoes the move.
-    useful = follower.cost(steps - np.rint(steps)) < MOST_ROUNDING
+    useful = response.cost(steps - np.rint(steps)) < MOST_ROUNDING
     if not useful.any():
         return None
     chances = np.minimum(1 / shares[useful], 100)
     steps = steps.T[useful].astype(np.float32)
-    return Modes(terms[useful], steps, bent[useful], chances / chances.sum(), cells, curves)
+    return SlowModes(terms[useful], steps, bent[useful], chances / chances.sum(), cells, curves)
 
 
 class JointMoves:
-    def __init__(self, plan: Plan, modes: Modes) -> None:
+    def __init__(self, plan: AccountPlan, modes: SlowModes) -> None:
         self._plan, self.modes = plan, modes
         if modes.bent.any():
-            self._follower = Follower(plan, modes.base_cells, modes.base_curves)
+            self._response = LinearResponse(plan, modes.base_cells, modes.base_curves)
 
     def run(
         self, evaluate: Evaluate, theta: np.ndarray, counts: np.ndarray, rng: np.random.Generator
@@ -133,8 +136,8 @@ class JointMoves:
             trial, steps = theta + size * modes.terms[mode], size * modes.steps[mode]
             then = evaluate(trial)
             if modes.bent[mode]:
-                shift = self._follower.centres(*then[:2]) - self._follower.centres(*now[:2])
-                steps = self._follower.steps(shift[:, None])[:, 0]
+                shift = self._response.centres(*then[:2]) - self._response.centres(*now[:2])
+                steps = self._response.steps(shift[:, None])[:, 0]
             moved = counts + np.rint(steps) @ self._plan.lattice.basis
             if np.abs(moved).max() < 2**31:
                 moved = moved.astype(np.int32)
@@ -144,8 +147,8 @@ class JointMoves:
         return theta, counts, accepted / tries
 
 
-def leap(
-    plan: Plan,
+def update_dispersions(
+    plan: AccountPlan,
     evaluate: Evaluate,
     theta: np.ndarray,
     places: np.ndarray,
@@ -163,9 +166,9 @@ def leap(
         return log_density(plan.system.density, counts, a, b)[0] + rest
 
     current = density(theta)
-    for place in np.repeat(places, LEAPS):
+    for place in np.repeat(places, DISPERSION_TRIES):
         trial = theta.copy()
-        trial[place] += rng.choice([-1, 1]) * np.exp(rng.uniform(*np.log(LEAP_WIDTHS)))
+        trial[place] += rng.choice([-1, 1]) * np.exp(rng.uniform(*np.log(DISPERSION_WIDTHS)))
         if (value := density(trial)) - current > -rng.standard_exponential():
             theta, current = trial, value
     return theta

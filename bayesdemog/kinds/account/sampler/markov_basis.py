@@ -64,30 +64,30 @@ def chosen_families(moves: Any) -> tuple[str, ...]:
 class Lattice:
     """The directions of one account. ``basis`` has as few as reach every valid account."""
 
-    def __init__(self, rough: InitialEstimate) -> None:
-        self.system = system = rough.system
-        network, density, one = system.network, system.density, system.n_edges
+    def __init__(self, estimate: InitialEstimate) -> None:
+        self.system = system = estimate.system
+        network, density, n_edges = system.network, system.density, system.n_edges
         exact = density.least == density.most
         self._exact = system.matrix[exact]
-        own, held = rough.precision()
-        loose = system.matrix.power(2) @ (~exact[:one] / (own + held[:one]))
+        by_model, held = estimate.precision()
+        loose = system.matrix.power(2) @ (~exact[:n_edges] / (by_model + held[:n_edges]))
         # A rare event that a source saw can change cell only in one step, without leaving its sum.
-        rare = (density.least > 0) & (rough.cells < SPARSE * np.diff(system.matrix.indptr))
-        tight = ~exact & (rare | (held * loose > TIGHT)) & (np.arange(len(exact)) > one)
-        self._sparse = (rough.cells[:one] < SPARSE) & ~network.signed
+        rare = (density.least > 0) & (estimate.cells < SPARSE * np.diff(system.matrix.indptr))
+        tight = ~exact & (rare | (held * loose > TIGHT)) & (np.arange(len(exact)) > n_edges)
+        self._sparse = (estimate.cells[:n_edges] < SPARSE) & ~network.signed
         self._tight = system.matrix[exact | tight] if tight.any() else None
 
         held = np.where(exact, EXACT_COST, held)
-        cost = own + held @ system.matrix.power(2) + PINNED_COST * exact[:one]
+        cost = by_model + held @ system.matrix.power(2) + PINNED_COST * exact[:n_edges]
         # Without ties, a stretch of a cohort that no source counts is closed through one flow.
-        cost *= np.random.default_rng(0).uniform(1, 1.05, one)
+        cost *= np.random.default_rng(0).uniform(1, 1.05, n_edges)
         stocks = network.home == 0
-        local = cost + stocks * cost[~stocks & ~exact[:one]].clip(max=EXACT_COST / 10).max(
+        local = cost + stocks * cost[~stocks & ~exact[:n_edges]].clip(max=EXACT_COST / 10).max(
             initial=1
         )
-        soft, self._off_tree = _cycles(network, _cheapest_tree(network, cost))
-        self._trees = [soft, _cycles(network, _cheapest_tree(network, local))[0]]
-        self.basis = _keeping(soft, self._exact)
+        soft, self._off_tree = _fundamental_cycles(network, _shortest_path_tree(network, cost))
+        self._trees = [soft, _fundamental_cycles(network, _shortest_path_tree(network, local))[0]]
+        self.basis = _integer_kernel(soft, self._exact)
         paper, pivot = _paper_directions(network)
         valid = np.diff(_broken(paper, self._exact).indptr) == 0
         self._paper, self._pivot = paper[valid], pivot[valid]
@@ -128,8 +128,8 @@ class Lattice:
         another. A tightly held net flow would let each half of that go only a little way.
         """
         swaps = self.basis[abs(self.basis[:, self._off_tree]).sum(axis=1) > 1]
-        swaps, marks = _facing(swaps, swaps, self._closers())
-        return _differences(swaps, _near_and_far(_alike(marks)))
+        swaps, hashes = _facing(swaps, swaps, self._closers())
+        return _differences(swaps, _near_and_far(_alike(hashes)))
 
     def _shortcuts(self) -> Any:
         """Swaps within one sum that the basis lacks.
@@ -138,27 +138,29 @@ class Lattice:
         """
         broken = _broken(self._trees[0], self._exact if self._tight is None else self._tight)
         whole = np.diff((broken != broken.sign()).indptr) == 0
-        cycles, marks = _facing(self._trees[0][whole], broken[whole], _marks(broken.shape[1]))
-        closing = marks + cycles.astype(np.int64) @ self._closers() * (marks > 0)
+        cycles, hashes = _facing(
+            self._trees[0][whole], broken[whole], _hash_weights(broken.shape[1])
+        )
+        closing = hashes + cycles.astype(np.int64) @ self._closers() * (hashes > 0)
         pairs = _near_and_far(_alike(closing))
         rng = np.random.default_rng(0)
         sparse_cell = self._sparse[self._off_tree][whole]
-        for own in map(rng.permutation, _alike(np.where(sparse_cell, marks, -marks))):
-            for step in range(1, min(len(own), PARTNERS) // 2 + 1):
-                pairs += zip(own, np.roll(own, step), strict=True)
+        for group in map(rng.permutation, _alike(np.where(sparse_cell, hashes, -hashes))):
+            for step in range(1, min(len(group), PARTNERS) // 2 + 1):
+                pairs += zip(group, np.roll(group, step), strict=True)
         return _differences(cycles, pairs)
 
     def _closers(self) -> np.ndarray:
         """A mark for each flow through which cycles close, and zero for the other edges."""
         closers = self.system.network.home > 0
         closers[self._off_tree] = False
-        return _marks(len(closers)) * closers
+        return _hash_weights(len(closers)) * closers
 
     def _backwards(self) -> Any:
         """The paper's move in reverse: a rare arrival becomes someone who was there all along."""
         network = self.system.network
         cost = np.where(network.home == 0, np.where(network.head == 0, PINNED_COST, 1), EXACT_COST)
-        cycles, edges = _cycles(network, _cheapest_tree(network, cost))
+        cycles, edges = _fundamental_cycles(network, _shortest_path_tree(network, cost))
         opening = ((network.tail == 0) & (network.home == 0)).astype(float)
         outer = (network.tail[edges] == 0) | (network.head[edges] == 0)
         cycles = cycles[self._sparse[edges] & outer & (abs(cycles) @ opening > 0)]
@@ -171,7 +173,9 @@ class Lattice:
         if set(families) - {"paper"}:
             parts[0] = (parts[0][0], PAPER, PAPER_SHARE)
             whole = (network.tail[self._pivot] == 0) & (network.home[self._pivot] == 0)
-            spare = sparse.vstack([self._paper[whole], _keeping(self._trees[1], self._exact)])
+            spare = sparse.vstack(
+                [self._paper[whole], _integer_kernel(self._trees[1], self._exact)]
+            )
             wanted = float("cycles" in families)
             parts += [
                 (self.basis, CYCLES, wanted),
@@ -180,16 +184,18 @@ class Lattice:
                 (self._backwards(), CYCLES, wanted * SPARE_SHARE),
             ]
         if "swaps" in families and self._tight is not None:
-            parts += [(_keeping(tree, self._tight), SWAPS, 1.0) for tree in self._trees]
+            parts += [(_integer_kernel(tree, self._tight), SWAPS, 1.0) for tree in self._trees]
         if "swaps" in families:
             parts.append((self._shortcuts(), SWAPS, 1.0))
-        matrix = sparse.vstack([own for own, *_ in parts], format="csr")
-        sizes = [own.shape[0] for own, *_ in parts]
-        family, share = (np.repeat([own[k] for own in parts], sizes) for k in (1, 2))
+        matrix = sparse.vstack([rows for rows, *_ in parts], format="csr")
+        sizes = [rows.shape[0] for rows, *_ in parts]
+        family, share = (np.repeat([part[k] for part in parts], sizes) for k in (1, 2))
 
         # The trees give many of the same cycles.
-        marks = np.abs(matrix.astype(np.int64) @ _marks(matrix.shape[1])) * 2 + (family == PAPER)
-        kept = np.sort(np.unique(marks, return_index=True)[1])
+        hashes = np.abs(matrix.astype(np.int64) @ _hash_weights(matrix.shape[1])) * 2 + (
+            family == PAPER
+        )
+        kept = np.sort(np.unique(hashes, return_index=True)[1])
         pivot = np.append(self._pivot[: sizes[0]], np.full(sum(sizes[1:]), -1))[kept]
         matrix, family, share = matrix[kept], family[kept], share[kept]
         if len(parts) == 1:
@@ -210,7 +216,7 @@ class Lattice:
         start, reader = self.system.readers
         readers = sparse.csr_array((np.ones(len(reader)), reader, start))
         parts = (directions[k : k + 20_000] for k in range(0, directions.shape[0], 20_000))
-        read = [np.diff((abs(own @ self.system.matrix.T) @ readers).indptr) for own in parts]
+        read = [np.diff((abs(part @ self.system.matrix.T) @ readers).indptr) for part in parts]
         return np.concatenate([[], *read]).clip(1)
 
 
@@ -227,11 +233,11 @@ def pack(matrix: Any, family: np.ndarray, pivot: np.ndarray, share: np.ndarray) 
     links.eliminate_zeros()
     arrays = [matrix.indptr, matrix.indices, matrix.data, family, pivot]
     more = [links.indptr, links.indices, links.data]
-    first, last = ([own.astype(np.int32) for own in group] for group in (arrays, more))
+    first, last = ([array.astype(np.int32) for array in group] for group in (arrays, more))
     return Directions(first[0], first[1], first[2], first[3], first[4], share.astype(float), *last)
 
 
-def _cheapest_tree(network: Network, cost: np.ndarray) -> np.ndarray:
+def _shortest_path_tree(network: Network, cost: np.ndarray) -> np.ndarray:
     """For each node, the edge by which it is most cheaply reached from outside."""
     low, high = np.sort([network.tail, network.head], axis=0)
     order = np.argsort(cost, kind="stable")
@@ -255,7 +261,7 @@ def _paths(network: Network, tree: np.ndarray) -> Any:
     return sparse.csr_array(paths)
 
 
-def _cycles(network: Network, tree: np.ndarray) -> tuple[Any, np.ndarray]:
+def _fundamental_cycles(network: Network, tree: np.ndarray) -> tuple[Any, np.ndarray]:
     """The cycle through each edge that is not in the tree, and those edges."""
     edges, paths = np.setdiff1d(np.arange(network.size), tree), _paths(network, tree)
     cycles = (
@@ -270,7 +276,7 @@ def _paper_directions(network: Network) -> tuple[Any, np.ndarray]:
 
     A pooled or net move changes a second cell too, in another state.
     """
-    cycles, edges = _cycles(network, network.onward)
+    cycles, edges = _fundamental_cycles(network, network.onward)
     hubs = np.append(False, network.onward[1:] < 0)
     plain = ~hubs[network.tail[edges]] & ~hubs[network.head[edges]]
     parts, pivots = [cycles[plain]], [edges[plain]]
@@ -295,7 +301,7 @@ def _broken(directions: Any, rules: Any) -> Any:
     return changes
 
 
-def _keeping(directions: Any, rules: Any) -> Any:
+def _integer_kernel(directions: Any, rules: Any) -> Any:
     """A basis for the whole combinations of ``directions`` that change no sum in ``rules``."""
     # Sums of fractions, which only a nearly exact source can have, are left to the other moves.
     changes = _broken(directions, rules[np.diff((rules != rules.sign()).indptr) == 0])
@@ -303,8 +309,8 @@ def _keeping(directions: Any, rules: Any) -> Any:
     breakers: dict[int, set[int]] = defaultdict(set)
     indices, data = changes.indices.tolist(), changes.data.astype(int).tolist()
     for row in np.flatnonzero(np.diff(changes.indptr)).tolist():
-        own = slice(changes.indptr[row], changes.indptr[row + 1])
-        breaks[row] = dict(zip(indices[own], data[own], strict=True))
+        stored = slice(changes.indptr[row], changes.indptr[row + 1])
+        breaks[row] = dict(zip(indices[stored], data[stored], strict=True))
         for rule in breaks[row]:
             breakers[rule].add(row)
     parts = {row: {row: 1} for row in breaks}
@@ -329,13 +335,13 @@ def _keeping(directions: Any, rules: Any) -> Any:
 
     combinations = sparse.dok_array((len(parts), directions.shape[0]))
     if parts:
-        entries = [(v, k, key) for k, own in enumerate(parts.values()) for key, v in own.items()]
+        entries = [(v, k, key) for k, part in enumerate(parts.values()) for key, v in part.items()]
         values, *places = np.array(entries).T
         combinations = sparse.csr_array((values, tuple(places)), shape=combinations.shape)
     untouched = directions[np.diff(changes.indptr) == 0]
-    found = sparse.vstack([untouched, combinations.tocsr() @ directions], format="csr")
-    found.eliminate_zeros()
-    return found
+    kernel = sparse.vstack([untouched, combinations.tocsr() @ directions], format="csr")
+    kernel.eliminate_zeros()
+    return kernel
 
 
 def _pairs(
@@ -351,36 +357,38 @@ def _pairs(
     for row in sorted(rows, key=lambda row: (len(parts[row]), row)):
         sign = breaks[row][rule]
         alike[frozenset((key, value * sign) for key, value in breaks[row].items())].append(row)
-    leaders = sorted((own[0] for own in alike.values()), key=lambda row: len(breaks[row]))
+    leaders = sorted((group[0] for group in alike.values()), key=lambda row: len(breaks[row]))
     return _near_and_far([*alike.values(), leaders])
 
 
 def _near_and_far(groups: Iterable[list[int]]) -> list[tuple[int, int]]:
     """Pairs that join up each group. Clearing k's lowest bit uses no member often."""
-    return [(own[k], own[k & (k - 1)]) for own in groups for k in range(len(own) - 1, 0, -1)]
+    return [
+        (group[k], group[k & (k - 1)]) for group in groups for k in range(len(group) - 1, 0, -1)
+    ]
 
 
 def _facing(directions: Any, effects: Any, weights: np.ndarray) -> tuple[Any, np.ndarray]:
     """The directions, turned so that those with opposite effects agree, and a mark of each."""
-    marks = effects.astype(np.int64) @ weights
-    turned = sparse.diags_array(np.sign(marks).astype(float)) @ directions
-    return sparse.csr_array(turned), np.abs(marks)
+    hashes = effects.astype(np.int64) @ weights
+    turned = sparse.diags_array(np.sign(hashes).astype(float)) @ directions
+    return sparse.csr_array(turned), np.abs(hashes)
 
 
-def _alike(marks: np.ndarray) -> Iterable[list[int]]:
+def _alike(hashes: np.ndarray) -> Iterable[list[int]]:
     groups: dict[int, list[int]] = defaultdict(list)
-    for row in np.flatnonzero(marks).tolist():
-        groups[marks[row]].append(row)
+    for row in np.flatnonzero(hashes).tolist():
+        groups[hashes[row]].append(row)
     return groups.values()
 
 
 def _differences(directions: Any, pairs: Any) -> Any:
     one, other = np.array(pairs, dtype=int).reshape(-1, 2).T
-    found = directions[one] - directions[other]
-    found.eliminate_zeros()
-    return found
+    differences = directions[one] - directions[other]
+    differences.eliminate_zeros()
+    return differences
 
 
-def _marks(size: int) -> np.ndarray:
+def _hash_weights(size: int) -> np.ndarray:
     """Random weights, whose sums tell directions apart."""
     return np.random.default_rng(0).integers(2**40, size=size)

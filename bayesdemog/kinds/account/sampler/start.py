@@ -9,7 +9,7 @@ from scipy.optimize import Bounds, LinearConstraint, linprog, milp
 from bayesdemog._utils.spec import text
 from bayesdemog.errors import InputError
 from bayesdemog.kinds.account.density.initial_estimate import InitialEstimate
-from bayesdemog.kinds.account.density.system import LIMIT, Observed, System
+from bayesdemog.kinds.account.density.system import LIMIT, ObservedSource, System
 from bayesdemog.kinds.account.structure.network import UPPER
 from bayesdemog.tables.censoring import range_text
 from bayesdemog.tables.labels import cohort_label
@@ -17,23 +17,23 @@ from bayesdemog.tables.labels import cohort_label
 MOST_NAMED = 5
 
 
-def valid_account(rough: InitialEstimate) -> np.ndarray:
+def valid_account(estimate: InitialEstimate) -> np.ndarray:
     """The whole numbers nearest to the rough account that keep every identity and bound."""
-    system, one = rough.system, rough.system.n_edges
+    system, n_edges = estimate.system, estimate.system.n_edges
     least, most = system.density.least, system.density.most
     if (least > most).any():
         raise _contradiction(system)
-    low, high = np.ceil(least[:one]), most[:one]
-    target = rough.cells[:one].round().clip(low, high)
-    limited = one + np.flatnonzero(np.isfinite(least[one:]) | np.isfinite(most[one:]))
+    low, high = np.ceil(least[:n_edges]), most[:n_edges]
+    target = estimate.cells[:n_edges].round().clip(low, high)
+    limited = n_edges + np.flatnonzero(np.isfinite(least[n_edges:]) | np.isfinite(most[n_edges:]))
     rules = sparse.vstack([system.network.balance, system.matrix[limited]], format="csr")
     zeros = np.zeros(system.network.node_count - 1)
-    lower, upper = (np.append(zeros, own[limited]) - rules @ target for own in (least, most))
+    lower, upper = (np.append(zeros, bound[limited]) - rules @ target for bound in (least, most))
     whole = np.diff((rules != rules.sign()).indptr) == 0
     lower = np.where(whole, np.ceil(lower), lower)
 
-    own, held = rough.precision()
-    cost = np.sqrt(own + held[:one]).clip(1e-4, 1e2)
+    by_model, held = estimate.precision()
+    cost = np.sqrt(by_model + held[:n_edges]).clip(1e-4, 1e2)
     room = np.append(
         np.where(high < LIMIT, high - target, np.inf), np.where(low > -LIMIT, target - low, np.inf)
     )
@@ -43,14 +43,14 @@ def valid_account(rough: InitialEstimate) -> np.ndarray:
         "constraints": LinearConstraint(sparse.hstack([rules, -rules]), lower, upper),
     }
     # A network's corners are whole numbers, unless sums that cross each other cut new ones.
-    found = milp(**problem)
-    if found.x is None:
+    solution = milp(**problem)
+    if solution.x is None:
         raise _contradiction(system)
-    if np.abs(found.x - found.x.round()).max() > 1e-6:
-        found = milp(**problem, integrality=1, options={"mip_rel_gap": 1.0})
-    if found.x is None:
+    if np.abs(solution.x - solution.x.round()).max() > 1e-6:
+        solution = milp(**problem, integrality=1, options={"mip_rel_gap": 1.0})
+    if solution.x is None:
         raise InputError("no account in whole numbers matches the exact sources. Give one a `cv`.")
-    counts = (target + found.x[:one] - found.x[one:]).round()
+    counts = (target + solution.x[:n_edges] - solution.x[n_edges:]).round()
     if np.abs(counts).max() > LIMIT:
         raise InputError(f"a cell of the account would hold over {LIMIT:,} people. Divide it.")
     return counts.astype(np.int32)
@@ -59,14 +59,16 @@ def valid_account(rough: InitialEstimate) -> np.ndarray:
 def _contradiction(system: System) -> InputError:
     """Let the sources' bounds stretch, find one that must, and name those that force it to."""
     claims = [
-        (own, row)
-        for own in system.observed
-        for row in np.flatnonzero(np.isfinite(own.least) | np.isfinite(own.most)).tolist()
+        (observed, row)
+        for observed in system.observed
+        for row in np.flatnonzero(np.isfinite(observed.least) | np.isfinite(observed.most)).tolist()
     ]
-    cells = np.array([own.cells[row] for own, row in claims])
-    least, most = np.array([(own.least[row], own.most[row]) for own, row in claims]).T
+    cells = np.array([observed.cells[row] for observed, row in claims])
+    least, most = np.array(
+        [(observed.least[row], observed.most[row]) for observed, row in claims]
+    ).T
     # Among equals, the latest population takes the blame.
-    cost = np.array([2.0 - own.measurement.source._at_dates for own, _ in claims])
+    cost = np.array([2.0 - observed.measurement.source._at_dates for observed, _ in claims])
     cost -= np.arange(len(claims)) / len(claims) / 1000
     cost[system.matrix[cells].power(2) @ ~system.network.void == 0] = 0.1
     stretch, _ = _stretched(system, cells, least, most, cost)
@@ -76,8 +78,8 @@ def _contradiction(system: System) -> InputError:
     _, force = _stretched(system, cells, least + others, most + others, cost)
     against = [claims[k] for k in np.flatnonzero(np.abs(force) > 1e-6) if k != blamed]
 
-    own, row = claims[blamed]
-    count = range_text(own.measurement.lower[row], own.measurement.upper[row])
+    culprit, row = claims[blamed]
+    count = range_text(culprit.measurement.lower[row], culprit.measurement.upper[row])
     change = stretch[blamed]
     possible = (least[blamed] if change < 0 else most[blamed]) + change
     places = "; ".join(other.measurement.table.place(k) for other, k in against[:MOST_NAMED])
@@ -87,8 +89,8 @@ def _contradiction(system: System) -> InputError:
     cause = cause if against else "the account has no such people"
     more = int((np.abs(stretch) > 1e-6).sum()) - 1
     return InputError(
-        f"{own.measurement.where(row)}: the count is {count}, but with no negative stock "
-        f"or flow {cause}.{_cohort(system, own, row, against)}"
+        f"{culprit.measurement.where(row)}: the count is {count}, but with no negative stock "
+        f"or flow {cause}.{_cohort(system, culprit, row, against)}"
         + (f" {more:,} other counts conflict too." if more else "")
         + " Correct the counts, give a source a `cv`, or add a net flow to take up the difference."
     )
@@ -98,34 +100,43 @@ def _stretched(
     system: System, cells: np.ndarray, least: np.ndarray, most: np.ndarray, cost: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray]:
     """The cheapest change to each claim that allows an account, and how hard each one binds."""
-    one, count, eye = system.n_edges, len(cells), sparse.eye_array(len(cells))
+    n_edges, count, eye = system.n_edges, len(cells), sparse.eye_array(len(cells))
     low, high = system.natural
-    limited = one + np.flatnonzero(np.isfinite(low[one:]))
+    limited = n_edges + np.flatnonzero(np.isfinite(low[n_edges:]))
     # The unknowns are the edges, each claim's value within its bounds, and its rise and fall.
     rules: Any = sparse.block_array(
         [[system.network.balance, None, None, None], [system.matrix[cells], -eye, -eye, eye]]
     )
     pool = sparse.hstack([-system.matrix[limited], sparse.csr_array((len(limited), 3 * count))])
-    lower = np.concatenate([np.where(low[:one] < 0, -np.inf, 0), least, np.zeros(2 * count)])
-    upper = np.concatenate([np.where(high[:one] > 0, np.inf, 0), most, np.full(2 * count, np.inf)])
-    found = linprog(
-        np.concatenate([np.zeros(one + count), cost, cost]),
+    lower = np.concatenate([np.where(low[:n_edges] < 0, -np.inf, 0), least, np.zeros(2 * count)])
+    upper = np.concatenate(
+        [np.where(high[:n_edges] > 0, np.inf, 0), most, np.full(2 * count, np.inf)]
+    )
+    solution = linprog(
+        np.concatenate([np.zeros(n_edges + count), cost, cost]),
         A_ub=pool,
         b_ub=np.zeros(len(limited)),
         A_eq=rules,
         b_eq=np.zeros(rules.shape[0]),
         bounds=np.stack([lower, upper], axis=1),
     )
-    rise, fall = found.x[one + count :].reshape(2, -1)
-    return rise - fall, found.eqlin.marginals[-count:]
+    rise, fall = solution.x[n_edges + count :].reshape(2, -1)
+    return rise - fall, solution.eqlin.marginals[-count:]
 
 
-def _cohort(system: System, own: Observed, row: int, against: list[tuple[Observed, int]]) -> str:
+def _cohort(
+    system: System, observed: ObservedSource, row: int, against: list[tuple[ObservedSource, int]]
+) -> str:
     """A sentence on the cohort and the periods in which the conflict lies."""
     network, shape = system.network, system.network.shape
-    rows = [own.measurement.matrix[[row]], *(other.measurement.matrix[[k]] for other, k in against)]
+    rows = [
+        observed.measurement.matrix[[row]],
+        *(other.measurement.matrix[[k]] for other, k in against),
+    ]
     ends = [np.append(network.tail[m.indices], network.head[m.indices]) for m in rows]
-    nodes = [np.unique(own[(own > 0) & (own <= network.nodes.size)]) for own in ends]
+    nodes = [
+        np.unique(touched[(touched > 0) & (touched <= network.nodes.size)]) for touched in ends
+    ]
     shared = np.intersect1d(nodes[0], np.concatenate([nodes[0][:0], *nodes[1:]]))
     chosen = shared if len(shared) else nodes[0]
     if not len(chosen):

@@ -13,7 +13,12 @@ from bayesdemog._utils import compat
 from bayesdemog._utils.spec import variable
 from bayesdemog.errors import InputError, listing, whole
 from bayesdemog.inference.backends.conditional import Conditional, Point, first_point, varying_sum
-from bayesdemog.kinds.account.sampler.joint import JointMoves, Modes, leap, slow_modes
+from bayesdemog.kinds.account.sampler.joint import (
+    JointMoves,
+    SlowModes,
+    slow_modes,
+    update_dispersions,
+)
 from bayesdemog.kinds.account.sampler.markov_basis import FAMILIES, JOINT, chosen_families
 from bayesdemog.kinds.account.sampler.sweep import Sweeper
 
@@ -74,28 +79,26 @@ class AccountStep(BlockedStep):
         self.vars, self.rng = [model.rvs_to_values[counts]], np.random.default_rng(rng)
 
         density = model[variable(name, "density")]
-        others = [
-            own for own in (*model.basic_RVs, *model.potentials) if own not in (counts, density)
-        ]
-        if added := [
-            own.name for own in others if counts in ancestors([own], _blockers(model, own))
-        ]:
+        others = [rv for rv in (*model.basic_RVs, *model.potentials) if rv not in (counts, density)]
+        if added := [rv.name for rv in others if counts in ancestors([rv], _blockers(model, rv))]:
             raise InputError(
                 f"AccountStep cannot honour {listing(added)}, which depends on the counts of "
                 f'"{name}". Enter those observations as a Source of the account.'
             )
         node = next(
-            own.owner for own in ancestors([density]) if own.owner and counts in own.owner.inputs
+            ancestor.owner
+            for ancestor in ancestors([density])
+            if ancestor.owner and counts in ancestor.owner.inputs
         )
         outputs = [*model.replace_rvs_by_values(node.inputs[1:3])]
         terms = model.continuous_value_vars
         outputs.append(varying_sum(model.logp(others, sum=False) if others else [], terms))
-        self._terms = [own.name for own in terms]
+        self._terms = [value.name for value in terms]
         self._dispersions = [
-            own
-            for own in self._terms
-            if own.startswith(variable(name, ""))
-            and own.endswith(variable("", "dispersion_log", ""))
+            term
+            for term in self._terms
+            if term.startswith(variable(name, ""))
+            and term.endswith(variable("", "dispersion_log", ""))
         ]
         point = first_point(model, {}) if initial_point is None else initial_point
         self._function = Conditional(terms, point, outputs, options=compile_kwargs)
@@ -143,31 +146,35 @@ class AccountStep(BlockedStep):
         )
         if len(memory.get("chances", ())):
             if not (self._joint and np.array_equal(self._joint.modes.terms, memory["terms"])):
-                self._joint = JointMoves(self._plan, Modes(*(memory[key] for key in Modes._fields)))
+                self._joint = JointMoves(
+                    self._plan, SlowModes(*(memory[key] for key in SlowModes._fields))
+                )
             theta, counts, accepted[JOINT] = self._joint.run(evaluate, theta, counts, self.rng)
         if self._dispersions and "joint" in self._families:
             owners = np.repeat(self._terms, [point[name].size for name in self._terms])
             places = np.flatnonzero(np.isin(owners, self._dispersions))
-            theta = leap(self._plan, evaluate, theta, places, counts, self.rng)
+            theta = update_dispersions(self._plan, evaluate, theta, places, counts, self.rng)
         moved = DictToArrayBijection.rmap(RaveledVars(theta, flat.point_map_info), point)
         return moved | {key: counts}, [dict(zip(self.stats_dtypes_shapes, accepted, strict=True))]
 
 
-def _blockers(model: Any, own: Any) -> list[Any]:
-    return [other for other in model.basic_RVs if other is not own]
+def _blockers(model: Any, rv: Any) -> list[Any]:
+    return [other for other in model.basic_RVs if other is not rv]
 
 
-def _find_counts(model: Any, given: Any) -> Any:
-    found = [own for own in model.free_RVs if hasattr(own.tag, "account")]
-    if given is not None:
-        names = [own.name for own in (given if isinstance(given, list | tuple) else [given])]
-        found = [own for own in found if own.name in names]
-    if len(found) != 1:
+def _find_counts(model: Any, variables: Any) -> Any:
+    accounts = [rv for rv in model.free_RVs if hasattr(rv.tag, "account")]
+    if variables is not None:
+        names = [
+            rv.name for rv in (variables if isinstance(variables, list | tuple) else [variables])
+        ]
+        accounts = [rv for rv in accounts if rv.name in names]
+    if len(accounts) != 1:
         raise InputError(
             "AccountStep takes the counts of exactly one account, in a model from `to_pymc()`, "
-            f"but found {listing(own.name for own in found)}. Give each account a step of its own."
+            f"but found {listing(rv.name for rv in accounts)}. Give each account a step of its own."
         )
-    return found[0]
+    return accounts[0]
 
 
 compat.register_step(AccountStep)

@@ -67,39 +67,41 @@ def new_move(density: Density) -> Move:
 
 
 @jit(inline="always")
-def add_direction(move: Move, count: int, directions: Directions, d: int, times: float) -> int:
+def add_direction(move: Move, n_cells: int, directions: Directions, d: int, times: float) -> int:
     """Add a direction's edges to the move. Return how many cells it now lists."""
     for k in range(directions.start[d], directions.start[d + 1]):
         edge = directions.edge[k]
         move.change[edge] += times * directions.amount[k]
         if not move.listed[edge]:
-            move.listed[edge], move.touched[count] = True, edge
-            count += 1
-    return count
+            move.listed[edge], move.touched[n_cells] = True, edge
+            n_cells += 1
+    return n_cells
 
 
 @jit(inline="always")
 def add_sums(move: Move, edges: int, density: Density) -> int:
     """Extend the move to the exposures and the sources' sums."""
-    count = edges
+    n_cells = edges
     for n in range(edges):
         edge = move.touched[n]
         amount = move.change[edge]
         if amount != 0:
-            for k in range(density.form_start[edge], density.form_start[edge + 1]):
-                cell = density.form_cell[k]
-                move.change[cell] += amount * density.form_weight[k]
+            for k in range(density.sum_start[edge], density.sum_start[edge + 1]):
+                cell = density.sum_cell[k]
+                move.change[cell] += amount * density.sum_weight[k]
                 if not move.listed[cell]:
-                    move.listed[cell], move.touched[count] = True, cell
-                    count += 1
-    return count
+                    move.listed[cell], move.touched[n_cells] = True, cell
+                    n_cells += 1
+    return n_cells
 
 
 @jit(inline="always", error_model="numpy")
-def step_range(move: Move, count: int, density: Density, cells: np.ndarray) -> tuple[float, float]:
+def step_range(
+    move: Move, n_cells: int, density: Density, cells: np.ndarray
+) -> tuple[float, float]:
     """The least and greatest Δ that keep every cell within its bounds."""
     low, high = -np.inf, np.inf
-    for n in range(count):
+    for n in range(n_cells):
         cell = move.touched[n]
         amount = move.change[cell]
         if abs(amount) > 1e-12:
@@ -110,59 +112,59 @@ def step_range(move: Move, count: int, density: Density, cells: np.ndarray) -> t
 
 
 @jit(inline="always")
-def list_factors(move: Move, count: int, target: Target) -> int:
-    found = 0
-    for n in range(count):
+def list_factors(move: Move, n_cells: int, target: Target) -> int:
+    n_factors = 0
+    for n in range(n_cells):
         cell = move.touched[n]
         if move.change[cell] != 0:
             for k in range(target.reader_start[cell], target.reader_start[cell + 1]):
                 f = target.reader[k]
                 if not move.factor_listed[f]:
-                    move.factor_listed[f], move.factors[found] = True, f
-                    found += 1
-    for n in range(found):
+                    move.factor_listed[f], move.factors[n_factors] = True, f
+                    n_factors += 1
+    for n in range(n_factors):
         move.factor_listed[move.factors[n]] = False
-    return found
+    return n_factors
 
 
 @jit(inline="always", error_model="numpy")
 def log_ratio(
     move: Move,
-    found: int,
+    n_factors: int,
     step: float,
     density: Density,
     target: Target,
     cells: np.ndarray,
-    held: np.ndarray,
+    log_values: np.ndarray,
 ) -> float:
     """The change in the log density. ``held`` has each factor's current value."""
     total = 0.0
-    for n in range(found):
+    for n in range(n_factors):
         f = move.factors[n]
         x = cells[density.cell[f]] + step * move.change[density.cell[f]]
         other = cells[density.other[f]] + step * move.change[density.other[f]]
         value = log_factor(density.kind[f], x, other, target.a[f], target.b[f], density.given, f)[0]
         move.values[n] = value
-        total += value - held[f]
+        total += value - log_values[f]
     return total
 
 
 @jit(inline="always")
-def finish(move: Move, count: int, step: float, cells: np.ndarray) -> None:
+def finish(move: Move, n_cells: int, step: float, cells: np.ndarray) -> None:
     """Take the step, which may be zero, and clear the work space."""
-    for n in range(count):
+    for n in range(n_cells):
         cell = move.touched[n]
         cells[cell] += step * move.change[cell]
         move.change[cell], move.listed[cell] = 0.0, False
 
 
 @jit(inline="always", error_model="numpy")
-def _bell(
-    move: Move, found: int, density: Density, target: Target, cells: np.ndarray
+def _normal_along(
+    move: Move, n_factors: int, density: Density, target: Target, cells: np.ndarray
 ) -> tuple[float, float]:
     """The centre and sd, in steps, of the factors' bell curves along the move."""
     precision, pull = 1e-18, 0.0
-    for n in range(found):
+    for n in range(n_factors):
         f = move.factors[n]
         cell, other, ratio = density.cell[f], density.other[f], target.curves[f, 1]
         slope = move.change[cell] - ratio * move.change[other]
@@ -180,7 +182,7 @@ def _add_chain(move: Move, directions: Directions, first: int, rng: np.random.Ge
     Any combination can come up, so chains reach accounts that single directions cannot.
     """
     d, times = first + int(rng.random() * (len(directions.family) - first)), 1.0
-    count = add_direction(move, 0, directions, d, times)
+    n_cells = add_direction(move, 0, directions, d, times)
     for _ in range(min(1 + int(MEAN_CHAIN * rng.standard_exponential()), LONGEST_CHAIN)):
         for _ in range(4):
             size = directions.start[d + 1] - directions.start[d]
@@ -191,13 +193,13 @@ def _add_chain(move: Move, directions: Directions, first: int, rng: np.random.Ge
             if wild or (directions.link[k] != d and move.change[edge] != 0):
                 lean = rng.random() - 0.5 if wild else move.change[edge] * directions.link_amount[k]
                 d, times = directions.link[k], -math.copysign(1.0, lean)
-                count = add_direction(move, count, directions, d, times)
+                n_cells = add_direction(move, n_cells, directions, d, times)
                 break
-    return count
+    return n_cells
 
 
 @jit(inline="always", error_model="numpy")
-def _at_own_rate(
+def _gamma_poisson_step(
     now: float, mean: float, cv2: float, low: float, high: float, rng: np.random.Generator
 ) -> tuple[float, float]:
     """Δ and its log proposal ratio, from a Poisson at a draw of the cell's own rate.
@@ -205,8 +207,8 @@ def _at_own_rate(
     At the shared rate the tails would be lighter than the target's, and a count out there would
     stay. The drawn rate serves both directions, which leaves a ratio of negative binomials.
     """
-    own = mean * rng.standard_gamma(1 / cv2 + now) / (1 / cv2 + mean)
-    new = draw(max(own, 1e-300), 0.0, now + low, now + high, rng)
+    drawn_mean = mean * rng.standard_gamma(1 / cv2 + now) / (1 / cv2 + mean)
+    new = draw(max(drawn_mean, 1e-300), 0.0, now + low, now + high, rng)
     return new - now, negative_binomial(now, mean, cv2)[0] - negative_binomial(new, mean, cv2)[0]
 
 
@@ -218,7 +220,7 @@ def sweep(
     target: Target,
     move: Move,
     cells: np.ndarray,
-    held: np.ndarray,
+    log_values: np.ndarray,
     tally: np.ndarray,
     sweeps: int,
     chains: int,
@@ -231,31 +233,31 @@ def sweep(
     for _ in range(sweeps):
         for d in range(singles + (chains if first < singles else 0)):
             if d >= singles:
-                family, count = CHAINS, _add_chain(move, directions, first, rng)
+                family, n_cells = CHAINS, _add_chain(move, directions, first, rng)
             elif directions.share[d] == 1 or rng.random() < directions.share[d]:
-                family, count = directions.family[d], add_direction(move, 0, directions, d, 1.0)
+                family, n_cells = directions.family[d], add_direction(move, 0, directions, d, 1.0)
             else:
                 continue
-            count = add_sums(move, count, density)
-            low, high = step_range(move, count, density, cells)
-            step = bias = 0.0
+            n_cells = add_sums(move, n_cells, density)
+            low, high = step_range(move, n_cells, density, cells)
+            step = log_hastings = 0.0
             if low < high:
-                found, now, kind, cv2 = list_factors(move, count, target), 0.0, 0.0, 0.0
+                n_factors, now, kind, cv2 = list_factors(move, n_cells, target), 0.0, 0.0, 0.0
                 if family == PAPER:
                     pivot = directions.pivot[d]
                     now, mean = cells[pivot], target.proposal[pivot, 0]
                     sd, cv2 = target.proposal[pivot, 1], target.proposal[pivot, 2]
                 else:
-                    mean, sd = _bell(move, found, density, target, cells)
+                    mean, sd = _normal_along(move, n_factors, density, target, cells)
                     kind = rng.random()
                 if not abs(mean) + sd < 1e15:
                     step = 0.0
                 elif cv2 > 0:
-                    step, bias = _at_own_rate(now, mean, cv2, low, high, rng)
+                    step, log_hastings = _gamma_poisson_step(now, mean, cv2, low, high, rng)
                 elif kind < DRAWN:
                     # The range is the same from both ends, so its constant cancels.
                     step = draw(mean, sd, now + low, now + high, rng) - now
-                    bias = log_weight(now, mean, sd) - log_weight(now + step, mean, sd)
+                    log_hastings = log_weight(now, mean, sd) - log_weight(now + step, mean, sd)
                 elif kind < DRAWN + REFLECTED:
                     step = np.floor(2 * mean + rng.random())
                 else:
@@ -265,15 +267,15 @@ def sweep(
                     )
                 tally[family, 1] += 1
                 if step != 0 and low <= step <= high:
-                    ratio = log_ratio(move, found, step, density, target, cells, held)
-                    if ratio + bias > -rng.standard_exponential():
-                        for n in range(found):
-                            held[move.factors[n]] = move.values[n]
+                    ratio = log_ratio(move, n_factors, step, density, target, cells, log_values)
+                    if ratio + log_hastings > -rng.standard_exponential():
+                        for n in range(n_factors):
+                            log_values[move.factors[n]] = move.values[n]
                         tally[family, 0] += 1
                         gain += ratio
-                        finish(move, count, step, cells)
+                        finish(move, n_cells, step, cells)
                         continue
-            finish(move, count, 0.0, cells)
+            finish(move, n_cells, 0.0, cells)
     return gain
 
 
@@ -285,11 +287,11 @@ def approach(
     move, left = new_move(density), steps.copy()
     for remaining in range(8, 0, -1):
         for d in range(len(left)):
-            count = add_sums(move, add_direction(move, 0, directions, d, 1.0), density)
-            low, high = step_range(move, count, density, cells)
+            n_cells = add_sums(move, add_direction(move, 0, directions, d, 1.0), density)
+            low, high = step_range(move, n_cells, density, cells)
             step = min(max(np.rint(left[d] / remaining), low), high)
             left[d] -= step
-            finish(move, count, step, cells)
+            finish(move, n_cells, step, cells)
 
 
 class Sweeper:
@@ -318,13 +320,13 @@ class Sweeper:
 
         ``usual`` holds the expected cells. The proposals use it, so it is frozen after warm-up.
         """
-        system, density, own = self._system, self._system.density, self._priors
+        system, density, priors = self._system, self._system.density, self._priors
         proposal = np.zeros((system.n_edges, 3))
         proposal[:, 0] = usual[: system.n_edges].clip(0) + 0.5
-        exposure = np.maximum(usual[density.other[own]], LEAST_EXPOSURE)
-        proposal[density.cell[own], 0] = a[own] * exposure
-        proposal[density.cell[own], 1] = np.where(density.kind[own] == NET, b[own], 0)
-        proposal[density.cell[own], 2] = np.where(density.kind[own] == COUNT, b[own], 0)
+        exposure = np.maximum(usual[density.other[priors]], LEAST_EXPOSURE)
+        proposal[density.cell[priors], 0] = a[priors] * exposure
+        proposal[density.cell[priors], 1] = np.where(density.kind[priors] == NET, b[priors], 0)
+        proposal[density.cell[priors], 2] = np.where(density.kind[priors] == COUNT, b[priors], 0)
         target = Target(
             a, b, gaussian_approximation(density, usual, a, b), *system.readers, proposal
         )
@@ -335,7 +337,7 @@ class Sweeper:
         return cells[: system.n_edges].astype(np.int32), moved, gain
 
 
-def scattered_start(lattice: Lattice, valid: np.ndarray, goal: np.ndarray) -> np.ndarray:
+def dispersed_start(lattice: Lattice, valid: np.ndarray, goal: np.ndarray) -> np.ndarray:
     """Walk from a valid account towards a real-valued one, as far as the bounds allow."""
     density, size = lattice.system.density, lattice.basis.shape[0]
     cells, ones = all_cells(density, valid), np.ones(size)

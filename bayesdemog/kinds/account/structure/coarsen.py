@@ -22,8 +22,8 @@ def coarsened(source: Source, states: States, start: float, end: float, length: 
     unsafe = source.mean or isinstance(source.coverage, dict) or "triangle" in table
     if source.model not in SUMMABLE or unsafe:
         return source
-    found = {"age": _ages(table, length), "time": _periods(source, start, length)}
-    finer = {column: own for column, own in found.items() if own is not None}
+    groupings = {"age": _ages(table, length), "time": _periods(source, start, length)}
+    finer = {column: grouping for column, grouping in groupings.items() if grouping is not None}
     if not finer:
         return source
 
@@ -48,18 +48,18 @@ def coarsened(source: Source, states: States, start: float, end: float, length: 
             "part has no count. Give that one, even if it is zero, or leave the cell out.",
         )
     totals = [np.where(whole, np.bincount(cell, np.where(given, end, 0)), np.nan) for end in ends]
-    own = copy.copy(source)
-    own.table = replace(coarse, frame=coarse.frame.iloc[first_rows(cell)]).with_counts(*totals)
+    summed = copy.copy(source)
+    summed.table = replace(coarse, frame=coarse.frame.iloc[first_rows(cell)]).with_counts(*totals)
     if "time" in finer:
-        own.table, own.length = replace(own.table, lengths=()), length
-    return own
+        summed.table, summed.length = replace(summed.table, lengths=()), length
+    return summed
 
 
 def _ages(table: Table, length: float) -> tuple[np.ndarray, np.ndarray] | None:
     """Each row's group, and its share of that group. An open age takes in its whole group."""
     if "age" not in table:
         return None
-    lower, upper = (in_steps(own, length) for own in table.ages())
+    lower, upper = (in_steps(bound, length) for bound in table.ages())
     opens = np.isinf(upper)
     if not (lower % 1).any() and not (upper[~opens] % 1).any():
         return None

@@ -12,7 +12,7 @@ from scipy import sparse
 from bayesdemog._utils.spec import text
 from bayesdemog.errors import InputError, choice, listing, suggest, warn
 from bayesdemog.kinds.account.source import CONTINUOUS, Source
-from bayesdemog.kinds.account.structure.network import INNER, Network, Series, selection
+from bayesdemog.kinds.account.structure.network import INNER, CountSeries, Network, selection
 from bayesdemog.kinds.account.structure.shape import used_rows
 from bayesdemog.states import MOTHER
 from bayesdemog.tables.censoring import Censoring, middle, whole_ranges
@@ -126,11 +126,11 @@ def measure(name: str, source: Source, network: Network) -> Measurement:
     if source.length is None and span:
         _warn_of_gaps(table, span)
     spreads = source._spread("sd", used), source._spread("cv", used)
-    found = Measurement(
+    measurement = Measurement(
         name, source, table, labels, matrix, lower, upper, *spreads, span, (~used).sum(), signed
     )
-    found.censoring.warn_of_overlap(table.name)
-    return found
+    measurement.censoring.warn_of_overlap(table.name)
+    return measurement
 
 
 def _warn_of_gaps(table: Table, span: float) -> None:
@@ -185,20 +185,20 @@ def row_sums(
             series = network.series["population"]
             values = _edges(series, network)
         rows = np.flatnonzero(np.round(first % 1, 6) == fraction)
-        own = table.keep(np.isin(np.arange(len(table)), rows))
-        picked = _rows(own, series, sides, first[rows] // 1, periods or 1, shape.length)
+        part = table.keep(np.isin(np.arange(len(table)), rows))
+        picked = _rows(part, series, sides, first[rows] // 1, periods or 1, shape.length)
         parts.append(selection(rows, len(table)).T @ picked.T @ values)
     return _finished(sum(parts), table, network)
 
 
-def refuse_strays(table: Table, value: str, series: Series) -> None:
+def refuse_strays(table: Table, value: str, series: CountSeries) -> None:
     """A scenario's or a weight's column that is no column of the account would be summed over."""
     for name in set(table.extra_columns) - {value, *series.axes}:
         hint = suggest(name, [*series.sides, *list(series.axes)[1:]])
         table.forbid([name], f"does not divide the account's {series.name}. {hint}")
 
 
-def _edges(series: Series, network: Network) -> Any:
+def _edges(series: CountSeries, network: Network) -> Any:
     return selection(series.edges, network.size)
 
 
@@ -218,19 +218,19 @@ def _finished(matrix: Any, table: Table, network: Network) -> tuple[Any, pd.Data
 
 def _targets(
     table: Table, measures: str, network: Network
-) -> list[tuple[Series, dict[str, str], int]]:
+) -> list[tuple[CountSeries, dict[str, str], int]]:
     """The series that a table sums, each with the side that each column names, and a sign."""
     series, pooled = network.series, network.shape.states.format == "pool"
     if measures != "moves" or (not pooled and series["moves"].role == "net"):
-        own = series[measures]
-        column = "origin" if own.role == "exit" else "destination"
+        measured = series[measures]
+        column = "origin" if measured.role == "exit" else "destination"
         column = (
             column if column in table and "state" not in table and measures != "moves" else "state"
         )
         table.forbid([name for name in SIDES if name != column], f"has no use for {measures} here.")
         if measures == "moves":
             table.require("state")
-        return [(own, {column: "state"}, 1)]
+        return [(measured, {column: "state"}, 1)]
     into, out = (
         (series[f"moves_{way}"], "state") if pooled else (series["moves"], side)
         for way, side in (("in", "destination"), ("out", "origin"))
@@ -248,7 +248,7 @@ def _targets(
 
 def _rows(
     table: Table,
-    series: Series,
+    series: CountSeries,
     sides: dict[str, str],
     first: np.ndarray,
     periods: float,
@@ -270,11 +270,11 @@ def _rows(
             theirs.append(table.codes(column, levels, f"a state with {series.name}"))
             ours.append(pd.Index(levels).get_indexer(series.sides[side])[series.lead])
             sizes.append(len(levels))
-    for column, own in list(series.axes.items())[1:]:
+    for column, labels in list(series.axes.items())[1:]:
         if column in table and column not in ("age", "time"):
-            theirs.append(table.codes(column, list(own), f"a {column} of the account"))
+            theirs.append(table.codes(column, list(labels), f"a {column} of the account"))
             ours.append(series.codes[column])
-            sizes.append(len(own))
+            sizes.append(len(labels))
 
     spans = [(first.astype(int), (first + periods).astype(int))]
     if "age" in table:
@@ -284,7 +284,7 @@ def _rows(
     axes = ["time", "age"][: len(spans)]
     owner = np.full([*sizes, *(len(series.axes[axis]) for axis in axes)], -1)
     for row in range(len(table)):
-        place = (*(own[row] for own in theirs), *(slice(a[row], b[row]) for a, b in spans))
+        place = (*(codes[row] for codes in theirs), *(slice(a[row], b[row]) for a, b in spans))
         if owner[place].max(initial=-1) >= 0:
             raise _overlap(table, series, row, owner[place].max())
         owner[place] = row
@@ -292,7 +292,7 @@ def _rows(
     return selection(row_of, len(table))
 
 
-def _overlap(table: Table, series: Series, row: int, earlier: int) -> InputError:
+def _overlap(table: Table, series: CountSeries, row: int, earlier: int) -> InputError:
     spare = [name for name in table.extra_columns if name not in series.axes]
     this, that = table.frame.iloc[row], table.frame.iloc[earlier]
     apart = [name for name in spare if text(this[name]) != text(that[name])]

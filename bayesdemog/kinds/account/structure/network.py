@@ -28,7 +28,7 @@ INNER = ("accession", "open_stayers", "open_entrants")
 
 
 @dataclass(eq=False)
-class Series:
+class CountSeries:
     """One labelled array of edges. Its first axis is ``state``, or ``move`` for pairs of them."""
 
     name: str
@@ -59,7 +59,7 @@ class Series:
     def frame(self) -> pd.DataFrame:
         """Each edge's labels."""
         columns = {side: labels[self.lead] for side, labels in self.sides.items()}
-        columns |= {name: own[self.codes[name]] for name, own in list(self.axes.items())[1:]}
+        columns |= {name: levels[self.codes[name]] for name, levels in list(self.axes.items())[1:]}
         return pd.DataFrame(columns, dtype=object)
 
 
@@ -71,7 +71,7 @@ class Network:
 
     def __init__(self, shape: Shape) -> None:
         self.shape, self.flows = shape, flows_of(shape.states)
-        self.series: dict[str, Series] = {}
+        self.series: dict[str, CountSeries] = {}
         self._ends: list[list[np.ndarray]] = []
         self.size, self.node_count = 0, 1
         people = tuple(map(len, shape.people.values()))
@@ -83,7 +83,7 @@ class Network:
         self._add_components()
         # An edge runs from its tail to its head, and a flow happens in the triangle ``home``.
         self.tail, self.head, self.home = (
-            np.concatenate(own) for own in zip(*self._ends, strict=True)
+            np.concatenate(column) for column in zip(*self._ends, strict=True)
         )
         self.signed = np.concatenate(
             [np.full(len(s.edges), s.role == "net") for s in self.series.values()]
@@ -101,22 +101,26 @@ class Network:
         ends: tuple[Any, ...],
         flows: list[int] | None = None,
     ) -> None:
-        names, own = self.shape.people["state"], [self.flows[k] for k in flows or []]
-        role, lead, sides = own[0].role if own else "stock", {"state": names}, {"state": names}
+        names, members = self.shape.people["state"], [self.flows[k] for k in flows or []]
+        role, lead, sides = (
+            members[0].role if members else "stock",
+            {"state": names},
+            {"state": names},
+        )
         if role == "move":
-            lead = {"move": np.array([flow.label for flow in own], dtype=object)}
+            lead = {"move": np.array([flow.label for flow in members], dtype=object)}
             sides = {
-                side: np.array([getattr(flow, side) for flow in own], dtype=object)
+                side: np.array([getattr(flow, side) for flow in members], dtype=object)
                 for side in ("origin", "destination")
             }
-        elif own:
-            lead = sides = {"state": np.array([f.origin or f.destination for f in own], object)}
+        elif members:
+            lead = sides = {"state": np.array([f.origin or f.destination for f in members], object)}
         if name in self.series:
             raise InputError(f'"{name}" is reserved. Give this flow another name.')
         if not self.shape.ages:
-            axes = {key: own for key, own in axes.items() if key not in ("age", "triangle")}
+            axes = {key: levels for key, levels in axes.items() if key not in ("age", "triangle")}
         every = {**lead, **self.shape.classes, **axes}
-        self.series[name] = Series(name, role, every, self.size, np.array(flows or []), sides)
+        self.series[name] = CountSeries(name, role, every, self.size, np.array(flows or []), sides)
         self._ends.append([array.ravel() for array in np.broadcast_arrays(*ends)])
         self.size += len(self.series[name].edges)
 
@@ -142,36 +146,36 @@ class Network:
         place = {name: k for k, name in enumerate(shape.states.names)}
         for name in dict.fromkeys(flow.component for flow in self.flows):
             flows = [k for k, flow in enumerate(self.flows) if flow.component == name]
-            own = [self.flows[k] for k in flows]
+            members = [self.flows[k] for k in flows]
             beyond = hub if name in ("moves", "moves_in", "moves_out") else 0
-            home = nodes[[place[flow.origin or flow.destination] for flow in own]]
-            if own[0].role == "birth":
+            home = nodes[[place[flow.origin or flow.destination] for flow in members]]
+            if members[0].role == "birth":
                 self._add_births(axes, flows)
-            elif own[0].role == "move":
+            elif members[0].role == "move":
                 self._add(
-                    name, axes, (home, nodes[[place[f.destination] for f in own]], home), flows
+                    name, axes, (home, nodes[[place[f.destination] for f in members]], home), flows
                 )
             else:
-                ends = (home, beyond) if own[0].origin else (beyond, home)
+                ends = (home, beyond) if members[0].origin else (beyond, home)
                 self._add(name, axes, (*ends, home), flows)
 
     def _add_births(self, axes: dict[str, np.ndarray], flows: list[int]) -> None:
         shape = self.shape
-        own = {
+        mothers = {
             MOTHER + name: levels[shape.mothers(name)]
             for name, levels in shape.people.items()
             if name in shape.births_by
         }
         if "age" in shape.births_by:
-            own |= {"age": axes["age"][shape.mother_ages], "triangle": TRIANGLES}
+            mothers |= {"age": axes["age"][shape.mother_ages], "triangle": TRIANGLES}
         infants = self.nodes[..., 0, LOWER, :]
-        head = infants.reshape(*infants.shape[:-1], *[1] * len(own), -1)
-        tail = np.zeros((*map(len, own.values()), 1), dtype=int)
-        self._add("births", {**own, "time": axes["time"]}, (tail, head, head), flows)
+        head = infants.reshape(*infants.shape[:-1], *[1] * len(mothers), -1)
+        tail = np.zeros((*map(len, mothers.values()), 1), dtype=int)
+        self._add("births", {**mothers, "time": axes["time"]}, (tail, head, head), flows)
 
     @property
-    def components(self) -> list[Series]:
-        return [own for own in self.series.values() if own.role != "stock"]
+    def components(self) -> list[CountSeries]:
+        return [series for series in self.series.values() if series.role != "stock"]
 
     def grid(self, name: str, *shape: int) -> np.ndarray:
         """A stock's edges, over (state and classifications together, …)."""
@@ -217,7 +221,7 @@ class Network:
         if self.shape.ages and "births" in self.series:
             born = self.series["births"].edges
             entries.append((np.full(len(born), lower[0]), self.head[born] - 1, born))
-        data, *places = (np.concatenate(own) for own in zip(*entries, strict=True))
+        data, *places = (np.concatenate(column) for column in zip(*entries, strict=True))
         matrix = sparse.csr_array((data, tuple(places)), shape=(self.nodes.size, self.size))
         matrix.eliminate_zeros()
         return matrix
@@ -251,11 +255,11 @@ class Network:
         onward[self.tail[stocks]] = stocks
         return onward
 
-    def triangles(self) -> Series:
+    def triangles(self) -> CountSeries:
         """The triangles, labelled as if they were the edges of a component."""
         axes = {"age": self.shape.age_labels, "triangle": TRIANGLES} if self.shape.ages else {}
         axes = {**self.shape.people, **axes, "time": self._times[:-1]}
-        return Series("population", "stock", axes, 0, np.empty(0), {"state": axes["state"]})
+        return CountSeries("population", "stock", axes, 0, np.empty(0), {"state": axes["state"]})
 
     def mothers(self) -> tuple[np.ndarray, Any]:
         """Each birth cell's group of mothers, and the matrix of those groups' exposures."""
@@ -274,7 +278,7 @@ class Network:
         if "age" in shape.births_by:
             cells += [shape.mother_ages[births.codes["age"]], births.codes["triangle"]]
             nodes += [triangles.codes["age"], triangles.codes["triangle"]]
-        sizes = [own.max() + 1 for own in nodes]
+        sizes = [codes.max() + 1 for codes in nodes]
         keys, group = np.unique(np.ravel_multi_index(cells, sizes), return_inverse=True)
         member = pd.Index(keys).get_indexer(np.ravel_multi_index(nodes, sizes))
         return group, selection(np.where(bearing, member, -1), len(keys)).T @ self.exposure

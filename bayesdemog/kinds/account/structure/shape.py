@@ -100,16 +100,16 @@ def used_rows(source: Source, start: float, end: float, length: float) -> np.nda
 def infer_dates(
     sources: Sequence[Source], start: float | None, end: float | None, length: float
 ) -> tuple[float, float]:
-    stocks = [own for own in sources if own.measures == "population"]
+    stocks = [source for source in sources if source.measures == "population"]
     if not stocks:
         raise InputError("no source measures the population, so nothing fixes its size.")
     if start is None:
-        start = float(min(own.table.numbers("time").min() for own in stocks))
+        start = float(min(source.table.numbers("time").min() for source in stocks))
     if end is None:
         end = float(
             max(
-                own.table.numbers("time").max() + own.mean * (own.length or length)
-                for own in stocks
+                source.table.numbers("time").max() + source.mean * (source.length or length)
+                for source in stocks
             )
         )
     periods = round((end - start) / length)
@@ -132,16 +132,18 @@ def infer_shape(
     paper_exposure: bool,
     zeros: Sequence[Mapping[str, Any]],
 ) -> Shape:
-    stocks = [own for own in sources if own.measures == "population"]
+    stocks = [source for source in sources if source.measures == "population"]
     periods = round((end - start) / length)
-    tables = [own.table.keep(used_rows(own, start, end, length)) for own in sources]
+    tables = [source.table.keep(used_rows(source, start, end, length)) for source in sources]
     # A level whose counts are all empty still holds people.
-    times = [(own.table, own.table.numbers("time")) for own in stocks]
+    times = [(source.table, source.table.numbers("time")) for source in stocks]
     counted = [table.keep((time >= start - SLACK) & (time <= end + SLACK)) for table, time in times]
-    births = [table for own, table in zip(sources, tables, strict=True) if own.measures == "births"]
+    births = [
+        table for source, table in zip(sources, tables, strict=True) if source.measures == "births"
+    ]
 
     if by is None:
-        by = tuple(dict.fromkeys(name for own in stocks for name in own._extra_columns))
+        by = tuple(dict.fromkeys(name for source in stocks for name in source._extra_columns))
         _check_columns(by, counted, sources)
     classes = {name: _levels(name, counted) for name in by}
     ages = _count_ages(tables, length)
@@ -188,7 +190,7 @@ def check_size(shape: Shape) -> None:
 def _check_columns(by: tuple[str, ...], counted: list[Table], sources: Sequence[Source]) -> None:
     """Without `by`, a table of part of the people could be taken for all of them."""
     for name in by:
-        levels, lacking = _levels(name, counted), [own for own in counted if name not in own]
+        levels, lacking = _levels(name, counted), [table for table in counted if name not in table]
         if len(levels) == 1 and lacking:
             raise InputError(
                 f'{lacking[0].name}, header row: it has no "{name}", and the only one in the other '
@@ -210,11 +212,11 @@ def _check_columns(by: tuple[str, ...], counted: list[Table], sources: Sequence[
 
 def _levels(name: str, tables: list[Table]) -> np.ndarray:
     """The levels of the source with the most. A slip in another is then named, and no new level."""
-    found = [list(dict.fromkeys(table.classification(name))) for table in tables if name in table]
-    if not found:
+    levels = [list(dict.fromkeys(table.classification(name))) for table in tables if name in table]
+    if not levels:
         headers = [column for table in tables for column in table.extra_columns]
         raise InputError(f'by: no population source has "{name}". {suggest(name, headers)}')
-    return np.array(max(found, key=len), dtype=object)
+    return np.array(max(levels, key=len), dtype=object)
 
 
 def _count_ages(tables: list[Table], length: float) -> int:
@@ -232,7 +234,7 @@ def _count_ages(tables: list[Table], length: float) -> int:
         )
         table.refuse((np.abs(steps - steps.round()) > SLACK).any(axis=0), "age", cause)
         last = int(upper.argmax())
-        if np.isfinite(upper[last]) and any(lower[last] in own for own in opens):
+        if np.isfinite(upper[last]) and any(lower[last] in starts for starts in opens):
             warn(
                 f"{table.place(last)}: the last age is closed, but another source's is open from "
                 f"{text(lower[last])}. Older people are unobserved here, unless you write "
