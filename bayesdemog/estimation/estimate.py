@@ -17,7 +17,9 @@ def rate_labels(
 ) -> pd.DataFrame:
     """The leading columns of every table of rates."""
     described = pd.DataFrame(flows)[["component", "origin", "destination"]].iloc[flow]
-    units = [f"people per {unit}" if own.counted else f"per person-{unit}" for own in flows]
+    units = [
+        f"people per {unit}" if each_flow.counted else f"per person-{unit}" for each_flow in flows
+    ]
     frame = pd.concat([described.reset_index(drop=True), tidy_labels(labels)], axis=1)
     return frame.assign(unit=np.array(units)[flow])
 

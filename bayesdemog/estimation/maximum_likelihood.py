@@ -15,7 +15,7 @@ from scipy.linalg import block_diag, solve_triangular
 
 from bayesdemog.estimation.optimiser import Objective, approach, maximize
 from bayesdemog.rates.design import Design
-from bayesdemog.rates.geometry import starting_sd
+from bayesdemog.rates.preconditioning import starting_sd
 
 # Takes an entry's rates and its own parameters. Gives the value, and the gradient in each.
 LogLikelihood = Callable[[np.ndarray, np.ndarray], tuple[float, np.ndarray, np.ndarray]]
@@ -37,25 +37,29 @@ class Linear:
         bases, sds, groups = [], [np.empty(0)], [np.empty(0, dtype=int)]
         for effect in self.effects:
             columns, spare = [np.empty((effect.mean.size, 0))], max(map(max, groups[1:]), default=0)
-            for block in effect.blocks:
-                count = int(np.prod(block.shape))
-                units = np.eye(count).reshape(count, *block.shape)
-                columns.append(block.expand(units).reshape(count, -1).T)
-                sds.append(np.full(count, starting_sd(effect, block)))
+            for subspace in effect.subspaces:
+                count = int(np.prod(subspace.shape))
+                units = np.eye(count).reshape(count, *subspace.shape)
+                columns.append(subspace.expand(units).reshape(count, -1).T)
+                sds.append(np.full(count, starting_sd(effect, subspace)))
                 copy = np.zeros(count, dtype=int)
-                if effect.scale_by_copy and block.copies is not None:
-                    copy = np.repeat(block.copies, count // block.shape[0])
-                groups.append((spare + 1 + copy) * (block.sd is None))
+                if effect.scale_by_copy and subspace.copies is not None:
+                    copy = np.repeat(subspace.copies, count // subspace.shape[0])
+                groups.append((spare + 1 + copy) * (subspace.sd is None))
             bases.append(np.hstack(columns) / effect.layout.spread)
         self.basis, self.sd = block_diag(*bases), np.concatenate(sds)
         self.group = np.concatenate(groups)  # coefficients that share a learnt sd, or 0
-        means = [np.nan_to_num(own.mean.ravel()) / own.layout.spread for own in self.effects]
+        means = [
+            np.nan_to_num(effect.mean.ravel()) / effect.layout.spread for effect in self.effects
+        ]
         self.mean = np.concatenate(means)
         self.starts = np.cumsum([0, *map(len, means)])
 
     def selection(self, frame: pd.DataFrame, flow: np.ndarray) -> sparse.csr_array:
         """The matrix from the effects to the log rates of some cells."""
-        index, factor = np.swapaxes([own.layout.locate(frame, flow) for own in self.effects], 0, 1)
+        index, factor = np.swapaxes(
+            [effect.layout.locate(frame, flow) for effect in self.effects], 0, 1
+        )
         columns = (index.astype(int) + self.starts[:-1, None]).T.ravel()
         pointers = np.arange(len(flow) + 1) * len(self.effects)
         return sparse.csr_array((factor.T.ravel(), columns, pointers), (len(flow), len(self.mean)))
@@ -76,7 +80,9 @@ class Optimum:
     def error(self, gradient: np.ndarray, unit: np.ndarray | float = 1.0) -> np.ndarray:
         """Standard errors by the delta method, or NaN where the data set no bound."""
         gradient = np.pad(gradient, ((0, 0), (0, len(self.point) - gradient.shape[1])))
-        se, rough = (np.linalg.norm(gradient @ own, axis=1) for own in (self.root, self.rough))
+        se, rough = (
+            np.linalg.norm(gradient @ factor, axis=1) for factor in (self.root, self.rough)
+        )
         loose = (se * unit > UNBOUNDED) | (se > INFLATED * rough)
         if self.robust is not None:
             se = np.linalg.norm(gradient @ self.robust, axis=1)
@@ -97,7 +103,7 @@ class Optimum:
     def differences(self, function: Callable[[np.ndarray], np.ndarray]) -> np.ndarray:
         """The Jacobian of a function of the point, by central differences."""
         steps = 1e-4 * self.rough.T
-        slopes = [(function(self.point + own) - function(self.point - own)) for own in steps]
+        slopes = [(function(self.point + step) - function(self.point - step)) for step in steps]
         return np.linalg.solve(2 * steps, np.reshape(slopes, (len(steps), -1))).T
 
 
@@ -122,7 +128,7 @@ class Problem:
 
         The entry's own parameters follow the flows in both.
         """
-        flow, basis, own = (
+        flow, basis, identity = (
             self.cells.flow,
             self.linear.basis,
             np.eye(len(optimum.point) - self.size),
@@ -131,16 +137,20 @@ class Problem:
         totals = (members @ self.selection) @ basis
         normal = basis.T @ (self.selection.T @ self.selection) @ basis
         shifts = np.linalg.lstsq(normal, totals.T)[0]
-        return block_diag(totals / np.bincount(flow)[:, None], own), block_diag(shifts, own)
+        return block_diag(totals / np.bincount(flow)[:, None], identity), block_diag(
+            shifts, identity
+        )
 
     def __call__(self, point: np.ndarray) -> tuple[float, np.ndarray]:
         pieces, slot = self._pieces(point), self.cells.slot
-        value, by_rate, by_own = self.log_likelihood(np.bincount(slot, pieces), point[self.size :])
+        value, by_rate, by_extra = self.log_likelihood(
+            np.bincount(slot, pieces), point[self.size :]
+        )
         with np.errstate(invalid="ignore", over="ignore"):
             by_effect = (by_rate[slot] * pieces) @ self.selection
-            return value, np.append(by_effect @ self.linear.basis, by_own)
+            return value, np.append(by_effect @ self.linear.basis, by_extra)
 
-    def maximise(self, own_start: np.ndarray, own_information: np.ndarray) -> Optimum:
+    def maximise(self, extra_start: np.ndarray, extra_information: np.ndarray) -> Optimum:
         linear, cells, basis = self.linear, self.cells, self.linear.basis
         weights = sparse.diags_array(cells.information[cells.slot] * cells.weight)
         weighted = self.selection.T @ weights
@@ -148,10 +158,10 @@ class Problem:
         residual = cells.crude[cells.slot] - self.selection @ linear.mean
         ridge = np.diag(linear.sd**-2.0)
         start = np.linalg.solve(information + ridge, basis.T @ (weighted @ residual))
-        point = np.append(start, own_start)
-        information = block_diag(information, np.diag(own_information))
-        group = np.append(linear.group, np.zeros(len(own_start), dtype=int))
-        precision = np.append(linear.sd**-2.0, np.ones(len(own_start)))
+        point = np.append(start, extra_start)
+        information = block_diag(information, np.diag(extra_information))
+        group = np.append(linear.group, np.zeros(len(extra_start), dtype=int))
+        precision = np.append(linear.sd**-2.0, np.ones(len(extra_start)))
 
         # Held near the start at first, the search keeps off the plateaus where a rate is zero.
         rough, centre = _root(information + np.diag(precision)), np.where(group > 0, 0.0, point)
@@ -192,16 +202,16 @@ def _rescaled(
     learnt = group > 0
     if not learnt.any():
         return precision
-    own, codes = precision[learnt], pd.factorize(group[learnt])[0]
+    learnt_precision, codes = precision[learnt], pd.factorize(group[learnt])[0]
     total = np.linalg.inv(root[learnt] @ root[learnt].T)
-    data, pull = total - np.diag(own), total @ point[learnt]
+    data, pull = total - np.diag(learnt_precision), total @ point[learnt]
     sizes, axes = np.linalg.eigh(data)
     data = axes * np.maximum(sizes, 0) @ axes.T
     for _ in range(100):
-        covariance = np.linalg.inv(data + np.diag(own))
-        freedom = np.bincount(codes, 1 - own * np.diag(covariance))
+        covariance = np.linalg.inv(data + np.diag(learnt_precision))
+        freedom = np.bincount(codes, 1 - learnt_precision * np.diag(covariance))
         squares = np.bincount(codes, (covariance @ pull) ** 2)
-        own = np.clip(freedom / np.maximum(squares, 1e-300), 1e-2, 1e6)[codes]
+        learnt_precision = np.clip(freedom / np.maximum(squares, 1e-300), 1e-2, 1e6)[codes]
     precision = precision.copy()
-    precision[learnt] = own
+    precision[learnt] = learnt_precision
     return precision

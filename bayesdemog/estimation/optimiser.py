@@ -18,7 +18,7 @@ class Optimum(NamedTuple):
     point: np.ndarray
     value: float
     gradient: np.ndarray
-    active: np.ndarray  # the variables that are off their bound
+    free: np.ndarray  # the variables that are off their bound
     curvatures: np.ndarray  # the eigenvalues of minus their Hessian, rising
     axes: np.ndarray  # and its eigenvectors
     converged: bool
@@ -26,22 +26,24 @@ class Optimum(NamedTuple):
     def root(self) -> np.ndarray:
         """B such that B·Bᵀ is the covariance. Along a flat axis it is vast."""
         root = np.zeros((len(self.point), len(self.curvatures)))
-        root[self.active] = self.axes / np.sqrt(np.maximum(np.abs(self.curvatures), FLAT))
+        root[self.free] = self.axes / np.sqrt(np.maximum(np.abs(self.curvatures), FLAT))
         return root
 
 
-def _curvature(f: Objective, x: np.ndarray, active: np.ndarray, bounded: np.ndarray) -> np.ndarray:
+def _negative_hessian(
+    f: Objective, x: np.ndarray, free: np.ndarray, bounded: np.ndarray
+) -> np.ndarray:
     rows = []
-    for k in np.flatnonzero(active):
+    for k in np.flatnonzero(free):
         step = np.zeros(len(x))
         step[k] = 1e-4 * max(x[k], 1e-2) if bounded[k] else 1e-3
         back = 0.0 if bounded[k] and x[k] <= step[k] else 1.0
-        rows.append((f(x - back * step)[1] - f(x + step)[1])[active] / ((1 + back) * step[k]))
+        rows.append((f(x - back * step)[1] - f(x + step)[1])[free] / ((1 + back) * step[k]))
     matrix = np.nan_to_num(np.reshape(rows, (len(rows), len(rows))), posinf=0, neginf=0)
     return (matrix + matrix.T) / 2
 
 
-def _search(
+def _line_search(
     f: Objective, x: np.ndarray, value: float, step: np.ndarray, floor: np.ndarray
 ) -> np.ndarray | None:
     """A higher point along a step, which is halved until it helps, or doubled while it does."""
@@ -72,7 +74,9 @@ def approach(
         # A finite wall lets the line search back away.
         return 10.0 + abs(origin), np.zeros(len(x))
 
-    bounds = None if bounded is None else [(0 if own else None, None) for own in bounded]
+    bounds = (
+        None if bounded is None else [(0 if has_floor else None, None) for has_floor in bounded]
+    )
     options = {"maxiter": 1000, "maxcor": 30, "ftol": tolerance, "gtol": 1e-6}
     return minimize(loss, start, jac=True, method="L-BFGS-B", bounds=bounds, options=options).x
 
@@ -87,29 +91,29 @@ def maximize(f: Objective, start: np.ndarray, bounded: np.ndarray | None = None)
         if (faded := bounded & (x > 0) & (x < 1e-6) & (gradient < 1e-7)).any():
             x = np.where(faded, 0.0, x)
             value, gradient = f(x)
-        active = (x > floor) | (gradient > 1e-7)
+        free = (x > floor) | (gradient > 1e-7)
         if not settled:
-            curvatures, axes = np.linalg.eigh(_curvature(f, x, active, bounded))
-        sizes, slope = np.maximum(np.abs(curvatures), FLAT), axes.T @ gradient[active]
+            curvatures, axes = np.linalg.eigh(_negative_hessian(f, x, free, bounded))
+        sizes, slope = np.maximum(np.abs(curvatures), FLAT), axes.T @ gradient[free]
         sizes = np.maximum(sizes, np.abs(slope) / LONGEST_STEP)
-        newton, room = axes @ (slope / sizes), np.where(bounded, x, 10 * LONGEST_STEP)[active]
+        newton, room = axes @ (slope / sizes), np.where(bounded, x, 10 * LONGEST_STEP)[free]
         if (newton < -room).any():
             root = np.sqrt(sizes)[:, None] * axes.T
             newton = nnls(root, root @ (newton + room), maxiter=30 * len(room))[0] - room
         step = np.zeros(len(x))
-        step[active] = newton
+        step[free] = newton
         gain = gradient @ step
-        higher = _search(f, x, value, step, floor) if gain > 1e-10 else None
+        higher = _line_search(f, x, value, step, floor) if gain > 1e-10 else None
         saddle = bool(curvatures[:1].sum() < -SADDLE)
         for sign in (1, -1) if saddle else ():
             if higher is None:
-                step[active] = sign * axes[:, 0]
-                higher = _search(f, x, value + 1e-9, step, floor)
+                step[free] = sign * axes[:, 0]
+                higher = _line_search(f, x, value + 1e-9, step, floor)
         if higher is None and gain > 1e-10 and not polished:
             # Rounding hides so small a gain from the value, but not from the gradient.
-            step[active], polished = axes @ (slope / sizes * (sizes > 1e-2)), True
+            step[free], polished = axes @ (slope / sizes * (sizes > 1e-2)), True
             higher = np.maximum(x + step, floor)
-            if not np.abs(f(higher)[1][active]).max() < np.abs(gradient[active]).max():
+            if not np.abs(f(higher)[1][free]).max() < np.abs(gradient[free]).max():
                 higher = None
         if higher is None or not turns_left:
             break
@@ -117,4 +121,4 @@ def maximize(f: Objective, start: np.ndarray, bounded: np.ndarray | None = None)
         settled = not bounded.any() and curvatures[0] > 1e-3 and np.abs(higher - x).max() < 1e-2
         x = higher
     converged = bool(np.isfinite(value) and gain < 1e-4 + 1e-13 * abs(value) and not saddle)
-    return Optimum(x, float(value), gradient, active, curvatures, axes, converged)
+    return Optimum(x, float(value), gradient, free, curvatures, axes, converged)

@@ -11,8 +11,8 @@ from bayesdemog._utils.spec import RAW, variable
 from bayesdemog.rates import priors
 from bayesdemog.rates.bases import Reflection
 from bayesdemog.rates.design import Design, scale_coords
-from bayesdemog.rates.geometry import Preconditioner, guides, starting_sd
 from bayesdemog.rates.identify import Effect
+from bayesdemog.rates.preconditioning import Preconditioner, precondition, starting_sd
 from bayesdemog.tables.table import first_rows, group_codes
 
 
@@ -28,40 +28,48 @@ class Effects:
     def __init__(self, design: Design) -> None:
         self.design = design
         self.initial_values: dict[str, np.ndarray] = {}
-        found = guides(design)
+        found = precondition(design)
         self._flat = {
             name: self._term(effect, found[name])
-            if effect.blocks
+            if effect.subspaces
             else pt.constant(np.nan_to_num(effect.mean.ravel()))
             for name, effect in design.effects.items()
         }
 
-    def _term(self, effect: Effect, own: list[Preconditioner]) -> Any:
+    def _term(self, effect: Effect, preconditioners: list[Preconditioner]) -> Any:
         layout = effect.layout
         pm.modelcontext(None).add_coords(layout.coords)
-        fixed = [guide.block.sd or 0.0 for guide in own]
-        sizes = [guide.information.size for guide in own]
+        fixed = [conditioner.subspace.sd or 0.0 for conditioner in preconditioners]
+        sizes = [conditioner.information.size for conditioner in preconditioners]
         sd: Any = np.repeat(fixed, sizes)
         if effect.learnt:
             scale = self._scale(effect)
             if effect.scale_by_copy:
                 copies = [
                     np.zeros(size, dtype=int)
-                    if guide.block.copies is None
-                    else np.repeat(guide.block.copies, size // guide.block.shape[0])
-                    for guide, size in zip(own, sizes, strict=True)
+                    if conditioner.subspace.copies is None
+                    else np.repeat(
+                        conditioner.subspace.copies, size // conditioner.subspace.shape[0]
+                    )
+                    for conditioner, size in zip(preconditioners, sizes, strict=True)
                 ]
                 scale = scale[np.concatenate(copies)] if len(layout.copies) > 1 else scale[0]
             sd = sd + (sd == 0) * scale
 
-        information = np.concatenate([guide.information.ravel() for guide in own])
+        information = np.concatenate(
+            [conditioner.information.ravel() for conditioner in preconditioners]
+        )
         stretch = (1 + sd**2 * information) ** 0.5
         raw = pm.Normal(variable(layout.name, RAW), 0, stretch, shape=len(information))
-        first_sd = np.repeat([starting_sd(effect, guide.block) for guide in own], sizes)
-        start = np.concatenate([guide.start.ravel() for guide in own])
+        first_sd = np.repeat(
+            [starting_sd(effect, conditioner.subspace) for conditioner in preconditioners], sizes
+        )
+        start = np.concatenate([conditioner.start.ravel() for conditioner in preconditioners])
         self.initial_values[raw.name] = start * np.sqrt(first_sd**-2.0 + information)
 
-        flat = effect.mean.ravel() + _expand(own, raw * (sd / stretch), effect.mean.size)
+        flat = effect.mean.ravel() + _expand(
+            preconditioners, raw * (sd / stretch), effect.mean.size
+        )
         flat = flat / layout.spread
         pm.Deterministic(layout.name, flat.reshape(layout.shape), dims=tuple(layout.coords))
         return flat
@@ -104,21 +112,21 @@ class Effects:
 DENSE_ENTRIES = 100_000
 
 
-def _expand(own: list[Preconditioner], coefficients: Any, size: int) -> Any:
-    blocks = [guide.block for guide in own]
-    if len(blocks) == 1 and all(basis is None for basis in blocks[0].bases):
+def _expand(preconditioners: list[Preconditioner], coefficients: Any, size: int) -> Any:
+    subspaces = [conditioner.subspace for conditioner in preconditioners]
+    if len(subspaces) == 1 and all(basis is None for basis in subspaces[0].bases):
         return coefficients
-    counts = [guide.information.size for guide in own]
-    reflects = any(isinstance(block.bases[1], Reflection) for block in blocks)
+    counts = [conditioner.information.size for conditioner in preconditioners]
+    reflects = any(isinstance(subspace.bases[1], Reflection) for subspace in subspaces)
     if size * sum(counts) <= DENSE_ENTRIES and not reflects:
-        units = [np.eye(n).reshape(n, *b.shape) for b, n in zip(blocks, counts, strict=True)]
-        rows = [b.expand(unit).reshape(-1, size) for b, unit in zip(blocks, units, strict=True)]
+        units = [np.eye(n).reshape(n, *b.shape) for b, n in zip(subspaces, counts, strict=True)]
+        rows = [b.expand(unit).reshape(-1, size) for b, unit in zip(subspaces, units, strict=True)]
         return (np.ascontiguousarray(np.vstack(rows).T) * coefficients).sum(axis=1)
     total, start = 0, 0
-    for block, count in zip(blocks, counts, strict=True):
+    for subspace, count in zip(subspaces, counts, strict=True):
         values = coefficients[start : start + count]
         # Each turn transforms the leading axis and sends it to the back.
-        for length, basis in zip(block.shape, block.bases, strict=True):
+        for length, basis in zip(subspace.shape, subspace.bases, strict=True):
             values = values.reshape((length, -1)).T
             if isinstance(basis, Reflection):
                 values = basis.apply(values, xp=pt)

@@ -36,12 +36,12 @@ class Composition:
 
     def only(self, conditions: Mapping[str, Any]) -> "Composition":
         """The people who meet those of some conditions that the table can tell."""
-        own, kept = copy.copy(self), np.ones(len(self.table), dtype=bool)
+        subset, kept = copy.copy(self), np.ones(len(self.table), dtype=bool)
         # A cell that has an age has been chosen by it already.
         for name in (name for name in conditions if name in self and name != "age"):
             kept &= matches(name, self.table.labels(name), conditions[name])
-        own.table, own._counts = self.table.keep(kept), self._counts[kept]
-        return own
+        subset.table, subset._counts = self.table.keep(kept), self._counts[kept]
+        return subset
 
     def widened(self, grid: Grid, axes: Axes) -> Grid:
         """A grid that also tells apart what the table does, so far as an entry has it."""
@@ -49,8 +49,15 @@ class Composition:
         extra = [name for name in self.table.extra_columns if name not in known]
         breaks = dict(grid.breaks)
         if "age" in self and "age" not in (*known, *breaks):
-            edges, own = np.unique([0, *np.ravel(self.table.ages())]), axes.breaks.get("age", [0])
-            top = np.max(own, where=np.isfinite(own), initial=0) if np.isinf(own).any() else np.inf
+            edges, entry_ages = (
+                np.unique([0, *np.ravel(self.table.ages())]),
+                axes.breaks.get("age", [0]),
+            )
+            top = (
+                np.max(entry_ages, where=np.isfinite(entry_ages), initial=0)
+                if np.isinf(entry_ages).any()
+                else np.inf
+            )
             breaks["age"] = np.append(edges[np.isfinite(edges) & (edges <= top)], np.inf)
         if "time" in self and "time" in axes.breaks and "time" not in (*known, *breaks):
             breaks["time"] = np.unique(np.round(axes.breaks["time"], ROUNDING))
@@ -100,7 +107,7 @@ class Composition:
 
     def _by_age(self, edges: np.ndarray) -> np.ndarray:
         """Each row's share in each group. An open row's people all count at its first age."""
-        lower, upper = (own[:, None] for own in self.table.ages())
+        lower, upper = (bound[:, None] for bound in self.table.ages())
         if np.isinf(upper).any() and lower[np.isinf(upper)].min() < edges[-2]:
             cause = f"is open, but the rates change up to age {edges[-2]:g}. Give finer ages."
             self.table.refuse(np.isinf(upper[:, 0]), "age", cause)
@@ -112,4 +119,6 @@ class Composition:
         """A period takes the count at its middle, on a line between the dates on either side."""
         dates, date = np.unique(self.table.numbers("time"), return_inverse=True)
         middles = (edges[1:] + edges[:-1]) / 2
-        return np.array([np.interp(middles, dates, own) for own in np.eye(len(dates))])[date]
+        return np.array([np.interp(middles, dates, indicator) for indicator in np.eye(len(dates))])[
+            date
+        ]

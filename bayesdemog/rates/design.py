@@ -78,18 +78,22 @@ class Design:
     def _require_reference(self, layouts: list[Layout]) -> None:
         """A source's level of bias is known only against an entry that has none."""
         free = np.zeros((len(self.cells), len(self.flows)), dtype=bool)
-        for own in layouts:
-            if own.term.source and not _is_stated(own.term):
-                free[list(self.cells).index(own.term.source)] |= own.copy >= 0
-        seen = np.array([np.isin(range(len(self.flows)), own.flow) for own in self.cells.values()])
+        for layout in layouts:
+            if layout.term.source and not _is_stated(layout.term):
+                free[list(self.cells).index(layout.term.source)] |= layout.copy >= 0
+        seen = np.array(
+            [np.isin(range(len(self.flows)), cells.flow) for cells in self.cells.values()]
+        )
         lost = (seen & free).any(axis=0) & ~(seen & ~free).any(axis=0)
-        for own in (own for own in layouts if own.term.source and not _is_stated(own.term)):
+        for layout in (
+            layout for layout in layouts if layout.term.source and not _is_stated(layout.term)
+        ):
             # A bias that several flows share needs a reference for only one of them.
-            sees = seen[list(self.cells).index(str(own.term.source))]
-            for copy in np.unique(own.copy[(own.copy >= 0) & lost]):
-                if lost[members := (own.copy == copy) & sees].all() and members.any():
+            sees = seen[list(self.cells).index(str(layout.term.source))]
+            for copy in np.unique(layout.copy[(layout.copy >= 0) & lost]):
+                if lost[members := (layout.copy == copy) & sees].all() and members.any():
                     raise InputError(
-                        f'Term "{own.name}": every data entry that sees '
+                        f'Term "{layout.name}": every data entry that sees '
                         f"{self.flows[members.argmax()].label} has a bias on it, so none is the "
                         "reference. Drop one, narrow it with `on`, or state its `sd`."
                     )
@@ -115,12 +119,16 @@ class Design:
         if lacking.any():
             copy, *place = np.unravel_index(index[np.argmax(lacking)], layout.shape)
             levels = zip(layout.levels.items(), place, strict=True)
-            cell = [layout.copies[copy], *(f"{dim} {own[k]}" for (dim, own), k in levels)]
+            cell = [layout.copies[copy], *(f"{dim} {labels[k]}" for (dim, labels), k in levels)]
             raise InputError(f"{term.table.name}: no row gives the rate for {', '.join(cell)}.")
 
     def active(self, source: str | None) -> list[Effect]:
         """The terms of the shared rates, and those of one source's bias."""
-        return [own for own in self.effects.values() if own.layout.term.source in (None, source)]
+        return [
+            effect
+            for effect in self.effects.values()
+            if effect.layout.term.source in (None, source)
+        ]
 
     def predictor(
         self, draws: xr.Dataset, frame: pd.DataFrame, flow: np.ndarray, source: str | None = None
@@ -131,7 +139,7 @@ class Design:
             layout = effect.layout
             index, factor = layout.locate(frame, flow)
             used = np.flatnonzero(factor)
-            if effect.blocks:
+            if effect.subspaces:
                 values = draws[layout.name].transpose("chain", "draw", *layout.coords).values
                 values = values.reshape(*total.shape[:2], -1)
             else:
@@ -140,7 +148,7 @@ class Design:
         return total
 
     def is_net(self, flow: np.ndarray) -> np.ndarray:
-        return np.array([own.role == "net" for own in self.flows])[flow]
+        return np.array([each_flow.role == "net" for each_flow in self.flows])[flow]
 
     def rates(
         self, draws: xr.Dataset, frame: pd.DataFrame, flow: np.ndarray, source: str | None = None
@@ -165,13 +173,15 @@ class Design:
                 coords = scale_coords(effect)
                 scale = priors.scale_prior(layout).draw(rng, (*lead, *map(len, coords.values())))
                 out[variable(name, "sd")] = _labelled(scale, coords)
-            for block in effect.blocks:
-                sd: Any = block.sd
+            for subspace in effect.subspaces:
+                sd: Any = subspace.sd
                 if sd is None:
-                    sd = scale[..., block.copies] if effect.scale_by_copy else scale[..., None]
+                    sd = scale[..., subspace.copies] if effect.scale_by_copy else scale[..., None]
                     sd = sd[..., None, None]
-                values = values + block.expand(sd * rng.standard_normal((*lead, *block.shape)))
-            if effect.blocks:
+                values = values + subspace.expand(
+                    sd * rng.standard_normal((*lead, *subspace.shape))
+                )
+            if effect.subspaces:
                 values = values.reshape(*lead, *layout.shape) / layout.spread
                 out[name] = _labelled(values, layout.coords)
         return out
@@ -182,10 +192,12 @@ class Design:
 
     def _describe(self, effect: Effect) -> str:
         layout, term = effect.layout, effect.layout.term
-        if not effect.blocks:
+        if not effect.subspaces:
             return repr(term)
-        parts = [f"{term!r}, {sum(int(np.prod(block.shape)) for block in effect.blocks)} free"]
-        if len(effect.learnt) < len(effect.blocks):
+        parts = [
+            f"{term!r}, {sum(int(np.prod(subspace.shape)) for subspace in effect.subspaces)} free"
+        ]
+        if len(effect.learnt) < len(effect.subspaces):
             means = np.unique(np.round(effect.mean / layout.spread, 2) + 0.0)
             mean = f"{means[0]:g}" if len(means) == 1 else f"{means[0]:g} to {means[-1]:g}"
             prior = f"Normal({mean}, {priors.fixed_sd(layout, self.flows) / layout.spread:.3g})"

@@ -12,7 +12,7 @@ from bayesdemog.errors import InputError
 from bayesdemog.rates import bases
 from bayesdemog.rates.design import Design
 from bayesdemog.rates.grid import ROUNDING, Cells, Grid
-from bayesdemog.rates.identify import Block, Effect
+from bayesdemog.rates.identify import Effect, Subspace
 from bayesdemog.rates.layout import Layout, applies
 from bayesdemog.rates.offset import offset_effects
 from bayesdemog.rates.terms import Offset, Pooled, Smooth, Walk
@@ -39,7 +39,8 @@ def extend(
         old = effect.layout
         rows = cells.frame[applies(old.term, old.copy, cells.frame, cells.flow)]
         levels = {
-            dim: _with_new(own, rows[dim]) if len(rows) else own for dim, own in old.levels.items()
+            dim: _with_new(labels, rows[dim]) if len(rows) else labels
+            for dim, labels in old.levels.items()
         }
         layout = replace(old, grid=grid, levels=levels)
         grown = [dim for dim in levels if len(levels[dim]) > len(old.levels[dim])]
@@ -104,7 +105,9 @@ def _carried(
         gap, before = places[k] - places[k - 1], places[k - 1] - places[k - 2]
         step = gap if order == 1 else (gap + before) / 2
         variance = step if damping == 1 else (1 - damping ** (2 * step)) / (1 - damping**2)
-        shock = sd * np.sqrt(variance) * sum(_noise(block, lead, rng) for block in effect.learnt)
+        shock = (
+            sd * np.sqrt(variance) * sum(_noise(subspace, lead, rng) for subspace in effect.learnt)
+        )
         if order == 1:
             path.append(centre + damping**step * (path[-1] - centre) + shock)
         else:
@@ -112,10 +115,10 @@ def _carried(
     return np.stack(path, axis=-1).reshape(*lead, *layout.shape)
 
 
-def _noise(block: Block, lead: tuple[int, ...], rng: np.random.Generator) -> np.ndarray:
+def _noise(subspace: Subspace, lead: tuple[int, ...], rng: np.random.Generator) -> np.ndarray:
     """One step's shocks over (copies, by), within the constraints that the term has."""
-    flat = replace(block, bases=[*block.bases[:2], None])
-    return flat.expand(rng.standard_normal((*lead, *block.shape[:2], 1)))[..., 0]
+    flat = replace(subspace, bases=[*subspace.bases[:2], None])
+    return flat.expand(rng.standard_normal((*lead, *subspace.shape[:2], 1)))[..., 0]
 
 
 def _bend(term: Smooth, positions: np.ndarray) -> float:

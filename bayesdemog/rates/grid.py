@@ -164,7 +164,7 @@ def make_grid(rates: Rates, axes: Sequence[Axes]) -> Grid:
     offsets = [term.table for term in terms if isinstance(term, Offset)]
     breaks = {}
     for axis, given in (("age", rates.ages), ("time", rates.times)):
-        found = [own.breaks[axis] for own in axes if axis in own.breaks]
+        found = [entry.breaks[axis] for entry in axes if axis in entry.breaks]
         if axis not in labelled and axis not in numeric:
             continue
         if given is not None:
@@ -177,12 +177,16 @@ def make_grid(rates: Rates, axes: Sequence[Axes]) -> Grid:
                 edges = np.append(edges, extra[(extra > low) & (extra < high)])
             if axis == "age":
                 # An open group in one entry cannot be cut by the breaks of another.
-                opens = [own[np.isfinite(own)].max() for own in found if np.isinf(own).any()]
+                opens = [
+                    entry_edges[np.isfinite(entry_edges)].max()
+                    for entry_edges in found
+                    if np.isinf(entry_edges).any()
+                ]
                 edges = edges[(edges <= min(opens, default=np.inf)) | np.isinf(edges)]
             edges = np.unique(np.round(edges, ROUNDING))
             within("breaks on an axis", len(edges), f"The data's {axis}s", f"Give `{axis}s`.")
             if axis == "age":
-                edges[-1] = max(edges[-1], *(round(own.oldest, ROUNDING) for own in axes))
+                edges[-1] = max(edges[-1], *(round(entry.oldest, ROUNDING) for entry in axes))
             breaks[axis] = edges
     return Grid(
         breaks,

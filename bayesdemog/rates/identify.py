@@ -3,7 +3,7 @@
 As in an analysis of variance, a term splits into parts: one for each subset of its
 classifications, holding the contrasts among them. Terms take their turn from the simplest up,
 and each gives up whatever of a part an earlier term already spans. What is left is a few
-blocks, each a product of three small bases: over copies, over ``by``, and over ``along``.
+subspaces, each a product of three small bases: over copies, over ``by``, and over ``along``.
 """
 
 import json
@@ -27,7 +27,7 @@ MANY_LEVELS = 100
 
 
 @dataclass(eq=False)
-class Block:
+class Subspace:
     """Effects that are independent normal coefficients times three bases.
 
     A basis is a matrix, a ``Reflection``, or None for the identity. ``sd`` is None if the standard
@@ -53,21 +53,25 @@ class Block:
 
 @dataclass(eq=False)
 class Effect:
-    """A term's prior: ``mean`` plus its blocks, over (copies, by, along), standardised."""
+    """A term's prior: ``mean`` plus its subspaces, over (copies, by, along), standardised."""
 
     layout: Layout
     mean: np.ndarray
-    blocks: list[Block] = field(default_factory=list)
+    subspaces: list[Subspace] = field(default_factory=list)
     levels: np.ndarray | None = None  # the combinations of copies whose level this term holds
 
     @property
-    def learnt(self) -> list[Block]:
-        return [block for block in self.blocks if block.sd is None]
+    def blocks(self) -> list[Subspace]:
+        return self.subspaces
+
+    @property
+    def learnt(self) -> list[Subspace]:
+        return [subspace for subspace in self.subspaces if subspace.sd is None]
 
     @property
     def scale_by_copy(self) -> bool:
         """Curves for different moves each learn their own smoothness, where they are separate."""
-        separate = all(block.copies is not None for block in self.learnt)
+        separate = all(subspace.copies is not None for subspace in self.learnt)
         return bool(self.layout.term.along) and separate
 
 
@@ -106,11 +110,13 @@ class _Claims:
         if part.learnt:
             # A smooth and a walk on one axis are told apart by their priors.
             rivals = [other for other in rivals if not _peers(layout, other)]
-        own = indicator(layout)
+        indicators = indicator(layout)
         if not rivals:
-            return np.eye(own.shape[1])
+            return np.eye(indicators.shape[1])
         spanned = orth(np.hstack([indicator(other) for other in rivals]))
-        _, values, rows = np.linalg.svd(own - spanned @ (spanned.T @ own), full_matrices=False)
+        _, values, rows = np.linalg.svd(
+            indicators - spanned @ (spanned.T @ indicators), full_matrices=False
+        )
         return _tidy(rows[values > 1e-8].T)
 
 
@@ -130,7 +136,7 @@ def _tidy(basis: np.ndarray) -> np.ndarray:
 
 
 def _subsets(by: tuple[str, ...]) -> list[tuple[str, ...]]:
-    return [own for size in range(len(by) + 1) for own in combinations(by, size)]
+    return [subset for size in range(len(by) + 1) for subset in combinations(by, size)]
 
 
 def _parts(layout: Layout) -> list[_Part]:
@@ -157,21 +163,21 @@ def _over_levels(layout: Layout, subsets: list[tuple[str, ...]]) -> tuple[Any, i
         return None, levels
     if len(by) == 1 and subsets == [by] and levels > MANY_LEVELS:
         return bases.Reflection(levels), levels - 1
-    basis = np.hstack([_contrasts(layout, own) for own in subsets])
+    basis = np.hstack([_contrasts(layout, subset) for subset in subsets])
     return basis, basis.shape[1]
 
 
-def _blocks(layout: Layout, kept: list[tuple[_Part, np.ndarray]], sd: float) -> list[Block]:
+def _subspaces(layout: Layout, kept: list[tuple[_Part, np.ndarray]], sd: float) -> list[Subspace]:
     """Join the parts that differ only in their contrasts."""
     joined: dict[tuple[Any, ...], list[tuple[_Part, np.ndarray]]] = defaultdict(list)
     for part, basis in kept:
         joined[part.shape, part.learnt, (np.round(basis @ basis.T, 8) + 0.0).tobytes()].append(
             (part, basis)
         )
-    blocks = []
+    subspaces = []
     for members in joined.values():
         part, first = members[0]
-        second, width = _over_levels(layout, [own.by for own, _ in members])
+        second, width = _over_levels(layout, [member.by for member, _ in members])
         third = None
         if layout.term.along:
             places = layout.positions()
@@ -181,8 +187,8 @@ def _blocks(layout: Layout, kept: list[tuple[_Part, np.ndarray]], sd: float) -> 
         copies = first.argmax(axis=0) if np.isin(first, (0, 1)).all() else None
         matrices = [None if first.shape[0] == first.shape[1] else first, second, third]
         if min(shape) > 0:
-            blocks.append(Block(matrices, shape, None if part.learnt else sd, copies))
-    return blocks
+            subspaces.append(Subspace(matrices, shape, None if part.learnt else sd, copies))
+    return subspaces
 
 
 def _flat_shape(layout: Layout) -> tuple[int, int, int]:
@@ -194,7 +200,7 @@ def identify(
     layouts: list[Layout], flows: tuple[Flow, ...], baseline: np.ndarray
 ) -> dict[str, Effect]:
     """The constrained prior of every term. The levels' means add up to ``baseline``."""
-    effects = {own.name: Effect(own, np.zeros(_flat_shape(own))) for own in layouts}
+    effects = {layout.name: Effect(layout, np.zeros(_flat_shape(layout))) for layout in layouts}
     known = np.zeros(len(flows), dtype=bool)
     for layout in layouts:
         if isinstance(layout.term, Offset) and not layout.term.source:
@@ -202,7 +208,13 @@ def identify(
 
     claims = _Claims()
     free = [layout for layout in layouts if not isinstance(layout.term, Offset | Attraction)]
-    free.sort(key=lambda own: (len(own.levels), not isinstance(own.term, Fixed), len(own.copies)))
+    free.sort(
+        key=lambda layout: (
+            len(layout.levels),
+            not isinstance(layout.term, Fixed),
+            len(layout.copies),
+        )
+    )
     for layout in free:
         term, effect = layout.term, effects[layout.name]
         kept = [(part, claims.left(layout, part)) for part in _parts(layout)]
@@ -211,11 +223,11 @@ def identify(
         if isinstance(term, Pooled):
             kept[:1] = _pool_levels(layout, *kept[0], bool(known[layout.copy >= 0].all()))
         effect.levels = kept[0][1] if not kept[0][0].learnt else None
-        effect.blocks = _blocks(layout, kept, priors.fixed_sd(layout, flows))
+        effect.subspaces = _subspaces(layout, kept, priors.fixed_sd(layout, flows))
     for layout in layouts:
         if isinstance(layout.term, Attraction):
-            effects[layout.name].blocks = _attraction_blocks(layout, flows, claims)
-        if not (effects[layout.name].blocks or isinstance(layout.term, Offset)):
+            effects[layout.name].subspaces = _attraction_subspaces(layout, flows, claims)
+        if not (effects[layout.name].subspaces or isinstance(layout.term, Offset)):
             raise InputError(
                 f'Term "{layout.name}" adds nothing: the other terms already give each of its '
                 "effects a free value, or its classifications have one level."
@@ -224,7 +236,9 @@ def identify(
     return effects
 
 
-def _attraction_blocks(layout: Layout, flows: tuple[Flow, ...], claims: _Claims) -> list[Block]:
+def _attraction_subspaces(
+    layout: Layout, flows: tuple[Flow, ...], claims: _Claims
+) -> list[Subspace]:
     """The patterns κ[j] − κ[i] over the flows, and the deviations, which are orthogonal to them.
 
     Each cell's deviation is its own. One that many cells shared would be dragged down: the less
@@ -245,7 +259,9 @@ def _attraction_blocks(layout: Layout, flows: tuple[Flow, ...], claims: _Claims)
 
     joined: dict[tuple[Any, ...], tuple[np.ndarray, Any, list[np.ndarray]]] = {}
     for by, (shape, thirds) in product(_subsets(term.by), shapes.items()):
-        taken = [indicator(own)[chosen] for own in claims.unshrunk(layout, _Part(by, shape, False))]
+        taken = [
+            indicator(rival)[chosen] for rival in claims.unshrunk(layout, _Part(by, shape, False))
+        ]
         taken = orth(np.hstack([np.zeros((len(ends), 1)), *taken]))
         vectors, values, _ = np.linalg.svd(incidence - taken @ (taken.T @ incidence), False)
         pattern = (vectors * values)[:, values > 1e-8]
@@ -258,13 +274,13 @@ def _attraction_blocks(layout: Layout, flows: tuple[Flow, ...], claims: _Claims)
             first = np.vstack([first, np.linalg.pinv(incidence) @ first])
             joined.setdefault(key, (first, third, []))[2].append(_contrasts(layout, by) * scale)
 
-    blocks = []
+    subspaces = []
     for (_, _, sd, _), (first, third, contrasts) in joined.items():
         second = np.hstack(contrasts)
         size = (first.shape[1], second.shape[1], 1 if third is None else third.shape[1])
         if min(size) > 0 and sd != 0:
-            blocks.append(Block([first, second, third], size, sd, None))
-    return blocks
+            subspaces.append(Subspace([first, second, third], size, sd, None))
+    return subspaces
 
 
 def _pool_levels(

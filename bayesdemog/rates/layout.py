@@ -33,8 +33,8 @@ class Layout:
 
     @cached_property
     def coords(self) -> dict[str, np.ndarray]:
-        own = {self.term.per: np.array(self.copies, dtype=object), **self.levels}
-        return {variable(self.name, dim): labels.astype(str) for dim, labels in own.items()}
+        dimensions = {self.term.per: np.array(self.copies, dtype=object), **self.levels}
+        return {variable(self.name, dim): labels.astype(str) for dim, labels in dimensions.items()}
 
     @property
     def shape(self) -> tuple[int, ...]:
@@ -63,7 +63,7 @@ class Layout:
         used = applies(self.term, self.copy, frame, flow)
         if used.any():
             rows = frame[used]
-            codes = [pd.Index(own).get_indexer(rows[dim]) for dim, own in self.levels.items()]
+            codes = [pd.Index(labels).get_indexer(rows[dim]) for dim, labels in self.levels.items()]
             index[used] = np.ravel_multi_index([self.copy[flow[used]], *codes], self.shape)
             factor[used] = self.covariate(rows) - self.centre if self.term.x else 1.0
         return index, factor
@@ -118,10 +118,10 @@ def make_layout(
 
     levels = {}
     for dim in term._dims:
-        own = grid.labels(dim) if dim in AXES else np.asarray(rows[dim].unique(), dtype=object)
+        labels = grid.labels(dim) if dim in AXES else np.asarray(rows[dim].unique(), dtype=object)
         if dim in AXES and dim in (term.where or {}):
-            own = own[matches(dim, own, (term.where or {})[dim], quiet=True)]
-        levels[dim] = _in_order(dim, own) if dim == term.along and dim not in AXES else own
+            labels = labels[matches(dim, labels, (term.where or {})[dim], quiet=True)]
+        levels[dim] = _in_order(dim, labels) if dim == term.along and dim not in AXES else labels
 
     layout = Layout(name, term, grid, copy, list(copies), levels, flows[chosen[0]].role != "net")
     size = np.prod(layout.shape, dtype=float)

@@ -31,13 +31,13 @@ def coarse_states(states: States, label: Mapping[str, str]) -> States:
     if states.format in ("pool", "net"):
         raise InputError(f'merged: states cannot be merged in format "{states.format}".')
     names, exits = (
-        list(dict.fromkeys(map(label.get, own))) for own in (states.names, states.exits)
+        list(dict.fromkeys(map(label.get, group))) for group in (states.names, states.exits)
     )
     moves: dict[str, set[str]] = {str(name): set() for name in names}
     for flow in flows_of(states):
         if flow.origin and label[flow.origin] != label[flow.destination]:
             moves[label[flow.origin]].add(label[flow.destination])
-    exposure = {label.get(key, key): own for key, own in (states.exposure or {}).items()}
+    exposure = {label.get(key, key): scale for key, scale in (states.exposure or {}).items()}
     changed: dict[str, Any] = {"names": names, "exits": exits, "exposure": exposure}
-    changed["moves"] = {name: sorted(own) for name, own in moves.items()}
+    changed["moves"] = {name: sorted(destinations) for name, destinations in moves.items()}
     return States(**arguments(states) | changed)

@@ -91,7 +91,7 @@ def _named(item: Any, flows: Sequence[Flow]) -> list[int]:
             raise InputError(f"on = {item} matches no move that the states allow.")
         return found
     names = [{flow.component, flow.destination if flow.in_generator else ""} for flow in flows]
-    found = [k for k, own in enumerate(names) if text(item) in own - {""}]
+    found = [k for k, flow_names in enumerate(names) if text(item) in flow_names - {""}]
     if not found:
         known = sorted(set().union(*names) - {""})
         raise InputError(f'on = "{item}" is no destination or component. {suggest(item, known)}')

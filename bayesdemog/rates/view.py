@@ -32,7 +32,7 @@ class View:
         self.composition = None if composition is None else Composition(composition, rates.states)
 
     def describe(self) -> list[str]:
-        lines = [f'"{name}" stands for {listing(own)}' for name, own in self.merged.items()]
+        lines = [f'"{name}" stands for {listing(members)}' for name, members in self.merged.items()]
         if self.composition is not None:
             summary = self.composition.table.summary()
             lines.append(f"weights for what it does not tell apart: {summary}")
@@ -67,7 +67,9 @@ class View:
         if fine is cells:
             return cells
         total, flows = np.bincount(fine.slot, fine.weight), flows_of(self._rates.states)
-        net = np.bincount(fine.slot, np.array([own.role == "net" for own in flows])[fine.flow]) > 0
+        net = (
+            np.bincount(fine.slot, np.array([flow.role == "net" for flow in flows])[fine.flow]) > 0
+        )
         return replace(
             fine,
             crude=np.where(net, cells.crude / total, cells.crude - np.log(total)),
@@ -77,7 +79,7 @@ class View:
     def _add_up_ages(self, cells: Cells, grid: Grid) -> Cells:
         """People who arrive are counted for each of the rates' age groups, and add up."""
         counted = _counted(cells, self.states)
-        used = any("age" in (*own._labelled, own.x) for own in self._rates.terms.values())
+        used = any("age" in (*term._labelled, term.x) for term in self._rates.terms.values())
         if not (used and counted.any() and "age" in cells.frame and cells.width is not None):
             return cells
         ages, width = cells.frame["age"], cells.width[cells.slot]
@@ -92,14 +94,14 @@ class View:
         assert self.composition is not None
         flows = flows_of(states)
         # Births, and arrivals at a rate, are in proportion to the state that they join.
-        at_risk = np.array([own.origin or own.destination for own in flows], dtype=object)
+        at_risk = np.array([flow.origin or flow.destination for flow in flows], dtype=object)
         known = cells.frame.assign(state=at_risk[cells.flow]).reset_index(drop=True)
         known = known[[name for name in known if name in self.composition]]
-        birth = np.array([own.role == "birth" for own in flows])[cells.flow]
-        for own in _patterns(known[rows & ~birth]):
-            yield self.composition, own
-        for own in _patterns(known[rows & birth].drop(columns=self._child, errors="ignore")):
-            yield self.composition.only(states.mothers or {}), own
+        birth = np.array([flow.role == "birth" for flow in flows])[cells.flow]
+        for pieces in _patterns(known[rows & ~birth]):
+            yield self.composition, pieces
+        for pieces in _patterns(known[rows & birth].drop(columns=self._child, errors="ignore")):
+            yield self.composition.only(states.mothers or {}), pieces
 
     @property
     def _child(self) -> list[str]:
@@ -114,9 +116,11 @@ class View:
         cut, density = (ages > 1) & ~_counted(cells, self.states), np.ones(len(ages))
         if not cut.any():
             return cells
-        for weights, own in self._parts(cells, self.states, cut):
-            people = weights.matched(own, weights.people(grid, list(own), self._label))
-            density[own.index] = (people["count"].to_numpy() + TRACE) / _widths(grid, own["age"])
+        for weights, pieces in self._parts(cells, self.states, cut):
+            people = weights.matched(pieces, weights.people(grid, list(pieces), self._label))
+            density[pieces.index] = (people["count"].to_numpy() + TRACE) / _widths(
+                grid, pieces["age"]
+            )
         after = cells.weight * density
         scale = np.bincount(cells.slot, cells.weight) / np.bincount(cells.slot, after)
         return _reweighted(cells, after * scale[cells.slot])
@@ -127,7 +131,9 @@ class View:
         wide = [f._replace(origin=label[f.origin], destination=label[f.destination]) for f in flows]
         piece, flow = np.nonzero(cells.flow[:, None] == [place.get(f.label, -1) for f in wide])
         cells = replace(_taken(cells, piece), flow=flow)
-        groups = np.array([own.origin or own.destination for own in wide], dtype=object)
+        groups = np.array(
+            [wide_flow.origin or wide_flow.destination for wide_flow in wide], dtype=object
+        )
         shared = np.array([list(label.values()).count(name) > 1 for name in groups])
         rows = shared[flow] & ~_counted(cells, states)
         if not rows.any():
@@ -140,19 +146,19 @@ class View:
                 "`composition`: a table of `count` by `state`, and by age and time if you can."
             )
         weight = cells.weight.copy()
-        for weights, own in self._parts(cells, states, rows):
-            people = weights.people(grid, list(own))
+        for weights, pieces in self._parts(cells, states, rows):
+            people = weights.people(grid, list(pieces))
             people["count"] += TRACE * (people.groupby("state")["count"].transform("sum") + TRACE)
-            keys = [people[key].map(label) if key == "state" else people[key] for key in own]
+            keys = [people[key].map(label) if key == "state" else people[key] for key in pieces]
             people["count"] /= people.groupby(keys)["count"].transform("sum")
-            weight[own.index] *= weights.matched(own, people)["count"].to_numpy()
+            weight[pieces.index] *= weights.matched(pieces, people)["count"].to_numpy()
         return _reweighted(cells, weight)
 
     def _lacking(self, cells: Cells, states: States) -> pd.DataFrame:
         """For each piece, which columns its terms need and the composition can supply."""
         assert self.composition is not None
         flows, lacking = flows_of(self._rates.states), pd.DataFrame(index=range(len(cells.flow)))
-        birth = np.array([own.role == "birth" for own in flows_of(states)])[cells.flow]
+        birth = np.array([flow.role == "birth" for flow in flows_of(states)])[cells.flow]
         for term in self._rates.terms.values():
             on = np.isin(cells.flow, term._select(flows)) & (term.source in (None, self._name))
             for name in filter(None, (*term._labelled, term.x)):
@@ -177,14 +183,14 @@ class View:
         parts = [frame[~some].assign(**{SHARE: 1.0})]
         for _, rows in lacking[some].groupby([*lacking.columns, counted[some]]):
             unknown = list(rows.columns[rows.iloc[0]])
-            for weights, own in self._parts(cells, states, lacking.index.isin(rows.index)):
+            for weights, pieces in self._parts(cells, states, lacking.index.isin(rows.index)):
                 # Counts add up over what an entry lacks, and so do births over the child's sex.
                 child = [] if weights is self.composition else self._child
-                summed = [k for k in unknown if counted[own.index[0]] or k in child]
-                found = pd.DataFrame({SHARE: 1.0}, own.index)
+                summed = [k for k in unknown if counted[pieces.index[0]] or k in child]
+                found = pd.DataFrame({SHARE: 1.0}, pieces.index)
                 if averaged := [name for name in unknown if name not in summed]:
-                    own = own.drop(columns=unknown, errors="ignore")
-                    found = weights.shares(grid, own, averaged)[[*averaged, SHARE]]
+                    pieces = pieces.drop(columns=unknown, errors="ignore")
+                    found = weights.shares(grid, pieces, averaged)[[*averaged, SHARE]]
                 if summed:
                     levels = self.composition.people(grid, summed)[summed]
                     place = found.index.repeat(len(levels))
@@ -199,12 +205,12 @@ class View:
 
 
 def _counted(cells: Cells, states: States) -> np.ndarray:
-    return np.array([own.counted for own in flows_of(states)])[cells.flow]
+    return np.array([flow.counted for flow in flows_of(states)])[cells.flow]
 
 
 def _check_levels(table: Table, name: str, entries: Sequence[Cells]) -> None:
     """A label that only the composition has would get an effect that nothing informs."""
-    seen = {text(v) for own in entries if name in own.frame for v in own.frame[name].unique()}
+    seen = {text(v) for cells in entries if name in cells.frame for v in cells.frame[name].unique()}
     if levels := sorted(seen - {""}):
         table.codes(name, levels, "in any data entry")
 
@@ -217,7 +223,7 @@ def _patterns(frame: pd.DataFrame) -> list[pd.DataFrame]:
     """Sets of rows that have the same columns filled in, with only those columns."""
     filled = pd.DataFrame({name: ~_blank(frame[name]) for name in frame}, frame.index)
     groups = filled.groupby([np.zeros(len(frame)), *filled.columns]) if len(frame) else ()
-    return [frame.loc[own.index, own.all().astype(bool)] for _, own in groups]
+    return [frame.loc[pattern.index, pattern.all().astype(bool)] for _, pattern in groups]
 
 
 def _widths(grid: Grid, ages: pd.Series) -> np.ndarray:

@@ -61,7 +61,7 @@ def _why_no_age(label: str) -> str:
 def age_bounds(table: Table) -> tuple[np.ndarray, np.ndarray]:
     """As ``Table.ages``, with NaN for a label that is no age."""
     codes, levels = distinct(table.frame["age"])
-    bounds = np.array([parse_age(own) or (np.nan, np.nan) for own in levels]).reshape(-1, 2)
+    bounds = np.array([parse_age(label) or (np.nan, np.nan) for label in levels]).reshape(-1, 2)
     return bounds[codes, 0], bounds[codes, 1]
 
 
@@ -122,7 +122,7 @@ def read_times(table: Table) -> tuple[Table, list[str]]:
     for name, (codes, levels) in coded.items():
         if name in dated:
             values = dates.parse_dates(levels.tolist(), style)
-            bad = np.isnat(values) & np.array([own.lower() not in ENDLESS for own in levels])
+            bad = np.isnat(values) & np.array([label.lower() not in ENDLESS for label in levels])
             problems += listed(table, bad[codes], name, _why_no_date)
             table = table.assign(name, values[codes])
         elif name != "time" and (table.notation.dates or "").endswith(tuple(_PERIODS)):
@@ -149,7 +149,9 @@ def _dated(table: Table, style: str | None, levels: np.ndarray, worded: np.ndarr
         return True
     sample = [label for label in levels[:200] if label.lower() not in ENDLESS]
     # In records, "2003-05" is a month, and so a date.
-    months = "person" in table and all(re.fullmatch(r"\d{4}-(0\d|1[0-2])", own) for own in sample)
+    months = "person" in table and all(
+        re.fullmatch(r"\d{4}-(0\d|1[0-2])", label) for label in sample
+    )
     months = months and len(periods.readings(sample)) < 2 and len(sample) > 0
     return len(worded) > 0 and (
         months or 2 * sum(map(dates.looks_like_date, sample)) >= len(sample) > 0
@@ -164,7 +166,7 @@ def _why_no_date(label: str) -> str:
 
 def _read_periods(table: Table, codes: np.ndarray, levels: np.ndarray) -> tuple[Table, list[str]]:
     worded = _worded(levels)
-    named = np.array([bool(periods.parse_period(own, True)) for own in levels]) & worded
+    named = np.array([bool(periods.parse_period(label, True)) for label in levels]) & worded
     if (worded & ~named).any():
         return table, listed(table, (worded & ~named)[codes], "time", _why_no_time)
     found = periods.readings(levels[named].tolist())
@@ -178,7 +180,7 @@ def _read_periods(table: Table, codes: np.ndarray, levels: np.ndarray) -> tuple[
         shown = listing([*levels[named][:4], *levels[plain][:2]])
         raise InputError(f"{table.place(int(named[codes].argmax()))}: times {shown} {cause}.")
     starts = np.full(len(levels), np.nan)
-    starts[named] = [own.start for own in found[0]]
+    starts[named] = [period.start for period in found[0]]
     note = f'a period is read as its start: "{levels[named][0]}" as {text(starts[named][0])}'
     table = replace(table, lengths=periods.common_lengths(found[0]))
     return table.assign("time", starts[codes]).noted(note), []

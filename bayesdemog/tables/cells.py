@@ -34,7 +34,7 @@ def with_decimal_mark(table: Table) -> Table:
         cell = doubtful[0]
         column = next(name for name in columns if cell in _written(table, name))
         place = table.place(int(np.argmax(as_text(table.frame[column]) == cell)))
-        points = all("." in own for own in doubtful)
+        points = all("." in written for written in doubtful)
         cause = f'{place}: {column} "{cell}" could be a fraction or thousands'
         advice = 'Say which mark is the decimal one, with decimal = "." or decimal = ",".'
         if not (notation.separator == "," or (points and notation.separator is None)):
@@ -42,7 +42,9 @@ def with_decimal_mark(table: Table) -> Table:
         mark = "."
         if points and "count" in table and len(doubtful) > 2:
             counts = _written(table, "count")
-            if cell in counts and any(own.isdigit() and 9 < int(own) < 1000 for own in counts):
+            if cell in counts and any(
+                written.isdigit() and 9 < int(written) < 1000 for written in counts
+            ):
                 table = table.doubted(f"{cause}, and is taken as a fraction. {advice}")
     table = replace(table, notation=replace(notation, decimal=mark))
     return table.noted("the comma is the decimal mark") if mark == "," else table
@@ -81,14 +83,14 @@ def read_counts(table: Table) -> tuple[Table, list[str]]:
     advice = "could mean zero or missing. List it under `zero` or under `missing`."
     problems = listed(table, kind == "dash", column, advice)
     problems += listed(table, kind == "bad", column, _why_no_count)
-    for own, what in (
+    for noted_kind, what in (
         ("missing", "missing, which is not zero"),
         ("zero", "read as zero"),
         ("censored", "censored"),
         ("flag", "read without the flag"),
         ("grouped", "read with thousands separators"),
     ):
-        if (rows := kind == own).any():
+        if (rows := kind == noted_kind).any():
             shown = listing((text(cells[k]) for k in pd.unique(codes[rows])[:3]), 3)
             table = table.noted(f"{plural(rows.sum(), column)} {what}, such as {shown}")
     table, problems = _with_ranges(table.assign(column, values[codes]), problems)

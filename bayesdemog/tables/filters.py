@@ -54,7 +54,10 @@ def matches(
         places = [position(level) for level in levels]
         starts = np.array(places, dtype=float)
         unordered = np.array(
-            [at is None and key(own) not in spared for at, own in zip(places, levels, strict=True)]
+            [
+                at is None and key(level) not in spared
+                for at, level in zip(places, levels, strict=True)
+            ]
         )
         if unordered.any():
             level = levels[np.argmax(unordered)]

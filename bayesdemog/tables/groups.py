@@ -62,8 +62,10 @@ def dividing_columns(table: Table, extra: Sequence[str]) -> list[str]:
         return int(group_codes(labels[list(columns)]).max()) + 1
 
     needed = list(labels)
-    for name in sorted(set(extra) & set(needed), key=lambda own: (-labels[own].max(), own)):
-        if cells(rest := [own for own in needed if own != name]) == len(table):
+    for name in sorted(
+        set(extra) & set(needed), key=lambda column: (-labels[column].max(), column)
+    ):
+        if cells(rest := [column for column in needed if column != name]) == len(table):
             needed = rest
     base = [name for name in needed if name in extra or name == "cohort"]
     return [name for name in extra if name not in labels or cells({*base, name}) == cells(base)]

@@ -28,8 +28,10 @@ def _plain(cell: str) -> str:
     if not cell.isascii():
         # Compatibility forms would turn a footnote's superscript into a digit.
         cell = "".join(
-            unicodedata.normalize("NFKC", own) if unicodedata.category(own) != "No" else own
-            for own in cell
+            unicodedata.normalize("NFKC", character)
+            if unicodedata.category(character) != "No"
+            else character
+            for character in cell
         )
     return cell.replace("−", "-").lower()
 
@@ -80,7 +82,9 @@ def decimal_mark(cells: Iterable[str]) -> tuple[str | None, list[str]]:
         if "." not in cell and "," not in cell:
             continue
         fits = [
-            mark for mark, own in _GRAMMARS.items() if own.fullmatch(_plain(without_flag(cell)))
+            mark
+            for mark, grammar in _GRAMMARS.items()
+            if grammar.fullmatch(_plain(without_flag(cell)))
         ]
         if len(fits) == 2:
             doubtful.append(cell)

@@ -53,7 +53,7 @@ class Options:
     def mentioned(self) -> tuple[str, ...]:
         """The headers that the user expects."""
         lists = self.ignore, self.values, self.where, self.sum_over, self.named, self.fill or ()
-        return (*self.columns.values(), *(name for own in lists for name in own))
+        return (*self.columns.values(), *(name for names in lists for name in names))
 
     @property
     def named_labels(self) -> set[str]:

@@ -78,7 +78,7 @@ def readings(labels: Sequence[str]) -> list[list[Period]]:
     """Each way to read all the labels as periods of one length."""
     found: list[list[Period]] = []
     for months in (False, True):
-        periods = [own for label in labels if (own := parse_period(label, months))]
+        periods = [period for label in labels if (period := parse_period(label, months))]
         if len(periods) == len(labels) and common_lengths(periods) and periods not in found:
             found.append(periods)
     return found
@@ -86,7 +86,7 @@ def readings(labels: Sequence[str]) -> list[list[Period]]:
 
 def common_lengths(periods: Sequence[Period]) -> tuple[float, ...]:
     """The lengths that suit every period, and let none run into the next."""
-    gap = np.diff(np.unique([own.start for own in periods])).min(initial=np.inf)
-    shared = set.intersection(*(set(own.lengths) for own in periods))
+    gap = np.diff(np.unique([period.start for period in periods])).min(initial=np.inf)
+    shared = set.intersection(*(set(period.lengths) for period in periods))
     lengths = sorted(length for length in shared if length <= gap + 1e-9)
-    return tuple([own for own in lengths if np.isclose(own, gap)] or lengths)
+    return tuple([length for length in lengths if np.isclose(length, gap)] or lengths)

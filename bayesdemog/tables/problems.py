@@ -60,8 +60,12 @@ def with_the_rest(
             place, _, cause = line.partition(f"{table.name}, ")[2].partition(": ")
             subject = cause.split('"')[1] if '"' in cause else cause[:12]
             row = place.split(" ")[1]
-            told = (own for own in lines if own.startswith(table.name) and f" {row}" in own)
-            if not any(subject in own for own in told):
+            told = (
+                earlier
+                for earlier in lines
+                if earlier.startswith(table.name) and f" {row}" in earlier
+            )
+            if not any(subject in earlier for earlier in told):
                 lines.append(line)
     return joined(lines)
 
@@ -69,9 +73,11 @@ def with_the_rest(
 def _faults(table: Table, states: Sequence[str], allowed: set[str], signed: bool) -> list[str]:
     lines = []
     for column in (name for name in SIDES if name in table):
-        strange = table.marked(column, lambda own: fold(own) not in allowed and not is_unknown(own))
+        strange = table.marked(
+            column, lambda label: fold(label) not in allowed and not is_unknown(label)
+        )
         lines += listed(
-            table, strange, column, lambda own: f"is not a state. {suggest(own, states)}"
+            table, strange, column, lambda label: f"is not a state. {suggest(label, states)}"
         )
     if "count" in table and not signed:
         counts = pd.to_numeric(table.frame["count"], errors="coerce").to_numpy(

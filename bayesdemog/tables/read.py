@@ -178,14 +178,14 @@ def read_tables(
         named=tuple(name for name in named if isinstance(name, str)),
     )
     tables = {
-        role: own.renamed("the given table", f"the {role} table")
-        for role, own in given.items()
-        if isinstance(own, Table)
+        role: source.renamed("the given table", f"the {role} table")
+        for role, source in given.items()
+        if isinstance(source, Table)
     }
     if len(tables) == len(given) and not (columns or where or values):
         return {
-            k: own if own.saved else select.with_headers_as(own, options.named)
-            for k, own in tables.items()
+            k: table if table.saved else select.with_headers_as(table, options.named)
+            for k, table in tables.items()
         }
     return read_all({**given, **tables}, options)
 
@@ -194,7 +194,8 @@ def _mapping(key: str, value: Any) -> Mapping[str, Any]:
     if value is not None and not isinstance(value, Mapping):
         raise InputError(f"{key} must map column names to values, not be {value!r}.")
     return {
-        text(name): text(own) if key == "columns" else own for name, own in (value or {}).items()
+        text(name): text(setting) if key == "columns" else setting
+        for name, setting in (value or {}).items()
     }
 
 

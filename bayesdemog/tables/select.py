@@ -26,7 +26,7 @@ Tables = dict[str, Table]
 
 def header_of(table: Table, name: str) -> str | None:
     """The table's spelling of a column's name."""
-    alike = (own for own in table.frame.columns if fold_header(own) == fold_header(name))
+    alike = (header for header in table.frame.columns if fold_header(header) == fold_header(name))
     return name if name in table else next(alike, None)
 
 
@@ -37,13 +37,13 @@ def earlier_labels(table: Table) -> list[str]:
 
 def holders(tables: Tables, name: str, key: str) -> dict[str, str]:
     """For each table that has a column, its header."""
-    found = {role: own for role, table in tables.items() if (own := header_of(table, name))}
+    found = {role: header for role, table in tables.items() if (header := header_of(table, name))}
     if not found:
-        headers = [own for table in tables.values() for own in table.frame.columns]
+        headers = [header for table in tables.values() for header in table.frame.columns]
         names = " and ".join(table.name for table in tables.values())
         raise InputError(
             f'{names}, header row: `{key}` names "{name}", which is not a column. '
-            + suggest(name, [own for own in headers if not own.startswith(BEFORE)])
+            + suggest(name, [header for header in headers if not header.startswith(BEFORE)])
         )
     return found
 
@@ -135,7 +135,10 @@ def relabelled(tables: Tables, column: str, mapping: Any) -> Tables:
                 raise InputError(f'values: {column} "{old}" becomes {listing([new[old], label])}.')
     tables = dict(tables)
     for role, (codes, levels) in coded.items():
-        table, labels = tables[role], np.array([new.get(own, own) for own in levels], dtype=object)
+        table, labels = (
+            tables[role],
+            np.array([new.get(level, level) for level in levels], dtype=object),
+        )
         if len(set(labels)) < len(labels) and table.counted:
             table = table.assign(BEFORE + found[role], levels[codes])
             table = table.with_roles(
@@ -177,6 +180,6 @@ def filtered(tables: Tables, where: Mapping[str, Any]) -> Tables:
         for role, (codes, levels) in coded.items():
             kept[role] &= _meeting(tables[role], found[role], levels, condition)[codes]
     return {
-        role: replace(own.keep(kept[role]), filtered=own.filtered + int((~kept[role]).sum()))
-        for role, own in tables.items()
+        role: replace(table.keep(kept[role]), filtered=table.filtered + int((~kept[role]).sum()))
+        for role, table in tables.items()
     }

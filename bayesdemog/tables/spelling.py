@@ -37,7 +37,9 @@ class Spelling:
                 table = self._respelt(table, column)
         for column in SIDES[:3] if table.counted else ():
             if column in table:
-                rows = table.marked(column, lambda own: is_unknown(own) and own not in self._words)
+                rows = table.marked(
+                    column, lambda label: is_unknown(label) and label not in self._words
+                )
                 table = without_unknown(table, column, rows)
         return table
 

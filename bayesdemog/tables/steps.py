@@ -31,7 +31,7 @@ class Opened:
     table: Table
     fresh: bool = False  # not one that has been read before
     usual: Mapping[str, str] = field(default_factory=dict)
-    units: "units.Units | None" = None
+    units: "units.DeclaredUnits | None" = None
     caption: str = ""
 
 
@@ -83,11 +83,11 @@ def _opened(source: Any, role: str, options: Options) -> Opened:
         told = options.notation.marks or options.notation.dates
         return Opened(replace(source, notation=options.notation) if told else source)
     name = str(source) if isinstance(source, str | os.PathLike) else f"the {role} table"
-    block, settled = open_table(source, name, options)
-    if block.body.empty:
+    raw, settled = open_table(source, name, options)
+    if raw.body.empty:
         raise InputError(f"{name}: there are no rows of data.")
-    caption = f"{block.caption}; {options.columns.get('count', '')}"
-    return Opened(lengthen(block, name, settled), True, block.usual, block.units, caption)
+    caption = f"{raw.caption}; {options.columns.get('count', '')}"
+    return Opened(lengthen(raw, name, settled), True, raw.usual, raw.units, caption)
 
 
 def _read(opened: Mapping[str, Opened], options: Options) -> dict[str, Table]:

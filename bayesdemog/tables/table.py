@@ -159,7 +159,9 @@ class Table:
         if "count" in self and not self.holds_text("count"):
             total = f"; total {self.frame['count'].sum():,.12g}"
         lines, numeric = list(self.notes), self._perhaps_counts()
-        for name in (own for own in self.label_columns if own not in numeric[MOST_NUMERIC:]):
+        for name in (
+            column for column in self.label_columns if column not in numeric[MOST_NUMERIC:]
+        ):
             levels = distinct(self.frame[name])[1]
             lines.append(f"{name} ({len(levels):,}): {listing(levels)}")
         lines += [f"Warning: {doubt}" for doubt in self.doubts]
@@ -171,7 +173,7 @@ class Table:
             return []
         found = []
         for name in self.extra_columns:
-            levels = [own for own in distinct(self.frame[name])[1] if own]
+            levels = [level for level in distinct(self.frame[name])[1] if level]
             if fold(name) not in YEARS and 2 * sum(map(is_number, levels)) > len(levels):
                 found.append(name)
         return found
@@ -274,8 +276,8 @@ class Table:
         if (codes < 0).any():
             spellings = {fold(name): k for k, name in enumerate(known)}
             if len(spellings) == len(known):
-                own, levels = pd.factorize(values)
-                codes = np.array([spellings.get(fold(level), -1) for level in levels])[own]
+                rows, levels = pd.factorize(values)
+                codes = np.array([spellings.get(fold(level), -1) for level in levels])[rows]
         if (codes < 0).any():
             first = values[np.argmax(codes < 0)]
             self.refuse(codes < 0, column, f"is not {what}. {suggest(first, filter(None, known))}")
@@ -358,7 +360,7 @@ class Table:
     def require_length(self, length: float) -> None:
         """Labels such as "2001-2006" say how long a period is."""
         if self.lengths and not np.isclose(self.lengths, length, rtol=1e-3).any():
-            said = " or ".join(f"{own:.4g}" for own in self.lengths)
+            said = " or ".join(f"{said_length:.4g}" for said_length in self.lengths)
             raise InputError(
                 f"{self.name}: by their labels its periods have length {said}, but they are taken "
                 f"to have length {length:.4g}. Give the `length`, or relabel them with `values`."

@@ -82,9 +82,9 @@ class _Column:
         """All the others, or those written below or above it, as far as the next subtotal."""
         plain = leaves & ~perhaps
         yield plain
-        block = np.cumsum(~plain)
-        yield plain & (block == block[k])
-        yield plain & (block == block[k] - 1)
+        section = np.cumsum(~plain)
+        yield plain & (section == section[k])
+        yield plain & (section == section[k] - 1)
 
     def add_up(self, leaves: np.ndarray) -> bool:
         """Labels that add up to a known total are its parts, whatever they are called."""

@@ -46,7 +46,7 @@ class Unit(NamedTuple):
         return cls(words, 1 if match is None else 1000 if match[1] else 10**6)
 
 
-class Units(NamedTuple):
+class DeclaredUnits(NamedTuple):
     """The units that a file declares, and each row's position among them, by its number."""
 
     stated: Sequence[Unit]
@@ -69,7 +69,7 @@ def scaled(table: Table, scale: float) -> Table:
     return _multiplied(table, scale, f"{scale:,.10g}")
 
 
-def as_declared(table: Table, units: Units | None, caption: str) -> Table:
+def as_declared(table: Table, units: DeclaredUnits | None, caption: str) -> Table:
     """Apply the multiples that a file declares, and question one that only its words suggest."""
     if "count" not in table and "rate" not in table:
         return table

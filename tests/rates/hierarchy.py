@@ -17,8 +17,10 @@ def hierarchy(years, local=0.05, seed=1):
     logs = -6.5 + 0.4 * a + 0.2 * np.sin(a / 2) + rng.normal(0, 0.2, REGIONS)[r]
     logs += rng.normal(0, 0.04, len(YEARS)).cumsum()[t]
     logs += rng.normal(0, local, (len(AGES), REGIONS))[a, r]
-    ages = [f"{own}-{own + 4}" for own in AGES[a]]
-    cells = pd.DataFrame({"age": ages, "region": [f"R{own:02}" for own in r], "time": YEARS[t]})
+    ages = [f"{age}-{age + 4}" for age in AGES[a]]
+    cells = pd.DataFrame(
+        {"age": ages, "region": [f"R{region:02}" for region in r], "time": YEARS[t]}
+    )
     deaths = cells.assign(count=rng.poisson(years * np.exp(logs)))
     terms = {
         "age": bd.Smooth("age"),

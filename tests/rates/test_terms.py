@@ -77,8 +77,8 @@ TERMS = {
 
 
 def test_pymc_and_numpy_give_the_same_rates_and_a_true_gradient():
-    own = model(TERMS)
-    built, rng = own.to_pymc(), np.random.default_rng(0)
+    with_terms = model(TERMS)
+    built, rng = with_terms.to_pymc(), np.random.default_rng(0)
     point = {k: v + rng.normal(0, 0.3, v.shape) for k, v in built.initial_point().items()}
     wanted = [*built.deterministics, built["register__likelihood"]]
     run = built.compile_fn(
@@ -90,11 +90,14 @@ def test_pymc_and_numpy_give_the_same_rates_and_a_true_gradient():
     *effects, likelihood = run(point)
     draws = xr.Dataset(
         {
-            own.name: (("chain", "draw", *built.named_vars_to_dims[own.name]), value[None, None])
-            for own, value in zip(built.deterministics, effects, strict=True)
+            variable.name: (
+                ("chain", "draw", *built.named_vars_to_dims[variable.name]),
+                value[None, None],
+            )
+            for variable, value in zip(built.deterministics, effects, strict=True)
         }
     )
-    expected = own._design.entry_rates(draws, "register").ravel() * 100
+    expected = with_terms._design.entry_rates(draws, "register").ravel() * 100
     assert likelihood == pytest.approx((5 * np.log(expected) - expected - np.log(120)).sum())
 
     logp, way = (
@@ -114,10 +117,12 @@ def test_no_two_coefficients_can_trade_an_effect(names):
     cells, columns = design.cells["register"], []
     for effect in design.effects.values():
         index, factor = effect.layout.locate(cells.frame, cells.flow)
-        for block in effect.blocks:
-            size = np.prod(block.shape)
+        for subspace in effect.subspaces:
+            size = np.prod(subspace.shape)
             columns.append(
-                block.expand(np.eye(size).reshape(size, *block.shape)).reshape(size, -1)[:, index]
+                subspace.expand(np.eye(size).reshape(size, *subspace.shape)).reshape(size, -1)[
+                    :, index
+                ]
                 * factor
             )
     assert np.linalg.matrix_rank(np.vstack(columns)) == sum(map(len, columns))

@@ -139,7 +139,7 @@ def test_any_two_kinds_see_the_rates_that_they_see_among_all_five(names):
     draws = whole._design.draw_prior(np.random.default_rng(1), 1, 2)
     draws["unreported"] *= 0
     for name in names:
-        rates = (own._design.entry_rates(draws, name) for own in (pair, whole))
+        rates = (joint._design.entry_rates(draws, name) for joint in (pair, whole))
         np.testing.assert_allclose(*rates)
 
 
@@ -152,17 +152,17 @@ def test_the_sampler_has_the_same_coarse_rates_and_their_gradient():
     with pm.Model() as built, compat.quiet_compiler():
         rates = Effects(design).rates("counts")
         pm.Potential("total", 1e3 * rates.sum())
-        names = [name for name, own in design.effects.items() if own.blocks]
+        names = [name for name, effect in design.effects.items() if effect.subspaces]
         outputs = built.replace_rvs_by_values([rates, *(built[name] for name in names)])
         options = {"mode": "FAST_COMPILE"}
-        point = {name: own + 0.3 for name, own in built.initial_point().items()}
+        point = {name: value + 0.3 for name, value in built.initial_point().items()}
         found, *effects = built.compile_fn(outputs, inputs=built.value_vars, **options)(point)
         density, gradient = built.compile_logp(**options), built.compile_dlogp(**options)(point)
     draw = design.draw_prior(np.random.default_rng(0), 1, 1)
-    for name, own in zip(names, effects, strict=True):
-        draw[name].values[:] = own
+    for name, values in zip(names, effects, strict=True):
+        draw[name].values[:] = values
     np.testing.assert_allclose(found, design.entry_rates(draw, "counts")[0, 0])
-    ahead, behind = ({k: own + step for k, own in point.items()} for step in (1e-5, -1e-5))
+    ahead, behind = ({k: value + step for k, value in point.items()} for step in (1e-5, -1e-5))
     assert gradient.sum() == pytest.approx((density(ahead) - density(behind)) / 2e-5, rel=1e-6)
 
 

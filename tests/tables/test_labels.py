@@ -59,8 +59,8 @@ def test_no_text_breaks_a_parser(label):
 @given(st.integers(1800, 2090), st.integers(2, 10), st.integers(2, 6), st.booleans())
 def test_a_run_of_periods_tells_its_length(start, length, count, inclusive):
     starts = [start + length * k for k in range(count)]
-    (found,) = readings([f"{own}–{own + length - inclusive}" for own in starts])
-    assert ([own.start for own in found], common_lengths(found)) == (starts, (length,))
+    (found,) = readings([f"{year}–{year + length - inclusive}" for year in starts])
+    assert ([period.start for period in found], common_lengths(found)) == (starts, (length,))
 
 
 @given(st.integers(1800, 2090), st.integers(1, 12))

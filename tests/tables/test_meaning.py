@@ -149,8 +149,11 @@ def test_spellings_follow_the_model_and_each_other():
     flows = crossed(SEX=["MALE", "FEMALE"], Destination=["Dead"]).assign(count=[1, 2])
     people = crossed(Sex=["Female", "Male"]).assign(count=[20, 40])
     model = register(flows, people, {"men": bd.Fixed(where={"sex": "male"})})
-    own = model.data["data"]._register
-    assert own.groups["sex"].tolist() == ["FEMALE", "male"] and own.moves.ravel().tolist() == [2, 1]
+    arranged = model.data["data"]._register
+    assert arranged.groups["sex"].tolist() == [
+        "FEMALE",
+        "male",
+    ] and arranged.moves.ravel().tolist() == [2, 1]
     assert 'column "SEX" is read as "sex"' in repr(model)
     mixed = crossed(age=[0, 1], type=["aa", "b"]).assign(count=1).replace({"type": {"b": "B"}})
     mixed.loc[2, "type"] = "AA"
@@ -176,7 +179,7 @@ def test_a_column_that_only_describes_a_row_divides_nobody():
     moves["count"] = [90, 10, 20, 80, 70, 5, 6, 60]
     more = moves.assign(name=moves["state"] + "-land", share=moves["count"] / 341)
     one, other = (
-        bd.classical(bd.States(["a", "b"]), bd.LastMove(own, window=5)).rates()
-        for own in (moves, more)
+        bd.classical(bd.States(["a", "b"]), bd.LastMove(table, window=5)).rates()
+        for table in (moves, more)
     )
     pd.testing.assert_frame_equal(one, other)

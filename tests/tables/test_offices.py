@@ -41,7 +41,7 @@ def test_icelands_deaths_and_person_years(folder):
         2693,
         382_003,
     )
-    assert [total(own, time="2022", sex="Males", age="80") for own in (deaths, people)] == [
+    assert [total(table, time="2022", sex="Males", age="80") for table in (deaths, people)] == [
         30,
         760.5,
     ]
@@ -63,7 +63,7 @@ def test_icelands_regions_and_moves(folder):
 
 def test_the_other_offices(folder):
     tables = Recipe(folder / "others.toml", tables_suffice=True).tables
-    assert not any(own.doubts for own in tables.values())
+    assert not any(table.doubts for table in tables.values())
     assert [total(tables["nz_deaths"], time=year) for year in ("1991", "2024")] == [26_397, 37_725]
     assert total(tables["nz_marriages"], time="2008") == 44_553
     assert np.isnan(total(tables["nz_marriages"], time="1994"))

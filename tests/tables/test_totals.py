@@ -134,8 +134,8 @@ def test_totals_marked_in_another_column_or_by_a_blank(read):
         "Total\t\t\t\t1100\t18100\n"
     )
     columns = {"time": "Year", "count": "Deaths"}
-    for own in (content, content.replace("Notes", "Kind")):
-        table = read(own, columns=columns)
+    for variant in (content, content.replace("Notes", "Kind")):
+        table = read(variant, columns=columns)
         assert (table.counts().tolist(), table.doubts) == ([300, 200, 320, 280], ())
     table = read(
         content.replace("Total", ""),

@@ -15,8 +15,8 @@ from bayesdemog.errors import InputError, plural
 from bayesdemog.tables.numbers import DASHES
 from bayesdemog.tables.options import Options
 from bayesdemog.tables.readers.decode import SMALLER
-from bayesdemog.tables.readers.sheet import Block, cleaned
-from bayesdemog.tables.units import Unit, Units
+from bayesdemog.tables.readers.sheet import RawTable, cleaned
+from bayesdemog.tables.units import DeclaredUnits, Unit
 from bayesdemog.tables.words import clean
 
 MALFORMED = (ValueError, KeyError, IndexError, TypeError, AttributeError, RecursionError)
@@ -53,7 +53,7 @@ def cube(
     dimensions: Sequence[Dimension],
     values: Sequence[Any] | np.ndarray,
     options: Options,
-) -> Block:
+) -> RawTable:
     """A row for each cell. The last dimension changes fastest."""
     size = size_of(dimensions, name)
     if len(values) != size or not dimensions:
@@ -62,7 +62,7 @@ def cube(
             f"{plural(len(values), 'value')}. The file is damaged or cut short."
         )
     places = np.unravel_index(np.arange(size), [len(dimension.labels) for dimension in dimensions])
-    block = Block(
+    raw = RawTable(
         [[*(dimension.name for dimension in dimensions), "value"]],
         pd.DataFrame(index=np.arange(1, size + 1)),
         [f"{form}, with {plural(size, 'cell')}"],
@@ -72,12 +72,12 @@ def cube(
     columns = []
     for dimension, place in zip(dimensions, places, strict=True):
         columns.append(cleaned(np.array(dimension.labels, dtype=object))[place])
-        block.wholes[dimension.name] = _descendants(dimension.children)
+        raw.wholes[dimension.name] = _descendants(dimension.children)
         if dimension.units:
-            block.units = Units(dimension.units, pd.Series(place, block.body.index))
+            raw.units = DeclaredUnits(dimension.units, pd.Series(place, raw.body.index))
     columns.append(cleaned(np.fromiter(values, dtype=object)))
-    block.body = pd.DataFrame(dict(enumerate(columns)), block.body.index, dtype=object)
-    return block
+    raw.body = pd.DataFrame(dict(enumerate(columns)), raw.body.index, dtype=object)
+    return raw
 
 
 def _descendants(children: Mapping[str, Sequence[str]]) -> dict[str, frozenset[str]]:

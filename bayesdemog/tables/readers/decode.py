@@ -44,9 +44,9 @@ def _unpacked(packed: IO[bytes] | gzip.GzipFile, name: str) -> bytes:
     return b"".join(parts)
 
 
-def archived(raw: bytes, name: str, sheet: str | int | None) -> tuple[str, bytes] | None:
+def archived(binary: bytes, name: str, sheet: str | int | None) -> tuple[str, bytes] | None:
     """The name and content of the table in a zip archive. None for a workbook, which is one too."""
-    archive = zipfile.ZipFile(io.BytesIO(raw))
+    archive = zipfile.ZipFile(io.BytesIO(binary))
     if {"[Content_Types].xml", "mimetype"} & set(archive.namelist()):
         return None
     paths = [PurePosixPath(member) for member in archive.namelist() if not member.endswith("/")]
@@ -64,29 +64,29 @@ def archived(raw: bytes, name: str, sheet: str | int | None) -> tuple[str, bytes
     return member, _unpacked(archive.open(member), name)
 
 
-def decode(raw: bytes, name: str, encoding: str | None = None) -> tuple[str, str | None]:
+def decode(binary: bytes, name: str, encoding: str | None = None) -> tuple[str, str | None]:
     """The text, and its encoding if that is not UTF-8."""
     if encoding is None:
         found = charset_normalizer.from_bytes(
-            raw, cp_isolation=ENCODINGS, threshold=math.inf, preemptive_behaviour=False
+            binary, cp_isolation=ENCODINGS, threshold=math.inf, preemptive_behaviour=False
         )
         # The library ranks by looks, and can put "â‰¥85" before "≥85".
         best = max(found, key=lambda m: m.encoding == "utf_8" and m.multi_byte_usage, default=None)
         if best is None or (best.encoding != "utf_8" and not best.bom and best.chaos > GARBLED):
-            row = re.split(rb"[\x80-\xff]", raw, maxsplit=1)[0].count(b"\n") + 1
+            row = re.split(rb"[\x80-\xff]", binary, maxsplit=1)[0].count(b"\n") + 1
             raise InputError(
                 f"{name}, row {row}: this is neither text nor a known kind of table, or else its "
                 "text is not UTF-8, UTF-16 or Windows-1252. Give its `encoding`."
             )
         encoding = best.encoding.replace("_", "-").replace("cp", "windows-")
     try:
-        content = raw.decode(encoding)
+        content = binary.decode(encoding)
     except LookupError:
         raise InputError(
             f'{name}: encoding "{encoding}" is not known. Give an `encoding` such as "cp1250".'
         ) from None
     except UnicodeDecodeError as error:
-        row = raw.count(b"\n", 0, error.start) + 1
+        row = binary.count(b"\n", 0, error.start) + 1
         raise InputError(
             f"{name}, row {row}: this is not {encoding} text. Give its `encoding`, or save it as "
             "UTF-8."

@@ -14,6 +14,7 @@ from bayesdemog.tables.words import fold_header
 
 SEPARATORS = {"\t": "tabs", ";": "semicolons", "|": "bars", ",": "commas"}
 _DECLARED = re.compile(r'"?sep=(.)"?[\r\n]', re.IGNORECASE)
+FORMULA = re.compile(r"'*\s*[=+@-]")  # the start of a cell that a spreadsheet would run
 
 Rows = tuple[list[list[str]], list[int]]
 
@@ -42,6 +43,15 @@ def find_separator(content: str, known: Collection[str]) -> str:
     if alike["\t"] == most:
         return "\t"
     return max(SEPARATORS, key=lambda mark: (names[mark], alike[mark] >= 0.6 * most))
+
+
+def unguarded(cell: str) -> str:
+    """A cell without the apostrophe that our CSV output puts before what looks like a formula.
+
+    >>> unguarded("'-x"), unguarded("''-x"), unguarded("'s-Gravenhage")
+    ('-x', "'-x", "'s-Gravenhage")
+    """
+    return cell[1:] if cell.startswith("'") and FORMULA.match(cell) else cell
 
 
 def split(content: str, separator: str, name: str) -> Rows:

@@ -14,7 +14,7 @@ def fill_down(table: Table, columns: tuple[str, ...] | None) -> Table:
     names = [name for name in table.label_columns if name not in table.across]
     gaps = {name: _empty(table, name) for name in names}
     if columns is None:
-        chosen = [name for name in names if _in_blocks(table, name, gaps[name])]
+        chosen = [name for name in names if _in_runs(table, name, gaps[name])]
         if "person" in table:
             chosen = [k for k in chosen if "person" in chosen and (gaps[k] == gaps["person"]).all()]
     else:
@@ -47,16 +47,16 @@ def _empty(table: Table, name: str) -> np.ndarray:
     return (cells.isna() | (cells == "")).to_numpy(dtype=bool, na_value=True)
 
 
-def _in_blocks(table: Table, name: str, gaps: np.ndarray) -> bool:
-    """One forgotten label leaves the others repeated from row to row. Blocks do not."""
+def _in_runs(table: Table, name: str, gaps: np.ndarray) -> bool:
+    """One forgotten label leaves the others repeated from row to row. A run of gaps does not."""
     if not gaps.any() or name in ("previous", "duration"):
         return False
     lines = ~table.frame.index.duplicated()
     labels, gaps = as_text(table.frame[name])[lines], gaps[lines]
     repeated = (labels[1:] == labels[:-1]) & ~gaps[1:]
-    blocks = int((gaps[1:] & ~gaps[:-1]).sum())
-    # An empty origin can be an arrival, so it takes more than one block to be sure.
-    enough = blocks > 1 or (name != "origin" and (~gaps).sum() <= 2 and gaps.sum() > 1)
+    runs = int((gaps[1:] & ~gaps[:-1]).sum())
+    # An empty origin can be an arrival, so it takes more than one run to be sure.
+    enough = runs > 1 or (name != "origin" and (~gaps).sum() <= 2 and gaps.sum() > 1)
     return bool(enough and not repeated.any() and labels[0] != "")
 
 
@@ -64,7 +64,7 @@ def _sound(table: Table, chosen: list[str]) -> bool:
     """Filling must give each row a cell of its own."""
     if "origin" in chosen and "destination" in table and not table.across:
         stayed = as_text(table.frame["origin"]) == as_text(table.frame["destination"])
-        # A full matrix has a diagonal in every block, where arrivals would have one in the last.
+        # A full matrix has a diagonal in every run, where arrivals would have one in the last.
         origins = as_text(table.frame["origin"])
         if stayed.any() and len(set(origins[stayed])) < max(2, len(set(origins))):
             return False

@@ -21,10 +21,9 @@ from bayesdemog.tables.options import Options
 from bayesdemog.tables.readers import delimited, hmd, px, sdmx
 from bayesdemog.tables.readers.decode import SMALLER, ZIP, archived, decode, read_bytes
 from bayesdemog.tables.readers.json_stat import read_json_stat
-from bayesdemog.tables.readers.sheet import SEARCHED, Block, cleaned, find_block
+from bayesdemog.tables.readers.sheet import SEARCHED, RawTable, cleaned, find_table
 from bayesdemog.tables.table import KNOWN
 from bayesdemog.tables.words import clean, fold_header
-from bayesdemog.tables.write import unguarded
 
 _OLD_EXCEL = b"\xd0\xcf\x11\xe0"
 
@@ -40,7 +39,7 @@ class ArrowTable(Protocol):
     def __arrow_c_stream__(self, requested_schema: Any = None) -> Any: ...
 
 
-def open_table(source: Any, name: str, options: Options) -> tuple[Block, Options]:
+def open_table(source: Any, name: str, options: Options) -> tuple[RawTable, Options]:
     """The table as it is laid out, and the options with what its format settles."""
     if isinstance(source, xr.DataArray | xr.Dataset | pd.Series):
         return _from_array(source, name), options
@@ -53,56 +52,58 @@ def open_table(source: Any, name: str, options: Options) -> tuple[Block, Options
         return _declared(_from_frame(source), name, options), options
     if not isinstance(source, str | os.PathLike):
         raise InputError(f"{name} must be a data frame or a file, not {type(source).__name__}.")
-    raw, file, notes = read_bytes(Path(source)), Path(source).name, []
+    binary, file, notes = read_bytes(Path(source)), Path(source).name, []
     with _foreign(name, "a spreadsheet or a zip archive"):
-        if raw.startswith(ZIP) and (member := archived(raw, name, options.sheet)):
-            (file, raw), notes = member, [f'file "{member[0]}" of the zip archive']
+        if binary.startswith(ZIP) and (member := archived(binary, name, options.sheet)):
+            (file, binary), notes = member, [f'file "{member[0]}" of the zip archive']
             options = replace(options, sheet=None) if options.sheet == file else options
-    block, options = _from_bytes(raw, Path(file.lower().removesuffix(".gz")).suffix, name, options)
-    block.notes[:0] = notes
-    return _declared(block, name, options), options
+    raw, options = _from_bytes(binary, Path(file.lower().removesuffix(".gz")).suffix, name, options)
+    raw.notes[:0] = notes
+    return _declared(raw, name, options), options
 
 
-def _declared(block: Block, name: str, options: Options) -> Block:
-    return sdmx.with_declarations(block, name, options) if sdmx.is_sdmx(block) else block
+def _declared(raw: RawTable, name: str, options: Options) -> RawTable:
+    return sdmx.with_declarations(raw, name, options) if sdmx.is_sdmx(raw) else raw
 
 
-def _from_bytes(raw: bytes, suffix: str, name: str, options: Options) -> tuple[Block, Options]:
+def _from_bytes(
+    binary: bytes, suffix: str, name: str, options: Options
+) -> tuple[RawTable, Options]:
     known = known_headers(options)
-    if raw.startswith((ZIP, _OLD_EXCEL)):
-        return _workbook(raw, name, options, known), options
-    if raw.startswith((b"PAR1", b"$FL2", b"$FL3", b"<stata_dta>")) or suffix == ".dta":
-        frame = _records(raw, name)
+    if binary.startswith((ZIP, _OLD_EXCEL)):
+        return _workbook(binary, name, options, known), options
+    if binary.startswith((b"PAR1", b"$FL2", b"$FL3", b"<stata_dta>")) or suffix == ".dta":
+        frame = _records(binary, name)
         frame.index = frame.index if any(frame.index.names) else pd.RangeIndex(1, len(frame) + 1)
         return _from_frame(frame), options
 
-    is_px = suffix == ".px" or raw[:200].lstrip().startswith(tuple(map(str.encode, px.OPENINGS)))
+    is_px = suffix == ".px" or binary[:200].lstrip().startswith(tuple(map(str.encode, px.OPENINGS)))
     content, encoding = decode(
-        raw, name, options.encoding or (px.encoding_of(raw) if is_px else None)
+        binary, name, options.encoding or (px.encoding_of(binary) if is_px else None)
     )
     opening, notation = content[:200].lstrip(), options.notation
     if is_px or opening.startswith(px.OPENINGS):
-        block = px.read_px(content, name, options)
+        raw = px.read_px(content, name, options)
         zero = () if "-" in notation.marks else ("-",)
         notation = replace(notation, decimal=".", zero=(*notation.zero, *zero))
     elif suffix == ".json" or opening.startswith("{"):
-        block = read_json_stat(content, name, options)
+        raw = read_json_stat(content, name, options)
     elif opening.lower().startswith(("<!doctype", "<html", "<?xml", "<table")):
         raise InputError(f"{name}: this is a web page or XML. Save the table as CSV or xlsx.")
     elif hmd.is_hmd(content):
-        block = hmd.read_hmd(content, name, options, known)
+        raw = hmd.read_hmd(content, name, options, known)
         notation = replace(notation, decimal=".")
     else:
         mark = notation.separator or delimited.find_separator(content, known)
-        block = find_block(*delimited.split(content, mark, name), name, options, known)
+        raw = find_table(*delimited.split(content, mark, name), name, options, known)
         notation = replace(notation, separator=mark)
         if mark != ",":
-            block.notes.insert(0, f"separated by {delimited.SEPARATORS.get(mark, repr(mark))}")
+            raw.notes.insert(0, f"separated by {delimited.SEPARATORS.get(mark, repr(mark))}")
         if re.search(r"'\s*[=+@-]", content):
-            block.headers = [list(map(unguarded, row)) for row in block.headers]
-            block.body = block.body.map(unguarded).astype(object)
-    block.notes[:0] = [f"read as {encoding} text"] * bool(encoding)
-    return block, replace(options, notation=notation)
+            raw.headers = [list(map(delimited.unguarded, row)) for row in raw.headers]
+            raw.body = raw.body.map(delimited.unguarded).astype(object)
+    raw.notes[:0] = [f"read as {encoding} text"] * bool(encoding)
+    return raw, replace(options, notation=notation)
 
 
 @contextmanager
@@ -119,22 +120,24 @@ def _foreign(name: str, form: str) -> Iterator[None]:
         ) from None
 
 
-def _workbook(raw: bytes, name: str, options: Options, known: Collection[str]) -> Block:
+def _workbook(binary: bytes, name: str, options: Options, known: Collection[str]) -> RawTable:
     from python_calamine import CalamineWorkbook
 
     # The library gives an error, such as #DIV/0!, as an empty cell. Both are missing by default.
     blank_is_marked = "" in (*options.notation.zero, *options.notation.censored)
     with _foreign(name, "a spreadsheet"):
-        if raw.startswith(ZIP):
-            size = sum(part.file_size for part in zipfile.ZipFile(io.BytesIO(raw)).infolist())
+        if binary.startswith(ZIP):
+            size = sum(part.file_size for part in zipfile.ZipFile(io.BytesIO(binary)).infolist())
             within("bytes in a file", size, f"{name}, unpacked", SMALLER)
-            raw = _with_errors_as_text(raw) if blank_is_marked else raw
-        book = CalamineWorkbook.from_filelike(io.BytesIO(raw))
+            binary = _with_errors_as_text(binary) if blank_is_marked else binary
+        book = CalamineWorkbook.from_filelike(io.BytesIO(binary))
         names, chosen = book.sheet_names, options.sheet
         if chosen is None:
-            used = [own for own in names if book.get_sheet_by_name(own).height] or names[:1]
+            used = [title for title in names if book.get_sheet_by_name(title).height] or names[:1]
             if len(used) > 1:
-                used = [own for own in used if _tabular(book.get_sheet_by_name(own), known)] or used
+                used = [
+                    title for title in used if _tabular(book.get_sheet_by_name(title), known)
+                ] or used
             if len(used) > 1:
                 raise InputError(f"{name}: choose one of its sheets with `sheet`: {listing(used)}.")
             chosen = used[0]
@@ -144,19 +147,19 @@ def _workbook(raw: bytes, name: str, options: Options, known: Collection[str]) -
         last_row, last_column = sheet.end or (0, 0)
         within("cells in a table", (last_row + 1) * (last_column + 1), name, SMALLER)
         rows = sheet.to_python(skip_empty_area=False)
-    block = find_block(rows, range(1, len(rows) + 1), name, options, known)
-    block.notes.insert(0, f'sheet "{chosen}"')
-    if blank_is_marked and b"xl/workbook.xml" not in raw:
-        block.doubts.append(
+    raw = find_table(rows, range(1, len(rows) + 1), name, options, known)
+    raw.notes.insert(0, f'sheet "{chosen}"')
+    if blank_is_marked and b"xl/workbook.xml" not in binary:
+        raw.doubts.append(
             f"{name}: in this format a cell with an error, such as #DIV/0!, cannot be told from an "
             "empty one, and is read as one. Save the workbook as xlsx."
         )
-    return block
+    return raw
 
 
-def _with_errors_as_text(raw: bytes) -> bytes:
+def _with_errors_as_text(binary: bytes) -> bytes:
     copy = io.BytesIO()
-    with zipfile.ZipFile(io.BytesIO(raw)) as old, zipfile.ZipFile(copy, "w") as new:
+    with zipfile.ZipFile(io.BytesIO(binary)) as old, zipfile.ZipFile(copy, "w") as new:
         for part in old.namelist():
             new.writestr(part, re.sub(rb'(<(?:\w+:)?c [^>]*\bt=)"e"', rb'\1"str"', old.read(part)))
     return copy.getvalue()
@@ -170,29 +173,29 @@ def _tabular(sheet: Any, known: Collection[str]) -> bool:
     )
 
 
-def _records(raw: bytes, name: str) -> pd.DataFrame:
+def _records(binary: bytes, name: str) -> pd.DataFrame:
     """Value labels take the place of their codes."""
-    if raw.startswith(b"PAR1"):
+    if binary.startswith(b"PAR1"):
         from pyarrow import parquet
 
         with _foreign(name, "Parquet"):
-            about = parquet.read_metadata(io.BytesIO(raw))
+            about = parquet.read_metadata(io.BytesIO(binary))
             within("cells in a table", about.num_rows * about.num_columns, name, SMALLER)
-            return pd.read_parquet(io.BytesIO(raw))
-    if not raw.startswith(b"$FL"):
+            return pd.read_parquet(io.BytesIO(binary))
+    if not binary.startswith(b"$FL"):
         with _foreign(name, "a Stata file"):
-            return _stata(raw)
+            return _stata(binary)
     try:
         import pyreadstat
     except ImportError:
         raise InputError(f"{name}: for SPSS files, run pip install 'bayesdemog[spss]'.") from None
     with _foreign(name, "an SPSS file"):
-        return pyreadstat.read_sav(io.BytesIO(raw), apply_value_formats=True)[0]
+        return pyreadstat.read_sav(io.BytesIO(binary), apply_value_formats=True)[0]
 
 
-def _stata(raw: bytes) -> pd.DataFrame:
+def _stata(binary: bytes) -> pd.DataFrame:
     """pandas would refuse a label that two codes share."""
-    with pd.read_stata(io.BytesIO(raw), iterator=True, convert_categoricals=False) as reader:
+    with pd.read_stata(io.BytesIO(binary), iterator=True, convert_categoricals=False) as reader:
         frame, sets = reader.read(), reader.value_labels()
         for column, chosen in zip(frame.columns, reader._lbllist, strict=True):
             if chosen in sets:
@@ -201,7 +204,7 @@ def _stata(raw: bytes) -> pd.DataFrame:
     return frame
 
 
-def _from_array(array: xr.DataArray | xr.Dataset | pd.Series, name: str) -> Block:
+def _from_array(array: xr.DataArray | xr.Dataset | pd.Series, name: str) -> RawTable:
     if isinstance(array, pd.Series):
         frame = array.to_frame("value" if array.name is None else array.name)
         values = list(frame.columns)
@@ -221,17 +224,19 @@ def _from_array(array: xr.DataArray | xr.Dataset | pd.Series, name: str) -> Bloc
             [dim for dim in data.dims if dim in data.coords and dim not in frame]
         )
         frame = frame.reset_index(drop=True)
-    block = _from_frame(frame)
+    raw = _from_frame(frame)
     if len(values) == 1 and fold_header(values[0]) not in KNOWN:
-        block.usual, block.cube = {"count": str(values[0])}, True
-    return block
+        raw.usual, raw.cube = {"count": str(values[0])}, True
+    return raw
 
 
-def _from_frame(frame: pd.DataFrame) -> Block:
+def _from_frame(frame: pd.DataFrame) -> RawTable:
     """Named levels of the index are columns, and those of the columns run across the top."""
     tops, index = frame.columns, frame.index
-    headers = [[clean(text(own)) for own in tops.get_level_values(k)] for k in range(tops.nlevels)]
-    levels = [k for k, own in enumerate(index.names) if own and own not in tops]
+    headers = [
+        [clean(text(label)) for label in tops.get_level_values(k)] for k in range(tops.nlevels)
+    ]
+    levels = [k for k, level in enumerate(index.names) if level and level not in tops]
     across = tuple(map(str, tops.names)) if all(tops.names) else ()
     if across and not levels and not any(index.names) and index.dtype.kind != "i":
         levels = list(range(index.nlevels))
@@ -239,11 +244,13 @@ def _from_frame(frame: pd.DataFrame) -> Block:
     columns += [frame.iloc[:, k].reset_index(drop=True) for k in range(frame.shape[1])]
     for row in headers:
         row[:0] = [clean(text(index.names[k])) if row is headers[-1] else "" for k in levels]
-    for k, own in enumerate(columns):
-        if own.dtype.kind not in "iufbMm":
-            columns[k] = pd.Series(cleaned(own), dtype=object)
+    for k, column in enumerate(columns):
+        if column.dtype.kind not in "iufbMm":
+            columns[k] = pd.Series(cleaned(column), dtype=object)
     body = pd.DataFrame(dict(enumerate(columns)))
     if columns and not levels and index.dtype.kind == "i" and index.is_unique:
         body.index = index.rename(None)
     blank = (body.isna() | (body == "")).all(axis=1).to_numpy()
-    return Block(headers, body[~blank] if blank.any() and len(columns) > 1 else body, across=across)
+    return RawTable(
+        headers, body[~blank] if blank.any() and len(columns) > 1 else body, across=across
+    )

@@ -20,12 +20,12 @@ from bayesdemog.tables.readers.cubes import (
     with_status,
 )
 from bayesdemog.tables.readers.decode import SMALLER
-from bayesdemog.tables.readers.sheet import Block
+from bayesdemog.tables.readers.sheet import RawTable
 from bayesdemog.tables.table import RESERVED
 from bayesdemog.tables.units import Unit
 
 
-def read_json_stat(content: str, name: str, options: Options) -> Block:
+def read_json_stat(content: str, name: str, options: Options) -> RawTable:
     try:
         whole = json.loads(content)
     except json.JSONDecodeError as error:
@@ -44,17 +44,17 @@ def read_json_stat(content: str, name: str, options: Options) -> Block:
             status = [status] if isinstance(status, str) else status
             values = with_status(values, np.broadcast_to(_cells(status, size), size), options)
         times = [key for key in (about.get("role") or {}).get("time") or () if key in dimensions]
-        block = cube(name, "JSON-stat", list(dimensions.values()), values, options)
+        raw = cube(name, "JSON-stat", list(dimensions.values()), values, options)
     except InputError:
         raise
     except (*MALFORMED, OverflowError):
         raise InputError(f"{name}: this is JSON, but not a JSON-stat dataset.") from None
-    block.usual |= {
+    raw.usual |= {
         key.lower(): dimensions[key].name for key in dimensions if key.lower() in RESERVED
     }
-    block.usual |= [("time", dimensions[key].name) for key in times]
-    block.caption = text(data.get("label"))
-    return block
+    raw.usual |= [("time", dimensions[key].name) for key in times]
+    raw.caption = text(data.get("label"))
+    return raw
 
 
 def _dataset(whole: Mapping[str, Any], name: str, sheet: str | int | None) -> Mapping[str, Any]:

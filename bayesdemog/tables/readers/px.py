@@ -12,7 +12,7 @@ from bayesdemog.tables.dates import looks_like_date
 from bayesdemog.tables.options import Options
 from bayesdemog.tables.periods import parse_period
 from bayesdemog.tables.readers.cubes import MALFORMED, Dimension, cube, size_of, told_apart
-from bayesdemog.tables.readers.sheet import Block
+from bayesdemog.tables.readers.sheet import RawTable
 from bayesdemog.tables.units import Unit
 from bayesdemog.tables.words import clean
 
@@ -33,14 +33,16 @@ _SCALES = {
 Keywords = dict[tuple[str, str], str]
 
 
-def encoding_of(raw: bytes) -> str | None:
+def encoding_of(binary: bytes) -> str | None:
     """What the file declares. Many that claim Latin-1 are UTF-8 or Windows text."""
-    found = re.search(rb'CODEPAGE\s*=\s*"([\w-]+)"', raw)
-    declared = found[1].decode().lower() if found and not raw.startswith(codecs.BOM_UTF8) else None
+    found = re.search(rb'CODEPAGE\s*=\s*"([\w-]+)"', binary)
+    declared = (
+        found[1].decode().lower() if found and not binary.startswith(codecs.BOM_UTF8) else None
+    )
     return None if declared in ("iso-8859-1", "windows-1252", "utf-8") else declared
 
 
-def read_px(content: str, name: str, options: Options) -> Block:
+def read_px(content: str, name: str, options: Options) -> RawTable:
     try:
         keywords, data = _keywords(content)
         names = [*_texts(keywords, "STUB"), *_texts(keywords, "HEADING")]
@@ -64,11 +66,11 @@ def read_px(content: str, name: str, options: Options) -> Block:
     for dimension in (contents or dimensions)[:1]:
         said = (" ".join(_texts(keywords, "UNITS", label)) or unit for label in dimension.labels)
         dimension.units = [Unit.named(words) for words in said]
-    block = cube(name, "PC-Axis", dimensions, values, options)
-    block.usual |= [("time", dimension.name) for dimension in times]
+    raw = cube(name, "PC-Axis", dimensions, values, options)
+    raw.usual |= [("time", dimension.name) for dimension in times]
     titles = (_texts(keywords, keyword) for keyword in ("TITLE", "DESCRIPTION", "CONTENTS"))
-    block.caption = " ".join(line for title in titles for line in title)
-    return block
+    raw.caption = " ".join(line for title in titles for line in title)
+    return raw
 
 
 def _keywords(content: str) -> tuple[Keywords, str]:

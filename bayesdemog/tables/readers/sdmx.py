@@ -6,9 +6,9 @@ import pandas as pd
 from bayesdemog.errors import InputError
 from bayesdemog.tables.options import Options
 from bayesdemog.tables.readers.cubes import with_status
-from bayesdemog.tables.readers.sheet import Block
+from bayesdemog.tables.readers.sheet import RawTable
 from bayesdemog.tables.table import as_text, distinct
-from bayesdemog.tables.units import Unit, Units
+from bayesdemog.tables.units import DeclaredUnits, Unit
 from bayesdemog.tables.words import fold_header
 
 _STATUSES = ("OBS_STATUS", "OBS_FLAG", "CONF_STATUS")
@@ -24,12 +24,12 @@ def _code(cell: str) -> str:
     return cell.partition(": ")[0]
 
 
-def is_sdmx(block: Block) -> bool:
-    return len(block.headers) == 1 and "OBS_VALUE" in map(_code, block.headers[0])
+def is_sdmx(raw: RawTable) -> bool:
+    return len(raw.headers) == 1 and "OBS_VALUE" in map(_code, raw.headers[0])
 
 
-def with_declarations(block: Block, name: str, options: Options) -> Block:
-    header, body = block.headers[0], block.body
+def with_declarations(raw: RawTable, name: str, options: Options) -> RawTable:
+    header, body = raw.headers[0], raw.body
     ids = [_code(cell).partition("[")[0] for cell in header]
     names = []
     if "STRUCTURE_NAME" in ids:
@@ -62,7 +62,7 @@ def with_declarations(block: Block, name: str, options: Options) -> Block:
                 row = body.index[np.argmax(rows == k)]
                 raise InputError(f'{name}, row {row}: UNIT_MULT "{power}" is no power of ten.')
         units = [Unit("", 10.0 ** int(power or 0)) for power in powers]
-        block.units = Units(units, pd.Series(rows, body.index))
+        raw.units = DeclaredUnits(units, pd.Series(rows, body.index))
 
     # The names' headers may differ from the codes' only in case, so they go by their spelling.
     asked = set(map(fold_header, options.mentioned))
@@ -76,12 +76,12 @@ def with_declarations(block: Block, name: str, options: Options) -> Block:
     for key, k in place.items():
         levels = frozenset(as_text(body[k])) if k != value and k in kept else frozenset()
         totals = ("_T", "T") if key.upper() == "SEX" else ("_T", "TOTAL")
-        block.wholes[header[k]] = {label: levels for label in levels if _code(label) in totals}
+        raw.wholes[header[k]] = {label: levels for label in levels if _code(label) in totals}
     usual = {options.cells or "count": "OBS_VALUE", "time": "TIME_PERIOD", "age": "AGE"}
-    block.usual = {ours: header[place[key]] for ours, key in usual.items() if key in place}
-    block.headers, block.body = (
+    raw.usual = {ours: header[place[key]] for ours, key in usual.items() if key in place}
+    raw.headers, raw.body = (
         [[header[k] for k in kept]],
         body[kept].set_axis(range(len(kept)), axis=1),
     )
-    block.notes.insert(0, "SDMX-CSV, without the columns that describe the message")
-    return block
+    raw.notes.insert(0, "SDMX-CSV, without the columns that describe the message")
+    return raw

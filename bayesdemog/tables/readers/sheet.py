@@ -16,7 +16,7 @@ from bayesdemog.tables.numbers import is_number, is_value
 from bayesdemog.tables.options import Options
 from bayesdemog.tables.problems import joined
 from bayesdemog.tables.readers.decode import SMALLER
-from bayesdemog.tables.units import Units
+from bayesdemog.tables.units import DeclaredUnits
 from bayesdemog.tables.words import clean, fold_header
 
 SEARCHED = 200  # rows, for the header
@@ -27,7 +27,7 @@ _NOTE = re.compile(
 
 
 @dataclass(eq=False)
-class Block:
+class RawTable:
     """A table as it is laid out. The body's columns go by position."""
 
     headers: list[list[str]]
@@ -39,7 +39,7 @@ class Block:
     cube: bool = False  # its rows are cells, which only their labels can locate
     cells: str | None = None  # what the source says that a wide table's cells are
     wholes: dict[str, dict[str, frozenset[str]]] = field(default_factory=dict)  # by header
-    units: Units | None = None
+    units: DeclaredUnits | None = None
     doubts: list[str] = field(default_factory=list)
 
 
@@ -50,13 +50,13 @@ def cleaned(cells: Any) -> np.ndarray:
     return tidy[codes]
 
 
-def find_block(
+def find_table(
     rows: Sequence[Sequence[Any]],
     lines: Sequence[int],
     name: str,
     options: Options,
     known: Collection[str],
-) -> Block:
+) -> RawTable:
     sizes = np.fromiter(map(len, rows), dtype=int, count=len(rows))
     width = int(sizes.max(initial=0))
     within("cells in a table", len(rows) * width, name, SMALLER)
@@ -103,15 +103,15 @@ def find_block(
             )
         )
     notes = [
-        f"{_span(line[own])} skipped, as {what}: {_quoted(cells[own][0])}"
-        for own, what in (
+        f"{_span(line[skipped])} skipped, as {what}: {_quoted(cells[skipped][0])}"
+        for skipped, what in (
             (slice(top), "a title"),
             (slice(start, first), "units"),
             (slice(end, None), "footnotes"),
         )
-        if len(line[own])
+        if len(line[skipped])
     ]
-    return Block(
+    return RawTable(
         [[_header_text(cell) for cell in row[:width]] for row in cells[top:start]],
         pd.DataFrame(cells[first:end, :width], line[first:end], dtype=object),
         notes,
@@ -128,8 +128,8 @@ def _header(
 ) -> int:
     """The row with the most known names, or else the first that is as wide as the data."""
     numeric = np.array([any(map(is_number, row[:n])) for row, n in zip(cells, extent, strict=True)])
-    own = extent[numeric] if numeric.any() else extent
-    full = extent >= np.bincount(own, own**2).argmax()
+    widths = extent[numeric] if numeric.any() else extent
+    full = extent >= np.bincount(widths, widths**2).argmax()
     names = np.array([len({*map(fold_header, row[:50])}.intersection(known)) for row in cells])
     # A row of data may hold one known name by chance, as a region called "Upper" does.
     whole = np.array([(row[:n] != "").all() for row, n in zip(cells, extent, strict=True)]) & full

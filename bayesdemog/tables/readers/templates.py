@@ -41,14 +41,14 @@ class Template:
 
     def suits(self, label: str) -> bool:
         """Whether a label has the template's form, with a real age or time where one is due."""
-        return any(self._misfits(own) == 0 for own in self._splits(label, 0))
+        return any(self._misfits(parts) == 0 for parts in self._splits(label, 0))
 
     def split(self, label: str) -> dict[str, str] | None:
         """The parts, or None if there is not just one best way to find them."""
-        ways = [dict(zip(self.names, own, strict=True)) for own in self._splits(label, 0)]
+        ways = [dict(zip(self.names, parts, strict=True)) for parts in self._splits(label, 0)]
         ranks = [
-            (self._misfits(list(own.values())), -sum(len(own.get(name, "")) for name in _TESTS))
-            for own in ways
+            (self._misfits(list(way.values())), -sum(len(way.get(name, "")) for name in _TESTS))
+            for way in ways
         ]
         return ways[ranks.index(min(ranks))] if ways and ranks.count(min(ranks)) == 1 else None
 

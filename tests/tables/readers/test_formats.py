@@ -74,7 +74,7 @@ def test_text_as_it_is_saved(read, form):
         ("", "empty"),
         ("age,count\n", "no rows of data"),
     ],
-    ids=lambda own: own if isinstance(own, str) and "\n" not in own else "",
+    ids=lambda argument: argument if isinstance(argument, str) and "\n" not in argument else "",
 )
 def test_what_cannot_be_read_safely_is_named(read, content, message):
     with pytest.raises(bd.InputError, match=message):

@@ -13,7 +13,7 @@ TWO = SERIES.unstack(["time", "age"])
 
 
 def joined(form):
-    return TWO.set_axis([form.format(*own) for own in TWO], axis=1).to_csv()
+    return TWO.set_axis([form.format(*parts) for parts in TWO], axis=1).to_csv()
 
 
 def once(frame, *columns):
@@ -139,8 +139,8 @@ def test_a_column_for_each_wave(read):
     )
 
     def visits(table):
-        own = bd.Model(bd.Rates(states), {"data": bd.Histories(table)}).data["data"]._visits
-        return own.person.tolist(), own.time.tolist(), own.state.tolist()
+        loaded = bd.Model(bd.Rates(states), {"data": bd.Histories(table)}).data["data"]._visits
+        return loaded.person.tolist(), loaded.time.tolist(), loaded.state.tolist()
 
     assert visits(read(wide, columns={"person": "id"})) == visits(long)
     columns = {"time": "year", "state": "health"}

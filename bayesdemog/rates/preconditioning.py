@@ -1,6 +1,6 @@
 """What the data roughly say about each coefficient, so that the sampler sees a round posterior.
 
-Nothing here changes the model. A block's coefficients are independent with one variance, so
+Nothing here changes the model. A subspace's coefficients are independent with one variance, so
 they can be rotated freely; and any coefficient can be sampled in rescaled form.
 """
 
@@ -13,32 +13,34 @@ from scipy.sparse.linalg import LinearOperator, cg
 
 from bayesdemog.rates import priors
 from bayesdemog.rates.design import Design
-from bayesdemog.rates.identify import Block, Effect
+from bayesdemog.rates.identify import Effect, Subspace
 
 
 class Preconditioner(NamedTuple):
-    block: Block  # rotated, so that the data inform its coefficients nearly independently
+    subspace: Subspace  # rotated, so that the data inform its coefficients nearly independently
     information: np.ndarray
     start: np.ndarray  # ridge estimates of the coefficients
 
 
-def starting_sd(effect: Effect, block: Block) -> float:
-    return priors.scale_prior(effect.layout).scale if block.sd is None else block.sd
+def starting_sd(effect: Effect, subspace: Subspace) -> float:
+    return priors.scale_prior(effect.layout).scale if subspace.sd is None else subspace.sd
 
 
-def guides(design: Design) -> dict[str, list[Preconditioner]]:
-    """A guide for each block of each term."""
+def precondition(design: Design) -> dict[str, list[Preconditioner]]:
+    """A preconditioner for each subspace of each term."""
     entries = design.cells.values()
-    weights = np.concatenate([own.information[own.slot] * own.weight for own in entries])
-    residual = np.concatenate([own.crude[own.slot] for own in entries])
+    weights = np.concatenate([cells.information[cells.slot] * cells.weight for cells in entries])
+    residual = np.concatenate([cells.crude[cells.slot] for cells in entries])
     pieces = []
     for effect in design.effects.values():
         matrix = _selection(design, effect)
         residual = residual - matrix @ np.nan_to_num(effect.mean.ravel())
         seen = (matrix.power(2).T @ weights).reshape(effect.mean.shape)
-        for block in effect.blocks:
-            block = _rotated(block, seen)
-            pieces.append((effect, matrix, block, block.expand(seen, power=2, transpose=True)))
+        for subspace in effect.subspaces:
+            subspace = _rotated(subspace, seen)
+            pieces.append(
+                (effect, matrix, subspace, subspace.expand(seen, power=2, transpose=True))
+            )
     if not pieces:
         return {}
 
@@ -51,7 +53,9 @@ def guides(design: Design) -> dict[str, list[Preconditioner]]:
 
     def backward(values: np.ndarray) -> np.ndarray:
         pulled = [(b, (m.T @ (weights * values)).reshape(e.mean.shape)) for e, m, b, _ in pieces]
-        return np.concatenate([b.expand(own, transpose=True).ravel() for b, own in pulled])
+        return np.concatenate(
+            [b.expand(by_effect, transpose=True).ravel() for b, by_effect in pulled]
+        )
 
     diagonal = ridge + np.concatenate([information.ravel() for *_, information in pieces])
     normal = LinearOperator((len(ridge),) * 2, lambda z: backward(forward(z)) + ridge * z)
@@ -59,11 +63,11 @@ def guides(design: Design) -> dict[str, list[Preconditioner]]:
         normal, backward(residual), rtol=1e-10, maxiter=300, M=sparse.diags_array(1 / diagonal)
     )
     found: dict[str, list[Preconditioner]] = {}
-    for (effect, _, block, information), start in zip(
+    for (effect, _, subspace, information), start in zip(
         pieces, np.split(solution, ends), strict=True
     ):
-        guide = Preconditioner(block, information, start.reshape(block.shape))
-        found.setdefault(effect.layout.name, []).append(guide)
+        conditioner = Preconditioner(subspace, information, start.reshape(subspace.shape))
+        found.setdefault(effect.layout.name, []).append(conditioner)
     return found
 
 
@@ -78,10 +82,10 @@ def _selection(design: Design, effect: Effect) -> sparse.csr_array:
     return sparse.vstack(parts, format="csr")
 
 
-def _rotated(block: Block, seen: np.ndarray) -> Block:
-    bases = list(block.bases)
+def _rotated(subspace: Subspace, seen: np.ndarray) -> Subspace:
+    bases = list(subspace.bases)
     for axis, basis in enumerate(bases):
-        if isinstance(basis, np.ndarray) and (axis > 0 or block.copies is None):
+        if isinstance(basis, np.ndarray) and (axis > 0 or subspace.copies is None):
             weight = seen.sum(axis=tuple({0, 1, 2} - {axis}))
             bases[axis] = basis @ np.linalg.eigh(basis.T @ (weight[:, None] * basis))[1]
-    return replace(block, bases=bases)
+    return replace(subspace, bases=bases)
