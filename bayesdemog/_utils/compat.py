@@ -91,8 +91,8 @@ def loo(values: Any) -> tuple[Any, Any]:
     with warnings.catch_warnings():
         # The caller reads k, and says what a high one means.
         warnings.simplefilter("ignore")
-        found = import_arviz().loo(tree, pointwise=True, reff=1.0)
-    return (found.loo_i if major("arviz") == 0 else found.elpd_i).values, found.pareto_k.values
+        result = import_arviz().loo(tree, pointwise=True, reff=1.0)
+    return (result.loo_i if major("arviz") == 0 else result.elpd_i).values, result.pareto_k.values
 
 
 def differentiable(op_class: Any) -> Any:
@@ -130,11 +130,11 @@ def nutpie_model(size: int, entries: Any, table: Any, owner: Any, start: Any) ->
 
     from nutpie.compile_pymc import CompiledPyMCModel
 
-    given = dict.fromkeys(own.name for own in dataclasses.fields(CompiledPyMCModel))
-    given |= {"compiled_logp_func": entries[0], "compiled_expand_func": entries[1]}
-    given |= {"initial_point_func": start, "user_data": table, "_n_dim": size, "n_expanded": size}
-    given |= {"shape_info": (["point"], [slice(size)], [(size,)]), "_shapes": {"point": (size,)}}
-    return CompiledPyMCModel(**given | {"dims": {}, "_coords": {}, "logp_func": owner})
+    fields = dict.fromkeys(field.name for field in dataclasses.fields(CompiledPyMCModel))
+    fields |= {"compiled_logp_func": entries[0], "compiled_expand_func": entries[1]}
+    fields |= {"initial_point_func": start, "user_data": table, "_n_dim": size, "n_expanded": size}
+    fields |= {"shape_info": (["point"], [slice(size)], [(size,)]), "_shapes": {"point": (size,)}}
+    return CompiledPyMCModel(**fields | {"dims": {}, "_coords": {}, "logp_func": owner})
 
 
 def low_rank_adaptation() -> dict[str, Any]:

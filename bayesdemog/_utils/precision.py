@@ -11,7 +11,7 @@ from contextlib import contextmanager
 from bayesdemog.errors import warn
 
 _changing = threading.Lock()
-_before: list[str] = []  # floatX as each open block found it
+_before: list[str] = []  # floatX as each open context found it
 
 
 @contextmanager

@@ -109,9 +109,9 @@ def results(
     function: Callable[..., Any], tasks: Mapping[Key, tuple[Any, ...]], client: Any
 ) -> dict[Key, Any]:
     """Every task's result, in the tasks' order. The first failure is raised."""
-    found = {}
+    by_key = {}
     for key, result in run_all(function, tasks, client):
         if isinstance(result, Exception):
             raise result
-        found[key] = result
-    return {key: found[key] for key in tasks}
+        by_key[key] = result
+    return {key: by_key[key] for key in tasks}

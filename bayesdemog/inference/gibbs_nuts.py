@@ -52,7 +52,7 @@ class CurvedNUTS(pm.NUTS):
         self._density = Conditional(vars, point, [logp], gradient=True)
         super().__init__(
             vars,
-            potential=_Metric(sum(point[own.name].size for own in vars)),
+            potential=_Metric(sum(point[variable.name].size for variable in vars)),
             logp_dlogp_func=compat.value_and_gradient(self._density),
             initial_point=point,
             target_accept=TARGET_ACCEPT,

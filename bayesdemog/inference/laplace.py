@@ -12,7 +12,7 @@ import xarray as xr
 from bayesdemog._utils import compat
 from bayesdemog.errors import InputError
 from bayesdemog.estimation.optimiser import maximize
-from bayesdemog.inference.skew_correction import find_bends
+from bayesdemog.inference.skew_correction import fit_skew_correction
 
 if TYPE_CHECKING:
     from bayesdemog.inference.backends.density import Density
@@ -37,9 +37,9 @@ def standardised(density: "Density") -> "Density | None":
         centre, covariance = optimum.point.copy(), optimum.root() @ optimum.root().T
         sd = np.sqrt(np.diag(covariance))
         values, axes = np.linalg.eigh(covariance / np.outer(sd, sd))
-        if bends := find_bends(density.function(), optimum):
-            centre[bends.which], sd[bends.which] = 0.0, 1.0
-            density = density.through(bends.apply, centre)
+        if correction := fit_skew_correction(density.function(), optimum):
+            centre[correction.which], sd[correction.which] = 0.0, 1.0
+            density = density.through(correction.apply, centre)
     # Of all the roots, the symmetric one keeps each new parameter closest to an old one.
     root = sd[:, None] * (axes * np.sqrt(values.clip(1e-16))) @ axes.T
     return density.through(lambda z: (centre + z[None].dot(root.T)[0], 0.0), 0 * centre)
@@ -63,7 +63,7 @@ def approximate(
     if (standard := standardised(density)) is None:
         raise InputError('method = "laplace" found no peak of the posterior. Use method = "nuts".')
     points, ratios = propose(standard, max(wanted, FEWEST_PROPOSALS), rng)
-    weights, ess = np.exp(ratios), effective(ratios)
+    weights, ess = np.exp(ratios), importance_ess(ratios)
     # Leaving an observation out weights each draw by one over its likelihood.
     k = float(compat.loo(-ratios[:, None])[1][0])
     passed = k <= HIGHEST_K and ess >= LEAST_ESS
@@ -92,6 +92,6 @@ def propose(
     return points, np.fmax(ratios - np.nanmax(ratios), -700.0)
 
 
-def effective(ratios: np.ndarray) -> float:
+def importance_ess(ratios: np.ndarray) -> float:
     """How many draws from the posterior the weighted points are worth."""
     return float(np.exp(ratios).sum() ** 2 / np.exp(2 * ratios).sum())

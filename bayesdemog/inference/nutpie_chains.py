@@ -27,16 +27,16 @@ PILOT, CLOSE = 200, 0.4
 Groups = dict[str, xr.Dataset]
 
 
-class Plan(NamedTuple):
+class Adaptation(NamedTuple):
     tune: int  # unless the user says otherwise
     target_accept: float
     low_rank: bool  # whether warm-up learns the correlations
 
 
 NEARLY_NORMAL, STANDARDISED, PLAIN = (
-    Plan(150, 0.85, False),
-    Plan(600, 0.95, False),
-    Plan(1000, 0.9, True),
+    Adaptation(150, 0.85, False),
+    Adaptation(600, 0.95, False),
+    Adaptation(1000, 0.9, True),
 )
 
 
@@ -53,7 +53,7 @@ class Sampler:
         small = len(self._density.start) <= MOST_STANDARDISED
         if small and (standard := laplace.standardised(self._density)):
             ratios = laplace.propose(standard, PILOT, np.random.default_rng(0))[1]
-            close = laplace.effective(ratios) > CLOSE * PILOT
+            close = laplace.importance_ess(ratios) > CLOSE * PILOT
             self._density, self.plan = standard, NEARLY_NORMAL if close else STANDARDISED
         self._density.prepare()
 
@@ -62,7 +62,7 @@ class Sampler:
         waiting, running, done = list(numbers), dict[int, Any](), {}
         bars = progress_bars(settings.progress)
         total = settings.tune + settings.draws * settings.thin
-        tasks = {own: bars.add_task(f"Chain {own + 1}", False, total) for own in numbers}
+        tasks = {chain: bars.add_task(f"Chain {chain + 1}", False, total) for chain in numbers}
         try:
             with bars:
                 while waiting or running:
@@ -70,14 +70,14 @@ class Sampler:
                         chain = waiting.pop(0)
                         bars.start_task(tasks[chain])
                         running[chain] = self._start(chain, settings)
-                    for chain, (own, count) in list(running.items()):
+                    for chain, (sampler, count) in list(running.items()):
                         with suppress(TimeoutError):
-                            done[chain] = self._kept(own.wait(timeout=POLL_SECONDS), settings)
+                            done[chain] = self._kept(sampler.wait(timeout=POLL_SECONDS), settings)
                             del running[chain]
                         bars.update(tasks[chain], completed=int(count[0]))
         finally:
-            for own, _ in running.values():
-                own.cancel()
+            for sampler, _ in running.values():
+                sampler.cancel()
         return [done[chain] for chain in numbers]
 
     def _start(self, chain: int, settings: "Settings") -> tuple[Any, np.ndarray]:
@@ -108,17 +108,17 @@ class Sampler:
 
     def _kept(self, trace: Any, settings: "Settings") -> Groups:
         """Nutpie's own conversion for ArviZ would take as long as a quick model's chain."""
-        (draws,), (columns,) = (map(pa.record_batch, own) for own in trace.get_arrow_trace())
+        (draws,), (columns,) = (map(pa.record_batch, batch) for batch in trace.get_arrow_trace())
         draws, columns = draws.slice(settings.tune), columns.slice(settings.tune)
         points = draws["point"].flatten().to_numpy().reshape(1, len(draws), -1)
         posterior = self._density.posterior(points[:, :: settings.thin])
         stats = {
-            name: own.to_numpy(zero_copy_only=False).reshape(1, settings.draws, -1)
-            for name, own in zip(columns.column_names, columns.columns, strict=True)
-            if pa.types.is_primitive(own.type) and not own.null_count
+            name: column.to_numpy(zero_copy_only=False).reshape(1, settings.draws, -1)
+            for name, column in zip(columns.column_names, columns.columns, strict=True)
+            if pa.types.is_primitive(column.type) and not column.null_count
             if name not in ("chain", "draw")
         }
-        kept = {name: (("chain", "draw"), own[..., 0]) for name, own in stats.items()}
+        kept = {name: (("chain", "draw"), values[..., 0]) for name, values in stats.items()}
         kept["diverging"] = ("chain", "draw"), stats["diverging"].any(axis=2)
         coords = {key: posterior[key] for key in ("chain", "draw")}
         return {"posterior": posterior, "sample_stats": xr.Dataset(kept, coords)}
@@ -127,6 +127,6 @@ class Sampler:
 def joined(chains: Sequence[Groups]) -> Groups:
     numbers = np.arange(len(chains))
     return {
-        name: xr.concat([own[name] for own in chains], "chain").assign_coords(chain=numbers)
+        name: xr.concat([groups[name] for groups in chains], "chain").assign_coords(chain=numbers)
         for name in chains[0]
     }

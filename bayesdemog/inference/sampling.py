@@ -90,11 +90,11 @@ def run(model: "Model", settings: Settings) -> Fit:
             else:
                 groups, sampler, settings = _sample(model, settings)
             groups = _complete(model, groups, rng)
-    about = {key: getattr(settings, key) for key in RUN_KEYS}
-    about |= {"sampler": sampler, "seconds": round(time.perf_counter() - began, 1)}
-    about |= {"check": check} if check else {}
-    about["versions"] = _versions()
-    return Fit(model, groups, about)
+    record = {key: getattr(settings, key) for key in RUN_KEYS}
+    record |= {"sampler": sampler, "seconds": round(time.perf_counter() - began, 1)}
+    record |= {"check": check} if check else {}
+    record["versions"] = _versions()
+    return Fit(model, groups, record)
 
 
 @contextmanager
@@ -133,8 +133,10 @@ def _sample(model: "Model", settings: Settings) -> tuple[dict[str, xr.Dataset], 
     )
     job, chains = Job(model, settings._replace(progress=False), uuid4().hex), range(settings.chains)
     if sampler and client is not None:
-        found = cluster.results(_chain_on_worker, {own: (job, own) for own in chains}, client)
-        return nutpie_chains.joined(list(found.values())), "nutpie", settings
+        by_chain = cluster.results(
+            _chain_on_worker, {chain: (job, chain) for chain in chains}, client
+        )
+        return nutpie_chains.joined(list(by_chain.values())), "nutpie", settings
     if sampler:
         return nutpie_chains.joined(sampler.chains(chains, settings)), "nutpie", settings
 
@@ -148,12 +150,16 @@ def _sample(model: "Model", settings: Settings) -> tuple[dict[str, xr.Dataset], 
             run |= {MODEL: storage.fingerprint(model), "software": _versions()}
             checkpoints = Checkpoints(settings.checkpoint, run)
         if client is not None:
-            submit = partial(cluster.submit, client, _block_on_worker, job)
-            blocks = partial(gibbs_runner.on_cluster, submit)
+            submit = partial(cluster.submit, client, _segment_on_worker, job)
+            segments = partial(gibbs_runner.on_cluster, submit)
         else:
             with cluster.COMPILING:
-                blocks = partial(gibbs_runner.here, _kernel(model, built, start, steps, settings))
-        return gibbs_runner.sample_compound(built, blocks, settings, checkpoints), "pymc", settings
+                segments = partial(gibbs_runner.here, _kernel(model, built, start, steps, settings))
+        return (
+            gibbs_runner.sample_compound(built, segments, settings, checkpoints),
+            "pymc",
+            settings,
+        )
 
 
 def _estimable(model: "Model") -> tuple[Any, dict[str, np.ndarray]]:
@@ -175,9 +181,9 @@ def _kernel(
     from bayesdemog.inference.gibbs_chain import Kernel
 
     starts, rng = [dict(start) for _ in range(settings.chains)], _rng(settings, 3)
-    for own in starts:
+    for chain_start in starts:
         for name, entry in model.data.items():
-            own |= entry.initial_values(name, rng)
+            chain_start |= entry.initial_values(name, rng)
     return Kernel(built, steps, starts, settings)
 
 
@@ -204,9 +210,9 @@ def _chain_on_worker(job: Job, chain: int) -> dict[str, xr.Dataset]:
         return _compiled(job).chains([chain], job.settings)[0]
 
 
-def _block_on_worker(job: Job, chain: int, block: int, state: dict[str, np.ndarray]) -> Any:
+def _segment_on_worker(job: Job, chain: int, segment: int, state: dict[str, np.ndarray]) -> Any:
     with _numerical_settings():
-        return chain, block, *_compiled(job).advance(chain, block, state)
+        return chain, segment, *_compiled(job).advance(chain, segment, state)
 
 
 def _versions() -> dict[str, str]:
@@ -234,7 +240,7 @@ def _complete(
         if not model._is_fold:
             pointwise.update(entry.log_likelihood(name, posterior, rates))
     posterior = posterior.drop_vars([name for name in posterior if is_raw(str(name))])
-    used = {dim for own in posterior.values() for dim in own.dims}
+    used = {dim for draws in posterior.values() for dim in draws.dims}
     groups = {
         "posterior": posterior.drop_dims(set(posterior.dims) - used),
         "sample_stats": groups["sample_stats"].drop_attrs(),

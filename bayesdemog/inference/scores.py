@@ -22,27 +22,27 @@ def scores(model: "Model", posterior: xr.Dataset) -> xr.Dataset:
     """A variable for each entry and term. ``posterior`` still has the sampler's own variables."""
     step = -(-posterior.sizes["chain"] * posterior.sizes["draw"] // MOST_DRAWS)
     draws, design = posterior.isel(draw=slice(None, None, step)), model._design
-    out = xr.Dataset(coords=draws[["chain", "draw"]].coords)
+    by_term = xr.Dataset(coords=draws[["chain", "draw"]].coords)
     for name, entry in model.data.items():
         cells, parts = design.cells[name], []
         gradient = _gradient(name, entry, len(cells.crude), draws)
-        layouts = [own.layout for own in design.active(name) if own.blocks]
-        matrices = [own.matrix(cells.frame, cells.flow) for own in layouts]
+        layouts = [effect.layout for effect in design.active(name) if effect.blocks]
+        matrices = [layout.matrix(cells.frame, cells.flow) for layout in layouts]
         for batch in in_batches(draws, len(cells.slot)):
             rates = design.entry_rates(batch, name)
             by_rate = gradient(rates, batch)
             pieces = design.rates(batch, cells.frame, cells.flow, name).reshape(len(by_rate), -1)
             pulls = by_rate[:, cells.slot] * np.where(design.is_net(cells.flow), 1, pieces)
             pulls *= cells.weight
-            parts.append([(pulls @ own).reshape(*rates.shape[:2], -1) for own in matrices])
-        for layout, *found in zip(layouts, *parts, strict=True):
-            joined = np.concatenate(found, axis=1).astype(np.float32)
-            out[variable(name, layout.name)] = xr.DataArray(
+            parts.append([(pulls @ matrix).reshape(*rates.shape[:2], -1) for matrix in matrices])
+        for layout, *batches in zip(layouts, *parts, strict=True):
+            joined = np.concatenate(batches, axis=1).astype(np.float32)
+            by_term[variable(name, layout.name)] = xr.DataArray(
                 joined.reshape(*joined.shape[:2], *layout.shape),
                 layout.coords,
                 ("chain", "draw", *layout.coords),
             )
-    return out
+    return by_term
 
 
 def _gradient(
@@ -52,23 +52,23 @@ def _gradient(
     with pm.Model(model=None) as built:
         entry.build(name, pm.Flat(variable(name, "given", "rates"), shape=slots))
     values = {rv: rv.type(name=rv.name) for rv in built.free_RVs}
-    given = values | {rv: built.rvs_to_values[rv] for rv in built.observed_RVs}
-    terms = [*built.potentials, *(pm.logp(rv, value) for rv, value in given.items())]
+    valued = values | {rv: built.rvs_to_values[rv] for rv in built.observed_RVs}
+    terms = [*built.potentials, *(pm.logp(rv, value) for rv, value in valued.items())]
     first, *others = values.values()
     total = varying_sum(graph_replace(terms, values, strict=False), [first])
-    real = [own for own in others if own.dtype == first.dtype]
+    real = [value for value in others if value.dtype == first.dtype]
     point = {first.name: np.zeros(slots)} | {
-        own.name: draws[own.name].values[0, 0] for own in others
+        value.name: draws[value.name].values[0, 0] for value in others
     }
     # A few thousand calls would not repay compiling a graph that the tape cannot run.
     function = Conditional([first, *real], point, [total], True, {"mode": "FAST_COMPILE"})
 
     def gradient(rates: np.ndarray, batch: xr.Dataset) -> np.ndarray:
-        found, arrays = [], {own.name: batch[own.name].values for own in others}
+        gradients, arrays = [], {value.name: batch[value.name].values for value in others}
         for k in np.ndindex(rates.shape[:2]):
-            function.hold({key: own[k] for key, own in arrays.items()})
-            vector = np.concatenate([rates[k], *(arrays[own.name][k].ravel() for own in real)])
-            found.append(function(vector)[1][:slots])
-        return np.array(found)
+            function.hold({key: array[k] for key, array in arrays.items()})
+            vector = np.concatenate([rates[k], *(arrays[value.name][k].ravel() for value in real)])
+            gradients.append(function(vector)[1][:slots])
+        return np.array(gradients)
 
     return gradient

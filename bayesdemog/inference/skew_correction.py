@@ -17,14 +17,14 @@ from bayesdemog.estimation.optimiser import Objective, Optimum
 
 # A parameter is bent if, this many standard errors out, the density has fallen as if it were a
 # tenth nearer or further.
-PROBE, SKEWED, MOST_BENT = 2.5, 0.1, 60
+PROBE, SKEWED, MOST_CORRECTED = 2.5, 0.1, 60
 # A profile advances about this many standard deviations at a time, until it has fallen so far.
 STRIDE, DEPTH, MOST_STRIDES, CORRECTIONS = 0.6, 9.0, 30, 3
 KNOTS, SHARPNESS = np.arange(-3.0, 4.0), 3.0
 LEAST_SLOPE = 0.05  # of the standard error at the mode
 
 
-class Bends(NamedTuple):
+class SkewCorrection(NamedTuple):
     """x = shift + slope·z + Σ turns·softplus(SHARPNESS·(z − KNOTS)) / SHARPNESS, at ``which``."""
 
     which: np.ndarray
@@ -46,7 +46,7 @@ class Bends(NamedTuple):
         return pt.concatenate([point, bent])[order], pt.log(slopes).sum()
 
 
-def find_bends(f: Objective, optimum: Optimum) -> Bends | None:
+def fit_skew_correction(f: Objective, optimum: Optimum) -> SkewCorrection | None:
     covariance = optimum.root() @ optimum.root().T
     sd = np.sqrt(np.diag(covariance))
     lines = covariance / sd[:, None]  # the conditional mean, for a step of one standard error
@@ -55,36 +55,36 @@ def find_bends(f: Objective, optimum: Optimum) -> Bends | None:
         for line in lines
     ]
     skew = np.nan_to_num(np.abs(np.log(2 * np.array(falls) / PROBE**2) / 2), nan=np.inf).max(axis=1)
-    found = {}
-    for k in np.argsort(-skew, kind="stable")[: min(MOST_BENT, (skew > SKEWED).sum())]:
+    maps = {}
+    for k in np.argsort(-skew, kind="stable")[: min(MOST_CORRECTED, (skew > SKEWED).sum())]:
         others = covariance - np.outer(lines[k], lines[k])
         others[k] = 0
         left, right = (_profile(f, optimum, others, side * lines[k], k) for side in (-1, 1))
         if left and right:
             x, fall = np.array([*left[::-1], (optimum.point[k], 0.0), *right]).T
-            found[k] = _fit(x, fall, LEAST_SLOPE * sd[k])
-    if not found:
+            maps[k] = _fit(x, fall, LEAST_SLOPE * sd[k])
+    if not maps:
         return None
-    return Bends(np.array(list(found)), *map(np.array, zip(*found.values(), strict=True)))
+    return SkewCorrection(np.array(list(maps)), *map(np.array, zip(*maps.values(), strict=True)))
 
 
 def _profile(
     f: Objective, optimum: Optimum, others: np.ndarray, line: np.ndarray, k: int
 ) -> list[tuple[float, float]]:
     """Values of parameter k on one side of the mode, each with the fall in the log density."""
-    point, step, reached, found = optimum.point, STRIDE * line, 0.0, []
+    point, step, reached, profile = optimum.point, STRIDE * line, 0.0, []
     for _ in range(MOST_STRIDES):
         moved, value = _settle(f, point + step, others.__matmul__)
         distance = np.sqrt(2 * np.maximum(optimum.value - value, 0))
         if not distance < reached + 3 * STRIDE:
             step = step / 2
             continue
-        found.append((moved[k], optimum.value - value))
-        if found[-1][1] > DEPTH:
+        profile.append((moved[k], optimum.value - value))
+        if profile[-1][1] > DEPTH:
             break
         step = (moved - point) * STRIDE / max(distance - reached, STRIDE / 1.5)
         point, reached = moved, distance
-    return found
+    return profile
 
 
 def _settle(

@@ -66,7 +66,7 @@ def test_a_worker_that_is_killed_costs_an_account_no_draw(client, tmp_path):
     def kill():
         while not (tmp_path / "chain-0-2.npz").exists():
             time.sleep(0.01)
-        while not (busy := [name for name, own in client.processing().items() if own]):
+        while not (busy := [name for name, tasks in client.processing().items() if tasks]):
             time.sleep(0.001)
         os.kill(pids[busy[0]], signal.SIGKILL)
         killed.append(busy[0])
@@ -94,7 +94,10 @@ def test_a_failed_group_is_reported_and_a_rerun_fits_only_that(client, tmp_path,
     with pytest.warns(bd.DataWarning, match='region "East" has no fit'):
         first = fitted([1000, 2000, -1], out=tmp_path, client=client)
     assert (list(first.fits), list(first.failed)) == (["North", "../South"], ["East"])
-    assert sorted(own.name for own in tmp_path.iterdir()) == ["region=..%2FSouth", "region=North"]
+    assert sorted(folder.name for folder in tmp_path.iterdir()) == [
+        "region=..%2FSouth",
+        "region=North",
+    ]
 
     started, fit = [], groups._fit
     monkeypatch.setattr(groups, "_fit", lambda *given: started.append(1) or fit(*given))
@@ -114,7 +117,7 @@ def test_groups_are_spelt_alike_and_a_mistyped_source_is_not_dropped():
         name: deaths([5], [90], region=[label]) for name, label in (("a", "North"), ("b", "north"))
     }
     found = bd.fit_by(bd.Rates(DYING), data, "region", prior_only=True)
-    assert [list(own.model.data) for own in found.fits.values()] == [["a", "b"]]
+    assert [list(fit.model.data) for fit in found.fits.values()] == [["a", "b"]]
     with pytest.warns(bd.DataWarning, match='source "c" is not a data entry'):
         bd.fit_by(bd.Rates(DYING, {"bias": bd.Fixed(source="c")}), data, "region", prior_only=True)
 

@@ -86,7 +86,7 @@ def test_groups_are_not_kept_across_methods(tmp_path):
     data = {"d": deaths([20, 30], [900.0, 800.0], region=["N", "S"])}
     run = {"out": tmp_path, "draws": 100, **QUIET}
     assert "approximate" in repr(bd.fit_by(DYING, data, "region", method="laplace", **run))
-    assert not any(own.approximate for own in bd.fit_by(DYING, data, "region", **run).fits.values())
+    assert not any(fit.approximate for fit in bd.fit_by(DYING, data, "region", **run).fits.values())
 
 
 def test_an_account_and_a_vast_model_are_refused(monkeypatch):
@@ -101,6 +101,6 @@ def test_an_account_and_a_vast_model_are_refused(monkeypatch):
 def test_draws_are_the_same_for_any_number_of_cores(most, monkeypatch):
     monkeypatch.setattr(nutpie_chains, "MOST_STANDARDISED", most)
     model = bd.read_recipe(ROOT / "models" / "heart-transplant")
-    one, many = (model.fit(draws=40, tune=40, thin=2, cores=own, **QUIET) for own in (1, 3))
+    one, many = (model.fit(draws=40, tune=40, thin=2, cores=cores, **QUIET) for cores in (1, 3))
     assert one._posterior.identical(many._posterior)
     assert len(np.unique(one._posterior["level"][:, -1, 0])) == 4

@@ -23,28 +23,28 @@ def first_point(built: Any, start: Mapping[str, np.ndarray]) -> Point:
     graphs = make_initial_point_expression(
         free_rvs=built.free_RVs,
         rvs_to_transforms=built.rvs_to_transforms,
-        initval_strategies={own: start.get(own.name) for own in built.free_RVs},
+        initval_strategies={rv: start.get(rv.name) for rv in built.free_RVs},
         jitter_rvs=set(),
         return_transformed=True,
     )
-    names = [built.rvs_to_values[own].name for own in built.free_RVs]
+    names = [built.rvs_to_values[rv].name for rv in built.free_RVs]
     return dict(zip(names, evaluate(graphs), strict=True))
 
 
 def split(vector: Any, variables: Sequence[Any], point: Point) -> dict[Any, Any]:
     """A part of a vector to stand for each variable, with the shape that it has in ``point``."""
-    ends = np.cumsum([0, *(point[own.name].size for own in variables)]).tolist()
+    ends = np.cumsum([0, *(point[variable.name].size for variable in variables)]).tolist()
     return {
-        own: own.type.filter_variable(
-            vector[start:end].reshape(point[own.name].shape).astype(own.dtype)
+        variable: variable.type.filter_variable(
+            vector[start:end].reshape(point[variable.name].shape).astype(variable.dtype)
         )
-        for own, start, end in zip(variables, ends, ends[1:], strict=False)
+        for variable, start, end in zip(variables, ends, ends[1:], strict=False)
     }
 
 
 def varying_sum(terms: Sequence[Any], variables: Sequence[Any]) -> Any:
     """The sum of those terms of a log density that depend on any of the variables."""
-    varying = (own.sum() for own in terms if set(variables) & set(ancestors([own])))
+    varying = (term.sum() for term in terms if set(variables) & set(ancestors([term])))
     return sum(varying, pt.zeros(()))
 
 
@@ -63,12 +63,12 @@ class Conditional:
         gradient: bool = False,
         options: Mapping[str, Any] | None = None,
     ) -> None:
-        size = sum(point[own.name].size for own in variables)
+        size = sum(point[variable.name].size for variable in variables)
         vector, self._gradient = pt.vector(shape=(size,), dtype="float64"), gradient
         graphs = graph_replace(list(outputs), split(vector, variables, point), strict=False)
-        others = [own for own in explicit_graph_inputs(graphs) if own is not vector]
-        held = {own: np.array(point[own.name], own.dtype, order="C") for own in others}
-        self._held = {own.name: values for own, values in held.items()}
+        others = [leaf for leaf in explicit_graph_inputs(graphs) if leaf is not vector]
+        held = {leaf: np.array(point[leaf.name], leaf.dtype, order="C") for leaf in others}
+        self._held = {leaf.name: values for leaf, values in held.items()}
         self._tape, self._compiled = Tape(size), None
         try:
             self._places = record(self._tape, {vector: np.arange(size) + 1}, graphs, held)
@@ -84,8 +84,8 @@ class Conditional:
 
     @cached_property
     def _run(self) -> tuple[Run, np.ndarray]:
-        results = np.concatenate([own.ravel() for own in self._places])
-        ends = np.cumsum([0, *(own.size for own in self._places)])
+        results = np.concatenate([places.ravel() for places in self._places])
+        ends = np.cumsum([0, *(places.size for places in self._places)])
         return Run(self._tape, results, self._gradient), ends
 
     def __call__(self, vector: np.ndarray) -> tuple[list[np.ndarray], np.ndarray]:
@@ -95,8 +95,8 @@ class Conditional:
         run, ends = self._run
         flat, slope = run(vector)
         parts = enumerate(self._places)
-        return [flat[ends[k] : ends[k + 1]].reshape(own.shape) for k, own in parts], slope
+        return [flat[ends[k] : ends[k + 1]].reshape(places.shape) for k, places in parts], slope
 
     def __getstate__(self) -> dict[str, Any]:
         """A run holds addresses, which mean nothing to another process."""
-        return {key: own for key, own in vars(self).items() if key != "_run"}
+        return {key: value for key, value in vars(self).items() if key != "_run"}

@@ -32,9 +32,9 @@ class Function:
         self._tape = Tape(size)
         try:
             results = record(self._tape, {point: np.arange(size) + 1}, outputs)
-            self._results = np.concatenate([own.ravel() for own in results])
+            self._results = np.concatenate([places.ravel() for places in results])
         except Unsupported:
-            flat = pt.concatenate([own.ravel() for own in outputs]).astype(float)
+            flat = pt.concatenate([output.ravel() for output in outputs]).astype(float)
             slope = pytensor.grad(flat[0], point) if gradient else pt.zeros(0)
             self._compiled = pm.compile([point], [flat, slope], mode="NUMBA")
 
@@ -44,7 +44,7 @@ class Function:
             return Run(self._tape, self._results, self._gradient)
         # Unlike PyTensor's wrapper, the function inside it keeps no state.
         inner = self._compiled.vm.jit_fn
-        shared = [own.get_value() for own in self._compiled.get_shared()]
+        shared = [variable.get_value() for variable in self._compiled.get_shared()]
         return lambda point: inner(np.array(point), *shared)
 
 
@@ -53,11 +53,11 @@ class Density:
 
     def __init__(self, built: Any, start: dict[str, np.ndarray]) -> None:
         first = first_point(built, start)
-        self.start = np.concatenate([own.ravel() for own in first.values()]).astype(float)
+        self.start = np.concatenate([value.ravel() for value in first.values()]).astype(float)
         self._built, self._point = built, pt.vector(shape=self.start.shape, dtype="float64")
-        values = [built.rvs_to_values[own] for own in built.free_RVs]
+        values = [built.rvs_to_values[rv] for rv in built.free_RVs]
         kept = [*built.free_RVs, *built.deterministics]
-        self._names = [own.name for own in kept]
+        self._names = [variable.name for variable in kept]
         self._graphs = graph_replace(
             [built.logp(), *built.replace_rvs_by_values(kept)],
             split(self._point, values, first),
@@ -83,10 +83,10 @@ class Density:
     def _kept(self) -> tuple[Function, list[tuple[int, ...]]]:
         """The variables' values, and their shapes."""
         graphs = self._graphs[1:]
-        sizes = [pt.ones(1), *(own.shape for own in graphs)]
-        found = Function(self._point, sizes, gradient=False).new()(self.start)[0].astype(int)
-        shapes = np.split(found[1:], np.cumsum([own.ndim for own in graphs])[:-1])
-        return Function(self._point, graphs, gradient=False), [tuple(own) for own in shapes]
+        sizes = [pt.ones(1), *(graph.shape for graph in graphs)]
+        flat = Function(self._point, sizes, gradient=False).new()(self.start)[0].astype(int)
+        shapes = np.split(flat[1:], np.cumsum([graph.ndim for graph in graphs])[:-1])
+        return Function(self._point, graphs, gradient=False), [tuple(shape) for shape in shapes]
 
     def prepare(self) -> None:
         """Do now all that needs PyTensor, which works for one thread at a time."""
@@ -116,25 +116,25 @@ class Density:
             count[0] += 1
             return {"point": np.array(point)}
 
-        about = [np.dtype(float)], [(size,)], ["point"]
+        layout = [np.dtype(float)], [(size,)], ["point"]
         model = from_pyfunc(
-            size, self.function, lambda *_: keep, *about, make_initial_point_fn=start
+            size, self.function, lambda *_: keep, *layout, make_initial_point_fn=start
         )
         return model, count
 
     def posterior(self, points: np.ndarray) -> xr.Dataset:
         """The free variables and the deterministics, for points over (chain, draw, parameter)."""
-        (made, shapes), lead, built = self._kept, points.shape[:2], self._built
-        run, ends = made.new(), np.cumsum([np.prod(shape, dtype=int) for shape in shapes])
+        (kept, shapes), lead, built = self._kept, points.shape[:2], self._built
+        run, ends = kept.new(), np.cumsum([np.prod(shape, dtype=int) for shape in shapes])
         values = np.empty((*lead, ends[-1]))
         for place in np.ndindex(lead):
             values[place] = run(points[place])[0]
-        found, coords = {}, {"chain": np.arange(lead[0]), "draw": np.arange(lead[1])}
-        for name, shape, own in zip(self._names, shapes, np.split(values, ends, 2), strict=False):
-            given = built.named_vars_to_dims.get(name) or [None] * len(shape)
-            dims = [dim or f"{name}_dim_{k}" for k, dim in enumerate(given)]
+        variables, coords = {}, {"chain": np.arange(lead[0]), "draw": np.arange(lead[1])}
+        for name, shape, draws in zip(self._names, shapes, np.split(values, ends, 2), strict=False):
+            named = built.named_vars_to_dims.get(name) or [None] * len(shape)
+            dims = [dim or f"{name}_dim_{k}" for k, dim in enumerate(named)]
             for dim, size in zip(dims, shape, strict=True):
                 labels = built.coords.get(dim)
                 coords[dim] = np.arange(size) if labels is None else pd.Index(labels).to_numpy()
-            found[name] = ("chain", "draw", *dims), own.reshape((*lead, *shape)).copy()
-        return xr.Dataset(found, coords)
+            variables[name] = ("chain", "draw", *dims), draws.reshape((*lead, *shape)).copy()
+        return xr.Dataset(variables, coords)
