@@ -4,6 +4,10 @@ Numba judges a cached function by the date of its own file. But a kernel holds a
 every kernel that it calls and of every constant that it reads, so a change in another file would
 leave the old code running. Each cache here is stamped with a digest of its own file and of the
 kernel files that it imports, directly or not.
+
+Numba has no public way to set that stamp, nor to pass the hints of :func:`jit`. So each use here of
+a private name is only an optimisation: if a release takes it away, the kernels still run, and are
+compiled afresh in each process. :func:`c_function` is the exception, and only the tape calls it.
 """
 
 import hashlib
@@ -16,10 +20,7 @@ from pathlib import Path
 from typing import Any
 
 from numba import njit
-from numba.core.caching import FunctionCache, IndexDataCacheFile
-from numba.core.ccallback import CFunc
-from numba.core.dispatcher import Dispatcher
-from numba.core.sigutils import normalize_signature
+from numba.extending import is_jitted
 
 PACKAGE = Path(__file__).parents[1]
 _MARK = b"bayesdemog._kernels"
@@ -50,47 +51,77 @@ def _file_digest(file: Path) -> str:
     return hashlib.sha256(b"\0".join(map(Path.read_bytes, kernel_sources(file)))).hexdigest()
 
 
-def _digest(defined: Any) -> str:
+def _digest(defined: Callable[..., Any]) -> str:
     return _file_digest(Path(inspect.getfile(defined)))
 
 
-class _KernelCache(FunctionCache):
-    def __init__(self, function: Callable[..., Any]) -> None:
-        super().__init__(function)
-        name = self._impl.filename_base
-        self._cache_file = IndexDataCacheFile(self._cache_path, name, _digest(function))
-
-    def save_overload(self, signature: Any, compiled: Any) -> None:
-        with suppress(OSError):  # a full disk costs only the time to compile again
-            super().save_overload(signature, compiled)
-
-
 def _attach_cache(compiled: Any, function: Callable[..., Any]) -> None:
-    with suppress(RuntimeError):  # numba found no folder that it can write to
-        compiled._cache = _KernelCache(function)
+    with suppress(Exception):  # no folder can be written, or numba's cache has changed
+        from bayesdemog._kernels.stamped_cache import StampedCache
+
+        compiled._cache = StampedCache(function, _digest(function))
 
 
-def jit(function: Any = None, /, *, cache: bool = True, **options: Any) -> Any:
-    """Numba's ``njit``. A kernel that only other kernels call needs no ``cache`` of its own."""
+def _understood(**hints: bool) -> dict[str, bool]:
+    """Those of some undocumented options that the installed numba has."""
+    with suppress(ImportError):
+        from numba.core.cpu import CPUTargetOptions
+
+        return {name: value for name, value in hints.items() if hasattr(CPUTargetOptions, name)}
+    return {}
+
+
+def jit(
+    function: Callable[..., Any] | None = None,
+    /,
+    *,
+    cache: bool = True,
+    inner: bool = False,
+    allocates: bool = True,
+    **options: Any,
+) -> Any:
+    """Numba's ``njit``, as a decorator with or without arguments.
+
+    Parameters
+    ----------
+    cache
+        Keep the machine code on disk. A kernel that only other kernels call needs no cache.
+    inner
+        Only other kernels call this one, so it gets no cache, and no wrapper for Python or C,
+        which saves compiling. Calling it from Python crashes the process.
+    allocates
+        False promises that the kernel makes no array. It then counts no references to the arrays
+        that it is given, which in a tight loop can cost more than the arithmetic.
+    options
+        Numba's documented options, such as ``error_model``, ``fastmath`` and ``inline``.
+    """
     if function is None:
-        return partial(jit, cache=cache, **options)
+        return partial(jit, cache=cache, inner=inner, allocates=allocates, **options)
+    options |= {} if allocates else _understood(_nrt=False)
+    options |= _understood(no_cpython_wrapper=True, no_cfunc_wrapper=True) if inner else {}
     compiled = njit(**options)(function)
-    if cache and isinstance(compiled, Dispatcher):  # it is not, under NUMBA_DISABLE_JIT
+    if cache and not inner and is_jitted(compiled):  # it is not, under NUMBA_DISABLE_JIT
         _attach_cache(compiled, function)
     return compiled
 
 
-def c_function(signature: Any, function: Callable[..., Any]) -> CFunc:
-    """Numba's ``cfunc``, cached as :func:`jit` caches."""
-    compiled = CFunc(function, normalize_signature(signature), locals={}, options={})
+def c_function(signature: Any, function: Callable[..., Any]) -> Any:
+    """Numba's ``cfunc``, cached as :func:`jit` caches. The result has the code's ``address``."""
+    from numba.core.ccallback import CFunc
+
+    compiled = CFunc(function, (signature.args, signature.return_type), locals={}, options={})
     _attach_cache(compiled, function)
     compiled.compile()
     return compiled
 
 
 def register_op(op_class: type, make: Callable[[Any], Callable[..., Any]]) -> None:
-    """Give an Op a numba form, which ``make(op)`` writes. PyTensor caches it, under the digest."""
-    from pytensor.link.numba.dispatch.basic import register_funcify_default_op_cache_key
+    """Give an Op a numba form, which ``make(op)`` writes. PyTensor caches it, under the digest.
 
-    version = int(_digest(op_class)[:12], 16)
-    register_funcify_default_op_cache_key(op_class)(lambda op, **_: (njit(make(op)), version))
+    Without one, PyTensor's numba linker calls the Op's ``perform``, which is only slower.
+    """
+    with suppress(ImportError):
+        from pytensor.link.numba.dispatch.basic import register_funcify_default_op_cache_key
+
+        version = int(_digest(op_class)[:12], 16)
+        register_funcify_default_op_cache_key(op_class)(lambda op, **_: (njit(make(op)), version))
