@@ -10,7 +10,7 @@ from numba import njit
 
 import bayesdemog as bd
 from bayesdemog.inference import sampling
-from bayesdemog.inference.backends.density import Density, Function
+from bayesdemog.inference.backends.density import Function, PosteriorDensity
 from bayesdemog.kinds.account.density import factors
 from bayesdemog.kinds.last_move import kernel as last_move_kernel
 from bayesdemog.kinds.stocks import kernel as stocks_kernel
@@ -31,7 +31,7 @@ def shipped(name: str) -> tuple[bd.Model, object, np.ndarray]:
 
 def with_and_without() -> Iterator[tuple[str, tuple[Call, Call]]]:
     """For each kind, a call that gives the value and the gradient, and one for the value."""
-    density = Density(*sampling.build(registration(100)))
+    density = PosteriorDensity(*sampling.build(registration(100)))
     both, value = (Function(density._point, density._graphs[:1], own).new() for own in (1, 0))
     yield "registration", (partial(both, density.start), partial(value, density.start))
 
@@ -123,7 +123,7 @@ def sizes() -> Iterator[tuple[str, list[Callable[[], bd.Model]]]]:
 def prepared(make: Callable[[], bd.Model]) -> tuple[Call, int]:
     """The sampler's gradient, and the peak of memory from the tables to its first call."""
     tracemalloc.start()
-    density = Density(*sampling.build(make()))
+    density = PosteriorDensity(*sampling.build(make()))
     call = partial(density.function(), density.start)
     assert np.isfinite(call()[0])
     peak = tracemalloc.get_traced_memory()[1]

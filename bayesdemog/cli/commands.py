@@ -109,8 +109,8 @@ def _uncollected() -> Iterator[None]:
 def check(recipe: Path, table: str | None) -> None:
     """Read RECIPE and its tables, and print what was understood."""
     with _uncollected():
+        from bayesdemog.io.csv_output import to_csv
         from bayesdemog.recipe import Recipe
-        from bayesdemog.tables.write import to_csv
 
         parts = Recipe(recipe, tables_suffice=True)
     if table is not None:
@@ -222,7 +222,7 @@ def _checkpointed(
     try:
         yield settings | {"checkpoint": used}
     except BaseException as error:
-        if not checkpoint.blocks_saved(used):
+        if not checkpoint.segments_saved(used):
             if aside:
                 checkpoint.clear(folder)
                 aside.rename(folder)
@@ -309,8 +309,8 @@ def classical(
 ) -> None:
     """Print point estimates for RECIPE, as CSV."""
     from bayesdemog import model
+    from bayesdemog.io.csv_output import to_csv
     from bayesdemog.recipe import Recipe
-    from bayesdemog.tables.write import to_csv
 
     parts = Recipe(recipe)
     if entry is None and len(parts.data) > 1:
@@ -349,7 +349,7 @@ def forecast(
     saved: Path, to: float, by: tuple[str, ...], fix: tuple[str, ...], seed: int | None
 ) -> None:
     """Print the future of the account in FIT, as CSV."""
-    from bayesdemog.tables.write import to_csv
+    from bayesdemog.io.csv_output import to_csv
 
     future = _saved(saved).forecast(to, fix=dict(map(_setting, fix)), seed=seed)
     _print(to_csv(future.account(by or None)))
@@ -378,7 +378,7 @@ def _saved(path: Path) -> Any:
 def compare(saved: tuple[Path, ...], scheduler: str | None, **options: Any) -> None:
     """Rank fits to the same data by cross-validation, as CSV."""
     from bayesdemog.evaluation.comparison import compare as ranking
-    from bayesdemog.tables.write import to_csv
+    from bayesdemog.io.csv_output import to_csv
 
     if len(set(saved)) < max(len(saved), 2):
         raise InputError("compare takes two or more different fits.")

@@ -14,10 +14,10 @@ from bayesdemog.errors import InputError
 from bayesdemog.evaluation.groups import GroupFits, folder_of
 from bayesdemog.fit import Fit, load
 from bayesdemog.io import storage
+from bayesdemog.io.csv_output import to_csv
 from bayesdemog.kind import DataKind, Finding
 from bayesdemog.reporting.page import report
 from bayesdemog.tables.table import Table
-from bayesdemog.tables.write import to_csv
 
 OF_A_FIT = ("fit.nc", "rates.csv", "account.csv", "report.html")
 OF_GROUPS = ("rates.csv", "account.csv", "failed.csv")

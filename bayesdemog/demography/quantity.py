@@ -14,11 +14,11 @@ from bayesdemog._utils.files import atomic
 from bayesdemog._utils.spec import text
 from bayesdemog._utils.summary import summarise
 from bayesdemog.errors import InputError, choice, suggest
-from bayesdemog.estimation.estimate import given_way, tidy_labels
+from bayesdemog.estimation.estimate import tidy_labels, without_clashes
+from bayesdemog.io.csv_output import to_csv
 from bayesdemog.rates.reported import nestings
 from bayesdemog.tables.filters import matches
 from bayesdemog.tables.table import RESERVED, as_text, first_rows, group_codes
-from bayesdemog.tables.write import to_csv
 
 
 class Quantity:
@@ -68,7 +68,7 @@ class Quantity:
     def table(self, *, interval: float = 0.95) -> pd.DataFrame:
         """The labels, and the summary of the draws. Known rates give one ``value`` instead."""
         if not self._sampled:
-            return given_way(self.labels, ["value"]).assign(value=self._values[0, 0])
+            return without_clashes(self.labels, ["value"]).assign(value=self._values[0, 0])
         return pd.concat([self.labels, summarise(self._values, interval)], axis=1)
 
     def to_csv(self, path: str | os.PathLike[str], *, interval: float = 0.95) -> None:

@@ -46,7 +46,7 @@ def tidy_labels(labels: pd.DataFrame) -> pd.DataFrame:
     return labels
 
 
-def given_way(labels: pd.DataFrame, taken: Collection[str]) -> pd.DataFrame:
+def without_clashes(labels: pd.DataFrame, taken: Collection[str]) -> pd.DataFrame:
     """A column of the user's gets a last "_" in a result that needs its name."""
     return labels.rename(columns={name: f"{name}_" for name in taken})
 

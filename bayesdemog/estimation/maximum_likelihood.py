@@ -13,7 +13,7 @@ import pandas as pd
 from scipy import sparse
 from scipy.linalg import block_diag, solve_triangular
 
-from bayesdemog.estimation.optimiser import Objective, approach, maximize
+from bayesdemog.estimation.optimiser import Objective, maximize, maximize_lbfgs
 from bayesdemog.rates.design import Design
 from bayesdemog.rates.preconditioning import starting_sd
 
@@ -29,7 +29,7 @@ INFLATED = 300.0
 HOLDS, TETHER = (1.0, 0.01), 1e-7
 
 
-class Linear:
+class LinearEffects:
     """The terms' effects, in the user's units, as ``mean + basis @ coefficients``."""
 
     def __init__(self, design: Design, name: str) -> None:
@@ -66,10 +66,10 @@ class Linear:
 
 
 @dataclass(frozen=True, eq=False)
-class Optimum:
+class LikelihoodOptimum:
     """``point`` holds the coefficients, then the entry's own parameters."""
 
-    linear: Linear
+    linear: LinearEffects
     point: np.ndarray
     value: float
     converged: bool
@@ -88,7 +88,7 @@ class Optimum:
             se = np.linalg.norm(gradient @ self.robust, axis=1)
         return np.where(loose | (not self.converged), np.nan, se)
 
-    def unbounded(self, directions: np.ndarray) -> "Optimum":
+    def unbounded(self, directions: np.ndarray) -> "LikelihoodOptimum":
         """Take it that the data set no bound along these columns."""
         return replace(self, root=np.hstack([self.root, 1e3 * UNBOUNDED * directions]))
 
@@ -107,11 +107,11 @@ class Optimum:
         return np.linalg.solve(2 * steps, np.reshape(slopes, (len(steps), -1))).T
 
 
-class Problem:
+class LikelihoodProblem:
     """One entry's log-likelihood as a function of the coefficients and its own parameters."""
 
     def __init__(self, design: Design, name: str, log_likelihood: LogLikelihood) -> None:
-        self.linear, self.cells = Linear(design, name), design.cells[name]
+        self.linear, self.cells = LinearEffects(design, name), design.cells[name]
         self.log_likelihood, self.size = log_likelihood, len(self.linear.sd)
         self.selection = self.linear.selection(self.cells.frame, self.cells.flow)
 
@@ -123,7 +123,7 @@ class Problem:
         """The entry's rates and its own parameters."""
         return np.bincount(self.cells.slot, self._pieces(point)), point[self.size :]
 
-    def levels(self, optimum: Optimum) -> tuple[np.ndarray, np.ndarray]:
+    def levels(self, optimum: LikelihoodOptimum) -> tuple[np.ndarray, np.ndarray]:
         """Rows that give each flow's mean log rate, and columns that best raise one flow alone.
 
         The entry's own parameters follow the flows in both.
@@ -150,7 +150,7 @@ class Problem:
             by_effect = (by_rate[slot] * pieces) @ self.selection
             return value, np.append(by_effect @ self.linear.basis, by_extra)
 
-    def maximise(self, extra_start: np.ndarray, extra_information: np.ndarray) -> Optimum:
+    def maximise(self, extra_start: np.ndarray, extra_information: np.ndarray) -> LikelihoodOptimum:
         linear, cells, basis = self.linear, self.cells, self.linear.basis
         weights = sparse.diags_array(cells.information[cells.slot] * cells.weight)
         weighted = self.selection.T @ weights
@@ -167,7 +167,7 @@ class Problem:
         rough, centre = _root(information + np.diag(precision)), np.where(group > 0, 0.0, point)
         for hold in HOLDS if len(point) else ():
             held = self._scaled(point, rough, precision * np.where(group > 0, 1, hold), centre)
-            point = point + rough @ approach(held, np.zeros(len(point)), tolerance=1e-4)
+            point = point + rough @ maximize_lbfgs(held, np.zeros(len(point)), tolerance=1e-4)
         for _ in range(20):
             rough = _root(information + np.diag(precision))
             held = self._scaled(point, rough, precision * np.where(group > 0, 1, TETHER), centre)
@@ -176,7 +176,7 @@ class Problem:
             before, precision = precision, _rescaled(point, root, precision, group)
             if np.allclose(before**-0.5, precision**-0.5, rtol=0.01, atol=1e-3):
                 break
-        return Optimum(linear, point, self(point)[0], optimum.converged, root, rough)
+        return LikelihoodOptimum(linear, point, self(point)[0], optimum.converged, root, rough)
 
     def _scaled(
         self, origin: np.ndarray, axes: np.ndarray, penalty: np.ndarray, centre: np.ndarray

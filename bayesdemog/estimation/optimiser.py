@@ -61,7 +61,7 @@ def _line_search(
     return best
 
 
-def approach(
+def maximize_lbfgs(
     f: Objective, start: np.ndarray, bounded: np.ndarray | None = None, tolerance: float = 1e-9
 ) -> np.ndarray:
     """A point near a maximum, found without second derivatives."""
@@ -83,7 +83,7 @@ def approach(
 
 def maximize(f: Objective, start: np.ndarray, bounded: np.ndarray | None = None) -> Optimum:
     """Maximise, keeping the ``bounded`` variables at zero or above, and stepping off any saddle."""
-    x = approach(f, start, bounded) if len(start) else start
+    x = maximize_lbfgs(f, start, bounded) if len(start) else start
     bounded = np.zeros(len(x), dtype=bool) if bounded is None else bounded
     floor, polished, settled = np.where(bounded, 0.0, -np.inf), False, False
     for turns_left in range(60, -1, -1):

@@ -13,7 +13,7 @@ import pandas as pd
 from bayesdemog._utils.spec import arguments
 from bayesdemog.binding.entries import spelt_alike, tables_in, with_tables
 from bayesdemog.errors import InputError, choice, listing, plural, warn, whole
-from bayesdemog.estimation.estimate import given_way
+from bayesdemog.estimation.estimate import without_clashes
 from bayesdemog.fit import Fit, load
 from bayesdemog.inference import cluster
 from bayesdemog.inference.sampling import RUN_KEYS
@@ -52,7 +52,7 @@ class GroupFits:
         if not self.fits:
             raise InputError(f"No group has a fit.\n{self}")
         parts = [
-            given_way(make(fit), FLAGS).assign(**{self._by: label})
+            without_clashes(make(fit), FLAGS).assign(**{self._by: label})
             for label, fit in self.fits.items()
         ]
         table = stacked(parts)

@@ -40,7 +40,7 @@ def clear(folder: Path) -> None:
         folder.rmdir()
 
 
-def blocks_saved(folder: Path) -> int:
+def segments_saved(folder: Path) -> int:
     return len(list(folder.glob("chain-*-[0-9]*.npz")))
 
 
@@ -88,7 +88,7 @@ def to_resume(folder: Path, asked: Mapping[str, Any]) -> tuple[Path, dict[str, A
         refuse_another(*next(iter(headers.items())), asked)
     latest = headers[fitting[0]]
     alike = [place for place in fitting if set(differences(headers[place], latest)) <= {"seed"}]
-    furthest = max(alike, key=blocks_saved)
+    furthest = max(alike, key=segments_saved)
     return furthest, headers[furthest]
 
 

@@ -24,7 +24,7 @@ NUTS_STATS = ("diverging", "energy", "step_size", "tree_size", "mean_tree_accept
 ARVIZ_NAMES = {"tree_size": "n_steps", "mean_tree_accept": "acceptance_rate", "model_logp": "lp"}
 
 
-class Kernel:
+class GibbsSampler:
     """The compiled steps. Each keeps what it learns in ``memory``, a mapping of arrays."""
 
     def __init__(

@@ -20,7 +20,7 @@ from bayesdemog._utils import precision
 from bayesdemog._utils.display import progress_bars
 from bayesdemog.inference import cluster
 from bayesdemog.inference.checkpoint import Arrays, Checkpoints
-from bayesdemog.inference.gibbs_chain import SEGMENT, STAT, Kernel
+from bayesdemog.inference.gibbs_chain import SEGMENT, STAT, GibbsSampler
 
 if TYPE_CHECKING:
     from bayesdemog.inference.sampling import Settings
@@ -32,10 +32,10 @@ Done = tuple[int, int, Arrays, Arrays]  # chain, segment, draws, state
 Places = list[tuple[int, Arrays]]  # for each chain, its segments done and its state after them
 # Draws the segments that are left, given those places, the segments in a chain, and the cores.
 Segments = Callable[[Places, int, int], Generator[Done, None, None]]
-_kernel: Kernel | None = None  # of a worker process
+_kernel: GibbsSampler | None = None  # of a worker process
 
 
-def sample_compound(
+def sample_chains(
     built: Any, segments: Segments, settings: "Settings", checkpoints: Checkpoints | None
 ) -> dict[str, xr.Dataset]:
     """The posterior and the sampler's statistics."""
@@ -74,7 +74,9 @@ def sample_compound(
     return _datasets(built, arrays, settings)
 
 
-def here(kernel: Kernel, places: Places, count: int, cores: int) -> Generator[Done, None, None]:
+def here(
+    kernel: GibbsSampler, places: Places, count: int, cores: int
+) -> Generator[Done, None, None]:
     # A cluster's worker may not have children, and a thread must not fork.
     in_main_thread = threading.current_thread() is threading.main_thread()
     if cores > 1 and in_main_thread and not multiprocessing.current_process().daemon:
@@ -110,7 +112,7 @@ def _chained(
         yield chain, segment, draws, state
 
 
-def _in_processes(kernel: Kernel, places: Places, count: int, cores: int) -> Iterator[Done]:
+def _in_processes(kernel: GibbsSampler, places: Places, count: int, cores: int) -> Iterator[Done]:
     # A forked worker inherits the compiled steps. A spawned one is sent them with its tasks:
     # were they sent as it starts, its death just then would leave this process writing for ever.
     inherited, sent = (kernel, b"") if START_METHOD == "fork" else (None, cloudpickle.dumps(kernel))
@@ -157,7 +159,7 @@ def _script_hidden() -> Iterator[None]:
         sys.modules["__main__"] = script
 
 
-def _start_worker(inherited: Kernel | None) -> None:
+def _start_worker(inherited: GibbsSampler | None) -> None:
     global _kernel
     signal.signal(signal.SIGINT, signal.SIG_IGN)
     threading.Thread(target=_end_with_parent, daemon=True).start()

@@ -15,7 +15,7 @@ from bayesdemog.estimation.optimiser import maximize
 from bayesdemog.inference.skew_correction import fit_skew_correction
 
 if TYPE_CHECKING:
-    from bayesdemog.inference.backends.density import Density
+    from bayesdemog.inference.backends.density import PosteriorDensity
 
 MOST_PARAMETERS = 5000  # the curvature is a dense matrix
 FEWEST_PROPOSALS = 4000
@@ -25,7 +25,7 @@ HIGHEST_K, LEAST_ESS = 0.7, 100
 DEGREES = 4
 
 
-def standardised(density: "Density") -> "Density | None":
+def standardised(density: "PosteriorDensity") -> "PosteriorDensity | None":
     """The posterior in parameters that are nearly independent and standard normal.
 
     None if it has no peak to be found.
@@ -46,7 +46,7 @@ def standardised(density: "Density") -> "Density | None":
 
 
 def approximate(
-    density: "Density", chains: int, draws: int, rng: np.random.Generator
+    density: "PosteriorDensity", chains: int, draws: int, rng: np.random.Generator
 ) -> tuple[dict[str, xr.Dataset], dict[str, Any]]:
     """The draws, and the check's ``pareto_k``, ``importance_ess`` and whether it ``passed``.
 
@@ -80,7 +80,7 @@ def approximate(
 
 
 def propose(
-    standard: "Density", count: int, rng: np.random.Generator
+    standard: "PosteriorDensity", count: int, rng: np.random.Generator
 ) -> tuple[np.ndarray, np.ndarray]:
     """Points, and the logs of their importance weights, of which the largest is zero."""
     size, function = len(standard.start), standard.function()

@@ -47,9 +47,9 @@ class Sampler:
     """
 
     def __init__(self, built: Any, start: dict[str, np.ndarray]) -> None:
-        from bayesdemog.inference.backends.density import Density
+        from bayesdemog.inference.backends.density import PosteriorDensity
 
-        self._density, self.plan = Density(built, start), PLAIN
+        self._density, self.plan = PosteriorDensity(built, start), PLAIN
         small = len(self._density.start) <= MOST_STANDARDISED
         if small and (standard := laplace.standardised(self._density)):
             ratios = laplace.propose(standard, PILOT, np.random.default_rng(0))[1]

@@ -107,7 +107,7 @@ def _numerical_settings() -> Iterator[None]:
 
 
 def _approximate(model: "Model", settings: Settings) -> tuple[nutpie_chains.Groups, dict[str, Any]]:
-    from bayesdemog.inference.backends.density import Density
+    from bayesdemog.inference.backends.density import PosteriorDensity
 
     with cluster.COMPILING:
         built, start = _estimable(model)
@@ -116,7 +116,7 @@ def _approximate(model: "Model", settings: Settings) -> tuple[nutpie_chains.Grou
                 'method = "laplace" needs a smooth posterior, but the unknowns of an account are '
                 "whole numbers of people. Leave `method` out."
             )
-        density = Density(built, start)
+        density = PosteriorDensity(built, start)
         return laplace.approximate(density, settings.chains, settings.draws, _rng(settings, 4))
 
 
@@ -156,7 +156,7 @@ def _sample(model: "Model", settings: Settings) -> tuple[dict[str, xr.Dataset], 
             with cluster.COMPILING:
                 segments = partial(gibbs_runner.here, _kernel(model, built, start, steps, settings))
         return (
-            gibbs_runner.sample_compound(built, segments, settings, checkpoints),
+            gibbs_runner.sample_chains(built, segments, settings, checkpoints),
             "pymc",
             settings,
         )
@@ -178,13 +178,13 @@ def _with_steps(model: "Model") -> tuple[Any, dict[str, np.ndarray], list[Any]]:
 def _kernel(
     model: "Model", built: Any, start: dict[str, np.ndarray], steps: list[Any], settings: Settings
 ) -> Any:
-    from bayesdemog.inference.gibbs_chain import Kernel
+    from bayesdemog.inference.gibbs_chain import GibbsSampler
 
     starts, rng = [dict(start) for _ in range(settings.chains)], _rng(settings, 3)
     for chain_start in starts:
         for name, entry in model.data.items():
             chain_start |= entry.initial_values(name, rng)
-    return Kernel(built, steps, starts, settings)
+    return GibbsSampler(built, steps, starts, settings)
 
 
 def _rng(settings: Settings, purpose: int) -> np.random.Generator:

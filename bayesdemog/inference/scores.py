@@ -26,7 +26,7 @@ def scores(model: "Model", posterior: xr.Dataset) -> xr.Dataset:
     for name, entry in model.data.items():
         cells, parts = design.cells[name], []
         gradient = _gradient(name, entry, len(cells.crude), draws)
-        layouts = [effect.layout for effect in design.active(name) if effect.blocks]
+        layouts = [effect.layout for effect in design.active(name) if effect.subspaces]
         matrices = [layout.matrix(cells.frame, cells.flow) for layout in layouts]
         for batch in in_batches(draws, len(cells.slot)):
             rates = design.entry_rates(batch, name)

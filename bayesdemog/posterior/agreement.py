@@ -43,7 +43,7 @@ class Agreement:
         scores, self._names = fit._groups["scores"], list(fit.model.data)
         self._draws = fit._posterior.sel(draw=scores["draw"])
         self._size = scores.sizes["chain"] * scores.sizes["draw"]
-        layouts = [effect.layout for effect in design.effects.values() if effect.blocks]
+        layouts = [effect.layout for effect in design.effects.values() if effect.subspaces]
 
         def flat(draws: xr.Dataset, names: list[str]) -> np.ndarray:
             parts = [
@@ -60,7 +60,7 @@ class Agreement:
             for name in self._names
         ]
         self._prior = _prior_scores(
-            [effect for effect in design.effects.values() if effect.blocks], self._terms
+            [effect for effect in design.effects.values() if effect.subspaces], self._terms
         )
         self._early = np.tile(scores["draw"] <= scores["draw"].median(), scores.sizes["chain"])
 
@@ -203,9 +203,10 @@ def _prior_scores(effects: list[Effect], terms: np.ndarray) -> np.ndarray | None
     ends, parts = np.cumsum([effect.mean.size for effect in effects])[:-1], []
     for effect, values in zip(effects, np.split(terms, ends, axis=1), strict=True):
         roots = [
-            block.expand(np.eye(size).reshape(size, *block.shape)).reshape(size, -1) * block.sd
-            for block in effect.blocks
-            for size in [int(np.prod(block.shape))]
+            subspace.expand(np.eye(size).reshape(size, *subspace.shape)).reshape(size, -1)
+            * subspace.sd
+            for subspace in effect.subspaces
+            for size in [int(np.prod(subspace.shape))]
         ]
         whiten = np.linalg.pinv(np.vstack(roots) / effect.layout.spread)
         parts.append(-(values - values.mean(axis=0)) @ whiten @ whiten.T)

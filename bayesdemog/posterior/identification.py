@@ -94,13 +94,15 @@ class Coefficients:
 
 
 def _whitened(effect: Effect, draws: xr.Dataset) -> Iterator[np.ndarray]:
-    """A term's blocks are orthogonal, so each one's coefficients are found by projection."""
+    """A term's subspaces are orthogonal, so each one's coefficients are found by projection."""
     layout = effect.layout
-    for block in (block for block in effect.blocks if block.sd is not None):
+    for subspace in (subspace for subspace in effect.subspaces if subspace.sd is not None):
         values = draws[layout.name].transpose("chain", "draw", *layout.coords).values
         values = values.reshape(-1, *effect.mean.shape) * layout.spread - effect.mean
-        squares = block.expand(np.ones(effect.mean.shape), power=2, transpose=True)
-        yield (block.expand(values, transpose=True) / squares / block.sd).reshape(len(values), -1)
+        squares = subspace.expand(np.ones(effect.mean.shape), power=2, transpose=True)
+        yield (subspace.expand(values, transpose=True) / squares / subspace.sd).reshape(
+            len(values), -1
+        )
 
 
 def _standard(values: np.ndarray) -> np.ndarray:

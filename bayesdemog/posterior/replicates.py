@@ -7,7 +7,7 @@ import pandas as pd
 
 from bayesdemog._utils.summary import COLUMNS
 from bayesdemog.errors import InputError, plural, warn
-from bayesdemog.estimation.estimate import given_way
+from bayesdemog.estimation.estimate import without_clashes
 from bayesdemog.kind import Series
 from bayesdemog.posterior.frames import stacked, summarised
 
@@ -29,7 +29,8 @@ class Replicates:
     def __init__(self, entries: Mapping[str, Series]) -> None:
         taken = "data", "p", *COLUMNS
         frames = [
-            given_way(series.labels, taken).assign(data=name) for name, series in entries.items()
+            without_clashes(series.labels, taken).assign(data=name)
+            for name, series in entries.items()
         ]
         labels = stacked(frames)
         self._observed = labels.pop("observed").to_numpy(dtype=float)

@@ -14,7 +14,7 @@ import bayesdemog as bd
 from bayesdemog._utils import files
 from bayesdemog.inference import checkpoint
 from bayesdemog.inference.checkpoint import Checkpoints
-from bayesdemog.inference.gibbs_chain import Kernel
+from bayesdemog.inference.gibbs_chain import GibbsSampler
 from tests.commands import COMMAND, run, town_recipe
 from tests.support import ROOT
 
@@ -90,7 +90,7 @@ def test_resume_takes_the_latest_run_that_fits_the_command(fit, out):
     fit("--seed", 1, stop=5)
     fit("--seed", 2, stop=1)
     assert fit("--seed", 2, "--resume", stop=1).exit_code == 1
-    saved = [checkpoint.blocks_saved(place) for place in checkpoint.runs(out / "checkpoint")]
+    saved = [checkpoint.segments_saved(place) for place in checkpoint.runs(out / "checkpoint")]
     assert saved == [2, 5]
     assert fit("--seed", 3).drawn == 8
     assert names(out) == ["account.csv", "fit.nc", "rates.csv"]
@@ -133,9 +133,9 @@ def test_a_run_keeps_others_out_and_says_how_to_go_on_when_a_worker_is_killed(
             if first.poll() is None:
                 first.kill()
     assert first.returncode == 1 and "was killed" in line and "with --resume" in line
-    before = checkpoint.blocks_saved(out / "checkpoint")
+    before = checkpoint.segments_saved(out / "checkpoint")
     fit("--draws", 1000000, "--resume", stop=2)
-    assert checkpoint.blocks_saved(out / "checkpoint") == before + 2
+    assert checkpoint.segments_saved(out / "checkpoint") == before + 2
 
 
 @pytest.mark.skipif(sys.platform != "linux", reason="Only forked workers inherit the patch.")
@@ -148,7 +148,7 @@ def test_a_worker_that_dies_with_its_draws_half_sent_hangs_nothing(tmp_path, mon
         Connection._send = half
         return {}, {}
 
-    monkeypatch.setattr(Kernel, "advance", advance)
+    monkeypatch.setattr(GibbsSampler, "advance", advance)
     with pytest.raises(RuntimeError, match="was killed"):
         bd.read_recipe(town_recipe(tmp_path)).fit(chains=2, cores=2, progress=False)
 

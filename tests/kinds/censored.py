@@ -5,7 +5,7 @@ import pandas as pd
 
 import bayesdemog as bd
 from bayesdemog.inference import sampling
-from bayesdemog.inference.backends.density import Density
+from bayesdemog.inference.backends.density import PosteriorDensity
 from bayesdemog.inference.backends.tape.tape import Run
 
 DYING = bd.States(exits=["dead"])
@@ -36,7 +36,7 @@ def table_of(rows, columns):
 def check_gradient(model, rtol=1e-5):
     """The tape runs the model, agrees with PyMC's own density, and has the slope of its values."""
     built, start = sampling.build(model)
-    density = Density(built, start)
+    density = PosteriorDensity(built, start)
     assert isinstance(density._logp.new(), Run)
     function, rng = density.function(), np.random.default_rng(1)
     point = density.start + rng.normal(0, 0.3, len(density.start))

@@ -7,9 +7,9 @@ from numpy.testing import assert_array_equal
 
 import bayesdemog as bd
 from bayesdemog.io import storage
+from bayesdemog.io.csv_output import to_csv
 from bayesdemog.recipe import Recipe
 from bayesdemog.tables.read import read_tables
-from bayesdemog.tables.write import to_csv
 
 TEXT = (
     "region,sex,count\nN,m,..C\nN,f,7\nS,m,..C\nS,f,..C\nE,m,big\nE,f,2\nW,m,..\nW,f,..C\n"

@@ -48,7 +48,7 @@ class Function:
         return lambda point: inner(np.array(point), *shared)
 
 
-class Density:
+class PosteriorDensity:
     """``start`` holds the starting values that were given, and PyMC's for the other variables."""
 
     def __init__(self, built: Any, start: dict[str, np.ndarray]) -> None:
@@ -64,9 +64,11 @@ class Density:
             strict=False,
         )
 
-    def through(self, change: Callable[[Any], tuple[Any, Any]], start: np.ndarray) -> "Density":
+    def through(
+        self, change: Callable[[Any], tuple[Any, Any]], start: np.ndarray
+    ) -> "PosteriorDensity":
         """The same posterior in new parameters. ``change`` gives the old, and the log Jacobian."""
-        new = object.__new__(Density)
+        new = object.__new__(PosteriorDensity)
         new.start, new._built, new._names = start, self._built, self._names
         new._point = self._point.type()
         old, jacobian = change(new._point)

@@ -7,7 +7,7 @@ import xarray as xr
 
 from bayesdemog._utils.spec import arguments, variable
 from bayesdemog.errors import InputError
-from bayesdemog.estimation.estimate import given_way
+from bayesdemog.estimation.estimate import without_clashes
 from bayesdemog.kind import RatesOf, Series, over_draws
 from bayesdemog.kinds.account.checks import verdicts
 from bayesdemog.kinds.account.plan import DISPERSION, DISPERSION_LOG_SD, AccountPlan
@@ -104,7 +104,9 @@ def replicate(
     """From each draw's opening population, a new account, and each source's count of it."""
     system, simulator, values = plan.system, Simulator(plan.system), rates(draws)
     frames = [
-        verdicts.source_labels(observed, given_way(observed.measurement.labels, OF_REPLICATES))
+        verdicts.source_labels(
+            observed, without_clashes(observed.measurement.labels, OF_REPLICATES)
+        )
         .rename(columns={"source": "statistic"})
         .assign(observed=observed.measurement.counts)
         for observed in system.observed

@@ -11,7 +11,7 @@ from scipy.special import ndtr
 
 from bayesdemog.errors import InputError, warn
 from bayesdemog.estimation.estimate import Estimate, rate_labels
-from bayesdemog.estimation.maximum_likelihood import Linear, Optimum
+from bayesdemog.estimation.maximum_likelihood import LikelihoodOptimum, LinearEffects
 from bayesdemog.kinds.durations import nonparametric
 from bayesdemog.kinds.durations.nonparametric import Solution
 from bayesdemog.kinds.durations.profiles import make_profiles
@@ -187,7 +187,7 @@ def proportional_hazards(
     frame, of_spell, curves = make_profiles(spells, grid, at, {})
     people = np.bincount(of_spell, spells.weight, len(frame))
     cells = profile_cells(frame, np.zeros(1), people[:, None], people)
-    linear = Linear(Design((flow,), terms, grid, {mle.ENTRY: cells}, np.zeros(1)), mle.ENTRY)
+    linear = LinearEffects(Design((flow,), terms, grid, {mle.ENTRY: cells}, np.zeros(1)), mle.ENTRY)
     # The first coefficient is the level, which the baseline takes over.
     covariates = (linear.selection(frame, cells.flow) @ linear.basis)[:, 1:]
     covariates -= np.average(covariates, axis=0, weights=people)
@@ -210,7 +210,7 @@ def proportional_hazards(
 
     optimum, top = solution.optimum, ((1, 0), (0, 0))
     point, padded = np.append(0, beta), (np.pad(root, top), np.pad(rough, top))
-    optimum = Optimum(linear, point, optimum.value, optimum.converged, *padded)
+    optimum = LikelihoodOptimum(linear, point, optimum.value, optimum.converged, *padded)
     effects = mle.effect_tables(optimum, z, skip=BASELINE)
     tables = _joined(pieces, flow, rates.unit) | _common(spells, rates.unit, support, solution, "")
     tables |= {name: table.drop(columns="applies_to") for name, table in effects.items()}

@@ -10,7 +10,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy.linalg import solve_triangular
 
-from bayesdemog.estimation.optimiser import Objective, Optimum, approach, maximize
+from bayesdemog.estimation.optimiser import Objective, Optimum, maximize, maximize_lbfgs
 from bayesdemog.kinds.durations.support import Support
 
 SWEEPS = 300
@@ -86,7 +86,7 @@ def resample(
     scale, bounded = _scale(start, weight.sum()), np.ones(len(start), dtype=bool)
     for _ in range(count):
         objective = _scaled(support, np.maximum(rng.gamma(weight), 1e-12), scale)
-        x = approach(objective, start / scale, bounded, tolerance=1e-6) * scale
+        x = maximize_lbfgs(objective, start / scale, bounded, tolerance=1e-6) * scale
         masses.append(x[len(support.starts) :] / x[len(support.starts) :].sum())
     return np.array(masses)
 

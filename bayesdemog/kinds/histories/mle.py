@@ -10,7 +10,7 @@ from scipy.special import expit, logit, ndtri
 
 from bayesdemog.errors import listing, probability, warn
 from bayesdemog.estimation.estimate import rate_labels, tidy_labels
-from bayesdemog.estimation.maximum_likelihood import Optimum, Problem
+from bayesdemog.estimation.maximum_likelihood import LikelihoodOptimum, LikelihoodProblem
 from bayesdemog.kinds.histories.shares import Shares
 from bayesdemog.rates.design import Design
 from bayesdemog.rates.terms import Fixed
@@ -40,9 +40,9 @@ def quantile(interval: float) -> float:
 
 def maximise(
     design: Design, likelihood: PersonLikelihood, counts: np.ndarray | None
-) -> tuple[Problem, Optimum]:
+) -> tuple[LikelihoodProblem, LikelihoodOptimum]:
     """With the ``counts`` of weighted people, the standard errors are sandwich estimates."""
-    problem, shares = Problem(design, ENTRY, likelihood.gradient), likelihood.shares
+    problem, shares = LikelihoodProblem(design, ENTRY, likelihood.gradient), likelihood.shares
     start = shares.probabilities(shares.start)
     rough = likelihood.weights.sum() * (start * (1 - start))[tuple(shares.free.T)] / len(start) / 2
     optimum = problem.maximise(shares.start, rough)
@@ -66,7 +66,7 @@ def with_limits(
     return frame.assign(**{name: value}, se=value * se, lower=lower, upper=upper)
 
 
-def rate_table(optimum: Optimum, at: dict[str, float] | None, z: float) -> pd.DataFrame:
+def rate_table(optimum: LikelihoodOptimum, at: dict[str, float] | None, z: float) -> pd.DataFrame:
     design = optimum.linear.design
     frame, flow = design.report_cells(at)
     logs, se = optimum.combination(optimum.linear.selection(frame, flow))
@@ -83,12 +83,14 @@ def rate_table(optimum: Optimum, at: dict[str, float] | None, z: float) -> pd.Da
     )
 
 
-def effect_tables(optimum: Optimum, z: float, skip: str | None = None) -> dict[str, pd.DataFrame]:
+def effect_tables(
+    optimum: LikelihoodOptimum, z: float, skip: str | None = None
+) -> dict[str, pd.DataFrame]:
     """Each effect on the log scale, and the ratios of rates that the Fixed terms imply."""
     linear, effects, ratios = optimum.linear, [], []
     for effect, start in zip(linear.effects, linear.starts, strict=False):
         layout, term = effect.layout, effect.layout.term
-        if not effect.blocks or layout.name == skip:
+        if not effect.subspaces or layout.name == skip:
             continue
         levels = {"applies_to": layout.copies, **layout.levels}
         frame = pd.MultiIndex.from_product(levels.values(), names=list(levels)).to_frame(False)
@@ -122,7 +124,7 @@ def _stacked(frames: list[pd.DataFrame]) -> pd.DataFrame:
     return pd.concat([labels.reset_index(drop=True), numbers], axis=1)
 
 
-def share_tables(optimum: Optimum, shares: Shares, z: float) -> dict[str, pd.DataFrame]:
+def share_tables(optimum: LikelihoodOptimum, shares: Shares, z: float) -> dict[str, pd.DataFrame]:
     """Probabilities, with intervals that are symmetric in their log odds."""
     tables, skipped = {}, len(optimum.point) - len(shares.free)
     for name, (frame, _) in shares.shown.items():

@@ -6,7 +6,7 @@ import xarray as xr
 
 from bayesdemog._utils.spec import variable
 from bayesdemog.errors import InputError
-from bayesdemog.estimation.estimate import given_way
+from bayesdemog.estimation.estimate import without_clashes
 from bayesdemog.kind import RatesOf, Series, over_draws
 from bayesdemog.kinds.last_move.census import Census, as_cells
 from bayesdemog.kinds.last_move.checks import band_edges, draw_shown, each_draw, rounding
@@ -70,7 +70,7 @@ def _labels(census: Census, edges: np.ndarray) -> pd.DataFrame:
             "destination": np.where(moved, names[state], ""),
             "state": np.where(moved, "", names[state]),
         }
-    ).join(given_way(census.groups, OF_REPLICATES).iloc[group].reset_index(drop=True))
+    ).join(without_clashes(census.groups, OF_REPLICATES).iloc[group].reset_index(drop=True))
     bands = list(map(band_label, edges[:-1], edges[1:]))
     durations = pd.DataFrame({"statistic": "durations", "duration": bands})
     return pd.concat([answers, durations], ignore_index=True)

@@ -11,7 +11,7 @@ import xarray as xr
 
 from bayesdemog._utils.spec import labels, variable
 from bayesdemog.errors import InputError, listing, plural, positive, whole
-from bayesdemog.estimation.estimate import Estimate, given_way
+from bayesdemog.estimation.estimate import Estimate, without_clashes
 from bayesdemog.kind import (
     DataKind,
     Finding,
@@ -211,7 +211,7 @@ class Registration(DataKind):
         )
         frame = pd.DataFrame(
             {"statistic": "flows", "origin": sides[flow, 0], "destination": sides[flow, 1]}
-        ).join(given_way(register.groups, OF_REPLICATES).iloc[group].reset_index(drop=True))
+        ).join(without_clashes(register.groups, OF_REPLICATES).iloc[group].reset_index(drop=True))
 
         def make(place: tuple[int, ...]) -> np.ndarray:
             counts = simulate_counts(register, values[place], rng)

@@ -11,7 +11,7 @@ import xarray as xr
 
 from bayesdemog._utils.spec import labels, variable
 from bayesdemog.errors import InputError, choice, listing, number, plural, positive, warn
-from bayesdemog.estimation.estimate import Estimate, given_way
+from bayesdemog.estimation.estimate import Estimate, without_clashes
 from bayesdemog.kind import DataKind, Finding, RatesOf, Series, Units, bind, one_draw, over_draws
 from bayesdemog.kinds.stocks import checks, classical, feasible, normality, scenario
 from bayesdemog.kinds.stocks.arrange import arrange
@@ -265,7 +265,7 @@ class Stocks(DataKind):
 
     def _stock_labels(self, nodes: np.ndarray) -> pd.DataFrame:
         cohorts = self._cohorts
-        frame = given_way(cohorts.labels, OF_REPLICATES)
+        frame = without_clashes(cohorts.labels, OF_REPLICATES)
         frame = frame.iloc[np.repeat(nodes, cohorts.size)].reset_index(drop=True)
         frame.insert(0, "state", np.tile(cohorts.names, len(nodes)))
         return frame.assign(observed=cohorts.counts[nodes].ravel())

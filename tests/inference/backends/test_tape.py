@@ -14,7 +14,7 @@ from hypothesis import strategies as st
 import bayesdemog as bd
 from bayesdemog.inference import nutpie_chains, sampling
 from bayesdemog.inference.backends.conditional import Conditional, first_point, varying_sum
-from bayesdemog.inference.backends.density import Density, Function
+from bayesdemog.inference.backends.density import Function, PosteriorDensity
 from bayesdemog.inference.backends.tape.tape import Run
 from bayesdemog.rates.bases import Reflection
 from benchmarks.validation.design import designs
@@ -89,7 +89,7 @@ def stays():
 def test_each_kind_runs_on_a_tape_and_matches_pymc(source):
     model = source() if callable(source) else bd.read_recipe(ROOT / "models" / source)
     built, start = sampling.build(model)
-    density = Density(built, start)
+    density = PosteriorDensity(built, start)
     assert isinstance(density._logp.new(), Run)
     point = density.start + np.random.default_rng(1).normal(0, 0.3, len(density.start))
     values, logp = [built.rvs_to_values[variable] for variable in built.free_RVs], built.logp()
