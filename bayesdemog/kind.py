@@ -1,10 +1,20 @@
 """What a kind of data must do to inform the rates, and the register of kinds."""
 
+import copy
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterable, Iterator, Mapping
 from contextlib import contextmanager, suppress
 from importlib import import_module
-from typing import TYPE_CHECKING, Any, ClassVar, NamedTuple, Self
+from typing import (
+    TYPE_CHECKING,
+    Any,
+    ClassVar,
+    NamedTuple,
+    Protocol,
+    Self,
+    TypeVar,
+    runtime_checkable,
+)
 
 import numpy as np
 import pandas as pd
@@ -14,7 +24,7 @@ from scipy.special import logsumexp
 from bayesdemog._utils.spec import arguments
 from bayesdemog.errors import InputError, choice
 from bayesdemog.rates import priors
-from bayesdemog.rates.design import Design
+from bayesdemog.rates.design import Design, make_design
 from bayesdemog.rates.grid import Axes, Cells, Grid, make_grid
 from bayesdemog.rates.rates import Rates
 from bayesdemog.rates.view import View
@@ -40,6 +50,9 @@ __all__ = [
 
 # Gives an entry's rates for any part of a posterior, over (chain, draw, slot).
 RatesOf = Callable[[xr.Dataset], np.ndarray]
+
+Entry = TypeVar("Entry", bound="DataKind")
+UNCHECKED = "Not checked: "  # how a finding starts if its check could not be made
 
 _BUILT_IN = {
     "registration": "registration.data",
@@ -91,16 +104,18 @@ class DataKind(ABC):
     """
 
     kind: ClassVar[str]
-    # Whether it understands the `format` and `exposure` of States, which no generator can hold.
-    any_format: ClassVar[bool] = False
-    usual_draws: ClassVar[int] = 1000
     # Whether its tables may hold records of people, which `save(data=False)` leaves out.
     personal: bool = True
     # The constructor's arguments that say how the data arose, and not what they are. Fits that
     # differ in these can be compared.
     assumptions: ClassVar[tuple[str, ...]] = ()
+    # Why its classical method gives no estimate from the data alone, if it gives none.
+    _no_direct_estimate: ClassVar[str] = ""
+    # The arguments whose names are left out of the name of a file that holds one of its tables.
+    _unnamed_keys: ClassVar[tuple[str, ...]] = ("table",)
 
     def __init_subclass__(cls) -> None:
+        super().__init_subclass__()
         if "kind" in vars(cls):
             _KINDS[cls.kind] = cls
 
@@ -218,18 +233,6 @@ class DataKind(ABC):
         """Counts of people, summed onto ``by``, with a ``series`` column."""
         return []
 
-    def forecast(
-        self,
-        name: str,
-        posterior: xr.Dataset,
-        design: Design,
-        to: float,
-        fix: Mapping[str, Any],
-        rng: np.random.Generator,
-    ) -> Outlook | None:
-        """The entry's future up to ``to``, if it has one."""
-        return None
-
     def tables(self) -> Mapping[str, Callable[[str, xr.Dataset, RatesOf], Series]]:
         """The results that ``fit.table`` summarises. Each takes name, posterior and rates."""
         return {}
@@ -240,45 +243,94 @@ class DataKind(ABC):
         """How well the draws fit this entry."""
         return []
 
+    def _followed_for(self) -> float:
+        """How long its classical estimates follow a cohort from its date: negative if backwards."""
+        return 0.0
+
+    def _has_stayers(self) -> bool:
+        """Whether some people never move, so that the rates are those of the others."""
+        return False
+
     def _groups_in_draws(self) -> int:
         """How many groups of its records have unknowns of their own."""
         return 0
-
-    def _biases(self, name: str) -> list[Design]:
-        """The entry's own terms for how far its counts are from the truth."""
-        return []
 
     def estimators(self) -> Mapping[str, Callable[..., "Estimate"]]:
         """The classical methods, the default first. Each takes the Rates, and its own options."""
         return {}
 
 
-def bind(
-    rates: Rates, data: Mapping[str, DataKind], views: Mapping[str, View] | None = None
-) -> Design:
-    """Lay the terms out over validated data entries."""
-    for name, entry in data.items():
+@runtime_checkable
+class AccountHooks(Protocol):
+    """What only an account adds to :class:`DataKind`.
+
+    It alone understands the ``format`` and ``exposure`` of ``States``, which no generator holds.
+    """
+
+    usual_draws: ClassVar[int]
+
+    def forecast(
+        self,
+        name: str,
+        posterior: xr.Dataset,
+        design: Design,
+        to: float,
+        fix: Mapping[str, Any],
+        rng: np.random.Generator,
+    ) -> Outlook:
+        """The entry's future up to ``to``, one for each draw."""
+
+    def _biases(self, name: str) -> list[Design]:
+        """The entry's terms for how far its sources' counts are from the truth."""
+
+
+def bind_entry(entry: Entry, grid: Grid) -> tuple[Entry, Cells]:
+    """A copy of a validated entry that is laid over the grid, and the rates that it needs."""
+    bound = copy.copy(entry)
+    return bound, bound.cells(grid)
+
+
+def bind_entries(
+    rates: Rates, entries: Mapping[str, Entry], views: Mapping[str, View] | None = None
+) -> tuple[dict[str, Entry], Design]:
+    """Lay validated entries over one grid, and the terms over the cells that they ask for.
+
+    ``views`` say how each entry sees the rates, where it may be coarser than they are.
+    """
+    for name, entry in entries.items():
         check_format(name, entry, rates.states)
-    grid, views = make_grid(rates, [entry.axes() for entry in data.values()]), views or {}
-    cells, grids = {}, {}
-    for name, entry in data.items():
+    grid, views = make_grid(rates, [entry.axes() for entry in entries.values()]), views or {}
+    bound, cells, grids = {}, {}, {}
+    for name, entry in entries.items():
         with about_entry(name):
-            cells[name], grids[name] = (
-                views[name].cells(entry.cells, entry.axes(), grid)
-                if views
-                else (entry.cells(grid), grid)
-            )
+            bound[name], cells[name], grids[name] = bind_in_view(entry, views.get(name), grid)
     unrefined = list(cells.values())
     for name, view in views.items():
         with about_entry(name):
             cells[name] = view.refine(cells[name], grids[name], unrefined)
     flows = flows_of(rates.states)
     baseline = np.array([priors.baseline(flow, rates.unit) for flow in flows])
-    return Design(flows, rates.terms, grid, cells, baseline, views)
+    return bound, make_design(flows, rates.terms, grid, cells, baseline, views)
+
+
+def bind_in_view(entry: Entry, view: View | None, grid: Grid) -> tuple[Entry, Cells, Grid]:
+    """As :func:`bind_entry`, on the grid that the view's weights need, which is returned too."""
+    if view is None:
+        return *bind_entry(entry, grid), grid
+    bound = copy.copy(entry)
+    return bound, *view.cells(bound.cells, entry.axes(), grid)
+
+
+def bind(rates: Rates, data: Mapping[str, DataKind]) -> Design:
+    entries, design = bind_entries(rates, data)
+    for name, entry in data.items():
+        vars(entry).update(vars(entries[name]))
+    return design
 
 
 def check_format(name: str, entry: DataKind, states: States) -> None:
-    if (states.exposure or states.format in ("pool", "net")) and not entry.any_format:
+    special = states.exposure or states.format in ("pool", "net")
+    if special and not isinstance(entry, AccountHooks):
         raise InputError(f'Data entry "{name}": `format` and `exposure` suit only an account.')
 
 

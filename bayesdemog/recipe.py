@@ -15,8 +15,9 @@ from pydantic import ConfigDict, TypeAdapter, ValidationError
 
 from bayesdemog.binding.entries import explained, words_in
 from bayesdemog.errors import InputError, choice, listing, suggest
+from bayesdemog.inference.sampling import METHODS
 from bayesdemog.kind import DataKind, find_kind
-from bayesdemog.model import METHODS, Model
+from bayesdemog.model import Model
 from bayesdemog.rates.rates import Rates
 from bayesdemog.rates.terms import TERMS, Term
 from bayesdemog.states import States

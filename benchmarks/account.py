@@ -50,12 +50,12 @@ def free_draws(fit: bd.Fit) -> dict[str, np.ndarray]:
     ((name, entry),) = fit.model.data.items()
     network, free = entry._plan.network, entry._plan.lattice.free
     cells = {
-        series.name: results.flat(name, series, fit._posterior)[..., free[series.edges]]
+        series.name: results.flat(name, series, fit._sample.posterior)[..., free[series.edges]]
         for series in (network.series["population"], *network.components)
     }
     found = {"population": cells.pop("population"), "components": np.dstack(list(cells.values()))}
     if entry._plan.coverages:
-        ratios = entry.tables()["coverage"](name, fit._posterior, None)
+        ratios = entry.tables()["coverage"](name, fit._sample.posterior, None)
         found["coverage"] = ratios.values[..., ratios.labels["basis"] == "learnt"]
     return {key: values for key, values in found.items() if values.size}
 

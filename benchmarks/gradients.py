@@ -26,12 +26,12 @@ def shipped(name: str) -> tuple[bd.Model, object, np.ndarray]:
     """A model, its likelihood and some rates."""
     model = bd.read_recipe(ROOT / "models" / name)
     ((key, entry),) = model.data.items()
-    return model, entry._likelihood, np.exp(model._design.cells[key].crude)
+    return model, entry._likelihood, np.exp(model._bound.design.cells[key].crude)
 
 
 def with_and_without() -> Iterator[tuple[str, tuple[Call, Call]]]:
     """For each kind, a call that gives the value and the gradient, and one for the value."""
-    density = PosteriorDensity(*sampling.build(registration(100)))
+    density = PosteriorDensity(*sampling.build(registration(100)._bound))
     both, value = (Function(density._point, density._graphs[:1], own).new() for own in (1, 0))
     yield "registration", (partial(both, density.start), partial(value, density.start))
 
@@ -123,7 +123,7 @@ def sizes() -> Iterator[tuple[str, list[Callable[[], bd.Model]]]]:
 def prepared(make: Callable[[], bd.Model]) -> tuple[Call, int]:
     """The sampler's gradient, and the peak of memory from the tables to its first call."""
     tracemalloc.start()
-    density = PosteriorDensity(*sampling.build(make()))
+    density = PosteriorDensity(*sampling.build(make()._bound))
     call = partial(density.function(), density.start)
     assert np.isfinite(call()[0])
     peak = tracemalloc.get_traced_memory()[1]

@@ -94,7 +94,7 @@ def sampling_time(model: bd.Model, seed: int, draws: int) -> float:
     while True:
         settings = sampling.Settings(seed, draws, None, None, 4, 1, False, False, None)
         began = time.process_time()
-        groups, sampler, _ = sampling._sample(model, settings)
+        groups, sampler, _ = sampling._sample(model._bound, settings)
         spent = time.process_time() - began
         groups = {"posterior": groups["posterior"].drop_vars(_raw(groups["posterior"]))}
         ess = least_ess(bd.Fit(model, groups, {"sampler": sampler}))
@@ -158,10 +158,10 @@ def stock() -> Iterator[Row]:
     model, built = heart(), stock_model()
     settings = sampling.Settings(1, 1000, None, None, 4, 1, False, False, None)
     began = time.process_time()
-    level = sampling._sample(model, settings)[0]["posterior"]["level"].values
+    level = sampling._sample(model._bound, settings)[0]["posterior"]["level"].values
     ours = (time.process_time() - began) / summarise(level)["ess"].min()
     with mock.patch.object(nutpie_chains, "MOST_STANDARDISED", 0):
-        plain = sampling._sample(model, settings._replace(chains=2))[0]
+        plain = sampling._sample(model._bound, settings._replace(chains=2))[0]
     ess = summarise(plain["posterior"]["level"].values)["ess"].min()
     needed = plain["sample_stats"]["n_steps"].values.sum() / ess
     function, point = built.compile_fn([built.logp(), built.dlogp()]), {"level": level[0, 0]}

@@ -107,7 +107,7 @@ def of_fit(fit):
     found |= {f"table {name}": partial(fit.table, name) for name in fit.tables}
     if len(fit.model.data) > 1:
         found["contributions"] = lambda: fit.diagnose().contributions
-    if fit._has_account:
+    if fit._sample.has_account:
         future = partial(fit.forecast, 2022)
         found |= {"account": fit.account, "forecast": lambda: future().account()}
         found |= {"future rates": lambda: future().rates()}

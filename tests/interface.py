@@ -41,7 +41,7 @@ ONLY = {
         "summary",
     },
 }
-INTERNAL_HOOKS = {"any_format", "draw", "draw_size", "forecast", "observations", "usual_draws"}
+INTERNAL_HOOKS = {"draw", "draw_size", "forecast", "observations", "usual_draws"}
 
 
 def call(function, skip=0):

@@ -66,7 +66,7 @@ def model_of(names, data=None, without=(), more=None, composition=None):
 def at_the_truth(model, draws):
     """A prior fit whose every draw is the rates that the people lived by."""
     fit = model.fit(seed=1, prior_only=True, chains=1, draws=draws)
-    for name, own in fit._posterior.items():
+    for name, own in fit._sample.posterior.items():
         own.values[:] = np.reshape(TRUTH[name], own.shape[2:])
     return fit
 
@@ -84,13 +84,15 @@ def known(table, states=DYING, **options):
 
 def from_draws(model, draws):
     """A fit with these draws of each term, over (draw, effect), in four chains."""
-    posterior = model._design.draw_prior(np.random.default_rng(0), 4, len(draws["level"]) // 4)
+    posterior = model._bound.design.draw_prior(
+        np.random.default_rng(0), 4, len(draws["level"]) // 4
+    )
     for name, own in draws.items():
         posterior[name].values[:] = own.reshape(posterior[name].shape)
     calm = xr.Dataset({"diverging": posterior["level"][..., 0].reset_coords(drop=True) > np.inf})
     calm = calm.max(set(calm.dims) - {"chain", "draw"})
     groups = {"posterior": posterior, "sample_stats": calm}
-    groups = sampling._complete(model, groups, np.random.default_rng(0))
+    groups = sampling._complete(model._bound, groups, np.random.default_rng(0))
     sizes = {"chains": 4, "draws": posterior.sizes["draw"], "tune": 200, "thin": 1}
     return bd.Fit(model, groups, {"seed": 1, "sampler": "quadrature", **sizes})
 

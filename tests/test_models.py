@@ -60,8 +60,8 @@ def sides(folder, monkeypatch):
     for cls in {type(entry) for entry in recipe.data.values()}:
 
         def build(self, name, rates, original=cls.build):
-            cells = recipe._design.cells[name]
-            net = np.bincount(cells.slot, recipe._design.is_net(cells.flow)) > 0
+            cells = recipe._bound.design.cells[name]
+            net = np.bincount(cells.slot, recipe._bound.design.is_net(cells.flow)) > 0
             seen[name] = pt.concatenate([pt.log(rates[~net]), rates[net]])
             return original(self, name, rates)
 

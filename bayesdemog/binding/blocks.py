@@ -10,7 +10,7 @@ from bayesdemog._utils.spec import check_name, labels
 from bayesdemog.binding.entries import prepared
 from bayesdemog.errors import InputError
 from bayesdemog.estimation.estimate import rate_labels
-from bayesdemog.kind import DataKind, check_format
+from bayesdemog.kind import DataKind, bind_entry, check_format
 from bayesdemog.rates import bases
 from bayesdemog.rates.grid import make_grid
 from bayesdemog.rates.rates import Rates
@@ -73,7 +73,7 @@ def add_data(
     check_format(check_name("A data entry", name), data, states)
     spec.terms = {"rates": Fixed(by=by)}
     entry = prepared(spec, data)
-    cells = entry.cells(make_grid(spec, [entry.axes()]))
+    entry, cells = bind_entry(entry, make_grid(spec, [entry.axes()]))
     if lacking := [column for column in by if column not in cells.frame]:
         raise InputError(f'by: data entry "{name}" has no "{lacking[0]}".')
     frame = rate_labels(flows_of(states), cells.flow, cells.frame[list(by)], unit)

@@ -150,8 +150,8 @@ def fit(
 
     Writes fit.nc, rates.csv, report.html and, for an account, account.csv.
     """
-    from bayesdemog.binding.withheld import outline, refuse_small_groups
     from bayesdemog.cli import outputs
+    from bayesdemog.io.redaction import outline, refuse_small_groups
     from bayesdemog.recipe import Recipe
 
     parts = Recipe(recipe)
@@ -163,7 +163,7 @@ def fit(
     model = parts.model()
     if no_data and any(entry.personal for entry in model.data.values()):
         # What cannot be saved so is refused now, and not once the draws are made.
-        outline(model._design)
+        outline(model._bound.design)
         for name in (name for name, entry in model.data.items() if entry.personal):
             refuse_small_groups(name, model.data[name])
     with (
@@ -198,12 +198,12 @@ def _checkpointed(
     """Yield the settings, with their checkpoint. None is deleted until a run has ended well."""
     from bayesdemog.inference import checkpoint
     from bayesdemog.inference.sampling import RUN_KEYS
-    from bayesdemog.io import storage
+    from bayesdemog.io import fingerprints
 
     used, aside = folder, None
     if resume and checkpoint.runs(folder):
         asked = {key: settings[key] for key in RUN_KEYS if key in settings}
-        asked[checkpoint.MODEL] = storage.fingerprint(model)
+        asked[checkpoint.MODEL] = fingerprints.fingerprint(model._bound)
         used, header = checkpoint.to_resume(folder, asked)
         settings = {key: header[key] for key in RUN_KEYS} | settings
         if used != folder:
@@ -357,7 +357,7 @@ def forecast(
 
 def _saved(path: Path) -> Any:
     """A saved fit, from its file or from the folder that `fit` wrote."""
-    from bayesdemog.fit import load
+    from bayesdemog.model import load
 
     return load(path / "fit.nc" if path.is_dir() else path)
 

@@ -12,10 +12,11 @@ import pandas as pd
 from bayesdemog._utils.files import move_all, staged
 from bayesdemog.errors import InputError
 from bayesdemog.evaluation.groups import GroupFits, folder_of
-from bayesdemog.fit import Fit, load
-from bayesdemog.io import storage
+from bayesdemog.fit import Fit
+from bayesdemog.io import netcdf
 from bayesdemog.io.csv_output import to_csv
 from bayesdemog.kind import DataKind, Finding
+from bayesdemog.model import load
 from bayesdemog.reporting.page import report
 from bayesdemog.tables.table import Table
 
@@ -52,9 +53,11 @@ def _save_draws(fit: Fit, folder: Path, data: bool) -> None:
             fit.diagnose()
     except Exception:
         with staged(folder, replaces=OF_A_FIT) as scratch:
-            bare = {"posterior": fit._posterior}
+            bare = {"posterior": fit._sample.posterior}
             unchecked = Finding("fit", False, "The checks of these draws could not be made.")
-            storage.write(scratch / "fit.nc", fit.model, bare, fit.settings, False, [unchecked])
+            netcdf.write(
+                scratch / "fit.nc", fit.model._bound, bare, fit.settings, False, [unchecked]
+            )
         with _after_saving(folder / "fit.nc"):
             raise
     with staged(folder, replaces=OF_A_FIT) as scratch:
@@ -65,7 +68,7 @@ def _write_summaries(fit: Fit, folder: Path, data: bool = True) -> None:
     tables = {"rates.csv": fit.rates()}
     if fit.approximate:
         tables["rates.csv"]["approximate"] = True
-    if fit._has_account:
+    if fit._sample.has_account:
         tables["account.csv"] = fit.account()
     write_tables(tables, folder, replaces=OF_A_FIT[1:])
     # The report would repeat warnings that name people.
@@ -98,7 +101,7 @@ def write_groups(groups: GroupFits, by: str, out: Path) -> list[Path]:
         tables = {}
         if groups.fits:
             tables["rates.csv"] = groups.rates()
-        if groups.fits and all(fit._has_account for fit in groups.fits.values()):
+        if groups.fits and all(fit._sample.has_account for fit in groups.fits.values()):
             tables["account.csv"] = groups._joined(Fit.account)
         if groups.failed:
             tables["failed.csv"] = pd.DataFrame(groups.failed.items(), columns=[by, "reason"])

@@ -232,7 +232,7 @@ def hazard_ratios(
     while isinstance(fit, Scenario):
         fit = fit.source
     if isinstance(fit, Fit):
-        design = fit.model._design
+        design = fit._sample.model.design
         frame = design.report_cells()[0]
         if column in design.grid.numeric:
             if column not in (at or {}):

@@ -1,6 +1,5 @@
 """Reading the rates of a fit, a forecast, a classical estimate or a table."""
 
-import copy
 import itertools
 from collections.abc import Iterable, Mapping
 from dataclasses import replace
@@ -50,9 +49,11 @@ def from_fit(
     fit: Fit, at: Mapping[str, Any], expected: bool, to: float | None, seed: int | None
 ) -> Schedule:
     """The rates that ``fit.rates()`` summarises, for each combination of the values in ``at``."""
-    design, posterior, entries = fit.model._design, fit._posterior, fit.model.data
+    design, posterior, entries = fit._sample.model.design, fit._sample.posterior, fit.model.data
     merged = fit.model.merged or {}
-    holders = {} if fit._prior_only else {k: v for k, v in entries.items() if k not in merged}
+    holders = (
+        {} if fit._sample.prior_only else {k: v for k, v in entries.items() if k not in merged}
+    )
     cell_rates = _by_entry(
         {name: entry.own_rates(name, posterior) for name, entry in holders.items()}
     )
@@ -60,7 +61,7 @@ def from_fit(
         cell_rates = [pair for pair in cell_rates if not design.flows[pair[0]].in_generator]
     times = design.grid.breaks.get("time")
     if to is not None:
-        if fit._has_account:
+        if fit._sample.has_account:
             raise InputError("`to`: for an account, use the rates of `fit.forecast(to)`.")
         seed = fit.settings["seed"] if seed is None else seed
         design, posterior = _carried_on(design, posterior, to, np.random.default_rng([seed, 2]))
@@ -83,7 +84,7 @@ def from_fit(
     for axis in (axis for axis in AXES if axis in design.grid.numeric and axis in labels):
         labels = _without_axis(labels, axis, quiet=axis in at)
     if any(
-        entry.to_spec().get("stayers") or variable(name, "stayers") in posterior
+        entry._has_stayers() or variable(name, "stayers") in posterior
         for name, entry in entries.items()
     ):
         warn(_STAYERS)
@@ -207,8 +208,7 @@ def _carried_on(
         raise InputError("`to`: no term varies over time, so there is nothing to carry on.")
     if "cohort" in design.grid.labelled:
         raise InputError("`to`: a term over cohorts can be carried on only in an account.")
-    wider = copy.copy(design)
-    wider.grid = grid_until(design.grid, to)
+    wider = replace(design, grid=grid_until(design.grid, to))
     frame, flow = wider.report_cells()
     if wider.grid.labels("time")[-1] not in set(frame.get("time", ())):
         raise InputError("`to`: this fit cannot give rates for later times. It needs its data.")

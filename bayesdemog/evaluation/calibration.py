@@ -4,6 +4,7 @@ import json
 import os
 import warnings
 from collections.abc import Callable, Iterable, Iterator, Mapping
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
@@ -12,13 +13,14 @@ import pandas as pd
 import xarray as xr
 
 from bayesdemog._utils.files import atomic
+from bayesdemog.binding.bound_model import bind_model
 from bayesdemog.errors import DataWarning, InputError, choice, plural, warn, whole
 from bayesdemog.evaluation.coverage import Calibration
 from bayesdemog.evaluation.ranks import Group, quantities, rank_group
 from bayesdemog.fit import Fit
 from bayesdemog.inference import cluster
 from bayesdemog.inference.checkpoint import Checkpoints
-from bayesdemog.io import storage
+from bayesdemog.io import fingerprints
 from bayesdemog.kind import DataKind
 from bayesdemog.model import Model
 from bayesdemog.posterior.convergence import convergence
@@ -82,7 +84,7 @@ def from_the_model(
     """The simulator that asks each entry for data like its own."""
     data, unknowns = {}, xr.Dataset()
     for name, entry in model.data.items():
-        data[name], drawn = entry.draw(name, model._design.entry_rates(terms, name)[0, 0], rng)
+        data[name], drawn = entry.draw(name, model._bound.rates_of(name)(terms)[0, 0], rng)
         unknowns.update(drawn)
     return data, unknowns
 
@@ -103,7 +105,9 @@ def run(
     found, failed, files = {}, {}, {}
     if out is not None:
         about = {key: settings.get(key) for key in RUN}
-        Checkpoints(out, about | {"seed": seed, "model or data": storage.fingerprint(model)})
+        Checkpoints(
+            out, about | {"seed": seed, "model or data": fingerprints.fingerprint(model._bound)}
+        )
         files = {k: Path(out) / f"replicate-{k}.json" for k in numbers}
         found = {k: _read(file) for k, file in files.items() if file.exists()}
     if cluster.check_client(client) is not None:
@@ -148,18 +152,18 @@ def _replicate(
     simulator: Simulator,
     notes: Notes | None,
 ) -> dict[str, Any]:
-    rng, design = np.random.default_rng(entropy), model._design
+    rng, design = np.random.default_rng(entropy), model._bound.design
     terms = design.draw_prior(rng, 1, 1)
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", DataWarning)
         data, unknowns = simulator(model, terms, rng)
-        made = Model(model.rates, data, composition=model.composition, merged=model.merged)
-        if repr(made._design.grid) != repr(design.grid):
+        made = bind_model(model.rates, data, model.composition, model.merged)
+        if repr(made.design.grid) != repr(design.grid):
             raise InputError("the simulated data have other breaks. Give `ages` and `times`.")
         # A covariate's mean, at which the levels have their prior, would move with the data.
-        made._design.effects = design.effects
-        fit = made.fit(seed=int(rng.integers(2**31)), progress=False, **settings)
-        about = {"converged": all(finding.ok for finding in convergence(fit))}
+        made = replace(made, design=replace(made.design, effects=design.effects))
+        fit = Model._of(made).fit(seed=int(rng.integers(2**31)), progress=False, **settings)
+        about = {"converged": all(finding.ok for finding in convergence(fit._sample))}
         about |= notes(fit, terms) if notes else {}
     groups = _recoverable(model, quantities(fit, design, terms, unknowns))
     ranks = pd.concat([rank_group(group, rng) for group in groups])
@@ -172,7 +176,7 @@ def _recoverable(model: Model, groups: Iterable[Group]) -> Iterator[Group]:
     Their prior takes no heed that all who leave one state enter another. The simulated counts must
     balance all the same, so a right fit gives back balanced rates, and not those that were drawn.
     """
-    design = model._design
+    design = model._bound.design
     tied = [k.role == "in" or (k.role, k.component) == ("net", "moves") for k in design.flows]
     dispersions = [f"{name} moves_in dispersion" for name in model.data]
     for group in groups:

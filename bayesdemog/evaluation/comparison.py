@@ -13,7 +13,7 @@ from bayesdemog.errors import InputError, choice, listing, number, plural, warn,
 from bayesdemog.evaluation import crossvalidation as cv
 from bayesdemog.fit import Fit
 from bayesdemog.inference import cluster
-from bayesdemog.io import storage
+from bayesdemog.io import fingerprints
 from bayesdemog.kind import Units
 
 METHODS = ("auto", "loo", "kfold", "time")
@@ -88,7 +88,7 @@ def compare(
         raise InputError('method = "time" and `after`, the last date to fit, go together.')
     first, folds = _same_data(fits), whole("folds", folds, 2)
     seed = first.settings["seed"] if seed is None else whole("seed", seed, 0)
-    units = {name: cv.units_of(first, name) for name in first.model.data}
+    units = {name: cv.units_of(first._sample, name) for name in first.model.data}
     # For each entry: the score of one copy over (model, unit), and the copies that are scored.
     elpd = {name: np.zeros((len(fits), len(unit_set.copies))) for name, unit_set in units.items()}
     copies = {name: unit_set.copies.astype(float) for name, unit_set in units.items()}
@@ -96,7 +96,9 @@ def compare(
 
     if method in ("auto", "loo"):
         for name, unit_set in units.items():
-            found = [cv.leave_one_out(fit, name, len(unit_set.copies)) for fit in fits.values()]
+            found = [
+                cv.leave_one_out(fit._sample, name, len(unit_set.copies)) for fit in fits.values()
+            ]
             elpd[name], high[name] = map(np.array, zip(*found, strict=True))
         wanted = {
             name: np.minimum(copies[name], 1) * is_high.any(axis=0)
@@ -148,14 +150,14 @@ def _same_data(fits: Mapping[str, Fit]) -> Fit:
     for label, fit in fits.items():
         if not isinstance(fit, Fit):
             raise InputError(f'"{label}" is a {type(fit).__name__}, not a fit.')
-        if fit._prior_only:
+        if fit._sample.prior_only:
             raise InputError(f'"{label}" is a fit to the prior alone, which predicts no data.')
         if fit.approximate:
             raise InputError(
                 f'"{label}" is an approximate fit, and a ranking turns on the tails that it gets '
                 'least right. Fit it with method = "nuts".'
             )
-        marks[label] = storage.data_fingerprints(fit.model)
+        marks[label] = fingerprints.data_fingerprints(fit.model._bound)
     first, *others = fits
     for other in others:
         pair = f'"{first}" and "{other}" were fitted to different data, so they cannot be compared'
@@ -221,7 +223,7 @@ def _refits(
             {key: fit.settings[key] for key in RUN} | given | ({"cores": 1} if client else {})
         )
         for k, held in enumerate(plan):
-            tasks[label, k] = fit.model, held, -np.inf if after is None else after, settings
+            tasks[label, k] = fit._sample.model, held, -np.inf if after is None else after, settings
     files = {
         key: Path(checkpoint) / cv.file_name(*task) for key, task in tasks.items() if checkpoint
     }

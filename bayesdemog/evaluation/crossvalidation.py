@@ -1,10 +1,9 @@
 """Each unit's log predictive density when it is left out: by importance sampling, or by refits."""
 
-import copy
 import hashlib
 import json
 from collections.abc import Mapping
-from functools import partial
+from dataclasses import replace
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -14,10 +13,11 @@ from bayesdemog import __version__
 from bayesdemog._utils import compat
 from bayesdemog._utils.files import atomic
 from bayesdemog._utils.spec import plain
-from bayesdemog.fit import Fit
-from bayesdemog.io import storage
+from bayesdemog.binding.bound_model import BoundModel
+from bayesdemog.inference import sampling
+from bayesdemog.io import fingerprints
 from bayesdemog.kind import Units, some_draws
-from bayesdemog.model import Model
+from bayesdemog.posterior.sample import PosteriorSample
 
 MOST_NUMBERS, FEWEST_DRAWS = 50_000_000, 500
 HIGHEST_K = 0.7
@@ -47,27 +47,27 @@ class Refit(NamedTuple):
         )
 
 
-def file_name(model: Model, held: Held, after: float, settings: Mapping[str, Any]) -> str:
+def file_name(model: BoundModel, held: Held, after: float, settings: Mapping[str, Any]) -> str:
     """A name that changes with anything that could change a refit."""
     run = sorted((key, setting) for key, setting in settings.items() if key != "cores")
-    about = json.dumps([storage.fingerprint(model), plain(held), after, run, __version__])
+    about = json.dumps([fingerprints.fingerprint(model), plain(held), after, run, __version__])
     return f"refit-{hashlib.sha256(about.encode()).hexdigest()[:20]}.json"
 
 
-def units_of(fit: Fit, name: str) -> Units:
-    entry = fit.model.data[name]
+def units_of(sample: PosteriorSample, name: str) -> Units:
+    entry = sample.model.entries[name]
     if (units := entry.units()) is not None:
         return units
-    rates = partial(fit.model._design.entry_rates, name=name)
-    size = entry.pointwise(name, some_draws(fit._posterior, 1), rates).shape[-1]
+    rates = sample.model.rates_of(name)
+    size = entry.pointwise(name, some_draws(sample.posterior, 1), rates).shape[-1]
     return Units("observation", np.ones(size), np.full(size, np.nan))
 
 
-def leave_one_out(fit: Fit, name: str, size: int) -> Importance:
+def leave_one_out(sample: PosteriorSample, name: str, size: int) -> Importance:
     """Pareto-smoothed importance sampling (Vehtari, Gelman and Gabry 2017)."""
-    draws = some_draws(fit._posterior, max(FEWEST_DRAWS, MOST_NUMBERS // max(size, 1)))
-    rates = partial(fit.model._design.entry_rates, name=name)
-    values = fit.model.data[name].pointwise(name, draws, rates)[0]
+    draws = some_draws(sample.posterior, max(FEWEST_DRAWS, MOST_NUMBERS // max(size, 1)))
+    rates = sample.model.rates_of(name)
+    values = sample.model.entries[name].pointwise(name, draws, rates)[0]
     elpd, k = values[0].astype(float), np.zeros(size)
     finite = np.isfinite(values).all(axis=0)
     elpd[~finite], k[~finite] = np.nan, np.inf
@@ -99,14 +99,17 @@ def deal(copies: Held, folds: int, rng: np.random.Generator) -> list[Held]:
     return [fold for fold in found if fold]
 
 
-def refit(model: Model, held: Held, after: float, settings: Mapping[str, Any]) -> Refit:
-    """The terms keep the levels, bases and priors that the whole data gave them."""
-    training = copy.copy(model)
-    training.data = model.data | {k: model.data[k].fold(count, after) for k, count in held.items()}
-    training._is_fold = True
-    fit, elpd = training.fit(progress=False, **settings), {}
-    for name, left_out in held.items():
-        draws = some_draws(fit._posterior, max(FEWEST_DRAWS, MOST_NUMBERS // len(left_out)))
-        rates = partial(model._design.entry_rates, name=name)
-        elpd[name] = np.where(left_out > 0, training.data[name].predict(name, draws, rates), 0.0)
-    return Refit(elpd, fit.effects()["r_hat"].max())
+def refit(model: BoundModel, held: Held, after: float, settings: Mapping[str, Any]) -> Refit:
+    """Sample without the units in ``held``, and score them.
+
+    The terms keep the levels, bases and priors that the whole data gave them.
+    """
+    folds = {name: model.entries[name].fold(copies, after) for name, copies in held.items()}
+    training, elpd = replace(model, entries=model.entries | folds), {}
+    run = sampling.make_settings(training, progress=False, **settings)
+    sample = PosteriorSample(training, *sampling.run(training, run, pointwise=False))
+    for name, copies in held.items():
+        draws = some_draws(sample.posterior, max(FEWEST_DRAWS, MOST_NUMBERS // len(copies)))
+        scores = folds[name].predict(name, draws, model.rates_of(name))
+        elpd[name] = np.where(copies > 0, scores, 0.0)
+    return Refit(elpd, sample.effects()["r_hat"].max())

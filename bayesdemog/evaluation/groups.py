@@ -11,15 +11,16 @@ import numpy as np
 import pandas as pd
 
 from bayesdemog._utils.spec import arguments
+from bayesdemog.binding.bound_model import compositions
 from bayesdemog.binding.entries import spelt_alike, tables_in, with_tables
 from bayesdemog.errors import InputError, choice, listing, plural, warn, whole
 from bayesdemog.estimation.estimate import without_clashes
-from bayesdemog.fit import Fit, load
+from bayesdemog.fit import Fit
 from bayesdemog.inference import cluster
 from bayesdemog.inference.sampling import RUN_KEYS
-from bayesdemog.io import storage
+from bayesdemog.io import fingerprints
 from bayesdemog.kind import DataKind
-from bayesdemog.model import Model, compositions
+from bayesdemog.model import Model, load
 from bayesdemog.posterior.frames import stacked
 from bayesdemog.rates.rates import Rates
 from bayesdemog.rates.result_names import OF_RATES, objection
@@ -157,7 +158,7 @@ def folder_of(out: str | os.PathLike[str], by: str, label: str) -> Path:
 
 def _fit(model: Model, settings: Mapping[str, Any]) -> tuple[Any, Any]:
     fit = model.fit(**settings)
-    return fit._groups, fit.settings
+    return fit._sample.groups, fit.settings
 
 
 def _finished(file: Path, model: Model, asked: Mapping[str, Any]) -> Fit | None:
@@ -166,7 +167,12 @@ def _finished(file: Path, model: Model, asked: Mapping[str, Any]) -> Fit | None:
     except InputError:
         return None
     same = fit.settings.get("asked") == asked
-    return fit if same and storage.fingerprint(fit.model) == storage.fingerprint(model) else None
+    return (
+        fit
+        if same
+        and fingerprints.fingerprint(fit.model._bound) == fingerprints.fingerprint(model._bound)
+        else None
+    )
 
 
 def _levels(data: Mapping[str, DataKind], by: str) -> list[str]:

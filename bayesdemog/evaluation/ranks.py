@@ -37,7 +37,7 @@ def quantities(
     fit: Fit, design: Design, terms: xr.Dataset, unknowns: xr.Dataset
 ) -> Iterator[Group]:
     """The rates, what they do not show of the terms, the entries' unknowns, and the likelihood."""
-    posterior, made, cells = fit._posterior, fit.model._design, design.report_cells()
+    posterior, made, cells = fit._sample.posterior, fit._sample.model.design, design.report_cells()
     frame = rate_labels(design.flows, cells[1], cells[0], design.grid.unit).drop(columns="unit")
     labels = [_rate_label(row) for row in frame.to_dict("records")]
     yield Group("rates", labels, design.rates(terms, *cells)[0, 0], made.rates(posterior, *cells))
@@ -59,7 +59,10 @@ def quantities(
             continue
         at_truth = entry.log_likelihood(name, truth, partial(made.entry_rates, name=name))
         if at_truth:
-            totals[name] = _total(at_truth), _total(fit._groups["log_likelihood"][list(at_truth)])
+            totals[name] = (
+                _total(at_truth),
+                _total(fit._sample.groups["log_likelihood"][list(at_truth)]),
+            )
             if np.isnan(totals[name][0]).any():
                 raise InputError(f'the log-likelihood of "{name}" is not a number at the truth.')
     if totals:

@@ -1,7 +1,6 @@
 """How hard each data entry pulls on the terms: the gradient of its log-likelihood in each draw."""
 
 from collections.abc import Callable
-from typing import TYPE_CHECKING
 
 import numpy as np
 import pymc as pm
@@ -9,21 +8,19 @@ import xarray as xr
 from pytensor.graph.replace import graph_replace
 
 from bayesdemog._utils.spec import variable
+from bayesdemog.binding.bound_model import BoundModel
 from bayesdemog.inference.backends.conditional import Conditional, varying_sum
 from bayesdemog.kind import DataKind, in_batches
-
-if TYPE_CHECKING:
-    from bayesdemog.model import Model
 
 MOST_DRAWS = 2000
 
 
-def scores(model: "Model", posterior: xr.Dataset) -> xr.Dataset:
+def scores(model: BoundModel, posterior: xr.Dataset) -> xr.Dataset:
     """A variable for each entry and term. ``posterior`` still has the sampler's own variables."""
     step = -(-posterior.sizes["chain"] * posterior.sizes["draw"] // MOST_DRAWS)
-    draws, design = posterior.isel(draw=slice(None, None, step)), model._design
+    draws, design = posterior.isel(draw=slice(None, None, step)), model.design
     by_term = xr.Dataset(coords=draws[["chain", "draw"]].coords)
-    for name, entry in model.data.items():
+    for name, entry in model.entries.items():
         cells, parts = design.cells[name], []
         gradient = _gradient(name, entry, len(cells.crude), draws)
         layouts = [effect.layout for effect in design.active(name) if effect.subspaces]

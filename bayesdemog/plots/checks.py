@@ -8,11 +8,12 @@ from matplotlib.ticker import FixedLocator
 from scipy.stats import rankdata
 
 from bayesdemog.errors import InputError, whole
-from bayesdemog.fit import PRIOR_DRAWS, Fit
+from bayesdemog.fit import Fit
 from bayesdemog.plots import style
 from bayesdemog.plots.style import COLOURS, GREY, Drawn, Panels, Target, Where, styled
 from bayesdemog.plots.summaries import bounds, names, selected, split, varying
 from bayesdemog.posterior.replicates import Replicates, inside
+from bayesdemog.posterior.sample import PRIOR_DRAWS
 from bayesdemog.tables.table import as_text
 
 RANK_BINS = 20
@@ -118,7 +119,7 @@ def prior_posterior(fit: Fit, *, most: int = 30, where: Where = None, ax: Target
     >>> len(prior_posterior(prior, most=5).get_yticks())
     5
     """
-    design, table = fit.model._design, fit.rates(expected=True)
+    design, table = fit._sample.model.design, fit.rates(expected=True)
     frame, flow = design.report_cells()
     table = table.assign(row=np.arange(len(table)))[~design.is_net(flow)].dropna(
         subset="variance_ratio"
@@ -146,7 +147,7 @@ def prior_posterior(fit: Fit, *, most: int = 30, where: Where = None, ax: Target
 
 
 def _sampled(fit: Fit) -> None:
-    if fit._prior_only:
+    if fit._sample.prior_only:
         raise InputError("A fit to the prior alone has independent draws, and no chains to check.")
 
 
@@ -167,7 +168,7 @@ def ranks(fit: Fit, *, most: int = 6, ax: Target = None) -> Drawn:
     _sampled(fit)
     kept = [
         parameter
-        for parameter in fit._posterior.values()
+        for parameter in fit._sample.posterior.values()
         if parameter.dtype.kind == "f" and "cells" not in parameter.attrs
     ]
     draws = [parameter.transpose("chain", "draw", ...).values for parameter in kept]
@@ -216,9 +217,9 @@ def energy(fit: Fit, *, ax: Target = None) -> Drawn:
     'energy less its mean'
     """
     _sampled(fit)
-    if "energy" not in fit._groups["sample_stats"]:
+    if "energy" not in fit._sample.groups["sample_stats"]:
         raise InputError("This fit did not keep the sampler's energy.")
-    energies = fit._groups["sample_stats"]["energy"].values
+    energies = fit._sample.groups["sample_stats"]["energy"].values
     if energies.shape[1] < 3:
         raise InputError("An energy plot needs three or more draws in each chain.")
     parts = {

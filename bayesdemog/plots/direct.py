@@ -51,7 +51,7 @@ def _none(cause: str) -> tuple[None, list[str]]:
 
 def _saturated(fit: Fit) -> Rates:
     """A free rate for each cell of the fit's grid, with no curve, slope or offset."""
-    rates, grid = fit.model.rates, fit.model._design.grid
+    rates, grid = fit.model.rates, fit._sample.model.design.grid
     by = [*grid.labelled, *grid.breaks]
     ages, times = (grid.breaks.get(axis) for axis in ("age", "time"))
     terms = {"cell": Fixed(by=by)} if by else {}

@@ -143,8 +143,7 @@ def _followed(source: Any, direct: Any) -> float:
     if not (isinstance(source, Fit) and isinstance(direct, Estimate)):
         return 0
     entries = (entry for entry in source.model.data.values() if direct.method in entry.estimators())
-    spec = next((entry.to_spec() for entry in entries), {})
-    return spec.get("length", 0) if spec.get("stocks") is not None else -spec.get("window", 0)
+    return next((entry._followed_for() for entry in entries), 0)
 
 
 def _as_lived(points: pd.DataFrame, along: str, span: float) -> pd.DataFrame:

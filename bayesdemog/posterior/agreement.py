@@ -6,7 +6,7 @@ model holds, its mean pull v·E[g] is normal around zero, with variance v·u −
 integrate out whatever else the entry has, latent counts included, and need no refit.
 """
 
-from typing import TYPE_CHECKING, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -16,12 +16,10 @@ from scipy.special import ndtri
 from bayesdemog._utils.spec import variable
 from bayesdemog._utils.summary import batches
 from bayesdemog.estimation.estimate import rate_labels
-from bayesdemog.kind import Finding
+from bayesdemog.kind import UNCHECKED, Finding
+from bayesdemog.posterior.sample import PosteriorSample
 from bayesdemog.rates.identify import Effect
 from bayesdemog.tables.table import describe_cell
-
-if TYPE_CHECKING:
-    from bayesdemog.fit import Fit
 
 FALSE_ALARM = 0.01  # over all of a fit's comparisons
 # An entry is compared where it is worth this many events, and the others have this share.
@@ -38,10 +36,10 @@ class Pulls(NamedTuple):
 
 
 class Agreement:
-    def __init__(self, fit: "Fit") -> None:
-        self._design = design = fit.model._design
-        scores, self._names = fit._groups["scores"], list(fit.model.data)
-        self._draws = fit._posterior.sel(draw=scores["draw"])
+    def __init__(self, sample: PosteriorSample) -> None:
+        self._design = design = sample.model.design
+        scores, self._names = sample.groups["scores"], list(sample.model.entries)
+        self._draws = sample.posterior.sel(draw=scores["draw"])
         self._size = scores.sizes["chain"] * scores.sizes["draw"]
         layouts = [effect.layout for effect in design.effects.values() if effect.subspaces]
 
@@ -172,7 +170,7 @@ class Agreement:
         elif len(tested):
             text = f"No source conflicts with the others (the largest |z| is {tested.max():.1f})."
         else:
-            text = "Not checked: no two sources say enough about one rate to be compared."
+            text = f"{UNCHECKED}no two sources say enough about one rate to be compared."
         with np.errstate(invalid="ignore"):
             means = np.nansum(self._pulled.share, axis=1) / np.isfinite(self._pulled.share[0]).sum()
         shares = ", ".join(f'"{k}" {mean:.0%}' for k, mean in zip(self._names, means, strict=True))

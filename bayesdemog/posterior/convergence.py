@@ -1,7 +1,5 @@
 """Whether the chains agree, and have run long enough."""
 
-from typing import TYPE_CHECKING
-
 import numpy as np
 import pandas as pd
 from scipy.special import chdtri
@@ -11,10 +9,8 @@ from bayesdemog.errors import plural
 from bayesdemog.inference import laplace
 from bayesdemog.kind import Finding
 from bayesdemog.posterior.frames import stacked
+from bayesdemog.posterior.sample import PosteriorSample
 from bayesdemog.tables.table import describe_cell
-
-if TYPE_CHECKING:
-    from bayesdemog.fit import Fit
 
 # R-hat passes below the first, and fails above the second. Between them, chance decides.
 SURE_R_HAT, MOST_R_HAT = 1.02, 1.05
@@ -24,10 +20,10 @@ CELL_R_HAT, CELL_SHARE = 1.05, 0.99
 MOST_DIVERGENT = 0.005
 
 
-def convergence(fit: "Fit") -> list[Finding]:
-    if fit.approximate:
-        return [_approximation(fit)]
-    return [_terms(fit), *_cells(fit), _divergences(fit)]
+def convergence(sample: PosteriorSample) -> list[Finding]:
+    if sample.approximate:
+        return [_approximation(sample)]
+    return [_terms(sample), *_cells(sample), _divergences(sample)]
 
 
 def judged(table: pd.DataFrame, chains: int) -> pd.DataFrame:
@@ -48,8 +44,8 @@ def judged(table: pd.DataFrame, chains: int) -> pd.DataFrame:
     return table.assign(ok=enough & (table["r_hat"] < table["limit"]))
 
 
-def _longer(fit: "Fit") -> str:
-    how = "a larger `thin`" if fit._has_account else "more `draws` and `tune`"
+def _longer(sample: PosteriorSample) -> str:
+    how = "a larger `thin`" if sample.has_account else "more `draws` and `tune`"
     return f"Run longer, with {how}, before you use these results."
 
 
@@ -60,8 +56,8 @@ def _name(row: pd.Series) -> str:
     return name if cell == describe_cell(row[:0]) else f"{name} ({cell})"
 
 
-def _approximation(fit: "Fit") -> Finding:
-    check = fit.settings["check"]
+def _approximation(sample: PosteriorSample) -> Finding:
+    check = sample.settings["check"]
     text = (
         "These results are approximate (Laplace), and no chains were run. Importance sampling "
         f"gives a Pareto k of {check['pareto_k']:.2f} and "
@@ -77,14 +73,14 @@ def _approximation(fit: "Fit") -> Finding:
     )
 
 
-def _terms(fit: "Fit") -> Finding:
-    parameters = list(fit._parameters())
+def _terms(sample: PosteriorSample) -> Finding:
+    parameters = list(sample.parameters())
     table = pd.concat([mixing(series.values) for series in parameters], ignore_index=True)
     table = table.dropna(subset=["bulk_r_hat", "ess"])
     if table.empty:
-        text = f"There are too few distinct draws to judge. {_longer(fit)}"
+        text = f"There are too few distinct draws to judge. {_longer(sample)}"
         return Finding("convergence", False, text)
-    table = judged(table, fit._posterior.sizes["chain"])
+    table = judged(table, sample.posterior.sizes["chain"])
     largest = table[["bulk_r_hat", "folded_r_hat"]].max(axis=None)
     text = (
         f"Terms: the largest R-hat is {largest:.3f}, and the smallest effective sample size is "
@@ -99,14 +95,14 @@ def _terms(fit: "Fit") -> Finding:
     text += (
         f" The worst is {_name(labels.loc[worst])}, with {row['r_hat']:.3f}, {row['ess']:,.0f} and "
         f"{row['tail_ess']:,.0f}. They should be below {row['limit']:.3f}, at least {LEAST_ESS} "
-        f"and at least {LEAST_TAIL_ESS}. {_longer(fit)}"
+        f"and at least {LEAST_TAIL_ESS}. {_longer(sample)}"
     )
     return Finding("convergence", False, text)
 
 
-def _cells(fit: "Fit") -> list[Finding]:
+def _cells(sample: PosteriorSample) -> list[Finding]:
     counts = [
-        array.values for array in fit._posterior.values() if array.attrs.get("cells") == "counts"
+        array.values for array in sample.posterior.values() if array.attrs.get("cells") == "counts"
     ]
     parts = [summarise(array.reshape(*array.shape[:2], -1)) for array in counts]
     table = pd.concat(parts).dropna(subset=["r_hat"]) if parts else pd.DataFrame()
@@ -119,11 +115,11 @@ def _cells(fit: "Fit") -> list[Finding]:
         f"median effective sample size {table['ess'].median():,.0f})."
     )
     ok = bool(share >= CELL_SHARE)
-    return [Finding("convergence", ok, text if ok else f"{text} {_longer(fit)}")]
+    return [Finding("convergence", ok, text if ok else f"{text} {_longer(sample)}")]
 
 
-def _divergences(fit: "Fit") -> Finding:
-    diverging = fit._groups["sample_stats"]["diverging"].values
+def _divergences(sample: PosteriorSample) -> Finding:
+    diverging = sample.groups["sample_stats"]["diverging"].values
     if not diverging.any():
         return Finding("convergence", True, "No draw diverged.")
     text = f"{diverging.sum():,} of {diverging.size:,} draws diverged."

@@ -1,18 +1,14 @@
 """A plain-language verdict on a fit."""
 
 from collections.abc import Iterable
-from functools import partial
-from typing import TYPE_CHECKING
 
 import pandas as pd
 
-from bayesdemog.kind import Finding
+from bayesdemog.kind import UNCHECKED, Finding
 from bayesdemog.posterior.agreement import LEAST_DRAWS, Agreement
 from bayesdemog.posterior.convergence import convergence
 from bayesdemog.posterior.identification import identification
-
-if TYPE_CHECKING:
-    from bayesdemog.fit import Fit
+from bayesdemog.posterior.sample import PosteriorSample
 
 TOPICS = {
     "convergence": "Converged",
@@ -20,7 +16,6 @@ TOPICS = {
     "fit": "Fits the data",
     "agreement": "Sources agree",
 }
-UNCHECKED = "Not checked: "  # how a finding starts if its check could not be made
 
 
 class Diagnosis:
@@ -61,27 +56,29 @@ class Diagnosis:
         return "\n".join(lines)
 
 
-def diagnose(fit: "Fit") -> Diagnosis:
-    if fit._prior_only:
+def diagnose(sample: PosteriorSample) -> Diagnosis:
+    if sample.prior_only:
         text = "These draws come from the prior. They say nothing about the data."
         return Diagnosis([Finding("identification", False, text)])
-    findings = [*convergence(fit), *identification(fit)]
-    for name, entry in fit.model.data.items():
-        rates = partial(fit.model._design.entry_rates, name=name)
-        found = entry.findings(name, fit._groups, rates)
+    findings = [*convergence(sample), *identification(sample)]
+    for name, entry in sample.model.entries.items():
+        rates = sample.model.rates_of(name)
+        found = entry.findings(name, sample.groups, rates)
         if not any(finding.topic == "fit" for finding in found):
             text = f'{UNCHECKED}whether the rates fit "{name}". Look at `fit.replicate()`.'
             found = [*found, Finding("fit", True, text)]
         findings += found
     if not any(finding.topic == "identification" for finding in findings):
         findings.append(Finding("identification", True, "The data inform every rate."))
-    scores = fit._groups.get("scores")
+    scores = sample.groups.get("scores")
     if scores is None or scores.sizes["chain"] * scores.sizes["draw"] < LEAST_DRAWS:
         cause = "the fit holds no scores" if scores is None else "there are too few draws"
         text = f"{UNCHECKED}{cause} by which to compare the sources. Fit again, with more draws."
-        return Diagnosis(findings + [Finding("agreement", True, text)] * (len(fit.model.data) > 1))
-    agreement = Agreement(fit)
+        return Diagnosis(
+            findings + [Finding("agreement", True, text)] * (len(sample.model.entries) > 1)
+        )
+    agreement = Agreement(sample)
     # A fit that was saved without its records kept these findings with an entry's own.
-    if len(fit.model._design.cells) == len(fit.model.data):
+    if len(sample.model.design.cells) == len(sample.model.entries):
         findings += agreement.findings()
     return Diagnosis(findings, agreement.table())

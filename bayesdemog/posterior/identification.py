@@ -7,7 +7,7 @@ Where it only levels off, as when its peak is at zero or infinity, t keeps a sta
 """
 
 from collections.abc import Iterator
-from typing import TYPE_CHECKING, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -16,18 +16,16 @@ from scipy.special import erfcx, ndtr
 
 from bayesdemog._utils.spec import SEPARATOR
 from bayesdemog._utils.summary import batches
+from bayesdemog.binding.bound_model import BoundModel
 from bayesdemog.errors import listing, plural
-from bayesdemog.kind import Finding, thinned
+from bayesdemog.kind import UNCHECKED, AccountHooks, Finding, thinned
+from bayesdemog.posterior.sample import PosteriorSample
 from bayesdemog.rates import priors
 from bayesdemog.rates.design import Design
 from bayesdemog.rates.identify import Effect
 from bayesdemog.rates.reported import FLOW, nestings, observed_cells
 from bayesdemog.rates.terms import Attraction, Fixed
 from bayesdemog.tables.table import describe_cell
-
-if TYPE_CHECKING:
-    from bayesdemog.fit import Fit
-    from bayesdemog.model import Model
 
 # Variance ratios above which a rate is mostly, or partly, its prior.
 UNINFORMED, WEAK = 0.5, 0.15
@@ -52,11 +50,12 @@ class PriorReliance(NamedTuple):
 class Coefficients:
     """Draws of the unpenalised coefficients, over (draw, coefficient)."""
 
-    def __init__(self, model: "Model", draws: xr.Dataset) -> None:
-        shared = model._design.active(None)
-        biases = [effect for effect in model._design.effects.values() if effect not in shared]
-        for name, entry in model.data.items():
-            biases += [effect for side in entry._biases(name) for effect in side.effects.values()]
+    def __init__(self, model: BoundModel, draws: xr.Dataset) -> None:
+        shared = model.design.active(None)
+        biases = [effect for effect in model.design.effects.values() if effect not in shared]
+        for name, entry in model.entries.items():
+            for coverage in entry._biases(name) if isinstance(entry, AccountHooks) else ():
+                biases += coverage.effects.values()
         # A stated bias and an attraction's deviations are meant to rest on their priors.
         effects = [effect for effect in shared if not isinstance(effect.layout.term, Attraction)]
         effects += [effect for effect in biases if not getattr(effect.layout.term, "sd", None)]
@@ -122,23 +121,23 @@ def _plateau(t: np.ndarray) -> np.ndarray:
     return TAIL / 0.5 * (low - high) / (edge + 1e-300)
 
 
-def identification(fit: "Fit") -> list[Finding]:
-    design, table = fit.model._design, fit.rates(expected=True)
+def identification(sample: PosteriorSample) -> list[Finding]:
+    design, table = sample.model.design, sample.rates({}, expected=True)
     frame, flow = design.report_cells()
-    possible = _possible(design, frame, flow) if fit._has_account else np.ones(len(flow), bool)
+    possible = _possible(design, frame, flow) if sample.has_account else np.ones(len(flow), bool)
     table, frame, flow = table[possible], frame[possible], flow[possible]
     ratio = table["variance_ratio"].to_numpy()
     findings, named = [], ratio > UNINFORMED
     if named.any():
         text = f"The data say little about {_rates(table, named)}: these are mostly the prior."
         findings.append(Finding("identification", False, f"{text} See `variance_ratio`."))
-    draws = thinned(fit._posterior, DRAWS)
+    draws = thinned(sample.posterior, DRAWS)
     size = draws.sizes["chain"] * draws.sizes["draw"]
     if size < LEAST_DRAWS:
-        text = f"Not checked: what only the prior holds cannot be told from {plural(size, 'draw')}."
+        text = f"{UNCHECKED}what only the prior holds cannot be told from {plural(size, 'draw')}."
         findings.append(Finding("identification", True, text))
     else:
-        coefficients, parts = Coefficients(fit.model, draws), []
+        coefficients, parts = Coefficients(sample.model, draws), []
         for rows in batches(len(flow), size):
             logs = design.predictor(draws, frame.iloc[rows], flow[rows]).reshape(size, -1)
             parts.append(coefficients.reliance(logs * ~(design.is_net(flow[rows]) | named[rows])))

@@ -1,7 +1,9 @@
 """The terms laid out over a model's data, in NumPy: their prior, and the rates that draws imply."""
 
 from collections.abc import Mapping
-from typing import Any
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -19,108 +21,27 @@ from bayesdemog.rates.terms import Fixed, Offset, Term
 from bayesdemog.rates.view import View
 from bayesdemog.states import Flow
 
+Flows = tuple[Flow, ...]
 
+
+class SavedCells(NamedTuple):
+    """The reported cells of a fit that was saved without the records that they came from."""
+
+    frame: pd.DataFrame
+    flow: np.ndarray
+    at_means: tuple[str, ...]  # the covariates that were set to their mean, for privacy
+
+
+@dataclass(frozen=True, eq=False)
 class Design:
-    """Terms, bound to the cells that each data entry asks for."""
+    """Terms, bound to the cells that each data entry asks for. :func:`make_design` makes one."""
 
-    def __init__(
-        self,
-        flows: tuple[Flow, ...],
-        terms: Mapping[str, Term],
-        grid: Grid,
-        cells: Mapping[str, Cells],
-        baseline: np.ndarray,
-        views: Mapping[str, View] | None = None,
-    ) -> None:
-        self.flows, self.grid, self.cells = flows, grid, dict(cells)
-        self.views = dict(views or {})
-        layouts = []
-        for name, term in terms.items():
-            try:
-                layouts.append(make_layout(name, term, flows, grid, *self._reached(term)))
-            except InputError as error:
-                raise InputError(f'Term "{name}": {error}') from None
-            if term.x:
-                self._standardise(layouts[-1])
-        self._require_reference(layouts)
-        self.effects = identify(layouts, flows, baseline)
-        for layout in layouts:
-            if isinstance(layout.term, Offset):
-                self._fill_offset(self.effects[layout.name], layout.term)
-
-    def _reached(self, term: Term) -> tuple[pd.DataFrame, np.ndarray]:
-        """The cells of the entries that a term applies to, which must have its columns."""
-        if term.source is not None and term.source not in self.cells:
-            known = suggest(term.source, self.cells)
-            raise InputError(f'source "{term.source}" is not a data entry. {known}')
-        if term.source is not None and len(self.cells) == 1:
-            raise InputError("a source's bias needs another data entry as the reference.")
-        entries = {k: v for k, v in self.cells.items() if term.source in (None, k)}
-        chosen = term._select(self.flows)
-        for name, cells in entries.items():
-            flow = cells.flow[np.isin(cells.flow, chosen)]
-            rows = cells.frame[np.isin(cells.flow, chosen)]
-            for column in (*term._labelled, *([term.x] if term.x else [])):
-                values = rows[column] if column in rows else pd.Series("", index=rows.index)
-                lacking = (values.isna() | (values == "")).to_numpy()
-                if lacking.any():
-                    label = self.flows[flow[np.argmax(lacking)]].label
-                    cause = f'data entry "{name}" has no "{column}" for {label}.'
-                    if len(self.cells) > 1 and column != "time":
-                        cause += (
-                            " To average over it, give `composition`: a table of `count` by "
-                            f'"{column}", and by state, age and time if you can.'
-                        )
-                    raise InputError(cause)
-        frame = pd.concat([cells.frame for cells in entries.values()], ignore_index=True)
-        return frame, np.concatenate([cells.flow for cells in entries.values()])
-
-    def _require_reference(self, layouts: list[Layout]) -> None:
-        """A source's level of bias is known only against an entry that has none."""
-        free = np.zeros((len(self.cells), len(self.flows)), dtype=bool)
-        for layout in layouts:
-            if layout.term.source and not _is_stated(layout.term):
-                free[list(self.cells).index(layout.term.source)] |= layout.copy >= 0
-        seen = np.array(
-            [np.isin(range(len(self.flows)), cells.flow) for cells in self.cells.values()]
-        )
-        lost = (seen & free).any(axis=0) & ~(seen & ~free).any(axis=0)
-        for layout in (
-            layout for layout in layouts if layout.term.source and not _is_stated(layout.term)
-        ):
-            # A bias that several flows share needs a reference for only one of them.
-            sees = seen[list(self.cells).index(str(layout.term.source))]
-            for copy in np.unique(layout.copy[(layout.copy >= 0) & lost]):
-                if lost[members := (layout.copy == copy) & sees].all() and members.any():
-                    raise InputError(
-                        f'Term "{layout.name}": every data entry that sees '
-                        f"{self.flows[members.argmax()].label} has a bias on it, so none is the "
-                        "reference. Drop one, narrow it with `on`, or state its `sd`."
-                    )
-
-    def _standardise(self, layout: Layout) -> None:
-        """Take a covariate's mean and spread over observations, where a cell holds several."""
-        values, weights = [], []
-        for name, cells in self.cells.items():
-            if layout.term.source in (None, name):
-                used = applies(layout.term, layout.copy, cells.frame, cells.flow)
-                values.append(layout.covariate(cells.frame[used]) if used.any() else np.empty(0))
-                weights.append(np.ones(used.sum()) if cells.rows is None else cells.rows[used])
-        x, weight = np.concatenate(values), np.concatenate(weights)
-        if weight.any() and np.ptp(x[weight > 0]) > 0:
-            layout.centre = float(np.average(x, weights=weight))
-            layout.spread = float(np.average((x - layout.centre) ** 2, weights=weight) ** 0.5)
-
-    def _fill_offset(self, effect: Effect, term: Offset) -> None:
-        layout = effect.layout
-        effect.mean = offset_effects(layout, self.flows).reshape(effect.mean.shape)
-        index, factor = layout.locate(*self._reached(term))
-        lacking = np.isnan(effect.mean.ravel()[index]) & (factor != 0)
-        if lacking.any():
-            copy, *place = np.unravel_index(index[np.argmax(lacking)], layout.shape)
-            levels = zip(layout.levels.items(), place, strict=True)
-            cell = [layout.copies[copy], *(f"{dim} {labels[k]}" for (dim, labels), k in levels)]
-            raise InputError(f"{term.table.name}: no row gives the rate for {', '.join(cell)}.")
+    flows: Flows
+    grid: Grid
+    cells: Mapping[str, Cells]  # by data entry
+    views: Mapping[str, View]
+    effects: Mapping[str, Effect]  # by term
+    saved_cells: SavedCells | None = None
 
     def active(self, source: str | None) -> list[Effect]:
         """The terms of the shared rates, and those of one source's bias."""
@@ -210,9 +131,126 @@ class Design:
         self, at: Mapping[str, float] | None = None
     ) -> tuple[pd.DataFrame, np.ndarray]:
         """The labels, covariates and flow of each shared rate. ``at`` sets some covariates."""
+        frame, flow = self._reported
+        return held_at(frame.copy(), self.grid, at), flow.copy()
+
+    @cached_property
+    def _reported(self) -> tuple[pd.DataFrame, np.ndarray]:
+        if self.saved_cells:
+            return self.saved_cells[:2]
         layouts = [effect.layout for effect in self.active(None)]
-        frame, flow = reported_cells(self.flows, layouts, self.grid, list(self.cells.values()))
-        return held_at(frame, self.grid, at), flow
+        return reported_cells(self.flows, layouts, self.grid, list(self.cells.values()))
+
+
+def make_design(
+    flows: Flows,
+    terms: Mapping[str, Term],
+    grid: Grid,
+    asked: Mapping[str, Cells],
+    baseline: np.ndarray,
+    views: Mapping[str, View] | None = None,
+) -> Design:
+    """Lay the terms over the cells that are ``asked`` for, and constrain them."""
+    layouts = []
+    for name, term in terms.items():
+        try:
+            layouts.append(make_layout(name, term, flows, grid, *_reached(term, flows, asked)))
+        except InputError as error:
+            raise InputError(f'Term "{name}": {error}') from None
+        if term.x:
+            _standardise(layouts[-1], asked)
+    _require_reference(layouts, flows, asked)
+    effects = make_effects(layouts, flows, baseline)
+    for effect in effects.values():
+        if isinstance(effect.layout.term, Offset):
+            _check_offset(effect, effect.layout.term, flows, asked)
+    return Design(flows, grid, dict(asked), dict(views or {}), effects)
+
+
+def make_effects(layouts: list[Layout], flows: Flows, baseline: np.ndarray) -> dict[str, Effect]:
+    """Each term's constrained effect. An offset's mean holds its known log rates."""
+    effects = identify(layouts, flows, baseline)
+    for effect in effects.values():
+        if isinstance(effect.layout.term, Offset):
+            effect.mean = offset_effects(effect.layout, flows).reshape(effect.mean.shape)
+    return effects
+
+
+def _reached(
+    term: Term, flows: Flows, asked: Mapping[str, Cells]
+) -> tuple[pd.DataFrame, np.ndarray]:
+    """The cells of the entries that a term applies to, which must have its columns."""
+    if term.source is not None and term.source not in asked:
+        known = suggest(term.source, asked)
+        raise InputError(f'source "{term.source}" is not a data entry. {known}')
+    if term.source is not None and len(asked) == 1:
+        raise InputError("a source's bias needs another data entry as the reference.")
+    entries = {k: v for k, v in asked.items() if term.source in (None, k)}
+    chosen = term._select(flows)
+    for name, cells in entries.items():
+        flow = cells.flow[np.isin(cells.flow, chosen)]
+        rows = cells.frame[np.isin(cells.flow, chosen)]
+        for column in (*term._labelled, *([term.x] if term.x else [])):
+            values = rows[column] if column in rows else pd.Series("", index=rows.index)
+            lacking = (values.isna() | (values == "")).to_numpy()
+            if lacking.any():
+                label = flows[flow[np.argmax(lacking)]].label
+                cause = f'data entry "{name}" has no "{column}" for {label}.'
+                if len(asked) > 1 and column != "time":
+                    cause += (
+                        " To average over it, give `composition`: a table of `count` by "
+                        f'"{column}", and by state, age and time if you can.'
+                    )
+                raise InputError(cause)
+    frame = pd.concat([cells.frame for cells in entries.values()], ignore_index=True)
+    return frame, np.concatenate([cells.flow for cells in entries.values()])
+
+
+def _require_reference(layouts: list[Layout], flows: Flows, asked: Mapping[str, Cells]) -> None:
+    """A source's level of bias is known only against an entry that has none."""
+    free = np.zeros((len(asked), len(flows)), dtype=bool)
+    for layout in layouts:
+        if layout.term.source and not _is_stated(layout.term):
+            free[list(asked).index(layout.term.source)] |= layout.copy >= 0
+    seen = np.array([np.isin(range(len(flows)), cells.flow) for cells in asked.values()])
+    lost = (seen & free).any(axis=0) & ~(seen & ~free).any(axis=0)
+    for layout in (
+        layout for layout in layouts if layout.term.source and not _is_stated(layout.term)
+    ):
+        # A bias that several flows share needs a reference for only one of them.
+        sees = seen[list(asked).index(str(layout.term.source))]
+        for copy in np.unique(layout.copy[(layout.copy >= 0) & lost]):
+            if lost[members := (layout.copy == copy) & sees].all() and members.any():
+                raise InputError(
+                    f'Term "{layout.name}": every data entry that sees '
+                    f"{flows[members.argmax()].label} has a bias on it, so none is the "
+                    "reference. Drop one, narrow it with `on`, or state its `sd`."
+                )
+
+
+def _standardise(layout: Layout, asked: Mapping[str, Cells]) -> None:
+    """Take a covariate's mean and spread over observations, where a cell holds several."""
+    values, weights = [], []
+    for name, cells in asked.items():
+        if layout.term.source in (None, name):
+            used = applies(layout.term, layout.copy, cells.frame, cells.flow)
+            values.append(layout.covariate(cells.frame[used]) if used.any() else np.empty(0))
+            weights.append(np.ones(used.sum()) if cells.rows is None else cells.rows[used])
+    x, weight = np.concatenate(values), np.concatenate(weights)
+    if weight.any() and np.ptp(x[weight > 0]) > 0:
+        layout.centre = float(np.average(x, weights=weight))
+        layout.spread = float(np.average((x - layout.centre) ** 2, weights=weight) ** 0.5)
+
+
+def _check_offset(effect: Effect, term: Offset, flows: Flows, asked: Mapping[str, Cells]) -> None:
+    layout = effect.layout
+    index, factor = layout.locate(*_reached(term, flows, asked))
+    lacking = np.isnan(effect.mean.ravel()[index]) & (factor != 0)
+    if lacking.any():
+        copy, *place = np.unravel_index(index[np.argmax(lacking)], layout.shape)
+        levels = zip(layout.levels.items(), place, strict=True)
+        cell = [layout.copies[copy], *(f"{dim} {labels[k]}" for (dim, labels), k in levels)]
+        raise InputError(f"{term.table.name}: no row gives the rate for {', '.join(cell)}.")
 
 
 def _is_stated(term: Term) -> bool:

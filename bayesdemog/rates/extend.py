@@ -1,6 +1,5 @@
 """Carrying the terms into times and cohorts that the data do not reach."""
 
-import copy
 from dataclasses import replace
 
 import numpy as np
@@ -33,8 +32,7 @@ def extend(
     design: Design, draws: xr.Dataset, name: str, grid: Grid, cells: Cells, rng: np.random.Generator
 ) -> tuple[Design, xr.Dataset]:
     """A design whose entry ``name`` asks for later cells, and the draws carried on to them."""
-    later, out = copy.copy(design), draws[["chain", "draw"]]
-    later.grid, later.cells, later.effects = grid, {name: cells}, {}
+    effects, out = {}, draws[["chain", "draw"]]
     for effect in design.active(name):
         old = effect.layout
         rows = cells.frame[applies(old.term, old.copy, cells.frame, cells.flow)]
@@ -55,8 +53,8 @@ def extend(
             if grown:
                 values = _carried(effect, layout, grown, values, draws, rng)
             out[old.name] = ("chain", "draw", *layout.coords), values
-        later.effects[old.name] = replace(effect, layout=layout, mean=mean)
-    return later, out
+        effects[old.name] = replace(effect, layout=layout, mean=mean)
+    return replace(design, grid=grid, cells={name: cells}, effects=effects), out
 
 
 def _with_new(levels: np.ndarray, needed: pd.Series) -> np.ndarray:

@@ -10,9 +10,10 @@ import pandas as pd
 from bayesdemog import plots
 from bayesdemog.errors import DataWarning, InputError
 from bayesdemog.fit import Fit
+from bayesdemog.kind import UNCHECKED
 from bayesdemog.plots.checks import bfmi
 from bayesdemog.plots.summaries import flow_names
-from bayesdemog.posterior.diagnosis import TOPICS, UNCHECKED
+from bayesdemog.posterior.diagnosis import TOPICS
 from bayesdemog.posterior.identification import UNINFORMED, WEAK
 from bayesdemog.posterior.replicates import inside
 from bayesdemog.reporting.parts import Part, table
@@ -52,7 +53,7 @@ class Verdict(NamedTuple):
 
 
 def verdict(fit: Fit) -> Verdict:
-    if fit._prior_only:
+    if fit._sample.prior_only:
         advice = "Use this page to judge whether the prior is sensible, and then fit the data."
         return Verdict(
             "care", "These are not results: the draws come from the prior alone.", [advice]
@@ -132,7 +133,7 @@ def contributions(fit: Fit) -> Iterator[Part]:
 
 
 def identification(fit: Fit) -> Iterator[Part]:
-    if fit._prior_only:
+    if fit._sample.prior_only:
         return
     findings = [finding for finding in fit.diagnose().findings if finding.topic == "identification"]
     yield from (Part(finding.text) for finding in findings)
@@ -149,7 +150,7 @@ def identification(fit: Fit) -> Iterator[Part]:
 
 
 def sampling(fit: Fit) -> Iterator[Part]:
-    if fit._prior_only:
+    if fit._sample.prior_only:
         return
     if fit.approximate:
         yield from (
@@ -162,12 +163,12 @@ def sampling(fit: Fit) -> Iterator[Part]:
     terms = groups.agg(values=("mean", "size"), ess=("ess", "min"), r_hat=("r_hat", "max"))
     caption = "Each term's smallest effective sample size (ess) and largest R-hat."
     yield table(caption, terms.reset_index())
-    if fit._has_account:
+    if fit._sample.has_account:
         groups = fit.account().groupby("series", sort=False)
         cells = groups.agg(varying=("r_hat", "count"), ess=("ess", "min"), r_hat=("r_hat", "max"))
         yield table("The same for the account's cells, by series.", cells.reset_index())
 
-    stats = fit._groups["sample_stats"]
+    stats = fit._sample.groups["sample_stats"]
     chains = pd.DataFrame({"chain": stats["chain"], "divergences": stats["diverging"].sum("draw")})
     if "energy" in stats and stats.sizes["draw"] > 2:
         chains["BFMI"] = bfmi(stats["energy"].values).round(2)

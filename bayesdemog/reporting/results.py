@@ -34,7 +34,7 @@ def attempt(caption: str, *arguments: Any, **options: Any) -> Part:
 
 
 def account(fit: Fit) -> Iterator[Part]:
-    if not fit._has_account:
+    if not fit._sample.has_account:
         return
     totals = fit.account(by="time")
     caption = "Totals: the population at each date, and each flow in the period that starts then."
@@ -101,11 +101,11 @@ def rates(fit: Fit) -> Iterator[Part]:
 
 def ratios(fit: Fit) -> Iterator[Part]:
     """Hazard ratios for the slopes and classifications of the Fixed terms."""
-    if fit._has_account or len(fit.rates()) > MOST_ROWS:
+    if fit._sample.has_account or len(fit.rates()) > MOST_ROWS:
         return
     terms = [k for k in fit.model.rates.terms.values() if isinstance(k, Fixed) and not k.source]
     columns = [name for term in terms for name in ([term.x] if term.x else term.by)]
-    slopes = fit.model._design.grid.numeric
+    slopes = fit._sample.model.design.grid.numeric
     for column in dict.fromkeys(name for name in columns if name in slopes or name not in AXES):
         try:
             frame = hazard_ratios(fit, column).table()
@@ -134,7 +134,11 @@ def consequences(fit: Fit) -> list[Part]:
     times = frame["time"].dropna() if "time" in frame else pd.Series()
     where = {"time": list(map(text, {times.min(), times.max()}))} if len(times) else None
     groups = len(split(frame, varying(frame, [*SIDES, "age", "time"])))
-    if fit._prior_only or groups > MOST_GROUPS or len(fit.model.rates.states.order) > len(COLOURS):
+    if (
+        fit._sample.prior_only
+        or groups > MOST_GROUPS
+        or len(fit.model.rates.states.order) > len(COLOURS)
+    ):
         return []
     with warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always", DataWarning)

@@ -62,7 +62,7 @@ def designs() -> dict[str, Design]:
 
 def true_rates(model: bd.Model, terms: xr.Dataset, **at: float) -> pd.DataFrame:
     """The rows of ``fit.rates()``, with the ``rate`` that one draw of the terms gives."""
-    design = model._design
+    design = model._bound.design
     frame, flow = design.report_cells(at)
     labels = rate_labels(design.flows, flow, frame, design.grid.unit)
     return labels.assign(rate=design.rates(terms, frame, flow)[0, 0])

@@ -29,7 +29,9 @@ def model() -> bd.Model:
 def simulate(model: bd.Model, terms: xr.Dataset, rng: np.random.Generator) -> Any:
     data, truth = SHARP.simulate(model, terms, rng)
     for name in ("register", "panel"):
-        data[name] = model.data[name].simulate(model._design.entry_rates(terms, name)[0, 0], rng)
+        data[name] = model.data[name].simulate(
+            model._bound.design.entry_rates(terms, name)[0, 0], rng
+        )
     return data, truth
 
 

@@ -5,7 +5,6 @@ summed on a grid, and the counts come from their exact distributions.
 """
 
 import warnings
-from functools import partial
 from typing import Any
 
 import numpy as np
@@ -66,9 +65,9 @@ def simulate(
 
 def at_levels(model: bd.Model, levels: np.ndarray) -> tuple[str, xr.Dataset, Any]:
     """What the entry's methods take, for draws with these log rates."""
-    level = model._design.draw_prior(np.random.default_rng(0), 1, len(levels))["level"]
+    level = model._bound.design.draw_prior(np.random.default_rng(0), 1, len(levels))["level"]
     draws = xr.Dataset({"level": level.copy(data=levels.reshape(level.shape))})
-    return "data", draws, partial(model._design.entry_rates, name="data")
+    return "data", draws, model._bound.rates_of("data")
 
 
 def measure(case: str, people: int, rate: float, cv: float) -> list[Any]:

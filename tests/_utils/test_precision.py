@@ -48,8 +48,8 @@ def test_a_fit_has_the_same_draws_and_leaves_the_setting(kind, method):
     with pytensor.config.change_flags(floatX="float32"):
         found = model.fit(method=method, **SHORT)
         assert pytensor.config.floatX == "float32"
-    for group in set(usual._groups) - {"sample_stats"}:
-        xr.testing.assert_identical(found._groups[group], usual._groups[group])
+    for group in set(usual._sample.groups) - {"sample_stats"}:
+        xr.testing.assert_identical(found._sample.groups[group], usual._sample.groups[group])
 
 
 def test_blocks_that_overlap_as_threads_do_stay_in_float64():

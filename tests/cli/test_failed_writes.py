@@ -105,7 +105,9 @@ def test_draws_outlive_a_failure_in_what_follows(tmp_path, monkeypatch, small_fi
         (line,) = result.stderr.splitlines()
         assert result.exit_code == 1 and "KeyError" in line and str(folder / "fit.nc") in line
         assert sorted(file.name for file in folder.iterdir()) == kept
-        xr.testing.assert_equal(bd.load(folder / "fit.nc")._posterior, small_fit._posterior)
+        xr.testing.assert_equal(
+            bd.load(folder / "fit.nc")._sample.posterior, small_fit._sample.posterior
+        )
 
 
 def test_draws_without_their_records_outlive_a_failure_in_the_verdict(tmp_path, monkeypatch):
@@ -115,7 +117,7 @@ def test_draws_without_their_records_outlive_a_failure_in_the_verdict(tmp_path, 
     assert run("fit", DUTCH, "--out", tmp_path, "--no-data").exit_code == 1
     saved = bd.load(tmp_path / "fit.nc")
     assert "its records were left out" in repr(saved.model)
-    xr.testing.assert_equal(saved._posterior, fit._posterior)
+    xr.testing.assert_equal(saved._sample.posterior, fit._sample.posterior)
 
 
 def test_the_draws_of_groups_outlive_their_reports(tmp_path, monkeypatch):

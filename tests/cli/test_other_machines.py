@@ -47,7 +47,7 @@ bd.report(fit, "report.html")
     done = script(tmp_path, code, variables=homeless | {"PYTENSOR_FLAGS": "floatX=float32"})
     assert (done.returncode, done.stdout) == (0, "begun\n"), done.stderr
     assert "Warning" not in done.stderr and "temporary" not in done.stderr
-    xr.testing.assert_equal(bd.load(tmp_path / "fit.nc")._posterior, usual._posterior)
+    xr.testing.assert_equal(bd.load(tmp_path / "fit.nc")._sample.posterior, usual._sample.posterior)
     assert not list((tmp_path / "tmp").iterdir())
 
 

@@ -38,7 +38,7 @@ def live(rng, state, edges, rates):
 def with_draws(model, seed=1, draws=50, **given):
     """A fit whose draws come from the prior, but for the terms that are given."""
     fit = model.fit(seed=seed, prior_only=True, draws=draws, chains=2)
-    posterior = fit._posterior.copy()
+    posterior = fit._sample.posterior.copy()
     for name, levels in given.items():
         posterior[name] = xr.DataArray(levels(posterior[name].values), posterior[name].coords)
     return bd.Fit(model, {"posterior": posterior}, fit.settings)

@@ -11,7 +11,7 @@ from click.testing import CliRunner
 
 import bayesdemog as bd
 from bayesdemog.cli import commands
-from bayesdemog.io import storage
+from bayesdemog.io import fingerprints
 from tests.support import ROOT
 
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
@@ -25,7 +25,7 @@ def short_fits(tmp_path, monkeypatch):
     fit = bd.Model.fit
 
     def once(model, **given):
-        key = storage.fingerprint(model), given.get("prior_only", False)
+        key = fingerprints.fingerprint(model._bound), given.get("prior_only", False)
         if key not in FITS:
             FITS[key] = fit(model, **given | SHORT)
         return FITS[key]

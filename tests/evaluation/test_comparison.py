@@ -205,8 +205,12 @@ def test_a_fold_and_the_units_that_it_leaves_out_make_up_the_whole(name, options
 
     entry = shipped().data[name]
     model = model_of([name], {name: entry.from_spec(entry.to_spec() | options)})
-    entry, draw, rng = model.data[name], at_the_truth(model, 1)._posterior, np.random.default_rng(1)
-    rates = model._design.entry_rates(draw, name)
+    entry, draw, rng = (
+        model.data[name],
+        at_the_truth(model, 1)._sample.posterior,
+        np.random.default_rng(1),
+    )
+    rates = model._bound.design.entry_rates(draw, name)
     with pm.Model() as built, compat.quiet_compiler():
         starts = entry.build(name, rates[0, 0])
         for key, value in starts.items():
@@ -261,7 +265,7 @@ def test_misclassification_is_not_charged_for_the_first_visit():
     totals = []
     for entry in (visits, visits.from_spec(visits.to_spec() | {"misclassification": rare})):
         model = model_of(["panel"], {"panel": entry})
-        draw, rates = at_the_truth(model, 1)._posterior, model._design.entry_rates
+        draw, rates = at_the_truth(model, 1)._sample.posterior, model._bound.design.entry_rates
         values = model.data["panel"].pointwise("panel", draw, lambda own: rates(own, "panel"))  # noqa: B023
         totals.append(values.sum())
     assert totals[0] == pytest.approx(totals[1], abs=0.01)

@@ -83,7 +83,7 @@ def test_forgetting_resume_twice_costs_nothing(fit, out, tmp_path):
     unbroken = bd.read_recipe(tmp_path).fit(
         seed=seed, chains=2, draws=60, tune=20, thin=1, cores=1, progress=False
     )
-    xr.testing.assert_equal(bd.load(out / "fit.nc")._posterior, unbroken._posterior)
+    xr.testing.assert_equal(bd.load(out / "fit.nc")._sample.posterior, unbroken._sample.posterior)
 
 
 def test_resume_takes_the_latest_run_that_fits_the_command(fit, out):

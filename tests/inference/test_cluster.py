@@ -49,7 +49,7 @@ def town(rate=0.05):
 
 
 def same_draws(one, other):
-    xr.testing.assert_equal(one._posterior, other._posterior)
+    xr.testing.assert_equal(one._sample.posterior, other._sample.posterior)
 
 
 def recipe(folder, years=(1000, 2000, 500)):
@@ -82,7 +82,7 @@ def test_nutpie_draws_the_same_chains_there(client):
     model = bd.read_recipe(ROOT / "models" / "dutch-marriage")
     there = model.fit(client=client, **SHORT)
     same_draws(there, model.fit(cores=2, **SHORT))
-    assert not np.allclose(*there._posterior["level"].values)
+    assert not np.allclose(*there._sample.posterior["level"].values)
 
 
 def test_a_failed_group_is_reported_and_a_rerun_fits_only_that(client, tmp_path, monkeypatch):

@@ -102,5 +102,5 @@ def test_draws_are_the_same_for_any_number_of_cores(most, monkeypatch):
     monkeypatch.setattr(nutpie_chains, "MOST_STANDARDISED", most)
     model = bd.read_recipe(ROOT / "models" / "heart-transplant")
     one, many = (model.fit(draws=40, tune=40, thin=2, cores=cores, **QUIET) for cores in (1, 3))
-    assert one._posterior.identical(many._posterior)
-    assert len(np.unique(one._posterior["level"][:, -1, 0])) == 4
+    assert one._sample.posterior.identical(many._sample.posterior)
+    assert len(np.unique(one._sample.posterior["level"][:, -1, 0])) == 4

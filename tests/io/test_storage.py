@@ -13,7 +13,7 @@ import bayesdemog as bd
 from bayesdemog import kind
 from bayesdemog._utils import compat
 from bayesdemog.inference import sampling
-from bayesdemog.io import storage
+from bayesdemog.io import encoding, fingerprints
 from tests.fixtures.make import contents
 from tests.joint import model_of
 from tests.support import ROOT, crossed
@@ -46,7 +46,9 @@ def test_odd_labels_terms_and_files_survive(tmp_path):
     (tmp_path / "years.csv").unlink()
     again = bd.load(tmp_path / "fit.nc")
     pd.testing.assert_frame_equal(again.rates(), fit.rates())
-    assert storage.fingerprint(again.model) == storage.fingerprint(fit.model)
+    assert fingerprints.fingerprint(again.model._bound) == fingerprints.fingerprint(
+        fit.model._bound
+    )
 
     bd.report(again, tmp_path / "report.html")
     page = (tmp_path / "report.html").read_text()
@@ -73,7 +75,7 @@ def holds(found, recorded):
 @pytest.mark.parametrize("name", kind._BUILT_IN)
 def test_a_saved_fit_of_each_kind_opens_whole(name):
     files = sorted(FIXTURES.glob(f"format-*-{name}.json"))
-    assert f"format-{storage.VERSION}-{name}.json" in [file.name for file in files]
+    assert f"format-{encoding.VERSION}-{name}.json" in [file.name for file in files]
     for file in files:
         fit, recorded = bd.load(file.with_suffix(".nc")), json.loads(file.read_text("utf-8"))
         found = contents(fit)
@@ -86,7 +88,7 @@ def test_a_saved_fit_of_each_kind_opens_whole(name):
 
 def test_there_is_a_fixture_for_each_format():
     found = {file.name.split("-")[1] for file in FIXTURES.glob("format-*.nc")}
-    assert found == {str(version) for version in range(1, storage.VERSION + 1)}
+    assert found == {str(version) for version in range(1, encoding.VERSION + 1)}
 
 
 def test_a_damaged_foreign_or_newer_file_is_named(tmp_path):
@@ -98,7 +100,7 @@ def test_a_damaged_foreign_or_newer_file_is_named(tmp_path):
     with pytest.raises(bd.InputError, match="not written by bayesdemog"):
         bd.load(tmp_path / "other.nc")
     with h5netcdf.File(shutil.copy(good, tmp_path / "newer.nc"), "a") as newer:
-        newer.attrs["format_version"] = storage.VERSION + 1
+        newer.attrs["format_version"] = encoding.VERSION + 1
     with pytest.raises(bd.InputError, match="Upgrade"):
         bd.load(tmp_path / "newer.nc")
     for part in ("model", "format_version"):
@@ -128,8 +130,8 @@ def fit_of(model):
     """Draws from the prior stand in for a sampler's, which would take long to compile."""
     prior = model.fit(seed=1, prior_only=True, draws=30, chains=2)
     stats = xr.Dataset({"diverging": (("chain", "draw"), np.zeros((2, 30), dtype=bool))})
-    groups = {"posterior": prior._posterior, "sample_stats": stats}
-    groups = sampling._complete(model, groups, np.random.default_rng(0))
+    groups = {"posterior": prior._sample.posterior, "sample_stats": stats}
+    groups = sampling._complete(model._bound, groups, np.random.default_rng(0))
     return bd.Fit(model, groups, prior.settings | {"sampler": "nutpie"})
 
 
@@ -149,9 +151,13 @@ def test_a_fit_without_its_records(tmp_path):
     pd.testing.assert_frame_equal(bare.effects(), fit.effects())
     assert repr(bare.diagnose()) == repr(fit.diagnose())
     np.testing.assert_array_equal(*(own.draws["log_likelihood"]["survey"] for own in (bare, fit)))
-    assert storage.fingerprint(bare.model) == storage.fingerprint(fit.model)
-    assert storage.fingerprint(bare.model) != storage.fingerprint(survey(change=1))
-    assert storage.data_fingerprints(bare.model) == storage.data_fingerprints(fit.model)
+    assert fingerprints.fingerprint(bare.model._bound) == fingerprints.fingerprint(fit.model._bound)
+    assert fingerprints.fingerprint(bare.model._bound) != fingerprints.fingerprint(
+        survey(change=1)._bound
+    )
+    assert fingerprints.data_fingerprints(bare.model._bound) == fingerprints.data_fingerprints(
+        fit.model._bound
+    )
     with pytest.raises(bd.InputError, match="different data"):
         bd.compare({"bare": bare, "other": fit_of(survey(change=1))})
     for needs_records in (
@@ -172,7 +178,9 @@ def test_a_joint_model_keeps_its_views_without_its_records(tmp_path):
     fit.save(tmp_path / "fit.nc", data=False)
     bare = bd.load(tmp_path / "fit.nc")
     pd.testing.assert_frame_equal(bare.rates(), fit.rates())
-    seen = (own.model._design.entry_rates(own._posterior, "counts") for own in (bare, fit))
+    seen = (
+        own.model._bound.design.entry_rates(own._sample.posterior, "counts") for own in (bare, fit)
+    )
     np.testing.assert_array_equal(*seen)
 
 
@@ -180,7 +188,9 @@ def test_data_are_the_same_however_a_model_spells_them():
     table = crossed(Sex=["Male", "Female"]).assign(count=3)
     data = {"data": bd.Registration(flows=table, exposure=table)}
     one, other = (
-        storage.data_fingerprints(bd.Model(bd.Rates(bd.States(exits="dead"), terms), data))
+        fingerprints.data_fingerprints(
+            bd.Model(bd.Rates(bd.States(exits="dead"), terms), data)._bound
+        )
         for terms in ({}, {"men": bd.Fixed(where={"sex": "male"})})
     )
     assert one == other
@@ -200,7 +210,7 @@ def test_nor_can_groups_of_one(tmp_path):
     fit = model.fit(seed=1, prior_only=True, draws=5)
     own = model.data["census"]._nuisance
     raw = xr.DataArray(np.zeros((4, 5, len(own.centre))), dims=("chain", "draw", "k"))
-    fit._posterior.update(own.outputs("census", xr.Dataset({"census__raw": raw})))
+    fit._sample.posterior.update(own.outputs("census", xr.Dataset({"census__raw": raw})))
     with pytest.raises(bd.InputError, match="4 groups of its 4 records"):
         fit.save(tmp_path / "fit.nc", data=False)
 
@@ -217,5 +227,7 @@ def test_the_cells_of_one_row_of_a_wide_source_have_their_own_names():
     fit = bd.load(FIXTURES / "format-2-account.nc")
     wide = bd.read_table(pd.DataFrame({"2020": [500], "2021": [492], "2022": [478]}), across="time")
     account = bd.Account({"census": bd.Source(wide, measures="population", cv=0.01)})
-    found = account.validate(fit.model.rates.states).log_likelihood("data", fit._posterior, None)
+    found = account.validate(fit.model.rates.states).log_likelihood(
+        "data", fit._sample.posterior, None
+    )
     assert len(set(found["data__row"].values)) == 3

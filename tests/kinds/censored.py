@@ -35,7 +35,7 @@ def table_of(rows, columns):
 
 def check_gradient(model, rtol=1e-5):
     """The tape runs the model, agrees with PyMC's own density, and has the slope of its values."""
-    built, start = sampling.build(model)
+    built, start = sampling.build(model._bound)
     density = PosteriorDensity(built, start)
     assert isinstance(density._logp.new(), Run)
     function, rng = density.function(), np.random.default_rng(1)

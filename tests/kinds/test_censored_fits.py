@@ -1,7 +1,5 @@
 """Censored counts through everything that a data kind does."""
 
-from functools import partial
-
 import numpy as np
 import pandas as pd
 import pytest
@@ -101,7 +99,7 @@ def tables_of(entry):
 def test_a_fit_is_checked_replicated_simulated_and_saved(kind, tmp_path):
     states, data = KINDS[kind]()
     model = bd.Model(bd.Rates(states), {"d": data})
-    assert not model._warnings
+    assert not model._bound.warnings
     assert ("rounded to base 3" if kind == "rounded" else "each 1 to 4") in repr(model)
     fit = model.fit(**SHORT)
     assert fit.diagnose().fits
@@ -121,8 +119,8 @@ def test_a_fit_is_checked_replicated_simulated_and_saved(kind, tmp_path):
     fit.save(tmp_path / "fit.nc")
     again = bd.load(tmp_path / "fit.nc")
     assert repr(again.model) == repr(model)
-    rates = partial(again.model._design.entry_rates, name="d")
-    found = again.model.data["d"].log_likelihood("d", again._posterior, rates)
+    rates = again.model._bound.rates_of("d")
+    found = again.model.data["d"].log_likelihood("d", again._sample.posterior, rates)
     np.testing.assert_allclose(found["d"], fit.draws.log_likelihood["d"], rtol=1e-4)
 
 

@@ -218,7 +218,7 @@ def test_older_moves_that_are_censored_widen_the_range_of_those_who_did_not_move
     census = model.data["d"]._census
     # Of the five with no duration, one in nine is taken to have moved before the window too.
     assert [census.split(end)[1][0, 0] for end in census.censoring.bounds()] == [62, 65]
-    assert not model._warnings
+    assert not model._bound.warnings
 
 
 @pytest.mark.slow

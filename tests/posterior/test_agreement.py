@@ -84,7 +84,7 @@ def test_an_account_beside_a_register_has_the_exact_posterior():
     mean = np.average(values, weights=weight.ravel(), axis=0)
     sd = np.sqrt(np.average((values - mean) ** 2, weights=weight.ravel(), axis=0))
 
-    draws = fit._posterior
+    draws = fit._sample.posterior
     found = summarise(np.dstack([draws["level"][..., 0], draws["town__dead"][..., 0, 0]]))
     assert (np.abs(found["mean"] - mean) < 4 * sd / np.sqrt(found["ess"])).all()
     np.testing.assert_allclose(found["sd"], sd, rtol=0.08)

@@ -24,15 +24,15 @@ def test_the_truth_passes_and_doubled_moves_do_not(name):
         # A census's replicates need its start, which a fit would have drawn.
         from bayesdemog.kinds.last_move.simulate import estimate_parameters
 
-        own, rates = fit.model.data[name]._likelihood, fit.model._design.entry_rates
-        best = estimate_parameters(own, rates(fit._posterior, name)[0, 0], own.crude.stayers)
+        own, rates = fit.model.data[name]._likelihood, fit._sample.model.design.entry_rates
+        best = estimate_parameters(own, rates(fit._sample.posterior, name)[0, 0], own.crude.stayers)
         own.crude = best
     for statistic, z in scores(fit):
         if statistic != "population":
             assert (z**2).mean() < 1.2 + 4 * np.sqrt(2 / len(z)), statistic
             # The start was fitted to those who did not move, so they vary less.
             assert len(z) < 25 or statistic == "no move" or (z**2).mean() > 0.4, statistic
-    fit._posterior["moving"] += np.log(2)
+    fit._sample.posterior["moving"] += np.log(2)
     assert max(max((z**2).mean() / 2, abs(z.sum()) / len(z) ** 0.5 / 8) for _, z in scores(fit)) > 1
 
 

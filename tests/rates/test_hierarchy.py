@@ -19,7 +19,7 @@ def mixes_and_covers(model, truth, tolerance):
     fit = model.fit(seed=1, progress=False)
     assert fit.diagnose().converged
     assert fit.effects()["ess"].min() > 600
-    assert fit._groups["sample_stats"]["n_steps"].mean() < 64
+    assert fit._sample.groups["sample_stats"]["n_steps"].mean() < 64
     table = fit.rates().merge(truth)
     assert len(table) == len(truth)
     assert table["truth"].between(table["lower"], table["upper"]).mean() > 0.95 - tolerance

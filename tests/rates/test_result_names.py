@@ -9,7 +9,7 @@ import pytest
 
 import bayesdemog as bd
 from bayesdemog._utils.spec import SEPARATOR
-from bayesdemog.io import storage
+from bayesdemog.io import netcdf
 from bayesdemog.rates import result_names as names
 from bayesdemog.tables.table import RESERVED
 from tests import every_result as every
@@ -41,7 +41,7 @@ def renamed(kind, name):
     fit = fitted(kind)
     groups = {
         key: group.rename({dim: dim.replace(PLAIN, name) for dim in group.dims if PLAIN in dim})
-        for key, group in fit._groups.items()
+        for key, group in fit._sample.groups.items()
     }
     return bd.Fit(bd.Model(*parts(kind, name)), groups, fit.settings)
 
@@ -85,9 +85,11 @@ def test_every_column_of_every_result_is_listed(kind):
     for result, make in estimated(kind, PLAIN).items():
         assert set(make()) <= ours | OF_ESTIMATES | KEPT | {"lower", "upper"}, result
     # A variable that stands beside the column's dimension would clash with a column of its name.
-    dims = [str(dim) for dim in fit._posterior.dims if str(dim).endswith(PLAIN)]
+    dims = [str(dim) for dim in fit._sample.posterior.dims if str(dim).endswith(PLAIN)]
     for prefix in (dim.removesuffix(PLAIN) for dim in dims):
-        beside = {str(k).removeprefix(prefix) for k in fit._posterior.variables if prefix in str(k)}
+        beside = {
+            str(k).removeprefix(prefix) for k in fit._sample.posterior.variables if prefix in str(k)
+        }
         assert {k for k in beside if SEPARATOR not in k} <= ours | OF_FITS | {"move", "all"}
 
 
@@ -127,7 +129,7 @@ def test_only_the_spoilt_table_of_an_estimate_is_refused():
 @pytest.mark.parametrize("name", names.OF_RATES)
 def test_a_covariate_is_refused_only_if_the_rates_would_lose_it(name, monkeypatch):
     assert "the table of rates" in objection(joint, name, covariate=True)
-    monkeypatch.setattr(bd.Model, "_check_names", lambda _: None)
+    monkeypatch.setattr("bayesdemog.rates.result_names.check_model", lambda *_: None)
     fit = bd.Model(*parts(joint, name, covariate=True)).fit(**SHORT, prior_only=True)
     try:
         lost = fit.rates(at={name: 123.0})[name].to_numpy().tolist() != [123.0]
@@ -182,9 +184,9 @@ def test_a_column_that_no_term_reads_may_have_such_a_name():
 @pytest.mark.parametrize("name", ["unit", "mean"])
 def test_a_fit_that_was_saved_with_such_a_name_opens(name, data, tmp_path, monkeypatch):
     with monkeypatch.context() as release:
-        release.setattr(bd.Model, "_check_names", lambda _: None)
+        release.setattr("bayesdemog.rates.result_names.check_model", lambda *_: None)
         fit = bd.Model(*parts(every.histories, name)).fit(**SHORT, prior_only=True)
-        storage.write(tmp_path / "fit.nc", fit.model, fit._groups, fit.settings, data)
+        netcdf.write(tmp_path / "fit.nc", fit.model._bound, fit._sample.groups, fit.settings, data)
     opened = bd.load(tmp_path / "fit.nc")
     assert opened.draws.posterior[f"term__{name}"].values.tolist() == LEVELS
     with pytest.raises(bd.InputError, match="name that is needed" if data else "needs the records"):

@@ -97,7 +97,7 @@ def test_pymc_and_numpy_give_the_same_rates_and_a_true_gradient():
             for variable, value in zip(built.deterministics, effects, strict=True)
         }
     )
-    expected = with_terms._design.entry_rates(draws, "register").ravel() * 100
+    expected = with_terms._bound.design.entry_rates(draws, "register").ravel() * 100
     assert likelihood == pytest.approx((5 * np.log(expected) - expected - np.log(120)).sum())
 
     logp, way = (
@@ -113,7 +113,7 @@ def test_pymc_and_numpy_give_the_same_rates_and_a_true_gradient():
 
 @given(st.sets(st.sampled_from(["level", "origin", "age", "trend"]), min_size=1))
 def test_no_two_coefficients_can_trade_an_effect(names):
-    design = model({name: TERMS[name] for name in sorted(names)})._design
+    design = model({name: TERMS[name] for name in sorted(names)})._bound.design
     cells, columns = design.cells["register"], []
     for effect in design.effects.values():
         index, factor = effect.layout.locate(cells.frame, cells.flow)

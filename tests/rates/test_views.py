@@ -10,7 +10,7 @@ from hypothesis import strategies as st
 
 import bayesdemog as bd
 from bayesdemog._utils import compat
-from bayesdemog.io import storage
+from bayesdemog.io import fingerprints
 from tests.joint import DYING, FOLDER, KINDS, deaths, known, model_of, shipped
 from tests.support import crossed
 
@@ -20,8 +20,8 @@ PEOPLE = crossed(state=HEALTH.names, sex=["f", "m"]).assign(count=[50, 30, 6, 9,
 
 
 def seen(model, name):
-    draw = model._design.draw_prior(np.random.default_rng(0), 1, 1)
-    return model._design.entry_rates(draw, name)[0, 0]
+    draw = model._bound.design.draw_prior(np.random.default_rng(0), 1, 1)
+    return model._bound.design.entry_rates(draw, name)[0, 0]
 
 
 def register(names, **labels):
@@ -97,9 +97,9 @@ def test_arrivals_add_up_over_what_an_entry_lacks():
     terms = {"arriving": bd.Fixed(by=["sex", "age"], on="new")}
     people = pd.DataFrame({"sex": ["f", "m"], "count": [1, 3]})
     model = bd.Model(bd.Rates(states, terms), data, composition=people)
-    draw = model._design.draw_prior(np.random.default_rng(0), 1, 1)
+    draw = model._bound.design.draw_prior(np.random.default_rng(0), 1, 1)
     draw["arriving"].values[:] = np.log([[2.0], [5.0]])
-    assert model._design.entry_rates(draw, "wide")[0, 0, -4:] == pytest.approx([14, 14, 7, 7])
+    assert model._bound.design.entry_rates(draw, "wide")[0, 0, -4:] == pytest.approx([14, 14, 7, 7])
 
 
 @pytest.mark.parametrize(
@@ -136,10 +136,10 @@ def test_a_bias_needs_a_reference():
 @pytest.mark.parametrize("names", list(itertools.combinations(KINDS, 2)), ids=" and ".join)
 def test_any_two_kinds_see_the_rates_that_they_see_among_all_five(names):
     pair, whole = model_of(names), shipped()
-    draws = whole._design.draw_prior(np.random.default_rng(1), 1, 2)
+    draws = whole._bound.design.draw_prior(np.random.default_rng(1), 1, 2)
     draws["unreported"] *= 0
     for name in names:
-        rates = (joint._design.entry_rates(draws, name) for joint in (pair, whole))
+        rates = (joint._bound.design.entry_rates(draws, name) for joint in (pair, whole))
         np.testing.assert_allclose(*rates)
 
 
@@ -148,7 +148,7 @@ def test_the_sampler_has_the_same_coarse_rates_and_their_gradient():
 
     from bayesdemog.rates.build import Effects
 
-    design = model_of(["counts"])._design
+    design = model_of(["counts"])._bound.design
     with pm.Model() as built, compat.quiet_compiler():
         rates = Effects(design).rates("counts")
         pm.Potential("total", 1e3 * rates.sum())
@@ -170,7 +170,7 @@ def test_a_saved_fit_keeps_its_weights_and_merged_states(tmp_path):
     fit = model_of(["register", "counts"]).fit(seed=1, prior_only=True, draws=5)
     fit.save(tmp_path / "fit.nc")
     again = bd.load(tmp_path / "fit.nc").model
-    assert storage.fingerprint(again) == storage.fingerprint(fit.model)
+    assert fingerprints.fingerprint(again._bound) == fingerprints.fingerprint(fit.model._bound)
     np.testing.assert_array_equal(seen(again, "counts"), seen(fit.model, "counts"))
     assert '"Provinces" stands for "North", "South"' in repr(bd.read_recipe(FOLDER))
 
@@ -201,9 +201,9 @@ def test_an_entry_without_ages_gets_every_ages_arrivals():
     rates = bd.Rates(states, {"arriving": bd.Fixed(by="age", on="new")})
     people = pd.DataFrame({"age": ages, "count": [5, 5, 90]})
     model = bd.Model(rates, {"fine": town(age=ages), "ageless": town()}, composition=people)
-    draw = model._design.draw_prior(np.random.default_rng(0), 1, 1)
+    draw = model._bound.design.draw_prior(np.random.default_rng(0), 1, 1)
     draw["arriving"].values[:] = np.log([1.0, 2.0, 4.0])
-    assert model._design.entry_rates(draw, "ageless")[0, 0, -1] == pytest.approx(7)
+    assert model._bound.design.entry_rates(draw, "ageless")[0, 0, -1] == pytest.approx(7)
 
 
 @pytest.mark.filterwarnings("ignore::bayesdemog.DataWarning")
@@ -212,6 +212,6 @@ def test_births_of_both_sexes_are_weighted_by_their_mothers():
     people = crossed(state=states.names, sex=["f", "m"]).assign(count=[90, 10, 10, 90])
     views = {"composition": people, "merged": {"all": {"land": states.names}}}
     model = bd.Model(bd.Rates(states), {"all": town(sex=["f", "m"])}, **views)
-    draw = model._design.draw_prior(np.random.default_rng(0), 1, 1)
+    draw = model._bound.design.draw_prior(np.random.default_rng(0), 1, 1)
     draw["births_level"].values[:] = np.log([0.1, 0.2])
-    assert model._design.entry_rates(draw, "all")[0, 0] == pytest.approx([0.11, 0.11])
+    assert model._bound.design.entry_rates(draw, "all")[0, 0] == pytest.approx([0.11, 0.11])

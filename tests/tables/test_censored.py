@@ -6,7 +6,7 @@ import pytest
 from numpy.testing import assert_array_equal
 
 import bayesdemog as bd
-from bayesdemog.io import storage
+from bayesdemog.io import encoding, fingerprints
 from bayesdemog.io.csv_output import to_csv
 from bayesdemog.recipe import Recipe
 from bayesdemog.tables.read import read_tables
@@ -65,11 +65,13 @@ def test_ranges_are_written_saved_and_digested(file, tmp_path):
     (tmp_path / "again.csv").write_text(to_csv(table.frame))
     assert_array_equal(bd.read_table(tmp_path / "again.csv").ranges(), [LOWER, UPPER])
     frames = []
-    encoded = storage._encode(table, frames)
-    loaded = storage._decode(encoded, {"0": storage._frame_to_dataset(frames[0])})
+    encoded = encoding.encode(table, frames)
+    loaded = encoding.decode(encoded, {"0": encoding.frame_to_dataset(frames[0])})
     assert_array_equal(loaded.ranges(), [LOWER, UPPER])
     other = bd.read_table(file, censored=MARKS | {"..C": [0, 4]})
-    assert storage._digest(loaded) == storage._digest(table) != storage._digest(other)
+    assert (
+        fingerprints._digest(loaded) == fingerprints._digest(table) != fingerprints._digest(other)
+    )
 
 
 def test_a_recipe_declares_the_marks(file):

@@ -5,7 +5,7 @@ import pytest
 import xarray as xr
 
 import bayesdemog as bd
-from bayesdemog.io import storage
+from bayesdemog.io import fingerprints, netcdf
 
 
 def visits(unit="ns"):
@@ -25,15 +25,19 @@ def model_of(table):
 def test_one_digest_for_every_form_of_a_table(tmp_path):
     forms = [visits("s"), visits("us"), visits().convert_dtypes()]
     models = [model_of(form) for form in [*forms, visits().astype({"dose": "float32"})]]
-    storage.write(tmp_path / "fit.nc", models[2], {"posterior": xr.Dataset({"x": 1})}, {})
-    models.append(storage.read(tmp_path / "fit.nc")[0])
+    netcdf.write(tmp_path / "fit.nc", models[2]._bound, {"posterior": xr.Dataset({"x": 1})}, {})
+    models.append(bd.load(tmp_path / "fit.nc").model)
     usual = model_of(visits())
     for model in models:
-        assert storage.fingerprint(model) == storage.fingerprint(usual)
-        assert storage.data_fingerprints(model) == storage.data_fingerprints(usual)
+        assert fingerprints.fingerprint(model._bound) == fingerprints.fingerprint(usual._bound)
+        assert fingerprints.data_fingerprints(model._bound) == fingerprints.data_fingerprints(
+            usual._bound
+        )
     later = visits().assign(time=lambda frame: frame["time"] + pd.Timedelta(seconds=1))
     for other in (later, visits().assign(smokes=True), visits().rename(columns={"dose": "pay"})):
-        assert storage.data_fingerprints(model_of(other)) != storage.data_fingerprints(usual)
+        assert fingerprints.data_fingerprints(
+            model_of(other)._bound
+        ) != fingerprints.data_fingerprints(usual._bound)
 
 
 @pytest.mark.parametrize(
@@ -46,6 +50,6 @@ def test_one_digest_for_every_form_of_a_table(tmp_path):
 )
 def test_a_fit_saved_without_its_records_in_format_2_still_knows_them(held):
     """Release 0.1.0 gave these digests for dates in seconds, microseconds and nanoseconds."""
-    saved = storage.DataDigests(frozenset([held]))
-    assert storage.data_fingerprints(model_of(visits()))["d"] == saved
-    assert storage.data_fingerprints(model_of(visits()[2:]))["d"] != saved
+    saved = fingerprints.DataDigests(frozenset([held]))
+    assert fingerprints.data_fingerprints(model_of(visits())._bound)["d"] == saved
+    assert fingerprints.data_fingerprints(model_of(visits()[2:])._bound)["d"] != saved

@@ -135,7 +135,7 @@ def test_a_stock_left_out_is_unobserved():
 def test_an_unknown_age_or_state_is_reported(read):
     people = read("age,count\n0,60\n1+,30\nNot stated,10\n")
     with pytest.warns(bd.DataWarning, match='row 4: 1 row with age "Not stated".* 10, or 10%'):
-        assert register(people, people)._warnings
+        assert register(people, people)._bound.warnings
     moves = crossed(state=["a", "b", "Unknown"], previous=["a", "b"]).assign(count=5)
     with pytest.warns(bd.DataWarning, match='2 rows with state "Unknown" left out. They count 10'):
         bd.Model(bd.Rates(bd.States(["a", "b"])), {"data": bd.LastMove(moves, window=5)})

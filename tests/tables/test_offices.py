@@ -45,7 +45,7 @@ def test_icelands_deaths_and_person_years(folder):
         30,
         760.5,
     ]
-    assert "11 cells in all" in recipe.model()._warnings[0]
+    assert "11 cells in all" in recipe.model()._bound.warnings[0]
 
 
 def test_icelands_regions_and_moves(folder):

@@ -57,7 +57,7 @@ def test_each_kind_warns_and_either_piece_of_advice_ends_the_warning(kind):
             spec["sources"]["deaths"]["table"] = table
         else:
             spec["flows" if "flows" in spec else "table"] = table
-        return " ".join(bd.Model(bd.Rates(states), {"d": data.from_spec(spec)})._warnings)
+        return " ".join(bd.Model(bd.Rates(states), {"d": data.from_spec(spec)})._bound.warnings)
 
     with pytest.warns(bd.DataWarning, match="look suppressed"):
         warnings_with(missing=["..C"])

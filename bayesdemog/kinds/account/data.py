@@ -72,7 +72,7 @@ class Account(DataKind):
     """
 
     kind = "account"
-    any_format = True
+    _unnamed_keys = ("table", "sources")
     personal = False
     assumptions = (
         *("births_by", "zeros", "spread", "weights"),

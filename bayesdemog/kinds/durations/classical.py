@@ -20,7 +20,7 @@ from bayesdemog.kinds.durations.support import Support, make_support
 from bayesdemog.kinds.histories import mle
 from bayesdemog.kinds.histories.steps import joint_codes, profile_cells
 from bayesdemog.kinds.histories.times import in_unit, write_times
-from bayesdemog.rates.design import Design
+from bayesdemog.rates.design import make_design
 from bayesdemog.rates.grid import make_grid
 from bayesdemog.rates.rates import Rates
 from bayesdemog.rates.terms import Fixed, Term
@@ -187,7 +187,9 @@ def proportional_hazards(
     frame, of_spell, curves = make_profiles(spells, grid, at, {})
     people = np.bincount(of_spell, spells.weight, len(frame))
     cells = profile_cells(frame, np.zeros(1), people[:, None], people)
-    linear = LinearEffects(Design((flow,), terms, grid, {mle.ENTRY: cells}, np.zeros(1)), mle.ENTRY)
+    linear = LinearEffects(
+        make_design((flow,), terms, grid, {mle.ENTRY: cells}, np.zeros(1)), mle.ENTRY
+    )
     # The first coefficient is the level, which the baseline takes over.
     covariates = (linear.selection(frame, cells.flow) @ linear.basis)[:, 1:]
     covariates -= np.average(covariates, axis=0, weights=people)
@@ -210,8 +212,8 @@ def proportional_hazards(
 
     optimum, top = solution.optimum, ((1, 0), (0, 0))
     point, padded = np.append(0, beta), (np.pad(root, top), np.pad(rough, top))
-    optimum = LikelihoodOptimum(linear, point, optimum.value, optimum.converged, *padded)
-    effects = mle.effect_tables(optimum, z, skip=BASELINE)
+    of_effects = LikelihoodOptimum(linear, point, optimum.value, optimum.converged, *padded)
+    effects = mle.effect_tables(of_effects, z, skip=BASELINE)
     tables = _joined(pieces, flow, rates.unit) | _common(spells, rates.unit, support, solution, "")
     tables |= {name: table.drop(columns="applies_to") for name, table in effects.items()}
     if tables["effects"]["se"].isna().any():

@@ -142,6 +142,9 @@ class Durations(PersonKind):
         (bound._flow,) = flows_of(states)
         return bound
 
+    def _has_stayers(self) -> bool:
+        return bool(self.stayers)
+
     def describe(self) -> list[str]:
         spells = self._spells
         count, exact = spells.count, spells.bounds[2] == spells.bounds[3]

@@ -154,6 +154,12 @@ class LastMove(DataKind):
             )
         return bound
 
+    def _has_stayers(self) -> bool:
+        return bool(self.stayers)
+
+    def _followed_for(self) -> float:
+        return -self.window
+
     def describe(self) -> list[str]:
         census = self._census
         people, movers = census.people / census.scale, census.movers.sum(axis=(1, 2)) / census.scale

@@ -132,6 +132,9 @@ class Registration(DataKind):
             else CensoredRegisterLikelihood(register)
         )
 
+    def _followed_for(self) -> float:
+        return 0.0 if self.stocks is None else self.length or 0.0
+
     def describe(self) -> list[str]:
         register = self._register
         what = "people at the start" if register.followed else "in exposure"

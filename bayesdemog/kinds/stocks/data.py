@@ -72,6 +72,7 @@ class Stocks(DataKind):
     """
 
     kind = "stocks"
+    _no_direct_estimate = "stocks alone give no rates without the model's standard."
     personal = False
     assumptions = ("cv",)
     _training: StocksLikelihood | None = None  # set by `fold`

@@ -52,10 +52,14 @@ def run(
         bound._standard(source)
         design = bind(offsets_of(source), {"stocks": bound})
         draws = design.draw_prior(np.random.default_rng(0), 1, 1)
-    elif hasattr(model, "_design"):
+    elif hasattr(model, "_bound"):
         if model.composition or model.merged:
             raise InputError("With `composition` or `merged`, use `bd.project` on the fit.")
-        bound, design, draws = data.validate(model.rates.states), model._design, source._posterior
+        bound, design, draws = (
+            data.validate(model.rates.states),
+            model._bound.design,
+            source._sample.posterior,
+        )
         fitted = [entry._cohorts for entry in model.data.values() if isinstance(entry, type(data))]
         if not any(bound._cohorts.labels.equals(cohorts.labels) for cohorts in fitted):
             raise InputError("the fit comes from other stocks than these.")

@@ -88,7 +88,7 @@ def stays():
 )
 def test_each_kind_runs_on_a_tape_and_matches_pymc(source):
     model = source() if callable(source) else bd.read_recipe(ROOT / "models" / source)
-    built, start = sampling.build(model)
+    built, start = sampling.build(model._bound)
     density = PosteriorDensity(built, start)
     assert isinstance(density._logp.new(), Run)
     point = density.start + np.random.default_rng(1).normal(0, 0.3, len(density.start))
@@ -126,7 +126,7 @@ def test_a_graph_that_the_tape_lacks_is_compiled_and_sampled():
 )
 def test_an_account_runs_on_a_tape_with_its_counts_held(source):
     model = bd.read_recipe(ROOT / "models" / source)
-    built, start = sampling.build(model)
+    built, start = sampling.build(model._bound)
     rng, smooth, logp = np.random.default_rng(1), built.continuous_value_vars, built.logp()
     first = first_point(built, start)
     density = Conditional(smooth, first, [varying_sum(built.logp(sum=False), smooth)], True)

@@ -103,7 +103,7 @@ class Land(NamedTuple):
 
     def known(self, model, draws):
         """What a fit would hold if it knew the last year's rates, with no scatter around them."""
-        design, last, plan = model._design, self.raw(END - 1), model.data["land"]._plan
+        design, last, plan = model._bound.design, self.raw(END - 1), model.data["land"]._plan
         rng = np.random.default_rng(0)
         found = design.draw_prior(rng, 1, draws)
         for name in self.series[1:]:

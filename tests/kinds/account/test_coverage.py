@@ -14,7 +14,7 @@ def true_ranks(seed):
     rng = np.random.default_rng(seed)
     country = countries.nation(rng, people=40_000, ages=17, periods=3, length=5, census_cv=0.03)
     fit = country.model().fit(seed=seed, draws=300, tune=40, thin=2, chains=1, progress=False)
-    entry, posterior, ranks = fit.model.data["country"], fit._posterior, {}
+    entry, posterior, ranks = fit.model.data["country"], fit._sample.posterior, {}
 
     def add(group, draws, truth):
         below, equal = (draws < truth).mean(axis=(0, 1)), (draws == truth).mean(axis=(0, 1))

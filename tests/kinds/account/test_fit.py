@@ -116,14 +116,16 @@ def test_a_stopped_run_goes_on_to_the_same_draws_on_more_cores(fit, country, tmp
     first = min(tmp_path.glob("chain-?-2.npz"))
     written = first.stat().st_mtime_ns
     resumed = country.model().fit(cores=2, checkpoint=tmp_path, **SETTINGS | {"seed": None})
-    xr.testing.assert_identical(resumed._posterior, fit._posterior)
+    xr.testing.assert_identical(resumed._sample.posterior, fit._sample.posterior)
     assert first.stat().st_mtime_ns == written
 
 
 @pytest.mark.slow
 def test_spawned_workers_give_the_same_draws(fit, country, monkeypatch):
     monkeypatch.setattr(gibbs_runner, "START_METHOD", "spawn")
-    xr.testing.assert_identical(country.model().fit(cores=2, **SETTINGS)._posterior, fit._posterior)
+    xr.testing.assert_identical(
+        country.model().fit(cores=2, **SETTINGS)._sample.posterior, fit._sample.posterior
+    )
 
 
 def test_a_forecast_continues_the_account_and_keeps_its_identities(fit):
@@ -166,7 +168,7 @@ def test_a_source_that_disagrees_is_named(fit, country):
     census = country.sources["census"].table.frame
     wrong = bd.Source(census.assign(count=census["count"] * 1.04), measures="population", cv=0.02)
     model = country._replace(sources=country.sources | {"census": wrong}).model()
-    findings = bd.Fit(model, fit._groups, fit.settings).diagnose().findings
+    findings = bd.Fit(model, fit._sample.groups, fit.settings).diagnose().findings
     failed = [finding.text for finding in findings if finding.topic == "fit" and not finding.ok]
     assert len(failed) == 1 and 'Source "census"' in failed[0] and "`coverage`" in failed[0]
     assert fit.diagnose().fits

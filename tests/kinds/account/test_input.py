@@ -169,7 +169,7 @@ def test_no_row_or_level_is_lost_or_widened():
 def test_terms_can_run_along_cohorts():
     account = build().data["town"]
     model = bd.Model(bd.Rates(CLOSED, {"cohort": bd.Walk("cohort")}), {"town": account})
-    assert list(model._design.effects["cohort"].layout.levels["cohort"]) == [
+    assert list(model._bound.design.effects["cohort"].layout.levels["cohort"]) == [
         "1997 or earlier",
         "1998",
         "1999",

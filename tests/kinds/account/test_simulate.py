@@ -103,7 +103,7 @@ def carried(term, years):
     """A term's prior draws over some years and then carried on to the ninth, by sex."""
     cells = crossed(sex=["f", "m"], time=range(years)).assign(count=1)
     rates = bd.Rates(bd.States(exits="dead"), {"term": term, "sex": bd.Fixed(by="sex")})
-    design = bd.Model(rates, {"data": bd.Registration(flows=cells, exposure=cells)})._design
+    design = bd.Model(rates, {"data": bd.Registration(flows=cells, exposure=cells)})._bound.design
     rng, grid, frame = (
         np.random.default_rng(0),
         grid_until(design.grid, 9),

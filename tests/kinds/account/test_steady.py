@@ -19,7 +19,7 @@ MOVED = 1000  # the gross flows, of which net moves are a difference
 
 
 def forecast(model, draws, to):
-    design, rng = model._design, np.random.default_rng(0)
+    design, rng = model._bound.design, np.random.default_rng(0)
     outlook = model.data["land"].forecast("land", draws, design, to, {}, rng)
     return Forecast(design, {"land": outlook}, to, 0)
 
@@ -70,7 +70,10 @@ def test_simulated_data_stay_flat(format, calibrating, monkeypatch):
     monkeypatch.setattr("bayesdemog.kinds.account.observe.DISPERSION", 1e-6)
     land, rng = Land(format), np.random.default_rng(0)
     model = land.model()
-    entry, rates = model.data["land"], model._design.entry_rates(land.known(model, 1), "land")[0, 0]
+    entry, rates = (
+        model.data["land"],
+        model._bound.design.entry_rates(land.known(model, 1), "land")[0, 0],
+    )
     closing = []
     for _ in range(20):
         made = entry.draw("land", rates, rng)[0] if calibrating else entry.simulate(rates, rng)

@@ -33,7 +33,7 @@ def test_a_column_that_may_be_the_time_is_pointed_out():
         bd.Model(BY_AGE, {"d": bd.Histories(visits, exact=["dead"])})
     for time in ("year", "age"):
         data = bd.Histories(visits, exact=["dead"], columns={"time": time})
-        assert not bd.Model(BY_AGE, {"d": data})._warnings
+        assert not bd.Model(BY_AGE, {"d": data})._bound.warnings
 
 
 def test_simulated_visits_and_stays_keep_to_the_ages():

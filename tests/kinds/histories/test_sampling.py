@@ -83,10 +83,10 @@ def test_the_pointwise_log_likelihood_is_by_person(transplants):
 
 
 def test_a_large_pointwise_log_likelihood_is_by_blocks(transplants, monkeypatch):
-    entry, draws = transplants.model.data["visits"], transplants._posterior.isel(draw=[0, 1])
+    entry, draws = transplants.model.data["visits"], transplants._sample.posterior.isel(draw=[0, 1])
     monkeypatch.setattr(base, "MOST_POINTWISE", 8 * 100)
     blocks = entry.log_likelihood(
-        "visits", draws, lambda batch: transplants.model._design.entry_rates(batch, "visits")
+        "visits", draws, lambda batch: transplants.model._bound.design.entry_rates(batch, "visits")
     )["visits"]
     people = transplants.draws["log_likelihood"]["visits"].values[:, :2]
     assert_allclose(blocks, np.add.reduceat(people, np.arange(0, 622, 7), axis=2))
@@ -144,10 +144,12 @@ def test_every_option_survives_saving(tmp_path):
 
 def findings(model, spread=1.0):
     """What the data kind says of draws from the prior, or from a narrower normal."""
-    draws = model._design.draw_prior(np.random.default_rng(0), 2, 50)
+    draws = model._bound.design.draw_prior(np.random.default_rng(0), 2, 50)
     draws = draws.mean() + spread * (draws - draws.mean())
     found = model.data["visits"].findings(
-        "visits", {"posterior": draws}, lambda batch: model._design.entry_rates(batch, "visits")
+        "visits",
+        {"posterior": draws},
+        lambda batch: model._bound.design.entry_rates(batch, "visits"),
     )
     return " ".join(
         finding.text for finding in found if finding.topic == "identification" and not finding.ok

@@ -1,5 +1,4 @@
 import runpy
-from functools import partial
 
 import numpy as np
 import pandas as pd
@@ -87,8 +86,8 @@ def test_a_burst_of_recent_moves_is_reported(fit):
     counts, _, timing = checks.findings(
         model.data["census"]._nuisance,
         "census",
-        fit._posterior,
-        lambda draws: model._design.entry_rates(draws, "census"),
+        fit._sample.posterior,
+        lambda draws: model._bound.design.entry_rates(draws, "census"),
     )
     assert not counts.ok
     assert not timing.ok
@@ -180,7 +179,7 @@ def test_a_state_where_no_arrival_was_seen_may_still_have_had_some():
 def test_more_freedom_over_age_than_the_groups_can_show_is_reported(term, blurred):
     brazil = bd.read_recipe(bd.examples.folder() / "brazil-migration")
     model = bd.Model(bd.Rates(brazil.rates.states, {"shape": term}), brazil.data)
-    draws = model._design.draw_prior(np.random.default_rng(0), 1, 100)
-    rates = partial(model._design.entry_rates, name="census")
+    draws = model._bound.design.draw_prior(np.random.default_rng(0), 1, 100)
+    rates = model._bound.rates_of("census")
     findings = checks.blurred(model.data["census"]._nuisance.likelihood, "census", draws, rates)
     assert ["2 more ways" in finding.text for finding in findings] == [True] * blurred

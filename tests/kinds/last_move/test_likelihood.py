@@ -20,7 +20,7 @@ BASE = np.array([[0, 0.05, 0.12, 0.01], [0.03, 0, 0.08, 0.08], [0.10, 0.15, 0, 0
 
 def likelihood_of(table, rates=None, **options):
     model = bd.Model(rates or bd.Rates(STATES), {"census": bd.LastMove(table, **options)})
-    return model.data["census"]._likelihood, model._design.cells["census"]
+    return model.data["census"]._likelihood, model._bound.design.cells["census"]
 
 
 def parameters(start=START, arriving=(0, 0, 0), within=(0, 0, 0), stayers=0.0):

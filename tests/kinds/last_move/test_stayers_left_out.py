@@ -27,7 +27,7 @@ LEFT_OUT = {
 
 
 def warnings_of(data):
-    return bd.Model(bd.Rates(STATES), {"d": data})._warnings
+    return bd.Model(bd.Rates(STATES), {"d": data})._bound.warnings
 
 
 def test_migrants_alone_are_questioned_even_if_the_older_ones_count_as_not_having_moved():

@@ -317,7 +317,7 @@ def test_a_range_that_holds_published_counts_is_questioned():
     right = suppressed(towns.assign(count=[0, 2, 8, 5]), 1, 5)
     assert not bd.Model(
         bd.Rates(DYING), {"d": bd.Registration(flows=right, exposure=towns)}
-    )._warnings
+    )._bound.warnings
 
 
 def test_a_closing_stock_is_compared_within_the_ranges():
@@ -326,7 +326,7 @@ def test_a_closing_stock_is_compared_within_the_ranges():
         stocks = pd.DataFrame({"time": [0, 1], "count": [100, closing]})
         with pytest.warns(bd.DataWarning) if not agrees else nullcontext():
             model = bd.Model(bd.Rates(DYING), {"d": bd.Registration(stocks, flows, length=1)})
-        assert bool(model._warnings) != agrees
+        assert bool(model._bound.warnings) != agrees
 
 
 @pytest.mark.parametrize(("people", "stated"), [(60, 0.04), (150, 0.01)])

@@ -9,7 +9,7 @@ TABLE = pd.concat([stocks(MARITAL, [[5, 4, 1]] * 6, sex=sex) for sex in "fm"], i
 
 
 def prior(rates, table=TABLE):
-    design = bd.Model(rates, {"stocks": bd.Stocks(table)})._design
+    design = bd.Model(rates, {"stocks": bd.Stocks(table)})._bound.design
     return design.draw_prior(np.random.default_rng(0), 1, 4000)["k"][0]
 
 

@@ -86,14 +86,14 @@ def test_expected_stocks_and_scenarios_from_a_saved_fit(fit, tmp_path):
 def identification(rates, table):
     """The check needs only draws that span what the terms allow, as the prior's do, shrunk."""
     model = bd.Model(rates, {"s": bd.Stocks(table)})
-    draws = model._design.draw_prior(np.random.default_rng(0), 1, 200)
+    draws = model._bound.design.draw_prior(np.random.default_rng(0), 1, 200)
     draws = draws.mean("draw") + (draws - draws.mean("draw")) / 10
     likelihood = model.data["s"]._likelihood
     return checks.identification(
         likelihood,
         "s",
         draws,
-        lambda posterior: model._design.entry_rates(posterior, "s"),
+        lambda posterior: model._bound.design.entry_rates(posterior, "s"),
         alone=True,
     )
 

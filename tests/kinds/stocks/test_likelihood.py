@@ -157,7 +157,7 @@ def test_a_cohort_passes_through_the_rates_of_each_age_in_order():
     rates = bd.Rates(TWO, {"age": bd.Fixed(by="age")}, ages=[20, 25, 30, 35])
     model = bd.Model(rates, {"stocks": bd.Stocks(table)})
     by_age = {"20-24": [0.2, 0.01], "25-29": [0.05, 0.02], "30-34": [0.01, 0.1]}
-    cells = model._design.cells["stocks"]
+    cells = model._bound.design.cells["stocks"]
     values = [by_age[age][flow] for age, flow in zip(cells.frame["age"], cells.flow, strict=True)]
     q = [generator(TWO, band_rates) for band_rates in by_age.values()]
     ages = np.arange(0.0025, 5, 0.005)

@@ -9,7 +9,7 @@ import xarray as xr
 
 from bayesdemog._utils.spec import variable
 from bayesdemog.errors import InputError
-from bayesdemog.rates.design import Design
+from bayesdemog.rates.design import Design, make_design
 from bayesdemog.rates.grid import Axes, Span, make_grid
 from bayesdemog.rates.rates import Rates
 from bayesdemog.rates.terms import Term
@@ -66,7 +66,7 @@ class AuxiliaryPredictor:
             terms = {variable(prefix, name): term for name, term in self.terms.items()}
             baseline = np.full(len(self._flows), self._baseline)
             try:
-                design = Design(self._flows, terms, self._grid, {self.what: cells}, baseline)
+                design = make_design(self._flows, terms, self._grid, {self.what: cells}, baseline)
             except InputError as error:
                 raise InputError(
                     str(error).replace(variable(prefix, ""), f"{self.what}: ")

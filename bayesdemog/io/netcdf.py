@@ -1,0 +1,124 @@
+"""The netCDF file of a fit. ``docs/files.md`` describes its format."""
+
+import json
+import os
+import warnings
+from collections.abc import Mapping, Sequence
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+
+from bayesdemog._utils.files import write_netcdf
+from bayesdemog.binding.bound_model import BoundModel, bind_model
+from bayesdemog.binding.withheld import Withheld
+from bayesdemog.errors import InputError, OldRuleWarning, warn
+from bayesdemog.io.encoding import VERSION, VIEWS, decode, encode, frame_to_dataset, without_entries
+from bayesdemog.io.redaction import outline, stand_ins, without_people
+from bayesdemog.kind import Finding, find_kind
+from bayesdemog.rates.rates import Rates
+from bayesdemog.states import States
+
+FORMAT = "bayesdemog fit"
+TABLES, WITHHELD = "tables", "withheld"
+
+
+def write(
+    path: str | os.PathLike[str],
+    model: BoundModel,
+    groups: Mapping[str, xr.Dataset],
+    settings: Mapping[str, Any],
+    data: bool = True,
+    joint: Sequence[Finding] = (),
+) -> None:
+    """Without ``data``, ``joint`` are the findings that rest on several entries' records."""
+    gone = {} if data else stand_ins(model, groups, joint)
+    entries, spec = model.entries | gone, without_entries(model)
+    spec["data"] = {}
+    for name, entry in entries.items():
+        kind = WITHHELD if isinstance(entry, Withheld) else entry.kind
+        spec["data"][name] = {"kind": kind, "spec": entry.to_spec()}
+    if any(isinstance(entry, Withheld) for entry in entries.values()):
+        spec["outline"] = outline(model.design)
+    if gone and "log_likelihood" in groups:
+        pointwise = without_people(groups["log_likelihood"], gone)
+        groups = {**groups, "log_likelihood": pointwise}
+    tables: list[pd.DataFrame] = []
+    header = {
+        "format": FORMAT,
+        "format_version": VERSION,
+        "model": json.dumps(encode(spec, tables)),
+        "settings": json.dumps(settings),
+    }
+    nodes = {f"/{name}": group for name, group in groups.items()}
+    nodes |= {f"/{TABLES}/{k}": frame_to_dataset(frame) for k, frame in enumerate(tables)}
+    encoding = {
+        node: {
+            name: {"zlib": True, "complevel": 1, "shuffle": True}
+            for name, array in dataset.items()
+            if array.size > 1000 and array.dtype.kind in "iuf"
+        }
+        for node, dataset in nodes.items()
+    }
+    tree = xr.DataTree.from_dict({"/": xr.Dataset(attrs=header), **nodes})
+    write_netcdf(path, tree, encoding)
+
+
+def read(path: str | os.PathLike[str]) -> tuple[BoundModel, dict[str, xr.Dataset], dict[str, Any]]:
+    if not Path(path).is_file():
+        raise InputError(f"{path}: there is no such file.")
+    try:
+        with xr.open_datatree(path, engine="h5netcdf", decode_timedelta=False) as tree:
+            _check_format(path, tree.attrs)
+            tree.load()
+    except InputError:
+        raise
+    except (OSError, ValueError, KeyError, RuntimeError):
+        raise InputError(
+            f"{path}: this is not a saved fit, or it is damaged or cut short."
+        ) from None
+    tables = tree[TABLES].children if TABLES in tree.children else {}
+    groups = {
+        name: node.to_dataset().drop_encoding()
+        for name, node in tree.children.items()
+        if name != TABLES
+    }
+    # Whatever the data deserve a warning for was said when the model was made.
+    with warnings.catch_warnings(record=True) as caught:
+        warnings.simplefilter("ignore")
+        warnings.simplefilter("always", OldRuleWarning)
+        try:
+            model = _model(decode(json.loads(tree.attrs["model"]), tables))
+            settings, _ = json.loads(tree.attrs["settings"]), groups["posterior"]
+        except InputError as error:
+            raise InputError(f"{path}: its model cannot be rebuilt. {error}") from None
+        except (KeyError, IndexError, TypeError, ValueError):
+            raise InputError(f"{path}: this saved fit is damaged: part of it is missing.") from None
+    for message in dict.fromkeys(str(warning.message) for warning in caught):
+        warn(f"{path}: {message}")
+    return model, groups, settings
+
+
+def _model(spec: Mapping[str, Any]) -> BoundModel:
+    rates = Rates(**{**spec["rates"], "states": States(**spec["rates"]["states"])})
+    data = {
+        name: (Withheld if stored["kind"] == WITHHELD else find_kind(stored["kind"])).from_spec(
+            stored["spec"]
+        )
+        for name, stored in spec["data"].items()
+    }
+    return bind_model(rates, data, **{key: spec.get(key) for key in (*VIEWS, "outline")})
+
+
+def _check_format(path: str | os.PathLike[str], header: Mapping[Any, Any]) -> None:
+    if header.get("format") != FORMAT:
+        raise InputError(f"{path}: this netCDF file was not written by bayesdemog.")
+    if not isinstance(header.get("format_version"), int | np.integer):
+        raise InputError(f"{path}: this saved fit is damaged: it has no format version.")
+    if header["format_version"] > VERSION:
+        raise InputError(
+            f"{path}: this fit has format {header['format_version']}, but this release reads "
+            f"only up to {VERSION}. Upgrade bayesdemog."
+        )

@@ -1,0 +1,52 @@
+"""What the built-in kinds share: a specification that never changes, in three stages."""
+
+import copy
+from abc import abstractmethod
+from typing import Generic, Protocol, Self, TypeVar
+
+from bayesdemog.kind import DataKind
+from bayesdemog.rates.grid import Cells, Grid
+from bayesdemog.states import States
+
+
+class HasCells(Protocol):
+    @property
+    def cells(self) -> Cells:
+        """The rates that the likelihood needs."""
+
+
+Checked = TypeVar("Checked")
+Bound = TypeVar("Bound", bound=HasCells)
+
+
+class BuiltInKind(DataKind, Generic[Checked, Bound]):
+    """The user's object holds only its arguments. Each later stage is a copy with one more part.
+
+    ``validate`` gives the copy that has ``_checked``, the tables as arrays over the states.
+    :func:`kind.bind_entry` gives the copy that also has ``_bound``, the likelihood laid over the
+    rate grid.
+    """
+
+    _checked: Checked
+    _bound: Bound
+
+    @abstractmethod
+    def _check(self, states: States) -> Checked:
+        """Check the tables against the states, and arrange them."""
+
+    @abstractmethod
+    def _bind(self, grid: Grid) -> Bound:
+        """Lay ``_checked`` over the grid."""
+
+    def _with(self, **parts: object) -> Self:
+        changed = copy.copy(self)
+        vars(changed).update(parts)
+        return changed
+
+    def validate(self, states: States) -> Self:
+        return self._with(_checked=self._check(states))
+
+    def cells(self, grid: Grid) -> Cells:
+        # DataKind has `build` follow `cells` on one object, so `bind_entry` calls this on a copy.
+        self._bound = self._bind(grid)
+        return self._bound.cells
