@@ -51,7 +51,7 @@ def plural(count: int, noun: str) -> str:
     return f"{count:,} {noun}{'' if count == 1 else 's'}"
 
 
-def choice(key: str, value: Any, known: Iterable[str]) -> str:
+def choice(key: str, value: object, known: Iterable[str]) -> str:
     """Return ``value`` if it is one of the known words."""
     known = list(known)
     if value not in known:
@@ -59,7 +59,7 @@ def choice(key: str, value: Any, known: Iterable[str]) -> str:
     return str(value)
 
 
-def number(key: str, value: Any) -> float:
+def number(key: str, value: object) -> float:
     if isinstance(value, bool) or not isinstance(value, Real) or not math.isfinite(value):
         raise InputError(f"{key} must be a number, not {value!r}.")
     return float(value)
@@ -85,7 +85,7 @@ def flag(key: str, value: Any) -> bool:
     return bool(value)
 
 
-def whole(key: str, value: Any, least: int) -> int:
+def whole(key: str, value: object, least: int) -> int:
     if isinstance(value, bool) or not isinstance(value, Integral) or int(value) < least:
         raise InputError(f"{key} must be a whole number, {least} or more, not {value!r}.")
     return int(value)

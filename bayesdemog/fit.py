@@ -26,6 +26,8 @@ from bayesdemog.posterior.sample import PosteriorSample
 from bayesdemog.tables.read import TableLike
 
 if TYPE_CHECKING:
+    from arviz import InferenceData
+
     from bayesdemog.model import Model
 
 
@@ -64,7 +66,7 @@ class Fit:
         self._sample = PosteriorSample(model._bound, groups, self.settings)
 
     @cached_property
-    def draws(self) -> Any:
+    def draws(self) -> "InferenceData | xr.DataTree":
         """The draws, for ArviZ: an ``InferenceData`` under PyMC 5, a ``DataTree`` under 6."""
         return compat.to_tree({name: group.copy() for name, group in self._sample.groups.items()})
 

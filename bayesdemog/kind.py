@@ -33,6 +33,9 @@ from bayesdemog.tables.read import TableLike, read_tables
 from bayesdemog.tables.table import Table
 
 if TYPE_CHECKING:
+    from pymc.step_methods import BlockedStep
+    from pytensor.tensor import TensorVariable
+
     from bayesdemog.estimation.estimate import Estimate
 
 # What a kind of data from outside the package may rely on.
@@ -136,7 +139,7 @@ class DataKind(ABC):
         """The rates that ``build`` needs."""
 
     @abstractmethod
-    def build(self, name: str, rates: Any) -> dict[str, np.ndarray]:
+    def build(self, name: str, rates: "TensorVariable") -> dict[str, np.ndarray]:
         """Add the likelihood to the current PyMC model. Return starting values, by variable."""
 
     @abstractmethod
@@ -208,7 +211,7 @@ class DataKind(ABC):
         """For a fold and its own draws, the log predictive density of each unit left out."""
         return log_mean_exp(self.pointwise(name, posterior, rates))
 
-    def steps(self, name: str) -> list[Any]:
+    def steps(self, name: str) -> list["BlockedStep"]:
         """Step methods for the variables that NUTS cannot sample."""
         return []
 
@@ -336,21 +339,23 @@ def check_format(name: str, entry: DataKind, states: States) -> None:
 
 @contextmanager
 def about_entry(name: str) -> Iterator[None]:
+    """Name the data entry in any error about input."""
     try:
         yield
     except InputError as error:
         raise InputError(f'Data entry "{name}": {error}') from None
 
 
-def find_kind(name: Any) -> type[DataKind]:
-    choice("kind", name, {**_BUILT_IN, **_KINDS})
+def find_kind(name: object) -> type[DataKind]:
+    """The class of a kind of data, by its name in a recipe or a saved fit."""
+    name = choice("kind", name, {**_BUILT_IN, **_KINDS})
     if name not in _KINDS:
         import_module(f"bayesdemog.kinds.{_BUILT_IN[name]}")
     return _KINDS[name]
 
 
 def log_mean_exp(values: np.ndarray) -> np.ndarray:
-    """Over the first two axes."""
+    """The log of the mean of ``exp(values)`` over (chain, draw), the first two axes."""
     return logsumexp(values, axis=(0, 1)) - np.log(values.shape[0] * values.shape[1])
 
 

@@ -27,6 +27,7 @@ from bayesdemog.tables.read import TableLike, read_tables
 
 if TYPE_CHECKING:
     import pymc as pm
+    from distributed import Client
 
 _NOT_CLASSIFICATIONS = ("component", "unit", "rate", "se", "lower", "upper")
 
@@ -97,7 +98,7 @@ class Model:
         prior_only: bool = False,
         progress: bool = True,
         checkpoint: str | os.PathLike[str] | None = None,
-        client: Any = None,
+        client: "Client | None" = None,
     ) -> Fit:
         """Draw from the posterior.
 
@@ -256,7 +257,10 @@ def load(path: str | os.PathLike[str]) -> Fit:
 
 
 def classical(
-    rates: Rates | States, data: Any, method: str | None = None, **options: Any
+    rates: Rates | States,
+    data: DataKind | Mapping[str, DataKind],
+    method: str | None = None,
+    **options: Any,
 ) -> Estimate:
     """Estimate the rates by a classical method, without sampling.
 

@@ -79,6 +79,7 @@ class Recipe:
             self._read_model(sections)
 
     def _read_model(self, sections: dict[str, Any]) -> None:
+        """Set ``rates``, ``data``, ``views`` and ``settings``."""
         terms = self._value(Mapping[str, Term], sections.get("terms", {}), ("terms",))
         given = {"states": self._states, "terms": terms}
         self.rates = self._make(Rates, sections.get("rates", {}), ("rates",), given)
@@ -131,6 +132,7 @@ class Recipe:
         return min(inside, key=len, default=keys)
 
     def _section(self, section: Any, keys: Keys, known: Iterable[str] | None) -> dict[str, Any]:
+        """A section's keys and values, once each key is among those ``known``."""
         title = f"[{'.'.join(keys)}]" if keys else "a recipe"
         if not isinstance(section, dict):
             raise self._error(keys, f"{title} must be a section with keys, not {section!r}.")
@@ -181,6 +183,7 @@ class Recipe:
         return made
 
     def _value(self, hint: Any, value: Any, keys: Keys) -> Any:
+        """A TOML value as its type hint asks: a table, one of our objects, or plain data."""
         options = [hint] if get_origin(hint) is Mapping else [hint, *get_args(hint)]
         by_name = any(get_origin(option) is Mapping for option in options)
         if Table in options and isinstance(value, dict) and ("file" in value or not by_name):

@@ -134,6 +134,7 @@ class States:
         return checked
 
     def _list_flows(self) -> tuple[Flow, ...]:
+        """Every flow that the states allow, with those of the generator first."""
         moves = self.moves
         if moves is None:
             paired = () if self.format in ("pool", "net") else self.names

@@ -3,19 +3,22 @@
 from collections.abc import Iterable
 from html import escape
 from numbers import Integral, Real
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
 
 from bayesdemog._utils.spec import text
 
+if TYPE_CHECKING:
+    from rich.progress import Progress
+
 MOST_ROWS, MOST_RATES = 40, 12
 _FIXED = {"ess": "{:,.0f}", "r_hat": "{:.3f}", "variance_ratio": "{:.2f}", "p": "{:.3f}"}
 _FIGURES = ("mean", "sd", "median", "lower", "upper", "value", "rate", "se", "observed", *_FIXED)
 
 
-def cell(column: str, value: Any) -> str:
+def cell(column: str, value: object) -> str:
     """Four significant digits for a figure. A label is only rid of a long tail of decimals."""
     if not isinstance(value, Real) or (column not in _FIGURES and isinstance(value, Integral)):
         return text(value)
@@ -27,7 +30,7 @@ def cell(column: str, value: Any) -> str:
     return _FIXED.get(column, "{:,.0f}" if abs(figure) >= 1000 else "{:.4g}").format(figure)
 
 
-def progress_bars(shown: bool, **options: Any) -> Any:
+def progress_bars(shown: bool, **options: Any) -> "Progress":
     """Bars for the chains, on standard error."""
     from rich.console import Console
     from rich.progress import MofNCompleteColumn, Progress, TimeElapsedColumn
@@ -42,7 +45,7 @@ def as_strings(frame: pd.DataFrame) -> pd.DataFrame:
     )
 
 
-def _text(value: Any) -> str:
+def _text(value: object) -> str:
     """Jupyter would set what lies between two dollar signs as mathematics."""
     return escape(str(value)).replace("$", "<span>$</span>")
 

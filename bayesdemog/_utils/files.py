@@ -9,9 +9,12 @@ import threading
 from collections.abc import Iterable, Iterator
 from contextlib import contextmanager, suppress
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 from bayesdemog.errors import InputError
+
+if TYPE_CHECKING:
+    import xarray as xr
 
 NO_ROOM = (errno.ENOSPC, errno.EDQUOT, errno.EFBIG)
 SCRATCH, LOCK = ".writing-", ".lock"
@@ -53,7 +56,9 @@ def atomic(path: str | os.PathLike[str]) -> Iterator[Path]:
         yield scratch / Path(path).name
 
 
-def write_netcdf(path: str | os.PathLike[str], tree: Any, encoding: Any = None) -> None:
+def write_netcdf(
+    path: str | os.PathLike[str], tree: "xr.DataTree | xr.Dataset", encoding: Any = None
+) -> None:
     """The file is made in memory, because HDF5 crashes the process after a write that fails."""
     image = io.BytesIO()
     tree.to_netcdf(image, engine="h5netcdf", encoding=encoding)
@@ -85,6 +90,7 @@ def locked(folder: Path) -> Iterator[None]:
 
 @contextmanager
 def _opening(folder: Path) -> Iterator[None]:
+    """Make the folder. Any failure to write there, other than a full disk, is an ``InputError``."""
     try:
         with _no_room_named(folder):
             folder.mkdir(parents=True, exist_ok=True)

@@ -13,14 +13,14 @@ SEPARATOR = "__"
 RAW = "raw"
 
 
-def text(value: Any) -> str:
+def text(value: object) -> str:
     """The label for a value, so that 2003, 2003.0 and "2003" are the same label."""
     if isinstance(value, float | np.floating):
         return "" if np.isnan(value) else f"{value:.15g}"
     return "" if value is None else str(value).strip()
 
 
-def as_list(value: Any) -> list[Any]:
+def as_list(value: object) -> list[Any]:
     """Accept one value wherever a list of them is expected."""
     if value is None:
         return []
@@ -29,7 +29,7 @@ def as_list(value: Any) -> list[Any]:
     return list(value)
 
 
-def labels(key: str, value: Any) -> tuple[str, ...]:
+def labels(key: str, value: object) -> tuple[str, ...]:
     """Distinct, non-empty labels."""
     items = as_list(value)
     if not all(isinstance(item, str | Real) and text(item) for item in items):
@@ -41,7 +41,7 @@ def labels(key: str, value: Any) -> tuple[str, ...]:
     return names
 
 
-def check_name(what: str, name: Any) -> str:
+def check_name(what: str, name: object) -> str:
     """Terms and data entries give their names to variables, which limits their spelling."""
     if not isinstance(name, str) or not name.strip():
         raise InputError(f"{what} needs a name, not {name!r}.")
@@ -64,7 +64,7 @@ def is_raw(name: str) -> bool:
     return name.endswith(variable("", RAW))
 
 
-def plain(value: Any) -> Any:
+def plain(value: object) -> Any:
     """Convert containers and NumPy scalars to what JSON can hold."""
     if isinstance(value, Mapping):
         return {text(key): plain(item) for key, item in value.items()}

@@ -19,6 +19,7 @@ BATCH = 1_000_000  # numbers held at once
 
 
 def batches(cells: int, draws: int) -> Iterator[slice]:
+    """Slices of the cells, each of which holds about ``BATCH`` numbers over all the draws."""
     step = max(1, BATCH // draws)
     return (slice(start, start + step) for start in range(0, cells, step))
 
@@ -86,6 +87,7 @@ def _halved(values: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
 
 
 def _normal_scores(values: np.ndarray) -> np.ndarray:
+    """Rank normalisation with Blom's offset: Φ⁻¹((rank − 3/8) / (N + 1/4))."""
     size = values[0].size
     doubled = (2 * rankdata(values.reshape(len(values), -1), axis=1)).astype(int)
     scores = ndtri((np.arange(2 * size + 1) / 2 - 3 / 8) / (size + 1 / 4))
@@ -93,11 +95,17 @@ def _normal_scores(values: np.ndarray) -> np.ndarray:
 
 
 def _r_hat(values: np.ndarray) -> np.ndarray:
+    """The potential scale reduction factor, for each cell of an array over (cell, chain, draw)."""
     within = values.var(axis=2, ddof=1).mean(axis=1)
     return np.sqrt(1 - 1 / values.shape[2] + values.mean(axis=2).var(axis=1, ddof=1) / within)
 
 
 def _ess(values: np.ndarray) -> np.ndarray:
+    """Effective sample size of each cell of an array over (cell, chain, draw).
+
+    It is N / (1 + 2 Σ ρ_t), with the autocorrelations ρ_t pooled over the chains, and the sum cut
+    off by Geyer's (1992) initial monotone sequence.
+    """
     _, chains, draws = values.shape
     means, length = values.mean(axis=2, keepdims=True), fft.next_fast_len(2 * draws, real=True)
     power = (np.abs(fft.rfft(values - means, length)) ** 2).mean(axis=1)

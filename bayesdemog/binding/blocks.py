@@ -1,7 +1,7 @@
 """Building blocks for a PyMC model whose rates are written by hand."""
 
 from collections.abc import Callable, Iterable, Sequence
-from typing import Any
+from typing import TYPE_CHECKING
 
 import numpy as np
 import pandas as pd
@@ -17,12 +17,15 @@ from bayesdemog.rates.rates import Rates
 from bayesdemog.rates.terms import Fixed, Smooth, Walk
 from bayesdemog.states import States, flows_of
 
+if TYPE_CHECKING:
+    from pytensor.tensor import TensorLike
+
 
 def add_data(
     name: str,
     data: DataKind,
     states: States,
-    rates: Callable[[pd.DataFrame], Any],
+    rates: Callable[[pd.DataFrame], "TensorLike"],
     *,
     by: str | Sequence[str] = (),
     ages: Sequence[float] | None = None,

@@ -142,6 +142,7 @@ def compositions(given: Compositions | None, data: Mapping[str, DataKind]) -> di
 def _merges(
     given: Merges | None, data: Mapping[str, DataKind]
 ) -> dict[str, dict[str, tuple[str, ...]]]:
+    """``merged`` as plain labels, by entry and then by the label that stands for several."""
     given = {} if given is None else given
     if not isinstance(given, Mapping) or not all(isinstance(k, Mapping) for k in given.values()):
         raise InputError('merged must be by data entry: {"census": {"ill": ["mild", "severe"]}}.')

@@ -39,6 +39,7 @@ _SETTINGS = (
 
 
 def _leaves(value: Any) -> Iterator[Any]:
+    """Every key and value in a specification, at any depth, apart from ``_SETTINGS``."""
     value = arguments(value) if isinstance(value, Term | States | Rates) else value
     if isinstance(value, Mapping):
         for key, child in value.items():
@@ -51,15 +52,18 @@ def _leaves(value: Any) -> Iterator[Any]:
         yield value
 
 
-def tables_in(value: Any) -> list[Table]:
+def tables_in(value: object) -> list[Table]:
+    """The tables in a specification, or in any nesting of lists and mappings of them."""
     return [leaf for leaf in _leaves(value) if isinstance(leaf, Table)]
 
 
-def words_in(value: Any) -> list[str]:
+def words_in(value: object) -> list[str]:
+    """The strings in a specification that may be a header or a label."""
     return [leaf for leaf in _leaves(value) if isinstance(leaf, str)]
 
 
 def with_tables(value: Any, change: Callable[[Table], Table]) -> Any:
+    """A copy of nested mappings, with ``change`` applied to each table."""
     if isinstance(value, Mapping):
         return {key: with_tables(child, change) for key, child in value.items()}
     return change(value) if isinstance(value, Table) else value
@@ -158,12 +162,13 @@ def validated(
 
 
 def prepared(rates: Rates, entry: DataKind) -> DataKind:
-    """Both steps, for one entry outside a model."""
+    """One entry, spelt as the rates are and validated, for use outside a model."""
     data, _ = spelt_alike(rates, {"": entry}, {}, {})
     return validated(rates, data, {"": rates.states})[""]
 
 
 def warn_of(table: Table) -> None:
+    """Give the warnings that reading a table put off until it was used."""
     for doubt in table.upheld().doubts:
         warn(doubt)
 
@@ -178,6 +183,7 @@ def _named(spec: Mapping[str, Any]) -> Iterator[Any]:
 
 
 def explained(error: InputError, tables: list[Table], states: States, words: list[str]) -> str:
+    """An error's message, with whatever else is wrong in the same tables' rows."""
     signed = bool(states.net) or states.format == "net"
     return with_the_rest(error, tables, states.order, [*words, *words_in(states)], signed)
 
@@ -232,7 +238,7 @@ def _packed(table: Table, unit: str) -> list[str]:
     return []
 
 
-def repairs(value: Any) -> list[str]:
+def repairs(value: object) -> list[str]:
     """What it took to read the tables in a specification, in lines for ``bayesdemog check``."""
     return [
         line

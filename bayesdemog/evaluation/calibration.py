@@ -6,7 +6,7 @@ import warnings
 from collections.abc import Callable, Iterable, Iterator, Mapping
 from dataclasses import replace
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
@@ -25,6 +25,9 @@ from bayesdemog.kind import DataKind
 from bayesdemog.model import Model
 from bayesdemog.posterior.convergence import convergence
 
+if TYPE_CHECKING:
+    from distributed import Client
+
 RUN = ("method", "draws", "tune", "thin", "chains")
 RANKS = ["group", "quantity", "truth", "rank"]
 # From a model and one draw of its terms: new data, and the truth of the entries' own unknowns.
@@ -41,7 +44,7 @@ def calibrate(
     *,
     seed: int = 0,
     out: str | os.PathLike[str] | None = None,
-    client: Any = None,
+    client: "Client | None" = None,
     **settings: Any,
 ) -> Calibration:
     """Draw the unknowns from their prior, simulate data of the model's design, and fit, many times.
@@ -94,11 +97,12 @@ def run(
     replicates: int,
     seed: int,
     out: str | os.PathLike[str] | None,
-    client: Any,
+    client: "Client | None",
     settings: Mapping[str, Any],
     simulator: Simulator = from_the_model,
     notes: Notes | None = None,
 ) -> Calibration:
+    """:func:`calibrate`, with any ``simulator``. A replicate's seed depends only on its number."""
     for key in settings:
         choice("An option of calibrate", key, [*RUN, "cores"])
     numbers, seed = range(1, whole("replicates", replicates, 1) + 1), whole("seed", seed, 0)
@@ -152,6 +156,7 @@ def _replicate(
     simulator: Simulator,
     notes: Notes | None,
 ) -> dict[str, Any]:
+    """Draw the terms from their prior, simulate, fit, and rank the truth. The result is JSON."""
     rng, design = np.random.default_rng(entropy), model._bound.design
     terms = design.draw_prior(rng, 1, 1)
     with warnings.catch_warnings():

@@ -3,7 +3,7 @@
 import os
 from collections.abc import Mapping
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
@@ -15,6 +15,9 @@ from bayesdemog.fit import Fit
 from bayesdemog.inference import cluster
 from bayesdemog.io import fingerprints
 from bayesdemog.kind import Units
+
+if TYPE_CHECKING:
+    from distributed import Client
 
 METHODS = ("auto", "loo", "kfold", "time")
 RUN = ("draws", "tune", "thin", "chains")
@@ -29,7 +32,7 @@ def compare(
     folds: int = 5,
     after: float | None = None,
     seed: int | None = None,
-    client: Any = None,
+    client: "Client | None" = None,
     checkpoint: str | os.PathLike[str] | None = None,
     **settings: Any,
 ) -> pd.DataFrame:
@@ -144,6 +147,7 @@ def compare(
 
 
 def _same_data(fits: Mapping[str, Fit]) -> Fit:
+    """The first fit, once all are known to be exact posteriors for the same observations."""
     if not isinstance(fits, Mapping) or len(fits) < 2:
         raise InputError('compare takes two or more fits by name: {"a": fit, "b": other}.')
     marks = {}
@@ -179,6 +183,7 @@ def _same_data(fits: Mapping[str, Fit]) -> Fit:
 def _warn_of_high_k(
     labels: list[str], units: Mapping[str, Units], elpd: cv.Held, high: cv.Held
 ) -> None:
+    """Say which units importance sampling alone cannot score, or scores unreliably."""
     for name, unit_set in units.items():
         exact = np.isnan(elpd[name]).any(axis=0)
         if exact.any():
@@ -196,6 +201,7 @@ def _warn_of_high_k(
 
 
 def _later(units: Mapping[str, Units], after: float) -> cv.Held:
+    """The copies of each unit that a refit to the data up to ``after`` has to predict."""
     held = {
         name: unit_set.copies * (unit_set.ends > after + 1e-9) for name, unit_set in units.items()
     }
@@ -212,9 +218,9 @@ def _refits(
     fits: Mapping[str, Fit],
     plan: list[cv.Held],
     after: float | None,
-    given: Any,
-    client: Any,
-    checkpoint: Any,
+    given: dict[str, Any],
+    client: "Client | None",
+    checkpoint: str | os.PathLike[str] | None,
 ) -> list[list[cv.Refit]]:
     """For each fit, and each fold of the plan."""
     tasks = {}
@@ -248,7 +254,10 @@ def _refits(
 
 
 def _ranking(labels: list[str], entries: list[tuple[np.ndarray, np.ndarray]]) -> pd.DataFrame:
-    """From each entry's scores over (model, unit), and the copies of its units."""
+    """The table of ranks, from each entry's scores over (model, unit) and its units' copies.
+
+    A standard error is that of a sum of independent units (Vehtari, Gelman and Gabry 2017).
+    """
 
     def error(parts: list[tuple[np.ndarray, np.ndarray]]) -> np.ndarray:
         # Entries are separate samples, each of a fixed size.

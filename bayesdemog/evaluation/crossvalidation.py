@@ -32,6 +32,8 @@ class Importance(NamedTuple):
 
 
 class Refit(NamedTuple):
+    """One fold's result: each entry's scores of the units left out, and the largest R-hat."""
+
     elpd: dict[str, np.ndarray]
     r_hat: float
 
@@ -55,6 +57,7 @@ def file_name(model: BoundModel, held: Held, after: float, settings: Mapping[str
 
 
 def units_of(sample: PosteriorSample, name: str) -> Units:
+    """An entry's units. By default, each value of its pointwise log-likelihood is one."""
     entry = sample.model.entries[name]
     if (units := entry.units()) is not None:
         return units
@@ -64,7 +67,10 @@ def units_of(sample: PosteriorSample, name: str) -> Units:
 
 
 def leave_one_out(sample: PosteriorSample, name: str, size: int) -> Importance:
-    """Pareto-smoothed importance sampling (Vehtari, Gelman and Gabry 2017)."""
+    """PSIS-LOO (Vehtari, Gelman and Gabry 2017) for the ``size`` units of one entry.
+
+    A unit is unreliable if its Pareto k is above min(0.7, 1 − 1 / log10(draws)).
+    """
     draws = some_draws(sample.posterior, max(FEWEST_DRAWS, MOST_NUMBERS // max(size, 1)))
     rates = sample.model.rates_of(name)
     values = sample.model.entries[name].pointwise(name, draws, rates)[0]

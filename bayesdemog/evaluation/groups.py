@@ -4,14 +4,14 @@ import os
 import zlib
 from collections.abc import Callable, Mapping
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any
 from urllib.parse import quote
 
 import numpy as np
 import pandas as pd
 
 from bayesdemog._utils.spec import arguments
-from bayesdemog.binding.bound_model import compositions
+from bayesdemog.binding.bound_model import Compositions, Merges, compositions
 from bayesdemog.binding.entries import spelt_alike, tables_in, with_tables
 from bayesdemog.errors import InputError, choice, listing, plural, warn, whole
 from bayesdemog.estimation.estimate import without_clashes
@@ -26,6 +26,9 @@ from bayesdemog.rates.rates import Rates
 from bayesdemog.rates.result_names import OF_RATES, objection
 from bayesdemog.rates.terms import Offset
 from bayesdemog.tables.table import RESERVED, Table
+
+if TYPE_CHECKING:
+    from distributed import Client
 
 SAVED = "fit.nc"
 FLAGS = ("approximate", "converged")
@@ -50,6 +53,7 @@ class GroupFits:
         return self._joined(lambda fit: fit.rates(**options))
 
     def _joined(self, make: Callable[[Fit], pd.DataFrame]) -> pd.DataFrame:
+        """One table from each group's, with the group's label first and its flags last."""
         if not self.fits:
             raise InputError(f"No group has a fit.\n{self}")
         parts = [
@@ -77,10 +81,10 @@ def fit_by(
     data: Mapping[str, DataKind],
     by: str,
     *,
-    composition: Any = None,
-    merged: Any = None,
+    composition: Compositions | None = None,
+    merged: Merges | None = None,
     out: str | os.PathLike[str] | None = None,
-    client: Any = None,
+    client: "Client | None" = None,
     seed: int | None = None,
     **settings: Any,
 ) -> GroupFits:
@@ -162,6 +166,7 @@ def _fit(model: Model, settings: Mapping[str, Any]) -> tuple[Any, Any]:
 
 
 def _finished(file: Path, model: Model, asked: Mapping[str, Any]) -> Fit | None:
+    """The saved fit of a group, if it has the same model, data and settings."""
     try:
         fit = load(file)
     except InputError:
@@ -188,10 +193,12 @@ def _model_of(
     rates: Rates,
     data: Mapping[str, DataKind],
     weights: Mapping[str, Table],
-    merged: Mapping[str, Any],
+    merged: Merges,
     by: str,
     label: str,
 ) -> Model:
+    """The model for the rows whose column ``by`` has this label."""
+
     def only(table: Table) -> Table:
         return table.keep(table.labels(by) == label) if by in table else table
 

@@ -85,7 +85,8 @@ def frame_to_dataset(frame: pd.DataFrame) -> xr.Dataset:
     return dataset
 
 
-def _dataset_to_frame(dataset: Any) -> pd.DataFrame:
+def _dataset_to_frame(dataset: xr.Dataset) -> pd.DataFrame:
+    """The inverse of :func:`frame_to_dataset`."""
     frame = pd.DataFrame(index=dataset["place"].values)
     while (key := f"column_{frame.shape[1]}") in dataset:
         values, about = dataset[key].values, dataset[key].attrs

@@ -16,7 +16,7 @@ from bayesdemog.binding.bound_model import BoundModel, bind_model
 from bayesdemog.binding.withheld import Withheld
 from bayesdemog.errors import InputError, OldRuleWarning, warn
 from bayesdemog.io.encoding import VERSION, VIEWS, decode, encode, frame_to_dataset, without_entries
-from bayesdemog.io.redaction import outline, stand_ins, without_people
+from bayesdemog.io.redaction import outline, withhold, without_people
 from bayesdemog.kind import Finding, find_kind
 from bayesdemog.rates.rates import Rates
 from bayesdemog.states import States
@@ -33,8 +33,12 @@ def write(
     data: bool = True,
     joint: Sequence[Finding] = (),
 ) -> None:
-    """Without ``data``, ``joint`` are the findings that rest on several entries' records."""
-    gone = {} if data else stand_ins(model, groups, joint)
+    """Write a fit in the latest format. Without ``data``, the records of people are left out.
+
+    ``joint`` are then the findings that rest on several entries' records, which cannot be worked
+    out again.
+    """
+    gone = {} if data else withhold(model, groups, joint)
     entries, spec = model.entries | gone, without_entries(model)
     spec["data"] = {}
     for name, entry in entries.items():
@@ -67,6 +71,7 @@ def write(
 
 
 def read(path: str | os.PathLike[str]) -> tuple[BoundModel, dict[str, xr.Dataset], dict[str, Any]]:
+    """The model, bound again from its saved specification, its groups of draws, and settings."""
     if not Path(path).is_file():
         raise InputError(f"{path}: there is no such file.")
     try:
@@ -103,12 +108,10 @@ def read(path: str | os.PathLike[str]) -> tuple[BoundModel, dict[str, xr.Dataset
 
 def _model(spec: Mapping[str, Any]) -> BoundModel:
     rates = Rates(**{**spec["rates"], "states": States(**spec["rates"]["states"])})
-    data = {
-        name: (Withheld if stored["kind"] == WITHHELD else find_kind(stored["kind"])).from_spec(
-            stored["spec"]
-        )
-        for name, stored in spec["data"].items()
-    }
+    data = {}
+    for name, stored in spec["data"].items():
+        kind = Withheld if stored["kind"] == WITHHELD else find_kind(stored["kind"])
+        data[name] = kind.from_spec(stored["spec"])
     return bind_model(rates, data, **{key: spec.get(key) for key in (*VIEWS, "outline")})
 
 

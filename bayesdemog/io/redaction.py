@@ -21,11 +21,11 @@ from bayesdemog.rates.reported import FLOW, SHARED, WEIGHT, observed_cells
 LEAST_IN_A_GROUP = 5  # records, on average
 
 
-def stand_ins(
+def withhold(
     model: BoundModel, groups: Mapping[str, xr.Dataset], joint: Sequence[Finding]
 ) -> dict[str, Withheld]:
     """A stand-in for each entry of records. The first also keeps the ``joint`` findings."""
-    found, observed = {}, data_fingerprints(model)
+    stand_ins, observed = {}, data_fingerprints(model)
     for name, entry in model.entries.items():
         if entry.personal:
             if variable(name, "group") in groups["posterior"].dims:
@@ -33,11 +33,9 @@ def stand_ins(
             rates = model.rates_of(name)
             verdicts = entry.findings(name, groups, rates) if "sample_stats" in groups else []
             digests, results = (entry_digest(entry), str(observed[name])), list(entry.tables())
-            found[name], joint = (
-                Withheld(name, entry.kind, *digests, results, [*verdicts, *joint]),
-                (),
-            )
-    return found
+            stand_ins[name] = Withheld(name, entry.kind, *digests, results, [*verdicts, *joint])
+            joint = ()
+    return stand_ins
 
 
 def refuse_small_groups(name: str, entry: DataKind) -> None:
@@ -83,6 +81,7 @@ def _centre(design: Design, name: str) -> float:
 
 
 def _is_rare(design: Design, name: str) -> bool:
+    """Whether some value of a covariate is shared by too few records to be published."""
     records = [c for c in design.cells.values() if c.rows is not None and name in c.frame]
     if not records:
         return False

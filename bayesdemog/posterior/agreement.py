@@ -36,6 +36,11 @@ class Pulls(NamedTuple):
 
 
 class Agreement:
+    """Each entry's share of each rate's precision, and its conflict with the rest.
+
+    It reads the ``scores`` group, which holds g for some of the draws.
+    """
+
     def __init__(self, sample: PosteriorSample) -> None:
         self._design = design = sample.model.design
         scores, self._names = sample.groups["scores"], list(sample.model.entries)
@@ -72,7 +77,11 @@ class Agreement:
         self._flow = flow
 
     def _pulls(self, values: np.ndarray, net: np.ndarray) -> Pulls:
-        """Products take one factor from each half of the draws, so that their noise cancels."""
+        """The shares and z scores of quantities r, given over (draw, quantity).
+
+        A product of covariances takes one factor from each half of the draws, so that their Monte
+        Carlo errors are independent, and do not bias it.
+        """
 
         def moments(arrays: np.ndarray) -> list[np.ndarray]:
             halves = [(arrays[half], values[half]) for half in (self._early, ~self._early)]
@@ -116,6 +125,7 @@ class Agreement:
         return Pulls(share, np.array(z), np.array(shift))
 
     def table(self) -> pd.DataFrame:
+        """``Diagnosis.contributions``: a row for each rate and entry."""
         labels, count = self._labels, len(self._names)
         labels = labels[[name for name in labels if (labels[name].astype(object) != "").any()]]
         table = labels.loc[labels.index.repeat(count)].reset_index(drop=True)
@@ -142,6 +152,7 @@ class Agreement:
         return list(groups), self._pulls(values, net), net
 
     def findings(self) -> list[Finding]:
+        """A finding for each entry whose largest |z| passes a Bonferroni limit, worst first."""
         levels = [self._levels(k) for k in range(len(self._names))]
         # A level is tested with as much power as all the single rates together.
         families = [
@@ -186,6 +197,7 @@ class Agreement:
     def _conflict(
         self, k: int, what: str, pulls: Pulls, j: int, net: bool
     ) -> tuple[float, str, str]:
+        """The size of entry k's conflict over quantity j, a sentence about it, and the entry."""
         z, shift = pulls.z[k, j], pulls.shift[k, j]
         size = f"{abs(shift):,.3g} people" if net else f"{abs(np.expm1(min(shift, 10))):.0%}"
         way = "higher" if z > 0 else "lower"

@@ -21,6 +21,7 @@ MOST_DIVERGENT = 0.005
 
 
 def convergence(sample: PosteriorSample) -> list[Finding]:
+    """The findings on convergence: of the terms, of an account's cells, and on divergences."""
     if sample.approximate:
         return [_approximation(sample)]
     return [_terms(sample), *_cells(sample), _divergences(sample)]
@@ -57,6 +58,7 @@ def _name(row: pd.Series) -> str:
 
 
 def _approximation(sample: PosteriorSample) -> Finding:
+    """For a Laplace fit, the importance-sampling check takes the place of R-hat."""
     check = sample.settings["check"]
     text = (
         "These results are approximate (Laplace), and no chains were run. Importance sampling "
@@ -74,6 +76,7 @@ def _approximation(sample: PosteriorSample) -> Finding:
 
 
 def _terms(sample: PosteriorSample) -> Finding:
+    """Split R-hat and bulk and tail ESS of every parameter, judged by :func:`judged`."""
     parameters = list(sample.parameters())
     table = pd.concat([mixing(series.values) for series in parameters], ignore_index=True)
     table = table.dropna(subset=["bulk_r_hat", "ess"])
@@ -101,6 +104,7 @@ def _terms(sample: PosteriorSample) -> Finding:
 
 
 def _cells(sample: PosteriorSample) -> list[Finding]:
+    """An account has too many cells to ask that all pass, so a share of them must."""
     counts = [
         array.values for array in sample.posterior.values() if array.attrs.get("cells") == "counts"
     ]
@@ -119,6 +123,7 @@ def _cells(sample: PosteriorSample) -> list[Finding]:
 
 
 def _divergences(sample: PosteriorSample) -> Finding:
+    """Divergent transitions of NUTS, which mark a part of the posterior that it cannot enter."""
     diverging = sample.groups["sample_stats"]["diverging"].values
     if not diverging.any():
         return Finding("convergence", True, "No draw diverged.")

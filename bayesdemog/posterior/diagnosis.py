@@ -57,6 +57,7 @@ class Diagnosis:
 
 
 def diagnose(sample: PosteriorSample) -> Diagnosis:
+    """Gather the findings on convergence, identification, each entry's fit, and agreement."""
     if sample.prior_only:
         text = "These draws come from the prior. They say nothing about the data."
         return Diagnosis([Finding("identification", False, text)])

@@ -19,6 +19,7 @@ from bayesdemog.tables.table import as_text, first_rows, group_codes
 
 
 def summarised(series: Series, interval: float) -> pd.DataFrame:
+    """The labels of some cells, beside the summary of each one's draws."""
     return pd.concat([tidy_labels(series.labels), summarise(series.values, interval)], axis=1)
 
 
@@ -37,6 +38,8 @@ def rate_frame(
 def own_rate_frame(
     design: Design, entries: Mapping[str, Iterable[tuple[int, Series]]], interval: float
 ) -> pd.DataFrame:
+    """Summaries of each cell's own rate, from each entry's draws by flow. It may be empty."""
+
     def one(name: str, flow: int, cell_rates: Series) -> pd.DataFrame:
         flows, summary = flows_of(design.views[name].states), summarise(cell_rates.values, interval)
         return rate_frame(

@@ -48,7 +48,7 @@ class PriorReliance(NamedTuple):
 
 
 class Coefficients:
-    """Draws of the unpenalised coefficients, over (draw, coefficient)."""
+    """Draws of the unpenalised coefficients in units of their prior sd, by (draw, coefficient)."""
 
     def __init__(self, model: BoundModel, draws: xr.Dataset) -> None:
         shared = model.design.active(None)
@@ -122,6 +122,7 @@ def _plateau(t: np.ndarray) -> np.ndarray:
 
 
 def identification(sample: PosteriorSample) -> list[Finding]:
+    """The findings on rates and slopes that the data leave to the prior."""
     design, table = sample.model.design, sample.rates({}, expected=True)
     frame, flow = design.report_cells()
     possible = _possible(design, frame, flow) if sample.has_account else np.ones(len(flow), bool)
@@ -181,6 +182,7 @@ def _rates(table: pd.DataFrame, rows: np.ndarray) -> str:
 def _loose_rates(
     table: pd.DataFrame, reliance: PriorReliance, coefficients: Coefficients
 ) -> Iterator[Finding]:
+    """A finding for each way in which the likelihood fails to hold some rates."""
     if (rows := reliance.status == FLAT).any():
         moving = reliance.terms[rows].any(axis=0)
         terms, biased = coefficients.names[moving], coefficients.is_bias[moving].any()

@@ -63,6 +63,10 @@ class PosteriorSample:
         return table.drop(columns=["flow", *unused])
 
     def _expected_rates(self, at: dict[str, float], interval: float) -> pd.DataFrame:
+        """The terms' rate in each reported cell, a batch of cells at a time.
+
+        ``variance_ratio`` compares the spread of the log rate with its spread under the prior.
+        """
         design = self.model.design
         frame, flow = design.report_cells(at)
         prior = design.draw_prior(np.random.default_rng(0), 1, PRIOR_DRAWS)
