@@ -185,13 +185,14 @@ class Stocks(DataKind):
             counts = likelihood.counts[likelihood.roots] + START_WEIGHT
             raw = pm.Flat(variable(name, "start", "raw"), shape=counts.shape)
             logs = np.log(counts) + raw / np.sqrt(counts)
-            total = pt.exp(logs).sum(axis=1)
+            weights = counts * pt.exp(raw / np.sqrt(counts))
+            total = weights.sum(axis=1)
             prior = (
                 START_WEIGHT * logs.sum() + (sizes[likelihood.roots] * pt.log(total) - total).sum()
             )
             pm.Potential(variable(name, "prior"), prior)
             start = pm.Deterministic(
-                variable(name, "start"), pt.exp(logs) / total[:, None], dims=tuple(coords)
+                variable(name, "start"), weights / total[:, None], dims=tuple(coords)
             )
             starts[raw.name] = np.zeros(counts.shape)
         total = StocksOp().total(likelihood.theta(rates, start, pt), *likelihood.data)
