@@ -9,7 +9,7 @@ from pytensor.gradient import DisconnectedType, grad_not_implemented
 from pytensor.graph.basic import Apply
 from pytensor.graph.op import Op
 
-from bayesdemog._kernels.native import Native
+from bayesdemog._kernels.native import Native, describe
 from bayesdemog._utils import compat
 
 
@@ -26,6 +26,22 @@ class ValueAndGradient(Op):
     value_ndim: ClassVar[int] = 1
     run: ClassVar[Callable[..., Any]]  # from the inputs to the outputs, as arrays
     native: ClassVar[Native]
+
+    by_row, adjoint = False, None
+
+    @property
+    def wrt(self) -> list[int]:
+        return list(self.parameters)
+
+    @property
+    def arguments(self) -> tuple[Any, ...]:
+        return tuple(self.native.dtypes)
+
+    def entry(self) -> Any:
+        return self.native.compiled
+
+    def describe(self, arrays: list[np.ndarray]) -> np.ndarray:
+        return describe(arrays)
 
     def make_node(self, *inputs: Any) -> Apply:
         tensors = [pt.as_tensor_variable(value) for value in inputs]

@@ -1,8 +1,15 @@
-"""Writing a PyTensor graph onto a tape.
+"""Writing a PyTensor graph onto a tape, or declining it.
 
-What does not depend on the parameters is computed now, by PyTensor. Indexing and reshaping move
-places about, and cost nothing later. Sums and fixed multiples are gathered until their result is
-needed, and then become one sparse matrix.
+What does not depend on the parameters is computed now, by PyTensor. Indexing and reshaping only
+rearrange locations, and cost nothing later. The graph is taken as it was written, without
+PyTensor's rewrites, so this module lists what is known to give PyTensor's results all the same.
+Anything else raises :class:`Unsupported`.
+
+Within that list, the two can differ only where an intermediate result is NaN or infinite:
+
+- PyTensor may cancel it, as in x·y/y or exp(x)·exp(−x), and the tape does not.
+- The tape's gradient ignores a branch that was not taken, and PyTensor's may be NaN.
+- A product with a matrix skips its zeros, as a sparse product does.
 """
 
 from collections.abc import Callable, Mapping, Sequence
@@ -10,269 +17,278 @@ from functools import partial, reduce
 from typing import Any, NamedTuple
 
 import numpy as np
-from pytensor.graph.basic import Constant
-from pytensor.graph.traversal import toposort
+from pytensor.graph.basic import Apply, Constant, Variable
+from pytensor.graph.traversal import graph_inputs, toposort
 
-from bayesdemog._kernels.native import Native
+from bayesdemog._kernels.arrays import as_leaf, flatten
 from bayesdemog.inference.backends.tape import machine
+from bayesdemog.inference.backends.tape.algebra import Algebra, Operand, Varying, shape_of
 from bayesdemog.inference.backends.tape.tape import Tape
 
 # Ops are known by name, since PyTensor 2 and 3 do not have the same ones.
-MOVING = {"DimShuffle", "Reshape", "Subtensor", "AdvancedSubtensor", "AdvancedSubtensor1", "Alloc"}
-SAME = {"ViewOp", "SpecifyShape", "ScalarFromTensor", "TensorFromScalar"}
-ADDING = {"AdvancedIncSubtensor", "AdvancedIncSubtensor1"}
-LONG_ROW = 16  # from which a dense product is quicker than a sparse one
+SLICING = {"DimShuffle", "Reshape", "Subtensor", "Alloc"}
+INDEXING = {"AdvancedSubtensor", "AdvancedSubtensor1"}
+IDENTITIES = {"ViewOp", "SpecifyShape", "ScalarFromTensor", "TensorFromScalar"}
+INCREMENTS = {"AdvancedIncSubtensor", "AdvancedIncSubtensor1"}
+# These pick out or compare numbers, and so round nothing. All others must give float64.
+EXACT = SLICING | INDEXING | IDENTITIES | {"Shape", "Shape_i", "MakeVector", "CheckParameterValue"}
+EXACT |= {"Switch", "Second", "Identity", "EQ", "LT", "GT", "LE", "GE"}
+LOGICAL = {"AND", "OR", "All"}
+ARITHMETIC = {"Add", "Sub", "Neg", "Mul", "TrueDiv", "Reciprocal"}
 
 
 class Unsupported(Exception):
-    """The graph has an Op for which the tape has no instruction."""
-
-
-class Varying:
-    """An array that depends on the parameters: weights × memory[places], summed over axis 0."""
-
-    def __init__(self, places: np.ndarray, weights: np.ndarray | None = None) -> None:
-        self.settled = weights is None
-        self.places = np.asarray(places)[None] if weights is None else places
-        self.weights = np.broadcast_to(1.0 if weights is None else weights, self.places.shape)
-        self.shape = self.places.shape[1:]
-
-    def spread(self, shape: tuple[int, ...]) -> tuple[np.ndarray, np.ndarray]:
-        padded = (len(self.places), *[1] * (len(shape) - len(self.shape)), *self.shape)
-        full = (len(self.places), *shape)
-        places, weights = (array.reshape(padded) for array in (self.places, self.weights))
-        return np.broadcast_to(places, full), np.broadcast_to(weights, full)
+    """The tape declines a graph. The message gives the cause, as a clause that a user can read."""
 
 
 class Held(NamedTuple):
-    """An array that may be overwritten between runs. Only a kernel can read one."""
+    """An array that may be overwritten between runs. Only a kernel can read one, as its data."""
 
     values: np.ndarray
 
 
 def record(
     tape: Tape,
-    inputs: Mapping[Any, np.ndarray],
-    outputs: Sequence[Any],
-    held: Mapping[Any, np.ndarray] | None = None,
+    inputs: Mapping[Variable, np.ndarray],
+    outputs: Sequence[Variable],
+    held: Mapping[Variable, np.ndarray] | None = None,
 ) -> list[np.ndarray]:
-    """The places of the outputs, given those of the inputs."""
-    known: dict[Any, Any] = {variable: Varying(places) for variable, places in inputs.items()}
+    """Write a graph onto a tape, and return the locations of its outputs.
+
+    ``inputs`` has the locations of the graph's parameters. The arrays in ``held`` stand for its
+    other inputs: they must be C-contiguous, and are read afresh at each run.
+    """
+    known: dict[Variable, Any] = {variable: Varying(where) for variable, where in inputs.items()}
     known |= {variable: Held(values) for variable, values in (held or {}).items()}
-    writer = _Writer(tape)
-    return [writer.places(output) for output in _walk(known, outputs, writer.apply)]
+    for node in toposort(outputs):
+        if hasattr(node.op, "native"):
+            for leaf in (x for x in node.inputs if hasattr(x, "get_value")):
+                leaf.tag.never_changes = True
+    for leaf in graph_inputs(outputs):
+        if hasattr(leaf, "get_value") and str(leaf.type) == "Scalar(int64, shape=())":
+            continue  # the length of a dimension
+        if not (leaf in known or isinstance(leaf, Constant) or hasattr(leaf.tag, "never_changes")):
+            raise Unsupported(f"the model reads {leaf}, which may change, as pm.Data does")
+    algebra = Algebra(tape)
+
+    def apply(node: Apply, operands: list[Any]) -> list[Any]:
+        try:
+            return _apply(algebra, node, operands)
+        except Unsupported:
+            raise
+        except Exception as error:  # such as an index out of range, which PyTensor will report
+            raise Unsupported(f"the model's {_name(node)} fails ({error})") from error
+
+    with np.errstate(all="ignore"):
+        results = _walk(known, outputs, apply)
+    if any(isinstance(result, Held) for result in results):
+        raise Unsupported("an output is a variable that another step updates")
+    return [algebra.locations(result) for result in results]
 
 
-def evaluate(outputs: Sequence[Any]) -> list[np.ndarray]:
-    """The values of a graph that has no inputs."""
-    return [np.asarray(output) for output in _walk({}, outputs, _perform)]
+def evaluate(outputs: Sequence[Variable]) -> list[np.ndarray]:
+    """The present values of a graph that has no inputs, with nothing compiled."""
+    with np.errstate(all="ignore"):
+        return [np.asarray(output) for output in _walk({}, outputs, _perform)]
 
 
-def _walk(known: dict[Any, Any], outputs: Sequence[Any], apply: Callable[..., Any]) -> list[Any]:
-    def value(variable: Any) -> Any:
+def _walk(
+    known: dict[Variable, Any],
+    outputs: Sequence[Variable],
+    apply: Callable[[Apply, list[Any]], list[Any]],
+) -> list[Any]:
+    """The outputs' values, where ``apply`` gives a node's outputs from its inputs."""
+
+    def value(variable: Variable) -> Any:
         if variable in known:
             return known[variable]
-        if isinstance(variable, Constant):
-            return variable.data
-        if hasattr(variable, "get_value"):
-            return variable.get_value()
-        raise Unsupported(str(variable))
+        if variable.owner:  # the tape keeps a kernel's later outputs to itself
+            raise Unsupported(f"the model uses the gradient of {variable.owner.op}")
+        return variable.data if isinstance(variable, Constant) else variable.get_value()
 
     for node in toposort(outputs):
-        given = [value(variable) for variable in node.inputs]
-        varies = any(isinstance(operand, Varying | Held) for operand in given)
-        # A kernel's later outputs are its gradient, which the tape keeps to itself.
-        found = [apply(node, given)] if varies else _perform(node, given)
-        known.update(zip(node.outputs, found, strict=False))
-    return [value(output) for output in outputs]
+        known.update(zip(node.outputs, apply(node, list(map(value, node.inputs))), strict=False))
+    return list(map(value, outputs))
 
 
-def _perform(node: Any, given: list[Any]) -> list[Any]:
+def _perform(node: Apply, operands: list[Any]) -> list[Any]:
+    """A node's outputs, by its Python implementation."""
     cells: list[list[Any]] = [[None] for _ in node.outputs]
     node.op.prepare_node(node, None, None, "py")
-    with np.errstate(all="ignore"):
-        node.op.perform(node, given, cells)
+    node.op.perform(node, operands, cells)
     return [output for (output,) in cells]
 
 
-def _shape(value: Any) -> tuple[int, ...]:
-    return value.shape if isinstance(value, Varying) else np.shape(value)
+def _rehearse(node: Apply, operands: list[Any]) -> Any:
+    """A node's first output if all that varies is zero. PyTensor checks shapes and indices."""
+    zeros = [np.zeros(x.shape) if isinstance(x, Varying) else x for x in operands]
+    return _perform(node, [x.values if isinstance(x, Held) else x for x in zeros])[0]
 
 
-class _Writer:
-    def __init__(self, tape: Tape) -> None:
-        self.tape = tape
+def _name(node: Apply) -> str:
+    """The name of a node's Op, or of the one that it applies to each element or each matrix."""
+    return type(_core(node)).__name__
 
-    def places(self, value: Any) -> np.ndarray:
-        if not isinstance(value, Varying):
-            return self.tape.constant(np.asarray(value, dtype=float))
-        if not value.settled:
-            places, weights = (np.moveaxis(array, 0, -1) for array in (value.places, value.weights))
-            used = weights != 0
-            written = self.tape.linear(np.asarray(used.sum(axis=-1)), places[used], weights[used])
-            Varying.__init__(value, written)
-        return np.asarray(value.places[0])
 
-    def apply(self, node: Any, given: list[Any]) -> Any:
-        op, name, first = node.op, type(node.op).__name__, given[0]
-        if hasattr(op, "native"):
-            return self.kernel(op.native, given, node.outputs[0].ndim)
-        if any(isinstance(operand, Held) for operand in given):
-            raise Unsupported(f"{op}, of a variable that is held")
-        if name == "Elemwise":
-            return self.elementwise(type(op.scalar_op).__name__, node.outputs[0].dtype, *given)
-        if name in SAME:
-            return first
-        if name in ("Shape", "Shape_i"):
-            return np.array(first.shape if name == "Shape" else first.shape[op.i], dtype=np.int64)
-        # Places travel through an Op as floats, which another type would not hold.
-        holds = name == "DimShuffle" or node.outputs[0].dtype == "float64"
-        if (
-            name in MOVING
-            and holds
-            and not any(isinstance(operand, Varying) for operand in given[1:])
-        ):
-            return self.moved(node, [self.places(first).astype(float), *given[1:]])
-        if name == "Join" and holds:
-            parts = [self.places(part).astype(float) if _shape(part) else part for part in given]
-            return self.moved(node, parts)
-        if name == "MakeVector":
-            return Varying(np.array([self.places(element) for element in given]))
-        if name == "Sum":
-            return self.total(first, op.axis)
-        if name == "All":
-            return self.each(machine.EQUAL, self.total(self.negation(first), op.axis), 0.0)
-        if name == "CheckParameterValue":
-            return self.each(machine.SWITCH, reduce(self.times, given[1:]), first, -np.inf)
-        core = type(getattr(op, "core_op", op)).__name__
-        if core == "Dot" and min(len(_shape(operand)) for operand in given) >= 2:
-            return self.product(*given)
-        if name in ADDING and not op.set_instead_of_inc and len(given) == 3:
-            base, values, index = given
-            vectors = len(_shape(base)) == len(_shape(index)) == 1
-            whole = isinstance(index, np.ndarray) and index.dtype.kind == "i"
-            if vectors and whole and not getattr(op, "ignore_duplicates", False):
-                return self.plus(base, self.scattered(values, index, *_shape(base)))
-        raise Unsupported(str(op))
+def _core(node: Apply) -> Any:
+    wrapped = {"Elemwise": "scalar_op", "Blockwise": "core_op"}.get(type(node.op).__name__)
+    return getattr(node.op, wrapped) if wrapped else node.op
 
-    def kernel(self, native: Native, given: list[Any], ndim: int) -> Varying:
-        inputs = []
-        for letter, operand in zip(native.dtypes, given, strict=True):
-            if isinstance(operand, Held) and letter != "a":
-                raise Unsupported("a kernel that would copy a variable that is held")
-            operand = operand.values if isinstance(operand, Held) else operand
-            inputs.append(self.places(operand) if letter == "x" else operand)
-        values = self.tape.kernel(native, inputs, len(inputs[0]) if inputs[0].ndim == 2 else 1)
-        return Varying(values if ndim else values[0])
 
-    def moved(self, node: Any, given: list[Any]) -> Varying:
-        return Varying(np.asarray(_perform(node, given)[0]).astype(int))
+def _apply(algebra: Algebra, node: Apply, operands: list[Any]) -> list[Any]:
+    """A node's outputs: constants if its inputs are, and otherwise the first as a Varying."""
+    name, is_kernel = _name(node), hasattr(node.op, "wrt")
+    # Another's Op may have a state, or the name of one of PyTensor's.
+    if not (is_kernel or type(_core(node)).__module__.startswith(("pytensor.", "pymc."))):
+        raise Unsupported(f"the model uses {name}, for which the tape has no instruction")
+    if not any(isinstance(x, Varying | Held) for x in operands):
+        return _perform(node, operands)
+    if is_kernel:
+        return [_kernel(algebra, node, operands)]
+    if any(isinstance(x, Held) for x in operands):
+        raise Unsupported(f"the model takes {name} of a variable that another step updates")
+    dtype = node.outputs[0].type.dtype
+    if name not in EXACT and dtype != ("bool" if name in LOGICAL else "float64"):
+        raise Unsupported(f"the model computes {name} in {dtype}, and the tape has only float64")
+    if type(node.op).__name__ == "Elemwise":
+        node.op._check_runtime_broadcast(node, operands)
+        return [_stabilised(algebra, name, operands)]
+    return [_array_operation(algebra, node, operands)]
 
-    def scattered(self, values: Any, index: np.ndarray, size: int) -> Varying:
-        index, places = index % size, np.broadcast_to(self.places(values), index.shape)
-        counts, order = np.bincount(index, minlength=size), np.argsort(index, kind="stable")
-        return Varying(self.tape.linear(counts, places[order], np.ones(len(index))))
 
-    def each(self, operation: int, *operands: Any) -> Varying:
-        return Varying(self.tape.each(operation, *map(self.places, operands)))
+def _kernel(algebra: Algebra, node: Apply, operands: list[Any]) -> Varying:
+    op, inputs = node.op, []
+    if op.wrt == [] or any(
+        isinstance(x, Held if k in op.wrt else Varying) for k, x in enumerate(operands)
+    ):
+        raise Unsupported(f"the model needs a derivative that {op} does not have")
+    for k, (x, like) in enumerate(zip(operands, flatten(op.arguments), strict=True)):
+        if k in op.wrt:
+            inputs.append(algebra.locations(x))
+        elif isinstance(like, str) and not isinstance(x, Held):
+            inputs.append(np.ascontiguousarray(x, {"i": np.int64, "f": np.float64}.get(like)))
+        else:
+            inputs.append(x.values if isinstance(x, Held) else as_leaf(x, like))
+    rows = inputs[op.wrt[0]].shape[:1] if op.by_row else ()
+    if hasattr(op, "native"):
+        rows = (len(inputs[0]) if inputs[0].ndim == 2 else 1,) if op.value_ndim else ()
+    shape = _rehearse(node, operands).shape if op.adjoint else rows
+    return Varying(algebra.tape.kernel(op, inputs, shape))
 
-    def spread(self, value: Any, shape: tuple[int, ...]) -> tuple[np.ndarray, np.ndarray]:
-        if not isinstance(value, Varying):
-            weights = np.asarray(value, dtype=float)[None]
-            value = Varying(np.zeros(weights.shape, dtype=int), weights)
-        elif value.shape != shape:
-            self.places(value)  # or each copy would repeat the sum
-        return value.spread(shape)
 
-    def plus(self, *values: Any) -> Varying:
-        shape = np.broadcast_shapes(*map(_shape, values))
-        places, weights = zip(*(self.spread(term, shape) for term in values), strict=True)
-        return Varying(np.concatenate(places), np.concatenate(weights))
+def _array_operation(algebra: Algebra, node: Apply, operands: list[Any]) -> Operand:
+    """Any operation but a kernel or an elementwise one."""
+    op, name, (first, *rest) = node.op, type(node.op).__name__, operands
 
-    def times(self, left: Any, right: Any) -> Any:
-        if not isinstance(left, Varying):
-            left, right = right, left
-        if not isinstance(left, Varying):
-            return np.multiply(left, right, dtype=float)
-        if isinstance(right, Varying) or not np.isfinite(right).all():
-            return self.each(machine.MUL, left, right)
-        places, weights = self.spread(left, np.broadcast_shapes(left.shape, np.shape(right)))
-        return Varying(places, weights * right)
+    def rearranged(*arrays: Any) -> np.ndarray:
+        """Locations travel through the Op in place of values."""
+        return np.asarray(_perform(node, list(arrays))[0]).astype(int)
 
-    def total(self, value: Varying, axes: Sequence[int] | None) -> Varying:
-        summed = [k + 1 for k in (range(len(value.shape)) if axes is None else axes)]
-        kept = [k for k in range(1, len(value.shape) + 1) if k not in summed]
-        sizes = np.array(value.places.shape)
-        shape = (sizes[[0, *summed]].prod(), *sizes[kept])
-        both = value.places, value.weights
-        return Varying(*(array.transpose(0, *summed, *kept).reshape(shape) for array in both))
+    if name in ("Shape", "Shape_i"):
+        return _rehearse(node, operands)
+    if name in IDENTITIES:
+        _rehearse(node, operands)
+        return first
+    if name in SLICING | INDEXING and not any(isinstance(x, Varying) for x in rest):
+        result = Varying(rearranged(algebra.locations(first).astype(float), *rest))
+        # PyTensor does not stabilise rates that are picked by an index, as every entry's are.
+        if name in SLICING or first.origin != "Exp":
+            result.origin = first.origin
+        if result.origin not in ("", "Compound"):
+            result.argument = rearranged(first.argument.astype(float), *rest)
+        return result
+    if name == "Join":  # whose first input, in PyTensor 2, is the axis
+        parts = [algebra.locations(x).astype(float) if shape_of(x) else x for x in operands]
+        return Varying(rearranged(*parts))
+    if name == "MakeVector":
+        return Varying(np.array([algebra.locations(x) for x in operands]))
+    if name == "Sum":
+        result = algebra.sum(first, op.axis)
+        result.origin = first.origin and "Compound"
+        return result
+    if name == "All":
+        failures = algebra.sum(algebra.elementwise(machine.EQUAL, first, 0.0), op.axis)
+        return algebra.elementwise(machine.EQUAL, failures, 0.0)
+    if name == "CheckParameterValue" and op.can_be_replaced_by_ninf:  # as pm.compile does
+        return algebra.elementwise(machine.SWITCH, reduce(algebra.multiply, rest), first, -np.inf)
+    if _name(node) == "Dot" and min(len(shape_of(x)) for x in operands) >= 2:
+        _rehearse(node, operands)
+        return algebra.matmul(*operands)
+    if name in INCREMENTS and not (op.set_instead_of_inc or getattr(op, "ignore_duplicates", 0)):
+        index = np.asarray(rest[-1])
+        if len(rest) == 2 and len(shape_of(first)) == index.ndim == 1 and index.dtype.kind == "i":
+            _rehearse(node, operands)
+            return algebra.add_at(*operands)
+    raise Unsupported(f"the model uses {op}, for which the tape has no instruction")
 
-    def product(self, left: Any, right: Any) -> Varying:
-        def widened(value: Any, axis: int) -> Any:
-            if isinstance(value, Varying):
-                return Varying(np.expand_dims(self.places(value), axis))
-            return np.expand_dims(value, axis)
 
-        if isinstance(right, np.ndarray) and right.ndim == 2 and len(right) >= LONG_ROW:
-            return Varying(self.tape.dense(self.places(left), right))
-        terms = self.times(widened(left, -1), widened(right, -3))
-        return self.total(terms, [len(terms.shape) - 2])
+def _stabilised(algebra: Algebra, name: str, operands: list[Any]) -> Operand:
+    """An elementwise operation, unless PyTensor would rewrite it against overflow or cancellation.
 
-    def negation(self, value: Any) -> Varying:
-        return self.each(machine.EQUAL, value, 0.0)
+    To find those, a Varying has an ``origin``. That is "Exp", "Sigmoid", "-Exp" or "-Sigmoid" for
+    such a function of the locations ``argument``, and "Compound" for a sum, product or quotient of
+    those. Four rewrites are made here too, and the rest are declined.
+    """
+    last, origins = operands[-1], [getattr(x, "origin", "") for x in operands]
+    rewrites: dict[tuple[str, str], Callable[[Varying], Operand]] = {
+        ("Log", "Exp"): lambda x: x,
+        ("Log", "Sigmoid"): algebra.log_sigmoid,
+        ("Log1p", "Exp"): partial(algebra.elementwise, machine.SOFTPLUS),
+        ("Log1p", "-Sigmoid"): lambda x: algebra.log_sigmoid(algebra.negative(x)),
+    }
+    if (name, origins[-1]) in rewrites:
+        return rewrites[name, origins[-1]](Varying(last.argument))
 
-    def power(self, base: Any, exponent: Any) -> Varying:
-        if isinstance(exponent, Varying):
-            raise Unsupported("a power whose exponent varies")
-        if np.size(exponent) == 1 and np.ravel(exponent)[0] in (2, 0.5):
-            squared = np.ravel(exponent)[0] == 2
-            return self.times(base, base) if squared else self.each(machine.SQRT, base)
-        return self.each(machine.POWER, base, exponent)
+    constants = [np.abs(x) for x in operands if not isinstance(x, Varying)]
+    if (
+        (name in ("Log", "Log1p") and origins[0])  # log(exp(x) + exp(y)), log1p(−exp(x))
+        or (name == "TrueDiv" and origins[0] and origins[1] == "Compound")  # softmax
+        or (name in ("Add", "Sub") and any(origins) and any((c == 1).all() for c in constants))
+    ):
+        raise Unsupported(f"the model takes {name} of exponentials, which only PyTensor stabilises")
 
-    def divide(self, above: Any, below: Any) -> Any:
-        if isinstance(below, Varying) or not np.all(below):
-            return self.each(machine.DIVIDE, above, below)
-        return self.times(above, 1 / np.asarray(below, dtype=float))
+    result = _elementwise(algebra, name, operands)
+    plain = sum(map(bool, origins)) + sum(np.isin(c, (0, 1)).all() for c in constants)
+    if name in ("Exp", "Sigmoid"):
+        result.origin, result.argument = name, algebra.locations(last)
+    elif name == "Neg" and origins[0] in ("Exp", "Sigmoid"):
+        result.origin, result.argument = f"-{last.origin}", last.argument
+    elif name in ARITHMETIC and plain == len(operands):
+        result.origin = "Compound"
+    return result
 
-    def second(self, like: Any, value: Any) -> Any:
-        shape = np.broadcast_shapes(_shape(like), _shape(value))
-        if isinstance(value, Varying):
-            return Varying(np.broadcast_to(self.places(value), shape))
-        return np.broadcast_to(value, shape)
 
-    def elementwise(self, name: str, dtype: str, *given: Any) -> Any:
-        each, plus, times = self.each, self.plus, self.times
-        less, equal = partial(each, machine.LESS), partial(each, machine.EQUAL)
-        softplus = partial(each, machine.SOFTPLUS)
-        rules: dict[str, Callable[..., Any]] = {
-            "Add": plus,
-            "Sub": lambda x, y: plus(x, times(y, -1.0)),
-            "Neg": lambda x: times(x, -1.0),
-            "Mul": lambda *values: reduce(times, values),
-            "TrueDiv": self.divide,
-            "Reciprocal": lambda x: self.divide(1.0, x),
-            "Pow": self.power,
-            "Sqr": lambda x: times(x, x),
-            "Sqrt": partial(each, machine.SQRT),
-            "Exp": partial(each, machine.EXP),
-            "Log": partial(each, machine.LOG),
-            "Log1p": partial(each, machine.LOG1P),
-            "Softplus": softplus,
-            "Sigmoid": lambda x: each(machine.EXP, times(softplus(times(x, -1.0)), -1.0)),
-            "Switch": partial(each, machine.SWITCH),
-            "Second": self.second,
-            "Identity": lambda x: x,
-            "EQ": equal,
-            "LT": less,
-            "GT": lambda x, y: less(y, x),
-            "LE": lambda x, y: plus(less(x, y), equal(x, y)),
-            "GE": lambda x, y: plus(less(y, x), equal(x, y)),
-        }
-        if dtype == "float64":
-            rules["Cast"] = lambda x: x
-        if dtype == "bool":
-            rules["AND"] = times
-            rules["OR"] = lambda x, y: less(0.0, plus(x, y))
-        if name not in rules:
-            raise Unsupported(name)
-        return rules[name](*given)
+def _elementwise(algebra: Algebra, name: str, operands: list[Any]) -> Any:
+    """A truth value is the number 0 or 1."""
+    each, add, multiply = algebra.elementwise, algebra.add, algebra.multiply
+    less, equal = partial(each, machine.LESS), partial(each, machine.EQUAL)
+    rules: dict[str, Callable[..., Operand]] = {
+        "Add": add,
+        "Sub": lambda x, y: add(x, algebra.negative(y)),
+        "Neg": algebra.negative,
+        "Mul": lambda *factors: reduce(multiply, factors),
+        "TrueDiv": algebra.divide,
+        "Reciprocal": partial(algebra.divide, 1.0),
+        "Pow": algebra.power,
+        "Sqr": lambda x: multiply(x, x),
+        "Sqrt": partial(each, machine.SQRT),
+        "Exp": partial(each, machine.EXP),
+        "Log": algebra.log,
+        "Log1p": partial(each, machine.LOG1P),
+        "Softplus": partial(each, machine.SOFTPLUS),
+        "Sigmoid": lambda x: each(machine.EXP, algebra.log_sigmoid(x)),
+        "Switch": partial(each, machine.SWITCH),
+        "Second": algebra.broadcast,
+        "Identity": lambda x: x,
+        "Cast": lambda x: x,
+        "EQ": equal,
+        "LT": less,
+        "GT": lambda x, y: less(y, x),
+        "LE": lambda x, y: add(less(x, y), equal(x, y)),
+        "GE": lambda x, y: add(less(y, x), equal(x, y)),
+        "AND": multiply,
+        "OR": lambda x, y: less(0.0, add(x, y)),
+    }
+    if name not in rules or (name == "Pow" and isinstance(operands[1], Varying)):
+        raise Unsupported(f"the model uses {name}, for which the tape has no instruction")
+    return rules[name](*operands)

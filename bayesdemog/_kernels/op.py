@@ -1,0 +1,138 @@
+"""The PyTensor Op over a compiled kernel."""
+
+from collections.abc import Callable
+from functools import cache
+from inspect import unwrap
+from typing import Any, ClassVar, get_args, get_type_hints
+
+import numpy as np
+import pytensor
+import pytensor.tensor as pt
+from numba import typeof
+from pytensor.gradient import DisconnectedType, grad_not_implemented
+from pytensor.graph.basic import Apply, Variable
+from pytensor.graph.op import Op
+
+from bayesdemog._kernels.arrays import as_leaf, flatten, prototype, unflatten
+from bayesdemog._kernels.calling import c_entry, nest
+from bayesdemog._kernels.jit import register_op
+from bayesdemog._utils import compat
+
+
+@compat.differentiable
+class KernelOp(Op):
+    """A kernel as a node of a graph, for PyTensor's Python and numba modes and for the tape.
+
+    A subclass names the kernel, and the rest is derived from the kernel's annotations, which are
+    those of :mod:`bayesdemog._kernels.arrays`::
+
+        @jit
+        def poisson(rates: Float1D, data: Counts) -> tuple[np.ndarray, np.ndarray]:
+            terms = data.events * np.log(rates) - data.exposure * rates
+            return terms, data.events / rates - data.exposure
+
+        class PoissonOp(KernelOp):
+            kernel, parameters = poisson, ("rates",)
+
+        log_likelihood = PoissonOp()(rates, Counts(events, exposure))
+
+    The Op is called as the kernel is, and has one input for each leaf of the arguments. There is
+    no second derivative.
+
+    Attributes
+    ----------
+    kernel
+        A jitted function that returns a tuple. A likelihood returns its terms (or their sum), and
+        then the gradient of their sum in each parameter. Any further results are ignored. The
+        Op's value is the sum.
+    parameters
+        The names of the arguments in which the Op is differentiable. Each is an array of floats.
+    by_row
+        The Op's value is the vector of terms. There must be one parameter, and each term must
+        depend only on its row of that.
+    adjoint
+        For a kernel that returns one array and no gradient, the Op of its vector-Jacobian product.
+        That one's kernel takes the same arguments and then the array's cotangent, and returns a
+        cotangent for each parameter. Both kernels annotate their results with aliases too. The
+        array's shape must not depend on the parameters' values.
+    """
+
+    __props__ = ()
+    kernel: ClassVar[Callable[..., tuple[Any, ...]]]
+    parameters: ClassVar[tuple[str, ...]] = ()
+    by_row: ClassVar[bool] = False
+    adjoint: ClassVar["type[KernelOp] | None"] = None
+
+    def __init_subclass__(cls) -> None:
+        hints = get_type_hints(unwrap(cls.kernel), include_extras=True)
+        returns, names = hints.pop("return"), list(hints)
+        cls.arguments = tuple(map(prototype, hints.values()))
+        # The parameters' positions among the Op's inputs.
+        cls.wrt = [len(flatten(cls.arguments[: names.index(name)])) for name in cls.parameters]
+        is_likelihood = cls.parameters and cls.adjoint is None
+        results = [hints[name] for name in cls.parameters] if is_likelihood else get_args(returns)
+        cls.output_ndims = [int(cls.by_row)] if is_likelihood else []
+        cls.output_ndims += [prototype(result).ndim for result in results]
+        cls.reduce = np.sum if is_likelihood and not cls.by_row else np.asarray
+        cls.default_output = 0 if cls.parameters else None
+        register_op(cls, _numba_form)
+
+    def make_node(self, *arguments: Any) -> Apply:
+        inputs = [
+            pt.specify_shape(leaf.astype(np.asarray(like).dtype.name), [None] * np.ndim(like))
+            if isinstance(leaf, Variable)
+            else pt.constant(as_leaf(leaf, like))
+            for leaf, like in zip(flatten(arguments), flatten(self.arguments), strict=True)
+        ]
+        outputs = [pt.tensor(dtype="float64", shape=(None,) * ndim) for ndim in self.output_ndims]
+        return Apply(self, inputs, outputs)
+
+    def perform(self, node: Apply, inputs: list[np.ndarray], outputs: list[list[Any]]) -> None:
+        first, *rest = type(self).kernel(*unflatten(iter(inputs), self.arguments))
+        for output, result in zip(outputs, [type(self).reduce(first), *rest], strict=False):
+            output[0] = np.asarray(result)
+
+    def pullback(self, inputs: list[Any], outputs: list[Any], cotangents: list[Any]) -> list[Any]:
+        """The vector-Jacobian product: the cotangents of the inputs, from those of the outputs."""
+        pulled = [grad_not_implemented(self, k, variable) for k, variable in enumerate(inputs)]
+        cotangent, *of_gradients = cotangents
+        if self.wrt and all(isinstance(other.type, DisconnectedType) for other in of_gradients):
+            if self.adjoint:
+                products = self.adjoint()(*inputs, cotangent, return_list=True)
+            else:
+                products = [(gradient.T * cotangent).T for gradient in outputs[1:]]
+            for k, product in zip(self.wrt, products, strict=True):
+                pulled[k] = product
+        return pulled
+
+    @classmethod
+    @cache
+    def entry(cls) -> Any:
+        """The C function by which the tape calls the kernel."""
+        return c_entry(cls)
+
+
+def _numba_form(op: KernelOp) -> Callable[..., Any]:
+    """What :meth:`KernelOp.perform` does, for numba to compile."""
+    kernel, reduce = type(op).kernel, type(op).reduce
+    wanted, count = typeof(op.arguments), len(op.output_ndims)
+
+    def one_output(*inputs: np.ndarray) -> np.ndarray:
+        return kernel(*nest(inputs, wanted))[0]
+
+    def several_outputs(*inputs: np.ndarray) -> tuple[np.ndarray, ...]:
+        results = kernel(*nest(inputs, wanted))
+        return (np.asarray(reduce(np.asarray(results[0]))),) + results[1:count]  # noqa: RUF005
+
+    return one_output if count == 1 else several_outputs
+
+
+def never_changes(variable: Variable) -> Variable:
+    """Promise that a shared variable keeps its value. The tape declines any other."""
+    variable.tag.never_changes = True
+    return variable
+
+
+def shared_constant(array: np.ndarray, name: str) -> Variable:
+    """Large data for a kernel, which PyTensor then neither copies nor compiles into its code."""
+    return never_changes(pytensor.shared(array, name=name, borrow=True))
