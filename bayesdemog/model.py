@@ -16,6 +16,8 @@ from bayesdemog.errors import DataWarning, InputError, choice, whole
 from bayesdemog.estimation.estimate import Estimate
 from bayesdemog.fit import Fit
 from bayesdemog.inference import sampling
+from bayesdemog.inference.pymc_model import build
+from bayesdemog.inference.settings import make_settings
 from bayesdemog.io import netcdf
 from bayesdemog.kind import DataKind
 from bayesdemog.rates import result_names, unused
@@ -89,6 +91,7 @@ class Model:
         self,
         *,
         method: str = "nuts",
+        backend: str = "tape",
         seed: int | None = None,
         draws: int | None = None,
         tune: int | None = None,
@@ -108,6 +111,12 @@ class Model:
             "laplace" gives a quick, approximate answer from the posterior's mode and curvature,
             and checks it by importance sampling. It makes ``chains`` × ``draws`` draws, in this
             process and with no warm-up. It cannot fit an account.
+        backend
+            What evaluates the model. "tape" starts at once. "pytensor" first compiles it, which
+            takes 10 seconds or more, but relies only on the public interfaces of PyMC and its
+            libraries. The posterior is the same. If the tape cannot run a model, "pytensor" takes
+            over with a warning, and ``fit.settings`` has the ``backend`` and the cause of the
+            ``fallback``.
         seed
             Makes the draws repeatable. Without one, a seed is chosen and kept in the fit.
         draws, tune, chains
@@ -142,9 +151,10 @@ class Model:
         """
         self._bound.require_records()
         check_names(self.rates, self.data)  # a model that was loaded has not had this check
-        settings = sampling.make_settings(
+        settings = make_settings(
             self._bound,
             method=method,
+            backend=backend,
             seed=seed,
             draws=draws,
             tune=tune,
@@ -204,7 +214,7 @@ class Model:
         [deaths__likelihood]
         """
         self._bound.require_records()
-        built, start = sampling.build(self._bound)
+        built, start = build(self._bound)
         for name, value in start.items():
             built.set_initval(built[name], value)
         return built

@@ -15,7 +15,8 @@ from pydantic import ConfigDict, TypeAdapter, ValidationError
 
 from bayesdemog.binding.entries import explained, words_in
 from bayesdemog.errors import InputError, choice, listing, suggest
-from bayesdemog.inference.sampling import METHODS
+from bayesdemog.inference.backends import BACKENDS
+from bayesdemog.inference.settings import METHODS
 from bayesdemog.kind import DataKind, find_kind
 from bayesdemog.model import Model
 from bayesdemog.rates.rates import Rates
@@ -27,7 +28,7 @@ from bayesdemog.tables.readers.decode import read_text
 from bayesdemog.tables.table import Table
 
 SECTIONS = ("states", "rates", "terms", "tables", "data", "composition", "merged", "fit")
-FIT_KEYS = ("method", "seed", "draws", "tune", "thin", "chains")
+FIT_KEYS = ("method", "backend", "seed", "draws", "tune", "thin", "chains")
 
 Keys = tuple[str, ...]
 
@@ -92,9 +93,9 @@ class Recipe:
         }
         self.settings = self._section(sections.get("fit", {}), ("fit",), FIT_KEYS)
         for key, value in self.settings.items():
-            if key == "method":
-                if value not in METHODS:
-                    raise self._error(("fit", key), f"method must be one of {listing(METHODS)}.")
+            if words := {"method": METHODS, "backend": BACKENDS}.get(key):
+                if value not in words:
+                    raise self._error(("fit", key), f"{key} must be one of {listing(words)}.")
             elif type(value) is not int or value < (key != "seed"):
                 raise self._error(("fit", key), f"{key} must be a whole number above zero.")
 

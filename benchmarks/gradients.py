@@ -9,8 +9,9 @@ import pandas as pd
 from numba import njit
 
 import bayesdemog as bd
-from bayesdemog.inference import sampling
-from bayesdemog.inference.backends.density import Function, PosteriorDensity
+from bayesdemog.inference.backends import get_backend
+from bayesdemog.inference.density import PosteriorDensity
+from bayesdemog.inference.pymc_model import build
 from bayesdemog.kinds.account.density import factors
 from bayesdemog.kinds.last_move import kernel as last_move_kernel
 from bayesdemog.kinds.stocks import kernel as stocks_kernel
@@ -31,8 +32,8 @@ def shipped(name: str) -> tuple[bd.Model, object, np.ndarray]:
 
 def with_and_without() -> Iterator[tuple[str, tuple[Call, Call]]]:
     """For each kind, a call that gives the value and the gradient, and one for the value."""
-    density = PosteriorDensity(*sampling.build(registration(100)._bound))
-    both, value = (Function(density._point, density._graphs[:1], own).new() for own in (1, 0))
+    density = PosteriorDensity(*build(registration(100)._bound), get_backend("tape"))
+    both, value = density.evaluator, density.backend.compile(density.vector, density.graphs[:1])
     yield "registration", (partial(both, density.start), partial(value, density.start))
 
     own, given = shipped("heart-transplant")[1], (histories.RATES, np.empty(0))
@@ -123,8 +124,8 @@ def sizes() -> Iterator[tuple[str, list[Callable[[], bd.Model]]]]:
 def prepared(make: Callable[[], bd.Model]) -> tuple[Call, int]:
     """The sampler's gradient, and the peak of memory from the tables to its first call."""
     tracemalloc.start()
-    density = PosteriorDensity(*sampling.build(make()._bound))
-    call = partial(density.function(), density.start)
+    density = PosteriorDensity(*build(make()._bound), get_backend("tape"))
+    call = partial(density.logp, density.start)
     assert np.isfinite(call()[0])
     peak = tracemalloc.get_traced_memory()[1]
     tracemalloc.stop()

@@ -22,9 +22,11 @@ from threadpoolctl import threadpool_limits
 
 import bayesdemog as bd
 from bayesdemog._utils import compat
+from bayesdemog._utils.spec import is_raw
 from bayesdemog._utils.summary import summarise
 from bayesdemog.ctmc.exponential import exponential
 from bayesdemog.inference import nutpie_chains, sampling
+from bayesdemog.inference.settings import Settings
 from benchmarks import gradients
 from benchmarks.histories import HEART
 from tests.support import ROOT
@@ -48,11 +50,11 @@ MSM_FITS = {
 FIRST_DRAW = """
 import os, sys, time
 import bayesdemog as bd
-from bayesdemog import sampling, smooth
+from bayesdemog.inference import nutpie_chains, sampling
 def first(*_):
     print(time.process_time(), flush=True)
     os._exit(0)
-smooth.Sampler._kept = sampling._complete = first
+nutpie_chains.NutpieSampler._kept = sampling.complete = first
 bd.read_recipe(sys.argv[1]).fit(seed=1, chains=1, tune=1, draws=1, thin=1, progress=False)
 """
 
@@ -92,12 +94,12 @@ def least_ess(fit: bd.Fit) -> float:
 def sampling_time(model: bd.Model, seed: int, draws: int) -> float:
     """Building, the approximation, warm-up and four chains that are just long enough."""
     while True:
-        settings = sampling.Settings(seed, draws, None, None, 4, 1, False, False, None)
+        settings = Settings(seed, draws, None, None, 4, 1, False, False, None)
         began = time.process_time()
-        groups, sampler, _ = sampling._sample(model._bound, settings)
+        groups, record = sampling.sample(model._bound, settings)
         spent = time.process_time() - began
         groups = {"posterior": groups["posterior"].drop_vars(_raw(groups["posterior"]))}
-        ess = least_ess(bd.Fit(model, groups, {"sampler": sampler}))
+        ess = least_ess(bd.Fit(model, groups, record))
         print(f"  seed {seed}: 4 × {draws} draws, {ess:,.0f} effective, {spent:.2f} s", flush=True)
         if ess >= WANTED:
             return spent
@@ -105,7 +107,7 @@ def sampling_time(model: bd.Model, seed: int, draws: int) -> float:
 
 
 def _raw(posterior: object) -> list[str]:
-    return [name for name in posterior if sampling.is_raw(name)]
+    return [name for name in posterior if is_raw(name)]
 
 
 def heart() -> bd.Model:
@@ -156,12 +158,12 @@ def stock() -> Iterator[Row]:
     A run of its own would be far too long. Only our side is charged for warm-up.
     """
     model, built = heart(), stock_model()
-    settings = sampling.Settings(1, 1000, None, None, 4, 1, False, False, None)
+    settings = Settings(1, 1000, None, None, 4, 1, False, False, None)
     began = time.process_time()
-    level = sampling._sample(model._bound, settings)[0]["posterior"]["level"].values
+    level = sampling.sample(model._bound, settings)[0]["posterior"]["level"].values
     ours = (time.process_time() - began) / summarise(level)["ess"].min()
     with mock.patch.object(nutpie_chains, "MOST_STANDARDISED", 0):
-        plain = sampling._sample(model._bound, settings._replace(chains=2))[0]
+        plain = sampling.sample(model._bound, settings._replace(chains=2))[0]
     ess = summarise(plain["posterior"]["level"].values)["ess"].min()
     needed = plain["sample_stats"]["n_steps"].values.sum() / ess
     function, point = built.compile_fn([built.logp(), built.dlogp()]), {"level": level[0, 0]}

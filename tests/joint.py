@@ -8,7 +8,7 @@ import pandas as pd
 import xarray as xr
 
 import bayesdemog as bd
-from bayesdemog.inference import sampling
+from bayesdemog.inference.derived import complete
 from tests.support import ROOT
 
 FOLDER = ROOT / "models" / "combined-sources"
@@ -92,7 +92,7 @@ def from_draws(model, draws):
     calm = xr.Dataset({"diverging": posterior["level"][..., 0].reset_coords(drop=True) > np.inf})
     calm = calm.max(set(calm.dims) - {"chain", "draw"})
     groups = {"posterior": posterior, "sample_stats": calm}
-    groups = sampling._complete(model._bound, groups, np.random.default_rng(0))
+    groups = complete(model._bound, groups, np.random.default_rng(0))
     sizes = {"chains": 4, "draws": posterior.sizes["draw"], "tune": 200, "thin": 1}
     return bd.Fit(model, groups, {"seed": 1, "sampler": "quadrature", **sizes})
 

@@ -4,7 +4,6 @@ Nothing heavy is imported until a function here is called.
 """
 
 import gc
-import sys
 import warnings
 from collections.abc import Callable, Iterator, Mapping
 from contextlib import contextmanager
@@ -21,48 +20,28 @@ def major(package: str) -> int:
 
 
 def import_arviz() -> ModuleType:
-    """Import ArviZ without the notice about its next version that 0.23 gives once a day."""
-    with warnings.catch_warnings():
-        warnings.filterwarnings("ignore", r"\s*ArviZ is undergoing", FutureWarning)
-        import arviz
-    return arviz
+    return import_library("arviz")
+
+
+def import_samplers() -> None:
+    import_library("pymc")
 
 
 @cache
-def import_samplers() -> None:
-    """Import PyMC and nutpie, which is most of the wait for a first draw."""
+def import_library(name: str) -> ModuleType:
+    """Import PyMC, nutpie or ArviZ, which is most of the wait for a first draw.
+
+    Any of them may import ArviZ 0.23, whose daily notice about its next version is silenced.
+    """
     collecting = gc.isenabled()
     gc.disable()  # imports make many objects and no garbage
     try:
-        if major("pymc") < 6:
-            import_arviz()
-        import_module("pymc")
-        if "arviz" not in sys.modules:
-            _import_without_arviz("nutpie")
+        with warnings.catch_warnings():
+            warnings.filterwarnings("ignore", r"\s*ArviZ is undergoing", FutureWarning)
+            return import_module(name)
     finally:
         if collecting:
             gc.enable()
-
-
-def _import_without_arviz(name: str) -> None:
-    """PyMC 6 puts off ArviZ and Matplotlib, and a fit needs neither. Nutpie gets them on demand."""
-    stand_in = sys.modules["arviz"] = ModuleType("arviz")
-
-    def withdraw() -> None:
-        if sys.modules.get("arviz") is stand_in:
-            del sys.modules["arviz"]
-
-    def real(attribute: str) -> Any:
-        if attribute.startswith("__") and attribute != "__version__":
-            raise AttributeError(attribute)
-        withdraw()
-        return getattr(import_arviz(), attribute)
-
-    vars(stand_in)["__getattr__"] = real
-    try:
-        import_module(name)
-    finally:
-        withdraw()
 
 
 @contextmanager
@@ -119,22 +98,6 @@ def value_and_gradient(density: Callable[[Any], Any]) -> Any:
     return SimpleNamespace(
         _pytensor_function=function, _raveled_inputs=True, _extra_vars_shared={}, dtype="float64"
     )
-
-
-def nutpie_model(size: int, entries: Any, table: Any, owner: Any, start: Any) -> Any:
-    """What nutpie samples, from C functions for the log density and for what a draw keeps.
-
-    They are passed the address of ``table``. ``owner`` holds the memory at which that points.
-    """
-    import dataclasses
-
-    from nutpie.compile_pymc import CompiledPyMCModel
-
-    fields = dict.fromkeys(field.name for field in dataclasses.fields(CompiledPyMCModel))
-    fields |= {"compiled_logp_func": entries[0], "compiled_expand_func": entries[1]}
-    fields |= {"initial_point_func": start, "user_data": table, "_n_dim": size, "n_expanded": size}
-    fields |= {"shape_info": (["point"], [slice(size)], [(size,)]), "_shapes": {"point": (size,)}}
-    return CompiledPyMCModel(**fields | {"dims": {}, "_coords": {}, "logp_func": owner})
 
 
 def low_rank_adaptation() -> dict[str, Any]:

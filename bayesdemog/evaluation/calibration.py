@@ -20,6 +20,7 @@ from bayesdemog.evaluation.ranks import Group, quantities, rank_group
 from bayesdemog.fit import Fit
 from bayesdemog.inference import cluster
 from bayesdemog.inference.checkpoint import Checkpoints
+from bayesdemog.inference.sampling import warn_of_fallback
 from bayesdemog.io import fingerprints
 from bayesdemog.kind import DataKind
 from bayesdemog.model import Model
@@ -28,7 +29,7 @@ from bayesdemog.posterior.convergence import convergence
 if TYPE_CHECKING:
     from distributed import Client
 
-RUN = ("method", "draws", "tune", "thin", "chains")
+RUN = ("method", "backend", "draws", "tune", "thin", "chains")
 RANKS = ["group", "quantity", "truth", "rank"]
 # From a model and one draw of its terms: new data, and the truth of the entries' own unknowns.
 Simulator = Callable[
@@ -64,7 +65,7 @@ def calibrate(
     client
         A ``dask.distributed.Client``, over whose workers to spread the replicates.
     settings
-        ``method``, ``draws``, ``tune``, ``thin``, ``chains`` and ``cores``, as for
+        ``method``, ``backend``, ``draws``, ``tune``, ``thin``, ``chains`` and ``cores``, as for
         :meth:`Model.fit`.
 
     Examples
@@ -126,6 +127,7 @@ def run(
         if files:
             with atomic(files[k]) as scratch:
                 scratch.write_text(json.dumps(result), "utf-8")
+    warn_of_fallback(result.get("fallback") for result in found.values() if client is not None)
     if failed:
         cause = f"Replicate {min(failed)} failed: {failed[min(failed)]}"
         if not found:
@@ -172,7 +174,11 @@ def _replicate(
         about |= notes(fit, terms) if notes else {}
     groups = _recoverable(model, quantities(fit, design, terms, unknowns))
     ranks = pd.concat([rank_group(group, rng) for group in groups])
-    return {"about": about, "ranks": ranks[RANKS].to_numpy().tolist()}
+    return {
+        "about": about,
+        "ranks": ranks[RANKS].to_numpy().tolist(),
+        "fallback": fit.settings["fallback"],
+    }
 
 
 def _recoverable(model: Model, groups: Iterable[Group]) -> Iterator[Group]:

@@ -20,7 +20,7 @@ if TYPE_CHECKING:
     from distributed import Client
 
 METHODS = ("auto", "loo", "kfold", "time")
-RUN = ("draws", "tune", "thin", "chains")
+RUN = ("draws", "tune", "thin", "chains", "backend")
 REFIT_R_HAT = 1.05
 TOTAL = "total"
 
@@ -57,8 +57,8 @@ def compare(
     checkpoint
         A folder in which each refit's scores are kept. A later call skips those that are there.
     settings
-        ``draws``, ``tune``, ``thin``, ``chains`` and ``cores`` for the refits. By default, each
-        fit's own.
+        ``draws``, ``tune``, ``thin``, ``chains``, ``cores`` and ``backend`` for the refits. By
+        default, each fit's own.
 
     Returns
     -------
@@ -226,7 +226,10 @@ def _refits(
     tasks = {}
     for label, fit in fits.items():
         settings = (
-            {key: fit.settings[key] for key in RUN} | given | ({"cores": 1} if client else {})
+            # An older fit names no back end.
+            {key: fit.settings[key] for key in RUN if key in fit.settings}
+            | given
+            | ({"cores": 1} if client else {})
         )
         for k, held in enumerate(plan):
             tasks[label, k] = fit._sample.model, held, -np.inf if after is None else after, settings

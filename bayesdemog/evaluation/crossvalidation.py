@@ -15,6 +15,7 @@ from bayesdemog._utils.files import atomic
 from bayesdemog._utils.spec import plain
 from bayesdemog.binding.bound_model import BoundModel
 from bayesdemog.inference import sampling
+from bayesdemog.inference.settings import make_settings
 from bayesdemog.io import fingerprints
 from bayesdemog.kind import Units, some_draws
 from bayesdemog.posterior.sample import PosteriorSample
@@ -112,7 +113,7 @@ def refit(model: BoundModel, held: Held, after: float, settings: Mapping[str, An
     """
     folds = {name: model.entries[name].fold(copies, after) for name, copies in held.items()}
     training, elpd = replace(model, entries=model.entries | folds), {}
-    run = sampling.make_settings(training, progress=False, **settings)
+    run = make_settings(training, progress=False, **settings)
     sample = PosteriorSample(training, *sampling.run(training, run, pointwise=False))
     for name, copies in held.items():
         draws = some_draws(sample.posterior, max(FEWEST_DRAWS, MOST_NUMBERS // len(copies)))

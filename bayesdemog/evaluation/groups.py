@@ -17,7 +17,8 @@ from bayesdemog.errors import InputError, choice, listing, plural, warn, whole
 from bayesdemog.estimation.estimate import without_clashes
 from bayesdemog.fit import Fit
 from bayesdemog.inference import cluster
-from bayesdemog.inference.sampling import RUN_KEYS
+from bayesdemog.inference.sampling import warn_of_fallback
+from bayesdemog.inference.settings import RUN_KEYS
 from bayesdemog.io import fingerprints
 from bayesdemog.kind import DataKind
 from bayesdemog.model import Model, load
@@ -107,8 +108,8 @@ def fit_by(
     seed
         From this and its own label, each group's seed is made.
     settings
-        ``method``, ``draws``, ``tune``, ``thin``, ``chains``, ``cores``, ``prior_only`` and
-        ``progress``, as for :meth:`Model.fit`.
+        ``method``, ``backend``, ``draws``, ``tune``, ``thin``, ``chains``, ``cores``,
+        ``prior_only`` and ``progress``, as for :meth:`Model.fit`.
 
     Examples
     --------
@@ -151,6 +152,7 @@ def fit_by(
         fits[label] = Fit(tasks[label][0], result[0], result[1] | {"asked": asked})
         if out is not None:
             fits[label].save(folder_of(out, by, label) / SAVED)
+    warn_of_fallback(fit.settings.get("fallback") for fit in fits.values() if client is not None)
     for label, why in failed.items():
         warn(f'{by} "{label}" has no fit: {why}')
     return GroupFits(by, {label: fits[label] for label in labels if label in fits}, failed)
@@ -171,7 +173,7 @@ def _finished(file: Path, model: Model, asked: Mapping[str, Any]) -> Fit | None:
         fit = load(file)
     except InputError:
         return None
-    same = fit.settings.get("asked") == asked
+    same = {"backend": None} | fit.settings.get("asked", {}) == asked  # older fits name no backend
     return (
         fit
         if same

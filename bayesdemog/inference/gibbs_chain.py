@@ -13,7 +13,7 @@ from pytensor.graph.traversal import ancestors
 
 from bayesdemog.inference.backends.conditional import Conditional, first_point
 from bayesdemog.inference.checkpoint import Arrays
-from bayesdemog.inference.gibbs_nuts import CurvedNUTS
+from bayesdemog.inference.curved_nuts import CurvedNUTS
 
 if TYPE_CHECKING:
     from bayesdemog.inference.sampling import Settings

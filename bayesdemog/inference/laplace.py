@@ -1,7 +1,11 @@
-"""A quick approximation: the posterior's mode and curvature, checked by importance sampling.
+"""The Laplace approximation, corrected for skew and checked by importance sampling.
 
-It is made in the sampler's own parameters. There a coefficient's spread hardly changes with its
-learnt scale, so the mode does not collapse onto a scale of zero.
+The posterior is taken to be normal, with its mode for the mean and the inverse of −∇² log p there
+for the covariance (Tierney and Kadane 1986). Parameters with skewed marginals are then given a
+monotone map each, by ``skew_correction``.
+
+The approximation is made in the sampler's parameters. There a coefficient's spread hardly changes
+with its learnt scale, so the mode does not collapse onto a scale of zero.
 """
 
 from typing import TYPE_CHECKING, Any
@@ -15,7 +19,7 @@ from bayesdemog.estimation.optimiser import maximize
 from bayesdemog.inference.skew_correction import fit_skew_correction
 
 if TYPE_CHECKING:
-    from bayesdemog.inference.backends.density import PosteriorDensity
+    from bayesdemog.inference.density import PosteriorDensity
 
 MOST_PARAMETERS = 5000  # the curvature is a dense matrix
 FEWEST_PROPOSALS = 4000
@@ -28,21 +32,23 @@ DEGREES = 4
 def standardised(density: "PosteriorDensity") -> "PosteriorDensity | None":
     """The posterior in parameters that are nearly independent and standard normal.
 
-    None if it has no peak to be found.
+    The old parameters are skew(centre + B·z), where B·Bᵀ is the approximation's covariance. The
+    result is exact, and only its shape owes anything to the approximation. It is None if the
+    posterior has no peak to be found.
     """
     with np.errstate(all="ignore"):
-        optimum = maximize(density.function(), density.start)
+        optimum = maximize(density.logp, density.start)
         if not optimum.converged:
             return None
         centre, covariance = optimum.point.copy(), optimum.root() @ optimum.root().T
         sd = np.sqrt(np.diag(covariance))
         values, axes = np.linalg.eigh(covariance / np.outer(sd, sd))
-        if correction := fit_skew_correction(density.function(), optimum):
+        if correction := fit_skew_correction(density.logp, optimum):
             centre[correction.which], sd[correction.which] = 0.0, 1.0
-            density = density.through(correction.apply, centre)
+            density = density.reparameterised(correction.apply, centre)
     # Of all the roots, the symmetric one keeps each new parameter closest to an old one.
     root = sd[:, None] * (axes * np.sqrt(values.clip(1e-16))) @ axes.T
-    return density.through(lambda z: (centre + z[None].dot(root.T)[0], 0.0), 0 * centre)
+    return density.reparameterised(lambda z: (centre + z[None].dot(root.T)[0], 0.0), 0 * centre)
 
 
 def approximate(
@@ -51,8 +57,8 @@ def approximate(
     """The draws, and the check's ``pareto_k``, ``importance_ess`` and whether it ``passed``.
 
     If it passed, the draws are the proposals, resampled by their weights. Otherwise the weights
-    cannot be trusted, and the draws come from the approximation as it is. The check is that of
-    Vehtari, Gelman and Gabry (2017).
+    cannot be trusted, and the draws come from the approximation as it is. The resampling is
+    systematic, and the check is the Pareto k of Vehtari, Gelman and Gabry (2017).
     """
     size, wanted = len(density.start), chains * draws
     if size > MOST_PARAMETERS:
@@ -62,10 +68,10 @@ def approximate(
         )
     if (standard := standardised(density)) is None:
         raise InputError('method = "laplace" found no peak of the posterior. Use method = "nuts".')
-    points, ratios = propose(standard, max(wanted, FEWEST_PROPOSALS), rng)
-    weights, ess = np.exp(ratios), importance_ess(ratios)
+    points, log_weights = propose(standard, max(wanted, FEWEST_PROPOSALS), rng)
+    weights, ess = np.exp(log_weights), importance_ess(log_weights)
     # Leaving an observation out weights each draw by one over its likelihood.
-    k = float(compat.loo(-ratios[:, None])[1][0])
+    k = float(compat.loo(-log_weights[:, None])[1][0])
     passed = k <= HIGHEST_K and ess >= LEAST_ESS
     if passed:
         # A point's copies stay side by side, so that a summary's `ess` allows for them.
@@ -82,16 +88,19 @@ def approximate(
 def propose(
     standard: "PosteriorDensity", count: int, rng: np.random.Generator
 ) -> tuple[np.ndarray, np.ndarray]:
-    """Points, and the logs of their importance weights, of which the largest is zero."""
-    size, function = len(standard.start), standard.function()
+    """Student-t points over (draw, parameter), and their log importance weights, log p − log q.
+
+    The weights are scaled so that the largest is one.
+    """
+    size = len(standard.start)
     degrees = DEGREES + size
     points = rng.standard_normal((count, size))
     points *= np.sqrt(degrees / rng.chisquare(degrees, (count, 1)))
-    ratios = np.array([function(point)[0] for point in points])
-    ratios += (degrees + size) / 2 * np.log1p((points**2).sum(axis=1) / degrees)
-    return points, np.fmax(ratios - np.nanmax(ratios), -700.0)
+    log_weights = np.array([standard.logp(point)[0] for point in points])
+    log_weights += (degrees + size) / 2 * np.log1p((points**2).sum(axis=1) / degrees)
+    return points, np.fmax(log_weights - np.nanmax(log_weights), -700.0)
 
 
-def importance_ess(ratios: np.ndarray) -> float:
-    """How many draws from the posterior the weighted points are worth."""
-    return float(np.exp(ratios).sum() ** 2 / np.exp(2 * ratios).sum())
+def importance_ess(log_weights: np.ndarray) -> float:
+    """The effective sample size of an importance sample, (Σw)² / Σw² (Kish 1965)."""
+    return float(np.exp(log_weights).sum() ** 2 / np.exp(2 * log_weights).sum())

@@ -1,52 +1,47 @@
-"""Building the PyMC model, and drawing from it."""
+"""Choosing a sampler for a model, and running it here or on a cluster.
+
+A model whose variables are all continuous goes to nutpie's NUTS, or to the Laplace approximation
+if that is asked for. One whose entries bring step methods, as an account does, goes to the Gibbs
+sampler. Every graph of a sampler is compiled in this process before the first draw. So if the tape
+declines one, no work is lost, and the run starts again on PyTensor.
+"""
 
 import os
 import threading
 import time
-from collections.abc import Iterator
+from collections.abc import Callable, Iterable, Iterator
 from contextlib import ExitStack, contextmanager
 from functools import partial
-from importlib.metadata import version
-from pathlib import Path
-from typing import Any, NamedTuple
+from typing import TYPE_CHECKING, Any, NamedTuple, TypeVar
 from uuid import uuid4
 
 import numpy as np
-import xarray as xr
 from threadpoolctl import threadpool_limits
 
-from bayesdemog import __version__
 from bayesdemog._utils import compat, precision
 from bayesdemog._utils.files import locked
-from bayesdemog._utils.limits import within
-from bayesdemog._utils.spec import is_raw
 from bayesdemog.binding.bound_model import BoundModel
-from bayesdemog.errors import InputError, choice, flag, whole
-from bayesdemog.inference import cluster, laplace, nutpie_chains
-from bayesdemog.inference.checkpoint import MODEL, Checkpoints, saved_run
+from bayesdemog.errors import InputError, warn
+from bayesdemog.inference import cluster, laplace
+from bayesdemog.inference.backends import get_backend
+from bayesdemog.inference.backends.base import Declined
+from bayesdemog.inference.checkpoint import MODEL, Arrays, Checkpoints
+from bayesdemog.inference.derived import Groups, complete
+from bayesdemog.inference.nutpie_chains import NutpieSampler, joined
+from bayesdemog.inference.pymc_model import build
+from bayesdemog.inference.settings import RUN_KEYS as RUN_KEYS
+from bayesdemog.inference.settings import Settings, versions
 from bayesdemog.io.fingerprints import fingerprint
-from bayesdemog.kind import AccountHooks
 
-TUNE_WITH_STEPS = 100
-THIN_WITH_STEPS = 4
-DRAWS = 1000
-METHODS = ("nuts", "laplace")
-RUN_KEYS = ("seed", "draws", "tune", "thin", "chains")
-PACKAGES = ("pymc", "pytensor", "nutpie", "arviz", "numba", "numpy")
+if TYPE_CHECKING:
+    import pymc as pm
 
+    from bayesdemog.inference.gibbs_chain import GibbsSampler
 
-class Settings(NamedTuple):
-    seed: int
-    draws: int
-    tune: int | None
-    thin: int | None
-    chains: int
-    cores: int | None
-    prior_only: bool
-    progress: bool
-    checkpoint: Path | None
-    client: Any = None
-    method: str = "nuts"
+GIBBS_TUNE, GIBBS_THIN = 100, 4
+Record = dict[str, Any]  # what becomes ``fit.settings``
+Result = TypeVar("Result")
+_worker = threading.local()
 
 
 class Job(NamedTuple):
@@ -57,110 +52,77 @@ class Job(NamedTuple):
     token: str
 
 
-_worker = threading.local()
-
-
-def build(model: BoundModel) -> tuple[Any, dict[str, np.ndarray]]:
-    """The ``pm.Model``, and starting values for its continuous variables."""
-    compat.import_samplers()
-    import pymc as pm
-
-    from bayesdemog.rates.build import Effects
-
-    precision.float64_from_now_on()
-    with pm.Model(model=None) as built:
-        effects = Effects(model.design)
-        start = dict(effects.initial_values)
-        for name, entry in model.entries.items():
-            start |= entry.build(name, effects.rates(name))
-    return built, start
-
-
-def make_settings(
-    model: BoundModel,
-    *,
-    method: str = "nuts",
-    seed: int | None = None,
-    draws: int | None = None,
-    tune: int | None = None,
-    thin: int | None = None,
-    chains: int = 4,
-    cores: int | None = None,
-    prior_only: bool = False,
-    progress: bool = True,
-    checkpoint: str | os.PathLike[str] | None = None,
-    client: Any = None,
-) -> Settings:
-    """Check the arguments of ``Model.fit``, and fill in the defaults that need no compiling."""
-    accounts = [entry for entry in model.entries.values() if isinstance(entry, AccountHooks)]
-    usual = min((account.usual_draws for account in accounts), default=DRAWS)
-    folder = None if checkpoint is None else Path(checkpoint)
-    if seed is None and folder is not None:
-        seed = (saved_run(folder) or {}).get("seed")
-    settings = Settings(
-        seed=int(np.random.default_rng().integers(2**31))
-        if seed is None
-        else whole("seed", seed, 0),
-        draws=whole("draws", usual if draws is None else draws, 1),
-        tune=None if tune is None else whole("tune", tune, 1),
-        thin=None if thin is None else whole("thin", thin, 1),
-        chains=whole("chains", chains, 1),
-        cores=None if cores is None else whole("cores", cores, 1),
-        prior_only=flag("prior_only", prior_only),
-        progress=progress,
-        checkpoint=folder,
-        client=cluster.check_client(client),
-        method=choice("method", method, METHODS),
-    )
-    size = sum(effect.layout.size for effect in model.design.effects.values())
-    size += 0 if prior_only else sum(entry.draw_size() for entry in model.entries.values())
-    advice = "Keep fewer `draws` or `chains`, or use fewer cells."
-    within("bytes of draws", 8 * size * settings.draws * settings.chains, "draws", advice)
-    return settings
-
-
-def run(
-    model: BoundModel, settings: Settings, pointwise: bool = True
-) -> tuple[dict[str, xr.Dataset], dict[str, Any]]:
-    """The groups of draws, and a record of the run for ``fit.settings``.
+def run(model: BoundModel, settings: Settings, pointwise: bool = True) -> tuple[Groups, Record]:
+    """The groups of draws, and a record of the run.
 
     Without ``pointwise`` there is no log-likelihood and there are no scores, which a refit for
-    cross-validation does not need.
+    cross-validation does not need. The record's ``backend`` is the one that made the draws, and
+    its ``fallback`` is what the tape declined, or None.
     """
-    began = time.perf_counter()
-    rng = np.random.default_rng(settings.seed)
-    check: dict[str, Any] = {}
+    began, rng, causes = time.perf_counter(), np.random.default_rng(settings.seed), list[str]()
     if settings.prior_only:
         groups = {"posterior": model.design.draw_prior(rng, settings.chains, settings.draws)}
-        sampler = "prior"
+        record = settings.record(sampler="prior")
     else:
-        with _numerical_settings(), compat.quiet_compiler():
-            if settings.method == "laplace":
-                groups, check = _approximate(model, settings)
-                sampler, settings = "laplace", settings._replace(tune=None, thin=None)
-            else:
-                groups, sampler, settings = _sample(model, settings)
-            groups = _complete(model, groups, rng, pointwise)
-    record = {key: getattr(settings, key) for key in RUN_KEYS}
-    record |= {"sampler": sampler, "seconds": round(time.perf_counter() - began, 1)}
-    record |= {"check": check} if check else {}
-    record["versions"] = _versions()
-    return groups, record
+        method = _approximate if settings.method == "laplace" else sample
+        with _numerical_settings():
+            groups, record = _with_fallback(
+                lambda name: method(model, settings._replace(backend=name)),
+                settings.backend,
+                causes,
+            )
+            finish = partial(complete, model, groups, rng, pointwise)
+            groups = _with_fallback(finish, record["backend"], causes)
+    record |= {"fallback": causes[0] if causes else None, "versions": versions()}
+    return groups, record | {"seconds": round(time.perf_counter() - began, 1)}
+
+
+def _with_fallback(task: Callable[[str], Result], backend: str, causes: list[str]) -> Result:
+    """``task(backend)``. If the tape declines, its cause joins ``causes``, and PyTensor does it."""
+    if backend == "tape":
+        try:
+            return task(backend)
+        except Declined as cause:
+            causes.append(str(cause))
+        except (ImportError, AttributeError, KeyError, TypeError) as error:
+            raise RuntimeError(
+                f"{type(error).__name__}: {error}. The default back end relies on private parts of "
+                "PyMC, PyTensor, nutpie and numba. If a new release of one is the cause, fit with "
+                'backend="pytensor", which does not.'
+            ) from error
+        warn_of_fallback(causes[-1:])
+    return task("pytensor")
+
+
+def warn_of_fallback(causes: Iterable[str | None]) -> None:
+    """One warning, if there is any cause. That of a fit on a cluster's worker reaches nobody."""
+    if cause := next(filter(None, causes), None):
+        warn(
+            f"PyTensor takes the place of the tape, since {cause}. That is slower, and the "
+            'posterior is the same. Give backend="pytensor" to skip the tape.',
+            UserWarning,
+        )
 
 
 @contextmanager
 def _numerical_settings() -> Iterator[None]:
     """Chains use the cores, and a threaded BLAS would only compete with them."""
-    with cluster.COMPILING, compat.quiet_compiler():
-        compat.import_samplers()
-    with threadpool_limits(1), precision.float64():
-        yield
+    with compat.quiet_compiler():
+        with cluster.COMPILING:
+            compat.import_library("pymc")
+        with threadpool_limits(1), precision.float64():
+            yield
 
 
-def _approximate(
-    model: BoundModel, settings: Settings
-) -> tuple[nutpie_chains.Groups, dict[str, Any]]:
-    from bayesdemog.inference.backends.density import PosteriorDensity
+def _estimable(model: BoundModel) -> "tuple[pm.Model, Arrays]":
+    built, start = build(model)
+    if not built.free_RVs:
+        raise InputError("Every rate is known, so there is nothing to estimate. Add a term.")
+    return built, start
+
+
+def _approximate(model: BoundModel, settings: Settings) -> tuple[Groups, Record]:
+    from bayesdemog.inference.density import PosteriorDensity
 
     with cluster.COMPILING:
         built, start = _estimable(model)
@@ -169,142 +131,86 @@ def _approximate(
                 'method = "laplace" needs a smooth posterior, but the unknowns of an account are '
                 "whole numbers of people. Leave `method` out."
             )
-        density = PosteriorDensity(built, start)
-        return laplace.approximate(density, settings.chains, settings.draws, _rng(settings, 4))
+        density = PosteriorDensity(built, start, get_backend(settings.backend))
+        rng = np.random.default_rng([settings.seed, 4])
+        groups, check = laplace.approximate(density, settings.chains, settings.draws, rng)
+    return groups, settings.record(tune=None, thin=None, sampler="laplace", check=check)
 
 
-def _sample(model: BoundModel, settings: Settings) -> tuple[dict[str, xr.Dataset], str, Settings]:
-    with cluster.COMPILING:
-        built, start, steps = _with_steps(model)
-        sampler = None if steps else nutpie_chains.Sampler(built, start)
-    client = settings.client
-    settings = settings._replace(
-        tune=settings.tune or (sampler.plan.tune if sampler else TUNE_WITH_STEPS),
-        thin=settings.thin or (THIN_WITH_STEPS if steps else 1),
-        cores=min(settings.chains, settings.cores or _processors()),
-        client=None,
-    )
+def sample(model: BoundModel, settings: Settings) -> tuple[Groups, Record]:
+    """The posterior, with the sampler's own forms of the variables, and its statistics."""
+    client, (built, sampler, settings) = settings.client, _compile(model, settings)
     job, chains = Job(model, settings._replace(progress=False), uuid4().hex), range(settings.chains)
-    if sampler and client is not None:
-        by_chain = cluster.results(
-            _chain_on_worker, {chain: (job, chain) for chain in chains}, client
+    if isinstance(sampler, NutpieSampler):
+        tasks = {chain: (job, chain) for chain in chains}
+        drawn = (
+            sampler.chains(chains, settings)
+            if client is None
+            else list(cluster.results(_chain_on_worker, tasks, client).values())
         )
-        return nutpie_chains.joined(list(by_chain.values())), "nutpie", settings
-    if sampler:
-        return nutpie_chains.joined(sampler.chains(chains, settings)), "nutpie", settings
+        return joined(drawn), settings.record(sampler="nutpie")
 
     from bayesdemog.inference import gibbs_runner
 
+    segments = partial(gibbs_runner.here, sampler)
+    if client is not None:
+        submit = partial(cluster.submit, client, _segment_on_worker, job)
+        segments = partial(gibbs_runner.on_cluster, submit)
     with ExitStack() as held:
         checkpoints = None
         if settings.checkpoint is not None:
             held.enter_context(locked(settings.checkpoint))
-            run = {key: getattr(settings, key) for key in RUN_KEYS}
-            run |= {MODEL: fingerprint(model), "software": _versions()}
-            checkpoints = Checkpoints(settings.checkpoint, run)
-        if client is not None:
-            submit = partial(cluster.submit, client, _segment_on_worker, job)
-            segments = partial(gibbs_runner.on_cluster, submit)
-        else:
-            with cluster.COMPILING:
-                segments = partial(gibbs_runner.here, _kernel(model, built, start, steps, settings))
-        return (
-            gibbs_runner.sample_chains(built, segments, settings, checkpoints),
-            "pymc",
-            settings,
-        )
+            header = settings.record(software=versions()) | {MODEL: fingerprint(model)}
+            checkpoints = Checkpoints(settings.checkpoint, header)
+        groups = gibbs_runner.sample_chains(built, segments, settings, checkpoints)
+    return groups, settings.record(sampler="pymc")
 
 
-def _estimable(model: BoundModel) -> tuple[Any, dict[str, np.ndarray]]:
-    built, start = build(model)
-    if not built.free_RVs:
-        raise InputError("Every rate is known, so there is nothing to estimate. Add a term.")
-    return built, start
-
-
-def _with_steps(model: BoundModel) -> tuple[Any, dict[str, np.ndarray], list[Any]]:
-    built, start = _estimable(model)
-    with built:
-        return built, start, [step for k, entry in model.entries.items() for step in entry.steps(k)]
-
-
-def _kernel(
-    model: BoundModel,
-    built: Any,
-    start: dict[str, np.ndarray],
-    steps: list[Any],
-    settings: Settings,
-) -> Any:
+def _compile(
+    model: BoundModel, settings: Settings
+) -> "tuple[pm.Model, NutpieSampler | GibbsSampler, Settings]":
+    """The PyMC model, its sampler, and the settings with that sampler's defaults and no client."""
+    from bayesdemog.inference.density import PosteriorDensity
     from bayesdemog.inference.gibbs_chain import GibbsSampler
 
-    starts, rng = [dict(start) for _ in range(settings.chains)], _rng(settings, 3)
-    for chain_start in starts:
-        for name, entry in model.entries.items():
-            chain_start |= entry.initial_values(name, rng)
-    return GibbsSampler(built, steps, starts, settings)
+    backend, cores = get_backend(settings.backend), settings.cores or _processors()
+    settings = settings._replace(cores=min(settings.chains, cores), client=None)
+    with cluster.COMPILING, backend.in_use():
+        built, start = _estimable(model)
+        with built:
+            steps = [step for name, entry in model.entries.items() for step in entry.steps(name)]
+        if not steps:
+            sampler = NutpieSampler(PosteriorDensity(built, start, backend))
+            tune, thin = settings.tune or sampler.adaptation.tune, settings.thin or 1
+            return built, sampler, settings._replace(tune=tune, thin=thin)
+        tune, thin = settings.tune or GIBBS_TUNE, settings.thin or GIBBS_THIN
+        settings = settings._replace(tune=tune, thin=thin)
+        starts = [dict(start) for _ in range(settings.chains)]
+        rng = np.random.default_rng([settings.seed, 3])
+        for chain_start in starts:
+            for name, entry in model.entries.items():
+                chain_start |= entry.initial_values(name, rng)
+        return built, GibbsSampler(built, steps, starts, settings), settings
 
 
-def _rng(settings: Settings, purpose: int) -> np.random.Generator:
-    return np.random.default_rng([settings.seed, purpose])
-
-
-def _compiled(job: Job) -> Any:
+def _sampler_on_worker(job: Job) -> Any:
     """A worker compiles a job once in each of its threads, and keeps only the latest."""
     if getattr(_worker, "token", None) != job.token:
-        with cluster.COMPILING, compat.quiet_compiler():
-            built, start, steps = _with_steps(job.model)
-            _worker.sampler = (
-                _kernel(job.model, built, start, steps, job.settings)
-                if steps
-                else nutpie_chains.Sampler(built, start)
-            )
-        _worker.token = job.token
+        _worker.sampler, _worker.token = _compile(job.model, job.settings)[1], job.token
     return _worker.sampler
 
 
-def _chain_on_worker(job: Job, chain: int) -> dict[str, xr.Dataset]:
-    with _numerical_settings():
-        return _compiled(job).chains([chain], job.settings)[0]
+@_numerical_settings()
+def _chain_on_worker(job: Job, chain: int) -> Groups:
+    return _sampler_on_worker(job).chains([chain], job.settings)[0]
 
 
-def _segment_on_worker(job: Job, chain: int, segment: int, state: dict[str, np.ndarray]) -> Any:
-    with _numerical_settings():
-        return chain, segment, *_compiled(job).advance(chain, segment, state)
-
-
-def _versions() -> dict[str, str]:
-    return {"bayesdemog": __version__, **{name: version(name) for name in PACKAGES}}
+@_numerical_settings()
+def _segment_on_worker(
+    job: Job, chain: int, segment: int, state: Arrays
+) -> tuple[int, int, Arrays, Arrays]:
+    return chain, segment, *_sampler_on_worker(job).advance(chain, segment, state)
 
 
 def _processors() -> int:
     return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
-
-
-def _complete(
-    model: BoundModel,
-    groups: dict[str, xr.Dataset],
-    rng: np.random.Generator,
-    pointwise: bool = True,
-) -> dict[str, xr.Dataset]:
-    """Add what follows from the draws, and drop the sampler's own forms of the variables."""
-    posterior, log_likelihood = groups["posterior"].drop_attrs(), xr.Dataset()
-    joint = {}
-    if len(model.entries) > 1 and pointwise:
-        from bayesdemog.inference.scores import scores
-
-        with cluster.COMPILING:
-            joint["scores"] = scores(model, posterior)
-    for name, entry in model.entries.items():
-        rates = model.rates_of(name)
-        posterior.update(entry.outputs(name, posterior, rates, rng))
-        if pointwise:
-            log_likelihood.update(entry.log_likelihood(name, posterior, rates))
-    posterior = posterior.drop_vars([name for name in posterior if is_raw(str(name))])
-    used = {dim for draws in posterior.values() for dim in draws.dims}
-    groups = {
-        "posterior": posterior.drop_dims(set(posterior.dims) - used),
-        "sample_stats": groups["sample_stats"].drop_attrs(),
-    }
-    if log_likelihood:
-        groups["log_likelihood"] = log_likelihood.assign_coords(posterior[["chain", "draw"]].coords)
-    return groups | joint

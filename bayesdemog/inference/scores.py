@@ -1,22 +1,32 @@
-"""How hard each data entry pulls on the terms: the gradient of its log-likelihood in each draw."""
+"""Each data entry's score in each draw: the gradient of its log-likelihood in the terms' effects.
+
+It shows how hard the entry pulls on a term, from which the verdict finds what each entry
+contributes, and where entries conflict. An entry's likelihood reads the rates rₛ = Σ w·exp(η) of
+its slots, each a weighted sum over cells with η = X·β. So the chain rule gives the score as
+Xᵀ·(w·exp(η)·∂ℓ/∂rₛ). For a net flow the rate is η itself, and 1 takes the place of exp(η).
+"""
 
 from collections.abc import Callable
 
 import numpy as np
 import pymc as pm
 import xarray as xr
-from pytensor.graph.replace import graph_replace
+from pytensor.graph import graph_replace
 
+from bayesdemog._kernels.graphs import INTERPRETED, Conditional, varying_sum
+from bayesdemog._kernels.op import never_changes
 from bayesdemog._utils.spec import variable
 from bayesdemog.binding.bound_model import BoundModel
-from bayesdemog.inference.backends.conditional import Conditional, varying_sum
 from bayesdemog.kind import DataKind, in_batches
 
 MOST_DRAWS = 2000
 
 
 def scores(model: BoundModel, posterior: xr.Dataset) -> xr.Dataset:
-    """A variable for each entry and term. ``posterior`` still has the sampler's own variables."""
+    """A variable for each entry and term, over (chain, draw, the term's dimensions).
+
+    ``posterior`` still has the sampler's own variables. It is thinned to about ``MOST_DRAWS``.
+    """
     step = -(-posterior.sizes["chain"] * posterior.sizes["draw"] // MOST_DRAWS)
     draws, design = posterior.isel(draw=slice(None, None, step)), model.design
     by_term = xr.Dataset(coords=draws[["chain", "draw"]].coords)
@@ -48,6 +58,8 @@ def _gradient(
     """The gradient in the entry's rates, over (draw, slot), given those and its own variables."""
     with pm.Model(model=None) as built:
         entry.build(name, pm.Flat(variable(name, "given", "rates"), shape=slots))
+    for length in built.dim_lengths.values():
+        never_changes(length)
     values = {rv: rv.type(name=rv.name) for rv in built.free_RVs}
     valued = values | {rv: built.rvs_to_values[rv] for rv in built.observed_RVs}
     terms = [*built.potentials, *(pm.logp(rv, value) for rv, value in valued.items())]
@@ -57,8 +69,7 @@ def _gradient(
     point = {first.name: np.zeros(slots)} | {
         value.name: draws[value.name].values[0, 0] for value in others
     }
-    # A few thousand calls would not repay compiling a graph that the tape cannot run.
-    function = Conditional([first, *real], point, [total], True, {"mode": "FAST_COMPILE"})
+    function = Conditional([first, *real], point, [total], True, INTERPRETED)
 
     def gradient(rates: np.ndarray, batch: xr.Dataset) -> np.ndarray:
         gradients, arrays = [], {value.name: batch[value.name].values for value in others}

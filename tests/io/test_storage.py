@@ -12,7 +12,7 @@ import xarray as xr
 import bayesdemog as bd
 from bayesdemog import kind
 from bayesdemog._utils import compat
-from bayesdemog.inference import sampling
+from bayesdemog.inference.derived import complete
 from bayesdemog.io import encoding, fingerprints
 from tests.fixtures.make import contents
 from tests.joint import model_of
@@ -131,7 +131,7 @@ def fit_of(model):
     prior = model.fit(seed=1, prior_only=True, draws=30, chains=2)
     stats = xr.Dataset({"diverging": (("chain", "draw"), np.zeros((2, 30), dtype=bool))})
     groups = {"posterior": prior._sample.posterior, "sample_stats": stats}
-    groups = sampling._complete(model._bound, groups, np.random.default_rng(0))
+    groups = complete(model._bound, groups, np.random.default_rng(0))
     return bd.Fit(model, groups, prior.settings | {"sampler": "nutpie"})
 
 

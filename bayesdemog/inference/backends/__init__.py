@@ -1,1 +1,20 @@
-"""The ways to evaluate a PyMC model's graph: on the tape, or as PyTensor compiles it."""
+"""The two ways to evaluate a PyMC model's graph, behind the one interface of ``base.Backend``.
+
+``taped`` runs the graph on our tape, which needs no compiling but relies on private names of PyMC,
+nutpie and numba. ``stock`` has PyTensor compile it, and uses only their public interfaces.
+"""
+
+from bayesdemog.inference.backends.base import Backend
+
+BACKENDS = ("tape", "pytensor")
+
+
+def get_backend(name: str) -> Backend:
+    """Only the one that is asked for is imported, so a fault in the other does no harm."""
+    if name == "tape":
+        from bayesdemog.inference.backends.taped import TapeBackend
+
+        return TapeBackend()
+    from bayesdemog.inference.backends.stock import PyTensorBackend
+
+    return PyTensorBackend()

@@ -1,0 +1,144 @@
+"""The back end "tape": graphs run on our tape, and PyMC and nutpie are handed its functions.
+
+Neither library has a public way to take a density that PyTensor did not compile. So this module
+builds nutpie's private model and imitates PyMC's private function, and a new release of either may
+break it. ``sampling`` then tells the user of the other back end.
+"""
+
+import dataclasses
+from collections.abc import Mapping, Sequence
+from functools import cached_property
+from typing import TYPE_CHECKING, Any, ClassVar, cast
+
+import numpy as np
+import pyarrow as pa
+import pymc as pm
+from pymc.initial_point import make_initial_point_expression
+from pytensor.tensor import TensorVariable
+
+from bayesdemog._kernels.graphs import Compiler, Conditional, Evaluator, Point, varying_sum
+from bayesdemog._utils import compat
+from bayesdemog.inference.backends.base import Declined, StartChain
+from bayesdemog.inference.backends.tape import machine
+from bayesdemog.inference.backends.tape.record import Unsupported, evaluate, record
+from bayesdemog.inference.backends.tape.tape import Run, Tape
+
+if TYPE_CHECKING:
+    from bayesdemog.inference.density import PosteriorDensity
+
+
+class TapeBackend(Compiler):
+    """See ``base.Backend``."""
+
+    def first_point(self, model: pm.Model, start: Mapping[str, np.ndarray]) -> Point:
+        graphs = make_initial_point_expression(
+            free_rvs=model.free_RVs,
+            rvs_to_transforms=model.rvs_to_transforms,
+            initval_strategies={rv: start.get(rv.name) for rv in model.free_RVs},
+            jitter_rvs=set(),
+            return_transformed=True,
+        )
+        names = [model.rvs_to_values[rv].name for rv in model.free_RVs]
+        return dict(zip(names, evaluate(graphs), strict=True))
+
+    def compile(
+        self,
+        vector: TensorVariable,
+        outputs: Sequence[TensorVariable],
+        gradient: bool = False,
+        held: Mapping[TensorVariable, np.ndarray] = {},
+        options: Mapping[str, Any] | None = None,
+    ) -> Evaluator:
+        (size,) = vector.type.shape
+        tape = Tape(size)
+        try:
+            places = record(tape, {vector: np.arange(size) + 1}, outputs, held)
+        except Unsupported as cause:
+            raise Declined(str(cause)) from None
+        return _TapeFunction(tape, places, gradient)
+
+    def logp_dlogp_function(
+        self, model: pm.Model, variables: Sequence[TensorVariable], point: Point
+    ) -> Any:
+        logp = varying_sum(model.logp(sum=False), variables)
+        with self.in_use():
+            return _ValueGradFunction(variables, point, [logp], gradient=True)
+
+    def for_nutpie(self, density: "PosteriorDensity", jitter: float) -> StartChain:
+        """Nutpie calls the tape's two C functions, so a chain's thread never enters Python."""
+        nutpie, size = compat.import_library("nutpie"), len(density.start)
+        model_class, (logp, expand) = nutpie.compile_pymc.CompiledPyMCModel, machine.entries()
+
+        def scattered(seed: int) -> np.ndarray:
+            return density.start + np.random.default_rng(seed).uniform(-jitter, jitter, size)
+
+        fields = dict.fromkeys(field.name for field in dataclasses.fields(model_class)) | {
+            "compiled_logp_func": logp,
+            "compiled_expand_func": expand,
+            "initial_point_func": scattered,
+            "_n_dim": size,
+            "n_expanded": size,
+            "shape_info": (["point"], [slice(size)], [(size,)]),
+            "_shapes": {"point": (size,)},
+            "dims": {},
+            "_coords": {},
+        }
+
+        def start(**options: Any) -> tuple[Any, np.ndarray]:
+            # The C functions are passed the table's address, and the run owns what it points at.
+            run = cast(_TapeFunction, density.evaluator).new_run()
+            model = model_class(**fields | {"user_data": run.table, "logp_func": run})
+            return nutpie.sample(model, return_raw_trace=True, **options), run.count
+
+        return start
+
+    def read_trace(self, trace: Any, tune: int) -> tuple[np.ndarray, dict[str, np.ndarray]]:
+        """Nutpie's conversion for ArviZ would take as long as a quick model's chain."""
+        draws, table = (pa.record_batch(batch).slice(tune) for (batch,) in trace.get_arrow_trace())
+        stats = {
+            name: column.to_numpy(zero_copy_only=False)
+            for name, column in zip(table.column_names, table.columns, strict=True)
+            if pa.types.is_primitive(column.type) and not column.null_count
+            if name not in ("chain", "draw")
+        }
+        return draws["point"].flatten().to_numpy().reshape(len(draws), -1), stats
+
+
+class _TapeFunction:
+    """An ``Evaluator`` of the numbers at each array of ``places`` on a tape."""
+
+    def __init__(self, tape: Tape, places: list[np.ndarray], gradient: bool) -> None:
+        self._arguments = tape, np.concatenate([np.empty(0, int), *map(np.ravel, places)]), gradient
+        ends = np.cumsum([part.size for part in places]).tolist()
+        self._parts = [
+            (slice(end - part.size, end), part.shape)
+            for part, end in zip(places, ends, strict=True)
+        ]
+
+    def new_run(self) -> Run:
+        """The tape with a fresh memory, for one more thread."""
+        return Run(*self._arguments)
+
+    _run = cached_property(new_run)
+
+    def __call__(self, vector: np.ndarray) -> tuple[list[np.ndarray], np.ndarray]:
+        flat, gradient = self._run(vector)
+        return [flat[part].reshape(shape) for part, shape in self._parts], gradient
+
+    def __getstate__(self) -> dict[str, Any]:
+        """A run holds addresses, which mean nothing to another process."""
+        return {key: value for key, value in vars(self).items() if key != "_run"}
+
+
+class _ValueGradFunction(Conditional):
+    """As much of PyMC's class of this name as its Hamiltonian steps read."""
+
+    dtype, _raveled_inputs = "float64", True
+    _extra_vars_shared: ClassVar[dict[str, Any]] = {}
+    set_extra_values = Conditional.hold
+
+    def __call__(self, vector: np.ndarray) -> Any:
+        (value,), gradient = self._evaluate(vector)
+        return float(value), gradient
+
+    _pytensor_function = __call__

@@ -1,0 +1,95 @@
+"""The settings of a run: checked, given their defaults, and written down for the fit."""
+
+import os
+from importlib.metadata import version
+from pathlib import Path
+from typing import TYPE_CHECKING, Any, NamedTuple
+
+import numpy as np
+
+from bayesdemog import __version__
+from bayesdemog._utils.limits import within
+from bayesdemog.binding.bound_model import BoundModel
+from bayesdemog.errors import choice, flag, whole
+from bayesdemog.inference.backends import BACKENDS
+from bayesdemog.inference.checkpoint import saved_run
+from bayesdemog.inference.cluster import check_client
+from bayesdemog.kind import AccountHooks
+
+if TYPE_CHECKING:
+    from distributed import Client
+
+DRAWS = 1000
+METHODS = ("nuts", "laplace")
+# With the method, these settle the draws of a model.
+RUN_KEYS = ("seed", "draws", "tune", "thin", "chains", "backend")
+PACKAGES = ("pymc", "pytensor", "nutpie", "arviz", "numba", "numpy")
+
+
+class Settings(NamedTuple):
+    """The arguments of ``Model.fit``. Where one is None, the sampler chooses."""
+
+    seed: int
+    draws: int
+    tune: int | None
+    thin: int | None
+    chains: int
+    cores: int | None
+    prior_only: bool
+    progress: bool
+    checkpoint: Path | None
+    client: "Client | None" = None
+    method: str = "nuts"
+    backend: str = "tape"
+
+    def record(self, **more: Any) -> dict[str, Any]:
+        """What a fit or a checkpoint keeps of them."""
+        return {key: getattr(self, key) for key in RUN_KEYS} | more
+
+
+def make_settings(
+    model: BoundModel,
+    *,
+    method: str = "nuts",
+    backend: str = "tape",
+    seed: int | None = None,
+    draws: int | None = None,
+    tune: int | None = None,
+    thin: int | None = None,
+    chains: int = 4,
+    cores: int | None = None,
+    prior_only: bool = False,
+    progress: bool = True,
+    checkpoint: str | os.PathLike[str] | None = None,
+    client: "Client | None" = None,
+) -> Settings:
+    """Check the arguments of ``Model.fit``, and fill in the defaults that need no compiling."""
+    accounts = [entry for entry in model.entries.values() if isinstance(entry, AccountHooks)]
+    usual = min((account.usual_draws for account in accounts), default=DRAWS)
+    folder = None if checkpoint is None else Path(checkpoint)
+    if seed is None and folder is not None:
+        seed = (saved_run(folder) or {}).get("seed")
+    settings = Settings(
+        seed=whole("seed", np.random.default_rng().integers(2**31) if seed is None else seed, 0),
+        draws=whole("draws", usual if draws is None else draws, 1),
+        tune=None if tune is None else whole("tune", tune, 1),
+        thin=None if thin is None else whole("thin", thin, 1),
+        chains=whole("chains", chains, 1),
+        cores=None if cores is None else whole("cores", cores, 1),
+        prior_only=flag("prior_only", prior_only),
+        progress=progress,
+        checkpoint=folder,
+        client=check_client(client),
+        method=choice("method", method, METHODS),
+        backend=choice("backend", backend, BACKENDS),
+    )
+    size = sum(effect.layout.size for effect in model.design.effects.values())
+    size += 0 if prior_only else sum(entry.draw_size() for entry in model.entries.values())
+    advice = "Keep fewer `draws` or `chains`, or use fewer cells."
+    within("bytes of draws", 8 * size * settings.draws * settings.chains, "draws", advice)
+    return settings
+
+
+def versions() -> dict[str, str]:
+    """Of the packages on which the draws depend."""
+    return {"bayesdemog": __version__, **{name: version(name) for name in PACKAGES}}
