@@ -15,11 +15,13 @@ import math
 
 import numpy as np
 
+from bayesdemog._kernels.arrays import Float2D
 from bayesdemog._kernels.jit import jit
 
 NEGLIGIBLE, MOST_TERMS = 1e-17, 1_000_000
 # The tail of an open range is one less the rest, unless that would lose digits.
 LEAST_TAIL = 1e-4
+# The known cells keep at least this probability, which is found by subtraction.
 LEAST_SHARE = 1e-12
 # The quadrature's nodes are even in x, where log λ is its mode plus sd·REACH·sinh(x / REACH).
 REACH, SPACING, MOST_NODES, LEAST_NODE = 6.0, 0.8, 200, 1e-11
@@ -29,7 +31,10 @@ _jit = jit(error_model="numpy")
 
 @_jit
 def log_rising(a: float, n: float) -> tuple[float, float]:
-    """log Γ(a + n) − log Γ(a), and its derivative in a. Both stay accurate for a huge a."""
+    """log Γ(a + n) − log Γ(a), and its derivative in a. Both stay accurate for a huge a.
+
+    This is the difference of two Stirling series, once the recurrence of Γ has raised a to 12.
+    """
     value = slope = 0.0
     while a < 12.0:
         value -= math.log1p(n / a)
@@ -47,7 +52,10 @@ def log_rising(a: float, n: float) -> tuple[float, float]:
 def _series(
     mean: float, cv2: float, lower: float, upper: float, shown: float, base: float
 ) -> tuple[float, float, float, float]:
-    """:func:`log_range`, summed outwards from the largest term."""
+    """:func:`log_range`, summed outwards from the range's largest term, and relative to that.
+
+    ``gained`` is ψ(shape + n) − ψ(shape + start), for the derivative in the shape.
+    """
     start = min(max(np.floor(mean * (1 - cv2)), lower), upper)
     peak, digamma = -mean, 0.0
     if cv2 > 0:
@@ -111,7 +119,7 @@ def log_range(
 
 
 @_jit
-def poisson_ranges(means: np.ndarray, ranges: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+def poisson_ranges(means: Float2D, ranges: Float2D) -> tuple[np.ndarray, np.ndarray]:
     """Each count's log probability, and its derivative in the mean.
 
     ``means`` has one column, and ``ranges`` has ``lower``, ``upper``, ``shown`` and ``base``.
@@ -134,8 +142,11 @@ def _integrand(
     concentration: float,
     slopes: np.ndarray,
 ) -> tuple[float, float, float, float]:
-    """The ranges' log probability at λ = ``size``, their people's mean and variance, and the
-    derivative in the concentration. ``slopes`` is given the derivatives in ``p``."""
+    """The log probability of the ranges at λ = ``size``.
+
+    The mean and the variance of the number of people in them follow, and then the derivative in the
+    concentration. ``slopes`` is given the derivatives in ``p``.
+    """
     value = people = variance = pull = 0.0
     for c in range(len(p)):
         slopes[c] = 0.0
@@ -192,6 +203,7 @@ def multinomial_ranges(
         if not low < mode < high:
             mode = (low + high) / 2
 
+    # The trapezoid rule, outwards from the mode on each side until the nodes are negligible.
     spacing = SPACING / (1 + 2 * sd)
     peak = total = by_share = by_concentration = 0.0
     for side in (1, -1):

@@ -7,6 +7,9 @@ The cohort's generating function is
 
 on a period of length one. Its derivatives in log w and −q are the cumulants of N and L. When A
 is a generator and ``ends`` is all ones, they are those of the Markov process itself.
+
+Both exponentials are summed by uniformization, as Σ weight[n]·Rⁿ·ends with R = I + A/Λ. The means
+are the adjoint of that sum. The covariances pair the adjoint with the tangent of each Rⁿ·ends.
 """
 
 import math
@@ -15,44 +18,55 @@ from typing import NamedTuple
 import numpy as np
 
 from bayesdemog._kernels.jit import jit
-from bayesdemog.ctmc.exponential import poisson_weights
-
-# exp(−speed) must not underflow.
-FASTEST = 600.0
-MOST_TERMS = 1500
+from bayesdemog.ctmc.uniformization import (
+    TOLERANCE,
+    JumpMatrix,
+    can_sum,
+    integral_weights,
+    poisson_weights,
+    rate_bound,
+    series_length,
+    step,
+    step_adjoint,
+)
 
 
 class Cohort(NamedTuple):
+    """The moves that a cohort may make, and then three arrays over the states."""
+
     origin: np.ndarray  # of each move
     destination: np.ndarray
     opening: np.ndarray  # people in each state at the start
     arriving: np.ndarray  # people who enter each state from outside, at uniform times
-    ends: np.ndarray
+    ends: np.ndarray  # the weight of closing in each state
 
 
-@jit
-def _iterates(cohort: Cohort, jump: np.ndarray, stay: np.ndarray, speed: float) -> np.ndarray:
-    """Rⁿ·ends for as many n as the series needs, or no rows if it does not settle."""
-    size = len(stay)
-    iterates, total = np.empty((int(3 * speed) + 32, size)), np.zeros(size)
-    weight = math.exp(-speed)
-    for i in range(size):
-        iterates[0, i] = cohort.ends[i]
-    for n in range(MOST_TERMS):
-        settled = n > speed + 3
-        for i in range(size):
-            total[i] += weight * iterates[n, i]
-            settled = settled and weight * iterates[n, i] * n * n <= 1e-16 * total[i]
-        if settled and weight * n * n < 1e-16:
-            return iterates[: n + 1]
-        if n + 1 == len(iterates):
-            iterates = np.concatenate((iterates, iterates))
-        for i in range(size):
-            iterates[n + 1, i] = stay[i] * iterates[n, i]
-        for m in range(len(jump)):
-            iterates[n + 1, cohort.origin[m]] += jump[m] * iterates[n, cohort.destination[m]]
-        weight *= speed / (n + 1)
-    return iterates[:0]
+@jit(inner=True, error_model="numpy")
+def _iterates(transposed: JumpMatrix, ends: np.ndarray, x: float) -> tuple[np.ndarray, np.ndarray]:
+    """Rⁿ·ends over (term, state), and the Poisson weights in the first row of another array.
+
+    A tilted R is not stochastic, and its powers may grow. So the series runs on until a term, with
+    the factor n² that a second moment gives it, is within the tolerance of every state's sum. It
+    has no terms if it overflows. Otherwise it ends at the latest where the weights underflow.
+    """
+    least = room = series_length(x, 2)
+    while True:
+        room *= 2
+        iterates, weights = np.empty((room + 1, len(ends))), np.empty((2, room))
+        poisson_weights(x, weights[0])
+        sums = np.zeros(len(ends))
+        for i in range(len(ends)):
+            iterates[0, i] = ends[i]
+        for n in range(room):
+            settled, finite = n + 1 >= least, True
+            for i in range(len(ends)):
+                term = weights[0, n] * iterates[n, i]
+                sums[i] += term
+                settled &= term * n * n <= TOLERANCE * sums[i]
+                finite &= math.isfinite(sums[i])
+            if settled or not finite:
+                return iterates[: n + 1 if finite else 0], weights
+            step(transposed, 1.0, iterates[n], iterates[n + 1])
 
 
 @jit(error_model="numpy")
@@ -61,22 +75,24 @@ def flow_moments(
 ) -> tuple[float, np.ndarray, np.ndarray]:
     """log Z, the mean of (N, L), and the covariance of its first ``wanted`` entries.
 
-    log Z is infinite where the series cannot be summed.
+    ``w`` is over the moves and ``q`` over the states, as are N and L. Where the series is
+    undefined, or overflows, log Z is infinite.
     """
     moves, size = len(w), len(q)
     mean, covariance = np.zeros(moves + size), np.zeros((wanted, wanted))
-    speed = q.max() + 1.0
-    if not speed < FASTEST:
+    bound = rate_bound(q) + 1.0
+    if not can_sum(bound):
         return np.inf, mean, covariance
-    jump, stay = w / speed, 1.0 - q / speed
-    iterates = _iterates(cohort, jump, stay, speed)
+    jump, stay = w / bound, 1.0 - q / bound
+    transposed = JumpMatrix(cohort.destination, cohort.origin, jump, stay)
+    iterates, weights = _iterates(transposed, cohort.ends, bound)
     terms = len(iterates)
     if terms == 0:
         return np.inf, mean, covariance
 
     # Row 0 is for those present at the start, and row 1 for arrivals.
-    weights, z, share = np.empty((2, terms)), np.zeros((2, size)), np.zeros((2, size))
-    poisson_weights(speed, terms, weights[0], weights[1])
+    integral_weights(weights[0, :terms], weights[1])
+    z, share = np.zeros((2, size)), np.zeros((2, size))
     log_z = 0.0
     for group in range(2):
         people = cohort.arriving if group else cohort.opening
@@ -90,20 +106,18 @@ def flow_moments(
         return np.inf, mean, covariance
 
     adjoints = np.zeros((terms + 1, size))
+    r_bar = JumpMatrix(cohort.destination, cohort.origin, mean[:moves], mean[moves:])
     for n in range(terms - 1, -1, -1):
         for i in range(size):
-            seed = weights[0, n] * share[0, i] + weights[1, n] * share[1, i]
-            adjoints[n, i] = seed + stay[i] * adjoints[n + 1, i]
-        for m in range(moves):
-            adjoints[n, cohort.destination[m]] += jump[m] * adjoints[n + 1, cohort.origin[m]]
+            adjoints[n, i] = weights[0, n] * share[0, i] + weights[1, n] * share[1, i]
+        step_adjoint(transposed, r_bar, 1.0, iterates[n], adjoints[n + 1], adjoints[n], adjoints[n])
 
     # Each statistic perturbs one entry of R, at (row, column), by ``amount``.
     row = np.concatenate((cohort.origin, np.arange(size)))
     column = np.concatenate((cohort.destination, np.arange(size)))
-    amount = np.concatenate((jump, np.full(size, 1.0 / speed)))
+    amount = np.concatenate((jump, np.full(size, 1.0 / bound)))
     for e in range(moves + size):
-        for n in range(terms):
-            mean[e] += amount[e] * adjoints[n + 1, row[e]] * iterates[n, column[e]]
+        mean[e] *= amount[e]
 
     tangent, following = np.zeros((size, wanted)), np.zeros((size, wanted))
     z_tangent = np.zeros((2, size, wanted))

@@ -6,7 +6,7 @@ from scipy.linalg import expm
 from scipy.stats import poisson
 
 from bayesdemog.ctmc import batch
-from bayesdemog.ctmc.exponential import exponential, sweep
+from bayesdemog.ctmc.exponential import exponential, matrices_and_adjoints
 
 COUNT = batch.LANES + 7
 
@@ -21,7 +21,7 @@ def generators(rng, size, spread=0.0, density=1.0):
 def test_every_entry_keeps_its_relative_accuracy(size, spread, density, seed):
     rng = np.random.default_rng(seed)
     q, t = generators(rng, size, spread, density), 10 ** rng.uniform(-6, 2, COUNT)
-    expected = sweep(q, t, np.arange(COUNT), False, q[:0])[0]
+    expected = matrices_and_adjoints(q, t, np.arange(COUNT), False, q[:0])[0]
     np.testing.assert_allclose(exponential(q, t), expected, rtol=1e-9, atol=1e-280)
 
 

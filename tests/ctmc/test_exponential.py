@@ -5,7 +5,7 @@ from hypothesis import strategies as st
 from scipy.linalg import expm
 from scipy.stats import poisson
 
-from bayesdemog.ctmc.exponential import exponential, sweep
+from bayesdemog.ctmc.exponential import exponential, matrices_and_adjoints
 
 
 def with_diagonal(rates):
@@ -48,7 +48,9 @@ def test_values_match_scipy(name, integral):
 def test_gradients_match_finite_differences(name, t, integral):
     q = GENERATORS[name]
     weights = np.random.default_rng(1).normal(size=q.shape)
-    _, q_bar, t_bar = sweep(q[None], np.array([t]), np.array([0]), integral, weights[None])
+    _, q_bar, t_bar = matrices_and_adjoints(
+        q[None], np.array([t]), np.array([0]), integral, weights[None]
+    )
 
     def value(q, t):
         # Without the leading term, a difference at t = 1e-10 would be lost in rounding.
