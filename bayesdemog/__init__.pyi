@@ -21,7 +21,7 @@ from .evaluation.groups import GroupFits, fit_by
 from .fit import Fit
 from .kinds.account.data import Account
 from .kinds.account.sampler.step import AccountStep
-from .kinds.account.source import Source
+from .kinds.account.structure.source import Source
 from .kinds.durations.data import Durations
 from .kinds.histories.data import Histories
 from .kinds.last_move.data import LastMove

@@ -18,7 +18,7 @@ import pandas as pd
 import bayesdemog as bd
 from bayesdemog._utils.summary import summarise
 from bayesdemog.examples import folder
-from bayesdemog.kinds.account import results
+from bayesdemog.kinds.account.results import labelled
 from bayesdemog.kinds.account.sampler.markov_basis import FAMILIES
 from bayesdemog.kinds.account.sampler.sweep import Sweeper
 from tests.kinds.account import countries
@@ -50,7 +50,7 @@ def free_draws(fit: bd.Fit) -> dict[str, np.ndarray]:
     ((name, entry),) = fit.model.data.items()
     network, free = entry._plan.network, entry._plan.lattice.free
     cells = {
-        series.name: results.flat(name, series, fit._sample.posterior)[..., free[series.edges]]
+        series.name: labelled.flat(name, series, fit._sample.posterior)[..., free[series.edges]]
         for series in (network.series["population"], *network.components)
     }
     found = {"population": cells.pop("population"), "components": np.dstack(list(cells.values()))}

@@ -13,7 +13,7 @@ import xarray as xr
 import bayesdemog as bd
 from bayesdemog.kind import one_draw
 from bayesdemog.kinds.account.density import factors
-from bayesdemog.kinds.account.results import labelled_counts
+from bayesdemog.kinds.account.results.labelled import labelled_counts
 from bayesdemog.kinds.account.sampler.sweep import Sweeper
 from benchmarks.validation.design import Design
 from tests.kinds.account.people import BOYS, SEXES, live, tables

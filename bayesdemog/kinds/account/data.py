@@ -10,19 +10,19 @@ import xarray as xr
 from bayesdemog._utils.spec import arguments, check_name, labels, plain, text, variable
 from bayesdemog.errors import InputError, choice, listing, number, plural, positive, warn
 from bayesdemog.kind import DataKind, Finding, Outlook, RatesOf, Series, Units
-from bayesdemog.kinds.account import folds, results
-from bayesdemog.kinds.account.checks import adequacy, verdicts
+from bayesdemog.kinds.account.checks import adequacy, folds, verdicts
 from bayesdemog.kinds.account.checks.sources import check, out_of_reach
-from bayesdemog.kinds.account.forecast import forecast
-from bayesdemog.kinds.account.observe import draw_sources, replicate, simulate_sources
-from bayesdemog.kinds.account.plan import DISPERSION, DISPERSION_LOG_SD, AccountPlan
+from bayesdemog.kinds.account.density.plan import DISPERSION, DISPERSION_LOG_SD, AccountPlan
+from bayesdemog.kinds.account.results import labelled
 from bayesdemog.kinds.account.sampler.markov_basis import chosen_families
 from bayesdemog.kinds.account.sampler.sweep import dispersed_start
-from bayesdemog.kinds.account.source import Source
+from bayesdemog.kinds.account.simulation.forecast import forecast
+from bayesdemog.kinds.account.simulation.observe import draw_sources, replicate, simulate_sources
 from bayesdemog.kinds.account.structure.coarsen import coarsened
 from bayesdemog.kinds.account.structure.measure import measure
 from bayesdemog.kinds.account.structure.network import INNER, Network
 from bayesdemog.kinds.account.structure.shape import infer_dates, infer_shape
+from bayesdemog.kinds.account.structure.source import Source
 from bayesdemog.rates.design import Design
 from bayesdemog.rates.grid import Axes, Cells, Grid
 from bayesdemog.rates.terms import Term
@@ -213,7 +213,7 @@ class Account(DataKind):
         return self._plan.cells(grid)
 
     def build(self, name: str, rates: Any) -> dict[str, np.ndarray]:
-        from bayesdemog.kinds.account import graph
+        from bayesdemog.kinds.account.density import graph
         from bayesdemog.kinds.account.sampler import step  # noqa: F401 (importing registers the step)
 
         return graph.build(self._plan, name, rates, self.moves)
@@ -223,29 +223,29 @@ class Account(DataKind):
 
         from bayesdemog.kinds.account.sampler.step import AccountStep
 
-        return [AccountStep(pm.modelcontext(None)[results.counts_name(name)])]
+        return [AccountStep(pm.modelcontext(None)[labelled.counts_name(name)])]
 
     def initial_values(self, name: str, rng: np.random.Generator) -> dict[str, np.ndarray]:
         plan = self._plan
         counts = dispersed_start(plan.lattice, plan.first_account, plan.estimate.dispersed(rng))
-        return {results.counts_name(name): counts}
+        return {labelled.counts_name(name): counts}
 
     def outputs(
         self, name: str, posterior: xr.Dataset, rates: RatesOf, rng: np.random.Generator
     ) -> xr.Dataset:
-        raw = posterior[results.counts_name(name)].values
-        counts = results.labelled_counts(name, self._plan.network, raw)
-        draws = posterior.drop_vars(results.counts_name(name)).merge(counts)
-        return counts.merge(results.draw_own_rates(name, self._plan.system, draws, rates, rng))
+        raw = posterior[labelled.counts_name(name)].values
+        counts = labelled.labelled_counts(name, self._plan.network, raw)
+        draws = posterior.drop_vars(labelled.counts_name(name)).merge(counts)
+        return counts.merge(labelled.draw_own_rates(name, self._plan.system, draws, rates, rng))
 
     def log_likelihood(self, name: str, posterior: xr.Dataset, rates: RatesOf) -> xr.Dataset:
         return verdicts.log_likelihood(name, self._whole, posterior)
 
     def own_rates(self, name: str, posterior: xr.Dataset) -> Iterator[tuple[int, Series]]:
-        return results.own_rates(name, self._plan.system, posterior)
+        return labelled.own_rates(name, self._plan.system, posterior)
 
     def account(self, name: str, posterior: xr.Dataset, by: list[str] | None) -> Iterator[Series]:
-        return results.totals(name, self._plan.network, posterior, by)
+        return labelled.totals(name, self._plan.network, posterior, by)
 
     def forecast(
         self,

@@ -11,7 +11,7 @@ import xarray as xr
 from scipy.linalg import expm
 
 import bayesdemog as bd
-from bayesdemog.kinds.account.results import labelled_counts
+from bayesdemog.kinds.account.results.labelled import labelled_counts
 from bayesdemog.states import flows_of
 
 REGIONS, PEOPLE = ["Capital", "B", "C"], np.array([60_000.0, 20_000.0, 8_000.0])

@@ -9,7 +9,7 @@ import pytest
 import bayesdemog as bd
 from bayesdemog.kinds.account.density import factors
 from bayesdemog.kinds.account.density.system import System
-from bayesdemog.kinds.account.simulate import FixedTotals, Simulator
+from bayesdemog.kinds.account.simulation.simulate import FixedTotals, Simulator
 from bayesdemog.kinds.account.structure.network import Network
 from bayesdemog.rates.extend import extend, grid_until
 from tests.kinds.account.cases import CASES, prepared

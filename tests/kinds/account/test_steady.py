@@ -7,8 +7,8 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import bayesdemog as bd
-from bayesdemog.kinds.account.simulate import Simulator
-from bayesdemog.kinds.account.structure import pool
+from bayesdemog.kinds.account.simulation import pool
+from bayesdemog.kinds.account.simulation.simulate import Simulator
 from bayesdemog.posterior.forecast import Forecast
 from tests.kinds.account.people import live
 from tests.kinds.account.steady import END, FORMATS, LANDS, PEOPLE, REGIONS, Land
@@ -67,7 +67,7 @@ def test_a_forecast_continues_the_last_period(land):
 @pytest.mark.parametrize("format", FORMATS)
 @pytest.mark.parametrize("calibrating", [False, True])
 def test_simulated_data_stay_flat(format, calibrating, monkeypatch):
-    monkeypatch.setattr("bayesdemog.kinds.account.observe.DISPERSION", 1e-6)
+    monkeypatch.setattr("bayesdemog.kinds.account.simulation.observe.DISPERSION", 1e-6)
     land, rng = Land(format), np.random.default_rng(0)
     model = land.model()
     entry, rates = (

@@ -8,9 +8,9 @@ from bayesdemog._utils.spec import variable
 from bayesdemog.kind import Finding, RatesOf, some_draws
 from bayesdemog.kinds import misfit
 from bayesdemog.kinds.account.density import factors
+from bayesdemog.kinds.account.density.plan import AccountPlan
 from bayesdemog.kinds.account.density.system import Component
-from bayesdemog.kinds.account.plan import AccountPlan
-from bayesdemog.kinds.account.results import cell_batches
+from bayesdemog.kinds.account.results.labelled import cell_batches
 from bayesdemog.kinds.account.structure.measure import SIDES
 from bayesdemog.kinds.account.structure.network import selection
 from bayesdemog.tables.labels import leading_number

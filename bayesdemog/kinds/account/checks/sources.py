@@ -4,8 +4,8 @@ import numpy as np
 
 from bayesdemog.errors import InputError, listing, plural, warn
 from bayesdemog.kinds.account.density.factors import LEAST_EXPOSURE
-from bayesdemog.kinds.account.plan import AccountPlan
-from bayesdemog.kinds.account.source import Source
+from bayesdemog.kinds.account.density.plan import AccountPlan
+from bayesdemog.kinds.account.structure.source import Source
 from bayesdemog.rates.terms import Fixed
 from bayesdemog.tables.table import describe_cell
 

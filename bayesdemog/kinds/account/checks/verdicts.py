@@ -13,11 +13,11 @@ from bayesdemog.errors import plural
 from bayesdemog.kind import Finding, Series
 from bayesdemog.kinds import misfit
 from bayesdemog.kinds.account.density import factors
+from bayesdemog.kinds.account.density.plan import LEAST_CV2, AccountPlan
 from bayesdemog.kinds.account.density.system import ObservedSource
-from bayesdemog.kinds.account.plan import LEAST_CV2, AccountPlan
-from bayesdemog.kinds.account.results import LEAD, cell_batches
-from bayesdemog.kinds.account.source import DEFAULT_DF
+from bayesdemog.kinds.account.results.labelled import LEAD, cell_batches
 from bayesdemog.kinds.account.structure.counting import completed
+from bayesdemog.kinds.account.structure.source import DEFAULT_DF
 from bayesdemog.tables.table import describe_cell, first_rows, group_codes
 
 MISFIT = 0.001

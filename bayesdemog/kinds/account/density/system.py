@@ -9,9 +9,9 @@ from scipy import sparse
 
 from bayesdemog.kinds.account.density import factors
 from bayesdemog.kinds.account.density.factors import Density
-from bayesdemog.kinds.account.source import DEFAULT_DF
 from bayesdemog.kinds.account.structure.measure import Measurement
 from bayesdemog.kinds.account.structure.network import CountSeries, Network, selection
+from bayesdemog.kinds.account.structure.source import DEFAULT_DF
 
 LIMIT = 2**31 - 1  # counts are kept in 32 bits
 _KINDS = {

@@ -15,7 +15,7 @@ from scipy import linalg, sparse
 
 from bayesdemog.kinds.account.density.factors import gaussian_approximation, log_density
 from bayesdemog.kinds.account.density.gaussian import ConstrainedLeastSquares
-from bayesdemog.kinds.account.plan import AccountPlan
+from bayesdemog.kinds.account.density.plan import AccountPlan
 
 # A combination is slow if freeing the counts leaves under this share of its precision.
 SLOW = 0.2

@@ -5,8 +5,8 @@ from dataclasses import replace
 
 import numpy as np
 
-from bayesdemog.kinds.account.source import Source
 from bayesdemog.kinds.account.structure.shape import SLACK, in_steps
+from bayesdemog.kinds.account.structure.source import Source
 from bayesdemog.rates.grid import ROUNDING
 from bayesdemog.states import States
 from bayesdemog.tables.labels import age_label

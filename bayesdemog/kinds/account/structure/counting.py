@@ -4,8 +4,8 @@ from functools import partial
 
 import numpy as np
 
-from bayesdemog.kinds.account.source import DEFAULT_DF
 from bayesdemog.kinds.account.structure.measure import Measurement
+from bayesdemog.kinds.account.structure.source import DEFAULT_DF
 
 # After so many draws outside a censored count's range, its nearer end will do.
 TRIES = 40

@@ -11,9 +11,9 @@ from scipy import sparse
 
 from bayesdemog._utils.spec import text
 from bayesdemog.errors import InputError, choice, listing, suggest, warn
-from bayesdemog.kinds.account.source import CONTINUOUS, Source
 from bayesdemog.kinds.account.structure.network import INNER, CountSeries, Network, selection
 from bayesdemog.kinds.account.structure.shape import used_rows
+from bayesdemog.kinds.account.structure.source import CONTINUOUS, Source
 from bayesdemog.states import MOTHER
 from bayesdemog.tables.censoring import Censoring, middle, whole_ranges
 from bayesdemog.tables.labels import age_label, leading_number

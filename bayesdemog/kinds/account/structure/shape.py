@@ -10,7 +10,7 @@ import numpy as np
 from bayesdemog._utils.limits import OLDEST_YEARS
 from bayesdemog._utils.spec import text
 from bayesdemog.errors import InputError, choice, listing, suggest, warn
-from bayesdemog.kinds.account.source import Source
+from bayesdemog.kinds.account.structure.source import Source
 from bayesdemog.rates.grid import ROUNDING
 from bayesdemog.states import MOTHER, States, flows_of
 from bayesdemog.tables.filters import matches

@@ -10,9 +10,9 @@ from bayesdemog.errors import InputError
 from bayesdemog.estimation.estimate import without_clashes
 from bayesdemog.kind import RatesOf, Series, over_draws
 from bayesdemog.kinds.account.checks import verdicts
-from bayesdemog.kinds.account.plan import DISPERSION, DISPERSION_LOG_SD, AccountPlan
-from bayesdemog.kinds.account.results import LEAD, labelled_counts
-from bayesdemog.kinds.account.simulate import Simulator, overdispersed_rates
+from bayesdemog.kinds.account.density.plan import DISPERSION, DISPERSION_LOG_SD, AccountPlan
+from bayesdemog.kinds.account.results.labelled import LEAD, labelled_counts
+from bayesdemog.kinds.account.simulation.simulate import Simulator, overdispersed_rates
 from bayesdemog.kinds.account.structure.counting import publish
 from bayesdemog.rates.result_names import OF_REPLICATES
 from bayesdemog.tables.censoring import middle

@@ -10,8 +10,8 @@ from bayesdemog._utils.spec import RAW, variable
 from bayesdemog.errors import InputError, suggest
 from bayesdemog.kind import RatesOf, Series, in_batches
 from bayesdemog.kinds.account.density.factors import LEAST_EXPOSURE
+from bayesdemog.kinds.account.density.plan import LEAST_CV2
 from bayesdemog.kinds.account.density.system import Component, System
-from bayesdemog.kinds.account.plan import LEAST_CV2
 from bayesdemog.kinds.account.structure.measure import SIDES
 from bayesdemog.kinds.account.structure.network import INNER, CountSeries, Network, selection
 from bayesdemog.tables.table import first_rows, group_codes

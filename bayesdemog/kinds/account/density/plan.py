@@ -10,11 +10,11 @@ import pandas as pd
 from bayesdemog.errors import InputError, choice, flag
 from bayesdemog.kinds.account.density import factors
 from bayesdemog.kinds.account.density.auxiliary import AuxiliaryPredictor
+from bayesdemog.kinds.account.density.feasible import valid_account
 from bayesdemog.kinds.account.density.initial_estimate import InitialEstimate
 from bayesdemog.kinds.account.density.slots import account_cells, placed, rate_slots
 from bayesdemog.kinds.account.density.system import Component, ObservedSource, System
 from bayesdemog.kinds.account.sampler.markov_basis import Lattice
-from bayesdemog.kinds.account.sampler.start import valid_account
 from bayesdemog.kinds.account.structure.measure import Measurement, refuse_strays, row_sums
 from bayesdemog.kinds.account.structure.network import Network
 from bayesdemog.rates import priors

@@ -14,7 +14,7 @@ from scipy import sparse
 from bayesdemog.errors import InputError
 from bayesdemog.kinds.account.density.factors import LEAST_EXPOSURE, LEAST_SD
 from bayesdemog.kinds.account.density.system import LIMIT, Component, System
-from bayesdemog.kinds.account.structure import pool
+from bayesdemog.kinds.account.simulation import pool
 from bayesdemog.kinds.account.structure.network import UPPER, Network, selection
 from bayesdemog.tables.table import Table
 

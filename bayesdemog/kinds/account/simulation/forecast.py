@@ -13,12 +13,12 @@ import xarray as xr
 from bayesdemog._utils.spec import text, variable
 from bayesdemog.errors import InputError, choice, number
 from bayesdemog.kind import Outlook, in_batches
-from bayesdemog.kinds.account import results
 from bayesdemog.kinds.account.density.factors import LEAST_EXPOSURE
+from bayesdemog.kinds.account.density.plan import AccountPlan, net_weights, spread_cells
 from bayesdemog.kinds.account.density.slots import account_cells, rate_slots
 from bayesdemog.kinds.account.density.system import System
-from bayesdemog.kinds.account.plan import AccountPlan, net_weights, spread_cells
-from bayesdemog.kinds.account.simulate import (
+from bayesdemog.kinds.account.results import labelled
+from bayesdemog.kinds.account.simulation.simulate import (
     FixedTotals,
     Simulator,
     overdispersed_rates,
@@ -102,8 +102,8 @@ def forecast(
         )
     future = xr.concat(parts, "draw")
     return Outlook(
-        partial(results.totals, name, network, future),
-        partial(results.own_rates, name, system, future),
+        partial(labelled.totals, name, network, future),
+        partial(labelled.own_rates, name, system, future),
     )
 
 
@@ -130,7 +130,7 @@ def _later(
 def _labelled(
     name: str, system: System, counts: np.ndarray, rates: np.ndarray, fix: Mapping[str, FixedTotals]
 ) -> xr.Dataset:
-    out, cells = results.labelled_counts(name, system.network, counts), system.cells(counts)
+    out, cells = labelled.labelled_counts(name, system.network, counts), system.cells(counts)
     if system.network.shape.states.format == "pool":
         rates = _with_balanced_ins(system, cells, rates)
     for component in (part for part in system.components if part.series.role != "net"):
@@ -143,8 +143,8 @@ def _labelled(
             values = np.where(
                 fixed, cells[..., component.edges] / (component.scale * exposure), values
             )
-        values = results.square_rates(component, values, exposure).astype(np.float32)
-        out[variable(name, component.series.name, "rate")] = results.rate_array(
+        values = labelled.square_rates(component, values, exposure).astype(np.float32)
+        out[variable(name, component.series.name, "rate")] = labelled.rate_array(
             name, component.series, values
         )
     return out

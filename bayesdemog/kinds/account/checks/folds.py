@@ -12,9 +12,9 @@ from bayesdemog.kind import Units, log_mean_exp
 from bayesdemog.kinds.account.checks import verdicts
 from bayesdemog.kinds.account.checks.sources import check
 from bayesdemog.kinds.account.density.initial_estimate import InitialEstimate
+from bayesdemog.kinds.account.density.plan import AccountPlan
 from bayesdemog.kinds.account.density.system import ObservedSource, System
-from bayesdemog.kinds.account.plan import AccountPlan
-from bayesdemog.kinds.account.source import DEFAULT_DF
+from bayesdemog.kinds.account.structure.source import DEFAULT_DF
 
 # The share of the variance between draws that is moved into the kernel around each of them.
 SMOOTHED = 0.3

@@ -13,9 +13,14 @@ from bayesdemog._kernels.native import Native, matrix, vector, write
 from bayesdemog._utils.spec import variable
 from bayesdemog.kinds.account.density import factors
 from bayesdemog.kinds.account.density.factors import Density, log_density
+from bayesdemog.kinds.account.density.plan import (
+    DISPERSION,
+    DISPERSION_LOG_SD,
+    LEAST_CV2,
+    AccountPlan,
+)
 from bayesdemog.kinds.account.density.system import LIMIT, Component, ObservedSource
-from bayesdemog.kinds.account.plan import DISPERSION, DISPERSION_LOG_SD, LEAST_CV2, AccountPlan
-from bayesdemog.kinds.account.results import counts_name, series_coords
+from bayesdemog.kinds.account.results.labelled import counts_name, series_coords
 
 Parameters = tuple[slice, Any, Any]  # some factors, and their a and b
 

@@ -1,0 +1,1 @@
+"""Drawing new accounts forward in time: simulated sources, replicates and forecasts."""
