@@ -19,9 +19,10 @@ import bayesdemog as bd
 from bayesdemog._utils.summary import summarise
 from bayesdemog.examples import folder
 from bayesdemog.kinds.account.results import labelled
-from bayesdemog.kinds.account.sampler.markov_basis import FAMILIES
+from bayesdemog.kinds.account.sampler.markov_basis import FAMILIES, Lattice
 from bayesdemog.kinds.account.sampler.sweep import Sweeper
 from tests.kinds.account import countries
+from tests.kinds.account.cases import factor_parameters
 
 RUNS = {
     "denmark": {"draws": 250, "tune": 40, "thin": 4},
@@ -48,7 +49,7 @@ def cpu_seconds() -> float:
 def free_draws(fit: bd.Fit) -> dict[str, np.ndarray]:
     """The cells that the exact sources leave free, and the learnt coverage ratios."""
     ((name, entry),) = fit.model.data.items()
-    network, free = entry._plan.network, entry._plan.lattice.free
+    network, free = entry._plan.network, entry._checked.moves.lattice.free
     cells = {
         series.name: labelled.flat(name, series, fit._sample.posterior)[..., free[series.edges]]
         for series in (network.series["population"], *network.components)
@@ -112,15 +113,11 @@ def scaling() -> pd.DataFrame:
     for name, country in sizes.items():
         model = country().model()
         plan, built = model.data["country"]._plan, model.to_pymc()
-        step, point = (
-            bd.AccountStep(model=built),
-            built.initial_point(),
-        )
-        a, b, _ = step._evaluate(step._hold(point).data)
+        (a, b), lattice = factor_parameters(built, built.initial_point()), Lattice(plan.estimate)
         given = plan.first_account, a, b, plan.estimate.cells
-        step._sweeper.run(*given, 1, rng)
+        Sweeper(lattice, FAMILIES).run(*given, 1, rng)
         tracemalloc.start()
-        sweeper = Sweeper(plan.lattice, FAMILIES)
+        sweeper = Sweeper(lattice, FAMILIES)
         held = tracemalloc.get_traced_memory()[0] + sum(
             array.nbytes for array in plan.system.density
         )

@@ -17,6 +17,7 @@ from bayesdemog.kinds.last_move import kernel as last_move_kernel
 from bayesdemog.kinds.stocks import kernel as stocks_kernel
 from benchmarks import histories
 from tests.kinds.account import countries
+from tests.kinds.account.cases import factor_parameters
 from tests.support import ROOT, crossed
 
 Call = Callable[[], object]
@@ -49,9 +50,7 @@ def with_and_without() -> Iterator[tuple[str, tuple[Call, Call]]]:
 
     model = countries.nation(np.random.default_rng(1), 200_000, 18, 4, 5).model()
     plan, built = model.data["country"]._plan, model.to_pymc()
-    step = bd.AccountStep(model=built)
-    point = built.initial_point()
-    a, b, _ = step._evaluate(step._hold(point).data)
+    a, b = factor_parameters(built, built.initial_point())
     given = plan.system.density, plan.first_account, a, b
     yield "account", (partial(factors.log_density, *given), partial(_account_value, *given))
 
@@ -62,7 +61,7 @@ def _account_value(density: tuple, counts: np.ndarray, a: np.ndarray, b: np.ndar
     cells, total = factors.all_cells(density, counts), 0.0
     if not factors.is_valid(density, cells):
         return -np.inf
-    kind, cell, other, given = density.kind, density.cell, density.other, density.given
+    kind, cell, other, given = density.kind, density.cell, density.other, density.constants
     for f in range(len(a)):
         own = cells[cell[f]], cells[other[f]]
         total += factors.log_factor(kind[f], own[0], own[1], a[f], b[f], given, f)[0]

@@ -5,12 +5,12 @@ Nothing heavy is imported until a function here is called.
 
 import gc
 import warnings
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
 from functools import cache
 from importlib import import_module
 from importlib.metadata import version
-from types import ModuleType, SimpleNamespace
+from types import ModuleType
 from typing import Any
 
 
@@ -86,18 +86,6 @@ def register_step(step_class: type) -> None:
     import pymc as pm
 
     (pm if major("pymc") < 6 else pm.step_methods).STEP_METHODS.append(step_class)
-
-
-def value_and_gradient(density: Callable[[Any], Any]) -> Any:
-    """What PyMC's Hamiltonian steps take for their compiled log density, with nothing compiled."""
-
-    def function(vector: Any) -> tuple[float, Any]:
-        (value,), gradient = density(vector)
-        return float(value), gradient
-
-    return SimpleNamespace(
-        _pytensor_function=function, _raveled_inputs=True, _extra_vars_shared={}, dtype="float64"
-    )
 
 
 def low_rank_adaptation() -> dict[str, Any]:

@@ -1,4 +1,8 @@
-"""A long run's progress on disk: one file of plain arrays for each segment of each chain."""
+"""A long run's progress on disk, as plain arrays.
+
+A checkpoint's folder holds a header that identifies the run, a file of draws for each segment of
+each chain, and each chain's latest state. Nothing in it is pickled.
+"""
 
 import json
 import os
@@ -16,6 +20,37 @@ from bayesdemog.errors import InputError
 Arrays = dict[str, np.ndarray]
 HEADER, CHAIN_FILES, ASIDE = "run.json", "chain-*-*.npz", "-aside-"
 MODEL = "model or data"  # the header's key for their digest
+
+
+def to_arrays(state: Any, template: Any, path: str = "") -> Arrays:
+    """A typed state as arrays, each named by its path through the fields.
+
+    A state is an array, a number, a mapping of arrays, or a tuple of states. ``template`` is any
+    state of the same type. A field that is None there is a cache, and is left out.
+    """
+    if isinstance(template, tuple):
+        fields = zip(state, template, _paths(template, path), strict=True)
+        return {key: array for field in fields for key, array in to_arrays(*field).items()}
+    if isinstance(template, Mapping):
+        return {f"{path}/{key}": np.asarray(array) for key, array in state.items()}
+    return {} if template is None else {path: np.asarray(state)}
+
+
+def from_arrays(arrays: Arrays, template: Any, path: str = "") -> Any:
+    """The inverse of :func:`to_arrays`. The state has copies, in C order however they came."""
+    if isinstance(template, tuple):
+        fields = zip(template, _paths(template, path), strict=True)
+        return getattr(template, "_make", tuple)(from_arrays(arrays, *field) for field in fields)
+    if isinstance(template, Mapping):
+        keys = [key for key in arrays if key.startswith(f"{path}/")]
+        return {key.removeprefix(f"{path}/"): np.array(arrays[key], order="C") for key in keys}
+    if isinstance(template, np.ndarray):
+        return np.array(arrays[path], order="C")
+    return None if template is None else arrays[path].item()
+
+
+def _paths(template: tuple[Any, ...], path: str) -> list[str]:
+    return [f"{path}/{field}" for field in getattr(template, "_fields", range(len(template)))]
 
 
 def saved_run(folder: Path) -> dict[str, Any] | None:
@@ -45,6 +80,7 @@ def segments_saved(folder: Path) -> int:
 
 
 def differences(saved: Mapping[str, Any], run: Mapping[str, Any]) -> list[str]:
+    """The settings of ``run`` that a saved header does not share."""
     return [key for key in run if saved.get(key) != run[key]]
 
 
@@ -62,6 +98,7 @@ def runs(folder: Path) -> list[Path]:
 
 
 def _aside(folder: Path) -> dict[int, Path]:
+    """The checkpoints that were set aside from a folder, by number, the latest first."""
     places = {
         place.name.rpartition(ASIDE)[2]: place
         for place in folder.parent.glob(f"{folder.name}{ASIDE}*")
@@ -113,7 +150,7 @@ class Checkpoints:
         """The state goes last, so a segment counts as done only once all of it is there."""
         for part, arrays in (
             (segment, draws),
-            ("state", {**state, "blocks": np.array(segment + 1)}),
+            ("state", {**state, "segments": np.array(segment + 1)}),
         ):
             with atomic(self._file(chain, part)) as scratch:
                 np.savez(scratch, np.array(list(arrays), dtype=str), *arrays.values())
@@ -121,9 +158,14 @@ class Checkpoints:
     def state(self, chain: int) -> tuple[int, Arrays]:
         """How many segments a chain has done, and its state after them."""
         state = self.read(chain, "state") if self._file(chain, "state").exists() else {}
-        return int(state.pop("blocks", 0)), state
+        if state and "segments" not in state:
+            raise InputError(
+                f"{self.folder}: this checkpoint is of an older version. Start afresh."
+            )
+        return int(state.pop("segments", 0)), state
 
     def read(self, chain: int, part: int | str) -> Arrays:
+        """One segment's draws, or the "state". The first array in a file names the others."""
         file = self._file(chain, part)
         try:
             with np.load(file, allow_pickle=False) as saved:

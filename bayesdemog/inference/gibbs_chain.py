@@ -1,97 +1,156 @@
-"""One chain of a model with custom steps, advanced a segment of draws at a time.
+"""The Gibbs sampler of a model with custom steps, which advances a chain a segment at a time.
 
-A segment depends only on the state before it, the seed, and its own number. So segments can run in
-any process, and a run that is resumed gives the draws of one that was never stopped.
+Its Gibbs blocks are NUTS, for the continuous variables, and then each data entry's steps. An
+*update* runs every block once, a *draw* is ``thin`` updates, and a *segment* is a run of draws
+between two checkpoints.
+
+A segment depends only on the state before it, the seed, and its number. So segments can run in any
+process, and a run that is resumed gives the draws of one that was never stopped.
 """
 
-from typing import TYPE_CHECKING, Any
+from collections.abc import Sequence
+from typing import Any, NamedTuple, Protocol
 
 import numpy as np
 import pymc as pm
 from pymc.blocking import DictToArrayBijection
 from pytensor.graph.traversal import ancestors
 
-from bayesdemog.inference.backends.conditional import Conditional, first_point
-from bayesdemog.inference.checkpoint import Arrays
-from bayesdemog.inference.curved_nuts import CurvedNUTS
+from bayesdemog._kernels.graphs import Conditional, Point, first_point
+from bayesdemog.inference.backends import get_backend
+from bayesdemog.inference.checkpoint import Arrays, from_arrays, to_arrays
+from bayesdemog.inference.gibbs_nuts import GibbsNUTS
+from bayesdemog.inference.settings import Settings
 
-if TYPE_CHECKING:
-    from bayesdemog.inference.sampling import Settings
+SEGMENT = 20  # draws
+REFITTING = 0.8  # the share of warm-up in which a block may change its proposals' shape
+STAT = "stat/"  # marks a statistic of the sampler among a draw's variables
 
-SEGMENT = 20
-STAT = "stat/"
-NUTS_STATS = ("diverging", "energy", "step_size", "tree_size", "mean_tree_accept", "model_logp")
-ARVIZ_NAMES = {"tree_size": "n_steps", "mean_tree_accept": "acceptance_rate", "model_logp": "lp"}
+
+class GibbsBlock(Protocol):
+    """A Markov kernel for some variables given the others. All that it learns is in its state.
+
+    A state is what :func:`checkpoint.to_arrays` can save.
+    """
+
+    def initial_state(self, point: Point) -> Any:
+        """The state before warm-up."""
+
+    def transition(
+        self,
+        state: Any,
+        point: Point,
+        rng: np.random.Generator,
+        *,
+        tune: bool,
+        last_refit: float,
+        brief: bool,
+    ) -> tuple[Any, Point, dict[str, Any]]:
+        """One update: the next state, the next point, and the sampler's statistics.
+
+        It adapts only while ``tune``, and makes no large change after update ``last_refit``. A
+        ``brief`` update is one that thinning will drop, so it may be a cheaper kind.
+        """
+
+
+class MemoryBlock:
+    """A step method from outside the package as a block. Its state is its ``memory``.
+
+    Such a step keeps everything on itself, so it is given all that before each update.
+    """
+
+    def __init__(self, step: Any) -> None:
+        self._step = step
+
+    def initial_state(self, point: Point) -> Arrays:
+        return dict(self._step.memory)
+
+    def transition(
+        self, state: Arrays, point: Point, rng: np.random.Generator, *, tune: bool, **_: Any
+    ) -> tuple[Arrays, Point, dict[str, Any]]:
+        self._step.memory, self._step.rng, self._step.tune = state, rng, tune
+        point, (stats,) = self._step.step(point)
+        return self._step.memory, point, stats
+
+
+class ChainState(NamedTuple):
+    """All that a chain needs to go on. As plain arrays, it is the checkpoint."""
+
+    point: Point
+    blocks: tuple[Any, ...]  # the state of each
 
 
 class GibbsSampler:
-    """The compiled steps. Each keeps what it learns in ``memory``, a mapping of arrays."""
+    """The compiled blocks, and each chain's first state. It keeps nothing of a chain's progress."""
 
     def __init__(
-        self, built: Any, steps: list[Any], starts: list[Arrays], settings: "Settings"
+        self, built: pm.Model, steps: Sequence[Any], starts: list[Arrays], settings: Settings
     ) -> None:
         assert settings.tune is not None and settings.thin is not None
         self.seed, self.tune, self.thin = settings.seed, settings.tune, settings.thin
         self.total = self.tune + settings.draws
         stepped = [value for step in steps for value in step.vars]
-        self._counts = [value.name for value in stepped]
-        smooth = [value for value in built.value_vars if value not in stepped]
-        self._smooth, first = [value.name for value in smooth], first_point(built, starts[0])
-        self.points = []
-        for chain, start in enumerate(starts):
-            rng = np.random.default_rng(np.random.SeedSequence(self.seed, spawn_key=(chain,)))
-            point = {k: first[k] + rng.uniform(-1, 1, first[k].shape) for k in self._smooth}
-            self.points.append(point | {name: start[name] for name in self._counts})
-        with built:
-            self.steps = [*([CurvedNUTS(smooth, self.points[0])] if smooth else []), *steps]
-        for step in self.steps:
-            step.last_refit = 0.8 * self.tune * self.thin
-        self._fresh = [dict(step.memory) for step in self.steps]
+        continuous = [value for value in built.value_vars if value not in stepped]
+        self._stepped, self._continuous = ([v.name for v in part] for part in (stepped, continuous))
+        first = first_point(built, starts[0])
+        points = [self._jittered(first, chain, start) for chain, start in enumerate(starts)]
+        self._blocks: list[GibbsBlock] = [
+            *(
+                [GibbsNUTS(built, continuous, points[0], get_backend(settings.backend))]
+                if continuous
+                else []
+            ),
+            *(getattr(step, "_gibbs_block", None) or MemoryBlock(step) for step in steps),
+        ]
+        self._starts = [
+            ChainState(point, tuple(block.initial_state(point) for block in self._blocks))
+            for point in points
+        ]
 
+        # A draw keeps the stepped variables as they are, and whatever follows from the others.
         names = [rv.name for rv in (*built.free_RVs, *built.deterministics)]
         kept = [v for v in built.unobserved_value_vars if v.name in names]
         kept = [v for v in kept if not set(stepped) & set(ancestors([v]))]
-        self._kept, self._record = [v.name for v in kept], Conditional(smooth, first, kept)
+        self._kept, self._record = [v.name for v in kept], Conditional(continuous, first, kept)
 
-    def advance(self, chain: int, segment: int, state: Arrays) -> tuple[Arrays, Arrays]:
-        """A segment's draws and statistics, over (draw, …), and the state after it."""
-        point = _part(state, "point") or self.points[chain]
-        seeds = np.random.SeedSequence(self.seed, spawn_key=(chain, segment)).spawn(len(self.steps))
-        for k, step in enumerate(self.steps):
-            step.memory = _part(state, str(k)) or dict(self._fresh[k])
-            step.rng = np.random.default_rng(seeds[k])
-        rows = []
+    def _jittered(self, first: Point, chain: int, start: Arrays) -> Point:
+        """A chain's first point. Its data entries have set the stepped variables apart already."""
+        rng = np.random.default_rng(np.random.SeedSequence(self.seed, spawn_key=(chain,)))
+        point = {k: first[k] + rng.uniform(-1, 1, first[k].shape) for k in self._continuous}
+        return point | {name: start[name] for name in self._stepped}
+
+    def advance(self, chain: int, segment: int, saved: Arrays) -> tuple[Arrays, Arrays]:
+        """A segment's draws and statistics, over (draw, …), and the state after it.
+
+        ``saved`` is the state before it, or is empty at the start. Warm-up gives no draws.
+        """
+        start, rows = self._starts[chain], []
+        state = from_arrays(saved or to_arrays(start, start), start)
+        seeds = np.random.SeedSequence(self.seed, spawn_key=(chain, segment))
+        rngs = np.random.default_rng(seeds).spawn(len(self._blocks))
         for draw in range(segment * SEGMENT, min((segment + 1) * SEGMENT, self.total)):
-            point, stats = self._draw(point, draw < self.tune)
+            state, stats = self._draw(state, rngs, tune=draw < self.tune)
             if draw >= self.tune:
-                flat = DictToArrayBijection.map({name: point[name] for name in self._smooth})
-                row = dict(zip(self._kept, self._record(flat.data)[0], strict=True))
-                rows.append(row | {name: point[name] for name in self._counts} | stats)
-        state = {f"point/{name}": value for name, value in point.items()}
-        for k, step in enumerate(self.steps):
-            state |= {f"{k}/{name}": value for name, value in step.memory.items()}
-        return {key: np.array([row[key] for row in rows]) for key in rows[0]} if rows else {}, state
+                theta = DictToArrayBijection.map({k: state.point[k] for k in self._continuous})
+                row = dict(zip(self._kept, self._record(theta.data)[0], strict=True))
+                rows.append(row | {name: state.point[name] for name in self._stepped} | stats)
+        draws = {key: np.array([row[key] for row in rows]) for key in rows[0]} if rows else {}
+        return draws, to_arrays(state, start)
 
-    def _draw(self, point: Arrays, tune: bool) -> tuple[Arrays, dict[str, Any]]:
-        stats: dict[str, Any] = {}
-        diverged = False
-        for turn in range(self.thin):
-            stats = {}
-            for step in self.steps:
-                step.tune, step.brief = tune, turn < self.thin - 1
-                point, (step_stats,) = step.step(point)
-                if isinstance(step, pm.NUTS):
-                    diverged |= step_stats["diverging"]
-                    step_stats = {
-                        ARVIZ_NAMES.get(key, key): step_stats.get(key) for key in NUTS_STATS
-                    }
-                again = f"_{self.steps.index(step)}" if set(step_stats) & set(stats) else ""
-                stats |= {key + again: value for key, value in step_stats.items()}
-        return point, {
-            STAT + key: value for key, value in (stats | {"diverging": diverged}).items()
-        }
-
-
-def _part(state: Arrays, name: str) -> Arrays:
-    arrays = {key.partition("/")[2]: v for key, v in state.items() if key.startswith(f"{name}/")}
-    return {key: np.array(value, order="C") for key, value in arrays.items()}
+    def _draw(
+        self, state: ChainState, rngs: list[np.random.Generator], tune: bool
+    ) -> tuple[ChainState, dict[str, Any]]:
+        """The statistics are the last update's, except that any update's divergence counts."""
+        point, states, diverged = state.point, list(state.blocks), False
+        last_refit = REFITTING * self.tune * self.thin
+        for brief in [True] * (self.thin - 1) + [False]:
+            stats: dict[str, Any] = {}
+            for k, block in enumerate(self._blocks):
+                states[k], point, info = block.transition(
+                    states[k], point, rngs[k], tune=tune, last_refit=last_refit, brief=brief
+                )
+                diverged |= info.get("diverging", False)
+                suffix = f"_{k}" if set(info) & set(stats) else ""  # as for a second account
+                stats |= {key + suffix: value for key, value in info.items()}
+        named = {STAT + key: value for key, value in (stats | {"diverging": diverged}).items()}
+        return ChainState(point, tuple(states)), named

@@ -1,4 +1,8 @@
-"""Running the chains of a model with custom steps: processes, progress and checkpoints."""
+"""Running the chains of a Gibbs sampler: processes, progress and checkpoints.
+
+`sample_chains` gathers segments as they end. `here` draws them in this process or in children of
+it, and `on_cluster` on Dask workers. Only plain arrays pass between one segment and the next.
+"""
 
 import multiprocessing
 import os
@@ -9,10 +13,11 @@ from collections.abc import Callable, Generator, Iterator
 from concurrent.futures import FIRST_COMPLETED, BrokenExecutor, Future, ProcessPoolExecutor, wait
 from contextlib import closing, contextmanager, nullcontext
 from types import ModuleType
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import cloudpickle
 import numpy as np
+import pymc as pm
 import xarray as xr
 from threadpoolctl import threadpool_limits
 
@@ -21,9 +26,7 @@ from bayesdemog._utils.display import progress_bars
 from bayesdemog.inference import cluster
 from bayesdemog.inference.checkpoint import Arrays, Checkpoints
 from bayesdemog.inference.gibbs_chain import SEGMENT, STAT, GibbsSampler
-
-if TYPE_CHECKING:
-    from bayesdemog.inference.sampling import Settings
+from bayesdemog.inference.settings import Settings
 
 START_METHOD = "fork" if sys.platform == "linux" else "spawn"
 WATCH_SECONDS = 1
@@ -32,13 +35,13 @@ Done = tuple[int, int, Arrays, Arrays]  # chain, segment, draws, state
 Places = list[tuple[int, Arrays]]  # for each chain, its segments done and its state after them
 # Draws the segments that are left, given those places, the segments in a chain, and the cores.
 Segments = Callable[[Places, int, int], Generator[Done, None, None]]
-_kernel: GibbsSampler | None = None  # of a worker process
+_sampler: GibbsSampler | None = None  # of a worker process
 
 
 def sample_chains(
-    built: Any, segments: Segments, settings: "Settings", checkpoints: Checkpoints | None
+    built: pm.Model, segments: Segments, settings: Settings, checkpoints: Checkpoints | None
 ) -> dict[str, xr.Dataset]:
-    """The posterior and the sampler's statistics."""
+    """The posterior and the sampler's statistics, going on from any checkpoint."""
     assert settings.tune is not None
     arrays, tune, total = dict[str, np.ndarray](), settings.tune, settings.tune + settings.draws
 
@@ -51,10 +54,11 @@ def sample_chains(
                 )
             arrays[key][chain, first : first + len(values)] = values
 
-    chains = range(settings.chains)
-    places = [checkpoints.state(chain) if checkpoints else (0, {}) for chain in chains]
+    places = [
+        checkpoints.state(chain) if checkpoints else (0, {}) for chain in range(settings.chains)
+    ]
     for chain, (done, _) in enumerate(places):
-        for segment in range(done if checkpoints else 0):
+        for segment in range(done):
             assert checkpoints is not None
             keep(chain, segment, checkpoints.read(chain, segment))
 
@@ -75,24 +79,24 @@ def sample_chains(
 
 
 def here(
-    kernel: GibbsSampler, places: Places, count: int, cores: int
+    sampler: GibbsSampler, places: Places, count: int, cores: int
 ) -> Generator[Done, None, None]:
+    """Draw the segments that are left on this machine, in a process for each core if it can."""
     # A cluster's worker may not have children, and a thread must not fork.
     in_main_thread = threading.current_thread() is threading.main_thread()
     if cores > 1 and in_main_thread and not multiprocessing.current_process().daemon:
-        yield from _in_processes(kernel, places, count, cores)
-        return
-    for chain, (done, state) in enumerate(places):
-        for segment in range(done, count):
-            draws, state = kernel.advance(chain, segment, state)
-            yield chain, segment, draws, state
+        return _in_processes(sampler, places, count, cores)
+    # Here a "future" is only the task, which runs when its result is asked for.
+    return _chained(
+        lambda *task: task, iter, lambda task: (*task[:2], *sampler.advance(*task)), places, count
+    )
 
 
 def on_cluster(
     submit: Callable[..., Any], places: Places, count: int, cores: int
 ) -> Generator[Done, None, None]:
     """Each segment comes home as it ends, so a worker that dies costs only the segment in hand."""
-    yield from _chained(submit, cluster.as_they_end, cluster.result_of, places, count)
+    return _chained(submit, cluster.as_they_end, cluster.result_of, places, count)
 
 
 def _chained(
@@ -102,6 +106,7 @@ def _chained(
     places: Places,
     count: int,
 ) -> Generator[Done, None, None]:
+    """Keep one segment of each chain running, and submit its next as soon as that ends."""
     running = [submit(k, done, state) for k, (done, state) in enumerate(places) if done < count]
     while running:
         future = next(as_they_end(running))
@@ -112,10 +117,14 @@ def _chained(
         yield chain, segment, draws, state
 
 
-def _in_processes(kernel: GibbsSampler, places: Places, count: int, cores: int) -> Iterator[Done]:
+def _in_processes(
+    sampler: GibbsSampler, places: Places, count: int, cores: int
+) -> Generator[Done, None, None]:
     # A forked worker inherits the compiled steps. A spawned one is sent them with its tasks:
     # were they sent as it starts, its death just then would leave this process writing for ever.
-    inherited, sent = (kernel, b"") if START_METHOD == "fork" else (None, cloudpickle.dumps(kernel))
+    inherited, sent = (
+        (sampler, b"") if START_METHOD == "fork" else (None, cloudpickle.dumps(sampler))
+    )
     context = multiprocessing.get_context(START_METHOD)
     pool = ProcessPoolExecutor(cores, context, _start_worker, (inherited,))
 
@@ -160,10 +169,11 @@ def _script_hidden() -> Iterator[None]:
 
 
 def _start_worker(inherited: GibbsSampler | None) -> None:
-    global _kernel
+    """The parent alone handles Ctrl-C, and a worker does not outlive it."""
+    global _sampler
     signal.signal(signal.SIGINT, signal.SIG_IGN)
     threading.Thread(target=_end_with_parent, daemon=True).start()
-    _kernel = inherited
+    _sampler = inherited
 
 
 def _end_with_parent() -> None:
@@ -174,16 +184,17 @@ def _end_with_parent() -> None:
 
 
 def _advance(sent: bytes, chain: int, segment: int, state: Arrays) -> Done:
-    global _kernel
+    """One segment, in a worker. A spawned one unpacks the sampler from its first task."""
+    global _sampler
     with precision.float64():
-        if _kernel is None:
-            _kernel = cloudpickle.loads(sent)
+        if _sampler is None:
+            _sampler = cloudpickle.loads(sent)
             threadpool_limits(1)  # which a forked worker inherits
-        draws, state = _kernel.advance(chain, segment, state)
-    return chain, segment, draws, state
+        return chain, segment, *_sampler.advance(chain, segment, state)
 
 
-def _datasets(built: Any, arrays: Arrays, settings: "Settings") -> dict[str, xr.Dataset]:
+def _datasets(built: pm.Model, arrays: Arrays, settings: Settings) -> dict[str, xr.Dataset]:
+    """Arrays over (chain, draw, …), labelled as the model's variables are, in their groups."""
     lead = {"chain": np.arange(settings.chains), "draw": np.arange(settings.draws)}
     groups = {"posterior": xr.Dataset(coords=lead), "sample_stats": xr.Dataset(coords=lead)}
     for key, values in arrays.items():

@@ -14,6 +14,7 @@ import bayesdemog as bd
 from bayesdemog.kind import one_draw
 from bayesdemog.kinds.account.density import factors
 from bayesdemog.kinds.account.results.labelled import labelled_counts
+from bayesdemog.kinds.account.sampler.joint import NO_MODES
 from bayesdemog.kinds.account.sampler.sweep import Sweeper
 from benchmarks.validation.design import Design
 from tests.kinds.account.people import BOYS, SEXES, live, tables
@@ -76,8 +77,8 @@ class World:
         edges = np.concatenate([edges[name].ravel() for name in plan.network.series])
         truth = labelled_counts("data", plan.network, edges[None, None])
         truth.update({f"data__{flow}__dispersion": one_draw(cv, {}) for flow, cv in cvs.items()})
-        for name, side in plan.coverages.items():
-            for key, like in side.design(f"data__{name}__coverage").draw_prior(rng, 1, 1).items():
+        for predictor in plan.coverages.values():
+            for key, like in predictor.design("data").draw_prior(rng, 1, 1).items():
                 truth[key] = xr.full_like(like, coverage)
         return {"data": account}, truth
 
@@ -140,7 +141,7 @@ def without_the_exposure_ratio() -> Iterator[None]:
     run = Sweeper.run
 
     def blind(self: Sweeper, counts: np.ndarray, a: np.ndarray, *rest: Any) -> Any:
-        system = self._system
+        system = self.lattice.system
         density, flows = system.density, system.density.kind == factors.COUNT
         exposure = np.maximum(system.cells(counts)[density.other], factors.LEAST_EXPOSURE)
         other = np.where(flows, system.n_edges, density.other).astype(np.int32)
@@ -150,9 +151,9 @@ def without_the_exposure_ratio() -> Iterator[None]:
     # The joint move has a ratio of its own, which would undo some of the harm.
     with (
         patch.object(Sweeper, "run", blind),
-        patch("bayesdemog.kinds.account.sampler.step.slow_modes") as modes,
+        patch("bayesdemog.kinds.account.sampler.kernel.slow_modes") as modes,
     ):
-        modes.return_value = None
+        modes.return_value = NO_MODES
         yield
 
 

@@ -1,28 +1,34 @@
 """The data kind for a demographic account."""
 
-import copy
 from collections.abc import Callable, Iterator, Mapping, Sequence
-from typing import Any, Self
+from typing import TYPE_CHECKING, Any, NamedTuple, Self
 
 import numpy as np
 import xarray as xr
 
-from bayesdemog._utils.spec import arguments, check_name, labels, plain, text, variable
+from bayesdemog._utils.spec import arguments, check_name, labels, plain, text
 from bayesdemog.errors import InputError, choice, listing, number, plural, positive, warn
-from bayesdemog.kind import DataKind, Finding, Outlook, RatesOf, Series, Units
+from bayesdemog.kind import Finding, Outlook, RatesOf, Series, Units
 from bayesdemog.kinds.account.checks import adequacy, folds, verdicts
-from bayesdemog.kinds.account.checks.sources import check, out_of_reach
-from bayesdemog.kinds.account.density.plan import DISPERSION, DISPERSION_LOG_SD, AccountPlan
+from bayesdemog.kinds.account.checks.sources import check
+from bayesdemog.kinds.account.density.plan import (
+    DISPERSION,
+    DISPERSION_LOG_SD,
+    AccountPlan,
+    counts_name,
+    make_plan,
+)
 from bayesdemog.kinds.account.results import labelled
-from bayesdemog.kinds.account.sampler.markov_basis import chosen_families
-from bayesdemog.kinds.account.sampler.sweep import dispersed_start
+from bayesdemog.kinds.account.results import sources as source_results
+from bayesdemog.kinds.account.sampler.kernel import MoveSet, chosen_families
 from bayesdemog.kinds.account.simulation.forecast import forecast
 from bayesdemog.kinds.account.simulation.observe import draw_sources, replicate, simulate_sources
 from bayesdemog.kinds.account.structure.coarsen import coarsened
-from bayesdemog.kinds.account.structure.measure import measure
+from bayesdemog.kinds.account.structure.measure import Measurement, measure
 from bayesdemog.kinds.account.structure.network import INNER, Network
 from bayesdemog.kinds.account.structure.shape import infer_dates, infer_shape
 from bayesdemog.kinds.account.structure.source import Source
+from bayesdemog.kinds.base import BuiltInKind
 from bayesdemog.rates.design import Design
 from bayesdemog.rates.grid import Axes, Cells, Grid
 from bayesdemog.rates.terms import Term
@@ -30,8 +36,25 @@ from bayesdemog.states import States
 from bayesdemog.tables.read import TableLike, read_tables
 from bayesdemog.tables.suppression import suppression_doubt
 
+if TYPE_CHECKING:
+    from pytensor.tensor import TensorVariable
 
-class Account(DataKind):
+
+class CheckedAccount(NamedTuple):
+    """An account's sources, laid over its network."""
+
+    moves: MoveSet  # with the plan that is sampled, from which a fold leaves some rows out
+    whole: AccountPlan  # with every row
+    doubts: tuple[str, ...]  # about cells that the sources may have suppressed
+
+
+class BoundAccount(NamedTuple):
+    """The rates that the components need. Nothing else in an account depends on the grid."""
+
+    cells: Cells
+
+
+class Account(BuiltInKind[CheckedAccount, BoundAccount]):
     """A population and its components that add up exactly, seen through imperfect sources.
 
     Parameters
@@ -78,9 +101,6 @@ class Account(DataKind):
         *("births_by", "zeros", "spread", "weights"),
         *("exposure_rule", "population_prior", "moves"),
     )
-    _plan: AccountPlan  # set by `validate`
-    _whole: AccountPlan  # the same, which `fold` leaves as it is
-    _doubts: list[str]
     usual_draws = 500  # each holds every cell
 
     def __init__(
@@ -106,8 +126,8 @@ class Account(DataKind):
             check_name("A source", name)
             if not isinstance(source, Source):
                 raise InputError(f'source "{name}" is a {type(source).__name__}, not a bd.Source.')
-            self.sources[name] = named = copy.copy(source)
-            named.table = named.table.renamed("the source table", f'the table of source "{name}"')
+            table = source.table.renamed("the source table", f'the table of source "{name}"')
+            self.sources[name] = source._with(table=table)
         self.start = None if start is None else number("start", start)
         self.end = None if end is None else number("end", end)
         self.length = positive("length", length)
@@ -131,76 +151,73 @@ class Account(DataKind):
     def from_spec(cls, spec: Mapping[str, Any]) -> Self:
         return cls(**{**spec, "sources": {k: Source(**v) for k, v in spec["sources"].items()}})
 
-    def validate(self, states: States) -> Self:
+    def _check(self, states: States) -> CheckedAccount:
         start, end = infer_dates(list(self.sources.values()), self.start, self.end, self.length)
         sources = {
-            k: coarsened(source, states, start, end, self.length)
-            for k, source in self.sources.items()
+            name: coarsened(source, states, start, end, self.length)
+            for name, source in self.sources.items()
         }
         frame = start, end, self.length, self.by, self.births_by, self.exposure_rule == "paper"
         network = Network(infer_shape(states, list(sources.values()), *frame, self.zeros))
         measurements = [measure(name, source, network) for name, source in sources.items()]
-        bound = copy.copy(self)
-        bound._plan = AccountPlan(
-            network, measurements, self.spread, self.weights, self.population_prior
-        )
-        bound._whole = bound._plan
-        doubts = (suppression_doubt(source.table) for source in self.sources.values())
-        bound._doubts = [doubt for doubt in doubts if doubt]
-        for doubt in bound._doubts:
+        plan = make_plan(network, measurements, self.spread, self.weights, self.population_prior)
+        doubts = tuple(filter(None, (suppression_doubt(s.table) for s in self.sources.values())))
+        for doubt in doubts:
             warn(doubt)
-        check(bound._plan, self.moves)
-        return bound
+        check(plan)
+        moves = MoveSet(plan, self.moves)
+        if problem := moves.out_of_reach():
+            warn(problem)
+        return CheckedAccount(moves, plan, doubts)
+
+    def _bind(self, grid: Grid) -> BoundAccount:
+        return BoundAccount(self._plan.cells(grid))
+
+    @property
+    def _plan(self) -> AccountPlan:
+        return self._checked.moves.plan
 
     def describe(self) -> list[str]:
         plan, shape = self._plan, self._plan.network.shape
         span = f"{text(shape.start)} to {text(shape.dates[-1])}"
         ages = f"ages {shape.age_labels[0]} to {shape.age_labels[-1]}" if shape.ages else "no ages"
-        lines = [f"{span}, in {plural(shape.periods, 'period')} of {text(shape.length)}; {ages}"]
-        lines += [f"{name}: {listing(levels)}" for name, levels in shape.classes.items()]
-        series = [counts for counts in plan.network.series.values() if counts.name not in INNER]
-        lines.append(
-            "cells: " + ", ".join(f"{len(counts.edges):,} {counts.name}" for counts in series)
-        )
-        for measurement in (seen.measurement for seen in plan.system.observed):
-            source, (lower, upper) = measurement.source, measurement.source.table.ranges()
-            empty = (
-                np.isnan(lower) | ((lower == 0) & (upper == np.inf) & (not measurement.signed))
-            ).sum()
-            kinds = {"empty": empty, "outside the account": measurement.unused - empty}
-            unused = "".join(f", {count:,} {kind}" for kind, count in kinds.items() if count)
-            lines.append(f'source "{measurement.name}" measures {source.measures} ({source.model})')
-            if (given := len(self.sources[measurement.name].table)) > len(source.table):
-                lines.append(f"  its {given:,} rows are summed into the account's ages and periods")
-            about = "about " * bool(measurement.censoring.ranged.any())
-            lines.append(
-                f"  {source.table.summary()}{unused}; total {about}{measurement.counts.sum():,.10g}"
-            )
-            lines += [f"  {line}" for line in measurement.censoring.describe()[: bool(about)]]
-            if absent := measurement.absent(plan.network):
-                lines.append(
-                    f"  {plural(absent, 'cell')} with no row or no count, and so unobserved"
-                )
-            if spare := [name for name in source._extra_columns if name not in measurement.labels]:
-                lines.append(f"  {listing(spare)} does not divide the account")
-            lines += (
-                plan.coverages[measurement.name].describe()
-                if measurement.name in plan.coverages
-                else []
-            )
-        seen = {source.measures for source in self.sources.values()}
-        if unseen := [
-            counts.name
-            for counts in series
-            if counts.name.partition("moves_")[0] not in ("", *seen)
-        ]:
+        sizes = {k: len(v.edges) for k, v in plan.network.series.items() if k not in INNER}
+        lines = [
+            f"{span}, in {plural(shape.periods, 'period')} of {text(shape.length)}; {ages}",
+            *(f"{name}: {listing(levels)}" for name, levels in shape.classes.items()),
+            "cells: " + ", ".join(f"{size:,} {name}" for name, size in sizes.items()),
+            *(line for seen in plan.system.observed for line in self._describe(seen.measurement)),
+        ]
+        measured = {source.measures for source in self.sources.values()}
+        if unseen := [name for name in sizes if name.partition("moves_")[0] not in ("", *measured)]:
             lines.append(f"no source measures {listing(unseen)}")
         for name, predictor in {**plan.spreads, "population": plan.population}.items():
             lines += [f'terms for "{name}"', *predictor.describe()] if predictor else []
-        return [
-            *lines,
-            f"dispersion of own rates ~ LogNormal(log {DISPERSION}, {DISPERSION_LOG_SD})",
-        ]
+        prior = f"LogNormal(log {DISPERSION}, {DISPERSION_LOG_SD})"
+        return [*lines, f"dispersion of own rates ~ {prior}"]
+
+    def _describe(self, measurement: Measurement) -> Iterator[str]:
+        """What was read of one source, and which of its rows are not used."""
+        name, source, plan = measurement.name, measurement.source, self._plan
+        yield f'source "{name}" measures {source.measures} ({source.model})'
+        if (given := len(self.sources[name].table)) > len(source.table):
+            yield f"  its {given:,} rows are summed into the account's ages and periods"
+        lower, upper = source.table.ranges()
+        empty = (
+            np.isnan(lower) | ((lower == 0) & (upper == np.inf) & (not measurement.signed))
+        ).sum()
+        kinds = {"empty": empty, "outside the account": measurement.unused - empty}
+        unused = "".join(f", {count:,} {kind}" for kind, count in kinds.items() if count)
+        about = "about " * bool(measurement.censoring.ranged.any())
+        yield f"  {source.table.summary()}{unused}; total {about}{measurement.counts.sum():,.10g}"
+        yield from (f"  {line}" for line in measurement.censoring.describe()[: bool(about)])
+        if absent := measurement.absent(plan.network):
+            yield f"  {plural(absent, 'cell')} with no row or no count, and so unobserved"
+        if spare := [
+            column for column in source._extra_columns if column not in measurement.labels
+        ]:
+            yield f"  {listing(spare)} does not divide the account"
+        yield from plan.coverages[name].describe() if name in plan.coverages else []
 
     def draw_size(self) -> int:
         return 2 * self._plan.network.size
@@ -209,40 +226,37 @@ class Account(DataKind):
         shape = self._plan.network.shape
         return Axes({"time": shape.dates} | ({"age": shape.age_breaks} if shape.ages else {}))
 
-    def cells(self, grid: Grid) -> Cells:
-        return self._plan.cells(grid)
-
-    def build(self, name: str, rates: Any) -> dict[str, np.ndarray]:
+    def build(self, name: str, rates: "TensorVariable") -> dict[str, np.ndarray]:
         from bayesdemog.kinds.account.density import graph
-        from bayesdemog.kinds.account.sampler import step  # noqa: F401 (importing registers the step)
+        from bayesdemog.kinds.account.sampler.step import declare
 
-        return graph.build(self._plan, name, rates, self.moves)
+        start = graph.build(self._plan, name, rates)
+        declare(name, self._checked.moves)
+        return start
 
     def steps(self, name: str) -> list[Any]:
         import pymc as pm
 
         from bayesdemog.kinds.account.sampler.step import AccountStep
 
-        return [AccountStep(pm.modelcontext(None)[labelled.counts_name(name)])]
+        return [AccountStep(pm.modelcontext(None)[counts_name(name)])]
 
     def initial_values(self, name: str, rng: np.random.Generator) -> dict[str, np.ndarray]:
-        plan = self._plan
-        counts = dispersed_start(plan.lattice, plan.first_account, plan.estimate.dispersed(rng))
-        return {labelled.counts_name(name): counts}
+        return {counts_name(name): self._checked.moves.start(rng)}
 
     def outputs(
         self, name: str, posterior: xr.Dataset, rates: RatesOf, rng: np.random.Generator
     ) -> xr.Dataset:
-        raw = posterior[labelled.counts_name(name)].values
-        counts = labelled.labelled_counts(name, self._plan.network, raw)
-        draws = posterior.drop_vars(labelled.counts_name(name)).merge(counts)
-        return counts.merge(labelled.draw_own_rates(name, self._plan.system, draws, rates, rng))
+        plan, raw = self._plan, counts_name(name)
+        counts = labelled.labelled_counts(name, plan.network, posterior[raw].values)
+        draws = posterior.drop_vars(raw).merge(counts)
+        return counts.merge(labelled.draw_cell_rates(name, plan.system, draws, rates, rng))
 
     def log_likelihood(self, name: str, posterior: xr.Dataset, rates: RatesOf) -> xr.Dataset:
-        return verdicts.log_likelihood(name, self._whole, posterior)
+        return source_results.log_likelihood(name, self._checked.whole, posterior)
 
     def own_rates(self, name: str, posterior: xr.Dataset) -> Iterator[tuple[int, Series]]:
-        return labelled.own_rates(name, self._plan.system, posterior)
+        return labelled.cell_rates(name, self._plan.system, posterior)
 
     def account(self, name: str, posterior: xr.Dataset, by: list[str] | None) -> Iterator[Series]:
         return labelled.totals(name, self._plan.network, posterior, by)
@@ -280,42 +294,39 @@ class Account(DataKind):
         return replicate(name, self._plan, draws, rates, rng)
 
     def units(self) -> Units:
-        return folds.units(self._whole)
+        return folds.units(self._checked.whole)
 
     def pointwise(self, name: str, posterior: xr.Dataset, rates: RatesOf) -> np.ndarray:
-        return folds.pointwise(name, self._whole, posterior)
+        return folds.pointwise(name, self._checked.whole, posterior)
 
     def fold(self, held: np.ndarray, after: float = -np.inf) -> Self:
-        fold = copy.copy(self)
-        fold._plan = folds.without(self._whole, held > 0, after, self.moves)
-        return fold
+        moves = MoveSet(folds.without(self._checked.whole, held > 0, after), self.moves)
+        return self._with(_checked=self._checked._replace(moves=moves))
 
     def predict(self, name: str, posterior: xr.Dataset, rates: RatesOf) -> np.ndarray:
-        return folds.predict(name, self._whole, posterior)
+        return folds.predict(name, self._checked.whole, posterior)
 
     def tables(self) -> Mapping[str, Callable[[str, xr.Dataset, RatesOf], Series]]:
         plan = self._plan
-        if not verdicts.noisy(plan):
-            return {}
-        return {
-            "coverage": lambda name, posterior, _: verdicts.coverage(name, plan, posterior),
-            "residuals": lambda name, posterior, _: verdicts.residuals(name, plan, posterior),
+        tables: dict[str, Callable[[str, xr.Dataset, RatesOf], Series]] = {
+            "coverage": lambda name, posterior, _: source_results.coverage(name, plan, posterior),
+            "residuals": lambda name, posterior, _: source_results.residuals(name, plan, posterior),
         }
+        return tables if plan.system.noisy else {}
 
     def findings(
         self, name: str, groups: Mapping[str, xr.Dataset], rates: RatesOf
     ) -> list[Finding]:
-        findings = verdicts.findings(name, self._plan, groups["posterior"])
-        findings += adequacy.findings(name, self._plan, groups["posterior"], rates)
-        findings += [Finding("fit", False, doubt) for doubt in self._doubts]
-        problem = out_of_reach(self._plan, self.moves)
-        return [*findings, Finding("convergence", False, problem)] if problem else findings
+        problem = self._checked.moves.out_of_reach()
+        return [
+            *verdicts.findings(name, self._plan, groups["posterior"]),
+            *adequacy.findings(name, self._plan, groups["posterior"], rates),
+            *(Finding("fit", False, doubt) for doubt in self._checked.doubts),
+            *([Finding("convergence", False, problem)] if problem else []),
+        ]
 
     def _biases(self, name: str) -> list[Design]:
-        predictors = self._plan.coverages.items()
-        return [
-            predictor.design(variable(name, source, "coverage")) for source, predictor in predictors
-        ]
+        return [predictor.design(name) for predictor in self._plan.coverages.values()]
 
     def __repr__(self) -> str:
         return f"Account(sources {listing(self.sources)})"

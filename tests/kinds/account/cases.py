@@ -8,6 +8,7 @@ import numpy as np
 import pandas as pd
 
 import bayesdemog as bd
+from bayesdemog.inference.backends import get_backend
 from tests.kinds.account.enumeration import DISPERSION, SPREAD
 from tests.kinds.censored import table_of
 
@@ -275,6 +276,16 @@ CASES = {
 }
 
 
+def account_block(built, **options):
+    with get_backend("tape").in_use():
+        return bd.AccountStep(model=built, **options)._gibbs_block
+
+
+def factor_parameters(built, point):
+    block = account_block(built)
+    return block.evaluate(block.raveled(point).data)[:2]
+
+
 @cache
 def prepared(name):
     """The plan, the PyMC model, a point at the case's parameters, and the factors' (a, b) there."""
@@ -287,5 +298,4 @@ def prepared(name):
         )
         for value in built.continuous_value_vars
     }
-    step = bd.AccountStep(model=built)
-    return plan, built, point, step._evaluate(step._hold(point).data)[:2]
+    return plan, built, point, factor_parameters(built, point)

@@ -115,8 +115,8 @@ class Land(NamedTuple):
             found[name][:] = rates if flows[0].role == "net" else np.log(rates)
             if flows[0].role != "net":
                 found[f"land__{name}__dispersion"] = ("chain", "draw"), np.zeros((1, draws))
-        for name, side in plan.spreads.items():
-            spread = side.design(f"land__{name}__spread").draw_prior(rng, 1, draws)
+        for predictor in plan.spreads.values():
+            spread = predictor.design("land").draw_prior(rng, 1, draws)
             found.update(xr.zeros_like(spread))
         counts = np.broadcast_to(plan.first_account, (1, draws, plan.network.size))
         return found.merge(labelled_counts("land", plan.network, counts))

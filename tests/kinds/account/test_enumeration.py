@@ -8,7 +8,7 @@ import pandas as pd
 import pytest
 from scipy.stats import chi2
 
-from bayesdemog.kinds.account.sampler.markov_basis import FAMILIES
+from bayesdemog.kinds.account.sampler.markov_basis import FAMILIES, Lattice
 from bayesdemog.kinds.account.sampler.sweep import Sweeper, dispersed_start
 from tests.kinds.account.cases import CASES, prepared
 from tests.kinds.account.enumeration import Reference, cells_of
@@ -26,10 +26,15 @@ def exact(name):
     return Reference(CASES[name], prepared(name)[0].network).accounts()
 
 
+@cache
+def lattice(name):
+    return Lattice(prepared(name)[0].estimate)
+
+
 def sampled(name, moves):
     plan, _, _, (a, b) = prepared(name)
     sweeper, rng, counts = (
-        Sweeper(plan.lattice, moves),
+        Sweeper(lattice(name), moves),
         np.random.default_rng(1),
         plan.first_account,
     )
@@ -86,7 +91,7 @@ def test_the_comparison_would_notice_another_exposure_rule_or_rate():
 
 def test_a_nearly_exact_sum_gets_swaps_of_its_own():
     plan, _, _, (a, b) = prepared("nearly exact sum over periods")
-    run = Sweeper(plan.lattice, FAMILIES).run
+    run = Sweeper(Lattice(plan.estimate), FAMILIES).run
     moved = run(plan.first_account, a, b, plan.estimate.cells, 500, np.random.default_rng(0))[1]
     assert moved[FAMILIES.index("swaps")] > 0.1
 
@@ -96,9 +101,11 @@ def test_the_incremental_ratio_is_the_change_in_pymcs_log_density(name):
     plan, built, point, (a, b) = prepared(name)
     logp, rng, changes = built.compile_logp(mode="FAST_COMPILE"), np.random.default_rng(2), []
     for moves in MOVES[not CASES[name].paper :]:
-        sweeper = Sweeper(plan.lattice, moves)
+        sweeper = Sweeper(lattice(name), moves)
         for _ in range(4):
-            before = dispersed_start(plan.lattice, plan.first_account, plan.estimate.dispersed(rng))
+            before = dispersed_start(
+                lattice(name), plan.first_account, plan.estimate.dispersed(rng)
+            )
             after, _, gain = sweeper.run(before, a, b, plan.estimate.cells + 1, 2, rng)
             old, new = (logp(point | {"town__counts__raw": counts}) for counts in (before, after))
             assert gain == pytest.approx(new - old, abs=1e-9)

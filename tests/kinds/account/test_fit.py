@@ -103,9 +103,9 @@ def test_it_reopens_whole_and_arviz_works_on_it(fit, tmp_path):
 def test_a_stopped_run_goes_on_to_the_same_draws_on_more_cores(fit, country, tmp_path, monkeypatch):
     save = Checkpoints.save
 
-    def stop(self, chain, block, *arrays):
-        save(self, chain, block, *arrays)
-        if block == 3:
+    def stop(self, chain, segment, *arrays):
+        save(self, chain, segment, *arrays)
+        if segment == 3:
             raise KeyboardInterrupt
 
     with monkeypatch.context() as patch, pytest.raises(KeyboardInterrupt):

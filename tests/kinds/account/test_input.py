@@ -10,6 +10,7 @@ from hypothesis import strategies as st
 
 import bayesdemog as bd
 from bayesdemog.kinds.account.density import factors
+from bayesdemog.kinds.account.sampler.markov_basis import Lattice
 from bayesdemog.kinds.account.sampler.sweep import dispersed_start
 from tests.kinds.account import countries
 from tests.support import ROOT, crossed
@@ -44,7 +45,9 @@ def test_denmarks_exact_sources_fix_its_published_net_migration():
     plan = bd.read_recipe(ROOT / "models" / "denmark").data["denmark"]._plan
     net = plan.network.series["migration"]
     start = dispersed_start(
-        plan.lattice, plan.first_account, plan.estimate.dispersed(np.random.default_rng(0))
+        Lattice(plan.estimate),
+        plan.first_account,
+        plan.estimate.dispersed(np.random.default_rng(0)),
     )
     for counts in (plan.first_account, start):
         totals = counts[net.edges].reshape(-1, 10).sum(axis=0)
@@ -180,7 +183,7 @@ def test_terms_can_run_along_cohorts():
 def test_a_missing_count_is_unobserved_and_is_reported():
     model = build(changed(PEOPLE, 4, count=np.nan), changed(DEATHS, 0, count=np.nan))
     assert "6 rows, 1 empty;" in repr(model)
-    assert model.data["town"]._plan.lattice.free.any()
+    assert model.data["town"]._checked.moves.lattice.free.any()
 
 
 @pytest.fixture(scope="module")
@@ -203,7 +206,7 @@ def test_directions_span_what_any_exact_margins_leave_free(truth, seed):
         margin = tables[name].groupby(kept, as_index=False)["count"].sum()
         sources[f"s{k}"] = bd.Source(margin, measures=name)
     plan = bd.Account(sources, length=20).validate(states)._plan
-    system, basis = plan.system, plan.lattice.basis.toarray()
+    system, basis = plan.system, Lattice(plan.estimate).basis.toarray()
     rules = np.vstack(
         [
             plan.network.balance.toarray(),
@@ -216,6 +219,8 @@ def test_directions_span_what_any_exact_margins_leave_free(truth, seed):
         == np.linalg.matrix_rank(basis @ basis.T, hermitian=True)
         == system.n_edges - np.linalg.matrix_rank(rules.T @ rules, hermitian=True)
     )
-    start = dispersed_start(plan.lattice, plan.first_account, plan.estimate.dispersed(rng))
+    start = dispersed_start(
+        Lattice(plan.estimate), plan.first_account, plan.estimate.dispersed(rng)
+    )
     assert factors.is_valid(system.density, factors.all_cells(system.density, start))
     assert (start != plan.first_account).mean() > 0.3

@@ -180,7 +180,7 @@ def test_those_who_move_into_a_cell_that_closes_move_on(format):
     rates = np.full((50, system.slot_count), 0.2)
     counts = Simulator(system).run(np.full((50, 3), 100), rates, rates, np.random.default_rng(0))
     for account in counts:
-        assert not account[system.network.void].any()
+        assert not account[system.network.structural_zeros].any()
         assert not (system.network.balance @ account).any()
 
 

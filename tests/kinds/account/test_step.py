@@ -9,7 +9,9 @@ from scipy import stats
 import bayesdemog as bd
 from bayesdemog._utils import compat
 from bayesdemog._utils.summary import summarise
+from bayesdemog.kinds.account.sampler.markov_basis import Lattice
 from bayesdemog.kinds.account.sampler.sweep import Sweeper
+from tests.kinds.account.cases import factor_parameters
 
 RATE, PRIOR_SD = 0.05, 0.3
 
@@ -74,6 +76,19 @@ def test_pm_sample_picks_the_step_and_its_joint_move_is_exact(model):
     assert (posterior["town__dead"] == 190).all()
 
 
+@pytest.mark.slow
+def test_pm_sample_gives_the_same_draws_in_spawned_processes(model):
+    settings = {"tune": 45, "chains": 2, "random_seed": 1, "progressbar": False}
+    with model.to_pymc(), compat.quiet_compiler():
+        here, spawned = (
+            pm.sample(20, compute_convergence_checks=False, **settings, **where).posterior
+            for where in ({"cores": 1}, {"cores": 2, "mp_ctx": "spawn"})
+        )
+
+    assert here["town__population"][0].std("draw").min() > 0
+    np.testing.assert_array_equal(spawned["town__population"], here["town__population"])
+
+
 def test_an_added_likelihood_on_the_counts_is_refused_by_name(model):
     with model.to_pymc() as built:
         pm.Deterministic("total", built["town__population"].sum())
@@ -92,9 +107,8 @@ def test_the_papers_move_reaches_the_tails_of_an_overdispersed_count():
     model = bd.Model(rates, {"town": bd.Account({"people": people}, start=0, end=1)})
     plan, built = model.data["town"]._plan, model.to_pymc()
     point = built.initial_point() | {"town__dead__dispersion_log__": np.array(np.log(0.5))}
-    step, rng = bd.AccountStep(model=built), np.random.default_rng(0)
-    a, b, _ = step._evaluate(step._hold(point).data)
-    sweeper, counts, deaths = Sweeper(plan.lattice, ("paper",)), plan.first_account, []
+    (a, b), rng = factor_parameters(built, point), np.random.default_rng(0)
+    sweeper, counts, deaths = Sweeper(Lattice(plan.estimate), ("paper",)), plan.first_account, []
     for _ in range(2000):
         counts = sweeper.run(counts, a, b, plan.estimate.cells, 30, rng)[0]
         deaths.append(counts[plan.network.series["dead"].edges].item())

@@ -4,19 +4,16 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from bayesdemog._utils.spec import variable
 from bayesdemog.kind import Finding, RatesOf, some_draws
 from bayesdemog.kinds import misfit
-from bayesdemog.kinds.account.density import factors
 from bayesdemog.kinds.account.density.plan import AccountPlan
 from bayesdemog.kinds.account.density.system import Component
-from bayesdemog.kinds.account.results.labelled import cell_batches
-from bayesdemog.kinds.account.structure.measure import SIDES
-from bayesdemog.kinds.account.structure.network import selection
+from bayesdemog.kinds.account.results.labelled import cell_batches, squared_dispersion
+from bayesdemog.kinds.account.structure.network import group_sums
 from bayesdemog.tables.labels import leading_number
-from bayesdemog.tables.table import describe_cell
+from bayesdemog.tables.table import SIDES, describe_cell
 
-DRAWS, BAND = 100, 20
+DRAWS, BAND = 100, 20  # the draws that are read, and the years in a band of ages
 
 
 def findings(name: str, plan: AccountPlan, posterior: xr.Dataset, rates: RatesOf) -> list[Finding]:
@@ -46,6 +43,7 @@ def findings(name: str, plan: AccountPlan, posterior: xr.Dataset, rates: RatesOf
 
 
 def _advice(cell: pd.Series, component: Component) -> str:
+    """The term that would take up a misfit in the sum with these labels."""
     spans = misfit.SPANS.values()
     column = next((k for k in cell.index if k not in (*SIDES, *misfit.SPANS, *spans)), None)
     by = f' by "{column}"' * bool(column)
@@ -61,8 +59,9 @@ def _advice(cell: pd.Series, component: Component) -> str:
 def _furthest(
     component: Component, count: np.ndarray, mean: np.ndarray, variance: np.ndarray
 ) -> misfit.Margin:
+    """The sum of a component's edges that lies most standard deviations from its mean."""
     series, net = component.series, component.series.role == "net"
-    frame = series.frame().iloc[component.edges - series.first]
+    frame = series.frame().iloc[component.rows]
     frame = frame.drop(columns="triangle", errors="ignore")
     # Net moves cancel over the states.
     kept = ["state"] * (net and frame["state"].nunique() > 1)
@@ -86,21 +85,11 @@ def _moments(
     cells: np.ndarray,
     rates: np.ndarray,
 ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """Each cell's count, its mean under the terms, and what it adds to the variance of a sum."""
-    key = component.series.name
-    exposure = np.maximum(cells[..., component.exposure], factors.LEAST_EXPOSURE)
-    counts, mean = (
-        cells[..., component.edges],
-        rates[..., component.slots] * component.scale * exposure,
-    )
+    """Each edge's count, its mean under the terms, and what it adds to the variance of a sum."""
+    key, counts, group = component.series.name, cells[..., component.edges], component.group
+    mean = rates[..., component.slots] * component.scale * component.exposure_in(cells)
     if key in plan.spreads:
-        spread = plan.spreads[key].values(variable(name, key, "spread"), draws)
-        return counts, mean, factors.LEAST_SD**2 + spread**2 / plan.weights.get(key, 1.0)
-    shared = mean
-    if component.group is not None:
-        totals = mean.reshape(-1, len(component.group)) @ selection(
-            component.group, component.group.max() + 1
-        )
-        shared = totals[:, component.group].reshape(mean.shape)
-    cv = draws[variable(name, key, "dispersion")].values[..., None]
-    return counts, mean, mean * (1 + cv**2 * shared)
+        return counts, mean, plan.net_variance(key, plan.spreads[key].values(name, draws))
+    # The births of a group of mothers share one gamma rate, and so vary together.
+    shared = mean if group is None else group_sums(mean, group)[..., group]
+    return counts, mean, mean * (1 + squared_dispersion(name, draws, key) * shared)

@@ -3,8 +3,8 @@
 import numpy as np
 
 from bayesdemog.errors import InputError, listing, plural, warn
-from bayesdemog.kinds.account.density.factors import LEAST_EXPOSURE
 from bayesdemog.kinds.account.density.plan import AccountPlan
+from bayesdemog.kinds.account.structure.measure import Measurement
 from bayesdemog.kinds.account.structure.source import Source
 from bayesdemog.rates.terms import Fixed
 from bayesdemog.tables.table import describe_cell
@@ -15,7 +15,8 @@ SMALL_CELL = 20  # people
 FASTEST, MANY_LEAVERS = 1.0, 50
 
 
-def check(plan: AccountPlan, moves: tuple[str, ...]) -> None:
+def check(plan: AccountPlan) -> None:
+    """Refuse sources that give no proper posterior, and warn where the model is approximate."""
     _check_level(plan)
     _check_cohorts(plan)
     plan.first_account  # noqa: B018 (finding one proves that the exact sources agree)
@@ -23,34 +24,24 @@ def check(plan: AccountPlan, moves: tuple[str, ...]) -> None:
     if plan.network.shape.paper_exposure:
         _check_small_cells(plan)
     _check_pace(plan)
-    if problem := out_of_reach(plan, moves):
-        warn(problem)
-
-
-def out_of_reach(plan: AccountPlan, moves: tuple[str, ...]) -> str | None:
-    """R-hat cannot see a count that never moves, so moves that cannot move it are named."""
-    if "cycles" in moves or "chains" in moves or plan.lattice.paper_suffices:
-        return None
-    return (
-        f"moves = {listing(moves)} cannot reach every account that the exact sources allow, "
-        "so the draws will be wrong. Leave `moves` out."
-    )
 
 
 def _anchors(source: Source) -> bool:
     """Whether a source's coverage is known, or has a prior that the user chose."""
-    terms = source.coverage.values() if isinstance(source.coverage, dict) else ()
-    stated = (isinstance(t, Fixed) and t.sd is not None and not (t.x or t.where) for t in terms)
+    stated = (
+        isinstance(t, Fixed) and t.sd is not None and not (t.x or t.where)
+        for t in source._terms.values()
+    )
     return not source._learnt or any(stated)
 
 
+def _population_sources(plan: AccountPlan) -> list[Measurement]:
+    return [seen for seen, *_ in plan.system.observed if seen.source.measures == "population"]
+
+
 def _check_level(plan: AccountPlan) -> None:
-    measurements = [seen.measurement for seen in plan.system.observed]
-    stocks = [
-        measurement
-        for measurement in measurements
-        if measurement.source.measures == "population" and len(measurement.counts)
-    ]
+    """Twice the people at half the coverage would fit as well, unless some coverage is held."""
+    stocks = [stock for stock in _population_sources(plan) if len(stock.counts)]
     if not stocks:
         raise InputError("no source counts the population at the dates that are left.")
     if not any(_anchors(measurement.source) for measurement in stocks):
@@ -67,35 +58,29 @@ def _check_cohorts(plan: AccountPlan) -> None:
     if plan.population is not None:
         return
     counted = np.zeros(network.size, dtype=bool)
-    for observed in system.observed:
-        if observed.measurement.source.measures == "population":
-            counted[
-                observed.measurement.matrix[np.isfinite(observed.measurement.upper)].indices
-            ] = True
+    for stock in _population_sources(plan):
+        counted[stock.matrix[np.isfinite(stock.upper)].indices] = True
     population = network.series["population"]
-    opening = system.stocks[network.tail[system.stocks] == 0]
+    opening = system.stocks[network.opening[system.stocks]]
     edge, seen = opening.copy(), counted[opening]
     while (going := network.head[edge] > 0).any():
         edge[going] = network.onward[network.head[edge[going]]]
         seen |= counted[edge]
     if not seen.all():
         cell = population.frame().iloc[opening[seen.argmin()] - population.first]
-        name = next(
-            o.measurement.table.name
-            for o in system.observed
-            if o.measurement.source.measures == "population"
-        )
         advice = "Add its row, with a count of 0 if there was nobody, or list it in `zeros`."
         if cell.get("age", "").endswith("+"):
             advice = 'The last age group must be open, with a label such as "99+".'
         more = f" and {plural((~seen).sum() - 1, 'other')}" if (~seen).sum() > 1 else ""
         raise InputError(
-            f"{name}: no source counts the cohort that starts in the cell "
-            f"({describe_cell(cell)}){more}, at any date, so nothing fixes its size. {advice}"
+            f"{_population_sources(plan)[0].table.name}: no source counts the cohort that starts "
+            f"in the cell ({describe_cell(cell)}){more}, at any date, so nothing fixes its size. "
+            + advice
         )
 
 
 def _check_components(plan: AccountPlan) -> None:
+    """Refuse a pool that nothing measures, and warn of infants who come without births."""
     network, system, cells = plan.network, plan.system, plan.estimate.cells
     names = {observed.measurement.source.measures for observed in system.observed}
     if network.shape.states.format == "pool" and "moves" not in names:
@@ -107,6 +92,7 @@ def _check_components(plan: AccountPlan) -> None:
 
 
 def _check_small_cells(plan: AccountPlan) -> None:
+    """The paper's Poisson model makes too few people leave a small cell that no source counts."""
     network, system, cells = plan.network, plan.system, plan.estimate.cells
     observed = np.zeros(network.size, dtype=bool)
     for seen in system.observed:
@@ -116,9 +102,7 @@ def _check_small_cells(plan: AccountPlan) -> None:
     for component in system.leaving:
         small = ~observed[component.edges] & (people[network.home[component.edges]] < SMALL_CELL)
         if small.any():
-            cell = component.series.frame().iloc[
-                component.edges[small.argmax()] - component.series.first
-            ]
+            cell = component.series.frame().iloc[component.rows[small.argmax()]]
             warn(
                 f'No source counts "{component.series.name}" in {plural(small.sum(), "cell")} of '
                 f"under {SMALL_CELL} people, such as ({describe_cell(cell)}). There the paper's "
@@ -138,13 +122,10 @@ def _check_pace(plan: AccountPlan) -> None:
     np.add.at(net, network.head[flows], -cells[flows])
     for component in leaving:
         home = network.home[component.edges]
-        pace = (
-            6 * np.minimum(gone, net)[home] / np.maximum(cells[component.exposure], LEAST_EXPOSURE)
-        )
+        pace = 6 * np.minimum(gone, net)[home] / component.exposure_in(cells)
         fast = (pace > FASTEST) & (gone[home] >= MANY_LEAVERS)
         if fast.any():
-            worst = np.argmax(pace * fast)
-            cell = component.series.frame().iloc[component.edges[worst] - component.series.first]
+            cell = component.series.frame().iloc[component.rows[np.argmax(pace * fast)]]
             warn(
                 f"In {plural(len(set(home[fast])), 'cell')}, such as ({describe_cell(cell)}), "
                 "people leave at a rate above 1 ÷ `length`. The account overstates their exposure, "

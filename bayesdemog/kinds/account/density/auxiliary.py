@@ -1,7 +1,9 @@
 """Terms for what is not a rate: a net flow's spread, a source's coverage, a population prior."""
 
 from collections.abc import Mapping
-from typing import Any
+from dataclasses import dataclass
+from functools import cached_property
+from weakref import WeakKeyDictionary
 
 import numpy as np
 import pandas as pd
@@ -14,78 +16,80 @@ from bayesdemog.rates.grid import Axes, Span, make_grid
 from bayesdemog.rates.rates import Rates
 from bayesdemog.rates.terms import Term
 from bayesdemog.states import States, flows_of
-from bayesdemog.tables.table import group_codes
+from bayesdemog.tables.table import SIDES, group_codes
+
+# A design is read for every batch of draws, so it is remembered as long as its predictor lives.
+_DESIGNS: WeakKeyDictionary["AuxiliaryPredictor", dict[str, Design]] = WeakKeyDictionary()
 
 
+@dataclass(frozen=True, eq=False)
 class AuxiliaryPredictor:
     """A positive number for each row of ``frame``, whose log is a sum of terms.
 
-    Each state, or each origin and destination, plays the part of a move, so ``per`` works.
+    It borrows the machinery of the rates. Each state, or each origin and destination, is given
+    one exit, whose "rate" is that number, so ``per`` works as it does for moves.
     """
 
-    def __init__(
-        self,
-        what: str,
-        terms: Mapping[str, Term],
-        frame: pd.DataFrame,
-        spans: dict[str, Span],
-        baseline: float,
-        approximation: tuple[np.ndarray, np.ndarray],
-    ) -> None:
-        self.what, self._approximation, self._baseline = what, approximation, baseline
-        self.frame, self.spans = frame, spans
-        self.rows: np.ndarray | None = None  # if the model uses only some
-        self._names = self.holders(frame)
-        exit_name = what if what not in ("population", *self._names) else f"{what} level"
-        states = States(list(dict.fromkeys(self._names)), moves={}, exits=[exit_name])
-        self._flows = flows_of(states)
-        self.terms = Rates(states, terms).terms
-        breaks = {axis: np.concatenate(span) for axis, span in spans.items()}
-        self._grid = make_grid(Rates(states, self.terms), [Axes(breaks)])
-        self._designs: dict[str, Design] = {}
-        self.design(what)
+    path: tuple[str, ...]  # follows the entry's name in its variables': ("census", "coverage")
+    terms: Mapping[str, Term]
+    frame: pd.DataFrame
+    spans: dict[str, Span]
+    baseline: float  # the prior mean of its log level
+    approximation: tuple[np.ndarray, np.ndarray]  # each row's rough log value, and its precision
+    rows: np.ndarray | None = None  # those that the model uses, if a fold leaves some out
 
-    @staticmethod
-    def holders(frame: pd.DataFrame) -> np.ndarray:
-        sides = [name for name in ("state", "origin", "destination") if name in frame]
-        if not sides:
-            return np.full(len(frame), "all", dtype=object)
-        codes = group_codes(frame[sides])
-        names = [" to ".join(row) for row in frame[sides].drop_duplicates().to_numpy()]
-        return np.array(names, dtype=object)[codes]
+    def __post_init__(self) -> None:
+        self.design()  # which refuses terms that do not suit the rows
+
+    @property
+    def what(self) -> str:
+        return self.path[-1]
+
+    @cached_property
+    def rates(self) -> Rates:
+        """The terms, with any level that they imply, on the borrowed states."""
+        names = list(dict.fromkeys(_holders(self.frame)))
+        exit_name = self.what if self.what not in ("population", *names) else f"{self.what} level"
+        return Rates(States(names, moves={}, exits=[exit_name]), self.terms)
 
     def flow(self, frame: pd.DataFrame) -> np.ndarray:
-        return pd.Index([flow.origin for flow in self._flows]).get_indexer(self.holders(frame))
+        """The borrowed exit that each row belongs to."""
+        origins = pd.Index([flow.origin for flow in flows_of(self.rates.states)])
+        return origins.get_indexer(_holders(frame))
 
-    def design(self, prefix: str) -> Design:
-        """The terms, with their variables named under ``prefix``."""
-        if prefix not in self._designs:
-            wanted = (*self._grid.labelled, *self._grid.numeric)
-            frame = self.frame[[name for name in wanted if name in self.frame]]
-            cells = self._grid.cells(frame, self.flow(self.frame), *self._approximation, self.spans)
-            terms = {variable(prefix, name): term for name, term in self.terms.items()}
-            baseline = np.full(len(self._flows), self._baseline)
-            try:
-                design = make_design(self._flows, terms, self._grid, {self.what: cells}, baseline)
-            except InputError as error:
-                raise InputError(
-                    str(error).replace(variable(prefix, ""), f"{self.what}: ")
-                ) from None
-            self._designs[prefix] = design
-        return self._designs[prefix]
+    def design(self, entry: str = "") -> Design:
+        """The terms laid out over the rows, with their variables named for a data entry."""
+        designs = _DESIGNS.setdefault(self, {})
+        if entry not in designs:
+            designs[entry] = self._lay_out(variable(entry, *self.path) if entry else self.what)
+        return designs[entry]
 
-    def build(self, prefix: str, start: dict[str, np.ndarray]) -> Any:
-        """Add the terms to the current PyMC model, and their starting values to ``start``."""
-        from bayesdemog.rates.build import Effects
+    def _lay_out(self, prefix: str) -> Design:
+        flows = flows_of(self.rates.states)
+        breaks = {axis: np.concatenate(span) for axis, span in self.spans.items()}
+        grid = make_grid(self.rates, [Axes(breaks)])
+        frame = self.frame[[name for name in (*grid.labelled, *grid.numeric) if name in self.frame]]
+        cells = grid.cells(frame, self.flow(self.frame), *self.approximation, self.spans)
+        terms = {variable(prefix, name): term for name, term in self.rates.terms.items()}
+        try:
+            return make_design(
+                flows, terms, grid, {self.what: cells}, np.full(len(flows), self.baseline)
+            )
+        except InputError as error:
+            raise InputError(str(error).replace(variable(prefix, ""), f"{self.what}: ")) from None
 
-        effects = Effects(self.design(prefix))
-        start |= effects.initial_values
-        values = effects.rates(self.what)
-        return values if self.rows is None else values[self.rows]
-
-    def values(self, prefix: str, posterior: xr.Dataset) -> np.ndarray:
-        return self.design(prefix).entry_rates(posterior, self.what)
+    def values(self, entry: str, posterior: xr.Dataset) -> np.ndarray:
+        """The numbers that some draws of the terms give, over (chain, draw, row)."""
+        return self.design(entry).entry_rates(posterior, self.what)
 
     def describe(self) -> list[str]:
-        lines = self.design(self.what).describe()
-        return [f"  {line.replace(variable('', ''), ' ', 1)}" for line in lines]
+        return [f"  {line.replace(variable('', ''), ' ', 1)}" for line in self.design().describe()]
+
+
+def _holders(frame: pd.DataFrame) -> np.ndarray:
+    """Each row's state, or "origin to destination", or "all" if the rows have neither."""
+    sides = [name for name in SIDES if name in frame]
+    if not sides:
+        return np.full(len(frame), "all", dtype=object)
+    names = [" to ".join(row) for row in frame[sides].drop_duplicates().to_numpy()]
+    return np.array(names, dtype=object)[group_codes(frame[sides])]

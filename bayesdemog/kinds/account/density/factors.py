@@ -8,11 +8,15 @@ A factor reads one cell ``x`` and at most one other, and has two parameters that
     SHARE       some births   all their mothers' their probability
     TOTAL       all those mothers' births
 
-A COUNT of people who leave has, first in ``given``, the exposure that each takes away. The ways
+A COUNT is Poisson at a rate that is gamma around the terms' value. With that rate integrated out,
+it is negative binomial with mean m = a·exposure and variance m + b·m². A NET is normal on the
+integers. The SHAREs and TOTAL of a group of mothers multiply to a multinomial.
+
+A COUNT of people who leave has, first in ``constants``, the exposure that each takes away. The ways
 to choose x of N people go as (N − (x − 1)/2)ˣ, where exposure alone would give (N − x/2)ˣ. Without
 that half person, the counts in small cells would run low. It does not involve the rates.
 
-For the other kinds, ``x`` is a source's true count, ``a`` its coverage, and ``given`` holds the
+For the other kinds, ``x`` is a source's true count, ``a`` its coverage, and ``constants`` holds the
 observed count, sd, cv and degrees of freedom, and then the ends of the count's range. If it is
 censored they differ, and the count is their middle. A negative binomial's cv² is ``b``.
 """
@@ -23,6 +27,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy.special import gammaln
 
+from bayesdemog._kernels.arrays import Float1D, Float2D, Int32_1D, Int32_2D
 from bayesdemog._kernels.jit import jit
 from bayesdemog.ctmc.count_ranges import log_range
 from bayesdemog.kinds.account.density.ranges import binomial_range, normal_range, standard_log_pdf
@@ -30,24 +35,28 @@ from bayesdemog.kinds.account.density.ranges import binomial_range, normal_range
 COUNT, NET, SHARE, TOTAL, NORMAL, POISSON, BINOMIAL, MIXTURE, ROUNDED = range(9)
 LEAST_EXPOSURE = 0.5  # sixths of a period
 LEAST_SD = 0.3  # of a net flow, for which three terms of the theta series are enough
-WIDEST = 1e6  # the range beyond which a bell curve grows no wider
+WIDEST = 1e6  # the range beyond which a normal approximation grows no wider
 HALF_LOG_TAU = math.log(2 * math.pi) / 2
 _LOG_FACTORIALS = gammaln(np.arange(1.0, 1025.0))
 
 
 class Density(NamedTuple):
-    """The cells are the edges, then a constant one, then sums of edges (``sum_cell``, by edge)."""
+    """The factors and bounds of one account, as the arrays that kernels read.
 
-    kind: np.ndarray
-    cell: np.ndarray
-    other: np.ndarray
-    given: np.ndarray
-    least: np.ndarray  # bounds on each cell
-    most: np.ndarray
-    sum_start: np.ndarray
-    sum_cell: np.ndarray
-    sum_weight: np.ndarray
-    ends: np.ndarray  # each edge's tail and head
+    The cells are the edges, then a constant one, then weighted sums of edges. Edge e adds
+    ``sum_weight[k]`` to the cell ``sum_cell[k]``, for k from ``sum_start[e]`` to the next start.
+    """
+
+    kind: Int32_1D  # over factors, as are the next three
+    cell: Int32_1D
+    other: Int32_1D
+    constants: Float2D  # six for each
+    least: Float1D  # bounds on each cell, which are equal where a source is exact
+    most: Float1D
+    sum_start: Int32_1D
+    sum_cell: Int32_1D
+    sum_weight: Float1D
+    ends: Int32_2D  # each edge's tail and head
 
 
 @jit(inline="always", error_model="numpy")
@@ -59,6 +68,7 @@ def _stirling(x: float) -> float:
 
 @jit(inline="always", error_model="numpy")
 def _digamma_less_log(x: float) -> float:
+    """ψ(x) − log x, from its asymptotic series."""
     v = 1 / (x * x)
     return -0.5 / x - v * (1 / 12 - v * (1 / 120 - v * (1 / 252 - v / 240)))
 
@@ -143,14 +153,16 @@ def _mixture(y: float, n: float, p: float) -> float:
     j = min(top, max(0.0, np.ceil(half - math.sqrt(half * half - n * y + 1 / odds))))
     peak = _log_choose(n, j) + j * math.log(p) + (n - j) * math.log1p(-p)
     peak += negative_binomial(y - j, n * (1 - p), 0.0)[0]
-    total, term, i = 1.0, 1.0, j
-    while i < top and term > 1e-14:
-        term *= odds * (n - i) * (y - i) / (i + 1)
-        total, i = total + term, i + 1
-    term, i = 1.0, j - 1
-    while i >= 0 and term > 1e-14:
-        term *= (i + 1) / (odds * (n - i) * (y - i))
-        total, i = total + term, i - 1
+    total = 1.0
+    for step, end in ((1.0, top), (-1.0, 0.0)):
+        term, i = 1.0, j
+        while (end - i) * step > 0 and term > 1e-14:
+            term *= (
+                odds * (n - i) * (y - i) / (i + 1)
+                if step > 0
+                else i / (odds * (n - i + 1) * (y - i + 1))
+            )
+            total, i = total + term, i + step
     return peak + math.log(total)
 
 
@@ -187,8 +199,7 @@ def _censored(
         value, expected, _, by_shape = log_range(a * x, b, lower, upper, 0.0, np.inf)
         return value, (expected / a - x) / (1 + a * x * b), -by_shape / b**2 if b > 0 else 0.0
     if kind == BINOMIAL:
-        value, by_coverage = binomial_range(x, a, lower, upper)
-        return value, by_coverage, 0.0
+        return (*binomial_range(x, a, lower, upper), 0.0)
     if kind == MIXTURE:
         return _mixture_range(x, a, lower, upper), 0.0, 0.0
     # An office decides what to suppress before it rounds.
@@ -197,14 +208,14 @@ def _censored(
 
 @jit(inline="always", error_model="numpy")
 def log_factor(
-    kind: int, x: float, other: float, a: float, b: float, given: np.ndarray, f: int
+    kind: int, x: float, other: float, a: float, b: float, constants: np.ndarray, f: int
 ) -> tuple[float, float, float]:
     """A factor's log and its derivatives in a and b, for cells that are within their bounds."""
     if kind == COUNT:
         exposure = max(other, LEAST_EXPOSURE)
         value, by_mean, by_b = negative_binomial(x, a * exposure, b)
-        if x * given[f, 0] > 0:
-            value += x * math.log1p(given[f, 0] / exposure)
+        if x * constants[f, 0] > 0:
+            value += x * math.log1p(constants[f, 0] / exposure)
         return value, by_mean * exposure, by_b
     if kind == NET:
         return _integer_normal(x, a, b)
@@ -212,11 +223,13 @@ def log_factor(
         return x * math.log(a) - log_factorial(x), x / a, 0.0
     if kind == TOTAL:
         return log_factorial(x), 0.0, 0.0
-    y, lower, upper = given[f, 0], given[f, 4], given[f, 5]
+    y, lower, upper = constants[f, 0], constants[f, 4], constants[f, 5]
     if lower < upper:
-        return _censored(kind, x, a, b, given[f, 1], given[f, 2], given[f, 3], lower, upper)
+        return _censored(
+            kind, x, a, b, constants[f, 1], constants[f, 2], constants[f, 3], lower, upper
+        )
     if kind == NORMAL:
-        value, by_mean = _normal(y, a * x, given[f, 1], given[f, 2], given[f, 3])
+        value, by_mean = _normal(y, a * x, constants[f, 1], constants[f, 2], constants[f, 3])
         return value, by_mean * x, 0.0
     if kind == POISSON:
         value, by_mean, by_b = negative_binomial(y, a * x, b)
@@ -231,6 +244,7 @@ def log_factor(
 
 @jit
 def all_cells(density: Density, counts: np.ndarray) -> np.ndarray:
+    """The value of every cell, given the counts on the edges."""
     cells = np.zeros(len(density.least))
     cells[len(counts)] = 1.0
     for edge in range(len(counts)):
@@ -258,16 +272,17 @@ def is_valid(density: Density, cells: np.ndarray) -> bool:
 def log_factors(density: Density, cells: np.ndarray, a: np.ndarray, b: np.ndarray) -> np.ndarray:
     """Each factor's log, and its derivatives in a and in b, as three rows."""
     out = np.empty((3, len(a)))
-    kind, cell, other, given = density.kind, density.cell, density.other, density.given
+    kind, cell, other, constants = density.kind, density.cell, density.other, density.constants
     for f in range(len(a)):
-        found = log_factor(kind[f], cells[cell[f]], cells[other[f]], a[f], b[f], given, f)
-        out[0, f], out[1, f], out[2, f] = found
+        out[0, f], out[1, f], out[2, f] = log_factor(
+            kind[f], cells[cell[f]], cells[other[f]], a[f], b[f], constants, f
+        )
     return out
 
 
 @jit(error_model="numpy")
 def log_density(
-    density: Density, counts: np.ndarray, a: np.ndarray, b: np.ndarray
+    density: Density, counts: Int32_1D, a: Float1D, b: Float1D
 ) -> tuple[float, np.ndarray, np.ndarray]:
     """The log density of an account and its sources, with its gradient in a and b."""
     cells = all_cells(density, counts)
@@ -279,21 +294,21 @@ def log_density(
 
 @jit(error_model="numpy")
 def gaussian_approximation(
-    density: Density, usual: np.ndarray, a: np.ndarray, b: np.ndarray
+    density: Density, typical: np.ndarray, a: np.ndarray, b: np.ndarray
 ) -> np.ndarray:
-    """A normal curve for each factor, as (w, ρ, m) in exp(−w·(x − ρ·other − m)²/2).
+    """A normal approximation to each factor, as a row (w, ρ, m) of exp(−w·(x − ρ·other − m)²/2).
 
-    Widths come from the ``usual`` cells and not the current ones, so a proposal built on these
-    curves is the same from both ends of a move.
+    The precisions w come from the ``typical`` cells and not the current ones, so a proposal built
+    on them is the same from both ends of a move.
     """
     out = np.zeros((len(a), 3))
     for f in range(len(a)):
-        kind, y = density.kind[f], density.given[f, 0]
-        mean = a[f] * max(usual[density.cell[f]], 1.0)
+        kind, y = density.kind[f], density.constants[f, 0]
+        mean = a[f] * max(typical[density.cell[f]], 1.0)
         # The variance of a count that is spread evenly over its range.
-        vague = min(density.given[f, 5] - y, WIDEST) ** 2 / 3 if kind >= NORMAL else 0.0
+        vague = min(density.constants[f, 5] - y, WIDEST) ** 2 / 3 if kind >= NORMAL else 0.0
         if kind in (COUNT, SHARE):
-            mean = a[f] * max(usual[density.other[f]], LEAST_EXPOSURE)
+            mean = a[f] * max(typical[density.other[f]], LEAST_EXPOSURE)
             out[f, 0], out[f, 1] = 1 / (mean * (1 + mean * b[f]) + 0.3), a[f]
         elif kind == NET:
             out[f, 0], out[f, 2] = b[f] ** -2, a[f]
@@ -302,8 +317,8 @@ def gaussian_approximation(
         elif kind != TOTAL:
             variance = 4 / 3
             if kind == NORMAL:
-                variance = (density.given[f, 1] + density.given[f, 2] * mean) ** 2
-                variance *= 1 + 2 / (density.given[f, 3] + 1)
+                variance = (density.constants[f, 1] + density.constants[f, 2] * mean) ** 2
+                variance *= 1 + 2 / (density.constants[f, 3] + 1)
             elif kind != ROUNDED:
                 variance = mean * (1 + mean * b[f] if kind == POISSON else 1 - a[f]) + 0.3
             out[f, 0], out[f, 2] = a[f] ** 2 / (variance + vague), y / a[f]

@@ -1,7 +1,5 @@
 """A first valid account, or the reason that there is none."""
 
-from typing import Any
-
 import numpy as np
 from scipy import sparse
 from scipy.optimize import Bounds, LinearConstraint, linprog, milp
@@ -10,7 +8,7 @@ from bayesdemog._utils.spec import text
 from bayesdemog.errors import InputError
 from bayesdemog.kinds.account.density.initial_estimate import InitialEstimate
 from bayesdemog.kinds.account.density.system import LIMIT, ObservedSource, System
-from bayesdemog.kinds.account.structure.network import UPPER
+from bayesdemog.kinds.account.structure.network import UPPER, plain_sums
 from bayesdemog.tables.censoring import range_text
 from bayesdemog.tables.labels import cohort_label
 
@@ -18,7 +16,11 @@ MOST_NAMED = 5
 
 
 def valid_account(estimate: InitialEstimate) -> np.ndarray:
-    """The whole numbers nearest to the rough account that keep every identity and bound."""
+    """The whole numbers nearest to the estimate that keep every identity and bound.
+
+    Nearest is in a weighted L1 distance from the rounded estimate, which makes a linear programme
+    in each edge's rise and fall. Without sums to keep, that is a minimum-cost flow.
+    """
     system, n_edges = estimate.system, estimate.system.n_edges
     least, most = system.density.least, system.density.most
     if (least > most).any():
@@ -29,11 +31,10 @@ def valid_account(estimate: InitialEstimate) -> np.ndarray:
     rules = sparse.vstack([system.network.balance, system.matrix[limited]], format="csr")
     zeros = np.zeros(system.network.node_count - 1)
     lower, upper = (np.append(zeros, bound[limited]) - rules @ target for bound in (least, most))
-    whole = np.diff((rules != rules.sign()).indptr) == 0
-    lower = np.where(whole, np.ceil(lower), lower)
+    lower = np.where(plain_sums(rules), np.ceil(lower), lower)
 
-    by_model, held = estimate.precision()
-    cost = np.sqrt(by_model + held[:n_edges]).clip(1e-4, 1e2)
+    by_model, by_sources = estimate.precision()
+    cost = np.sqrt(by_model + by_sources[:n_edges]).clip(1e-4, 1e2)
     room = np.append(
         np.where(high < LIMIT, high - target, np.inf), np.where(low > -LIMIT, target - low, np.inf)
     )
@@ -42,7 +43,7 @@ def valid_account(estimate: InitialEstimate) -> np.ndarray:
         "bounds": Bounds(0, room),
         "constraints": LinearConstraint(sparse.hstack([rules, -rules]), lower, upper),
     }
-    # A network's corners are whole numbers, unless sums that cross each other cut new ones.
+    # A flow problem's vertices are whole numbers, unless sums that cross each other cut new ones.
     solution = milp(**problem)
     if solution.x is None:
         raise _contradiction(system)
@@ -57,7 +58,11 @@ def valid_account(estimate: InitialEstimate) -> np.ndarray:
 
 
 def _contradiction(system: System) -> InputError:
-    """Let the sources' bounds stretch, find one that must, and name those that force it to."""
+    """The error for sources that no account can meet, which names a row and those against it.
+
+    Each row's bounds are a claim. The claims are made elastic, the one that must stretch most is
+    blamed, and the dual values of a second programme show which others force it to.
+    """
     claims = [
         (observed, row)
         for observed in system.observed
@@ -70,7 +75,7 @@ def _contradiction(system: System) -> InputError:
     # Among equals, the latest population takes the blame.
     cost = np.array([2.0 - observed.measurement.source._at_dates for observed, _ in claims])
     cost -= np.arange(len(claims)) / len(claims) / 1000
-    cost[system.matrix[cells].power(2) @ ~system.network.void == 0] = 0.1
+    cost[system.matrix[cells].power(2) @ ~system.network.structural_zeros == 0] = 0.1
     stretch, _ = _stretched(system, cells, least, most, cost)
     blamed = int((np.abs(stretch) / cost).argmax())
     others = np.where(np.arange(len(claims)) == blamed, 0.0, stretch)
@@ -99,12 +104,12 @@ def _contradiction(system: System) -> InputError:
 def _stretched(
     system: System, cells: np.ndarray, least: np.ndarray, most: np.ndarray, cost: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray]:
-    """The cheapest change to each claim that allows an account, and how hard each one binds."""
+    """The cheapest change to each claim that allows an account, and each claim's dual value."""
     n_edges, count, eye = system.n_edges, len(cells), sparse.eye_array(len(cells))
     low, high = system.natural
     limited = n_edges + np.flatnonzero(np.isfinite(low[n_edges:]))
     # The unknowns are the edges, each claim's value within its bounds, and its rise and fall.
-    rules: Any = sparse.block_array(
+    rules = sparse.block_array(
         [[system.network.balance, None, None, None], [system.matrix[cells], -eye, -eye, eye]]
     )
     pool = sparse.hstack([-system.matrix[limited], sparse.csr_array((len(limited), 3 * count))])

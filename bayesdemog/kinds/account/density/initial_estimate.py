@@ -1,4 +1,9 @@
-"""A rough account that is close to the sources. It guides the sampler, and is never a result."""
+"""A real-valued account close to the sources. It guides the sampler, and is never a result.
+
+Raking (iterative proportional fitting) shares each source's rows among their edges, which gives
+each edge a guess and a loose variance. Weighted least squares then balances those guesses and the
+sources' rows against the identities, in the manner of Stone, Champernowne and Meade (1942).
+"""
 
 import numpy as np
 from scipy import sparse
@@ -6,7 +11,7 @@ from scipy.ndimage import distance_transform_edt
 
 from bayesdemog.kinds.account.density import factors
 from bayesdemog.kinds.account.density.gaussian import ConstrainedLeastSquares
-from bayesdemog.kinds.account.density.system import ObservedSource, System
+from bayesdemog.kinds.account.density.system import Component, ObservedSource, System
 from bayesdemog.kinds.account.structure.network import INNER
 
 USUAL_RATE = 0.01  # for each person and period, until a source says otherwise
@@ -14,7 +19,7 @@ LOOSE = 0.3  # the cv of a guess
 
 
 class InitialEstimate:
-    """Least squares on the network, around counts that share out the sources' rows."""
+    """``cells`` has the estimate, and ``coverage`` a known or crude ratio for each source."""
 
     def __init__(self, system: System) -> None:
         self.system = system
@@ -22,9 +27,8 @@ class InitialEstimate:
         self.coverage = {
             observed.measurement.name: _known_coverage(observed) for observed in system.observed
         }
-        learnt = [observed for observed in system.observed if observed.measurement.source._learnt]
-        if learnt:
-            cells = self._fit(doubt=learnt)
+        if learnt := [seen for seen in system.observed if seen.measurement.source._learnt]:
+            cells = self._fit(doubted=learnt)
             for observed in learnt:
                 ratio = (observed.measurement.counts.sum() + 1) / max(
                     cells[observed.cells].sum() + 1, 1
@@ -33,12 +37,15 @@ class InitialEstimate:
                 self.coverage[observed.measurement.name] = float(np.clip(ratio, 0.01, most))
         self.cells = self._fit()
 
-    def _curves(
-        self, coverage: dict[str, float], doubt: list[ObservedSource]
+    def _pseudo_observations(
+        self, coverage: dict[str, float], doubted: list[ObservedSource]
     ) -> tuple[np.ndarray, ...]:
-        """The precision and centre of each cell's guess, and then of each source's rows."""
+        """The (cell, precision, mean) of each edge's guess, and then of each source's rows.
+
+        A ``doubted`` source gets a cv of one, so that the others set the level.
+        """
         system = self.system
-        a, b, usual = (
+        a, b, typical = (
             np.ones(system.factor_count),
             np.zeros(system.factor_count),
             system.cells(self._guess),
@@ -47,18 +54,18 @@ class InitialEstimate:
         for observed in system.observed:
             a[observed.factors] = coverage[observed.measurement.name]
             b[observed.factors] = 0.01 * (observed.measurement.source.model == "negative-binomial")
-            usual[observed.cells] = np.abs(observed.measurement.counts)
-        curves = factors.gaussian_approximation(system.density, usual, a, b)
-        for observed in doubt:
-            curves[observed.factors, 0] = 1 / (
-                1 / curves[observed.factors, 0] + usual[observed.cells] ** 2
+            typical[observed.cells] = np.abs(observed.measurement.counts)
+        normals = factors.gaussian_approximation(system.density, typical, a, b)
+        for observed in doubted:
+            normals[observed.factors, 0] = 1 / (
+                1 / normals[observed.factors, 0] + typical[observed.cells] ** 2
             )
         rows = system.density.kind >= factors.NORMAL
         parts = [
             (np.arange(system.n_edges), 1 / self._variance, self._guess),
-            (system.density.cell[rows], curves[rows, 0], curves[rows, 2]),
+            (system.density.cell[rows], normals[rows, 0], normals[rows, 2]),
         ]
-        # An exact source's range has no factor, but holds its cell as a curve of that width would.
+        # An exact source's range has no factor, but holds its cell as a normal of that width would.
         for seen in (seen for seen in system.observed if seen.measurement.source.model == "exact"):
             width = (seen.most - seen.least).clip(max=factors.WIDEST)
             ranges = seen.cells, 12 / (width + 1) ** 2, seen.measurement.counts
@@ -66,13 +73,14 @@ class InitialEstimate:
         return tuple(map(np.concatenate, zip(*parts, strict=True)))
 
     def _fit(
-        self, doubt: list[ObservedSource] | None = None, rng: np.random.Generator | None = None
+        self, doubted: list[ObservedSource] | None = None, rng: np.random.Generator | None = None
     ) -> np.ndarray:
+        """The least-squares cells, within their bounds. ``rng`` adds noise to what is fitted."""
         coverage, size = dict(self.coverage), self.system.cell_count
-        for observed in self.system.observed if rng else ():
+        for observed in self.system.observed:
             if rng and observed.measurement.source._learnt:
                 coverage[observed.measurement.name] *= rng.uniform(0.99, 1.01)
-        cells, weight, centre = self._curves(coverage, doubt or [])
+        cells, weight, centre = self._pseudo_observations(coverage, doubted or [])
         if rng:
             centre = centre + rng.standard_normal(len(centre)) / np.sqrt(weight)
         # A sum with no source of its own still needs a scale.
@@ -88,39 +96,34 @@ class InitialEstimate:
         return self.system.cells(fitted.clip(least, most)[: self.system.n_edges])
 
     def dispersed(self, rng: np.random.Generator) -> np.ndarray:
-        """Edges that stray from the rough account by more than a posterior would."""
+        """Real-valued edges that stray from the estimate by more than a posterior draw would."""
         return self._fit(rng=rng)[: self.system.n_edges]
 
     def precision(self) -> tuple[np.ndarray, np.ndarray]:
-        """How tightly each edge is held by its own model, and each cell by the sources."""
-        system = self.system
-        cells, weight, _ = self._curves(self.coverage, [])
-        held = np.bincount(cells[system.n_edges :], weight[system.n_edges :], system.cell_count)
-        by_model = 1e-3 / (self.cells[: system.n_edges] ** 2 + 1)
-        for component in system.components:
+        """Roughly, the precision of each edge under the system model, and each cell in sources."""
+        system, n_edges = self.system, self.system.n_edges
+        cells, weight, _ = self._pseudo_observations(self.coverage, [])
+        by_model = 1e-3 / (self.cells[:n_edges] ** 2 + 1)
+        for component in system.counts:
             count = np.abs(self.cells[component.edges])
             by_model[component.edges] = 1 / (count + (0.1 * count) ** 2 + 0.3)
-            if component.series.role == "net":
-                by_model[component.edges] = (
-                    self.spread(component.series.name)[~system.network.void[component.series.edges]]
-                    ** -2
-                )
-        return by_model, held
+        for net in system.nets:
+            by_model[net.edges] = self.spread(net) ** -2
+        return by_model, np.bincount(cells[n_edges:], weight[n_edges:], system.cell_count)
 
-    def spread(self, name: str) -> np.ndarray:
-        """A net flow's sd in each cell, from its scatter among cells of one state and age."""
-        series = self.system.network.series[name]
+    def spread(self, net: Component) -> np.ndarray:
+        """A net flow's sd on each edge, from its scatter among cells of one state and age."""
+        series = net.series
         values = self.cells[series.edges].reshape(series.shape)
         within = tuple(k for k, axis in enumerate(series.axes) if axis not in ("state", "age"))
         spread = np.sqrt(2 * values.var(axis=within, keepdims=True) + 1)
-        return np.broadcast_to(spread, series.shape).ravel()
+        return np.broadcast_to(spread, series.shape).ravel()[net.rows]
 
 
 def _known_coverage(observed: ObservedSource) -> float:
-    source = observed.measurement.source
-    if isinstance(source.coverage, float):
-        return source.coverage
-    return 0.9 if source.model == "binomial" else 1.0
+    """A source's coverage if that is given, and otherwise a place to start from."""
+    given, model = observed.measurement.source.coverage, observed.measurement.source.model
+    return given if isinstance(given, float) else 0.9 if model == "binomial" else 1.0
 
 
 def _rake(system: System, guess: np.ndarray, among: np.ndarray) -> np.ndarray:
@@ -147,8 +150,9 @@ def _filled(values: np.ndarray, known: np.ndarray) -> np.ndarray:
 
 
 def _guess(system: System) -> tuple[np.ndarray, np.ndarray]:
+    """A mean and a variance for each edge: first the stocks, then the flows out of their size."""
     network = system.network
-    guess, stocks = np.where(network.void, 0.0, 1.0), network.home == 0
+    guess, stocks = np.where(network.structural_zeros, 0.0, 1.0), network.home == 0
     population = network.series["population"]
     born = np.zeros(system.n_edges, dtype=bool)
     if "births" in network.series:
@@ -156,7 +160,7 @@ def _guess(system: System) -> tuple[np.ndarray, np.ndarray]:
         guess[born] /= born.sum() / network.groups / network.shape.periods
     reached = _rake(system, guess, stocks | born)
     edges = population.edges.reshape(population.shape)
-    guess[edges] = _filled(guess[edges], reached[edges] & ~network.void[edges])
+    guess[edges] = _filled(guess[edges], reached[edges] & ~network.structural_zeros[edges])
     if network.shape.ages:
         stock = guess[network.grid("population", network.shape.ages, -1)]
         guess[network.grid(INNER[0], network.shape.ages - 1, network.shape.periods)] = stock[
@@ -164,7 +168,7 @@ def _guess(system: System) -> tuple[np.ndarray, np.ndarray]:
         ]
         for name in INNER[1:]:
             guess[network.grid(name, -1)] = stock[:, -1, 1:] / 2
-    guess[network.void] = 0
+    guess[network.structural_zeros] = 0
     variance = np.where(reached, LOOSE * guess, 3 * guess) ** 2 + 1
     cells = system.cells(guess)
 
@@ -183,7 +187,7 @@ def _guess(system: System) -> tuple[np.ndarray, np.ndarray]:
         before = guess[series.edges] + 1e-9
         known = _rake(system, guess, np.isin(np.arange(system.n_edges), series.edges))[series.edges]
         ratio = (guess[series.edges] / before).reshape(series.shape)
-        real = ~network.void[series.edges]
+        real = ~network.structural_zeros[series.edges]
         guess[series.edges] = (
             real * before * _filled(ratio, (known & real).reshape(series.shape)).ravel()
         )

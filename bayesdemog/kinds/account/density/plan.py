@@ -1,20 +1,21 @@
-"""Everything about one account that is worked out before sampling."""
+"""Everything about an account's model that is worked out before sampling."""
 
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
+from bayesdemog._utils.spec import RAW, variable
 from bayesdemog.errors import InputError, choice, flag
-from bayesdemog.kinds.account.density import factors
 from bayesdemog.kinds.account.density.auxiliary import AuxiliaryPredictor
+from bayesdemog.kinds.account.density.factors import LEAST_SD
 from bayesdemog.kinds.account.density.feasible import valid_account
 from bayesdemog.kinds.account.density.initial_estimate import InitialEstimate
 from bayesdemog.kinds.account.density.slots import account_cells, placed, rate_slots
-from bayesdemog.kinds.account.density.system import Component, ObservedSource, System
-from bayesdemog.kinds.account.sampler.markov_basis import Lattice
+from bayesdemog.kinds.account.density.system import Component, System
 from bayesdemog.kinds.account.structure.measure import Measurement, refuse_strays, row_sums
 from bayesdemog.kinds.account.structure.network import Network
 from bayesdemog.rates import priors
@@ -22,11 +23,11 @@ from bayesdemog.rates.grid import Cells, Grid, Span
 from bayesdemog.rates.terms import Fixed, Smooth, Term, Walk
 from bayesdemog.tables.table import Table, describe_cell
 
-# The log-normal prior on the cv of cells' own rates around the terms' value.
+# The log-normal prior on each dispersion: the cv of cells' rates around the terms' value.
 DISPERSION, DISPERSION_LOG_SD = 0.05, 1.2
 LEAST_CV2 = 1e-10
 USUAL_POPULATION = 1000.0
-SPREAD_SIZE = 15
+SPREAD_SIZE = 15  # the basis functions of a spread's curve over age
 # Above this age a net flow is lost in the chance split of deaths between triangles. A spread that
 # were free to fall there would not be identified, and would pin the counts as it neared zero.
 SPREAD_LEVELS_OFF = 75
@@ -34,157 +35,193 @@ SPREAD_LEVELS_OFF = 75
 Terms = Mapping[str, Term]
 
 
+@dataclass(frozen=True, eq=False)
 class AccountPlan:
-    def __init__(
-        self,
-        network: Network,
-        measurements: list[Measurement],
-        spread: Terms | None = None,
-        weights: Mapping[str, Table] | None = None,
-        population_prior: Terms | bool = False,
-    ) -> None:
-        if not isinstance(population_prior, Mapping):
-            population_prior = flag("population_prior", population_prior)
-        self.network, self.usual_spread = network, spread is None
-        self.weight_tables = dict(weights or {})
-        self.system = system = System(network, measurements, population_prior is not False)
-        self.estimate = InitialEstimate(system)
-        nets = {
-            component.series.name: component
-            for component in system.components
-            if component.series.role == "net"
-        }
-        if spread is not None and not nets:
-            raise InputError("spread is for net flows, and the states have none.")
-        self.weights = {
-            name: net_weights(network, nets[choice("a key of weights", name, nets)], table)
-            for name, table in self.weight_tables.items()
-        }
-        self.spreads = {name: self._spread(net, spread) for name, net in nets.items()}
-        self.coverages = {
-            observed.measurement.name: self._coverage(observed)
-            for observed in system.observed
-            if observed.measurement.source._learnt
-        }
-        self.population = None
-        if population_prior is not False:
-            self.population = self._population(
-                None if population_prior is True else population_prior
-            )
+    """An account's factors, with the terms for all that they need apart from the rates.
+
+    Its links from the parameters to the factors use only arithmetic. So they serve both the
+    PyMC graph, where the values are PyTensor variables, and the results, where they are draws.
+    """
+
+    network: Network
+    system: System
+    estimate: InitialEstimate
+    spreads: Mapping[str, AuxiliaryPredictor]  # by net flow
+    coverages: Mapping[str, AuxiliaryPredictor]  # by source, for those that are learnt
+    population: AuxiliaryPredictor | None  # the mean of the paper's prior on every population
+    weights: Mapping[str, np.ndarray]  # by net flow, for those that have them
+    weight_tables: Mapping[str, Table]
+    usual_spread: bool  # whether the spreads have the default terms
 
     @cached_property
     def first_account(self) -> np.ndarray:
+        """Valid counts near the initial estimate. It raises if the exact sources allow none."""
         return valid_account(self.estimate)
 
-    @cached_property
-    def lattice(self) -> Lattice:
-        return Lattice(self.estimate)
-
-    def _usual_terms(self, size: int | None) -> dict[str, Term]:
-        shape = self.network.shape
-        by = [name for name, levels in shape.classes.items() if len(levels) > 1]
-        terms: dict[str, Term] = {"level": Fixed(by=by)}
-        if shape.ages > 1:
-            terms["age"] = Smooth("age", size=size and max(4, min(size, shape.ages)), per="all")
-        return terms
-
-    def _spread(self, net: Component, terms: Terms | None) -> AuxiliaryPredictor:
-        name = net.series.name
-        crude = self.estimate.spread(name)[net.edges - net.series.first]
-        crude = np.log(crude * np.sqrt(self.weights.get(name, 1.0)))
-        frame, spans = spread_cells(self.network, net, terms is None)
-        terms = self._usual_terms(SPREAD_SIZE) if terms is None else terms
-        approximation = crude, np.full(len(crude), 2.0)
-        return AuxiliaryPredictor(
-            "spread", terms, frame, spans, np.log(priors.PEOPLE_SCALE), approximation
-        )
-
-    def _population(self, terms: Terms | None) -> AuxiliaryPredictor:
-        if terms is None:
-            terms = self._usual_terms(None) | {"trend": Walk("time")}
-        edges = self.system.stocks
-        counts = self.estimate.cells[edges] + 0.5
-        where = placed(self.network, self.network.series["population"], edges)
-        approximation = np.log(counts), _information(counts)
-        return AuxiliaryPredictor(
-            "population", terms, *where, np.log(USUAL_POPULATION), approximation
-        )
-
-    def _coverage(self, observed: ObservedSource) -> AuxiliaryPredictor:
-        measurement = observed.measurement
-        source, time = measurement.source, measurement.labels["time"].to_numpy(dtype=float)
-        # A count at a date stands until the source's next date.
-        dates = np.unique(time)
-        until = np.append(dates[1:], dates[-1] + np.diff(dates, prepend=dates[0] - 1)[-1])
-        spans = {
-            "time": (
-                time,
-                time + measurement.span
-                if measurement.span
-                else until[np.searchsorted(dates, time)],
-            )
-        }
-        if "age" in measurement.labels:
-            spans["age"] = measurement.table.ages()
-        frame = measurement.labels.copy()
-        terms = source.coverage if isinstance(source.coverage, dict) else {}
-        for term in terms.values():
-            for name in (*term._labelled, term.x):
-                if name in measurement.table.extra_columns and name not in frame:
-                    frame[name] = (
-                        measurement.table.numbers(name)
-                        if name == term.x
-                        else measurement.table.labels(name)
-                    )
-        ratio = np.full(len(time), self.estimate.coverage[measurement.name])
-        counts = np.abs(measurement.counts) + 0.5
-        information = 1 / (1 / counts + measurement.cv**2 + (measurement.sd / counts) ** 2)
-        if source.model == "binomial":
-            ratio, information = ratio / (1 - ratio), information * (1 - ratio)
-        try:
-            return AuxiliaryPredictor(
-                "coverage", terms, frame, spans, 0.0, (np.log(ratio), information)
-            )
-        except InputError as error:
-            raise InputError(f'source "{measurement.name}": {error}') from None
-
     def cells(self, grid: Grid) -> Cells:
-        """A rate for each cell of each component."""
+        """Ask the terms for a rate for each edge of each component."""
         crude, information = [], []
         for component in self.system.components:
             counts = self.estimate.cells[component.edges]
-            scale = component.scale * np.maximum(
-                self.estimate.cells[component.exposure], factors.LEAST_EXPOSURE
-            )
+            scale = component.scale * component.exposure_in(self.estimate.cells)
             if component.series.role == "net":
-                spread = self.estimate.spread(component.series.name)[
-                    component.edges - component.series.first
-                ]
                 crude.append(counts / scale)
-                information.append((scale / spread) ** 2)
+                information.append((scale / self.estimate.spread(component)) ** 2)
             else:
                 crude.append(np.log((counts + 0.5) / scale))
                 information.append(_information(counts + 0.1))
         frame, flow, spans = rate_slots(self.network, self.system.components)
-        approximation = np.concatenate(crude), np.concatenate(information)
-        return account_cells(grid, frame, flow, *approximation, spans)
+        return account_cells(
+            grid, frame, flow, np.concatenate(crude), np.concatenate(information), spans
+        )
+
+    def net_variance(self, net: str, spread: Any) -> Any:
+        """The variance of a net flow's counts, given what its spread's terms predict."""
+        return LEAST_SD**2 + spread**2 / self.weights.get(net, 1.0)
+
+    def source_parameters(
+        self,
+        measurement: Measurement,
+        predict: Callable[[AuxiliaryPredictor], Any],
+        cv2_of: Callable[[str], Any],
+    ) -> tuple[Any, Any]:
+        """A source's coverage and cv², the (a, b) of its factors.
+
+        ``predict`` gives a predictor's values, and ``cv2_of`` the square of a named dispersion.
+        """
+        source = measurement.source
+        coverage, cv2 = source.coverage or 1.0, 0.0
+        if source._learnt:
+            # A binomial's terms are for the odds.
+            ratio = predict(self.coverages[measurement.name])
+            coverage = ratio / (1 + ratio) if source.model == "binomial" else ratio
+        if source.model == "negative-binomial":
+            cv2 = measurement.cv**2 if source.cv else cv2_of(variable(measurement.name, "source"))
+        return coverage, cv2
+
+
+def counts_name(entry: str) -> str:
+    """The PyMC variable that holds all of an account's edges, in one vector."""
+    return variable(entry, "counts", RAW)
+
+
+def make_plan(
+    network: Network,
+    measurements: list[Measurement],
+    spread: Terms | None,
+    weight_tables: Mapping[str, Table],
+    population_prior: Terms | bool,
+) -> AccountPlan:
+    """The plan for the arguments of an `Account`. Terms that do not suit its cells are refused."""
+    has_prior = isinstance(population_prior, Mapping) or flag("population_prior", population_prior)
+    system = System(network, measurements, has_prior)
+    estimate, nets = InitialEstimate(system), {net.series.name: net for net in system.nets}
+    if spread is not None and not nets:
+        raise InputError("spread is for net flows, and the states have none.")
+    weights = {
+        name: net_weights(network, nets[choice("a key of weights", name, nets)], table)
+        for name, table in weight_tables.items()
+    }
+    return AccountPlan(
+        network,
+        system,
+        estimate,
+        {
+            name: _spread(estimate, net, spread, weights.get(name, 1.0))
+            for name, net in nets.items()
+        },
+        {seen.name: _coverage(estimate, seen) for seen in measurements if seen.source._learnt},
+        _population(estimate, population_prior) if has_prior else None,
+        weights,
+        weight_tables,
+        usual_spread=spread is None,
+    )
+
+
+def _usual_terms(network: Network, size: int | None) -> dict[str, Term]:
+    """A level for each classification, and a smooth curve over age."""
+    shape = network.shape
+    by = [name for name, levels in shape.classes.items() if len(levels) > 1]
+    terms: dict[str, Term] = {"level": Fixed(by=by)}
+    if shape.ages > 1:
+        terms["age"] = Smooth("age", size=size and max(4, min(size, shape.ages)), per="all")
+    return terms
+
+
+def _spread(
+    estimate: InitialEstimate, net: Component, terms: Terms | None, weights: np.ndarray | float
+) -> AuxiliaryPredictor:
+    """The sd of a net flow's counts, at a weight of one."""
+    network, crude = estimate.system.network, np.log(estimate.spread(net) * np.sqrt(weights))
+    return AuxiliaryPredictor(
+        (net.series.name, "spread"),
+        _usual_terms(network, SPREAD_SIZE) if terms is None else terms,
+        *spread_cells(network, net, terms is None),
+        np.log(priors.PEOPLE_SCALE),
+        (crude, np.full(len(crude), 2.0)),
+    )
+
+
+def _population(estimate: InitialEstimate, terms: Terms | bool) -> AuxiliaryPredictor:
+    """The expected population of each cell at each date."""
+    network, edges = estimate.system.network, estimate.system.stocks
+    counts = estimate.cells[edges] + 0.5
+    return AuxiliaryPredictor(
+        ("population",),
+        terms
+        if isinstance(terms, Mapping)
+        else _usual_terms(network, None) | {"trend": Walk("time")},
+        *placed(network, network.series["population"], edges),
+        np.log(USUAL_POPULATION),
+        (np.log(counts), _information(counts)),
+    )
+
+
+def _coverage(estimate: InitialEstimate, measurement: Measurement) -> AuxiliaryPredictor:
+    """The coverage of each of a source's rows, or for a binomial source its odds."""
+    source, table = measurement.source, measurement.table
+    time = measurement.labels["time"].to_numpy(dtype=float)
+    # A count at a date stands until the source's next date.
+    dates = np.unique(time)
+    until = np.append(dates[1:], dates[-1] + np.diff(dates, prepend=dates[0] - 1)[-1])
+    ends = time + measurement.span if measurement.span else until[np.searchsorted(dates, time)]
+    spans = {"time": (time, ends)} | ({"age": table.ages()} if "age" in measurement.labels else {})
+    frame = measurement.labels.copy()
+    for term in source._terms.values():
+        for name in (*term._labelled, term.x):
+            if name in table.extra_columns and name not in frame:
+                frame[name] = table.numbers(name) if name == term.x else table.labels(name)
+    ratio = np.full(len(time), estimate.coverage[measurement.name])
+    counts = np.abs(measurement.counts) + 0.5
+    information = 1 / (1 / counts + measurement.cv**2 + (measurement.sd / counts) ** 2)
+    if source.model == "binomial":
+        ratio, information = ratio / (1 - ratio), information * (1 - ratio)
+    path = measurement.name, "coverage"
+    try:
+        return AuxiliaryPredictor(
+            path, source._terms, frame, spans, 0.0, (np.log(ratio), information)
+        )
+    except InputError as error:
+        raise InputError(f'source "{measurement.name}": {error}') from None
+
+
+def _information(counts: np.ndarray) -> np.ndarray:
+    """The precision of a log rate, from a negative binomial count at the usual dispersion."""
+    return counts / (1 + counts * DISPERSION**2)
 
 
 def spread_cells(
     network: Network, net: Component, usual: bool
 ) -> tuple[pd.DataFrame, dict[str, Span]]:
+    """A net flow's labels and spans. Under the ``usual`` terms, the oldest ages count as one."""
     frame, spans = placed(network, net.series, net.edges)
     if usual and "age" in spans and (old := spans["age"][0] >= SPREAD_LEVELS_OFF).any():
         spans["age"][0][old], spans["age"][1][old] = spans["age"][0][old].min(), np.inf
     return frame, spans
 
 
-def _information(counts: np.ndarray) -> np.ndarray:
-    return counts / (1 + counts * DISPERSION**2)
-
-
-def net_weights(network: Network, net: Component, table: Table, hold: bool = False) -> Any:
-    """Each cell's weight, by which its variance is divided. ``hold`` keeps the last time's."""
+def net_weights(network: Network, net: Component, table: Table, hold: bool = False) -> np.ndarray:
+    """Each edge's weight, which divides its variance. ``hold`` keeps the last time's throughout."""
     refuse_strays(table, "weight", net.series)
     weights = table.numbers("weight")
     table.refuse(weights <= 0, "weight", "must be above zero.")

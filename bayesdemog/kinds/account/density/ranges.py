@@ -10,33 +10,28 @@ import numpy as np
 from bayesdemog._kernels.jit import jit
 from bayesdemog.ctmc.count_ranges import NEGLIGIBLE
 
-_jit = jit(error_model="numpy")
 
-
-@_jit
+@jit(error_model="numpy")
 def binomial_range(n: float, p: float, lower: float, upper: float) -> tuple[float, float]:
-    """Summed outwards from the largest term."""
+    """For a Binomial(n, p) count, summed outwards from the largest term in the range."""
     upper = min(upper, n)
     if lower > upper:
         return -np.inf, 0.0
     start, odds = min(max(np.floor((n + 1) * p), lower), upper), p / (1 - p)
     peak = math.lgamma(n + 1) - math.lgamma(start + 1) - math.lgamma(n - start + 1)
     peak += start * math.log(p) + (n - start) * math.log1p(-p)
-    total, moment, term, k = 1.0, start, 1.0, start
-    while k < upper and term > NEGLIGIBLE:
-        term *= odds * (n - k) / (k + 1)
-        k += 1
-        total, moment = total + term, moment + term * k
-    term, k = 1.0, start
-    while k > lower and term > NEGLIGIBLE:
-        k -= 1
-        term *= (k + 1) / (odds * (n - k))
-        total, moment = total + term, moment + term * k
-    moment /= total
-    return peak + math.log(total), moment / p - (n - moment) / (1 - p)
+    total, moment = 1.0, start
+    for step, end in ((1.0, upper), (-1.0, lower)):
+        term, k = 1.0, start
+        while (end - k) * step > 0 and term > NEGLIGIBLE:
+            term *= odds * (n - k) / (k + 1) if step > 0 else k / (odds * (n - k + 1))
+            k += step
+            total, moment = total + term, moment + term * k
+    mean = moment / total
+    return peak + math.log(total), mean / p - (n - mean) / (1 - p)
 
 
-@_jit
+@jit(error_model="numpy")
 def standard_log_pdf(score: float, df: float) -> float:
     """The standard normal or Student-t log density."""
     if df == np.inf:
@@ -45,7 +40,7 @@ def standard_log_pdf(score: float, df: float) -> float:
     return value - (df + 1) / 2 * math.log1p(score * score / df)
 
 
-@_jit
+@jit(error_model="numpy")
 def _beta_fraction(a: float, b: float, x: float) -> float:
     """The incomplete beta function's continued fraction, by Lentz's method."""
     above, below = 1.0, 1 / (1 - (a + b) * x / (a + 1))
@@ -61,7 +56,7 @@ def _beta_fraction(a: float, b: float, x: float) -> float:
     return value
 
 
-@_jit
+@jit(error_model="numpy")
 def _log_tail(score: float, df: float) -> float:
     """The log probability of a normal or Student-t variable above a score of zero or more."""
     if score == np.inf:
@@ -79,7 +74,7 @@ def _log_tail(score: float, df: float) -> float:
     return math.log(0.5 - math.exp(standard_log_pdf(score, df)) * score * fraction)
 
 
-@_jit
+@jit(error_model="numpy")
 def normal_range(
     mean: float, sd: float, cv: float, df: float, lower: float, upper: float
 ) -> tuple[float, float]:

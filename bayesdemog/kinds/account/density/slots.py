@@ -17,7 +17,10 @@ STRIPS = 10  # into which a triangle is cut, where the rates change within it
 def placed(
     network: Network, series: CountSeries, edges: np.ndarray
 ) -> tuple[pd.DataFrame, dict[str, Span]]:
-    """Some cells' labels, and their ages and times. The span of an age that they lack is NaN."""
+    """The labels of some of a series' edges, with their cohorts, and their spans of age and time.
+
+    Births that are not divided by the mother's age have a span of NaN.
+    """
     shape, rows = network.shape, edges - series.first
     frame = series.frame().iloc[rows].reset_index(drop=True)
     period = series.codes["time"][rows]
@@ -49,8 +52,7 @@ def rate_slots(
         strict=True,
     )
     flow = [
-        component.series.flows[component.series.lead[component.edges - component.series.first]]
-        for component in components
+        component.series.flows[component.series.lead[component.rows]] for component in components
     ]
     frame = pd.concat(frames, ignore_index=True).astype(object).fillna("")
     joined = {
@@ -71,7 +73,12 @@ def account_cells(
     information: np.ndarray,
     spans: dict[str, Span],
 ) -> Cells:
-    """On a grid that is finer than the account, a triangle's rate is the mean over its own area."""
+    """The cells of the terms' grid that each slot's rate is a mean over.
+
+    On a grid that is finer than the account, a triangle's rate is the mean over its area, which is
+    cut into strips of time. ``crude`` and ``information`` are each slot's rough predictor and its
+    precision, which only guide the sampler.
+    """
     columns = _term_columns(frame, grid)
     squares = grid.cells(columns, flow, crude, information, spans)
     if len(squares.slot) == len(flow) or "triangle" not in frame or "age" not in spans:

@@ -2,16 +2,16 @@
 
 from collections.abc import Sequence
 from functools import cached_property
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 from scipy import sparse
 
+from bayesdemog._kernels.arrays import conform
 from bayesdemog.kinds.account.density import factors
 from bayesdemog.kinds.account.density.factors import Density
 from bayesdemog.kinds.account.structure.measure import Measurement
 from bayesdemog.kinds.account.structure.network import CountSeries, Network, selection
-from bayesdemog.kinds.account.structure.source import DEFAULT_DF
 
 LIMIT = 2**31 - 1  # counts are kept in 32 bits
 _KINDS = {
@@ -26,60 +26,91 @@ _KINDS = {
 
 
 class Component(NamedTuple):
-    """The cells of a series that can be above zero, each of which has a rate."""
+    """The system model of one series of flows. Each of its edges has a rate."""
 
     series: CountSeries
-    edges: np.ndarray
-    slots: slice
-    factors: slice  # one for each edge, or for each group of mothers
+    edges: np.ndarray  # those that are no structural zeros
+    slots: slice  # of their rates
     exposure: np.ndarray  # the cell that each edge's rate multiplies
     scale: float  # from a rate to a factor's parameter
     group: np.ndarray | None  # for births, each edge's group of mothers
-    shares: slice  # and the factors that share each group's births among the children's cells
+
+    @property
+    def rows(self) -> np.ndarray:
+        """The edges' positions within the series."""
+        return self.edges - self.series.first
+
+    def exposure_in(self, cells: np.ndarray) -> np.ndarray:
+        """Each edge's exposure, with its floor, from cells over (..., cell)."""
+        return np.maximum(cells[..., self.exposure], factors.LEAST_EXPOSURE)
 
 
 class ObservedSource(NamedTuple):
+    """The data model of one source. An exact source has bounds and no factors."""
+
     measurement: Measurement
-    cells: np.ndarray
+    cells: np.ndarray  # that hold its rows' true counts
     least: np.ndarray  # the bounds that its rows put on those cells
     most: np.ndarray
     factors: slice
 
 
 def _leaves(network: Network, series: CountSeries) -> bool:
+    """Whether a series takes people out of a cell, at a rate for each person there."""
     return series.role in ("move", "exit", "out") and not network.flows[series.flows[0]].counted
 
 
 class System:
-    """The factors and bounds of an account. ``matrix`` gives every cell but the constant."""
+    """The cells, factors and bounds of an account. It does not change once it is made.
+
+    Attributes
+    ----------
+    matrix
+        Over (cell, edge). Times an account, it gives every cell but the constant.
+    density
+        The same structure with the factors and bounds, as arrays for the kernels.
+    exposures
+        The cell that holds each triangle's exposure.
+    components, observed, noisy
+        The system models, the sources, and the sources that are not exact. Factors are numbered
+        in that order, with those of a population prior after the components'.
+    stocks
+        The population's edges that are no structural zeros.
+    nets, counts
+        The components that are net flows, and the others.
+    """
 
     def __init__(
         self, network: Network, measurements: Sequence[Measurement], population_prior: bool = False
     ) -> None:
         self.network, self.n_edges = network, network.size
-        self._sums: list[Any] = [
+        self._sums = [
             sparse.eye_array(network.size),
             sparse.csr_array((1, self.n_edges)),
         ]
         self._factors: list[tuple[np.ndarray, ...]] = []
         self.cell_count, self.factor_count, self.slot_count = self.n_edges + 1, 0, 0
         self.exposures = self._cells(network.exposure)
-        self.components = [self._component(series) for series in network.components]
-        self.components = [component for component in self.components if len(component.edges)]
+        self.components = [
+            part for part in map(self._component, network.components) if len(part.edges)
+        ]
+        self.nets = [part for part in self.components if part.series.role == "net"]
+        self.counts = [part for part in self.components if part.series.role != "net"]
         # Those that take people from a cell, at a rate.
         self.leaving = [
             component for component in self.components if _leaves(network, component.series)
         ]
-        self.stocks = network.series["population"].edges
-        self.stocks = self.stocks[~network.void[self.stocks]]
-        self.population = self._add(factors.COUNT, self.stocks[: None if population_prior else 0])
+        population = network.series["population"].edges
+        self.stocks = population[~network.structural_zeros[population]]
+        self._add(factors.COUNT, self.stocks[: None if population_prior else 0])
         self.observed = [self._observe(measurement) for measurement in measurements]
+        self.noisy = [seen for seen in self.observed if seen.measurement.source.model != "exact"]
         pooled = self._pool_limits()
 
         self.matrix = sparse.vstack(self._sums, format="csr")
         least, most = np.full(self.cell_count, -np.inf), np.full(self.cell_count, np.inf)
-        least[: self.n_edges] = np.where(network.signed & ~network.void, -LIMIT, 0)
-        most[: self.n_edges] = np.where(network.void, 0, LIMIT)
+        least[: self.n_edges] = np.where(network.signed & ~network.structural_zeros, -LIMIT, 0)
+        most[: self.n_edges] = np.where(network.structural_zeros, 0, LIMIT)
         least[pooled] = 0
         self.natural = least.copy(), most.copy()  # the bounds before any source is read
         for observed in self.observed:
@@ -89,22 +120,18 @@ class System:
         unsigned = abs(self.matrix) @ network.signed + (self.matrix < 0).sum(axis=1) == 0
         most[self.matrix[unsigned & (most == 0)].indices] = 0
 
-        forms = self.matrix[self.n_edges :].tocsc()
-        kind, cell, other, given = map(np.concatenate, zip(*self._factors, strict=True))
-        self.density = Density(
-            kind,
-            cell,
-            other,
-            given,
-            least,
-            most,
-            forms.indptr.astype(np.int32),
-            (forms.indices + self.n_edges).astype(np.int32),
-            forms.data.astype(float),
-            np.stack([network.tail, network.head], axis=1).astype(np.int32),
+        sums = self.matrix[self.n_edges :].tocsc()
+        self.density = conform(
+            Density._make(
+                [
+                    *map(np.concatenate, zip(*self._factors, strict=True)),
+                    *(least, most, sums.indptr, sums.indices + self.n_edges, sums.data),
+                    np.stack([network.tail, network.head], axis=1),
+                ]
+            )
         )
 
-    def _cells(self, matrix: Any) -> np.ndarray:
+    def _cells(self, matrix: sparse.sparray) -> np.ndarray:
         """A cell for each row of a matrix. A row that picks one edge is that edge's cell."""
         matrix = sparse.csr_array(matrix)
         single = (np.diff(matrix.indptr) == 1) & (matrix.sum(axis=1) == 1)
@@ -114,43 +141,58 @@ class System:
         self.cell_count += int((~single).sum())
         return cells
 
-    def _add(self, kind: int, cell: np.ndarray, other: Any = None, given: Any = 0.0) -> slice:
+    def _add(
+        self,
+        kind: int,
+        cell: np.ndarray,
+        other: np.ndarray | None = None,
+        constants: np.ndarray | float = 0.0,
+    ) -> slice:
+        """Add a factor of one kind for each of some cells. ``other`` defaults to the constant."""
         size = len(cell)
-        other = np.broadcast_to(self.n_edges if other is None else other, size)
-        ints = (column.astype(np.int32) for column in (np.full(size, kind), cell, other))
-        self._factors.append((*ints, np.broadcast_to(given, (size, 6))))
+        other = np.full(size, self.n_edges) if other is None else other
+        self._factors.append(
+            (np.full(size, kind), cell, other, np.broadcast_to(constants, (size, 6)))
+        )
         self.factor_count += size
         return slice(self.factor_count - size, self.factor_count)
 
     def _component(self, series: CountSeries) -> Component:
+        """Add a series' factors.
+
+        A count's mean is its rate × ``scale`` × its exposure cell. Exposures are in sixths of a
+        period. A flow without exposure reads the constant, and its rate is a count per unit time.
+        """
         network, h = self.network, self.network.shape.length
-        real = ~network.void[series.edges]
+        real = ~network.structural_zeros[series.edges]
         edges, counted = series.edges[real], network.flows[series.flows[0]].counted
         slots = slice(self.slot_count, self.slot_count + len(edges))
         self.slot_count = slots.stop
         scale = h / (2 if "triangle" in series.axes else 1) if counted else h / 6
         exposure = np.where(counted, self.n_edges, self.exposures[network.home[edges] - 1])
         if series.role != "birth" or counted:
-            kind, given = factors.NET if series.role == "net" else factors.COUNT, np.zeros((1, 1))
+            kind, constants = (
+                factors.NET if series.role == "net" else factors.COUNT,
+                np.zeros((1, 1)),
+            )
             if _leaves(network, series) and not network.shape.paper_exposure and len(edges):
                 home = network.home[edges]
-                given = network.exposure[home - 1, network.onward[home]][:, None]
-            added = self._add(kind, edges, exposure, given)
-            return Component(series, edges, slots, added, exposure, scale, None, slice(0, 0))
+                constants = network.exposure[home - 1, network.onward[home]][:, None]
+            self._add(kind, edges, exposure, constants)
+            return Component(series, edges, slots, exposure, scale, None)
         # One gamma rate serves a group of mothers, so the sex ratio varies only by chance.
         group, mothers = network.mothers()
         used, group = np.unique(group[real], return_inverse=True)
         totals = self._cells(selection(group, len(used)).T @ selection(edges, self.n_edges))
         exposure = self._cells(sparse.csr_array(mothers)[used])
-        added = self._add(factors.COUNT, totals, exposure)
-        if len(used) == len(edges):
-            shares = slice(0, 0)
-        else:
-            shares = self._add(factors.SHARE, edges, totals[group])
+        self._add(factors.COUNT, totals, exposure)
+        if len(used) < len(edges):
+            self._add(factors.SHARE, edges, totals[group])
             self._add(factors.TOTAL, totals)
-        return Component(series, edges, slots, added, exposure[group], scale, group, shares)
+        return Component(series, edges, slots, exposure[group], scale, group)
 
     def _observe(self, measurement: Measurement) -> ObservedSource:
+        """Add a source's factors, and bound each row's true count to where its factor is not 0."""
         source, cells = measurement.source, self._cells(measurement.matrix)
         lower, size = measurement.lower, len(cells)
         least, most = np.full(size, -np.inf), np.full(size, np.inf)
@@ -164,10 +206,11 @@ class System:
         elif kind != factors.NORMAL:
             # Nobody is counted where nobody is. One person gives at least the smallest weight.
             least[lower > 0] = measurement.matrix.data.min(initial=1) * (1 - 1e-9)
-        df = source.df or (DEFAULT_DF if source.model == "student-t" else np.inf)
-        errors = measurement.sd, measurement.cv, np.full(size, df)
-        given = np.stack([measurement.counts, *errors, measurement.floor, measurement.upper], 1)
-        return ObservedSource(measurement, cells, least, most, self._add(kind, cells, given=given))
+        errors = measurement.sd, measurement.cv, np.full(size, source._df)
+        constants = np.stack([measurement.counts, *errors, measurement.floor, measurement.upper], 1)
+        return ObservedSource(
+            measurement, cells, least, most, self._add(kind, cells, constants=constants)
+        )
 
     def _pool_limits(self) -> np.ndarray:
         """Those who enter a state from the pool left another, so its ins ≤ the others' outs."""
@@ -181,7 +224,7 @@ class System:
 
     @cached_property
     def readers(self) -> tuple[np.ndarray, np.ndarray]:
-        """The factors that read each cell, as (where each cell's start, the factors)."""
+        """The factors that read each cell, as the (indptr, indices) of a sparse matrix."""
         density, size = self.density, self.cell_count
         other = np.where(density.kind == factors.COUNT, density.other, -1)
         matrix = (selection(density.cell, size) + selection(other, size)).tocsc()
@@ -192,8 +235,3 @@ class System:
         cells = counts.reshape(-1, self.n_edges) @ self.matrix.T
         cells[:, self.n_edges] = 1
         return cells.reshape(*counts.shape[:-1], -1)
-
-    def residuals(self, curves: np.ndarray) -> Any:
-        """The matrix from cells to each bell curve's x − ρ·other."""
-        cell, other = (selection(cells, self.cell_count) for cells in self.density[1:3])
-        return cell - sparse.diags_array(curves[:, 1]) @ other

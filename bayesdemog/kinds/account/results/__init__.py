@@ -1,1 +1,1 @@
-"""Labelled draws of an account, and of how each source compares with it."""
+"""Labelled draws of an account (`labelled`), and of each source against it (`sources`)."""

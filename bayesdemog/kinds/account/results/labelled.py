@@ -1,4 +1,8 @@
-"""Labelled draws of an account: its counts, its cells' own rates, and their sums."""
+"""Labelled draws of an account: its counts, each cell's rate, and their sums.
+
+The sampler's vector of edges is stored as one variable for each series. ``name`` is always the
+data entry's, and ``draws`` is a posterior that holds those variables.
+"""
 
 from collections.abc import Iterator
 
@@ -6,27 +10,22 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from bayesdemog._utils.spec import RAW, variable
+from bayesdemog._utils.spec import variable
 from bayesdemog.errors import InputError, suggest
 from bayesdemog.kind import RatesOf, Series, in_batches
 from bayesdemog.kinds.account.density.factors import LEAST_EXPOSURE
 from bayesdemog.kinds.account.density.plan import LEAST_CV2
 from bayesdemog.kinds.account.density.system import Component, System
-from bayesdemog.kinds.account.structure.measure import SIDES
-from bayesdemog.kinds.account.structure.network import INNER, CountSeries, Network, selection
-from bayesdemog.tables.table import first_rows, group_codes
+from bayesdemog.kinds.account.structure.network import (
+    INNER,
+    CountSeries,
+    Network,
+    group_sums,
+    selection,
+)
+from bayesdemog.tables.table import SIDES, first_rows, group_codes
 
 LEAD = ("chain", "draw")
-
-
-def counts_name(name: str) -> str:
-    return variable(name, "counts", RAW)
-
-
-def series_coords(name: str, series: CountSeries, without: str = "") -> dict[str, np.ndarray]:
-    """Each series has dimensions of its own, since their times and ages differ."""
-    axes = {axis: levels for axis, levels in series.axes.items() if axis != without}
-    return {variable(name, series.name, axis): levels.astype(str) for axis, levels in axes.items()}
 
 
 def labelled_counts(name: str, network: Network, counts: np.ndarray) -> xr.Dataset:
@@ -35,7 +34,7 @@ def labelled_counts(name: str, network: Network, counts: np.ndarray) -> xr.Datas
     for series in network.series.values():
         values, coords = (
             counts[..., series.first : series.first + len(series.edges)],
-            series_coords(name, series),
+            series.coords(name),
         )
         small = values.size == 0 or max(values.max(), -values.min()) < 2**15
         values = values.astype(np.int16 if small else np.int32).reshape(
@@ -49,99 +48,88 @@ def labelled_counts(name: str, network: Network, counts: np.ndarray) -> xr.Datas
 
 
 def flat(name: str, series: CountSeries, draws: xr.Dataset, *suffix: str) -> np.ndarray:
+    """A series' stored counts, or its rates, over (chain, draw, cell)."""
     values = draws[variable(name, series.name, *suffix)].values
     return values.reshape(*values.shape[:2], -1)
-
-
-def all_counts(name: str, network: Network, draws: xr.Dataset) -> np.ndarray:
-    """Every edge, over (chain, draw, edge)."""
-    return np.concatenate(
-        [flat(name, series, draws) for series in network.series.values()], axis=-1
-    )
 
 
 def cell_batches(
     name: str, system: System, draws: xr.Dataset
 ) -> Iterator[tuple[slice, xr.Dataset, np.ndarray]]:
-    """Some draws at a time: their place, their variables, and all their cells."""
+    """Some draws at a time: their place, their variables, and cells over (chain, draw, cell)."""
     done = 0
     for batch in in_batches(draws, 2 * system.cell_count):
         place = slice(done, done := done + batch.sizes["draw"])
-        yield place, batch, system.cells(all_counts(name, system.network, batch))
+        counts = [flat(name, series, batch) for series in system.network.series.values()]
+        yield place, batch, system.cells(np.concatenate(counts, axis=-1))
+
+
+def squared_dispersion(name: str, draws: xr.Dataset, key: str) -> np.ndarray:
+    """A component's or a source's cv², over (chain, draw, 1)."""
+    return draws[variable(name, key, "dispersion")].values[..., None] ** 2 + LEAST_CV2
 
 
 def squares(component: Component) -> tuple[np.ndarray, int]:
-    """For each of a component's edges, its cell once the triangles are joined; and their number."""
+    """The Lexis square of each of a component's edges, and the number of squares."""
     series = component.series
     sizes = {axis: len(levels) for axis, levels in series.axes.items() if axis != "triangle"}
     codes = np.ravel_multi_index([series.codes[axis] for axis in sizes], tuple(sizes.values()))
-    return codes[component.edges - series.first], int(np.prod(list(sizes.values())))
+    return codes[component.rows], int(np.prod(list(sizes.values())))
 
 
 def square_rates(component: Component, rates: np.ndarray, exposure: np.ndarray) -> np.ndarray:
     """The mean of the triangles' rates, by exposure. A structural zero has a rate of zero."""
-    join = selection(*squares(component))
-    events, exposure = (
-        array.reshape(-1, array.shape[-1]) @ join for array in (rates * exposure, exposure)
-    )
-    return (events / np.maximum(exposure, LEAST_EXPOSURE)).reshape(*rates.shape[:2], -1)
+    events, exposure = (group_sums(x, *squares(component)) for x in (rates * exposure, exposure))
+    return events / np.maximum(exposure, LEAST_EXPOSURE)
 
 
 def rate_array(name: str, series: CountSeries, values: np.ndarray) -> xr.DataArray:
-    coords = series_coords(name, series, without="triangle")
+    """Rates over (chain, draw, square), with the series' labels."""
+    coords = series.coords(name, without="triangle")
     values = values.reshape(*values.shape[:2], *map(len, coords.values()))
     return xr.DataArray(values, coords, (*LEAD, *coords), attrs={"cells": "rates"})
 
 
-def draw_own_rates(
+def draw_cell_rates(
     name: str, system: System, draws: xr.Dataset, rates: RatesOf, rng: np.random.Generator
 ) -> xr.Dataset:
-    """The gamma rates that were integrated out, drawn from their posterior given the counts."""
-    components = [component for component in system.components if component.series.role != "net"]
+    """The gamma rates that were integrated out, drawn from their posterior given the counts.
+
+    Each is the terms' value times a factor whose prior is Gamma(r, r), with r = 1/cv². Given a
+    count x whose mean under the terms is m, the factor is Gamma(r + x, r + m).
+    """
     lead = draws.sizes["chain"], draws.sizes["draw"]
-    cell_rates = [
-        np.empty((*lead, squares(component)[1]), dtype=np.float32) for component in components
-    ]
+    drawn = [np.empty((*lead, squares(part)[1]), dtype=np.float32) for part in system.counts]
     for place, batch, cells in cell_batches(name, system, draws):
         expected = rates(batch)
-        for component, drawn in zip(components, cell_rates, strict=True):
-            exposure = np.maximum(cells[..., component.exposure], LEAST_EXPOSURE)
-            counts, means = (
-                cells[..., component.edges],
-                expected[..., component.slots] * component.scale * exposure,
-            )
+        for component, values in zip(system.counts, drawn, strict=True):
+            exposure, shared = component.exposure_in(cells), expected[..., component.slots]
+            counts, means = cells[..., component.edges], shared * component.scale * exposure
             if component.group is not None:
-                join = selection(component.group, component.group.max() + 1)
-                counts, means = (
-                    (x.reshape(-1, x.shape[-1]) @ join).reshape(*x.shape[:2], -1)
-                    for x in (counts, means)
-                )
-            cv = batch[variable(name, component.series.name, "dispersion")].values[..., None]
-            shape = 1 / (cv**2 + LEAST_CV2)
+                counts, means = (group_sums(x, component.group) for x in (counts, means))
+            shape = 1 / squared_dispersion(name, batch, component.series.name)
             factor = rng.standard_gamma(shape + counts) / (shape + means)
             factor = factor if component.group is None else factor[..., component.group]
-            drawn[:, place] = square_rates(
-                component, expected[..., component.slots] * factor, exposure
-            )
+            values[:, place] = square_rates(component, shared * factor, exposure)
     return xr.Dataset(
         {
             variable(name, component.series.name, "rate"): rate_array(
                 name, component.series, values
             )
-            for component, values in zip(components, cell_rates, strict=True)
+            for component, values in zip(system.counts, drawn, strict=True)
         }
     )
 
 
-def own_rates(name: str, system: System, draws: xr.Dataset) -> Iterator[tuple[int, Series]]:
+def cell_rates(name: str, system: System, draws: xr.Dataset) -> Iterator[tuple[int, Series]]:
     """Each flow's rates by Lexis square. A net flow's is its count for each unit of time."""
     for component in system.components:
         series, (square, size) = component.series, squares(component)
         cells, first = np.unique(square, return_index=True)
-        rows = (component.edges - series.first)[first]
+        rows = (component.rows)[first]
         frame = series.frame().iloc[rows].drop(columns=[*SIDES, "triangle"], errors="ignore")
         if series.role == "net":
-            counts = flat(name, series, draws)[..., component.edges - series.first]
+            counts = flat(name, series, draws)[..., component.rows]
             values = _summed(counts, square, size) / np.float32(system.network.shape.length)
         else:
             values = flat(name, series, draws, "rate")
@@ -151,14 +139,11 @@ def own_rates(name: str, system: System, draws: xr.Dataset) -> Iterator[tuple[in
                 yield int(flow), Series(frame[chosen], values[..., cells[chosen]])
 
 
-def _summed(values: np.ndarray, group: np.ndarray, size: int) -> np.ndarray:
-    """Sum the last axis within groups, a chain at a time, in the narrowest type that is safe."""
+def _summed(counts: np.ndarray, group: np.ndarray, size: int) -> np.ndarray:
+    """Sum whole numbers within groups, a chain at a time, in the narrowest type that is safe."""
     join = selection(group, size).astype(np.int64)
-    parts = []
-    for chain in values:
-        sums = chain @ join
-        parts.append(sums.astype(np.int32) if np.abs(sums).max(initial=0) < 2**31 else sums)
-    return np.stack(parts)
+    sums = (chain @ join for chain in counts)
+    return np.stack([x.astype(np.int32) if np.abs(x).max(initial=0) < 2**31 else x for x in sums])
 
 
 def totals(

@@ -1,1 +1,45 @@
-"""Metropolis–Hastings among the integer accounts that keep every identity."""
+"""Metropolis–Hastings among the integer accounts that keep every identity.
+
+This is a map of one update. A fit is a Gibbs sampler with two blocks: NUTS draws the continuous
+parameters θ given the counts x, and this package then updates x, and sometimes θ with it.
+
+**The state** (`structure.network`). Each Lexis triangle is a node of a flow network, and each count
+is an edge. The accounting identities say that what enters a node leaves it: B·x = 0, where B is the
+incidence matrix. A valid account also keeps its bounds: no stock or flow but a net one is
+negative, and every exact source is met.
+
+**The target** (`density.factors`). π(x, θ) is the prior of θ times a product of small factors: one
+for each component's count given its exposure, and one for each noisy row of a source given its
+true count. A factor reads one or two *cells*, which are edges or weighted sums of them, and two
+numbers (a, b) that θ sets.
+
+**A move** (`cycles`, `markov_basis`). No count can change alone without breaking an identity. So a
+move is x → x + Δ·d, for a whole step Δ and a sparse integer *direction* d that has B·d = 0 and
+changes no exact sum. That is a cycle in the network, or a sum of cycles. The directions are chosen
+once, to play the part of a Markov basis (Diaconis and Sturmfels 1998). For example:
+
+    one more death in a triangle, and one fewer in each later count of its cohort
+    one more death in a triangle, and one fewer emigrant from it
+
+The first is the move of Bryant and Zhang (2017), called "the paper's". It is stuck where a later
+census is exact, and the second is not.
+
+**The proposal** (`sweep`, `truncated`). The bounds allow a range of Δ. Within it, the paper's move
+draws its pivot count anew from about its system model. The other moves use a normal approximation
+to π along d. Neither's shape depends on where along d the account now lies.
+
+**The ratio** (`sweep`). Every move is accepted with probability min(1, r), where
+
+    log r = Σ [log f(x + Δ·d) − log f(x)] + log q(−Δ | x + Δ·d) − log q(Δ | x).
+
+The sum is only over the factors f that read a cell which d changes, exposures included. A *sweep*
+tries each direction with its set probability, and then some random sums of directions.
+
+**The joint move** (`joint`). Some combinations of θ, such as a source's coverage, are all but fixed
+by x, and x by them, so that the two blocks in turn would crawl. This move steps along one such
+combination and takes x with it. It is symmetric, so r is the ratio of the whole densities.
+
+**One update** (`kernel.AccountKernel.update`) is a pure function from an `AccountState` to the
+next. In warm-up it first adapts the proposals. Then come the sweeps, the joint moves, and a random
+walk on each log dispersion. `step` connects it to a PyMC model, for `Model.fit` and `pm.sample`.
+"""

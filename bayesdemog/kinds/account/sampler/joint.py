@@ -1,10 +1,15 @@
-"""Moving the terms and the counts together.
+"""Metropolis moves of the parameters θ and the counts x together.
 
 Given the counts, a coverage ratio is known far better than it is without them, so updating each
-in turn crawls. The factors' bell curves say how the counts would follow the terms, and along
-which combinations of terms that matters most. A joint move steps along one of those, and takes
-the counts with it, rounded to whole directions. The step back undoes both changes, so the
-proposal is symmetric.
+in turn crawls. The factors' normal approximations say where that happens. Under them, with H the
+Hessian of −log π and x kept to the identities,
+
+    θ has the precision H_θθ given x, and S = H_θθ − H_θx·H_xx⁻¹·H_xθ once x is integrated out.
+
+A *slow mode* is a generalised eigenvector v of S·v = λ·H_θθ·v with a small λ, which is the share of
+its precision that is left. A joint move steps along one, and moves x by its linear response
+−H_xx⁻¹·H_xθ·v, rounded to whole steps along the lattice's basis. The step back undoes both changes,
+so the proposal is symmetric. The approximations only shape it: the ratio uses the exact density.
 """
 
 from collections.abc import Callable
@@ -13,162 +18,176 @@ from typing import NamedTuple
 import numpy as np
 from scipy import linalg, sparse
 
-from bayesdemog.kinds.account.density.factors import gaussian_approximation, log_density
+from bayesdemog.kinds.account.density.factors import Density, gaussian_approximation, log_density
 from bayesdemog.kinds.account.density.gaussian import ConstrainedLeastSquares
-from bayesdemog.kinds.account.density.plan import AccountPlan
+from bayesdemog.kinds.account.sampler.markov_basis import Lattice
+from bayesdemog.kinds.account.structure.network import selection
 
-# A combination is slow if freeing the counts leaves under this share of its precision.
-SLOW = 0.2
+SLOW = 0.2  # the λ below which a mode is slow
 MOST_MODES, MOST_PARAMETERS, MOST_TRIES = 48, 3000, 8
 # The log density that rounding may cost, and that following a straight line may cost.
 MOST_ROUNDING, MOST_BENDING = 5.0, 0.2
-NUDGE = 1e-3
+DIFFERENCE = 1e-3  # the step of the finite differences in θ
 WIDTHS = 0.4, 2.5  # the range of step sizes, in marginal standard deviations
+DISPERSION_TRIES, DISPERSION_WIDTHS = 2, (0.2, 2.0)  # for each dispersion, and on its log
 
-DISPERSION_TRIES, DISPERSION_WIDTHS = (
-    2,
-    (0.2, 2.0),
-)  # tries for each dispersion, and their sizes on its log
-
-# From the continuous variables to the factors' (a, b), and the rest of the model's log density.
-Evaluate = Callable[[np.ndarray], tuple[np.ndarray, np.ndarray, float]]
+# What θ sets: the factors' a and b, and the rest of the model's log density, which has θ's prior
+# and any other data entry's likelihood.
+Parameters = tuple[np.ndarray, np.ndarray, float]
+Evaluate = Callable[[np.ndarray], Parameters]
 
 
 class SlowModes(NamedTuple):
-    """One marginal sd along each slow combination, and where they were worked out."""
+    """One marginal sd along each slow mode, and the approximation that they came from."""
 
-    terms: np.ndarray
-    steps: np.ndarray  # of the counts, along the lattice's basis
-    bent: np.ndarray  # whether the counts' path is too curved for those steps
-    chances: np.ndarray
-    base_cells: np.ndarray
-    base_curves: np.ndarray
+    terms: np.ndarray  # the change in θ, over (mode, parameter)
+    steps: np.ndarray  # that in the counts, over (mode, direction of the basis)
+    bent: np.ndarray  # whether the counts' path is too curved for a multiple of those steps
+    chances: np.ndarray  # of being picked
+    cells: np.ndarray
+    normals: np.ndarray
+
+
+NO_MODES = SlowModes._make(np.empty(0) for _ in SlowModes._fields)
 
 
 class LinearResponse:
-    """How the counts follow the factors' parameters, by least squares with fixed weights."""
+    """How the counts follow the factors' parameters, by least squares with fixed weights.
 
-    def __init__(self, plan: AccountPlan, cells: np.ndarray, curves: np.ndarray) -> None:
-        self._plan, self._cells, self._root = plan, cells, np.sqrt(curves[:, 0])
-        self.by_cells = sparse.diags_array(self._root) @ plan.system.residuals(curves)
-        loose = sparse.diags_array(1e-6 / (cells**2 + 1))
-        self.solver = ConstrainedLeastSquares(plan.system, self.by_cells.T @ self.by_cells + loose)
+    The approximation to −log π is |J·cells − c|²/2. J is ``by_cells``, over (factor, cell), and
+    the centres c depend on θ.
+    """
 
-    def centres(self, a: np.ndarray, b: np.ndarray) -> np.ndarray:
-        """Where each factor's curve is centred, in its standard deviations."""
-        density = self._plan.system.density
-        curves = gaussian_approximation(density, self._cells, a, b)
-        return self._root * (curves[:, 1] * self._cells[density.other] + curves[:, 2])
+    def __init__(self, lattice: Lattice, cells: np.ndarray, normals: np.ndarray) -> None:
+        self._lattice, self._cells, self._root = lattice, cells, np.sqrt(normals[:, 0])
+        density = lattice.system.density
+        cell, other = (selection(read, len(cells)) for read in (density.cell, density.other))
+        residuals = cell - sparse.diags_array(normals[:, 1]) @ other
+        self.by_cells = sparse.diags_array(self._root) @ residuals
+        ridge = sparse.diags_array(1e-6 / (cells**2 + 1))
+        self.solver = ConstrainedLeastSquares(
+            lattice.system, self.by_cells.T @ self.by_cells + ridge
+        )
+
+    def centres(self, parameters: Parameters) -> np.ndarray:
+        """Where each factor's normal approximation is centred, in its standard deviations."""
+        density = self._lattice.system.density
+        normals = gaussian_approximation(density, self._cells, *parameters[:2])
+        return self._root * (normals[:, 1] * self._cells[density.other] + normals[:, 2])
 
     def steps(self, shifts: np.ndarray) -> np.ndarray:
         """The steps along the basis that follow each column of shifts in those centres."""
-        edges = self.solver.change(self.by_cells.T @ shifts)[: self._plan.system.n_edges]
-        return self._plan.lattice.coordinates(edges)
+        edges = self.solver.change(self.by_cells.T @ shifts)[: self._lattice.system.n_edges]
+        return self._lattice.coordinates(edges)
 
     def cost(self, steps: np.ndarray) -> np.ndarray:
         """The log density lost by an error of each column of steps."""
-        cells = self._plan.system.matrix @ (self._plan.lattice.basis.T @ steps)
+        cells = self._lattice.system.matrix @ (self._lattice.basis.T @ steps)
         return ((self.by_cells @ cells) ** 2).sum(axis=0) / 2
 
 
 def slow_modes(
-    plan: AccountPlan, evaluate: Evaluate, theta: np.ndarray, cells: np.ndarray
-) -> SlowModes | None:
+    lattice: Lattice, evaluate: Evaluate, theta: np.ndarray, cells: np.ndarray
+) -> SlowModes:
+    """The slow modes at ``theta`` and some typical cells, if any are worth a move."""
     size = len(theta)
-    if not 0 < size <= MOST_PARAMETERS or plan.lattice.basis.shape[0] == 0:
-        return None
-    a, b, rest = evaluate(theta)
-    curves = gaussian_approximation(plan.system.density, cells, a, b)
-    response = LinearResponse(plan, cells, curves)
-    here, rows, prior = response.centres(a, b), [], np.empty(size)
+    if not 0 < size <= MOST_PARAMETERS or lattice.basis.shape[0] == 0:
+        return NO_MODES
+    a, b, rest = parameters = evaluate(theta)
+    normals = gaussian_approximation(lattice.system.density, cells, a, b)
+    response = LinearResponse(lattice, cells, normals)
+    here, rows, prior = response.centres(parameters), [], np.empty(size)
     for k in range(size):
         ahead, behind = (
-            evaluate(theta + step * (np.arange(size) == k)) for step in (NUDGE, -NUDGE)
+            evaluate(theta + step * (np.arange(size) == k)) for step in (DIFFERENCE, -DIFFERENCE)
         )
-        prior[k] = (2 * rest - ahead[2] - behind[2]) / NUDGE**2
-        rows.append(sparse.csr_array((response.centres(*ahead[:2]) - here)[None] / NUDGE))
-    by_terms = sparse.vstack(rows, format="csr")
+        prior[k] = (2 * rest - ahead[2] - behind[2]) / DIFFERENCE**2
+        rows.append(sparse.csr_array((response.centres(ahead) - here)[None] / DIFFERENCE))
+    by_terms = sparse.vstack(rows, format="csr")  # the centres' Jacobian, over (parameter, factor)
 
-    given = (by_terms @ by_terms.T).toarray()
-    given += np.diag(np.abs(prior) + 1e-10 * np.diag(given) + 1e-12)
+    # Gauss–Newton for the factors, and only the diagonal for the rest of the model.
+    conditional = (by_terms @ by_terms.T).toarray()
+    conditional += np.diag(np.abs(prior) + 1e-10 * np.diag(conditional) + 1e-12)
     pulls, change = sparse.csr_array(by_terms @ response.by_cells), response.solver.change
-    marginal = given - np.hstack(
+    marginal = conditional - np.hstack(
         [pulls @ change(pulls[k : k + 64].toarray().T) for k in range(0, size, 64)]
     )
     if not np.isfinite(marginal).all():
-        return None
-    shares, vectors = linalg.eigh((marginal + marginal.T) / 2, given)
-    slow = np.flatnonzero(shares < SLOW)[:MOST_MODES]
-    if not len(slow):
-        return None
+        return NO_MODES
+    shares, vectors = linalg.eigh((marginal + marginal.T) / 2, conditional)
+    if not len(slow := np.flatnonzero(shares < SLOW)[:MOST_MODES]):
+        return NO_MODES
     shares = shares[slow].clip(1e-10)
     terms = (vectors[:, slow] / np.sqrt(shares)).T
     steps = response.steps(by_terms.T @ terms.T)
-    further = np.stack(
-        [response.centres(*evaluate(theta + 2 * mode)[:2]) - here for mode in terms], 1
-    )
+    further = np.stack([response.centres(evaluate(theta + 2 * mode)) - here for mode in terms], 1)
     bent = ~(response.cost(response.steps(np.nan_to_num(further)) - 2 * steps) < MOST_BENDING)
     # Where the counts would move by fractions of a person, rounding undoes the move.
     useful = response.cost(steps - np.rint(steps)) < MOST_ROUNDING
-    if not useful.any():
-        return None
-    chances = np.minimum(1 / shares[useful], 100)
-    steps = steps.T[useful].astype(np.float32)
-    return SlowModes(terms[useful], steps, bent[useful], chances / chances.sum(), cells, curves)
+    chances, steps = np.minimum(1 / shares[useful], 100), steps.T[useful].astype(np.float32)
+    return SlowModes(terms[useful], steps, bent[useful], chances / chances.sum(), cells, normals)
 
 
-class JointMoves:
-    def __init__(self, plan: AccountPlan, modes: SlowModes) -> None:
-        self._plan, self.modes = plan, modes
-        if modes.bent.any():
-            self._response = LinearResponse(plan, modes.base_cells, modes.base_curves)
+def joint_moves(
+    lattice: Lattice,
+    modes: SlowModes,
+    response: LinearResponse | None,
+    evaluate: Evaluate,
+    theta: np.ndarray,
+    counts: np.ndarray,
+    rng: np.random.Generator,
+) -> tuple[np.ndarray, np.ndarray, float]:
+    """θ and the counts after some tries, and the share that was accepted.
 
-    def run(
-        self, evaluate: Evaluate, theta: np.ndarray, counts: np.ndarray, rng: np.random.Generator
-    ) -> tuple[np.ndarray, np.ndarray, float]:
-        """The terms and counts after some tries, and the share that was accepted."""
-        modes, density, accepted = self.modes, self._plan.system.density, 0
-        now = evaluate(theta)
-        current = log_density(density, counts, *now[:2])[0] + now[2]
-        tries = min(len(modes.chances) + bool(modes.bent.any()), MOST_TRIES)
-        for mode in rng.choice(len(modes.chances), tries, p=modes.chances):
-            size = rng.choice([-1, 1]) * np.exp(rng.uniform(*np.log(WIDTHS)))
-            trial, steps = theta + size * modes.terms[mode], size * modes.steps[mode]
-            then = evaluate(trial)
-            if modes.bent[mode]:
-                shift = self._response.centres(*then[:2]) - self._response.centres(*now[:2])
-                steps = self._response.steps(shift[:, None])[:, 0]
-            moved = counts + np.rint(steps) @ self._plan.lattice.basis
-            if np.abs(moved).max() < 2**31:
-                moved = moved.astype(np.int32)
-                value = log_density(density, moved, *then[:2])[0] + then[2]
-                if value - current > -rng.standard_exponential():
-                    theta, counts, now, current, accepted = trial, moved, then, value, accepted + 1
-        return theta, counts, accepted / tries
+    Along a bent mode, the counts follow the actual shift in the centres. That too changes sign
+    when the two ends are exchanged. Only such a mode needs the ``response``.
+    """
+    density, now, accepted = lattice.system.density, evaluate(theta), 0
+    current = _log_posterior(density, counts, now)
+    tries = min(len(modes.chances) + bool(modes.bent.any()), MOST_TRIES)
+    for mode in rng.choice(len(modes.chances), tries, p=modes.chances):
+        size = _signed_size(WIDTHS, rng)
+        trial, steps = theta + size * modes.terms[mode], size * modes.steps[mode]
+        then = evaluate(trial)
+        if response and modes.bent[mode]:
+            steps = response.steps((response.centres(then) - response.centres(now))[:, None])[:, 0]
+        moved = counts + np.rint(steps) @ lattice.basis
+        if np.abs(moved).max() < 2**31:
+            moved = moved.astype(np.int32)
+            value = _log_posterior(density, moved, then)
+            if value - current > -rng.standard_exponential():
+                theta, counts, now, current, accepted = trial, moved, then, value, accepted + 1
+    return theta, counts, accepted / tries
 
 
 def update_dispersions(
-    plan: AccountPlan,
+    density: Density,
+    places: np.ndarray,
     evaluate: Evaluate,
     theta: np.ndarray,
-    places: np.ndarray,
     counts: np.ndarray,
     rng: np.random.Generator,
 ) -> np.ndarray:
-    """Long steps for the log dispersions at some places of ``theta``.
+    """Random-walk Metropolis, with long steps, for the log dispersions at some places of θ.
 
     One that may be near zero has a steep side and a long flat one. NUTS takes its scale from the
     first, and would crawl along the second.
     """
-
-    def density(theta: np.ndarray) -> float:
-        a, b, rest = evaluate(theta)
-        return log_density(plan.system.density, counts, a, b)[0] + rest
-
-    current = density(theta)
+    current = _log_posterior(density, counts, evaluate(theta))
     for place in np.repeat(places, DISPERSION_TRIES):
         trial = theta.copy()
-        trial[place] += rng.choice([-1, 1]) * np.exp(rng.uniform(*np.log(DISPERSION_WIDTHS)))
-        if (value := density(trial)) - current > -rng.standard_exponential():
+        trial[place] += _signed_size(DISPERSION_WIDTHS, rng)
+        value = _log_posterior(density, counts, evaluate(trial))
+        if value - current > -rng.standard_exponential():
             theta, current = trial, value
     return theta
+
+
+def _log_posterior(density: Density, counts: np.ndarray, parameters: Parameters) -> float:
+    """log π(x, θ), up to a constant. It is −∞ for counts that break a bound."""
+    return log_density(density, counts, *parameters[:2])[0] + parameters[2]
+
+
+def _signed_size(widths: tuple[float, float], rng: np.random.Generator) -> float:
+    """A symmetric step, whose size is log-uniform between two widths."""
+    return rng.choice([-1, 1]) * np.exp(rng.uniform(*np.log(widths)))

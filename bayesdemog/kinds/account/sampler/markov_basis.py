@@ -1,47 +1,67 @@
 """Directions: sparse integer changes to the edges that keep every identity and exact count.
 
-Any spanning tree of the network gives one cycle for each edge outside it, and those cycles reach
-every account. The tree of survivors gives the paper's move. Trees of the most loosely held edges
-give cycles that close where they cost least. Cycles that would change an exact sum are then
-combined until they do not.
+The differences between valid accounts form a lattice. A Markov basis (Diaconis and Sturmfels 1998)
+is a set of its vectors that joins any two valid accounts by steps that stay within the bounds. A
+basis of the lattice spans all those differences, but where counts are near zero its single steps
+can be blocked. So the sampler takes a lattice basis, adds directions for the usual obstacles, and
+also tries random sums of them. They come in families, which `Account(moves=)` chooses among:
+
+    paper     change one count, and carry that along its cohort to the end
+    cycles    the lattice basis, which closes each change through the counts that are least
+              tightly held, and some other ways to close one
+    swaps     the same, keeping nearly exact sums too; and exchanges within such a sum
+    chains    random sums of cycles and swaps, which `sweep` makes as it goes
+    joint     steps of the parameters and the counts together, in `joint`
+
+All of this depends only on the initial estimate, and never on the sampler's state.
 """
 
 from collections import defaultdict
 from collections.abc import Iterable
 from functools import cached_property
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 from scipy import sparse
 from scipy.optimize import brentq
-from scipy.sparse.csgraph import dijkstra
-from scipy.sparse.linalg import splu
+from scipy.sparse.linalg import SuperLU, splu
 
-from bayesdemog._utils.spec import labels
-from bayesdemog.errors import InputError, choice
 from bayesdemog.kinds.account.density.initial_estimate import InitialEstimate
-from bayesdemog.kinds.account.structure.network import Network, selection
+from bayesdemog.kinds.account.sampler.cycles import (
+    fundamental_cycles,
+    integer_kernel,
+    keeps,
+    near_and_far,
+    paper_directions,
+    shortest_path_tree,
+)
+from bayesdemog.kinds.account.structure.network import plain_sums, pruned
 
 FAMILIES = ("paper", "cycles", "swaps", "chains", "joint")
 # Kernels read these codes. Naming bayesdemog._kernels.jit puts this file in their digest.
-PAPER, CYCLES, SWAPS, CHAINS, JOINT = range(5)
+PAPER, CYCLES, SWAPS, CHAINS = range(4)
 # A sum is nearly exact if its sources hold it this much more tightly than its parts do.
 TIGHT = 4.0
 # Below this many people, a count is often zero, and so no stepping stone between two others.
-SPARSE, PARTNERS = 3.0, 16
+SPARSE = 3.0
+PARTNERS = 16  # with which a cell of a sum is given direct swaps
+# What a tree pays for an edge that is part of an exact sum, and for one that is itself fixed.
 EXACT_COST, PINNED_COST = 1e3, 1e8
 # Directions with more edges than this are thinned out, so that time and memory stay linear.
 USUAL_LENGTH = 24
 # The factors that a sweep may read for each cell, which is about what a step of NUTS reads.
 BUDGET = 32.0
 USUAL_FACTORS = 20.0  # that one direction reads
+# The chances of a visit for the paper's directions beside others, and for cycles beyond the basis.
 PAPER_SHARE, SPARE_SHARE = 0.1, 0.5
-
-Vector = dict[int, int]
 
 
 class Directions(NamedTuple):
-    """Rows of a sparse matrix over the edges, and for each edge the rows that chains may join."""
+    """A sparse (direction, edge) matrix as the kernels read it, with the paper's rows first.
+
+    Direction d adds ``amount[k]`` to ``edge[k]``, for k from ``start[d]`` to the next start. The
+    ``link`` arrays hold it by edge in the same way, without the paper's rows, for the chains.
+    """
 
     start: np.ndarray
     edge: np.ndarray
@@ -54,42 +74,42 @@ class Directions(NamedTuple):
     link_amount: np.ndarray
 
 
-def chosen_families(moves: Any) -> tuple[str, ...]:
-    names = [choice("moves", name, ["all", *FAMILIES]) for name in labels("moves", moves)]
-    if not set(names) & {"all", "paper", "cycles", "chains"}:
-        raise InputError('moves must include "paper", "cycles" or "chains".')
-    return tuple(name for name in FAMILIES if name in names or "all" in names)
-
-
 class Lattice:
-    """The directions of one account. ``basis`` has as few as reach every valid account."""
+    """The changes to one account that keep its identities and exact sums.
+
+    ``basis`` is over (direction, edge), and each such change is one whole combination of its rows.
+    """
 
     def __init__(self, estimate: InitialEstimate) -> None:
         self.system = system = estimate.system
         network, density, n_edges = system.network, system.density, system.n_edges
         exact = density.least == density.most
-        self._exact = system.matrix[exact]
-        by_model, held = estimate.precision()
-        loose = system.matrix.power(2) @ (~exact[:n_edges] / (by_model + held[:n_edges]))
+        by_model, by_sources = estimate.precision()
+        variance = system.matrix.power(2) @ (~exact[:n_edges] / (by_model + by_sources[:n_edges]))
         # A rare event that a source saw can change cell only in one step, without leaving its sum.
         rare = (density.least > 0) & (estimate.cells < SPARSE * np.diff(system.matrix.indptr))
-        tight = ~exact & (rare | (held * loose > TIGHT)) & (np.arange(len(exact)) > n_edges)
+        tight = (
+            ~exact & (rare | (by_sources * variance > TIGHT)) & (np.arange(len(exact)) > n_edges)
+        )
+        # The exact sums, and those together with the nearly exact ones.
+        self._exact, self._tight = system.matrix[exact], system.matrix[exact | tight]
         self._sparse = (estimate.cells[:n_edges] < SPARSE) & ~network.signed
-        self._tight = system.matrix[exact | tight] if tight.any() else None
 
-        held = np.where(exact, EXACT_COST, held)
-        cost = by_model + held @ system.matrix.power(2) + PINNED_COST * exact[:n_edges]
+        # An edge costs its precision, so cycles close through the counts that are most in doubt.
+        by_sources = np.where(exact, EXACT_COST, by_sources)
+        cost = by_model + by_sources @ system.matrix.power(2) + PINNED_COST * exact[:n_edges]
         # Without ties, a stretch of a cohort that no source counts is closed through one flow.
         cost *= np.random.default_rng(0).uniform(1, 1.05, n_edges)
+        # A second tree makes the stocks dear, so that its cycles close within a triangle.
         stocks = network.home == 0
-        local = cost + stocks * cost[~stocks & ~exact[:n_edges]].clip(max=EXACT_COST / 10).max(
-            initial=1
+        dearest_flow = cost[~stocks & ~exact[:n_edges]].clip(max=EXACT_COST / 10).max(initial=1)
+        (self._cycles, self._off_tree), (self._local_cycles, _) = (
+            fundamental_cycles(network, shortest_path_tree(network, costs))
+            for costs in (cost, cost + stocks * dearest_flow)
         )
-        soft, self._off_tree = _fundamental_cycles(network, _shortest_path_tree(network, cost))
-        self._trees = [soft, _fundamental_cycles(network, _shortest_path_tree(network, local))[0]]
-        self.basis = _integer_kernel(soft, self._exact)
-        paper, pivot = _paper_directions(network)
-        valid = np.diff(_broken(paper, self._exact).indptr) == 0
+        self.basis = integer_kernel(self._cycles, self._exact)
+        paper, pivot = paper_directions(network)
+        valid = keeps(paper, self._exact)
         self._paper, self._pivot = paper[valid], pivot[valid]
 
     @property
@@ -99,29 +119,30 @@ class Lattice:
 
     @property
     def paper_suffices(self) -> bool:
+        """Whether the paper's valid directions match the basis in number and in their edges."""
         return bool(
             self._paper.shape[0] >= self.basis.shape[0]
             and (abs(self._paper).sum(axis=0) > 0)[self.free].all()
         )
 
     def coordinates(self, changes: np.ndarray) -> np.ndarray:
-        """The steps along the basis that make each column of changes to the edges."""
+        """The real steps, over (direction of the basis, column), that make changes to the edges."""
         if self.basis.shape[0] == 0:
             return np.zeros((0, changes.shape[1]))
         basis, factor = self._inverse
         return factor.solve(basis @ changes[self._off_tree])
 
     @cached_property
-    def _inverse(self) -> tuple[Any, Any]:
+    def _inverse(self) -> tuple[sparse.csr_array, SuperLU]:
         # The edges off the tree decide all the others.
         basis = self.basis[:, self._off_tree]
         return basis, splu(sparse.csc_array(basis @ basis.T))
 
-    def __getstate__(self) -> dict[str, Any]:
+    def __getstate__(self) -> dict[str, object]:
         """A factorisation cannot be sent to a spawned worker."""
         return {key: value for key, value in vars(self).items() if key != "_inverse"}
 
-    def _without_closers(self) -> Any:
+    def _without_closers(self) -> sparse.csr_array:
         """Differences between swaps that close through the same flows, which then drop out.
 
         Between two exact counts, a death can pass to the next cohort in one year and back in
@@ -129,20 +150,18 @@ class Lattice:
         """
         swaps = self.basis[abs(self.basis[:, self._off_tree]).sum(axis=1) > 1]
         swaps, hashes = _facing(swaps, swaps, self._closers())
-        return _differences(swaps, _near_and_far(_alike(hashes)))
+        return _differences(swaps, near_and_far(_alike(hashes)))
 
-    def _shortcuts(self) -> Any:
+    def _shortcuts(self) -> sparse.csr_array:
         """Swaps within one sum that the basis lacks.
 
         They join any two sparse cells, any two others, and cells that need no flow to close them.
         """
-        broken = _broken(self._trees[0], self._exact if self._tight is None else self._tight)
-        whole = np.diff((broken != broken.sign()).indptr) == 0
-        cycles, hashes = _facing(
-            self._trees[0][whole], broken[whole], _hash_weights(broken.shape[1])
-        )
+        broken = pruned(self._cycles @ self._tight.T)
+        whole = plain_sums(broken)
+        cycles, hashes = _facing(self._cycles[whole], broken[whole], _hash_weights(broken.shape[1]))
         closing = hashes + cycles.astype(np.int64) @ self._closers() * (hashes > 0)
-        pairs = _near_and_far(_alike(closing))
+        pairs = near_and_far(_alike(closing))
         rng = np.random.default_rng(0)
         sparse_cell = self._sparse[self._off_tree][whole]
         for group in map(rng.permutation, _alike(np.where(sparse_cell, hashes, -hashes))):
@@ -151,68 +170,74 @@ class Lattice:
         return _differences(cycles, pairs)
 
     def _closers(self) -> np.ndarray:
-        """A mark for each flow through which cycles close, and zero for the other edges."""
+        """A hash weight for each flow through which cycles close, and zero for the other edges."""
         closers = self.system.network.home > 0
         closers[self._off_tree] = False
         return _hash_weights(len(closers)) * closers
 
-    def _backwards(self) -> Any:
+    def _backwards(self) -> sparse.csr_array:
         """The paper's move in reverse: a rare arrival becomes someone who was there all along."""
         network = self.system.network
         cost = np.where(network.home == 0, np.where(network.head == 0, PINNED_COST, 1), EXACT_COST)
-        cycles, edges = _fundamental_cycles(network, _shortest_path_tree(network, cost))
-        opening = ((network.tail == 0) & (network.home == 0)).astype(float)
+        cycles, edges = fundamental_cycles(network, shortest_path_tree(network, cost))
+
         outer = (network.tail[edges] == 0) | (network.head[edges] == 0)
-        cycles = cycles[self._sparse[edges] & outer & (abs(cycles) @ opening > 0)]
-        return cycles[np.diff(_broken(cycles, self._exact).indptr) == 0]
+        cycles = cycles[self._sparse[edges] & outer & (abs(cycles) @ network.opening > 0)]
+        return cycles[keeps(cycles, self._exact)]
 
     def directions(self, families: tuple[str, ...]) -> tuple[Directions, float]:
-        """The directions, and the share of the usual number of chains that a sweep can afford."""
-        network = self.system.network
-        parts = [(self._paper[: None if "paper" in families else 0], PAPER, 1.0)]
-        if set(families) - {"paper"}:
-            parts[0] = (parts[0][0], PAPER, PAPER_SHARE)
-            whole = (network.tail[self._pivot] == 0) & (network.home[self._pivot] == 0)
-            spare = sparse.vstack(
-                [self._paper[whole], _integer_kernel(self._trees[1], self._exact)]
-            )
-            wanted = float("cycles" in families)
-            parts += [
-                (self.basis, CYCLES, wanted),
-                (self._without_closers(), CYCLES, wanted),
-                (spare, CYCLES, wanted * SPARE_SHARE),
-                (self._backwards(), CYCLES, wanted * SPARE_SHARE),
-            ]
-        if "swaps" in families and self._tight is not None:
-            parts += [(_integer_kernel(tree, self._tight), SWAPS, 1.0) for tree in self._trees]
-        if "swaps" in families:
-            parts.append((self._shortcuts(), SWAPS, 1.0))
+        """Some families' directions, and the share of the usual chains that a sweep can afford."""
+        parts = self._candidates(families)
         matrix = sparse.vstack([rows for rows, *_ in parts], format="csr")
         sizes = [rows.shape[0] for rows, *_ in parts]
         family, share = (np.repeat([part[k] for part in parts], sizes) for k in (1, 2))
 
         # The trees give many of the same cycles.
-        hashes = np.abs(matrix.astype(np.int64) @ _hash_weights(matrix.shape[1])) * 2 + (
-            family == PAPER
-        )
-        kept = np.sort(np.unique(hashes, return_index=True)[1])
+        hashes = np.abs(matrix.astype(np.int64) @ _hash_weights(matrix.shape[1]))
+        kept = np.sort(np.unique(hashes * 2 + (family == PAPER), return_index=True)[1])
         pivot = np.append(self._pivot[: sizes[0]], np.full(sum(sizes[1:]), -1))[kept]
         matrix, family, share = matrix[kept], family[kept], share[kept]
         if len(parts) == 1:
             return pack(matrix, family, pivot, share), 1.0
-        # Only the basis is needed to reach every account. Of other long directions, a few will do.
+        # Long directions of the basis are kept, and visited less. Other long ones are thinned out.
         usual = np.minimum(1, USUAL_LENGTH / np.diff(matrix.indptr))
-        needed = np.repeat(np.arange(len(parts)), sizes)[kept] == 1
-        rows = needed | (np.random.default_rng(0).random(len(usual)) < usual)
-        matrix, share = matrix[rows], np.where(needed, share * usual, share)[rows]
+        in_basis = np.repeat(np.arange(len(parts)), sizes)[kept] == 1
+        rows = in_basis | (np.random.default_rng(0).random(len(usual)) < usual)
+        matrix, share = matrix[rows], np.where(in_basis, share * usual, share)[rows]
         work = self._factors_read(matrix)
-        share = _within_budget(share, work, BUDGET * network.size)
+        share = _within_budget(share, work, BUDGET * self.system.n_edges)
         linked = work[family[rows] != PAPER]
         afforded = min(1.0, USUAL_FACTORS * len(linked) / max(linked.sum(), 1))
         return pack(matrix, family[rows], pivot[rows], share), afforded
 
-    def _factors_read(self, directions: Any) -> np.ndarray:
-        """A population is the exposure of every flow out of it, so this grows with the states."""
+    def _candidates(self, families: tuple[str, ...]) -> list[tuple[sparse.csr_array, int, float]]:
+        """Sets of directions with their family and chance of a visit: the paper's, the basis, …"""
+        if families == ("paper",):
+            return [(self._paper, PAPER, 1.0)]
+        # Chains are made of cycles, which are therefore listed even if they are never visited.
+        wanted = float("cycles" in families)
+        whole_cohorts = self._paper[self.system.network.opening[self._pivot]]
+        spare = sparse.vstack([whole_cohorts, integer_kernel(self._local_cycles, self._exact)])
+        parts = [
+            (self._paper[: None if "paper" in families else 0], PAPER, PAPER_SHARE),
+            (self.basis, CYCLES, wanted),
+            (self._without_closers(), CYCLES, wanted),
+            (spare, CYCLES, wanted * SPARE_SHARE),
+            (self._backwards(), CYCLES, wanted * SPARE_SHARE),
+        ]
+        if "swaps" in families:
+            trees = (
+                (self._cycles, self._local_cycles) if self._tight.shape != self._exact.shape else ()
+            )
+            parts += [(integer_kernel(cycles, self._tight), SWAPS, 1.0) for cycles in trees]
+            parts.append((self._shortcuts(), SWAPS, 1.0))
+        return parts
+
+    def _factors_read(self, directions: sparse.csr_array) -> np.ndarray:
+        """The cost of a visit to each direction: the number of factors that it changes.
+
+        A population is the exposure of every flow out of it, so this grows with the states.
+        """
         start, reader = self.system.readers
         readers = sparse.csr_array((np.ones(len(reader)), reader, start))
         parts = (directions[k : k + 20_000] for k in range(0, directions.shape[0], 20_000))
@@ -228,165 +253,38 @@ def _within_budget(share: np.ndarray, work: np.ndarray, budget: float) -> np.nda
     return share * np.minimum(1, cap / work)
 
 
-def pack(matrix: Any, family: np.ndarray, pivot: np.ndarray, share: np.ndarray) -> Directions:
-    links = (sparse.diags_array((family != PAPER).astype(float)) @ matrix).tocsc()
-    links.eliminate_zeros()
-    arrays = [matrix.indptr, matrix.indices, matrix.data, family, pivot]
-    more = [links.indptr, links.indices, links.data]
-    first, last = ([array.astype(np.int32) for array in group] for group in (arrays, more))
-    return Directions(first[0], first[1], first[2], first[3], first[4], share.astype(float), *last)
-
-
-def _shortest_path_tree(network: Network, cost: np.ndarray) -> np.ndarray:
-    """For each node, the edge by which it is most cheaply reached from outside."""
-    low, high = np.sort([network.tail, network.head], axis=0)
-    order = np.argsort(cost, kind="stable")
-    keys, first = np.unique((low * network.node_count + high)[order], return_index=True)
-    best, size = order[first], network.node_count
-    ends = low[best].astype(np.int32), high[best].astype(np.int32)
-    graph = sparse.csr_array((cost[best], ends), shape=(size, size))
-    parent = dijkstra(graph, directed=False, indices=0, return_predecessors=True)[1][1:]
-    low, high = np.sort([parent, np.arange(1, size)], axis=0)
-    return np.append(-1, best[np.searchsorted(keys, low * size + high)])
-
-
-def _paths(network: Network, tree: np.ndarray) -> Any:
-    """For each node, the change that brings one person there along the tree."""
-    nodes = np.arange(network.node_count)
-    inward = network.head[tree] == nodes
-    parent = np.where(tree < 0, 0, np.where(inward, network.tail[tree], network.head[tree]))
-    paths = sparse.diags_array(np.where(inward, 1.0, -1.0)) @ selection(tree, network.size)
-    while parent.any():
-        paths, parent = paths + paths[parent], parent[parent]
-    return sparse.csr_array(paths)
-
-
-def _fundamental_cycles(network: Network, tree: np.ndarray) -> tuple[Any, np.ndarray]:
-    """The cycle through each edge that is not in the tree, and those edges."""
-    edges, paths = np.setdiff1d(np.arange(network.size), tree), _paths(network, tree)
-    cycles = (
-        selection(edges, network.size) + paths[network.tail[edges]] - paths[network.head[edges]]
+def pack(
+    matrix: sparse.csr_array, family: np.ndarray, pivot: np.ndarray, share: np.ndarray
+) -> Directions:
+    links = pruned(sparse.diags_array((family != PAPER).astype(float)) @ matrix).tocsc()
+    rows, columns = (
+        [x.astype(np.int32) for x in (m.indptr, m.indices, m.data)] for m in (matrix, links)
     )
-    cycles.eliminate_zeros()
-    return cycles, edges
+    return Directions._make(
+        [*rows, family.astype(np.int32), pivot.astype(np.int32), share.astype(float), *columns]
+    )
 
 
-def _paper_directions(network: Network) -> tuple[Any, np.ndarray]:
-    """Change one free count, and carry the change along its cohort to the end.
-
-    A pooled or net move changes a second cell too, in another state.
-    """
-    cycles, edges = _fundamental_cycles(network, network.onward)
-    hubs = np.append(False, network.onward[1:] < 0)
-    plain = ~hubs[network.tail[edges]] & ~hubs[network.head[edges]]
-    parts, pivots = [cycles[plain]], [edges[plain]]
-    if hubs.any():
-        pooled, count = "moves_out" in network.series, len(network.shape.states.names)
-        one, other = (
-            np.searchsorted(edges, network.series[name].edges).reshape(count, -1)
-            for name in (("moves_out", "moves_in") if pooled else ("moves", "moves"))
-        )
-        i, j = np.nonzero(~np.eye(count, dtype=bool) if pooled else np.tri(count, k=-1))
-        parts.append(cycles[one[i].ravel()] + (1 if pooled else -1) * cycles[other[j].ravel()])
-        pivots.append(edges[one[i].ravel()])
-    matrix = sparse.vstack(parts, format="csr")
-    matrix.eliminate_zeros()
-    return matrix, np.concatenate(pivots)
-
-
-def _broken(directions: Any, rules: Any) -> Any:
-    """How much each direction changes each sum."""
-    changes = sparse.csr_array(directions @ rules.T)
-    changes.eliminate_zeros()
-    return changes
-
-
-def _integer_kernel(directions: Any, rules: Any) -> Any:
-    """A basis for the whole combinations of ``directions`` that change no sum in ``rules``."""
-    # Sums of fractions, which only a nearly exact source can have, are left to the other moves.
-    changes = _broken(directions, rules[np.diff((rules != rules.sign()).indptr) == 0])
-    breaks: dict[int, Vector] = {}
-    breakers: dict[int, set[int]] = defaultdict(set)
-    indices, data = changes.indices.tolist(), changes.data.astype(int).tolist()
-    for row in np.flatnonzero(np.diff(changes.indptr)).tolist():
-        stored = slice(changes.indptr[row], changes.indptr[row + 1])
-        breaks[row] = dict(zip(indices[stored], data[stored], strict=True))
-        for rule in breaks[row]:
-            breakers[rule].add(row)
-    parts = {row: {row: 1} for row in breaks}
-
-    def subtract(row: int, other: int, times: int) -> None:
-        for vectors in (parts, breaks):
-            for key, value in vectors[other].items():
-                vectors[row][key] = vectors[row].get(key, 0) - times * value
-                if not vectors[row][key]:
-                    del vectors[row][key]
-        for rule in breaks[other]:
-            (breakers[rule].add if rule in breaks[row] else breakers[rule].discard)(row)
-
-    for rule in sorted(breakers, key=lambda rule: (len(breakers[rule]), rule)):
-        while len(breakers[rule]) > 1:
-            for row, other in _pairs(rule, breakers[rule], breaks, parts):
-                subtract(row, other, int(breaks[row][rule] / breaks[other][rule]))
-        for row in list(breakers[rule]):
-            for other in breaks.pop(row):
-                breakers[other].discard(row)
-            del parts[row]
-
-    combinations = sparse.dok_array((len(parts), directions.shape[0]))
-    if parts:
-        entries = [(v, k, key) for k, part in enumerate(parts.values()) for key, v in part.items()]
-        values, *places = np.array(entries).T
-        combinations = sparse.csr_array((values, tuple(places)), shape=combinations.shape)
-    untouched = directions[np.diff(changes.indptr) == 0]
-    kernel = sparse.vstack([untouched, combinations.tocsr() @ directions], format="csr")
-    kernel.eliminate_zeros()
-    return kernel
-
-
-def _pairs(
-    rule: int, rows: set[int], breaks: dict[int, Vector], parts: dict[int, Vector]
-) -> list[tuple[int, int]]:
-    """Which direction to take from which, in order, so that fewer of them break the rule."""
-    sizes = {row: abs(breaks[row][rule]) for row in rows}
-    if min(sizes.values()) < max(sizes.values()):
-        least = min(rows, key=lambda row: (sizes[row], len(parts[row]), row))
-        return [(row, least) for row in sorted(rows) if sizes[row] > sizes[least]]
-    # Directions that break the same sums cancel each other in all of them at once.
-    alike: dict[frozenset[tuple[int, int]], list[int]] = defaultdict(list)
-    for row in sorted(rows, key=lambda row: (len(parts[row]), row)):
-        sign = breaks[row][rule]
-        alike[frozenset((key, value * sign) for key, value in breaks[row].items())].append(row)
-    leaders = sorted((group[0] for group in alike.values()), key=lambda row: len(breaks[row]))
-    return _near_and_far([*alike.values(), leaders])
-
-
-def _near_and_far(groups: Iterable[list[int]]) -> list[tuple[int, int]]:
-    """Pairs that join up each group. Clearing k's lowest bit uses no member often."""
-    return [
-        (group[k], group[k & (k - 1)]) for group in groups for k in range(len(group) - 1, 0, -1)
-    ]
-
-
-def _facing(directions: Any, effects: Any, weights: np.ndarray) -> tuple[Any, np.ndarray]:
-    """The directions, turned so that those with opposite effects agree, and a mark of each."""
+def _facing(
+    directions: sparse.csr_array, effects: sparse.csr_array, weights: np.ndarray
+) -> tuple[sparse.csr_array, np.ndarray]:
+    """The directions, turned so that opposite effects agree, and a hash of each one's effect."""
     hashes = effects.astype(np.int64) @ weights
     turned = sparse.diags_array(np.sign(hashes).astype(float)) @ directions
     return sparse.csr_array(turned), np.abs(hashes)
 
 
 def _alike(hashes: np.ndarray) -> Iterable[list[int]]:
+    """The groups of rows that share a hash, other than zero."""
     groups: dict[int, list[int]] = defaultdict(list)
     for row in np.flatnonzero(hashes).tolist():
         groups[hashes[row]].append(row)
     return groups.values()
 
 
-def _differences(directions: Any, pairs: Any) -> Any:
+def _differences(directions: sparse.csr_array, pairs: list[tuple[int, int]]) -> sparse.csr_array:
     one, other = np.array(pairs, dtype=int).reshape(-1, 2).T
-    differences = directions[one] - directions[other]
-    differences.eliminate_zeros()
-    return differences
+    return pruned(directions[one] - directions[other])
 
 
 def _hash_weights(size: int) -> np.ndarray:

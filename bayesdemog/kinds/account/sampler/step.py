@@ -1,4 +1,4 @@
-"""The PyMC step method for an account's counts."""
+"""The account's kernel in a PyMC model: as a Gibbs block of a fit, and as a step method."""
 
 from collections.abc import Sequence
 from typing import Any
@@ -8,24 +8,85 @@ import pymc as pm
 from pymc.blocking import DictToArrayBijection, RaveledVars
 from pymc.step_methods.compound import BlockedStep, Competence
 from pytensor.graph.traversal import ancestors
+from pytensor.tensor import TensorVariable
 
+from bayesdemog._kernels.graphs import Conditional, Point, first_point, varying_sum
 from bayesdemog._utils import compat
 from bayesdemog._utils.spec import variable
 from bayesdemog.errors import InputError, listing, whole
-from bayesdemog.inference.backends.conditional import Conditional, Point, first_point, varying_sum
-from bayesdemog.kinds.account.sampler.joint import (
-    JointMoves,
-    SlowModes,
-    slow_modes,
-    update_dispersions,
+from bayesdemog.kinds.account.density.graph import LogDensityOp
+from bayesdemog.kinds.account.density.plan import counts_name
+from bayesdemog.kinds.account.sampler.joint import Parameters
+from bayesdemog.kinds.account.sampler.kernel import (
+    AccountInfo,
+    AccountKernel,
+    AccountState,
+    MoveSet,
+    chosen_families,
 )
-from bayesdemog.kinds.account.sampler.markov_basis import FAMILIES, JOINT, chosen_families
-from bayesdemog.kinds.account.sampler.sweep import Sweeper
 
-# The joint moves are worked out anew after this many warm-up steps, and each time that doubles.
-FIRST_REFIT = 20
-# Sweeps that touch this many edges take about as long as a step of NUTS.
-SWEEP_WORK, MOST_SWEEPS = 50_000, 10
+
+def declare(name: str, moves: MoveSet) -> None:
+    """Mark an account's counts in the current model, so that an `AccountStep` can find them."""
+    pm.modelcontext(None)[counts_name(name)].tag.account = name, moves
+
+
+class AccountBlock:
+    """Translates between a model's point, which is a mapping by name, and the kernel's state.
+
+    It compiles the function from θ to the factors' parameters, with the back end that is in use.
+    """
+
+    def __init__(
+        self,
+        model: pm.Model,
+        counts: TensorVariable,
+        point: Point,
+        moves: str | Sequence[str] | None,
+        sweeps: int | None,
+        compile_kwargs: dict[str, Any] | None,
+    ) -> None:
+        (name, move_set), continuous = counts.tag.account, model.continuous_value_vars
+        self._counts, self._names = counts_name(name), [value.name for value in continuous]
+        outputs = _parameter_graphs(model, name)
+        self._function = Conditional(continuous, point, outputs, options=compile_kwargs)
+        prefix, suffix = variable(name, ""), variable("", "dispersion_log", "")
+        is_dispersion = [key.startswith(prefix) and key.endswith(suffix) for key in self._names]
+        places = np.flatnonzero(np.repeat(is_dispersion, [point[key].size for key in self._names]))
+        families = move_set.families if moves is None else chosen_families(moves)
+        self.kernel = AccountKernel(move_set.lattice, families, places, sweeps)
+
+    def raveled(self, point: Point) -> RaveledVars:
+        """The point's continuous variables. θ is their ``data``."""
+        return DictToArrayBijection.map({name: point[name] for name in self._names})
+
+    def evaluate(self, theta: np.ndarray) -> Parameters:
+        """What θ sets, with the discrete variables as they were at the last transition."""
+        a, b, rest = self._function(theta)[0]
+        return a, b, float(rest)
+
+    def initial_state(self, point: Point) -> AccountState:
+        return self.kernel.init(point[self._counts], self.raveled(point).data)
+
+    def transition(
+        self,
+        state: AccountState,
+        point: Point,
+        rng: np.random.Generator,
+        *,
+        tune: bool,
+        last_refit: float = np.inf,
+        brief: bool = False,
+    ) -> tuple[AccountState, Point, dict[str, float]]:
+        """One update from ``point``, where the other blocks left the chain. None is ``brief``."""
+        self._function.hold(point)
+        theta = self.raveled(point)
+        state = state._replace(counts=np.array(point[self._counts], np.int32), theta=theta.data)
+        state, info = self.kernel.update(
+            state, self.evaluate, rng, tune=tune, last_refit=last_refit
+        )
+        moved = DictToArrayBijection.rmap(theta._replace(data=state.theta), point)
+        return state, moved | {self._counts: state.counts}, info._asdict()
 
 
 class AccountStep(BlockedStep):
@@ -55,119 +116,72 @@ class AccountStep(BlockedStep):
     """
 
     name = "account"
-    stats_dtypes_shapes: Any = {f"accept_{family}": (np.float64, []) for family in FAMILIES}  # noqa: RUF012
+    stats_dtypes_shapes: Any = {key: (np.float64, []) for key in AccountInfo._fields}  # noqa: RUF012
 
     def __init__(
         self,
-        vars: Any = None,
+        vars: TensorVariable | Sequence[TensorVariable] | None = None,
         *,
         moves: str | Sequence[str] | None = None,
         sweeps: int | None = None,
-        model: Any = None,
-        rng: Any = None,
+        model: pm.Model | None = None,
+        rng: np.random.Generator | int | None = None,
         compile_kwargs: dict[str, Any] | None = None,
         initial_point: Point | None = None,
         **unused: Any,
     ) -> None:
         model = pm.modelcontext(model)
         counts = _find_counts(model, vars)
-        name, self._plan, usual = counts.tag.account
-        self._families = usual if moves is None else chosen_families(moves)
-        self._sweeper = Sweeper(self._plan.lattice, self._families)
-        usual_sweeps = int(np.clip(SWEEP_WORK // self._sweeper.work, 1, MOST_SWEEPS))
-        self._sweeps = usual_sweeps if sweeps is None else whole("sweeps", sweeps, 1)
-        self.vars, self.rng = [model.rvs_to_values[counts]], np.random.default_rng(rng)
-
-        density = model[variable(name, "density")]
-        others = [rv for rv in (*model.basic_RVs, *model.potentials) if rv not in (counts, density)]
-        if added := [rv.name for rv in others if counts in ancestors([rv], _blockers(model, rv))]:
-            raise InputError(
-                f"AccountStep cannot honour {listing(added)}, which depends on the counts of "
-                f'"{name}". Enter those observations as a Source of the account.'
-            )
-        node = next(
-            ancestor.owner
-            for ancestor in ancestors([density])
-            if ancestor.owner and counts in ancestor.owner.inputs
-        )
-        outputs = [*model.replace_rvs_by_values(node.inputs[1:3])]
-        terms = model.continuous_value_vars
-        outputs.append(varying_sum(model.logp(others, sum=False) if others else [], terms))
-        self._terms = [value.name for value in terms]
-        self._dispersions = [
-            term
-            for term in self._terms
-            if term.startswith(variable(name, ""))
-            and term.endswith(variable("", "dispersion_log", ""))
-        ]
+        sweeps = None if sweeps is None else whole("sweeps", sweeps, 1)
         point = first_point(model, {}) if initial_point is None else initial_point
-        self._function = Conditional(terms, point, outputs, options=compile_kwargs)
-        self.last_refit = np.inf
+        self.vars, self.rng = [model.rvs_to_values[counts]], np.random.default_rng(rng)
+        # `Model.fit` runs this block directly, and keeps its state outside the step.
+        self._gibbs_block = AccountBlock(model, counts, point, moves, sweeps, compile_kwargs)
         self.reset_tuning()
 
     @staticmethod
-    def competence(var: Any, has_grad: bool) -> Competence:
+    def competence(var: TensorVariable, has_grad: bool) -> Competence:
         return Competence.IDEAL if hasattr(var.tag, "account") else Competence.INCOMPATIBLE
 
     def reset_tuning(self) -> None:
         self.tune = True
-        # All that warm-up learns, as arrays, so that a checkpoint can hold it.
-        self.memory = {"count": np.array(0)}
-        self._joint: JointMoves | None = None
-
-    def _hold(self, point: Point) -> RaveledVars:
-        """The point's continuous variables, in one vector. :meth:`_evaluate` keeps the others."""
-        self._function.hold(point)
-        return DictToArrayBijection.map({name: point[name] for name in self._terms})
-
-    def _evaluate(self, theta: np.ndarray) -> tuple[np.ndarray, np.ndarray, float]:
-        """The factors' parameters, and the log density of the rest of the model."""
-        a, b, rest = self._function(theta)[0]
-        return a, b, float(rest)
+        self._state: AccountState | None = None
 
     def step(self, point: Point) -> tuple[Point, list[Any]]:
-        key, memory, system = self.vars[0].name, self.memory, self._plan.system
-        flat, evaluate = self._hold(point), self._evaluate
-        theta, counts = flat.data, np.array(point[key], dtype=np.int32)
-        if self.tune or "usual" not in memory:
-            memory["count"] = steps = memory["count"] + 1
-            cells = system.cells(counts)
-            usual = memory.get("usual", cells)
-            memory["usual"] = usual + (cells - usual) * min(1, 4 / steps)
-            due = steps % FIRST_REFIT == 0 and int(steps // FIRST_REFIT).bit_count() == 1
-            if due and steps <= self.last_refit and "joint" in self._families:
-                modes = slow_modes(self._plan, evaluate, theta, memory["usual"])
-                memory |= modes._asdict() if modes else {"chances": np.empty(0)}
+        block = self._gibbs_block
+        state = self._state or block.initial_state(point)
+        self._state, point, stats = block.transition(state, point, self.rng, tune=self.tune)
+        return point, [stats]
 
-        accepted = np.full(len(FAMILIES), np.nan)
-        a, b, _ = evaluate(theta)
-        counts, accepted[:JOINT], _ = self._sweeper.run(
-            counts, a, b, memory["usual"], self._sweeps, self.rng
+
+def _parameter_graphs(model: pm.Model, name: str) -> list[TensorVariable]:
+    """The factors' a and b, and the rest of the log density, as graphs of the value variables.
+
+    The kernel's ratio reads only the account's factors, so nothing else may depend on its counts.
+    """
+    counts, density = model[counts_name(name)], model[variable(name, "density")]
+    others = [rv for rv in (*model.basic_RVs, *model.potentials) if rv not in (counts, density)]
+    if added := [
+        rv.name for rv in others if counts in ancestors([rv], set(model.basic_RVs) - {rv})
+    ]:
+        raise InputError(
+            f"AccountStep cannot honour {listing(added)}, which depends on the counts of "
+            f'"{name}". Enter those observations as a Source of the account.'
         )
-        if len(memory.get("chances", ())):
-            if not (self._joint and np.array_equal(self._joint.modes.terms, memory["terms"])):
-                self._joint = JointMoves(
-                    self._plan, SlowModes(*(memory[key] for key in SlowModes._fields))
-                )
-            theta, counts, accepted[JOINT] = self._joint.run(evaluate, theta, counts, self.rng)
-        if self._dispersions and "joint" in self._families:
-            owners = np.repeat(self._terms, [point[name].size for name in self._terms])
-            places = np.flatnonzero(np.isin(owners, self._dispersions))
-            theta = update_dispersions(self._plan, evaluate, theta, places, counts, self.rng)
-        moved = DictToArrayBijection.rmap(RaveledVars(theta, flat.point_map_info), point)
-        return moved | {key: counts}, [dict(zip(self.stats_dtypes_shapes, accepted, strict=True))]
+    *_, a, b = next(
+        v.owner.inputs for v in ancestors([density]) if v.owner and v.owner.op == LogDensityOp()
+    )
+    rest = varying_sum(model.logp(others, sum=False) if others else [], model.continuous_value_vars)
+    return [*model.replace_rvs_by_values([a, b]), rest]
 
 
-def _blockers(model: Any, rv: Any) -> list[Any]:
-    return [other for other in model.basic_RVs if other is not rv]
-
-
-def _find_counts(model: Any, variables: Any) -> Any:
+def _find_counts(
+    model: pm.Model, variables: TensorVariable | Sequence[TensorVariable] | None
+) -> TensorVariable:
+    """The counts of the one account in the model, or among ``variables``."""
     accounts = [rv for rv in model.free_RVs if hasattr(rv.tag, "account")]
     if variables is not None:
-        names = [
-            rv.name for rv in (variables if isinstance(variables, list | tuple) else [variables])
-        ]
+        names = [v.name for v in (variables if isinstance(variables, Sequence) else [variables])]
         accounts = [rv for rv in accounts if rv.name in names]
     if len(accounts) != 1:
         raise InputError(

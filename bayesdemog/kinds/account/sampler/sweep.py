@@ -1,6 +1,16 @@
-"""Metropolis–Hastings on the account: one kind of move, and one ratio.
+"""The Metropolis–Hastings sweep over an account's counts: one kind of move, and one ratio.
 
-A move is a direction times a step Δ. Its log ratio is the change in the factors that it touches.
+A move is a direction d times a whole step Δ. `sweep` takes each in these stages:
+
+    add_direction, add_sums     spread d from its edges to the sums that read them
+    step_range                  the steps that keep every cell within its bounds
+    list_factors                the factors that read a changed cell
+    _paper_step, _normal_step   propose Δ, with log q(−Δ | x + Δ·d) − log q(Δ | x)
+    log_ratio                   log π(x + Δ·d) − log π(x), from those factors alone
+    finish                      take the step or not, and clear the work space
+
+The accounts that d can reach within the bounds are the same from both ends of a move. So a
+proposal that is truncated to them has the same normalising constant both ways, which cancels.
 """
 
 import math
@@ -24,20 +34,21 @@ from bayesdemog.kinds.account.density.factors import (
 from bayesdemog.kinds.account.sampler.markov_basis import CHAINS, PAPER, Directions, Lattice, pack
 from bayesdemog.kinds.account.sampler.truncated import draw, log_weight
 
-# How Δ is proposed, apart from in the paper's move: by a draw from the bell curve along the
-# direction, by a reflection through its centre, or else by a random walk of its width.
+# The chances of the first two proposals of `_normal_step`. The third is a random walk.
 DRAWN, REFLECTED = 0.75, 0.1
 CHAIN_SHARE = 0.1  # chains in a sweep, for each direction of the basis
-MEAN_CHAIN, LONGEST_CHAIN, ANY_SIGN = 5.0, 64, 0.1
+MEAN_CHAIN, LONGEST_CHAIN = 5.0, 64  # the directions that a chain adds to its first
+ANY_SIGN = 0.1  # the chance that one is added with a random sign, and not so as to cancel
+WILDEST = 1e15  # a proposal that reaches beyond this is not made
 
 
 class Target(NamedTuple):
-    """The density at the current parameters, and the proposals that go with it."""
+    """The factors' parameters at the current θ, and the proposals that go with them."""
 
     a: np.ndarray
     b: np.ndarray
-    curves: np.ndarray
-    reader_start: np.ndarray
+    normals: np.ndarray  # each factor's (w, ρ, m), from `gaussian_approximation`
+    reader_start: np.ndarray  # `System.readers`
     reader: np.ndarray
     proposal: np.ndarray  # for the paper's move: each edge's mean, sd if net, and its rate's cv²
 
@@ -46,9 +57,9 @@ class Move(NamedTuple):
     """Work space. ``change`` is the direction over all cells, and is zero between moves."""
 
     change: np.ndarray
-    touched: np.ndarray  # the cells that it lists
-    listed: np.ndarray  # whether each cell is listed
-    factors: np.ndarray
+    touched: np.ndarray  # its first `n_cells` list the cells that may change
+    listed: np.ndarray  # whether each cell is among them
+    factors: np.ndarray  # its first `n_factors` list the factors that read those cells
     factor_listed: np.ndarray
     values: np.ndarray  # of those factors, after the step
 
@@ -113,6 +124,7 @@ def step_range(
 
 @jit(inline="always")
 def list_factors(move: Move, n_cells: int, target: Target) -> int:
+    """List each factor that reads a changed cell, once. Return how many there are."""
     n_factors = 0
     for n in range(n_cells):
         cell = move.touched[n]
@@ -137,13 +149,15 @@ def log_ratio(
     cells: np.ndarray,
     log_values: np.ndarray,
 ) -> float:
-    """The change in the log density. ``held`` has each factor's current value."""
+    """The change in the log density that a step would make. ``log_values`` is before it."""
     total = 0.0
     for n in range(n_factors):
         f = move.factors[n]
         x = cells[density.cell[f]] + step * move.change[density.cell[f]]
         other = cells[density.other[f]] + step * move.change[density.other[f]]
-        value = log_factor(density.kind[f], x, other, target.a[f], target.b[f], density.given, f)[0]
+        value = log_factor(
+            density.kind[f], x, other, target.a[f], target.b[f], density.constants, f
+        )[0]
         move.values[n] = value
         total += value - log_values[f]
     return total
@@ -162,24 +176,32 @@ def finish(move: Move, n_cells: int, step: float, cells: np.ndarray) -> None:
 def _normal_along(
     move: Move, n_factors: int, density: Density, target: Target, cells: np.ndarray
 ) -> tuple[float, float]:
-    """The centre and sd, in steps, of the factors' bell curves along the move."""
+    """The mean and sd of Δ, under the product of the factors' normal approximations.
+
+    A factor is about exp(−w·(r + Δ·s)²/2), where r = x − ρ·other − m, and s is the change in r for
+    a step of one. So the precision is Σ w·s², and the mean is −Σ w·s·r over that.
+    """
     precision, pull = 1e-18, 0.0
     for n in range(n_factors):
         f = move.factors[n]
-        cell, other, ratio = density.cell[f], density.other[f], target.curves[f, 1]
+        cell, other, ratio = density.cell[f], density.other[f], target.normals[f, 1]
         slope = move.change[cell] - ratio * move.change[other]
-        precision += target.curves[f, 0] * slope * slope
+        precision += target.normals[f, 0] * slope * slope
         pull -= (
-            target.curves[f, 0] * slope * (cells[cell] - ratio * cells[other] - target.curves[f, 2])
+            target.normals[f, 0]
+            * slope
+            * (cells[cell] - ratio * cells[other] - target.normals[f, 2])
         )
     return pull / precision, 1 / math.sqrt(precision)
 
 
 @jit(inline="always")
 def _add_chain(move: Move, directions: Directions, first: int, rng: np.random.Generator) -> int:
-    """Join directions so that a shared edge cancels. The choice never looks at the counts.
+    """Make the move a random sum of directions, each of which cancels an edge of the last.
 
-    Any combination can come up, so chains reach accounts that single directions cannot.
+    The choice never looks at the counts, so it adds nothing to the ratio. Chains reach accounts
+    that single directions cannot, where every account on the way is out of bounds. ``first`` is
+    the first direction that is not the paper's.
     """
     d, times = first + int(rng.random() * (len(directions.family) - first)), 1.0
     n_cells = add_direction(move, 0, directions, d, times)
@@ -199,21 +221,57 @@ def _add_chain(move: Move, directions: Directions, first: int, rng: np.random.Ge
 
 
 @jit(inline="always", error_model="numpy")
-def _gamma_poisson_step(
-    now: float, mean: float, cv2: float, low: float, high: float, rng: np.random.Generator
+def _paper_step(
+    now: float,
+    mean: float,
+    sd: float,
+    cv2: float,
+    low: float,
+    high: float,
+    rng: np.random.Generator,
 ) -> tuple[float, float]:
-    """Δ and its log proposal ratio, from a Poisson at a draw of the cell's own rate.
+    """Δ and its log proposal ratio, from a new draw of the pivot's count, which is ``now``.
 
-    At the shared rate the tails would be lighter than the target's, and a count out there would
-    stay. The drawn rate serves both directions, which leaves a ratio of negative binomials.
+    The draw is a truncated Poisson at the *typical* exposure, or an integer normal for a net flow.
+    With a ``cv2``, its mean is first drawn from the gamma posterior given ``now``: at the terms'
+    mean the tails would be lighter than the target's, and a count out there would stay. That drawn
+    mean serves both ways, which leaves a ratio of negative binomials.
     """
-    drawn_mean = mean * rng.standard_gamma(1 / cv2 + now) / (1 / cv2 + mean)
-    new = draw(max(drawn_mean, 1e-300), 0.0, now + low, now + high, rng)
-    return new - now, negative_binomial(now, mean, cv2)[0] - negative_binomial(new, mean, cv2)[0]
+    if not abs(mean) + sd < WILDEST:
+        return 0.0, 0.0
+    if cv2 > 0:
+        drawn_mean = mean * rng.standard_gamma(1 / cv2 + now) / (1 / cv2 + mean)
+        new = draw(max(drawn_mean, 1e-300), 0.0, now + low, now + high, rng)
+        return new - now, negative_binomial(now, mean, cv2)[0] - negative_binomial(new, mean, cv2)[
+            0
+        ]
+    new = draw(mean, sd, now + low, now + high, rng)
+    return new - now, log_weight(now, mean, sd) - log_weight(new, mean, sd)
+
+
+@jit(inline="always", error_model="numpy")
+def _normal_step(
+    mean: float, sd: float, low: float, high: float, rng: np.random.Generator
+) -> tuple[float, float]:
+    """Δ and its log proposal ratio, given the normal approximation along the direction.
+
+    It is a truncated draw from that normal; or a reflection through its mean, rounded at random;
+    or a random walk of its width, in case its mean is far off. The last two are symmetric.
+    """
+    choice = rng.random()
+    if not abs(mean) + sd < WILDEST:
+        return 0.0, 0.0
+    if choice < DRAWN:
+        step = draw(mean, sd, low, high, rng)
+        return step, log_weight(0.0, mean, sd) - log_weight(step, mean, sd)
+    if choice < DRAWN + REFLECTED:
+        return np.floor(2 * mean + rng.random()), 0.0
+    size = 1 + np.floor(1.5 * min(sd, high - low) * rng.standard_exponential())
+    return math.copysign(size, rng.random() - 0.5), 0.0
 
 
 # Counting references to the arrays would take a third of the time, and nothing is allocated here.
-@jit(error_model="numpy", _nrt=False)
+@jit(error_model="numpy", allocates=False)
 def sweep(
     density: Density,
     directions: Directions,
@@ -226,7 +284,12 @@ def sweep(
     chains: int,
     rng: np.random.Generator,
 ) -> float:
-    """Update ``cells``, count each family's (moved, tried), and return the gain in log density."""
+    """Run some sweeps, and return the gain in log density.
+
+    ``cells`` and each factor's ``log_values`` are updated in place, and ``tally`` counts each
+    family's (moved, tried). A sweep visits each direction with its chance, and then makes
+    ``chains`` random sums of them.
+    """
     gain, singles, first = 0.0, len(directions.family), 0
     while first < singles and directions.family[first] == PAPER:
         first += 1
@@ -240,34 +303,26 @@ def sweep(
                 continue
             n_cells = add_sums(move, n_cells, density)
             low, high = step_range(move, n_cells, density, cells)
-            step = log_hastings = 0.0
             if low < high:
-                n_factors, now, kind, cv2 = list_factors(move, n_cells, target), 0.0, 0.0, 0.0
+                n_factors = list_factors(move, n_cells, target)
                 if family == PAPER:
-                    pivot = directions.pivot[d]
-                    now, mean = cells[pivot], target.proposal[pivot, 0]
-                    sd, cv2 = target.proposal[pivot, 1], target.proposal[pivot, 2]
+                    pivot, table = directions.pivot[d], target.proposal
+                    step, log_hastings = _paper_step(
+                        cells[pivot],
+                        table[pivot, 0],
+                        table[pivot, 1],
+                        table[pivot, 2],
+                        low,
+                        high,
+                        rng,
+                    )
                 else:
                     mean, sd = _normal_along(move, n_factors, density, target, cells)
-                    kind = rng.random()
-                if not abs(mean) + sd < 1e15:
-                    step = 0.0
-                elif cv2 > 0:
-                    step, log_hastings = _gamma_poisson_step(now, mean, cv2, low, high, rng)
-                elif kind < DRAWN:
-                    # The range is the same from both ends, so its constant cancels.
-                    step = draw(mean, sd, now + low, now + high, rng) - now
-                    log_hastings = log_weight(now, mean, sd) - log_weight(now + step, mean, sd)
-                elif kind < DRAWN + REFLECTED:
-                    step = np.floor(2 * mean + rng.random())
-                else:
-                    width = 1.5 * min(sd, high - low)
-                    step = math.copysign(
-                        1 + np.floor(width * rng.standard_exponential()), rng.random() - 0.5
-                    )
+                    step, log_hastings = _normal_step(mean, sd, low, high, rng)
                 tally[family, 1] += 1
                 if step != 0 and low <= step <= high:
                     ratio = log_ratio(move, n_factors, step, density, target, cells, log_values)
+                    # The log of a uniform draw is minus an exponential one.
                     if ratio + log_hastings > -rng.standard_exponential():
                         for n in range(n_factors):
                             log_values[move.factors[n]] = move.values[n]
@@ -283,7 +338,7 @@ def sweep(
 def approach(
     density: Density, directions: Directions, cells: np.ndarray, steps: np.ndarray
 ) -> None:
-    """Take as much of a step along each direction as the bounds allow."""
+    """Take as much of each direction's step as the bounds allow, in turns, so that few block."""
     move, left = new_move(density), steps.copy()
     for remaining in range(8, 0, -1):
         for d in range(len(left)):
@@ -295,40 +350,41 @@ def approach(
 
 
 class Sweeper:
-    """Runs sweeps of some families of moves on one account."""
+    """Runs sweeps of some families of moves on one account. It holds nothing that changes."""
 
     def __init__(self, lattice: Lattice, families: tuple[str, ...]) -> None:
-        self._system, (self._directions, afforded) = lattice.system, lattice.directions(families)
+        self.lattice, (self._directions, afforded) = lattice, lattice.directions(families)
         chains = 1 + int(CHAIN_SHARE * afforded * lattice.basis.shape[0])
         self._chains = ("chains" in families) * chains
+        # The edges that a sweep touches, on average.
         self.work = 1 + np.diff(self._directions.start) @ self._directions.share
-        density = self._system.density
-        self._priors = np.flatnonzero(
-            (density.kind <= SHARE) & (density.cell < self._system.n_edges)
-        )
+        density, n_edges = lattice.system.density, lattice.system.n_edges
+        # The factors of the system model that are the prior of a single edge.
+        self._priors = np.flatnonzero((density.kind <= SHARE) & (density.cell < n_edges))
 
     def run(
         self,
         counts: np.ndarray,
         a: np.ndarray,
         b: np.ndarray,
-        usual: np.ndarray,
+        typical: np.ndarray,
         sweeps: int,
         rng: np.random.Generator,
     ) -> tuple[np.ndarray, np.ndarray, float]:
-        """The new counts, each family's share of tries that moved, and the gain in density.
+        """The new counts, each family's share of tries that moved, and the gain in log density.
 
-        ``usual`` holds the expected cells. The proposals use it, so it is frozen after warm-up.
+        ``a`` and ``b`` are the factors' parameters. ``typical`` has a typical value of each cell,
+        which stands for the paper's expected population. It shapes only the proposals.
         """
-        system, density, priors = self._system, self._system.density, self._priors
-        proposal = np.zeros((system.n_edges, 3))
-        proposal[:, 0] = usual[: system.n_edges].clip(0) + 0.5
-        exposure = np.maximum(usual[density.other[priors]], LEAST_EXPOSURE)
-        proposal[density.cell[priors], 0] = a[priors] * exposure
-        proposal[density.cell[priors], 1] = np.where(density.kind[priors] == NET, b[priors], 0)
-        proposal[density.cell[priors], 2] = np.where(density.kind[priors] == COUNT, b[priors], 0)
+        system, density, priors = self.lattice.system, self.lattice.system.density, self._priors
+        # An edge with no prior, such as the opening population, is proposed at its typical value.
+        proposal, edges = np.zeros((system.n_edges, 3)), density.cell[priors]
+        proposal[:, 0] = typical[: system.n_edges].clip(0) + 0.5
+        proposal[edges, 0] = a[priors] * np.maximum(typical[density.other[priors]], LEAST_EXPOSURE)
+        proposal[edges, 1] = np.where(density.kind[priors] == NET, b[priors], 0)
+        proposal[edges, 2] = np.where(density.kind[priors] == COUNT, b[priors], 0)
         target = Target(
-            a, b, gaussian_approximation(density, usual, a, b), *system.readers, proposal
+            a, b, gaussian_approximation(density, typical, a, b), *system.readers, proposal
         )
         cells, tally = all_cells(density, counts), np.zeros((CHAINS + 1, 2))
         work = new_move(density), cells, log_factors(density, cells, a, b)[0], tally

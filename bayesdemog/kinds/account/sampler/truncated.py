@@ -18,10 +18,10 @@ def log_weight(k: float, mean: float, sd: float) -> float:
 
 @jit(error_model="numpy")
 def draw(mean: float, sd: float, low: float, high: float, rng: np.random.Generator) -> float:
-    """Draw from low to high inclusive, by rejection.
+    """Draw from low to high inclusive, by rejection. An ``sd`` of zero means Poisson.
 
     Both distributions are log-concave. So a flat top at the mode, with geometric tails along the
-    chords from it, lies above them, however far into a tail the range is.
+    chords from it, lies above them, however far into a tail the range is (compare Devroye 1987).
     """
     mode = min(max(np.floor(mean + 0.5 if sd > 0 else mean), low), high)
     peak, width = log_weight(mode, mean, sd), 1.5 * (sd if sd > 0 else math.sqrt(mode + 1))

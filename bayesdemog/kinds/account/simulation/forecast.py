@@ -1,4 +1,9 @@
-"""Carrying a fitted account into later periods."""
+"""Carrying a fitted account into later periods.
+
+The future is an account with no sources. Each draw's terms are extended over its cells, and the
+simulator runs it from that draw's closing population, so the intervals hold both the doubt about
+the parameters and the chance in the counts.
+"""
 
 from collections.abc import Mapping
 from dataclasses import replace
@@ -13,7 +18,6 @@ import xarray as xr
 from bayesdemog._utils.spec import text, variable
 from bayesdemog.errors import InputError, choice, number
 from bayesdemog.kind import Outlook, in_batches
-from bayesdemog.kinds.account.density.factors import LEAST_EXPOSURE
 from bayesdemog.kinds.account.density.plan import AccountPlan, net_weights, spread_cells
 from bayesdemog.kinds.account.density.slots import account_cells, rate_slots
 from bayesdemog.kinds.account.density.system import System
@@ -54,60 +58,42 @@ def forecast(
     check_size(shape)
     network = Network(shape)
     system = System(network, [])
-    simulator = Simulator(
-        system, {key: _scenario(key, totals, network) for key, totals in fix.items()}
-    )
+    scenarios = {key: _scenario(key, totals, network) for key, totals in fix.items()}
+    simulator = Simulator(system, scenarios)
 
     frame, flow, spans = rate_slots(network, system.components)
-    rates_design, draws = _later(design, posterior, name, frame, flow, spans, to, rng)
-    spreads = {}
-    for net in (component for component in system.components if component.series.role == "net"):
-        key, side = net.series.name, plan.spreads[net.series.name]
+    rates_design, draws = _extended(design, posterior, name, frame, flow, spans, to, rng)
+    spreads = []
+    for net in system.nets:
+        predictor, table = plan.spreads[net.series.name], plan.weight_tables.get(net.series.name)
         frame, spans = spread_cells(network, net, plan.usual_spread)
-        terms = side.design(variable(name, key, "spread"))
-        later, more = _later(terms, posterior, side.what, frame, side.flow(frame), spans, to, rng)
-        table = plan.weight_tables.get(key)
+        terms, flow = predictor.design(name), predictor.flow(frame)
+        later, more = _extended(terms, posterior, "spread", frame, flow, spans, to, rng)
         weights = 1.0 if table is None else net_weights(network, net, table, hold=True)
-        spreads[key], draws = (net.slots, later, side.what, weights), draws.merge(more)
+        spreads.append((net.slots, later, np.sqrt(weights)))
+        draws = draws.merge(more)
 
-    closing = posterior[variable(name, "population")][..., -1]
-    cvs = [variable(name, component.series.name, "dispersion") for component in system.components]
+    cvs = [variable(name, component.series.name, "dispersion") for component in system.counts]
     draws = draws.assign({key: posterior[key] for key in cvs if key in posterior})
-    draws["closing"] = closing.variable
+    draws["closing"] = posterior[variable(name, "population")][..., -1].variable
     parts = []
     for batch in in_batches(draws, system.cell_count):
-        lead = batch.sizes["chain"], batch.sizes["draw"]
+        lead = batch.sizes["chain"], batch.sizes["draw"], -1
         rates = rates_design.entry_rates(batch, name).reshape(-1, system.slot_count)
         sds = np.zeros(rates.shape)
-        for slots, later, what, weights in spreads.values():
-            sds[:, slots] = later.entry_rates(batch, what).reshape(len(rates), -1) / np.sqrt(
-                weights
-            )
-        named = zip(system.components, cvs, strict=True)
-        cv = {
-            component.series.name: batch[key].values.ravel()
-            for component, key in named
-            if key in batch
-        }
-        rates = overdispersed_rates(system.components, rates, cv, rng)
+        for slots, later, divisor in spreads:
+            sds[:, slots] = later.entry_rates(batch, "spread").reshape(len(rates), -1) / divisor
+        rates = overdispersed_rates(name, system, rates, batch, rng)
         counts = simulator.run(batch["closing"].values.reshape(len(rates), -1), rates, sds, rng)
-        parts.append(
-            _labelled(
-                name,
-                system,
-                counts.reshape(*lead, -1),
-                rates.reshape(*lead, -1),
-                simulator.scenarios,
-            )
-        )
+        parts.append(_labelled(name, system, counts.reshape(lead), rates.reshape(lead), scenarios))
     future = xr.concat(parts, "draw")
     return Outlook(
         partial(labelled.totals, name, network, future),
-        partial(labelled.own_rates, name, system, future),
+        partial(labelled.cell_rates, name, system, future),
     )
 
 
-def _later(
+def _extended(
     design: Design,
     posterior: xr.Dataset,
     name: str,
@@ -117,6 +103,7 @@ def _later(
     to: float,
     rng: np.random.Generator,
 ) -> tuple[Design, xr.Dataset]:
+    """Some terms laid out over future cells, and draws of them that go on from the posterior."""
     grid, nothing = grid_until(design.grid, to), np.zeros(len(flow))
     make = partial(
         account_cells, frame=frame, flow=flow, crude=nothing, information=nothing, spans=spans
@@ -130,24 +117,22 @@ def _later(
 def _labelled(
     name: str, system: System, counts: np.ndarray, rates: np.ndarray, fix: Mapping[str, FixedTotals]
 ) -> xr.Dataset:
-    out, cells = labelled.labelled_counts(name, system.network, counts), system.cells(counts)
+    """The variables that a fit would hold. A fixed cell has the rate that its count implies."""
+    future, cells = labelled.labelled_counts(name, system.network, counts), system.cells(counts)
     if system.network.shape.states.format == "pool":
         rates = _with_balanced_ins(system, cells, rates)
-    for component in (part for part in system.components if part.series.role != "net"):
-        exposure, values = (
-            np.maximum(cells[..., component.exposure], LEAST_EXPOSURE),
-            rates[..., component.slots],
-        )
+    for component in system.counts:
+        exposure, values = component.exposure_in(cells), rates[..., component.slots]
         if component.series.name in fix:
             fixed = fix[component.series.name].row[component.edges] >= 0
             values = np.where(
                 fixed, cells[..., component.edges] / (component.scale * exposure), values
             )
         values = labelled.square_rates(component, values, exposure).astype(np.float32)
-        out[variable(name, component.series.name, "rate")] = labelled.rate_array(
+        future[variable(name, component.series.name, "rate")] = labelled.rate_array(
             name, component.series, values
         )
-    return out
+    return future
 
 
 def _with_balanced_ins(system: System, cells: np.ndarray, rates: np.ndarray) -> np.ndarray:
@@ -155,8 +140,7 @@ def _with_balanced_ins(system: System, cells: np.ndarray, rates: np.ndarray) -> 
     sides = [part for part in system.components if part.series.role in ("out", "in")]
     means, rates = np.zeros((*cells.shape[:-1], system.n_edges)), rates.copy()
     for side in sides:
-        exposure = np.maximum(cells[..., side.exposure], LEAST_EXPOSURE)
-        means[..., side.edges] = rates[..., side.slots] * side.scale * exposure
+        means[..., side.edges] = rates[..., side.slots] * side.scale * side.exposure_in(cells)
     outs, ins = pool_edges(system.network)
     total_out, total_in = (means[..., edges].sum(axis=-1, keepdims=True) for edges in (outs, ins))
     ratio = np.ones(means.shape)
@@ -184,5 +168,5 @@ def _scenario(key: str, given: Any, network: Network) -> FixedTotals:
     table.refuse(counts % 1 != 0, "count", "is a fraction, but an account counts whole people.")
     matrix, _ = row_sums(table, key, shape.length, network)
     cause = "is fixed for cells that must be zero."
-    table.refuse((matrix @ ~network.void == 0) & (counts != 0), "count", cause)
+    table.refuse((matrix @ ~network.structural_zeros == 0) & (counts != 0), "count", cause)
     return FixedTotals((np.arange(1, len(table) + 1) @ matrix).astype(int) - 1, counts, table)

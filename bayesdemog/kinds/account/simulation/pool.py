@@ -1,7 +1,7 @@
 """Who goes where, when an account holds only the totals out of and into each state.
 
 The out rates decide how many move, and the in rates how those are shared. A state's expected ins
-already leave out its own people, so they are not the weights with which a mover chooses among the
+already leave out its residents, so they are not the weights with which a mover chooses among the
 other states. Those come from the quasi-independent table with these margins (Goodman 1968):
 
     moves[i, j] = a[i]·b[j] for i ≠ j, with rows that sum to the outs and columns to the ins.

@@ -5,28 +5,31 @@ from outside are Poisson, and those who leave are a multinomial share of those w
 have just moved in. So every draw keeps the identities, and no count is negative.
 """
 
-from collections.abc import Mapping
-from typing import Any, NamedTuple
+from collections.abc import Iterable, Mapping
+from typing import NamedTuple
 
 import numpy as np
-from scipy import sparse
+import xarray as xr
 
+from bayesdemog._utils.spec import variable
 from bayesdemog.errors import InputError
 from bayesdemog.kinds.account.density.factors import LEAST_EXPOSURE, LEAST_SD
-from bayesdemog.kinds.account.density.system import LIMIT, Component, System
+from bayesdemog.kinds.account.density.system import LIMIT, System
 from bayesdemog.kinds.account.simulation import pool
-from bayesdemog.kinds.account.structure.network import UPPER, Network, selection
+from bayesdemog.kinds.account.structure.network import UPPER, Network, group_sums, selection
 from bayesdemog.tables.table import Table
 
 ROUNDS, TOLERANCE = 100, 1e-5  # of the fixed-point iteration for a period's expected account
 MOST_MOVES = 200  # by one person in one triangle
 NOBODY = 1e-9  # stands for no people, so that an empty cell still has a chance of leaving
 LEAVING = ("move", "exit", "out")
-ORIGIN, LATER, NEWBORN, JUNCTION = range(4)  # the stages of a period
+# The stages of a period, in the order in which their nodes are drawn: the upper triangles, the
+# lower ones, the youngest lower one, which needs the mothers' exposure, and the open group's sum.
+ORIGIN, LATER, NEWBORN, JUNCTION = range(4)
 
 
 class FixedTotals(NamedTuple):
-    """Totals that a component must meet: each edge's row in ``counts``, or -1."""
+    """A scenario: totals that a component must meet. ``row`` has each edge's total, or -1."""
 
     row: np.ndarray
     counts: np.ndarray
@@ -34,10 +37,19 @@ class FixedTotals(NamedTuple):
 
 
 class Simulator:
-    """``rates`` and ``spreads`` are over (draw, slot); a spread matters only for a net flow."""
+    """Draws accounts with the structure of one system.
+
+    ``rates`` and ``spreads`` are over (draw, slot), and a spread matters only for a net flow.
+    Inside, ``counts`` is over (draw, edge) and is filled in place, and ``flows`` lists the edges
+    of the period or stage in hand.
+    """
 
     def __init__(self, system: System, scenarios: Mapping[str, FixedTotals] | None = None) -> None:
-        self.system, self.network, self.scenarios = system, system.network, dict(scenarios or {})
+        self.system, self.network, self.scenarios = (
+            system,
+            system.network,
+            list((scenarios or {}).values()),
+        )
         network, nodes = self.network, self.network.nodes
         self._stage, self._period = np.full((2, network.node_count), -1)
         self._stage[network.onward >= 0] = JUNCTION
@@ -57,10 +69,7 @@ class Simulator:
             )
             self._slot[component.edges] = np.arange(component.slots.start, component.slots.stop)
             self._role[component.edges] = component.series.role
-        self._balance = sparse.vstack(
-            [sparse.csr_array((1, system.n_edges)), network.balance], "csr"
-        )
-        for scenario in self.scenarios.values():
+        for scenario in self.scenarios:
             self._role[(scenario.row >= 0) & (self._role != "")] = "fixed"
 
     def run(
@@ -69,7 +78,7 @@ class Simulator:
         """Accounts over (draw, edge), from opening populations over (draw, cell)."""
         network = self.network
         counts = np.zeros((len(rates), network.size))
-        counts[:, (network.tail == 0) & (network.home == 0)] = opening
+        counts[:, network.opening] = opening
         for period in range(network.shape.periods):
             flows = np.flatnonzero((self._role != "") & (self._period[network.home] == period))
             sds = spreads[:, self._slot[flows]]
@@ -79,24 +88,27 @@ class Simulator:
                 now = self._stage[network.home[flows]] == stage
                 self._draw_gains(counts, flows[now], means[:, now], sds[:, now], rng)
                 self._draw_leavers(counts, flows[now], expected, rng)
-                self._carry_on(counts, period, stage)
-            for scenario in self.scenarios.values():
+                self._carry_on(counts, period, [stage])
+            for scenario in self.scenarios:
                 self._make_up(counts, flows, scenario)
             if np.abs(counts).max() > LIMIT:
                 raise InputError("the simulated population grows past 2 billion in one cell.")
-        if counts[:, network.void].any():
+        if counts[:, network.structural_zeros].any():
             raise InputError(
                 "zeros: simulated people reach cells that must be empty, and cannot leave in time."
             )
         return counts.astype(np.int32)
 
     def _present(self, counts: np.ndarray, nodes: np.ndarray) -> np.ndarray:
-        return counts @ self._balance[nodes].T
+        """What enters each node less what leaves it, on the edges that are filled so far."""
+        return counts @ self.network.balance[nodes - 1].T
 
-    def _carry_on(self, counts: np.ndarray, period: int, stage: int) -> None:
-        nodes = np.flatnonzero((self._period == period) & (self._stage == stage))
-        onward = self.network.onward[nodes]
-        counts[:, onward] = np.maximum(counts[:, onward] + self._present(counts, nodes), 0)
+    def _carry_on(self, counts: np.ndarray, period: int, stages: Iterable[int]) -> None:
+        """Put those who are left in each node on its survivors' edge, a stage at a time."""
+        for stage in stages:
+            nodes = np.flatnonzero((self._period == period) & (self._stage == stage))
+            onward = self.network.onward[nodes]
+            counts[:, onward] = np.maximum(counts[:, onward] + self._present(counts, nodes), 0)
 
     def _expected(
         self,
@@ -106,7 +118,10 @@ class Simulator:
         spreads: np.ndarray,
         period: int,
     ) -> np.ndarray:
-        """The account in which each flow is its rate times the exposure that the flows leave."""
+        """The account in which each flow is its rate times the exposure that the flows leave.
+
+        It is found by fixed-point iteration, with the scenarios and the balance of moves imposed.
+        """
         network = self.network
         exposure, rates = self.system.matrix[self._exposure[flows]], rates[:, self._slot[flows]]
         counted, rates = self._exposure[flows] == self.system.n_edges, rates * self._scale[flows]
@@ -121,8 +136,7 @@ class Simulator:
         balancing, hub = self._net_moves(flows)
         burden = _shares(_rounded_sd(spreads[:, balancing]) ** 2, hub)
         pooled = self._pool(flows)
-        for stage in range(JUNCTION + 1):
-            self._carry_on(counts, period, stage)
+        self._carry_on(counts, period, range(JUNCTION + 1))
         for _ in range(ROUNDS):
             before = counts[:, flows]
             means = rates * np.where(counted, 1, np.maximum(counts @ exposure.T, least))
@@ -130,20 +144,18 @@ class Simulator:
             gone = before[:, leaving] @ join
             there = (gone + counts[:, onward] + self._present(counts, nodes)).clip(NOBODY)
             gone += (means[:, leaving] @ join - gone) / damping
-            gone = np.where(network.void[onward], there, np.minimum(gone, there))
+            gone = np.where(network.structural_zeros[onward], there, np.minimum(gone, there))
             means[:, leaving] = gone[:, row] * _shares(means[:, leaving] + 1e-300, row)
-            surplus = means[:, balancing] @ selection(hub, hub.max(initial=0) + 1)
-            means[:, balancing] -= surplus[:, hub] * burden
-            for name, scenario in self.scenarios.items():
-                edges = self._in_scenario(name, flows)
+            means[:, balancing] -= group_sums(means[:, balancing], hub)[:, hub] * burden
+            for scenario in self.scenarios:
+                edges = np.flatnonzero(scenario.row[flows] >= 0)
                 given = scenario.row[flows[edges]], scenario.counts, network.signed[flows[edges]]
                 means[:, edges] = _scaled(means[:, edges], *given)
             counts[:, flows] = means
             if pooled:
                 outs, ins = pooled
                 counts[:, outs], counts[:, ins] = pool.balanced(counts[:, outs], counts[:, ins])
-            for stage in range(JUNCTION + 1):
-                self._carry_on(counts, period, stage)
+            self._carry_on(counts, period, range(JUNCTION + 1))
             if np.allclose(counts[:, flows], before, rtol=TOLERANCE, atol=TOLERANCE):
                 break
         return counts
@@ -162,15 +174,12 @@ class Simulator:
         used = np.isin(sides, flows).any(axis=(0, 2))
         return [side[used] for side in sides]
 
-    def _in_scenario(self, name: str, flows: np.ndarray) -> np.ndarray:
-        return np.flatnonzero(self.scenarios[name].row[flows] >= 0)
-
     def _meet_scenarios(
         self, flows: np.ndarray, means: np.ndarray, spreads: np.ndarray, rng: np.random.Generator
     ) -> np.ndarray:
         """The means, with each fixed total shared among its cells as counts."""
-        for name, scenario in self.scenarios.items():
-            edges = self._in_scenario(name, flows)
+        for scenario in self.scenarios:
+            edges = np.flatnonzero(scenario.row[flows] >= 0)
             if len(edges):
                 rows, row = np.unique(scenario.row[flows[edges]], return_inverse=True)
                 totals = np.broadcast_to(scenario.counts[rows], (len(means), len(rows)))
@@ -215,7 +224,10 @@ class Simulator:
         chance, later_chance = self._chances(expected, flows, nodes)
         if pooled := self._pool(flows):
             outs, ins = pooled
-            pull = pool.attractions(expected[:, outs], expected[:, ins]) * ~self.network.void[ins]
+            pull = (
+                pool.attractions(expected[:, outs], expected[:, ins])
+                * ~self.network.structural_zeros[ins]
+            )
         weights = expected[:, leaving] + 1e-300
         at_risk = there = self._present(counts, nodes)
         for _ in range(MOST_MOVES):
@@ -237,13 +249,13 @@ class Simulator:
         Together they give the expected number of leavers. A newcomer has half the exposure, and so
         half the chance, unless more must leave than that allows.
         """
-        onward, balance = self.network.onward[nodes], self._balance[nodes]
+        onward, balance = self.network.onward[nodes], self.network.balance[nodes - 1]
         drawn = flows[np.isin(self._role[flows], (*LEAVING, "in"))]
         coming, going = (expected[:, drawn] @ (balance[:, drawn] == side).T for side in (1, -1))
         there = (expected[:, onward] + self._present(expected, nodes) + going - coming).clip(0)
         first = (going / np.maximum(there + coming / 2, NOBODY)).clip(0, 1)
         later = ((going - there) / np.maximum(coming, NOBODY)).clip(first / 2, 1)
-        closed = self.network.void[onward]
+        closed = self.network.structural_zeros[onward]
         return np.where(closed, 1, first), np.where(closed, 1, later)
 
     def _keep_positive(self, counts: np.ndarray, flows: np.ndarray) -> None:
@@ -268,7 +280,7 @@ class Simulator:
         """Take what a fixed total could not take from one cell from others that have people."""
         network, edges = self.network, flows[scenario.row[flows] >= 0]
         rows, row = np.unique(scenario.row[edges], return_inverse=True)
-        short = scenario.counts[rows] - counts[:, edges] @ selection(row, len(rows))
+        short = scenario.counts[rows] - group_sums(counts[:, edges], row)
         for draw, k in np.argwhere(short):
             account, sign, owed = counts[draw], np.sign(short[draw, k]), abs(short[draw, k])
             fullest = np.argsort(-account[network.onward[network.home[edges[row == k]]]])
@@ -302,19 +314,22 @@ def pool_edges(network: Network) -> list[np.ndarray]:
 
 
 def _rounded_sd(spread: np.ndarray) -> np.ndarray:
-    """Rounding adds a twelfth to the variance."""
+    """The sd of a normal that, once rounded, has the net flow's. Rounding adds 1/12 in variance."""
     return np.sqrt(spread**2 + LEAST_SD**2 - 1 / 12)
 
 
-def _scaled(means: np.ndarray, row: np.ndarray, totals: np.ndarray, signed: np.ndarray) -> Any:
-    """The expected counts, given their totals."""
-    sums = (means @ selection(row, len(totals)))[:, row]
-    shifted = means + (totals[row] - sums) * _shares(np.abs(means) + 1e-9, row)
+def _scaled(
+    means: np.ndarray, row: np.ndarray, totals: np.ndarray, signed: np.ndarray
+) -> np.ndarray:
+    """The expected counts given their totals: scaled to them, or for a net flow shifted."""
+    gaps = totals[row] - group_sums(means, row)[:, row]
+    shifted = means + gaps * _shares(np.abs(means) + 1e-9, row)
     return np.where(signed, shifted, totals[row] * _shares(np.abs(means) + 1e-300, row))
 
 
 def _shares(weights: np.ndarray, row: np.ndarray) -> np.ndarray:
-    return weights / (weights @ selection(row, row.max(initial=0) + 1))[:, row]
+    """Each weight, over (draw, member), as a share of the sum in the member's row."""
+    return weights / group_sums(weights, row)[:, row]
 
 
 def _by_rank(row: np.ndarray) -> list[np.ndarray]:
@@ -327,7 +342,7 @@ def _by_rank(row: np.ndarray) -> list[np.ndarray]:
 def _multinomial(
     totals: np.ndarray, weights: np.ndarray, row: np.ndarray, rng: np.random.Generator
 ) -> np.ndarray:
-    """Share each row's total among its members."""
+    """Share each row's total among its members, as a multinomial drawn by successive binomials."""
     left, out, ranks = np.array(totals, dtype=np.int64), np.zeros(weights.shape), _by_rank(row)
     later, chance = np.zeros(left.shape), np.empty(weights.shape)
     for members in ranks[::-1]:
@@ -346,10 +361,10 @@ def _normal_with_sums(
     totals: np.ndarray,
     rng: np.random.Generator,
 ) -> np.ndarray:
-    """Normal draws given each row's sum, rounded so that the sums stay whole."""
+    """Normal draws given each row's sum, by systematic rounding, so that the sums stay exact."""
     sd = _rounded_sd(spreads)
     values = rng.normal(means, sd)
-    values += (totals - values @ selection(row, totals.shape[1]))[:, row] * _shares(sd**2, row)
+    values += (totals - group_sums(values, row, totals.shape[1]))[:, row] * _shares(sd**2, row)
     running, out = rng.uniform(0.001, 0.999, totals.shape), np.empty(values.shape)
     for members in _by_rank(row):
         before = np.floor(running[:, row[members]])
@@ -359,17 +374,17 @@ def _normal_with_sums(
 
 
 def overdispersed_rates(
-    components: list[Component],
-    rates: np.ndarray,
-    cvs: Mapping[str, np.ndarray],
-    rng: np.random.Generator,
+    name: str, system: System, rates: np.ndarray, draws: xr.Dataset, rng: np.random.Generator
 ) -> np.ndarray:
-    """Each cell's own rate: the terms' value times a gamma draw with the component's cv."""
+    """Each cell's rate, over (draw, slot): the terms' value times a gamma with mean one.
+
+    Its cv is the component's dispersion in ``draws``. One that has none there keeps the terms'.
+    """
     rates = rates.copy()
-    for component in (part for part in components if part.series.name in cvs):
-        shape = np.maximum(cvs[component.series.name], 1e-5)[:, None] ** -2
-        group = np.arange(len(component.edges)) if component.group is None else component.group
-        rates[:, component.slots] *= (
-            rng.standard_gamma(shape, (len(rates), group.max() + 1)) / shape
-        )[:, group]
+    for component in system.counts:
+        if (key := variable(name, component.series.name, "dispersion")) in draws:
+            shape = np.maximum(draws[key].values.reshape(-1, 1), 1e-5) ** -2
+            group = np.arange(len(component.edges)) if component.group is None else component.group
+            factors = rng.standard_gamma(shape, (len(rates), group.max() + 1)) / shape
+            rates[:, component.slots] *= factors[:, group]
     return rates

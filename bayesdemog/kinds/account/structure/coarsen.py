@@ -1,6 +1,5 @@
 """Summing a source whose ages or periods are finer than the account's."""
 
-import copy
 from dataclasses import replace
 
 import numpy as np
@@ -17,7 +16,11 @@ SUMMABLE = ("exact", "poisson", "binomial", "poisson-binomial")
 
 
 def coarsened(source: Source, states: States, start: float, end: float, length: float) -> Source:
-    """The source on the account's ages and periods; or itself, if it needs no sums or has none."""
+    """The source summed onto the account's ages and periods.
+
+    It is returned as it is if it needs no sums, or if a sum of its rows would not follow its data
+    model. A sum that lacks some of its parts is refused, since it would be too low.
+    """
     table = source.table
     unsafe = source.mean or isinstance(source.coverage, dict) or "triangle" in table
     if source.model not in SUMMABLE or unsafe:
@@ -48,15 +51,17 @@ def coarsened(source: Source, states: States, start: float, end: float, length: 
             "part has no count. Give that one, even if it is zero, or leave the cell out.",
         )
     totals = [np.where(whole, np.bincount(cell, np.where(given, end, 0)), np.nan) for end in ends]
-    summed = copy.copy(source)
-    summed.table = replace(coarse, frame=coarse.frame.iloc[first_rows(cell)]).with_counts(*totals)
+    summed = replace(coarse, frame=coarse.frame.iloc[first_rows(cell)]).with_counts(*totals)
     if "time" in finer:
-        summed.table, summed.length = replace(summed.table, lengths=()), length
-    return summed
+        return source._with(table=replace(summed, lengths=()), length=length)
+    return source._with(table=summed)
 
 
 def _ages(table: Table, length: float) -> tuple[np.ndarray, np.ndarray] | None:
-    """Each row's group, and its share of that group. An open age takes in its whole group."""
+    """Each row's age group in the account, and the share of that group that the row covers.
+
+    An open age takes in its whole group. None means that no sums are needed, or none are possible.
+    """
     if "age" not in table:
         return None
     lower, upper = (in_steps(bound, length) for bound in table.ages())
@@ -73,6 +78,7 @@ def _ages(table: Table, length: float) -> tuple[np.ndarray, np.ndarray] | None:
 
 
 def _periods(source: Source, start: float, length: float) -> tuple[np.ndarray, float] | None:
+    """The same for periods: the start of each row's, and the share of it that a row covers."""
     if source.length is None:
         return None
     parts = float(in_steps(np.array(length), source.length))

@@ -1,11 +1,14 @@
-"""What a source counts, and then publishes, when the true counts are known."""
+"""Draws from the data models: what a source counts and publishes, given the true counts.
+
+``true``, ``coverage`` and ``cv2`` broadcast over (..., row). `density.factors` has the
+probabilities of the same models.
+"""
 
 from functools import partial
 
 import numpy as np
 
 from bayesdemog.kinds.account.structure.measure import Measurement
-from bayesdemog.kinds.account.structure.source import DEFAULT_DF
 
 # After so many draws outside a censored count's range, its nearer end will do.
 TRIES = 40
@@ -19,9 +22,10 @@ def observe(
     cv2: Spread,
     rng: np.random.Generator,
 ) -> np.ndarray:
+    """One draw of each row's count, before any censoring."""
     model, mean = measurement.source.model, true * coverage
     if model in ("normal", "student-t"):
-        size, df = true.shape, measurement.source.df or DEFAULT_DF
+        size, df = true.shape, measurement.source._df
         noise = rng.standard_normal(size) if model == "normal" else rng.standard_t(df, size)
         return mean + noise * (measurement.sd + measurement.cv * np.maximum(mean, 1))
     if model == "negative-binomial":

@@ -3,7 +3,6 @@
 import math
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -11,18 +10,23 @@ from scipy import sparse
 
 from bayesdemog._utils.spec import text
 from bayesdemog.errors import InputError, choice, listing, suggest, warn
-from bayesdemog.kinds.account.structure.network import INNER, CountSeries, Network, selection
+from bayesdemog.kinds.account.structure.network import (
+    INNER,
+    CountSeries,
+    Network,
+    plain_sums,
+    pruned,
+    selection,
+)
 from bayesdemog.kinds.account.structure.shape import used_rows
 from bayesdemog.kinds.account.structure.source import CONTINUOUS, Source
 from bayesdemog.states import MOTHER
 from bayesdemog.tables.censoring import Censoring, middle, whole_ranges
 from bayesdemog.tables.labels import age_label, leading_number
-from bayesdemog.tables.table import Table, describe_cell
-
-SIDES = ("state", "origin", "destination")
+from bayesdemog.tables.table import SIDES, Table, describe_cell
 
 
-@dataclass(eq=False)
+@dataclass(frozen=True, eq=False)
 class Measurement:
     """A source's rows inside the account. ``matrix`` times an account gives their true counts."""
 
@@ -30,14 +34,14 @@ class Measurement:
     source: Source
     table: Table
     labels: pd.DataFrame
-    matrix: Any
+    matrix: sparse.csr_array  # over (row, edge)
     lower: np.ndarray  # the ends of each count's range, which differ if it is censored
     upper: np.ndarray
     sd: np.ndarray
     cv: np.ndarray
     span: float  # the time that a row covers
-    unused: int
-    signed: bool
+    unused: int  # the table's rows that are empty, or outside the account
+    signed: bool  # whether a true count can be negative
 
     @cached_property
     def counts(self) -> np.ndarray:
@@ -56,12 +60,14 @@ class Measurement:
         return np.where(clipped & (self.source.model in CONTINUOUS), -np.inf, self.lower)
 
     def only(self, rows: np.ndarray) -> "Measurement":
+        """The same source with only the rows that are marked."""
         keys = "matrix", "lower", "upper", "sd", "cv"
         arrays = {key: getattr(self, key)[rows] for key in keys}
         labels = self.labels[rows].reset_index(drop=True)
         return replace(self, table=self.table.keep(rows), labels=labels, **arrays)
 
     def where(self, row: int) -> str:
+        """A row's place in its file, and its cell, for a message."""
         cell = "" if self.table.across else f" ({describe_cell(self.labels.iloc[row])})"
         return self.table.place(row) + cell
 
@@ -77,11 +83,13 @@ class Measurement:
 
 
 def measurable(network: Network) -> list[str]:
+    """The names that a source's ``measures`` can take."""
     names = (name for name in network.series if name not in INNER)
     return list(dict.fromkeys("moves" if n in ("moves_in", "moves_out") else n for n in names))
 
 
 def measure(name: str, source: Source, network: Network) -> Measurement:
+    """Match a source's rows to the account's edges, and refuse any that its model cannot give."""
     shape = network.shape
     choice(f'source "{name}": measures', source.measures, measurable(network))
     used = used_rows(source, shape.start, shape.dates[-1], shape.length)
@@ -117,12 +125,11 @@ def measure(name: str, source: Source, network: Network) -> Measurement:
     if source.model == "rounded":
         table.refuse(counts % 3 != 0, "count", "is no multiple of 3, so it was not rounded so.")
     if source.model not in (*CONTINUOUS, "poisson", "negative-binomial"):
-        between = np.diff((matrix != matrix.sign()).indptr) > 0
         cause = (
             "asks for a population between the account's dates, which is known only roughly. "
             "Leave those dates out with `where`, or give the source a `cv` or `sd`."
         )
-        table.refuse(between, "time", cause)
+        table.refuse(~plain_sums(matrix), "time", cause)
     if source.length is None and span:
         _warn_of_gaps(table, span)
     spreads = source._spread("sd", used), source._spread("cv", used)
@@ -134,6 +141,7 @@ def measure(name: str, source: Source, network: Network) -> Measurement:
 
 
 def _warn_of_gaps(table: Table, span: float) -> None:
+    """Warn where the times suggest that rows are longer than the period that they are read as."""
     gaps = np.diff(np.unique(table.numbers("time")))
     if not len(gaps) and span != 1 and table.filtered and not table.lengths:
         warn(
@@ -149,9 +157,15 @@ def _warn_of_gaps(table: Table, span: float) -> None:
 
 def row_sums(
     table: Table, measures: str, span: float, network: Network
-) -> tuple[Any, pd.DataFrame]:
-    """The matrix from an account to the table's rows, and those rows' labels."""
+) -> tuple[sparse.csr_array, pd.DataFrame]:
+    """The (row, edge) matrix from an account to the table's rows, and those rows' labels.
+
+    ``span`` is the time that a row covers, or zero for a count at a date. A population between the
+    account's dates is interpolated within triangles, and a mean population is exposure over time,
+    so those rows have weights that are fractions.
+    """
     shape = network.shape
+    table.forbid(["cohort", "duration", "person", "previous"], "has no use in an account.")
     if "age" in table and shape.ages:
         cause = f"does not nest in the account's ages ({listing(shape.age_labels, 3)})."
         table.refuse(~shape.nests(*table.ages()), "age", cause)
@@ -170,10 +184,10 @@ def row_sums(
         parts = [
             sign
             * _rows(table, series, sides, first, periods, shape.length).T
-            @ _edges(series, network)
+            @ selection(series.edges, network.size)
             for series, sides, sign in _targets(table, measures, network)
         ]
-        return _finished(sum(parts), table, network)
+        return pruned(sum(parts)), _row_labels(table, network)
 
     table.forbid(["triangle", "origin", "destination"], "has no use in a table of population.")
     sides, parts = {"state": "state"}, []
@@ -183,12 +197,12 @@ def row_sums(
             values = network.alive_at(fraction)
         elif not span:
             series = network.series["population"]
-            values = _edges(series, network)
+            values = selection(series.edges, network.size)
         rows = np.flatnonzero(np.round(first % 1, 6) == fraction)
         part = table.keep(np.isin(np.arange(len(table)), rows))
         picked = _rows(part, series, sides, first[rows] // 1, periods or 1, shape.length)
         parts.append(selection(rows, len(table)).T @ picked.T @ values)
-    return _finished(sum(parts), table, network)
+    return pruned(sum(parts)), _row_labels(table, network)
 
 
 def refuse_strays(table: Table, value: str, series: CountSeries) -> None:
@@ -198,13 +212,8 @@ def refuse_strays(table: Table, value: str, series: CountSeries) -> None:
         table.forbid([name], f"does not divide the account's {series.name}. {hint}")
 
 
-def _edges(series: CountSeries, network: Network) -> Any:
-    return selection(series.edges, network.size)
-
-
-def _finished(matrix: Any, table: Table, network: Network) -> tuple[Any, pd.DataFrame]:
-    matrix = sparse.csr_array(matrix)
-    matrix.eliminate_zeros()
+def _row_labels(table: Table, network: Network) -> pd.DataFrame:
+    """The columns that divide the account, with ages and times spelt as the account spells them."""
     mothers = [name for name in table.frame if name.startswith(MOTHER)]
     names = [*SIDES, *network.shape.classes, *mothers, "age", "triangle"]
     labels = pd.DataFrame(
@@ -213,7 +222,7 @@ def _finished(matrix: Any, table: Table, network: Network) -> tuple[Any, pd.Data
     if "age" in labels:
         labels["age"] = np.array(list(map(age_label, *table.ages())), dtype=object)
     labels["time"] = np.array(list(map(text, table.numbers("time"))), dtype=object)
-    return matrix, labels
+    return labels
 
 
 def _targets(
@@ -253,9 +262,12 @@ def _rows(
     first: np.ndarray,
     periods: float,
     length: float,
-) -> Any:
-    """The matrix that marks, for each of the series' cells, the row that it is summed into."""
-    table.forbid(["cohort", "duration", "person", "previous"], "has no use in an account.")
+) -> sparse.csr_array:
+    """The (cell, row) matrix that marks the row into which each of the series' cells is summed.
+
+    ``first`` has each row's first period, and ``periods`` says how many it spans. Rows that share
+    a cell are refused.
+    """
     for column in table.frame:
         if (
             column in ("age", "triangle") or column.startswith(MOTHER)
@@ -288,8 +300,7 @@ def _rows(
         if owner[place].max(initial=-1) >= 0:
             raise _overlap(table, series, row, owner[place].max())
         owner[place] = row
-    row_of = owner[(*ours, *(series.codes[axis] for axis in axes))]
-    return selection(row_of, len(table))
+    return selection(owner[(*ours, *(series.codes[axis] for axis in axes))], len(table))
 
 
 def _overlap(table: Table, series: CountSeries, row: int, earlier: int) -> InputError:

@@ -1,7 +1,21 @@
 """The account as a flow network.
 
-Each Lexis triangle is a node, and each count is an edge. The accounting identities say that what
-enters a node leaves it. Node 0 is the outside world.
+In the Lexis diagram of age against time, a cohort's line cuts the square of each age group and
+period into two triangles: the upper one before the period's birthday, and the lower one after it.
+Each triangle is a node, for each state and classification, and each count is an edge:
+
+    N[a, t] → upper (a, t) → A[a + 1, t] → lower (a + 1, t) → N[a + 1, t + 1] → …
+
+N is the population at a date, and A the accession: those who reach an exact age in a period. These
+are the stocks. The components (births, exits, arrivals, moves, net flows) are the other edges.
+
+The accounting identities say that what enters a node leaves it. That holds for every node but 0,
+the outside world, from which the opening population, births and arrivals come, and to which exits
+and the closing population go. Two more kinds of node complete the network. A junction adds the
+open age group's survivors to its newcomers at the end of a period. A hub makes pooled or net moves
+sum to zero over the states.
+
+An account is then one integer vector x over the edges, with ``balance @ x == 0``.
 """
 
 import math
@@ -14,7 +28,7 @@ import numpy as np
 import pandas as pd
 from scipy import sparse
 
-from bayesdemog._utils.spec import text
+from bayesdemog._utils.spec import text, variable
 from bayesdemog.errors import InputError, choice, suggest
 from bayesdemog.kinds.account.structure.shape import Shape
 from bayesdemog.states import MOTHER, flows_of
@@ -27,14 +41,14 @@ LOWER, UPPER = 0, 1
 INNER = ("accession", "open_stayers", "open_entrants")
 
 
-@dataclass(eq=False)
+@dataclass(frozen=True, eq=False)
 class CountSeries:
     """One labelled array of edges. Its first axis is ``state``, or ``move`` for pairs of them."""
 
     name: str
     role: str  # "stock", or the role of its flows
     axes: dict[str, np.ndarray]
-    first: int
+    first: int  # its edges are numbered from here, in C order
     flows: np.ndarray  # for each level of the first axis
     sides: dict[str, np.ndarray]  # the labels of each level's state, or origin and destination
 
@@ -54,6 +68,7 @@ class CountSeries:
 
     @property
     def lead(self) -> np.ndarray:
+        """Each edge's position on the first axis."""
         return next(iter(self.codes.values()))
 
     def frame(self) -> pd.DataFrame:
@@ -62,11 +77,31 @@ class CountSeries:
         columns |= {name: levels[self.codes[name]] for name, levels in list(self.axes.items())[1:]}
         return pd.DataFrame(columns, dtype=object)
 
+    def coords(self, entry: str, without: str = "") -> dict[str, np.ndarray]:
+        """Its dimensions in a posterior. No two series share one, since their labels differ."""
+        return {
+            variable(entry, self.name, axis): levels.astype(str)
+            for axis, levels in self.axes.items()
+            if axis != without
+        }
+
 
 class Network:
-    """``nodes`` is over (state, classifications…, age, triangle, period).
+    """The nodes and edges of an account.
 
-    Without age, it has one age and one triangle.
+    Attributes
+    ----------
+    nodes
+        The triangles' node numbers, over (state, classifications…, age, triangle, period). An
+        account without age has one age and one triangle. Junctions and hubs have higher numbers.
+    series
+        The stocks and components by name, which together hold all ``size`` edges.
+    tail, head
+        For each edge, the node that it leaves and the node that it enters.
+    home
+        For each edge, the triangle in which its events happen, or 0 for a stock.
+    opening, signed, structural_zeros
+        Whether each edge is in the first population, may be negative, and must be zero.
     """
 
     def __init__(self, shape: Shape) -> None:
@@ -81,14 +116,15 @@ class Network:
         self._times = np.array([text(date) for date in shape.dates], dtype=object)
         self._add_stocks()
         self._add_components()
-        # An edge runs from its tail to its head, and a flow happens in the triangle ``home``.
+
         self.tail, self.head, self.home = (
             np.concatenate(column) for column in zip(*self._ends, strict=True)
         )
+        self.opening = (self.tail == 0) & (self.home == 0)
         self.signed = np.concatenate(
             [np.full(len(s.edges), s.role == "net") for s in self.series.values()]
         )
-        self.void = self._structural_zeros()
+        self.structural_zeros = self._structural_zeros()
 
     def _new_nodes(self, *sizes: int) -> np.ndarray:
         first, self.node_count = self.node_count, self.node_count + math.prod(sizes)
@@ -98,9 +134,10 @@ class Network:
         self,
         name: str,
         axes: Mapping[str, np.ndarray],
-        ends: tuple[Any, ...],
+        ends: tuple[np.ndarray | int, ...],
         flows: list[int] | None = None,
     ) -> None:
+        """Number a new series' edges. ``ends`` broadcast to their (tail, head, home)."""
         names, members = self.shape.people["state"], [self.flows[k] for k in flows or []]
         role, lead, sides = (
             members[0].role if members else "stock",
@@ -160,6 +197,7 @@ class Network:
                 self._add(name, axes, (*ends, home), flows)
 
     def _add_births(self, axes: dict[str, np.ndarray], flows: list[int]) -> None:
+        """Births enter the youngest lower triangle from outside, since their mothers stay."""
         shape = self.shape
         mothers = {
             MOTHER + name: levels[shape.mothers(name)]
@@ -183,6 +221,7 @@ class Network:
 
     @property
     def groups(self) -> int:
+        """The number of combinations of a state and the classifications."""
         return math.prod(self.nodes.shape[:-3])
 
     @cached_property
@@ -203,7 +242,7 @@ class Network:
 
     def blend(
         self, lower: tuple[float, float], upper: tuple[float, float], whole: tuple[float, float]
-    ) -> Any:
+    ) -> sparse.csr_array:
         """For each triangle, a weighted sum of the counts at its (start, end), as a matrix.
 
         ``whole`` is for those who pass the whole period in one node: the open group's survivors,
@@ -212,23 +251,22 @@ class Network:
         starts, ends = self.sides
         weights = np.empty((*starts.shape, 2))
         weights[:, :, LOWER], weights[:, :, -1], weights[:, -1, -1] = lower, upper, whole
-        rows, edges = np.indices(weights.shape[:-1]), np.stack([starts, ends], axis=-1)
-        rows = np.broadcast_to(
-            np.ravel_multi_index(tuple(rows), starts.shape)[..., None], edges.shape
-        )
-        real = edges >= 0
+        edges = np.stack([starts, ends], axis=-1)
+        rows, real = np.arange(edges.size).reshape(edges.shape) // 2, edges >= 0
         entries = [(weights[real], rows[real], edges[real])]
         if self.shape.ages and "births" in self.series:
             born = self.series["births"].edges
             entries.append((np.full(len(born), lower[0]), self.head[born] - 1, born))
         data, *places = (np.concatenate(column) for column in zip(*entries, strict=True))
-        matrix = sparse.csr_array((data, tuple(places)), shape=(self.nodes.size, self.size))
-        matrix.eliminate_zeros()
-        return matrix
+        return pruned(sparse.csr_array((data, tuple(places)), shape=(self.nodes.size, self.size)))
 
     @cached_property
-    def exposure(self) -> Any:
-        """The matrix that gives each triangle's person-years, in sixths of a period."""
+    def exposure(self) -> sparse.csr_array:
+        """The (triangle, edge) matrix of person-years, in sixths of a period, so they are whole.
+
+        With N the count at a triangle's date and A that at its exact age, they are h·(2N + A)/6 in
+        a period of length h. The paper's rule is h·N/2.
+        """
         if not self.shape.paper_exposure:
             return self.blend((1, 2), (2, 1), (3, 3))
         if not self.shape.ages:
@@ -236,14 +274,14 @@ class Network:
         stock = self.grid("population", self.shape.ages, self.shape.periods + 1)
         return 3 * selection(np.stack([stock[..., 1:], stock[..., :-1]], axis=2).ravel(), self.size)
 
-    def alive_at(self, fraction: float) -> Any:
+    def alive_at(self, fraction: float) -> sparse.csr_array:
         """The people in each triangle part-way through its period, if density is linear in it."""
         f, g = fraction, 1 - fraction
         return self.blend((f * g, f * f), (g * g, f * g), (g, f))
 
     @cached_property
-    def balance(self) -> Any:
-        """The identities: this matrix times an account is zero."""
+    def balance(self) -> sparse.csr_array:
+        """The identities: the (node, edge) incidence matrix, without node 0."""
         into, out = (selection(ends, self.node_count).T for ends in (self.head, self.tail))
         return sparse.csr_array(into - out)[1:]
 
@@ -261,7 +299,7 @@ class Network:
         axes = {**self.shape.people, **axes, "time": self._times[:-1]}
         return CountSeries("population", "stock", axes, 0, np.empty(0), {"state": axes["state"]})
 
-    def mothers(self) -> tuple[np.ndarray, Any]:
+    def mothers(self) -> tuple[np.ndarray, sparse.csr_array]:
         """Each birth cell's group of mothers, and the matrix of those groups' exposures."""
         shape, births, triangles = self.shape, self.series["births"], self.triangles()
         cells, nodes = [births.codes["time"]], [triangles.codes["time"]]
@@ -284,7 +322,8 @@ class Network:
         return group, selection(np.where(bearing, member, -1), len(keys)).T @ self.exposure
 
     def _structural_zeros(self) -> np.ndarray:
-        void = np.zeros(self.size, dtype=bool)
+        """The edges that ``zeros`` rules out. An empty triangle has no flows, and no mothers."""
+        zeros = np.zeros(self.size, dtype=bool)
         for rule in self.shape.zeros:
             names = [name for name in self.series if name not in INNER]
             name = choice("measures, in zeros,", rule.get("measures"), names)
@@ -292,24 +331,44 @@ class Network:
             conditions = {k: v for k, v in rule.items() if k != "measures"}
             chosen = _chosen(series.frame(), conditions, self.shape.start == self.shape.founded)
             if name != "population":
-                void[series.edges[chosen]] = True
+                zeros[series.edges[chosen]] = True
                 continue
             empty = np.zeros(self.node_count, dtype=bool)
             empty[self.nodes.ravel()[chosen]] = True
-            void |= empty[self.tail] | empty[self.head]
+            zeros |= empty[self.tail] | empty[self.head]
             if "births" in self.series and not self.flows[self.series["births"].flows[0]].counted:
                 group, exposure = self.mothers()
-                void[self.series["births"].edges] |= (exposure @ ~void == 0)[group]
-        return void
+                zeros[self.series["births"].edges] |= (exposure @ ~zeros == 0)[group]
+        return zeros
 
 
-def selection(columns: np.ndarray, size: int) -> Any:
+def selection(columns: np.ndarray, size: int) -> sparse.csr_array:
     """The matrix whose row k picks ``columns[k]``, or nothing if that is negative."""
     rows = np.flatnonzero(columns >= 0)
     return sparse.csr_array((np.ones(len(rows)), (rows, columns[rows])), (len(columns), size))
 
 
+def group_sums(values: np.ndarray, group: np.ndarray, size: int | None = None) -> np.ndarray:
+    """Sum the last axis within groups, which are numbered from zero up to ``size``."""
+    join = selection(group, group.max(initial=0) + 1 if size is None else size)
+    sums = values.reshape(math.prod(values.shape[:-1]), len(group)) @ join
+    return sums.reshape(*values.shape[:-1], join.shape[1])
+
+
+def pruned(matrix: sparse.sparray) -> sparse.csr_array:
+    """The matrix with no stored zeros, so that ``indptr`` and ``indices`` give its support."""
+    matrix = sparse.csr_array(matrix)
+    matrix.eliminate_zeros()
+    return matrix
+
+
+def plain_sums(matrix: sparse.csr_array) -> np.ndarray:
+    """Whether each row has only weights of ±1, and so gives a whole number."""
+    return np.diff((matrix != matrix.sign()).indptr) == 0
+
+
 def _chosen(frame: pd.DataFrame, conditions: Mapping[str, Any], strict: bool) -> np.ndarray:
+    """The rows that meet one rule of ``zeros``. A forecast is not ``strict``: none need do so."""
     chosen = np.ones(len(frame), dtype=bool)
     for column, condition in conditions.items():
         if column not in frame:

@@ -23,6 +23,8 @@ SLACK = 1e-6  # of a period, within which a time or an age is on a break
 
 @dataclass(frozen=True, eq=False)
 class Shape:
+    """The account's dimensions. Periods and age groups both have the width ``length``."""
+
     states: States
     start: float
     length: float
@@ -31,8 +33,8 @@ class Shape:
     classes: dict[str, np.ndarray]  # the levels of each classification
     births_by: tuple[str, ...]  # what is known of a birth's mother
     mother_ages: np.ndarray  # the age groups that bear children
-    paper_exposure: bool
-    zeros: tuple[Mapping[str, Any], ...]
+    paper_exposure: bool  # whether a triangle's exposure is half the population at its date
+    zeros: tuple[Mapping[str, Any], ...]  # the rules that name the structural zeros
     founded: float  # the start, or for a forecast the start of the account that it continues
 
     @property
@@ -60,7 +62,7 @@ class Shape:
             return np.ones(len(levels), dtype=bool)
         return matches(column, levels, given[column], strict=True)
 
-    def nests(self, lower: Any, upper: Any) -> Any:
+    def nests(self, lower: np.ndarray, upper: np.ndarray) -> np.ndarray:
         """Whether ages start and end where the account's groups do."""
         steps = self.place(np.array([lower, np.where(np.isinf(upper), lower, upper)]))
         return ((steps % 1 == 0) & (steps < self.ages)).all(axis=0)
@@ -71,6 +73,7 @@ class Shape:
 
 
 def in_steps(values: np.ndarray, length: float) -> np.ndarray:
+    """``values / length``, made whole where only rounding keeps it from being so."""
     steps = values / length
     with np.errstate(invalid="ignore"):
         return np.where(np.abs(steps - steps.round()) < SLACK, steps.round(), steps)
@@ -100,6 +103,7 @@ def used_rows(source: Source, start: float, end: float, length: float) -> np.nda
 def infer_dates(
     sources: Sequence[Source], start: float | None, end: float | None, length: float
 ) -> tuple[float, float]:
+    """The first and last dates: those given, or else those of the population sources."""
     stocks = [source for source in sources if source.measures == "population"]
     if not stocks:
         raise InputError("no source measures the population, so nothing fixes its size.")
@@ -132,6 +136,7 @@ def infer_shape(
     paper_exposure: bool,
     zeros: Sequence[Mapping[str, Any]],
 ) -> Shape:
+    """The dimensions that the sources imply, where the account's settings do not give them."""
     stocks = [source for source in sources if source.measures == "population"]
     periods = round((end - start) / length)
     tables = [source.table.keep(used_rows(source, start, end, length)) for source in sources]
@@ -157,8 +162,19 @@ def infer_shape(
     for column in births_by:
         choice("births_by", column, known)
     mother_ages = _mother_ages(states, births if "age" in births_by else None, ages, length)
-    rest = (births_by, mother_ages, paper_exposure, tuple(zeros), start)
-    shape = Shape(states, start, length, periods, ages, classes, *rest)
+    shape = Shape(
+        states,
+        start,
+        length,
+        periods,
+        ages,
+        classes,
+        births_by,
+        mother_ages,
+        paper_exposure,
+        tuple(zeros),
+        founded=start,
+    )
     check_size(shape)
     for rule in (states.mothers or {}, *zeros):
         bounds = parse_age(rule["age"]) if isinstance(rule.get("age"), str) else None
@@ -172,6 +188,7 @@ def infer_shape(
 
 
 def check_size(shape: Shape) -> None:
+    """Refuse an account that would not fit in memory, before any of it is built."""
     if shape.periods > MOST_PERIODS:
         end = shape.start + shape.periods * shape.length
         raise InputError(
@@ -198,8 +215,7 @@ def _check_columns(by: tuple[str, ...], counted: list[Table], sources: Sequence[
                 "add rows for the rest."
             )
     for source in sources:
-        terms = source.coverage.values() if isinstance(source.coverage, dict) else ()
-        known = {*by, *(name for term in terms for name in (*term._labelled, term.x))}
+        known = {*by, *source._term_columns}
         if spare := [
             n for n in source._extra_columns if n not in known and not n.startswith(MOTHER)
         ]:
@@ -220,7 +236,10 @@ def _levels(name: str, tables: list[Table]) -> np.ndarray:
 
 
 def _count_ages(tables: list[Table], length: float) -> int:
-    """The open group starts above every closed group, and no earlier than any open one."""
+    """The number of age groups, or zero if no table has ages.
+
+    The open group starts above every closed group, and no earlier than any open one.
+    """
     top, opens = None, [t.ages()[0][np.isinf(t.ages()[1])] for t in tables if "age" in t]
     for table in (table for table in tables if "age" in table):
         lower, upper = table.ages()
@@ -247,7 +266,7 @@ def _count_ages(tables: list[Table], length: float) -> int:
 def _mother_ages(
     states: States, births: list[Table] | None, ages: int, length: float
 ) -> np.ndarray:
-    """Those that ``mothers`` names; or else those of the births tables, if they go by age."""
+    """The age groups that bear children: those in ``mothers``, or else in the births tables."""
     lower, given = np.round(np.arange(max(ages, 1)) * length, ROUNDING), states.mothers or {}
     bounds = parse_age(given["age"]) if isinstance(given.get("age"), str) else None
     if "age" in given and bounds is None:

@@ -1,7 +1,8 @@
 """One table that measures part of an account, and how far it can be trusted."""
 
+import copy
 from collections.abc import Mapping
-from typing import Any
+from typing import Any, Self
 
 import numpy as np
 
@@ -104,21 +105,41 @@ class Source:
         if self._at_dates and self.length is not None:
             raise InputError("length has no use for a population at a date. Did you mean `mean`?")
 
+    def _with(self, **settings: object) -> Self:
+        """A copy with some settings changed. A source itself never changes."""
+        changed = copy.copy(self)
+        vars(changed).update(settings)
+        return changed
+
+    @property
+    def _df(self) -> float:
+        """The errors' degrees of freedom, which are infinite unless they are Student-t."""
+        return self.df or (DEFAULT_DF if self.model == "student-t" else np.inf)
+
+    @property
+    def _terms(self) -> dict[str, Term]:
+        """The terms that were given for the coverage."""
+        return self.coverage if isinstance(self.coverage, dict) else {}
+
+    @property
+    def _term_columns(self) -> list[str]:
+        """The columns that those terms read."""
+        return [name for term in self._terms.values() for name in (*term._labelled, term.x) if name]
+
     @property
     def _at_dates(self) -> bool:
+        """Whether it counts people at dates, and not over periods."""
         return self.measures == "population" and not self.mean
 
     @property
     def _learnt(self) -> bool:
+        """Whether its coverage is a parameter of the model."""
         return isinstance(self.coverage, str | dict)
 
     @property
     def _extra_columns(self) -> list[str]:
+        """The columns that may classify people."""
         return [name for name in self.table.extra_columns if name not in (self.cv, self.sd)]
-
-    def _linked(self, ratio: Any) -> Any:
-        """The coverage that its terms give: a binomial's terms are for the odds."""
-        return ratio / (1 + ratio) if self.model == "binomial" else ratio
 
     def _spread(self, key: str, rows: np.ndarray) -> np.ndarray:
         """The ``cv`` or ``sd`` of the chosen rows, or zero if there is none."""
