@@ -5,30 +5,13 @@ from dataclasses import replace
 from typing import Any
 
 import numpy as np
-from scipy.sparse.csgraph import shortest_path
 
 from bayesdemog._utils.spec import labels
 from bayesdemog.errors import InputError, plural, suggest, warn
 from bayesdemog.kinds.durations.spells import BOUNDS
-from bayesdemog.kinds.histories.records import adjacency
 from bayesdemog.kinds.histories.times import write_times
 from bayesdemog.kinds.histories.visits import Visits
-from bayesdemog.states import States, edges_of
 from bayesdemog.tables.table import Table
-
-
-def routes_through(states: States, state: str, visits: Visits) -> dict[str, list[str]]:
-    """For each origin, the destinations that can be reached only by way of a state."""
-    if state not in states.names:
-        raise InputError(f'"{state}" is not a living state. {suggest(state, states.names)}')
-    order, place = np.array(states.order), states.order.index(state)
-    direct = adjacency(np.array(edges_of(states)).T, len(order))
-    reach = np.isfinite(shortest_path(direct))
-    direct[place] = False
-    forced = reach & ~np.isfinite(shortest_path(direct))
-    seen = np.isin(order, list(set(visits.state)))
-    forced &= np.outer(seen & (order != state), seen)
-    return {str(a): order[row].tolist() for a, row in zip(order, forced, strict=True) if row.any()}
 
 
 def cut_stays(

@@ -180,7 +180,7 @@ class Durations(PersonKind):
         return self._likelihood.cells()
 
     def _potential(self, rates: Any, logits: Any, weights: np.ndarray) -> Any:
-        from bayesdemog.kinds.histories.ops import StaysOp
+        from bayesdemog.kinds.durations.ops import StaysOp
 
         shares, stays = self._likelihood.shares, self._likelihood.stays._replace(weight=weights)
         return StaysOp()(rates, logits, shares.base, shares.free, *stays)[0][0]

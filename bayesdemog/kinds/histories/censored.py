@@ -10,7 +10,7 @@ from scipy import sparse
 from bayesdemog._kernels.packing import pack, pointers
 from bayesdemog.ctmc.exponential import exponential
 from bayesdemog.errors import InputError
-from bayesdemog.kinds.histories import ranges
+from bayesdemog.kinds.histories import censored_kernel
 from bayesdemog.kinds.histories.likelihood import PanelLikelihood
 from bayesdemog.kinds.histories.records import Records
 from bayesdemog.kinds.histories.steps import Steps
@@ -62,7 +62,9 @@ class CensoredPanelLikelihood(PanelLikelihood):
         self.weights = self.by_person.sum(axis=0)
 
     def values(self, rates: np.ndarray, logits: np.ndarray) -> np.ndarray:
-        return ranges.all_terms(super().values(rates, logits), self.weights, *self.packed)[0]
+        return censored_kernel.all_terms(super().values(rates, logits), self.weights, *self.packed)[
+            0
+        ]
 
     conditional_values = values
 
@@ -71,7 +73,7 @@ class CensoredPanelLikelihood(PanelLikelihood):
     ) -> tuple[float, np.ndarray, np.ndarray]:
         rates, logits = np.array(rates, dtype=float), np.array(logits, dtype=float)
         panel = self.panel._replace(weight=self.weights)
-        return ranges.evaluate(rates, logits, *self.arrays, panel, *self.packed)
+        return censored_kernel.evaluate(rates, logits, *self.arrays, panel, *self.packed)
 
     def chances(self, rates: np.ndarray) -> np.ndarray:
         """Each cell's probability, over (group, destination). A group of nobody has none."""

@@ -8,10 +8,9 @@ import pandas as pd
 from bayesdemog.ctmc.forward_backward import forward_backward
 from bayesdemog.kind import Finding
 from bayesdemog.kinds import misfit
-from bayesdemog.kinds.histories.likelihood import PanelLikelihood, make_panel
+from bayesdemog.kinds.histories.chains import make_panel
+from bayesdemog.kinds.histories.likelihood import PanelLikelihood
 from bayesdemog.kinds.histories.replicate import GapPredictions
-from bayesdemog.kinds.histories.times import write_times
-from bayesdemog.kinds.histories.visits import Visits, clock_of
 from bayesdemog.states import States
 
 HIDDEN = ["moves made", "changes seen", "share hidden"]
@@ -22,21 +21,6 @@ _CAUSES = (
     "states may be misclassified, or people may differ more than the terms allow. Each of these "
     "biases the rates."
 )
-
-
-def moved_frame(visits: Visits, source: np.ndarray, time: np.ndarray, unit: float) -> pd.DataFrame:
-    """Copies of some visits' rows at later times, with exact ages moved on to match."""
-    frame = visits.table.frame.iloc[visits.row[source]].reset_index(drop=True)
-    frame[clock_of(visits.table)] = write_times(time, visits.dated)
-    if "age" in frame and "time" in frame:
-        ages = pd.to_numeric(visits.table.frame["age"], errors="coerce").to_numpy(float)[visits.row]
-        ends = np.where(visits.last[source], source - 1, source) + np.array([[0], [1]])
-        with np.errstate(invalid="ignore", divide="ignore"):
-            pace = np.diff(ages[ends], axis=0)[0] / np.diff(visits.time[ends], axis=0)[0]
-        later = ages[source] + np.nan_to_num(pace, nan=unit) * (time - visits.time[source])
-        if not np.isnan(ages[visits.opening]).any():
-            frame["age"] = later
-    return frame
 
 
 def changes_seen(likelihood: PanelLikelihood) -> float:

@@ -21,6 +21,7 @@ from bayesdemog.kinds.histories.censored import CensoredPanelLikelihood, Censore
 from bayesdemog.kinds.histories.likelihood import PanelLikelihood
 from bayesdemog.kinds.histories.records import Records, make_records
 from bayesdemog.kinds.histories.replicate import GapPredictions
+from bayesdemog.kinds.histories.routes import routes_through
 from bayesdemog.kinds.histories.simulate import simulate_counts, simulate_visits
 from bayesdemog.kinds.histories.steps import make_steps, visit_axes
 from bayesdemog.kinds.histories.times import in_unit, to_calendar, unit_doubt, write_times
@@ -455,7 +456,6 @@ class Histories(PersonKind):
            start_lower  start_upper  end_lower  end_upper
         1          0.0          5.0        5.0        9.0
         """
-        from bayesdemog.kinds.durations.cut import routes_through
         from bayesdemog.kinds.durations.data import Durations
 
         if states is not None:

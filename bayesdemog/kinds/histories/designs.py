@@ -10,9 +10,8 @@ from scipy.special import chdtrc
 
 from bayesdemog._utils.spec import as_list
 from bayesdemog.errors import InputError
-from bayesdemog.kinds.histories.checks import moved_frame
 from bayesdemog.kinds.histories.times import read_times
-from bayesdemog.kinds.histories.visits import Visits, clock_of
+from bayesdemog.kinds.histories.visits import Visits, clock_of, moved_frame
 from bayesdemog.tables.read import TableLike, read_tables
 from bayesdemog.tables.table import Table
 

@@ -7,7 +7,7 @@ import pandas as pd
 
 from bayesdemog.errors import listing
 from bayesdemog.kinds.histories.likelihood import PanelLikelihood
-from bayesdemog.kinds.histories.records import adjacency
+from bayesdemog.kinds.histories.routes import adjacency
 from bayesdemog.rates.grid import AXES
 from bayesdemog.states import States
 

@@ -1,101 +1,15 @@
 """The panel likelihood: histories cut into chains at each known state, with repeats merged."""
 
 import numpy as np
-import pandas as pd
 from scipy import sparse
 
-from bayesdemog._kernels.jit import jit
-from bayesdemog.ctmc.forward_backward import ENTRY, STILL, Panel, forward_backward
+from bayesdemog.ctmc.forward_backward import ENTRY, STILL
+from bayesdemog.kinds.histories.chains import make_panel
+from bayesdemog.kinds.histories.kernel import emission_matrix, evaluate
 from bayesdemog.kinds.histories.records import Records
-from bayesdemog.kinds.histories.shares import softmax_adjoint, softmax_rows
-from bayesdemog.kinds.histories.steps import Steps, joint_codes, profile_cells
+from bayesdemog.kinds.histories.steps import Steps, profile_cells
 from bayesdemog.kinds.histories.visits import Visits
 from bayesdemog.rates.grid import Cells
-from bayesdemog.tables.table import first_rows
-
-
-@jit
-def emission_matrix(members: np.ndarray, flags: np.ndarray, shares: np.ndarray) -> np.ndarray:
-    """The probability of each record in each true state, before that of the first state."""
-    weights = members.copy()
-    for r in range(len(members)):
-        for i in range(members.shape[1] if flags[r, 0] else 0):
-            weights[r, i] = 0.0
-            for j in range(members.shape[1]):
-                weights[r, i] += shares[i, j] * members[r, j]
-    return weights
-
-
-@jit
-def evaluate(
-    rates: np.ndarray,
-    logits: np.ndarray,
-    base: np.ndarray,
-    free: np.ndarray,
-    members: np.ndarray,
-    flags: np.ndarray,
-    panel: Panel,
-    backward: bool,
-) -> tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray]:
-    """Each chain's value; their sum's gradient in the rates and logits; the expected moves."""
-    shares, size = softmax_rows(base, free, logits), members.shape[1]
-    weights = emission_matrix(members, flags, shares)
-    records = weights.copy()
-    for r in range(len(records)):
-        for i in range(size if flags[r, 1] else 0):
-            records[r, i] *= shares[size, i]
-    table = rates.reshape(-1, len(panel.edges))
-    values, by_move, exposure, records_bar = forward_backward(table, records, panel, backward)
-
-    made = np.zeros(len(panel.edges))
-    for g in range(len(table)):
-        for m in range(len(made)):
-            made[m] += by_move[g, m] * table[g, m]
-            by_move[g, m] -= exposure[g, panel.edges[m, 0]]
-    shares_bar = np.zeros(shares.shape)
-    for r in range(len(records)):
-        for i in range(size):
-            bar = records_bar[r, i]
-            if flags[r, 1]:
-                shares_bar[size, i] += bar * weights[r, i]
-                bar *= shares[size, i]
-            for j in range(size if flags[r, 0] else 0):
-                shares_bar[i, j] += bar * members[r, j]
-    return values, by_move.ravel(), softmax_adjoint(shares, free, shares_bar), made
-
-
-def make_panel(
-    edges: np.ndarray,
-    steps: np.ndarray,
-    length: np.ndarray,
-    first: np.ndarray,
-    opening: np.ndarray,
-    weight: np.ndarray,
-) -> tuple[Panel, np.ndarray]:
-    """Merge identical chains, which begin at steps ``first``. Also say where each one went."""
-    size = np.diff(first, append=len(steps))
-    kind, times = joint_codes(*steps.T), pd.factorize(length, sort=True)[0]
-    family = joint_codes(size, kind[first], opening)
-    step = joint_codes(kind, times)
-    # Chains are told apart one step at a time.
-    tail, live = np.zeros(len(first), dtype=int), np.flatnonzero(size > 1)
-    for position in range(1, size.max()):
-        live = live[size[live] > position]
-        tail[live] = joint_codes(tail[live], step[first[live] + position])
-    chain = joint_codes(family, times[first], tail)
-    kept = first_rows(chain)
-    size, starts = size[kept], np.append(0, np.cumsum(size[kept]))
-    rows = np.repeat(first[kept] - starts[:-1], size) + np.arange(starts[-1])
-    fresh = (np.diff(family[kept], prepend=-1) != 0) | (size > 1)
-    panel = Panel(
-        edges,
-        np.ascontiguousarray(steps[rows]),
-        length[rows],
-        np.column_stack([starts, np.append(opening[kept], 0)]),
-        np.bincount(chain, weight),
-        np.append(np.flatnonzero(fresh), len(kept)),
-    )
-    return panel, chain
 
 
 class PanelLikelihood:

@@ -8,8 +8,7 @@ from bayesdemog._kernels.gradient_op import ValueAndGradient
 from bayesdemog._kernels.jit import jit, register_op
 from bayesdemog._kernels.native import Native, matrix, vector, write
 from bayesdemog.ctmc import forward_backward
-from bayesdemog.kinds.durations import kernel
-from bayesdemog.kinds.histories import likelihood, ranges
+from bayesdemog.kinds.histories import censored_kernel, kernel
 
 
 @jit
@@ -28,7 +27,7 @@ def _panel(
     panel = forward_backward.Panel(
         edges.copy(), steps.copy(), times.copy(), chains.copy(), weight.copy(), families.copy()
     )
-    values, by_rate, by_logit, _ = likelihood.evaluate(
+    values, by_rate, by_logit, _ = kernel.evaluate(
         rates.copy(), logits.copy(), base.copy(), free.copy(), members.copy(), flags.copy(),
         panel, np.bool_(True),
     )  # fmt: skip
@@ -43,24 +42,11 @@ def _censored(
     arrays = forward_backward.Panel(
         edges.copy(), steps.copy(), times.copy(), chains.copy(), weights.copy(), families.copy()
     )
-    total, by_rate, by_logit = ranges.evaluate(
+    total, by_rate, by_logit = censored_kernel.evaluate(
         rates.copy(), logits.copy(), base.copy(), free.copy(), members.copy(), flags.copy(),
         arrays, integers.copy(), reals.copy(),
     )  # fmt: skip
     return np.full(1, total), by_rate, by_logit
-
-
-def _stays(
-    rates: Any, logits: Any, base: Any, free: Any, form: Any,
-    breaks: Any, spells: Any, weight: Any, places: Any, nodes: Any,
-) -> Any:  # fmt: skip
-    stays = kernel.Stays(
-        form.copy(), breaks.copy(), spells.copy(), weight.copy(), places.copy(), nodes.copy()
-    )
-    values, by_rate, by_logit = kernel.evaluate(
-        rates.copy(), logits.copy(), base.copy(), free.copy(), stays
-    )
-    return _total(values, stays.weight), by_rate, by_logit
 
 
 @jit(cache=False, inline="always")
@@ -74,7 +60,7 @@ def _read_panel(table: Any) -> forward_backward.Panel:
 def _native_panel(table: Any, found: Any) -> int:
     panel = _read_panel(table)
     try:
-        values, by_rate, by_logit, _ = likelihood.evaluate(
+        values, by_rate, by_logit, _ = kernel.evaluate(
             vector(table, 0, np.float64), vector(table, 1, np.float64),
             matrix(table, 2, np.float64), matrix(table, 3, np.int64),
             matrix(table, 4, np.float64), matrix(table, 5, np.int64), panel, np.bool_(True),
@@ -88,7 +74,7 @@ def _native_panel(table: Any, found: Any) -> int:
 
 def _native_censored(table: Any, found: Any) -> int:
     try:
-        found[0], by_rate, by_logit = ranges.evaluate(
+        found[0], by_rate, by_logit = censored_kernel.evaluate(
             vector(table, 0, np.float64), vector(table, 1, np.float64),
             matrix(table, 2, np.float64), matrix(table, 3, np.int64),
             matrix(table, 4, np.float64), matrix(table, 5, np.int64), _read_panel(table),
@@ -96,23 +82,6 @@ def _native_censored(table: Any, found: Any) -> int:
         )  # fmt: skip
     except Exception:
         return 0
-    write(found, write(found, np.int64(1), by_rate), by_logit)
-    return 1
-
-
-def _native_stays(table: Any, found: Any) -> int:
-    stays = kernel.Stays(
-        vector(table, 4, np.int64), vector(table, 5, np.float64), matrix(table, 6, np.int64),
-        vector(table, 7, np.float64), matrix(table, 8, np.int64), matrix(table, 9, np.float64),
-    )  # fmt: skip
-    try:
-        values, by_rate, by_logit = kernel.evaluate(
-            vector(table, 0, np.float64), vector(table, 1, np.float64),
-            matrix(table, 2, np.float64), matrix(table, 3, np.int64), stays,
-        )  # fmt: skip
-    except Exception:
-        return 0
-    found[0] = _total(values, stays.weight)[0]
     write(found, write(found, np.int64(1), by_rate), by_logit)
     return 1
 
@@ -125,13 +94,7 @@ class CensoredPanelOp(ValueAndGradient):
     parameters, run = (0, 1), _censored
 
 
-class StaysOp(ValueAndGradient):
-    parameters, run = (0, 1), _stays
-
-
 register_op(PanelOp, lambda op: _panel)
 register_op(CensoredPanelOp, lambda op: _censored)
-register_op(StaysOp, lambda op: _stays)
 PanelOp.native = Native(_native_panel, "xxfifiiififi")
 CensoredPanelOp.native = Native(_native_censored, "xxfifiiififiif")
-StaysOp.native = Native(_native_stays, "xxfiififif")

@@ -10,6 +10,7 @@ from scipy.sparse.csgraph import shortest_path
 
 from bayesdemog._utils.spec import labels
 from bayesdemog.errors import InputError, number, suggest
+from bayesdemog.kinds.histories.routes import adjacency
 from bayesdemog.kinds.histories.shares import Shares
 from bayesdemog.kinds.histories.visits import Visits
 from bayesdemog.states import States, edges_of
@@ -165,12 +166,6 @@ def _initial(
     return np.eye(len(seen))[reference], [
         int(k) for k in candidates if has_initial and k != reference
     ]
-
-
-def adjacency(edges: np.ndarray, size: int) -> np.ndarray:
-    matrix = np.zeros((size, size), dtype=bool)
-    matrix[edges[:, 0], edges[:, 1]] = True
-    return matrix
 
 
 def _refuse_impossible(visits: Visits, possible: np.ndarray, edges: np.ndarray) -> None:

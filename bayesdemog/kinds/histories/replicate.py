@@ -9,7 +9,8 @@ import numpy as np
 import pandas as pd
 
 from bayesdemog.ctmc.exponential import exponential
-from bayesdemog.kinds.histories.likelihood import PanelLikelihood, emission_matrix
+from bayesdemog.kinds.histories.kernel import emission_matrix
+from bayesdemog.kinds.histories.likelihood import PanelLikelihood
 from bayesdemog.kinds.histories.steps import joint_codes
 from bayesdemog.states import States
 from bayesdemog.tables.table import first_rows

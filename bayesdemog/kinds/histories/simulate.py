@@ -5,9 +5,8 @@ import pandas as pd
 
 from bayesdemog.ctmc.exponential import exponential
 from bayesdemog.errors import InputError
-from bayesdemog.kinds.histories.checks import moved_frame
 from bayesdemog.kinds.histories.likelihood import PanelLikelihood
-from bayesdemog.kinds.histories.visits import sides_of
+from bayesdemog.kinds.histories.visits import moved_frame, sides_of
 from bayesdemog.states import States
 from bayesdemog.tables.table import first_rows, group_codes
 

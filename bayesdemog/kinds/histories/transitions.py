@@ -7,7 +7,7 @@ import pandas as pd
 from scipy.sparse.csgraph import shortest_path
 
 from bayesdemog.errors import InputError
-from bayesdemog.kinds.histories.records import adjacency
+from bayesdemog.kinds.histories.routes import adjacency
 from bayesdemog.kinds.histories.visits import Visits, sides_of
 from bayesdemog.states import States, edges_of
 from bayesdemog.tables.censoring import Censoring, warn_of_missing, whole_ranges

@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 
 from bayesdemog.errors import InputError, plural
-from bayesdemog.kinds.histories.times import DECIMALS, read_times
+from bayesdemog.kinds.histories.times import DECIMALS, read_times, write_times
 from bayesdemog.tables.table import Table, as_text
 
 TIMINGS = ("", "visit", "entry", "complete")
@@ -158,3 +158,18 @@ def read_counts(table: Table, length: float) -> Visits:
     row, no = np.repeat(np.arange(len(table)), 2), np.zeros(len(time), dtype=bool)
     people = table.row_names()
     return Visits(table, people, row, row, time, state, no, no, no, counted=True)
+
+
+def moved_frame(visits: Visits, source: np.ndarray, time: np.ndarray, unit: float) -> pd.DataFrame:
+    """Copies of some visits' rows at later times, with exact ages moved on to match."""
+    frame = visits.table.frame.iloc[visits.row[source]].reset_index(drop=True)
+    frame[clock_of(visits.table)] = write_times(time, visits.dated)
+    if "age" in frame and "time" in frame:
+        ages = pd.to_numeric(visits.table.frame["age"], errors="coerce").to_numpy(float)[visits.row]
+        ends = np.where(visits.last[source], source - 1, source) + np.array([[0], [1]])
+        with np.errstate(invalid="ignore", divide="ignore"):
+            pace = np.diff(ages[ends], axis=0)[0] / np.diff(visits.time[ends], axis=0)[0]
+        later = ages[source] + np.nan_to_num(pace, nan=unit) * (time - visits.time[source])
+        if not np.isnan(ages[visits.opening]).any():
+            frame["age"] = later
+    return frame

@@ -12,7 +12,7 @@ from bayesdemog._kernels.jit import jit
 from bayesdemog._kernels.packing import part
 from bayesdemog.ctmc.count_ranges import multinomial_ranges
 from bayesdemog.ctmc.forward_backward import Panel
-from bayesdemog.kinds.histories import likelihood
+from bayesdemog.kinds.histories import kernel
 
 # The parts of the packed integers, and of the packed reals.
 CELLS, CHAIN = range(2)
@@ -59,10 +59,10 @@ def evaluate(
     """The log-likelihood and its gradients. The panel comes with a weight for every term."""
     edges, steps, times, chains, weights, families = panel
     plain = Panel(edges, steps, times, chains, weights[: len(chains) - 1], families)
-    values = likelihood.evaluate(rates, logits, base, free, members, flags, plain, np.bool_(False))
+    values = kernel.evaluate(rates, logits, base, free, members, flags, plain, np.bool_(False))
     terms, values_bar = all_terms(values[0], weights, integers, reals)
     pulled = Panel(edges, steps, times, chains, values_bar, families)
-    found = likelihood.evaluate(rates, logits, base, free, members, flags, pulled, np.bool_(True))
+    found = kernel.evaluate(rates, logits, base, free, members, flags, pulled, np.bool_(True))
     total = 0.0
     for k in range(len(terms)):
         if weights[k] != 0:
