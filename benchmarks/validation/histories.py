@@ -52,7 +52,7 @@ def few(rates: pd.DataFrame, rng: np.random.Generator) -> bd.Histories:
 
 
 def hard_cases(fit: bd.Fit, terms: xr.Dataset) -> dict[str, bool]:
-    visits = fit.model.data["data"]._visits
+    visits = fit.model.data["data"]._checked.visits
     gaps, exits = np.diff(visits.time)[visits.opening], true_rates(fit.model, terms)
     exits = exits.groupby("origin")["rate"].sum()
     return {

@@ -1,18 +1,25 @@
-"""The tables of the nonparametric and proportional-hazards estimates."""
+"""The classical estimates from stays, and their tables.
 
-from collections import defaultdict
-from collections.abc import Mapping
+``nonparametric.py`` has the first two methods, and ``hazard.py`` the third's likelihood. Bands for
+survival are symmetric in log(−log S) (Kalbfleisch and Prentice 1980), unless they come from refits.
+"""
+
+from collections.abc import Mapping, Sequence
 from functools import partial
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
 from scipy.special import ndtr
 
-from bayesdemog.errors import InputError, warn
+from bayesdemog._utils.spec import labels
+from bayesdemog.errors import InputError, positive, warn, whole
 from bayesdemog.estimation.estimate import Estimate, rate_labels
 from bayesdemog.estimation.maximum_likelihood import LikelihoodOptimum, LinearEffects
+from bayesdemog.kind import bind_entries
 from bayesdemog.kinds.durations import nonparametric
+from bayesdemog.kinds.durations.checks import design_doubts
+from bayesdemog.kinds.durations.hazard import StaysLikelihood
 from bayesdemog.kinds.durations.nonparametric import Solution
 from bayesdemog.kinds.durations.profiles import make_profiles
 from bayesdemog.kinds.durations.spells import Spells
@@ -27,8 +34,12 @@ from bayesdemog.rates.terms import Fixed, Term
 from bayesdemog.states import Flow
 from bayesdemog.tables.table import describe_cell, first_rows
 
+if TYPE_CHECKING:
+    from bayesdemog.kinds.durations.data import Durations
+
 RIDGE = 1e-8  # a curvature below this, where one is typical, leaves the maximum not unique
-BASELINE = "__baseline"
+BASELINE = "__baseline"  # the name of the term that a free baseline takes over
+RESAMPLES = 200
 
 
 def _distinct(spells: Spells, rows: np.ndarray, profile: np.ndarray) -> tuple[np.ndarray, ...]:
@@ -38,11 +49,12 @@ def _distinct(spells: Spells, rows: np.ndarray, profile: np.ndarray) -> tuple[np
 
 
 def _se(root: np.ndarray, most: float) -> np.ndarray:
+    """Standard errors from the root of a covariance. One above ``most`` says nothing, so is NaN."""
     se = np.linalg.norm(root, axis=1)
     return np.where(se > most, np.nan, se)
 
 
-def survival_limits(
+def _survival_limits(
     frame: pd.DataFrame, total: np.ndarray, se: np.ndarray, z: float
 ) -> pd.DataFrame:
     """Survival, from a cumulative hazard and the standard error of its log."""
@@ -55,14 +67,17 @@ def survival_limits(
 def _curves(
     ends: np.ndarray, total: np.ndarray, root: np.ndarray, z: float
 ) -> dict[str, pd.DataFrame]:
-    """Survival after each interval, and the mean rate since the interval before."""
+    """Survival after each interval, and the mean rate since the interval before.
+
+    ``total`` is the cumulative hazard at ``ends``, and ``root`` the root of its covariance.
+    """
     frame, finite = pd.DataFrame({"duration": ends}), np.isfinite(total)
     with np.errstate(divide="ignore", invalid="ignore"):
         se = np.where(finite, _se(root / total[:, None], 20), np.nan)
         rise, span = np.diff(total, prepend=0), np.diff(ends, prepend=0)
         rise_se = _se(np.diff(root, axis=0, prepend=0) / rise[:, None], 20)
         rates = mle.with_limits(frame, "rate", np.log(rise / span), rise_se, z)
-    return {"survival": survival_limits(frame, total, se, z), "rates": rates[finite & (span > 0)]}
+    return {"survival": _survival_limits(frame, total, se, z), "rates": rates[finite & (span > 0)]}
 
 
 def _common(
@@ -86,8 +101,9 @@ def _common(
 
 
 def _covariance(parts: list[tuple[pd.Series, Support, Solution]]) -> pd.DataFrame:
+    """The covariance of every pair of positive masses, within each group."""
     frames = []
-    for labels, support, solution in parts:
+    for cell, support, solution in parts:
         kept = np.append(solution.starts, solution.jumps) > 0
         root = np.vstack([solution.starts_root, solution.jumps_root])[kept]
         root = np.where(np.isnan(_se(root, 2))[:, None], np.nan, root)
@@ -98,23 +114,33 @@ def _covariance(parts: list[tuple[pd.Series, Support, Solution]]) -> pd.DataFram
             }
         )[kept]
         pairs = side.merge(side.add_prefix("other_"), how="cross")
-        frames.append(_labelled(labels, pairs.assign(covariance=(root @ root.T).ravel())))
+        frames.append(_labelled(cell, pairs.assign(covariance=(root @ root.T).ravel())))
     return pd.concat(frames, ignore_index=True)
 
 
-def _labelled(labels: pd.Series, frame: pd.DataFrame) -> pd.DataFrame:
-    return frame.assign(**labels)[[*labels.index, *frame.columns]]
+def _labelled(cell: pd.Series, frame: pd.DataFrame) -> pd.DataFrame:
+    """The frame, with a group's labels as its leading columns."""
+    return frame.assign(**cell)[[*cell.index, *frame.columns]]
 
 
-def _joined(pieces: Mapping[str, list[pd.DataFrame]], flow: Flow, unit: str) -> dict[str, Any]:
-    tables = {name: pd.concat(frames, ignore_index=True) for name, frames in pieces.items()}
-    labels, figures = tables["rates"].iloc[:, :-4], tables["rates"].iloc[:, -4:]
-    tables["rates"] = rate_labels((flow,), np.zeros(len(labels), int), labels, unit).join(figures)
+def _joined(
+    groups: list[tuple[pd.Series, dict[str, pd.DataFrame]]], flow: Flow, unit: str
+) -> dict[str, pd.DataFrame]:
+    """Stack the groups' tables under their labels. The rates start as all tables of rates do."""
+    tables = {
+        name: pd.concat(
+            [_labelled(cell, frames[name]) for cell, frames in groups if name in frames],
+            ignore_index=True,
+        )
+        for name in dict.fromkeys(name for _, frames in groups for name in frames)
+    }
+    keys, figures = tables["rates"].iloc[:, :-4], tables["rates"].iloc[:, -4:]
+    tables["rates"] = rate_labels((flow,), np.zeros(len(keys), int), keys, unit).join(figures)
     return tables
 
 
 def _resampled(support: Support, solution: Solution, draws: np.ndarray, z: float) -> pd.DataFrame:
-    """Survival after every interval, with percentile limits."""
+    """Survival after every interval, with percentile limits from the refits' masses ``draws``."""
     best, curves = (np.clip(1 - masses.cumsum(axis=-1), 0, 1) for masses in (solution.jumps, draws))
     lower, upper = np.quantile(curves, ndtr([-z, z]), axis=0)
     frame = pd.DataFrame({"duration": support.intervals[:, 1], "survival": best})
@@ -131,16 +157,31 @@ def _resampled(support: Support, solution: Solution, draws: np.ndarray, z: float
 def npmle(
     spells: Spells,
     flow: Flow,
-    unit: str,
-    by: tuple[str, ...],
-    step: float | None,
-    z: float,
-    resamples: int,
-    rng: np.random.Generator,
+    rates: Rates,
+    *,
+    by: str | Sequence[str] | None = None,
+    step: float | None = None,
+    interval: float = 0.95,
+    resamples: int | None = None,
+    seed: int = 0,
 ) -> Estimate:
-    groups, group = spells.profiles(by)
-    pieces, parts = defaultdict(list), []
-    for k, labels in groups.iterrows():
+    """The nonparametric maximum likelihood estimate, for each group of stays.
+
+    The groups are ``by`` some columns: by default, those by which the terms classify. ``step`` is
+    the lattice's. With ``resamples``, the survival curve's band comes from that many refits.
+    """
+    if resamples is None:
+        # With unknown starts, the inverse information gives bands that are too narrow.
+        resamples = 0 if spells.known.all() else RESAMPLES
+    resamples, rng = whole("resamples", resamples, 0), np.random.default_rng(whole("seed", seed, 0))
+    if by is None:
+        named = dict.fromkeys(name for term in rates.terms.values() for name in term._labelled)
+        by = [name for name in named if name != "duration"]
+    spells, z = spells.in_unit(rates.unit), mle.quantile(interval)
+    step = None if step is None else positive("step", step)
+    groups, group = spells.profiles(labels("by", by))
+    pieces, parts = [], []
+    for k, cell in groups.iterrows():
         rows, weight = _distinct(spells, np.flatnonzero(group == k), group)
         support = make_support(spells.bounds[:, rows], step)
         solution = nonparametric.npmle(support, weight)
@@ -160,18 +201,26 @@ def npmle(
             tables["survival"] = _resampled(support, solution, draws, z)
         frame = pd.DataFrame(intervals, columns=["lower", "upper"])
         tables["masses"] = frame.assign(mass=masses, se=_se(root, 2))
-        where = f" for {describe_cell(labels)}" if by else ""
-        for name, table in (tables | _common(spells, unit, support, solution, where)).items():
-            pieces[name].append(_labelled(labels, table))
-        parts.append((labels, support, solution))
+        where = f" for {describe_cell(cell)}" if len(cell) else ""
+        pieces.append((cell, tables | _common(spells, rates.unit, support, solution, where)))
+        parts.append((cell, support, solution))
     value = sum(solution.optimum.value for *_, solution in parts)
-    covariance = {"covariance": partial(_covariance, parts)}
-    return Estimate("npmle", _joined(pieces, flow, unit) | covariance, value)
+    joined = _joined(pieces, flow, rates.unit)
+    return Estimate("npmle", {**joined, "covariance": partial(_covariance, parts)}, value)
 
 
 def proportional_hazards(
-    spells: Spells, flow: Flow, rates: Rates, at: Mapping[str, Any], step: float | None, z: float
+    spells: Spells,
+    flow: Flow,
+    at: Mapping[str, Any],
+    rates: Rates,
+    *,
+    step: float | None = None,
+    interval: float = 0.95,
 ) -> Estimate:
+    """The ``Fixed`` terms' effects on a free baseline, and survival curves ``at`` covariates."""
+    spells, z = spells.in_unit(rates.unit), mle.quantile(interval)
+    step = None if step is None else positive("step", step)
     terms: dict[str, Term] = {BASELINE: Fixed()}
     for name, term in rates.terms.items():
         if not isinstance(term, Fixed) or "duration" in (term.x, *term._labelled):
@@ -201,14 +250,13 @@ def proportional_hazards(
     )
     kept = solution.jumps > 0
     total, total_root = solution.jumps.cumsum()[kept], solution.jumps_root.cumsum(axis=0)[kept]
-    pieces = defaultdict(list)
+    pieces = []
     for k in curves:
         risk = np.exp(covariates[k] @ beta)
         curve_root = risk * (total_root + np.outer(total, covariates[k] @ root))
-        for name, table in _curves(
-            support.intervals[:-1, 1][kept], risk * total, curve_root, z
-        ).items():
-            pieces[name].append(_labelled(frame.iloc[k], table))
+        pieces.append(
+            (frame.iloc[k], _curves(support.intervals[:-1, 1][kept], risk * total, curve_root, z))
+        )
 
     optimum, top = solution.optimum, ((1, 0), (0, 0))
     point, padded = np.append(0, beta), (np.pad(root, top), np.pad(rough, top))
@@ -219,3 +267,38 @@ def proportional_hazards(
     if tables["effects"]["se"].isna().any():
         warn("The data give no interval for some effects. Is there a level in which no stay ends?")
     return Estimate("proportional-hazards", tables, optimum.value)
+
+
+def maximum_likelihood(
+    data: "Durations", rates: Rates, at: dict[str, float] | None = None, interval: float = 0.95
+) -> Estimate:
+    """The likeliest parametric hazard. ``at`` has the covariates at which to show the rates."""
+    z, (entries, design) = mle.quantile(interval), bind_entries(rates, {mle.ENTRY: data})
+    # The data cannot place the starts within a band, so split bands would have no maximum.
+    fine = entries[mle.ENTRY]._likelihood
+    likelihood = StaysLikelihood(
+        fine.spells, design.grid, fine.profiles, data.durations, data.stayers, split=False
+    )
+    for doubt in filter(None, design_doubts(likelihood)):
+        warn(doubt)
+    if fine.divided:
+        warn(
+            f"The starts in {data.table.name} are known only to a few wide intervals. `mle` "
+            "takes them as even within each, so its intervals may be too narrow. Use `fit`."
+        )
+    problem, optimum = mle.maximise(
+        design, likelihood, data.units().copies if data.weights else None
+    )
+    frame, *points = likelihood.curve_points()
+
+    def total(point: np.ndarray) -> np.ndarray:
+        return likelihood.cumulative(*problem.split(point), *points)
+
+    se = optimum.error(optimum.differences(lambda x: np.log(np.maximum(total(x), 1e-300))))
+    tables = {
+        "rates": mle.rate_table(optimum, at, z),
+        "survival": _survival_limits(frame, total(optimum.point), se, z),
+        **mle.effect_tables(optimum, z),
+        **mle.share_tables(optimum, likelihood.shares, z),
+    }
+    return Estimate("mle", tables, optimum.value)

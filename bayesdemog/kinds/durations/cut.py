@@ -2,7 +2,6 @@
 
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
-from typing import Any
 
 import numpy as np
 
@@ -16,13 +15,18 @@ from bayesdemog.tables.table import Table
 
 def cut_stays(
     visits: Visits,
-    sets: Mapping[str, Any],
+    sets: Mapping[str, Sequence[str]],
     stays: Sequence[str],
     from_first: bool,
-    through: Mapping[str, Any],
+    through: Mapping[str, Sequence[str]],
     censor: Sequence[str],
 ) -> Table:
-    """A row for each stay, with the covariates of the first visit in it."""
+    """A table with a row for each stay, and the covariates of the first visit in it.
+
+    A stay is a run of visits in one of the states ``stays``. It starts in the gap before the run
+    and ends in the gap after. A visit whose set includes such a state is passed over. The other
+    arguments are those of ``Durations``.
+    """
     present = set(visits.state)
     routes = [*through, *(name for ends in through.values() for name in labels("through", ends))]
     for key, names in (("state", stays), ("censor", censor), ("through", routes)):

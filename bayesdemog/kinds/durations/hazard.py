@@ -1,7 +1,13 @@
-"""Parametric hazards of leaving, summed over the unknown start by Gauss-Legendre quadrature.
+"""The likelihood of stays under a parametric hazard, laid out for ``kernel.py``.
 
-The start has a step density, whose heights are estimated with the hazard. Each interval is cut
-wherever the integrand has a kink, and into pieces no longer than a typical stay.
+A stay starts at an unknown s in (a, b], and ends in (c, d]. With f the density of starts and S the
+survival function, its likelihood is
+
+    ∫ f(s)·[S(c − s) − S(d − s)] ds, over (a, b]        (Courgeau and Najim 1996).
+
+A known start needs no integral. The density f is a step function, whose heights are estimated with
+the hazard. The integral is by three-point Gauss–Legendre quadrature, on pieces that end wherever
+the integrand has a kink, and that are divided to be no longer than a typical stay, into 20 at most.
 """
 
 from collections.abc import Sequence
@@ -10,13 +16,24 @@ import numpy as np
 import pandas as pd
 from scipy import sparse
 
+from bayesdemog._kernels.arrays import conform, pointers
 from bayesdemog.errors import InputError
-from bayesdemog.kinds.durations import kernel
-from bayesdemog.kinds.durations.kernel import BANDS, EXACT, GOMPERTZ, OPEN, STAYERS, Stays
+from bayesdemog.kinds.durations.kernel import (
+    BANDS,
+    EXACT,
+    GOMPERTZ,
+    OPEN,
+    STAYERS,
+    Nodes,
+    Stays,
+    cumulative_hazard,
+    stays_log_likelihood,
+)
 from bayesdemog.kinds.durations.profiles import Profiles
 from bayesdemog.kinds.durations.spells import Spells, round_step
+from bayesdemog.kinds.histories.base import PersonLikelihood
 from bayesdemog.kinds.histories.shares import Shares
-from bayesdemog.kinds.histories.steps import joint_codes
+from bayesdemog.kinds.histories.steps import joint_codes, profile_cells
 from bayesdemog.kinds.histories.times import DECIMALS
 from bayesdemog.rates.grid import Cells, Grid
 from bayesdemog.tables.labels import age_label
@@ -25,15 +42,16 @@ from bayesdemog.tables.table import first_rows
 MOST_BANDS = 30
 START_BANDS = 10
 CURVE_POINTS = 60
-ODDS_SD = 1.5
+ODDS_SD = 1.5  # of each logit's prior
 POINTS, WEIGHTS = np.polynomial.legendre.leggauss(3)
 
 
 def _start_edges(spells: Spells, split: bool) -> np.ndarray:
-    """Bands that hold similar numbers of starts, with edges at the intervals' own ends.
+    """The edges of the steps of the starts' density, which hold similar numbers of starts.
 
-    With few such ends, one band for each interval would claim that its starts are even. ``split``
-    divides them, so that the doubt about where the starts lie reaches the hazard.
+    The edges are ends of the start intervals. With few such ends, one band for each interval would
+    claim that its starts are even. ``split`` divides them, so that the doubt about where the
+    starts lie reaches the hazard.
     """
     ends = spells.bounds[:2, ~spells.known].ravel()
     if len(ends) == 0:
@@ -49,7 +67,11 @@ def _start_edges(spells: Spells, split: bool) -> np.ndarray:
 def _nodes(
     bounds: np.ndarray, edges: np.ndarray, kinks: np.ndarray, width: float
 ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """The stay, start and weight of each node, in the order of the stays."""
+    """The stay, start and weight of each quadrature node, in the order of the stays.
+
+    ``bounds`` is over (bound, stay). The density of starts jumps at ``edges``, and the hazard at
+    the durations ``kinks``. A known start is one node, of weight one.
+    """
     start, begun, last, end = bounds[:, :, None]
     candidates = [start, begun, np.tile(edges, (len(start), 1)), last - kinks, end - kinks]
     cuts = np.sort(np.clip(np.hstack(candidates), start, begun), axis=1)
@@ -67,8 +89,16 @@ def _nodes(
     return spell[order], place[order], weight[order]
 
 
-class StaysLikelihood:
-    """The terms decide the form: bands of duration, a slope on it (Gompertz), or neither."""
+class StaysLikelihood(PersonLikelihood):
+    """Its observations are the distinct stays.
+
+    The terms decide the hazard's form: bands of duration, a slope on it (Gompertz), or neither.
+    The rates are a flat array over (profile, entry of ``breaks``). ``durations`` and ``stayers``
+    are the arguments of ``Durations``, and ``split`` is that of :func:`_start_edges`.
+    """
+
+    kernel = staticmethod(stays_log_likelihood)
+    data: Stays
 
     def __init__(
         self,
@@ -79,7 +109,7 @@ class StaysLikelihood:
         stayers: bool,
         split: bool,
     ) -> None:
-        self.spells, self.profiles = spells, profiles
+        self.spells, self.people, self.grid, self.profiles = spells, spells.people, grid, profiles
         banded, sloped = "duration" in grid.labelled, "duration" in grid.numeric
         if stayers and (banded or sloped):
             raise InputError("with stayers, the model sets how the rate falls: drop `duration`.")
@@ -100,9 +130,9 @@ class StaysLikelihood:
 
         codes = [pd.factorize(np.round(bound, DECIMALS))[0] for bound in spells.bounds]
         distinct = joint_codes(profiles.of_spell, *codes)
-        first, shape = first_rows(distinct), (len(spells.people), distinct.max() + 1)
+        first = first_rows(distinct)
         self.distinct, self.weights = distinct, np.bincount(distinct, spells.weight)
-        self.by_person = sparse.csr_array((spells.weight, (spells.person, distinct)), shape=shape)
+        self.by_person = sparse.csr_array((spells.weight, (spells.person, distinct)))
 
         self.edges = edges = _start_edges(spells, split)
         bounds, kinks = spells.bounds[:, first], self.breaks if banded else np.zeros(1)
@@ -112,31 +142,35 @@ class StaysLikelihood:
         known, (last, end) = spells.known[first][spell], bounds[2:, spell]
         weight = np.where(known, 1.0, weight / np.diff(edges)[band])
         shortest, longest = np.maximum(last - start, 0), end - start
-        high = np.where(np.isinf(end), OPEN, np.where(last == end, EXACT, self.band(longest)))
-        self.stays = Stays(
-            np.array([self.form, len(self.breaks)]),
-            self.breaks,
-            np.column_stack(
-                [
-                    np.searchsorted(spell, np.arange(shape[1] + 1)),
-                    np.append(profiles.of_spell[first], 0),
-                ]
-            ),
-            self.weights,
-            np.column_stack([np.where(known, -1, band), self.band(shortest), high]),
-            np.column_stack([weight, shortest, np.where(np.isinf(end), 0.0, longest)]),
+        nodes = Nodes(
+            weight=weight,
+            start_band=np.where(known, -1, band),
+            shortest=shortest,
+            shortest_band=self.band(shortest),
+            longest=np.where(np.isinf(end), 0.0, longest),
+            longest_band=np.select([np.isinf(end), last == end], [OPEN, EXACT], self.band(longest)),
         )
+
+        # A rough count of the starts in each band, with each stay spread evenly over its interval.
         mass = weight * np.diff(edges)[band] * ~known
         mass *= (self.weights / np.maximum(np.bincount(spell, mass), 1e-300))[spell]
         self.divided = len(edges) > len(_start_edges(spells, False))
-        self.shares = self._shares(np.bincount(band, mass, len(edges) - 1) + 0.5)
+        self.shares = shares = self._shares(np.bincount(band, mass, len(edges) - 1) + 0.5)
+        profile, first_node = (
+            profiles.of_spell[first],
+            pointers(np.bincount(spell, minlength=len(first))),
+        )
+        self.data = conform(
+            Stays(self.form, self.breaks, profile, first_node, nodes, shares.base, shares.free)
+        )
 
     def band(self, durations: np.ndarray) -> np.ndarray:
-        """An event at a break belongs to the band before it."""
+        """The band of the hazard that each duration is in. One at a break is in the band before."""
         breaks = self.breaks[1:] if self.form == BANDS else self.breaks[:0]
         return np.searchsorted(breaks, np.round(durations, DECIMALS))
 
     def _shares(self, starts: np.ndarray) -> Shares:
+        """A row for the bands of starts, whose rough counts are given, and one for the movers."""
         base, usual = np.zeros((2, max(len(starts), 2))), starts.argmax()
         # Between the parts of an interval the prior decides, so none of them may be a reference.
         base[0, usual], base[1, 1] = not self.divided, 1
@@ -153,25 +187,23 @@ class StaysLikelihood:
         places, sd = np.array(free, dtype=int).reshape(-1, 2), np.full(len(free), ODDS_SD)
         return Shares(base, places, names, np.zeros(len(free)), sd, start, shown)
 
-    def _run(self, rates: np.ndarray, logits: np.ndarray) -> tuple[np.ndarray, ...]:
-        rates, logits = np.array(rates, dtype=float), np.array(logits, dtype=float)
-        return kernel.evaluate(rates, logits, self.shares.base, self.shares.free, self.stays)
-
-    def values(self, rates: np.ndarray, logits: np.ndarray) -> np.ndarray:
-        return self._run(rates, logits)[0]
-
-    def gradient(
-        self, rates: np.ndarray, logits: np.ndarray
-    ) -> tuple[float, np.ndarray, np.ndarray]:
-        values, by_rate, by_logit = self._run(rates, logits)
-        return float(values @ self.weights), by_rate, by_logit
+    def node_chances(self, rates: np.ndarray, logits: np.ndarray) -> np.ndarray:
+        """The chance that a stay began at each of its nodes, given what is known of its end."""
+        return self._run(rates, logits, False)[4]
 
     def cumulative(
         self, rates: np.ndarray, logits: np.ndarray, profile: np.ndarray, durations: np.ndarray
     ) -> np.ndarray:
+        """The cumulative hazard at each pair of a profile and a duration."""
         movers = float(self.shares.probabilities(logits)[1, 0])
-        points = np.column_stack([profile, self.band(durations)])
-        return kernel.cumulative(np.array(rates), movers, self.stays, points, np.array(durations))
+        return cumulative_hazard(
+            np.array(rates),
+            movers,
+            self.data,
+            np.array(profile),
+            self.band(durations),
+            np.array(durations),
+        )
 
     def curve_points(self) -> tuple[pd.DataFrame, np.ndarray, np.ndarray]:
         """The labels, profile and duration of each point of the survival curves."""
@@ -184,6 +216,7 @@ class StaysLikelihood:
         return frame.assign(duration=durations), profile, durations
 
     def cells(self) -> Cells:
+        """The rates to ask for. All have one rough value: the ends of stays over the time lived."""
         spells, frame, width = self.spells, self.profiles.frame, len(self.breaks)
         profile, lived = self.profiles.of_spell, spells.typical[:, None]
         if self.form == BANDS:
@@ -194,9 +227,8 @@ class StaysLikelihood:
         members = sparse.csr_array((spells.weight, (profile, np.arange(len(profile)))), shape=shape)
         exposure = (members @ lived).ravel()
         crude = (spells.weight @ spells.ended + 0.5) / exposure.sum()
-        slot = np.arange(self.slots)
-        frame = frame.iloc[slot // width].reset_index(drop=True)
+        row, band = np.divmod(np.arange(self.slots), width)
         if self.labels is not None:
-            frame["duration"] = self.labels[slot % width]
-        logs, rows = np.full(self.slots, np.log(crude)), members.sum(axis=1)[slot // width]
-        return Cells(frame, 0 * slot, slot, np.ones(self.slots), logs, crude * exposure / 2, rows)
+            frame = frame.iloc[row].assign(duration=self.labels[band])
+        information = crude * exposure[:, None] / 2
+        return profile_cells(frame, np.log([crude]), information, members.sum(axis=1)[row])

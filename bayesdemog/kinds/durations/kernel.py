@@ -1,7 +1,20 @@
-"""The likelihood of stays under a parametric hazard, with its gradient, on plain arrays.
+"""The log-likelihood of stays under a parametric hazard, with its gradient, on plain arrays.
 
-A stay's likelihood is a sum over nodes. Each node is a possible start, and so a range of
-durations: Σ weight × (density of the start) × [S(shortest) − S(longest)].
+A stay's likelihood is a sum over quadrature nodes. Each node is a possible start, and so a range of
+durations. With H the cumulative hazard, S = exp(−H), and h the hazard, a node adds
+
+    weight × (the share of starts in its band) × [S(shortest) − S(longest)].
+
+The bracket is S(shortest) if the stay had not ended, and h·S there if its end is exact. Each
+profile has three coefficients (a, b, c) in each band of duration d, which its rates give:
+
+    form        H(d)                            a                    b             c
+    BANDS       a + b·(d − c)                   H at c               the rate      the band's start
+    GOMPERTZ    a·(exp(b·d) − 1) / b            the rate at 0        the slope
+    STAYERS     −a·log(1 − c + c·exp(−b·d))     exp(xβ)              ρ             the movers' share
+
+A profile has a rate for each band; or one at each of two durations; or the one rate ρ·exp(xβ), with
+the last profile as the reference. ``x_bar`` is the gradient in x of the weighted log-likelihood.
 """
 
 import math
@@ -9,51 +22,95 @@ from typing import NamedTuple
 
 import numpy as np
 
+from bayesdemog._kernels.arrays import Float1D, Float2D, Float3D, Int1D, Int2D
 from bayesdemog._kernels.jit import jit
 from bayesdemog.kinds.histories.shares import softmax_adjoint, softmax_rows
 
-# Each profile has a rate for each band; or one at each of two durations; or a single rate, with
-# the last profile as the reference.
 BANDS, GOMPERTZ, STAYERS = range(3)
-OPEN, EXACT = -1, -2
+OPEN, EXACT = -1, -2  # in place of the longest duration's band: not ended, and ended at `shortest`
+
+
+class Nodes(NamedTuple):
+    """The quadrature nodes, stay after stay. Only the form ``BANDS`` has a band other than 0."""
+
+    weight: Float1D  # over the width of its band of starts
+    start_band: Int1D  # or −1 if the start is known
+    shortest: Float1D
+    shortest_band: Int1D
+    longest: Float1D
+    longest_band: Int1D  # or OPEN, or EXACT
 
 
 class Stays(NamedTuple):
-    form: np.ndarray  # one of the three, then the rates for each profile
-    breaks: np.ndarray  # where each band starts; for Gompertz, the two durations
-    spells: np.ndarray  # for each stay, and one more: first node, and profile
-    weight: np.ndarray
-    places: np.ndarray  # for each node: start's band or -1, shortest's band, longest's band
-    nodes: np.ndarray  # for each node: weight, shortest, longest
+    """The distinct stays, and the form of their hazard."""
+
+    form: int
+    breaks: Float1D  # where each band starts; for GOMPERTZ, the two durations
+    profile: Int1D  # of each stay
+    first_node: Int1D  # of each stay, with one more entry where the last one's nodes end
+    nodes: Nodes
+    # As in `Shares`. Row 0 is over the bands of starts, and row 1 over (movers, stayers).
+    base: Float2D
+    free: Int2D
 
 
 @jit(error_model="numpy")
-def _parameters(rates: np.ndarray, movers: float, stays: Stays) -> np.ndarray:
-    """Three numbers for each profile and band, from which :func:`_at` gives the hazard."""
-    form, width = stays.form[0], stays.form[1]
+def _coefficients(form: int, breaks: Float1D, rates: Float1D, movers: float) -> Float3D:
+    """(a, b, c), over (profile, band, 3)."""
+    width = len(breaks)
     table = np.zeros((len(rates) // width, width, 3))
     for g in range(len(table)):
         if form == BANDS:
             total = 0.0
             for b in range(width):
-                table[g, b, 0], table[g, b, 1] = total, rates[g * width + b]
-                table[g, b, 2] = stays.breaks[b]
+                table[g, b, 0], table[g, b, 1], table[g, b, 2] = (
+                    total,
+                    rates[g * width + b],
+                    breaks[b],
+                )
                 if b + 1 < width:
-                    total += rates[g * width + b] * (stays.breaks[b + 1] - stays.breaks[b])
+                    total += rates[g * width + b] * (breaks[b + 1] - breaks[b])
         elif form == GOMPERTZ:
             table[g, 0, 0] = rates[2 * g]
-            table[g, 0, 1] = math.log(rates[2 * g + 1] / rates[2 * g]) / stays.breaks[1]
+            table[g, 0, 1] = math.log(rates[2 * g + 1] / rates[2 * g]) / breaks[1]
         else:
             table[g, 0, 0], table[g, 0, 1], table[g, 0, 2] = rates[g] / rates[-1], rates[-1], movers
     return table
 
 
 @jit(error_model="numpy")
-def _at(form: int, a: float, b: float, c: float, d: float) -> tuple[float, float, float, float]:
-    """The cumulative hazard at duration d, and its derivatives in the three numbers."""
+def _coefficients_adjoint(
+    form: int, breaks: Float1D, rates: Float1D, table_bar: Float3D
+) -> tuple[Float1D, float]:
+    """The gradient in the rates and in the movers' share, from that in the coefficients."""
+    width, rates_bar, movers_bar = len(breaks), np.zeros(len(rates)), 0.0
+    for g in range(len(table_bar)):
+        a_bar, b_bar = table_bar[g, 0, 0], table_bar[g, 0, 1]
+        if form == BANDS:
+            later = 0.0
+            for b in range(width - 1, -1, -1):
+                span = breaks[b + 1] - breaks[b] if b + 1 < width else 0.0
+                rates_bar[g * width + b] = table_bar[g, b, 1] + later * span
+                later += table_bar[g, b, 0]
+        elif form == GOMPERTZ:
+            rates_bar[2 * g] = a_bar - b_bar / breaks[1] / rates[2 * g]
+            rates_bar[2 * g + 1] = b_bar / breaks[1] / rates[2 * g + 1]
+        else:
+            rates_bar[g] += a_bar / rates[-1]
+            rates_bar[-1] += b_bar - a_bar * (rates[g] / rates[-1]) / rates[-1]
+            movers_bar += table_bar[g, 0, 2]
+    return rates_bar, movers_bar
+
+
+@jit(error_model="numpy")
+def _cumulative(
+    form: int, a: float, b: float, c: float, d: float
+) -> tuple[float, float, float, float]:
+    """H(d), and its derivatives in a, b and c. That in a band's start is not needed, so is zero."""
     if form == BANDS:
         return a + b * (d - c), 1.0, d - c, 0.0
     if form == GOMPERTZ:
+        # `mean` is (eˣ − 1) / x, and `slope` is its derivative.
         x = min(b * d, 300.0)
         if abs(x) < 1e-4:
             mean, slope = 1 + x / 2 + x * x / 6, 0.5 + x / 3 + x * x / 8
@@ -71,6 +128,7 @@ def _at(form: int, a: float, b: float, c: float, d: float) -> tuple[float, float
 def _log_hazard(
     form: int, a: float, b: float, c: float, d: float
 ) -> tuple[float, float, float, float]:
+    """log h(d), and its derivatives in a, b and c."""
     if form == BANDS:
         return math.log(b), 0.0, 1 / b, 0.0
     if form == GOMPERTZ:
@@ -82,88 +140,77 @@ def _log_hazard(
 
 
 @jit
-def cumulative(
-    rates: np.ndarray, movers: float, stays: Stays, points: np.ndarray, durations: np.ndarray
-) -> np.ndarray:
-    """The cumulative hazard at each (profile, band) of ``points`` and its duration."""
-    table, out = _parameters(rates, movers, stays), np.empty(len(durations))
-    for k in range(len(out)):
-        g, b = points[k, 0], points[k, 1]
-        out[k] = _at(stays.form[0], table[g, b, 0], table[g, b, 1], table[g, b, 2], durations[k])[0]
-    return out
+def cumulative_hazard(
+    rates: Float1D, movers: float, stays: Stays, profile: Int1D, band: Int1D, durations: Float1D
+) -> Float1D:
+    """H at each of some durations, for the profile and in the band that go with it."""
+    table, totals = _coefficients(stays.form, stays.breaks, rates, movers), np.empty(len(durations))
+    for k in range(len(totals)):
+        g, b = profile[k], band[k]
+        totals[k] = _cumulative(
+            stays.form, table[g, b, 0], table[g, b, 1], table[g, b, 2], durations[k]
+        )[0]
+    return totals
 
 
 @jit(error_model="numpy")
-def evaluate(
-    rates: np.ndarray, logits: np.ndarray, base: np.ndarray, free: np.ndarray, stays: Stays
-) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """Each stay's value, and the gradient of their weighted sum in the rates and the logits.
+def stays_log_likelihood(
+    rates: Float1D, logits: Float1D, stays: Stays, weights: Float1D, backward: bool
+) -> tuple[Float1D, Float1D, Float1D, Float1D, Float1D]:
+    """``weights`` is over the stays. The results are
 
-    The first row of shares is over the start's bands, and the second starts with the movers.
+    - each stay's weight times its log-likelihood;
+    - the gradient of their sum in the rates, and in the logits, complete only with ``backward``;
+    - each stay's log-likelihood;
+    - each node's part of its stay's likelihood, which is the chance of that start given the data.
+
+    A node is held as factor × exp(exponent), and a stay's nodes are summed as in log-sum-exp. The
+    stay's gradient is the mean, over those parts, of the gradients of its nodes' logs.
     """
-    shares, form, width = softmax_rows(base, free, logits), stays.form[0], stays.form[1]
-    table, spells, places, nodes = (
-        _parameters(rates, shares[1, 0], stays),
-        stays[2],
-        stays[4],
-        stays[5],
-    )
-    bar, shares_bar = np.zeros(table.shape), np.zeros(shares.shape)
-    values, most = np.empty(len(stays.weight)), 1
-    for s in range(len(values)):
-        most = max(most, spells[s + 1, 0] - spells[s, 0])
-    # For each node: its exponent, its factor, then its log's derivatives at each end.
-    work = np.empty((most, 8))
+    form, breaks, profile, first_node, nodes, base, free = stays
+    node_weight, start_band, shortest, shortest_band, longest, longest_band = nodes
+    shares = softmax_rows(base, free, logits)
+    table = _coefficients(form, breaks, rates, shares[1, 0])
+    table_bar, shares_bar = np.zeros(table.shape), np.zeros(shares.shape)
+    values, parts = np.empty(len(weights)), np.empty(len(node_weight))
+    # For each node of one stay. The slopes are of its log, in (a, b, c) at each of its two ends.
+    most = np.diff(first_node).max()
+    exponents, slopes = np.empty(most), np.empty((most, 6))
 
     for s in range(len(values)):
-        first, count, g = spells[s, 0], spells[s + 1, 0] - spells[s, 0], spells[s, 1]
-        top, total = -np.inf, 0.0
-        for k in range(count):
-            start, low, high = places[first + k, 0], places[first + k, 1], places[first + k, 2]
+        g, top, total = profile[s], -np.inf, 0.0
+        its_nodes = range(first_node[s], first_node[s + 1])
+        for k, node in enumerate(its_nodes):
+            start, low, high = start_band[node], shortest_band[node], longest_band[node]
             a, b, c = table[g, low, 0], table[g, low, 1], table[g, low, 2]
-            near = _at(form, a, b, c, nodes[first + k, 1])
-            exponent, factor = (
-                -near[0],
-                nodes[first + k, 0] * (shares[0, start] if start >= 0 else 1),
-            )
-            far, pull, push = near, -1.0, 0.0
+            near = _cumulative(form, a, b, c, shortest[node])
+            exponent, factor = -near[0], node_weight[node] * (shares[0, start] if start >= 0 else 1)
+            # The derivatives of the node's log in near[0] and in far[0].
+            far, by_near, by_far = near, -1.0, 0.0
             if high == EXACT:
-                far, push = _log_hazard(form, a, b, c, nodes[first + k, 1]), 1.0
+                far, by_far = _log_hazard(form, a, b, c, shortest[node]), 1.0
                 exponent += far[0]
             elif high != OPEN:
                 a, b, c = table[g, high, 0], table[g, high, 1], table[g, high, 2]
-                far = _at(form, a, b, c, nodes[first + k, 2])
+                far = _cumulative(form, a, b, c, longest[node])
                 leaving = max(-math.expm1(near[0] - far[0]), 1e-300)
-                factor, pull, push = factor * leaving, -1 / leaving, 1 / leaving - 1
-            work[k, 0], work[k, 1], top = exponent, factor, max(top, exponent)
-            work[k, 2], work[k, 3], work[k, 4] = pull * near[1], pull * near[2], pull * near[3]
-            work[k, 5], work[k, 6], work[k, 7] = push * far[1], push * far[2], push * far[3]
-        for k in range(count):
-            work[k, 1] *= math.exp(work[k, 0] - top)
-            total += work[k, 1]
-        values[s] = top + math.log(total) if total > 0 else -np.inf
-        for k in range(count):
-            start, low, high = places[first + k, 0], places[first + k, 1], places[first + k, 2]
-            share = stays.weight[s] * work[k, 1] / total
-            if start >= 0:
-                shares_bar[0, start] += share / shares[0, start]
+                factor, by_near, by_far = factor * leaving, -1 / leaving, 1 / leaving - 1
+            exponents[k], parts[node], top = exponent, factor, max(top, exponent)
             for j in range(3):
-                bar[g, low, j] += share * work[k, 2 + j]
-                bar[g, high if high >= 0 else low, j] += share * work[k, 5 + j]
+                slopes[k, j], slopes[k, 3 + j] = by_near * near[1 + j], by_far * far[1 + j]
+        for k, node in enumerate(its_nodes):
+            parts[node] *= math.exp(exponents[k] - top)
+            total += parts[node]
+        values[s] = top + math.log(total) if total > 0 else -np.inf
+        for k, node in enumerate(its_nodes):
+            parts[node] /= total
+            start, low, high = start_band[node], shortest_band[node], longest_band[node]
+            node_bar = weights[s] * parts[node]
+            if start >= 0:
+                shares_bar[0, start] += node_bar / shares[0, start]
+            for j in range(3 if backward else 0):
+                table_bar[g, low, j] += node_bar * slopes[k, j]
+                table_bar[g, high if high >= 0 else low, j] += node_bar * slopes[k, 3 + j]
 
-    rates_bar = np.zeros(len(rates))
-    for g in range(len(table)):
-        if form == BANDS:
-            later = 0.0
-            for b in range(width - 1, -1, -1):
-                span = stays.breaks[b + 1] - stays.breaks[b] if b + 1 < width else 0.0
-                rates_bar[g * width + b] = bar[g, b, 1] + later * span
-                later += bar[g, b, 0]
-        elif form == GOMPERTZ:
-            rates_bar[2 * g] = bar[g, 0, 0] - bar[g, 0, 1] / stays.breaks[1] / rates[2 * g]
-            rates_bar[2 * g + 1] = bar[g, 0, 1] / stays.breaks[1] / rates[2 * g + 1]
-        else:
-            rates_bar[g] += bar[g, 0, 0] / rates[-1]
-            rates_bar[-1] += bar[g, 0, 1] - bar[g, 0, 0] * table[g, 0, 0] / rates[-1]
-            shares_bar[1, 0] += bar[g, 0, 2]
-    return values, rates_bar, softmax_adjoint(shares, free, shares_bar)
+    rates_bar, shares_bar[1, 0] = _coefficients_adjoint(form, breaks, rates, table_bar)
+    return weights * values, rates_bar, softmax_adjoint(shares, free, shares_bar), values, parts

@@ -1,8 +1,13 @@
 """The nonparametric and proportional-hazards estimates of Courgeau and Najim (1996).
 
-A stay's likelihood is Σ m[start]·(G[low] − G[high]), where G[j] is the chance that its duration
-is in interval j or later. The masses are left free, and N times their sum is subtracted from the
-log-likelihood, which makes them add up to one at the maximum.
+A stay's likelihood is a sum over the starts that it allows,
+
+    Σ m[start]·(G[low] − G[high]),
+
+where m has the starts' masses, and G[j] is the chance that the duration is in interval j or a later
+one. ``support.py`` finds ``low`` and ``high``. The masses are bounded only by zero, and N times
+their sum is subtracted from the log-likelihood. N, the weight of all the stays, is the Lagrange
+multiplier that makes them add up to one at the maximum.
 """
 
 from typing import NamedTuple
@@ -17,7 +22,7 @@ SWEEPS = 300
 
 
 class Solution(NamedTuple):
-    """Each ``root`` has a row for each estimate, and root @ root.T is their covariance."""
+    """The estimates. Each ``root`` has a row for each, and root @ root.T is their covariance."""
 
     optimum: Optimum
     starts: np.ndarray
@@ -29,30 +34,39 @@ class Solution(NamedTuple):
 def _sums(
     support: Support, weight: np.ndarray, starts: np.ndarray, within: np.ndarray
 ) -> tuple[float, np.ndarray, np.ndarray]:
-    """The log-likelihood, and its gradient in the starts' masses and in each pair's chance."""
+    """The log-likelihood, and its gradient in the starts' masses and in ``within``.
+
+    ``within`` has G[low] − G[high] for each pair of a stay and a start.
+    """
     start_mass = starts[support.start] if len(starts) else 1.0
     chances = np.bincount(support.spell, start_mass * within)
     if not chances.min() > 0:
         return -np.inf, np.zeros(len(starts)), np.zeros(len(within))
-    pull, total = (weight / chances)[support.spell], weight.sum()
+    score, total = (weight / chances)[support.spell], weight.sum()
     value = weight @ np.log(chances)
     if len(starts) == 0:
-        return value, starts, pull
-    by_start = np.bincount(support.start, pull * within) - total
-    return value - total * (starts.sum() - 1), by_start, pull * start_mass
+        return value, starts, score
+    by_start = np.bincount(support.start, score * within) - total
+    return value - total * (starts.sum() - 1), by_start, score * start_mass
 
 
 def _masses(support: Support, weight: np.ndarray, x: np.ndarray) -> tuple[float, np.ndarray]:
+    """The objective and its gradient. ``x`` has the starts' masses, and then the intervals'."""
     starts, masses = np.split(x, [len(support.starts)])
     below, size = np.append(0, masses.cumsum()), len(masses) + 1
-    value, by_start, pull = _sums(support, weight, starts, below[support.high] - below[support.low])
-    edges = np.bincount(support.low, pull, size) - np.bincount(support.high, pull, size)
+    value, by_start, score = _sums(
+        support, weight, starts, below[support.high] - below[support.low]
+    )
+    edges = np.bincount(support.low, score, size) - np.bincount(support.high, score, size)
     total = weight.sum()
     return value - total * (masses.sum() - 1), np.append(by_start, edges.cumsum()[:-1] - total)
 
 
 def self_consistent(support: Support, weight: np.ndarray) -> np.ndarray:
-    """The paper's iteration: each mass becomes its expected share of the stays."""
+    """The self-consistency (EM) iteration: each mass becomes its expected share of the stays.
+
+    That is x ← x·(∂ log L / ∂x) / N (Turnbull 1976; De Gruttola and Lagakos 1989).
+    """
     sizes = [len(support.starts), len(support.intervals)]
     x = 1 / np.repeat(sizes, sizes)
     for _ in range(SWEEPS):
@@ -61,6 +75,7 @@ def self_consistent(support: Support, weight: np.ndarray) -> np.ndarray:
 
 
 def _normalised(x: np.ndarray, root: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Masses that sum to one, and the root of their covariance given that they do."""
     x = x / x.sum() if len(x) else x
     return x, root - np.outer(x, root.sum(axis=0))
 
@@ -71,6 +86,8 @@ def _scale(masses: np.ndarray, total: float) -> np.ndarray:
 
 
 def _scaled(support: Support, weight: np.ndarray, scale: np.ndarray) -> Objective:
+    """The objective in units of ``scale``, in which its curvature is near one."""
+
     def objective(x: np.ndarray) -> tuple[float, np.ndarray]:
         value, gradient = _masses(support, weight, x * scale)
         return value, gradient * scale
@@ -81,7 +98,10 @@ def _scaled(support: Support, weight: np.ndarray, scale: np.ndarray) -> Objectiv
 def resample(
     support: Support, weight: np.ndarray, count: int, rng: np.random.Generator
 ) -> np.ndarray:
-    """The intervals' masses, refitted with random weights on the stays (the Bayesian bootstrap)."""
+    """The intervals' masses over (refit, interval), by the Bayesian bootstrap (Rubin 1981).
+
+    Each refit gives every distinct stay a gamma weight, whose mean is its weight in the data.
+    """
     start, masses = self_consistent(support, weight), []
     scale, bounded = _scale(start, weight.sum()), np.ones(len(start), dtype=bool)
     for _ in range(count):
@@ -92,7 +112,7 @@ def resample(
 
 
 def npmle(support: Support, weight: np.ndarray) -> Solution:
-    """The iteration slows to a crawl near the boundary, so Newton's method finishes it."""
+    """The likeliest masses. EM slows near the boundary, so Newton's method finishes it."""
     start, cut = self_consistent(support, weight), len(support.starts)
     scale = _scale(start, weight.sum())
 
@@ -106,7 +126,12 @@ def npmle(support: Support, weight: np.ndarray) -> Solution:
 def proportional(
     support: Support, weight: np.ndarray, covariates: np.ndarray
 ) -> tuple[Solution, np.ndarray, np.ndarray, np.ndarray]:
-    """G = exp(−Λ·exp(xβ)). Also gives β, the root of its covariance, and a rough root."""
+    """Proportional hazards with a free baseline: G[j] = exp(−Λ[j]·exp(xβ)).
+
+    Λ[j] sums the baseline's jumps in the intervals before j, and the last interval takes all who
+    are left (Finkelstein 1986). ``covariates`` is over (stay, coefficient). After the solution
+    come β, the root of its covariance, and a rough root that depends on the covariates alone.
+    """
     total, cut, size = weight.sum(), len(support.starts), len(support.intervals)
     starts, masses = np.split(self_consistent(support, weight), [cut])
     later = np.cumsum((0.999 * masses + 0.001 / size)[::-1])[::-1]
@@ -122,11 +147,11 @@ def proportional(
         levels = np.concatenate([[0], hazards.cumsum(), [0]])
         near, far = risk * levels[support.low], risk * levels[support.high]
         stay, leave = np.exp(-near), np.exp(-far) * ended
-        value, by_start, pull = _sums(support, weight, starts, stay - leave)
-        by_level = np.bincount(support.high, pull * risk * leave, size + 1)
-        by_level -= np.bincount(support.low, pull * risk * stay, size + 1)
+        value, by_start, score = _sums(support, weight, starts, stay - leave)
+        by_level = np.bincount(support.high, score * risk * leave, size + 1)
+        by_level -= np.bincount(support.low, score * risk * stay, size + 1)
         by_hazard = np.cumsum(by_level[size - 1 : 0 : -1])[::-1]
-        by_risk = np.bincount(support.spell, pull * (far * leave - near * stay))
+        by_risk = np.bincount(support.spell, score * (far * leave - near * stay))
         return value, np.append(np.append(by_start, by_hazard) * scale, by_risk @ whitened)
 
     start = np.append(np.append(starts, hazards) / scale, np.zeros(len(rough)))

@@ -31,9 +31,11 @@ def _value(key: str, frame: pd.DataFrame, name: str, value: Any, numeric: bool) 
 def make_profiles(
     spells: Spells, grid: Grid, at: Mapping[str, Any], reference: Mapping[str, Any]
 ) -> Profiles:
-    """Curves are for the combinations of labels and 0/1 columns.
+    """The profiles that need a rate: those of the stays, of the survival curves and the reference.
 
-    Any other number is at its mean, unless the labels fix it, as an area fixes its density.
+    There is a curve for each combination of labels and 0/1 columns. Any other number is at its
+    mean, unless the labels fix it, as an area fixes its density. ``at`` and ``reference`` are the
+    arguments of ``Durations``, and override those choices.
     """
     if set(grid.breaks) or set(grid.labelled) & set(AXES):
         raise InputError(
@@ -45,8 +47,8 @@ def make_profiles(
         for names in (grid.labelled, grid.numeric)
     )
     frame, of_spell = spells.profiles(labelled, numeric)
-    for key, given in (("at", at), ("reference", reference)):
-        for name in given:
+    for key, option in (("at", at), ("reference", reference)):
+        for name in option:
             choice(f"A column in `{key}`", name, frame.columns)
     people = np.bincount(of_spell, spells.weight)
     smooth = [name for name in numeric if not frame[name].isin([0, 1]).all()]

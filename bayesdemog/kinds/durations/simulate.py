@@ -4,21 +4,22 @@ import numpy as np
 import pandas as pd
 
 from bayesdemog.kinds.durations.hazard import StaysLikelihood
-from bayesdemog.kinds.durations.spells import BOUNDS
-from bayesdemog.kinds.histories.times import write_times
+from bayesdemog.kinds.durations.spells import BOUND_COLUMNS, BOUNDS
+from bayesdemog.kinds.histories.times import in_unit, write_times
 
 
 def simulate_stays(
     likelihood: StaysLikelihood,
     rates: np.ndarray,
     logits: np.ndarray,
-    scale: float,
     rng: np.random.Generator,
 ) -> pd.DataFrame:
-    """A table of stays does not list its visits, so they are rebuilt.
+    """A new table of stays.
 
-    Each stay keeps its start interval, and is then seen at gaps as wide as the end interval of a
-    stay picked at random. One that had ended is given the follow-up that it might have had.
+    A stay's length solves H(length) = a standard exponential draw, by bisection. A table of stays
+    does not list its visits, so they are rebuilt. Each stay keeps its start interval, and is then
+    seen at gaps as wide as the end interval of a stay picked at random. One that had ended is
+    given the follow-up that it might have had.
     """
     spells = likelihood.spells
     row = np.repeat(np.arange(len(spells.count)), spells.count.round().astype(int))
@@ -45,16 +46,16 @@ def simulate_stays(
     upper = np.where(width == 0, moment, np.clip(begun + gaps * width, begun, limit))
     bounds = start, begun, np.where(stays, limit, lower), np.where(stays, np.nan, upper)
 
-    spare = ["count", "start", "lower", "upper", *BOUNDS]
+    spare = ["count", *BOUND_COLUMNS]
     frame = spells.table.frame.iloc[row].drop(columns=spare, errors="ignore").reset_index(drop=True)
-    columns = zip(BOUNDS, bounds, strict=True)
+    scale, columns = in_unit(spells.dated, likelihood.grid.unit), zip(BOUNDS, bounds, strict=True)
     return frame.assign(
         **{name: write_times(bound / scale, spells.dated) for name, bound in columns}
     )
 
 
 def _follow_up(followed: np.ndarray, ended: np.ndarray, rng: np.random.Generator) -> np.ndarray:
-    """A draw beyond each stay's own, from the Kaplan–Meier curve of the time to censoring."""
+    """A follow-up beyond each stay's, from the Kaplan–Meier curve of the time to censoring."""
     order = np.lexsort((~ended, followed))
     left = np.cumprod(1 - ~ended[order] / np.arange(len(order), 0, -1))
     drawn = np.empty(len(order))

@@ -1,4 +1,7 @@
-"""A table of stays. Intervals are (lower, upper], and equal ends are exact."""
+"""Reading a table of stays, whose start and end are each known to lie in an interval.
+
+Intervals are (lower, upper], and equal ends are exact.
+"""
 
 from dataclasses import dataclass, replace
 
@@ -13,21 +16,28 @@ from bayesdemog.kinds.histories.visits import sorted_codes
 from bayesdemog.tables.table import Table, as_text
 
 BOUNDS = ("start_lower", "start_upper", "end_lower", "end_upper")
+BOUND_COLUMNS = (*BOUNDS, "start", "lower", "upper")  # all that a table may call them
 
 
 @dataclass(frozen=True, eq=False)
 class Spells:
-    """``bounds`` is over (bound, stay). A stay that has not ended has an infinite last bound."""
+    """The table's stays. ``bounds`` is over (bound, stay), in the order of ``BOUNDS``.
+
+    A stay that has not ended has an infinite last bound. The other arrays, but for ``people``, have
+    an entry for each stay.
+    """
 
     table: Table
     bounds: np.ndarray
     dated: bool
     count: np.ndarray
     weight: np.ndarray  # the count, times any scaled survey weight
-    person: np.ndarray
-    people: np.ndarray
+    person: np.ndarray  # position in `people`
+    people: np.ndarray  # each person's label
+    covariates: list[str]  # the further columns, apart from the bounds and the weights
 
     def in_unit(self, unit: str) -> "Spells":
+        """The same stays, with any dates put in the rates' unit."""
         return replace(self, bounds=self.bounds * in_unit(self.dated, unit))
 
     @property
@@ -47,12 +57,13 @@ class Spells:
 
     @property
     def typical(self) -> np.ndarray:
-        """The same from the middle of one interval to the middle of the other."""
+        """A rough length for each stay: from the middle of one interval to that of the other."""
         start, begun, last_seen, end = self.bounds
         middle = (last_seen + np.where(self.ended, end, last_seen) - start - begun) / 2
         return np.maximum(middle, self.longest / 3)
 
     def column(self, name: str, numeric: bool) -> np.ndarray:
+        """A covariate's value for each stay. None may be missing."""
         missing = self.table.labels(name, blank=True) == ""
         if missing.any():
             k = int(missing.argmax())
@@ -66,6 +77,7 @@ class Spells:
     def profiles(
         self, labelled: tuple[str, ...], numeric: tuple[str, ...] = ()
     ) -> tuple[pd.DataFrame, np.ndarray]:
+        """The distinct combinations of some covariates, and which one each stay has."""
         columns = {name: self.column(name, name in numeric) for name in (*labelled, *numeric)}
         return profiles_of(columns, len(self.count))
 
@@ -78,6 +90,7 @@ def _opened(table: Table, column: str) -> Table:
 
 
 def read_spells(table: Table, weights: str | None) -> Spells:
+    """Read and check the four bounds. Rows with a count or weight of zero are left out."""
     if "state" in table and "time" in table and "end_upper" not in table:
         raise InputError(f"{table.name}: for a table of visits, name the `state` of the stays.")
     counts = table.counts() if "count" in table else np.ones(len(table))
@@ -114,7 +127,10 @@ def read_spells(table: Table, weights: str | None) -> Spells:
     if "person" in table:
         person, people = sorted_codes(table.labels("person"))
     bounds = np.array([start, np.minimum(begun, end), last, end])
-    return Spells(table, bounds, dated, counts, effective_weights(counts, survey), person, people)
+    covariates = [name for name in table.extra_columns if name not in (*BOUND_COLUMNS, weights)]
+    return Spells(
+        table, bounds, dated, counts, effective_weights(counts, survey), person, people, covariates
+    )
 
 
 def round_step(span: float, most: int) -> float:

@@ -1,4 +1,9 @@
-"""Where a nonparametric estimate can put its mass, and which places each stay allows."""
+"""Where a nonparametric estimate can put its mass, and which places each stay allows.
+
+With known starts, the estimate of the durations has mass only on Turnbull's (1976) innermost
+intervals. With unknown starts, times are first put on a lattice, as in De Gruttola and Lagakos
+(1989), and each start that a stay allows gives it another range of durations.
+"""
 
 from dataclasses import dataclass
 
@@ -13,7 +18,10 @@ LATTICE_POINTS, MOST_POINTS = 60, 1000
 
 @dataclass(frozen=True, eq=False)
 class Support:
-    """Each pair is a stay and a start that it allows, with intervals ``low`` to ``high`` − 1."""
+    """A *pair* is a stay and a start that it allows. The four arrays of indices are over pairs.
+
+    A pair's duration lies in one of the intervals ``low`` to ``high`` − 1.
+    """
 
     starts: np.ndarray  # none, if every start is known
     intervals: np.ndarray  # (interval, 2): the durations (lower, upper] that hold one mass each
@@ -25,7 +33,7 @@ class Support:
 
 
 def _innermost(lower: np.ndarray, upper: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """Turnbull's intervals, which hold no other's end, and the range that each stay covers."""
+    """Turnbull's intervals, within which no range ends, and each range's ``low`` and ``high``."""
     values, rank = np.unique(np.append(lower, upper), return_inverse=True)
     # An odd key stands for the moment just after a value.
     left, right = 2 * rank[: len(lower)] + (lower < upper), 2 * rank[len(lower) :]
@@ -52,6 +60,7 @@ def _points(lower: np.ndarray, upper: np.ndarray, step: float) -> tuple[np.ndarr
 
 
 def make_support(bounds: np.ndarray, step: float | None) -> Support:
+    """``bounds`` is over (bound, stay). A lattice is used for any unknown start, or a ``step``."""
     start, begun, last, end = bounds
     spell = np.arange(len(start))
     if step is None and (start == begun).all():

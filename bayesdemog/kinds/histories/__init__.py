@@ -1,1 +1,49 @@
-"""Histories of people whose state is seen only at some dates."""
+"""Histories of people whose state is seen only at some dates: the multistate model for panel data.
+
+Between two visits a person may make any number of unseen moves. A gap of length t from state i to
+state j therefore has the likelihood P(t)[i, j], with P(t) = exp(Qt) (Kalbfleisch and Lawless 1985).
+Dated moves, sets of states and misclassification make this a hidden Markov model, as in R's msm
+(Jackson 2011). A person's likelihood is then the sum of the entries of the row vector
+
+    e₀ · P(t₁)·diag(e₁) · P(t₂)·diag(e₂) ⋯
+
+where eₖ has the probability, in each true state, of what visit k recorded. The unknowns are the
+*rates*, which the model's terms give, and any *logits* of misclassification and the first state.
+
+From the table to the gradient
+------------------------------
+Once, as a ``Model`` is made from the ``Histories`` of ``data.py``:
+
+1. ``visits.py`` sorts the rows by person and time, and marks the moves that are dated.
+2. ``checked.py`` weighs the people, and leaves out those who add nothing. ``records.py`` numbers
+   the distinct things that visits say, each a *record* with one vector e.
+3. ``steps.py`` cuts each gap at the breaks in age and time, into *steps*. Each step has one
+   *profile* of covariates, and so one generator Q.
+4. ``likelihood.py`` cuts each history at every known state, into independent *chains* of steps.
+   It merges the identical ones, whose people's weights add up, and asks the model for one rate for
+   each profile and move.
+5. ``base.py`` adds the logits' prior to the PyMC model, and the Op of ``ops.py`` as a Potential.
+
+At each gradient, that Op calls ``kernel.py`` with the rates and the logits:
+
+6. The logits become probabilities (``shares.py``), and those give each record's e.
+7. ``ctmc.panel.forward_backward`` runs the forward algorithm along each chain. It then runs in
+   reverse, for the gradient of Σ weight·log-likelihood in the rates and in each e.
+8. The gradient in e goes back through step 6 to the logits. Outside the Op, automatic
+   differentiation takes the gradient in the rates back to the terms.
+
+For example, someone is well at time 0, is ill at 2, and dies at exactly 2.5. With no
+misclassification and no breaks, that is two chains of one step each, and the likelihood is
+P(2)[well, ill] × Σₖ P(0.5)[ill, k]·Q[k, dead], over the living states k.
+
+The other modules
+-----------------
+- A table of transitions is read as people with two visits. If some of its counts are censored,
+  ``transitions.py``, ``censored.py`` and ``censored_kernel.py`` add to the likelihood above.
+- ``classical.py`` and ``mle.py`` maximise the same kernel, without PyMC.
+- ``checks.py`` gives the verdict, with ``identification.py`` and ``replicate.py``.
+- ``simulate.py`` draws new tables, and ``designs.py`` judges a design on complete histories.
+- ``times.py`` reads dates, and ``routes.py`` says which states can be reached from which.
+
+``kinds.durations`` builds on this package, and has the same ``base.py``.
+"""

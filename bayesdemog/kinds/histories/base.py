@@ -1,10 +1,10 @@
-"""What histories and durations share: weights, the PyMC model, and results by person."""
+"""What histories and durations share: a weighted likelihood, and the kind of data around it."""
 
-import copy
 from abc import abstractmethod
-from collections.abc import Callable, Iterable, Mapping
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass
 from functools import partial
-from typing import Any, Self
+from typing import TYPE_CHECKING, Generic, Self, TypeVar
 
 import numpy as np
 import xarray as xr
@@ -12,134 +12,201 @@ from scipy import sparse
 
 from bayesdemog._utils.spec import variable
 from bayesdemog.errors import listing
-from bayesdemog.kind import DataKind, RatesOf, Series, Units, in_batches
-from bayesdemog.kinds.histories.mle import PersonLikelihood
+from bayesdemog.kind import RatesOf, Series, Units, in_batches
+from bayesdemog.kinds.base import BuiltInKind, Checked
+from bayesdemog.kinds.histories.shares import Shares
+from bayesdemog.rates.grid import Cells, Grid
+from bayesdemog.tables.table import Table
 
-# A person counts as coming after a time if something of theirs begins at that very time.
-INSTANT = 1e-6
+if TYPE_CHECKING:
+    from pytensor.tensor import TensorVariable
+
+    from bayesdemog._kernels.op import KernelOp
+
 # The most numbers that a pointwise log-likelihood may hold (200 MB).
 MOST_POINTWISE = 25_000_000
+# A person counts as coming after a time if something of theirs begins at that very time.
+INSTANT = 1e-6
 
 
 def effective_weights(counts: np.ndarray, weights: np.ndarray) -> np.ndarray:
-    """Survey weights, scaled to add up to Kish's effective sample size."""
+    """Each count times its survey weight, scaled to add up to the effective sample size.
+
+    That size is (Σw)² / Σw², with the sums over people (Kish 1965).
+    """
     return counts * weights * (counts @ weights) / (counts @ weights**2)
 
 
-class PersonKind(DataKind):
-    """Data on people. ``cells`` sets ``_likelihood``, which depends on the grid."""
+class PersonLikelihood:
+    """A log-likelihood that is a weighted sum over distinct observations, such as chains or stays.
 
-    _likelihood: PersonLikelihood
-    _people: np.ndarray
-    _named: tuple[str, ...] = ()  # set by `cells`: the columns that the terms read
-    # Set by `fold`: the weights that are fitted, and over (person, observation) those that are not.
-    _fold: tuple[np.ndarray, sparse.csr_array] | None = None
+    It is a function of two flat arrays: the ``slots`` rates that it asks the model for, and the
+    logits of ``shares``. Nothing changes it once it is made.
 
-    @abstractmethod
-    def _potential(self, rates: Any, logits: Any, weights: np.ndarray) -> Any:
-        """The log-likelihood in PyTensor, with a weight for each distinct observation."""
+    ``kernel(rates, logits, data, weights, backward)`` returns the weighted terms of the sum, its
+    gradient in the rates and in the logits, and each observation's log-likelihood. The gradients
+    are complete only with ``backward``. A kernel may return more after those four.
+    """
 
-    @abstractmethod
-    def units(self) -> Units:
-        """People."""
+    kernel: Callable[..., tuple[np.ndarray, ...]]
+    data: tuple[object, ...]
+    grid: Grid
+    shares: Shares
+    slots: int
+    people: np.ndarray  # labels
+    by_person: sparse.csr_array  # each person's weight on each observation
+    weights: np.ndarray  # of each observation: the sums of those
 
-    def _covariates(self, columns: Iterable[str]) -> list[str]:
-        """Lines that say which of a table's further columns are read."""
-        groups: dict[str, list[str]] = {
-            "read by the terms": [],
-            "read only if a term names them": [],
-        }
-        used, spare = groups.values()
-        for name in columns:
-            (used if name in self._named else spare).append(name)
-        return [f"{words}: {listing(names)}" for words, names in groups.items() if names]
+    def _run(self, rates: np.ndarray, logits: np.ndarray, backward: bool) -> tuple[np.ndarray, ...]:
+        rates, logits = np.array(rates, dtype=float), np.array(logits, dtype=float)
+        return self.kernel(rates, logits, self.data, self.weights, backward)
 
-    def _begun_after(self, time: float) -> sparse.csr_array:
-        """The part of ``by_person`` that began at a time or later.
+    def gradient(
+        self, rates: np.ndarray, logits: np.ndarray
+    ) -> tuple[float, np.ndarray, np.ndarray]:
+        """The whole log-likelihood, and its gradient in the rates and in the logits."""
+        terms, rates_bar, logits_bar, *_ = self._run(rates, logits, True)
+        return float(terms.sum()), rates_bar, logits_bar
 
-        To choose by when it ended would keep the early events, and bias the rates upwards.
-        """
-        return self._likelihood.by_person
+    def values(self, rates: np.ndarray, logits: np.ndarray) -> np.ndarray:
+        """The log-likelihood of each distinct observation."""
+        return self._run(rates, logits, False)[3]
 
-    def fold(self, held: np.ndarray, after: float = -np.inf) -> Self:
-        fold, later = copy.copy(self), self._begun_after(after)
-        weights = self._likelihood.weights - (held / self.units().copies) @ later
-        fold._fold = weights.clip(0), later
-        return fold
+    def conditional_values(self, rates: np.ndarray, logits: np.ndarray) -> np.ndarray:
+        """The values by which models are compared, which must all predict the same thing."""
+        return self.values(rates, logits)
 
-    def pointwise(self, name: str, posterior: xr.Dataset, rates: RatesOf) -> np.ndarray:
-        matrix = self._likelihood.by_person if self._fold is None else self._fold[1]
-        matrix = sparse.diags_array(1 / self.units().copies) @ matrix
-        return self._each_draw(name, posterior, rates, lambda *draw: matrix @ self._scored(*draw))
+    def begun_after(self, time: float) -> sparse.csr_array:
+        """The part of ``by_person`` that a fold which is cut at this time may leave out."""
+        return self.by_person
 
-    def _scored(self, rates: np.ndarray, logits: np.ndarray) -> np.ndarray:
-        return self._likelihood.values(rates, logits)
-
-    def build(self, name: str, rates: Any) -> dict[str, np.ndarray]:
-        import pymc as pm
-
-        shares, logits, start = self._likelihood.shares, np.empty(0), {}
-        if shares.names:
-            key, dim = variable(name, "logit"), variable(name, "probability")
-            pm.modelcontext(None).add_coord(dim, shares.names)
-            logits, start = pm.Normal(key, shares.mean, shares.sd, dims=dim), {key: shares.start}
-        weights = self._likelihood.weights if self._fold is None else self._fold[0]
-        pm.Potential(variable(name, "likelihood"), self._potential(rates, logits, weights))
-        return start
-
-    def _logits(self, name: str, posterior: xr.Dataset) -> np.ndarray:
-        """Over (chain, draw, logit)."""
-        shares, key = self._likelihood.shares, variable(name, "logit")
-        if key in posterior:
+    def logits_in(self, name: str, posterior: xr.Dataset) -> np.ndarray:
+        """Entry ``name``'s logits over (chain, draw, logit), or rough ones if none were drawn."""
+        if (key := variable(name, "logit")) in posterior:
             return posterior[key].transpose("chain", "draw", ...).values
-        shape = (posterior.sizes["chain"], posterior.sizes["draw"], len(shares.names))
-        return np.broadcast_to(shares.start, shape)
+        shape = (posterior.sizes["chain"], posterior.sizes["draw"], len(self.shares.names))
+        return np.broadcast_to(self.shares.start, shape)
 
-    def _each_draw(
+    def each_draw(
         self,
         name: str,
         posterior: xr.Dataset,
         rates: RatesOf,
         function: Callable[[np.ndarray, np.ndarray], np.ndarray],
     ) -> np.ndarray:
-        """A function of the rates and the logits, over (chain, draw, ...)."""
-        out, done = None, 0
-        for batch in in_batches(posterior, self._likelihood.slots):
-            values, logits = rates(batch), self._logits(name, batch)
+        """A function of the rates and the logits at each draw, over (chain, draw, ...)."""
+        results, done = None, 0
+        for batch in in_batches(posterior, self.slots):
+            values, logits = rates(batch), self.logits_in(name, batch)
             for chain, draw in np.ndindex(values.shape[:2]):
                 result = function(values[chain, draw], logits[chain, draw])
-                if out is None:
-                    out = np.empty((len(values), posterior.sizes["draw"], *result.shape))
-                out[chain, done + draw] = result
+                if results is None:
+                    results = np.empty((len(values), posterior.sizes["draw"], *result.shape))
+                results[chain, done + draw] = result
             done += values.shape[1]
-        assert out is not None
-        return out
+        assert results is not None
+        return results
+
+
+Likelihood = TypeVar("Likelihood", bound=PersonLikelihood)
+
+
+@dataclass(frozen=True, eq=False)
+class BoundPeople(Generic[Likelihood]):
+    """A likelihood over the rate grid, and the rates that it needs."""
+
+    likelihood: Likelihood
+    cells: Cells
+
+
+class PersonKind(BuiltInKind[Checked, BoundPeople[Likelihood]]):
+    """Data on people, whose likelihood is a weighted sum over distinct observations."""
+
+    table: Table
+    # In a fold: each observation's weight in the fit, and the part of `by_person` that is scored.
+    _fold: tuple[np.ndarray, sparse.csr_array] | None = None
+
+    @property
+    def _likelihood(self) -> Likelihood:
+        return self._bound.likelihood
+
+    @abstractmethod
+    def _op(self) -> "KernelOp":
+        """The likelihood's kernel as a node of a graph. It imports PyTensor."""
+
+    @abstractmethod
+    def units(self) -> Units:
+        """People, since leaving out one of a person's visits is not a valid cross-validation."""
+
+    def _describe_covariates(self, columns: Sequence[str]) -> list[str]:
+        """Lines that say which of a table's further columns are read."""
+        grid = self._likelihood.grid if hasattr(self, "_bound") else None
+        named = (*grid.labelled, *grid.numeric) if grid else ()
+        groups = {
+            "read by the terms": [name for name in columns if name in named],
+            "read only if a term names them": [name for name in columns if name not in named],
+        }
+        return [f"{words}: {listing(names)}" for words, names in groups.items() if names]
+
+    def build(self, name: str, rates: "TensorVariable") -> dict[str, np.ndarray]:
+        """Add a normal prior for any logits, and the log-likelihood as a Potential."""
+        import pymc as pm
+
+        likelihood, shares, logits, start = (
+            self._likelihood,
+            self._likelihood.shares,
+            np.empty(0),
+            {},
+        )
+        if shares.names:
+            key, dim = variable(name, "logit"), variable(name, "probability")
+            pm.modelcontext(None).add_coord(dim, shares.names)
+            logits, start = pm.Normal(key, shares.mean, shares.sd, dims=dim), {key: shares.start}
+        weights = likelihood.weights if self._fold is None else self._fold[0]
+        total = self._op()(rates, logits, likelihood.data, weights, True)
+        pm.Potential(variable(name, "likelihood"), total)
+        return start
+
+    def fold(self, held: np.ndarray, after: float = -np.inf) -> Self:
+        """People are left out by taking their weight off their observations."""
+        scored = self._likelihood.begun_after(after)
+        weights = self._likelihood.weights - (held / self.units().copies) @ scored
+        return self._with(_fold=(weights.clip(0), scored))
+
+    def pointwise(self, name: str, posterior: xr.Dataset, rates: RatesOf) -> np.ndarray:
+        likelihood = self._likelihood
+        scored = likelihood.by_person if self._fold is None else self._fold[1]
+        matrix = sparse.diags_array(1 / self.units().copies) @ scored
+        return likelihood.each_draw(
+            name, posterior, rates, lambda *draw: matrix @ likelihood.conditional_values(*draw)
+        )
 
     def _people_per_entry(self, posterior: xr.Dataset) -> int:
         """How many people share an entry of the pointwise log-likelihood: one, if there is room."""
-        size = posterior.sizes["chain"] * posterior.sizes["draw"] * len(self._people)
+        size = posterior.sizes["chain"] * posterior.sizes["draw"] * len(self._likelihood.people)
         return -(-size // MOST_POINTWISE)
 
     def log_likelihood(self, name: str, posterior: xr.Dataset, rates: RatesOf) -> xr.Dataset:
-        likelihood, people, size = (
-            self._likelihood,
-            self._people.astype(str),
-            self._people_per_entry(posterior),
-        )
-        matrix, everyone = likelihood.by_person, np.arange(len(people))
+        """Over (chain, draw, person), or over runs of people if that would be too large."""
+        likelihood, size = self._likelihood, self._people_per_entry(posterior)
+        matrix, people = likelihood.by_person, likelihood.people.astype(str)
         if size > 1:
+            everyone = np.arange(len(people))
             matrix = sparse.csr_array((np.ones(len(people)), (everyone // size, everyone))) @ matrix
             lasts = people[np.minimum(everyone[::size] + size, len(people)) - 1]
             people = np.array([f"{a} to {b}" for a, b in zip(people[::size], lasts, strict=True)])
-        values = self._each_draw(
+        values = likelihood.each_draw(
             name, posterior, rates, lambda *draw: matrix @ likelihood.values(*draw)
         )
         dim = variable(name, "person")
         return xr.Dataset({name: (("chain", "draw", dim), values)}, {dim: people})
 
     def _shares(self, table: str, name: str, posterior: xr.Dataset, rates: RatesOf) -> Series:
-        shares = self._likelihood.shares
-        return Series(shares.shown[table][0], shares.table(table, self._logits(name, posterior)))
+        shares, logits = self._likelihood.shares, self._likelihood.logits_in(name, posterior)
+        return Series(shares.shown[table][0], shares.table(table, logits))
 
     def tables(self) -> Mapping[str, Callable[[str, xr.Dataset, RatesOf], Series]]:
         return {table: partial(self._shares, table) for table in self._likelihood.shares.shown}
+
+    def __repr__(self) -> str:
+        return f"{self.kind.capitalize()}({self.table.summary()})"

@@ -1,103 +1,101 @@
 """A table of transitions with censored or unreported cells: its likelihood, and new tables like it.
 
-What is predicted, one at a time, is each person in a known cell and each group's set of ranges.
+A *group* is the people of one class who start in one state. The *units* that a comparison of models
+predicts, one at a time, are each person in a known cell and each group's set of ranges.
 """
 
 import numpy as np
 import pandas as pd
 from scipy import sparse
 
-from bayesdemog._kernels.packing import pack, pointers
-from bayesdemog.ctmc.exponential import exponential
+from bayesdemog._kernels.arrays import conform, pointers
 from bayesdemog.errors import InputError
-from bayesdemog.kinds.histories import censored_kernel
+from bayesdemog.kind import Units
+from bayesdemog.kinds.histories.base import PersonLikelihood
+from bayesdemog.kinds.histories.censored_kernel import CensoredPanelData, censored_log_likelihood
+from bayesdemog.kinds.histories.checked import CheckedHistories
 from bayesdemog.kinds.histories.likelihood import PanelLikelihood
-from bayesdemog.kinds.histories.records import Records
-from bayesdemog.kinds.histories.steps import Steps
 from bayesdemog.kinds.histories.transitions import Transitions
-from bayesdemog.kinds.histories.visits import Visits, sides_of
-from bayesdemog.states import States
+from bayesdemog.kinds.histories.visits import sides_of
+from bayesdemog.rates.grid import Grid
 from bayesdemog.tables.censoring import middle, with_ranges
 from bayesdemog.tables.table import first_rows, group_codes
 
 
 class CensoredPanelLikelihood(PanelLikelihood):
-    """``values``, ``weights`` and the columns of ``by_person`` are over the terms of ``ranges``."""
+    """Its observations are those of ``censored_kernel.py``, and its "people" are the units above.
 
-    def __init__(
-        self, visits: Visits, records: Records, steps: Steps, weight: np.ndarray, cells: Transitions
-    ) -> None:
-        super().__init__(visits, records, steps, weight)
-        censoring, row, chain = cells.censoring, visits.row[visits.first], self.pieces[1]
-        self.transitions, group = cells, cells.group[row]
-        # One row stands for each group that has anybody.
-        self._groups, self._leader, group = np.unique(group, return_index=True, return_inverse=True)
-        first_step = np.searchsorted(steps.visit, np.flatnonzero(visits.first))
-        profile = steps.profile[first_step]
+    Each row of the table is a history with one chain.
+    """
+
+    kernel = staticmethod(censored_log_likelihood)
+
+    def __init__(self, checked: CheckedHistories, grid: Grid, cells: Transitions) -> None:
+        super().__init__(checked, grid)
+        visits, censoring, chain = self.visits, cells.censoring, self.chain
+        self.transitions, row = cells, visits.row[visits.first]
+        # Of the groups that have anybody: which they are, and one history that stands for each.
+        self._groups, self._leader, group = np.unique(
+            cells.group[row], return_index=True, return_inverse=True
+        )
+        profile = self.steps.profile[self.steps.opens]
         cause = "differs from the other rows of its origin in a column that a term uses."
-        visits.refuse(np.flatnonzero(visits.first)[profile != profile[self._leader][group]], cause)
+        visits.refuse(visits.opening[profile != profile[self._leader][group]], cause)
 
         lower, upper = (cells.of_rows(ends)[row] for ends in (censoring.lower, censoring.upper))
         known, ranged = np.flatnonzero(lower == upper), np.flatnonzero(lower < upper)
-        ranged, count = ranged[np.argsort(group[ranged], kind="stable")], len(self._groups)
-        people = np.bincount(group[known], lower[known], count)
-        self.packed = (
-            pack([pointers(np.bincount(group[ranged], minlength=count)), chain[ranged]], np.int64),
-            pack([lower[ranged], upper[ranged], people], float),
+        ranged, groups = ranged[np.argsort(group[ranged], kind="stable")], len(self._groups)
+        self.data = conform(
+            CensoredPanelData(
+                chains=self.panel_data,
+                known=np.bincount(group[known], lower[known], groups),
+                first_cell=pointers(np.bincount(group[ranged], minlength=groups)),
+                chain=chain[ranged],
+                lower=lower[ranged],
+                upper=upper[ranged],
+            )
         )
 
+        # The units are the known cells, and then one censored cell for each group that has any.
+        # Each person in a known cell adds its log p and the group's −log P.
         censored = np.flatnonzero(cells.of_rows(censoring.censored)[row])
         leaders = censored[first_rows(group[censored])]
-        self.unit_rows = np.append(known, leaders)
-        self.copies = np.append(lower[known], np.ones(len(leaders)))
-        chains, unit = len(self.weights), np.arange(len(self.copies))
-        terms = [chain[known], chains + group[known], chains + count + group[leaders]]
+        self._unit_rows = np.append(known, leaders)
+        self._copies = np.append(lower[known], np.ones(len(leaders)))
+        chains, unit = len(self.weights), np.arange(len(self._copies))
+        terms = [chain[known], chains + group[known], chains + groups + group[leaders]]
         self.by_person = sparse.csr_array(
             (
-                np.append(lower[known], self.copies),
+                np.append(lower[known], self._copies),
                 (np.append(unit[: len(known)], unit), np.concatenate(terms)),
             ),
-            shape=(len(unit), chains + 2 * count),
+            shape=(len(unit), chains + 2 * groups),
         )
-        self.weights = self.by_person.sum(axis=0)
+        self.people, self.weights = visits.people[self._unit_rows], self.by_person.sum(axis=0)
 
-    def values(self, rates: np.ndarray, logits: np.ndarray) -> np.ndarray:
-        return censored_kernel.all_terms(super().values(rates, logits), self.weights, *self.packed)[
-            0
-        ]
+    # Every origin is certain, and a fold takes a unit whole or not at all.
+    conditional_values = PersonLikelihood.conditional_values
+    begun_after = PersonLikelihood.begun_after
 
-    conditional_values = values
-
-    def gradient(
-        self, rates: np.ndarray, logits: np.ndarray
-    ) -> tuple[float, np.ndarray, np.ndarray]:
-        rates, logits = np.array(rates, dtype=float), np.array(logits, dtype=float)
-        panel = self.panel._replace(weight=self.weights)
-        return censored_kernel.evaluate(rates, logits, *self.arrays, panel, *self.packed)
+    def units(self) -> Units:
+        return Units("person", self._copies, super().units().ends[self._unit_rows])
 
     def chances(self, rates: np.ndarray) -> np.ndarray:
         """Each cell's probability, over (group, destination). A group of nobody has none."""
-        steps, size = self.steps, self.records.members.shape[1]
-        origin, destination, _ = self.records.edges.T
-        q = np.zeros((len(steps.profiles), size, size))
-        q[:, origin, destination] = rates.reshape(len(q), -1)
-        q -= np.eye(size) * q.sum(axis=-1, keepdims=True)
-        visit = np.flatnonzero(self.visits.first)[self._leader]
-        step, end = (np.searchsorted(steps.visit, visit, side) for side in ("left", "right"))  # type: ignore[call-overload]
-        now = np.eye(size)[self.records.known[visit]]
-        while (going := step < end).any():
-            matrices = exponential(q[steps.profile[step[going]]], steps.length[step[going]])
-            now[going], step = np.einsum("gi,gij->gj", now[going], matrices), step + 1
-        chances = np.zeros(self.transitions.censoring.lower.shape)
-        chances[self._groups] = now
+        visit, chances = (
+            self.visits.opening[self._leader],
+            np.zeros(self.transitions.censoring.lower.shape),
+        )
+        matrices = self.gap_matrices(rates, visit)
+        chances[self._groups] = matrices[np.arange(len(visit)), self.records.known[visit]]
         return chances
 
     def residuals(self, rates: np.ndarray, logits: np.ndarray) -> np.ndarray:
         """As those of ``GapPredictions``. A group's are all with the row that stands for it."""
-        chances, size = self.chances(rates), self.records.members.shape[1]
+        chances, size = self.chances(rates), len(self.states.order)
         counts, expected = self.transitions.censoring.completed(chances)
         changed = np.arange(size) != self.records.known[self.visits.first][self._leader, None]
-        residuals = np.zeros((3, len(self.weight), size))
+        residuals = np.zeros((3, len(self.visits.people), size))
         residuals[:, self._leader] = (
             np.stack([counts, expected, expected * (1 - chances)])[:, self._groups] * changed
         )
@@ -113,12 +111,10 @@ class CensoredPanelLikelihood(PanelLikelihood):
         counts = rng.multinomial(people, reported / reported.sum(axis=1, keepdims=True))
         return censoring.publish(counts, rng)
 
-    def simulate(self, states: States, rates: np.ndarray, rng: np.random.Generator) -> pd.DataFrame:
-        table, cells, (lower, upper) = (
-            self.visits.table,
-            self.transitions,
-            self.publish(rates, rng),
-        )
+    def simulate(self, rates: np.ndarray, rng: np.random.Generator) -> pd.DataFrame:
+        """A new table, censored as this one is."""
+        table, states, cells = self.visits.table, self.states, self.transitions
+        lower, upper = self.publish(rates, rng)
         leaders = table.frame.iloc[first_rows(cells.group)]
         before, after = sides_of(table)
         stayed = table.labels(before)[first_rows(cells.group), None] == np.array(states.order)
@@ -131,8 +127,8 @@ class CensoredPanelLikelihood(PanelLikelihood):
 class CensoredTotals:
     """The transitions summed over the classes. A censored count is the middle of its range."""
 
-    def __init__(self, likelihood: CensoredPanelLikelihood, states: States) -> None:
-        self.likelihood, table = likelihood, likelihood.visits.table
+    def __init__(self, likelihood: CensoredPanelLikelihood) -> None:
+        self.likelihood, states, table = likelihood, likelihood.states, likelihood.visits.table
         cells, size = likelihood.transitions, len(states.order)
         group, destination = np.indices(cells.censoring.lower.shape).reshape(2, -1)
         row = first_rows(cells.group)[group]
@@ -155,6 +151,7 @@ class CensoredTotals:
     def replicate(
         self, rng: np.random.Generator, rates: np.ndarray, logits: np.ndarray
     ) -> np.ndarray:
+        """One draw of the totals in ``labels``. They are NaN if the rates are too extreme."""
         try:
             return self._summed(middle(*self.likelihood.publish(rates, rng)))
         except InputError:

@@ -1,70 +1,64 @@
-"""The likelihood of a table of transitions with censored cells, on plain arrays.
+"""The likelihood of a table of transitions with censored cells, and its gradient, on plain arrays.
 
-Its terms are each chain's log probability, then each group's −log P, and then the log probability
-of each group's ranges. ``ctmc.count_ranges`` has the formula.
+Each cell is a chain of the panel likelihood, which gives its probability p. A group of people who
+share an origin has K in known cells, whose probabilities sum to P. Its log-likelihood is
+
+    Σ count·log p, over the known cells  −  K·log P  +  log Pr(the ranges of the other cells).
+
+``ctmc.count_ranges`` derives that. So the *observations*, each of which has a weight, are every
+chain's log p, then every group's −log P, and then the log probability of every group's ranges.
 """
 
 import math
+from typing import NamedTuple
 
 import numpy as np
 
+from bayesdemog._kernels.arrays import Float1D, Int1D
 from bayesdemog._kernels.jit import jit
-from bayesdemog._kernels.packing import part
 from bayesdemog.ctmc.count_ranges import multinomial_ranges
-from bayesdemog.ctmc.forward_backward import Panel
-from bayesdemog.kinds.histories import kernel
+from bayesdemog.kinds.histories.kernel import PanelData, panel_log_likelihood
 
-# The parts of the packed integers, and of the packed reals.
-CELLS, CHAIN = range(2)
-LOWER, UPPER, KNOWN = range(3)
+
+class CensoredPanelData(NamedTuple):
+    """The table's chains, and the cells of each group whose counts are only ranges."""
+
+    chains: PanelData
+    # For each group.
+    known: Float1D  # K
+    first_cell: Int1D  # with one more entry, where the last group's cells end
+    # For each of those cells, group after group.
+    chain: Int1D
+    lower: Float1D
+    upper: Float1D
 
 
 @jit(error_model="numpy")
-def all_terms(
-    values: np.ndarray, weights: np.ndarray, integers: np.ndarray, reals: np.ndarray
-) -> tuple[np.ndarray, np.ndarray]:
-    """The terms from the chains' ``values``, and their weighted sum's derivatives in those."""
-    cells, chain, known = part(integers, CELLS), part(integers, CHAIN), part(reals, KNOWN)
-    terms, values_bar = np.empty(len(weights)), weights[: len(values)].copy()
-    for k in range(len(values)):
-        terms[k] = values[k]
+def censored_log_likelihood(
+    rates: Float1D, logits: Float1D, data: CensoredPanelData, weights: Float1D, backward: bool
+) -> tuple[Float1D, Float1D, Float1D, Float1D]:
+    """The weighted terms, their sum's gradient in the rates and the logits, and the bare terms.
+
+    A first pass of the panel kernel gives each log p. By the chain rule, a second pass gives the
+    gradient, with each chain weighted by the sum's derivative in its log p.
+    """
+    chains, known, first_cell, chain, lower, upper = data
+    count = len(chains.panel.opening)
+    log_p_bar = weights[:count].copy()
+    results = panel_log_likelihood(rates, logits, chains, log_p_bar, np.bool_(False))
+    values = np.concatenate((results[3], np.empty(2 * len(known))))
     for g in range(len(known)):
-        first, end = cells[g], cells[g + 1]
-        p, p_bar = np.empty(end - first), np.empty(end - first)
+        first, end = first_cell[g], first_cell[g + 1]
+        p, p_bar = np.exp(values[chain[first:end]]), np.empty(end - first)
+        share, log_ranges, _ = multinomial_ranges(
+            p, lower[first:end], upper[first:end], known[g], 0.0, p_bar
+        )
+        of_share, of_ranges = count + g, count + len(known) + g
+        values[of_share], values[of_ranges] = -math.log(share), log_ranges
         for c in range(len(p)):
-            p[c] = math.exp(values[chain[first + c]])
-        lower, upper = part(reals, LOWER)[first:end], part(reals, UPPER)[first:end]
-        share, value, _ = multinomial_ranges(p, lower, upper, known[g], 0.0, p_bar)
-        people, ranges = len(values) + g, len(values) + len(known) + g
-        terms[people], terms[ranges] = -math.log(share), value
-        for c in range(len(p)):
-            values_bar[chain[first + c]] += p[c] * (
-                weights[people] / share + weights[ranges] * p_bar[c]
-            )
-    return terms, values_bar
-
-
-@jit(error_model="numpy")
-def evaluate(
-    rates: np.ndarray,
-    logits: np.ndarray,
-    base: np.ndarray,
-    free: np.ndarray,
-    members: np.ndarray,
-    flags: np.ndarray,
-    panel: Panel,
-    integers: np.ndarray,
-    reals: np.ndarray,
-) -> tuple[float, np.ndarray, np.ndarray]:
-    """The log-likelihood and its gradients. The panel comes with a weight for every term."""
-    edges, steps, times, chains, weights, families = panel
-    plain = Panel(edges, steps, times, chains, weights[: len(chains) - 1], families)
-    values = kernel.evaluate(rates, logits, base, free, members, flags, plain, np.bool_(False))
-    terms, values_bar = all_terms(values[0], weights, integers, reals)
-    pulled = Panel(edges, steps, times, chains, values_bar, families)
-    found = kernel.evaluate(rates, logits, base, free, members, flags, pulled, np.bool_(True))
-    total = 0.0
-    for k in range(len(terms)):
-        if weights[k] != 0:
-            total += weights[k] * terms[k]
-    return total, found[1], found[2]
+            slope = weights[of_share] / share + weights[of_ranges] * p_bar[c]
+            log_p_bar[chain[first + c]] += p[c] * slope
+    if backward:
+        results = panel_log_likelihood(rates, logits, chains, log_p_bar, backward)
+    # A cell that nobody can reach has no weight, and a value of −∞.
+    return np.where(weights != 0, weights * values, 0.0), results[1], results[2], values

@@ -1,43 +1,40 @@
 """The data kind for people whose state is seen at some dates."""
 
-import copy
 from collections.abc import Callable, Mapping, Sequence
+from datetime import date
 from functools import partial
-from typing import TYPE_CHECKING, Any, NoReturn, Self
+from typing import TYPE_CHECKING, Any, Self, cast
 
 import numpy as np
 import pandas as pd
 import xarray as xr
-from scipy import sparse
 
 from bayesdemog._utils.spec import labels, plain, text, variable
-from bayesdemog.errors import InputError, choice, listing, plural, positive, warn
+from bayesdemog.errors import InputError, choice, positive
 from bayesdemog.estimation.estimate import Estimate
-from bayesdemog.kind import Finding, RatesOf, Series, Units, one_draw, some_draws, thinned
-from bayesdemog.kinds import misfit
-from bayesdemog.kinds.histories import checks, classical, designs, identification
-from bayesdemog.kinds.histories.base import INSTANT, PersonKind, effective_weights
+from bayesdemog.kind import Finding, RatesOf, Series, Units, find_kind, one_draw
+from bayesdemog.kinds.histories import checks, classical, designs
+from bayesdemog.kinds.histories.base import BoundPeople, PersonKind
 from bayesdemog.kinds.histories.censored import CensoredPanelLikelihood, CensoredTotals
+from bayesdemog.kinds.histories.checked import CheckedHistories, check_histories, describe_histories
 from bayesdemog.kinds.histories.likelihood import PanelLikelihood
-from bayesdemog.kinds.histories.records import Records, make_records
-from bayesdemog.kinds.histories.replicate import GapPredictions
+from bayesdemog.kinds.histories.records import Initial, Misclassification
+from bayesdemog.kinds.histories.replicate import GapTotals
 from bayesdemog.kinds.histories.routes import routes_through
 from bayesdemog.kinds.histories.simulate import simulate_counts, simulate_visits
-from bayesdemog.kinds.histories.steps import make_steps, visit_axes
-from bayesdemog.kinds.histories.times import in_unit, to_calendar, unit_doubt, write_times
-from bayesdemog.kinds.histories.transitions import Transitions, read_transitions, table_doubts
+from bayesdemog.kinds.histories.steps import visit_axes
 from bayesdemog.kinds.histories.visits import Visits, read_counts, read_visits
-from bayesdemog.rates.grid import AXES, Axes, Cells, Grid
+from bayesdemog.rates.grid import Axes, Grid
 from bayesdemog.states import States
 from bayesdemog.tables.read import TableLike, Values, read_tables
-from bayesdemog.tables.table import YEARS
 from bayesdemog.tables.words import fold
 
 if TYPE_CHECKING:
-    from bayesdemog.kinds.durations.data import Durations
+    from bayesdemog import Durations
+    from bayesdemog._kernels.op import KernelOp
 
 
-class Histories(PersonKind):
+class Histories(PersonKind[CheckedHistories, PanelLikelihood]):
     """People's states at survey waves, censuses or clinic visits, with any moves unseen between.
 
     Parameters
@@ -92,17 +89,6 @@ class Histories(PersonKind):
 
     kind = "histories"
     assumptions = ("misclassification", "certain", "initial")
-    # Set by `validate`, and the last two by `cells`.
-    _states: States
-    _visits: Visits
-    _records: Records
-    _counts: np.ndarray
-    _weight: np.ndarray
-    _notes: list[str]
-    _table_doubts: list[str]
-    _transitions: Transitions | None  # if any count is censored or missing
-    _likelihood: PanelLikelihood
-    _unit: str
 
     def __init__(
         self,
@@ -112,9 +98,9 @@ class Histories(PersonKind):
         complete: bool = False,
         timing: str | None = None,
         sets: Mapping[str, Sequence[str]] | None = None,
-        misclassification: Mapping[str, Any] | bool | None = None,
+        misclassification: Misclassification = None,
         certain: str | None = None,
-        initial: str | Mapping[str, float] | None = None,
+        initial: Initial = None,
         weights: str | None = None,
         length: float | None = None,
         columns: Mapping[str, str] | None = None,
@@ -142,16 +128,19 @@ class Histories(PersonKind):
         self.sets, self.misclassification = plain(sets), plain(misclassification)
         self.certain, self.initial, self.weights = certain, plain(initial), weights
         self.length = None if length is None else positive("length", length)
+        # The table is read at once, so that a fault in it is found where it is given.
         if self.length is None:
-            self._all = read_visits(self.table, self.exact, complete, timing, certain)
+            self._all_visits = read_visits(self.table, self.exact, complete, timing, certain)
         elif self.exact or complete or timing or certain:
             raise InputError(
                 "A table of transitions dates no move, so it takes no `exact`, `complete`, "
                 "`timing` or `certain`."
             )
         else:
-            self._all = read_counts(self.table, self.length)
-        self.personal = not (self._all.counted and self.table.counted and self.weights is None)
+            self._all_visits = read_counts(self.table, self.length)
+        self.personal = not (
+            self._all_visits.counted and self.table.counted and self.weights is None
+        )
 
     @classmethod
     def from_counts(cls, table: TableLike, length: float, **options: Any) -> Self:
@@ -179,182 +168,66 @@ class Histories(PersonKind):
         """
         return cls(table, length=length, **options)
 
-    def validate(self, states: States) -> Self:
-        bound, visits = copy.copy(self), self._all
-        if self.table.across and not visits.counted:
-            # With a column for each wave, the dead are written as dead at every later one.
-            again = ~visits.first & (visits.state == np.roll(visits.state, 1))
-            visits = visits.keep(~(again & np.isin(visits.state, states.exits)))
-        counts, weights, ranged = bound._count_people(visits, states)
-        single, weightless = np.bincount(visits.person) == 1, (counts * weights == 0) & ~ranged
-        kept = ~single & ~weightless
-        if not kept.any():
-            raise InputError(f"{self.table.name}: nobody has two visits, so no move can be seen.")
-        bound._notes = []
-        if not visits.counted and "time" not in self.table:
-            bound._notes.append("there is no time column, so age is the time scale")
-            if years := [name for name in self.table.extra_columns if fold(name) in YEARS]:
-                warn(
-                    f'{self.table.name}: {bound._notes[0]}. If "{years[0]}" is the time, give '
-                    f'columns = {{ time = "{years[0]}" }}, and if age is, {{ time = "age" }}.'
-                )
-        if single.any():
-            who = listing(visits.people[single], 3)
-            bound._notes.append(f"left out, with one visit each: {single.sum():,} ({who})")
-            warn(f"{self.table.name}: people with one visit add nothing; {bound._notes[-1]}.")
-        if weightless.any():
-            bound._notes.append(f"left out, with a count or weight of zero: {weightless.sum():,}")
-        bound._states, bound._visits = states, visits.keep(kept[visits.person])
-        bound._people, bound._counts = bound._visits.people, counts[kept]
-        bound._weight = effective_weights(counts[kept], weights[kept])
-        bound._records = make_records(
-            bound._visits, states, self.exact, self.sets or {}, self.misclassification, self.initial
-        )
-        if bound._transitions and "initial" in bound._records.shares.shown:
-            self._refuse_ranges(
-                "each origin must be certain. Leave out `misclassification` and `initial`"
-            )
-        bound._table_doubts = []
-        if visits.counted:
-            bound._table_doubts = table_doubts(visits, states, self.sets or {}, self.weights)
-        for doubt in bound._table_doubts:
-            warn(doubt)
-        return bound
+    def _check(self, states: States) -> CheckedHistories:
+        return check_histories(self, states)
 
-    def _count_people(self, visits: Visits, states: States) -> tuple[np.ndarray, ...]:
-        """Each history's count and weight, and whether the count is only a likely one."""
-        self._transitions, ones = None, np.ones(len(visits.people))
-        weights = visits.for_each_person(self.weights) if self.weights else ones
-        if not (visits.counted and np.isnan(self.table.numbers("count", blank=True)).any()):
-            counts = visits.for_each_person("count") if "count" in self.table else ones
-            return counts, weights, ones == 0
-        if (
-            self.weights
-            or self.misclassification
-            or np.isin(visits.state, list(self.sets or ())).any()
-        ):
-            self._refuse_ranges(
-                "each cell must be a plain count. Leave out `weights`, `sets` and "
-                "`misclassification`"
-            )
-        self._transitions = cells = read_transitions(self.table, states)
-        return cells.likely_counts(), weights, cells.of_rows(cells.censoring.ranged)
-
-    def _refuse_ranges(self, cause: str) -> NoReturn:
-        row = int(np.isnan(self.table.numbers("count", blank=True)).argmax())
-        raise self.table.error(row, f"count is censored or missing, and then {cause}.")
+    @property
+    def _visits(self) -> Visits:
+        return self._checked.visits
 
     def describe(self) -> list[str]:
-        visits, shares = self._visits, self._records.shares
-        gaps = np.diff(visits.time)[visits.opening]
-        lines = [f"{self.table.summary()}; {self._counts.sum():,.10g} people"]
-        if self._transitions:
-            lines = [f"{self.table.summary()}; about {self._counts.sum():,.0f} people"]
-            lines += self._transitions.censoring.describe()
-        if visits.counted:
-            lines.append(f"transitions over a period of length {self.length:g}")
-        else:
-            ends = write_times(np.array([visits.time.min(), visits.time.max()]), visits.dated)
-            low, high = (str(end)[:10] if visits.dated else f"{end:g}" for end in ends)
-            lines.append(
-                f"times {low} to {high}; {plural(len(gaps), 'gap')}, of median length "
-                f"{np.median(gaps):.3g}{' years' * visits.dated}; "
-                f"{plural(visits.entry.sum(), 'dated move')}"
-            )
-            seen = pd.Series(visits.state).value_counts()
-            lines.append("rows by state: " + ", ".join(f"{k} {n:,}" for k, n in seen.items()))
-        if self.weights:
-            lines.append(f'weights "{self.weights}": worth {self._weight.sum():,.0f} people')
-        if shares.names:
-            lines.append(f"probabilities to estimate: {listing(shares.names)}")
-        read = (self.timing, self.certain, self.weights)
-        lines += self._covariates(name for name in self.table.extra_columns if name not in read)
-        return lines + self._notes
+        covariates = self._describe_covariates(self._checked.covariates)
+        return [*describe_histories(self, self._checked), *covariates, *self._checked.notes]
 
     def axes(self) -> Axes:
-        return visit_axes(self._visits)
+        return visit_axes(self._checked.visits)
 
-    def cells(self, grid: Grid) -> Cells:
-        visits, self._unit = self._visits, grid.unit
-        self._named = (*grid.labelled, *grid.numeric)
-        given = visits, self._records, make_steps(visits, grid), self._weight
-        if self._transitions:
-            self._likelihood = likelihood = CensoredPanelLikelihood(*given, self._transitions)
-            self._people = visits.people[likelihood.unit_rows]
-        else:
-            self._likelihood = PanelLikelihood(*given)
-        return self._likelihood.cells()
+    def _bind(self, grid: Grid) -> BoundPeople[PanelLikelihood]:
+        checked, cells = self._checked, self._checked.transitions
+        likelihood = (
+            CensoredPanelLikelihood(checked, grid, cells)
+            if cells
+            else PanelLikelihood(checked, grid)
+        )
+        return BoundPeople(likelihood, likelihood.cells())
 
-    def _potential(self, rates: Any, logits: Any, weights: np.ndarray) -> Any:
+    def _op(self) -> "KernelOp":
         from bayesdemog.kinds.histories.ops import CensoredPanelOp, PanelOp
 
-        likelihood, panel = self._likelihood, self._likelihood.panel._replace(weight=weights)
-        if isinstance(likelihood, CensoredPanelLikelihood):
-            return CensoredPanelOp()(rates, logits, *likelihood.arrays, *panel, *likelihood.packed)[
-                0
-            ][0]
-        return PanelOp()(rates, logits, *likelihood.arrays, *panel)[0][0]
-
-    def _dates(self) -> np.ndarray:
-        visits = self._visits
-        if "time" not in self.table:
-            return np.full(len(visits), np.nan)
-        return to_calendar(visits.time) if visits.dated else visits.time
+        return CensoredPanelOp() if self._checked.transitions else PanelOp()
 
     def units(self) -> Units:
-        person, _, first = self._likelihood.pieces
-        latest = first[np.diff(person, append=-1) != 0]
-        ends = self._dates()[latest] + INSTANT
-        if isinstance(self._likelihood, CensoredPanelLikelihood):
-            return Units("person", self._likelihood.copies, ends[self._likelihood.unit_rows])
-        return Units("person", self._counts, ends)
-
-    def _scored(self, rates: np.ndarray, logits: np.ndarray) -> np.ndarray:
-        return self._likelihood.conditional_values(rates, logits)
-
-    def _begun_after(self, time: float) -> sparse.csr_array:
-        likelihood, (person, chain, first) = self._likelihood, self._likelihood.pieces
-        if self._transitions:
-            return likelihood.by_person
-        weight = likelihood.weight[person] * ~(self._dates()[first] + INSTANT <= time)
-        later = sparse.csr_array((weight, (person, chain)), shape=likelihood.by_person.shape)
-        later.eliminate_zeros()
-        return later
+        return self._likelihood.units()
 
     def replicate(
         self, name: str, draws: xr.Dataset, rates: RatesOf, rng: np.random.Generator
     ) -> Series:
-        gaps: GapPredictions | CensoredTotals
-        if isinstance(self._likelihood, CensoredPanelLikelihood):
-            gaps = CensoredTotals(self._likelihood, self._states)
-        else:
-            gaps = GapPredictions(self._likelihood, self._states, self._counts, self._dates())
-        values = self._each_draw(name, draws, rates, partial(gaps.replicate, rng))
-        return Series(gaps.labels, values)
+        likelihood = self._likelihood
+        totals = (
+            CensoredTotals(likelihood)
+            if isinstance(likelihood, CensoredPanelLikelihood)
+            else GapTotals(likelihood)
+        )
+        values = likelihood.each_draw(name, draws, rates, partial(totals.replicate, rng))
+        return Series(totals.labels, values)
 
     def simulate(
         self, rates: np.ndarray, rng: np.random.Generator, logits: np.ndarray | None = None
     ) -> Self:
-        likelihood, spec, copies = (
-            self._likelihood,
-            self.to_spec(),
-            self._counts.round().astype(np.int64),
-        )
+        """New histories for the same people and dates. By default, the logits are rough ones."""
+        likelihood, spec = self._likelihood, self.to_spec()
         logits = likelihood.shares.start if logits is None else logits
         if isinstance(likelihood, CensoredPanelLikelihood):
-            return self.from_spec(spec | {"table": likelihood.simulate(self._states, rates, rng)})
-        if self._visits.counted:
-            frame = simulate_counts(likelihood, self._states, copies, rates, logits, rng)
-            return self.from_spec(spec | {"table": frame})
-        scale = in_unit(self._visits.dated, self._unit)
-        frame, timing, sure = simulate_visits(
-            likelihood, self._states, self.exact, copies, rates, logits, scale, rng
-        )
-        if self.timing or set(self.exact) & set(self._states.names):
-            spec["timing"] = self.timing or "timing"
-            frame[spec["timing"]] = timing
-        if self.certain:
-            frame[self.certain] = sure
+            frame = likelihood.simulate(rates, rng)
+        elif self._checked.visits.counted:
+            frame = simulate_counts(likelihood, rates, logits, rng)
+        else:
+            frame, timing, sure = simulate_visits(likelihood, self.exact, rates, logits, rng)
+            if self.timing or set(self.exact) & set(likelihood.states.names):
+                spec["timing"] = self.timing or "timing"
+                frame[spec["timing"]] = timing
+            if self.certain:
+                frame[self.certain] = sure
         return self.from_spec(spec | {"table": frame})
 
     def draw(
@@ -366,75 +239,34 @@ class Histories(PersonKind):
         if not shares.names:
             return simulated, xr.Dataset()
         # The odds of a first state are against the commonest one, which the new data choose.
-        chances, new = (
-            shares.probabilities(logits),
-            simulated.validate(self._states)._records.shares,
-        )
-        row, column = new.free.T
-        scale = new.base.sum(axis=1)[row] / (chances * (new.base > 0)).sum(axis=1)[row]
-        logits = np.log(chances[row, column] * scale)
+        new = simulated._check(self._checked.states).records.shares
+        logits = new.logits_of(shares.probabilities(logits))
         truth = one_draw(logits, {variable(name, "probability"): new.names})
         return simulated, xr.Dataset({variable(name, "logit"): truth} if new.names else {})
 
     def _hidden(self, name: str, posterior: xr.Dataset, rates: RatesOf) -> Series:
         likelihood = self._likelihood
         function = partial(checks.hidden, likelihood, checks.changes_seen(likelihood))
-        values = self._each_draw(name, posterior, rates, function)
+        values = likelihood.each_draw(name, posterior, rates, function)
         return Series(pd.DataFrame({"quantity": checks.HIDDEN}), values)
 
     def tables(self) -> Mapping[str, Callable[[str, xr.Dataset, RatesOf], Series]]:
-        uncertain = self._records.misclassified or self._transitions
+        uncertain = self._checked.records.misclassified or self._checked.transitions
         return {**super().tables(), **({} if uncertain else {"hidden": self._hidden})}
-
-    def _doubts(self) -> list[str | None]:
-        visits, likelihood = self._visits, self._likelihood
-        longest = (visits.time[visits.last] - visits.time[visits.first]).max()
-        return [
-            unit_doubt(self.table.name, longest * in_unit(visits.dated, self._unit), self._unit),
-            identification.swappable(likelihood, self._states),
-        ]
 
     def findings(
         self, name: str, groups: Mapping[str, xr.Dataset], rates: RatesOf
     ) -> list[Finding]:
-        likelihood, posterior = self._likelihood, groups["posterior"]
-        few, logits = thinned(posterior), self._logits(name, posterior)
-        centre = rates(few.mean(("chain", "draw"), keepdims=True))[0, 0]
-        unseen = identification.UnseenMoves(likelihood, self._states)
-        ridge = identification.Ridge(likelihood, self._states)
-        spread = self._each_draw(name, few, rates, ridge.levels).std(axis=(0, 1))
-        doubts = [
-            *self._table_doubts,
-            *self._doubts(),
-            ridge.sentence(spread > identification.LOOSE),
-            unseen.sentence(self._each_draw(name, few, rates, unseen.levels)),
-            identification.vague_errors(likelihood, logits),
-        ]
-        findings = [Finding("identification", False, doubt) for doubt in doubts if doubt]
-        findings += checks.gap_finding(likelihood, name, centre, len(self._states.names))
-        findings.append(self._by_classification(name, some_draws(posterior, misfit.DRAWS), rates))
-        if (size := self._people_per_entry(posterior)) > 1:
+        findings = checks.judge(self._likelihood, name, groups["posterior"], rates)
+        if (size := self._people_per_entry(groups["posterior"])) > 1:
             text = f'To save memory, the log-likelihood of "{name}" is by blocks of {size} people.'
             findings.append(Finding("fit", True, text))
         return findings
 
-    def _by_classification(self, name: str, draws: xr.Dataset, rates: RatesOf) -> Finding:
-        visits, dates = self._visits, self._dates()
-        gaps = GapPredictions(self._likelihood, self._states, self._counts, dates)
-        cells = self._likelihood if isinstance(self._likelihood, CensoredPanelLikelihood) else gaps
-        residuals = self._each_draw(name, draws, rates, cells.residuals).mean(axis=(0, 1))
-        frame = self.table.frame.iloc[visits.row[visits.opening]].reset_index(drop=True)
-        frame["time"] = dates[visits.opening]
-        read = (self.timing, self.certain, self.weights)
-        axes = [axis for axis in AXES if axis in frame]
-        names = [*(key for key in self.table.extra_columns if key not in read), *axes]
-        columns = misfit.person_columns(frame, names, self._likelihood.steps.profiles)
-        return checks.classified_finding(gaps, name, self._states, residuals, columns)
-
     def estimators(self) -> Mapping[str, Callable[..., Estimate]]:
-        from bayesdemog.kinds.durations.data import on_histories
-
-        return {"mle": partial(classical.maximum_likelihood, self), **on_histories(self)}
+        """Maximum likelihood, and the methods that describe what :meth:`stays` cuts out."""
+        on_stays = _durations()._estimators_for_visits(self)
+        return {"mle": partial(classical.maximum_likelihood, self), **on_stays}
 
     def stays(self, state: str, states: States | None = None, **options: Any) -> "Durations":
         """The stays in one state, on the assumption of at most one move in each gap.
@@ -456,14 +288,19 @@ class Histories(PersonKind):
            start_lower  start_upper  end_lower  end_upper
         1          0.0          5.0        5.0        9.0
         """
-        from bayesdemog.kinds.durations.data import Durations
-
         if states is not None:
-            options = {"through": routes_through(states, text(state), self._all), **options}
-        return Durations(self, state=state, **options)
+            options = {
+                "through": routes_through(states, text(state), self._all_visits.state),
+                **options,
+            }
+        return _durations()(self, state=state, **options)
 
     def fragment(
-        self, times: Sequence[Any] = (), events: TableLike | None = None, *, first: bool = True
+        self,
+        times: Sequence[float | str | date] = (),
+        events: TableLike | None = None,
+        *,
+        first: bool = True,
     ) -> Self:
         """Keep only what chosen dates would have recorded of complete histories.
 
@@ -485,7 +322,7 @@ class Histories(PersonKind):
         >>> Histories(moves, complete=True).fragment([4, 8]).table.frame["state"].tolist()
         ['a', 'a', 'a']
         """
-        frame = designs.fragment(self._all, times, events, first, self.exact)
+        frame = designs.fragment(self._all_visits, times, events, first, self.exact)
         frame = frame.drop(columns=self.timing or [])
         return self.from_spec(self.to_spec() | {"table": frame, "complete": False, "timing": None})
 
@@ -513,7 +350,9 @@ class Histories(PersonKind):
         >>> float(Histories(moves, complete=True).dependence(births)["ratio"].round(3)[0])
         2.0
         """
-        return designs.dependence(self._all, events)
+        return designs.dependence(self._all_visits, events)
 
-    def __repr__(self) -> str:
-        return f"Histories({self.table.summary()})"
+
+def _durations() -> "type[Durations]":
+    """The kind of data that stays are. It builds on this one, so the register of kinds names it."""
+    return cast("type[Durations]", find_kind("durations"))

@@ -1,7 +1,11 @@
-"""Judging a design on complete histories: what it would record, and whether its dates are fair."""
+"""Judging a design on complete histories: what it would record, and whether its dates are fair.
+
+Both checks follow Courgeau and Najim (1996). A *moment* is a person and a time, held as the complex
+number person + 1j·time, since NumPy sorts those by their real part and then by their imaginary one.
+"""
 
 from collections.abc import Sequence
-from typing import Any
+from datetime import date
 
 import numpy as np
 import pandas as pd
@@ -21,12 +25,12 @@ def _require_complete(visits: Visits, what: str) -> None:
         raise InputError(f"{what} needs complete histories: read them with complete=True.")
 
 
-def _read_events(visits: Visits, given: TableLike) -> tuple[np.ndarray, np.ndarray]:
-    """The person and time of each event."""
-    events = read_tables({"events": given})["events"]
+def _read_events(visits: Visits, table: TableLike) -> np.ndarray:
+    """Each event's moment."""
+    events = read_tables({"events": table})["events"]
     person = pd.Index(visits.people).get_indexer(events.labels("person"))
     events.refuse(person < 0, "person", f"is not in {visits.table.name}.")
-    return person, _read_dates(visits, events)
+    return person + 1j * _read_dates(visits, events)
 
 
 def _read_dates(visits: Visits, table: Table) -> np.ndarray:
@@ -37,37 +41,33 @@ def _read_dates(visits: Visits, table: Table) -> np.ndarray:
     return time
 
 
-def _latest(visits: Visits, person: np.ndarray, time: np.ndarray) -> np.ndarray:
-    """Each person's last visit at or before a time that lies after their first."""
-    # Complex numbers sort by their real part, then by their imaginary part.
-    return np.searchsorted(visits.person + 1j * visits.time, person + 1j * time, "right") - 1
+def _locate(visits: Visits, moments: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """Each moment's person, time and latest visit. One before its person's first is dropped."""
+    source = np.searchsorted(visits.person + 1j * visits.time, moments, "right") - 1
+    started = (source >= 0) & (visits.person[source] == moments.real)
+    return visits.person[source[started]], moments.imag[started], source[started]
 
 
 def fragment(
     visits: Visits,
-    times: Sequence[Any],
+    times: Sequence[float | str | date],
     events: TableLike | None,
     first: bool,
     exact: tuple[str, ...],
 ) -> pd.DataFrame:
-    """The rows that these dates would have recorded."""
+    """The rows that some dates would have recorded. The arguments are ``Histories.fragment``'s."""
     _require_complete(visits, "fragment")
-    person, time = np.empty(0, dtype=int), np.empty(0)
+    moments = np.empty(0, dtype=complex)
     if dates := as_list(times):
         table = read_tables({"times": pd.DataFrame({"time": dates})})["times"]
-        person = np.repeat(np.arange(len(visits.people)), len(dates))
-        time = np.tile(_read_dates(visits, table), len(visits.people))
+        moments = np.add.outer(np.arange(len(visits.people)), 1j * _read_dates(visits, table))
     if events is not None:
-        more = _read_events(visits, events)
-        person, time = np.append(person, more[0]), np.append(time, more[1])
-    if len(time) == 0:
+        moments = np.append(moments, _read_events(visits, events))
+    if moments.size == 0:
         raise InputError("fragment needs `times`, `events` or both.")
     kept = (visits.first & first) | (visits.entry & np.isin(visits.state, exact))
-    keys = np.unique(np.append(person + 1j * time, (visits.person + 1j * visits.time)[kept]))
-    person, time = keys.real.astype(int), keys.imag
-    started = time >= visits.time[visits.first][person]
-    person, time = person[started], time[started]
-    source = _latest(visits, person, time)
+    moments = np.unique(np.append(moments, (visits.person + 1j * visits.time)[kept]))
+    _, time, source = _locate(visits, moments)
     # A history that ends with a move ends in an exit, which the next date shows.
     exit_seen = visits.entry[source] & (np.diff(source, prepend=-1) != 0)
     seen = ~visits.last[source] | (time == visits.time[source]) | exit_seen
@@ -77,12 +77,18 @@ def fragment(
 
 
 def dependence(visits: Visits, events: TableLike) -> pd.DataFrame:
-    """Cox's model for the events, in time since the first row, with "has moved" as covariate."""
+    """Cox's (1972) model for the events, in time since the first row, with the covariate "moved".
+
+    If a share s of the people who are still followed at an event have moved, the chance that the
+    event is a mover's is p = s·eᵝ / (s·eᵝ + 1 − s). The partial likelihood has the score
+    (movers' events) − Σ p, and the information Σ p(1 − p). The log-rank test is the score test
+    of β = 0.
+    """
     _require_complete(visits, "dependence")
-    person, time = _read_events(visits, events)
+    person, time, source = _locate(visits, _read_events(visits, events))
     start, end = visits.time[visits.first], visits.time[visits.last]
     inside = (time > start[person]) & (time <= end[person])
-    person, time = person[inside], time[inside]
+    person, time, source = person[inside], time[inside], source[inside]
     moves = np.flatnonzero(visits.entry & ~visits.first)[::-1]
     moved_at = np.full(len(start), np.inf)
     moved_at[visits.person[moves]] = visits.time[moves]
@@ -107,7 +113,6 @@ def dependence(visits: Visits, events: TableLike) -> pd.DataFrame:
     if score(-30) > 1e-6 and score(30) < -1e-6:
         best = brentq(score, -30, 30)
         se = (expected(best) @ (1 - expected(best))) ** -0.5
-    source = _latest(visits, person, time)
     row = {
         "events": len(time),
         "at_a_move": int((visits.entry[source] & (visits.time[source] == time)).sum()),

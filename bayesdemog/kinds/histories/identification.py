@@ -1,4 +1,4 @@
-"""What a set of visits cannot tell, in sentences for ``diagnose``."""
+"""What a set of visits cannot identify, in sentences for ``diagnose``."""
 
 from itertools import combinations
 
@@ -8,34 +8,46 @@ import pandas as pd
 from bayesdemog.errors import listing
 from bayesdemog.kinds.histories.likelihood import PanelLikelihood
 from bayesdemog.kinds.histories.routes import adjacency
+from bayesdemog.kinds.histories.times import in_unit, unit_doubt
 from bayesdemog.rates.grid import AXES
-from bayesdemog.states import States
 
 # A posterior sd of a log rate above this gives an interval that spans a factor of 50.
 WIDE = 1.0
-# A probability whose log odds keep this share of their prior sd has learnt little.
-KEPT = 0.8
+# If the posterior sd of log odds is above this share of their prior sd, the data say little.
+UNINFORMED = 0.8
 # The posterior sd, of a log rate or log odds, that confirms a ridge.
 LOOSE = 0.4
 
 
-def swappable(likelihood: PanelLikelihood, states: States) -> str | None:
-    """Say so if some true states can trade names without changing the likelihood."""
-    records, size = likelihood.records, len(states.order)
-    free = np.zeros(likelihood.shares.base.shape, dtype=bool)
-    free[tuple(likelihood.shares.free.T)] = True
-    recordable = free | (likelihood.shares.base > 0)
-    moves = adjacency(records.edges, size) + 1 * adjacency(
-        records.edges[records.edges[:, 2] == 0], size
-    )
+def design_doubts(likelihood: PanelLikelihood) -> list[str | None]:
+    """The doubts that need no estimate: about the unit of time, and about label switching."""
+    visits, unit = likelihood.visits, likelihood.grid.unit
+    longest = (visits.time[visits.last] - visits.time[visits.first]).max()
+    return [
+        unit_doubt(visits.table.name, longest * in_unit(visits.dated, unit), unit),
+        _swappable(likelihood),
+    ]
+
+
+def _swappable(likelihood: PanelLikelihood) -> str | None:
+    """A message if true states can trade names with no change in the likelihood (label switching).
+
+    Two states can if the swap leaves the allowed moves as they are, both can be recorded in the
+    same ways, either can be the first, and no certain record tells them apart.
+    """
+    records, states, size = likelihood.records, likelihood.states, len(likelihood.states.order)
+    recordable = records.shares.probabilities(records.shares.start) > 0
+    estimated = np.unique(records.shares.free[:, 0])  # the rows of the shares that have logits
+    # 0 for no move, 1 for a move that can be unseen, and 2 for one that is always dated.
+    moves = adjacency(states).astype(int) + adjacency(states, ~records.unseen)
     used = np.unique(records.code)
-    certain = records.members[used[records.flags[used, 0] == 0]]
+    certain = records.members[used[~records.noisy[used]]]
     twins: set[int] = set()
-    for i, j in combinations(np.flatnonzero(free[:size].any(axis=1)), 2):
+    for i, j in combinations(estimated[estimated < size], 2):
         swap = np.arange(size)
         swap[[i, j]] = j, i
         same = (moves[swap][:, swap] == moves).all() and (recordable[i] == recordable[j]).all()
-        opens = recordable[size, [i, j]].all() and free[size].any()
+        opens = recordable[size, [i, j]].all() and size in estimated
         if same and opens and (certain[:, i] == certain[:, j]).all():
             twins |= {int(i), int(j)}
     if not twins:
@@ -49,17 +61,23 @@ def swappable(likelihood: PanelLikelihood, states: States) -> str | None:
 
 
 class Ridge:
-    """The changes in the moves' levels and in the logits that alter no chain's likelihood."""
+    """The parameters that can trade off with no change in any chain's likelihood.
 
-    def __init__(self, likelihood: PanelLikelihood, states: States) -> None:
+    The parameters are a log factor on each move's rates, and the logits. The model is locally
+    identified if the matrix of the chains' scores, over (parameter, chain), has full row rank
+    (Rothenberg 1971). ``involved`` marks the parameters that have a part in its null space.
+    """
+
+    def __init__(self, likelihood: PanelLikelihood) -> None:
+        states, shares = likelihood.states, likelihood.shares
         self.moves, scores = len(states.pairs), []
-        self.names = np.array([f"{a} → {b}" for a, b in states.pairs] + likelihood.shares.names)
+        self.names = np.array([f"{a} → {b}" for a, b in states.pairs] + shares.names)
         # Any ordinary point will do. At an estimate, a rate near zero would hide its part.
         rates = np.exp(likelihood.cells().crude)
         for step in 1e-4 * np.eye(len(self.names)):
             factor = np.resize(np.exp(step[: self.moves]), len(rates))
-            up = likelihood.values(rates * factor, likelihood.shares.start + step[self.moves :])
-            down = likelihood.values(rates / factor, likelihood.shares.start - step[self.moves :])
+            up = likelihood.values(rates * factor, shares.start + step[self.moves :])
+            down = likelihood.values(rates / factor, shares.start - step[self.moves :])
             scores.append((up - down) / 2e-4)
         matrix = np.nan_to_num(np.array(scores), posinf=0, neginf=0)
         matrix /= np.maximum(np.linalg.norm(matrix, axis=1, keepdims=True), 1e-3)
@@ -67,6 +85,7 @@ class Ridge:
         self.involved = np.linalg.norm(axes[:, sizes < 1e-11], axis=1) > 0.01
 
     def levels(self, rates: np.ndarray, logits: np.ndarray) -> np.ndarray:
+        """The parameters at one draw: each move's mean log rate, and then the logits."""
         return np.append(np.log(rates).reshape(-1, self.moves).mean(axis=0), logits)
 
     def sentence(self, loose: np.ndarray) -> str | None:
@@ -82,31 +101,32 @@ class Ridge:
 class UnseenMoves:
     """The moves that no gap records, among everybody or at one level of a classification."""
 
-    def __init__(self, likelihood: PanelLikelihood, states: States) -> None:
+    def __init__(self, likelihood: PanelLikelihood) -> None:
         visits, steps, profiles = likelihood.visits, likelihood.steps, likelihood.steps.profiles
-        possible = likelihood.records.members[likelihood.records.code] > 0
-        origin, destination, _ = likelihood.records.edges.T
-        gap, profile = visits.opening, steps.profile[steps.closes]
+        records, gap, profile = likelihood.records, visits.opening, steps.profile[steps.closes]
+        before, after = records.covered[[gap, gap + 1]]
+        changed = ~(before & after).any(axis=1)
         groups = {"": np.ones(len(profiles), dtype=bool)}
         for name in profiles:
             if name not in AXES and not pd.api.types.is_numeric_dtype(profiles[name]):
                 values = profiles[name].to_numpy()
                 groups |= {f" ({name} {level})": values == level for level in pd.unique(values)}
         self.names, self.slots = [], []
-        for m, (a, b) in enumerate(states.pairs):
-            shown = possible[gap, origin[m]] & possible[gap + 1, destination[m]]
-            shown &= ~(possible[gap] & possible[gap + 1]).any(axis=1)
+        for m, (a, b) in enumerate(likelihood.states.pairs):
+            shown = changed & before[:, records.origin[m]] & after[:, records.destination[m]]
             for where, members in groups.items():
                 if not members[profile[shown]].any():
                     self.names.append(f"{a} → {b}{where}")
-                    self.slots.append(np.flatnonzero(members) * len(origin) + m)
+                    self.slots.append(np.flatnonzero(members) * len(records.origin) + m)
                     if not where:
                         break
 
     def levels(self, rates: np.ndarray, logits: np.ndarray) -> np.ndarray:
+        """The mean log rate of each of ``names``, at one draw."""
         return np.array([np.log(rates[slots]).mean() for slots in self.slots])
 
     def sentence(self, levels: np.ndarray) -> str | None:
+        """Name those that the data barely bound. ``levels`` is over (chain, draw, name)."""
         wide = np.array(self.names, dtype=object)[levels.std(axis=(0, 1)) > WIDE]
         if len(wide) == 0:
             return None
@@ -118,9 +138,13 @@ class UnseenMoves:
 
 
 def vague_errors(likelihood: PanelLikelihood, logits: np.ndarray) -> str | None:
+    """Name the mistakes whose posterior is nearly as wide as their prior.
+
+    ``logits`` is over (chain, draw, logit).
+    """
     shares = likelihood.shares
     errors = shares.free[:, 0] < shares.base.shape[1]
-    vague = errors & (logits.std(axis=(0, 1)) > KEPT * shares.sd)
+    vague = errors & (logits.std(axis=(0, 1)) > UNINFORMED * shares.sd)
     if not vague.any():
         return None
     names = listing(np.array(shares.names)[vague])

@@ -1,57 +1,85 @@
-"""The panel likelihood and its gradient, on plain arrays."""
+"""The panel log-likelihood and its gradient, from the rates and the logits, on plain arrays.
+
+    logits → shares → each record's probability in each true state ┐
+                                                             rates ┴→ each chain's log-likelihood
+
+``ctmc.panel.forward_backward`` is the last arrow, and its reverse. This module has the other two.
+The shares of S states are over (S + 1, S): the misclassification matrix E, and then a row π for the
+state at the first visit. A record's probability in the true state i is
+
+    e(i) = (Σⱼ E[i, j]·members[j] if it is noisy, or else members[i]) × (π[i] if it is initial).
+
+``x_bar`` is the gradient in x of the weighted sum of the chains' log-likelihoods.
+"""
+
+from typing import NamedTuple
 
 import numpy as np
 
+from bayesdemog._kernels.arrays import Bool1D, Float1D, Float2D, Int2D
 from bayesdemog._kernels.jit import jit
-from bayesdemog.ctmc.forward_backward import Panel, forward_backward
+from bayesdemog.ctmc.panel.arrays import Panel
+from bayesdemog.ctmc.panel.forward_backward import forward_backward
 from bayesdemog.kinds.histories.shares import softmax_adjoint, softmax_rows
 
 
+class PanelData(NamedTuple):
+    """The distinct chains, and what turns the logits into the probabilities of their records."""
+
+    panel: Panel
+    # As in `Records`.
+    members: Float2D  # (record, state): 1 for the states that its label covers
+    noisy: Bool1D  # it may be wrong
+    initial: Bool1D  # it carries the first state's probabilities
+    # As in `Shares`.
+    base: Float2D  # the known odds
+    free: Int2D  # the row and column of each logit
+
+
 @jit
-def emission_matrix(members: np.ndarray, flags: np.ndarray, shares: np.ndarray) -> np.ndarray:
-    """The probability of each record in each true state, before that of the first state."""
-    weights = members.copy()
+def emission_matrix(members: Float2D, noisy: Bool1D, shares: Float2D) -> Float2D:
+    """Each record's probability in each true state, over (record, state), without the factor π."""
+    emission, size = members.copy(), members.shape[1]
     for r in range(len(members)):
-        for i in range(members.shape[1] if flags[r, 0] else 0):
-            weights[r, i] = 0.0
-            for j in range(members.shape[1]):
-                weights[r, i] += shares[i, j] * members[r, j]
-    return weights
+        for i in range(size if noisy[r] else 0):
+            emission[r, i] = (shares[i] * members[r]).sum()
+    return emission
 
 
 @jit
-def evaluate(
-    rates: np.ndarray,
-    logits: np.ndarray,
-    base: np.ndarray,
-    free: np.ndarray,
-    members: np.ndarray,
-    flags: np.ndarray,
-    panel: Panel,
-    backward: bool,
-) -> tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray]:
-    """Each chain's value; their sum's gradient in the rates and logits; the expected moves."""
-    shares, size = softmax_rows(base, free, logits), members.shape[1]
-    weights = emission_matrix(members, flags, shares)
-    records = weights.copy()
-    for r in range(len(records)):
-        for i in range(size if flags[r, 1] else 0):
-            records[r, i] *= shares[size, i]
-    table = rates.reshape(-1, len(panel.edges))
-    values, by_move, exposure, records_bar = forward_backward(table, records, panel, backward)
+def panel_log_likelihood(
+    rates: Float1D, logits: Float1D, data: PanelData, weights: Float1D, backward: bool
+) -> tuple[Float1D, Float1D, Float1D, Float1D, Float1D]:
+    """``rates`` is flat over (profile, move), and ``weights`` is over the chains. The results are
 
-    made = np.zeros(len(panel.edges))
-    for g in range(len(table)):
-        for m in range(len(made)):
-            made[m] += by_move[g, m] * table[g, m]
-            by_move[g, m] -= exposure[g, panel.edges[m, 0]]
+    - each chain's weight times its log-likelihood;
+    - the gradient of their sum in the rates, and in the logits;
+    - each chain's log-likelihood;
+    - how often each move is expected to have been made, seen or not, given the visits.
+
+    Without ``backward``, only the log-likelihoods are complete.
+    """
+    panel, members, noisy, initial, base, free = data
+    shares, size = softmax_rows(base, free, logits), members.shape[1]
+    emission = emission_matrix(members, noisy, shares)
+    records = emission.copy()
+    for r in range(len(records)):
+        for i in range(size if initial[r] else 0):
+            records[r, i] *= shares[size, i]
+
+    values, rates_bar, records_bar, moves = forward_backward(
+        rates.reshape(-1, len(panel.origin)), records, panel, weights, backward
+    )
+
+    # The product rule, back through π and then through E.
     shares_bar = np.zeros(shares.shape)
     for r in range(len(records)):
         for i in range(size):
-            bar = records_bar[r, i]
-            if flags[r, 1]:
-                shares_bar[size, i] += bar * weights[r, i]
-                bar *= shares[size, i]
-            for j in range(size if flags[r, 0] else 0):
-                shares_bar[i, j] += bar * members[r, j]
-    return values, by_move.ravel(), softmax_adjoint(shares, free, shares_bar), made
+            emission_bar = records_bar[r, i]
+            if initial[r]:
+                shares_bar[size, i] += records_bar[r, i] * emission[r, i]
+                emission_bar *= shares[size, i]
+            for j in range(size if noisy[r] else 0):
+                shares_bar[i, j] += emission_bar * members[r, j]
+    logits_bar = softmax_adjoint(shares, free, shares_bar)
+    return weights * values, rates_bar.ravel(), logits_bar, values, moves

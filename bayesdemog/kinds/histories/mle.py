@@ -1,7 +1,11 @@
-"""Maximum likelihood for histories and durations, and the tables that report it."""
+"""Maximum likelihood for histories and durations, and the tables that report it.
+
+Intervals are Wald's, on a scale with no bounds: the log of a rate, the log odds of a probability.
+Their standard errors come from the observed information by the delta method. ``z`` is always the
+normal quantile that gives the interval its width.
+"""
 
 from dataclasses import replace
-from typing import Protocol
 
 import numpy as np
 import pandas as pd
@@ -11,37 +15,29 @@ from scipy.special import expit, logit, ndtri
 from bayesdemog.errors import listing, probability, warn
 from bayesdemog.estimation.estimate import rate_labels, tidy_labels
 from bayesdemog.estimation.maximum_likelihood import LikelihoodOptimum, LikelihoodProblem
+from bayesdemog.kinds.histories.base import PersonLikelihood
 from bayesdemog.kinds.histories.shares import Shares
 from bayesdemog.rates.design import Design
 from bayesdemog.rates.terms import Fixed
 from bayesdemog.tables.table import describe_cell
 
-ENTRY = "data"
-
-
-class PersonLikelihood(Protocol):
-    """A likelihood over distinct observations, each of which stands for ``weights`` people."""
-
-    shares: Shares
-    weights: np.ndarray
-    by_person: sparse.csr_array
-    slots: int
-
-    def values(self, rates: np.ndarray, logits: np.ndarray) -> np.ndarray: ...
-
-    def gradient(
-        self, rates: np.ndarray, logits: np.ndarray
-    ) -> tuple[float, np.ndarray, np.ndarray]: ...
+ENTRY = "data"  # the name that the one data entry has in a classical estimate
 
 
 def quantile(interval: float) -> float:
+    """The ``z`` of a central interval with this probability."""
     return float(ndtri((1 + probability("interval", interval)) / 2))
 
 
 def maximise(
     design: Design, likelihood: PersonLikelihood, counts: np.ndarray | None
 ) -> tuple[LikelihoodProblem, LikelihoodOptimum]:
-    """With the ``counts`` of weighted people, the standard errors are sandwich estimates."""
+    """Maximise the likelihood in the terms' coefficients and the logits.
+
+    With survey weights, ``counts`` has how many people each history stands for, and the covariance
+    is the sandwich H⁻¹(Σ sᵢsᵢᵀ / countᵢ)H⁻¹ (White 1982). H is the information, and sᵢ is a
+    history's weighted score.
+    """
     problem, shares = LikelihoodProblem(design, ENTRY, likelihood.gradient), likelihood.shares
     start = shares.probabilities(shares.start)
     rough = likelihood.weights.sum() * (start * (1 - start))[tuple(shares.free.T)] / len(start) / 2
@@ -67,6 +63,7 @@ def with_limits(
 
 
 def rate_table(optimum: LikelihoodOptimum, at: dict[str, float] | None, z: float) -> pd.DataFrame:
+    """Each rate with its interval, with the covariates held at ``at`` or at their means."""
     design = optimum.linear.design
     frame, flow = design.report_cells(at)
     logs, se = optimum.combination(optimum.linear.selection(frame, flow))
@@ -118,6 +115,7 @@ def effect_tables(
 
 
 def _stacked(frames: list[pd.DataFrame]) -> pd.DataFrame:
+    """Join tables whose labels differ, and whose last four columns are the same figures."""
     figures = list(frames[0].columns[-4:])
     labels = pd.concat([frame.drop(columns=figures).astype(object) for frame in frames]).fillna("")
     numbers = pd.concat([frame[figures] for frame in frames], ignore_index=True)
@@ -129,11 +127,11 @@ def share_tables(optimum: LikelihoodOptimum, shares: Shares, z: float) -> dict[s
     tables, skipped = {}, len(optimum.point) - len(shares.free)
     for name, (frame, _) in shares.shown.items():
 
-        def odds(point: np.ndarray, name: str = name) -> np.ndarray:
+        def log_odds(point: np.ndarray, name: str = name) -> np.ndarray:
             return logit(np.clip(shares.table(name, point[skipped:]), 1e-300, 1 - 1e-16))
 
         value = shares.table(name, optimum.point[skipped:])
-        se, middle = optimum.error(optimum.differences(odds)), odds(optimum.point)
+        se, middle = optimum.error(optimum.differences(log_odds)), log_odds(optimum.point)
         se = np.where((value < 1e-7) | (value > 1 - 1e-7), np.nan, se)
         tables[name] = frame.assign(
             probability=value,

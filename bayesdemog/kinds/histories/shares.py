@@ -1,4 +1,11 @@
-"""Rows of probabilities that sum to one, some of them estimated through their log odds."""
+"""Rows of probabilities that sum to one, some of them estimated: a multinomial logit.
+
+    odds[i, j] = exp(logit) at a free entry, and base[i, j] at any other
+    shares[i, j] = odds[i, j] / Σₖ odds[i, k]
+
+The logits are a data entry's unknowns besides its rates. Histories use them for misclassification
+and the first state, and durations for the density of starts and the share of movers.
+"""
 
 import math
 from dataclasses import dataclass
@@ -11,36 +18,40 @@ from bayesdemog._kernels.jit import jit
 
 @dataclass(frozen=True, eq=False)
 class Shares:
-    """Each free entry is ``exp(logit)`` beside the entries of ``base``, before rows are scaled."""
+    """A matrix of probabilities: its known part, and the place and prior of each logit."""
 
-    base: np.ndarray
-    free: np.ndarray  # (row, column) of each logit
-    names: list[str]
+    base: np.ndarray  # over (row, column)
+    free: np.ndarray  # over (logit, 2): the row and column of each logit
+    names: list[str]  # of each logit
     mean: np.ndarray  # of each logit's normal prior
     sd: np.ndarray
-    start: np.ndarray
-    shown: dict[str, tuple[pd.DataFrame, np.ndarray]]  # tables: labels, and (row, column)s
+    start: np.ndarray  # a rough value for each logit
+    shown: dict[str, tuple[pd.DataFrame, np.ndarray]]  # by table: its labels, and their places
 
     def probabilities(self, logits: np.ndarray) -> np.ndarray:
-        """Over the leading axes of ``logits``, then (row, column)."""
-        odds = np.broadcast_to(self.base, (*logits.shape[:-1], *self.base.shape)).copy()
-        odds[..., self.free[:, 0], self.free[:, 1]] = np.exp(np.minimum(logits, 600))
-        return odds / odds.sum(axis=-1, keepdims=True)
+        """The shares at one draw, over (row, column)."""
+        return softmax_rows(self.base, self.free, np.array(logits, dtype=float))
+
+    def logits_of(self, shares: np.ndarray) -> np.ndarray:
+        """The logits that give some shares: the inverse of :meth:`probabilities`."""
+        row, column = self.free.T
+        scale = self.base.sum(axis=1)[row] / (shares * (self.base > 0)).sum(axis=1)[row]
+        return np.log(shares[row, column] * scale)
 
     def table(self, name: str, logits: np.ndarray) -> np.ndarray:
-        places = self.shown[name][1]
-        return self.probabilities(logits)[..., places[:, 0], places[:, 1]]
+        """From logits over (..., logit), the shares in one of the tables that are ``shown``."""
+        row, column = self.shown[name][1].T
+        return np.apply_along_axis(self.probabilities, -1, logits)[..., row, column]
 
 
 @jit(error_model="numpy")
 def softmax_rows(base: np.ndarray, free: np.ndarray, logits: np.ndarray) -> np.ndarray:
+    """The shares over (row, column), from ``base`` and ``free`` as in :class:`Shares`."""
     shares = base.copy()
     for k in range(len(free)):
-        shares[free[k, 0], free[k, 1]] = math.exp(min(logits[k], 600.0))
+        shares[free[k, 0], free[k, 1]] = math.exp(min(logits[k], 600.0))  # the cap stops overflow
     for i in range(len(shares)):
-        total = 0.0
-        for j in range(shares.shape[1]):
-            total += shares[i, j]
+        total = shares[i].sum()
         for j in range(shares.shape[1]):
             shares[i, j] /= total
     return shares
@@ -48,11 +59,9 @@ def softmax_rows(base: np.ndarray, free: np.ndarray, logits: np.ndarray) -> np.n
 
 @jit
 def softmax_adjoint(shares: np.ndarray, free: np.ndarray, shares_bar: np.ndarray) -> np.ndarray:
-    """The adjoint of :func:`softmax_rows`."""
+    """Each logit's gradient, from g in the shares s: s[i, j]·(g[i, j] − Σₖ s[i, k]·g[i, k])."""
     logits_bar = np.empty(len(free))
     for k in range(len(free)):
-        i, total = free[k, 0], 0.0
-        for j in range(shares.shape[1]):
-            total += shares[i, j] * shares_bar[i, j]
-        logits_bar[k] = shares[i, free[k, 1]] * (shares_bar[i, free[k, 1]] - total)
+        i, j = free[k, 0], free[k, 1]
+        logits_bar[k] = shares[i, j] * (shares_bar[i, j] - (shares[i] * shares_bar[i]).sum())
     return logits_bar

@@ -3,62 +3,57 @@
 import numpy as np
 import pandas as pd
 
-from bayesdemog.ctmc.exponential import exponential
 from bayesdemog.errors import InputError
 from bayesdemog.kinds.histories.likelihood import PanelLikelihood
+from bayesdemog.kinds.histories.times import in_unit
 from bayesdemog.kinds.histories.visits import moved_frame, sides_of
-from bayesdemog.states import States
 from bayesdemog.tables.table import first_rows, group_codes
 
 MOST_TURNS = 100_000
 
 
 def _choose(weights: np.ndarray, rng: np.random.Generator) -> np.ndarray:
-    """One column for each row."""
+    """Draw one column for each row, with probability in proportion to its weight."""
     running = weights.cumsum(axis=1)
     return (running <= rng.random((len(running), 1)) * running[:, -1:]).sum(axis=1)
 
 
-def _first_states(
-    likelihood: PanelLikelihood, visit: np.ndarray, shares: np.ndarray, rng: np.random.Generator
-) -> np.ndarray:
-    if "initial" not in likelihood.shares.shown:
-        return likelihood.records.known[visit]
-    return _choose(np.tile(shares[-1], (len(visit), 1)), rng)
-
-
 def simulate_visits(
     likelihood: PanelLikelihood,
-    states: States,
     exact: tuple[str, ...],
-    copies: np.ndarray,
     rates: np.ndarray,
     logits: np.ndarray,
-    scale: float,
     rng: np.random.Generator,
 ) -> tuple[pd.DataFrame, np.ndarray, np.ndarray]:
-    """New rows, with each one's timing and whether it is certain. Everybody moves in step."""
+    """A new table of visits, with each row's timing and whether its state is certain.
+
+    Paths are drawn exactly (Gillespie 1977): a wait is exponential at the total rate of leaving,
+    and a move is chosen in proportion to its rate. In each turn of the loop, everybody who is
+    still followed makes one move or reaches the end of one step. A move gets a row if it is dated.
+    """
     visits, steps, records = likelihood.visits, likelihood.steps, likelihood.records
-    origin, destination, _ = records.edges.T
-    rates, shares = rates.reshape(-1, len(origin)), likelihood.shares.probabilities(logits)
+    states, copies = likelihood.states, likelihood.checked.counts.round().astype(np.int64)
+    rates, shares = rates.reshape(len(steps.profiles), -1), likelihood.shares.probabilities(logits)
     dated, closes = np.isin(states.order, exact), steps.closes
     person = np.repeat(np.arange(len(copies)), copies)
     visit, who = np.flatnonzero(visits.first)[person], np.arange(len(person))
-    state = _first_states(likelihood, visit, shares, rng)
+    drawn = "initial" in likelihood.shares.shown
+    state = _choose(np.tile(shares[-1], (len(who), 1)), rng) if drawn else records.known[visit]
     step, spent = np.searchsorted(steps.visit, visit), np.zeros(len(who))
     # How far into its gap each step begins.
     offset = np.cumsum(steps.length) - steps.length
     offset -= offset[np.searchsorted(steps.visit, steps.visit)]
 
+    # Each row has a person, the visit at or before it, the time since then, and the true state.
     rows = [(who, visit, np.zeros(len(who)), state.copy())]
     for _ in range(MOST_TURNS):
         if len(who) == 0:
             break
-        hazards = rates[steps.profile[step]] * (origin == state[:, None])
+        hazards = rates[steps.profile[step]] * (records.origin == state[:, None])
         with np.errstate(divide="ignore"):
             spent = spent + rng.standard_exponential(len(who)) / hazards.sum(axis=1)
         moved, visit = spent < steps.length[step], steps.visit[step]
-        state[moved] = destination[_choose(hazards[moved], rng)]
+        state[moved] = records.destination[_choose(hazards[moved], rng)]
         timed = moved & (dated[state] | visits.complete[visit + 1])
         since = np.maximum(offset[step] + spent, 1e-9)
         seen = ~moved & closes[step]
@@ -82,6 +77,7 @@ def simulate_visits(
         ~added & (records.members[code].sum(axis=1) > 1) & (records.members[code, recorded] > 0)
     )
 
+    scale = in_unit(visits.dated, likelihood.grid.unit)
     frame = moved_frame(visits, visit, visits.time[visit] + since / scale, scale)
     frame["state"] = np.where(in_set, visits.state[visit], np.array(states.order, object)[recorded])
     if (copies != 1).any():
@@ -95,27 +91,20 @@ def simulate_visits(
 
 def simulate_counts(
     likelihood: PanelLikelihood,
-    states: States,
-    copies: np.ndarray,
     rates: np.ndarray,
     logits: np.ndarray,
     rng: np.random.Generator,
 ) -> pd.DataFrame:
     """A new table of transitions, with the same number of people from each origin."""
-    visits, steps, size = likelihood.visits, likelihood.steps, len(states.order)
-    origin, destination, _ = likelihood.records.edges.T
-    q = np.zeros((len(steps.profiles), size, size))
-    q[:, origin, destination] = rates.reshape(len(q), -1)
-    q -= np.eye(size) * q.sum(axis=-1, keepdims=True)
+    visits, states, size = likelihood.visits, likelihood.states, len(likelihood.states.order)
+    copies = likelihood.checked.counts.round().astype(np.int64)
     shares = likelihood.shares.probabilities(logits)
-    # The joint chance of the recorded origin and the true state.
+    # Over (row, recorded origin, true state): their joint chance, at the start and then at the end.
     if "initial" in likelihood.shares.shown:
         joint = np.tile(shares[:-1].T * shares[-1], (len(copies), 1, 1))
     else:
         joint = np.eye(size) * np.eye(size)[likelihood.records.known[visits.first], None]
-    matrices = exponential(q[steps.profile], steps.length)
-    for row, matrix in zip(visits.person[steps.visit], matrices, strict=True):
-        joint[row] = joint[row] @ matrix
+    joint = joint @ likelihood.gap_matrices(rates, visits.opening)
     chances = (joint @ shares[:-1]).reshape(len(copies), -1)
     counts = rng.multinomial(copies, chances / chances.sum(axis=1, keepdims=True)).ravel()
     # Those who stayed keep their row, even if there were none.

@@ -1,4 +1,13 @@
-"""Cutting gaps at the breaks of the rate grid, into steps that each have one generator."""
+"""Cutting gaps at the breaks of the rate grid, into steps that each have one generator.
+
+The rates are piecewise constant in age and calendar time, so a gap that is cut into steps of
+lengths t₁ … tₖ has the transition matrix exp(Q₁t₁) ⋯ exp(Qₖtₖ). Other covariates keep the values
+that they have at the visit that opens the gap.
+
+A *profile* is one distinct combination of the columns that the terms read, age group and period
+included. Each profile has one generator. The entry's rates are a flat array over (profile, move),
+and a place in that array is a *slot*.
+"""
 
 from dataclasses import dataclass
 
@@ -6,7 +15,7 @@ import numpy as np
 import pandas as pd
 
 from bayesdemog.errors import InputError
-from bayesdemog.kinds.histories.times import DECIMALS, from_calendar, in_unit, to_calendar
+from bayesdemog.kinds.histories.times import DECIMALS, from_calendar, in_unit
 from bayesdemog.kinds.histories.visits import Visits, sorted_codes
 from bayesdemog.rates.grid import AXES, ROUNDING, Axes, Cells, Grid
 from bayesdemog.rates.rates import YEARS
@@ -16,12 +25,17 @@ from bayesdemog.tables.table import first_rows
 
 @dataclass(frozen=True, eq=False)
 class Steps:
-    """Steps in the order of the visits. A profile is one combination of the terms' columns."""
+    """Steps in order of person and time. Each array has an entry for each step."""
 
-    profiles: pd.DataFrame
-    visit: np.ndarray  # that opens the step's gap
+    profiles: pd.DataFrame  # a row for each profile
+    visit: np.ndarray  # the visit that opens the step's gap
     profile: np.ndarray
-    length: np.ndarray
+    length: np.ndarray  # in the rates' unit
+
+    @property
+    def opens(self) -> np.ndarray:
+        """Whether each step is the first of its gap."""
+        return np.diff(self.visit, prepend=-1) != 0
 
     @property
     def closes(self) -> np.ndarray:
@@ -80,7 +94,7 @@ def _ages(visits: Visits, gap: np.ndarray, grid: Grid) -> np.ndarray:
 
 
 def joint_codes(*codes: np.ndarray) -> np.ndarray:
-    """Number the distinct combinations of whole numbers, in their sorted order."""
+    """Number the distinct rows of some columns of whole numbers, in lexicographic order."""
     total = np.zeros(len(codes[0]), dtype=np.int64)
     for code in codes:
         code = code - code.min()
@@ -105,8 +119,10 @@ def profiles_of(columns: dict[str, np.ndarray], rows: int) -> tuple[pd.DataFrame
 
 
 def make_steps(visits: Visits, grid: Grid) -> Steps:
+    """Find each gap's covariates, and cut it wherever it crosses a break in age or time."""
     opening, scale = visits.opening, in_unit(visits.dated, grid.unit)
     gap = np.diff(visits.time)[opening] * scale
+    # For each gap: the columns that are fixed for it, and where it starts on each axis.
     columns, starts = {}, {}
     for name in (*grid.labelled, *grid.numeric, *grid.breaks):
         if name == "duration" and name not in visits.table:
@@ -122,9 +138,10 @@ def make_steps(visits: Visits, grid: Grid) -> Steps:
     for axis in set(starts) - set(grid.breaks):
         columns[axis] = starts.pop(axis)
         if axis == "time" and visits.dated:
-            columns[axis] = to_calendar(visits.time[opening])
+            columns[axis] = visits.calendar[opening]
     frame, profile = profiles_of(columns, len(opening))
 
+    # Each step's gap, and its span within it. A step is a whole gap until an axis cuts it.
     gap_of, begin, end = np.arange(len(opening)), np.zeros(len(opening)), gap
     groups: dict[str, np.ndarray] = {}
     for axis, start in starts.items():
@@ -160,7 +177,11 @@ def make_steps(visits: Visits, grid: Grid) -> Steps:
 def profile_cells(
     profiles: pd.DataFrame, crude: np.ndarray, information: np.ndarray, rows: np.ndarray
 ) -> Cells:
-    """One rate for each profile and move. ``information`` is over both, ``crude`` over moves."""
+    """Ask for one rate for each profile and move, in that order.
+
+    ``crude`` has a rough log rate for each move, and ``information`` its precision over
+    (profile, move). ``rows`` has the number of observations of each profile.
+    """
     count, moves = information.shape
     slot = np.arange(count * moves)
     frame = profiles.iloc[slot // moves].reset_index(drop=True)

@@ -22,6 +22,7 @@ class Times(NamedTuple):
 
 
 def read_times(table: Table, column: str, blank: bool = False) -> Times:
+    """A column of numbers or of ISO dates. With ``blank``, an empty cell is NaN and no error."""
     table.require(column)
     raw = table.frame[column]
     if raw.dtype.kind in "iufb":
@@ -40,14 +41,14 @@ def read_times(table: Table, column: str, blank: bool = False) -> Times:
 
 
 def write_times(values: np.ndarray, dated: bool) -> np.ndarray:
-    """The inverse of reading. Dates are kept to the second."""
+    """The inverse of :func:`read_times`. Dates are kept to the second."""
     if not dated:
         return values
     return (_EPOCH + pd.to_timedelta(np.round(values * DAYS * 86400), unit="s")).to_numpy()
 
 
 def in_unit(dated: bool, unit: str) -> float:
-    """What a difference of times must be multiplied by."""
+    """The factor that puts a difference of times in the rates' unit. Numbers are in it already."""
     return 1 / YEARS[unit] if dated else 1.0
 
 
@@ -63,6 +64,7 @@ def from_calendar(years: np.ndarray) -> np.ndarray:
 
 
 def to_calendar(values: np.ndarray) -> np.ndarray:
+    """The decimal years of some dates: the inverse of :func:`from_calendar`."""
     whole = np.arange(np.floor(values.min()) - 1, np.floor(values.max()) + 3) + 1970
     return np.interp(values, _new_years(whole), whole)
 

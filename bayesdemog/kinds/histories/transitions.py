@@ -1,15 +1,15 @@
-"""A table of transitions as cells: who shares an origin and a group, and which counts are known."""
+"""A table of transitions as cells: who shares an origin and a class, and which counts are known."""
 
+from collections.abc import Collection
 from dataclasses import dataclass
 
 import numpy as np
 import pandas as pd
-from scipy.sparse.csgraph import shortest_path
 
 from bayesdemog.errors import InputError
-from bayesdemog.kinds.histories.routes import adjacency
+from bayesdemog.kinds.histories.routes import adjacency, reachable
 from bayesdemog.kinds.histories.visits import Visits, sides_of
-from bayesdemog.states import States, edges_of
+from bayesdemog.states import States
 from bayesdemog.tables.censoring import Censoring, warn_of_missing, whole_ranges
 from bayesdemog.tables.groups import dividing_columns
 from bayesdemog.tables.stayers import stayers_doubt
@@ -26,6 +26,7 @@ class Transitions:
     censoring: Censoring  # over (group, destination)
 
     def of_rows(self, values: np.ndarray) -> np.ndarray:
+        """Values over (group, destination), rearranged to have one for each row of the table."""
         return values[self.group, self.destination]
 
     def likely_counts(self) -> np.ndarray:
@@ -45,12 +46,12 @@ def _group_labels(table: Table, weights: str | None) -> pd.DataFrame:
     labels = {name: table.labels(name, blank=True) for name in dividing_columns(table, extra)}
     labels = {name: row for name, row in labels.items() if set(row[stayed]) & set(row[~stayed])}
     axes = [name for name in ("cohort", "age", "time") if name in table]
-    given = {name: table.labels(name, blank=True) for name in (before, *axes)}
-    return pd.DataFrame(given | labels)[[before, *labels, *axes]]
+    fixed = {name: table.labels(name, blank=True) for name in (before, *axes)}
+    return pd.DataFrame(fixed | labels)[[before, *labels, *axes]]
 
 
 def table_doubts(
-    visits: Visits, states: States, sets: dict[str, list[str]], weights: str | None
+    visits: Visits, states: States, sets: Collection[str], weights: str | None
 ) -> list[str]:
     """Messages about stayers who are left out, and missing counts that look suppressed.
 
@@ -79,17 +80,20 @@ def table_doubts(
 def _possible(table: Table, states: States) -> np.ndarray:
     """The rows that some run of the allowed moves explains."""
     origin, destination = (table.codes(side, states.order, "a state") for side in sides_of(table))
-    direct = adjacency(np.column_stack(edges_of(states)), len(states.order))
-    return np.isfinite(shortest_path(direct))[origin, destination] & (origin < len(states.names))
+    return reachable(adjacency(states))[origin, destination] & (origin < len(states.names))
 
 
 def read_transitions(table: Table, states: States) -> Transitions:
-    """For a table in which some counts are censored or missing."""
+    """Group the rows of a table in which some counts are censored or missing.
+
+    A cell that no run of allowed moves reaches is zero, whatever range it was published as, unless
+    that range rules zero out.
+    """
     (lower, upper), size = whole_ranges(table), len(states.order)
     sides, labels = sides_of(table), _group_labels(table, None)
     origin, destination = (table.codes(side, states.order, "a state") for side in sides)
     table.refuse_duplicates(labels.assign(**{sides[1]: table.labels(sides[1])}))
-    direct, possible = adjacency(np.column_stack(edges_of(states)), size), _possible(table, states)
+    possible = _possible(table, states)
     upper = np.where(possible | (lower > 0), upper, 0)
 
     unreported = (lower == 0) & (upper == np.inf)
@@ -101,11 +105,11 @@ def read_transitions(table: Table, states: States) -> Transitions:
         )
     warn_of_missing(table, unreported)
     group = group_codes(labels)
-    cells = np.zeros((4, group.max() + 1, size))
+    least, most, has_row, allowed = cells = np.zeros((4, group.max() + 1, size))
     cells[:3, group, destination] = lower, upper, np.ones(len(table))
-    cells[3, group] = direct[origin]
-    censoring = Censoring(cells[0], cells[1], cells[2] > 0)
+    allowed[group] = adjacency(states)[origin]
+    censoring = Censoring(least, most, has_row > 0)
     # A cell that nobody could be in says nothing of what the office hides.
     censoring.listed[group[~possible], destination[~possible]] = False
-    censoring.warn_of_overlap(table.name, int((cells[3] > cells[2]).sum()))
+    censoring.warn_of_overlap(table.name, int((allowed > has_row).sum()))
     return Transitions(group, destination, censoring)

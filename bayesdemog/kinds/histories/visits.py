@@ -1,4 +1,8 @@
-"""A table of visits, sorted by person and time. Nothing here needs the states."""
+"""Reading a table of visits, or of transitions, into arrays sorted by person and time.
+
+A *visit* is one row: a person, a time and a recorded state. A *gap* runs from a visit to the same
+person's next. Nothing here needs the states or the rates.
+"""
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
@@ -8,7 +12,7 @@ import numpy as np
 import pandas as pd
 
 from bayesdemog.errors import InputError, plural
-from bayesdemog.kinds.histories.times import DECIMALS, read_times, write_times
+from bayesdemog.kinds.histories.times import DECIMALS, read_times, to_calendar, write_times
 from bayesdemog.tables.table import Table, as_text
 
 TIMINGS = ("", "visit", "entry", "complete")
@@ -17,25 +21,31 @@ _FLAGS = {"true": 1, "1": 1, "yes": 1, "false": 0, "0": 0, "no": 0, "": 0}
 
 @dataclass(frozen=True, eq=False)
 class Visits:
-    """Each array but ``people`` has an entry for each visit."""
+    """Visits in order of person, then time. Each array but ``people`` has an entry for each visit.
+
+    ``entry`` and ``complete`` say how the gap that a visit closes was observed. With neither, only
+    its two ends were seen. These are the observation types of Jackson (2011): 1 is neither, 2 is
+    ``complete``, and 3 is ``entry`` alone.
+    """
 
     table: Table
-    people: np.ndarray  # labels
+    people: np.ndarray  # each person's label
     row: np.ndarray  # position in the table
-    person: np.ndarray
+    person: np.ndarray  # position in `people`
     time: np.ndarray
-    state: np.ndarray  # labels
+    state: np.ndarray  # the label that was recorded
     entry: np.ndarray  # the state was entered at this very time
     complete: np.ndarray  # the gap before hides no move
     certain: np.ndarray  # the state is free of misclassification
-    dated: bool = False
-    counted: bool = False  # the table has a row for each pair of visits
+    dated: bool = False  # the table's times are dates
+    counted: bool = False  # it is a table of transitions, with a row for each pair of visits
 
     def __len__(self) -> int:
         return len(self.row)
 
     @cached_property
     def first(self) -> np.ndarray:
+        """Whether each visit is its person's first."""
         return np.diff(self.person, prepend=-1) != 0
 
     @cached_property
@@ -47,7 +57,15 @@ class Visits:
         """The visits that open a gap. The next visit closes it."""
         return np.flatnonzero(~self.last)
 
+    @cached_property
+    def calendar(self) -> np.ndarray:
+        """Each visit's calendar time, with dates as decimal years, or NaN if none is given."""
+        if "time" not in self.table:
+            return np.full(len(self), np.nan)
+        return to_calendar(self.time) if self.dated else self.time
+
     def keep(self, kept: np.ndarray) -> "Visits":
+        """The visits that a mask chooses, with their people numbered afresh."""
         used, person = np.unique(self.person[kept], return_inverse=True)
         names = ("row", "time", "state", "entry", "complete", "certain")
         arrays = {name: getattr(self, name)[kept] for name in names}
@@ -82,7 +100,7 @@ class Visits:
         return values
 
     def for_each_person(self, name: str) -> np.ndarray:
-        """A weight or a count."""
+        """A column of weights or counts, which must be the same in all of a person's rows."""
         values = self.column(name, np.arange(len(self)), numeric=True)
         self.refuse(np.flatnonzero(values < 0), f'has a negative "{name}".')
         changed = np.flatnonzero(~self.first & (values != np.roll(values, 1)))
@@ -91,7 +109,10 @@ class Visits:
 
 
 def sorted_codes(labels: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """Number labels in their natural order, so that the order of the rows does not matter."""
+    """Each label's code, and the distinct labels, with numbers first and in numerical order.
+
+    The codes therefore do not depend on the order of the rows.
+    """
     codes, levels = pd.factorize(labels)
     numbers = pd.to_numeric(levels, errors="coerce").astype(float)
     order = np.lexsort((levels.astype(str), numbers))
@@ -111,6 +132,11 @@ def sides_of(table: Table) -> tuple[str, str]:
 def read_visits(
     table: Table, exact: Sequence[str], complete: bool, timing: str | None, certain: str | None
 ) -> Visits:
+    """Sort a table that has a row for each visit, and work out how each gap was observed.
+
+    The other arguments are those of ``Histories``. A row's ``timing`` overrides ``exact`` and
+    ``complete``. A dated entry, and both ends of a complete gap, are never misclassified.
+    """
     if "person" not in table and "origin" in table:
         raise InputError(f"{table.name}: a table of transitions needs the `length` of its period.")
     person, people = sorted_codes(table.labels("person"))
@@ -161,7 +187,11 @@ def read_counts(table: Table, length: float) -> Visits:
 
 
 def moved_frame(visits: Visits, source: np.ndarray, time: np.ndarray, unit: float) -> pd.DataFrame:
-    """Copies of some visits' rows at later times, with exact ages moved on to match."""
+    """The table's rows for the visits ``source``, moved on to later times, with ages to match.
+
+    An exact age advances at the pace that it has over the visit's gap. Where that is unknown, it
+    advances by ``unit`` for each unit of time.
+    """
     frame = visits.table.frame.iloc[visits.row[source]].reset_index(drop=True)
     frame[clock_of(visits.table)] = write_times(time, visits.dated)
     if "age" in frame and "time" in frame:

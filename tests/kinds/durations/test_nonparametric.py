@@ -77,7 +77,7 @@ def test_right_censoring_gives_kaplan_meier_and_greenwood():
     assert covariance.sum() == pytest.approx(greenwood[times == 5][0], rel=1e-5)
 
 
-def test_overlapping_intervals_give_one_block():
+def test_overlapping_intervals_give_one_mass():
     masses = npmle({"lower": [1, 2, 3], "upper": [5, 6, 7]}).table("masses")
     assert_allclose(masses[["lower", "upper", "mass"]], [[3, 5, 1]])
     assert npmle({"lower": [1, 2], "upper": np.nan}).table("masses")["upper"].tolist() == [np.inf]

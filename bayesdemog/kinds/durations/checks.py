@@ -1,0 +1,89 @@
+"""The verdict on a fit to stays: which rates have only an upper limit, and where the rates miss."""
+
+from functools import partial
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+
+from bayesdemog.errors import listing
+from bayesdemog.kind import Finding, RatesOf, some_draws
+from bayesdemog.kinds import misfit
+from bayesdemog.kinds.durations import residuals
+from bayesdemog.kinds.durations.hazard import StaysLikelihood
+from bayesdemog.kinds.durations.spells import Spells, round_step
+from bayesdemog.kinds.histories.times import unit_doubt
+from bayesdemog.tables.labels import age_label
+
+CHECKED_BANDS = 8
+
+
+def checked_bands(spells: Spells) -> tuple[np.ndarray, list[str]]:
+    """The edges and labels of the few bands of duration in which the fit is checked."""
+    longest = np.quantile(spells.typical[spells.typical > 0], 0.9)
+    edges = np.append(np.arange(0, longest, round_step(longest, CHECKED_BANDS)), np.inf)
+    return edges, [*map(age_label, edges[:-1], edges[1:])]
+
+
+def design_doubts(likelihood: StaysLikelihood) -> list[str | None]:
+    """The doubts that hold for any method: about the unit of time, and whether any stay ends."""
+    spells, name = likelihood.spells, likelihood.spells.table.name
+    endless = f"No stay in {name} ends, so the rate has only an upper limit."
+    return [
+        unit_doubt(name, spells.longest.max(), likelihood.grid.unit),
+        None if spells.ended.any() else endless,
+    ]
+
+
+def judge(
+    likelihood: StaysLikelihood, name: str, posterior: xr.Dataset, rates: RatesOf
+) -> list[Finding]:
+    """The findings on entry ``name``."""
+    doubts, ended, profiles = (
+        design_doubts(likelihood),
+        likelihood.spells.ended,
+        likelihood.profiles,
+    )
+    for column, values in profiles.frame.iloc[profiles.of_spell].items():
+        if values.dtype.kind != "f" and ended.any() and (quiet := set(values) - set(values[ended])):
+            doubts.append(
+                f"No stay ends where {column} is {listing(sorted(quiet))}, so the data give that "
+                "rate only an upper limit."
+            )
+    return [
+        *(Finding("identification", False, doubt) for doubt in doubts if doubt),
+        _by_classification(likelihood, name, some_draws(posterior, misfit.DRAWS), rates),
+    ]
+
+
+def _by_classification(
+    likelihood: StaysLikelihood, name: str, draws: xr.Dataset, rates: RatesOf
+) -> Finding:
+    """Whether the ends of stays lean one way in a band of duration, or at a level of a column."""
+    spells, (edges, bands) = likelihood.spells, checked_bands(likelihood.spells)
+    by_band = partial(residuals.by_band, likelihood, edges[:-1])
+    means = likelihood.each_draw(name, draws, rates, by_band).mean(axis=(0, 1))[
+        :, likelihood.distinct
+    ]
+    stay, band = np.nonzero(means.any(axis=0))
+    ended, expected = means[:, stay, band] * spells.weight[stay]
+    columns = misfit.person_columns(
+        spells.table.frame, spells.covariates, likelihood.profiles.frame
+    )
+    named = (*likelihood.grid.labelled, *likelihood.grid.numeric)
+    columns = {
+        key: levels[stay]
+        for key, levels in columns.items()
+        if key in named or not _is_outcome(levels, spells.ended)
+    }
+    labels = pd.DataFrame(columns | {"duration": np.array(bands, object)[band]}, dtype=object)
+    variance = expected * (spells.weight / spells.count)[stay]
+    advice = {key: misfit.person_advice(key) for key in columns}
+    advice["duration"] = 'Let the hazard change as a stay goes on: Smooth("duration").'
+    cells = misfit.Residuals(labels, ended, expected, variance)
+    return misfit.by_classification(name, cells, "ends of stays", advice)
+
+
+def _is_outcome(levels: np.ndarray, ended: np.ndarray) -> bool:
+    """Whether a column says which stays ended, and so is no classification."""
+    return not set(levels[ended]) & set(levels[~ended]) and 0 < ended.mean() < 1
