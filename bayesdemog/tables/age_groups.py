@@ -9,10 +9,10 @@ import pandas as pd
 from bayesdemog.errors import listing, plural
 from bayesdemog.tables.axes import age_bounds
 from bayesdemog.tables.groups import first_overlap
-from bayesdemog.tables.labels import age_label, open_starts, parse_age
-from bayesdemog.tables.problems import listed
+from bayesdemog.tables.labels import age_label, any_overlap, open_starts, parse_age
+from bayesdemog.tables.problems import flagged
 from bayesdemog.tables.sums import Ledger, Sums, peers, report
-from bayesdemog.tables.table import Table, as_text, distinct
+from bayesdemog.tables.table import Table, as_text, map_labels
 from bayesdemog.tables.words import is_total, may_be_total
 
 ENDLESS = 1e6  # stands for the end of an open age group
@@ -22,12 +22,10 @@ FEWEST_UNUSED = 5  # ages with no count, below an open group, that are taken to 
 
 def groups_from_starts(table: Table) -> dict[str, str]:
     """The group that each label stands for, if ages such as 0, 1, 5, 10 are lower bounds."""
-    stays = "duration" in table and "previous" not in table
-    tabulated = (table.counted and not stays) or ("rate" in table and "person" not in table)
-    if "age" not in table or not tabulated:
+    stays = "duration" in table and "previous" not in table and "rate" not in table
+    if "age" not in table or not table.tabulated or stays:
         return {}
-    levels = distinct(table.frame["age"])[1]
-    spans = {label: span for label in levels if (span := parse_age(label))}
+    spans = {label: span for label in table.levels("age") if (span := parse_age(label))}
     starts = sorted({lower for lower, _ in spans.values()})
     plain = [label for label in spans if re.fullmatch(r"\d+(\.0+)?", label)]
     if len(starts) < 3 or len(plain) < 2:
@@ -53,10 +51,9 @@ def groups_from_starts(table: Table) -> dict[str, str]:
 def widened(table: Table, groups: dict[str, str]) -> Table:
     if not groups:
         return table
-    codes, levels = distinct(table.frame["age"])
-    labels = np.array([groups.get(label, label) for label in levels], dtype=object)
+    labels = map_labels(table.frame["age"], lambda label: groups.get(label, label))
     first, *_, last = sorted(groups, key=float)
-    table = table.assign("age", labels[codes]).noted(
+    table = table.assign("age", labels).noted(
         "ages are read as the starts of groups: "
         f"{first} as {groups[first]}, {last} as {groups[last]}"
     )
@@ -73,35 +70,32 @@ def widened(table: Table, groups: dict[str, str]) -> Table:
 
 def closed_ends(table: Table) -> np.ndarray:
     """The distinct ages at which the closed groups end."""
-    if "age" not in table or not table.holds_text("age"):
-        return np.empty(0)
-    ends = np.unique(age_bounds(table)[1])
-    return ends[np.isfinite(ends)]
+    return np.unique([upper for _, upper in _spans(table) if upper < np.inf])
 
 
-def with_open_groups(table: Table, ends: np.ndarray) -> tuple[Table, list[str]]:
+def _spans(table: Table) -> list[tuple[float, float]]:
+    """The bounds of each distinct label that is an age, if the ages are text."""
+    return [*filter(None, map(parse_age, table.levels("age")))] if table.holds_text("age") else []
+
+
+def with_open_groups(table: Table, ends: np.ndarray) -> Table:
     """Say where each group such as "Over 85" starts. ``ends`` are from before any `where`."""
-    problems = []
-    worded = "age" in table and table.holds_text("age")
-    for label in distinct(table.frame["age"])[1] if worded else ():
+    for label in table.levels("age") if table.holds_text("age") else ():
         if (starts := open_starts(label)) is not None:
-            table, more = _with_open_group(table, label, starts, ends)
-            problems += more
-    return table, problems
+            table = _with_open_group(table, label, starts, ends)
+    return table
 
 
 def _with_open_group(
     table: Table, label: str, starts: tuple[float, ...], ends: np.ndarray
-) -> tuple[Table, list[str]]:
-    lower, upper = age_bounds(table)
-    rows, known = table.marked("age", label.__eq__), np.ones(len(table), dtype=bool)
+) -> Table:
+    (lower, upper), rows = age_bounds(table), table.marked("age", label.__eq__)
     group = peers(table, "age") if table.counted else np.zeros(len(table), dtype=int)
-    if table.counted:
-        known = ~np.isnan(table.ranges()[0])
+    known = ~np.isnan(table.ranges()[0]) if table.counted else np.ones(len(table), dtype=bool)
     possible = ends[np.isin(ends, starts)] if starts else ends
     if len(possible) == 0:
         cause = 'does not say where it starts. Give it a label such as "85+" with `values`.'
-        return table.keep(~rows | known), listed(table, rows & known, "age", cause)
+        return flagged(table, rows & known, "age", cause).keep(~rows | known)
     reached = np.full(group.max() + 1, -np.inf)
     closed = np.isin(upper, possible) & (known | bool(starts))
     np.maximum.at(reached, group[closed], upper[closed])
@@ -117,7 +111,7 @@ def _with_open_group(
     labels[rows] = [age_label(age, np.inf) for age in start[rows]]
     table = table.assign("age", labels)
     table = table.noted(f'age "{label}" is read as {listing(pd.unique(labels[rows]))}')
-    return table.keep(rows | ~(np.isin(group, group[rows]) & ~known & (lower >= start))), []
+    return table.keep(rows | ~(np.isin(group, group[rows]) & ~known & (lower >= start)))
 
 
 def _holds_the_missing_ages(
@@ -148,13 +142,11 @@ def _holds_the_missing_ages(
 
 def without_overlaps(table: Table) -> Table:
     """Where a group and finer ones count the same people, keep the finer ones if they have all."""
-    if not table.counted or "age" not in table or not table.holds_text("age"):
+    spans = sorted({(start, min(end, ENDLESS)) for start, end in _spans(table)})
+    if not (table.counted and any_overlap(spans)):
         return table
     lower, upper = age_bounds(table)
     upper = np.minimum(upper, ENDLESS)
-    spans = sorted({*zip(lower[lower >= 0].tolist(), upper[lower >= 0].tolist(), strict=True)})
-    if not any(later[0] < earlier[1] for earlier, later in pairwise(spans)):
-        return table
     ledger, kept = Ledger(table, "age"), np.ones(len(table), dtype=bool)
     checks, labels, coarser = [], as_text(table.frame["age"]), np.zeros(len(table), dtype=bool)
     for start, end in sorted(spans, key=lambda span: span[1] - span[0]):
@@ -206,11 +198,6 @@ def _tiled(whole: tuple[float, float], spans: list[tuple[float, float]]) -> bool
 
 def overlap(table: Table) -> str | None:
     """A message about the first two rows of counts whose ages overlap, if there are any."""
-    if not table.counted or "age" not in table or not table.holds_text("age"):
+    if not (table.counted and any_overlap(_spans(table))):
         return None
-    lower, upper = age_bounds(table)
-    spans = pd.DataFrame({"lower": lower, "upper": upper}).dropna()
-    distinct_spans = spans.drop_duplicates().sort_values(["lower", "upper"]).to_numpy()
-    if not (distinct_spans[1:, 0] < distinct_spans[:-1, 1]).any():
-        return None
-    return first_overlap(table, peers(table, "age"), lower, upper)
+    return first_overlap(table, peers(table, "age"), *age_bounds(table))

@@ -7,35 +7,38 @@ import numpy as np
 import pandas as pd
 
 from bayesdemog._utils.spec import text
-from bayesdemog.errors import InputError, listing
+from bayesdemog.errors import listing
 from bayesdemog.tables import dates, periods
 from bayesdemog.tables.labels import age_label, open_starts, parse_age
-from bayesdemog.tables.problems import listed
-from bayesdemog.tables.table import BOUNDS, Table, distinct
+from bayesdemog.tables.problems import flagged
+from bayesdemog.tables.table import BOUNDS, Table, distinct, map_labels, to_numbers
 from bayesdemog.tables.words import is_unknown
 
 ENDLESS = ("", "inf", "infinity")
 _PACKED = re.compile(r"(%[YGmdqV]\.?)+")
 _PERIODS = {"%q": "Q", "%V": "W"}
+_DAY_OR_MONTH = (
+    "could have the day or the month first. Say which, with "
+    'dates = "day-first" or dates = "month-first".'
+)
 
 
 def _worded(levels: np.ndarray) -> np.ndarray:
-    return np.isnan(pd.to_numeric(levels, errors="coerce").astype(float)) & (levels != "")
+    return np.isnan(to_numbers(levels)) & (levels != "")
 
 
-def read_ages(table: Table) -> tuple[Table, list[str]]:
+def read_ages(table: Table) -> Table:
     """Give each age group its plain label. A record's age is checked only if a term uses it."""
     if "age" not in table or table.frame["age"].dtype.kind in "iuf":
-        return table, []
+        return table
     codes, levels = distinct(table.frame["age"])
-    labels, worded = levels.copy(), _worded(levels)
-    bad = np.zeros(len(levels), dtype=bool)
-    for k in np.flatnonzero(worded):
+    labels, bad = levels.copy(), np.zeros(len(levels), dtype=bool)
+    for k in np.flatnonzero(_worded(levels)):
         if bounds := parse_age(levels[k]):
             labels[k] = age_label(*bounds)
         elif open_starts(levels[k]) is None and not is_unknown(levels[k]):
             bad[k] = table.counted or dates.looks_like_date(levels[k])
-    problems = listed(table, bad[codes], "age", _why_no_age)
+    table = flagged(table, bad[codes], "age", _why_no_age)
     changed = [f'"{old}" as {new}' for old, new in zip(levels, labels, strict=True) if old != new]
     if changed:
         shown = dict.fromkeys([*changed[:2], changed[-1]])
@@ -46,7 +49,7 @@ def read_ages(table: Table) -> tuple[Table, list[str]]:
             f'{table.name}: age "{cut[-1]}" is read as the completed years '
             f"{labels[levels == cut[-1]][0]}. If exact ages were cut, cut them with right=False."
         )
-    return table, problems
+    return table
 
 
 def _why_no_age(label: str) -> str:
@@ -88,7 +91,7 @@ def _unpacked(table: Table, name: str, style: str) -> Table:
 
 
 def _without_marks(table: Table) -> Table:
-    if "time" not in table or not table.holds_text("time"):
+    if not table.holds_text("time"):
         return table
     codes, levels = distinct(table.frame["time"])
     labels = np.array([*map(periods.unmarked, levels)], dtype=object)
@@ -98,50 +101,43 @@ def _without_marks(table: Table) -> Table:
     return table.assign("time", labels[codes]).noted(note)
 
 
-def read_times(table: Table) -> tuple[Table, list[str]]:
+def read_times(table: Table) -> Table:
     """Periods become their starts. Dates stay dates in records, and become years in counts."""
-    style, problems = table.notation.dates, []
-    table, columns = _without_marks(table), [name for name in ("time", *BOUNDS) if name in table]
+    table, style = _without_marks(table), table.notation.dates
+    columns = [name for name in ("time", *BOUNDS) if name in table]
+    packed_periods = (style or "").endswith(tuple(_PERIODS))
     if style and _PACKED.fullmatch(style):
         for name in (name for name in columns if table.frame[name].dtype.kind != "M"):
             table = _unpacked(table, name, style)
-        style = None if style.endswith(tuple(_PERIODS)) else style
-    columns = list(filter(table.holds_text, columns))
-    coded = {name: distinct(table.frame[name]) for name in columns}
+        style = None if packed_periods else style
+    coded = {name: distinct(table.frame[name]) for name in filter(table.holds_text, columns)}
     worded = {name: levels[_worded(levels)] for name, (_, levels) in coded.items()}
-    dated = [name for name in columns if _dated(table, style, coded[name][1], worded[name])]
+    dated = [name for name in coded if _dated(table, style, coded[name][1], worded[name])]
     if dated and style is None:
         style, doubtful = dates.day_order([label for name in dated for label in worded[name]])
         for name in dated if doubtful else ():
-            cause = (
-                "could have the day or the month first. Say which, with "
-                'dates = "day-first" or dates = "month-first".'
-            )
-            problems += listed(table, table.marked(name, doubtful.__eq__), name, cause)
+            table = flagged(table, table.marked(name, doubtful.__eq__), name, _DAY_OR_MONTH)
         table = table.noted(*[f"dates are {style}"] * bool(style))
     for name, (codes, levels) in coded.items():
         if name in dated:
             values = dates.parse_dates(levels.tolist(), style)
             bad = np.isnat(values) & np.array([label.lower() not in ENDLESS for label in levels])
-            problems += listed(table, bad[codes], name, _why_no_date)
-            table = table.assign(name, values[codes])
-        elif name != "time" and (table.notation.dates or "").endswith(tuple(_PERIODS)):
-            found = [periods.parse_period(label) for label in levels]
-            starts = [
-                text(period.start) if period else label
-                for period, label in zip(found, levels, strict=True)
-            ]
-            table = table.assign(name, np.array(starts, dtype=object)[codes])
+            table = flagged(table, bad[codes], name, _why_no_date).assign(name, values[codes])
+        elif name != "time" and packed_periods:
+            table = table.assign(name, map_labels(table.frame[name], _start_of))
         elif name == "time" and len(worded[name]):
-            table, more = _read_periods(table, codes, levels)
-            problems += more
+            table = _read_periods(table, codes, levels)
     if table.counted and "time" in table and table.frame["time"].dtype.kind == "M":
         years = dates.decimal_years(table.frame["time"])
         first = str(table.frame["time"].iloc[0])[:10]
         table = table.assign("time", years).noted(
             f"dates are read as years: {first} as {years[0]:.7g}"
         )
-    return table, problems
+    return table
+
+
+def _start_of(label: str) -> str:
+    return text(period.start) if (period := periods.parse_period(label)) else label
 
 
 def _dated(table: Table, style: str | None, levels: np.ndarray, worded: np.ndarray) -> bool:
@@ -164,26 +160,25 @@ def _why_no_date(label: str) -> str:
     return 'has no century. Give the form of the dates, such as dates = "%d/%m/%y".'
 
 
-def _read_periods(table: Table, codes: np.ndarray, levels: np.ndarray) -> tuple[Table, list[str]]:
+def _read_periods(table: Table, codes: np.ndarray, levels: np.ndarray) -> Table:
     worded = _worded(levels)
     named = np.array([bool(periods.parse_period(label, True)) for label in levels]) & worded
     if (worded & ~named).any():
-        return table, listed(table, (worded & ~named)[codes], "time", _why_no_time)
-    found = periods.readings(levels[named].tolist())
-    plain = ~named & (levels != "")
-    if len(found) != 1 or plain.any():
+        return flagged(table, (worded & ~named)[codes], "time", _why_no_time)
+    readings, plain = periods.readings(levels[named].tolist()), ~named & (levels != "")
+    if len(readings) != 1 or plain.any():
         cause = (
             "could be months or spans of years. Write them in full with `values`"
-            if len(found) > 1
+            if len(readings) > 1
             else "are periods that overlap or differ in length. Choose among them with `where`"
         )
         shown = listing([*levels[named][:4], *levels[plain][:2]])
-        raise InputError(f"{table.place(int(named[codes].argmax()))}: times {shown} {cause}.")
+        raise table.error(int(named[codes].argmax()), f"times {shown} {cause}.")
     starts = np.full(len(levels), np.nan)
-    starts[named] = [period.start for period in found[0]]
+    starts[named] = [period.start for period in readings[0]]
     note = f'a period is read as its start: "{levels[named][0]}" as {text(starts[named][0])}'
-    table = replace(table, lengths=periods.common_lengths(found[0]))
-    return table.assign("time", starts[codes]).noted(note), []
+    table = replace(table, lengths=periods.common_lengths(readings[0]))
+    return table.assign("time", starts[codes]).noted(note)
 
 
 def _why_no_time(label: str) -> str:

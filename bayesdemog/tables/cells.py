@@ -2,6 +2,7 @@
 
 import re
 from dataclasses import replace
+from functools import reduce
 
 import numpy as np
 import pandas as pd
@@ -9,8 +10,9 @@ import pandas as pd
 from bayesdemog._utils.spec import text
 from bayesdemog.errors import InputError, listing, plural
 from bayesdemog.tables.numbers import DASHES, MISSING, decimal_mark, parse_number, without_flag
-from bayesdemog.tables.problems import listed
-from bayesdemog.tables.table import BOUNDS, MEASURES, RANGE, Table, as_text
+from bayesdemog.tables.options import Notation
+from bayesdemog.tables.problems import flagged
+from bayesdemog.tables.table import BOUNDS, MEASURES, RANGE, Table, as_text, to_numbers
 
 NUMERIC = (*MEASURES, *BOUNDS, "time", "age", "duration")
 _GAPS = ("..", "...", "…", ":")  # these mean "missing" among labels too
@@ -19,9 +21,8 @@ _WHOLE = re.compile(r"(-?\d+)\.0+")
 
 def _written(table: Table, column: str) -> list[str]:
     """The distinct cells that are text. A spreadsheet's own numbers need no reading."""
-    if not table.holds_text(column):
-        return []
-    return [cell for cell in table.frame[column].unique().tolist() if isinstance(cell, str)]
+    cells = table.frame[column].unique().tolist() if table.holds_text(column) else []
+    return [cell for cell in cells if isinstance(cell, str)]
 
 
 def with_decimal_mark(table: Table) -> Table:
@@ -50,39 +51,23 @@ def with_decimal_mark(table: Table) -> Table:
     return table.noted("the comma is the decimal mark") if mark == "," else table
 
 
-def read_counts(table: Table) -> tuple[Table, list[str]]:
-    """Counts as numbers, with NaN for a missing one. Also return the problems."""
+def read_counts(table: Table) -> Table:
+    """Counts, or else rates, as numbers: NaN for a missing one, and a range for a censored one."""
     notation, column = table.notation, "count" if "count" in table else "rate"
     if notation.censored:
         table.require("count")
     if column not in table or not (table.holds_text(column) or notation.marks):
-        return _with_ranges(table, [])
-    codes, found = pd.factorize(table.frame[column])
-    cells = [*found.tolist(), ""]
-    values, kinds = np.full(len(cells), np.nan), np.full(len(cells), "", dtype=object)
-    for k, cell in enumerate(cells):
-        label = text(cell)
-        bare = without_flag(label)
-        if label in notation.zero:
-            values[k], kinds[k] = 0.0, "zero"
-        elif label in notation.censored:
-            kinds[k] = "censored"
-        elif label in notation.missing or bare.lower() in MISSING:
-            kinds[k] = "missing"
-        elif isinstance(cell, int | float) and np.isfinite(cell):
-            values[k] = cell
-        elif (value := parse_number(bare, notation.decimal or ".")) is not None:
-            grouped = re.search(r"\d[ '’.]\d" if notation.decimal == "," else r"\d[ '’,]\d", bare)
-            values[k], kinds[k] = value, "flag" if bare != label else "grouped" if grouped else ""
-        else:
-            kinds[k] = "dash" if label in DASHES else "bad"
-    kind = kinds[codes]
+        return _with_ranges(table)
+    codes, written = pd.factorize(table.frame[column])
+    cells = [*written.tolist(), ""]  # the last stands for an empty cell, whose code is -1
+    values, kinds = zip(*(_read_count(cell, notation) for cell in cells), strict=True)
+    kind = np.array(kinds, dtype=object)[codes]
     if "origin" in table and "destination" in table:
         stayed = as_text(table.frame["origin"]) == as_text(table.frame["destination"])
         kind[stayed & (kind == "dash")] = "missing"
     advice = "could mean zero or missing. List it under `zero` or under `missing`."
-    problems = listed(table, kind == "dash", column, advice)
-    problems += listed(table, kind == "bad", column, _why_no_count)
+    table = flagged(table, kind == "dash", column, advice)
+    table = flagged(table, kind == "bad", column, _why_no_count)
     for noted_kind, what in (
         ("missing", "missing, which is not zero"),
         ("zero", "read as zero"),
@@ -93,12 +78,30 @@ def read_counts(table: Table) -> tuple[Table, list[str]]:
         if (rows := kind == noted_kind).any():
             shown = listing((text(cells[k]) for k in pd.unique(codes[rows])[:3]), 3)
             table = table.noted(f"{plural(rows.sum(), column)} {what}, such as {shown}")
-    table, problems = _with_ranges(table.assign(column, values[codes]), problems)
+    table = _with_ranges(table.assign(column, np.array(values, dtype=float)[codes]))
     if (marked := kind == "censored").any():
         ends = np.array([notation.censored.get(text(cell), (np.nan, np.nan)) for cell in cells])
         marked &= ~table.censored_rows()
         table = table.with_counts(*np.where(marked, ends[codes].T, table.ranges()))
-    return table, problems
+    return table
+
+
+def _read_count(cell: object, notation: Notation) -> tuple[float, str]:
+    """A cell's value, or NaN, and what kind of cell it is. A plain number has the empty kind."""
+    label = text(cell)
+    bare = without_flag(label)
+    if label in notation.zero:
+        return 0.0, "zero"
+    if label in notation.censored:
+        return np.nan, "censored"
+    if label in notation.missing or bare.lower() in MISSING:
+        return np.nan, "missing"
+    if isinstance(cell, int | float) and np.isfinite(cell):
+        return cell, ""
+    if (value := parse_number(bare, notation.decimal or ".")) is None:
+        return np.nan, "dash" if label in DASHES else "bad"
+    grouped = re.search(r"\d[ '’.]\d" if notation.decimal == "," else r"\d[ '’,]\d", bare)
+    return value, "flag" if bare != label else "grouped" if grouped else ""
 
 
 def _why_no_count(cell: str) -> str:
@@ -106,28 +109,26 @@ def _why_no_count(cell: str) -> str:
     return "is not a number." + advice * (cell[0] in "<>≤≥" or not any(map(str.isdigit, cell)))
 
 
-def _with_ranges(table: Table, problems: list[str]) -> tuple[Table, list[str]]:
+def _with_ranges(table: Table) -> Table:
     """Read the columns in which a table that was written out keeps its censored counts."""
     if not any(end in table for end in RANGE):
-        return table, problems
+        return table
     table.require("count", *RANGE)
-    for end in RANGE:
-        table = with_plain_numbers(table, end)
+    table = reduce(with_plain_numbers, RANGE, table)
     written = [as_text(table.frame[end]) for end in RANGE]
-    lower, upper = (pd.to_numeric(end, errors="coerce").astype(float) for end in written)
-    given, counts = (written[0] != "") | (written[1] != ""), table.numbers("count", blank=True)
-    bad = given & ~(np.isfinite(lower) & (lower <= upper) & np.isnan(counts))
+    lower, upper = map(to_numbers, written)
+    filled, counts = (written[0] != "") | (written[1] != ""), table.numbers("count", blank=True)
+    bad = filled & ~(np.isfinite(lower) & (lower <= upper) & np.isnan(counts))
     cause = f'needs a "{RANGE[1]}" that is no smaller, and an empty count.'
-    problems = problems + listed(table, bad, RANGE[0], cause)
-    return table.with_counts(*np.where(given & ~bad, (lower, upper), counts)), problems
+    table = flagged(table, bad, RANGE[0], cause)
+    return table.with_counts(*np.where(filled & ~bad, (lower, upper), counts))
 
 
 def with_plain_numbers(table: Table, column: str) -> Table:
     """Rewrite "1.234,5" as "1234.5". Codes keep their leading zeros, and other text is left."""
-    cells = _written(table, column)
     mark, new = table.notation.decimal, {}
     gaps = MISSING if column in NUMERIC else _GAPS
-    marked = [cell for cell in cells if not (cell.isascii() and cell.isdigit())]
+    marked = [cell for cell in _written(table, column) if not (cell.isascii() and cell.isdigit())]
     numbers = [cell for cell in marked if cell.lower() not in gaps and cell]
     if mark is None:
         mark, doubtful = decimal_mark(numbers)
@@ -148,17 +149,20 @@ def with_plain_numbers(table: Table, column: str) -> Table:
     if new:
         old = next(iter(new))
         table = table.noted(f'{column}: numbers such as "{old}" are read as {new[old]}')
-    empty = [cell for cell in marked if cell and cell.lower() in gaps]
-    if empty:
+    if empty := [cell for cell in marked if cell and cell.lower() in gaps]:
         table = table.noted(f"{column}: {listing(empty)} is read as missing")
     new |= dict.fromkeys(empty, "")
     if not new:
         return table
-    codes, found = pd.factorize(table.frame[column])
-    return table.assign(column, np.array([*(new.get(k, k) for k in found), ""], object)[codes])
+    codes, cells = pd.factorize(table.frame[column])
+    return table.assign(column, np.array([*map(new.get, cells, cells), ""], object)[codes])
 
 
-def bad_numbers(table: Table, column: str) -> list[str]:
-    labels = as_text(table.frame[column])
-    values = pd.to_numeric(labels, errors="coerce").astype(float)
-    return listed(table, np.isnan(values) & (labels != ""), column, "is not a number.")
+def read_precision(table: Table) -> Table:
+    """Read the columns that say how precise a count is. Beside counts, they must be numbers."""
+    for column in filter(table.__contains__, ("cv", "sd", "sample_size")):
+        table = with_plain_numbers(table, column)
+        labels = as_text(table.frame[column])
+        bad = np.isnan(to_numbers(labels)) & (labels != "") & table.counted
+        table = flagged(table, bad, column, "is not a number.")
+    return table

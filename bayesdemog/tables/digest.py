@@ -3,10 +3,9 @@
 import json
 from collections.abc import Iterator
 
-import numpy as np
 import pandas as pd
 
-from bayesdemog.tables.table import distinct
+from bayesdemog.tables.table import map_labels
 from bayesdemog.tables.words import fold
 
 
@@ -16,6 +15,5 @@ def column_bytes(frame: pd.DataFrame) -> Iterator[bytes]:
     They are also alike for dates, whether those are held in seconds or in nanoseconds.
     """
     for name, column in frame.items():
-        codes, levels = distinct(column)
-        codes, used = pd.factorize(np.array([*map(fold, levels)], dtype=object)[codes])
+        codes, used = pd.factorize(map_labels(column, fold))
         yield json.dumps([name, used.tolist()]).encode() + codes.astype("<i8").tobytes()

@@ -1,13 +1,13 @@
 """Age groups across the rows of a table, and the columns that terms read for each group."""
 
-from collections.abc import Collection, Sequence
+from collections.abc import Sequence
 
 import numpy as np
 import pandas as pd
 
 from bayesdemog.errors import InputError
 from bayesdemog.tables.labels import age_label
-from bayesdemog.tables.table import Table, distinct, first_rows, group_codes
+from bayesdemog.tables.table import Table, count_cells, first_rows, group_codes
 
 
 def age_labels(lower: np.ndarray, upper: np.ndarray) -> np.ndarray:
@@ -56,16 +56,18 @@ def dividing_columns(table: Table, extra: Sequence[str]) -> list[str]:
     """The columns that divide people. A state's name beside its code, or a share, does not."""
     if not table.counted or not extra or table.saved == 1:
         return list(extra)
-    labels = pd.DataFrame({name: distinct(table.frame[name])[0] for name in table.label_columns})
-
-    def cells(columns: Collection[str]) -> int:
-        return int(group_codes(labels[list(columns)]).max()) + 1
+    labels = table.label_codes()
 
     needed = list(labels)
     for name in sorted(
         set(extra) & set(needed), key=lambda column: (-labels[column].max(), column)
     ):
-        if cells(rest := [column for column in needed if column != name]) == len(table):
-            needed = rest
+        rest = [column for column in needed if column != name]
+        needed = rest if count_cells(labels[rest]) == len(table) else needed
     base = [name for name in needed if name in extra or name == "cohort"]
-    return [name for name in extra if name not in labels or cells({*base, name}) == cells(base)]
+    cells = count_cells(labels[base])
+    return [
+        name
+        for name in extra
+        if name not in labels or count_cells(labels[list({*base, name})]) == cells
+    ]

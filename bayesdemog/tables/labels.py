@@ -2,7 +2,9 @@
 
 import math
 import re
+from collections.abc import Iterable
 from functools import lru_cache
+from itertools import pairwise
 
 from bayesdemog._utils.spec import text
 from bayesdemog.tables.words import fold
@@ -63,11 +65,8 @@ def parse_age(label: str) -> tuple[float, float] | None:
         lower = max(lower // 1 + 1 if match[1] == "(" else lower, 0.0)
         upper = upper // 1 + 1 if match[4] == "]" and upper < math.inf else upper
     elif match := _CODED.fullmatch(label):
-        return (
-            parse_age(match[1])
-            if match[1][0] in "Yy" and parse_age(match[1])
-            else parse_age(match[2])
-        )
+        # In "Y5-9: From 5 to 9 years" the code is an age. In "3: 10-14 years" it is not.
+        return (parse_age(match[1]) if match[1][0] in "Yy" else None) or parse_age(match[2])
     elif _INFANT.fullmatch(bare):
         lower, upper = 0.0, 1.0
     else:
@@ -85,6 +84,11 @@ def open_starts(label: str) -> tuple[float, ...] | None:
     if match := _OVER.fullmatch(_bare(label)):
         return float(match[1]), float(match[1]) + 1
     return () if _UNBOUNDED.fullmatch(fold(label)) else None
+
+
+def any_overlap(spans: Iterable[tuple[float, float]]) -> bool:
+    """Whether any two different intervals [lower, upper) have an age in common."""
+    return any(later[0] < earlier[1] for earlier, later in pairwise(sorted(set(spans))))
 
 
 def age_label(lower: float, upper: float) -> str:

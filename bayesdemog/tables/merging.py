@@ -1,12 +1,10 @@
 """Rows that are added up, and rows that do not say who they count."""
 
-from itertools import pairwise
-
 import numpy as np
 import pandas as pd
 
 from bayesdemog.errors import InputError, listing, plural
-from bayesdemog.tables.labels import parse_age
+from bayesdemog.tables.labels import any_overlap, parse_age
 from bayesdemog.tables.select import BEFORE, earlier_labels
 from bayesdemog.tables.table import Table, as_text, group_codes
 from bayesdemog.tables.words import is_total
@@ -42,8 +40,7 @@ def merged(table: Table) -> Table:
             totals = [
                 old for old in before if is_total(old) or wholes.get(old, set()) & {*before} - {old}
             ]
-            spans = sorted(filter(None, map(parse_age, before))) if column == "age" else []
-            overlap = any(a != b and b[0] < a[1] for a, b in pairwise(spans))
+            overlap = column == "age" and any_overlap(filter(None, map(parse_age, before)))
             if overlap or 0 < len(totals) < len(before):
                 raise InputError(
                     f'{table.name}: `values` makes {column} "{label}" of {listing(before)}, which '

@@ -3,7 +3,7 @@
 import math
 import re
 import unicodedata
-from collections.abc import Iterable
+from collections.abc import Collection, Iterable
 
 MISSING = {"", ":", "x", "…", "na", "n/a", "n.a.", "#n/a", "nan", "null", "c", "s", "np", "n.p."}
 MISSING |= {"." * count for count in range(1, 7)}
@@ -62,6 +62,10 @@ def is_number(cell: object) -> bool:
     if not isinstance(cell, str):
         return isinstance(cell, int | float)
     return any(parse_number(without_flag(cell), mark) is not None for mark in ".,")
+
+
+def mostly_numbers(cells: Collection[object]) -> bool:
+    return 2 * sum(map(is_number, cells)) > len(cells)
 
 
 def is_value(cell: object) -> bool:

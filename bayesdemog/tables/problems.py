@@ -1,15 +1,18 @@
 """Everything that is wrong with the rows of some tables, in one message."""
 
-from collections.abc import Callable, Collection, Iterable, Sequence
+from collections.abc import Callable, Collection, Iterable, Iterator, Sequence
+from dataclasses import replace
 
 import numpy as np
 import pandas as pd
 
-from bayesdemog.errors import InputError, plural, suggest
+from bayesdemog.errors import InputError, suggest
 from bayesdemog.tables.table import SIDES, Table, distinct, first_rows, group_codes
 from bayesdemog.tables.words import fold, is_unknown
 
 MOST_LISTED, MOST_REPEATS = 50, 10
+
+Cause = str | Callable[[str], str]  # what is wrong with a cell, or a function of it that says so
 
 
 class CellError(InputError):
@@ -25,22 +28,27 @@ def joined(problems: Sequence[str]) -> str:
     return "\n".join([*problems[:MOST_LISTED], *[f"… and {more:,} more."] * (more > 0)])
 
 
-def listed(
-    table: Table, bad: np.ndarray, column: str, cause: str | Callable[[str], str]
-) -> list[str]:
+def listed(table: Table, bad: np.ndarray, column: str, cause: Cause) -> list[str]:
     """A line for each distinct value in the bad rows, at the first row that has it."""
-    rows = np.flatnonzero(bad)
-    if len(rows) == 0:
+    if not bad.any():
         return []
+    rows = np.flatnonzero(bad)
     codes, values = distinct(table.frame[column].iloc[rows])
-    lines, counts = [], np.bincount(codes)
-    for first in np.sort(first_rows(codes))[: MOST_LISTED + 1]:
-        value, others = values[codes[first]], counts[codes[first]] - 1
-        why = cause if isinstance(cause, str) else cause(value)
-        more = f" ({plural(others, 'more row')} like this.)" * bool(others)
-        what = f'{column} "{value}" {why}' if value else f"{column} is empty or missing."
-        lines.append(f"{table.place(int(rows[first]))}: {what}{more}")
-    return lines
+    others = np.bincount(codes) - 1
+    return [
+        table.fault(
+            int(rows[first]),
+            column,
+            cause if isinstance(cause, str) else cause(values[codes[first]]),
+            others[codes[first]],
+        )
+        for first in np.sort(first_rows(codes))[: MOST_LISTED + 1]
+    ]
+
+
+def flagged(table: Table, bad: np.ndarray, column: str, cause: Cause) -> Table:
+    """The table with these cells among its ``problems``, so that reading can go on to find more."""
+    return replace(table, problems=(*table.problems, *listed(table, bad, column, cause)))
 
 
 def with_the_rest(
@@ -70,20 +78,19 @@ def with_the_rest(
     return joined(lines)
 
 
-def _faults(table: Table, states: Sequence[str], allowed: set[str], signed: bool) -> list[str]:
-    lines = []
+def _faults(table: Table, states: Sequence[str], allowed: set[str], signed: bool) -> Iterator[str]:
+    """Labels that are no states, negative counts, and repeated cells."""
     for column in (name for name in SIDES if name in table):
         strange = table.marked(
             column, lambda label: fold(label) not in allowed and not is_unknown(label)
         )
-        lines += listed(
+        yield from listed(
             table, strange, column, lambda label: f"is not a state. {suggest(label, states)}"
         )
     if "count" in table and not signed:
-        counts = pd.to_numeric(table.frame["count"], errors="coerce").to_numpy(
-            dtype=float, na_value=np.nan
-        )
-        lines += listed(table, counts < 0, "count", "is negative.")
+        counts = pd.to_numeric(table.frame["count"], errors="coerce")
+        negative = counts.to_numpy(dtype=float, na_value=np.nan) < 0
+        yield from listed(table, negative, "count", "is negative.")
     labels = table.frame[table.label_columns]
     if (
         table.counted
@@ -97,5 +104,4 @@ def _faults(table: Table, states: Sequence[str], allowed: set[str], signed: bool
         # So many repeats have one cause, such as a column that is missing.
         for row in repeats if len(repeats) <= MOST_REPEATS else ():
             first = table.frame.index[earlier[row]]
-            lines.append(f"{table.place(int(row))}: repeats the cell in row {first}.")
-    return lines
+            yield f"{table.place(int(row))}: repeats the cell in row {first}."

@@ -12,7 +12,7 @@ from bayesdemog.tables.age_groups import groups_from_starts
 from bayesdemog.tables.dates import looks_like_date
 from bayesdemog.tables.labels import parse_age
 from bayesdemog.tables.periods import common_lengths, readings
-from bayesdemog.tables.table import Table
+from bayesdemog.tables.table import Table, to_numbers
 
 Breaks = Sequence[float] | np.ndarray
 Spans = dict[str, tuple[float, float]]
@@ -41,7 +41,7 @@ def spans(column: str, labels: Sequence[str], breaks: Breaks | None) -> Spans:
     ({'1-4': (1.0, 5.0), '5+': (5.0, inf)}, {'2000': (2000.0, 2005.0)})
     """
     words = np.array(labels, dtype=object)
-    starts = pd.to_numeric(words, errors="coerce").astype(float)
+    starts = to_numbers(words)
     plain, found = np.isfinite(starts), {}
     if column != "time":
         found = {label: bounds for label in words[~plain] if (bounds := parse_age(label))}

@@ -37,15 +37,15 @@ def earlier_labels(table: Table) -> list[str]:
 
 def holders(tables: Tables, name: str, key: str) -> dict[str, str]:
     """For each table that has a column, its header."""
-    found = {role: header for role, table in tables.items() if (header := header_of(table, name))}
-    if not found:
-        headers = [header for table in tables.values() for header in table.frame.columns]
+    headers = {role: header for role, table in tables.items() if (header := header_of(table, name))}
+    if not headers:
+        known = [header for table in tables.values() for header in table.frame.columns]
         names = " and ".join(table.name for table in tables.values())
         raise InputError(
             f'{names}, header row: `{key}` names "{name}", which is not a column. '
-            + suggest(name, [header for header in headers if not header.startswith(BEFORE)])
+            + suggest(name, [header for header in known if not header.startswith(BEFORE)])
         )
-    return found
+    return headers
 
 
 def renamed(tables: Tables, columns: Mapping[str, str]) -> Tables:
@@ -63,9 +63,7 @@ def with_usual_headers(table: Table, usual: Mapping[str, str]) -> Table:
     table = with_headers_as(table, KNOWN)
     for ours, theirs in usual.items():
         if ours not in table and (header := header_of(table, theirs)):
-            table = table.with_headers({header: ours}).noted(
-                f'column "{header}" is read as "{ours}"'
-            )
+            table = table.read_as(header, ours)
     return table
 
 
@@ -73,9 +71,7 @@ def with_headers_as(table: Table, names: Iterable[str]) -> Table:
     """Spell as in ``names`` the headers that differ from them only in case or spacing."""
     for name in names:
         if (header := header_of(table, name)) and header != name:
-            table = table.with_headers({header: name}).noted(
-                f'column "{header}" is read as "{name}"'
-            )
+            table = table.read_as(header, name)
     return table
 
 
@@ -103,7 +99,7 @@ def _position(column: str, decimal: str | None, label: str) -> float | None:
 
 
 def _meeting(
-    table: Table, column: str, levels: np.ndarray, condition: Any, strict: bool = False
+    table: Table, column: str, levels: np.ndarray, condition: object, strict: bool = False
 ) -> np.ndarray:
     decimal = table.notation.decimal or decimal_mark(levels)[0]
     try:
@@ -113,14 +109,14 @@ def _meeting(
         raise InputError(f"{table.name}: {error}") from None
 
 
-def relabelled(tables: Tables, column: str, mapping: Any) -> Tables:
+def relabelled(tables: Tables, column: str, mapping: object) -> Tables:
     """A label maps to its new one. A new label can instead take a list or a range of old ones."""
     if not isinstance(mapping, Mapping):
         raise InputError(f'values must map labels for each column: {{{column} = {{old = "new"}}}}.')
-    found = holders(tables, column, "values")
-    coded = {role: distinct(tables[role].frame[header]) for role, header in found.items()}
+    headers = holders(tables, column, "values")
+    coded = {role: distinct(tables[role].frame[header]) for role, header in headers.items()}
     every = np.concatenate([levels for _, levels in coded.values()])
-    role, header = next(iter(found.items()))
+    role, header = next(iter(headers.items()))
     new: dict[str, str] = {}
     for left, right in mapping.items():
         gathers = isinstance(right, Mapping | list | tuple)
@@ -140,11 +136,12 @@ def relabelled(tables: Tables, column: str, mapping: Any) -> Tables:
             np.array([new.get(level, level) for level in levels], dtype=object),
         )
         if len(set(labels)) < len(labels) and table.counted:
-            table = table.assign(BEFORE + found[role], levels[codes])
-            table = table.with_roles(
-                BEFORE + found[role], wholes=table.roles_in(found[role]).wholes
+            table = table.assign(BEFORE + headers[role], levels[codes]).with_roles(
+                BEFORE + headers[role], wholes=table.roles_in(headers[role]).wholes
             )
-        tables[role] = _with_new_roles(table.assign(found[role], labels[codes]), found[role], new)
+        tables[role] = _with_new_roles(
+            table.assign(headers[role], labels[codes]), headers[role], new
+        )
     return tables
 
 
@@ -163,7 +160,7 @@ def with_listed(table: Table, where: Mapping[str, Any]) -> Table:
     """Keep a record of the labels that `where` asks for one by one."""
     for column, condition in where.items():
         if (header := header_of(table, column)) and not isinstance(condition, Mapping):
-            levels = distinct(table.frame[header])[1]
+            levels = table.levels(header)
             chosen = levels[_meeting(table, header, levels, condition)]
             table = table.with_roles(header, listed=frozenset(chosen))
     return table
@@ -172,13 +169,13 @@ def with_listed(table: Table, where: Mapping[str, Any]) -> Table:
 def filtered(tables: Tables, where: Mapping[str, Any]) -> Tables:
     kept = {role: np.ones(len(table), dtype=bool) for role, table in tables.items()}
     for column, condition in where.items():
-        found = holders(tables, column, "where")
-        coded = {role: distinct(tables[role].frame[header]) for role, header in found.items()}
+        headers = holders(tables, column, "where")
+        coded = {role: distinct(tables[role].frame[header]) for role, header in headers.items()}
         every = np.concatenate([levels for _, levels in coded.values()])
-        role, header = next(iter(found.items()))
+        role, header = next(iter(headers.items()))
         _meeting(tables[role], header, every, condition, strict=True)
         for role, (codes, levels) in coded.items():
-            kept[role] &= _meeting(tables[role], found[role], levels, condition)[codes]
+            kept[role] &= _meeting(tables[role], headers[role], levels, condition)[codes]
     return {
         role: replace(table.keep(kept[role]), filtered=table.filtered + int((~kept[role]).sum()))
         for role, table in tables.items()

@@ -7,7 +7,7 @@ import pandas as pd
 
 from bayesdemog.errors import listing
 from bayesdemog.tables.merging import without_unknown
-from bayesdemog.tables.table import KNOWN, SIDES, Table, distinct
+from bayesdemog.tables.table import KNOWN, SIDES, Table, distinct, map_labels, to_numbers
 from bayesdemog.tables.words import fold, fold_header, is_unknown
 
 _FIXED = (*SIDES, "count", "person", "rate")
@@ -30,13 +30,12 @@ class Spelling:
             if header not in _FIXED and header not in self._words:
                 name = self._headers.setdefault(fold_header(header), header)
                 if name != header and name not in table:
-                    note = f'column "{header}" is read as "{name}"'
-                    table = table.with_headers({header: name}).noted(note)
+                    table = table.read_as(header, name)
         for column in table.frame.columns:
             if table.holds_text(column) and (column in SIDES or column not in KNOWN):
                 table = self._respelt(table, column)
-        for column in SIDES[:3] if table.counted else ():
-            if column in table:
+        for column in SIDES[:3]:
+            if column in table and table.counted:
                 rows = table.marked(
                     column, lambda label: is_unknown(label) and label not in self._words
                 )
@@ -45,7 +44,7 @@ class Spelling:
 
     def _respelt(self, table: Table, column: str) -> Table:
         codes, levels = distinct(table.frame[column])
-        if not np.isnan(pd.to_numeric(levels[levels != ""], errors="coerce").astype(float)).any():
+        if not np.isnan(to_numbers(levels[levels != ""])).any():
             return table
         named = self._states if column in SIDES else self._named
         seen, labels = self._labels.setdefault(column, {}), levels.copy()
@@ -71,6 +70,5 @@ class Spelling:
 def folded(table: Table) -> pd.DataFrame:
     """The rows in a spelling that no model changes."""
     for column in filter(table.holds_text, table.frame.columns):
-        codes, levels = distinct(table.frame[column])
-        table = table.assign(column, np.array([*map(fold, levels)], dtype=object)[codes])
+        table = table.assign(column, map_labels(table.frame[column], fold))
     return table.frame.rename(columns=fold_header)

@@ -5,7 +5,6 @@ from collections.abc import Iterable, Mapping
 from contextlib import suppress
 from dataclasses import dataclass, field, replace
 from functools import partial
-from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -13,12 +12,12 @@ import pandas as pd
 from bayesdemog._utils.spec import text
 from bayesdemog.errors import InputError, plural
 from bayesdemog.tables import age_groups, axes, cells, merging, select, totals, units
-from bayesdemog.tables.options import Notation, Options
+from bayesdemog.tables.options import Options
 from bayesdemog.tables.problems import CellError, joined
 from bayesdemog.tables.readers.fill import fill_down
 from bayesdemog.tables.readers.formats import open_table
 from bayesdemog.tables.readers.wide import lengthen
-from bayesdemog.tables.table import Table, as_text, distinct
+from bayesdemog.tables.table import Table, as_text
 from bayesdemog.tables.words import fold, fold_header, is_remark, is_unknown
 
 Named = Mapping[str, frozenset[str]]
@@ -35,8 +34,8 @@ class Opened:
     caption: str = ""
 
 
-def read_all(given: Mapping[str, Any], options: Options) -> dict[str, Table]:
-    opened = {role: _opened(source, role, options) for role, source in given.items()}
+def read_all(sources: Mapping[str, object], options: Options) -> dict[str, Table]:
+    opened = {role: _opened(source, role, options) for role, source in sources.items()}
     tables = _read(opened, options)
     for role, table in tables.items():
         again = partial(_reread, opened, options, role, table.frame.index)
@@ -77,9 +76,9 @@ def _reread(
     return replace(select.with_headers_as(again, table.frame.columns), name=table.name)
 
 
-def _opened(source: Any, role: str, options: Options) -> Opened:
+def _opened(source: object, role: str, options: Options) -> Opened:
     if isinstance(source, Table):
-        source = replace(source, objection="")  # if it still holds, it is found again
+        source = replace(source, objection="", problems=())  # any that still hold are found again
         told = options.notation.marks or options.notation.dates
         return Opened(replace(source, notation=options.notation) if told else source)
     name = str(source) if isinstance(source, str | os.PathLike) else f"the {role} table"
@@ -110,14 +109,13 @@ def _read(opened: Mapping[str, Opened], options: Options) -> dict[str, Table]:
     where = {current(column): condition for column, condition in options.where.items()}
     options = replace(options, where=where, sum_over=tuple(map(current, options.sum_over)))
     unfiltered = {role: select.with_listed(table, where) for role, table in tables.items()}
-    tables, problems = select.filtered(unfiltered, where), []
+    tables = select.filtered(unfiltered, where)
     for role, table in tables.items():
         if len(table) == 0:
             cause = "`where` leaves no rows" if table.filtered else "there are no rows of data"
             raise InputError(f"{table.name}: {cause}.")
-        tables[role], more = _parsed(table, unfiltered[role], opened[role], options)
-        problems += more
-    if problems:
+        tables[role] = _parsed(table, unfiltered[role], opened[role], options)
+    if problems := [problem for table in tables.values() for problem in table.problems]:
         raise CellError(joined(problems), list(tables.values()))
     return {role: _finished(table, options) for role, table in tables.items()}
 
@@ -127,11 +125,10 @@ def _headers(table: Table, names: Iterable[str], key: str) -> list[str]:
 
 
 def _with_columns(table: Table, options: Options) -> Table:
-    tabulated = table.counted or ("rate" in table and "person" not in table)
     remarks = [name for name in table.frame.columns if is_remark(name)]
     remarks += [name for name in totals.marking_columns(table) if name not in remarks]
     table = totals.marked_as_totals(axes.with_spans_in_years(table), remarks)
-    remarks = [name for name in remarks if name not in options.mentioned and tabulated]
+    remarks = [name for name in remarks if name not in options.mentioned and table.tabulated]
     table = table.without([*remarks, *_headers(table, options.ignore, "ignore")])
     table = table.noted(*(f'column "{name}" holds remarks, and is not read' for name in remarks))
     table = fill_down(table, options.fill and tuple(_headers(table, options.fill, "fill")))
@@ -144,33 +141,24 @@ def _with_columns(table: Table, options: Options) -> Table:
     return table
 
 
-def _parsed(
-    table: Table, unfiltered: Table, source: Opened, options: Options
-) -> tuple[Table, list[str]]:
-    """Turn text into numbers, ages and times, and list every cell that is none."""
-    table, problems = cells.read_counts(cells.with_decimal_mark(table))
-    for column in filter(table.__contains__, ("cv", "sd", "sample_size")):
-        table = cells.with_plain_numbers(table, column)
-        problems += cells.bad_numbers(table, column) if table.counted else []
-    if source.fresh and options.scale is None and not problems:
+def _parsed(table: Table, unfiltered: Table, source: Opened, options: Options) -> Table:
+    """Turn text into numbers, ages and times. Every cell that is none goes into ``problems``."""
+    table = cells.read_precision(cells.read_counts(cells.with_decimal_mark(table)))
+    if source.fresh and options.scale is None and not table.problems:
         table = units.as_declared(table, source.units, source.caption)
     if source.fresh:
         labelled = unfiltered.without(select.earlier_labels(unfiltered))
         table = age_groups.widened(table, age_groups.groups_from_starts(labelled))
-    table, more = _once_each(table, unfiltered, options)
-    problems += more
+    table = _once_each(table, unfiltered, options)
     for column in table.frame.columns:
         table = cells.with_plain_numbers(table, column)
-    for step in (axes.read_times, axes.read_ages):
-        table, more = step(table)
-        problems += more
+    table = axes.read_ages(axes.read_times(table))
     # The marks have done their work. Read again, a count of 3 must not be taken for the mark "3".
-    kept = table.notation
-    spent = Notation(kept.decimal, separator=kept.separator, step=kept.step)
-    return replace(table, notation=spent), problems
+    spent = replace(table.notation, dates=None, missing=(), zero=(), censored={})
+    return replace(table, notation=spent)
 
 
-def _once_each(table: Table, unfiltered: Table, options: Options) -> tuple[Table, list[str]]:
+def _once_each(table: Table, unfiltered: Table, options: Options) -> Table:
     """Leave each person in one row."""
     ends = age_groups.closed_ends(unfiltered)
     if not table.counted:
@@ -182,20 +170,19 @@ def _once_each(table: Table, unfiltered: Table, options: Options) -> tuple[Table
     table = merging.merged(_with_known_wholes(table, unfiltered, narrowed))
     others = [name for name in table.label_columns if name != "age"]
     table = totals.without_totals(table, others, narrowed, summed)
-    table, problems = age_groups.with_open_groups(table, ends)
-    table = totals.without_totals(age_groups.without_overlaps(table), ["age"], narrowed, summed)
-    return table, problems
+    table = age_groups.without_overlaps(age_groups.with_open_groups(table, ends))
+    return totals.without_totals(table, ["age"], narrowed, summed)
 
 
 def _with_known_wholes(table: Table, unfiltered: Table, narrowed: list[str]) -> Table:
     """Find the totals that only their sums reveal, before `where` or `values` hides their parts."""
     earlier = select.earlier_labels(table)
     for name in (*earlier, *(name for name in narrowed if name not in ("age", "time"))):
-        if name not in table.label_columns or len(distinct(table.frame[name])[1]) < 2:
+        if name not in table.label_columns or len(table.levels(name)) < 2:
             continue
         # What `where` leaves out need not be readable.
         with suppress(InputError):
-            source = cells.read_counts(cells.with_decimal_mark(unfiltered))[0]
+            source = cells.read_counts(cells.with_decimal_mark(unfiltered))
             source = source.without([column.removeprefix(select.BEFORE) for column in earlier])
             written = select.BEFORE + name if select.BEFORE + name in earlier else name
             wholes = {**totals.found_in(source, written), **table.roles_in(name).wholes}
@@ -213,7 +200,7 @@ def _finished(table: Table, options: Options) -> Table:
         )
     if summed:
         table = merging.summed(table, summed, "`sum_over`")
-    if table.counted and "age" in table and table.holds_text("age"):
+    if table.counted and table.holds_text("age"):
         table = merging.without_unknown(table, "age", table.marked("age", is_unknown))
     if not options.diagonal:
         table.require("origin", "destination")

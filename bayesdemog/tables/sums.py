@@ -6,8 +6,8 @@ import numpy as np
 import pandas as pd
 
 from bayesdemog.errors import plural
-from bayesdemog.tables.numbers import is_number
-from bayesdemog.tables.table import Table, distinct, group_codes
+from bayesdemog.tables.numbers import mostly_numbers
+from bayesdemog.tables.table import Table, count_cells, distinct, group_codes
 
 BASES = (1000, 100, 50, 10, 5, 3)  # to which offices round their counts
 
@@ -22,15 +22,14 @@ def peers(table: Table, column: str) -> np.ndarray:
     coded = {name: distinct(table.frame[name]) for name in (*others, column)}
     codes = pd.DataFrame({name: rows for name, (rows, _) in coded.items()})
 
-    def cells(names: Sequence[str]) -> int:
-        return int(group_codes(codes[list(names)]).max()) + 1
-
     extra = [name for name in others if name in table.extra_columns]
     for name in sorted(extra, key=lambda name: -len(coded[name][1])):
         levels, rest = coded[name][1], [other for other in others if other != name]
-        twin = cells([name, column]) == len(levels) == len(coded[column][1])
-        measured = 2 * sum(map(is_number, levels[:100])) > len(levels[:100])
-        if twin or (measured and cells([*rest, column]) == cells([*others, column])):
+        twin = count_cells(codes[[name, column]]) == len(levels) == len(coded[column][1])
+        if twin or (
+            mostly_numbers(levels[:100])
+            and count_cells(codes[[*rest, column]]) == count_cells(codes[[*others, column]])
+        ):
             others = rest
     return group_codes(codes[others])
 

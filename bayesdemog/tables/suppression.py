@@ -1,10 +1,11 @@
 """Telling counts that are missing because they are small from counts that are merely missing."""
 
 import numpy as np
+import pandas as pd
 
 from bayesdemog._utils.spec import text
 from bayesdemog.errors import plural
-from bayesdemog.tables.table import Table, distinct
+from bayesdemog.tables.table import Table
 
 FEWEST_MISSING = 3
 # Offices suppress below 3, 5, 10 or 20, and the smallest count shown may be a little above that.
@@ -58,8 +59,7 @@ def _implied(table: Table, counts: np.ndarray) -> np.ndarray:
     known = ~np.isnan(counts)
     logs = np.log1p(counts[known])
     fitted = np.full(len(counts), logs.mean())
-    columns = [distinct(table.frame[name])[0] for name in table.label_columns]
-    for codes in columns * 3:
+    for codes in [*table.label_codes().to_numpy().T] * 3:
         rows = np.bincount(codes[known], minlength=codes.max() + 1)
         if len(rows) < len(counts) / 2:
             left = np.bincount(codes[known], logs - fitted[known], len(rows))
@@ -68,8 +68,10 @@ def _implied(table: Table, counts: np.ndarray) -> np.ndarray:
 
 
 def _rank_score(values: np.ndarray, chosen: np.ndarray) -> float:
-    """Wilcoxon's z for the chosen values against the rest."""
-    values, (some, others) = values.round(9), (chosen.sum(), (~chosen).sum())
-    ordered = np.sort(values[~chosen])
-    below = sum(np.searchsorted(ordered, values[chosen], side).sum() for side in ("left", "right"))  # type: ignore[call-overload]
-    return float((below - some * others) / np.sqrt(some * others * (some + others + 1) / 3))
+    """The z of Wilcoxon's (1945) rank-sum test of the chosen values against the rest.
+
+    With W the sum of the ranks of m values among N, z = (W − m(N + 1)/2) / √(m(N − m)(N + 1)/12).
+    """
+    ranks, some, size = pd.Series(values.round(9)).rank(), float(chosen.sum()), len(values)
+    excess = ranks[chosen].sum() - some * (size + 1) / 2
+    return float(excess / np.sqrt(some * (size - some) * (size + 1) / 12))

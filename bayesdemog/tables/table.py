@@ -12,7 +12,7 @@ from bayesdemog._utils.spec import text
 from bayesdemog.errors import InputError, listing, plural, suggest
 from bayesdemog.tables.dates import decimal_years
 from bayesdemog.tables.labels import parse_age
-from bayesdemog.tables.numbers import is_number
+from bayesdemog.tables.numbers import mostly_numbers
 from bayesdemog.tables.options import Notation
 from bayesdemog.tables.words import fold
 
@@ -42,6 +42,17 @@ def as_text(column: pd.Series) -> np.ndarray:
     """Labels as text, with an empty string for a missing one."""
     codes, levels = distinct(column)
     return levels[codes]
+
+
+def map_labels(column: pd.Series, function: Callable[[str], str]) -> np.ndarray:
+    """Each row's label under a function, which is called once for each distinct label."""
+    codes, levels = distinct(column)
+    return np.array([*map(function, levels)], dtype=object)[codes]
+
+
+def to_numbers(labels: np.ndarray) -> np.ndarray:
+    """Labels as floats, with NaN for one that is no plain number."""
+    return pd.to_numeric(labels, errors="coerce").astype(float)
 
 
 @dataclass(frozen=True)
@@ -80,6 +91,7 @@ class Table:
     roles: Mapping[str, Roles] = field(default_factory=dict)
     suspected: frozenset[str] = frozenset()  # labels that were taken for totals, or might be
     objection: str = ""  # why its counts are refused, unless a model names a suspected label
+    problems: tuple[str, ...] = ()  # a line for each cell that could not be read, so far
     reread: Callable[..., "Table"] | None = None  # see steps.with_parts
     in_years: tuple[str, ...] = ()  # columns that held spans of time, which have their own unit
 
@@ -97,6 +109,11 @@ class Table:
     def counted(self) -> bool:
         """Whether a row is a cell of a tabulation, and not a record of one person or stay."""
         return "count" in self and not any(name in self for name in ("person", "weight", *BOUNDS))
+
+    @property
+    def tabulated(self) -> bool:
+        """Whether a row is a cell of a table of counts, or of one of rates."""
+        return self.counted or ("rate" in self and "person" not in self)
 
     @property
     def label_columns(self) -> list[str]:
@@ -119,7 +136,12 @@ class Table:
         return replace(self, roles={**self.roles, column: replace(self.roles_in(column), **known)})
 
     def holds_text(self, column: str) -> bool:
-        return self.frame[column].dtype.kind not in "iufbMm"
+        """Whether the table has this column, and holds it as neither numbers nor dates."""
+        return column in self and self.frame[column].dtype.kind not in "iufbMm"
+
+    def levels(self, column: str) -> np.ndarray:
+        """A column's distinct labels, in order of first appearance."""
+        return distinct(self.frame[column])[1]
 
     def marked(self, column: str, test: Callable[[str], object]) -> np.ndarray:
         """The rows whose label passes a test."""
@@ -148,6 +170,10 @@ class Table:
             in_years=tuple(renames.get(name, name) for name in self.in_years),
         )
 
+    def read_as(self, header: str, name: str) -> "Table":
+        """Rename a column that the user did not ask to rename, and note it."""
+        return self.with_headers({header: name}).noted(f'column "{header}" is read as "{name}"')
+
     def noted(self, *notes: str) -> "Table":
         return replace(self, notes=tuple(dict.fromkeys((*self.notes, *notes))))
 
@@ -155,14 +181,13 @@ class Table:
         return replace(self, doubts=tuple(dict.fromkeys((*self.doubts, doubt))))
 
     def __repr__(self) -> str:
-        total = ""
-        if "count" in self and not self.holds_text("count"):
-            total = f"; total {self.frame['count'].sum():,.12g}"
+        summable = "count" in self and not self.holds_text("count")
+        total = f"; total {self.frame['count'].sum():,.12g}" if summable else ""
         lines, numeric = list(self.notes), self._perhaps_counts()
         for name in (
             column for column in self.label_columns if column not in numeric[MOST_NUMERIC:]
         ):
-            levels = distinct(self.frame[name])[1]
+            levels = self.levels(name)
             lines.append(f"{name} ({len(levels):,}): {listing(levels)}")
         lines += [f"Warning: {doubt}" for doubt in self.doubts]
         return "\n  ".join([self.summary() + total, *lines, *self._hints(numeric)])
@@ -171,12 +196,8 @@ class Table:
         """Columns of numbers, in a table that has no counts and is no list of people or stays."""
         if any(name in self for name in (*MEASURES, *BOUNDS, "person", "duration")):
             return []
-        found = []
-        for name in self.extra_columns:
-            levels = [level for level in distinct(self.frame[name])[1] if level]
-            if fold(name) not in YEARS and 2 * sum(map(is_number, levels)) > len(levels):
-                found.append(name)
-        return found
+        names = [name for name in self.extra_columns if fold(name) not in YEARS]
+        return [name for name in names if mostly_numbers([*filter(None, self.levels(name))])]
 
     def _hints(self, numeric: list[str]) -> list[str]:
         hints = []
@@ -211,6 +232,10 @@ class Table:
         cell = f" ({describe_cell(self.frame[across].iloc[position])})" if across else ""
         return f"{self.name}, row {self.frame.index[position]}{cell}"
 
+    def label_codes(self) -> pd.DataFrame:
+        """The columns of labels, each numbered from zero in order of first appearance."""
+        return pd.DataFrame({name: distinct(self.frame[name])[0] for name in self.label_columns})
+
     def row_names(self) -> np.ndarray:
         """A name for each row, which stays distinct where a row of the file gave several."""
         rows = pd.Series(self.frame.index).astype(str)
@@ -221,14 +246,17 @@ class Table:
     def error(self, position: int, cause: str) -> InputError:
         return InputError(f"{self.place(position)}: {cause}")
 
+    def fault(self, position: int, column: str, cause: str, others: int) -> str:
+        """A message that quotes a bad cell, and says how many ``others`` are like it."""
+        value = as_text(self.frame[column].iloc[[position]])[0]
+        what = f'{column} "{value}" {cause}' if value else f"{column} is empty or missing."
+        more = f" ({plural(others, 'more row')} like this.)" if others else ""
+        return f"{self.place(position)}: {what}{more}"
+
     def refuse(self, bad: np.ndarray, column: str, cause: str) -> None:
         """Raise for the first bad row, quoting its value in a column."""
         if bad.any():
-            position, others = int(np.argmax(bad)), int(bad.sum()) - 1
-            value = as_text(self.frame[column].iloc[[position]])[0]
-            cause = f'{column} "{value}" {cause}' if value else f"{column} is empty or missing."
-            more = f" ({plural(others, 'more row')} like this.)" if others else ""
-            raise self.error(position, cause + more)
+            raise InputError(self.fault(int(np.argmax(bad)), column, cause, int(bad.sum()) - 1))
 
     def upheld(self) -> "Table":
         """The table, if nothing stands against its counts."""
@@ -287,15 +315,13 @@ class Table:
         """Finite numbers, or NaN for an empty cell if ``blank`` allows one."""
         self.require(column)
         raw = self.frame[column]
-        if raw.dtype.kind == "M" and column == "time":
-            values = decimal_years(raw)
-            empty = np.isnan(values)
-        elif raw.dtype.kind in "iufb":
-            values = raw.to_numpy(dtype=float, na_value=np.nan)
+        dated = raw.dtype.kind == "M" and column == "time"
+        if dated or raw.dtype.kind in "iufb":
+            values = decimal_years(raw) if dated else raw.to_numpy(dtype=float, na_value=np.nan)
             empty = np.isnan(values)
         else:
             labels = as_text(raw)
-            values, empty = pd.to_numeric(labels, errors="coerce").astype(float), labels == ""
+            values, empty = to_numbers(labels), labels == ""
         self.refuse(~np.isfinite(values) & ~(empty & blank), column, "is not a number.")
         return values
 
@@ -393,6 +419,11 @@ def group_codes(keys: pd.DataFrame) -> np.ndarray:
     if keys.shape[1] == 0:
         return np.zeros(len(keys), dtype=int)
     return keys.groupby(list(keys.columns), sort=False, dropna=False).ngroup().to_numpy()
+
+
+def count_cells(keys: pd.DataFrame) -> int:
+    """The number of distinct rows."""
+    return int(group_codes(keys).max(initial=-1)) + 1
 
 
 def first_rows(codes: np.ndarray) -> np.ndarray:

@@ -5,6 +5,7 @@ from dataclasses import replace
 from functools import cached_property
 
 import numpy as np
+import pandas as pd
 
 from bayesdemog.errors import listing, plural
 from bayesdemog.tables.labels import parse_age
@@ -16,16 +17,13 @@ from bayesdemog.tables.words import is_sex, is_total, is_unknown, may_be_total, 
 _NO_HIDDEN_TOTAL = (*SIDES, "age", "time", "duration", "cohort", "triangle")
 
 
-def marking_columns(table: Table) -> list[str]:
+def marking_columns(table: Table) -> Iterator[str]:
     """Columns that are empty but for a "Total" beside rows which lack another label."""
     blank = {name: table.marked(name, "".__eq__) for name in _columns(table) if table.counted}
-    found = []
     for name in (name for name in blank if blank[name].any() and not blank[name].all()):
         others = [rows for other, rows in blank.items() if other != name and not rows.all()]
-        beside = np.any(others, axis=0) if others else False
-        if (blank[name] | table.marked(name, is_total) & beside).all():
-            found.append(name)
-    return found
+        if (blank[name] | table.marked(name, is_total) & np.any(others, axis=0)).all():
+            yield name
 
 
 def marked_as_totals(table: Table, remarks: Collection[str]) -> Table:
@@ -59,32 +57,26 @@ class _Column:
 
     def declared(self) -> dict[int, np.ndarray]:
         """The parts of each label that the file calls a whole, if any are here."""
-        found = {}
-        for k, label in enumerate(self.levels):
+        wholes = {
+            k: pd.Index(self.levels).isin(self.roles.wholes[label] - {label}) & ~self.sure
+            for k, label in enumerate(self.levels)
             # A group of ages is weighed against finer ones by its bounds.
-            if label in self.roles.wholes and not (self.name == "age" and parse_age(label)):
-                parts = np.array([other in self.roles.wholes[label] for other in self.levels])
-                parts[k] = False
-                found[k] = parts & ~self.sure
-        return {k: parts for k, parts in found.items() if parts.any() and not self.sure[k]}
+            if label in self.roles.wholes and not (self.name == "age" and parse_age(label))
+        }
+        return {k: parts for k, parts in wholes.items() if parts.any() and not self.sure[k]}
 
     def suspects(self, leaves: np.ndarray, blank: bool) -> dict[int, np.ndarray]:
         """The labels that may be totals, each with the parts that suit it best."""
         perhaps = np.array([may_be_total(k) or (blank and not k) for k in self.levels], dtype=bool)
         perhaps &= leaves & ~self.named
-        found = {}
-        for k in map(int, np.flatnonzero(perhaps)):
-            if options := [parts for parts in self._parts(k, perhaps, leaves) if parts.any()]:
-                found[k] = max(options, key=lambda parts: self.sums(k, parts).proves.sum())
-        return found
-
-    def _parts(self, k: int, perhaps: np.ndarray, leaves: np.ndarray) -> Iterator[np.ndarray]:
-        """All the others, or those written below or above it, as far as the next subtotal."""
         plain = leaves & ~perhaps
-        yield plain
-        section = np.cumsum(~plain)
-        yield plain & (section == section[k])
-        yield plain & (section == section[k] - 1)
+        section, best = np.cumsum(~plain), {}
+        for k in map(int, np.flatnonzero(perhaps)):
+            # All the others, or those written below or above it, as far as the next subtotal.
+            options = plain, plain & (section == section[k]), plain & (section == section[k] - 1)
+            if candidates := [parts for parts in options if parts.any()]:
+                best[k] = max(candidates, key=lambda parts: self.sums(k, parts).proves.sum())
+        return best
 
     def add_up(self, leaves: np.ndarray) -> bool:
         """Labels that add up to a known total are its parts, whatever they are called."""
@@ -297,9 +289,8 @@ def _closing(column: _Column, sums: Sums) -> np.ndarray:
     alone = sums.parts == 0
     bare = (sums.rows == len(column.codes) - 1) & np.isclose(sums.stated, everybody, rtol=1e-9)
     rows = column.table.keep(np.isin(np.arange(len(column.codes)), sums.rows))
-    for name in rows.label_columns if alone.any() else ():
-        if name != column.name:
-            bare |= rows.marked(name, lambda label: not label or is_total(label))
+    for name in {*rows.label_columns} - {column.name} if alone.any() else ():
+        bare |= rows.marked(name, lambda label: not label or is_total(label))
     return alone & bare
 
 

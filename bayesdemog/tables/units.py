@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 
 from bayesdemog.errors import InputError, listing
-from bayesdemog.tables.table import Table, distinct
+from bayesdemog.tables.table import Table
 
 _THOUSANDS = re.compile(
     r"\b(thousands?|ths|millions?|miles (de|personas)|en miles|milliers|tausend|tusen"
@@ -87,7 +87,7 @@ def as_declared(table: Table, units: DeclaredUnits | None, caption: str) -> Tabl
     if "count" not in table:
         return _question_rates(table, [*words, caption])
     columns = [name for name in table.frame.columns if name.lower().startswith("unit")]
-    labels = [label for name in columns for label in distinct(table.frame[name])[1]]
+    labels = [label for name in columns for label in table.levels(name)]
     named = [*(unit.words for unit in stated), *labels]
     if ratios := [unit for unit in named if _RATIO.search(unit) or _SHARE_CODE.fullmatch(unit)]:
         table = table.doubted(

@@ -9,12 +9,11 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from bayesdemog._utils.limits import within
 from bayesdemog._utils.spec import text
 from bayesdemog.errors import InputError, plural
 from bayesdemog.tables.numbers import DASHES
 from bayesdemog.tables.options import Options
-from bayesdemog.tables.readers.decode import SMALLER
+from bayesdemog.tables.readers.decode import limit_cells
 from bayesdemog.tables.readers.sheet import RawTable, cleaned
 from bayesdemog.tables.units import DeclaredUnits, Unit
 from bayesdemog.tables.words import clean
@@ -43,7 +42,7 @@ def told_apart(labels: Sequence[str], codes: Sequence[str]) -> list[str]:
 
 def size_of(dimensions: Sequence[Dimension], name: str) -> int:
     size = math.prod(len(dimension.labels) for dimension in dimensions)
-    within("cells in a table", size * (len(dimensions) + 1), name, SMALLER)
+    limit_cells(size * (len(dimensions) + 1), name)
     return size
 
 

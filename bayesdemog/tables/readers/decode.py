@@ -21,10 +21,18 @@ ZIP = b"PK\x03\x04"
 _TABLES = ".csv .tsv .txt .px .json .xlsx .xls .parquet .dta .sav".split()  # noqa: SIM905
 
 
+def limit_cells(count: float, name: str) -> None:
+    within("cells in a table", count, name, SMALLER)
+
+
+def limit_bytes(count: int, name: str) -> None:
+    within("bytes in a file", count, name, SMALLER)
+
+
 def read_bytes(path: Path) -> bytes:
     """The content, unpacked if it is gzip."""
     try:
-        within("bytes in a file", path.stat().st_size, str(path), SMALLER)
+        limit_bytes(path.stat().st_size, str(path))
         with path.open("rb") as file:
             if not file.peek(2).startswith(b"\x1f\x8b"):
                 return file.read()
@@ -40,7 +48,7 @@ def _unpacked(packed: IO[bytes] | gzip.GzipFile, name: str) -> bytes:
     while size <= LIMITS["bytes in a file"] and (part := packed.read(1 << 24)):
         parts.append(part)
         size += len(part)
-    within("bytes in a file", size, f"{name}, as far as it was unpacked", SMALLER)
+    limit_bytes(size, f"{name}, as far as it was unpacked")
     return b"".join(parts)
 
 

@@ -7,9 +7,8 @@ from collections import Counter
 from collections.abc import Collection
 from itertools import islice
 
-from bayesdemog._utils.limits import within
 from bayesdemog.errors import InputError
-from bayesdemog.tables.readers.decode import SMALLER
+from bayesdemog.tables.readers.decode import limit_cells
 from bayesdemog.tables.words import fold_header
 
 SEPARATORS = {"\t": "tabs", ";": "semicolons", "|": "bars", ",": "commas"}
@@ -58,7 +57,7 @@ def split(content: str, separator: str, name: str) -> Rows:
     """The rows, and their numbers as an editor shows them."""
     if separator == " ":
         content = "\n".join(" ".join(line.split()) for line in content.splitlines())
-    within("cells in a table", content.count(separator) + content.count("\n"), name, SMALLER)
+    limit_cells(content.count(separator) + content.count("\n"), name)
     try:
         return _rows(content, separator, name, strict=True)
     except InputError:

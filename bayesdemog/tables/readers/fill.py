@@ -3,7 +3,7 @@
 import numpy as np
 
 from bayesdemog.errors import listing, plural
-from bayesdemog.tables.table import Table, as_text, group_codes
+from bayesdemog.tables.table import Table, as_text, count_cells
 from bayesdemog.tables.words import is_total
 
 
@@ -63,9 +63,9 @@ def _in_runs(table: Table, name: str, gaps: np.ndarray) -> bool:
 def _sound(table: Table, chosen: list[str]) -> bool:
     """Filling must give each row a cell of its own."""
     if "origin" in chosen and "destination" in table and not table.across:
-        stayed = as_text(table.frame["origin"]) == as_text(table.frame["destination"])
-        # A full matrix has a diagonal in every run, where arrivals would have one in the last.
         origins = as_text(table.frame["origin"])
+        stayed = origins == as_text(table.frame["destination"])
+        # A full matrix has a diagonal in every run, where arrivals would have one in the last.
         if stayed.any() and len(set(origins[stayed])) < max(2, len(set(origins))):
             return False
-    return bool(group_codes(table.frame[table.label_columns]).max(initial=-1) + 1 == len(table))
+    return count_cells(table.frame[table.label_columns]) == len(table)

@@ -1,35 +1,41 @@
 """Opening each kind of file or object, as far as its header and body."""
 
 import io
+import math
 import os
 import re
 import zipfile
-from collections.abc import Collection, Iterator
+from collections.abc import Iterator
 from contextlib import contextmanager
 from dataclasses import replace
 from pathlib import Path
-from typing import Any, Protocol, runtime_checkable
+from typing import TYPE_CHECKING, Any, Protocol, runtime_checkable
 
 import pandas as pd
 import xarray as xr
 
-from bayesdemog._utils.limits import within
 from bayesdemog._utils.spec import text
 from bayesdemog.errors import InputError, choice, listing
 from bayesdemog.tables.numbers import is_number
 from bayesdemog.tables.options import Options
 from bayesdemog.tables.readers import delimited, hmd, px, sdmx
-from bayesdemog.tables.readers.decode import SMALLER, ZIP, archived, decode, read_bytes
+from bayesdemog.tables.readers.decode import (
+    ZIP,
+    archived,
+    decode,
+    limit_bytes,
+    limit_cells,
+    read_bytes,
+)
 from bayesdemog.tables.readers.json_stat import read_json_stat
-from bayesdemog.tables.readers.sheet import SEARCHED, RawTable, cleaned, find_table
+from bayesdemog.tables.readers.sheet import SEARCHED, RawTable, cleaned, find_table, known_headers
 from bayesdemog.tables.table import KNOWN
 from bayesdemog.tables.words import clean, fold_header
 
+if TYPE_CHECKING:
+    from python_calamine import CalamineSheet
+
 _OLD_EXCEL = b"\xd0\xcf\x11\xe0"
-
-
-def known_headers(options: Options) -> set[str]:
-    return {fold_header(name) for name in (*KNOWN, *options.mentioned)}
 
 
 @runtime_checkable
@@ -39,7 +45,7 @@ class ArrowTable(Protocol):
     def __arrow_c_stream__(self, requested_schema: Any = None) -> Any: ...
 
 
-def open_table(source: Any, name: str, options: Options) -> tuple[RawTable, Options]:
+def open_table(source: object, name: str, options: Options) -> tuple[RawTable, Options]:
     """The table as it is laid out, and the options with what its format settles."""
     if isinstance(source, xr.DataArray | xr.Dataset | pd.Series):
         return _from_array(source, name), options
@@ -69,9 +75,8 @@ def _declared(raw: RawTable, name: str, options: Options) -> RawTable:
 def _from_bytes(
     binary: bytes, suffix: str, name: str, options: Options
 ) -> tuple[RawTable, Options]:
-    known = known_headers(options)
     if binary.startswith((ZIP, _OLD_EXCEL)):
-        return _workbook(binary, name, options, known), options
+        return _workbook(binary, name, options), options
     if binary.startswith((b"PAR1", b"$FL2", b"$FL3", b"<stata_dta>")) or suffix == ".dta":
         frame = _records(binary, name)
         frame.index = frame.index if any(frame.index.names) else pd.RangeIndex(1, len(frame) + 1)
@@ -91,11 +96,11 @@ def _from_bytes(
     elif opening.lower().startswith(("<!doctype", "<html", "<?xml", "<table")):
         raise InputError(f"{name}: this is a web page or XML. Save the table as CSV or xlsx.")
     elif hmd.is_hmd(content):
-        raw = hmd.read_hmd(content, name, options, known)
+        raw = hmd.read_hmd(content, name, options)
         notation = replace(notation, decimal=".")
     else:
-        mark = notation.separator or delimited.find_separator(content, known)
-        raw = find_table(*delimited.split(content, mark, name), name, options, known)
+        mark = notation.separator or delimited.find_separator(content, known_headers(options))
+        raw = find_table(*delimited.split(content, mark, name), name, options)
         notation = replace(notation, separator=mark)
         if mark != ",":
             raw.notes.insert(0, f"separated by {delimited.SEPARATORS.get(mark, repr(mark))}")
@@ -120,7 +125,7 @@ def _foreign(name: str, form: str) -> Iterator[None]:
         ) from None
 
 
-def _workbook(binary: bytes, name: str, options: Options, known: Collection[str]) -> RawTable:
+def _workbook(binary: bytes, name: str, options: Options) -> RawTable:
     from python_calamine import CalamineWorkbook
 
     # The library gives an error, such as #DIV/0!, as an empty cell. Both are missing by default.
@@ -128,7 +133,7 @@ def _workbook(binary: bytes, name: str, options: Options, known: Collection[str]
     with _foreign(name, "a spreadsheet"):
         if binary.startswith(ZIP):
             size = sum(part.file_size for part in zipfile.ZipFile(io.BytesIO(binary)).infolist())
-            within("bytes in a file", size, f"{name}, unpacked", SMALLER)
+            limit_bytes(size, f"{name}, unpacked")
             binary = _with_errors_as_text(binary) if blank_is_marked else binary
         book = CalamineWorkbook.from_filelike(io.BytesIO(binary))
         names, chosen = book.sheet_names, options.sheet
@@ -136,7 +141,7 @@ def _workbook(binary: bytes, name: str, options: Options, known: Collection[str]
             used = [title for title in names if book.get_sheet_by_name(title).height] or names[:1]
             if len(used) > 1:
                 used = [
-                    title for title in used if _tabular(book.get_sheet_by_name(title), known)
+                    title for title in used if _tabular(book.get_sheet_by_name(title), options)
                 ] or used
             if len(used) > 1:
                 raise InputError(f"{name}: choose one of its sheets with `sheet`: {listing(used)}.")
@@ -145,9 +150,9 @@ def _workbook(binary: bytes, name: str, options: Options, known: Collection[str]
             chosen = names[chosen - 1]
         sheet = book.get_sheet_by_name(choice(f"{name}: sheet", text(chosen), names))
         last_row, last_column = sheet.end or (0, 0)
-        within("cells in a table", (last_row + 1) * (last_column + 1), name, SMALLER)
+        limit_cells((last_row + 1) * (last_column + 1), name)
         rows = sheet.to_python(skip_empty_area=False)
-    raw = find_table(rows, range(1, len(rows) + 1), name, options, known)
+    raw = find_table(rows, range(1, len(rows) + 1), name, options)
     raw.notes.insert(0, f'sheet "{chosen}"')
     if blank_is_marked and b"xl/workbook.xml" not in binary:
         raw.doubts.append(
@@ -165,8 +170,9 @@ def _with_errors_as_text(binary: bytes) -> bytes:
     return copy.getvalue()
 
 
-def _tabular(sheet: Any, known: Collection[str]) -> bool:
+def _tabular(sheet: "CalamineSheet", options: Options) -> bool:
     """Whether a sheet could hold a table, and not only some words about one."""
+    known = known_headers(options)
     rows = [[cell for cell in row if cell != ""] for row in sheet.to_python(nrows=SEARCHED)]
     return any(
         is_number(cell) or fold_header(cell) in known for row in rows if row[1:] for cell in row
@@ -179,8 +185,8 @@ def _records(binary: bytes, name: str) -> pd.DataFrame:
         from pyarrow import parquet
 
         with _foreign(name, "Parquet"):
-            about = parquet.read_metadata(io.BytesIO(binary))
-            within("cells in a table", about.num_rows * about.num_columns, name, SMALLER)
+            metadata = parquet.read_metadata(io.BytesIO(binary))
+            limit_cells(metadata.num_rows * metadata.num_columns, name)
             return pd.read_parquet(io.BytesIO(binary))
     if not binary.startswith(b"$FL"):
         with _foreign(name, "a Stata file"):
@@ -212,18 +218,15 @@ def _from_array(array: xr.DataArray | xr.Dataset | pd.Series, name: str) -> RawT
         data = (
             array if isinstance(array, xr.Dataset) else array.to_dataset(name=array.name or "value")
         )
-        size = pd.Series(dict(data.sizes), dtype=float).prod()
-        within("cells in a table", size * len(data.variables), name, SMALLER)
+        limit_cells(math.prod(data.sizes.values()) * len(data.variables), name)
         if bare := [
             dim for dim in data.dims if dim not in data.coords and len(data.data_vars) == 1
         ]:
             raise InputError(f"{name}: dimension {listing(bare)} has no labels.")
         data = data if data.dims else data.expand_dims("row")
         frame, values = data.to_dataframe(), list(data.data_vars)
-        frame = frame.reset_index(
-            [dim for dim in data.dims if dim in data.coords and dim not in frame]
-        )
-        frame = frame.reset_index(drop=True)
+        labelled = [dim for dim in data.dims if dim in data.coords and dim not in frame]
+        frame = frame.reset_index(labelled).reset_index(drop=True)
     raw = _from_frame(frame)
     if len(values) == 1 and fold_header(values[0]) not in KNOWN:
         raw.usual, raw.cube = {"count": str(values[0])}, True

@@ -15,12 +15,12 @@ def is_hmd(content: str) -> bool:
     return bool(_HEADER.search(content[:1000]))
 
 
-def read_hmd(content: str, name: str, options: Options, known: set[str]) -> RawTable:
+def read_hmd(content: str, name: str, options: Options) -> RawTable:
     rows, lines = delimited.split(content, options.notation.separator or " ", name)
     if options.header is None:
         top = next((k for k, row in enumerate(rows) if "Year" in row[:2]), 0)
         options = replace(options, header=lines[top])
-    raw = find_table(rows, lines, name, options, known)
+    raw = find_table(rows, lines, name, options)
     title = raw.caption.lower()
     by_cohort = re.search(r"\(cohort\b", title) and "Cohort" not in raw.headers[0]
     raw.usual = {"cohort" if by_cohort else "time": "Year"}

@@ -2,12 +2,11 @@
 
 import json
 import math
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from typing import Any
 
 import numpy as np
 
-from bayesdemog._utils.limits import within
 from bayesdemog._utils.spec import text
 from bayesdemog.errors import InputError, choice, listing
 from bayesdemog.tables.options import Options
@@ -19,7 +18,7 @@ from bayesdemog.tables.readers.cubes import (
     told_apart,
     with_status,
 )
-from bayesdemog.tables.readers.decode import SMALLER
+from bayesdemog.tables.readers.decode import limit_cells
 from bayesdemog.tables.readers.sheet import RawTable
 from bayesdemog.tables.table import RESERVED
 from bayesdemog.tables.units import Unit
@@ -32,9 +31,9 @@ def read_json_stat(content: str, name: str, options: Options) -> RawTable:
         raise InputError(f"{name}, row {error.lineno}: not valid JSON ({error.msg}).") from None
     try:
         data = _dataset(whole, name, options.sheet)
-        about = data if "id" in data else data["dimension"]
-        within("cells in a table", math.prod(about["size"]), name, SMALLER)
-        dimensions = {key: _dimension(key, data["dimension"][key]) for key in about["id"]}
+        structure = data if "id" in data else data["dimension"]
+        limit_cells(math.prod(structure["size"]), name)
+        dimensions = {key: _dimension(key, data["dimension"][key]) for key in structure["id"]}
         names = [dimension.name for dimension in dimensions.values()]
         for key, dimension in dimensions.items():
             dimension.name = key if names.count(dimension.name) > 1 else dimension.name
@@ -43,7 +42,9 @@ def read_json_stat(content: str, name: str, options: Options) -> RawTable:
         if len(values) == size:
             status = [status] if isinstance(status, str) else status
             values = with_status(values, np.broadcast_to(_cells(status, size), size), options)
-        times = [key for key in (about.get("role") or {}).get("time") or () if key in dimensions]
+        times = [
+            key for key in (structure.get("role") or {}).get("time") or () if key in dimensions
+        ]
         raw = cube(name, "JSON-stat", list(dimensions.values()), values, options)
     except InputError:
         raise
@@ -69,8 +70,8 @@ def _dataset(whole: Mapping[str, Any], name: str, sheet: str | int | None) -> Ma
     return sets[choice("sheet", sheet, sets)] if len(sets) > 1 else sets.popitem()[1]
 
 
-def _dimension(key: str, about: Mapping[str, Any]) -> Dimension:
-    category = about["category"]
+def _dimension(key: str, described: Mapping[str, Any]) -> Dimension:
+    category = described["category"]
     names, index = category.get("label") or {}, category.get("index") or list(category["label"])
     codes = sorted(index, key=index.__getitem__) if isinstance(index, Mapping) else index
     codes = list(map(text, codes))
@@ -86,7 +87,7 @@ def _dimension(key: str, about: Mapping[str, Any]) -> Dimension:
     }
     stated = category.get("unit") or {}
     units = [_unit(stated.get(code) or {}, label(code)) for code in codes] if stated else []
-    return Dimension(about.get("label") or key, labels, children, units)
+    return Dimension(described.get("label") or key, labels, children, units)
 
 
 def _unit(unit: Mapping[str, Any], label: str) -> Unit:
@@ -97,10 +98,10 @@ def _unit(unit: Mapping[str, Any], label: str) -> Unit:
     return Unit.named(words or label)
 
 
-def _cells(given: Any, size: int) -> np.ndarray:
+def _cells(listed: Iterable[Any], size: int) -> np.ndarray:
     """A list has every cell, and an object only those that are not null."""
-    if not isinstance(given, Mapping):
-        return np.fromiter(given, dtype=object)
+    if not isinstance(listed, Mapping):
+        return np.fromiter(listed, dtype=object)
     cells = np.full(size, None, dtype=object)
-    cells[[int(place) for place in given]] = list(given.values())
+    cells[[int(place) for place in listed]] = list(listed.values())
     return cells

@@ -7,7 +7,7 @@ from bayesdemog.errors import InputError
 from bayesdemog.tables.options import Options
 from bayesdemog.tables.readers.cubes import with_status
 from bayesdemog.tables.readers.sheet import RawTable
-from bayesdemog.tables.table import as_text, distinct
+from bayesdemog.tables.table import as_text, map_labels
 from bayesdemog.tables.units import DeclaredUnits, Unit
 from bayesdemog.tables.words import fold_header
 
@@ -43,8 +43,7 @@ def with_declarations(raw: RawTable, name: str, options: Options) -> RawTable:
     place = {key: k for k, key in enumerate(ids) if k not in names}
 
     def codes(key: str) -> np.ndarray:
-        rows, levels = distinct(body[place[key]])
-        return np.array([*map(_code, levels)], dtype=object)[rows]
+        return map_labels(body[place[key]], _code)
 
     if "ACTION" in place and (deleted := codes("ACTION") == "D").any():
         raise InputError(

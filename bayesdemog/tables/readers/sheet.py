@@ -4,18 +4,17 @@ import re
 from collections.abc import Collection, Sequence
 from dataclasses import dataclass, field
 from itertools import chain
-from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from bayesdemog._utils.limits import within
 from bayesdemog._utils.spec import text
 from bayesdemog.errors import InputError, plural
 from bayesdemog.tables.numbers import is_number, is_value
 from bayesdemog.tables.options import Options
 from bayesdemog.tables.problems import joined
-from bayesdemog.tables.readers.decode import SMALLER
+from bayesdemog.tables.readers.decode import limit_cells
+from bayesdemog.tables.table import KNOWN
 from bayesdemog.tables.units import DeclaredUnits
 from bayesdemog.tables.words import clean, fold_header
 
@@ -43,23 +42,22 @@ class RawTable:
     doubts: list[str] = field(default_factory=list)
 
 
-def cleaned(cells: Any) -> np.ndarray:
+def known_headers(options: Options) -> set[str]:
+    """The folded headers by which a header row is recognised: ours, and the user's."""
+    return {fold_header(name) for name in (*KNOWN, *options.mentioned)}
+
+
+def cleaned(cells: np.ndarray | pd.Series) -> np.ndarray:
     codes, values = pd.factorize(cells)
-    tidy = np.empty(len(values) + 1, dtype=object)
-    tidy[:] = [*map(clean, values.tolist()), ""]
-    return tidy[codes]
+    return np.fromiter([*map(clean, values.tolist()), ""], dtype=object)[codes]
 
 
 def find_table(
-    rows: Sequence[Sequence[Any]],
-    lines: Sequence[int],
-    name: str,
-    options: Options,
-    known: Collection[str],
+    rows: Sequence[Sequence[object]], lines: Sequence[int], name: str, options: Options
 ) -> RawTable:
     sizes = np.fromiter(map(len, rows), dtype=int, count=len(rows))
     width = int(sizes.max(initial=0))
-    within("cells in a table", len(rows) * width, name, SMALLER)
+    limit_cells(len(rows) * width, name)
     cells = np.full((len(rows), width), "", dtype=object)
     cells[np.arange(width) < sizes[:, None]] = np.fromiter(chain.from_iterable(rows), dtype=object)
     for column in range(width):
@@ -76,7 +74,7 @@ def find_table(
 
     depth = max(len(options.across), 1)
     if options.header is None:
-        top = _header(cells[:SEARCHED], extent[:SEARCHED], gap, depth, known)
+        top = _header(cells[:SEARCHED], extent[:SEARCHED], gap, depth, known_headers(options))
     elif options.header in line:
         top = int(np.searchsorted(line, options.header))
     else:
@@ -94,14 +92,10 @@ def find_table(
     ragged = np.union1d(short, body[extent[body] > width]).astype(int)
     if len(ragged):
         header = f"the header in row {line[start - 1]} has {width}"
-        raise InputError(
-            joined(
-                [
-                    f"{name}, row {line[k]}: {plural(sizes[k], 'cell')}, but {header}."
-                    for k in ragged
-                ]
-            )
-        )
+        faults = [
+            f"{name}, row {line[k]}: {plural(sizes[k], 'cell')}, but {header}." for k in ragged
+        ]
+        raise InputError(joined(faults))
     notes = [
         f"{_span(line[skipped])} skipped, as {what}: {_quoted(cells[skipped][0])}"
         for skipped, what in (
@@ -112,15 +106,14 @@ def find_table(
         if len(line[skipped])
     ]
     return RawTable(
-        [[_header_text(cell) for cell in row[:width]] for row in cells[top:start]],
+        [
+            [text(cell).removesuffix(" 00:00:00") for cell in row]
+            for row in cells[top:start, :width]
+        ],
         pd.DataFrame(cells[first:end, :width], line[first:end], dtype=object),
         notes,
         " ".join(text(cell) for cell in cells[np.r_[:top, start:first]].ravel()),
     )
-
-
-def _header_text(cell: Any) -> str:
-    return text(cell).removesuffix(" 00:00:00")
 
 
 def _header(

@@ -31,13 +31,13 @@ class Template:
     {'age': '5 to 9 years', 'destination': 'West'}
     """
 
-    def __init__(self, given: str) -> None:
-        self.given = given
-        self._parts = re.split(r"\{([^{}]*)\}", given) if "{" in given else ["", given, ""]
+    def __init__(self, pattern: str) -> None:
+        self.pattern = pattern
+        self._parts = re.split(r"\{([^{}]*)\}", pattern) if "{" in pattern else ["", pattern, ""]
         self.names = [name.strip() for name in self._parts[1::2]]
         self.typed = any(name in _TESTS for name in self.names)
         if not all(self.names) or not self.names or len(set(self.names)) < len(self.names):
-            raise InputError(f'"{given}" must name each part once, as in "{{time}} {{sex}}".')
+            raise InputError(f'"{pattern}" must name each part once, as in "{{time}} {{sex}}".')
 
     def suits(self, label: str) -> bool:
         """Whether a label has the template's form, with a real age or time where one is due."""

@@ -6,13 +6,11 @@ from dataclasses import replace
 import numpy as np
 import pandas as pd
 
-from bayesdemog._utils.limits import within
 from bayesdemog.errors import InputError, listing, plural
 from bayesdemog.tables.numbers import MISSING, is_number, is_value
 from bayesdemog.tables.options import Options
-from bayesdemog.tables.readers.decode import SMALLER
-from bayesdemog.tables.readers.formats import known_headers
-from bayesdemog.tables.readers.sheet import RawTable
+from bayesdemog.tables.readers.decode import limit_cells
+from bayesdemog.tables.readers.sheet import RawTable, known_headers
 from bayesdemog.tables.readers.templates import Template, is_age, is_time
 from bayesdemog.tables.table import Roles, Table, as_text, distinct, first_rows
 from bayesdemog.tables.words import fold, fold_header, is_remark, is_total
@@ -90,7 +88,7 @@ def _guess(raw: RawTable, options: Options) -> tuple[str, ...]:
 
 def _labelled(raw: RawTable, name: str, columns: list[int], options: Options) -> Table:
     """Some columns under their headers, or under what ``rows`` calls them."""
-    found: dict[str, pd.Series] = {}
+    named: dict[str, pd.Series] = {}
     notes, twice = [], []
     for place, k in enumerate(columns):
         cells = raw.body[k]
@@ -107,14 +105,14 @@ def _labelled(raw: RawTable, name: str, columns: list[int], options: Options) ->
                 raise InputError(f"{name}, header row: column {k + 1} has no name. {advice}")
             notes.append("the first column, which has no name and numbers the rows, is not read")
             continue
-        twice += [part for part in parts if part in found]
-        found |= parts
+        twice += [part for part in parts if part in named]
+        named |= parts
     if twice:
         raise InputError(
             f"{name}, header row: two columns are called {listing(dict.fromkeys(twice))}. If "
             "there are several header rows, name each with `across`."
         )
-    return Table(pd.DataFrame(found, raw.body.index), name, notes=tuple(notes))
+    return Table(pd.DataFrame(named, raw.body.index), name, notes=tuple(notes))
 
 
 def _row_numbers(labels: np.ndarray) -> bool:
@@ -122,8 +120,8 @@ def _row_numbers(labels: np.ndarray) -> bool:
 
 
 def _split_rows(cells: pd.Series, template: Template, name: str) -> dict[str, pd.Series]:
-    if "{" not in template.given:
-        return {template.given: cells}
+    if "{" not in template.pattern:
+        return {template.pattern: cells}
     codes, levels = distinct(cells)
     lines = cells.index[first_rows(codes)]
     parts = [
@@ -139,7 +137,7 @@ def _split(template: Template, label: str, place: str) -> dict[str, str]:
         return dict.fromkeys(template.names, label)
     if parts is None:
         raise InputError(
-            f'{place}: "{label}" does not split in just one way as "{template.given}".'
+            f'{place}: "{label}" does not split in just one way as "{template.pattern}".'
         )
     return parts
 
@@ -168,10 +166,10 @@ def _value_columns(
         if template.suits(header[k]) and raw.headers[0][k] and (template.typed or not worded(k)):
             before = k - 1
             sure = before not in others or not header[before] or worded(before)
-            if not sure and template.given != "time":
+            if not sure and template.pattern != "time":
                 raise InputError(
                     f'{name}, header row: "{header[before]}" has numbers, but is not like '
-                    f'"{template.given}". Name the leading columns of labels with `rows`.'
+                    f'"{template.pattern}". Name the leading columns of labels with `rows`.'
                 )
             return [later for later in others if later >= k]
     return []
@@ -186,33 +184,20 @@ def _melt(raw: RawTable, name: str, templates: list[Template], options: Options)
     values = _value_columns(raw, name, templates[-1], waves, options)
     if not values:
         raise InputError(
-            f'{name}, header row: no column of counts has a header like "{templates[-1].given}". '
+            f'{name}, header row: no column of counts has a header like "{templates[-1].pattern}". '
             f"The headers are {listing(raw.headers[-1])}. Check `across`, `rows` and `header`."
         )
     _take_row_of_names(raw, values, options)
     stub = _labelled(raw, name, [k for k in raw.body if k not in values], options)
-    within(
-        "cells in a table",
-        len(stub) * len(values) * (len(across) + stub.frame.shape[1] + 1),
-        name,
-        SMALLER,
-    )
+    limit_cells(len(stub) * len(values) * (len(across) + stub.frame.shape[1] + 1), name)
 
-    tops: list[dict[str, str]] = [{} for _ in values]
-    above = [""] * len(values)
-    for row, template in zip(raw.headers, templates, strict=True):
-        above = _carried([row[k] for k in values], above, row is raw.headers[-1])
-        for top, k, label in zip(tops, values, above, strict=True):
-            if not label and not any(is_total(header_row[k]) for header_row in raw.headers):
-                raise InputError(f'{name}, header row: column {k + 1} has no "{template.given}".')
-            top |= _split(template, label or "Total", f"{name}, header row")
-    labels = pd.DataFrame(tops, dtype=object)
+    labels = _top_labels(raw, name, templates, values)
     targets = labels.pop(COLUMN).to_numpy() if COLUMN in labels else np.full(len(values), cells)
     if clash := [clashing for clashing in (*labels, *set(targets)) if clashing in stub]:
         raise InputError(f"{name}: {listing(clash)} is both a column and across the top.")
     slot = labels.groupby(list(labels), sort=False).ngroup().to_numpy()
-    if pd.MultiIndex.from_arrays([slot, targets]).has_duplicates:
-        k = values[int(pd.MultiIndex.from_arrays([slot, targets]).duplicated().argmax())]
+    if (repeated := pd.MultiIndex.from_arrays([slot, targets]).duplicated()).any():
+        k = values[repeated.argmax()]
         raise InputError(
             f'{name}, header row: column {k + 1} repeats the header "{raw.headers[-1][k]}". If '
             "there are several header rows, name each with `across`."
@@ -234,6 +219,21 @@ def _melt(raw: RawTable, name: str, templates: list[Template], options: Options)
         f"{plural(len(stub) * len(values), 'cell')}, with these across the top: {runs}"
     )
     return _seen(table, list(dict.fromkeys(map(str, targets))), options) if waves else table
+
+
+def _top_labels(
+    raw: RawTable, name: str, templates: list[Template], values: list[int]
+) -> pd.DataFrame:
+    """A row for each column of cells, with its headers split into the templates' parts."""
+    tops: list[dict[str, str]] = [{} for _ in values]
+    above = [""] * len(values)
+    for row, template in zip(raw.headers, templates, strict=True):
+        above = _carried([row[k] for k in values], above, row is raw.headers[-1])
+        for top, k, label in zip(tops, values, above, strict=True):
+            if not label and not any(is_total(header_row[k]) for header_row in raw.headers):
+                raise InputError(f'{name}, header row: column {k + 1} has no "{template.pattern}".')
+            top |= _split(template, label or "Total", f"{name}, header row")
+    return pd.DataFrame(tops, dtype=object)
 
 
 def _carried(cells: list[str], above: list[str], last: bool) -> list[str]:
@@ -261,10 +261,9 @@ def _take_row_of_names(raw: RawTable, values: list[int], options: Options) -> No
 
 def _seen(table: Table, targets: list[str], options: Options) -> Table:
     """A row is one person, who was not seen at a wave whose cells are empty."""
-    taken = {*map(fold_header, table.frame.columns), *options.columns}
     if "count" in map(fold_header, targets):
         return table
-    if "person" not in taken:
+    if "person" not in {*map(fold_header, table.frame.columns), *options.columns}:
         table = table.assign("person", table.frame.index.to_numpy())
     states = [
         target for target in targets if fold(target) == fold(options.columns.get("state", "state"))
