@@ -14,9 +14,8 @@ from bayesdemog.kind import DataKind
 from bayesdemog.rates.rates import YEARS, Rates
 from bayesdemog.rates.terms import Term
 from bayesdemog.states import States
-from bayesdemog.tables.axes import age_bounds
+from bayesdemog.tables.axes import age_bounds, packed_form
 from bayesdemog.tables.options import labels_in
-from bayesdemog.tables.packed import packed_form
 from bayesdemog.tables.problems import joined, listed, with_the_rest
 from bayesdemog.tables.spelling import Spelling
 from bayesdemog.tables.steps import with_parts

@@ -12,7 +12,7 @@ import xarray as xr
 from bayesdemog._utils.spec import arguments
 from bayesdemog.binding.bound_model import BoundModel
 from bayesdemog.rates.terms import TERMS, Pooled, PooledWithLevel, Term
-from bayesdemog.tables.spelling import folded
+from bayesdemog.tables.digest import folded
 from bayesdemog.tables.table import Table, as_text
 
 VERSION = 3  # of the saved format

@@ -1,1 +1,20 @@
-"""Files and labels in, validated columns out."""
+"""Files and data frames in, a ``Table`` of checked rows under reserved column names out.
+
+``read`` checks the user's options, and ``steps`` takes each source through these in order:
+
+1. ``readers``: from bytes to a long table, with a row for each cell.
+2. ``select``: the options ``columns``, ``values`` and ``where``, which use ``filters`` and
+   ``ranges``.
+3. ``cells`` and ``units``: counts as numbers, marks for gaps, and multiples such as thousands.
+4. ``merging``, ``totals`` and ``age_groups``: each person is left in one row. They compare counts
+   with ``sums`` and ``subtotals``.
+5. ``axes``: times and ages.
+
+Every step takes a ``table.Table`` and returns a new one, which carries its notes, doubts and
+``problems``. Under them all, ``words``, ``numbers``, ``labels``, ``dates`` and ``periods`` parse
+single cells, and ``options`` holds what the user said.
+
+The rest serves a model that has been given the table. ``spelling`` matches its labels to the
+model's. ``groups`` and ``censoring`` arrange its rows for a data kind, ``suppression`` and
+``stayers`` warn of counts that are left out, and ``digest`` identifies it in a saved fit.
+"""

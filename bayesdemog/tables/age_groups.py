@@ -49,6 +49,7 @@ def groups_from_starts(table: Table) -> dict[str, str]:
 
 
 def widened(table: Table, groups: dict[str, str]) -> Table:
+    """Relabel ages that are the starts of groups, by a result of :func:`groups_from_starts`."""
     if not groups:
         return table
     labels = map_labels(table.frame["age"], lambda label: groups.get(label, label))
@@ -89,6 +90,11 @@ def with_open_groups(table: Table, ends: np.ndarray) -> Table:
 def _with_open_group(
     table: Table, label: str, starts: tuple[float, ...], ends: np.ndarray
 ) -> Table:
+    """Relabel one open group, separately in each set of rows that differ only in age.
+
+    It starts at the last of the ``ends`` that its ``starts`` allow, or earlier in a set whose
+    closed groups stop sooner. Rows with no count that then lie inside it are left out.
+    """
     (lower, upper), rows = age_bounds(table), table.marked("age", label.__eq__)
     group = peers(table, "age") if table.counted else np.zeros(len(table), dtype=int)
     known = ~np.isnan(table.ranges()[0]) if table.counted else np.ones(len(table), dtype=bool)
@@ -117,9 +123,12 @@ def _with_open_group(
 def _holds_the_missing_ages(
     table: Table, rows: np.ndarray, short: np.ndarray, reached: np.ndarray, ends: np.ndarray
 ) -> tuple[Table, np.ndarray]:
-    """Eurostat leaves empty the ages that a country puts in its open group. A gap looks the same.
+    """Mark the ``rows`` of an open group that also hold the empty ages below it.
 
-    The total tells them apart: it is the sum of the known counts only if nobody is missing.
+    Eurostat leaves empty the ages that a country puts in its open group, and a gap in the data
+    looks the same. The total tells them apart: it is the sum of the known counts only if nobody is
+    missing. ``short`` marks the rows whose known ages stop early, and ``reached`` has the age where
+    they do.
     """
     ledger = Ledger(table, "age")
     totals = table.marked("age", lambda label: is_total(label) or may_be_total(label))
@@ -141,7 +150,11 @@ def _holds_the_missing_ages(
 
 
 def without_overlaps(table: Table) -> Table:
-    """Where a group and finer ones count the same people, keep the finer ones if they have all."""
+    """Where a group and finer ones count the same people, keep only the one or the others.
+
+    Groups are taken from the narrowest up. In each set of rows that differ only in age, a wide
+    group gives way to finer ones that account for it, and replaces finer ones that lack counts.
+    """
     spans = sorted({(start, min(end, ENDLESS)) for start, end in _spans(table)})
     if not (table.counted and any_overlap(spans)):
         return table
@@ -163,17 +176,17 @@ def without_overlaps(table: Table) -> Table:
         # Parts that are absent from some rows may be zeros, but not if the table never has them.
         tiled = _tiled((start, end), spans)
         complete = sums.equal & tiled
-        outlives = sums.known & (sums.parts > 0) & ~complete
-        outlives &= np.where(covered, lacking, (sums.gaps == sums.parts) | tiled)
-        spare = (sums.parts > 0) & ~outlives & (covered | complete | ~sums.known)
+        replaces = sums.known & (sums.parts > 0) & ~complete
+        replaces &= np.where(covered, lacking, (sums.gaps == sums.parts) | tiled)
+        redundant = (sums.parts > 0) & ~replaces & (covered | complete | ~sums.known)
         label = labels[sums.rows[0]]
-        if spare.any():
-            kept[sums.rows[spare]] = False
-            checks.append((sums, spare))
-            rows = plural(spare.sum(), "row")
+        if redundant.any():
+            kept[sums.rows[redundant]] = False
+            checks.append((sums, redundant))
+            rows = plural(redundant.sum(), "row")
             table = table.noted(f'{rows} of age "{label}" left out: finer groups cover it')
-        if outlives.any():
-            inside = parts & np.isin(ledger.group, sums.group[outlives])
+        if replaces.any():
+            inside = parts & np.isin(ledger.group, sums.group[replaces])
             kept &= ~inside
             coarser |= inside & ~ledger.missing
             rows = plural(inside.sum(), "row")
@@ -189,6 +202,7 @@ def without_overlaps(table: Table) -> Table:
 
 
 def _tiled(whole: tuple[float, float], spans: list[tuple[float, float]]) -> bool:
+    """Whether some of the other spans, laid end to end, make up the whole exactly."""
     reached = {whole[0]}
     for span in spans:
         if span != whole and span[0] in reached:

@@ -14,9 +14,19 @@ from bayesdemog.tables.problems import flagged
 from bayesdemog.tables.table import BOUNDS, Table, distinct, map_labels, to_numbers
 from bayesdemog.tables.words import is_unknown
 
-ENDLESS = ("", "inf", "infinity")
+ENDLESS = ("", "inf", "infinity")  # among dates, these stand for a bound that is open
 _PACKED = re.compile(r"(%[YGmdqV]\.?)+")
-_PERIODS = {"%q": "Q", "%V": "W"}
+_PERIODS = {"%q": "Q", "%V": "W"}  # formats of packed quarters and weeks, with a label's letter
+_YEAR, _MONTH = r"(1[6-9]|2[01])\d\d", r"(0[1-9]|1[0-2])"
+# What each packed form holds, the format that reads it, and what every time must look like.
+_FORMS = (
+    ("dates", "%Y%m%d", rf"{_YEAR}{_MONTH}(0[1-9]|[12]\d|3[01])"),
+    ("months", "%Y%m", rf"{_YEAR}{_MONTH}"),
+    ("weeks", "%G%V", rf"{_YEAR}(0[1-9]|[1-4]\d|5[0-3])"),
+    ("quarters", "%Y%q", rf"{_YEAR}[1-4]"),
+    ("quarters", "%Y.%q", rf"{_YEAR}\.[1-4]"),
+    ("months", "%Y.%m", rf"{_YEAR}\.(0[1-9]|1[12]?)"),
+)
 _DAY_OR_MONTH = (
     "could have the day or the month first. Say which, with "
     'dates = "day-first" or dates = "month-first".'
@@ -24,6 +34,7 @@ _DAY_OR_MONTH = (
 
 
 def _worded(levels: np.ndarray) -> np.ndarray:
+    """A mask of the labels that are neither plain numbers nor empty."""
     return np.isnan(to_numbers(levels)) & (levels != "")
 
 
@@ -79,6 +90,21 @@ def with_spans_in_years(table: Table) -> Table:
     return table
 
 
+def packed_form(times: np.ndarray) -> tuple[str, str] | None:
+    """What some distinct times seem to pack into one number, and the ``dates`` to read them so.
+
+    >>> packed_form(np.array([202012, 202101])), packed_form(np.array([2020.25, 2020.5]))
+    (('months', '%Y%m'), None)
+    """
+    # Whole years apart, as 2020.1 and 2021.1 are, decimal years and months give the same gaps.
+    if len(times) == 0 or (times[0] < 10_000 and np.ptp(np.round(times % 1, 6)) == 0):
+        return None
+    for what, style, form in _FORMS:
+        if all(re.fullmatch(form, text(time)) for time in times):
+            return what, style
+    return None
+
+
 def _unpacked(table: Table, name: str, style: str) -> Table:
     """Times that are one number, such as 202001, as text that says what they are."""
     codes, levels = distinct(table.frame[name])
@@ -91,6 +117,7 @@ def _unpacked(table: Table, name: str, style: str) -> Table:
 
 
 def _without_marks(table: Table) -> Table:
+    """Times without the marks that say that their figures are preliminary."""
     if not table.holds_text("time"):
         return table
     codes, levels = distinct(table.frame["time"])
@@ -141,6 +168,7 @@ def _start_of(label: str) -> str:
 
 
 def _dated(table: Table, style: str | None, levels: np.ndarray, worded: np.ndarray) -> bool:
+    """Whether a column of text holds dates: by its format, or by half of its first 200 labels."""
     if "%" in (style or ""):
         return True
     sample = [label for label in levels[:200] if label.lower() not in ENDLESS]
@@ -161,6 +189,7 @@ def _why_no_date(label: str) -> str:
 
 
 def _read_periods(table: Table, codes: np.ndarray, levels: np.ndarray) -> Table:
+    """Replace each period by its start, and keep the lengths that the labels allow."""
     worded = _worded(levels)
     named = np.array([bool(periods.parse_period(label, True)) for label in levels]) & worded
     if (worded & ~named).any():

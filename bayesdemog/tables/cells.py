@@ -26,7 +26,11 @@ def _written(table: Table, column: str) -> list[str]:
 
 
 def with_decimal_mark(table: Table) -> Table:
-    """Settle whether "1.234" and "1,234" are fractions or thousands."""
+    """Settle whether "1.234" and "1,234" are fractions or thousands, from all numeric columns.
+
+    If no cell tells, the point is taken in a comma-separated file, and in a source with no
+    separator whose doubtful cells all have points. Any other such table is refused.
+    """
     notation, columns = table.notation, [name for name in NUMERIC if name in table]
     if notation.decimal:
         return table
@@ -125,7 +129,11 @@ def _with_ranges(table: Table) -> Table:
 
 
 def with_plain_numbers(table: Table, column: str) -> Table:
-    """Rewrite "1.234,5" as "1234.5". Codes keep their leading zeros, and other text is left."""
+    """Rewrite "1.234,5" as "1234.5", and marks for a gap as empty cells.
+
+    Codes keep their leading zeros. Outside the ``NUMERIC`` columns, numbers are rewritten only if
+    every cell is one, and no two become alike.
+    """
     mark, new = table.notation.decimal, {}
     gaps = MISSING if column in NUMERIC else _GAPS
     marked = [cell for cell in _written(table, column) if not (cell.isascii() and cell.isdigit())]

@@ -45,7 +45,11 @@ def middle(lower: np.ndarray, upper: np.ndarray) -> np.ndarray:
 
 
 def mean_within(mean: np.ndarray, lower: np.ndarray, upper: np.ndarray) -> np.ndarray:
-    """A Poisson count's mean, given its range. Far from the range, it is the nearer end."""
+    """The mean of a truncated Poisson count, E[N | a ≤ N ≤ b] for N ~ Poisson(μ).
+
+    It is μ·Pr[a − 1 ≤ N ≤ b − 1] / Pr[a ≤ N ≤ b]. Where the range is so far from μ that its
+    probability is below 1e-10, the nearer end is taken.
+    """
 
     def chance(shift: int) -> np.ndarray:
         below = np.where(lower > shift, pdtr((lower - shift - 1).clip(0), mean), 0)
@@ -59,8 +63,9 @@ def mean_within(mean: np.ndarray, lower: np.ndarray, upper: np.ndarray) -> np.nd
 class Censoring:
     """What was published of each cell's count, in arrays of one shape.
 
-    The ends are equal where a number was published. ``listed`` marks the cells that have a row.
-    With a ``base`` above 1, those numbers were randomly rounded to it, after any suppression.
+    The ends are equal where a number was published, and are 0 and infinity where nothing was.
+    ``listed`` marks the cells that have a row. With a ``base`` above 1, the numbers were randomly
+    rounded to it, after any suppression.
     """
 
     lower: np.ndarray
@@ -70,6 +75,7 @@ class Censoring:
 
     @cached_property
     def ranged(self) -> np.ndarray:
+        """The cells whose count is not one number: the censored and the unreported."""
         return self.lower < self.upper
 
     @cached_property
@@ -82,11 +88,16 @@ class Censoring:
 
     @cached_property
     def shown(self) -> np.ndarray:
+        """The number that stands for each count in a check."""
         return middle(self.lower, self.upper)
 
     @cached_property
     def _rules(self) -> np.ndarray:
-        """The ranges, in order, that hide every count in them: no other row says such a count."""
+        """The office's rules of suppression, as ranges in rising order, over (2 ends, rule).
+
+        A rule is a published range that holds no published number and overlaps no other range, so
+        that it can be taken to hide every count in it.
+        """
         ends = np.unique([self.lower[self.censored], self.upper[self.censored]], axis=1)
         known = np.sort(self.lower[self.listed & ~self.ranged])
         clear = np.searchsorted(known, ends[0]) == np.searchsorted(known, ends[1], "right")
@@ -95,7 +106,10 @@ class Censoring:
         return ends[:, clear]
 
     def _rule_for(self, counts: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-        """Whether a rule hides each count, and its ends. One for zeros skips cells with no row."""
+        """Whether a rule hides each count, and that rule's ends.
+
+        A rule that starts at zero does not apply to cells that have no row.
+        """
         rules = np.append(self._rules, [[np.inf], [np.inf]], axis=1)
         lower, upper = rules[:, np.searchsorted(rules[1], counts).clip(max=rules.shape[1] - 1)]
         return (lower <= counts) & (self.listed | (lower > 0)), lower, upper
@@ -129,7 +143,10 @@ class Censoring:
         )
 
     def pooled_guess(self, size: np.ndarray) -> np.ndarray:
-        """Counts over (group, cell), as if each cell had one rate per ``size`` in all groups."""
+        """Counts over (group, cell), with each range filled in by the EM algorithm.
+
+        The model is count ~ Poisson(rate[cell] × size), with the same rates in all groups.
+        """
         counts, weight = self.shown.copy(), size * ~self.unreported
         for _ in range(POOLING_STEPS):
             rate = (counts * (weight > 0)).sum(axis=0) / weight.sum(axis=0).clip(1e-300)
@@ -175,7 +192,10 @@ class Censoring:
         return lines
 
     def warn_of_overlap(self, name: str, absent: int = 0) -> None:
-        """A mark's range should hold no count that the table shows, or has ``absent`` rows for."""
+        """Warn if the commonest range holds a count that the table shows.
+
+        ``absent`` is the number of cells that have no row, and so show a zero.
+        """
         if not self.censored.any():
             return
         (lower, upper), _ = _commonest(self.lower[self.censored], self.upper[self.censored])
@@ -194,6 +214,7 @@ class Censoring:
 
 
 def _commonest(lower: np.ndarray, upper: np.ndarray) -> tuple[np.ndarray, int]:
+    """The ends of the range that occurs most often, and how often it does."""
     ends, counts = np.unique([lower, upper], axis=1, return_counts=True)
     return ends[:, counts.argmax()], int(counts.max())
 

@@ -1,12 +1,12 @@
-"""A table's rows as bytes that do not depend on how pandas holds them."""
+"""A table in forms that do not depend on its spelling, or on how pandas holds it."""
 
 import json
 from collections.abc import Iterator
 
 import pandas as pd
 
-from bayesdemog.tables.table import map_labels
-from bayesdemog.tables.words import fold
+from bayesdemog.tables.table import Table, map_labels
+from bayesdemog.tables.words import fold, fold_header
 
 
 def column_bytes(frame: pd.DataFrame) -> Iterator[bytes]:
@@ -17,3 +17,10 @@ def column_bytes(frame: pd.DataFrame) -> Iterator[bytes]:
     for name, column in frame.items():
         codes, used = pd.factorize(map_labels(column, fold))
         yield json.dumps([name, used.tolist()]).encode() + codes.astype("<i8").tobytes()
+
+
+def folded(table: Table) -> pd.DataFrame:
+    """The rows in a spelling that no model changes."""
+    for column in filter(table.holds_text, table.frame.columns):
+        table = table.assign(column, map_labels(table.frame[column], fold))
+    return table.frame.rename(columns=fold_header)

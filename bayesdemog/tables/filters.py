@@ -1,7 +1,6 @@
 """The conditions that ``where`` accepts."""
 
 from collections.abc import Callable, Mapping
-from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -15,9 +14,9 @@ from bayesdemog.tables.ranges import Breaks, by_years, spans, warn_of_cuts
 def matches(
     column: str,
     labels: np.ndarray,
-    condition: Any,
+    condition: object,
     strict: bool = False,
-    key: Callable[[str], Any] = str,
+    key: Callable[[str], str | float] = str,
     position: Callable[[str], float | None] = leading_number,
     *,
     breaks: Breaks | None = None,
@@ -38,30 +37,26 @@ def matches(
     codes, levels = pd.factorize(labels)
     rules = condition if isinstance(condition, Mapping) else {"is": condition}
     kept = np.ones(len(levels), dtype=bool)
-    bounds, spared = {}, [key(text(item)) for item in as_list(rules.get("not"))]
+    bounds, spared = {}, [key(text(label)) for label in as_list(rules.get("not"))]
     for rule, value in rules.items():
         if isinstance(condition, Mapping):
             choice(f"a condition on {column}", rule, ["from", "to", "not"])
         if rule in ("is", "not"):
-            listed = [text(item) for item in as_list(value)]
+            listed = [text(label) for label in as_list(value)]
             keys = [key(level) for level in levels]
-            for item in listed:
-                if strict and key(item) not in keys:
-                    raise InputError(f'where: no {column} is "{item}". {suggest(item, levels)}')
-            kept &= np.isin(keys, [key(item) for item in listed]) == (rule == "is")
+            for label in listed:
+                if strict and key(label) not in keys:
+                    raise InputError(f'where: no {column} is "{label}". {suggest(label, levels)}')
+            kept &= np.isin(keys, [key(label) for label in listed]) == (rule == "is")
             continue
         bounds[rule] = bound = number(f'"{rule}" for {column}', value)
         places = [position(level) for level in levels]
         starts = np.array(places, dtype=float)
-        unordered = np.array(
-            [
-                at is None and key(level) not in spared
-                for at, level in zip(places, levels, strict=True)
-            ]
-        )
-        if unordered.any():
-            level = levels[np.argmax(unordered)]
-            raise InputError(f'where: {column} "{level}" is no number, so "{rule}" cannot apply.')
+        for level, place in zip(levels, places, strict=True):
+            if place is None and key(level) not in spared:
+                raise InputError(
+                    f'where: {column} "{level}" is no number, so "{rule}" cannot apply.'
+                )
         kept &= starts >= bound if rule == "from" else starts <= bound
     if bounds and not quiet:
         groups = spans(column, list(levels), breaks)

@@ -11,6 +11,7 @@ from bayesdemog.tables.table import Table, count_cells, first_rows, group_codes
 
 
 def age_labels(lower: np.ndarray, upper: np.ndarray) -> np.ndarray:
+    """The label of each row's age group, from the exact ages at which it starts and ends."""
     code = group_codes(pd.DataFrame({"lower": lower, "upper": upper}))
     first = first_rows(code)
     return np.array(list(map(age_label, lower[first], upper[first])), dtype=object)[code]
@@ -19,7 +20,7 @@ def age_labels(lower: np.ndarray, upper: np.ndarray) -> np.ndarray:
 def refuse_overlapping_ages(
     table: Table, keys: pd.DataFrame, lower: np.ndarray, upper: np.ndarray
 ) -> None:
-    """Among rows with the same keys, overlapping age groups would count people twice."""
+    """Refuse age groups that overlap among rows with the same keys, as they count people twice."""
     if message := first_overlap(table, group_codes(keys), lower, upper):
         raise InputError(message)
 
@@ -27,6 +28,7 @@ def refuse_overlapping_ages(
 def first_overlap(
     table: Table, key: np.ndarray, lower: np.ndarray, upper: np.ndarray
 ) -> str | None:
+    """A message about the first two rows with one ``key`` whose age groups differ and overlap."""
     bounds = pd.DataFrame({"key": key, "lower": lower, "upper": upper})
     bounds = bounds.drop_duplicates().sort_values(["key", "lower", "upper"])
     key, lower, upper = bounds.to_numpy().T
@@ -53,7 +55,12 @@ def group_columns(
 
 
 def dividing_columns(table: Table, extra: Sequence[str]) -> list[str]:
-    """The columns that divide people. A state's name beside its code, or a share, does not."""
+    """Those of the ``extra`` columns that divide people into groups.
+
+    A state's name beside its code does not, and nor does a share beside a count. So columns are
+    dropped, those with most labels first, while the rest still tell every row apart. One that
+    follows from the remaining extra columns, as a region does from a district, is then put back.
+    """
     if not table.counted or not extra or table.saved == 1:
         return list(extra)
     labels = table.label_codes()

@@ -11,7 +11,7 @@ from bayesdemog.tables.words import is_total
 
 
 def without_unknown(table: Table, column: str, rows: np.ndarray) -> Table:
-    """People of unknown age or state fit no cell, so say how many they are."""
+    """Leave out the ``rows`` whose age or state is unknown, and say how many people they count."""
     if not rows.any():
         return table
     lower, upper = table.ranges()
@@ -30,7 +30,7 @@ def without_unknown(table: Table, column: str, rows: np.ndarray) -> Table:
 
 
 def merged(table: Table) -> Table:
-    """Add up the rows that `values` gave one label."""
+    """Add up the rows that `values` gave one label, unless one of them includes another."""
     hidden = earlier_labels(table)
     for name in hidden:
         column = name.removeprefix(BEFORE)

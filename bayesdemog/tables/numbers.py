@@ -14,6 +14,7 @@ _FLAG = re.compile(
     rf"(.*?[\d:])(?: {_LETTERS}(?:{_CONFIDENTIAL})?|{_CONFIDENTIAL}| ?\({_LETTERS}\)| ?\*{{1,3}}"
     r"|(?<=:) [a-z]{1,4})"
 )
+# For each decimal mark, a number with no grouping, with thousands, or with India's lakhs.
 _GRAMMARS = {
     decimal: re.compile(
         rf"[-+]?(?:(?:\d+|[1-9]\d{{0,2}}(?P<mark>[{other} '’])(?:\d{{3}}(?P=mark))*\d{{3}}"
@@ -25,6 +26,7 @@ _GROUPING = {".": str.maketrans("", "", ", '’"), ",": str.maketrans(",", ".", 
 
 
 def _plain(cell: str) -> str:
+    """A cell in lower case, with the ASCII forms of its digits, spaces and minus sign."""
     if not cell.isascii():
         # Compatibility forms would turn a footnote's superscript into a digit.
         cell = "".join(
@@ -37,7 +39,8 @@ def _plain(cell: str) -> str:
 
 
 def without_flag(cell: str) -> str:
-    """
+    """A cell without the letters or stars by which an office comments on it.
+
     >>> without_flag("123 p"), without_flag(": c"), without_flag("12 km")
     ('123', ':', '12 km')
     """
@@ -59,6 +62,7 @@ def parse_number(cell: str, decimal: str = ".") -> float | None:
 
 
 def is_number(cell: object) -> bool:
+    """Whether a cell is a number under either decimal mark, with or without a flag."""
     if not isinstance(cell, str):
         return isinstance(cell, int | float)
     return any(parse_number(without_flag(cell), mark) is not None for mark in ".,")
@@ -69,14 +73,16 @@ def mostly_numbers(cells: Collection[object]) -> bool:
 
 
 def is_value(cell: object) -> bool:
-    """Whether a cell could stand where counts do."""
+    """Whether a cell could stand where counts do: a number, a dash, or a mark for a gap."""
     if isinstance(cell, str) and (without_flag(cell).lower() in MISSING or cell in DASHES):
         return True
     return is_number(cell)
 
 
 def decimal_mark(cells: Iterable[str]) -> tuple[str | None, list[str]]:
-    """The mark that most of the telling cells use. Failing that, the cells that could be either.
+    """The mark under which more cells are numbers. Failing that, the cells that could be either.
+
+    Only a cell that is a number under just one mark has a vote, and 100 votes settle it.
 
     >>> decimal_mark(["1.234", "12,5"]), decimal_mark(["1.234", "12"])
     ((',', []), (None, ['1.234']))

@@ -61,14 +61,14 @@ class Options:
         return set(labels_in([*self.values.values(), *self.where.values()]))
 
 
-def labels_in(condition: Any, rules: tuple[str, ...] = ("from", "to")) -> Iterator[str]:
+def labels_in(condition: object, rules: tuple[str, ...] = ("from", "to")) -> Iterator[str]:
     """The labels in a condition or a mapping of labels, apart from those under some ``rules``."""
     if isinstance(condition, Mapping):
         for key, value in condition.items():
             if key not in rules:
                 yield from labels_in([key, value] if key != "not" else value, rules)
     elif isinstance(condition, list | tuple | set | range):
-        for item in condition:
-            yield from labels_in(item, rules)
+        for member in condition:
+            yield from labels_in(member, rules)
     else:
         yield text(condition)

@@ -23,6 +23,8 @@ _PARTS = {"a": 1, "q": 4, "k": 4, "m": 12, "s": 2, "h": 2}
 
 
 class Period(NamedTuple):
+    """When a period starts, in decimal years, and each length that its label allows."""
+
     start: float
     lengths: tuple[float, ...]  # "2001-2006" lasts five years, or six if it includes its last
 
@@ -75,13 +77,13 @@ def parse_period(label: str, months: bool = False) -> Period | None:
 
 
 def readings(labels: Sequence[str]) -> list[list[Period]]:
-    """Each way to read all the labels as periods of one length."""
-    found: list[list[Period]] = []
+    """Each way to read all the labels as periods of one length. "2011-12" may have two."""
+    ways: list[list[Period]] = []
     for months in (False, True):
         periods = [period for label in labels if (period := parse_period(label, months))]
-        if len(periods) == len(labels) and common_lengths(periods) and periods not in found:
-            found.append(periods)
-    return found
+        if len(periods) == len(labels) and common_lengths(periods) and periods not in ways:
+            ways.append(periods)
+    return ways
 
 
 def common_lengths(periods: Sequence[Period]) -> tuple[float, ...]:

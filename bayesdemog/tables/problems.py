@@ -24,6 +24,7 @@ class CellError(InputError):
 
 
 def joined(problems: Sequence[str]) -> str:
+    """One message, with a line for each of the first problems."""
     more = len(problems) - MOST_LISTED
     return "\n".join([*problems[:MOST_LISTED], *[f"… and {more:,} more."] * (more > 0)])
 

@@ -1,7 +1,6 @@
 """Ranges that end inside an age group or a period, which can only be taken or left whole."""
 
 from collections.abc import Iterable, Mapping, Sequence
-from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -21,14 +20,14 @@ OLDEST = 120  # a range that reaches this age holds all of an open group
 NEAR = 0.01  # the share of a year, or of a shorter group, by which a bound may miss a break
 
 
-def period_breaks(starts: Iterable[Any]) -> np.ndarray:
+def period_breaks(starts: Iterable[str | float]) -> np.ndarray:
     """The breaks of periods that are known by their starts. The last is as long as the one before.
 
     >>> period_breaks(["2005", "", "2000"]).tolist()
     [2000.0, 2005.0, 2010.0]
     """
-    found = np.unique([float(start) for start in set(starts) if text(start)])
-    return np.append(found, 2 * found[-1] - found[-2]) if len(found) > 1 else found
+    times = np.unique([float(start) for start in set(starts) if text(start)])
+    return np.append(times, 2 * times[-1] - times[-2]) if len(times) > 1 else times
 
 
 def spans(column: str, labels: Sequence[str], breaks: Breaks | None) -> Spans:
@@ -42,38 +41,44 @@ def spans(column: str, labels: Sequence[str], breaks: Breaks | None) -> Spans:
     """
     words = np.array(labels, dtype=object)
     starts = to_numbers(words)
-    plain, found = np.isfinite(starts), {}
+    plain, intervals = np.isfinite(starts), {}
     if column != "time":
-        found = {label: bounds for label in words[~plain] if (bounds := parse_age(label))}
+        intervals = {label: bounds for label in words[~plain] if (bounds := parse_age(label))}
     elif dated := [label for label in words[~plain] if readings([label])]:
         for periods in readings(dated)[:1] or [[readings([label])[0][0] for label in dated]]:
             shared = common_lengths(periods)
             for label, (start, lengths) in zip(dated, periods, strict=True):
-                found[label] = start, start + min(shared or lengths)
+                intervals[label] = start, start + min(shared or lengths)
     if breaks is None:
         if column == "age":
             groups = groups_from_starts(Table(pd.DataFrame({"age": words, "count": 1}), "ages"))
-            found |= {k: bounds for k, group in groups.items() if (bounds := parse_age(group))}
-        return found
+            intervals |= {k: bounds for k, group in groups.items() if (bounds := parse_age(group))}
+        return intervals
     edges = np.append(breaks, np.nan)
     ends = edges[np.searchsorted(breaks, starts[plain] + 1e-9)] if len(breaks) else ()
     for label, start, end in zip(words[plain], starts[plain], ends, strict=False):
         if not np.isnan(end):
-            found[label] = float(start), float(end)
-    return found
+            intervals[label] = float(start), float(end)
+    return intervals
 
 
 def by_years(periods: Spans, positions: Mapping[str, float]) -> Spans:
-    """A range goes by the year of a date or of a month such as "2020-07", so that is its period."""
-    found = {}
+    """The periods that a range of times can cut, given each label's position in such a range.
+
+    A range goes by the year of a date, or of a month such as "2020-07". For those labels the whole
+    year is the period.
+    """
+    intervals = {}
     for label, position in positions.items():
         if label in periods and abs(periods[label][0] - position) < 1e-9:
-            found[label] = periods[label]
+            intervals[label] = periods[label]
         elif position % 1 == 0 and (label in periods or looks_like_date(label)):
-            found[text(position)] = position, position + 1
-    years = [span for label, span in found.items() if label not in periods]
+            intervals[text(position)] = position, position + 1
+    years = [span for label, span in intervals.items() if label not in periods]
     return {
-        k: span for k, span in found.items() if span in years or (span[0], span[0] + 1) not in years
+        k: span
+        for k, span in intervals.items()
+        if span in years or (span[0], span[0] + 1) not in years
     }
 
 

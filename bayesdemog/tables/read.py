@@ -159,7 +159,7 @@ def read_tables(
     columns: Mapping[str, str] | None = None,
     where: Mapping[str, Any] | None = None,
     values: Values | None = None,
-    named: Iterable[Any] = (),
+    named: Iterable[object] = (),
 ) -> dict[str, Table]:
     """Read a data entry's tables, each under the name that messages should give it.
 
@@ -190,7 +190,8 @@ def read_tables(
     return read_all({**given, **tables}, options)
 
 
-def _mapping(key: str, value: Any) -> Mapping[str, Any]:
+def _mapping(key: str, value: object) -> Mapping[str, Any]:
+    """A checked option that goes by column, with the columns' names as text."""
     if value is not None and not isinstance(value, Mapping):
         raise InputError(f"{key} must map column names to values, not be {value!r}.")
     return {
@@ -199,17 +200,18 @@ def _mapping(key: str, value: Any) -> Mapping[str, Any]:
     }
 
 
-def _ranges(censored: Any) -> dict[str, tuple[float, float]]:
+def _ranges(censored: object) -> dict[str, tuple[float, float]]:
+    """The checked ends of the range that each mark stands for."""
     example = 'such as { "..C" = [0, 5] }. The most may be inf'
     if not isinstance(censored, Mapping | None):
         raise InputError(f"censored must give each mark a range, {example}.")
     ranges = {}
-    for mark, given in (censored or {}).items():
-        ends = as_list(given)
+    for mark, stated in (censored or {}).items():
+        ends = as_list(stated)
         numeric = all(isinstance(end, Real) and not isinstance(end, bool) for end in ends)
         if not (numeric and len(ends) == 2 and np.isfinite(ends[0]) and ends[0] <= ends[1]):
             raise InputError(
-                f'censored gives "{text(mark)}" the range {given!r}. It must be the least and the '
+                f'censored gives "{text(mark)}" the range {stated!r}. It must be the least and the '
                 f"most that the count can be, {example}."
             )
         ranges[text(mark)] = float(ends[0]), float(ends[1])

@@ -21,7 +21,7 @@ from bayesdemog.tables.words import fold, fold_header, is_total, is_unknown
 # Prefixes a column that keeps the labels from before `values`, until merged rows are added up.
 BEFORE = "\0"
 
-Tables = dict[str, Table]
+Tables = dict[str, Table]  # a data entry's tables by role, such as "flows" and "stocks"
 
 
 def header_of(table: Table, name: str) -> str | None:
@@ -36,7 +36,7 @@ def earlier_labels(table: Table) -> list[str]:
 
 
 def holders(tables: Tables, name: str, key: str) -> dict[str, str]:
-    """For each table that has a column, its header."""
+    """The header of a column in each table that has it. The option ``key`` must name one."""
     headers = {role: header for role, table in tables.items() if (header := header_of(table, name))}
     if not headers:
         known = [header for table in tables.values() for header in table.frame.columns]
@@ -49,6 +49,7 @@ def holders(tables: Tables, name: str, key: str) -> dict[str, str]:
 
 
 def renamed(tables: Tables, columns: Mapping[str, str]) -> Tables:
+    """Apply `columns`, which maps our names to the user's headers."""
     if len(set(columns.values())) < len(columns):
         raise InputError("columns gives one column two names.")
     renames: dict[str, dict[str, str]] = {role: {} for role in tables}
@@ -84,6 +85,7 @@ def _key(column: str, label: str) -> str:
 
 
 def _position(column: str, decimal: str | None, label: str) -> float | None:
+    """Where a label stands in a range: NaN if outside every range, and None if it has no order."""
     if is_total(label) or is_unknown(label):
         return np.nan
     label = unmarked(label) if column == "time" else label
@@ -101,6 +103,7 @@ def _position(column: str, decimal: str | None, label: str) -> float | None:
 def _meeting(
     table: Table, column: str, levels: np.ndarray, condition: object, strict: bool = False
 ) -> np.ndarray:
+    """A mask of the levels that meet a condition, in any spelling."""
     decimal = table.notation.decimal or decimal_mark(levels)[0]
     try:
         key, position = partial(_key, column), partial(_position, column, decimal)
@@ -110,7 +113,12 @@ def _meeting(
 
 
 def relabelled(tables: Tables, column: str, mapping: object) -> Tables:
-    """A label maps to its new one. A new label can instead take a list or a range of old ones."""
+    """Apply `values` to one column.
+
+    A label maps to its new one, or a new label takes a list or a range of old ones. Where counts
+    come to share a label, their old ones stay in a ``BEFORE`` column until ``merging`` adds them
+    up.
+    """
     if not isinstance(mapping, Mapping):
         raise InputError(f'values must map labels for each column: {{{column} = {{old = "new"}}}}.')
     headers = holders(tables, column, "values")
@@ -167,6 +175,7 @@ def with_listed(table: Table, where: Mapping[str, Any]) -> Table:
 
 
 def filtered(tables: Tables, where: Mapping[str, Any]) -> Tables:
+    """Apply `where`. A listed label need be in only one of the tables."""
     kept = {role: np.ones(len(table), dtype=bool) for role, table in tables.items()}
     for column, condition in where.items():
         headers = holders(tables, column, "where")

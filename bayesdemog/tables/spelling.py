@@ -7,14 +7,18 @@ import pandas as pd
 
 from bayesdemog.errors import listing
 from bayesdemog.tables.merging import without_unknown
-from bayesdemog.tables.table import KNOWN, SIDES, Table, distinct, map_labels, to_numbers
+from bayesdemog.tables.table import KNOWN, SIDES, Table, distinct, to_numbers
 from bayesdemog.tables.words import fold, fold_header, is_unknown
 
 _FIXED = (*SIDES, "count", "person", "rate")
 
 
 class Spelling:
-    """The model's own words come first, and then the first table that has a label."""
+    """Respells each table's headers and labels as the model, or else an earlier table, has them.
+
+    ``words`` are all the labels and columns that the model names. One instance serves all of a
+    model's tables, and remembers the first spelling that it meets of every other label.
+    """
 
     def __init__(self, words: Iterable[str], states: Collection[str]) -> None:
         self._words = dict.fromkeys(words)
@@ -43,6 +47,7 @@ class Spelling:
         return table
 
     def _respelt(self, table: Table, column: str) -> Table:
+        """One column's labels in their agreed spelling. Within a table, the commonest one wins."""
         codes, levels = distinct(table.frame[column])
         if not np.isnan(to_numbers(levels[levels != ""])).any():
             return table
@@ -65,10 +70,3 @@ class Spelling:
                 f'"{labels[k]}". If they differ, rename one with `values`.'
             )
         return table
-
-
-def folded(table: Table) -> pd.DataFrame:
-    """The rows in a spelling that no model changes."""
-    for column in filter(table.holds_text, table.frame.columns):
-        table = table.assign(column, map_labels(table.frame[column], fold))
-    return table.frame.rename(columns=fold_header)

@@ -11,13 +11,14 @@ import pandas as pd
 
 from bayesdemog._utils.spec import text
 from bayesdemog.errors import InputError, plural
-from bayesdemog.tables import age_groups, axes, cells, merging, select, totals, units
+from bayesdemog.tables import age_groups, axes, cells, merging, select, totals
 from bayesdemog.tables.options import Options
 from bayesdemog.tables.problems import CellError, joined
 from bayesdemog.tables.readers.fill import fill_down
 from bayesdemog.tables.readers.formats import open_table
 from bayesdemog.tables.readers.wide import lengthen
 from bayesdemog.tables.table import Table, as_text
+from bayesdemog.tables.units import DeclaredUnits, as_declared, multiplied
 from bayesdemog.tables.words import fold, fold_header, is_remark, is_unknown
 
 Named = Mapping[str, frozenset[str]]
@@ -25,16 +26,17 @@ Named = Mapping[str, frozenset[str]]
 
 @dataclass(frozen=True)
 class Opened:
-    """A table in long form, and what its source says about it."""
+    """A table in long form, and what its source says about it, as in a ``RawTable``."""
 
     table: Table
     fresh: bool = False  # not one that has been read before
     usual: Mapping[str, str] = field(default_factory=dict)
-    units: "units.DeclaredUnits | None" = None
+    units: DeclaredUnits | None = None
     caption: str = ""
 
 
 def read_all(sources: Mapping[str, object], options: Options) -> dict[str, Table]:
+    """Read some sources together, each under its role. An option applies wherever it can."""
     opened = {role: _opened(source, role, options) for role, source in sources.items()}
     tables = _read(opened, options)
     for role, table in tables.items():
@@ -62,6 +64,7 @@ def _reread(
     table: Table,
     named: Named,
 ) -> Table:
+    """Read the opened sources again, with the ``named`` labels as parts, and return one table."""
     if not rows.equals(table.frame.index):
         return table  # something else has been made of it since
     theirs = {
@@ -77,6 +80,7 @@ def _reread(
 
 
 def _opened(source: object, role: str, options: Options) -> Opened:
+    """The source in long form. A ``Table`` is that already."""
     if isinstance(source, Table):
         source = replace(source, objection="", problems=())  # any that still hold are found again
         told = options.notation.marks or options.notation.dates
@@ -90,6 +94,7 @@ def _opened(source: object, role: str, options: Options) -> Opened:
 
 
 def _read(opened: Mapping[str, Opened], options: Options) -> dict[str, Table]:
+    """Rename, relabel and filter the tables, parse their cells, and raise all problems at once."""
     tables = select.renamed(
         {role: source.table for role, source in opened.items()}, options.columns
     )
@@ -121,10 +126,12 @@ def _read(opened: Mapping[str, Opened], options: Options) -> dict[str, Table]:
 
 
 def _headers(table: Table, names: Iterable[str], key: str) -> list[str]:
+    """The table's spelling of each column that the option ``key`` names."""
     return [select.holders({"": table}, name, key)[""] for name in names]
 
 
 def _with_columns(table: Table, options: Options) -> Table:
+    """Drop remarks and ignored columns, fill labels down, and add the constants."""
     remarks = [name for name in table.frame.columns if is_remark(name)]
     remarks += [name for name in totals.marking_columns(table) if name not in remarks]
     table = totals.marked_as_totals(axes.with_spans_in_years(table), remarks)
@@ -145,7 +152,7 @@ def _parsed(table: Table, unfiltered: Table, source: Opened, options: Options) -
     """Turn text into numbers, ages and times. Every cell that is none goes into ``problems``."""
     table = cells.read_precision(cells.read_counts(cells.with_decimal_mark(table)))
     if source.fresh and options.scale is None and not table.problems:
-        table = units.as_declared(table, source.units, source.caption)
+        table = as_declared(table, source.units, source.caption)
     if source.fresh:
         labelled = unfiltered.without(select.earlier_labels(unfiltered))
         table = age_groups.widened(table, age_groups.groups_from_starts(labelled))
@@ -159,7 +166,7 @@ def _parsed(table: Table, unfiltered: Table, source: Opened, options: Options) -
 
 
 def _once_each(table: Table, unfiltered: Table, options: Options) -> Table:
-    """Leave each person in one row."""
+    """Leave each person in one row: merge labels, and leave out totals and overlapping ages."""
     ends = age_groups.closed_ends(unfiltered)
     if not table.counted:
         return age_groups.with_open_groups(totals.without_last_total(table), ends)
@@ -185,12 +192,13 @@ def _with_known_wholes(table: Table, unfiltered: Table, narrowed: list[str]) -> 
             source = cells.read_counts(cells.with_decimal_mark(unfiltered))
             source = source.without([column.removeprefix(select.BEFORE) for column in earlier])
             written = select.BEFORE + name if select.BEFORE + name in earlier else name
-            wholes = {**totals.found_in(source, written), **table.roles_in(name).wholes}
+            wholes = {**totals.proven_totals(source, written), **table.roles_in(name).wholes}
             table = table.with_roles(name, wholes=wholes)
     return table
 
 
 def _finished(table: Table, options: Options) -> Table:
+    """Apply the options that need parsed counts: `sum_over`, `diagonal` and `scale`."""
     summed = _headers(table, options.sum_over, "sum_over")
     if overlap := age_groups.overlap(table):
         if "age" in summed:
@@ -212,4 +220,4 @@ def _finished(table: Table, options: Options) -> Table:
         )
     if len(table) == 0:
         raise InputError(f"{table.name}: no rows are left ({table.notes[-1]}).")
-    return table if options.scale is None else units.scaled(table, options.scale)
+    return table if options.scale is None else multiplied(table, options.scale)

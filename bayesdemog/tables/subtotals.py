@@ -1,4 +1,7 @@
-"""Totals under names of their own, found from the counts of every label side by side."""
+"""Totals that no word gives away, found from the counts of every label side by side.
+
+``counts`` is over (group, label), where a group is a set of rows that differ in no other column.
+"""
 
 from collections.abc import Iterator
 
@@ -13,7 +16,10 @@ ODDS = 10**4  # against sums that agree by chance, anywhere in a column
 
 
 def side_by_side(ledger: Ledger, codes: np.ndarray, leaves: np.ndarray) -> np.ndarray | None:
-    """Counts by group and label, with NaN for a gap or an absent row. None if it would be huge."""
+    """Counts over (group, label), with NaN for a gap or an absent row, or None if too many.
+
+    ``codes`` has each row's label, and ``leaves`` marks the labels to keep.
+    """
     shape, rows = (ledger.group.max() + 1, leaves.sum()), leaves[codes]
     if shape[0] * shape[1] > MOST_CELLS:
         return None
@@ -44,24 +50,33 @@ def whole_despite_gaps(counts: np.ndarray) -> int | None:
 
 
 def subtotals(counts: np.ndarray) -> dict[int, np.ndarray]:
-    """Labels that are exactly the sum of a run of others, as a province is of its districts."""
-    found: dict[int, np.ndarray] = {}
+    """Each label that is the sum of a run of adjacent ones, with the positions of those parts.
+
+    A province is so of its districts. Once provinces are set aside, the search is repeated.
+    """
+    parts: dict[int, np.ndarray] = {}
     counts, left = np.nan_to_num(counts), np.arange(counts.shape[1])
     while 2 < len(left) <= MOST_LABELS and (runs := dict(_runs(counts[:, left]))):
-        found |= {int(left[k]): left[run] for k, run in runs.items()}
+        parts |= {int(left[k]): left[run] for k, run in runs.items()}
         left = np.delete(left, list(runs))
-    return found
+    return parts
 
 
 def _evidence(stated: np.ndarray) -> np.ndarray:
-    """The log odds against another count of about this size being the very same."""
+    """The log odds against a count n being matched by chance, log(4n)/2.
+
+    Another count of about that size scatters by √n, so it is the same about once in 2√n times.
+    """
     return np.log(4 * stated.clip(0.25)) / 2
 
 
 def _runs(counts: np.ndarray) -> Iterator[tuple[int, slice]]:
-    """Each label's counts are mixed into one number, whose sums say where to look.
+    """Each label whose counts are the sum of a run of others', with that run.
 
-    Half of the groups are mixed at a time, so that a gap or a slip spoils only one search.
+    A label's counts are hashed to one number by a random linear map, modulo 2⁶⁴, so a sum's hash is
+    the sum of its parts' hashes. A run that matches a label is then a difference of two cumulative
+    sums, and is found by look-up. Half of the groups are hashed at a time, so that a gap or a slip
+    spoils only one search.
     """
     groups, labels = counts.shape
     needed = np.log(ODDS * labels**2)
@@ -70,13 +85,13 @@ def _runs(counts: np.ndarray) -> Iterator[tuple[int, slice]]:
     weights = np.asarray(rng.integers(2**63, size=groups, dtype=np.uint64)) * 2 + 1
     waiting = _evidence(counts).sum(axis=0) >= needed
     for half in (slice(groups // 2), slice(groups // 2, None)):
-        mixed = weights[half] @ tenths[half]
-        running = pd.Series(np.concatenate([np.zeros(1, np.uint64), mixed]).cumsum())
+        hashes = weights[half] @ tenths[half]
+        running = pd.Series(np.concatenate([np.zeros(1, np.uint64), hashes]).cumsum())
         running = running.drop_duplicates()
         sums, places = pd.Index(running), running.index.to_numpy()
         telling = _evidence(counts[half]).sum(axis=0) >= needed / 4
         for k in map(int, np.flatnonzero(waiting & telling)):
-            ends = sums.get_indexer(running.to_numpy() + mixed[k])
+            ends = sums.get_indexer(running.to_numpy() + hashes[k])
             for first, end in zip(places[ends >= 0], places[ends[ends >= 0]], strict=True):
                 run = slice(first, end)
                 if first + 1 < end and not first <= k < end and _proof(counts, k, run) >= needed:
@@ -86,7 +101,11 @@ def _runs(counts: np.ndarray) -> Iterator[tuple[int, slice]]:
 
 
 def _proof(counts: np.ndarray, k: int, run: slice) -> float:
-    """Groups whose counts are in the same proportions are evidence only once."""
+    """The log odds against label ``k`` equalling the sum of a run by chance.
+
+    They are zero unless the two agree in three groups out of four. Groups whose counts are in the
+    same proportions are evidence only once.
+    """
     stated, parts = counts[:, k], counts[:, run]
     equal = np.isclose(stated, parts.sum(axis=1), rtol=1e-9) & (stated > 0)
     if equal.sum() < 3 * (~equal & (stated > 0)).sum():

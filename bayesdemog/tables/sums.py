@@ -35,14 +35,18 @@ def peers(table: Table, column: str) -> np.ndarray:
 
 
 def _base(counts: np.ndarray) -> float:
-    """What the counts are all multiples of, if too many are for that to be chance."""
+    """The base to which the counts were rounded, or 1 if too few are multiples of one to tell."""
     counts = pd.unique(counts[np.isfinite(counts) & (counts != 0)])
     fitting = (base for base in BASES if not (counts % base).any() and counts.max() > 10 * base)
     return next(fitting, 1) if len(counts) > 4 else 1
 
 
 class Ledger:
-    """A table's counts, with its rows grouped by all their labels but one."""
+    """A table's counts, with its rows grouped by all their labels but one.
+
+    ``group``, ``lower``, ``upper`` and ``missing`` have an entry for each row. A total and its
+    parts are in one group.
+    """
 
     def __init__(self, table: Table, column: str) -> None:
         self.group, (self.lower, self.upper) = peers(table, column), table.ranges()
@@ -55,7 +59,26 @@ class Ledger:
 
 
 class Sums:
-    """For each row that claims to be a sum, what its parts add up to."""
+    """For each row that claims to be a sum, what the parts in its group add up to.
+
+    ``wholes`` and ``parts`` are masks of the table's rows. Each attribute has an entry for each
+    whole.
+
+    Attributes
+    ----------
+    rows, group
+        Its position in the table, and its group in the ledger.
+    stated, known
+        Its count, and whether it has one.
+    parts, gaps, summed
+        The number of its parts, the number that lack a count, and the sum of the others.
+    wrong
+        It differs from its parts by more than rounding, gaps and censoring can explain.
+    fits, equal
+        It and its parts are all exact counts, and agree within rounding, or exactly.
+    proves
+        They agree in a way that chance would seldom give.
+    """
 
     def __init__(self, ledger: Ledger, wholes: np.ndarray, parts: np.ndarray) -> None:
         self.rows, self.group = np.flatnonzero(wholes), ledger.group[wholes]
@@ -63,15 +86,15 @@ class Sums:
         self.stated, self.known = ledger.lower[wholes], ~ledger.missing[wholes]
         self.parts = ledger.added(parts)[self.group]
         self.gaps = ledger.added(parts & ledger.missing)[self.group]
-        self.found = ledger.added(known, ledger.lower)[self.group]
+        self.summed = ledger.added(known, ledger.lower)[self.group]
         most = np.where(self.gaps > 0, np.inf, ledger.added(known, ledger.upper)[self.group])
         # Offices round each cell on its own, and sometimes a total more coarsely than its parts.
         rounding = np.hypot(np.sqrt(self.parts) * _base(ledger.lower[parts]), _base(self.stated))
         slack = np.maximum(3 * ledger.step * np.sqrt(self.parts + 1), 1.5 * rounding)
-        self.wrong = (ledger.upper[wholes] < self.found - slack) | (self.stated > most + slack)
-        exact = (self.stated == ledger.upper[wholes]) & (self.found == most)
+        self.wrong = (ledger.upper[wholes] < self.summed - slack) | (self.stated > most + slack)
+        exact = (self.stated == ledger.upper[wholes]) & (self.summed == most)
         self.fits = exact & (self.parts > 0) & ~self.wrong
-        self.equal = self.fits & np.isclose(self.stated, self.found, rtol=1e-9)
+        self.equal = self.fits & np.isclose(self.stated, self.summed, rtol=1e-9)
         # Small counts are within rounding of each other by chance.
         self.proves = (
             self.fits & (self.parts > 1) & np.where(self.equal, self.stated != 0, self.stated > 100)
@@ -79,19 +102,22 @@ class Sums:
 
 
 def report(table: Table, checks: Sequence[tuple[Sums, np.ndarray]]) -> Table:
-    """One note for rounding, and one doubt for the worst of the judged sums that are wrong."""
+    """Add one note for rounding, and one doubt for the worst sum that is wrong.
+
+    Each check is some sums, and a mask of those among them to judge.
+    """
     if any((judged & sums.fits & ~sums.equal).any() for sums, judged in checks):
         table = table.noted("some totals differ from the sum of their parts, as rounding explains")
     wrong = [
-        np.column_stack([sums.rows, sums.stated, sums.found])[judged & sums.wrong]
+        np.column_stack([sums.rows, sums.stated, sums.summed])[judged & sums.wrong]
         for sums, judged in checks
     ]
     if not sum(map(len, wrong)):
         return table
-    row, stated, found = np.concatenate(wrong).T
-    worst = int(np.abs(stated - found).argmax())
+    row, stated, summed = np.concatenate(wrong).T
+    worst = int(np.abs(stated - summed).argmax())
     return table.doubted(
         f"{table.place(int(row[worst]))}: this total is {stated[worst]:,.12g}, but its parts add "
-        f"up to {found[worst]:,.12g} ({plural(len(row), 'total')} in all). Only the parts are "
+        f"up to {summed[worst]:,.12g} ({plural(len(row), 'total')} in all). Only the parts are "
         "used. To use the totals instead, choose them with `where`."
     )

@@ -55,7 +55,10 @@ def _doubt(table: Table, missing: np.ndarray, sign: str, most: str) -> str:
 
 
 def _implied(table: Table, counts: np.ndarray) -> np.ndarray:
-    """Each row's count under main effects of its labels on the log scale, fitted to the known."""
+    """Each row's count under main effects of its labels on log(1 + count).
+
+    The effects are fitted to the known counts by three rounds of backfitting.
+    """
     known = ~np.isnan(counts)
     logs = np.log1p(counts[known])
     fitted = np.full(len(counts), logs.mean())

@@ -31,7 +31,11 @@ MOST_NUMERIC = 4  # columns that may be counts, whose values are worth listing
 
 
 def distinct(column: pd.Series) -> tuple[np.ndarray, np.ndarray]:
-    """Each row's code, and the labels that the codes stand for. A missing label is empty."""
+    """Each row's code, and the labels that the codes stand for. A missing label is empty.
+
+    Labels are text, so 2003, 2003.0 and "2003" share a code. Reading works on the distinct labels,
+    of which there are few, and ``result[codes]`` carries a result back to the rows.
+    """
     codes, values = pd.factorize(column)
     labels = [*map(text, values.tolist()), *[""] * bool((codes < 0).any())]
     merged, levels = pd.factorize(np.array(labels, dtype=object))
@@ -50,6 +54,11 @@ def map_labels(column: pd.Series, function: Callable[[str], str]) -> np.ndarray:
     return np.array([*map(function, levels)], dtype=object)[codes]
 
 
+def is_blank(column: pd.Series) -> np.ndarray:
+    """A mask of the cells that are missing, or are empty text."""
+    return (column.isna() | (column == "")).to_numpy(dtype=bool, na_value=True)
+
+
 def to_numbers(labels: np.ndarray) -> np.ndarray:
     """Labels as floats, with NaN for one that is no plain number."""
     return pd.to_numeric(labels, errors="coerce").astype(float)
@@ -64,7 +73,7 @@ class Roles:
     named: frozenset[str] = frozenset()  # by the model, and so never totals
 
     def named_among(self, levels: np.ndarray) -> np.ndarray:
-        """A name goes to its own spelling, or failing that to any."""
+        """A mask of the levels that the model names: as spelt, or failing that in any spelling."""
         loose = {fold(name) for name in self.named - set(levels)}
         return np.array([level in self.named or fold(level) in loose for level in levels], bool)
 
@@ -73,14 +82,16 @@ class Roles:
 class Table:
     """Rows under reserved column names. The frame's index holds each row's place in ``name``.
 
-    ``notes`` says what reading it took, and ``doubts`` what in it needs a look. A censored
-    row has no ``count``, and the ends of its range in the ``RANGE`` columns. They move with the
-    frame's rows, and a CSV file of the frame reads back with them.
+    A table never changes: each method that would change it returns a new one. ``notes`` says what
+    reading it took, and ``doubts`` what in it needs a look. A censored row has no ``count``, and
+    the ends of its range in the ``RANGE`` columns. They move with the frame's rows, and a CSV file
+    of the frame reads back with them.
     """
 
+    # A saved fit stores the fields as far as `saved`, by position.
     frame: pd.DataFrame
     name: str
-    filtered: int = 0
+    filtered: int = 0  # the number of rows that `where` left out
     notes: tuple[str, ...] = ()
     doubts: tuple[str, ...] = ()
     across: tuple[str, ...] = ()  # the columns that tell apart the cells of one row of the file
@@ -103,6 +114,7 @@ class Table:
 
     @property
     def extra_columns(self) -> list[str]:
+        """The columns whose names are not reserved: classifications, covariates and measures."""
         return [column for column in self.frame.columns if column not in (*RESERVED, *RANGE)]
 
     @property
@@ -117,6 +129,7 @@ class Table:
 
     @property
     def label_columns(self) -> list[str]:
+        """The columns that say which cell or record a row is, and not what was measured there."""
         return [column for column in self.frame.columns if column not in MEASURES]
 
     @property
@@ -132,8 +145,10 @@ class Table:
     def roles_in(self, column: str) -> Roles:
         return self.roles.get(column, Roles())
 
-    def with_roles(self, column: str, **known: Any) -> "Table":
-        return replace(self, roles={**self.roles, column: replace(self.roles_in(column), **known)})
+    def with_roles(self, column: str, **changes: Any) -> "Table":
+        return replace(
+            self, roles={**self.roles, column: replace(self.roles_in(column), **changes)}
+        )
 
     def holds_text(self, column: str) -> bool:
         """Whether the table has this column, and holds it as neither numbers nor dates."""
@@ -149,6 +164,7 @@ class Table:
         return np.array([bool(test(level)) for level in levels], dtype=bool)[codes]
 
     def assign(self, column: str, values: np.ndarray) -> "Table":
+        """The table with a column added or replaced. The values keep their dtype."""
         frame = self.frame.copy(deep=False)
         frame[column] = pd.Series(values, frame.index, values.dtype)
         return replace(self, frame=frame)
@@ -158,6 +174,7 @@ class Table:
         return replace(self, frame=self.frame.drop(columns=list(columns)), across=across)
 
     def with_headers(self, renames: dict[str, str]) -> "Table":
+        """The table with columns renamed, from old header to new, wherever it refers to them."""
         frame = self.frame.rename(columns=renames)
         if frame.columns.has_duplicates:
             twice = listing(frame.columns[frame.columns.duplicated()].unique())
@@ -200,6 +217,7 @@ class Table:
         return [name for name in names if mostly_numbers([*filter(None, self.levels(name))])]
 
     def _hints(self, numeric: list[str]) -> list[str]:
+        """Advice on the options that would turn some unused columns into counts or times."""
         hints = []
         if len(numeric) > 1:
             dated = all(re.fullmatch(r"\d{4} .+", name) for name in numeric)
@@ -220,14 +238,17 @@ class Table:
         return f"{self.name}: {plural(len(self), 'row')}{left_out}"
 
     def renamed(self, old: str, new: str) -> "Table":
+        """The table under a new name for messages, if it still has the ``old`` default."""
         return replace(self, name=new) if self.name == old else self
 
     def keep(self, rows: np.ndarray) -> "Table":
+        """The rows that a mask selects. The ``RANGE`` columns go with the last censored row."""
         kept = replace(self, frame=self.frame[rows])
         spare = self.censored and not kept.censored
         return kept.without(RANGE) if spare else kept
 
     def place(self, position: int) -> str:
+        """Where a row stands in its source, as a message starts: "moves.csv, row 41"."""
         across = [name for name in self.across if name in self]
         cell = f" ({describe_cell(self.frame[across].iloc[position])})" if across else ""
         return f"{self.name}, row {self.frame.index[position]}{cell}"
@@ -259,12 +280,13 @@ class Table:
             raise InputError(self.fault(int(np.argmax(bad)), column, cause, int(bad.sum()) - 1))
 
     def upheld(self) -> "Table":
-        """The table, if nothing stands against its counts."""
+        """The table itself, unless it has an ``objection``, which is then raised."""
         if self.objection:
             raise InputError(self.objection)
         return self
 
     def require(self, *columns: str) -> None:
+        """Refuse a table that lacks any of these columns."""
         for column in columns:
             if column not in self:
                 raise InputError(
@@ -275,11 +297,13 @@ class Table:
                 )
 
     def forbid(self, columns: Sequence[str], why: str) -> None:
+        """Refuse a table that has any of these columns."""
         for column in columns:
             if column in self:
                 raise InputError(f'{self.name}, header row: column "{column}" {why}')
 
     def labels(self, column: str, blank: bool = False) -> np.ndarray:
+        """A column as text. An empty cell is refused, unless ``blank`` allows one."""
         self.require(column)
         values = as_text(self.frame[column])
         if not blank:
@@ -298,7 +322,7 @@ class Table:
         return values
 
     def codes(self, column: str, known: Sequence[str], what: str) -> np.ndarray:
-        """Each label's position in ``known``."""
+        """Each label's position in ``known``, in any spelling. Any other is refused."""
         values = self.labels(column, blank="" in known)
         codes = pd.Index(known).get_indexer(values)
         if (codes < 0).any():
@@ -328,7 +352,10 @@ class Table:
     def counts(
         self, signed: bool = False, blank: bool = False, censored: bool = False
     ) -> np.ndarray:
-        """NaN for a missing count if ``blank`` allows one, and likewise for a ``censored`` one."""
+        """The counts as floats. By default one that is negative, missing or censored is refused.
+
+        ``signed``, ``blank`` and ``censored`` allow those in turn. The last two are then NaN.
+        """
         (lower, upper), ranged = self.upheld().ranges(), self.censored_rows()
         for row in np.flatnonzero(ranged & (not censored or (lower < 0) & (not signed)))[:1]:
             cause = (
@@ -371,7 +398,10 @@ class Table:
         return table
 
     def added_up(self, cell: np.ndarray) -> "Table":
-        """The first row of each cell, with the sum of its rows. Ranges add, and a gap spreads."""
+        """The first row of each cell, with the sum of the counts of all that cell's rows.
+
+        The ends of ranges add up, and a sum with a missing part is missing.
+        """
         codes = pd.factorize(cell)[0]
         lower, upper = (np.bincount(codes, end) for end in self.ranges())
         return self.keep(~pd.Index(codes).duplicated()).with_counts(lower, upper)
@@ -384,7 +414,7 @@ class Table:
         return bounds[:, 0], bounds[:, 1]
 
     def require_length(self, length: float) -> None:
-        """Labels such as "2001-2006" say how long a period is."""
+        """Refuse a length of period that labels such as "2001-2006" contradict."""
         if self.lengths and not np.isclose(self.lengths, length, rtol=1e-3).any():
             said = " or ".join(f"{said_length:.4g}" for said_length in self.lengths)
             raise InputError(
@@ -393,7 +423,7 @@ class Table:
             )
 
     def refuse_age_starts(self) -> None:
-        """Ages 0, 5, 10 would be read as three single years, with the rest missing."""
+        """Refuse ages such as 0, 5, 10, which would be read as three single years."""
         lower, upper = self.ages()
         starts, closed = np.unique(lower), np.isfinite(upper)
         if len(starts) > 2 and (upper - lower == 1)[closed].all() and np.diff(starts)[1:].min() > 1:
@@ -432,5 +462,6 @@ def first_rows(codes: np.ndarray) -> np.ndarray:
 
 
 def describe_cell(labels: pd.Series) -> str:
+    """A row's labels for a message, as in "sex male, age 5-9"."""
     parts = [f"{column} {text(value)}" for column, value in labels.items() if text(value)]
     return ", ".join(parts) or "the whole table"

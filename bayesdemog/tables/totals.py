@@ -1,4 +1,16 @@
-"""Labels that stand for the sum of others, and so would count people twice."""
+"""Labels that stand for the sum of others, and so would count people twice.
+
+A label is known for a total in one of four ways, from the surest to the least sure:
+
+1. By its word, as "Total" is. It is left out.
+2. The file declares it a whole, in a hierarchy. It is left out.
+3. It is a suspect, as "All" is, and its counts decide.
+4. Only its counts reveal it, as with a country among its regions. It is kept, and the table is
+   refused or warned of.
+
+A label that the model names is never a total. The *leaves* are the labels not yet known for totals,
+as a mask of a column's levels.
+"""
 
 from collections.abc import Collection, Iterator
 from dataclasses import replace
@@ -37,7 +49,11 @@ def marked_as_totals(table: Table, remarks: Collection[str]) -> Table:
 
 
 class _Column:
-    """One column's labels, among which some may be the sums of others."""
+    """One column's labels, among which some may be the sums of others.
+
+    ``named`` (by the model), ``listed`` (in `where`) and ``sure`` (totals by their word) are masks
+    of ``levels``.
+    """
 
     def __init__(self, table: Table, name: str) -> None:
         self.table, self.name, self.roles = table, name, table.roles_in(name)
@@ -51,7 +67,7 @@ class _Column:
         return Ledger(self.table, self.name)
 
     def sums(self, wholes: int | np.ndarray, parts: np.ndarray) -> Sums:
-        """Both are among the labels: a position or a mask, and a mask."""
+        """Compare the rows of one label, or of a mask of labels, with those of a mask of parts."""
         rows = wholes[self.codes] if isinstance(wholes, np.ndarray) else self.codes == wholes
         return Sums(self._ledger, rows, parts[self.codes])
 
@@ -79,7 +95,7 @@ class _Column:
         return best
 
     def add_up(self, leaves: np.ndarray) -> bool:
-        """Labels that add up to a known total are its parts, whatever they are called."""
+        """Whether the leaves add up to a sure total, and so are its parts whatever their names."""
         if not self.sure.any():
             return False
         sums = self.sums(self.sure, leaves)
@@ -90,7 +106,7 @@ class _Column:
         return bool(labels) and all(map(is_sex, labels))
 
     def hidden(self, leaves: np.ndarray) -> tuple[int, Sums] | None:
-        """A total may go by a name of its own, as a country does among its regions."""
+        """The largest leaf and its sums, if it is the sum of the other leaves."""
         if leaves.sum() < 3 or self.name in _NO_HIDDEN_TOTAL:
             return None
         counts = np.nan_to_num(self.table.ranges()[0])
@@ -100,27 +116,30 @@ class _Column:
         for largest in dict.fromkeys([int(sizes.argmax()), int(self.codes[k])]):
             sums = self.sums(largest, leaves & (np.arange(len(leaves)) != largest))
             fits = sums.fits & (sums.parts > 1)
-            stated, found = sums.stated[fits].sum(), sums.found[fits].sum()
+            stated, summed = sums.stated[fits].sum(), sums.summed[fits].sum()
             # A sum that lacks some parts can only fall short.
             full = sums.parts >= sums.parts[sums.proves].min(initial=len(leaves))
-            against = sums.wrong & (full | (sums.stated < sums.found))
-            large = stated > 1000 and abs(stated / max(found, 1) - 1) <= 1e-3
+            against = sums.wrong & (full | (sums.stated < sums.summed))
+            large = stated > 1000 and abs(stated / max(summed, 1) - 1) <= 1e-3
             often = (sums.equal & fits & (sums.stated >= 10)).sum() > 2
             if (large or often) and (sums.proves.sum() >= against.sum()):
                 return None if self.named[largest] or self.listed[largest] else (largest, sums)
         return None
 
     def unproven(self, leaves: np.ndarray) -> tuple[dict[int, np.ndarray], int | None]:
-        """Subtotals under names of their own, with their parts, or else a whole that gaps hide."""
+        """Leaves that are sums of runs of others, with their parts, or else a whole in gaps.
+
+        The second is a leaf that may be the sum of all the rest, though gaps prevent a check.
+        """
         if leaves.sum() < 3 or self.name in _NO_HIDDEN_TOTAL:
             return {}, None
         if (counts := side_by_side(self._ledger, self.codes, leaves)) is None:
             return {}, None
         places, open_to_doubt = np.flatnonzero(leaves), ~(self.named | self.listed)
-        found = {int(places[k]): places[parts] for k, parts in subtotals(counts).items()}
-        whole = None if found else whole_despite_gaps(counts)
+        wholes = {int(places[k]): places[parts] for k, parts in subtotals(counts).items()}
+        whole = None if wholes else whole_despite_gaps(counts)
         return (
-            {k: parts for k, parts in found.items() if open_to_doubt[k]},
+            {k: parts for k, parts in wholes.items() if open_to_doubt[k]},
             int(places[whole]) if whole is not None and open_to_doubt[places[whole]] else None,
         )
 
@@ -130,6 +149,7 @@ def _proven(sums: Sums) -> bool:
 
 
 def _columns(table: Table) -> list[str]:
+    """The columns that may hold a total: those of text, and extra ones of whole-number codes."""
     return [
         name
         for name in table.label_columns
@@ -138,22 +158,22 @@ def _columns(table: Table) -> list[str]:
     ]
 
 
-def found_in(table: Table, name: str) -> dict[str, frozenset[str]]:
+def proven_totals(table: Table, name: str) -> dict[str, frozenset[str]]:
     """The labels that the counts prove to be totals, with their parts."""
     column = _Column(table, name)
     leaves = ~column.sure
     leaves[list(column.declared())] = False
-    found = {
+    wholes = {
         k: parts
         for k, parts in column.suspects(leaves, blank=False).items()
         if _proven(column.sums(k, parts))
     }
-    leaves[list(found)] = False
-    if not found and (hidden := column.hidden(leaves)):
-        found[hidden[0]] = leaves
-    elif not found:
-        found = column.unproven(leaves)[0]
-    return {column.levels[k]: frozenset(column.levels[parts]) for k, parts in found.items()}
+    leaves[list(wholes)] = False
+    if not wholes and (hidden := column.hidden(leaves)):
+        wholes[hidden[0]] = leaves
+    elif not wholes:
+        wholes = column.unproven(leaves)[0]
+    return {column.levels[k]: frozenset(column.levels[parts]) for k, parts in wholes.items()}
 
 
 def without_totals(
@@ -172,6 +192,7 @@ def without_totals(
 
 
 def _without(column: _Column, narrowed: bool, summed: bool) -> Table:
+    """The column's table without the rows of its totals, and with doubts of those that remain."""
     levels = column.levels
     table = _suspected(column.table, [label for label in levels if may_be_total(label)])
     table, wholes, leaves = _declared_wholes(column, table, summed)
@@ -218,7 +239,7 @@ def _declared_wholes(
 def _weighed(
     column: _Column, table: Table, k: int, parts: np.ndarray
 ) -> tuple[Table, bool, list[Sums]]:
-    """Whether a suspect is a total, and if it surely is, the sums that are worth reporting on."""
+    """Judge a suspect. Return the table, whether to leave it out, and any sums to report on."""
     sums, label = column.sums(k, parts), column.levels[k]
     likely = speaks_of_a_total(label)
     agrees = likely and sums.fits.any() and not sums.wrong.any() and not column.listed[k]
@@ -227,7 +248,7 @@ def _weighed(
     if column.listed[k]:
         return table, False, []
     compared = sums.known & (sums.parts > 0)
-    large = 2 * (sums.stated >= 0.8 * sums.found)[compared].sum() >= compared.sum()
+    large = 2 * (sums.stated >= 0.8 * sums.summed)[compared].sum() >= compared.sum()
     is_whole = bool(large and (likely or (parts.sum() > 1 and compared.any())))
     outcome = "left out." if is_whole else "kept. If it is a total, leave it out with `where`."
     cause = (
@@ -238,6 +259,7 @@ def _weighed(
 
 
 def _suspected(table: Table, labels: Collection[str]) -> Table:
+    """Record some labels, so that the table is read again if a model names one of them."""
     return replace(table, suspected=table.suspected | set(labels))
 
 
@@ -255,23 +277,25 @@ def _advice(column: _Column) -> str:
 
 
 def _questioned(
-    column: _Column, table: Table, found: dict[int, np.ndarray], whole: int | None
+    column: _Column, table: Table, wholes: dict[int, np.ndarray], whole: int | None
 ) -> Table:
+    """Warn of what :meth:`_Column.unproven` found."""
     if whole is not None:
         cause = f"may be the sum of the others, though gaps prevent a check, {_advice(column)}"
         return _doubted(column, table, whole, cause)
-    if not found:
+    if not wholes:
         return table
-    first, *others = found
-    cause = f"is the sum of {listing(column.levels[found[first]], 3)}, {_advice(column)}"
+    first, *others = wholes
+    cause = f"is the sum of {listing(column.levels[wholes[first]], 3)}, {_advice(column)}"
     cause += f" Other such sums are {listing(column.levels[others])}." if others else ""
     return _doubted(column, _suspected(table, column.levels[others]), first, cause)
 
 
 def _objection(column: _Column, table: Table, k: int, sums: Sums, summed: bool) -> Table:
-    """A refusal, unless so few sums agree that it could be chance.
+    """Object to a hidden total, or only warn if so few sums agree that it could be chance.
 
-    It waits, if it can, to see whether a model names the label.
+    The objection is raised later, unless a model names the label. If the column is about to be
+    ``summed``, it is raised at once.
     """
     advice = _advice(column)
     if sums.stated[sums.fits].sum() <= 1000 or (sums.proves.sum() < 2 and sums.wrong.any()):
@@ -284,7 +308,7 @@ def _objection(column: _Column, table: Table, k: int, sums: Sums, summed: bool) 
 
 
 def _closing(column: _Column, sums: Sums) -> np.ndarray:
-    """A last line such as "Total,,,9120" has no labels by which to find its parts."""
+    """Mark the sums that close a table, as "Total,,,9120" does, and have no parts to compare."""
     everybody = np.nansum(column.table.ranges()[0][~column.sure[column.codes]])
     alone = sums.parts == 0
     bare = (sums.rows == len(column.codes) - 1) & np.isclose(sums.stated, everybody, rtol=1e-9)

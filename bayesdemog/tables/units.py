@@ -33,12 +33,15 @@ _RATIO = re.compile(r"[%‰]|\bper ?cent\w*|\bper[ -](1(?:[,. ]?0)+|thousand|mil
 
 
 class Unit(NamedTuple):
+    """A unit as a file words it, and how many people its 1 stands for."""
+
     words: str
     multiple: float = 1
 
     @classmethod
     def named(cls, words: str) -> "Unit":
-        """
+        """The unit whose multiple is read from its words.
+
         >>> [Unit.named(words).multiple for words in ("1 000 persons", "per 1 000", "millions")]
         [1000, 1, 1000000]
         """
@@ -53,7 +56,9 @@ class DeclaredUnits(NamedTuple):
     of_row: pd.Series
 
 
-def _multiplied(table: Table, factor: float | np.ndarray, shown: str) -> Table:
+def multiplied(table: Table, factor: float | np.ndarray, shown: str = "") -> Table:
+    """Scale the counts and their ``sd``, or else the rates. ``shown`` words a factor by row."""
+    shown = shown or f"{factor:,.10g}"
     if "count" not in table and "rate" in table:
         table = table.assign("rate", table.numbers("rate", blank=True) * factor)
         return table.noted(f"rate is multiplied by {shown}")
@@ -65,10 +70,6 @@ def _multiplied(table: Table, factor: float | np.ndarray, shown: str) -> Table:
     return table
 
 
-def scaled(table: Table, scale: float) -> Table:
-    return _multiplied(table, scale, f"{scale:,.10g}")
-
-
 def as_declared(table: Table, units: DeclaredUnits | None, caption: str) -> Table:
     """Apply the multiples that a file declares, and question one that only its words suggest."""
     if "count" not in table and "rate" not in table:
@@ -77,11 +78,10 @@ def as_declared(table: Table, units: DeclaredUnits | None, caption: str) -> Tabl
     if units is not None:
         row, used = pd.factorize(units.of_row.loc[table.frame.index].to_numpy())
         stated = [units.stated[k] for k in used]
-    multiples = sorted({unit.multiple for unit in stated} - {1})
-    if multiples:
+    if multiples := sorted({unit.multiple for unit in stated} - {1}):
         factor = np.array([unit.multiple for unit in stated])[row]
         shown = " or ".join(f"{multiple:,.10g}" for multiple in multiples)
-        table = _multiplied(table, factor, f"{shown}, as the file says")
+        table = multiplied(table, factor, f"{shown}, as the file says")
         table = replace(table, notation=replace(table.notation, step=max(factor.max(), 1)))
     words = [unit.words for unit in stated if unit.multiple == 1]
     if "count" not in table:
@@ -98,21 +98,21 @@ def as_declared(table: Table, units: DeclaredUnits | None, caption: str) -> Tabl
     declared = next(filter(None, map(_OTHER_MULTIPLE.search, words)), None)
     # Where a file gives its contents their multiples, its title may speak of any of them.
     if units is None or all(unit.multiple == 1 for unit in units.stated):
-        words += [_RATIO.sub("", caption) if any(words) else caption]
-        words += labels
+        words += [_RATIO.sub("", caption) if any(words) else caption, *labels]
     said = "; ".join(words).replace("_", " ")
-    if found := _THOUSANDS.search(said) or declared:
+    if match := _THOUSANDS.search(said) or declared:
         raise InputError(
-            f'{table.name}: it says "{found[0]}", so a count may not be one person. Give a '
+            f'{table.name}: it says "{match[0]}", so a count may not be one person. Give a '
             "`scale`, such as scale = 1000, or scale = 1 if the counts are people."
         )
     return table
 
 
 def _question_rates(table: Table, words: list[str]) -> Table:
-    if "unit" in table or not (found := _RATIO.search("; ".join(words))):
+    """Warn if some words say that the rates are not for one person, and no ``unit`` settles it."""
+    if "unit" in table or not (match := _RATIO.search("; ".join(words))):
         return table
     return table.doubted(
-        f'{table.name}: it says "{found[0]}", yet its rates are taken to be for one person. Give a '
+        f'{table.name}: it says "{match[0]}", yet its rates are taken to be for one person. Give a '
         "`scale`, such as scale = 0.001 for rates per 1,000, or scale = 1 to confirm this."
     )

@@ -55,7 +55,8 @@ def fold(label: str) -> str:
     return folded.rstrip(".") or folded
 
 
-def fold_header(name: Any) -> str:
+def fold_header(name: object) -> str:
+    """What two spellings of one header share. Spaces, hyphens and underscores are alike."""
     return re.sub(r"[ -]", "_", fold(str(name)))
 
 
@@ -65,6 +66,7 @@ def is_remark(header: str) -> bool:
 
 
 def is_total(label: str) -> bool:
+    """Whether a label means a total in one of the languages that offices publish in."""
     return bool(_TOTAL.fullmatch(fold(label).rstrip(":")))
 
 

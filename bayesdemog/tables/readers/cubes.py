@@ -4,7 +4,6 @@ import math
 from collections import Counter
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
-from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -23,6 +22,8 @@ MALFORMED = (ValueError, KeyError, IndexError, TypeError, AttributeError, Recurs
 
 @dataclass
 class Dimension:
+    """One axis of a cube."""
+
     name: str
     labels: list[str]
     children: Mapping[str, Sequence[str]] = field(default_factory=dict)  # by label
@@ -30,7 +31,7 @@ class Dimension:
 
 
 def told_apart(labels: Sequence[str], codes: Sequence[str]) -> list[str]:
-    """A city may share its name with its province. Each then has its code as well."""
+    """The labels, with its code added to any that is repeated, as a city's and its province's."""
     if len(codes) != len(labels):
         return list(labels)
     uses = Counter(labels)
@@ -41,6 +42,7 @@ def told_apart(labels: Sequence[str], codes: Sequence[str]) -> list[str]:
 
 
 def size_of(dimensions: Sequence[Dimension], name: str) -> int:
+    """The number of cells, which is refused if their long table would be too large."""
     size = math.prod(len(dimension.labels) for dimension in dimensions)
     limit_cells(size * (len(dimensions) + 1), name)
     return size
@@ -50,7 +52,7 @@ def cube(
     name: str,
     form: str,
     dimensions: Sequence[Dimension],
-    values: Sequence[Any] | np.ndarray,
+    values: Sequence[object] | np.ndarray,
     options: Options,
 ) -> RawTable:
     """A row for each cell. The last dimension changes fastest."""
@@ -80,7 +82,8 @@ def cube(
 
 
 def _descendants(children: Mapping[str, Sequence[str]]) -> dict[str, frozenset[str]]:
-    found = {}
+    """All the labels below each parent, at any depth. A cycle in the hierarchy does no harm."""
+    descendants = {}
     for parent in children:
         below: set[str] = set()
         waiting = [parent]
@@ -88,8 +91,8 @@ def _descendants(children: Mapping[str, Sequence[str]]) -> dict[str, frozenset[s
             more = set(children.get(waiting.pop(), ())) - below - {parent}
             below |= more
             waiting += more
-        found[clean(parent)] = frozenset(map(clean, below))
-    return found
+        descendants[clean(parent)] = frozenset(map(clean, below))
+    return descendants
 
 
 def with_status(values: np.ndarray, statuses: np.ndarray, options: Options) -> np.ndarray:
@@ -97,8 +100,8 @@ def with_status(values: np.ndarray, statuses: np.ndarray, options: Options) -> n
 
     That is one of the user's marks, or the dash by which offices mean nil.
     """
-    codes, found = pd.factorize(statuses)
-    marks = np.array([*map(text, found), ""], dtype=object)
+    codes, written = pd.factorize(statuses)
+    marks = np.array([*map(text, written), ""], dtype=object)
     listed = np.array([bool(mark) and mark in options.notation.marks for mark in marks])
     nil = np.isin(marks, list(DASHES))[codes] & (pd.isna(values) | (values == ""))
     return np.where(listed[codes], marks[codes], np.where(nil, 0, values))

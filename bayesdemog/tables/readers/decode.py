@@ -44,6 +44,7 @@ def read_bytes(path: Path) -> bytes:
 
 
 def _unpacked(packed: IO[bytes] | gzip.GzipFile, name: str) -> bytes:
+    """Unpack in pieces, so that a small file that swells past the limit is refused early."""
     parts, size = [], 0
     while size <= LIMITS["bytes in a file"] and (part := packed.read(1 << 24)):
         parts.append(part)
@@ -75,11 +76,13 @@ def archived(binary: bytes, name: str, sheet: str | int | None) -> tuple[str, by
 def decode(binary: bytes, name: str, encoding: str | None = None) -> tuple[str, str | None]:
     """The text, and its encoding if that is not UTF-8."""
     if encoding is None:
-        found = charset_normalizer.from_bytes(
+        guesses = charset_normalizer.from_bytes(
             binary, cp_isolation=ENCODINGS, threshold=math.inf, preemptive_behaviour=False
         )
         # The library ranks by looks, and can put "â‰¥85" before "≥85".
-        best = max(found, key=lambda m: m.encoding == "utf_8" and m.multi_byte_usage, default=None)
+        best = max(
+            guesses, key=lambda m: m.encoding == "utf_8" and m.multi_byte_usage, default=None
+        )
         if best is None or (best.encoding != "utf_8" and not best.bom and best.chaos > GARBLED):
             row = re.split(rb"[\x80-\xff]", binary, maxsplit=1)[0].count(b"\n") + 1
             raise InputError(

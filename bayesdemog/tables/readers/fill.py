@@ -3,7 +3,7 @@
 import numpy as np
 
 from bayesdemog.errors import listing, plural
-from bayesdemog.tables.table import Table, as_text, count_cells
+from bayesdemog.tables.table import Table, as_text, count_cells, is_blank
 from bayesdemog.tables.words import is_total
 
 
@@ -12,7 +12,7 @@ def fill_down(table: Table, columns: tuple[str, ...] | None) -> Table:
     if columns is None and not (table.counted or "rate" in table or "person" in table):
         return table
     names = [name for name in table.label_columns if name not in table.across]
-    gaps = {name: _empty(table, name) for name in names}
+    gaps = {name: is_blank(table.frame[name]) for name in names}
     if columns is None:
         chosen = [name for name in names if _in_runs(table, name, gaps[name])]
         if "person" in table:
@@ -31,7 +31,7 @@ def fill_down(table: Table, columns: tuple[str, ...] | None) -> Table:
         totalled |= table.marked(name, is_total)
     heading = gaps[names[-1]] & (names[-1] not in chosen) & table.counted
     if heading.any():
-        heading &= _empty(table, "count")
+        heading &= is_blank(table.frame["count"])
         filled = filled.keep(~heading)
     if columns is None and "person" not in table and not _sound(filled, chosen):
         return table
@@ -42,13 +42,11 @@ def fill_down(table: Table, columns: tuple[str, ...] | None) -> Table:
     )
 
 
-def _empty(table: Table, name: str) -> np.ndarray:
-    cells = table.frame[name]
-    return (cells.isna() | (cells == "")).to_numpy(dtype=bool, na_value=True)
-
-
 def _in_runs(table: Table, name: str, gaps: np.ndarray) -> bool:
-    """One forgotten label leaves the others repeated from row to row. A run of gaps does not."""
+    """Whether a column's gaps look like runs under a label that is written once.
+
+    If a label was merely forgotten, the others are still repeated from row to row.
+    """
     if not gaps.any() or name in ("previous", "duration"):
         return False
     lines = ~table.frame.index.duplicated()
@@ -61,7 +59,7 @@ def _in_runs(table: Table, name: str, gaps: np.ndarray) -> bool:
 
 
 def _sound(table: Table, chosen: list[str]) -> bool:
-    """Filling must give each row a cell of its own."""
+    """Whether filling gave each row a cell of its own, and turned no arrivals into moves."""
     if "origin" in chosen and "destination" in table and not table.across:
         origins = as_text(table.frame["origin"])
         stayed = origins == as_text(table.frame["destination"])

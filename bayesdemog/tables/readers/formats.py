@@ -42,7 +42,7 @@ _OLD_EXCEL = b"\xd0\xcf\x11\xe0"
 class ArrowTable(Protocol):
     """A table of another library, such as polars, that can hand its columns to Arrow."""
 
-    def __arrow_c_stream__(self, requested_schema: Any = None) -> Any: ...
+    def __arrow_c_stream__(self, requested_schema: Any = None) -> object: ...
 
 
 def open_table(source: object, name: str, options: Options) -> tuple[RawTable, Options]:
@@ -55,7 +55,7 @@ def open_table(source: object, name: str, options: Options) -> tuple[RawTable, O
         with _foreign(name, "a table"):
             source = pyarrow.table(source).to_pandas(date_as_object=False)
     if isinstance(source, pd.DataFrame):
-        return _declared(_from_frame(source), name, options), options
+        return sdmx.with_declarations(_from_frame(source), name, options), options
     if not isinstance(source, str | os.PathLike):
         raise InputError(f"{name} must be a data frame or a file, not {type(source).__name__}.")
     binary, file, notes = read_bytes(Path(source)), Path(source).name, []
@@ -65,16 +65,13 @@ def open_table(source: object, name: str, options: Options) -> tuple[RawTable, O
             options = replace(options, sheet=None) if options.sheet == file else options
     raw, options = _from_bytes(binary, Path(file.lower().removesuffix(".gz")).suffix, name, options)
     raw.notes[:0] = notes
-    return _declared(raw, name, options), options
-
-
-def _declared(raw: RawTable, name: str, options: Options) -> RawTable:
-    return sdmx.with_declarations(raw, name, options) if sdmx.is_sdmx(raw) else raw
+    return sdmx.with_declarations(raw, name, options), options
 
 
 def _from_bytes(
     binary: bytes, suffix: str, name: str, options: Options
 ) -> tuple[RawTable, Options]:
+    """Recognise a file's format by its first bytes, or else by its suffix, and read it."""
     if binary.startswith((ZIP, _OLD_EXCEL)):
         return _workbook(binary, name, options), options
     if binary.startswith((b"PAR1", b"$FL2", b"$FL3", b"<stata_dta>")) or suffix == ".dta":
@@ -113,7 +110,7 @@ def _from_bytes(
 
 @contextmanager
 def _foreign(name: str, form: str) -> Iterator[None]:
-    """Each library has errors of its own for a file that it cannot parse."""
+    """Report any error of another library as a file that cannot be read as ``form``."""
     try:
         yield
     except (InputError, MemoryError):
@@ -126,6 +123,7 @@ def _foreign(name: str, form: str) -> Iterator[None]:
 
 
 def _workbook(binary: bytes, name: str, options: Options) -> RawTable:
+    """The table in the chosen sheet, or else in the only sheet that looks like a table."""
     from python_calamine import CalamineWorkbook
 
     # The library gives an error, such as #DIV/0!, as an empty cell. Both are missing by default.
@@ -163,6 +161,7 @@ def _workbook(binary: bytes, name: str, options: Options) -> RawTable:
 
 
 def _with_errors_as_text(binary: bytes) -> bytes:
+    """An xlsx file in which each cell with an error, such as #DIV/0!, is a cell of text."""
     copy = io.BytesIO()
     with zipfile.ZipFile(io.BytesIO(binary)) as old, zipfile.ZipFile(copy, "w") as new:
         for part in old.namelist():
@@ -180,7 +179,7 @@ def _tabular(sheet: "CalamineSheet", options: Options) -> bool:
 
 
 def _records(binary: bytes, name: str) -> pd.DataFrame:
-    """Value labels take the place of their codes."""
+    """A Parquet, Stata or SPSS file, in which value labels take the place of their codes."""
     if binary.startswith(b"PAR1"):
         from pyarrow import parquet
 
@@ -200,7 +199,7 @@ def _records(binary: bytes, name: str) -> pd.DataFrame:
 
 
 def _stata(binary: bytes) -> pd.DataFrame:
-    """pandas would refuse a label that two codes share."""
+    """Apply the value labels here, because pandas would refuse one that two codes share."""
     with pd.read_stata(io.BytesIO(binary), iterator=True, convert_categoricals=False) as reader:
         frame, sets = reader.read(), reader.value_labels()
         for column, chosen in zip(frame.columns, reader._lbllist, strict=True):
@@ -211,6 +210,7 @@ def _stata(binary: bytes) -> pd.DataFrame:
 
 
 def _from_array(array: xr.DataArray | xr.Dataset | pd.Series, name: str) -> RawTable:
+    """A row for each element of a labelled array. A lone variable holds the counts."""
     if isinstance(array, pd.Series):
         frame = array.to_frame("value" if array.name is None else array.name)
         values = list(frame.columns)

@@ -1,4 +1,4 @@
-"""JSON-stat 1 and 2."""
+"""JSON-stat 1 and 2, as specified at json-stat.org."""
 
 import json
 import math
@@ -71,6 +71,7 @@ def _dataset(whole: Mapping[str, Any], name: str, sheet: str | int | None) -> Ma
 
 
 def _dimension(key: str, described: Mapping[str, Any]) -> Dimension:
+    """A dimension's labels in the order of its index, with any hierarchy and units."""
     category = described["category"]
     names, index = category.get("label") or {}, category.get("index") or list(category["label"])
     codes = sorted(index, key=index.__getitem__) if isinstance(index, Mapping) else index

@@ -30,19 +30,20 @@ _SCALES = {
     "W": ("W", 2, 53),
 }
 
-Keywords = dict[tuple[str, str], str]
+Keywords = dict[tuple[str, str], str]  # by keyword, and by the variable or value that it is about
 
 
 def encoding_of(binary: bytes) -> str | None:
     """What the file declares. Many that claim Latin-1 are UTF-8 or Windows text."""
-    found = re.search(rb'CODEPAGE\s*=\s*"([\w-]+)"', binary)
+    match = re.search(rb'CODEPAGE\s*=\s*"([\w-]+)"', binary)
     declared = (
-        found[1].decode().lower() if found and not binary.startswith(codecs.BOM_UTF8) else None
+        match[1].decode().lower() if match and not binary.startswith(codecs.BOM_UTF8) else None
     )
     return None if declared in ("iso-8859-1", "windows-1252", "utf-8") else declared
 
 
 def read_px(content: str, name: str, options: Options) -> RawTable:
+    """The cube whose dimensions are the STUB's variables and then the HEADING's."""
     try:
         keywords, data = _keywords(content)
         names = [*_texts(keywords, "STUB"), *_texts(keywords, "HEADING")]
@@ -81,21 +82,22 @@ def _keywords(content: str) -> tuple[Keywords, str]:
         keyword, language, subject = statement.groups("")
         if keyword.upper() == "DATA":
             return keywords, content[statement.end() :]
-        value = _VALUE.match(content, statement.end())
-        assert value is not None
+        value = next(_VALUE.finditer(content, statement.end()))  # it matches even nothing
         at = value.end()
         if not language:
-            about = clean(_CONTINUED.sub("", subject)[1:-1].strip().strip('"'))
-            keywords[keyword.upper(), about] = _CONTINUED.sub("", value[0])
+            subject = clean(_CONTINUED.sub("", subject)[1:-1].strip().strip('"'))
+            keywords[keyword.upper(), subject] = _CONTINUED.sub("", value[0])
     raise ValueError("no DATA")
 
 
 def _texts(keywords: Keywords, keyword: str, subject: str = "") -> list[str]:
+    """The quoted strings that a keyword lists, or else its bare value."""
     value = keywords.get((keyword, clean(subject)), "").strip()
     return [clean(part) for part in re.findall(r'"([^"]*)"', value) or [value][: len(value)]]
 
 
 def _dimension(keywords: Keywords, variable: str) -> Dimension:
+    """A variable's labels, with the wholes that HIERARCHIES and ELIMINATION declare."""
     values = _texts(keywords, "VALUES", variable) or list(_periods(keywords["TIMEVAL", variable]))
     codes = _texts(keywords, "CODES", variable)
     labels = told_apart(values, codes)
@@ -117,7 +119,8 @@ def _dimension(keywords: Keywords, variable: str) -> Dimension:
 
 
 def _periods(timeval: str) -> Iterator[str]:
-    """
+    """The labels of the periods that a TIMEVAL lists, or gives as a range.
+
     >>> list(_periods('TLIST(Q1, "20204"-"20212")')), list(_periods('TLIST(M1),"202012"'))
     (['2020Q4', '2021Q1', '2021Q2'], ['2020M12'])
     """

@@ -24,14 +24,16 @@ def _code(cell: str) -> str:
     return cell.partition(": ")[0]
 
 
-def is_sdmx(raw: RawTable) -> bool:
-    return len(raw.headers) == 1 and "OBS_VALUE" in map(_code, raw.headers[0])
-
-
 def with_declarations(raw: RawTable, name: str, options: Options) -> RawTable:
+    """Apply an SDMX table's statuses, multiples and totals, and drop the columns that hold them.
+
+    A table in any other layout is returned as it is.
+    """
+    if len(raw.headers) != 1 or "OBS_VALUE" not in map(_code, raw.headers[0]):
+        return raw
     header, body = raw.headers[0], raw.body
     ids = [_code(cell).partition("[")[0] for cell in header]
-    names = []
+    names = []  # the columns that hold a name for the code on their left
     if "STRUCTURE_NAME" in ids:
         first = max(
             k
@@ -66,8 +68,11 @@ def with_declarations(raw: RawTable, name: str, options: Options) -> RawTable:
     # The names' headers may differ from the codes' only in case, so they go by their spelling.
     asked = set(map(fold_header, options.mentioned))
     coded = {fold_header(header[k]) for k in place.values()}
-    unread = [k for k in names if header[k] not in options.mentioned]
-    unread = [k for k in unread if fold_header(header[k]) not in asked - coded]
+    unread = [
+        k
+        for k in names
+        if header[k] not in options.mentioned and fold_header(header[k]) not in asked - coded
+    ]
     unread += [
         k for key, k in place.items() if key in _UNREAD and fold_header(header[k]) not in asked
     ]

@@ -27,14 +27,18 @@ _NOTE = re.compile(
 
 @dataclass(eq=False)
 class RawTable:
-    """A table as it is laid out. The body's columns go by position."""
+    """A table as its source lays it out: header rows, and a body whose columns go by position.
+
+    The body's index has each row's number in the source. Readers fill in the other fields with what
+    their format declares, and ``wide.lengthen`` makes a ``Table`` of it.
+    """
 
     headers: list[list[str]]
     body: pd.DataFrame
     notes: list[str] = field(default_factory=list)
     caption: str = ""  # what the source says about the table, which may name its unit
     across: tuple[str, ...] = ()  # what the source itself says that the header rows are
-    usual: dict[str, str] = field(default_factory=dict)  # columns, unless the user has others
+    usual: dict[str, str] = field(default_factory=dict)  # the header that each of our columns has
     cube: bool = False  # its rows are cells, which only their labels can locate
     cells: str | None = None  # what the source says that a wide table's cells are
     wholes: dict[str, dict[str, frozenset[str]]] = field(default_factory=dict)  # by header
@@ -48,6 +52,7 @@ def known_headers(options: Options) -> set[str]:
 
 
 def cleaned(cells: np.ndarray | pd.Series) -> np.ndarray:
+    """Each cell as ``words.clean`` leaves it, with empty text for a missing one."""
     codes, values = pd.factorize(cells)
     return np.fromiter([*map(clean, values.tolist()), ""], dtype=object)[codes]
 
@@ -55,6 +60,11 @@ def cleaned(cells: np.ndarray | pd.Series) -> np.ndarray:
 def find_table(
     rows: Sequence[Sequence[object]], lines: Sequence[int], name: str, options: Options
 ) -> RawTable:
+    """Split a grid of cells into titles, header rows, a row of units, the body and footnotes.
+
+    ``lines`` has each row's number in the source. A row of the body that is not as wide as the
+    header is refused.
+    """
     sizes = np.fromiter(map(len, rows), dtype=int, count=len(rows))
     width = int(sizes.max(initial=0))
     limit_cells(len(rows) * width, name)
@@ -66,11 +76,11 @@ def find_table(
     used = written.any(axis=1) & (line <= (options.last or np.inf))
     if not used.any():
         raise InputError(f"{name}: the file is empty.")
-    gap = ~np.roll(used, 1)[used]
+    gap = ~np.roll(used, 1)[used]  # whether a blank row comes before each used one
     margin = int(written[used].any(axis=0).argmax())
     cells, written = cells[used, margin:], written[used, margin:]
     line, sizes = line[used], sizes[used] - margin
-    extent = written.shape[1] - written[:, ::-1].argmax(axis=1)
+    extent = written.shape[1] - written[:, ::-1].argmax(axis=1)  # as far as the last filled cell
 
     depth = max(len(options.across), 1)
     if options.header is None:
@@ -137,6 +147,7 @@ def _header(
 
 
 def _heading(cells: np.ndarray, row: int, extent: int, end: int) -> bool:
+    """Whether a short row heads those below it, which leave its last column empty."""
     return row + 1 < end and cells[row + 1, extent - 1] == ""
 
 
@@ -162,6 +173,7 @@ def _footer(cells: np.ndarray, extent: np.ndarray, gap: np.ndarray, start: int, 
 
 
 def _may_be_note(row: np.ndarray, width: int) -> bool:
+    """Whether a row, without its empty last cells, could be a footnote."""
     if len(row) >= width and is_value(row[width - 1]):
         return False
     if _NOTE.fullmatch(text(row[0])) or len(row) == 1:

@@ -33,6 +33,7 @@ class Template:
 
     def __init__(self, pattern: str) -> None:
         self.pattern = pattern
+        # Literal text and names in turn, starting and ending with text.
         self._parts = re.split(r"\{([^{}]*)\}", pattern) if "{" in pattern else ["", pattern, ""]
         self.names = [name.strip() for name in self._parts[1::2]]
         self.typed = any(name in _TESTS for name in self.names)
@@ -53,12 +54,14 @@ class Template:
         return ways[ranks.index(min(ranks))] if ways and ranks.count(min(ranks)) == 1 else None
 
     def _misfits(self, parts: list[str]) -> int:
+        """The number of parts that should be an age, a time or a wave, and are not."""
         return sum(
             name in _TESTS and not (_TESTS[name](part) or is_total(part) or is_unknown(part))
             for name, part in zip(self.names, parts, strict=True)
         )
 
     def _splits(self, rest: str, at: int) -> Iterator[list[str]]:
+        """Every way to match the rest of a label, from the literal text ``_parts[at]`` on."""
         literal = self._parts[at]
         if rest[: len(literal)].lower() != literal.lower():
             return

@@ -19,6 +19,7 @@ COLUMN = "column"  # in a template, the part that says which column a cell belon
 
 
 def lengthen(raw: RawTable, name: str, options: Options) -> Table:
+    """The long table: melted if labels run across the top, and otherwise as it stands."""
     if len(options.across) not in (0, len(raw.headers)):
         raise InputError(f"{name}: `across` needs an entry for each of its header rows.")
     _split_corner(raw)
@@ -120,6 +121,7 @@ def _row_numbers(labels: np.ndarray) -> bool:
 
 
 def _split_rows(cells: pd.Series, template: Template, name: str) -> dict[str, pd.Series]:
+    """The columns that a template makes of one column of row labels."""
     if "{" not in template.pattern:
         return {template.pattern: cells}
     codes, levels = distinct(cells)
@@ -132,6 +134,7 @@ def _split_rows(cells: pd.Series, template: Template, name: str) -> dict[str, pd
 
 
 def _split(template: Template, label: str, place: str) -> dict[str, str]:
+    """A label's parts by name. A total or an empty label stands for itself in every part."""
     parts = template.split(label)
     if parts is None and (not label or is_total(label)):
         return dict.fromkeys(template.names, label)
@@ -176,6 +179,11 @@ def _value_columns(
 
 
 def _melt(raw: RawTable, name: str, templates: list[Template], options: Options) -> Table:
+    """A row for each cell, with the labels down the side and those that its headers hold.
+
+    There is a template for each header row. If the cells are states, or a template has
+    ``{column}``, each row of the source is one person and the headers are the waves of a survey.
+    """
     across = [part for template in templates for part in template.names]
     if len(set(across)) < len(across):
         raise InputError(f"across names a column twice: {listing(across)}.")
@@ -237,7 +245,10 @@ def _top_labels(
 
 
 def _carried(cells: list[str], above: list[str], last: bool) -> list[str]:
-    """An upper label is written once for its group. A group with none takes the one above it."""
+    """Fill in an upper header row, whose labels are written once for a group of columns.
+
+    A group with no label takes the one ``above`` it. The ``last`` header row is not filled.
+    """
     nested = len(set(above)) < len(above)
     labels: list[str] = []
     for k, cell in enumerate(cells):
@@ -260,7 +271,7 @@ def _take_row_of_names(raw: RawTable, values: list[int], options: Options) -> No
 
 
 def _seen(table: Table, targets: list[str], options: Options) -> Table:
-    """A row is one person, who was not seen at a wave whose cells are empty."""
+    """Number the people if the table does not, and leave out the waves whose cells are empty."""
     if "count" in map(fold_header, targets):
         return table
     if "person" not in {*map(fold_header, table.frame.columns), *options.columns}:
