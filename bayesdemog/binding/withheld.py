@@ -9,8 +9,9 @@ import xarray as xr
 from bayesdemog.errors import InputError, OldRuleWarning, listing, warn
 from bayesdemog.kind import DataKind, Finding, RatesOf, bind_in_view
 from bayesdemog.rates import priors
-from bayesdemog.rates.design import Design, SavedCells, make_effects
+from bayesdemog.rates.design import Design, SavedCells
 from bayesdemog.rates.grid import Grid
+from bayesdemog.rates.identify import identify
 from bayesdemog.rates.layout import Layout
 from bayesdemog.rates.rates import Rates
 from bayesdemog.rates.view import View
@@ -96,5 +97,5 @@ def bind_to_outline(
     baseline = np.array([priors.baseline(flow, rates.unit) for flow in flows])
     reported = SavedCells(frame, np.array(flow), tuple(at_means))
     return bound, Design(
-        flows, grid, cells, dict(views), make_effects(layouts, flows, baseline), reported
+        flows, grid, cells, dict(views), identify(layouts, flows, baseline), reported
     )

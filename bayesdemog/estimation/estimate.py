@@ -15,7 +15,7 @@ from bayesdemog.tables.table import RESERVED
 def rate_labels(
     flows: tuple[Flow, ...], flow: np.ndarray, labels: pd.DataFrame, unit: str
 ) -> pd.DataFrame:
-    """The leading columns of every table of rates."""
+    """The leading columns of every table of rates: each cell's flow, labels and unit."""
     described = pd.DataFrame(flows)[["component", "origin", "destination"]].iloc[flow]
     units = [
         f"people per {unit}" if each_flow.counted else f"per person-{unit}" for each_flow in flows
@@ -25,7 +25,11 @@ def rate_labels(
 
 
 def without_covariates(rates: pd.DataFrame) -> pd.DataFrame:
-    """One of the package's tables of rates, less the covariates that follow from its labels."""
+    """One of the package's tables of rates, less the covariates that follow from its labels.
+
+    The table may have come back from a file, so a covariate is known only by its values: it is a
+    column of real numbers without which the rows are still distinct.
+    """
     if not {"component", "unit"} <= set(rates):
         return rates
     labels = rates.iloc[:, : rates.columns.isin(["unit", "rate", "value", *COLUMNS]).argmax()]
@@ -38,7 +42,7 @@ def without_covariates(rates: pd.DataFrame) -> pd.DataFrame:
 
 
 def tidy_labels(labels: pd.DataFrame) -> pd.DataFrame:
-    """Results give ``time`` as a number, whole where it can be."""
+    """The labels as results give them, with ``time`` as a number, whole where it can be."""
     labels = labels.reset_index(drop=True)
     if "time" in labels:
         time = pd.to_numeric(labels["time"].replace("", np.nan)).astype(float)
@@ -47,7 +51,7 @@ def tidy_labels(labels: pd.DataFrame) -> pd.DataFrame:
 
 
 def without_clashes(labels: pd.DataFrame, taken: Collection[str]) -> pd.DataFrame:
-    """A column of the user's gets a last "_" in a result that needs its name."""
+    """Add a last "_" to each column of the user's whose name a result has ``taken``."""
     return labels.rename(columns={name: f"{name}_" for name in taken})
 
 
@@ -88,10 +92,10 @@ class Estimate:
     def table(self, name: str) -> pd.DataFrame:
         """One of ``tables``, as a long frame."""
         # A large table is made only when it is asked for.
-        found = self._tables[choice("table", name, self.tables)]
+        table = self._tables[choice("table", name, self.tables)]
         if name in self._refused:
             raise InputError(self._refused[name])
-        return found() if callable(found) else found.copy()
+        return table() if callable(table) else table.copy()
 
     def __repr__(self) -> str:
         title = f"Estimate(method={self.method!r}, tables={self.tables})"

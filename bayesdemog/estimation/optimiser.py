@@ -1,4 +1,9 @@
-"""Climbing to a maximum: quasi-Newton steps to get near, then Newton's to finish and to check."""
+"""Maximising a function that has a gradient, with some variables bounded below by zero.
+
+L-BFGS-B (Byrd, Lu, Nocedal and Zhu, 1995) gets near a maximum. An active-set Newton method with a
+line search (Nocedal and Wright, 2006) then finishes, and its Hessian tells a maximum from a saddle
+or a ridge. The active set is the variables that are held at their bound; the rest are *free*.
+"""
 
 from collections.abc import Callable
 from typing import NamedTuple
@@ -11,20 +16,25 @@ Objective = Callable[[np.ndarray], tuple[float, np.ndarray]]
 
 FLAT = 1e-8  # the least curvature that counts
 SADDLE = 1e-4  # upward curvature below this is taken for rounding
-LONGEST_STEP = 30.0
+LONGEST_STEP = 30.0  # of Newton's method, along any eigenvector
 
 
 class Optimum(NamedTuple):
+    """Where :func:`maximize` stopped, and the curvature there."""
+
     point: np.ndarray
     value: float
     gradient: np.ndarray
-    free: np.ndarray  # the variables that are off their bound
+    free: np.ndarray  # a mask of the variables that are not in the active set
     curvatures: np.ndarray  # the eigenvalues of minus their Hessian, rising
     axes: np.ndarray  # and its eigenvectors
     converged: bool
 
     def root(self) -> np.ndarray:
-        """B such that B·Bᵀ is the covariance. Along a flat axis it is vast."""
+        """B such that B·Bᵀ is the inverse of minus the Hessian, over (variable, eigenvector).
+
+        Along a flat axis it is vast. For a variable in the active set it is zero.
+        """
         root = np.zeros((len(self.point), len(self.curvatures)))
         root[self.free] = self.axes / np.sqrt(np.maximum(np.abs(self.curvatures), FLAT))
         return root
@@ -33,6 +43,10 @@ class Optimum(NamedTuple):
 def _negative_hessian(
     f: Objective, x: np.ndarray, free: np.ndarray, bounded: np.ndarray
 ) -> np.ndarray:
+    """Minus the Hessian of the free variables, by central differences of the gradient.
+
+    Next to a bound, the difference is one-sided.
+    """
     rows = []
     for k in np.flatnonzero(free):
         step = np.zeros(len(x))
@@ -46,7 +60,10 @@ def _negative_hessian(
 def _line_search(
     f: Objective, x: np.ndarray, value: float, step: np.ndarray, floor: np.ndarray
 ) -> np.ndarray | None:
-    """A higher point along a step, which is halved until it helps, or doubled while it does."""
+    """A point above ``value`` along a step that is projected onto the bounds, or None.
+
+    The step is halved until it helps, or else doubled while it does.
+    """
     for halvings in range(25):
         best = np.maximum(x + step / 2**halvings, floor)
         if (height := f(best)[0]) > value:
@@ -64,7 +81,7 @@ def _line_search(
 def maximize_lbfgs(
     f: Objective, start: np.ndarray, bounded: np.ndarray | None = None, tolerance: float = 1e-9
 ) -> np.ndarray:
-    """A point near a maximum, found without second derivatives."""
+    """A point near a maximum, by L-BFGS-B. The ``bounded`` variables stay at zero or above."""
     origin = f(start)[0]
 
     def loss(x: np.ndarray) -> tuple[float, np.ndarray]:
@@ -82,12 +99,20 @@ def maximize_lbfgs(
 
 
 def maximize(f: Objective, start: np.ndarray, bounded: np.ndarray | None = None) -> Optimum:
-    """Maximise, keeping the ``bounded`` variables at zero or above, and stepping off any saddle."""
+    """Maximise, keeping the ``bounded`` variables at zero or above, and stepping off any saddle.
+
+    With H minus the Hessian of the free variables and g their gradient, Newton's step is |H|⁻¹·g,
+    where |H| has the absolute values of H's eigenvalues, so that the step always rises. One that
+    would cross a bound is replaced by the best feasible step for the same quadratic, by
+    non-negative least squares. The search has converged if the Newton decrement gᵀ·step is small,
+    and no direction curves upwards.
+    """
     x = maximize_lbfgs(f, start, bounded) if len(start) else start
     bounded = np.zeros(len(x), dtype=bool) if bounded is None else bounded
     floor, polished, settled = np.where(bounded, 0.0, -np.inf), False, False
     for turns_left in range(60, -1, -1):
         value, gradient = f(x)
+        # Variables that have all but reached their bound join the active set.
         if (faded := bounded & (x > 0) & (x < 1e-6) & (gradient < 1e-7)).any():
             x = np.where(faded, 0.0, x)
             value, gradient = f(x)
@@ -102,14 +127,14 @@ def maximize(f: Objective, start: np.ndarray, bounded: np.ndarray | None = None)
             newton = nnls(root, root @ (newton + room), maxiter=30 * len(room))[0] - room
         step = np.zeros(len(x))
         step[free] = newton
-        gain = gradient @ step
-        higher = _line_search(f, x, value, step, floor) if gain > 1e-10 else None
+        decrement = gradient @ step
+        higher = _line_search(f, x, value, step, floor) if decrement > 1e-10 else None
         saddle = bool(curvatures[:1].sum() < -SADDLE)
         for sign in (1, -1) if saddle else ():
             if higher is None:
                 step[free] = sign * axes[:, 0]
                 higher = _line_search(f, x, value + 1e-9, step, floor)
-        if higher is None and gain > 1e-10 and not polished:
+        if higher is None and decrement > 1e-10 and not polished:
             # Rounding hides so small a gain from the value, but not from the gradient.
             step[free], polished = axes @ (slope / sizes * (sizes > 1e-2)), True
             higher = np.maximum(x + step, floor)
@@ -120,5 +145,5 @@ def maximize(f: Objective, start: np.ndarray, bounded: np.ndarray | None = None)
         # A short step on a well-curved optimum leaves the curvature as it was.
         settled = not bounded.any() and curvatures[0] > 1e-3 and np.abs(higher - x).max() < 1e-2
         x = higher
-    converged = bool(np.isfinite(value) and gain < 1e-4 + 1e-13 * abs(value) and not saddle)
+    converged = bool(np.isfinite(value) and decrement < 1e-4 + 1e-13 * abs(value) and not saddle)
     return Optimum(x, float(value), gradient, free, curvatures, axes, converged)

@@ -1,33 +1,52 @@
-"""Bases in which a smooth or a walk has independent standard normal coefficients."""
+"""Bases in which a smooth or a walk has independent standard normal coefficients.
 
-from typing import Any
+A curve's values are f = σ·B·z with z ~ Normal(0, I), so its prior covariance is σ²·B·Bᵀ. Each basis
+B is over (position, coefficient). The prior of a spline or of an undamped walk is intrinsic: it
+says nothing of the curve's mean, nor for second differences of its slope (Rue and Held, 2005,
+chapter 3). Those parts are projected out of B, and ``identify`` gives them priors of their own.
+"""
+
+from types import ModuleType
+from typing import TYPE_CHECKING, TypeVar
 
 import numpy as np
 import scipy
 
 from bayesdemog.rates.terms import Smooth, Term, Walk
 
-DEFAULT_SIZE = 30
+if TYPE_CHECKING:
+    from pytensor.tensor import TensorVariable
+
+Array = TypeVar("Array", np.ndarray, "TensorVariable")
+
+DEFAULT_SIZE = 30  # the most coefficients that a spline has, unless it is given a size
 
 
 class Reflection:
     """An orthonormal basis for the vectors that sum to zero, applied with no matrix.
 
-    I − u·uᵀ swaps the last axis with the constant vector, so its other columns are such a basis.
+    The Householder reflection I − u·uᵀ, with uᵀu = 2, swaps the last axis with the unit constant
+    vector, so its other columns are such a basis. It takes O(n) operations for n levels.
     """
 
     def __init__(self, size: int) -> None:
         normal = np.eye(1, size, size - 1)[0] - size**-0.5
         self.u = normal * np.sqrt(2 / (normal @ normal))
 
-    def apply(self, values: Any, power: int = 1, transpose: bool = False, xp: Any = np) -> Any:
-        """Multiply the last axis by the basis, or by the squares of its entries."""
+    def apply(
+        self, values: Array, power: int = 1, transpose: bool = False, xp: ModuleType = np
+    ) -> Array:
+        """Multiply the last axis by the basis, or with ``power=2`` by the squares of its entries.
+
+        That takes n − 1 coefficients to n effects, and ``transpose`` goes the other way. For a
+        PyTensor variable, ``xp`` is ``pytensor.tensor``.
+        """
         u = self.u**power
         diagonal, sign = (np.ones_like(u), -1) if power == 1 else (1 - 2 * u, 1)
         if not transpose:
             values = xp.concatenate([values, xp.zeros_like(values[..., :1])], axis=-1)
-        found = diagonal * values + sign * u * (values * u).sum(axis=-1, keepdims=True)
-        return found[..., :-1] if transpose else found
+        product = diagonal * values + sign * u * (values * u).sum(axis=-1, keepdims=True)
+        return product[..., :-1] if transpose else product
 
 
 def has_free_slope(term: Term) -> bool:
@@ -38,11 +57,17 @@ def has_free_slope(term: Term) -> bool:
 
 
 def line(positions: np.ndarray) -> np.ndarray:
+    """The basis of a slope: one column, with mean zero and mean square one."""
     return ((positions - positions.mean()) / positions.std())[:, None]
 
 
 def curve(term: Term, positions: np.ndarray) -> np.ndarray:
-    """B such that B·Bᵀ is the prior covariance, once the mean and any free slope are removed."""
+    """B such that B·Bᵀ is the prior covariance, once the mean and any free slope are removed.
+
+    Its columns are orthogonal. A spline's is scaled to a mean variance of one over the positions,
+    so that σ is the curve's typical distance from a straight line. A walk's σ is the sd of one
+    step.
+    """
     if isinstance(term, Smooth):
         basis = _spline(positions, term.size or max(4, min(len(positions), DEFAULT_SIZE)))
     else:
@@ -61,7 +86,11 @@ def curve(term: Term, positions: np.ndarray) -> np.ndarray:
 
 
 def _spline(positions: np.ndarray, size: int) -> np.ndarray:
-    """Evenly spaced cubic B-splines whose coefficients have independent second differences."""
+    """Evenly spaced cubic B-splines whose coefficients have independent second differences.
+
+    This is the P-spline of Eilers and Marx (1996), in the Bayesian form of Lang and Brezger (2004).
+    Summing z twice gives the coefficients.
+    """
     scaled = (positions - positions[0]) / (positions[-1] - positions[0]) * (size - 3)
     splines = scipy.interpolate.BSpline.design_matrix(
         scaled, np.arange(-3.0, size + 1), 3, extrapolate=True
@@ -69,15 +98,22 @@ def _spline(positions: np.ndarray, size: int) -> np.ndarray:
     return splines @ np.tri(size).cumsum(axis=0)[:, 2:]
 
 
+def step_variance(steps: np.ndarray, damping: float) -> np.ndarray:
+    """The variance that a walk gains in s steps: s, or (1 − φ²ˢ)/(1 − φ²) with damping φ."""
+    return steps if damping == 1 else (1 - damping ** (2 * steps)) / (1 - damping**2)
+
+
 def _walk(positions: np.ndarray, order: int, damping: float) -> np.ndarray:
-    """One step is the median gap between levels. A damped walk starts in its steady state."""
+    """The basis of a random walk at unevenly spaced positions. One step is their median gap.
+
+    Over s steps, x′ = φˢ·x + ε, where φ is the damping and ε has the :func:`step_variance`. With
+    damping this is a stationary AR(1) process. At order 1, x is the level. At order 2 it is the
+    slope in the middle of each gap, and the level is its integral.
+    """
     gaps = np.diff(positions) / np.median(np.diff(positions))
     places = np.append(0, gaps.cumsum()) if order == 1 else gaps.cumsum() - gaps / 2
-    steps = np.diff(places)
-    if damping == 1:
-        variances = np.append(0.0, steps)
-    else:
-        variances = np.append(1.0, 1 - damping ** (2 * steps)) / (1 - damping**2)
+    first = 0.0 if damping == 1 else 1 / (1 - damping**2)
+    variances = np.append(first, step_variance(np.diff(places), damping))
     basis = np.tril(damping ** np.abs(places[:, None] - places)) * np.sqrt(variances)
     if order == 1:
         return basis

@@ -1,6 +1,6 @@
 """The terms as PyMC variables."""
 
-from typing import Any
+from collections.abc import Sequence
 
 import numpy as np
 import pandas as pd
@@ -11,7 +11,7 @@ from bayesdemog._utils.spec import RAW, variable
 from bayesdemog.rates import priors
 from bayesdemog.rates.bases import Reflection
 from bayesdemog.rates.design import Design, scale_coords
-from bayesdemog.rates.identify import Effect
+from bayesdemog.rates.identify import Effect, Subspace
 from bayesdemog.rates.preconditioning import Preconditioner, precondition, starting_sd
 from bayesdemog.tables.table import first_rows, group_codes
 
@@ -22,66 +22,58 @@ class Effects:
     A coefficient with prior sd σ, about which the data hold information h, is sampled as
     ``raw ~ Normal(0, √(1 + σ²h))`` and multiplied by ``σ/√(1 + σ²h)``. Its prior is unchanged.
     That is the non-centred form where data are thin and the centred form where they are rich,
-    and either way ``raw`` has a posterior sd near one.
+    and either way ``raw`` has a posterior sd near one. It is a partial non-centring, in the sense
+    of Papaspiliopoulos, Roberts and Sköld (2007).
     """
 
     def __init__(self, design: Design) -> None:
         self.design = design
         self.initial_values: dict[str, np.ndarray] = {}
-        found = precondition(design)
+        preconditioners = precondition(design)
         self._flat = {
-            name: self._term(effect, found[name])
+            name: self._term(effect, preconditioners[name])
             if effect.subspaces
             else pt.constant(np.nan_to_num(effect.mean.ravel()))
             for name, effect in design.effects.items()
         }
 
-    def _term(self, effect: Effect, preconditioners: list[Preconditioner]) -> Any:
-        layout = effect.layout
+    def _term(self, effect: Effect, preconditioners: list[Preconditioner]) -> pt.TensorVariable:
+        """Add a term's variables, and return its flattened effects in the user's units."""
+        layout, (subspaces, informations, starts) = (
+            effect.layout,
+            zip(*preconditioners, strict=True),
+        )
         pm.modelcontext(None).add_coords(layout.coords)
-        fixed = [conditioner.subspace.sd or 0.0 for conditioner in preconditioners]
-        sizes = [conditioner.information.size for conditioner in preconditioners]
-        sd: Any = np.repeat(fixed, sizes)
+        sizes = [subspace.size for subspace in subspaces]
+        sd = np.repeat([subspace.sd or 0.0 for subspace in subspaces], sizes)
         if effect.learnt:
             scale = self._scale(effect)
             if effect.scale_by_copy:
-                copies = [
-                    np.zeros(size, dtype=int)
-                    if conditioner.subspace.copies is None
-                    else np.repeat(
-                        conditioner.subspace.copies, size // conditioner.subspace.shape[0]
-                    )
-                    for conditioner, size in zip(preconditioners, sizes, strict=True)
-                ]
-                scale = scale[np.concatenate(copies)] if len(layout.copies) > 1 else scale[0]
+                copy_index = np.concatenate([subspace.copy_index for subspace in subspaces])
+                scale = scale[copy_index] if len(layout.copies) > 1 else scale[0]
             sd = sd + (sd == 0) * scale
 
-        information = np.concatenate(
-            [conditioner.information.ravel() for conditioner in preconditioners]
-        )
+        information = np.concatenate(informations, axis=None)
         stretch = (1 + sd**2 * information) ** 0.5
         raw = pm.Normal(variable(layout.name, RAW), 0, stretch, shape=len(information))
-        first_sd = np.repeat(
-            [starting_sd(effect, conditioner.subspace) for conditioner in preconditioners], sizes
-        )
-        start = np.concatenate([conditioner.start.ravel() for conditioner in preconditioners])
+        first_sd = np.repeat([starting_sd(effect, subspace) for subspace in subspaces], sizes)
+        start = np.concatenate(starts, axis=None)
         self.initial_values[raw.name] = start * np.sqrt(first_sd**-2.0 + information)
 
-        flat = effect.mean.ravel() + _expand(
-            preconditioners, raw * (sd / stretch), effect.mean.size
-        )
+        flat = effect.mean.ravel() + _expand(subspaces, raw * (sd / stretch), effect.mean.size)
         flat = flat / layout.spread
         pm.Deterministic(layout.name, flat.reshape(layout.shape), dims=tuple(layout.coords))
         return flat
 
-    def _scale(self, effect: Effect) -> Any:
+    def _scale(self, effect: Effect) -> pt.TensorVariable:
+        """Add the term's learnt standard deviation."""
         prior, name = priors.scale_prior(effect.layout), variable(effect.layout.name, "sd")
         dims = tuple(scale_coords(effect)) or None
         if prior.log_normal:
             return pm.LogNormal(name, np.log(prior.scale), priors.PEOPLE_SCALE_LOG_SD, dims=dims)
         return pm.HalfStudentT(name, nu=priors.HALF_T_DEGREES, sigma=prior.scale, dims=dims)
 
-    def rates(self, name: str) -> Any:
+    def rates(self, name: str) -> pt.TensorVariable:
         """The rates that a data entry asked for, one for each slot."""
         cells = self.design.cells[name]
         net = self.design.is_net(cells.flow)
@@ -112,19 +104,19 @@ class Effects:
 DENSE_ENTRIES = 100_000
 
 
-def _expand(preconditioners: list[Preconditioner], coefficients: Any, size: int) -> Any:
-    subspaces = [conditioner.subspace for conditioner in preconditioners]
+def _expand(
+    subspaces: Sequence[Subspace], coefficients: pt.TensorVariable, size: int
+) -> pt.TensorVariable:
+    """The sum of ``Subspace.expand`` over a term's subspaces, as a vector of ``size`` effects."""
     if len(subspaces) == 1 and all(basis is None for basis in subspaces[0].bases):
         return coefficients
-    counts = [conditioner.information.size for conditioner in preconditioners]
     reflects = any(isinstance(subspace.bases[1], Reflection) for subspace in subspaces)
-    if size * sum(counts) <= DENSE_ENTRIES and not reflects:
-        units = [np.eye(n).reshape(n, *b.shape) for b, n in zip(subspaces, counts, strict=True)]
-        rows = [b.expand(unit).reshape(-1, size) for b, unit in zip(subspaces, units, strict=True)]
-        return (np.ascontiguousarray(np.vstack(rows).T) * coefficients).sum(axis=1)
+    if size * sum(subspace.size for subspace in subspaces) <= DENSE_ENTRIES and not reflects:
+        matrix = np.hstack([subspace.matrix() for subspace in subspaces])
+        return (np.ascontiguousarray(matrix) * coefficients).sum(axis=1)
     total, start = 0, 0
-    for subspace, count in zip(subspaces, counts, strict=True):
-        values = coefficients[start : start + count]
+    for subspace in subspaces:
+        values = coefficients[start : start + subspace.size]
         # Each turn transforms the leading axis and sends it to the back.
         for length, basis in zip(subspace.shape, subspace.bases, strict=True):
             values = values.reshape((length, -1)).T
@@ -132,5 +124,5 @@ def _expand(preconditioners: list[Preconditioner], coefficients: Any, size: int)
                 values = basis.apply(values, xp=pt)
             elif basis is not None:
                 values = pt.dot(values, basis.T.copy())
-        total, start = total + values.ravel(), start + count
+        total, start = total + values.ravel(), start + subspace.size
     return total

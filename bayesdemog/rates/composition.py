@@ -1,9 +1,7 @@
 """A table of how a population is made up, as the weights of the rate grid's cells."""
 
-import copy
 from collections.abc import Mapping, Sequence
-from dataclasses import replace
-from typing import Any
+from dataclasses import dataclass, replace
 
 import numpy as np
 import pandas as pd
@@ -19,29 +17,34 @@ SHARE = "share"
 TRACE = 1e-9
 
 
+@dataclass(frozen=True, eq=False)
 class Composition:
     """People, or person-years, by any of state, age, time and other columns."""
 
-    def __init__(self, table: Table, states: States) -> None:
-        self.table, self._counts = table, table.counts()
+    table: Table
+
+    @classmethod
+    def checked(cls, table: Table, states: States) -> "Composition":
+        """The composition in a user's table, which must count each cell of living people once."""
+        counts = table.counts()
         table.forbid(["origin", "destination", "previous"], "has no place here. Use `state`.")
         if "state" in table:
             table.codes("state", states.names, "a living state")
-        if not self._counts.any():
+        if not counts.any():
             raise InputError(f"{table.name}: every count is zero.")
         table.refuse_duplicates(table.frame.drop(columns="count"))
+        return cls(table)
 
     def __contains__(self, column: str) -> bool:
         return column in self.table
 
-    def only(self, conditions: Mapping[str, Any]) -> "Composition":
+    def only(self, conditions: Mapping[str, object]) -> "Composition":
         """The people who meet those of some conditions that the table can tell."""
-        subset, kept = copy.copy(self), np.ones(len(self.table), dtype=bool)
+        kept = np.ones(len(self.table), dtype=bool)
         # A cell that has an age has been chosen by it already.
         for name in (name for name in conditions if name in self and name != "age"):
             kept &= matches(name, self.table.labels(name), conditions[name])
-        subset.table, subset._counts = self.table.keep(kept), self._counts[kept]
-        return subset
+        return Composition(self.table.keep(kept))
 
     def widened(self, grid: Grid, axes: Axes) -> Grid:
         """A grid that also tells apart what the table does, so far as an entry has it."""
@@ -64,7 +67,11 @@ class Composition:
         return replace(grid, breaks=breaks, labelled=(*grid.labelled, *extra))
 
     def shares(self, grid: Grid, known: pd.DataFrame, unknown: Sequence[str]) -> pd.DataFrame:
-        """Divide each row of ``known`` by the ``unknown`` columns. The result has its index."""
+        """Divide each row of ``known`` among the levels of the ``unknown`` columns.
+
+        The result has a row for each part, with the index of ``known`` and a ``SHARE`` that sums to
+        one.
+        """
         keys = list(known)
         people = self.people(grid, [*keys, *unknown])
         overall = people.groupby(list(unknown), sort=False)["count"].transform("sum")
@@ -76,20 +83,20 @@ class Composition:
         """The rows of ``people`` that agree with each of ``wanted``, under its index."""
         keys, place = list(wanted.columns), "place in wanted"
         wanted = wanted.assign(**{place: wanted.index})
-        found = wanted.merge(people, "left", keys) if keys else wanted.merge(people, "cross")
-        lacking = found[found.columns[-1]].isna()
+        joined = wanted.merge(people, "left", keys) if keys else wanted.merge(people, "cross")
+        lacking = joined[joined.columns[-1]].isna()
         if lacking.any():
             raise InputError(
-                f"{self.table.name}: no row covers {describe_cell(found[lacking].iloc[0][keys])}. "
+                f"{self.table.name}: no row covers {describe_cell(joined[lacking].iloc[0][keys])}. "
                 "Add one, with a count of 0 if there was nobody."
             )
-        return found.set_index(place)
+        return joined.set_index(place)
 
     def people(
         self, grid: Grid, columns: Sequence[str], merged: Mapping[str, str] | None = None
     ) -> pd.DataFrame:
         """The ``count`` by these columns, with ages and times as the grid labels them."""
-        table, frame = self.table, pd.DataFrame({"count": self._counts})
+        table, frame = self.table, pd.DataFrame({"count": self.table.counts()})
         for name in columns:
             if name in grid.numeric:
                 frame[name] = table.numbers(name)

@@ -1,9 +1,9 @@
 """The terms laid out over a model's data, in NumPy: their prior, and the rates that draws imply."""
 
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -15,11 +15,11 @@ from bayesdemog.rates import priors
 from bayesdemog.rates.grid import Cells, Grid
 from bayesdemog.rates.identify import Effect, identify
 from bayesdemog.rates.layout import Layout, applies, make_layout
-from bayesdemog.rates.offset import offset_effects
 from bayesdemog.rates.reported import held_at, reported_cells
 from bayesdemog.rates.terms import Fixed, Offset, Term
 from bayesdemog.rates.view import View
 from bayesdemog.states import Flow
+from bayesdemog.tables.table import is_blank
 
 Flows = tuple[Flow, ...]
 
@@ -54,26 +54,29 @@ class Design:
     def predictor(
         self, draws: xr.Dataset, frame: pd.DataFrame, flow: np.ndarray, source: str | None = None
     ) -> np.ndarray:
-        """The sum of the terms in each cell, over (chain, draw, cell)."""
+        """The linear predictor, which is the sum of the terms, over (chain, draw, cell).
+
+        ``frame`` has each cell's labels and covariates, and ``flow`` its position among ``flows``.
+        A ``source`` adds the bias of that data entry.
+        """
         total = np.zeros((draws.sizes["chain"], draws.sizes["draw"], len(flow)))
         for effect in self.active(source):
             layout = effect.layout
             index, factor = layout.locate(frame, flow)
             used = np.flatnonzero(factor)
-            if effect.subspaces:
-                values = draws[layout.name].transpose("chain", "draw", *layout.coords).values
-                values = values.reshape(*total.shape[:2], -1)
-            else:
-                values = effect.mean.ravel()
+            values = effect_draws(draws, layout) if effect.subspaces else effect.mean[None, None]
+            values = values.reshape(*values.shape[:2], -1)
             total[..., used] += values[..., index[used]] * factor[used]
         return total
 
     def is_net(self, flow: np.ndarray) -> np.ndarray:
+        """Which of these flows are net flows, whose terms add up to a rate and not to its log."""
         return np.array([each_flow.role == "net" for each_flow in self.flows])[flow]
 
     def rates(
         self, draws: xr.Dataset, frame: pd.DataFrame, flow: np.ndarray, source: str | None = None
     ) -> np.ndarray:
+        """The rates that :meth:`predictor` implies, over (chain, draw, cell)."""
         total = self.predictor(draws, frame, flow, source)
         with np.errstate(over="ignore"):
             return np.exp(total, out=total, where=~self.is_net(flow))
@@ -87,37 +90,36 @@ class Design:
     def draw_prior(self, rng: np.random.Generator, chains: int, draws: int) -> xr.Dataset:
         """Independent draws of every term, named as in a posterior."""
         lead = (chains, draws)
-        out = xr.Dataset(coords={"chain": np.arange(chains), "draw": np.arange(draws)})
+        prior = xr.Dataset(coords={"chain": np.arange(chains), "draw": np.arange(draws)})
         for name, effect in self.effects.items():
             layout, values = effect.layout, effect.mean
             if effect.learnt:
                 coords = scale_coords(effect)
                 scale = priors.scale_prior(layout).draw(rng, (*lead, *map(len, coords.values())))
-                out[variable(name, "sd")] = _labelled(scale, coords)
+                prior[variable(name, "sd")] = _labelled(scale, coords)
             for subspace in effect.subspaces:
-                sd: Any = subspace.sd
+                sd: float | np.ndarray | None = subspace.sd
                 if sd is None:
-                    sd = scale[..., subspace.copies] if effect.scale_by_copy else scale[..., None]
-                    sd = sd[..., None, None]
+                    copies = subspace.copies if effect.scale_by_copy else None
+                    sd = scale[..., copies][..., None, None]
                 values = values + subspace.expand(
                     sd * rng.standard_normal((*lead, *subspace.shape))
                 )
             if effect.subspaces:
                 values = values.reshape(*lead, *layout.shape) / layout.spread
-                out[name] = _labelled(values, layout.coords)
-        return out
+                prior[name] = _labelled(values, layout.coords)
+        return prior
 
     def describe(self) -> list[str]:
         """A line for each term, with its size and prior."""
         return [f"{name}: {self._describe(effect)}" for name, effect in self.effects.items()]
 
     def _describe(self, effect: Effect) -> str:
+        """A term as it was written, its number of free coefficients, and their priors."""
         layout, term = effect.layout, effect.layout.term
         if not effect.subspaces:
             return repr(term)
-        parts = [
-            f"{term!r}, {sum(int(np.prod(subspace.shape)) for subspace in effect.subspaces)} free"
-        ]
+        parts = [f"{term!r}, {sum(subspace.size for subspace in effect.subspaces)} free"]
         if len(effect.learnt) < len(effect.subspaces):
             means = np.unique(np.round(effect.mean / layout.spread, 2) + 0.0)
             mean = f"{means[0]:g}" if len(means) == 1 else f"{means[0]:g} to {means[-1]:g}"
@@ -150,30 +152,23 @@ def make_design(
     baseline: np.ndarray,
     views: Mapping[str, View] | None = None,
 ) -> Design:
-    """Lay the terms over the cells that are ``asked`` for, and constrain them."""
+    """Lay the terms over the cells that each entry has ``asked`` for, and constrain them.
+
+    ``baseline`` has the prior mean of each flow's level.
+    """
     layouts = []
     for name, term in terms.items():
         try:
-            layouts.append(make_layout(name, term, flows, grid, *_reached(term, flows, asked)))
+            layout = make_layout(name, term, flows, grid, *_reached(term, flows, asked))
         except InputError as error:
             raise InputError(f'Term "{name}": {error}') from None
-        if term.x:
-            _standardise(layouts[-1], asked)
+        layouts.append(_standardised(layout, asked) if term.x else layout)
     _require_reference(layouts, flows, asked)
-    effects = make_effects(layouts, flows, baseline)
+    effects = identify(layouts, flows, baseline)
     for effect in effects.values():
         if isinstance(effect.layout.term, Offset):
             _check_offset(effect, effect.layout.term, flows, asked)
     return Design(flows, grid, dict(asked), dict(views or {}), effects)
-
-
-def make_effects(layouts: list[Layout], flows: Flows, baseline: np.ndarray) -> dict[str, Effect]:
-    """Each term's constrained effect. An offset's mean holds its known log rates."""
-    effects = identify(layouts, flows, baseline)
-    for effect in effects.values():
-        if isinstance(effect.layout.term, Offset):
-            effect.mean = offset_effects(effect.layout, flows).reshape(effect.mean.shape)
-    return effects
 
 
 def _reached(
@@ -188,13 +183,10 @@ def _reached(
     entries = {k: v for k, v in asked.items() if term.source in (None, k)}
     chosen = term._select(flows)
     for name, cells in entries.items():
-        flow = cells.flow[np.isin(cells.flow, chosen)]
-        rows = cells.frame[np.isin(cells.flow, chosen)]
-        for column in (*term._labelled, *([term.x] if term.x else [])):
-            values = rows[column] if column in rows else pd.Series("", index=rows.index)
-            lacking = (values.isna() | (values == "")).to_numpy()
-            if lacking.any():
-                label = flows[flow[np.argmax(lacking)]].label
+        for column in term._columns:
+            blank = is_blank(cells.frame[column]) if column in cells.frame else True
+            if (lacking := np.isin(cells.flow, chosen) & blank).any():
+                label = flows[cells.flow[np.argmax(lacking)]].label
                 cause = f'data entry "{name}" has no "{column}" for {label}.'
                 if len(asked) > 1 and column != "time":
                     cause += (
@@ -207,20 +199,21 @@ def _reached(
 
 
 def _require_reference(layouts: list[Layout], flows: Flows, asked: Mapping[str, Cells]) -> None:
-    """A source's level of bias is known only against an entry that has none."""
+    """Refuse biases on every entry that sees a flow, as each is known only against another."""
+    biases = {
+        layout: list(asked).index(layout.term.source)
+        for layout in layouts
+        if layout.term.source and not _is_stated(layout.term)
+    }
     free = np.zeros((len(asked), len(flows)), dtype=bool)
-    for layout in layouts:
-        if layout.term.source and not _is_stated(layout.term):
-            free[list(asked).index(layout.term.source)] |= layout.copy >= 0
+    for layout, entry in biases.items():
+        free[entry] |= layout.copy >= 0
     seen = np.array([np.isin(range(len(flows)), cells.flow) for cells in asked.values()])
     lost = (seen & free).any(axis=0) & ~(seen & ~free).any(axis=0)
-    for layout in (
-        layout for layout in layouts if layout.term.source and not _is_stated(layout.term)
-    ):
+    for layout, entry in biases.items():
         # A bias that several flows share needs a reference for only one of them.
-        sees = seen[list(asked).index(str(layout.term.source))]
         for copy in np.unique(layout.copy[(layout.copy >= 0) & lost]):
-            if lost[members := (layout.copy == copy) & sees].all() and members.any():
+            if lost[members := (layout.copy == copy) & seen[entry]].all() and members.any():
                 raise InputError(
                     f'Term "{layout.name}": every data entry that sees '
                     f"{flows[members.argmax()].label} has a bias on it, so none is the "
@@ -228,21 +221,26 @@ def _require_reference(layouts: list[Layout], flows: Flows, asked: Mapping[str, 
                 )
 
 
-def _standardise(layout: Layout, asked: Mapping[str, Cells]) -> None:
-    """Take a covariate's mean and spread over observations, where a cell holds several."""
-    values, weights = [], []
-    for name, cells in asked.items():
-        if layout.term.source in (None, name):
-            used = applies(layout.term, layout.copy, cells.frame, cells.flow)
-            values.append(layout.covariate(cells.frame[used]) if used.any() else np.empty(0))
-            weights.append(np.ones(used.sum()) if cells.rows is None else cells.rows[used])
-    x, weight = np.concatenate(values), np.concatenate(weights)
-    if weight.any() and np.ptp(x[weight > 0]) > 0:
-        layout.centre = float(np.average(x, weights=weight))
-        layout.spread = float(np.average((x - layout.centre) ** 2, weights=weight) ** 0.5)
+def _standardised(layout: Layout, asked: Mapping[str, Cells]) -> Layout:
+    """The layout with its covariate's mean and sd taken over observations, and not over cells."""
+    used = [
+        (cells, applies(layout.term, layout.copy, cells.frame, cells.flow))
+        for name, cells in asked.items()
+        if layout.term.source in (None, name)
+    ]
+    x = np.concatenate([layout.covariate(cells.frame[rows]) for cells, rows in used if rows.any()])
+    weight = np.concatenate(
+        [np.ones(rows.sum()) if cells.rows is None else cells.rows[rows] for cells, rows in used]
+    )
+    if not (weight.any() and np.ptp(x[weight > 0]) > 0):
+        return layout
+    centre = float(np.average(x, weights=weight))
+    spread = float(np.average((x - centre) ** 2, weights=weight) ** 0.5)
+    return replace(layout, centre=centre, spread=spread)
 
 
 def _check_offset(effect: Effect, term: Offset, flows: Flows, asked: Mapping[str, Cells]) -> None:
+    """Refuse an offset whose table lacks the rate of some cell that it applies to."""
     layout = effect.layout
     index, factor = layout.locate(*_reached(term, flows, asked))
     lacking = np.isnan(effect.mean.ravel()[index]) & (factor != 0)
@@ -258,7 +256,13 @@ def _is_stated(term: Term) -> bool:
     return isinstance(term, Offset) or bool(getattr(term, "sd", None) or term.x or term.where)
 
 
+def effect_draws(draws: xr.Dataset, layout: Layout) -> np.ndarray:
+    """A term's draws, over chain, draw and the layout's shape."""
+    return draws[layout.name].transpose("chain", "draw", *layout.coords).values
+
+
 def scale_coords(effect: Effect) -> dict[str, np.ndarray]:
+    """The coordinates of a term's learnt sd: its copies if each has one, and otherwise none."""
     return dict(list(effect.layout.coords.items())[: int(effect.scale_by_copy)])
 
 

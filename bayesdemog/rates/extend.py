@@ -9,7 +9,7 @@ import xarray as xr
 from bayesdemog._utils.spec import variable
 from bayesdemog.errors import InputError
 from bayesdemog.rates import bases
-from bayesdemog.rates.design import Design
+from bayesdemog.rates.design import Design, effect_draws
 from bayesdemog.rates.grid import ROUNDING, Cells, Grid
 from bayesdemog.rates.identify import Effect, Subspace
 from bayesdemog.rates.layout import Layout, applies
@@ -31,8 +31,11 @@ def grid_until(grid: Grid, end: float) -> Grid:
 def extend(
     design: Design, draws: xr.Dataset, name: str, grid: Grid, cells: Cells, rng: np.random.Generator
 ) -> tuple[Design, xr.Dataset]:
-    """A design whose entry ``name`` asks for later cells, and the draws carried on to them."""
-    effects, out = {}, draws[["chain", "draw"]]
+    """A new design whose entry ``name`` asks for later cells, and the draws carried on to them.
+
+    Each new effect is drawn from its term's prior, given the fitted effects of the same draw.
+    """
+    effects, later = {}, draws[["chain", "draw"]]
     for effect in design.active(name):
         old = effect.layout
         rows = cells.frame[applies(old.term, old.copy, cells.frame, cells.flow)]
@@ -44,68 +47,69 @@ def extend(
         grown = [dim for dim in levels if len(levels[dim]) > len(old.levels[dim])]
         mean = effect.mean
         if isinstance(old.term, Offset):
-            mean = offset_effects(layout, design.flows)
+            mean = offset_effects(layout, old.term, design.flows)
             index, factor = layout.locate(cells.frame, cells.flow)
             if np.isnan(mean.ravel()[index[factor != 0]]).any():
                 raise InputError(f"{old.term.table.name}: it lacks rates that the forecast needs.")
         else:
-            values = draws[old.name].transpose("chain", "draw", *old.coords).values
-            if grown:
-                values = _carried(effect, layout, grown, values, draws, rng)
-            out[old.name] = ("chain", "draw", *layout.coords), values
+            values = (
+                _forecast(effect, layout, grown, draws, rng) if grown else effect_draws(draws, old)
+            )
+            later[old.name] = ("chain", "draw", *layout.coords), values
         effects[old.name] = replace(effect, layout=layout, mean=mean)
-    return replace(design, grid=grid, cells={name: cells}, effects=effects), out
+    return replace(design, grid=grid, cells={name: cells}, effects=effects), later
 
 
 def _with_new(levels: np.ndarray, needed: pd.Series) -> np.ndarray:
+    """The levels, and after them any others that are needed, in order of their leading numbers."""
     new = sorted(set(needed) - set(levels), key=lambda label: (leading_number(label) or 0, label))
     return np.append(levels, np.array(new, dtype=object))
 
 
-def _carried(
-    effect: Effect,
-    layout: Layout,
-    grown: list[str],
-    values: np.ndarray,
-    draws: xr.Dataset,
-    rng: np.random.Generator,
+def _forecast(
+    effect: Effect, layout: Layout, grown: list[str], draws: xr.Dataset, rng: np.random.Generator
 ) -> np.ndarray:
-    term, old = layout.term, effect.layout
-    along = grown == [term.along] and (np.diff(layout.positions()) > 0).all()
-    if not (along or (isinstance(term, Pooled) and len(grown) == 1 and effect.learnt)):
+    """A term's draws on a ``layout`` in which some dimensions have ``grown``."""
+    term, values = layout.term, effect_draws(draws, effect.layout)
+    sd = np.zeros((*values.shape[:2], 1))  # over (chain, draw, 1 or copy)
+    if effect.learnt:
+        sd = draws[variable(layout.name, "sd")].values.reshape(*values.shape[:2], -1)
+    if grown == [term.along] and (np.diff(layout.positions()) > 0).all():
+        return _continued(effect, layout, values, sd, rng)
+    if not (isinstance(term, Pooled) and len(grown) == 1 and effect.learnt):
         raise InputError(
             f'Term "{layout.name}" has a separate effect for each {grown[0]}, so it says nothing '
             f"about a new one. To forecast, use a Walk, Smooth or Pooled term over {grown[0]}."
         )
-    lead, sd = values.shape[:2], np.zeros((*values.shape[:2], 1))
-    if effect.learnt:
-        sd = draws[variable(layout.name, "sd")].values.reshape(*lead, -1)
-    if not along:
-        axis = 3 + list(layout.levels).index(grown[0])
-        size = list(values.shape)
-        size[axis] = layout.shape[axis - 2] - old.shape[axis - 2]
-        # The fitted effects are centred on their own mean, whose error all the new ones share.
-        shared = rng.standard_normal([*size[:axis], 1, *size[axis + 1 :]]) / np.sqrt(
-            values.shape[axis]
-        )
-        noise = (rng.standard_normal(size) + shared) * sd.reshape(
-            *lead, -1, *[1] * len(layout.levels)
-        )
-        return np.concatenate([values, values.mean(axis, keepdims=True) + noise], axis)
+    # New pooled effects scatter by the sd round the mean of the n fitted ones. They all share the
+    # error of that mean, whose sd is sd/√n.
+    axis, size = 3 + list(layout.levels).index(grown[0]), list(values.shape)
+    size[axis] = layout.shape[axis - 2] - values.shape[axis]
+    shared = rng.standard_normal([*size[:axis], 1, *size[axis + 1 :]]) / np.sqrt(values.shape[axis])
+    noise = (rng.standard_normal(size) + shared) * sd.reshape(*sd.shape, *[1] * len(layout.levels))
+    return np.concatenate([values, values.mean(axis, keepdims=True) + noise], axis)
 
+
+def _continued(
+    effect: Effect, layout: Layout, values: np.ndarray, sd: np.ndarray, rng: np.random.Generator
+) -> np.ndarray:
+    """Carry a curve on to later positions, by the recursion of ``bases._walk``.
+
+    A damped level returns to the mean of the fitted ones, and a damped slope to zero. A spline
+    goes on as a walk of order 2.
+    """
+    term, old, lead = layout.term, effect.layout, values.shape[:2]
     assert isinstance(term, Walk | Smooth)
     places = layout.positions() / np.median(np.diff(old.positions()))
-    path = list(np.moveaxis(values.reshape(*lead, len(old.copies), -1, old.shape[-1]), -1, 0))
+    path = list(np.moveaxis(values.reshape(*lead, *old.flat_shape), -1, 0))
     order, damping = (term.order, term.damping or 1.0) if isinstance(term, Walk) else (2, 1.0)
-    sd = sd[..., None] * (1.0 if isinstance(term, Walk) else _bend(term, old.positions()))
+    sd = sd[..., None] * (1.0 if isinstance(term, Walk) else _slope_step(term, old.positions()))
     centre = np.mean(path, axis=0)
     for k in range(len(path), len(places)):
         gap, before = places[k] - places[k - 1], places[k - 1] - places[k - 2]
         step = gap if order == 1 else (gap + before) / 2
-        variance = step if damping == 1 else (1 - damping ** (2 * step)) / (1 - damping**2)
-        shock = (
-            sd * np.sqrt(variance) * sum(_noise(subspace, lead, rng) for subspace in effect.learnt)
-        )
+        noise = sum(_noise(subspace, lead, rng) for subspace in effect.learnt)
+        shock = sd * np.sqrt(bases.step_variance(step, damping)) * noise
         if order == 1:
             path.append(centre + damping**step * (path[-1] - centre) + shock)
         else:
@@ -115,12 +119,15 @@ def _carried(
 
 def _noise(subspace: Subspace, lead: tuple[int, ...], rng: np.random.Generator) -> np.ndarray:
     """One step's shocks over (copies, by), within the constraints that the term has."""
-    flat = replace(subspace, bases=[*subspace.bases[:2], None])
+    flat = replace(subspace, bases=(*subspace.bases[:2], None))
     return flat.expand(rng.standard_normal((*lead, *subspace.shape[:2], 1)))[..., 0]
 
 
-def _bend(term: Smooth, positions: np.ndarray) -> float:
-    """The step in slope of the second-order walk that bends as much as the spline's prior."""
+def _slope_step(term: Smooth, positions: np.ndarray) -> float:
+    """The step sd of the walk of order 2 that matches a spline whose own sd is one.
+
+    They match in the prior variance of the change in slope from the first gap to the last.
+    """
     if len(positions) < 3:
         return 0.0
     slopes = np.diff(bases.curve(term, positions), axis=0)

@@ -13,12 +13,12 @@ from bayesdemog.errors import InputError
 from bayesdemog.rates.rates import Rates
 from bayesdemog.rates.terms import Offset
 from bayesdemog.tables.labels import age_label
-from bayesdemog.tables.table import first_rows, group_codes
+from bayesdemog.tables.table import Table, first_rows, group_codes
 
 AXES = ("age", "time")
 ROUNDING = 9  # decimals: 2003 + 1/12 + 1/12 must be the same break as 2003 + 2/12
 
-Span = tuple[np.ndarray, np.ndarray]
+Span = tuple[np.ndarray, np.ndarray]  # where each interval starts and ends
 
 
 class Axes(NamedTuple):
@@ -56,16 +56,18 @@ class Cells:
 class Grid:
     """The breaks of the axes that terms use, and the other columns that they read.
 
-    An axis that has no breaks is a column like any other.
+    An axis that has no breaks is a column like any other. A fit that is saved without its data
+    stores these fields by name.
     """
 
     breaks: dict[str, np.ndarray] = field(default_factory=dict)
-    labelled: tuple[str, ...] = ()
-    numeric: tuple[str, ...] = ()
+    labelled: tuple[str, ...] = ()  # read as labels
+    numeric: tuple[str, ...] = ()  # read as covariates
     unit: str = "year"
     ages_weighted: bool = False  # whether a composition will say how to divide an open age group
 
     def labels(self, axis: str) -> np.ndarray:
+        """The label of each group between the breaks: "5-9" for ages, or a period's start."""
         edges = self.breaks[axis].tolist()
         names = map(age_label, edges, edges[1:]) if axis == "age" else map(text, edges[:-1])
         return np.array(list(names), dtype=object)
@@ -107,9 +109,7 @@ class Grid:
         if "time" in spans:
             np.fmin.at(period, slot, spans["time"][0])
         rectangle = np.arange(len(slot))
-        for axis in self.breaks:
-            if axis not in spans:
-                continue
+        for axis in (axis for axis in self.breaks if axis in spans):
             lower, upper = (np.round(bound[rectangle], ROUNDING) for bound in spans[axis])
             row, group, share = self._cut(axis, lower, upper, even and self.ages_weighted)
             pieces = pieces.iloc[row].assign(**{axis: group})
@@ -125,7 +125,12 @@ class Grid:
 
     def _cut(
         self, axis: str, lower: np.ndarray, upper: np.ndarray, weighted: bool
-    ) -> tuple[np.ndarray, ...]:
+    ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        """Cut intervals at an axis's breaks. For each part: its interval, its group, its share.
+
+        An empty interval is one part, in group -1. An open one can be cut only if it will be
+        ``weighted``.
+        """
         edges, absent = self.breaks[axis], np.isnan(lower)
         outside = (lower < edges[0]) | (upper > edges[-1])
         if outside.any():
@@ -162,35 +167,34 @@ def make_grid(rates: Rates, axes: Sequence[Axes]) -> Grid:
         if column in labelled and column not in AXES:
             raise InputError(f'"{column}" is used both as a number (`x`) and as labels.')
     offsets = [term.table for term in terms if isinstance(term, Offset)]
-    breaks = {}
-    for axis, given in (("age", rates.ages), ("time", rates.times)):
-        found = [entry.breaks[axis] for entry in axes if axis in entry.breaks]
-        if axis not in labelled and axis not in numeric:
-            continue
-        if given is not None:
-            breaks[axis] = np.round(given, ROUNDING)
-        elif found:
-            edges = np.concatenate(found)
-            low, high = edges.min(), edges[np.isfinite(edges)].max()
-            for table in (table for table in offsets if axis in table):
-                extra = table.ages()[0] if axis == "age" else table.numbers("time")
-                edges = np.append(edges, extra[(extra > low) & (extra < high)])
-            if axis == "age":
-                # An open group in one entry cannot be cut by the breaks of another.
-                opens = [
-                    entry_edges[np.isfinite(entry_edges)].max()
-                    for entry_edges in found
-                    if np.isinf(entry_edges).any()
-                ]
-                edges = edges[(edges <= min(opens, default=np.inf)) | np.isinf(edges)]
-            edges = np.unique(np.round(edges, ROUNDING))
-            within("breaks on an axis", len(edges), f"The data's {axis}s", f"Give `{axis}s`.")
-            if axis == "age":
-                edges[-1] = max(edges[-1], *(round(entry.oldest, ROUNDING) for entry in axes))
-            breaks[axis] = edges
+    breaks = {
+        axis: _data_breaks(axis, axes, offsets) if stated is None else np.round(stated, ROUNDING)
+        for axis, stated in (("age", rates.ages), ("time", rates.times))
+        if axis in labelled or axis in numeric
+        if stated is not None or any(axis in entry.breaks for entry in axes)
+    }
     return Grid(
         breaks,
         tuple(column for column in labelled if column not in breaks),
         tuple(column for column in numeric if column not in breaks),
         rates.unit,
     )
+
+
+def _data_breaks(axis: str, axes: Sequence[Axes], offsets: Sequence[Table]) -> np.ndarray:
+    """Every entry's breaks on one axis, and those of the offsets that lie between them."""
+    by_entry = [entry.breaks[axis] for entry in axes if axis in entry.breaks]
+    edges = np.concatenate(by_entry)
+    low, high = edges.min(), edges[np.isfinite(edges)].max()
+    for table in (table for table in offsets if axis in table):
+        extra = table.ages()[0] if axis == "age" else table.numbers("time")
+        edges = np.append(edges, extra[(extra > low) & (extra < high)])
+    if axis == "age":
+        # An open group in one entry cannot be cut by the breaks of another.
+        opens = [ages[np.isfinite(ages)].max() for ages in by_entry if np.isinf(ages).any()]
+        edges = edges[(edges <= min(opens, default=np.inf)) | np.isinf(edges)]
+    edges = np.unique(np.round(edges, ROUNDING))
+    within("breaks on an axis", len(edges), f"The data's {axis}s", f"Give `{axis}s`.")
+    if axis == "age":
+        edges[-1] = max(edges[-1], *(round(entry.oldest, ROUNDING) for entry in axes))
+    return edges

@@ -1,81 +1,106 @@
 """Constraining the terms so that no two of them can trade an effect.
 
-As in an analysis of variance, a term splits into parts: one for each subset of its
-classifications, holding the contrasts among them. Terms take their turn from the simplest up,
-and each gives up whatever of a part an earlier term already spans. What is left is a few
-subspaces, each a product of three small bases: over copies, over ``by``, and over ``along``.
+As in an analysis of variance, a term splits into orthogonal parts: one for each subset of its
+classifications, holding the sum-to-zero contrasts among them, and for each shape along its axis
+(flat, a line, or a curve). Terms take their turn from the simplest up, and each gives up whatever
+of a part an earlier term already spans. This is the usual way to identify an additive model, by
+absorbing the constraints into the basis (Wood, 2017).
+
+What is left of a term is a few subspaces, each the Kronecker product of three small bases, over
+copies, over ``by`` and over ``along``:
+
+    effects = mean + Σ σ·(B₁ ⊗ B₂ ⊗ B₃)·z,        z ~ Normal(0, I).
 """
 
 import json
 from collections import defaultdict
-from dataclasses import dataclass, field
+from collections.abc import Hashable, Iterator
+from dataclasses import dataclass
 from functools import reduce
 from itertools import combinations, product
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 from scipy.linalg import helmert, null_space, orth
 
 from bayesdemog.errors import InputError
 from bayesdemog.rates import bases, priors
+from bayesdemog.rates.bases import Reflection
 from bayesdemog.rates.layout import Layout, attracting
+from bayesdemog.rates.offset import offset_effects
 from bayesdemog.rates.terms import Attraction, Fixed, Offset, Pooled, Smooth
 from bayesdemog.states import Flow
 
 # Above this many levels, a matrix of contrasts would cost more than the likelihood.
 MANY_LEVELS = 100
 
+Basis = np.ndarray | Reflection | None  # over (level, coefficient); None is the identity
 
-@dataclass(eq=False)
+
+@dataclass(frozen=True, eq=False)
 class Subspace:
-    """Effects that are independent normal coefficients times three bases.
+    """Effects that are independent normal coefficients times a Kronecker product of three bases."""
 
-    A basis is a matrix, a ``Reflection``, or None for the identity. ``sd`` is None if the standard
-    deviation is learnt.
-    """
-
-    bases: list[Any]
-    shape: tuple[int, int, int]
-    sd: float | None
+    bases: tuple[Basis, ...]  # over copies, `by` and `along`
+    shape: tuple[int, int, int]  # of the coefficients
+    sd: float | None  # of each coefficient, or None if it is learnt
     copies: np.ndarray | None  # the copies that the first basis picks, if it mixes none
 
-    def expand(self, coefficients: Any, power: int = 1, transpose: bool = False) -> Any:
-        """Apply the bases to the last three axes of a NumPy array."""
+    @property
+    def size(self) -> int:
+        return int(np.prod(self.shape))
+
+    @property
+    def copy_index(self) -> np.ndarray:
+        """The copy that each flattened coefficient belongs to, or zeros if copies are mixed."""
+        copies = np.zeros(1, dtype=int) if self.copies is None else self.copies
+        return np.repeat(copies, self.size // len(copies))
+
+    def expand(self, values: np.ndarray, power: int = 1, transpose: bool = False) -> np.ndarray:
+        """Apply the bases to the last three axes, which takes coefficients to effects.
+
+        ``transpose`` goes the other way, and ``power=2`` squares each entry of the bases.
+        """
         for axis, basis in zip((-3, -2, -1), self.bases, strict=True):
-            if isinstance(basis, bases.Reflection):
-                turned = basis.apply(coefficients.swapaxes(axis, -1), power, transpose)
-                coefficients = turned.swapaxes(axis, -1)
+            if isinstance(basis, Reflection):
+                values = basis.apply(values.swapaxes(axis, -1), power, transpose).swapaxes(axis, -1)
             elif basis is not None:
                 matrix = basis**power if transpose else basis.T**power
-                coefficients = (coefficients.swapaxes(axis, -1) @ matrix).swapaxes(axis, -1)
-        return coefficients
+                values = (values.swapaxes(axis, -1) @ matrix).swapaxes(axis, -1)
+        return values
+
+    def matrix(self) -> np.ndarray:
+        """The Kronecker product written out, over (flattened effect, flattened coefficient)."""
+        return self.expand(np.eye(self.size).reshape(-1, *self.shape)).reshape(self.size, -1).T
 
 
-@dataclass(eq=False)
+@dataclass(frozen=True, eq=False)
 class Effect:
-    """A term's prior: ``mean`` plus its subspaces, over (copies, by, along), standardised."""
+    """A term's prior: ``mean``, over (copies, by, along), plus its subspaces.
+
+    A slope is for one sd of its covariate. An offset has no subspace, and its ``mean`` is NaN
+    where its table has no rate.
+    """
 
     layout: Layout
     mean: np.ndarray
-    subspaces: list[Subspace] = field(default_factory=list)
-    levels: np.ndarray | None = None  # the combinations of copies whose level this term holds
-
-    @property
-    def blocks(self) -> list[Subspace]:
-        return self.subspaces
+    subspaces: tuple[Subspace, ...]
 
     @property
     def learnt(self) -> list[Subspace]:
+        """The subspaces that share the term's learnt standard deviation."""
         return [subspace for subspace in self.subspaces if subspace.sd is None]
 
     @property
     def scale_by_copy(self) -> bool:
-        """Curves for different moves each learn their own smoothness, where they are separate."""
+        """Whether each copy learns its own sd, as curves do if no constraint ties them together."""
         separate = all(subspace.copies is not None for subspace in self.learnt)
         return bool(self.layout.term.along) and separate
 
 
 class _Part(NamedTuple):
+    """One of a term's orthogonal parts: the interaction of some classifications with a shape."""
+
     by: tuple[str, ...]
     shape: str  # "flat", "line" or "curve", over `along`
     learnt: bool
@@ -85,9 +110,9 @@ class _Claims:
     """For each part, the patterns over flows that earlier terms span."""
 
     def __init__(self) -> None:
-        self._taken: dict[tuple[Any, ...], list[Layout]] = defaultdict(list)
+        self._taken: dict[Hashable, list[Layout]] = defaultdict(list)
 
-    def _keys(self, layout: Layout, part: _Part) -> list[tuple[Any, ...]]:
+    def _keys(self, layout: Layout, part: _Part) -> list[Hashable]:
         """The part's own key, then that of a wider part that contains it."""
         term = layout.term
         scope = (term.source, json.dumps(term.where, sort_keys=True))
@@ -96,35 +121,36 @@ class _Claims:
             return [(scope, frozenset(part.by), term.x)]
         return [wide] if part.shape == "curve" else [(scope, frozenset(part.by), term.along), wide]
 
+    def _rivals(self, layout: Layout, part: _Part) -> list[Layout]:
+        return [other for key in self._keys(layout, part) for other in self._taken[key]]
+
     def claim(self, layout: Layout, part: _Part) -> None:
         self._taken[self._keys(layout, part)[0]].append(layout)
 
     def unshrunk(self, layout: Layout, part: _Part) -> list[Layout]:
         """The earlier terms that give the part a free value."""
-        rivals = [other for key in self._keys(layout, part) for other in self._taken[key]]
-        return [other for other in rivals if not isinstance(other.term, Pooled)]
+        return [other for other in self._rivals(layout, part) if not isinstance(other.term, Pooled)]
 
     def left(self, layout: Layout, part: _Part) -> np.ndarray:
         """An orthonormal basis for the combinations of the term's copies that are still free."""
-        rivals = [other for key in self._keys(layout, part) for other in self._taken[key]]
-        if part.learnt:
-            # A smooth and a walk on one axis are told apart by their priors.
-            rivals = [other for other in rivals if not _peers(layout, other)]
-        indicators = indicator(layout)
+        # A smooth and a walk on one axis are told apart by their priors.
+        rivals = [
+            other
+            for other in self._rivals(layout, part)
+            if not (part.learnt and _peers(layout, other))
+        ]
+        indicators = layout.indicator
         if not rivals:
             return np.eye(indicators.shape[1])
-        spanned = orth(np.hstack([indicator(other) for other in rivals]))
+        spanned = orth(np.hstack([other.indicator for other in rivals]))
         _, values, rows = np.linalg.svd(
             indicators - spanned @ (spanned.T @ indicators), full_matrices=False
         )
         return _tidy(rows[values > 1e-8].T)
 
 
-def indicator(layout: Layout) -> np.ndarray:
-    return (layout.copy[:, None] == np.arange(len(layout.copies))).astype(float)
-
-
 def _peers(one: Layout, other: Layout) -> bool:
+    """Whether another term is also shrunk, and has the same dimensions and copies."""
     same = set(one.levels) == set(other.levels) and one.term.per == other.term.per
     return same and not isinstance(other.term, Fixed)
 
@@ -140,41 +166,44 @@ def _subsets(by: tuple[str, ...]) -> list[tuple[str, ...]]:
 
 
 def _parts(layout: Layout) -> list[_Part]:
+    """A term's parts. The first is its level, which has no contrasts and is flat."""
     term = layout.term
-    subsets = _subsets(term.by)
-    parts = [_Part(by, "flat", isinstance(term, Pooled) and by != ()) for by in subsets]
-    if bases.has_free_slope(term):
-        parts += [_Part(by, "line", False) for by in subsets]
-    if term.along:
-        parts += [_Part(by, "curve", True) for by in subsets]
-    return parts
+    shapes = ["flat", *["line"] * bases.has_free_slope(term), *["curve"] * bool(term.along)]
+    return [
+        _Part(by, shape, shape == "curve" or (isinstance(term, Pooled) and by != ()))
+        for shape, by in product(shapes, _subsets(term.by))
+    ]
 
 
 def _contrasts(layout: Layout, by: tuple[str, ...]) -> np.ndarray:
+    """An orthonormal basis for the interaction of some of a term's classifications.
+
+    It is a Kronecker product of Helmert contrasts, which sum to zero, for those in ``by``, and of
+    the constant vector for the others.
+    """
     sizes = {dim: len(layout.levels[dim]) for dim in layout.term.by}
     factors = [helmert(n).T if dim in by else np.full((n, 1), n**-0.5) for dim, n in sizes.items()]
     return reduce(np.kron, factors, np.ones((1, 1)))
 
 
-def _over_levels(layout: Layout, subsets: list[tuple[str, ...]]) -> tuple[Any, int]:
+def _over_levels(layout: Layout, subsets: list[tuple[str, ...]]) -> tuple[Basis, int]:
     """The basis of the contrasts among these subsets of ``by``, and its number of columns."""
-    by, levels = layout.term.by, _flat_shape(layout)[1]
+    by, levels = layout.term.by, layout.flat_shape[1]
     if len(subsets) == 2 ** len(by):
         return None, levels
     if len(by) == 1 and subsets == [by] and levels > MANY_LEVELS:
-        return bases.Reflection(levels), levels - 1
+        return Reflection(levels), levels - 1
     basis = np.hstack([_contrasts(layout, subset) for subset in subsets])
     return basis, basis.shape[1]
 
 
-def _subspaces(layout: Layout, kept: list[tuple[_Part, np.ndarray]], sd: float) -> list[Subspace]:
-    """Join the parts that differ only in their contrasts."""
-    joined: dict[tuple[Any, ...], list[tuple[_Part, np.ndarray]]] = defaultdict(list)
+def _subspaces(
+    layout: Layout, kept: list[tuple[_Part, np.ndarray]], sd: float
+) -> Iterator[Subspace]:
+    """Join the parts that differ only in their contrasts. Each comes with its basis over copies."""
+    joined: dict[Hashable, list[tuple[_Part, np.ndarray]]] = defaultdict(list)
     for part, basis in kept:
-        joined[part.shape, part.learnt, (np.round(basis @ basis.T, 8) + 0.0).tobytes()].append(
-            (part, basis)
-        )
-    subspaces = []
+        joined[part.shape, part.learnt, _span_key(basis)].append((part, basis))
     for members in joined.values():
         part, first = members[0]
         second, width = _over_levels(layout, [member.by for member, _ in members])
@@ -185,82 +214,98 @@ def _subspaces(layout: Layout, kept: list[tuple[_Part, np.ndarray]], sd: float) 
             third = bases.curve(layout.term, places) if part.shape == "curve" else third
         shape = (first.shape[1], width, 1 if third is None else third.shape[1])
         copies = first.argmax(axis=0) if np.isin(first, (0, 1)).all() else None
-        matrices = [None if first.shape[0] == first.shape[1] else first, second, third]
+        matrices = (None if first.shape[0] == first.shape[1] else first, second, third)
         if min(shape) > 0:
-            subspaces.append(Subspace(matrices, shape, None if part.learnt else sd, copies))
-    return subspaces
+            yield Subspace(matrices, shape, None if part.learnt else sd, copies)
 
 
-def _flat_shape(layout: Layout) -> tuple[int, int, int]:
-    along = layout.shape[-1] if layout.term.along else 1
-    return len(layout.copies), layout.size // len(layout.copies) // along, along
+def _span_key(basis: np.ndarray) -> bytes:
+    """A key that is equal for two bases if they give the same covariance, B·Bᵀ."""
+    return (np.round(basis @ basis.T, 8) + 0.0).tobytes()  # adding zero turns -0.0 into 0.0
 
 
 def identify(
     layouts: list[Layout], flows: tuple[Flow, ...], baseline: np.ndarray
 ) -> dict[str, Effect]:
-    """The constrained prior of every term. The levels' means add up to ``baseline``."""
-    effects = {layout.name: Effect(layout, np.zeros(_flat_shape(layout))) for layout in layouts}
-    known = np.zeros(len(flows), dtype=bool)
-    for layout in layouts:
-        if isinstance(layout.term, Offset) and not layout.term.source:
-            known |= layout.copy >= 0
+    """The constrained prior of every term, by name.
 
-    claims = _Claims()
+    ``baseline`` has the prior mean of each flow's level, unless an offset gives that flow's rates.
+    """
+    offsets = [
+        layout.copy >= 0
+        for layout in layouts
+        if isinstance(layout.term, Offset) and not layout.term.source
+    ]
+    known = np.reshape(offsets, (-1, len(flows))).any(axis=0)
+
+    claims, subspaces, levels = _Claims(), {}, {}
     free = [layout for layout in layouts if not isinstance(layout.term, Offset | Attraction)]
-    free.sort(
-        key=lambda layout: (
-            len(layout.levels),
-            not isinstance(layout.term, Fixed),
-            len(layout.copies),
-        )
-    )
-    for layout in free:
-        term, effect = layout.term, effects[layout.name]
+    for layout in sorted(free, key=_complexity):
         kept = [(part, claims.left(layout, part)) for part in _parts(layout)]
         for part, _ in kept:
             claims.claim(layout, part)
-        if isinstance(term, Pooled):
+        if isinstance(layout.term, Pooled):
             kept[:1] = _pool_levels(layout, *kept[0], bool(known[layout.copy >= 0].all()))
-        effect.levels = kept[0][1] if not kept[0][0].learnt else None
-        effect.subspaces = _subspaces(layout, kept, priors.fixed_sd(layout, flows))
+        if not kept[0][0].learnt:
+            levels[layout] = kept[0][1]
+        subspaces[layout] = tuple(_subspaces(layout, kept, priors.fixed_sd(layout, flows)))
     for layout in layouts:
         if isinstance(layout.term, Attraction):
-            effects[layout.name].subspaces = _attraction_subspaces(layout, flows, claims)
-        if not (effects[layout.name].subspaces or isinstance(layout.term, Offset)):
+            subspaces[layout] = tuple(_attraction_subspaces(layout, layout.term, flows, claims))
+        if not (subspaces.get(layout) or isinstance(layout.term, Offset)):
             raise InputError(
                 f'Term "{layout.name}" adds nothing: the other terms already give each of its '
                 "effects a free value, or its classifications have one level."
             )
-    _set_means(list(effects.values()), np.where(known, 0.0, baseline))
-    return effects
+
+    levels = {layout: levels[layout] for layout in layouts if layout in levels}
+    means = dict(_level_means(levels, np.where(known, 0.0, baseline)))
+    return {
+        layout.name: Effect(
+            layout,
+            offset_effects(layout, layout.term, flows).reshape(layout.flat_shape)
+            if isinstance(layout.term, Offset)
+            else np.zeros(layout.flat_shape) + np.reshape(means.get(layout, 0.0), (-1, 1, 1)),
+            subspaces.get(layout, ()),
+        )
+        for layout in layouts
+    }
+
+
+def _complexity(layout: Layout) -> tuple[int, bool, int]:
+    """Terms go by their number of dimensions, with fixed ones first, and then by their copies."""
+    return len(layout.levels), not isinstance(layout.term, Fixed), len(layout.copies)
 
 
 def _attraction_subspaces(
-    layout: Layout, flows: tuple[Flow, ...], claims: _Claims
-) -> list[Subspace]:
+    layout: Layout, term: Attraction, flows: tuple[Flow, ...], claims: _Claims
+) -> Iterator[Subspace]:
     """The patterns κ[j] − κ[i] over the flows, and the deviations, which are orthogonal to them.
 
-    Each cell's deviation is its own. One that many cells shared would be dragged down: the less
-    people move, the likelier it is that κ leaves each cell's net change as small as it was.
+    With κ = log k and the incidence matrix A over (flow, state), the patterns are the columns of A,
+    less what other terms leave free. The states' copies report κ, by the pseudo-inverse of A.
+
+    Deviations are independent from cell to cell. One that many cells shared would be dragged down:
+    the less people move, the likelier it is that κ leaves each cell's net change as small as it
+    was.
     """
-    term, chosen = layout.term, layout.copy >= 0
-    assert isinstance(term, Attraction)
+    chosen = layout.copy >= 0
     ends = np.array([attracting(flow) for flow in flows])[chosen]
     states = np.array(layout.copies[len(ends) :])
     incidence = (ends[:, 1:] == states) * 1.0 - (ends[:, :1] == states)
-    steps = _flat_shape(layout)[2]
-    shapes: dict[str, Any] = {"flat": (None, None)}
+    steps = layout.flat_shape[2]
+    # For each shape, the basis over `along` of the patterns, and that of the deviations.
+    shapes: dict[str, tuple[np.ndarray | None, ...]] = {"flat": (None, None)}
     if term.along:
         flat, line = np.ones((steps, 1)), bases.line(layout.positions())
         curve = bases.curve(Smooth(term.along), layout.positions())
         rest = null_space(np.hstack([flat, line]).T) * steps**0.5
         shapes = {"flat": (flat, flat), "line": (line, line), "curve": (curve, rest)}
 
-    joined: dict[tuple[Any, ...], tuple[np.ndarray, Any, list[np.ndarray]]] = {}
+    joined: dict[tuple, tuple[np.ndarray, np.ndarray | None, list[np.ndarray]]] = {}
     for by, (shape, thirds) in product(_subsets(term.by), shapes.items()):
         taken = [
-            indicator(rival)[chosen] for rival in claims.unshrunk(layout, _Part(by, shape, False))
+            rival.indicator[chosen] for rival in claims.unshrunk(layout, _Part(by, shape, False))
         ]
         taken = orth(np.hstack([np.zeros((len(ends), 1)), *taken]))
         vectors, values, _ = np.linalg.svd(incidence - taken @ (taken.T @ incidence), False)
@@ -270,23 +315,25 @@ def _attraction_subspaces(
             (pattern, thirds[0], 1.0, None if shape == "curve" else term.sd),
             (others, thirds[1], steps**-0.5, term.deviation),
         ):
-            key = (shape, first is others, sd, (np.round(first @ first.T, 8) + 0.0).tobytes())
+            key = (shape, first is others, sd, _span_key(first))
             first = np.vstack([first, np.linalg.pinv(incidence) @ first])
             joined.setdefault(key, (first, third, []))[2].append(_contrasts(layout, by) * scale)
 
-    subspaces = []
     for (_, _, sd, _), (first, third, contrasts) in joined.items():
         second = np.hstack(contrasts)
         size = (first.shape[1], second.shape[1], 1 if third is None else third.shape[1])
         if min(size) > 0 and sd != 0:
-            subspaces.append(Subspace([first, second, third], size, sd, None))
-    return subspaces
+            yield Subspace((first, second, third), size, sd, None)
 
 
 def _pool_levels(
     layout: Layout, part: _Part, free: np.ndarray, has_offset: bool
 ) -> list[tuple[_Part, np.ndarray]]:
-    """Pooled effects scatter round an offset, or round a level that is not itself shrunk."""
+    """What becomes of a pooled term's level part, of which ``free`` is left over its copies.
+
+    Beside an offset, or another term's level, it is shrunk to zero. Otherwise the effects scatter
+    round a level that is not itself shrunk: one for each copy, or with no ``by`` their mean.
+    """
     pooled = part._replace(learnt=True)
     if has_offset:
         return [(pooled, free)]
@@ -298,27 +345,34 @@ def _pool_levels(
     return [(part, np.full((size, 1), size**-0.5)), (pooled, helmert(size).T)]
 
 
-def _set_means(effects: list[Effect], baseline: np.ndarray) -> None:
-    holders = []
-    for effect in effects:
-        layout, term = effect.layout, effect.layout.term
-        plain = not (term.x or term.where or term.source)
+def _level_means(
+    levels: dict[Layout, np.ndarray], baseline: np.ndarray
+) -> Iterator[tuple[Layout, np.ndarray]]:
+    """The prior mean of each copy, for the terms in which it may not be zero.
+
+    ``levels`` has a basis for the combinations of copies whose level each term holds. A stated
+    ``mean`` is kept. The other terms share out the ``baseline`` of the remaining flows, by least
+    squares.
+    """
+    holders = {}
+    for layout, basis in levels.items():
+        term = layout.term
+        holds_level = basis.size and not (term.x or term.where or term.source)
         if isinstance(term, Fixed) and term.mean is not None:
-            assert effect.levels is not None
-            level = effect.levels @ effect.levels.sum(axis=0) * term.mean * layout.spread
+            level = basis @ basis.sum(axis=0) * term.mean * layout.spread
             if term.mean and not np.allclose(level, term.mean * layout.spread):
                 raise InputError(
                     f'Term "{layout.name}" sums to zero beside the other terms, so it cannot '
                     "have a `mean`."
                 )
-            effect.mean += level[:, None, None]
-            if plain and effect.levels.size:
+            yield layout, level
+            if holds_level:
                 baseline = np.where(layout.copy >= 0, 0.0, baseline)
-        elif plain and effect.levels is not None and effect.levels.size:
-            holders.append((effect, effect.levels))
+        elif holds_level:
+            holders[layout] = basis
     if holders:
-        spans = [indicator(effect.layout) @ levels for effect, levels in holders]
+        spans = [layout.indicator @ basis for layout, basis in holders.items()]
         solution = np.linalg.lstsq(np.hstack(spans), baseline)[0]
         shares = np.split(solution, np.cumsum([span.shape[1] for span in spans])[:-1])
-        for (effect, levels), share in zip(holders, shares, strict=True):
-            effect.mean += (levels @ share)[:, None, None]
+        for (layout, basis), share in zip(holders.items(), shares, strict=True):
+            yield layout, basis @ share

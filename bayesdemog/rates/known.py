@@ -11,7 +11,7 @@ from bayesdemog.states import flows_of
 
 
 def offsets_of(spec: Rates, exits_only: bool = False) -> Rates:
-    """The specification without its other terms."""
+    """The specification with only the offsets of the shared rates, or only those on exits."""
     flows = flows_of(spec.states)
     offsets = {
         name: term

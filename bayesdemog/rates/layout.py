@@ -1,6 +1,6 @@
 """Where a term's effects sit: their dimensions and labels, and which effect each cell uses."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
@@ -17,22 +17,26 @@ from bayesdemog.tables.filters import matches
 from bayesdemog.tables.labels import leading_number
 
 
-@dataclass(eq=False)
+@dataclass(frozen=True, eq=False)
 class Layout:
-    """A term's effects, as an array over its copies (``per``), then ``by``, then ``along``."""
+    """A term's effects, as an array over its copies (``per``), then ``by``, then ``along``.
+
+    A fit that is saved without its data stores the fields from ``copy`` on, by name.
+    """
 
     name: str
     term: Term
     grid: Grid
     copy: np.ndarray  # for each flow, its copy, or -1
-    copies: list[str]
-    levels: dict[str, np.ndarray]
+    copies: list[str]  # their names
+    levels: dict[str, np.ndarray]  # the labels of each further dimension
     logged: bool  # False for net flows, whose terms are in people
-    centre: float = 0.0  # of the covariate
-    spread: float = 1.0
+    centre: float = 0.0  # the covariate's mean
+    spread: float = 1.0  # and its sd
 
     @cached_property
     def coords(self) -> dict[str, np.ndarray]:
+        """The dimensions of the term's variable in a posterior, with their labels."""
         dimensions = {self.term.per: np.array(self.copies, dtype=object), **self.levels}
         return {variable(self.name, dim): labels.astype(str) for dim, labels in dimensions.items()}
 
@@ -44,16 +48,26 @@ class Layout:
     def size(self) -> int:
         return int(np.prod(self.shape))
 
+    @property
+    def flat_shape(self) -> tuple[int, int, int]:
+        """The shape as (copies, by, along), with all of ``by`` on one axis."""
+        along = self.shape[-1] if self.term.along else 1
+        return len(self.copies), self.size // len(self.copies) // along, along
+
+    @property
+    def indicator(self) -> np.ndarray:
+        """A matrix over (flow, copy), with a one where the flow uses the copy."""
+        return (self.copy[:, None] == np.arange(len(self.copies))).astype(float)
+
     def positions(self) -> np.ndarray:
-        along = self.term.along
-        assert along is not None
-        if along in AXES:
+        """Where each level of ``along`` lies on its axis."""
+        if (along := self.term._dims[-1]) in AXES:
             return self.grid.positions(along, self.levels[along])
         return np.array([leading_number(label) for label in self.levels[along]])
 
     def covariate(self, frame: pd.DataFrame) -> np.ndarray:
-        column = self.term.x
-        if column in AXES:
+        """Each cell's value of ``x``. For an age or a time, that is the middle of its group."""
+        if (column := self.term.x) in AXES:
             return self.grid.positions(column, frame[column])
         return frame[column].to_numpy(dtype=float)
 
@@ -69,12 +83,13 @@ class Layout:
         return index, factor
 
     def matrix(self, frame: pd.DataFrame, flow: np.ndarray) -> sparse.csr_array:
-        """From the flattened effects to the cells."""
+        """The result of :meth:`locate` as a sparse matrix over (cell, flattened effect)."""
         index, factor = self.locate(frame, flow)
         return sparse.csr_array((factor, (np.arange(len(flow)), index)), (len(flow), self.size))
 
 
 def applies(term: Term, copy: np.ndarray, frame: pd.DataFrame, flow: np.ndarray) -> np.ndarray:
+    """A mask of the cells that a term acts on, by its ``on`` and its ``where``."""
     used = copy[flow] >= 0
     for column, condition in (term.where or {}).items():
         if used.any():
@@ -107,9 +122,10 @@ def make_layout(
         copies = [*copies, *(name for name in every if name and name in ends)]
 
     reached = frame[copy[flow] >= 0]
-    if reached.empty and (term._labelled or term.x):
+    if reached.empty and term._columns:
         raise InputError("no data entry has the flows that it is on.")
     for column, condition in (term.where or {}).items():
+        # This only checks the condition: it raises for a slip, and warns of a group that is cut.
         breaks = grid.breaks.get(column, ())
         matches(column, reached[column].to_numpy(), condition, strict=True, breaks=breaks)
     rows = frame[applies(term, copy, frame, flow)]
@@ -128,7 +144,7 @@ def make_layout(
     within("rate cells", size, "its effects", "Divide it by fewer columns, or use wider groups.")
     if term.x:
         values = layout.covariate(rows)
-        layout.centre, layout.spread = float(values.mean()), float(values.std())
+        layout = replace(layout, centre=float(values.mean()), spread=float(values.std()))
         if np.ptp(values) == 0:
             raise InputError(f'"{term.x}" is the same everywhere, so it can have no slope.')
     if term.along and len(levels[term.along]) < 2:
@@ -137,6 +153,7 @@ def make_layout(
 
 
 def _in_order(column: str, labels: np.ndarray) -> np.ndarray:
+    """Labels sorted by the numbers that they start with, which must differ."""
     starts = np.array([leading_number(label) for label in labels], dtype=float)
     if np.isnan(starts).any():
         label = labels[np.argmax(np.isnan(starts))]

@@ -2,12 +2,13 @@
 
 Each member passes the breaks of age at a moment that depends on the date of birth. A probability
 is smooth in that date, except where the life line meets a corner of the grid. So the cohort is
-stood in for by a few life lines, at Gauss-Legendre nodes between the corners.
+stood in for by a few life lines, at Gauss-Legendre nodes between the corners. A life line is a
+diagonal of the Lexis diagram, and each stretch of it that lies in one cell has one generator.
 """
 
 from functools import cache
 from itertools import pairwise
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -34,6 +35,8 @@ class Passage(NamedTuple):
 
 
 class Line(NamedTuple):
+    """One life line, with the share of its cohort that it stands for."""
+
     weight: float
     edges: np.ndarray  # of the stretches with constant rates, as time since the start
     generator: np.ndarray  # of each stretch
@@ -50,7 +53,7 @@ class Lifelines:
         self._ages = self._breaks("age", [(p.youngest, p.oldest + p.length) for p in passages])
         self._times = self._breaks("time", [(p.start, p.start + p.length) for p in passages])
         self._numbers: dict[tuple[int, int, int], int] = {}
-        self._found: dict[Any, list[Line]] = {}
+        self._cache: dict[tuple[bytes, float, bytes, bool], list[Line]] = {}
         met = [(k, line) for k in range(len(passages)) for line in self.lines(k, pace=0.0)]
         # For each stretch: its passage, its generator, and its share of the passage's time.
         self.passage = np.concatenate([np.full(len(line.generator), k) for k, line in met])
@@ -62,6 +65,7 @@ class Lifelines:
         return len(self._numbers)
 
     def _breaks(self, axis: str, spans: list[tuple[float, float]]) -> np.ndarray:
+        """The grid's breaks on an axis, which must cover the spans. Empty if either lacks it."""
         lower, upper = np.round(spans, ROUNDING).T
         if axis not in self.grid.breaks or np.isnan(lower).any():
             return np.empty(0)
@@ -83,13 +87,14 @@ class Lifelines:
         With ``even`` they are many and evenly spaced, as a density at any one moment needs.
         """
         key = (np.array(self.passages[k]).tobytes(), pace, np.array(cuts, float).tobytes(), even)
-        if key not in self._found:
-            self._found[key] = self._lines(self.passages[k], pace, cuts, even)
-        return self._found[key]
+        if key not in self._cache:
+            self._cache[key] = self._lines(self.passages[k], pace, cuts, even)
+        return self._cache[key]
 
     def _lines(
         self, passage: Passage, pace: float, cuts: np.ndarray | None, even: bool
     ) -> list[Line]:
+        """Place the nodes over the ages at the start, and cut each one's line at the breaks."""
         labels, youngest, oldest, start, length = passage
         moments = np.concatenate([[0, length], self._times - start, [] if cuts is None else cuts])
         moments = _within(moments, 0, length)
@@ -123,15 +128,17 @@ class Lifelines:
 
     def gather(self, values: np.ndarray) -> np.ndarray:
         """Share each passage's totals, such as its moves, among its generators."""
-        out = np.zeros((len(self), values.shape[1]))
-        np.add.at(out, self.generator, values[self.passage] * self._share)
-        return out
+        return self._shared(values[self.passage], self.generator, len(self))
 
     def average(self, values: np.ndarray) -> np.ndarray:
         """Each passage's mean over time of its generators' values."""
-        out = np.zeros((len(self.passages), values.shape[1]))
-        np.add.at(out, self.passage, values[self.generator] * self._share)
-        return out
+        return self._shared(values[self.generator], self.passage, len(self.passages))
+
+    def _shared(self, values: np.ndarray, target: np.ndarray, size: int) -> np.ndarray:
+        """Add each stretch's row of values, times its share, into row ``target`` of a result."""
+        sums = np.zeros((size, values.shape[1]))
+        np.add.at(sums, target, values * self._share)
+        return sums
 
     def frame(self, labels: pd.DataFrame) -> pd.DataFrame:
         """Each generator's labels, from a row for each set of them."""

@@ -7,7 +7,7 @@ from bayesdemog._utils.spec import arguments
 from bayesdemog.errors import InputError, suggest
 from bayesdemog.states import States, flows_of
 
-Merged = Mapping[str, Sequence[str]]
+Merged = Mapping[str, Sequence[str]]  # the model's states that each of the entry's stands for
 
 
 def merged_labels(states: States, merged: Merged) -> dict[str, str]:
@@ -28,6 +28,7 @@ def merged_labels(states: States, merged: Merged) -> dict[str, str]:
 
 
 def coarse_states(states: States, label: Mapping[str, str]) -> States:
+    """The states as the entry has them. A move within one of those is no move."""
     if states.format in ("pool", "net"):
         raise InputError(f'merged: states cannot be merged in format "{states.format}".')
     names, exits = (
@@ -38,6 +39,11 @@ def coarse_states(states: States, label: Mapping[str, str]) -> States:
         if flow.origin and label[flow.origin] != label[flow.destination]:
             moves[label[flow.origin]].add(label[flow.destination])
     exposure = {label.get(key, key): scale for key, scale in (states.exposure or {}).items()}
-    changed: dict[str, Any] = {"names": names, "exits": exits, "exposure": exposure}
-    changed["moves"] = {name: sorted(destinations) for name, destinations in moves.items()}
+    allowed = {name: sorted(destinations) for name, destinations in moves.items()}
+    changed: dict[str, Any] = {
+        "names": names,
+        "exits": exits,
+        "exposure": exposure,
+        "moves": allowed,
+    }
     return States(**arguments(states) | changed)

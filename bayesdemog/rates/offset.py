@@ -9,10 +9,12 @@ from bayesdemog.rates.terms import Offset
 from bayesdemog.states import Flow
 
 
-def offset_effects(layout: Layout, flows: tuple[Flow, ...]) -> np.ndarray:
-    """The log of the table's rate for each effect, or NaN where the table has none."""
-    term = layout.term
-    assert isinstance(term, Offset)
+def offset_effects(layout: Layout, term: Offset, flows: tuple[Flow, ...]) -> np.ndarray:
+    """The log of the table's rate for each effect, in the layout's shape, or NaN if it has none.
+
+    A row covers the groups of the grid that lie wholly in its ages, and from its time to the
+    table's next. A net flow's rate is not logged.
+    """
     table = term.table
     sides = {"move": ["origin", "destination"], "all": []}.get(term.per, [term.per])
     keys = pd.DataFrame(index=range(len(table)))

@@ -12,9 +12,11 @@ from bayesdemog.states import Flow
 
 TYPICAL_RATE = 0.05  # for each person-year
 TYPICAL_ARRIVALS = 100.0  # people a year in one cell
+# The sd of unpenalised effects: on a log rate, on a log count of arrivals, and on a net flow.
 LOG_SD = 3.0
 LOG_COUNT_SD = 6.0
 PEOPLE_SD = 1e6
+# The median of a net flow's learnt sd, and the sd of its log.
 PEOPLE_SCALE = 30.0
 PEOPLE_SCALE_LOG_SD = 3.0
 HALF_T_DEGREES = 3
@@ -40,7 +42,11 @@ def fixed_sd(layout: Layout, flows: tuple[Flow, ...]) -> float:
 
 @dataclass(frozen=True)
 class ScalePrior:
-    """Half-t for log rates. People come in any order of magnitude, so theirs is log-normal."""
+    """The prior on a learnt standard deviation.
+
+    For log rates it is half-t (Gelman, 2006). Net flows are in people, who come in any order of
+    magnitude, so theirs is log-normal.
+    """
 
     scale: float
     log_normal: bool
@@ -57,6 +63,7 @@ class ScalePrior:
 
 
 def scale_prior(layout: Layout) -> ScalePrior:
+    """The prior on a term's learnt sd, with the term's ``scale`` or else its kind's default."""
     term = layout.term
     assert isinstance(term, Learnt)
     if not layout.logged:

@@ -10,7 +10,7 @@ from bayesdemog.errors import InputError, OldRuleWarning, choice, warn
 from bayesdemog.rates.terms import Fixed, PooledWithLevel, Term
 from bayesdemog.states import Flow, States, flows_of
 
-YEARS = {"year": 1.0, "month": 1 / 12, "week": 7 / 365.25, "day": 1 / 365.25}
+YEARS = {"year": 1.0, "month": 1 / 12, "week": 7 / 365.25, "day": 1 / 365.25}  # in each unit
 
 
 class Rates:
@@ -53,56 +53,62 @@ class Rates:
         self.ages = _breaks("ages", ages)
         self.times = _breaks("times", times)
         self.unit = choice("unit", unit, YEARS)
-        self.terms = dict(terms or {})
-
-        flows = flows_of(states)
-        bare, taken = set(range(len(flows))), {}
-        for name, term in self.terms.items():
-            check_name("A term", name)
-            if not isinstance(term, Term):
-                raise InputError(f'Term "{name}" is {term!r}, not a term such as bd.Fixed().')
-            try:
-                chosen = term._select(flows)
-            except InputError as error:
-                raise InputError(f'Term "{name}": {error}') from None
-            if term.x or term.where or term.source or term.kind == "attraction":
-                continue
-            if not _leaves_levels_open(term, [flows[k] for k in chosen]):
-                bare -= set(chosen)
-            elif isinstance(term, PooledWithLevel):
-                taken[name] = set(chosen)
-        for name, covered in taken.items():
-            if covered & bare:
-                warn(
-                    f'Term "{name}" comes from a fit that an earlier release saved. There it gave '
-                    "one level to all the moves that share it, so their rates may be wrong. Write "
-                    "the term anew and fit again, and each move will have a level of its own.",
-                    OldRuleWarning,
-                )
-            bare -= covered
-        self._add_levels(bare)
-
-    def _add_levels(self, bare: set[int]) -> None:
-        flows = flows_of(self.states)
-        wanted: dict[str, list[dict[str, str]]] = {}
-        for flow in (flows[k] for k in sorted(bare)):
-            name = "level" if flow.in_generator else f"{flow.component}_level"
-            side = "origin" if flow.in_generator else "component"
-            item = {side: getattr(flow, side), "destination": flow.destination}
-            wanted.setdefault(name.replace("/", " "), []).append(item)
-        for name, on in wanted.items():
-            level = Fixed(on=on)
-            if "component" in on[0] and len(on) == len(self.states.names):
-                level = Fixed(on=on[0]["component"])
-            elif "origin" in on[0] and len(on) == len(self.states.pairs):
-                level = Fixed()
-            while name in self.terms:
-                name = f"other_{name}"
-            self.terms[name] = level
+        self.terms = _with_levels(terms or {}, states)
 
     def __repr__(self) -> str:
         lines = [f"  {name}: {term!r}" for name, term in self.terms.items()]
         return "\n".join([f"Rates(per {self.unit})", *lines])
+
+
+def _with_levels(terms: Mapping[str, Term], states: States) -> dict[str, Term]:
+    """The terms, and a ``Fixed`` level for each flow to which they give none."""
+    wanted: dict[str, list[dict[str, str]]] = {}
+    for flow in _without_level(terms, flows_of(states)):
+        name = "level" if flow.in_generator else f"{flow.component}_level"
+        side = "origin" if flow.in_generator else "component"
+        target = {side: getattr(flow, side), "destination": flow.destination}
+        wanted.setdefault(name.replace("/", " "), []).append(target)
+    terms = dict(terms)
+    for name, on in wanted.items():
+        while name in terms:
+            name = f"other_{name}"
+        # Where `on` would list every move, or all of a component, it is written short.
+        if "component" in on[0] and len(on) == len(states.names):
+            terms[name] = Fixed(on=on[0]["component"])
+        else:
+            terms[name] = Fixed(
+                on=None if "origin" in on[0] and len(on) == len(states.pairs) else on
+            )
+    return terms
+
+
+def _without_level(terms: Mapping[str, Term], flows: tuple[Flow, ...]) -> list[Flow]:
+    """Check the terms, and return the flows whose overall level none of them sets."""
+    bare, taken = set(range(len(flows))), {}
+    for name, term in terms.items():
+        check_name("A term", name)
+        if not isinstance(term, Term):
+            raise InputError(f'Term "{name}" is {term!r}, not a term such as bd.Fixed().')
+        try:
+            chosen = term._select(flows)
+        except InputError as error:
+            raise InputError(f'Term "{name}": {error}') from None
+        if term.x or term.where or term.source or term.kind == "attraction":
+            continue
+        if not _leaves_levels_open(term, [flows[k] for k in chosen]):
+            bare -= set(chosen)
+        elif isinstance(term, PooledWithLevel):
+            taken[name] = set(chosen)
+    for name, covered in taken.items():
+        if covered & bare:
+            warn(
+                f'Term "{name}" comes from a fit that an earlier release saved. There it gave '
+                "one level to all the moves that share it, so their rates may be wrong. Write "
+                "the term anew and fit again, and each move will have a level of its own.",
+                OldRuleWarning,
+            )
+        bare -= covered
+    return [flows[k] for k in sorted(bare)]
 
 
 def _leaves_levels_open(term: Term, flows: list[Flow]) -> bool:
@@ -113,6 +119,7 @@ def _leaves_levels_open(term: Term, flows: list[Flow]) -> bool:
 
 
 def _breaks(key: str, given: Sequence[float] | None) -> tuple[float, ...] | None:
+    """The checked breaks of ``ages`` or of ``times``."""
     if given is None:
         return None
     if isinstance(given, Sized):

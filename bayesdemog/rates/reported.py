@@ -1,6 +1,7 @@
 """The cells for which results give a rate, and the value of each covariate in them."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Collection, Mapping, Sequence
+from functools import cache
 from itertools import combinations, permutations
 
 import numpy as np
@@ -11,6 +12,7 @@ from bayesdemog.errors import InputError, suggest
 from bayesdemog.rates.grid import AXES, Cells, Grid
 from bayesdemog.rates.layout import Layout
 from bayesdemog.states import Flow
+from bayesdemog.tables.table import is_blank
 
 # Columns that describe a data cell beside its labels. No classification has such a name.
 FLOW, ORIGIN, DESTINATION, PERIOD, PERSONAL, WEIGHT = (
@@ -25,9 +27,11 @@ LEXIS = ("cohort", "triangle", *AXES)
 def reported_cells(
     flows: tuple[Flow, ...], layouts: Sequence[Layout], grid: Grid, entries: Sequence[Cells]
 ) -> tuple[pd.DataFrame, np.ndarray]:
-    """For each flow, every combination of the labels by which the terms vary that can exist."""
+    """For each flow, every combination of the labels by which the terms vary that can exist.
+
+    The frame has each cell's labels and covariates, and the array has its flow.
+    """
     seen = observed_cells(entries)
-    covariates = {layout.term.x: layout.centre for layout in layouts[::-1] if layout.term.x}
     families = np.array(["" if flow.in_generator else flow.component for flow in flows])
     frames, numbers = [], []
     for family in dict.fromkeys(families):
@@ -42,7 +46,11 @@ def reported_cells(
     frame, flow = pd.concat(frames, ignore_index=True), np.concatenate(numbers)
     frame = frame.astype(object).fillna("")
     frame = frame[sorted(frame.columns, key=lambda column: (column in AXES, column == "time"))]
-    covariates = {name: mean for name, mean in covariates.items() if name not in grid.breaks}
+    covariates = {
+        layout.term.x: layout.centre
+        for layout in layouts[::-1]
+        if layout.term.x and layout.term.x not in grid.breaks
+    }
     if covariates:
         cells, seen = _with_sides(frame.assign(**{FLOW: flow}), flows), _with_sides(seen, flows)
         for name, mean in covariates.items():
@@ -64,30 +72,52 @@ def observed_cells(entries: Sequence[Cells]) -> pd.DataFrame:
     parts = []
     for cells in entries:
         period = np.nan if cells.period is None else cells.period[cells.slot]
-        about = {FLOW: cells.flow, PERIOD: period, PERSONAL: cells.rows is not None}
-        about[WEIGHT] = cells.weight if cells.rows is None else cells.rows
-        frame = cells.frame.assign(**about)
+        weight = cells.weight if cells.rows is None else cells.rows
+        frame = cells.frame.assign(
+            **{FLOW: cells.flow, PERIOD: period, PERSONAL: cells.rows is not None, WEIGHT: weight}
+        )
         if cells.rows is not None:
             frame = frame[(cells.rows > 0) | (cells.information[cells.slot] > 0)]
         parts.append(frame)
     return pd.concat(parts, ignore_index=True)
 
 
-def nestings(frame: pd.DataFrame, columns: Sequence[str]) -> list[tuple[str, str]]:
+def nestings(
+    frame: pd.DataFrame, columns: Sequence[str], finer: Collection[str] | None = None
+) -> list[tuple[str, str]]:
     """The pairs (finer, coarser) in which each level of the first has one level of the second.
 
-    Anybody can reach another age or period, so those are never the coarser.
+    Rows in which either is blank do not count. Anybody can reach another age or period, so those
+    are never the coarser. With ``finer``, only those columns are tried as the first.
+
+    >>> places = pd.DataFrame({"district": [1, 2, 3, 4], "region": ["N", "N", "S", ""]})
+    >>> nestings(places, ["region", "district"]), nestings(places, list(places), finer=["region"])
+    ([('district', 'region')], [])
     """
-    found = []
-    for finer, coarser in permutations([name for name in columns if name in frame], 2):
-        if coarser not in AXES and not {finer, coarser} <= set(LEXIS):
-            pairs = _filled(frame, [finer, coarser]).drop_duplicates()
-            if pairs[finer].is_unique and pairs[coarser].nunique() > 1:
-                found.append((finer, coarser))
-    return found
+
+    @cache
+    def codes(name: str) -> np.ndarray:
+        return np.where(is_blank(frame[name]), -1, pd.factorize(frame[name])[0])
+
+    return [
+        (first, second)
+        for first, second in permutations([name for name in columns if name in frame], 2)
+        if finer is None or first in finer
+        if second not in AXES and not {first, second} <= set(LEXIS)
+        if _determines(codes(first), codes(second))
+    ]
+
+
+def _determines(finer: np.ndarray, coarser: np.ndarray) -> bool:
+    """Whether one column of codes is a function of another, and not constant. -1 is blank."""
+    filled, partner = (finer >= 0) & (coarser >= 0), np.empty(len(finer), dtype=int)
+    finer, coarser = finer[filled], coarser[filled]
+    partner[finer] = coarser
+    return bool((partner[finer] == coarser).all() and (coarser != coarser[:1]).any())
 
 
 def _filled(frame: pd.DataFrame, columns: list[str]) -> pd.DataFrame:
+    """Those columns, in the rows that have all of them."""
     frame = frame.reindex(columns=columns)
     return frame[(frame.notna() & (frame != "")).all(axis=1)].astype(object)
 
@@ -95,7 +125,8 @@ def _filled(frame: pd.DataFrame, columns: list[str]) -> pd.DataFrame:
 def _combinations(
     layouts: Sequence[Layout], grid: Grid, entries: Sequence[Cells], seen: pd.DataFrame
 ) -> pd.DataFrame:
-    named = {name for layout in layouts for name in (*layout.term._labelled, layout.term.x)}
+    """Cross the levels of the columns that some terms read, but not those that are nested."""
+    named = {name for layout in layouts for name in layout.term._columns}
     columns = [name for name in (*grid.labelled, *grid.breaks) if name in named]
     asked = pd.concat([_filled(cells.frame, columns) for cells in entries])
     nested = [set(pair) for pair in nestings(seen, columns)]
@@ -104,9 +135,9 @@ def _combinations(
         levels = grid.labels(name) if name in AXES else asked[name].unique()
         table = pd.DataFrame({name: levels}, dtype=object)
         if related := [other for other in frame if {name, other} in nested]:
-            found = _filled(seen, [name, *related]).drop_duplicates()
+            pairs = _filled(seen, [name, *related]).drop_duplicates()
             # An age or a period that the data lack goes with the one before it.
-            table = table.merge(found, how="left").ffill().bfill()
+            table = table.merge(pairs, how="left").ffill().bfill()
             frame = frame.merge(table, on=related)
         else:
             size = len(frame) * len(levels)
@@ -124,7 +155,12 @@ def _with_sides(frame: pd.DataFrame, flows: tuple[Flow, ...]) -> pd.DataFrame:
 
 
 def _covariate(name: str, cells: pd.DataFrame, seen: pd.DataFrame) -> np.ndarray:
-    """Each reported cell's own value of a covariate, or NaN where it has none."""
+    """Each reported cell's value of a covariate, or NaN where it has none.
+
+    A cell has a value if the data give it just one, or if most of the covariate's variance lies
+    between cells. In a table of counts it also has one that changes only with the period. Where
+    there are several values, their weighted mean is taken.
+    """
     labels = [key for key in cells if key in seen and key not in (FLOW, ORIGIN, DESTINATION)]
     seen = seen.assign(**{name: pd.to_numeric(seen[name], errors="coerce")}).dropna(subset=name)
     seen = seen.assign(**{key: seen[key].astype(object).fillna("") for key in labels})
@@ -132,16 +168,18 @@ def _covariate(name: str, cells: pd.DataFrame, seen: pd.DataFrame) -> np.ndarray
     whole = [*labels, FLOW]
 
     def means(keys: list[str]) -> pd.Series:
+        """For each row, the covariate's weighted mean over the rows that share these columns."""
         groups = [np.zeros(len(seen)), *(seen[key] for key in keys)]
         parts = seen[[WEIGHT]].assign(total=seen[WEIGHT] * values).groupby(groups, dropna=False)
         sums = parts.transform("sum")
         return sums["total"] / sums[WEIGHT]
 
-    def left(keys: list[str]) -> float:
+    def unexplained(keys: list[str]) -> float:
         """The share of the covariate's variance that these columns do not explain."""
         return seen[WEIGHT] @ (values - means(keys)) ** 2 / variance
 
     def single(keys: list[str]) -> pd.Series:
+        """For each row, whether the rows that share these columns have one value."""
         groups = values.groupby([seen[key] for key in keys], dropna=False)
         return groups.transform("min") == groups.transform("max")
 
@@ -149,24 +187,26 @@ def _covariate(name: str, cells: pd.DataFrame, seen: pd.DataFrame) -> np.ndarray
     exact, personal = single(whole).all(), seen[PERSONAL].any()
     shared = not personal or seen[WEIGHT].sum() >= SHARED * len(seen.drop_duplicates([FLOW, name]))
     # People differ by age in almost everything, and that makes no covariate an age group's own.
-    if exact or (shared and left([key for key in whole if key != "age"]) < BETWEEN):
+    if exact or (shared and unexplained([key for key in whole if key != "age"]) < BETWEEN):
         # The fewest columns that fix the value also fix it in cells that the data lack.
-        candidates, least = [*labels, ORIGIN, DESTINATION], left(whole)
+        candidates, least = [*labels, ORIGIN, DESTINATION], unexplained(whole)
         subsets = (list(k) for n in range(len(candidates)) for k in combinations(candidates, n + 1))
-        enough = (k for k in subsets if (single(k).all() if exact else left(k) < least + 1e-3))
+        enough = (
+            k for k in subsets if (single(k).all() if exact else unexplained(k) < least + 1e-3)
+        )
         keys = next(enough, whole)
-        found = seen if exact else seen.assign(**{name: means(keys)})
-        return _looked_up(cells, found.drop_duplicates(keys), keys, name)
+        known = seen if exact else seen.assign(**{name: means(keys)})
+        return _looked_up(cells, known.drop_duplicates(keys), keys, name)
     if personal:
         return np.full(len(cells), np.nan)  # a cell that has one person has no value of its own
     # A value that changes only with the period is still the cell's own, and has a mean there.
     steady = single([*whole, PERIOD]).groupby([seen[key] for key in whole]).transform("all")
-    found = seen.assign(**{name: values.where(single(whole), means(whole))})[steady]
-    return _looked_up(cells, found.drop_duplicates(whole), whole, name)
+    known = seen.assign(**{name: values.where(single(whole), means(whole))})[steady]
+    return _looked_up(cells, known.drop_duplicates(whole), whole, name)
 
 
 def _looked_up(cells: pd.DataFrame, known: pd.DataFrame, keys: list[str], name: str) -> np.ndarray:
-    """A period that has no value takes the one before it, or else the first."""
+    """Each cell's value in ``known``. A period with none takes the one before, or the first."""
     values = cells[keys].merge(known[[*keys, name]], how="left")[name].astype(float)
     if "time" in keys:
         others = [cells[key].to_numpy() for key in keys if key != "time"]

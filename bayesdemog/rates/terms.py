@@ -1,4 +1,7 @@
-"""The terms whose sum is a log rate. They are specifications, and know no back end."""
+"""The terms whose sum is a log rate. They are specifications, which never change once made.
+
+They know no data and no back end. ``bases`` and ``identify`` give each its prior.
+"""
 
 from collections.abc import Mapping, Sequence
 from typing import Any, ClassVar
@@ -51,6 +54,7 @@ class Term:
 
     @property
     def _dims(self) -> tuple[str, ...]:
+        """The dimensions of the term's effects, after that of its copies."""
         return (*self.by, self.along) if self.along else self.by
 
     @property
@@ -58,12 +62,17 @@ class Term:
         """The columns that the term reads as labels."""
         return tuple(dict.fromkeys((*self._dims, *(self.where or ()))))
 
+    @property
+    def _columns(self) -> tuple[str, ...]:
+        """Every column that the term reads, as labels or as numbers."""
+        return (*self._labelled, self.x) if self.x else self._labelled
+
     def _select(self, flows: Sequence[Flow]) -> list[int]:
         """The positions of the flows that ``on`` names."""
         if self.on is None:
             chosen = {k for k, flow in enumerate(flows) if flow.in_generator}
         else:
-            chosen = {k for item in as_list(self.on) for k in _named(item, flows)}
+            chosen = {k for target in as_list(self.on) for k in _named(target, flows)}
         if not chosen:
             raise InputError("it applies to no flow. Name one with `on`.")
         if len({flows[k].role == "net" for k in chosen}) > 1:
@@ -76,26 +85,28 @@ class Term:
         return {"move": flow.label, "all": "all", **sides}[self.per]
 
     def __repr__(self) -> str:
-        given = {key: value for key, value in arguments(self).items() if value not in ((), "move")}
-        return f"{self.kind.capitalize()}({', '.join(f'{k}={v!r}' for k, v in given.items())})"
+        shown = [
+            f"{k}={value!r}" for k, value in arguments(self).items() if value not in ((), "move")
+        ]
+        return f"{self.kind.capitalize()}({', '.join(shown)})"
 
 
-def _named(item: Any, flows: Sequence[Flow]) -> list[int]:
-    if isinstance(item, Mapping):
-        found = list(range(len(flows)))
-        for key, value in item.items():
+def _named(target: object, flows: Sequence[Flow]) -> list[int]:
+    """The positions of the flows that one name or mapping in ``on`` picks out."""
+    if isinstance(target, Mapping):
+        chosen = [k for k, flow in enumerate(flows) if flow.in_generator or "component" in target]
+        for key, value in target.items():
             choice("a key of `on`", key, ["origin", "destination", "component"])
-            found = [k for k in found if getattr(flows[k], key) == text(value)]
-        found = [k for k in found if flows[k].in_generator or "component" in item]
-        if not found:
-            raise InputError(f"on = {item} matches no move that the states allow.")
-        return found
-    names = [{flow.component, flow.destination if flow.in_generator else ""} for flow in flows]
-    found = [k for k, flow_names in enumerate(names) if text(item) in flow_names - {""}]
-    if not found:
-        known = sorted(set().union(*names) - {""})
-        raise InputError(f'on = "{item}" is no destination or component. {suggest(item, known)}')
-    return found
+            chosen = [k for k in chosen if getattr(flows[k], key) == text(value)]
+        if not chosen:
+            raise InputError(f"on = {target} matches no move that the states allow.")
+        return chosen
+    names = [{f.component, f.destination if f.in_generator else ""} - {""} for f in flows]
+    chosen = [k for k, flow_names in enumerate(names) if text(target) in flow_names]
+    if not chosen:
+        known = suggest(target, sorted(set().union(*names)))
+        raise InputError(f'on = "{target}" is no destination or component. {known}')
+    return chosen
 
 
 class Fixed(Term):
@@ -139,9 +150,11 @@ class Fixed(Term):
 class Learnt(Term):
     """A term whose effects have a standard deviation that is learnt from the data."""
 
-    def __init__(self, scale: float | None, *common: Any) -> None:
+    def __init__(
+        self, scale: float | None, by: By, per: str, on: On, where: Where, source: str | None
+    ) -> None:
         self.scale = None if scale is None else positive("scale", scale)
-        super().__init__(*common)
+        super().__init__(by, per, on, where, source)
 
 
 class Pooled(Learnt):
@@ -181,6 +194,8 @@ class PooledWithLevel(Pooled):
 
 class Smooth(Learnt):
     """A penalised cubic spline, shrunk towards a straight line.
+
+    It is a P-spline with a penalty on second differences (Eilers and Marx, 1996).
 
     Parameters
     ----------
@@ -317,8 +332,9 @@ class Offset(Term):
 class Attraction(Learnt):
     """Relative state attraction: the rate from ``i`` to ``j`` is multiplied by ``k[j] / k[i]``.
 
-    Exits are divided by their origin's ``k``, and births multiplied by it. The term holds the log
-    of each flow's multiplier, deviation included, and then the log of each state's ``k``.
+    This is the model of Schoen and Jonsson (2003). Exits are divided by their origin's ``k``, and
+    births multiplied by it. The term holds the log of each flow's multiplier, deviation included,
+    and then the log of each state's ``k``.
 
     Parameters
     ----------
@@ -370,7 +386,7 @@ class Attraction(Learnt):
         return chosen + births if self.on is None else chosen
 
 
-def _column(key: str, value: Any) -> str:
+def _column(key: str, value: object) -> str:
     if not isinstance(value, str) or not value:
         raise InputError(f"{key} must be the name of one column, not {value!r}.")
     return value

@@ -17,11 +17,16 @@ from bayesdemog.rates.grid import Axes, Cells, Grid
 from bayesdemog.rates.merging import Merged, coarse_states, merged_labels
 from bayesdemog.rates.rates import Rates
 from bayesdemog.states import States, flows_of
-from bayesdemog.tables.table import Table
+from bayesdemog.tables.table import Table, is_blank
 
 
 class View:
-    """``states`` are those of the entry itself."""
+    """One data entry's way of seeing the rates.
+
+    :meth:`cells` has the entry ask for rates in its own terms, and :meth:`refine` writes each as a
+    weighted sum of the model's. ``states`` are the entry's, in which some of the model's may be
+    ``merged``. ``joint`` says that the model has other entries too.
+    """
 
     def __init__(
         self, name: str, rates: Rates, merged: Merged, composition: Table | None, joint: bool
@@ -29,7 +34,9 @@ class View:
         self._name, self._rates, self._joint = name, rates, joint
         self.merged, self._label = merged, merged_labels(rates.states, merged)
         self.states = coarse_states(rates.states, self._label) if merged else rates.states
-        self.composition = None if composition is None else Composition(composition, rates.states)
+        self.composition = (
+            None if composition is None else Composition.checked(composition, rates.states)
+        )
 
     def describe(self) -> list[str]:
         lines = [f'"{name}" stands for {listing(members)}' for name, members in self.merged.items()]
@@ -49,21 +56,24 @@ class View:
         if weights is None:
             return cells, grid
         cut = cells.even and len(cells.slot) > len(cells.crude) and "age" in grid.breaks
-        lacking = self._lacking(cells, self.states).to_numpy().any()
+        lacking = self._lacking(weights, cells, self.states).to_numpy().any()
         if self.merged or lacking or (cut and "age" in weights):
             grid = weights.widened(grid, axes)
             cells = make(grid)
         return cells, grid
 
     def refine(self, cells: Cells, grid: Grid, entries: Sequence[Cells] = ()) -> Cells:
-        """Those cells, with pieces that have the rates' own flows and columns."""
+        """Those cells, with pieces that have the model's flows and every column that terms read.
+
+        A slot's weights need not then sum to one, so its crude rate and information are rescaled.
+        """
         fine = self._add_up_ages(cells, grid) if self._joint else cells
         if self.composition is not None and cells.even and "age" in self.composition:
-            fine = self._weigh_ages(fine, grid)
+            fine = self._weigh_ages(self.composition, fine, grid)
         if self.merged:
             fine = self._split_flows(fine, grid)
         if self.composition is not None:
-            fine = self._add_columns(fine, grid, entries)
+            fine = self._add_columns(self.composition, fine, grid, entries)
         if fine is cells:
             return cells
         total, flows = np.bincount(fine.slot, fine.weight), flows_of(self._rates.states)
@@ -79,7 +89,7 @@ class View:
     def _add_up_ages(self, cells: Cells, grid: Grid) -> Cells:
         """People who arrive are counted for each of the rates' age groups, and add up."""
         counted = _counted(cells, self.states)
-        used = any("age" in (*term._labelled, term.x) for term in self._rates.terms.values())
+        used = any("age" in term._columns for term in self._rates.terms.values())
         if not (used and counted.any() and "age" in cells.frame and cells.width is not None):
             return cells
         ages, width = cells.frame["age"], cells.width[cells.slot]
@@ -88,27 +98,26 @@ class View:
         return replace(cells, weight=cells.weight * np.where(counted, many, 1))
 
     def _parts(
-        self, cells: Cells, states: States, rows: np.ndarray
+        self, composition: Composition, cells: Cells, states: States, rows: np.ndarray
     ) -> Iterator[tuple[Composition, pd.DataFrame]]:
         """Pieces that have the same columns, with the people to whom their rates apply."""
-        assert self.composition is not None
         flows = flows_of(states)
         # Births, and arrivals at a rate, are in proportion to the state that they join.
         at_risk = np.array([flow.origin or flow.destination for flow in flows], dtype=object)
         known = cells.frame.assign(state=at_risk[cells.flow]).reset_index(drop=True)
-        known = known[[name for name in known if name in self.composition]]
+        known = known[[name for name in known if name in composition]]
         birth = np.array([flow.role == "birth" for flow in flows])[cells.flow]
         for pieces in _patterns(known[rows & ~birth]):
-            yield self.composition, pieces
+            yield composition, pieces
         for pieces in _patterns(known[rows & birth].drop(columns=self._child, errors="ignore")):
-            yield self.composition.only(states.mothers or {}), pieces
+            yield composition.only(states.mothers or {}), pieces
 
     @property
     def _child(self) -> list[str]:
         """The columns that pick out mothers, and that in a birth's cell are the child's."""
         return [name for name in self._rates.states.mothers or () if name not in ("age", "state")]
 
-    def _weigh_ages(self, cells: Cells, grid: Grid) -> Cells:
+    def _weigh_ages(self, composition: Composition, cells: Cells, grid: Grid) -> Cells:
         """Within an age group of the entry, people are spread as in the composition."""
         if "age" not in cells.frame or "age" not in grid.breaks:
             return cells
@@ -116,7 +125,7 @@ class View:
         cut, density = (ages > 1) & ~_counted(cells, self.states), np.ones(len(ages))
         if not cut.any():
             return cells
-        for weights, pieces in self._parts(cells, self.states, cut):
+        for weights, pieces in self._parts(composition, cells, self.states, cut):
             people = weights.matched(pieces, weights.people(grid, list(pieces), self._label))
             density[pieces.index] = (people["count"].to_numpy() + TRACE) / _widths(
                 grid, pieces["age"]
@@ -126,6 +135,11 @@ class View:
         return _reweighted(cells, after * scale[cells.slot])
 
     def _split_flows(self, cells: Cells, grid: Grid) -> Cells:
+        """Replace each flow between merged states by the model's flows that make it up.
+
+        The rate from A to B is the sum over i in A and j in B of Q[i, j], times the share of A's
+        people who are in i.
+        """
         states, label = self._rates.states, self._label
         flows, place = flows_of(states), {f.label: k for k, f in enumerate(flows_of(self.states))}
         wide = [f._replace(origin=label[f.origin], destination=label[f.destination]) for f in flows]
@@ -146,7 +160,7 @@ class View:
                 "`composition`: a table of `count` by `state`, and by age and time if you can."
             )
         weight = cells.weight.copy()
-        for weights, pieces in self._parts(cells, states, rows):
+        for weights, pieces in self._parts(self.composition, cells, states, rows):
             people = weights.people(grid, list(pieces))
             people["count"] += TRACE * (people.groupby("state")["count"].transform("sum") + TRACE)
             keys = [people[key].map(label) if key == "state" else people[key] for key in pieces]
@@ -154,49 +168,55 @@ class View:
             weight[pieces.index] *= weights.matched(pieces, people)["count"].to_numpy()
         return _reweighted(cells, weight)
 
-    def _lacking(self, cells: Cells, states: States) -> pd.DataFrame:
+    def _lacking(self, composition: Composition, cells: Cells, states: States) -> pd.DataFrame:
         """For each piece, which columns its terms need and the composition can supply."""
-        assert self.composition is not None
         flows, lacking = flows_of(self._rates.states), pd.DataFrame(index=range(len(cells.flow)))
         birth = np.array([flow.role == "birth" for flow in flows_of(states)])[cells.flow]
         for term in self._rates.terms.values():
             on = np.isin(cells.flow, term._select(flows)) & (term.source in (None, self._name))
-            for name in filter(None, (*term._labelled, term.x)):
+            for name in term._columns:
                 # A date is never guessed, nor are the ages of mothers.
-                if name in self.composition and name != "time":
-                    absent = _blank(cells.frame[name]) if name in cells.frame else True
+                if name in composition and name != "time":
+                    absent = is_blank(cells.frame[name]) if name in cells.frame else True
                     lacking[name] = lacking.get(name, False) | (
                         on & absent & ~(birth & (name == "age"))
                     )
         return lacking
 
-    def _add_columns(self, cells: Cells, grid: Grid, entries: Sequence[Cells]) -> Cells:
-        assert self.composition is not None
+    def _add_columns(
+        self, composition: Composition, cells: Cells, grid: Grid, entries: Sequence[Cells]
+    ) -> Cells:
+        """Split each piece over the levels of the columns that it lacks.
+
+        A rate is averaged over them by the composition's shares, and a count is summed.
+        """
         states = self._rates.states
-        lacking = self._lacking(cells, states)
+        lacking = self._lacking(composition, cells, states)
         some = lacking.any(axis=1).to_numpy()
         if not some.any():
             return cells
         for name in set(lacking.columns[lacking.any()]) & set(grid.labelled):
-            _check_levels(self.composition.table, name, entries)
+            _check_levels(composition.table, name, entries)
         frame, counted = cells.frame.reset_index(drop=True), _counted(cells, states)
         parts = [frame[~some].assign(**{SHARE: 1.0})]
         for _, rows in lacking[some].groupby([*lacking.columns, counted[some]]):
             unknown = list(rows.columns[rows.iloc[0]])
-            for weights, pieces in self._parts(cells, states, lacking.index.isin(rows.index)):
+            for weights, pieces in self._parts(
+                composition, cells, states, lacking.index.isin(rows.index)
+            ):
                 # Counts add up over what an entry lacks, and so do births over the child's sex.
-                child = [] if weights is self.composition else self._child
+                child = [] if weights is composition else self._child
                 summed = [k for k in unknown if counted[pieces.index[0]] or k in child]
-                found = pd.DataFrame({SHARE: 1.0}, pieces.index)
+                split = pd.DataFrame({SHARE: 1.0}, pieces.index)
                 if averaged := [name for name in unknown if name not in summed]:
                     pieces = pieces.drop(columns=unknown, errors="ignore")
-                    found = weights.shares(grid, pieces, averaged)[[*averaged, SHARE]]
+                    split = weights.shares(grid, pieces, averaged)[[*averaged, SHARE]]
                 if summed:
-                    levels = self.composition.people(grid, summed)[summed]
-                    place = found.index.repeat(len(levels))
-                    found = found.merge(levels, "cross").set_axis(place)
+                    levels = composition.people(grid, summed)[summed]
+                    place = split.index.repeat(len(levels))
+                    split = split.merge(levels, "cross").set_axis(place)
                 parts.append(
-                    frame.loc[found.index].assign(**{k: v.values for k, v in found.items()})
+                    frame.loc[split.index].assign(**{k: v.values for k, v in split.items()})
                 )
         frame = pd.concat(parts).sort_index(kind="stable")
         cells = _taken(cells, frame.index.to_numpy())
@@ -205,23 +225,20 @@ class View:
 
 
 def _counted(cells: Cells, states: States) -> np.ndarray:
+    """A mask of the pieces whose flow is a number of people, and not a rate per person."""
     return np.array([flow.counted for flow in flows_of(states)])[cells.flow]
 
 
 def _check_levels(table: Table, name: str, entries: Sequence[Cells]) -> None:
-    """A label that only the composition has would get an effect that nothing informs."""
+    """Refuse a label that only the composition has, whose effect nothing would inform."""
     seen = {text(v) for cells in entries if name in cells.frame for v in cells.frame[name].unique()}
     if levels := sorted(seen - {""}):
         table.codes(name, levels, "in any data entry")
 
 
-def _blank(column: pd.Series) -> np.ndarray:
-    return (column.isna() | (column == "")).to_numpy()
-
-
 def _patterns(frame: pd.DataFrame) -> list[pd.DataFrame]:
     """Sets of rows that have the same columns filled in, with only those columns."""
-    filled = pd.DataFrame({name: ~_blank(frame[name]) for name in frame}, frame.index)
+    filled = pd.DataFrame({name: ~is_blank(frame[name]) for name in frame}, frame.index)
     groups = filled.groupby([np.zeros(len(frame)), *filled.columns]) if len(frame) else ()
     return [frame.loc[pattern.index, pattern.all().astype(bool)] for _, pattern in groups]
 
@@ -233,9 +250,15 @@ def _widths(grid: Grid, ages: pd.Series) -> np.ndarray:
 
 
 def _taken(cells: Cells, piece: np.ndarray) -> Cells:
-    arrays = {key: getattr(cells, key)[piece] for key in ("flow", "slot", "weight")}
-    rows = None if cells.rows is None else cells.rows[piece]
-    return replace(cells, frame=cells.frame.iloc[piece].reset_index(drop=True), rows=rows, **arrays)
+    """The cells with these pieces, some of which may be repeated."""
+    return replace(
+        cells,
+        frame=cells.frame.iloc[piece].reset_index(drop=True),
+        flow=cells.flow[piece],
+        slot=cells.slot[piece],
+        weight=cells.weight[piece],
+        rows=None if cells.rows is None else cells.rows[piece],
+    )
 
 
 def _reweighted(cells: Cells, weight: np.ndarray) -> Cells:

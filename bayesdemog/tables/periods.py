@@ -78,12 +78,11 @@ def parse_period(label: str, months: bool = False) -> Period | None:
 
 def readings(labels: Sequence[str]) -> list[list[Period]]:
     """Each way to read all the labels as periods of one length. "2011-12" may have two."""
-    ways: list[list[Period]] = []
-    for months in (False, True):
-        periods = [period for label in labels if (period := parse_period(label, months))]
-        if len(periods) == len(labels) and common_lengths(periods) and periods not in ways:
-            ways.append(periods)
-    return ways
+    ways = dict.fromkeys(
+        tuple(filter(None, (parse_period(label, months) for label in labels)))
+        for months in (False, True)
+    )
+    return [list(way) for way in ways if len(way) == len(labels) and common_lengths(way)]
 
 
 def common_lengths(periods: Sequence[Period]) -> tuple[float, ...]:

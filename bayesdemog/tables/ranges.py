@@ -54,12 +54,12 @@ def spans(column: str, labels: Sequence[str], breaks: Breaks | None) -> Spans:
             groups = groups_from_starts(Table(pd.DataFrame({"age": words, "count": 1}), "ages"))
             intervals |= {k: bounds for k, group in groups.items() if (bounds := parse_age(group))}
         return intervals
-    edges = np.append(breaks, np.nan)
-    ends = edges[np.searchsorted(breaks, starts[plain] + 1e-9)] if len(breaks) else ()
-    for label, start, end in zip(words[plain], starts[plain], ends, strict=False):
-        if not np.isnan(end):
-            intervals[label] = float(start), float(end)
-    return intervals
+    following = np.searchsorted(breaks, starts[plain] + 1e-9)
+    return intervals | {
+        label: (float(start), float(breaks[k]))
+        for label, start, k in zip(words[plain], starts[plain], following, strict=True)
+        if k < len(breaks)
+    }
 
 
 def by_years(periods: Spans, positions: Mapping[str, float]) -> Spans:

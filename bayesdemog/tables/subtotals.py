@@ -86,8 +86,7 @@ def _runs(counts: np.ndarray) -> Iterator[tuple[int, slice]]:
     waiting = _evidence(counts).sum(axis=0) >= needed
     for half in (slice(groups // 2), slice(groups // 2, None)):
         hashes = weights[half] @ tenths[half]
-        running = pd.Series(np.concatenate([np.zeros(1, np.uint64), hashes]).cumsum())
-        running = running.drop_duplicates()
+        running = pd.Series(np.insert(hashes, 0, 0).cumsum()).drop_duplicates()
         sums, places = pd.Index(running), running.index.to_numpy()
         telling = _evidence(counts[half]).sum(axis=0) >= needed / 4
         for k in map(int, np.flatnonzero(waiting & telling)):

@@ -1,7 +1,7 @@
 """A user's table, which knows where each row came from and so can say what is wrong with it."""
 
 import re
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from typing import Any
 
@@ -216,22 +216,18 @@ class Table:
         names = [name for name in self.extra_columns if fold(name) not in YEARS]
         return [name for name in names if mostly_numbers([*filter(None, self.levels(name))])]
 
-    def _hints(self, numeric: list[str]) -> list[str]:
+    def _hints(self, numeric: list[str]) -> Iterator[str]:
         """Advice on the options that would turn some unused columns into counts or times."""
-        hints = []
         if len(numeric) > 1:
             dated = all(re.fullmatch(r"\d{4} .+", name) for name in numeric)
             example = "{time} {sex}" if dated else "sex"
-            hints.append(
+            yield (
                 f"Hint: there is no count. If the numbers under {listing(numeric, 2)} are counts, "
                 f'say what those headers are, as in across = "{example}".'
             )
         # A year may be that of birth or of an interview, so it is never taken for the time.
         if "time" not in self and (years := [k for k in self.extra_columns if fold(k) in YEARS]):
-            hints.append(
-                f'Hint: if "{years[0]}" is the time, give columns = {{ time = "{years[0]}" }}.'
-            )
-        return hints
+            yield f'Hint: if "{years[0]}" is the time, give columns = {{ time = "{years[0]}" }}.'
 
     def summary(self) -> str:
         left_out = f" (`where` left out {self.filtered:,} more)" if self.filtered else ""

@@ -63,22 +63,21 @@ def cube(
             f"{plural(len(values), 'value')}. The file is damaged or cut short."
         )
     places = np.unravel_index(np.arange(size), [len(dimension.labels) for dimension in dimensions])
-    raw = RawTable(
+    rows, columns, units = np.arange(1, size + 1), [], None
+    for dimension, place in zip(dimensions, places, strict=True):
+        columns.append(cleaned(np.array(dimension.labels, dtype=object))[place])
+        if dimension.units:
+            units = DeclaredUnits(dimension.units, pd.Series(place, rows))
+    columns.append(cleaned(np.fromiter(values, dtype=object)))
+    return RawTable(
         [[*(dimension.name for dimension in dimensions), "value"]],
-        pd.DataFrame(index=np.arange(1, size + 1)),
+        pd.DataFrame(dict(enumerate(columns)), rows, dtype=object),
         [f"{form}, with {plural(size, 'cell')}"],
         usual={options.cells or "count": "value"},
         cube=True,
+        wholes={dimension.name: _descendants(dimension.children) for dimension in dimensions},
+        units=units,
     )
-    columns = []
-    for dimension, place in zip(dimensions, places, strict=True):
-        columns.append(cleaned(np.array(dimension.labels, dtype=object))[place])
-        raw.wholes[dimension.name] = _descendants(dimension.children)
-        if dimension.units:
-            raw.units = DeclaredUnits(dimension.units, pd.Series(place, raw.body.index))
-    columns.append(cleaned(np.fromiter(values, dtype=object)))
-    raw.body = pd.DataFrame(dict(enumerate(columns)), raw.body.index, dtype=object)
-    return raw
 
 
 def _descendants(children: Mapping[str, Sequence[str]]) -> dict[str, frozenset[str]]:

@@ -59,7 +59,7 @@ def archived(binary: bytes, name: str, sheet: str | int | None) -> tuple[str, by
     if {"[Content_Types].xml", "mimetype"} & set(archive.namelist()):
         return None
     paths = [PurePosixPath(member) for member in archive.namelist() if not member.endswith("/")]
-    paths = [path for path in paths if not path.name.startswith(".")]
+    paths = [path for path in paths if not path.name.startswith(".")]  # such as macOS's ._files
     tables = [
         str(path)
         for path in paths

@@ -69,6 +69,7 @@ def split(content: str, separator: str, name: str) -> Rows:
 
 
 def _rows(content: str, separator: str, name: str, strict: bool) -> Rows:
+    """The rows, and the line on which each starts, since a quoted cell may span several."""
     source = io.StringIO(content, newline="")
     reader = csv.reader(source, delimiter=separator, strict=strict, skipinitialspace=True)
     rows, lines, done = [], [], 0

@@ -247,10 +247,12 @@ def _from_frame(frame: pd.DataFrame) -> RawTable:
     columns += [frame.iloc[:, k].reset_index(drop=True) for k in range(frame.shape[1])]
     for row in headers:
         row[:0] = [clean(text(index.names[k])) if row is headers[-1] else "" for k in levels]
-    for k, column in enumerate(columns):
-        if column.dtype.kind not in "iufbMm":
-            columns[k] = pd.Series(cleaned(column), dtype=object)
-    body = pd.DataFrame(dict(enumerate(columns)))
+    body = pd.DataFrame(
+        {
+            k: column if column.dtype.kind in "iufbMm" else pd.Series(cleaned(column), dtype=object)
+            for k, column in enumerate(columns)
+        }
+    )
     if columns and not levels and index.dtype.kind == "i" and index.is_unique:
         body.index = index.rename(None)
     blank = (body.isna() | (body == "")).all(axis=1).to_numpy()

@@ -16,6 +16,7 @@ def is_hmd(content: str) -> bool:
 
 
 def read_hmd(content: str, name: str, options: Options) -> RawTable:
+    """A table split at spaces, whose title says whether it is by cohort, and what its cells are."""
     rows, lines = delimited.split(content, options.notation.separator or " ", name)
     if options.header is None:
         top = next((k for k, row in enumerate(rows) if "Year" in row[:2]), 0)

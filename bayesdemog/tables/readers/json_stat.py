@@ -25,6 +25,7 @@ from bayesdemog.tables.units import Unit
 
 
 def read_json_stat(content: str, name: str, options: Options) -> RawTable:
+    """The cube in a dataset. Version 1 keeps ``id``, ``size`` and ``role`` under ``dimension``."""
     try:
         whole = json.loads(content)
     except json.JSONDecodeError as error:
