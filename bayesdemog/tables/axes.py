@@ -176,9 +176,9 @@ def _dated(table: Table, style: str | None, levels: np.ndarray, worded: np.ndarr
     months = "person" in table and all(
         re.fullmatch(r"\d{4}-(0\d|1[0-2])", label) for label in sample
     )
-    months = months and len(periods.readings(sample)) < 2 and len(sample) > 0
-    return len(worded) > 0 and (
-        months or 2 * sum(map(dates.looks_like_date, sample)) >= len(sample) > 0
+    return bool(len(worded) and sample) and (
+        (months and len(periods.readings(sample)) < 2)
+        or 2 * sum(map(dates.looks_like_date, sample)) >= len(sample)
     )
 
 

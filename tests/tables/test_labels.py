@@ -150,3 +150,10 @@ def test_other_text_is_no_age(label):
 def test_text_stays_text_in_a_spreadsheet_and_numbers_stay_numbers():
     frame = pd.DataFrame({"=state": ["=1+1", "@a", "-x", "99+"], "net": [-1.5, 0, 1, 2]})
     assert to_csv(frame).split() == ["'=state,net", "'=1+1,-1.5", "'@a,0", "'-x,1", "99+,2"]
+
+
+@pytest.mark.parametrize("open_end", ["", "inf"])
+def test_people_may_all_have_an_open_upper_bound(read, open_end):
+    table = read(f"person,lower,upper\n1,3,{open_end}\n2,5,{open_end}\n")
+    assert table.numbers("lower").tolist() == [3, 5]
+    assert table.labels("upper", blank=True).tolist() == [open_end] * 2
