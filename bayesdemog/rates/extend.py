@@ -74,8 +74,12 @@ def _forecast(
     sd = np.zeros((*values.shape[:2], 1))  # over (chain, draw, 1 or copy)
     if effect.learnt:
         sd = draws[variable(layout.name, "sd")].values.reshape(*values.shape[:2], -1)
-    if grown == [term.along] and (np.diff(layout.positions()) > 0).all():
-        return _continued(effect, layout, values, sd, rng)
+    if (
+        isinstance(term, Walk | Smooth)
+        and grown == [term.along]
+        and (np.diff(layout.positions()) > 0).all()
+    ):
+        return _continued(term, effect, layout, values, sd, rng)
     if not (isinstance(term, Pooled) and len(grown) == 1 and effect.learnt):
         raise InputError(
             f'Term "{layout.name}" has a separate effect for each {grown[0]}, so it says nothing '
@@ -91,15 +95,19 @@ def _forecast(
 
 
 def _continued(
-    effect: Effect, layout: Layout, values: np.ndarray, sd: np.ndarray, rng: np.random.Generator
+    term: Walk | Smooth,
+    effect: Effect,
+    layout: Layout,
+    values: np.ndarray,
+    sd: np.ndarray,
+    rng: np.random.Generator,
 ) -> np.ndarray:
     """Carry a curve on to later positions, by the recursion of ``bases._walk``.
 
     A damped level returns to the mean of the fitted ones, and a damped slope to zero. A spline
     goes on as a walk of order 2.
     """
-    term, old, lead = layout.term, effect.layout, values.shape[:2]
-    assert isinstance(term, Walk | Smooth)
+    old, lead = effect.layout, values.shape[:2]
     places = layout.positions() / np.median(np.diff(old.positions()))
     path = list(np.moveaxis(values.reshape(*lead, *old.flat_shape), -1, 0))
     order, damping = (term.order, term.damping or 1.0) if isinstance(term, Walk) else (2, 1.0)
