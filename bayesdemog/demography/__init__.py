@@ -1,1 +1,16 @@
-"""Quantities that follow from the rates, each worked out on every draw."""
+"""Life tables, projections and indicators: what follows from the rates, on every draw.
+
+From a fit to a life table:
+
+1. ``scenario.schedule_of`` takes any source of rates. ``sources`` reads it into a
+   ``schedule.Schedule``, which has a labelled row for each rate and reads draws on demand.
+2. A ``schedule.Surface`` is one group's rates on the Lexis plane, over (draw, time, age, flow).
+3. A ``course.Course`` is a life line across a surface, cut into pieces of constant rates.
+4. A ``multistate.LifeTableCohort`` lives through those pieces. It has the life table's functions
+   l(x), L(x) and e(x) as plain arrays, from the Markov block's exp(Qt) and its integral.
+5. ``life_table.LifeTable`` labels those arrays as a ``quantity.Quantity``, which summarises them.
+
+``separation`` (the factors ax), ``old_ages`` and ``measures`` refine a life table, and
+``indicators`` has the results that need none. ``projection`` reads a ``population``, matches it to
+the rates in ``projection_plan`` and ``births``, and steps it on in ``cohort_component``.
+"""

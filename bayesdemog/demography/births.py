@@ -1,7 +1,7 @@
 """Whose time a birth rate multiplies, by the rule of ``States(mothers=)``."""
 
 from collections.abc import Iterator, Mapping
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -23,7 +23,8 @@ class Fertility(NamedTuple):
     mothers: np.ndarray  # 0 or 1, over (flow, mother's group, mother's state)
 
 
-def _one_range(ages: Any) -> tuple[float, float] | None:
+def _one_range(ages: object) -> tuple[float, float] | None:
+    """The exact ages that bound a condition on age, or None if it is not one range."""
     if isinstance(ages, str) and (bounds := parse_age(ages)):
         return bounds
     if isinstance(ages, Mapping) and set(ages) <= {"from", "to"}:
@@ -31,14 +32,14 @@ def _one_range(ages: Any) -> tuple[float, float] | None:
     return None
 
 
-def bearing_ages(mothers: Mapping[str, Any]) -> tuple[float, float]:
+def bearing_ages(mothers: Mapping[str, object]) -> tuple[float, float]:
     """The exact ages between which women bear children."""
     if bounds := _one_range(ages := mothers.get("age", "0+")):
         return bounds
     raise InputError(f'mothers: give the ages as one range, such as "15-49", not {ages!r}.')
 
 
-def bearing_years(breaks: np.ndarray, mothers: Mapping[str, Any]) -> np.ndarray:
+def bearing_years(breaks: np.ndarray, mothers: Mapping[str, object]) -> np.ndarray:
     """How much of each age group is of childbearing age."""
     if bounds := _one_range(ages := mothers.get("age", "0+")):
         return np.diff(breaks.clip(*bounds))
@@ -48,9 +49,12 @@ def bearing_years(breaks: np.ndarray, mothers: Mapping[str, Any]) -> np.ndarray:
 
 
 def fertilities(
-    schedule: Schedule, flows: np.ndarray, groups: pd.DataFrame, mothers: Mapping[str, Any]
+    schedule: Schedule, flows: np.ndarray, groups: pd.DataFrame, mothers: Mapping[str, object]
 ) -> Iterator[Fertility]:
-    """A child is like its mother, except in a column that ``mothers`` or the rates name for her."""
+    """The birth rates for each group of children, and the mothers whose exposure they multiply.
+
+    A child is like its mother, except in a column that ``mothers`` or the rates name for her.
+    """
     levels = {"state": np.array(schedule.names)[None, :]}
     levels |= {str(name): column.to_numpy()[:, None] for name, column in groups.items()}
     bearing = np.ones((len(groups), len(schedule.names)), dtype=bool)

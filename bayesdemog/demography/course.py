@@ -1,13 +1,12 @@
-"""A life's course through one group's rates: where it crosses a break of age or of time."""
+"""A life line across one group's Lexis surface, cut where it meets a break of age or of time."""
 
-from collections.abc import Callable, Iterable, Iterator, Mapping
-from typing import Any
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 
 import numpy as np
 import pandas as pd
 
 from bayesdemog._utils.spec import as_list, text
-from bayesdemog.demography.passage import LifeTableCohort, with_infinities
+from bayesdemog.demography.multistate import LifeTableCohort, with_infinities
 from bayesdemog.demography.schedule import Schedule, Surface
 from bayesdemog.demography.separation import Factors, SeparatedCohort, deaths_in_pieces
 from bayesdemog.errors import InputError, choice, number
@@ -35,7 +34,7 @@ def require_markov(schedule: Schedule) -> None:
         )
 
 
-def numbers(key: str, argument: Any) -> np.ndarray:
+def rising_numbers(key: str, argument: float | Sequence[float]) -> np.ndarray:
     """One number or several, which must rise."""
     values = np.array([number(key, value) for value in as_list(argument)]).round(ROUNDING)
     if not len(values) or (np.diff(values) <= 0).any():
@@ -43,7 +42,7 @@ def numbers(key: str, argument: Any) -> np.ndarray:
     return values
 
 
-def shares(schedule: Schedule, start: str | Mapping[str, float]) -> np.ndarray:
+def starting_shares(schedule: Schedule, start: str | Mapping[str, float]) -> np.ndarray:
     """The share who start in each living state."""
     people = np.zeros(len(schedule.names))
     for state, count in (start if isinstance(start, Mapping) else {start: 1}).items():
@@ -55,9 +54,11 @@ def shares(schedule: Schedule, start: str | Mapping[str, float]) -> np.ndarray:
 
 
 class Course:
-    """The pieces between some exact ages, for people born at a date or else within one period.
+    """The pieces of constant rates that a cohort passes through between some exact ``ages``.
 
-    ``marks`` says which of the pieces' ``edges`` each of the ages is.
+    A cohort ``born`` at a date follows a diagonal of the Lexis surface. With no date it is the
+    synthetic cohort of one period. ``edges`` bound the pieces: they are the ``ages``, and every age
+    between them at which the rates change. ``marks`` has the place of each age among the edges.
     """
 
     def __init__(
@@ -99,20 +100,20 @@ class Course:
     def each_draw(
         self, start: np.ndarray, compute: Callable[[LifeTableCohort], np.ndarray]
     ) -> np.ndarray:
-        """What ``compute`` gives, over (chain, draw, cell)."""
+        """A function of the cohort whose radix by state is ``start``, over (chain, draw, cell)."""
         surface, schedule = self.surface, self.surface.schedule
 
-        def in_batch(part: slice) -> np.ndarray:
-            rates = surface.values(part)
-            life = LifeTableCohort(rates[:, *self._cells], schedule.ends, self.edges, start)
+        def follow(rates: np.ndarray) -> np.ndarray:
+            cohort = LifeTableCohort(rates[:, *self._cells], schedule.ends, self.edges, start)
             if self._ax is not None:
-                total, ax = life.rates.sum(axis=-1), self._ax(rates.sum(axis=-1))[:, *self._cells]
+                total, ax = cohort.rates.sum(axis=-1), self._ax(rates.sum(axis=-1))[:, *self._cells]
                 deaths = deaths_in_pieces(surface, total, ax, self.edges, self._cells[1])
-                life = SeparatedCohort(life, deaths)
-            return with_infinities(compute(life))
+                cohort = SeparatedCohort(cohort, deaths)
+            return with_infinities(compute(cohort))
 
-        width = 4 * len(self.edges) * len(schedule.names + schedule.exits) ** 2
-        return schedule.gather(max(width, surface.width), in_batch)
+        return surface.each_draw(
+            follow, 4 * len(self.edges) * len(schedule.names + schedule.exits) ** 2
+        )
 
     def by_row(self, pieces: np.ndarray) -> np.ndarray:
         """Sum an array over (draw, piece, ...) between the ages."""

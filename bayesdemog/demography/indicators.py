@@ -2,26 +2,23 @@
 
 from collections.abc import Callable, Mapping, Sequence
 from functools import partial
-from typing import Any
+from itertools import accumulate
 
 import numpy as np
 import pandas as pd
 
 from bayesdemog.demography.births import bearing_years
-from bayesdemog.demography.course import Course, numbers, shares, surfaces
-from bayesdemog.demography.passage import LifeTableCohort, advance, generator, limit
+from bayesdemog.demography.course import Course, rising_numbers, starting_shares, surfaces
+from bayesdemog.demography.multistate import LifeTableCohort, advance, generator, quasi_stationary
 from bayesdemog.demography.quantity import Quantity, column, crossed
-from bayesdemog.demography.scenario import RateSource, Scenario, schedule_of
-from bayesdemog.demography.schedule import Schedule, Surface
+from bayesdemog.demography.scenario import At, RateSource, Scenario, schedule_of
+from bayesdemog.demography.schedule import Schedule, Surface, Where
 from bayesdemog.demography.sources import coarser_columns
 from bayesdemog.errors import InputError, choice, number
 from bayesdemog.estimation.estimate import Estimate
 from bayesdemog.fit import Fit
 from bayesdemog.rates.grid import ROUNDING
 from bayesdemog.tables.labels import age_label
-
-At = Mapping[str, float | Sequence[float]] | None
-Where = Mapping[str, Any] | None
 
 
 def transition_probabilities(
@@ -34,6 +31,8 @@ def transition_probabilities(
     where: Where = None,
 ) -> Quantity:
     """The probability of being in each ``destination`` after a span, from each ``origin``.
+
+    It is the product of exp(Qn) over the pieces of the span in which the rates are constant.
 
     Parameters
     ----------
@@ -56,23 +55,24 @@ def transition_probabilities(
        5  alive       alive 0.6065
        5  alive        dead 0.3935
     """
-    schedule, spans = schedule_of(source, at, where, closing=True), numbers("span", span)
+    schedule, spans = schedule_of(source, at, where, closing=True), rising_numbers("span", span)
     if spans[0] <= 0:
         raise InputError(f"span must be above zero, not {span!r}.")
     order, living, parts = schedule.names + schedule.exits, len(schedule.names), []
     cells = column("span", spans), column("origin", schedule.names), column("destination", order)
 
-    def compute(course: Course, life: LifeTableCohort) -> np.ndarray:
-        q = generator(life.rates, life.origin, life.destination, len(order))
-        products = [np.eye(len(order))[:living]]
-        for matrix in np.moveaxis(advance(q, np.diff(life.edges)), 1, 0):
-            products.append(products[-1] @ matrix)
+    def compute(course: Course, cohort: LifeTableCohort) -> np.ndarray:
+        q = generator(cohort.rates, cohort.origin, cohort.destination, len(order))
+        matrices = np.moveaxis(advance(q, np.diff(cohort.edges)), 1, 0)
+        products = list(accumulate(matrices, np.matmul, initial=np.eye(len(order))[:living]))
         return np.stack([products[mark] for mark in course.marks[1:]], axis=1)
 
     for group, surface in surfaces(schedule, period=time is None):
         breaks = surface.ages[:-1]
         starts = (
-            breaks[breaks + spans[-1] <= surface.ages[-1]] if age is None else numbers("age", age)
+            breaks[breaks + spans[-1] <= surface.ages[-1]]
+            if age is None
+            else rising_numbers("age", age)
         )
         if not len(starts):
             raise InputError(f"The rates{surface.within} cover too few ages for this span.")
@@ -89,15 +89,14 @@ def transition_probabilities(
 def _cell_by_cell(
     schedule: Schedule, name: str, unit: str, compute: Callable[[np.ndarray], np.ndarray]
 ) -> Quantity:
-    """A value for each state, from the rates of each age group taken alone."""
+    """A value for each state, from the rates of each age group taken alone.
+
+    ``compute`` takes rates over (draw, age, move), and returns values over (draw, age, state).
+    """
     parts, states = [], column("state", schedule.names)
     for group, surface in surfaces(schedule, period=True):
-
-        def in_batch(part: slice, surface: Surface = surface) -> np.ndarray:
-            return compute(surface.values(part)[:, 0])
-
         ages = column("age", list(map(age_label, surface.ages[:-1], surface.ages[1:])))
-        values = schedule.gather(len(ages) * len(states) ** 2 + surface.width, in_batch)
+        values = surface.each_draw(lambda rates: compute(rates[:, 0]), len(ages) * len(states) ** 2)
         parts.append((crossed(group, *[ages] * surface.aged, states), values))
     return schedule.quantity(name, unit, parts)
 
@@ -105,7 +104,8 @@ def _cell_by_cell(
 def mean_stays(source: RateSource, *, at: At = None, where: Where = None) -> Quantity:
     """The mean length of one stay in each state, if the rates of one age and period held.
 
-    The arguments are those of :func:`life_table`, whose ``mean_stays`` lets people grow older.
+    This is the mean sojourn time, −1 / Qᵢᵢ. The arguments are those of :func:`life_table`, whose
+    ``mean_stays`` lets people grow older.
 
     Examples
     --------
@@ -129,6 +129,8 @@ def long_run(
 ) -> Quantity:
     """The shares of the living that the rates of one age and period lead to in the end.
 
+    This is the quasi-stationary distribution of Q, or its stationary one if nobody exits.
+
     Parameters
     ----------
     source, at, where
@@ -150,11 +152,11 @@ def long_run(
     """
     schedule = schedule_of(source, at, where)
     size, (origin, destination) = len(schedule.names), schedule.ends
-    people = np.ones(size) if start is None else shares(schedule, start)
+    people = np.ones(size) if start is None else starting_shares(schedule, start)
 
     def compute(rates: np.ndarray) -> np.ndarray:
         rates = rates * ((destination < size) | bool(exits))
-        limits, logs = limit(generator(rates, origin, destination, size))
+        limits, logs = quasi_stationary(generator(rates, origin, destination, size))
         if start is None and (np.ptp(limits, axis=-2) > 1e-4).any():
             raise InputError("The long run depends on where people begin. Give `start`.")
         logs = logs + np.log(people)
@@ -198,7 +200,8 @@ def leaving_rates(source: RateSource, moves: pd.DataFrame) -> Quantity | None:
     parts = []
     for origin in schedule.names:
         leaves = [
-            f.role == "move" and f.origin == origin and f[2:4] in wanted for f in schedule.flows
+            f.role == "move" and f.origin == origin and (f.origin, f.destination) in wanted
+            for f in schedule.flows
         ]
         if len(rows := np.flatnonzero(np.array(leaves)[schedule.flow])):
             total = _draws_of(schedule.keep(rows)).sum("destination")
@@ -207,7 +210,12 @@ def leaving_rates(source: RateSource, moves: pd.DataFrame) -> Quantity | None:
 
 
 def hazard_ratios(
-    source: RateSource, column: str, against: Any = None, *, at: At = None, where: Where = None
+    source: RateSource,
+    column: str,
+    against: str | float | None = None,
+    *,
+    at: At = None,
+    where: Where = None,
 ) -> Quantity:
     """Each rate at each level of a classification or covariate, over that at another.
 
@@ -243,26 +251,26 @@ def hazard_ratios(
             # No district lies in two regions, so each is put in every one.
             at = {column: [level for level in frame[column].unique() if level], **(at or {})}
     rates = rate_draws(source, at=at, where=where)
-    if isinstance(fit, Estimate) and column in fit.rates() and not _varies(rates, column):
+    varies = column in rates.labels and rates.labels[column].nunique() > 1
+    if isinstance(fit, Estimate) and column in fit.rates() and not varies:
         raise InputError(f'The estimate has rates at one {column} only. See its table("ratios").')
     ratios = rates.ratio(column, against)
     ratios.name = f"hazard ratio by {column}"
     return ratios
 
 
-def _varies(rates: Quantity, column: str) -> bool:
-    return column in rates.labels and rates.labels[column].nunique() > 1
-
-
 def total_fertility(
     source: RateSource,
     event: str | None = None,
     *,
-    mothers: Mapping[str, Any] | None = None,
+    mothers: Mapping[str, object] | None = None,
     at: At = None,
     where: Where = None,
 ) -> Quantity:
     """The sum of a rate over all ages: the births of a woman who lives through them.
+
+    This is the total fertility rate, Σ n·f(x) over age groups of width n with birth rates f(x)
+    (Preston, Heuveline and Guillot 2001, chapter 5).
 
     Parameters
     ----------
@@ -297,20 +305,8 @@ def total_fertility(
             raise InputError(
                 f'The rates of "{event}" have no ages, so they cannot be summed over age.'
             )
-
-        def in_batch(
-            part: slice, surface: Surface = surface, widths: np.ndarray = widths
-        ) -> np.ndarray:
-            rates = surface.values(part)[:, 0]
-            if np.isinf(widths[-1]) and rates[:, -1].any():
-                raise InputError(
-                    f'"{event}" has no last age, so its total is infinite. Close the last age '
-                    'group, as in "45-49", or leave it out with `where`.'
-                )
-            return np.einsum("dkf,k->df", rates, np.where(np.isinf(widths), 0, widths))
-
         labels = crossed(groups.iloc[[row]], column("state", states))
-        parts.append((labels, schedule.gather(surface.width, in_batch)))
+        parts.append((labels, surface.each_draw(partial(_sum_over_ages, event, widths))))
     totals = schedule.quantity("total fertility", "births per woman", parts)
     lacking = [name for name in mothers if name != "age" and name not in totals.labels]
     if lacking and schedule.complete:
@@ -321,3 +317,13 @@ def total_fertility(
     child = [name for name in totals.labels if name in mothers or f"mother_{name}" in totals.labels]
     child += ["state"] * (len(states) == 1)
     return totals.sum(*dict.fromkeys(child)) if child else totals
+
+
+def _sum_over_ages(event: str, widths: np.ndarray, rates: np.ndarray) -> np.ndarray:
+    """Σ n·f(x) over (draw, flow), from one period's rates over (draw, 1, age, flow)."""
+    if np.isinf(widths[-1]) and rates[:, 0, -1].any():
+        raise InputError(
+            f'"{event}" has no last age, so its total is infinite. Close the last age '
+            'group, as in "45-49", or leave it out with `where`.'
+        )
+    return np.einsum("dkf,k->df", rates[:, 0], np.where(np.isinf(widths), 0, widths))

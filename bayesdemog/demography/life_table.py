@@ -1,8 +1,7 @@
-"""Multistate life tables, for a period or a cohort."""
+"""Multistate life tables, for a period or a cohort. :mod:`multistate` has the formulas."""
 
 from collections.abc import Callable, Mapping, Sequence
 from functools import partial
-from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -10,11 +9,11 @@ import pandas as pd
 from bayesdemog._utils import display
 from bayesdemog._utils.spec import labels, text
 from bayesdemog.demography import measures
-from bayesdemog.demography.course import Course, numbers, shares, surfaces
-from bayesdemog.demography.passage import LifeTableCohort
+from bayesdemog.demography.course import Course, rising_numbers, starting_shares, surfaces
+from bayesdemog.demography.multistate import LifeTableCohort
 from bayesdemog.demography.quantity import Quantity, column, crossed
-from bayesdemog.demography.scenario import RateSource, schedule_of
-from bayesdemog.demography.schedule import Schedule, Surface
+from bayesdemog.demography.scenario import At, RateSource, schedule_of
+from bayesdemog.demography.schedule import Schedule, Surface, Where
 from bayesdemog.demography.separation import read_factors
 from bayesdemog.errors import InputError, choice, number, positive, warn
 from bayesdemog.posterior.frames import stacked
@@ -35,10 +34,13 @@ def life_table(
     born: float | Sequence[float] | None = None,
     radix: float = 1,
     ax: str | TableLike | None = None,
-    at: Mapping[str, float | Sequence[float]] | None = None,
-    where: Mapping[str, Any] | None = None,
+    at: At = None,
+    where: Where = None,
 ) -> "LifeTable":
     """Follow a cohort through the rates. There is one table for each group and period.
+
+    This is the multistate, or increment-decrement, life table (Schoen 1988). With one living state
+    it is the ordinary or multiple-decrement table (Preston, Heuveline and Guillot 2001).
 
     Parameters
     ----------
@@ -81,9 +83,9 @@ def life_table(
     schedule = schedule_of(source, at, where, closing=True)
     factors = None if ax is None else read_factors(ax, schedule)
     start = schedule.names[0] if start is None else start
-    people = positive("radix", radix) * shares(schedule, start)
+    people = positive("radix", radix) * starting_shares(schedule, start)
     named = {"start": "mixed" if isinstance(start, Mapping) else text(start)}
-    births = [None] if born is None else numbers("born", born).tolist()
+    births = [None] if born is None else rising_numbers("born", born).tolist()
     courses = []
     for group, surface in surfaces(schedule, period=born is None):
         separation = None if factors is None else factors(surface)
@@ -98,11 +100,13 @@ def life_table(
     return LifeTable(schedule, courses, people, end_given=to is not None)
 
 
-def _ages(surface: Surface, ages: Any, to: float | None, born: float | None) -> np.ndarray:
+def _ages(
+    surface: Surface, ages: float | Sequence[float] | None, to: float | None, born: float | None
+) -> np.ndarray:
     """The rows' ages, and then the end."""
     end = surface.ages[-1] if to is None else np.inf if to == np.inf else number("to", to)
     if ages is not None:
-        rows = numbers("ages", ages)
+        rows = rising_numbers("ages", ages)
         rows = rows[:-1] if len(rows) > 1 and rows[-1] == end else rows
     else:
         first = surface.ages[0]
@@ -144,7 +148,11 @@ class LifeTable:
         compute: Callable[[Course, LifeTableCohort], np.ndarray],
         intervals: bool = False,
     ) -> Quantity:
-        """With ``intervals``, a row's ``age`` stands for all the ages up to the next row's."""
+        """A quantity from every course: ``compute`` gives its values, and ``rows`` their labels.
+
+        The values are over (draw, ...), with a further axis for each frame of labels. With
+        ``intervals``, a row's ``age`` stands for all the ages up to the next row's.
+        """
         parts = [
             (
                 crossed(group, *rows(course)),
@@ -161,7 +169,7 @@ class LifeTable:
             )
         return quantity
 
-    def _question_end(self, what: str) -> None:
+    def _warn_if_truncated(self, what: str) -> None:
         """Warn if a sum over the rest of life stops where the rates do, with people still alive."""
         ends = [course.ages[-1] for _, course in self._courses if np.isfinite(course.ages[-1])]
         if ends and self._schedule.exits and not self._end_given:
@@ -173,15 +181,15 @@ class LifeTable:
             )
 
     def survivorship(self, *, exits: bool = False) -> Quantity:
-        """The number in each state at each exact age. With ``exits``, also all who have left."""
+        """l(x), the number in each state at each exact age. With ``exits``, also all who left."""
         schedule = self._schedule
         gone = np.eye(len(schedule.names + schedule.exits))[schedule.ends[1], len(schedule.names) :]
         states = column("state", schedule.names + schedule.exits * exits)
 
-        def compute(course: Course, life: LifeTableCohort) -> np.ndarray:
-            counts = life.survivors
+        def compute(course: Course, cohort: LifeTableCohort) -> np.ndarray:
+            counts = cohort.survivors
             if exits:
-                left = np.pad((life.moves @ gone).cumsum(axis=1), ((0, 0), (1, 0), (0, 0)))
+                left = np.pad((cohort.moves @ gone).cumsum(axis=1), ((0, 0), (1, 0), (0, 0)))
                 counts = np.concatenate([counts, left], axis=-1)
             return counts[:, course.marks[np.isfinite(course.ages)]]
 
@@ -191,24 +199,27 @@ class LifeTable:
         return self._each("survivorship", self._count, rows, compute)
 
     def person_years(self) -> Quantity:
-        """The time lived in each state, from each ``age`` to the next."""
+        """L(x), the time lived in each state from each ``age`` to the next."""
         return self._each(
             "time lived",
             f"{self._years} {self._count}",
             lambda course: [column("age", course.ages[:-1]), self._states],
-            lambda course, life: course.by_row(life.years),
+            lambda course, cohort: course.by_row(cohort.person_years),
             intervals=True,
         )
 
     def expectancy(self, *, by_start: bool = False) -> Quantity:
-        """The time still to be lived in each ``state``, between ``age`` and ``to``.
+        """e(x), the time still to be lived in each ``state``, between ``age`` and ``to``.
 
-        It is for all who are alive at that age, or with ``by_start``, for a person who is then in
-        the state ``origin``. ``sum("state")`` gives life expectancy.
+        It is population-based, for all who are alive at that age. With ``by_start`` it is
+        status-based, for a person who is then in the state ``origin``. ``sum("state")`` gives life
+        expectancy.
         """
 
-        def compute(course: Course, life: LifeTableCohort) -> np.ndarray:
-            ahead, alive = (values[:, course.marks[:-1]] for values in (life.ahead, life.survivors))
+        def compute(course: Course, cohort: LifeTableCohort) -> np.ndarray:
+            ahead, alive = (
+                values[:, course.marks[:-1]] for values in (cohort.expectancies, cohort.survivors)
+            )
             if by_start:
                 return ahead
             return np.einsum("dki,dkij->dkj", alive / alive.sum(axis=-1, keepdims=True), ahead)
@@ -218,7 +229,7 @@ class LifeTable:
             ages = column("age", course.ages[:-1]), column("to", course.ages[-1:])
             return [*ages, *origins, self._states]
 
-        self._question_end("an expectancy counts")
+        self._warn_if_truncated("an expectancy counts")
         expectancy = self._each("expectancy", self._years, rows, compute)
         expectancy.labels = expectancy.labels.drop(
             columns=["start"] * (by_start and len(self._people) > 1)
@@ -239,8 +250,8 @@ class LifeTable:
             "moves",
             self._count,
             lambda course: [*[column("age", course.ages[:-1])] * by_age, sides],
-            lambda course, life: (
-                (course.by_row(life.moves) if by_age else life.moves.sum(1)) @ join
+            lambda course, cohort: (
+                (course.by_row(cohort.moves) if by_age else cohort.moves.sum(1)) @ join
             ),
             intervals=by_age,
         )
@@ -249,10 +260,10 @@ class LifeTable:
         """The mean age at each move. With ``first``, only first entries to a state count."""
         sides, join = self._sides(per)
 
-        def compute(_: Course, life: LifeTableCohort) -> np.ndarray:
-            ages, moves = life.age_totals.copy(), life.moves.sum(axis=1)
-            for state in range(life.size * first):
-                first_entries, into = life.until_entering(state), life.destination == state
+        def compute(_: Course, cohort: LifeTableCohort) -> np.ndarray:
+            ages, moves = cohort.age_totals.copy(), cohort.moves.sum(axis=1)
+            for state in range(cohort.size * first):
+                first_entries, into = cohort.until_entering(state), cohort.destination == state
                 ages[:, into], moves[:, into] = (
                     first_entries.age_totals[:, into],
                     first_entries.moves.sum(1)[:, into],
@@ -267,12 +278,14 @@ class LifeTable:
         order = self._schedule.names + self._schedule.exits
         names = [choice("A state", name, order) for name in labels("states", states) or order]
 
-        def compute(_: Course, life: LifeTableCohort) -> np.ndarray:
+        def compute(_: Course, cohort: LifeTableCohort) -> np.ndarray:
             entries = [
-                life.until_entering(state).moves[..., life.destination == state].sum(axis=(1, 2))
+                cohort.until_entering(state)
+                .moves[..., cohort.destination == state]
+                .sum(axis=(1, 2))
                 for state in map(order.index, names)
             ]
-            return np.stack(entries, axis=1) / life.start.sum()
+            return np.stack(entries, axis=1) / cohort.start.sum()
 
         return self._each(
             "ever entering", "probability", lambda _: [column("state", names)], compute
@@ -281,27 +294,29 @@ class LifeTable:
     def mean_stays(self) -> Quantity:
         """The time lived in each state over the stays in it. The table's end cuts stays short."""
 
-        def compute(_: Course, life: LifeTableCohort) -> np.ndarray:
-            into = life.destination[:, None] == np.arange(life.size)
-            return life.years.sum(axis=1) / (life.start + life.moves.sum(axis=1) @ into)
+        def compute(_: Course, cohort: LifeTableCohort) -> np.ndarray:
+            into = cohort.destination[:, None] == np.arange(cohort.size)
+            return cohort.person_years.sum(axis=1) / (
+                cohort.start + cohort.moves.sum(axis=1) @ into
+            )
 
         return self._each("mean stay", self._years, lambda _: [self._states], compute)
 
     def ordinary(self) -> Quantity:
         """The ordinary life table of all the living: mx, qx, lx, dx, Lx, Tx and ex."""
 
-        def compute(course: Course, life: LifeTableCohort) -> np.ndarray:
-            deaths = life.moves[..., life.destination >= life.size].sum(axis=-1)
-            alive = life.survivors[:, course.marks[:-1]].sum(axis=-1)
+        def compute(course: Course, cohort: LifeTableCohort) -> np.ndarray:
+            deaths = cohort.moves[..., cohort.destination >= cohort.size].sum(axis=-1)
+            alive = cohort.survivors[:, course.marks[:-1]].sum(axis=-1)
             return measures.ordinary(
-                alive, course.by_row(deaths), course.by_row(life.years.sum(-1))
+                alive, course.by_row(deaths), course.by_row(cohort.person_years.sum(-1))
             )
 
         def rows(course: Course) -> list[pd.DataFrame]:
             ages = column("age", course.ages[:-1]), column("to", course.ages[-1:])
             return [*ages, column("measure", measures.ORDINARY)]
 
-        self._question_end("Tx and ex count")
+        self._warn_if_truncated("Tx and ex count")
         return self._each("life table", "", rows, compute, intervals=True)
 
     def marriage_measures(self, **states: str) -> Quantity:
@@ -310,10 +325,7 @@ class LifeTable:
         The keywords ``single``, ``married``, ``widowed`` and ``divorced`` give your own names for
         those states. Measures of a state that the model lacks are left out.
         """
-        names, roles = (
-            self._schedule.names + self._schedule.exits,
-            ("single", "married", "widowed", "divorced"),
-        )
+        names, roles = self._schedule.names + self._schedule.exits, measures.MARITAL_STATES
         state_of = {role: role for role in roles if role in names or role in roles[:2]} | states
         place = {
             choice("A keyword", role, roles): names.index(choice(f"`{role}`", text(name), names))
@@ -329,8 +341,8 @@ class LifeTable:
         parts = []
         named: list[str] = []
 
-        def compute(life: LifeTableCohort) -> np.ndarray:
-            by_name = measures.marriage(life, place)
+        def compute(cohort: LifeTableCohort) -> np.ndarray:
+            by_name = measures.marriage(cohort, place)
             named[:] = by_name
             return np.stack(list(by_name.values()), axis=1)
 
@@ -347,7 +359,7 @@ class LifeTable:
             "moves between states",
             self._count,
             lambda _: [rows],
-            lambda _, life: measures.migration(life),
+            lambda _, cohort: measures.migration(cohort),
         )
 
     def table(self, *, interval: float = 0.95) -> pd.DataFrame:
@@ -358,15 +370,10 @@ class LifeTable:
             "expectancy": self.expectancy(),
         }
         tables = [
-            quantity.table(interval=interval).drop(columns="to", errors="ignore")
-            for quantity in parts.values()
+            crossed(column("quantity", [name]), quantity.table(interval=interval))
+            for name, quantity in parts.items()
         ]
-        return stacked(
-            [
-                crossed(column("quantity", [k]), table)
-                for k, table in zip(parts, tables, strict=True)
-            ]
-        )
+        return stacked([table.drop(columns="to", errors="ignore") for table in tables])
 
     @property
     def _aged(self) -> bool:
@@ -388,14 +395,17 @@ class LifeTable:
     def _last_stay(self, course: Course) -> float:
         """A typical length of life in the open age group, or of a stay if nobody exits."""
 
-        def lengths(life: LifeTableCohort) -> np.ndarray:
-            slowest = life.rates[:, -1].min(axis=1, where=life.rates[:, -1] > 0, initial=np.inf)
-            return np.stack([life.ahead[:, -1].sum(axis=-1).max(axis=-1), 1 / slowest], axis=1)
+        def lengths(cohort: LifeTableCohort) -> np.ndarray:
+            slowest = cohort.rates[:, -1].min(axis=1, where=cohort.rates[:, -1] > 0, initial=np.inf)
+            return np.stack(
+                [cohort.expectancies[:, -1].sum(axis=-1).max(axis=-1), 1 / slowest], axis=1
+            )
 
         medians = np.median(course.each_draw(self._people, lengths), axis=(0, 1))
         return float(next((length for length in medians if 0 < length < np.inf), 1))
 
     def _headline(self) -> Quantity:
+        """The expectancies at the first age of each table."""
         expectancy = self.expectancy()
         ages, group = (
             expectancy.labels["age"],

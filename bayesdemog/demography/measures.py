@@ -4,27 +4,31 @@ from collections.abc import Mapping
 
 import numpy as np
 
-from bayesdemog.demography.passage import LifeTableCohort
+from bayesdemog.demography.multistate import LifeTableCohort
 
 ORDINARY = ("mx", "qx", "lx", "dx", "Lx", "Tx", "ex")
-MARRIAGEABLE = 15.0
+MARITAL_STATES = ("single", "married", "widowed", "divorced")
+MARRIAGEABLE = 15.0  # the age whose survivors are the base of the proportion ever marrying
 
 
-def marriage(life: LifeTableCohort, place: Mapping[str, int]) -> dict[str, np.ndarray]:
-    """Table 4. ``place`` has the states that exist, of single, married, widowed and divorced."""
+def marriage(cohort: LifeTableCohort, place: Mapping[str, int]) -> dict[str, np.ndarray]:
+    """Their Table 4, each over (draw,). ``place`` numbers the ``MARITAL_STATES`` that exist."""
 
     def total(values: np.ndarray, origin: str | None, destination: str) -> np.ndarray:
-        chosen = life.destination == place[destination]
-        return values[:, chosen & (life.origin == place[origin] if origin else True)].sum(axis=1)
+        chosen = cohort.destination == place[destination]
+        return values[:, chosen & (cohort.origin == place[origin] if origin else True)].sum(axis=1)
 
-    moves, ages = life.moves.sum(axis=1), life.age_totals
+    moves, ages = cohort.moves.sum(axis=1), cohort.age_totals
     first, marriages = total(moves, "single", "married"), total(moves, None, "married")
-    at_15 = life.survivors[:, np.argmax(life.edges == MARRIAGEABLE)].sum(axis=1)  # or at the start
+    at_15 = cohort.survivors[:, np.argmax(cohort.edges == MARRIAGEABLE)].sum(
+        axis=1
+    )  # or at the start
     measures = {
         "proportion ever marrying": first / at_15,
         "mean age at first marriage": total(ages, "single", "married") / first,
         "marriages per person marrying": marriages / first,
-        "mean duration of a marriage": life.years[..., place["married"]].sum(axis=1) / marriages,
+        "mean duration of a marriage": cohort.person_years[..., place["married"]].sum(axis=1)
+        / marriages,
     }
     if "divorced" in place:
         divorces, again = total(moves, "married", "divorced"), total(moves, "divorced", "married")
@@ -40,16 +44,20 @@ def marriage(life: LifeTableCohort, place: Mapping[str, int]) -> dict[str, np.nd
     return measures
 
 
-def migration(life: LifeTableCohort) -> np.ndarray:
-    """Table 5: moves per person, and then the moves into, out of and net for each state."""
-    inside = life.destination < life.size
-    moves, eye = life.moves.sum(axis=1)[:, inside], np.eye(life.size)
-    into, out = moves @ eye[life.destination[inside]], moves @ eye[life.origin[inside]]
-    return np.hstack([moves.sum(axis=1, keepdims=True) / life.start.sum(), into, out, into - out])
+def migration(cohort: LifeTableCohort) -> np.ndarray:
+    """Their Table 5, over (draw, measure): moves per person, and then in, out and net by state."""
+    inside = cohort.destination < cohort.size
+    moves, eye = cohort.moves.sum(axis=1)[:, inside], np.eye(cohort.size)
+    into, out = moves @ eye[cohort.destination[inside]], moves @ eye[cohort.origin[inside]]
+    return np.hstack([moves.sum(axis=1, keepdims=True) / cohort.start.sum(), into, out, into - out])
 
 
 def ordinary(alive: np.ndarray, deaths: np.ndarray, years: np.ndarray) -> np.ndarray:
-    """The columns of ``ORDINARY``, over (draw, age, column)."""
+    """The columns of ``ORDINARY`` over (draw, age, column), from lx, dx and Lx over (draw, age).
+
+    mx = dx / Lx, qx = dx / lx, Tx is the sum of Lx from x on, and ex = Tx / lx (Preston, Heuveline
+    and Guillot 2001, chapter 3).
+    """
     ahead = years[:, ::-1].cumsum(axis=1)[:, ::-1]
     columns = deaths / years, deaths / alive, alive, deaths, years, ahead, ahead / alive
     return np.stack(columns, axis=-1)

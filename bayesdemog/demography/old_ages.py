@@ -12,15 +12,16 @@ from bayesdemog.tables.table import describe_cell, group_codes
 OLD_AGE, OLD_RATE = 85, 0.1
 
 
-def closed(schedule: Schedule) -> Schedule:
+def close_old_ages(schedule: Schedule) -> Schedule:
     """Let the rates of the last age that has people hold at older ages that have none.
 
-    That is done only beyond the age by which half of those in the state have exited. Before it,
-    the results would rest mostly on rates that nobody observed.
+    That is done only beyond the age by which half of those in the state have exited, where the
+    cumulative hazard of exit passes log 2. Before it, the results would rest mostly on rates that
+    nobody observed. An open age group with no exits is closed likewise: see ``OLD_AGE``.
     """
     if "age" not in schedule.labels:
         return schedule
-    rates = schedule.read(np.arange(len(schedule.flow)), slice(None))[0, 0]
+    rates = schedule.known_rates()
     flows, (codes, ages) = pd.DataFrame(schedule.flows), pd.factorize(schedule.texts["age"])
     cells = pd.DataFrame(np.array([age_bounds(age) for age in ages])[codes], columns=["x", "end"])
     others = schedule.labels.drop(columns="age")
@@ -57,4 +58,4 @@ def closed(schedule: Schedule) -> Schedule:
         f"{why}. That at age {ages[source[first]]} is taken to hold.{more} To avoid this, join "
         "the oldest ages into one open group."
     )
-    return replace(schedule, read=lambda rows, part: schedule.read(source[rows], part))
+    return replace(schedule, read=lambda rows, batch: schedule.read(source[rows], batch))

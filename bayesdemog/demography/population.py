@@ -1,7 +1,7 @@
 """The population that a projection starts from."""
 
 from collections.abc import Mapping
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -13,12 +13,14 @@ from bayesdemog.demography.schedule import Schedule
 from bayesdemog.errors import InputError, number
 from bayesdemog.rates.reported import nestings
 from bayesdemog.tables.labels import age_label
-from bayesdemog.tables.read import read_tables
+from bayesdemog.tables.read import TableLike, read_tables
 from bayesdemog.tables.steps import with_parts
 from bayesdemog.tables.table import RESERVED, first_rows, group_codes
 
 
 class Population(NamedTuple):
+    """The base population of a projection. ``groups`` has a row of labels for each group."""
+
     groups: pd.DataFrame
     ages: np.ndarray | None  # the breaks of its age groups
     counts: np.ndarray  # over (group, age, state)
@@ -26,9 +28,12 @@ class Population(NamedTuple):
 
 
 def read_population(
-    start: Any, schedule: Schedule, columns: Mapping[str, str] | None, whole: bool
+    start: TableLike | Mapping[str, float] | float,
+    schedule: Schedule,
+    columns: Mapping[str, str] | None,
+    whole: bool,
 ) -> Population:
-    """A cell with no row is empty."""
+    """Read a number, numbers by state, or a table, in which a cell with no row is empty."""
     if isinstance(start, Mapping):
         start = pd.DataFrame({"state": list(map(text, start)), "count": list(start.values())})
     elif isinstance(start, int | float):

@@ -4,19 +4,18 @@ import math
 from collections.abc import Mapping
 from dataclasses import replace
 from itertools import pairwise
-from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from bayesdemog._utils.spec import text
-from bayesdemog.demography.cohorts import CohortProjector
+from bayesdemog.demography.cohort_component import CohortProjector
 from bayesdemog.demography.course import require_markov
-from bayesdemog.demography.plan import ProjectionPlan, make_plan
 from bayesdemog.demography.population import Population, read_population
+from bayesdemog.demography.projection_plan import ProjectionPlan, make_plan
 from bayesdemog.demography.quantity import Quantity, column, crossed
 from bayesdemog.demography.scenario import RateSource, schedule_of
-from bayesdemog.demography.schedule import Schedule
+from bayesdemog.demography.schedule import Schedule, Where
 from bayesdemog.errors import InputError, number, positive, whole
 from bayesdemog.rates.grid import ROUNDING
 from bayesdemog.tables.labels import age_label
@@ -35,17 +34,17 @@ def project(
     time: float | None = None,
     births: bool = True,
     arrivals: bool = True,
-    mothers: Mapping[str, Any] | None = None,
+    mothers: Mapping[str, object] | None = None,
     chance: bool = False,
     seed: int | None = None,
     columns: Mapping[str, str] | None = None,
     at: Mapping[str, float] | None = None,
-    where: Mapping[str, Any] | None = None,
+    where: Where = None,
 ) -> Quantity:
     """The living population at each date, by state, age and the start's classifications.
 
-    After the last period that has rates, those rates hold. ``Scenario(fit, to=)`` carries a
-    trend on instead.
+    This is a multistate cohort-component projection. After the last period that has rates, those
+    rates hold. ``Scenario(fit, to=)`` carries a trend on instead.
 
     Parameters
     ----------
@@ -96,10 +95,10 @@ def project(
             f"{len(labels):,} cells on each draw are too many to hold. Take fewer, longer steps."
         )
 
-    def in_batch(part: slice) -> np.ndarray:
-        cohorts = CohortProjector(plan, part, rng if chance else None)
+    def in_batch(batch: slice) -> np.ndarray:
+        cohorts = CohortProjector(plan, batch, rng if chance else None)
         now = _spread(
-            plan, people, schedule.shape[0] * len(range(schedule.shape[1])[part]), cohorts.rng
+            plan, people, schedule.shape[0] * len(range(schedule.shape[1])[batch]), cohorts.rng
         )
         at_dates = [np.add.reduceat(now, join, axis=2)]
         for date in dates[:-1]:
@@ -120,22 +119,24 @@ def project(
 def _repeated(known: Schedule) -> Schedule:
     """The same rates on every draw, for chance to act on."""
 
-    def read(rows: np.ndarray, part: slice) -> np.ndarray:
+    def read(rows: np.ndarray, batch: slice) -> np.ndarray:
         rates = known.read(rows, slice(None))
         if np.isnan(rates).any():
             raise InputError("Some rates have no estimate, so nobody's moves can be drawn.")
-        return np.repeat(rates, len(range(CHANCE_DRAWS)[part]), axis=1)
+        return np.repeat(rates, len(range(CHANCE_DRAWS)[batch]), axis=1)
 
     return replace(known, read=read, shape=(1, CHANCE_DRAWS), sampled=True)
 
 
 def _usual_width(people: Population) -> float:
+    """The commonest width of the start's age groups, or else 1."""
     widths = np.empty(0) if people.ages is None else np.diff(people.ages)
     widths = pd.Series(widths[np.isfinite(widths)].round(ROUNDING))
     return float(widths.mode().max()) if len(widths) else 1.0
 
 
 def _first_date(plan: ProjectionPlan, people: Population, time: float | None) -> float:
+    """The date of the start: as given, or else the end of the fit's data or of the rates."""
     times = [surface for surface in plan.moves if len(surface.times) > 1]
     if time is not None and people.time not in (None, number("time", time)):
         raise InputError(f"time is {text(time)}, but the start is dated {text(people.time)}.")
@@ -155,7 +156,7 @@ def _shown_ages(plan: ProjectionPlan, people: Population) -> np.ndarray:
         return np.array([0, np.inf])
     edges, width = people.ages, _usual_width(people)
     below = np.append(np.arange(edges[0], plan.ages[0], -width), plan.ages[0])
-    above: Any = (
+    above = (
         np.arange(edges[-1], plan.ages[-1] + width - 1e-6, width) if np.isfinite(edges[-1]) else []
     )
     return np.unique(np.concatenate([below, edges, above]).round(ROUNDING))
@@ -164,7 +165,7 @@ def _shown_ages(plan: ProjectionPlan, people: Population) -> np.ndarray:
 def _spread(
     plan: ProjectionPlan, people: Population, draws: int, rng: np.random.Generator | None
 ) -> np.ndarray:
-    """Share each age group evenly between its narrow ones."""
+    """Share each age group evenly between its narrow ones, over (draw, group, age, state)."""
     counts = np.broadcast_to(people.counts, (draws, *people.counts.shape))
     if people.ages is None:
         return counts.copy()

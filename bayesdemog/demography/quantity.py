@@ -3,11 +3,12 @@
 import os
 from collections.abc import Callable, Mapping, Sequence
 from numbers import Real
-from typing import Any
+from typing import TypeAlias
 
 import numpy as np
 import pandas as pd
 import xarray as xr
+from numpy.typing import ArrayLike
 
 from bayesdemog._utils import display
 from bayesdemog._utils.files import atomic
@@ -19,6 +20,8 @@ from bayesdemog.io.csv_output import to_csv
 from bayesdemog.rates.reported import nestings
 from bayesdemog.tables.filters import matches
 from bayesdemog.tables.table import RESERVED, as_text, first_rows, group_codes
+
+Operation: TypeAlias = Callable[[np.ndarray, np.ndarray | float], np.ndarray]
 
 
 class Quantity:
@@ -48,19 +51,25 @@ class Quantity:
     __array_ufunc__ = None  # so that a NumPy number on the left defers to this class
 
     def __init__(
-        self, name: str, unit: str, labels: pd.DataFrame, values: np.ndarray, sampled: bool
+        self,
+        name: str,
+        unit: str,
+        labels: pd.DataFrame,
+        values: np.ndarray,
+        sampled: bool,
+        breaks: Mapping[str, np.ndarray] | None = None,
     ) -> None:
+        """``values`` is over (chain, draw, row), with one draw unless it is ``sampled``.
+
+        ``breaks`` is for columns whose numbers start intervals, and says where those meet.
+        """
         self.name, self.unit, self.labels = name, unit, tidy_labels(labels)
-        self._values, self._sampled = values, sampled
-        # For columns whose numbers are the starts of intervals, where those intervals meet.
-        self._breaks: dict[str, np.ndarray] = {}
+        self._values, self._sampled, self._breaks = values, sampled, dict(breaks or {})
 
     def _derived(
         self, name: str, unit: str, labels: pd.DataFrame, values: np.ndarray
     ) -> "Quantity":
-        derived = Quantity(name, unit, labels, values, self._sampled)
-        derived._breaks = self._breaks
-        return derived
+        return Quantity(name, unit, labels, values, self._sampled, self._breaks)
 
     def _like(self, labels: pd.DataFrame, values: np.ndarray) -> "Quantity":
         return self._derived(self.name, self.unit, labels, values)
@@ -86,7 +95,7 @@ class Quantity:
     def _column(self, name: str) -> np.ndarray:
         return as_text(self.labels[choice("The column", name, self.labels.columns)])
 
-    def where(self, conditions: Mapping[str, Any] | None = None, **more: Any) -> "Quantity":
+    def where(self, conditions: Mapping[str, object] | None = None, **more: object) -> "Quantity":
         """Some rows, chosen as by a table's ``where``: ``where(age=65, sex="female")``."""
         kept = np.ones(len(self.labels), dtype=bool)
         for name, condition in {**(conditions or {}), **more}.items():
@@ -97,6 +106,7 @@ class Quantity:
         return self._like(self.labels[kept], self._values[..., kept])
 
     def _totals(self, columns: Sequence[str]) -> tuple[np.ndarray, np.ndarray]:
+        """Each row's group, and the sums over these columns, over (chain, draw, group)."""
         if not columns:
             raise InputError('Name the columns to sum over, as in sum("state").')
         for name in columns:
@@ -117,17 +127,18 @@ class Quantity:
             values = self._values / totals[..., group]
         return self._derived(f"{self.name}, as a share", "share", self.labels, values)
 
-    def difference(self, column: str, against: Any = None) -> "Quantity":
+    def difference(self, column: str, against: str | float | None = None) -> "Quantity":
         """Each level of a column less the level ``against``, which by default is the first."""
         return self._contrast(column, against, np.subtract, "difference", self.unit)
 
-    def ratio(self, column: str, against: Any = None) -> "Quantity":
+    def ratio(self, column: str, against: str | float | None = None) -> "Quantity":
         """Each level of a column over the level ``against``, which by default is the first."""
         return self._contrast(column, against, np.divide, "ratio", "ratio")
 
     def _contrast(
-        self, column: str, against: Any, operation: Callable[..., Any], word: str, unit: str
+        self, column: str, against: str | float | None, operation: Operation, word: str, unit: str
     ) -> "Quantity":
+        """Set each row against the one that differs only in having the reference level."""
         levels = self._column(column)
         known = [level for level in dict.fromkeys(levels) if level]
         against = next(iter(known), "") if against is None else text(against)
@@ -157,42 +168,45 @@ class Quantity:
         labels.insert(labels.columns.get_loc(column) + 1, name, reference)
         return self._derived(f"{self.name}, {word} by {column}", unit, labels, values)
 
-    def _combined(self, other: Any, operation: Callable[..., Any], word: str) -> "Quantity":
+    def _combined(self, other: "Quantity | float", operation: Operation, word: str) -> "Quantity":
+        """Arithmetic, draw by draw. ``word`` names the operation in the result."""
         name, unit, sampled = self.name, self.unit, self._sampled
         if isinstance(other, Quantity):
             if not self.labels.equals(other.labels):
                 raise InputError("The two quantities must have the same rows and labels.")
             if self._sampled and other._sampled and self._values.shape != other._values.shape:
                 raise InputError("The two quantities must have the same chains and draws.")
-            name, sampled, other = f"{name}, {word}", sampled or other._sampled, other._values
+            name, sampled = f"{name}, {word}", sampled or other._sampled
             unit = {"ratio": "ratio", "product": ""}.get(word, unit)
         elif isinstance(other, Real):
             unit += {"product": f" × {other:g}", "ratio": f" ÷ {other:g}"}.get(word, "")
         else:
             return NotImplemented
         with np.errstate(all="ignore"):
-            combined = self._derived(name, unit, self.labels, operation(self._values, other))
-        combined._sampled = sampled
-        return combined
+            values = operation(
+                self._values, other._values if isinstance(other, Quantity) else other
+            )
+        return Quantity(name, unit, self.labels, values, sampled, self._breaks)
 
-    def __add__(self, other: Any) -> "Quantity":
+    def __add__(self, other: "Quantity | float") -> "Quantity":
         return self._combined(other, np.add, "sum")
 
-    def __sub__(self, other: Any) -> "Quantity":
+    def __sub__(self, other: "Quantity | float") -> "Quantity":
         return self._combined(other, np.subtract, "difference")
 
-    def __rsub__(self, other: Any) -> "Quantity":
+    def __rsub__(self, other: "Quantity | float") -> "Quantity":
         return self._combined(other, lambda mine, theirs: theirs - mine, "difference")
 
-    def __mul__(self, other: Any) -> "Quantity":
+    def __mul__(self, other: "Quantity | float") -> "Quantity":
         return self._combined(other, np.multiply, "product")
 
-    def __truediv__(self, other: Any) -> "Quantity":
+    def __truediv__(self, other: "Quantity | float") -> "Quantity":
         return self._combined(other, np.divide, "ratio")
 
     __radd__, __rmul__ = __add__, __mul__
 
     def _shown(self) -> tuple[str, pd.DataFrame]:
+        """The title and the first rows, for display."""
         said = not self.unit or (self.unit in ("ratio", "share") and f" {self.unit}" in self.name)
         title = self.name[:1].upper() + self.name[1:] + ("" if said else f" ({self.unit})")
         rows = np.arange(min(len(self.labels), display.MOST_ROWS))
@@ -226,7 +240,7 @@ def crossed(*frames: pd.DataFrame) -> pd.DataFrame:
     return joined
 
 
-def column(name: str, values: Any) -> pd.DataFrame:
+def column(name: str, values: ArrayLike | Sequence[float | str]) -> pd.DataFrame:
     """One column of labels. Numbers are whole where they all can be."""
     levels = np.asarray(values)
     if levels.dtype.kind == "f" and np.isfinite(levels).all() and (levels % 1 == 0).all():

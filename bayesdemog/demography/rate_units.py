@@ -8,12 +8,12 @@ from bayesdemog.demography.schedule import Schedule, age_bounds
 USUAL, USUAL_MOVE, USUAL_OLD, OLD_AGE = 1, 3, 10, 80
 
 
-def question_size(schedule: Schedule) -> None:
+def warn_if_per_thousand(schedule: Schedule) -> None:
     """Warn if a table that states no unit has rates that look as if they were per 1,000."""
     table = schedule.unitless
     if table is None:
         return
-    rates = schedule.read(np.arange(len(table)), slice(None))[0, 0]
+    rates = schedule.known_rates()
     limits = [
         np.inf if f.counted else USUAL_MOVE if f.role == "move" else USUAL for f in schedule.flows
     ]

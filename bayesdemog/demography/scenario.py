@@ -1,15 +1,15 @@
-"""What the rates might be instead, and the one way from any source to its rates."""
+"""Scenarios, which change the rates, and the one way from any source to its schedule of rates."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import KW_ONLY, dataclass, replace
-from typing import Any, TypeAlias
+from typing import TypeAlias
 
 import numpy as np
 
 from bayesdemog._utils.spec import text
 from bayesdemog.demography import sources
-from bayesdemog.demography.rate_units import question_size
-from bayesdemog.demography.schedule import TABLE_TYPES, Schedule
+from bayesdemog.demography.rate_units import warn_if_per_thousand
+from bayesdemog.demography.schedule import TABLE_TYPES, Schedule, Where
 from bayesdemog.errors import InputError, choice, flag, number, positive, suggest, whole
 from bayesdemog.estimation.estimate import Estimate
 from bayesdemog.fit import Fit
@@ -58,10 +58,10 @@ class Scenario:
 
     source: "RateSource"
     _: KW_ONLY
-    scale: Mapping[Any, float] | None = None
+    scale: Mapping[str | tuple[str, str], float] | Mapping[str, float] | None = None
     attraction: Mapping[str, float] | None = None
     vital: bool = False
-    where: Mapping[str, Any] | None = None
+    where: Where = None
     to: float | None = None
     expected: bool = False
     columns: Mapping[str, str] | None = None
@@ -82,7 +82,8 @@ class Scenario:
         options = {key: value for key, value in vars(self).items() if key != "source" and value}
         return f"Scenario({', '.join(f'{key}={value!r}' for key, value in options.items())})"
 
-    def _schedule(self, at: Mapping[str, Any], closing: bool) -> Schedule:
+    def _schedule(self, at: Mapping[str, object], closing: bool) -> Schedule:
+        """The source's rates, times this scenario's factors."""
         source = self.source
         if isinstance(source, Scenario):
             before = source._schedule(at, closing)
@@ -106,14 +107,15 @@ class Scenario:
         if not (self.scale or self.attraction):
             return before
         factor = (self._scales(before) * self._attractions(before))[before.flow]
-        chosen, possible = before.meeting(self.where)
+        chosen, possible = before.matching(self.where)
         if (blank := (factor != 1) & ~chosen & possible).any():
             label = before.flows[before.flow[blank.argmax()]].label
             raise InputError(f'where: "{label}" does not vary by all of those columns.')
         factor = np.where(chosen, factor, 1)
-        return replace(before, read=lambda rows, part: before.read(rows, part) * factor[rows])
+        return replace(before, read=lambda rows, batch: before.read(rows, batch) * factor[rows])
 
     def _scales(self, schedule: Schedule) -> np.ndarray:
+        """Each flow's factor from ``scale``."""
         names = [
             (flow.component, flow.label, *[flow.destination] * flow.in_generator)
             for flow in schedule.flows
@@ -131,6 +133,7 @@ class Scenario:
         return factor
 
     def _attractions(self, schedule: Schedule) -> np.ndarray:
+        """Each flow's factor k[destination] / k[origin], with k = 1 outside the living states."""
         k = {
             choice("A state in `attraction`", text(state), schedule.names): positive(
                 f'The attraction of "{state}"', value
@@ -147,22 +150,27 @@ class Scenario:
 
 
 RateSource: TypeAlias = Fit | Forecast | Estimate | Scenario | TableLike
+# The values of covariates at which to take a fit's rates.
+At: TypeAlias = Mapping[str, float | Sequence[float]] | None
 
 
 def schedule_of(
     source: RateSource,
-    at: Mapping[str, Any] | None,
-    where: Mapping[str, Any] | None,
+    at: At,
+    where: Where,
     closing: bool = False,
 ) -> Schedule:
-    """``closing`` is for results that follow people through the ages: see :mod:`old_ages`."""
+    """The rates of any source, at some values of its covariates and in some of its cells.
+
+    ``closing`` is for results that follow people through the ages: see :mod:`old_ages`.
+    """
     if not isinstance(at, Mapping | None):
         raise InputError(f"at must map covariates to values, not be {at!r}.")
     schedule = Scenario(source)._schedule(at or {}, closing)
     if where:
-        kept = schedule.meeting(where)[1]
+        kept = schedule.matching(where)[1]
         if not kept.any():
             raise InputError("`where` leaves no rates.")
         schedule = schedule.keep(np.flatnonzero(kept))
-    question_size(schedule)
+    warn_if_per_thousand(schedule)
     return schedule

@@ -1,9 +1,9 @@
 """Rates under their labels, whatever they came from, and one group's rates over time and age."""
 
-from collections.abc import Callable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from functools import cached_property, reduce
-from typing import Any, get_args, get_origin
+from typing import TypeAlias, get_args, get_origin
 
 import numpy as np
 import pandas as pd
@@ -22,13 +22,20 @@ from bayesdemog.tables.table import Table, as_text, describe_cell, group_codes
 BATCH = 2_000_000  # numbers in one array
 TABLE_TYPES = tuple(get_origin(kind) or kind for kind in get_args(TableLike))
 
+# Conditions on columns, such as {"sex": "female", "age": {"from": 65}}.
+Where: TypeAlias = Mapping[str, object] | None
+# From some rows and a batch of each chain's draws to those rates, over (chain, draw, row).
+Reader: TypeAlias = Callable[[np.ndarray, slice], np.ndarray]
+
 
 @dataclass(frozen=True, eq=False)
 class Schedule:
-    """``labels`` and ``flow`` have a row for each rate. An empty label stands for every level.
+    """A schedule of rates: a labelled row for each, whose draws are read a batch at a time.
 
-    ``read(rows, part)`` gives some rates for a slice of each chain's draws, over (chain, draw,
-    row). ``complete`` says that a rate with no row is known to be zero.
+    ``names`` are the living states. ``labels`` has a row for each rate, in which an empty label
+    stands for every level, and ``flow`` has each rate's place in ``flows``. ``shape`` is (chains,
+    draws), and ``sampled`` is false for known rates, which have one draw. ``complete`` says that a
+    rate with no row is known to be zero.
     """
 
     names: tuple[str, ...]
@@ -36,12 +43,12 @@ class Schedule:
     flows: tuple[Flow, ...]
     labels: pd.DataFrame
     flow: np.ndarray
-    read: Callable[[np.ndarray, slice], np.ndarray]
+    read: Reader
     shape: tuple[int, int] = (1, 1)
     sampled: bool = False
     complete: bool = False
     unit: str = "year"
-    mothers: Mapping[str, Any] | None = None  # None if the source does not say
+    mothers: Mapping[str, object] | None = None  # None if the source does not say
     now: float | None = None  # when a fit's data end, if it has periods
     implied: Mapping[str, str] = field(default_factory=dict)  # labels that follow from an axis
     breaks: np.ndarray | None = None  # of the periods, if the source knows them
@@ -56,7 +63,7 @@ class Schedule:
 
     @cached_property
     def moves(self) -> np.ndarray:
-        """The flows between states, exits included."""
+        """The places in ``flows`` of the moves between states, exits included."""
         for flow in self.flows:
             if flow.role == "out" or (flow.role in ("move", "exit") and flow.counted):
                 raise InputError(
@@ -83,7 +90,7 @@ class Schedule:
 
     @cached_property
     def averaged(self) -> list[str]:
-        """Columns that only divide a square of age and time, whose rate is its parts' mean."""
+        """Columns that only divide a Lexis square, whose rate is the mean of its parts."""
         dividing = ["triangle"]
         if "cohort" in self.labels and "age" in self.labels:
             keys = self.labels.drop(columns=["cohort", "triangle"], errors="ignore")
@@ -91,16 +98,22 @@ class Schedule:
             dividing += ["cohort"] * ("time" in self.labels or bool(cohorts.max() == 1))
         return [name for name in dividing if name in self.labels]
 
+    def known_rates(self) -> np.ndarray:
+        """The rate in each row, for a schedule that has only one draw."""
+        return self.read(np.arange(len(self.flow)), slice(None))[0, 0]
+
     def keep(self, rows: np.ndarray) -> "Schedule":
-        def read(kept: np.ndarray, part: slice) -> np.ndarray:
-            return self.read(rows[kept], part)
+        """The schedule of only these rows."""
+
+        def read(kept: np.ndarray, batch: slice) -> np.ndarray:
+            return self.read(rows[kept], batch)
 
         labels = self.labels.iloc[rows].reset_index(drop=True)
         table = self.unitless and replace(self.unitless, frame=self.unitless.frame.iloc[rows])
         flow, breaks = self.flow[rows], self.periods
         return replace(self, labels=labels, flow=flow, read=read, breaks=breaks, unitless=table)
 
-    def meeting(self, where: Mapping[str, Any] | None) -> tuple[np.ndarray, np.ndarray]:
+    def matching(self, where: Where) -> tuple[np.ndarray, np.ndarray]:
         """Which rates meet the conditions, and which would if an empty label met any."""
         if not isinstance(where, Mapping | None):
             raise InputError(f"where must map column names to values, not be {where!r}.")
@@ -115,7 +128,7 @@ class Schedule:
             labelled &= has_label
         return kept & labelled, kept
 
-    def rows_of(self, flows: np.ndarray, group: Mapping[str, Any]) -> np.ndarray:
+    def rows_of(self, flows: np.ndarray, group: Mapping[str, object]) -> np.ndarray:
         """Which rates are these flows', and apply to a group."""
         chosen = np.isin(self.flow, flows)
         for name in set(group) & set(self.texts):
@@ -131,23 +144,26 @@ class Schedule:
         has_label = pd.DataFrame({name: self.texts[name][rows] != "" for name in frame})
         if not has_label.any(axis=None):
             return pd.DataFrame(index=[0])
-        parts = [
-            alike.loc[:, has_label.iloc[np.argmax(pattern)].to_numpy()].drop_duplicates()
-            for pattern, alike in _split(frame, group_codes(has_label))
+        # Rates that vary by the same columns list their combinations, and those lists are joined.
+        combinations = [
+            frame.iloc[alike.index, alike.iloc[0].to_numpy()].drop_duplicates()
+            for _, alike in has_label.groupby(group_codes(has_label))
+            if alike.iloc[0].any()
         ]
-        joined = reduce(_join, (combinations for combinations in parts if combinations.shape[1]))
+        joined = reduce(_join, combinations)
         return joined[[name for name in frame if name in joined]].reset_index(drop=True)
 
-    def parts(self, width: int) -> Iterator[slice]:
-        """Slices of each chain's draws, small enough for arrays of ``width`` numbers a draw."""
-        step = max(1, BATCH // (self.shape[0] * max(width, 1)))
-        return (slice(start, start + step) for start in range(0, self.shape[1], step))
-
     def gather(self, width: int, compute: Callable[[slice], np.ndarray]) -> np.ndarray:
-        """Join what ``compute`` gives over (draw, ...) for each part, over (chain, draw, cell)."""
+        """Run ``compute`` on batches of the draws, and join its results over (chain, draw, cell).
+
+        It is given a slice of each chain's draws, and returns an array over (draw, ...) with the
+        chains end to end. ``width`` is how many numbers its largest array holds for each draw.
+        """
+        chains, draws = self.shape
+        step = max(1, BATCH // (chains * max(width, 1)))
         with np.errstate(all="ignore"):
-            batches = [compute(part) for part in self.parts(width)]
-        return np.hstack([batch.reshape(self.shape[0], -1, batch[0].size) for batch in batches])
+            batches = [compute(slice(start, start + step)) for start in range(0, draws, step)]
+        return np.hstack([batch.reshape(chains, -1, batch[0].size) for batch in batches])
 
     def quantity(
         self,
@@ -159,13 +175,9 @@ class Schedule:
         """Join labelled values. Their ``time`` is a period's start, or with ``dated`` a date."""
         labels = pd.concat([part_labels for part_labels, _ in parts], ignore_index=True)
         values = np.concatenate([part_values for _, part_values in parts], axis=-1)
-        quantity = Quantity(name, unit, labels, values, self.sampled)
-        quantity._breaks = {} if dated else {"time": self.periods}
-        return quantity
-
-
-def _split(frame: pd.DataFrame, codes: np.ndarray) -> Iterator[tuple[np.ndarray, pd.DataFrame]]:
-    return ((codes == code, frame[codes == code]) for code in range(codes.max() + 1))
+        return Quantity(
+            name, unit, labels, values, self.sampled, {} if dated else {"time": self.periods}
+        )
 
 
 def _join(left: pd.DataFrame, right: pd.DataFrame) -> pd.DataFrame:
@@ -184,12 +196,14 @@ def age_bounds(label: str) -> tuple[float, float]:
 
 
 class Surface:
-    """One group's rates for some flows, between the breaks in ``ages`` and from each of ``times``.
+    """One group's rates for some flows on a Lexis surface, whose ``shape`` is (time, age, flow).
 
-    Rates that do not vary by age have the one group from zero, and likewise ``times`` is empty.
+    ``ages`` are the breaks of the age groups, and ``times`` the starts of the periods. Rates that
+    do not vary by age have the one group from zero, and for those that do not vary by time
+    ``times`` is empty. A sparse matrix over (row, cell) spreads the schedule's rows on the cells.
     """
 
-    def __init__(self, schedule: Schedule, flows: np.ndarray, group: Mapping[str, Any]) -> None:
+    def __init__(self, schedule: Schedule, flows: np.ndarray, group: Mapping[str, object]) -> None:
         self.schedule, self.flows, self.group = schedule, flows, group
         self.within = f" for {describe_cell(pd.Series(group))}" if group else ""
         chosen = schedule.rows_of(flows, group)
@@ -231,6 +245,7 @@ class Surface:
         self._check(count)
 
     def _name(self, cell: int) -> str:
+        """A cell's flow, age, period and group, in words."""
         period, age, flow = np.unravel_index(cell, self.shape)
         name = f'"{self.schedule.flows[self.flows[flow]].label}"'
         name += f" at age {age_label(*self.ages[age : age + 2])}" * self.aged
@@ -239,6 +254,7 @@ class Surface:
         )
 
     def _check(self, count: np.ndarray) -> None:
+        """Refuse, or warn of, the cells that no row or several give. ``count`` is their rows."""
         schedule = self.schedule
         if count.max() > 1 and not schedule.averaged:
             raise InputError(f"Two rows give the rate of {self._name(int(count.argmax()))}.")
@@ -257,16 +273,23 @@ class Surface:
                 "no estimate",
             )
 
-    def values(self, part: slice) -> np.ndarray:
+    def values(self, batch: slice) -> np.ndarray:
         """The rates over (draw, time, age, flow)."""
-        rates = self.schedule.read(self._rows, part)
+        rates = self.schedule.read(self._rows, batch)
         return (rates.reshape(-1, len(self._rows)) @ self._spread).reshape(-1, *self.shape)
+
+    def each_draw(self, compute: Callable[[np.ndarray], np.ndarray], width: int = 0) -> np.ndarray:
+        """A function of :meth:`values`, over (chain, draw, cell). See ``Schedule.gather``."""
+        return self.schedule.gather(
+            max(width, self.width), lambda batch: compute(self.values(batch))
+        )
 
     def age_index(self, ages: np.ndarray) -> np.ndarray:
         """The group of each exact age. Beyond the last one, its rates hold."""
         return (np.searchsorted(self.ages, ages, side="right") - 1).clip(0, self.shape[1] - 1)
 
     def time_index(self, times: np.ndarray) -> np.ndarray:
+        """The period of each date. Before the first and after the last, their rates hold."""
         return (np.searchsorted(self.times, times, side="right") - 1).clip(0)
 
     @property

@@ -15,7 +15,7 @@ import numpy as np
 import pandas as pd
 
 from bayesdemog._utils.spec import text
-from bayesdemog.demography.passage import LifeTableCohort
+from bayesdemog.demography.multistate import LifeTableCohort
 from bayesdemog.demography.schedule import TABLE_TYPES, Schedule, Surface, age_bounds
 from bayesdemog.errors import InputError, choice, listing
 from bayesdemog.tables.labels import age_label
@@ -72,6 +72,7 @@ def read_factors(ax: str | TableLike, schedule: Schedule) -> Callable[[Surface],
 
 
 def _by_rule(rule: str, surface: Surface) -> Factors:
+    """The factors for age 0 and any group 1-4, from the infant death rate and the group's sex."""
     schedule = surface.schedule
     if schedule.unit != "year":
         raise InputError(f'ax="{rule}" needs ages in years, but these are in {schedule.unit}s.')
@@ -103,6 +104,7 @@ def _by_rule(rule: str, surface: Surface) -> Factors:
 
 
 def _on_lines(lines: list[tuple[float, float, float]], m0: np.ndarray) -> np.ndarray:
+    """A piecewise-linear rule, at these infant death rates."""
     starts, intercepts, slopes = np.transpose(lines)
     line = np.searchsorted(starts, m0, side="right") - 1
     return intercepts[line] + slopes[line] * m0
@@ -127,6 +129,7 @@ def _sexes(surface: Surface) -> list[str]:
 
 
 def _from_table(table: Table, surface: Surface) -> Factors:
+    """The factors that a table gives for a surface's group, checked against its age groups."""
     for name in set(table.frame) & set(surface.group):
         table = table.keep(np.isin(as_text(table.frame[name]), ["", text(surface.group[name])]))
     if not len(table):
@@ -166,7 +169,11 @@ class Deaths(NamedTuple):
 def deaths_in_pieces(
     surface: Surface, rates: np.ndarray, ax: np.ndarray, edges: np.ndarray, group: np.ndarray
 ) -> Deaths:
-    """``rates``, of all exits together, and ``ax`` are those of each piece's age ``group``."""
+    """Survival through each piece, when l(u) = 1 − q·u^k across its age group.
+
+    ``rates``, of all exits together, and ``ax`` are over (draw, piece). They are those of each
+    piece's age ``group``, of which the piece may be only a part.
+    """
     start, width = surface.ages[group], np.diff(surface.ages)[group]
     ax = np.where(edges[:-1] < surface.ages[-1], ax, np.nan)
     if (impossible := ax * rates >= 1).any():
@@ -187,7 +194,7 @@ def deaths_in_pieces(
 
 
 class SeparatedCohort(LifeTableCohort):
-    """A passage through one living state, in some of whose pieces deaths follow ``ax``.
+    """A cohort with one living state, in some of whose pieces deaths follow ``ax``.
 
     Each cause of exit keeps its share of the rate throughout a piece.
     """
@@ -198,7 +205,7 @@ class SeparatedCohort(LifeTableCohort):
         ends = constant.origin, constant.destination
         super().__init__(constant.rates * central[..., None], ends, constant.edges, constant.start)
         self.matrices[self._given] = 1 - deaths.dying[self._given, None, None]
-        self._stays[self._given] = deaths.years[self._given, None, None]
+        self._sojourns[self._given] = deaths.years[self._given, None, None]
 
     def until_entering(self, state: int) -> LifeTableCohort:
         """Nobody enters the one state, and to enter an exit is to be dropped already."""

@@ -12,7 +12,7 @@ import xarray as xr
 from bayesdemog._utils.spec import as_list, text, variable
 from bayesdemog._utils.summary import COLUMNS
 from bayesdemog.binding.entries import warn_of
-from bayesdemog.demography.old_ages import closed
+from bayesdemog.demography.old_ages import close_old_ages
 from bayesdemog.demography.schedule import Schedule, age_bounds
 from bayesdemog.errors import InputError, choice, listing, number, warn
 from bayesdemog.estimation.estimate import Estimate, without_covariates
@@ -46,7 +46,7 @@ CellRates = list[tuple[int, Series]]
 
 
 def from_fit(
-    fit: Fit, at: Mapping[str, Any], expected: bool, to: float | None, seed: int | None
+    fit: Fit, at: Mapping[str, object], expected: bool, to: float | None, seed: int | None
 ) -> Schedule:
     """The rates that ``fit.rates()`` summarises, for each combination of the values in ``at``."""
     design, posterior, entries = fit._sample.model.design, fit._sample.posterior, fit.model.data
@@ -70,8 +70,8 @@ def from_fit(
     wanted = ~np.isin(flow, [k for k, _ in cell_rates])
     frame, flow = frame[wanted].reset_index(drop=True), flow[wanted]
 
-    def read(rows: np.ndarray, part: slice) -> np.ndarray:
-        return design.rates(posterior.isel(draw=part), frame.iloc[rows], flow[rows])
+    def read(rows: np.ndarray, batch: slice) -> np.ndarray:
+        return design.rates(posterior.isel(draw=batch), frame.iloc[rows], flow[rows])
 
     # A covariate that differs between cells follows from their labels, and divides nobody.
     varying = [k for k in design.grid.numeric if k in frame and frame[k].nunique() > 1]
@@ -99,7 +99,7 @@ def from_fit(
     return replace(schedule, implied=implied, now=float(times[-1]), breaks=breaks)
 
 
-def _cells_at(design: Design, at: Mapping[str, Any]) -> tuple[pd.DataFrame, np.ndarray]:
+def _cells_at(design: Design, at: Mapping[str, object]) -> tuple[pd.DataFrame, np.ndarray]:
     """The reported cells at each combination of these covariates, or labels that others imply."""
     frame, flow = design.report_cells()
     settable = coarser_columns(design, frame)
@@ -172,12 +172,14 @@ def _with_cell_rates(terms: Schedule, cell_rates: CellRates) -> Schedule:
     sizes = [len(terms.flow), *(len(series.labels) for _, series in cell_rates)]
     starts = np.cumsum([0, *sizes])
 
-    def read(rows: np.ndarray, part: slice) -> np.ndarray:
-        rates = np.empty((terms.shape[0], len(range(terms.shape[1])[part]), len(rows)))
+    def read(rows: np.ndarray, batch: slice) -> np.ndarray:
+        rates = np.empty((terms.shape[0], len(range(terms.shape[1])[batch]), len(rows)))
         holder = np.searchsorted(starts, rows, side="right") - 1
         for k in np.unique(holder):
             inside = rows[holder == k] - starts[k]
-            values = cell_rates[k - 1][1].values[:, part, inside] if k else terms.read(inside, part)
+            values = (
+                cell_rates[k - 1][1].values[:, batch, inside] if k else terms.read(inside, batch)
+            )
             rates[..., holder == k] = values
         return rates
 
@@ -189,8 +191,8 @@ def _with_cell_rates(terms: Schedule, cell_rates: CellRates) -> Schedule:
 
 
 def _in_whole_groups(
-    mothers: Mapping[str, Any] | None, labels: pd.DataFrame
-) -> Mapping[str, Any] | None:
+    mothers: Mapping[str, object] | None, labels: pd.DataFrame
+) -> Mapping[str, object] | None:
     """The ages that an account took for a range of ``mothers``: whole groups, by their starts."""
     if not (mothers and isinstance(mothers.get("age"), Mapping) and "age" in labels):
         return mothers
@@ -235,7 +237,7 @@ def from_estimate(estimate: Estimate, closing: bool) -> Schedule:
         warn(_STAYERS)
     rates = frame["rate"].to_numpy(dtype=float)
     schedule = _known(Table(frame, "the estimate"), np.where(np.isfinite(rates), rates, np.nan))
-    schedule = closed(schedule) if closing else schedule
+    schedule = close_old_ages(schedule) if closing else schedule
     if estimate.method != "mle":
         return schedule
     breaks = None if estimate._times is None or "time" not in frame else np.array(estimate._times)
@@ -262,8 +264,8 @@ def from_table(source: Any, columns: Mapping[str, str] | None, closing: bool) ->
                 f"{table.name}: {listing(extra)} would be taken as classifications, and leave "
                 "groups with one age each. Drop the columns that are not classifications."
             )
-    schedule = closed(_known(table, rates)) if closing else _known(table, rates)
-    table.refuse(np.isnan(schedule.read(np.arange(len(table)), slice(None))[0, 0]), "rate", "")
+    schedule = close_old_ages(_known(table, rates)) if closing else _known(table, rates)
+    table.refuse(np.isnan(schedule.known_rates()), "rate", "")
     return schedule if "unit" in table or is_scaled(table) else replace(schedule, unitless=table)
 
 
@@ -290,7 +292,7 @@ def _known(table: Table, rates: np.ndarray) -> Schedule:
     names = tuple(dict.fromkeys(name for name in living if name))
     exits = tuple(dict.fromkeys(flow.destination for flow in flows if flow.role == "exit"))
 
-    def read(rows: np.ndarray, part: slice) -> np.ndarray:
+    def read(rows: np.ndarray, batch: slice) -> np.ndarray:
         return rates[None, None, rows]
 
     return Schedule(names, exits, flows, labels, flow, read, unit=time_unit(table))

@@ -1,6 +1,19 @@
-"""People passing through piecewise-constant rates, on plain arrays with the draws first."""
+"""The multistate (increment-decrement) life table under piecewise-constant rates, on plain arrays.
 
-from functools import cached_property
+In a piece of age from x to x + n, Q is the generator among the living states, so each of its rows
+sums to minus the rate of exit. With l(x) the row vector of survivors by state,
+
+    l(x + n) = l(x) P              P = exp(Qn)
+    L(x)     = l(x) S              S = ∫₀ⁿ exp(Qt) dt, or (−Q)⁻¹ in an open age group
+    dᵢⱼ(x)   = Lᵢ(x) Qᵢⱼ           the moves from i to j
+    e(x)     = S + P e(x + n)      row i is for a person in state i at age x
+
+This is the constant-forces method of Schoen (1988), Modeling Multigroup Populations. The first
+axis of every array is the draw.
+"""
+
+from functools import cached_property, partial
+from itertools import accumulate
 
 import numpy as np
 
@@ -35,9 +48,11 @@ def advance(q: np.ndarray, t: np.ndarray | float, integral: bool = False) -> np.
 
 
 def fundamental_matrix(q: np.ndarray, leaving: np.ndarray) -> np.ndarray:
-    """(−Q)⁻¹ over (draw, state, state), by Grassmann, Taksar and Heyman's elimination.
+    """(−Q)⁻¹, the expected time ever spent in each state from each, over (draw, state, state).
 
-    Each pivot is a sum of rates and never a difference, so rare exits keep their accuracy.
+    ``leaving`` is the rate of exit, over (draw, state). In the elimination of Grassmann, Taksar and
+    Heyman (1985) each pivot is a sum of rates and never a difference, so rare exits keep their
+    accuracy.
     """
     q, leaving, size = q.copy(), leaving + LEAK, q.shape[-1]
     inverse = np.broadcast_to(np.eye(size), q.shape).copy()
@@ -54,10 +69,12 @@ def fundamental_matrix(q: np.ndarray, leaving: np.ndarray) -> np.ndarray:
     return inverse
 
 
-def limit(q: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """Where survivors end up from each state, and the log of their relative numbers.
+def quasi_stationary(q: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """The quasi-stationary distribution: the limit of each row of exp(Qt), scaled to sum to one.
 
-    The matrix is squared with its rows scaled to one, so that none of them underflows.
+    Returns the limits over (..., origin, state), and the log of each origin's survivors, less the
+    largest, over (..., origin). The matrix is squared ``SQUARINGS`` times, with the scale of each
+    row kept apart as a log so that none underflows.
     """
     speed = np.maximum(np.abs(q).max(axis=(-2, -1)), LEAK)
     shares, logs = advance(q, 1 / speed), np.zeros(q.shape[:-1])
@@ -73,9 +90,11 @@ def limit(q: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
 
 
 class LifeTableCohort:
-    """A cohort that starts as ``start`` and meets ``rates``, over (draw, piece, move), in turn.
+    """A cohort that lives through some pieces of constant rates, and its life table's functions.
 
-    ``edges`` bound the pieces, and the last may be infinite. Arrays hold the living states only.
+    ``rates`` is over (draw, piece, move), and ``ends`` has each move's origin and destination. A
+    destination of ``len(start)`` or more is an exit. ``edges`` are the exact ages that bound the
+    pieces, and the last may be infinite. ``start`` is the radix, by living state.
     """
 
     def __init__(
@@ -93,47 +112,50 @@ class LifeTableCohort:
         self._q = generator(rates, *ends, self.size)
 
     def until_entering(self, state: int) -> "LifeTableCohort":
-        """The same, with people dropped as they first enter a state."""
+        """The same cohort with entry to a state made an exit, to count only first entries."""
         destination = np.where(self.destination == state, self.size, self.destination)
         return LifeTableCohort(self.rates, (self.origin, destination), self.edges, self.start)
 
     @cached_property
     def matrices(self) -> np.ndarray:
-        """Each piece's transition matrix. That of an open piece is the identity."""
+        """P, over (draw, piece, state, state). That of an open piece is the identity."""
         return advance(self._q, self._widths)
 
     @cached_property
-    def _stays(self) -> np.ndarray:
-        stays = advance(self._q, self._widths, integral=True)
+    def _sojourns(self) -> np.ndarray:
+        """S, the time lived in each piece, over (draw, piece, state at the piece's start, state)."""
+        sojourns = advance(self._q, self._widths, integral=True)
         if self._open:
             leaving = self.rates[:, -1] * (self.destination >= self.size)
-            stays[:, -1] = fundamental_matrix(
+            sojourns[:, -1] = fundamental_matrix(
                 self._q[:, -1], leaving @ np.eye(self.size)[self.origin]
             )
-        return stays
+        return sojourns
 
     @cached_property
     def survivors(self) -> np.ndarray:
-        """Over (draw, edge, state). An infinite edge repeats the one before."""
-        at_edges = [np.broadcast_to(self.start, (len(self.rates), self.size))]
-        for matrix in np.moveaxis(self.matrices, 1, 0):
-            at_edges.append(np.einsum("di,dij->dj", at_edges[-1], matrix))
-        return np.stack(at_edges, axis=1)
+        """l(x), over (draw, edge, state). An infinite edge repeats the one before."""
+        at_edges = accumulate(
+            np.moveaxis(self.matrices, 1, 0),
+            partial(np.einsum, "di,dij->dj"),
+            initial=np.broadcast_to(self.start, (len(self.rates), self.size)),
+        )
+        return np.stack(list(at_edges), axis=1)
 
     @cached_property
-    def years(self) -> np.ndarray:
-        """Over (draw, piece, state)."""
-        return np.einsum("dki,dkij->dkj", self.survivors[:, :-1], self._stays)
+    def person_years(self) -> np.ndarray:
+        """L(x), over (draw, piece, state)."""
+        return np.einsum("dki,dkij->dkj", self.survivors[:, :-1], self._sojourns)
 
     @cached_property
     def moves(self) -> np.ndarray:
-        """Over (draw, piece, move)."""
-        return self.years[..., self.origin] * self.rates
+        """d(x), the expected number of each move, over (draw, piece, move)."""
+        return self.person_years[..., self.origin] * self.rates
 
     @cached_property
-    def ahead(self) -> np.ndarray:
-        """The years still to be lived, over (draw, piece, state at its start, state)."""
-        expectancies = self._stays.copy()
+    def expectancies(self) -> np.ndarray:
+        """e(x), up to the last edge, over (draw, piece, state at the piece's start, state)."""
+        expectancies = self._sojourns.copy()
         for k in range(expectancies.shape[1] - 2, -1, -1):
             expectancies[:, k] += self.matrices[:, k] @ expectancies[:, k + 1]
         return expectancies
@@ -144,14 +166,15 @@ class LifeTableCohort:
         return (self._years_by_age()[..., self.origin] * self.rates).sum(axis=1)
 
     def _years_by_age(self) -> np.ndarray:
-        """The time lived, weighted by the age at which it is lived, over (draw, piece, state)."""
+        """∫ a·l(a) da across each piece, over (draw, piece, state)."""
         size = self.size
-        # The corner of ∫exp([[Q, I], [0, 0]]t) is ∫∫P, and ∫tP = h∫P − ∫∫P.
+        # The corner of ∫exp([[Q, I], [0, 0]]t) is ∫∫P (Van Loan 1978), and ∫tP = nS − ∫∫P.
+        # In an open piece, ∫tP = Q⁻² = S².
         augmented = np.pad(self._q, ((0, 0), (0, 0), (0, size), (0, size)))
         augmented[..., :size, size:] = np.eye(size)
         twice = exponential(augmented, self._widths, True)[..., :size, size:]
-        within = self._widths[:, None, None] * self._stays - twice
+        within = self._widths[:, None, None] * self._sojourns - twice
         if self._open:
-            within[:, -1] = self._stays[:, -1] @ self._stays[:, -1]
+            within[:, -1] = self._sojourns[:, -1] @ self._sojourns[:, -1]
         years = np.einsum("dki,dkij->dkj", self.survivors[:, :-1], within)
-        return years + self.edges[:-1, None] * self.years
+        return years + self.edges[:-1, None] * self.person_years

@@ -3,7 +3,7 @@
 import math
 from collections.abc import Mapping, Sequence
 from fractions import Fraction
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
@@ -28,6 +28,8 @@ class Inflow(NamedTuple):
 
 
 class ProjectionPlan(NamedTuple):
+    """Each group's rates, and the narrow age groups, whose ``width`` is also the time step."""
+
     schedule: Schedule
     moves: Sequence[Surface]  # for each group
     births: Sequence[Fertility]
@@ -44,8 +46,9 @@ def make_plan(
     length: float,
     births: bool,
     arrivals: bool,
-    mothers: Mapping[str, Any] | None,
+    mothers: Mapping[str, object] | None,
 ) -> ProjectionPlan:
+    """Match the groups to their rates, and choose narrow age groups for ``steps`` of ``length``."""
     roles = ["arrival", "net"] * bool(arrivals) + ["birth"] * bool(births)
     gained = {k: flow for k, flow in enumerate(schedule.flows) if flow.role in roles}
     born = np.flatnonzero([f.role == "birth" and not f.counted and births for f in schedule.flows])
@@ -87,13 +90,13 @@ def make_plan(
     narrowest = min(
         [np.inf, *periods, *(np.diff(surface.ages).min() for surface in (*moves, *gains))]
     )
-    width = _width(people.ages, length, narrowest)
+    width = _narrow_width(people.ages, length, narrowest)
     first = min(
         [people.ages[0], *(inflow.surface.ages[0] for inflow in inflows)] + [0.0] * bool(fertile)
     )
     entry = [inflow.surface.ages[np.isfinite(inflow.surface.ages)].max() for inflow in inflows]
     older = width * np.ceil(max(0, max(entry, default=0) - people.ages[-1]) / width)
-    top = _top(people.ages, changes, steps * length + older)
+    top = _open_age(people.ages, changes, steps * length + older)
     for surface in moves:
         if surface.ages[0] > first:
             raise InputError(
@@ -110,6 +113,7 @@ def make_plan(
 
 
 def _inflows(schedule: Schedule, people: Population, index: int) -> list[Inflow]:
+    """One flow from outside, for each group that has rates of it."""
     flow, rows, only = schedule.flows[index], schedule.flow == index, np.array([index])
     needed = [name for name, column in people.groups.items() if column.nunique() > 1]
     needed += ["age"] * (people.ages is not None and flow.role != "birth")
@@ -126,7 +130,7 @@ def _inflows(schedule: Schedule, people: Population, index: int) -> list[Inflow]
     ]
 
 
-def _width(ages: np.ndarray, length: float, narrowest: float) -> float:
+def _narrow_width(ages: np.ndarray, length: float, narrowest: float) -> float:
     """A width that divides the step and the start's age groups, and shows the rates' detail."""
     sizes = [Fraction(size).limit_denominator(120) for size in (*ages[np.isfinite(ages)], length)]
     common = math.lcm(*(size.denominator for size in sizes))
@@ -136,7 +140,7 @@ def _width(ages: np.ndarray, length: float, narrowest: float) -> float:
     return width / math.ceil(round(width / min(max(1, width / 5), narrowest), ROUNDING))
 
 
-def _top(ages: np.ndarray, changes: list[np.ndarray], span: float) -> float:
+def _open_age(ages: np.ndarray, changes: list[np.ndarray], span: float) -> float:
     """Where the open group starts. Without one in the start, nobody reaches it."""
     last = float(max((breaks[np.isfinite(breaks)].max() for breaks in changes), default=0))
     if np.isfinite(ages[-1]):

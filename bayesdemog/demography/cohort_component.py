@@ -1,4 +1,9 @@
-"""The steps of a projection: narrow cohorts that age, move, bear children and gain migrants.
+"""The cohort-component method: narrow cohorts that age, move, bear children and gain migrants.
+
+See Preston, Heuveline and Guillot (2001, chapter 6), and Rogers (1975) for several states. With
+N(x) the row vector of people by state in the narrow age group x, a step of width h is
+
+    N'(x + h) = [N(x) exp(Q(x) h/2) + births and arrivals] exp(Q(x + h) h/2).
 
 A cohort is followed from its middle age, so it spends half of each step in one narrow age group
 and half in the next. Those who are born or arrive join it at that midpoint. The error is of the
@@ -7,22 +12,23 @@ second order in the width, and there is none for a closed population without age
 
 import numpy as np
 
-from bayesdemog.demography.passage import advance, generator
-from bayesdemog.demography.plan import Inflow, ProjectionPlan
+from bayesdemog.demography.multistate import advance, generator
+from bayesdemog.demography.projection_plan import Inflow, ProjectionPlan
 from bayesdemog.demography.schedule import Surface
 
 
 class CohortProjector:
-    """Carries people, over (draw, group, age, state), through one part of the draws.
+    """Carries people, over (draw, group, age, state), through one batch of the draws.
 
-    With ``rng`` they are whole, and each step is random.
+    With ``rng`` they are whole, and each step is random: moves are multinomial, and births and
+    arrivals are Poisson. ``emptied`` says whether a net flow took more people than a cell held.
     """
 
-    def __init__(self, plan: ProjectionPlan, part: slice, rng: np.random.Generator | None) -> None:
+    def __init__(self, plan: ProjectionPlan, batch: slice, rng: np.random.Generator | None) -> None:
         self.plan, self.rng, self._middles = plan, rng, plan.ages + plan.width / 2
         surfaces = [*plan.moves, *(fertility.surface for fertility in plan.births)]
         surfaces += [inflow.surface for inflow in plan.inflows]
-        self._values = {surface: surface.values(part) for surface in surfaces}
+        self._values = {surface: surface.values(batch) for surface in surfaces}
         self._matrices: dict[Surface, tuple[int, np.ndarray, np.ndarray]] = {}
         self.emptied = False
 
@@ -33,18 +39,17 @@ class CohortProjector:
         return rates[:, surface.age_index(self._middles)] * inside[:, None]
 
     def _half_step(self, surface: Surface, time: float) -> tuple[np.ndarray, np.ndarray]:
-        """The transition matrices and their integrals, over (draw, narrow age, state, state)."""
+        """exp(Qh/2) and its integral, each over (draw, narrow age, state, state)."""
         period, schedule = int(surface.time_index(np.array(time))), self.plan.schedule
         if self._matrices.get(surface, (None,))[0] != period:
             q = generator(self._values[surface][:, period], *schedule.ends, len(schedule.names))
             ages = surface.age_index(self._middles)
-            matrices = (
-                advance(q, self.plan.width / 2, integral)[:, ages] for integral in (False, True)
-            )
-            self._matrices[surface] = period, next(matrices), next(matrices)
+            p, sojourns = (advance(q, self.plan.width / 2, integral) for integral in (False, True))
+            self._matrices[surface] = period, p[:, ages], sojourns[:, ages]
         return self._matrices[surface][1:]
 
     def _expected(self, people: np.ndarray, time: float, years: bool) -> np.ndarray:
+        """The expected people after half a step, or with ``years`` their person-years in it."""
         by_group = [
             (people[:, group, :, None] @ self._half_step(surface, time)[years])[:, :, 0]
             for group, surface in enumerate(self.plan.moves)
@@ -52,6 +57,7 @@ class CohortProjector:
         return np.stack(by_group, axis=1)
 
     def _moved(self, people: np.ndarray, time: float) -> np.ndarray:
+        """The people after half a step."""
         if self.rng is None:
             return self._expected(people, time, years=False)
         by_group = []
@@ -62,13 +68,14 @@ class CohortProjector:
             by_group.append(self.rng.multinomial(people[:, group].astype(np.int64), p).sum(axis=-2))
         return np.stack(by_group, axis=1)[..., :-1].astype(float)
 
-    def _whole(self, means: np.ndarray, signed: bool = False) -> np.ndarray:
+    def _realised(self, means: np.ndarray, signed: bool = False) -> np.ndarray:
+        """Counts with these means. A ``signed`` flow is only rounded, up or down at random."""
         if self.rng is None:
             return means
         return np.floor(means + self.rng.random(means.shape)) if signed else self.rng.poisson(means)
 
     def _born(self, years: np.ndarray, time: float) -> np.ndarray:
-        """Expected births over (draw, group, state)."""
+        """Expected births over (draw, group, state), from these person-years."""
         born = np.zeros(years[:, :, 0].shape)
         for fertility in self.plan.births:
             rates = self._rates(fertility.surface, time) * self.plan.bearing[:, None]
@@ -89,6 +96,7 @@ class CohortProjector:
         return rates * (share if surface.aged else first) * self.plan.width / 2
 
     def step(self, people: np.ndarray, time: float) -> np.ndarray:
+        """The people one step after the date ``time``."""
         plan, dates = self.plan, (time + self.plan.width / 4, time + 3 * self.plan.width / 4)
         middle = _older(self._moved(people, dates[0]), axis=2)
         if not (plan.births or plan.inflows):
@@ -104,7 +112,7 @@ class CohortProjector:
             means = _older(early, axis=1) + late
             if inflow.flow.role == "birth":
                 means = means.sum(axis=1, keepdims=True) * (np.arange(len(plan.ages)) == 0)
-            joining[:, inflow.group, :, inflow.state] += self._whole(
+            joining[:, inflow.group, :, inflow.state] += self._realised(
                 means, inflow.flow.role == "net"
             )
         if plan.births:
@@ -115,7 +123,7 @@ class CohortProjector:
                 infants = np.zeros(middle.shape)
                 infants[:, :, 0] = born * plan.width / 2
                 born += self._born(infants, dates[1])
-            joining[:, :, 0] += self._whole(born)
+            joining[:, :, 0] += self._realised(born)
         middle += joining
         self.emptied |= bool((middle < 0).any())
         return self._moved(np.maximum(middle, 0), dates[1])
