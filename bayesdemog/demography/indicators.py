@@ -244,8 +244,8 @@ def hazard_ratios(
         frame = design.report_cells()[0]
         if column in design.grid.numeric:
             if column not in (at or {}):
-                base = frame[column].median() if against is None else against
-                at = {**(at or {}), column: [number("against", base), base + 1]}
+                base = number("against", frame[column].median() if against is None else against)
+                at = {**(at or {}), column: [base, base + 1]}
             column = f"at_{column}" if column in ("age", "time") else column
         elif column in coarser_columns(design, frame):
             # No district lies in two regions, so each is put in every one.

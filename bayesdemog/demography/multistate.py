@@ -123,7 +123,7 @@ class LifeTableCohort:
 
     @cached_property
     def _sojourns(self) -> np.ndarray:
-        """S, the time lived in each piece, over (draw, piece, state at the piece's start, state)."""
+        """S, the time lived in each piece, over (draw, piece, state at its start, state)."""
         sojourns = advance(self._q, self._widths, integral=True)
         if self._open:
             leaving = self.rates[:, -1] * (self.destination >= self.size)

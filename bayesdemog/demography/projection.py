@@ -157,7 +157,9 @@ def _shown_ages(plan: ProjectionPlan, people: Population) -> np.ndarray:
     edges, width = people.ages, _usual_width(people)
     below = np.append(np.arange(edges[0], plan.ages[0], -width), plan.ages[0])
     above = (
-        np.arange(edges[-1], plan.ages[-1] + width - 1e-6, width) if np.isfinite(edges[-1]) else []
+        np.arange(edges[-1], plan.ages[-1] + width - 1e-6, width)
+        if np.isfinite(edges[-1])
+        else np.empty(0)
     )
     return np.unique(np.concatenate([below, edges, above]).round(ROUNDING))
 

@@ -82,7 +82,7 @@ class Scenario:
         options = {key: value for key, value in vars(self).items() if key != "source" and value}
         return f"Scenario({', '.join(f'{key}={value!r}' for key, value in options.items())})"
 
-    def _schedule(self, at: Mapping[str, object], closing: bool) -> Schedule:
+    def _schedule(self, at: Mapping[str, float | Sequence[float]], closing: bool) -> Schedule:
         """The source's rates, times this scenario's factors."""
         source = self.source
         if isinstance(source, Scenario):

@@ -1,9 +1,12 @@
-"""Reading the rates of a fit, a forecast, a classical estimate or a table."""
+"""Reading the rates of a fit, a forecast, a classical estimate or a table into a ``Schedule``.
+
+A fit's rates come from its terms, and are worked out only as they are read. An account also has
+a rate for each cell, drawn around the terms' value; ``CellRates`` pairs those with their flows.
+"""
 
 import itertools
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import replace
-from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -13,7 +16,7 @@ from bayesdemog._utils.spec import as_list, text, variable
 from bayesdemog._utils.summary import COLUMNS
 from bayesdemog.binding.entries import warn_of
 from bayesdemog.demography.old_ages import close_old_ages
-from bayesdemog.demography.schedule import Schedule, age_bounds
+from bayesdemog.demography.schedule import Reader, Schedule, age_bounds
 from bayesdemog.errors import InputError, choice, listing, number, warn
 from bayesdemog.estimation.estimate import Estimate, without_covariates
 from bayesdemog.fit import Fit
@@ -27,7 +30,7 @@ from bayesdemog.rates.units import is_scaled, people_per_rate, time_unit
 from bayesdemog.states import Flow, States, flows_of
 from bayesdemog.tables.filters import matches
 from bayesdemog.tables.labels import age_label
-from bayesdemog.tables.read import read_tables
+from bayesdemog.tables.read import TableLike, read_tables
 from bayesdemog.tables.table import Table, as_text, first_rows, group_codes
 
 _NOT_LABELS = (
@@ -46,7 +49,11 @@ CellRates = list[tuple[int, Series]]
 
 
 def from_fit(
-    fit: Fit, at: Mapping[str, object], expected: bool, to: float | None, seed: int | None
+    fit: Fit,
+    at: Mapping[str, float | Sequence[float]],
+    expected: bool,
+    to: float | None,
+    seed: int | None,
 ) -> Schedule:
     """The rates that ``fit.rates()`` summarises, for each combination of the values in ``at``."""
     design, posterior, entries = fit._sample.model.design, fit._sample.posterior, fit.model.data
@@ -64,7 +71,7 @@ def from_fit(
         if fit._sample.has_account:
             raise InputError("`to`: for an account, use the rates of `fit.forecast(to)`.")
         seed = fit.settings["seed"] if seed is None else seed
-        design, posterior = _carried_on(design, posterior, to, np.random.default_rng([seed, 2]))
+        design, posterior = _extrapolated(design, posterior, to, np.random.default_rng([seed, 2]))
 
     frame, flow = _cells_at(design, at)
     wanted = ~np.isin(flow, [k for k, _ in cell_rates])
@@ -74,8 +81,11 @@ def from_fit(
         return design.rates(posterior.isel(draw=batch), frame.iloc[rows], flow[rows])
 
     # A covariate that differs between cells follows from their labels, and divides nobody.
-    varying = [k for k in design.grid.numeric if k in frame and frame[k].nunique() > 1]
-    varying = [name for name in varying if name not in at]
+    varying = [
+        name
+        for name in design.grid.numeric
+        if name in frame and name not in at and frame[name].nunique() > 1
+    ]
     labels = frame.drop(columns=varying)
     if to is not None and "time" in frame:
         for name in (name for name in varying if _changes_with_time(frame, flow, name, varying)):
@@ -99,7 +109,9 @@ def from_fit(
     return replace(schedule, implied=implied, now=float(times[-1]), breaks=breaks)
 
 
-def _cells_at(design: Design, at: Mapping[str, object]) -> tuple[pd.DataFrame, np.ndarray]:
+def _cells_at(
+    design: Design, at: Mapping[str, float | Sequence[float]]
+) -> tuple[pd.DataFrame, np.ndarray]:
     """The reported cells at each combination of these covariates, or labels that others imply."""
     frame, flow = design.report_cells()
     settable = coarser_columns(design, frame)
@@ -111,7 +123,7 @@ def _cells_at(design: Design, at: Mapping[str, object]) -> tuple[pd.DataFrame, n
         raise InputError("at must give one or more values for each covariate.")
     parts = []
     for values in itertools.product(*points.values()):
-        point: dict[str, Any] = dict(zip(points, values, strict=True))
+        point: dict = dict(zip(points, values, strict=True))
         held = {name: choice(name, point.pop(name), frame[name]) for name in settable & set(at)}
         parts.append(held_at(frame, design.grid, point).assign(**held))
     return pd.concat(parts, ignore_index=True), np.tile(flow, len(parts))
@@ -130,30 +142,49 @@ def _implied(labels: pd.DataFrame) -> dict[str, str]:
 def _changes_with_time(
     frame: pd.DataFrame, flow: np.ndarray, name: str, covariates: list[str]
 ) -> bool:
+    """Whether a covariate differs between the periods of any one series of rates."""
     series = group_codes(frame.drop(columns=["time", *covariates]).assign(**{FLOW: flow}))
     return bool(frame[name].groupby(series).nunique().max() > 1)
 
 
 def from_forecast(forecast: Forecast) -> Schedule:
+    """The rates in the cells of a forecast's future periods."""
     cell_rates = _by_entry({name: outlook.rates() for name, outlook in forecast._outlooks.items()})
     shape = cell_rates[0][1].values.shape[:2]
     design = forecast._design
     states, *others = (design.views[name].states for name in forecast._outlooks)
     if any(flows_of(other) != flows_of(states) for other in others):
         raise InputError("The forecast's accounts have different states, so they share no rates.")
-    nothing = pd.DataFrame(), np.empty(0, dtype=int), None
-    empty = _modelled(states, design.grid.unit, *nothing, shape)
-    return _with_cell_rates(empty, cell_rates)
+    no_rows = pd.DataFrame(), np.empty(0, dtype=int), lambda rows, batch: np.empty(0)
+    return _with_cell_rates(_modelled(states, design.grid.unit, *no_rows, shape), cell_rates)
 
 
 def _modelled(
-    states: States, unit: str, labels: pd.DataFrame, flow: np.ndarray, read: Any, shape: Any
+    states: States,
+    unit: str,
+    labels: pd.DataFrame,
+    flow: np.ndarray,
+    read: Reader,
+    shape: tuple[int, int],
 ) -> Schedule:
-    fields = states.names, states.exits, flows_of(states), labels, flow, read, shape
-    return Schedule(*fields, True, True, unit, states.mothers or {})
+    """The schedule of a model, which has draws, and a rate for every move that can happen."""
+    return Schedule(
+        states.names,
+        states.exits,
+        flows_of(states),
+        labels,
+        flow,
+        read,
+        shape,
+        sampled=True,
+        complete=True,
+        unit=unit,
+        mothers=states.mothers or {},
+    )
 
 
 def _by_entry(entries: Mapping[str, Iterable[tuple[int, Series]]]) -> CellRates:
+    """Every entry's cell rates, with a label "data" if several entries have some."""
     by_entry = {name: pairs for name, series in entries.items() if (pairs := list(series))}
     return [
         (
@@ -177,10 +208,9 @@ def _with_cell_rates(terms: Schedule, cell_rates: CellRates) -> Schedule:
         holder = np.searchsorted(starts, rows, side="right") - 1
         for k in np.unique(holder):
             inside = rows[holder == k] - starts[k]
-            values = (
+            rates[..., holder == k] = (
                 cell_rates[k - 1][1].values[:, batch, inside] if k else terms.read(inside, batch)
             )
-            rates[..., holder == k] = values
         return rates
 
     frames = [terms.labels] * bool(len(terms.flow)) + [series.labels for _, series in cell_rates]
@@ -194,18 +224,20 @@ def _in_whole_groups(
     mothers: Mapping[str, object] | None, labels: pd.DataFrame
 ) -> Mapping[str, object] | None:
     """The ages that an account took for a range of ``mothers``: whole groups, by their starts."""
-    if not (mothers and isinstance(mothers.get("age"), Mapping) and "age" in labels):
-        return mothers
-    if not set(mothers["age"]) <= {"from", "to"}:
+    ages = (mothers or {}).get("age")
+    if not (
+        mothers and isinstance(ages, Mapping) and set(ages) <= {"from", "to"} and "age" in labels
+    ):
         return mothers
     groups = np.array([label for label in labels["age"].unique() if label], dtype=object)
-    taken = [age_bounds(k) for k in groups[matches("age", groups, mothers["age"], quiet=True)]]
+    taken = [age_bounds(label) for label in groups[matches("age", groups, ages, quiet=True)]]
     return {**mothers, "age": age_label(np.min(taken), np.max(taken))} if taken else mothers
 
 
-def _carried_on(
+def _extrapolated(
     design: Design, posterior: xr.Dataset, to: float, rng: np.random.Generator
 ) -> tuple[Design, xr.Dataset]:
+    """The design and the draws, with the terms over time carried on to the date ``to``."""
     if "time" not in design.grid.breaks:
         raise InputError("`to`: no term varies over time, so there is nothing to carry on.")
     if "cohort" in design.grid.labelled:
@@ -230,6 +262,7 @@ def _without_axis(labels: pd.DataFrame, axis: str, quiet: bool) -> pd.DataFrame:
 
 
 def from_estimate(estimate: Estimate, closing: bool) -> Schedule:
+    """A classical estimate's rates. One that is not finite becomes NaN."""
     frame = without_covariates(estimate.rates())
     if "age" in frame and frame["age"].dtype.kind == "f":
         frame = _without_axis(frame, "age", quiet=False)
@@ -244,7 +277,8 @@ def from_estimate(estimate: Estimate, closing: bool) -> Schedule:
     return replace(schedule, implied=_implied(schedule.labels), breaks=breaks)
 
 
-def from_table(source: Any, columns: Mapping[str, str] | None, closing: bool) -> Schedule:
+def from_table(source: TableLike, columns: Mapping[str, str] | None, closing: bool) -> Schedule:
+    """The rates in a user's table, for each person and unit of time."""
     table = read_tables({"rates": source}, columns)["rates"]
     warn_of(table)
     table = replace(table, frame=without_covariates(table.frame))
@@ -270,6 +304,7 @@ def from_table(source: Any, columns: Mapping[str, str] | None, closing: bool) ->
 
 
 def _known(table: Table, rates: np.ndarray) -> Schedule:
+    """The schedule of a table's rows, whose states are those that its labels name."""
     flows, flow = _flows(table)
     table.refuse(
         (rates < 0) & (np.array([f.role for f in flows])[flow] != "net"), "rate", "is negative."
@@ -292,14 +327,22 @@ def _known(table: Table, rates: np.ndarray) -> Schedule:
     names = tuple(dict.fromkeys(name for name in living if name))
     exits = tuple(dict.fromkeys(flow.destination for flow in flows if flow.role == "exit"))
 
-    def read(rows: np.ndarray, batch: slice) -> np.ndarray:
-        return rates[None, None, rows]
-
-    return Schedule(names, exits, flows, labels, flow, read, unit=time_unit(table))
+    return Schedule(
+        names,
+        exits,
+        flows,
+        labels,
+        flow,
+        lambda rows, batch: rates[None, None, rows],
+        unit=time_unit(table),
+    )
 
 
 def _flows(table: Table) -> tuple[tuple[Flow, ...], np.ndarray]:
-    """Without ``component``, a destination that is never an origin is an exit."""
+    """A table's distinct flows, and each row's place among them.
+
+    Without ``component``, a destination that is never an origin is an exit.
+    """
     columns = {
         name: table.labels(name, blank=True) if name in table else np.full(len(table), "", object)
         for name in ("component", "origin", "destination", "unit")

@@ -1,22 +1,19 @@
 """Plots that say whether to trust a fit: replicates, the prior, and how the chains mixed."""
 
-from typing import Any
-
 import numpy as np
 import pandas as pd
+from matplotlib.axes import Axes
+from matplotlib.patches import Patch
 from matplotlib.ticker import FixedLocator
-from scipy.stats import rankdata
 
 from bayesdemog.errors import InputError, whole
 from bayesdemog.fit import Fit
-from bayesdemog.plots import style
+from bayesdemog.plots import style, with_arviz
 from bayesdemog.plots.style import COLOURS, GREY, Drawn, Panels, Target, Where, styled
-from bayesdemog.plots.summaries import bounds, names, selected, split, varying
+from bayesdemog.plots.summaries import SIDES, bounds, names, selected, split, varying
 from bayesdemog.posterior.replicates import Replicates, inside
 from bayesdemog.posterior.sample import PRIOR_DRAWS
 from bayesdemog.tables.table import as_text
-
-RANK_BINS = 20
 
 
 @styled
@@ -28,6 +25,8 @@ def replicates(
     ax: Target = None,
 ) -> Drawn:
     """Observed against replicated counts, with a panel for each source and statistic.
+
+    This is a posterior predictive check (Gelman, Meng and Stern 1996).
 
     Parameters
     ----------
@@ -82,15 +81,12 @@ def replicates(
             _count_scale(axes, "x", counts[np.isfinite(counts)])
             _count_scale(axes, "y", counts[np.isfinite(counts)])
         across.append("age" if aged else "observed")
-    drawn = grid.finish(
-        "", "observed less replicated, in sd" if residuals else "replicated", legend
+    return grid.finish(
+        across, "observed less replicated, in sd" if residuals else "replicated", legend
     )
-    for axes, label in zip(grid.axes, across, strict=True):
-        axes.set_xlabel(label)
-    return drawn
 
 
-def _count_scale(axes: Any, side: str, counts: np.ndarray) -> None:
+def _count_scale(axes: Axes, side: str, counts: np.ndarray) -> None:
     """Counts of very different sizes go on a log scale, which is straight near zero."""
     least, most = max(np.abs(counts).min(), 1), np.abs(counts).max()
     if most < 50 * least:
@@ -125,8 +121,8 @@ def prior_posterior(fit: Fit, *, most: int = 30, where: Where = None, ax: Target
         subset="variance_ratio"
     )
     table = selected(table, where)
-    total, sides = len(table), ["origin", "destination"]
-    table = table.assign(name=names(table, [*sides, *varying(table, [*sides, "row"])]))
+    total = len(table)
+    table = table.assign(name=names(table, [*SIDES, *varying(table, [*SIDES, "row"])]))
     table = table.nlargest(whole("most", most, 1), "variance_ratio").sort_index()
     rows, y = table["row"].to_numpy(), np.arange(len(table))
     prior = design.draw_prior(np.random.default_rng(0), 1, PRIOR_DRAWS)
@@ -146,16 +142,17 @@ def prior_posterior(fit: Fit, *, most: int = 30, where: Where = None, ax: Target
     return grid.finish(" or ".join(table["unit"].unique()), "", legend)
 
 
-def _sampled(fit: Fit) -> None:
+def _require_chains(fit: Fit) -> None:
     if fit._sample.prior_only:
         raise InputError("A fit to the prior alone has independent draws, and no chains to check.")
 
 
 @styled
 def ranks(fit: Fit, *, most: int = 6, ax: Target = None) -> Drawn:
-    """Rank plots (Vehtari et al. 2021) of the ``most`` parameters with the largest R-hat.
+    """ArviZ's rank plots (Vehtari et al. 2021) of the ``most`` parameters with the largest R-hat.
 
-    Chains that agree have flat bars.
+    Chains that agree are flat. ArviZ 0 draws each as a histogram, and ArviZ 1 as a line: its
+    empirical distribution function less the uniform one.
 
     Examples
     --------
@@ -165,14 +162,10 @@ def ranks(fit: Fit, *, most: int = 6, ax: Target = None) -> Drawn:
     >>> ranks(fit, most=1).get_xlabel()
     'rank among all draws'
     """
-    _sampled(fit)
-    kept = [
-        parameter
-        for parameter in fit._sample.posterior.values()
-        if parameter.dtype.kind == "f" and "cells" not in parameter.attrs
-    ]
-    draws = [parameter.transpose("chain", "draw", ...).values for parameter in kept]
-    values = np.concatenate([array.reshape(*array.shape[:2], -1) for array in draws], axis=-1)
+    _require_chains(fit)
+    values = np.concatenate([series.values for series in fit._sample.parameters()], axis=-1)
+    if values.shape[1] < 2:
+        raise InputError("A rank plot needs two or more draws in each chain.")
     table = fit.effects()
     worst = table.loc[table["r_hat"].fillna(0).nlargest(whole("most", most, 1)).index]
     labels = names(worst, list(table.columns[: table.columns.get_loc("mean")]))
@@ -180,33 +173,26 @@ def ranks(fit: Fit, *, most: int = 6, ax: Target = None) -> Drawn:
         f"{name.replace(', effect', '', 1)} (R-hat {r_hat:.3f})"
         for name, r_hat in zip(labels, worst["r_hat"], strict=True)
     ]
-    grid, chains = Panels(ax, titles, across=3), len(values)
-    bins = int(np.clip(values.shape[1] // 5, 2, RANK_BINS))
-    edges = np.linspace(0, 1, bins + 1)
+    grid, colours = Panels(ax, titles, across=3), np.resize(COLOURS, len(values)).tolist()
     for axes, row in zip(grid.axes, worst.index, strict=True):
-        places = (rankdata(values[..., row]).reshape(chains, -1) - 0.5) / values[..., row].size
-        counts = np.array([np.histogram(chain_ranks, edges)[0] for chain_ranks in places])
-        unit = 0.85 / counts.max()
-        for chain, heights in enumerate(counts):
-            colour = COLOURS[chain % len(COLOURS)]
-            axes.stairs(
-                chain + unit * heights, edges, baseline=chain, fill=True, color=colour, alpha=0.7
-            )
-            axes.hlines(chain + unit * heights.mean(), 0, 1, color="k", ls="--", lw=0.7)
-        style.name_ticks(axes, "y", map(str, range(chains)))
+        with_arviz.draw_ranks(axes, values[..., row], colours)
         axes.grid(False)
-    return grid.finish("rank among all draws", "chain")
+    legend = {f"chain {chain}": Patch(color=colour) for chain, colour in enumerate(colours)}
+    return grid.finish("rank among all draws", with_arviz.RANK_HEIGHT, legend)
 
 
 def bfmi(energies: np.ndarray) -> np.ndarray:
-    """Each chain's Bayesian fraction of missing information (Betancourt 2016)."""
+    """Each chain's Bayesian fraction of missing information, from energies E over (chain, draw).
+
+    It is the mean of (Eₙ − Eₙ₋₁)² over the variance of E (Betancourt 2016).
+    """
     with np.errstate(all="ignore"):
         return np.square(np.diff(energies)).mean(axis=1) / energies.var(axis=1, ddof=1)
 
 
 @styled
 def energy(fit: Fit, *, ax: Target = None) -> Drawn:
-    """The spread of the sampler's energy, and of its changes. They should be about as wide.
+    """ArviZ's plot of the sampler's energy, and of its changes. They should be about as wide.
 
     Examples
     --------
@@ -216,22 +202,18 @@ def energy(fit: Fit, *, ax: Target = None) -> Drawn:
     >>> energy(fit).get_xlabel()
     'energy less its mean'
     """
-    _sampled(fit)
+    _require_chains(fit)
     if "energy" not in fit._sample.groups["sample_stats"]:
         raise InputError("This fit did not keep the sampler's energy.")
     energies = fit._sample.groups["sample_stats"]["energy"].values
     if energies.shape[1] < 3:
         raise InputError("An energy plot needs three or more draws in each chain.")
-    parts = {
-        "energy": (energies - energies.mean()).ravel(),
-        "change from the last draw": np.diff(energies).ravel(),
+    grid = Panels(ax, [f"Smallest BFMI of a chain: {bfmi(energies).min():.2f}"], 2.4)
+    with_arviz.draw_energy(grid.axes[0], energies, COLOURS[:2])
+    style.scale(grid.axes[0], "x")
+    style.scale(grid.axes[0], "y")
+    legend = {
+        name: Patch(color=COLOURS[k], alpha=with_arviz.FILL_ALPHA)
+        for k, name in enumerate(["energy", "change from the last draw"])
     }
-    grid, legend = Panels(ax, [f"Smallest BFMI of a chain: {bfmi(energies).min():.2f}"], 2.4), {}
-    edges = np.histogram_bin_edges(
-        np.concatenate(list(parts.values())), min(40, energies.size // 10 + 3)
-    )
-    for k, (name, sample) in enumerate(parts.items()):
-        density = np.histogram(sample, edges, density=True)[0]
-        look: dict[str, Any] = {"fill": True, "alpha": 0.45} if k == 0 else {"lw": 1.5}
-        legend[name] = grid.axes[0].stairs(density, edges, color=COLOURS[k], **look)
     return grid.finish("energy less its mean", "density", legend)

@@ -2,7 +2,6 @@
 
 import re
 import warnings
-from typing import Any
 
 from bayesdemog.errors import DataWarning, InputError, warn
 from bayesdemog.estimation.estimate import Estimate
@@ -14,18 +13,18 @@ from bayesdemog.rates.terms import Fixed
 MOST_FREE = 200  # rates in one search for the maximum likelihood
 
 
-def direct_estimate(source: Any) -> tuple[Estimate | None, list[str]]:
+def direct_estimate(source: object) -> tuple[Estimate | None, list[str]]:
     """The estimate, if the data have one, and what to say of it under the plot."""
     entries = source.model.data.values() if isinstance(source, Fit) else ()
     estimable = [entry for entry in entries if entry.estimators()]
-    if len(estimable) != 1:
+    if not isinstance(source, Fit) or len(estimable) != 1:
         raise InputError(
             "direct=True needs a fit with one data entry that has a classical method. Give "
             "an estimate or a table instead."
         )
     rates, method, notes = source.model.rates, next(iter(estimable[0].estimators())), []
-    if method == "rsa":
-        return _none("stocks alone give no rates without the model's standard.")
+    if cause := estimable[0]._no_direct_estimate:
+        return _none(cause)
     if method == "mle":
         if (size := len(source.rates())) > MOST_FREE:
             return _none(
@@ -34,8 +33,7 @@ def direct_estimate(source: Any) -> tuple[Estimate | None, list[str]]:
             )
         rates = _saturated(source)
         notes = ["The direct estimates are by maximum likelihood, with each cell's rate free."]
-    with warnings.catch_warnings(record=True) as caught:
-        warnings.simplefilter("always", DataWarning)
+    with warnings.catch_warnings(record=True, action="always", category=DataWarning) as caught:
         estimate = classical(rates, estimable[0])
     for warning in caught:
         # The advice to fit a model is no use to somebody who has.
@@ -50,7 +48,7 @@ def _none(cause: str) -> tuple[None, list[str]]:
 
 
 def _saturated(fit: Fit) -> Rates:
-    """A free rate for each cell of the fit's grid, with no curve, slope or offset."""
+    """The saturated model: a free rate for each cell of the grid, with no curve or offset."""
     rates, grid = fit.model.rates, fit._sample.model.design.grid
     by = [*grid.labelled, *grid.breaks]
     ages, times = (grid.breaks.get(axis) for axis in ("age", "time"))

@@ -4,19 +4,30 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
+from matplotlib.axes import Axes
+from matplotlib.cm import ScalarMappable
 from matplotlib.colors import CenteredNorm, LogNorm, Normalize
 from matplotlib.ticker import NullFormatter
 
 from bayesdemog.errors import InputError
 from bayesdemog.plots import style
 from bayesdemog.plots.style import Drawn, Panels, Target, Where, styled
-from bayesdemog.plots.summaries import bounds, split, summary_of, varying
+from bayesdemog.plots.summaries import (
+    SIDES,
+    Plottable,
+    bounds,
+    sides_of,
+    split,
+    summary_of,
+    varying,
+)
 from bayesdemog.tables.table import as_text
 
 MOST_WRITTEN = 8  # states in a matrix whose cells show their numbers
 
 
-def _having(source: Any, where: Where, first: str, second: str) -> pd.DataFrame:
+def _having(source: Plottable, where: Where, first: str, second: str) -> pd.DataFrame:
+    """The rows that have a label in both columns."""
     table = summary_of(source, where)
     if first in table and second in table:
         table = table[(as_text(table[first]) != "") & (as_text(table[second]) != "")]
@@ -26,7 +37,7 @@ def _having(source: Any, where: Where, first: str, second: str) -> pd.DataFrame:
 
 
 def _colours(values: pd.Series) -> dict[str, Any]:
-    """Both maps are safe for colour-blind readers."""
+    """A colour map and its scale: diverging for signed values. Both suit colour-blind readers."""
     values = values[np.isfinite(values)]
     if values.min() < 0:
         return {"cmap": "PuOr_r", "norm": CenteredNorm(halfrange=values.abs().max())}
@@ -35,14 +46,14 @@ def _colours(values: pd.Series) -> dict[str, Any]:
     return {"cmap": "viridis", "norm": Normalize(min(values, default=0), max(values, default=1))}
 
 
-def _key(grid: Panels, image: Any, axes: list[Any], unit: str) -> None:
+def _colour_bar(grid: Panels, image: ScalarMappable, axes: list[Axes], unit: str) -> None:
     shrink = min(1, 2 * grid.columns / len(axes))
     bar = grid.figure.colorbar(image, ax=axes, label=unit, format=style.Numbers(), shrink=shrink)
     bar.ax.yaxis.set_minor_formatter(NullFormatter())
 
 
 @styled
-def lexis(source: Any, *, where: Where = None, ax: Target = None) -> Drawn:
+def lexis(source: Plottable, *, where: Where = None, ax: Target = None) -> Drawn:
     """Rates, or any summary, over time and age. Each flow and group has a panel.
 
     Examples
@@ -53,8 +64,7 @@ def lexis(source: Any, *, where: Where = None, ax: Target = None) -> Drawn:
     (np.float64(2000.0), np.float64(2010.0))
     """
     table = _having(source, where, "age", "time")
-    sides = [name for name in ("origin", "destination") if name in table]
-    panels = split(table, [*sides, *varying(table, ["age", "time", *sides])])
+    panels = split(table, [*sides_of(table), *varying(table, ["age", "time", *SIDES])])
     grid = Panels(ax, list(panels))
     # An account's series are all in people, but the population would drown the flows.
     scale = "series" if "series" in table else "unit"
@@ -71,9 +81,9 @@ def lexis(source: Any, *, where: Where = None, ax: Target = None) -> Drawn:
         image = axes.pcolormesh(x, y, cells, **colours[panel[scale].iloc[0]])
         style.scale(axes, "x", dates=True)
         if len(colours) > 1:
-            _key(grid, image, [axes], unit)
+            _colour_bar(grid, image, [axes], unit)
     if len(colours) == 1:
-        _key(grid, image, grid.axes, unit)
+        _colour_bar(grid, image, grid.axes, unit)
     return grid.finish("time", "age")
 
 
@@ -86,7 +96,7 @@ def _edges(spans: np.ndarray) -> np.ndarray:
 
 
 @styled
-def matrix(source: Any, *, where: Where = None, ax: Target = None) -> Drawn:
+def matrix(source: Plottable, *, where: Where = None, ax: Target = None) -> Drawn:
     """Rates, probabilities or counts, with origins down the side and destinations along the foot.
 
     Examples
@@ -102,7 +112,7 @@ def matrix(source: Any, *, where: Where = None, ax: Target = None) -> Drawn:
     ends = pd.Index(as_text(table["destination"])).unique()
     ends = origins[origins.isin(ends)].append(ends[~ends.isin(origins)])
     panels, size = (
-        split(table, varying(table, ["origin", "destination"])),
+        split(table, varying(table, SIDES)),
         max(len(origins), len(ends)),
     )
     across = 1 if size > 14 else 2 if size > 4 else 3
@@ -132,5 +142,5 @@ def matrix(source: Any, *, where: Where = None, ax: Target = None) -> Drawn:
             axes.text(
                 column, row, word, ha="center", va="center", size=8, color="w" if dark else "k"
             )
-    _key(grid, image, grid.axes, table["unit"].iloc[0])
+    _colour_bar(grid, image, grid.axes, table["unit"].iloc[0])
     return grid.finish("destination", "origin")

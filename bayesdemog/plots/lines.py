@@ -1,28 +1,32 @@
 """Curves with bands, and estimates with bars."""
 
 from collections.abc import Callable, Mapping, Sequence
-from typing import Any
+from functools import partial
 
 import numpy as np
 import pandas as pd
 from matplotlib.axes import Axes
+from matplotlib.lines import Line2D
 
 from bayesdemog._utils.spec import labels
 from bayesdemog.demography.life_table import LifeTable, life_table
 from bayesdemog.demography.quantity import Quantity
+from bayesdemog.demography.scenario import RateSource
 from bayesdemog.errors import InputError, choice
 from bayesdemog.estimation.estimate import Estimate
 from bayesdemog.fit import Fit
 from bayesdemog.plots import style
 from bayesdemog.plots.style import COLOURS, DASHES, Drawn, Panels, Target, Where, styled
 from bayesdemog.plots.summaries import (
-    AXES,
+    SIDES,
     bounds,
     measure,
     names,
     placed,
+    sides_of,
     split,
     summary_of,
+    usual_axis,
     varying,
 )
 
@@ -54,22 +58,24 @@ def draw_curves(
         for key, curve in split(table, lines).items():
             k, x = keys.index(key) % len(COLOURS), bounds(curve[along]).mean(axis=1)
             curve, x = curve.iloc[np.argsort(x)], np.sort(x)
-            band: dict[str, Any] = {
-                "color": COLOURS[k],
-                "alpha": 0.2,
-                "lw": 0,
-                "step": "post" if steps else None,
-            }
-            axes.fill_between(x, curve["lower"], curve["upper"], **band)
-            look: dict[str, Any] = {
-                "color": COLOURS[k],
-                "ls": DASHES[k],
-                "lw": 1.3,
-                "marker": "o" * (len(x) < 3),
-                "ms": 3,
-            }
+            axes.fill_between(
+                x,
+                curve["lower"],
+                curve["upper"],
+                color=COLOURS[k],
+                alpha=0.2,
+                lw=0,
+                step="post" if steps else None,
+            )
             (legend[key],) = axes.plot(
-                x, curve["_centre"], ds="steps-post" if steps else "default", **look
+                x,
+                curve["_centre"],
+                color=COLOURS[k],
+                ls=DASHES[k],
+                lw=1.3,
+                marker="o" * (len(x) < 3),
+                ms=3,
+                ds="steps-post" if steps else "default",
             )
         if points and title in points:
             legend |= _draw_points(axes, points[title], along, lines, keys)
@@ -83,11 +89,12 @@ def draw_curves(
 
 
 def _spreads(table: pd.DataFrame) -> bool:
+    """Whether a panel has rates that need a log scale."""
     low, high = (table[side].fillna(table["_centre"]) for side in ("lower", "upper"))
     return str(table["unit"].iloc[0]).startswith(("per ", "rate")) and style.wants_log(low, high)
 
 
-def _mark_one(line: Callable[..., Any], table: pd.DataFrame) -> bool:
+def _mark_one(line: Callable[..., Line2D], table: pd.DataFrame) -> bool:
     """Give ratios a line at one. Return whether they are ratios that a log scale can hold."""
     if table["unit"].iloc[0] != "ratio":
         return False
@@ -97,18 +104,19 @@ def _mark_one(line: Callable[..., Any], table: pd.DataFrame) -> bool:
 
 def _draw_points(
     axes: Axes, table: pd.DataFrame, along: str, lines: Sequence[str], keys: list[str]
-) -> dict[str, Any]:
-    """A zero has no place on a log scale, so it is marked at the foot of the panel."""
+) -> dict[str, Line2D]:
+    """Draw direct estimates in the colours of their lines, and return their legend.
+
+    A zero has no place on a log scale, so it is marked at the foot of the panel.
+    """
+    hollow, foot = partial(axes.plot, mfc="none", ms=3.5, mew=0.7), axes.get_xaxis_transform()
     for key, series in split(table, [name for name in lines if name in table]).items():
         colour = COLOURS[keys.index(key) % len(COLOURS)] if key in keys else style.GREY
         x, zero = bounds(series[along]).mean(axis=1), (series["_centre"] == 0).to_numpy()
-        look: Any = {"color": colour, "mfc": "none", "ms": 3.5, "mew": 0.7}
-        axes.plot(x[~zero], series["_centre"][~zero], "o", **look)
-        foot = axes.get_xaxis_transform()
-        axes.plot(x[zero], np.full(zero.sum(), 0.015), "v", transform=foot, **look)
+        hollow(x[~zero], series["_centre"][~zero], "o", color=colour)
+        hollow(x[zero], np.full(zero.sum(), 0.015), "v", color=colour, transform=foot)
     marks = {DIRECT: "o", ZERO: "v"} if (table["_centre"] == 0).any() else {DIRECT: "o"}
-    look = {"color": "#444444", "mfc": "none", "ms": 3.5, "mew": 0.7}
-    return {name: axes.plot([], [], mark, **look)[0] for name, mark in marks.items()}
+    return {name: hollow([], [], mark, color="#444444")[0] for name, mark in marks.items()}
 
 
 def draw_bars(
@@ -121,8 +129,7 @@ def draw_bars(
     """A row for each estimate, and a panel for each unit. ``direct`` has the table's index."""
     if len(table) > MOST_BARS:
         raise InputError(f"This would take {len(table):,} rows. Choose fewer with `where`.")
-    sides = [name for name in ("origin", "destination") if name in table]
-    rows = names(table, [*sides, *varying(table, sides)])
+    rows = names(table, [*sides_of(table), *varying(table, SIDES)])
     units = {str(unit): panel for unit, panel in table.groupby("unit", sort=False)}
     height = 0.6 + 0.2 * max(map(len, units.values())) + 0.3 * bool(notes)
     measures = []
@@ -135,8 +142,14 @@ def draw_bars(
             x = direct[panel.index].to_numpy()
             (legend[DIRECT],) = axes.plot(x[x != 0], y[x != 0], "x", color=COLOURS[1])
             if len(zero := y[x == 0]):
-                edge: Any = {"transform": axes.get_yaxis_transform(), "color": COLOURS[1]}
-                (legend[ZERO],) = axes.plot([0.01] * len(zero), zero, "<", mfc="none", **edge)
+                (legend[ZERO],) = axes.plot(
+                    [0.01] * len(zero),
+                    zero,
+                    "<",
+                    mfc="none",
+                    color=COLOURS[1],
+                    transform=axes.get_yaxis_transform(),
+                )
         style.name_ticks(axes, "y", rows[panel.index])
         axes.set_ylim(len(panel) - 0.5, -0.5)
         wide = (
@@ -145,10 +158,7 @@ def draw_bars(
         logged = _mark_one(axes.axvline, panel) or (wide if log is None else log)
         style.scale(axes, "x", logged)
         measures.append(style.scaled(measure(panel), logged))
-    drawn = grid.finish("", "", legend, notes)
-    for axes, unit in zip(grid.axes, measures, strict=True):
-        axes.set_xlabel(unit)
-    return drawn
+    return grid.finish(measures, "", legend, notes)
 
 
 def arranged(table: pd.DataFrame, columns: Sequence[str]) -> tuple[list[str], list[str]]:
@@ -188,10 +198,9 @@ def curves(
     'people'
     """
     table = summary_of(source, where)
+    along = usual_axis([table]) if along is None else along
     if along is None:
-        along = next((name for name in AXES if name in varying(table)), None)
-        if along is None:
-            return draw_bars(table, ax, log or None)
+        return draw_bars(table, ax, log or None)
     table, notes = placed(table, along)
     if panels is None and "series" in table:
         panels = "series"
@@ -201,7 +210,9 @@ def curves(
 
 
 @styled
-def occupancy(source: Any, *, where: Where = None, ax: Target = None) -> Drawn:
+def occupancy(
+    source: LifeTable | Quantity | RateSource, *, where: Where = None, ax: Target = None
+) -> Drawn:
     """The share of a cohort in each state and exit by age, or a projection's people by state.
 
     The source is a life table, a projection, or anything that :func:`life_table` takes.
@@ -218,7 +229,7 @@ def occupancy(source: Any, *, where: Where = None, ax: Target = None) -> Drawn:
         people = people.sum("age") if along == "time" and "age" in people.labels else people
         label = along
     else:
-        along, (people, label) = "age", _smoothly(source, where, exits=True)
+        along, (people, label) = "age", _survivorship(source, where, exits=True)
     table = summary_of(people)
     others = varying(table, [along, "state"])
     if table["state"].nunique() <= len(COLOURS):
@@ -227,8 +238,10 @@ def occupancy(source: Any, *, where: Where = None, ax: Target = None) -> Drawn:
     return draw_curves(split(table, ["state", *more]), along, lines, ax, label=label)
 
 
-def _smoothly(source: Any, where: Where, exits: bool) -> tuple[Quantity, str]:
-    """A life table's survivors, and what its ``age`` means."""
+def _survivorship(
+    source: LifeTable | RateSource, where: Where, exits: bool
+) -> tuple[Quantity, str]:
+    """A life table's survivors at enough ages for a smooth curve, and what its ``age`` means."""
     life = source if isinstance(source, LifeTable) else life_table(source, where=where)
     survivors = life._finely().survivorship(exits=exits)
     survivors = survivors.where(where) if where and life is source else survivors
@@ -237,7 +250,7 @@ def _smoothly(source: Any, where: Where, exits: bool) -> tuple[Quantity, str]:
 
 
 @styled
-def survival(source: Any, *, where: Where = None, ax: Target = None) -> Drawn:
+def survival(source: LifeTable | RateSource, *, where: Where = None, ax: Target = None) -> Drawn:
     """The share who have not left, from a ``survival`` table or else from a life table.
 
     Examples
@@ -246,16 +259,15 @@ def survival(source: Any, *, where: Where = None, ax: Target = None) -> Drawn:
     >>> survival(pd.DataFrame({"age": ["0-59", "60+"], "rate": [0.002, 0.05]})).get_xlabel()
     'age'
     """
-    tabulated = isinstance(source, Fit | Estimate) and "survival" in source.tables
-    if tabulated:
+    if isinstance(source, Fit | Estimate) and "survival" in source.tables:
         along = label = "duration"
         table = summary_of(source.table("survival"), where).assign(unit="share who have not left")
     else:
-        along, (survivors, label) = "age", _smoothly(source, where, exits=False)
+        along, (survivors, label) = "age", _survivorship(source, where, exits=False)
         table = summary_of(survivors.sum("state"))
     panels, lines = arranged(table, varying(table, [along]))
     # An estimate that assumes no shape for the hazard is a step function.
-    steps = tabulated and isinstance(source, Estimate) and source.method != "mle"
+    steps = along == "duration" and isinstance(source, Estimate) and source.method != "mle"
     if steps:
         first = table.loc[
             [curve[along].idxmin() for curve in split(table, panels + lines).values()]

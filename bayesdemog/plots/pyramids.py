@@ -1,7 +1,6 @@
 """Population pyramids."""
 
 from collections.abc import Sequence
-from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -12,13 +11,13 @@ from bayesdemog.errors import InputError
 from bayesdemog.fit import Fit
 from bayesdemog.plots import style
 from bayesdemog.plots.style import COLOURS, Drawn, Panels, Target, Where, styled
-from bayesdemog.plots.summaries import bounds, selected, split, summary_of, varying
+from bayesdemog.plots.summaries import Plottable, bounds, selected, split, summary_of, varying
 from bayesdemog.posterior.forecast import Forecast
 
 
 @styled
 def pyramid(
-    source: Any,
+    source: Plottable,
     side: str | None = "sex",
     *,
     by: str | Sequence[str] | None = None,
@@ -68,8 +67,15 @@ def pyramid(
         for level, half in split(panel, labels("side", side)).items():
             k, (lower, upper) = levels.index(level), bounds(half["age"]).T
             size = (-1 if k < len(levels) - 1 else 1) / (1 if even else upper - lower)
-            look: dict[str, Any] = {"align": "edge", "color": COLOURS[k], "alpha": 0.6, "lw": 0}
-            legend[level] = axes.barh(lower, size * half["_centre"], upper - lower, **look)
+            legend[level] = axes.barh(
+                lower,
+                size * half["_centre"],
+                upper - lower,
+                align="edge",
+                color=COLOURS[k],
+                alpha=0.6,
+                lw=0,
+            )
             axes.hlines(
                 (lower + upper) / 2, size * half["lower"], size * half["upper"], "k", lw=0.7
             )

@@ -1,12 +1,12 @@
 """Rates by age and time, beside direct estimates."""
 
 import warnings
-from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from bayesdemog.demography.indicators import leaving_rates
+from bayesdemog.demography.scenario import RateSource
 from bayesdemog.errors import DataWarning, InputError, plural
 from bayesdemog.estimation.estimate import Estimate
 from bayesdemog.fit import Fit
@@ -14,29 +14,31 @@ from bayesdemog.plots.direct import direct_estimate
 from bayesdemog.plots.lines import MOST_BARS, arranged, draw_bars, draw_curves
 from bayesdemog.plots.style import COLOURS, Drawn, Target, Where, styled
 from bayesdemog.plots.summaries import (
-    AXES,
+    SIDES,
     bounds,
     names,
     placed,
     selected,
+    sides_of,
     split,
     summary_of,
+    usual_axis,
     varying,
 )
+from bayesdemog.tables.read import TableLike
 from bayesdemog.tables.table import as_text
 
 MOST_MOVES = 36
-SIDES = ["origin", "destination"]
 # A search that stopped at this share of the least rate in the plot was on its way to zero.
 NEGLIGIBLE = 0.01
 
 
 @styled
 def rates(
-    source: Any,
+    source: RateSource,
     along: str | None = None,
     *,
-    direct: Any = None,
+    direct: Estimate | TableLike | bool | None = None,
     where: Where = None,
     log: bool | None = None,
     ax: Target = None,
@@ -66,18 +68,14 @@ def rates(
     'log'
     """
     table = summary_of(source, where)
-    sides = [name for name in SIDES if name in table]
+    sides = sides_of(table)
     flows = split(table, sides)
-    if along is None:
-        candidates = (
-            name for name in AXES if any(name in varying(flow) for flow in flows.values())
-        )
-        along = next(candidates, None)
+    along = usual_axis(flows.values()) if along is None else along
     if len(flows) > (MOST_MOVES if along else MOST_BARS / max(map(len, flows.values()))):
         table = _by_origin(source, table, where)
     direct, notes = direct_estimate(source) if direct is True else (direct, [])
     points, lost = (
-        (None, []) if direct is None or direct is False else _points(direct, table, where)
+        (None, []) if direct is None or isinstance(direct, bool) else _points(direct, table, where)
     )
     notes += lost
     if along is None:
@@ -107,10 +105,9 @@ def rates(
     return draw_curves(split(table, [*sides, *more]), along, lines, ax, log, shown, notes=notes)
 
 
-def _by_origin(source: Any, table: pd.DataFrame, where: Where) -> pd.DataFrame:
+def _by_origin(source: RateSource, table: pd.DataFrame, where: Where) -> pd.DataFrame:
     """Replace the moves between living states by their sums, which are taken within each draw."""
-    with warnings.catch_warnings():
-        warnings.simplefilter("ignore", DataWarning)
+    with warnings.catch_warnings(action="ignore", category=DataWarning):
         leaving = leaving_rates(source, table[SIDES].drop_duplicates())
     if leaving is None:
         return table
@@ -121,8 +118,13 @@ def _by_origin(source: Any, table: pd.DataFrame, where: Where) -> pd.DataFrame:
     return pd.concat([part.reindex(columns=table.columns) for part in parts], ignore_index=True)
 
 
-def _points(direct: Any, table: pd.DataFrame, where: Where) -> tuple[pd.DataFrame, list[str]]:
-    """A rate that lacks its interval is only where a search stopped: at zero, or anywhere."""
+def _points(
+    direct: Estimate | TableLike, table: pd.DataFrame, where: Where
+) -> tuple[pd.DataFrame, list[str]]:
+    """The direct estimates to draw, and a note of any that are left out.
+
+    A rate that lacks its interval is only where a search stopped: at zero, or anywhere.
+    """
     estimates = direct.rates() if isinstance(direct, Estimate) else direct
     points = summary_of(estimates)
     points = selected(
@@ -138,7 +140,7 @@ def _points(direct: Any, table: pd.DataFrame, where: Where) -> tuple[pd.DataFram
     return points, [note] * bool(lost)
 
 
-def _followed(source: Any, direct: Any) -> float:
+def _followed(source: RateSource, direct: object) -> float:
     """How far an estimate follows cohorts from the date of their labels: negative if backwards."""
     if not (isinstance(source, Fit) and isinstance(direct, Estimate)):
         return 0

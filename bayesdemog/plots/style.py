@@ -1,15 +1,17 @@
 """What the plots share: colours, number formats, and a grid of panels with one legend."""
 
 import textwrap
-from collections.abc import Callable, Iterable, Mapping, Sequence
+from collections.abc import Callable, Collection, Mapping, Sequence
 from functools import wraps
 from typing import Any, TypeAlias, TypeVar, cast
 
 import matplotlib as mpl
 import numpy as np
+from matplotlib.artist import Artist
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.ticker import Formatter, FuncFormatter, LogLocator, MaxNLocator, NullFormatter
+from numpy.typing import ArrayLike
 
 from bayesdemog.errors import InputError, plural, warn
 
@@ -32,13 +34,16 @@ _STYLE: Any = {
     "legend.frameon": False,
 }
 
-Where: TypeAlias = Mapping[str, Any] | None
+Where: TypeAlias = Mapping[str, object] | None
 Target: TypeAlias = Axes | Sequence[Axes] | Figure | None
-Drawn: TypeAlias = Any  # one Axes, or an array of them
+# One Axes, or an array of them. The data decide which, so a union would only burden the caller.
+Drawn: TypeAlias = Any
 Function = TypeVar("Function", bound=Callable[..., Any])
 
 
 def styled(function: Function) -> Function:
+    """Run a plot under our style, and leave the user's own settings as they were."""
+
     @wraps(function)
     def wrapper(*arguments: Any, **options: Any) -> Any:
         with mpl.rc_context(_STYLE):
@@ -52,6 +57,7 @@ def _extreme(value: float) -> bool:
 
 
 def number(value: float, powers: bool = False) -> str:
+    """A tick's label: with commas, or as a power of ten if it is extreme or ``powers`` is set."""
     if value and (powers or _extreme(value)):
         digits, power = f"{value:.2e}".split("e")
         return f"{float(digits):g}e{int(power)}".replace("-", "−")
@@ -91,20 +97,23 @@ def scaled(unit: str, log: bool) -> str:
     return f"{unit} (log scale)".strip() if log else unit
 
 
-def wants_log(lower: Any, upper: Any) -> bool:
+def wants_log(lower: ArrayLike, upper: ArrayLike) -> bool:
     """Whether positive values spread so far that a plain scale would hide the small ones."""
-    lower, upper = np.asarray(lower, dtype=float), np.asarray(upper, dtype=float)
-    least = np.min(lower, where=lower > 0, initial=np.inf)
-    return bool(not (lower < 0).any() and np.nanmax(upper, initial=0) > LOG_RANGE * least)
+    low, high = np.asarray(lower, dtype=float), np.asarray(upper, dtype=float)
+    least = np.min(low, where=low > 0, initial=np.inf)
+    return bool(not (low < 0).any() and np.nanmax(high, initial=0) > LOG_RANGE * least)
 
 
-def name_ticks(axes: Axes, side: str, names: Iterable[str], **options: Any) -> None:
-    names = list(names)
-    getattr(axes, f"set_{side}ticks")(range(len(names)), names, parse_math=False, **options)
+def name_ticks(axes: Axes, side: str, names: Collection[str], **options: object) -> None:
+    """Put names, as plain text, at 0, 1, 2 and so on."""
+    getattr(axes, f"set_{side}ticks")(range(len(names)), list(names), parse_math=False, **options)
 
 
 class Panels:
-    """Axes in a grid, one for each title."""
+    """Axes in a grid, one for each title: the caller's own, or new ones in a figure.
+
+    ``height`` is that of a row in inches, and ``across`` is the most panels in a row.
+    """
 
     def __init__(
         self, ax: Target, titles: Sequence[str], height: float | None = None, across: int = 5
@@ -132,19 +141,22 @@ class Panels:
                 raise InputError(
                     f"This takes {plural(count, 'panel')}, but `ax` has {len(self.axes)}."
                 )
-        self.figure: Any = self.axes[0].figure
+        self.figure = cast(Figure, self.axes[0].figure)
         for axes, title in zip(self.axes, titles, strict=True):
             axes.set_title(textwrap.fill(title, 110 // self.columns), parse_math=False)
             axes.tick_params(labelsize=8 if self.columns < 5 else 7)
 
     def finish(
         self,
-        x: str,
+        x: str | Sequence[str],
         y: str | Sequence[str],
-        legend: Mapping[str, Any] | None = None,
+        legend: Mapping[str, Artist] | None = None,
         notes: Sequence[str] = (),
     ) -> Drawn:
-        """Label the outer axes, and put one legend above the panels and any notes below."""
+        """Label the outer axes, and put one legend above the panels and any notes below.
+
+        ``x`` and ``y`` are one label, or one for each panel.
+        """
         if notes and self._owns_figure:
             width = int(self.figure.get_figwidth() * 15)
             self.figure.supxlabel(textwrap.fill(" ".join(notes), width), size=8, color="#444444")
@@ -152,8 +164,8 @@ class Panels:
             warn(" ".join(notes))
         units = [y] * len(self.axes) if isinstance(y, str) else y
         for k, (axes, unit) in enumerate(zip(self.axes, units, strict=True)):
-            if not self._owns_figure or k + self.columns >= len(self.axes):
-                axes.set_xlabel(x)
+            if not (self._owns_figure and isinstance(x, str)) or k + self.columns >= len(self.axes):
+                axes.set_xlabel(x if isinstance(x, str) else x[k])
             if not self._owns_figure or k % self.columns == 0 or unit != units[k - 1]:
                 label = textwrap.fill(unit, 50 if self.columns < 3 else 24)
                 axes.set_ylabel(label.replace(" (log\nscale)", "\n(log scale)"))

@@ -1,8 +1,8 @@
-"""Any result as one kind of frame, with ``centre``, ``lower``, ``upper`` and ``unit``."""
+"""Any result as one kind of frame, with ``_centre``, ``lower``, ``upper`` and ``unit``."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Collection, Sequence
 from itertools import pairwise
-from typing import Any
+from typing import TypeAlias
 
 import numpy as np
 import pandas as pd
@@ -11,8 +11,8 @@ from bayesdemog._utils import display
 from bayesdemog._utils.summary import COLUMNS
 from bayesdemog.demography.indicators import rate_draws
 from bayesdemog.demography.quantity import Quantity
-from bayesdemog.demography.scenario import Scenario
-from bayesdemog.demography.schedule import age_bounds
+from bayesdemog.demography.scenario import RateSource, Scenario
+from bayesdemog.demography.schedule import Where, age_bounds
 from bayesdemog.errors import InputError, choice, listing
 from bayesdemog.estimation.estimate import Estimate, without_covariates
 from bayesdemog.fit import Fit
@@ -23,12 +23,16 @@ from bayesdemog.tables.ranges import period_breaks
 from bayesdemog.tables.read import read_tables
 from bayesdemog.tables.table import as_text
 
+Plottable: TypeAlias = RateSource | Quantity
+
+SIDES = ["origin", "destination"]
+# The columns that can be a horizontal axis, in order of preference.
 AXES = ("age", "duration", "cohort", "time", "born", "span")
 _CENTRES = ("median", "value", "rate", "probability", "survival", "count")
 _FIGURES = (*COLUMNS, *_CENTRES, "_centre", "se", "variance_ratio", "unit", "observed", "p")
 
 
-def summary_of(source: Any, where: Mapping[str, Any] | None = None) -> pd.DataFrame:
+def summary_of(source: Plottable, where: Where = None) -> pd.DataFrame:
     """A quantity's or a table's rows, or else the source's rates."""
     source = rate_draws(source) if isinstance(source, Scenario) else source
     if isinstance(source, Quantity):
@@ -60,7 +64,8 @@ def summary_of(source: Any, where: Mapping[str, Any] | None = None) -> pd.DataFr
     )
 
 
-def selected(table: pd.DataFrame, where: Mapping[str, Any] | None) -> pd.DataFrame:
+def selected(table: pd.DataFrame, where: Where) -> pd.DataFrame:
+    """The rows that meet the conditions. An empty label meets none."""
     kept = np.ones(len(table), dtype=bool)
     for name, condition in (where or {}).items():
         labels = as_text(table[choice("A key of where", name, table.columns)])
@@ -87,6 +92,15 @@ def varying(table: pd.DataFrame, besides: Sequence[str] = ()) -> list[str]:
     return [name for name in table if name not in skipped and len(set(as_text(table[name]))) > 1]
 
 
+def usual_axis(tables: Collection[pd.DataFrame]) -> str | None:
+    """The first of ``AXES`` along which any of the tables varies."""
+    return next((name for name in AXES if any(name in varying(table) for table in tables)), None)
+
+
+def sides_of(table: pd.DataFrame) -> list[str]:
+    return [name for name in SIDES if name in table]
+
+
 def split(table: pd.DataFrame, columns: Sequence[str]) -> dict[str, pd.DataFrame]:
     """The rows of each combination of some columns, under its name."""
     if not columns:
@@ -99,7 +113,7 @@ def names(table: pd.DataFrame, columns: Sequence[str]) -> pd.Series:
     parts = []
     if "origin" in columns and "destination" in columns:
         parts.append(flow_names(table).tolist())
-        columns = [name for name in columns if name not in ("origin", "destination")]
+        columns = [name for name in columns if name not in SIDES]
     for name in columns:
         words = [display.cell(name, value) for value in table[name]]
         bare = {"origin": "from ", "destination": "to ", "start": "starting "}.get(name, "")
@@ -116,7 +130,8 @@ def names(table: pd.DataFrame, columns: Sequence[str]) -> pd.Series:
 
 
 def flow_names(table: pd.DataFrame) -> pd.Series:
-    origin, destination = (as_text(table[side]) for side in ("origin", "destination"))
+    """Each row's flow, as "origin → destination"."""
+    origin, destination = (as_text(table[side]) for side in SIDES)
     arrow = " → " + destination
     if "component" in table:
         # Births and migrants of a population with no states have nowhere else to go.
@@ -150,7 +165,10 @@ def placed(table: pd.DataFrame, along: str) -> tuple[pd.DataFrame, list[str]]:
 
 
 def bounds(labels: pd.Series) -> np.ndarray:
-    """Where each label's interval starts and ends. An open one is as wide as the widest other."""
+    """Where each label's interval starts and ends, over (label, 2).
+
+    A number is a point, and an open interval is as wide as the widest other.
+    """
     words = as_text(labels)
     by_word = {}
     for word in set(words):

@@ -1,1 +1,1 @@
-"""The HTML report and its figures."""
+"""The HTML report. ``results`` and ``checks`` make its ``parts``, which ``page`` lays out."""

@@ -16,8 +16,7 @@ from bayesdemog.plots.summaries import flow_names
 from bayesdemog.posterior.diagnosis import TOPICS
 from bayesdemog.posterior.identification import UNINFORMED, WEAK
 from bayesdemog.posterior.replicates import inside
-from bayesdemog.reporting.parts import Part, table
-from bayesdemog.reporting.results import attempt
+from bayesdemog.reporting.parts import Part, figure, table
 
 # What a failed topic means, and what to do about it.
 ADVICE = {
@@ -47,12 +46,15 @@ ACCEPT = "accept_"
 
 
 class Verdict(NamedTuple):
+    """The box at the top of the report."""
+
     level: str  # "good", "care" or "bad"
     headline: str
     advice: list[str]
 
 
 def verdict(fit: Fit) -> Verdict:
+    """Whether to use the results, and what to do, from the topics of the checks that failed."""
     if fit._sample.prior_only:
         advice = "Use this page to judge whether the prior is sensible, and then fit the data."
         return Verdict(
@@ -82,14 +84,12 @@ def verdict(fit: Fit) -> Verdict:
 
 
 def sources(fit: Fit) -> Iterator[Part]:
-    with warnings.catch_warnings(record=True) as caught:
-        warnings.simplefilter("always", DataWarning)
-        try:
-            frame, problem = fit.replicate().table(), None
-        except InputError as error:
-            problem = Part(f"The data could not be replicated. {error}")
-    if problem:
-        yield problem
+    """The posterior predictive checks: each source's counts beside their replicates."""
+    try:
+        with warnings.catch_warnings(record=True, action="always", category=DataWarning) as caught:
+            frame = fit.replicate().table()
+    except InputError as error:
+        yield Part(f"The data could not be replicated. {error}")
         return
     yield from (Part(str(warning.message)) for warning in caught if warning.category is DataWarning)
     yield Part(
@@ -101,9 +101,9 @@ def sources(fit: Fit) -> Iterator[Part]:
     shares = counts.agg(counts="size", inside="sum").reset_index()
     shares["per cent"] = (100 * shares["inside"] / shares["counts"]).round(1)
     yield table("Counts inside their 95% intervals, from fit.replicate().", shares)
-    yield attempt("Observed against replicated counts.", plots.replicates, frame)
+    yield figure("Observed against replicated counts.", plots.replicates, frame)
     caption = "The gaps, in standard deviations of the replicates. The band is two either way."
-    yield attempt(caption, plots.replicates, frame, residuals=True)
+    yield figure(caption, plots.replicates, frame, residuals=True)
     missed = frame[~inside(frame)]
     if len(missed):
         gap = ((missed["observed"] - missed["mean"]) / missed["sd"]).abs()
@@ -121,6 +121,7 @@ def sources(fit: Fit) -> Iterator[Part]:
 
 
 def contributions(fit: Fit) -> Iterator[Part]:
+    """In a joint model, each entry's share of the information on each flow."""
     frame = fit.diagnose().contributions
     if frame is not None:
         shares = frame.assign(flow=flow_names(frame))
@@ -133,12 +134,12 @@ def contributions(fit: Fit) -> Iterator[Part]:
 
 
 def identification(fit: Fit) -> Iterator[Part]:
+    """The rates that the data informed least, with their priors beside their posteriors."""
     if fit._sample.prior_only:
         return
-    findings = [finding for finding in fit.diagnose().findings if finding.topic == "identification"]
-    yield from (Part(finding.text) for finding in findings)
+    yield from _findings(fit, "identification")
     caption = "Prior and posterior. Where they are about as wide, the data said little."
-    yield attempt(caption, plots.prior_posterior, fit, most=WEAKEST_RATES)
+    yield figure(caption, plots.prior_posterior, fit, most=WEAKEST_RATES)
     frame = fit.rates(expected=True)
     weak = frame[frame["variance_ratio"] > WEAK].sort_values("variance_ratio", ascending=False)
     if len(weak):
@@ -150,6 +151,7 @@ def identification(fit: Fit) -> Iterator[Part]:
 
 
 def sampling(fit: Fit) -> Iterator[Part]:
+    """The chains' diagnostics: R-hat, effective sample sizes, divergences, ranks and energy."""
     if fit._sample.prior_only:
         return
     if fit.approximate:
@@ -177,16 +179,21 @@ def sampling(fit: Fit) -> Iterator[Part]:
         chains[names[key]] = [float(f"{mean:.3g}") for mean in stats[key].mean("draw").values]
     caption = "Each chain. A BFMI below 0.3 means that it explores the tails slowly."
     yield table(caption, chains)
-    accepted = {
-        str(k)[len(ACCEPT) :]: v.values for k, v in stats.items() if str(k).startswith(ACCEPT)
-    }
-    if accepted:
-        rows = [(key, _share(rates)) for key, rates in accepted.items()]
+    rows = [
+        (str(name).removeprefix(ACCEPT), _share(rates.values))
+        for name, rates in stats.items()
+        if str(name).startswith(ACCEPT)
+    ]
+    if rows:
         caption = "The share of the account step's moves that were accepted, by family."
         yield table(caption, pd.DataFrame(rows, columns=["moves", "accepted"]))
-    caption = "Rank plots of the parameters that mix worst. Chains that agree have flat bars."
-    yield attempt(caption, plots.ranks, fit)
-    yield attempt("The energy, and its changes. They should be about as wide.", plots.energy, fit)
+    caption = "Rank plots of the parameters that mix worst. Chains that agree are flat."
+    yield figure(caption, plots.ranks, fit)
+    yield figure("The energy, and its changes. They should be about as wide.", plots.energy, fit)
+
+
+def _findings(fit: Fit, topic: str) -> list[Part]:
+    return [Part(finding.text) for finding in fit.diagnose().findings if finding.topic == topic]
 
 
 def _share(rates: np.ndarray) -> str:

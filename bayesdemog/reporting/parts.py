@@ -3,13 +3,14 @@
 import base64
 import io
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import pandas as pd
 from matplotlib.figure import Figure
 from PIL import Image
 
 from bayesdemog._utils import display
+from bayesdemog.errors import InputError
 
 OPEN_ROWS, MOST_ROWS = 24, 1000
 DPI = 110
@@ -30,10 +31,18 @@ class Part(NamedTuple):
         return len(self.rows) > OPEN_ROWS
 
 
-def figure(caption: str, plot: Callable[..., Any], *arguments: Any, **options: Any) -> Part:
-    """The figure is not pyplot's, so a report opens no window and leaves nothing behind."""
+def figure(
+    caption: str, plot: Callable[..., object], *arguments: object, **options: object
+) -> Part:
+    """A plot as an inline image. One that would be too large to read gives way to a sentence.
+
+    The figure is not pyplot's, so a report opens no window and leaves nothing behind.
+    """
     drawn, plain, small = Figure(), io.BytesIO(), io.BytesIO()
-    plot(*arguments, **options, ax=drawn)
+    try:
+        plot(*arguments, **options, ax=drawn)
+    except InputError as error:
+        return Part(f"Not drawn: {caption[0].lower()}{caption[1:]} {error}")
     drawn.savefig(plain, format="png", dpi=DPI, facecolor="white", pil_kwargs={"compress_level": 1})
     # A palette makes the file a third as large.
     image = Image.open(plain).convert("RGB")
@@ -43,6 +52,7 @@ def figure(caption: str, plot: Callable[..., Any], *arguments: Any, **options: A
 
 
 def table(caption: str, frame: pd.DataFrame, most: int = MOST_ROWS) -> Part:
+    """The first ``most`` rows of a frame as text, without its empty columns."""
     shown = frame[:most].drop(columns=["mean", "sd"] if "median" in frame else [], errors="ignore")
     words = display.as_strings(shown)
     used = [name for name in words if (words[name] != "").any()]

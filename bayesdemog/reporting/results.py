@@ -2,7 +2,6 @@
 
 import warnings
 from collections.abc import Iterator
-from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -15,9 +14,9 @@ from bayesdemog.errors import DataWarning, InputError, listing
 from bayesdemog.estimation.estimate import without_covariates
 from bayesdemog.fit import Fit
 from bayesdemog.plots.lines import MOST_BARS
-from bayesdemog.plots.schedules import MOST_MOVES, SIDES
+from bayesdemog.plots.schedules import MOST_MOVES
 from bayesdemog.plots.style import COLOURS, MOST_PANELS
-from bayesdemog.plots.summaries import AXES, split, varying
+from bayesdemog.plots.summaries import AXES, SIDES, split, usual_axis, varying
 from bayesdemog.rates.terms import Fixed
 from bayesdemog.reporting.parts import MOST_ROWS, Part, figure, table
 
@@ -25,33 +24,26 @@ MOST_GROUPS = 12
 LARGEST_RESIDUALS = 20
 
 
-def attempt(caption: str, *arguments: Any, **options: Any) -> Part:
-    """A plot that would be too large to read gives way to a sentence that says so."""
-    try:
-        return figure(caption, *arguments, **options)
-    except InputError as error:
-        return Part(f"Not drawn: {caption[0].lower()}{caption[1:]} {error}")
-
-
 def account(fit: Fit) -> Iterator[Part]:
+    """An account's totals, its population by state, and its pyramids."""
     if not fit._sample.has_account:
         return
     totals = fit.account(by="time")
     caption = "Totals: the population at each date, and each flow in the period that starts then."
-    yield attempt(caption, plots.curves, totals, "time")
+    yield figure(caption, plots.curves, totals, "time")
     yield table('Totals, from fit.account(by="time").', totals)
     people = fit.account().query("series == 'population'")
     columns = varying(people, ["time"])
     if "state" in columns:
         by_state = fit.account(by=["state", "time"]).query("series == 'population'")
-        yield attempt("The population of each state.", plots.curves, by_state, "time")
+        yield figure("The population of each state.", plots.curves, by_state, "time")
     if "age" in columns:
         side = next(
             (n for n in columns if n not in ("age", "state", "data") and people[n].nunique() == 2),
             None,
         )
         ends = {"time": [text(people["time"].min()), text(people["time"].max())]}
-        yield attempt(
+        yield figure(
             "The population by age, at the first and last dates.",
             plots.pyramid,
             fit,
@@ -61,13 +53,14 @@ def account(fit: Fit) -> Iterator[Part]:
 
 
 def rates(fit: Fit) -> Iterator[Part]:
+    """The rates as curves or bars, as a matrix and as Lexis surfaces, and then their table."""
     shown = fit.rates()
     frame = without_covariates(shown)
     # Components that vary along the same column share a figure, while it has room.
     figures: list[tuple[str | None, list[str], int]] = []
     for name, component in frame.groupby("component", sort=False):
         flows = split(component, SIDES)
-        along = next((a for a in AXES if any(a in varying(one) for one in flows.values())), None)
+        along = usual_axis(flows.values())
         size = len(flows) if along else len(component)
         room = MOST_MOVES if along else MOST_BARS
         for k, (axis, names, used) in enumerate(figures):
@@ -80,7 +73,7 @@ def rates(fit: Fit) -> Iterator[Part]:
         caption = f"Rates by {along}." if along else "Rates."
         if names == ["moves"] and size > (MOST_MOVES if along else MOST_BARS):
             caption += " The moves are summed for each origin."
-        yield attempt(caption, plots.rates, fit, along, where={"component": names})
+        yield figure(caption, plots.rates, fit, along, where={"component": names})
 
     moves = frame[frame["component"] == "moves"].query("origin != ''")
     if moves["origin"].nunique() > 2 and len(split(moves, SIDES)) > 6:
@@ -88,11 +81,11 @@ def rates(fit: Fit) -> Iterator[Part]:
         over = " Each is the plain mean of its medians over ages, times and groups." * (
             len(mean) < len(moves)
         )
-        yield attempt(f"Rates of moving between states.{over}", plots.matrix, mean)
+        yield figure(f"Rates of moving between states.{over}", plots.matrix, mean)
     for name, component in frame.groupby("component", sort=False):
         surfaces = {"age", "time"} <= set(varying(component)) and component["time"].nunique() > 4
         if surfaces and len(split(component, varying(component, ["age", "time"]))) <= MOST_GROUPS:
-            yield attempt(f'"{name}" by time and age.', plots.lexis, component)
+            yield figure(f'"{name}" by time and age.', plots.lexis, component)
     yield table(
         "The rates, from fit.rates().",
         shown.drop(columns="component") if (shown["origin"] != "").all() else shown,
@@ -140,8 +133,7 @@ def consequences(fit: Fit) -> list[Part]:
         or len(fit.model.rates.states.order) > len(COLOURS)
     ):
         return []
-    with warnings.catch_warnings(record=True) as caught:
-        warnings.simplefilter("always", DataWarning)
+    with warnings.catch_warnings(record=True, action="always", category=DataWarning) as caught:
         try:
             parts = list(_consequences(fit, "age" in varying(frame), where))
         except InputError:
@@ -168,7 +160,7 @@ def _consequences(fit: Fit, aged: bool, where: dict[str, list[str]] | None) -> I
     caption += f" Each of {listing(states.exits)} ends a life." * (len(states.exits) > 1)
     yield table(f"{caption} From bd.life_table(fit).", life._headline().table())
     plot = plots.occupancy if len(states.order) > 2 or not states.exits else plots.survival
-    yield attempt(f"The course of a cohort{start}, at these rates.", plot, life)
+    yield figure(f"The course of a cohort{start}, at these rates.", plot, life)
 
 
 def kind_tables(fit: Fit) -> Iterator[tuple[bool, Part]]:
@@ -177,7 +169,7 @@ def kind_tables(fit: Fit) -> Iterator[tuple[bool, Part]]:
         frame, caption = fit.table(name), f'{name.capitalize()}, from fit.table("{name}").'
         check = "observed" in frame or name == "coverage"
         if name == "survival" and len(split(frame, varying(frame, ["duration"]))) <= MOST_PANELS:
-            yield check, attempt(caption, plots.survival, fit)
+            yield check, figure(caption, plots.survival, fit)
         elif name == "residuals":
             frame = frame.sort_values("median", key=np.abs, ascending=False)
             yield check, table(f"{caption} The largest come first.", frame, LARGEST_RESIDUALS)

@@ -1,10 +1,13 @@
 """The plots draw the numbers that the tables give, under labels that stay text."""
 
+import warnings
 from itertools import combinations
 
 import numpy as np
 import pandas as pd
 import pytest
+import xarray as xr
+from matplotlib.colors import to_hex
 from matplotlib.figure import Figure
 from matplotlib.text import Text
 from numpy.testing import assert_allclose
@@ -12,6 +15,7 @@ from numpy.testing import assert_allclose
 import bayesdemog as bd
 from bayesdemog._utils import compat
 from bayesdemog.plots.checks import bfmi
+from bayesdemog.plots.with_arviz import ARVIZ_0
 from tests.demography.support import with_draws
 from tests.support import ROOT, crossed
 
@@ -249,6 +253,75 @@ def test_the_checks_of_a_sampled_fit():
     energies = fit.draws.sample_stats["energy"].values
     theirs = compat.import_arviz().bfmi(fit.draws)
     assert_allclose(bfmi(energies), theirs["energy"] if hasattr(theirs, "data_vars") else theirs)
+
+
+def with_chains(chains, draws, energy=None):
+    """Independent draws for odd states, but chain 0 is far too high for the last of the moves."""
+    rates = bd.Rates(bd.States(ODD[-2:]), {"level": bd.Fixed()})
+    flows = pd.DataFrame(rates.states.pairs, columns=["origin", "destination"]).assign(count=10)
+    data = bd.Registration(flows=flows, exposure=crossed(state=ODD[-2:]).assign(count=100))
+    prior = bd.Model(rates, {"d": data}).fit(seed=1, prior_only=True, chains=chains, draws=draws)
+    posterior = prior._sample.posterior.copy(deep=True)
+    posterior["level"][0, :, -1] += 100
+    stats = xr.Dataset({} if energy is None else {"energy": (("chain", "draw"), energy)})
+    groups = {"posterior": posterior, "sample_stats": stats}
+    return bd.Fit(prior.model, groups, prior.settings | {"sampler": "nutpie"})
+
+
+def legend_colours(legend):
+    pairs = zip(legend.get_texts(), legend.legend_handles, strict=True)
+    return {text.get_text(): to_hex(handle.get_facecolor()) for text, handle in pairs}
+
+
+def share_in_lower_half(axes, colour):
+    """Of the ranks of the chain that is drawn in this colour."""
+    if ARVIZ_0:
+        heights = [bar.get_height() for bar in axes.patches if to_hex(bar.get_fc()) == colour]
+        return sum(heights[: len(heights) // 2]) / sum(heights)
+    (line,) = (line for line in axes.lines if to_hex(line.get_color()) == colour)
+    return 0.5 + np.interp(0.5, *line.get_data())
+
+
+def test_rank_plots_show_the_chain_that_strays_in_the_worst_parameter_first():
+    fit = with_chains(4, 400)
+    with warnings.catch_warnings(action="error"):
+        worst, other = panels = bd.plots.ranks(fit, ax=Figure())
+    assert worst.get_title().startswith(f"level, {ODD[-1]} → {ODD[-2]} (R-hat 1.")
+    assert not any(text.get_parse_math() for text in words(panels) if "$" in text.get_text())
+    colours = legend_colours(worst.figure.legends[0])
+    assert list(colours) == ["chain 0", "chain 1", "chain 2", "chain 3"]
+    for axes, expected in ((worst, [0, 2 / 3, 2 / 3, 2 / 3]), (other, [0.5] * 4)):
+        shares = [share_in_lower_half(axes, colour) for colour in colours.values()]
+        assert_allclose(shares, expected, atol=0.08)
+
+
+def test_the_energy_plot_has_both_densities_under_their_names():
+    """Independent energies with a variance of 9 have changes with a variance of 18."""
+    fit = with_chains(2, 2000, np.random.default_rng(1).normal(500, 3, (2, 2000)))
+    axes = Figure().add_subplot()
+    with warnings.catch_warnings(action="error"):
+        assert bd.plots.energy(fit, ax=axes) is axes
+    assert axes.figure.axes == [axes] and len(axes.get_xticks()) > 2
+    fills = {to_hex(fill.get_facecolor()[0]): fill.get_paths()[0] for fill in axes.collections}
+    variances = {}
+    for name, colour in legend_colours(axes.get_legend()).items():
+        x, density = fills[colour].vertices.T
+        variances[name] = np.average(x**2, weights=density)
+    assert variances == pytest.approx({"energy": 9, "change from the last draw": 18}, rel=0.15)
+
+
+def test_the_plots_of_chains_take_one_short_chain_and_say_what_they_lack():
+    fit, axes = with_chains(1, 3, [[1.0, 3.0, 2.0]]), Figure().add_subplot()
+    assert bd.plots.ranks(fit, most=1, ax=axes) is axes and axes.has_data()
+    assert bd.plots.energy(fit, ax=Figure()).has_data()
+    for plot, lacking, cause in (
+        (bd.plots.ranks, with_chains(2, 1), "two or more draws"),
+        (bd.plots.ranks, regional(["a", "b"]), "prior alone"),
+        (bd.plots.energy, with_chains(1, 2, [[1.0, 2.0]]), "three or more draws"),
+        (bd.plots.energy, with_chains(1, 5), "did not keep"),
+    ):
+        with pytest.raises(bd.InputError, match=cause):
+            plot(lacking, ax=Figure())
 
 
 def test_a_plot_that_cannot_be_drawn_says_why():

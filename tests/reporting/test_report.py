@@ -61,7 +61,7 @@ def test_hazard_ratios_have_one_row_for_each_that_differs():
 
 
 def test_the_worst_counts_explain_their_columns(monkeypatch):
-    monkeypatch.setattr(checks, "attempt", lambda *_, **__: None)
+    monkeypatch.setattr(checks, "figure", lambda *_, **__: None)
     table = pd.DataFrame({"data": ["visits"], "statistic": "transitions", "shortest_gap": 2.0})
     table = table.assign(observed=9, mean=2, sd=1, lower=0, upper=4, p=1.0)
     fit = SimpleNamespace(replicate=lambda: SimpleNamespace(table=lambda: table))
