@@ -1,10 +1,8 @@
-"""The files that the commands write."""
+"""The folder of results that ``fit`` writes: the draws, then their summaries and the report."""
 
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator
 from contextlib import contextmanager, suppress
 from pathlib import Path
-from typing import Any
-from urllib.parse import quote
 
 import click
 import pandas as pd
@@ -14,11 +12,11 @@ from bayesdemog.errors import InputError
 from bayesdemog.evaluation.groups import GroupFits, folder_of
 from bayesdemog.fit import Fit
 from bayesdemog.io import netcdf
-from bayesdemog.io.csv_output import to_csv
-from bayesdemog.kind import DataKind, Finding
+from bayesdemog.io.csv_files import write_data as write_data
+from bayesdemog.io.csv_files import write_tables
+from bayesdemog.kind import Finding
 from bayesdemog.model import load
 from bayesdemog.reporting.page import report
-from bayesdemog.tables.table import Table
 
 OF_A_FIT = ("fit.nc", "rates.csv", "account.csv", "report.html")
 OF_GROUPS = ("rates.csv", "account.csv", "failed.csv")
@@ -26,9 +24,10 @@ UNFINISHED = "unfinished"
 
 
 def write_fit(fit: Fit, out: Path, data: bool = True) -> list[Path]:
-    """The draws go first, so that they outlive any failure, or a kill, in what follows.
+    """Write a fit's files, and return their paths.
 
-    Earlier results stay whole until the new ones are. Meanwhile those wait in ``UNFINISHED``.
+    The draws go first, so that they outlive any failure, or a kill, in what follows. Earlier
+    results stay whole until the new ones are. Meanwhile those wait in ``UNFINISHED``.
     """
     earlier = any((out / name).exists() for name in (*OF_A_FIT, UNFINISHED))
     folder = out / UNFINISHED if earlier else out
@@ -106,25 +105,3 @@ def write_groups(groups: GroupFits, by: str, out: Path) -> list[Path]:
         if groups.failed:
             tables["failed.csv"] = pd.DataFrame(groups.failed.items(), columns=[by, "reason"])
         return write_tables(tables, out, OF_GROUPS + OF_A_FIT)
-
-
-def write_data(data: Mapping[str, DataKind], out: Path) -> list[Path]:
-    """Each table of each entry, in a file that is named after both."""
-
-    def named(name: str, spec: Any) -> Iterator[tuple[str, pd.DataFrame]]:
-        if isinstance(spec, Table):
-            yield f"{quote(name, safe=' ')}.csv", spec.frame
-        for key, value in spec.items() if isinstance(spec, Mapping) else ():
-            yield from named(name if key in ("table", "sources") else f"{name}-{key}", value)
-
-    tables = dict(pair for name, entry in data.items() for pair in named(name, entry.to_spec()))
-    return write_tables(tables, out)
-
-
-def write_tables(
-    tables: Mapping[str, pd.DataFrame], out: Path, replaces: tuple[str, ...] = ()
-) -> list[Path]:
-    with staged(out, replaces=replaces) as scratch:
-        for name, table in tables.items():
-            (scratch / name).write_text(to_csv(table), encoding="utf-8")
-    return [out / name for name in tables]

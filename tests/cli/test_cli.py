@@ -172,6 +172,17 @@ def test_check_reads_every_example_without_pymc():
     assert "2003 to 2013, in 10 periods of 1; ages 0 to 99+" in result.stdout
 
 
+def test_help_imports_nothing_heavy():
+    code = (
+        "import sys; from bayesdemog import cli\n"
+        "for command in ([], *([name] for name in cli.main.commands)):\n"
+        "    cli.main([*command, '--help'], standalone_mode=False)\n"
+        "assert 'numpy' not in sys.modules"
+    )
+    result = subprocess.run([sys.executable, "-c", code], capture_output=True, text=True, cwd=ROOT)
+    assert (result.returncode, result.stderr) == (0, "") and result.stdout.count("Usage:") == 9
+
+
 def test_example_overwrites_no_edited_file(tmp_path):
     recipe = edited(tmp_path, DUTCH, "model.toml", "seed = 1", "seed = 2")
     assert run("example", DUTCH, tmp_path).exit_code == 2
@@ -190,7 +201,7 @@ def test_a_failure_while_writing_leaves_the_old_results(tmp_path, monkeypatch, d
     def full(*_):
         raise OSError(28, "No space left on device")
 
-    monkeypatch.setattr("bayesdemog.cli.outputs.to_csv", full)
+    monkeypatch.setattr("bayesdemog.io.csv_files.to_csv", full)
     monkeypatch.setitem(dutch_fit.settings, "seed", 99)
     result = run(*arguments)
     assert result.exit_code == 2 and "No space left" in result.stderr

@@ -10,7 +10,7 @@ import pytest
 from click.testing import CliRunner
 
 import bayesdemog as bd
-from bayesdemog.cli import commands
+from bayesdemog.cli import console, main
 from bayesdemog.io import fingerprints
 from tests.support import ROOT
 
@@ -49,5 +49,5 @@ def test_a_pages_code_runs(page, tmp_path):
     runpy.run_path("page.py")
     for line in "".join(blocks("sh")).replace("\\\n", " ").splitlines():
         if line.startswith("bayesdemog "):
-            result = CliRunner().invoke(commands.main, shlex.split(line, comments=True)[1:])
-            assert result.exit_code in (0, commands.NOT_CONVERGED), f"{line}\n{result.output}"
+            result = CliRunner().invoke(main, shlex.split(line, comments=True)[1:])
+            assert result.exit_code in (0, console.NOT_CONVERGED), f"{line}\n{result.output}"
