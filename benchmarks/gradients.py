@@ -40,8 +40,10 @@ def with_and_without() -> Iterator[tuple[str, tuple[Call, Call]]]:
     own, given = shipped("heart-transplant")[1], (histories.RATES, np.empty(0))
     yield "histories", (partial(own.gradient, *given), partial(own.values, *given))
 
-    _, own, rates = shipped("brazil-migration")
-    run = partial(last_move_kernel.evaluate, own.theta(rates, own.crude), *own.data)
+    bound = bd.read_recipe(ROOT / "models" / "brazil-migration").data["census"]._bound
+    census = bound.likelihood
+    arguments = census.arguments(np.exp(bound.cells.crude), census.crude)
+    run = partial(last_move_kernel.evaluate, *arguments, census.lines, *census.answers)
     yield "last move", (partial(run, True), partial(run, False))
 
     _, own, rates = shipped("us-marriage")

@@ -147,13 +147,13 @@ def regions_model() -> tuple[bd.Model, pd.DataFrame]:
 
 
 def gradient(options: argparse.Namespace) -> None:
-    likelihood = regions_model()[0].data["census"]._likelihood
+    likelihood = regions_model()[0].data["census"]._bound.likelihood
     rates = np.exp(likelihood.cells().crude)
-    theta = likelihood.theta(rates, likelihood.crude)
+    arguments = likelihood.arguments(rates, likelihood.crude)
 
     def cost(backward: bool) -> float:
         def run() -> None:
-            kernel.evaluate(theta, *likelihood.data, backward)
+            kernel.evaluate(*arguments, likelihood.lines, *likelihood.answers, backward)
 
         return min(timeit.repeat(run, timer=time.process_time, number=50, repeat=9)) / 50
 

@@ -74,7 +74,7 @@ def sides(folder, monkeypatch):
 
 def same_start(ours, plain, recipe, rng):
     """The recipe's start is unnormalised weights, whose total has a density of its own."""
-    nuisance = recipe.data["census"]._nuisance
+    nuisance = recipe.data["census"]._bound.nuisance
     weights = np.exp(nuisance.centre + rng.normal(0, 1e-3, len(nuisance.centre))).reshape(-1, 3)
     logs = np.log(weights / weights.sum(axis=1, keepdims=True))
     plain.point["start_simplex__"] = (logs - logs.mean(axis=1, keepdims=True))[:, :-1]

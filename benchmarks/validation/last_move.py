@@ -60,7 +60,7 @@ def few(rates: pd.DataFrame, rng: np.random.Generator) -> tuple[bd.LastMove, xr.
 
 
 def hard_cases(fit: bd.Fit, terms: xr.Dataset) -> dict[str, bool]:
-    census = fit.model.data["data"]._census
+    census = fit.model.data["data"]._checked
     moves = census.visible[0, :3][~np.eye(3, dtype=bool)]
     exits = true_rates(fit.model, terms).groupby("origin")["rate"].sum()
     now = census.still[0] + census.visible[0].sum(axis=0)

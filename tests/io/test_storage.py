@@ -208,7 +208,7 @@ def test_nor_can_groups_of_one(tmp_path):
     people = crossed(state=["a", "b"], previous=["a", "b"]).assign(name=["ann", "bo", "cy", "di"])
     model = bd.Model(bd.Rates(bd.States(["a", "b"])), {"census": bd.LastMove(people, window=5)})
     fit = model.fit(seed=1, prior_only=True, draws=5)
-    own = model.data["census"]._nuisance
+    own = model.data["census"]._bound.nuisance
     raw = xr.DataArray(np.zeros((4, 5, len(own.centre))), dims=("chain", "draw", "k"))
     fit._sample.posterior.update(own.outputs("census", xr.Dataset({"census__raw": raw})))
     with pytest.raises(bd.InputError, match="4 groups of its 4 records"):

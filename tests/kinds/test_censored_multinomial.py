@@ -142,7 +142,7 @@ def chances(rates, start):
 @pytest.mark.parametrize(("excess", "effect"), [(0.0, 1), (2.0, 1), (0.0, 2.5)])
 def test_last_moves_against_the_sum_over_completed_tables(excess, effect):
     data = last_moves(overdispersion=excess > 0, design_effect=effect)
-    likelihood = bd.Model(bd.Rates(TWO), {"d": data}).data["d"]._likelihood
+    likelihood = bd.Model(bd.Rates(TWO), {"d": data}).data["d"]._bound.likelihood
     concentration = excess and likelihood.census.people[0] / excess
     rng, found, expected = np.random.default_rng(0), [], []
     for _ in range(4):
@@ -164,7 +164,7 @@ def test_an_inflated_counts_range_is_that_of_the_sample():
         for row in LAST_MOVES
     ]
     sample, inflated = (
-        data.validate(TWO)._census.censoring
+        data.validate(TWO)._checked.censoring
         for data in (last_moves(), last_moves(tenfold, fraction=0.1))
     )
     np.testing.assert_allclose([inflated.lower, inflated.upper], [sample.lower, sample.upper])
@@ -181,15 +181,18 @@ def test_the_gradient_of_last_moves_and_of_a_fold(overdispersion):
 
 def test_the_respondents_and_the_ranges_add_up_to_the_likelihood():
     entry = bd.Model(bd.Rates(TWO), {"d": last_moves()}).data["d"]
-    likelihood, rates, start = entry._likelihood, np.array([0.02, 0.03]), np.array([[0.6, 0.4]])
+    likelihood, rates, start = (
+        entry._bound.likelihood,
+        np.array([0.02, 0.03]),
+        np.array([[0.6, 0.4]]),
+    )
     draw = xr.Dataset({"d__start": (("chain", "draw", "group", "state"), start[None, None])})
     values = entry.pointwise("d", draw, lambda _: rates[None, None])[0, 0]
-    theta, held = (
-        likelihood.theta(rates, GroupParameters(start, *np.zeros((3, 1, 2)))),
-        np.array([2, 9, 0, 1]),
-    )
+    arguments = likelihood.arguments(rates, GroupParameters(start, *np.zeros((3, 1, 2))))
+    held = np.array([2, 9, 0, 1])
     for left in (0 * held, held):
-        total = kernel.evaluate(theta, *respondents.without(likelihood, left).data, False)[0][0]
+        answers = respondents.without(entry._checked, left)[:2]
+        total = kernel.evaluate(*arguments, likelihood.lines, *answers, False)[0][0]
         assert values @ (entry.units().copies - left) == pytest.approx(total)
 
 
@@ -215,7 +218,7 @@ def test_the_classical_methods_refuse_a_censored_last_move(method):
 def test_older_moves_that_are_censored_widen_the_range_of_those_who_did_not_move():
     rows = [*LAST_MOVES[:4], ("a", "b", "5-9", (1, 4)), ("a", "b", "", 5)]
     model = bd.Model(bd.Rates(TWO), {"d": last_moves(rows, recode=True)})
-    census = model.data["d"]._census
+    census = model.data["d"]._checked
     # Of the five with no duration, one in nine is taken to have moved before the window too.
     assert [census.split(end)[1][0, 0] for end in census.censoring.bounds()] == [62, 65]
     assert not model._bound.warnings

@@ -24,7 +24,7 @@ def test_the_truth_passes_and_doubled_moves_do_not(name):
         # A census's replicates need its start, which a fit would have drawn.
         from bayesdemog.kinds.last_move.simulate import estimate_parameters
 
-        own, rates = fit.model.data[name]._likelihood, fit._sample.model.design.entry_rates
+        own, rates = fit.model.data[name]._bound.likelihood, fit._sample.model.design.entry_rates
         best = estimate_parameters(own, rates(fit._sample.posterior, name)[0, 0], own.crude.stayers)
         own.crude = best
     for statistic, z in scores(fit):

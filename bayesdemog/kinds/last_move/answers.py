@@ -17,6 +17,8 @@ LABELS = {"abroad": ABROAD, "unknown": UNKNOWN, "within": WITHIN}
 
 
 class Answers(NamedTuple):
+    """Each array but ``edges`` has an entry for each row of the table."""
+
     state: np.ndarray
     origin: np.ndarray  # of the last move, which is the state itself for a move within it
     moved: np.ndarray  # inside the window
@@ -34,7 +36,10 @@ def read_answers(
     window: float,
     recode: bool,
 ) -> Answers:
-    """``ages`` has the bounds of each row's age, and ``counted`` marks the rows with people."""
+    """Read ``state`` and ``previous``, and refuse a row that contradicts itself or the states.
+
+    ``ages`` has the bounds of each row's age, and ``counted`` marks the rows with people.
+    """
     size, lower, upper = len(states.names), durations.lower, durations.upper
     state = table.codes("state", states.names, "a living state")
     origin = _origins(table, states, labels)
@@ -74,7 +79,7 @@ def read_answers(
 
 
 def allowed_moves(states: States) -> np.ndarray:
-    """Over (origin, destination), among the living states."""
+    """Whether each move is allowed, over (origin, destination), among the living states."""
     allowed = np.zeros((len(states.order),) * 2, dtype=bool)
     allowed[edges_of(states)] = True
     return allowed[: len(states.names), : len(states.names)]
@@ -83,6 +88,7 @@ def allowed_moves(states: States) -> np.ndarray:
 def _origins(
     table: Table, states: States, labels: Mapping[str, tuple[str, ...] | None]
 ) -> np.ndarray:
+    """Each row's ``previous``, as a state's number or as a step past the last state."""
     size = len(states.names)
     meaning = {"": size + NONE} | {name: k for k, name in enumerate(states.names)}
     for key, step in LABELS.items():

@@ -1,10 +1,12 @@
 """Checking a last-move table against the states, and adding it up by group."""
 
+from dataclasses import replace
 from typing import TYPE_CHECKING
 
 import numpy as np
 import pandas as pd
 
+from bayesdemog._kernels.arrays import conform
 from bayesdemog._utils.limits import within
 from bayesdemog.errors import InputError, listing, plural, warn
 from bayesdemog.kinds.last_move.answers import (
@@ -17,8 +19,9 @@ from bayesdemog.kinds.last_move.answers import (
     read_answers,
 )
 from bayesdemog.kinds.last_move.censored import range_widths, with_censoring
-from bayesdemog.kinds.last_move.census import Census, ExactDurations, ratio
+from bayesdemog.kinds.last_move.census import Census, ratio
 from bayesdemog.kinds.last_move.durations import ReportedDurations, band_label, read_durations
+from bayesdemog.kinds.last_move.kernel import ExactDurations
 from bayesdemog.rates.grid import ROUNDING
 from bayesdemog.states import States
 from bayesdemog.tables.censoring import whole_ranges
@@ -35,6 +38,7 @@ UNEVEN = 1.5
 
 
 def arrange(data: "LastMove", states: States) -> Census:
+    """The table as effective counts by group, with a warning of anything doubtful in it."""
     table, size, window = data.table, len(states.names), data.window
     table.forbid(["origin", "destination"], "has no use here. Give `state` and `previous`.")
     table.forbid(["triangle"], "has no use in a last-move table.")
@@ -56,7 +60,7 @@ def arrange(data: "LastMove", states: States) -> Census:
 
     group = group_codes(keys)
     first = first_rows(group)
-    # Kish's effective size allows for unequal weights.
+    # The effective sample size (Σw)²/Σw² of Kish (1965) allows for unequal weights.
     kish = ratio(np.bincount(group, people), np.bincount(group, people * weight))
     scale = np.where(kish > 0, kish, 1.0) * data.fraction / data.design_effect
     amount = people * scale[group]
@@ -88,33 +92,35 @@ def arrange(data: "LastMove", states: States) -> Census:
         times=times[first],
         moved=counts,
         still=still,
-        points=ExactDurations(
-            group[rows], origin[rows], state[rows], durations.lower[rows], amount[rows]
+        points=conform(
+            ExactDurations(
+                group[rows], origin[rows], state[rows], durations.lower[rows], amount[rows]
+            )
         ),
         scale=scale,
     )
     if width.any():
         cell = (band * (size + 2) + origin) * size + state
         census = with_censoring(census, data, width, cell, share)
-    doubts = (
+    possible_doubts = (
         _stayers_doubt(table, keys, states, answers, count, width),
         suppression_doubt(table, moved & ((width > 0) | (count > 0) | (most == 0))),
     )
-    census.doubts += [doubt for doubt in doubts if doubt]
-    for doubt in census.doubts:
+    doubts = tuple(filter(None, possible_doubts))
+    for doubt in doubts:
         warn(doubt)
-    census.notes += _assumptions(census, answers, durations, people, ages)
+    notes = [*census.notes, *_assumptions(census, answers, durations, people, ages)]
     if spare := [name for name in table.extra_columns if name not in (*keys, "weight")]:
-        census.notes.append(f"read only if a term names them: {listing(spare)}")
+        notes.append(f"read only if a term names them: {listing(spare)}")
     if "count" in table and "weight" not in table and durations.form == "banded":
         _warn_of_gaps(table, edges, durations, ages)
     if table.counted and durations.form == "none":
         cells = len(first) * (size + int(allowed_moves(states).sum()))
         if (absent := cells - int(((origin < size) | ~moved).sum())) > 0:
-            census.notes.append(f"{plural(absent, 'cell')} with no row, taken as zero")
+            notes.append(f"{plural(absent, 'cell')} with no row, taken as zero")
     if "weight" in table:
         _warn_of_weights(table, states, answers, count, weight * kish[group])
-    return census
+    return replace(census, notes=tuple(notes), doubts=doubts)
 
 
 def _keys(
@@ -199,6 +205,7 @@ def _assumptions(
     people: np.ndarray,
     ages: np.ndarray,
 ) -> list[str]:
+    """A note on each sort of answer in the table for which the likelihood assumes something."""
     state, origin, moved, older, _ = answers
     undated = moved & np.isnan(durations.lower) & (durations.form != "none")
     open_group = np.isinf(ages[:, 1])
@@ -236,6 +243,7 @@ def _assumptions(
 def _warn_of_gaps(
     table: Table, edges: np.ndarray, durations: ReportedDurations, ages: np.ndarray
 ) -> None:
+    """A band with no row at all is more likely a misread label than an empty band."""
     missing = ~np.isin(edges[:-1], durations.lower) & ~(edges[:-1] >= ages[:, 1].max())
     if missing.any():
         bands = listing(map(band_label, edges[:-1][missing], edges[1:][missing]))

@@ -79,6 +79,6 @@ def with_censoring(
     absent = int((~listed & listed.any(axis=0)).sum())
     Censoring(fewest, fewest + width, shown).warn_of_overlap(table.name, absent)
     likely = censoring.pooled_guess(censoring.shown.sum(axis=1, keepdims=True))
-    census = replace(census, censoring=censoring, design_effect=data.design_effect)
-    census.notes += censoring.describe()
+    notes = tuple(censoring.describe())
+    census = replace(census, censoring=censoring, design_effect=data.design_effect, notes=notes)
     return census.with_cells(likely / data.design_effect)

@@ -1,47 +1,43 @@
 """The answers to a last-move question, as arrays by group."""
 
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
+from scipy.special import gammaln
 
 from bayesdemog.kinds.last_move.answers import allowed_moves
+from bayesdemog.kinds.last_move.kernel import ExactDurations
 from bayesdemog.states import States
 from bayesdemog.tables.censoring import Censoring
 from bayesdemog.tables.table import describe_cell
 
-
-class ExactDurations(NamedTuple):
-    """Movers with an exact duration, in order of group and then of duration."""
-
-    group: np.ndarray
-    origin: np.ndarray
-    state: np.ndarray
-    duration: np.ndarray
-    people: np.ndarray
+BANDS = 10  # into which a check puts exact durations
 
 
-@dataclass(eq=False)
+@dataclass(frozen=True, eq=False)
 class Census:
-    """A group is the people of one age at one census, in one class. Counts are effective ones."""
+    """A checked table. A group is the people of one age at one census, in one class.
+
+    Counts are effective sample sizes: what a simple random sample of equal precision would show.
+    """
 
     states: States
     window: float
     form: str  # of the durations: "none", "banded" or "exact"
     edges: np.ndarray  # of the bands
-    groups: pd.DataFrame
+    groups: pd.DataFrame  # the labels of each
     group: np.ndarray  # of each row
     ages: np.ndarray  # (group, 2), NaN if unknown; an open group is given an end
-    times: np.ndarray
+    times: np.ndarray  # (group): the census's date, NaN if unknown
     # (group, band or "not stated", origin or "abroad" or "not stated", state), without the points
     moved: np.ndarray
     still: np.ndarray  # (group, state)
     points: ExactDurations
     scale: np.ndarray  # each group's effective people for one person in the table
-    notes: list[str] = field(default_factory=list)
-    doubts: list[str] = field(default_factory=list)
+    notes: tuple[str, ...] = ()  # for the description of the entry
+    doubts: tuple[str, ...] = ()  # for the verdict
     # What was published of the sample's people, in the order of ``cells``, unless every count is
     # known. ``moved`` and ``still`` then have likely counts, which the likelihood does not read.
     censoring: Censoring | None = None
@@ -53,12 +49,24 @@ class Census:
 
     @property
     def cells(self) -> np.ndarray:
+        """The counts over (group, cell): ``moved`` flattened, and then ``still``."""
         return as_cells(self.moved, self.still)
 
     @property
     def known(self) -> np.ndarray:
         """``cells``, with nobody where the count is censored or unreported."""
         return self.cells if self.censoring is None else self.cells * ~self.censoring.ranged
+
+    @cached_property
+    def log_coefficients(self) -> np.ndarray:
+        """The log of each group's multinomial coefficient. Exact durations have none."""
+        ways = gammaln(self.known.sum(axis=1) + 1) - gammaln(self.known + 1).sum(axis=1)
+        return ways * (self.form != "exact")
+
+    @property
+    def checked_edges(self) -> np.ndarray:
+        """The edges of the bands in which replicates are compared with the table."""
+        return np.linspace(0, self.window, BANDS + 1) if self.form == "exact" else self.edges
 
     def split(self, cells: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """The inverse of :func:`as_cells`."""
@@ -68,10 +76,10 @@ class Census:
         moved, still = self.split(cells)
         return replace(self, moved=moved, still=still)
 
-    def shown(self, edges: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    def shown(self) -> tuple[np.ndarray, np.ndarray]:
         """:meth:`banded` and ``still`` for a check, where a range counts as its middle."""
         if self.censoring is None:
-            return self.banded(edges), self.still
+            return self.banded(self.checked_edges), self.still
         return self.split(self.censoring.shown / self.design_effect)
 
     def banded(self, edges: np.ndarray) -> np.ndarray:
@@ -100,6 +108,7 @@ class Census:
 
     @cached_property
     def people(self) -> np.ndarray:
+        """The size of each group."""
         return self.still.sum(axis=1) + self.movers.sum(axis=(1, 2))
 
     @cached_property
@@ -130,14 +139,23 @@ class Census:
             [moved * (1 - no_duration), moved.sum(1, keepdims=True) * no_duration], 1
         )
 
+    def by_state(self) -> pd.DataFrame:
+        """The labels of an array over (group, state), flattened, with the state's column first."""
+        group, state = np.indices(self.still.shape).reshape(2, -1)
+        labels = self.groups.iloc[group].reset_index(drop=True)
+        labels.insert(0, "state", np.array(self.states.names, dtype=object)[state])
+        return labels
+
     def within(self, group: int) -> str:
         """A phrase that names a group, or nothing if the table has only one."""
         return f" ({describe_cell(self.groups.iloc[group])})" if self.groups.shape[1] else ""
 
 
 def as_cells(moved: np.ndarray, still: np.ndarray) -> np.ndarray:
+    """Movers and the others side by side, over (group, cell)."""
     return np.hstack([moved.reshape(len(still), -1), still])
 
 
 def ratio(top: np.ndarray, bottom: np.ndarray) -> np.ndarray:
+    """top / bottom, where a ``bottom`` of zero counts as one."""
     return top / np.where(bottom > 0, bottom, 1.0)

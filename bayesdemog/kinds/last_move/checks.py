@@ -1,6 +1,4 @@
-"""Comparing a census with replicates of it."""
-
-from collections.abc import Iterator
+"""Posterior predictive checks: comparing a census with replicates of it."""
 
 import numpy as np
 import pandas as pd
@@ -8,38 +6,24 @@ import xarray as xr
 from scipy.special import chdtrc, xlogy
 
 from bayesdemog.errors import plural
-from bayesdemog.kind import Finding, RatesOf, Series, in_batches, some_draws, thinned
+from bayesdemog.kind import Finding, RatesOf, Series, some_draws, thinned
 from bayesdemog.kinds import misfit
 from bayesdemog.kinds.last_move.census import Census, as_cells, ratio
 from bayesdemog.kinds.last_move.durations import band_label
-from bayesdemog.kinds.last_move.likelihood import FASTEST, CensusLikelihood, GroupParameters
+from bayesdemog.kinds.last_move.likelihood import CensusLikelihood
 from bayesdemog.kinds.last_move.nuisance import Nuisance
 from bayesdemog.tables.censoring import middle
 
-BANDS = 10  # into which exact durations are put
 CHECKED_DRAWS, SPANNING_DRAWS = 100, 400
-SURPRISE = 0.001
+SURPRISE = 0.001  # the posterior predictive p-value below which a check fails
 # Below this many people for each state, a group's start leans on its prior.
 FEW = 10
-
-
-def each_draw(
-    nuisance: Nuisance, name: str, posterior: xr.Dataset, rates: RatesOf
-) -> Iterator[tuple[tuple[int, int], np.ndarray, GroupParameters, float]]:
-    """Each draw's place, rates, own parameters and excess variance."""
-    likelihood, done = nuisance.likelihood, 0
-    for batch in in_batches(posterior, len(likelihood.lifelines) * len(likelihood.origin)):
-        values, (parameters, excess) = rates(batch), nuisance.read(name, batch)
-        for k, (chain, draw) in enumerate(np.ndindex(values.shape[:2])):
-            one = GroupParameters(*(part[k] for part in parameters))
-            yield (chain, done + draw), values[chain, draw], one, excess[k]
-        done += values.shape[1]
 
 
 def draw_counts(
     people: np.ndarray, p: np.ndarray, excess: float, rng: np.random.Generator
 ) -> np.ndarray:
-    """Counts over (group, cell) that add up to ``people``, rounded."""
+    """Multinomial counts over (group, cell), or Dirichlet-multinomial, of ``people`` rounded."""
     if excess > 0:
         varied = rng.standard_gamma(p * people[:, None] / excess)
         p = np.where(varied.any(axis=1, keepdims=True), varied, p)
@@ -72,33 +56,18 @@ def rounding(census: Census) -> np.ndarray:
     return ratio(census.people, np.round(census.people)) ** (census.censoring is None)
 
 
-def band_edges(census: Census) -> np.ndarray:
-    return np.linspace(0, census.window, BANDS + 1) if census.form == "exact" else census.edges
-
-
 def _by_band(moved: np.ndarray, still: np.ndarray) -> np.ndarray:
+    """The sums over (group, band), with those who did not move in a last column."""
     return np.hstack([moved.sum(axis=(2, 3)), still.sum(axis=1, keepdims=True)])
-
-
-def _predictions(
-    nuisance: Nuisance, name: str, posterior: xr.Dataset, rates: RatesOf
-) -> Iterator[tuple[tuple[int, int], np.ndarray, np.ndarray, float]]:
-    likelihood, census = nuisance.likelihood, nuisance.census
-    packed = likelihood.packed(
-        likelihood.everyone, band_edges(census), likelihood.pace, fastest=2 * FASTEST
-    )
-    for place, values, parameters, excess in each_draw(nuisance, name, posterior, rates):
-        moved, still = likelihood.probabilities(values, parameters, packed)
-        yield place, census.as_reported(moved), still, excess
 
 
 def durations(nuisance: Nuisance, name: str, posterior: xr.Dataset, rates: RatesOf) -> Series:
     """The people whose last move falls in each band, in replicates and as ``observed``."""
-    census, rng = nuisance.census, np.random.default_rng(0)
-    edges = band_edges(census)
+    census, edges, rng = nuisance.census, nuisance.census.checked_edges, np.random.default_rng(0)
     values = np.empty((posterior.sizes["chain"], posterior.sizes["draw"], len(edges) + 1))
     people = rounding(census) / census.scale
-    for place, moved, still, excess in _predictions(nuisance, name, posterior, rates):
+    for place, (draw, parameters, excess) in nuisance.each_draw(name, posterior, rates):
+        moved, still = nuisance.likelihood.reported(draw, parameters)
         if census.censoring is None:
             counts = draw_counts(census.people, _by_band(moved, still), excess, rng)
         else:
@@ -109,7 +78,7 @@ def durations(nuisance: Nuisance, name: str, posterior: xr.Dataset, rates: Rates
     labels = pd.DataFrame(
         {
             "duration": [*map(band_label, edges[:-1], edges[1:]), "", "no move"],
-            "observed": _by_band(*census.shown(edges)).T @ (1 / census.scale),
+            "observed": _by_band(*census.shown()).T @ (1 / census.scale),
         }
     )
     kept = (labels["duration"] != "").to_numpy()
@@ -117,6 +86,7 @@ def durations(nuisance: Nuisance, name: str, posterior: xr.Dataset, rates: Rates
 
 
 def _deviance(counts: np.ndarray, p: np.ndarray) -> np.ndarray:
+    """The likelihood-ratio statistic G² = 2·Σ n·log(n / expected), along the last axis."""
     expected = np.maximum(p * counts.sum(axis=-1, keepdims=True), 1e-300)
     return 2 * xlogy(counts, counts / expected).sum(axis=-1)
 
@@ -130,15 +100,14 @@ def _surprising(observed: np.ndarray, replicated: np.ndarray) -> bool:
 
 
 def findings(nuisance: Nuisance, name: str, posterior: xr.Dataset, rates: RatesOf) -> list[Finding]:
+    """The verdict on the deviance, the classifications, the durations and the groups' sizes."""
     census, rng = nuisance.census, np.random.default_rng(0)
-    posterior = thinned(posterior, CHECKED_DRAWS)
-    edges = band_edges(census)
-    counts = as_cells(*census.shown(edges))
+    posterior, counts = thinned(posterior, CHECKED_DRAWS), as_cells(*census.shown())
     both = np.array(
         [
             _deviance(np.stack([counts, draw_shown(census, p, excess, rng)]), p)
-            for _, moved, still, excess in _predictions(nuisance, name, posterior, rates)
-            for p in [as_cells(moved, still)]
+            for _, (draw, parameters, excess) in nuisance.each_draw(name, posterior, rates)
+            for p in [as_cells(*nuisance.likelihood.reported(draw, parameters))]
         ]
     )
     observed, replicated = both.sum(axis=2).T
@@ -154,7 +123,7 @@ def findings(nuisance: Nuisance, name: str, posterior: xr.Dataset, rates: RatesO
         )
         verdicts = [Finding("fit", False, text)]
     verdicts.append(_by_classification(nuisance, name, some_draws(posterior, misfit.DRAWS), rates))
-    if len(edges) > 2:
+    if len(census.checked_edges) > 2:
         verdicts.append(_timing(name, durations(nuisance, name, posterior, rates)))
     else:
         text = f'Not checked: the timing of the moves in "{name}", which has no bands of duration.'
@@ -171,8 +140,15 @@ def findings(nuisance: Nuisance, name: str, posterior: xr.Dataset, rates: RatesO
 
 
 def _by_classification(nuisance: Nuisance, name: str, draws: xr.Dataset, rates: RatesOf) -> Finding:
+    """Whether the residuals of the moves between states line up with some classification."""
     census, size = nuisance.census, nuisance.census.size
-    _, moved, still, excess = zip(*_predictions(nuisance, name, draws, rates), strict=True)
+    moved, still, excess = zip(
+        *(
+            (*nuisance.likelihood.reported(draw, parameters), excess)
+            for _, (draw, parameters, excess) in nuisance.each_draw(name, draws, rates)
+        ),
+        strict=True,
+    )
     chance = np.mean([each.sum(axis=1)[:, :size] for each in moved], axis=0)
     cells = group, origin, state = np.nonzero((chance > 0) & ~np.eye(size, dtype=bool))
     names, expected = np.array(census.states.names, object), census.people[group] * chance[cells]
@@ -215,6 +191,7 @@ def blurred(
 
 
 def _timing(name: str, series: Series) -> Finding:
+    """Whether the movers are spread over the bands of duration as they are in replicates."""
     observed = series.labels["observed"].to_numpy()[:-1]
     replicated = series.values.reshape(-1, len(observed) + 1)[:, :-1]
     shares = ratio(replicated.sum(axis=0), replicated.sum())

@@ -1,10 +1,12 @@
-"""The naive, duration and backprojection estimators of Schmertmann."""
+"""The naive, duration and backprojection estimators of Schmertmann (1999).
 
-from collections.abc import Callable
+V[i, j] is the number of visible moves: people who live in j, and came last from i. The first two
+methods divide it by a rough exposure. Backprojection allows for the moves that later ones hide.
+"""
 
 import numpy as np
 import pandas as pd
-from scipy.optimize import root
+from scipy.optimize import approx_fprime, root
 
 from bayesdemog.errors import InputError, plural, warn
 from bayesdemog.estimation.estimate import Estimate, rate_labels, tidy_labels
@@ -47,7 +49,10 @@ def naive(census: Census, spec: Rates) -> Estimate:
 
 
 def duration(census: Census, spec: Rates) -> Estimate:
-    """V[i,j] / (ū[j]·N[i]), with ū the mean duration, which is the window for a non-mover."""
+    """V[i, j] / (ū[j]·N[i]), for N people at the census, whose mean duration is ū.
+
+    The duration of someone who did not move is the window.
+    """
     now = census.still + census.visible.sum(axis=1)
     mean = ratio(census.still * census.spans[:, None] + _years(census).sum(axis=1), now)
     mean = np.where(now > 0, mean, census.spans[:, None])
@@ -55,6 +60,7 @@ def duration(census: Census, spec: Rates) -> Estimate:
 
 
 def _over(census: Census, spec: Rates, method: str, exposure: np.ndarray) -> Estimate:
+    """V / ``exposure``, over (group, origin, state), with a Poisson count's standard error."""
     moves = census.visible[:, : census.size]
     with np.errstate(divide="ignore", invalid="ignore"):
         rates = np.where(exposure > 0, moves / exposure, np.nan)
@@ -118,10 +124,12 @@ def _solve(
 ) -> tuple[np.ndarray, np.ndarray] | None:
     """Each cell has one unknown: a rate, the arrivals in a state, or the people at the start.
 
-    Return those, and the standard error of each one's log.
+    They are found by scaling each by its cell's observed over expected count, and failing that by
+    Levenberg-Marquardt. Return them, and the standard error of each one's log by the delta method,
+    or None if there is no solution.
     """
     census, size, used = likelihood.census, likelihood.census.size, counts > 0
-    packed = likelihood.packed(np.array([g]), np.array([0, census.window]), likelihood.pace + 0.1)
+    lines = likelihood.follow({g: likelihood.pace[g] + 0.1}, np.array([0, census.window]))
     moves = likelihood.is_move
     cells = likelihood.origin[moves], likelihood.destination[moves]
 
@@ -136,7 +144,7 @@ def _solve(
         parameters = GroupParameters(
             values[-1:], values[-2:-1], np.diag(values)[None], np.full((1, size), stayers)
         )
-        moved, still = likelihood.probabilities(rates, parameters, packed)
+        moved, still = likelihood.probabilities(rates, parameters, lines)
         expected = np.vstack([moved[0, 0], still]) * values[-2:].sum()
         return np.log(np.maximum(expected[used], 1e-300) / counts[used])
 
@@ -156,12 +164,10 @@ def _solve(
         return None
     sd = np.full(counts.shape, np.nan)
     try:
-        sd[used] = np.sqrt(np.linalg.inv(_jacobian(gap, logs)) ** 2 @ (1 / counts[used]))
+        sd[used] = np.sqrt(
+            np.linalg.inv(approx_fprime(logs, gap, STEP).reshape(len(logs), -1)) ** 2
+            @ (1 / counts[used])
+        )
     except np.linalg.LinAlgError:
         return None
     return unknowns(logs), sd
-
-
-def _jacobian(function: Callable[[np.ndarray], np.ndarray], at: np.ndarray) -> np.ndarray:
-    centre = function(at)
-    return np.array([function(at + step) - centre for step in np.eye(len(at)) * STEP]).T / STEP

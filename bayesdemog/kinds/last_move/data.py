@@ -1,39 +1,49 @@
 """The data kind for last-move questions."""
 
-import copy
 from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass
 from functools import partial
 from numbers import Real
-from typing import Any, Self
+from typing import TYPE_CHECKING, Any, Self
 
 import numpy as np
-import pandas as pd
 import xarray as xr
 
 from bayesdemog._utils.spec import labels, variable
 from bayesdemog.errors import InputError, flag, listing, number, plural, positive
 from bayesdemog.estimation.estimate import Estimate
-from bayesdemog.kind import DataKind, Finding, RatesOf, Series, Units, bind
+from bayesdemog.kind import Finding, RatesOf, Series, Units, bind_entries
+from bayesdemog.kinds.base import BuiltInKind
 from bayesdemog.kinds.last_move import checks, classical, respondents
 from bayesdemog.kinds.last_move.arrange import arrange
 from bayesdemog.kinds.last_move.census import Census
 from bayesdemog.kinds.last_move.durations import band_label
-from bayesdemog.kinds.last_move.likelihood import CensusLikelihood, GroupParameters
+from bayesdemog.kinds.last_move.likelihood import CensusLikelihood
 from bayesdemog.kinds.last_move.nuisance import Nuisance, stayer_classes
 from bayesdemog.kinds.last_move.replicate import replicate
-from bayesdemog.kinds.last_move.simulate import estimate_parameters, prior_nuisance, simulate_table
+from bayesdemog.kinds.last_move.simulate import estimate_parameters, simulate_table
 from bayesdemog.rates.grid import Axes, Cells, Grid
-from bayesdemog.rates.known import known_rates
+from bayesdemog.rates.known import known_rates, offsets_of
 from bayesdemog.rates.rates import Rates
 from bayesdemog.states import States
 from bayesdemog.tables.groups import group_columns
 from bayesdemog.tables.labels import cohort_label, parse_age
 from bayesdemog.tables.read import TableLike, Values, read_tables
 
+if TYPE_CHECKING:
+    from pytensor.tensor import TensorVariable
+
 Labels = str | Sequence[str] | None
 
 
-class LastMove(DataKind):
+@dataclass(frozen=True)
+class BoundCensus:
+    likelihood: CensusLikelihood
+    nuisance: Nuisance
+    cells: Cells
+
+
+class LastMove(BuiltInKind[Census, BoundCensus]):
     """Where people live, where they lived before, and perhaps how long ago they came.
 
     Parameters
@@ -88,8 +98,7 @@ class LastMove(DataKind):
 
     kind = "last-move"
     assumptions = ("stayers", "overdispersion")
-    _census: Census
-    _held: np.ndarray | None = None  # set by `fold`
+    _held: np.ndarray | None = None  # in a fold, how many of each unit are left out
 
     def __init__(
         self,
@@ -140,9 +149,13 @@ class LastMove(DataKind):
             self.stayers = self._stayers = labels("stayers", stayers)
 
     def validate(self, states: States) -> Self:
-        bound = copy.copy(self)
-        bound._census = census = arrange(self, states)
-        bound.personal = not self.table.counted or census.form == "exact"
+        census = self._check(states)
+        return self._with(
+            _checked=census, personal=not self.table.counted or census.form == "exact"
+        )
+
+    def _check(self, states: States) -> Census:
+        census = arrange(self, states)
         if isinstance(self._stayers, tuple):
             stayer_classes(census, self._stayers)
             if census.form != "exact" and len(census.edges) < 3:
@@ -152,7 +165,11 @@ class LastMove(DataKind):
                 "overdispersion needs counts in cells. Put the durations into bands, or give a "
                 "`design_effect`."
             )
-        return bound
+        return census
+
+    @property
+    def _census(self) -> Census:
+        return self._checked
 
     def _has_stayers(self) -> bool:
         return bool(self.stayers)
@@ -161,7 +178,7 @@ class LastMove(DataKind):
         return -self.window
 
     def describe(self) -> list[str]:
-        census = self._census
+        census = self._checked
         people, movers = census.people / census.scale, census.movers.sum(axis=(1, 2)) / census.scale
         bands = listing(map(band_label, census.edges[:-1], census.edges[1:]), 12)
         durations = {"none": "no durations", "exact": "exact durations"}.get(census.form, "")
@@ -180,10 +197,10 @@ class LastMove(DataKind):
             lines.append(f"as precise as a simple random sample of {census.people.sum():,.0f}")
         if census.states.exits:
             lines.append("only survivors are seen, so the rates of exit need another source")
-        return lines + census.notes
+        return [*lines, *census.notes]
 
     def axes(self) -> Axes:
-        census, breaks = self._census, {}
+        census, breaks = self._checked, {}
         if "age" in census.groups:
             edges = np.unique([parse_age(label) for label in census.groups["age"]])
             # The youngest were younger still when the window opened.
@@ -195,8 +212,8 @@ class LastMove(DataKind):
             breaks["time"] = np.subtract.outer(np.unique(census.times), census.edges).ravel()
         return Axes(breaks)
 
-    def cells(self, grid: Grid) -> Cells:
-        census = self._census
+    def _bind(self, grid: Grid) -> BoundCensus:
+        census = self._checked
         frame = group_columns(self.table, census.group, grid.labelled, grid.numeric)
         if "cohort" in grid.labelled and "cohort" not in frame and "age" in census.groups:
             ages = census.groups["age"]
@@ -204,94 +221,86 @@ class LastMove(DataKind):
                 age if np.isnan(time) else cohort_label(time, *parse_age(age))  # type: ignore[misc]
                 for time, age in zip(census.times, ages, strict=True)
             ]
-        self._likelihood = CensusLikelihood(census, grid, frame)
-        self._nuisance = Nuisance(self._likelihood, self._stayers, self.overdispersion)
-        return self._likelihood.cells()
+        likelihood = CensusLikelihood(census, grid, frame)
+        nuisance = Nuisance(likelihood, self._stayers, self.overdispersion)
+        return BoundCensus(likelihood, nuisance, likelihood.cells())
 
-    def build(self, name: str, rates: Any) -> dict[str, np.ndarray]:
+    def build(self, name: str, rates: "TensorVariable") -> dict[str, np.ndarray]:
         import pymc as pm
-        import pytensor.tensor as pt
 
-        from bayesdemog.kinds.last_move.ops import LastMoveLikelihood
+        from bayesdemog.kinds.last_move.ops import LastMoveOp
 
-        likelihood = respondents.without(self._likelihood, self._held)
-        parameters, starts = self._nuisance.build(name)
-        total = LastMoveLikelihood().total(pt.concatenate([rates, *parameters]), *likelihood.data)
-        pm.Potential(variable(name, "likelihood"), total + likelihood.constant.sum())
+        *answers, constant = respondents.without(self._checked, self._held)
+        parameters, excess, starts = self._bound.nuisance.build(name)
+        total = LastMoveOp()(
+            rates, parameters, excess, self._bound.likelihood.lines, *answers, True
+        )
+        pm.Potential(variable(name, "likelihood"), total + constant)
         return starts
 
     def outputs(
         self, name: str, posterior: xr.Dataset, rates: RatesOf, rng: np.random.Generator
     ) -> xr.Dataset:
-        return self._nuisance.outputs(name, posterior)
+        return self._bound.nuisance.outputs(name, posterior)
 
     def log_likelihood(self, name: str, posterior: xr.Dataset, rates: RatesOf) -> xr.Dataset:
         dim = variable(name, "group")
         values = np.empty([posterior.sizes[key] for key in ("chain", "draw", dim)])
-        for place, *draw in checks.each_draw(self._nuisance, name, posterior, rates):
-            values[place] = self._likelihood.pointwise(*draw)  # type: ignore[arg-type]
+        for place, draw in self._bound.nuisance.each_draw(name, posterior, rates):
+            values[place] = self._bound.likelihood.pointwise(*draw)
         return xr.Dataset({name: (("chain", "draw", dim), values)}, {dim: posterior[dim].values})
 
     def simulate(self, rates: np.ndarray, rng: np.random.Generator) -> Self:
-        stayers, excess = prior_nuisance(self._nuisance, rng)
-        table = simulate_table(
-            self, rates, estimate_parameters(self._likelihood, rates, stayers), excess, rng
-        )
+        stayers, excess = self._bound.nuisance.draw_stayers_and_excess(rng)
+        parameters = estimate_parameters(self._bound.likelihood, rates, stayers)
+        table = simulate_table(self, rates, parameters, excess, rng)
         return self.from_spec({**self.to_spec(), "table": table})
 
     def draw(
         self, name: str, rates: np.ndarray, rng: np.random.Generator
     ) -> tuple[Self, xr.Dataset]:
-        truth = self._nuisance.draw_prior(name, rng)
-        parameters, excess = self._nuisance.read(name, truth)
-        table = simulate_table(
-            self, rates, GroupParameters(*(k[0] for k in parameters)), excess[0], rng
-        )
+        truth = self._bound.nuisance.draw_prior(name, rng)
+        parameters, excess = self._bound.nuisance.read(name, truth)
+        table = simulate_table(self, rates, parameters.take(0), excess[0], rng)
         return self.from_spec({**self.to_spec(), "table": table}), truth
 
     def replicate(
         self, name: str, draws: xr.Dataset, rates: RatesOf, rng: np.random.Generator
     ) -> Series:
-        return replicate(self._nuisance, name, draws, rates, rng)
+        return replicate(self._bound.nuisance, name, draws, rates, rng)
 
     def units(self) -> Units:
-        group, copies = respondents.units(self._census)
-        return Units("census respondent", copies, self._census.times[group])
+        group, copies = respondents.units(self._checked)
+        return Units("census respondent", copies, self._checked.times[group])
 
     def pointwise(self, name: str, posterior: xr.Dataset, rates: RatesOf) -> np.ndarray:
-        return respondents.pointwise(self._nuisance, self._held, name, posterior, rates)
+        return respondents.pointwise(self._bound.nuisance, self._held, name, posterior, rates)
 
     def fold(self, held: np.ndarray, after: float = -np.inf) -> Self:
-        fold = copy.copy(self)
-        fold._held = held
-        return fold
+        return self._with(_held=held)
 
     def tables(self) -> Mapping[str, Callable[[str, xr.Dataset, RatesOf], Series]]:
         tables: dict[str, Callable[..., Series]] = {"start": self._start}
-        if self._census.form != "none":
-            tables["durations"] = lambda *given: checks.durations(self._nuisance, *given)
+        if self._checked.form != "none":
+            tables["durations"] = lambda *given: checks.durations(self._bound.nuisance, *given)
         return tables
 
     def _start(self, name: str, posterior: xr.Dataset, rates: RatesOf) -> Series:
         """Each state's share of a group at the start of the window, or at birth."""
-        census = self._census
         start = posterior[variable(name, "start")].transpose("chain", "draw", ...).values
-        group, state = np.indices(start.shape[2:]).reshape(2, -1)
-        names = pd.DataFrame({"state": np.array(census.states.names)[state]})
-        frame = pd.concat([names, census.groups.iloc[group].reset_index(drop=True)], axis=1)
         shares = start / start.sum(axis=-1, keepdims=True)
-        return Series(frame, shares.reshape(*start.shape[:2], -1))
+        return Series(self._checked.by_state(), shares.reshape(*start.shape[:2], -1))
 
     def findings(
         self, name: str, groups: Mapping[str, xr.Dataset], rates: RatesOf
     ) -> list[Finding]:
         given, alone = (name, groups["posterior"], rates), len(groups["log_likelihood"]) == 1
-        blurred = checks.blurred(self._nuisance.likelihood, *given) if alone else []
-        doubts = [Finding("identification", False, doubt) for doubt in self._census.doubts]
-        return [*doubts, *checks.findings(self._nuisance, *given), *blurred]
+        blurred = checks.blurred(self._bound.likelihood, *given) if alone else []
+        doubts = [Finding("identification", False, doubt) for doubt in self._checked.doubts]
+        return [*doubts, *checks.findings(self._bound.nuisance, *given), *blurred]
 
     def _groups_in_draws(self) -> int:
-        return len(self._census.groups)
+        return len(self._checked.groups)
 
     def estimators(self) -> Mapping[str, Callable[..., Estimate]]:
         return {
@@ -301,7 +310,7 @@ class LastMove(DataKind):
         }
 
     def _refuse_ranges(self) -> None:
-        if self._census.censoring is not None:
+        if self._checked.censoring is not None:
             raise self.table.error(
                 int(np.isnan(self.table.numbers("count", blank=True)).argmax()),
                 "count is censored or missing, and a classical method needs every count. "
@@ -312,15 +321,17 @@ class LastMove(DataKind):
         self._refuse_ranges()
         if self._stayers != 0:
             raise InputError("this method allows for no stayers. Leave them out, or use `fit`.")
-        return method(self._census, spec)
+        return method(self._checked, spec)
 
     def _backprojection(self, spec: Rates) -> Estimate:
         self._refuse_ranges()
         if isinstance(self._stayers, tuple):
             raise InputError("backprojection cannot learn stayers. Give their share, or use `fit`.")
-        bound = copy.copy(self)
-        known = known_rates(spec, lambda offsets: bind(offsets, {"data": bound}), exits_only=True)
-        likelihood = bound._likelihood
+        entries, design = bind_entries(offsets_of(spec, True), {"data": self})
+        known, likelihood = (
+            known_rates(spec, lambda _: design, True),
+            entries["data"]._bound.likelihood,
+        )
         known = np.nan_to_num(known).reshape(len(likelihood.lifelines), -1)
         return classical.backprojection(likelihood, known, self._stayers, spec)
 

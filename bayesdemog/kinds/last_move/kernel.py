@@ -1,29 +1,74 @@
 """The log-likelihood of the answers to a last-move question and its gradient, on plain arrays.
 
+``line`` gives the probability p of each answer, as a weighted mean over a group's life lines. The
+group's counts n, of N people, are then multinomial, or Dirichlet-multinomial with the concentration
+α = N / excess:
+
+    Σ n·log p        or        Σ log[Γ(αp + n) / Γ(αp)] − log[Γ(α + N) / Γ(α)].
+
+The multinomial coefficient is left out. An exact duration adds the log of its density, and
+``ctmc.count_ranges`` has the terms for censored cells.
+
 With S states, an origin is a state, or S (abroad), S + 1 (not stated) or S + 2 (no move).
 """
 
 import math
+from typing import NamedTuple
 
 import numpy as np
 
+from bayesdemog._kernels.arrays import Float1D, Float3D, Int1D
 from bayesdemog._kernels.jit import jit
-from bayesdemog._kernels.packing import part
 from bayesdemog.ctmc.count_ranges import log_rising, multinomial_ranges
+from bayesdemog.ctmc.generators import exit_rates, generators, generators_adjoint
 from bayesdemog.kinds.last_move import line
 from bayesdemog.kinds.last_move.line import Generators, Points
 
-# The parts of the packed integers, and of the packed reals.
-SIZES, ORIGIN, DESTINATION, LINES, STRETCHES, GENERATOR, BAND = range(7)
-CELLS, CELL_BAND, CELL_FROM, CELL_TO, POINTS, POINT_FROM, POINT_TO, CENSORED = range(7, 15)
-WEIGHT, NEAR, FAR, CELL_COUNT, CELL_SHARE, POINT_COUNT, POINT_AT, PEOPLE, FASTEST = range(9)
-# A group's last cells are the CENSORED ones. See ``ctmc.count_ranges`` for the KNOWN people.
-CELL_LOWER, CELL_UPPER, KNOWN, RANGES_WEIGHT = range(9, 13)
 
-_jit = jit(error_model="numpy")
+class CensusLines(NamedTuple):
+    """The model's moves, and the life lines of some groups. Each ``first_`` has one more entry."""
+
+    origin: Int1D  # of each move
+    destination: Int1D  # of each move; S for any exit
+    first_line: Int1D  # of each group
+    weight: Float1D  # of each line
+    first_stretch: Int1D  # of each line
+    generator: Int1D  # of each stretch, with the next three as in ``line.LinePass``
+    band: Int1D
+    near: Float1D
+    far: Float1D
+    bands: int
+    most_jumps: float  # along one line
 
 
-@_jit
+class CellCounts(NamedTuple):
+    """The cells that hold anyone, or may. Those of a group are together, its censored ones last."""
+
+    first_cell: Int1D  # of each group, and one more
+    first_censored: Int1D  # of each group
+    band: Int1D  # of each cell; one past the last band if the duration is not stated
+    origin: Int1D
+    state: Int1D
+    people: Float1D
+    share: Float1D  # of those who made the move, the share whose answers have this cell's gaps
+    lower: Float1D  # the range of a censored cell
+    upper: Float1D
+    total: Float1D  # for each group: N
+    known: Float1D  # for each group: the sample's people in the cells that are not censored
+    ranges_weight: Float1D  # for each group: the factor on the log probability of its ranges
+
+
+class ExactDurations(NamedTuple):
+    """Movers with an exact duration, in order of group and then of duration."""
+
+    group: Int1D
+    origin: Int1D
+    state: Int1D
+    duration: Float1D
+    people: Float1D
+
+
+@jit(inner=True, error_model="numpy")
 def _score(n: float, p: float, concentration: float) -> tuple[float, float, float]:
     """One cell's term, and its derivatives in p and in the concentration (zero for none)."""
     if not p > 1e-300:
@@ -34,165 +79,153 @@ def _score(n: float, p: float, concentration: float) -> tuple[float, float, floa
     return value, slope * concentration, slope * p
 
 
-@_jit
-def _covered(band: int, source: int, bands: int, size: int) -> tuple[int, int, int, int]:
-    """The bands and the origins that a mover's answer covers, each as a start and an end."""
-    b0, b1 = (0, bands) if band == bands else (band, band + 1)
-    i0, i1 = (0, size + 1) if source > size else (source, source + 1)
-    return b0, b1, i0, i1
+@jit(inner=True, allocates=False)
+def _gather(
+    cells: CellCounts, first: int, moved: np.ndarray, still: np.ndarray, p: np.ndarray, back: bool
+) -> None:
+    """Add to ``p`` the probabilities of the cells from ``first`` on or, going ``back``, transpose.
+
+    A mover's answer with a gap covers every band, or every origin.
+    """
+    bands, size = len(moved), len(still)
+    for k in range(len(p)):
+        band, origin, j = cells.band[first + k], cells.origin[first + k], cells.state[first + k]
+        if origin == size + 2:
+            if back:
+                still[j] += p[k]
+            else:
+                p[k] = still[j]
+            continue
+        for b in range(0 if band == bands else band, min(band + 1, bands)):
+            for i in range(0 if origin > size else origin, min(origin, size) + 1):
+                if back:
+                    moved[b, i, j] += cells.share[first + k] * p[k]
+                else:
+                    p[k] += cells.share[first + k] * moved[b, i, j]
 
 
-@_jit
+@jit(inner=True, error_model="numpy")
 def _observe(
+    cells: CellCounts,
     g: int,
-    integers: np.ndarray,
-    reals: np.ndarray,
     excess: float,
     moved: np.ndarray,
     still: np.ndarray,
     moved_bar: np.ndarray,
     still_bar: np.ndarray,
 ) -> tuple[float, float]:
-    """A group's log-likelihood from its cells, and the derivative in the excess variance."""
-    first, end = part(integers, CELLS)[g], part(integers, CELLS)[g + 1]
-    band, source = part(integers, CELL_BAND)[first:end], part(integers, CELL_FROM)[first:end]
-    target, count = part(integers, CELL_TO)[first:end], part(reals, CELL_COUNT)[first:end]
-    share, people = part(reals, CELL_SHARE)[first:end], part(reals, PEOPLE)[g]
-    bands, size, known = len(moved), len(still), end - first - part(integers, CENSORED)[g]
-    concentration = people / excess if excess > 0.0 else 0.0
+    """Group g's log-likelihood from its cells, and the derivative in the excess variance."""
+    first, censored, end = cells.first_cell[g], cells.first_censored[g], cells.first_cell[g + 1]
+    known, concentration = censored - first, cells.total[g] / excess if excess > 0.0 else 0.0
     if not concentration < np.inf:
         return -np.inf, 0.0
-
     p, p_bar = np.zeros(end - first), np.zeros(end - first)
-    for k in range(len(p)):
-        if source[k] == size + 2:
-            p[k] = still[target[k]]
-            continue
-        b0, b1, i0, i1 = _covered(band[k], source[k], bands, size)
-        for b in range(b0, b1):
-            for i in range(i0, i1):
-                p[k] += share[k] * moved[b, i, target[k]]
+    _gather(cells, first, moved, still, p, np.bool_(False))
 
-    total = pull = counted = 0.0
-    for k in range(known):
-        value, p_bar[k], by_concentration = _score(count[k], p[k], concentration)
-        total, pull, counted = total + value, pull + by_concentration, counted + count[k]
-    if known < len(p):
-        lower = part(reals, CELL_LOWER)[first + known : end]
-        upper = part(reals, CELL_UPPER)[first + known : end]
+    total = pull = counted = 0.0  # ``pull`` is the derivative in the concentration
+    for k, people in enumerate(cells.people[first:censored]):
+        value, p_bar[k], by_concentration = _score(people, p[k], concentration)
+        total, pull, counted = total + value, pull + by_concentration, counted + people
+    if censored < end:
+        lower, upper = cells.lower[censored:end], cells.upper[censored:end]
         reported, value, by_concentration = multinomial_ranges(
-            p[known:], lower, upper, part(reals, KNOWN)[g], concentration, p_bar[known:]
+            p[known:], lower, upper, cells.known[g], concentration, p_bar[known:]
         )
-        weight = part(reals, RANGES_WEIGHT)[g]
+        weight = cells.ranges_weight[g]
         if weight > 0.0:
             total, pull = total + weight * value, pull + weight * by_concentration
+        # The known cells are conditioned on their sum.
         value, slope, by_concentration = _score(counted, reported, concentration)
         total, pull = total - value, pull - by_concentration
         for k in range(known, len(p)):
             p_bar[k] = weight * p_bar[k] + slope
     elif concentration > 0.0:
-        value, slope = log_rising(concentration, people)
+        value, slope = log_rising(concentration, cells.total[g])
         total, pull = total - value, pull - slope
 
-    for k in range(len(p)):
-        if source[k] == size + 2:
-            still_bar[target[k]] += p_bar[k]
-            continue
-        b0, b1, i0, i1 = _covered(band[k], source[k], bands, size)
-        for b in range(b0, b1):
-            for i in range(i0, i1):
-                moved_bar[b, i, target[k]] += p_bar[k] * share[k]
+    _gather(cells, first, moved_bar, still_bar, p_bar, np.bool_(True))
     return total, -pull * concentration / excess if excess > 0.0 else 0.0
 
 
-@_jit
-def _no_rates(count: int, size: int) -> Generators:
-    return Generators(
-        np.zeros((count, size + 1, size)), np.zeros((count, size)), np.zeros((count, size))
-    )
-
-
-@_jit
+@jit(error_model="numpy")
 def evaluate(
-    theta: np.ndarray, integers: np.ndarray, reals: np.ndarray, backward: bool
-) -> tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray, np.ndarray]:
+    rates: Float1D,
+    parameters: Float3D,
+    excess: Float1D,
+    lines: CensusLines,
+    cells: CellCounts,
+    exact: ExactDurations,
+    backward: bool,
+) -> tuple[np.ndarray, ...]:
     """Each group's log-likelihood, their sum's gradient, and the probabilities of the answers.
 
-    ``theta`` holds the rates over (generator, move), the groups' own parameters, and the excess
-    variance. The probabilities are over (group, band, origin, state) for those who moved, and
-    over (group, state) for the rest; with ``backward``, they are the last group's only.
-    The densities of the exact durations come last.
-    A group whose rates are too fast to follow has the log-likelihood −∞.
-    """
-    sizes = part(integers, SIZES)
-    size, bands, count, groups = sizes[0], sizes[1], sizes[2], sizes[3]
-    origin, destination = part(integers, ORIGIN), part(integers, DESTINATION)
-    lines, stretches = part(integers, LINES), part(integers, STRETCHES)
-    generator, band = part(integers, GENERATOR), part(integers, BAND)
-    weight, near, far = part(reals, WEIGHT), part(reals, NEAR), part(reals, FAR)
-    moves, fastest = len(origin), part(reals, FASTEST)[0]
-    rates, bar = _no_rates(count, size), _no_rates(count, size)
-    for k in range(count):
-        for m in range(moves):
-            rates.out[k, origin[m]] += theta[k * moves + m]
-            if destination[m] < size:
-                rates.q[k, origin[m], destination[m]] = theta[k * moves + m]
-            else:
-                rates.loss[k, origin[m]] += theta[k * moves + m]
+    ``rates`` is flat over (generator, move). ``parameters`` is over (group, 4, state), with the
+    rows that ``line`` names, and ``excess`` holds one number. The results are
 
-    values, gradient = np.zeros(groups), np.zeros(len(theta))
-    all_moved = np.zeros((1 if backward else groups, bands, size + 1, size))
-    all_still, densities = np.zeros((len(all_moved), size)), np.zeros(len(part(reals, POINT_AT)))
+    - the log-likelihoods: −∞ where the rates are too fast to follow, and 0 if there are no cells;
+    - with ``backward``, the gradients in ``rates``, ``parameters`` and ``excess``;
+    - without it, the probabilities of last moves, over (group, band, origin, state), and of no
+      move, over (group, state);
+    - the densities of the exact durations.
+    """
+    (groups, _, size), table = parameters.shape, rates.reshape((-1, len(lines.origin)))
+    q = generators(table, lines.origin, lines.destination, size + 1)
+    shared = Generators(q, exit_rates(table, lines.origin, size))
+    bar = Generators(np.zeros(q.shape), np.zeros(shared.leaving.shape))
+    values, parameters_bar, excess_bar = np.zeros(groups), np.zeros(parameters.shape), np.zeros(1)
+    # Going backward, the groups take turns to use one set of probabilities.
+    all_moved = np.zeros((1 if backward else groups, lines.bands, size + 1, size))
+    all_still, densities, end = np.zeros((len(all_moved), size)), np.zeros(len(exact.group)), 0
+
     for g in range(groups):
-        at = count * moves + 4 * size * g
-        parameters = theta[at : at + 4 * size].reshape((4, size))
         moved, still = all_moved[g % len(all_moved)], all_still[g % len(all_moved)]
         moved.fill(0.0)
         still.fill(0.0)
-        a, b = part(integers, POINTS)[g], part(integers, POINTS)[g + 1]
-        source, target = part(integers, POINT_FROM)[a:b], part(integers, POINT_TO)[a:b]
-        points = Points(part(reals, POINT_AT)[a:b], source, target, np.zeros(b - a))
+        first = end
+        while end < len(exact.group) and exact.group[end] == g:
+            end += 1
+        movers = slice(first, end)
+        points = Points(
+            exact.duration[movers], exact.origin[movers], exact.state[movers], densities[movers]
+        )
 
-        trails = []
-        for k in range(lines[g], lines[g + 1]):
-            s, t = stretches[k], stretches[k + 1]
-            trail, slow = line.new_trail(
-                rates, parameters, generator[s:t], band[s:t], near[s:t], far[s:t], fastest
-            )
-            if not slow:
+        passes = []
+        for k in range(lines.first_line[g], lines.first_line[g + 1]):
+            s = slice(lines.first_stretch[k], lines.first_stretch[k + 1])
+            stretches = lines.generator[s], lines.band[s], lines.near[s], lines.far[s]
+            kept, summable = line.new_pass(shared, parameters[g], *stretches, lines.most_jumps)
+            if not summable:
                 values[g] = -np.inf
                 break
-            line.propagate(rates, parameters, trail)
-            line.collect(rates, parameters, trail, weight[k], moved, still)
-            if b > a:
-                line.visit_points(rates, parameters, trail, points, bar.q, trail.v[:0], bar.q[:0])
-            trails.append(trail)
+            line.propagate(shared, parameters[g], kept)
+            line.add_probabilities(q, parameters[g], kept, lines.weight[k], moved, still)
+            if end > first:
+                line.exact_densities(q, kept, points, bar.q, kept.v[:0], bar.q[:0])
+            passes.append(kept)
+        if len(cells.total) == 0:
+            continue
 
         moved_bar, still_bar = np.zeros(moved.shape), np.zeros(size)
-        value, pull = _observe(g, integers, reals, theta[-1], moved, still, moved_bar, still_bar)
-        values[g] += value
-        gradient[-1] += pull
-        for k, people in enumerate(part(reals, POINT_COUNT)[a:b]):
-            densities[a + k] = points.density[k]
-            value, points.density[k], _ = _score(people, points.density[k], 0.0)
+        value, by_excess = _observe(cells, g, excess[0], moved, still, moved_bar, still_bar)
+        values[g], excess_bar[0] = values[g] + value, excess_bar[0] + by_excess
+        points_bar = Points(points.duration, points.origin, points.state, np.empty(end - first))
+        for k, people in enumerate(exact.people[movers]):
+            value, points_bar.density[k], _ = _score(people, points.density[k], 0.0)
             values[g] += value
         if not values[g] > -np.inf:
             values[g] = -np.inf
         elif backward:
-            parameters_bar = gradient[at : at + 4 * size].reshape((4, size))
-            for trail in trails:
-                v_bar, stay_bar = np.zeros(trail.v.shape), np.zeros((len(trail.speed), 2, size))
-                if b > a:
-                    line.visit_points(rates, parameters, trail, points, bar.q, v_bar, stay_bar)
-                line.collect_adjoint(rates, parameters, trail, moved_bar, bar.q, v_bar, stay_bar)
+            for kept in passes:
+                v_bar, stay_bar = np.zeros(kept.v.shape), np.zeros((len(kept.bound), 2, size))
+                if end > first:
+                    line.exact_densities(q, kept, points_bar, bar.q, v_bar, stay_bar)
+                line.moved_adjoint(q, kept, moved_bar, bar.q, v_bar, stay_bar)
                 line.propagate_adjoint(
-                    rates, parameters, trail, still_bar, v_bar, stay_bar, bar, parameters_bar
+                    q, parameters[g], kept, still_bar, v_bar, stay_bar, bar, parameters_bar[g]
                 )
 
-    for k in range(count if backward else 0):
-        for m in range(moves):
-            i, j = origin[m], destination[m]
-            gradient[k * moves + m] = bar.out[k, i] + (
-                bar.q[k, i, j] if j < size else bar.loss[k, i]
-            )
-    return values, gradient, all_moved, all_still, densities
+    for k in range(len(q)):
+        for j in range(size):
+            bar.q[k, j, j] = -bar.leaving[k, j]
+    rates_bar = generators_adjoint(bar.q if backward else q[:0], lines.origin, lines.destination)
+    return values, rates_bar.ravel(), parameters_bar, excess_bar, all_moved, all_still, densities

@@ -5,19 +5,19 @@ from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
-from scipy.special import gammaln
 
-from bayesdemog._kernels.packing import pack, pointers
+from bayesdemog._kernels.arrays import conform, pointers, prototype
+from bayesdemog.ctmc.uniformization import MOST_JUMPS
 from bayesdemog.kinds.last_move import kernel
 from bayesdemog.kinds.last_move.answers import NONE
 from bayesdemog.kinds.last_move.census import Census, ratio
+from bayesdemog.kinds.last_move.kernel import CellCounts, CensusLines, ExactDurations
 from bayesdemog.rates.grid import Cells, Grid
 from bayesdemog.rates.lifelines import Lifelines, Passage
 from bayesdemog.states import edges_of
 from bayesdemog.tables.table import first_rows, group_codes
 
-# The most moves in one window that the likelihood follows. It bounds the work.
-FASTEST = 2000.0
+NO_ANSWERS = prototype(CellCounts), prototype(ExactDurations)
 
 
 class GroupParameters(NamedTuple):
@@ -28,137 +28,184 @@ class GroupParameters(NamedTuple):
     within: np.ndarray  # the rate of moving within the state
     stayers: np.ndarray  # the share of those at the start who never move
 
+    def take(self, index: int | slice) -> "GroupParameters":
+        """The same part of each array's first axis."""
+        return GroupParameters(*(array[index] for array in self))
+
+
+class CensusResults(NamedTuple):
+    """The results of :func:`kernel.evaluate`, by name."""
+
+    values: np.ndarray
+    rates_bar: np.ndarray
+    parameters_bar: np.ndarray
+    excess_bar: np.ndarray
+    moved: np.ndarray
+    still: np.ndarray
+    densities: np.ndarray
+
 
 class CensusLikelihood:
-    """``labels`` has the columns that terms read, for each group."""
+    """Each group of a census, followed back over the window along its life lines.
+
+    ``labels`` has the columns that terms read, for each group. Wherever a method takes ``rates``,
+    they are over (generator, move), or that flattened. A generator is one cell of the rate grid,
+    for one set of labels.
+    """
 
     def __init__(self, census: Census, grid: Grid, labels: pd.DataFrame) -> None:
-        self.census, self.window = census, census.window
-        # What the log probability of each group's censored cells is multiplied by.
-        self.ranges_weight = np.full(len(census.groups), 1 / census.design_effect)
-        codes = group_codes(labels)
+        self.census, codes = census, group_codes(labels)
         self.labels = labels.iloc[first_rows(codes)]
-        ages, starts = census.ages - self.window, census.times - self.window
+        ages, starts = census.ages - census.window, census.times - census.window
         self.lifelines = Lifelines(
             grid,
             [
-                Passage(code, low, high, start, self.window)
+                Passage(code, low, high, start, census.window)
                 for code, (low, high), start in zip(codes, ages, starts, strict=True)
             ],
         )
         self.origin, self.destination = map(np.array, edges_of(census.states))
         self.is_move = self.destination < census.size
-        self.everyone = np.arange(len(census.groups))
 
-        size = census.size
-        visible, inside = census.visible[:, :size], np.einsum("gii->gi", census.visible[:, :-1])
-        now = census.still + census.visible.sum(axis=1)
-        # A move's origin stands in for the start, and its middle for its date.
-        before, arriving = census.still + visible.sum(axis=2), census.visible[:, size]
-        self.exposure = (now + before) / 2 * census.spans[:, None]
-        self.moves = np.zeros((len(now), len(self.origin)))
-        self.moves[:, self.is_move] = visible[
-            :, self.origin[self.is_move], self.destination[self.is_move]
-        ]
-        self.crude = GroupParameters(
-            before, arriving, ratio(inside, self.exposure), np.zeros_like(now)
-        )
+        # Rough figures, as if nobody had moved twice. A move's origin stands in for the start,
+        # and the middle of the window for its date.
+        visible, arriving = census.visible[:, :-1], census.visible[:, -1]
+        now, before = census.still + census.visible.sum(axis=1), census.still + visible.sum(axis=2)
+        self.exposure = (now + before) / 2 * census.spans[:, None]  # (group, state)
+        within = ratio(np.einsum("gii->gi", visible), self.exposure)
+        self.crude = GroupParameters(before, arriving, within, np.zeros_like(now))
+        # Each group's highest rate of moving, which sets how many life lines it needs.
         self.pace = ratio(visible.sum(axis=2), self.exposure + census.spans[:, None]).max(axis=1)
 
     def cells(self) -> Cells:
+        """A slot for each generator and move, with its rough rate. No exit is seen."""
+        living = np.where(self.is_move, self.destination, 0)
+        moves = self.census.visible[:, self.origin, living] * self.is_move
         exposure = self.exposure[:, self.origin] * self.is_move
-        return self.lifelines.cells(self.labels, np.arange(len(self.origin)), self.moves, exposure)
+        return self.lifelines.cells(self.labels, np.arange(len(self.origin)), moves, exposure)
 
-    def theta(
-        self, rates: np.ndarray, parameters: GroupParameters, excess: float = 0.0
-    ) -> np.ndarray:
-        """The kernel's parameters."""
-        start, arriving, within, stayers = parameters
-        parts = [start * (1 - stayers), start * stayers, arriving / self.window, within]
-        return np.concatenate([rates.ravel(), np.stack(parts, axis=1).ravel(), [excess]])
-
-    def packed(
+    def follow(
         self,
-        groups: np.ndarray,
+        paces: dict[int, float],
         edges: np.ndarray,
-        pace: np.ndarray,
         *,
-        observed: bool = False,
         even: bool = False,
-        fastest: float = FASTEST,
-    ) -> tuple[np.ndarray, np.ndarray]:
-        """Some groups, with durations in these bands. Only the whole census can be ``observed``."""
-        census, window = self.census, self.window
-        by_group = [self.lifelines.lines(g, pace[g], window - edges, even) for g in groups]
+        most_jumps: float = MOST_JUMPS,
+    ) -> CensusLines:
+        """The life lines of the groups in ``paces``, cut where these bands of duration meet.
+
+        A pace and ``even`` mean what they do to :meth:`Lifelines.lines`.
+        """
+        window = self.census.window
+        by_group = [self.lifelines.lines(*group, window - edges, even) for group in paces.items()]
         lines = [line for group_lines in by_group for line in group_lines]
         near = np.concatenate([window - line.edges[1:] for line in lines])
         far = np.concatenate([window - line.edges[:-1] for line in lines])
-
-        counts, lower, upper = self._answers() if observed else np.zeros((3, 0, 0, 0, 0))
-        share, points = np.zeros(0), census.points
-        places = np.nonzero((counts > 0) | (lower < upper))
-        order = np.lexsort(((lower < upper)[places], places[0]))
-        group, band, origin, state = cell = tuple(index[order] for index in places)
-        if observed:
-            no_origin, no_duration = (shares[group, state] for shares in census.unstated)
-            share = np.where(origin > census.size, no_origin, 1 - no_origin)
-            dated = np.where(band == len(edges) - 1, no_duration, 1 - no_duration)
-            share = share * np.where(origin == census.size, 1.0, dated)
-        else:
-            points = type(points)(*(column[:0] for column in points))
-        integers = [
-            [census.size, len(edges) - 1, len(self.lifelines), len(groups)],
-            *(
-                self.origin,
-                self.destination,
-                pointers([len(group_lines) for group_lines in by_group]),
-            ),
-            pointers([len(line.generator) for line in lines]),
-            np.concatenate([line.generator for line in lines]),
-            np.digitize((near + far) / 2, edges) - 1,
-            *(pointers(np.bincount(group, minlength=len(groups))), band, origin, state),
-            pointers(np.bincount(points.group, minlength=len(groups))),
-            *(points.origin, points.state),
-            np.bincount(group, (lower < upper)[cell], len(groups)),
-        ]
-        reals = [[line.weight for line in lines], near, far, counts[cell], share]
-        reals += [points.people, points.duration, census.people[groups], fastest]
-        known = (lower * (lower == upper)).sum(axis=(1, 2, 3))
-        reals += [lower[cell], upper[cell], known, self.ranges_weight[groups]]
-        return pack(integers, np.int64), pack(reals, float)
-
-    def _answers(self) -> np.ndarray:
-        """The known counts, then the ends of the ranges, over (group, band, origin, state).
-
-        Those who did not move follow the unknown origins, in the first band.
-        """
-        census, censoring = self.census, self.census.censoring
-        ends = [censoring.lower, censoring.upper] if censoring else []
-        answers = np.zeros((3, *census.moved.shape[:2], census.size + NONE + 1, census.size))
-        for laid_out, cells in zip(answers, [census.known, *ends], strict=False):
-            laid_out[:, :, :-1], laid_out[:, 0, -1] = census.split(cells)
-        return answers
+        followed = CensusLines(
+            origin=self.origin,
+            destination=np.minimum(self.destination, self.census.size),
+            first_line=pointers([len(group_lines) for group_lines in by_group]),
+            weight=np.array([line.weight for line in lines]),
+            first_stretch=pointers([len(line.generator) for line in lines]),
+            generator=np.concatenate([line.generator for line in lines]),
+            band=np.digitize((near + far) / 2, edges) - 1,
+            near=near,
+            far=far,
+            bands=len(edges) - 1,
+            most_jumps=most_jumps,
+        )
+        return conform(followed)
 
     @cached_property
-    def data(self) -> tuple[np.ndarray, np.ndarray]:
-        even = self.census.form == "exact"
-        return self.packed(self.everyone, self.census.edges, self.pace, observed=True, even=even)
-
-    @cached_property
-    def constant(self) -> np.ndarray:
-        """The log of each group's multinomial coefficient. Exact durations have none."""
+    def lines(self) -> CensusLines:
+        """Every group's lines, for the likelihood."""
         census = self.census
-        ways = gammaln(census.known.sum(axis=1) + 1) - gammaln(census.known + 1).sum(axis=1)
-        return ways * (census.form != "exact")
+        return self.follow(dict(enumerate(self.pace)), census.edges, even=census.form == "exact")
+
+    @cached_property
+    def answers(self) -> tuple[CellCounts, ExactDurations]:
+        return cell_counts(self.census, self.census.unstated), self.census.points
+
+    def arguments(
+        self, rates: np.ndarray, parameters: GroupParameters, excess: float = 0.0
+    ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        """The kernel's first three arguments."""
+        start, arriving, within, stayers = parameters
+        rows = [start * (1 - stayers), start * stayers, arriving / self.census.window, within]
+        stacked = np.ascontiguousarray(np.stack(rows, axis=1))
+        return np.array(rates, dtype=float).ravel(), stacked, np.full(1, float(excess))
+
+    def evaluate(
+        self,
+        rates: np.ndarray,
+        parameters: GroupParameters,
+        excess: float = 0.0,
+        backward: bool = False,
+    ) -> CensusResults:
+        """The kernel's results for the whole census."""
+        arguments = self.arguments(rates, parameters, excess)
+        return CensusResults(*kernel.evaluate(*arguments, self.lines, *self.answers, backward))
 
     def pointwise(
         self, rates: np.ndarray, parameters: GroupParameters, excess: float = 0.0
     ) -> np.ndarray:
-        values = kernel.evaluate(self.theta(rates, parameters, excess), *self.data, False)[0]
-        return values + self.constant
+        """Each group's log-likelihood."""
+        return self.evaluate(rates, parameters, excess).values + self.census.log_coefficients
 
     def probabilities(
-        self, rates: np.ndarray, parameters: GroupParameters, packed: tuple[np.ndarray, np.ndarray]
+        self, rates: np.ndarray, parameters: GroupParameters, lines: CensusLines
     ) -> tuple[np.ndarray, np.ndarray]:
         """Of last moves, over (group, band, origin, state), and of none, over (group, state)."""
-        return kernel.evaluate(self.theta(rates, parameters), *packed, False)[2:4]
+        return kernel.evaluate(*self.arguments(rates, parameters), lines, *NO_ANSWERS, False)[4:6]
+
+    @cached_property
+    def _checked_lines(self) -> CensusLines:
+        # A draw that the likelihood could just follow must not be lost on slightly other lines.
+        paces = dict(enumerate(self.pace))
+        return self.follow(paces, self.census.checked_edges, most_jumps=2 * MOST_JUMPS)
+
+    def reported(
+        self, rates: np.ndarray, parameters: GroupParameters
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """:meth:`probabilities` of the answers, gaps included, in the bands that a check uses."""
+        moved, still = self.probabilities(rates, parameters, self._checked_lines)
+        return self.census.as_reported(moved), still
+
+
+def cell_counts(
+    census: Census, unstated: tuple[np.ndarray, np.ndarray], ranges_kept: np.ndarray | float = 1.0
+) -> CellCounts:
+    """The census's cells as the kernel reads them, given :attr:`Census.unstated`.
+
+    ``ranges_kept`` is 0 for a group whose censored cells are left out of a fold.
+    """
+    size, groups, censoring = census.size, len(census.groups), census.censoring
+    # The known counts and the ends of the ranges, over (group, band, origin, state). Those who did
+    # not move follow the unknown origins, in the first band.
+    people, lower, upper = tables = np.zeros((3, *census.moved.shape[:2], size + NONE + 1, size))
+    ends = [censoring.lower, censoring.upper] if censoring else []
+    for table, cells in zip(tables, [census.known, *ends], strict=False):
+        table[:, :, :-1], table[:, 0, -1] = census.split(cells)
+
+    places = np.nonzero((people > 0) | (lower < upper))
+    order = np.lexsort(((lower < upper)[places], places[0]))
+    group, band, origin, state = cell = tuple(index[order] for index in places)
+    no_origin, no_duration = (shares[group, state] for shares in unstated)
+    dated = np.where(band == len(census.edges) - 1, no_duration, 1 - no_duration)
+    share = np.where(origin > size, no_origin, 1 - no_origin) * np.where(origin == size, 1, dated)
+    first_cell = pointers(np.bincount(group, minlength=groups))
+    counts = CellCounts(
+        first_cell=first_cell,
+        first_censored=first_cell[1:] - np.bincount(group, (lower < upper)[cell], groups),
+        band=band,
+        origin=origin,
+        state=state,
+        people=people[cell],
+        share=share,
+        lower=lower[cell],
+        upper=upper[cell],
+        total=census.people,
+        known=(lower * (lower == upper)).sum(axis=(1, 2, 3)),
+        ranges_weight=np.full(groups, 1 / census.design_effect) * ranges_kept,
+    )
+    return conform(counts)

@@ -1,12 +1,20 @@
-"""The chance of each last move along one life line, and its adjoint, on plain arrays.
+"""The probability of each last move along one life line, and its adjoint, on plain arrays.
 
-On a stretch of length d with constant rates, take a speed Λ above every rate of leaving, and the
-iterates vₙ = p·(I + Q/Λ)ⁿ. With h[j] the rate at which a stay in j ends, and r = 1 − h/Λ,
+Let p(s) be the people in each state at time s, and h[j] the rate at which a stay in j ends, by any
+move or by an exit. A last move from i to j at time s has the density p(s)[i]·Q[i, j]·(the chance of
+staying in j from s until the census), as in Schmertmann (1999).
+
+The line is cut into stretches on which the rates are constant. On one of length d, uniformization
+with the rate bound Λ gives p(s) = Σ Poisson(n; Λs)·vₙ, with the iterates vₙ = p(0)·(I + Q/Λ)ⁿ. With
+r = 1 − h/Λ, the integral over the stretch is then
 
     ∫ p(s)[i]·exp(−h[j]·(d − s)) ds = Σ vₙ[i]·cₙ[j],      cₙ = Poisson(n + 1; Λd)/Λ + r·cₙ₊₁.
 
-Times Q[i,j] and the chance of staying in j until the census, that is the chance of a last move
-from i to j in this stretch. No term is negative. Each life line is conditioned on survival.
+No term is negative. Nearly every move is allowed as a rule, so the step is dense. Abroad is one
+more origin, which always holds one person. Each life line is conditioned on survival.
+
+The forward pass is :func:`new_pass`, :func:`propagate`, :func:`add_probabilities` and
+:func:`exact_densities`. Their adjoints run in the reverse order.
 """
 
 import math
@@ -15,18 +23,32 @@ from typing import NamedTuple
 import numpy as np
 
 from bayesdemog._kernels.jit import jit
+from bayesdemog.ctmc.uniformization import (
+    TIGHT,
+    can_sum,
+    poisson_weights,
+    rate_bound,
+    series_length,
+)
 
-# A group's own parameters, each over the states.
+# The rows of a group's ``parameters``, each over the states: the people at the start who may move,
+# and those who never do; the arrivals from abroad in a unit of time; the rate of moving within.
 MOBILE, STAYING, ARRIVING, WITHIN = range(4)
-NEGLIGIBLE = 1e-14
+# Λd is at least this, so that a stretch in which nobody can move still takes in its arrivals.
+LEAST_JUMPS = 1e-3
 
-_jit = jit(error_model="numpy", fastmath={"reassoc", "contract"})
+_ALLOCATING = TIGHT | {"allocates": True}
 
 
 class Generators(NamedTuple):
-    q: np.ndarray  # its diagonal is moves within a state, and an extra last row is arrivals
-    out: np.ndarray  # the rate of leaving each state
-    loss: np.ndarray  # the part of that which is exits
+    """The shared rates, or their adjoints.
+
+    The last column of ``q`` has the rates of exit. :func:`propagate` writes a group's rates within
+    states over its diagonal, and the group's arrivals into its last row.
+    """
+
+    q: np.ndarray  # (generator, state + 1, state + 1)
+    leaving: np.ndarray  # (generator, state): the rate of all moves and exits from the state
 
 
 class Points(NamedTuple):
@@ -38,200 +60,176 @@ class Points(NamedTuple):
     density: np.ndarray  # or, on the way back, its adjoint
 
 
-class Trail(NamedTuple):
+class LinePass(NamedTuple):
     """A line's stretches, earliest first, and what the forward pass leaves for the adjoint."""
 
-    generator: np.ndarray
-    band: np.ndarray
-    near: np.ndarray  # the durations at each stretch's ends
-    far: np.ndarray
-    speed: np.ndarray
-    rows: np.ndarray  # where each stretch's terms start in the next three
-    poisson: np.ndarray
-    v: np.ndarray
-    c: np.ndarray  # times the chance of no later move, and the line's weight among survivors
-    integral: np.ndarray  # Σ vₙ ⊗ cₙ for each stretch
-    after: np.ndarray  # that chance and weight, from each stretch's start, and from the census
-    survival: np.ndarray  # of those who never move, and then of everyone
+    generator: np.ndarray  # (stretch)
+    band: np.ndarray  # (stretch): the band of durations in which it lies
+    near: np.ndarray  # (stretch): the time from its end until the census
+    far: np.ndarray  # (stretch): the time from its start
+    ending: np.ndarray  # (stretch, state): h
+    bound: np.ndarray  # (stretch): Λ
+    rows: np.ndarray  # (stretch + 1): where its terms start in the next three
+    poisson: np.ndarray  # (term)
+    v: np.ndarray  # (term, state + 1)
+    c: np.ndarray  # (term, state): cₙ, times ``after`` at the stretch's end
+    integral: np.ndarray  # (stretch, state + 1, state): Σ vₙ ⊗ cₙ
+    # (stretch + 1, state): the chance of no move from the stretch's start until the census, times
+    # the line's weight, over its survivors
+    after: np.ndarray
+    survival: np.ndarray  # (state + 1): of those who never move, and then the line's survivors
 
 
-@_jit
-def _terms(x: float) -> int:
-    if x > 30.0:
-        return int(x + 8.5 * math.sqrt(x) + 12.0)
-    n, weight = 1, math.exp(-x)
-    while n < x + 2.0 or weight > NEGLIGIBLE:
-        n += 1
-        weight *= x / n
-    return n + 1
-
-
-@_jit
-def _poisson(x: float, terms: int, out: np.ndarray) -> None:
-    """Where exp(−x) would underflow, start from the mode."""
-    first = int(x) if x > 500.0 else 0
-    out[first] = math.exp((first * math.log(x) - math.lgamma(first + 1.0) if first else 0.0) - x)
-    for n in range(first + 1, terms):
-        out[n] = out[n - 1] * (x / n)
-    for n in range(first, 0, -1):
-        out[n - 1] = out[n] * (n / x)
-
-
-@_jit
-def _add_left(v: np.ndarray, n: int, matrix: np.ndarray, out: np.ndarray) -> None:
-    """out += v[n] @ matrix."""
-    for i in range(matrix.shape[0]):
-        factor = v[n, i]
-        for j in range(matrix.shape[1]):
+@jit(**TIGHT)
+def _add_left(v: np.ndarray, matrix: np.ndarray, out: np.ndarray) -> None:
+    """out += v @ matrix, for as many columns as ``out`` has."""
+    for i in range(len(v)):
+        factor = v[i]
+        for j in range(len(out)):
             out[j] += factor * matrix[i, j]
 
 
-@_jit
-def _add_right(matrix: np.ndarray, c: np.ndarray, n: int, out: np.ndarray, row: int) -> None:
-    """out[row] += matrix @ c[n]."""
-    for i in range(matrix.shape[0]):
+@jit(**TIGHT)
+def _add_right(matrix: np.ndarray, c: np.ndarray, out: np.ndarray) -> None:
+    """out += matrix @ c, for as many columns as ``c`` has."""
+    for i in range(len(out)):
         total = 0.0
-        for j in range(matrix.shape[1]):
-            total += matrix[i, j] * c[n, j]
-        out[row, i] += total
+        for j in range(len(c)):
+            total += matrix[i, j] * c[j]
+        out[i] += total
 
 
-@_jit
-def _add_outer(
-    v: np.ndarray, c: np.ndarray, start: int, stop: int, shift: int, out: np.ndarray
-) -> None:
-    """out += Σ v[n] ⊗ c[n + shift]."""
-    for n in range(start, stop):
-        right = c[n + shift]
-        for i in range(out.shape[0]):
+@jit(**TIGHT)
+def _add_outer(v: np.ndarray, c: np.ndarray, out: np.ndarray) -> None:
+    """out += Σ v[n] ⊗ c[n]."""
+    for n in range(len(v)):
+        for i in range(v.shape[1]):
             factor = v[n, i]
-            for j in range(out.shape[1]):
-                out[i, j] += factor * right[j]
+            for j in range(c.shape[1]):
+                out[i, j] += factor * c[n, j]
 
 
-@_jit
-def new_trail(
+@jit(**_ALLOCATING)
+def new_pass(
     rates: Generators,
     parameters: np.ndarray,
     generator: np.ndarray,
     band: np.ndarray,
     near: np.ndarray,
     far: np.ndarray,
-    fastest: float,
-) -> tuple[Trail, bool]:
-    """Room for a line, and whether its rates are slow enough to follow."""
-    count, size, moves = len(generator), parameters.shape[1], 0.0
-    speed, rows = np.zeros(count), np.zeros(count + 1, dtype=np.int64)
+    most_jumps: float,
+) -> tuple[LinePass, bool]:
+    """Room for a line, and whether its series can be summed: ΣΛd is at most ``most_jumps``."""
+    count, size, jumps = len(generator), parameters.shape[1], 0.0
+    ending, bound = np.empty((count, size)), np.empty(count)
+    rows = np.zeros(count + 1, dtype=np.int64)
     for s in range(count):
-        speed[s] = 1e-3 / (far[s] - near[s])
         for j in range(size):
-            ending = rates.out[generator[s], j] + parameters[WITHIN, j]
-            speed[s] = max(speed[s], ending) if math.isfinite(ending) else np.inf
-        moves += speed[s] * (far[s] - near[s])
-        rows[s + 1] = rows[s] + (_terms(speed[s] * (far[s] - near[s])) if moves < fastest else 0)
-    terms = rows[count]
-    poisson, v, c = np.zeros(terms), np.zeros((terms, size + 1)), np.zeros((terms, size))
-    integral, after = np.zeros((count, size + 1, size)), np.zeros((count + 1, size))
-    survival = np.zeros(size + 1)
-    trail = Trail(generator, band, near, far, speed, rows, poisson, v, c, integral, after, survival)
-    return trail, moves < fastest
-
-
-@_jit
-def propagate(rates: Generators, parameters: np.ndarray, trail: Trail) -> None:
-    """Fill the iterates and the survival, and put the group's own rates into q."""
-    (q, out, loss), size = rates, parameters.shape[1]
-    speed, rows, poisson, v, survival = (
-        trail.speed,
-        trail.rows,
-        trail.poisson,
-        trail.v,
-        trail.survival,
+            ending[s, j] = rates.leaving[generator[s], j] + parameters[WITHIN, j]
+        length = far[s] - near[s]
+        bound[s] = max(rate_bound(ending[s]), LEAST_JUMPS / length)
+        jumps += bound[s] * length
+        # The prior puts someone in every state at the start, so an answer takes only one move.
+        terms = series_length(bound[s] * length, 1) if can_sum(jumps, most_jumps) else 0
+        rows[s + 1] = rows[s] + terms
+    line = LinePass(
+        generator,
+        band,
+        near,
+        far,
+        ending,
+        bound,
+        rows,
+        np.empty(rows[count]),
+        np.empty((rows[count], size + 1)),
+        np.zeros((rows[count], size)),
+        np.zeros((count, size + 1, size)),
+        np.empty((count + 1, size)),
+        np.zeros(size + 1),
     )
+    return line, can_sum(jumps, most_jumps)
+
+
+@jit(**_ALLOCATING)
+def propagate(rates: Generators, parameters: np.ndarray, line: LinePass) -> None:
+    """Carry the people forward to the census, and fill ``poisson``, ``v`` and ``survival``."""
+    q, size, rows, v, survival = rates.q, parameters.shape[1], line.rows, line.v, line.survival
     p, following = parameters[MOBILE].copy(), np.zeros(size)
-    for s, k in enumerate(trail.generator):
-        length, step = trail.far[s] - trail.near[s], 1.0 / speed[s]
-        _poisson(speed[s] * length, rows[s + 1] - rows[s], poisson[rows[s] :])
+    for s, k in enumerate(line.generator):
+        length, bound = line.far[s] - line.near[s], line.bound[s]
+        poisson_weights(bound * length, line.poisson[rows[s] : rows[s + 1]])
         for j in range(size):
             q[k, j, j], q[k, size, j] = parameters[WITHIN, j], parameters[ARRIVING, j]
-            v[rows[s], j], p[j] = p[j], 0.0
-            survival[j] -= loss[k, j] * length
+            following[j], p[j] = p[j], 0.0
+            survival[j] -= q[k, j, size] * length
         for n in range(rows[s], rows[s + 1]):
-            v[n, size] = 1.0
+            v[n, size], factor = 1.0, 1 / bound if n > rows[s] else 1.0
             for j in range(size):
-                p[j] += poisson[n] * v[n, j]
-                following[j] = v[n, j] * (speed[s] - out[k, j] - parameters[WITHIN, j])
+                v[n, j] = following[j] * factor
+                p[j] += line.poisson[n] * v[n, j]
+                following[j] = v[n, j] * (bound - line.ending[s, j])
             if n + 1 < rows[s + 1]:
-                _add_left(v, n, q[k], following)
-                for j in range(size):
-                    v[n + 1, j] = following[j] * step
+                _add_left(v[n], q[k], following)
     for j in range(size):
         survival[j] = math.exp(survival[j])
         survival[size] += p[j] + parameters[STAYING, j] * survival[j]
 
 
-@_jit
-def collect(
-    rates: Generators,
+@jit(**TIGHT)
+def add_probabilities(
+    q: np.ndarray,
     parameters: np.ndarray,
-    trail: Trail,
+    line: LinePass,
     weight: float,
     moved: np.ndarray,
     still: np.ndarray,
 ) -> None:
-    """Add the line's chances of each last move, and of none, from the census backwards."""
-    q, size, rows, c, after = rates.q, parameters.shape[1], trail.rows, trail.c, trail.after
-    scale, r = weight / trail.survival[size], np.zeros(size)
+    """Fill ``c``, ``integral`` and ``after``, from the census backwards, and add the line's share.
+
+    ``moved`` is over (band, origin, state), and ``still``, for no move, over the states.
+    """
+    size, rows, c, after = len(still), line.rows, line.c, line.after
+    scale = weight / line.survival[size]
     after[-1].fill(scale)
-    for s in range(len(trail.generator) - 1, -1, -1):
-        k, b, step, integral = (
-            trail.generator[s],
-            trail.band[s],
-            1 / trail.speed[s],
-            trail.integral[s],
-        )
+    for s in range(len(line.generator) - 1, -1, -1):
+        k, b, step, ending = line.generator[s], line.band[s], 1 / line.bound[s], line.ending[s]
         for j in range(size):
-            ending = rates.out[k, j] + parameters[WITHIN, j]
-            r[j] = 1.0 - ending * step
-            after[s, j] = after[s + 1, j] * math.exp(-ending * (trail.far[s] - trail.near[s]))
+            after[s, j] = after[s + 1, j] * math.exp(-ending[j] * (line.far[s] - line.near[s]))
         for n in range(rows[s + 1] - 2, rows[s] - 1, -1):
             for j in range(size):
-                c[n, j] = trail.poisson[n + 1] * step * after[s + 1, j] + r[j] * c[n + 1, j]
-        _add_outer(trail.v, c, rows[s], rows[s + 1] - 1, 0, integral)
+                c[n, j] = line.poisson[n + 1] * step * after[s + 1, j]
+                c[n, j] += (1 - ending[j] * step) * c[n + 1, j]
+        _add_outer(line.v[rows[s] : rows[s + 1] - 1], c[rows[s] :], line.integral[s])
         for i in range(size + 1):
             for j in range(size):
-                moved[b, i, j] += q[k, i, j] * integral[i, j]
+                moved[b, i, j] += q[k, i, j] * line.integral[s, i, j]
     for j in range(size):
-        still[j] += (
-            parameters[MOBILE, j] * after[0, j] + parameters[STAYING, j] * trail.survival[j] * scale
-        )
+        still[j] += parameters[MOBILE, j] * after[0, j]
+        still[j] += parameters[STAYING, j] * line.survival[j] * scale
 
 
-@_jit
-def visit_points(
-    rates: Generators,
-    parameters: np.ndarray,
-    trail: Trail,
+@jit(**_ALLOCATING)
+def exact_densities(
+    q: np.ndarray,
+    line: LinePass,
     points: Points,
     q_bar: np.ndarray,
     v_bar: np.ndarray,
     stay_bar: np.ndarray,
 ) -> None:
-    """Add the line's density at each exact duration or, given room in ``v_bar``, its adjoints.
+    """Add the line's density at each exact duration or, unless ``v_bar`` is empty, its adjoints.
 
-    ``stay_bar`` has, for each stretch, the derivatives in the log of ``after`` and in h.
+    ``stay_bar`` is over (stretch, 2, state): the derivatives in the log of ``after`` at the
+    stretch's end, and in h.
     """
-    q, v, size, point = rates.q, trail.v, parameters.shape[1], 0
-    weights = np.zeros(len(v))
-    for s in range(len(trail.generator) - 1, -1, -1):
-        k, first, terms = trail.generator[s], trail.rows[s], trail.rows[s + 1] - trail.rows[s]
-        while point < len(points.duration) and points.duration[point] < trail.far[s]:
-            j, origin = points.state[point], points.origin[point]
-            lag = points.duration[point] - trail.near[s]
-            _poisson(trail.speed[s] * (trail.far[s] - points.duration[point]), terms, weights)
-            stay = trail.after[s + 1, j] * math.exp(
-                -(rates.out[k, j] + parameters[WITHIN, j]) * lag
-            )
+    v, size, point, weights = line.v, line.c.shape[1], 0, np.empty(len(line.v))
+    for s in range(len(line.generator) - 1, -1, -1):
+        k, first, terms = line.generator[s], line.rows[s], line.rows[s + 1] - line.rows[s]
+        while point < len(points.duration) and points.duration[point] < line.far[s]:
+            j, origin, duration = points.state[point], points.origin[point], points.duration[point]
+            lag = duration - line.near[s]
+            poisson_weights(line.bound[s] * (line.far[s] - duration), weights[:terms])
+            stay = line.after[s + 1, j] * math.exp(-line.ending[s, j] * lag)
             for i in range(0 if origin > size else origin, min(origin, size) + 1):
                 there = 0.0
                 for n in range(terms):
@@ -248,85 +246,82 @@ def visit_points(
             point += 1
 
 
-@_jit
-def collect_adjoint(
-    rates: Generators,
-    parameters: np.ndarray,
-    trail: Trail,
+@jit(**_ALLOCATING)
+def moved_adjoint(
+    q: np.ndarray,
+    line: LinePass,
     moved_bar: np.ndarray,
     q_bar: np.ndarray,
     v_bar: np.ndarray,
     stay_bar: np.ndarray,
 ) -> None:
-    """Add the adjoints that come from the chances of last moves, as :func:`visit_points` does."""
-    q, size, rows, c = rates.q, parameters.shape[1], trail.rows, trail.c
-    pulled, c_bar, slope = np.zeros((size + 1, size)), np.zeros(size), np.zeros(size)
-    for s, k in enumerate(trail.generator):
-        b, step, integral = trail.band[s], 1.0 / trail.speed[s], trail.integral[s]
+    """Add the adjoints that come from ``moved``, to the arrays of :func:`exact_densities`."""
+    size, rows, c = line.c.shape[1], line.rows, line.c
+    integral_bar, c_bar, slope = np.empty((size + 1, size)), np.empty(size), np.empty(size)
+    for s, k in enumerate(line.generator):
+        b, step = line.band[s], 1.0 / line.bound[s]
         for i in range(size + 1):
             for j in range(size):
-                pulled[i, j] = moved_bar[b, i, j] * q[k, i, j]
-                q_bar[k, i, j] += moved_bar[b, i, j] * integral[i, j]
+                integral_bar[i, j] = moved_bar[b, i, j] * q[k, i, j]
+                q_bar[k, i, j] += moved_bar[b, i, j] * line.integral[s, i, j]
         slope.fill(0.0)
         for n in range(rows[s + 1] - 2, rows[s] - 1, -1):
             c_bar.fill(0.0)
-            _add_left(trail.v, n, pulled, c_bar)
-            _add_right(pulled, c, n, v_bar, n)
+            _add_left(line.v[n], integral_bar, c_bar)
+            _add_right(integral_bar, c[n], v_bar[n])
             for j in range(size):
                 # The derivative of cₙ in r follows the same recursion.
-                slope[j] = (
-                    c[n + 1, j] + (1 - (rates.out[k, j] + parameters[WITHIN, j]) * step) * slope[j]
-                )
+                slope[j] = c[n + 1, j] + (1 - line.ending[s, j] * step) * slope[j]
                 stay_bar[s, 0, j] += c_bar[j] * c[n, j]
                 stay_bar[s, 1, j] -= c_bar[j] * slope[j] * step
 
 
-@_jit
+@jit(**_ALLOCATING)
 def propagate_adjoint(
-    rates: Generators,
+    q: np.ndarray,
     parameters: np.ndarray,
-    trail: Trail,
+    line: LinePass,
     still_bar: np.ndarray,
     v_bar: np.ndarray,
     stay_bar: np.ndarray,
     bar: Generators,
     parameters_bar: np.ndarray,
 ) -> None:
-    """Carry all of the line's adjoints back to the rates and the group's own parameters."""
-    size, rows, v, survival = parameters.shape[1], trail.rows, trail.v, trail.survival
-    alive_bar, p_bar, fixed_bar = 0.0, np.zeros(size), np.zeros(size)
+    """Carry all of the line's adjoints back to the rates and the group's parameters."""
+    size, rows, v, survival = len(still_bar), line.rows, line.v, line.survival
+    survivors_bar, p_bar, staying_bar = 0.0, np.empty(size), np.empty(size)
     for j in range(size):
         # Staying in j through a stretch is part of every earlier last move, and of none.
-        parameters_bar[MOBILE, j] += still_bar[j] * trail.after[0, j]
-        earlier = still_bar[j] * trail.after[0, j] * parameters[MOBILE, j]
-        for s in range(len(trail.generator)):
-            stay_bar[s, 1, j] -= (trail.far[s] - trail.near[s]) * earlier
+        parameters_bar[MOBILE, j] += still_bar[j] * line.after[0, j]
+        earlier = still_bar[j] * line.after[0, j] * parameters[MOBILE, j]
+        for s in range(len(line.generator)):
+            stay_bar[s, 1, j] -= (line.far[s] - line.near[s]) * earlier
             earlier += stay_bar[s, 0, j]
-        fixed_bar[j] = still_bar[j] * trail.after[-1, j] * survival[j]
-        alive_bar -= (earlier + fixed_bar[j] * parameters[STAYING, j]) / survival[size]
+        staying_bar[j] = still_bar[j] * line.after[-1, j] * survival[j]
+        survivors_bar -= (earlier + staying_bar[j] * parameters[STAYING, j]) / survival[size]
     for j in range(size):
-        p_bar[j] = alive_bar
-        fixed_bar[j] += alive_bar * survival[j]
-        parameters_bar[STAYING, j] += fixed_bar[j]
+        p_bar[j] = survivors_bar
+        staying_bar[j] += survivors_bar * survival[j]
+        parameters_bar[STAYING, j] += staying_bar[j]
 
-    scaled = np.zeros((len(v), size))
-    for s in range(len(trail.generator) - 1, -1, -1):
-        k, step, h_bar = trail.generator[s], 1.0 / trail.speed[s], stay_bar[s, 1]
+    scaled = np.empty((len(v), size))  # the adjoint of vₙ, over Λ
+    for s in range(len(line.generator) - 1, -1, -1):
+        k, step, h_bar = line.generator[s], 1.0 / line.bound[s], stay_bar[s, 1]
         for n in range(rows[s + 1] - 1, rows[s] - 1, -1):
             if n + 1 < rows[s + 1]:
-                _add_right(rates.q[k], scaled, n + 1, v_bar, n)
+                _add_right(q[k], scaled[n + 1], v_bar[n])
                 for j in range(size):
-                    rest = trail.speed[s] - rates.out[k, j] - parameters[WITHIN, j]
-                    v_bar[n, j] += rest * scaled[n + 1, j]
+                    v_bar[n, j] += (line.bound[s] - line.ending[s, j]) * scaled[n + 1, j]
                     h_bar[j] -= v[n, j] * scaled[n + 1, j]
             for j in range(size):
-                v_bar[n, j] += trail.poisson[n] * p_bar[j]
+                v_bar[n, j] += line.poisson[n] * p_bar[j]
                 scaled[n, j] = v_bar[n, j] * step
-        _add_outer(v, scaled, rows[s], rows[s + 1] - 1, 1, bar.q[k])
+        _add_outer(v[rows[s] : rows[s + 1] - 1], scaled[rows[s] + 1 :], bar.q[k])
         for j in range(size):
             p_bar[j] = v_bar[rows[s], j]
-            bar.out[k, j] += h_bar[j]
-            bar.loss[k, j] -= (trail.far[s] - trail.near[s]) * fixed_bar[j] * parameters[STAYING, j]
+            bar.leaving[k, j] += h_bar[j]
+            length = line.far[s] - line.near[s]
+            bar.q[k, j, size] -= length * staying_bar[j] * parameters[STAYING, j]
             parameters_bar[WITHIN, j] += h_bar[j] + bar.q[k, j, j]
             parameters_bar[ARRIVING, j] += bar.q[k, size, j]
             bar.q[k, j, j] = bar.q[k, size, j] = 0.0

@@ -1,6 +1,12 @@
-"""What a census needs beside the rates: its start, arrivals, moves within states and stayers."""
+"""What a census needs beside the rates: its start, arrivals, moves within states and stayers.
 
-from typing import Any
+A group's shares at the start of the window, with its arrivals from abroad, have a Dirichlet prior.
+The log of the moves within a state in one window is normal, and so is that of the excess variance.
+A share of stayers, as in the mover-stayer model (Blumen, Kogan and McCarthy 1955), is uniform.
+"""
+
+from collections.abc import Iterator
+from typing import TYPE_CHECKING
 
 import numpy as np
 import pandas as pd
@@ -8,11 +14,15 @@ import xarray as xr
 from scipy.special import ndtr, ndtri
 
 from bayesdemog._utils.spec import RAW, variable
+from bayesdemog.ctmc.uniformization import MOST_JUMPS
 from bayesdemog.errors import InputError, suggest
-from bayesdemog.kind import one_draw
+from bayesdemog.kind import RatesOf, in_batches, one_draw
 from bayesdemog.kinds.last_move.census import Census
-from bayesdemog.kinds.last_move.likelihood import FASTEST, CensusLikelihood, GroupParameters
+from bayesdemog.kinds.last_move.likelihood import CensusLikelihood, GroupParameters
 from bayesdemog.tables.table import describe_cell, first_rows, group_codes
+
+if TYPE_CHECKING:
+    from pytensor.tensor import TensorVariable
 
 # Each state's weight in the Dirichlet prior on a group's start.
 START_WEIGHT = 0.5
@@ -25,9 +35,7 @@ UNSEEN = 0.3
 
 def stayer_classes(census: Census, by: tuple[str, ...]) -> tuple[pd.DataFrame, np.ndarray]:
     """The labels of each stayer fraction, and the fraction that each (group, state) uses."""
-    group, state = np.indices(census.still.shape).reshape(2, -1)
-    cells = census.groups.iloc[group].reset_index(drop=True)
-    cells.insert(0, "state", np.array(census.states.names, dtype=object)[state])
+    cells = census.by_state()
     for column in by:
         if column not in cells:
             raise InputError(f'stayers: "{column}" is no classification. {suggest(column, cells)}')
@@ -40,7 +48,10 @@ def _described(labels: pd.DataFrame) -> list[str]:
 
 
 class Nuisance:
-    """Builds those parameters, and reads them back. ``stayers`` is known, or its classes."""
+    """Builds those parameters, and reads them back.
+
+    ``stayers`` is their known share, or the columns for whose levels a share is learnt.
+    """
 
     def __init__(
         self, likelihood: CensusLikelihood, stayers: float | tuple[str, ...], overdispersed: bool
@@ -63,8 +74,8 @@ class Nuisance:
         self.centre = np.log(np.stack([*weights, within], axis=1)[self.free])
         self.spread = np.stack([*weights, moves], axis=1)[self.free] ** -0.5
 
-    def build(self, name: str) -> tuple[list[Any], dict[str, np.ndarray]]:
-        """The kernel's parameters after the rates, as PyMC variables, and starting values."""
+    def build(self, name: str) -> tuple["TensorVariable", "TensorVariable", dict[str, np.ndarray]]:
+        """The kernel's ``parameters`` and ``excess``, as PyMC variables, and starting values."""
         import pymc as pm
         import pytensor.tensor as pt
 
@@ -83,7 +94,7 @@ class Nuisance:
         prior = pt.switch(np.nonzero(free)[1] == 2, normal, START_WEIGHT * logs).sum()
         pm.Potential(variable(name, "prior"), prior + (census.people * pt.log(total) - total).sum())
 
-        stayers: Any = self.known
+        stayers: TensorVariable | float = self.known
         if self.classes is not None:
             labels, code = self.classes
             dim = variable(name, "stayer_class")
@@ -91,11 +102,14 @@ class Nuisance:
             # pm.Uniform is the same prior, but its graph would have to be compiled for each fit.
             stayers = pm.Beta(variable(name, "stayers"), 1, 1, dims=dim)[code[:, None]]
         shares = np.array([[1, 0, 1 / census.window, 1], [-1, 1, 0, 0]])[..., None]
-        excess: Any = np.zeros(1)
+        excess = pt.constant(np.zeros(1))
         if self.overdispersed:
             excess = pm.LogNormal(variable(name, "excess"), 0, EXCESS_SD)[None]
-        parts = [(values * (shares[0] + shares[1] * stayers)).ravel(), excess]
-        return parts, {raw.name: np.zeros(len(self.centre))}
+        return (
+            values * (shares[0] + shares[1] * stayers),
+            excess,
+            {raw.name: np.zeros(len(self.centre))},
+        )
 
     def outputs(self, name: str, posterior: xr.Dataset) -> xr.Dataset:
         """The start and the arrivals as shares of each group, and the rates within states."""
@@ -108,7 +122,7 @@ class Nuisance:
         """One draw of every parameter, named as in a posterior."""
         values = rng.gamma(START_WEIGHT, size=self.free.shape)
         # The likelihood rules out faster moves, whatever the data.
-        slow = rng.uniform(0, ndtr(np.log(FASTEST) / WITHIN_SD), values[:, 2].shape)
+        slow = rng.uniform(0, ndtr(np.log(MOST_JUMPS) / WITHIN_SD), values[:, 2].shape)
         values[:, 2] = np.exp(WITHIN_SD * ndtri(slow)) / self.census.window
         variables = self._labelled(name, (values * self.free)[None, None])
         if self.classes is not None:
@@ -122,7 +136,15 @@ class Nuisance:
             )
         return variables
 
+    def draw_stayers_and_excess(self, rng: np.random.Generator) -> tuple[np.ndarray, float]:
+        """From their priors, the shares of stayers over (group, state), and the excess."""
+        stayers = np.full(self.census.still.shape, self.known)
+        if self.classes is not None:
+            stayers = rng.random(len(self.classes[0]))[self.classes[1]]
+        return stayers, rng.lognormal(0, EXCESS_SD) if self.overdispersed else 0.0
+
     def _labelled(self, name: str, values: np.ndarray) -> xr.Dataset:
+        """Name ``values``, over (chain, draw, group, 3, state), and scale the people to shares."""
         values[..., :2, :] /= values[..., :2, :].sum(axis=(-1, -2), keepdims=True)
         coords = {
             variable(name, "group"): _described(self.census.groups),
@@ -153,3 +175,14 @@ class Nuisance:
             values("start", np.nan), values("arrivals", 0), values("within", 0), stayers
         )
         return parameters, values("excess", 0) if self.overdispersed else np.zeros(count)
+
+    def each_draw(
+        self, name: str, posterior: xr.Dataset, rates: RatesOf
+    ) -> Iterator[tuple[tuple[int, ...], tuple[np.ndarray, GroupParameters, float]]]:
+        """Each draw's (chain, draw), with its rates, group parameters and excess variance."""
+        likelihood, done = self.likelihood, 0
+        for batch in in_batches(posterior, len(likelihood.lifelines) * len(likelihood.origin)):
+            values, (parameters, excess) = rates(batch), self.read(name, batch)
+            for k, (chain, draw) in enumerate(np.ndindex(values.shape[:2])):
+                yield (chain, done + draw), (values[chain, draw], parameters.take(k), excess[k])
+            done += values.shape[1]

@@ -1,17 +1,10 @@
 """The last-move likelihood as a PyTensor Op."""
 
-from typing import Any
-
-from bayesdemog._kernels.packed_op import PackedLikelihood, call_native, compile_with_numba
-from bayesdemog.kinds.last_move import kernel as kernels
+from bayesdemog._kernels.op import KernelOp
+from bayesdemog.kinds.last_move.kernel import evaluate
 
 
-class LastMoveLikelihood(PackedLikelihood):
-    kernel = kernels.evaluate
+class LastMoveOp(KernelOp):
+    """A census's log-likelihood, without its multinomial coefficients."""
 
-
-def _native(table: Any, found: Any) -> int:
-    return call_native(kernels.evaluate, table, found)
-
-
-compile_with_numba(LastMoveLikelihood, _native)
+    kernel, parameters = evaluate, ("rates", "parameters", "excess")

@@ -9,31 +9,32 @@ from bayesdemog.errors import InputError
 from bayesdemog.estimation.estimate import without_clashes
 from bayesdemog.kind import RatesOf, Series, over_draws
 from bayesdemog.kinds.last_move.census import Census, as_cells
-from bayesdemog.kinds.last_move.checks import band_edges, draw_shown, each_draw, rounding
+from bayesdemog.kinds.last_move.checks import draw_shown, rounding
 from bayesdemog.kinds.last_move.durations import band_label
-from bayesdemog.kinds.last_move.likelihood import FASTEST
 from bayesdemog.kinds.last_move.nuisance import Nuisance
-from bayesdemog.kinds.last_move.simulate import prior_nuisance
 from bayesdemog.rates.result_names import OF_REPLICATES
 
 
 def replicate(
     nuisance: Nuisance, name: str, draws: xr.Dataset, rates: RatesOf, rng: np.random.Generator
 ) -> Series:
-    """Each group's answers whatever the duration, and the whole census's durations."""
+    """Each group's answers whatever the duration, and the whole census's durations.
+
+    Draws that lack the groups' parameters, as those of a prior do, start from the crude ones.
+    """
     likelihood, census = nuisance.likelihood, nuisance.census
-    edges, shape = band_edges(census), (draws.sizes["chain"], draws.sizes["draw"])
-    packed = likelihood.packed(likelihood.everyone, edges, likelihood.pace, fastest=2 * FASTEST)
+    edges, shape = census.checked_edges, (draws.sizes["chain"], draws.sizes["draw"])
     if variable(name, "start") in draws:
-        by_draw = {place: draw for place, *draw in each_draw(nuisance, name, draws, rates)}
+        by_draw = dict(nuisance.each_draw(name, draws, rates))
     else:
-        values, by_draw = rates(draws), {}
+        values, by_draw, start = rates(draws), {}, likelihood.crude.start + 1e-9
         for place in np.ndindex(shape):
-            stayers, excess = prior_nuisance(nuisance, rng)
-            parameters = likelihood.crude._replace(
-                start=likelihood.crude.start + 1e-9, stayers=stayers
+            stayers, excess = nuisance.draw_stayers_and_excess(rng)
+            by_draw[place] = (
+                values[place],
+                likelihood.crude._replace(start=start, stayers=stayers),
+                excess,
             )
-            by_draw[place] = [values[place], parameters, excess]  # type: ignore[index]
 
     def summed(counts: np.ndarray) -> np.ndarray:
         counts = counts / census.scale[:, None]
@@ -42,16 +43,14 @@ def replicate(
         return np.append(answers, moved.sum(axis=(0, 2))[:-1])
 
     def make(place: tuple[int, ...]) -> np.ndarray:
-        values, parameters, excess = by_draw[place]  # type: ignore[index]
-        moved, still = likelihood.probabilities(values, parameters, packed)  # type: ignore[arg-type]
-        p = as_cells(census.as_reported(moved), still)
+        values, parameters, excess = by_draw[place]
+        p = as_cells(*likelihood.reported(values, parameters))
         if not np.allclose(p.sum(axis=1), 1):
             raise InputError("these rates give too many moves to simulate.")
-        counts = draw_shown(census, p, excess, rng)  # type: ignore[arg-type]
-        return summed(counts * rounding(census)[:, None])
+        return summed(draw_shown(census, p, excess, rng) * rounding(census)[:, None])
 
     frame = _labels(census, edges)
-    frame["observed"] = summed(as_cells(*census.shown(edges)))
+    frame["observed"] = summed(as_cells(*census.shown()))
     values = over_draws(make, shape, len(frame))
     kept = (frame["observed"].to_numpy() > 0) | (values > 0).any(axis=(0, 1))
     kept &= (frame["statistic"] != "durations").to_numpy() | (len(edges) > 2)

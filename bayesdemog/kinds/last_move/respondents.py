@@ -4,7 +4,6 @@ Where cells are censored, an answer is one among the known cells, and each group
 is one more thing to predict.
 """
 
-import copy
 from dataclasses import replace
 
 import numpy as np
@@ -12,10 +11,9 @@ import xarray as xr
 
 from bayesdemog.ctmc.count_ranges import multinomial_ranges
 from bayesdemog.kind import RatesOf
-from bayesdemog.kinds.last_move import kernel
 from bayesdemog.kinds.last_move.census import Census, as_cells
-from bayesdemog.kinds.last_move.checks import each_draw
-from bayesdemog.kinds.last_move.likelihood import CensusLikelihood
+from bayesdemog.kinds.last_move.kernel import CellCounts, ExactDurations
+from bayesdemog.kinds.last_move.likelihood import cell_counts
 from bayesdemog.kinds.last_move.nuisance import Nuisance
 
 
@@ -36,40 +34,38 @@ def units(census: Census) -> tuple[np.ndarray, np.ndarray]:
     return np.append(group, censored), np.append(counts, np.ones(len(censored)))
 
 
-def without(likelihood: CensusLikelihood, held: np.ndarray | None) -> CensusLikelihood:
-    if held is None:
-        return likelihood
-    census, training = likelihood.census, copy.copy(likelihood)
-    counts, answered, left = census.cells, census.known > 0, (units(census)[1] - held).clip(0)
-    cells, points, ranges = np.split(left, np.cumsum([answered.sum(), len(census.points.group)]))
-    counts[answered] = cells
-    training.census = replace(
-        census.with_cells(counts), points=census.points._replace(people=points)
-    )
-    training.ranges_weight = likelihood.ranges_weight.copy()
-    training.ranges_weight[censored_groups(census)] *= ranges
-    training.census.unstated = census.unstated
-    for key in ("data", "constant"):
-        vars(training).pop(key, None)
-    return training
+def without(census: Census, held: np.ndarray | None) -> tuple[CellCounts, ExactDurations, float]:
+    """The answers less the ``held`` of each of the :func:`units`, and their log coefficient.
+
+    The shares of answers with gaps stay those of the whole census.
+    """
+    counts, answered, kept = census.cells, census.known > 0, np.ones(len(census.groups))
+    left = (units(census)[1] - (0 if held is None else held)).clip(0)
+    parts = np.split(left, np.cumsum([answered.sum(), len(census.points.group)]))
+    counts[answered], people, kept[censored_groups(census)] = parts
+    rest = replace(census.with_cells(counts), points=census.points._replace(people=people))
+    return cell_counts(rest, census.unstated, kept), rest.points, rest.log_coefficients.sum()
 
 
 def pointwise(
     nuisance: Nuisance, held: np.ndarray | None, name: str, posterior: xr.Dataset, rates: RatesOf
 ) -> np.ndarray:
-    """With overdispersion an answer depends on its group's others: all, or those not ``held``."""
-    likelihood, census = nuisance.likelihood, nuisance.census
+    """The log probability of each of the :func:`units`, over (chain, draw, unit).
+
+    With overdispersion an answer depends on its group's others: all, or those not ``held``. If n of
+    those N gave the same one, its probability is (αp + n) / (α + N), as in Pólya's urn.
+    """
+    census = nuisance.census
     (group, counts), answered, censored = answers(census), census.known > 0, censored_groups(census)
     alike = (counts - (1 if held is None else held[: len(counts)])).clip(0)
     people = np.bincount(group, counts if held is None else alike)[group]
     others = people - (counts - alike) * (held is None)
     people = people + (census.cells - census.known).sum(axis=1)[group]
     out = np.empty((posterior.sizes["chain"], posterior.sizes["draw"], len(group) + len(censored)))
-    for place, values, parameters, excess in each_draw(nuisance, name, posterior, rates):
-        theta = likelihood.theta(values, parameters)
-        moved, still, densities = kernel.evaluate(theta, *likelihood.data, False)[2:]
-        cells = as_cells(census.as_reported(moved), still)
-        p, reported = np.append(cells[answered], densities), 1.0
+    for place, (values, parameters, excess) in nuisance.each_draw(name, posterior, rates):
+        results = nuisance.likelihood.evaluate(values, parameters)
+        cells = as_cells(census.as_reported(results.moved), results.still)
+        p, reported = np.append(cells[answered], results.densities), 1.0
         if census.censoring is not None:
             reported = (cells * ~census.censoring.ranged).sum(axis=1)[group]
             out[place][len(group) :] = [_ranges(census, g, cells[g], excess) for g in censored]

@@ -6,12 +6,11 @@ import numpy as np
 import pandas as pd
 
 from bayesdemog.errors import InputError
-from bayesdemog.kinds.last_move import kernel, line
+from bayesdemog.kinds.last_move import line
 from bayesdemog.kinds.last_move.census import Census, ratio
 from bayesdemog.kinds.last_move.checks import draw_counts, draw_ranges
 from bayesdemog.kinds.last_move.durations import band_label
 from bayesdemog.kinds.last_move.likelihood import CensusLikelihood, GroupParameters
-from bayesdemog.kinds.last_move.nuisance import EXCESS_SD, Nuisance
 from bayesdemog.tables.censoring import with_ranges
 from bayesdemog.tables.table import Table, first_rows
 
@@ -20,7 +19,8 @@ if TYPE_CHECKING:
 
 # An exact duration is drawn evenly within one of this many bands.
 FINE_BANDS = 250
-FASTEST = 1e5
+# A simulation is made once, so it can afford longer series than the likelihood can.
+MOST_SIMULATED_JUMPS = 1e5
 EM_STEPS = 30
 ANSWER = ["state", "previous", "duration"]
 
@@ -28,7 +28,11 @@ ANSWER = ["state", "previous", "duration"]
 def estimate_parameters(
     likelihood: CensusLikelihood, rates: np.ndarray, stayers: np.ndarray
 ) -> GroupParameters:
-    """The start, arrivals and moves within states that best explain the table, by EM."""
+    """The start, arrivals and moves within states that best explain the table, by EM.
+
+    A parameter times the gradient in it is its people's expected number given the answers, less
+    their expected number beforehand. That gives each update (Dempster, Laird and Rubin 1977).
+    """
     census, parameters = likelihood.census, likelihood.crude._replace(stayers=stayers)
     parameters = parameters._replace(start=parameters.start + 1e-9)
     for _ in range(EM_STEPS):
@@ -36,9 +40,8 @@ def estimate_parameters(
         parameters = parameters._replace(
             start=parameters.start / total, arriving=parameters.arriving / total
         )
-        theta = likelihood.theta(rates, parameters)
-        gradient = kernel.evaluate(theta, *likelihood.data, True)[1]
-        pull = (theta * gradient)[rates.size : -1].reshape(len(total), 4, -1)
+        gradient = likelihood.evaluate(rates, parameters, backward=True).parameters_bar
+        pull = likelihood.arguments(rates, parameters)[1] * gradient
         pull /= np.maximum(census.people, 1e-300)[:, None, None]
         # With survival conditioned on, this is a damped step with the same fixed point.
         start = parameters.start + pull[:, line.MOBILE] + pull[:, line.STAYING]
@@ -53,14 +56,6 @@ def estimate_parameters(
     return parameters
 
 
-def prior_nuisance(nuisance: Nuisance, rng: np.random.Generator) -> tuple[np.ndarray, float]:
-    """The shares of stayers, and the excess variance."""
-    stayers = np.full(nuisance.census.still.shape, nuisance.known)
-    if nuisance.classes is not None:
-        stayers = rng.random(len(nuisance.classes[0]))[nuisance.classes[1]]
-    return stayers, rng.lognormal(0, EXCESS_SD) if nuisance.overdispersed else 0.0
-
-
 def simulate_table(
     data: "LastMove",
     rates: np.ndarray,
@@ -69,21 +64,16 @@ def simulate_table(
     rng: np.random.Generator,
 ) -> pd.DataFrame:
     """A table with the same groups, sizes and form."""
-    nuisance = data._nuisance
-    likelihood, census, table = nuisance.likelihood, nuisance.census, data.table
+    likelihood, census, table = data._bound.likelihood, data._checked, data.table
     exact = census.form == "exact"
     edges = np.linspace(0, census.window, FINE_BANDS + 1) if exact else census.edges
     pace = rates.reshape(len(likelihood.lifelines), -1).sum(axis=1).max()
-    answers = _answers(data, nuisance, edges)
+    answers = _answers(data, edges)
     parts, chances = [], []
     for g in range(len(census.groups)):
         one = slice(g, g + 1)
-        packed = likelihood.packed(
-            np.array([g]), edges, np.full(g + 1, pace), even=exact, fastest=FASTEST
-        )
-        moved, still = likelihood.probabilities(
-            rates, GroupParameters(*(k[one] for k in parameters)), packed
-        )
+        lines = likelihood.follow({g: pace}, edges, even=exact, most_jumps=MOST_SIMULATED_JUMPS)
+        moved, still = likelihood.probabilities(rates, parameters.take(one), lines)
         p = np.append(census.as_reported(moved, one), still)
         if not abs(p.sum() - 1) < 1e-6:
             raise InputError("these rates give too many moves to simulate. Give lower ones.")
@@ -153,9 +143,9 @@ def _with_other_columns(
     return frame.assign(count=count.astype(np.int64) if (count % 1 == 0).all() else count)
 
 
-def _answers(data: "LastMove", nuisance: Nuisance, edges: np.ndarray) -> pd.DataFrame:
+def _answers(data: "LastMove", edges: np.ndarray) -> pd.DataFrame:
     """The labels of each cell: the movers' over (band, origin, state), and then the others'."""
-    census = nuisance.census
+    census = data._checked
     names, size = np.array(census.states.names, dtype=object), census.size
     band, origin, state = np.indices((len(edges), size + 2, size)).reshape(3, -1)
     label = {key: (getattr(data, key) or [key])[0] for key in ("abroad", "unknown", "within")}

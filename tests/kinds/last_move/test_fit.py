@@ -84,7 +84,7 @@ def test_a_burst_of_recent_moves_is_reported(fit):
     data = bd.LastMove(table.assign(count=recent), window=10, abroad="Japan", stayers=True)
     model = bd.Model(fit.model.rates, {"census": data})
     counts, _, timing = checks.findings(
-        model.data["census"]._nuisance,
+        model.data["census"]._bound.nuisance,
         "census",
         fit._sample.posterior,
         lambda draws: model._bound.design.entry_rates(draws, "census"),
@@ -181,5 +181,5 @@ def test_more_freedom_over_age_than_the_groups_can_show_is_reported(term, blurre
     model = bd.Model(bd.Rates(brazil.rates.states, {"shape": term}), brazil.data)
     draws = model._bound.design.draw_prior(np.random.default_rng(0), 1, 100)
     rates = model._bound.rates_of("census")
-    findings = checks.blurred(model.data["census"]._nuisance.likelihood, "census", draws, rates)
+    findings = checks.blurred(model.data["census"]._bound.likelihood, "census", draws, rates)
     assert ["2 more ways" in finding.text for finding in findings] == [True] * blurred

@@ -20,7 +20,7 @@ BASE = np.array([[0, 0.05, 0.12, 0.01], [0.03, 0, 0.08, 0.08], [0.10, 0.15, 0, 0
 
 def likelihood_of(table, rates=None, **options):
     model = bd.Model(rates or bd.Rates(STATES), {"census": bd.LastMove(table, **options)})
-    return model.data["census"]._likelihood, model._bound.design.cells["census"]
+    return model.data["census"]._bound.likelihood, model._bound.design.cells["census"]
 
 
 def parameters(start=START, arriving=(0, 0, 0), within=(0, 0, 0), stayers=0.0):
@@ -57,7 +57,7 @@ def test_bands_match_the_integral_of_the_density():
     q = PAPER * 5 - np.diag(PAPER.sum(axis=1) * 5)
     table = pd.DataFrame({"state": "a", "previous": "b", "duration": ["<1", "1-2", "3-5", "6-9"]})
     likelihood, _ = likelihood_of(table, window=10)
-    moved, still = likelihood.probabilities(q[OFF], parameters(), likelihood.data)
+    moved, still = likelihood.probabilities(q[OFF], parameters(), likelihood.lines)
 
     def density(u, i, j):
         return (START @ expm(q * (10 - u)))[i] * q[i, j] * np.exp(q[j, j] * u)
@@ -100,7 +100,7 @@ def test_probabilities_sum_to_one(seed, level, age):
     likelihood, rates = varying(table)
     rates = np.exp(level + rng.normal(size=len(rates)))
     parts = parameters(rng.dirichlet(np.ones(3)), rng.random(3), rng.random(3), rng.random())
-    moved, still = likelihood.probabilities(rates, parts, likelihood.data)
+    moved, still = likelihood.probabilities(rates, parts, likelihood.lines)
     assert moved.min() >= 0
     assert moved.sum() + still.sum() == pytest.approx(1, abs=1e-10)
 
@@ -117,7 +117,7 @@ def test_probabilities_agree_with_people(label, ages):
     step = pd.cut(people["age"], 20, labels=False)
     people = people[people.groupby(step).cumcount() < step.value_counts().min()]
     likelihood, rates = varying(as_counts(as_rows(people), EDGES).assign(age=label))
-    moved, still = likelihood.probabilities(rates, parts, likelihood.data)
+    moved, still = likelihood.probabilities(rates, parts, likelihood.lines)
     census = likelihood.census
     expected = np.append(census.as_reported(moved), still) * len(people)
     observed = np.append(census.moved, census.still)
@@ -128,9 +128,9 @@ def test_probabilities_agree_with_people(label, ages):
 def test_few_life_lines_are_as_good_as_many():
     people, parts = everything(np.random.default_rng(2), 2000, (20, 25))
     likelihood, rates = varying(as_counts(as_rows(people)).assign(age="20-24"))
-    few = likelihood.probabilities(rates, parts, likelihood.data)
-    packed = likelihood.packed(likelihood.everyone, likelihood.census.edges, np.array([100.0]))
-    for rough, fine in zip(few, likelihood.probabilities(rates, parts, packed), strict=True):
+    few = likelihood.probabilities(rates, parts, likelihood.lines)
+    many = likelihood.follow({0: 100.0}, likelihood.census.edges)
+    for rough, fine in zip(few, likelihood.probabilities(rates, parts, many), strict=True):
         assert rough == pytest.approx(fine, rel=1e-3)
 
 
@@ -152,11 +152,13 @@ def test_gradient_matches_finite_differences(edges, excess):
         rows = with_gaps(rng, as_rows(people))
         tables.append((rows if edges == "exact" else as_counts(rows, edges)).assign(age=label))
     likelihood, rates = varying(pd.concat(tables, ignore_index=True))
-    theta = likelihood.theta(rates, GroupParameters(*rng.uniform(0.05, 0.4, (4, 2, 3))), excess)
-    gradient = kernel.evaluate(theta, *likelihood.data, True)[1]
+    given = likelihood.arguments(rates, GroupParameters(*rng.uniform(0.05, 0.4, (4, 2, 3))), excess)
+    data, theta = (likelihood.lines, *likelihood.answers), np.concatenate(given, axis=None)
+    gradient = np.concatenate(kernel.evaluate(*given, *data, True)[1:4], axis=None)
 
     def value(logs):
-        return kernel.evaluate(theta * np.exp(logs), *likelihood.data, False)[0].sum()
+        rates, parameters, excess = np.split(theta * np.exp(logs), [len(given[0]), -1])
+        return kernel.evaluate(rates, parameters.reshape(2, 4, 3), excess, *data, False)[0].sum()
 
     slopes = [(value(step) - value(-step)) / 2e-5 for step in np.eye(len(theta)) * 1e-5]
     assert gradient * theta == pytest.approx(slopes, abs=1e-6)
@@ -170,7 +172,7 @@ def test_counts_with_gaps_are_multinomial_or_dirichlet_multinomial(excess):
         as_counts(with_gaps(rng, as_rows(people)), EDGES).assign(age="20-24")
     )
     census = likelihood.census
-    moved, still = likelihood.probabilities(rates, parts, likelihood.data)
+    moved, still = likelihood.probabilities(rates, parts, likelihood.lines)
     p, counts = np.append(census.as_reported(moved), still), np.append(census.moved, census.still)
     p, counts, n = p[p > 0], counts[p > 0].astype(int), len(people)
     expected = stats.multinomial.logpmf(counts, n, p / p.sum())
@@ -187,5 +189,5 @@ def test_rates_too_fast_to_follow_are_ruled_out_at_once(rate):
 
 def test_a_fast_chain_ends_in_its_steady_state():
     likelihood, _ = likelihood_of(pd.DataFrame({"state": ["a"], "previous": ["b"]}), window=10)
-    moved, _ = likelihood.probabilities(np.full(6, 60.0), parameters(), likelihood.data)
+    moved, _ = likelihood.probabilities(np.full(6, 60.0), parameters(), likelihood.lines)
     assert moved[0, 0, :3][OFF] == pytest.approx(1 / 6, rel=1e-9)

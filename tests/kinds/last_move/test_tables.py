@@ -25,7 +25,7 @@ def model_of(table, rates=None, **options):
 
 
 def census_of(table, **options):
-    return model_of(table, **options).data["census"]._census
+    return model_of(table, **options).data["census"]._checked
 
 
 @pytest.fixture
@@ -179,8 +179,8 @@ def test_simulated_tables_are_like_simulated_people(form):
         "exact counts": lambda: rows.assign(count=1),
     }[form]()
     model = model_of(table)
-    again = bd.Model(model.rates, model.simulate(TRUTH, seed=1)).data["census"]._census
-    census = model.data["census"]._census
+    again = bd.Model(model.rates, model.simulate(TRUTH, seed=1)).data["census"]._checked
+    census = model.data["census"]._checked
     assert (again.form, again.people) == (census.form, pytest.approx([40_000]))
     one, other = (np.append(c.banded(np.array([0, 1, 4, 10])), c.still) for c in (census, again))
     assert (np.abs(one - other) <= 4 * np.sqrt(one + other)).all()
@@ -190,7 +190,7 @@ def test_a_design_effect_is_simulated():
     table = pd.DataFrame({"sample": range(300), "state": "a", "previous": "", "count": 9000})
     for template in (table, table.assign(count=900, weight=2.0)):
         model = model_of(template, design_effect=9)
-        census = bd.Model(model.rates, model.simulate(TRUTH, seed=1)).data["census"]._census
+        census = bd.Model(model.rates, model.simulate(TRUTH, seed=1)).data["census"]._checked
         size, p = template["count"][0] / 9, np.exp(-1.2)
         assert np.var(census.still[:, 0] / census.people) == pytest.approx(
             p * (1 - p) / size, rel=0.3
