@@ -15,6 +15,7 @@ from bayesdemog.inference.pymc_model import build
 from bayesdemog.kinds.account.density import factors
 from bayesdemog.kinds.last_move import kernel as last_move_kernel
 from bayesdemog.kinds.stocks import kernel as stocks_kernel
+from bayesdemog.kinds.stocks.likelihood import NO_START
 from benchmarks import histories
 from tests.kinds.account import countries
 from tests.kinds.account.cases import factor_parameters
@@ -46,8 +47,9 @@ def with_and_without() -> Iterator[tuple[str, tuple[Call, Call]]]:
     run = partial(last_move_kernel.evaluate, *arguments, census.lines, *census.answers)
     yield "last move", (partial(run, True), partial(run, False))
 
-    _, own, rates = shipped("us-marriage")
-    run = partial(stocks_kernel.evaluate, own.theta(rates, None), *own.data)
+    (entry,) = bd.read_recipe(ROOT / "models" / "us-marriage").data.values()
+    rates = np.exp(entry._bound.cells.crude)
+    run = partial(stocks_kernel.evaluate, rates, NO_START, entry._bound.data)
     yield "stocks", (partial(run, True), partial(run, False))
 
     model = countries.nation(np.random.default_rng(1), 200_000, 18, 4, 5).model()

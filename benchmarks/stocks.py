@@ -130,7 +130,7 @@ def small(options: argparse.Namespace) -> None:
         p = expm(generator(MARITAL, rates)).clip(0, 1)
         closing = rng.multinomial(opening, p).sum(axis=0)
         model = bd.Model(bd.Rates(MARITAL), {"s": bd.Stocks(stocks(MARITAL, [opening, closing]))})
-        value = model.data["s"]._likelihood.pointwise(rates)[0, 0]
+        value = model.data["s"]._bound.pointwise(rates)[0, 0]
         errors.append(abs(value - np.log(exact_probability(opening, p, closing))))
     print(f"log-likelihood off by {np.median(errors):.3f} at the median, {max(errors):.3f} at most")
 
@@ -144,7 +144,7 @@ def small(options: argparse.Namespace) -> None:
                 counts.append(rng.multinomial(counts[-1], p).sum(axis=0))
             seen = np.round(counts * (1 + cv * rng.standard_normal((4, 2))))
             model = bd.Model(bd.Rates(TWO), {"s": bd.Stocks(stocks(TWO, seen), cv=cv)})
-            pointwise = model.data["s"]._likelihood.pointwise
+            pointwise = model.data["s"]._bound.pointwise
             density = [
                 pointwise(np.array([np.exp(x), 0.2]))[0].sum() - (x + 3) ** 2 / 2 for x in logs
             ]

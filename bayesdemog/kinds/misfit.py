@@ -1,6 +1,8 @@
-"""Whether the residuals lean one way at any level of a classification.
+"""Tests of fit that every kind of data shares.
 
-A total deviance over many cells hides a small shift in one region. Its cells' sum shows it.
+The total deviance is held to a chi-squared limit. That total hides a small shift in one region, so
+the residuals are also summed at each level of each classification. The sum that is furthest from
+its mean is judged by a Bonferroni limit, over all the sums that were looked at.
 """
 
 from collections.abc import Iterable, Mapping, Sequence
@@ -8,16 +10,18 @@ from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
-from scipy.special import log_ndtr, ndtri, xlogy
+from scipy.special import chdtri, log_ndtr, ndtri, xlogy
 
 from bayesdemog._utils.spec import text
-from bayesdemog.kind import Finding
+from bayesdemog.kind import UNCHECKED, Finding
 from bayesdemog.tables.labels import leading_number
 from bayesdemog.tables.table import as_text, describe_cell
 
 FALSE_ALARM = 0.005  # over all the sums of one data entry
+# A column of numbers is a classification if it has so few values, or so many rows for each code.
 MOST_LEVELS, RECURRING = 20, 2
 DRAWS = 10  # over which a cell's mean is taken, where each draw costs a pass over the data
+# The columns that are added to the labels: thirds of each axis, and whether a move is an exit.
 SPANS = {"age": "ages", "time": "times"}
 SIDES, ONWARD = ("origin", "destination"), "going to"
 
@@ -44,6 +48,16 @@ class Margin(NamedTuple):
     expected: float
     z: float
     among: int  # it is judged as one of so many, since each grouping has an equal share of risk
+
+
+def deviance_limit(counts: int, censored: bool = False) -> float:
+    """The deviance that so many counts pass, by chance, less than once in a thousand.
+
+    It is a chi-squared quantile, with each count's degree of freedom raised to the most that its
+    deviance can be expected to be. That is 1.16 for a small Poisson count, and 2·log 2 for a
+    ``censored`` one, which may be a choice between two ranges.
+    """
+    return float(chdtri((1.39 if censored else 1.16) * counts, 0.001))
 
 
 def furthest(
@@ -91,8 +105,14 @@ def furthest(
 def count_scores(count: np.ndarray, mean: np.ndarray, variance: np.ndarray) -> np.ndarray:
     """Normal scores that stay right, or cautious, for small counts.
 
-    One is the signed root of the Poisson deviance, over any excess dispersion. The other is from
-    Bennett's (1962) inequality, and has more power where a count varies less than a Poisson one.
+    With y the count, m its mean, v its variance and c = max(v/m, 1), the square of the score is the
+    larger of
+
+        2·(y·log(y/m) − y + m) / c                  the Poisson deviance, over any excess dispersion
+        2·(v/c²)·((1 + u)·log(1 + u) − u)           with u = c·|y − m| / v
+
+    The second is from Bennett's (1962) inequality, and has more power where a count varies less
+    than a Poisson one.
     """
     mean, variance = np.maximum(mean, 1e-12), np.maximum(variance, 1e-12)
     jump, gap = np.maximum(variance / mean, 1), np.abs(count - mean)
@@ -103,7 +123,7 @@ def count_scores(count: np.ndarray, mean: np.ndarray, variance: np.ndarray) -> n
 
 
 def limit(sums: int) -> float:
-    """The z that the furthest of so many sums seldom passes."""
+    """The two-sided Bonferroni limit on z for so many sums, at the level ``FALSE_ALARM``."""
     return float(-ndtri(FALSE_ALARM / 2 / max(sums, 1)))
 
 
@@ -149,9 +169,13 @@ def _levels_of(column: pd.Series, covariate: bool) -> np.ndarray:
 def by_classification(
     name: str, residuals: Residuals, noun: str, advice: Mapping[str, str] | None = None
 ) -> Finding:
-    """``noun`` is what the cells count, such as "moves". ``advice`` is for a misfit by a column."""
+    """The finding on whether any sum of the residuals is too far from its mean.
+
+    ``noun`` is what the cells count, such as "moves". ``advice`` replaces the usual advice for a
+    misfit by one of its columns.
+    """
     if not len(residuals.labels):
-        return Finding("fit", True, f'Not checked: "{name}" has no {noun} to compare.')
+        return Finding("fit", True, f'{UNCHECKED}"{name}" has no {noun} to compare.')
     worst = furthest(residuals)
     if abs(worst.z) <= limit(worst.among):
         columns = residuals.labels.columns[residuals.labels.nunique() > 1].tolist()
@@ -169,6 +193,7 @@ def by_classification(
 
 
 def usual_advice(*columns: str) -> str:
+    """What to do about a misfit by these columns."""
     if not columns:
         return "Check those data, and that the terms give each move a level of its own."
     axes = {span: axis for axis, span in SPANS.items()}
@@ -177,6 +202,7 @@ def usual_advice(*columns: str) -> str:
 
 
 def person_advice(column: str) -> str:
+    """The same for a column of people's records, which may hold an outcome."""
     outcome = "If that column records what happened later, leave it out of the table."
     return f"{usual_advice(column)} {outcome}"
 

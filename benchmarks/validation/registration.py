@@ -83,7 +83,7 @@ def hard_cases(fit: bd.Fit, terms: xr.Dataset) -> dict[str, bool]:
         "an exit rate above 2/h": bool(exits.max() * register.length > 2),
         "an extinct cohort": bool((register.closing[:, :2].sum(axis=1) == 0).any()),
         "a state entered twice or less": bool(
-            (register.moves @ register.entering).sum(0).min() < 3
+            (register.counts @ register.entering).sum(0).min() < 3
         ),
         "the saddlepoint form": bool(entry._likelihood.hard.any()),
     }
@@ -107,9 +107,9 @@ def _occupancy(q: Any, size: int, halvings: int = 8) -> Any:
 def independent_poissons() -> Iterator[None]:
     """Take each flow as Poisson, with mean its rate times the person-years that the rates imply."""
 
-    def kernel(self: RegisterLikelihood, rates: Any, xp: Any, _: Any) -> Any:
+    def kernel(self: RegisterLikelihood, rates: Any, xp: Any) -> Any:
         register = self.register
-        effect = register.leaving[:, :, None] * (register.entering - register.leaving)[:, None]
+        effect = register.leaving[:, :, None] * register.gains[: len(register.origin), None]
         q = (rates[..., None, None] * effect).sum(axis=-3)
         years = _occupancy(q * self.h, effect.shape[-1]) * self.h
         mean = rates * (register.people[:, :, None] * years).sum(axis=-2)[..., register.origin]

@@ -1,1 +1,7 @@
-"""Registered stocks and flows, and events with known person-years."""
+"""Registered stocks and flows, and events with known person-years.
+
+``data`` has the class that users see. ``arrange`` turns its tables into a ``register``, with the
+help of ``ages``, ``completions`` and ``consistency``. ``cells`` and ``drift`` lay that over the
+rate grid. ``likelihood`` is expanded around the exact estimate of ``classical``, and falls back on
+``saddlepoint``; ``censored`` extends it to counts that are not known exactly.
+"""

@@ -37,7 +37,10 @@ def in_common_ages(
 
 
 def _holders(spans: pd.DataFrame, others: pd.DataFrame) -> tuple[np.ndarray, np.ndarray]:
-    """For each row, the other table's age group that holds its own, or else its own."""
+    """The bounds of the other table's age group that holds each row, or else the row's bounds.
+
+    Both frames have ``peer``, ``lower`` and ``upper``.
+    """
     others = others.drop_duplicates().rename(columns={"lower": "start", "upper": "end"})
     matched = pd.merge_asof(
         spans.reset_index().sort_values("lower"),
@@ -55,7 +58,11 @@ def _holders(spans: pd.DataFrame, others: pd.DataFrame) -> tuple[np.ndarray, np.
 def _summed(
     table: Table, spans: pd.DataFrame, lower: np.ndarray, upper: np.ndarray, complete: bool
 ) -> Table:
-    """If the parts must be ``complete``, they run from the start of their group to its end."""
+    """The table with its rows added up into the age groups from ``lower`` to ``upper``.
+
+    If the parts must be ``complete``, it is an error unless they run from the start of their group
+    to its end.
+    """
     sides = {name: table.labels(name, blank=True) for name in SIDES if name in table}
     rest = table.frame[[name for name in table.label_columns if name != "age"]]
     cell = group_codes(pd.DataFrame({"peer": spans["peer"], **sides, "lower": lower}))

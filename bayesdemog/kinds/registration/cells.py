@@ -1,7 +1,5 @@
 """Which rates a register asks for, and where on the grid its people spend their time."""
 
-from typing import Any
-
 import numpy as np
 import pandas as pd
 
@@ -10,38 +8,38 @@ from bayesdemog.kinds.registration.drift import CUTS, MIDDLES, STEPS, Drift
 from bayesdemog.kinds.registration.register import Register
 from bayesdemog.rates.grid import Axes, Cells, Grid, Span
 from bayesdemog.tables.labels import cohort_label
-from bayesdemog.tables.table import Table
 
 
 def register_axes(register: Register) -> Axes:
+    """The ages and times at which the groups start and end, and the oldest age that they reach."""
     breaks, oldest = {}, -np.inf
     if "age" in register.groups:
-        breaks["age"] = np.concatenate(register.ages())
+        breaks["age"] = register.ages().ravel()
         oldest = breaks["age"].max() + register.length * register.followed
     if "time" in register.groups:
         breaks["time"] = np.concatenate([register.times(), register.times() + register.length])
     return Axes(breaks, oldest)
 
 
-def register_cells(
-    register: Register, grid: Grid, people: Table, flows: Table
-) -> tuple[Cells, Drift | None]:
-    """One rate for each group and modelled flow, and those for a ``Drift`` if any is needed."""
+def register_cells(register: Register, grid: Grid) -> tuple[Cells, Drift | None]:
+    """A slot for each group and modelled flow, whose rate is a mean over the cells that it covers.
+
+    If a cohort passes a break of the grid, there is a ``Drift`` too. Further slots then follow,
+    over (group, move), for the means that it calls ``late``.
+    """
     modelled, h = register.modelled, register.length
     group, column = np.indices((len(register.groups), len(modelled))).reshape(2, -1)
-    exposure, least = register.people, register.moves @ register.leaving * h / 8
+    exposure, least = register.people, register.leavers * h / 8
     if register.followed:
         exposure = np.maximum(linear_exposure(register), least)
-    at_risk = _by_flow(register, exposure, h).ravel()
+    at_risk = register.by_origin(exposure, h).ravel()
     counts = register.counts[:, modelled].ravel()
     crude = np.log((counts + 0.5) / np.where(at_risk > 0, at_risk, 1.0))
-    information = (counts + 0.1) * (at_risk > 0)
-    if register.censoring is not None:
-        information[register.censoring.unreported[:, modelled].ravel()] = 0.0
+    information = (counts + 0.1) * (at_risk > 0) * register.reported.ravel()
 
     frame = pd.DataFrame(index=range(len(group)))
     for name in (*grid.labelled, *grid.numeric):
-        values = _column(register, name, name in grid.numeric, people, flows)
+        values = _column(register, name, name in grid.numeric)
         if values is not None:
             frame[name] = np.broadcast_to(values, (len(register.groups), len(modelled))).ravel()
 
@@ -61,21 +59,21 @@ def register_cells(
         register, rates_from(register, register.moves, np.where(exact >= 0, exact, exposure))
     )
     weight = np.stack(
-        [_by_flow(register, years, 1.0).ravel() for years in drift.lived.swapaxes(0, 1)], axis=1
+        [register.by_origin(years, 1.0).ravel() for years in drift.lived.swapaxes(0, 1)], axis=1
     )
 
     def means(rows: np.ndarray, weight: np.ndarray, information: np.ndarray) -> Cells:
-        moving: dict[str, Any] = {}
+        """A slot for each of ``rows``, with ``weight`` over (row, step of the period)."""
+        moving: dict[str, Span] = {}
         if "age" in spans:
-            moving["age"] = [
-                np.add.outer(bound[rows], MIDDLES * h).ravel() for bound in spans["age"]
-            ]
+            lower, upper = (np.add.outer(bound[rows], MIDDLES * h) for bound in spans["age"])
+            moving["age"] = lower.ravel(), upper.ravel()
         if "time" in spans:
-            start = spans["time"][0][rows]
-            moving["time"] = [np.add.outer(start, k * h).ravel() for k in (CUTS[:-1], CUTS[1:])]
+            cuts = np.add.outer(spans["time"][0][rows], CUTS * h)
+            moving["time"] = cuts[:, :-1].ravel(), cuts[:, 1:].ravel()
         slot = np.repeat(np.arange(len(rows)), STEPS)
-        given = frame.iloc[rows], flow[rows], crude[rows], information, moving
-        return grid.cells(*given, slot, weight.ravel(), even=False)
+        rates = frame.iloc[rows], flow[rows], crude[rows], information
+        return grid.cells(*rates, moving, slot, weight.ravel(), even=False)
 
     cells = means(np.arange(len(group)), weight, information)
     if len(cells.slot) == len(group):
@@ -88,24 +86,15 @@ def register_cells(
     return means(np.append(np.arange(len(group)), moves), weight, information), drift
 
 
-def _by_flow(register: Register, by_state: np.ndarray, for_arrivals: float) -> np.ndarray:
-    """Spread values over (group, modelled flow), by each move's origin."""
-    values = np.full((len(by_state), len(register.modelled)), for_arrivals, dtype=by_state.dtype)
-    values[:, : len(register.origin)] = by_state[:, register.origin]
-    return values
-
-
-def _column(
-    register: Register, name: str, numeric: bool, people: Table, flows: Table
-) -> np.ndarray | None:
+def _column(register: Register, name: str, numeric: bool) -> np.ndarray | None:
     """A term's column over (group, modelled flow), from whichever table has it."""
-    groups = register.groups
+    groups, people, flows = register.groups, register.people_table, register.flows_table
     if name in people or name in flows:
         table = people if name in people else flows
         values = table.numbers(name) if numeric else table.labels(name)
         rows = register.counts_row[:, register.modelled]
         if table is people:
-            rows = _by_flow(register, register.people_row, -1)
+            rows = register.by_origin(register.people_row, -1)
             rows = np.where(rows < 0, register.people_row.max(axis=1, keepdims=True), rows)
         return np.append(values, np.nan if numeric else "")[rows]
     if name != "cohort" or numeric or "age" not in groups or not register.followed:

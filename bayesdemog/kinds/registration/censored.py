@@ -16,16 +16,15 @@ Where a range is wide beside the people left, the likelihood adds up the ``compl
 themselves. An unreported move is summed out in the saddlepoint form.
 """
 
-from collections.abc import Callable
-from typing import Any
+from types import ModuleType
 
 import numpy as np
 from scipy.special import gammaln
 
 from bayesdemog.ctmc.count_ranges import poisson_ranges
 from bayesdemog.kinds.registration.completions import LARGE, completions, count_bounds
-from bayesdemog.kinds.registration.likelihood import TINY, RegisterLikelihood, saddle_by_draw
-from bayesdemog.kinds.registration.register import Register
+from bayesdemog.kinds.registration.likelihood import TINY, RegisterLikelihood
+from bayesdemog.kinds.registration.register import Array, Register
 
 # The expansion holds while a crowded state's exit rate is below this for each period, and while
 # an unreported move leaves the exit rates this near to those of the completion.
@@ -33,7 +32,12 @@ FASTEST, FURTHEST = 1.0, 0.2
 
 
 class CensoredRegisterLikelihood:
-    """A row is one completion of a group, and a factor is one count that a row leaves open."""
+    """The same interface as ``RegisterLikelihood``, for a register that has ``censoring``.
+
+    A *row* is one completion of a group, and a *factor* is one count that a row leaves open. A
+    row's log probability is its plain likelihood plus the logs of its factors, and a group's is the
+    log of the sum over its rows.
+    """
 
     def __init__(self, register: Register) -> None:
         censoring, modelled = register.censoring, register.modelled
@@ -44,6 +48,7 @@ class CensoredRegisterLikelihood:
         unreported = censoring.unreported & (most > 0) & register.followed
         self._rows = RegisterLikelihood(rows, unreported[self._group, : len(register.origin)])
 
+        # For each factor: its row and flow, its range as `poisson_ranges` takes it, and n.
         rounded = ~censoring.ranged & (censoring.base > 1)
         base = np.where(rounded, censoring.base, np.inf)
         opened = ((least < most) & ~summed & ~unreported)[:, modelled][self._group]
@@ -55,6 +60,7 @@ class CensoredRegisterLikelihood:
         # A count's mean within its range is μ times the ratio of these ranges' probabilities.
         self._one_fewer = (self._ranges - [1, 1, 1, 0]).clip([0, 0, -1, 0])
 
+        # The constant in each row's log probability, with W for the counts that it fixes.
         chance = 1 - np.abs(rows.counts - censoring.shown[self._group]) / base[self._group]
         self._offset = np.log(np.where(opened, 1, chance[:, modelled])).sum(axis=1)
         self._offset += (gammaln(self._rows.counts + 1) * opened).sum(axis=1)
@@ -77,49 +83,46 @@ class CensoredRegisterLikelihood:
         ]
         self.saturated = np.nanmax(self.pointwise(np.array(tried)[:, likely]), axis=0)
 
-    def _means(self, rates: Any, xp: Any) -> Any:
+    def _means(self, rates: Array, xp: ModuleType) -> Array:
         """Each factor's μ, for rates over (..., row, modelled flow)."""
         register, rows, moves = self.register, self._rows, len(self.register.origin)
-        at_risk = np.full(rows.counts.shape, rows.h)
-        at_risk[:, :moves] = rows.finite_exposure[:, register.origin]
+        at_risk = register.by_origin(rows.finite_exposure, rows.h)
         means = rates[..., self._row, self._flow] * at_risk[self._row, self._flow]
         if not register.followed:
             return means
-        fitted = rows.leavers / rows.finite_exposure.clip(TINY)
+        fitted = rows.register.leavers / rows.finite_exposure.clip(TINY)
         delta = (rates[..., :moves] @ register.leaving - fitted) * rows.h
-        into = np.vstack([register.entering, register.landing]).argmax(axis=1)[register.modelled]
+        into = register.entering.argmax(axis=1)[register.modelled]
         out_of = np.resize(register.origin, len(into))
         tilt = delta[..., self._row, out_of[self._flow]] * (self._flow < moves)
         tilt = (tilt - delta[..., self._row, into[self._flow]]) / 2
         # Far from the estimate the exponent levels off, so that it makes no second mode.
         return means * xp.exp(tilt / xp.sqrt(1 + tilt**2))
 
-    def _by_row(self, values: Any, xp: Any) -> Any:
+    def _by_row(self, values: Array, xp: ModuleType) -> Array:
         """From (..., factor) to (..., row, modelled flow), with zero for a count that is known."""
         return xp.concatenate([values, values[..., :1] * 0.0], axis=-1)[..., self._places]
 
-    def _crowding(self, more: Any) -> Any:
+    def _crowding(self, more: Array) -> Array:
         """The term of second order, for ``more`` of each flow than the row has."""
         register, rows, moves = self.register, self._rows, len(self.register.origin)
-        gains = np.vstack([register.entering - register.leaving, register.landing])
-        left, lived = more[..., :moves] @ register.leaving, more @ (gains[register.modelled] / 2)
+        left = more[..., :moves] @ register.leaving
+        lived = more @ (register.gains[register.modelled] / 2)
         years = rows.finite_exposure / rows.h + 1
         weight = register.leaving.any(axis=0) / years
-        return ((left - lived * (rows.leavers / years / 2)) * lived * weight).sum(axis=-1)
+        return ((left - lived * (rows.register.leavers / years / 2)) * lived * weight).sum(axis=-1)
 
-    def _values(
-        self, rates: Any, xp: Any, saddle: Callable[..., Any], ranges: Callable[..., Any]
-    ) -> Any:
+    def _values(self, rates: Array, xp: ModuleType) -> Array:
         """Each group's log probability, for rates over (..., group, modelled flow)."""
         rates = rates[..., self._group, :] + TINY
-        values = self._rows.kernel(rates, xp, saddle) + self._offset
+        values = self._rows.kernel(rates, xp) + self._offset
         if len(self._row):
             means = self._means(rates, xp) + TINY
-            chances = ranges(means, self._ranges)
+            chances = _log_ranges(means, self._ranges, xp)
             factors = chances + means - self._reference * xp.log(means)
             values = values + self._by_row(factors, xp).sum(axis=-1)
             if self.register.followed:
-                expected = means * xp.exp(ranges(means, self._one_fewer) - chances)
+                expected = means * xp.exp(_log_ranges(means, self._one_fewer, xp) - chances)
                 # At a huge mean the difference has no digits left.
                 expected = xp.where(expected < self._ranges[:, 1], expected, self._ranges[:, 1])
                 values = values + self._crowding(self._by_row(expected - self._reference, xp))
@@ -133,31 +136,28 @@ class CensoredRegisterLikelihood:
         """The groups whose expansion is poor at these rates, over (group, modelled flow)."""
         rows, register = self._rows, self.register
         fitted = rates[self._group, : len(register.origin)] @ register.leaving * rows.h
-        assumed = rows.leavers / rows.finite_exposure.clip(TINY) * rows.h
+        assumed = rows.register.leavers / rows.finite_exposure.clip(TINY) * rows.h
         poor = self._crowded & (np.maximum(fitted, assumed) > FASTEST)
         poor |= self._adrift[:, None] & (np.abs(fitted - assumed) > FURTHEST) & (rows.exposure > 0)
         return np.unique(self._group[poor.any(axis=1)])
 
-    def graph(self, rates: Any) -> Any:
-        """:meth:`pointwise` in PyTensor, for rates over (group, modelled flow)."""
-        import pytensor.tensor as pt
-
-        from bayesdemog.kinds.registration.ops import LogG, PoissonRanges
-
-        def ranges(means: Any, ends: np.ndarray) -> Any:
-            return PoissonRanges()(means[:, None], ends)[0]
-
-        return self._values(rates, pt, lambda *given: LogG()(*given)[0], ranges)
-
-    def pointwise(self, rates: np.ndarray) -> np.ndarray:
-        """Each group's log probability, for rates over (draw, group, modelled flow)."""
-
-        def ranges(means: np.ndarray, ends: np.ndarray) -> np.ndarray:
-            return np.array([poisson_ranges(draw[:, None].copy(), ends)[0] for draw in means])
-
+    def pointwise(self, rates: Array, xp: ModuleType = np) -> Array:
+        """Each group's log probability, for rates as ``RegisterLikelihood.pointwise`` takes."""
+        if xp is not np:
+            return self._values(rates, xp)
+        # A group may have many rows, so fewer draws go at once.
         step = max(1, len(rates) * len(self.counts) // len(self._group))
         batches = (rates[start : start + step] for start in range(0, len(rates), step))
-        return np.concatenate([self._values(part, np, saddle_by_draw, ranges) for part in batches])
+        return np.concatenate([self._values(batch, np) for batch in batches])
+
+
+def _log_ranges(means: Array, ranges: np.ndarray, xp: ModuleType) -> Array:
+    """log Σ W(N)·Poisson(N | μ) over each factor's range, for means over (..., factor)."""
+    if xp is np:
+        return np.array([poisson_ranges(draw[:, None].copy(), ranges)[0] for draw in means])
+    from bayesdemog.kinds.registration.ops import PoissonRangesOp
+
+    return PoissonRangesOp()(means[:, None], ranges)
 
 
 def _peaks(least: np.ndarray, most: np.ndarray) -> np.ndarray:

@@ -1,42 +1,38 @@
 """Whether the rates fit a register, and whether its likelihood suits them."""
 
-from typing import TYPE_CHECKING
-
 import numpy as np
 import pandas as pd
-from scipy.special import chdtri
 
 from bayesdemog.errors import plural
-from bayesdemog.kind import Finding
+from bayesdemog.kind import UNCHECKED, Finding
 from bayesdemog.kinds import misfit
+from bayesdemog.kinds.registration.censored import CensoredRegisterLikelihood
 from bayesdemog.kinds.registration.drift import Drift
+from bayesdemog.kinds.registration.likelihood import RegisterLikelihood
 from bayesdemog.kinds.registration.register import Register
 from bayesdemog.tables.censoring import mean_within
-
-if TYPE_CHECKING:
-    from bayesdemog.kinds.registration.censored import CensoredRegisterLikelihood
-    from bayesdemog.kinds.registration.likelihood import RegisterLikelihood
 
 DRAWS = 200
 # A bias of this many standard errors takes a 95% interval's coverage down to 92%.
 STEEP = 0.5
-STEP = 1e-5
+STEP = 1e-5  # in a log rate, for a central difference
 
 
 def fit(
-    likelihood: "RegisterLikelihood | CensoredRegisterLikelihood",
+    likelihood: RegisterLikelihood | CensoredRegisterLikelihood,
     name: str,
     rates: np.ndarray,
     pointwise: np.ndarray,
     free_values: int,
 ) -> list[Finding]:
-    """``rates`` is over (draw, group, flow). ``pointwise`` is each group's mean log-likelihood.
+    """The test of the deviance, and that of the residuals by classification.
 
-    ``free_values`` counts the effects that no other data and no learnt scale hold.
+    ``rates`` is over (draw, group, modelled flow), and ``pointwise`` is each group's mean
+    log-likelihood. ``free_values`` counts the effects that no other data and no learnt scale hold.
+    If they make a saturated model, a good fit shows nothing, and the finding says so.
     """
-    register, moves = likelihood.register, len(likelihood.register.origin)
-    counted = _reported(register)
-    counted[:, :moves] &= likelihood.exposure[:, register.origin] > 0
+    register = likelihood.register
+    counted = register.reported & (register.by_origin(likelihood.exposure, register.length) > 0)
     few = rates[:: max(1, len(rates) // misfit.DRAWS)]
     findings = [
         _dispersion(register, name, 2 * (likelihood.saturated - pointwise), counted.sum()),
@@ -45,18 +41,11 @@ def fit(
     saturated = free_values >= counted.sum() and _free(rates[:, counted])
     if saturated and all(finding.ok for finding in findings):
         text = (
-            f'Not checked: the terms give each of the {plural(counted.sum(), "count")} in "{name}" '
+            f'{UNCHECKED}the terms give each of the {plural(counted.sum(), "count")} in "{name}" '
             "a rate of its own, so they would fit any data."
         )
         return [Finding("fit", True, text)]
     return findings
-
-
-def _reported(register: Register) -> np.ndarray:
-    """Over (group, modelled flow)."""
-    if register.censoring is None:
-        return np.ones((len(register.groups), len(register.modelled)), dtype=bool)
-    return ~register.censoring.unreported[:, register.modelled]
 
 
 def _free(rates: np.ndarray) -> bool:
@@ -67,10 +56,9 @@ def _free(rates: np.ndarray) -> bool:
 
 
 def _dispersion(register: Register, name: str, deviance: np.ndarray, cells: int) -> Finding:
+    """Whether the groups' deviances add up to more than chance allows for so many counts."""
     summary = f"deviance {deviance.sum():,.1f} on {plural(cells, 'count')}"
-    # A Poisson count's expected deviance is at most 1.16. A choice of two ranges can have 2·log 2.
-    most = 1.16 if register.censoring is None else 1.39
-    if cells == 0 or deviance.sum() <= chdtri(most * cells, 0.001):
+    if cells == 0 or deviance.sum() <= misfit.deviance_limit(cells, register.censoring is not None):
         return Finding("fit", True, f'The rates fit "{name}" ({summary}).')
     text = (
         f'The counts in "{name}" vary more than the terms allow ({summary}), most of all'
@@ -81,17 +69,17 @@ def _dispersion(register: Register, name: str, deviance: np.ndarray, cells: int)
 
 
 def _residuals(
-    likelihood: "RegisterLikelihood | CensoredRegisterLikelihood", rates: np.ndarray
+    likelihood: RegisterLikelihood | CensoredRegisterLikelihood, rates: np.ndarray
 ) -> misfit.Residuals:
     """A count less its rate times the person-years has the variance of a Poisson count.
 
-    With stocks, the person-years to expect follow from the likelihood's slope in the rate of exit.
-    A censored count is taken at its mean within its range.
+    With stocks, the person-years to expect follow from the likelihood's slope in the exit rate:
+    q·E[L | N] = leavers − ∂ log p / ∂ log q. A censored count is taken at its mean within its
+    range.
     """
-    register, moves = likelihood.register, len(likelihood.register.origin)
-    expected = rates * register.length
-    expected[..., :moves] = rates[..., :moves] * likelihood.exposure[:, register.origin]
-    reported, counts = _reported(register), likelihood.counts
+    register, counts = likelihood.register, likelihood.counts
+    expected = rates * register.by_origin(likelihood.exposure, register.length)
+    reported = register.reported
     if register.censoring is not None:
         ends = [
             end[:, register.modelled]
@@ -109,9 +97,8 @@ def _residuals(
             leavers[..., None] * shares / shares.sum(axis=-1, keepdims=True).clip(1e-300)
         )
     group, column = np.indices(rates.shape[1:]).reshape(2, -1)
-    flows = [register.flows[k] for k in register.modelled]
-    sides = np.array([(flow.origin or flow.component, flow.destination) for flow in flows], object)
-    labels = pd.DataFrame(sides[column], columns=misfit.SIDES, dtype=object)
+    sides = register.sides[register.modelled[column]]
+    labels = pd.DataFrame(sides, columns=misfit.SIDES, dtype=object)
     labels = labels.join(register.groups.iloc[group].reset_index(drop=True))
     mean = expected.mean(axis=0).ravel()
     base = register.censoring.base if register.censoring else 1
@@ -119,8 +106,8 @@ def _residuals(
     return misfit.Residuals(labels, counts.ravel(), mean, mean + rounding)
 
 
-def strain(likelihood: "CensoredRegisterLikelihood", name: str, rates: np.ndarray) -> list[Finding]:
-    """``rates`` is over (draw, group, flow)."""
+def strain(likelihood: CensoredRegisterLikelihood, name: str, rates: np.ndarray) -> list[Finding]:
+    """A failed finding if the expansion is poor at the median of rates over (draw, group, flow)."""
     if not len(groups := likelihood.strained(np.median(rates, axis=0))):
         return []
     text = (
@@ -132,8 +119,9 @@ def strain(likelihood: "CensoredRegisterLikelihood", name: str, rates: np.ndarra
     return [Finding("fit", False, text)]
 
 
-def steepness(drift: Drift, register: Register, name: str, slots: np.ndarray) -> list[Finding]:
-    expected, error = drift.errors(slots)
+def steepness(drift: Drift, name: str, slots: np.ndarray) -> list[Finding]:
+    """A failed finding if the drift's first-order correction leaves too large a bias."""
+    register, (expected, error) = drift.register, drift.errors(slots)
     # Cohorts that share a term add up their errors.
     each, pooled = (
         np.abs(a) / np.sqrt(b + 1)

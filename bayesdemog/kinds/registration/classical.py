@@ -1,4 +1,14 @@
-"""The linear, approximate and exact estimators of Keilman and Gill."""
+"""The linear, approximate and exact estimators of Keilman and Gill (1986).
+
+Each estimates a rate by occurrences over exposure, M[i,j] = N[i,j] / L[i]. They differ in the
+person-years L and the transition matrix P, for an opening stock Y and a period of length h:
+
+    linear        L = h·(Y + Y_end)/2          P = (I − hM/2)⁻¹(I + hM/2)
+    approximate   L = h·(Y + Y_end)/2          P = exp(hM)
+    exact         L = Y·∫₀ʰ exp(Ms) ds         P = exp(hM)
+
+The exact L depends on M, so it is a fixed point. The likelihood is expanded around it too.
+"""
 
 import numpy as np
 import pandas as pd
@@ -17,27 +27,27 @@ TOLERANCE = 1e-10
 
 
 def linear_exposure(register: Register) -> np.ndarray:
+    """L = h·(Y + Y_end)/2, over (group, state)."""
     return register.length * (register.people + register.closing) / 2
 
 
 def rates_from(register: Register, moves: np.ndarray, exposure: np.ndarray) -> np.ndarray:
-    """Occurrences over exposure, with zero for a move that nobody made."""
+    """M = N/L over (group, move), with zero for a move that nobody made."""
     with np.errstate(divide="ignore"):
         return moves / np.where(moves > 0, exposure[..., register.origin], 1.0)
 
 
-def generators(register: Register, rates: np.ndarray) -> np.ndarray:
-    size = len(register.states.order)
-    q = np.zeros((len(rates), size, size))
-    q[:, register.origin, register.destination] = rates
-    return q - np.eye(size) * q.sum(axis=-1, keepdims=True)
+def with_source(
+    register: Register, groups: np.ndarray, rates: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
+    """The opening stocks and the generators, with a last state that is the source of arrivals.
 
-
-def fed(register: Register, groups: np.ndarray, rates: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """The opening stocks and generators, with a last state that feeds in arrivals for ever."""
+    The source's row has no diagonal entry, so it never runs down and its people come evenly.
+    ``rates`` is over (group, move), for the given ``groups``.
+    """
     arrivals = register.arrivals[groups]
     total = np.maximum(arrivals.sum(axis=1, keepdims=True), 1e-300)
-    q = np.pad(generators(register, rates), ((0, 0), (0, 1), (0, 1)))
+    q = np.pad(register.generators(rates), ((0, 0), (0, 1), (0, 1)))
     q[:, -1, :-1] = arrivals / total / register.length
     return np.hstack([register.people[groups], total]), q
 
@@ -45,17 +55,19 @@ def fed(register: Register, groups: np.ndarray, rates: np.ndarray) -> tuple[np.n
 def expected_exposure(
     register: Register, groups: np.ndarray, rates: np.ndarray, until: np.ndarray
 ) -> np.ndarray:
-    """Person-years up to each time, over (group, time, state). Arrivals come evenly."""
-    start, q = fed(register, groups, rates)
+    """Y·∫exp(Ms)ds up to each time, over (group, time, state), with the years of arrivals."""
+    start, q = with_source(register, groups, rates)
     return np.einsum("gi,gtij->gtj", start, exponential(q[:, None], until, True))[..., :-1]
 
 
 def exact_exposure(register: Register) -> np.ndarray:
-    """The fixed point of L = Y·∫exp(Ms)ds with M = N/L; NaN for a group where none is found.
+    """The fixed point of L = Y·∫exp(Ms)ds with M = N/L, over (group, state).
 
-    No finite rate leaves a state empty, so such a state gets the exposure of ``INSTANT``.
+    It is found by iteration, or failing that by Levenberg-Marquardt on log L, and is NaN for a
+    group where both fail. No finite rate leaves a state empty, so such a state gets the exposure
+    that gives it the rate ``INSTANT``.
     """
-    leavers, h = register.moves @ register.leaving, register.length
+    leavers, h = register.leavers, register.length
     pinned, least = register.emptied, leavers * h / INSTANT
     free = (leavers > 0) & ~pinned
 
@@ -104,7 +116,7 @@ def estimate(register: Register, method: str, spec: Rates) -> Estimate:
     exposure = register.people.copy()
     if register.followed:
         exposure = exact_exposure(register) if method == "exact" else linear_exposure(register)
-    leavers = register.moves @ register.leaving
+    leavers = register.leavers
     unbounded = register.emptied if register.followed and method == "exact" else exposure == 0
     unbounded = unbounded & (leavers > 0) & ~lost[:, None]
     rates = rates_from(
@@ -115,7 +127,7 @@ def estimate(register: Register, method: str, spec: Rates) -> Estimate:
     rates[failed], rates[partial], exposure[lost] = np.nan, 0.0, np.nan
     unseen = (exposure == 0) & (leavers == 0) & register.leaving.any(axis=0)
 
-    q = generators(register, rates)
+    q = register.generators(rates)
     if method == "linear":
         eye = np.eye(len(order))
         matrices = np.linalg.solve(eye - h * q / 2, eye + h * q / 2)
@@ -134,9 +146,8 @@ def estimate(register: Register, method: str, spec: Rates) -> Estimate:
     )
 
     flows = register.modelled
-    at_risk = np.hstack([exposure[:, register.origin], np.full((len(q), len(register.flows)), h)])
-    at_risk, counts = at_risk[:, : len(register.flows)][:, flows], register.counts[:, flows]
-    counts = np.where((hidden | lost[:, None])[:, flows], np.nan, counts)
+    at_risk = register.by_origin(exposure, h)
+    counts = np.where(hidden | lost[:, None], np.nan, register.counts)[:, flows]
     group, column = np.indices(counts.shape).reshape(2, -1)
     table = rate_labels(register.flows, flows[column], register.groups.iloc[group], spec.unit)
     with np.errstate(divide="ignore", invalid="ignore"):
@@ -174,6 +185,7 @@ def _hidden(register: Register) -> tuple[np.ndarray, float]:
 
 
 def _long(register: Register, values: np.ndarray, sides: list[str], name: str) -> pd.DataFrame:
+    """A long table of values over (group, *sides), where each of ``sides`` is an axis of states."""
     group, *states = np.indices(values.shape).reshape(values.ndim, -1)
     order = np.array(register.states.order)
     frame = pd.DataFrame({side: order[state] for side, state in zip(sides, states, strict=True)})
@@ -182,6 +194,7 @@ def _long(register: Register, values: np.ndarray, sides: list[str], name: str) -
 
 
 def _warn_of(register: Register, flagged: np.ndarray, cause: str) -> None:
+    """One warning for each state that is ``flagged`` in any group, over (group, state)."""
     for state in np.flatnonzero(flagged.any(axis=0)):
         first, *others = np.flatnonzero(flagged[:, state]).tolist()
         more = f" The same holds in {plural(len(others), 'more group')}." if others else ""

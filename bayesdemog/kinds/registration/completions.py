@@ -1,23 +1,19 @@
 """Whole numbers that a register's censored, rounded and unreported counts could have been.
 
-A cohort's counts are tied, since nobody leaves a state twice without coming back. Where a range
-is wide beside the people who are left, the likelihood sums over every completion of the table.
+A *completion* of a cohort gives each of its counts one value within its range. The counts are
+tied, since nobody leaves a state twice without coming back. Where a range is wide beside the
+people who are left, the likelihood sums over every completion.
 """
-
-from __future__ import annotations
 
 import itertools
 from dataclasses import replace
-from typing import TYPE_CHECKING, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 from scipy.optimize import Bounds, LinearConstraint, milp
 
-from bayesdemog.tables.censoring import range_text
-from bayesdemog.tables.table import Table
-
-if TYPE_CHECKING:
-    from bayesdemog.kinds.registration.register import Register
+from bayesdemog.kinds.registration.register import Register
+from bayesdemog.tables.censoring import Censoring, range_text
 
 # A range is summed over if width × max(width, NARROW) exceeds this share of the people left.
 STRAIN, NARROW = 1.0, 10
@@ -29,15 +25,15 @@ WIDEST = 20  # of the ranges that may be approximated where they should be summe
 
 
 class Completions(NamedTuple):
-    """``register`` has a group for each completion. A group's are together, in its order."""
+    """The completions of every group. A group with no range to sum over has one."""
 
-    register: Register
-    group: np.ndarray
+    register: Register  # with a row for each completion, in the order of their groups
+    group: np.ndarray  # of each completion
     summed: np.ndarray  # (group, flow): the counts that differ between completions
 
 
 def count_bounds(register: Register) -> tuple[np.ndarray, np.ndarray]:
-    """The least and the most that each count can be, given the people who could make the move."""
+    """The least and the most of each count, over (group, flow), given who could make the move."""
     assert register.censoring is not None
     least, most = register.censoring.bounds()
     unmodelled = ~np.isin(np.arange(least.shape[1]), register.modelled)
@@ -45,10 +41,9 @@ def count_bounds(register: Register) -> tuple[np.ndarray, np.ndarray]:
     moves, origin = len(register.origin), register.origin
     if register.followed:
         finite = most.clip(max=1e15)
-        came = register.people + finite[:, moves:] @ register.landing
-        reached = register.reached(came, finite[:, :moves])
-        spare = came + finite[:, :moves] @ register.entering - least[:, :moves] @ register.leaving
-        room = np.floor(spare * reached + 1e-9)[:, origin].clip(0)
+        # The people who could leave each state, beyond the fewest that must.
+        spare = register.people + finite @ register.entering - least[:, :moves] @ register.leaving
+        room = np.floor(spare * register.reached(finite) + 1e-9)[:, origin].clip(0)
         room[register.censoring.unreported[:, :moves] & (room > 0)] = np.inf
     else:
         room = np.where(register.people[:, origin] > 0, np.inf, 0)
@@ -65,8 +60,8 @@ def with_likely_counts(register: Register) -> Register:
     size[:, :moves] = register.people[:, register.origin]
     counts = register.censoring.pooled_guess(size)
     counts = np.where(least < most, counts.round(), counts).clip(least, most)
-    likely = replace(register, counts=counts.copy())
-    for group in np.flatnonzero(~likely.possible).tolist() if register.followed else ():
+    possible = replace(register, counts=counts).possible
+    for group in np.flatnonzero(~possible & register.followed).tolist():
         nearest = _nearest_possible(register, group, counts[group], least[group], most[group])
         counts[group] = least[group] if nearest is None else nearest
     return replace(register, counts=counts)
@@ -75,8 +70,11 @@ def with_likely_counts(register: Register) -> Register:
 def _nearest_possible(
     register: Register, group: int, target: np.ndarray, least: np.ndarray, most: np.ndarray
 ) -> np.ndarray | None:
-    """Counts within the bounds that leave no stock negative, and that somebody could have made."""
-    gains = np.vstack([register.entering - register.leaving, register.landing]).T
+    """Counts within the bounds that leave no stock negative, and that somebody could have made.
+
+    An integer programme minimises Σ|N − target|. Its unknowns are each count's rise and fall.
+    """
+    gains = register.gains.T
     # The second try opens every route that can be opened.
     for goal in (target, target.clip(1).clip(least, most)) if (least < most).any() else ():
         solution = milp(
@@ -95,15 +93,19 @@ def _nearest_possible(
     return None
 
 
-def strains(register: Register) -> np.ndarray:
-    """Over (group, flow), how much a count's range matters to the cohort's other counts."""
+def _strains(register: Register) -> np.ndarray:
+    """Over (group, flow), how much a count's range matters to the cohort's other counts.
+
+    That is width × max(width, NARROW) / (1 + people), where the people are the closing stock of the
+    count's origin or destination, whichever is less. A state that nobody can leave sets no limit.
+    """
     assert register.censoring is not None
     if not register.followed:
         return np.zeros(register.counts.shape)
     (least, most), moves = count_bounds(register), len(register.origin)
     width = np.where(register.censoring.unreported, 0, most - least).clip(max=1e15)
     left = np.where(register.leaving.any(axis=0), register.closing + 1, np.inf)
-    room = left[:, np.vstack([register.entering, register.landing]).argmax(axis=1)]
+    room = left[:, register.entering.argmax(axis=1)]
     room[:, :moves] = np.minimum(room[:, :moves], left[:, register.origin])
     # Beside an unreported move, nobody knows how many are left.
     unknown = (register.censoring.unreported & (most > 0)).any(axis=1, keepdims=True)
@@ -111,9 +113,9 @@ def strains(register: Register) -> np.ndarray:
     return width * np.maximum(width, NARROW) / room
 
 
-def summed_counts(register: Register) -> tuple[np.ndarray, np.ndarray]:
+def _summed_counts(register: Register) -> tuple[np.ndarray, np.ndarray]:
     """Over (group, flow): the counts to sum over, and those that should be but are too many."""
-    (least, most), strain = count_bounds(register), strains(register)
+    (least, most), strain = count_bounds(register), _strains(register)
     allowed, summed = min(MOST_COMPLETIONS, MOST_MOVES / len(register.origin)), strain > STRAIN
     for group in np.flatnonzero(summed.any(axis=1)):
         size = 1.0
@@ -124,16 +126,14 @@ def summed_counts(register: Register) -> tuple[np.ndarray, np.ndarray]:
     return summed, (strain > STRAIN) & ~summed
 
 
-def note_ranges(register: Register, flows: Table) -> None:
-    """Say what is not known exactly, and refuse a range that the likelihood cannot follow."""
-    censoring, moves = register.censoring, len(register.origin)
-    assert censoring is not None
-    register.notes += [f"{flows.name}: {line}." for line in censoring.describe()]
+def check_ranges(register: Register, censoring: Censoring) -> None:
+    """Warn of a range that overlaps the published counts, and refuse one too wide to follow."""
+    flows, moves = register.flows_table, len(register.origin)
     absent = (register.counts_row[:, :moves] < 0) & (register.people[:, register.origin] > 0)
     censoring.warn_of_overlap(flows.name, int(absent.sum()))
     if not (register.followed and register.possible.all()):
         return
-    (least, most), (_, rough) = count_bounds(register), summed_counts(register)
+    (least, most), (_, rough) = count_bounds(register), _summed_counts(register)
     for group, flow in np.argwhere(rough & (most - least > WIDEST))[:1]:
         ends = range_text(censoring.lower[group, flow], censoring.upper[group, flow])
         raise flows.error(
@@ -143,17 +143,9 @@ def note_ranges(register: Register, flows: Table) -> None:
         )
 
 
-def closing_doubt(register: Register) -> np.ndarray:
-    """How far each closing stock may be from the one that the likely counts give."""
-    if register.censoring is None:
-        return np.zeros(register.people.shape)
-    least, most = register.censoring.bounds()
-    touched = np.vstack([register.entering + register.leaving, register.landing])
-    return (most - least).clip(max=1e15) @ touched
-
-
 def completions(register: Register) -> Completions:
-    (least, most), (summed, _) = count_bounds(register), summed_counts(register)
+    """Every possible combination of the counts that are summed over, for each group."""
+    (least, most), (summed, _) = count_bounds(register), _summed_counts(register)
     parts = list(register.counts[:, None])
     for group in np.flatnonzero(summed.any(axis=1)).tolist():
         flows = np.flatnonzero(summed[group])

@@ -6,19 +6,20 @@ later, and have lived longer in it. To first order that multiplies state i's rat
 
     exp(Σ_f K[f,i]·(late[f] / m[f] − 1)),
 
-where ``late`` is the mean with each person-year weighted by its time. K is worked out once, at
-the crude rates. Inside, time is measured in periods.
+where the sum is over the moves, and ``late`` is the mean rate with each person-year weighted by
+its time since the start. K is worked out once, at the crude rates. Inside, time is measured in
+periods.
 """
 
 from functools import cached_property
-from typing import Any
+from types import ModuleType
 
 import numpy as np
 from scipy.special import roots_sh_legendre
 
 from bayesdemog.ctmc.exponential import exponential
-from bayesdemog.kinds.registration.classical import expected_exposure, fed, generators
-from bayesdemog.kinds.registration.register import Register
+from bayesdemog.kinds.registration.classical import expected_exposure, with_source
+from bayesdemog.kinds.registration.register import Array, Register
 
 STEPS = 20  # into which a period is cut, to follow a cohort as it ages
 CUTS = np.linspace(0, 1, STEPS + 1)
@@ -29,25 +30,30 @@ BIRTHDAYS = 4
 
 
 class Drift:
-    """``crude`` is over (group, move)."""
+    """The correction for one register, linearised at the ``crude`` rates over (group, move)."""
 
     def __init__(self, register: Register, crude: np.ndarray) -> None:
         self.register, self.crude, h = register, crude, register.length
         lived = expected_exposure(register, np.arange(len(crude)), crude, CUTS * h)
         lived = np.diff(lived, axis=1) / h
-        # Over (group, step, state).
+        # The person-years in each step, over (group, step, state).
         self.lived = np.maximum(lived, 1e-9 * lived.sum(axis=1, keepdims=True) + 1e-100)
         self.years = self.lived.sum(axis=1)
+        # Their mean time, over (group, state).
         self.centre = MIDDLES @ self.lived / self.years
         # How much later the weights of ``late`` are centred.
         self.lag = MIDDLES**2 @ self.lived / (MIDDLES @ self.lived) - self.centre
 
     @cached_property
     def _matrix(self) -> np.ndarray:
-        """K, over (group, move, state)."""
+        """K, over (group, move, state).
+
+        A trend in a move's rate changes each state's log person-years by ``tilted``. A constant
+        rise in a state's exit rates changes the log flows by ``response``. K = tilted·response⁺.
+        """
         register, h = self.register, self.register.length
         origin, destination = register.origin, register.destination
-        ahead = exponential(generators(register, self.crude * h)[:, None], 1 - MIDDLES, True)
+        ahead = exponential(register.generators(self.crude * h)[:, None], 1 - MIDDLES, True)
 
         def gained(weights: np.ndarray) -> np.ndarray:
             """The person-years that each state gains, if a move's rate rises by these shares."""
@@ -62,14 +68,15 @@ class Drift:
         matrix = (tilted * left) @ np.linalg.pinv(response, FLAT / values[:, 0])
         return np.where(np.abs(matrix) > SMALLEST, matrix.clip(-LARGEST, LARGEST), 0.0)
 
-    def _split(self, slots: Any) -> tuple[Any, Any]:
+    def _split(self, slots: Array) -> tuple[Array, Array]:
+        """The mean rates over (..., group, modelled flow), and ``late`` over (..., group, move)."""
         groups, flows = len(self.crude), len(self.register.modelled)
         lead = [slots.shape[k] for k in range(slots.ndim - 1)]
         mean = slots[..., : groups * flows].reshape((*lead, groups, flows))
         return mean, slots[..., groups * flows :].reshape((*lead, *self.crude.shape))
 
-    def constant(self, slots: Any, xp: Any) -> Any:
-        """Rates over (..., group, modelled flow), from the means and then the moves' ``late``."""
+    def constant(self, slots: Array, xp: ModuleType) -> Array:
+        """The equivalent constant rates, over (..., group, modelled flow)."""
         (mean, late), origin = self._split(slots), self.register.origin
         move_rates = mean[..., : len(origin)]
         shift = (((late - move_rates) / (move_rates + 1e-100))[..., None] * self._matrix).sum(
@@ -81,9 +88,10 @@ class Drift:
         return xp.concatenate([move_rates * factor, mean[..., len(origin) :]], axis=-1)
 
     def errors(self, slots: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """The expected flows at the constant rates, and how far that is from the true ones.
+        """The expected flows at the constant rates, and their errors, both over (group, move).
 
-        For those, everybody is taken to pass one break, at moments that are spread evenly.
+        The true flows are taken to be those of rates that jump once, at a birthday that is uniform
+        over the period. A Gauss-Legendre rule integrates over it.
         """
         register, (mean, late) = self.register, self._split(slots)
         origin, h = register.origin, register.length
@@ -91,7 +99,9 @@ class Drift:
         first = mean[:, : len(origin)] - slope * self.centre[:, origin]
         before, after = first.clip(0), (first + slope).clip(0)
         true, everyone = np.zeros(first.shape), np.arange(len(first))
-        (start, early), (_, later) = (fed(register, everyone, rates) for rates in (before, after))
+        (start, early), (_, later) = (
+            with_source(register, everyone, rates) for rates in (before, after)
+        )
         for moment, weight in zip(*roots_sh_legendre(BIRTHDAYS), strict=True):
             people = start
             for rates, q, span in ((before, early, moment * h), (after, later, (1 - moment) * h)):

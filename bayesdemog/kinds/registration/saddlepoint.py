@@ -1,7 +1,9 @@
 """The saddlepoint form of a cohort's likelihood, on plain arrays, for a period of length one.
 
-p(N | Q) = ∏ Q[i,j]^N[i,j] · G(q), where G is the coefficient of ∏ w^N in the generating
-function Z. At the w for which the expected counts are N, with H their covariance,
+The counts N have the probability p(N | Q) = ∏ Q[i,j]^N[i,j] · G(q), where q holds the exit rates.
+G is the coefficient of ∏ w^N in the generating function Z(w, q) of :mod:`ctmc.moments`. At the
+saddlepoint, the w for which the expected counts are N, let H be their covariance. Then, after
+Daniels (1954),
 
     log G ≈ log Z(w, q) − Σ N·log w − ½·log det(I + 2πH).
 
@@ -12,9 +14,11 @@ A move whose count is unreported is summed out of Z exactly, by holding its w at
 """
 
 import math
+from typing import NamedTuple
 
 import numpy as np
 
+from bayesdemog._kernels.arrays import Float2D, Int1D
 from bayesdemog._kernels.jit import jit
 from bayesdemog.ctmc.moments import Cohort, flow_moments
 
@@ -25,11 +29,24 @@ CEILING = 500.0
 MOST_MOVES_CORRECTED = 30
 
 
+class CohortCounts(NamedTuple):
+    """What is known of some cohorts."""
+
+    origin: Int1D  # of each move
+    destination: Int1D
+    moves: Float2D  # (cohort, move): N, or NaN if unreported
+    start: Float2D  # (cohort, move): a guess at log w
+    opening: Float2D  # (cohort, state), as are the next two
+    arriving: Float2D
+    closing: Float2D
+
+
 @jit(error_model="numpy")
 def _solve(matrix: np.ndarray, right: np.ndarray, scale: float, shift: float) -> float:
     """Overwrite ``right`` with (scale·matrix + shift·I)⁻¹·right. Return the log determinant.
 
-    Pivots are floored, since counts that a closing stock of zero ties have no variance.
+    This is Gaussian elimination on the leading rows and columns of ``matrix``, as many as ``right``
+    has. Pivots are floored, since counts that a closing stock of zero ties have no variance.
     """
     size, log_det = len(right), 0.0
     a = np.empty((size, size))
@@ -53,9 +70,10 @@ def _solve(matrix: np.ndarray, right: np.ndarray, scale: float, shift: float) ->
 
 @jit(error_model="numpy")
 def _find_saddle(cohort: Cohort, counts: np.ndarray, q: np.ndarray, logs: np.ndarray) -> float:
-    """Move ``logs`` to log w, by Newton's method in a trust radius. Return the leading term.
+    """Move ``logs`` to log w, and return log Z − Σ N·log w there, or NaN if that fails.
 
-    Those beyond the ``counts`` belong to unreported moves, and stay as they are.
+    The function is convex in log w, and is minimised by Newton's method in a trust region. The
+    ``logs`` beyond the ``counts`` belong to unreported moves, and stay as they are.
     """
     moves, total = len(counts), counts.sum()
     best, radius, reach, decrement = np.inf, 2.0, 0.0, np.inf
@@ -95,6 +113,7 @@ def _cohort_log_g(
     """log G. On entry ``slope`` marks what needs a derivative, and on exit holds it.
 
     It has an entry for the log rate of each unreported move, and then for each state's exit rate.
+    The leading term is stationary in w, so its derivatives are the means of N and −L at the saddle.
     """
     moves, unreported = len(counts), len(logs) - len(counts)
     value = _find_saddle(cohort, counts, q, logs)
@@ -127,54 +146,60 @@ def _cohort_log_g(
 
 
 @jit(error_model="numpy")
-def log_g(
-    q: np.ndarray, edges: np.ndarray, counts: np.ndarray, people: np.ndarray, start: np.ndarray
-) -> tuple[np.ndarray, np.ndarray]:
-    """log G for each cohort, and its gradient in the exit rates ``q`` of the states that have any.
+def log_g(parameters: Float2D, data: CohortCounts) -> tuple[np.ndarray, np.ndarray]:
+    """log G for each cohort, and its gradient in that cohort's row of ``parameters``.
 
-    ``edges`` holds each move's origin and destination. ``people`` holds each cohort's opening
-    stock, arrivals and closing stock. ``start`` is a guess at log w. If any of the ``counts`` is
-    NaN, for unreported, then ``q`` goes on with the log rate of every move.
+    A row holds each state's exit rate q. If any count is unreported, it goes on with the log rate
+    of every move. A state that no move leaves gets no gradient.
+
+    Each q is levelled off to q·keep, with keep = (1 + (q/CEILING)⁸)^(−1/8). The rates out of that
+    state are scaled alike, which adds their counts times log keep.
     """
-    cohorts, size, moves = len(q), people.shape[2], edges.shape[1]
-    values, gradient = np.zeros(cohorts), np.zeros(q.shape)
-    for g in range(cohorts):
+    counts, size, moves = data.moves, data.opening.shape[1], len(data.origin)
+    values, gradient = np.zeros(len(counts)), np.zeros(parameters.shape)
+    for g in range(len(counts)):
         # The moves that were made come first, and then the unreported ones.
         order, made, used = np.empty(moves, np.int64), 0, 0
-        leavers, ends, held, keep = np.zeros(size), np.zeros(size), np.zeros(size), np.ones(size)
+        leavers, ends, levelled, keep = (
+            np.zeros(size),
+            np.zeros(size),
+            np.zeros(size),
+            np.ones(size),
+        )
         for m in range(moves):
-            gradient[g, edges[0, m]] = 1.0
+            gradient[g, data.origin[m]] = 1.0
             if counts[g, m] > 0:
                 order[made], made, used = m, made + 1, used + 1
-                leavers[edges[0, m]] += counts[g, m]
+                leavers[data.origin[m]] += counts[g, m]
         for m in range(moves):
             if math.isnan(counts[g, m]):
                 order[used], used = m, used + 1
-                ends[edges[0, m]] = ends[edges[1, m]] = 1.0
+                ends[data.origin[m]] = ends[data.destination[m]] = 1.0
+        # ``ends`` marks the states in which anybody can have ended.
         unreported = used - made
         slope = np.ones(unreported + size)
         for i in range(size):
-            ends[i] = ends[i] > 0 or people[g, 2, i] > 0
+            ends[i] = ends[i] > 0 or data.closing[g, i] > 0
             if ends[i] or leavers[i]:
-                keep[i] = (1 + min(q[g, i] / CEILING, 1e30) ** 8) ** -0.125
-                held[i] = min(q[g, i] * keep[i], CEILING)
+                keep[i] = (1 + min(parameters[g, i] / CEILING, 1e30) ** 8) ** -0.125
+                levelled[i] = min(parameters[g, i] * keep[i], CEILING)
             slope[unreported + i] = gradient[g, i] if ends[i] or leavers[i] else 0.0
 
         origin, destination = np.empty(used, np.int64), np.empty(used, np.int64)
         seen, logs = np.empty(made), np.empty(used)
         for k in range(used):
             m = order[k]
-            origin[k], destination[k] = edges[0, m], edges[1, m]
+            origin[k], destination[k] = data.origin[m], data.destination[m]
             if k < made:
-                seen[k], logs[k] = counts[g, m], start[g, m]
+                seen[k], logs[k] = counts[g, m], data.start[g, m]
             else:
-                logs[k] = q[g, size + m] + math.log(keep[origin[k]])
-        cohort = Cohort(origin, destination, people[g, 0], people[g, 1], ends)
-        values[g] = _cohort_log_g(cohort, seen, held, logs, slope)
+                logs[k] = parameters[g, size + m] + math.log(keep[origin[k]])
+        cohort = Cohort(origin, destination, data.opening[g], data.arriving[g], ends)
+        values[g] = _cohort_log_g(cohort, seen, levelled, logs, slope)
 
         for i in range(size):
             if keep[i] < 1:
-                values[g] += leavers[i] * math.log(held[i] / q[g, i])
+                values[g] += leavers[i] * math.log(levelled[i] / parameters[g, i])
         for k in range(unreported):
             gradient[g, size + order[made + k]] = slope[k]
             leavers[origin[made + k]] += slope[k]
@@ -182,5 +207,5 @@ def log_g(
             gradient[g, i] = slope[unreported + i]
             if keep[i] < 1:
                 gradient[g, i] *= keep[i] ** 9
-                gradient[g, i] -= leavers[i] * (1 - keep[i] ** 8) / q[g, i]
+                gradient[g, i] -= leavers[i] * (1 - keep[i] ** 8) / parameters[g, i]
     return values, gradient

@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 
 from bayesdemog.errors import InputError, listing, plural, warn
-from bayesdemog.kinds.stocks.cohorts import Cohorts
+from bayesdemog.kinds.stocks.cohorts import Cohorts, strata_of
 from bayesdemog.rates.grid import ROUNDING
 from bayesdemog.states import States
 from bayesdemog.tables.groups import age_labels, dividing_columns, refuse_overlapping_ages
@@ -19,6 +19,7 @@ MEASURES = ("cv", "sample_size")
 
 
 def arrange(data: "Stocks", states: States) -> Cohorts:
+    """Number the table's nodes, leave out those that cannot be used, and join the rest by legs."""
     table = data.table
     unused = ["origin", "destination", "previous", "duration", "person", "triangle"]
     table.forbid(unused, "has no use in a table of stocks.")
@@ -39,7 +40,7 @@ def arrange(data: "Stocks", states: States) -> Cohorts:
     node, first = np.argsort(order)[node], first[order]
     rows = np.full((len(first), len(counted)), -1)
     rows[node, np.searchsorted(counted, state)] = np.arange(len(table))
-    whole, notes = _observed(table, states, keys.iloc[first], rows)
+    whole, notes = _complete_nodes(table, states, keys.iloc[first], rows)
     first, rows, leading = first[whole], rows[whole], first
     labels = keys.iloc[first].reset_index(drop=True)
     parent, child = _follow(labels, ages[first], times[first])
@@ -52,7 +53,20 @@ def arrange(data: "Stocks", states: States) -> Cohorts:
     counts = np.append(table.counts(blank=True), 0.0)[rows[used]]
     if not counts.any():
         raise InputError(f"{table.name}: it counts nobody.")
-    cohorts = Cohorts(
+    sample = None
+    if data.sampling == "independent":
+        sizes = _measure(data, "sample_size", np.nan)
+        if "sample_size" in table:
+            cause = "is not that of the other states at that time. Give the whole sample's size."
+            table.refuse(sizes != sizes[leading][node], "sample_size", cause)
+        totals = counts.sum(axis=1)
+        sizes = np.where(np.isnan(sizes[kept]), totals, sizes[kept])
+        sample = sizes * (totals > 0) / data.design_effect
+    if missing := int((rows[used] < 0).sum()):
+        notes.append(f"{plural(missing, 'count')} with no row: taken as zero")
+    if states.births and "age" in labels:
+        notes.append("births are not informed: those born between two times start a new cohort")
+    return Cohorts(
         states=states,
         names=tuple(states.order[k] for k in counted),
         labels=labels[used].reset_index(drop=True),
@@ -61,31 +75,21 @@ def arrange(data: "Stocks", states: States) -> Cohorts:
         counts=counts,
         rows=rows[used],
         cv=np.append(_measure(data, "cv", 0.0), 0.0)[rows[used]],
-        sample=None,
+        sample=sample,
         total_given=data.total == "given",
         parent=place[parent],
         child=place[child],
-        notes=notes,
+        notes=tuple(notes),
     )
-    if data.sampling == "independent":
-        sizes = _measure(data, "sample_size", np.nan)
-        if "sample_size" in table:
-            cause = "is not that of the other states at that time. Give the whole sample's size."
-            table.refuse(sizes != sizes[leading][node], "sample_size", cause)
-        totals = counts.sum(axis=1)
-        sizes = np.where(np.isnan(sizes[kept]), totals, sizes[kept])
-        cohorts.sample = sizes * (totals > 0) / data.design_effect
-    if missing := int((cohorts.rows < 0).sum()):
-        notes.append(f"{plural(missing, 'count')} with no row: taken as zero")
-    if states.births and "age" in labels:
-        notes.append("births are not informed: those born between two times start a new cohort")
-    return cohorts
 
 
-def _observed(
+def _complete_nodes(
     table: Table, states: States, labels: pd.DataFrame, rows: np.ndarray
 ) -> tuple[np.ndarray, list[str]]:
-    """A node is of use only if every living state is counted. Its cohort passes over the rest."""
+    """Which nodes have a count of every living state, and notes. A cohort passes over the rest.
+
+    ``rows`` is over (node, counted state).
+    """
     gaps = np.isnan(np.append(table.counts(blank=True), np.nan)[rows])
     gaps[:, len(states.names) :] &= rows[:, len(states.names) :] >= 0
     # Fits of format 1 took a state with no row for zero.
@@ -122,7 +126,7 @@ def _measure(data: "Stocks", name: str, default: float) -> np.ndarray:
 
 
 def _keys(table: Table, by: tuple[str, ...] | None) -> tuple[pd.DataFrame, np.ndarray, np.ndarray]:
-    """Each row's node, the bounds of its age, and its time."""
+    """For each row: the labels of its node, the bounds of its age, and its time."""
     extra = [name for name in table.extra_columns if name not in MEASURES]
     by = tuple(dividing_columns(table, extra)) if by is None else by
     keys = pd.DataFrame(index=range(len(table)))
@@ -148,13 +152,12 @@ def _keys(table: Table, by: tuple[str, ...] | None) -> tuple[pd.DataFrame, np.nd
     return keys, bounds, times
 
 
-def _classes(labels: pd.DataFrame) -> np.ndarray:
-    return group_codes(labels.drop(columns=["age", "time"], errors="ignore"))
-
-
 def _follow(labels: pd.DataFrame, ages: np.ndarray, times: np.ndarray) -> tuple[np.ndarray, ...]:
-    """Join each node to the latest earlier ones that hold exactly its people."""
-    classes, grouped = _classes(labels), bool((np.diff(ages) > 0).any())
+    """Join each node to the latest earlier ones that hold exactly its people.
+
+    Return each leg's parent and child, in order of the child.
+    """
+    strata, grouped = strata_of(labels), bool((np.diff(ages) > 0).any())
     # A cohort keeps its ages at time zero. Without age groups, everyone is one cohort.
     born = (
         np.round(ages - times[:, None], ROUNDING - 1)
@@ -163,7 +166,7 @@ def _follow(labels: pd.DataFrame, ages: np.ndarray, times: np.ndarray) -> tuple[
     )
     waiting: dict[int, np.ndarray] = {}
     legs = []
-    for node, stratum in enumerate(classes):
+    for node, stratum in enumerate(strata):
         nodes = waiting.get(stratum, np.empty(0, dtype=int))
         inside = nodes[(born[nodes, 0] >= born[node, 0]) & (born[nodes, 1] <= born[node, 1])]
         for time in np.unique(times[inside])[::-1]:
@@ -185,10 +188,14 @@ def _note_unused(
     rows: np.ndarray,
     used: np.ndarray,
 ) -> list[str]:
-    """The youngest at the last time are seen only once. Ages that do not line up need a look."""
-    classes, born = _classes(labels), ages - times[:, None]
+    """Notes on the nodes that no leg touches.
+
+    It is natural that the youngest at the last time are seen only once. Age groups that do not line
+    up with later ones get a warning.
+    """
+    strata, born = strata_of(labels), ages - times[:, None]
     for node in np.flatnonzero(~used):
-        later = (classes == classes[node]) & (times > times[node])
+        later = (strata == strata[node]) & (times > times[node])
         later &= (born[:, 0] < born[node, 1] - 1e-6) & (born[:, 1] > born[node, 0] + 1e-6)
         if later.any():
             gap = times[later].min() - times[node]

@@ -1,17 +1,12 @@
 """Whether the rates fit the stocks, and which rates the stocks can tell apart."""
 
-from collections.abc import Iterator
-
 import numpy as np
 import xarray as xr
-from scipy.special import chdtri
 
-from bayesdemog._utils.spec import variable
 from bayesdemog.errors import listing, plural
-from bayesdemog.kind import Finding, RatesOf, in_batches, some_draws, thinned
+from bayesdemog.kind import UNCHECKED, Finding, RatesOf, some_draws, thinned
 from bayesdemog.kinds import misfit
 from bayesdemog.kinds.stocks.likelihood import StocksLikelihood
-from bayesdemog.states import flows_of
 from bayesdemog.tables.table import describe_cell
 
 # A rate is not identified if, with this sd on every direction that the terms allow, the stocks
@@ -19,40 +14,26 @@ from bayesdemog.tables.table import describe_cell
 VAGUE, UNIDENTIFIED = 10.0, 1.0
 # Beside other data, it must also have a posterior sd above this.
 UNSETTLED = 0.15
-STEP, CURVE_STEP = 1e-5, 1e-2
+STEP, CURVE_STEP = 1e-5, 1e-2  # in a log rate, for first and second differences
 CUSHION = 10.0  # added to a score's variance, since that of a few rare moves has a long tail
-FAMILY = "::moves"
-
-
-def each_draw(
-    likelihood: StocksLikelihood, name: str, posterior: xr.Dataset, rates: RatesOf
-) -> Iterator[tuple[tuple[int, int], np.ndarray, np.ndarray | None]]:
-    """Each draw's place, its rates and, for samples, the shares at each cohort's start."""
-    done, key = 0, variable(name, "start")
-    for batch in in_batches(posterior, len(likelihood.lifelines) * len(likelihood.cohorts.flows)):
-        values = rates(batch)
-        start = batch[key].transpose("chain", "draw", ...).values if key in batch else None
-        for chain, draw in np.ndindex(values.shape[:2]):
-            shares = None if start is None else start[chain, draw]
-            yield (chain, done + draw), values[chain, draw], shares
-        done += values.shape[1]
+FAMILY = "::moves"  # the column that says which moves a score is for
 
 
 def fit(likelihood: StocksLikelihood, name: str, posterior: xr.Dataset, rates: RatesOf) -> Finding:
+    """Whether the posterior mean of the deviance is within its limit for the free counts."""
     cohorts = likelihood.cohorts
-    draws = each_draw(likelihood, name, thinned(posterior), rates)
-    deviance = np.mean([likelihood.pointwise(*draw)[1] for _, *draw in draws], axis=0)  # type: ignore[arg-type]
+    draws = likelihood.each_draw(name, thinned(posterior), rates)
+    deviance = np.mean([likelihood.pointwise(*draw)[1] for _, draw in draws], axis=0)
     tied = cohorts.shares_only or not (cohorts.leaks or cohorts.is_birth.any() or cohorts.cv.any())
     cells = len(deviance) * (cohorts.size - tied)
     summary = f"deviance {deviance.sum():,.1f} on {plural(cells, 'free count')}"
     if cells == 0:
-        return Finding("fit", True, f'Not checked: no count in "{name}" is free to misfit.')
-    # A small count's expected deviance is at most 1.16.
-    if deviance.sum() <= chdtri(1.16 * cells, 0.001):
+        return Finding("fit", True, f'{UNCHECKED}no count in "{name}" is free to misfit.')
+    if deviance.sum() <= misfit.deviance_limit(cells):
         return Finding("fit", True, f'The rates fit "{name}" ({summary}).')
     text = (
         f'The stocks in "{name}" vary more than the terms allow ({summary}), most of all at '
-        f"{cohorts.at(likelihood.observed[deviance.argmax()])}. The intervals are too narrow. Let "
+        f"{cohorts.at(cohorts.observed[deviance.argmax()])}. The intervals are too narrow. Let "
         "the terms vary by age or time, or give a `cv`."
     )
     return Finding("fit", False, text)
@@ -63,22 +44,24 @@ def by_classification(
 ) -> list[Finding]:
     """Score tests, at each level of each column, for a factor on the moves into or out of a state.
 
-    A stock's term is conditional on the stocks before it, so the scores are uncorrelated.
+    The score and its variance are central differences of each node's log-likelihood in the log of
+    that factor. A stock's term is conditional on the stocks before it, so the scores are
+    uncorrelated.
     """
-    cohorts, flows = likelihood.cohorts, flows_of(likelihood.cohorts.states)
+    cohorts = likelihood.cohorts
     # A change is labelled by the stock from which it starts.
-    leg = np.minimum(cohorts.legs[likelihood.observed], len(cohorts.parent) - 1)
+    leg = np.minimum(cohorts.legs[cohorts.observed], len(cohorts.parent) - 1)
     nodes = cohorts.labels.iloc[cohorts.parent[leg]].reset_index(drop=True)
     if not (nodes.nunique() > 1).any():
         return []
     families: dict[tuple[bool, ...], str] = {}
     for side, word in (("origin", "out of"), ("destination", "into")):
-        ends = np.array([getattr(flows[k], side) for k in cohorts.flows])
+        ends = np.array([getattr(flow, side) for flow in cohorts.informed.values()])
         for state in filter(None, dict.fromkeys(ends)):
             families.setdefault(tuple(ends == state), f'{word} "{state}"')
     slopes, curvatures = np.zeros((2, len(families), len(nodes)))
-    draws = list(each_draw(likelihood, name, some_draws(posterior, misfit.DRAWS), rates))
-    for _, values, start in draws:
+    draws = list(likelihood.each_draw(name, some_draws(posterior, misfit.DRAWS), rates))
+    for _, (values, start) in draws:
         middle = likelihood.pointwise(values, start)[0]
         for k, members in enumerate(families):
             factor = np.resize(np.exp(CURVE_STEP * np.array(members)), len(values))
@@ -105,9 +88,13 @@ def by_classification(
 def identification(
     likelihood: StocksLikelihood, name: str, posterior: xr.Dataset, rates: RatesOf, alone: bool
 ) -> Finding:
-    """The draws span what the terms allow. Within that, see what leaves the stocks unchanged.
+    """Which rates can change, in a way that the terms allow, and leave the stocks as they are.
 
-    A variance ratio misses this: one equation in two rates can shrink the variance of both.
+    The draws of the log rates span what the terms allow. Along each direction of that span, take
+    the slopes J of the expected stocks, in their standard deviations. JJᵀ is the Fisher
+    information, and with a vague prior it gives each log rate a standard deviation. The ratio of
+    posterior to prior variance would miss this, since one equation in two rates can shrink the
+    variance of both. ``alone`` says that the model has no other data.
     """
     cohorts = likelihood.cohorts
     logs = np.log(rates(posterior))
@@ -133,7 +120,7 @@ def identification(
     if not alone:
         loose &= logs.std(axis=0) > UNSETTLED
 
-    flows = np.array([flows_of(cohorts.states)[k].label for k in cohorts.flows])
+    flows = np.array([flow.label for flow in cohorts.informed.values()])
     loose, varied = (mask.reshape(-1, len(flows)) for mask in (loose, logs.std(axis=0) > 1e-9))
     if not loose.any():
         whose = "identify the rates" if alone else "and the other data identify the rates"

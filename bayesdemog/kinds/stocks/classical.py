@@ -1,7 +1,17 @@
-"""Relative state attraction (Schoen and Jonsson), and iterative proportional fitting."""
+"""The estimators of Schoen and Jonsson (2003), which adjust a standard set of rates to two stocks.
 
-from collections.abc import Callable
-from functools import partial
+Relative state attraction (RSA) gives each living state an attraction k, and sets
+
+    m[i,j] = standard[i,j]·k[j] / k[i],
+
+with the k for which the opening stock projects onto the closing one. Iterative proportional
+fitting (IPF; Deming and Stephan 1940) scales the standard's table of people by opening and closing
+state until its margins are the two stocks, and turns that table back into rates.
+
+Over an interval of length h, the projection is either "linear", P = (I − hM/2)⁻¹(I + hM/2), as in
+the paper, or "exponential", P = exp(hM). Each node that a leg reaches is solved by itself.
+"""
+
 from typing import Any
 
 import numpy as np
@@ -12,15 +22,17 @@ from scipy.optimize import least_squares
 from bayesdemog.errors import InputError, plural, warn
 from bayesdemog.estimation.estimate import Estimate, rate_labels, tidy_labels
 from bayesdemog.kinds.stocks.cohorts import Cohorts
-from bayesdemog.kinds.stocks.kernel import generators
 from bayesdemog.kinds.stocks.likelihood import StocksLikelihood, matrices, paths_of
-from bayesdemog.rates.rates import Rates
 from bayesdemog.states import flows_of
 
 PROJECTIONS = ("linear", "exponential")
 TOLERANCE = 1e-9  # of a state's size
 SOLVER: dict[str, Any] = {"jac": "3-point", "xtol": 1e-14, "ftol": 1e-14, "max_nfev": 200}
 MOST_SWEEPS = 20_000
+WHY_NOT = {
+    "rsa": "No attractions give the closing stock under this standard. Use `fit`",
+    "ipf": 'No table of flows fits the stocks and comes from rates of zero or more. Try "rsa"',
+}
 
 
 class StocksEstimate(Estimate):
@@ -37,8 +49,22 @@ def multipliers(cohorts: Cohorts, log_k: np.ndarray) -> np.ndarray:
     return np.exp(log_k[cohorts.destination] - log_k[cohorts.origin] * ~cohorts.is_birth)
 
 
+def linear_matrices(cohorts: Cohorts, rates: np.ndarray, lengths: np.ndarray) -> np.ndarray:
+    """(I − hM/2)⁻¹(I + hM/2) over (leg, counted state, state), from rates over (leg, flow).
+
+    It solves the flow equation with the person-years L = h·(l₀ + l₁)/2.
+    """
+    half, eye = cohorts.generators(rates) * lengths[..., None, None] / 2, np.eye(cohorts.size + 1)
+    return np.linalg.solve(eye - half, eye + half)[:, :-1]
+
+
 class _Interval:
-    """The legs that reach one node, under the standard times a multiplier for each flow."""
+    """The legs that reach one node, under the standard times a ``factor`` for each flow.
+
+    ``standard`` is over (generator, flow), and ``mean`` is its mean over time, over (leg, flow). A
+    living state with nobody at either end is ``empty``, and only flows between other states are
+    ``open``.
+    """
 
     def __init__(
         self, likelihood: StocksLikelihood, standard: np.ndarray, mean: np.ndarray, node: int
@@ -58,16 +84,9 @@ class _Interval:
         self.empty[self.living :] = False
         self.open = ~(self.empty[cohorts.origin] | self.empty[cohorts.destination])
 
-    def linear(self, rates: np.ndarray) -> np.ndarray:
-        """(I − hM/2)⁻¹(I + hM/2), which solves the flow equation with L = h·(l₀ + l₁)/2."""
-        cohorts = self.cohorts
-        half = generators(rates, cohorts.origin, cohorts.destination, cohorts.size + 1)
-        half, eye = half * self.length / 2, np.eye(cohorts.size + 1)
-        return np.linalg.solve(eye - half, eye + half)[:, :-1]
-
     def matrices(self, factor: np.ndarray, projection: str) -> np.ndarray:
         if projection == "linear":
-            return self.linear(self.mean * factor * self.open)
+            return linear_matrices(self.cohorts, self.mean * factor * self.open, self.length)
         return matrices(self.cohorts, self.standard * factor * self.open, self.paths)
 
     def gap(self, factor: np.ndarray, projection: str) -> np.ndarray:
@@ -83,7 +102,11 @@ class _Interval:
 def _attraction(
     interval: _Interval, projection: str, known: bool
 ) -> tuple[np.ndarray, np.ndarray] | None:
-    """The legs' rates and each state's k. The last unknown scales the known births and exits."""
+    """RSA's rates over (leg, flow) and each living state's k, or None if there is no solution.
+
+    The unknowns are log k and then, if births and exits are ``known`` (the paper's note 3), the log
+    of one factor that scales them all.
+    """
     cohorts = interval.cohorts
     # Shares of the living cannot set the level of births and exits.
     blind = cohorts.shares_only and cohorts.size == interval.living
@@ -115,7 +138,10 @@ def _attraction(
 
 
 def _proportional(interval: _Interval, projection: str) -> tuple[np.ndarray, None] | None:
-    """Fit the standard's table of people by opening and closing state to the two stocks."""
+    """IPF's rates over (leg, flow), or None if it fails or gives a negative rate.
+
+    The second result stands where RSA has its k.
+    """
     cohorts, size = interval.cohorts, interval.cohorts.size
     table = interval.opening[..., None] * interval.matrices(np.ones(1), projection)
     if table.min() < -1e-9 * table.max():
@@ -161,30 +187,18 @@ def _proportional(interval: _Interval, projection: str) -> tuple[np.ndarray, Non
     return rates.clip(0), None
 
 
-def rsa(
-    likelihood: StocksLikelihood, standard: np.ndarray, spec: Rates, projection: str, known: bool
-) -> Estimate:
-    why = "No attractions give the closing stock under this standard. Use `fit`"
-    solve = partial(_attraction, known=known)
-    return _estimate("rsa", likelihood, standard, spec, projection, solve, why)
-
-
-def ipf(
-    likelihood: StocksLikelihood, standard: np.ndarray, spec: Rates, projection: str
-) -> Estimate:
-    why = 'No table of flows fits the stocks and comes from rates of zero or more. Try "rsa"'
-    return _estimate("ipf", likelihood, standard, spec, projection, _proportional, why)
-
-
-def _estimate(
+def estimate(
     method: str,
     likelihood: StocksLikelihood,
     standard: np.ndarray,
-    spec: Rates,
+    unit: str,
     projection: str,
-    solve: Callable[[_Interval, str], tuple[np.ndarray, np.ndarray | None] | None],
-    why: str,
+    known: bool = False,
 ) -> Estimate:
+    """The rates of every leg by "rsa" or "ipf", from a ``standard`` over (generator, flow).
+
+    A node that cannot be solved gets NaN and a warning. It is an error if none can be.
+    """
     cohorts, names = likelihood.cohorts, likelihood.cohorts.states.names
     mean = likelihood.lifelines.average(standard)
     rates, k = np.full(mean.shape, np.nan), np.full((len(mean), len(names)), np.nan)
@@ -193,7 +207,12 @@ def _estimate(
         interval = _Interval(likelihood, standard, mean, node)
         if not interval.opening.any() or (interval.shares_only and not interval.closing.any()):
             continue
-        if (solution := solve(interval, projection)) is None:
+        solution = (
+            _attraction(interval, projection, known)
+            if method == "rsa"
+            else _proportional(interval, projection)
+        )
+        if solution is None:
             failed.append(node)
             continue
         solved += 1
@@ -202,7 +221,10 @@ def _estimate(
         )
         k[interval.legs] = np.nan if solution[1] is None else solution[1]
     if failed:
-        message = f"{method} did not converge for the stock at {cohorts.at(failed[0])}. {why}."
+        message = (
+            f"{method} did not converge for the stock at {cohorts.at(failed[0])}. "
+            f"{WHY_NOT[method]}."
+        )
         if not solved:
             raise InputError(message)
         more = f" The same holds for {plural(len(failed) - 1, 'more stock')}." * (len(failed) > 1)
@@ -210,13 +232,13 @@ def _estimate(
 
     leg, flow = np.indices(rates.shape).reshape(2, -1)
     labels = cohorts.leg_labels.iloc[leg]
-    table = rate_labels(flows_of(cohorts.states), cohorts.flows[flow], labels, spec.unit)
+    table = rate_labels(flows_of(cohorts.states), cohorts.flows[flow], labels, unit)
     tables = {"rates": table.assign(rate=rates.ravel(), se=np.nan)}
     if method == "rsa":
         leg, state = np.indices(k.shape).reshape(2, -1)
         states = pd.DataFrame({"state": np.array(names)[state]})
         labels = tidy_labels(cohorts.leg_labels.iloc[leg])
         tables["attraction"] = pd.concat([states, labels], axis=1).assign(k=k.ravel())
-    estimate = StocksEstimate(method, tables)
-    estimate._cohorts, estimate._by_leg, estimate._projection = cohorts, rates, projection
-    return estimate
+    result = StocksEstimate(method, tables)
+    result._cohorts, result._by_leg, result._projection = cohorts, rates, projection
+    return result

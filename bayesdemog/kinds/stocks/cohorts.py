@@ -1,60 +1,116 @@
-"""Stocks as arrays, joined into cohorts."""
+"""Stocks as arrays, joined into cohorts.
 
-from dataclasses import dataclass, field
+A *node* is one cohort's stock at one time, and a *leg* joins it to the cohort's next node. Cohorts
+merge in an open age group, so several legs may reach one node. A *root* is a node that no leg
+reaches.
+"""
+
+from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
 import pandas as pd
 
-from bayesdemog._kernels.packing import pointers
-from bayesdemog.states import States, flows_of
+from bayesdemog.ctmc.generators import generator
+from bayesdemog.states import Flow, States, flows_of
 from bayesdemog.tables.labels import age_label
-from bayesdemog.tables.table import describe_cell
+from bayesdemog.tables.table import describe_cell, group_codes
+
+# Added to each count's variance in the normal form, which keeps small counts from ruling it.
+FLOOR = 0.5
 
 
-@dataclass(eq=False)
+@dataclass(frozen=True, eq=False)
 class Cohorts:
-    """A node is one cohort's stock at one time, and a leg joins it to its next.
+    """Nodes are in order of time, and legs in order of the node that they reach.
 
-    Nodes are in order of time, and legs in order of the node that they reach. In a life table
-    ages are exact, and they serve as the times.
+    In a life table ages are exact, and they serve as the times. States are numbered as in
+    ``names``, and the number after the last stands for all the exits that are not counted.
     """
 
     states: States
     names: tuple[str, ...]  # the counted states: the living, and any exits that have rows
-    labels: pd.DataFrame
-    ages: np.ndarray  # (node, 2), NaN if unknown
+    labels: pd.DataFrame  # of each node
+    ages: np.ndarray  # (node, 2): the bounds of its age group, NaN if unknown
     times: np.ndarray
     counts: np.ndarray  # (node, counted state)
     rows: np.ndarray  # the table's row for each of those, or -1
-    cv: np.ndarray
+    cv: np.ndarray  # the relative error of each of those
     sample: np.ndarray | None  # each node's effective size, if the samples are independent
-    total_given: bool
-    parent: np.ndarray  # of each leg
-    child: np.ndarray
-    notes: list[str] = field(default_factory=list)
+    total_given: bool  # whether the likelihood is conditional on each node's total
+    parent: np.ndarray  # the node from which each leg starts
+    child: np.ndarray  # the node that it reaches
+    notes: tuple[str, ...]  # lines for ``describe``
 
-    def __post_init__(self) -> None:
-        every = flows_of(self.states)
-        # The newborn do not join their parents' cohort.
-        births = "age" not in self.labels
-        self.flows = np.flatnonzero(
-            [f.in_generator or (births and f.role == "birth") for f in every]
-        )
-        place = {name: k for k, name in enumerate(self.names)}
-        informed = [every[k] for k in self.flows]
-        self.origin = np.array([place[f.origin or f.destination] for f in informed], dtype=np.int64)
-        self.destination = np.array(
-            [place.get(f.destination, self.size) for f in informed], np.int64
-        )
-        self.is_move = np.array([f.role == "move" for f in informed])
-        self.is_birth = self.origin == self.destination
-        self.legs = pointers(np.bincount(self.child, minlength=len(self.labels)))
-        self.reached = np.flatnonzero(np.diff(self.legs))
-        self.lengths = self.times[self.child] - self.times[self.parent]
+    @cached_property
+    def informed(self) -> dict[int, Flow]:
+        """The flows that the stocks inform, by their place among all the flows of the states.
+
+        Births are among them only if there are no ages: the newborn join no older cohort.
+        """
+        return {
+            k: flow
+            for k, flow in enumerate(flows_of(self.states))
+            if flow.in_generator or (flow.role == "birth" and "age" not in self.labels)
+        }
+
+    @cached_property
+    def flows(self) -> np.ndarray:
+        """Those places. Every axis of flows in this package is in this order."""
+        return np.array(list(self.informed))
+
+    @cached_property
+    def origin(self) -> np.ndarray:
+        """The state that each flow leaves. A birth is a flow from a state to itself."""
+        return self._numbers([flow.origin or flow.destination for flow in self.informed.values()])
+
+    @cached_property
+    def destination(self) -> np.ndarray:
+        return self._numbers([flow.destination for flow in self.informed.values()])
+
+    def _numbers(self, states: list[str]) -> np.ndarray:
+        return pd.Index(self.names).get_indexer(states).astype(np.int64) % (self.size + 1)
+
+    @cached_property
+    def is_birth(self) -> np.ndarray:
+        return self.origin == self.destination
+
+    @cached_property
+    def is_move(self) -> np.ndarray:
+        """Whether each flow is between two living states."""
+        return ~self.is_birth & (self.destination < len(self.states.names))
+
+    @cached_property
+    def legs(self) -> np.ndarray:
+        """The legs that reach node k are those from ``legs[k]`` up to ``legs[k + 1]``."""
+        return np.searchsorted(self.child, np.arange(len(self.labels) + 1)).astype(np.int64)
+
+    @cached_property
+    def lengths(self) -> np.ndarray:
+        """The time that each leg lasts."""
+        return self.times[self.child] - self.times[self.parent]
+
+    @cached_property
+    def reached(self) -> np.ndarray:
+        """The nodes that some leg reaches."""
+        return np.unique(self.child)
+
+    @cached_property
+    def roots(self) -> np.ndarray:
+        return np.flatnonzero(np.diff(self.legs) == 0)
+
+    @property
+    def observed(self) -> np.ndarray:
+        """The nodes that have a term in the likelihood. A root has one only if it is a sample."""
+        return self.reached if self.sample is None else np.arange(len(self.labels))
+
+    @cached_property
+    def totals(self) -> np.ndarray:
+        return self.counts.sum(axis=1)
 
     @property
     def size(self) -> int:
+        """How many states are counted."""
         return len(self.names)
 
     @property
@@ -63,6 +119,7 @@ class Cohorts:
 
     @property
     def shares_only(self) -> bool:
+        """Whether the totals say nothing of the rates."""
         return self.total_given or self.sample is not None
 
     @property
@@ -74,6 +131,30 @@ class Cohorts:
     def exact(self) -> bool:
         """Whether every closing stock is a sum of multinomials over known people."""
         return not (self.shares_only or self.cv.any() or self.is_birth.any())
+
+    @property
+    def growth(self) -> np.ndarray:
+        """What each node's opening stock is multiplied by, if only the shares matter."""
+        before = self.opening(self.totals)
+        scaled = self.shares_only & (before > 0)
+        return np.divide(self.totals, before, out=np.ones(len(before)), where=scaled)
+
+    @cached_property
+    def noise(self) -> np.ndarray:
+        """Roughly, the variance of each count's change from errors of counting and sampling."""
+        variance = self.error(self.counts)
+        if self.sample is not None:
+            each = (self.totals / self.sample.clip(1e-9))[:, None]
+            variance = (self.counts + each) * each
+        return variance + self.opening(variance) * self.growth[:, None] ** 2
+
+    def error(self, counts: np.ndarray) -> np.ndarray:
+        """The variance of each count's error in the normal form."""
+        return (self.cv * counts) ** 2 + FLOOR
+
+    def generators(self, rates: np.ndarray) -> np.ndarray:
+        """Q from rates over (..., flow). Its last row and column are the uncounted exits."""
+        return generator(rates, self.origin, self.destination, self.size + 1)
 
     def opening(self, values: np.ndarray) -> np.ndarray:
         """For each node, the sum of its parents' values."""
@@ -96,4 +177,10 @@ class Cohorts:
         return np.where(np.isinf(self.ages), self.ages[:, :1] + widest, self.ages)
 
     def at(self, node: int) -> str:
+        """A node's labels, for a message."""
         return describe_cell(self.labels.iloc[node])
+
+
+def strata_of(labels: pd.DataFrame) -> np.ndarray:
+    """Number the nodes' combinations of classifications, whatever their age and time."""
+    return group_codes(labels.drop(columns=["age", "time"], errors="ignore"))

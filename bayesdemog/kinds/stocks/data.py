@@ -1,25 +1,35 @@
 """The data kind for stocks alone."""
 
-import copy
 from collections.abc import Callable, Mapping, Sequence
 from functools import partial
-from typing import Any, Self
+from typing import TYPE_CHECKING, Any, Self
 
 import numpy as np
 import pandas as pd
 import xarray as xr
 
 from bayesdemog._utils.spec import labels, variable
-from bayesdemog.errors import InputError, choice, listing, number, plural, positive, warn
+from bayesdemog.errors import (
+    InputError,
+    choice,
+    listing,
+    number,
+    plural,
+    positive,
+    probability,
+    warn,
+)
 from bayesdemog.estimation.estimate import Estimate, without_clashes
-from bayesdemog.kind import DataKind, Finding, RatesOf, Series, Units, bind, one_draw, over_draws
+from bayesdemog.kind import Finding, RatesOf, Series, Units, bind_entries, one_draw, over_draws
+from bayesdemog.kinds.base import BuiltInKind
 from bayesdemog.kinds.stocks import checks, classical, feasible, normality, scenario
 from bayesdemog.kinds.stocks.arrange import arrange
 from bayesdemog.kinds.stocks.cohorts import Cohorts
-from bayesdemog.kinds.stocks.likelihood import START_WEIGHT, StocksLikelihood
+from bayesdemog.kinds.stocks.likelihood import NO_START, StocksLikelihood, lay_over
 from bayesdemog.kinds.stocks.simulate import simulate_counts, simulate_table
-from bayesdemog.rates.grid import Axes, Cells, Grid
-from bayesdemog.rates.known import known_rates
+from bayesdemog.rates.design import Design
+from bayesdemog.rates.grid import Axes, Grid
+from bayesdemog.rates.known import known_rates, offsets_of
 from bayesdemog.rates.rates import Rates
 from bayesdemog.rates.result_names import OF_REPLICATES
 from bayesdemog.rates.terms import Attraction, Offset
@@ -28,8 +38,16 @@ from bayesdemog.tables.groups import group_columns
 from bayesdemog.tables.labels import cohort_label
 from bayesdemog.tables.read import TableLike, Values, read_tables
 
+if TYPE_CHECKING:
+    from pytensor.tensor import TensorVariable
 
-class Stocks(DataKind):
+    from bayesdemog.fit import Fit
+
+# Each state's weight in the Dirichlet prior on the shares from which a sampled cohort starts.
+START_WEIGHT = 0.5
+
+
+class Stocks(BuiltInKind[feasible.CheckedStocks, StocksLikelihood]):
     """The number in each state at two or more times, with no counts of moves.
 
     Parameters
@@ -75,9 +93,7 @@ class Stocks(DataKind):
     _no_direct_estimate = "stocks alone give no rates without the model's standard."
     personal = False
     assumptions = ("cv",)
-    _training: StocksLikelihood | None = None  # set by `fold`
-    _cohorts: Cohorts
-    _possible: tuple[np.ndarray, np.ndarray]
+    _held: np.ndarray | None = None  # in a fold, one for each reached node that is left out
 
     def __init__(
         self,
@@ -111,19 +127,19 @@ class Stocks(DataKind):
         if sampling == "independent" and (cv or "cv" in self.table):
             raise InputError("independent samples take a `design_effect`, not a `cv`.")
 
-    def validate(self, states: States) -> Self:
-        bound = copy.copy(self)
-        bound._cohorts = arrange(self, states)
-        bound._possible = feasible.check(bound._cohorts, self.table)
-        return bound
+    @property
+    def _cohorts(self) -> Cohorts:
+        return self._checked.cohorts
+
+    def _check(self, states: States) -> feasible.CheckedStocks:
+        return feasible.check(arrange(self, states), self.table)
 
     def describe(self) -> list[str]:
         cohorts = self._cohorts
-        totals = cohorts.counts.sum(axis=1)
         scheme = "the same people, counted " + ("with error" if cohorts.cv.any() else "exactly")
         if cohorts.sample is not None:
             scheme = f"independent samples, as precise as {cohorts.sample.sum():,.0f} people in all"
-        opened = np.delete(totals, cohorts.reached).sum()
+        opened = cohorts.totals[cohorts.roots].sum()
         lines = [
             f"{self.table.summary()}; {opened:,.10g} people when first counted",
             f"{plural(len(cohorts.reached), 'interval')} of length "
@@ -140,7 +156,7 @@ class Stocks(DataKind):
                 f"an interval gives {plural(equations, 'equation')} for {len(cohorts.flows)} "
                 "rates, which are not identified without a standard or more intervals"
             )
-        return lines + cohorts.notes
+        return [*lines, *cohorts.notes]
 
     def axes(self) -> Axes:
         cohorts, breaks = self._cohorts, {}
@@ -150,7 +166,7 @@ class Stocks(DataKind):
             breaks["time"] = np.unique(cohorts.times)
         return Axes(breaks)
 
-    def cells(self, grid: Grid) -> Cells:
+    def _bind(self, grid: Grid) -> StocksLikelihood:
         cohorts = self._cohorts
         node, state = np.nonzero(cohorts.rows >= 0)
         rows = np.argsort(cohorts.rows[node, state])
@@ -158,21 +174,20 @@ class Stocks(DataKind):
         frame = group_columns(used, node[rows], grid.labelled, grid.numeric)
         if "cohort" in grid.labelled and "cohort" not in frame and np.diff(cohorts.ages).max() > 0:
             frame["cohort"] = list(map(cohort_label, cohorts.times, *cohorts.ages.T))
-        self._likelihood = StocksLikelihood(cohorts, self._possible, grid, frame)
-        return self._likelihood.cells()
+        return lay_over(self._checked, grid, frame)
 
-    def build(self, name: str, rates: Any) -> dict[str, np.ndarray]:
+    def build(self, name: str, rates: "TensorVariable") -> dict[str, np.ndarray]:
         import pymc as pm
         import pytensor.tensor as pt
 
         from bayesdemog.kinds.stocks.ops import StocksOp
 
-        likelihood = self._training or self._likelihood
-        cohorts, start, starts = self._cohorts, None, {}
-        sizes = likelihood.counts.sum(axis=1)
-        if (likelihood.counts % 1 > 0).any() and np.allclose(
-            sizes, 1 if sizes[0] < 2 else 100, 0.01
-        ):
+        cohorts, data, start, starts = self._cohorts, self._bound.data, NO_START, {}
+        if self._held is not None:
+            held = np.isin(np.arange(len(data.used)), cohorts.reached[self._held > 0])
+            data = data._replace(used=1.0 - held)
+        sizes = data.counts.sum(axis=1)
+        if (data.counts % 1 > 0).any() and np.allclose(sizes, 1 if sizes[0] < 2 else 100, 0.01):
             warn(
                 f"{self.table.name}: the counts look like shares, but are taken as numbers of "
                 'people. Set sampling = "independent" and a `sample_size`.'
@@ -182,45 +197,45 @@ class Stocks(DataKind):
             pm.modelcontext(None).add_coords(coords)
             # Independent gamma weights, once normalised, are Dirichlet. Their free total is given
             # the sample's size, which makes each about as well determined as a Poisson count.
-            counts = likelihood.counts[likelihood.roots] + START_WEIGHT
+            counts = data.counts[cohorts.roots] + START_WEIGHT
             raw = pm.Flat(variable(name, "start", "raw"), shape=counts.shape)
             logs = np.log(counts) + raw / np.sqrt(counts)
             weights = counts * pt.exp(raw / np.sqrt(counts))
             total = weights.sum(axis=1)
-            prior = (
-                START_WEIGHT * logs.sum() + (sizes[likelihood.roots] * pt.log(total) - total).sum()
-            )
+            prior = START_WEIGHT * logs.sum() + (sizes[cohorts.roots] * pt.log(total) - total).sum()
             pm.Potential(variable(name, "prior"), prior)
             start = pm.Deterministic(
                 variable(name, "start"), weights / total[:, None], dims=tuple(coords)
             )
             starts[raw.name] = np.zeros(counts.shape)
-        total = StocksOp().total(likelihood.theta(rates, start, pt), *likelihood.data)
-        pm.Potential(variable(name, "likelihood"), total + likelihood.constant @ likelihood.used)
+        value = StocksOp()(rates, start, data, True) + self._bound.constant @ data.used
+        pm.Potential(variable(name, "likelihood"), value)
         return starts
 
     def _start_coords(self, name: str) -> dict[str, list[str]]:
-        firsts = list(map(self._cohorts.at, self._likelihood.roots.tolist()))
+        """The dimensions of the shares from which sampled cohorts start."""
+        firsts = list(map(self._cohorts.at, self._cohorts.roots.tolist()))
         return {variable(name, "first"): firsts, variable(name, "state"): list(self._cohorts.names)}
 
     def _over_draws(
         self, function: Callable[..., np.ndarray], name: str, posterior: xr.Dataset, rates: RatesOf
     ) -> np.ndarray:
-        draws = checks.each_draw(self._likelihood, name, posterior, rates)
-        values = {place: function(*draw).ravel() for place, *draw in draws}
+        """``function(rates, start)`` for each draw, flattened, over (chain, draw, value)."""
+        draws = self._bound.each_draw(name, posterior, rates)
+        values = {place: function(*draw).ravel() for place, draw in draws}
         shape = posterior.sizes["chain"], posterior.sizes["draw"]
         return np.array([values[place] for place in np.ndindex(shape)]).reshape(*shape, -1)
 
     def log_likelihood(self, name: str, posterior: xr.Dataset, rates: RatesOf) -> xr.Dataset:
-        likelihood, dim = self._likelihood, variable(name, "stock")
+        likelihood, dim = self._bound, variable(name, "stock")
         values = self._over_draws(
             lambda *draw: likelihood.pointwise(*draw)[0], name, posterior, rates
         )
-        stocks = list(map(self._cohorts.at, likelihood.observed.tolist()))
+        stocks = list(map(self._cohorts.at, self._cohorts.observed.tolist()))
         return xr.Dataset({name: (("chain", "draw", dim), values)}, {dim: stocks})
 
     def simulate(self, rates: np.ndarray, rng: np.random.Generator) -> Self:
-        table = simulate_table(self._likelihood, self.table, rates, rng)
+        table = simulate_table(self._bound, self.table, rates, rng)
         return self.from_spec({**self.to_spec(), "table": table})
 
     def draw(
@@ -228,25 +243,21 @@ class Stocks(DataKind):
     ) -> tuple[Self, xr.Dataset]:
         if self._cohorts.sample is None:
             return super().draw(name, rates, rng)
-        likelihood = self._likelihood
-        start = rng.dirichlet(np.full(self._cohorts.size, START_WEIGHT), len(likelihood.roots))
-        table = simulate_table(likelihood, self.table, rates, rng, start)
+        start = rng.dirichlet(np.full(self._cohorts.size, START_WEIGHT), len(self._cohorts.roots))
+        table = simulate_table(self._bound, self.table, rates, rng, start)
         truth = xr.Dataset({variable(name, "start"): one_draw(start, self._start_coords(name))})
         return self.from_spec({**self.to_spec(), "table": table}), truth
 
     def replicate(
         self, name: str, draws: xr.Dataset, rates: RatesOf, rng: np.random.Generator
     ) -> Series:
-        likelihood, nodes = self._likelihood, self._likelihood.observed
-        by_place = {
-            place: draw for place, *draw in checks.each_draw(likelihood, name, draws, rates)
-        }
+        nodes, by_place = self._cohorts.observed, dict(self._bound.each_draw(name, draws, rates))
         frame = self._stock_labels(nodes)
         frame.insert(0, "statistic", "stocks")
 
-        def make(place: Any) -> np.ndarray:
+        def make(place: tuple[int, ...]) -> np.ndarray:
             values, start = by_place[place]
-            return simulate_counts(likelihood, np.asarray(values), rng, start)[nodes].ravel()
+            return simulate_counts(self._bound, values, rng, start)[nodes].ravel()
 
         shape = draws.sizes["chain"], draws.sizes["draw"]
         return Series(frame, over_draws(make, shape, len(frame)))
@@ -257,13 +268,11 @@ class Stocks(DataKind):
         return Units("cohort cell", np.ones(len(ends)), ends)
 
     def pointwise(self, name: str, posterior: xr.Dataset, rates: RatesOf) -> np.ndarray:
-        reached = np.isin(self._likelihood.observed, self._cohorts.reached)
+        reached = np.isin(self._cohorts.observed, self._cohorts.reached)
         return super().pointwise(name, posterior, rates)[..., reached]
 
     def fold(self, held: np.ndarray, after: float = -np.inf) -> Self:
-        training = copy.copy(self)
-        training._training = self._likelihood.without(self._cohorts.reached[held > 0])
-        return training
+        return self._with(_held=held)
 
     def _stock_labels(self, nodes: np.ndarray) -> pd.DataFrame:
         cohorts = self._cohorts
@@ -277,22 +286,21 @@ class Stocks(DataKind):
 
     def _expected(self, name: str, posterior: xr.Dataset, rates: RatesOf) -> Series:
         """Each stock as projected from the counts before it."""
-        likelihood = self._likelihood
         values = self._over_draws(
-            lambda draw, _: likelihood.expected(draw)[0], name, posterior, rates
+            lambda draw, _: self._bound.expected(draw)[0], name, posterior, rates
         )
         return Series(self._stock_labels(self._cohorts.reached), values)
 
     def findings(
         self, name: str, groups: Mapping[str, xr.Dataset], rates: RatesOf
     ) -> list[Finding]:
-        given = self._likelihood, name, groups["posterior"], rates
+        fitted = self._bound, name, groups["posterior"], rates
         alone = len(groups["log_likelihood"]) == 1
         return [
-            checks.identification(*given, alone),
-            checks.fit(*given),
-            *checks.by_classification(*given),
-            *normality.findings(*given),
+            checks.identification(*fitted, alone),
+            checks.fit(*fitted),
+            *checks.by_classification(*fitted),
+            *normality.findings(*fitted),
         ]
 
     def estimators(self) -> Mapping[str, Callable[..., Estimate]]:
@@ -302,19 +310,21 @@ class Stocks(DataKind):
             "ipf": self._ipf,
         }
 
-    def _standard(self, spec: Rates) -> tuple[StocksLikelihood, np.ndarray]:
-        bound, flows = copy.copy(self), flows_of(spec.states)
-        standard = known_rates(spec, lambda offsets: bind(offsets, {"stocks": bound}))
-        standard = standard.reshape(-1, len(self._cohorts.flows))
-        lacking = self._cohorts.flows[np.isnan(standard).any(axis=0)]
-        if len(lacking):
+    def _standard(self, spec: Rates) -> tuple[StocksLikelihood, np.ndarray, Design]:
+        """The binding to the offsets alone, their rates over (generator, flow), and the design."""
+        entries, design = bind_entries(offsets_of(spec), {"stocks": self})
+        standard = known_rates(spec, lambda _: design).reshape(-1, len(self._cohorts.flows))
+        lacking = [
+            design.flows[k].label for k in self._cohorts.flows[np.isnan(standard).any(axis=0)]
+        ]
+        if lacking:
             tables = [term.table.name for term in spec.terms.values() if isinstance(term, Offset)]
             raise InputError(
                 f"{' and '.join(tables) or 'There is no standard'}: no row gives the rate for "
-                f"{listing(flows[k].label for k in lacking)}. From stocks alone the rates are not "
+                f"{listing(lacking)}. From stocks alone the rates are not "
                 "identified, so give a standard for every flow, as an Offset term."
             )
-        return bound._likelihood, standard
+        return entries["stocks"]._bound, standard, design
 
     def _rsa(self, spec: Rates, projection: str = "linear", vital: str | None = None) -> Estimate:
         flows = flows_of(spec.states)
@@ -323,15 +333,15 @@ class Stocks(DataKind):
         vital = vital or ("known" if roles == {"move"} else "attraction")
         known = choice("vital", vital, ["attraction", "known"]) == "known"
         projection = choice("projection", projection, classical.PROJECTIONS)
-        return classical.rsa(*self._standard(spec), spec, projection, known)
+        return classical.estimate("rsa", *self._standard(spec)[:2], spec.unit, projection, known)
 
     def _ipf(self, spec: Rates, projection: str = "linear") -> Estimate:
         projection = choice("projection", projection, classical.PROJECTIONS)
-        return classical.ipf(*self._standard(spec), spec, projection)
+        return classical.estimate("ipf", *self._standard(spec)[:2], spec.unit, projection)
 
     def scenario(
         self,
-        source: Any,
+        source: "Fit | Estimate | Rates",
         attraction: Mapping[str, float | Sequence[float]] | None = None,
         *,
         to: float | Sequence[float] | None = None,
@@ -367,7 +377,31 @@ class Stocks(DataKind):
         >>> data.scenario(rates, {"b": 2}, to=100)["count"].round().tolist()
         [500.0, 500.0, 200.0, 800.0]
         """
-        return scenario.run(self, source, attraction or {}, to, interval)
+        probability("interval", interval)
+        attraction = attraction or {}
+        if isinstance(source, classical.StocksEstimate):
+            cohorts = self._check(source._cohorts.states).cohorts
+            if not cohorts.labels.equals(source._cohorts.labels):
+                raise InputError("the estimate comes from other stocks than these.")
+            return scenario.from_estimate(cohorts, source, attraction, to)
+        if isinstance(source, Rates):
+            likelihood, _, design = self.validate(source.states)._standard(source)
+            draw = design.draw_prior(np.random.default_rng(0), 1, 1)
+            return scenario.from_terms(likelihood, design, draw, attraction, to, None)
+        # A kind cannot import Fit, so a fit is known by its sample.
+        if (sample := getattr(source, "_sample", None)) is None:
+            raise InputError("scenario takes a fit, a classical estimate from stocks, or Rates.")
+        model = sample.model
+        if model.composition or model.merged:
+            raise InputError("With `composition` or `merged`, use `bd.project` on the fit.")
+        checked = self.validate(model.rates.states)
+        fitted = [entry._cohorts for entry in model.entries.values() if isinstance(entry, Stocks)]
+        if not any(checked._cohorts.labels.equals(cohorts.labels) for cohorts in fitted):
+            raise InputError("the fit comes from other stocks than these.")
+        likelihood = checked._bind(model.design.grid)
+        return scenario.from_terms(
+            likelihood, model.design, sample.posterior, attraction, to, interval
+        )
 
     def __repr__(self) -> str:
         return f"Stocks({self.table.summary()})"

@@ -1,8 +1,12 @@
 """Whether the allowed moves can turn each opening stock into its closing one.
 
-That is a maximum flow from the opening states to the closing ones. Its residual graph names the
-states that cannot be filled, and also shows which passages are possible at all.
+That is a maximum flow from the opening states to the closing ones, which is solved as a linear
+programme. Its residual graph names the states that cannot be filled. A passage from an opening
+state to a closing one is used by some solution only if both lie in one strongly connected
+component of that graph, and the saddlepoint likelihood must know which passages those are.
 """
+
+from typing import NamedTuple
 
 import numpy as np
 from scipy import sparse
@@ -19,17 +23,21 @@ SLACK = 6.0
 TOTAL, NOTHING = 1e6, 1e-5
 
 
-def check(cohorts: Cohorts, table: Table) -> tuple[np.ndarray, np.ndarray]:
-    """Raise if a stock is impossible.
+class CheckedStocks(NamedTuple):
+    """Cohorts whose stocks are possible. The two arrays matter only if the counts are exact."""
 
-    For exact counts, return the passages that can have happened, over (leg, counted state, state),
-    and the free coordinates of each node.
-    """
+    cohorts: Cohorts
+    support: np.ndarray  # (leg, counted state, state): the passages that can have happened
+    free: np.ndarray  # (node, state): the closing counts that the others and the totals leave free
+
+
+def check(cohorts: Cohorts, table: Table) -> CheckedStocks:
+    """Raise an error that names the rows if any stock is impossible."""
     size = cohorts.size
     moves = np.zeros((size + 1, size + 1))
     moves[cohorts.origin, cohorts.destination] = 1
     reach = np.isfinite(shortest_path(moves))[:size]
-    supply, demand = _bounds(cohorts, table, reach)
+    supply, demand = _bounds(cohorts, table)
     supply, demand = supply[cohorts.reached], demand[cohorts.reached]
     scale = TOTAL / np.maximum(demand.sum(axis=1, keepdims=True), 1e-200)
     supply, demand = np.minimum(supply * scale, 2 * TOTAL), demand * scale
@@ -50,17 +58,21 @@ def check(cohorts: Cohorts, table: Table) -> tuple[np.ndarray, np.ndarray]:
         # A count that is only rounding beside the total can still come from anywhere.
         support[node] |= possible & ~support[node].any(axis=0)
         support[node] |= possible & ~support[node].any(axis=1, keepdims=True)
+        # In each set of closing states that share their people, the largest takes the rest.
         part = connected_components(support[node].T @ support[node], directed=False)[1]
         largest_first = np.argsort(-need)
         free[node] = True
         free[node, largest_first[np.unique(part[largest_first], return_index=True)[1]]] = False
-    return support[cohorts.child], free
+    return CheckedStocks(cohorts, support[cohorts.child], free)
 
 
-def _bounds(cohorts: Cohorts, table: Table, reach: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """For each node, the most that can have opened each state, and the least that closes it."""
-    counts = cohorts.counts
-    totals = counts.sum(axis=1, keepdims=True)
+def _bounds(cohorts: Cohorts, table: Table) -> tuple[np.ndarray, np.ndarray]:
+    """For each node, the most that can have opened each state, and the least that closes it.
+
+    The second has a last column for the uncounted exits. A total that cannot be explained is an
+    error.
+    """
+    counts, totals = cohorts.counts, cohorts.totals[:, None]
     variance = (cohorts.cv * counts) ** 2 + cohorts.cv.any()
     if cohorts.shares_only:
         sample = totals if cohorts.sample is None else cohorts.sample[:, None]
@@ -89,7 +101,7 @@ def _bounds(cohorts: Cohorts, table: Table, reach: np.ndarray) -> tuple[np.ndarr
 
 
 def _most_flow(reach: np.ndarray, supply: np.ndarray, demand: np.ndarray) -> np.ndarray:
-    """Over (problem, opening state, closing state). The problems are solved as one."""
+    """The maximum flows, over (problem, opening state, closing state), solved as one programme."""
     origin, destination = np.nonzero(reach)
     uses = np.vstack([np.eye(len(reach))[:, origin], np.eye(reach.shape[1])[:, destination]])
     limits = sparse.kron(sparse.eye(len(supply)), sparse.csr_array(uses))
@@ -99,10 +111,6 @@ def _most_flow(reach: np.ndarray, supply: np.ndarray, demand: np.ndarray) -> np.
     return flows
 
 
-def _parents(cohorts: Cohorts, node: int) -> np.ndarray:
-    return cohorts.parent[cohorts.child == node]
-
-
 def _place(table: Table, rows: np.ndarray) -> str:
     numbers = [str(row) for row in table.frame.index[np.sort(rows[rows >= 0])]]
     shown = ", ".join(numbers[:12]) + (" and more" if len(numbers) > 12 else "")
@@ -110,7 +118,8 @@ def _place(table: Table, rows: np.ndarray) -> str:
 
 
 def _total(cohorts: Cohorts, table: Table, node: int, cause: str) -> InputError:
-    parents = _parents(cohorts, node)
+    """The error for a total that changes when it cannot."""
+    parents = cohorts.parent[cohorts.child == node]
     before, after = cohorts.counts[parents].sum(), cohorts.counts[node].sum()
     advice = (
         ' Add exits or births, or set total = "given" to use only the shares; for surveys, set '
@@ -125,7 +134,8 @@ def _total(cohorts: Cohorts, table: Table, node: int, cause: str) -> InputError:
 def _impossible(
     cohorts: Cohorts, table: Table, node: int, reach: np.ndarray, starved: np.ndarray
 ) -> InputError:
-    parents, names = _parents(cohorts, node), np.array(cohorts.names)
+    """The error for ``starved`` states, which hold more people than could have come to them."""
+    parents, names = cohorts.parent[cohorts.child == node], np.array(cohorts.names)
     sources, counted = reach[:, starved].any(axis=1), starved[:-1]
     before, after = cohorts.counts[parents], cohorts.counts[node]
     what = [f"are in {listing(names[counted])}"] * int(counted.any()) + ["have left"] * int(

@@ -1,9 +1,20 @@
-"""The Kalman recursion for the same people counted with error, and its adjoint.
+"""The Kalman (1960) filter for the same people counted with error, and its adjoint.
 
-Given true stocks μ, the next have mean μA and covariance diag(μA) − Aᵀ·diag(μ)·A. Births add
-2∫ of their number, carried to the end of the leg, which the trapezoid rule gives. A cohort's
-first stock has a flat prior. If totals are given, the prediction is scaled to the count's total,
-and has so much variance in that direction that only the shares matter.
+The state is a cohort's true stock, a row vector with mean μ and covariance Σ. Over a leg with the
+matrix A, people move independently, so the prediction is
+
+    μ⁻ = μ·A,        Σ⁻ = Aᵀ·(Σ − diag(μ))·A + diag(μ·A),
+
+summed over the legs that reach a node. Births add twice the integral of their number, carried to
+the end of the leg, which the trapezoid rule gives. A count y has the diagonal error covariance R:
+
+    S = Σ⁻ + R,      z = S⁻¹·(y − μ⁻),      log p = −½·(log det 2πS + z·(y − μ⁻)),
+    μ = y − R·z,     Σ = R − R·S⁻¹·R.
+
+A cohort's first stock has a flat prior, and so μ = y and Σ = R. If totals are given, the prediction
+is scaled to the count's total, and has so much variance along y that only the shares matter.
+
+A name that ends in ``_bar`` is an adjoint: the derivative of the log-likelihood in that array.
 """
 
 import math
@@ -11,12 +22,12 @@ import math
 import numpy as np
 
 from bayesdemog._kernels.jit import jit
-from bayesdemog.ctmc.products import add_product
+from bayesdemog.ctmc.exponential import add_product
 
 
 @jit(error_model="numpy")
 def _invert(a: np.ndarray) -> float:
-    """Invert a positive definite matrix in place. Return the log of its determinant, or NaN."""
+    """Invert a positive definite matrix in place (Gauss-Jordan). Return log det, or NaN."""
     size, log_det = len(a), 0.0
     for k in range(size):
         pivot, a[k, k] = a[k, k], 1.0
@@ -42,17 +53,18 @@ def filter_stocks(
     churn: np.ndarray,
     loose: np.ndarray,
     used: np.ndarray,
-    out: np.ndarray,
+    terms: np.ndarray,
     a_bar: np.ndarray,
     births_bar: np.ndarray,
 ) -> None:
-    """Fill ``out`` with each stock's log-likelihood and deviance, and fill the two adjoints.
+    """Fill ``terms``, over (2, node), with each log-likelihood and deviance, and fill the adjoints.
 
-    ``births`` is for each person over the leg, and ``error`` is each count's variance. ``loose``
-    is zero unless totals are given; ``churn`` is then the variance from joining and leaving.
-    The adjoints are of the sum over the nodes that are ``used``.
+    ``a`` is over (leg, state, state), and ``births`` over (leg, state) is for each person. The
+    other arrays are those of ``kernel.StocksData``, where ``y`` is ``counts``. The adjoints are of
+    the sum over the nodes that are ``used``.
     """
     nodes, size = y.shape
+    # For each node: μ and Σ, then μ⁻ and Σ⁻, then S⁻¹, z and the factor on a given total.
     mean, covariance = y.copy(), np.zeros((nodes, size, size))
     predicted, spread = np.zeros((nodes, size)), np.zeros((nodes, size, size))
     inverse, z, scale = np.zeros((nodes, size, size)), np.zeros((nodes, size)), np.ones(nodes)
@@ -85,10 +97,11 @@ def filter_stocks(
             for j in range(size):
                 z[node, i] += inverse[node, i, j] * (y[node, j] - scale[node] * predicted[node, j])
                 covariance[node, i, j] -= error[node, i] * inverse[node, i, j] * error[node, j]
-            out[1, node] += z[node, i] * (y[node, i] - scale[node] * predicted[node, i])
+            terms[1, node] += z[node, i] * (y[node, i] - scale[node] * predicted[node, i])
             mean[node, i] -= error[node, i] * z[node, i]
-        out[0, node] = -(log_det + out[1, node] + size * math.log(2 * math.pi)) / 2
+        terms[0, node] = -(log_det + terms[1, node] + size * math.log(2 * math.pi)) / 2
 
+    # The same steps in reverse. ``bar`` is the adjoint of S, and then of Σ⁻.
     mean_bar, covariance_bar = np.zeros((nodes, size)), np.zeros((nodes, size, size))
     pull, predicted_bar = np.zeros(size), np.zeros(size)
     bar, work = np.zeros((size, size)), np.zeros((size, size))

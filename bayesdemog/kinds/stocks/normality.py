@@ -1,7 +1,8 @@
-"""Whether the normal likelihood is good enough for these stocks.
+"""Whether the normal likelihood of the Kalman filter is good enough for these stocks.
 
-A right likelihood has a mean slope of zero at the true rates. So stocks are simulated from the
-fitted rates, and the mean slope over its spread is the bias in standard errors.
+The score of a right likelihood has mean zero at the true rates. So stocks are simulated from the
+fitted rates, and the mean of their scores over its standard deviation is the bias in standard
+errors: a parametric bootstrap.
 """
 
 import numpy as np
@@ -9,9 +10,8 @@ import xarray as xr
 
 from bayesdemog.kind import Finding, RatesOf, some_draws
 from bayesdemog.kinds.stocks import kernel
-from bayesdemog.kinds.stocks.likelihood import StocksLikelihood
+from bayesdemog.kinds.stocks.likelihood import NO_START, StocksLikelihood
 from bayesdemog.kinds.stocks.simulate import simulate_counts
-from bayesdemog.states import flows_of
 
 REPLICATES = 100
 # A bias of this many standard errors takes a 95% interval's coverage down to 92%.
@@ -21,11 +21,11 @@ MOST_BIRTHS = 1.5
 
 
 def bias(likelihood: StocksLikelihood, rates: np.ndarray) -> np.ndarray:
-    """For each flow, in standard errors of its level."""
+    """The bias of each flow's level, in standard errors, at these rates."""
     rng, slopes = np.random.default_rng(0), []
     for _ in range(REPLICATES):
-        replicate = likelihood.recounted(simulate_counts(likelihood, rates, rng))
-        gradient = kernel.evaluate(rates, *replicate.data, True)[1]
+        replicate = likelihood.data_for(simulate_counts(likelihood, rates, rng))
+        gradient = kernel.evaluate(rates, NO_START, replicate, True)[1]
         slopes.append((gradient * rates).reshape(-1, len(likelihood.cohorts.flows)).sum(axis=0))
     return np.mean(slopes, axis=0) / (np.std(slopes, axis=0) + 1e-3)
 
@@ -33,7 +33,8 @@ def bias(likelihood: StocksLikelihood, rates: np.ndarray) -> np.ndarray:
 def findings(
     likelihood: StocksLikelihood, name: str, posterior: xr.Dataset, rates: RatesOf
 ) -> list[Finding]:
-    if likelihood.scheme != kernel.FILTERED:
+    """A failed finding if the normal form is used and is poor, and otherwise none."""
+    if likelihood.data.scheme != kernel.FILTERED:
         return []
     cohorts, draws = likelihood.cohorts, rates(some_draws(posterior, 200))[0]
     centre = np.median(draws, axis=0)
@@ -51,7 +52,7 @@ def findings(
         return []
     text = (
         f'The counts in "{name}" are too small, or their `cv` too large, for a normal likelihood: '
-        f"it biases {flows_of(cohorts.states)[cohorts.flows[z.argmax()]].label} by about "
+        f"it biases {cohorts.informed[cohorts.flows[z.argmax()]].label} by about "
         f"{z.max():.1f} standard errors. Add up the cohorts into fewer, larger ones."
     )
     return [Finding("fit", False, text)]

@@ -1,17 +1,10 @@
 """The likelihood of stocks as a PyTensor Op."""
 
-from typing import Any
-
-from bayesdemog._kernels.packed_op import PackedLikelihood, call_native, compile_with_numba
-from bayesdemog.kinds.stocks import kernel as kernels
+from bayesdemog._kernels.op import KernelOp
+from bayesdemog.kinds.stocks.kernel import evaluate
 
 
-class StocksOp(PackedLikelihood):
-    kernel = kernels.evaluate
+class StocksOp(KernelOp):
+    """The total log-likelihood, less the constant of any samples."""
 
-
-def _native(table: Any, found: Any) -> int:
-    return call_native(kernels.evaluate, table, found)
-
-
-compile_with_numba(StocksOp, _native)
+    kernel, parameters = evaluate, ("rates", "start")

@@ -1,12 +1,18 @@
-"""The probability of a closing stock m, which is a sum of multinomials with rows P[i] of n[i].
+"""The probability of a closing stock, by the saddlepoint approximation (Daniels 1954).
 
-Tilt each column by exp(θ[j]) until the mean is m. Exactly, with K(θ) = Σ n[i]·log Σ P[i,j]·e^θ[j],
+The stock m is a sum of multinomials: the n[i] people who open in state i are shared out by the
+row P[i]. Tilt each column of P by exp(θ[j]) until the mean is m. Then exactly, with the cumulant
+generating function K(θ) = Σ_i n[i]·log Σ_j P[i,j]·exp(θ[j]),
 
     log p(m) = K(θ) − θ·m + log p_θ(m).
 
-The last term is the chance of hitting the mean, which is normal in the free coordinates. Each
-conditional variance v is replaced by v + exp(−2πv)/2π, so that a count that cannot vary has
-probability one. Large counts give the normal form; zeros and small counts stay right.
+The last term is the chance of hitting the mean, which is taken as normal in the free coordinates:
+
+    log p_θ(m) ≈ −½ Σ_j log(2π·v[j] + exp(−2π·v[j])),
+
+where v[j] is the variance of count j given the free counts before it. The exponential gives
+probability one to a count that cannot vary. Large counts give the normal form, and zeros and small
+counts stay right. A name that ends in ``_bar`` is an adjoint: the derivative in that array.
 """
 
 import math
@@ -46,7 +52,8 @@ def _tilt(
 def _eliminate(links: np.ndarray, free: np.ndarray, variance: np.ndarray) -> None:
     """Condition on each free count in turn. Its row of ``links`` becomes its regression.
 
-    The covariance's rows sum to zero, so nothing need be subtracted.
+    This is an LDLᵀ factorisation, with D in ``variance``. The covariance's rows sum to zero, so
+    each pivot is a sum of links and nothing is subtracted (Grassmann, Taksar and Heyman 1985).
     """
     size = len(free)
     for j in range(size):
@@ -83,10 +90,11 @@ def _solve(links: np.ndarray, free: np.ndarray, variance: np.ndarray, x: np.ndar
 def log_closing(
     n: np.ndarray, p: np.ndarray, m: np.ndarray, free: np.ndarray, p_bar: np.ndarray
 ) -> tuple[float, float]:
-    """log p(m), and the deviance. Fills ``p_bar`` with the derivative in p.
+    """log p(m), and the deviance 2·(θ·m − K(θ)). Fills ``p_bar`` with the derivative in p.
 
-    ``p`` must be zero for every passage that m rules out. In each set of columns that the rows
-    connect, all but one are ``free``.
+    ``n`` is over rows, ``p`` over (row, state), and ``m`` and ``free`` over states. ``p`` must be
+    zero for every passage that m rules out. In each set of columns that the rows connect, all but
+    one are ``free``. θ is found by Newton's method.
     """
     size = len(m)
     theta, step, variance = np.zeros(size), np.zeros(size), np.zeros(size)

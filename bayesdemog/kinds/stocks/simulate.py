@@ -5,7 +5,7 @@ import pandas as pd
 
 from bayesdemog.ctmc.exponential import exponential
 from bayesdemog.errors import InputError
-from bayesdemog.kinds.stocks.kernel import generators
+from bayesdemog.kinds.stocks.cohorts import Cohorts
 from bayesdemog.kinds.stocks.likelihood import StocksLikelihood
 from bayesdemog.tables.table import Table
 
@@ -21,14 +21,18 @@ def simulate_counts(
     rng: np.random.Generator,
     start: np.ndarray | None = None,
 ) -> np.ndarray:
-    """Every cohort starts from its first stock in the table, or from shares in ``start``."""
+    """New counts over (node, counted state), made in the way that the table's were.
+
+    Every cohort starts from its first stock in the table or, for samples, from its shares in
+    ``start``.
+    """
     cohorts = likelihood.cohorts
     rates = rates.reshape(-1, len(cohorts.flows))
     a = likelihood.matrices(rates)
     if not np.isfinite(a).all() or a.max() * cohorts.counts.sum() > MOST_PEOPLE:
         raise InputError("these rates give too many people to simulate. Give lower ones.")
     if cohorts.sample is not None:
-        return _samples(likelihood, a, start, rng)
+        return _samples(cohorts, a, start, rng)
     counts = _same_people(likelihood, rates, a, rng)
     return np.maximum(counts * (1 + cohorts.cv * rng.standard_normal(counts.shape)), 0).round()
 
@@ -40,6 +44,7 @@ def simulate_table(
     rng: np.random.Generator,
     start: np.ndarray | None = None,
 ) -> pd.DataFrame:
+    """The same counts, with the labels of the table's rows."""
     cohorts, counts = likelihood.cohorts, simulate_counts(likelihood, rates, rng, start)
     node, state = np.indices(counts.shape).reshape(2, -1)
     rows = np.where(cohorts.rows >= 0, cohorts.rows, cohorts.rows.max(axis=1, keepdims=True))
@@ -51,6 +56,7 @@ def simulate_table(
 def _same_people(
     likelihood: StocksLikelihood, rates: np.ndarray, a: np.ndarray, rng: np.random.Generator
 ) -> np.ndarray:
+    """The true stocks. To meet a given total, people leave or join whatever their state."""
     cohorts = likelihood.cohorts
     counts = cohorts.counts.round().astype(np.int64)
     for node in cohorts.reached:
@@ -72,6 +78,7 @@ def _same_people(
 
 
 def _move(people: np.ndarray, p: np.ndarray, rng: np.random.Generator) -> np.ndarray:
+    """The closing stock of the counted states, as a sum of multinomials with the rows of ``p``."""
     return rng.multinomial(people, p / p.sum(axis=1, keepdims=True)).sum(axis=0)[:-1]
 
 
@@ -82,11 +89,16 @@ def _breed(
     people: np.ndarray,
     rng: np.random.Generator,
 ) -> np.ndarray:
+    """The closing stock of a leg with births, by Strang splitting.
+
+    Each turn is half a step of moves, a whole step of pure births (a Yule process, whose growth is
+    negative binomial), and another half step of moves.
+    """
     cohorts, (line,) = likelihood.cohorts, likelihood.lines[leg]
     for k, length in zip(line.generator, np.diff(line.edges), strict=True):
-        moves = rates[k : k + 1] * ~cohorts.is_birth
-        q = generators(moves, cohorts.origin, cohorts.destination, cohorts.size + 1)
-        half = exponential(q[0], length / TURNS / 2)[:-1]
+        half = exponential(cohorts.generators(rates[k] * ~cohorts.is_birth), length / TURNS / 2)[
+            :-1
+        ]
         fertility = np.bincount(cohorts.origin, rates[k] * cohorts.is_birth, cohorts.size)
         childless = np.exp(-fertility * length / TURNS)
         for _ in range(TURNS):
@@ -97,18 +109,20 @@ def _breed(
 
 
 def _samples(
-    likelihood: StocksLikelihood, a: np.ndarray, start: np.ndarray | None, rng: np.random.Generator
+    cohorts: Cohorts, a: np.ndarray, start: np.ndarray | None, rng: np.random.Generator
 ) -> np.ndarray:
-    cohorts, totals = likelihood.cohorts, likelihood.totals
+    """A multinomial sample of each node's effective size, scaled up to its total in the table."""
     assert cohorts.sample is not None
     shares = cohorts.counts + 1e-200
     if start is not None:
-        shares[likelihood.roots] = start
+        shares[cohorts.roots] = start
     for node in range(len(shares)):
         legs = np.arange(*cohorts.legs[node : node + 2])
         if len(legs):
             old = cohorts.parent[legs]
-            shares[node] = np.einsum("l,li,lij->j", totals[old] + 1e-9, shares[old], a[legs])[:-1]
+            shares[node] = np.einsum(
+                "l,li,lij->j", cohorts.totals[old] + 1e-9, shares[old], a[legs]
+            )[:-1]
         shares[node] = (shares[node] + 1e-300) / (shares[node] + 1e-300).sum()
     size = np.maximum(cohorts.sample.round(), 1)
-    return rng.multinomial(size.astype(np.int64), shares) * (totals / size)[:, None]
+    return rng.multinomial(size.astype(np.int64), shares) * (cohorts.totals / size)[:, None]

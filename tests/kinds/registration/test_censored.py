@@ -15,6 +15,7 @@ from scipy.special import factorial, gammaln, logsumexp
 
 import bayesdemog as bd
 from tests.kinds.censored import DYING, check_gradient, suppressed, table_of
+from tests.kinds.registration.support import likelihood_of
 from tests.support import exact_probability
 
 pytestmark = pytest.mark.filterwarnings("ignore:.*taken as unobserved")
@@ -62,14 +63,14 @@ def test_known_person_years_give_the_poisson_sums(counts, rounded):
         logsumexp(stats.poisson.logpmf(list(true), 350.5 * rates[:, [k]]), 1, list(true.values()))
         for k, true in enumerate(choices(count, rounded) for count in counts)
     )
-    found = data.validate(LEAVING)._likelihood.pointwise(rates[:, None])[:, 0]
+    found = likelihood_of(data, LEAVING).pointwise(rates[:, None])[:, 0]
     np.testing.assert_allclose(found, expected, atol=1e-9)
 
 
 def test_a_rounded_six_was_not_five_if_five_is_suppressed():
-    data = register(LEAVING, [100], ((0, 5), 6), exposure=True, rounded=3).validate(LEAVING)
+    data = register(LEAVING, [100], ((0, 5), 6), exposure=True, rounded=3)
     six = stats.poisson.pmf([6, 7, 8], 4) @ [1, 2 / 3, 1 / 3]
-    found = data._likelihood.pointwise(np.array([[[0.02, 0.04]]]))[0, 0]
+    found = likelihood_of(data, LEAVING).pointwise(np.array([[[0.02, 0.04]]]))[0, 0]
     assert found == pytest.approx(np.log(stats.poisson.cdf(5, 2) * six))
 
 
@@ -83,7 +84,7 @@ def posterior(logs, log_likelihood):
 
 def errors(data, states, logs, exact):
     """The largest errors of the posterior means, in sds, and of the sds, as shares."""
-    found = data.validate(states)._likelihood.pointwise(np.exp(logs)[:, None])[:, 0]
+    found = likelihood_of(data, states).pointwise(np.exp(logs)[:, None])[:, 0]
     (mean, sd), (near_mean, near_sd) = posterior(logs, exact), posterior(logs, found)
     return np.abs((near_mean - mean) / sd).max(), np.abs(near_sd / sd - 1).max()
 
@@ -146,7 +147,7 @@ def test_competing_exits_against_the_exact_posterior(people, counts, rounded):
 
 def test_an_unreported_flow_in_a_large_cohort_gains_no_spurious_information():
     """Any rate of emigration fits, with the death rate that gives the deaths."""
-    likelihood = register(LEAVING, [100_000], (2000, None)).validate(LEAVING)._likelihood
+    likelihood = likelihood_of(register(LEAVING, [100_000], (2000, None)), LEAVING)
     gone, dead = np.array([1e-4, 0.05, 0.5, 3.0]), 0.02
     for _ in range(50):
         dead = 0.02 * (dead + gone) / -np.expm1(-dead - gone)
@@ -186,8 +187,7 @@ def test_the_period_length_only_rescales_the_rates():
         ([900, 400], (300, (1, 9), 90)),
     ]:
         one, five = (
-            register(ILLNESS, people, counts, length=h).validate(ILLNESS)._likelihood
-            for h in (1, 5)
+            likelihood_of(register(ILLNESS, people, counts, length=h), ILLNESS) for h in (1, 5)
         )
         np.testing.assert_allclose(five.pointwise(rates / 5), one.pointwise(rates), atol=1e-6)
 
@@ -240,7 +240,7 @@ def test_whatever_a_small_cohort_does_can_be_published_and_read(people, seed, ro
         (1, 2) if n in (1, 2) and not rounded else int(k) for n, k in zip(true, shown, strict=True)
     ]
     counts[seed % 3] = None if seed % 4 == 0 else counts[seed % 3]
-    likelihood = register(ILLNESS, people, counts, rounded=rounded).validate(ILLNESS)._likelihood
+    likelihood = likelihood_of(register(ILLNESS, people, counts, rounded=rounded), ILLNESS)
     value = likelihood.pointwise(rates[None, None])[0, 0]
     assert -40 < value < 0.2
 
@@ -295,8 +295,8 @@ def test_refusals(people, counts, options, message):
 
 def test_the_advice_for_a_wide_range_works():
     for counts, exposure in (((7, (10, INF)), True), ((7, None), False)):
-        data = register(LEAVING, [5000], counts, exposure).validate(LEAVING)
-        assert np.isfinite(data._likelihood.pointwise(np.full((1, 1, 2), 0.002))).all()
+        data = register(LEAVING, [5000], counts, exposure)
+        assert np.isfinite(likelihood_of(data, LEAVING).pointwise(np.full((1, 1, 2), 0.002))).all()
 
 
 def test_a_group_whose_people_are_censored_is_left_out():
@@ -338,8 +338,8 @@ def test_ten_censored_exits_are_as_near_the_exact_posterior_as_the_manual_says(p
     ways = reduce(np.convolve, [np.append(0, 1 / factorial(np.arange(1, 6)))] * 10)[: people + 1]
     left, gone = np.arange(len(ways)), -np.expm1(-10 * np.exp(logs))
     chances = stats.binom.pmf(left, people, gone) * factorial(left) * ways / 10.0**left
-    data = register(states, [people], [(1, 5)] * 10).validate(states)
-    found = data._likelihood.pointwise(np.exp(logs)[:, None] * np.ones(10))[:, 0]
+    data = register(states, [people], [(1, 5)] * 10)
+    found = likelihood_of(data, states).pointwise(np.exp(logs)[:, None] * np.ones(10))[:, 0]
     (mean, sd), (near_mean, near_sd) = (
         posterior(logs, values) for values in (np.log(chances.sum(axis=1) + 1e-300), found)
     )

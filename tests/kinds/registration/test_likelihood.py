@@ -7,6 +7,7 @@ import pandas as pd
 import pytest
 
 import bayesdemog as bd
+from tests.kinds.registration.support import likelihood_of
 from tests.support import MARITAL, cohort, dutch, exact_probability, follow
 
 PUBLISHED_SD = {
@@ -51,7 +52,7 @@ def dozens():
 @pytest.mark.parametrize(("stocks", "counts"), dozens(), ids=str)
 def test_a_dozen_people_against_the_exact_posterior(stocks, counts):
     flows = dict(zip(ILLNESS.pairs, counts, strict=True))
-    likelihood = cohort(stocks, flows).validate(ILLNESS)._likelihood
+    likelihood = likelihood_of(cohort(stocks, flows), ILLNESS)
     # A grid under the default prior, wide enough to hold a rate that nobody took up.
     axes = [np.linspace(-4 if n else -14, 4.5 if n else 1.5, 19) for n in counts]
     logs = np.stack(np.meshgrid(*axes), axis=-1).reshape(-1, 3)
@@ -86,7 +87,7 @@ def test_an_open_cohort_has_calibrated_likelihood_ratios():
         opening, pd.DataFrame(rows, columns=["g", "origin", "destination", "count"]), length=1
     )
     with pytest.warns(bd.DataWarning, match="taken to arrive from outside"):
-        likelihood = data.validate(states)._likelihood
+        likelihood = likelihood_of(data, states)
     at_truth = likelihood.pointwise(np.tile(list(TRUE.values()), (1, 300, 1)))[0]
     assert (2 * (likelihood.saturated - at_truth)).mean() == pytest.approx(
         3, abs=3 * np.sqrt(6 / 300)

@@ -88,7 +88,7 @@ def identification(rates, table):
     model = bd.Model(rates, {"s": bd.Stocks(table)})
     draws = model._bound.design.draw_prior(np.random.default_rng(0), 1, 200)
     draws = draws.mean("draw") + (draws - draws.mean("draw")) / 10
-    likelihood = model.data["s"]._likelihood
+    likelihood = model.data["s"]._bound
     return checks.identification(
         likelihood,
         "s",

@@ -8,7 +8,8 @@ from scipy.linalg import block_diag, expm
 
 import bayesdemog as bd
 from bayesdemog.kinds.stocks import kernel
-from bayesdemog.kinds.stocks.likelihood import FLOOR
+from bayesdemog.kinds.stocks.cohorts import FLOOR
+from bayesdemog.kinds.stocks.likelihood import NO_START
 from tests.kinds.stocks.tables import MARITAL, STANDARD, TWO, exact_probability, generator, stocks
 
 MORTAL = bd.States(["a", "b"], exits=["dead"])
@@ -17,7 +18,7 @@ FERTILE = bd.States(["a", "b"], exits=["dead"], births=True)
 
 def likelihood_of(states, table, terms=None, **options):
     model = bd.Model(bd.Rates(states, terms), {"stocks": bd.Stocks(table, **options)})
-    return model.data["stocks"]._likelihood
+    return model.data["stocks"]._bound
 
 
 @given(st.integers(0, 2**32), st.sampled_from([MARITAL, MORTAL, TWO]), st.sampled_from([2, 6, 25]))
@@ -138,12 +139,13 @@ def test_gradient_matches_finite_differences(states, options):
         table, by = stocks(states, counts), ["time"]
     likelihood = likelihood_of(states, table, {"all": bd.Fixed(by=by)}, **options)
     rates = rng.uniform(0.02, 0.2, len(likelihood.lifelines) * len(likelihood.cohorts.flows))
-    start = rng.uniform(0.2, 1, (len(likelihood.roots), 2)) if "sampling" in options else None
-    theta = likelihood.theta(rates, start)
-    gradient = kernel.evaluate(theta, *likelihood.data, True)[1]
+    start = rng.uniform(0.2, 1, (len(likelihood.cohorts.roots) * ("sampling" in options), 2))
+    theta = np.append(rates, start)
+    gradient = np.append(*kernel.evaluate(rates, start, likelihood.data, True)[1:3])
 
     def value(logs):
-        return kernel.evaluate(theta * np.exp(logs), *likelihood.data, False)[0].sum()
+        moved, shares = np.split(theta * np.exp(logs), [len(rates)])
+        return kernel.evaluate(moved, shares.reshape(-1, 2), likelihood.data, False)[0].sum()
 
     slopes = [(value(step) - value(-step)) / 2e-5 for step in np.eye(len(theta)) * 1e-5]
     assert np.abs(slopes).max() > 0.1
@@ -162,7 +164,7 @@ def test_a_cohort_passes_through_the_rates_of_each_age_in_order():
     q = [generator(TWO, band_rates) for band_rates in by_age.values()]
     ages = np.arange(0.0025, 5, 0.005)
     expected = np.mean([expm(q[0] * (5 - x)) @ expm(q[1] * 5) @ expm(q[2] * x) for x in ages], 0)
-    found = model.data["stocks"]._likelihood.matrices(np.array(values))[0, :, :2]
+    found = model.data["stocks"]._bound.matrices(np.array(values))[0, :, :2]
     assert found == pytest.approx(expected, rel=1e-3)
 
 
@@ -170,6 +172,6 @@ def test_a_cohort_passes_through_the_rates_of_each_age_in_order():
 @pytest.mark.parametrize("rate", [0.0, 1e-300, 1e300, np.inf, np.nan])
 def test_wild_rates_give_no_nan(rate, options):
     likelihood = likelihood_of(TWO, stocks(TWO, [[900, 100], [800, 200]]), **options)
-    value, gradient, _ = kernel.evaluate(np.array([rate, 0.1]), *likelihood.data, True)
+    value, gradient, *_ = kernel.evaluate(np.array([rate, 0.1]), NO_START, likelihood.data, True)
     assert value.sum() < -20
     assert value.sum() == -np.inf or not np.isnan(gradient).any()
