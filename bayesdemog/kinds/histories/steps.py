@@ -135,10 +135,10 @@ def make_steps(visits: Visits, grid: Grid) -> Steps:
             starts[name] = visits.time[opening] * scale
         elif name in visits.table:
             columns[name] = visits.column(name, opening, name in grid.numeric)
-    for axis in set(starts) - set(grid.breaks):
-        columns[axis] = starts.pop(axis)
-        if axis == "time" and visits.dated:
-            columns[axis] = visits.calendar[opening]
+    # An axis with no breaks is a covariate, held at its value as the gap opens.
+    exact = starts | {"time": visits.calendar[opening]}
+    columns |= {axis: exact[axis] for axis in AXES if axis in starts and axis not in grid.breaks}
+    starts = {axis: start for axis, start in starts.items() if axis in grid.breaks}
     frame, profile = profiles_of(columns, len(opening))
 
     # Each step's gap, and its span within it. A step is a whole gap until an axis cuts it.

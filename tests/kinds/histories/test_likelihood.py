@@ -130,3 +130,11 @@ def test_identical_gaps_are_computed_once():
     people = pd.DataFrame({"person": range(1000), "state": ["well", "mild"] * 500})
     visits = people.merge(pd.DataFrame({"time": [2001.1, 2002.1, 2003.1]}), how="cross")
     assert likelihood(bd.Rates(BOTH_WAYS), visits).weights.tolist() == [1000, 1000]
+
+
+def test_the_order_of_the_profiles_does_not_depend_on_how_strings_hash():
+    """The order decides the rounding, and so a seeded fit's draws. Each process hashes anew."""
+    rates = bd.Rates(BOTH_WAYS, {axis: bd.Fixed(x=axis) for axis in ("time", "age")})
+    profiles = likelihood(rates, heart()[:200]).steps.profiles
+    assert list(profiles) == ["age", "time"]
+    assert profiles["age"].is_monotonic_increasing
