@@ -5,7 +5,7 @@ RESULTS ?= results
 # The tests use two processes, and a threaded BLAS would only compete with them.
 PYTEST := OMP_NUM_THREADS=1 OPENBLAS_NUM_THREADS=1 $(BIN)/python -m pytest -n 2 --dist loadfile
 
-.PHONY: demo test test-slow test-spawn docs-check notebooks bench calibrate verdicts lint wheel-check
+.PHONY: demo test test-slow test-spawn test-backends docs-check notebooks bench calibrate verdicts lint wheel-check
 
 demo: $(VENV)/.installed
 	$(BIN)/bayesdemog fit models/dutch-marriage/model.toml --out $(RESULTS)/dutch-marriage
@@ -20,6 +20,10 @@ test-slow: $(VENV)/.installed-test
 # The slow tests of starting processes as macOS and Windows do. `make test` has the quick one.
 test-spawn: $(VENV)/.installed-test
 	$(PYTEST) -q -m slow -k spawn
+
+# That both back ends give the same posterior for every kind of data. PyTensor compiles each model.
+test-backends: $(VENV)/.installed-test
+	$(PYTEST) -q -m backends --dist load --maxschedchunk 1 tests/inference/backends
 
 # The manual's code and the notebooks, with short chains, and the report in Chromium.
 docs-check: $(VENV)/.installed-test $(VENV)/.installed-docs

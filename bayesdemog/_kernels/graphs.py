@@ -24,8 +24,9 @@ from pytensor.tensor import TensorVariable
 Point = dict[str, np.ndarray]  # the values of a model's variables, unconstrained, by name
 # From a vector to some outputs, and the gradient of the first if it was asked for. For one thread.
 Evaluator = Callable[[np.ndarray], tuple[list[np.ndarray], np.ndarray]]
-# Options for a function whose few thousand calls would not repay making machine code.
-INTERPRETED = {"mode": Mode(linker="py", optimizer="stabilize")}
+# Options for a function whose few thousand calls would not repay making machine code. The rewrites
+# are the usual ones, some of which prevent overflow, but NumPy cannot run Ops that were fused.
+INTERPRETED = {"mode": Mode(linker="py", optimizer="fast_run").excluding("fusion", "inplace")}
 
 
 class Compiler:

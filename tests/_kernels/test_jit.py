@@ -68,6 +68,38 @@ def test_kernels_run_where_no_cache_can_be_written(installed):
         assert run(installed, HOME=str(blocked), XDG_CACHE_HOME=str(blocked)) == [20, 200, 0]
 
 
+UNCACHED = """
+import numba.core.caching, numba.core.ccallback, numba.core.cpu
+{}
+from bayesdemog._kernels.jit import jit
+from bayesdemog.callee import factor
+
+@jit(inner=True, allocates=False)
+def tripled(x):
+    return 3 * x
+
+@jit
+def scaled(x):
+    return factor() * tripled(x)
+
+print(scaled(10))
+"""
+
+
+@pytest.mark.parametrize(
+    "damage",
+    [
+        "del numba.core.caching.FunctionCache, numba.core.cpu.CPUTargetOptions.__mro__[1]._nrt",
+        "numba.core.caching.Cache._load_overload = numba.core.caching.Cache._save_overload = None",
+    ],
+)
+def test_kernels_run_and_are_not_stale_where_numba_has_moved_its_private_names(installed, damage):
+    (installed / "caller.py").write_text(UNCACHED.format(damage))
+    assert run(installed) == [60]
+    (installed / "callee.py").write_text(CALLEE.format(3))
+    assert run(installed) == [90]
+
+
 def imports(tree):
     """The module that each imported name comes from, and its name there."""
     return {
