@@ -1,83 +1,72 @@
-"""PyTensor Ops over the exponential kernel, and the functions that users call."""
+"""The Markov block's kernels as PyTensor Ops, and the functions that users call.
 
-from collections.abc import Callable, Sequence
-from typing import Any
+Each Op takes a flat batch, and has a kernel for its vector-Jacobian product. The public functions
+check and broadcast the shapes, since the kernels check nothing. There are no second derivatives.
+"""
+
+import math
+from collections.abc import Sequence
 
 import numpy as np
 import pytensor.tensor as pt
-from pytensor.gradient import grad_undefined
-from pytensor.graph.basic import Apply
-from pytensor.graph.op import Op
-from pytensor.tensor import TensorVariable
+from numba.extending import register_jitable
+from pytensor.tensor import TensorLike, TensorVariable
 
-from bayesdemog._kernels.jit import register_op
-from bayesdemog._utils import compat
+from bayesdemog._kernels.arrays import Float1D, Float2D, Float3D, Int1D
+from bayesdemog._kernels.op import KernelOp
+from bayesdemog._utils import precision
 from bayesdemog.ctmc.exponential import matrices, sweep
+from bayesdemog.ctmc.generators import generators, generators_adjoint
 from bayesdemog.errors import InputError
 from bayesdemog.states import States, edges_of
 
 
-@compat.differentiable
-class Exponential(Op):
-    """(generators, times, each time's generator) → a matrix for each time."""
-
-    __props__ = ("integral",)
-
-    def __init__(self, integral: bool) -> None:
-        self.integral = integral
-
-    def make_node(self, q: TensorVariable, t: TensorVariable, index: TensorVariable) -> Apply:
-        return Apply(self, [q, t, index], [pt.tensor(dtype="float64", shape=(None,) * 3)])
-
-    def perform(self, node: Apply, inputs: list[np.ndarray], outputs: list[list[Any]]) -> None:
-        q, t, index = (array.copy() for array in inputs)
-        outputs[0][0] = matrices(q, t, index, self.integral)
-
-    def pullback(self, inputs: list[Any], outputs: list[Any], cotangents: list[Any]) -> list[Any]:
-        q_bar, t_bar = ExponentialAdjoint(self.integral)(*inputs, cotangents[0])
-        return [q_bar, t_bar, grad_undefined(self, 2, inputs[2])]
+@register_jitable
+def _generators(rates: Float2D, origin: Int1D, destination: Int1D, size: int) -> tuple[Float3D]:
+    return (generators(rates, origin, destination, size),)
 
 
-class ExponentialAdjoint(Op):
-    """The vector-Jacobian product of :class:`Exponential`."""
-
-    __props__ = ("integral",)
-
-    def __init__(self, integral: bool) -> None:
-        self.integral = integral
-
-    def make_node(self, *inputs: TensorVariable) -> Apply:
-        return Apply(self, list(inputs), [inputs[0].type(), inputs[1].type()])
-
-    def perform(self, node: Apply, inputs: list[np.ndarray], outputs: list[list[Any]]) -> None:
-        q, t, index, cotangent = (array.copy() for array in inputs)
-        _, outputs[0][0], outputs[1][0] = sweep(q, t, index, self.integral, cotangent)
+@register_jitable
+def _generators_adjoint(
+    rates: Float2D, origin: Int1D, destination: Int1D, size: int, q_bar: Float3D
+) -> tuple[Float2D]:
+    return (generators_adjoint(q_bar, origin, destination),)
 
 
-# The copies give the kernel one array type, whatever the layout, so it compiles once.
-def _forward(op: Exponential) -> Callable[..., Any]:
-    integral = op.integral
-
-    def forward(q: np.ndarray, t: np.ndarray, index: np.ndarray) -> np.ndarray:
-        return matrices(q.copy(), t.copy(), index.copy(), np.bool_(integral))
-
-    return forward
+@register_jitable
+def _matrices(q: Float3D, t: Float1D, index: Int1D, integral: bool) -> tuple[Float3D]:
+    return (matrices(q, t, index, integral),)
 
 
-def _backward(op: ExponentialAdjoint) -> Callable[..., Any]:
-    integral = op.integral
-
-    def backward(q: np.ndarray, t: np.ndarray, index: np.ndarray, bar: np.ndarray) -> Any:
-        return sweep(q.copy(), t.copy(), index.copy(), np.bool_(integral), bar.copy())[1:]
-
-    return backward
-
-
-register_op(Exponential, _forward)
-register_op(ExponentialAdjoint, _backward)
+@register_jitable
+def _matrices_adjoint(
+    q: Float3D, t: Float1D, index: Int1D, integral: bool, cotangent: Float3D
+) -> tuple[Float3D, Float1D]:
+    _, q_bar, t_bar = sweep(q, t, index, integral, cotangent)
+    return q_bar if len(t) else np.zeros(q.shape), t_bar
 
 
-def _batched(q: Any, t: Any, integral: bool) -> TensorVariable:
+class GeneratorAdjointOp(KernelOp):
+    kernel = _generators_adjoint
+
+
+class GeneratorOp(KernelOp):
+    """Q over (generator, state, state), from rates over (generator, move)."""
+
+    kernel, parameters, adjoint = _generators, ("rates",), GeneratorAdjointOp
+
+
+class ExponentialAdjointOp(KernelOp):
+    kernel = _matrices_adjoint
+
+
+class ExponentialOp(KernelOp):
+    """For each k, exp(q[index[k]] · t[k]), or its integral from 0 to t[k]."""
+
+    kernel, parameters, adjoint = _matrices, ("q", "t"), ExponentialAdjointOp
+
+
+def _batched(q: TensorLike, t: TensorLike, integral: bool) -> TensorVariable:
     q, t = (pt.as_tensor_variable(value).astype("float64") for value in (q, t))
     known = {size for size in q.type.shape[-2:] if size is not None}
     if q.ndim < 2 or len(known) > 1:
@@ -86,11 +75,12 @@ def _batched(q: Any, t: Any, integral: bool) -> TensorVariable:
     flat = pt.specify_shape(q, (*[None] * (q.ndim - 2), size, size)).reshape((-1, size, size))
     index = pt.arange(flat.shape[0], dtype="int64").reshape(q.shape[:-2], ndim=q.ndim - 2)
     index, t = pt.broadcast_arrays(pt.specify_shape(index, q.type.shape[:-2]), t)
-    out = Exponential(integral)(flat, t.ravel(), index.ravel())
-    return out.reshape((*(t.shape[axis] for axis in range(t.ndim)), size, size))
+    batch = ExponentialOp()(flat, t.ravel(), index.ravel(), integral)
+    return batch.reshape((*(t.shape[axis] for axis in range(t.ndim)), size, size))
 
 
-def transition_matrix(Q: Any, t: Any) -> TensorVariable:
+@precision.float64()
+def transition_matrix(Q: TensorLike, t: TensorLike) -> TensorVariable:
     """The probabilities ``exp(Qt)`` of being in each state, a time ``t`` after being in each.
 
     Parameters
@@ -109,7 +99,8 @@ def transition_matrix(Q: Any, t: Any) -> TensorVariable:
     return _batched(Q, t, integral=False)
 
 
-def occupancy(Q: Any, t: Any) -> TensorVariable:
+@precision.float64()
+def occupancy(Q: TensorLike, t: TensorLike) -> TensorVariable:
     """The expected time spent in each state up to ``t``, by starting state: ``∫ exp(Qs) ds``.
 
     The arguments are those of :func:`transition_matrix`.
@@ -123,8 +114,9 @@ def occupancy(Q: Any, t: Any) -> TensorVariable:
     return _batched(Q, t, integral=True)
 
 
+@precision.float64()
 def generator(
-    rates: Any, moves: States | Sequence[tuple[int, int]] | None = None
+    rates: TensorLike, moves: States | Sequence[tuple[int, int]] | None = None
 ) -> TensorVariable:
     """Build generators, whose rows sum to zero, from rates.
 
@@ -146,11 +138,10 @@ def generator(
     if moves is None:
         if rates.ndim < 2:
             raise InputError("Give square matrices of rates, or say which move each rate is.")
-        diagonal = pt.eye(rates.shape[-1])
-        between = pt.switch(diagonal, 0.0, rates)
-        return between - diagonal * between.sum(axis=-1, keepdims=True)
-
-    if isinstance(moves, States):
+        size = rates.shape[-1]
+        rows, columns = pt.nonzero(1 - pt.eye(size))
+        rates = pt.specify_shape(rates, (..., size, size))[..., rows, columns]
+    elif isinstance(moves, States):
         rows, columns, size = *np.array(edges_of(moves)), len(moves.order)
     else:
         rows, columns = np.array(moves, dtype=int).T
@@ -159,11 +150,8 @@ def generator(
             raise InputError("Each move must join two different states, numbered from zero.")
         if len(set(zip(rows, columns, strict=True))) < len(rows):
             raise InputError("A move is listed twice.")
-    if rates.ndim == 0 or rates.type.shape[-1] not in (None, len(rows)):
+    if moves is not None and (rates.ndim == 0 or rates.type.shape[-1] not in (None, len(rows))):
         raise InputError(f"There are {len(rows)} moves, but rates has shape {rates.type.shape}.")
-    place = np.full((size, size), len(rows))
-    place[rows, columns] = np.arange(len(rows))
-    padded = pt.concatenate([rates, pt.zeros_like(rates[..., :1])], axis=-1)
-    lead = [rates.shape[axis] for axis in range(rates.ndim - 1)]
-    between = padded[..., place.ravel()].reshape((*lead, size, size))
-    return between - np.eye(size) * between.sum(axis=-1, keepdims=True)
+    lead, count = [rates.shape[axis] for axis in range(rates.ndim - 1)], rows.shape[0]
+    flat = pt.specify_shape(rates, (..., count)).reshape((math.prod(lead), count))
+    return GeneratorOp()(flat, rows, columns, size).reshape((*lead, size, size))

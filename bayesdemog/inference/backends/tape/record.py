@@ -209,7 +209,8 @@ def _array_operation(algebra: Algebra, node: Apply, operands: list[Any]) -> Oper
     if name == "All":
         failures = algebra.sum(algebra.elementwise(machine.EQUAL, first, 0.0), op.axis)
         return algebra.elementwise(machine.EQUAL, failures, 0.0)
-    if name == "CheckParameterValue" and op.can_be_replaced_by_ninf:  # as pm.compile does
+    is_float = "float" in node.outputs[0].type.dtype
+    if name == "CheckParameterValue" and op.can_be_replaced_by_ninf and is_float:  # as PyMC does
         return algebra.elementwise(machine.SWITCH, reduce(algebra.multiply, rest), first, -np.inf)
     if _name(node) == "Dot" and min(len(shape_of(x)) for x in operands) >= 2:
         _rehearse(node, operands)
