@@ -31,6 +31,15 @@ def warn(message: str, category: type[Warning] = DataWarning) -> None:
     warnings.warn(message, category, stacklevel=depth + 1)
 
 
+def name_clash(column: str, result: str) -> str:
+    """The message for a user's column that is named like one of a result."""
+    return (
+        f'The column "{column}" has a name that is needed in {result}. Call it something else: '
+        f'read its tables with `columns = {{"my_{column}": "{column}"}}`, and use that name '
+        "wherever the model has this one."
+    )
+
+
 def listing(names: Iterable[object], most: int = 8) -> str:
     """Quote names for a message, cutting a long list short."""
     quoted = [f'"{name}"' for name in names]

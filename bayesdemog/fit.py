@@ -10,10 +10,11 @@ import pandas as pd
 import xarray as xr
 
 from bayesdemog._utils import compat, display
+from bayesdemog._utils.draws import some_draws
 from bayesdemog.binding.withheld import Withheld
 from bayesdemog.errors import InputError, choice, listing, number, plural, warn, whole
 from bayesdemog.io import netcdf
-from bayesdemog.kind import AccountHooks, some_draws
+from bayesdemog.kind import AccountHooks
 from bayesdemog.posterior.diagnosis import Diagnosis, diagnose
 from bayesdemog.posterior.forecast import Forecast
 from bayesdemog.posterior.frames import (

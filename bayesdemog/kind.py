@@ -2,8 +2,8 @@
 
 import copy
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Iterable, Iterator, Mapping
-from contextlib import contextmanager, suppress
+from collections.abc import Callable, Collection, Iterable, Iterator, Mapping, Sequence
+from contextlib import contextmanager
 from importlib import import_module
 from typing import (
     TYPE_CHECKING,
@@ -19,14 +19,15 @@ from typing import (
 import numpy as np
 import pandas as pd
 import xarray as xr
-from scipy.special import logsumexp
 
+from bayesdemog._utils.draws import log_mean_exp
 from bayesdemog._utils.spec import arguments
 from bayesdemog.errors import InputError, choice
 from bayesdemog.rates import priors
 from bayesdemog.rates.design import Design, make_design
 from bayesdemog.rates.grid import Axes, Cells, Grid, make_grid
 from bayesdemog.rates.rates import Rates
+from bayesdemog.rates.terms import Term
 from bayesdemog.rates.view import View
 from bayesdemog.states import States, flows_of
 from bayesdemog.tables.read import TableLike, read_tables
@@ -56,6 +57,7 @@ RatesOf = Callable[[xr.Dataset], np.ndarray]
 
 Entry = TypeVar("Entry", bound="DataKind")
 UNCHECKED = "Not checked: "  # how a finding starts if its check could not be made
+REPLICATE_COLUMNS = ("statistic", "observed")  # what `replicate` adds to the data's labels
 
 _BUILT_IN = {
     "registration": "registration.data",
@@ -116,6 +118,8 @@ class DataKind(ABC):
     _no_direct_estimate: ClassVar[str] = ""
     # The arguments whose names are left out of the name of a file that holds one of its tables.
     _unnamed_keys: ClassVar[tuple[str, ...]] = ("table",)
+    # The columns that it reads without being told. With None, no column is reported as unused.
+    _reads: ClassVar[tuple[str, ...] | None] = None
 
     def __init_subclass__(cls) -> None:
         super().__init_subclass__()
@@ -246,6 +250,35 @@ class DataKind(ABC):
         """How well the draws fit this entry."""
         return []
 
+    def _argument_values(self) -> Iterable[tuple[str, Any]]:
+        """Its arguments and those of its parts, among which are the headers and labels it names."""
+        return self.to_spec().items()
+
+    def _state_sets(self) -> Collection[str]:
+        """The labels in its tables that stand for one of several states."""
+        return ()
+
+    def _classifications(self) -> list[str]:
+        """The further columns that divide its counts, whether or not a term reads them."""
+        return []
+
+    def _table_columns(self) -> Collection[str]:
+        """The names that its :meth:`tables` put beside its classifications."""
+        return ()
+
+    def _method_columns(
+        self, method: str, terms: Collection[Term], by: str | Sequence[str] | None
+    ) -> tuple[list[str], Mapping[str, Collection[str]]]:
+        """The columns by which a classical method's results go, and its own tables' columns.
+
+        It refuses a column whose name would spoil all that the method gives.
+        """
+        return self._classifications(), {}
+
+    def _advice_on(self, table: Table, column: str) -> str | None:
+        """What to do about an unused column, if it seems to say how the data arose."""
+        return None
+
     def _followed_for(self) -> float:
         """How long its classical estimates follow a cohort from its date: negative if backwards."""
         return 0.0
@@ -282,6 +315,9 @@ class AccountHooks(Protocol):
         rng: np.random.Generator,
     ) -> Outlook:
         """The entry's future up to ``to``, one for each draw."""
+
+    def _account_columns(self, states: States) -> Collection[str]:
+        """The names that its counts, in results and in draws, put beside its classifications."""
 
     def _biases(self, name: str) -> list[Design]:
         """The entry's terms for how far its sources' counts are from the truth."""
@@ -324,13 +360,6 @@ def bind_in_view(entry: Entry, view: View | None, grid: Grid) -> tuple[Entry, Ce
     return bound, *view.cells(bound.cells, entry.axes(), grid)
 
 
-def bind(rates: Rates, data: Mapping[str, DataKind]) -> Design:
-    entries, design = bind_entries(rates, data)
-    for name, entry in data.items():
-        vars(entry).update(vars(entries[name]))
-    return design
-
-
 def check_format(name: str, entry: DataKind, states: States) -> None:
     special = states.exposure or states.format in ("pool", "net")
     if special and not isinstance(entry, AccountHooks):
@@ -352,47 +381,3 @@ def find_kind(name: object) -> type[DataKind]:
     if name not in _KINDS:
         import_module(f"bayesdemog.kinds.{_BUILT_IN[name]}")
     return _KINDS[name]
-
-
-def log_mean_exp(values: np.ndarray) -> np.ndarray:
-    """The log of the mean of ``exp(values)`` over (chain, draw), the first two axes."""
-    return logsumexp(values, axis=(0, 1)) - np.log(values.shape[0] * values.shape[1])
-
-
-def over_draws(
-    make: Callable[[tuple[int, ...]], np.ndarray], shape: tuple[int, ...], size: int
-) -> np.ndarray:
-    """Replicates over (chain, draw, row). A draw that cannot be simulated gives NaN."""
-    out = np.full((*shape, size), np.nan)
-    for place in np.ndindex(shape):
-        with suppress(InputError), np.errstate(all="ignore"):
-            out[place] = make(place)
-    return out
-
-
-def one_draw(values: np.ndarray, coords: Mapping[str, Any]) -> xr.DataArray:
-    """Labelled values, shaped as a posterior of one draw."""
-    labels = {dim: list(levels) for dim, levels in coords.items()}
-    return xr.DataArray(np.asarray(values)[None, None], labels, ("chain", "draw", *coords))
-
-
-def some_draws(posterior: xr.Dataset, count: int) -> xr.Dataset:
-    """At most ``count`` draws, spread evenly over all the chains, as one chain."""
-    size = posterior.sizes["chain"] * posterior.sizes["draw"]
-    places = np.linspace(0, size - 1, min(count, size)).round().astype(int)
-    chain, draw = (("draw", indices) for indices in np.divmod(places, posterior.sizes["draw"]))
-    chosen = posterior.isel(chain=xr.Variable(*chain), draw=xr.Variable(*draw)).drop_vars("chain")
-    return chosen.assign_coords(draw=np.arange(len(places))).expand_dims(chain=[0])
-
-
-def thinned(posterior: xr.Dataset, count: int = 200) -> xr.Dataset:
-    """About ``count`` draws or more, evenly spaced within each chain."""
-    step = max(1, posterior.sizes["chain"] * posterior.sizes["draw"] // count)
-    return posterior.isel(draw=slice(None, None, step))
-
-
-def in_batches(posterior: xr.Dataset, width: int) -> Iterator[xr.Dataset]:
-    """Slices of the draws, small enough for arrays of ``width`` numbers a draw."""
-    step = max(1, 2_000_000 // (posterior.sizes["chain"] * max(width, 1)))
-    for start in range(0, posterior.sizes["draw"], step):
-        yield posterior.isel(draw=slice(start, start + step))

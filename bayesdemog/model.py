@@ -9,9 +9,9 @@ from typing import TYPE_CHECKING, Any, Self
 import numpy as np
 
 from bayesdemog._utils import display
+from bayesdemog.binding import result_names, unused
 from bayesdemog.binding.bound_model import BoundModel, bind_model
-from bayesdemog.binding.columns import check_names, unused_columns
-from bayesdemog.binding.entries import prepared, tables_in, warn_of
+from bayesdemog.binding.entries import prepared, warn_of
 from bayesdemog.errors import DataWarning, InputError, choice, whole
 from bayesdemog.estimation.estimate import Estimate
 from bayesdemog.fit import Fit
@@ -20,7 +20,6 @@ from bayesdemog.inference.pymc_model import build
 from bayesdemog.inference.settings import make_settings
 from bayesdemog.io import netcdf
 from bayesdemog.kind import DataKind
-from bayesdemog.rates import result_names, unused
 from bayesdemog.rates.rates import Rates
 from bayesdemog.rates.terms import Offset
 from bayesdemog.rates.units import people_per_rate
@@ -150,7 +149,7 @@ class Model:
         Fit to "deaths": 4 chains of 1,000 draws, seed 1
         """
         self._bound.require_records()
-        check_names(self.rates, self.data)  # a model that was loaded has not had this check
+        result_names.check_names(self.rates, self.data)  # which a loaded model has not had
         settings = make_settings(
             self._bound,
             method=method,
@@ -309,13 +308,9 @@ def classical(
     known = list(inspect.signature(estimators[method]).parameters)[1:]
     for option in options:
         choice(f'An option of method "{method}"', option, known)
-    spec, terms, by = data.to_spec(), rates.terms.values(), options.get("by")
-    result_names.check_method(data.kind, method, terms, by)
+    refused = result_names.spoilt_tables(data, method, rates.terms.values(), options.get("by"))
     estimate = estimators[method](rates, **options)
-    estimate._times = rates.times
+    estimate._times, estimate._refused = rates.times, refused
     # A method need not use the terms, so what it has read is what its rates go by.
-    estimate._notes = unused.described(unused_columns(data, estimate.rates().columns))
-    estimate._refused = result_names.spoilt_tables(
-        data.kind, spec, method, terms, by, tables_in(spec)
-    )
+    estimate._notes = unused.described(unused.unused_columns(data, estimate.rates().columns))
     return estimate

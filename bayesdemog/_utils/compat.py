@@ -23,10 +23,6 @@ def import_arviz() -> ModuleType:
     return import_library("arviz")
 
 
-def import_samplers() -> None:
-    import_library("pymc")
-
-
 @cache
 def import_library(name: str) -> ModuleType:
     """Import PyMC, nutpie or ArviZ, which is most of the wait for a first draw.

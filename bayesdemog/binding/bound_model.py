@@ -6,14 +6,14 @@ from dataclasses import dataclass
 from functools import partial
 
 from bayesdemog._utils.spec import check_name, labels, text
-from bayesdemog.binding.columns import check_names, doubt_names, terms_of, unused_columns
+from bayesdemog.binding import result_names, unused
 from bayesdemog.binding.entries import repairs, spelt_alike, tables_in, validated, warn_of
 from bayesdemog.binding.withheld import Outline, Withheld, bind_to_outline
 from bayesdemog.errors import DataWarning, InputError, choice, listing, warn
 from bayesdemog.kind import DataKind, RatesOf, about_entry, bind_entries
-from bayesdemog.rates import result_names, unused
 from bayesdemog.rates.design import Design
 from bayesdemog.rates.rates import Rates
+from bayesdemog.rates.terms import columns_of
 from bayesdemog.rates.view import View
 from bayesdemog.tables.read import TableLike, read_tables
 from bayesdemog.tables.table import Table
@@ -92,8 +92,9 @@ def bind_model(
         tables = tables_in([entry.to_spec() for entry in entries.values()])
         # A saved fit must open, whatever its columns are called.
         if tables and not any(table.saved for table in tables):
-            check_names(rates, entries)
-            doubt_names(rates, entries)
+            result_names.check_names(rates, entries)
+            for doubt in dict.fromkeys(result_names.doubts(rates, entries)):
+                warn(doubt)
         if outline is None:
             entries, design = bind_entries(rates, entries, views)
         else:
@@ -101,7 +102,7 @@ def bind_model(
         for table in weights.values():
             warn_of(table)
         unread = {
-            name: unused_columns(entry, result_names.columns_of(terms_of(rates, name)))
+            name: unused.unused_columns(entry, columns_of(rates._terms_of(name)))
             for name, entry in entries.items()
         }
     for warning in caught:

@@ -70,7 +70,8 @@ def with_tables(value: Any, change: Callable[[Table], Table]) -> Any:
 
 def _words(rates: Rates, data: Mapping[str, DataKind]) -> list[str]:
     """The headers and labels that a model names."""
-    words = words_in([rates, [[*_named(entry.to_spec())] for entry in data.values()]])
+    given = (item for entry in data.values() for item in entry._argument_values())
+    words = words_in([rates, [value for key, value in given if key not in _SETTINGS]])
     for table in tables_in(rates):
         texts = [name for name in table.extra_columns if table.holds_text(name)]
         words += [label for name in texts for label in distinct(table.frame[name])[1]]
@@ -91,11 +92,6 @@ def _named_labels(value: Any) -> dict[str, frozenset[str]]:
             }
         found |= {name: labels | found.get(name, set()) for name, labels in inner.items()}
     return found
-
-
-def _sets(data: Mapping[str, DataKind]) -> list[str]:
-    """The labels that stand for one of several states."""
-    return [label for entry in data.values() for label in entry.to_spec().get("sets") or ()]
 
 
 def _settled(table: Table, named: Mapping[str, frozenset[str]]) -> Table:
@@ -122,7 +118,8 @@ def spelt_alike(
     spelling, entries = Spelling([*_words(rates, data), *groups], states), dict(data)
 
     named = _named_labels([rates, [entry.to_spec() for entry in data.values()]])
-    named |= {side: named.get(side, frozenset()) | {*states, *_sets(data)} for side in SIDES}
+    sets = [label for entry in data.values() for label in entry._state_sets()]
+    named |= {side: named.get(side, frozenset()) | {*states, *sets} for side in SIDES}
 
     def respelt(table: Table) -> Table:
         if table.saved:
@@ -170,15 +167,6 @@ def warn_of(table: Table) -> None:
     """Give the warnings that reading a table put off until it was used."""
     for doubt in table.upheld().doubts:
         warn(doubt)
-
-
-def _named(spec: Mapping[str, Any]) -> Iterator[Any]:
-    """What an entry's arguments hold, without the arguments' own names."""
-    for key, argument in spec.items():
-        if key == "sources":
-            yield from (item for source in argument.values() for item in _named(source))
-        elif key not in _SETTINGS:
-            yield argument
 
 
 def explained(error: InputError, tables: list[Table], states: States, words: list[str]) -> str:

@@ -238,9 +238,6 @@ def matrices_and_adjoints(
     return out, q_bar, t_bar
 
 
-sweep = matrices_and_adjoints
-
-
 @register_jitable
 def matrices(q: np.ndarray, t: np.ndarray, index: np.ndarray, integral: bool) -> np.ndarray:
     """The first result of :func:`matrices_and_adjoints`, by whichever way is quicker."""

@@ -15,7 +15,7 @@ from pytensor.tensor import TensorLike, TensorVariable
 from bayesdemog._kernels.arrays import Float1D, Float2D, Float3D, Int1D
 from bayesdemog._kernels.op import KernelOp
 from bayesdemog._utils import precision
-from bayesdemog.ctmc.exponential import matrices, sweep
+from bayesdemog.ctmc.exponential import matrices, matrices_and_adjoints
 from bayesdemog.ctmc.generators import generators, generators_adjoint
 from bayesdemog.errors import InputError
 from bayesdemog.states import States, edges_of
@@ -42,7 +42,7 @@ def _matrices(q: Float3D, t: Float1D, index: Int1D, integral: bool) -> tuple[Flo
 def _matrices_adjoint(
     q: Float3D, t: Float1D, index: Int1D, integral: bool, cotangent: Float3D
 ) -> tuple[Float3D, Float1D]:
-    _, q_bar, t_bar = sweep(q, t, index, integral, cotangent)
+    _, q_bar, t_bar = matrices_and_adjoints(q, t, index, integral, cotangent)
     return q_bar if len(t) else np.zeros(q.shape), t_bar
 
 

@@ -11,13 +11,14 @@ import numpy as np
 
 from bayesdemog import __version__
 from bayesdemog._utils import compat
+from bayesdemog._utils.draws import some_draws
 from bayesdemog._utils.files import atomic
 from bayesdemog._utils.spec import plain
 from bayesdemog.binding.bound_model import BoundModel
 from bayesdemog.inference import sampling
 from bayesdemog.inference.settings import make_settings
 from bayesdemog.io import fingerprints
-from bayesdemog.kind import Units, some_draws
+from bayesdemog.kind import Units
 from bayesdemog.posterior.sample import PosteriorSample
 
 MOST_NUMBERS, FEWEST_DRAWS = 50_000_000, 500

@@ -13,7 +13,8 @@ import pandas as pd
 from bayesdemog._utils.spec import arguments
 from bayesdemog.binding.bound_model import Compositions, Merges, compositions
 from bayesdemog.binding.entries import spelt_alike, tables_in, with_tables
-from bayesdemog.errors import InputError, choice, listing, plural, warn, whole
+from bayesdemog.binding.result_names import OF_RATES
+from bayesdemog.errors import InputError, choice, listing, name_clash, plural, warn, whole
 from bayesdemog.estimation.estimate import without_clashes
 from bayesdemog.fit import Fit
 from bayesdemog.inference import cluster
@@ -24,7 +25,6 @@ from bayesdemog.kind import DataKind
 from bayesdemog.model import Model, load
 from bayesdemog.posterior.frames import stacked
 from bayesdemog.rates.rates import Rates
-from bayesdemog.rates.result_names import OF_RATES, objection
 from bayesdemog.rates.terms import Offset
 from bayesdemog.tables.table import RESERVED, Table
 
@@ -184,7 +184,7 @@ def _finished(file: Path, model: Model, asked: Mapping[str, Any]) -> Fit | None:
 
 def _levels(data: Mapping[str, DataKind], by: str) -> list[str]:
     if by in (*OF_RATES, *FLAGS) and by not in ("unit", "flow"):
-        raise InputError(objection(by, "the groups' tables"))
+        raise InputError(name_clash(by, "the groups' tables"))
     if by in RESERVED:
         raise InputError(f'by cannot be "{by}": each fit needs all of it. Name a classification.')
     tables = [table for entry in data.values() for table in tables_in(entry.to_spec())]

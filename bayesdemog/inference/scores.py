@@ -15,9 +15,10 @@ from pytensor.graph import graph_replace
 
 from bayesdemog._kernels.graphs import INTERPRETED, Conditional, varying_sum
 from bayesdemog._kernels.op import never_changes
+from bayesdemog._utils.draws import in_batches
 from bayesdemog._utils.spec import variable
 from bayesdemog.binding.bound_model import BoundModel
-from bayesdemog.kind import DataKind, in_batches
+from bayesdemog.kind import DataKind
 
 MOST_DRAWS = 2000
 

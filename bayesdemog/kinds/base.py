@@ -7,6 +7,8 @@ from typing import Generic, Protocol, Self, TypeVar
 from bayesdemog.kind import DataKind
 from bayesdemog.rates.grid import Cells, Grid
 from bayesdemog.states import States
+from bayesdemog.tables import roles
+from bayesdemog.tables.table import Table
 
 
 class HasCells(Protocol):
@@ -29,6 +31,7 @@ class BuiltInKind(DataKind, Generic[Checked, Bound]):
 
     _checked: Checked
     _bound: Bound
+    _weights_advice = 'Only "count" counts people, so multiply that by any weights.'
 
     @abstractmethod
     def _check(self, states: States) -> Checked:
@@ -42,6 +45,9 @@ class BuiltInKind(DataKind, Generic[Checked, Bound]):
         changed = copy.copy(self)
         vars(changed).update(parts)
         return changed
+
+    def _advice_on(self, table: Table, column: str) -> str | None:
+        return self._weights_advice if roles.seems_weight(table, column) else None
 
     def validate(self, states: States) -> Self:
         return self._with(_checked=self._check(states))

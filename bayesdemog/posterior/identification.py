@@ -14,11 +14,12 @@ import pandas as pd
 import xarray as xr
 from scipy.special import erfcx, ndtr
 
+from bayesdemog._utils.draws import thinned
 from bayesdemog._utils.spec import SEPARATOR
 from bayesdemog._utils.summary import batches
 from bayesdemog.binding.bound_model import BoundModel
 from bayesdemog.errors import listing, plural
-from bayesdemog.kind import UNCHECKED, AccountHooks, Finding, thinned
+from bayesdemog.kind import UNCHECKED, AccountHooks, Finding
 from bayesdemog.posterior.sample import PosteriorSample
 from bayesdemog.rates import priors
 from bayesdemog.rates.design import Design

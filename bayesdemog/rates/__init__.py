@@ -14,7 +14,7 @@ A specification becomes the rates of a data entry in this order:
 
 Specifications, layouts, effects and designs never change once they are made. ``extend`` makes a
 new design for a forecast, and ``known`` one of the offsets alone. ``units`` reads what a table of
-rates is per. ``result_names`` and ``unused`` check the names of the data's columns.
+rates is per.
 
 A *flow* is one move, exit, birth or arrival. A *copy* of a term is the set of its effects that
 some flows share. A *slot* is one rate that an entry asks for, and a *piece* is the part of a slot

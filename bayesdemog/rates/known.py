@@ -1,7 +1,5 @@
 """The rates that a specification's offsets give, for the classical methods that start from them."""
 
-from collections.abc import Callable
-
 import numpy as np
 
 from bayesdemog.rates.design import Design
@@ -22,15 +20,10 @@ def offsets_of(spec: Rates, exits_only: bool = False) -> Rates:
     return Rates(spec.states, offsets, ages=spec.ages, times=spec.times, unit=spec.unit)
 
 
-def known_rates(
-    spec: Rates, bind: Callable[[Rates], Design], exits_only: bool = False
-) -> np.ndarray:
-    """The rate in each slot of the one entry that ``bind`` lays out, or NaN if no offset has it."""
-    spec = offsets_of(spec, exits_only)
-    design = bind(spec)
+def known_rates(spec: Rates, design: Design) -> np.ndarray:
+    """Under :func:`offsets_of`, the rate in each slot of the design's one entry, or else NaN."""
     ((name, cells),) = design.cells.items()
     rates = design.entry_rates(design.draw_prior(np.random.default_rng(0), 1, 1), name)[0, 0]
-    offsets = [term for term in spec.terms.values() if isinstance(term, Offset)]
-    covered = [k for term in offsets for k in term._select(design.flows)]
+    covered = [k for term in spec.terms.values() for k in term._select(design.flows)]
     rates[cells.slot[~np.isin(cells.flow, covered)]] = np.nan
     return rates

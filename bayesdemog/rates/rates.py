@@ -55,6 +55,10 @@ class Rates:
         self.unit = choice("unit", unit, YEARS)
         self.terms = _with_levels(terms or {}, states)
 
+    def _terms_of(self, entry: str) -> list[Term]:
+        """The shared terms, and those of one data entry alone."""
+        return [term for term in self.terms.values() if term.source in (None, entry)]
+
     def __repr__(self) -> str:
         lines = [f"  {name}: {term!r}" for name, term in self.terms.items()]
         return "\n".join([f"Rates(per {self.unit})", *lines])

@@ -3,7 +3,7 @@
 They know no data and no back end. ``bases`` and ``identify`` give each its prior.
 """
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from typing import Any, ClassVar
 
 from bayesdemog._utils.spec import arguments, as_list, labels, plain, text
@@ -384,6 +384,11 @@ class Attraction(Learnt):
             raise InputError("attraction acts on moves, exits and births only.")
         births = [k for k, flow in enumerate(flows) if flow.role == "birth"]
         return chosen + births if self.on is None else chosen
+
+
+def columns_of(terms: Iterable[Term]) -> list[str]:
+    """The columns of the data that the terms read."""
+    return [column for term in terms for column in (*term._labelled, term.x) if column]
 
 
 def _column(key: str, value: object) -> str:

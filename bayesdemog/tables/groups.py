@@ -54,6 +54,12 @@ def group_columns(
     return frame
 
 
+def classifications(table: Table, by: Sequence[str] | None, measures: Sequence[str]) -> list[str]:
+    """The user's ``by``, or else the columns other than ``measures`` that divide the counts."""
+    extra = [name for name in table.extra_columns if name not in measures]
+    return dividing_columns(table, extra) if by is None else list(by)
+
+
 def dividing_columns(table: Table, extra: Sequence[str]) -> list[str]:
     """Those of the ``extra`` columns that divide people into groups.
 

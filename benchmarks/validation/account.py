@@ -11,7 +11,7 @@ import pandas as pd
 import xarray as xr
 
 import bayesdemog as bd
-from bayesdemog.kind import one_draw
+from bayesdemog._utils.draws import one_draw
 from bayesdemog.kinds.account.density import factors
 from bayesdemog.kinds.account.results.labelled import labelled_counts
 from bayesdemog.kinds.account.sampler.joint import NO_MODES

@@ -5,7 +5,7 @@ import pandas as pd
 import xarray as xr
 
 import bayesdemog as bd
-from bayesdemog.kind import one_draw
+from bayesdemog._utils.draws import one_draw
 from benchmarks.validation.design import Design, Moves, around, by_move, independent, true_rates
 from tests.kinds.last_move.people import NAMES, STATES, as_counts, as_rows, take_census
 

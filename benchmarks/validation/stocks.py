@@ -10,7 +10,7 @@ import pandas as pd
 import xarray as xr
 
 import bayesdemog as bd
-from bayesdemog.kind import one_draw
+from bayesdemog._utils.draws import one_draw
 from benchmarks.validation.design import Moves, around, by_move, independent, true_rates
 from benchmarks.validation.registration import HARD, ILLNESS
 from tests.kinds.stocks.tables import MARITAL, STANDARD, stocks, with_standard

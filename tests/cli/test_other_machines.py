@@ -13,12 +13,12 @@ from tests.support import DUTCH, ROOT
 SHORT = {"seed": 1, "chains": 2, "draws": 20, "tune": 20, "thin": 1, "progress": False}
 UNGUARDED = """
 import bayesdemog as bd
-from bayesdemog import compat
+from bayesdemog._utils import compat
 
-compat.import_samplers()
-from bayesdemog import compound
+compat.import_library("pymc")
+from bayesdemog.inference import gibbs_runner
 
-compound.START_METHOD = "spawn"
+gibbs_runner.START_METHOD = "spawn"
 print("begun")
 """
 

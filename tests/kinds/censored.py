@@ -2,11 +2,12 @@
 
 import numpy as np
 import pandas as pd
+from bayesdemog.inference.backends.density import PosteriorDensity
 
 import bayesdemog as bd
-from bayesdemog.inference import sampling
-from bayesdemog.inference.backends.density import PosteriorDensity
-from bayesdemog.inference.backends.tape.tape import Run
+from bayesdemog.inference.backends import get_backend
+from bayesdemog.inference.density import PosteriorDensity
+from bayesdemog.inference.pymc_model import build
 
 DYING = bd.States(exits=["dead"])
 SHORT = {"seed": 1, "chains": 2, "cores": 1, "draws": 400, "tune": 400, "progress": False}
@@ -35,10 +36,9 @@ def table_of(rows, columns):
 
 def check_gradient(model, rtol=1e-5):
     """The tape runs the model, agrees with PyMC's own density, and has the slope of its values."""
-    built, start = sampling.build(model._bound)
-    density = PosteriorDensity(built, start)
-    assert isinstance(density._logp.new(), Run)
-    function, rng = density.function(), np.random.default_rng(1)
+    built, start = build(model._bound)
+    density = PosteriorDensity(built, start, get_backend("tape"))
+    function, rng = density.logp, np.random.default_rng(1)
     point = density.start + rng.normal(0, 0.3, len(density.start))
     value, gradient = function(point)
     steps = 1e-4 * np.eye(len(point))

@@ -142,7 +142,7 @@ def test_an_unknown_age_or_state_is_reported(read):
     named = bd.Model(
         bd.Rates(bd.States(["a", "b", "unknown"])), {"data": bd.LastMove(moves, window=5)}
     )
-    assert named.data["data"]._census.people.sum() == 30
+    assert named.data["data"]._checked.people.sum() == 30
 
 
 def test_spellings_follow_the_model_and_each_other():

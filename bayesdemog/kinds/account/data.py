@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING, Any, NamedTuple, Self
 import numpy as np
 import xarray as xr
 
-from bayesdemog._utils.spec import arguments, check_name, labels, plain, text
+from bayesdemog._utils.spec import RAW, arguments, check_name, labels, plain, text
 from bayesdemog.errors import InputError, choice, listing, number, plural, positive, warn
 from bayesdemog.kind import Finding, Outlook, RatesOf, Series, Units
 from bayesdemog.kinds.account.checks import adequacy, folds, verdicts
@@ -32,7 +32,7 @@ from bayesdemog.kinds.base import BuiltInKind
 from bayesdemog.rates.design import Design
 from bayesdemog.rates.grid import Axes, Cells, Grid
 from bayesdemog.rates.terms import Term
-from bayesdemog.states import States
+from bayesdemog.states import States, flows_of
 from bayesdemog.tables.read import TableLike, read_tables
 from bayesdemog.tables.suppression import suppression_doubt
 
@@ -150,6 +150,23 @@ class Account(BuiltInKind[CheckedAccount, BoundAccount]):
     @classmethod
     def from_spec(cls, spec: Mapping[str, Any]) -> Self:
         return cls(**{**spec, "sources": {k: Source(**v) for k, v in spec["sources"].items()}})
+
+    def _argument_values(self) -> list[tuple[str, Any]]:
+        parts = self.to_spec() | {"sources": None}, *map(arguments, self.sources.values())
+        return [item for part in parts for item in part.items()]
+
+    def _classifications(self) -> list[str]:
+        counted = [source for source in self.sources.values() if source.measures == "population"]
+        columns = [name for source in counted for name in source._extra_columns]
+        return columns if self.by is None else list(self.by)
+
+    def _table_columns(self) -> tuple[str, ...]:
+        noisy = any(source.model != "exact" for source in self.sources.values())
+        return ("source", "observed", "basis") if noisy else ()
+
+    def _account_columns(self, states: States) -> list[str]:
+        moves = any(flow.role in ("move", "net") for flow in flows_of(states))
+        return ["series", "rate", "dispersion", RAW, *["move"] * moves, *self._table_columns()[:1]]
 
     def _check(self, states: States) -> CheckedAccount:
         start, end = infer_dates(list(self.sources.values()), self.start, self.end, self.length)

@@ -6,8 +6,9 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
+from bayesdemog._utils.draws import some_draws
 from bayesdemog.errors import listing
-from bayesdemog.kind import Finding, RatesOf, some_draws
+from bayesdemog.kind import Finding, RatesOf
 from bayesdemog.kinds import misfit
 from bayesdemog.kinds.durations import residuals
 from bayesdemog.kinds.durations.hazard import StaysLikelihood

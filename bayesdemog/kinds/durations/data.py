@@ -9,10 +9,11 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
+from bayesdemog._utils.draws import one_draw
 from bayesdemog._utils.spec import as_list, labels, plain, text, variable
 from bayesdemog.errors import InputError, flag, plural, positive
 from bayesdemog.estimation.estimate import Estimate
-from bayesdemog.kind import Finding, RatesOf, Series, Units, one_draw
+from bayesdemog.kind import Finding, RatesOf, Series, Units
 from bayesdemog.kinds.durations import classical
 from bayesdemog.kinds.durations.checks import checked_bands, judge
 from bayesdemog.kinds.durations.cut import cut_stays
@@ -27,7 +28,9 @@ from bayesdemog.kinds.histories.times import to_calendar
 from bayesdemog.rates.grid import Axes, Grid
 from bayesdemog.rates.rates import Rates
 from bayesdemog.states import Flow, States, flows_of
+from bayesdemog.tables import roles
 from bayesdemog.tables.read import TableLike, Values, read_tables
+from bayesdemog.tables.table import BOUNDS, Table
 
 if TYPE_CHECKING:
     from bayesdemog._kernels.op import KernelOp
@@ -82,6 +85,12 @@ class Durations(PersonKind[Flow, StaysLikelihood]):
 
     kind = "durations"
     assumptions = ("stayers", "reference", "durations", "at")
+    _reads, _effect_columns = ("count", "person", "stay", *BOUNDS), ("term",)
+    _entry_advice = (
+        "Stays allow no delayed entry: each is taken as watched from its start, so if people came "
+        "under observation later, the rates are too low. Then use bd.Histories, with each "
+        "person's first row at entry."
+    )
 
     def __init__(
         self,
@@ -135,6 +144,15 @@ class Durations(PersonKind[Flow, StaysLikelihood]):
                 'moves. Use bd.States(exits=["moved"]).'
             )
         return flows_of(states)[0]
+
+    def _advice_on(self, table: Table, column: str) -> str | None:
+        if roles.seems_outcome(table, column):
+            return (
+                "Every stay with an upper bound is taken to have ended. For one that had not, "
+                "leave `end_upper` (or `upper`) empty."
+            )
+        advice = super()._advice_on(table, column)
+        return advice or (self._entry_advice if roles.within_stays(table, column) else None)
 
     def _has_stayers(self) -> bool:
         return bool(self.stayers)

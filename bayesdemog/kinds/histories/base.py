@@ -1,7 +1,7 @@
 """What histories and durations share: a weighted likelihood, and the kind of data around it."""
 
 from abc import abstractmethod
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Collection, Mapping, Sequence
 from dataclasses import dataclass
 from functools import partial
 from typing import TYPE_CHECKING, Generic, Self, TypeVar
@@ -10,12 +10,15 @@ import numpy as np
 import xarray as xr
 from scipy import sparse
 
-from bayesdemog._utils.spec import variable
-from bayesdemog.errors import listing
-from bayesdemog.kind import RatesOf, Series, Units, in_batches
+from bayesdemog._utils.draws import in_batches
+from bayesdemog._utils.spec import as_list, variable
+from bayesdemog.errors import InputError, listing, name_clash
+from bayesdemog.kind import RatesOf, Series, Units
 from bayesdemog.kinds.base import BuiltInKind, Checked
 from bayesdemog.kinds.histories.shares import Shares
 from bayesdemog.rates.grid import Cells, Grid
+from bayesdemog.rates.terms import Term, columns_of
+from bayesdemog.tables import roles
 from bayesdemog.tables.table import Table
 
 if TYPE_CHECKING:
@@ -27,6 +30,13 @@ if TYPE_CHECKING:
 MOST_POINTWISE = 25_000_000
 # A person counts as coming after a time if something of theirs begins at that very time.
 INSTANT = 1e-6
+# The columns of the tables that only the nonparametric estimate of stays has.
+NPMLE_COLUMNS = {
+    "masses": ("mass",),
+    "starts": ("start", "mass"),
+    "check": ("verdict", "least_eigenvalue", "step"),
+    "covariance": ("of", "at", "other_of", "other_at", "covariance"),
+}
 
 
 def effective_weights(counts: np.ndarray, weights: np.ndarray) -> np.ndarray:
@@ -123,6 +133,8 @@ class PersonKind(BuiltInKind[Checked, BoundPeople[Likelihood]]):
     """Data on people, whose likelihood is a weighted sum over distinct observations."""
 
     table: Table
+    _entry_advice: str  # on a column that seems to say when people came under observation
+    _effect_columns: tuple[str, ...]  # the columns of its table of estimated effects
     # In a fold: each observation's weight in the fit, and the part of `by_person` that is scored.
     _fold: tuple[np.ndarray, sparse.csr_array] | None = None
 
@@ -138,6 +150,25 @@ class PersonKind(BuiltInKind[Checked, BoundPeople[Likelihood]]):
     def units(self) -> Units:
         """People, since leaving out one of a person's visits is not a valid cross-validation."""
 
+    def _advice_on(self, table: Table, column: str) -> str | None:
+        if roles.seems_entry(table, column):
+            return self._entry_advice
+        advice = f'If it holds survey weights, give `weights = "{column}"`, and if it counts people'
+        return f'{advice}, call it "count".' if roles.seems_weight(table, column) else None
+
+    def _method_columns(
+        self, method: str, terms: Collection[Term], by: str | Sequence[str] | None
+    ) -> tuple[list[str], Mapping[str, Collection[str]]]:
+        columns, dimensions = columns_of(terms), [name for term in terms for name in term._dims]
+        if method == "npmle":
+            labelled = [name for term in terms for name in term._labelled]
+            columns, dimensions = labelled if by is None else as_list(by), []
+        taken = "se", "lower", "upper", *["rate"] * (method != "mle")
+        clashes = [name for name in columns if name in taken]
+        if clashes := clashes + [name for name in dimensions if name in self._effect_columns]:
+            raise InputError(name_clash(clashes[0], f'the results of "{method}"'))
+        return columns, NPMLE_COLUMNS if method == "npmle" else {}
+
     def _describe_covariates(self, columns: Sequence[str]) -> list[str]:
         """Lines that say which of a table's further columns are read."""
         grid = self._likelihood.grid if hasattr(self, "_bound") else None
@@ -152,13 +183,8 @@ class PersonKind(BuiltInKind[Checked, BoundPeople[Likelihood]]):
         """Add a normal prior for any logits, and the log-likelihood as a Potential."""
         import pymc as pm
 
-        likelihood, shares, logits, start = (
-            self._likelihood,
-            self._likelihood.shares,
-            np.empty(0),
-            {},
-        )
-        if shares.names:
+        likelihood, logits, start = self._likelihood, np.empty(0), {}
+        if (shares := likelihood.shares).names:
             key, dim = variable(name, "logit"), variable(name, "probability")
             pm.modelcontext(None).add_coord(dim, shares.names)
             logits, start = pm.Normal(key, shares.mean, shares.sd, dims=dim), {key: shares.start}

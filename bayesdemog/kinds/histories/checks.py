@@ -4,8 +4,9 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
+from bayesdemog._utils.draws import some_draws, thinned
 from bayesdemog.ctmc.panel.forward_backward import forward_backward
-from bayesdemog.kind import UNCHECKED, Finding, RatesOf, some_draws, thinned
+from bayesdemog.kind import UNCHECKED, Finding, RatesOf
 from bayesdemog.kinds import misfit
 from bayesdemog.kinds.histories import identification
 from bayesdemog.kinds.histories.censored import CensoredPanelLikelihood

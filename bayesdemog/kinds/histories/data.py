@@ -9,10 +9,11 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
+from bayesdemog._utils.draws import one_draw
 from bayesdemog._utils.spec import labels, plain, text, variable
 from bayesdemog.errors import InputError, choice, positive
 from bayesdemog.estimation.estimate import Estimate
-from bayesdemog.kind import Finding, RatesOf, Series, Units, find_kind, one_draw
+from bayesdemog.kind import Finding, RatesOf, Series, Units, find_kind
 from bayesdemog.kinds.histories import checks, classical, designs
 from bayesdemog.kinds.histories.base import BoundPeople, PersonKind
 from bayesdemog.kinds.histories.censored import CensoredPanelLikelihood, CensoredTotals
@@ -23,10 +24,11 @@ from bayesdemog.kinds.histories.replicate import GapTotals
 from bayesdemog.kinds.histories.routes import routes_through
 from bayesdemog.kinds.histories.simulate import simulate_counts, simulate_visits
 from bayesdemog.kinds.histories.steps import visit_axes
-from bayesdemog.kinds.histories.visits import Visits, read_counts, read_visits
+from bayesdemog.kinds.histories.visits import read_counts, read_visits
 from bayesdemog.rates.grid import Axes, Grid
 from bayesdemog.states import States
 from bayesdemog.tables.read import TableLike, Values, read_tables
+from bayesdemog.tables.table import RESERVED
 from bayesdemog.tables.words import fold
 
 if TYPE_CHECKING:
@@ -89,6 +91,11 @@ class Histories(PersonKind[CheckedHistories, PanelLikelihood]):
 
     kind = "histories"
     assumptions = ("misclassification", "certain", "initial")
+    _reads, _effect_columns = RESERVED, ("term", "applies_to")
+    _entry_advice = (
+        "Each person is taken as watched from their first row, so if they came under observation "
+        "later, the rates are too low. Then put their first row at entry."
+    )
 
     def __init__(
         self,
@@ -171,9 +178,8 @@ class Histories(PersonKind[CheckedHistories, PanelLikelihood]):
     def _check(self, states: States) -> CheckedHistories:
         return check_histories(self, states)
 
-    @property
-    def _visits(self) -> Visits:
-        return self._checked.visits
+    def _state_sets(self) -> list[str]:
+        return list(self.sets or ())
 
     def describe(self) -> list[str]:
         covariates = self._describe_covariates(self._checked.covariates)

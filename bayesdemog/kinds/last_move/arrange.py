@@ -25,7 +25,7 @@ from bayesdemog.kinds.last_move.kernel import ExactDurations
 from bayesdemog.rates.grid import ROUNDING
 from bayesdemog.states import States
 from bayesdemog.tables.censoring import whole_ranges
-from bayesdemog.tables.groups import age_labels, dividing_columns, refuse_overlapping_ages
+from bayesdemog.tables.groups import age_labels, classifications, refuse_overlapping_ages
 from bayesdemog.tables.stayers import stayers_doubt
 from bayesdemog.tables.suppression import suppression_doubt
 from bayesdemog.tables.table import RANGE, Table, as_text, first_rows, group_codes
@@ -127,10 +127,8 @@ def _keys(
     table: Table, by: tuple[str, ...] | None, time: float | None
 ) -> tuple[pd.DataFrame, np.ndarray, np.ndarray]:
     """Each row's group, the bounds of its age, and the date of its census."""
-    extra = [name for name in table.extra_columns if name != "weight"]
-    by = tuple(dividing_columns(table, extra)) if by is None else by
     keys = pd.DataFrame(index=range(len(table)))
-    for column in (*by, *(["cohort"] if "cohort" in table else [])):
+    for column in classifications(table, by, ["weight"]) + ["cohort"] * ("cohort" in table):
         if column in ("state", "previous", "duration", "count", "weight"):
             raise InputError(f'by: "{column}" is not a classification.')
         keys[column] = table.classification(column)

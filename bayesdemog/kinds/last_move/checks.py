@@ -5,8 +5,9 @@ import pandas as pd
 import xarray as xr
 from scipy.special import chdtrc, xlogy
 
+from bayesdemog._utils.draws import some_draws, thinned
 from bayesdemog.errors import plural
-from bayesdemog.kind import Finding, RatesOf, Series, some_draws, thinned
+from bayesdemog.kind import Finding, RatesOf, Series
 from bayesdemog.kinds import misfit
 from bayesdemog.kinds.last_move.census import Census, as_cells, ratio
 from bayesdemog.kinds.last_move.durations import band_label

@@ -10,6 +10,7 @@ import numpy as np
 import xarray as xr
 
 from bayesdemog._utils.spec import labels, variable
+from bayesdemog._utils.summary import COLUMNS
 from bayesdemog.errors import InputError, flag, listing, number, plural, positive
 from bayesdemog.estimation.estimate import Estimate
 from bayesdemog.kind import Finding, RatesOf, Series, Units, bind_entries
@@ -26,9 +27,10 @@ from bayesdemog.rates.grid import Axes, Cells, Grid
 from bayesdemog.rates.known import known_rates, offsets_of
 from bayesdemog.rates.rates import Rates
 from bayesdemog.states import States
-from bayesdemog.tables.groups import group_columns
+from bayesdemog.tables.groups import classifications, group_columns
 from bayesdemog.tables.labels import cohort_label, parse_age
 from bayesdemog.tables.read import TableLike, Values, read_tables
+from bayesdemog.tables.table import RESERVED
 
 if TYPE_CHECKING:
     from pytensor.tensor import TensorVariable
@@ -98,6 +100,10 @@ class LastMove(BuiltInKind[Census, BoundCensus]):
 
     kind = "last-move"
     assumptions = ("stayers", "overdispersion")
+    _reads = (*RESERVED, "weight")
+    _weights_advice = (
+        'If it holds survey weights, call it "weight", and if it counts people, "count".'
+    )
     _held: np.ndarray | None = None  # in a fold, how many of each unit are left out
 
     def __init__(
@@ -167,9 +173,11 @@ class LastMove(BuiltInKind[Census, BoundCensus]):
             )
         return census
 
-    @property
-    def _census(self) -> Census:
-        return self._checked
+    def _classifications(self) -> list[str]:
+        return classifications(self.table, self.by, self._reads)
+
+    def _table_columns(self) -> tuple[str, ...]:
+        return COLUMNS
 
     def _has_stayers(self) -> bool:
         return bool(self.stayers)
@@ -327,12 +335,10 @@ class LastMove(BuiltInKind[Census, BoundCensus]):
         self._refuse_ranges()
         if isinstance(self._stayers, tuple):
             raise InputError("backprojection cannot learn stayers. Give their share, or use `fit`.")
-        entries, design = bind_entries(offsets_of(spec, True), {"data": self})
-        known, likelihood = (
-            known_rates(spec, lambda _: design, True),
-            entries["data"]._bound.likelihood,
-        )
-        known = np.nan_to_num(known).reshape(len(likelihood.lifelines), -1)
+        exits = offsets_of(spec, exits_only=True)
+        entries, design = bind_entries(exits, {"data": self})
+        likelihood = entries["data"]._bound.likelihood
+        known = np.nan_to_num(known_rates(exits, design)).reshape(len(likelihood.lifelines), -1)
         return classical.backprojection(likelihood, known, self._stayers, spec)
 
     def __repr__(self) -> str:

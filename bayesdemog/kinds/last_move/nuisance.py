@@ -13,10 +13,11 @@ import pandas as pd
 import xarray as xr
 from scipy.special import ndtr, ndtri
 
+from bayesdemog._utils.draws import in_batches, one_draw
 from bayesdemog._utils.spec import RAW, variable
 from bayesdemog.ctmc.uniformization import MOST_JUMPS
 from bayesdemog.errors import InputError, suggest
-from bayesdemog.kind import RatesOf, in_batches, one_draw
+from bayesdemog.kind import RatesOf
 from bayesdemog.kinds.last_move.census import Census
 from bayesdemog.kinds.last_move.likelihood import CensusLikelihood, GroupParameters
 from bayesdemog.tables.table import describe_cell, first_rows, group_codes

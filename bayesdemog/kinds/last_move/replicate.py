@@ -4,15 +4,15 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
+from bayesdemog._utils.draws import over_draws
 from bayesdemog._utils.spec import variable
 from bayesdemog.errors import InputError
 from bayesdemog.estimation.estimate import without_clashes
-from bayesdemog.kind import RatesOf, Series, over_draws
+from bayesdemog.kind import REPLICATE_COLUMNS, RatesOf, Series
 from bayesdemog.kinds.last_move.census import Census, as_cells
 from bayesdemog.kinds.last_move.checks import draw_shown, rounding
 from bayesdemog.kinds.last_move.durations import band_label
 from bayesdemog.kinds.last_move.nuisance import Nuisance
-from bayesdemog.rates.result_names import OF_REPLICATES
 
 
 def replicate(
@@ -69,7 +69,7 @@ def _labels(census: Census, edges: np.ndarray) -> pd.DataFrame:
             "destination": np.where(moved, names[state], ""),
             "state": np.where(moved, "", names[state]),
         }
-    ).join(without_clashes(census.groups, OF_REPLICATES).iloc[group].reset_index(drop=True))
+    ).join(without_clashes(census.groups, REPLICATE_COLUMNS).iloc[group].reset_index(drop=True))
     bands = list(map(band_label, edges[:-1], edges[1:]))
     durations = pd.DataFrame({"statistic": "durations", "duration": bands})
     return pd.concat([answers, durations], ignore_index=True)

@@ -10,10 +10,11 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
+from bayesdemog._utils.draws import in_batches, over_draws, some_draws
 from bayesdemog._utils.spec import labels, variable
 from bayesdemog.errors import InputError, listing, plural, positive, whole
 from bayesdemog.estimation.estimate import Estimate, without_clashes
-from bayesdemog.kind import Finding, RatesOf, Series, Units, in_batches, over_draws, some_draws
+from bayesdemog.kind import REPLICATE_COLUMNS, Finding, RatesOf, Series, Units
 from bayesdemog.kinds.base import BuiltInKind
 from bayesdemog.kinds.registration import checks, classical
 from bayesdemog.kinds.registration.arrange import arrange
@@ -24,7 +25,6 @@ from bayesdemog.kinds.registration.likelihood import RegisterLikelihood
 from bayesdemog.kinds.registration.register import Array, Register
 from bayesdemog.kinds.registration.simulate import simulate_counts, simulate_tables
 from bayesdemog.rates.grid import Axes, Cells, Grid
-from bayesdemog.rates.result_names import OF_REPLICATES
 from bayesdemog.states import States
 from bayesdemog.tables.censoring import middle
 from bayesdemog.tables.read import TableLike, Values, read_tables
@@ -89,7 +89,7 @@ class Registration(BuiltInKind[Register, BoundRegister]):
     """
 
     kind = "registration"
-    personal = False
+    personal, _reads = False, RESERVED
     _held: np.ndarray | None = None  # in a fold, one for each group that is left out
 
     def __init__(
@@ -118,12 +118,12 @@ class Registration(BuiltInKind[Register, BoundRegister]):
         self.rounded = None if rounded is None else whole("rounded", rounded, 2)
 
     @property
-    def _register(self) -> Register:
-        return self._checked
-
-    @property
     def _likelihood(self) -> RegisterLikelihood | CensoredRegisterLikelihood:
         return self._bound.likelihood
+
+    def _classifications(self) -> list[str]:
+        shared = [name for name in self._people.extra_columns if name in self.flows]
+        return shared if self.by is None else list(self.by)
 
     def _check(self, states: States) -> Register:
         followed = self.stocks is not None
@@ -132,10 +132,10 @@ class Registration(BuiltInKind[Register, BoundRegister]):
         )
 
     def _bind(self, grid: Grid) -> BoundRegister:
-        return BoundRegister(self._register, *register_cells(self._register, grid))
+        return BoundRegister(self._checked, *register_cells(self._checked, grid))
 
     def describe(self) -> list[str]:
-        register = self._register
+        register = self._checked
         what = "people at the start" if register.followed else "in exposure"
         lines = [
             f"{register.people_table.summary()}; {register.people.sum():,.10g} {what}",
@@ -153,10 +153,10 @@ class Registration(BuiltInKind[Register, BoundRegister]):
         return [*lines, *register.notes]
 
     def draw_size(self) -> int:
-        return len(self._register.groups)
+        return len(self._checked.groups)
 
     def axes(self) -> Axes:
-        return register_axes(self._register)
+        return register_axes(self._checked)
 
     def build(self, name: str, rates: Array) -> dict[str, np.ndarray]:
         import pymc as pm
@@ -175,11 +175,11 @@ class Registration(BuiltInKind[Register, BoundRegister]):
             )
             parts.append(values.reshape(batch.sizes["chain"], batch.sizes["draw"], -1))
         dim = variable(name, "group")
-        groups = [describe_cell(row) for _, row in self._register.groups.iterrows()]
+        groups = [describe_cell(row) for _, row in self._checked.groups.iterrows()]
         return xr.Dataset({name: (("chain", "draw", dim), np.concatenate(parts, 1))}, {dim: groups})
 
     def simulate(self, rates: np.ndarray, rng: np.random.Generator) -> Self:
-        register = self._register
+        register = self._checked
         people, flows = simulate_tables(register, self._bound.rates(rates), rng)
         role = "stocks" if register.followed else "exposure"
         by = [name for name in register.groups if name not in RESERVED]
@@ -189,11 +189,11 @@ class Registration(BuiltInKind[Register, BoundRegister]):
     def replicate(
         self, name: str, draws: xr.Dataset, rates: RatesOf, rng: np.random.Generator
     ) -> Series:
-        register, values = self._register, self._bound.rates(rates(draws))
+        register, values = self._checked, self._bound.rates(rates(draws))
         censoring, (group, column) = register.censoring, np.nonzero(register.reported)
         flow = register.modelled[column]
         origin, destination = register.sides[flow].T
-        groups = without_clashes(register.groups, OF_REPLICATES).iloc[group].reset_index(drop=True)
+        groups = without_clashes(register.groups.iloc[group], REPLICATE_COLUMNS)
         frame = pd.DataFrame({"statistic": "flows", "origin": origin, "destination": destination})
 
         def make(place: tuple[int, ...]) -> np.ndarray:
@@ -201,11 +201,11 @@ class Registration(BuiltInKind[Register, BoundRegister]):
             return (middle(*censoring.publish(counts, rng)) if censoring else counts)[group, flow]
 
         observed = (censoring.shown if censoring else register.counts)[group, flow]
-        frame = frame.join(groups).assign(observed=observed)
+        frame = frame.join(groups.reset_index(drop=True)).assign(observed=observed)
         return Series(frame, over_draws(make, values.shape[:2], len(frame)))
 
     def units(self) -> Units:
-        register, size = self._register, len(self._register.groups)
+        register, size = self._checked, len(self._checked.groups)
         starts = register.times() if "time" in register.groups else np.full(size, np.nan)
         return Units("cohort cell", np.ones(size), starts + register.length)
 
@@ -231,7 +231,7 @@ class Registration(BuiltInKind[Register, BoundRegister]):
 
     def estimators(self) -> Mapping[str, Callable[..., Estimate]]:
         return {
-            name: partial(classical.estimate, self._register, name) for name in classical.METHODS
+            name: partial(classical.estimate, self._checked, name) for name in classical.METHODS
         }
 
     def __repr__(self) -> str:

@@ -9,7 +9,7 @@ from bayesdemog.errors import InputError, listing, plural, warn
 from bayesdemog.kinds.stocks.cohorts import Cohorts, strata_of
 from bayesdemog.rates.grid import ROUNDING
 from bayesdemog.states import States
-from bayesdemog.tables.groups import age_labels, dividing_columns, refuse_overlapping_ages
+from bayesdemog.tables.groups import age_labels, classifications, refuse_overlapping_ages
 from bayesdemog.tables.table import Table, as_text, describe_cell, first_rows, group_codes
 
 if TYPE_CHECKING:
@@ -127,10 +127,8 @@ def _measure(data: "Stocks", name: str, default: float) -> np.ndarray:
 
 def _keys(table: Table, by: tuple[str, ...] | None) -> tuple[pd.DataFrame, np.ndarray, np.ndarray]:
     """For each row: the labels of its node, the bounds of its age, and its time."""
-    extra = [name for name in table.extra_columns if name not in MEASURES]
-    by = tuple(dividing_columns(table, extra)) if by is None else by
     keys = pd.DataFrame(index=range(len(table)))
-    for column in (*by, *(["cohort"] if "cohort" in table else [])):
+    for column in classifications(table, by, MEASURES) + ["cohort"] * ("cohort" in table):
         if column in ("state", "count", *MEASURES):
             raise InputError(f'by: "{column}" is not a classification.')
         if column not in ("age", "time"):

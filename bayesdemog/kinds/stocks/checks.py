@@ -3,8 +3,9 @@
 import numpy as np
 import xarray as xr
 
+from bayesdemog._utils.draws import some_draws, thinned
 from bayesdemog.errors import listing, plural
-from bayesdemog.kind import UNCHECKED, Finding, RatesOf, some_draws, thinned
+from bayesdemog.kind import UNCHECKED, Finding, RatesOf
 from bayesdemog.kinds import misfit
 from bayesdemog.kinds.stocks.likelihood import StocksLikelihood
 from bayesdemog.tables.table import describe_cell

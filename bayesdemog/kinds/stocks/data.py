@@ -8,7 +8,9 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
+from bayesdemog._utils.draws import one_draw, over_draws
 from bayesdemog._utils.spec import labels, variable
+from bayesdemog._utils.summary import COLUMNS
 from bayesdemog.errors import (
     InputError,
     choice,
@@ -20,7 +22,7 @@ from bayesdemog.errors import (
     warn,
 )
 from bayesdemog.estimation.estimate import Estimate, without_clashes
-from bayesdemog.kind import Finding, RatesOf, Series, Units, bind_entries, one_draw, over_draws
+from bayesdemog.kind import REPLICATE_COLUMNS, Finding, RatesOf, Series, Units, bind_entries
 from bayesdemog.kinds.base import BuiltInKind
 from bayesdemog.kinds.stocks import checks, classical, feasible, normality, scenario
 from bayesdemog.kinds.stocks.arrange import arrange
@@ -31,12 +33,12 @@ from bayesdemog.rates.design import Design
 from bayesdemog.rates.grid import Axes, Grid
 from bayesdemog.rates.known import known_rates, offsets_of
 from bayesdemog.rates.rates import Rates
-from bayesdemog.rates.result_names import OF_REPLICATES
 from bayesdemog.rates.terms import Attraction, Offset
 from bayesdemog.states import States, flows_of
-from bayesdemog.tables.groups import group_columns
+from bayesdemog.tables.groups import classifications, group_columns
 from bayesdemog.tables.labels import cohort_label
 from bayesdemog.tables.read import TableLike, Values, read_tables
+from bayesdemog.tables.table import RESERVED
 
 if TYPE_CHECKING:
     from pytensor.tensor import TensorVariable
@@ -93,6 +95,7 @@ class Stocks(BuiltInKind[feasible.CheckedStocks, StocksLikelihood]):
     _no_direct_estimate = "stocks alone give no rates without the model's standard."
     personal = False
     assumptions = ("cv",)
+    _reads = (*RESERVED, "cv", "sample_size")
     _held: np.ndarray | None = None  # in a fold, one for each reached node that is left out
 
     def __init__(
@@ -130,6 +133,12 @@ class Stocks(BuiltInKind[feasible.CheckedStocks, StocksLikelihood]):
     @property
     def _cohorts(self) -> Cohorts:
         return self._checked.cohorts
+
+    def _classifications(self) -> list[str]:
+        return classifications(self.table, self.by, self._reads)
+
+    def _table_columns(self) -> tuple[str, ...]:
+        return COLUMNS
 
     def _check(self, states: States) -> feasible.CheckedStocks:
         return feasible.check(arrange(self, states), self.table)
@@ -276,7 +285,7 @@ class Stocks(BuiltInKind[feasible.CheckedStocks, StocksLikelihood]):
 
     def _stock_labels(self, nodes: np.ndarray) -> pd.DataFrame:
         cohorts = self._cohorts
-        frame = without_clashes(cohorts.labels, OF_REPLICATES)
+        frame = without_clashes(cohorts.labels, REPLICATE_COLUMNS)
         frame = frame.iloc[np.repeat(nodes, cohorts.size)].reset_index(drop=True)
         frame.insert(0, "state", np.tile(cohorts.names, len(nodes)))
         return frame.assign(observed=cohorts.counts[nodes].ravel())
@@ -312,8 +321,8 @@ class Stocks(BuiltInKind[feasible.CheckedStocks, StocksLikelihood]):
 
     def _standard(self, spec: Rates) -> tuple[StocksLikelihood, np.ndarray, Design]:
         """The binding to the offsets alone, their rates over (generator, flow), and the design."""
-        entries, design = bind_entries(offsets_of(spec), {"stocks": self})
-        standard = known_rates(spec, lambda _: design).reshape(-1, len(self._cohorts.flows))
+        entries, design = bind_entries(offsets := offsets_of(spec), {"stocks": self})
+        standard = known_rates(offsets, design).reshape(-1, len(self._cohorts.flows))
         lacking = [
             design.flows[k].label for k in self._cohorts.flows[np.isnan(standard).any(axis=0)]
         ]

@@ -16,9 +16,10 @@ from scipy.optimize import nnls
 from scipy.special import gammaln
 
 from bayesdemog._kernels.arrays import conform, pointers
+from bayesdemog._utils.draws import in_batches
 from bayesdemog._utils.spec import variable
 from bayesdemog.ctmc import products
-from bayesdemog.kind import RatesOf, in_batches
+from bayesdemog.kind import RatesOf
 from bayesdemog.kinds.stocks import kernel
 from bayesdemog.kinds.stocks.cohorts import Cohorts
 from bayesdemog.kinds.stocks.feasible import CheckedStocks

@@ -8,7 +8,8 @@ errors: a parametric bootstrap.
 import numpy as np
 import xarray as xr
 
-from bayesdemog.kind import Finding, RatesOf, some_draws
+from bayesdemog._utils.draws import some_draws
+from bayesdemog.kind import Finding, RatesOf
 from bayesdemog.kinds.stocks import kernel
 from bayesdemog.kinds.stocks.likelihood import NO_START, StocksLikelihood
 from bayesdemog.kinds.stocks.simulate import simulate_counts

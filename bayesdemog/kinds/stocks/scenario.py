@@ -11,12 +11,12 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
+from bayesdemog._utils.draws import in_batches
 from bayesdemog._utils.spec import as_list, text
 from bayesdemog._utils.summary import summarise
 from bayesdemog.ctmc.exponential import exponential
 from bayesdemog.errors import InputError, choice, number, plural, positive
 from bayesdemog.estimation.estimate import tidy_labels
-from bayesdemog.kind import in_batches
 from bayesdemog.kinds.stocks.classical import StocksEstimate, linear_matrices, multipliers
 from bayesdemog.kinds.stocks.cohorts import Cohorts, strata_of
 from bayesdemog.kinds.stocks.likelihood import StocksLikelihood, follow, matrices, paths_of

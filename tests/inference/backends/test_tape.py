@@ -8,18 +8,21 @@ import pymc as pm
 import pytensor
 import pytensor.tensor as pt
 import pytest
+from bayesdemog.inference.backends.conditional import Conditional, varying_sum
+from bayesdemog.inference.backends.density import PosteriorDensity
 from hypothesis import given
 from hypothesis import strategies as st
 
 import bayesdemog as bd
-from bayesdemog.inference import nutpie_chains, sampling
-from bayesdemog.inference.backends.conditional import Conditional, first_point, varying_sum
-from bayesdemog.inference.backends.density import Function, PosteriorDensity
-from bayesdemog.inference.backends.tape.tape import Run
+from bayesdemog._kernels.graphs import Conditional, varying_sum
+from bayesdemog.inference.backends import get_backend
+from bayesdemog.inference.density import PosteriorDensity
+from bayesdemog.inference.pymc_model import build
 from bayesdemog.rates.bases import Reflection
 from benchmarks.validation.design import designs
 from tests.support import ROOT
 
+TAPE = get_backend("tape")
 WIDE = np.random.default_rng(0).normal(size=(18, 5))
 GRAPHS = {
     "arithmetic": lambda x: (2 - x[:3]) * x[3:] / (3 + x[0] ** 2) - x[1] / 4,
@@ -40,16 +43,15 @@ def test_values_and_gradients_match_pytensor(name):
     values = GRAPHS[name](x).ravel()
     total = (values * (1 + pt.arange(values.size))).sum()
     expected = pytensor.function([x], [values, pytensor.grad(total, x)], mode="FAST_COMPILE")
-    run = Function(x, [total, values], gradient=True).new()
-    assert isinstance(run, Run)
+    run = TAPE.compile(x, [total, values], gradient=True)
 
     @given(st.integers(0, 10**6))
     def check(seed):
         point = np.random.default_rng(seed).normal(size=6)
         with np.errstate(invalid="ignore"):
             wanted = expected(point)
-        found, gradient = run(point)
-        np.testing.assert_allclose(found[1:], wanted[0], rtol=1e-10, atol=1e-12)
+        (_, found), gradient = run(point)
+        np.testing.assert_allclose(found, wanted[0], rtol=1e-10, atol=1e-12)
         np.testing.assert_allclose(gradient, wanted[1], rtol=1e-9, atol=1e-11)
 
     check()
@@ -88,9 +90,8 @@ def stays():
 )
 def test_each_kind_runs_on_a_tape_and_matches_pymc(source):
     model = source() if callable(source) else bd.read_recipe(ROOT / "models" / source)
-    built, start = sampling.build(model._bound)
-    density = PosteriorDensity(built, start)
-    assert isinstance(density._logp.new(), Run)
+    built, start = build(model._bound)
+    density = PosteriorDensity(built, start, TAPE)
     point = density.start + np.random.default_rng(1).normal(0, 0.3, len(density.start))
     values, logp = [built.rvs_to_values[variable] for variable in built.free_RVs], built.logp()
     shapes = [built[variable.name].shape.eval(mode="FAST_COMPILE") for variable in built.free_RVs]
@@ -98,23 +99,11 @@ def test_each_kind_runs_on_a_tape_and_matches_pymc(source):
     wanted = pm.compile(values, [logp, *pytensor.grad(logp, values)], mode="FAST_COMPILE")(
         *(part.reshape(shape) for part, shape in zip(parts, shapes, strict=False))
     )
-    value, gradient = density.function()(point)
+    value, gradient = density.logp(point)
     assert value == pytest.approx(wanted[0], abs=1e-6)
     slopes = np.concatenate([slope.ravel() for slope in wanted[1:]])
     np.testing.assert_allclose(gradient, slopes, rtol=1e-7, atol=1e-7)
-    assert np.isnan(density.function()(point * np.nan)[0])
-
-
-def test_a_graph_that_the_tape_lacks_is_compiled_and_sampled():
-    with pm.Model() as built:
-        x = pm.Flat("x")
-        pm.Potential("logistic", -2 * pt.log(pt.cosh((x - pm.Data("centre", 3.0)) / 2)))
-    sampler = nutpie_chains.Sampler(built, {})
-    assert not isinstance(sampler._density._logp.new(), Run)
-    settings = sampling.Settings(1, 2000, 150, 1, 2, 2, False, False, None)
-    draws = nutpie_chains.joined(sampler.chains(range(2), settings))["posterior"]["x"].values
-    assert draws.mean() == pytest.approx(3, abs=0.2)
-    assert draws.std() == pytest.approx(np.pi / 3**0.5, rel=0.1)
+    assert np.isnan(density.logp(point * np.nan)[0])
 
 
 @pytest.mark.parametrize(
@@ -126,11 +115,11 @@ def test_a_graph_that_the_tape_lacks_is_compiled_and_sampled():
 )
 def test_an_account_runs_on_a_tape_with_its_counts_held(source):
     model = bd.read_recipe(ROOT / "models" / source)
-    built, start = sampling.build(model._bound)
+    built, start = build(model._bound)
     rng, smooth, logp = np.random.default_rng(1), built.continuous_value_vars, built.logp()
-    first = first_point(built, start)
-    density = Conditional(smooth, first, [varying_sum(built.logp(sum=False), smooth)], True)
-    assert density._compiled is None
+    first, terms = TAPE.first_point(built, start), varying_sum(built.logp(sum=False), smooth)
+    with TAPE.in_use():
+        density = Conditional(smooth, first, [terms], gradient=True)
     wanted = pm.compile(built.value_vars, [logp, *pytensor.grad(logp, smooth)], mode="FAST_COMPILE")
     gaps = []
     # A copy, as another process gets it, must read its own counts.
@@ -147,7 +136,7 @@ def test_an_account_runs_on_a_tape_with_its_counts_held(source):
     assert gaps[0] == pytest.approx(gaps[1], abs=1e-3)
 
 
-def test_a_held_variable_outside_a_kernel_is_not_taken_for_a_constant():
+def test_pytensor_reads_a_held_variable_outside_a_kernel():
     x, n = pt.dvector("x"), pt.lscalar("n")
     function = Conditional([x], {"x": np.zeros(2), "n": np.array(1)}, [(n * x**2).sum()], True)
     function.hold({"n": np.array(3)})

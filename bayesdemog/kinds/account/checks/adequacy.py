@@ -4,7 +4,8 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from bayesdemog.kind import Finding, RatesOf, some_draws
+from bayesdemog._utils.draws import some_draws
+from bayesdemog.kind import Finding, RatesOf
 from bayesdemog.kinds import misfit
 from bayesdemog.kinds.account.density.plan import AccountPlan
 from bayesdemog.kinds.account.density.system import Component

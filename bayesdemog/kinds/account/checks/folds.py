@@ -11,8 +11,9 @@ import numpy as np
 import scipy
 import xarray as xr
 
+from bayesdemog._utils.draws import log_mean_exp
 from bayesdemog.errors import DataWarning
-from bayesdemog.kind import Units, log_mean_exp
+from bayesdemog.kind import Units
 from bayesdemog.kinds.account.checks.sources import check
 from bayesdemog.kinds.account.density.initial_estimate import InitialEstimate
 from bayesdemog.kinds.account.density.plan import AccountPlan

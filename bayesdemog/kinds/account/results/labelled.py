@@ -10,9 +10,10 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
+from bayesdemog._utils.draws import in_batches
 from bayesdemog._utils.spec import variable
 from bayesdemog.errors import InputError, suggest
-from bayesdemog.kind import RatesOf, Series, in_batches
+from bayesdemog.kind import RatesOf, Series
 from bayesdemog.kinds.account.density.factors import LEAST_EXPOSURE
 from bayesdemog.kinds.account.density.plan import LEAST_CV2
 from bayesdemog.kinds.account.density.system import Component, System

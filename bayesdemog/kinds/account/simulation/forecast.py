@@ -15,9 +15,10 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
+from bayesdemog._utils.draws import in_batches
 from bayesdemog._utils.spec import text, variable
 from bayesdemog.errors import InputError, choice, number
-from bayesdemog.kind import Outlook, in_batches
+from bayesdemog.kind import Outlook
 from bayesdemog.kinds.account.density.plan import AccountPlan, net_weights, spread_cells
 from bayesdemog.kinds.account.density.slots import account_cells, rate_slots
 from bayesdemog.kinds.account.density.system import System

@@ -9,16 +9,16 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
+from bayesdemog._utils.draws import over_draws
 from bayesdemog._utils.spec import arguments, variable
 from bayesdemog.errors import InputError
 from bayesdemog.estimation.estimate import without_clashes
-from bayesdemog.kind import RatesOf, Series, over_draws
+from bayesdemog.kind import REPLICATE_COLUMNS, RatesOf, Series
 from bayesdemog.kinds.account.density.plan import DISPERSION, DISPERSION_LOG_SD, AccountPlan
 from bayesdemog.kinds.account.results.labelled import LEAD, labelled_counts
 from bayesdemog.kinds.account.results.sources import joined, source_draws, source_labels
 from bayesdemog.kinds.account.simulation.simulate import Simulator, overdispersed_rates
 from bayesdemog.kinds.account.structure.counting import publish
-from bayesdemog.rates.result_names import OF_REPLICATES
 from bayesdemog.tables.censoring import middle
 
 
@@ -53,7 +53,7 @@ def replicate(
     """
     values = rates(draws)
     frames = [
-        source_labels(measurement, without_clashes(measurement.labels, OF_REPLICATES))
+        source_labels(measurement, without_clashes(measurement.labels, REPLICATE_COLUMNS))
         .rename(columns={"source": "statistic"})
         .assign(observed=measurement.counts)
         for measurement, *_ in plan.system.observed

@@ -8,9 +8,11 @@ import pandas as pd
 import pytest
 
 import bayesdemog as bd
-from bayesdemog._utils.spec import SEPARATOR
+from bayesdemog._utils.spec import RAW, SEPARATOR
+from bayesdemog.binding import result_names as names
 from bayesdemog.io import netcdf
-from bayesdemog.rates import result_names as names
+from bayesdemog.kind import REPLICATE_COLUMNS, AccountHooks
+from bayesdemog.kinds.histories.base import NPMLE_COLUMNS
 from bayesdemog.tables.table import RESERVED
 from tests import every_result as every
 from tests.every_result import KINDS, LEVELS, SHORT, account, joint, parts
@@ -21,11 +23,9 @@ KEPT = {
     *("term", "parameter", "applies_to", "group", "probability", "stayer_class", "against"),
     *("data", "p", "recorded", "shortest_gap"),
 }
-OF_FITS = {
-    *(*names.OF_RATES, *names.OF_ACCOUNTS, *names.OF_CONTRIBUTIONS, *names.OF_REPLICATES),
-    *(name for table in (names.BY_TERMS, names.OF_TABLES) for k in table.values() for name in k),
-}
-OF_ESTIMATES = {name for k in (names.OF_ESTIMATES | names.OF_NPMLE).values() for name in k}
+BY_TERMS = {name for taken in names.BY_TERMS.values() for name in taken}
+OF_FITS = {*names.OF_RATES, *names.OF_CONTRIBUTIONS, *REPLICATE_COLUMNS, *BY_TERMS}
+OF_ESTIMATES = {name for taken in (names.OF_ESTIMATES | NPMLE_COLUMNS).values() for name in taken}
 
 pytestmark = pytest.mark.filterwarnings("ignore::bayesdemog.DataWarning")
 each_kind = pytest.mark.parametrize("kind", KINDS, ids=lambda kind: kind.__name__)
@@ -78,8 +78,12 @@ def objection(kind, name, **options):
 
 @each_kind
 def test_every_column_of_every_result_is_listed(kind):
-    """If this fails, add the new column to `rates.result_names`, or make its result give way."""
-    fit, ours = fitted(kind), {PLAIN, *RESERVED}
+    """If this fails, add the new column to `binding.result_names`, or make its result give way."""
+    fit, ours = fitted(kind), {PLAIN, *RESERVED, RAW}
+    for entry in fit.model.data.values():
+        ours |= {*entry._table_columns()}
+        if isinstance(entry, AccountHooks):
+            ours |= {*entry._account_columns(fit.model.rates.states)}
     for result, make in every.of_fit(fit).items():
         assert set(make()) <= ours | OF_FITS | KEPT, result
     for result, make in estimated(kind, PLAIN).items():
@@ -129,7 +133,7 @@ def test_only_the_spoilt_table_of_an_estimate_is_refused():
 @pytest.mark.parametrize("name", names.OF_RATES)
 def test_a_covariate_is_refused_only_if_the_rates_would_lose_it(name, monkeypatch):
     assert "the table of rates" in objection(joint, name, covariate=True)
-    monkeypatch.setattr("bayesdemog.rates.result_names.check_model", lambda *_: None)
+    monkeypatch.setattr("bayesdemog.binding.result_names.check_names", lambda *_: None)
     fit = bd.Model(*parts(joint, name, covariate=True)).fit(**SHORT, prior_only=True)
     try:
         lost = fit.rates(at={name: 123.0})[name].to_numpy().tolist() != [123.0]
@@ -184,7 +188,7 @@ def test_a_column_that_no_term_reads_may_have_such_a_name():
 @pytest.mark.parametrize("name", ["unit", "mean"])
 def test_a_fit_that_was_saved_with_such_a_name_opens(name, data, tmp_path, monkeypatch):
     with monkeypatch.context() as release:
-        release.setattr("bayesdemog.rates.result_names.check_model", lambda *_: None)
+        release.setattr("bayesdemog.binding.result_names.check_names", lambda *_: None)
         fit = bd.Model(*parts(every.histories, name)).fit(**SHORT, prior_only=True)
         netcdf.write(tmp_path / "fit.nc", fit.model._bound, fit._sample.groups, fit.settings, data)
     opened = bd.load(tmp_path / "fit.nc")

@@ -1,0 +1,55 @@
+"""Choosing, batching and averaging draws, whose first two axes are (chain, draw)."""
+
+from collections.abc import Callable, Iterator, Mapping
+from contextlib import suppress
+from typing import Any
+
+import numpy as np
+import xarray as xr
+from scipy.special import logsumexp
+
+from bayesdemog.errors import InputError
+
+
+def log_mean_exp(values: np.ndarray) -> np.ndarray:
+    """The log of the mean of ``exp(values)`` over (chain, draw), the first two axes."""
+    return logsumexp(values, axis=(0, 1)) - np.log(values.shape[0] * values.shape[1])
+
+
+def over_draws(
+    make: Callable[[tuple[int, ...]], np.ndarray], shape: tuple[int, ...], size: int
+) -> np.ndarray:
+    """Replicates over (chain, draw, row). A draw that cannot be simulated gives NaN."""
+    out = np.full((*shape, size), np.nan)
+    for place in np.ndindex(shape):
+        with suppress(InputError), np.errstate(all="ignore"):
+            out[place] = make(place)
+    return out
+
+
+def one_draw(values: np.ndarray, coords: Mapping[str, Any]) -> xr.DataArray:
+    """Labelled values, shaped as a posterior of one draw."""
+    labels = {dim: list(levels) for dim, levels in coords.items()}
+    return xr.DataArray(np.asarray(values)[None, None], labels, ("chain", "draw", *coords))
+
+
+def some_draws(posterior: xr.Dataset, count: int) -> xr.Dataset:
+    """At most ``count`` draws, spread evenly over all the chains, as one chain."""
+    size = posterior.sizes["chain"] * posterior.sizes["draw"]
+    places = np.linspace(0, size - 1, min(count, size)).round().astype(int)
+    chain, draw = (("draw", indices) for indices in np.divmod(places, posterior.sizes["draw"]))
+    chosen = posterior.isel(chain=xr.Variable(*chain), draw=xr.Variable(*draw)).drop_vars("chain")
+    return chosen.assign_coords(draw=np.arange(len(places))).expand_dims(chain=[0])
+
+
+def thinned(posterior: xr.Dataset, count: int = 200) -> xr.Dataset:
+    """About ``count`` draws or more, evenly spaced within each chain."""
+    step = max(1, posterior.sizes["chain"] * posterior.sizes["draw"] // count)
+    return posterior.isel(draw=slice(None, None, step))
+
+
+def in_batches(posterior: xr.Dataset, width: int) -> Iterator[xr.Dataset]:
+    """Slices of the draws, small enough for arrays of ``width`` numbers a draw."""
+    step = max(1, 2_000_000 // (posterior.sizes["chain"] * max(width, 1)))
+    for start in range(0, posterior.sizes["draw"], step):
+        yield posterior.isel(draw=slice(start, start + step))
