@@ -50,7 +50,7 @@ def as_leaf(value: ArrayLike, like: ArrayLike) -> np.ndarray:
     """``value`` as an array of the type of ``like``. It is copied only if it is not one already."""
     value, like = np.asarray(value), np.asarray(like)
     with np.errstate(invalid="ignore"):
-        leaf = np.require(value, like.dtype, "CAW")
+        leaf = np.require(value, like.dtype, ["C", "A", "W"])
     exact = value.dtype == like.dtype or np.array_equal(leaf, value, equal_nan=True)
     if value.ndim != like.ndim or not exact:
         raise TypeError(f"{value!r} is not {like.dtype} in {like.ndim} dimensions.")

@@ -10,7 +10,7 @@ so no data are copied.
 from collections.abc import Callable, Sequence
 from inspect import getfile
 from types import FunctionType
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
 from numba import literal_unroll, typeof, types
@@ -113,7 +113,7 @@ def _write(results: Any, out: np.ndarray) -> bool:
 
 
 # What `_entry` reads. `c_entry` gives each copy of it other values.
-_KERNEL = _TYPE = _REDUCE = _OUTPUTS = Any
+_KERNEL = _TYPE = _REDUCE = _OUTPUTS = cast(Any, None)
 
 
 def _entry(table: Any) -> bool:

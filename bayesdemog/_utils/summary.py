@@ -14,7 +14,7 @@ from scipy.stats import rankdata
 
 from bayesdemog.errors import probability
 
-COLUMNS = ["mean", "sd", "median", "lower", "upper", "ess", "r_hat"]
+COLUMNS = ("mean", "sd", "median", "lower", "upper", "ess", "r_hat")
 BATCH = 1_000_000  # numbers held at once
 
 

@@ -16,7 +16,7 @@ from bayesdemog.cli.saved_fits import compare, forecast, report
 @click.group(
     cls=Commands,
     commands=[check, classical, compare, example, fit, forecast, report, simulate],
-    contextkey_and_values={"help_option_names": ["-h", "--help"]},
+    context_settings={"help_option_names": ["-h", "--help"]},
 )
 @click.version_option(__version__, prog_name="bayesdemog")
 def main() -> None:

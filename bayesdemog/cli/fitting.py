@@ -24,6 +24,7 @@ CHECKPOINT = "checkpoint"
 @RECIPE
 @OUT
 @click.option("--method", metavar="nuts|laplace", help="laplace is quick, and approximate.")
+@click.option("--backend", metavar="tape|pytensor", help="What evaluates the model.")
 @click.option("--seed", type=SEED, help="Makes the draws repeatable.")
 @click.option("--draws", type=POSITIVE, help="The draws that each chain keeps.")
 @click.option("--tune", type=POSITIVE, help="The draws that each chain spends on warm-up.")
@@ -96,7 +97,7 @@ def _checkpointed(
 ) -> Iterator[dict[str, Any]]:
     """Yield the settings, with their checkpoint. None is deleted until a run has ended well."""
     from bayesdemog.inference import checkpoint
-    from bayesdemog.inference.sampling import RUN_KEYS
+    from bayesdemog.inference.settings import RUN_KEYS
     from bayesdemog.io import fingerprints
 
     used, aside = folder, None
@@ -104,7 +105,7 @@ def _checkpointed(
         asked = {key: settings[key] for key in RUN_KEYS if key in settings}
         asked[checkpoint.MODEL] = fingerprints.fingerprint(model._bound)
         used, header = checkpoint.to_resume(folder, asked)
-        settings = {key: header[key] for key in RUN_KEYS} | settings
+        settings = {key: header[key] for key in RUN_KEYS if key in header} | settings
         if used != folder:
             click.echo(f"Going on with the run that was set aside in {used}.", err=True)
     elif resume:

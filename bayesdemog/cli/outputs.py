@@ -12,7 +12,6 @@ from bayesdemog.errors import InputError
 from bayesdemog.evaluation.groups import GroupFits, folder_of
 from bayesdemog.fit import Fit
 from bayesdemog.io import netcdf
-from bayesdemog.io.csv_files import write_data as write_data
 from bayesdemog.io.csv_files import write_tables
 from bayesdemog.kind import Finding
 from bayesdemog.model import load

@@ -66,7 +66,7 @@ class PosteriorDensity:
     def logp(self, point: np.ndarray) -> tuple[float, np.ndarray]:
         """The log density and its gradient."""
         (value,), gradient = self.evaluator(point)
-        return value[()], gradient
+        return np.float64(value), gradient
 
     def posterior(self, points: np.ndarray) -> xr.Dataset:
         """The free variables and the deterministics, for points over (chain, draw, parameter)."""

@@ -80,6 +80,15 @@ class ChainState(NamedTuple):
     blocks: tuple[Any, ...]  # the state of each
 
 
+class Segment(NamedTuple):
+    """A finished segment of a chain."""
+
+    chain: int
+    number: int
+    draws: Arrays  # and statistics, over (draw, …); warm-up gives none
+    state: Arrays  # after it
+
+
 class GibbsSampler:
     """The compiled blocks, and each chain's first state. It keeps nothing of a chain's progress."""
 
@@ -119,11 +128,8 @@ class GibbsSampler:
         point = {k: first[k] + rng.uniform(-1, 1, first[k].shape) for k in self._continuous}
         return point | {name: start[name] for name in self._stepped}
 
-    def advance(self, chain: int, segment: int, saved: Arrays) -> tuple[Arrays, Arrays]:
-        """A segment's draws and statistics, over (draw, …), and the state after it.
-
-        ``saved`` is the state before it, or is empty at the start. Warm-up gives no draws.
-        """
+    def advance(self, chain: int, segment: int, saved: Arrays) -> Segment:
+        """Draw a segment. ``saved`` is the state before it, or is empty at the start."""
         start, rows = self._starts[chain], []
         state = from_arrays(saved or to_arrays(start, start), start)
         seeds = np.random.SeedSequence(self.seed, spawn_key=(chain, segment))
@@ -135,7 +141,7 @@ class GibbsSampler:
                 row = dict(zip(self._kept, self._record(theta.data)[0], strict=True))
                 rows.append(row | {name: state.point[name] for name in self._stepped} | stats)
         draws = {key: np.array([row[key] for row in rows]) for key in rows[0]} if rows else {}
-        return draws, to_arrays(state, start)
+        return Segment(chain, segment, draws, to_arrays(state, start))
 
     def _draw(
         self, state: ChainState, rngs: list[np.random.Generator], tune: bool

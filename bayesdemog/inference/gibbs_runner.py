@@ -25,16 +25,15 @@ from bayesdemog._utils import precision
 from bayesdemog._utils.display import progress_bars
 from bayesdemog.inference import cluster
 from bayesdemog.inference.checkpoint import Arrays, Checkpoints
-from bayesdemog.inference.gibbs_chain import SEGMENT, STAT, GibbsSampler
+from bayesdemog.inference.gibbs_chain import SEGMENT, STAT, GibbsSampler, Segment
 from bayesdemog.inference.settings import Settings
 
 START_METHOD = "fork" if sys.platform == "linux" else "spawn"
 WATCH_SECONDS = 1
 
-Done = tuple[int, int, Arrays, Arrays]  # chain, segment, draws, state
 Places = list[tuple[int, Arrays]]  # for each chain, its segments done and its state after them
 # Draws the segments that are left, given those places, the segments in a chain, and the cores.
-Segments = Callable[[Places, int, int], Generator[Done, None, None]]
+Segments = Callable[[Places, int, int], Generator[Segment, None, None]]
 _sampler: GibbsSampler | None = None  # of a worker process
 
 
@@ -80,21 +79,19 @@ def sample_chains(
 
 def here(
     sampler: GibbsSampler, places: Places, count: int, cores: int
-) -> Generator[Done, None, None]:
+) -> Generator[Segment, None, None]:
     """Draw the segments that are left on this machine, in a process for each core if it can."""
     # A cluster's worker may not have children, and a thread must not fork.
     in_main_thread = threading.current_thread() is threading.main_thread()
     if cores > 1 and in_main_thread and not multiprocessing.current_process().daemon:
         return _in_processes(sampler, places, count, cores)
     # Here a "future" is only the task, which runs when its result is asked for.
-    return _chained(
-        lambda *task: task, iter, lambda task: (*task[:2], *sampler.advance(*task)), places, count
-    )
+    return _chained(lambda *task: task, iter, lambda task: sampler.advance(*task), places, count)
 
 
 def on_cluster(
     submit: Callable[..., Any], places: Places, count: int, cores: int
-) -> Generator[Done, None, None]:
+) -> Generator[Segment, None, None]:
     """Each segment comes home as it ends, so a worker that dies costs only the segment in hand."""
     return _chained(submit, cluster.as_they_end, cluster.result_of, places, count)
 
@@ -102,24 +99,24 @@ def on_cluster(
 def _chained(
     submit: Callable[..., Any],
     as_they_end: Callable[[list[Any]], Iterator[Any]],
-    result_of: Callable[[Any], Done],
+    result_of: Callable[[Any], Segment],
     places: Places,
     count: int,
-) -> Generator[Done, None, None]:
+) -> Generator[Segment, None, None]:
     """Keep one segment of each chain running, and submit its next as soon as that ends."""
     running = [submit(k, done, state) for k, (done, state) in enumerate(places) if done < count]
     while running:
         future = next(as_they_end(running))
         running.remove(future)
-        chain, segment, draws, state = result_of(future)
-        if segment + 1 < count:
-            running.append(submit(chain, segment + 1, state))
-        yield chain, segment, draws, state
+        ended = result_of(future)
+        if ended.number + 1 < count:
+            running.append(submit(ended.chain, ended.number + 1, ended.state))
+        yield ended
 
 
 def _in_processes(
     sampler: GibbsSampler, places: Places, count: int, cores: int
-) -> Generator[Done, None, None]:
+) -> Generator[Segment, None, None]:
     # A forked worker inherits the compiled steps. A spawned one is sent them with its tasks:
     # were they sent as it starts, its death just then would leave this process writing for ever.
     inherited, sent = (
@@ -128,11 +125,11 @@ def _in_processes(
     context = multiprocessing.get_context(START_METHOD)
     pool = ProcessPoolExecutor(cores, context, _start_worker, (inherited,))
 
-    def submit(chain: int, segment: int, state: Arrays) -> Future[Done]:
+    def submit(chain: int, segment: int, state: Arrays) -> Future[Segment]:
         with nullcontext() if inherited else _script_hidden():
             return pool.submit(_advance, sent, chain, segment, state)
 
-    def as_they_end(running: list[Future[Done]]) -> Iterator[Future[Done]]:
+    def as_they_end(running: list[Future[Segment]]) -> Iterator[Future[Segment]]:
         # If a worker dies with a result half sent, the pool waits for the rest, and tells nobody.
         while not (ended := wait(running, WATCH_SECONDS, FIRST_COMPLETED).done):
             if not all(process.is_alive() for process in pool._processes.values()):
@@ -183,14 +180,14 @@ def _end_with_parent() -> None:
     os._exit(1)
 
 
-def _advance(sent: bytes, chain: int, segment: int, state: Arrays) -> Done:
+def _advance(sent: bytes, chain: int, segment: int, state: Arrays) -> Segment:
     """One segment, in a worker. A spawned one unpacks the sampler from its first task."""
     global _sampler
     with precision.float64():
         if _sampler is None:
             _sampler = cloudpickle.loads(sent)
             threadpool_limits(1)  # which a forked worker inherits
-        return chain, segment, *_sampler.advance(chain, segment, state)
+        return _sampler.advance(chain, segment, state)
 
 
 def _datasets(built: pm.Model, arrays: Arrays, settings: Settings) -> dict[str, xr.Dataset]:

@@ -100,7 +100,7 @@ class NutpieSampler:
         posterior = self._density.posterior(points[None, :: settings.thin])
         stats = {name: values.reshape(1, settings.draws, -1) for name, values in stats.items()}
         kept = {name: (("chain", "draw"), values[..., 0]) for name, values in stats.items()}
-        kept["diverging"] = ("chain", "draw"), stats["diverging"].any(axis=2)
+        kept["diverging"] = ("chain", "draw"), stats["diverging"].max(axis=2)
         coords = {key: posterior[key] for key in ("chain", "draw")}
         return {"posterior": posterior, "sample_stats": xr.Dataset(kept, coords)}
 

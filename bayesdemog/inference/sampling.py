@@ -29,14 +29,13 @@ from bayesdemog.inference.checkpoint import MODEL, Arrays, Checkpoints
 from bayesdemog.inference.derived import Groups, complete
 from bayesdemog.inference.nutpie_chains import NutpieSampler, joined
 from bayesdemog.inference.pymc_model import build
-from bayesdemog.inference.settings import RUN_KEYS as RUN_KEYS
 from bayesdemog.inference.settings import Settings, versions
 from bayesdemog.io.fingerprints import fingerprint
 
 if TYPE_CHECKING:
     import pymc as pm
 
-    from bayesdemog.inference.gibbs_chain import GibbsSampler
+    from bayesdemog.inference.gibbs_chain import GibbsSampler, Segment
 
 GIBBS_TUNE, GIBBS_THIN = 100, 4
 Record = dict[str, Any]  # what becomes ``fit.settings``
@@ -206,10 +205,8 @@ def _chain_on_worker(job: Job, chain: int) -> Groups:
 
 
 @_numerical_settings()
-def _segment_on_worker(
-    job: Job, chain: int, segment: int, state: Arrays
-) -> tuple[int, int, Arrays, Arrays]:
-    return chain, segment, *_sampler_on_worker(job).advance(chain, segment, state)
+def _segment_on_worker(job: Job, chain: int, segment: int, state: Arrays) -> "Segment":
+    return _sampler_on_worker(job).advance(chain, segment, state)
 
 
 def _processors() -> int:

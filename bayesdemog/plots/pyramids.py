@@ -90,4 +90,4 @@ def pyramid(
         )
         axes.xaxis.set_major_formatter(FuncFormatter(lambda x, _: style.number(abs(x))))
     unit = (table["unit"].iloc[0] or "people") + ("" if even else " in each year of age")
-    return grid.finish(unit, "age", {key: bars for key, bars in legend.items() if key})
+    return grid.finish(unit, "age", {key: bars[0] for key, bars in legend.items() if key})

@@ -236,7 +236,7 @@ def identify(
         for layout in layouts
         if isinstance(layout.term, Offset) and not layout.term.source
     ]
-    known = np.reshape(offsets, (-1, len(flows))).any(axis=0)
+    known = np.reshape(offsets, (-1, len(flows))).sum(axis=0) > 0
 
     claims, subspaces, levels = _Claims(), {}, {}
     free = [layout for layout in layouts if not isinstance(layout.term, Offset | Attraction)]

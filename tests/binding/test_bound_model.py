@@ -33,6 +33,7 @@ def state(value, inside=()):
             name: state(child, inside)
             for name, child in vars(value).items()
             if not isinstance(getattr(type(value), name, None), cached_property)
+            if name != "_cache"
         }
     return value if isinstance(value, str | int | None) else repr(value)
 

@@ -36,11 +36,11 @@ def sampler():
 
 def test_its_memory_is_checkpointed_and_kept_apart_for_each_chain(tmp_path):
     first, checkpoints = sampler(), Checkpoints(tmp_path, {})
-    draws, state = first.advance(0, 0, {})
+    *_, draws, state = first.advance(0, 0, {})
     checkpoints.save(0, 0, draws, state)
-    other_chain = first.advance(1, 1, first.advance(1, 0, {})[1])[0]
-    unbroken = first.advance(0, 1, state)[0]
-    resumed = sampler().advance(0, *checkpoints.state(0))[0]
+    other_chain = first.advance(1, 1, first.advance(1, 0, {}).state).draws
+    unbroken = first.advance(0, 1, state).draws
+    resumed = sampler().advance(0, *checkpoints.state(0)).draws
     np.testing.assert_equal(resumed, unbroken)
     for chain in (unbroken, other_chain):
         assert chain["stat/tuned"].tolist() == [TUNE * THIN] * 10

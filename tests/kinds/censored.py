@@ -2,7 +2,6 @@
 
 import numpy as np
 import pandas as pd
-from bayesdemog.inference.backends.density import PosteriorDensity
 
 import bayesdemog as bd
 from bayesdemog.inference.backends import get_backend

@@ -168,7 +168,7 @@ def test_a_recipe_takes_censored_and_rounded(tmp_path):
         '[tables.deaths]\nfile = "deaths.csv"\ncensored = { "..C" = [0, 5] }\n'
         '[data.d]\nkind = "registration"\nflows = "deaths"\nexposure = "years.csv"\nrounded = 3\n'
     )
-    ends = bd.read_recipe(tmp_path).data["d"]._register.censoring.bounds()
+    ends = bd.read_recipe(tmp_path).data["d"]._checked.censoring.bounds()
     assert [end[:, 0].tolist() for end in ends] == [[0, 6, 10], [5, 8, 14]]
 
 

@@ -60,7 +60,7 @@ def test_values_rename_and_merge():
     gap = CLEAN.assign(count=CLEAN["count"].mask(CLEAN.index == 0))
     assert np.isnan(read_table(gap, sum_over="region").counts(blank=True)).sum() == 1
     model = register(CLEAN, CLEAN, values={"region": {"all": ["007", "NA", "Åland"]}})
-    assert model.data["data"]._register.moves.sum() == CLEAN["count"].sum()
+    assert model.data["data"]._checked.moves.sum() == CLEAN["count"].sum()
 
 
 @pytest.mark.parametrize(
@@ -79,7 +79,7 @@ def test_values_cannot_hide_a_fault(table, values, message):
 
 def test_periods_and_dates(read):
     table = read("time,count\n2001-2006,1\n2006-2011,2\n")
-    assert register(table, table).data["data"]._register.length == 5
+    assert register(table, table).data["data"]._checked.length == 5
     with pytest.raises(bd.InputError, match=r"periods have length 5, but .* length 1"):
         register(table, table, length=1)
 
@@ -110,7 +110,7 @@ def test_a_missing_flow_is_not_zero_but_a_row_left_out_is(read, mark):
     people = crossed(time=[0, 1, 2]).assign(count=100)
     with pytest.warns(bd.DataWarning, match="row 3: .* not zero.* 1 group"):
         model = register(read(f"time,count\n0,5\n1,{mark}\n2,7\n"), people)
-    assert model.data["data"]._register.people.sum() == 200
+    assert model.data["data"]._checked.people.sum() == 200
     flows = crossed(age=[0, 1]).assign(count=5)
     assert "1 cell with no row, taken as zero" in repr(register(flows[:1], flows))
 
@@ -149,7 +149,7 @@ def test_spellings_follow_the_model_and_each_other():
     flows = crossed(SEX=["MALE", "FEMALE"], Destination=["Dead"]).assign(count=[1, 2])
     people = crossed(Sex=["Female", "Male"]).assign(count=[20, 40])
     model = register(flows, people, {"men": bd.Fixed(where={"sex": "male"})})
-    arranged = model.data["data"]._register
+    arranged = model.data["data"]._checked
     assert arranged.groups["sex"].tolist() == [
         "FEMALE",
         "male",

@@ -53,7 +53,7 @@ def test_icelands_regions_and_moves(folder):
     recipe = Recipe(file)
     people = recipe.tables["people"]
     assert (len(set(people.labels("state"))), total(people, time="2018")) == (8, 348_450)
-    assert recipe.model().data["register"]._register.moves.sum() == 26_511
+    assert recipe.model().data["register"]._checked.moves.sum() == 26_511
     file.write_bytes(file.read_bytes().replace(b', Norrheast = "Northeast"', b""))
     with pytest.raises(
         bd.InputError, match=r'"Norrheast" is not a state. Did you mean "Northeast"'

@@ -185,7 +185,7 @@ def test_a_level_that_the_model_names_is_no_total_but_the_same_word_elsewhere_is
     years = with_total(years, "sex", "Total")
     data = {"d": bd.Registration(flows=years.assign(count=years["count"] / 10), exposure=years)}
     model = bd.Model(bd.Rates(DYING, {"worse": bd.Fixed(where={"loss": "total"})}), data)
-    assert model.data["d"]._register.people.sum() == 1000
+    assert model.data["d"]._checked.people.sum() == 1000
 
 
 OLD = '" ","89","90","91 and over","90 and over"\n1991,900,{},{},2000\n1992,950,700,1400,2100\n'
@@ -278,7 +278,7 @@ def test_a_level_that_the_model_names_may_be_the_sum_of_the_others():
         bd.classical(DYING, data["d"])
     with warnings.catch_warnings(action="error", category=bd.DataWarning):
         model = bd.Model(bd.Rates(DYING, {"city": bd.Fixed(where={"region": "Capital"})}), data)
-    assert model.data["d"]._register.people.sum() == years["count"].sum()
+    assert model.data["d"]._checked.people.sum() == years["count"].sum()
 
 
 @pytest.mark.parametrize("label", ["Ogółem", "Всего", "総数", "Overall", "Hela riket"])

@@ -19,7 +19,7 @@ StartChain = Callable[..., tuple[Any, np.ndarray]]
 
 
 class Declined(Exception):
-    """A back end cannot be sure to evaluate a graph rightly. The text says what is in the way."""
+    """A back end cannot be sure to evaluate a graph rightly. The text is a clause on the cause."""
 
 
 class Backend(Protocol):

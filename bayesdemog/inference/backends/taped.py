@@ -18,9 +18,9 @@ from pytensor.tensor import TensorVariable
 
 from bayesdemog._kernels.graphs import Compiler, Conditional, Evaluator, Point, varying_sum
 from bayesdemog._utils import compat
-from bayesdemog.inference.backends.base import Declined, StartChain
+from bayesdemog.inference.backends.base import StartChain
 from bayesdemog.inference.backends.tape import machine
-from bayesdemog.inference.backends.tape.record import Unsupported, evaluate, record
+from bayesdemog.inference.backends.tape.record import evaluate, record
 from bayesdemog.inference.backends.tape.tape import Run, Tape
 
 if TYPE_CHECKING:
@@ -51,10 +51,7 @@ class TapeBackend(Compiler):
     ) -> Evaluator:
         (size,) = vector.type.shape
         tape = Tape(size)
-        try:
-            places = record(tape, {vector: np.arange(size) + 1}, outputs, held)
-        except Unsupported as cause:
-            raise Declined(str(cause)) from None
+        places = record(tape, {vector: np.arange(size) + 1}, outputs, held)
         return _TapeFunction(tape, places, gradient)
 
     def logp_dlogp_function(

@@ -125,6 +125,9 @@ class Registration(BuiltInKind[Register, BoundRegister]):
         shared = [name for name in self._people.extra_columns if name in self.flows]
         return shared if self.by is None else list(self.by)
 
+    def _followed_for(self) -> float:
+        return 0.0 if self.stocks is None else self.length or 0.0
+
     def _check(self, states: States) -> Register:
         followed = self.stocks is not None
         return arrange(

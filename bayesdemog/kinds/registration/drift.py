@@ -63,7 +63,7 @@ class Drift:
 
         tilted = gained((MIDDLES[:, None] - self.centre[:, None]) / self.lag[:, None])
         left = register.leaving.any(axis=0)
-        response = np.eye(len(left)) + register.leaving.T @ gained(np.ones(1)) * left
+        response = np.eye(left.size) + register.leaving.T @ gained(np.ones(1)) * left
         values = np.linalg.svd(response, compute_uv=False)
         matrix = (tilted * left) @ np.linalg.pinv(response, FLAT / values[:, 0])
         return np.where(np.abs(matrix) > SMALLEST, matrix.clip(-LARGEST, LARGEST), 0.0)

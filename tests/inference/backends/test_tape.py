@@ -8,8 +8,6 @@ import pymc as pm
 import pytensor
 import pytensor.tensor as pt
 import pytest
-from bayesdemog.inference.backends.conditional import Conditional, varying_sum
-from bayesdemog.inference.backends.density import PosteriorDensity
 from hypothesis import given
 from hypothesis import strategies as st
 

@@ -14,7 +14,8 @@ from pymc.distributions.dist_math import check_parameters
 from pytensor.compile import Mode
 from pytensor.graph import Apply, Op, clone_replace, graph_replace, rewrite_graph
 
-from bayesdemog.inference.backends.tape.record import Unsupported, record
+from bayesdemog.inference.backends.base import Declined
+from bayesdemog.inference.backends.tape.record import record
 from bayesdemog.inference.backends.tape.tape import Run, Tape
 
 REWRITTEN = Mode(linker="py", optimizer="fast_run").excluding("fusion", "inplace", "BlasOpt")
@@ -51,7 +52,12 @@ def compare(x, total, points, rewritten=True):
         np.testing.assert_allclose(actual, value, rtol=1e-8, atol=1e-9, err_msg=str(point))
         if np.isfinite(slope).all():
             tolerance = 1e-9 * (1 + np.abs(slope).max())
-            np.testing.assert_allclose(run(point)[1], slope, 1e-7, tolerance, err_msg=str(point))
+            if not np.allclose(run(point)[1], slope, 1e-7, tolerance):
+                # PyTensor's gradient can lose a term to overflow, so its own values decide.
+                steps = 1e-5 * np.eye(len(point))
+                with np.errstate(all="ignore"):
+                    ends = [reference(point + h)[0] - reference(point - h)[0] for h in steps]
+                np.testing.assert_allclose(run(point)[1], np.divide(ends, 2e-5), 1e-6, 1e-6)
 
 
 class Exp(Op):
@@ -74,6 +80,7 @@ def unknown_length(values):
 
 DECLINED = {
     "shared data": (lambda x: x * pytensor.shared(np.ones(3), "centre"), "centre, which may"),
+    "a shared integer": (lambda x: x * pytensor.shared(3, "people"), "people, which may"),
     "a random number": (lambda x: x + pt.random.normal(), "may change"),
     "an Op with a state": (lambda x: x + Exp()(pt.constant(1.0)), "uses Exp"),
     "reading past the end": (lambda x: x[np.array([0, 3])], "out of bounds"),
@@ -104,14 +111,14 @@ DECLINED = {
 def test_the_cause_of_declining_is_given(name):
     graph, cause = DECLINED[name]
     x = pt.vector(shape=(3,), dtype="float64")
-    with pytest.raises(Unsupported, match=cause):
+    with pytest.raises(Declined, match=cause):
         on_tape(x, [graph(x)])
 
 
 def test_a_held_variable_is_not_taken_for_a_constant():
     x, n = pt.vector(shape=(2,), dtype="float64"), pt.lscalar("n")
     for output in (n, n * x):
-        with pytest.raises(Unsupported, match="another step updates"):
+        with pytest.raises(Declined, match="another step updates"):
             on_tape(x, [output], held={n: np.array(1)})
 
 
@@ -196,7 +203,7 @@ def test_a_random_graph_is_declined_or_right(expression, seed):
     points = [rng.normal(size=6), rng.uniform(0.1, 2, 6)]
     try:
         compare(x, total, points, rewritten=False)
-    except Unsupported:
+    except Declined:
         pass
     except AssertionError:  # with a NaN on the way, a rewrite may decide the result
         compare(x, total, points)
@@ -249,6 +256,5 @@ def test_a_distribution_is_declined_or_right(name):
     points = np.array(list(itertools.product([-200, -40, -0.7, 0, 1.3, 40, 200], repeat=3)))
     try:
         compare(x, graph_replace(model.logp(), values, strict=False), points[::2])
-    except Unsupported as cause:
-        assert name not in QUICK
-        print(name, cause)
+    except Declined as cause:
+        assert name not in QUICK, cause

@@ -42,7 +42,7 @@ def test_each_data_models_range_and_its_gradient(settings, ends):
         kind=system.density.kind[[f] * 5],
         cell=np.arange(5, dtype=np.int32),
         other=np.arange(5, dtype=np.int32),
-        given=system.density.constants[[f] * 5],
+        constants=system.density.constants[[f] * 5],
     )
 
     def factor(a, b):

@@ -2,6 +2,9 @@ import bayesdemog as bd
 from bayesdemog.kind import bind_entries
 
 
+def bound(data, states):
+    return bind_entries(bd.Rates(states), {"register": data.validate(states)})[0]["register"]
+
+
 def likelihood_of(data, states):
-    entries, _ = bind_entries(bd.Rates(states), {"register": data.validate(states)})
-    return entries["register"]._likelihood
+    return bound(data, states)._likelihood

@@ -28,7 +28,7 @@ def test_single_ages_of_exposure_are_summed_into_the_events_groups():
 def test_single_ages_of_events_are_summed_too_and_their_ranges_add():
     flows = table_of([(20, 4), (23, (1, 2)), (27, 20)], "age")
     data = bd.Registration(flows=flows, exposure=GROUPED.assign(count=5000)).validate(DYING)
-    assert [end[:, 0].tolist() for end in data._register.censoring.bounds()] == [[5, 20], [6, 20]]
+    assert [end[:, 0].tolist() for end in data._checked.censoring.bounds()] == [[5, 20], [6, 20]]
 
 
 def test_single_ages_of_stocks_make_one_cohort():

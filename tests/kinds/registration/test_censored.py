@@ -15,7 +15,7 @@ from scipy.special import factorial, gammaln, logsumexp
 
 import bayesdemog as bd
 from tests.kinds.censored import DYING, check_gradient, suppressed, table_of
-from tests.kinds.registration.support import likelihood_of
+from tests.kinds.registration.support import bound, likelihood_of
 from tests.support import exact_probability
 
 pytestmark = pytest.mark.filterwarnings("ignore:.*taken as unobserved")
@@ -233,7 +233,7 @@ def test_gradients_on_the_tape(case):
 def test_whatever_a_small_cohort_does_can_be_published_and_read(people, seed, rounded):
     """The true counts are always among those that the likelihood allows."""
     rng, rates = np.random.default_rng(seed), np.array([0.9, 0.7, 0.5])
-    design = register(ILLNESS, people, (0, 0, 0)).validate(ILLNESS)
+    design = bound(register(ILLNESS, people, (0, 0, 0)), ILLNESS)
     true = design.simulate(rates, rng).flows.frame["count"].to_numpy()
     shown = 3 * np.floor(true / 3 + rng.random(3)) if rounded else true
     counts = [
@@ -262,7 +262,7 @@ def test_a_fit_of_format_two_still_leaves_such_a_group_out():
     years = replace(table_of([("f", 1000), ("m", 1000)], "sex"), saved=2)
     with pytest.warns(bd.DataWarning, match="1 group with a missing count left out"):
         data = bd.Registration(flows=flows, exposure=years).validate(LEAVING)
-    assert data._register.groups["sex"].tolist() == ["m"]
+    assert data._checked.groups["sex"].tolist() == ["m"]
 
 
 def test_classical_rates_of_a_cohort_with_a_censored_flow_are_all_empty():

@@ -139,9 +139,7 @@ def test_a_column_for_each_wave(read):
     )
 
     def visits(table):
-        loaded = (
-            bd.Model(bd.Rates(states), {"data": bd.Histories(table)}).data["data"]._checked.visits
-        )
+        loaded = bd.Model(bd.Rates(states), {"d": bd.Histories(table)}).data["d"]._checked.visits
         return loaded.person.tolist(), loaded.time.tolist(), loaded.state.tolist()
 
     assert visits(read(wide, columns={"person": "id"})) == visits(long)

@@ -3,7 +3,7 @@
 What does not depend on the parameters is computed now, by PyTensor. Indexing and reshaping only
 rearrange locations, and cost nothing later. The graph is taken as it was written, without
 PyTensor's rewrites, so this module lists what is known to give PyTensor's results all the same.
-Anything else raises :class:`Unsupported`.
+Anything else raises :class:`Declined`.
 
 Within that list, the two can differ only where an intermediate result is NaN or infinite:
 
@@ -21,6 +21,8 @@ from pytensor.graph.basic import Apply, Constant, Variable
 from pytensor.graph.traversal import graph_inputs, toposort
 
 from bayesdemog._kernels.arrays import as_leaf, flatten
+from bayesdemog._kernels.op import KernelOp
+from bayesdemog.inference.backends.base import Declined
 from bayesdemog.inference.backends.tape import machine
 from bayesdemog.inference.backends.tape.algebra import Algebra, Operand, Varying, shape_of
 from bayesdemog.inference.backends.tape.tape import Tape
@@ -35,10 +37,6 @@ EXACT = SLICING | INDEXING | IDENTITIES | {"Shape", "Shape_i", "MakeVector", "Ch
 EXACT |= {"Switch", "Second", "Identity", "EQ", "LT", "GT", "LE", "GE"}
 LOGICAL = {"AND", "OR", "All"}
 ARITHMETIC = {"Add", "Sub", "Neg", "Mul", "TrueDiv", "Reciprocal"}
-
-
-class Unsupported(Exception):
-    """The tape declines a graph. The message gives the cause, as a clause that a user can read."""
 
 
 class Held(NamedTuple):
@@ -60,29 +58,23 @@ def record(
     """
     known: dict[Variable, Any] = {variable: Varying(where) for variable, where in inputs.items()}
     known |= {variable: Held(values) for variable, values in (held or {}).items()}
-    for node in toposort(outputs):
-        if hasattr(node.op, "native"):
-            for leaf in (x for x in node.inputs if hasattr(x, "get_value")):
-                leaf.tag.never_changes = True
     for leaf in graph_inputs(outputs):
-        if hasattr(leaf, "get_value") and str(leaf.type) == "Scalar(int64, shape=())":
-            continue  # the length of a dimension
         if not (leaf in known or isinstance(leaf, Constant) or hasattr(leaf.tag, "never_changes")):
-            raise Unsupported(f"the model reads {leaf}, which may change, as pm.Data does")
+            raise Declined(f"the model reads {leaf}, which may change, as pm.Data does")
     algebra = Algebra(tape)
 
     def apply(node: Apply, operands: list[Any]) -> list[Any]:
         try:
             return _apply(algebra, node, operands)
-        except Unsupported:
+        except Declined:
             raise
         except Exception as error:  # such as an index out of range, which PyTensor will report
-            raise Unsupported(f"the model's {_name(node)} fails ({error})") from error
+            raise Declined(f"the model's {_name(node)} fails ({error})") from error
 
     with np.errstate(all="ignore"):
         results = _walk(known, outputs, apply)
     if any(isinstance(result, Held) for result in results):
-        raise Unsupported("an output is a variable that another step updates")
+        raise Declined("an output is a variable that another step updates")
     return [algebra.locations(result) for result in results]
 
 
@@ -103,7 +95,7 @@ def _walk(
         if variable in known:
             return known[variable]
         if variable.owner:  # the tape keeps a kernel's later outputs to itself
-            raise Unsupported(f"the model uses the gradient of {variable.owner.op}")
+            raise Declined(f"the model uses the gradient of {variable.owner.op}")
         return variable.data if isinstance(variable, Constant) else variable.get_value()
 
     for node in toposort(outputs):
@@ -137,19 +129,19 @@ def _core(node: Apply) -> Any:
 
 def _apply(algebra: Algebra, node: Apply, operands: list[Any]) -> list[Any]:
     """A node's outputs: constants if its inputs are, and otherwise the first as a Varying."""
-    name, is_kernel = _name(node), hasattr(node.op, "wrt")
+    name, is_kernel = _name(node), isinstance(node.op, KernelOp)
     # Another's Op may have a state, or the name of one of PyTensor's.
     if not (is_kernel or type(_core(node)).__module__.startswith(("pytensor.", "pymc."))):
-        raise Unsupported(f"the model uses {name}, for which the tape has no instruction")
+        raise Declined(f"the model uses {name}, for which the tape has no instruction")
     if not any(isinstance(x, Varying | Held) for x in operands):
         return _perform(node, operands)
     if is_kernel:
         return [_kernel(algebra, node, operands)]
     if any(isinstance(x, Held) for x in operands):
-        raise Unsupported(f"the model takes {name} of a variable that another step updates")
+        raise Declined(f"the model takes {name} of a variable that another step updates")
     dtype = node.outputs[0].type.dtype
     if name not in EXACT and dtype != ("bool" if name in LOGICAL else "float64"):
-        raise Unsupported(f"the model computes {name} in {dtype}, and the tape has only float64")
+        raise Declined(f"the model computes {name} in {dtype}, and the tape has only float64")
     if type(node.op).__name__ == "Elemwise":
         node.op._check_runtime_broadcast(node, operands)
         return [_stabilised(algebra, name, operands)]
@@ -161,17 +153,13 @@ def _kernel(algebra: Algebra, node: Apply, operands: list[Any]) -> Varying:
     if op.wrt == [] or any(
         isinstance(x, Held if k in op.wrt else Varying) for k, x in enumerate(operands)
     ):
-        raise Unsupported(f"the model needs a derivative that {op} does not have")
+        raise Declined(f"the model needs a derivative that {op} does not have")
     for k, (x, like) in enumerate(zip(operands, flatten(op.arguments), strict=True)):
         if k in op.wrt:
             inputs.append(algebra.locations(x))
-        elif isinstance(like, str) and not isinstance(x, Held):
-            inputs.append(np.ascontiguousarray(x, {"i": np.int64, "f": np.float64}.get(like)))
         else:
             inputs.append(x.values if isinstance(x, Held) else as_leaf(x, like))
     rows = inputs[op.wrt[0]].shape[:1] if op.by_row else ()
-    if hasattr(op, "native"):
-        rows = (len(inputs[0]) if inputs[0].ndim == 2 else 1,) if op.value_ndim else ()
     shape = _rehearse(node, operands).shape if op.adjoint else rows
     return Varying(algebra.tape.kernel(op, inputs, shape))
 
@@ -220,7 +208,7 @@ def _array_operation(algebra: Algebra, node: Apply, operands: list[Any]) -> Oper
         if len(rest) == 2 and len(shape_of(first)) == index.ndim == 1 and index.dtype.kind == "i":
             _rehearse(node, operands)
             return algebra.add_at(*operands)
-    raise Unsupported(f"the model uses {op}, for which the tape has no instruction")
+    raise Declined(f"the model uses {op}, for which the tape has no instruction")
 
 
 def _stabilised(algebra: Algebra, name: str, operands: list[Any]) -> Operand:
@@ -246,7 +234,7 @@ def _stabilised(algebra: Algebra, name: str, operands: list[Any]) -> Operand:
         or (name == "TrueDiv" and origins[0] and origins[1] == "Compound")  # softmax
         or (name in ("Add", "Sub") and any(origins) and any((c == 1).all() for c in constants))
     ):
-        raise Unsupported(f"the model takes {name} of exponentials, which only PyTensor stabilises")
+        raise Declined(f"the model takes {name} of exponentials, which only PyTensor stabilises")
 
     result = _elementwise(algebra, name, operands)
     plain = sum(map(bool, origins)) + sum(np.isin(c, (0, 1)).all() for c in constants)
@@ -291,5 +279,5 @@ def _elementwise(algebra: Algebra, name: str, operands: list[Any]) -> Any:
         "OR": lambda x, y: less(0.0, add(x, y)),
     }
     if name not in rules or (name == "Pow" and isinstance(operands[1], Varying)):
-        raise Unsupported(f"the model uses {name}, for which the tape has no instruction")
+        raise Declined(f"the model uses {name}, for which the tape has no instruction")
     return rules[name](*operands)

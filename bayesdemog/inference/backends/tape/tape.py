@@ -120,7 +120,8 @@ class Run:
         for locations, values in tape.constants:
             memory[locations] = values
         # A table holds only addresses, so whatever it describes must be kept alive here.
-        self._tape, self._tables, calls = tape, [], np.zeros((len(tape.kernels), 4), np.int64)
+        self._tape, self._tables = tape, list[np.ndarray]()
+        calls = np.zeros((len(tape.kernels), 4), np.int64)
         for row, (op, inputs, values, derivatives) in zip(calls, tape.kernels, strict=True):
             arrays = [_view(memory, a) if k in op.wrt else a for k, a in enumerate(inputs)]
             written = values.ravel() if op.adjoint else np.append(values, derivatives)
@@ -146,7 +147,7 @@ class Run:
 
     def _link(self, op: KernelOp, arrays: list[np.ndarray]) -> tuple[int, int]:
         """The addresses of a kernel's entry, and of a table of its arrays."""
-        self._tables.append(getattr(op, "describe", describe)(arrays))
+        self._tables.append(describe(arrays))
         return op.entry().address, self._tables[-1].ctypes.data
 
     def __call__(self, point: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

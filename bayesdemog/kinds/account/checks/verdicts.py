@@ -31,7 +31,7 @@ def findings(name: str, plan: AccountPlan, draws: xr.Dataset) -> list[Finding]:
     verdicts = []
     for (measurement, *_), *parts in zip(sources, *batches, strict=True):
         scores = np.concatenate([part[0] for part in parts], axis=1)
-        margin = _furthest(measurement, scores, *sum(part[1] for part in parts) / size)
+        margin = _furthest(measurement, scores, *np.sum([part[1] for part in parts], 0) / size)
         local = len(margin.cell) and abs(margin.z) > misfit.limit(margin.among * len(sources))
         verdicts.append(
             _margin_finding(measurement, margin) if local else _source_finding(measurement, scores)

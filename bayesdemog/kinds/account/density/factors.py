@@ -199,7 +199,8 @@ def _censored(
         value, expected, _, by_shape = log_range(a * x, b, lower, upper, 0.0, np.inf)
         return value, (expected / a - x) / (1 + a * x * b), -by_shape / b**2 if b > 0 else 0.0
     if kind == BINOMIAL:
-        return (*binomial_range(x, a, lower, upper), 0.0)
+        value, by_a = binomial_range(x, a, lower, upper)
+        return value, by_a, 0.0
     if kind == MIXTURE:
         return _mixture_range(x, a, lower, upper), 0.0, 0.0
     # An office decides what to suppress before it rounds.

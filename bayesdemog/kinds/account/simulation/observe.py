@@ -128,9 +128,9 @@ def _from_draws(
     for net in system.nets:
         spread = plan.spreads[net.series.name].values(name, draws)
         spreads[..., net.slots] = spread / np.sqrt(plan.weights.get(net.series.name, 1.0))
-    opening, rates, spreads = (x.reshape(np.prod(lead), -1) for x in (opening, rates, spreads))
+    opening, rates, sds = (x.reshape(np.prod(lead), -1) for x in (opening, rates, spreads))
     rates = overdispersed_rates(name, system, rates, draws, rng)
-    counts = Simulator(system).run(opening, rates, spreads, rng).reshape(*lead, -1)
+    counts = Simulator(system).run(opening, rates, sds, rng).reshape(*lead, -1)
     cells = system.cells(counts)
     return counts, [
         np.array(publish(*source_draws(name, plan, observed, draws, cells), rng))
