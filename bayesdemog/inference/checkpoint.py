@@ -140,6 +140,10 @@ class Checkpoints:
                 file.unlink()
             with atomic(self.folder / HEADER) as scratch:
                 scratch.write_text(json.dumps(run), encoding="utf-8")
+        elif run.keys() - before.keys():
+            raise InputError(
+                f"{self.folder}: this checkpoint is of an older version. Start afresh."
+            )
         else:
             refuse_another(self.folder, before, run)
 
@@ -158,10 +162,6 @@ class Checkpoints:
     def state(self, chain: int) -> tuple[int, Arrays]:
         """How many segments a chain has done, and its state after them."""
         state = self.read(chain, "state") if self._file(chain, "state").exists() else {}
-        if state and "segments" not in state:
-            raise InputError(
-                f"{self.folder}: this checkpoint is of an older version. Start afresh."
-            )
         return int(state.pop("segments", 0)), state
 
     def read(self, chain: int, part: int | str) -> Arrays:

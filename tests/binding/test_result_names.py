@@ -220,7 +220,7 @@ def test_fits_by_group_keep_or_refuse_the_names_that_they_need():
     assert set(table) - set(names.OF_RATES) - set(RESERVED) == {"region", "converged", "converged_"}
 
 
-@pytest.mark.parametrize("name", names.OF_REPLICATES)
+@pytest.mark.parametrize("name", REPLICATE_COLUMNS)
 def test_replicates_keep_a_classification_whose_name_they_need(name):
     cells = pd.DataFrame({name: LEVELS, "count": 50})
     data = {"one": bd.Registration(flows=cells, exposure=cells)}

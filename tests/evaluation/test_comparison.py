@@ -165,7 +165,7 @@ def test_fits_to_other_data_are_refused(fits, tmp_path):
 
 
 def test_assumptions_may_differ_but_observations_may_not():
-    from bayesdemog.io.storage import data_fingerprints
+    from bayesdemog.io.fingerprints import data_fingerprints
 
     def mark(name, **changes):
         entry = shipped().data[name]

@@ -157,7 +157,7 @@ def test_a_lock_lasts_as_long_as_its_process(fit, out, monkeypatch):
     monkeypatch.setattr(files, "LOCK_SECONDS", 0)
     fit(stop=7)
     code = (
-        "import pathlib, sys; from bayesdemog.files import locked\n"
+        "import pathlib, sys; from bayesdemog._utils.files import locked\n"
         "with locked(pathlib.Path(sys.argv[1])): print(flush=True); input()"
     )
     command, pipe = [sys.executable, "-c", code, out / "checkpoint"], subprocess.PIPE

@@ -47,8 +47,7 @@ def test_its_memory_is_checkpointed_and_kept_apart_for_each_chain(tmp_path):
     assert (unbroken["k"] != other_chain["k"]).any()
 
 
-def test_a_state_in_an_older_layout_is_refused(tmp_path):
-    checkpoints = Checkpoints(tmp_path, {})
-    np.savez(tmp_path / "chain-0-state.npz", ["point/x", "blocks"], np.zeros(1), np.array(1))
+def test_a_checkpoint_from_before_a_setting_existed_is_refused(tmp_path):
+    Checkpoints(tmp_path, {"seed": 1})
     with pytest.raises(bd.InputError, match="of an older version"):
-        checkpoints.state(0)
+        Checkpoints(tmp_path, {"seed": 1, "backend": "tape"})

@@ -25,7 +25,7 @@ class LongSteps(NamedTuple):
     row: np.ndarray  # (generator): its place in q, or −1
     q: np.ndarray  # (row, state + 1, state + 1)
     length: np.ndarray  # (long step)
-    generator: np.ndarray  # (long step): its row of q
+    q_row: np.ndarray  # (long step): its row of q
     matrices: np.ndarray  # (long step, (state + 1) × (state + 1)): P(t)
     matrices_bar: np.ndarray
 
@@ -58,9 +58,7 @@ def exponentiate(panel: Panel, model: PanelModel, pending: np.ndarray) -> LongSt
 def exponentiate_adjoint(panel: Panel, bar: PanelAdjoints, long: LongSteps) -> None:
     """Carry ``long.matrices_bar`` back to ``bar``."""
     cotangent = long.matrices_bar.reshape((len(long.length), *long.q.shape[1:]))
-    _, q_bar, _ = matrices_and_adjoints(
-        long.q, long.length, long.generator, np.bool_(False), cotangent
-    )
+    q_bar = matrices_and_adjoints(long.q, long.length, long.q_row, np.bool_(False), cotangent)[1]
     for g in range(len(long.row)):
         if long.row[g] >= 0:
             for i in range(bar.stay.shape[1]):

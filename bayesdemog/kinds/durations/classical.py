@@ -158,7 +158,6 @@ def npmle(
     spells: Spells,
     flow: Flow,
     rates: Rates,
-    *,
     by: str | Sequence[str] | None = None,
     step: float | None = None,
     interval: float = 0.95,
@@ -214,7 +213,6 @@ def proportional_hazards(
     flow: Flow,
     at: Mapping[str, Any],
     rates: Rates,
-    *,
     step: float | None = None,
     interval: float = 0.95,
 ) -> Estimate:

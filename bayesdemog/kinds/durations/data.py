@@ -299,7 +299,7 @@ class Durations(PersonKind[Flow, StaysLikelihood]):
             estimators[method] = partial(estimate, method)
             *cutting, _ = signature(estimators[method]).parameters.values()
             options = [
-                p for p in signature(function).parameters.values() if p.kind == p.KEYWORD_ONLY
+                p for p in signature(function).parameters.values() if p.default is not p.empty
             ]
             estimators[method].__signature__ = Signature([*cutting, *options])
         return estimators
