@@ -61,6 +61,8 @@ def test_a_recipe_with_every_key_is_read():
                 assert as_list(plain(kept)) == as_list(given), (sort, key)
     later = Recipe(EVERY_KEY.with_name("format-3-keys.toml")).model().data["register"]
     assert later.rounded == 3 and np.array(later.flows.ranges()).tolist() == [[0, 9], [5, 9]]
+    assert Recipe(EVERY_KEY.with_name("backend-key.toml")).settings == {"backend": "pytensor"}
+    unused["fit"].remove("backend")
     unused["tables"].remove("censored")
     unused["data registration"].remove("rounded")
     assert {sort: keys for sort, keys in unused.items() if keys} == {}

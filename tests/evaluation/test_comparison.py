@@ -16,6 +16,7 @@ from bayesdemog._utils import compat
 from bayesdemog.evaluation import crossvalidation
 from bayesdemog.evaluation.comparison import stacking_weights
 from bayesdemog.inference import scores
+from bayesdemog.io.fingerprints import data_fingerprints
 from tests.joint import (
     DYING,
     at_the_truth,
@@ -165,12 +166,10 @@ def test_fits_to_other_data_are_refused(fits, tmp_path):
 
 
 def test_assumptions_may_differ_but_observations_may_not():
-    from bayesdemog.io.fingerprints import data_fingerprints
-
     def mark(name, **changes):
         entry = shipped().data[name]
         entry = entry.from_spec(entry.to_spec() | changes)
-        return data_fingerprints(model_of([name], {name: entry}))
+        return data_fingerprints(model_of([name], {name: entry})._bound)
 
     assert mark("census") == mark("census", overdispersion=True) != mark("census", design_effect=2)
     assert mark("account") == mark("account", exposure_rule="paper") != mark("account", end=2015)
