@@ -1,6 +1,6 @@
 """Choosing, batching and averaging draws, whose first two axes are (chain, draw)."""
 
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import suppress
 from typing import Any
 
@@ -16,15 +16,46 @@ def log_mean_exp(values: np.ndarray) -> np.ndarray:
     return logsumexp(values, axis=(0, 1)) - np.log(values.shape[0] * values.shape[1])
 
 
+def map_draws(
+    function: Callable[..., np.ndarray],
+    posterior: xr.Dataset,
+    width: int,
+    read: Callable[[xr.Dataset], Sequence[np.ndarray]],
+) -> np.ndarray:
+    """``function`` of each draw's parameters, over (chain, draw, ...).
+
+    ``read`` gives the parameters of a batch of draws, each over (chain, draw, ...). Together they
+    hold about ``width`` numbers for a draw.
+    """
+    results, done = np.empty(0), 0
+    for batch in in_batches(posterior, width):
+        parameters = read(batch)
+        for chain, draw in np.ndindex(batch.sizes["chain"], batch.sizes["draw"]):
+            result = function(*(values[chain, draw] for values in parameters))
+            if chain == done + draw == 0:
+                results = np.empty((batch.sizes["chain"], posterior.sizes["draw"], *result.shape))
+            results[chain, done + draw] = result
+        done += batch.sizes["draw"]
+    return results
+
+
+def or_nan(simulate: Callable[..., np.ndarray], size: int) -> Callable[..., np.ndarray]:
+    """The same function, except that it gives NaN for a draw that is too extreme to simulate."""
+
+    def guarded(*parameters: object) -> np.ndarray:
+        with suppress(InputError), np.errstate(all="ignore"):
+            return simulate(*parameters)
+        return np.full(size, np.nan)
+
+    return guarded
+
+
 def over_draws(
     make: Callable[[tuple[int, ...]], np.ndarray], shape: tuple[int, ...], size: int
 ) -> np.ndarray:
-    """Replicates over (chain, draw, row). A draw that cannot be simulated gives NaN."""
-    out = np.full((*shape, size), np.nan)
-    for place in np.ndindex(shape):
-        with suppress(InputError), np.errstate(all="ignore"):
-            out[place] = make(place)
-    return out
+    """Replicates over (chain, draw, row), from a function of a draw's place. See :func:`or_nan`."""
+    replicates = [or_nan(make, size)(place) for place in np.ndindex(shape)]
+    return np.array(replicates, dtype=float).reshape(*shape, size)
 
 
 def one_draw(values: np.ndarray, coords: Mapping[str, Any]) -> xr.DataArray:

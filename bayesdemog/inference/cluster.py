@@ -4,9 +4,12 @@ import threading
 from collections.abc import Callable, Collection, Hashable, Iterator, Mapping
 from concurrent.futures import CancelledError
 from contextlib import contextmanager
-from typing import Any, TypeVar
+from typing import TYPE_CHECKING, Any, TypeVar
 
 from bayesdemog.errors import InputError
+
+if TYPE_CHECKING:
+    from distributed import Client, Future
 
 Key = TypeVar("Key", bound=Hashable)
 # PyTensor compiles one graph at a time, and a worker may run tasks in several threads.
@@ -19,7 +22,7 @@ class WorkerLost(RuntimeError):
 
 
 @contextmanager
-def connected(address: str | None) -> Iterator[Any]:
+def connected(address: str | None) -> "Iterator[Client | None]":
     """A client of the scheduler at this address, or None for no address."""
     if address is None:
         yield None
@@ -36,14 +39,14 @@ def connected(address: str | None) -> Iterator[Any]:
         yield client
 
 
-def check_client(client: Any) -> Any:
+def check_client(client: "Client | None") -> "Client | None":
     if client is not None and not hasattr(client, "scheduler_info"):
         raise InputError(f"client must be a dask.distributed.Client, not {client!r}.")
     return client
 
 
 def run_all(
-    function: Callable[..., Any], tasks: Mapping[Key, tuple[Any, ...]], client: Any
+    function: Callable[..., Any], tasks: Mapping[Key, tuple[Any, ...]], client: "Client | None"
 ) -> Iterator[tuple[Key, Any]]:
     """Each task's result, or else its exception, as it ends.
 
@@ -70,14 +73,14 @@ def run_all(
             client.cancel(list(keys))
 
 
-def as_they_end(futures: Collection[Any]) -> Iterator[Any]:
+def as_they_end(futures: "Collection[Future]") -> "Iterator[Future]":
     """Dask's own ways to wait look for a default client, and the futures' need not be that."""
     from distributed import as_completed
 
     return as_completed(futures, loop=next(iter(futures)).client.loop) if futures else iter(())
 
 
-def result_of(future: Any) -> Any:
+def result_of(future: "Future") -> Any:
     from distributed import KilledWorker
     from distributed.comm import CommClosedError
 
@@ -91,7 +94,7 @@ def result_of(future: Any) -> Any:
         raise WorkerLost("The Dask scheduler was lost, or it cancelled the work.") from None
 
 
-def submit(client: Any, function: Callable[..., Any], *arguments: Any) -> Any:
+def submit(client: "Client", function: Callable[..., Any], *arguments: Any) -> "Future":
     return client.submit(_Call(function, arguments), pure=False)
 
 
@@ -106,7 +109,7 @@ class _Call:
 
 
 def results(
-    function: Callable[..., Any], tasks: Mapping[Key, tuple[Any, ...]], client: Any
+    function: Callable[..., Any], tasks: Mapping[Key, tuple[Any, ...]], client: "Client | None"
 ) -> dict[Key, Any]:
     """Every task's result, in the tasks' order. The first failure is raised."""
     by_key = {}

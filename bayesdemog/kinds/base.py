@@ -4,6 +4,8 @@ import copy
 from abc import abstractmethod
 from typing import Generic, Protocol, Self, TypeVar
 
+import numpy as np
+
 from bayesdemog.kind import DataKind
 from bayesdemog.rates.grid import Cells, Grid
 from bayesdemog.states import States
@@ -31,6 +33,7 @@ class BuiltInKind(DataKind, Generic[Checked, Bound]):
 
     _checked: Checked
     _bound: Bound
+    _held: np.ndarray | None = None  # in a fold, how many copies of each unit are left out
     _weights_advice = 'Only "count" counts people, so multiply that by any weights.'
 
     @abstractmethod
@@ -51,6 +54,9 @@ class BuiltInKind(DataKind, Generic[Checked, Bound]):
 
     def validate(self, states: States) -> Self:
         return self._with(_checked=self._check(states))
+
+    def fold(self, held: np.ndarray, after: float = -np.inf) -> Self:
+        return self._with(_held=held)
 
     def cells(self, grid: Grid) -> Cells:
         # DataKind has `build` follow `cells` on one object, so `bind_entry` calls this on a copy.

@@ -24,6 +24,7 @@ def known_rates(spec: Rates, design: Design) -> np.ndarray:
     """Under :func:`offsets_of`, the rate in each slot of the design's one entry, or else NaN."""
     ((name, cells),) = design.cells.items()
     rates = design.entry_rates(design.draw_prior(np.random.default_rng(0), 1, 1), name)[0, 0]
-    covered = [k for term in spec.terms.values() for k in term._select(design.flows)]
+    offsets = [term for term in spec.terms.values() if isinstance(term, Offset)]
+    covered = [k for term in offsets for k in term._select(design.flows)]
     rates[cells.slot[~np.isin(cells.flow, covered)]] = np.nan
     return rates

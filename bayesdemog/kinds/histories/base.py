@@ -10,7 +10,7 @@ import numpy as np
 import xarray as xr
 from scipy import sparse
 
-from bayesdemog._utils.draws import in_batches
+from bayesdemog._utils.draws import map_draws
 from bayesdemog._utils.spec import as_list, variable
 from bayesdemog.errors import InputError, listing, name_clash
 from bayesdemog.kind import RatesOf, Series, Units
@@ -105,17 +105,9 @@ class PersonLikelihood:
         function: Callable[[np.ndarray, np.ndarray], np.ndarray],
     ) -> np.ndarray:
         """A function of the rates and the logits at each draw, over (chain, draw, ...)."""
-        results, done = None, 0
-        for batch in in_batches(posterior, self.slots):
-            values, logits = rates(batch), self.logits_in(name, batch)
-            for chain, draw in np.ndindex(values.shape[:2]):
-                result = function(values[chain, draw], logits[chain, draw])
-                if results is None:
-                    results = np.empty((len(values), posterior.sizes["draw"], *result.shape))
-                results[chain, done + draw] = result
-            done += values.shape[1]
-        assert results is not None
-        return results
+        return map_draws(
+            function, posterior, self.slots, lambda some: (rates(some), self.logits_in(name, some))
+        )
 
 
 Likelihood = TypeVar("Likelihood", bound=PersonLikelihood)

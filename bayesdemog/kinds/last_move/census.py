@@ -70,7 +70,8 @@ class Census:
 
     def split(self, cells: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """The inverse of :func:`as_cells`."""
-        return cells[:, : -self.size].reshape(self.moved.shape), cells[:, -self.size :]
+        shape = len(cells), -1, *self.moved.shape[2:]
+        return cells[:, : -self.size].reshape(shape), cells[:, -self.size :]
 
     def with_cells(self, cells: np.ndarray) -> "Census":
         moved, still = self.split(cells)

@@ -11,7 +11,7 @@ from bayesdemog.kind import Finding, RatesOf, Series
 from bayesdemog.kinds import misfit
 from bayesdemog.kinds.last_move.census import Census, as_cells, ratio
 from bayesdemog.kinds.last_move.durations import band_label
-from bayesdemog.kinds.last_move.likelihood import CensusLikelihood
+from bayesdemog.kinds.last_move.likelihood import CensusLikelihood, GroupParameters
 from bayesdemog.kinds.last_move.nuisance import Nuisance
 from bayesdemog.tables.censoring import middle
 
@@ -65,17 +65,16 @@ def _by_band(moved: np.ndarray, still: np.ndarray) -> np.ndarray:
 def durations(nuisance: Nuisance, name: str, posterior: xr.Dataset, rates: RatesOf) -> Series:
     """The people whose last move falls in each band, in replicates and as ``observed``."""
     census, edges, rng = nuisance.census, nuisance.census.checked_edges, np.random.default_rng(0)
-    values = np.empty((posterior.sizes["chain"], posterior.sizes["draw"], len(edges) + 1))
     people = rounding(census) / census.scale
-    for place, (draw, parameters, excess) in nuisance.each_draw(name, posterior, rates):
+
+    def replicate(draw: np.ndarray, parameters: GroupParameters, excess: float) -> np.ndarray:
         moved, still = nuisance.likelihood.reported(draw, parameters)
         if census.censoring is None:
-            counts = draw_counts(census.people, _by_band(moved, still), excess, rng)
-        else:
-            counts = _by_band(
-                *census.split(draw_shown(census, as_cells(moved, still), excess, rng))
-            )
-        values[place] = people @ counts
+            return people @ draw_counts(census.people, _by_band(moved, still), excess, rng)
+        shown = draw_shown(census, as_cells(moved, still), excess, rng)
+        return people @ _by_band(*census.split(shown))
+
+    values = nuisance.each_draw(name, posterior, rates, replicate)
     labels = pd.DataFrame(
         {
             "duration": [*map(band_label, edges[:-1], edges[1:]), "", "no move"],
@@ -104,13 +103,12 @@ def findings(nuisance: Nuisance, name: str, posterior: xr.Dataset, rates: RatesO
     """The verdict on the deviance, the classifications, the durations and the groups' sizes."""
     census, rng = nuisance.census, np.random.default_rng(0)
     posterior, counts = thinned(posterior, CHECKED_DRAWS), as_cells(*census.shown())
-    both = np.array(
-        [
-            _deviance(np.stack([counts, draw_shown(census, p, excess, rng)]), p)
-            for _, (draw, parameters, excess) in nuisance.each_draw(name, posterior, rates)
-            for p in [as_cells(*nuisance.likelihood.reported(draw, parameters))]
-        ]
-    )
+
+    def deviances(draw: np.ndarray, parameters: GroupParameters, excess: float) -> np.ndarray:
+        p = as_cells(*nuisance.likelihood.reported(draw, parameters))
+        return _deviance(np.stack([counts, draw_shown(census, p, excess, rng)]), p)
+
+    both = np.concatenate(nuisance.each_draw(name, posterior, rates, deviances))
     observed, replicated = both.sum(axis=2).T
     summary = f"deviance {observed.mean():,.1f}, against {replicated.mean():,.1f} in replicates"
     verdicts = [Finding("fit", True, f'The rates fit "{name}" ({summary}).')]
@@ -143,19 +141,14 @@ def findings(nuisance: Nuisance, name: str, posterior: xr.Dataset, rates: RatesO
 def _by_classification(nuisance: Nuisance, name: str, draws: xr.Dataset, rates: RatesOf) -> Finding:
     """Whether the residuals of the moves between states line up with some classification."""
     census, size = nuisance.census, nuisance.census.size
-    moved, still, excess = zip(
-        *(
-            (*nuisance.likelihood.reported(draw, parameters), excess)
-            for _, (draw, parameters, excess) in nuisance.each_draw(name, draws, rates)
-        ),
-        strict=True,
-    )
-    chance = np.mean([each.sum(axis=1)[:, :size] for each in moved], axis=0)
+    p = nuisance.each_draw(
+        name, draws, rates, lambda *draw: as_cells(*nuisance.likelihood.reported(*draw[:2]))
+    ).mean(axis=(0, 1))
+    chance, excess = census.split(p)[0].sum(axis=1)[:, :size], nuisance.read(name, draws)[-1]
     cells = group, origin, state = np.nonzero((chance > 0) & ~np.eye(size, dtype=bool))
     names, expected = np.array(census.states.names, object), census.people[group] * chance[cells]
     counts = census.movers[cells]
     if census.censoring is not None:
-        p = as_cells(np.mean(moved, axis=0), np.mean(still, axis=0))
         counts, expected = (
             census.split(part / census.design_effect)[0].sum(axis=1)[cells]
             for part in census.censoring.completed(p)

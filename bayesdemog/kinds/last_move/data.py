@@ -19,7 +19,7 @@ from bayesdemog.kinds.last_move import checks, classical, respondents
 from bayesdemog.kinds.last_move.arrange import arrange
 from bayesdemog.kinds.last_move.census import Census
 from bayesdemog.kinds.last_move.durations import band_label
-from bayesdemog.kinds.last_move.likelihood import CensusLikelihood
+from bayesdemog.kinds.last_move.likelihood import CensusLikelihood, GroupParameters
 from bayesdemog.kinds.last_move.nuisance import Nuisance, stayer_classes
 from bayesdemog.kinds.last_move.replicate import replicate
 from bayesdemog.kinds.last_move.simulate import estimate_parameters, simulate_table
@@ -104,7 +104,6 @@ class LastMove(BuiltInKind[Census, BoundCensus]):
     _weights_advice = (
         'If it holds survey weights, call it "weight", and if it counts people, "count".'
     )
-    _held: np.ndarray | None = None  # in a fold, how many of each unit are left out
 
     def __init__(
         self,
@@ -253,9 +252,9 @@ class LastMove(BuiltInKind[Census, BoundCensus]):
 
     def log_likelihood(self, name: str, posterior: xr.Dataset, rates: RatesOf) -> xr.Dataset:
         dim = variable(name, "group")
-        values = np.empty([posterior.sizes[key] for key in ("chain", "draw", dim)])
-        for place, draw in self._bound.nuisance.each_draw(name, posterior, rates):
-            values[place] = self._bound.likelihood.pointwise(*draw)
+        values = self._bound.nuisance.each_draw(
+            name, posterior, rates, self._bound.likelihood.pointwise
+        )
         return xr.Dataset({name: (("chain", "draw", dim), values)}, {dim: posterior[dim].values})
 
     def simulate(self, rates: np.ndarray, rng: np.random.Generator) -> Self:
@@ -268,8 +267,8 @@ class LastMove(BuiltInKind[Census, BoundCensus]):
         self, name: str, rates: np.ndarray, rng: np.random.Generator
     ) -> tuple[Self, xr.Dataset]:
         truth = self._bound.nuisance.draw_prior(name, rng)
-        parameters, excess = self._bound.nuisance.read(name, truth)
-        table = simulate_table(self, rates, parameters.take(0), excess[0], rng)
+        *parameters, excess = (values[0, 0] for values in self._bound.nuisance.read(name, truth))
+        table = simulate_table(self, rates, GroupParameters(*parameters), excess, rng)
         return self.from_spec({**self.to_spec(), "table": table}), truth
 
     def replicate(
@@ -283,9 +282,6 @@ class LastMove(BuiltInKind[Census, BoundCensus]):
 
     def pointwise(self, name: str, posterior: xr.Dataset, rates: RatesOf) -> np.ndarray:
         return respondents.pointwise(self._bound.nuisance, self._held, name, posterior, rates)
-
-    def fold(self, held: np.ndarray, after: float = -np.inf) -> Self:
-        return self._with(_held=held)
 
     def tables(self) -> Mapping[str, Callable[[str, xr.Dataset, RatesOf], Series]]:
         tables: dict[str, Callable[..., Series]] = {"start": self._start}

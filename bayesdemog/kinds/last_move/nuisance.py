@@ -5,7 +5,7 @@ The log of the moves within a state in one window is normal, and so is that of t
 A share of stayers, as in the mover-stayer model (Blumen, Kogan and McCarthy 1955), is uniform.
 """
 
-from collections.abc import Iterator
+from collections.abc import Callable
 from typing import TYPE_CHECKING
 
 import numpy as np
@@ -13,7 +13,7 @@ import pandas as pd
 import xarray as xr
 from scipy.special import ndtr, ndtri
 
-from bayesdemog._utils.draws import in_batches, one_draw
+from bayesdemog._utils.draws import map_draws, one_draw
 from bayesdemog._utils.spec import RAW, variable
 from bayesdemog.ctmc.uniformization import MOST_JUMPS
 from bayesdemog.errors import InputError, suggest
@@ -158,32 +158,32 @@ class Nuisance:
         }
         return xr.Dataset(variables, coords)
 
-    def read(self, name: str, draw: xr.Dataset) -> tuple[GroupParameters, np.ndarray]:
-        """The parameters and the excess variance, with the draws along the first axis."""
-        count = draw.sizes["chain"] * draw.sizes["draw"]
-        shape = (count, *self.census.still.shape)
+    def read(self, name: str, draws: xr.Dataset) -> list[np.ndarray]:
+        """The fields of ``GroupParameters`` and the excess variance, over (chain, draw, ...)."""
+        lead = draws.sizes["chain"], draws.sizes["draw"]
 
         def values(key: str, default: float) -> np.ndarray:
-            if variable(name, key) not in draw:
-                return np.full(shape, default)
-            draws = draw[variable(name, key)].transpose("chain", "draw", ...).values
-            return draws.reshape(count, *draws.shape[2:])
+            if variable(name, key) not in draws:
+                return np.full((*lead, *self.census.still.shape), default)
+            return draws[variable(name, key)].transpose("chain", "draw", ...).values
 
         stayers = values("stayers", self.known)
         if self.classes is not None:
-            stayers = stayers[:, self.classes[1]]
-        parameters = GroupParameters(
-            values("start", np.nan), values("arrivals", 0), values("within", 0), stayers
-        )
-        return parameters, values("excess", 0) if self.overdispersed else np.zeros(count)
+            stayers = stayers[:, :, self.classes[1]]
+        fields = values("start", np.nan), values("arrivals", 0), values("within", 0), stayers
+        return [*fields, values("excess", 0) if self.overdispersed else np.zeros(lead)]
 
     def each_draw(
-        self, name: str, posterior: xr.Dataset, rates: RatesOf
-    ) -> Iterator[tuple[tuple[int, ...], tuple[np.ndarray, GroupParameters, float]]]:
-        """Each draw's (chain, draw), with its rates, group parameters and excess variance."""
-        likelihood, done = self.likelihood, 0
-        for batch in in_batches(posterior, len(likelihood.lifelines) * len(likelihood.origin)):
-            values, (parameters, excess) = rates(batch), self.read(name, batch)
-            for k, (chain, draw) in enumerate(np.ndindex(values.shape[:2])):
-                yield (chain, done + draw), (values[chain, draw], parameters.take(k), excess[k])
-            done += values.shape[1]
+        self,
+        name: str,
+        posterior: xr.Dataset,
+        rates: RatesOf,
+        function: Callable[[np.ndarray, GroupParameters, float], np.ndarray],
+    ) -> np.ndarray:
+        """A function of each draw's rates, parameters and excess, over (chain, draw, ...)."""
+        return map_draws(
+            lambda values, *rest: function(values, GroupParameters(*rest[:-1]), rest[-1]),
+            posterior,
+            len(self.likelihood.lifelines) * len(self.likelihood.origin),
+            lambda batch: [rates(batch), *self.read(name, batch)],
+        )

@@ -4,7 +4,7 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from bayesdemog._utils.draws import over_draws
+from bayesdemog._utils.draws import or_nan, over_draws
 from bayesdemog._utils.spec import variable
 from bayesdemog.errors import InputError
 from bayesdemog.estimation.estimate import without_clashes
@@ -12,6 +12,7 @@ from bayesdemog.kind import REPLICATE_COLUMNS, RatesOf, Series
 from bayesdemog.kinds.last_move.census import Census, as_cells
 from bayesdemog.kinds.last_move.checks import draw_shown, rounding
 from bayesdemog.kinds.last_move.durations import band_label
+from bayesdemog.kinds.last_move.likelihood import GroupParameters
 from bayesdemog.kinds.last_move.nuisance import Nuisance
 
 
@@ -23,18 +24,7 @@ def replicate(
     Draws that lack the groups' parameters, as those of a prior do, start from the crude ones.
     """
     likelihood, census = nuisance.likelihood, nuisance.census
-    edges, shape = census.checked_edges, (draws.sizes["chain"], draws.sizes["draw"])
-    if variable(name, "start") in draws:
-        by_draw = dict(nuisance.each_draw(name, draws, rates))
-    else:
-        values, by_draw, start = rates(draws), {}, likelihood.crude.start + 1e-9
-        for place in np.ndindex(shape):
-            stayers, excess = nuisance.draw_stayers_and_excess(rng)
-            by_draw[place] = (
-                values[place],
-                likelihood.crude._replace(start=start, stayers=stayers),
-                excess,
-            )
+    edges = census.checked_edges
 
     def summed(counts: np.ndarray) -> np.ndarray:
         counts = counts / census.scale[:, None]
@@ -42,8 +32,7 @@ def replicate(
         answers = np.hstack([moved.sum(axis=1), counts[:, -census.size :]])
         return np.append(answers, moved.sum(axis=(0, 2))[:-1])
 
-    def make(place: tuple[int, ...]) -> np.ndarray:
-        values, parameters, excess = by_draw[place]
+    def make(values: np.ndarray, parameters: GroupParameters, excess: float) -> np.ndarray:
         p = as_cells(*likelihood.reported(values, parameters))
         if not np.allclose(p.sum(axis=1), 1):
             raise InputError("these rates give too many moves to simulate.")
@@ -51,7 +40,16 @@ def replicate(
 
     frame = _labels(census, edges)
     frame["observed"] = summed(as_cells(*census.shown()))
-    values = over_draws(make, shape, len(frame))
+    if variable(name, "start") in draws:
+        values = nuisance.each_draw(name, draws, rates, or_nan(make, len(frame)))
+    else:
+        drawn, crude = rates(draws), likelihood.crude._replace(start=likelihood.crude.start + 1e-9)
+        priors = {k: nuisance.draw_stayers_and_excess(rng) for k in np.ndindex(drawn.shape[:2])}
+        values = over_draws(
+            lambda k: make(drawn[k], crude._replace(stayers=priors[k][0]), priors[k][1]),
+            drawn.shape[:2],
+            len(frame),
+        )
     kept = (frame["observed"].to_numpy() > 0) | (values > 0).any(axis=(0, 1))
     kept &= (frame["statistic"] != "durations").to_numpy() | (len(edges) > 2)
     frame = frame[kept].drop(columns=["duration"] * (len(edges) <= 2))

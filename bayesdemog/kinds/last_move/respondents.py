@@ -13,7 +13,7 @@ from bayesdemog.ctmc.count_ranges import multinomial_ranges
 from bayesdemog.kind import RatesOf
 from bayesdemog.kinds.last_move.census import Census, as_cells
 from bayesdemog.kinds.last_move.kernel import CellCounts, ExactDurations
-from bayesdemog.kinds.last_move.likelihood import cell_counts
+from bayesdemog.kinds.last_move.likelihood import GroupParameters, cell_counts
 from bayesdemog.kinds.last_move.nuisance import Nuisance
 
 
@@ -61,19 +61,20 @@ def pointwise(
     people = np.bincount(group, counts if held is None else alike)[group]
     others = people - (counts - alike) * (held is None)
     people = people + (census.cells - census.known).sum(axis=1)[group]
-    out = np.empty((posterior.sizes["chain"], posterior.sizes["draw"], len(group) + len(censored)))
-    for place, (values, parameters, excess) in nuisance.each_draw(name, posterior, rates):
+
+    def at_draw(values: np.ndarray, parameters: GroupParameters, excess: float) -> np.ndarray:
         results = nuisance.likelihood.evaluate(values, parameters)
         cells = as_cells(census.as_reported(results.moved), results.still)
         p, reported = np.append(cells[answered], results.densities), 1.0
         if census.censoring is not None:
             reported = (cells * ~census.censoring.ranged).sum(axis=1)[group]
-            out[place][len(group) :] = [_ranges(census, g, cells[g], excess) for g in censored]
         if excess > 0:
             concentration = people.clip(1e-9) / excess
             p, reported = concentration * p + alike, concentration * reported + others
-        out[place][: len(group)] = np.log((p / reported).clip(1e-300))
-    return out
+        ranges = [_ranges(census, g, cells[g], excess) for g in censored]
+        return np.append(np.log((p / reported).clip(1e-300)), ranges)
+
+    return nuisance.each_draw(name, posterior, rates, at_draw)
 
 
 def _ranges(census: Census, group: int, p: np.ndarray, excess: float) -> float:

@@ -219,11 +219,15 @@ def _flow_codes(table: Table, states: States, spared: np.ndarray | bool = False)
     return flow
 
 
+def shared_classifications(people: Table, flows: Table, by: tuple[str, ...] | None) -> list[str]:
+    """The user's ``by``, or else the further columns that both tables have."""
+    return [name for name in people.extra_columns if name in flows] if by is None else list(by)
+
+
 def _group_columns(people: Table, flows: Table, by: tuple[str, ...] | None) -> list[str]:
     """The columns that tell groups apart: the classifications, then cohort, age and time."""
     axes = [name for name in ("cohort", "age", "time") if name in people or name in flows]
-    shared = [name for name in people.extra_columns if name in flows]
-    columns = list(dict.fromkeys([*(shared if by is None else by), *axes]))
+    columns = list(dict.fromkeys([*shared_classifications(people, flows, by), *axes]))
     for table in (people, flows):
         table.require(*columns)
         table.forbid(["triangle", "duration", "person", "previous"], "has no use in a register.")

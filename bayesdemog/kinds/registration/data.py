@@ -17,7 +17,7 @@ from bayesdemog.estimation.estimate import Estimate, without_clashes
 from bayesdemog.kind import REPLICATE_COLUMNS, Finding, RatesOf, Series, Units
 from bayesdemog.kinds.base import BuiltInKind
 from bayesdemog.kinds.registration import checks, classical
-from bayesdemog.kinds.registration.arrange import arrange
+from bayesdemog.kinds.registration.arrange import arrange, shared_classifications
 from bayesdemog.kinds.registration.cells import register_axes, register_cells
 from bayesdemog.kinds.registration.censored import CensoredRegisterLikelihood
 from bayesdemog.kinds.registration.drift import Drift
@@ -90,7 +90,6 @@ class Registration(BuiltInKind[Register, BoundRegister]):
 
     kind = "registration"
     personal, _reads = False, RESERVED
-    _held: np.ndarray | None = None  # in a fold, one for each group that is left out
 
     def __init__(
         self,
@@ -122,8 +121,7 @@ class Registration(BuiltInKind[Register, BoundRegister]):
         return self._bound.likelihood
 
     def _classifications(self) -> list[str]:
-        shared = [name for name in self._people.extra_columns if name in self.flows]
-        return shared if self.by is None else list(self.by)
+        return shared_classifications(self._people, self.flows, self.by)
 
     def _followed_for(self) -> float:
         return 0.0 if self.stocks is None else self.length or 0.0
@@ -173,10 +171,9 @@ class Registration(BuiltInKind[Register, BoundRegister]):
     def log_likelihood(self, name: str, posterior: xr.Dataset, rates: RatesOf) -> xr.Dataset:
         likelihood, parts = self._likelihood, []
         for batch in in_batches(posterior, likelihood.counts.size * likelihood.exposure.shape[1]):
-            values = likelihood.pointwise(
-                self._bound.rates(rates(batch)).reshape(-1, *likelihood.counts.shape)
-            )
-            parts.append(values.reshape(batch.sizes["chain"], batch.sizes["draw"], -1))
+            constant = self._bound.rates(rates(batch))
+            values = likelihood.pointwise(constant.reshape(-1, *likelihood.counts.shape))
+            parts.append(values.reshape(*constant.shape[:2], -1))
         dim = variable(name, "group")
         groups = [describe_cell(row) for _, row in self._checked.groups.iterrows()]
         return xr.Dataset({name: (("chain", "draw", dim), np.concatenate(parts, 1))}, {dim: groups})
@@ -211,9 +208,6 @@ class Registration(BuiltInKind[Register, BoundRegister]):
         register, size = self._checked, len(self._checked.groups)
         starts = register.times() if "time" in register.groups else np.full(size, np.nan)
         return Units("cohort cell", np.ones(size), starts + register.length)
-
-    def fold(self, held: np.ndarray, after: float = -np.inf) -> Self:
-        return self._with(_held=held)
 
     def findings(
         self, name: str, groups: Mapping[str, xr.Dataset], rates: RatesOf

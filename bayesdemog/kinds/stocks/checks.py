@@ -23,8 +23,8 @@ FAMILY = "::moves"  # the column that says which moves a score is for
 def fit(likelihood: StocksLikelihood, name: str, posterior: xr.Dataset, rates: RatesOf) -> Finding:
     """Whether the posterior mean of the deviance is within its limit for the free counts."""
     cohorts = likelihood.cohorts
-    draws = likelihood.each_draw(name, thinned(posterior), rates)
-    deviance = np.mean([likelihood.pointwise(*draw)[1] for _, draw in draws], axis=0)
+    draws = likelihood.each_draw(name, thinned(posterior), rates, likelihood.pointwise)
+    deviance = draws[:, :, 1].mean(axis=(0, 1))
     tied = cohorts.shares_only or not (cohorts.leaks or cohorts.is_birth.any() or cohorts.cv.any())
     cells = len(deviance) * (cohorts.size - tied)
     summary = f"deviance {deviance.sum():,.1f} on {plural(cells, 'free count')}"
@@ -60,15 +60,19 @@ def by_classification(
         ends = np.array([getattr(flow, side) for flow in cohorts.informed.values()])
         for state in filter(None, dict.fromkeys(ends)):
             families.setdefault(tuple(ends == state), f'{word} "{state}"')
-    slopes, curvatures = np.zeros((2, len(families), len(nodes)))
-    draws = list(likelihood.each_draw(name, some_draws(posterior, misfit.DRAWS), rates))
-    for _, (values, start) in draws:
-        middle = likelihood.pointwise(values, start)[0]
-        for k, members in enumerate(families):
-            factor = np.resize(np.exp(CURVE_STEP * np.array(members)), len(values))
-            up, down = (likelihood.pointwise(values * f, start)[0] for f in (factor, 1 / factor))
-            slopes[k] += (up - down) / (2 * CURVE_STEP * len(draws))
-            curvatures[k] += np.abs(up + down - 2 * middle) / (CURVE_STEP**2 * len(draws))
+
+    def differences(values: np.ndarray, *start: np.ndarray) -> np.ndarray:
+        """Each node's slope and curvature, over (2, family, node)."""
+        factors = np.exp(CURVE_STEP * np.array([np.resize(k, len(values)) for k in families]))
+        up, down = (
+            np.array([likelihood.pointwise(moved, *start)[0] for moved in values * factors**sign])
+            for sign in (1, -1)
+        )
+        bend = np.abs(up + down - 2 * likelihood.pointwise(values, *start)[0])
+        return np.stack([(up - down) / (2 * CURVE_STEP), bend / CURVE_STEP**2])
+
+    few = some_draws(posterior, misfit.DRAWS)
+    slopes, curvatures = likelihood.each_draw(name, few, rates, differences).mean(axis=(0, 1))
     family, node = np.indices(slopes.shape).reshape(2, -1)
     labels = nodes.iloc[node].assign(**{FAMILY: np.array([*families.values()])[family]})
     score, information = np.nan_to_num(slopes.ravel()), np.nan_to_num(curvatures.ravel())

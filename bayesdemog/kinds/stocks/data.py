@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from bayesdemog._utils.draws import one_draw, over_draws
+from bayesdemog._utils.draws import one_draw, or_nan
 from bayesdemog._utils.spec import labels, variable
 from bayesdemog._utils.summary import COLUMNS
 from bayesdemog.errors import (
@@ -96,7 +96,6 @@ class Stocks(BuiltInKind[feasible.CheckedStocks, StocksLikelihood]):
     personal = False
     assumptions = ("cv",)
     _reads = (*RESERVED, "cv", "sample_size")
-    _held: np.ndarray | None = None  # in a fold, one for each reached node that is left out
 
     def __init__(
         self,
@@ -226,19 +225,10 @@ class Stocks(BuiltInKind[feasible.CheckedStocks, StocksLikelihood]):
         firsts = list(map(self._cohorts.at, self._cohorts.roots.tolist()))
         return {variable(name, "first"): firsts, variable(name, "state"): list(self._cohorts.names)}
 
-    def _over_draws(
-        self, function: Callable[..., np.ndarray], name: str, posterior: xr.Dataset, rates: RatesOf
-    ) -> np.ndarray:
-        """``function(rates, start)`` for each draw, flattened, over (chain, draw, value)."""
-        draws = self._bound.each_draw(name, posterior, rates)
-        values = {place: function(*draw).ravel() for place, draw in draws}
-        shape = posterior.sizes["chain"], posterior.sizes["draw"]
-        return np.array([values[place] for place in np.ndindex(shape)]).reshape(*shape, -1)
-
     def log_likelihood(self, name: str, posterior: xr.Dataset, rates: RatesOf) -> xr.Dataset:
         likelihood, dim = self._bound, variable(name, "stock")
-        values = self._over_draws(
-            lambda *draw: likelihood.pointwise(*draw)[0], name, posterior, rates
+        values = likelihood.each_draw(
+            name, posterior, rates, lambda *draw: likelihood.pointwise(*draw)[0]
         )
         stocks = list(map(self._cohorts.at, self._cohorts.observed.tolist()))
         return xr.Dataset({name: (("chain", "draw", dim), values)}, {dim: stocks})
@@ -260,16 +250,14 @@ class Stocks(BuiltInKind[feasible.CheckedStocks, StocksLikelihood]):
     def replicate(
         self, name: str, draws: xr.Dataset, rates: RatesOf, rng: np.random.Generator
     ) -> Series:
-        nodes, by_place = self._cohorts.observed, dict(self._bound.each_draw(name, draws, rates))
+        likelihood, nodes = self._bound, self._cohorts.observed
         frame = self._stock_labels(nodes)
         frame.insert(0, "statistic", "stocks")
 
-        def make(place: tuple[int, ...]) -> np.ndarray:
-            values, start = by_place[place]
-            return simulate_counts(self._bound, values, rng, start)[nodes].ravel()
+        def make(values: np.ndarray, start: np.ndarray | None = None) -> np.ndarray:
+            return simulate_counts(likelihood, values, rng, start)[nodes].ravel()
 
-        shape = draws.sizes["chain"], draws.sizes["draw"]
-        return Series(frame, over_draws(make, shape, len(frame)))
+        return Series(frame, likelihood.each_draw(name, draws, rates, or_nan(make, len(frame))))
 
     def units(self) -> Units:
         cohorts = self._cohorts
@@ -279,9 +267,6 @@ class Stocks(BuiltInKind[feasible.CheckedStocks, StocksLikelihood]):
     def pointwise(self, name: str, posterior: xr.Dataset, rates: RatesOf) -> np.ndarray:
         reached = np.isin(self._cohorts.observed, self._cohorts.reached)
         return super().pointwise(name, posterior, rates)[..., reached]
-
-    def fold(self, held: np.ndarray, after: float = -np.inf) -> Self:
-        return self._with(_held=held)
 
     def _stock_labels(self, nodes: np.ndarray) -> pd.DataFrame:
         cohorts = self._cohorts
@@ -295,8 +280,8 @@ class Stocks(BuiltInKind[feasible.CheckedStocks, StocksLikelihood]):
 
     def _expected(self, name: str, posterior: xr.Dataset, rates: RatesOf) -> Series:
         """Each stock as projected from the counts before it."""
-        values = self._over_draws(
-            lambda draw, _: self._bound.expected(draw)[0], name, posterior, rates
+        values = self._bound.each_draw(
+            name, posterior, rates, lambda draw, *_: self._bound.expected(draw)[0].ravel()
         )
         return Series(self._stock_labels(self._cohorts.reached), values)
 

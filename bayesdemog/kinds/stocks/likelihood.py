@@ -5,7 +5,7 @@ cell of the grid that a line meets has a *generator*, and the entry asks for a r
 generator and flow.
 """
 
-from collections.abc import Iterator
+from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cached_property
 
@@ -16,7 +16,7 @@ from scipy.optimize import nnls
 from scipy.special import gammaln
 
 from bayesdemog._kernels.arrays import conform, pointers
-from bayesdemog._utils.draws import in_batches
+from bayesdemog._utils.draws import map_draws
 from bayesdemog._utils.spec import variable
 from bayesdemog.ctmc import products
 from bayesdemog.kind import RatesOf
@@ -30,9 +30,6 @@ from bayesdemog.tables.table import first_rows, group_codes
 # Stocks hide how fast people move, so cohorts are followed as if at this rate for each leg.
 PACE = 1.0
 NO_START = np.empty((0, 0))  # the kernel's ``start``, unless the stocks are samples
-
-# One draw's rates, flat over (generator, flow), and for samples its shares over (root, state).
-Draw = tuple[np.ndarray, np.ndarray | None]
 
 
 def paths_of(legs: list[list[Line]]) -> products.Paths:
@@ -59,9 +56,8 @@ def matrices(cohorts: Cohorts, rates: np.ndarray, paths: products.Paths) -> np.n
 
     The result is over (leg, counted state, state), where the last state is the uncounted exits.
     """
-    return products.forward(cohorts.generators(rates.reshape(-1, len(cohorts.flows))), paths)[0][
-        :, :-1
-    ]
+    q = cohorts.generators(rates.reshape(-1, len(cohorts.flows)))
+    return products.forward(q, paths)[0][:, :-1]
 
 
 @dataclass(frozen=True, eq=False)
@@ -89,15 +85,11 @@ class StocksLikelihood:
     def data_for(self, counts: np.ndarray) -> kernel.StocksData:
         """The kernel's data. Counts other than the table's suit only the normal form."""
         cohorts, totals = self.cohorts, counts.sum(axis=1)
-        scheme, before = (
-            kernel.COUNTED if cohorts.exact else kernel.FILTERED,
-            cohorts.opening(totals),
-        )
+        scheme = kernel.COUNTED if cohorts.exact else kernel.FILTERED
+        before = cohorts.opening(totals)
         if cohorts.sample is not None:
-            scheme, counts = (
-                kernel.SAMPLED,
-                counts * (cohorts.sample / totals.clip(1e-300))[:, None],
-            )
+            scheme = kernel.SAMPLED
+            counts = counts * (cohorts.sample / totals.clip(1e-300))[:, None]
         churn = np.abs(totals - before) / np.maximum(totals, before).clip(1e-300)
         loose = (1e4 / totals.clip(1) + 100 * cohorts.cv.max() ** 2) * (before > 0)
         return conform(
@@ -127,24 +119,25 @@ class StocksLikelihood:
         return gammaln(counts.sum(axis=1) + 1) - gammaln(counts + 1).sum(axis=1)
 
     def each_draw(
-        self, name: str, posterior: xr.Dataset, rates: RatesOf
-    ) -> Iterator[tuple[tuple[int, ...], Draw]]:
-        """Each draw's place in (chain, draw) and its parameters, a batch of draws at a time."""
-        done, key = 0, variable(name, "start")
-        for batch in in_batches(posterior, len(self.cells.crude)):
-            values = rates(batch)
-            start = batch[key].transpose("chain", "draw", ...).values if key in batch else None
-            for chain, draw in np.ndindex(values.shape[:2]):
-                shares = None if start is None else start[chain, draw]
-                yield (chain, done + draw), (values[chain, draw], shares)
-            done += values.shape[1]
+        self, name: str, posterior: xr.Dataset, rates: RatesOf, function: Callable[..., np.ndarray]
+    ) -> np.ndarray:
+        """``function(rates)`` at each draw, over (chain, draw, ...).
 
-    def pointwise(self, rates: np.ndarray, start: np.ndarray | None = None) -> np.ndarray:
+        The rates are flat, over (generator, flow). Where the draws have the shares from which
+        samples start, over (root, state), those are a second argument.
+        """
+        key = variable(name, "start")
+
+        def read(batch: xr.Dataset) -> list[np.ndarray]:
+            start = [batch[key].transpose("chain", "draw", ...).values] if key in batch else []
+            return [rates(batch), *start]
+
+        return map_draws(function, posterior, len(self.cells.crude), read)
+
+    def pointwise(self, rates: np.ndarray, start: np.ndarray = NO_START) -> np.ndarray:
         """The log-likelihood and the deviance, over (2, observed node)."""
-        start = NO_START if start is None else np.array(start, float, order="C")
-        values, _, _, deviance = kernel.evaluate(
-            np.array(rates, float).ravel(), start, self.data, False
-        )
+        rates, start = np.array(rates, float).ravel(), np.array(start, float, order="C")
+        values, _, _, deviance = kernel.evaluate(rates, start, self.data, False)
         return np.stack([values + self.constant, deviance])[:, self.cohorts.observed]
 
     def matrices(self, rates: np.ndarray) -> np.ndarray:

@@ -96,9 +96,8 @@ def _breed(
     """
     cohorts, (line,) = likelihood.cohorts, likelihood.lines[leg]
     for k, length in zip(line.generator, np.diff(line.edges), strict=True):
-        half = exponential(cohorts.generators(rates[k] * ~cohorts.is_birth), length / TURNS / 2)[
-            :-1
-        ]
+        q = cohorts.generators(rates[k] * ~cohorts.is_birth)
+        half = exponential(q, length / TURNS / 2)[:-1]
         fertility = np.bincount(cohorts.origin, rates[k] * cohorts.is_birth, cohorts.size)
         childless = np.exp(-fertility * length / TURNS)
         for _ in range(TURNS):
