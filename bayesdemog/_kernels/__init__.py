@@ -1,1 +1,6 @@
-"""What the compiled kernels share."""
+"""What the compiled kernels share.
+
+``jit`` compiles and caches one, and ``arrays`` has the types of its arguments. ``op`` makes it a
+PyTensor Op, which compiled code reaches by ``calling``. ``graphs`` turns a model's graphs into
+functions for a step method, and ``widening`` keeps them in double precision.
+"""

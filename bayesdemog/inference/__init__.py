@@ -1,1 +1,13 @@
-"""Drawing from a model's posterior."""
+"""Drawing from a bound model's posterior.
+
+``sampling`` is the entry point. It takes the ``settings``, has ``pymc_model`` build the graph, and
+gives that to one of three samplers, which evaluate it through one of the ``backends``:
+
+- ``nutpie_chains`` runs NUTS on the ``density``, if every variable is continuous.
+- ``laplace`` approximates that density, with a ``skew_correction``.
+- ``gibbs_chain`` alternates ``gibbs_nuts`` with the entries' own steps. ``gibbs_runner`` spreads
+  its chains over processes, and keeps a ``checkpoint``.
+
+``derived`` then adds what follows from the draws, such as the ``scores``. ``cluster`` sends any of
+this work to Dask.
+"""

@@ -1,1 +1,6 @@
-"""Fits and results as files."""
+"""Fits and results as files.
+
+``netcdf`` writes and reads a fit, with its model as the plain specification of ``encoding``.
+``redaction`` leaves out the records of people, and ``fingerprints`` identifies models and data by
+digests. ``csv_output`` writes one table safely, and ``csv_files`` a folder of them.
+"""

@@ -1,1 +1,6 @@
-"""What is read from a model's draws: summaries, the verdict, replicates and forecasts."""
+"""What is read from a model's draws.
+
+``sample`` holds them with their model, and summarises the rates and effects as ``frames``.
+``diagnosis`` gathers the verdict from ``convergence``, ``identification``, ``agreement`` and each
+entry's own findings. ``replicates`` and ``forecast`` are the results of the methods of those names.
+"""
