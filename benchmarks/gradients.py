@@ -38,8 +38,8 @@ def with_and_without() -> Iterator[tuple[str, tuple[Call, Call]]]:
     both, value = density.evaluator, density.backend.compile(density.vector, density.graphs[:1])
     yield "registration", (partial(both, density.start), partial(value, density.start))
 
-    own, given = shipped("heart-transplant")[1], (histories.RATES, np.empty(0))
-    yield "histories", (partial(own.gradient, *given), partial(own.values, *given))
+    likelihood, given = shipped("heart-transplant")[1], (histories.RATES, np.empty(0))
+    yield "histories", (partial(likelihood.gradient, *given), partial(likelihood.values, *given))
 
     bound = bd.read_recipe(ROOT / "models" / "brazil-migration").data["census"]._bound
     census = bound.likelihood
@@ -67,8 +67,8 @@ def _account_value(density: tuple, counts: np.ndarray, a: np.ndarray, b: np.ndar
         return -np.inf
     kind, cell, other, given = density.kind, density.cell, density.other, density.constants
     for f in range(len(a)):
-        own = cells[cell[f]], cells[other[f]]
-        total += factors.log_factor(kind[f], own[0], own[1], a[f], b[f], given, f)[0]
+        pair = cells[cell[f]], cells[other[f]]
+        total += factors.log_factor(kind[f], pair[0], pair[1], a[f], b[f], given, f)[0]
     return total
 
 

@@ -37,7 +37,9 @@ def replicate(seed: int) -> pd.DataFrame:
             fit = model.fit(seed=seed, **(RUN if "account" in names else SMOOTH_RUN))
             table = fit.effects().query("term in @TRUTH")
             truth = np.concatenate([np.ravel(TRUTH[name]) for name in table["term"].unique()])
-            verdict = [own.text for own in fit.diagnose().findings if own.topic == "agreement"]
+            verdict = [
+                finding.text for finding in fit.diagnose().findings if finding.topic == "agreement"
+            ]
             flagged = verdict[0].split('"')[1] if not fit.diagnose().agree else ""
             parts.append(table.assign(truth=truth, case=case, seed=seed, flagged=flagged))
     return pd.concat(parts)

@@ -80,10 +80,12 @@ class Row(NamedTuple):
 
 def seconds(*calls: Callable[[], object], budget: float = 0.05, rounds: int = 5) -> list[float]:
     """Each call's least time. They take turns, so that all meet the same load."""
-    timers = [timeit.Timer(own, timer=time.process_time) for own in calls]
-    numbers = [int(budget / (min(own.repeat(2, 1)) + 1e-6)) + 1 for own in timers]
+    timers = [timeit.Timer(call, timer=time.process_time) for call in calls]
+    numbers = [int(budget / (min(timer.repeat(2, 1)) + 1e-6)) + 1 for timer in timers]
     pairs = list(zip(timers, numbers, strict=True))
-    return list(np.min([[own.timeit(n) / n for own, n in pairs] for _ in range(rounds)], axis=0))
+    return list(
+        np.min([[timer.timeit(n) / n for timer, n in pairs] for _ in range(rounds)], axis=0)
+    )
 
 
 def least_ess(fit: bd.Fit) -> float:
@@ -123,11 +125,11 @@ def msm() -> Iterator[Row]:
     model, terms = heart(), {"sex": bd.Fixed(by="sex"), "donor": bd.Fixed(x="donor_age")}
     richer = bd.Model(bd.Rates(model.rates.states, terms), model.data)
     cases = (model, SEEDS, 240, 1), (richer, SEEDS[:1], 700, 3)
-    for (name, call), (own, seeds, draws, most) in zip(MSM_FITS.items(), cases, strict=True):
+    for (name, call), (fitted, seeds, draws, most) in zip(MSM_FITS.items(), cases, strict=True):
         script = "; ".join([*MSM.strip().splitlines(), call])
         command = ["Rscript", "-e", script, str(HEART / "visits.csv")]
         theirs = float(subprocess.check_output(command, text=True))
-        ours = np.median([sampling_time(own, seed, draws) for seed in seeds])
+        ours = np.median([sampling_time(fitted, seed, draws) for seed in seeds])
         yield Row(f"{name}, against msm", ours, theirs, "s", most)
 
 
@@ -216,7 +218,7 @@ def second_run() -> Iterator[Row]:
         yield Row(f"{name}: second run, against import pymc", ours, baseline, "s", 3)
 
 
-PARTS = {own.__name__: own for own in (msm, stock, matrices, gradient, scaling, second_run)}
+PARTS = {part.__name__: part for part in (msm, stock, matrices, gradient, scaling, second_run)}
 
 if __name__ == "__main__":
     warnings.simplefilter("ignore", bd.DataWarning)

@@ -47,17 +47,21 @@ INTERNAL_HOOKS = {"draw", "draw_size", "forecast", "observations", "usual_draws"
 def call(function, skip=0):
     """A signature without its annotations, whose spelling depends on the versions installed."""
     given = list(inspect.signature(function).parameters.values())[skip:]
-    return str(inspect.Signature([own.replace(annotation=own.empty) for own in given]))
+    return str(
+        inspect.Signature([parameter.replace(annotation=parameter.empty) for parameter in given])
+    )
 
 
 def member_names(cls):
     """What the package's own classes define, and what their methods set on ``self``."""
     names = (
-        {own.name for own in dataclasses.fields(cls)} if dataclasses.is_dataclass(cls) else set()
+        {field.name for field in dataclasses.fields(cls)}
+        if dataclasses.is_dataclass(cls)
+        else set()
     )
     for base in cls.__mro__:
         if base.__module__.startswith("bayesdemog"):
-            names |= {key for key, own in vars(base).items() if own is not None}
+            names |= {key for key, member in vars(base).items() if member is not None}
             names |= {
                 node.attr
                 for node in ast.walk(ast.parse(textwrap.dedent(inspect.getsource(base))))
@@ -77,36 +81,40 @@ def class_lines(name, cls):
     made = cls.__name__ not in {*RESULTS, "DataKind", "Grid", "Table"}
     yield f"class {name}{call(cls) if made else ''}"
     for key in member_names(cls):
-        own = getattr(cls, key, None)
-        if inspect.isroutine(own) and callable(own):
+        member = getattr(cls, key, None)
+        if inspect.isroutine(member) and callable(member):
             unbound = inspect.isfunction(inspect.getattr_static(cls, key))
-            yield f"{name}.{key}{call(own, skip=int(unbound))}"
+            yield f"{name}.{key}{call(member, skip=int(unbound))}"
         else:
             yield f"{name}.{key}"
 
 
 def python_lines(prefix="bd", module=bd):
     for key in sorted(module.__all__):
-        name, own = f"{prefix}.{key}", getattr(module, key)
-        if inspect.ismodule(own):
-            yield from python_lines(name, own)
-        elif inspect.isclass(own):
-            yield from class_lines(name, own)
+        name, member = f"{prefix}.{key}", getattr(module, key)
+        if inspect.ismodule(member):
+            yield from python_lines(name, member)
+        elif inspect.isclass(member):
+            yield from class_lines(name, member)
         else:
-            yield name + (call(own) if inspect.isfunction(own) else "")
+            yield name + (call(member) if inspect.isfunction(member) else "")
 
 
 def command_lines():
     for name, command in sorted(cli.main.commands.items()):
         yield f"bayesdemog {name}"
-        for own in command.params:
-            words = [own.name.upper()] if isinstance(own, click.Argument) else list(own.opts)
-            words += ["(required)"] * own.required
-            words += ["(several)"] * (own.multiple or own.nargs == -1)
-            if getattr(own, "is_flag", False):
+        for parameter in command.params:
+            words = (
+                [parameter.name.upper()]
+                if isinstance(parameter, click.Argument)
+                else list(parameter.opts)
+            )
+            words += ["(required)"] * parameter.required
+            words += ["(several)"] * (parameter.multiple or parameter.nargs == -1)
+            if getattr(parameter, "is_flag", False):
                 words.append("(switch)")
-            elif isinstance(own.default, str | int | float):
-                words.append(f"(default {own.default})")
+            elif isinstance(parameter.default, str | int | float):
+                words.append(f"(default {parameter.default})")
             yield f"bayesdemog {name} {' '.join(words)}"
 
 
@@ -115,7 +123,7 @@ def recipe_keys():
     makers = {"states": bd.States, "rates": bd.Rates, "tables": bd.read_table, "source": bd.Source}
     makers |= {f"term {name}": cls for name, cls in TERMS.items()}
     makers |= {f"data {name}": kind.find_kind(name) for name in kind._BUILT_IN}
-    keys = {name: set(inspect.signature(own).parameters) for name, own in makers.items()}
+    keys = {name: set(inspect.signature(maker).parameters) for name, maker in makers.items()}
     keys["rates"] -= {"states", "terms"}
     return keys | {"top": set(recipe.SECTIONS), "fit": set(recipe.FIT_KEYS)}
 
@@ -125,12 +133,12 @@ def kind_lines():
     for name in sorted(kind._BUILT_IN):
         fit = bd.load(FIXTURES / f"format-2-{name}.nc")
         (entry,) = fit.model.data.values()
-        for place, (method, own) in enumerate(entry.estimators().items()):
-            yield f"{name}: method {method}{call(own, skip=1)}{' (default)' * (place == 0)}"
+        for place, (method, estimator) in enumerate(entry.estimators().items()):
+            yield f"{name}: method {method}{call(estimator, skip=1)}{' (default)' * (place == 0)}"
         tables = {"rates()": fit.rates(), "effects()": fit.effects()}
         tables |= {f'table("{key}")': fit.table(key) for key in fit.tables}
         tables |= {"account()": fit.account()} if name == "account" else {}
-        yield from (f"{name}: fit.{key}: {', '.join(own)}" for key, own in tables.items())
+        yield from (f"{name}: fit.{key}: {', '.join(columns)}" for key, columns in tables.items())
 
 
 def describe():
@@ -138,7 +146,7 @@ def describe():
     parts = {
         "Python": python_lines(),
         "Commands": command_lines(),
-        "Recipe keys": (f"[{name}] {key}" for name, own in keys for key in sorted(own)),
+        "Recipe keys": (f"[{name}] {key}" for name, names in keys for key in sorted(names)),
         "Methods and results": kind_lines(),
     }
     return "\n".join("\n".join([f"# {title}", *lines, ""]) for title, lines in parts.items())

@@ -36,16 +36,16 @@ def entries(tables):
     """The recipe's data entries, on other tables."""
     data = shipped().data
     sources = {
-        name: own | {"table": tables[f"account-{name}"]}
-        for name, own in data["account"].to_spec()["sources"].items()
+        name: source | {"table": tables[f"account-{name}"]}
+        for name, source in data["account"].to_spec()["sources"].items()
     }
     changes = {
         "register": {"flows": tables["register-flows"], "exposure": tables["register-years"]},
         "account": {"sources": sources},
     }
     return {
-        name: own.from_spec(own.to_spec() | changes.get(name, {"table": tables.get(name)}))
-        for name, own in data.items()
+        name: entry.from_spec(entry.to_spec() | changes.get(name, {"table": tables.get(name)}))
+        for name, entry in data.items()
     }
 
 
@@ -54,7 +54,7 @@ def model_of(names, data=None, without=(), more=None, composition=None):
     whole, data = shipped(), data or shipped().data
     if len(names) == 1 or "register" not in names:
         without = [*without, "unreported"]
-    terms = {name: own for name, own in whole.rates.terms.items() if name not in without}
+    terms = {name: term for name, term in whole.rates.terms.items() if name not in without}
     rates = bd.Rates(whole.rates.states, terms | (more or {}), ages=whole.rates.ages)
     views = {}
     if "counts" in names:
@@ -66,8 +66,8 @@ def model_of(names, data=None, without=(), more=None, composition=None):
 def at_the_truth(model, draws):
     """A prior fit whose every draw is the rates that the people lived by."""
     fit = model.fit(seed=1, prior_only=True, chains=1, draws=draws)
-    for name, own in fit._sample.posterior.items():
-        own.values[:] = np.reshape(TRUTH[name], own.shape[2:])
+    for name, array in fit._sample.posterior.items():
+        array.values[:] = np.reshape(TRUTH[name], array.shape[2:])
     return fit
 
 
@@ -87,8 +87,8 @@ def from_draws(model, draws):
     posterior = model._bound.design.draw_prior(
         np.random.default_rng(0), 4, len(draws["level"]) // 4
     )
-    for name, own in draws.items():
-        posterior[name].values[:] = own.reshape(posterior[name].shape)
+    for name, values in draws.items():
+        posterior[name].values[:] = values.reshape(posterior[name].shape)
     calm = xr.Dataset({"diverging": posterior["level"][..., 0].reset_coords(drop=True) > np.inf})
     calm = calm.max(set(calm.dims) - {"chain", "draw"})
     groups = {"posterior": posterior, "sample_stats": calm}

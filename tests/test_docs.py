@@ -26,13 +26,15 @@ def test_every_link_leads_somewhere():
             assert target.exists(), f"{page.name}: {target}"
             if anchor:
                 titles = re.findall(r"^#+ (.*)", target.read_text(encoding="utf-8"), re.MULTILINE)
-                slugs = [re.sub(r"[^\w -]", "", own.lower()).replace(" ", "-") for own in titles]
+                slugs = [
+                    re.sub(r"[^\w -]", "", title.lower()).replace(" ", "-") for title in titles
+                ]
                 assert anchor in slugs, f"{page.name}: {target.name}#{anchor}"
 
 
 def test_the_readme_leads_to_every_page_and_notebook():
     reached = {target for target, _ in links(PAGES[0])}
-    assert [own.name for own in PAGES[1:] + NOTEBOOKS if own.resolve() not in reached] == []
+    assert [page.name for page in PAGES[1:] + NOTEBOOKS if page.resolve() not in reached] == []
 
 
 def test_the_api_page_has_every_public_name_and_no_other():
@@ -43,12 +45,12 @@ def test_the_api_page_has_every_public_name_and_no_other():
         short = module.__name__.rpartition(".")[2]
         assert set(re.findall(rf"`bd\.{short}\.(\w+)", page)) == set(module.__all__)
         public |= {f"bd.{short}.{name}": getattr(module, name) for name in module.__all__}
-    for name, own in public.items():
+    for name, value in public.items():
         # A data kind's protocol is for those who write one, and has a page of its own.
-        if inspect.isclass(own) and own is not DataKind and not issubclass(own, Exception):
+        if inspect.isclass(value) and value is not DataKind and not issubclass(value, Exception):
             rows = "".join(line for line in page.splitlines() if f"`{name}`" in line)
-            given = () if own.__name__ in RESULTS else inspect.signature(own).parameters
-            members = set(member_names(own)) - {"kind", "per", *given}
+            given = () if value.__name__ in RESULTS else inspect.signature(value).parameters
+            members = set(member_names(value)) - {"kind", "per", *given}
             assert [key for key in members if f"`.{key}" not in rows] == [], name
 
 
@@ -57,12 +59,12 @@ def test_a_notebook_is_stored_small_with_clean_outputs(file):
     cells = json.loads(file.read_text(encoding="utf-8"))["cells"]
     code = [cell for cell in cells if cell["cell_type"] == "code"]
     assert [cell["execution_count"] for cell in code] == list(range(1, len(code) + 1))
-    outputs = [own for cell in code for own in cell["outputs"]]
+    outputs = [output for cell in code for output in cell["outputs"]]
     assert outputs and file.stat().st_size < 400_000
-    for own in outputs:
-        assert own["output_type"] != "error" and own.get("name") != "stderr"
-        shown = own.get("data", {})
+    for output in outputs:
+        assert output["output_type"] != "error" and output.get("name") != "stderr"
+        shown = output.get("data", {})
         words = "".join(
-            [*own.get("text", ""), *shown.get("text/plain", ""), *shown.get("text/html", "")]
+            [*output.get("text", ""), *shown.get("text/plain", ""), *shown.get("text/html", "")]
         )
         assert not re.search(r"(?<![\w.<])/\w+/|Warning|Converged: NO", words), words

@@ -31,8 +31,11 @@ def test_the_interface_is_as_recorded():
 def test_every_public_function_has_an_example():
     modules = bd, bd.ctmc, bd.examples, bd.kind, bd.plots
     public = [getattr(module, name) for module in modules for name in module.__all__]
-    functions = [own for own in public if inspect.isfunction(own)]
-    assert functions and [own.__name__ for own in functions if ">>>" not in own.__doc__] == []
+    functions = [value for value in public if inspect.isfunction(value)]
+    assert (
+        functions
+        and [function.__name__ for function in functions if ">>>" not in function.__doc__] == []
+    )
 
 
 def sections_of(top, parts):
@@ -41,12 +44,12 @@ def sections_of(top, parts):
     yield "fit", top["fit"], None
     yield "states", top["states"], parts.rates.states
     yield "rates", top["rates"], parts.rates
-    yield from (("tables", own, None) for own in top["tables"].values())
-    for name, own in top["terms"].items():
-        yield f"term {own['kind']}", own, parts.rates.terms[name]
-    for name, own in top["data"].items():
-        yield f"data {own['kind']}", own, parts.data[name]
-        for key, source in own.get("sources", {}).items():
+    yield from (("tables", section, None) for section in top["tables"].values())
+    for name, section in top["terms"].items():
+        yield f"term {section['kind']}", section, parts.rates.terms[name]
+    for name, section in top["data"].items():
+        yield f"data {section['kind']}", section, parts.data[name]
+        for key, source in section.get("sources", {}).items():
             yield "source", source, parts.data[name].sources[key]
 
 

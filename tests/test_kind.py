@@ -25,7 +25,9 @@ table = "study.csv"
 def test_a_new_kind_is_read_fitted_saved_checked_and_compared(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     page = (ROOT / "docs" / "extending.md").read_text()
-    (code,) = [own for own in re.findall(r"```python\n(.*?)```", page, re.S) if "class " in own]
+    (code,) = [
+        block for block in re.findall(r"```python\n(.*?)```", page, re.S) if "class " in block
+    ]
     study = "origin,destination,rate,cv\n" + "alive,dead,0.03,0.1\nalive,dead,0.034,0.1\n" * 5
     files = {"kind.py": code, "model.toml": RECIPE, "study.csv": study}
     for name, text in (files | {"deaths.csv": "count\n90", "years.csv": "count\n3000"}).items():

@@ -32,7 +32,7 @@ class Side:
     def compile(self, shared):
         model, options = self.model, {"mode": "FAST_COMPILE", "on_unused_input": "ignore"}
         self.own = [name for name in self.point if name not in shared]
-        joined = pt.concatenate([own.ravel() for own in self.quantities])
+        joined = pt.concatenate([quantity.ravel() for quantity in self.quantities])
         (joined,) = model.replace_rvs_by_values([joined])
         self._rates = model.compile_fn(joined, inputs=model.value_vars, **options)
         self._density = model.compile_fn(model.logp(sum=False), inputs=model.value_vars, **options)
@@ -41,18 +41,20 @@ class Side:
     def at(self, x):
         ends = np.cumsum([self.point[name].size for name in self.own])[:-1]
         parts = zip(self.own, np.split(x, ends), strict=True)
-        return self.point | {name: own.reshape(self.point[name].shape) for name, own in parts}
+        return self.point | {name: values.reshape(self.point[name].shape) for name, values in parts}
 
     def rates(self, x):
         return self._rates(self.at(x))
 
     def slopes(self, x, step=1e-4):
-        ahead, behind = ([self.rates(x + own) for own in s * np.eye(len(x))] for s in (step, -step))
+        ahead, behind = (
+            [self.rates(x + shift) for shift in s * np.eye(len(x))] for s in (step, -step)
+        )
         return (np.array(ahead) - behind).T / (2 * step)
 
     def density(self, x, slopes):
         volume = np.log(np.abs(np.diag(np.linalg.qr(slopes, "r")))).sum()
-        return sum(own.sum() for own in self._density(self.at(x))) - volume
+        return sum(term.sum() for term in self._density(self.at(x))) - volume
 
 
 def sides(folder, monkeypatch):

@@ -140,7 +140,7 @@ class Checkpoints:
                 file.unlink()
             with atomic(self.folder / HEADER) as scratch:
                 scratch.write_text(json.dumps(run), encoding="utf-8")
-        elif run.keys() - before.keys():
+        elif set(differences(before, run)) - set(before):
             raise InputError(
                 f"{self.folder}: this checkpoint is of an older version. Start afresh."
             )

@@ -123,7 +123,7 @@ def census(sd: float) -> Sources:
 
 def register(frames: dict[str, pd.DataFrame], coverage: float, rng: Any) -> Any:
     """Every table is exact, and so only the split between triangles is unknown."""
-    return {name: bd.Source(own, measures=name) for name, own in frames.items()}
+    return {name: bd.Source(frame, measures=name) for name, frame in frames.items()}
 
 
 def hard_cases(fit: bd.Fit, terms: xr.Dataset) -> dict[str, bool]:

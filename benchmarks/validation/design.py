@@ -53,11 +53,11 @@ class Design:
 
 
 def designs() -> dict[str, Design]:
-    names = [own.name for own in pkgutil.iter_modules([str(Path(__file__).parent)])]
+    names = [module.name for module in pkgutil.iter_modules([str(Path(__file__).parent)])]
     modules = [
         importlib.import_module(f"benchmarks.validation.{k}") for k in names if k != "__main__"
     ]
-    return {own.name: own for module in modules for own in getattr(module, "DESIGNS", [])}
+    return {design.name: design for module in modules for design in getattr(module, "DESIGNS", [])}
 
 
 def true_rates(model: bd.Model, terms: xr.Dataset, **at: float) -> pd.DataFrame:
@@ -98,7 +98,7 @@ def independent(name: str, rates: bd.Rates, make: Maker, **options: Any) -> Desi
         return made if isinstance(made, tuple) else (made, xr.Dataset())
 
     def simulator(model: bd.Model, terms: xr.Dataset, rng: np.random.Generator) -> Any:
-        entry, own = pair(true_rates(model, terms), rng)
-        return {"data": entry}, own
+        entry, parameters = pair(true_rates(model, terms), rng)
+        return {"data": entry}, parameters
 
     return Design(name, model, simulator, **options)

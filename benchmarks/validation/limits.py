@@ -80,7 +80,7 @@ def measure(case: str, people: int, rate: float, cv: float) -> list[Any]:
     mass = softmax(total - GRID**2 / SD**2 / 2, axis=1)
     below = mass.cumsum(axis=1) - mass / 2
     ranks = np.array([np.interp(a, grid, b) for a, b in zip(truth, below, strict=True)])
-    held = [f"{(np.abs(ranks - 0.5) <= own / 2).mean():.1%}" for own in (0.5, 0.95)]
+    held = [f"{(np.abs(ranks - 0.5) <= level / 2).mean():.1%}" for level in (0.5, 0.95)]
 
     warned = 0
     for level in truth[:CHECKED]:

@@ -22,7 +22,7 @@ BRAZIL = [0.013466, 0.007998, 0.000537, 0.003096, 0.000484, 0.005745]
 def row(
     what: str, theirs: Iterable[float], ours: Iterable[float], digits: int
 ) -> tuple[str, str, str]:
-    return what, *(", ".join(f"{k:.{digits}f}" for k in own) for own in (theirs, ours))
+    return what, *(", ".join(f"{k:.{digits}f}" for k in figures) for figures in (theirs, ours))
 
 
 def shipped(name: str) -> bd.Model:
@@ -47,17 +47,17 @@ def schmertmann() -> Rows:
     model = shipped("brazil-migration")
     rates = bd.classical(model.rates, model.data, "backprojection").rates()
     men = rates.query("sex == 'male' and age == '20-24'")
-    for theirs, own in zip(BRAZIL, men.itertuples(), strict=True):
-        yield row(f"{own.origin} → {own.destination}", [theirs], [own.rate], 6)
+    for theirs, ours in zip(BRAZIL, men.itertuples(), strict=True):
+        yield row(f"{ours.origin} → {ours.destination}", [theirs], [ours.rate], 6)
 
 
 def msm() -> Rows:
     model = shipped("heart-transplant")
     estimate = bd.classical(model.rates, model.data)
     yield row("−2 log L", [3968.7979], [-2 * estimate.log_likelihood], 4)
-    for theirs, own in zip(PUBLISHED, estimate.rates().itertuples(), strict=True):
-        ours = own.rate, own.lower, own.upper
-        yield row(f"{own.origin} → {own.destination}: rate, 95% limits", theirs, ours, 4)
+    for theirs, move in zip(PUBLISHED, estimate.rates().itertuples(), strict=True):
+        ours = move.rate, move.lower, move.upper
+        yield row(f"{move.origin} → {move.destination}: rate, 95% limits", theirs, ours, 4)
     years = bd.life_table(estimate, start="well").expectancy().draws.values.ravel()
     yield row("years well, mild and severe, from well", [8.8164, 2.2299, 1.7478], years, 4)
     stays = bd.mean_stays(estimate).draws.values.ravel()

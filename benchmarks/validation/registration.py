@@ -26,8 +26,10 @@ AGES = ["60-64", "65-69", "70-74", "75+"]
 
 def _tables(stocks: Mapping[Any, int], flows: Mapping[Any, int], by: str) -> list[pd.DataFrame]:
     return [
-        pd.DataFrame([(*key, count) for key, count in own.items()], columns=[by, *columns, "count"])
-        for own, columns in ((stocks, ["state"]), (flows, ["origin", "destination"]))
+        pd.DataFrame(
+            [(*key, count) for key, count in table.items()], columns=[by, *columns, "count"]
+        )
+        for table, columns in ((stocks, ["state"]), (flows, ["origin", "destination"]))
     ]
 
 
@@ -56,8 +58,8 @@ def ageing(size: int, rates: pd.DataFrame, rng: np.random.Generator) -> bd.Regis
         entrants = [("well", time) for time in rng.uniform(0, 5, joining)]
         for state, entry in [("well", 0)] * well + [("ill", 0)] * ill + entrants:
             birthday = max(rng.uniform(0, 5), entry)
-            for own, start, end in ((moves[k], entry, birthday), (moves[k + 1], birthday, 5)):
-                spells = list(follow(rng, state, own, start, end))
+            for lived, start, end in ((moves[k], entry, birthday), (moves[k + 1], birthday, 5)):
+                spells = list(follow(rng, state, lived, start, end))
                 flows.update((age, now, to) for now, _, to in spells if to)
                 state = spells[-1][0]
     return bd.Registration(*_tables(stocks, flows, "age"), length=5)

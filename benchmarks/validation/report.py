@@ -24,7 +24,7 @@ def coverage(results: Mapping[str, bd.Calibration]) -> str:
     for name, found in results.items():
         ranks = found.ranks[~found.ranks["quantity"].isin([TOTAL, DISTANCE])]
         sort = ranks["group"].where(ranks["group"].isin(SORTS), SORTS[1])
-        far = [(ranks["rank"][sort == own] - 0.5).abs() for own in SORTS]
+        far = [(ranks["rank"][sort == name] - 0.5).abs() for name in SORTS]
         held = [f"{(k <= 0.25).mean():.1%}, {(k <= 0.475).mean():.1%}" * bool(len(k)) for k in far]
         verdict = "pass" if found.passed else "**fail**"
         rows.append([f"`{name}`", *held, f"{found.table()['p_value'].min():.1g}", verdict])
@@ -37,7 +37,9 @@ def cases(results: Mapping[str, bd.Calibration]) -> str:
         table = found.replicates.set_index("replicate")
         fitted = table[table["error"] == ""].drop(columns="error").astype(bool)
         unconverged = (~fitted.pop("converged")).sum()
-        seen = ", ".join(f"{case} ({own.sum()})" for case, own in fitted.items() if own.any())
+        seen = ", ".join(
+            f"{case} ({converged.sum()})" for case, converged in fitted.items() if converged.any()
+        )
         rows.append([f"`{name}`", len(table), len(table) - len(fitted), unconverged, seen])
     return markdown(["design", "replicates", "no fit", "not converged", "replicates with"], rows)
 

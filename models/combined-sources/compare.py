@@ -19,17 +19,17 @@ def rivals(model: bd.Model) -> dict[str, bd.Model]:
     }
     return {
         name: bd.Model(
-            bd.Rates(model.rates.states, own, ages=model.rates.ages),
+            bd.Rates(model.rates.states, data, ages=model.rates.ages),
             model.data,
             composition=model.composition,
             merged=model.merged,
         )
-        for name, own in choices.items()
+        for name, data in choices.items()
     }
 
 
 def ranking(model: bd.Model, **settings: Any) -> pd.DataFrame:
-    fits = {name: own.fit(seed=1, **settings) for name, own in rivals(model).items()}
+    fits = {name: rival.fit(seed=1, **settings) for name, rival in rivals(model).items()}
     # Importance sampling fails for many of the account's cells, so those are refitted.
     return bd.compare(fits, folds=3, chains=2)
 

@@ -82,29 +82,34 @@ def observe(rng: np.random.Generator, reported: float = REPORTED) -> dict[str, p
     """Every table, by the name of its file."""
     lives, tables = dict(list(live(rng).groupby("sample"))), {}
 
-    own = lives["register"]
-    events = own[own["to"] != own["state"]]
+    sample = lives["register"]
+    events = sample[sample["to"] != sample["state"]]
     events = events[(events["to"] == DEAD) | (rng.random(len(events)) < reported)]
     tables["register-flows"] = tally(events, 1, "origin", "destination", "sex").query("count > 0")
-    years = own["until"] - own["time"]
-    tables["register-years"] = tally(own, 1, "state", "sex", weight=years).round(2)
+    years = sample["until"] - sample["time"]
+    tables["register-years"] = tally(sample, 1, "state", "sex", weight=years).round(2)
 
-    own = lives["census"]
-    moves = own[(own["to"] != own["state"]) & (own["until"] > END - 5)]
-    people = at(own, END).query("age >= 15")
+    sample = lives["census"]
+    moves = sample[(sample["to"] != sample["state"]) & (sample["until"] > END - 5)]
+    people = at(sample, END).query("age >= 15")
     previous = people["person"].map(moves.groupby("person")["state"].last())
     people = people.assign(previous=previous.fillna(people["state"]).astype(int))
     tables["census"] = tally(people, 15, "previous", "state", "sex").query("age != '0-14'")
 
-    own = lives["counts"].query("born < @START")
-    counts = tally(pd.concat([at(own, date) for date in (2010, 2015, 2020)]), 5, "time", "state")
+    sample = lives["counts"].query("born < @START")
+    counts = tally(pd.concat([at(sample, date) for date in (2010, 2015, 2020)]), 5, "time", "state")
     counts = counts[counts.groupby(["time", "age"])["count"].transform("sum") > 0]
     counts = counts.replace({"state": {"North": "Provinces", "South": "Provinces"}})
     tables["counts"] = counts.groupby(["time", "state", "age"], sort=False).sum().reset_index()
 
-    own = lives["panel"].query("born < @START - 15")
-    died = own[own["to"] == DEAD].eval("time = until").eval("age = until - born").assign(state=DEAD)
-    visits = pd.concat([*(at(own, date) for date in np.arange(START, END + 1, 2.5)), died])
+    sample = lives["panel"].query("born < @START - 15")
+    died = (
+        sample[sample["to"] == DEAD]
+        .eval("time = until")
+        .eval("age = until - born")
+        .assign(state=DEAD)
+    )
+    visits = pd.concat([*(at(sample, date) for date in np.arange(START, END + 1, 2.5)), died])
     visits = visits.assign(state=REGIONS[visits["state"]], sex=SEXES[visits["male"]])
     visits["time"] = np.ceil(visits["time"] * 1000) / 1000
     # The panel records only the year of birth, and takes its middle.
@@ -112,12 +117,12 @@ def observe(rng: np.random.Generator, reported: float = REPORTED) -> dict[str, p
     visits = visits.drop_duplicates(["person", "time"], keep="last").sort_values(["person", "time"])
     tables["panel"] = visits[["person", "time", "age", "sex", "state"]]
 
-    own = lives["account"]
-    people = pd.concat([at(own, date) for date in (2010, 2015, 2020)])
+    sample = lives["account"]
+    people = pd.concat([at(sample, date) for date in (2010, 2015, 2020)])
     people = tally(people, 5, "time", "state", "sex")
     counted = people["count"] * rng.normal(1, 0.02, len(people))
     tables["account-population"] = people.assign(count=counted.round(1))
-    events = own[own["to"] != own["state"]].eval("time = until")
+    events = sample[sample["to"] != sample["state"]].eval("time = until")
     tables["account-deaths"] = tally(events[events["to"] == DEAD], 5, "time", "state", "sex")
     moves = events[events["to"] != DEAD]
     tables["account-moves"] = tally(moves, 5, "time", "origin", "destination", "sex")

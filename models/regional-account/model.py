@@ -25,7 +25,7 @@ def rates(cells: pd.DataFrame) -> Any:
     kind = cells["component"].to_numpy()
     age = cells["age"].str.extract(r"(\d+)")[0].fillna("0").astype(int).to_numpy() // 5
     flow, flows = pd.factorize(cells.set_index(["component", "origin", "destination"]).index)
-    counted = np.array([own[0] == "immigration" for own in flows])
+    counted = np.array([flow[0] == "immigration" for flow in flows])
     mean, sd = np.where(counted, np.log(100), TYPICAL), np.where(counted, 6, 3)
     logs = pm.Normal("level", mean, sd)[flow]
 

@@ -48,7 +48,7 @@ def dwellings(women: int, rng: np.random.Generator) -> pd.DataFrame:
         unmoved = 1 - (1 - rng.random() ** np.exp(-TENURES[tenure])) / MOVERS
         end = start - np.log(unmoved) / PACE if unmoved > 0 else np.inf
         events = [(1926, "childhood home"), (start, "first dwelling"), (end, "moved on")]
-        rows += [(person, *own, tenure) for own in events if own[0] < CENSUSES[-1]]
+        rows += [(person, *event, tenure) for event in events if event[0] < CENSUSES[-1]]
         if end >= CENSUSES[-1]:
             rows.append((person, CENSUSES[-1], *rows[-1][2:]))
     return pd.DataFrame(rows, columns=["person", "time", "state", "tenure"])

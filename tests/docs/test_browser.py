@@ -45,8 +45,11 @@ def opened(report, width):
     assert browser, "Install Chromium, or set CHROMIUM to its path."
     copy = report.with_name("probed.html")
     copy.write_text(report.read_text(encoding="utf-8") + PROBE, encoding="utf-8")
-    own = [f"--user-data-dir={report.parent / f'profile-{width}'}", f"--window-size={width},800"]
-    command = [browser, *FLAGS, *own, "--dump-dom", copy.as_uri()]
+    options = [
+        f"--user-data-dir={report.parent / f'profile-{width}'}",
+        f"--window-size={width},800",
+    ]
+    command = [browser, *FLAGS, *options, "--dump-dom", copy.as_uri()]
     page = subprocess.run(command, capture_output=True, check=True, timeout=180).stdout.decode()
     found = json.loads(html.unescape(re.search(r"<body>(.*)</body>", page, re.DOTALL)[1]))
     assert found["title"].startswith("Fit to") and found["verdictTop"] < 400

@@ -10,5 +10,5 @@ SHORT += 'run |= {"thin": 1} if "thin" in run else {}'
 
 @pytest.mark.parametrize("file", sorted(FOLDER.glob("*.ipynb")), ids=lambda file: file.stem)
 def test_a_notebook_runs(file):
-    outputs = [own for cell in execute(file, SHORT).cells for own in cell.get("outputs", [])]
-    assert any("image/png" in own.get("data", {}) for own in outputs)
+    outputs = [output for cell in execute(file, SHORT).cells for output in cell.get("outputs", [])]
+    assert any("image/png" in output.get("data", {}) for output in outputs)

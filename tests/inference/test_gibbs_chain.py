@@ -49,5 +49,6 @@ def test_its_memory_is_checkpointed_and_kept_apart_for_each_chain(tmp_path):
 
 def test_a_checkpoint_from_before_a_setting_existed_is_refused(tmp_path):
     Checkpoints(tmp_path, {"seed": 1})
+    Checkpoints(tmp_path, {"seed": 1, "backend": None})  # as a calibration that names none
     with pytest.raises(bd.InputError, match="of an older version"):
         Checkpoints(tmp_path, {"seed": 1, "backend": "tape"})

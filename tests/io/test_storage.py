@@ -68,7 +68,9 @@ def test_every_format_still_opens(file, tmp_path):
 def holds(found, recorded):
     """Whether all that was recorded is there. A later release may add arguments."""
     if isinstance(recorded, dict):
-        return all(key in found and holds(found[key], own) for key, own in recorded.items())
+        return all(
+            key in found and holds(found[key], expected) for key, expected in recorded.items()
+        )
     return found == recorded
 
 
@@ -80,10 +82,12 @@ def test_a_saved_fit_of_each_kind_opens_whole(name):
         fit, recorded = bd.load(file.with_suffix(".nc")), json.loads(file.read_text("utf-8"))
         found = contents(fit)
         assert fit.model.data["data"].kind == name
-        for key, own in recorded.pop("draws").items():
-            assert found["draws"][key] == pytest.approx(own, rel=1e-9), key
+        for key, draws in recorded.pop("draws").items():
+            assert found["draws"][key] == pytest.approx(draws, rel=1e-9), key
         assert holds(found, recorded)
-        assert {"convergence", "identification"} <= {own.topic for own in fit.diagnose().findings}
+        assert {"convergence", "identification"} <= {
+            finding.topic for finding in fit.diagnose().findings
+        }
 
 
 def test_there_is_a_fixture_for_each_format():
@@ -150,7 +154,7 @@ def test_a_fit_without_its_records(tmp_path):
         pd.testing.assert_frame_equal(bare.rates(at=at), fit.rates(at=at))
     pd.testing.assert_frame_equal(bare.effects(), fit.effects())
     assert repr(bare.diagnose()) == repr(fit.diagnose())
-    np.testing.assert_array_equal(*(own.draws["log_likelihood"]["survey"] for own in (bare, fit)))
+    np.testing.assert_array_equal(*(each.draws["log_likelihood"]["survey"] for each in (bare, fit)))
     assert fingerprints.fingerprint(bare.model._bound) == fingerprints.fingerprint(fit.model._bound)
     assert fingerprints.fingerprint(bare.model._bound) != fingerprints.fingerprint(
         survey(change=1)._bound
@@ -179,7 +183,8 @@ def test_a_joint_model_keeps_its_views_without_its_records(tmp_path):
     bare = bd.load(tmp_path / "fit.nc")
     pd.testing.assert_frame_equal(bare.rates(), fit.rates())
     seen = (
-        own.model._bound.design.entry_rates(own._sample.posterior, "counts") for own in (bare, fit)
+        each.model._bound.design.entry_rates(each._sample.posterior, "counts")
+        for each in (bare, fit)
     )
     np.testing.assert_array_equal(*seen)
 
@@ -208,9 +213,9 @@ def test_nor_can_groups_of_one(tmp_path):
     people = crossed(state=["a", "b"], previous=["a", "b"]).assign(name=["ann", "bo", "cy", "di"])
     model = bd.Model(bd.Rates(bd.States(["a", "b"])), {"census": bd.LastMove(people, window=5)})
     fit = model.fit(seed=1, prior_only=True, draws=5)
-    own = model.data["census"]._bound.nuisance
-    raw = xr.DataArray(np.zeros((4, 5, len(own.centre))), dims=("chain", "draw", "k"))
-    fit._sample.posterior.update(own.outputs("census", xr.Dataset({"census__raw": raw})))
+    nuisance = model.data["census"]._bound.nuisance
+    raw = xr.DataArray(np.zeros((4, 5, len(nuisance.centre))), dims=("chain", "draw", "k"))
+    fit._sample.posterior.update(nuisance.outputs("census", xr.Dataset({"census__raw": raw})))
     with pytest.raises(bd.InputError, match="4 groups of its 4 records"):
         fit.save(tmp_path / "fit.nc", data=False)
 

@@ -24,9 +24,14 @@ def test_the_truth_passes_and_doubled_moves_do_not(name):
         # A census's replicates need its start, which a fit would have drawn.
         from bayesdemog.kinds.last_move.simulate import estimate_parameters
 
-        own, rates = fit.model.data[name]._bound.likelihood, fit._sample.model.design.entry_rates
-        best = estimate_parameters(own, rates(fit._sample.posterior, name)[0, 0], own.crude.stayers)
-        own.crude = best
+        likelihood, rates = (
+            fit.model.data[name]._bound.likelihood,
+            fit._sample.model.design.entry_rates,
+        )
+        best = estimate_parameters(
+            likelihood, rates(fit._sample.posterior, name)[0, 0], likelihood.crude.stayers
+        )
+        likelihood.crude = best
     for statistic, z in scores(fit):
         if statistic != "population":
             assert (z**2).mean() < 1.2 + 4 * np.sqrt(2 / len(z)), statistic
