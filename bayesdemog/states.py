@@ -119,7 +119,7 @@ class States:
         """Each allowed (origin, destination), exits included, in the order of the rates."""
         return [(flow.origin, flow.destination) for flow in self._flows if flow.in_generator]
 
-    def _checked(self, moves: Mapping[str, Any]) -> dict[str, tuple[str, ...]]:
+    def _checked(self, moves: object) -> dict[str, tuple[str, ...]]:
         if not isinstance(moves, Mapping):
             raise InputError('moves must map each origin to its destinations: {"a": ["b"]}.')
         checked = {text(key): labels(f'moves from "{key}"', to) for key, to in moves.items()}

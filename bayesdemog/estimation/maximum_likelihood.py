@@ -1,7 +1,7 @@
 """Maximum likelihood on the terms, for any data entry that can give a value and a gradient.
 
 A *point* holds the terms' free coefficients β, and then any extra parameters of the entry. The
-search is preconditioned by the *rough* information, which comes from the entry's crude rates, so
+search is preconditioned by the *initial* information, that of the entry's crude rates, so
 nothing has to be scaled or started by hand.
 
 Terms with a learnt standard deviation keep their penalty, so that what is maximised is
@@ -28,7 +28,7 @@ LogLikelihood = Callable[[np.ndarray, np.ndarray], tuple[float, np.ndarray, np.n
 
 # A standard error above this, on the scale of a log rate, says that the data set no bound.
 UNBOUNDED = 20.0
-# So does one that is this many times what the rough information would give.
+# So does one that is this many times what the initial information would give.
 INFLATED = 300.0
 # Ridge penalties towards the start, as shares of the default prior's precision. The last is too
 # weak to move an estimate, but stops one that the data leave free from wandering.
@@ -81,7 +81,7 @@ class LikelihoodOptimum:
     value: float  # the log-likelihood, without any penalty
     converged: bool
     root: np.ndarray  # root @ root.T is the inverse of the information
-    rough: np.ndarray  # the same for the rough information
+    initial_root: np.ndarray  # the same for the initial information
     robust: np.ndarray | None = None  # the same for a sandwich estimate, if there is one
 
     def error(self, gradient: np.ndarray, unit: np.ndarray | float = 1.0) -> np.ndarray:
@@ -91,10 +91,10 @@ class LikelihoodOptimum:
         error is ‖gradient·root‖. Times ``unit``, it is on the scale of a log rate.
         """
         gradient = np.pad(gradient, ((0, 0), (0, len(self.point) - gradient.shape[1])))
-        se, rough = (
-            np.linalg.norm(gradient @ factor, axis=1) for factor in (self.root, self.rough)
+        se, initial_se = (
+            np.linalg.norm(gradient @ factor, axis=1) for factor in (self.root, self.initial_root)
         )
-        loose = (se * unit > UNBOUNDED) | (se > INFLATED * rough)
+        loose = (se * unit > UNBOUNDED) | (se > INFLATED * initial_se)
         if self.robust is not None:
             se = np.linalg.norm(gradient @ self.robust, axis=1)
         return np.where(loose | (not self.converged), np.nan, se)
@@ -114,9 +114,9 @@ class LikelihoodOptimum:
     def differences(self, function: Callable[[np.ndarray], np.ndarray]) -> np.ndarray:
         """The Jacobian of a function of the point, over (output, parameter).
 
-        It is found by central differences, with steps of 1e-4 rough standard errors.
+        It is found by central differences, with steps of 1e-4 initial standard errors.
         """
-        steps = 1e-4 * self.rough.T
+        steps = 1e-4 * self.initial_root.T
         slopes = [(function(self.point + step) - function(self.point - step)) for step in steps]
         return np.linalg.solve(2 * steps, np.reshape(slopes, (len(steps), -1))).T
 
@@ -163,8 +163,8 @@ class LikelihoodProblem:
     def maximise(self, extra_start: np.ndarray, extra_information: np.ndarray) -> LikelihoodOptimum:
         """Start from a ridge regression on the crude log rates, and maximise the likelihood.
 
-        The arguments have a start and a rough information for each extra parameter. Newton's method
-        and an update of the learnt precisions alternate until their sds settle.
+        The arguments have a start and an initial information for each extra parameter. Newton's
+        method and an update of the learnt precisions alternate until their sds settle.
         """
         linear, cells, basis = self.linear, self.cells, self.linear.basis
         weighted = self.selection.T @ sparse.diags_array(
@@ -179,24 +179,28 @@ class LikelihoodProblem:
         precision = np.append(linear.sd**-2.0, np.ones(len(extra_start)))
 
         # Held near the start at first, the search keeps off the plateaus where a rate is zero.
-        rough, centre = (
-            _inverse_root(information + np.diag(precision)),
-            np.where(group > 0, 0.0, point),
-        )
+        initial_root = _inverse_root(information + np.diag(precision))
+        centre = np.where(group > 0, 0.0, point)
         for ridge in FIRST_RIDGES if len(point) else ():
-            held = self._penalised(point, rough, precision * np.where(group > 0, 1, ridge), centre)
-            point = point + rough @ maximize_lbfgs(held, np.zeros(len(point)), tolerance=1e-4)
-        for _ in range(20):
-            rough = _inverse_root(information + np.diag(precision))
             held = self._penalised(
-                point, rough, precision * np.where(group > 0, 1, LAST_RIDGE), centre
+                point, initial_root, precision * np.where(group > 0, 1, ridge), centre
+            )
+            point = point + initial_root @ maximize_lbfgs(
+                held, np.zeros(len(point)), tolerance=1e-4
+            )
+        for _ in range(20):
+            initial_root = _inverse_root(information + np.diag(precision))
+            held = self._penalised(
+                point, initial_root, precision * np.where(group > 0, 1, LAST_RIDGE), centre
             )
             optimum = maximize(held, np.zeros(len(point)))
-            point, root = point + rough @ optimum.point, rough @ optimum.root()
+            point, root = point + initial_root @ optimum.point, initial_root @ optimum.root()
             before, precision = precision, _updated_precision(point, root, precision, group)
             if np.allclose(before**-0.5, precision**-0.5, rtol=0.01, atol=1e-3):
                 break
-        return LikelihoodOptimum(linear, point, self(point)[0], optimum.converged, root, rough)
+        return LikelihoodOptimum(
+            linear, point, self(point)[0], optimum.converged, root, initial_root
+        )
 
     def _penalised(
         self, origin: np.ndarray, axes: np.ndarray, penalty: np.ndarray, centre: np.ndarray

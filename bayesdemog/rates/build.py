@@ -39,10 +39,8 @@ class Effects:
 
     def _term(self, effect: Effect, preconditioners: list[Preconditioner]) -> pt.TensorVariable:
         """Add a term's variables, and return its flattened effects in the user's units."""
-        layout, (subspaces, informations, starts) = (
-            effect.layout,
-            zip(*preconditioners, strict=True),
-        )
+        layout = effect.layout
+        subspaces, informations, starts = zip(*preconditioners, strict=True)
         pm.modelcontext(None).add_coords(layout.coords)
         sizes = [subspace.size for subspace in subspaces]
         sd = np.repeat([subspace.sd or 0.0 for subspace in subspaces], sizes)

@@ -52,10 +52,8 @@ class Composition:
         extra = [name for name in self.table.extra_columns if name not in known]
         breaks = dict(grid.breaks)
         if "age" in self and "age" not in (*known, *breaks):
-            edges, entry_ages = (
-                np.unique([0, *np.ravel(self.table.ages())]),
-                axes.breaks.get("age", [0]),
-            )
+            edges = np.unique([0, *np.ravel(self.table.ages())])
+            entry_ages = axes.breaks.get("age", [0])
             top = (
                 np.max(entry_ages, where=np.isfinite(entry_ages), initial=0)
                 if np.isinf(entry_ages).any()
@@ -77,7 +75,7 @@ class Composition:
         overall = people.groupby(list(unknown), sort=False)["count"].transform("sum")
         people[SHARE] = people["count"] + TRACE * (overall + TRACE)
         people[SHARE] /= people.groupby(keys or np.zeros(len(people)))[SHARE].transform("sum")
-        return self.matched(known[keys], people.drop(columns="count"))
+        return self.matched(known, people.drop(columns="count"))
 
     def matched(self, wanted: pd.DataFrame, people: pd.DataFrame) -> pd.DataFrame:
         """The rows of ``people`` that agree with each of ``wanted``, under its index."""

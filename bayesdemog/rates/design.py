@@ -222,7 +222,10 @@ def _require_reference(layouts: list[Layout], flows: Flows, asked: Mapping[str, 
 
 
 def _standardised(layout: Layout, asked: Mapping[str, Cells]) -> Layout:
-    """The layout with its covariate's mean and sd taken over observations, and not over cells."""
+    """The layout with its covariate's mean and sd over observations.
+
+    If the observations all have one value, those are taken over the cells.
+    """
     used = [
         (cells, applies(layout.term, layout.copy, cells.frame, cells.flow))
         for name, cells in asked.items()
@@ -233,7 +236,7 @@ def _standardised(layout: Layout, asked: Mapping[str, Cells]) -> Layout:
         [np.ones(rows.sum()) if cells.rows is None else cells.rows[rows] for cells, rows in used]
     )
     if not (weight.any() and np.ptp(x[weight > 0]) > 0):
-        return layout
+        weight = np.ones(len(x))
     centre = float(np.average(x, weights=weight))
     spread = float(np.average((x - centre) ** 2, weights=weight) ** 0.5)
     return replace(layout, centre=centre, spread=spread)

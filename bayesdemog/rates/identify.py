@@ -106,47 +106,43 @@ class _Part(NamedTuple):
     learnt: bool
 
 
-class _Claims:
-    """For each part, the patterns over flows that earlier terms span."""
+_Claims = defaultdict[Hashable, list[Layout]]  # by a part's key, the earlier terms that span it
 
-    def __init__(self) -> None:
-        self._taken: dict[Hashable, list[Layout]] = defaultdict(list)
 
-    def _keys(self, layout: Layout, part: _Part) -> list[Hashable]:
-        """The part's own key, then that of a wider part that contains it."""
-        term = layout.term
-        scope = (term.source, json.dumps(term.where, sort_keys=True))
-        wide = (scope, frozenset((*part.by, term.along)), None)
-        if part.shape == "flat":
-            return [(scope, frozenset(part.by), term.x)]
-        return [wide] if part.shape == "curve" else [(scope, frozenset(part.by), term.along), wide]
+def _keys(layout: Layout, part: _Part) -> list[Hashable]:
+    """The part's own key, then that of a wider part that contains it."""
+    term = layout.term
+    scope = (term.source, json.dumps(term.where, sort_keys=True))
+    wide = (scope, frozenset((*part.by, term.along)), None)
+    if part.shape == "flat":
+        return [(scope, frozenset(part.by), term.x)]
+    return [wide] if part.shape == "curve" else [(scope, frozenset(part.by), term.along), wide]
 
-    def _rivals(self, layout: Layout, part: _Part) -> list[Layout]:
-        return [other for key in self._keys(layout, part) for other in self._taken[key]]
 
-    def claim(self, layout: Layout, part: _Part) -> None:
-        self._taken[self._keys(layout, part)[0]].append(layout)
+def _spanning(claims: _Claims, layout: Layout, part: _Part) -> list[Layout]:
+    """The earlier terms that span the part, for some pattern over the flows."""
+    return [other for key in _keys(layout, part) for other in claims[key]]
 
-    def unshrunk(self, layout: Layout, part: _Part) -> list[Layout]:
-        """The earlier terms that give the part a free value."""
-        return [other for other in self._rivals(layout, part) if not isinstance(other.term, Pooled)]
 
-    def left(self, layout: Layout, part: _Part) -> np.ndarray:
-        """An orthonormal basis for the combinations of the term's copies that are still free."""
-        # A smooth and a walk on one axis are told apart by their priors.
-        rivals = [
-            other
-            for other in self._rivals(layout, part)
-            if not (part.learnt and _peers(layout, other))
-        ]
-        indicators = layout.indicator
-        if not rivals:
-            return np.eye(indicators.shape[1])
-        spanned = orth(np.hstack([other.indicator for other in rivals]))
-        _, values, rows = np.linalg.svd(
-            indicators - spanned @ (spanned.T @ indicators), full_matrices=False
-        )
-        return _tidy(rows[values > 1e-8].T)
+def _free_copies(claims: _Claims, layout: Layout, part: _Part) -> np.ndarray:
+    """An orthonormal basis for the combinations of the term's copies that are still free."""
+    # A smooth and a walk on one axis are told apart by their priors.
+    taken = [
+        other.indicator
+        for other in _spanning(claims, layout, part)
+        if not (part.learnt and _peers(layout, other))
+    ]
+    if not taken:
+        return np.eye(len(layout.copies))
+    _, values, rows = np.linalg.svd(
+        _residual(layout.indicator, orth(np.hstack(taken))), full_matrices=False
+    )
+    return _tidy(rows[values > 1e-8].T)
+
+
+def _residual(matrix: np.ndarray, basis: np.ndarray) -> np.ndarray:
+    """A matrix less its projection on an orthonormal basis."""
+    return matrix - basis @ (basis.T @ matrix)
 
 
 def _peers(one: Layout, other: Layout) -> bool:
@@ -238,12 +234,12 @@ def identify(
     ]
     known = np.reshape(offsets, (-1, len(flows))).sum(axis=0) > 0
 
-    claims, subspaces, levels = _Claims(), {}, {}
+    claims, subspaces, levels = _Claims(list), {}, {}
     free = [layout for layout in layouts if not isinstance(layout.term, Offset | Attraction)]
     for layout in sorted(free, key=_complexity):
-        kept = [(part, claims.left(layout, part)) for part in _parts(layout)]
+        kept = [(part, _free_copies(claims, layout, part)) for part in _parts(layout)]
         for part, _ in kept:
-            claims.claim(layout, part)
+            claims[_keys(layout, part)[0]].append(layout)
         if isinstance(layout.term, Pooled):
             kept[:1] = _pool_levels(layout, *kept[0], bool(known[layout.copy >= 0].all()))
         if not kept[0][0].learnt:
@@ -305,10 +301,12 @@ def _attraction_subspaces(
     joined: dict[tuple, tuple[np.ndarray, np.ndarray | None, list[np.ndarray]]] = {}
     for by, (shape, thirds) in product(_subsets(term.by), shapes.items()):
         taken = [
-            rival.indicator[chosen] for rival in claims.unshrunk(layout, _Part(by, shape, False))
+            other.indicator[chosen]
+            for other in _spanning(claims, layout, _Part(by, shape, False))
+            if not isinstance(other.term, Pooled)
         ]
         taken = orth(np.hstack([np.zeros((len(ends), 1)), *taken]))
-        vectors, values, _ = np.linalg.svd(incidence - taken @ (taken.T @ incidence), False)
+        vectors, values, _ = np.linalg.svd(_residual(incidence, taken), False)
         pattern = (vectors * values)[:, values > 1e-8]
         others = null_space(np.hstack([taken, vectors[:, values > 1e-8]]).T)
         for first, third, scale, sd in (
@@ -331,16 +329,14 @@ def _pool_levels(
 ) -> list[tuple[_Part, np.ndarray]]:
     """What becomes of a pooled term's level part, of which ``free`` is left over its copies.
 
-    Beside an offset, or another term's level, it is shrunk to zero. Otherwise the effects scatter
-    round a level that is not itself shrunk: one for each copy, or with no ``by`` their mean.
+    Beside an offset it is shrunk to zero. Otherwise, with ``by``, it is not shrunk. With no ``by``,
+    the copies are shrunk to another term's level if there is one, and else to their own mean.
     """
     pooled = part._replace(learnt=True)
-    if has_offset:
-        return [(pooled, free)]
-    if layout.term.by:
-        return [(part, free)]
     size = len(layout.copies)
-    if free.shape[1] < size:
+    if layout.term.by and not has_offset:
+        return [(part, free)]
+    if has_offset or free.shape[1] < size:
         return [(pooled, free)]
     return [(part, np.full((size, 1), size**-0.5)), (pooled, helmert(size).T)]
 

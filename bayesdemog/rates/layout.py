@@ -1,6 +1,6 @@
 """Where a term's effects sit: their dimensions and labels, and which effect each cell uses."""
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
@@ -142,11 +142,8 @@ def make_layout(
     layout = Layout(name, term, grid, copy, list(copies), levels, flows[chosen[0]].role != "net")
     size = np.prod(layout.shape, dtype=float)
     within("rate cells", size, "its effects", "Divide it by fewer columns, or use wider groups.")
-    if term.x:
-        values = layout.covariate(rows)
-        layout = replace(layout, centre=float(values.mean()), spread=float(values.std()))
-        if np.ptp(values) == 0:
-            raise InputError(f'"{term.x}" is the same everywhere, so it can have no slope.')
+    if term.x and np.ptp(layout.covariate(rows)) == 0:
+        raise InputError(f'"{term.x}" is the same everywhere, so it can have no slope.')
     if term.along and len(levels[term.along]) < 2:
         raise InputError(f"the data have only one {term.along}, so nothing can vary along it.")
     return layout

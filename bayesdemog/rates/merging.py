@@ -1,7 +1,6 @@
 """The states of a data entry that does not tell some of the model's apart."""
 
 from collections.abc import Mapping, Sequence
-from typing import Any
 
 from bayesdemog._utils.spec import arguments
 from bayesdemog.errors import InputError, suggest
@@ -34,16 +33,8 @@ def coarse_states(states: States, label: Mapping[str, str]) -> States:
     names, exits = (
         list(dict.fromkeys(map(label.get, group))) for group in (states.names, states.exits)
     )
-    moves: dict[str, set[str]] = {str(name): set() for name in names}
-    for flow in flows_of(states):
-        if flow.origin and label[flow.origin] != label[flow.destination]:
-            moves[label[flow.origin]].add(label[flow.destination])
+    pairs = {(label[flow.origin], label[flow.destination]) for flow in flows_of(states)}
+    moves = {name: sorted(to for origin, to in pairs if origin == name != to) for name in names}
     exposure = {label.get(key, key): scale for key, scale in (states.exposure or {}).items()}
-    allowed = {name: sorted(destinations) for name, destinations in moves.items()}
-    changed: dict[str, Any] = {
-        "names": names,
-        "exits": exits,
-        "exposure": exposure,
-        "moves": allowed,
-    }
-    return States(**arguments(states) | changed)
+    changed = {"names": names, "exits": exits, "exposure": exposure, "moves": moves}
+    return States(**dict(arguments(states), **changed))

@@ -388,7 +388,7 @@ class Attraction(Learnt):
 
 def columns_of(terms: Iterable[Term]) -> list[str]:
     """The columns of the data that the terms read."""
-    return [column for term in terms for column in (*term._labelled, term.x) if column]
+    return [column for term in terms for column in term._columns]
 
 
 def _column(key: str, value: object) -> str:

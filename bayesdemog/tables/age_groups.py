@@ -11,7 +11,7 @@ from bayesdemog.tables.axes import age_bounds
 from bayesdemog.tables.groups import first_overlap
 from bayesdemog.tables.labels import age_label, any_overlap, open_starts, parse_age
 from bayesdemog.tables.problems import flagged
-from bayesdemog.tables.sums import Ledger, Sums, peers, report
+from bayesdemog.tables.sums import GroupedCounts, Sums, peers, report
 from bayesdemog.tables.table import Table, as_text, map_labels
 from bayesdemog.tables.words import is_total, may_be_total
 
@@ -130,14 +130,14 @@ def _holds_the_missing_ages(
     missing. ``short`` marks the rows whose known ages stop early, and ``reached`` has the age where
     they do.
     """
-    ledger = Ledger(table, "age")
+    grouped = GroupedCounts(table, "age")
     totals = table.marked("age", lambda label: is_total(label) or may_be_total(label))
-    sums = Sums(ledger, totals, ~totals & ~ledger.missing)
-    proved, disproved = (np.isin(ledger.group, sums.group[k]) for k in (sums.equal, sums.wrong))
+    sums = Sums(grouped, totals, ~totals & ~grouped.missing)
+    proved, disproved = (np.isin(grouped.group, sums.group[k]) for k in (sums.equal, sums.wrong))
     many = len(ends) - np.searchsorted(ends, reached, side="right") >= FEWEST_UNUSED
-    proved |= many & np.isin(ledger.group, sums.group[sums.fits])
+    proved |= many & np.isin(grouped.group, sums.group[sums.fits])
     wider = rows & short & (proved | (many & ~disproved))
-    unsure = rows & short & ~ledger.missing & ~proved & ~(disproved & ~many)
+    unsure = rows & short & ~grouped.missing & ~proved & ~(disproved & ~many)
     for row in np.flatnonzero(unsure)[:1]:
         taken, other = (reached[row], ends[-1])[:: 1 if wider[row] else -1]
         table = table.doubted(
@@ -160,16 +160,16 @@ def without_overlaps(table: Table) -> Table:
         return table
     lower, upper = age_bounds(table)
     upper = np.minimum(upper, ENDLESS)
-    ledger, kept = Ledger(table, "age"), np.ones(len(table), dtype=bool)
+    grouped, kept = GroupedCounts(table, "age"), np.ones(len(table), dtype=bool)
     checks, labels, coarser = [], as_text(table.frame["age"]), np.zeros(len(table), dtype=bool)
     for start, end in sorted(spans, key=lambda span: span[1] - span[0]):
         wholes = kept & (lower == start) & (upper == end)
         parts = kept & ~wholes & (lower >= start) & (upper <= end)
         if not (parts.any() and wholes.any()):
             continue
-        sums = Sums(ledger, wholes, parts)
-        covered = ledger.added(parts, upper - lower)[sums.group] == end - start
-        top = ledger.added(parts & ~ledger.missing & (upper == end))[sums.group] > 0
+        sums = Sums(grouped, wholes, parts)
+        covered = grouped.added(parts, upper - lower)[sums.group] == end - start
+        top = grouped.added(parts & ~grouped.missing & (upper == end))[sums.group] > 0
         lacking = (
             (2 * sums.gaps >= sums.parts) | ~top if end == ENDLESS else sums.gaps == sums.parts
         )
@@ -186,9 +186,9 @@ def without_overlaps(table: Table) -> Table:
             rows = plural(redundant.sum(), "row")
             table = table.noted(f'{rows} of age "{label}" left out: finer groups cover it')
         if replaces.any():
-            inside = parts & np.isin(ledger.group, sums.group[replaces])
+            inside = parts & np.isin(grouped.group, sums.group[replaces])
             kept &= ~inside
-            coarser |= inside & ~ledger.missing
+            coarser |= inside & ~grouped.missing
             rows = plural(inside.sum(), "row")
             table = table.noted(f'{rows} inside age "{label}" left out: some have no count')
     table = report(table, checks)

@@ -74,9 +74,8 @@ def mostly_numbers(cells: Collection[object]) -> bool:
 
 def is_value(cell: object) -> bool:
     """Whether a cell could stand where counts do: a number, a dash, or a mark for a gap."""
-    if isinstance(cell, str) and (without_flag(cell).lower() in MISSING or cell in DASHES):
-        return True
-    return is_number(cell)
+    is_mark = isinstance(cell, str) and (without_flag(cell).lower() in MISSING or cell in DASHES)
+    return is_mark or is_number(cell)
 
 
 def decimal_mark(cells: Iterable[str]) -> tuple[str | None, list[str]]:

@@ -31,8 +31,6 @@ def joined(problems: Sequence[str]) -> str:
 
 def listed(table: Table, bad: np.ndarray, column: str, cause: Cause) -> list[str]:
     """A line for each distinct value in the bad rows, at the first row that has it."""
-    if not bad.any():
-        return []
     rows = np.flatnonzero(bad)
     codes, values = distinct(table.frame[column].iloc[rows])
     others = np.bincount(codes) - 1

@@ -4,7 +4,6 @@ import re
 from collections.abc import Iterable, Mapping
 from dataclasses import replace
 from functools import partial
-from typing import Any
 
 import numpy as np
 
@@ -15,7 +14,7 @@ from bayesdemog.tables.filters import matches
 from bayesdemog.tables.labels import age_label, leading_number, open_starts, parse_age
 from bayesdemog.tables.numbers import decimal_mark, is_number, parse_number
 from bayesdemog.tables.periods import parse_period, unmarked
-from bayesdemog.tables.table import KNOWN, Table, distinct
+from bayesdemog.tables.table import Table, distinct
 from bayesdemog.tables.words import fold, fold_header, is_total, is_unknown
 
 # Prefixes a column that keeps the labels from before `values`, until merged rows are added up.
@@ -60,8 +59,7 @@ def renamed(tables: Tables, columns: Mapping[str, str]) -> Tables:
 
 
 def with_usual_headers(table: Table, usual: Mapping[str, str]) -> Table:
-    """Reserved names in any letter case, and those that the file's format implies."""
-    table = with_headers_as(table, KNOWN)
+    """Give each of our names that the table lacks to the column that has its ``usual`` header."""
     for ours, theirs in usual.items():
         if ours not in table and (header := header_of(table, theirs)):
             table = table.read_as(header, ours)
@@ -70,10 +68,7 @@ def with_usual_headers(table: Table, usual: Mapping[str, str]) -> Table:
 
 def with_headers_as(table: Table, names: Iterable[str]) -> Table:
     """Spell as in ``names`` the headers that differ from them only in case or spacing."""
-    for name in names:
-        if (header := header_of(table, name)) and header != name:
-            table = table.read_as(header, name)
-    return table
+    return with_usual_headers(table, {name: name for name in names})
 
 
 def _key(column: str, label: str) -> str:
@@ -100,16 +95,22 @@ def _position(column: str, decimal: str | None, label: str) -> float | None:
     return period.start if period else leading_number(label)
 
 
-def _meeting(
-    table: Table, column: str, levels: np.ndarray, condition: object, strict: bool = False
+def _matching(
+    table: Table,
+    column: str,
+    levels: np.ndarray,
+    condition: object,
+    strict: bool = False,
+    option: str = "where",
 ) -> np.ndarray:
-    """A mask of the levels that meet a condition, in any spelling."""
+    """A mask of the levels that meet a condition, in any spelling. Errors name the ``option``."""
     decimal = table.notation.decimal or decimal_mark(levels)[0]
     try:
         key, position = partial(_key, column), partial(_position, column, decimal)
         return matches(column, levels, condition, strict, key, position)
     except InputError as error:
-        raise InputError(f"{table.name}: {error}") from None
+        cause = str(error).replace("where: ", f"{option}: ", 1)
+        raise InputError(f"{table.name}: {cause}") from None
 
 
 def relabelled(tables: Tables, column: str, mapping: object) -> Tables:
@@ -129,27 +130,22 @@ def relabelled(tables: Tables, column: str, mapping: object) -> Tables:
     for left, right in mapping.items():
         gathers = isinstance(right, Mapping | list | tuple)
         condition, label = (right, text(left)) if gathers else (left, text(right))
-        try:
-            chosen = every[_meeting(tables[role], header, every, condition, strict=True)]
-        except InputError as error:
-            raise InputError(str(error).replace("where: ", "values: ", 1)) from None
+        chosen = every[
+            _matching(tables[role], header, every, condition, strict=True, option="values")
+        ]
         for old in chosen:
             spelt_out = not gathers and old != text(left) and old in map(text, mapping)
             if not spelt_out and new.setdefault(old, label) != label:
                 raise InputError(f'values: {column} "{old}" becomes {listing([new[old], label])}.')
     tables = dict(tables)
     for role, (codes, levels) in coded.items():
-        table, labels = (
-            tables[role],
-            np.array([new.get(level, level) for level in levels], dtype=object),
-        )
+        table, header = tables[role], headers[role]
+        labels = np.array([new.get(level, level) for level in levels], dtype=object)
         if len(set(labels)) < len(labels) and table.counted:
-            table = table.assign(BEFORE + headers[role], levels[codes]).with_roles(
-                BEFORE + headers[role], wholes=table.roles_in(headers[role]).wholes
+            table = table.assign(BEFORE + header, levels[codes]).with_roles(
+                BEFORE + header, wholes=table.roles_in(header).wholes
             )
-        tables[role] = _with_new_roles(
-            table.assign(headers[role], labels[codes]), headers[role], new
-        )
+        tables[role] = _with_new_roles(table.assign(header, labels[codes]), header, new)
     return tables
 
 
@@ -164,17 +160,17 @@ def _with_new_roles(table: Table, column: str, new: Mapping[str, str]) -> Table:
     return table.with_roles(column, wholes=wholes, listed=renamed(roles.listed))
 
 
-def with_listed(table: Table, where: Mapping[str, Any]) -> Table:
+def with_listed(table: Table, where: Mapping[str, object]) -> Table:
     """Keep a record of the labels that `where` asks for one by one."""
     for column, condition in where.items():
         if (header := header_of(table, column)) and not isinstance(condition, Mapping):
             levels = table.levels(header)
-            chosen = levels[_meeting(table, header, levels, condition)]
+            chosen = levels[_matching(table, header, levels, condition)]
             table = table.with_roles(header, listed=frozenset(chosen))
     return table
 
 
-def filtered(tables: Tables, where: Mapping[str, Any]) -> Tables:
+def filtered(tables: Tables, where: Mapping[str, object]) -> Tables:
     """Apply `where`. A listed label need be in only one of the tables."""
     kept = {role: np.ones(len(table), dtype=bool) for role, table in tables.items()}
     for column, condition in where.items():
@@ -182,9 +178,9 @@ def filtered(tables: Tables, where: Mapping[str, Any]) -> Tables:
         coded = {role: distinct(tables[role].frame[header]) for role, header in headers.items()}
         every = np.concatenate([levels for _, levels in coded.values()])
         role, header = next(iter(headers.items()))
-        _meeting(tables[role], header, every, condition, strict=True)
+        _matching(tables[role], header, every, condition, strict=True)
         for role, (codes, levels) in coded.items():
-            kept[role] &= _meeting(tables[role], headers[role], levels, condition)[codes]
+            kept[role] &= _matching(tables[role], headers[role], levels, condition)[codes]
     return {
         role: replace(table.keep(kept[role]), filtered=table.filtered + int((~kept[role]).sum()))
         for role, table in tables.items()

@@ -17,7 +17,7 @@ from bayesdemog.tables.problems import CellError, joined
 from bayesdemog.tables.readers.fill import fill_down
 from bayesdemog.tables.readers.formats import open_table
 from bayesdemog.tables.readers.wide import lengthen
-from bayesdemog.tables.table import Table, as_text
+from bayesdemog.tables.table import KNOWN, Table, as_text
 from bayesdemog.tables.units import DeclaredUnits, as_declared, multiplied
 from bayesdemog.tables.words import fold, fold_header, is_remark, is_unknown
 
@@ -99,7 +99,7 @@ def _read(opened: Mapping[str, Opened], options: Options) -> dict[str, Table]:
         {role: source.table for role, source in opened.items()}, options.columns
     )
     for role, table in tables.items():
-        table = select.with_usual_headers(table, opened[role].usual)
+        table = select.with_usual_headers(select.with_headers_as(table, KNOWN), opened[role].usual)
         tables[role] = _with_columns(select.with_headers_as(table, options.named), options)
     ours = {fold_header(v): k for source in opened.values() for k, v in source.usual.items()}
     ours |= {fold_header(theirs): name for name, theirs in options.columns.items()}
@@ -156,7 +156,7 @@ def _parsed(table: Table, unfiltered: Table, source: Opened, options: Options) -
     if source.fresh:
         labelled = unfiltered.without(select.earlier_labels(unfiltered))
         table = age_groups.widened(table, age_groups.groups_from_starts(labelled))
-    table = _once_each(table, unfiltered, options)
+    table = _without_double_counting(table, unfiltered, options)
     for column in table.frame.columns:
         table = cells.with_plain_numbers(table, column)
     table = axes.read_ages(axes.read_times(table))
@@ -165,7 +165,7 @@ def _parsed(table: Table, unfiltered: Table, source: Opened, options: Options) -
     return replace(table, notation=spent)
 
 
-def _once_each(table: Table, unfiltered: Table, options: Options) -> Table:
+def _without_double_counting(table: Table, unfiltered: Table, options: Options) -> Table:
     """Leave each person in one row: merge labels, and leave out totals and overlapping ages."""
     ends = age_groups.closed_ends(unfiltered)
     if not table.counted:

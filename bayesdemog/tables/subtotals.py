@@ -8,23 +8,25 @@ from collections.abc import Iterator
 import numpy as np
 import pandas as pd
 
-from bayesdemog.tables.sums import Ledger
+from bayesdemog.tables.sums import GroupedCounts
 
 MOST_LABELS = 5000  # the search for subtotals takes the square of their number
 MOST_CELLS = 10**7
 ODDS = 10**4  # against sums that agree by chance, anywhere in a column
 
 
-def side_by_side(ledger: Ledger, codes: np.ndarray, leaves: np.ndarray) -> np.ndarray | None:
+def side_by_side(
+    grouped: GroupedCounts, codes: np.ndarray, leaves: np.ndarray
+) -> np.ndarray | None:
     """Counts over (group, label), with NaN for a gap or an absent row, or None if too many.
 
     ``codes`` has each row's label, and ``leaves`` marks the labels to keep.
     """
-    shape, rows = (ledger.group.max() + 1, leaves.sum()), leaves[codes]
+    shape, rows = (grouped.group.max() + 1, leaves.sum()), leaves[codes]
     if shape[0] * shape[1] > MOST_CELLS:
         return None
     counts = np.full(shape, np.nan)
-    counts[ledger.group[rows], (np.cumsum(leaves) - 1)[codes[rows]]] = ledger.lower[rows]
+    counts[grouped.group[rows], (np.cumsum(leaves) - 1)[codes[rows]]] = grouped.lower[rows]
     return counts
 
 

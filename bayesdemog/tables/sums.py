@@ -41,7 +41,7 @@ def _base(counts: np.ndarray) -> float:
     return next(fitting, 1) if len(counts) > 4 else 1
 
 
-class Ledger:
+class GroupedCounts:
     """A table's counts, with its rows grouped by all their labels but one.
 
     ``group``, ``lower``, ``upper`` and ``missing`` have an entry for each row. A total and its
@@ -67,7 +67,7 @@ class Sums:
     Attributes
     ----------
     rows, group
-        Its position in the table, and its group in the ledger.
+        Its position in the table, and the number of its group.
     stated, known
         Its count, and whether it has one.
     parts, gaps, summed
@@ -80,19 +80,19 @@ class Sums:
         They agree in a way that chance would seldom give.
     """
 
-    def __init__(self, ledger: Ledger, wholes: np.ndarray, parts: np.ndarray) -> None:
-        self.rows, self.group = np.flatnonzero(wholes), ledger.group[wholes]
-        known = parts & ~ledger.missing
-        self.stated, self.known = ledger.lower[wholes], ~ledger.missing[wholes]
-        self.parts = ledger.added(parts)[self.group]
-        self.gaps = ledger.added(parts & ledger.missing)[self.group]
-        self.summed = ledger.added(known, ledger.lower)[self.group]
-        most = np.where(self.gaps > 0, np.inf, ledger.added(known, ledger.upper)[self.group])
+    def __init__(self, grouped: GroupedCounts, wholes: np.ndarray, parts: np.ndarray) -> None:
+        self.rows, self.group = np.flatnonzero(wholes), grouped.group[wholes]
+        known = parts & ~grouped.missing
+        self.stated, self.known = grouped.lower[wholes], ~grouped.missing[wholes]
+        self.parts = grouped.added(parts)[self.group]
+        self.gaps = grouped.added(parts & grouped.missing)[self.group]
+        self.summed = grouped.added(known, grouped.lower)[self.group]
+        most = np.where(self.gaps > 0, np.inf, grouped.added(known, grouped.upper)[self.group])
         # Offices round each cell on its own, and sometimes a total more coarsely than its parts.
-        rounding = np.hypot(np.sqrt(self.parts) * _base(ledger.lower[parts]), _base(self.stated))
-        slack = np.maximum(3 * ledger.step * np.sqrt(self.parts + 1), 1.5 * rounding)
-        self.wrong = (ledger.upper[wholes] < self.summed - slack) | (self.stated > most + slack)
-        exact = (self.stated == ledger.upper[wholes]) & (self.summed == most)
+        rounding = np.hypot(np.sqrt(self.parts) * _base(grouped.lower[parts]), _base(self.stated))
+        slack = np.maximum(3 * grouped.step * np.sqrt(self.parts + 1), 1.5 * rounding)
+        self.wrong = (grouped.upper[wholes] < self.summed - slack) | (self.stated > most + slack)
+        exact = (self.stated == grouped.upper[wholes]) & (self.summed == most)
         self.fits = exact & (self.parts > 0) & ~self.wrong
         self.equal = self.fits & np.isclose(self.stated, self.summed, rtol=1e-9)
         # Small counts are within rounding of each other by chance.

@@ -155,7 +155,7 @@ class Table:
         return column in self and self.frame[column].dtype.kind not in "iufbMm"
 
     def levels(self, column: str) -> np.ndarray:
-        """A column's distinct labels, in order of first appearance."""
+        """A column's distinct labels, in order of first appearance. A missing one comes last."""
         return distinct(self.frame[column])[1]
 
     def marked(self, column: str, test: Callable[[str], object]) -> np.ndarray:
@@ -250,7 +250,7 @@ class Table:
         return f"{self.name}, row {self.frame.index[position]}{cell}"
 
     def label_codes(self) -> pd.DataFrame:
-        """The columns of labels, each numbered from zero in order of first appearance."""
+        """The columns of labels, each as the codes that :func:`distinct` gives it."""
         return pd.DataFrame({name: distinct(self.frame[name])[0] for name in self.label_columns})
 
     def row_names(self) -> np.ndarray:

@@ -22,7 +22,7 @@ import pandas as pd
 from bayesdemog.errors import listing, plural
 from bayesdemog.tables.labels import parse_age
 from bayesdemog.tables.subtotals import side_by_side, subtotals, whole_despite_gaps
-from bayesdemog.tables.sums import Ledger, Sums, report
+from bayesdemog.tables.sums import GroupedCounts, Sums, report
 from bayesdemog.tables.table import SIDES, Table, as_text, distinct
 from bayesdemog.tables.words import is_sex, is_total, is_unknown, may_be_total, speaks_of_a_total
 
@@ -63,13 +63,13 @@ class _Column:
         self.sure = np.array([*map(is_total, self.levels)], dtype=bool) & ~self.named
 
     @cached_property
-    def _ledger(self) -> Ledger:
-        return Ledger(self.table, self.name)
+    def _grouped(self) -> GroupedCounts:
+        return GroupedCounts(self.table, self.name)
 
     def sums(self, wholes: int | np.ndarray, parts: np.ndarray) -> Sums:
         """Compare the rows of one label, or of a mask of labels, with those of a mask of parts."""
         rows = wholes[self.codes] if isinstance(wholes, np.ndarray) else self.codes == wholes
-        return Sums(self._ledger, rows, parts[self.codes])
+        return Sums(self._grouped, rows, parts[self.codes])
 
     def declared(self) -> dict[int, np.ndarray]:
         """The parts of each label that the file calls a whole, if any are here."""
@@ -133,7 +133,7 @@ class _Column:
         """
         if leaves.sum() < 3 or self.name in _NO_HIDDEN_TOTAL:
             return {}, None
-        if (counts := side_by_side(self._ledger, self.codes, leaves)) is None:
+        if (counts := side_by_side(self._grouped, self.codes, leaves)) is None:
             return {}, None
         places, open_to_doubt = np.flatnonzero(leaves), ~(self.named | self.listed)
         wholes = {int(places[k]): places[parts] for k, parts in subtotals(counts).items()}
@@ -168,11 +168,9 @@ def proven_totals(table: Table, name: str) -> dict[str, frozenset[str]]:
         for k, parts in column.suspects(leaves, blank=False).items()
         if _proven(column.sums(k, parts))
     }
-    leaves[list(wholes)] = False
-    if not wholes and (hidden := column.hidden(leaves)):
-        wholes[hidden[0]] = leaves
-    elif not wholes:
-        wholes = column.unproven(leaves)[0]
+    if not wholes:
+        hidden = column.hidden(leaves)
+        wholes = {hidden[0]: leaves} if hidden else column.unproven(leaves)[0]
     return {column.levels[k]: frozenset(column.levels[parts]) for k, parts in wholes.items()}
 
 
@@ -187,11 +185,11 @@ def without_totals(
     for name in (name for name in _columns(table) if name in names):
         column = _Column(table, name)
         if len(column.levels) > 1 and not column.sure.all():
-            table = _without(column, name in narrowed, name in summed)
+            table = _drop_totals(column, name in narrowed, name in summed)
     return table
 
 
-def _without(column: _Column, narrowed: bool, summed: bool) -> Table:
+def _drop_totals(column: _Column, narrowed: bool, summed: bool) -> Table:
     """The column's table without the rows of its totals, and with doubts of those that remain."""
     levels = column.levels
     table = _suspected(column.table, [label for label in levels if may_be_total(label)])
@@ -200,17 +198,19 @@ def _without(column: _Column, narrowed: bool, summed: bool) -> Table:
     dropped = column.sure | np.isin(np.arange(len(levels)), list(wholes))
     if not column.add_up(leaves):
         for k, parts in column.suspects(leaves, blank=summed).items():
-            table, dropped[k], sums = _weighed(column, table, k, parts)
+            table, dropped[k], sums = _judge_suspect(column, table, k, parts)
             checks += sums
         leaves &= ~dropped
         if hidden := column.hidden(leaves):
             table = _objection(column, table, *hidden, summed)
         else:
-            table = _questioned(column, table, *column.unproven(leaves))
+            table = _warn_of_unproven(column, table, *column.unproven(leaves))
     if not dropped.any():
         return table
     checks += [column.sums(column.sure, leaves)] if column.sure.any() else []
-    table = report(table, [(sums, ~_closing(column, sums) & (not narrowed)) for sums in checks])
+    table = report(
+        table, [(sums, ~_is_grand_total(column, sums) & (not narrowed)) for sums in checks]
+    )
     rows = dropped[column.codes]
     note = f"{plural(rows.sum(), 'total')} left out: {column.name} {listing(levels[dropped])}"
     return _suspected(table, levels[dropped]).keep(~rows).noted(note)
@@ -236,7 +236,7 @@ def _declared_wholes(
     return table, wholes, leaves
 
 
-def _weighed(
+def _judge_suspect(
     column: _Column, table: Table, k: int, parts: np.ndarray
 ) -> tuple[Table, bool, list[Sums]]:
     """Judge a suspect. Return the table, whether to leave it out, and any sums to report on."""
@@ -276,7 +276,7 @@ def _advice(column: _Column) -> str:
     )
 
 
-def _questioned(
+def _warn_of_unproven(
     column: _Column, table: Table, wholes: dict[int, np.ndarray], whole: int | None
 ) -> Table:
     """Warn of what :meth:`_Column.unproven` found."""
@@ -307,7 +307,7 @@ def _objection(column: _Column, table: Table, k: int, sums: Sums, summed: bool) 
     return replace(_suspected(table, [column.levels[k]]), objection=table.objection or str(error))
 
 
-def _closing(column: _Column, sums: Sums) -> np.ndarray:
+def _is_grand_total(column: _Column, sums: Sums) -> np.ndarray:
     """Mark the sums that close a table, as "Total,,,9120" does, and have no parts to compare."""
     everybody = np.nansum(column.table.ranges()[0][~column.sure[column.codes]])
     alone = sums.parts == 0

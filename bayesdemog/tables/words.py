@@ -2,7 +2,9 @@
 
 import re
 import unicodedata
-from typing import Any
+from typing import TypeVar
+
+Cell = TypeVar("Cell")
 
 _INVISIBLE = re.compile(r"\x1b\[[\d;]*m|[\x00-\x08\x0e-\x1f\x7f\xad\u200b\u200e\u200f\u2060\ufeff]")
 _TOTAL = re.compile(
@@ -34,15 +36,15 @@ _REMARK = re.compile(
 )
 
 
-def clean(cell: Any) -> Any:
+def clean(cell: Cell) -> Cell | str:
     """Text with composed accents, single spaces and nothing invisible. Other values pass."""
     if not isinstance(cell, str):
         return cell
-    if not (cell.isascii() and cell.isprintable()):
-        cell = unicodedata.normalize("NFC", _INVISIBLE.sub("", cell))
-    cell = " ".join(cell.split())
+    plain = cell.isascii() and cell.isprintable()
+    visible = cell if plain else unicodedata.normalize("NFC", _INVISIBLE.sub("", cell))
+    tidy = " ".join(visible.split())
     # Exports write ="007" so that a spreadsheet keeps the zeros.
-    return cell[2:-1] if cell.startswith('="') and cell.endswith('"') else cell
+    return tidy[2:-1] if tidy.startswith('="') and tidy.endswith('"') else tidy
 
 
 def fold(label: str) -> str:

@@ -72,14 +72,14 @@ def _rows(content: str, separator: str, name: str, strict: bool) -> Rows:
     """The rows, and the line on which each starts, since a quoted cell may span several."""
     source = io.StringIO(content, newline="")
     reader = csv.reader(source, delimiter=separator, strict=strict, skipinitialspace=True)
-    rows, lines, done = [], [], 0
+    rows, starts = [], [1]
     try:
         for row in reader:
             rows.append(row)
-            lines.append(done + 1)
-            done = reader.line_num
+            starts.append(reader.line_num + 1)
     except csv.Error as error:
         raise InputError(
-            f"{name}, row {done + 1}: not valid CSV ({error}). Look for a quote that is not closed."
+            f"{name}, row {starts[-1]}: not valid CSV ({error}). Look for a quote that is not "
+            "closed."
         ) from None
-    return rows, lines
+    return rows, starts[:-1]

@@ -33,13 +33,11 @@ def fill_down(table: Table, columns: tuple[str, ...] | None) -> Table:
     if heading.any():
         heading &= is_blank(table.frame["count"])
         filled = filled.keep(~heading)
-    if columns is None and "person" not in table and not _sound(filled, chosen):
+    if columns is None and "person" not in table and not _fill_is_valid(filled, chosen):
         return table
-    notes = [f"{listing(chosen)}: a label written once is carried down to the rows below it"]
+    note = f"{listing(chosen)}: a label written once is carried down to the rows below it"
     headings = table.frame.index[heading].nunique()
-    return filled.noted(
-        *notes, *[f"{plural(headings, 'row')} with only a heading"] * bool(headings)
-    )
+    return filled.noted(note, *[f"{plural(headings, 'row')} with only a heading"] * bool(headings))
 
 
 def _in_runs(table: Table, name: str, gaps: np.ndarray) -> bool:
@@ -58,7 +56,7 @@ def _in_runs(table: Table, name: str, gaps: np.ndarray) -> bool:
     return bool(enough and not repeated.any() and labels[0] != "")
 
 
-def _sound(table: Table, chosen: list[str]) -> bool:
+def _fill_is_valid(table: Table, chosen: list[str]) -> bool:
     """Whether filling gave each row a cell of its own, and turned no arrivals into moves."""
     if "origin" in chosen and "destination" in table and not table.across:
         origins = as_text(table.frame["origin"])

@@ -9,7 +9,7 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 from dataclasses import replace
 from pathlib import Path
-from typing import TYPE_CHECKING, Any, Protocol, runtime_checkable
+from typing import TYPE_CHECKING, Protocol, runtime_checkable
 
 import pandas as pd
 import xarray as xr
@@ -42,7 +42,7 @@ _OLD_EXCEL = b"\xd0\xcf\x11\xe0"
 class ArrowTable(Protocol):
     """A table of another library, such as polars, that can hand its columns to Arrow."""
 
-    def __arrow_c_stream__(self, requested_schema: Any = None) -> object: ...
+    def __arrow_c_stream__(self, requested_schema: object = None) -> object: ...
 
 
 def open_table(source: object, name: str, options: Options) -> tuple[RawTable, Options]:

@@ -80,7 +80,7 @@ def _dimension(key: str, described: Mapping[str, Any]) -> Dimension:
     labels = told_apart([text(names.get(code, code)) for code in codes], codes)
     label_of = dict(zip(codes, labels, strict=True))
 
-    def label(code: Any) -> str:
+    def label(code: object) -> str:
         return label_of.get(text(code), text(code))
 
     children = {

@@ -83,9 +83,7 @@ def with_declarations(raw: RawTable, name: str, options: Options) -> RawTable:
         raw.wholes[header[k]] = {label: levels for label in levels if _code(label) in totals}
     usual = {options.cells or "count": "OBS_VALUE", "time": "TIME_PERIOD", "age": "AGE"}
     raw.usual = {ours: header[place[key]] for ours, key in usual.items() if key in place}
-    raw.headers, raw.body = (
-        [[header[k] for k in kept]],
-        body[kept].set_axis(range(len(kept)), axis=1),
-    )
+    raw.headers = [[header[k] for k in kept]]
+    raw.body = body[kept].set_axis(range(len(kept)), axis=1)
     raw.notes.insert(0, "SDMX-CSV, without the columns that describe the message")
     return raw

@@ -60,7 +60,7 @@ def _split_corner(raw: RawTable) -> None:
     raw.across = ("time" if fold_header(top) in ("time", "time_period") else top,)
 
 
-def _ours(raw: RawTable, options: Options) -> list[str]:
+def _column_names(raw: RawTable, options: Options) -> list[str]:
     """What each column will be called."""
     renames = {fold_header(theirs): ours for ours, theirs in options.columns.items()}
     names = [renames.get(fold_header(label), fold_header(label)) for label in raw.headers[-1]]
@@ -69,7 +69,7 @@ def _ours(raw: RawTable, options: Options) -> list[str]:
 
 def _guess(raw: RawTable, options: Options) -> tuple[str, ...]:
     """Years, ages or destinations across the top, in a table with no column of counts."""
-    header, names = raw.headers[-1], _ours(raw, options)
+    header, names = raw.headers[-1], _column_names(raw, options)
     if len(raw.headers) > 1 or raw.cube or {"count", "rate"} & {*names, *raw.usual}:
         return ()
     others = [label for label in header if label and not is_total(label)]
@@ -135,14 +135,13 @@ def _split_rows(cells: pd.Series, template: Template, name: str) -> dict[str, pd
 
 def _split(template: Template, label: str, place: str) -> dict[str, str]:
     """A label's parts by name. A total or an empty label stands for itself in every part."""
-    parts = template.split(label)
-    if parts is None and (not label or is_total(label)):
-        return dict.fromkeys(template.names, label)
-    if parts is None:
+    if parts := template.split(label):
+        return parts
+    if label and not is_total(label):
         raise InputError(
             f'{place}: "{label}" does not split in just one way as "{template.pattern}".'
         )
-    return parts
+    return dict.fromkeys(template.names, label)
 
 
 def _value_columns(
@@ -187,7 +186,16 @@ def _melt(raw: RawTable, name: str, templates: list[Template], options: Options)
     across = [part for template in templates for part in template.names]
     if len(set(across)) < len(across):
         raise InputError(f"across names a column twice: {listing(across)}.")
-    cells = options.cells or raw.cells or ("state" if "person" in _ours(raw, options) else "count")
+    if across == [COLUMN]:
+        raise InputError(
+            'across must name something beside "{column}", as in "{column}{wave}". If each header '
+            "is only a column's name, leave `across` out."
+        )
+    cells = (
+        options.cells
+        or raw.cells
+        or ("state" if "person" in _column_names(raw, options) else "count")
+    )
     waves = cells == "state" or COLUMN in across
     values = _value_columns(raw, name, templates[-1], waves, options)
     if not values:
@@ -226,7 +234,9 @@ def _melt(raw: RawTable, name: str, templates: list[Template], options: Options)
     table = table.noted(
         f"{plural(len(stub) * len(values), 'cell')}, with these across the top: {runs}"
     )
-    return _seen(table, list(dict.fromkeys(map(str, targets))), options) if waves else table
+    return (
+        _observed_waves(table, list(dict.fromkeys(map(str, targets))), options) if waves else table
+    )
 
 
 def _top_labels(
@@ -270,7 +280,7 @@ def _take_row_of_names(raw: RawTable, values: list[int], options: Options) -> No
             raw.body = raw.body.iloc[1:]
 
 
-def _seen(table: Table, targets: list[str], options: Options) -> Table:
+def _observed_waves(table: Table, targets: list[str], options: Options) -> Table:
     """Number the people if the table does not, and leave out the waves whose cells are empty."""
     if "count" in map(fold_header, targets):
         return table

@@ -156,3 +156,10 @@ def test_a_wide_table_read_as_long_suggests_its_keys():
     shown = str(read_table(pd.DataFrame({"Year": [1998, 1999], "Males": 4, "Females": 2})))
     assert '"Males", "Females" are counts' in shown and 'columns = { time = "Year" }' in shown
     assert "Hint" not in str(read_table(wide.assign(person=["ann", "bob"])))
+
+
+def test_a_template_of_only_the_column_is_refused():
+    people = pd.DataFrame({"person": [1, 2], "state": ["well", "ill"], "income": [3, 4]})
+    with pytest.raises(bd.InputError, match="must name something beside"):
+        bd.read_table(people, across="{column}")
+    assert list(bd.read_table(people).frame) == ["person", "state", "income"]
