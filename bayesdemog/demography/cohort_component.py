@@ -12,7 +12,8 @@ second order in the width, and there is none for a closed population without age
 
 import numpy as np
 
-from bayesdemog.demography.multistate import advance, generator
+from bayesdemog.ctmc.generators import generator
+from bayesdemog.demography.multistate import advance
 from bayesdemog.demography.projection_plan import Inflow, ProjectionPlan
 from bayesdemog.demography.schedule import Surface
 

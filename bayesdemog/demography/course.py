@@ -8,7 +8,7 @@ import pandas as pd
 from bayesdemog._utils.spec import as_list, text
 from bayesdemog.demography.multistate import LifeTableCohort, with_infinities
 from bayesdemog.demography.schedule import Schedule, Surface
-from bayesdemog.demography.separation import Factors, SeparatedCohort, deaths_in_pieces
+from bayesdemog.demography.separation import Factors, SeparatedCohort
 from bayesdemog.errors import InputError, choice, number
 from bayesdemog.rates.grid import ROUNDING
 
@@ -106,9 +106,8 @@ class Course:
         def follow(rates: np.ndarray) -> np.ndarray:
             cohort = LifeTableCohort(rates[:, *self._cells], schedule.ends, self.edges, start)
             if self._ax is not None:
-                total, ax = cohort.rates.sum(axis=-1), self._ax(rates.sum(axis=-1))[:, *self._cells]
-                deaths = deaths_in_pieces(surface, total, ax, self.edges, self._cells[1])
-                cohort = SeparatedCohort(cohort, deaths)
+                ax = self._ax(rates.sum(axis=-1))[:, *self._cells]
+                cohort = SeparatedCohort(cohort, surface, ax, self._cells[1])
             return with_infinities(compute(cohort))
 
         return surface.each_draw(

@@ -7,9 +7,10 @@ from itertools import accumulate
 import numpy as np
 import pandas as pd
 
+from bayesdemog.ctmc.generators import generator
 from bayesdemog.demography.births import bearing_years
 from bayesdemog.demography.course import Course, rising_numbers, starting_shares, surfaces
-from bayesdemog.demography.multistate import LifeTableCohort, advance, generator, quasi_stationary
+from bayesdemog.demography.multistate import LifeTableCohort, advance, quasi_stationary
 from bayesdemog.demography.quantity import Quantity, column, crossed
 from bayesdemog.demography.scenario import At, RateSource, Scenario, schedule_of
 from bayesdemog.demography.schedule import Schedule, Surface, Where
@@ -193,15 +194,13 @@ def _draws_of(schedule: Schedule) -> Quantity:
 
 def leaving_rates(source: RateSource, moves: pd.DataFrame) -> Quantity | None:
     """The rates of some moves between living states, summed for each origin, if there are any."""
-    schedule, wanted = (
-        schedule_of(source, None, None),
-        set(moves.itertuples(index=False, name=None)),
-    )
+    schedule = schedule_of(source, None, None)
+    wanted = set(moves.itertuples(index=False, name=None))
     parts = []
     for origin in schedule.names:
         leaves = [
-            f.role == "move" and f.origin == origin and (f.origin, f.destination) in wanted
-            for f in schedule.flows
+            flow.role == "move" and flow.origin == origin and (origin, flow.destination) in wanted
+            for flow in schedule.flows
         ]
         if len(rows := np.flatnonzero(np.array(leaves)[schedule.flow])):
             total = _draws_of(schedule.keep(rows)).sum("destination")

@@ -84,19 +84,16 @@ def life_table(
     factors = None if ax is None else read_factors(ax, schedule)
     start = schedule.names[0] if start is None else start
     people = positive("radix", radix) * starting_shares(schedule, start)
-    named = {"start": "mixed" if isinstance(start, Mapping) else text(start)}
+    start_label = "mixed" if isinstance(start, Mapping) else text(start)
+    starts = [column("start", [start_label])] if len(people) > 1 else []
     births = [None] if born is None else rising_numbers("born", born).tolist()
     courses = []
     for group, surface in surfaces(schedule, period=born is None):
         separation = None if factors is None else factors(surface)
         for date in births:
-            row_labels = group if date is None else crossed(group, column("born", [date]))
-            row_labels = (
-                crossed(row_labels, pd.DataFrame([named])) if len(people) > 1 else row_labels
-            )
-            courses.append(
-                (row_labels, Course(surface, _ages(surface, ages, to, date), date, separation))
-            )
+            dates = [] if date is None else [column("born", [date])]
+            course = Course(surface, _ages(surface, ages, to, date), date, separation)
+            courses.append((crossed(group, *dates, *starts), course))
     return LifeTable(schedule, courses, people, end_given=to is not None)
 
 
@@ -120,6 +117,11 @@ def _ages(
             f"for age {text(rows[-1])}. Give a later `to`."
         )
     return np.append(rows, end)
+
+
+def _spans(course: Course) -> pd.DataFrame:
+    """The labels of a sum over the rest of life: each row's ``age``, and the end ``to``."""
+    return crossed(column("age", course.ages[:-1]), column("to", course.ages[-1:]))
 
 
 class LifeTable:
@@ -224,13 +226,11 @@ class LifeTable:
                 return ahead
             return np.einsum("dki,dkij->dkj", alive / alive.sum(axis=-1, keepdims=True), ahead)
 
-        def rows(course: Course) -> list[pd.DataFrame]:
-            origins = [column("origin", self._schedule.names)] * by_start
-            ages = column("age", course.ages[:-1]), column("to", course.ages[-1:])
-            return [*ages, *origins, self._states]
-
+        states = [*[column("origin", self._schedule.names)] * by_start, self._states]
         self._warn_if_truncated("an expectancy counts")
-        expectancy = self._each("expectancy", self._years, rows, compute)
+        expectancy = self._each(
+            "expectancy", self._years, lambda course: [_spans(course), *states], compute
+        )
         expectancy.labels = expectancy.labels.drop(
             columns=["start"] * (by_start and len(self._people) > 1)
         )
@@ -312,12 +312,14 @@ class LifeTable:
                 alive, course.by_row(deaths), course.by_row(cohort.person_years.sum(-1))
             )
 
-        def rows(course: Course) -> list[pd.DataFrame]:
-            ages = column("age", course.ages[:-1]), column("to", course.ages[-1:])
-            return [*ages, column("measure", measures.ORDINARY)]
-
         self._warn_if_truncated("Tx and ex count")
-        return self._each("life table", "", rows, compute, intervals=True)
+        return self._each(
+            "life table",
+            "",
+            lambda course: [_spans(course), column("measure", measures.ORDINARY)],
+            compute,
+            intervals=True,
+        )
 
     def marriage_measures(self, **states: str) -> Quantity:
         """The measures of Table 4 in Schoen and Jonsson (2003), for a cohort that starts single.
@@ -407,10 +409,8 @@ class LifeTable:
     def _headline(self) -> Quantity:
         """The expectancies at the first age of each table."""
         expectancy = self.expectancy()
-        ages, group = (
-            expectancy.labels["age"],
-            group_codes(expectancy.labels.drop(columns=["age", "state"])),
-        )
+        ages = expectancy.labels["age"]
+        group = group_codes(expectancy.labels.drop(columns=["age", "state"]))
         rows = (ages == ages.groupby(group).transform("min")).to_numpy()
         return expectancy._like(expectancy.labels[rows], expectancy._values[..., rows])
 

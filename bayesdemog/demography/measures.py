@@ -20,9 +20,8 @@ def marriage(cohort: LifeTableCohort, place: Mapping[str, int]) -> dict[str, np.
 
     moves, ages = cohort.moves.sum(axis=1), cohort.age_totals
     first, marriages = total(moves, "single", "married"), total(moves, None, "married")
-    at_15 = cohort.survivors[:, np.argmax(cohort.edges == MARRIAGEABLE)].sum(
-        axis=1
-    )  # or at the start
+    # A table that does not pass through that age has its first age in place of it.
+    at_15 = cohort.survivors[:, np.argmax(cohort.edges == MARRIAGEABLE)].sum(axis=1)
     measures = {
         "proportion ever marrying": first / at_15,
         "mean age at first marriage": total(ages, "single", "married") / first,

@@ -18,6 +18,7 @@ from itertools import accumulate
 import numpy as np
 
 from bayesdemog.ctmc.exponential import exponential
+from bayesdemog.ctmc.generators import generator
 
 # Every state leaks at this rate, so that a stay which never ends is a huge number, and zero times
 # it is still zero. `with_infinities` turns such numbers into infinity.
@@ -29,18 +30,8 @@ def with_infinities(values: np.ndarray) -> np.ndarray:
     return np.where(np.abs(values) > ENDLESS, np.copysign(np.inf, values), values)
 
 
-def generator(
-    rates: np.ndarray, origin: np.ndarray, destination: np.ndarray, size: int
-) -> np.ndarray:
-    """The generator among the first ``size`` states. Moves to any other just leave."""
-    q, inside = np.zeros((*rates.shape[:-1], size, size)), destination < size
-    q[..., origin[inside], destination[inside]] = rates[..., inside]
-    q[..., np.arange(size), np.arange(size)] = -(rates @ np.eye(size)[origin])
-    return q
-
-
 def advance(q: np.ndarray, t: np.ndarray | float, integral: bool = False) -> np.ndarray:
-    """exp(Qt) or its integral. One state has a closed form, which is far quicker."""
+    """exp(Qt) or its integral, from the Markov block. For one state a scalar exp is far quicker."""
     if q.shape[-1] > 1:
         return exponential(q, t, integral)
     t, rate = np.asarray(t)[..., None, None], np.minimum(q, -LEAK)
@@ -107,8 +98,7 @@ class LifeTableCohort:
         self.rates, (self.origin, self.destination) = rates, ends
         self.edges, self.start, self.size = edges, start, len(start)
         self._open = bool(np.isinf(edges[-1]))
-        self._widths = np.diff(edges)
-        self._widths[np.isinf(self._widths)] = 0
+        self._widths = np.nan_to_num(np.diff(edges), posinf=0)
         self._q = generator(rates, *ends, self.size)
 
     def until_entering(self, state: int) -> "LifeTableCohort":

@@ -5,7 +5,7 @@ from dataclasses import replace
 import numpy as np
 import pandas as pd
 
-from bayesdemog.demography.schedule import Schedule, age_bounds
+from bayesdemog.demography.schedule import Schedule
 from bayesdemog.tables.table import describe_cell, group_codes
 
 # From this age, a zero after a rate of exit as high as this is chance, and not the end of a risk.
@@ -22,10 +22,9 @@ def close_old_ages(schedule: Schedule) -> Schedule:
     if "age" not in schedule.labels:
         return schedule
     rates = schedule.known_rates()
-    flows, (codes, ages) = pd.DataFrame(schedule.flows), pd.factorize(schedule.texts["age"])
-    cells = pd.DataFrame(np.array([age_bounds(age) for age in ages])[codes], columns=["x", "end"])
+    flows = pd.DataFrame(schedule.flows)
     others = schedule.labels.drop(columns="age")
-    cells = cells.assign(
+    cells = pd.DataFrame(schedule.age_spans, columns=["x", "end"]).assign(
         state=group_codes(others.assign(origin=flows["origin"].to_numpy()[schedule.flow])),
         flow=schedule.flow,
         rate=rates,

@@ -130,22 +130,22 @@ def _repeated(known: Schedule) -> Schedule:
 
 def _usual_width(people: Population) -> float:
     """The commonest width of the start's age groups, or else 1."""
-    widths = np.empty(0) if people.ages is None else np.diff(people.ages)
-    widths = pd.Series(widths[np.isfinite(widths)].round(ROUNDING))
-    return float(widths.mode().max()) if len(widths) else 1.0
+    widths = pd.Series([] if people.ages is None else np.diff(people.ages), dtype=float)
+    usual = widths[np.isfinite(widths)].round(ROUNDING).mode()
+    return float(max(usual, default=1))
 
 
 def _first_date(plan: ProjectionPlan, people: Population, time: float | None) -> float:
     """The date of the start: as given, or else the end of the fit's data or of the rates."""
-    times = [surface for surface in plan.moves if len(surface.times) > 1]
+    dated = next((surface for surface in plan.moves if len(surface.times) > 1), None)
     if time is not None and people.time not in (None, number("time", time)):
         raise InputError(f"time is {text(time)}, but the start is dated {text(people.time)}.")
     date = people.time if time is None else float(time)
     if date is None:
-        ended = times[0].last_time if times else 0.0
+        ended = dated.last_time if dated else 0.0
         return ended if plan.schedule.now is None else plan.schedule.now
-    if times and date < times[0].times[0]:
-        first = text(times[0].times[0])
+    if dated and date < dated.times[0]:
+        first = text(dated.times[0])
         raise InputError(f"The rates start in {first}, so they say nothing of {text(date)}.")
     return date
 

@@ -146,7 +146,9 @@ class Quantity:
             raise InputError(f'against: no {column} is "{against}". {suggest(against, known)}')
         # Districts are compared whichever regions they lie in.
         free = [name for name in self.labels if name not in (*RESERVED, "component", column)]
-        coarser = [b for a, b in nestings(self.labels, [column, *free]) if a == column]
+        coarser = [
+            outer for inner, outer in nestings(self.labels, [column, *free]) if inner == column
+        ]
         group, base = group_codes(self.labels.drop(columns=[column, *coarser])), levels == against
         partner = np.full(group.max() + 1, -1)
         partner[group[base]] = np.flatnonzero(base)
@@ -207,8 +209,10 @@ class Quantity:
 
     def _shown(self) -> tuple[str, pd.DataFrame]:
         """The title and the first rows, for display."""
-        said = not self.unit or (self.unit in ("ratio", "share") and f" {self.unit}" in self.name)
-        title = self.name[:1].upper() + self.name[1:] + ("" if said else f" ({self.unit})")
+        implied = not self.unit or (
+            self.unit in ("ratio", "share") and f" {self.unit}" in self.name
+        )
+        title = self.name[:1].upper() + self.name[1:] + ("" if implied else f" ({self.unit})")
         rows = np.arange(min(len(self.labels), display.MOST_ROWS))
         table = self._like(self.labels.iloc[rows], self._values[..., rows]).table()
         title += ": medians and 95% intervals" * self._sampled

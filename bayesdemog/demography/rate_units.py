@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from bayesdemog.demography.schedule import Schedule, age_bounds
+from bayesdemog.demography.schedule import Schedule
 
 # The highest yearly rates that are usual: of an exit or of births, of a move, and in old age.
 USUAL, USUAL_MOVE, USUAL_OLD, OLD_AGE = 1, 3, 10, 80
@@ -15,12 +15,12 @@ def warn_if_per_thousand(schedule: Schedule) -> None:
         return
     rates = schedule.known_rates()
     limits = [
-        np.inf if f.counted else USUAL_MOVE if f.role == "move" else USUAL for f in schedule.flows
+        np.inf if flow.counted else USUAL_MOVE if flow.role == "move" else USUAL
+        for flow in schedule.flows
     ]
     limit = np.array(limits, dtype=float)[schedule.flow]
     if "age" in schedule.labels:
-        ages, codes = np.unique(schedule.texts["age"], return_inverse=True)
-        lower, upper = np.array([age_bounds(age) for age in ages])[codes].T
+        lower, upper = schedule.age_spans.T
         # The first weeks of life have a high rate, which does not last.
         limit = np.maximum(limit / np.fmin(upper - lower, 1), USUAL_OLD * (lower >= OLD_AGE))
     if (high := rates > limit).any():

@@ -125,7 +125,9 @@ class Scenario:
             name = " → ".join(map(text, key)) if isinstance(key, tuple) else text(key)
             chosen = np.array([name in aliases for aliases in names])
             if not chosen.any():
-                known = suggest(name, dict.fromkeys(one for aliases in names for one in aliases))
+                known = suggest(
+                    name, dict.fromkeys(alias for aliases in names for alias in aliases)
+                )
                 raise InputError(f'scale: "{name}" is no move, destination or component. {known}')
             if number(f'The scale of "{name}"', value) < 0:
                 raise InputError(f'The scale of "{name}" must be zero or more, not {value!r}.')

@@ -53,12 +53,12 @@ class Schedule:
     implied: Mapping[str, str] = field(default_factory=dict)  # labels that follow from an axis
     breaks: np.ndarray | None = None  # of the periods, if the source knows them
     unitless: Table | None = None  # the table that the rates are the rows of, if it has no unit
-    _said: set[str] = field(default_factory=set)
+    _warned: set[str] = field(default_factory=set)
 
     def warn(self, message: str, topic: str | None = None) -> None:
         """Warn once, though every group may have the same cause."""
-        if (topic or message) not in self._said:
-            self._said.add(topic or message)
+        if (topic or message) not in self._warned:
+            self._warned.add(topic or message)
             warn(message)
 
     @cached_property
@@ -84,6 +84,12 @@ class Schedule:
         return {str(name): as_text(column) for name, column in self.labels.items()}
 
     @cached_property
+    def age_spans(self) -> np.ndarray:
+        """The exact ages that bound each rate's group, over (row, 2), or NaN for no group."""
+        codes, levels = pd.factorize(self.texts.get("age", np.full(len(self.flow), "")))
+        return np.array([age_bounds(level) for level in levels])[codes]
+
+    @cached_property
     def periods(self) -> np.ndarray:
         """The breaks of time. Unless they are known, the last period is like the one before."""
         return period_breaks(self.texts.get("time", ())) if self.breaks is None else self.breaks
@@ -104,14 +110,14 @@ class Schedule:
 
     def keep(self, rows: np.ndarray) -> "Schedule":
         """The schedule of only these rows."""
-
-        def read(kept: np.ndarray, batch: slice) -> np.ndarray:
-            return self.read(rows[kept], batch)
-
-        labels = self.labels.iloc[rows].reset_index(drop=True)
-        table = self.unitless and replace(self.unitless, frame=self.unitless.frame.iloc[rows])
-        flow, breaks = self.flow[rows], self.periods
-        return replace(self, labels=labels, flow=flow, read=read, breaks=breaks, unitless=table)
+        return replace(
+            self,
+            labels=self.labels.iloc[rows].reset_index(drop=True),
+            flow=self.flow[rows],
+            read=lambda kept, batch: self.read(rows[kept], batch),
+            breaks=self.periods,
+            unitless=self.unitless and replace(self.unitless, frame=self.unitless.frame.iloc[rows]),
+        )
 
     def matching(self, where: Where) -> tuple[np.ndarray, np.ndarray]:
         """Which rates meet the conditions, and which would if an empty label met any."""
@@ -206,20 +212,15 @@ class Surface:
     def __init__(self, schedule: Schedule, flows: np.ndarray, group: Mapping[str, object]) -> None:
         self.schedule, self.flows, self.group = schedule, flows, group
         self.within = f" for {describe_cell(pd.Series(group))}" if group else ""
-        chosen = schedule.rows_of(flows, group)
-        self._rows = np.flatnonzero(chosen)
+        self._rows = np.flatnonzero(schedule.rows_of(flows, group))
         if not len(self._rows):
             raise InputError(f"There are no rates{self.within}.")
 
-        ages, times = (
-            schedule.texts[axis][chosen] if axis in schedule.labels else np.full(chosen.sum(), "")
-            for axis in ("age", "time")
-        )
-        codes, levels = pd.factorize(ages)
-        lower, upper = np.array([age_bounds(level) for level in levels])[codes].T
-        self.aged = bool((ages != "").any())
-        edges = np.append(lower[ages != ""], upper[ages != ""])
-        self.ages = np.unique(edges) if self.aged else np.array([0.0, np.inf])
+        spans = schedule.age_spans[self._rows]
+        lower, upper = spans.T
+        self.aged = not np.isnan(spans).all()
+        self.ages = np.unique(spans[~np.isnan(spans)]) if self.aged else np.array([0.0, np.inf])
+        times = schedule.texts.get("time", np.full(len(schedule.flow), ""))[self._rows]
         starts = np.where(times == "", "nan", times).astype(float)
         self.times = np.unique(starts[times != ""])
         self.shape = max(len(self.times), 1), len(self.ages) - 1, len(flows)

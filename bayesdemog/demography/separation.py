@@ -9,7 +9,7 @@ whose mean is ax. That gives the textbook's lx and Lx at the breaks, and a curve
 from collections.abc import Callable, Mapping
 from functools import partial
 from pathlib import Path
-from typing import NamedTuple, TypeAlias
+from typing import TypeAlias
 
 import numpy as np
 import pandas as pd
@@ -158,59 +158,49 @@ def _from_table(table: Table, surface: Surface) -> Factors:
     return lambda rates: np.broadcast_to(by_cell, rates.shape)
 
 
-class Deaths(NamedTuple):
-    """How one person at the start of each piece fares, over (draw, piece). NaN is for no ``ax``."""
-
-    dying: np.ndarray  # the probability of dying in the piece
-    years: np.ndarray  # the time lived in it
-    age_total: np.ndarray  # the mean age at death, times that probability
-
-
-def deaths_in_pieces(
-    surface: Surface, rates: np.ndarray, ax: np.ndarray, edges: np.ndarray, group: np.ndarray
-) -> Deaths:
-    """Survival through each piece, when l(u) = 1 − q·u^k across its age group.
-
-    ``rates``, of all exits together, and ``ax`` are over (draw, piece). They are those of each
-    piece's age ``group``, of which the piece may be only a part.
-    """
-    start, width = surface.ages[group], np.diff(surface.ages)[group]
-    ax = np.where(edges[:-1] < surface.ages[-1], ax, np.nan)
-    if (impossible := ax * rates >= 1).any():
-        age = group[impossible.any(axis=0).argmax()]
-        surface.schedule.warn(
-            f"At age {age_label(*surface.ages[age : age + 2])}{surface.within}, ax times the rate "
-            "is one or more, so that more than everybody would die. Wherever that is so, the rate "
-            "is taken as constant.",
-            "impossible ax",
-        )
-    ax = np.where(impossible | (rates == 0), np.nan, ax)
-    q, k = width * rates / (1 + (width - ax) * rates), ax / (width - ax)
-    low, high = (edges[:-1] - start) / width, (edges[1:] - start) / width
-    alive, integral = 1 - q * low**k, (high ** (k + 1) - low ** (k + 1)) / (k + 1)
-    dying = q * (high**k - low**k) / alive
-    years = width * (high - low - q * integral) / alive
-    return Deaths(dying, years, start * dying + width * q * k * integral / alive)
-
-
 class SeparatedCohort(LifeTableCohort):
-    """A cohort with one living state, in some of whose pieces deaths follow ``ax``.
+    """A cohort with one living state, in some of whose pieces l(u) = 1 − q·u^k across the group.
 
-    Each cause of exit keeps its share of the rate throughout a piece.
+    ``constant`` is the same cohort under constant rates. ``ax`` is over (draw, piece), and is NaN
+    where the rate stays constant. It is that of each piece's age ``group``, of which the piece may
+    be only a part. Each cause of exit keeps its share of the rate throughout a piece.
     """
 
-    def __init__(self, constant: LifeTableCohort, deaths: Deaths) -> None:
-        self._deaths, self._given = deaths, ~np.isnan(deaths.dying)
-        central = np.where(self._given, deaths.dying / deaths.years / constant.rates.sum(-1), 1)
+    def __init__(
+        self, constant: LifeTableCohort, surface: Surface, ax: np.ndarray, group: np.ndarray
+    ) -> None:
+        rates, edges = constant.rates.sum(axis=-1), constant.edges
+        start, width = surface.ages[group], np.diff(surface.ages)[group]
+        ax = np.where(edges[:-1] < surface.ages[-1], ax, np.nan)
+        if (impossible := ax * rates >= 1).any():
+            age = group[impossible.any(axis=0).argmax()]
+            surface.schedule.warn(
+                f"At age {age_label(*surface.ages[age : age + 2])}{surface.within}, ax times the "
+                "rate is one or more, so that more than everybody would die. Wherever that is so, "
+                "the rate is taken as constant.",
+                "impossible ax",
+            )
+        ax = np.where(impossible | (rates == 0), np.nan, ax)
+        q, k = width * rates / (1 + (width - ax) * rates), ax / (width - ax)
+        low, high = (edges[:-1] - start) / width, (edges[1:] - start) / width
+        alive, integral = 1 - q * low**k, (high ** (k + 1) - low ** (k + 1)) / (k + 1)
+        # For one person at the start of each piece: the probability of dying in it, the time lived
+        # in it, and the mean age at death times that probability.
+        dying = q * (high**k - low**k) / alive
+        years = width * (high - low - q * integral) / alive
+        self._age_at_death = start * dying + width * q * k * integral / alive
+
+        self._given = ~np.isnan(dying)
+        central = np.where(self._given, dying / years / rates, 1)
         ends = constant.origin, constant.destination
-        super().__init__(constant.rates * central[..., None], ends, constant.edges, constant.start)
-        self.matrices[self._given] = 1 - deaths.dying[self._given, None, None]
-        self._sojourns[self._given] = deaths.years[self._given, None, None]
+        super().__init__(constant.rates * central[..., None], ends, edges, constant.start)
+        self.matrices[self._given] = 1 - dying[self._given, None, None]
+        self._sojourns[self._given] = years[self._given, None, None]
 
     def until_entering(self, state: int) -> LifeTableCohort:
         """Nobody enters the one state, and to enter an exit is to be dropped already."""
         return self
 
     def _years_by_age(self) -> np.ndarray:
-        totals = self.survivors[:, :-1, 0] * self._deaths.age_total / self.rates.sum(axis=-1)
+        totals = self.survivors[:, :-1, 0] * self._age_at_death / self.rates.sum(axis=-1)
         return np.where(self._given[..., None], totals[..., None], super()._years_by_age())

@@ -58,12 +58,8 @@ def from_fit(
     """The rates that ``fit.rates()`` summarises, for each combination of the values in ``at``."""
     design, posterior, entries = fit._sample.model.design, fit._sample.posterior, fit.model.data
     merged = fit.model.merged or {}
-    holders = (
-        {} if fit._sample.prior_only else {k: v for k, v in entries.items() if k not in merged}
-    )
-    cell_rates = _by_entry(
-        {name: entry.own_rates(name, posterior) for name, entry in holders.items()}
-    )
+    holders = [] if fit._sample.prior_only else [name for name in entries if name not in merged]
+    cell_rates = _by_entry({name: entries[name].own_rates(name, posterior) for name in holders})
     if expected or at or len(entries) > 1:
         cell_rates = [pair for pair in cell_rates if not design.flows[pair[0]].in_generator]
     times = design.grid.breaks.get("time")
@@ -93,6 +89,7 @@ def from_fit(
     implied = _implied(labels.drop(columns=list(at), errors="ignore"))
     for axis in (axis for axis in AXES if axis in design.grid.numeric and axis in labels):
         labels = _without_axis(labels, axis, quiet=axis in at)
+    # An entry that was saved without its records shows its stayers only in the draws.
     if any(
         entry._has_stayers() or variable(name, "stayers") in posterior
         for name, entry in entries.items()
@@ -102,11 +99,10 @@ def from_fit(
     schedule = _with_cell_rates(
         _modelled(fit.model.rates.states, design.grid.unit, labels, flow, read, shape), cell_rates
     )
-    if times is None:
-        return replace(schedule, implied=implied)
+    now = None if times is None else float(times[-1])
     # An account's cells have its own periods, which are all alike.
-    breaks = None if cell_rates else design.grid.breaks["time"]
-    return replace(schedule, implied=implied, now=float(times[-1]), breaks=breaks)
+    breaks = None if cell_rates else design.grid.breaks.get("time")
+    return replace(schedule, implied=implied, now=now, breaks=breaks)
 
 
 def _cells_at(
@@ -269,8 +265,8 @@ def from_estimate(estimate: Estimate, closing: bool) -> Schedule:
     if "stayers" in estimate.tables:
         warn(_STAYERS)
     rates = frame["rate"].to_numpy(dtype=float)
-    schedule = _known(Table(frame, "the estimate"), np.where(np.isfinite(rates), rates, np.nan))
-    schedule = close_old_ages(schedule) if closing else schedule
+    rates = np.where(np.isfinite(rates), rates, np.nan)
+    schedule = _known(Table(frame, "the estimate"), rates, closing)
     if estimate.method != "mle":
         return schedule
     breaks = None if estimate._times is None or "time" not in frame else np.array(estimate._times)
@@ -298,12 +294,12 @@ def from_table(source: TableLike, columns: Mapping[str, str] | None, closing: bo
                 f"{table.name}: {listing(extra)} would be taken as classifications, and leave "
                 "groups with one age each. Drop the columns that are not classifications."
             )
-    schedule = close_old_ages(_known(table, rates)) if closing else _known(table, rates)
+    schedule = _known(table, rates, closing)
     table.refuse(np.isnan(schedule.known_rates()), "rate", "")
     return schedule if "unit" in table or is_scaled(table) else replace(schedule, unitless=table)
 
 
-def _known(table: Table, rates: np.ndarray) -> Schedule:
+def _known(table: Table, rates: np.ndarray, closing: bool) -> Schedule:
     """The schedule of a table's rows, whose states are those that its labels name."""
     flows, flow = _flows(table)
     table.refuse(
@@ -327,7 +323,7 @@ def _known(table: Table, rates: np.ndarray) -> Schedule:
     names = tuple(dict.fromkeys(name for name in living if name))
     exits = tuple(dict.fromkeys(flow.destination for flow in flows if flow.role == "exit"))
 
-    return Schedule(
+    schedule = Schedule(
         names,
         exits,
         flows,
@@ -336,6 +332,7 @@ def _known(table: Table, rates: np.ndarray) -> Schedule:
         lambda rows, batch: rates[None, None, rows],
         unit=time_unit(table),
     )
+    return close_old_ages(schedule) if closing else schedule
 
 
 def _flows(table: Table) -> tuple[tuple[Flow, ...], np.ndarray]:
