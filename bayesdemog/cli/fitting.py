@@ -61,11 +61,12 @@ def fit(
             raise InputError("--by knows a finished group by its data, so it takes no --no-data.")
         return _fit_groups(parts, by, out, scheduler, settings)
     model = parts.model()
-    if no_data and any(entry.personal for entry in model.data.values()):
+    personal = {name: entry for name, entry in model.data.items() if entry.personal}
+    if no_data and personal:
         # What cannot be saved so is refused now, and not once the draws are made.
         outline(model._bound.design)
-        for name in (name for name, entry in model.data.items() if entry.personal):
-            refuse_small_groups(name, model.data[name])
+        for name, entry in personal.items():
+            refuse_small_groups(name, entry)
     with (
         _reserved(out),
         connected(scheduler) as client,

@@ -4,7 +4,6 @@ import gc
 from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
-from typing import Any
 
 import click
 
@@ -75,7 +74,12 @@ def check(recipe: Path, table: str | None) -> None:
 @click.option("--seed", type=SEED, help="Makes the data repeatable.")
 @SCHEDULER
 def simulate(
-    recipe: Path, out: Path, rates: Path | None, calibrate: int | None, **options: Any
+    recipe: Path,
+    out: Path,
+    rates: Path | None,
+    calibrate: int | None,
+    seed: int | None,
+    scheduler: str | None,
 ) -> None:
     """Write data like those of RECIPE.
 
@@ -84,18 +88,20 @@ def simulate(
     from bayesdemog.io.csv_files import write_data, write_tables
     from bayesdemog.recipe import Recipe
 
-    parts, address = Recipe(recipe), options.pop("scheduler")
+    parts = Recipe(recipe)
     if out.resolve() == parts.path.parent.resolve():
         raise InputError(f"{out} holds the recipe, and perhaps its data. Choose another folder.")
     if calibrate is None:
         with parts.blamed():
-            data = parts.model().simulate(rates, seed=options["seed"])
+            data = parts.model().simulate(rates, seed=seed)
         return print_written(f"Simulated {listing(data)}", write_data(data, out))
     if rates is not None:
         raise InputError("--calibrate draws the rates from the prior, so it takes no --rates.")
-    with connected(address) as client, parts.blamed():
-        model, settings, kept = parts.model(), parts.settings | given(options), out / "replicates"
-        outcome = bd.calibrate(model, calibrate, out=kept, client=client, **settings)
+    with connected(scheduler) as client, parts.blamed():
+        settings = parts.settings | given({"seed": seed})
+        outcome = bd.calibrate(
+            parts.model(), calibrate, out=out / "replicates", client=client, **settings
+        )
     tables = {
         "coverage.csv": outcome.table(),
         "ranks.csv": outcome.ranks,

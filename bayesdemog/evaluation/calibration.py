@@ -36,7 +36,7 @@ Simulator = Callable[
     [Model, xr.Dataset, np.random.Generator], tuple[Mapping[str, DataKind], xr.Dataset]
 ]
 # From a replicate's fit and its true terms: more columns for the table of replicates.
-Notes = Callable[[Fit, xr.Dataset], Mapping[str, Any]]
+Notes = Callable[[Fit, xr.Dataset], Mapping[str, object]]
 
 
 def calibrate(
@@ -161,16 +161,17 @@ def _replicate(
     """Draw the terms from their prior, simulate, fit, and rank the truth. The result is JSON."""
     rng, design = np.random.default_rng(entropy), model._bound.design
     terms = design.draw_prior(rng, 1, 1)
-    with warnings.catch_warnings():
-        warnings.simplefilter("ignore", DataWarning)
+    with warnings.catch_warnings(action="ignore", category=DataWarning):
         data, unknowns = simulator(model, terms, rng)
-        made = bind_model(model.rates, data, model.composition, model.merged)
-        if repr(made.design.grid) != repr(design.grid):
+        bound = bind_model(model.rates, data, model.composition, model.merged)
+        if repr(bound.design.grid) != repr(design.grid):
             raise InputError("the simulated data have other breaks. Give `ages` and `times`.")
         # A covariate's mean, at which the levels have their prior, would move with the data.
-        made = replace(made, design=replace(made.design, effects=design.effects))
-        fit = Model._of(made).fit(seed=int(rng.integers(2**31)), progress=False, **settings)
-        about = {"converged": all(finding.ok for finding in convergence(fit._sample))}
+        bound = replace(bound, design=replace(bound.design, effects=design.effects))
+        fit = Model._of(bound).fit(seed=int(rng.integers(2**31)), progress=False, **settings)
+        about: dict[str, object] = {
+            "converged": all(finding.ok for finding in convergence(fit._sample))
+        }
         about |= notes(fit, terms) if notes else {}
     groups = _recoverable(model, quantities(fit, design, terms, unknowns))
     ranks = pd.concat([rank_group(group, rng) for group in groups])
@@ -188,7 +189,10 @@ def _recoverable(model: Model, groups: Iterable[Group]) -> Iterator[Group]:
     balance all the same, so a right fit gives back balanced rates, and not those that were drawn.
     """
     design = model._bound.design
-    tied = [k.role == "in" or (k.role, k.component) == ("net", "moves") for k in design.flows]
+    tied = [
+        flow.role == "in" or (flow.role, flow.component) == ("net", "moves")
+        for flow in design.flows
+    ]
     dispersions = [f"{name} moves_in dispersion" for name in model.data]
     for group in groups:
         if group.name == "rates":

@@ -76,10 +76,10 @@ def compare(
     >>> data = {"deaths": bd.Registration(flows=flows, exposure=years)}
     >>> terms = {"one rate": {}, "by sex": {"level": bd.Fixed(by="sex")}}
     >>> fits = {
-    ...     name: bd.Model(bd.Rates(bd.States(exits=["dead"]), own), data).fit(
+    ...     name: bd.Model(bd.Rates(bd.States(exits=["dead"]), model_terms), data).fit(
     ...         seed=1, cores=1, progress=False
     ...     )
-    ...     for name, own in terms.items()
+    ...     for name, model_terms in terms.items()
     ... }
     >>> compare(fits)["model"].tolist()
     ['by sex', 'one rate']
@@ -99,10 +99,10 @@ def compare(
 
     if method in ("auto", "loo"):
         for name, unit_set in units.items():
-            found = [
+            by_model = [
                 cv.leave_one_out(fit._sample, name, len(unit_set.copies)) for fit in fits.values()
             ]
-            elpd[name], high[name] = map(np.array, zip(*found, strict=True))
+            elpd[name], high[name] = map(np.array, zip(*by_model, strict=True))
         wanted = {
             name: np.minimum(copies[name], 1) * is_high.any(axis=0)
             for name, is_high in high.items()
@@ -119,12 +119,12 @@ def compare(
         wanted = copies
 
     plan = cv.deal(wanted, 1 if method == "time" else folds, np.random.default_rng(seed))
-    given = settings | {"seed": seed}
-    for m, refits in enumerate(_refits(fits, plan, after, given, client, checkpoint)):
+    settings["seed"] = seed
+    for m, refits in enumerate(_refits(fits, plan, after, settings, client, checkpoint)):
         for name, count in wanted.items():
             pairs = zip(plan, refits, strict=True)
             total = sum(
-                (held[name] * one.elpd[name] for held, one in pairs if name in held), 0 * count
+                (held[name] * refit.elpd[name] for held, refit in pairs if name in held), 0 * count
             )
             elpd[name][m, count > 0] = total[count > 0] / count[count > 0]
 
@@ -150,7 +150,7 @@ def _same_data(fits: Mapping[str, Fit]) -> Fit:
     """The first fit, once all are known to be exact posteriors for the same observations."""
     if not isinstance(fits, Mapping) or len(fits) < 2:
         raise InputError('compare takes two or more fits by name: {"a": fit, "b": other}.')
-    marks = {}
+    digests = {}
     for label, fit in fits.items():
         if not isinstance(fit, Fit):
             raise InputError(f'"{label}" is a {type(fit).__name__}, not a fit.')
@@ -161,15 +161,15 @@ def _same_data(fits: Mapping[str, Fit]) -> Fit:
                 f'"{label}" is an approximate fit, and a ranking turns on the tails that it gets '
                 'least right. Fit it with method = "nuts".'
             )
-        marks[label] = fingerprints.data_fingerprints(fit.model._bound)
+        digests[label] = fingerprints.data_fingerprints(fit.model._bound)
     first, *others = fits
     for other in others:
         pair = f'"{first}" and "{other}" were fitted to different data, so they cannot be compared'
-        if set(marks[first]) != set(marks[other]):
-            sides = (listing(marks[label]) for label in (first, other))
+        if set(digests[first]) != set(digests[other]):
+            sides = (listing(digests[label]) for label in (first, other))
             raise InputError(f"{pair}: one has the entries {' and the other '.join(sides)}.")
         if changed := [
-            name for name, digest in marks[first].items() if digest != marks[other][name]
+            name for name, digest in digests[first].items() if digest != digests[other][name]
         ]:
             raise InputError(
                 f"{pair}: the rows of {listing(changed)} differ, or the way that they are read."
@@ -248,10 +248,11 @@ def _refits(
             result.write(files[label, k])
     refits = [[found[label, k] for k in range(len(plan))] for label in fits]
     for label, fit_refits in zip(fits, refits, strict=True):
-        if slow := [one.r_hat for one in fit_refits if not one.r_hat < REFIT_R_HAT]:
+        if r_hats := [refit.r_hat for refit in fit_refits if not refit.r_hat < REFIT_R_HAT]:
             warn(
-                f'{len(slow)} of the {plural(len(plan), "refit")} of "{label}" did not converge '
-                f"(R-hat {max(slow):.2f}). Give `compare` more `draws`, or an account more `thin`."
+                f'{len(r_hats)} of the {plural(len(plan), "refit")} of "{label}" did not converge '
+                f"(R-hat {max(r_hats):.2f}). Give `compare` more `draws`, or an account more "
+                "`thin`."
             )
     return refits
 
@@ -293,7 +294,7 @@ def stacking_weights(values: np.ndarray, copies: np.ndarray) -> np.ndarray:
         mixed = (weights @ densities).clip(1e-300)
         return -np.log(mixed) @ share, share.sum() - densities @ (share / mixed)
 
-    found = minimize(
+    optimum = minimize(
         loss,
         np.full(size, 1 / size),
         jac=True,
@@ -302,4 +303,4 @@ def stacking_weights(values: np.ndarray, copies: np.ndarray) -> np.ndarray:
         constraints={"type": "eq", "fun": lambda weights: weights.sum() - 1},
         options={"ftol": 1e-12, "maxiter": 500},
     )
-    return (found.x / found.x.sum()).round(9)
+    return (optimum.x / optimum.x.sum()).round(9)

@@ -48,16 +48,12 @@ class Calibration:
 
         The groups have equal shares. So do a group's total, its distance, and all its elements.
         """
-        tests = self.ranks.groupby(["group", "quantity"], sort=False)["rank"]
-        found = (
-            tests.agg(lambda group_ranks: p_value(group_ranks.to_numpy()))
-            .rename("p_value")
-            .reset_index()
-        )
-        found["part"] = found["quantity"].where(found["quantity"].isin([TOTAL, DISTANCE]), "")
-        parts = found.groupby("group")["part"].transform("nunique")
-        members = found.groupby(["group", "part"])["part"].transform("size")
-        return found.assign(share=1 / (found["group"].nunique() * parts * members))
+        ranks = self.ranks.groupby(["group", "quantity"], sort=False)["rank"]
+        tests = ranks.agg(p_value=lambda series: p_value(series.to_numpy())).reset_index()
+        tests["part"] = tests["quantity"].where(tests["quantity"].isin([TOTAL, DISTANCE]), "")
+        parts = tests.groupby("group")["part"].transform("nunique")
+        members = tests.groupby(["group", "part"])["part"].transform("size")
+        return tests.assign(share=1 / (tests["group"].nunique() * parts * members))
 
     @cached_property
     def _table(self) -> pd.DataFrame:

@@ -26,13 +26,6 @@ HIGHEST_K = 0.7
 Held = dict[str, np.ndarray]  # for each entry, the copies of each unit that are left out
 
 
-class Importance(NamedTuple):
-    """``elpd`` is NaN for a unit that only a refit can predict."""
-
-    elpd: np.ndarray
-    unreliable: np.ndarray
-
-
 class Refit(NamedTuple):
     """One fold's result: each entry's scores of the units left out, and the largest R-hat."""
 
@@ -68,14 +61,14 @@ def units_of(sample: PosteriorSample, name: str) -> Units:
     return Units("observation", np.ones(size), np.full(size, np.nan))
 
 
-def leave_one_out(sample: PosteriorSample, name: str, size: int) -> Importance:
+def leave_one_out(sample: PosteriorSample, name: str, size: int) -> tuple[np.ndarray, np.ndarray]:
     """PSIS-LOO (Vehtari, Gelman and Gabry 2017) for the ``size`` units of one entry.
 
-    A unit is unreliable if its Pareto k is above min(0.7, 1 − 1 / log10(draws)).
+    Returns each unit's score, which is NaN if only a refit can predict it, and whether it is
+    unreliable. It is so if its Pareto k is above min(0.7, 1 − 1 / log10(draws)).
     """
     draws = some_draws(sample.posterior, max(FEWEST_DRAWS, MOST_NUMBERS // max(size, 1)))
-    rates = sample.model.rates_of(name)
-    values = sample.model.entries[name].pointwise(name, draws, rates)[0]
+    values = sample.model.entries[name].pointwise(name, draws, sample.model.rates_of(name))[0]
     elpd, k = values[0].astype(float), np.zeros(size)
     finite = np.isfinite(values).all(axis=0)
     elpd[~finite], k[~finite] = np.nan, np.inf
@@ -83,15 +76,15 @@ def leave_one_out(sample: PosteriorSample, name: str, size: int) -> Importance:
     varies = varies[np.ptp(values, axis=0)[varies] > 1e-6]
     if len(varies):
         # Many people have the same history.
-        marks = np.random.default_rng(0).random(len(values)) @ np.where(finite, values, 0)
-        _, first, place = np.unique(marks[varies], return_index=True, return_inverse=True)
+        hashes = np.random.default_rng(0).random(len(values)) @ np.where(finite, values, 0)
+        _, first, place = np.unique(hashes[varies], return_index=True, return_inverse=True)
         elpd[varies], k[varies] = (result[place] for result in compat.loo(values[:, varies[first]]))
-    return Importance(elpd, ~(k <= min(HIGHEST_K, 1 - 1 / np.log10(max(len(values), 11)))))
+    return elpd, ~(k <= min(HIGHEST_K, 1 - 1 / np.log10(max(len(values), 11))))
 
 
 def deal(copies: Held, folds: int, rng: np.random.Generator) -> list[Held]:
     """Share each entry's copies among the folds at random. Lone units are dealt round in turn."""
-    found: list[Held] = [{} for _ in range(folds)]
+    plan: list[Held] = [{} for _ in range(folds)]
     for name, count in copies.items():
         lone = rng.permutation(np.flatnonzero((count > 0) & (count <= 1)))
         many = np.flatnonzero(count > 1)
@@ -101,10 +94,10 @@ def deal(copies: Held, folds: int, rng: np.random.Generator) -> list[Held]:
         people = np.ceil(count[many])
         counts = rng.multinomial(people.astype(np.int64), np.full(folds, 1 / folds))
         held[:, many] = counts.T * count[many] / people
-        for fold, row in zip(found, held, strict=True):
+        for fold, row in zip(plan, held, strict=True):
             if row.any():
                 fold[name] = row
-    return [fold for fold in found if fold]
+    return [fold for fold in plan if fold]
 
 
 def refit(model: BoundModel, held: Held, after: float, settings: Mapping[str, Any]) -> Refit:

@@ -9,6 +9,7 @@ from urllib.parse import quote
 
 import numpy as np
 import pandas as pd
+import xarray as xr
 
 from bayesdemog._utils.spec import arguments
 from bayesdemog.binding.bound_model import Compositions, Merges, compositions
@@ -72,9 +73,13 @@ class GroupFits:
         lines = [f"{plural(len(self.fits), 'fit')} by {self._by}"]
         if any(fit.approximate for fit in self.fits.values()):
             lines[0] += ", approximate (Laplace)"
-        if slow := [label for label, fit in self.fits.items() if not fit.diagnose().converged]:
-            lines.append(f"  not converged: {listing(slow, 50)}")
-        return "\n".join([*lines, *(f'  "{k}" failed: {why}' for k, why in self.failed.items())])
+        if unconverged := [
+            label for label, fit in self.fits.items() if not fit.diagnose().converged
+        ]:
+            lines.append(f"  not converged: {listing(unconverged, 50)}")
+        return "\n".join(
+            [*lines, *(f'  "{label}" failed: {why}' for label, why in self.failed.items())]
+        )
 
 
 def fit_by(
@@ -127,9 +132,8 @@ def fit_by(
         settings = {"cores": 1} | settings | {"progress": False}
     data, weights = spelt_alike(rates, data, compositions(composition, data), merged or {})
     labels = _levels(data, by)
-    given = None if seed is None else whole("seed", seed, 0)
-    asked = {key: settings.get(key) for key in (*RUN_KEYS, "method", "prior_only")}
-    asked["seed"] = given
+    seed = None if seed is None else whole("seed", seed, 0)
+    asked = {key: settings.get(key) for key in (*RUN_KEYS, "method", "prior_only")} | {"seed": seed}
     fits, failed, tasks = {}, {}, {}
     for label in labels:
         try:
@@ -137,7 +141,7 @@ def fit_by(
         except InputError as error:
             failed[label] = str(error)
             continue
-        entropy = None if given is None else [given, zlib.crc32(label.encode())]
+        entropy = None if seed is None else [seed, zlib.crc32(label.encode())]
         group_settings = settings | {"seed": int(np.random.default_rng(entropy).integers(2**31))}
         file = None if out is None else folder_of(out, by, label) / SAVED
         if file and (done := _finished(file, model, asked)):
@@ -162,7 +166,8 @@ def folder_of(out: str | os.PathLike[str], by: str, label: str) -> Path:
     return Path(out) / "=".join(quote(part, safe=" ") for part in (by, label))
 
 
-def _fit(model: Model, settings: Mapping[str, Any]) -> tuple[Any, Any]:
+def _fit(model: Model, settings: Mapping[str, Any]) -> tuple[dict[str, xr.Dataset], dict[str, Any]]:
+    """The groups of draws and the record of the run, which is all that a worker sends back."""
     fit = model.fit(**settings)
     return fit._sample.groups, fit.settings
 

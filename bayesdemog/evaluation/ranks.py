@@ -37,13 +37,22 @@ def quantities(
     fit: Fit, design: Design, terms: xr.Dataset, unknowns: xr.Dataset
 ) -> Iterator[Group]:
     """The rates, what they do not show of the terms, the entries' unknowns, and the likelihood."""
-    posterior, made, cells = fit._sample.posterior, fit._sample.model.design, design.report_cells()
+    posterior, fitted, cells = (
+        fit._sample.posterior,
+        fit._sample.model.design,
+        design.report_cells(),
+    )
     frame = rate_labels(design.flows, cells[1], cells[0], design.grid.unit).drop(columns="unit")
     labels = [_rate_label(row) for row in frame.to_dict("records")]
-    yield Group("rates", labels, design.rates(terms, *cells)[0, 0], made.rates(posterior, *cells))
+    yield Group("rates", labels, design.rates(terms, *cells)[0, 0], fitted.rates(posterior, *cells))
 
     truth = terms.drop_attrs().assign(_aligned(unknowns, posterior))
-    shown = [k for k, effect in design.effects.items() if not _is_hidden(effect.layout.term)]
+    # The table of rates leaves out a source's bias, and holds a covariate at its mean.
+    shown = [
+        name
+        for name, effect in design.effects.items()
+        if not (effect.layout.term.source or effect.layout.term.x)
+    ]
     for name, values in truth.drop_vars(shown, errors="ignore").items():
         draws = posterior[name].transpose(*values.dims).values
         levels = itertools.product(*(values[dim].values for dim in values.dims[2:]))
@@ -57,7 +66,7 @@ def quantities(
         given = [truth[key] for key in needed if key in truth]
         if needed and (not given or any(values.isnull().any() for values in given)):
             continue
-        at_truth = entry.log_likelihood(name, truth, partial(made.entry_rates, name=name))
+        at_truth = entry.log_likelihood(name, truth, partial(fitted.entry_rates, name=name))
         if at_truth:
             totals[name] = (
                 _total(at_truth),
@@ -70,11 +79,6 @@ def quantities(
         yield Group("log-likelihood", list(totals), true[0, 0], draws)
 
 
-def _is_hidden(term: object) -> bool:
-    """The table of rates leaves out a source's bias, and holds a covariate at its mean."""
-    return bool(getattr(term, "source", None) or getattr(term, "x", None))
-
-
 def _rate_label(row: Mapping[str, object]) -> str:
     component, origin, destination, *_ = map(text, row.values())
     rest = [f"{key} {text(value)}" for key, value in list(row.items())[3:] if text(value)]
@@ -83,7 +87,7 @@ def _rate_label(row: Mapping[str, object]) -> str:
 
 def _aligned(unknowns: xr.Dataset, posterior: xr.Dataset) -> dict[str, xr.DataArray]:
     """The true values, laid out as the draws are. Labels are matched, and else positions."""
-    found = {}
+    aligned = {}
     for name, values in unknowns.items():
         if name not in posterior:
             raise InputError(f'the fit has no "{name}", which the simulation drew.')
@@ -92,8 +96,8 @@ def _aligned(unknowns: xr.Dataset, posterior: xr.Dataset) -> dict[str, xr.DataAr
         for dim in like.dims[2:]:
             if dim in values.indexes and not values.indexes[dim].equals(like.indexes[dim]):
                 values = values.reindex({dim: like.indexes[dim]})
-        found[str(name)] = like.copy(data=values.values)
-    return found
+        aligned[str(name)] = like.copy(data=values.values)
+    return aligned
 
 
 def _total(pointwise: xr.Dataset) -> np.ndarray:
@@ -121,8 +125,15 @@ def rank_group(group: Group, rng: np.random.Generator) -> pd.DataFrame:
         far = [(np.abs(point - centre) / scale).sum(-1, keepdims=True) for point in (truth, second)]
         parts.append(([DISTANCE], far[0], far[1]))
     frames = [
-        pd.DataFrame({"group": group.name, "quantity": k, "truth": a, "rank": ranks(a, b, rng)})
-        for k, a, b in parts
+        pd.DataFrame(
+            {
+                "group": group.name,
+                "quantity": names,
+                "truth": true,
+                "rank": ranks(true, sample, rng),
+            }
+        )
+        for names, true, sample in parts
     ]
     return pd.concat(frames, ignore_index=True).dropna(subset="rank")
 

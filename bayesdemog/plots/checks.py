@@ -9,8 +9,8 @@ from matplotlib.ticker import FixedLocator
 from bayesdemog.errors import InputError, whole
 from bayesdemog.fit import Fit
 from bayesdemog.plots import style, with_arviz
-from bayesdemog.plots.style import COLOURS, GREY, Drawn, Panels, Target, Where, styled
-from bayesdemog.plots.summaries import SIDES, bounds, names, selected, split, varying
+from bayesdemog.plots.style import COLOURS, GREY, Drawn, Panels, Target, styled
+from bayesdemog.plots.summaries import SIDES, Where, bounds, names, selected, split, varying
 from bayesdemog.posterior.replicates import Replicates, inside
 from bayesdemog.posterior.sample import PRIOR_DRAWS
 from bayesdemog.tables.table import as_text
@@ -54,15 +54,12 @@ def replicates(
     for axes, panel in zip(grid.axes, panels.values(), strict=True):
         aged = residuals and "age" in varying(panel) and (as_text(panel["age"]) != "").all()
         x = bounds(panel["age"]).mean(axis=1) if aged else panel["observed"].to_numpy()
-        gap = (panel["observed"] - panel["mean"]) / panel["sd"].where(panel["sd"] > 1e-9)
-        y = (
-            gap.where(panel["sd"] > 1e-9, np.where(inside(panel), 0, np.nan))
-            if residuals
-            else panel["median"]
-        )
+        held, varies = inside(panel).to_numpy(), panel["sd"] > 1e-9
+        gap = (panel["observed"] - panel["mean"]) / panel["sd"].where(varies)
+        y = gap.where(varies, np.where(held, 0, np.nan)) if residuals else panel["median"]
         for name, rows, colour, marker in (
-            ("inside the 95% interval", inside(panel).to_numpy(), COLOURS[0], "o"),
-            ("outside it", ~inside(panel).to_numpy(), COLOURS[1], "x"),
+            ("inside the 95% interval", held, COLOURS[0], "o"),
+            ("outside it", ~held, COLOURS[1], "x"),
         ):
             if not residuals:
                 axes.vlines(

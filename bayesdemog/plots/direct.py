@@ -3,6 +3,7 @@
 import re
 import warnings
 
+from bayesdemog.demography.scenario import RateSource
 from bayesdemog.errors import DataWarning, InputError, warn
 from bayesdemog.estimation.estimate import Estimate
 from bayesdemog.fit import Fit
@@ -13,7 +14,7 @@ from bayesdemog.rates.terms import Fixed
 MOST_FREE = 200  # rates in one search for the maximum likelihood
 
 
-def direct_estimate(source: object) -> tuple[Estimate | None, list[str]]:
+def direct_estimate(source: RateSource) -> tuple[Estimate | None, list[str]]:
     """The estimate, if the data have one, and what to say of it under the plot."""
     entries = source.model.data.values() if isinstance(source, Fit) else ()
     estimable = [entry for entry in entries if entry.estimators()]

@@ -11,10 +11,11 @@ from matplotlib.ticker import NullFormatter
 
 from bayesdemog.errors import InputError
 from bayesdemog.plots import style
-from bayesdemog.plots.style import Drawn, Panels, Target, Where, styled
+from bayesdemog.plots.style import Drawn, Panels, Target, styled
 from bayesdemog.plots.summaries import (
     SIDES,
     Plottable,
+    Where,
     bounds,
     sides_of,
     split,

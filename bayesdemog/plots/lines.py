@@ -16,9 +16,10 @@ from bayesdemog.errors import InputError, choice
 from bayesdemog.estimation.estimate import Estimate
 from bayesdemog.fit import Fit
 from bayesdemog.plots import style
-from bayesdemog.plots.style import COLOURS, DASHES, Drawn, Panels, Target, Where, styled
+from bayesdemog.plots.style import COLOURS, DASHES, Drawn, Panels, Target, styled
 from bayesdemog.plots.summaries import (
     SIDES,
+    Where,
     bounds,
     measure,
     names,
@@ -224,10 +225,9 @@ def occupancy(
     2
     """
     if isinstance(source, Quantity):
-        people, along = source.where(where) if where else source, "time"
-        along = along if along in varying(people.labels) else "age"
+        people = source.where(where) if where else source
+        along = label = "time" if "time" in varying(people.labels) else "age"
         people = people.sum("age") if along == "time" and "age" in people.labels else people
-        label = along
     else:
         along, (people, label) = "age", _survivorship(source, where, exits=True)
     table = summary_of(people)

@@ -10,8 +10,16 @@ from bayesdemog._utils.spec import labels
 from bayesdemog.errors import InputError
 from bayesdemog.fit import Fit
 from bayesdemog.plots import style
-from bayesdemog.plots.style import COLOURS, Drawn, Panels, Target, Where, styled
-from bayesdemog.plots.summaries import Plottable, bounds, selected, split, summary_of, varying
+from bayesdemog.plots.style import COLOURS, Drawn, Panels, Target, styled
+from bayesdemog.plots.summaries import (
+    Plottable,
+    Where,
+    bounds,
+    selected,
+    split,
+    summary_of,
+    varying,
+)
 from bayesdemog.posterior.forecast import Forecast
 
 
@@ -58,9 +66,8 @@ def pyramid(
     levels = list(split(table, labels("side", side)))
     if len(levels) > 2:
         raise InputError(f'A pyramid has two sides, but "{side}" has {len(levels)} levels.')
-    panels = split(
-        table, [*varying(table, ["age", "time", side or ""]), *["time"] * ("time" in table)]
-    )
+    groups = varying(table, ["age", "time", side or ""])
+    panels = split(table, [*groups, *["time"] * ("time" in table)])
     grid, legend = Panels(ax, list(panels), 4.2 if len(panels) < 3 else None), {}
     even = np.ptp(np.diff(bounds(table["age"]))) < 1e-9
     for axes, panel in zip(grid.axes, panels.values(), strict=True):
@@ -80,10 +87,9 @@ def pyramid(
                 (lower + upper) / 2, size * half["lower"], size * half["upper"], "k", lw=0.7
             )
     # Dates of one population share a scale, but a small region would vanish on a large one's.
-    shared = not varying(table, ["age", "time", side or ""])
     reaches = [np.abs(axes.get_xlim()).max() for axes in grid.axes]
     for axes, panel_reach in zip(grid.axes, reaches, strict=True):
-        reach = max(reaches) if shared else panel_reach
+        reach = panel_reach if groups else max(reaches)
         axes.set(xlim=(-reach * (len(levels) - 1), reach), ylim=(bounds(table["age"]).min(), None))
         axes.xaxis.set_major_locator(
             MaxNLocator(6 if grid.columns < 3 else 3, symmetric=len(levels) > 1)

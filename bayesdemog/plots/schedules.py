@@ -12,9 +12,10 @@ from bayesdemog.estimation.estimate import Estimate
 from bayesdemog.fit import Fit
 from bayesdemog.plots.direct import direct_estimate
 from bayesdemog.plots.lines import MOST_BARS, arranged, draw_bars, draw_curves
-from bayesdemog.plots.style import COLOURS, Drawn, Target, Where, styled
+from bayesdemog.plots.style import COLOURS, Drawn, Target, styled
 from bayesdemog.plots.summaries import (
     SIDES,
+    Where,
     bounds,
     names,
     placed,
@@ -98,9 +99,7 @@ def rates(
             points = _as_lived(points, along, span)
             notes += ["Each point is at its cohort's mean age while at risk."] * (along == "age")
         for name in (name for name in others if name in points):
-            points = points[
-                pd.Series(as_text(points[name])).isin(set(as_text(table[name]))).to_numpy()
-            ]
+            points = points[pd.Index(as_text(points[name])).isin(as_text(table[name]))]
         shown = split(points, [name for name in (*sides, *more) if name in points])
     return draw_curves(split(table, [*sides, *more]), along, lines, ax, log, shown, notes=notes)
 

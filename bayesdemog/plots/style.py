@@ -34,7 +34,6 @@ _STYLE: Any = {
     "legend.frameon": False,
 }
 
-Where: TypeAlias = Mapping[str, object] | None
 Target: TypeAlias = Axes | Sequence[Axes] | Figure | None
 # One Axes, or an array of them. The data decide which, so a union would only burden the caller.
 Drawn: TypeAlias = Any

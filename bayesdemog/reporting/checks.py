@@ -62,14 +62,15 @@ def verdict(fit: Fit) -> Verdict:
         )
     findings = fit.diagnose().findings
     failed = [topic for topic in TOPICS if any(f.topic == topic and not f.ok for f in findings)]
+    reasons = [ADVICE[topic][0] for topic in failed]
+    steps = [ADVICE[topic][1] for topic in failed]
     if fit.approximate:
-        exact = 'Fit with method = "nuts" before you publish them.'
         if "convergence" in failed:
             headline = "Do not use these results: they are approximate, and failed their check."
             return Verdict("bad", headline, ['Fit with method = "nuts".'])
-        causes = "".join(f", and {ADVICE[topic][0]}" for topic in failed)
-        steps = (exact, *(ADVICE[topic][1] for topic in failed))
-        return Verdict("care", f"These results are approximate{causes}.", list(steps))
+        causes = "".join(f", and {reason}" for reason in reasons)
+        exact = 'Fit with method = "nuts" before you publish them.'
+        return Verdict("care", f"These results are approximate{causes}.", [exact, *steps])
     if not failed:
         caution = "The intervals take the model to be right, and no check can prove that."
         skipped = [finding.text for finding in findings if finding.text.startswith(UNCHECKED)]
@@ -79,8 +80,7 @@ def verdict(fit: Fit) -> Verdict:
         # The other checks rest on the draws, so they mean little yet.
         cause, advice = ADVICE["convergence"]
         return Verdict("bad", f"Do not use these results: {cause}.", [advice])
-    reasons, steps = zip(*(ADVICE[topic] for topic in failed), strict=True)
-    return Verdict("care", f"Use these results with care: {', and '.join(reasons)}.", list(steps))
+    return Verdict("care", f"Use these results with care: {', and '.join(reasons)}.", steps)
 
 
 def sources(fit: Fit) -> Iterator[Part]:
@@ -155,11 +155,7 @@ def sampling(fit: Fit) -> Iterator[Part]:
     if fit._sample.prior_only:
         return
     if fit.approximate:
-        yield from (
-            Part(finding.text)
-            for finding in fit.diagnose().findings
-            if finding.topic == "convergence"
-        )
+        yield from _findings(fit, "convergence")
         return
     groups = fit.effects().groupby(["term", "parameter"], sort=False)
     terms = groups.agg(values=("mean", "size"), ess=("ess", "min"), r_hat=("r_hat", "max"))

@@ -38,10 +38,8 @@ def account(fit: Fit) -> Iterator[Part]:
         by_state = fit.account(by=["state", "time"]).query("series == 'population'")
         yield figure("The population of each state.", plots.curves, by_state, "time")
     if "age" in columns:
-        side = next(
-            (n for n in columns if n not in ("age", "state", "data") and people[n].nunique() == 2),
-            None,
-        )
+        groups = (name for name in columns if name not in ("age", "state", "data"))
+        side = next((name for name in groups if people[name].nunique() == 2), None)
         ends = {"time": [text(people["time"].min()), text(people["time"].max())]}
         yield figure(
             "The population by age, at the first and last dates.",
@@ -96,7 +94,11 @@ def ratios(fit: Fit) -> Iterator[Part]:
     """Hazard ratios for the slopes and classifications of the Fixed terms."""
     if fit._sample.has_account or len(fit.rates()) > MOST_ROWS:
         return
-    terms = [k for k in fit.model.rates.terms.values() if isinstance(k, Fixed) and not k.source]
+    terms = [
+        term
+        for term in fit.model.rates.terms.values()
+        if isinstance(term, Fixed) and not term.source
+    ]
     columns = [name for term in terms for name in ([term.x] if term.x else term.by)]
     slopes = fit._sample.model.design.grid.numeric
     for column in dict.fromkeys(name for name in columns if name in slopes or name not in AXES):
