@@ -22,7 +22,7 @@ DESIGNS = designs()
 
 
 def verdict(frames):
-    table = pd.concat([own.assign(replicate=k) for k, own in enumerate(frames)])
+    table = pd.concat([frame.assign(replicate=k) for k, frame in enumerate(frames)])
     fits = pd.DataFrame({"replicate": range(len(frames)), "converged": True, "error": ""})
     return bd.Calibration(table, fits)
 
@@ -33,13 +33,13 @@ def test_the_band_has_its_level_and_agrees_with_the_p_value():
     below = np.array(list(map(uniformity.counts_below, samples)))
     left = ((below < low) | (below > high)).any(axis=1)
     assert left.mean() == pytest.approx(0.05, abs=0.006)
-    assert [uniformity.p_value(own) <= 0.05 for own in samples[:300]] == left[:300].tolist()
+    assert [uniformity.p_value(sample) <= 0.05 for sample in samples[:300]] == left[:300].tolist()
 
 
 @pytest.mark.parametrize(("shift", "scale"), [(0.4, 1), (0, 1.5), (0, 0.6)])
 def test_200_ranks_show_a_bias_or_a_wrong_width(shift, scale):
     samples = norm.cdf(np.random.default_rng(1).normal(shift, scale, (40, 200)))
-    assert np.mean([uniformity.p_value(own) < 0.01 for own in samples]) >= 0.9
+    assert np.mean([uniformity.p_value(sample) < 0.01 for sample in samples]) >= 0.9
 
 
 def test_ranks_are_uniform_in_slow_chains_and_among_ties():
@@ -62,7 +62,7 @@ def test_a_small_fault_that_many_cells_share_shows_in_their_distance():
 
     def found(width):
         pairs = [(rng.normal(size=40), rng.normal(0, width, (1, 100, 40))) for _ in range(50)]
-        return verdict([rank_group(Group("cells", labels, *own), rng) for own in pairs])
+        return verdict([rank_group(Group("cells", labels, *pair), rng) for pair in pairs])
 
     assert found(1).passed
     narrow = found(0.85)

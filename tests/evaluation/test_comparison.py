@@ -37,7 +37,7 @@ COUNTS = RNG.poisson(YEARS * np.where(SEX == "m", 0.06, 0.05))
 def exact_fit(data, counts, years, by_sex):
     model = bd.Model(bd.Rates(DYING, {"level": bd.Fixed(by="sex" if by_sex else ())}), data)
     groups = [SEX == "f", SEX == "m"] if by_sex else [SEX != ""]
-    draws = [log_rate_draws(counts[own].sum(), years[own].sum(), RNG) for own in groups]
+    draws = [log_rate_draws(counts[rows].sum(), years[rows].sum(), RNG) for rows in groups]
     return from_draws(model, {"level": np.transpose(draws)})
 
 
@@ -53,9 +53,9 @@ def predictive(count, years, seen, lived):
 
 def exact_scores(counts, years, groups, train):
     return [
-        predictive(counts[k], years[k], counts[own].sum(), years[own].sum())
+        predictive(counts[k], years[k], counts[seen].sum(), years[seen].sum())
         for k in range(len(counts))
-        for own in [(groups == groups[k]) & train(k)]
+        for seen in [(groups == groups[k]) & train(k)]
     ]
 
 
@@ -80,7 +80,7 @@ def quadrature(monkeypatch):
         years = one - 2 * two
         counts = one + years
         groups = [SEX == "f", SEX == "m"] if model.rates.terms["level"].by else [SEX != ""]
-        draws = [log_rate_draws(counts[own].sum(), years[own].sum(), rng) for own in groups]
+        draws = [log_rate_draws(counts[rows].sum(), years[rows].sum(), rng) for rows in groups]
         return from_draws(model, {"level": np.transpose(draws)})
 
     monkeypatch.setattr(bd.Model, "fit", fit)
@@ -93,7 +93,7 @@ def test_importance_sampling_agrees_with_exact_refits_and_with_arviz(fits):
         assert table.loc[name, "elpd"] == pytest.approx(sum(exact), abs=0.15)
     compare = compat.import_arviz().compare
     unrounded = {"round_to": "none"} if "round_to" in inspect.signature(compare).parameters else {}
-    theirs = compare({name: own.draws for name, own in fits.items()}, **unrounded)
+    theirs = compare({name: fit.draws for name, fit in fits.items()}, **unrounded)
     assert list(theirs.index) == list(table.index)
     for ours, column in (("se", "se"), ("difference_se", "dse"), ("weight", "weight")):
         assert table[ours].tolist() == pytest.approx(theirs[column].tolist(), abs=0.06)
@@ -124,7 +124,7 @@ def test_holding_out_by_time_and_in_folds(fits, quadrature):
         [sum(exact[30:]), 10], abs=0.1
     )
     folds = crossvalidation.deal({"deaths": np.ones(40)}, 4, np.random.default_rng(1))
-    fold = np.argmax([own["deaths"] for own in folds], axis=0)
+    fold = np.argmax([held["deaths"] for held in folds], axis=0)
     exact = exact_scores(COUNTS, YEARS, SEX, lambda k: fold != fold[k])
     table = bd.compare(fits, method="kfold", folds=4).set_index("model")
     assert table.loc["by sex", "elpd"] == pytest.approx(sum(exact), abs=0.15)
@@ -160,7 +160,9 @@ def test_fits_to_other_data_are_refused(fits, tmp_path):
     files = [str(tmp_path / f"{name}.nc") for name in (*fits, "other")]
     for fit, file in zip((*fits.values(), other), files, strict=True):
         fit.save(file)
-    good, bad = (CliRunner().invoke(cli.main, ["compare", *own]) for own in (files[:2], files[1:]))
+    good, bad = (
+        CliRunner().invoke(cli.main, ["compare", *paths]) for paths in (files[:2], files[1:])
+    )
     assert good.exit_code == 0 and good.stdout.splitlines()[1].startswith(f"total,{files[1]},1,")
     assert bad.exit_code == 2 and "different data" in bad.stderr
 
@@ -178,7 +180,7 @@ def test_assumptions_may_differ_but_observations_may_not():
 @given(st.lists(st.floats(0, 30), min_size=1, max_size=20), st.integers(1, 6))
 def test_folds_hold_every_copy_once(copies, folds):
     plan = crossvalidation.deal({"x": np.array(copies)}, folds, np.random.default_rng(0))
-    np.testing.assert_allclose(sum((own["x"] for own in plan), np.zeros(len(copies))), copies)
+    np.testing.assert_allclose(sum((fold["x"] for fold in plan), np.zeros(len(copies))), copies)
 
 
 def test_stacking_recovers_a_mixture_from_many_weak_units():
@@ -217,9 +219,11 @@ def test_a_fold_and_the_units_that_it_leaves_out_make_up_the_whole(name, options
                 ("chain", "draw", *(f"{key}{k}" for k in range(value.ndim))),
                 value[None, None],
             )
-        for own in built.deterministics:
-            value = own.eval({built[key]: own for key, own in starts.items()}, mode="FAST_COMPILE")
-            draw[own.name] = ("chain", "draw", "root", "state"), value[None, None]
+        for variable in built.deterministics:
+            value = variable.eval(
+                {built[key]: start for key, start in starts.items()}, mode="FAST_COMPILE"
+            )
+            draw[variable.name] = ("chain", "draw", "root", "state"), value[None, None]
     draw.update(entry.outputs(name, draw, None, rng))
     held = rng.binomial(entry.units().copies.astype(int), 0.4).astype(float)
     fold = entry.fold(held, after)
@@ -227,7 +231,7 @@ def test_a_fold_and_the_units_that_it_leaves_out_make_up_the_whole(name, options
     def left_out(step):
         return fold.pointwise(name, draw, lambda _: rates + step)[0, 0] @ held
 
-    whole, rest = (slopes(name, own, rates, draw) for own in (entry, fold))
+    whole, rest = (slopes(name, data, rates, draw) for data in (entry, fold))
     step = 1e-5 * rates * rng.standard_normal(rates.shape)
     slope = (left_out(step) - left_out(-step)) / 2
     assert abs(slope) > 1e-7
@@ -265,7 +269,7 @@ def test_misclassification_is_not_charged_for_the_first_visit():
     for entry in (visits, visits.from_spec(visits.to_spec() | {"misclassification": rare})):
         model = model_of(["panel"], {"panel": entry})
         draw, rates = at_the_truth(model, 1)._sample.posterior, model._bound.design.entry_rates
-        values = model.data["panel"].pointwise("panel", draw, lambda own: rates(own, "panel"))  # noqa: B023
+        values = model.data["panel"].pointwise("panel", draw, lambda draws: rates(draws, "panel"))  # noqa: B023
         totals.append(values.sum())
     assert totals[0] == pytest.approx(totals[1], abs=0.01)
 
