@@ -37,7 +37,7 @@ class AccountState(NamedTuple):
 
     counts: np.ndarray  # over edges, in 32 bits
     theta: np.ndarray  # all the model's continuous variables, unconstrained, in one vector
-    typical: np.ndarray  # a running mean of each cell, which shapes the proposals
+    typical: np.ndarray  # over cells: a running mean, which shapes the proposals
     adapted: int = 0  # the updates that have gone into that mean
     modes: SlowModes = NO_MODES
     response: LinearResponse | None = None  # a factorisation that follows from the modes
@@ -102,7 +102,9 @@ class AccountKernel:
         dispersions: np.ndarray,
         sweeps: int | None = None,
     ) -> None:
-        self._lattice, self._sweeper = lattice, Sweeper(lattice, families)
+        # A sweep thins out the paper's directions if it is told of any other family.
+        swept = tuple(family for family in families if family != "joint")
+        self._lattice, self._sweeper = lattice, Sweeper(lattice, swept)
         self._joint, self._dispersions = "joint" in families, dispersions
         self._sweeps = sweeps or int(np.clip(SWEEP_WORK // self._sweeper.work, 1, MOST_SWEEPS))
 
@@ -123,7 +125,8 @@ class AccountKernel:
 
         ``evaluate`` gives what θ sets, given any other discrete variables of the model. Without
         ``tune`` the proposals are fixed, and the update leaves the posterior of (counts, θ)
-        invariant. With it they adapt first, the slow modes only up to update ``last_refit``.
+        invariant. With it they adapt first, the slow modes only up to update ``last_refit``. A
+        chain's very first update sets the typical cells, with or without ``tune``.
         """
         if tune or not state.adapted:
             state = self._adapt(state, evaluate, last_refit)

@@ -87,3 +87,21 @@ def test_a_state_restored_from_plain_arrays_goes_on_the_same(block_and_start):
     assert state.response is not None and restored.response is None
     unbroken, resumed = (run(block, each, FIRST_REFIT, tune=True) for each in (state, restored))
     np.testing.assert_equal(to_arrays(resumed, start), to_arrays(unbroken, start))
+
+
+def test_the_papers_move_changes_every_count_of_a_long_account_beside_the_joint_move():
+    """An early death is carried through many years, which makes its direction a long one."""
+    years = np.arange(61)
+    people = pd.DataFrame({"time": years, "count": 10_000 - 100 * years})
+    sources = {"register": bd.Source(people, measures="population", sd=100)}
+    account = bd.Account(sources, moves=["paper", "joint"])
+    model = bd.Model(bd.Rates(bd.States(exits="dead")), {"town": account})
+    kernel, plan = account_block(model.to_pymc()).kernel, model.data["town"]._plan
+    is_death = np.arange(plan.system.factor_count) < 60
+    parameters = np.where(is_death, 0.015 / 6, 1.0), np.zeros(len(is_death)), 0.0
+    state, rng = kernel.init(plan.first_account, np.zeros(2)), np.random.default_rng(0)
+    moved = np.zeros(plan.network.size, dtype=bool)
+    for _ in range(30):
+        state, _ = kernel.update(state, lambda theta: parameters, rng)
+        moved |= state.counts != plan.first_account
+    assert moved.all()
