@@ -17,8 +17,10 @@ FASTEST, MANY_LEAVERS = 1.0, 50
 
 def check(plan: AccountPlan) -> None:
     """Refuse sources that give no proper posterior, and warn where the model is approximate."""
-    _check_level(plan)
-    _check_cohorts(plan)
+    stocks = [seen for seen, *_ in plan.system.observed if seen.source.measures == "population"]
+    _check_level([stock for stock in stocks if len(stock.counts)])
+    if plan.population is None:
+        _check_cohorts(plan, stocks)
     plan.first_account  # noqa: B018 (finding one proves that the exact sources agree)
     _check_components(plan)
     if plan.network.shape.paper_exposure:
@@ -35,13 +37,8 @@ def _anchors(source: Source) -> bool:
     return not source._learnt or any(stated)
 
 
-def _population_sources(plan: AccountPlan) -> list[Measurement]:
-    return [seen for seen, *_ in plan.system.observed if seen.source.measures == "population"]
-
-
-def _check_level(plan: AccountPlan) -> None:
+def _check_level(stocks: list[Measurement]) -> None:
     """Twice the people at half the coverage would fit as well, unless some coverage is held."""
-    stocks = [stock for stock in _population_sources(plan) if len(stock.counts)]
     if not stocks:
         raise InputError("no source counts the population at the dates that are left.")
     if not any(_anchors(measurement.source) for measurement in stocks):
@@ -52,14 +49,10 @@ def _check_level(plan: AccountPlan) -> None:
         )
 
 
-def _check_cohorts(plan: AccountPlan) -> None:
+def _check_cohorts(plan: AccountPlan, stocks: list[Measurement]) -> None:
     """The opening population has a flat prior, so some source must count each of its cohorts."""
     network, system = plan.network, plan.system
-    if plan.population is not None:
-        return
-    counted = np.zeros(network.size, dtype=bool)
-    for stock in _population_sources(plan):
-        counted[stock.matrix[np.isfinite(stock.upper)].indices] = True
+    counted = np.any([np.isfinite(stock.upper) @ stock.matrix for stock in stocks], axis=0)
     population = network.series["population"]
     opening = system.stocks[network.opening[system.stocks]]
     edge, seen = opening.copy(), counted[opening]
@@ -73,7 +66,7 @@ def _check_cohorts(plan: AccountPlan) -> None:
             advice = 'The last age group must be open, with a label such as "99+".'
         more = f" and {plural((~seen).sum() - 1, 'other')}" if (~seen).sum() > 1 else ""
         raise InputError(
-            f"{_population_sources(plan)[0].table.name}: no source counts the cohort that starts "
+            f"{stocks[0].table.name}: no source counts the cohort that starts "
             f"in the cell ({describe_cell(cell)}){more}, at any date, so nothing fixes its size. "
             + advice
         )
@@ -94,13 +87,11 @@ def _check_components(plan: AccountPlan) -> None:
 def _check_small_cells(plan: AccountPlan) -> None:
     """The paper's Poisson model makes too few people leave a small cell that no source counts."""
     network, system, cells = plan.network, plan.system, plan.estimate.cells
-    observed = np.zeros(network.size, dtype=bool)
-    for seen in system.observed:
-        observed[seen.measurement.matrix.indices] = True
+    observed = np.concatenate([seen.measurement.matrix.indices for seen in system.observed])
     starts, ends = (cells[side.clip(0)] * (side >= 0) for side in network.sides)
-    people = np.append(0, np.maximum(starts, ends).ravel())
+    people = np.append(0, np.maximum(starts, ends).ravel())[network.home]
     for component in system.leaving:
-        small = ~observed[component.edges] & (people[network.home[component.edges]] < SMALL_CELL)
+        small = ~np.isin(component.edges, observed) & (people[component.edges] < SMALL_CELL)
         if small.any():
             cell = component.series.frame().iloc[component.rows[small.argmax()]]
             warn(
@@ -113,13 +104,12 @@ def _check_small_cells(plan: AccountPlan) -> None:
 def _check_pace(plan: AccountPlan) -> None:
     """Exposure is a straight line between two counts, which is too high if people leave fast."""
     network, cells, leaving = plan.network, plan.estimate.cells, plan.system.leaving
-    gone, net = np.zeros((2, network.node_count))
+    gone = np.zeros(network.node_count)
     for component in leaving:
         np.add.at(gone, network.home[component.edges], cells[component.edges])
     # Where as many come as go, the population stays level and the line is right.
     flows = np.flatnonzero(network.home)
-    np.add.at(net, network.tail[flows], cells[flows])
-    np.add.at(net, network.head[flows], -cells[flows])
+    net = np.append(0, -network.balance[:, flows] @ cells[flows])
     for component in leaving:
         home = network.home[component.edges]
         pace = 6 * np.minimum(gone, net)[home] / component.exposure_in(cells)

@@ -127,7 +127,7 @@ def cell_rates(name: str, system: System, draws: xr.Dataset) -> Iterator[tuple[i
     for component in system.components:
         series, (square, size) = component.series, squares(component)
         cells, first = np.unique(square, return_index=True)
-        rows = (component.rows)[first]
+        rows = component.rows[first]
         frame = series.frame().iloc[rows].drop(columns=[*SIDES, "triangle"], errors="ignore")
         if series.role == "net":
             counts = flat(name, series, draws)[..., component.rows]

@@ -25,7 +25,7 @@ NOBODY = 1e-9  # stands for no people, so that an empty cell still has a chance 
 LEAVING = ("move", "exit", "out")
 # The stages of a period, in the order in which their nodes are drawn: the upper triangles, the
 # lower ones, the youngest lower one, which needs the mothers' exposure, and the open group's sum.
-ORIGIN, LATER, NEWBORN, JUNCTION = range(4)
+ORIGIN, LATER, NEWBORN, JUNCTION = STAGES = range(4)
 
 
 class FixedTotals(NamedTuple):
@@ -57,9 +57,10 @@ class Simulator:
         if network.shape.ages:
             self._stage[nodes[..., UPPER, :]], self._stage[nodes[..., 0, 0, :]] = ORIGIN, NEWBORN
         self._period[nodes] = np.arange(network.shape.periods)
-        into = network.tail[network.onward[nodes]], network.head[network.onward[nodes]]
-        joins = self._stage[into[1]] == JUNCTION
-        self._period[into[1][joins]] = self._period[into[0][joins]]
+        # A junction belongs to the period of the triangles that feed it.
+        ahead = network.head[network.onward[nodes]]
+        joins = self._stage[ahead] == JUNCTION
+        self._period[ahead[joins]] = self._period[nodes[joins]]
         self._exposure, self._slot = np.zeros((2, system.n_edges), dtype=int)
         self._scale, self._role = np.zeros(system.n_edges), np.full(system.n_edges, "", dtype="U8")
         for component in system.components:
@@ -84,7 +85,7 @@ class Simulator:
             sds = spreads[:, self._slot[flows]]
             expected = self._expected(counts.copy(), flows, rates, sds, period)
             means = self._meet_scenarios(flows, expected[:, flows], sds, rng)
-            for stage in range(JUNCTION + 1):
+            for stage in STAGES:
                 now = self._stage[network.home[flows]] == stage
                 self._draw_gains(counts, flows[now], means[:, now], sds[:, now], rng)
                 self._draw_leavers(counts, flows[now], expected, rng)
@@ -136,7 +137,7 @@ class Simulator:
         balancing, hub = self._net_moves(flows)
         burden = _shares(_rounded_sd(spreads[:, balancing]) ** 2, hub)
         pooled = self._pool(flows)
-        self._carry_on(counts, period, range(JUNCTION + 1))
+        self._carry_on(counts, period, STAGES)
         for _ in range(ROUNDS):
             before = counts[:, flows]
             means = rates * np.where(counted, 1, np.maximum(counts @ exposure.T, least))
@@ -155,7 +156,7 @@ class Simulator:
             if pooled:
                 outs, ins = pooled
                 counts[:, outs], counts[:, ins] = pool.balanced(counts[:, outs], counts[:, ins])
-            self._carry_on(counts, period, range(JUNCTION + 1))
+            self._carry_on(counts, period, STAGES)
             if np.allclose(counts[:, flows], before, rtol=TOLERANCE, atol=TOLERANCE):
                 break
         return counts

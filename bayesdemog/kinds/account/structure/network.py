@@ -265,12 +265,11 @@ class Network:
         """The (triangle, edge) matrix of person-years, in sixths of a period, so they are whole.
 
         With N the count at a triangle's date and A that at its exact age, they are h·(2N + A)/6 in
-        a period of length h. The paper's rule is h·N/2.
+        a period of length h. The paper's rule is h·N/2. Without age, both rules give h times the
+        mean of the counts at the period's two dates.
         """
-        if not self.shape.paper_exposure:
+        if not (self.shape.paper_exposure and self.shape.ages):
             return self.blend((1, 2), (2, 1), (3, 3))
-        if not self.shape.ages:
-            return self.blend((3, 3), (3, 3), (3, 3))
         stock = self.grid("population", self.shape.ages, self.shape.periods + 1)
         return 3 * selection(np.stack([stock[..., 1:], stock[..., :-1]], axis=2).ravel(), self.size)
 

@@ -240,18 +240,18 @@ def _count_ages(tables: list[Table], length: float) -> int:
 
     The open group starts above every closed group, and no earlier than any open one.
     """
-    top, opens = None, [t.ages()[0][np.isinf(t.ages()[1])] for t in tables if "age" in t]
+    ages, opens = 0, [t.ages()[0][np.isinf(t.ages()[1])] for t in tables if "age" in t]
     for table in (table for table in tables if "age" in table):
         lower, upper = table.ages()
         table.refuse(lower > OLDEST_YEARS * max(1, length), "age", "is older than anyone lives.")
         table.refuse_age_starts()
-        steps = np.stack([lower, np.where(np.isinf(upper), lower, upper)]) / length
+        steps = in_steps(np.stack([lower, np.where(np.isinf(upper), lower, upper)]), length)
         cause = (
             f"does not nest in the account, whose age groups, like its periods, are "
             f"{text(length)} wide. Sum the rows into such groups with `values`, or change "
             "`length`."
         )
-        table.refuse((np.abs(steps - steps.round()) > SLACK).any(axis=0), "age", cause)
+        table.refuse((steps % 1 != 0).any(axis=0), "age", cause)
         last = int(upper.argmax())
         if np.isfinite(upper[last]) and any(lower[last] in starts for starts in opens):
             warn(
@@ -259,8 +259,8 @@ def _count_ages(tables: list[Table], length: float) -> int:
                 f"{text(lower[last])}. Older people are unobserved here, unless you write "
                 f'"{text(lower[last])}+".'
             )
-        top = max(top or 0, round(steps.max()))
-    return 0 if top is None else top + 1
+        ages = max(ages, int(steps.max()) + 1)
+    return ages
 
 
 def _mother_ages(
