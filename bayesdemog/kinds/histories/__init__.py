@@ -15,10 +15,11 @@ From the table to the gradient
 Once, as a ``Model`` is made from the ``Histories`` of ``data.py``:
 
 1. ``visits.py`` sorts the rows by person and time, and marks the moves that are dated.
-2. ``checked.py`` weighs the people, and leaves out those who add nothing. ``records.py`` numbers
-   the distinct things that visits say, each a *record* with one vector e.
+2. ``checked.py`` gives each person a weight, which is their count times any scaled survey weight,
+   and leaves out those with one visit or no weight. ``records.py`` numbers the distinct things that
+   visits say, each a *record* with one vector e.
 3. ``steps.py`` cuts each gap at the breaks in age and time, into *steps*. Each step has one
-   *profile* of covariates, and so one generator Q.
+   *profile* of covariates, and so one generator Q. ``ctmc.panel`` calls a profile a generator.
 4. ``likelihood.py`` cuts each history at every known state, into independent *chains* of steps.
    It merges the identical ones, whose people's weights add up, and asks the model for one rate for
    each profile and move.
@@ -28,7 +29,8 @@ At each gradient, that Op calls ``kernel.py`` with the rates and the logits:
 
 6. The logits become probabilities (``shares.py``), and those give each record's e.
 7. ``ctmc.panel.forward_backward`` runs the forward algorithm along each chain. It then runs in
-   reverse, for the gradient of Σ weight·log-likelihood in the rates and in each e.
+   reverse, for the gradient of Σ weight·log-likelihood in the rates and in each e. It multiplies by
+   P(t) through uniformization, as a rule without forming that matrix.
 8. The gradient in e goes back through step 6 to the logits. Outside the Op, automatic
    differentiation takes the gradient in the rates back to the terms.
 
@@ -45,5 +47,5 @@ The other modules
 - ``simulate.py`` draws new tables, and ``designs.py`` judges a design on complete histories.
 - ``times.py`` reads dates, and ``routes.py`` says which states can be reached from which.
 
-``kinds.durations`` builds on this package, and has the same ``base.py``.
+``kinds.durations`` builds on this package, and its classes derive from those of ``base.py``.
 """

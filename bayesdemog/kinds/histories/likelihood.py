@@ -87,7 +87,11 @@ class PanelLikelihood(PersonLikelihood):
         return profile_cells(steps.profiles, np.log(crude), crude * exposure / 2, rows)
 
     def conditional_values(self, rates: np.ndarray, logits: np.ndarray) -> np.ndarray:
-        """Each chain's value given its first record, which only some models give a probability."""
+        """Each chain's log-likelihood given its first record.
+
+        A model with first-state probabilities predicts a person's first record, and one without
+        does not. Taking that record's log probability off lets the two be compared.
+        """
         records, shares = self.records, self.shares.probabilities(logits)
         emission = emission_matrix(records.members, records.noisy, shares)
         chance = np.where(records.initial, emission @ shares[-1], 1.0)

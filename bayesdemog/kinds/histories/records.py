@@ -54,7 +54,7 @@ class Records:
     # For each move.
     origin: np.ndarray
     destination: np.ndarray
-    unseen: np.ndarray  # it can happen within a gap, which a dated entry to a living state cannot
+    unseen: np.ndarray  # it can happen within a gap: all can, but those into a living `exact` state
     shares: Shares
 
     @property

@@ -224,7 +224,10 @@ class System:
 
     @cached_property
     def readers(self) -> tuple[np.ndarray, np.ndarray]:
-        """The factors that read each cell, as the (indptr, indices) of a sparse matrix."""
+        """The factors that read each cell, as the (indptr, indices) of a sparse matrix.
+
+        Only a COUNT's value depends on its ``other`` cell.
+        """
         density, size = self.density, self.cell_count
         other = np.where(density.kind == factors.COUNT, density.other, -1)
         matrix = (selection(density.cell, size) + selection(other, size)).tocsc()

@@ -1,7 +1,9 @@
 """Metropolis–Hastings among the integer accounts that keep every identity.
 
 This is a map of one update. A fit is a Gibbs sampler with two blocks: NUTS draws the continuous
-parameters θ given the counts x, and this package then updates x, and sometimes θ with it.
+parameters θ given the counts x, and this package then updates x, and sometimes θ with it. The calls
+run from `Model.fit` through `inference.sampling` to `inference.gibbs_chain`, whose loop over the
+blocks reaches `step.AccountBlock.transition`, and so `kernel.AccountKernel.update`.
 
 **The state** (`structure.network`). Each Lexis triangle is a node of a flow network, and each count
 is an edge. The accounting identities say that what enters a node leaves it: B·x = 0, where B is the
@@ -16,7 +18,8 @@ numbers (a, b) that θ sets.
 **A move** (`cycles`, `markov_basis`). No count can change alone without breaking an identity. So a
 move is x → x + Δ·d, for a whole step Δ and a sparse integer *direction* d that has B·d = 0 and
 changes no exact sum. That is a cycle in the network, or a sum of cycles. The directions are chosen
-once, to play the part of a Markov basis (Diaconis and Sturmfels 1998). For example:
+once, from the *lattice* of all such vectors, to play the part of a Markov basis (Diaconis and
+Sturmfels 1998). For example:
 
     one more death in a triangle, and one fewer in each later count of its cohort
     one more death in a triangle, and one fewer emigrant from it
@@ -25,8 +28,9 @@ The first is the move of Bryant and Zhang (2017), called "the paper's". It is st
 census is exact, and the second is not.
 
 **The proposal** (`sweep`, `truncated`). The bounds allow a range of Δ. Within it, the paper's move
-draws its pivot count anew from about its system model. The other moves use a normal approximation
-to π along d. Neither's shape depends on where along d the account now lies.
+draws its *pivot*, which is the death above, anew from about that count's own factor. The other
+moves use a normal approximation to π along d. Both take their exposures and variances from the
+*typical* cells, and not from x, so the reverse proposal needs nothing to be worked out again.
 
 **The ratio** (`sweep`). Every move is accepted with probability min(1, r), where
 
@@ -40,6 +44,8 @@ by x, and x by them, so that the two blocks in turn would crawl. This move steps
 combination and takes x with it. It is symmetric, so r is the ratio of the whole densities.
 
 **One update** (`kernel.AccountKernel.update`) is a pure function from an `AccountState` to the
-next. In warm-up it first adapts the proposals. Then come the sweeps, the joint moves, and a random
-walk on each log dispersion. `step` connects it to a PyMC model, for `Model.fit` and `pm.sample`.
+next. In warm-up it first adapts two things: the typical cells, which are a running mean, and the
+joint move's combinations. The directions never adapt. Then come the sweeps and, if "joint" is among
+the moves, the joint moves and a random walk on each log dispersion. A dispersion is the cv of the
+cells' own rates around the terms' value, or of a negative binomial source's coverage.
 """

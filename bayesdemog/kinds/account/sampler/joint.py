@@ -44,8 +44,8 @@ class SlowModes(NamedTuple):
     steps: np.ndarray  # that in the counts, over (mode, direction of the basis)
     bent: np.ndarray  # whether the counts' path is too curved for a multiple of those steps
     chances: np.ndarray  # of being picked
-    cells: np.ndarray
-    normals: np.ndarray
+    cells: np.ndarray  # the typical cells at which the factors were approximated
+    normals: np.ndarray  # each factor's (w, ρ, m) there, from `gaussian_approximation`
 
 
 NO_MODES = SlowModes._make(np.empty(0) for _ in SlowModes._fields)

@@ -78,7 +78,11 @@ class AccountBlock:
         last_refit: float = np.inf,
         brief: bool = False,
     ) -> tuple[AccountState, Point, dict[str, float]]:
-        """One update from ``point``, where the other blocks left the chain. None is ``brief``."""
+        """One update from ``point``, where the other blocks left the chain.
+
+        The arguments are those of `GibbsBlock.transition`. There is no cheaper kind of update, so
+        ``brief`` is ignored.
+        """
         self._function.hold(point)
         theta = self.raveled(point)
         state = state._replace(counts=np.array(point[self._counts], np.int32), theta=theta.data)
