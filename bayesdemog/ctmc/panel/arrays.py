@@ -35,7 +35,9 @@ class Panel(NamedTuple):
     # For each move that the model allows:
     origin: Int1D
     destination: Int1D
-    unseen: Int1D  # 1 if it can happen between visits, and 0 if it would have been dated
+    # 1 if it can happen between visits, and 0 if it would have been dated. A move into a state that
+    # absorbs may have a 1 even if it is dated, since the next record shows whether it happened.
+    unseen: Int1D
     # For each step, chain after chain:
     generator: Int1D  # its row of the rates
     kind: Int1D

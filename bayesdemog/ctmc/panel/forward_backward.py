@@ -34,7 +34,8 @@ def forward_backward(
     - the log-likelihoods, which are all −∞ if a rate is not finite;
     - the gradient in ``rates``;
     - the gradient in ``records``;
-    - how often each move is expected to have been made, seen or not, given the data.
+    - over moves, how often each is expected to have been made, seen or not, given the data. It is
+      summed over the generators, and over the chains under their weights.
 
     Without ``backward``, only the first is complete.
     """

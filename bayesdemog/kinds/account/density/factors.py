@@ -10,7 +10,8 @@ A factor reads one cell ``x`` and at most one other, and has two parameters that
 
 A COUNT is Poisson at a rate that is gamma around the terms' value. With that rate integrated out,
 it is negative binomial with mean m = a·exposure and variance m + b·m². A NET is normal on the
-integers. The SHAREs and TOTAL of a group of mothers multiply to a multinomial.
+integers. The SHAREs and TOTAL of a group of mothers multiply to a multinomial. A SHARE is aˣ/x!
+and a TOTAL is x!, so only a SHARE's normal approximation reads its ``other``.
 
 A COUNT of people who leave has, first in ``constants``, the exposure that each takes away. The ways
 to choose x of N people go as (N − (x − 1)/2)ˣ, where exposure alone would give (N − x/2)ˣ. Without

@@ -211,7 +211,10 @@ class Lattice:
         return pack(matrix, family[rows], pivot[rows], share), afforded
 
     def _candidates(self, families: tuple[str, ...]) -> list[tuple[sparse.csr_array, int, float]]:
-        """Sets of directions with their family and chance of a visit: the paper's, the basis, …"""
+        """Sets of directions, each with its family and its chance of a visit.
+
+        `directions` relies on their order: the paper's come first, and the basis second.
+        """
         if families == ("paper",):
             return [(self._paper, PAPER, 1.0)]
         # Chains are made of cycles, which are therefore listed even if they are never visited.

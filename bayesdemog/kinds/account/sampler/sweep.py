@@ -45,12 +45,12 @@ WILDEST = 1e15  # a proposal that reaches beyond this is not made
 class Target(NamedTuple):
     """The factors' parameters at the current θ, and the proposals that go with them."""
 
-    a: np.ndarray
+    a: np.ndarray  # over factors, as is b
     b: np.ndarray
-    normals: np.ndarray  # each factor's (w, ρ, m), from `gaussian_approximation`
+    normals: np.ndarray  # over (factor, 3): its (w, ρ, m), from `gaussian_approximation`
     reader_start: np.ndarray  # `System.readers`
     reader: np.ndarray
-    proposal: np.ndarray  # for the paper's move: each edge's mean, sd if net, and its rate's cv²
+    proposal: np.ndarray  # over (edge, 3), for the paper's move: mean, sd if net, and rate's cv²
 
 
 class Move(NamedTuple):
@@ -233,9 +233,11 @@ def _paper_step(
     """Δ and its log proposal ratio, from a new draw of the pivot's count, which is ``now``.
 
     The draw is a truncated Poisson at the *typical* exposure, or an integer normal for a net flow.
-    With a ``cv2``, its mean is first drawn from the gamma posterior given ``now``: at the terms'
-    mean the tails would be lighter than the target's, and a count out there would stay. That drawn
-    mean serves both ways, which leaves a ratio of negative binomials.
+    With a ``cv2``, its mean λ is first drawn from the gamma posterior g(λ | now): at the terms'
+    mean the tails would be lighter than the target's, and a count out there would stay. The same λ
+    serves both ways. Since g(λ | k) ∝ Poisson(k; λ) / NB(k), for the negative binomial NB,
+
+        g(λ | new)·Poisson(now; λ) / (g(λ | now)·Poisson(new; λ)) = NB(now) / NB(new).
     """
     if not abs(mean) + sd < WILDEST:
         return 0.0, 0.0
