@@ -6,7 +6,8 @@ import os
 import sys
 import traceback
 import warnings
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator
+from contextlib import contextmanager
 from numbers import Integral, Real
 from typing import Any
 
@@ -21,6 +22,19 @@ class DataWarning(UserWarning):
 
 class OldRuleWarning(DataWarning):
     """A saved fit rests on a rule that has since been corrected. Loading does not silence this."""
+
+
+class Declined(Exception):
+    """A back end cannot be sure to evaluate a graph rightly. The text is a clause on the cause."""
+
+
+@contextmanager
+def about(subject: str) -> Iterator[None]:
+    """Put the subject, such as a term's name, before any error about input."""
+    try:
+        yield
+    except InputError as error:
+        raise InputError(f"{subject}: {error}") from None
 
 
 def warn(message: str, category: type[Warning] = DataWarning) -> None:

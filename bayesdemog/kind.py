@@ -2,8 +2,8 @@
 
 import copy
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Collection, Iterable, Iterator, Mapping, Sequence
-from contextlib import contextmanager
+from collections.abc import Callable, Collection, Iterable, Mapping, Sequence
+from contextlib import AbstractContextManager
 from importlib import import_module
 from typing import (
     TYPE_CHECKING,
@@ -22,7 +22,7 @@ import xarray as xr
 
 from bayesdemog._utils.draws import log_mean_exp
 from bayesdemog._utils.spec import arguments
-from bayesdemog.errors import InputError, choice
+from bayesdemog.errors import InputError, about, choice
 from bayesdemog.rates import priors
 from bayesdemog.rates.design import Design, make_design
 from bayesdemog.rates.grid import Axes, Cells, Grid, make_grid
@@ -366,13 +366,9 @@ def check_format(name: str, entry: DataKind, states: States) -> None:
         raise InputError(f'Data entry "{name}": `format` and `exposure` suit only an account.')
 
 
-@contextmanager
-def about_entry(name: str) -> Iterator[None]:
+def about_entry(name: str) -> AbstractContextManager[None]:
     """Name the data entry in any error about input."""
-    try:
-        yield
-    except InputError as error:
-        raise InputError(f'Data entry "{name}": {error}') from None
+    return about(f'Data entry "{name}"')
 
 
 def find_kind(name: object) -> type[DataKind]:

@@ -9,7 +9,7 @@ from typing import TYPE_CHECKING, Any, Self
 import numpy as np
 
 from bayesdemog._utils import display
-from bayesdemog.binding import result_names, unused
+from bayesdemog.binding import columns
 from bayesdemog.binding.bound_model import BoundModel, bind_model
 from bayesdemog.binding.entries import prepared, warn_of
 from bayesdemog.errors import DataWarning, InputError, choice, whole
@@ -149,7 +149,7 @@ class Model:
         Fit to "deaths": 4 chains of 1,000 draws, seed 1
         """
         self._bound.require_records()
-        result_names.check_names(self.rates, self.data)  # which a loaded model has not had
+        columns.check_names(self.rates, self.data)  # which a loaded model has not had
         settings = make_settings(
             self._bound,
             method=method,
@@ -308,9 +308,11 @@ def classical(
     known = list(inspect.signature(estimators[method]).parameters)[1:]
     for option in options:
         choice(f'An option of method "{method}"', option, known)
-    refused = result_names.spoilt_tables(data, method, rates.terms.values(), options.get("by"))
+    refused = columns.spoilt_tables(data, method, rates.terms.values(), options.get("by"))
     estimate = estimators[method](rates, **options)
     estimate._times, estimate._refused = rates.times, refused
     # A method need not use the terms, so what it has read is what its rates go by.
-    estimate._notes = unused.described(unused.unused_columns(data, estimate.rates().columns))
+    estimate._notes = columns.describe_unused(
+        columns.unused_columns(data, estimate.rates().columns)
+    )
     return estimate

@@ -8,7 +8,7 @@ so no data are copied.
 """
 
 from collections.abc import Callable, Sequence
-from inspect import getfile
+from functools import cache
 from types import FunctionType
 from typing import Any, cast
 
@@ -126,19 +126,18 @@ def _entry(table: Any) -> bool:
     return _write((first,) + results[1:_OUTPUTS], out)  # noqa: RUF005 (numba needs the sum)
 
 
-def c_entry(op_class: Any) -> Any:
+@cache
+def c_entry(op: Any) -> Any:
     """The entry of a ``KernelOp``'s kernel, as a C function ``int64(int64 *table)``.
 
     The table describes the kernel's arguments and then a vector, to which the Op's outputs are
     written end to end. The entry returns 1, or 0 if the kernel raised an exception.
 
     Numba never finds a closure over a kernel in its cache, since the kernel is a new object in
-    each process. So this is a copy of :func:`_entry` with other globals. It takes the name and
-    the file of the Op's class, and so is cached beside that file, under its digest.
+    each process. So this is a copy of :func:`_entry` with other globals, and a name of its own.
     """
-    scope = {"_KERNEL": op_class.kernel, "_TYPE": typeof((op_class.arguments, np.empty(0)))}
-    scope |= {"_REDUCE": op_class.reduce, "_OUTPUTS": len(op_class.output_ndims)}
-    code = _entry.__code__.replace(co_filename=getfile(op_class), co_firstlineno=1)
-    entry = FunctionType(code, globals() | scope)
-    entry.__qualname__ = f"{op_class.__qualname__}.entry"
-    return c_function(types.int64(TABLE), entry)
+    scope = {"_KERNEL": op.kernel, "_TYPE": typeof((op.arguments, np.empty(0)))}
+    scope |= {"_REDUCE": op.reduce, "_OUTPUTS": len(op.output_ndims)}
+    entry = FunctionType(_entry.__code__, globals() | scope)
+    entry.__qualname__ = ".".join([*op.path.split(":"), *op.parameters, op.reduce.__name__])
+    return c_function(types.int64(TABLE), entry, op.kernel, type(op))

@@ -30,12 +30,13 @@ INTERPRETED = {"mode": Mode(linker="py", optimizer="fast_run").excluding("fusion
 
 
 class Compiler:
-    """PyTensor's compiler. The back ends extend it, and ``backends.base`` describes its methods."""
+    """PyTensor's compiler. The back ends extend it."""
 
     default_options: ClassVar[Mapping[str, Any]] = {}
 
     @contextmanager
     def in_use(self) -> Iterator[None]:
+        """A context within which :class:`Conditional` and :func:`first_point` use this one."""
         token = _IN_USE.set(self)
         try:
             yield
@@ -43,6 +44,7 @@ class Compiler:
             _IN_USE.reset(token)
 
     def first_point(self, model: pm.Model, start: Mapping[str, np.ndarray]) -> Point:
+        """The constrained values in ``start``, and PyMC's for the other variables, as a point."""
         for name, value in start.items():
             model.set_initval(model[name], value)
         return model.initial_point()
@@ -55,6 +57,11 @@ class Compiler:
         held: Mapping[TensorVariable, np.ndarray] = {},
         options: Mapping[str, Any] | None = None,
     ) -> Evaluator:
+        """The outputs as a function of ``vector``, whose length is fixed.
+
+        ``held`` has an array for each other input, which the caller may overwrite between calls.
+        ``options`` are keywords for ``pm.compile``, where that is used.
+        """
         slope = pt.zeros(0)
         if gradient:
             # As in PyMC, forms such as log(sigmoid(x)) are made stable before they are derived.
@@ -78,7 +85,7 @@ def _evaluate(
 
 
 def first_point(model: pm.Model, start: Mapping[str, np.ndarray]) -> Point:
-    """The constrained values in ``start``, and PyMC's for the other variables, as a point."""
+    """:meth:`Compiler.first_point`, by the compiler that is in use."""
     return _IN_USE.get().first_point(model, start)
 
 

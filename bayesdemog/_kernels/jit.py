@@ -51,15 +51,17 @@ def _file_digest(file: Path) -> str:
     return hashlib.sha256(b"\0".join(map(Path.read_bytes, kernel_sources(file)))).hexdigest()
 
 
-def _digest(defined: Callable[..., Any]) -> str:
-    return _file_digest(Path(inspect.getfile(defined)))
+def _digest(*definitions: Callable[..., Any]) -> str:
+    """A digest of the files in which some functions or classes are defined, and their imports."""
+    files = (Path(inspect.getfile(inspect.unwrap(defined))) for defined in definitions)
+    return hashlib.sha256("".join(map(_file_digest, files)).encode()).hexdigest()
 
 
-def _attach_cache(compiled: Any, function: Callable[..., Any]) -> None:
+def _attach_cache(compiled: Any, function: Callable[..., Any], *used: Callable[..., Any]) -> None:
     with suppress(Exception):  # no folder can be written, or numba's cache has changed
         from bayesdemog._kernels.stamped_cache import StampedCache
 
-        compiled._cache = StampedCache(function, _digest(function))
+        compiled._cache = StampedCache(function, _digest(function, *used))
 
 
 def _understood(**hints: bool) -> dict[str, bool]:
@@ -105,12 +107,15 @@ def jit(
     return compiled
 
 
-def c_function(signature: Any, function: Callable[..., Any]) -> Any:
-    """Numba's ``cfunc``, cached as :func:`jit` caches. The result has the code's ``address``."""
+def c_function(signature: Any, function: Callable[..., Any], *used: Callable[..., Any]) -> Any:
+    """Numba's ``cfunc``, cached as :func:`jit` caches. The result has the code's ``address``.
+
+    ``used`` is whatever else goes into the code, and is not imported by the function's file.
+    """
     from numba.core.ccallback import CFunc
 
     compiled = CFunc(function, (signature.args, signature.return_type), locals={}, options={})
-    _attach_cache(compiled, function)
+    _attach_cache(compiled, function, *used)
     compiled.compile()
     return compiled
 
@@ -123,5 +128,6 @@ def register_op(op_class: type, make: Callable[[Any], Callable[..., Any]]) -> No
     with suppress(ImportError):
         from pytensor.link.numba.dispatch.basic import register_funcify_default_op_cache_key
 
-        version = int(_digest(op_class)[:12], 16)
-        register_funcify_default_op_cache_key(op_class)(lambda op, **_: (njit(make(op)), version))
+        register_funcify_default_op_cache_key(op_class)(
+            lambda op, **_: (njit(make(op)), int(_digest(op_class, op.kernel)[:12], 16))
+        )

@@ -1,9 +1,9 @@
 """The PyTensor Op over a compiled kernel."""
 
 from collections.abc import Callable
-from functools import cache
 from inspect import unwrap
-from typing import Any, ClassVar, get_args, get_type_hints
+from pkgutil import resolve_name
+from typing import Any, get_args, get_type_hints
 
 import numpy as np
 import pytensor
@@ -14,68 +14,72 @@ from pytensor.graph.basic import Apply, Variable
 from pytensor.graph.op import Op
 
 from bayesdemog._kernels.arrays import as_leaf, flatten, prototype, unflatten
-from bayesdemog._kernels.calling import c_entry, nest
+from bayesdemog._kernels.calling import nest
 from bayesdemog._kernels.jit import register_op
 from bayesdemog._utils import compat
+
+Kernel = Callable[..., tuple[Any, ...]]
 
 
 @compat.differentiable
 class KernelOp(Op):
     """A kernel as a node of a graph, for PyTensor's Python and numba modes and for the tape.
 
-    A subclass names the kernel, and the rest is derived from the kernel's annotations, which are
-    those of :mod:`bayesdemog._kernels.arrays`::
+    All but the names of the parameters is read from the kernel's annotations, which are those of
+    :mod:`bayesdemog._kernels.arrays`::
 
         @jit
         def poisson(rates: Float1D, data: Counts) -> tuple[np.ndarray, np.ndarray]:
             terms = data.events * np.log(rates) - data.exposure * rates
             return terms, data.events / rates - data.exposure
 
-        class PoissonOp(KernelOp):
-            kernel, parameters = poisson, ("rates",)
-
-        log_likelihood = PoissonOp()(rates, Counts(events, exposure))
+        log_likelihood = KernelOp(poisson, "rates")(rates, Counts(events, exposure))
 
     The Op is called as the kernel is, and has one input for each leaf of the arguments. There is
     no second derivative.
 
-    Attributes
+    Parameters
     ----------
     kernel
-        A jitted function that returns a tuple. A likelihood returns its terms (or their sum), and
-        then the gradient of their sum in each parameter. Any further results are ignored. The
-        Op's value is the sum.
+        A jitted function at the top of a module, which returns a tuple. A likelihood returns its
+        terms (or their sum), and then the gradient of their sum in each parameter. Any further
+        results are ignored. The Op's value is the sum.
     parameters
         The names of the arguments in which the Op is differentiable. Each is an array of floats.
     by_row
         The Op's value is the vector of terms. There must be one parameter, and each term must
         depend only on its row of that.
     adjoint
-        For a kernel that returns one array and no gradient, the Op of its vector-Jacobian product.
-        That one's kernel takes the same arguments and then the array's cotangent, and returns a
+        For a kernel that returns one array and no gradient, the kernel of its vector-Jacobian
+        product. That takes the same arguments and then the array's cotangent, and returns a
         cotangent for each parameter. Both kernels annotate their results with aliases too. The
         array's shape must not depend on the parameters' values.
     """
 
-    __props__ = ()
-    kernel: ClassVar[Callable[..., tuple[Any, ...]]]
-    parameters: ClassVar[tuple[str, ...]] = ()
-    by_row: ClassVar[bool] = False
-    adjoint: ClassVar["type[KernelOp] | None"] = None
+    __props__ = ("path", "parameters", "by_row")
 
-    def __init_subclass__(cls) -> None:
-        hints = get_type_hints(unwrap(cls.kernel), include_extras=True)
+    def __init__(
+        self, kernel: Kernel, *parameters: str, by_row: bool = False, adjoint: Kernel | None = None
+    ) -> None:
+        # Another process must import the kernel by its name, or it would not find the cache.
+        self.path = f"{kernel.__module__}:{kernel.__qualname__}"
+        self.parameters, self.by_row = parameters, by_row
+        self.adjoint = None if adjoint is None else KernelOp(adjoint)
+        hints = get_type_hints(unwrap(kernel), include_extras=True)
         returns, names = hints.pop("return"), list(hints)
-        cls.arguments = tuple(map(prototype, hints.values()))
+        self.arguments = tuple(map(prototype, hints.values()))
         # The parameters' positions among the Op's inputs.
-        cls.wrt = [len(flatten(cls.arguments[: names.index(name)])) for name in cls.parameters]
-        is_likelihood = cls.parameters and cls.adjoint is None
-        results = [hints[name] for name in cls.parameters] if is_likelihood else get_args(returns)
-        cls.output_ndims = [int(cls.by_row)] if is_likelihood else []
-        cls.output_ndims += [prototype(result).ndim for result in results]
-        cls.reduce = np.sum if is_likelihood and not cls.by_row else np.asarray
-        cls.default_output = 0 if cls.parameters else None
-        register_op(cls, _numba_form)
+        self.wrt = [len(flatten(self.arguments[: names.index(name)])) for name in parameters]
+        is_likelihood = parameters and adjoint is None
+        results = [hints[name] for name in parameters] if is_likelihood else get_args(returns)
+        self.output_ndims = [int(by_row)] if is_likelihood else []
+        self.output_ndims += [prototype(result).ndim for result in results]
+        self.reduce = np.sum if is_likelihood and not by_row else np.asarray
+        self.default_output = 0 if parameters else None
+
+    @property
+    def kernel(self) -> Kernel:
+        return resolve_name(self.path)
 
     def make_node(self, *arguments: Any) -> Apply:
         inputs = [
@@ -88,8 +92,8 @@ class KernelOp(Op):
         return Apply(self, inputs, outputs)
 
     def perform(self, node: Apply, inputs: list[np.ndarray], outputs: list[list[Any]]) -> None:
-        first, *rest = type(self).kernel(*unflatten(iter(inputs), self.arguments))
-        for output, result in zip(outputs, [type(self).reduce(first), *rest], strict=False):
+        first, *rest = self.kernel(*unflatten(iter(inputs), self.arguments))
+        for output, result in zip(outputs, [self.reduce(first), *rest], strict=False):
             output[0] = np.asarray(result)
 
     def pullback(self, inputs: list[Any], outputs: list[Any], cotangents: list[Any]) -> list[Any]:
@@ -98,23 +102,17 @@ class KernelOp(Op):
         cotangent, *of_gradients = cotangents
         if self.wrt and all(isinstance(other.type, DisconnectedType) for other in of_gradients):
             if self.adjoint:
-                products = self.adjoint()(*inputs, cotangent, return_list=True)
+                products = self.adjoint(*inputs, cotangent, return_list=True)
             else:
                 products = [(gradient.T * cotangent).T for gradient in outputs[1:]]
             for k, product in zip(self.wrt, products, strict=True):
                 pulled[k] = product
         return pulled
 
-    @classmethod
-    @cache
-    def entry(cls) -> Any:
-        """The C function by which the tape calls the kernel."""
-        return c_entry(cls)
-
 
 def _numba_form(op: KernelOp) -> Callable[..., Any]:
     """What :meth:`KernelOp.perform` does, for numba to compile."""
-    kernel, reduce = type(op).kernel, type(op).reduce
+    kernel, reduce = op.kernel, op.reduce
     wanted, count = typeof(op.arguments), len(op.output_ndims)
 
     def one_output(*inputs: np.ndarray) -> np.ndarray:
@@ -125,6 +123,9 @@ def _numba_form(op: KernelOp) -> Callable[..., Any]:
         return (np.asarray(reduce(np.asarray(results[0]))),) + results[1:count]  # noqa: RUF005
 
     return one_output if count == 1 else several_outputs
+
+
+register_op(KernelOp, _numba_form)
 
 
 def never_changes(variable: Variable) -> Variable:

@@ -1,9 +1,10 @@
 """Labels, names and plain-data descriptions of the objects that specify a model."""
 
+import copy
 import inspect
 from collections.abc import Iterable, Mapping
 from numbers import Real
-from typing import Any
+from typing import Any, Self
 
 import numpy as np
 
@@ -73,6 +74,15 @@ def plain(value: object) -> Any:
     if isinstance(value, Iterable) and not isinstance(value, str):
         return [plain(item) for item in value]
     return value
+
+
+class Specification:
+    """An object that never changes. Each later stage of it is a copy."""
+
+    def _with(self, **parts: object) -> Self:
+        changed = copy.copy(self)
+        vars(changed).update(parts)
+        return changed
 
 
 def arguments(instance: object) -> dict[str, Any]:

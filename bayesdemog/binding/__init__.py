@@ -1,6 +1,6 @@
 """From the user's specifications to a model that is ready to sample.
 
 ``bound_model`` is the entry point. ``entries`` spells the tables as the model does and validates
-them, and ``result_names`` and ``unused`` check their columns. ``withheld`` stands in for records
-that a saved fit lacks. ``blocks`` binds one entry to rates that the user writes in PyMC.
+them, and ``columns`` checks their headers. ``withheld`` stands in for records that a saved fit
+lacks. ``blocks`` binds one entry to rates that the user writes in PyMC.
 """

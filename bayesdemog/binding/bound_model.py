@@ -6,7 +6,7 @@ from dataclasses import dataclass
 from functools import partial
 
 from bayesdemog._utils.spec import check_name, labels, text
-from bayesdemog.binding import result_names, unused
+from bayesdemog.binding import columns
 from bayesdemog.binding.entries import repairs, spelt_alike, tables_in, validated, warn_of
 from bayesdemog.binding.withheld import Outline, Withheld, bind_to_outline
 from bayesdemog.errors import DataWarning, InputError, choice, listing, warn
@@ -61,7 +61,9 @@ class BoundModel:
             described = [*entry.describe(), *self.design.views[name].describe()]
             # Most kinds already say which of their columns wait for a term.
             said = " ".join(described)
-            described += unused.described(k for k in self.unused[name] if f'"{k[1]}"' not in said)
+            described += columns.describe_unused(
+                k for k in self.unused[name] if f'"{k[1]}"' not in said
+            )
             described += repairs([entry.to_spec(), self.composition.get(name)])
             lines += [f'Data "{name}" ({entry.kind})', *(f"  {line}" for line in described)]
         return lines
@@ -92,8 +94,8 @@ def bind_model(
         tables = tables_in([entry.to_spec() for entry in entries.values()])
         # A saved fit must open, whatever its columns are called.
         if tables and not any(table.saved for table in tables):
-            result_names.check_names(rates, entries)
-            for doubt in dict.fromkeys(result_names.doubts(rates, entries)):
+            columns.check_names(rates, entries)
+            for doubt in dict.fromkeys(columns.name_doubts(rates, entries)):
                 warn(doubt)
         if outline is None:
             entries, design = bind_entries(rates, entries, views)
@@ -102,7 +104,7 @@ def bind_model(
         for table in weights.values():
             warn_of(table)
         unread = {
-            name: unused.unused_columns(entry, columns_of(rates._terms_of(name)))
+            name: columns.unused_columns(entry, columns_of(rates._terms_of(name)))
             for name, entry in entries.items()
         }
     for warning in caught:

@@ -12,7 +12,7 @@ from bayesdemog.errors import InputError
 from bayesdemog.evaluation.groups import GroupFits, folder_of
 from bayesdemog.fit import Fit
 from bayesdemog.io import netcdf
-from bayesdemog.io.csv_files import write_tables
+from bayesdemog.io.csv_output import write_tables
 from bayesdemog.kind import Finding
 from bayesdemog.model import load
 from bayesdemog.reporting.page import report

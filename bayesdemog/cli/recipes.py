@@ -85,7 +85,7 @@ def simulate(
 
     With --calibrate, fit such data instead, and test whether the intervals hold the truth.
     """
-    from bayesdemog.io.csv_files import write_data, write_tables
+    from bayesdemog.io.csv_output import write_data, write_tables
     from bayesdemog.recipe import Recipe
 
     parts = Recipe(recipe)

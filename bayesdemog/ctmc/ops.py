@@ -46,24 +46,10 @@ def _matrices_adjoint(
     return q_bar if len(t) else np.zeros(q.shape), t_bar
 
 
-class GeneratorAdjointOp(KernelOp):
-    kernel = _generators_adjoint
-
-
-class GeneratorOp(KernelOp):
-    """Q over (generator, state, state), from rates over (generator, move)."""
-
-    kernel, parameters, adjoint = _generators, ("rates",), GeneratorAdjointOp
-
-
-class ExponentialAdjointOp(KernelOp):
-    kernel = _matrices_adjoint
-
-
-class ExponentialOp(KernelOp):
-    """For each k, exp(q[index[k]] · t[k]), or its integral from 0 to t[k]."""
-
-    kernel, parameters, adjoint = _matrices, ("q", "t"), ExponentialAdjointOp
+# Q over (generator, state, state), from rates over (generator, move).
+_GENERATORS = KernelOp(_generators, "rates", adjoint=_generators_adjoint)
+# For each k, exp(q[index[k]] · t[k]), or its integral from 0 to t[k].
+_EXPONENTIALS = KernelOp(_matrices, "q", "t", adjoint=_matrices_adjoint)
 
 
 def _batched(q: TensorLike, t: TensorLike, integral: bool) -> TensorVariable:
@@ -75,7 +61,7 @@ def _batched(q: TensorLike, t: TensorLike, integral: bool) -> TensorVariable:
     flat = pt.specify_shape(q, (*[None] * (q.ndim - 2), size, size)).reshape((-1, size, size))
     index = pt.arange(flat.shape[0], dtype="int64").reshape(q.shape[:-2], ndim=q.ndim - 2)
     index, t = pt.broadcast_arrays(pt.specify_shape(index, q.type.shape[:-2]), t)
-    batch = ExponentialOp()(flat, t.ravel(), index.ravel(), integral)
+    batch = _EXPONENTIALS(flat, t.ravel(), index.ravel(), integral)
     return batch.reshape((*(t.shape[axis] for axis in range(t.ndim)), size, size))
 
 
@@ -154,4 +140,4 @@ def generator(
         raise InputError(f"There are {len(rows)} moves, but rates has shape {rates.type.shape}.")
     lead, count = [rates.shape[axis] for axis in range(rates.ndim - 1)], rows.shape[0]
     flat = pt.specify_shape(rates, (..., count)).reshape((math.prod(lead), count))
-    return GeneratorOp()(flat, rows, columns, size).reshape((*lead, size, size))
+    return _GENERATORS(flat, rows, columns, size).reshape((*lead, size, size))

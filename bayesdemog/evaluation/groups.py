@@ -13,8 +13,8 @@ import xarray as xr
 
 from bayesdemog._utils.spec import arguments
 from bayesdemog.binding.bound_model import Compositions, Merges, compositions
+from bayesdemog.binding.columns import OF_RATES
 from bayesdemog.binding.entries import spelt_alike, tables_in, with_tables
-from bayesdemog.binding.result_names import OF_RATES
 from bayesdemog.errors import InputError, choice, listing, name_clash, plural, warn, whole
 from bayesdemog.estimation.estimate import without_clashes
 from bayesdemog.fit import Fit

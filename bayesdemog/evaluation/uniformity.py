@@ -20,32 +20,19 @@ def counts_below(ranks: np.ndarray) -> np.ndarray:
 
 def p_value(ranks: np.ndarray) -> float:
     """The level of the widest band that the ECDF leaves."""
-    tail = _tails(len(ranks))[np.arange(len(POINTS)), counts_below(ranks)].min()
-    return _chance_of_leaving(len(ranks), float(tail))
-
-
-def band(size: int, level: float) -> tuple[np.ndarray, np.ndarray]:
-    """The fewest and most ranks below each point for which ``p_value`` is above ``level``."""
-    tails = _tails(size)
-    choices = np.unique(np.append(tails, 0))
-    low, high = 0, len(choices) - 1
-    while high - low > 1:
-        middle = (low + high) // 2
-        wide = _chance_of_leaving(size, float(choices[middle])) <= level
-        low, high = (middle, high) if wide else (low, middle)
-    inside = tails > choices[low]
-    return inside.argmax(axis=1), size - inside[:, ::-1].argmax(axis=1)
+    tail = tail_probabilities(len(ranks))[np.arange(len(POINTS)), counts_below(ranks)].min()
+    return chance_of_leaving(len(ranks), float(tail))
 
 
 @lru_cache(8)
-def _tails(size: int) -> np.ndarray:
+def tail_probabilities(size: int) -> np.ndarray:
     """The smaller tail probability of each count, over (point, count)."""
     counts, points = np.arange(size + 1), POINTS[:, None]
     return np.minimum(binom.cdf(counts, size, points), binom.sf(counts - 1, size, points))
 
 
 @lru_cache(4096)
-def _chance_of_leaving(size: int, tail: float) -> float:
+def chance_of_leaving(size: int, tail: float) -> float:
     """That uniform ranks reach a count with this tail probability or less, at any point.
 
     They are a Poisson process, given its total. Adding up what leaves at each point, rather than
@@ -54,7 +41,7 @@ def _chance_of_leaving(size: int, tail: float) -> float:
     counts = np.arange(size + 1)
     step = np.trim_zeros(poisson.pmf(counts, size / STEPS), "b")
     alive, left = np.ones(1), 0.0
-    for tails, rest in zip(_tails(size), _completions(size), strict=True):
+    for tails, rest in zip(tail_probabilities(size), _completions(size), strict=True):
         alive = np.convolve(alive, step)[: size + 1]
         out = tails[: len(alive)] <= tail * (1 + 1e-9)
         left += alive[out] @ rest[: len(alive)][out]

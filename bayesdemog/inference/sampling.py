@@ -21,10 +21,9 @@ from threadpoolctl import threadpool_limits
 from bayesdemog._utils import compat, precision
 from bayesdemog._utils.files import locked
 from bayesdemog.binding.bound_model import BoundModel
-from bayesdemog.errors import InputError, warn
+from bayesdemog.errors import Declined, InputError, warn
 from bayesdemog.inference import cluster, laplace
 from bayesdemog.inference.backends import get_backend
-from bayesdemog.inference.backends.base import Declined
 from bayesdemog.inference.checkpoint import MODEL, Arrays, Checkpoints
 from bayesdemog.inference.derived import Groups, complete
 from bayesdemog.inference.nutpie_chains import NutpieSampler, joined

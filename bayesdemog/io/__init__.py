@@ -2,5 +2,5 @@
 
 ``netcdf`` writes and reads a fit, with its model as the plain specification of ``encoding``.
 ``redaction`` leaves out the records of people, and ``fingerprints`` identifies models and data by
-digests. ``csv_output`` writes one table safely, and ``csv_files`` a folder of them.
+digests. ``csv_output`` writes tables.
 """

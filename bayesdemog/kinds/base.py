@@ -1,11 +1,11 @@
 """What the built-in kinds share: a specification that never changes, in three stages."""
 
-import copy
 from abc import abstractmethod
 from typing import Generic, Protocol, Self, TypeVar
 
 import numpy as np
 
+from bayesdemog._utils.spec import Specification
 from bayesdemog.kind import DataKind
 from bayesdemog.rates.grid import Cells, Grid
 from bayesdemog.states import States
@@ -23,7 +23,7 @@ Checked = TypeVar("Checked")
 Bound = TypeVar("Bound", bound=HasCells)
 
 
-class BuiltInKind(DataKind, Generic[Checked, Bound]):
+class BuiltInKind(DataKind, Specification, Generic[Checked, Bound]):
     """The user's object holds only its arguments. Each later stage is a copy with one more part.
 
     ``validate`` gives the copy that has ``_checked``, the tables as arrays over the states.
@@ -43,11 +43,6 @@ class BuiltInKind(DataKind, Generic[Checked, Bound]):
     @abstractmethod
     def _bind(self, grid: Grid) -> Bound:
         """Lay ``_checked`` over the grid."""
-
-    def _with(self, **parts: object) -> Self:
-        changed = copy.copy(self)
-        vars(changed).update(parts)
-        return changed
 
     def _advice_on(self, table: Table, column: str) -> str | None:
         return self._weights_advice if roles.seems_weight(table, column) else None

@@ -10,7 +10,7 @@ import pandas as pd
 import xarray as xr
 
 from bayesdemog._utils.spec import variable
-from bayesdemog.errors import InputError, suggest
+from bayesdemog.errors import InputError, about, suggest
 from bayesdemog.rates import priors
 from bayesdemog.rates.grid import Cells, Grid
 from bayesdemog.rates.identify import Effect, identify
@@ -158,10 +158,8 @@ def make_design(
     """
     layouts = []
     for name, term in terms.items():
-        try:
+        with about(f'Term "{name}"'):
             layout = make_layout(name, term, flows, grid, *_reached(term, flows, asked))
-        except InputError as error:
-            raise InputError(f'Term "{name}": {error}') from None
         layouts.append(_standardised(layout, asked) if term.x else layout)
     _require_reference(layouts, flows, asked)
     effects = identify(layouts, flows, baseline)

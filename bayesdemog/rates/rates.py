@@ -6,7 +6,7 @@ import numpy as np
 
 from bayesdemog._utils.limits import within
 from bayesdemog._utils.spec import check_name
-from bayesdemog.errors import InputError, OldRuleWarning, choice, warn
+from bayesdemog.errors import InputError, OldRuleWarning, about, choice, warn
 from bayesdemog.rates.terms import Fixed, PooledWithLevel, Term
 from bayesdemog.states import Flow, States, flows_of
 
@@ -93,10 +93,8 @@ def _without_level(terms: Mapping[str, Term], flows: tuple[Flow, ...]) -> list[F
         check_name("A term", name)
         if not isinstance(term, Term):
             raise InputError(f'Term "{name}" is {term!r}, not a term such as bd.Fixed().')
-        try:
+        with about(f'Term "{name}"'):
             chosen = term._select(flows)
-        except InputError as error:
-            raise InputError(f'Term "{name}": {error}') from None
         if term.x or term.where or term.source or term.kind == "attraction":
             continue
         if not _leaves_levels_open(term, [flows[k] for k in chosen]):

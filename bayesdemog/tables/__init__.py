@@ -11,10 +11,10 @@
 5. ``axes``: times and ages.
 
 Every step takes a ``table.Table`` and returns a new one, which carries its notes, doubts and
-``problems``. Under them all, ``words``, ``numbers``, ``labels``, ``dates`` and ``periods`` parse
+``problems``. Under them all, ``words``, ``numbers``, ``labels`` and ``dates`` parse
 single cells, and ``options`` holds what the user said.
 
 The rest serves a model that has been given the table. ``spelling`` matches its labels to the
-model's. ``groups`` and ``censoring`` arrange its rows for a data kind, ``suppression`` and
-``stayers`` warn of counts that are left out, and ``digest`` identifies it in a saved fit.
+model's. ``groups`` and ``censoring`` arrange its rows for a data kind, ``omissions`` warns of
+counts that are left out, and ``digest`` identifies it in a saved fit.
 """

@@ -8,7 +8,7 @@ import pandas as pd
 
 from bayesdemog._utils.spec import text
 from bayesdemog.errors import listing
-from bayesdemog.tables import dates, periods
+from bayesdemog.tables import dates
 from bayesdemog.tables.labels import age_label, open_starts, parse_age
 from bayesdemog.tables.problems import flagged
 from bayesdemog.tables.table import BOUNDS, Table, distinct, map_labels, to_numbers
@@ -121,7 +121,7 @@ def _without_marks(table: Table) -> Table:
     if not table.holds_text("time"):
         return table
     codes, levels = distinct(table.frame["time"])
-    labels = np.array([*map(periods.unmarked, levels)], dtype=object)
+    labels = np.array([*map(dates.unmarked, levels)], dtype=object)
     if not (changed := labels != levels).any():
         return table
     note = f"time {listing(levels[changed], 3)} is read as {listing(labels[changed], 3)}"
@@ -164,7 +164,7 @@ def read_times(table: Table) -> Table:
 
 
 def _start_of(label: str) -> str:
-    return text(period.start) if (period := periods.parse_period(label)) else label
+    return text(period.start) if (period := dates.parse_period(label)) else label
 
 
 def _dated(table: Table, style: str | None, levels: np.ndarray, worded: np.ndarray) -> bool:
@@ -177,7 +177,7 @@ def _dated(table: Table, style: str | None, levels: np.ndarray, worded: np.ndarr
         re.fullmatch(r"\d{4}-(0\d|1[0-2])", label) for label in sample
     )
     return bool(len(worded) and sample) and (
-        (months and len(periods.readings(sample)) < 2)
+        (months and len(dates.readings(sample)) < 2)
         or 2 * sum(map(dates.looks_like_date, sample)) >= len(sample)
     )
 
@@ -191,10 +191,10 @@ def _why_no_date(label: str) -> str:
 def _read_periods(table: Table, codes: np.ndarray, levels: np.ndarray) -> Table:
     """Replace each period by its start, and keep the lengths that the labels allow."""
     worded = _worded(levels)
-    named = np.array([bool(periods.parse_period(label, True)) for label in levels]) & worded
+    named = np.array([bool(dates.parse_period(label, True)) for label in levels]) & worded
     if (worded & ~named).any():
         return flagged(table, (worded & ~named)[codes], "time", _why_no_time)
-    readings, plain = periods.readings(levels[named].tolist()), ~named & (levels != "")
+    readings, plain = dates.readings(levels[named].tolist()), ~named & (levels != "")
     if len(readings) != 1 or plain.any():
         cause = (
             "could be months or spans of years. Write them in full with `values`"
@@ -206,7 +206,7 @@ def _read_periods(table: Table, codes: np.ndarray, levels: np.ndarray) -> Table:
     starts = np.full(len(levels), np.nan)
     starts[named] = [period.start for period in readings[0]]
     note = f'a period is read as its start: "{levels[named][0]}" as {text(starts[named][0])}'
-    table = replace(table, lengths=periods.common_lengths(readings[0]))
+    table = replace(table, lengths=dates.common_lengths(readings[0]))
     return table.assign("time", starts[codes]).noted(note)
 
 

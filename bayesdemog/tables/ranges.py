@@ -8,9 +8,8 @@ import pandas as pd
 from bayesdemog._utils.spec import text
 from bayesdemog.errors import warn
 from bayesdemog.tables.age_groups import groups_from_starts
-from bayesdemog.tables.dates import looks_like_date
+from bayesdemog.tables.dates import common_lengths, looks_like_date, readings
 from bayesdemog.tables.labels import parse_age
-from bayesdemog.tables.periods import common_lengths, readings
 from bayesdemog.tables.table import Table, to_numbers
 
 Breaks = Sequence[float] | np.ndarray

@@ -9,11 +9,10 @@ import numpy as np
 
 from bayesdemog._utils.spec import text
 from bayesdemog.errors import InputError, listing, suggest
-from bayesdemog.tables.dates import looks_like_date
+from bayesdemog.tables.dates import looks_like_date, parse_period, unmarked
 from bayesdemog.tables.filters import matches
 from bayesdemog.tables.labels import age_label, leading_number, open_starts, parse_age
 from bayesdemog.tables.numbers import decimal_mark, is_number, parse_number
-from bayesdemog.tables.periods import parse_period, unmarked
 from bayesdemog.tables.table import Table, distinct
 from bayesdemog.tables.words import fold, fold_header, is_total, is_unknown
 

@@ -14,7 +14,7 @@ from scipy.special import softmax
 
 import bayesdemog as bd
 from bayesdemog.evaluation.uniformity import p_value
-from bayesdemog.kinds.stocks import normality
+from bayesdemog.kinds.stocks import checks
 from benchmarks.validation.report import markdown
 
 REPLICATES, COHORTS, CHECKED, SD = 200, 25, 10, 0.2
@@ -86,7 +86,7 @@ def measure(case: str, people: int, rate: float, cv: float) -> list[Any]:
     for level in truth[:CHECKED]:
         one = simulate(case, people, rate, cv, np.full(COHORTS, level), rng)
         given = at_levels(one, level + np.array([-0.01, 0.01]))
-        warned += len(normality.findings(one.data["data"]._bound, *given))
+        warned += len(checks.normality(one.data["data"]._bound, *given))
     return [case, people, rate, cv or "", *held, f"{p_value(ranks):.1g}", f"{warned} of {CHECKED}"]
 
 

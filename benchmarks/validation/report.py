@@ -3,6 +3,7 @@
 from collections.abc import Iterable, Mapping
 from pathlib import Path
 
+import numpy as np
 from matplotlib.figure import Figure
 
 import bayesdemog as bd
@@ -37,11 +38,22 @@ def cases(results: Mapping[str, bd.Calibration]) -> str:
         table = found.replicates.set_index("replicate")
         fitted = table[table["error"] == ""].drop(columns="error").astype(bool)
         unconverged = (~fitted.pop("converged")).sum()
-        seen = ", ".join(
-            f"{case} ({converged.sum()})" for case, converged in fitted.items() if converged.any()
-        )
+        seen = ", ".join(f"{case} ({met.sum()})" for case, met in fitted.items() if met.any())
         rows.append([f"`{name}`", len(table), len(table) - len(fitted), unconverged, seen])
     return markdown(["design", "replicates", "no fit", "not converged", "replicates with"], rows)
+
+
+def band(size: int, level: float) -> tuple[np.ndarray, np.ndarray]:
+    """The fewest and most ranks below each point for which ``p_value`` is above ``level``."""
+    tails = uniformity.tail_probabilities(size)
+    choices = np.unique(np.append(tails, 0))
+    low, high = 0, len(choices) - 1
+    while high - low > 1:
+        middle = (low + high) // 2
+        wide = uniformity.chance_of_leaving(size, float(choices[middle])) <= level
+        low, high = (middle, high) if wide else (low, middle)
+    inside = tails > choices[low]
+    return inside.argmax(axis=1), size - inside[:, ::-1].argmax(axis=1)
 
 
 def plot(results: Mapping[str, bd.Calibration], file: Path) -> None:
@@ -53,8 +65,8 @@ def plot(results: Mapping[str, bd.Calibration], file: Path) -> None:
     for k, (name, found) in enumerate(results.items()):
         axes, tests = figure.add_subplot(rows, columns, k + 1), found._tests
         size = found.ranks["replicate"].nunique()
-        band = uniformity.band(size, LEVEL * tests["share"].min())
-        axes.fill_between(points, *(side / size - points for side in band), color="0.88", lw=0)
+        limits = band(size, LEVEL * tests["share"].min())
+        axes.fill_between(points, *(side / size - points for side in limits), color="0.88", lw=0)
         quantities = found.ranks.groupby(["group", "quantity"], sort=False)["rank"]
         for (_, ranks), test in zip(quantities, tests.itertuples(), strict=True):
             colour = "C0" if test.p_value > LEVEL * test.share else "C3"

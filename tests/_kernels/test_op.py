@@ -13,6 +13,7 @@ import pytest
 from pytensor.gradient import NullTypeGradError
 
 from bayesdemog._kernels.arrays import Bool1D, Float1D, Float2D, Float3D, Int1D, conform
+from bayesdemog._kernels.calling import c_entry
 from bayesdemog._kernels.jit import jit
 from bayesdemog._kernels.op import KernelOp
 from bayesdemog.inference.backends.tape.record import record
@@ -55,21 +56,15 @@ def row_products(x: Float2D) -> tuple[np.ndarray, np.ndarray]:
     return products, gradient
 
 
-class SquaresOp(KernelOp):
-    kernel, parameters = squares, ("x", "shift")
-
-
-class RowProductsOp(KernelOp):
-    kernel, parameters, by_row = row_products, ("x",), True
-
-
+SQUARES = KernelOp(squares, "x", "shift")
+ROW_PRODUCTS = KernelOp(row_products, "x", by_row=True)
 TARGETS = np.arange(12.0).reshape(2, 3, 2).T
 DATA = Observations(0.5, Selection([1, 0, 1], True, [1, 0, 0]), 1, TARGETS)
 POINT = np.array([0.3, -1.2, 2.0, 0.7, 1.1, -0.4])
 
 
 def with_kernels(x):
-    return SquaresOp()(x[::2], DATA, x[1:2]) + (RowProductsOp()(x.reshape((2, 3)).T) ** 3).sum()
+    return SQUARES(x[::2], DATA, x[1:2]) + (ROW_PRODUCTS(x.reshape((2, 3)).T) ** 3).sum()
 
 
 def on_tape(x, output):
@@ -101,8 +96,8 @@ def test_the_tape_rejects_a_point_at_which_a_kernel_raises():
 
 def test_a_derivative_that_the_kernel_lacks_is_an_error_and_not_zero():
     x = pt.vector(shape=(3,), dtype="float64")
-    slope = pt.grad(SquaresOp()(x, DATA, [0.0]), x)
-    for cost in (slope.sum(), SquaresOp()(x, DATA._replace(scale=x[0]), [0.0])):
+    slope = pt.grad(SQUARES(x, DATA, [0.0]), x)
+    for cost in (slope.sum(), SQUARES(x, DATA._replace(scale=x[0]), [0.0])):
         with pytest.raises(NullTypeGradError):
             pt.grad(cost, x)
 
@@ -118,8 +113,8 @@ def test_data_are_converted_only_without_loss():
 
 @pytest.mark.slow
 def test_another_process_finds_the_entry_in_the_cache():
-    RowProductsOp.entry()
-    code = f"from {__name__} import RowProductsOp; print(RowProductsOp.entry().cache_hits)"
+    c_entry(ROW_PRODUCTS)
+    code = f"from {__name__} import *; print(c_entry(ROW_PRODUCTS).cache_hits)"
     environment = os.environ | {"PYTHONPATH": os.pathsep.join(sys.path)}
     done = subprocess.run(
         [sys.executable, "-c", code], cwd=ROOT, env=environment, capture_output=True

@@ -9,7 +9,7 @@ import pytest
 
 import bayesdemog as bd
 from bayesdemog._utils.spec import RAW, SEPARATOR
-from bayesdemog.binding import result_names as names
+from bayesdemog.binding import columns as names
 from bayesdemog.io import netcdf
 from bayesdemog.kind import REPLICATE_COLUMNS, AccountHooks
 from bayesdemog.kinds.histories.base import NPMLE_COLUMNS
@@ -78,7 +78,7 @@ def objection(kind, name, **options):
 
 @each_kind
 def test_every_column_of_every_result_is_listed(kind):
-    """If this fails, add the new column to `binding.result_names`, or make its result give way."""
+    """If this fails, add the new column to `binding.columns`, or make its result give way."""
     fit, ours = fitted(kind), {PLAIN, *RESERVED, RAW}
     for entry in fit.model.data.values():
         ours |= {*entry._table_columns()}
@@ -133,7 +133,7 @@ def test_only_the_spoilt_table_of_an_estimate_is_refused():
 @pytest.mark.parametrize("name", names.OF_RATES)
 def test_a_covariate_is_refused_only_if_the_rates_would_lose_it(name, monkeypatch):
     assert "the table of rates" in objection(joint, name, covariate=True)
-    monkeypatch.setattr("bayesdemog.binding.result_names.check_names", lambda *_: None)
+    monkeypatch.setattr("bayesdemog.binding.columns.check_names", lambda *_: None)
     fit = bd.Model(*parts(joint, name, covariate=True)).fit(**SHORT, prior_only=True)
     try:
         lost = fit.rates(at={name: 123.0})[name].to_numpy().tolist() != [123.0]
@@ -188,7 +188,7 @@ def test_a_column_that_no_term_reads_may_have_such_a_name():
 @pytest.mark.parametrize("name", ["unit", "mean"])
 def test_a_fit_that_was_saved_with_such_a_name_opens(name, data, tmp_path, monkeypatch):
     with monkeypatch.context() as release:
-        release.setattr("bayesdemog.binding.result_names.check_names", lambda *_: None)
+        release.setattr("bayesdemog.binding.columns.check_names", lambda *_: None)
         fit = bd.Model(*parts(every.histories, name)).fit(**SHORT, prior_only=True)
         netcdf.write(tmp_path / "fit.nc", fit.model._bound, fit._sample.groups, fit.settings, data)
     opened = bd.load(tmp_path / "fit.nc")

@@ -16,6 +16,7 @@ from bayesdemog.evaluation.ranks import DISTANCE, Group, rank_group, ranks
 from benchmarks.validation import report
 from benchmarks.validation.design import designs, independent
 from benchmarks.validation.registration import independent_poissons
+from benchmarks.validation.report import band
 from tests.inference.test_cluster import recipe
 
 DESIGNS = designs()
@@ -29,7 +30,7 @@ def verdict(frames):
 
 def test_the_band_has_its_level_and_agrees_with_the_p_value():
     samples = np.random.default_rng(0).random((20_000, 60))
-    low, high = uniformity.band(60, 0.05)
+    low, high = band(60, 0.05)
     below = np.array(list(map(uniformity.counts_below, samples)))
     left = ((below < low) | (below > high)).any(axis=1)
     assert left.mean() == pytest.approx(0.05, abs=0.006)

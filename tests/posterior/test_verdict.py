@@ -14,7 +14,7 @@ import bayesdemog as bd
 from bayesdemog._utils import compat
 from bayesdemog._utils.summary import mixing
 from bayesdemog.kinds import misfit
-from bayesdemog.kinds.durations import residuals
+from bayesdemog.kinds.durations.checks import by_band
 from bayesdemog.posterior.convergence import judged
 from benchmarks.validation import planted
 from benchmarks.validation.verdict import chains, is_right, verdict
@@ -155,7 +155,7 @@ def test_a_stays_residual_is_the_slope_of_its_likelihood(censuses):
     data = bd.Durations(table, durations=[0, 2, 5])
     hazard = planted.one(planted.DYING, data, d=bd.Fixed(by="duration")).data["data"]._likelihood
     rates, logits = np.resize([0.1, 0.3, 0.05], hazard.slots), hazard.shares.start
-    ended, expected = residuals.by_band(hazard, hazard.breaks, rates, logits)
+    ended, expected = by_band(hazard, hazard.breaks, rates, logits)
     for band, step in enumerate(1e-5 * np.eye(3)):
         factor = np.resize(np.exp(step), hazard.slots)
         slope = hazard.values(rates * factor, logits) - hazard.values(rates / factor, logits)

@@ -7,10 +7,16 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from bayesdemog.io.csv_output import to_csv
-from bayesdemog.tables.dates import day_order, looks_like_date, parse_dates
+from bayesdemog.tables.dates import (
+    common_lengths,
+    day_order,
+    looks_like_date,
+    parse_dates,
+    parse_period,
+    readings,
+)
 from bayesdemog.tables.labels import age_label, parse_age
 from bayesdemog.tables.numbers import decimal_mark, parse_number
-from bayesdemog.tables.periods import common_lengths, parse_period, readings
 
 
 @given(st.integers(0, 120), st.integers(1, 30) | st.just(math.inf))

@@ -10,7 +10,7 @@ import polars
 import pytest
 
 import bayesdemog as bd
-from bayesdemog.io.csv_files import write_data
+from bayesdemog.io.csv_output import write_data
 from tests.support import crossed
 from tests.tables.support import CLEAN, EXPECTED, cells
 

@@ -8,7 +8,7 @@ from hypothesis import strategies as st
 
 import bayesdemog as bd
 from bayesdemog.tables.censoring import Censoring
-from bayesdemog.tables.suppression import suppression_doubt
+from bayesdemog.tables.omissions import suppression_doubt
 from tests.kinds.censored import DYING, marked
 from tests.kinds.test_censored_fits import KINDS, tables_of
 from tests.support import crossed

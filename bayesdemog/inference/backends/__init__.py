@@ -4,17 +4,15 @@
 nutpie and numba. ``stock`` has PyTensor compile it, and uses only their public interfaces.
 """
 
-from bayesdemog.inference.backends.base import Backend
+from pkgutil import resolve_name
+from typing import TYPE_CHECKING
 
-BACKENDS = ("tape", "pytensor")
+if TYPE_CHECKING:
+    from bayesdemog.inference.backends.base import Backend
+
+BACKENDS = {"tape": "taped:TapeBackend", "pytensor": "stock:PyTensorBackend"}
 
 
-def get_backend(name: str) -> Backend:
+def get_backend(name: str) -> "Backend":
     """Only the one that is asked for is imported, so a fault in the other does no harm."""
-    if name == "tape":
-        from bayesdemog.inference.backends.taped import TapeBackend
-
-        return TapeBackend()
-    from bayesdemog.inference.backends.stock import PyTensorBackend
-
-    return PyTensorBackend()
+    return resolve_name(f"{__name__}.{BACKENDS[name]}")()

@@ -1,16 +1,16 @@
-"""What the samplers ask of a back end. Importing this does not import PyMC."""
+"""What the samplers ask of a back end."""
 
-from collections.abc import Callable, Mapping, Sequence
-from contextlib import AbstractContextManager
-from typing import TYPE_CHECKING, Any, Protocol
+from abc import ABC, abstractmethod
+from collections.abc import Callable, Sequence
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
+import pymc as pm
+from pytensor.tensor import TensorVariable
+
+from bayesdemog._kernels.graphs import Compiler, Point
 
 if TYPE_CHECKING:
-    import pymc as pm
-    from pytensor.tensor import TensorVariable
-
-    from bayesdemog._kernels.graphs import Evaluator, Point
     from bayesdemog.inference.density import PosteriorDensity
 
 # From the keywords of ``nutpie.sample`` to its running sampler, which has ``wait`` and ``cancel``,
@@ -18,35 +18,15 @@ if TYPE_CHECKING:
 StartChain = Callable[..., tuple[Any, np.ndarray]]
 
 
-class Declined(Exception):
-    """A back end cannot be sure to evaluate a graph rightly. The text is a clause on the cause."""
+class Backend(Compiler, ABC):
+    """A compiler that also serves the two NUTS samplers. It holds no state.
 
+    A method that is given a graph may raise ``errors.Declined``.
+    """
 
-class Backend(Protocol):
-    """It holds no state. A method that is given a graph may raise :class:`Declined`."""
-
-    def in_use(self) -> AbstractContextManager[None]:
-        """A context within which ``graphs.Conditional`` and ``graphs.first_point`` use it."""
-
-    def first_point(self, model: "pm.Model", start: Mapping[str, np.ndarray]) -> "Point":
-        """The constrained values in ``start``, and PyMC's for the other variables, as a point."""
-
-    def compile(
-        self,
-        vector: "TensorVariable",
-        outputs: Sequence["TensorVariable"],
-        gradient: bool = False,
-        held: Mapping["TensorVariable", np.ndarray] = {},
-        options: Mapping[str, Any] | None = None,
-    ) -> "Evaluator":
-        """The outputs as a function of ``vector``, whose length is fixed.
-
-        ``held`` has an array for each other input, which the caller may overwrite between calls.
-        ``options`` are keywords for ``pm.compile``, where that is used.
-        """
-
+    @abstractmethod
     def logp_dlogp_function(
-        self, model: "pm.Model", variables: Sequence["TensorVariable"], point: "Point"
+        self, model: pm.Model, variables: Sequence[TensorVariable], point: Point
     ) -> Any:
         """What PyMC's Hamiltonian steps take, as from ``pm.Model.logp_dlogp_function``.
 
@@ -54,8 +34,10 @@ class Backend(Protocol):
         its gradient. Its ``set_extra_values(point)`` fixes the other variables.
         """
 
+    @abstractmethod
     def for_nutpie(self, density: "PosteriorDensity", jitter: float) -> StartChain:
         """What starts a chain, from a point drawn uniformly within ``jitter`` of the start."""
 
+    @abstractmethod
     def read_trace(self, trace: Any, tune: int) -> tuple[np.ndarray, dict[str, np.ndarray]]:
         """A chain's points over (draw, parameter) and its statistics over draws, after warm-up."""

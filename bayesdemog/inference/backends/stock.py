@@ -12,15 +12,15 @@ import pymc as pm
 from pytensor.graph import graph_replace
 from pytensor.tensor import TensorVariable
 
-from bayesdemog._kernels.graphs import Compiler, Point
+from bayesdemog._kernels.graphs import Point
 from bayesdemog._utils import compat
-from bayesdemog.inference.backends.base import StartChain
+from bayesdemog.inference.backends.base import Backend, StartChain
 
 if TYPE_CHECKING:
     from bayesdemog.inference.density import PosteriorDensity
 
 
-class PyTensorBackend(Compiler):
+class PyTensorBackend(Backend):
     """See ``base.Backend``."""
 
     default_options: ClassVar[Mapping[str, Any]] = {"mode": "NUMBA"}

@@ -16,9 +16,9 @@ import pymc as pm
 from pymc.initial_point import make_initial_point_expression
 from pytensor.tensor import TensorVariable
 
-from bayesdemog._kernels.graphs import Compiler, Conditional, Evaluator, Point, varying_sum
+from bayesdemog._kernels.graphs import Conditional, Evaluator, Point, varying_sum
 from bayesdemog._utils import compat
-from bayesdemog.inference.backends.base import StartChain
+from bayesdemog.inference.backends.base import Backend, StartChain
 from bayesdemog.inference.backends.tape import machine
 from bayesdemog.inference.backends.tape.record import evaluate, record
 from bayesdemog.inference.backends.tape.tape import Run, Tape
@@ -27,7 +27,7 @@ if TYPE_CHECKING:
     from bayesdemog.inference.density import PosteriorDensity
 
 
-class TapeBackend(Compiler):
+class TapeBackend(Backend):
     """See ``base.Backend``."""
 
     def first_point(self, model: pm.Model, start: Mapping[str, np.ndarray]) -> Point:

@@ -33,8 +33,8 @@ from bayesdemog.rates.design import Design
 from bayesdemog.rates.grid import Axes, Cells, Grid
 from bayesdemog.rates.terms import Term
 from bayesdemog.states import States, flows_of
+from bayesdemog.tables.omissions import suppression_doubt
 from bayesdemog.tables.read import TableLike, read_tables
-from bayesdemog.tables.suppression import suppression_doubt
 
 if TYPE_CHECKING:
     from pytensor.tensor import TensorVariable

@@ -6,8 +6,8 @@ likelihood is a sum over the times at which it may have begun.
 
 - ``data.py`` has ``Durations``. ``spells.py`` reads its table, which ``cut.py`` can make of visits.
 - With a model for the hazard, ``profiles.py`` finds the covariates that need a rate, ``hazard.py``
-  lays out the sum over starts, and ``kernel.py`` gives its value and gradient to ``ops.py``.
+  lays out the sum over starts, and ``kernel.py`` gives its value and gradient.
 - Without one, ``support.py`` finds where the mass can lie, and ``nonparametric.py`` estimates it.
 - ``classical.py`` makes the tables of each classical method.
-- ``checks.py`` gives the verdict, from ``residuals.py``. ``simulate.py`` draws new stays.
+- ``checks.py`` gives the verdict. ``simulate.py`` draws new stays.
 """

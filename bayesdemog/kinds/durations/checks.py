@@ -10,8 +10,8 @@ from bayesdemog._utils.draws import some_draws
 from bayesdemog.errors import listing
 from bayesdemog.kind import Finding, RatesOf
 from bayesdemog.kinds import misfit
-from bayesdemog.kinds.durations import residuals
 from bayesdemog.kinds.durations.hazard import StaysLikelihood
+from bayesdemog.kinds.durations.kernel import EXACT, OPEN
 from bayesdemog.kinds.durations.spells import Spells, round_step
 from bayesdemog.kinds.histories.times import unit_doubt
 from bayesdemog.tables.labels import age_label
@@ -40,11 +40,8 @@ def judge(
     likelihood: StaysLikelihood, name: str, posterior: xr.Dataset, rates: RatesOf
 ) -> list[Finding]:
     """The findings on entry ``name``."""
-    doubts, ended, profiles = (
-        design_doubts(likelihood),
-        likelihood.spells.ended,
-        likelihood.profiles,
-    )
+    doubts = design_doubts(likelihood)
+    ended, profiles = likelihood.spells.ended, likelihood.profiles
     for column, values in profiles.frame.iloc[profiles.of_spell].items():
         if values.dtype.kind != "f" and ended.any() and (quiet := set(values) - set(values[ended])):
             doubts.append(
@@ -62,10 +59,9 @@ def _by_classification(
 ) -> Finding:
     """Whether the ends of stays lean one way in a band of duration, or at a level of a column."""
     spells, (edges, bands) = likelihood.spells, checked_bands(likelihood.spells)
-    by_band = partial(residuals.by_band, likelihood, edges[:-1])
-    means = likelihood.each_draw(name, draws, rates, by_band).mean(axis=(0, 1))[
-        :, likelihood.distinct
-    ]
+    residuals = partial(by_band, likelihood, edges[:-1])
+    means = likelihood.each_draw(name, draws, rates, residuals).mean(axis=(0, 1))
+    means = means[:, likelihood.distinct]
     stay, band = np.nonzero(means.any(axis=0))
     ended, expected = means[:, stay, band] * spells.weight[stay]
     columns = misfit.person_columns(
@@ -88,3 +84,38 @@ def _by_classification(
 def _is_outcome(levels: np.ndarray, ended: np.ndarray) -> bool:
     """Whether a column says which stays ended, and so is no classification."""
     return not set(levels[ended]) & set(levels[~ended]) and 0 < ended.mean() < 1
+
+
+def by_band(
+    likelihood: StaysLikelihood, edges: np.ndarray, rates: np.ndarray, logits: np.ndarray
+) -> np.ndarray:
+    """Over (ended or expected, distinct stay, band). ``edges`` has where each band starts.
+
+    These make martingale residuals. Where a start or an end is known only to an interval, both are
+    expectations given that interval. Their difference is the score for a factor on the hazard in
+    that band, so it has a mean of zero.
+    """
+    stays, nodes = likelihood.data, likelihood.data.nodes
+    stay = np.repeat(np.arange(len(stays.profile)), np.diff(stays.first_node))
+    profile, shortest = stays.profile[stay], nodes.shortest
+    exact, going = nodes.longest_band == EXACT, nodes.longest_band == OPEN
+
+    def total(durations: np.ndarray) -> np.ndarray:
+        return likelihood.cumulative(rates, logits, profile, durations)
+
+    # For each node: the cumulative hazard at its two ends, and the chance of leaving between them.
+    low = total(shortest)
+    high = np.where(exact | going, low, np.maximum(total(nodes.longest), low))
+    inside = np.maximum(-np.expm1(low - high), 1e-300)
+    share = likelihood.node_chances(rates, logits)
+
+    # Up to each edge: the chance that the stay has ended, and the mean hazard that it has met.
+    totals = np.zeros((2, len(stays.profile), len(edges) + 1))
+    for k, edge in enumerate([*edges[1:], np.inf], 1):
+        level = total(np.full(len(stay), edge)) if np.isfinite(edge) else np.inf
+        reach = np.clip(level, low, high) - low
+        ended = np.where(exact | going, exact & (shortest <= edge), -np.expm1(-reach) / inside)
+        beyond = (-np.expm1(-reach) - reach * (1 - inside)) / inside
+        met = np.minimum(level, low) + np.where(exact | going, 0, beyond)
+        totals[:, :, k] = np.bincount(stay, share * ended), np.bincount(stay, share * met)
+    return np.diff(totals, axis=2)

@@ -3,7 +3,7 @@
 from collections.abc import Callable, Mapping, Sequence
 from functools import partial
 from inspect import Signature, signature
-from typing import TYPE_CHECKING, Any, Self
+from typing import Any, Self
 
 import numpy as np
 import pandas as pd
@@ -31,9 +31,6 @@ from bayesdemog.states import Flow, States, flows_of
 from bayesdemog.tables import roles
 from bayesdemog.tables.read import TableLike, Values, read_tables
 from bayesdemog.tables.table import BOUNDS, Table
-
-if TYPE_CHECKING:
-    from bayesdemog._kernels.op import KernelOp
 
 
 class Durations(PersonKind[Flow, StaysLikelihood]):
@@ -186,11 +183,6 @@ class Durations(PersonKind[Flow, StaysLikelihood]):
         split = self.table.saved != 1  # a fit in the first format has a draw for each whole band
         likelihood = StaysLikelihood(spells, grid, profiles, self.durations, self.stayers, split)
         return BoundPeople(likelihood, likelihood.cells())
-
-    def _op(self) -> "KernelOp":
-        from bayesdemog.kinds.durations.ops import StaysOp
-
-        return StaysOp()
 
     def units(self) -> Units:
         """People, each of whom is dated by the earliest that a stay of theirs can have begun."""

@@ -23,7 +23,7 @@ Once, as a ``Model`` is made from the ``Histories`` of ``data.py``:
 4. ``likelihood.py`` cuts each history at every known state, into independent *chains* of steps.
    It merges the identical ones, whose people's weights add up, and asks the model for one rate for
    each profile and move.
-5. ``base.py`` adds the logits' prior to the PyMC model, and the Op of ``ops.py`` as a Potential.
+5. ``base.py`` adds the logits' prior to the PyMC model, and a ``KernelOp`` as a Potential.
 
 At each gradient, that Op calls ``kernel.py`` with the rates and the logits:
 
@@ -41,7 +41,7 @@ P(2)[well, ill] × Σₖ P(0.5)[ill, k]·Q[k, dead], over the living states k.
 The other modules
 -----------------
 - A table of transitions is read as people with two visits. If some of its counts are censored,
-  ``transitions.py``, ``censored.py`` and ``censored_kernel.py`` add to the likelihood above.
+  ``transitions.py`` and ``censored.py`` add to the likelihood above.
 - ``classical.py`` and ``mle.py`` maximise the same kernel, without PyMC.
 - ``checks.py`` gives the verdict, with ``identification.py`` and ``replicate.py``.
 - ``simulate.py`` draws new tables, and ``designs.py`` judges a design on complete histories.

@@ -24,8 +24,6 @@ from bayesdemog.tables.table import Table
 if TYPE_CHECKING:
     from pytensor.tensor import TensorVariable
 
-    from bayesdemog._kernels.op import KernelOp
-
 # The most numbers that a pointwise log-likelihood may hold (200 MB).
 MOST_POINTWISE = 25_000_000
 # A person counts as coming after a time if something of theirs begins at that very time.
@@ -135,10 +133,6 @@ class PersonKind(BuiltInKind[Checked, BoundPeople[Likelihood]]):
         return self._bound.likelihood
 
     @abstractmethod
-    def _op(self) -> "KernelOp":
-        """The likelihood's kernel as a node of a graph. It imports PyTensor."""
-
-    @abstractmethod
     def units(self) -> Units:
         """People, since leaving out one of a person's visits is not a valid cross-validation."""
 
@@ -175,14 +169,16 @@ class PersonKind(BuiltInKind[Checked, BoundPeople[Likelihood]]):
         """Add a normal prior for any logits, and the log-likelihood as a Potential."""
         import pymc as pm
 
+        from bayesdemog._kernels.op import KernelOp
+
         likelihood, logits, start = self._likelihood, np.empty(0), {}
         if (shares := likelihood.shares).names:
             key, dim = variable(name, "logit"), variable(name, "probability")
             pm.modelcontext(None).add_coord(dim, shares.names)
             logits, start = pm.Normal(key, shares.mean, shares.sd, dims=dim), {key: shares.start}
         weights = likelihood.weights if self._fold is None else self._fold[0]
-        total = self._op()(rates, logits, likelihood.data, weights, True)
-        pm.Potential(variable(name, "likelihood"), total)
+        op, data = KernelOp(likelihood.kernel, "rates", "logits"), likelihood.data
+        pm.Potential(variable(name, "likelihood"), op(rates, logits, data, weights, True))
         return start
 
     def fold(self, held: np.ndarray, after: float = -np.inf) -> Self:

@@ -12,8 +12,8 @@ from bayesdemog._kernels.arrays import conform, pointers
 from bayesdemog.errors import InputError
 from bayesdemog.kind import Units
 from bayesdemog.kinds.histories.base import PersonLikelihood
-from bayesdemog.kinds.histories.censored_kernel import CensoredPanelData, censored_log_likelihood
 from bayesdemog.kinds.histories.checked import CheckedHistories
+from bayesdemog.kinds.histories.kernel import CensoredPanelData, censored_log_likelihood
 from bayesdemog.kinds.histories.likelihood import PanelLikelihood
 from bayesdemog.kinds.histories.transitions import Transitions
 from bayesdemog.kinds.histories.visits import sides_of
@@ -23,7 +23,7 @@ from bayesdemog.tables.table import first_rows, group_codes
 
 
 class CensoredPanelLikelihood(PanelLikelihood):
-    """Its observations are those of ``censored_kernel.py``, and its "people" are the units above.
+    """Its observations are those of its kernel, and its "people" are the units above.
 
     Each row of the table is a history with one chain.
     """

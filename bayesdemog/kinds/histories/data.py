@@ -33,7 +33,6 @@ from bayesdemog.tables.words import fold
 
 if TYPE_CHECKING:
     from bayesdemog import Durations
-    from bayesdemog._kernels.op import KernelOp
 
 
 class Histories(PersonKind[CheckedHistories, PanelLikelihood]):
@@ -196,11 +195,6 @@ class Histories(PersonKind[CheckedHistories, PanelLikelihood]):
             else PanelLikelihood(checked, grid)
         )
         return BoundPeople(likelihood, likelihood.cells())
-
-    def _op(self) -> "KernelOp":
-        from bayesdemog.kinds.histories.ops import CensoredPanelOp, PanelOp
-
-        return CensoredPanelOp() if self._checked.transitions else PanelOp()
 
     def units(self) -> Units:
         return self._likelihood.units()

@@ -12,8 +12,7 @@ from bayesdemog.kinds.histories.visits import Visits, sides_of
 from bayesdemog.states import States
 from bayesdemog.tables.censoring import Censoring, warn_of_missing, whole_ranges
 from bayesdemog.tables.groups import dividing_columns
-from bayesdemog.tables.stayers import stayers_doubt
-from bayesdemog.tables.suppression import suppression_doubt
+from bayesdemog.tables.omissions import stayers_doubt, suppression_doubt
 from bayesdemog.tables.table import Table, group_codes
 
 

@@ -26,8 +26,7 @@ from bayesdemog.rates.grid import ROUNDING
 from bayesdemog.states import States
 from bayesdemog.tables.censoring import whole_ranges
 from bayesdemog.tables.groups import age_labels, classifications, refuse_overlapping_ages
-from bayesdemog.tables.stayers import stayers_doubt
-from bayesdemog.tables.suppression import suppression_doubt
+from bayesdemog.tables.omissions import stayers_doubt, suppression_doubt
 from bayesdemog.tables.table import RANGE, Table, as_text, first_rows, group_codes
 
 if TYPE_CHECKING:

@@ -15,7 +15,7 @@ from bayesdemog.errors import InputError, flag, listing, number, plural, positiv
 from bayesdemog.estimation.estimate import Estimate
 from bayesdemog.kind import Finding, RatesOf, Series, Units, bind_entries
 from bayesdemog.kinds.base import BuiltInKind
-from bayesdemog.kinds.last_move import checks, classical, respondents
+from bayesdemog.kinds.last_move import checks, classical, kernel, respondents
 from bayesdemog.kinds.last_move.arrange import arrange
 from bayesdemog.kinds.last_move.census import Census
 from bayesdemog.kinds.last_move.durations import band_label
@@ -235,11 +235,11 @@ class LastMove(BuiltInKind[Census, BoundCensus]):
     def build(self, name: str, rates: "TensorVariable") -> dict[str, np.ndarray]:
         import pymc as pm
 
-        from bayesdemog.kinds.last_move.ops import LastMoveOp
+        from bayesdemog._kernels.op import KernelOp
 
         *answers, constant = respondents.without(self._checked, self._held)
         parameters, excess, starts = self._bound.nuisance.build(name)
-        total = LastMoveOp()(
+        total = KernelOp(kernel.evaluate, "rates", "parameters", "excess")(
             rates, parameters, excess, self._bound.likelihood.lines, *answers, True
         )
         pm.Potential(variable(name, "likelihood"), total + constant)

@@ -18,7 +18,7 @@ from bayesdemog.rates.grid import ROUNDING
 from bayesdemog.states import States, flows_of
 from bayesdemog.tables.censoring import Censoring, warn_of_missing, whole_ranges
 from bayesdemog.tables.groups import age_labels, refuse_overlapping_ages
-from bayesdemog.tables.suppression import suppression_doubt
+from bayesdemog.tables.omissions import suppression_doubt
 from bayesdemog.tables.table import Table, as_text, describe_cell, first_rows, group_codes
 
 

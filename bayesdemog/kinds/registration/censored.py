@@ -155,9 +155,9 @@ def _log_ranges(means: Array, ranges: np.ndarray, xp: ModuleType) -> Array:
     """log Σ W(N)·Poisson(N | μ) over each factor's range, for means over (..., factor)."""
     if xp is np:
         return np.array([poisson_ranges(draw[:, None].copy(), ranges)[0] for draw in means])
-    from bayesdemog.kinds.registration.ops import PoissonRangesOp
+    from bayesdemog._kernels.op import KernelOp
 
-    return PoissonRangesOp()(means[:, None], ranges)
+    return KernelOp(poisson_ranges, "means", by_row=True)(means[:, None], ranges)
 
 
 def _peaks(least: np.ndarray, most: np.ndarray) -> np.ndarray:

@@ -227,6 +227,6 @@ class RegisterLikelihood:
 def _saddlepoint(parameters: Array, cohorts: CohortCounts, xp: ModuleType) -> Array:
     if xp is np:
         return np.array([log_g(draw.copy(), cohorts)[0] for draw in parameters])
-    from bayesdemog.kinds.registration.ops import LogGOp
+    from bayesdemog._kernels.op import KernelOp
 
-    return LogGOp()(parameters, cohorts)
+    return KernelOp(log_g, "parameters", by_row=True)(parameters, cohorts)

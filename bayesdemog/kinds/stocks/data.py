@@ -24,7 +24,7 @@ from bayesdemog.errors import (
 from bayesdemog.estimation.estimate import Estimate, without_clashes
 from bayesdemog.kind import REPLICATE_COLUMNS, Finding, RatesOf, Series, Units, bind_entries
 from bayesdemog.kinds.base import BuiltInKind
-from bayesdemog.kinds.stocks import checks, classical, feasible, normality, scenario
+from bayesdemog.kinds.stocks import checks, classical, feasible, kernel, scenario
 from bayesdemog.kinds.stocks.arrange import arrange
 from bayesdemog.kinds.stocks.cohorts import Cohorts
 from bayesdemog.kinds.stocks.likelihood import NO_START, StocksLikelihood, lay_over
@@ -188,7 +188,7 @@ class Stocks(BuiltInKind[feasible.CheckedStocks, StocksLikelihood]):
         import pymc as pm
         import pytensor.tensor as pt
 
-        from bayesdemog.kinds.stocks.ops import StocksOp
+        from bayesdemog._kernels.op import KernelOp
 
         cohorts, data, start, starts = self._cohorts, self._bound.data, NO_START, {}
         if self._held is not None:
@@ -216,8 +216,8 @@ class Stocks(BuiltInKind[feasible.CheckedStocks, StocksLikelihood]):
                 variable(name, "start"), weights / total[:, None], dims=tuple(coords)
             )
             starts[raw.name] = np.zeros(counts.shape)
-        value = StocksOp()(rates, start, data, True) + self._bound.constant @ data.used
-        pm.Potential(variable(name, "likelihood"), value)
+        total = KernelOp(kernel.evaluate, "rates", "start")(rates, start, data, True)
+        pm.Potential(variable(name, "likelihood"), total + self._bound.constant @ data.used)
         return starts
 
     def _start_coords(self, name: str) -> dict[str, list[str]]:
@@ -294,7 +294,7 @@ class Stocks(BuiltInKind[feasible.CheckedStocks, StocksLikelihood]):
             checks.identification(*fitted, alone),
             checks.fit(*fitted),
             *checks.by_classification(*fitted),
-            *normality.findings(*fitted),
+            *checks.normality(*fitted),
         ]
 
     def estimators(self) -> Mapping[str, Callable[..., Estimate]]:

@@ -8,9 +8,8 @@ from collections.abc import Iterator
 import numpy as np
 
 from bayesdemog.errors import InputError
-from bayesdemog.tables.dates import looks_like_date
+from bayesdemog.tables.dates import looks_like_date, parse_period
 from bayesdemog.tables.options import Options
-from bayesdemog.tables.periods import parse_period
 from bayesdemog.tables.readers.cubes import MALFORMED, Dimension, cube, size_of, told_apart
 from bayesdemog.tables.readers.sheet import RawTable
 from bayesdemog.tables.units import Unit

@@ -4,10 +4,9 @@ import re
 from collections.abc import Iterator
 
 from bayesdemog.errors import InputError
-from bayesdemog.tables.dates import looks_like_date
+from bayesdemog.tables.dates import looks_like_date, parse_period, unmarked
 from bayesdemog.tables.labels import open_starts, parse_age
 from bayesdemog.tables.numbers import is_number
-from bayesdemog.tables.periods import parse_period, unmarked
 from bayesdemog.tables.words import is_total, is_unknown
 
 LONGEST = 300  # characters in a label that is worth splitting

@@ -12,10 +12,10 @@ import xarray as xr
 
 import bayesdemog as bd
 from bayesdemog._kernels.graphs import INTERPRETED
+from bayesdemog.errors import Declined
 from bayesdemog.evaluation import crossvalidation, groups
 from bayesdemog.inference import laplace, scores
 from bayesdemog.inference.backends import BACKENDS, get_backend
-from bayesdemog.inference.backends.base import Declined
 from tests.commands import TOWN, town_recipe
 from tests.inference.backends.outside import assert_right_posterior, declined_model
 from tests.joint import DYING, deaths

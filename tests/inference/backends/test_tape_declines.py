@@ -14,7 +14,7 @@ from pymc.distributions.dist_math import check_parameters
 from pytensor.compile import Mode
 from pytensor.graph import Apply, Op, clone_replace, graph_replace, rewrite_graph
 
-from bayesdemog.inference.backends.base import Declined
+from bayesdemog.errors import Declined
 from bayesdemog.inference.backends.tape.record import record
 from bayesdemog.inference.backends.tape.tape import Run, Tape
 

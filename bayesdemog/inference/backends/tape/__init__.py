@@ -12,5 +12,5 @@ operation y = f(x₁, …, xₙ), the backward sweep adds ȳ · ∂f/∂xᵢ to 
 - ``machine`` is the interpreter.
 
 A compiled kernel, such as a likelihood, joins the list as a single instruction with its own
-derivative. Any subclass of ``bayesdemog._kernels.op.KernelOp`` does so with no further code.
+derivative. Any ``bayesdemog._kernels.op.KernelOp`` does so with no further code.
 """

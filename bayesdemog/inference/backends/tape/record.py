@@ -22,7 +22,7 @@ from pytensor.graph.traversal import graph_inputs, toposort
 
 from bayesdemog._kernels.arrays import as_leaf, flatten
 from bayesdemog._kernels.op import KernelOp
-from bayesdemog.inference.backends.base import Declined
+from bayesdemog.errors import Declined
 from bayesdemog.inference.backends.tape import machine
 from bayesdemog.inference.backends.tape.algebra import Algebra, Operand, Varying, shape_of
 from bayesdemog.inference.backends.tape.tape import Tape

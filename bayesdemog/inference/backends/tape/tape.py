@@ -8,7 +8,7 @@ from typing import NamedTuple
 import numpy as np
 
 from bayesdemog._kernels.arrays import pointers
-from bayesdemog._kernels.calling import describe
+from bayesdemog._kernels.calling import c_entry, describe
 from bayesdemog._kernels.op import KernelOp
 from bayesdemog.inference.backends.tape import machine
 
@@ -128,7 +128,7 @@ class Run:
             row[:2] = self._link(op, [*arrays, _view(memory, written)])
             if op.adjoint and gradient:
                 arrays += [_view(bar, values), _view(memory, derivatives)]
-                row[2:] = self._link(op.adjoint(), arrays)
+                row[2:] = self._link(op.adjoint, arrays)
         self.count = np.zeros(1, np.int64)
         self._program = machine.Program(
             code=np.array(tape.code, dtype=np.int64).reshape(-1, 5),
@@ -148,7 +148,7 @@ class Run:
     def _link(self, op: KernelOp, arrays: list[np.ndarray]) -> tuple[int, int]:
         """The addresses of a kernel's entry, and of a table of its arrays."""
         self._tables.append(describe(arrays))
-        return op.entry().address, self._tables[-1].ctypes.data
+        return c_entry(op).address, self._tables[-1].ctypes.data
 
     def __call__(self, point: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """The results and the gradient.

@@ -28,12 +28,8 @@ from bayesdemog.rates.build import Effects
 
 # For a run of factors: how many there are, and their a and b, which broadcast.
 Parameters = tuple[int, Any, Any]
-
-
-class LogDensityOp(KernelOp):
-    """The log density of an account and its sources. It is differentiable in a and b."""
-
-    kernel, parameters = log_density, ("a", "b")
+# The log density of an account and its sources.
+LOG_DENSITY = KernelOp(log_density, "a", "b")
 
 
 def build(plan: AccountPlan, name: str, rates: TensorVariable) -> dict[str, np.ndarray]:
@@ -76,7 +72,7 @@ def build(plan: AccountPlan, name: str, rates: TensorVariable) -> dict[str, np.n
         shared_constant(array, variable(name, field))
         for field, array in system.density._asdict().items()
     )
-    pm.Potential(variable(name, "density"), LogDensityOp()(density, counts, a, b))
+    pm.Potential(variable(name, "density"), LOG_DENSITY(density, counts, a, b))
 
     for series in plan.network.series.values():
         coords = series.coords(name)

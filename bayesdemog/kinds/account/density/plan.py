@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 
 from bayesdemog._utils.spec import RAW, variable
-from bayesdemog.errors import InputError, choice, flag
+from bayesdemog.errors import InputError, about, choice, flag
 from bayesdemog.kinds.account.density.auxiliary import AuxiliaryPredictor
 from bayesdemog.kinds.account.density.factors import LEAST_SD
 from bayesdemog.kinds.account.density.feasible import valid_account
@@ -197,12 +197,10 @@ def _coverage(estimate: InitialEstimate, measurement: Measurement) -> AuxiliaryP
     if source.model == "binomial":
         ratio, information = ratio / (1 - ratio), information * (1 - ratio)
     path = measurement.name, "coverage"
-    try:
+    with about(f'source "{measurement.name}"'):
         return AuxiliaryPredictor(
             path, source._terms, frame, spans, 0.0, (np.log(ratio), information)
         )
-    except InputError as error:
-        raise InputError(f'source "{measurement.name}": {error}') from None
 
 
 def _information(counts: np.ndarray) -> np.ndarray:

@@ -14,7 +14,7 @@ from bayesdemog._kernels.graphs import Conditional, Point, first_point, varying_
 from bayesdemog._utils import compat
 from bayesdemog._utils.spec import variable
 from bayesdemog.errors import InputError, listing, whole
-from bayesdemog.kinds.account.density.graph import LogDensityOp
+from bayesdemog.kinds.account.density.graph import LOG_DENSITY
 from bayesdemog.kinds.account.density.plan import counts_name
 from bayesdemog.kinds.account.sampler.joint import Parameters
 from bayesdemog.kinds.account.sampler.kernel import (
@@ -173,7 +173,7 @@ def _parameter_graphs(model: pm.Model, name: str) -> list[TensorVariable]:
             f'"{name}". Enter those observations as a Source of the account.'
         )
     *_, a, b = next(
-        v.owner.inputs for v in ancestors([density]) if v.owner and v.owner.op == LogDensityOp()
+        v.owner.inputs for v in ancestors([density]) if v.owner and v.owner.op == LOG_DENSITY
     )
     rest = varying_sum(model.logp(others, sum=False) if others else [], model.continuous_value_vars)
     return [*model.replace_rvs_by_values([a, b]), rest]

@@ -1,11 +1,11 @@
 """One table that measures part of an account, and how far it can be trusted."""
 
-import copy
 from collections.abc import Mapping
-from typing import Any, Self
+from typing import Any
 
 import numpy as np
 
+from bayesdemog._utils.spec import Specification
 from bayesdemog.errors import InputError, choice, flag, positive
 from bayesdemog.rates.terms import Term
 from bayesdemog.tables.read import TableLike, Values, read_tables
@@ -25,7 +25,7 @@ CONTINUOUS = ("normal", "student-t")
 DEFAULT_DF = 4.0
 
 
-class Source:
+class Source(Specification):
     """A table of counts of the population, or of one component.
 
     Parameters
@@ -104,12 +104,6 @@ class Source:
             raise InputError("mean applies only to a source that measures the population.")
         if self._at_dates and self.length is not None:
             raise InputError("length has no use for a population at a date. Did you mean `mean`?")
-
-    def _with(self, **settings: object) -> Self:
-        """A copy with some settings changed. A source itself never changes."""
-        changed = copy.copy(self)
-        vars(changed).update(settings)
-        return changed
 
     @property
     def _df(self) -> float:

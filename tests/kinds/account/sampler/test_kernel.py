@@ -89,12 +89,13 @@ def test_a_state_restored_from_plain_arrays_goes_on_the_same(block_and_start):
     np.testing.assert_equal(to_arrays(resumed, start), to_arrays(unbroken, start))
 
 
-def test_the_papers_move_changes_every_count_of_a_long_account_beside_the_joint_move():
+@pytest.mark.parametrize("other", ["joint", "swaps"])
+def test_the_papers_move_changes_every_count_of_a_long_account_beside_another(other):
     """An early death is carried through many years, which makes its direction a long one."""
     years = np.arange(61)
     people = pd.DataFrame({"time": years, "count": 10_000 - 100 * years})
     sources = {"register": bd.Source(people, measures="population", sd=100)}
-    account = bd.Account(sources, moves=["paper", "joint"])
+    account = bd.Account(sources, moves=["paper", other])
     model = bd.Model(bd.Rates(bd.States(exits="dead")), {"town": account})
     kernel, plan = account_block(model.to_pymc()).kernel, model.data["town"]._plan
     is_death = np.arange(plan.system.factor_count) < 60

@@ -1,19 +1,26 @@
-"""Columns of the data that are named like a column of some result.
+"""Checks on the headers of a model's tables.
 
-A name that would spoil what every fit gives (its rates, effects, account or draws) is refused. One
-that spoils only a result that may never be asked for gets a warning, before any sampling. Tables of
-effects, replicates and contrasts give way by themselves.
+A column may be named like a column of some result. A name that would spoil what every fit gives
+(its rates, effects, account or draws) is refused. One that spoils only a result that may never be
+asked for gets a warning, before any sampling. Tables of effects, replicates and contrasts give way
+by themselves.
+
+A column may also be used by no term or option. Most such are covariates that this model leaves
+out, and are only listed. One that seems to say how the data arose (when people came under
+observation, who was censored, what each row weighs) gets a warning, because the rates are wrong
+without it.
 """
 
-from collections.abc import Collection, Iterator, Mapping, Sequence
+from collections.abc import Collection, Iterable, Iterator, Mapping, Sequence
 
 from bayesdemog._utils.spec import RAW
 from bayesdemog._utils.summary import COLUMNS
-from bayesdemog.binding.entries import tables_in
-from bayesdemog.errors import InputError, name_clash
+from bayesdemog.binding.entries import tables_in, words_in
+from bayesdemog.errors import InputError, listing, name_clash, warn
 from bayesdemog.kind import AccountHooks, DataKind, about_entry
 from bayesdemog.rates.rates import Rates
 from bayesdemog.rates.terms import Offset, Term, columns_of
+from bayesdemog.tables.table import RANGE, Table
 
 OF_RATES = ("component", "unit", "flow", "variance_ratio", *COLUMNS)
 # With one label, such as the unit that an office prints in every row, these lose nothing.
@@ -53,7 +60,7 @@ def check_names(rates: Rates, entries: Mapping[str, DataKind]) -> None:
                     raise InputError(name_clash(name, result))
 
 
-def doubts(rates: Rates, entries: Mapping[str, DataKind]) -> Iterator[str]:
+def name_doubts(rates: Rates, entries: Mapping[str, DataKind]) -> Iterator[str]:
     """A warning for each name that will spoil some further result of a fit."""
     joint = {"the verdict's contributions": OF_CONTRIBUTIONS} if len(entries) > 1 else {}
     for entry in entries.values():
@@ -98,3 +105,25 @@ def _harmless(name: str, entry: DataKind) -> bool:
     tables = tables_in(entry.to_spec())
     labels = (label for table in tables if name in table for label in table.frame[name].unique())
     return name in OVERWRITTEN and len(set(labels)) == 1
+
+
+def unused_columns(entry: DataKind, used: Iterable[str]) -> list[tuple[Table, str]]:
+    """The columns that neither the entry nor ``used`` names. It warns of any that matter."""
+    if entry._reads is None:
+        return []
+    settings = list(entry.to_spec().values())
+    read = {*entry._reads, *RANGE, *used, *words_in(settings)}
+    found = [(table, k) for table in tables_in(settings) for k in table.frame if k not in read]
+    for table, name in found:
+        if advice := entry._advice_on(table, name):
+            warn(
+                f'{table.name}: nothing uses the column "{name}". {advice} If the column means '
+                f'something else, read the table with `ignore = ["{name}"]`.'
+            )
+    return found
+
+
+def describe_unused(columns: Iterable[tuple[Table, str]]) -> list[str]:
+    """A line for ``print(model)``, if there are any."""
+    names = dict.fromkeys(name for _, name in columns)
+    return [f"used by no term or option: {listing(names)}"] if names else []

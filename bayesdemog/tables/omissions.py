@@ -1,11 +1,11 @@
-"""Telling counts that are missing because they are small from counts that are merely missing."""
+"""Finding what a table leaves out: small counts that were suppressed, or the people who stayed."""
 
 import numpy as np
 import pandas as pd
 
 from bayesdemog._utils.spec import text
 from bayesdemog.errors import plural
-from bayesdemog.tables.table import Table
+from bayesdemog.tables.table import Table, describe_cell, first_rows, group_codes
 
 FEWEST_MISSING = 3
 # Offices suppress below 3, 5, 10 or 20, and the smallest count shown may be a little above that.
@@ -13,6 +13,8 @@ SMALL, HIGHEST_EDGE = 20, 25
 # So many counts from the smallest to twice that, and none below, are an edge and no accident.
 EDGE = 12
 RANK_Z = 3.0
+# Among fewer people than this, it may be chance that nobody stayed.
+MANY_MOVERS = 20
 
 
 def suppression_doubt(table: Table, rows: np.ndarray | None = None) -> str | None:
@@ -78,3 +80,34 @@ def _rank_score(values: np.ndarray, chosen: np.ndarray) -> float:
     ranks, some, size = pd.Series(values.round(9)).rank(), float(chosen.sum()), len(values)
     excess = ranks[chosen].sum() - some * (size + 1) / 2
     return float(excess / np.sqrt(some * (size - some) * (size + 1) / 12))
+
+
+def stayers_doubt(
+    name: str, labels: pd.DataFrame, people: np.ndarray, stayed: np.ndarray, elsewhere: np.ndarray
+) -> str | None:
+    """A message if some state or group has many movers, and nobody who stayed.
+
+    The arrays have an entry for each row of ``labels``, whose first column is the state. A row
+    with a count of 0 settles the matter for one state. For every state at once, it is more
+    likely to be the empty diagonal of a table of migrants. That test passes over the rows marked
+    ``elsewhere``: people who are in no living state now, or whom another row counts.
+    """
+    state, *others = labels.columns
+    finest = group_codes(labels)
+    parts = stayed, people, people * stayed, people * ~elsewhere
+    labels, sums = labels.iloc[first_rows(finest)], [np.bincount(finest, part) for part in parts]
+    choices = dict.fromkeys([(), *((column,) for column in others), tuple(others)])
+    for columns in (keys for choice in choices for keys in (list(choice), [state, *choice])):
+        cell = group_codes(labels[columns])
+        counted = sums[:2] if state in columns else sums[2:]
+        stayers, movers = (np.bincount(cell, part) for part in counted)
+        if (lacking := (stayers == 0) & (movers >= MANY_MOVERS)).any():
+            first = labels[columns].iloc[first_rows(cell)[lacking.argmax()]]
+            where = f" for ({describe_cell(first)})" * bool(columns)
+            where += f", or for {lacking.sum() - 1:,} more like it" * int(lacking.sum() > 1)
+            return (
+                f"{name} counts movers but nobody who stayed{where}. The rates depend on those "
+                "who did not move, and come out far too high without them. Add their rows"
+                + (", with a count of 0 if there were none." if state in columns else ".")
+            )
+    return None
