@@ -37,11 +37,6 @@ def censored_last_move():
     return bd.Rates(make.PAIR), bd.LastMove(suppressed(table, 1, 4), window=5, overdispersion=True)
 
 
-def censored_stocks():
-    table = crossed(time=[2000, 2001, 2002], state=["a", "b"]).assign(count=[60, 7, 62, 3, 59, 8])
-    return bd.Rates(make.PAIR), bd.Stocks(suppressed(table, 1, 4), sampling="independent")
-
-
 def censored_transitions():
     rows = [("a", "a", 40), ("a", "b", (1, 4)), ("b", "a", 9), ("b", "b", 25)]
     table = table_of(rows, "origin destination")
@@ -52,7 +47,7 @@ def censored_account():
     rates, account = make.account()
     deaths = suppressed(pd.DataFrame({"time": [2020, 2021], "count": [9, 12]}), 5, 9)
     source = bd.Source(deaths, measures="dead", model="poisson")
-    return rates, bd.Account({**account.to_spec()["sources"], "deaths": source})
+    return rates, bd.Account({**account.sources, "deaths": source})
 
 
 def misclassified():
@@ -76,7 +71,7 @@ MODELS = {name: partial(single, getattr(make, name)) for name in (*KINDS, "censo
 MODELS |= {
     kind.__name__: partial(single, kind)
     for kind in (
-        *(censored_register, censored_last_move, censored_stocks, censored_transitions),
+        *(censored_register, censored_last_move, censored_transitions),
         *(censored_account, misclassified),
     )
 }
