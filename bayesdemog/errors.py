@@ -45,6 +45,12 @@ def warn(message: str, category: type[Warning] = DataWarning) -> None:
     warnings.warn(message, category, stacklevel=depth + 1)
 
 
+def warn_each(doubts: Iterable[str | None]) -> None:
+    """A warning for each doubt that there is."""
+    for doubt in filter(None, doubts):
+        warn(doubt)
+
+
 def name_clash(column: str, result: str) -> str:
     """The message for a user's column that is named like one of a result."""
     return (

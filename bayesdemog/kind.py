@@ -323,10 +323,15 @@ class AccountHooks(Protocol):
         """The entry's terms for how far its sources' counts are from the truth."""
 
 
-def bind_entry(entry: Entry, grid: Grid) -> tuple[Entry, Cells]:
-    """A copy of a validated entry that is laid over the grid, and the rates that it needs."""
+def bind_entry(entry: Entry, grid: Grid, view: View | None = None) -> tuple[Entry, Cells, Grid]:
+    """A copy of a validated entry that is laid over a grid, the rates that it needs, and that grid.
+
+    The weights of a ``view`` may need a finer grid than the one given.
+    """
     bound = copy.copy(entry)
-    return bound, bound.cells(grid)
+    if view is None:
+        return bound, bound.cells(grid), grid
+    return bound, *view.cells(bound.cells, entry.axes(), grid)
 
 
 def bind_entries(
@@ -342,7 +347,7 @@ def bind_entries(
     bound, cells, grids = {}, {}, {}
     for name, entry in entries.items():
         with about_entry(name):
-            bound[name], cells[name], grids[name] = bind_in_view(entry, views.get(name), grid)
+            bound[name], cells[name], grids[name] = bind_entry(entry, grid, views.get(name))
     unrefined = list(cells.values())
     for name, view in views.items():
         with about_entry(name):
@@ -350,14 +355,6 @@ def bind_entries(
     flows = flows_of(rates.states)
     baseline = np.array([priors.baseline(flow, rates.unit) for flow in flows])
     return bound, make_design(flows, rates.terms, grid, cells, baseline, views)
-
-
-def bind_in_view(entry: Entry, view: View | None, grid: Grid) -> tuple[Entry, Cells, Grid]:
-    """As :func:`bind_entry`, on the grid that the view's weights need, which is returned too."""
-    if view is None:
-        return *bind_entry(entry, grid), grid
-    bound = copy.copy(entry)
-    return bound, *view.cells(bound.cells, entry.axes(), grid)
 
 
 def check_format(name: str, entry: DataKind, states: States) -> None:

@@ -29,7 +29,7 @@ def shipped(name: str) -> tuple[bd.Model, object, np.ndarray]:
     """A model, its likelihood and some rates."""
     model = bd.read_recipe(ROOT / "models" / name)
     ((key, entry),) = model.data.items()
-    return model, entry._likelihood, np.exp(model._bound.design.cells[key].crude)
+    return model, entry._bound, np.exp(model._bound.design.cells[key].crude)
 
 
 def with_and_without() -> Iterator[tuple[str, tuple[Call, Call]]]:

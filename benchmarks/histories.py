@@ -43,7 +43,7 @@ def heart() -> bool:
     built, start = build(model)
     (raw,), logp = built.value_vars, built.logp()
     function = pytensor.function([raw], [logp, pytensor.grad(logp, raw)], mode="NUMBA")
-    function.trust_input, kernel = True, model.data["visits"]._likelihood
+    function.trust_input, kernel = True, model.data["visits"]._bound
     # The point that the sampler starts from, which is close to the maximum.
     point = start[raw.name]
     calls = {

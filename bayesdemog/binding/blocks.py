@@ -76,7 +76,7 @@ def add_data(
     check_format(check_name("A data entry", name), data, states)
     spec.terms = {"rates": Fixed(by=by)}
     entry = prepared(spec, data)
-    entry, cells = bind_entry(entry, make_grid(spec, [entry.axes()]))
+    entry, cells, _ = bind_entry(entry, make_grid(spec, [entry.axes()]))
     if lacking := [column for column in by if column not in cells.frame]:
         raise InputError(f'by: data entry "{name}" has no "{lacking[0]}".')
     frame = rate_labels(flows_of(states), cells.flow, cells.frame[list(by)], unit)

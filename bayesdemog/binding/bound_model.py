@@ -9,7 +9,7 @@ from bayesdemog._utils.spec import check_name, labels, text
 from bayesdemog.binding import columns
 from bayesdemog.binding.entries import repairs, spelt_alike, tables_in, validated, warn_of
 from bayesdemog.binding.withheld import Outline, Withheld, bind_to_outline
-from bayesdemog.errors import DataWarning, InputError, choice, listing, warn
+from bayesdemog.errors import DataWarning, InputError, choice, listing, warn, warn_each
 from bayesdemog.kind import DataKind, RatesOf, about_entry, bind_entries
 from bayesdemog.rates.design import Design
 from bayesdemog.rates.rates import Rates
@@ -95,8 +95,7 @@ def bind_model(
         # A saved fit must open, whatever its columns are called.
         if tables and not any(table.saved for table in tables):
             columns.check_names(rates, entries)
-            for doubt in dict.fromkeys(columns.name_doubts(rates, entries)):
-                warn(doubt)
+            warn_each(dict.fromkeys(columns.name_doubts(rates, entries)))
         if outline is None:
             entries, design = bind_entries(rates, entries, views)
         else:

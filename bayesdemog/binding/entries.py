@@ -9,7 +9,7 @@ import pandas as pd
 
 from bayesdemog._utils.limits import FARTHEST_YEARS, OLDEST_YEARS
 from bayesdemog._utils.spec import arguments, text
-from bayesdemog.errors import InputError, warn
+from bayesdemog.errors import InputError, warn, warn_each
 from bayesdemog.kind import DataKind
 from bayesdemog.rates.rates import YEARS, Rates
 from bayesdemog.rates.terms import Term
@@ -165,8 +165,7 @@ def prepared(rates: Rates, entry: DataKind) -> DataKind:
 
 def warn_of(table: Table) -> None:
     """Give the warnings that reading a table put off until it was used."""
-    for doubt in table.upheld().doubts:
-        warn(doubt)
+    warn_each(table.upheld().doubts)
 
 
 def explained(error: InputError, tables: list[Table], states: States, words: list[str]) -> str:

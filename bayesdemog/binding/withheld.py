@@ -7,7 +7,7 @@ import numpy as np
 import xarray as xr
 
 from bayesdemog.errors import InputError, OldRuleWarning, listing, warn
-from bayesdemog.kind import DataKind, Finding, RatesOf, bind_in_view
+from bayesdemog.kind import DataKind, Finding, RatesOf, bind_entry
 from bayesdemog.rates import priors
 from bayesdemog.rates.design import Design, SavedCells
 from bayesdemog.rates.grid import Grid
@@ -77,7 +77,7 @@ def bind_to_outline(
     bound, cells = dict(entries), {}
     for name, entry in entries.items():
         if not isinstance(entry, Withheld):
-            bound[name], coarse, finer_grid = bind_in_view(entry, views[name], grid)
+            bound[name], coarse, finer_grid = bind_entry(entry, grid, views[name])
             cells[name] = views[name].refine(coarse, finer_grid)
 
     (frame, flow), at_means = outline["rates"], outline.get("at means")

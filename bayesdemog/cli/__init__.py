@@ -7,7 +7,7 @@ fit. Each imports what it needs only as it runs, so ``--help`` does not even loa
 import click
 
 from bayesdemog import __version__
-from bayesdemog.cli.console import Commands
+from bayesdemog.cli.common import Commands
 from bayesdemog.cli.fitting import fit
 from bayesdemog.cli.recipes import check, classical, example, simulate
 from bayesdemog.cli.saved_fits import compare, forecast, report

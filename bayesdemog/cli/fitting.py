@@ -9,8 +9,18 @@ import click
 
 import bayesdemog as bd
 from bayesdemog._utils.files import locked, staged
-from bayesdemog.cli.console import BAD_INPUT, NOT_CONVERGED, print_written
-from bayesdemog.cli.options import CORES, OUT, POSITIVE, RECIPE, SCHEDULER, SEED, given
+from bayesdemog.cli.common import (
+    BAD_INPUT,
+    CORES,
+    NOT_CONVERGED,
+    OUT,
+    POSITIVE,
+    RECIPE,
+    SCHEDULER,
+    SEED,
+    given,
+    print_written,
+)
 from bayesdemog.errors import InputError
 from bayesdemog.inference.cluster import connected
 

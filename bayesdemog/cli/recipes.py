@@ -8,8 +8,8 @@ from pathlib import Path
 import click
 
 import bayesdemog as bd
-from bayesdemog.cli.console import NOT_CONVERGED, print_csv, print_text, print_written
-from bayesdemog.cli.options import (
+from bayesdemog.cli.common import (
+    NOT_CONVERGED,
     OUT,
     PATH,
     POSITIVE,
@@ -18,6 +18,9 @@ from bayesdemog.cli.options import (
     SEED,
     given,
     key_and_value,
+    print_csv,
+    print_text,
+    print_written,
 )
 from bayesdemog.errors import InputError, choice, listing
 from bayesdemog.inference.cluster import connected

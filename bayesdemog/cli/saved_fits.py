@@ -6,8 +6,17 @@ from typing import Any
 import click
 
 import bayesdemog as bd
-from bayesdemog.cli.console import print_csv, print_text
-from bayesdemog.cli.options import CORES, PATH, POSITIVE, SCHEDULER, SEED, given, key_and_value
+from bayesdemog.cli.common import (
+    CORES,
+    PATH,
+    POSITIVE,
+    SCHEDULER,
+    SEED,
+    given,
+    key_and_value,
+    print_csv,
+    print_text,
+)
 from bayesdemog.errors import InputError
 from bayesdemog.inference.cluster import connected
 

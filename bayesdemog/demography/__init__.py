@@ -11,6 +11,6 @@ From a fit to a life table:
 5. ``life_table.LifeTable`` labels those arrays as a ``quantity.Quantity``, which summarises them.
 
 ``separation`` (the factors ax), ``old_ages`` and ``measures`` refine a life table, and
-``indicators`` has the results that need none. ``projection`` reads a ``population``, matches it to
+``indicators`` has the results that need none. ``projection`` reads a population and matches it to
 the rates in ``projection_plan`` and ``births``, and steps it on in ``cohort_component``.
 """

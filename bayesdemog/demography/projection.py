@@ -11,8 +11,12 @@ import pandas as pd
 from bayesdemog._utils.spec import text
 from bayesdemog.demography.cohort_component import CohortProjector
 from bayesdemog.demography.course import require_markov
-from bayesdemog.demography.population import Population, read_population
-from bayesdemog.demography.projection_plan import ProjectionPlan, make_plan
+from bayesdemog.demography.projection_plan import (
+    Population,
+    ProjectionPlan,
+    make_plan,
+    read_population,
+)
 from bayesdemog.demography.quantity import Quantity, column, crossed
 from bayesdemog.demography.scenario import RateSource, schedule_of
 from bayesdemog.demography.schedule import Schedule, Where

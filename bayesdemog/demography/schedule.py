@@ -13,9 +13,8 @@ from bayesdemog._utils.spec import text
 from bayesdemog.demography.quantity import Quantity
 from bayesdemog.errors import InputError, suggest, warn
 from bayesdemog.states import Flow
-from bayesdemog.tables.filters import matches
+from bayesdemog.tables.filters import matches, period_breaks
 from bayesdemog.tables.labels import age_label, parse_age
-from bayesdemog.tables.ranges import period_breaks
 from bayesdemog.tables.read import TableLike
 from bayesdemog.tables.table import Table, as_text, describe_cell, group_codes
 

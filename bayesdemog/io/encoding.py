@@ -12,8 +12,8 @@ import xarray as xr
 from bayesdemog._utils.spec import arguments
 from bayesdemog.binding.bound_model import BoundModel
 from bayesdemog.rates.terms import TERMS, Pooled, PooledWithLevel, Term
-from bayesdemog.tables.digest import folded
-from bayesdemog.tables.table import Table, as_text
+from bayesdemog.tables.table import Table, as_text, map_labels
+from bayesdemog.tables.words import fold, fold_header
 
 VERSION = 3  # of the saved format
 OWN_LEVELS = "own levels"  # marks a Pooled term that leaves each move its level
@@ -95,3 +95,10 @@ def _dataset_to_frame(dataset: xr.Dataset) -> pd.DataFrame:
             values = dataset[f"texts_{frame.shape[1]}"].values[values]
         frame[json.loads(about["header"])] = pd.Series(values.astype(dtype), frame.index, dtype)
     return frame
+
+
+def folded(table: Table) -> pd.DataFrame:
+    """The rows in a spelling that no model changes."""
+    for column in filter(table.holds_text, table.frame.columns):
+        table = table.assign(column, map_labels(table.frame[column], fold))
+    return table.frame.rename(columns=fold_header)

@@ -2,6 +2,7 @@
 
 import hashlib
 import json
+from collections.abc import Iterator
 from dataclasses import dataclass
 from typing import Any
 
@@ -12,7 +13,8 @@ from bayesdemog.binding.bound_model import BoundModel
 from bayesdemog.binding.withheld import Withheld
 from bayesdemog.io.encoding import encode, frame_to_dataset, without_entries
 from bayesdemog.kind import DataKind
-from bayesdemog.tables.digest import column_bytes
+from bayesdemog.tables.table import map_labels
+from bayesdemog.tables.words import fold
 
 
 def _digest(value: Any) -> str:
@@ -79,3 +81,13 @@ def data_fingerprints(model: BoundModel) -> dict[str, DataDigests]:
             older = _format_2_digests(seen) if entry.personal else set()
             found[name] = DataDigests(frozenset({_digest(seen), *older}))
     return found
+
+
+def column_bytes(frame: pd.DataFrame) -> Iterator[bytes]:
+    """Each column as labels, which are alike for nullable, narrow or saved columns.
+
+    They are also alike for dates, whether those are held in seconds or in nanoseconds.
+    """
+    for name, column in frame.items():
+        codes, used = pd.factorize(map_labels(column, fold))
+        yield json.dumps([name, used.tolist()]).encode() + codes.astype("<i8").tobytes()

@@ -15,8 +15,19 @@ from bayesdemog.demography.scenario import RateSource
 from bayesdemog.errors import InputError, choice
 from bayesdemog.estimation.estimate import Estimate
 from bayesdemog.fit import Fit
-from bayesdemog.plots import style
-from bayesdemog.plots.style import COLOURS, DASHES, Drawn, Panels, Target, styled
+from bayesdemog.plots.style import (
+    COLOURS,
+    DASHES,
+    GREY,
+    Drawn,
+    Panels,
+    Target,
+    name_ticks,
+    scale,
+    scaled,
+    styled,
+    wants_log,
+)
 from bayesdemog.plots.summaries import (
     SIDES,
     Where,
@@ -82,9 +93,9 @@ def draw_curves(
             legend |= _draw_points(axes, points[title], along, lines, keys)
         logged = table["unit"].iloc[0] in wide if log is None else log
         logged = _mark_one(axes.axhline, table) or logged
-        units.append(style.scaled(measure(table), logged))
-        style.scale(axes, "y", logged)
-        style.scale(axes, "x", dates=along in ("time", "cohort", "born"))
+        units.append(scaled(measure(table), logged))
+        scale(axes, "y", logged)
+        scale(axes, "x", dates=along in ("time", "cohort", "born"))
     shown = {key: legend[key] for key in [*keys, DIRECT, ZERO] if key and key in legend}
     return grid.finish(label or along, units, shown, notes)
 
@@ -92,7 +103,7 @@ def draw_curves(
 def _spreads(table: pd.DataFrame) -> bool:
     """Whether a panel has rates that need a log scale."""
     low, high = (table[side].fillna(table["_centre"]) for side in ("lower", "upper"))
-    return str(table["unit"].iloc[0]).startswith(("per ", "rate")) and style.wants_log(low, high)
+    return str(table["unit"].iloc[0]).startswith(("per ", "rate")) and wants_log(low, high)
 
 
 def _mark_one(line: Callable[..., Line2D], table: pd.DataFrame) -> bool:
@@ -112,7 +123,7 @@ def _draw_points(
     """
     hollow, foot = partial(axes.plot, mfc="none", ms=3.5, mew=0.7), axes.get_xaxis_transform()
     for key, series in split(table, [name for name in lines if name in table]).items():
-        colour = COLOURS[keys.index(key) % len(COLOURS)] if key in keys else style.GREY
+        colour = COLOURS[keys.index(key) % len(COLOURS)] if key in keys else GREY
         x, zero = bounds(series[along]).mean(axis=1), (series["_centre"] == 0).to_numpy()
         hollow(x[~zero], series["_centre"][~zero], "o", color=colour)
         hollow(x[zero], np.full(zero.sum(), 0.015), "v", color=colour, transform=foot)
@@ -151,14 +162,12 @@ def draw_bars(
                     color=COLOURS[1],
                     transform=axes.get_yaxis_transform(),
                 )
-        style.name_ticks(axes, "y", rows[panel.index])
+        name_ticks(axes, "y", rows[panel.index])
         axes.set_ylim(len(panel) - 0.5, -0.5)
-        wide = (
-            style.wants_log(panel["_centre"], panel["_centre"]) and not (panel["lower"] < 0).any()
-        )
+        wide = wants_log(panel["_centre"], panel["_centre"]) and not (panel["lower"] < 0).any()
         logged = _mark_one(axes.axvline, panel) or (wide if log is None else log)
-        style.scale(axes, "x", logged)
-        measures.append(style.scaled(measure(panel), logged))
+        scale(axes, "x", logged)
+        measures.append(scaled(measure(panel), logged))
     return grid.finish(measures, "", legend, notes)
 
 

@@ -9,8 +9,7 @@ from matplotlib.ticker import FuncFormatter, MaxNLocator
 from bayesdemog._utils.spec import labels
 from bayesdemog.errors import InputError
 from bayesdemog.fit import Fit
-from bayesdemog.plots import style
-from bayesdemog.plots.style import COLOURS, Drawn, Panels, Target, styled
+from bayesdemog.plots.style import COLOURS, Drawn, Panels, Target, number, styled
 from bayesdemog.plots.summaries import (
     Plottable,
     Where,
@@ -94,6 +93,6 @@ def pyramid(
         axes.xaxis.set_major_locator(
             MaxNLocator(6 if grid.columns < 3 else 3, symmetric=len(levels) > 1)
         )
-        axes.xaxis.set_major_formatter(FuncFormatter(lambda x, _: style.number(abs(x))))
+        axes.xaxis.set_major_formatter(FuncFormatter(lambda x, _: number(abs(x))))
     unit = (table["unit"].iloc[0] or "people") + ("" if even else " in each year of age")
     return grid.finish(unit, "age", {key: bars[0] for key, bars in legend.items() if key})

@@ -17,9 +17,8 @@ from bayesdemog.errors import InputError, choice, listing
 from bayesdemog.estimation.estimate import Estimate, without_covariates
 from bayesdemog.fit import Fit
 from bayesdemog.posterior.forecast import Forecast
-from bayesdemog.tables.filters import matches
+from bayesdemog.tables.filters import matches, period_breaks
 from bayesdemog.tables.labels import leading_number
-from bayesdemog.tables.ranges import period_breaks
 from bayesdemog.tables.read import read_tables
 from bayesdemog.tables.table import as_text
 

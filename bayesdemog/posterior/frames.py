@@ -13,8 +13,7 @@ from bayesdemog.estimation.estimate import rate_labels, tidy_labels
 from bayesdemog.kind import Series
 from bayesdemog.rates.design import Design
 from bayesdemog.states import Flow, flows_of
-from bayesdemog.tables.filters import matches
-from bayesdemog.tables.ranges import period_breaks
+from bayesdemog.tables.filters import matches, period_breaks
 from bayesdemog.tables.table import as_text, first_rows, group_codes
 
 

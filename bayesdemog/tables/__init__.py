@@ -3,8 +3,7 @@
 ``read`` checks the user's options, and ``steps`` takes each source through these in order:
 
 1. ``readers``: from bytes to a long table, with a row for each cell.
-2. ``select``: the options ``columns``, ``values`` and ``where``, which use ``filters`` and
-   ``ranges``.
+2. ``select``: the options ``columns``, ``values`` and ``where``, which use ``filters``.
 3. ``cells`` and ``units``: counts as numbers, marks for gaps, and multiples such as thousands.
 4. ``merging``, ``totals`` and ``age_groups``: each person is left in one row. They compare counts
    with ``sums`` and ``subtotals``.
@@ -15,6 +14,6 @@ Every step takes a ``table.Table`` and returns a new one, which carries its note
 single cells, and ``options`` holds what the user said.
 
 The rest serves a model that has been given the table. ``spelling`` matches its labels to the
-model's. ``groups`` and ``censoring`` arrange its rows for a data kind, ``omissions`` warns of
-counts that are left out, and ``digest`` identifies it in a saved fit.
+model's. ``groups`` and ``censoring`` arrange its rows for a data kind, and ``omissions`` warns
+of counts that are left out.
 """

@@ -201,7 +201,7 @@ def test_a_failure_while_writing_leaves_the_old_results(tmp_path, monkeypatch, d
     def full(*_):
         raise OSError(28, "No space left on device")
 
-    monkeypatch.setattr("bayesdemog.io.csv_files.to_csv", full)
+    monkeypatch.setattr("bayesdemog.io.csv_output.to_csv", full)
     monkeypatch.setitem(dutch_fit.settings, "seed", 99)
     result = run(*arguments)
     assert result.exit_code == 2 and "No space left" in result.stderr

@@ -9,6 +9,7 @@ import pytest
 from scipy.linalg import expm
 
 import bayesdemog as bd
+from bayesdemog.inference.backends import get_backend
 
 CHAIN = [(0, 1), (1, 2)]
 
@@ -40,6 +41,21 @@ def test_batches_broadcast_and_differentiate(mode):
             behind = run(*point)[0]
             array[place] += 1e-6
             assert gradient[place] == pytest.approx((ahead - behind) / 2e-6, rel=1e-5)
+
+
+@pytest.mark.parametrize("square", [False, True])
+def test_the_tape_runs_the_public_functions(square):
+    """Against SciPy, and central differences. The two rates are equal, so Q is defective."""
+    x, weights = pt.vector(shape=(4,), dtype="float64"), np.arange(18.0).reshape(2, 3, 3) % 5
+    rates = x[np.array([[3, 0, 3], [3, 3, 1], [3, 3, 3]])] * np.eye(3, k=1) if square else x[:2]
+    q = bd.ctmc.generator(rates, None if square else CHAIN)
+    p = bd.ctmc.transition_matrix(q, x[2:])
+    cost = (weights * (p + bd.ctmc.occupancy(q, 1.5) ** 2)).sum()
+    run, point = get_backend("tape").compile(x, [cost, p], True), np.array([0.4, 0.4, 0.7, 9.0])
+    (_, matrices), gradient = run(point)
+    np.testing.assert_allclose(matrices, [expm(chain(point) * t) for t in point[2:]], atol=1e-13)
+    slopes = [(run(point + h)[0][0] - run(point - h)[0][0]) / 2e-6 for h in 1e-6 * np.eye(4)]
+    np.testing.assert_allclose(gradient, slopes, rtol=1e-6)
 
 
 def test_generator_from_states_or_matrices():

@@ -43,7 +43,7 @@ def transitions(counts=TRANSITIONS, **options):
 
 
 def test_transitions_against_the_sum_over_completed_tables():
-    likelihood = bd.Model(bd.Rates(STATES), {"d": transitions()}).data["d"]._likelihood
+    likelihood = bd.Model(bd.Rates(STATES), {"d": transitions()}).data["d"]._bound
     found, expected = [], []
     for rates in np.exp(np.random.default_rng(0).normal(-3.5, 1, (8, 6))):
         q = np.zeros((3, 3))
@@ -82,8 +82,8 @@ def test_leaving_out_a_groups_ranges_leaves_them_unreported():
         for counts in (TRANSITIONS, missing)
     )
     weights, rates = whole.fold(np.array([0, 0, 0, 1, 0, 0]))._fold[0], np.linspace(0.01, 0.06, 6)
-    expected = fewer._likelihood.gradient(rates, NONE)[0]
-    assert weights @ whole._likelihood.values(rates, NONE) == pytest.approx(expected)
+    expected = fewer._bound.gradient(rates, NONE)[0]
+    assert weights @ whole._bound.values(rates, NONE) == pytest.approx(expected)
 
 
 def test_a_censored_cell_that_nobody_can_reach_is_passed_over():

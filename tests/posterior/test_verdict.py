@@ -153,7 +153,7 @@ def test_a_sum_of_counts_seldom_passes_the_limit(size, chance):
 def test_a_stays_residual_is_the_slope_of_its_likelihood(censuses):
     table = planted.stays(np.random.default_rng(0), censuses=censuses)[::50]
     data = bd.Durations(table, durations=[0, 2, 5])
-    hazard = planted.one(planted.DYING, data, d=bd.Fixed(by="duration")).data["data"]._likelihood
+    hazard = planted.one(planted.DYING, data, d=bd.Fixed(by="duration")).data["data"]._bound
     rates, logits = np.resize([0.1, 0.3, 0.05], hazard.slots), hazard.shares.start
     ended, expected = by_band(hazard, hazard.breaks, rates, logits)
     for band, step in enumerate(1e-5 * np.eye(3)):

@@ -22,8 +22,6 @@ import numpy as np
 from bayesdemog._kernels.jit import jit
 from bayesdemog.ctmc.panel import long_steps, lookup
 from bayesdemog.ctmc.panel.arrays import STILL, Panel, PanelAdjoints, PanelModel, jump_matrix
-from bayesdemog.ctmc.panel.long_steps import LONG_STEP, LongSteps
-from bayesdemog.ctmc.panel.lookup import SeriesTable
 from bayesdemog.ctmc.panel.records import observe, observe_adjoint
 from bayesdemog.ctmc.uniformization import INLINED, TIGHT, series, series_adjoint, series_length
 
@@ -61,7 +59,7 @@ def evaluate(
     lookup.tabulate(panel, model, bar, table, vectors, np.bool_(False))
     long = long_steps.exponentiate(panel, model, pending)
     kept = _ForwardPass(
-        np.empty((steps + 1, series_length(LONG_STEP, size - 1), size)),
+        np.empty((steps + 1, series_length(long_steps.LONG_STEP, size - 1), size)),
         np.empty(steps, dtype=np.int64),
         np.empty((steps, size * size)),
         np.empty((steps, size)),
@@ -82,8 +80,8 @@ def _forward(
     panel: Panel,
     model: PanelModel,
     chain: int,
-    table: SeriesTable,
-    long: LongSteps,
+    table: lookup.SeriesTable,
+    long: long_steps.LongSteps,
     kept: _ForwardPass,
 ) -> float:
     """One chain's log-likelihood."""
@@ -132,8 +130,8 @@ def _backward(
     model: PanelModel,
     bar: PanelAdjoints,
     chain: int,
-    table: SeriesTable,
-    long: LongSteps,
+    table: lookup.SeriesTable,
+    long: long_steps.LongSteps,
     kept: _ForwardPass,
     vectors: np.ndarray,
 ) -> None:

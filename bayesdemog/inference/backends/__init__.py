@@ -1,7 +1,7 @@
-"""The two ways to evaluate a PyMC model's graph, behind the one interface of ``base.Backend``.
+"""The two ways to evaluate a PyMC model's graph, behind one interface.
 
 ``taped`` runs the graph on our tape, which needs no compiling but relies on private names of PyMC,
-nutpie and numba. ``stock`` has PyTensor compile it, and uses only their public interfaces.
+nutpie and numba. ``base`` has PyTensor compile it, and uses only their public interfaces.
 """
 
 from pkgutil import resolve_name
@@ -10,7 +10,7 @@ from typing import TYPE_CHECKING
 if TYPE_CHECKING:
     from bayesdemog.inference.backends.base import Backend
 
-BACKENDS = {"tape": "taped:TapeBackend", "pytensor": "stock:PyTensorBackend"}
+BACKENDS = {"tape": "taped:TapeBackend", "pytensor": "base:Backend"}
 
 
 def get_backend(name: str) -> "Backend":

@@ -7,7 +7,7 @@ import numpy as np
 import xarray as xr
 
 from bayesdemog._utils.spec import RAW, arguments, check_name, labels, plain, text
-from bayesdemog.errors import InputError, choice, listing, number, plural, positive, warn
+from bayesdemog.errors import InputError, choice, listing, number, plural, positive, warn, warn_each
 from bayesdemog.kind import Finding, Outlook, RatesOf, Series, Units
 from bayesdemog.kinds.account.checks import adequacy, folds, verdicts
 from bayesdemog.kinds.account.checks.sources import check
@@ -179,8 +179,7 @@ class Account(BuiltInKind[CheckedAccount, BoundAccount]):
         measurements = [measure(name, source, network) for name, source in sources.items()]
         plan = make_plan(network, measurements, self.spread, self.weights, self.population_prior)
         doubts = tuple(filter(None, (suppression_doubt(s.table) for s in self.sources.values())))
-        for doubt in doubts:
-            warn(doubt)
+        warn_each(doubts)
         check(plan)
         moves = MoveSet(plan, self.moves)
         if problem := moves.out_of_reach():

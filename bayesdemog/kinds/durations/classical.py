@@ -13,7 +13,7 @@ import pandas as pd
 from scipy.special import ndtr
 
 from bayesdemog._utils.spec import labels
-from bayesdemog.errors import InputError, positive, warn, whole
+from bayesdemog.errors import InputError, positive, warn, warn_each, whole
 from bayesdemog.estimation.estimate import Estimate, rate_labels
 from bayesdemog.estimation.maximum_likelihood import LikelihoodOptimum, LinearEffects
 from bayesdemog.kind import bind_entries
@@ -273,12 +273,11 @@ def maximum_likelihood(
     """The likeliest parametric hazard. ``at`` has the covariates at which to show the rates."""
     z, (entries, design) = mle.quantile(interval), bind_entries(rates, {mle.ENTRY: data})
     # The data cannot place the starts within a band, so split bands would have no maximum.
-    fine = entries[mle.ENTRY]._likelihood
+    fine = entries[mle.ENTRY]._bound
     likelihood = StaysLikelihood(
         fine.spells, design.grid, fine.profiles, data.durations, data.stayers, split=False
     )
-    for doubt in filter(None, design_doubts(likelihood)):
-        warn(doubt)
+    warn_each(design_doubts(likelihood))
     if fine.divided:
         warn(
             f"The starts in {data.table.name} are known only to a few wide intervals. `mle` "

@@ -16,13 +16,12 @@ from bayesdemog.estimation.estimate import Estimate
 from bayesdemog.kind import Finding, RatesOf, Series, Units
 from bayesdemog.kinds.durations import classical
 from bayesdemog.kinds.durations.checks import checked_bands, judge
-from bayesdemog.kinds.durations.cut import cut_stays
 from bayesdemog.kinds.durations.hazard import StaysLikelihood
 from bayesdemog.kinds.durations.kernel import BANDS
 from bayesdemog.kinds.durations.profiles import make_profiles
 from bayesdemog.kinds.durations.simulate import simulate_stays
-from bayesdemog.kinds.durations.spells import read_spells
-from bayesdemog.kinds.histories.base import INSTANT, BoundPeople, PersonKind
+from bayesdemog.kinds.durations.spells import cut_stays, read_spells
+from bayesdemog.kinds.histories.base import INSTANT, PersonKind
 from bayesdemog.kinds.histories.data import Histories
 from bayesdemog.kinds.histories.times import to_calendar
 from bayesdemog.rates.grid import Axes, Grid
@@ -167,7 +166,7 @@ class Durations(PersonKind[Flow, StaysLikelihood]):
         if empty := len(self.table) - len(count):
             lines.append(f"left out, with a count or weight of zero: {plural(empty, 'row')}")
         if self.stayers and hasattr(self, "_bound"):
-            chosen = self._likelihood.profiles.frame.iloc[-1].items()
+            chosen = self._bound.profiles.frame.iloc[-1].items()
             reference = ", ".join(f"{name} {text(value)}" for name, value in chosen)
             lines.append(f"movers and stayers; the reference is {reference or 'everybody'}")
         return lines
@@ -175,14 +174,13 @@ class Durations(PersonKind[Flow, StaysLikelihood]):
     def axes(self) -> Axes:
         return Axes({})
 
-    def _bind(self, grid: Grid) -> BoundPeople[StaysLikelihood]:
+    def _bind(self, grid: Grid) -> StaysLikelihood:
         if self.durations and "duration" not in grid.labelled:
             raise InputError('`durations` needs a term that uses it, such as Smooth("duration").')
         spells = self._spells.in_unit(grid.unit)
         profiles = make_profiles(spells, grid, self.at or {}, self.reference or {})
         split = self.table.saved != 1  # a fit in the first format has a draw for each whole band
-        likelihood = StaysLikelihood(spells, grid, profiles, self.durations, self.stayers, split)
-        return BoundPeople(likelihood, likelihood.cells())
+        return StaysLikelihood(spells, grid, profiles, self.durations, self.stayers, split)
 
     def units(self) -> Units:
         """People, each of whom is dated by the earliest that a stay of theirs can have begun."""
@@ -195,7 +193,7 @@ class Durations(PersonKind[Flow, StaysLikelihood]):
         self, name: str, draws: xr.Dataset, rates: RatesOf, rng: np.random.Generator
     ) -> Series:
         """The stays that end in each of a few bands of duration, and those that do not end."""
-        likelihood, (edges, bands) = self._likelihood, checked_bands(self._likelihood.spells)
+        likelihood, (edges, bands) = self._bound, checked_bands(self._bound.spells)
 
         def counted(data: Durations) -> np.ndarray:
             spells = data._spells.in_unit(likelihood.grid.unit)
@@ -214,15 +212,15 @@ class Durations(PersonKind[Flow, StaysLikelihood]):
         self, rates: np.ndarray, rng: np.random.Generator, logits: np.ndarray | None = None
     ) -> Self:
         """New stays, observed much as these were. By default, the logits are rough ones."""
-        logits = self._likelihood.shares.start if logits is None else logits
-        frame = simulate_stays(self._likelihood, rates, logits, rng)
+        logits = self._bound.shares.start if logits is None else logits
+        frame = simulate_stays(self._bound, rates, logits, rng)
         return self.from_spec(self.to_spec() | {"table": frame})
 
     def draw(
         self, name: str, rates: np.ndarray, rng: np.random.Generator
     ) -> tuple[Self, xr.Dataset]:
         """Each stay keeps its start interval, so the density of starts is not drawn anew."""
-        likelihood, truth = self._likelihood, xr.Dataset()
+        likelihood, truth = self._bound, xr.Dataset()
         logits = likelihood.shares.start.copy()
         if self.stayers:
             logits[-1] = rng.normal(likelihood.shares.mean[-1], likelihood.shares.sd[-1])
@@ -239,7 +237,7 @@ class Durations(PersonKind[Flow, StaysLikelihood]):
         return simulated, truth
 
     def _survival(self, name: str, posterior: xr.Dataset, rates: RatesOf) -> Series:
-        likelihood = self._likelihood
+        likelihood = self._bound
         frame, *points = likelihood.curve_points()
         total = likelihood.each_draw(
             name, posterior, rates, lambda *draw: likelihood.cumulative(*draw, *points)
@@ -252,7 +250,7 @@ class Durations(PersonKind[Flow, StaysLikelihood]):
     def findings(
         self, name: str, groups: Mapping[str, xr.Dataset], rates: RatesOf
     ) -> list[Finding]:
-        return judge(self._likelihood, name, groups["posterior"], rates)
+        return judge(self._bound, name, groups["posterior"], rates)
 
     def estimators(self) -> Mapping[str, Callable[..., Estimate]]:
         spells, flow = self._spells, self._checked

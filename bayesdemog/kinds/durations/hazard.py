@@ -215,6 +215,7 @@ class StaysLikelihood(PersonLikelihood):
         frame = self.profiles.frame.iloc[profile].reset_index(drop=True)
         return frame.assign(duration=durations), profile, durations
 
+    @property
     def cells(self) -> Cells:
         """The rates to ask for. All have one rough value: the ends of stays over the time lived."""
         spells, frame, width = self.spells, self.profiles.frame, len(self.breaks)

@@ -1,10 +1,9 @@
 """What histories and durations share: a weighted likelihood, and the kind of data around it."""
 
-from abc import abstractmethod
+from abc import ABC, abstractmethod
 from collections.abc import Callable, Collection, Mapping, Sequence
-from dataclasses import dataclass
 from functools import partial
-from typing import TYPE_CHECKING, Generic, Self, TypeVar
+from typing import TYPE_CHECKING, Self, TypeVar
 
 import numpy as np
 import xarray as xr
@@ -45,7 +44,7 @@ def effective_weights(counts: np.ndarray, weights: np.ndarray) -> np.ndarray:
     return counts * weights * (counts @ weights) / (counts @ weights**2)
 
 
-class PersonLikelihood:
+class PersonLikelihood(ABC):
     """A log-likelihood that is a weighted sum over distinct observations, such as chains or stays.
 
     It is a function of two flat arrays: the ``slots`` rates that it asks the model for, and the
@@ -64,6 +63,11 @@ class PersonLikelihood:
     people: np.ndarray  # labels
     by_person: sparse.csr_array  # each person's weight on each observation
     weights: np.ndarray  # of each observation: the sums of those
+
+    @property
+    @abstractmethod
+    def cells(self) -> Cells:
+        """The rates to ask the model for."""
 
     def _run(self, rates: np.ndarray, logits: np.ndarray, backward: bool) -> tuple[np.ndarray, ...]:
         rates, logits = np.array(rates, dtype=float), np.array(logits, dtype=float)
@@ -111,15 +115,7 @@ class PersonLikelihood:
 Likelihood = TypeVar("Likelihood", bound=PersonLikelihood)
 
 
-@dataclass(frozen=True, eq=False)
-class BoundPeople(Generic[Likelihood]):
-    """A likelihood over the rate grid, and the rates that it needs."""
-
-    likelihood: Likelihood
-    cells: Cells
-
-
-class PersonKind(BuiltInKind[Checked, BoundPeople[Likelihood]]):
+class PersonKind(BuiltInKind[Checked, Likelihood]):
     """Data on people, whose likelihood is a weighted sum over distinct observations."""
 
     table: Table
@@ -127,10 +123,6 @@ class PersonKind(BuiltInKind[Checked, BoundPeople[Likelihood]]):
     _effect_columns: tuple[str, ...]  # the columns of its table of estimated effects
     # In a fold: each observation's weight in the fit, and the part of `by_person` that is scored.
     _fold: tuple[np.ndarray, sparse.csr_array] | None = None
-
-    @property
-    def _likelihood(self) -> Likelihood:
-        return self._bound.likelihood
 
     @abstractmethod
     def units(self) -> Units:
@@ -157,7 +149,7 @@ class PersonKind(BuiltInKind[Checked, BoundPeople[Likelihood]]):
 
     def _describe_covariates(self, columns: Sequence[str]) -> list[str]:
         """Lines that say which of a table's further columns are read."""
-        grid = self._likelihood.grid if hasattr(self, "_bound") else None
+        grid = self._bound.grid if hasattr(self, "_bound") else None
         named = (*grid.labelled, *grid.numeric) if grid else ()
         groups = {
             "read by the terms": [name for name in columns if name in named],
@@ -171,7 +163,7 @@ class PersonKind(BuiltInKind[Checked, BoundPeople[Likelihood]]):
 
         from bayesdemog._kernels.op import KernelOp
 
-        likelihood, logits, start = self._likelihood, np.empty(0), {}
+        likelihood, logits, start = self._bound, np.empty(0), {}
         if (shares := likelihood.shares).names:
             key, dim = variable(name, "logit"), variable(name, "probability")
             pm.modelcontext(None).add_coord(dim, shares.names)
@@ -183,12 +175,12 @@ class PersonKind(BuiltInKind[Checked, BoundPeople[Likelihood]]):
 
     def fold(self, held: np.ndarray, after: float = -np.inf) -> Self:
         """People are left out by taking their weight off their observations."""
-        scored = self._likelihood.begun_after(after)
-        weights = self._likelihood.weights - (held / self.units().copies) @ scored
+        scored = self._bound.begun_after(after)
+        weights = self._bound.weights - (held / self.units().copies) @ scored
         return self._with(_fold=(weights.clip(0), scored))
 
     def pointwise(self, name: str, posterior: xr.Dataset, rates: RatesOf) -> np.ndarray:
-        likelihood = self._likelihood
+        likelihood = self._bound
         scored = likelihood.by_person if self._fold is None else self._fold[1]
         matrix = sparse.diags_array(1 / self.units().copies) @ scored
         return likelihood.each_draw(
@@ -197,12 +189,12 @@ class PersonKind(BuiltInKind[Checked, BoundPeople[Likelihood]]):
 
     def _people_per_entry(self, posterior: xr.Dataset) -> int:
         """How many people share an entry of the pointwise log-likelihood: one, if there is room."""
-        size = posterior.sizes["chain"] * posterior.sizes["draw"] * len(self._likelihood.people)
+        size = posterior.sizes["chain"] * posterior.sizes["draw"] * len(self._bound.people)
         return -(-size // MOST_POINTWISE)
 
     def log_likelihood(self, name: str, posterior: xr.Dataset, rates: RatesOf) -> xr.Dataset:
         """Over (chain, draw, person), or over runs of people if that would be too large."""
-        likelihood, size = self._likelihood, self._people_per_entry(posterior)
+        likelihood, size = self._bound, self._people_per_entry(posterior)
         matrix, people = likelihood.by_person, likelihood.people.astype(str)
         if size > 1:
             everyone = np.arange(len(people))
@@ -216,11 +208,11 @@ class PersonKind(BuiltInKind[Checked, BoundPeople[Likelihood]]):
         return xr.Dataset({name: (("chain", "draw", dim), values)}, {dim: people})
 
     def _shares(self, table: str, name: str, posterior: xr.Dataset, rates: RatesOf) -> Series:
-        shares, logits = self._likelihood.shares, self._likelihood.logits_in(name, posterior)
+        shares, logits = self._bound.shares, self._bound.logits_in(name, posterior)
         return Series(shares.shown[table][0], shares.table(table, logits))
 
     def tables(self) -> Mapping[str, Callable[[str, xr.Dataset, RatesOf], Series]]:
-        return {table: partial(self._shares, table) for table in self._likelihood.shares.shown}
+        return {table: partial(self._shares, table) for table in self._bound.shares.shown}
 
     def __repr__(self) -> str:
         return f"{self.kind.capitalize()}({self.table.summary()})"

@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING, NoReturn
 import numpy as np
 import pandas as pd
 
-from bayesdemog.errors import InputError, listing, plural, warn
+from bayesdemog.errors import InputError, listing, plural, warn, warn_each
 from bayesdemog.kinds.histories.base import effective_weights
 from bayesdemog.kinds.histories.records import Records, make_records
 from bayesdemog.kinds.histories.times import write_times
@@ -74,8 +74,7 @@ def check_histories(data: "Histories", states: States) -> CheckedHistories:
             table, "each origin must be certain. Leave out `misclassification` and `initial`"
         )
     doubts = table_doubts(visits, states, sets, data.weights) if visits.counted else []
-    for doubt in doubts:
-        warn(doubt)
+    warn_each(doubts)
     named = (data.timing, data.certain, data.weights)
     return CheckedHistories(
         states=states,

@@ -5,7 +5,7 @@ from typing import TYPE_CHECKING
 import numpy as np
 import pandas as pd
 
-from bayesdemog.errors import warn
+from bayesdemog.errors import warn_each
 from bayesdemog.estimation.estimate import Estimate
 from bayesdemog.kind import bind_entries
 from bayesdemog.kinds.histories import checks, identification, mle
@@ -23,15 +23,14 @@ def maximum_likelihood(
     ``at`` has the covariates at which to show the rates.
     """
     z, (entries, design) = mle.quantile(interval), bind_entries(rates, {mle.ENTRY: data})
-    likelihood, counts = entries[mle.ENTRY]._likelihood, data._checked.counts
+    likelihood, counts = entries[mle.ENTRY]._bound, data._checked.counts
     problem, optimum = mle.maximise(design, likelihood, counts if data.weights else None)
     best = problem.split(optimum.point)
     ridge, (levels, shifts) = identification.Ridge(likelihood), problem.levels(optimum)
     if flat := ridge.sentence(np.isnan(optimum.error(levels))):
         # At the end of a ridge, the curvature alone would give some members an interval.
         optimum = optimum.unbounded(shifts[:, ridge.involved])
-    for doubt in filter(None, [*identification.design_doubts(likelihood), flat]):
-        warn(doubt)
+    warn_each([*identification.design_doubts(likelihood), flat])
     tables = {
         "rates": mle.rate_table(optimum, at, z),
         **mle.effect_tables(optimum, z),

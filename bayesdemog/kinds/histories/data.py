@@ -15,7 +15,7 @@ from bayesdemog.errors import InputError, choice, positive
 from bayesdemog.estimation.estimate import Estimate
 from bayesdemog.kind import Finding, RatesOf, Series, Units, find_kind
 from bayesdemog.kinds.histories import checks, classical, designs
-from bayesdemog.kinds.histories.base import BoundPeople, PersonKind
+from bayesdemog.kinds.histories.base import PersonKind
 from bayesdemog.kinds.histories.censored import CensoredPanelLikelihood, CensoredTotals
 from bayesdemog.kinds.histories.checked import CheckedHistories, check_histories, describe_histories
 from bayesdemog.kinds.histories.likelihood import PanelLikelihood
@@ -187,22 +187,18 @@ class Histories(PersonKind[CheckedHistories, PanelLikelihood]):
     def axes(self) -> Axes:
         return visit_axes(self._checked.visits)
 
-    def _bind(self, grid: Grid) -> BoundPeople[PanelLikelihood]:
-        checked, cells = self._checked, self._checked.transitions
-        likelihood = (
-            CensoredPanelLikelihood(checked, grid, cells)
-            if cells
-            else PanelLikelihood(checked, grid)
-        )
-        return BoundPeople(likelihood, likelihood.cells())
+    def _bind(self, grid: Grid) -> PanelLikelihood:
+        if transitions := self._checked.transitions:
+            return CensoredPanelLikelihood(self._checked, grid, transitions)
+        return PanelLikelihood(self._checked, grid)
 
     def units(self) -> Units:
-        return self._likelihood.units()
+        return self._bound.units()
 
     def replicate(
         self, name: str, draws: xr.Dataset, rates: RatesOf, rng: np.random.Generator
     ) -> Series:
-        likelihood = self._likelihood
+        likelihood = self._bound
         totals = (
             CensoredTotals(likelihood)
             if isinstance(likelihood, CensoredPanelLikelihood)
@@ -215,7 +211,7 @@ class Histories(PersonKind[CheckedHistories, PanelLikelihood]):
         self, rates: np.ndarray, rng: np.random.Generator, logits: np.ndarray | None = None
     ) -> Self:
         """New histories for the same people and dates. By default, the logits are rough ones."""
-        likelihood, spec = self._likelihood, self.to_spec()
+        likelihood, spec = self._bound, self.to_spec()
         logits = likelihood.shares.start if logits is None else logits
         if isinstance(likelihood, CensoredPanelLikelihood):
             frame = likelihood.simulate(rates, rng)
@@ -233,7 +229,7 @@ class Histories(PersonKind[CheckedHistories, PanelLikelihood]):
     def draw(
         self, name: str, rates: np.ndarray, rng: np.random.Generator
     ) -> tuple[Self, xr.Dataset]:
-        shares = self._likelihood.shares
+        shares = self._bound.shares
         logits = rng.normal(shares.mean, shares.sd)
         simulated = self.simulate(rates, rng, logits)
         if not shares.names:
@@ -245,7 +241,7 @@ class Histories(PersonKind[CheckedHistories, PanelLikelihood]):
         return simulated, xr.Dataset({variable(name, "logit"): truth} if new.names else {})
 
     def _hidden(self, name: str, posterior: xr.Dataset, rates: RatesOf) -> Series:
-        likelihood = self._likelihood
+        likelihood = self._bound
         function = partial(checks.hidden, likelihood, checks.changes_seen(likelihood))
         values = likelihood.each_draw(name, posterior, rates, function)
         return Series(pd.DataFrame({"quantity": checks.HIDDEN}), values)
@@ -257,7 +253,7 @@ class Histories(PersonKind[CheckedHistories, PanelLikelihood]):
     def findings(
         self, name: str, groups: Mapping[str, xr.Dataset], rates: RatesOf
     ) -> list[Finding]:
-        findings = checks.judge(self._likelihood, name, groups["posterior"], rates)
+        findings = checks.judge(self._bound, name, groups["posterior"], rates)
         if (size := self._people_per_entry(groups["posterior"])) > 1:
             text = f'To save memory, the log-likelihood of "{name}" is by blocks of {size} people.'
             findings.append(Finding("fit", True, text))

@@ -73,7 +73,7 @@ class Ridge:
         self.moves, scores = len(states.pairs), []
         self.names = np.array([f"{a} → {b}" for a, b in states.pairs] + shares.names)
         # Any ordinary point will do. At an estimate, a rate near zero would hide its part.
-        rates = np.exp(likelihood.cells().crude)
+        rates = np.exp(likelihood.cells.crude)
         for step in 1e-4 * np.eye(len(self.names)):
             factor = np.resize(np.exp(step[: self.moves]), len(rates))
             up = likelihood.values(rates * factor, shares.start + step[self.moves :])

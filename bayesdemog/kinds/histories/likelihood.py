@@ -62,6 +62,7 @@ class PanelLikelihood(PersonLikelihood):
             PanelData(self.panel, *emissions, self.shares.base, self.shares.free)
         )
 
+    @property
     def cells(self) -> Cells:
         """One rate for each profile and move, with a rough value that guides the sampler.
 

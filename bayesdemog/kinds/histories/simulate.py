@@ -57,8 +57,10 @@ def simulate_visits(
         timed = moved & (dated[state] | visits.complete[visit + 1])
         since = np.maximum(offset[step] + spent, 1e-9)
         seen = ~moved & closes[step]
-        rows.append((who[timed], visit[timed], since[timed], state[timed]))
-        rows.append((who[seen], visit[seen] + 1, np.zeros(seen.sum()), state[seen]))
+        rows += [
+            (who[timed], visit[timed], since[timed], state[timed]),
+            (who[seen], visit[seen] + 1, np.zeros(seen.sum()), state[seen]),
+        ]
         going = ~((timed | seen) & (state >= len(states.names))) & ~(seen & visits.last[visit + 1])
         step, spent = step + ~moved, np.where(moved, spent, 0.0)
         who, step, spent, state = who[going], step[going], spent[going], state[going]

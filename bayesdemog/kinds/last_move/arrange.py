@@ -8,7 +8,7 @@ import pandas as pd
 
 from bayesdemog._kernels.arrays import conform
 from bayesdemog._utils.limits import within
-from bayesdemog.errors import InputError, listing, plural, warn
+from bayesdemog.errors import InputError, listing, plural, warn, warn_each
 from bayesdemog.kinds.last_move.answers import (
     ABROAD,
     LABELS,
@@ -106,8 +106,7 @@ def arrange(data: "LastMove", states: States) -> Census:
         suppression_doubt(table, moved & ((width > 0) | (count > 0) | (most == 0))),
     )
     doubts = tuple(filter(None, possible_doubts))
-    for doubt in doubts:
-        warn(doubt)
+    warn_each(doubts)
     notes = [*census.notes, *_assumptions(census, answers, durations, people, ages)]
     if spare := [name for name in table.extra_columns if name not in (*keys, "weight")]:
         notes.append(f"read only if a term names them: {listing(spare)}")

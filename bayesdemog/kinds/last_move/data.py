@@ -21,8 +21,7 @@ from bayesdemog.kinds.last_move.census import Census
 from bayesdemog.kinds.last_move.durations import band_label
 from bayesdemog.kinds.last_move.likelihood import CensusLikelihood, GroupParameters
 from bayesdemog.kinds.last_move.nuisance import Nuisance, stayer_classes
-from bayesdemog.kinds.last_move.replicate import replicate
-from bayesdemog.kinds.last_move.simulate import estimate_parameters, simulate_table
+from bayesdemog.kinds.last_move.simulate import estimate_parameters, replicate, simulate_table
 from bayesdemog.rates.grid import Axes, Cells, Grid
 from bayesdemog.rates.known import known_rates, offsets_of
 from bayesdemog.rates.rates import Rates

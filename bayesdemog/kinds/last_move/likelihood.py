@@ -8,10 +8,9 @@ import pandas as pd
 
 from bayesdemog._kernels.arrays import conform, pointers, prototype
 from bayesdemog.ctmc.uniformization import MOST_JUMPS
-from bayesdemog.kinds.last_move import kernel
 from bayesdemog.kinds.last_move.answers import NONE
 from bayesdemog.kinds.last_move.census import Census, ratio
-from bayesdemog.kinds.last_move.kernel import CellCounts, CensusLines, ExactDurations
+from bayesdemog.kinds.last_move.kernel import CellCounts, CensusLines, ExactDurations, evaluate
 from bayesdemog.rates.grid import Cells, Grid
 from bayesdemog.rates.lifelines import Lifelines, Passage
 from bayesdemog.states import edges_of
@@ -144,7 +143,7 @@ class CensusLikelihood:
     ) -> CensusResults:
         """The kernel's results for the whole census."""
         arguments = self.arguments(rates, parameters, excess)
-        return CensusResults(*kernel.evaluate(*arguments, self.lines, *self.answers, backward))
+        return CensusResults(*evaluate(*arguments, self.lines, *self.answers, backward))
 
     def pointwise(
         self, rates: np.ndarray, parameters: GroupParameters, excess: float = 0.0
@@ -156,7 +155,7 @@ class CensusLikelihood:
         self, rates: np.ndarray, parameters: GroupParameters, lines: CensusLines
     ) -> tuple[np.ndarray, np.ndarray]:
         """Of last moves, over (group, band, origin, state), and of none, over (group, state)."""
-        return kernel.evaluate(*self.arguments(rates, parameters), lines, *NO_ANSWERS, False)[4:6]
+        return evaluate(*self.arguments(rates, parameters), lines, *NO_ANSWERS, False)[4:6]
 
     @cached_property
     def _checked_lines(self) -> CensusLines:

@@ -18,7 +18,7 @@ from bayesdemog._utils.spec import text
 from bayesdemog.errors import InputError, choice, listing
 from bayesdemog.tables.numbers import is_number
 from bayesdemog.tables.options import Options
-from bayesdemog.tables.readers import delimited, hmd, px, sdmx
+from bayesdemog.tables.readers import conventions, delimited, px
 from bayesdemog.tables.readers.decode import (
     ZIP,
     archived,
@@ -55,7 +55,7 @@ def open_table(source: object, name: str, options: Options) -> tuple[RawTable, O
         with _foreign(name, "a table"):
             source = pyarrow.table(source).to_pandas(date_as_object=False)
     if isinstance(source, pd.DataFrame):
-        return sdmx.with_declarations(_from_frame(source), name, options), options
+        return conventions.with_declarations(_from_frame(source), name, options), options
     if not isinstance(source, str | os.PathLike):
         raise InputError(f"{name} must be a data frame or a file, not {type(source).__name__}.")
     binary, file, notes = read_bytes(Path(source)), Path(source).name, []
@@ -65,7 +65,7 @@ def open_table(source: object, name: str, options: Options) -> tuple[RawTable, O
             options = replace(options, sheet=None) if options.sheet == file else options
     raw, options = _from_bytes(binary, Path(file.lower().removesuffix(".gz")).suffix, name, options)
     raw.notes[:0] = notes
-    return sdmx.with_declarations(raw, name, options), options
+    return conventions.with_declarations(raw, name, options), options
 
 
 def _from_bytes(
@@ -92,8 +92,8 @@ def _from_bytes(
         raw = read_json_stat(content, name, options)
     elif opening.lower().startswith(("<!doctype", "<html", "<?xml", "<table")):
         raise InputError(f"{name}: this is a web page or XML. Save the table as CSV or xlsx.")
-    elif hmd.is_hmd(content):
-        raw = hmd.read_hmd(content, name, options)
+    elif conventions.is_hmd(content):
+        raw = conventions.read_hmd(content, name, options)
         notation = replace(notation, decimal=".")
     else:
         mark = notation.separator or delimited.find_separator(content, known_headers(options))

@@ -89,7 +89,7 @@ DECLINED = {
     "setting": (lambda x: pt.zeros(3)[np.array([0, 1, 1])].set(x), "no instruction"),
     "an index that varies": (lambda x: x[pt.switch(x > 0, 0, 1)], "no instruction"),
     "a sum of booleans": (lambda x: (x > 0) + (x > 1), "Add in bool"),
-    "small integers": (lambda x: pt.switch(x > 0, 100, 0) * 2, "Mul in int8"),
+    "small integers": (lambda x: pt.switch(x > 0, 100, 0) * 2, "Mul in int"),
     "single precision": (lambda x: x.astype("float32"), "Cast in float32"),
     "truncation": (lambda x: x.astype("int64"), "Cast in int64"),
     "broadcasting at run time": (lambda x: x + unknown_length([1.0]), "broadcasting"),
@@ -103,7 +103,7 @@ DECLINED = {
     "softmax": (lambda x: pt.exp(x) / pt.exp(x).sum(), "stabilises"),
     "expm1": (lambda x: pt.exp(x) - 1, "stabilises"),
     "log1mexp": (lambda x: pt.log1p(-pt.exp(x)), "stabilises"),
-    "a sigmoid's complement": (lambda x: 1 - pt.sigmoid(x), "stabilises"),
+    "a sigmoid less one": (lambda x: pt.sigmoid(x) - 1, "stabilises"),
 }
 
 
@@ -124,6 +124,7 @@ def test_a_held_variable_is_not_taken_for_a_constant():
 
 COMPUTED = {
     "Bernoulli": lambda x: pm.logp(pm.Bernoulli.dist(logit_p=x), [0, 1, 0]),
+    "a sigmoid's complement": lambda x: pt.log(1 - pt.sigmoid(x)),
     "log-exp": lambda x: pt.log(pt.exp(x)[::-1]),
     "softplus": lambda x: pt.log1p(pt.exp(x)),
     "log1p": lambda x: 1e18 * pt.log(1 + 1e-18 * x),

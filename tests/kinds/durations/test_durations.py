@@ -40,7 +40,7 @@ STAYS = pd.DataFrame(
 def hazard(form):
     terms, options = FORMS[form]
     rates = bd.Rates(LEAVING, {"sex": bd.Fixed(by="sex"), **terms})
-    return bd.Model(rates, {"data": bd.Durations(STAYS, **options)}).data["data"]._likelihood
+    return bd.Model(rates, {"data": bd.Durations(STAYS, **options)}).data["data"]._bound
 
 
 @pytest.mark.parametrize("form", FORMS)
@@ -214,7 +214,7 @@ def test_stays_need_one_move_and_a_state_that_occurs():
 
 def test_starts_that_only_censuses_bound_get_finer_bands_and_mle_warns():
     data = stays(bell, pd.DataFrame({"rate": [0.15]}), np.random.default_rng(0))
-    likelihood = bd.Model(BANDED, {"stays": data}).data["stays"]._likelihood
+    likelihood = bd.Model(BANDED, {"stays": data}).data["stays"]._bound
     assert likelihood.edges[::3].tolist() == [0, 6, 14, 22] and likelihood.edges[1] == 2
     # No band is a reference, so the prior treats them all alike.
     assert_allclose(likelihood.shares.probabilities(np.ones(9))[0], 1 / 9)

@@ -26,7 +26,7 @@ ORDER = [*GRADES, "dead"]
 
 
 def likelihood(rates, visits, **options):
-    return bd.Model(rates, {"data": bd.Histories(visits, **options)}).data["data"]._likelihood
+    return bd.Model(rates, {"data": bd.Histories(visits, **options)}).data["data"]._bound
 
 
 @given(

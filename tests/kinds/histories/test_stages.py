@@ -24,14 +24,14 @@ def test_no_stage_changes_an_earlier_one(kind):
     entries, design = bind_entries(rates, {"data": checked})
     bound = entries["data"]
     stages.append((bound, dict(vars(bound))))
-    weights = bound._likelihood.weights.copy()
+    weights = bound._bound.weights.copy()
 
     checked.estimators()["mle"](rates)
     bound.draw("data", np.exp(design.cells["data"].crude), np.random.default_rng(0))
     fold = bound.fold(bound.units().copies)
 
     assert not fold._fold[0].any()
-    np.testing.assert_array_equal(bound._likelihood.weights, weights)
+    np.testing.assert_array_equal(bound._bound.weights, weights)
     for stage, before in stages:
         assert vars(stage).keys() == before.keys()
         assert all(vars(stage)[name] is part for name, part in before.items())

@@ -216,7 +216,7 @@ def _stabilised(algebra: Algebra, name: str, operands: list[Any]) -> Operand:
 
     To find those, a Varying has an ``origin``. That is "Exp", "Sigmoid", "-Exp" or "-Sigmoid" for
     such a function of the locations ``argument``, and "Compound" for a sum, product or quotient of
-    those. Four rewrites are made here too, and the rest are declined.
+    those. Five rewrites are made here too, and the rest are declined.
     """
     last, origins = operands[-1], [getattr(x, "origin", "") for x in operands]
     rewrites: dict[tuple[str, str], Callable[[Varying], Operand]] = {
@@ -227,6 +227,8 @@ def _stabilised(algebra: Algebra, name: str, operands: list[Any]) -> Operand:
     }
     if (name, origins[-1]) in rewrites:
         return rewrites[name, origins[-1]](Varying(last.argument))
+    if (name, *origins) == ("Sub", "", "Sigmoid") and np.array_equal(np.ravel(operands[0]), [1]):
+        return _stabilised(algebra, "Sigmoid", [algebra.negative(Varying(last.argument))])
 
     constants = [np.abs(x) for x in operands if not isinstance(x, Varying)]
     if (

@@ -36,8 +36,10 @@ def placed(
         born = [[cohort_label(d, *ages) for d in dates] for ages in pairwise(breaks[:-1])]
         # All who start a period in the open group count as one cohort, older than any other.
         top = breaks[-2]
-        born.append([cohort_label(d, top, top + shape.length) for d in dates])
-        born.append([cohort_label(shape.founded, top, np.inf)] * len(dates))
+        born += [
+            [cohort_label(d, top, top + shape.length) for d in dates],
+            [cohort_label(shape.founded, top, np.inf)] * len(dates),
+        ]
         age = age + ((age == shape.ages - 1) & (later == 0))
         frame["cohort"] = np.array(born, dtype=object)[age, period + later]
     return frame, spans

@@ -8,20 +8,31 @@ import numpy as np
 from scipy import sparse
 
 from bayesdemog._kernels.arrays import conform
-from bayesdemog.kinds.account.density import factors
-from bayesdemog.kinds.account.density.factors import Density
+from bayesdemog.kinds.account.density.factors import (
+    BINOMIAL,
+    COUNT,
+    LEAST_EXPOSURE,
+    MIXTURE,
+    NET,
+    NORMAL,
+    POISSON,
+    ROUNDED,
+    SHARE,
+    TOTAL,
+    Density,
+)
 from bayesdemog.kinds.account.structure.measure import Measurement
 from bayesdemog.kinds.account.structure.network import CountSeries, Network, selection
 
 LIMIT = 2**31 - 1  # counts are kept in 32 bits
 _KINDS = {
-    "normal": factors.NORMAL,
-    "student-t": factors.NORMAL,
-    "poisson": factors.POISSON,
-    "negative-binomial": factors.POISSON,
-    "binomial": factors.BINOMIAL,
-    "poisson-binomial": factors.MIXTURE,
-    "rounded": factors.ROUNDED,
+    "normal": NORMAL,
+    "student-t": NORMAL,
+    "poisson": POISSON,
+    "negative-binomial": POISSON,
+    "binomial": BINOMIAL,
+    "poisson-binomial": MIXTURE,
+    "rounded": ROUNDED,
 }
 
 
@@ -42,7 +53,7 @@ class Component(NamedTuple):
 
     def exposure_in(self, cells: np.ndarray) -> np.ndarray:
         """Each edge's exposure, with its floor, from cells over (..., cell)."""
-        return np.maximum(cells[..., self.exposure], factors.LEAST_EXPOSURE)
+        return np.maximum(cells[..., self.exposure], LEAST_EXPOSURE)
 
 
 class ObservedSource(NamedTuple):
@@ -102,7 +113,7 @@ class System:
         ]
         population = network.series["population"].edges
         self.stocks = population[~network.structural_zeros[population]]
-        self._add(factors.COUNT, self.stocks[: None if population_prior else 0])
+        self._add(COUNT, self.stocks[: None if population_prior else 0])
         self.observed = [self._observe(measurement) for measurement in measurements]
         self.noisy = [seen for seen in self.observed if seen.measurement.source.model != "exact"]
         pooled = self._pool_limits()
@@ -172,7 +183,7 @@ class System:
         exposure = np.where(counted, self.n_edges, self.exposures[network.home[edges] - 1])
         if series.role != "birth" or counted:
             kind, constants = (
-                factors.NET if series.role == "net" else factors.COUNT,
+                NET if series.role == "net" else COUNT,
                 np.zeros((1, 1)),
             )
             if _leaves(network, series) and not network.shape.paper_exposure and len(edges):
@@ -185,10 +196,10 @@ class System:
         used, group = np.unique(group[real], return_inverse=True)
         totals = self._cells(selection(group, len(used)).T @ selection(edges, self.n_edges))
         exposure = self._cells(sparse.csr_array(mothers)[used])
-        self._add(factors.COUNT, totals, exposure)
+        self._add(COUNT, totals, exposure)
         if len(used) < len(edges):
-            self._add(factors.SHARE, edges, totals[group])
-            self._add(factors.TOTAL, totals)
+            self._add(SHARE, edges, totals[group])
+            self._add(TOTAL, totals)
         return Component(series, edges, slots, exposure[group], scale, group)
 
     def _observe(self, measurement: Measurement) -> ObservedSource:
@@ -199,11 +210,11 @@ class System:
         if source.model == "exact":
             return ObservedSource(measurement, cells, lower, measurement.upper, slice(0, 0))
         kind = _KINDS[source.model]
-        if kind == factors.ROUNDED:
+        if kind == ROUNDED:
             least, most = measurement.censoring.bounds()
-        elif kind == factors.BINOMIAL:
+        elif kind == BINOMIAL:
             least = lower
-        elif kind != factors.NORMAL:
+        elif kind != NORMAL:
             # Nobody is counted where nobody is. One person gives at least the smallest weight.
             least[lower > 0] = measurement.matrix.data.min(initial=1) * (1 - 1e-9)
         errors = measurement.sd, measurement.cv, np.full(size, source._df)
@@ -229,7 +240,7 @@ class System:
         Only a COUNT's value depends on its ``other`` cell.
         """
         density, size = self.density, self.cell_count
-        other = np.where(density.kind == factors.COUNT, density.other, -1)
+        other = np.where(density.kind == COUNT, density.other, -1)
         matrix = (selection(density.cell, size) + selection(other, size)).tocsc()
         return matrix.indptr.astype(np.int32), matrix.indices.astype(np.int32)
 

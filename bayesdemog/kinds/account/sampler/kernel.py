@@ -102,9 +102,7 @@ class AccountKernel:
         dispersions: np.ndarray,
         sweeps: int | None = None,
     ) -> None:
-        # A sweep visits the paper's directions less often if it is told of any other family.
-        swept = tuple(family for family in families if family != "joint")
-        self._lattice, self._sweeper = lattice, Sweeper(lattice, swept)
+        self._lattice, self._sweeper = lattice, Sweeper(lattice, families)
         self._joint, self._dispersions = "joint" in families, dispersions
         self._sweeps = sweeps or int(np.clip(SWEEP_WORK // self._sweeper.work, 1, MOST_SWEEPS))
 

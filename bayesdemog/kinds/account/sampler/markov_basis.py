@@ -202,8 +202,9 @@ class Lattice:
         # Long directions of the basis are kept, and visited less. Other long ones are thinned out.
         usual = np.minimum(1, USUAL_LENGTH / np.diff(matrix.indptr))
         in_basis = np.repeat(np.arange(len(parts)), sizes)[kept] == 1
-        if not {"cycles", "chains"} & set(families):  # then only the paper's reach every account
-            in_basis |= family == PAPER
+        if not {"cycles", "chains"} & set(families):
+            # Only the paper's directions then reach every account, so each is always visited.
+            usual[family == PAPER] = share[family == PAPER] = 1.0
         rows = in_basis | (np.random.default_rng(0).random(len(usual)) < usual)
         matrix, share = matrix[rows], np.where(in_basis, share * usual, share)[rows]
         work = self._factors_read(matrix)

@@ -1,9 +1,10 @@
-"""What the commands print, and how their errors become a line of text and an exit status."""
+"""What the commands share: their common options, what they print, and their exit statuses."""
 
 import errno
 import io
 import os
 import sys
+import tomllib
 import warnings
 from contextlib import suppress
 from pathlib import Path
@@ -20,6 +21,11 @@ if TYPE_CHECKING:
 
 STOPPED, BAD_INPUT, NOT_CONVERGED = 1, 2, 3
 CANNOT_WRITE = (*NO_ROOM, errno.EACCES, errno.EROFS)
+PATH, POSITIVE, SEED = click.Path(path_type=Path), click.IntRange(min=1), click.IntRange(min=0)
+RECIPE = click.argument("recipe", type=PATH)
+OUT = click.option("--out", type=PATH, required=True, help="The folder for the results.")
+CORES = click.option("--cores", type=POSITIVE, help="How many chains run at once.")
+SCHEDULER = click.option("--scheduler", metavar="ADDRESS", help="Spread the work over Dask.")
 
 
 class Commands(click.Group):
@@ -88,3 +94,19 @@ def print_csv(table: "pd.DataFrame") -> None:
     from bayesdemog.io.csv_output import to_csv
 
     print_text(to_csv(table))
+
+
+def given(options: dict[str, Any]) -> dict[str, Any]:
+    """The options that the user set. The others keep the defaults of the recipe or the library."""
+    return {key: value for key, value in options.items() if value is not None}
+
+
+def key_and_value(option: str) -> tuple[str, Any]:
+    """Split KEY=VALUE. The value is read as in a recipe, or else as a word."""
+    key, _, value = option.partition("=")
+    if key.strip() in ("rates", "data", "method"):
+        raise InputError(f'"{key}" is not a setting of a method.')
+    try:
+        return key.strip(), tomllib.loads(f"value = {value}")["value"]
+    except tomllib.TOMLDecodeError:
+        return key.strip(), value.strip()

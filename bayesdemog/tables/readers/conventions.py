@@ -1,12 +1,20 @@
-"""SDMX-CSV 1 and 2, with codes, with names beside them, or with both in one cell."""
+"""Text files whose conventions declare what they hold.
+
+SDMX-CSV 1 and 2 have codes, names beside them, or both in one cell. The title of a file from the
+Human Mortality Database says what it counts.
+"""
+
+import re
+from dataclasses import replace
 
 import numpy as np
 import pandas as pd
 
 from bayesdemog.errors import InputError
 from bayesdemog.tables.options import Options
+from bayesdemog.tables.readers import delimited
 from bayesdemog.tables.readers.cubes import with_status
-from bayesdemog.tables.readers.sheet import RawTable
+from bayesdemog.tables.readers.sheet import RawTable, find_table
 from bayesdemog.tables.table import as_text, map_labels
 from bayesdemog.tables.units import DeclaredUnits, Unit
 from bayesdemog.tables.words import fold_header
@@ -17,6 +25,8 @@ _UNREAD = {
     *("DATAFLOW", "STRUCTURE", "STRUCTURE_ID", "STRUCTURE_NAME", "ACTION", "SERIES_KEY", "OBS_KEY"),
     *("LAST UPDATE", "UNIT_MULT", "DECIMALS", "TIME_FORMAT", "OBS_COMMENT", *_STATUSES),
 }
+_HEADER = re.compile(r"^ *(PopName +)?Year +(Age +\w|Female +Male\b)", re.MULTILINE)
+_CELLS = {"death rates": "rate", "life expectancy": "expectancy"}
 
 
 def _code(cell: str) -> str:
@@ -86,4 +96,24 @@ def with_declarations(raw: RawTable, name: str, options: Options) -> RawTable:
     raw.headers = [[header[k] for k in kept]]
     raw.body = body[kept].set_axis(range(len(kept)), axis=1)
     raw.notes.insert(0, "SDMX-CSV, without the columns that describe the message")
+    return raw
+
+
+def is_hmd(content: str) -> bool:
+    return bool(_HEADER.search(content[:1000]))
+
+
+def read_hmd(content: str, name: str, options: Options) -> RawTable:
+    """A table split at spaces, whose title says whether it is by cohort, and what its cells are."""
+    rows, lines = delimited.split(content, options.notation.separator or " ", name)
+    if options.header is None:
+        top = next((k for k, row in enumerate(rows) if "Year" in row[:2]), 0)
+        options = replace(options, header=lines[top])
+    raw = find_table(rows, lines, name, options)
+    title = raw.caption.lower()
+    by_cohort = re.search(r"\(cohort\b", title) and "Cohort" not in raw.headers[0]
+    raw.usual = {"cohort" if by_cohort else "time": "Year"}
+    raw.across = ("sex",) * ("Female" in raw.headers[0])
+    raw.cells = next((cells for words, cells in _CELLS.items() if words in title), None)
+    raw.notes.insert(0, "the Human Mortality Database's layout")
     return raw
