@@ -102,7 +102,7 @@ def test_the_papers_move_changes_every_count_of_a_long_account_beside_another(ot
     parameters = np.where(is_death, 0.015 / 6, 1.0), np.zeros(len(is_death)), 0.0
     state, rng = kernel.init(plan.first_account, np.zeros(2)), np.random.default_rng(0)
     moved = np.zeros(plan.network.size, dtype=bool)
-    for _ in range(30):
+    for _ in range(150):  # the slowest count moves in about one update in twelve
         state, _ = kernel.update(state, lambda theta: parameters, rng)
         moved |= state.counts != plan.first_account
     assert moved.all()
