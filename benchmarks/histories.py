@@ -37,10 +37,10 @@ cat(min(replicate(5, sum(system.time(run())[1:2]))), sum(run()$opt$counts))
 def heart() -> bool:
     import pytensor
 
-    from bayesdemog.inference.sampling import build
+    from bayesdemog.inference.pymc_model import build
 
     model = bd.read_recipe(HEART)
-    built, start = build(model)
+    built, start = build(model._bound)
     (raw,), logp = built.value_vars, built.logp()
     function = pytensor.function([raw], [logp, pytensor.grad(logp, raw)], mode="NUMBA")
     function.trust_input, kernel = True, model.data["visits"]._bound

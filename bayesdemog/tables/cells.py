@@ -64,8 +64,9 @@ def read_counts(table: Table) -> Table:
         return _with_ranges(table)
     codes, written = pd.factorize(table.frame[column])
     cells = [*written.tolist(), ""]  # the last stands for an empty cell, whose code is -1
-    values, kinds = zip(*(_read_count(cell, notation) for cell in cells), strict=True)
-    kind = np.array(kinds, dtype=object)[codes]
+    fields = [("value", float), ("kind", object)]
+    read = np.fromiter((_read_count(cell, notation) for cell in cells), fields)[codes]
+    kind = read["kind"]
     if "origin" in table and "destination" in table:
         stayed = as_text(table.frame["origin"]) == as_text(table.frame["destination"])
         kind[stayed & (kind == "dash")] = "missing"
@@ -82,7 +83,7 @@ def read_counts(table: Table) -> Table:
         if (rows := kind == noted_kind).any():
             shown = listing((text(cells[k]) for k in pd.unique(codes[rows])[:3]), 3)
             table = table.noted(f"{plural(rows.sum(), column)} {what}, such as {shown}")
-    table = _with_ranges(table.assign(column, np.array(values, dtype=float)[codes]))
+    table = _with_ranges(table.assign(column, read["value"].copy()))
     if (marked := kind == "censored").any():
         ends = np.array([notation.censored.get(text(cell), (np.nan, np.nan)) for cell in cells])
         marked &= ~table.censored_rows()
