@@ -35,6 +35,8 @@ MOST_JUMPS = 2000.0
 SAFE_EXPONENT = 600.0
 # Above this x, the bound on the Poisson tail asks for fewer terms than that on xⁿ/n! does.
 _MANY_JUMPS = 8.0
+# 1/(n + 1), for as many terms as that x takes. A division for each would slow a short step.
+_RECIPROCALS = 1 / np.arange(1.0, 64)
 
 # The options of a kernel in an inner loop. Counting references to its slices would slow it.
 TIGHT: dict[str, Any] = {
@@ -96,8 +98,8 @@ def series_length(x: float, depth: int) -> int:
         return math.ceil(x + third + math.sqrt(third * (third + 6 * x))) + depth
     n, term = 1, x
     while term > TOLERANCE:
+        term *= x * _RECIPROCALS[n]
         n += 1
-        term *= x / n
     return n + depth
 
 

@@ -79,8 +79,9 @@ def look_up(table: SeriesTable, g: int, t: float, count: int, matrix: np.ndarray
     first, ratio = table.first_row[g], t / table.longest[g]
     matrix.fill(0.0)
     for n in range(first + count - 1, first - 1, -1):
+        term = table.terms[n]
         for e in range(len(matrix)):
-            matrix[e] = matrix[e] * ratio + table.terms[np.uint32(n), e]
+            matrix[e] = matrix[e] * ratio + term[e]
 
 
 @jit(**INLINED)
@@ -88,6 +89,7 @@ def look_up_adjoint(table: SeriesTable, g: int, t: float, count: int, bar: np.nd
     """From the adjoint of that matrix, add to ``table.terms_bar``."""
     first, ratio, power = table.first_row[g], t / table.longest[g], 1.0
     for n in range(first, first + count):
+        term_bar = table.terms_bar[n]
         for e in range(len(bar)):
-            table.terms_bar[np.uint32(n), e] += bar[e] * power
+            term_bar[e] += bar[e] * power
         power *= ratio
