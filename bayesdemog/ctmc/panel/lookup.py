@@ -77,9 +77,10 @@ def tabulate(
 def look_up(table: SeriesTable, g: int, t: float, count: int, matrix: np.ndarray) -> None:
     """Fill ``matrix`` with exp(Λt)·P(t) under generator g, from ``count`` terms."""
     first, ratio = table.first_row[g], t / table.longest[g]
-    matrix.fill(0.0)
-    for n in range(first + count - 1, first - 1, -1):
-        term = table.terms[n]
+    for e in range(len(matrix)):
+        matrix[e] = table.terms[np.uint32(first + count - 1), e]
+    for n in range(first + count - 2, first - 1, -1):
+        term = table.terms[np.uint32(n)]
         for e in range(len(matrix)):
             matrix[e] = matrix[e] * ratio + term[e]
 
@@ -89,7 +90,7 @@ def look_up_adjoint(table: SeriesTable, g: int, t: float, count: int, bar: np.nd
     """From the adjoint of that matrix, add to ``table.terms_bar``."""
     first, ratio, power = table.first_row[g], t / table.longest[g], 1.0
     for n in range(first, first + count):
-        term_bar = table.terms_bar[n]
+        term_bar = table.terms_bar[np.uint32(n)]
         for e in range(len(bar)):
             term_bar[e] += bar[e] * power
         power *= ratio

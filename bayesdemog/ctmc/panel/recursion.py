@@ -171,10 +171,10 @@ def _backward(
 def _times_matrix(v: np.ndarray, matrix: np.ndarray, width: int, out: np.ndarray) -> None:
     """out = v @ matrix, for the first len(v) states of a flat matrix of this width."""
     for j in range(len(v)):
-        total = 0.0
-        for i in range(len(v)):
-            total += v[i] * matrix[np.uint32(i * width + j)]
-        out[j] = total
+        out[j] = 0.0
+    for i in range(len(v)):
+        for j in range(len(v)):
+            out[j] += v[i] * matrix[np.uint32(i * width + j)]
 
 
 @jit(**INLINED)
