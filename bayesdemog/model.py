@@ -22,9 +22,9 @@ from bayesdemog.io import netcdf
 from bayesdemog.kind import DataKind
 from bayesdemog.rates.rates import Rates
 from bayesdemog.rates.terms import Offset
-from bayesdemog.rates.units import people_per_rate
 from bayesdemog.states import States
 from bayesdemog.tables.read import TableLike, read_tables
+from bayesdemog.tables.units import people_per_rate
 
 if TYPE_CHECKING:
     import pymc as pm

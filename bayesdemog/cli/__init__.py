@@ -1,7 +1,8 @@
 """The ``bayesdemog`` command.
 
 ``fitting`` has ``fit``, ``recipes`` the other commands on a recipe, and ``saved_fits`` those on a
-fit. Each imports what it needs only as it runs, so ``--help`` does not even load NumPy.
+fit. They share ``common``. Each imports what it needs only as it runs, so ``--help`` does not even
+load NumPy.
 """
 
 import click

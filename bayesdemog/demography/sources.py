@@ -26,12 +26,12 @@ from bayesdemog.rates.design import Design
 from bayesdemog.rates.extend import extend, grid_until
 from bayesdemog.rates.grid import AXES, Cells
 from bayesdemog.rates.reported import FLOW, held_at, nestings
-from bayesdemog.rates.units import is_scaled, people_per_rate, time_unit
 from bayesdemog.states import Flow, States, flows_of
 from bayesdemog.tables.filters import matches
 from bayesdemog.tables.labels import age_label
 from bayesdemog.tables.read import TableLike, read_tables
 from bayesdemog.tables.table import Table, as_text, first_rows, group_codes
+from bayesdemog.tables.units import is_scaled, people_per_rate, time_unit
 
 _NOT_LABELS = (
     "component",

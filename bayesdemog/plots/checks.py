@@ -178,13 +178,13 @@ def ranks(fit: Fit, *, most: int = 6, ax: Target = None) -> Drawn:
     return grid.finish("rank among all draws", with_arviz.RANK_HEIGHT, legend)
 
 
+@np.errstate(all="ignore")
 def bfmi(energies: np.ndarray) -> np.ndarray:
     """Each chain's Bayesian fraction of missing information, from energies E over (chain, draw).
 
     It is the mean of (Eₙ − Eₙ₋₁)² over the variance of E (Betancourt 2016).
     """
-    with np.errstate(all="ignore"):
-        return np.square(np.diff(energies)).mean(axis=1) / energies.var(axis=1, ddof=1)
+    return np.square(np.diff(energies)).mean(axis=1) / energies.var(axis=1, ddof=1)
 
 
 @styled

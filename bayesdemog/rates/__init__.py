@@ -5,7 +5,7 @@ A specification becomes the rates of a data entry in this order:
 1. ``terms`` and ``rates``: what the user specifies.
 2. ``grid``: the breaks of age and time, and the ``Cells`` of it that each entry asks for.
    ``lifelines`` follows cohorts across it. ``view`` refines the cells of an entry that is coarser
-   than the rates, with ``merging`` and ``composition``.
+   than the rates, with ``composition``.
 3. ``layout``: each term's array of effects, and which of them each cell uses.
 4. ``identify``: each term's constrained prior, from ``bases``, ``priors`` and ``offset``.
 5. ``design``: all of that in one ``Design``, which turns draws into rates in NumPy. ``reported``
@@ -13,8 +13,7 @@ A specification becomes the rates of a data entry in this order:
 6. ``preconditioning`` and ``build``: the same terms as PyMC variables. Only ``build`` imports PyMC.
 
 Specifications, layouts, effects and designs never change once they are made. ``extend`` makes a
-new design for a forecast, and ``known`` one of the offsets alone. ``units`` reads what a table of
-rates is per.
+new design for a forecast, and ``known`` one of the offsets alone.
 
 A *flow* is one move, exit, birth or arrival. A *copy* of a term is the set of its effects that
 some flows share. A *slot* is one rate that an entry asks for, and a *piece* is the part of a slot

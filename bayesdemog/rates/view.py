@@ -4,20 +4,21 @@ Each of its rates is a weighted sum of finer ones. Weights over the states that 
 columns that it lacks, come from a composition.
 """
 
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import replace
 
 import numpy as np
 import pandas as pd
 
-from bayesdemog._utils.spec import text
-from bayesdemog.errors import InputError, listing
+from bayesdemog._utils.spec import arguments, text
+from bayesdemog.errors import InputError, listing, suggest
 from bayesdemog.rates.composition import SHARE, TRACE, Composition
 from bayesdemog.rates.grid import Axes, Cells, Grid
-from bayesdemog.rates.merging import Merged, coarse_states, merged_labels
 from bayesdemog.rates.rates import Rates
 from bayesdemog.states import States, flows_of
 from bayesdemog.tables.table import Table, is_blank
+
+Merged = Mapping[str, Sequence[str]]  # the model's states that each of the entry's stands for
 
 
 class View:
@@ -264,3 +265,34 @@ def _taken(cells: Cells, piece: np.ndarray) -> Cells:
 def _reweighted(cells: Cells, weight: np.ndarray) -> Cells:
     rows = None if cells.rows is None else cells.rows * weight / cells.weight
     return replace(cells, weight=weight, rows=rows)
+
+
+def merged_labels(states: States, merged: Merged) -> dict[str, str]:
+    """Each state's name in the entry."""
+    label = {name: name for name in ("", *states.order)}
+    for group, members in merged.items():
+        for name in members:
+            if name not in states.order:
+                raise InputError(f'merged: "{name}" is not a state. {suggest(name, states.order)}')
+            if label[name] != name:
+                raise InputError(f'merged: "{name}" is in both "{label[name]}" and "{group}".')
+            label[name] = group
+        if len({name in states.exits for name in members}) != 1:
+            raise InputError(f'merged: "{group}" must list living states, or exits, but not both.')
+        if group in states.order and group not in members:
+            raise InputError(f'merged: "{group}" is already another state.')
+    return label
+
+
+def coarse_states(states: States, label: Mapping[str, str]) -> States:
+    """The states as the entry has them. A move within one of those is no move."""
+    if states.format in ("pool", "net"):
+        raise InputError(f'merged: states cannot be merged in format "{states.format}".')
+    names, exits = (
+        list(dict.fromkeys(map(label.get, group))) for group in (states.names, states.exits)
+    )
+    pairs = {(label[flow.origin], label[flow.destination]) for flow in flows_of(states)}
+    moves = {name: sorted(to for origin, to in pairs if origin == name != to) for name in names}
+    exposure = {label.get(key, key): scale for key, scale in (states.exposure or {}).items()}
+    changed = {"names": names, "exits": exits, "exposure": exposure, "moves": moves}
+    return States(**dict(arguments(states), **changed))

@@ -15,12 +15,14 @@ from bayesdemog.kinds.last_move.answers import (
     NONE,
     UNKNOWN,
     Answers,
+    ReportedDurations,
     allowed_moves,
+    band_label,
     read_answers,
+    read_durations,
 )
 from bayesdemog.kinds.last_move.censored import range_widths, with_censoring
 from bayesdemog.kinds.last_move.census import Census, ratio
-from bayesdemog.kinds.last_move.durations import ReportedDurations, band_label, read_durations
 from bayesdemog.kinds.last_move.kernel import ExactDurations
 from bayesdemog.rates.grid import ROUNDING
 from bayesdemog.states import States

@@ -6,9 +6,8 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from bayesdemog.errors import InputError
-from bayesdemog.kinds.last_move.answers import Answers, allowed_moves
+from bayesdemog.kinds.last_move.answers import Answers, ReportedDurations, allowed_moves
 from bayesdemog.kinds.last_move.census import Census
-from bayesdemog.kinds.last_move.durations import ReportedDurations
 from bayesdemog.states import States
 from bayesdemog.tables.censoring import Censoring, warn_of_missing, whole_ranges
 

@@ -9,8 +9,8 @@ from bayesdemog._utils.draws import some_draws, thinned
 from bayesdemog.errors import plural
 from bayesdemog.kind import Finding, RatesOf, Series
 from bayesdemog.kinds import misfit
+from bayesdemog.kinds.last_move.answers import band_label
 from bayesdemog.kinds.last_move.census import Census, as_cells, ratio
-from bayesdemog.kinds.last_move.durations import band_label
 from bayesdemog.kinds.last_move.likelihood import CensusLikelihood, GroupParameters
 from bayesdemog.kinds.last_move.nuisance import Nuisance
 from bayesdemog.tables.censoring import middle

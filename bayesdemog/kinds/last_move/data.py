@@ -16,9 +16,9 @@ from bayesdemog.estimation.estimate import Estimate
 from bayesdemog.kind import Finding, RatesOf, Series, Units, bind_entries
 from bayesdemog.kinds.base import BuiltInKind
 from bayesdemog.kinds.last_move import checks, classical, kernel, respondents
+from bayesdemog.kinds.last_move.answers import band_label
 from bayesdemog.kinds.last_move.arrange import arrange
 from bayesdemog.kinds.last_move.census import Census
-from bayesdemog.kinds.last_move.durations import band_label
 from bayesdemog.kinds.last_move.likelihood import CensusLikelihood, GroupParameters
 from bayesdemog.kinds.last_move.nuisance import Nuisance, stayer_classes
 from bayesdemog.kinds.last_move.simulate import estimate_parameters, replicate, simulate_table

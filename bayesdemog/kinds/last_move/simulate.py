@@ -12,9 +12,9 @@ from bayesdemog.errors import InputError
 from bayesdemog.estimation.estimate import without_clashes
 from bayesdemog.kind import REPLICATE_COLUMNS, RatesOf, Series
 from bayesdemog.kinds.last_move import line
+from bayesdemog.kinds.last_move.answers import band_label
 from bayesdemog.kinds.last_move.census import Census, as_cells, ratio
 from bayesdemog.kinds.last_move.checks import draw_counts, draw_ranges, draw_shown, rounding
-from bayesdemog.kinds.last_move.durations import band_label
 from bayesdemog.kinds.last_move.likelihood import CensusLikelihood, GroupParameters
 from bayesdemog.kinds.last_move.nuisance import Nuisance
 from bayesdemog.tables.censoring import with_ranges

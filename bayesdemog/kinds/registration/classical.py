@@ -31,10 +31,10 @@ def linear_exposure(register: Register) -> np.ndarray:
     return register.length * (register.people + register.closing) / 2
 
 
+@np.errstate(divide="ignore")
 def rates_from(register: Register, moves: np.ndarray, exposure: np.ndarray) -> np.ndarray:
     """M = N/L over (group, move), with zero for a move that nobody made."""
-    with np.errstate(divide="ignore"):
-        return moves / np.where(moves > 0, exposure[..., register.origin], 1.0)
+    return moves / np.where(moves > 0, exposure[..., register.origin], 1.0)
 
 
 def with_source(

@@ -78,10 +78,10 @@ def record(
     return [algebra.locations(result) for result in results]
 
 
+@np.errstate(all="ignore")
 def evaluate(outputs: Sequence[Variable]) -> list[np.ndarray]:
     """The present values of a graph that has no inputs, with nothing compiled."""
-    with np.errstate(all="ignore"):
-        return [np.asarray(output) for output in _walk({}, outputs, _perform)]
+    return [np.asarray(output) for output in _walk({}, outputs, _perform)]
 
 
 def _walk(
