@@ -92,6 +92,15 @@ def nest(typing_context: Any, inputs: Any, wanted: Any) -> Any:
     return wanted.instance_type(inputs, wanted), generate
 
 
+_TRIED = typeof((np.empty(0), (np.empty(0), 0)))
+
+
+@jit
+def try_nest(contiguous: np.ndarray, strided: np.ndarray, scalar: np.ndarray) -> int:
+    """Each path of :func:`nest`. It fails if this numba lacks the private names that it uses."""
+    return nest((contiguous, strided, scalar), _TRIED)[1][1]
+
+
 def _scalar(array: np.ndarray) -> Any:
     return np.asarray(array).item()
 

@@ -1,6 +1,7 @@
 """The PyTensor Op over a compiled kernel."""
 
 from collections.abc import Callable
+from contextlib import suppress
 from inspect import unwrap
 from pkgutil import resolve_name
 from typing import Any, get_args, get_type_hints
@@ -14,7 +15,7 @@ from pytensor.graph.basic import Apply, Variable
 from pytensor.graph.op import Op
 
 from bayesdemog._kernels.arrays import as_leaf, flatten, prototype, unflatten
-from bayesdemog._kernels.calling import nest
+from bayesdemog._kernels.calling import nest, try_nest
 from bayesdemog._kernels.jit import register_op
 from bayesdemog._utils import compat
 
@@ -125,7 +126,10 @@ def _numba_form(op: KernelOp) -> Callable[..., Any]:
     return one_output if count == 1 else several_outputs
 
 
-register_op(KernelOp, _numba_form)
+# PyTensor's numba linker calls ``perform`` if an Op has no numba form, which is only slower.
+with suppress(Exception):
+    try_nest(np.zeros(2), np.zeros(4)[::2], np.array(0))
+    register_op(KernelOp, _numba_form)
 
 
 def never_changes(variable: Variable) -> Variable:

@@ -82,12 +82,13 @@ def _with_fallback(task: Callable[[str], Result], backend: str, causes: list[str
             return task(backend)
         except Declined as cause:
             causes.append(str(cause))
-        except (ImportError, AttributeError, KeyError, TypeError) as error:
-            raise RuntimeError(
-                f"{type(error).__name__}: {error}. The default back end relies on private parts of "
-                "PyMC, PyTensor, nutpie and numba. If a new release of one is the cause, fit with "
-                'backend="pytensor", which does not.'
-            ) from error
+        except Exception as error:
+            if not isinstance(error, InputError | OSError | MemoryError | cluster.WorkerLost):
+                error.add_note(
+                    "The default back end relies on private parts of PyMC, PyTensor, nutpie and "
+                    'numba. If a new release of one is the cause, fit with backend="pytensor".'
+                )
+            raise
         warn_of_fallback(causes[-1:])
     return task("pytensor")
 

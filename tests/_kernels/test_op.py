@@ -13,7 +13,7 @@ import pytest
 from pytensor.gradient import NullTypeGradError
 
 from bayesdemog._kernels.arrays import Bool1D, Float1D, Float2D, Float3D, Int1D, conform
-from bayesdemog._kernels.calling import c_entry
+from bayesdemog._kernels.calling import c_entry, try_nest
 from bayesdemog._kernels.jit import jit
 from bayesdemog._kernels.op import KernelOp
 from bayesdemog.inference.backends.tape.record import record
@@ -86,6 +86,11 @@ def test_each_form_matches_the_same_function_as_a_graph(form):
     for actual, wanted in zip(function(POINT), expected, strict=True):
         np.testing.assert_allclose(actual, wanted, rtol=1e-12)
     assert len(squares.signatures) <= 1 and len(row_products.signatures) <= 1
+
+
+def test_this_numba_has_what_the_numba_form_needs():
+    """Or else every Op would quietly run through Python."""
+    assert try_nest(np.zeros(2), np.zeros(4)[::2], np.array(3)) == 3
 
 
 def test_the_tape_rejects_a_point_at_which_a_kernel_raises():

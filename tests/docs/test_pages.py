@@ -10,7 +10,7 @@ import pytest
 from click.testing import CliRunner
 
 import bayesdemog as bd
-from bayesdemog.cli import console, main
+from bayesdemog.cli import common, main
 from bayesdemog.io import fingerprints
 from tests.support import ROOT
 
@@ -50,4 +50,4 @@ def test_a_pages_code_runs(page, tmp_path):
     for line in "".join(blocks("sh")).replace("\\\n", " ").splitlines():
         if line.startswith("bayesdemog "):
             result = CliRunner().invoke(main, shlex.split(line, comments=True)[1:])
-            assert result.exit_code in (0, console.NOT_CONVERGED), f"{line}\n{result.output}"
+            assert result.exit_code in (0, common.NOT_CONVERGED), f"{line}\n{result.output}"

@@ -12,7 +12,7 @@ where eₖ has the probability, in each true state, of what visit k recorded. Th
 
 From the table to the gradient
 ------------------------------
-Once, as a ``Model`` is made from the ``Histories`` of ``data.py``:
+Once, as the ``Histories`` of ``data.py`` is made (step 1) and then a ``Model`` from it:
 
 1. ``visits.py`` sorts the rows by person and time, and marks the moves that are dated.
 2. ``checked.py`` gives each person a weight, which is their count times any scaled survey weight,

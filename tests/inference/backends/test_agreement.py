@@ -193,12 +193,28 @@ rates, data = make.censored()
 model = bd.Model(rates, {{"d": data}})
 try:
     model.fit()
-except RuntimeError as error:
-    assert 'backend="pytensor"' in str(error)
+except ImportError as error:
+    assert 'backend="pytensor"' in error.__notes__[0]
     model.fit(seed=1, backend="pytensor", **{RUN}).save("fit.nc")
 """
     without_the_tape(code, tmp_path, damage)
     assert_same_posterior(MODELS["censored"]().fit(seed=0, **RUN), bd.load(tmp_path / "fit.nc"))
+
+
+def test_an_op_runs_under_numba_where_its_private_lowering_fails(tmp_path):
+    damage = f"""
+import os
+os.environ["NUMBA_CACHE_DIR"] = {str(tmp_path)!r}
+from bayesdemog._kernels import calling
+del calling._assemble
+"""
+    code = """
+import pytensor, pytensor.tensor as pt
+rates = pt.dvector()
+q = pytensor.function([rates], bd.ctmc.generator(rates, [(0, 1)]), mode="NUMBA")([0.5])
+assert q.tolist() == [[-0.5, 0.5], [0, 0]]
+"""
+    without_the_tape(code, tmp_path, damage)
 
 
 def test_a_fallback_on_a_cluster_warns_once_here_and_draws_the_same():

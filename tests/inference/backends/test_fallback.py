@@ -69,7 +69,7 @@ def test_scores_that_are_declined_cost_no_draws(monkeypatch):
 
 def test_a_private_name_that_has_gone_gives_advice_that_works(monkeypatch):
     monkeypatch.delattr(nutpie.compile_pymc, "CompiledPyMCModel")
-    with pytest.raises(RuntimeError, match=r'CompiledPyMCModel.*backend="pytensor"'):
+    with pytest.raises(AttributeError, match=r'(?s)CompiledPyMCModel.*backend="pytensor"'):
         register().fit(**QUICK)
     assert register().fit(method="laplace", backend="pytensor", **QUICK).diagnose().converged
 

@@ -1,4 +1,4 @@
-"""Censored counts in an account's sources. ``test_enumeration.py`` has some such accounts too."""
+"""Censored counts in an account's sources. The enumeration tests have some such accounts too."""
 
 import numpy as np
 import pandas as pd
