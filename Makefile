@@ -5,7 +5,7 @@ RESULTS ?= results
 # The tests use two processes, and a threaded BLAS would only compete with them.
 PYTEST := OMP_NUM_THREADS=1 OPENBLAS_NUM_THREADS=1 $(BIN)/python -m pytest -n 2 --dist loadfile
 
-.PHONY: demo test test-slow test-spawn test-backends docs-check notebooks bench calibrate verdicts lint wheel-check
+.PHONY: demo test test-extended test-slow test-spawn test-backends docs-check notebooks bench calibrate verdicts lint wheel-check
 
 demo: $(VENV)/.installed
 	$(BIN)/bayesdemog fit models/dutch-marriage/model.toml --out $(RESULTS)/dutch-marriage
@@ -13,6 +13,10 @@ demo: $(VENV)/.installed
 
 test: $(VENV)/.installed-test
 	$(PYTEST) -q
+
+# Sampling under `pm.sample`, on Dask and with the paper's move alone, and each `model.py`.
+test-extended: $(VENV)/.installed-test
+	$(PYTEST) -q -m extended
 
 test-slow: $(VENV)/.installed-test
 	$(PYTEST) -q -m slow

@@ -85,6 +85,7 @@ def same_start(ours, plain, recipe, rng):
 
 
 @pytest.mark.parametrize("folder", MODELS, ids=lambda folder: folder.name)
+@pytest.mark.extended
 def test_the_plain_pymc_model_has_the_recipes_density(folder, monkeypatch):
     with compat.quiet_compiler():
         (ours, plain), rng = sides(folder, monkeypatch), np.random.default_rng(1)

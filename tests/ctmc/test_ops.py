@@ -81,6 +81,7 @@ def test_wrong_shapes_are_named(call, message):
 
 
 @pytest.mark.parametrize("sampler", ["pymc", "nutpie"])
+@pytest.mark.extended
 def test_both_samplers_find_the_posterior_that_quadrature_gives(sampler):
     counts = np.array([55, 33, 12])
     with pm.Model() as model:

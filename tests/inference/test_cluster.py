@@ -60,6 +60,7 @@ def recipe(folder, years=(1000, 2000, 500)):
     return folder / "model.toml"
 
 
+@pytest.mark.extended
 def test_a_worker_that_is_killed_costs_an_account_no_draw(client, tmp_path):
     settings, killed = SHORT | {"draws": 600, "thin": 1}, []
 
@@ -149,6 +150,7 @@ def on_the_scheduler(client, *arguments):
     return done
 
 
+@pytest.mark.extended
 def test_the_fit_command_spreads_an_account_over_a_scheduler(client, tmp_path):
     recipe, short = town_recipe(tmp_path), ("--seed", 1, "--draws", 40, "--quiet")
     done = on_the_scheduler(client, "fit", recipe, "--out", tmp_path / "out", *short)
@@ -158,6 +160,7 @@ def test_the_fit_command_spreads_an_account_over_a_scheduler(client, tmp_path):
     same_draws(there, bd.read_recipe(recipe).fit(cores=1, progress=False, **settings))
 
 
+@pytest.mark.extended
 def test_the_compare_command_spreads_its_refits_over_a_scheduler(client, tmp_path):
     fits = {str(tmp_path / f"{rate}.nc"): town(rate).fit(cores=1, **SHORT) for rate in (0.05, 0.2)}
     for file, fit in fits.items():

@@ -66,6 +66,7 @@ def test_many_rates_each_go_to_the_source_that_sees_them():
     assert "(group 30)" in repr(verdict) and not verdict.agree
 
 
+@pytest.mark.extended
 def test_an_account_beside_a_register_has_the_exact_posterior():
     people = pd.DataFrame({"time": [0, 1], "count": [2000, 1880]})
     account = bd.Account({"census": bd.Source(people, measures="population", sd=8)})

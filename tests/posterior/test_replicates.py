@@ -85,6 +85,7 @@ def test_misclassified_histories_and_stays_follow_their_own_simulations():
             assert (z**2).mean() < 1.2 + 4 * np.sqrt(2 / len(z)), statistic
 
 
+@pytest.mark.extended
 def test_a_prior_check_says_how_many_draws_it_could_not_use():
     with pytest.warns(bd.DataWarning, match="of 30 draws have rates too extreme"):
         replicates = shipped().fit(seed=1, prior_only=True).replicate(30)

@@ -71,7 +71,8 @@ def p_value(name, draws, accounts):
             name,
             moves,
             id=f"{name}: {'+'.join(moves)}",
-            marks=[pytest.mark.slow] * (moves in MOVES[1:-1]),
+            marks=[pytest.mark.extended] * (moves == MOVES[0])
+            + [pytest.mark.slow] * (moves in MOVES[1:-1]),
         )
         for name, case in CASES.items()
         for moves in MOVES[not case.paper :]

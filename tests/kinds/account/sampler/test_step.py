@@ -51,6 +51,7 @@ def exact_moments():
     return mean, np.sqrt(np.average((values - mean) ** 2, weights=weight.ravel(), axis=0))
 
 
+@pytest.mark.extended
 def test_pm_sample_picks_the_step_and_its_joint_move_is_exact(model):
     with model.to_pymc(), compat.quiet_compiler():
         trace = pm.sample(
