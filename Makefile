@@ -14,7 +14,7 @@ demo: $(VENV)/.installed
 test: $(VENV)/.installed-test
 	$(PYTEST) -q
 
-# Sampling under `pm.sample`, on Dask and with the paper's move alone, and each `model.py`.
+# The longer checks that CI runs too, such as planted faults, `pm.sample` and Dask.
 test-extended: $(VENV)/.installed-test
 	$(PYTEST) -q -m extended
 

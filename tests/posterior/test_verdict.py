@@ -52,6 +52,7 @@ def with_terms(model, **terms):
 
 
 @pytest.mark.parametrize("name", CASES)
+@pytest.mark.extended
 def test_the_verdict_is_right(name):
     # A tail is judged from a small share of the draws, so those cases get more.
     draws = 3000 if "limit" in CASES[name].words else 300 if name.startswith("account") else 500
@@ -71,6 +72,7 @@ def test_the_verdict_is_right(name):
         ("registration: an area with no events", {"area": bd.Pooled(by="area", scale=0.2)}),
     ],
 )
+@pytest.mark.extended
 def test_the_advice_leads_to_a_fit_that_passes(name, terms):
     model = with_terms(CASES[name].model(np.random.default_rng(0)), **terms)
     found = diagnosed(model, draws=300)
