@@ -107,7 +107,8 @@ class Fit:
         """A row for each value of each term, on the log scale, and for each other parameter.
 
         ``applies_to`` is the move, origin or destination that the term's ``per`` asks for.
-        A slope is for one unit of its covariate.
+        A slope is for one unit of its covariate ``x``, and adds ``slope * (x - centred_at)``. The
+        column ``centred_at`` is there only if some term has a covariate.
         """
         return self._sample.once(self._sample.effects, interval)
 

@@ -160,12 +160,13 @@ def ranks(fit: Fit, *, most: int = 6, ax: Target = None) -> Drawn:
     'rank among all draws'
     """
     _require_chains(fit)
-    values = np.concatenate([series.values for series in fit._sample.parameters()], axis=-1)
+    parameters = list(fit._sample.parameters())
+    values = np.concatenate([series.values for series in parameters], axis=-1)
     if values.shape[1] < 2:
         raise InputError("A rank plot needs two or more draws in each chain.")
     table = fit.effects()
     worst = table.loc[table["r_hat"].fillna(0).nlargest(whole("most", most, 1)).index]
-    labels = names(worst, list(table.columns[: table.columns.get_loc("mean")]))
+    labels = names(worst, [name for name in table if any(name in one.labels for one in parameters)])
     titles = [
         f"{name.replace(', effect', '', 1)} (R-hat {r_hat:.3f})"
         for name, r_hat in zip(labels, worst["r_hat"], strict=True)

@@ -11,10 +11,11 @@ from bayesdemog._utils.spec import SEPARATOR, variable
 from bayesdemog._utils.summary import batches, summarise
 from bayesdemog.binding.bound_model import BoundModel
 from bayesdemog.errors import InputError
-from bayesdemog.kind import Series
+from bayesdemog.kind import AccountHooks, Series
 from bayesdemog.posterior.frames import own_rate_frame, rate_frame, stacked, summarised
 
 PRIOR_DRAWS = 4000
+CENTRE = "centred_at"
 
 
 class PosteriorSample:
@@ -90,10 +91,23 @@ class PosteriorSample:
         return own_rate_frame(self.model.design, series, interval)
 
     def effects(self, interval: float = 0.95) -> pd.DataFrame:
-        return stacked([summarised(series, interval) for series in self.parameters()])
+        """The table of ``Fit.effects``, with each slope's centre as its last label."""
+        parameters = dict(self._named_parameters())
+        table = stacked([summarised(series, interval) for series in parameters.values()])
+        centres = _centres(self.model)
+        if centres.keys() & parameters.keys():
+            by_variable = [centres.get(name, np.nan) for name in parameters]
+            sizes = [len(series.labels) for series in parameters.values()]
+            # A classification of the same name keeps it.
+            name = CENTRE + "_" * (CENTRE in table)
+            table.insert(table.columns.get_loc("mean"), name, np.repeat(by_variable, sizes))
+        return table
 
     def parameters(self) -> Iterator[Series]:
         """Each real variable of the posterior that is not a cell, labelled for ``effects``."""
+        return (series for _, series in self._named_parameters())
+
+    def _named_parameters(self) -> Iterator[tuple[str, Series]]:
         copies = {variable(name, term.per) for name, term in self.model.rates.terms.items()}
         for name, array in self.posterior.items():
             if array.dtype.kind != "f" or "cells" in array.attrs:
@@ -109,7 +123,21 @@ class PosteriorSample:
                 elif column in frame or "_dim_" in column:
                     column = f"index_{frame.shape[1] - 2}"
                 frame = frame.merge(pd.DataFrame({column: array[dim].values}), how="cross")
-            yield Series(frame, array.values.reshape(*array.shape[:2], -1))
+            yield str(name), Series(frame, array.values.reshape(*array.shape[:2], -1))
+
+
+def _centres(model: BoundModel) -> dict[str, float]:
+    """The value of the covariate at which each slope adds nothing, by the slope's variable."""
+    designs = [model.design]
+    for name, entry in model.entries.items():
+        if isinstance(entry, AccountHooks):
+            designs += entry._biases(name)
+            # The hooks give the terms of the coverages, and only the plan has the others.
+            if plan := getattr(entry, "_plan", None):
+                others = filter(None, [*plan.spreads.values(), plan.population])
+                designs += [predictor.design(name) for predictor in others]
+    layouts = [effect.layout for design in designs for effect in design.effects.values()]
+    return {layout.name: layout.centre for layout in layouts if layout.term.x}
 
 
 def _width(values: np.ndarray) -> np.ndarray:
