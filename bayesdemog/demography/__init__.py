@@ -2,8 +2,9 @@
 
 From a fit to a life table:
 
-1. ``scenario.schedule_of`` takes any source of rates. ``sources`` reads it into a
-   ``schedule.Schedule``, which has a labelled row for each rate and reads draws on demand.
+1. ``scenario.schedule_of`` takes any source of rates. ``sources``, ``table_source`` or
+   ``array_source`` reads it into a ``schedule.Schedule``, which has a labelled row for each rate
+   and reads draws on demand.
 2. A ``schedule.Surface`` is one group's rates on the Lexis plane, over (draw, time, age, flow).
 3. A ``course.Course`` is a life line across a surface, cut into pieces of constant rates.
 4. A ``multistate.LifeTableCohort`` lives through those pieces. It has the life table's functions
@@ -13,4 +14,5 @@ From a fit to a life table:
 ``separation`` (the factors ax), ``old_ages`` and ``measures`` refine a life table, and
 ``indicators`` has the results that need none. ``projection`` reads a population and matches it to
 the rates in ``projection_plan`` and ``births``, and steps it on in ``cohort_component``.
+``dimensions`` lays a quantity out for ArviZ, and ``distinct`` merges its rows that are equal.
 """

@@ -10,12 +10,13 @@ import pandas as pd
 from bayesdemog.ctmc.generators import generator
 from bayesdemog.demography.births import bearing_years
 from bayesdemog.demography.course import Course, rising_numbers, starting_shares, surfaces
+from bayesdemog.demography.distinct import distinct_rows
 from bayesdemog.demography.multistate import LifeTableCohort, advance, quasi_stationary
 from bayesdemog.demography.quantity import Quantity, column, crossed
 from bayesdemog.demography.scenario import At, RateSource, Scenario, schedule_of
 from bayesdemog.demography.schedule import Schedule, Surface, Where
 from bayesdemog.demography.sources import coarser_columns
-from bayesdemog.errors import InputError, choice, number
+from bayesdemog.errors import InputError, choice, flag, number
 from bayesdemog.estimation.estimate import Estimate
 from bayesdemog.fit import Fit
 from bayesdemog.rates.grid import ROUNDING
@@ -215,6 +216,7 @@ def hazard_ratios(
     *,
     at: At = None,
     where: Where = None,
+    distinct: bool = False,
 ) -> Quantity:
     """Each rate at each level of a classification or covariate, over that at another.
 
@@ -226,6 +228,9 @@ def hazard_ratios(
         The column, and its reference level: by default, the first.
     at
         The values of a covariate to compare. By default, the ratio is for one unit more.
+    distinct
+        Merge the ratios that agree on every draw, and keep only the labels that tell the rest
+        apart, with ``column`` and ``against``. An empty label stands for every level.
 
     Examples
     --------
@@ -235,6 +240,7 @@ def hazard_ratios(
         sex against  value
     0  male  female    3.0
     """
+    flag("distinct", distinct)
     fit = source
     while isinstance(fit, Scenario):
         fit = fit.source
@@ -255,7 +261,8 @@ def hazard_ratios(
         raise InputError(f'The estimate has rates at one {column} only. See its table("ratios").')
     ratios = rates.ratio(column, against)
     ratios.name = f"hazard ratio by {column}"
-    return ratios
+    compared = [column, *ratios.labels.columns.difference(rates.labels.columns)]
+    return distinct_rows(ratios, compared) if distinct else ratios
 
 
 def total_fertility(

@@ -45,7 +45,8 @@ def life_table(
     Parameters
     ----------
     source
-        A fit, a forecast, a classical estimate, a table of rates, or a :class:`Scenario`.
+        A fit, a forecast, a classical estimate, a table of rates, or a :class:`Scenario`. Or a
+        ``DataArray`` of rates over chain, draw and labels such as ``"sex=female, age=20-24"``.
     start
         The state that everybody starts in, or numbers by state. By default, the first state.
     ages

@@ -14,6 +14,7 @@ from bayesdemog._utils import display
 from bayesdemog._utils.files import atomic
 from bayesdemog._utils.spec import text
 from bayesdemog._utils.summary import summarise
+from bayesdemog.demography.dimensions import labelled_dataset
 from bayesdemog.errors import InputError, choice, suggest
 from bayesdemog.estimation.estimate import tidy_labels, without_clashes
 from bayesdemog.io.csv_output import to_csv
@@ -91,6 +92,22 @@ class Quantity:
         """The values over ``chain``, ``draw`` and ``row``, with the labels as coordinates."""
         coords = {name: ("row", levels.to_numpy()) for name, levels in self.labels.items()}
         return xr.DataArray(self._values.copy(), coords, ("chain", "draw", "row"), self.name)
+
+    def to_dataset(self) -> xr.Dataset:
+        """The draws under their labels, for ``az.summary``, ``az.plot_forest`` and ``.sel``.
+
+        The one variable has the quantity's name. Each column of labels is a dimension, except that
+        those which are not fully crossed share the dimension ``row``. Known rates give one draw.
+
+        Examples
+        --------
+        >>> import pandas as pd
+        >>> import bayesdemog as bd
+        >>> deaths = pd.DataFrame({"sex": ["female", "male"], "rate": [0.0125, 0.02]})
+        >>> bd.mean_stays(deaths).to_dataset()["mean stay"].sel(sex="male").item()
+        50.0
+        """
+        return labelled_dataset(self.name, self.labels, self._values)
 
     def _column(self, name: str) -> np.ndarray:
         return as_text(self.labels[choice("The column", name, self.labels.columns)])

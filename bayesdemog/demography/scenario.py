@@ -5,11 +5,14 @@ from dataclasses import KW_ONLY, dataclass, replace
 from typing import TypeAlias
 
 import numpy as np
+import xarray as xr
 
 from bayesdemog._utils.spec import text
 from bayesdemog.demography import sources
+from bayesdemog.demography.array_source import from_array, holds_draws
 from bayesdemog.demography.rate_units import warn_if_per_thousand
 from bayesdemog.demography.schedule import TABLE_TYPES, Schedule, Where
+from bayesdemog.demography.table_source import from_table
 from bayesdemog.errors import InputError, choice, flag, number, positive, suggest, whole
 from bayesdemog.estimation.estimate import Estimate
 from bayesdemog.fit import Fit
@@ -26,7 +29,7 @@ class Scenario:
     Parameters
     ----------
     source
-        A fit, a forecast, a classical estimate, or a table of rates.
+        A fit, a forecast, a classical estimate, a table of rates, or an array of their draws.
     scale
         Factors, each for a destination or component such as ``"dead"`` or ``"births"``, or for
         one move, such as ``("married", "divorced")``.
@@ -97,12 +100,14 @@ class Scenario:
             before = sources.from_forecast(source)
         elif isinstance(source, Estimate):
             before = sources.from_estimate(source, closing)
+        elif holds_draws(source):
+            before = from_array(source)
         elif isinstance(source, TABLE_TYPES):
-            before = sources.from_table(source, self.columns, closing)
+            before = from_table(source, self.columns, closing)
         else:
             raise InputError(
                 "The rates must come from a fit, a forecast, a classical estimate or a table, "
-                f"not a {type(source).__name__}."
+                f"or be a DataArray of draws, not a {type(source).__name__}."
             )
         if not (self.scale or self.attraction):
             return before
@@ -151,7 +156,7 @@ class Scenario:
         )
 
 
-RateSource: TypeAlias = Fit | Forecast | Estimate | Scenario | TableLike
+RateSource: TypeAlias = Fit | Forecast | Estimate | Scenario | TableLike | xr.DataArray
 # The values of covariates at which to take a fit's rates.
 At: TypeAlias = Mapping[str, float | Sequence[float]] | None
 

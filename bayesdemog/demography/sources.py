@@ -1,4 +1,4 @@
-"""Reading the rates of a fit, a forecast, a classical estimate or a table into a ``Schedule``.
+"""Reading the rates of a fit, a forecast or a classical estimate into a ``Schedule``.
 
 A fit's rates come from its terms, and are worked out only as they are read. An account also has
 a rate for each cell, drawn around the terms' value; ``CellRates`` pairs those with their flows.
@@ -13,11 +13,9 @@ import pandas as pd
 import xarray as xr
 
 from bayesdemog._utils.spec import as_list, text, variable
-from bayesdemog._utils.summary import COLUMNS
-from bayesdemog.binding.entries import warn_of
-from bayesdemog.demography.old_ages import close_old_ages
 from bayesdemog.demography.schedule import Reader, Schedule, age_bounds
-from bayesdemog.errors import InputError, choice, listing, number, warn
+from bayesdemog.demography.table_source import known_schedule
+from bayesdemog.errors import InputError, choice, number, warn
 from bayesdemog.estimation.estimate import Estimate, without_covariates
 from bayesdemog.fit import Fit
 from bayesdemog.kind import Series
@@ -26,23 +24,11 @@ from bayesdemog.rates.design import Design
 from bayesdemog.rates.extend import extend, grid_until
 from bayesdemog.rates.grid import AXES, Cells
 from bayesdemog.rates.reported import FLOW, held_at, nestings
-from bayesdemog.states import Flow, States, flows_of
+from bayesdemog.states import States, flows_of
 from bayesdemog.tables.filters import matches
 from bayesdemog.tables.labels import age_label
-from bayesdemog.tables.read import TableLike, read_tables
-from bayesdemog.tables.table import Table, as_text, first_rows, group_codes
-from bayesdemog.tables.units import is_scaled, people_per_rate, time_unit
+from bayesdemog.tables.table import Table, group_codes
 
-_NOT_LABELS = (
-    "component",
-    "origin",
-    "destination",
-    "unit",
-    "rate",
-    "se",
-    "variance_ratio",
-    *COLUMNS,
-)
 _STAYERS = "The model has stayers, so these results hold for the movers alone."
 
 CellRates = list[tuple[int, Series]]
@@ -86,9 +72,9 @@ def from_fit(
     if to is not None and "time" in frame:
         for name in (name for name in varying if _changes_with_time(frame, flow, name, varying)):
             warn(f'"{name}" is not known after the data end, so it keeps its last value. See `at`.')
-    implied = _implied(labels.drop(columns=list(at), errors="ignore"))
+    implied = implied_by_axes(labels.drop(columns=list(at), errors="ignore"))
     for axis in (axis for axis in AXES if axis in design.grid.numeric and axis in labels):
-        labels = _without_axis(labels, axis, quiet=axis in at)
+        labels = without_axis(labels, axis, quiet=axis in at)
     # An entry that was saved without its records shows its stayers only in the draws.
     if any(
         entry._has_stayers() or variable(name, "stayers") in posterior
@@ -130,7 +116,7 @@ def coarser_columns(design: Design, frame: pd.DataFrame) -> set[str]:
     return {name for _, name in nestings(frame, [*design.grid.labelled, *design.grid.breaks])}
 
 
-def _implied(labels: pd.DataFrame) -> dict[str, str]:
+def implied_by_axes(labels: pd.DataFrame) -> dict[str, str]:
     """The classifications that follow from age or time, as an era does, each with its axis."""
     return {name: finer for finer, name in nestings(labels, list(labels)) if finer in AXES}
 
@@ -247,7 +233,7 @@ def _extrapolated(
     return extend(design, posterior, "", wider.grid, cells, rng)
 
 
-def _without_axis(labels: pd.DataFrame, axis: str, quiet: bool) -> pd.DataFrame:
+def without_axis(labels: pd.DataFrame, axis: str, quiet: bool) -> pd.DataFrame:
     """With no breaks, age or time is a covariate, and nobody moves along it."""
     if not quiet and len(labels):
         warn(
@@ -261,111 +247,13 @@ def from_estimate(estimate: Estimate, closing: bool) -> Schedule:
     """A classical estimate's rates. One that is not finite becomes NaN."""
     frame = without_covariates(estimate.rates())
     if "age" in frame and frame["age"].dtype.kind == "f":
-        frame = _without_axis(frame, "age", quiet=False)
+        frame = without_axis(frame, "age", quiet=False)
     if "stayers" in estimate.tables:
         warn(_STAYERS)
     rates = frame["rate"].to_numpy(dtype=float)
     rates = np.where(np.isfinite(rates), rates, np.nan)
-    schedule = _known(Table(frame, "the estimate"), rates, closing)
+    schedule = known_schedule(Table(frame, "the estimate"), rates, closing)
     if estimate.method != "mle":
         return schedule
     breaks = None if estimate._times is None or "time" not in frame else np.array(estimate._times)
-    return replace(schedule, implied=_implied(schedule.labels), breaks=breaks)
-
-
-def from_table(source: TableLike, columns: Mapping[str, str] | None, closing: bool) -> Schedule:
-    """The rates in a user's table, for each person and unit of time."""
-    table = read_tables({"rates": source}, columns)["rates"]
-    warn_of(table)
-    table = replace(table, frame=without_covariates(table.frame))
-    table.forbid(["state"], 'is for stocks. A rate has an "origin" and a "destination".')
-    rates = table.numbers("rate", blank=True) / people_per_rate(table)
-    # Tables of rates often come with the deaths and the exposure that they were made from.
-    extra = [
-        name
-        for name, column in table.frame.items()
-        if name not in (*_NOT_LABELS, *AXES, "cohort", "duration")
-        if pd.to_numeric(column, errors="coerce").notna().all()
-    ]
-    if extra and "age" in table and table.frame["age"].nunique() > 1:
-        ages = table.frame["age"].groupby(group_codes(table.frame[extra])).transform("nunique")
-        if (ages == 1).mean() > 0.5:
-            raise InputError(
-                f"{table.name}: {listing(extra)} would be taken as classifications, and leave "
-                "groups with one age each. Drop the columns that are not classifications."
-            )
-    schedule = _known(table, rates, closing)
-    table.refuse(np.isnan(schedule.known_rates()), "rate", "")
-    return schedule if "unit" in table or is_scaled(table) else replace(schedule, unitless=table)
-
-
-def _known(table: Table, rates: np.ndarray, closing: bool) -> Schedule:
-    """The schedule of a table's rows, whose states are those that its labels name."""
-    flows, flow = _flows(table)
-    table.refuse(
-        (rates < 0) & (np.array([f.role for f in flows])[flow] != "net"), "rate", "is negative."
-    )
-    labels = table.frame.drop(columns=list(_NOT_LABELS), errors="ignore").reset_index(drop=True)
-    for name, column in labels.items():
-        if column.dtype.kind != "f" or name in AXES:
-            labels[name] = pd.Series(as_text(column), dtype=object)
-    if "time" in table:
-        labels["time"] = pd.Series(map(text, table.numbers("time", blank=True)), dtype=object)
-    if "age" in table:
-        ages = labels["age"].to_numpy()
-        odd = [label for label in set(ages) - {""} if np.isnan(age_bounds(label)[0])]
-        table.refuse(np.isin(ages, odd), "age", 'is not an age such as "7", "5-9" or "99+".')
-        if not any(" to <" in label for label in set(ages)):
-            table.keep(ages != "").refuse_age_starts()
-    table.refuse_duplicates(labels.assign(flow=[flows[k].label for k in flow]))
-
-    living = [flow.origin for flow in flows] + [f.destination for f in flows if f.role != "exit"]
-    names = tuple(dict.fromkeys(name for name in living if name))
-    exits = tuple(dict.fromkeys(flow.destination for flow in flows if flow.role == "exit"))
-
-    schedule = Schedule(
-        names,
-        exits,
-        flows,
-        labels,
-        flow,
-        lambda rows, batch: rates[None, None, rows],
-        unit=time_unit(table),
-    )
-    return close_old_ages(schedule) if closing else schedule
-
-
-def _flows(table: Table) -> tuple[tuple[Flow, ...], np.ndarray]:
-    """A table's distinct flows, and each row's place among them.
-
-    Without ``component``, a destination that is never an origin is an exit.
-    """
-    columns = {
-        name: table.labels(name, blank=True) if name in table else np.full(len(table), "", object)
-        for name in ("component", "origin", "destination", "unit")
-    }
-    component, origin, destination, unit = columns.values()
-    if "origin" in table or "destination" in table:
-        table.require("origin", "destination")
-        table.refuse(destination == "", "destination", "")
-        table.refuse((origin == "") & (component == ""), "origin", "")
-        table.refuse(origin == destination, "destination", "is the row's own origin.")
-    else:
-        born = component == "births"
-        origin[~born] = "alive"
-        destination[:] = np.where(born, "alive", np.where(component == "", "dead", component))
-    code = group_codes(pd.DataFrame(columns).drop(columns="unit"))
-    flows, origins = [], set(origin)
-    for row in first_rows(code):
-        name, start, end = component[row], origin[row], destination[row]
-        exposed = not unit[row].startswith("people") if unit[row] else None
-        if name in ("moves_out", "moves_in"):
-            flows.append(Flow("out", name, start, end))
-        elif start and (name == "moves" or end in origins):
-            flows.append(Flow("move", "moves", start, end, exposed))
-        elif start:
-            flows.append(Flow("exit", end, start, end, exposed))
-        else:
-            # A table cannot tell arrivals from a net flow, and they are projected alike.
-            flows.append(Flow("birth" if name == "births" else "net", name, "", end, exposed))
-    return tuple(flows), code
+    return replace(schedule, implied=implied_by_axes(schedule.labels), breaks=breaks)

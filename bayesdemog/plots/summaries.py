@@ -9,6 +9,7 @@ import pandas as pd
 
 from bayesdemog._utils import display
 from bayesdemog._utils.summary import COLUMNS
+from bayesdemog.demography.array_source import holds_draws
 from bayesdemog.demography.indicators import rate_draws
 from bayesdemog.demography.quantity import Quantity
 from bayesdemog.demography.scenario import RateSource, Scenario
@@ -33,7 +34,7 @@ _FIGURES = (*COLUMNS, *_CENTRES, "_centre", "se", "variance_ratio", "unit", "obs
 
 def summary_of(source: Plottable, where: Where = None) -> pd.DataFrame:
     """A quantity's or a table's rows, or else the source's rates."""
-    source = rate_draws(source) if isinstance(source, Scenario) else source
+    source = rate_draws(source) if isinstance(source, Scenario) or holds_draws(source) else source
     if isinstance(source, Quantity):
         source = source.where(where) if where else source
         table, where = source.table().assign(unit=source.unit), None
