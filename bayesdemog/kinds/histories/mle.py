@@ -84,7 +84,7 @@ def effect_tables(
     optimum: LikelihoodOptimum, z: float, skip: str | None = None
 ) -> dict[str, pd.DataFrame]:
     """Each effect on the log scale, and the ratios of rates that the Fixed terms imply."""
-    linear, effects, ratios = optimum.linear, [], []
+    linear, effects, ratios, centres = optimum.linear, [], [], []
     for effect, start in zip(linear.effects, linear.starts, strict=False):
         layout, term = effect.layout, effect.layout.term
         if not effect.subspaces or layout.name == skip:
@@ -98,6 +98,7 @@ def effect_tables(
         effects.append(
             frame.assign(effect=value, se=se, lower=value - z * se, upper=value + z * se)
         )
+        centres += [layout.centre if term.x else np.nan] * layout.size
         if not isinstance(term, Fixed):
             continue
         if term.x or term.where:
@@ -110,8 +111,13 @@ def effect_tables(
             ratios.append(with_limits(frame, "ratio", *contrasts, z)[rows != first])
         if term.x and np.isnan(se).any():
             warn(f'The data give no interval for some slopes of term "{layout.name}".')
-    tables = {"effects": effects, "ratios": ratios}
-    return {name: _stacked(frames) for name, frames in tables.items() if frames}
+    parts = {"effects": effects, "ratios": ratios}
+    tables = {name: _stacked(frames) for name, frames in parts.items() if frames}
+    # A table that skips the level has nothing that depends on the centres.
+    if skip is None and np.isfinite(centres).any():
+        table = tables["effects"]
+        table.insert(table.shape[1] - 4, "centred_at" + "_" * ("centred_at" in table), centres)
+    return tables
 
 
 def _stacked(frames: list[pd.DataFrame]) -> pd.DataFrame:

@@ -117,6 +117,15 @@ def test_an_offset_gives_a_standardised_ratio():
     assert_allclose(effects[["effect", "se"]].iloc[0], [np.log(5), 1], rtol=1e-4)
 
 
+def test_the_effects_state_the_centre_at_which_the_level_holds():
+    visits = rows((1, 0, "alive"), (1, 4, "dead"), (2, 0, "alive"), (2, 10, "dead"))
+    data = bd.Histories(visits.assign(dose=[1.0, 1.0, 4.0, 4.0]), exact="dead")
+    estimate = bd.classical(bd.Rates(DEATH, {"slope": bd.Fixed(x="dose")}), data)
+    level, slope = (estimate.table("effects").set_index("term").loc[k] for k in ("level", "slope"))
+    logs = level["effect"] + slope["effect"] * (np.array([1, 4]) - slope["centred_at"])
+    assert_allclose(np.exp(logs), [1 / 4, 1 / 10], rtol=1e-4)
+
+
 def test_the_climb_steps_off_a_saddle():
     def saddle(x):
         return -(x[0] ** 2) - (x[1] ** 2 - 1) ** 2, np.array([-2, -4 * (x[1] ** 2 - 1)]) * x
