@@ -3,7 +3,9 @@
 from collections.abc import Callable
 from contextlib import suppress
 from inspect import unwrap
+from operator import attrgetter
 from pkgutil import resolve_name
+from types import SimpleNamespace
 from typing import Any, get_args, get_type_hints
 
 import numpy as np
@@ -109,6 +111,36 @@ class KernelOp(Op):
             for k, product in zip(self.wrt, products, strict=True):
                 pulled[k] = product
         return pulled
+
+
+@compat.differentiable
+class PointwiseOp(KernelOp):
+    """The vector of a likelihood's terms, each of which may depend on every parameter.
+
+    The kernel must multiply each term by a weight, and its last argument must say whether the
+    gradient is wanted. The vector-Jacobian product is then the gradient of the terms' sum, with the
+    cotangent among the weights. That takes a second call, which ``KernelOp`` saves.
+
+    ``weights`` names that array among the arguments, as in ``"data.weights"``.
+    """
+
+    __props__ = ("path", "parameters", "weights")
+
+    def __init__(self, kernel: Kernel, *parameters: str, weights: str) -> None:
+        super().__init__(kernel, *parameters)
+        self.weights, self.total = weights, KernelOp(kernel, *parameters)
+        self.wrt, self.output_ndims, self.reduce = [], [1], np.asarray
+
+    def pullback(self, inputs: list[Any], outputs: list[Any], cotangents: list[Any]) -> list[Any]:
+        arguments = dict(zip(get_type_hints(unwrap(self.kernel)), self.arguments, strict=False))
+        weights = attrgetter(self.weights)(SimpleNamespace(**arguments))
+        weighted = [
+            variable * cotangents[0] if like is weights else variable
+            for variable, like in zip(inputs[:-1], flatten(self.arguments), strict=False)
+        ]
+        gradients = self.total.make_node(*weighted, True).outputs[1:]
+        pulled = dict(zip(self.total.wrt, gradients, strict=True))
+        return [pulled.get(k, grad_not_implemented(self, k, x)) for k, x in enumerate(inputs)]
 
 
 def _numba_form(op: KernelOp) -> Callable[..., Any]:

@@ -461,3 +461,11 @@ def describe_cell(labels: pd.Series) -> str:
     """A row's labels for a message, as in "sex male, age 5-9"."""
     parts = [f"{column} {text(value)}" for column, value in labels.items() if text(value)]
     return ", ".join(parts) or "the whole table"
+
+
+def describe_cells(frame: pd.DataFrame) -> np.ndarray:
+    """:func:`describe_cell` for each row."""
+    texts = np.full(len(frame), "", dtype=object)
+    for name, column in frame.items():
+        texts += map_labels(column, lambda label, name=name: label and f", {name} {label}")  # type: ignore[misc]
+    return np.array([each[2:] or "the whole table" for each in texts])

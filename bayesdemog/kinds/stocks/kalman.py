@@ -61,7 +61,7 @@ def filter_stocks(
 
     ``a`` is over (leg, state, state), and ``births`` over (leg, state) is for each person. The
     other arrays are those of ``kernel.StocksData``, where ``y`` is ``counts``. The adjoints are of
-    the sum over the nodes that are ``used``.
+    the sum over the nodes, weighted by ``used``.
     """
     nodes, size = y.shape
     # For each node: μ and Σ, then μ⁻ and Σ⁻, then S⁻¹, z and the factor on a given total.

@@ -38,7 +38,7 @@ class StocksData(NamedTuple):
     legs: Int1D  # where the legs that reach each node start, and where the last node's end
     parent: Int1D  # of each leg
     counts: Float2D  # (node, counted state); a sample is scaled to its effective size
-    used: Float1D  # one for each node, or zero if a fold leaves its term out
+    used: Float1D  # the weight of each node's term: one, or zero if a fold leaves it out
     # For COUNTED, as in ``CheckedStocks``.
     support: Float3D
     free: Bool2D
@@ -70,7 +70,7 @@ def _counted(a: np.ndarray, data: StocksData, terms: np.ndarray, a_bar: np.ndarr
         terms[0, node], terms[1, node] = log_closing(n, p, m, data.free[node], p_bar)
         for row in range(rows):
             for j in range(size + 1):
-                a_bar[legs[node] + row // size, row % size, j] = p_bar[row, j]
+                a_bar[legs[node] + row // size, row % size, j] = data.used[node] * p_bar[row, j]
 
 
 @jit(error_model="numpy")
@@ -118,7 +118,7 @@ def _sampled(
 def evaluate(
     rates: Float1D, start: Float2D, data: StocksData, backward: bool
 ) -> tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray]:
-    """Each node's log-likelihood, the gradients of their sum, and each node's deviance.
+    """Each node's weighted log-likelihood, the gradients of their sum, and each node's deviance.
 
     ``rates`` is flat, over (generator, flow). For samples, ``start`` holds the shares over (root,
     counted state); otherwise it is empty. A term that is not finite is −∞. The gradients are zero
@@ -166,6 +166,8 @@ def evaluate(
             terms[0, node] = 0.0
         elif not math.isfinite(terms[0, node]):
             terms[0, node], backward = -np.inf, False
+        else:
+            terms[0, node] *= data.used[node]
     if not backward:
         return terms[0], np.zeros(len(rates)), np.zeros(start.shape), terms[1]
     q_bar = products.backward(q, paths, steps, before, a_bar)
