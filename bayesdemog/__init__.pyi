@@ -1,5 +1,5 @@
 from . import ctmc, examples, kind, plots
-from .binding.blocks import add_data, basis
+from .binding.likelihood import Likelihood, add_data, basis
 from .demography.indicators import (
     hazard_ratios,
     long_run,
@@ -57,6 +57,7 @@ __all__ = [
     "InputError",
     "LastMove",
     "LifeTable",
+    "Likelihood",
     "Model",
     "Offset",
     "Pooled",

@@ -15,6 +15,7 @@ from bayesdemog.binding.withheld import Withheld
 from bayesdemog.errors import InputError, choice, listing, number, plural, warn, whole
 from bayesdemog.io import netcdf
 from bayesdemog.kind import AccountHooks
+from bayesdemog.posterior import predictive, schema
 from bayesdemog.posterior.diagnosis import Diagnosis, diagnose
 from bayesdemog.posterior.forecast import Forecast
 from bayesdemog.posterior.frames import (
@@ -69,7 +70,60 @@ class Fit:
     @cached_property
     def draws(self) -> "InferenceData | xr.DataTree":
         """The draws, for ArviZ: an ``InferenceData`` under PyMC 5, a ``DataTree`` under 6."""
-        return compat.to_tree({name: group.copy() for name, group in self._sample.groups.items()})
+        return compat.to_tree(schema.arviz_groups(self._sample))
+
+    def sample_prior_predictive(
+        self, draws: int = 500, *, seed: int | None = None
+    ) -> "InferenceData | xr.DataTree":
+        """Add ``prior``, ``prior_predictive`` and ``log_prior`` to :attr:`draws`, and return that.
+
+        They are saved with the fit. An account takes its opening population as given.
+
+        Parameters
+        ----------
+        draws
+            How many to make.
+        seed
+            Makes them repeatable. By default, the fit's seed.
+        """
+        rng = self._generator(seed, 5)
+        return self._add(predictive.prior_groups(self._sample, whole("draws", draws, 1), rng))
+
+    def sample_posterior_predictive(
+        self, draws: int | None = None, *, seed: int | None = None
+    ) -> "InferenceData | xr.DataTree":
+        """Add ``posterior_predictive`` to :attr:`draws`, and return that. It is saved with the fit.
+
+        Parameters
+        ----------
+        draws
+            About how many to make. By default, one from each draw, which LOO-PIT needs.
+        seed
+            Makes them repeatable. By default, the fit's seed.
+        """
+        self._require_data("a posterior predictive")
+        count, rng = None if draws is None else whole("draws", draws, 1), self._generator(seed, 6)
+        return self._add(predictive.posterior_groups(self._sample, count, rng))
+
+    def draws_by_count(self) -> "InferenceData | xr.DataTree":
+        """The draws for ``az.loo_pit``, where a unit of the likelihood holds several counts.
+
+        The counts are on one dimension, with noise to break ties. Each has the log-likelihood of
+        its whole unit, so do not give these to ``az.loo``. Call
+        :meth:`sample_posterior_predictive` first.
+        """
+        return compat.to_tree(schema.by_count(self._sample, self._generator(None, 7)))
+
+    def _generator(self, seed: int | None, stream: int) -> np.random.Generator:
+        seed = self.settings["seed"] if seed is None else whole("seed", seed, 0)
+        return np.random.default_rng([seed, stream])
+
+    def _add(self, groups: Mapping[str, xr.Dataset]) -> "InferenceData | xr.DataTree":
+        """Keep new groups. Whoever holds :attr:`draws` sees them, and what they added stays."""
+        self._sample.groups |= groups
+        for name, group in groups.items():
+            compat.set_group(self.draws, name, schema.arviz_group(self._sample, name, group))
+        return self.draws
 
     @property
     def approximate(self) -> bool:
@@ -187,8 +241,7 @@ class Fit:
         seed
             Makes them repeatable. By default, the fit's seed.
         """
-        seed = self.settings["seed"] if seed is None else whole("seed", seed, 0)
-        rng, model = np.random.default_rng([seed, 2]), self._sample.model
+        rng, model = self._generator(seed, 2), self._sample.model
         chosen = some_draws(self._sample.posterior, whole("draws", draws, 1))
         return Replicates(
             {
@@ -237,7 +290,8 @@ class Fit:
         With ``data=False``, person-level records are left out: see ``docs/files.md``.
         """
         joint = [] if data else [k for k in self.diagnose().findings if k.topic == "agreement"]
-        netcdf.write(path, self._sample.model, self._sample.groups, self.settings, data, joint)
+        groups = schema.stored_groups(self._sample)
+        netcdf.write(path, self._sample.model, groups, self.settings, data, joint)
 
     def __repr__(self) -> str:
         size = f"{plural(self.settings['chains'], 'chain')} of {self.settings['draws']:,} draws"

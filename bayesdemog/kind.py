@@ -250,6 +250,38 @@ class DataKind(ABC):
         """How well the draws fit this entry."""
         return []
 
+    def _declare(
+        self, name: str, rates: "TensorVariable", parameters: Mapping[str, Any]
+    ) -> "TensorVariable | None":
+        """As ``build``, for a model that a user holds. Return the observed variable.
+
+        ``parameters`` take the place of some of the entry's own variables.
+        """
+        import pymc as pm
+
+        if parameters:
+            raise InputError(
+                f"{self.kind} data take only rates, and no `{next(iter(parameters))}`."
+            )
+        model = pm.modelcontext(None)
+        for key, value in self.build(name, rates).items():
+            model.set_initval(model[key], np.asarray(value, model[key].dtype))
+        return model.named_vars.get(model.name_for(name))
+
+    def _distribution(
+        self, rates: "TensorVariable", parameters: Mapping[str, Any]
+    ) -> "TensorVariable":
+        """The same variable, outside any model."""
+        raise InputError(f"{self.kind} data have no `dist`. Add them to a model by name.")
+
+    def _observed(self, name: str) -> xr.Dataset | None:
+        """The values of those observed variables, or None if only PyMC can tell."""
+        return None
+
+    def _free_values(self, name: str, posterior: xr.Dataset) -> xr.Dataset:
+        """The free variables of ``_declare`` that a fit stores in another form, worked back."""
+        return xr.Dataset()
+
     def _argument_values(self) -> Iterable[tuple[str, Any]]:
         """Its arguments and those of its parts, among which are the headers and labels it names."""
         return self.to_spec().items()
@@ -321,6 +353,9 @@ class AccountHooks(Protocol):
 
     def _biases(self, name: str) -> list[Design]:
         """The entry's terms for how far its sources' counts are from the truth."""
+
+    def _designs(self, name: str) -> list[Design]:
+        """All of the entry's terms: those, and any for its spreads and its population."""
 
 
 def bind_entry(entry: Entry, grid: Grid, view: View | None = None) -> tuple[Entry, Cells, Grid]:

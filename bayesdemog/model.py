@@ -15,9 +15,8 @@ from bayesdemog.binding.entries import prepared, warn_of
 from bayesdemog.errors import DataWarning, InputError, choice, whole
 from bayesdemog.estimation.estimate import Estimate
 from bayesdemog.fit import Fit
-from bayesdemog.inference import sampling
-from bayesdemog.inference.pymc_model import build
-from bayesdemog.inference.settings import make_settings
+from bayesdemog.inference import adoption, pymc_model, sampling
+from bayesdemog.inference.settings import chosen_seed, make_settings
 from bayesdemog.io import netcdf
 from bayesdemog.kind import DataKind
 from bayesdemog.rates.rates import Rates
@@ -28,6 +27,8 @@ from bayesdemog.tables.units import people_per_rate
 
 if TYPE_CHECKING:
     import pymc as pm
+    import xarray as xr
+    from arviz import InferenceData
     from distributed import Client
 
 _NOT_CLASSIFICATIONS = ("component", "unit", "rate", "se", "lower", "upper")
@@ -200,7 +201,10 @@ class Model:
         }
 
     def to_pymc(self) -> "pm.Model":
-        """A new ``pm.Model``, to extend or to sample by hand.
+        """A new ``pm.Model``, to extend or to sample by hand. ``docs/pymc.md`` describes it.
+
+        Each term is a free variable, ``rates`` has the rows of ``fit.rates()``, and each data entry
+        is an observed variable.
 
         Examples
         --------
@@ -209,14 +213,38 @@ class Model:
         >>> deaths, years = pd.DataFrame({"count": [2000]}), pd.DataFrame({"count": [100_000]})
         >>> data = {"deaths": bd.Registration(flows=deaths, exposure=years)}
         >>> model = bd.Model(bd.Rates(bd.States(exits=["dead"])), data)
-        >>> model.to_pymc().potentials
-        [deaths__likelihood]
+        >>> declared = model.to_pymc()
+        >>> declared.free_RVs, declared.deterministics, declared.observed_RVs
+        ([level], [rates], [deaths])
         """
-        self._bound.require_records()
-        built, start = build(self._bound)
-        for name, value in start.items():
-            built.set_initval(built[name], value)
-        return built
+        return pymc_model.declare(self._bound)
+
+    def from_draws(
+        self, idata: "InferenceData | xr.DataTree | xr.Dataset", *, seed: int | None = None
+    ) -> Fit:
+        """A fit from any sampler's draws of :meth:`to_pymc`, to which you may have added.
+
+        Parameters
+        ----------
+        idata
+            What ``pm.sample`` returns, or its posterior alone. Draws that are not this model's are
+            refused.
+        seed
+            For what is drawn later, such as an account's own rates and its forecasts.
+
+        Examples
+        --------
+        >>> import pandas as pd
+        >>> import bayesdemog as bd
+        >>> deaths, years = pd.DataFrame({"count": [2000]}), pd.DataFrame({"count": [100_000]})
+        >>> data = {"deaths": bd.Registration(flows=deaths, exposure=years)}
+        >>> model = bd.Model(bd.Rates(bd.States(exits=["dead"])), data)
+        >>> idata = model.fit(seed=1, cores=1, progress=False).draws  # or from pm.sample
+        >>> model.from_draws(idata, seed=2)
+        Fit to "deaths": 4 chains of 1,000 draws, seed 2
+        """
+        columns.check_names(self.rates, self.data)
+        return Fit(self, *adoption.adopt(self._bound, idata, chosen_seed(seed)))
 
     def __repr__(self) -> str:
         return "\n".join(self._bound.describe())

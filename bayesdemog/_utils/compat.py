@@ -57,6 +57,16 @@ def to_tree(groups: Mapping[str, Any]) -> Any:
     return xr.DataTree.from_dict(dict(groups))
 
 
+def set_group(tree: Any, name: str, group: Any) -> None:
+    """Put a dataset into what :func:`to_tree` made, in the place of any of that name."""
+    if major("arviz") == 0:
+        tree.extend(to_tree({name: group}), join="right")
+    else:
+        import xarray as xr
+
+        tree[name] = xr.DataTree(group)
+
+
 def loo(values: Any) -> tuple[Any, Any]:
     """ArviZ's PSIS-LOO score and Pareto k, for log-likelihoods over (draw, unit)."""
     import xarray as xr

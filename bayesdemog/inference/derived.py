@@ -7,6 +7,7 @@ from bayesdemog._utils.spec import is_raw
 from bayesdemog.binding.bound_model import BoundModel
 from bayesdemog.inference import cluster
 from bayesdemog.inference.backends import get_backend
+from bayesdemog.inference.pymc_model import free_values
 
 Groups = dict[str, xr.Dataset]  # by ArviZ's names, such as "posterior"
 
@@ -17,29 +18,41 @@ def complete(
     rng: np.random.Generator,
     pointwise: bool = True,
     backend: str = "tape",
+    declared: bool = False,
 ) -> Groups:
     """The groups that a fit keeps, without the sampler's own forms of the variables.
 
     With ``pointwise`` they include the log-likelihood and, for a joint model, the scores. Those
-    come first, so that nothing has been drawn from ``rng`` if the back end declines them.
+    come first, so that nothing has been drawn from ``rng`` if the back end declines them. The
+    draws are of the sampler's form of the model, unless they are of the one that is ``declared``.
     """
     posterior, log_likelihood, joint = groups["posterior"].drop_attrs(), xr.Dataset(), {}
     if len(model.entries) > 1 and pointwise:
         from bayesdemog.inference.scores import scores
 
         with cluster.COMPILING, get_backend(backend).in_use():
-            joint["scores"] = scores(model, posterior)
-    for name, entry in model.entries.items():
-        rates = model.rates_of(name)
-        posterior.update(entry.outputs(name, posterior, rates, rng))
-        if pointwise:
-            log_likelihood.update(entry.log_likelihood(name, posterior, rates))
-    posterior = posterior.drop_vars([name for name in posterior if is_raw(str(name))])
-    used = {dim for draws in posterior.values() for dim in draws.dims}
-    groups = {
-        "posterior": posterior.drop_dims(set(posterior.dims) - used),
-        "sample_stats": groups["sample_stats"].drop_attrs(),
-    }
+            joint["scores"] = scores(model, posterior, declared)
+    posterior = with_outputs(model, posterior, rng)
+    for name, entry in model.entries.items() if pointwise else ():
+        log_likelihood.update(entry.log_likelihood(name, posterior, model.rates_of(name)))
+    posterior = kept(model, posterior, declared)
+    groups = {"posterior": posterior, "sample_stats": groups["sample_stats"].drop_attrs()}
     if log_likelihood:
         groups["log_likelihood"] = log_likelihood.assign_coords(posterior[["chain", "draw"]].coords)
     return groups | joint
+
+
+def with_outputs(model: BoundModel, draws: xr.Dataset, rng: np.random.Generator) -> xr.Dataset:
+    """The draws, with the variables that each entry works out from them."""
+    draws = draws.copy()
+    for name, entry in model.entries.items():
+        draws.update(entry.outputs(name, draws, model.rates_of(name), rng))
+    return draws
+
+
+def kept(model: BoundModel, draws: xr.Dataset, declared: bool = True) -> xr.Dataset:
+    """Without the variables that those outputs replace."""
+    again = free_values(model, draws.isel(draw=[0])) if declared else {}
+    draws = draws.drop_vars([name for name in draws if is_raw(str(name)) or name in again])
+    used = {dim for array in draws.values() for dim in array.dims}
+    return draws.drop_dims(set(draws.dims) - used)

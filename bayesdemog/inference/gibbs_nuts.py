@@ -36,6 +36,8 @@ BRIEF_PATH, BRIEF_STEPS = 2.7, 8
 # ArviZ's name for each of PyMC's statistics that is kept.
 STATS = {"diverging": "diverging", "energy": "energy", "step_size": "step_size"}
 STATS |= {"tree_size": "n_steps", "mean_tree_accept": "acceptance_rate", "model_logp": "lp"}
+STATS |= {"depth": "tree_depth", "reached_max_treedepth": "reached_max_treedepth"}
+STATS |= {"energy_error": "energy_error", "max_energy_error": "max_energy_error"}
 
 
 class DualAveraging(NamedTuple):

@@ -1,11 +1,20 @@
-"""From a bound model to a ``pm.Model``: the terms' priors, and each data entry's likelihood."""
+"""From a bound model to a ``pm.Model``, in two forms that have one posterior.
+
+The package's samplers take the form of :func:`build`. Its variables are rescaled, and each
+likelihood is one sum, which a kernel gives together with its gradient. A user takes the form of
+:func:`declare`, whose variables are those of a fit's draws and whose data are observed variables.
+"""
 
 from typing import TYPE_CHECKING
 
 import numpy as np
+import xarray as xr
 
 from bayesdemog._utils import compat, precision
 from bayesdemog.binding.bound_model import BoundModel
+from bayesdemog.binding.withheld import Withheld
+from bayesdemog.estimation.estimate import rate_labels
+from bayesdemog.rates.cell_labels import write_labels
 
 if TYPE_CHECKING:
     import pymc as pm
@@ -26,3 +35,61 @@ def build(model: BoundModel) -> "tuple[pm.Model, dict[str, np.ndarray]]":
     for length in built.dim_lengths.values():
         never_changes(length)
     return built, start
+
+
+def declare(model: BoundModel) -> "pm.Model":
+    """The model of ``Model.to_pymc``."""
+    model.require_records()
+    pymc, design = compat.import_library("pymc"), model.design
+    from bayesdemog.rates.labelled import SharedRates
+
+    precision.float64_from_now_on()
+    frame, flow = design.report_cells()
+    labels = write_labels(rate_labels(design.flows, flow, frame, design.grid.unit))
+    with pymc.Model(model=None) as declared:
+        shared = SharedRates(design, rates_name(model), labels)
+        for name, entry in model.entries.items():
+            entry._declare(name, shared.rates(name), {})
+    return declared
+
+
+def rates_name(model: BoundModel) -> str:
+    """The variable of the shared rates. No term or entry can end in an underscore."""
+    return "rates_" if "rates" in (*model.rates.terms, *model.entries) else "rates"
+
+
+def free_values(model: BoundModel, posterior: xr.Dataset) -> xr.Dataset:
+    """The free variables of :func:`declare` that a fit stores in another form."""
+    values = xr.Dataset()
+    for name, entry in model.entries.items():
+        values.update(entry._free_values(name, posterior))
+    return values
+
+
+def observed_data(model: BoundModel) -> xr.Dataset:
+    """The values of its observed variables, but for any entry that was saved without them."""
+    observed = xr.Dataset()
+    for name, entry in model.entries.items():
+        if not isinstance(entry, Withheld):
+            values = entry._observed(name)
+            observed.update(_as_built(model, name) if values is None else values)
+    return observed
+
+
+def _as_built(model: BoundModel, name: str) -> xr.Dataset:
+    """What a kind of data from outside the package observes in its ``build``."""
+    pymc = compat.import_library("pymc")
+    with precision.float64(), pymc.Model(model=None) as built:
+        rates = pymc.math.ones(len(model.design.cells[name].crude))
+        model.entries[name].build(name, rates)
+    values = xr.Dataset()
+    for variable in built.observed_RVs:
+        array = np.atleast_1d(built.rvs_to_values[variable].eval(mode="FAST_COMPILE"))
+        named = built.named_vars_to_dims.get(variable.name) or [None] * array.ndim
+        dims = [dim or f"{variable.name}_dim_{k}" for k, dim in enumerate(named)]
+        coords = [
+            list(built.coords.get(dim) or range(n))
+            for dim, n in zip(dims, array.shape, strict=True)
+        ]
+        values[variable.name] = xr.DataArray(array, coords, dims)
+    return values

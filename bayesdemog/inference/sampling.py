@@ -28,7 +28,7 @@ from bayesdemog.inference.checkpoint import MODEL, Arrays, Checkpoints
 from bayesdemog.inference.derived import Groups, complete
 from bayesdemog.inference.nutpie_chains import NutpieSampler, joined
 from bayesdemog.inference.pymc_model import build
-from bayesdemog.inference.settings import Settings, versions
+from bayesdemog.inference.settings import Settings, provenance, versions
 from bayesdemog.io.fingerprints import fingerprint
 
 if TYPE_CHECKING:
@@ -71,8 +71,8 @@ def run(model: BoundModel, settings: Settings, pointwise: bool = True) -> tuple[
             )
             finish = partial(complete, model, groups, rng, pointwise)
             groups = _with_fallback(finish, record["backend"], causes)
-    record |= {"fallback": causes[0] if causes else None, "versions": versions()}
-    return groups, record | {"seconds": round(time.perf_counter() - began, 1)}
+    record |= {"fallback": causes[0] if causes else None}
+    return groups, record | provenance(time.perf_counter() - began)
 
 
 def _with_fallback(task: Callable[[str], Result], backend: str, causes: list[str]) -> Result:

@@ -7,33 +7,35 @@ Xᵀ·(w·exp(η)·∂ℓ/∂rₛ). For a net flow the rate is η itself, and 1 
 """
 
 from collections.abc import Callable
+from functools import partial
 
 import numpy as np
 import pymc as pm
 import xarray as xr
-from pytensor.graph import graph_replace
+from pytensor.graph import clone_replace
 
 from bayesdemog._kernels.graphs import INTERPRETED, Conditional, varying_sum
 from bayesdemog._kernels.op import never_changes
 from bayesdemog._utils.draws import in_batches
 from bayesdemog._utils.spec import variable
 from bayesdemog.binding.bound_model import BoundModel
-from bayesdemog.kind import DataKind
 
 MOST_DRAWS = 2000
 
 
-def scores(model: BoundModel, posterior: xr.Dataset) -> xr.Dataset:
+def scores(model: BoundModel, posterior: xr.Dataset, declared: bool = False) -> xr.Dataset:
     """A variable for each entry and term, over (chain, draw, the term's dimensions).
 
-    ``posterior`` still has the sampler's own variables. It is thinned to about ``MOST_DRAWS``.
+    ``posterior`` still has the free variables of the sampler's form of the model, or of the one
+    that is ``declared`` for a user. It is thinned to about ``MOST_DRAWS``.
     """
     step = -(-posterior.sizes["chain"] * posterior.sizes["draw"] // MOST_DRAWS)
     draws, design = posterior.isel(draw=slice(None, None, step)), model.design
     by_term = xr.Dataset(coords=draws[["chain", "draw"]].coords)
     for name, entry in model.entries.items():
         cells, parts = design.cells[name], []
-        gradient = _gradient(name, entry, len(cells.crude), draws)
+        add = partial(entry._declare, parameters={}) if declared else entry.build
+        gradient = _gradient(name, add, len(cells.crude), draws)
         layouts = [effect.layout for effect in design.active(name) if effect.subspaces]
         matrices = [layout.matrix(cells.frame, cells.flow) for layout in layouts]
         for batch in in_batches(draws, len(cells.slot)):
@@ -54,18 +56,18 @@ def scores(model: BoundModel, posterior: xr.Dataset) -> xr.Dataset:
 
 
 def _gradient(
-    name: str, entry: DataKind, slots: int, draws: xr.Dataset
+    name: str, add: Callable[..., object], slots: int, draws: xr.Dataset
 ) -> Callable[[np.ndarray, xr.Dataset], np.ndarray]:
     """The gradient in the entry's rates, over (draw, slot), given those and its own variables."""
     with pm.Model(model=None) as built:
-        entry.build(name, pm.Flat(variable(name, "given", "rates"), shape=slots))
+        add(name, pm.Flat(variable(name, "given", "rates"), shape=slots))
     for length in built.dim_lengths.values():
         never_changes(length)
     values = {rv: rv.type(name=rv.name) for rv in built.free_RVs}
     valued = values | {rv: built.rvs_to_values[rv] for rv in built.observed_RVs}
     terms = [*built.potentials, *(pm.logp(rv, value) for rv, value in valued.items())]
     first, *others = values.values()
-    total = varying_sum(graph_replace(terms, values, strict=False), [first])
+    total = varying_sum(clone_replace(terms, values), [first])
     real = [value for value in others if value.dtype == first.dtype]
     point = {first.name: np.zeros(slots)} | {
         value.name: draws[value.name].values[0, 0] for value in others

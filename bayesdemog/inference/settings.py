@@ -1,6 +1,7 @@
 """The settings of a run: checked, given their defaults, and written down for the fit."""
 
 import os
+from datetime import UTC, datetime
 from importlib.metadata import version
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, NamedTuple
@@ -70,7 +71,7 @@ def make_settings(
     if seed is None and folder is not None:
         seed = (saved_run(folder) or {}).get("seed")
     settings = Settings(
-        seed=whole("seed", np.random.default_rng().integers(2**31) if seed is None else seed, 0),
+        seed=chosen_seed(seed),
         draws=whole("draws", usual if draws is None else draws, 1),
         tune=None if tune is None else whole("tune", tune, 1),
         thin=None if thin is None else whole("thin", thin, 1),
@@ -88,6 +89,16 @@ def make_settings(
     advice = "Keep fewer `draws` or `chains`, or use fewer cells."
     within("bytes of draws", 8 * size * settings.draws * settings.chains, "draws", advice)
     return settings
+
+
+def chosen_seed(seed: int | None) -> int:
+    return whole("seed", np.random.default_rng().integers(2**31) if seed is None else seed, 0)
+
+
+def provenance(seconds: float) -> dict[str, Any]:
+    """What a fit's settings say of when and how it was made."""
+    now = datetime.now(UTC).isoformat(timespec="seconds")
+    return {"versions": versions(), "seconds": round(seconds, 1), "created_at": now}
 
 
 def versions() -> dict[str, str]:

@@ -16,7 +16,7 @@ from bayesdemog.binding.bound_model import BoundModel, bind_model
 from bayesdemog.binding.withheld import Withheld
 from bayesdemog.errors import InputError, OldRuleWarning, warn
 from bayesdemog.io.encoding import VERSION, VIEWS, decode, encode, frame_to_dataset, without_entries
-from bayesdemog.io.redaction import outline, withhold, without_people
+from bayesdemog.io.redaction import outline, withhold, without_records
 from bayesdemog.kind import Finding, find_kind
 from bayesdemog.rates.rates import Rates
 from bayesdemog.states import States
@@ -46,9 +46,7 @@ def write(
         spec["data"][name] = {"kind": kind, "spec": entry.to_spec()}
     if any(isinstance(entry, Withheld) for entry in entries.values()):
         spec["outline"] = outline(model.design)
-    if gone and "log_likelihood" in groups:
-        pointwise = without_people(groups["log_likelihood"], gone)
-        groups = {**groups, "log_likelihood": pointwise}
+    groups = without_records(groups, gone) if gone else groups
     tables: list[pd.DataFrame] = []
     header = {
         "format": FORMAT,

@@ -90,7 +90,21 @@ def _is_rare(design: Design, name: str) -> bool:
     return bool(counts[counts > 0].min() < SHARED)
 
 
-def without_people(pointwise: xr.Dataset, gone: Collection[str]) -> xr.Dataset:
+def without_records(
+    groups: Mapping[str, xr.Dataset], gone: Collection[str]
+) -> dict[str, xr.Dataset]:
+    """The groups without these entries' data, or predictions of them, which follow the data."""
+    left = {}
+    for name, group in groups.items():
+        if name in ("observed_data", "prior_predictive", "posterior_predictive"):
+            group = group[[key for key in group if str(key).partition(SEPARATOR)[0] not in gone]]
+            if not group:
+                continue
+        left[name] = _without_people(group, gone) if name == "log_likelihood" else group
+    return left
+
+
+def _without_people(pointwise: xr.Dataset, gone: Collection[str]) -> xr.Dataset:
     """Number the entries of the log-likelihood, whose labels say who they are."""
     dims = {
         dim

@@ -1,16 +1,23 @@
 """What the built-in kinds share: a specification that never changes, in three stages."""
 
 from abc import abstractmethod
-from typing import Generic, Protocol, Self, TypeVar
+from collections.abc import Mapping
+from typing import TYPE_CHECKING, Any, Generic, Protocol, Self, TypeVar
 
 import numpy as np
+import xarray as xr
 
 from bayesdemog._utils.spec import Specification
+from bayesdemog.errors import InputError
 from bayesdemog.kind import DataKind
+from bayesdemog.kinds.observation import Observation
 from bayesdemog.rates.grid import Cells, Grid
 from bayesdemog.states import States
 from bayesdemog.tables import roles
 from bayesdemog.tables.table import Table
+
+if TYPE_CHECKING:
+    from pytensor.tensor import TensorVariable
 
 
 class HasCells(Protocol):
@@ -43,6 +50,23 @@ class BuiltInKind(DataKind, Specification, Generic[Checked, Bound]):
     @abstractmethod
     def _bind(self, grid: Grid) -> Bound:
         """Lay ``_checked`` over the grid."""
+
+    def _observation(self) -> Observation:
+        """The bound data as one random variable. An account has several, and no use for this."""
+        raise InputError(f"{self.kind} data have no `dist`. Add them to a model by name.")
+
+    def _declare(
+        self, name: str, rates: "TensorVariable", parameters: Mapping[str, Any]
+    ) -> "TensorVariable":
+        return self._observation().declare(name, rates, parameters)
+
+    def _distribution(
+        self, rates: "TensorVariable", parameters: Mapping[str, Any]
+    ) -> "TensorVariable":
+        return self._observation().variable(None, rates, parameters)
+
+    def _observed(self, name: str) -> xr.Dataset:
+        return self._observation().labelled(name).to_dataset()
 
     def _advice_on(self, table: Table, column: str) -> str | None:
         return self._weights_advice if roles.seems_weight(table, column) else None

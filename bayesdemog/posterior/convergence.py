@@ -7,7 +7,7 @@ from scipy.special import chdtri
 from bayesdemog._utils.summary import mixing, summarise
 from bayesdemog.errors import plural
 from bayesdemog.inference import laplace
-from bayesdemog.kind import Finding
+from bayesdemog.kind import UNCHECKED, Finding
 from bayesdemog.posterior.frames import stacked
 from bayesdemog.posterior.sample import PosteriorSample
 from bayesdemog.tables.table import describe_cell
@@ -124,7 +124,11 @@ def _cells(sample: PosteriorSample) -> list[Finding]:
 
 def _divergences(sample: PosteriorSample) -> Finding:
     """Divergent transitions of NUTS, which mark a part of the posterior that it cannot enter."""
-    diverging = sample.groups["sample_stats"]["diverging"].values
+    if "diverging" not in sample.groups["sample_stats"]:
+        text = f"{UNCHECKED}whether any draw diverged, since the sampler did not say."
+        return Finding("convergence", True, text)
+    by_step = sample.groups["sample_stats"]["diverging"]  # a draw may have had several
+    diverging = by_step.any(by_step.dims[2:]).values
     if not diverging.any():
         return Finding("convergence", True, "No draw diverged.")
     text = f"{diverging.sum():,} of {diverging.size:,} draws diverged."

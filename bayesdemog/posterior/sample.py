@@ -131,11 +131,7 @@ def _centres(model: BoundModel) -> dict[str, float]:
     designs = [model.design]
     for name, entry in model.entries.items():
         if isinstance(entry, AccountHooks):
-            designs += entry._biases(name)
-            # The hooks give the terms of the coverages, and only the plan has the others.
-            if plan := getattr(entry, "_plan", None):
-                others = filter(None, [*plan.spreads.values(), plan.population])
-                designs += [predictor.design(name) for predictor in others]
+            designs += entry._designs(name)
     layouts = [effect.layout for design in designs for effect in design.effects.values()]
     return {layout.name: layout.centre for layout in layouts if layout.term.x}
 

@@ -89,9 +89,8 @@ def test_add_data_gives_the_likelihood_of_float64_to_a_model_in_float32(kind):
             point |= {name: 0 * point[name] for name in point if name.endswith("_log__")}
             if kind is make.account:
                 assert bd.AccountStep(rng=1).step(point)[0]["rate"].dtype == rate.dtype
-            likelihood = pm.math.sum(
-                [term.sum() for term in built.logp(built.potentials, sum=False)]
-            )
+            parts = [rv for rv in built.basic_RVs if rv.name in ("d", "d__counts__raw")]
+            likelihood = pm.math.sum([term.sum() for term in built.logp(parts, sum=False)])
             outputs = [likelihood, *pytensor.grad(likelihood, values)]
             return built.compile_fn(outputs, inputs=built.value_vars)(point)
 

@@ -8,6 +8,8 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import bayesdemog as bd
+from bayesdemog._kernels.graphs import first_point
+from bayesdemog.inference.pymc_model import build
 from tests.support import crossed
 
 STATES = bd.States(["well", "ill"], moves={"well": ["ill"]}, exits="dead")
@@ -78,8 +80,8 @@ TERMS = {
 
 def test_pymc_and_numpy_give_the_same_rates_and_a_true_gradient():
     with_terms = model(TERMS)
-    built, rng = with_terms.to_pymc(), np.random.default_rng(0)
-    point = {k: v + rng.normal(0, 0.3, v.shape) for k, v in built.initial_point().items()}
+    (built, start), rng = build(with_terms._bound), np.random.default_rng(0)
+    point = {k: v + rng.normal(0, 0.3, v.shape) for k, v in first_point(built, start).items()}
     wanted = [*built.deterministics, built["register__likelihood"]]
     run = built.compile_fn(
         built.replace_rvs_by_values(wanted),

@@ -9,6 +9,7 @@ import xarray as xr
 from bayesdemog._utils.spec import RAW, arguments, check_name, labels, plain, text
 from bayesdemog.errors import InputError, choice, listing, number, plural, positive, warn, warn_each
 from bayesdemog.kind import Finding, Outlook, RatesOf, Series, Units
+from bayesdemog.kinds.account import observation
 from bayesdemog.kinds.account.checks import adequacy, folds, verdicts
 from bayesdemog.kinds.account.checks.sources import check
 from bayesdemog.kinds.account.density.plan import (
@@ -250,6 +251,24 @@ class Account(BuiltInKind[CheckedAccount, BoundAccount]):
         declare(name, self._checked.moves)
         return start
 
+    def _declare(
+        self, name: str, rates: "TensorVariable", parameters: Mapping[str, Any]
+    ) -> "TensorVariable":
+        from bayesdemog.kinds.account.sampler.step import declare
+
+        for key in parameters:
+            raise InputError(f"An account takes only rates, and no `{key}`.")
+        observed = observation.declare(self._plan, name, rates)
+        declare(name, self._checked.moves)
+        return observed
+
+    def _observed(self, name: str) -> xr.Dataset:
+        sources = observation.sources(self._plan, name)
+        return xr.Dataset({key: rows.labelled(key) for key, rows in sources.items()})
+
+    def _free_values(self, name: str, posterior: xr.Dataset) -> xr.Dataset:
+        return observation.joined_counts(self._plan, name, posterior)
+
     def steps(self, name: str) -> list[Any]:
         import pymc as pm
 
@@ -265,7 +284,7 @@ class Account(BuiltInKind[CheckedAccount, BoundAccount]):
     ) -> xr.Dataset:
         plan, raw = self._plan, counts_name(name)
         counts = labelled.labelled_counts(name, plan.network, posterior[raw].values)
-        draws = posterior.drop_vars(raw).merge(counts)
+        draws = posterior.drop_vars(raw).assign(counts)
         return counts.merge(labelled.draw_cell_rates(name, plan.system, draws, rates, rng))
 
     def log_likelihood(self, name: str, posterior: xr.Dataset, rates: RatesOf) -> xr.Dataset:
@@ -343,6 +362,10 @@ class Account(BuiltInKind[CheckedAccount, BoundAccount]):
 
     def _biases(self, name: str) -> list[Design]:
         return [predictor.design(name) for predictor in self._plan.coverages.values()]
+
+    def _designs(self, name: str) -> list[Design]:
+        others = filter(None, [*self._plan.spreads.values(), self._plan.population])
+        return [*self._biases(name), *(predictor.design(name) for predictor in others)]
 
     def __repr__(self) -> str:
         return f"Account(sources {listing(self.sources)})"

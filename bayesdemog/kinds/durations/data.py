@@ -18,6 +18,7 @@ from bayesdemog.kinds.durations import classical
 from bayesdemog.kinds.durations.checks import checked_bands, judge
 from bayesdemog.kinds.durations.hazard import StaysLikelihood
 from bayesdemog.kinds.durations.kernel import BANDS
+from bayesdemog.kinds.durations.observation import StayLengths
 from bayesdemog.kinds.durations.profiles import make_profiles
 from bayesdemog.kinds.durations.simulate import simulate_stays
 from bayesdemog.kinds.durations.spells import cut_stays, read_spells
@@ -181,6 +182,9 @@ class Durations(PersonKind[Flow, StaysLikelihood]):
         profiles = make_profiles(spells, grid, self.at or {}, self.reference or {})
         split = self.table.saved != 1  # a fit in the first format has a draw for each whole band
         return StaysLikelihood(spells, grid, profiles, self.durations, self.stayers, split)
+
+    def _observation(self) -> StayLengths:
+        return StayLengths(self._bound)
 
     def units(self) -> Units:
         """People, each of whom is dated by the earliest that a stay of theirs can have begun."""

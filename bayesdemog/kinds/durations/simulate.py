@@ -5,16 +5,18 @@ import pandas as pd
 
 from bayesdemog.kinds.durations.hazard import StaysLikelihood
 from bayesdemog.kinds.durations.spells import BOUND_COLUMNS, BOUNDS
+from bayesdemog.kinds.histories.simulate import potential_follow_up
 from bayesdemog.kinds.histories.times import in_unit, write_times
 
 
-def simulate_stays(
+def draw_bounds(
     likelihood: StaysLikelihood,
     rates: np.ndarray,
     logits: np.ndarray,
     rng: np.random.Generator,
-) -> pd.DataFrame:
-    """A new table of stays.
+    row: np.ndarray,
+) -> np.ndarray:
+    """New bounds, as ``Spells`` has them, for a stay like each of the table's in ``row``.
 
     A stay's length solves H(length) = a standard exponential draw, by bisection. A table of stays
     does not list its visits, so they are rebuilt. Each stay keeps its start interval, and is then
@@ -22,7 +24,6 @@ def simulate_stays(
     given the follow-up that it might have had.
     """
     spells = likelihood.spells
-    row = np.repeat(np.arange(len(spells.count)), spells.count.round().astype(int))
     start, begun, last, end = spells.bounds[:, row]
     ended, profile = spells.ended[row], likelihood.profiles.of_spell[row]
     shares = likelihood.shares.probabilities(logits)[0, : len(likelihood.edges) - 1]
@@ -31,7 +32,7 @@ def simulate_stays(
     origin = np.clip(np.interp(drawn, ranks, likelihood.edges), start, begun)
 
     followed = np.maximum(np.where(ended, end, last) - begun, 0)
-    limit = begun + np.where(ended, _follow_up(followed, ended, rng), followed)
+    limit = begun + np.where(ended, potential_follow_up(followed, ended, rng), followed)
 
     target, low, high = rng.standard_exponential(len(row)), 0 * origin, limit - origin
     stays = likelihood.cumulative(rates, logits, profile, high) < target
@@ -44,21 +45,20 @@ def simulate_stays(
     gaps = np.ceil((moment - begun) / np.where(width > 0, width, 1.0))
     lower = np.where(width == 0, moment, np.where(gaps < 1, start, begun + (gaps - 1) * width))
     upper = np.where(width == 0, moment, np.clip(begun + gaps * width, begun, limit))
-    bounds = start, begun, np.where(stays, limit, lower), np.where(stays, np.nan, upper)
+    return np.array([start, begun, np.where(stays, limit, lower), np.where(stays, np.inf, upper)])
 
+
+def simulate_stays(
+    likelihood: StaysLikelihood, rates: np.ndarray, logits: np.ndarray, rng: np.random.Generator
+) -> pd.DataFrame:
+    """A new table of stays, with a row for each."""
+    spells = likelihood.spells
+    row = np.repeat(np.arange(len(spells.count)), spells.count.round().astype(int))
+    bounds = draw_bounds(likelihood, rates, logits, rng, row)
+    bounds[np.isinf(bounds)] = np.nan
     spare = ["count", *BOUND_COLUMNS]
     frame = spells.table.frame.iloc[row].drop(columns=spare, errors="ignore").reset_index(drop=True)
     scale, columns = in_unit(spells.dated, likelihood.grid.unit), zip(BOUNDS, bounds, strict=True)
     return frame.assign(
         **{name: write_times(bound / scale, spells.dated) for name, bound in columns}
     )
-
-
-def _follow_up(followed: np.ndarray, ended: np.ndarray, rng: np.random.Generator) -> np.ndarray:
-    """A follow-up beyond each stay's, from the Kaplan–Meier curve of the time to censoring."""
-    order = np.lexsort((~ended, followed))
-    left = np.cumprod(1 - ~ended[order] / np.arange(len(order), 0, -1))
-    drawn = np.empty(len(order))
-    places = np.searchsorted(-left, -left * rng.random(len(order)))
-    drawn[order] = followed[order][places.clip(max=len(order) - 1)]
-    return drawn

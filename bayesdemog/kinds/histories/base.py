@@ -164,10 +164,11 @@ class PersonKind(BuiltInKind[Checked, Likelihood]):
         from bayesdemog._kernels.op import KernelOp
 
         likelihood, logits, start = self._bound, np.empty(0), {}
-        if (shares := likelihood.shares).names:
-            key, dim = variable(name, "logit"), variable(name, "probability")
-            pm.modelcontext(None).add_coord(dim, shares.names)
-            logits, start = pm.Normal(key, shares.mean, shares.sd, dims=dim), {key: shares.start}
+        for key, parameter in likelihood.shares.parameters.items():
+            logits, start = (
+                parameter.declare(name, key),
+                {variable(name, key): likelihood.shares.start},
+            )
         weights = likelihood.weights if self._fold is None else self._fold[0]
         op, data = KernelOp(likelihood.kernel, "rates", "logits"), likelihood.data
         pm.Potential(variable(name, "likelihood"), op(rates, logits, data, weights, True))

@@ -80,6 +80,11 @@ class CensoredPanelLikelihood(PanelLikelihood):
     def units(self) -> Units:
         return Units("person", self._copies, super().units().ends[self._unit_rows])
 
+    def of_units(self, values: np.ndarray) -> np.ndarray:
+        """Values over (group, destination), for the cell that stands for each unit."""
+        rows = self.visits.row[self.visits.first][self._unit_rows]
+        return self.transitions.of_rows(values)[rows].astype(float)
+
     def chances(self, rates: np.ndarray) -> np.ndarray:
         """Each cell's probability, over (group, destination). A group of nobody has none."""
         visit, chances = (

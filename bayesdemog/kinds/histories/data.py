@@ -19,6 +19,7 @@ from bayesdemog.kinds.histories.base import PersonKind
 from bayesdemog.kinds.histories.censored import CensoredPanelLikelihood, CensoredTotals
 from bayesdemog.kinds.histories.checked import CheckedHistories, check_histories, describe_histories
 from bayesdemog.kinds.histories.likelihood import PanelLikelihood
+from bayesdemog.kinds.histories.observation import RecordedStates, TransitionCounts
 from bayesdemog.kinds.histories.records import Initial, Misclassification
 from bayesdemog.kinds.histories.replicate import GapTotals
 from bayesdemog.kinds.histories.routes import routes_through
@@ -28,7 +29,7 @@ from bayesdemog.kinds.histories.visits import read_counts, read_visits
 from bayesdemog.rates.grid import Axes, Grid
 from bayesdemog.states import States
 from bayesdemog.tables.read import TableLike, Values, read_tables
-from bayesdemog.tables.table import RESERVED
+from bayesdemog.tables.table import RESERVED, Table
 from bayesdemog.tables.words import fold
 
 if TYPE_CHECKING:
@@ -191,6 +192,16 @@ class Histories(PersonKind[CheckedHistories, PanelLikelihood]):
         if transitions := self._checked.transitions:
             return CensoredPanelLikelihood(self._checked, grid, transitions)
         return PanelLikelihood(self._checked, grid)
+
+    def _observation(self) -> RecordedStates | TransitionCounts:
+        if self._checked.visits.counted:
+            return TransitionCounts(self._bound, self.weights)
+        return RecordedStates(self._bound, self._state_sets(), self._rebound)
+
+    def _rebound(self, table: Table) -> PanelLikelihood:
+        """The likelihood of another table, over the same grid."""
+        other = self.from_spec(self.to_spec() | {"table": table})
+        return other.validate(self._checked.states)._bind(self._bound.grid)
 
     def units(self) -> Units:
         return self._bound.units()

@@ -51,15 +51,26 @@ class GapPredictions:
         turn = np.arange(len(whose)) - np.searchsorted(whose, whose)
         self.turns = np.split(np.argsort(turn, kind="stable"), np.bincount(turn).cumsum()[:-1])
 
-    def forecasts(self, rates: np.ndarray, logits: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """Over (gap, state): what the closing visit may record, and the hazard of dated moves."""
+    def first_states(self, shares: np.ndarray) -> np.ndarray:
+        """Over (person, state), the chance of each true state given the first record."""
+        records = self.likelihood.records
+        first = records.code[self.likelihood.visits.first]
+        emission = emission_matrix(records.members, records.noisy, shares)
+        return _scaled(emission[first] * np.where(records.initial[first, None], shares[-1], 1))
+
+    def forecasts(
+        self, rates: np.ndarray, logits: np.ndarray, lengths: np.ndarray | None = None
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """Over (gap, state): what the closing visit may record, and the hazard of dated moves.
+
+        ``lengths`` take the place of the steps' own.
+        """
         likelihood, size = self.likelihood, len(self.likelihood.states.order)
         visits, records, steps = likelihood.visits, likelihood.records, likelihood.steps
         origin, destination, closes = records.origin, records.destination, steps.closes
         rates, shares = rates.reshape(-1, len(origin)), likelihood.shares.probabilities(logits)
         emission = emission_matrix(records.members, records.noisy, shares)
-        first = records.code[visits.first]
-        now = _scaled(emission[first] * np.where(records.initial[first, None], shares[-1], 1))
+        now, lengths = self.first_states(shares), steps.length if lengths is None else lengths
         chances, hazards = np.zeros((2, len(visits.opening), size))
         for step in self.turns:
             end, who = steps.visit[step] + 1, visits.person[steps.visit[step]]
@@ -67,7 +78,7 @@ class GapPredictions:
             dated = np.zeros(q.shape, dtype=bool)
             dated[:, origin, destination] = self.dated | visits.complete[end, None]
             reached, lived = (
-                _times(now[who], exponential(q * ~dated, steps.length[step], integral))
+                _times(now[who], exponential(q * ~dated, lengths[step], integral))
                 for integral in (False, True)
             )
             hazard = -np.log(reached.sum(axis=1, keepdims=True).clip(LEAST, 1))

@@ -14,6 +14,7 @@ import numpy as np
 import pandas as pd
 
 from bayesdemog._kernels.jit import jit
+from bayesdemog.kinds.observation import Parameter
 
 
 @dataclass(frozen=True, eq=False)
@@ -27,6 +28,12 @@ class Shares:
     sd: np.ndarray
     start: np.ndarray  # a rough value for each logit
     shown: dict[str, tuple[pd.DataFrame, np.ndarray]]  # by table: its labels, and their places
+
+    @property
+    def parameters(self) -> dict[str, Parameter]:
+        """The logits with their prior, if there are any."""
+        logit = Parameter("Normal", (self.mean, self.sd), {"probability": self.names})
+        return {"logit": logit} if self.names else {}
 
     def probabilities(self, logits: np.ndarray) -> np.ndarray:
         """The shares at one draw, over (row, column)."""

@@ -12,10 +12,22 @@ from bayesdemog.tables.table import first_rows, group_codes
 MOST_TURNS = 100_000
 
 
-def _choose(weights: np.ndarray, rng: np.random.Generator) -> np.ndarray:
+def choose(weights: np.ndarray, rng: np.random.Generator) -> np.ndarray:
     """Draw one column for each row, with probability in proportion to its weight."""
     running = weights.cumsum(axis=1)
     return (running <= rng.random((len(running), 1)) * running[:, -1:]).sum(axis=1)
+
+
+def potential_follow_up(
+    followed: np.ndarray, ended: np.ndarray, rng: np.random.Generator
+) -> np.ndarray:
+    """A follow-up beyond each of these, from the Kaplan–Meier curve of the time to censoring."""
+    order = np.lexsort((~ended, followed))
+    left = np.cumprod(1 - ~ended[order] / np.arange(len(order), 0, -1))
+    drawn = np.empty(len(order))
+    places = np.searchsorted(-left, -left * rng.random(len(order)))
+    drawn[order] = followed[order][places.clip(max=len(order) - 1)]
+    return drawn
 
 
 def simulate_visits(
@@ -38,7 +50,7 @@ def simulate_visits(
     person = np.repeat(np.arange(len(copies)), copies)
     visit, who = np.flatnonzero(visits.first)[person], np.arange(len(person))
     drawn = "initial" in likelihood.shares.shown
-    state = _choose(np.tile(shares[-1], (len(who), 1)), rng) if drawn else records.known[visit]
+    state = choose(np.tile(shares[-1], (len(who), 1)), rng) if drawn else records.known[visit]
     step, spent = np.searchsorted(steps.visit, visit), np.zeros(len(who))
     # How far into its gap each step begins.
     offset = np.cumsum(steps.length) - steps.length
@@ -53,7 +65,7 @@ def simulate_visits(
         with np.errstate(divide="ignore"):
             spent = spent + rng.standard_exponential(len(who)) / hazards.sum(axis=1)
         moved, visit = spent < steps.length[step], steps.visit[step]
-        state[moved] = records.destination[_choose(hazards[moved], rng)]
+        state[moved] = records.destination[choose(hazards[moved], rng)]
         timed = moved & (dated[state] | visits.complete[visit + 1])
         since = np.maximum(offset[step] + spent, 1e-9)
         seen = ~moved & closes[step]
@@ -73,7 +85,7 @@ def simulate_visits(
     added, code = since > 0, records.code[visit]
     complete = visits.complete[visit + added]
     sure = added | (visits.certain & ~(visits.entry & ~visits.complete))[visit]
-    recorded = np.where(sure, state, _choose(shares[state], rng))
+    recorded = np.where(sure, state, choose(shares[state], rng))
     # A visit that gave a set gives it again, if it can.
     in_set = (
         ~added & (records.members[code].sum(axis=1) > 1) & (records.members[code, recorded] > 0)

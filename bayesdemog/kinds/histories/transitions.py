@@ -34,7 +34,7 @@ class Transitions:
         return self.of_rows(censoring.pooled_guess(censoring.shown.sum(axis=1, keepdims=True)))
 
 
-def _group_labels(table: Table, weights: str | None) -> pd.DataFrame:
+def group_labels(table: Table, weights: str | None) -> pd.DataFrame:
     """Each row's origin, and then the columns that divide people.
 
     One that only tells movers from stayers, such as the type of move, does not.
@@ -66,7 +66,7 @@ def table_doubts(
             )
     stayed |= np.isin(before, list(sets)) | np.isin(after, list(sets))
     people = np.where(stayed, upper.clip(max=1), lower)
-    labels = _group_labels(table, weights)
+    labels = group_labels(table, weights)
     doubts = [
         stayers_doubt(table.name, labels, people, stayed, np.isin(after, states.exits)),
         suppression_doubt(
@@ -89,7 +89,7 @@ def read_transitions(table: Table, states: States) -> Transitions:
     that range rules zero out.
     """
     (lower, upper), size = whole_ranges(table), len(states.order)
-    sides, labels = sides_of(table), _group_labels(table, None)
+    sides, labels = sides_of(table), group_labels(table, None)
     origin, destination = (table.codes(side, states.order, "a state") for side in sides)
     table.refuse_duplicates(labels.assign(**{sides[1]: table.labels(sides[1])}))
     possible = _possible(table, states)

@@ -21,6 +21,7 @@ from bayesdemog.kinds.last_move.arrange import arrange
 from bayesdemog.kinds.last_move.census import Census
 from bayesdemog.kinds.last_move.likelihood import CensusLikelihood, GroupParameters
 from bayesdemog.kinds.last_move.nuisance import Nuisance, stayer_classes
+from bayesdemog.kinds.last_move.observation import CensusAnswers
 from bayesdemog.kinds.last_move.simulate import estimate_parameters, replicate, simulate_table
 from bayesdemog.rates.grid import Axes, Cells, Grid
 from bayesdemog.rates.known import known_rates, offsets_of
@@ -243,6 +244,12 @@ class LastMove(BuiltInKind[Census, BoundCensus]):
         )
         pm.Potential(variable(name, "likelihood"), total + constant)
         return starts
+
+    def _observation(self) -> CensusAnswers:
+        return CensusAnswers(self._bound.nuisance)
+
+    def _free_values(self, name: str, posterior: xr.Dataset) -> xr.Dataset:
+        return self._bound.nuisance.free_values(name, posterior)
 
     def outputs(
         self, name: str, posterior: xr.Dataset, rates: RatesOf, rng: np.random.Generator

@@ -56,6 +56,7 @@ class CellCounts(NamedTuple):
     total: Float1D  # for each group: N
     known: Float1D  # for each group: the sample's people in the cells that are not censored
     ranges_weight: Float1D  # for each group: the factor on the log probability of its ranges
+    weight: Float1D  # for each group: the factor on its whole log-likelihood
 
 
 class ExactDurations(NamedTuple):
@@ -207,14 +208,19 @@ def evaluate(
 
         moved_bar, still_bar = np.zeros(moved.shape), np.zeros(size)
         value, by_excess = _observe(cells, g, excess[0], moved, still, moved_bar, still_bar)
-        values[g], excess_bar[0] = values[g] + value, excess_bar[0] + by_excess
+        weight = cells.weight[g]
+        values[g], excess_bar[0] = values[g] + value, excess_bar[0] + weight * by_excess
         points_bar = Points(points.duration, points.origin, points.state, np.empty(end - first))
         for k, people in enumerate(exact.people[movers]):
-            value, points_bar.density[k], _ = _score(people, points.density[k], 0.0)
-            values[g] += value
+            value, slope, _ = _score(people, points.density[k], 0.0)
+            values[g], points_bar.density[k] = values[g] + value, weight * slope
         if not values[g] > -np.inf:
             values[g] = -np.inf
-        elif backward:
+            continue
+        values[g] *= weight
+        if backward:
+            moved_bar *= weight
+            still_bar *= weight
             for kept in passes:
                 v_bar, stay_bar = np.zeros(kept.v.shape), np.zeros((len(kept.bound), 2, size))
                 if end > first:

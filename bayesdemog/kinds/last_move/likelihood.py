@@ -31,6 +31,11 @@ class GroupParameters(NamedTuple):
         """The same part of each array's first axis."""
         return GroupParameters(*(array[index] for array in self))
 
+    def rows(self, window: float) -> list[np.ndarray]:
+        """In the kernel's order: the mobile, the stayers, arrivals, and moves within states."""
+        start, arriving, within, stayers = self
+        return [start * (1 - stayers), start * stayers, arriving / window, within]
+
 
 class CensusResults(NamedTuple):
     """The results of :func:`kernel.evaluate`, by name."""
@@ -129,9 +134,7 @@ class CensusLikelihood:
         self, rates: np.ndarray, parameters: GroupParameters, excess: float = 0.0
     ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         """The kernel's first three arguments."""
-        start, arriving, within, stayers = parameters
-        rows = [start * (1 - stayers), start * stayers, arriving / self.census.window, within]
-        stacked = np.ascontiguousarray(np.stack(rows, axis=1))
+        stacked = np.ascontiguousarray(np.stack(parameters.rows(self.census.window), axis=1))
         return np.array(rates, dtype=float).ravel(), stacked, np.full(1, float(excess))
 
     def evaluate(
@@ -206,5 +209,6 @@ def cell_counts(
         total=census.people,
         known=(lower * (lower == upper)).sum(axis=(1, 2, 3)),
         ranges_weight=np.full(groups, 1 / census.design_effect) * ranges_kept,
+        weight=np.ones(groups),
     )
     return conform(counts)

@@ -5,8 +5,9 @@ The log of the moves within a state in one window is normal, and so is that of t
 A share of stayers, as in the mover-stayer model (Blumen, Kogan and McCarthy 1955), is uniform.
 """
 
-from collections.abc import Callable
-from typing import TYPE_CHECKING
+from collections.abc import Callable, Mapping
+from functools import cached_property
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
@@ -20,7 +21,8 @@ from bayesdemog.errors import InputError, suggest
 from bayesdemog.kind import RatesOf
 from bayesdemog.kinds.last_move.census import Census
 from bayesdemog.kinds.last_move.likelihood import CensusLikelihood, GroupParameters
-from bayesdemog.tables.table import describe_cell, first_rows, group_codes
+from bayesdemog.kinds.observation import Parameter, coords_of
+from bayesdemog.tables.table import describe_cells, first_rows, group_codes
 
 if TYPE_CHECKING:
     from pytensor.tensor import TensorVariable
@@ -32,6 +34,7 @@ WITHIN_SD = 3.0
 EXCESS_SD = 2.5
 # The sampler starts from this many moves within a state where none was seen.
 UNSEEN = 0.3
+SHARES = "shares"  # of the start and the arrivals together
 
 
 def stayer_classes(census: Census, by: tuple[str, ...]) -> tuple[pd.DataFrame, np.ndarray]:
@@ -42,10 +45,6 @@ def stayer_classes(census: Census, by: tuple[str, ...]) -> tuple[pd.DataFrame, n
             raise InputError(f'stayers: "{column}" is no classification. {suggest(column, cells)}')
     code = group_codes(cells[list(by)])
     return cells[list(by)].iloc[first_rows(code)], code.reshape(census.still.shape)
-
-
-def _described(labels: pd.DataFrame) -> list[str]:
-    return [describe_cell(row) for _, row in labels.iterrows()]
 
 
 class Nuisance:
@@ -75,8 +74,47 @@ class Nuisance:
         self.centre = np.log(np.stack([*weights, within], axis=1)[self.free])
         self.spread = np.stack([*weights, moves], axis=1)[self.free] ** -0.5
 
+    @cached_property
+    def parameters(self) -> dict[str, Parameter]:
+        """Each parameter with its prior. With arrivals, ``shares`` has those beside the start."""
+        census, names = self.census, list(self.census.states.names)
+        groups = {"group": describe_cells(census.groups)}
+        key, columns = "start", {"state": names}
+        if self.free[:, 1].any():
+            key, columns = SHARES, {"source": [*names, *(f"abroad → {name}" for name in names)]}
+        weights = np.full((len(census.groups), *map(len, columns.values())), START_WEIGHT)
+        parameters = {key: Parameter("Dirichlet", (weights,), {**groups, **columns})}
+        if self.free[:, 2].any():
+            prior = -np.log(census.window), WITHIN_SD
+            parameters["within"] = Parameter("LogNormal", prior, {**groups, "state": names})
+        if self.classes is not None:
+            # pm.Uniform is the same prior, but its graph would have to be compiled for each fit.
+            classes = {"stayer_class": describe_cells(self.classes[0])}
+            parameters["stayers"] = Parameter("Beta", (1, 1), classes)
+        if self.overdispersed:
+            parameters["excess"] = Parameter("LogNormal", (0, EXCESS_SD), {})
+        return parameters
+
+    def by_group(self, given: Mapping[str, Any]) -> tuple[GroupParameters, Any]:
+        """From one value of those ``parameters``, in NumPy or PyTensor, and with the excess."""
+        size, nobody = self.census.size, np.zeros(self.census.still.shape)
+        start, arriving = given.get("start"), nobody
+        if start is None:
+            start, arriving = given[SHARES][:, :size], given[SHARES][:, size:]
+        stayers = nobody + self.known if self.classes is None else given["stayers"][self.classes[1]]
+        within = given.get("within", nobody)
+        return GroupParameters(start, arriving, within, stayers), given.get("excess", np.zeros(()))
+
+    def free_values(self, name: str, posterior: xr.Dataset) -> xr.Dataset:
+        """Any ``shares``, which a fit stores in two parts."""
+        if SHARES not in self.parameters or variable(name, "arrivals") not in posterior:
+            return xr.Dataset()
+        coords = coords_of(name, self.parameters[SHARES].axes)
+        shares = np.concatenate(self.read(name, posterior)[:2], axis=-1)
+        return xr.Dataset({variable(name, SHARES): (("chain", "draw", *coords), shares)}, coords)
+
     def build(self, name: str) -> tuple["TensorVariable", "TensorVariable", dict[str, np.ndarray]]:
-        """The kernel's ``parameters`` and ``excess``, as PyMC variables, and starting values."""
+        """The kernel's ``parameters`` and ``excess``, in the sampler's form, and their start."""
         import pymc as pm
         import pytensor.tensor as pt
 
@@ -97,15 +135,11 @@ class Nuisance:
 
         stayers: TensorVariable | float = self.known
         if self.classes is not None:
-            labels, code = self.classes
-            dim = variable(name, "stayer_class")
-            pm.modelcontext(None).add_coord(dim, _described(labels))
-            # pm.Uniform is the same prior, but its graph would have to be compiled for each fit.
-            stayers = pm.Beta(variable(name, "stayers"), 1, 1, dims=dim)[code[:, None]]
+            stayers = self.parameters["stayers"].declare(name, "stayers")[self.classes[1][:, None]]
         shares = np.array([[1, 0, 1 / census.window, 1], [-1, 1, 0, 0]])[..., None]
         excess = pt.constant(np.zeros(1))
         if self.overdispersed:
-            excess = pm.LogNormal(variable(name, "excess"), 0, EXCESS_SD)[None]
+            excess = self.parameters["excess"].declare(name, "excess")[None]
         return (
             values * (shares[0] + shares[1] * stayers),
             excess,
@@ -114,6 +148,11 @@ class Nuisance:
 
     def outputs(self, name: str, posterior: xr.Dataset) -> xr.Dataset:
         """The start and the arrivals as shares of each group, and the rates within states."""
+        if variable(name, RAW) not in posterior:  # the draws are of the `parameters`
+            if (shares := posterior.get(variable(name, SHARES))) is None:
+                return xr.Dataset()
+            values = shares.values.reshape(*shares.shape[:3], 2, -1)
+            return self._labelled(name, values.copy())
         raw = posterior[variable(name, RAW)].transpose("chain", "draw", ...).values
         values = np.zeros((*raw.shape[:2], *self.free.shape))
         values[:, :, self.free] = np.exp(self.centre + self.spread * raw)
@@ -127,7 +166,7 @@ class Nuisance:
         values[:, 2] = np.exp(WITHIN_SD * ndtri(slow)) / self.census.window
         variables = self._labelled(name, (values * self.free)[None, None])
         if self.classes is not None:
-            coords = {variable(name, "stayer_class"): _described(self.classes[0])}
+            coords = {variable(name, "stayer_class"): describe_cells(self.classes[0])}
             variables[variable(name, "stayers")] = one_draw(
                 rng.random(len(self.classes[0])), coords
             )
@@ -148,12 +187,12 @@ class Nuisance:
         """Name ``values``, over (chain, draw, group, 3, state), and scale the people to shares."""
         values[..., :2, :] /= values[..., :2, :].sum(axis=(-1, -2), keepdims=True)
         coords = {
-            variable(name, "group"): _described(self.census.groups),
+            variable(name, "group"): describe_cells(self.census.groups),
             variable(name, "state"): list(self.census.states.names),
         }
         variables = {
             variable(name, key): (("chain", "draw", *coords), values[..., k, :].copy())
-            for k, key in enumerate(["start", "arrivals", "within"])
+            for k, key in enumerate(["start", "arrivals", "within"][: values.shape[-2]])
             if self.free[:, k].any()
         }
         return xr.Dataset(variables, coords)

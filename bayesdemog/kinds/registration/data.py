@@ -22,13 +22,13 @@ from bayesdemog.kinds.registration.cells import register_axes, register_cells
 from bayesdemog.kinds.registration.censored import CensoredRegisterLikelihood
 from bayesdemog.kinds.registration.drift import Drift
 from bayesdemog.kinds.registration.likelihood import RegisterLikelihood
+from bayesdemog.kinds.registration.observation import RegisteredFlows
 from bayesdemog.kinds.registration.register import Array, Register
-from bayesdemog.kinds.registration.simulate import simulate_counts, simulate_tables
+from bayesdemog.kinds.registration.simulate import shown_counts, simulate_tables
 from bayesdemog.rates.grid import Axes, Cells, Grid
 from bayesdemog.states import States
-from bayesdemog.tables.censoring import middle
 from bayesdemog.tables.read import TableLike, Values, read_tables
-from bayesdemog.tables.table import RESERVED, describe_cell
+from bayesdemog.tables.table import RESERVED, describe_cells
 
 
 @dataclass(frozen=True, eq=False)
@@ -168,6 +168,9 @@ class Registration(BuiltInKind[Register, BoundRegister]):
         pm.Potential(variable(name, "likelihood"), kept.sum())
         return {}
 
+    def _observation(self) -> RegisteredFlows:
+        return RegisteredFlows(self._bound)
+
     def log_likelihood(self, name: str, posterior: xr.Dataset, rates: RatesOf) -> xr.Dataset:
         likelihood, parts = self._likelihood, []
         for batch in in_batches(posterior, likelihood.counts.size * likelihood.exposure.shape[1]):
@@ -175,7 +178,7 @@ class Registration(BuiltInKind[Register, BoundRegister]):
             values = likelihood.pointwise(constant.reshape(-1, *likelihood.counts.shape))
             parts.append(values.reshape(*constant.shape[:2], -1))
         dim = variable(name, "group")
-        groups = [describe_cell(row) for _, row in self._checked.groups.iterrows()]
+        groups = describe_cells(self._checked.groups)
         return xr.Dataset({name: (("chain", "draw", dim), np.concatenate(parts, 1))}, {dim: groups})
 
     def simulate(self, rates: np.ndarray, rng: np.random.Generator) -> Self:
@@ -197,8 +200,7 @@ class Registration(BuiltInKind[Register, BoundRegister]):
         frame = pd.DataFrame({"statistic": "flows", "origin": origin, "destination": destination})
 
         def make(place: tuple[int, ...]) -> np.ndarray:
-            counts = simulate_counts(register, values[place], rng)
-            return (middle(*censoring.publish(counts, rng)) if censoring else counts)[group, flow]
+            return shown_counts(register, values[place], rng)[group, flow]
 
         observed = (censoring.shown if censoring else register.counts)[group, flow]
         frame = frame.join(groups.reset_index(drop=True)).assign(observed=observed)

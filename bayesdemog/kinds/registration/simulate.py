@@ -7,7 +7,7 @@ import scipy
 from bayesdemog.ctmc.uniformization import MOST_JUMPS
 from bayesdemog.errors import InputError
 from bayesdemog.kinds.registration.register import Register
-from bayesdemog.tables.censoring import with_ranges
+from bayesdemog.tables.censoring import middle, with_ranges
 
 MOST_COUNT = 1e15
 
@@ -29,6 +29,12 @@ def simulate_counts(register: Register, rates: np.ndarray, rng: np.random.Genera
     else:
         counts[:, :moves] = rng.poisson(rates[:, :moves] * register.people[:, register.origin])
     return counts
+
+
+def shown_counts(register: Register, rates: np.ndarray, rng: np.random.Generator) -> np.ndarray:
+    """The same as the office would publish them, with the middle of a range in its place."""
+    counts = simulate_counts(register, rates, rng)
+    return middle(*register.censoring.publish(counts, rng)) if register.censoring else counts
 
 
 def simulate_tables(

@@ -24,10 +24,12 @@ from bayesdemog.errors import (
 from bayesdemog.estimation.estimate import Estimate, without_clashes
 from bayesdemog.kind import REPLICATE_COLUMNS, Finding, RatesOf, Series, Units, bind_entries
 from bayesdemog.kinds.base import BuiltInKind
+from bayesdemog.kinds.observation import coords_of
 from bayesdemog.kinds.stocks import checks, classical, feasible, kernel, scenario
 from bayesdemog.kinds.stocks.arrange import arrange
 from bayesdemog.kinds.stocks.cohorts import Cohorts
 from bayesdemog.kinds.stocks.likelihood import NO_START, StocksLikelihood, lay_over
+from bayesdemog.kinds.stocks.observation import START_WEIGHT, CountedStocks
 from bayesdemog.kinds.stocks.simulate import simulate_counts, simulate_table
 from bayesdemog.rates.design import Design
 from bayesdemog.rates.grid import Axes, Grid
@@ -44,9 +46,6 @@ if TYPE_CHECKING:
     from pytensor.tensor import TensorVariable
 
     from bayesdemog.fit import Fit
-
-# Each state's weight in the Dirichlet prior on the shares from which a sampled cohort starts.
-START_WEIGHT = 0.5
 
 
 class Stocks(BuiltInKind[feasible.CheckedStocks, StocksLikelihood]):
@@ -194,12 +193,7 @@ class Stocks(BuiltInKind[feasible.CheckedStocks, StocksLikelihood]):
         if self._held is not None:
             held = np.isin(np.arange(len(data.used)), cohorts.reached[self._held > 0])
             data = data._replace(used=1.0 - held)
-        sizes = data.counts.sum(axis=1)
-        if (data.counts % 1 > 0).any() and np.allclose(sizes, 1 if sizes[0] < 2 else 100, 0.01):
-            warn(
-                f"{self.table.name}: the counts look like shares, but are taken as numbers of "
-                'people. Set sampling = "independent" and a `sample_size`.'
-            )
+        self._warn_of_shares()
         if cohorts.sample is not None:
             coords = self._start_coords(name)
             pm.modelcontext(None).add_coords(coords)
@@ -209,8 +203,8 @@ class Stocks(BuiltInKind[feasible.CheckedStocks, StocksLikelihood]):
             raw = pm.Flat(variable(name, "start", "raw"), shape=counts.shape)
             logs = np.log(counts) + raw / np.sqrt(counts)
             weights = counts * pt.exp(raw / np.sqrt(counts))
-            total = weights.sum(axis=1)
-            prior = START_WEIGHT * logs.sum() + (sizes[cohorts.roots] * pt.log(total) - total).sum()
+            total, sizes = weights.sum(axis=1), data.counts[cohorts.roots].sum(axis=1)
+            prior = START_WEIGHT * logs.sum() + (sizes * pt.log(total) - total).sum()
             pm.Potential(variable(name, "prior"), prior)
             start = pm.Deterministic(
                 variable(name, "start"), weights / total[:, None], dims=tuple(coords)
@@ -220,17 +214,35 @@ class Stocks(BuiltInKind[feasible.CheckedStocks, StocksLikelihood]):
         pm.Potential(variable(name, "likelihood"), total + self._bound.constant @ data.used)
         return starts
 
-    def _start_coords(self, name: str) -> dict[str, list[str]]:
+    def _declare(
+        self, name: str, rates: "TensorVariable", parameters: Mapping[str, Any]
+    ) -> "TensorVariable":
+        self._warn_of_shares()
+        return super()._declare(name, rates, parameters)
+
+    def _warn_of_shares(self) -> None:
+        """The classical methods take shares as they are, so only a likelihood warns."""
+        data = self._bound.data
+        sizes = data.counts.sum(axis=1)
+        if (data.counts % 1 > 0).any() and np.allclose(sizes, 1 if sizes[0] < 2 else 100, 0.01):
+            warn(
+                f"{self.table.name}: the counts look like shares, but are taken as numbers of "
+                'people. Set sampling = "independent" and a `sample_size`.'
+            )
+
+    def _observation(self) -> CountedStocks:
+        return CountedStocks(self._bound, self.table)
+
+    def _start_coords(self, name: str) -> dict[str, np.ndarray]:
         """The dimensions of the shares from which sampled cohorts start."""
-        firsts = list(map(self._cohorts.at, self._cohorts.roots.tolist()))
-        return {variable(name, "first"): firsts, variable(name, "state"): list(self._cohorts.names)}
+        return coords_of(name, self._observation().parameters["start"].axes)
 
     def log_likelihood(self, name: str, posterior: xr.Dataset, rates: RatesOf) -> xr.Dataset:
         likelihood, dim = self._bound, variable(name, "stock")
         values = likelihood.each_draw(
             name, posterior, rates, lambda *draw: likelihood.pointwise(*draw)[0]
         )
-        stocks = list(map(self._cohorts.at, self._cohorts.observed.tolist()))
+        stocks = self._observation().axes["stock"]
         return xr.Dataset({name: (("chain", "draw", dim), values)}, {dim: stocks})
 
     def simulate(self, rates: np.ndarray, rng: np.random.Generator) -> Self:

@@ -2,7 +2,6 @@
 
 import sys
 import warnings
-from functools import partial
 
 import numpy as np
 import pandas as pd
@@ -16,66 +15,11 @@ from bayesdemog._utils.summary import summarise
 from bayesdemog.inference.backends import BACKENDS, get_backend
 from bayesdemog.inference.pymc_model import build
 from tests.commands import in_a_process
-from tests.fixtures import make
+from tests.every_kind import KINDS, MODELS, joint
 from tests.inference.backends.outside import assert_right_posterior, declined_model
-from tests.kinds.censored import suppressed, table_of
-from tests.support import crossed
 
 pytestmark = pytest.mark.backends
 RUN = {"chains": 2, "draws": 1000, "progress": False}
-
-
-def censored_register():
-    people = crossed(state=["a", "b"], area=["x", "y"]).assign(count=[500, 9, 300, 7])
-    flows = people.rename(columns={"state": "origin"})
-    flows = flows.assign(destination=list("bbaa"), count=[60, 2, 25, 3])
-    return bd.Rates(make.PAIR), bd.Registration(people, suppressed(flows, 1, 4), length=1)
-
-
-def censored_last_move():
-    table = pd.DataFrame({"state": list("aabb"), "previous": list("abba"), "count": [80, 3, 90, 9]})
-    return bd.Rates(make.PAIR), bd.LastMove(suppressed(table, 1, 4), window=5, overdispersion=True)
-
-
-def censored_transitions():
-    rows = [("a", "a", 40), ("a", "b", (1, 4)), ("b", "a", 9), ("b", "b", 25)]
-    table = table_of(rows, "origin destination")
-    return bd.Rates(make.PAIR), bd.Histories.from_counts(table, length=5)
-
-
-def censored_account():
-    rates, account = make.account()
-    deaths = suppressed(pd.DataFrame({"time": [2020, 2021], "count": [9, 12]}), 5, 9)
-    source = bd.Source(deaths, measures="dead", model="poisson")
-    return rates, bd.Account({**account.sources, "deaths": source})
-
-
-def misclassified():
-    rates, data = make.histories()
-    return rates, data.from_spec(data.to_spec() | {"misclassification": True})
-
-
-def single(kind):
-    rates, data = kind()
-    return bd.Model(rates, {"d": data})
-
-
-def joint():
-    return bd.Model(
-        bd.Rates(make.PAIR), {"moves": make.last_move()[1], "panel": censored_transitions()[1]}
-    )
-
-
-KINDS = "registration", "last_move", "stocks", "histories", "durations", "account"
-MODELS = {name: partial(single, getattr(make, name)) for name in (*KINDS, "censored")}
-MODELS |= {
-    kind.__name__: partial(single, kind)
-    for kind in (
-        *(censored_register, censored_last_move, censored_transitions),
-        *(censored_account, misclassified),
-    )
-}
-MODELS["joint"] = joint
 
 
 @pytest.mark.parametrize("name", MODELS)

@@ -293,7 +293,7 @@ def prepared(name):
     built, plan = model.to_pymc(), model.data["town"]._plan
     point = {
         value.name: np.full(
-            built.values_to_rvs[value].type.shape,
+            value.type.shape,
             math.log(DISPERSION) * ("dispersion" in value.name),
         )
         for value in built.continuous_value_vars

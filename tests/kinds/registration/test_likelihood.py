@@ -103,13 +103,13 @@ def test_gradients_match_finite_differences(case):
     states, data = (MARITAL, dutch()) if case == "closed form" else (ILLNESS, data)
     built = bd.Model(bd.Rates(states), {"register": data}).to_pymc()
     logp, slope = (f(mode="FAST_COMPILE") for f in (built.compile_logp, built.compile_dlogp))
-    raw = built.initial_point()["level__raw"] + 0.7
+    raw = built.initial_point()["level_raw__"] + 0.7
     ahead, behind = (
-        [logp({"level__raw": raw + step * row}) for row in np.eye(len(raw))]
+        [logp({"level_raw__": raw + step * row}) for row in np.eye(len(raw))]
         for step in (1e-3, -1e-3)
     )
     np.testing.assert_allclose(
-        slope({"level__raw": raw}), np.subtract(ahead, behind) / 2e-3, rtol=1e-4, atol=1e-5
+        slope({"level_raw__": raw}), np.subtract(ahead, behind) / 2e-3, rtol=1e-4, atol=1e-5
     )
 
 

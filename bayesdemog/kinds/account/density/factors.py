@@ -295,6 +295,19 @@ def log_density(
 
 
 @jit(error_model="numpy")
+def log_source_factors(
+    rows: Float2D, kind: Int32_1D, constants: Float2D
+) -> tuple[np.ndarray, np.ndarray]:
+    """The log probability of sources' rows, each given as (a, b, true count), and its gradient."""
+    values, gradient = np.empty(len(rows)), np.zeros(rows.shape)
+    for f in range(len(rows)):
+        values[f], gradient[f, 0], gradient[f, 1] = log_factor(
+            kind[f], rows[f, 2], 1.0, rows[f, 0], rows[f, 1], constants, f
+        )
+    return values, gradient
+
+
+@jit(error_model="numpy")
 def gaussian_approximation(
     density: Density, typical: np.ndarray, a: np.ndarray, b: np.ndarray
 ) -> np.ndarray:

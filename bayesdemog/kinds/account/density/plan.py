@@ -105,6 +105,12 @@ def counts_name(entry: str) -> str:
     return variable(entry, "counts", RAW)
 
 
+def source_names(plan: AccountPlan, entry: str) -> list[str]:
+    """The observed variables. The exact rows have a second one only beside noisy ones."""
+    mixed = 0 < len(plan.system.noisy) < len(plan.system.observed)
+    return [entry, variable(entry, "exact")][: 1 + mixed]
+
+
 def make_plan(
     network: Network,
     measurements: list[Measurement],

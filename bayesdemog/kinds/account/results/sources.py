@@ -1,6 +1,6 @@
 """Each source against draws of the account: its likelihood, coverage and residuals."""
 
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from functools import partial
 from typing import NamedTuple
 
@@ -98,9 +98,13 @@ def log_likelihood(name: str, plan: AccountPlan, draws: xr.Dataset) -> xr.Datase
         ]
         return np.reshape(values, source.true.shape)
 
-    labels = [f"{source.name}, {row}" for source in factors for row in source.table.row_names()]
+    labels = row_labels(sources)
     values, dim = _by_draw(name, plan, draws, sources, len(labels), compute), variable(name, "row")
     return xr.Dataset({name: ((*LEAD, dim), values)}, {dim: labels}) if sources else xr.Dataset()
+
+
+def row_labels(sources: Sequence[ObservedSource]) -> list[str]:
+    return [f"{seen.name}, {row}" for seen, *_ in sources for row in seen.table.row_names()]
 
 
 def source_labels(measurement: Measurement, frame: pd.DataFrame) -> pd.DataFrame:

@@ -5,6 +5,7 @@ from typing import Any
 
 import numpy as np
 import pymc as pm
+import pytensor.tensor as pt
 from pymc.blocking import DictToArrayBijection, RaveledVars
 from pymc.step_methods.compound import BlockedStep, Competence
 from pytensor.graph.traversal import ancestors
@@ -15,7 +16,7 @@ from bayesdemog._utils import compat
 from bayesdemog._utils.spec import variable
 from bayesdemog.errors import InputError, listing, whole
 from bayesdemog.kinds.account.density.graph import LOG_DENSITY
-from bayesdemog.kinds.account.density.plan import counts_name
+from bayesdemog.kinds.account.density.plan import AccountPlan, counts_name, source_names
 from bayesdemog.kinds.account.sampler.joint import Parameters
 from bayesdemog.kinds.account.sampler.kernel import (
     AccountInfo,
@@ -48,7 +49,7 @@ class AccountBlock:
     ) -> None:
         (name, move_set), continuous = counts.tag.account, model.continuous_value_vars
         self._counts, self._names = counts_name(name), [value.name for value in continuous]
-        outputs = _parameter_graphs(model, name)
+        outputs = _parameter_graphs(model, name, move_set.plan)
         self._function = Conditional(continuous, point, outputs, options=compile_kwargs)
         prefix, suffix = variable(name, ""), variable("", "dispersion_log", "")
         is_dispersion = [key.startswith(prefix) and key.endswith(suffix) for key in self._names]
@@ -158,13 +159,28 @@ class AccountStep(BlockedStep):
         return point, [stats]
 
 
-def _parameter_graphs(model: pm.Model, name: str) -> list[TensorVariable]:
+def _parameter_graphs(model: pm.Model, name: str, plan: AccountPlan) -> list[TensorVariable]:
     """The factors' a and b, and the rest of the log density, as graphs of the value variables.
 
     The kernel's ratio reads only the account's factors, so nothing else may depend on its counts.
     """
-    counts, density = model[counts_name(name)], model[variable(name, "density")]
-    others = [rv for rv in (*model.basic_RVs, *model.potentials) if rv not in (counts, density)]
+    counts = model[counts_name(name)]
+    if (key := variable(name, "density")) in model:  # the sampler's form
+        parts = [model[key]]
+        *_, a, b = next(
+            v.owner.inputs for v in ancestors(parts) if v.owner and v.owner.op == LOG_DENSITY
+        )
+        balance = []
+    else:
+        parts = [model[key] for key in source_names(plan, name) if key in model]
+        if len(set(parts) & set(model.observed_RVs)) < len(source_names(plan, name)):
+            raise InputError(f'AccountStep needs every source of "{name}" to stay observed.')
+        *_, balanced, a, b = counts.owner.inputs
+        balance = model.replace_rvs_by_values([balanced])
+        if plan.system.noisy:
+            rows = parts[0].owner.inputs[-2:]
+            a, b = (pt.concatenate(pair) for pair in zip((a, b), rows, strict=True))
+    others = [rv for rv in (*model.basic_RVs, *model.potentials) if rv not in (counts, *parts)]
     if added := [
         rv.name for rv in others if counts in ancestors([rv], set(model.basic_RVs) - {rv})
     ]:
@@ -172,10 +188,8 @@ def _parameter_graphs(model: pm.Model, name: str) -> list[TensorVariable]:
             f"AccountStep cannot honour {listing(added)}, which depends on the counts of "
             f'"{name}". Enter those observations as a Source of the account.'
         )
-    *_, a, b = next(
-        v.owner.inputs for v in ancestors([density]) if v.owner and v.owner.op == LOG_DENSITY
-    )
-    rest = varying_sum(model.logp(others, sum=False) if others else [], model.continuous_value_vars)
+    terms = model.logp(others, sum=False) if others else []
+    rest = varying_sum([*terms, *balance], model.continuous_value_vars)
     return [*model.replace_rvs_by_values([a, b]), rest]
 
 

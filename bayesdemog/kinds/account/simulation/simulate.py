@@ -381,10 +381,21 @@ def overdispersed_rates(
 
     Its cv is the component's dispersion in ``draws``. One that has none there keeps the terms'.
     """
+    keys = [variable(name, component.series.name, "dispersion") for component in system.counts]
+    shapes = [
+        np.maximum(draws[key].values.reshape(-1, 1), 1e-5) ** -2 if key in draws else None
+        for key in keys
+    ]
+    return with_gamma_noise(system, rates, shapes, rng)
+
+
+def with_gamma_noise(
+    system: System, rates: np.ndarray, shapes: Iterable[np.ndarray | None], rng: np.random.Generator
+) -> np.ndarray:
+    """The same, given the gamma's shape over (draw, 1) for each of the system's ``counts``."""
     rates = rates.copy()
-    for component in system.counts:
-        if (key := variable(name, component.series.name, "dispersion")) in draws:
-            shape = np.maximum(draws[key].values.reshape(-1, 1), 1e-5) ** -2
+    for component, shape in zip(system.counts, shapes, strict=True):
+        if shape is not None:
             group = np.arange(len(component.edges)) if component.group is None else component.group
             factors = rng.standard_gamma(shape, (len(rates), group.max() + 1)) / shape
             rates[:, component.slots] *= factors[:, group]

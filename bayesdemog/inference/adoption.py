@@ -1,0 +1,190 @@
+"""Draws of ``Model.to_pymc`` from any sampler, checked and put in the form that a fit keeps."""
+
+from collections.abc import Mapping
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+
+from bayesdemog._utils import compat, precision
+from bayesdemog._utils.draws import some_draws
+from bayesdemog.binding.bound_model import BoundModel
+from bayesdemog.errors import InputError, listing
+from bayesdemog.inference import pymc_model
+from bayesdemog.inference.derived import Groups, complete
+from bayesdemog.inference.settings import provenance
+
+if TYPE_CHECKING:
+    import pymc as pm
+
+LEAD = ("chain", "draw")
+CHECKED_DRAWS = 20
+FOREIGN = "These draws do not belong to the model"
+
+
+def adopt(model: BoundModel, draws: Any, seed: int) -> tuple[Groups, dict[str, Any]]:
+    """The groups of a fit, and its settings. ``extended`` names the variables of the user's own."""
+    given = _groups(draws)
+    with compat.quiet_compiler(), precision.float64():
+        declared = pymc_model.declare(model)
+        everything = _with_constants(given, declared)
+        _check_data(model, given.get("observed_data", xr.Dataset()))
+        posterior = _of_the_model(model, declared, everything)
+        _check_values(model, declared, posterior, everything)
+        stats = _plain(given.get("sample_stats", xr.Dataset()), posterior)
+        groups = {"posterior": posterior, "sample_stats": stats}
+        rng = np.random.default_rng(seed)
+        groups = complete(model, groups, rng, backend="pytensor", declared=True)
+    known = {*declared.named_vars, *groups["posterior"], *(v.name for v in declared.value_vars)}
+    added = [name for name in map(str, everything) if not (name in known or name.endswith("__"))]
+    groups["posterior"].update(_plain(everything[added], posterior))
+    about = given["posterior"].attrs | stats.attrs
+    sizes = {"chains": posterior.sizes["chain"], "draws": posterior.sizes["draw"]}
+    return groups, {
+        "seed": seed,
+        **sizes,
+        "tune": int(about["tuning_steps"]) if "tuning_steps" in about else None,
+        "thin": None,
+        "sampler": "external",
+        "library": str(about.get("inference_library", "")) or None,
+        "extended": [name for name in added if name in groups["posterior"]],
+        "fallback": None,
+        **provenance(float(about.get("sampling_time", 0))),
+    }
+
+
+def _groups(draws: Any) -> Groups:
+    """The groups that are read, from an ``InferenceData``, a ``DataTree`` or a bare posterior."""
+    if isinstance(draws, xr.DataTree) and not draws.children:
+        draws = draws.to_dataset()
+    if isinstance(draws, xr.Dataset):
+        draws = {"posterior": draws}
+    if not isinstance(draws, Mapping):
+        raise InputError(f"from_draws takes what pm.sample returns, not {type(draws).__name__}.")
+    if "posterior" not in draws:
+        raise InputError(f"These draws have no posterior, but only {listing(draws)}.")
+    names = "posterior", "sample_stats", "observed_data", "constant_data"
+    groups = {name: draws[name] for name in names if name in draws}
+    groups = {k: v.to_dataset() if isinstance(v, xr.DataTree) else v for k, v in groups.items()}
+    if not all(groups["posterior"].sizes.get(dim) for dim in LEAD):
+        raise InputError('The posterior needs draws, with the dimensions "chain" and "draw".')
+    return groups
+
+
+def _with_constants(given: Groups, declared: "pm.Model") -> xr.Dataset:
+    """The posterior, with each free variable that ``pm.do`` or ``pm.observe`` has fixed."""
+    posterior = given["posterior"]
+    lead = {dim: np.arange(posterior.sizes[dim]) for dim in LEAD}
+    posterior = posterior.assign_coords(lead)
+    for group in (given.get(name, xr.Dataset()) for name in ("constant_data", "observed_data")):
+        for variable in declared.free_RVs:
+            if variable.name in group and variable.name not in posterior:
+                value = group[variable.name]
+                value = value if variable.ndim else value.squeeze(drop=True)
+                posterior[variable.name] = value.expand_dims(lead).copy()
+    return posterior
+
+
+def _check_data(model: BoundModel, observed: xr.Dataset) -> None:
+    for name, values in pymc_model.observed_data(model).items():
+        if name in observed and not (
+            observed[name].shape == values.shape
+            and np.allclose(observed[name].values, values.values, 1e-6, 0, equal_nan=True)
+        ):
+            raise InputError(f'{FOREIGN}: their observed "{name}" differs from its data.')
+
+
+def _of_the_model(model: BoundModel, declared: "pm.Model", draws: xr.Dataset) -> xr.Dataset:
+    """Each free variable and each term, under the model's labels and in their order."""
+    wanted = [*declared.free_RVs, *filter(_is_effect, declared.deterministics)]
+    if any(variable.name not in draws for variable in wanted):
+        draws = draws.assign(pymc_model.free_values(model, draws))
+    if lacking := [variable.name for variable in wanted if variable.name not in draws]:
+        raise InputError(
+            f"{FOREIGN}: they lack {listing(lacking)}. They must hold every free variable and "
+            "term of this model's `to_pymc()`."
+        )
+    posterior = xr.Dataset(coords=draws[list(LEAD)].coords)
+    for variable in wanted:
+        name = variable.name
+        values = _aligned(declared, draws[name])
+        if not np.isfinite(values).all():
+            raise InputError(f'Some draws of "{name}" are not finite numbers.')
+        posterior[name] = values.astype(variable.dtype)
+    return posterior
+
+
+def _is_effect(variable: Any) -> bool:
+    return hasattr(variable.tag, "effects")
+
+
+def _aligned(declared: "pm.Model", array: xr.DataArray) -> xr.DataArray:
+    """A variable's draws. Those with no labels are taken to be in the model's order."""
+    name, dims = str(array.name), declared.named_vars_to_dims.get(array.name)
+    if not set(LEAD) <= set(array.dims) or array.ndim - 2 != declared[name].ndim:
+        raise InputError(f'{FOREIGN}: "{name}" has the dimensions {listing(array.dims)}.')
+    array = array.transpose(*LEAD, ...).reset_coords(drop=True).drop_attrs()
+    if not dims or None in dims:
+        return array
+    if set(dims) != set(array.dims[2:]):
+        numbered = all("_dim_" in str(dim) for dim in array.dims[2:])
+        if not numbered:
+            raise InputError(
+                f'{FOREIGN}: "{name}" is over {listing(array.dims[2:])}, and not {listing(dims)}.'
+            )
+        array = xr.DataArray(array.values, array[LEAD[1]].coords, (*LEAD, *dims))
+    for dim in dims:
+        labels = np.array(declared.coords[dim])
+        theirs = array[dim].values if dim in array.coords else labels[: array.sizes[dim]]
+        order = pd.Index(theirs.astype(str)).drop_duplicates().get_indexer(labels.astype(str))
+        if (order < 0).any():
+            raise InputError(f'{FOREIGN}: "{name}" lacks "{labels[order.argmin()]}" in "{dim}".')
+        if array.sizes[dim] > len(labels):
+            raise InputError(
+                f'{FOREIGN}: "{name}" has {array.sizes[dim]} labels in "{dim}", and not '
+                f"{len(labels)}."
+            )
+        array = array.isel({dim: order}).assign_coords({dim: labels})
+    return array.transpose(*LEAD, *dims)
+
+
+def _check_values(
+    model: BoundModel, declared: "pm.Model", posterior: xr.Dataset, everything: xr.Dataset
+) -> None:
+    """Refuse some draws that the model rules out, or whose own rates are not those of the terms."""
+    from pymc.model.transform.conditioning import remove_value_transforms
+
+    from bayesdemog._kernels.graphs import INTERPRETED
+
+    few, free = some_draws(posterior, CHECKED_DRAWS), declared.free_RVs
+    for variable in (variable for variable in free if hasattr(variable.tag, "term_prior")):
+        if not variable.tag.term_prior.holds(few[variable.name].values):
+            raise InputError(
+                f'{FOREIGN}: "{variable.name}" breaks the constraints that it has beside the other '
+                "terms, such as a sum of zero."
+            )
+    if (name := pymc_model.rates_name(model)) in everything:
+        theirs = some_draws(_aligned(declared, everything[name]).to_dataset(), CHECKED_DRAWS)[name]
+        ours = model.design.rates(few, *model.design.report_cells())
+        if not np.allclose(theirs.values, ours, 1e-3, 0):
+            raise InputError(f'{FOREIGN}: their "{name}" are not those that its terms give.')
+    if declared.discrete_value_vars:
+        plain = remove_value_transforms(declared)
+        logp = plain.compile_fn(plain.logp(sum=False), inputs=plain.value_vars, **INTERPRETED)
+        for draw in range(few.sizes["draw"]):
+            terms = logp({variable.name: few[variable.name].values[0, draw] for variable in free})
+            for variable, term in zip(plain.basic_RVs, terms, strict=False):
+                if not np.isfinite(term).all():
+                    raise InputError(f'{FOREIGN}: they give "{variable.name}" no probability.')
+
+
+def _plain(group: xr.Dataset, posterior: xr.Dataset) -> xr.Dataset:
+    """What a saved fit can hold: numbers over (chain, draw, ...), with the posterior's labels."""
+    kept = {
+        name: array.transpose(*LEAD, ...).reset_coords(drop=True).drop_attrs()
+        for name, array in group.items()
+        if array.dtype.kind in "biuf"
+        if all(array.sizes.get(dim) == posterior.sizes[dim] for dim in LEAD)
+    }
+    return xr.Dataset(kept, attrs=group.attrs).assign_coords(posterior[list(LEAD)].coords)

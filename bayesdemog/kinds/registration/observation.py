@@ -1,0 +1,54 @@
+"""A register's flows as a random variable, over (group, flow)."""
+
+from dataclasses import replace
+from typing import TYPE_CHECKING, Any, Self
+
+import numpy as np
+
+from bayesdemog.errors import InputError
+from bayesdemog.kinds.observation import Observation, squeezed
+from bayesdemog.kinds.registration.simulate import shown_counts
+from bayesdemog.tables.table import describe_cells
+
+if TYPE_CHECKING:
+    from pytensor.tensor import TensorVariable
+
+    from bayesdemog.kinds.registration.data import BoundRegister
+
+
+class RegisteredFlows(Observation):
+    """A censored count is the middle of its range, and one that is not reported is NaN."""
+
+    family = "Registration"
+
+    def __init__(self, bound: "BoundRegister") -> None:
+        self.bound, register = bound, bound.register
+        counts = register.censoring.shown if register.censoring else register.counts
+        self.values, self.axes = squeezed(
+            np.where(register.reported, counts[:, register.modelled], np.nan),
+            {
+                "group": describe_cells(register.groups),
+                "flow": [register.flows[k].label for k in register.modelled],
+            },
+        )
+
+    def logp(self, rates: "TensorVariable", **parameters: Any) -> "TensorVariable":
+        import pytensor.tensor as pt
+
+        return self.bound.likelihood.pointwise(self.bound.rates(rates, pt), pt)
+
+    def draw(self, rng: np.random.Generator, rates: np.ndarray, **parameters: Any) -> np.ndarray:
+        register = self.bound.register
+        return shown_counts(register, self.bound.rates(rates), rng)[:, register.modelled]
+
+    def with_values(self, values: np.ndarray) -> Self:
+        register = self.bound.register
+        if register.censoring is not None:
+            self.refuse_other_values("some counts are censored, rounded or missing")
+        counts = register.counts.copy()
+        counts[:, register.modelled] = values.reshape(len(counts), -1)
+        register = replace(register, counts=counts)
+        if register.followed and not register.possible.all():
+            where = register.within(int(register.possible.argmin()))
+            raise InputError(f"The opening stocks{where} cannot have made these moves.")
+        return type(self)(replace(self.bound, register=register))

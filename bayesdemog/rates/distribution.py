@@ -1,0 +1,165 @@
+"""A term's effects as one labelled random variable, for the model that a user takes to PyMC.
+
+The effects are mean + Σ σ·B·z, with z ~ Normal(0, I), over the subspaces of ``identify``. That is a
+singular normal distribution, as PyMC's ``ZeroSumNormal`` is. The subspaces are orthogonal, so the
+pseudo-inverse of each B gives its coefficients back, and the density on their span is
+
+    log p = Σ log Normal(B⁺·(effects − mean) | 0, σ) − Σ ½·log det(BᵀB).
+
+The rescaled coefficients that ``build`` samples are here a transform of that variable. So a sampler
+meets the same round posterior, and the draws hold only the effects.
+"""
+
+from collections.abc import Sequence
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+import pymc as pm
+import pytensor.tensor as pt
+from pymc.logprob.transforms import Transform
+from pytensor.tensor import TensorVariable
+
+from bayesdemog._kernels.variables import custom_variable, labelled_dims
+from bayesdemog.rates.bases import Reflection
+from bayesdemog.rates.build import Effects, _expand
+from bayesdemog.rates.identify import Effect, Subspace
+from bayesdemog.rates.preconditioning import Preconditioner
+
+FAMILIES = {
+    "fixed": "FixedNormal",
+    "pooled": "PooledNormal",
+    "smooth": "PSpline",
+    "walk": "RandomWalk",
+    "attraction": "AttractionNormal",
+}
+
+
+class LabelledEffects(Effects):
+    """As ``Effects``, but each term is itself the free variable, and needs no starting value."""
+
+    def _term(self, effect: Effect, preconditioners: list[Preconditioner]) -> TensorVariable:
+        layout, prior = effect.layout, TermPrior(effect, preconditioners)
+        dims = labelled_dims(layout.coords)
+        effects = custom_variable(
+            layout.name,
+            FAMILIES[layout.term.kind],
+            [self._scale(effect)] if effect.learnt else [],
+            prior.effects([each.start for each in preconditioners]),
+            prior.logp,
+            prior.draw,
+            dims=dims,
+            default_transform=Rescaling(prior),
+        )
+        pm.modelcontext(None)[layout.name].tag.term_prior = prior
+        return effects.ravel()
+
+
+class TermPrior:
+    """The distribution above. ``scale`` is the term's learnt sd, if it has one."""
+
+    def __init__(self, effect: Effect, preconditioners: Sequence[Preconditioner]) -> None:
+        self.effect, self.subspaces = effect, [each.subspace for each in preconditioners]
+        self.information = np.concatenate([each.information for each in preconditioners], None)
+        self._duals = list(map(_dual, self.subspaces))
+        sizes = [subspace.size for subspace in self.subspaces]
+        self._fixed_sd = np.repeat([subspace.sd or 0.0 for subspace in self.subspaces], sizes)
+        self.log_volume = sum(map(_log_volume, self.subspaces))
+        self.log_volume -= sum(sizes) * np.log(effect.layout.spread)
+
+    def sd(self, scale: Any = 0.0) -> Any:
+        """Each coefficient's prior sd, in NumPy or PyTensor."""
+        if self.effect.learnt and self.effect.scale_by_copy:
+            copy_index = np.concatenate([subspace.copy_index for subspace in self.subspaces])
+            scale = scale[copy_index % len(self.effect.layout.copies)]
+        return self._fixed_sd + (self._fixed_sd == 0) * scale
+
+    def effects(self, coefficients: Sequence[np.ndarray]) -> np.ndarray:
+        """From each subspace's coefficients, the effects in the user's units."""
+        layout, pairs = self.effect.layout, zip(self.subspaces, coefficients, strict=True)
+        total = sum(subspace.expand(values.reshape(subspace.shape)) for subspace, values in pairs)
+        return (self.effect.mean + total).reshape(layout.shape) / layout.spread
+
+    def coefficients(self, effects: TensorVariable) -> TensorVariable:
+        """The inverse of :meth:`effects`, as one vector."""
+        centred, parts = effects.ravel() * self.effect.layout.spread - self.effect.mean.ravel(), []
+        for dual in self._duals:
+            values = centred
+            # Each turn transforms the leading axis and sends it to the back.
+            for length, basis in zip(self.effect.mean.shape, dual.bases, strict=True):
+                values = values.reshape((length, -1)).T
+                if isinstance(basis, Reflection):
+                    values = basis.apply(values, transpose=True, xp=pt)
+                elif basis is not None:
+                    values = (values[..., None] * basis).sum(1) if length < 9 else values @ basis
+            parts.append(values.ravel())
+        return pt.specify_shape(pt.concatenate(parts), len(self.information))
+
+    def draw(self, rng: np.random.Generator, *scale: np.ndarray) -> np.ndarray:
+        coefficients = self.sd(*scale) * rng.standard_normal(len(self.information))
+        ends = np.cumsum([subspace.size for subspace in self.subspaces])[:-1]
+        return self.effects(np.split(coefficients, ends))
+
+    def logp(self, effects: TensorVariable, *scale: TensorVariable) -> TensorVariable:
+        normal = pm.Normal.dist(0, self.sd(*scale))
+        return pm.logp(normal, self.coefficients(effects)).sum() - self.log_volume
+
+    def unpenalised_logp(self, effects: TensorVariable) -> TensorVariable | None:
+        """The part of :meth:`logp` that no learnt sd enters, up to a constant, if there is one."""
+        if not len(fixed := np.flatnonzero(self._fixed_sd)):
+            return None
+        return pm.logp(
+            pm.Normal.dist(0, self._fixed_sd[fixed]), self.coefficients(effects)[fixed]
+        ).sum()
+
+    def holds(self, effects: np.ndarray) -> bool:
+        """Whether draws of the effects, over (..., the term's shape), meet its constraints."""
+        centred = effects.reshape(-1, *self.effect.mean.shape) * self.effect.layout.spread
+        centred = centred - self.effect.mean
+        pairs = zip(self.subspaces, self._duals, strict=True)
+        inside = sum(space.expand(dual.expand(centred, transpose=True)) for space, dual in pairs)
+        # The draws may have been made or stored in single precision.
+        return bool(np.abs(centred - inside).max() <= 1e-4 * (1 + np.abs(centred).max()))
+
+
+class Rescaling(Transform):
+    """From a term's effects to the coefficients z·√(1 + σ²h)/σ of ``Effects``, and back.
+
+    ``inputs`` are the random variable's: its generator, its size, and any learnt sd.
+    """
+
+    name = "raw"
+
+    def __init__(self, prior: TermPrior) -> None:
+        self.prior = prior
+
+    def _unit(self, inputs: Sequence[Any]) -> Any:
+        sd = self.prior.sd(*inputs[2:])
+        return sd / (1 + sd**2 * self.prior.information) ** 0.5
+
+    def forward(self, value: TensorVariable, *inputs: Any) -> TensorVariable:
+        return (self.prior.coefficients(value) / self._unit(inputs)).astype(value.dtype)
+
+    def backward(self, value: TensorVariable, *inputs: Any) -> TensorVariable:
+        effect = self.prior.effect
+        flat = _expand(self.prior.subspaces, value * self._unit(inputs), effect.mean.size)
+        effects = (effect.mean.ravel() + flat) / effect.layout.spread
+        return effects.reshape(effect.layout.shape).astype(value.dtype)
+
+    def log_jac_det(self, value: TensorVariable, *inputs: Any) -> TensorVariable:
+        return pt.log(self._unit(inputs)).sum() + self.prior.log_volume
+
+
+def _dual(subspace: Subspace) -> Subspace:
+    """The subspace whose transposed bases are the pseudo-inverses of this one's."""
+    bases = [np.linalg.pinv(b).T.copy() if isinstance(b, np.ndarray) else b for b in subspace.bases]
+    return replace(subspace, bases=tuple(bases))
+
+
+def _log_volume(subspace: Subspace) -> float:
+    """½·log det(BᵀB), for the Kronecker product B of the subspace's bases."""
+    return sum(
+        subspace.size / basis.shape[1] * np.log(np.linalg.svd(basis, compute_uv=False)).sum()
+        for basis in subspace.bases
+        if isinstance(basis, np.ndarray)
+    )
