@@ -19,6 +19,7 @@ from bayesdemog.inference.backends import BACKENDS
 from bayesdemog.inference.settings import METHODS
 from bayesdemog.kind import DataKind, find_kind
 from bayesdemog.model import Model
+from bayesdemog.rates.families import PriorLike
 from bayesdemog.rates.rates import Rates
 from bayesdemog.rates.terms import TERMS, Term
 from bayesdemog.states import States
@@ -215,7 +216,7 @@ class Recipe:
 
 def _is_ours(hint: Any) -> bool:
     ours = inspect.isclass(hint) and hint.__module__.startswith("bayesdemog")
-    return ours and hint not in get_args(TableLike)
+    return ours and hint not in (*get_args(TableLike), *get_args(PriorLike))
 
 
 def _checked(validate: Callable[..., Any], value: Any) -> Any:

@@ -65,6 +65,8 @@ def test_a_recipe_with_every_key_is_read():
     later = Recipe(EVERY_KEY.with_name("format-3-keys.toml")).model().data["register"]
     assert later.rounded == 3 and np.array(later.flows.ranges()).tolist() == [[0, 9], [5, 9]]
     assert Recipe(EVERY_KEY.with_name("backend-key.toml")).settings == {"backend": "pytensor"}
+    for term in Recipe(EVERY_KEY.with_name("prior-key.toml")).rates.terms.values():
+        unused[f"term {term.kind}"] -= {"prior"} if term.prior else set()
     unused["fit"].remove("backend")
     unused["tables"].remove("censored")
     unused["data registration"].remove("rounded")

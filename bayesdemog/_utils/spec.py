@@ -12,6 +12,7 @@ from bayesdemog.errors import InputError
 
 SEPARATOR = "__"
 RAW = "raw"
+INNOVATIONS = "innovations"
 
 
 def text(value: object) -> str:
@@ -63,6 +64,11 @@ def variable(*parts: str) -> str:
 def is_raw(name: str) -> bool:
     """Whether a variable is the sampler's own form of something, which a fit does not keep."""
     return name.endswith(variable("", RAW))
+
+
+def is_innovations(name: str) -> bool:
+    """Whether a variable holds a term's innovations, which a fit keeps but does not summarise."""
+    return name.endswith(variable("", INNOVATIONS))
 
 
 def plain(value: object) -> Any:

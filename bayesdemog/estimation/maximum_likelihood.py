@@ -19,8 +19,10 @@ import pandas as pd
 from scipy import sparse
 from scipy.linalg import block_diag, solve_triangular
 
+from bayesdemog.errors import InputError
 from bayesdemog.estimation.optimiser import Objective, maximize, maximize_lbfgs
 from bayesdemog.rates.design import Design
+from bayesdemog.rates.identify import Effect
 from bayesdemog.rates.preconditioning import starting_sd
 
 # Takes an entry's rates and its extra parameters. Gives the value, and the gradient in each.
@@ -52,6 +54,7 @@ class LinearEffects:
         self.design, self.effects = design, design.active(name)
         bases, means, sds, groups = [], [], [np.empty(0)], [np.empty(0, dtype=int)]
         for effect in self.effects:
+            _require_no_family(effect)
             unused = 1 + np.concatenate(groups).max(initial=0)
             for subspace in effect.subspaces:
                 sds.append(np.full(subspace.size, starting_sd(effect, subspace)))
@@ -70,6 +73,17 @@ class LinearEffects:
         """The matrix from the effects to the log rates of some cells."""
         by_term = [effect.layout.matrix(frame, flow) for effect in self.effects]
         return sparse.hstack(by_term, format="csr")
+
+
+def _require_no_family(effect: Effect) -> None:
+    """Other priors only start the search, but a penalty's family or a bound would move its end."""
+    family = effect.layout.term._family
+    if family and not effect.is_normal and (effect.learnt or not family.symmetric):
+        cause = "has only normal penalties" if effect.learnt else "keeps to no bounds"
+        raise InputError(
+            f'Term "{effect.layout.name}": maximum likelihood {cause}, so it cannot follow a '
+            f"{family.name} prior. Leave `prior` out, or use `fit`."
+        )
 
 
 @dataclass(frozen=True, eq=False)

@@ -84,7 +84,8 @@ def make_settings(
         method=choice("method", method, METHODS),
         backend=choice("backend", backend, BACKENDS),
     )
-    size = sum(effect.layout.size for effect in model.design.effects.values())
+    effects = model.design.effects.values()
+    size = sum(effect.layout.size * (1 if effect.is_normal else 2) for effect in effects)
     size += 0 if prior_only else sum(entry.draw_size() for entry in model.entries.values())
     advice = "Keep fewer `draws` or `chains`, or use fewer cells."
     within("bytes of draws", 8 * size * settings.draws * settings.chains, "draws", advice)

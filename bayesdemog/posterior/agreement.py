@@ -207,7 +207,12 @@ class Agreement:
 
 
 def _prior_scores(effects: list[Effect], terms: np.ndarray) -> np.ndarray | None:
-    """The gradient of the log prior in each draw. Under a learnt sd it is too noisy to help."""
+    """The gradient of the log prior in each draw. Under a learnt sd it is too noisy to help.
+
+    It is left out for a family that is not normal too, as it then has no closed form.
+    """
+    if not all(effect.is_normal for effect in effects):
+        return None
     if any(effect.learnt or effect.mean.size > MOST_DENSE for effect in effects):
         return None
     ends, parts = np.cumsum([effect.mean.size for effect in effects])[:-1], []

@@ -24,6 +24,7 @@ from bayesdemog.posterior.sample import PosteriorSample
 from bayesdemog.rates import priors
 from bayesdemog.rates.design import Design
 from bayesdemog.rates.identify import Effect
+from bayesdemog.rates.innovations import Innovations
 from bayesdemog.rates.reported import FLOW, nestings, observed_cells
 from bayesdemog.rates.terms import Attraction, Fixed
 from bayesdemog.tables.table import describe_cell
@@ -59,7 +60,7 @@ class Coefficients:
                 biases += coverage.effects.values()
         # A stated bias and an attraction's deviations are meant to rest on their priors.
         effects = [effect for effect in shared if not isinstance(effect.layout.term, Attraction)]
-        effects += [effect for effect in biases if not getattr(effect.layout.term, "sd", None)]
+        effects += [effect for effect in biases if not effect.layout.term._sd]
         self.is_bias = np.array([effect in biases for effect in effects], dtype=bool)
         parts = [(k, part) for k, effect in enumerate(effects) for part in _whitened(effect, draws)]
         size = draws.sizes["chain"] * draws.sizes["draw"]
@@ -94,8 +95,16 @@ class Coefficients:
 
 
 def _whitened(effect: Effect, draws: xr.Dataset) -> Iterator[np.ndarray]:
-    """A term's subspaces are orthogonal, so each one's coefficients are found by projection."""
+    """A term's subspaces are orthogonal, so each one's coefficients are found by projection.
+
+    A fixed term of another family gives the normal scores of its innovations in their place.
+    """
     layout = effect.layout
+    if not (effect.is_normal or effect.learnt):
+        innovations = Innovations(effect)
+        values = innovations.draws(draws).reshape(-1, layout.size)
+        yield innovations.distribution.normal_scores(values)
+        return
     for subspace in (subspace for subspace in effect.subspaces if subspace.sd is not None):
         values = draws[layout.name].transpose("chain", "draw", *layout.coords).values
         values = values.reshape(-1, *effect.mean.shape) * layout.spread - effect.mean
@@ -235,7 +244,7 @@ def _loose_terms(
         wide = priors.fixed_sd(layout, design.flows) * WIDE / priors.LOG_SD
         status, terms = coefficients.reliance(values, wide)
         moving = dict.fromkeys([name, *coefficients.names[terms[status == FLAT].any(axis=0)]])
-        if (status == FLAT).any() and term.sd and len(moving) == 1:
+        if (status == FLAT).any() and term._sd and len(moving) == 1:
             text = f'"{name}" is what its stated prior makes it: the data say little about it.'
             yield Finding("identification", True, text)
         elif (status == FLAT).any():
@@ -247,8 +256,8 @@ def _loose_terms(
             )
             yield Finding(
                 "identification",
-                bool(term.sd),
-                text + " State its `sd`." * (not term.sd),
+                bool(term._sd),
+                text + " State its `sd`." * (not term._sd),
             )
     if len(flat) == 1:
         text = f"The data say little about {listing(flat)}: its effects are mostly the prior."

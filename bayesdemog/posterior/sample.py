@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from bayesdemog._utils.spec import SEPARATOR, variable
+from bayesdemog._utils.spec import SEPARATOR, is_innovations, variable
 from bayesdemog._utils.summary import batches, summarise
 from bayesdemog.binding.bound_model import BoundModel
 from bayesdemog.errors import InputError
@@ -104,13 +104,13 @@ class PosteriorSample:
         return table
 
     def parameters(self) -> Iterator[Series]:
-        """Each real variable of the posterior that is not a cell, labelled for ``effects``."""
+        """Each real variable of the posterior but cells and innovations, for ``effects``."""
         return (series for _, series in self._named_parameters())
 
     def _named_parameters(self) -> Iterator[tuple[str, Series]]:
         copies = {variable(name, term.per) for name, term in self.model.rates.terms.items()}
         for name, array in self.posterior.items():
-            if array.dtype.kind != "f" or "cells" in array.attrs:
+            if array.dtype.kind != "f" or "cells" in array.attrs or is_innovations(str(name)):
                 continue
             array = array.transpose("chain", "draw", ...)
             term, _, rest = str(name).partition(SEPARATOR)

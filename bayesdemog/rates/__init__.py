@@ -2,15 +2,17 @@
 
 A specification becomes the rates of a data entry in this order:
 
-1. ``terms`` and ``rates``: what the user specifies.
+1. ``terms`` and ``rates``: what the user specifies, with the ``families`` of ``prior=``.
 2. ``grid``: the breaks of age and time, and the ``Cells`` of it that each entry asks for.
    ``lifelines`` follows cohorts across it. ``view`` refines the cells of an entry that is coarser
    than the rates, with ``composition``.
 3. ``layout``: each term's array of effects, and which of them each cell uses.
 4. ``identify``: each term's constrained prior, from ``bases``, ``priors`` and ``offset``.
+   ``innovations`` has what takes the place of the coefficients where they are not normal.
 5. ``design``: all of that in one ``Design``, which turns draws into rates in NumPy. ``reported``
    chooses the cells that results show.
-6. ``preconditioning`` and ``build``: the same terms as PyMC variables. Only ``build`` imports PyMC.
+6. ``preconditioning`` and ``build``: the same terms as PyMC variables. Only ``build`` and its
+   ``variables`` import PyMC.
 
 Specifications, layouts, effects and designs never change once they are made. ``extend`` makes a
 new design for a forecast, and ``known`` one of the offsets alone.

@@ -68,6 +68,23 @@ def curve(term: Term, positions: np.ndarray) -> np.ndarray:
     so that σ is the curve's typical distance from a straight line. A walk's σ is the sd of one
     step.
     """
+    basis, size = _centred(term, positions)
+    vectors, values, _ = np.linalg.svd(basis, full_matrices=False)
+    return _scaled(term, (vectors * values)[:, values > 1e-10 * size])
+
+
+def curve_by_step(term: Term, positions: np.ndarray) -> np.ndarray:
+    """A basis with the covariance of :func:`curve`, and a column for each independent step.
+
+    A spline's steps are the second differences of its coefficients. A damped walk's first column
+    is its starting level or slope, which an undamped walk leaves free.
+    """
+    basis = _scaled(term, _centred(term, positions)[0])
+    return basis[:, 1:] if isinstance(term, Walk) and term.damping is None else basis
+
+
+def _centred(term: Term, positions: np.ndarray) -> tuple[np.ndarray, float]:
+    """The curve's response to each step, less its mean and any free slope; and its first size."""
     if isinstance(term, Smooth):
         basis = _spline(positions, term.size or max(4, min(len(positions), DEFAULT_SIZE)))
     else:
@@ -78,8 +95,11 @@ def curve(term: Term, positions: np.ndarray) -> np.ndarray:
     if has_free_slope(term):
         slope = line(positions)
         basis = basis - slope @ (slope.T @ basis) / len(positions)
-    vectors, values, _ = np.linalg.svd(basis, full_matrices=False)
-    basis = (vectors * values)[:, values > 1e-10 * size]
+    return basis, size
+
+
+def _scaled(term: Term, basis: np.ndarray) -> np.ndarray:
+    """The basis, with a mean variance of one if it is a spline's."""
     if isinstance(term, Smooth) and basis.size:
         basis /= np.sqrt((basis**2).sum(axis=1).mean())
     return basis

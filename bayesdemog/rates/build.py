@@ -8,10 +8,12 @@ import pymc as pm
 import pytensor.tensor as pt
 
 from bayesdemog._utils.spec import RAW, variable
-from bayesdemog.rates import priors
+from bayesdemog.rates import priors, variables
 from bayesdemog.rates.bases import Reflection
 from bayesdemog.rates.design import Design, scale_coords
+from bayesdemog.rates.families import Distribution
 from bayesdemog.rates.identify import Effect, Subspace
+from bayesdemog.rates.innovations import Innovations
 from bayesdemog.rates.preconditioning import Preconditioner, precondition, starting_sd
 from bayesdemog.tables.table import first_rows, group_codes
 
@@ -23,7 +25,8 @@ class Effects:
     ``raw ~ Normal(0, √(1 + σ²h))`` and multiplied by ``σ/√(1 + σ²h)``. Its prior is unchanged.
     That is the non-centred form where data are thin and the centred form where they are rich,
     and either way ``raw`` has a posterior sd near one. It is a partial non-centring, in the sense
-    of Papaspiliopoulos, Roberts and Sköld (2007).
+    of Papaspiliopoulos, Roberts and Sköld (2007). The innovations of another family are sampled in
+    the same form, through a transform.
     """
 
     def __init__(self, design: Design) -> None:
@@ -40,11 +43,21 @@ class Effects:
     def _term(self, effect: Effect, preconditioners: list[Preconditioner]) -> pt.TensorVariable:
         """Add a term's variables, and return its flattened effects in the user's units."""
         layout = effect.layout
-        subspaces, informations, starts = zip(*preconditioners, strict=True)
         pm.modelcontext(None).add_coords(layout.coords)
+        if effect.is_normal:
+            flat = (effect.mean.ravel() + self._normal(effect, preconditioners)) / layout.spread
+        else:
+            flat = self._not_normal(Innovations(effect), preconditioners)
+        pm.Deterministic(layout.name, flat.reshape(layout.shape), dims=tuple(layout.coords))
+        return flat
+
+    def _normal(self, effect: Effect, preconditioners: list[Preconditioner]) -> pt.TensorVariable:
+        """Add the coefficients of some normal subspaces, and return what they add to the mean."""
+        layout = effect.layout
+        subspaces, informations, starts = zip(*preconditioners, strict=True)
         sizes = [subspace.size for subspace in subspaces]
         sd = np.repeat([subspace.sd or 0.0 for subspace in subspaces], sizes)
-        if effect.learnt:
+        if any(subspace.sd is None for subspace in subspaces):
             scale = self._scale(effect)
             if effect.scale_by_copy:
                 copy_index = np.concatenate([subspace.copy_index for subspace in subspaces])
@@ -57,16 +70,73 @@ class Effects:
         first_sd = np.repeat([starting_sd(effect, subspace) for subspace in subspaces], sizes)
         start = np.concatenate(starts, axis=None)
         self.initial_values[raw.name] = start * np.sqrt(first_sd**-2.0 + information)
+        return _expand(subspaces, raw * (sd / stretch), effect.mean.size)
 
-        flat = effect.mean.ravel() + _expand(subspaces, raw * (sd / stretch), effect.mean.size)
-        flat = flat / layout.spread
-        pm.Deterministic(layout.name, flat.reshape(layout.shape), dims=tuple(layout.coords))
+    def _not_normal(
+        self, innovations: Innovations, preconditioners: list[Preconditioner]
+    ) -> pt.TensorVariable:
+        """Add a term's innovations and any unpenalised part. The result is as for ``_term``."""
+        effect, spread = innovations.effect, innovations.effect.layout.spread
+        pm.modelcontext(None).add_coords(innovations.coords)
+        if not innovations.distribution.symmetric:
+            return self._bounded(innovations, preconditioners).ravel()
+        driven = [part for part in preconditioners if innovations.drive(part.subspace)]
+        drawn = self._symmetric(innovations, driven).ravel()
+        flat = effect.mean.ravel() / spread
+        for subspace, *_ in driven:
+            directions = innovations.directions(subspace)
+            coefficients = variables.apply_bases(directions, drawn, innovations.flat_shape)
+            flat = flat + variables.apply_bases(subspace, coefficients)
+        if rest := [part for part in preconditioners if not innovations.drive(part.subspace)]:
+            flat = flat + self._normal(effect, rest) / spread
         return flat
+
+    def _symmetric(
+        self, innovations: Innovations, driven: list[Preconditioner]
+    ) -> pt.TensorVariable:
+        """Add innovations of a symmetric family. A learnt sd is their scale parameter."""
+        effect, family, shape = innovations.effect, innovations.distribution, innovations.shape
+        spread, informed, start = effect.layout.spread, [], np.zeros(innovations.flat_shape)
+        for subspace, information, estimate in driven:
+            directions = innovations.directions(subspace)
+            informed.append(variables.Informed(directions, information.ravel() * spread**2))
+            start += directions.expand(estimate) / spread
+        scale = self._scale(effect) if effect.learnt else pt.constant(family.scale, dtype="float64")
+        if effect.scale_by_copy:
+            scale = scale[(slice(None), *[None] * (len(shape) - 1))]
+        self.initial_values[innovations.name] = start = start.reshape(shape)
+        transform = variables.PartialNonCentring(informed, shape, innovations.flat_shape)
+        drawn = variables.symmetric_variable(
+            innovations.name, family, scale, start, tuple(innovations.coords), transform
+        )
+        if effect.learnt:
+            drawn.tag.hierarchical = True
+        return drawn
+
+    def _bounded(
+        self, innovations: Innovations, preconditioners: list[Preconditioner]
+    ) -> pt.TensorVariable:
+        """Add innovations of an asymmetric or bounded family, which are the effects themselves.
+
+        They start at their ridge estimates, but about a posterior sd inside any bound.
+        """
+        effect, distribution = innovations.effect, innovations.distribution
+        estimate = effect.mean + sum(space.expand(start) for space, _, start in preconditioners)
+        information = sum(space.expand(values, power=2) for space, values, _ in preconditioners)
+        (lower, upper), spread = distribution.support, effect.layout.spread
+        margin = (information * spread**2 + distribution.width**-2) ** -0.5
+        start = np.clip(estimate / spread, lower + margin, upper - margin)
+        self.initial_values[innovations.name] = start = start.reshape(innovations.shape)
+        dims = tuple(innovations.coords)
+        return variables.bounded_variable(innovations.name, distribution, start, dims)
 
     def _scale(self, effect: Effect) -> pt.TensorVariable:
         """Add the term's learnt standard deviation."""
         prior, name = priors.scale_prior(effect.layout), variable(effect.layout.name, "sd")
         dims = tuple(scale_coords(effect)) or None
+        if isinstance(prior, Distribution):
+            family = variables.IN_PYMC[prior.name]
+            return family(name, **variables.in_float64(prior.parameters), dims=dims)
         if prior.log_normal:
             return pm.LogNormal(name, np.log(prior.scale), priors.PEOPLE_SCALE_LOG_SD, dims=dims)
         return pm.HalfStudentT(name, nu=priors.HALF_T_DEGREES, sigma=prior.scale, dims=dims)
@@ -114,13 +184,6 @@ def _expand(
         return (np.ascontiguousarray(matrix) * coefficients).sum(axis=1)
     total, start = 0, 0
     for subspace in subspaces:
-        values = coefficients[start : start + subspace.size]
-        # Each turn transforms the leading axis and sends it to the back.
-        for length, basis in zip(subspace.shape, subspace.bases, strict=True):
-            values = values.reshape((length, -1)).T
-            if isinstance(basis, Reflection):
-                values = basis.apply(values, xp=pt)
-            elif basis is not None:
-                values = pt.dot(values, basis.T.copy())
-        total, start = total + values.ravel(), start + subspace.size
+        values = variables.apply_bases(subspace, coefficients[start : start + subspace.size])
+        total, start = total + values, start + subspace.size
     return total

@@ -14,6 +14,7 @@ from bayesdemog.errors import InputError, about, suggest
 from bayesdemog.rates import priors
 from bayesdemog.rates.grid import Cells, Grid
 from bayesdemog.rates.identify import Effect, identify
+from bayesdemog.rates.innovations import Innovations
 from bayesdemog.rates.layout import Layout, applies, make_layout
 from bayesdemog.rates.reported import held_at, reported_cells
 from bayesdemog.rates.terms import Fixed, Offset, Term
@@ -22,6 +23,8 @@ from bayesdemog.states import Flow
 from bayesdemog.tables.table import is_blank
 
 Flows = tuple[Flow, ...]
+# What a symmetric family is the prior of, by the kind of term.
+INNOVATED = {"pooled": "effects", "walk": "steps", "smooth": "second differences"}
 
 
 class SavedCells(NamedTuple):
@@ -97,7 +100,17 @@ class Design:
                 coords = scale_coords(effect)
                 scale = priors.scale_prior(layout).draw(rng, (*lead, *map(len, coords.values())))
                 prior[variable(name, "sd")] = _labelled(scale, coords)
-            for subspace in effect.subspaces:
+            normal = list(effect.subspaces)
+            if not effect.is_normal:
+                innovations = Innovations(effect)
+                drawn = innovations.distribution.draw(rng, (*lead, *innovations.flat_shape))
+                if effect.learnt:
+                    drawn *= scale.reshape(*lead, -1, 1, 1)
+                labelled = drawn.reshape(*lead, *innovations.shape)
+                prior[innovations.name] = _labelled(labelled, innovations.coords)
+                values = values + innovations.effects(drawn)
+                normal = [subspace for subspace in normal if not innovations.drive(subspace)]
+            for subspace in normal:
                 sd: float | np.ndarray | None = subspace.sd
                 if sd is None:
                     copies = subspace.copies if effect.scale_by_copy else None
@@ -124,7 +137,11 @@ class Design:
             means = np.unique(np.round(effect.mean / layout.spread, 2) + 0.0)
             mean = f"{means[0]:g}" if len(means) == 1 else f"{means[0]:g} to {means[-1]:g}"
             prior = f"Normal({mean}, {priors.fixed_sd(layout, self.flows) / layout.spread:.3g})"
+            if isinstance(term, Fixed) and term._family:
+                prior = f"{mean} + " * (term._family.symmetric and mean != "0") + str(term._family)
             parts.append(prior if isinstance(term, Fixed) else f"unpenalised part ~ {prior}")
+        if effect.learnt and term._family:
+            parts.append(f"{INNOVATED[term.kind]} ~ sd × {term._family}")
         if effect.learnt:
             parts.append(f"sd ~ {priors.scale_prior(layout)}")
         return "; ".join(parts)
@@ -254,7 +271,7 @@ def _check_offset(effect: Effect, term: Offset, flows: Flows, asked: Mapping[str
 
 def _is_stated(term: Term) -> bool:
     """Whether a term leaves no overall level to be learnt."""
-    return isinstance(term, Offset) or bool(getattr(term, "sd", None) or term.x or term.where)
+    return isinstance(term, Offset) or bool(term._sd or term.x or term.where)
 
 
 def effect_draws(draws: xr.Dataset, layout: Layout) -> np.ndarray:

@@ -11,7 +11,8 @@ from bayesdemog.errors import InputError
 from bayesdemog.rates import bases
 from bayesdemog.rates.design import Design, effect_draws
 from bayesdemog.rates.grid import ROUNDING, Cells, Grid
-from bayesdemog.rates.identify import Effect, Subspace
+from bayesdemog.rates.identify import Effect
+from bayesdemog.rates.innovations import Innovations
 from bayesdemog.rates.layout import Layout, applies
 from bayesdemog.rates.offset import offset_effects
 from bayesdemog.rates.terms import Offset, Pooled, Smooth, Walk
@@ -89,8 +90,16 @@ def _forecast(
     # error of that mean, whose sd is sd/√n.
     axis, size = 3 + list(layout.levels).index(grown[0]), list(values.shape)
     size[axis] = layout.shape[axis - 2] - values.shape[axis]
+    sd = sd.reshape(*sd.shape, *[1] * len(layout.levels))
+    if not effect.is_normal:
+        # That error is the mean of the fitted innovations. With long tails the data tell of it,
+        # since one outlier moves the mean of the effects and not their centre.
+        innovations = Innovations(effect)
+        centre = (values - innovations.draws(draws)).mean(axis, keepdims=True)
+        new = centre + sd * innovations.distribution.draw(rng, tuple(size))
+        return np.concatenate([values, new], axis)
     shared = rng.standard_normal([*size[:axis], 1, *size[axis + 1 :]]) / np.sqrt(values.shape[axis])
-    noise = (rng.standard_normal(size) + shared) * sd.reshape(*sd.shape, *[1] * len(layout.levels))
+    noise = (rng.standard_normal(size) + shared) * sd
     return np.concatenate([values, values.mean(axis, keepdims=True) + noise], axis)
 
 
@@ -116,7 +125,7 @@ def _continued(
     for k in range(len(path), len(places)):
         gap, before = places[k] - places[k - 1], places[k - 1] - places[k - 2]
         step = gap if order == 1 else (gap + before) / 2
-        noise = sum(_noise(subspace, lead, rng) for subspace in effect.learnt)
+        noise = _shocks(effect, lead, rng)
         shock = sd * np.sqrt(bases.step_variance(step, damping)) * noise
         if order == 1:
             path.append(centre + damping**step * (path[-1] - centre) + shock)
@@ -125,10 +134,18 @@ def _continued(
     return np.stack(path, axis=-1).reshape(*lead, *layout.shape)
 
 
-def _noise(subspace: Subspace, lead: tuple[int, ...], rng: np.random.Generator) -> np.ndarray:
-    """One step's shocks over (copies, by), within the constraints that the term has."""
-    flat = replace(subspace, bases=(*subspace.bases[:2], None))
-    return flat.expand(rng.standard_normal((*lead, *subspace.shape[:2], 1)))[..., 0]
+def _shocks(effect: Effect, lead: tuple[int, ...], rng: np.random.Generator) -> np.ndarray:
+    """One step's shocks over (copies, by), from the term's family and within its constraints."""
+    spaces = [replace(subspace, bases=(*subspace.bases[:2], None)) for subspace in effect.learnt]
+    total = np.zeros((*lead, *effect.layout.flat_shape[:2], 1))
+    drawn = None if effect.is_normal else Innovations(effect).distribution.draw(rng, total.shape)
+    for space in spaces:
+        total += space.expand(
+            rng.standard_normal((*lead, *space.shape[:2], 1))
+            if drawn is None
+            else space.expand(drawn, transpose=True)
+        )
+    return total[..., 0]
 
 
 def _slope_step(term: Smooth, positions: np.ndarray) -> float:

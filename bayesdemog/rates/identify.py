@@ -10,6 +10,8 @@ What is left of a term is a few subspaces, each the Kronecker product of three s
 copies, over ``by`` and over ``along``:
 
     effects = mean + Σ σ·(B₁ ⊗ B₂ ⊗ B₃)·z,        z ~ Normal(0, I).
+
+Where a term has another family, ``innovations`` gives σ·z.
 """
 
 import json
@@ -23,7 +25,8 @@ from typing import NamedTuple
 import numpy as np
 from scipy.linalg import helmert, null_space, orth
 
-from bayesdemog.errors import InputError
+from bayesdemog._utils.spec import INNOVATIONS
+from bayesdemog.errors import InputError, name_clash
 from bayesdemog.rates import bases, priors
 from bayesdemog.rates.bases import Reflection
 from bayesdemog.rates.layout import Layout, attracting
@@ -90,6 +93,12 @@ class Effect:
     def learnt(self) -> list[Subspace]:
         """The subspaces that share the term's learnt standard deviation."""
         return [subspace for subspace in self.subspaces if subspace.sd is None]
+
+    @property
+    def is_normal(self) -> bool:
+        """Whether the coefficients are normal, whatever the family of a learnt sd."""
+        term = self.layout.term
+        return term._family is None or not (self.learnt or isinstance(term, Fixed))
 
     @property
     def scale_by_copy(self) -> bool:
@@ -253,6 +262,7 @@ def identify(
                 f'Term "{layout.name}" adds nothing: the other terms already give each of its '
                 "effects a free value, or its classifications have one level."
             )
+        _check_family(layout, subspaces.get(layout, ()))
 
     levels = {layout: levels[layout] for layout in layouts if layout in levels}
     means = dict(_level_means(levels, np.where(known, 0.0, baseline)))
@@ -266,6 +276,19 @@ def identify(
         )
         for layout in layouts
     }
+
+
+def _check_family(layout: Layout, subspaces: tuple[Subspace, ...]) -> None:
+    """Refuse a family that the term's constraints would change out of recognition."""
+    if (family := layout.term._family) is None:
+        return
+    if INNOVATIONS in layout.term.by:
+        raise InputError(f'Term "{layout.name}": {name_clash(INNOVATIONS, "the draws")}')
+    if not family.symmetric and sum(subspace.size for subspace in subspaces) < layout.size:
+        raise InputError(
+            f'Term "{layout.name}" sums to zero beside the other terms, so its effects cannot be '
+            f"{family.name}. Use a symmetric family, or drop the term that holds its level."
+        )
 
 
 def _complexity(layout: Layout) -> tuple[int, bool, int]:
@@ -354,12 +377,13 @@ def _level_means(
     for layout, basis in levels.items():
         term = layout.term
         holds_level = basis.size and not (term.x or term.where or term.source)
-        if isinstance(term, Fixed) and term.mean is not None:
-            level = basis @ basis.sum(axis=0) * term.mean * layout.spread
-            if term.mean and not np.allclose(level, term.mean * layout.spread):
+        if isinstance(term, Fixed) and term._mean is not None:
+            level = basis @ basis.sum(axis=0) * term._mean * layout.spread
+            if term._mean and not np.allclose(level, term._mean * layout.spread):
+                stated = "`prior` that is centred away from zero" if term.prior else "`mean`"
                 raise InputError(
                     f'Term "{layout.name}" sums to zero beside the other terms, so it cannot '
-                    "have a `mean`."
+                    f"have a {stated}."
                 )
             yield layout, level
             if holds_level:

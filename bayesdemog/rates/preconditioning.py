@@ -7,7 +7,8 @@ whose estimate solves
     (XᵀWX + diag(1/σ²))·z = XᵀW·(y − prior mean).
 
 Nothing here changes the model. A subspace's coefficients are independent with one variance, so they
-can be rotated freely; and any coefficient can be sampled in rescaled form.
+can be rotated freely; and any coefficient can be sampled in rescaled form. For a term that is not
+normal, the rotation is part of a change of variables: see ``variables.PartialNonCentring``.
 """
 
 from dataclasses import replace
@@ -31,8 +32,11 @@ class Preconditioner(NamedTuple):
 
 
 def starting_sd(effect: Effect, subspace: Subspace) -> float:
-    """The subspace's prior sd, or if that is learnt, the scale of the prior on it."""
-    return priors.scale_prior(effect.layout).scale if subspace.sd is None else subspace.sd
+    """The subspace's prior sd, or if that is learnt, the scale or median of the prior on it."""
+    if subspace.sd is not None:
+        return subspace.sd
+    prior = priors.scale_prior(effect.layout)
+    return prior.scale if isinstance(prior, priors.ScalePrior) else prior.median
 
 
 def precondition(design: Design) -> dict[str, list[Preconditioner]]:

@@ -5,9 +5,10 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from bayesdemog.rates.families import Distribution
 from bayesdemog.rates.layout import Layout
 from bayesdemog.rates.rates import YEARS
-from bayesdemog.rates.terms import Attraction, Fixed, Learnt, Smooth, Walk
+from bayesdemog.rates.terms import Attraction, Learnt, Smooth, Walk
 from bayesdemog.states import Flow
 
 TYPICAL_RATE = 0.05  # for each person-year
@@ -32,8 +33,8 @@ def baseline(flow: Flow, unit: str) -> float:
 def fixed_sd(layout: Layout, flows: tuple[Flow, ...]) -> float:
     """The prior sd of unpenalised effects; for a slope, over one sd of the covariate."""
     term = layout.term
-    if isinstance(term, Fixed | Attraction) and term.sd is not None:
-        return term.sd * layout.spread
+    if term._sd is not None:
+        return term._sd * layout.spread
     if not layout.logged:
         return PEOPLE_SD
     counts = any(flows[k].counted for k in np.flatnonzero(layout.copy >= 0))
@@ -42,7 +43,7 @@ def fixed_sd(layout: Layout, flows: tuple[Flow, ...]) -> float:
 
 @dataclass(frozen=True)
 class ScalePrior:
-    """The prior on a learnt standard deviation.
+    """The default prior on a learnt standard deviation.
 
     For log rates it is half-t (Gelman, 2006). Net flows are in people, who come in any order of
     magnitude, so theirs is log-normal.
@@ -62,14 +63,20 @@ class ScalePrior:
         return f"HalfStudentT({HALF_T_DEGREES}, {self.scale:g})"
 
 
-def scale_prior(layout: Layout) -> ScalePrior:
-    """The prior on a term's learnt sd, with the term's ``scale`` or else its kind's default."""
+def scale_prior(layout: Layout) -> ScalePrior | Distribution:
+    """The prior on a term's learnt sd: by its ``prior``, its ``scale``, or its kind's default.
+
+    A number for the scale of a symmetric family multiplies the sd, so that the sd that a fit
+    reports is always the scale of the effects or steps themselves.
+    """
     term = layout.term
     assert isinstance(term, Learnt)
+    if term._sd_prior is not None:
+        return term._sd_prior
     if not layout.logged:
         default = PEOPLE_SCALE
     elif isinstance(term, Walk):
         default = 0.25 if term.order == 1 else 0.1
     else:
         default = 1.0 if isinstance(term, Smooth | Attraction) else 0.5
-    return ScalePrior(term.scale or default, not layout.logged)
+    return ScalePrior((term.scale or default) * term._multiplier, not layout.logged)

@@ -3,11 +3,20 @@
 They know no data and no back end. ``bases`` and ``identify`` give each its prior.
 """
 
+import math
 from collections.abc import Iterable, Mapping, Sequence
 from typing import Any, ClassVar
 
 from bayesdemog._utils.spec import arguments, as_list, labels, plain, text
-from bayesdemog.errors import InputError, choice, number, positive, suggest, whole
+from bayesdemog.errors import InputError, about, choice, number, positive, suggest, whole
+from bayesdemog.rates.families import (
+    FAMILIES,
+    Distribution,
+    PriorLike,
+    parts_of,
+    read_prior,
+    require_positive,
+)
 from bayesdemog.states import Flow
 from bayesdemog.tables.read import TableLike, Values, read_tables
 
@@ -37,6 +46,11 @@ class Term:
     kind: ClassVar[str]
     along: str | None = None
     x: str | None = None
+    prior: dict[str, Any] | None = None
+    # What the keywords and `prior` come to, in the user's units.
+    _family: Distribution | None = None  # of the innovations, unless the coefficients are normal
+    _mean: float | None = None  # the stated centre of the unpenalised effects
+    _sd: float | None = None  # and their stated sd, or the width of another family
 
     def __init__(self, by: By, per: str, on: On, where: Where, source: str | None) -> None:
         self.by = labels("by", by)
@@ -110,7 +124,7 @@ def _named(target: object, flows: Sequence[Flow]) -> list[int]:
 
 
 class Fixed(Term):
-    """Effects with independent normal priors, or slopes on a covariate.
+    """Effects with independent priors, or slopes on a covariate.
 
     Parameters
     ----------
@@ -120,6 +134,8 @@ class Fixed(Term):
         The prior, on the scale of log rates (of people, for a net flow). The default is weak.
     by, per, on, where, source
         As for every term: see ``docs/rates.md``.
+    prior
+        Another family for the effects, in place of ``mean`` and ``sd``: see ``docs/priors.md``.
 
     Examples
     --------
@@ -140,21 +156,80 @@ class Fixed(Term):
         on: On = None,
         where: Where = None,
         source: str | None = None,
+        prior: PriorLike = None,
     ) -> None:
         self.x = None if x is None else _column("x", x)
         self.mean = None if mean is None else number("mean", mean)
         self.sd = None if sd is None else positive("sd", sd)
+        self._mean, self._sd = self.mean, self.sd
+        if prior is not None:
+            with about("prior"):
+                self._take_prior(read_prior(prior))
         super().__init__(by, per, on, where, source)
+
+    def _take_prior(self, prior: dict[str, Any]) -> None:
+        if self.mean is not None or self.sd is not None:
+            raise InputError("it takes the place of `mean` and `sd`, so leave those out.")
+        distribution, self._mean, scale = parts_of(prior)
+        if not distribution.symmetric:
+            self._mean = distribution.median
+        elif isinstance(scale, float):
+            distribution = distribution.rescaled(scale)
+        else:
+            key = FAMILIES[distribution.name].parameters[-1]
+            raise InputError(
+                f'a Fixed term learns no scale, so {distribution.name} needs a number for "{key}". '
+                "To learn one, use a Pooled term."
+            )
+        self.prior, self._sd = prior, distribution.width
+        if not (math.isfinite(self._sd) and self._sd > 0):
+            raise InputError(f"{distribution} is too wide or too narrow to compute with.")
+        self._family = None if distribution.name == "Normal" else distribution
 
 
 class Learnt(Term):
     """A term whose effects have a standard deviation that is learnt from the data."""
 
+    _sd_prior: Distribution | None = None  # the stated prior of that sd
+    _multiplier = 1.0  # of the sd, where `prior` gives a number for its family's scale
+
     def __init__(
-        self, scale: float | None, by: By, per: str, on: On, where: Where, source: str | None
+        self,
+        scale: float | None,
+        by: By,
+        per: str,
+        on: On,
+        where: Where,
+        source: str | None,
+        prior: PriorLike = None,
     ) -> None:
         self.scale = None if scale is None else positive("scale", scale)
+        if prior is not None:
+            with about("prior"):
+                self._take_prior(read_prior(prior))
         super().__init__(by, per, on, where, source)
+
+    def _take_prior(self, prior: dict[str, Any]) -> None:
+        self.prior, (distribution, location, scale) = prior, parts_of(prior)
+        if location:
+            key = FAMILIES[distribution.name].parameters[-2]
+            raise InputError(
+                f'a {self.kind.capitalize()} term is shrunk towards zero, so "{key}" must be 0. '
+                "A level or a slope takes its prior from a Fixed term."
+            )
+        if not distribution.symmetric:
+            require_positive(distribution)
+            self._sd_prior = distribution
+        else:
+            self._family = None if distribution.name == "Normal" else distribution
+            if isinstance(scale, Distribution):
+                self._sd_prior = scale
+            else:
+                self._multiplier = scale or 1.0
+        if self._sd_prior and self.scale is not None:
+            raise InputError("it gives the learnt sd a prior, as `scale` does. Leave one out.")
+        if self._sd_prior and not 1e-100 < self._sd_prior.median < 1e100:
+            raise InputError(f"{self._sd_prior} is too wide or too narrow to compute with.")
 
 
 class Pooled(Learnt):
@@ -166,6 +241,9 @@ class Pooled(Learnt):
         The scale of the prior on that standard deviation.
     by, per, on, where, source
         As for every term: see ``docs/rates.md``.
+    prior
+        A positive family for that standard deviation, or a symmetric one for the effects: see
+        ``docs/priors.md``.
 
     Examples
     --------
@@ -184,8 +262,9 @@ class Pooled(Learnt):
         on: On = None,
         where: Where = None,
         source: str | None = None,
+        prior: PriorLike = None,
     ) -> None:
-        super().__init__(scale, by, per, on, where, source)
+        super().__init__(scale, by, per, on, where, source, prior)
 
 
 class PooledWithLevel(Pooled):
@@ -207,6 +286,9 @@ class Smooth(Learnt):
         The scale of the prior on the curve's typical distance from a straight line.
     by, per, on, where, source
         As for every term: see ``docs/rates.md``.
+    prior
+        A positive family for that distance, or a symmetric one for the second differences: see
+        ``docs/priors.md``.
 
     Examples
     --------
@@ -227,10 +309,11 @@ class Smooth(Learnt):
         on: On = None,
         where: Where = None,
         source: str | None = None,
+        prior: PriorLike = None,
     ) -> None:
         self.along = _column("along", along)
         self.size = None if size is None else whole("size", size, 4)
-        super().__init__(scale, by, per, on, where, source)
+        super().__init__(scale, by, per, on, where, source, prior)
 
 
 class Walk(Learnt):
@@ -248,11 +331,16 @@ class Walk(Learnt):
         The scale of the prior on the standard deviation of one step.
     by, per, on, where, source
         As for every term: see ``docs/rates.md``.
+    prior
+        A positive family for that standard deviation, or a symmetric one for the steps: see
+        ``docs/priors.md``.
 
     Examples
     --------
     >>> Walk("time", on="dead")
     Walk(along='time', order=1, on='dead')
+    >>> Walk("time", prior={"dist": "StudentT", "nu": 4})
+    Walk(along='time', order=1, prior={'dist': 'StudentT', 'nu': 4.0})
     """
 
     kind = "walk"
@@ -269,6 +357,7 @@ class Walk(Learnt):
         on: On = None,
         where: Where = None,
         source: str | None = None,
+        prior: PriorLike = None,
     ) -> None:
         self.along = _column("along", along)
         self.order = whole("order", order, 1)
@@ -277,7 +366,7 @@ class Walk(Learnt):
             raise InputError(f"order must be 1 or 2, not {order}.")
         if self.damping is not None and self.damping >= 1:
             raise InputError(f"damping must be below 1, not {damping}. Leave it out for none.")
-        super().__init__(scale, by, per, on, where, source)
+        super().__init__(scale, by, per, on, where, source, prior)
 
 
 class Offset(Term):
@@ -349,6 +438,8 @@ class Attraction(Learnt):
         With ``along``, the scale of the prior on the curve's distance from a straight line.
     by, on, where, source
         As for every term: see ``docs/rates.md``. By default it is on moves, exits and births.
+    prior
+        With ``along``, a positive family for that distance: see ``docs/priors.md``.
 
     Examples
     --------
@@ -369,6 +460,7 @@ class Attraction(Learnt):
         on: On = None,
         where: Where = None,
         source: str | None = None,
+        prior: PriorLike = None,
     ) -> None:
         self.along = None if along is None else _column("along", along)
         self.deviation, self.sd = number("deviation", deviation), positive("sd", sd)
@@ -376,7 +468,18 @@ class Attraction(Learnt):
             raise InputError(f"deviation must be zero or more, not {deviation!r}.")
         if scale is not None and along is None:
             raise InputError("scale is for a curve, so it needs `along`. Did you mean `sd`?")
-        super().__init__(scale, by, "move", on, where, source)
+        self._sd = self.sd
+        super().__init__(scale, by, "move", on, where, source, prior)
+
+    def _take_prior(self, prior: dict[str, Any]) -> None:
+        if self.along is None:
+            raise InputError("it is for a curve's sd, so it needs `along`. Did you mean `sd`?")
+        if FAMILIES[prior["dist"]].symmetric:
+            raise InputError(
+                "each effect of an Attraction mixes two states and a deviation, so the effects "
+                "stay normal. Give a positive family, such as HalfNormal, for the curve's sd."
+            )
+        super()._take_prior(prior)
 
     def _select(self, flows: Sequence[Flow]) -> list[int]:
         chosen = super()._select(flows)

@@ -11,7 +11,7 @@ import pandas as pd
 import xarray as xr
 
 from bayesdemog._utils.draws import in_batches, over_draws, some_draws
-from bayesdemog._utils.spec import labels, variable
+from bayesdemog._utils.spec import is_innovations, labels, variable
 from bayesdemog.errors import InputError, listing, plural, positive, whole
 from bayesdemog.estimation.estimate import Estimate, without_clashes
 from bayesdemog.kind import REPLICATE_COLUMNS, Finding, RatesOf, Series, Units
@@ -219,7 +219,8 @@ class Registration(BuiltInKind[Register, BoundRegister]):
         pointwise = groups["log_likelihood"][name].mean(("chain", "draw")).values
         alone = len(groups["log_likelihood"]) == 1
         unpooled = not any(str(key).endswith(variable("", "sd")) for key in posterior)
-        free_values = sum(draws[0, 0].size for draws in posterior.values()) * (alone and unpooled)
+        sizes = [posterior[key][0, 0].size for key in posterior if not is_innovations(str(key))]
+        free_values = sum(sizes) * (alone and unpooled)
         findings = checks.fit(bound.likelihood, name, bound.rates(slots), pointwise, free_values)
         if bound.drift is not None:
             findings += checks.steepness(bound.drift, name, np.median(slots, axis=0))

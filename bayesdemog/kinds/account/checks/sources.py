@@ -31,7 +31,7 @@ def check(plan: AccountPlan) -> None:
 def _anchors(source: Source) -> bool:
     """Whether a source's coverage is known, or has a prior that the user chose."""
     stated = (
-        isinstance(t, Fixed) and t.sd is not None and not (t.x or t.where)
+        isinstance(t, Fixed) and t._sd is not None and not (t.x or t.where)
         for t in source._terms.values()
     )
     return not source._learnt or any(stated)

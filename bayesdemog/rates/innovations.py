@@ -1,0 +1,100 @@
+"""The independent innovations of a term whose family is not normal.
+
+Independent normal coefficients stay independent under any rotation, and those of no other family
+do. So a long tail must belong to one effect, step or second difference, and not to a direction of
+a basis. Such a term has an innovation xᵢ for each of those, and its effects are
+
+    effects = mean + (P₁ ⊗ P₂ ⊗ C)·x,
+
+summed over its subspaces. P₁ and P₂ project on the copies and contrasts that the term's constraints
+leave it, and C adds up the steps of a curve. In terms of a subspace's bases that is
+(B₁ ⊗ B₂ ⊗ B₃)·Qᵀ·x, where Q = B₁ ⊗ B₂ ⊗ V is orthonormal and C = B₃·Vᵀ. If x were normal, Qᵀ·x
+would be the subspace's usual coefficients.
+"""
+
+from dataclasses import dataclass, replace
+from functools import cached_property
+
+import numpy as np
+import xarray as xr
+
+from bayesdemog._utils.spec import INNOVATIONS, variable
+from bayesdemog.rates import bases
+from bayesdemog.rates.families import Distribution
+from bayesdemog.rates.identify import Effect, Subspace
+from bayesdemog.rates.terms import Fixed, Walk
+
+
+@dataclass(frozen=True, eq=False)
+class Innovations:
+    """The innovations of an effect that is not normal. They are in the user's units."""
+
+    effect: Effect
+
+    @property
+    def name(self) -> str:
+        return variable(self.effect.layout.name, INNOVATIONS)
+
+    @property
+    def distribution(self) -> Distribution:
+        """That of each innovation, before any learnt sd multiplies it."""
+        family = self.effect.layout.term._family
+        assert family is not None
+        return family
+
+    def drive(self, subspace: Subspace) -> bool:
+        """Whether they make a subspace. A learnt term's unpenalised part stays normal."""
+        return subspace.sd is None or isinstance(self.effect.layout.term, Fixed)
+
+    @cached_property
+    def _curve(self) -> np.ndarray:
+        """C, over (position, innovation)."""
+        layout = self.effect.layout
+        return bases.curve_by_step(layout.term, layout.positions())
+
+    @cached_property
+    def coords(self) -> dict[str, np.ndarray]:
+        """The term's dimensions, with a curve's steps in place of its positions.
+
+        A walk's step has the label of the position that it leads to. A spline's second differences
+        are numbered from one.
+        """
+        term, coords = self.effect.layout.term, dict(self.effect.layout.coords)
+        if term.along:
+            labels, count = coords.popitem()[1], self._curve.shape[1]
+            if isinstance(term, Walk):
+                coords[variable(self.name, term.along)] = labels[-count:]
+            else:
+                coords[variable(self.name, "knot")] = np.arange(1, count + 1).astype(str)
+        return coords
+
+    @property
+    def shape(self) -> tuple[int, ...]:
+        return tuple(map(len, self.coords.values()))
+
+    @property
+    def flat_shape(self) -> tuple[int, int, int]:
+        """The shape as (copies, by, steps)."""
+        layout = self.effect.layout
+        return *layout.flat_shape[:2], self.shape[-1] if layout.term.along else 1
+
+    def directions(self, subspace: Subspace) -> Subspace:
+        """Q, for one of the subspaces that the innovations drive, in any rotation."""
+        *others, along = subspace.bases
+        if isinstance(along, np.ndarray):
+            along = np.linalg.lstsq(along, self._curve)[0].T
+        return replace(subspace, bases=(*others, along))
+
+    def effects(self, values: np.ndarray) -> np.ndarray:
+        """What innovations over (..., copies, by, steps) add to the effect's ``mean``."""
+        centre = 0.0 if self.distribution.symmetric else self.distribution.median
+        values = (values - centre) * self.effect.layout.spread
+        parts = [
+            subspace.expand(self.directions(subspace).expand(values, transpose=True))
+            for subspace in filter(self.drive, self.effect.subspaces)
+        ]
+        return np.sum(parts, axis=0)
+
+    def draws(self, posterior: xr.Dataset) -> np.ndarray:
+        """Their draws, over chain, draw and :attr:`shape`."""
+        return posterior[self.name].transpose("chain", "draw", *self.coords).values

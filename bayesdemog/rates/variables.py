@@ -1,0 +1,175 @@
+"""The families of ``prior=`` as PyMC variables, and the transform under which they are sampled."""
+
+import math
+from collections.abc import Callable, Mapping, Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+import pymc as pm
+import pytensor.tensor as pt
+from pymc.distributions import transforms
+
+from bayesdemog.rates.bases import Reflection
+from bayesdemog.rates.families import Distribution
+from bayesdemog.rates.identify import Subspace
+
+IN_PYMC = {
+    "Normal": pm.Normal,
+    "StudentT": pm.StudentT,
+    "Laplace": pm.Laplace,
+    "Cauchy": pm.Cauchy,
+    "Logistic": pm.Logistic,
+    "HalfNormal": pm.HalfNormal,
+    "HalfStudentT": pm.HalfStudentT,
+    "HalfCauchy": pm.HalfCauchy,
+    "Exponential": pm.Exponential,
+    "Gamma": pm.Gamma,
+    "InverseGamma": pm.InverseGamma,
+    "LogNormal": pm.LogNormal,
+    "Uniform": pm.Uniform,
+    "TruncatedNormal": pm.TruncatedNormal,
+}
+
+
+def _student_t(z: pt.TensorVariable, nu: float) -> pt.TensorVariable:
+    constant = math.lgamma((nu + 1) / 2) - math.lgamma(nu / 2) - math.log(nu * math.pi) / 2
+    return np.float64(constant) - np.float64((nu + 1) / 2) * pt.log1p(z * z / np.float64(nu))
+
+
+# Log densities at location 0 and scale 1. PyMC's own take the sign of the scale or an absolute
+# value, for which the default back end has no instruction.
+LOG_DENSITIES: dict[str, Callable[[pt.TensorVariable, Mapping[str, float]], pt.TensorVariable]] = {
+    "StudentT": lambda z, parameters: _student_t(z, parameters["nu"]),
+    "Cauchy": lambda z, _: _student_t(z, 1.0),
+    "Laplace": lambda z, _: pt.switch(z < 0, z, -z) - np.log(2.0),
+    "Logistic": lambda z, _: -z - 2 * pt.softplus(-z),
+}
+
+
+def in_float64(parameters: Mapping[str, float]) -> dict[str, np.ndarray]:
+    """PyTensor would hold a number such as 0.5 in single precision, and take its log there."""
+    return {key: np.asarray(value, dtype=np.float64) for key, value in parameters.items()}
+
+
+def apply_bases(
+    subspace: Subspace, values: pt.TensorVariable, effects: Sequence[int] | None = None
+) -> pt.TensorVariable:
+    """``Subspace.expand`` on a vector. Given the shape of the ``effects``, it is the transpose."""
+    transpose = effects is not None
+    # Each turn transforms the leading axis and sends it to the back.
+    for length, basis in zip(effects or subspace.shape, subspace.bases, strict=True):
+        values = values.reshape((length, -1)).T
+        if isinstance(basis, Reflection):
+            values = basis.apply(values, transpose=transpose, xp=pt)
+        elif basis is not None:
+            values = pt.dot(values, (basis if transpose else basis.T).copy())
+    return values.ravel()
+
+
+class Informed(NamedTuple):
+    """Orthonormal directions among some innovations, and the data's information along each."""
+
+    directions: Subspace
+    information: np.ndarray  # flat
+
+
+class PartialNonCentring(transforms.Transform):
+    """Samples innovations x with scale σ as a variable u whose posterior is nearly round.
+
+    With Q the informed directions, h their information and s = √(1 + σ²h),
+
+        x = σ·(u + Q·diag(1/s − 1)·Qᵀ·u).
+
+    Along Q that is the form in which ``build.Effects`` samples normal coefficients. In the
+    directions that the term's constraints remove, it is non-centred. The density is still that of
+    x, so the rotation leaves the prior as it is. σ is one number, or one for each copy, and then no
+    direction mixes copies.
+    """
+
+    name = "rescaled"
+
+    def __init__(
+        self, informed: Sequence[Informed], shape: tuple[int, ...], flat_shape: tuple[int, int, int]
+    ) -> None:
+        self.informed, self.shape, self.flat_shape = informed, shape, flat_shape
+        self.ndim_supp = len(shape)
+
+    def _scales(self, inputs: Sequence[Any]) -> tuple[pt.TensorVariable, list[pt.TensorVariable]]:
+        """σ, and s for each set of directions. σ is the variable's only real input."""
+        (scale,) = (x for x in inputs if getattr(x.type, "dtype", "").startswith("float"))
+        by_copy = scale.ravel() + np.zeros(self.shape[0])
+        return scale, [
+            pt.sqrt(1 + by_copy[directions.copy_index] ** 2 * information)
+            for directions, information in self.informed
+        ]
+
+    def _stretched(
+        self, value: pt.TensorVariable, factors: Sequence[pt.TensorVariable]
+    ) -> pt.TensorVariable:
+        """The value, with its component along each informed direction multiplied by a factor."""
+        total = flat = value.ravel()
+        for (directions, _), factor in zip(self.informed, factors, strict=True):
+            components = apply_bases(directions, flat, self.flat_shape)
+            total = total + apply_bases(directions, components * (factor - 1))
+        return total.reshape(self.shape)
+
+    def forward(self, value: pt.TensorVariable, *inputs: Any) -> pt.TensorVariable:
+        scale, stretches = self._scales(inputs)
+        return self._stretched(value / scale, stretches)
+
+    def backward(self, value: pt.TensorVariable, *inputs: Any) -> pt.TensorVariable:
+        scale, stretches = self._scales(inputs)
+        return scale * self._stretched(value, [1 / stretch for stretch in stretches])
+
+    def log_jac_det(self, value: pt.TensorVariable, *inputs: Any) -> pt.TensorVariable:
+        scale, stretches = self._scales(inputs)
+        total = (pt.log(scale) + np.zeros(self.shape)).sum()
+        return total - sum(pt.log(stretch).sum() for stretch in stretches)
+
+
+def symmetric_variable(
+    name: str,
+    family: Distribution,
+    scale: pt.TensorVariable,
+    start: np.ndarray,
+    dims: tuple[str, ...],
+    transform: transforms.Transform,
+) -> pt.TensorVariable:
+    """Add independent draws of a symmetric family around zero. PyMC starts them at ``start``."""
+    standard = family.rescaled(1.0).parameters
+
+    def draw(scale: pt.TensorVariable, size: pt.TensorVariable) -> pt.TensorVariable:
+        return scale * IN_PYMC[family.name].dist(**in_float64(standard), size=size)
+
+    def logp(value: pt.TensorVariable, scale: pt.TensorVariable) -> pt.TensorVariable:
+        return LOG_DENSITIES[family.name](value / scale, standard) - pt.log(scale)
+
+    return pm.CustomDist(
+        name,
+        scale,
+        dist=draw,
+        logp=logp,
+        support_point=lambda *_: pt.constant(start),
+        class_name=family.name,
+        shape=start.shape,
+        dims=dims,
+        default_transform=transform,
+    )
+
+
+def bounded_variable(
+    name: str, distribution: Distribution, start: np.ndarray, dims: tuple[str, ...]
+) -> pt.TensorVariable:
+    """Add independent draws of a distribution that has a bound. PyMC starts them at ``start``."""
+    family, parameters = IN_PYMC[distribution.name], in_float64(distribution.parameters)
+    bounds = [np.float64(end) if math.isfinite(end) else None for end in distribution.support]
+    return pm.CustomDist(
+        name,
+        dist=lambda size: family.dist(**parameters, size=size),
+        logp=lambda value: pm.logp(family.dist(**parameters), value),
+        support_point=lambda *_: pt.constant(start),
+        class_name=distribution.name,
+        shape=start.shape,
+        dims=dims,
+        default_transform=transforms.log if bounds == [0, None] else transforms.Interval(*bounds),
+    )
