@@ -4,6 +4,7 @@ from dataclasses import replace
 
 import numpy as np
 import pandas as pd
+import pymc as pm
 import pytest
 from scipy import stats
 
@@ -14,6 +15,7 @@ from bayesdemog.inference.pymc_model import build
 from bayesdemog.io.fingerprints import fingerprint
 from bayesdemog.rates.extend import extend, grid_until
 from bayesdemog.rates.innovations import Innovations
+from tests.kinds.account import countries
 from tests.rates.test_families import HALF, MEMBERS, T4
 from tests.support import crossed
 
@@ -265,6 +267,11 @@ def test_maximum_likelihood_refuses_what_it_cannot_follow(term, message):
         bd.classical(bd.Rates(bd.States(["a", "b"]), {"term": term}), bd.Histories(VISITS), "mle")
 
 
+def test_the_laplace_approximation_refuses_a_prior_with_a_corner():
+    with pytest.raises(bd.InputError, match='"trend" has a corner'):
+        model({"trend": bd.Walk("time", prior=LAPLACE)}).fit(method="laplace")
+
+
 def assert_matches_quadrature(draws, grid, log_density):
     """Each of five quantiles by quadrature must cut the draws there, within Monte Carlo error."""
     mass = np.exp(log_density - log_density.max())
@@ -275,15 +282,16 @@ def assert_matches_quadrature(draws, grid, log_density):
 
 
 @pytest.mark.slow
-@pytest.mark.filterwarnings("ignore:PyTensor takes the place")
-@pytest.mark.parametrize("method", ["nuts", "laplace"])
 @pytest.mark.parametrize(
-    ("family", "law"),
+    ("family", "law", "method"),
     [
-        (T4 | {"mu": -1, "sigma": 0.2}, stats.t(4, -1, 0.2)),
-        (LAPLACE | {"mu": 0.5, "b": 0.2}, stats.laplace(0.5, 0.2)),
-        ({"dist": "Gamma", "alpha": 2, "beta": 5}, stats.gamma(2, scale=0.2)),
-        ({"dist": "Uniform", "lower": -1, "upper": 0.8}, stats.uniform(-1, 1.8)),
+        (T4 | {"mu": -1, "sigma": 0.2}, stats.t(4, -1, 0.2), "nuts"),
+        (T4 | {"mu": -1, "sigma": 0.2}, stats.t(4, -1, 0.2), "laplace"),
+        ({"dist": "Logistic", "mu": 0.5, "s": 0.2}, stats.logistic(0.5, 0.2), "laplace"),
+        (LAPLACE | {"mu": 0.5, "b": 0.2}, stats.laplace(0.5, 0.2), "nuts"),
+        ({"dist": "Gamma", "alpha": 2, "beta": 5}, stats.gamma(2, scale=0.2), "nuts"),
+        ({"dist": "Gamma", "alpha": 2, "beta": 5}, stats.gamma(2, scale=0.2), "laplace"),
+        ({"dist": "Uniform", "lower": -1, "upper": 0.8}, stats.uniform(-1, 1.8), "nuts"),
     ],
 )
 def test_one_rates_posterior_is_that_of_quadrature(family, law, method):
@@ -343,3 +351,55 @@ def test_the_verdict_knows_what_only_another_family_holds():
     terms["income"] = bd.Fixed(x="income", prior={"dist": "Exponential", "lam": 1e4})
     collinear = model(terms).fit(seed=1, cores=1, progress=False).diagnose()
     assert not collinear.identified and "cannot tell the effects" in str(collinear)
+
+
+@pytest.mark.slow
+def test_a_joint_fit_with_a_family_finds_the_entry_that_disagrees():
+    flows, years = YEARS.assign(count=200), YEARS.assign(count=1e4)
+    rates = bd.Rates(ALIVE, {"level": bd.Fixed(prior=T4 | {"sigma": 2})})
+    for factor in (1.0, 1.2):
+        data = {
+            name: bd.Registration(flows=flows, exposure=years.assign(count=1e4 * each))
+            for name, each in (("one", 1.0), ("other", factor))
+        }
+        verdict = bd.Model(rates, data).fit(seed=1, cores=1, progress=False).diagnose()
+        assert verdict.agree == (factor == 1)
+        np.testing.assert_allclose(verdict.contributions["share"], 0.5, atol=0.05)
+
+
+@pytest.mark.slow
+def test_an_accounts_coverage_and_trend_take_a_family(tmp_path):
+    country = countries.nation(np.random.default_rng(3), 20_000, ages=9, periods=4, length=10)
+    coverage = {
+        "sex": bd.Fixed(by="sex", prior=T4 | {"sigma": 0.1}),
+        "drift": bd.Walk("time", prior=T4 | {"sigma": {"dist": "Exponential", "lam": 50}}),
+    }
+    country.sources["register"] = bd.Source(
+        country.sources["register"].table, measures="population", model="poisson", coverage=coverage
+    )
+    country.rates.terms["trend"] = bd.Walk("time", on="dead", prior=T4)
+    fit = country.model().fit(seed=1, draws=100, tune=40, thin=2, chains=2, cores=1, progress=False)
+    assert fit.settings["fallback"] is None and fit.diagnose().identified
+    assert not fit.effects()["parameter"].str.contains("innovations").any()
+    ratios = fit.table("coverage").query("basis == 'learnt'")
+    assert (np.abs(ratios["median"] - ratios["sex"].map(country.coverage)) < 4 * ratios["sd"]).all()
+    fit.save(tmp_path / "fit.nc")
+    to = countries.START + 60
+    before, after = (each.forecast(to, seed=1) for each in (fit, bd.load(tmp_path / "fit.nc")))
+    pd.testing.assert_frame_equal(before.account(by=[]), after.account(by=[]))
+
+
+@pytest.mark.slow
+def test_pymcs_own_compiler_and_prior_draws_agree_with_ours():
+    terms = {name: EVERY_SHAPE[name] for name in ("level", "shared", "damped")}
+    terms["income"] = bd.Fixed(x="income", prior={"dist": "Uniform", "lower": 0, "upper": 1e-5})
+    with_terms = model(terms, states=TWO_EXITS)
+    taped, compiled = density(with_terms), density(with_terms, "pytensor")
+    np.testing.assert_allclose(compiled.start, taped.start, atol=1e-10)
+    point = taped.start + np.random.default_rng(0).normal(0, 0.3, len(taped.start))
+    for ours, theirs in zip(taped.logp(point), compiled.logp(point), strict=True):
+        np.testing.assert_allclose(ours, theirs, rtol=1e-8)
+    built, ours = with_terms.to_pymc(), prior(terms, states=TWO_EXITS)
+    for name, theirs in zip(terms, pm.draw([built[k] for k in terms], 4000, 1), strict=True):
+        last = [np.reshape(draws, (4000, -1))[:, -1] for draws in (theirs, ours[name].values)]
+        assert stats.ks_2samp(*last).pvalue > 1e-3, name
