@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 import numpy as np
 import pymc as pm
 import pytensor.tensor as pt
-from pymc.distributions import transforms
+from pymc.distributions.transforms import Interval, Transform, log
 
 from bayesdemog.rates.bases import Reflection
 from bayesdemog.rates.families import Distribution
@@ -73,7 +73,7 @@ class Informed(NamedTuple):
     information: np.ndarray  # flat
 
 
-class PartialNonCentring(transforms.Transform):
+class PartialNonCentring(Transform):
     """Samples innovations x with scale σ as a variable u whose posterior is nearly round.
 
     With Q the informed directions, h their information and s = √(1 + σ²h),
@@ -133,7 +133,7 @@ def symmetric_variable(
     scale: pt.TensorVariable,
     start: np.ndarray,
     dims: tuple[str, ...],
-    transform: transforms.Transform,
+    transform: Transform,
 ) -> pt.TensorVariable:
     """Add independent draws of a symmetric family around zero. PyMC starts them at ``start``."""
     standard = family.rescaled(1.0).parameters
@@ -171,5 +171,5 @@ def bounded_variable(
         class_name=distribution.name,
         shape=start.shape,
         dims=dims,
-        default_transform=transforms.log if bounds == [0, None] else transforms.Interval(*bounds),
+        default_transform=log if bounds == [0, None] else Interval(*bounds),
     )

@@ -17,6 +17,7 @@ DOCUMENTED = {
     *("pymc.step_methods.compound", "pymc.step_methods.hmc.quadpotential", "pytensor"),
     *("pytensor.compile", "pytensor.gradient", "pytensor.graph", "pytensor.graph.basic"),
     *("pytensor.graph.op", "pytensor.graph.traversal", "pytensor.tensor"),
+    "pymc.distributions.transforms",
 }
 # Names that are private, though they need not look so, or may look like ours.
 UNDOCUMENTED = {
