@@ -13,7 +13,7 @@ from bayesdemog.rates.bases import Reflection
 from bayesdemog.rates.design import Design, scale_coords
 from bayesdemog.rates.families import Distribution
 from bayesdemog.rates.identify import Effect, Subspace
-from bayesdemog.rates.innovations import Innovations
+from bayesdemog.rates.innovations import Innovations, innovations_of
 from bayesdemog.rates.preconditioning import Preconditioner, precondition, starting_sd
 from bayesdemog.tables.table import first_rows, group_codes
 
@@ -47,17 +47,17 @@ class Effects:
         if effect.is_normal:
             flat = (effect.mean.ravel() + self._normal(effect, preconditioners)) / layout.spread
         else:
-            flat = self._not_normal(Innovations(effect), preconditioners)
+            flat = self._not_normal(effect, preconditioners)
         pm.Deterministic(layout.name, flat.reshape(layout.shape), dims=tuple(layout.coords))
         return flat
 
     def _normal(self, effect: Effect, preconditioners: list[Preconditioner]) -> pt.TensorVariable:
-        """Add the coefficients of some normal subspaces, and return what they add to the mean."""
+        """Add a normal term's coefficients, and return what they add to the mean."""
         layout = effect.layout
         subspaces, informations, starts = zip(*preconditioners, strict=True)
         sizes = [subspace.size for subspace in subspaces]
         sd = np.repeat([subspace.sd or 0.0 for subspace in subspaces], sizes)
-        if any(subspace.sd is None for subspace in subspaces):
+        if effect.learnt:
             scale = self._scale(effect)
             if effect.scale_by_copy:
                 copy_index = np.concatenate([subspace.copy_index for subspace in subspaces])
@@ -73,22 +73,20 @@ class Effects:
         return _expand(subspaces, raw * (sd / stretch), effect.mean.size)
 
     def _not_normal(
-        self, innovations: Innovations, preconditioners: list[Preconditioner]
+        self, effect: Effect, preconditioners: list[Preconditioner]
     ) -> pt.TensorVariable:
-        """Add a term's innovations and any unpenalised part. The result is as for ``_term``."""
-        effect, spread = innovations.effect, innovations.effect.layout.spread
-        pm.modelcontext(None).add_coords(innovations.coords)
-        if not innovations.distribution.symmetric:
-            return self._bounded(innovations, preconditioners).ravel()
-        driven = [part for part in preconditioners if innovations.drive(part.subspace)]
-        drawn = self._symmetric(innovations, driven).ravel()
-        flat = effect.mean.ravel() / spread
-        for subspace, *_ in driven:
-            directions = innovations.directions(subspace)
-            coefficients = variables.apply_bases(directions, drawn, innovations.flat_shape)
-            flat = flat + variables.apply_bases(subspace, coefficients)
-        if rest := [part for part in preconditioners if not innovations.drive(part.subspace)]:
-            flat = flat + self._normal(effect, rest) / spread
+        """Add a term's innovations. The result is as for ``_term``."""
+        flat = effect.mean.ravel() / effect.layout.spread
+        for innovations in innovations_of(effect):
+            pm.modelcontext(None).add_coords(innovations.coords)
+            if not innovations.distribution.symmetric:
+                return self._bounded(innovations, preconditioners).ravel()
+            driven = [part for part in preconditioners if innovations.drive(part.subspace)]
+            drawn = self._symmetric(innovations, driven).ravel()
+            for subspace, *_ in driven:
+                directions = innovations.directions(subspace)
+                coefficients = variables.apply_bases(directions, drawn, innovations.flat_shape)
+                flat = flat + variables.apply_bases(subspace, coefficients)
         return flat
 
     def _symmetric(
@@ -101,15 +99,17 @@ class Effects:
             directions = innovations.directions(subspace)
             informed.append(variables.Informed(directions, information.ravel() * spread**2))
             start += directions.expand(estimate) / spread
-        scale = self._scale(effect) if effect.learnt else pt.constant(family.scale, dtype="float64")
-        if effect.scale_by_copy:
-            scale = scale[(slice(None), *[None] * (len(shape) - 1))]
+        scale = pt.constant(family.scale, dtype="float64")
+        if innovations.hierarchical:
+            scale = self._scale(effect)
+            if effect.scale_by_copy:
+                scale = scale[(slice(None), *[None] * (len(shape) - 1))]
         self.initial_values[innovations.name] = start = start.reshape(shape)
         transform = variables.PartialNonCentring(informed, shape, innovations.flat_shape)
         drawn = variables.symmetric_variable(
             innovations.name, family, scale, start, tuple(innovations.coords), transform
         )
-        if effect.learnt:
+        if innovations.hierarchical:
             drawn.tag.hierarchical = True
         return drawn
 

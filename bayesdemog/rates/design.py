@@ -14,7 +14,7 @@ from bayesdemog.errors import InputError, about, suggest
 from bayesdemog.rates import priors
 from bayesdemog.rates.grid import Cells, Grid
 from bayesdemog.rates.identify import Effect, identify
-from bayesdemog.rates.innovations import Innovations
+from bayesdemog.rates.innovations import innovations_of
 from bayesdemog.rates.layout import Layout, applies, make_layout
 from bayesdemog.rates.reported import held_at, reported_cells
 from bayesdemog.rates.terms import Fixed, Offset, Term
@@ -100,17 +100,14 @@ class Design:
                 coords = scale_coords(effect)
                 scale = priors.scale_prior(layout).draw(rng, (*lead, *map(len, coords.values())))
                 prior[variable(name, "sd")] = _labelled(scale, coords)
-            normal = list(effect.subspaces)
-            if not effect.is_normal:
-                innovations = Innovations(effect)
+            for innovations in () if effect.is_normal else innovations_of(effect):
                 drawn = innovations.distribution.draw(rng, (*lead, *innovations.flat_shape))
-                if effect.learnt:
+                if innovations.hierarchical:
                     drawn *= scale.reshape(*lead, -1, 1, 1)
                 labelled = drawn.reshape(*lead, *innovations.shape)
                 prior[innovations.name] = _labelled(labelled, innovations.coords)
                 values = values + innovations.effects(drawn)
-                normal = [subspace for subspace in normal if not innovations.drive(subspace)]
-            for subspace in normal:
+            for subspace in effect.subspaces if effect.is_normal else ():
                 sd: float | np.ndarray | None = subspace.sd
                 if sd is None:
                     copies = subspace.copies if effect.scale_by_copy else None

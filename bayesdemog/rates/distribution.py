@@ -39,6 +39,10 @@ class LabelledEffects(Effects):
     """As ``Effects``, but each term is itself the free variable, and needs no starting value."""
 
     def _term(self, effect: Effect, preconditioners: list[Preconditioner]) -> TensorVariable:
+        if not effect.is_normal:
+            flat = super()._term(effect, preconditioners)
+            pm.modelcontext(None)[effect.layout.name].tag.effects = True
+            return flat
         layout, prior = effect.layout, TermPrior(effect, preconditioners)
         dims = labelled_dims(layout.coords)
         effects = custom_variable(

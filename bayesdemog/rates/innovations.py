@@ -10,6 +10,9 @@ summed over its subspaces. P₁ and P₂ project on the copies and contrasts tha
 leave it, and C adds up the steps of a curve. In terms of a subspace's bases that is
 (B₁ ⊗ B₂ ⊗ B₃)·Qᵀ·x, where Q = B₁ ⊗ B₂ ⊗ V is orthonormal and C = B₃·Vᵀ. If x were normal, Qᵀ·x
 would be the subspace's usual coefficients.
+
+A level or a line that a learnt term leaves unpenalised stays normal. It has innovations too, so
+that the term is a function of labelled variables that a fit keeps.
 """
 
 from dataclasses import dataclass, replace
@@ -22,7 +25,7 @@ from bayesdemog._utils.spec import INNOVATIONS, variable
 from bayesdemog.rates import bases
 from bayesdemog.rates.families import Distribution
 from bayesdemog.rates.identify import Effect, Subspace
-from bayesdemog.rates.terms import Fixed, Walk
+from bayesdemog.rates.terms import Walk
 
 
 @dataclass(frozen=True, eq=False)
@@ -30,27 +33,40 @@ class Innovations:
     """The innovations of an effect that is not normal. They are in the user's units."""
 
     effect: Effect
+    unpenalised: bool = False  # whether these are the normal ones of a learnt term
 
     @property
     def name(self) -> str:
-        return variable(self.effect.layout.name, INNOVATIONS)
+        return variable(self.effect.layout.name, *["unpenalised"] * self.unpenalised, INNOVATIONS)
+
+    @property
+    def hierarchical(self) -> bool:
+        """Whether the term's learnt sd multiplies them."""
+        return bool(self.effect.learnt) and not self.unpenalised
 
     @property
     def distribution(self) -> Distribution:
         """That of each innovation, before any learnt sd multiplies it."""
+        if self.unpenalised:
+            sd = next(space.sd for space in self.effect.subspaces if space.sd is not None)
+            return Distribution("Normal", {"mu": 0.0, "sigma": sd})
         family = self.effect.layout.term._family
         assert family is not None
         return family
 
     def drive(self, subspace: Subspace) -> bool:
-        """Whether they make a subspace. A learnt term's unpenalised part stays normal."""
-        return subspace.sd is None or isinstance(self.effect.layout.term, Fixed)
+        """Whether they make one of the term's subspaces."""
+        return (subspace.sd is None) == self.hierarchical
 
     @cached_property
     def _curve(self) -> np.ndarray:
         """C, over (position, innovation)."""
         layout = self.effect.layout
-        return bases.curve_by_step(layout.term, layout.positions())
+        positions = layout.positions()
+        if not self.unpenalised:
+            return bases.curve_by_step(layout.term, positions)
+        lines = [bases.line(positions)] * bases.has_free_slope(layout.term)
+        return np.hstack([np.ones((len(positions), 1)), *lines])
 
     @cached_property
     def coords(self) -> dict[str, np.ndarray]:
@@ -62,7 +78,9 @@ class Innovations:
         term, coords = self.effect.layout.term, dict(self.effect.layout.coords)
         if term.along:
             labels, count = coords.popitem()[1], self._curve.shape[1]
-            if isinstance(term, Walk):
+            if self.unpenalised:
+                coords[variable(self.name, "shape")] = np.array(["level", "slope"])[:count]
+            elif isinstance(term, Walk):
                 coords[variable(self.name, term.along)] = labels[-count:]
             else:
                 coords[variable(self.name, "knot")] = np.arange(1, count + 1).astype(str)
@@ -98,3 +116,9 @@ class Innovations:
     def draws(self, posterior: xr.Dataset) -> np.ndarray:
         """Their draws, over chain, draw and :attr:`shape`."""
         return posterior[self.name].transpose("chain", "draw", *self.coords).values
+
+
+def innovations_of(effect: Effect) -> list[Innovations]:
+    """The sets of innovations that together make an effect that is not normal."""
+    mixed = 0 < len(effect.learnt) < len(effect.subspaces)
+    return [Innovations(effect), *[Innovations(effect, unpenalised=True)] * mixed]

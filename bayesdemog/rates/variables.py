@@ -39,6 +39,7 @@ def _student_t(z: pt.TensorVariable, nu: float) -> pt.TensorVariable:
 # Log densities at location 0 and scale 1. PyMC's own take the sign of the scale or an absolute
 # value, for which the default back end has no instruction.
 LOG_DENSITIES: dict[str, Callable[[pt.TensorVariable, Mapping[str, float]], pt.TensorVariable]] = {
+    "Normal": lambda z, _: -z * z / 2 - np.log(2 * np.pi) / 2,
     "StudentT": lambda z, parameters: _student_t(z, parameters["nu"]),
     "Cauchy": lambda z, _: _student_t(z, 1.0),
     "Laplace": lambda z, _: pt.switch(z < 0, z, -z) - np.log(2.0),

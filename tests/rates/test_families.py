@@ -61,7 +61,7 @@ def test_a_family_draws_in_scipy_what_pymc_gives_a_density(name):
         member.normal_scores(edges), stats.norm.ppf([0.02, 0.2, 0.5, 0.8, 0.98]), atol=1e-8
     )
     assert stats.kstest(member.normal_scores(drawn), "norm").pvalue > 1e-3
-    if member.symmetric and name != "Normal":
+    if member.symmetric:
         z = pt.constant((points - 0.3) / 0.7)
         (ours,) = evaluate([variables.LOG_DENSITIES[name](z, member.parameters)])
         np.testing.assert_allclose(ours - np.log(0.7), logs, rtol=1e-10)

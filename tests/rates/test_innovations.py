@@ -14,7 +14,7 @@ from bayesdemog.inference.density import PosteriorDensity
 from bayesdemog.inference.pymc_model import build
 from bayesdemog.io.fingerprints import fingerprint
 from bayesdemog.rates.extend import extend, grid_until
-from bayesdemog.rates.innovations import Innovations
+from bayesdemog.rates.innovations import innovations_of
 from tests.kinds.account import countries
 from tests.rates.test_families import HALF, MEMBERS, T4
 from tests.support import crossed
@@ -58,8 +58,8 @@ EVERY_SHAPE = {
 
 
 def test_normal_innovations_would_give_the_usual_covariance():
-    for effect in model(EVERY_SHAPE, states=TWO_EXITS)._bound.design.effects.values():
-        innovations = Innovations(effect)
+    effects = model(EVERY_SHAPE, states=TWO_EXITS)._bound.design.effects.values()
+    for effect, innovations in ((e, each) for e in effects for each in innovations_of(e)):
         units = np.eye(np.prod(innovations.shape)).reshape(-1, *innovations.flat_shape)
         root = innovations.effects(units).reshape(len(units), -1) / effect.layout.spread
         usual = np.hstack([s.matrix() for s in effect.subspaces if innovations.drive(s)])
@@ -90,6 +90,7 @@ def test_each_step_of_a_walk_has_the_long_tail(order):
     assert list(draws["trend__innovations__time"]) == list(draws["trend__time"][order:])
     assert follows(steps / draws["trend__sd"].values[..., None], stats.cauchy)
     assert follows(draws["trend__sd"], stats.halfnorm)
+    assert follows(draws["trend"].mean("trend__time"), stats.norm(np.log(0.05), 3))
 
 
 def test_a_fixed_family_is_in_the_users_units_and_keeps_the_usual_centre():
@@ -129,15 +130,15 @@ def test_pymc_and_numpy_give_the_same_effects_and_a_true_gradient():
     check_gradient(posterior, point)
     draw = posterior.posterior(point[None, None])
     for name, effect in with_terms._bound.design.effects.items():
-        innovations = Innovations(effect)
-        made = innovations.effects(innovations.draws(draw).reshape(innovations.flat_shape))
-        rest = draw[name].values.ravel() * effect.layout.spread - (effect.mean + made).ravel()
-        # All that may be left is the unpenalised part.
-        for subspace in (s for s in effect.subspaces if not innovations.drive(s)):
-            rest -= subspace.matrix() @ np.linalg.lstsq(subspace.matrix(), rest)[0]
-        np.testing.assert_allclose(rest, 0, atol=1e-10)
-        tag = posterior._built[innovations.name].tag
-        assert getattr(tag, "hierarchical", False) == bool(effect.learnt)
+        made = effect.mean
+        for innovations in innovations_of(effect):
+            values = innovations.draws(draw).reshape(innovations.flat_shape)
+            made = made + innovations.effects(values)
+            tag = posterior._built[innovations.name].tag
+            learnt = bool(effect.learnt) and "unpenalised" not in innovations.name
+            assert hasattr(tag, "hierarchical") == learnt
+        found = draw[name].values.ravel() * effect.layout.spread
+        np.testing.assert_allclose(found, made.ravel(), atol=1e-10)
 
 
 MANY = crossed(area=[f"A{k}" for k in range(101)])
@@ -170,7 +171,7 @@ def test_the_density_is_the_stated_one_times_the_transforms_jacobian(term, optio
         return posterior.logp(point)[0] - total
 
     sizes = [posterior.posterior(posterior.start[None, None])[name].size for name in names]
-    moving = np.repeat([not name.endswith("raw") for name in names], sizes)
+    moving = np.repeat([name in ("term__sd", "term__innovations") for name in names], sizes)
     one, other = (posterior.start + moving * rng.normal(0, 0.5, len(moving)) for _ in range(2))
     assert excess(one) == pytest.approx(excess(other), abs=1e-5)
 
@@ -387,6 +388,29 @@ def test_an_accounts_coverage_and_trend_take_a_family(tmp_path):
     to = countries.START + 60
     before, after = (each.forecast(to, seed=1) for each in (fit, bd.load(tmp_path / "fit.nc")))
     pd.testing.assert_frame_equal(before.account(by=[]), after.account(by=[]))
+
+
+@pytest.mark.extended
+def test_the_pymc_model_has_the_family_and_takes_a_fits_draws():
+    terms = {
+        "trend": bd.Walk("time", order=2, by="sex", prior={"dist": "Cauchy", "beta": HALF}),
+        "income": bd.Fixed(x="income", where={"age": "0-9"}, prior=HALF | {"sigma": 1e-5}),
+    }
+    with_terms = model(terms, counts=500, exposure=1e4)
+    fit, declared = with_terms.fit(seed=1, draws=50, chains=1, progress=False), with_terms.to_pymc()
+    assert all(rv.name in fit.draws["posterior"] for rv in declared.free_RVs)
+    pd.testing.assert_frame_equal(with_terms.from_draws(fit.draws).effects(), fit.effects())
+    fit.sample_posterior_predictive()
+    assert abs(fit.draws["posterior_predictive"]["deaths"].mean() - 500) < 10
+    fit.sample_prior_predictive(500)
+    before = fit.draws["prior"]
+    assert follows(np.diff(before["trend"] / before["trend__sd"], 2), stats.cauchy)
+    assert set(fit.draws["log_prior"].data_vars) == {
+        "trend__sd",
+        "trend__unpenalised__innovations",
+        "income__innovations",
+    }
+    assert np.isfinite(declared.copy().compile_logp(mode="FAST_COMPILE")(declared.initial_point()))
 
 
 @pytest.mark.slow
