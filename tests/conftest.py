@@ -23,3 +23,14 @@ def dutch_fit():
     """Enough draws to know a standard deviation to about 0.5%."""
     model = bd.read_recipe(ROOT / "models" / "dutch-marriage")
     return model.fit(seed=1, draws=8000, cores=1, progress=False)
+
+
+@pytest.fixture
+def interpreted():
+    """PyTensor makes no machine code, which takes far longer than a test's few calls."""
+    from pytensor import config
+
+    from bayesdemog._kernels.graphs import INTERPRETED
+
+    with config.change_flags(mode=INTERPRETED["mode"]), compat.quiet_compiler():
+        yield

@@ -107,6 +107,21 @@ def over_vector(
     return vector, graph_replace(list(graphs), parts, strict=False)
 
 
+def untransformed(
+    model: pm.Model,
+) -> tuple[dict[str, TensorVariable], dict[str, TensorVariable]]:
+    """An input for each free variable as the draws hold it, and the log density's terms in those.
+
+    Both are by name. There is a term for each random variable and each potential.
+    """
+    values = {rv: rv.type(name=rv.name) for rv in model.free_RVs}
+    valued = values | {rv: model.rvs_to_values[rv] for rv in model.observed_RVs}
+    terms = {potential.name: potential for potential in model.potentials}
+    terms |= {rv.name: pm.logp(rv, value) for rv, value in valued.items()}
+    graphs = clone_replace(list(terms.values()), values)
+    return {rv.name: value for rv, value in values.items()}, dict(zip(terms, graphs, strict=True))
+
+
 def varying_sum(
     terms: Sequence[TensorVariable], variables: Sequence[TensorVariable]
 ) -> TensorVariable:

@@ -167,7 +167,7 @@ class Likelihood:
             if dims and all(dim in self._keys and model.coords[dim] for dim in dims):
                 return values[tuple(self._places(dim, model.coords[dim]) for dim in dims)]
         if values.ndim == 0:
-            return pt.broadcast_to(values, len(frame))
+            return pt.broadcast_to(values, (len(frame),))
         if values.ndim > 1 or values.type.shape[0] not in (len(frame), None):
             raise InputError(
                 f"rates must have one value for each of the {len(frame):,} cells, or be a variable "

@@ -225,6 +225,14 @@ def _refits(
     """For each fit, and each fold of the plan."""
     tasks = {}
     for label, fit in fits.items():
+        outside = fit.settings["sampler"] == "external"
+        if plan and fit._sample.extended:
+            raise InputError(
+                f'"{label}" cannot be refitted, since {listing(fit._sample.extended)} were added '
+                'to its model in PyMC. Use method = "loo".'
+            )
+        if plan and outside:
+            warn(f'The refits of "{label}" lack any likelihood or potential that you added to it.')
         settings = (
             # An older fit names no back end.
             {key: fit.settings[key] for key in RUN if key in fit.settings}

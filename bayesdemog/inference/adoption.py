@@ -29,7 +29,7 @@ def adopt(model: BoundModel, draws: Any, seed: int) -> tuple[Groups, dict[str, A
     with compat.quiet_compiler(), precision.float64():
         declared = pymc_model.declare(model)
         everything = _with_constants(given, declared)
-        _check_data(model, given.get("observed_data", xr.Dataset()))
+        _check_data(model, given)
         posterior = _of_the_model(model, declared, everything)
         _check_values(model, declared, posterior, everything)
         stats = _plain(given.get("sample_stats", xr.Dataset()), posterior)
@@ -69,6 +69,9 @@ def _groups(draws: Any) -> Groups:
     groups = {k: v.to_dataset() if isinstance(v, xr.DataTree) else v for k, v in groups.items()}
     if not all(groups["posterior"].sizes.get(dim) for dim in LEAD):
         raise InputError('The posterior needs draws, with the dimensions "chain" and "draw".')
+    if (sampler := groups["posterior"].attrs.get("sampler")) in ("prior", "laplace"):
+        what = "the prior" if sampler == "prior" else "an approximation"
+        raise InputError(f"These draws come from {what}, and a fit would take them as exact.")
     return groups
 
 
@@ -86,13 +89,19 @@ def _with_constants(given: Groups, declared: "pm.Model") -> xr.Dataset:
     return posterior
 
 
-def _check_data(model: BoundModel, observed: xr.Dataset) -> None:
-    for name, values in pymc_model.observed_data(model).items():
-        if name in observed and not (
-            observed[name].shape == values.shape
-            and np.allclose(observed[name].values, values.values, 1e-6, 0, equal_nan=True)
+def _check_data(model: BoundModel, given: Groups) -> None:
+    """Refuse draws that were given other data, or whose rates were set by hand."""
+    observed, fixed = given.get("observed_data"), given.get("constant_data", xr.Dataset())
+    if (name := pymc_model.rates_name(model)) in fixed:
+        raise InputError(f'{FOREIGN}: their "{name}" were fixed, and so its terms saw no data.')
+    for key, values in pymc_model.observed_data(model).items():
+        if key in fixed or key in given["posterior"] or (observed and key not in observed):
+            raise InputError(f'{FOREIGN}: "{key}" was not observed.')
+        if observed and not (
+            observed[key].shape == values.shape
+            and np.allclose(observed[key].values, values.values, 1e-6, 0, equal_nan=True)
         ):
-            raise InputError(f'{FOREIGN}: their observed "{name}" differs from its data.')
+            raise InputError(f'{FOREIGN}: their observed "{key}" differs from its data.')
 
 
 def _of_the_model(model: BoundModel, declared: "pm.Model", draws: xr.Dataset) -> xr.Dataset:
@@ -153,9 +162,9 @@ def _check_values(
     model: BoundModel, declared: "pm.Model", posterior: xr.Dataset, everything: xr.Dataset
 ) -> None:
     """Refuse some draws that the model rules out, or whose own rates are not those of the terms."""
-    from pymc.model.transform.conditioning import remove_value_transforms
+    import pymc as pm
 
-    from bayesdemog._kernels.graphs import INTERPRETED
+    from bayesdemog._kernels.graphs import INTERPRETED, untransformed
 
     few, free = some_draws(posterior, CHECKED_DRAWS), declared.free_RVs
     for variable in (variable for variable in free if hasattr(variable.tag, "term_prior")):
@@ -169,14 +178,14 @@ def _check_values(
         ours = model.design.rates(few, *model.design.report_cells())
         if not np.allclose(theirs.values, ours, 1e-3, 0):
             raise InputError(f'{FOREIGN}: their "{name}" are not those that its terms give.')
-    if declared.discrete_value_vars:
-        plain = remove_value_transforms(declared)
-        logp = plain.compile_fn(plain.logp(sum=False), inputs=plain.value_vars, **INTERPRETED)
-        for draw in range(few.sizes["draw"]):
-            terms = logp({variable.name: few[variable.name].values[0, draw] for variable in free})
-            for variable, term in zip(plain.basic_RVs, terms, strict=False):
-                if not np.isfinite(term).all():
-                    raise InputError(f'{FOREIGN}: they give "{variable.name}" no probability.')
+    values, terms = untransformed(declared)
+    logp = pm.compile([*values.values()], [*terms.values()], **INTERPRETED)
+    for draw in range(few.sizes["draw"]):
+        with np.errstate(all="ignore"):
+            logs = logp(*(few[key].values[0, draw] for key in values))
+        for key, log in zip(terms, logs, strict=True):
+            if not (log > -np.inf).all():
+                raise InputError(f'{FOREIGN}: they give "{key}" no probability.')
 
 
 def _plain(group: xr.Dataset, posterior: xr.Dataset) -> xr.Dataset:

@@ -12,9 +12,8 @@ from functools import partial
 import numpy as np
 import pymc as pm
 import xarray as xr
-from pytensor.graph import clone_replace
 
-from bayesdemog._kernels.graphs import INTERPRETED, Conditional, varying_sum
+from bayesdemog._kernels.graphs import INTERPRETED, Conditional, untransformed, varying_sum
 from bayesdemog._kernels.op import never_changes
 from bayesdemog._utils.draws import in_batches
 from bayesdemog._utils.spec import variable
@@ -63,11 +62,9 @@ def _gradient(
         add(name, pm.Flat(variable(name, "given", "rates"), shape=slots))
     for length in built.dim_lengths.values():
         never_changes(length)
-    values = {rv: rv.type(name=rv.name) for rv in built.free_RVs}
-    valued = values | {rv: built.rvs_to_values[rv] for rv in built.observed_RVs}
-    terms = [*built.potentials, *(pm.logp(rv, value) for rv, value in valued.items())]
+    values, terms = untransformed(built)
     first, *others = values.values()
-    total = varying_sum(clone_replace(terms, values), [first])
+    total = varying_sum(list(terms.values()), [first])
     real = [value for value in others if value.dtype == first.dtype]
     point = {first.name: np.zeros(slots)} | {
         value.name: draws[value.name].values[0, 0] for value in others

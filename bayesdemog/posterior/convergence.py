@@ -125,7 +125,10 @@ def _cells(sample: PosteriorSample) -> list[Finding]:
 def _divergences(sample: PosteriorSample) -> Finding:
     """Divergent transitions of NUTS, which mark a part of the posterior that it cannot enter."""
     if "diverging" not in sample.groups["sample_stats"]:
-        text = f"{UNCHECKED}whether any draw diverged, since the sampler did not say."
+        text = (
+            f"{UNCHECKED}whether any draw diverged, since the sampler did not say. If the draws "
+            "come from an approximation, R-hat cannot tell whether they are right."
+        )
         return Finding("convergence", True, text)
     by_step = sample.groups["sample_stats"]["diverging"]  # a draw may have had several
     diverging = by_step.any(by_step.dims[2:]).values

@@ -4,6 +4,7 @@ from collections.abc import Iterable
 
 import pandas as pd
 
+from bayesdemog.errors import listing
 from bayesdemog.kind import UNCHECKED, Finding
 from bayesdemog.posterior.agreement import LEAST_DRAWS, Agreement
 from bayesdemog.posterior.convergence import convergence
@@ -62,9 +63,12 @@ def diagnose(sample: PosteriorSample) -> Diagnosis:
         text = "These draws come from the prior. They say nothing about the data."
         return Diagnosis([Finding("identification", False, text)])
     findings = [*convergence(sample), *identification(sample)]
+    groups = sample.groups | {"posterior": sample.posterior.drop_vars(sample.extended)}
+    if sample.extended:
+        text = f"{UNCHECKED}how well {listing(sample.extended)}, which you added, suit any data."
+        findings.append(Finding("fit", True, text))
     for name, entry in sample.model.entries.items():
-        rates = sample.model.rates_of(name)
-        found = entry.findings(name, sample.groups, rates)
+        found = entry.findings(name, groups, sample.model.rates_of(name))
         if not any(finding.topic == "fit" for finding in found):
             text = f'{UNCHECKED}whether the rates fit "{name}". Look at `fit.replicate()`.'
             found = [*found, Finding("fit", True, text)]

@@ -99,17 +99,22 @@ def _log_prior(declared: "pm.Model", posterior: xr.Dataset, options: dict) -> xr
     learnt sd are a part of the model, as an account's counts are, and would count that sd again.
     """
     import pymc as pm
-    from pytensor.graph.traversal import ancestors
+    from pytensor.graph.traversal import explicit_graph_inputs
 
-    values, terms = {rv: rv.type(name=rv.name) for rv in declared.free_RVs}, {}
-    for rv, value in values.items():
+    from bayesdemog._kernels.graphs import untransformed
+
+    (values, logs), terms = untransformed(declared), {}
+    for rv in declared.free_RVs:
         if hasattr(rv.tag, "term_prior"):
-            terms[rv.name] = rv.tag.term_prior.unpenalised_logp(value)
-        elif not (hasattr(rv.tag, "hierarchical") or set(values) & set(ancestors(rv.owner.inputs))):
-            terms[rv.name] = pm.logp(rv, value).sum()
+            terms[rv.name] = rv.tag.term_prior.unpenalised_logp(values[rv.name])
+        elif (
+            not hasattr(rv.tag, "hierarchical")
+            and len(list(explicit_graph_inputs(logs[rv.name]))) == 1
+        ):
+            terms[rv.name] = logs[rv.name].sum()
     terms = {name: term for name, term in terms.items() if term is not None}
-    inputs = [value for value in values.values() if value.name in terms]
+    inputs = [values[name] for name in terms]
     function = pm.compile(inputs, pm.math.stack(list(terms.values())), **options)
-    logs = map_draws(function, posterior, 1, lambda some: [some[name].values for name in terms])
-    variables = {name: (("chain", "draw"), logs[..., k]) for k, name in enumerate(terms)}
+    drawn = map_draws(function, posterior, 1, lambda some: [some[name].values for name in terms])
+    variables = {name: (("chain", "draw"), drawn[..., k]) for k, name in enumerate(terms)}
     return xr.Dataset(variables, posterior[["chain", "draw"]].coords)

@@ -40,6 +40,11 @@ class PosteriorSample:
         return self.settings["sampler"] == "laplace"
 
     @property
+    def extended(self) -> list[str]:
+        """The variables that a user added to the PyMC model."""
+        return self.settings.get("extended") or []
+
+    @property
     def has_account(self) -> bool:
         """Whether the draws hold an account's counts. Draws from the prior alone have none."""
         return any(array.attrs.get("cells") == "counts" for array in self.posterior.values())

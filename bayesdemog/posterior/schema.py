@@ -56,6 +56,7 @@ def described(group: xr.Dataset, settings: Mapping[str, Any]) -> xr.Dataset:
         "arviz_version": versions.get("arviz"),
         "inference_library": "bayesdemog",
         "inference_library_version": versions.get("bayesdemog"),
+        "sampler": settings["sampler"],
         "sampling_time": settings.get("seconds"),
         "tuning_steps": settings.get("tune"),
     }

@@ -1,6 +1,5 @@
 """Every call of PyMC and ArviZ that the manual names, for every form of every kind of data."""
 
-import warnings
 from functools import cache
 
 import matplotlib.pyplot as plt
@@ -9,15 +8,18 @@ import pymc as pm
 import pytensor
 import pytest
 import xarray as xr
+from pymc.model.transform.conditioning import remove_value_transforms
 
 import bayesdemog as bd
-from bayesdemog._kernels.graphs import INTERPRETED
+from bayesdemog._kernels.graphs import first_point
 from bayesdemog._utils import compat
+from bayesdemog.inference.pymc_model import build
 from tests.every_kind import EVERY_FORM, KINDS
 
 az = compat.import_arviz()
 ARVIZ_0 = compat.major("arviz") == 0
-pytestmark = [pytest.mark.extended, pytest.mark.filterwarnings("ignore")]
+LOGGED = ("__start", "__shares", "__within")
+pytestmark = [pytest.mark.extended, pytest.mark.usefixtures("interpreted")]
 every_form = pytest.mark.parametrize("form", EVERY_FORM)
 every_kind = pytest.mark.parametrize("form", [*KINDS, "biased"])
 
@@ -30,19 +32,12 @@ def fitted(form):
     return fit
 
 
-def quiet():
-    """PyMC writes into the options that it is given."""
-    return {"progressbar": False, "compile_kwargs": dict(INTERPRETED)}
-
-
 def group(draws, name):
     return xr.Dataset(dict(draws[name].data_vars))
 
 
 def evaluated(model, graphs, point):
-    function = model.compile_fn(
-        graphs, inputs=model.value_vars, on_unused_input="ignore", **INTERPRETED
-    )
+    function = model.compile_fn(graphs, inputs=model.value_vars, on_unused_input="ignore")
     return function(point)
 
 
@@ -62,14 +57,18 @@ def test_the_model_is_labelled_and_has_a_draw_of_every_free_variable(form):
 def test_pymc_finds_the_fits_log_likelihood_and_rates(form):
     fit = fitted(form)
     model, draws = fit.model.to_pymc(), fit.draws
-    theirs = pm.compute_log_likelihood(draws, model=model, extend_inferencedata=False, **quiet())
+    theirs = pm.compute_log_likelihood(
+        draws, model=model, extend_inferencedata=False, progressbar=False
+    )
     ours = fit._sample.groups.get("log_likelihood", {})
     for name, values in theirs.items():
         if name in ours:
             xr.testing.assert_allclose(values, ours[name], rtol=1e-5)
         else:
             assert (values == 0).all()  # exact sources
-    rates = pm.compute_deterministics(group(draws, "posterior"), model=model, **quiet())["rates"]
+    rates = pm.compute_deterministics(group(draws, "posterior"), model=model, progressbar=False)[
+        "rates"
+    ]
     np.testing.assert_allclose(rates.mean(["chain", "draw"]), fit.rates(expected=True)["mean"])
 
 
@@ -84,7 +83,6 @@ def test_each_terms_gradient_matches_finite_differences(form):
     function = model.compile_fn(
         [total, *pytensor.grad(total, variables)],
         inputs=model.value_vars,
-        **INTERPRETED,
     )
     point |= {v.name: point[v.name] + rng.normal(0, 0.2, point[v.name].shape) for v in variables}
     for variable, gradient in zip(variables, function(point)[1:], strict=True):
@@ -119,11 +117,11 @@ def test_pymcs_forward_samplers_read_the_fits_draws(form):
     model, name = fit.model.to_pymc(), next(iter(fit.model.data))
     free = [rv.name for rv in model.free_RVs]
     again = pm.sample_posterior_predictive(
-        fit.draws, model, var_names=[name, "rates"], random_seed=1, **quiet()
+        fit.draws, model, var_names=[name, "rates"], random_seed=1, progressbar=False
     )
     rates = again["posterior_predictive"]["rates"].mean(["chain", "draw"])
     np.testing.assert_allclose(rates, fit.rates(expected=True)["mean"])
-    prior = pm.sample_prior_predictive(5, model, random_seed=1, compile_kwargs=dict(INTERPRETED))
+    prior = pm.sample_prior_predictive(5, model, random_seed=1)
     assert set(free) <= set(prior["prior"].data_vars)
     assert prior["prior_predictive"][name].shape[2:] == fit.draws["observed_data"][name].shape
 
@@ -157,10 +155,9 @@ def test_the_model_can_be_copied_drawn_intervened_on_and_observed(form):
 @every_kind
 def test_pymc_samples_a_copy_and_the_draws_come_back(form, tmp_path):
     model = fitted(form).model
-    idata = pm.sample(
-        20, tune=20, chains=2, cores=1, model=model.to_pymc().copy(), nuts_sampler="pymc",
-        nuts={"max_treedepth": 4}, random_seed=1, compute_convergence_checks=False, **quiet()
-    )  # fmt: skip
+    run = {"tune": 20, "chains": 2, "cores": 1, "random_seed": 1, "progressbar": False}
+    with model.to_pymc().copy():
+        idata = pm.sample(20, nuts_sampler="pymc", nuts={"max_treedepth": 3}, **run)
     fit = model.from_draws(idata, seed=1)
     assert set(fit._sample.posterior) == set(fitted(form)._sample.posterior)
     assert set(fit._sample.groups) >= {"log_likelihood"} | (
@@ -213,7 +210,44 @@ def test_loo_pit_is_given_or_refused(form):
             fit.draws_by_count()
     for name in names:
         for draws in [fit.draws_by_count(), *[fit.draws] * (observed[name].ndim == 1)]:
-            with warnings.catch_warnings(action="ignore"):
-                pit = az.loo_pit(draws, y=name) if ARVIZ_0 else az.loo_pit(draws, name)[name]
+            pit = az.loo_pit(draws, y=name) if ARVIZ_0 else az.loo_pit(draws, name)[name]
             assert pit.shape == draws["observed_data"][name].shape
             assert ((pit >= 0) & (pit <= 1 + 1e-9)).all()
+
+
+@every_form
+def test_the_sampler_and_the_user_have_one_posterior(form):
+    """The sampler has shares as logs of weights, whose total is held here."""
+    model, rng = fitted(form).model, np.random.default_rng(0)
+    built, start = build(model._bound)
+    declared, first = model.to_pymc(), first_point(built, start)
+    plain = remove_value_transforms(
+        declared, [rv for rv in declared.free_RVs if rv.name.endswith(LOGGED)]
+    )
+    differences = []
+    for _ in range(3):
+        point = {k: v + rng.normal(0, 0.3, v.shape) * (v.dtype == float) for k, v in first.items()}
+        point = {key: values.astype(first[key].dtype) for key, values in point.items()}
+        theirs = {key.replace("__raw", "_raw__"): values for key, values in point.items()} | point
+        for name, entry in model.data.items():
+            if isinstance(entry, bd.LastMove):
+                nuisance = entry._bound.nuisance
+                values = np.zeros(nuisance.free.shape)
+                values[nuisance.free] = np.exp(
+                    nuisance.centre + nuisance.spread * point[f"{name}__raw"]
+                )
+                values[:, :2] /= values[:, :2].sum(axis=(1, 2), keepdims=True)
+                point[f"{name}__raw"] = (
+                    np.log(values[nuisance.free]) - nuisance.centre
+                ) / nuisance.spread
+                theirs[f"{name}__start"], _, theirs[f"{name}__within"] = values.swapaxes(0, 1)
+                theirs[f"{name}__shares"] = values[:, :2].reshape(len(values), -1)
+            elif f"{name}__start__raw" in point:
+                counts = entry._bound.data.counts[entry._cohorts.roots] + 0.5
+                theirs[f"{name}__start"] = shares = rng.dirichlet(counts[0], 1)
+                point[f"{name}__start__raw"] = np.log(shares / counts) * np.sqrt(counts)
+        theirs = {variable.name: theirs[variable.name] for variable in plain.value_vars}
+        jacobian = sum(np.log(theirs[key]).sum() for key in theirs if key.endswith(LOGGED))
+        ours = evaluated(built, built.logp(), point)
+        differences.append(ours - evaluated(plain, plain.logp(), theirs) - jacobian)
+    assert np.ptp(differences) < 1e-6

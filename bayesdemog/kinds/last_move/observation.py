@@ -84,7 +84,7 @@ def _answers(census: Census) -> np.ndarray:
     """A label for each cell, in the order of ``Census.cells``."""
     names, edges = census.states.names, census.checked_edges
     bands = [f", duration {band}" for band in map(band_label, edges[:-1], edges[1:])]
-    bands = ["", ", no duration"] if len(bands) == 1 else [*bands, ", no duration"]
+    bands.append("" if census.form == "none" else ", no duration")
     origins = [*names, "abroad", "unknown"]
     moves = [f"{a} → {b}{band}" for band in bands for a in origins for b in names]
     return np.array([*moves, *(f"{name}, no move" for name in names)])
