@@ -45,3 +45,10 @@ def test_a_new_kind_is_read_fitted_saved_checked_and_compared(tmp_path, monkeypa
     assert len(fit.replicate().table().query("data == 'study' and 0.05 < p < 0.95")) == 10
     table = bd.compare({"a": fit, "b": fit}, method="loo")
     assert table["units"].tolist() == [11, 11, 1, 1, 10, 10]
+
+    draws = fit.sample_posterior_predictive(20)
+    np.testing.assert_allclose(draws["observed_data"]["study"], np.log([0.03, 0.034] * 5))
+    assert draws["posterior_predictive"]["study"].std() == pytest.approx(0.1, rel=0.2)
+    assert fit.model.from_draws(draws).diagnose().contributions["share"].tolist() == pytest.approx(
+        fit.diagnose().contributions["share"].tolist()
+    )

@@ -32,7 +32,7 @@ def adopt(model: BoundModel, draws: Any, seed: int) -> tuple[Groups, dict[str, A
         _check_data(model, given)
         posterior = _of_the_model(model, declared, everything)
         _check_values(model, declared, posterior, everything)
-        stats = _plain(given.get("sample_stats", xr.Dataset()), posterior)
+        stats = _by_draw(_plain(given.get("sample_stats", xr.Dataset()), posterior))
         groups = {"posterior": posterior, "sample_stats": stats}
         rng = np.random.default_rng(seed)
         groups = complete(model, groups, rng, backend="pytensor", declared=True)
@@ -197,3 +197,10 @@ def _plain(group: xr.Dataset, posterior: xr.Dataset) -> xr.Dataset:
         if all(array.sizes.get(dim) == posterior.sizes[dim] for dim in LEAD)
     }
     return xr.Dataset(kept, attrs=group.attrs).assign_coords(posterior[list(LEAD)].coords)
+
+
+def _by_draw(stats: xr.Dataset) -> xr.Dataset:
+    """A draw that took several Hamiltonian steps diverged if any did, and has no one energy."""
+    if "diverging" in stats:
+        stats["diverging"] = stats["diverging"].any(stats["diverging"].dims[2:])
+    return stats.drop_vars("energy") if "energy" in stats and stats["energy"].ndim > 2 else stats

@@ -130,8 +130,7 @@ def _divergences(sample: PosteriorSample) -> Finding:
             "come from an approximation, R-hat cannot tell whether they are right."
         )
         return Finding("convergence", True, text)
-    by_step = sample.groups["sample_stats"]["diverging"]  # a draw may have had several
-    diverging = by_step.any(by_step.dims[2:]).values
+    diverging = sample.groups["sample_stats"]["diverging"].values
     if not diverging.any():
         return Finding("convergence", True, "No draw diverged.")
     text = f"{diverging.sum():,} of {diverging.size:,} draws diverged."

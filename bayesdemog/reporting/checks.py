@@ -167,7 +167,8 @@ def sampling(fit: Fit) -> Iterator[Part]:
         yield table("The same for the account's cells, by series.", cells.reset_index())
 
     stats = fit._sample.groups["sample_stats"]
-    chains = pd.DataFrame({"chain": stats["chain"], "divergences": stats["diverging"].sum("draw")})
+    chains = pd.DataFrame({"chain": stats["chain"]})
+    chains["divergences"] = stats["diverging"].sum("draw") if "diverging" in stats else "not kept"
     if "energy" in stats and stats.sizes["draw"] > 2:
         chains["BFMI"] = bfmi(stats["energy"].values).round(2)
     names = {"step_size": "step size", "n_steps": "steps in a draw"}

@@ -251,3 +251,12 @@ def test_the_sampler_and_the_user_have_one_posterior(form):
         ours = evaluated(built, built.logp(), point)
         differences.append(ours - evaluated(plain, plain.logp(), theirs) - jacobian)
     assert np.ptp(differences) < 1e-6
+
+
+@pytest.mark.parametrize("form", ["mortality", "counted_stocks", "panel", "stays"])
+def test_arviz_and_compare_give_one_loo(form):
+    fit = fitted(form)
+    draws = compat.to_tree({"posterior": group(fit.draws, "posterior")})
+    pm.compute_log_likelihood(draws, model=fit.model.to_pymc(), progressbar=False)
+    loo, ours = az.loo(draws, reff=1.0), bd.compare({"a": fit, "b": fit}, method="loo")["elpd"][0]
+    assert ours == pytest.approx(loo.elpd_loo if ARVIZ_0 else loo.elpd)
