@@ -18,15 +18,31 @@ import pytensor
 import pytensor.tensor as pt
 from pytensor.compile import Mode
 from pytensor.graph import clone_replace, graph_replace, rewrite_graph
+from pytensor.graph.rewriting.basic import WalkingGraphRewriter, node_rewriter
 from pytensor.graph.traversal import ancestors, explicit_graph_inputs
 from pytensor.tensor import TensorVariable
 
 Point = dict[str, np.ndarray]  # the values of a model's variables, unconstrained, by name
 # From a vector to some outputs, and the gradient of the first if it was asked for. For one thread.
 Evaluator = Callable[[np.ndarray], tuple[list[np.ndarray], np.ndarray]]
+MOST_OPERANDS = 31  # of a sum or a product that PyTensor hands to NumPy
+
+
+def _in_halves(graph: Any, node: Any) -> list[TensorVariable] | None:
+    """A rewrite of a long sum or product, such as the log density of a model with many terms."""
+    if len(node.inputs) <= MOST_OPERANDS:
+        return None
+    half = len(node.inputs) // 2
+    return [node.op(node.op(*node.inputs[:half]), node.op(*node.inputs[half:]))]
+
+
 # Options for a function whose few thousand calls would not repay making machine code. The rewrites
 # are the usual ones, some of which prevent overflow, but NumPy cannot run Ops that were fused.
-INTERPRETED = {"mode": Mode(linker="py", optimizer="fast_run").excluding("fusion", "inplace")}
+INTERPRETED = {
+    "mode": Mode(linker="py", optimizer="fast_run")
+    .excluding("fusion", "inplace")
+    .register((WalkingGraphRewriter(node_rewriter([pt.add, pt.mul])(_in_halves)), 99))
+}
 
 
 class Compiler:

@@ -7,6 +7,8 @@ from typing import Any
 import numpy as np
 import pymc as pm
 import pytensor.tensor as pt
+from pytensor.graph.basic import Constant
+from pytensor.graph.traversal import graph_inputs
 from pytensor.tensor import TensorLike, TensorVariable
 
 from bayesdemog._utils import precision
@@ -46,6 +48,15 @@ def custom_variable(
         dtype=start.dtype.name,
         class_name=family,
         **options,
+    )
+
+
+def known_value(variable: TensorVariable) -> np.ndarray | None:
+    """The value of a graph of constants, as floats. Any other graph has none."""
+    if not all(isinstance(leaf, Constant) for leaf in graph_inputs([variable])):
+        return None
+    return np.asarray(
+        variable.eval(mode="FAST_COMPILE") if variable.owner else variable.data, float
     )
 
 

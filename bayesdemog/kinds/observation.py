@@ -115,16 +115,13 @@ class Observation(ABC):
 
     def _logp(self, value: "TensorVariable", rates: "TensorVariable", *rest: Any) -> Any:
         """A kernel's data are worked out from the values beforehand, so they must be known."""
-        from pymc.exceptions import NotConstantValueError
-        from pymc.pytensorf import constant_fold
+        from bayesdemog._kernels.variables import known_value
 
-        try:
-            values = np.asarray(constant_fold([value])[0], dtype=float)
-        except NotConstantValueError:
+        if (values := known_value(value)) is None:
             raise InputError(
                 f"{self.family} takes its data as an array of numbers, and not as pm.Data or "
                 "another variable."
-            ) from None
+            )
         if values.shape != self.values.shape:
             raise InputError(
                 f"{self.family} has the shape {self.values.shape} here, and not {values.shape}."

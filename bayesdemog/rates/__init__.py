@@ -11,8 +11,9 @@ A specification becomes the rates of a data entry in this order:
    ``innovations`` has what takes the place of the coefficients where they are not normal.
 5. ``design``: all of that in one ``Design``, which turns draws into rates in NumPy. ``reported``
    chooses the cells that results show.
-6. ``preconditioning`` and ``build``: the same terms as PyMC variables. Only ``build`` and its
-   ``variables`` import PyMC.
+6. ``preconditioning`` and ``build``: the same terms as PyMC variables. ``distribution`` and
+   ``labelled`` give the form that a user takes to PyMC, with ``cell_labels`` for the rates. Only
+   those two, ``build`` and its ``variables`` import PyMC.
 
 Specifications, layouts, effects and designs never change once they are made. ``extend`` makes a
 new design for a forecast, and ``known`` one of the offsets alone.

@@ -1,6 +1,7 @@
 """The terms as PyMC variables."""
 
 from collections.abc import Sequence
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -56,21 +57,14 @@ class Effects:
         layout = effect.layout
         subspaces, informations, starts = zip(*preconditioners, strict=True)
         sizes = [subspace.size for subspace in subspaces]
-        sd = np.repeat([subspace.sd or 0.0 for subspace in subspaces], sizes)
-        if effect.learnt:
-            scale = self._scale(effect)
-            if effect.scale_by_copy:
-                copy_index = np.concatenate([subspace.copy_index for subspace in subspaces])
-                scale = scale[copy_index] if len(layout.copies) > 1 else scale[0]
-            sd = sd + (sd == 0) * scale
-
+        sd = coefficient_sd(effect, subspaces, self._scale(effect) if effect.learnt else None)
         information = np.concatenate(informations, axis=None)
         stretch = (1 + sd**2 * information) ** 0.5
         raw = pm.Normal(variable(layout.name, RAW), 0, stretch, shape=len(information))
         first_sd = np.repeat([starting_sd(effect, subspace) for subspace in subspaces], sizes)
         start = np.concatenate(starts, axis=None)
         self.initial_values[raw.name] = start * np.sqrt(first_sd**-2.0 + information)
-        return _expand(subspaces, raw * (sd / stretch), effect.mean.size)
+        return expand(subspaces, raw * (sd / stretch), effect.mean.size)
 
     def _not_normal(
         self, effect: Effect, preconditioners: list[Preconditioner]
@@ -168,11 +162,23 @@ class Effects:
         return pt.zeros(len(cells.crude))[cells.slot].inc(pieces * cells.weight)
 
 
+def coefficient_sd(effect: Effect, subspaces: Sequence[Subspace], scale: Any = None) -> Any:
+    """The prior sd of each coefficient, given any learnt ``scale`` in NumPy or PyTensor."""
+    sizes = [subspace.size for subspace in subspaces]
+    sd = np.repeat([subspace.sd or 0.0 for subspace in subspaces], sizes)
+    if scale is None:
+        return sd
+    if effect.scale_by_copy:
+        copy_index = np.concatenate([subspace.copy_index for subspace in subspaces])
+        scale = scale[copy_index] if len(effect.layout.copies) > 1 else scale[0]
+    return sd + (sd == 0) * scale
+
+
 # Below this many entries, one dense matrix compiles and runs faster than a product of bases.
 DENSE_ENTRIES = 100_000
 
 
-def _expand(
+def expand(
     subspaces: Sequence[Subspace], coefficients: pt.TensorVariable, size: int
 ) -> pt.TensorVariable:
     """The sum of ``Subspace.expand`` over a term's subspaces, as a vector of ``size`` effects."""

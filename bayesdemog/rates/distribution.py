@@ -12,19 +12,20 @@ meets the same round posterior, and the draws hold only the effects.
 
 from collections.abc import Sequence
 from dataclasses import replace
+from functools import partial
 from typing import Any
 
 import numpy as np
 import pymc as pm
 import pytensor.tensor as pt
-from pymc.logprob.transforms import Transform
+from pymc.distributions.transforms import Transform
 from pytensor.tensor import TensorVariable
 
 from bayesdemog._kernels.variables import custom_variable, labelled_dims
-from bayesdemog.rates.bases import Reflection
-from bayesdemog.rates.build import Effects, _expand
+from bayesdemog.rates.build import Effects, coefficient_sd, expand
 from bayesdemog.rates.identify import Effect, Subspace
 from bayesdemog.rates.preconditioning import Preconditioner
+from bayesdemog.rates.variables import apply_bases
 
 FAMILIES = {
     "fixed": "FixedNormal",
@@ -66,17 +67,9 @@ class TermPrior:
         self.effect, self.subspaces = effect, [each.subspace for each in preconditioners]
         self.information = np.concatenate([each.information for each in preconditioners], None)
         self._duals = list(map(_dual, self.subspaces))
-        sizes = [subspace.size for subspace in self.subspaces]
-        self._fixed_sd = np.repeat([subspace.sd or 0.0 for subspace in self.subspaces], sizes)
+        self.sd = partial(coefficient_sd, effect, self.subspaces)
         self.log_volume = sum(map(_log_volume, self.subspaces))
-        self.log_volume -= sum(sizes) * np.log(effect.layout.spread)
-
-    def sd(self, scale: Any = 0.0) -> Any:
-        """Each coefficient's prior sd, in NumPy or PyTensor."""
-        if self.effect.learnt and self.effect.scale_by_copy:
-            copy_index = np.concatenate([subspace.copy_index for subspace in self.subspaces])
-            scale = scale[copy_index % len(self.effect.layout.copies)]
-        return self._fixed_sd + (self._fixed_sd == 0) * scale
+        self.log_volume -= len(self.information) * np.log(effect.layout.spread)
 
     def effects(self, coefficients: Sequence[np.ndarray]) -> np.ndarray:
         """From each subspace's coefficients, the effects in the user's units."""
@@ -86,17 +79,8 @@ class TermPrior:
 
     def coefficients(self, effects: TensorVariable) -> TensorVariable:
         """The inverse of :meth:`effects`, as one vector."""
-        centred, parts = effects.ravel() * self.effect.layout.spread - self.effect.mean.ravel(), []
-        for dual in self._duals:
-            values = centred
-            # Each turn transforms the leading axis and sends it to the back.
-            for length, basis in zip(self.effect.mean.shape, dual.bases, strict=True):
-                values = values.reshape((length, -1)).T
-                if isinstance(basis, Reflection):
-                    values = basis.apply(values, transpose=True, xp=pt)
-                elif basis is not None:
-                    values = (values[..., None] * basis).sum(1) if length < 9 else values @ basis
-            parts.append(values.ravel())
+        centred = effects.ravel() * self.effect.layout.spread - self.effect.mean.ravel()
+        parts = [apply_bases(dual, centred, self.effect.mean.shape) for dual in self._duals]
         return pt.specify_shape(pt.concatenate(parts), len(self.information))
 
     def draw(self, rng: np.random.Generator, *scale: np.ndarray) -> np.ndarray:
@@ -110,11 +94,9 @@ class TermPrior:
 
     def unpenalised_logp(self, effects: TensorVariable) -> TensorVariable | None:
         """The part of :meth:`logp` that no learnt sd enters, up to a constant, if there is one."""
-        if not len(fixed := np.flatnonzero(self._fixed_sd)):
+        if not len(fixed := np.flatnonzero(self.sd())):
             return None
-        return pm.logp(
-            pm.Normal.dist(0, self._fixed_sd[fixed]), self.coefficients(effects)[fixed]
-        ).sum()
+        return pm.logp(pm.Normal.dist(0, self.sd()[fixed]), self.coefficients(effects)[fixed]).sum()
 
     def holds(self, effects: np.ndarray) -> bool:
         """Whether draws of the effects, over (..., the term's shape), meet its constraints."""
@@ -146,7 +128,7 @@ class Rescaling(Transform):
 
     def backward(self, value: TensorVariable, *inputs: Any) -> TensorVariable:
         effect = self.prior.effect
-        flat = _expand(self.prior.subspaces, value * self._unit(inputs), effect.mean.size)
+        flat = expand(self.prior.subspaces, value * self._unit(inputs), effect.mean.size)
         effects = (effect.mean.ravel() + flat) / effect.layout.spread
         return effects.reshape(effect.layout.shape).astype(value.dtype)
 

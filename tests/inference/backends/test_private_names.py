@@ -9,7 +9,7 @@ from tests.support import ROOT
 PACKAGE = ROOT / "bayesdemog"
 # What backend="pytensor" cannot do without is held to the rule, wherever it lies.
 EXEMPT = ("_kernels/", "inference/backends/tape/", "inference/backends/taped.py")
-NOT_EXEMPT = ("_kernels/graphs.py",)
+NOT_EXEMPT = ("_kernels/graphs.py", "_kernels/variables.py")
 LIBRARIES = {"pymc", "pytensor", "nutpie", "numba", "llvmlite"}
 # A module joins this list only if its library documents it.
 DOCUMENTED = {
@@ -17,7 +17,7 @@ DOCUMENTED = {
     *("pymc.step_methods.compound", "pymc.step_methods.hmc.quadpotential", "pytensor"),
     *("pytensor.compile", "pytensor.gradient", "pytensor.graph", "pytensor.graph.basic"),
     *("pytensor.graph.op", "pytensor.graph.traversal", "pytensor.tensor"),
-    "pymc.distributions.transforms",
+    *("pymc.distributions.transforms", "pytensor.graph.rewriting.basic"),
 }
 # Names that are private, though they need not look so, or may look like ours.
 UNDOCUMENTED = {
