@@ -10,6 +10,7 @@ from typing import NamedTuple
 
 import numpy as np
 import xarray as xr
+from scipy import sparse
 
 from bayesdemog._utils.spec import variable
 from bayesdemog.errors import InputError
@@ -51,6 +52,9 @@ class Simulator:
             list((scenarios or {}).values()),
         )
         network, nodes = self.network, self.network.nodes
+        self._balances: dict[
+            bytes, sparse.csr_array
+        ] = {}  # some nodes' rows, which are slow to cut
         self._stage, self._period = np.full((2, network.node_count), -1)
         self._stage[network.onward >= 0] = JUNCTION
         self._stage[nodes] = LATER if network.shape.ages else ORIGIN
@@ -102,7 +106,9 @@ class Simulator:
 
     def _present(self, counts: np.ndarray, nodes: np.ndarray) -> np.ndarray:
         """What enters each node less what leaves it, on the edges that are filled so far."""
-        return counts @ self.network.balance[nodes - 1].T
+        if (key := nodes.tobytes()) not in self._balances:
+            self._balances[key] = self.network.balance[nodes - 1]
+        return (self._balances[key] @ counts.T).T
 
     def _carry_on(self, counts: np.ndarray, period: int, stages: Iterable[int]) -> None:
         """Put those who are left in each node on its survivors' edge, a stage at a time."""
