@@ -108,7 +108,7 @@ class Fit:
     def draws_by_count(self) -> "InferenceData | xr.DataTree":
         """The draws for ``az.loo_pit``, where a unit of the likelihood holds several counts.
 
-        The counts are on one dimension, with noise to break ties. Each has the log-likelihood of
+        The counts are on one dimension, with ties broken at random. Each has the log-likelihood of
         its whole unit, so do not give these to ``az.loo``. Call
         :meth:`sample_posterior_predictive` first.
         """

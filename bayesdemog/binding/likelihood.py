@@ -263,6 +263,8 @@ def basis(term: Smooth | Walk, positions: Iterable[float]) -> np.ndarray:
     places = np.fromiter(positions, float)
     if not isinstance(term, Smooth | Walk):
         raise InputError(f"basis takes a Smooth or a Walk, not {term!r}.")
+    if term._family is not None:
+        raise InputError("basis is for normal coefficients, so the term can have no other family.")
     if len(places) < 2 or not (np.diff(places) > 0).all():
         raise InputError("positions must be two or more rising numbers.")
     return bases.curve(term, places)

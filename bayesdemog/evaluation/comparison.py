@@ -226,13 +226,13 @@ def _refits(
     tasks = {}
     for label, fit in fits.items():
         outside = fit.settings["sampler"] == "external"
-        if plan and fit._sample.extended:
+        if plan and fit._sample.changed:
             raise InputError(
-                f'"{label}" cannot be refitted, since {listing(fit._sample.extended)} were added '
-                'to its model in PyMC. Use method = "loo".'
+                f'"{label}" cannot be refitted, since you added or fixed '
+                f'{listing(fit._sample.changed)} in PyMC. Use method = "loo".'
             )
         if plan and outside:
-            warn(f'The refits of "{label}" lack any likelihood or potential that you added to it.')
+            warn(f'The refits of "{label}" lack any potential that you added to it.')
         settings = (
             # An older fit names no back end.
             {key: fit.settings[key] for key in RUN if key in fit.settings}

@@ -24,14 +24,20 @@ FOREIGN = "These draws do not belong to the model"
 
 
 def adopt(model: BoundModel, draws: Any, seed: int) -> tuple[Groups, dict[str, Any]]:
-    """The groups of a fit, and its settings. ``extended`` names the variables of the user's own."""
+    """The groups of a fit, and its settings.
+
+    Among those, ``extended`` names the variables that the user added, and ``conditioned`` what they
+    observed or fixed. ``verified`` is whether the draws said which model they came from.
+    """
     given = _groups(draws)
     with compat.quiet_compiler(), precision.float64():
         declared = pymc_model.declare(model)
-        everything = _with_constants(given, declared)
+        verified = _check_digests(model, given.get("constant_data", xr.Dataset()))
         _check_data(model, given)
+        everything = _with_constants(given, declared)
         posterior = _of_the_model(model, declared, everything)
         _check_values(model, declared, posterior, everything)
+        conditioned = _conditioned(declared, posterior, given.get("observed_data", xr.Dataset()))
         stats = _by_draw(_plain(given.get("sample_stats", xr.Dataset()), posterior))
         groups = {"posterior": posterior, "sample_stats": stats}
         rng = np.random.default_rng(seed)
@@ -40,18 +46,47 @@ def adopt(model: BoundModel, draws: Any, seed: int) -> tuple[Groups, dict[str, A
     added = [name for name in map(str, everything) if not (name in known or name.endswith("__"))]
     groups["posterior"].update(_plain(everything[added], posterior))
     about = given["posterior"].attrs | stats.attrs
-    sizes = {"chains": posterior.sizes["chain"], "draws": posterior.sizes["draw"]}
     return groups, {
         "seed": seed,
-        **sizes,
+        "chains": posterior.sizes["chain"],
+        "draws": posterior.sizes["draw"],
         "tune": int(about["tuning_steps"]) if "tuning_steps" in about else None,
         "thin": None,
         "sampler": "external",
         "library": str(about.get("inference_library", "")) or None,
         "extended": [name for name in added if name in groups["posterior"]],
+        "conditioned": conditioned,
+        "verified": verified,
         "fallback": None,
         **provenance(float(about.get("sampling_time", 0))),
     }
+
+
+def _check_digests(model: BoundModel, constants: xr.Dataset) -> bool:
+    """Refuse draws of other terms, priors or tables. Return whether the draws could tell."""
+    if pymc_model.DIGEST not in constants:
+        return False
+    ours, theirs = (
+        digests.to_series().to_dict()
+        for digests in (pymc_model.digests(model), constants[pymc_model.DIGEST])
+    )
+    causes = {
+        "their model also had": [part for part in theirs if part not in ours],
+        "their model lacked": [part for part in ours if part not in theirs],
+        "their model differed in": [k for k in ours if theirs.get(k, ours[k]) != ours[k]],
+    }
+    if found := [f"{cause} {listing(parts)}" for cause, parts in causes.items() if parts]:
+        raise InputError(f"{FOREIGN}: {', and '.join(found)}.")
+    return True
+
+
+def _conditioned(declared: "pm.Model", posterior: xr.Dataset, observed: xr.Dataset) -> list[str]:
+    """The user's own observed variables, and the model's continuous ones that never vary."""
+    names = [str(name) for name in observed if name not in declared.named_vars]
+    if posterior.sizes["chain"] * posterior.sizes["draw"] > 1:
+        real = (rv.name for rv in declared.free_RVs if rv.dtype == "float64")
+        names += [name for name in real if (posterior[name] == posterior[name][0, 0]).all()]
+    return names
 
 
 def _groups(draws: Any) -> Groups:
@@ -176,7 +211,7 @@ def _check_values(
     if (name := pymc_model.rates_name(model)) in everything:
         theirs = some_draws(_aligned(declared, everything[name]).to_dataset(), CHECKED_DRAWS)[name]
         ours = model.design.rates(few, *model.design.report_cells())
-        if not np.allclose(theirs.values, ours, 1e-3, 0):
+        if not np.allclose(theirs.values, ours, 1e-3, 0, equal_nan=True):
             raise InputError(f'{FOREIGN}: their "{name}" are not those that its terms give.')
     values, terms = untransformed(declared)
     logp = pm.compile([*values.values()], [*terms.values()], **INTERPRETED)

@@ -14,10 +14,13 @@ from bayesdemog._utils import compat, precision
 from bayesdemog.binding.bound_model import BoundModel
 from bayesdemog.binding.withheld import Withheld
 from bayesdemog.estimation.estimate import rate_labels
+from bayesdemog.io.fingerprints import part_digests
 from bayesdemog.rates.cell_labels import write_labels
 
 if TYPE_CHECKING:
     import pymc as pm
+
+DIGEST, PART = "model__digest", "model__part"
 
 
 def build(model: BoundModel) -> "tuple[pm.Model, dict[str, np.ndarray]]":
@@ -50,7 +53,17 @@ def declare(model: BoundModel) -> "pm.Model":
         shared = SharedRates(design, rates_name(model), labels)
         for name, entry in model.entries.items():
             entry._declare(name, shared.rates(name), {})
+        parts = digests(model)
+        declared.add_coord(PART, parts[PART].values)
+        pymc.Data(DIGEST, parts.values, dims=PART)
     return declared
+
+
+def digests(model: BoundModel) -> xr.DataArray:
+    """A number for each part of the model. As ``pm.Data``, it goes wherever the draws go."""
+    parts = part_digests(model)
+    numbers = np.array([int(digest[:7], 16) for digest in parts.values()], np.int32)
+    return xr.DataArray(numbers, {PART: list(parts)}, PART, DIGEST)
 
 
 def rates_name(model: BoundModel) -> str:

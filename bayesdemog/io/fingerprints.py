@@ -2,7 +2,7 @@
 
 import hashlib
 import json
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from typing import Any
 
@@ -17,9 +17,9 @@ from bayesdemog.tables.table import map_labels
 from bayesdemog.tables.words import fold
 
 
-def _digest(value: Any) -> str:
+def _digest(value: Any, default: Callable[[Any], str] | None = None) -> str:
     frames: list[pd.DataFrame] = []
-    digest = hashlib.sha256(json.dumps(encode(value, frames, bare=True)).encode())
+    digest = hashlib.sha256(json.dumps(encode(value, frames, bare=True), default=default).encode())
     for frame in frames:
         for column in column_bytes(frame):
             digest.update(column)
@@ -57,8 +57,11 @@ class DataDigests:
         return " ".join(sorted(self.digests))
 
 
-def entry_digest(entry: DataKind) -> str:
-    return entry.digest if isinstance(entry, Withheld) else _digest([entry.kind, entry.to_spec()])
+def entry_digest(entry: DataKind, default: Callable[[Any], str] | None = None) -> str:
+    """``default`` stands in for an argument that JSON cannot hold."""
+    if isinstance(entry, Withheld):
+        return entry.digest
+    return _digest([entry.kind, entry.to_spec()], default)
 
 
 def fingerprint(model: BoundModel) -> str:
@@ -66,6 +69,21 @@ def fingerprint(model: BoundModel) -> str:
     return _digest(
         [without_entries(model), {k: entry_digest(entry) for k, entry in model.entries.items()}]
     )
+
+
+def part_digests(model: BoundModel) -> dict[str, str]:
+    """The same, for each term and each entry, and for all else that the model holds."""
+    rest = without_entries(model)
+    terms = rest["rates"].pop("terms")
+    return {
+        "states and grid": _digest(rest),
+        **{f"term {name}": _digest(term) for name, term in terms.items()},
+        # A kind from outside may take a function, and can be fitted though it cannot be saved.
+        **{
+            f"data {name}": entry_digest(entry, lambda argument: type(argument).__name__)
+            for name, entry in model.entries.items()
+        },
+    }
 
 
 def data_fingerprints(model: BoundModel) -> dict[str, DataDigests]:

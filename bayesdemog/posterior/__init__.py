@@ -3,4 +3,5 @@
 ``sample`` holds them with their model, and summarises the rates and effects as ``frames``.
 ``diagnosis`` gathers the verdict from ``convergence``, ``identification``, ``agreement`` and each
 entry's own findings. ``replicates`` and ``forecast`` are the results of the methods of those names.
+``schema`` presents the draws to ArviZ, and ``predictive`` adds the groups that are simulated.
 """

@@ -64,9 +64,7 @@ def diagnose(sample: PosteriorSample) -> Diagnosis:
         return Diagnosis([Finding("identification", False, text)])
     findings = [*convergence(sample), *identification(sample)]
     groups = sample.groups | {"posterior": sample.posterior.drop_vars(sample.extended)}
-    if sample.extended:
-        text = f"{UNCHECKED}how well {listing(sample.extended)}, which you added, suit any data."
-        findings.append(Finding("fit", True, text))
+    findings += _from_outside(sample)
     for name, entry in sample.model.entries.items():
         found = entry.findings(name, groups, sample.model.rates_of(name))
         if not any(finding.topic == "fit" for finding in found):
@@ -87,3 +85,13 @@ def diagnose(sample: PosteriorSample) -> Diagnosis:
     if len(sample.model.design.cells) == len(sample.model.entries):
         findings += agreement.findings()
     return Diagnosis(findings, agreement.table())
+
+
+def _from_outside(sample: PosteriorSample) -> list[Finding]:
+    """What cannot be known of draws that a user made in PyMC."""
+    texts = []
+    if sample.changed:
+        texts.append(f"the part played by {listing(sample.changed)}, which you added or fixed.")
+    if not sample.settings.get("verified", True):
+        texts.append("that the draws were made from these priors and tables. They did not say.")
+    return [Finding("fit", True, UNCHECKED + text) for text in texts]

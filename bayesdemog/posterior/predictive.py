@@ -11,7 +11,7 @@ import xarray as xr
 from bayesdemog._utils import compat, precision
 from bayesdemog._utils.draws import map_draws
 from bayesdemog._utils.limits import within
-from bayesdemog.errors import InputError
+from bayesdemog.errors import InputError, listing, warn
 from bayesdemog.inference import pymc_model
 from bayesdemog.inference.derived import Groups, kept, with_outputs
 from bayesdemog.posterior.sample import PosteriorSample
@@ -23,9 +23,8 @@ if TYPE_CHECKING:
 def prior_groups(sample: PosteriorSample, draws: int, rng: np.random.Generator) -> Groups:
     """``prior`` and ``prior_predictive``, and for a posterior the ``log_prior`` of its draws."""
     with _forward(sample, draws) as (pm, declared, options):
-        names = [
-            name for name in declared.named_vars if name != pymc_model.rates_name(sample.model)
-        ]
+        left_out = pymc_model.rates_name(sample.model), pymc_model.DIGEST
+        names = [name for name in declared.named_vars if name not in left_out]
         drawn = pm.sample_prior_predictive(
             draws, declared, names, random_seed=rng, compile_kwargs=options
         )
@@ -65,12 +64,20 @@ def _forward(sample: PosteriorSample, draws: int) -> Iterator[tuple[Any, "pm.Mod
         declared = pymc_model.declare(sample.model)
         if not declared.observed_RVs:
             raise InputError("These data are no observed variable. Use `fit.replicate()`.")
-        size = sum(array.size for array in pymc_model.observed_data(sample.model).values())
+        observed = pymc_model.observed_data(sample.model)
+        if weighted := [name for name, array in observed.items() if "weights" in array.attrs]:
+            warn(
+                f"The survey weights of {listing(weighted)} do not enter its values or "
+                "predictions, which differ if the weights matter. Use `fit.replicate()`."
+            )
+        size = sum(array.size for array in observed.values())
         within("bytes of draws", 8 * size * draws, "The predictions", "Ask for fewer `draws`.")
         level = logger.level
         logger.setLevel(logging.WARNING)
         try:
             yield pm, declared, dict(INTERPRETED)
+        except InputError as error:  # to which PyTensor has added a description of the node
+            raise InputError(str(error).partition("\nApply node")[0]) from None
         finally:
             logger.setLevel(level)
 

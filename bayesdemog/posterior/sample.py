@@ -45,6 +45,11 @@ class PosteriorSample:
         return self.settings.get("extended") or []
 
     @property
+    def changed(self) -> list[str]:
+        """Those, and what the user observed or fixed there."""
+        return [*self.extended, *self.settings.get("conditioned", [])]
+
+    @property
     def has_account(self) -> bool:
         """Whether the draws hold an account's counts. Draws from the prior alone have none."""
         return any(array.attrs.get("cells") == "counts" for array in self.posterior.values())

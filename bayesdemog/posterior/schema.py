@@ -24,6 +24,7 @@ STATISTICS = {
 # The units of observed values that cannot be left out one at a time, or that have no order.
 NO_PIT = ("state", "row", "exact count")
 LEAD = ("chain", "draw")
+TIE = 1e-9
 
 
 def stored_groups(sample: PosteriorSample) -> Groups:
@@ -34,21 +35,24 @@ def stored_groups(sample: PosteriorSample) -> Groups:
     if stats := groups.get("sample_stats"):
         names = {new: old for old, new in STATISTICS.items() if old in stats and new not in stats}
         groups["sample_stats"] = stats.assign({new: stats[old] for new, old in names.items()})
-    return {name: described(group, sample.settings) for name, group in groups.items()}
+    return {name: described(name, group, sample.settings) for name, group in groups.items()}
 
 
 def arviz_groups(sample: PosteriorSample) -> Groups:
-    """The same, with every free variable that PyMC will look for."""
-    return {name: arviz_group(sample, name, group) for name, group in stored_groups(sample).items()}
+    """The same, with all that PyMC would have: every free variable, and the model's digests."""
+    groups = stored_groups(sample) | {
+        "constant_data": pymc_model.digests(sample.model).to_dataset()
+    }
+    return {name: arviz_group(sample, name, group) for name, group in groups.items()}
 
 
 def arviz_group(sample: PosteriorSample, name: str, group: xr.Dataset) -> xr.Dataset:
     if name in ("posterior", "prior"):
         group = group.assign(pymc_model.free_values(sample.model, group))
-    return described(group, sample.settings)
+    return described(name, group, sample.settings)
 
 
-def described(group: xr.Dataset, settings: Mapping[str, Any]) -> xr.Dataset:
+def described(name: str, group: xr.Dataset, settings: Mapping[str, Any]) -> xr.Dataset:
     """A copy with the usual attributes."""
     versions = settings["versions"]
     attributes = {
@@ -56,7 +60,7 @@ def described(group: xr.Dataset, settings: Mapping[str, Any]) -> xr.Dataset:
         "arviz_version": versions.get("arviz"),
         "inference_library": "bayesdemog",
         "inference_library_version": versions.get("bayesdemog"),
-        "sampler": settings["sampler"],
+        "sampler": "prior" if name.startswith("prior") else settings["sampler"],
         "sampling_time": settings.get("seconds"),
         "tuning_steps": settings.get("tune"),
     }
@@ -66,8 +70,8 @@ def described(group: xr.Dataset, settings: Mapping[str, Any]) -> xr.Dataset:
 def by_count(sample: PosteriorSample, rng: np.random.Generator) -> Groups:
     """The groups for LOO-PIT, in which each number has the log-likelihood of its whole unit.
 
-    A number that is missing, or is the same in the data and in every draw, is left out. Counts get
-    uniform noise of up to half a person, without which the PIT of a small one is not uniform.
+    A number that is missing, or is the same in the data and in every draw, is left out. The others
+    get a trace of noise, since the PIT of a small count is uniform only if ties break at random.
     """
     groups = stored_groups(sample)
     predictive, pointwise = (
@@ -79,8 +83,7 @@ def by_count(sample: PosteriorSample, rng: np.random.Generator) -> Groups:
     flat = {k: xr.Dataset() for k in ("observed_data", "posterior_predictive", "log_likelihood")}
     for name, drawn in predictive.items():
         observed = groups["observed_data"][name]
-        unit = observed.attrs.get("unit")
-        if unit in NO_PIT or name not in pointwise:
+        if observed.attrs.get("unit") in NO_PIT or name not in pointwise:
             continue
         if pointwise[name].shape[2] < len(observed):
             raise InputError(f'The log-likelihood of "{name}" is by blocks. Keep fewer `draws`.')
@@ -95,8 +98,7 @@ def by_count(sample: PosteriorSample, rng: np.random.Generator) -> Groups:
             ("log_likelihood", pointwise[name].values[:, :, places[0]]),
         ):
             if key != "log_likelihood":
-                width = 1.0 if unit == "count" else 1e-9  # which still breaks ties
-                values = values + width * (rng.random(values.shape) - 0.5)
+                values = values + TIE * (1 + np.abs(values)) * rng.uniform(-1, 1, values.shape)
             lead = {axis: drawn[axis].values for axis in LEAD if values.ndim > 1}
             flat[key][name] = xr.DataArray(values, lead | labels, (*lead, dim))
     if not flat["observed_data"]:

@@ -24,12 +24,14 @@ class SharedRates(LabelledEffects):
     def __init__(self, design: Design, name: str, labels: list[str]) -> None:
         super().__init__(design)
         self._frame, self._flow = frame, flow = design.report_cells()
-        total = pt.zeros(len(flow))
+        total, unknown = pt.zeros(len(flow)), np.zeros(len(flow))
         for effect in design.active(None):
             index, factor = effect.layout.locate(frame, flow)
             total = total + self._flat[effect.layout.name][index] * factor
+            unknown[np.isnan(effect.mean.ravel()[index]) & (factor != 0)] = np.nan
         net, dims = design.is_net(flow), labelled_dims({variable(name, "cell"): labels})
-        self._shared = pm.Deterministic(name, _linked(total, net, 0.0, 1.0), dims=dims)
+        # An offset may lack the rate of a cell that the data lack too.
+        self._shared = pm.Deterministic(name, _linked(total, net, 0.0, 1.0) + unknown, dims=dims)
 
     def rates(self, name: str) -> TensorVariable:
         cells, net = self.design.cells[name], self.design.is_net(self.design.cells[name].flow)

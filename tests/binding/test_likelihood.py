@@ -201,3 +201,11 @@ def test_hand_written_rates_give_a_life_table():
     # Without `by`, the two rates have the same labels.
     with pytest.raises(bd.InputError):
         bd.life_table(draws["merged__rates"])
+
+
+def test_values_that_may_change_and_a_basis_with_long_tails_are_refused():
+    likelihood = bd.Likelihood(make.registration()[1], make.PAIR)
+    with pm.Model(), pytest.raises(bd.InputError, match=r"not as pm\.Data"):
+        pm.logp(likelihood.dist(0.1), pm.Data("flows", likelihood.observed.values))
+    with pytest.raises(bd.InputError, match="no other family"):
+        bd.basis(bd.Walk("time", prior={"dist": "StudentT", "nu": 4}), range(5))

@@ -8,7 +8,7 @@ import xarray as xr
 import bayesdemog as bd
 from bayesdemog._utils import compat
 from tests.every_kind import EVERY_FORM
-from tests.support import ROOT
+from tests.support import ROOT, crossed
 
 az = compat.import_arviz()
 RUN = {"chains": 2, "cores": 1, "progressbar": False, "random_seed": 1}
@@ -34,6 +34,7 @@ def test_labels_and_dimensions_may_come_in_any_order(fit):
     assert back.rates().equals(fit.rates())
     xr.testing.assert_equal(*(each._sample.groups["log_likelihood"] for each in (back, fit)))
     assert "Not checked: whether any draw diverged" in repr(back.diagnose())
+    assert "these priors and tables. They did not say" in repr(back.diagnose())
 
 
 @pytest.mark.parametrize(
@@ -64,9 +65,39 @@ def test_rates_that_the_terms_did_not_give_are_refused(fit):
         fit.model.from_draws(draws.assign(rates=rates * 1.01))
 
 
+def test_draws_of_other_terms_priors_or_tables_are_refused_by_name(fit):
+    rates, data = fit.model.rates, fit.model.data["d"]
+    longer = data.from_spec(data.to_spec() | {"exposure": data.exposure.frame.assign(count=1200)})
+    fewer = {name: term for name, term in rates.terms.items() if name != "trend"}
+    for terms, entries, message in [
+        (fewer, {"d": data}, 'also had "term trend"'),
+        (rates.terms | {"area": bd.Pooled(by="area", scale=2)}, {"d": data}, 'in "term area"'),
+        (rates.terms, {"d": longer}, 'differed in "data d"'),
+        (rates.terms, {"d": data, "e": data}, 'lacked "data e"'),
+    ]:
+        with pytest.raises(bd.InputError, match=message):
+            bd.Model(bd.Rates(rates.states, terms), entries).from_draws(fit.draws)
+    assert "did not say" not in repr(fit.model.from_draws(fit.draws).diagnose())
+
+
+@pytest.mark.usefixtures("interpreted")
+def test_a_rate_that_an_offset_lacks_is_not_made_up():
+    cells = crossed(area=["x", "y"], age=["50-59", "60+"]).iloc[:3]
+    terms = {"standard": bd.Offset(cells.assign(rate=0.03), per="all"), "level": bd.Fixed()}
+    data = bd.Registration(flows=cells.assign(count=30), exposure=cells.assign(count=1000))
+    model = bd.Model(bd.Rates(bd.States(exits=["dead"]), terms), {"d": data})
+    declared = model.to_pymc()
+    draws = pm.sample_prior_predictive(4, declared, random_seed=1)["prior"]
+    assert draws["rates"].isnull().all(["chain", "draw"]).values.tolist() == [0, 0, 0, 1]
+    assert np.isfinite(declared.compile_dlogp()(declared.initial_point())).all()
+    assert model.from_draws(draws).rates()["mean"].isna().tolist() == [0, 0, 0, 1]
+
+
 def test_what_is_no_posterior_is_refused(fit):
     with pytest.raises(bd.InputError, match="come from the prior"):
         fit.model.from_draws(fit.model.fit(prior_only=True, draws=5).draws)
+    with pytest.raises(bd.InputError, match="come from the prior"):
+        fit.model.from_draws(fit.sample_prior_predictive(2)["prior"])
     with pytest.raises(bd.InputError, match="not Fit"):
         fit.model.from_draws(fit)
 
@@ -93,9 +124,12 @@ def test_an_extended_model_gives_a_whole_fit(tmp_path):
     assert effects["area", "sd"].item() == pytest.approx(0.2)
     assert effects["excess", "effect"].item() == pytest.approx(idata["posterior"]["excess"].mean())
     assert fit.settings["extended"] == ["excess"] and fit.settings["tune"] == 100
+    assert fit.settings["conditioned"] == ["survey", "area__sd"] and fit.settings["verified"]
     bd.report(fit, tmp_path / "report.html")
     assert "which you added" in (tmp_path / "report.html").read_text(encoding="utf-8")
-    with pytest.raises(bd.InputError, match='cannot be refitted, since "excess"'):
+    with pytest.raises(
+        bd.InputError, match='cannot be refitted, since you added or fixed "excess"'
+    ):
         bd.compare({"one": fit, "two": fit}, method="kfold")
 
 

@@ -8,7 +8,9 @@ from scipy import stats
 
 import bayesdemog as bd
 from bayesdemog._utils import compat
+from tests import every_kind
 from tests.every_kind import EVERY_FORM
+from tests.fixtures import make
 from tests.support import ROOT, crossed
 
 az = compat.import_arviz()
@@ -104,3 +106,14 @@ def test_the_loo_pit_of_small_counts_is_uniform_only_if_the_model_is_right(overd
     draws = fit.draws_by_count()
     pit = az.loo_pit(draws, y="moves") if compat.major("arviz") == 0 else az.loo_pit(draws)["moves"]
     assert (stats.kstest(pit, "uniform").pvalue < 1e-3) == overdispersed
+
+
+def test_predictions_that_would_mislead_or_cannot_be_made_say_so():
+    rates, panel = every_kind.panel()
+    weighted = bd.Model(bd.Rates(rates.states), {"d": bd.Histories(panel.table, weights="income")})
+    with pytest.warns(bd.DataWarning, match='survey weights of "d"'):
+        weighted.fit(prior_only=True, draws=2).sample_prior_predictive(2)
+    rates, account = make.account()
+    model = bd.Model(rates, {"d": bd.Account(account.sources, population_prior=True)})
+    with pytest.raises(bd.InputError, match=r"no way to be drawn.*replicate\(\)`\.$"):
+        model.fit(prior_only=True, draws=2).sample_prior_predictive(2)

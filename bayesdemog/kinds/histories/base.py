@@ -119,6 +119,7 @@ class PersonKind(BuiltInKind[Checked, Likelihood]):
     """Data on people, whose likelihood is a weighted sum over distinct observations."""
 
     table: Table
+    weights: str | None  # the column of survey weights
     _entry_advice: str  # on a column that seems to say when people came under observation
     _effect_columns: tuple[str, ...]  # the columns of its table of estimated effects
     # In a fold: each observation's weight in the fit, and the part of `by_person` that is scored.
@@ -173,6 +174,12 @@ class PersonKind(BuiltInKind[Checked, Likelihood]):
         op, data = KernelOp(likelihood.kernel, "rates", "logits"), likelihood.data
         pm.Potential(variable(name, "likelihood"), op(rates, logits, data, weights, True))
         return start
+
+    def _observed(self, name: str) -> xr.Dataset:
+        observed = super()._observed(name)
+        if self.weights is not None:
+            observed[name].attrs["weights"] = str(self.weights)
+        return observed
 
     def fold(self, held: np.ndarray, after: float = -np.inf) -> Self:
         """People are left out by taking their weight off their observations."""
