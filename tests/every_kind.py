@@ -159,6 +159,6 @@ def biased():
 
 MORE = (
     *(sampled_stocks, counted_stocks, open_census, exact_durations, panel, transitions, stays),
-    *(mortality, regions, exact_account),
+    *(mortality, regions, exact_account, make.families),
 )
 EVERY_FORM = MODELS | {kind.__name__: partial(single, kind) for kind in MORE} | {"biased": biased}

@@ -74,14 +74,14 @@ def holds(found, recorded):
     return found == recorded
 
 
-@pytest.mark.parametrize("name", kind._BUILT_IN)
+@pytest.mark.parametrize("name", [*kind._BUILT_IN, "censored", "families"])
 def test_a_saved_fit_of_each_kind_opens_whole(name):
     files = sorted(FIXTURES.glob(f"format-*-{name}.json"))
     assert f"format-{encoding.VERSION}-{name}.json" in [file.name for file in files]
     for file in files:
         fit, recorded = bd.load(file.with_suffix(".nc")), json.loads(file.read_text("utf-8"))
         found = contents(fit)
-        assert fit.model.data["data"].kind == name
+        assert fit.model.data["data"].kind == (name if name in kind._BUILT_IN else "registration")
         for key, draws in recorded.pop("draws").items():
             assert found["draws"][key] == pytest.approx(draws, rel=1e-9), key
         assert holds(found, recorded)
