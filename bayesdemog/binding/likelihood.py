@@ -1,6 +1,6 @@
 """Building blocks for a PyMC model whose rates are written by hand."""
 
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from typing import TYPE_CHECKING, TypeAlias
 
 import numpy as np
@@ -9,7 +9,7 @@ import xarray as xr
 
 from bayesdemog._utils.spec import check_name, labels, text, variable
 from bayesdemog.binding.entries import prepared
-from bayesdemog.errors import InputError, listing
+from bayesdemog.errors import InputError, about, choice, listing
 from bayesdemog.estimation.estimate import rate_labels
 from bayesdemog.kind import DataKind, bind_entry, check_format
 from bayesdemog.rates import bases
@@ -23,7 +23,9 @@ from bayesdemog.tables.table import as_text, first_rows, group_codes
 if TYPE_CHECKING:
     from pytensor.tensor import TensorLike, TensorVariable
 
-RatesLike: TypeAlias = "TensorLike | Callable[[pd.DataFrame], TensorLike]"
+RatesLike: TypeAlias = (
+    "TensorLike | Mapping[str, TensorLike] | Callable[[pd.DataFrame], TensorLike]"
+)
 
 
 class Likelihood:
@@ -92,6 +94,7 @@ class Likelihood:
         self.cells = self._pieces.iloc[first].drop(columns="unit").reset_index(drop=True)
         self._keys = {name: as_text(column) for name, column in self.cells.items()}
         self._keys["move"] = np.array([flow.label for flow in flows])[self._asked.flow[first]]
+        self._components = list(dict.fromkeys(flow.component for flow in flows))
         order = {"move": [flow.label for flow in flows]}
         order |= {axis: list(map(text, grid.labels(axis))) for axis in grid.breaks}
         self.coords = {
@@ -119,8 +122,9 @@ class Likelihood:
         rates
             A variable of the model whose ``dims`` are among ``coords``, "origin", "destination" and
             "component", and which is then matched by its labels. Or one rate for each row of
-            ``cells``, or one for all. Or a function from such a frame, in which rows may repeat, to
-            their rates.
+            ``cells``, or one for all. Or a mapping from each component to one of those, such as
+            ``{"dead": mortality, "births": fertility}``. Or a function from a frame like ``cells``,
+            in which rows may repeat, to their rates.
         parameters
             Your own variables or values for the entry's other unknowns, such as ``start``. By
             default they have the package's priors.
@@ -156,35 +160,23 @@ class Likelihood:
 
     def _given(self, rates: RatesLike) -> "TensorVariable":
         """The rates over ``cells`` or, from a function, over all that the entry asks for."""
-        import pymc as pm
         import pytensor.tensor as pt
 
-        frame = self._pieces.drop(columns="unit") if callable(rates) else self.cells
-        values = pt.as_tensor_variable(rates(frame) if callable(rates) else rates)
-        model = pm.Model.get_context(error_if_none=False)
-        if not callable(rates) and model and model.named_vars.get(values.name) is values:
-            dims = model.named_vars_to_dims.get(values.name, ())
-            if dims and all(dim in self._keys and model.coords[dim] for dim in dims):
-                return values[tuple(self._places(dim, model.coords[dim]) for dim in dims)]
-        if values.ndim == 0:
-            return pt.broadcast_to(values, (len(frame),))
-        if values.ndim > 1 or values.type.shape[0] not in (len(frame), None):
-            raise InputError(
-                f"rates must have one value for each of the {len(frame):,} cells, or be a variable "
-                f"whose dims are among {listing(self._keys)}."
-            )
-        return pt.specify_shape(values, len(frame))
-
-    def _places(self, dim: str, given: Iterable[object]) -> np.ndarray:
-        """Where each cell's label is among the model's."""
-        places = pd.Index([text(label) for label in given]).get_indexer(self._keys[dim])
-        if (places < 0).any():
-            label = self._keys[dim][places.argmin()]
-            cause = f'lacks "{label}"' if label else "does not apply to every cell"
-            raise InputError(
-                f'The data need a rate for each cell, but the model\'s "{dim}" {cause}.'
-            )
-        return places
+        if callable(rates):
+            return _one_each(rates(self._pieces.drop(columns="unit")), len(self._pieces))
+        if not isinstance(rates, Mapping):
+            return _matched(rates, self._keys)
+        rows = self.cells.groupby("component", sort=False).indices
+        for component in rates:
+            choice("A component of the rates", component, self._components)
+        if lacking := [component for component in rows if component not in rates]:
+            raise InputError(f"The data need rates for {listing(lacking)} too.")
+        parts = []
+        for component, cells in rows.items():
+            with about(f'Rates of "{component}"'):
+                keys = {dim: column[cells] for dim, column in self._keys.items()}
+                parts.append(_matched(rates[component], keys))
+        return pt.concatenate(parts)[np.concatenate(list(rows.values())).argsort()]
 
     def _slots(self, values: "TensorVariable") -> "TensorVariable":
         import pytensor.tensor as pt
@@ -194,6 +186,47 @@ class Likelihood:
 
     def __repr__(self) -> str:
         return f"Likelihood of {self._entry!r}, for {len(self.cells):,} rates"
+
+
+def _matched(rates: "TensorLike", keys: Mapping[str, np.ndarray]) -> "TensorVariable":
+    """A rate for each cell, whose labels are in ``keys``. Rates with no labels go by position."""
+    import pymc as pm
+    import pytensor.tensor as pt
+
+    values, model = pt.as_tensor_variable(rates), pm.Model.get_context(error_if_none=False)
+    if model and model.named_vars.get(values.name) is values:
+        dims = model.named_vars_to_dims.get(values.name, ())
+        if dims and all(dim in keys and model.coords[dim] for dim in dims):
+            return values[tuple(_places(dim, model.coords[dim], keys[dim]) for dim in dims)]
+    hint = f", or be a variable whose dims are among {listing(keys)}"
+    return _one_each(values, len(keys["move"]), hint)
+
+
+def _one_each(rates: "TensorLike", size: int, hint: str = "") -> "TensorVariable":
+    import pytensor.tensor as pt
+
+    values = pt.as_tensor_variable(rates)
+    if values.ndim == 0:
+        return pt.broadcast_to(values, (size,))
+    if values.ndim > 1 or values.type.shape[0] not in (size, None):
+        raise InputError(f"rates must have one value for each of the {size:,} cells{hint}.")
+    return pt.specify_shape(values, size)
+
+
+def _places(dim: str, given: Iterable[object], wanted: np.ndarray) -> np.ndarray:
+    """Where each cell's label is among the model's."""
+    index = pd.Index([text(label) for label in given])
+    if index.has_duplicates:
+        raise InputError(f'The model\'s "{dim}" has "{index[index.duplicated()][0]}" twice.')
+    places = index.get_indexer(wanted)
+    if (places < 0).any():
+        label = wanted[places.argmin()]
+        cause = f'lacks "{label}"' if label else "does not apply to every cell"
+        advice = "" if label else " Give each component its own rates, in a dict."
+        raise InputError(
+            f'The data need a rate for each cell, but the model\'s "{dim}" {cause}.{advice}'
+        )
+    return places
 
 
 def add_data(
