@@ -15,12 +15,6 @@ from bayesdemog._utils import compat
 from tests.support import ROOT
 
 MODELS = sorted(file.parent for file in (ROOT / "models").glob("*/model.toml"))
-# Models that use no data kind name their terms as the recipe does.
-TERMS = {
-    "heart-transplant": ["level"],
-    "residential-histories": ["level", "owner"],
-    "brazil-migration": ["level"],
-}
 
 
 class Side:
@@ -58,30 +52,22 @@ class Side:
 
 
 def sides(folder, monkeypatch):
+    """The recipe and the script, with the log rates and net flows that each entry is given."""
     recipe, seen = bd.read_recipe(folder), {}
+    design = recipe._bound.design
     for cls in {type(entry) for entry in recipe.data.values()}:
 
-        def build(self, name, rates, original=cls.build):
-            cells = recipe._bound.design.cells[name]
-            net = np.bincount(cells.slot, recipe._bound.design.is_net(cells.flow)) > 0
+        def declare(self, name, rates, parameters, original=cls._declare):
+            cells = design.cells[name]
+            net = np.bincount(cells.slot, design.is_net(cells.flow)) > 0
             seen[name] = pt.concatenate([pt.log(rates[~net]), rates[net]])
-            return original(self, name, rates)
+            return original(self, name, rates, parameters)
 
-        monkeypatch.setattr(cls, "build", build)
+        monkeypatch.setattr(cls, "_declare", declare)
     for make in (recipe.to_pymc, runpy.run_path(folder / "model.py")["build"]):
         model = make()
-        names = TERMS.get(folder.name)
-        yield Side(model, [model[k] for k in names] if names else [seen[k] for k in recipe.data])
-
-
-def same_start(ours, plain, recipe, rng):
-    """The recipe's start is unnormalised weights, whose total has a density of its own."""
-    nuisance = recipe.data["census"]._bound.nuisance
-    weights = np.exp(nuisance.centre + rng.normal(0, 1e-3, len(nuisance.centre))).reshape(-1, 3)
-    logs = np.log(weights / weights.sum(axis=1, keepdims=True))
-    plain.point["start_simplex__"] = (logs - logs.mean(axis=1, keepdims=True))[:, :-1]
-    logs += np.log(nuisance.census.people)[:, None]
-    ours.point["census__raw"] = (logs.ravel() - nuisance.centre) / nuisance.spread
+        assert not model.potentials
+        yield Side(model, [seen.pop(name) for name in recipe.data])
 
 
 @pytest.mark.parametrize("folder", MODELS, ids=lambda folder: folder.name)
@@ -90,8 +76,7 @@ def test_the_plain_pymc_model_has_the_recipes_density(folder, monkeypatch):
     with compat.quiet_compiler():
         (ours, plain), rng = sides(folder, monkeypatch), np.random.default_rng(1)
         shared = set(ours.point) & set(plain.point)
-        apart = {"census__raw", "start_simplex__"} if folder.name == "brazil-migration" else set()
-        start, y = (side.compile(shared | apart) for side in (ours, plain))
+        start, y = (side.compile(shared) for side in (ours, plain))
     assert len(start) == len(y)
     first, differences = dict(ours.point), []
     for _ in range(3):
@@ -100,8 +85,6 @@ def test_the_plain_pymc_model_has_the_recipes_density(folder, monkeypatch):
             noise = rng.normal(0, 0.3, value.shape) if value.dtype.kind == "f" else 0
             ours.point[name] = (value + noise).astype(value.dtype)
             plain.point[name] = ours.point[name].reshape(plain.point[name].shape)
-        if apart:
-            same_start(ours, plain, bd.read_recipe(folder), rng)
         x = start + rng.normal(0, 1, len(start))
         for _ in range(8):
             slopes = plain.slopes(y)
@@ -110,4 +93,4 @@ def test_the_plain_pymc_model_has_the_recipes_density(folder, monkeypatch):
                 break
         np.testing.assert_allclose(plain.rates(y), ours.rates(x), rtol=0, atol=1e-6)
         differences.append(ours.density(x, ours.slopes(x)) - plain.density(y, slopes))
-    assert np.ptp(differences) < 1e-3
+    assert np.abs(differences).max() < 5e-4

@@ -1,11 +1,10 @@
-"""The model of model.toml, with its rates written in plain PyMC. Run it: python model.py"""
+"""The model of model.toml, written in PyMC. Run it: python model.py"""
 
 from pathlib import Path
-from typing import Any
 
 import numpy as np
-import pandas as pd
 import pymc as pm
+from pytensor.tensor import TensorVariable
 
 import bayesdemog as bd
 
@@ -13,49 +12,68 @@ HERE = Path(__file__).parent
 STATES = bd.States(
     exits=["dead"], births=True, mothers={"sex": "female", "age": "15-49"}, net=["migration"]
 )
+AGES, YEARS = np.arange(100), np.arange(2003, 2013)
 TYPICAL, PEOPLE = np.log(0.05), 1e6  # a log rate, and the prior sd of a net flow's effects
 BANDS = {"child": (0, 18), "young": (19, 29), "middle": (30, 39), "older": (40, 59)}
 
 
-def bend(name: str, term: Any, size: int, sd: Any, *copies: int) -> Any:
-    """The penalised part of a spline or a walk."""
-    basis = bd.basis(term, range(size))
-    return sd * pm.Normal(f"{name}_steps", shape=(*copies, basis.shape[1])) @ basis.T
+def penalised(name: str, basis: np.ndarray, sd: TensorVariable, *dims: str) -> TensorVariable:
+    """The penalised part of a spline or a walk, with a copy for each level of ``dims``."""
+    pm.modelcontext(None).add_coord(f"{name}_basis", range(basis.shape[1]))
+    return sd * pm.Normal(f"{name}_weights", dims=(*dims, f"{name}_basis")) @ basis.T
 
 
-def spline(name: str, size: int, mean: float, sd: float, scale: Any) -> Any:
-    """For each sex, a free level and slope over age, and a bend around them."""
-    line = (np.arange(size) - np.arange(size).mean()) / np.arange(size).std()
-    level = pm.Normal(f"{name}_level_by_sex", mean, sd, shape=(2, 1))
-    slope = pm.Normal(f"{name}_slope", 0, sd, shape=(2, 1))
-    return level + slope * line + bend(name, bd.Smooth("age"), size, scale, 2)
+def walk(name: str, sd: TensorVariable, *dims: str) -> TensorVariable:
+    """A random walk over the years, which averages zero."""
+    values = penalised(name, bd.basis(bd.Walk("time"), YEARS), sd, *dims)
+    return pm.Deterministic(name, values, dims=(*dims, "time"))
 
 
-def rates(cells: pd.DataFrame) -> Any:
-    kind, male = cells["component"].to_numpy(), (cells["sex"] == "male").to_numpy(int)
-    age = cells["age"].str.rstrip("+").replace("", "0").astype(int).to_numpy()
-    year, lower = cells["time"].to_numpy() - 2003, (cells["triangle"] == "lower").to_numpy()
+def spline(name: str, sd: TensorVariable, mu: float, sigma: float, last: int) -> TensorVariable:
+    """For each sex, a line over age and a spline around it. It is zero after the last age."""
+    ages = AGES[: last + 1]
+    level = pm.Normal(f"{name}_level", mu=mu, sigma=sigma, dims="sex")
+    slope = pm.Normal(f"{name}_slope", mu=0, sigma=sigma, dims="sex")
+    line = level[:, None] + slope[:, None] * (ages - ages.mean()) / ages.std()
+    curve = line + penalised(name, bd.basis(bd.Smooth("age"), ages), sd, "sex")
+    values = pm.math.concatenate([curve, np.zeros((2, len(AGES) - len(ages)))], axis=1)
+    return pm.Deterministic(name, values, dims=("sex", "age"))
 
-    scale = pm.HalfStudentT("mortality_age__sd", nu=3, sigma=1)
-    death = spline("mortality", 100, TYPICAL, 3, scale)[male, age]
-    scale = pm.HalfStudentT("mortality_trend__sd", nu=3, sigma=0.25)
-    death += bend("mortality_trend", bd.Walk("time"), 10, scale, 2)[male, year]
-    scale = pm.HalfStudentT("old_trend__sd", nu=3, sigma=0.25)
-    trend = pm.Normal("old_level", 0, 3) + bend("old_trend", bd.Walk("time"), 10, scale)
-    death += trend[year] * (age >= 80)
-    death += (age == 0) * (pm.Normal("infant", 0, 3) + lower * pm.Normal("newborn", 2, 0.1))
-    birth = pm.Normal("fertility", TYPICAL, 3, shape=2)[male]
 
-    scale = pm.LogNormal("migration_age__sd", np.log(30), 3)
-    net = spline("migration", 75, 0, PEOPLE, scale)[male, age.clip(max=74)] * (age < 75)
-    net += pm.Normal("migration_level", 0, PEOPLE)
-    net += (age == 0) * pm.Normal("infant_migration", 0, PEOPLE)
+def mortality(lower: np.ndarray) -> TensorVariable:
+    """Deaths for each person-year. ``lower`` marks the lower of the two Lexis triangles."""
+    age = AGES[:, None]
+    sd = pm.HalfStudentT("mortality_age__sd", nu=3, sigma=1)
+    by_age = spline("mortality_age", sd, mu=TYPICAL, sigma=3, last=99)
+    sd = pm.HalfStudentT("mortality_trend__sd", nu=3, sigma=0.25)
+    trend = walk("mortality_trend", sd, "sex")
+    # Mortality falls more slowly among the oldest.
+    sd = pm.HalfStudentT("old_trend__sd", nu=3, sigma=0.25)
+    old = pm.Normal("old_level", mu=0, sigma=3) + walk("old_trend", sd)
+    infant = pm.Normal("infant", mu=0, sigma=3)
+    square = by_age[:, :, None] + trend[:, None, :] + old * (age >= 80) + infant * (age == 0)
+
+    # Most infants who die do so in the year of their birth, which only this prior says.
+    newborn = pm.Normal("newborn", mu=2, sigma=0.1) * ((age == 0) & lower[:, None, None, None])
+    dims = ("triangle", "sex", "age", "time")
+    return pm.Deterministic("mortality", pm.math.exp(square + newborn), dims=dims)
+
+
+def net_migration() -> TensorVariable:
+    """Arrivals less departures, in people a year."""
+    age = AGES[:, None]
+    level = pm.Normal("migration_level", mu=0, sigma=PEOPLE)
+    sd = pm.LogNormal("migration_age__sd", mu=np.log(30), sigma=3)
+    by_age = spline("migration_age", sd, mu=0, sigma=PEOPLE, last=74)
+    infant = pm.Normal("infant_migration", mu=0, sigma=PEOPLE)
+    net = level + by_age[:, :, None] + infant * (age == 0)
+
+    # A good year adds many more young adults than others, so each band has its own trend.
     for band, (first, last) in BANDS.items():
-        scale = pm.LogNormal(f"{band}_migration__sd", np.log(30), 3)
-        trend = pm.Normal(f"{band}_level", 0, PEOPLE) + bend(band, bd.Walk("time"), 10, scale)
-        net += trend[year] * ((age >= first) & (age <= last))
-    logged = pm.math.exp(pm.math.where(kind == "dead", death, birth))
-    return pm.math.where(kind == "migration", net, logged)
+        sd = pm.LogNormal(f"{band}_migration__sd", mu=np.log(30), sigma=3)
+        trend = pm.Normal(f"{band}_level", mu=0, sigma=PEOPLE) + walk(f"{band}_migration", sd)
+        net += trend * ((first <= age) & (age <= last))
+    return pm.Deterministic("migration", net, dims=("sex", "age", "time"))
 
 
 def build() -> pm.Model:
@@ -65,12 +83,20 @@ def build() -> pm.Model:
         "births": bd.Source(HERE / "births.csv", measures="births"),
     }
     account = bd.Account(sources, start=2003, end=2013)
-    with pm.Model() as model:
-        bd.add_data("denmark", account, STATES, rates, by=["sex", "age", "time", "triangle"])
+    denmark = bd.Likelihood(account, STATES, by=["sex", "age", "time", "triangle"])
+
+    with pm.Model(coords=denmark.coords) as model:
+        rates = {
+            "dead": mortality(lower=np.isin(denmark.coords["triangle"], "lower")),
+            "births": pm.LogNormal("fertility", mu=TYPICAL, sigma=3, dims="sex"),
+            "migration": net_migration(),
+        }
+        denmark("denmark", rates)
     return model
 
 
 if __name__ == "__main__":
     # PyMC pairs NUTS with bd.AccountStep. The recipe rescales the terms, and is much faster.
-    draws = pm.sample(model=build(), init="adapt_diag", random_seed=1)["posterior"]
-    print(draws["denmark__migration"].mean(["chain", "draw"]).to_series().groupby(level=-1).sum())
+    idata = pm.sample(model=build(), init="adapt_diag", random_seed=1)
+    migrants = idata["posterior"]["denmark__migration"].mean(["chain", "draw"])
+    print(migrants.to_series().groupby(level=-1).sum())

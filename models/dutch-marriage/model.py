@@ -1,7 +1,8 @@
-"""The model of model.toml, with its rates written in plain PyMC. Run it: python model.py"""
+"""The model of model.toml, written in PyMC. Run it: python model.py"""
 
 from pathlib import Path
 
+import arviz as az
 import numpy as np
 import pymc as pm
 
@@ -22,18 +23,16 @@ STATES = bd.States(
 
 def build() -> pm.Model:
     data = bd.Registration(HERE / "stocks.csv", HERE / "flows.csv", length=5)
-    coords = {"move": [f"{a} → {b}" for a, b in STATES.pairs], "state": STATES.order}
-    with pm.Model(coords=coords) as model:
-        level = pm.Normal("level", np.log(0.05), 3, dims="move")
-        rate = pm.Deterministic("rate", pm.math.exp(level), dims="move")
-        # With one cohort, the cells are the moves, in the order of STATES.pairs.
-        bd.add_data("register", data, STATES, lambda cells: rate)
-        years = bd.ctmc.occupancy(bd.ctmc.generator(rate, STATES), 5.0)
-        pm.Deterministic("years of a woman who starts single", years[0], dims="state")
+    register = bd.Likelihood(data, STATES)
+
+    with pm.Model(coords=register.coords) as model:
+        rate = pm.LogNormal("rate", mu=np.log(0.05), sigma=3, dims="move")
+        register("register", rate)
     return model
 
 
 if __name__ == "__main__":
-    import arviz as az
-
-    print(az.summary(pm.sample(model=build(), nuts_sampler="nutpie"), round_to=5))
+    idata = pm.sample(model=build(), nuts_sampler="nutpie", random_seed=1)
+    print(az.summary(idata, var_names="rate", round_to=5))
+    life = bd.life_table(idata["posterior"]["register__rates"], start="single", to=5)
+    print(life.expectancy())

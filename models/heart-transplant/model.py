@@ -1,37 +1,32 @@
-"""The model of model.toml, in plain PyMC."""
+"""The model of model.toml, written in PyMC. Run it: python model.py"""
 
 from pathlib import Path
 
+import arviz as az
 import numpy as np
-import pandas as pd
 import pymc as pm
 
 import bayesdemog as bd
 
-STATES = ["well", "mild", "severe", "dead"]
-MOVES = [(0, 1), (0, 3), (1, 0), (1, 2), (1, 3), (2, 1), (2, 3)]
-DEAD = 3
+HERE = Path(__file__).parent
+STATES = bd.States(
+    ["well", "mild", "severe"],
+    moves={"well": ["mild"], "mild": ["well", "severe"], "severe": ["mild"]},
+    exits=["dead"],
+)
 
 
 def build() -> pm.Model:
-    visits = pd.read_csv(Path(__file__).with_name("visits.csv")).sort_values(["person", "time"])
-    state = visits["state"].map(STATES.index).to_numpy()
-    opens = np.flatnonzero(visits["person"].duplicated(keep="last"))
-    origin, destination = state[opens], state[opens + 1]
-    lengths, gap = np.unique(np.diff(visits["time"])[opens].round(10), return_inverse=True)
+    # The disease is graded only at visits, but the date of a death is known.
+    visits = bd.Likelihood(bd.Histories(HERE / "visits.csv", exact=["dead"]), STATES)
 
-    with pm.Model(coords={"move": [f"{STATES[a]} → {STATES[b]}" for a, b in MOVES]}) as model:
-        level = pm.Normal("level", np.log(0.05), 3, dims="move")
-        q = bd.ctmc.generator(pm.Deterministic("rate", pm.math.exp(level), dims="move"), MOVES)
-        reached = bd.ctmc.transition_matrix(q, lengths)[gap, origin]
-        # A death is dated: the patient was in some living state just before, and died then.
-        ends = np.eye(4)[destination] * (destination != DEAD)[:, None]
-        ends = ends + (destination == DEAD)[:, None] * q[:, DEAD]
-        pm.Potential("likelihood", pm.math.log((reached * ends).sum(axis=1)).sum())
+    with pm.Model(coords=visits.coords) as model:
+        rate = pm.LogNormal("rate", mu=np.log(0.05), sigma=3, dims="move")
+        visits("visits", rate)
     return model
 
 
 if __name__ == "__main__":
-    import arviz as az
-
-    print(az.summary(pm.sample(model=build(), nuts_sampler="nutpie"), var_names="rate"))
+    idata = pm.sample(model=build(), nuts_sampler="nutpie", random_seed=1)
+    print(az.summary(idata, var_names="rate"))
+    print(bd.life_table(idata["posterior"]["visits__rates"], start="well").expectancy())

@@ -1,35 +1,31 @@
-"""The model of model.toml, in plain PyMC. The data are simulated."""
+"""The model of model.toml, written in PyMC. The data are simulated. Run it: python model.py"""
 
 from pathlib import Path
 
+import arviz as az
 import numpy as np
-import pandas as pd
 import pymc as pm
 
 import bayesdemog as bd
 
-STATES = ["country", "town", "city"]
-MOVES = [(a, b) for a in range(3) for b in range(3) if a != b]
+HERE = Path(__file__).parent
+STATES = bd.States(["country", "town", "city"])
 
 
 def build() -> pm.Model:
-    visits = pd.read_csv(Path(__file__).with_name("visits.csv")).sort_values(["person", "time"])
-    state = visits["state"].map(STATES.index).to_numpy()
-    opens = np.flatnonzero(visits["person"].duplicated(keep="last"))
-    owns = (visits["tenure"] == "owner").to_numpy(dtype=int)[opens]
-    lengths, gap = np.unique(np.diff(visits["time"])[opens].round(10), return_inverse=True)
+    visits = bd.Likelihood(bd.Histories(HERE / "visits.csv"), STATES, by="tenure")
+    owns = np.isin(visits.coords["tenure"], "owner")
 
-    with pm.Model(coords={"move": [f"{STATES[a]} → {STATES[b]}" for a, b in MOVES]}) as model:
-        level = pm.Normal("level", np.log(0.05), 3, dims="move")
-        owner = pm.Normal("owner", 0, 3)
-        q = bd.ctmc.generator(pm.math.exp(level + owner * np.array([[0.0], [1.0]])), MOVES)
-        matrices = bd.ctmc.transition_matrix(q[:, None], lengths)
-        chances = matrices[owns, gap, state[opens], state[opens + 1]]
-        pm.Potential("likelihood", pm.math.log(chances).sum())
+    with pm.Model(coords=visits.coords) as model:
+        level = pm.Normal("level", mu=np.log(0.05), sigma=3, dims="move")
+        owner = pm.Normal("owner", mu=0, sigma=3)  # the log hazard ratio, common to all moves
+        rate = pm.Deterministic(
+            "rate", pm.math.exp(level[:, None] + owner * owns), dims=("move", "tenure")
+        )
+        visits("visits", rate)
     return model
 
 
 if __name__ == "__main__":
-    import arviz as az
-
-    print(az.summary(pm.sample(model=build(), nuts_sampler="nutpie")))
+    idata = pm.sample(model=build(), nuts_sampler="nutpie", random_seed=1)
+    print(az.summary(idata, var_names=["owner", "rate"]))

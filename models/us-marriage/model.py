@@ -1,7 +1,6 @@
-"""The model of model.toml, with its rates written in plain PyMC. Run it: python model.py"""
+"""The model of model.toml, written in PyMC. Run it: python model.py"""
 
 from pathlib import Path
-from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -17,32 +16,31 @@ STATES = bd.States(
 
 
 def build() -> pm.Model:
-    standard = pd.read_csv(HERE / "standard.csv", dtype={"age": str})
-    standard = standard.pivot(index="age", columns=["origin", "destination"], values="rate")
-    standard = standard[STATES.pairs]
+    cohort = bd.Likelihood(bd.Stocks(HERE / "stocks.csv"), STATES, by="age")
+    coords = cohort.coords | {"state": STATES.names}
 
-    coords = {
-        "age": standard.index,
-        "move": [f"{origin} → {destination}" for origin, destination in STATES.pairs],
-        "state": STATES.names,
-    }
+    table = pd.read_csv(HERE / "standard.csv", dtype={"age": str})
+    table["move"] = table["origin"] + " → " + table["destination"]
+    standard = table.pivot(index="age", columns="move", values="rate")
+    standard = standard.loc[coords["age"], coords["move"]]
+
     with pm.Model(coords=coords) as model:
-        log_k = pm.ZeroSumNormal("log_k", 1.0, dims=("age", "state"))
+        standard = pm.Data("standard", standard, dims=("age", "move"))
+        attraction = pm.ZeroSumNormal("attraction", sigma=1, dims=("age", "state"))
         # The one change that attractions cannot give: divorce and remarriage moving together.
-        deviation = pm.Normal("deviation", 0, 0.5, dims="age")
-        change = log_k[:, [1, 2, 1]] - log_k[:, [0, 1, 2]]
-        change += deviation[:, None] * np.sqrt([0, 0.5, 0.5])
-        rate = standard.to_numpy() * pm.math.exp(change)
-        rate = pm.Deterministic("rate", rate, dims=("age", "move"))
+        turnover = pm.Normal("turnover", mu=0, sigma=0.5 / np.sqrt(2), dims="age")
 
-        def rates(cells: pd.DataFrame) -> Any:
-            move = standard.columns.get_indexer(cells.set_index(["origin", "destination"]).index)
-            return rate[standard.index.get_indexer(cells["age"]), move]
-
-        bd.add_data("cohort", bd.Stocks(HERE / "stocks.csv"), STATES, rates, by="age")
+        # A move gains the log attraction of its destination, and loses that of its origin.
+        single, married, divorced = attraction[:, 0], attraction[:, 1], attraction[:, 2]
+        marriage = married - single
+        divorce = divorced - married + turnover
+        remarriage = married - divorced + turnover
+        change = pm.math.stack([marriage, divorce, remarriage], axis=1)
+        rate = pm.Deterministic("rate", standard * pm.math.exp(change), dims=("age", "move"))
+        cohort("cohort", rate)
     return model
 
 
 if __name__ == "__main__":
-    draws = pm.sample(model=build(), nuts_sampler="nutpie", target_accept=0.9, random_seed=1)
-    print(draws["posterior"]["rate"].median(["chain", "draw"]).to_pandas().round(5).to_string())
+    idata = pm.sample(model=build(), nuts_sampler="nutpie", target_accept=0.9, random_seed=1)
+    print(idata["posterior"]["rate"].median(["chain", "draw"]).to_pandas().round(5).to_string())

@@ -106,7 +106,7 @@ def test_brazil_in_the_package_and_in_plain_pymc():
     draws = pm.sample(
         model=plain, nuts_sampler="nutpie", chains=1, random_seed=1, progressbar=False
     )
-    rate = draws["posterior"]["rate"].sel(group="male 20-24")[0]
+    rate = draws["posterior"]["rate"].sel(sex="male", cohort="1955-1959")[0]
     assert rate.median("draw").values == pytest.approx(RECOMPUTED, rel=0.005)
     assert rate.std("draw").values == pytest.approx(men["sd"].to_numpy(), rel=0.15)
 
