@@ -17,7 +17,8 @@ def build() -> pm.Model:
     census = bd.Likelihood(data, STATES, by=["sex", "cohort"])
 
     with pm.Model(coords=census.coords) as model:
-        rate = pm.LogNormal("rate", mu=np.log(0.05), sigma=3, dims=("sex", "cohort", "move"))
+        log_rate = pm.Normal("log_rate", mu=np.log(0.05), sigma=3, dims=("sex", "cohort", "move"))
+        rate = pm.Deterministic("rate", pm.math.exp(log_rate), dims=("sex", "cohort", "move"))
         # This also adds census__start, the shares of each group by region in 1970.
         census("census", rate)
     return model

@@ -83,7 +83,8 @@ def build() -> pm.Model:
             dims=("sex", "age"),
         )
 
-        fertility = pm.LogNormal("fertility", mu=TYPICAL, sigma=3)
+        log_fertility = pm.Normal("log_fertility", mu=TYPICAL, sigma=3)
+        fertility = pm.Deterministic("fertility", pm.math.exp(log_fertility))
 
         # The register misses some moves.
         unreported = pm.Normal("unreported", mu=0, sigma=3)

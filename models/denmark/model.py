@@ -86,9 +86,10 @@ def build() -> pm.Model:
     denmark = bd.Likelihood(account, STATES, by=["sex", "age", "time", "triangle"])
 
     with pm.Model(coords=denmark.coords) as model:
+        log_fertility = pm.Normal("log_fertility", mu=TYPICAL, sigma=3, dims="sex")
         rates = {
             "dead": mortality(lower=np.isin(denmark.coords["triangle"], "lower")),
-            "births": pm.LogNormal("fertility", mu=TYPICAL, sigma=3, dims="sex"),
+            "births": pm.Deterministic("fertility", pm.math.exp(log_fertility), dims="sex"),
             "migration": net_migration(),
         }
         denmark("denmark", rates)

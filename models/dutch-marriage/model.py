@@ -26,7 +26,8 @@ def build() -> pm.Model:
     register = bd.Likelihood(data, STATES)
 
     with pm.Model(coords=register.coords) as model:
-        rate = pm.LogNormal("rate", mu=np.log(0.05), sigma=3, dims="move")
+        log_rate = pm.Normal("log_rate", mu=np.log(0.05), sigma=3, dims="move")
+        rate = pm.Deterministic("rate", pm.math.exp(log_rate), dims="move")
         register("register", rate)
     return model
 

@@ -21,7 +21,8 @@ def build() -> pm.Model:
     visits = bd.Likelihood(bd.Histories(HERE / "visits.csv", exact=["dead"]), STATES)
 
     with pm.Model(coords=visits.coords) as model:
-        rate = pm.LogNormal("rate", mu=np.log(0.05), sigma=3, dims="move")
+        log_rate = pm.Normal("log_rate", mu=np.log(0.05), sigma=3, dims="move")
+        rate = pm.Deterministic("rate", pm.math.exp(log_rate), dims="move")
         visits("visits", rate)
     return model
 
