@@ -18,7 +18,7 @@ from bayesdemog.rates.grid import make_grid
 from bayesdemog.rates.rates import Rates
 from bayesdemog.rates.terms import Fixed, Smooth, Walk
 from bayesdemog.states import States, flows_of
-from bayesdemog.tables.table import as_text, first_rows, group_codes
+from bayesdemog.tables.table import as_text
 
 if TYPE_CHECKING:
     from pytensor.tensor import TensorLike, TensorVariable
@@ -47,7 +47,8 @@ class Likelihood:
     ----------
     cells
         A row for each rate that the data need, with ``component``, ``origin``, ``destination`` and
-        the columns in ``by``. A label that does not apply is empty, as is a birth's origin.
+        the columns in ``by``. They are in the order of ``coords``. A label that does not apply is
+        empty, as is a birth's origin.
     coords
         The labels of ``move``, such as "well → ill", and of each of ``by``, for ``pm.Model``.
 
@@ -89,19 +90,22 @@ class Likelihood:
             raise InputError(f'by: the {data.kind} data have no "{lacking[0]}".')
         # An entry may ask for one rate many times, as it does for the two halves of a Lexis square.
         self._pieces = rate_labels(flows, self._asked.flow, self._asked.frame[list(by)], unit)
-        self._cell = group_codes(self._pieces)
-        self._first = first = first_rows(self._cell)
-        self.cells = self._pieces.iloc[first].drop(columns="unit").reset_index(drop=True)
-        self._keys = {name: as_text(column) for name, column in self.cells.items()}
-        self._keys["move"] = np.array([flow.label for flow in flows])[self._asked.flow[first]]
-        self._components = list(dict.fromkeys(flow.component for flow in flows))
+        keys = {name: as_text(column) for name, column in self._pieces.drop(columns="unit").items()}
+        keys["move"] = np.array([flow.label for flow in flows])[self._asked.flow]
         order = {"move": [flow.label for flow in flows]}
         order |= {axis: list(map(text, grid.labels(axis))) for axis in grid.breaks}
         self.coords = {
             name: [label for label in order.get(name, used) if label in used]
             for name in ("move", *by)
-            if (used := dict.fromkeys(filter(None, map(str, self._keys[name]))))
+            if (used := dict.fromkeys(filter(None, map(str, keys[name]))))
         }
+        places = [pd.Index(levels).get_indexer(keys[name]) for name, levels in self.coords.items()]
+        _, self._first, self._cell = np.unique(
+            np.column_stack([self._asked.flow, *places]), True, True, axis=0
+        )
+        self.cells = self._pieces.iloc[self._first].drop(columns="unit").reset_index(drop=True)
+        self._keys = {name: column[self._first] for name, column in keys.items()}
+        self._components = list(dict.fromkeys(flow.component for flow in flows))
 
     @property
     def observed(self) -> xr.DataArray:
@@ -121,10 +125,10 @@ class Likelihood:
             Of that variable. It is the prefix of the entry's others.
         rates
             A variable of the model whose ``dims`` are among ``coords``, "origin", "destination" and
-            "component", and which is then matched by its labels. Or one rate for each row of
-            ``cells``, or one for all. Or a mapping from each component to one of those, such as
-            ``{"dead": mortality, "births": fertility}``. Or a function from a frame like ``cells``,
-            in which rows may repeat, to their rates.
+            "component", or an elementwise expression of such variables. It is matched by its
+            labels. Or one rate for each row of ``cells``, or one for all. Or a mapping from each
+            component to one of those, such as ``{"dead": mortality, "births": fertility}``. Or a
+            function from a frame like ``cells``, in which rows may repeat, to their rates.
         parameters
             Your own variables or values for the entry's other unknowns, such as ``start``. By
             default they have the package's priors.
@@ -162,10 +166,12 @@ class Likelihood:
         """The rates over ``cells`` or, from a function, over all that the entry asks for."""
         import pytensor.tensor as pt
 
+        from bayesdemog.binding.matching import matched, one_each
+
         if callable(rates):
-            return _one_each(rates(self._pieces.drop(columns="unit")), len(self._pieces))
+            return one_each(rates(self._pieces.drop(columns="unit")), len(self._pieces))
         if not isinstance(rates, Mapping):
-            return _matched(rates, self._keys)
+            return matched(rates, self._keys)
         rows = self.cells.groupby("component", sort=False).indices
         for component in rates:
             choice("A component of the rates", component, self._components)
@@ -175,7 +181,7 @@ class Likelihood:
         for component, cells in rows.items():
             with about(f'Rates of "{component}"'):
                 keys = {dim: column[cells] for dim, column in self._keys.items()}
-                parts.append(_matched(rates[component], keys))
+                parts.append(matched(rates[component], keys))
         return pt.concatenate(parts)[np.concatenate(list(rows.values())).argsort()]
 
     def _slots(self, values: "TensorVariable") -> "TensorVariable":
@@ -186,47 +192,6 @@ class Likelihood:
 
     def __repr__(self) -> str:
         return f"Likelihood of {self._entry!r}, for {len(self.cells):,} rates"
-
-
-def _matched(rates: "TensorLike", keys: Mapping[str, np.ndarray]) -> "TensorVariable":
-    """A rate for each cell, whose labels are in ``keys``. Rates with no labels go by position."""
-    import pymc as pm
-    import pytensor.tensor as pt
-
-    values, model = pt.as_tensor_variable(rates), pm.Model.get_context(error_if_none=False)
-    if model and model.named_vars.get(values.name) is values:
-        dims = model.named_vars_to_dims.get(values.name, ())
-        if dims and all(dim in keys and model.coords[dim] for dim in dims):
-            return values[tuple(_places(dim, model.coords[dim], keys[dim]) for dim in dims)]
-    hint = f", or be a variable whose dims are among {listing(keys)}"
-    return _one_each(values, len(keys["move"]), hint)
-
-
-def _one_each(rates: "TensorLike", size: int, hint: str = "") -> "TensorVariable":
-    import pytensor.tensor as pt
-
-    values = pt.as_tensor_variable(rates)
-    if values.ndim == 0:
-        return pt.broadcast_to(values, (size,))
-    if values.ndim > 1 or values.type.shape[0] not in (size, None):
-        raise InputError(f"rates must have one value for each of the {size:,} cells{hint}.")
-    return pt.specify_shape(values, size)
-
-
-def _places(dim: str, given: Iterable[object], wanted: np.ndarray) -> np.ndarray:
-    """Where each cell's label is among the model's."""
-    index = pd.Index([text(label) for label in given])
-    if index.has_duplicates:
-        raise InputError(f'The model\'s "{dim}" has "{index[index.duplicated()][0]}" twice.')
-    places = index.get_indexer(wanted)
-    if (places < 0).any():
-        label = wanted[places.argmin()]
-        cause = f'lacks "{label}"' if label else "does not apply to every cell"
-        advice = "" if label else " Give each component its own rates, in a dict."
-        raise InputError(
-            f'The data need a rate for each cell, but the model\'s "{dim}" {cause}.{advice}'
-        )
-    return places
 
 
 def add_data(

@@ -104,3 +104,17 @@ def test_births_have_no_origin_and_the_advice_for_that_works():
         likelihood("country", {"births": 0.03, "dead": deaths})
     rates = dict(zip(likelihood.cells["component"], value(model["country__rates"]), strict=True))
     assert rates == {"dead": 0.01, "births": 0.03}
+
+
+def test_an_expression_keeps_its_variables_labels_and_cells_have_the_order_of_coords():
+    ages = pd.DataFrame({"age": ["10-14", "15+", "5-9", "0-4"]})
+    data = bd.Registration(flows=ages.assign(count=1), exposure=ages.assign(count=10))
+    deaths = bd.Likelihood(data, bd.States(exits=["dead"]), by="age")
+    assert deaths.cells["age"].tolist() == deaths.coords["age"] == ["0-4", "5-9", "10-14", "15+"]
+    with pm.Model(coords={"age": ages["age"], "move": deaths.coords["move"]}) as model:
+        by_age = pm.Data("by_age", np.log([3.0, 4, 2, 1]), dims="age")
+        by_move = pm.Data("by_move", [0.1], dims="move")
+        deaths("one", pm.math.exp(by_age) / 10)
+        deaths("two", (pm.math.exp(by_age)[:, None] * by_move).T)
+    for name in ("one", "two"):
+        np.testing.assert_allclose(value(model[f"{name}__rates"]), [0.1, 0.2, 0.3, 0.4])

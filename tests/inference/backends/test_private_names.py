@@ -18,6 +18,7 @@ DOCUMENTED = {
     *("pytensor.compile", "pytensor.gradient", "pytensor.graph", "pytensor.graph.basic"),
     *("pytensor.graph.op", "pytensor.graph.traversal", "pytensor.tensor"),
     *("pymc.distributions.transforms", "pytensor.graph.rewriting.basic"),
+    "pytensor.tensor.elemwise",
 }
 # Names that are private, though they need not look so, or may look like ours.
 UNDOCUMENTED = {
