@@ -5,7 +5,7 @@ RESULTS ?= results
 # The tests use two processes, and a threaded BLAS would only compete with them.
 PYTEST := OMP_NUM_THREADS=1 OPENBLAS_NUM_THREADS=1 $(BIN)/python -m pytest -n 2 --dist loadfile
 
-.PHONY: demo test test-extended test-slow test-spawn test-backends docs-check notebooks bench calibrate verdicts lint wheel-check
+.PHONY: demo test test-extended test-statistical test-slow test-spawn test-backends docs-check notebooks bench calibrate verdicts lint wheel-check
 
 demo: $(VENV)/.installed
 	$(BIN)/bayesdemog fit models/dutch-marriage/model.toml --out $(RESULTS)/dutch-marriage
@@ -14,9 +14,13 @@ demo: $(VENV)/.installed
 test: $(VENV)/.installed-test
 	$(PYTEST) -q
 
-# The longer checks that CI runs too, such as planted faults, `pm.sample` and Dask.
+# The longer checks of PyMC, ArviZ and Dask at work, which CI runs on both stacks.
 test-extended: $(VENV)/.installed-test
 	$(PYTEST) -q -m extended
+
+# Checks by enumeration or simulation, and planted faults. No version of PyMC bears on them.
+test-statistical: $(VENV)/.installed-test
+	$(PYTEST) -q -m statistical
 
 test-slow: $(VENV)/.installed-test
 	$(PYTEST) -q -m slow

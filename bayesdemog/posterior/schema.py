@@ -54,7 +54,7 @@ def arviz_group(sample: PosteriorSample, name: str, group: xr.Dataset) -> xr.Dat
 
 def described(name: str, group: xr.Dataset, settings: Mapping[str, Any]) -> xr.Dataset:
     """A copy with the usual attributes."""
-    versions = settings["versions"]
+    versions = settings.get("versions", {})
     attributes = {
         "created_at": settings.get("created_at") or datetime.now(UTC).isoformat(),
         "arviz_version": versions.get("arviz"),

@@ -71,6 +71,7 @@ def test_a_small_fault_that_many_cells_share_shows_in_their_distance():
     assert "FAIL" in repr(narrow)
 
 
+@pytest.mark.statistical
 def test_registration_passes_and_independent_poissons_fail():
     """Where 95% die, Poisson intervals are four times too wide, so a few fits show it."""
 

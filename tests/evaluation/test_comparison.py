@@ -66,7 +66,7 @@ def fits():
 
 def slopes(name, entry, rates, draw=None):
     """The gradient of the entry's own density, in its rates."""
-    return scores._gradient(name, entry, rates.size, draw)(rates.reshape(1, 1, -1), draw)[0]
+    return scores._gradient(name, entry.build, rates.size, draw)(rates.reshape(1, 1, -1), draw)[0]
 
 
 @pytest.fixture
@@ -238,6 +238,7 @@ def test_a_fold_and_the_units_that_it_leaves_out_make_up_the_whole(name, options
     assert (whole - rest) @ step[0, 0] == pytest.approx(slope, rel=1e-4)
 
 
+@pytest.mark.statistical
 def test_an_accounts_exact_counts_are_predicted_by_a_refit():
     people = pd.DataFrame({"time": range(4), "count": [1000, 948, 905, 870]})
     account = bd.Account({"register": bd.Source(people, measures="population")})

@@ -110,6 +110,7 @@ def test_an_account_whose_summaries_failed_needs_no_more_draws(fit, out, monkeyp
     assert names(out) == ["account.csv", "fit.nc", "rates.csv"]
 
 
+@pytest.mark.extended
 @pytest.mark.skipif(sys.platform != "linux", reason="Only forked workers are all the children.")
 def test_a_run_keeps_others_out_and_says_how_to_go_on_when_a_worker_is_killed(
     fit, out, tmp_path, monkeypatch

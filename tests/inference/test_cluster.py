@@ -170,6 +170,7 @@ def test_the_compare_command_spreads_its_refits_over_a_scheduler(client, tmp_pat
     assert pd.read_csv(io.StringIO(done.stdout))["model"].tolist() == list(fits)
 
 
+@pytest.mark.extended
 def test_the_simulate_command_spreads_its_replicates_over_a_scheduler(client, tmp_path):
     command = "simulate", recipe(tmp_path), "--calibrate", 2, "--out"
     assert on_the_scheduler(client, *command, tmp_path / "there").returncode in (0, 3)

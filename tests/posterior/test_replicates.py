@@ -15,6 +15,7 @@ def scores(fit):
     return ((table["observed"] - table["mean"]) / table["sd"]).groupby(table["statistic"])
 
 
+@pytest.mark.statistical
 @pytest.mark.parametrize("name", KINDS)
 def test_the_truth_passes_and_doubled_moves_do_not(name):
     names = [name, "panel"] if name == "register" else [name]
@@ -69,6 +70,7 @@ def test_p_is_the_share_of_replicates_below_the_count():
     assert "2 of 3 counts" in repr(fit.replicate())
 
 
+@pytest.mark.statistical
 def test_misclassified_histories_and_stays_follow_their_own_simulations():
     heart = bd.read_recipe(ROOT / "models" / "heart-transplant")
     errors = {"well": {"mild": 0.1}, "mild": {"well": 0.2, "severe": 0.1}}
@@ -85,7 +87,7 @@ def test_misclassified_histories_and_stays_follow_their_own_simulations():
             assert (z**2).mean() < 1.2 + 4 * np.sqrt(2 / len(z)), statistic
 
 
-@pytest.mark.extended
+@pytest.mark.statistical
 def test_a_prior_check_says_how_many_draws_it_could_not_use():
     with pytest.warns(bd.DataWarning, match="of 30 draws have rates too extreme"):
         replicates = shipped().fit(seed=1, prior_only=True).replicate(30)

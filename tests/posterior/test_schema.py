@@ -14,7 +14,7 @@ from tests.fixtures import make
 from tests.support import ROOT, crossed
 
 az = compat.import_arviz()
-pytestmark = pytest.mark.usefixtures("interpreted")
+pytestmark = [pytest.mark.extended, pytest.mark.usefixtures("interpreted")]
 SHORT = {"seed": 1, "chains": 2, "draws": 20, "cores": 1, "progress": False}
 SCHEMA = {"lp", "acceptance_rate", "step_size", "tree_depth", "n_steps", "diverging", "energy"}
 PREDICTED = ["prior", "prior_predictive", "posterior_predictive", "log_prior"]

@@ -51,8 +51,8 @@ def with_terms(model, **terms):
     return bd.Model(bd.Rates(model.rates.states, model.rates.terms | terms), model.data)
 
 
+@pytest.mark.statistical
 @pytest.mark.parametrize("name", CASES)
-@pytest.mark.extended
 def test_the_verdict_is_right(name):
     # A tail is judged from a small share of the draws, so those cases get more.
     draws = 3000 if "limit" in CASES[name].words else 300 if name.startswith("account") else 500
@@ -62,6 +62,7 @@ def test_the_verdict_is_right(name):
     assert {type(flag) for flag in flags} == {bool}
 
 
+@pytest.mark.statistical
 @pytest.mark.parametrize(
     ("name", "terms"),
     [
@@ -72,7 +73,6 @@ def test_the_verdict_is_right(name):
         ("registration: an area with no events", {"area": bd.Pooled(by="area", scale=0.2)}),
     ],
 )
-@pytest.mark.extended
 def test_the_advice_leads_to_a_fit_that_passes(name, terms):
     model = with_terms(CASES[name].model(np.random.default_rng(0)), **terms)
     found = diagnosed(model, draws=300)
@@ -187,12 +187,14 @@ def test_an_effect_that_a_stated_prior_is_meant_to_hold_is_no_fault():
     assert found.identified and '"known" is what its stated prior makes it' in repr(found)
 
 
+@pytest.mark.statistical
 def test_a_panels_area_is_named_and_a_term_for_it_mends_the_fit():
     model = planted.panel(np.random.default_rng(0), west=4)
     assert "area west" in failures(diagnosed(model), "fit")
     assert diagnosed(with_terms(model, area=bd.Fixed(by="area"))).fits
 
 
+@pytest.mark.statistical
 def test_a_learnt_coverage_mends_a_source_that_is_off_in_one_region():
     model = planted.pool(np.random.default_rng(0), undercount=0.2)
     sources = dict(model.data["data"].sources)

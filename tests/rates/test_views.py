@@ -35,6 +35,7 @@ def health_rates(values):
     return table.merge(pd.DataFrame({"sex": ["f", "m"]}), how="cross").assign(rate=values)
 
 
+@pytest.mark.statistical
 @given(st.lists(st.floats(1e-4, 5), min_size=24, max_size=24))
 def test_merged_states_without_sex_expect_the_same_number_of_moves(values):
     table, merged = health_rates(values), {"survey": ILL | {"dead": ["heart", "other"]}}

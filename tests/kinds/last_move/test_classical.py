@@ -87,6 +87,7 @@ def test_naive_and_duration_by_hand():
     assert duration.tolist() == pytest.approx([1 / (7 * 2), 1 / (5.75 * 2)])
 
 
+@pytest.mark.statistical
 def test_standard_errors_are_the_spread_over_samples():
     rng = np.random.default_rng(0)
     tables = [as_counts(paper_sample(rng, 50)).assign(sample=k) for k in range(150)]

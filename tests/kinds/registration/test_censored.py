@@ -347,6 +347,7 @@ def test_ten_censored_exits_are_as_near_the_exact_posterior_as_the_manual_says(p
     assert abs(near_sd / sd - 1) < stated
 
 
+@pytest.mark.statistical
 def test_the_verdict_names_cohorts_with_more_ranges_than_can_be_summed():
     states = bd.States(exits=[f"cause {k}" for k in range(10)])
     for people, exposure, poor in ((36, False, True), (36, True, False), (150, False, False)):

@@ -49,6 +49,7 @@ def dozens():
     return [(stocks, moves) for moves in [*counts, (5, 0, 3), (3, 4, 3), (9, 1, 2), (0, 1, 1)]]
 
 
+@pytest.mark.statistical
 @pytest.mark.parametrize(("stocks", "counts"), dozens(), ids=str)
 def test_a_dozen_people_against_the_exact_posterior(stocks, counts):
     flows = dict(zip(ILLNESS.pairs, counts, strict=True))
@@ -113,6 +114,7 @@ def test_gradients_match_finite_differences(case):
     )
 
 
+@pytest.mark.statistical
 def test_simulated_registers_give_back_their_rates():
     model = bd.Model(bd.Rates(MARITAL), {"register": dutch()})
     truth = bd.classical(MARITAL, dutch()).rates()

@@ -71,8 +71,7 @@ def p_value(name, draws, accounts):
             name,
             moves,
             id=f"{name}: {'+'.join(moves)}",
-            marks=[pytest.mark.extended] * (moves == MOVES[0])
-            + [pytest.mark.slow] * (moves in MOVES[1:-1]),
+            marks=pytest.mark.slow if moves in MOVES[1:-1] else pytest.mark.statistical,
         )
         for name, case in CASES.items()
         for moves in MOVES[not case.paper :]

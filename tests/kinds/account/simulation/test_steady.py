@@ -34,6 +34,7 @@ def assert_like_raw(land, table, time, rtol, draws=DRAWS, flows_of=None):
         assert (np.abs(rows["mean"] - raw) <= allowed).all(), (name, rows["mean"].tolist(), raw)
 
 
+@pytest.mark.statistical
 @pytest.mark.parametrize("land", LANDS, ids=str)
 def test_a_stationary_account_stays_flat(land):
     np.testing.assert_allclose(land.raw(END + 9)["population"], PEOPLE)
@@ -52,6 +53,7 @@ def test_a_stationary_account_stays_flat(land):
         assert abs(sums.mean() - raw) < 0.002 * abs(raw) + 2 + 5 * sums.std() / np.sqrt(DRAWS)
 
 
+@pytest.mark.statistical
 @pytest.mark.parametrize("land", [k._replace(sizes=UNBALANCED) for k in LANDS[::2]], ids=str)
 def test_a_forecast_continues_the_last_period(land):
     model = land.model()
@@ -64,6 +66,7 @@ def test_a_forecast_continues_the_last_period(land):
     assert (np.abs(closing["mean"] - after) < allowed).all()
 
 
+@pytest.mark.statistical
 @pytest.mark.parametrize("format", FORMATS)
 @pytest.mark.parametrize("calibrating", [False, True])
 def test_simulated_data_stay_flat(format, calibrating, monkeypatch):
