@@ -5,7 +5,8 @@ import pytest
 from tests.docs.notebooks import FOLDER, execute
 
 SHORT = 'run |= {"draws": 40, "tune": 40, "chains": 2, "cores": 1}\n'
-SHORT += 'run |= {"thin": 1} if "thin" in run else {}'
+SHORT += 'run |= {"thin": 1} if "thin" in run else {}\n'
+SHORT += 'run |= {"max_treedepth": 4} if "max_treedepth" in run else {}'
 
 
 @pytest.mark.parametrize("file", sorted(FOLDER.glob("*.ipynb")), ids=lambda file: file.stem)
