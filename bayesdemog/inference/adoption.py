@@ -91,8 +91,8 @@ def _conditioned(declared: "pm.Model", posterior: xr.Dataset, observed: xr.Datas
 
 def _groups(draws: Any) -> Groups:
     """The groups that are read, from an ``InferenceData``, a ``DataTree`` or a bare posterior."""
-    if isinstance(draws, xr.DataTree) and not draws.children:
-        draws = draws.to_dataset()
+    if isinstance(draws, xr.DataTree) and not draws.children:  # one group
+        draws = {draws.name or "posterior": draws}
     if isinstance(draws, xr.Dataset):
         draws = {"posterior": draws}
     if not isinstance(draws, Mapping):
@@ -149,6 +149,13 @@ def _of_the_model(model: BoundModel, declared: "pm.Model", draws: xr.Dataset) ->
             f"{FOREIGN}: they lack {listing(lacking)}. They must hold every free variable and "
             "term of this model's `to_pymc()`."
         )
+    # A kind from outside may read others of its variables. An account's series are worked out anew.
+    wanted += [
+        variable
+        for variable in declared.deterministics
+        if variable.name in draws and variable.dtype == "float64"
+        if variable.name != pymc_model.rates_name(model) and not _is_effect(variable)
+    ]
     posterior = xr.Dataset(coords=draws[list(LEAD)].coords)
     for variable in wanted:
         name = variable.name

@@ -40,9 +40,8 @@ def stored_groups(sample: PosteriorSample) -> Groups:
 
 def arviz_groups(sample: PosteriorSample) -> Groups:
     """The same, with all that PyMC would have: every free variable, and the model's digests."""
-    groups = stored_groups(sample) | {
-        "constant_data": pymc_model.digests(sample.model).to_dataset()
-    }
+    groups = stored_groups(sample)
+    groups["constant_data"] = pymc_model.digests(sample.model).to_dataset()
     return {name: arviz_group(sample, name, group) for name, group in groups.items()}
 
 
@@ -74,10 +73,8 @@ def by_count(sample: PosteriorSample, rng: np.random.Generator) -> Groups:
     get a trace of noise, since the PIT of a small count is uniform only if ties break at random.
     """
     groups = stored_groups(sample)
-    predictive, pointwise = (
-        groups.get("posterior_predictive"),
-        groups.get("log_likelihood", xr.Dataset()),
-    )
+    predictive = groups.get("posterior_predictive")
+    pointwise = groups.get("log_likelihood", xr.Dataset())
     if predictive is None or predictive.sizes["draw"] < sample.posterior.sizes["draw"]:
         raise InputError("First call `fit.sample_posterior_predictive()`, for all the draws.")
     flat = {k: xr.Dataset() for k in ("observed_data", "posterior_predictive", "log_likelihood")}

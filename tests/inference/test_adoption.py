@@ -96,7 +96,7 @@ def test_a_rate_that_an_offset_lacks_is_not_made_up():
 def test_what_is_no_posterior_is_refused(fit):
     with pytest.raises(bd.InputError, match="come from the prior"):
         fit.model.from_draws(fit.model.fit(prior_only=True, draws=5).draws)
-    with pytest.raises(bd.InputError, match="come from the prior"):
+    with pytest.raises(bd.InputError, match=r'come from the prior|only "prior"'):
         fit.model.from_draws(fit.sample_prior_predictive(2)["prior"])
     with pytest.raises(bd.InputError, match="not Fit"):
         fit.model.from_draws(fit)
