@@ -5,7 +5,7 @@ RESULTS ?= results
 # The tests use two processes, and a threaded BLAS would only compete with them.
 PYTEST := OMP_NUM_THREADS=1 OPENBLAS_NUM_THREADS=1 $(BIN)/python -m pytest -n 2 --dist loadfile
 
-.PHONY: demo test test-extended test-statistical test-slow test-spawn test-backends docs-check notebooks bench calibrate verdicts lint wheel-check
+.PHONY: demo test test-extended test-statistical test-pymc test-slow test-spawn test-backends docs-check notebooks bench calibrate verdicts lint wheel-check
 
 demo: $(VENV)/.installed
 	$(BIN)/bayesdemog fit models/dutch-marriage/model.toml --out $(RESULTS)/dutch-marriage
@@ -14,7 +14,7 @@ demo: $(VENV)/.installed
 test: $(VENV)/.installed-test
 	$(PYTEST) -q
 
-# The longer checks of PyMC, ArviZ and Dask at work, which CI runs on both stacks.
+# The longer checks of PyMC, ArviZ, Dask and the commands at work.
 test-extended: $(VENV)/.installed-test
 	$(PYTEST) -q -m extended
 
@@ -22,10 +22,18 @@ test-extended: $(VENV)/.installed-test
 test-statistical: $(VENV)/.installed-test
 	$(PYTEST) -q -m statistical
 
+# Those of the quick and the extended tests that the versions of PyMC and ArviZ bear on.
+test-pymc: $(VENV)/.installed-test
+	$(PYTEST) -q -m "not (slow or statistical or backends)" bayesdemog tests \
+		$(addprefix --ignore=tests/,cli tables demography/test_separation.py _kernels/test_jit.py) \
+		$(addprefix --ignore=tests/inference/,test_checkpoint.py test_cluster.py) \
+		$(addprefix --ignore=tests/kinds/,durations histories last_move registration stocks) \
+		$(addprefix --ignore=tests/kinds/account/,simulation test_input.py)
+
 test-slow: $(VENV)/.installed-test
 	$(PYTEST) -q -m slow
 
-# The slow tests of starting processes as macOS and Windows do. `make test` has the quick one.
+# The slow tests of starting processes as macOS and Windows do. `make test-extended` has one more.
 test-spawn: $(VENV)/.installed-test
 	$(PYTEST) -q -m slow -k spawn
 

@@ -33,6 +33,8 @@ compiled = c_function(types.int64(types.int64), entry)
 print(scaled(10), compiled.ctypes(100), len(scaled.stats.cache_hits) + compiled.cache_hits)
 """
 
+pytestmark = pytest.mark.extended
+
 
 @pytest.fixture
 def installed(tmp_path):

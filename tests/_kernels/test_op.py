@@ -72,6 +72,7 @@ def on_tape(x, output):
     return tape, record(tape, {x: np.arange(6) + 1}, [output])[0]
 
 
+@pytest.mark.extended
 @pytest.mark.parametrize("form", ["FAST_COMPILE", "NUMBA", "tape"])
 def test_each_form_matches_the_same_function_as_a_graph(form):
     x = pt.vector(shape=(6,), dtype="float64")

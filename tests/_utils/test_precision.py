@@ -73,6 +73,7 @@ def test_to_pymc_gives_the_same_model_and_says_that_it_changed_the_setting():
         np.testing.assert_equal(steps(), usual)
 
 
+@pytest.mark.extended
 @pytest.mark.parametrize("kind", [make.registration, make.last_move, make.durations, make.account])
 def test_add_data_gives_the_likelihood_of_float64_to_a_model_in_float32(kind):
     rates, data = kind()

@@ -62,6 +62,7 @@ def test_a_full_disk_gets_one_line_and_status_2(tmp_path, monkeypatch, arguments
     assert not list(tmp_path.rglob(".*"))
 
 
+@pytest.mark.extended
 def test_so_does_a_disk_that_fills_under_the_draws(tmp_path):
     """In a process of its own, since the fault to guard against is a crash as it exits."""
     quickly = "--method", "laplace", "--quiet"

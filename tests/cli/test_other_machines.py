@@ -37,6 +37,7 @@ def homeless(tmp_path):
     return dict.fromkeys(unset) | {"HOME": tmp_path / "home", "TMPDIR": tmp_path / "tmp"}
 
 
+@pytest.mark.extended
 def test_a_script_with_no_guard_spawns_workers_even_in_float32_and_with_no_home(tmp_path, homeless):
     usual = bd.read_recipe(town_recipe(tmp_path)).fit(cores=1, **SHORT)
     code = f"""{UNGUARDED}
@@ -108,6 +109,7 @@ def test_the_command_fits_from_a_read_only_installation(tmp_path, homeless):
     assert (tmp_path / "out" / "report.html").exists()
 
 
+@pytest.mark.extended
 def test_output_is_utf_8_where_the_locale_is_cp1252(tmp_path):
     (tmp_path / "counts.csv").write_text("count\n50\n")
     recipe = """

@@ -43,6 +43,7 @@ def test_batches_broadcast_and_differentiate(mode):
             assert gradient[place] == pytest.approx((ahead - behind) / 2e-6, rel=1e-5)
 
 
+@pytest.mark.extended
 @pytest.mark.parametrize("square", [False, True])
 def test_the_tape_runs_the_public_functions(square):
     """Against SciPy, and central differences. The two rates are equal, so Q is defective."""

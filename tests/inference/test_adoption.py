@@ -13,6 +13,8 @@ from tests.support import ROOT, crossed
 az = compat.import_arviz()
 RUN = {"chains": 2, "cores": 1, "progressbar": False, "random_seed": 1}
 
+pytestmark = pytest.mark.extended
+
 
 @pytest.fixture(scope="module")
 def fit():
@@ -110,7 +112,6 @@ def test_an_account_that_does_not_add_up_is_refused():
         fit.model.from_draws(draws.assign(data__dead=draws["data__dead"] + 1))
 
 
-@pytest.mark.extended
 @pytest.mark.usefixtures("interpreted")
 def test_an_extended_model_gives_a_whole_fit(tmp_path):
     model = EVERY_FORM["censored"]()
@@ -133,7 +134,6 @@ def test_an_extended_model_gives_a_whole_fit(tmp_path):
         bd.compare({"one": fit, "two": fit}, method="kfold")
 
 
-@pytest.mark.extended
 def test_the_heart_data_give_one_life_expectancy_and_one_loo_by_either_door():
     """PyMC's default sampler and compiler, as a user has them."""
     model = bd.read_recipe(ROOT / "models" / "heart-transplant")

@@ -71,6 +71,7 @@ def test_a_refused_command_changes_nothing(fit, out):
     assert other.exit_code == 2 and "model or data" in other.stderr and contents(out) == before
 
 
+@pytest.mark.extended
 def test_forgetting_resume_twice_costs_nothing(fit, out, tmp_path):
     fit(stop=5)
     seed = checkpoint.saved_run(out / "checkpoint")["seed"]
@@ -86,6 +87,7 @@ def test_forgetting_resume_twice_costs_nothing(fit, out, tmp_path):
     xr.testing.assert_equal(bd.load(out / "fit.nc")._sample.posterior, unbroken._sample.posterior)
 
 
+@pytest.mark.extended
 def test_resume_takes_the_latest_run_that_fits_the_command(fit, out):
     fit("--seed", 1, stop=5)
     fit("--seed", 2, stop=1)

@@ -79,6 +79,7 @@ def test_a_worker_that_is_killed_costs_an_account_no_draw(client, tmp_path):
     same_draws(there, town().fit(cores=1, **settings))
 
 
+@pytest.mark.extended
 def test_nutpie_draws_the_same_chains_there(client):
     model = bd.read_recipe(ROOT / "models" / "dutch-marriage")
     there = model.fit(client=client, **SHORT)

@@ -61,6 +61,7 @@ def test_a_term_has_the_density_and_the_draws_of_a_singular_normal(forms, name):
     assert stats.kstest(scores.ravel(), "norm").pvalue > 1e-4
 
 
+@pytest.mark.extended
 @pytest.mark.parametrize("areas", [3, 101], ids=["dense", "reflected"])
 def test_the_sampler_meets_the_same_density_in_both_forms(areas):
     both = model(TERMS if areas == 3 else {"area": TERMS["area"]}, areas)

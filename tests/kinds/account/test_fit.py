@@ -100,6 +100,7 @@ def test_it_reopens_whole_and_arviz_works_on_it(fit, tmp_path):
     assert (tmp_path / "report.html").read_text().count("<img") >= 3
 
 
+@pytest.mark.extended
 def test_a_stopped_run_goes_on_to_the_same_draws_on_more_cores(fit, country, tmp_path, monkeypatch):
     save = Checkpoints.save
 
