@@ -16,7 +16,7 @@ test: $(VENV)/.installed-test
 
 # The longer checks of PyMC, ArviZ, Dask and the commands at work.
 test-extended: $(VENV)/.installed-test
-	$(PYTEST) -q -m extended
+	$(PYTEST) -q -m "extended and not slow"
 
 # Checks by enumeration or simulation, and planted faults. No version of PyMC bears on them.
 test-statistical: $(VENV)/.installed-test
@@ -24,11 +24,12 @@ test-statistical: $(VENV)/.installed-test
 
 # Those of the quick and the extended tests that the versions of PyMC and ArviZ bear on.
 test-pymc: $(VENV)/.installed-test
-	$(PYTEST) -q -m "not (slow or statistical or backends)" bayesdemog tests \
-		$(addprefix --ignore=tests/,cli tables demography/test_separation.py _kernels/test_jit.py) \
-		$(addprefix --ignore=tests/inference/,test_checkpoint.py test_cluster.py) \
-		$(addprefix --ignore=tests/kinds/,durations histories last_move registration stocks) \
-		$(addprefix --ignore=tests/kinds/account/,simulation test_input.py)
+	$(PYTEST) -q -m "not (slow or statistical or backends)" $(addprefix tests/, \
+		inference/backends inference/test_adoption.py inference/test_pymc_model.py \
+		inference/test_laplace.py posterior/test_schema.py binding/test_likelihood.py \
+		binding/test_rates_by_label.py rates/test_distribution.py rates/test_innovations.py \
+		_kernels/test_graphs.py _kernels/test_op.py _utils kinds/account/sampler/test_step.py \
+		demography/test_quantities.py evaluation/test_comparison.py plots test_kind.py)
 
 test-slow: $(VENV)/.installed-test
 	$(PYTEST) -q -m slow

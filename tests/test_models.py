@@ -70,7 +70,10 @@ def sides(folder, monkeypatch):
         yield Side(model, [seen.pop(name) for name in recipe.data])
 
 
-@pytest.mark.parametrize("folder", MODELS, ids=lambda folder: folder.name)
+@pytest.mark.parametrize(
+    "folder",
+    [pytest.param(k, id=k.name, marks=[pytest.mark.slow] * (k.name == "denmark")) for k in MODELS],
+)
 @pytest.mark.extended
 def test_the_plain_pymc_model_has_the_recipes_density(folder, monkeypatch):
     with compat.quiet_compiler():

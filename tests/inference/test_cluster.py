@@ -161,7 +161,7 @@ def test_the_fit_command_spreads_an_account_over_a_scheduler(client, tmp_path):
     same_draws(there, bd.read_recipe(recipe).fit(cores=1, progress=False, **settings))
 
 
-@pytest.mark.extended
+@pytest.mark.slow
 def test_the_compare_command_spreads_its_refits_over_a_scheduler(client, tmp_path):
     fits = {str(tmp_path / f"{rate}.nc"): town(rate).fit(cores=1, **SHORT) for rate in (0.05, 0.2)}
     for file, fit in fits.items():

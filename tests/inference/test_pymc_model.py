@@ -20,7 +20,11 @@ az = compat.import_arviz()
 ARVIZ_0 = compat.major("arviz") == 0
 LOGGED = ("__start", "__shares", "__within")
 pytestmark = [pytest.mark.extended, pytest.mark.usefixtures("interpreted")]
-every_form = pytest.mark.parametrize("form", EVERY_FORM)
+# The others differ from one of these in a detail.
+MAIN_FORMS = *KINDS, "biased", "open_census", "sampled_stocks", "transitions", "regions", "families"
+every_form = pytest.mark.parametrize(
+    "form", [pytest.param(k, marks=[pytest.mark.slow] * (k not in MAIN_FORMS)) for k in EVERY_FORM]
+)
 every_kind = pytest.mark.parametrize("form", [*KINDS, "biased"])
 
 
@@ -183,8 +187,11 @@ def test_arviz_plots_the_predictions_and_the_prior(form):
     )
     plt.close("all")
     if ARVIZ_0:
-        az.plot_ppc(draws, num_pp_samples=5)
-        az.plot_ppc(draws, num_pp_samples=5, group="prior")
+        for key in ("posterior", "prior"):
+            drawn = draws[f"{key}_predictive"][name]
+            # As the manual says, ArviZ 0 cannot smooth a draw of floats that are all equal.
+            flat = drawn.dtype.kind == "f" and (drawn.std(drawn.dims[2:]) == 0).any()
+            az.plot_ppc(draws, "cumulative" if flat else "kde", var_names=name, group=key)
         az.plot_dist_comparison(draws, var_names=term)
     else:
         az.plot_ppc_dist(draws, var_names=name, num_samples=5)
