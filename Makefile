@@ -29,7 +29,7 @@ test-pymc: $(VENV)/.installed-test
 		inference/test_laplace.py posterior/test_schema.py binding/test_likelihood.py \
 		binding/test_rates_by_label.py rates/test_distribution.py rates/test_innovations.py \
 		_kernels/test_graphs.py _kernels/test_op.py _utils kinds/account/sampler/test_step.py \
-		demography/test_quantities.py evaluation/test_comparison.py plots test_kind.py)
+		demography/test_labelled_results.py evaluation/test_comparison.py plots test_kind.py)
 
 test-slow: $(VENV)/.installed-test
 	$(PYTEST) -q -m slow
