@@ -92,7 +92,8 @@ def test_a_rate_that_an_offset_lacks_is_not_made_up():
     draws = pm.sample_prior_predictive(4, declared, random_seed=1)["prior"]
     assert draws["rates"].isnull().all(["chain", "draw"]).values.tolist() == [0, 0, 0, 1]
     assert np.isfinite(declared.compile_dlogp()(declared.initial_point())).all()
-    assert model.from_draws(draws).rates()["mean"].isna().tolist() == [0, 0, 0, 1]
+    as_posterior = xr.Dataset(dict(draws.data_vars))
+    assert model.from_draws(as_posterior).rates()["mean"].isna().tolist() == [0, 0, 0, 1]
 
 
 def test_what_is_no_posterior_is_refused(fit):
