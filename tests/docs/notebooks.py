@@ -1,10 +1,13 @@
 """Run notebooks. To store their outputs: ``python -m tests.docs.notebooks [FILE]``."""
 
+import io
 import sys
+from base64 import b64decode, b64encode
 from pathlib import Path
 
 import nbformat
 from nbclient import NotebookClient
+from PIL import Image
 
 FOLDER = Path(__file__).parents[2] / "notebooks"
 # Figures at a modest resolution keep the stored files small.
@@ -28,7 +31,17 @@ def execute(path, override=None):
     return notebook
 
 
+def with_small_figures(notebook):
+    """A palette of 256 colours is enough for a plot, and takes a third of the room."""
+    for output in (output for cell in notebook.cells for output in cell.get("outputs", [])):
+        if "image/png" in output.get("data", {}):
+            image, file = Image.open(io.BytesIO(b64decode(output.data["image/png"]))), io.BytesIO()
+            image.convert("RGB").quantize().save(file, "png", optimize=True)
+            output.data["image/png"] = b64encode(file.getvalue()).decode()
+    return notebook
+
+
 if __name__ == "__main__":
     for file in map(Path, sys.argv[1:] or sorted(FOLDER.glob("*.ipynb"))):
-        nbformat.write(execute(file), file)
+        nbformat.write(with_small_figures(execute(file)), file)
         print(file, flush=True)
