@@ -14,6 +14,7 @@ from bayesdemog._kernels.graphs import INTERPRETED, Conditional
 from bayesdemog._utils.summary import summarise
 from bayesdemog.inference.backends import BACKENDS, get_backend
 from bayesdemog.inference.pymc_model import build
+from bayesdemog.posterior.schema import stored_groups
 from tests.commands import in_a_process
 from tests.every_kind import KINDS, MODELS, joint
 from tests.inference.backends.outside import assert_right_posterior, declined_model
@@ -55,7 +56,7 @@ def assert_same_posterior(one, other):
     """The mean and the mean absolute deviation of every variable, within 4.5 standard errors."""
     assert [fit.settings["backend"] for fit in (one, other)] == list(BACKENDS)
     assert one.settings["fallback"] is None
-    assert one._sample.groups.keys() == other._sample.groups.keys()
+    assert stored_groups(one._sample).keys() == stored_groups(other._sample).keys()
     for group in {"posterior", "scores"} & one._sample.groups.keys():
         datasets = [fit._sample.groups[group] for fit in (one, other)]
         xr.testing.assert_equal(*(dataset.coords.to_dataset() for dataset in datasets))
