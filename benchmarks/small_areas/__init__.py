@@ -1,0 +1,1 @@
+"""Rates for hundreds of areas: python -m benchmarks.small_areas --help"""
