@@ -1,17 +1,13 @@
-"""What people see: rounded numbers, progress bars, and the HTML that a notebook shows."""
+"""What people see: rounded numbers, and the HTML that a notebook shows."""
 
 from collections.abc import Iterable
 from html import escape
 from numbers import Integral, Real
-from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
 
 from bayesdemog._utils.spec import text
-
-if TYPE_CHECKING:
-    from rich.progress import Progress
 
 MOST_ROWS, MOST_RATES = 40, 12
 _FIXED = {"ess": "{:,.0f}", "r_hat": "{:.3f}", "variance_ratio": "{:.2f}", "p": "{:.3f}"}
@@ -28,15 +24,6 @@ def cell(column: str, value: object) -> str:
     if column not in _FIGURES:
         return f"{figure:.7g}"
     return _FIXED.get(column, "{:,.0f}" if abs(figure) >= 1000 else "{:.4g}").format(figure)
-
-
-def progress_bars(shown: bool, **options: Any) -> "Progress":
-    """Bars for the chains, on standard error."""
-    from rich.console import Console
-    from rich.progress import MofNCompleteColumn, Progress, TimeElapsedColumn
-
-    columns = *Progress.get_default_columns()[:2], MofNCompleteColumn(), TimeElapsedColumn()
-    return Progress(*columns, console=Console(stderr=True), disable=not shown, **options)
 
 
 def as_strings(frame: pd.DataFrame) -> pd.DataFrame:

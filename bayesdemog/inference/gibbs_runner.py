@@ -22,7 +22,7 @@ import xarray as xr
 from threadpoolctl import threadpool_limits
 
 from bayesdemog._utils import precision
-from bayesdemog._utils.display import progress_bars
+from bayesdemog._utils.progress import progress_bars
 from bayesdemog.inference import cluster
 from bayesdemog.inference.checkpoint import Arrays, Checkpoints
 from bayesdemog.inference.gibbs_chain import SEGMENT, STAT, GibbsSampler, Segment

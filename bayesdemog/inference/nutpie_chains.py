@@ -12,7 +12,7 @@ import numpy as np
 import xarray as xr
 
 from bayesdemog._utils import compat
-from bayesdemog._utils.display import progress_bars
+from bayesdemog._utils.progress import progress_bars
 from bayesdemog.inference import laplace
 from bayesdemog.inference.derived import Groups
 from bayesdemog.inference.settings import Settings
