@@ -1,6 +1,6 @@
 """The terms laid out over a model's data, in NumPy: their prior, and the rates that draws imply."""
 
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import NamedTuple
@@ -16,6 +16,7 @@ from bayesdemog.rates.grid import Cells, Grid
 from bayesdemog.rates.identify import Effect, identify
 from bayesdemog.rates.innovations import innovations_of
 from bayesdemog.rates.layout import Layout, applies, make_layout
+from bayesdemog.rates.predictor import DesignMatrix, Predictor
 from bayesdemog.rates.reported import held_at, reported_cells
 from bayesdemog.rates.terms import Fixed, Offset, Term
 from bayesdemog.rates.view import View
@@ -54,23 +55,32 @@ class Design:
             if effect.layout.term.source in (None, source)
         ]
 
-    def predictor(
-        self, draws: xr.Dataset, frame: pd.DataFrame, flow: np.ndarray, source: str | None = None
-    ) -> np.ndarray:
-        """The linear predictor, which is the sum of the terms, over (chain, draw, cell).
+    def matrix(
+        self, frame: pd.DataFrame, flow: np.ndarray, source: str | None = None
+    ) -> DesignMatrix:
+        """The design matrix of some cells, from which a ``Predictor`` works a chunk at a time.
 
         ``frame`` has each cell's labels and covariates, and ``flow`` its position among ``flows``.
         A ``source`` adds the bias of that data entry.
         """
-        total = np.zeros((draws.sizes["chain"], draws.sizes["draw"], len(flow)))
-        for effect in self.active(source):
-            layout = effect.layout
-            index, factor = layout.locate(frame, flow)
-            used = np.flatnonzero(factor)
-            values = effect_draws(draws, layout) if effect.subspaces else effect.mean[None, None]
-            values = values.reshape(*values.shape[:2], -1)
-            total[..., used] += values[..., index[used]] * factor[used]
-        return total
+        return DesignMatrix(self.active(source), frame, flow, self.is_net(flow))
+
+    def entry_matrix(self, name: str) -> DesignMatrix:
+        """That of the cells that a data entry asked for. It is made once."""
+        if name not in self._entry_matrices:
+            cells = self.cells[name]
+            self._entry_matrices[name] = self.matrix(cells.frame, cells.flow, name)
+        return self._entry_matrices[name]
+
+    @cached_property
+    def _entry_matrices(self) -> dict[str, DesignMatrix]:
+        return {}
+
+    def predictor(
+        self, draws: xr.Dataset, frame: pd.DataFrame, flow: np.ndarray, source: str | None = None
+    ) -> np.ndarray:
+        """The linear predictor, which is the sum of the terms, over (chain, draw, cell)."""
+        return self.matrix(frame, flow, source).predictor(draws)
 
     def is_net(self, flow: np.ndarray) -> np.ndarray:
         """Which of these flows are net flows, whose terms add up to a rate and not to its log."""
@@ -80,15 +90,30 @@ class Design:
         self, draws: xr.Dataset, frame: pd.DataFrame, flow: np.ndarray, source: str | None = None
     ) -> np.ndarray:
         """The rates that :meth:`predictor` implies, over (chain, draw, cell)."""
-        total = self.predictor(draws, frame, flow, source)
-        with np.errstate(over="ignore"):
-            return np.exp(total, out=total, where=~self.is_net(flow))
+        return self.matrix(frame, flow, source).rates(draws)
 
     def entry_rates(self, draws: xr.Dataset, name: str) -> np.ndarray:
         """The rates that a data entry asked for, over (chain, draw, slot)."""
-        cells = self.cells[name]
-        values = self.rates(draws, cells.frame, cells.flow, name) * cells.weight
-        return np.add.reduceat(values, np.flatnonzero(np.diff(cells.slot, prepend=-1)), axis=-1)
+        cells, values = self.cells[name], self.entry_matrix(name).rates(draws)
+        values *= cells.weight
+        starts = np.flatnonzero(np.diff(cells.slot, prepend=-1))
+        return np.add.reduceat(values, starts, axis=-1) if len(starts) < len(cells.slot) else values
+
+    def slot_rates(self, draws: xr.Dataset, name: str) -> Callable[[np.ndarray], np.ndarray]:
+        """The same as a function of some slots, for going through many with all the draws."""
+        cells, predictor = self.cells[name], Predictor(self.entry_matrix(name), draws)
+        starts = np.flatnonzero(np.diff(cells.slot, prepend=-1))
+        sizes = np.diff(starts, append=len(cells.slot))
+
+        def of_slots(slots: np.ndarray) -> np.ndarray:
+            counts = sizes[slots]
+            firsts = counts.cumsum() - counts
+            pieces = np.repeat(starts[slots] - firsts, counts) + np.arange(counts.sum())
+            values = predictor.rates(pieces)
+            values *= cells.weight[pieces]
+            return np.add.reduceat(values, firsts, axis=-1) if len(firsts) < len(pieces) else values
+
+        return of_slots
 
     def draw_prior(self, rng: np.random.Generator, chains: int, draws: int) -> xr.Dataset:
         """Independent draws of every term, named as in a posterior."""
@@ -269,11 +294,6 @@ def _check_offset(effect: Effect, term: Offset, flows: Flows, asked: Mapping[str
 def _is_stated(term: Term) -> bool:
     """Whether a term leaves no overall level to be learnt."""
     return isinstance(term, Offset) or bool(term._sd or term.x or term.where)
-
-
-def effect_draws(draws: xr.Dataset, layout: Layout) -> np.ndarray:
-    """A term's draws, over chain, draw and the layout's shape."""
-    return draws[layout.name].transpose("chain", "draw", *layout.coords).values
 
 
 def scale_coords(effect: Effect) -> dict[str, np.ndarray]:

@@ -9,12 +9,13 @@ import xarray as xr
 from bayesdemog._utils.spec import variable
 from bayesdemog.errors import InputError
 from bayesdemog.rates import bases
-from bayesdemog.rates.design import Design, effect_draws
+from bayesdemog.rates.design import Design
 from bayesdemog.rates.grid import ROUNDING, Cells, Grid
 from bayesdemog.rates.identify import Effect
 from bayesdemog.rates.innovations import Innovations
 from bayesdemog.rates.layout import Layout, applies
 from bayesdemog.rates.offset import offset_effects
+from bayesdemog.rates.predictor import effect_draws
 from bayesdemog.rates.terms import Offset, Pooled, Smooth, Walk
 from bayesdemog.tables.labels import leading_number
 
