@@ -22,8 +22,8 @@ from scipy.linalg import block_diag, solve_triangular
 from bayesdemog.errors import InputError
 from bayesdemog.estimation.optimiser import Objective, maximize, maximize_lbfgs
 from bayesdemog.rates.design import Design
-from bayesdemog.rates.identify import Effect
 from bayesdemog.rates.preconditioning import starting_sd
+from bayesdemog.rates.subspaces import Effect
 
 # Takes an entry's rates and its extra parameters. Gives the value, and the gradient in each.
 LogLikelihood = Callable[[np.ndarray, np.ndarray], tuple[float, np.ndarray, np.ndarray]]

@@ -18,7 +18,7 @@ from bayesdemog._utils.summary import batches
 from bayesdemog.estimation.estimate import rate_labels
 from bayesdemog.kind import UNCHECKED, Finding
 from bayesdemog.posterior.sample import PosteriorSample
-from bayesdemog.rates.identify import Effect
+from bayesdemog.rates.subspaces import Effect
 from bayesdemog.tables.table import describe_cell
 
 FALSE_ALARM = 0.01  # over all of a fit's comparisons

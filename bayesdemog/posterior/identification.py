@@ -23,9 +23,9 @@ from bayesdemog.kind import UNCHECKED, AccountHooks, Finding
 from bayesdemog.posterior.sample import PosteriorSample
 from bayesdemog.rates import priors
 from bayesdemog.rates.design import Design
-from bayesdemog.rates.identify import Effect
 from bayesdemog.rates.innovations import Innovations
 from bayesdemog.rates.reported import FLOW, nestings, observed_cells
+from bayesdemog.rates.subspaces import Effect
 from bayesdemog.rates.terms import Attraction, Fixed
 from bayesdemog.tables.table import describe_cell
 

@@ -7,8 +7,9 @@ A specification becomes the rates of a data entry in this order:
    ``lifelines`` follows cohorts across it. ``view`` refines the cells of an entry that is coarser
    than the rates, with ``composition``.
 3. ``layout``: each term's array of effects, and which of them each cell uses.
-4. ``identify``: each term's constrained prior, from ``bases``, ``priors`` and ``offset``.
-   ``innovations`` has what takes the place of the coefficients where they are not normal.
+4. ``identify``: each term's constrained prior, from ``bases``, ``priors`` and ``offset``. It is a
+   few ``subspaces``, each a ``kronecker`` product. ``innovations`` has what takes the place of the
+   coefficients where they are not normal.
 5. ``design``: all of that in one ``Design``, which turns draws into rates in NumPy. ``reported``
    chooses the cells that results show.
 6. ``preconditioning`` and ``build``: the same terms as PyMC variables. ``distribution`` and

@@ -6,47 +6,12 @@ says nothing of the curve's mean, nor for second differences of its slope (Rue a
 chapter 3). Those parts are projected out of B, and ``identify`` gives them priors of their own.
 """
 
-from types import ModuleType
-from typing import TYPE_CHECKING, TypeVar
-
 import numpy as np
 import scipy
 
 from bayesdemog.rates.terms import Smooth, Term, Walk
 
-if TYPE_CHECKING:
-    from pytensor.tensor import TensorVariable
-
-Array = TypeVar("Array", np.ndarray, "TensorVariable")
-
 DEFAULT_SIZE = 30  # the most coefficients that a spline has, unless it is given a size
-
-
-class Reflection:
-    """An orthonormal basis for the vectors that sum to zero, applied with no matrix.
-
-    The Householder reflection I − u·uᵀ, with uᵀu = 2, swaps the last axis with the unit constant
-    vector, so its other columns are such a basis. It takes O(n) operations for n levels.
-    """
-
-    def __init__(self, size: int) -> None:
-        normal = np.eye(1, size, size - 1)[0] - size**-0.5
-        self.u = normal * np.sqrt(2 / (normal @ normal))
-
-    def apply(
-        self, values: Array, power: int = 1, transpose: bool = False, xp: ModuleType = np
-    ) -> Array:
-        """Multiply the last axis by the basis, or with ``power=2`` by the squares of its entries.
-
-        That takes n − 1 coefficients to n effects, and ``transpose`` goes the other way. For a
-        PyTensor variable, ``xp`` is ``pytensor.tensor``.
-        """
-        u = self.u**power
-        diagonal, sign = (np.ones_like(u), -1) if power == 1 else (1 - 2 * u, 1)
-        if not transpose:
-            values = xp.concatenate([values, xp.zeros_like(values[..., :1])], axis=-1)
-        product = diagonal * values + sign * u * (values * u).sum(axis=-1, keepdims=True)
-        return product[..., :-1] if transpose else product
 
 
 def has_free_slope(term: Term) -> bool:

@@ -10,12 +10,11 @@ import pytensor.tensor as pt
 
 from bayesdemog._utils.spec import RAW, variable
 from bayesdemog.rates import priors, variables
-from bayesdemog.rates.bases import Reflection
 from bayesdemog.rates.design import Design, scale_coords
 from bayesdemog.rates.families import Distribution
-from bayesdemog.rates.identify import Effect, Subspace
 from bayesdemog.rates.innovations import Innovations, innovations_of
 from bayesdemog.rates.preconditioning import Preconditioner, precondition, starting_sd
+from bayesdemog.rates.subspaces import Effect, Subspace
 from bayesdemog.tables.table import first_rows, group_codes
 
 
@@ -79,8 +78,8 @@ class Effects:
             drawn = self._symmetric(innovations, driven).ravel()
             for subspace, *_ in driven:
                 directions = innovations.directions(subspace)
-                coefficients = variables.apply_bases(directions, drawn, innovations.flat_shape)
-                flat = flat + variables.apply_bases(subspace, coefficients)
+                coefficients = directions.apply(drawn, transpose=True, xp=pt)
+                flat = flat + subspace.apply(coefficients, xp=pt)
         return flat
 
     def _symmetric(
@@ -99,7 +98,7 @@ class Effects:
             if effect.scale_by_copy:
                 scale = scale[(slice(None), *[None] * (len(shape) - 1))]
         self.initial_values[innovations.name] = start = start.reshape(shape)
-        transform = variables.PartialNonCentring(informed, shape, innovations.flat_shape)
+        transform = variables.PartialNonCentring(informed, shape)
         drawn = variables.symmetric_variable(
             innovations.name, family, scale, start, tuple(innovations.coords), transform
         )
@@ -175,7 +174,7 @@ def coefficient_sd(effect: Effect, subspaces: Sequence[Subspace], scale: Any = N
 
 
 # Below this many entries, one dense matrix compiles and runs faster than a product of bases.
-DENSE_ENTRIES = 100_000
+DENSE_ENTRIES = 10_000
 
 
 def expand(
@@ -184,12 +183,11 @@ def expand(
     """The sum of ``Subspace.expand`` over a term's subspaces, as a vector of ``size`` effects."""
     if len(subspaces) == 1 and all(basis is None for basis in subspaces[0].bases):
         return coefficients
-    reflects = any(isinstance(subspace.bases[1], Reflection) for subspace in subspaces)
-    if size * sum(subspace.size for subspace in subspaces) <= DENSE_ENTRIES and not reflects:
+    if size * sum(subspace.size for subspace in subspaces) <= DENSE_ENTRIES:
         matrix = np.hstack([subspace.matrix() for subspace in subspaces])
         return (np.ascontiguousarray(matrix) * coefficients).sum(axis=1)
     total, start = 0, 0
     for subspace in subspaces:
-        values = variables.apply_bases(subspace, coefficients[start : start + subspace.size])
+        values = subspace.apply(coefficients[start : start + subspace.size], xp=pt)
         total, start = total + values, start + subspace.size
     return total

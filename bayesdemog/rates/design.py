@@ -13,11 +13,12 @@ from bayesdemog._utils.spec import variable
 from bayesdemog.errors import InputError, about, suggest
 from bayesdemog.rates import priors
 from bayesdemog.rates.grid import Cells, Grid
-from bayesdemog.rates.identify import Effect, identify
+from bayesdemog.rates.identify import identify
 from bayesdemog.rates.innovations import innovations_of
 from bayesdemog.rates.layout import Layout, applies, make_layout
 from bayesdemog.rates.predictor import DesignMatrix, Predictor
 from bayesdemog.rates.reported import held_at, reported_cells
+from bayesdemog.rates.subspaces import Effect
 from bayesdemog.rates.terms import Fixed, Offset, Term
 from bayesdemog.rates.view import View
 from bayesdemog.states import Flow

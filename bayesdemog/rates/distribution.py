@@ -23,9 +23,8 @@ from pytensor.tensor import TensorVariable
 
 from bayesdemog._kernels.variables import custom_variable, labelled_dims
 from bayesdemog.rates.build import Effects, coefficient_sd, expand
-from bayesdemog.rates.identify import Effect, Subspace
 from bayesdemog.rates.preconditioning import Preconditioner
-from bayesdemog.rates.variables import apply_bases
+from bayesdemog.rates.subspaces import Effect, Subspace
 
 FAMILIES = {
     "fixed": "FixedNormal",
@@ -80,7 +79,7 @@ class TermPrior:
     def coefficients(self, effects: TensorVariable) -> TensorVariable:
         """The inverse of :meth:`effects`, as one vector."""
         centred = effects.ravel() * self.effect.layout.spread - self.effect.mean.ravel()
-        parts = [apply_bases(dual, centred, self.effect.mean.shape) for dual in self._duals]
+        parts = [dual.apply(centred, transpose=True, xp=pt) for dual in self._duals]
         return pt.specify_shape(pt.concatenate(parts), len(self.information))
 
     def draw(self, rng: np.random.Generator, *scale: np.ndarray) -> np.ndarray:

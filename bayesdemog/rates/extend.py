@@ -11,11 +11,14 @@ from bayesdemog.errors import InputError
 from bayesdemog.rates import bases
 from bayesdemog.rates.design import Design
 from bayesdemog.rates.grid import ROUNDING, Cells, Grid
-from bayesdemog.rates.identify import Effect
 from bayesdemog.rates.innovations import Innovations
 from bayesdemog.rates.layout import Layout, applies
 from bayesdemog.rates.offset import offset_effects
+<<<<<<< HEAD
 from bayesdemog.rates.predictor import effect_draws
+=======
+from bayesdemog.rates.subspaces import Effect
+>>>>>>> f1e125d (Apply constraints one axis at a time)
 from bayesdemog.rates.terms import Offset, Pooled, Smooth, Walk
 from bayesdemog.tables.labels import leading_number
 
@@ -137,7 +140,7 @@ def _continued(
 
 def _shocks(effect: Effect, lead: tuple[int, ...], rng: np.random.Generator) -> np.ndarray:
     """One step's shocks over (copies, by), from the term's family and within its constraints."""
-    spaces = [replace(subspace, bases=(*subspace.bases[:2], None)) for subspace in effect.learnt]
+    spaces = [subspace.with_along(None, 1) for subspace in effect.learnt]
     total = np.zeros((*lead, *effect.layout.flat_shape[:2], 1))
     drawn = None if effect.is_normal else Innovations(effect).distribution.draw(rng, total.shape)
     for space in spaces:

@@ -6,105 +6,31 @@ classifications, holding the sum-to-zero contrasts among them, and for each shap
 of a part an earlier term already spans. This is the usual way to identify an additive model, by
 absorbing the constraints into the basis (Wood, 2017).
 
-What is left of a term is a few subspaces, each the Kronecker product of three small bases, over
-copies, over ``by`` and over ``along``:
-
-    effects = mean + Σ σ·(B₁ ⊗ B₂ ⊗ B₃)·z,        z ~ Normal(0, I).
-
-Where a term has another family, ``innovations`` gives σ·z.
+What is left of a term is a few ``subspaces``.
 """
 
 import json
 from collections import defaultdict
 from collections.abc import Hashable, Iterator
-from dataclasses import dataclass
-from functools import reduce
 from itertools import combinations, product
 from typing import NamedTuple
 
 import numpy as np
-from scipy.linalg import helmert, null_space, orth
+from scipy import sparse
+from scipy.linalg import null_space, orth
+from scipy.sparse.linalg import LinearOperator, lsqr
 
 from bayesdemog._utils.spec import INNOVATIONS
 from bayesdemog.errors import InputError, name_clash
 from bayesdemog.rates import bases, priors
-from bayesdemog.rates.bases import Reflection
+from bayesdemog.rates.kronecker import Basis, Complement, along_axis, cheapest
 from bayesdemog.rates.layout import Layout, attracting
 from bayesdemog.rates.offset import offset_effects
+from bayesdemog.rates.subspaces import Effect, Subspace
 from bayesdemog.rates.terms import Attraction, Fixed, Offset, Pooled, Smooth
 from bayesdemog.states import Flow
 
-# Above this many levels, a matrix of contrasts would cost more than the likelihood.
-MANY_LEVELS = 100
-
-Basis = np.ndarray | Reflection | None  # over (level, coefficient); None is the identity
-
-
-@dataclass(frozen=True, eq=False)
-class Subspace:
-    """Effects that are independent normal coefficients times a Kronecker product of three bases."""
-
-    bases: tuple[Basis, ...]  # over copies, `by` and `along`
-    shape: tuple[int, int, int]  # of the coefficients
-    sd: float | None  # of each coefficient, or None if it is learnt
-    copies: np.ndarray | None  # the copies that the first basis picks, if it mixes none
-
-    @property
-    def size(self) -> int:
-        return int(np.prod(self.shape))
-
-    @property
-    def copy_index(self) -> np.ndarray:
-        """The copy that each flattened coefficient belongs to, or zeros if copies are mixed."""
-        copies = np.zeros(1, dtype=int) if self.copies is None else self.copies
-        return np.repeat(copies, self.size // len(copies))
-
-    def expand(self, values: np.ndarray, power: int = 1, transpose: bool = False) -> np.ndarray:
-        """Apply the bases to the last three axes, which takes coefficients to effects.
-
-        ``transpose`` goes the other way, and ``power=2`` squares each entry of the bases.
-        """
-        for axis, basis in zip((-3, -2, -1), self.bases, strict=True):
-            if isinstance(basis, Reflection):
-                values = basis.apply(values.swapaxes(axis, -1), power, transpose).swapaxes(axis, -1)
-            elif basis is not None:
-                matrix = basis**power if transpose else basis.T**power
-                values = (values.swapaxes(axis, -1) @ matrix).swapaxes(axis, -1)
-        return values
-
-    def matrix(self) -> np.ndarray:
-        """The Kronecker product written out, over (flattened effect, flattened coefficient)."""
-        return self.expand(np.eye(self.size).reshape(-1, *self.shape)).reshape(self.size, -1).T
-
-
-@dataclass(frozen=True, eq=False)
-class Effect:
-    """A term's prior: ``mean``, over (copies, by, along), plus its subspaces.
-
-    A slope is for one sd of its covariate. An offset has no subspace, and its ``mean`` is NaN
-    where its table has no rate.
-    """
-
-    layout: Layout
-    mean: np.ndarray
-    subspaces: tuple[Subspace, ...]
-
-    @property
-    def learnt(self) -> list[Subspace]:
-        """The subspaces that share the term's learnt standard deviation."""
-        return [subspace for subspace in self.subspaces if subspace.sd is None]
-
-    @property
-    def is_normal(self) -> bool:
-        """Whether the coefficients are normal, whatever the family of a learnt sd."""
-        term = self.layout.term
-        return term._family is None or not (self.learnt or isinstance(term, Fixed))
-
-    @property
-    def scale_by_copy(self) -> bool:
-        """Whether each copy learns its own sd, as curves do if no constraint ties them together."""
-        separate = all(subspace.copies is not None for subspace in self.learnt)
-        return bool(self.layout.term.along) and separate
+OverCopies = np.ndarray | Complement  # an orthonormal basis for some combinations of copies
 
 
 class _Part(NamedTuple):
@@ -133,20 +59,48 @@ def _spanning(claims: _Claims, layout: Layout, part: _Part) -> list[Layout]:
     return [other for key in _keys(layout, part) for other in claims[key]]
 
 
-def _free_copies(claims: _Claims, layout: Layout, part: _Part) -> np.ndarray:
-    """An orthonormal basis for the combinations of the term's copies that are still free."""
+def _free_copies(claims: _Claims, layout: Layout, part: _Part) -> Complement:
+    """The combinations of the term's copies that no pattern of earlier terms can match.
+
+    A term with a copy for each flow matches anything on its flows, so those are set aside. What is
+    left has few copies, or is this term itself, and no matrix over all pairs of flows is needed.
+    """
     # A smooth and a walk on one axis are told apart by their priors.
     taken = [
-        other.indicator
+        other
         for other in _spanning(claims, layout, part)
         if not (part.learnt and _peers(layout, other))
     ]
-    if not taken:
-        return np.eye(len(layout.copies))
-    _, values, rows = np.linalg.svd(
-        _residual(layout.indicator, orth(np.hstack(taken))), full_matrices=False
-    )
-    return _tidy(rows[values > 1e-8].T)
+    size, open_flows = len(layout.copies), np.ones(len(layout.copy), dtype=bool)
+    for other in filter(_by_flow, taken):
+        open_flows &= other.copy < 0
+    patterns = [other.indicator[open_flows].toarray() for other in taken if not _by_flow(other)]
+    patterns = np.hstack([np.zeros((open_flows.sum(), 0)), *patterns])
+    copy = layout.copy[open_flows]
+    if _by_flow(layout):
+        kept, matched = copy[copy >= 0], patterns[copy >= 0] @ _null_space(patterns[copy < 0])
+    else:
+        unmatched = _residual(layout.indicator[open_flows].toarray(), _span(patterns))
+        kept, matched = np.arange(size), _null_space(unmatched)
+    matched = _span(matched)
+    partly = (matched**2).sum(axis=1) < 1 - 1e-8
+    return Complement(size, kept[partly], _span(matched[partly]))
+
+
+def _by_flow(layout: Layout) -> bool:
+    return len(layout.copies) == (layout.copy >= 0).sum()
+
+
+def _null_space(matrix: np.ndarray) -> np.ndarray:
+    """An orthonormal basis for it, with no work over all pairs of rows."""
+    values, vectors = np.linalg.eigh(matrix.T @ matrix)
+    return vectors[:, values < 1e-8]
+
+
+def _span(matrix: np.ndarray) -> np.ndarray:
+    """An orthonormal basis for the columns, of which any that are only rounding are zero."""
+    vectors, values, _ = np.linalg.svd(matrix, full_matrices=False)
+    return vectors[:, values > 1e-8]
 
 
 def _residual(matrix: np.ndarray, basis: np.ndarray) -> np.ndarray:
@@ -158,12 +112,6 @@ def _peers(one: Layout, other: Layout) -> bool:
     """Whether another term is also shrunk, and has the same dimensions and copies."""
     same = set(one.levels) == set(other.levels) and one.term.per == other.term.per
     return same and not isinstance(other.term, Fixed)
-
-
-def _tidy(basis: np.ndarray) -> np.ndarray:
-    """Replace a basis by columns of the identity, if they span the same space."""
-    share = (basis**2).sum(axis=1)
-    return np.eye(len(basis))[:, share > 0.5] if np.allclose(share, share.round()) else basis
 
 
 def _subsets(by: tuple[str, ...]) -> list[tuple[str, ...]]:
@@ -180,53 +128,71 @@ def _parts(layout: Layout) -> list[_Part]:
     ]
 
 
-def _contrasts(layout: Layout, by: tuple[str, ...]) -> np.ndarray:
-    """An orthonormal basis for the interaction of some of a term's classifications.
+def _over_levels(layout: Layout, subsets: list[tuple[str, ...]]) -> Iterator[list[Basis]]:
+    """Orthonormal bases for the interactions of these subsets of ``by``, one axis at a time.
 
-    It is a Kronecker product of Helmert contrasts, which sum to zero, for those in ``by``, and of
-    the constant vector for the others.
+    An interaction has contrasts, which sum to zero, on its own axes, and the constant on the rest.
+    Two that differ on one axis alone are joined by the identity there, the longest axis first.
     """
-    sizes = {dim: len(layout.levels[dim]) for dim in layout.term.by}
-    factors = [helmert(n).T if dim in by else np.full((n, 1), n**-0.5) for dim, n in sizes.items()]
-    return reduce(np.kron, factors, np.ones((1, 1)))
+    by = layout.term.by
+    sizes = [len(layout.levels[dim]) for dim in by]
+    forms = {tuple("contrasts" if dim in subset else "mean" for dim in by) for subset in subsets}
+    for axis in np.argsort(sizes, kind="stable")[::-1]:
+        for form in [form for form in forms if form[axis] == "mean"]:
+            twin, both = ((*form[:axis], name, *form[axis + 1 :]) for name in ("contrasts", "all"))
+            if twin in forms:
+                forms = forms - {form, twin} | {both}
+    for form in sorted(forms):
+        if ("contrasts", 1) not in zip(form, sizes, strict=True):
+            yield list(map(_axis_basis, form, sizes))
 
 
-def _over_levels(layout: Layout, subsets: list[tuple[str, ...]]) -> tuple[Basis, int]:
-    """The basis of the contrasts among these subsets of ``by``, and its number of columns."""
-    by, levels = layout.term.by, layout.flat_shape[1]
-    if len(subsets) == 2 ** len(by):
-        return None, levels
-    if len(by) == 1 and subsets == [by] and levels > MANY_LEVELS:
-        return Reflection(levels), levels - 1
-    basis = np.hstack([_contrasts(layout, subset) for subset in subsets])
-    return basis, basis.shape[1]
+def _axis_basis(form: str, size: int) -> Basis:
+    if form == "all":
+        return None
+    return cheapest(
+        np.full((size, 1), size**-0.5) if form == "mean" else Complement.sum_to_zero(size)
+    )
 
 
 def _subspaces(
-    layout: Layout, kept: list[tuple[_Part, np.ndarray]], sd: float
+    layout: Layout, kept: list[tuple[_Part, OverCopies]], sd: float
 ) -> Iterator[Subspace]:
     """Join the parts that differ only in their contrasts. Each comes with its basis over copies."""
-    joined: dict[Hashable, list[tuple[_Part, np.ndarray]]] = defaultdict(list)
+    joined: dict[Hashable, list[tuple[_Part, OverCopies]]] = defaultdict(list)
     for part, basis in kept:
-        joined[part.shape, part.learnt, _span_key(basis)].append((part, basis))
+        if basis.shape[1]:
+            joined[part.shape, part.learnt, _span_key(basis)].append((part, basis))
     for members in joined.values():
         part, first = members[0]
-        second, width = _over_levels(layout, [member.by for member, _ in members])
-        third = None
+        last = None
         if layout.term.along:
             places = layout.positions()
-            third = np.ones((len(places), 1)) if part.shape == "flat" else bases.line(places)
-            third = bases.curve(layout.term, places) if part.shape == "curve" else third
-        shape = (first.shape[1], width, 1 if third is None else third.shape[1])
-        copies = first.argmax(axis=0) if np.isin(first, (0, 1)).all() else None
-        matrices = (None if first.shape[0] == first.shape[1] else first, second, third)
-        if min(shape) > 0:
-            yield Subspace(matrices, shape, None if part.learnt else sd, copies)
+            last = np.ones((len(places), 1)) if part.shape == "flat" else bases.line(places)
+            last = bases.curve(layout.term, places) if part.shape == "curve" else last
+        for middle in _over_levels(layout, [member.by for member, _ in members]):
+            each = (cheapest(first), *middle, last)
+            subspace = Subspace(each, layout.axes, None if part.learnt else sd, _picked(first))
+            if subspace.size:
+                yield subspace
 
 
-def _span_key(basis: np.ndarray) -> bytes:
+def _picked(basis: OverCopies) -> np.ndarray | None:
+    """The copies that a basis picks, unless it mixes some."""
+    if isinstance(basis, Complement):
+        return None if basis.removed.size else basis.kept
+    return np.zeros(1, dtype=int) if len(basis) == 1 else None
+
+
+def _projected(basis: OverCopies, vector: np.ndarray) -> np.ndarray:
+    """B·Bᵀ times a vector."""
+    return along_axis(basis, along_axis(basis, vector[None], transpose=True))[0]
+
+
+def _span_key(basis: OverCopies) -> bytes:
     """A key that is equal for two bases if they give the same covariance, B·Bᵀ."""
-    return (np.round(basis @ basis.T, 8) + 0.0).tobytes()  # adding zero turns -0.0 into 0.0
+    image = _projected(basis, np.random.default_rng(0).standard_normal(basis.shape[0]))
+    return (np.round(image, 6) + 0.0).tobytes()  # adding zero turns -0.0 into 0.0
 
 
 def identify(
@@ -246,6 +212,7 @@ def identify(
     claims, subspaces, levels = _Claims(list), {}, {}
     free = [layout for layout in layouts if not isinstance(layout.term, Offset | Attraction)]
     for layout in sorted(free, key=_complexity):
+        kept: list[tuple[_Part, OverCopies]]
         kept = [(part, _free_copies(claims, layout, part)) for part in _parts(layout)]
         for part, _ in kept:
             claims[_keys(layout, part)[0]].append(layout)
@@ -321,10 +288,10 @@ def _attraction_subspaces(
         rest = null_space(np.hstack([flat, line]).T) * steps**0.5
         shapes = {"flat": (flat, flat), "line": (line, line), "curve": (curve, rest)}
 
-    joined: dict[tuple, tuple[np.ndarray, np.ndarray | None, list[np.ndarray]]] = {}
+    joined: dict[tuple, tuple[np.ndarray, np.ndarray | None, list[tuple[str, ...]]]] = {}
     for by, (shape, thirds) in product(_subsets(term.by), shapes.items()):
         taken = [
-            other.indicator[chosen]
+            other.indicator[chosen].toarray()
             for other in _spanning(claims, layout, _Part(by, shape, False))
             if not isinstance(other.term, Pooled)
         ]
@@ -338,18 +305,18 @@ def _attraction_subspaces(
         ):
             key = (shape, first is others, sd, _span_key(first))
             first = np.vstack([first, np.linalg.pinv(incidence) @ first])
-            joined.setdefault(key, (first, third, []))[2].append(_contrasts(layout, by) * scale)
+            joined.setdefault(key, (first * scale, third, []))[2].append(by)
 
-    for (_, _, sd, _), (first, third, contrasts) in joined.items():
-        second = np.hstack(contrasts)
-        size = (first.shape[1], second.shape[1], 1 if third is None else third.shape[1])
-        if min(size) > 0 and sd != 0:
-            yield Subspace((first, second, third), size, sd, None)
+    for (_, _, sd, _), (first, third, subsets) in joined.items():
+        for middle in _over_levels(layout, subsets):
+            subspace = Subspace((first, *middle, third), layout.axes, sd, None)
+            if subspace.size and sd != 0:
+                yield subspace
 
 
 def _pool_levels(
-    layout: Layout, part: _Part, free: np.ndarray, has_offset: bool
-) -> list[tuple[_Part, np.ndarray]]:
+    layout: Layout, part: _Part, free: OverCopies, has_offset: bool
+) -> list[tuple[_Part, OverCopies]]:
     """What becomes of a pooled term's level part, of which ``free`` is left over its copies.
 
     Beside an offset it is shrunk to zero. Otherwise, with ``by``, it is not shrunk. With no ``by``,
@@ -361,11 +328,11 @@ def _pool_levels(
         return [(part, free)]
     if has_offset or free.shape[1] < size:
         return [(pooled, free)]
-    return [(part, np.full((size, 1), size**-0.5)), (pooled, helmert(size).T)]
+    return [(part, np.full((size, 1), size**-0.5)), (pooled, Complement.sum_to_zero(size))]
 
 
 def _level_means(
-    levels: dict[Layout, np.ndarray], baseline: np.ndarray
+    levels: dict[Layout, OverCopies], baseline: np.ndarray
 ) -> Iterator[tuple[Layout, np.ndarray]]:
     """The prior mean of each copy, for the terms in which it may not be zero.
 
@@ -376,9 +343,9 @@ def _level_means(
     holders = {}
     for layout, basis in levels.items():
         term = layout.term
-        holds_level = basis.size and not (term.x or term.where or term.source)
+        holds_level = basis.shape[1] and not (term.x or term.where or term.source)
         if isinstance(term, Fixed) and term._mean is not None:
-            level = basis @ basis.sum(axis=0) * term._mean * layout.spread
+            level = _projected(basis, np.ones(basis.shape[0])) * term._mean * layout.spread
             if term._mean and not np.allclose(level, term._mean * layout.spread):
                 stated = "`prior` that is centred away from zero" if term.prior else "`mean`"
                 raise InputError(
@@ -391,8 +358,20 @@ def _level_means(
         elif holds_level:
             holders[layout] = basis
     if holders:
-        spans = [layout.indicator @ basis for layout, basis in holders.items()]
-        solution = np.linalg.lstsq(np.hstack(spans), baseline)[0]
-        shares = np.split(solution, np.cumsum([span.shape[1] for span in spans])[:-1])
-        for (layout, basis), share in zip(holders.items(), shares, strict=True):
-            yield layout, basis @ share
+        yield from zip(holders, _least_squares(holders, baseline), strict=True)
+
+
+def _least_squares(holders: dict[Layout, OverCopies], baseline: np.ndarray) -> list[np.ndarray]:
+    """The smallest levels of each term's copies whose sums come closest to ``baseline``."""
+    ends = np.cumsum([len(layout.copies) for layout in holders])
+
+    def levels(vector: np.ndarray) -> list[np.ndarray]:
+        return list(map(_projected, holders.values(), np.split(vector, ends[:-1])))
+
+    indicator = sparse.hstack([layout.indicator for layout in holders])
+    sums = LinearOperator(
+        indicator.shape,
+        lambda vector: indicator @ np.concatenate(levels(vector)),
+        lambda by_flow: np.concatenate(levels(indicator.T @ by_flow)),
+    )
+    return levels(lsqr(sums, baseline, atol=1e-14, btol=1e-14, iter_lim=10_000)[0])

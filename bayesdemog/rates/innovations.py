@@ -15,7 +15,7 @@ A level or a line that a learnt term leaves unpenalised stays normal. It has inn
 that the term is a function of labelled variables that a fit keeps.
 """
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
@@ -24,7 +24,7 @@ import xarray as xr
 from bayesdemog._utils.spec import INNOVATIONS, variable
 from bayesdemog.rates import bases
 from bayesdemog.rates.families import Distribution
-from bayesdemog.rates.identify import Effect, Subspace
+from bayesdemog.rates.subspaces import Effect, Subspace
 from bayesdemog.rates.terms import Walk
 
 
@@ -98,10 +98,10 @@ class Innovations:
 
     def directions(self, subspace: Subspace) -> Subspace:
         """Q, for one of the subspaces that the innovations drive, in any rotation."""
-        *others, along = subspace.bases
-        if isinstance(along, np.ndarray):
-            along = np.linalg.lstsq(along, self._curve)[0].T
-        return replace(subspace, bases=(*others, along))
+        if not isinstance(along := subspace.bases[-1], np.ndarray):
+            return subspace
+        steps = np.linalg.lstsq(along, self._curve)[0].T
+        return subspace.with_along(steps, len(steps))
 
     def effects(self, values: np.ndarray) -> np.ndarray:
         """What innovations over (..., copies, by, steps) add to the effect's ``mean``."""

@@ -55,9 +55,15 @@ class Layout:
         return len(self.copies), self.size // len(self.copies) // along, along
 
     @property
-    def indicator(self) -> np.ndarray:
+    def axes(self) -> tuple[int, ...]:
+        """The shape, with a last axis of length one if the term runs along nothing."""
+        return self.shape if self.term.along else (*self.shape, 1)
+
+    @cached_property
+    def indicator(self) -> sparse.csr_array:
         """A matrix over (flow, copy), with a one where the flow uses the copy."""
-        return (self.copy[:, None] == np.arange(len(self.copies))).astype(float)
+        flows, shape = np.flatnonzero(self.copy >= 0), (len(self.copy), len(self.copies))
+        return sparse.csr_array((np.ones(len(flows)), (flows, self.copy[flows])), shape)
 
     def positions(self) -> np.ndarray:
         """Where each level of ``along`` lies on its axis."""
@@ -76,8 +82,8 @@ class Layout:
         index, factor = np.zeros(len(flow), dtype=int), np.zeros(len(flow))
         used = applies(self.term, self.copy, frame, flow)
         if used.any():
-            rows = frame[used]
-            codes = [pd.Index(labels).get_indexer(rows[dim]) for dim, labels in self.levels.items()]
+            rows = frame if used.all() else frame[used]
+            codes = [_positions(labels, rows[dim]) for dim, labels in self.levels.items()]
             index[used] = np.ravel_multi_index([self.copy[flow[used]], *codes], self.shape)
             factor[used] = self.covariate(rows) - self.centre if self.term.x else 1.0
         return index, factor
@@ -86,6 +92,12 @@ class Layout:
         """The result of :meth:`locate` as a sparse matrix over (cell, flattened effect)."""
         index, factor = self.locate(frame, flow)
         return sparse.csr_array((factor, (np.arange(len(flow)), index)), (len(flow), self.size))
+
+
+def _positions(levels: np.ndarray, column: pd.Series) -> np.ndarray:
+    """Each label's place among the levels, or -1. Each distinct label is looked up once."""
+    codes, distinct = pd.factorize(column, use_na_sentinel=False)
+    return pd.Index(levels).get_indexer(distinct)[codes]
 
 
 def applies(term: Term, copy: np.ndarray, frame: pd.DataFrame, flow: np.ndarray) -> np.ndarray:

@@ -20,7 +20,7 @@ from scipy.sparse.linalg import LinearOperator, cg
 
 from bayesdemog.rates import priors
 from bayesdemog.rates.design import Design
-from bayesdemog.rates.identify import Effect, Subspace
+from bayesdemog.rates.subspaces import Effect, Subspace
 
 
 class Preconditioner(NamedTuple):
@@ -104,9 +104,9 @@ def _rotated(subspace: Subspace, information: np.ndarray) -> Subspace:
 
     A basis that picks copies is left as it is, since each copy may have its own sd.
     """
-    bases = list(subspace.bases)
+    bases, information = list(subspace.bases), information.reshape(subspace.levels)
     for axis, basis in enumerate(bases):
         if isinstance(basis, np.ndarray) and (axis > 0 or subspace.copies is None):
-            weight = information.sum(axis=tuple({0, 1, 2} - {axis}))
+            weight = information.sum(axis=tuple(set(range(len(bases))) - {axis}))
             bases[axis] = basis @ np.linalg.eigh(basis.T @ (weight[:, None] * basis))[1]
     return replace(subspace, bases=tuple(bases))

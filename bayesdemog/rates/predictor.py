@@ -11,8 +11,8 @@ import pandas as pd
 import xarray as xr
 from scipy import sparse
 
-from bayesdemog.rates.identify import Effect
 from bayesdemog.rates.layout import Layout
+from bayesdemog.rates.subspaces import Effect
 
 HELD = 8_000_000  # the numbers that a `Predictor` keeps at hand
 

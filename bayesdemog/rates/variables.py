@@ -9,9 +9,8 @@ import pymc as pm
 import pytensor.tensor as pt
 from pymc.distributions.transforms import Interval, Transform, log
 
-from bayesdemog.rates.bases import Reflection
 from bayesdemog.rates.families import Distribution
-from bayesdemog.rates.identify import Subspace
+from bayesdemog.rates.subspaces import Subspace
 
 IN_PYMC = {
     "Normal": pm.Normal,
@@ -52,21 +51,6 @@ def in_float64(parameters: Mapping[str, float]) -> dict[str, np.ndarray]:
     return {key: np.asarray(value, dtype=np.float64) for key, value in parameters.items()}
 
 
-def apply_bases(
-    subspace: Subspace, values: pt.TensorVariable, effects: Sequence[int] | None = None
-) -> pt.TensorVariable:
-    """``Subspace.expand`` on a vector. Given the shape of the ``effects``, it is the transpose."""
-    transpose = effects is not None
-    # Each turn transforms the leading axis and sends it to the back.
-    for length, basis in zip(effects or subspace.shape, subspace.bases, strict=True):
-        values = values.reshape((length, -1)).T
-        if isinstance(basis, Reflection):
-            values = basis.apply(values, transpose=transpose, xp=pt)
-        elif basis is not None:
-            values = pt.dot(values, (basis if transpose else basis.T).copy())
-    return values.ravel()
-
-
 class Informed(NamedTuple):
     """Orthonormal directions among some innovations, and the data's information along each."""
 
@@ -89,10 +73,8 @@ class PartialNonCentring(Transform):
 
     name = "rescaled"
 
-    def __init__(
-        self, informed: Sequence[Informed], shape: tuple[int, ...], flat_shape: tuple[int, int, int]
-    ) -> None:
-        self.informed, self.shape, self.flat_shape = informed, shape, flat_shape
+    def __init__(self, informed: Sequence[Informed], shape: tuple[int, ...]) -> None:
+        self.informed, self.shape = informed, shape
         self.ndim_supp = len(shape)
 
     def _scales(self, inputs: Sequence[Any]) -> tuple[pt.TensorVariable, list[pt.TensorVariable]]:
@@ -110,8 +92,8 @@ class PartialNonCentring(Transform):
         """The value, with its component along each informed direction multiplied by a factor."""
         total = flat = value.ravel()
         for (directions, _), factor in zip(self.informed, factors, strict=True):
-            components = apply_bases(directions, flat, self.flat_shape)
-            total = total + apply_bases(directions, components * (factor - 1))
+            components = directions.apply(flat, transpose=True, xp=pt)
+            total = total + directions.apply(components * (factor - 1), xp=pt)
         return total.reshape(self.shape)
 
     def forward(self, value: pt.TensorVariable, *inputs: Any) -> pt.TensorVariable:

@@ -3,16 +3,7 @@ import pandas as pd
 import pytest
 
 import bayesdemog as bd
-from bayesdemog.rates.bases import Reflection
 from tests.rates.hierarchy import SIZES, hierarchy
-
-
-def test_a_reflection_is_an_orthonormal_basis_of_contrasts():
-    reflection = Reflection(7)
-    basis = reflection.apply(np.eye(6)).T
-    np.testing.assert_allclose(basis @ basis.T, np.eye(7) - 1 / 7, atol=1e-14)
-    np.testing.assert_allclose(reflection.apply(np.eye(7), transpose=True), basis, atol=1e-14)
-    np.testing.assert_allclose(reflection.apply(np.eye(7), 2, transpose=True), basis**2, atol=1e-14)
 
 
 def mixes_and_covers(model, truth, tolerance):

@@ -16,7 +16,7 @@ from bayesdemog._kernels.graphs import Conditional, varying_sum
 from bayesdemog.inference.backends import get_backend
 from bayesdemog.inference.density import PosteriorDensity
 from bayesdemog.inference.pymc_model import build
-from bayesdemog.rates.bases import Reflection
+from bayesdemog.rates.kronecker import Complement
 from benchmarks.validation.design import designs
 from tests.support import ROOT
 
@@ -31,7 +31,7 @@ GRAPHS = {
     "repeated places": lambda x: pt.exp(pt.ones(4)[np.array([3, 0, 3, -1, 1, 0])].inc(x)),
     "products": lambda x: x.reshape((2, 3)) @ WIDE[:3] @ (WIDE[:2].T * x[0]),
     "long rows": lambda x: pt.exp(x[np.arange(36).reshape(2, 18) % 5] @ WIDE / 9),
-    "reflection": lambda x: Reflection(4).apply(x.reshape((2, 3)), xp=pt) ** 2,
+    "reflection": lambda x: Complement.sum_to_zero(4).apply(x.reshape((2, 3)), False, xp=pt) ** 2,
 }
 
 
