@@ -14,11 +14,8 @@ from bayesdemog.rates.grid import ROUNDING, Cells, Grid
 from bayesdemog.rates.innovations import Innovations
 from bayesdemog.rates.layout import Layout, applies
 from bayesdemog.rates.offset import offset_effects
-<<<<<<< HEAD
 from bayesdemog.rates.predictor import effect_draws
-=======
 from bayesdemog.rates.subspaces import Effect
->>>>>>> f1e125d (Apply constraints one axis at a time)
 from bayesdemog.rates.terms import Offset, Pooled, Smooth, Walk
 from bayesdemog.tables.labels import leading_number
 
