@@ -17,6 +17,11 @@ def age_labels(lower: np.ndarray, upper: np.ndarray) -> np.ndarray:
     return np.array(list(map(age_label, lower[first], upper[first])), dtype=object)[code]
 
 
+def age_spans(table: Table) -> set[tuple[float, float]]:
+    """The bounds of each age group that a table has."""
+    return {(lower, upper) for lower, upper in table.coded_ages()[1]}
+
+
 def refuse_overlapping_ages(
     table: Table, keys: pd.DataFrame, lower: np.ndarray, upper: np.ndarray
 ) -> None:

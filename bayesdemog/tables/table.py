@@ -36,10 +36,15 @@ def distinct(column: pd.Series) -> tuple[np.ndarray, np.ndarray]:
     Labels are text, so 2003, 2003.0 and "2003" share a code. Reading works on the distinct labels,
     of which there are few, and ``result[codes]`` carries a result back to the rows.
     """
-    codes, values = pd.factorize(column)
+    codes, values = _factorized(column)
     labels = [*map(text, values.tolist()), *[""] * bool((codes < 0).any())]
     merged, levels = pd.factorize(np.array(labels, dtype=object))
     return merged[codes], levels
+
+
+def _factorized(column: pd.Series) -> tuple[np.ndarray, np.ndarray | pd.Index]:
+    """``pd.factorize``, which is quicker on the bare array of a column of objects."""
+    return pd.factorize(column.to_numpy() if column.dtype == object else column)
 
 
 def as_text(column: pd.Series) -> np.ndarray:
@@ -56,6 +61,9 @@ def map_labels(column: pd.Series, function: Callable[[str], str]) -> np.ndarray:
 
 def is_blank(column: pd.Series) -> np.ndarray:
     """A mask of the cells that are missing, or are empty text."""
+    if column.dtype == object:
+        codes, values = _factorized(column)
+        return np.append(values == "", True)[codes]
     return (column.isna() | (column == "")).to_numpy(dtype=bool, na_value=True)
 
 
@@ -300,34 +308,37 @@ class Table:
 
     def labels(self, column: str, blank: bool = False) -> np.ndarray:
         """A column as text. An empty cell is refused, unless ``blank`` allows one."""
+        codes, levels = self.coded(column, blank)
+        return levels[codes]
+
+    def coded(self, column: str, blank: bool = False) -> tuple[np.ndarray, np.ndarray]:
+        """The same as :meth:`labels`, in the form that :func:`distinct` gives."""
         self.require(column)
-        values = as_text(self.frame[column])
+        codes, levels = distinct(self.frame[column])
         if not blank:
-            self.refuse(values == "", column, "")
-        return values
+            self.refuse((levels == "")[codes], column, "")
+        return codes, levels
 
     def classification(self, column: str) -> np.ndarray:
         """Labels that divide people into groups, among which a total would count them twice."""
-        values = self.labels(column)
-        levels, roles = pd.unique(values), self.roles_in(column)
+        (codes, levels), roles = self.coded(column), self.roles_in(column)
         parts = {*levels[roles.named_among(levels)], *roles.listed}
         totals = [level for level in levels if level.casefold() in TOTALS and level not in parts]
         if len(levels) > 1 and totals and not self.saved:
             cause = "looks like a total of the other rows. Leave it out with `where`."
-            self.refuse(np.isin(values, totals), column, cause)
-        return values
+            self.refuse(np.isin(levels, totals)[codes], column, cause)
+        return levels[codes]
 
     def codes(self, column: str, known: Sequence[str], what: str) -> np.ndarray:
         """Each label's position in ``known``, in any spelling. Any other is refused."""
-        values = self.labels(column, blank="" in known)
-        codes = pd.Index(known).get_indexer(values)
+        rows, levels = self.coded(column, blank="" in known)
+        codes = pd.Index(known).get_indexer(levels)[rows]
         if (codes < 0).any():
             spellings = {fold(name): k for k, name in enumerate(known)}
             if len(spellings) == len(known):
-                rows, levels = pd.factorize(values)
                 codes = np.array([spellings.get(fold(level), -1) for level in levels])[rows]
         if (codes < 0).any():
-            first = values[np.argmax(codes < 0)]
+            first = levels[rows[np.argmax(codes < 0)]]
             self.refuse(codes < 0, column, f"is not {what}. {suggest(first, filter(None, known))}")
         return codes
 
@@ -404,10 +415,16 @@ class Table:
 
     def ages(self) -> tuple[np.ndarray, np.ndarray]:
         """The exact ages at which each row's age group starts and ends."""
-        codes, labels = pd.factorize(self.labels("age"))
-        bounds = np.array([parse_age(label) or (np.nan, np.nan) for label in labels])[codes]
-        self.refuse(np.isnan(bounds[:, 0]), "age", 'is not an age such as "7", "5-9" or "99+".')
-        return bounds[:, 0], bounds[:, 1]
+        codes, bounds = self.coded_ages()
+        return bounds[codes, 0], bounds[codes, 1]
+
+    def coded_ages(self) -> tuple[np.ndarray, np.ndarray]:
+        """Each row's code, and the start and end that each code stands for, over (code, 2)."""
+        codes, labels = self.coded("age")
+        bounds = np.array([parse_age(label) or (np.nan, np.nan) for label in labels])
+        cause = 'is not an age such as "7", "5-9" or "99+".'
+        self.refuse(np.isnan(bounds[codes, 0]), "age", cause)
+        return codes, bounds
 
     def require_length(self, length: float) -> None:
         """Refuse a length of period that labels such as "2001-2006" contradict."""
@@ -442,9 +459,13 @@ class Table:
 
 def group_codes(keys: pd.DataFrame) -> np.ndarray:
     """Number the distinct rows, in order of first appearance."""
-    if keys.shape[1] == 0:
-        return np.zeros(len(keys), dtype=int)
-    return keys.groupby(list(keys.columns), sort=False, dropna=False).ngroup().to_numpy()
+    cell, size = np.zeros(len(keys), dtype=np.int64), 1
+    for _, column in keys.items():
+        codes, levels = _factorized(column)
+        if size * (len(levels) + 1) >= 2**63:
+            cell, size = pd.factorize(cell)[0], len(keys)
+        cell, size = cell * (len(levels) + 1) + codes + 1, size * (len(levels) + 1)
+    return pd.factorize(cell)[0]
 
 
 def count_cells(keys: pd.DataFrame) -> int:

@@ -17,9 +17,17 @@ from bayesdemog.kinds.registration.register import Register
 from bayesdemog.rates.grid import ROUNDING
 from bayesdemog.states import States, flows_of
 from bayesdemog.tables.censoring import Censoring, warn_of_missing, whole_ranges
-from bayesdemog.tables.groups import age_labels, refuse_overlapping_ages
+from bayesdemog.tables.groups import age_labels, age_spans, refuse_overlapping_ages
+from bayesdemog.tables.labels import any_overlap
 from bayesdemog.tables.omissions import suppression_doubt
-from bayesdemog.tables.table import Table, as_text, describe_cell, first_rows, group_codes
+from bayesdemog.tables.table import (
+    Table,
+    as_text,
+    count_cells,
+    describe_cell,
+    first_rows,
+    group_codes,
+)
 
 
 def arrange(
@@ -47,11 +55,11 @@ def arrange(
         flows.refuse((lower == upper) & (lower % rounded != 0), "count", cause)
     columns = _group_columns(people, flows, by)
     people_keys, flow_keys = _keys(people, columns), _keys(flows, columns)
-    people.refuse_duplicates(
-        people_keys.assign(state=np.array(states.order)[state]), _hint(people, columns)
-    )
+    named_state = pd.Categorical.from_codes(state, states.order)
+    people.refuse_duplicates(people_keys.assign(state=named_state), _hint(people, columns))
     names = [flow.label for flow in flows_of(states)] + [f"→ {name}" for name in states.names]
-    flows.refuse_duplicates(flow_keys.assign(move=np.array(names)[flow]), _hint(flows, columns))
+    move = pd.Series(np.array(names, dtype=object)[flow], dtype=object)
+    flows.refuse_duplicates(flow_keys.assign(move=move), _hint(flows, columns))
     if "age" in columns:
         _check_ages(people, people_keys, followed)
 
@@ -132,7 +140,7 @@ def _usable_rows(
         warn(doubt)
     columns = _group_columns(people, flows, by)
     people.counts(blank=True, censored=True)
-    if "age" in columns:
+    if "age" in columns and any_overlap(age_spans(people) | age_spans(flows)):
         peers = _shared_codes(people, flows, [name for name in columns if name != "age"])
         people, flows, summed = in_common_ages(people, flows, peers)
         notes += summed
@@ -236,15 +244,16 @@ def _group_columns(people: Table, flows: Table, by: tuple[str, ...] | None) -> l
 
 def _keys(table: Table, columns: list[str]) -> pd.DataFrame:
     """Each row's labels in ``columns``, spelt so that the two tables can be compared."""
-    keys = pd.DataFrame(index=range(len(table)))
+    keys = {}
     for column in columns:
         if column == "age":
-            keys[column] = age_labels(*table.ages())
+            codes, bounds = table.coded_ages()
+            keys[column] = age_labels(*bounds.T)[codes]
         elif column == "time":
             keys[column] = as_text(pd.Series(table.numbers(column).round(ROUNDING)))
         else:
             keys[column] = table.classification(column)
-    return keys.astype(object)
+    return pd.DataFrame(keys, range(len(table)), dtype=object)
 
 
 def _hint(table: Table, columns: list[str]) -> str:
@@ -256,10 +265,10 @@ def _hint(table: Table, columns: list[str]) -> str:
 def _check_ages(people: Table, keys: pd.DataFrame, followed: bool) -> None:
     """Refuse age groups that overlap, and single ages that look like the starts of wider groups."""
     (lower, upper), others = people.ages(), keys.drop(columns="age")
-    refuse_overlapping_ages(people, others, lower, upper)
-    peers = group_codes(others)
+    if any_overlap(age_spans(people)):
+        refuse_overlapping_ages(people, others, lower, upper)
     # One cohort, seen every five years, rightly has single ages five years apart.
-    if not followed or len(set(zip(peers, lower, strict=True))) > peers.max() + 1:
+    if not followed or count_cells(others.assign(age=lower)) > count_cells(others):
         people.refuse_age_starts()
 
 

@@ -11,7 +11,7 @@ from bayesdemog.ctmc.generators import generator
 from bayesdemog.states import Flow, States, edges_of, flows_of
 from bayesdemog.tables.censoring import Censoring
 from bayesdemog.tables.labels import parse_age
-from bayesdemog.tables.table import Table, describe_cell
+from bayesdemog.tables.table import Table, describe_cell, distinct
 
 if TYPE_CHECKING:
     from pytensor.tensor import TensorVariable
@@ -165,11 +165,13 @@ class Register:
 
     def ages(self) -> np.ndarray:
         """The lower and the upper bounds of the groups' ages, over (2, group)."""
-        return np.array([parse_age(label) for label in self.groups["age"]]).T
+        codes, labels = distinct(self.groups["age"])
+        return np.array([parse_age(label) for label in labels])[codes].T
 
     def times(self) -> np.ndarray:
         """When each group's period starts."""
-        return self.groups["time"].to_numpy(dtype=float)
+        codes, labels = distinct(self.groups["time"])
+        return labels.astype(float)[codes]
 
     def within(self, group: int) -> str:
         """A phrase that names a group, or nothing if the table has only one."""

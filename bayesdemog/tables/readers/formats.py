@@ -11,6 +11,7 @@ from dataclasses import replace
 from pathlib import Path
 from typing import TYPE_CHECKING, Protocol, runtime_checkable
 
+import numpy as np
 import pandas as pd
 import xarray as xr
 
@@ -29,7 +30,7 @@ from bayesdemog.tables.readers.decode import (
 )
 from bayesdemog.tables.readers.json_stat import read_json_stat
 from bayesdemog.tables.readers.sheet import SEARCHED, RawTable, cleaned, find_table, known_headers
-from bayesdemog.tables.table import KNOWN
+from bayesdemog.tables.table import KNOWN, is_blank
 from bayesdemog.tables.words import clean, fold_header
 
 if TYPE_CHECKING:
@@ -255,7 +256,9 @@ def _from_frame(frame: pd.DataFrame) -> RawTable:
     )
     if columns and not levels and index.dtype.kind == "i" and index.is_unique:
         body.index = index.rename(None)
-    blank = (body.isna() | (body == "")).all(axis=1).to_numpy()
+    blank = np.ones(len(body), dtype=bool)
+    for _, column in body.items():
+        blank[blank] = is_blank(column[blank])
     return RawTable(
         headers, body[~blank] if blank.any() and len(columns) > 1 else body, across=across
     )
