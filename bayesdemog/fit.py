@@ -184,7 +184,8 @@ class Fit:
             The cells to sum, such as ``{"age": {"from": 20, "to": 39}}``. A series that lacks
             one of these columns is left out.
         """
-        return self._sample.once(self._account, by, where, interval)
+        with self._sample.step("Summarising the account"):
+            return self._sample.once(self._account, by, where, interval)
 
     def _account(self, by: Any, where: Mapping[str, Any] | None, interval: float) -> pd.DataFrame:
         self._require_data("an account")
@@ -262,14 +263,16 @@ class Fit:
         for entry in self.model.data.values():
             if isinstance(entry, Withheld) and name in entry.results:
                 entry.refuse()
-        return self._sample.once(self._table, choice("table", name, self.tables), interval)
+        with self._sample.step("Working out the table"):
+            return self._sample.once(self._table, choice("table", name, self.tables), interval)
 
     def _table(self, table: str, interval: float) -> pd.DataFrame:
         parts = {}
         for name, entry in self.model.data.items():
             if make := entry.tables().get(table):
                 rates = self._sample.model.rates_of(name)
-                parts[name] = summarised(make(name, self._sample.posterior, rates), interval)
+                series = make(name, self._sample.posterior, rates)
+                parts[name] = summarised(series, interval, self._sample.independent)
         return by_entry(parts)
 
     def _require_data(self, what: str) -> None:
@@ -282,7 +285,8 @@ class Fit:
 
     @cached_property
     def _diagnosis(self) -> Diagnosis:
-        return diagnose(self._sample)
+        with self._sample.step("Checking the fit"):
+            return diagnose(self._sample)
 
     def save(self, path: str | os.PathLike[str], *, data: bool = True) -> None:
         """Write the draws, the model and its data to one netCDF file, for :func:`load`.
@@ -290,8 +294,9 @@ class Fit:
         With ``data=False``, person-level records are left out: see ``docs/files.md``.
         """
         joint = [] if data else [k for k in self.diagnose().findings if k.topic == "agreement"]
-        groups = schema.stored_groups(self._sample)
-        netcdf.write(path, self._sample.model, groups, self.settings, data, joint)
+        with self._sample.step("Saving the fit"):
+            groups = schema.stored_groups(self._sample)
+            netcdf.write(path, self._sample.model, groups, self.settings, data, joint)
 
     def __repr__(self) -> str:
         size = f"{plural(self.settings['chains'], 'chain')} of {self.settings['draws']:,} draws"

@@ -12,7 +12,7 @@ from bayesdemog.plots import style, with_arviz
 from bayesdemog.plots.style import COLOURS, GREY, Drawn, Panels, Target, styled
 from bayesdemog.plots.summaries import SIDES, Where, bounds, names, selected, split, varying
 from bayesdemog.posterior.replicates import Replicates, inside
-from bayesdemog.posterior.sample import PRIOR_DRAWS
+from bayesdemog.rates.prior_quantiles import prior_quantiles
 from bayesdemog.tables.table import as_text
 
 
@@ -122,9 +122,8 @@ def prior_posterior(fit: Fit, *, most: int = 30, where: Where = None, ax: Target
     table = table.assign(name=names(table, [*SIDES, *varying(table, [*SIDES, "row"])]))
     table = table.nlargest(whole("most", most, 1), "variance_ratio").sort_index()
     rows, y = table["row"].to_numpy(), np.arange(len(table))
-    prior = design.draw_prior(np.random.default_rng(0), 1, PRIOR_DRAWS)
-    logs = design.predictor(prior, frame.iloc[rows], flow[rows])[0]
-    lower, middle, upper = np.exp(np.quantile(logs, [0.025, 0.5, 0.975], axis=0).clip(-200, 200))
+    logs = prior_quantiles(design.matrix(frame.iloc[rows], flow[rows]), [0.025, 0.5, 0.975])
+    lower, middle, upper = np.exp(logs.clip(-200, 200)).T
 
     title = f"The {len(table)} least informed of {total:,} rates" if len(table) < total else ""
     grid = Panels(ax, [title], 0.9 + 0.2 * len(table))

@@ -7,50 +7,44 @@ import numpy as np
 import pandas as pd
 
 from bayesdemog._utils import spec
-from bayesdemog._utils.summary import COLUMNS, summarise
+from bayesdemog._utils.summary import COLUMNS, summarise, summary_array
 from bayesdemog.errors import InputError, warn
 from bayesdemog.estimation.estimate import rate_labels, tidy_labels
 from bayesdemog.kind import Series
 from bayesdemog.rates.design import Design
-from bayesdemog.states import Flow, flows_of
+from bayesdemog.states import flows_of
 from bayesdemog.tables.filters import matches, period_breaks
 from bayesdemog.tables.table import as_text, first_rows, group_codes
 
 
-def summarised(series: Series, interval: float) -> pd.DataFrame:
+def summarised(series: Series, interval: float, independent: bool = False) -> pd.DataFrame:
     """The labels of some cells, beside the summary of each one's draws."""
-    return pd.concat([tidy_labels(series.labels), summarise(series.values, interval)], axis=1)
-
-
-def rate_frame(
-    flows: tuple[Flow, ...],
-    unit: str,
-    flow: np.ndarray,
-    labels: pd.DataFrame,
-    summary: pd.DataFrame,
-) -> pd.DataFrame:
-    """Summaries of rates under their labels, with each one's ``flow`` last."""
-    leading = rate_labels(flows, flow, labels, unit)
-    return pd.concat([leading, summary], axis=1).assign(flow=flow)
+    summary = summarise(series.values, interval, independent)
+    return pd.concat([tidy_labels(series.labels), summary], axis=1)
 
 
 def own_rate_frame(
-    design: Design, entries: Mapping[str, Iterable[tuple[int, Series]]], interval: float
+    design: Design,
+    entries: Mapping[str, Iterable[tuple[int, Series]]],
+    interval: float,
+    independent: bool = False,
 ) -> pd.DataFrame:
-    """Summaries of each cell's own rate, from each entry's draws by flow. It may be empty."""
+    """Summaries of each cell's own rate, with its ``flow`` last. It may be empty.
 
-    def one(name: str, flow: int, cell_rates: Series) -> pd.DataFrame:
-        flows, summary = flows_of(design.views[name].states), summarise(cell_rates.values, interval)
-        return rate_frame(
-            flows,
-            design.grid.unit,
-            np.full(len(cell_rates.labels), flow),
-            cell_rates.labels,
-            summary,
-        )
-
-    parts = {name: [one(name, *pair) for pair in series] for name, series in entries.items()}
-    found = {name: stacked(frames) for name, frames in parts.items() if frames}
+    An entry may give a flow's draws in many chunks, of which only one is held at a time.
+    """
+    found = {}
+    for name, series in entries.items():
+        parts = [
+            (np.full(len(labels), flow), labels, summary_array(values, interval, independent))
+            for flow, (labels, values) in series
+        ]
+        if parts:
+            flows, frames, summaries = zip(*parts, strict=True)
+            flow, labels = np.concatenate(flows), pd.concat(frames, ignore_index=True)
+            table = rate_labels(flows_of(design.views[name].states), flow, labels, design.grid.unit)
+            table[list(COLUMNS)] = np.concatenate(summaries)
+            found[name] = table.assign(flow=flow)
     return by_entry(found) if found else pd.DataFrame()
 
 
@@ -114,6 +108,12 @@ def by_entry(parts: Mapping[str, pd.DataFrame]) -> pd.DataFrame:
     """If several data entries give rows, a ``data`` column tells them apart."""
     several = len(parts) > 1
     return stacked([table.assign(data=name) if several else table for name, table in parts.items()])
+
+
+def without_blanks(table: pd.DataFrame, kept: int = 0) -> pd.DataFrame:
+    """Drop each column of labels that is empty throughout, but none of the first ``kept``."""
+    labels = [name for name in table.columns[kept:] if table[name].dtype.kind not in "iuf"]
+    return table.drop(columns=[name for name in labels if (table[name] == "").all()])
 
 
 def stacked(parts: Sequence[pd.DataFrame]) -> pd.DataFrame:

@@ -6,7 +6,9 @@ and t the draws' position on it. Where the likelihood is flat along d, t keeps t
 Where it only levels off, as when its peak is at zero or infinity, t keeps a standard normal's tail.
 """
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
+from functools import partial
+from itertools import product
 from typing import NamedTuple
 
 import numpy as np
@@ -20,10 +22,12 @@ from bayesdemog._utils.summary import batches
 from bayesdemog.binding.bound_model import BoundModel
 from bayesdemog.errors import listing, plural
 from bayesdemog.kind import UNCHECKED, AccountHooks, Finding
+from bayesdemog.posterior.reported_rates import ReportedRates
 from bayesdemog.posterior.sample import PosteriorSample
 from bayesdemog.rates import priors
 from bayesdemog.rates.design import Design
 from bayesdemog.rates.innovations import Innovations
+from bayesdemog.rates.predictor import Predictor, effect_draws
 from bayesdemog.rates.reported import FLOW, nestings, observed_cells
 from bayesdemog.rates.subspaces import Effect
 from bayesdemog.rates.terms import Attraction, Fixed
@@ -70,10 +74,13 @@ class Coefficients:
         self.names = np.array([effect.layout.name.replace(SEPARATOR, " ") for effect in effects])
         self._values, self._term = values[:, loose], term_of[loose, None] == range(len(effects))
 
+    def held(self, count: int) -> PriorReliance:
+        """The result for so many quantities that the data hold."""
+        return PriorReliance(np.full(count, HELD), np.zeros((count, len(self.names)), dtype=bool))
+
     def reliance(self, quantities: np.ndarray, wide: float = WIDE) -> PriorReliance:
         """``quantities`` is over (draw, quantity)."""
-        status = np.full(quantities.shape[1], HELD)
-        terms = np.zeros((len(status), len(self.names)), dtype=bool)
+        status, terms = self.held(quantities.shape[1])
         chosen = np.flatnonzero(quantities.std(axis=0) > wide)
         standard = _standard(quantities[:, chosen])
         direction = self._values.T @ standard / len(standard)
@@ -106,12 +113,12 @@ def _whitened(effect: Effect, draws: xr.Dataset) -> Iterator[np.ndarray]:
         yield innovations.distribution.normal_scores(values)
         return
     for subspace in (subspace for subspace in effect.subspaces if subspace.sd is not None):
-        values = draws[layout.name].transpose("chain", "draw", *layout.coords).values
-        values = values.reshape(-1, *effect.mean.shape) * layout.spread - effect.mean
-        squares = subspace.expand(np.ones(effect.mean.shape), power=2, transpose=True)
-        yield (subspace.expand(values, transpose=True) / squares / subspace.sd).reshape(
-            len(values), -1
-        )
+        squares, parts = subspace.expand(np.ones(effect.mean.shape), power=2, transpose=True), []
+        values = effect_draws(draws, layout)
+        for chain, batch in product(values, list(batches(values.shape[1], layout.size))):
+            centred = chain[batch].reshape(-1, *effect.mean.shape) * layout.spread - effect.mean
+            parts.append(subspace.expand(centred, transpose=True) / squares / subspace.sd)
+        yield np.concatenate(parts).reshape(-1, squares.size)
 
 
 def _standard(values: np.ndarray) -> np.ndarray:
@@ -133,14 +140,16 @@ def _plateau(t: np.ndarray) -> np.ndarray:
 
 def identification(sample: PosteriorSample) -> list[Finding]:
     """The findings on rates and slopes that the data leave to the prior."""
-    design, table = sample.model.design, sample.rates({}, expected=True)
-    frame, flow = design.report_cells()
-    possible = _possible(design, frame, flow) if sample.has_account else np.ones(len(flow), bool)
-    table, frame, flow = table[possible], frame[possible], flow[possible]
-    ratio = table["variance_ratio"].to_numpy()
-    findings, named = [], ratio > UNINFORMED
+    design, rates = sample.model.design, sample.reported
+    cells = np.arange(len(rates.flow))
+    if sample.has_account:
+        cells = cells[_possible(design, rates.frame, rates.flow)]
+    # Bounds clear most cells, so that only the others' draws are worked out.
+    ratio, doubtful = np.zeros(len(cells)), rates.most_variance_ratio()[cells] >= WEAK
+    ratio[doubtful] = rates.variance_ratio(cells[doubtful])
+    findings, named, name = [], ratio > UNINFORMED, partial(_rates, rates, cells)
     if named.any():
-        text = f"The data say little about {_rates(table, named)}: these are mostly the prior."
+        text = f"The data say little about {name(named)}: these are mostly the prior."
         findings.append(Finding("identification", False, f"{text} See `variance_ratio`."))
     draws = thinned(sample.posterior, DRAWS)
     size = draws.sizes["chain"] * draws.sizes["draw"]
@@ -148,16 +157,17 @@ def identification(sample: PosteriorSample) -> list[Finding]:
         text = f"{UNCHECKED}what only the prior holds cannot be told from {plural(size, 'draw')}."
         findings.append(Finding("identification", True, text))
     else:
-        coefficients, parts = Coefficients(sample.model, draws), []
-        for rows in batches(len(flow), size):
-            logs = design.predictor(draws, frame.iloc[rows], flow[rows]).reshape(size, -1)
-            parts.append(coefficients.reliance(logs * ~(design.is_net(flow[rows]) | named[rows])))
-        reliance = PriorReliance(*map(np.concatenate, zip(*parts, strict=True)))
-        findings += _loose_rates(table, reliance, coefficients)
-        findings += _loose_terms(design, frame, draws, coefficients)
+        coefficients, matrix = Coefficients(sample.model, draws), rates.matrix
+        reliance, predictor = coefficients.held(len(cells)), Predictor(matrix, draws)
+        wide = np.flatnonzero(((matrix.most_sd(draws) > WIDE) & ~matrix.is_net)[cells] & ~named)
+        for rows in (wide[batch] for batch in batches(len(wide), size)):
+            found = coefficients.reliance(predictor(cells[rows]).reshape(size, -1))
+            reliance.status[rows], reliance.terms[rows] = found
+        findings += _loose_rates(name, reliance, coefficients)
+        findings += _loose_terms(design, rates.frame.iloc[cells], draws, coefficients)
         named = named | (reliance.status != HELD)
     if (weak := (ratio >= WEAK) & ~named).any():
-        text = f"The prior has a say in {_rates(table, weak)}. See `variance_ratio`."
+        text = f"The prior has a say in {name(weak)}. See `variance_ratio`."
         findings.append(Finding("identification", True, text))
     return findings
 
@@ -177,20 +187,20 @@ def _possible(design: Design, frame: pd.DataFrame, flow: np.ndarray) -> np.ndarr
     return possible | ~np.isin(flow, seen[FLOW])
 
 
-def _rates(table: pd.DataFrame, rows: np.ndarray) -> str:
-    """How many rates these are, their moves, and the cell of the first."""
-    chosen = table[rows]
+def _rates(rates: ReportedRates, cells: np.ndarray, rows: np.ndarray) -> str:
+    """How many of these cells are in ``rows``, their moves, and the cell of the first."""
+    chosen = rates.labels(cells[rows])
     origin = chosen["origin"].where(chosen["origin"] != "", chosen["component"])
     moves = listing((origin + " → " + chosen["destination"]).unique())
-    first = chosen.iloc[0].iloc[3 : table.columns.get_loc("unit")]
+    first = chosen.iloc[0].iloc[3:-1]
     cell = f", {'such as ' * (len(chosen) > 1)}{describe_cell(first)}"
     cell *= bool(first.astype(str).any())
-    which = f"{len(chosen):,} of {len(table):,} rates" if len(table) > 1 else "the rate"
+    which = f"{len(chosen):,} of {len(cells):,} rates" if len(cells) > 1 else "the rate"
     return f"{which} ({moves}{cell})"
 
 
 def _loose_rates(
-    table: pd.DataFrame, reliance: PriorReliance, coefficients: Coefficients
+    name: Callable[[np.ndarray], str], reliance: PriorReliance, coefficients: Coefficients
 ) -> Iterator[Finding]:
     """A finding for each way in which the likelihood fails to hold some rates."""
     if (rows := reliance.status == FLAT).any():
@@ -202,7 +212,7 @@ def _loose_rates(
             else "Drop a term, use a Pooled one, or add data."
         )
         text = (
-            f"Only the prior holds {_rates(table, rows)}: the data fit as well when the effects "
+            f"Only the prior holds {name(rows)}: the data fit as well when the effects "
             f"of {listing(terms)} change together. {advice}"
         )
         yield Finding("identification", False, text)
@@ -214,13 +224,13 @@ def _loose_rates(
                 else ("people move many times between looks", "It needs shorter gaps.")
             )
             text = (
-                f"The data give only {limit} limit for {_rates(table, rows)}, as when {cause}. "
+                f"The data give only {limit} limit for {name(rows)}, as when {cause}. "
                 f"The median and the {other} limit come from the prior. {advice}"
             )
             yield Finding("identification", False, text)
     if (rows := reliance.status == OPEN_TAIL).any():
         text = (
-            f"The data cannot rule out zero, or infinity, for {_rates(table, rows)}. That end of "
+            f"The data cannot rule out zero, or infinity, for {name(rows)}. That end of "
             "the interval comes from the prior."
         )
         yield Finding("identification", True, text)

@@ -1,20 +1,22 @@
 """The draws of a bound model, and the summaries of its rates and terms."""
 
 from collections.abc import Callable, Iterator, Mapping
+from contextlib import AbstractContextManager
+from functools import cached_property
 from typing import Any
 
 import numpy as np
 import pandas as pd
 import xarray as xr
 
+from bayesdemog._utils import progress
 from bayesdemog._utils.spec import SEPARATOR, is_innovations, variable
-from bayesdemog._utils.summary import batches, summarise
 from bayesdemog.binding.bound_model import BoundModel
-from bayesdemog.errors import InputError
+from bayesdemog.errors import InputError, probability
 from bayesdemog.kind import AccountHooks, Series
-from bayesdemog.posterior.frames import own_rate_frame, rate_frame, stacked, summarised
+from bayesdemog.posterior.frames import own_rate_frame, stacked, summarised, without_blanks
+from bayesdemog.posterior.reported_rates import ReportedRates
 
-PRIOR_DRAWS = 4000
 CENTRE = "centred_at"
 
 
@@ -40,6 +42,15 @@ class PosteriorSample:
         return self.settings["sampler"] == "laplace"
 
     @property
+    def independent(self) -> bool:
+        """Whether the draws are known to be independent of each other."""
+        return self.approximate and bool(self.settings["check"].get("independent"))
+
+    def step(self, description: str) -> AbstractContextManager[Callable[..., None]]:
+        """Show a step's progress if it proves long, and that of those within it."""
+        return progress.step(description, shown=self.settings.get("progress", True))
+
+    @property
     def extended(self) -> list[str]:
         """The variables that a user added to the PyMC model."""
         return self.settings.get("extended") or []
@@ -62,48 +73,42 @@ class PosteriorSample:
         return self._summaries[key].copy()
 
     def rates(self, at: dict[str, float], expected: bool, interval: float = 0.95) -> pd.DataFrame:
-        """The table of ``Fit.rates``: the terms' rates, or an account's own where it has them."""
-        table = self.once(self._expected_rates, at, interval)
-        cell_rates = pd.DataFrame() if expected or at else self.once(self._own_rates, interval)
-        if len(cell_rates):
-            if self.model.merged:
+        """The table of ``Fit.rates``: the terms' rates, or each cell's own where it has one."""
+        probability("interval", interval)
+        with self.step("Working out the rates"):
+            own = pd.DataFrame() if expected or at else self.once(self._own_rates, interval)
+            if len(own) and self.model.merged:
                 raise InputError("With `merged` states, only the expected rates are available.")
-            table = stacked([cell_rates, table[~table["flow"].isin(cell_rates["flow"])]])
-            table = table.sort_values("flow", kind="stable", ignore_index=True)
-        unused = [name for name in table.columns[3:] if (table[name].astype(object) == "").all()]
-        return table.drop(columns=["flow", *unused])
+            replaced = own["flow"].unique().tolist() if len(own) else []
+            table = self.once(self._expected_rates, at, interval, replaced)
+        if len(own):
+            table = stacked([own, table]).sort_values("flow", kind="stable", ignore_index=True)
+        return without_blanks(table.drop(columns="flow"), kept=3)
 
-    def _expected_rates(self, at: dict[str, float], interval: float) -> pd.DataFrame:
-        """The terms' rate in each reported cell, a batch of cells at a time.
+    @cached_property
+    def reported(self) -> ReportedRates:
+        """The terms' rates, with each covariate as the data have it."""
+        return ReportedRates(self.model.design, self.posterior, {})
 
-        ``variance_ratio`` compares the spread of the log rate with its spread under the prior.
-        """
-        design = self.model.design
-        frame, flow = design.report_cells(at)
-        prior = design.draw_prior(np.random.default_rng(0), 1, PRIOR_DRAWS)
-        draws = self.posterior.sizes["chain"] * self.posterior.sizes["draw"]
-        parts = []
-        for rows in batches(len(flow), max(draws, PRIOR_DRAWS) // 4):
-            after, before = (
-                design.predictor(draws_of_terms, frame.iloc[rows], flow[rows])
-                for draws_of_terms in (self.posterior, prior)
-            )
-            with np.errstate(all="ignore"):
-                ratio = (_width(after) / _width(before)) ** 2
-                values = np.exp(after, out=after, where=~design.is_net(flow[rows]))
-            parts.append(summarise(values, interval).assign(variance_ratio=ratio))
-        summary = pd.concat(parts, ignore_index=True)
-        return rate_frame(design.flows, design.grid.unit, flow, frame, summary)
+    def _expected_rates(
+        self, at: dict[str, float], interval: float, replaced: list[int]
+    ) -> pd.DataFrame:
+        """The terms' rate in each reported cell, but for the flows that are ``replaced``."""
+        rates = ReportedRates(self.model.design, self.posterior, at) if at else self.reported
+        cells = np.flatnonzero(~np.isin(rates.flow, replaced))
+        return rates.table(cells, interval, self.independent)
 
     def _own_rates(self, interval: float) -> pd.DataFrame:
         entries = {} if self.prior_only else self.model.entries
         series = {name: entry.own_rates(name, self.posterior) for name, entry in entries.items()}
-        return own_rate_frame(self.model.design, series, interval)
+        return own_rate_frame(self.model.design, series, interval, self.independent)
 
     def effects(self, interval: float = 0.95) -> pd.DataFrame:
         """The table of ``Fit.effects``, with each slope's centre as its last label."""
         parameters = dict(self._named_parameters())
-        table = stacked([summarised(series, interval) for series in parameters.values()])
+        with self.step("Summarising the effects"):
+            parts = [summarised(one, interval, self.independent) for one in parameters.values()]
+        table = stacked(parts)
         centres = _centres(self.model)
         if centres.keys() & parameters.keys():
             by_variable = [centres.get(name, np.nan) for name in parameters]
@@ -144,9 +149,3 @@ def _centres(model: BoundModel) -> dict[str, float]:
             designs += entry._designs(name)
     layouts = [effect.layout for design in designs for effect in design.effects.values()]
     return {layout.name: layout.centre for layout in layouts if layout.term.x}
-
-
-def _width(values: np.ndarray) -> np.ndarray:
-    """Two standard deviations, from quantiles, since a prior with a learnt scale has long tails."""
-    low, high = np.quantile(values, [0.1587, 0.8413], axis=(0, 1))
-    return high - low

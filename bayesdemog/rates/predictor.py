@@ -11,6 +11,7 @@ import pandas as pd
 import xarray as xr
 from scipy import sparse
 
+from bayesdemog._utils.summary import batches
 from bayesdemog.rates.layout import Layout
 from bayesdemog.rates.subspaces import Effect
 
@@ -62,6 +63,31 @@ class DesignMatrix:
     def rates(self, draws: xr.Dataset) -> np.ndarray:
         """The rates that :meth:`predictor` implies."""
         return _rates(self.predictor(draws), self.is_net)
+
+    def located(self, k: int) -> tuple[np.ndarray, np.ndarray]:
+        """What ``Layout.locate`` gave for the k-th term."""
+        start, stop = np.searchsorted(self.term, [k, k + 1])
+        part, cells = self.sparse[:, start:stop].tocoo(), self.sparse.shape[0]
+        index, factor = np.zeros(cells, dtype=int), np.zeros(cells)
+        index[part.row], factor[part.row] = self.place[start + part.col], part.data
+        return index, factor
+
+    def most_sd(self, draws: xr.Dataset) -> np.ndarray:
+        """A bound on the sd of η in each cell: the sd of a sum is at most the sum of the sds."""
+        sds = []
+        for array in self.arrays(draws):
+            chains, count, *shape = array.shape
+            mean, squares = array.mean(axis=(0, 1)), np.zeros(shape)
+            for batch in batches(count, chains * mean.size):
+                gaps = array[:, batch] - mean
+                squares += np.einsum("ij...,ij...->...", gaps, gaps)
+            sds.append(np.sqrt(squares / (chains * count)).ravel())
+        return abs(self.sparse) @ self.by_column(sds)
+
+    def by_column(self, by_term: Sequence[np.ndarray]) -> np.ndarray:
+        """A value for each column, from one for each of each term's flattened effects."""
+        starts = np.cumsum([0, *map(len, by_term)])
+        return np.concatenate([np.empty(0), *by_term])[starts[self.term] + self.place]
 
     def arrays(self, draws: xr.Dataset) -> list[np.ndarray]:
         """Each term's draws, or its one known value, over chain, draw and its layout's shape."""

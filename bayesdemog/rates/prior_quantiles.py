@@ -1,0 +1,131 @@
+"""Quantiles of each cell's linear predictor η under the prior, from the prior's structure.
+
+Given the learnt scales σₜ, the normal terms make η normal, with variance v₀ + Σ σₜ²·vₜ. Each v is
+the diagonal of a Kronecker product, which the squared bases give.
+
+So the quantiles are a mixture's, and are found by quasi-Monte Carlo over the few scales. They
+depend on a cell only through each part's share of its spread, so cells whose shares nearly agree
+are worked out together. A term of another family has no such variance. It is simulated, and one
+effect stands for all that have its position on the curve and its sum of squared weights.
+"""
+
+from collections.abc import Iterator, Sequence
+from typing import NamedTuple
+
+import numpy as np
+import pandas as pd
+from scipy.special import ndtri
+
+from bayesdemog._utils.summary import CACHED, batches, sorted_quantiles
+from bayesdemog.rates import priors
+from bayesdemog.rates.innovations import innovations_of
+from bayesdemog.rates.predictor import DesignMatrix
+from bayesdemog.rates.subspaces import Effect, Subspace
+
+POINTS = 4096
+STEPS = 200  # a part's share of the spread is rounded to one in so many
+SCALE_DRAWS = 8  # for each point, from which a scale's quantiles are taken
+
+
+class _Part(NamedTuple):
+    """One independent part of η. In cell i it is ``size[i] * points[kind[i]]``.
+
+    If it is ``normal``, the points are its sd, and otherwise they are its values. Either way they
+    are typically about one.
+    """
+
+    size: np.ndarray
+    kind: np.ndarray
+    points: np.ndarray  # over (kind, point)
+    normal: bool
+
+
+def prior_quantiles(matrix: DesignMatrix, levels: Sequence[float]) -> np.ndarray:
+    """Over (cell, level)."""
+    parts = list(_parts(matrix))
+    typical = np.sqrt(sum(part.size**2 for part in parts))
+    shares = [np.round(STEPS * part.size / typical.clip(1e-300)).astype(np.int16) for part in parts]
+    group = np.zeros(len(typical), dtype=np.int64)
+    for part, share in zip(parts, shares, strict=True):
+        key = part.kind * (share != 0) * (2 * STEPS + 1) + share + STEPS
+        group = pd.factorize(group * (len(part.points) * (2 * STEPS + 1)) + key)[0]
+    first = np.unique(group, return_index=True)[1]
+    normal, found = ndtri((np.arange(POINTS) + 0.5) / POINTS), np.empty((len(first), len(levels)))
+    for batch in batches(len(first), POINTS, CACHED):
+        cells = first[batch]
+        variance, rest = np.zeros((2, len(cells), POINTS))
+        for part, share in zip(parts, shares, strict=True):
+            if part.normal:
+                variance += (share[cells, None] * part.points) ** 2
+            else:
+                rest += share[cells, None] * part.points[part.kind[cells]]
+        rounded = np.sqrt(sum(share[cells] ** 2.0 for share in shares)).clip(1)
+        ordered = np.sort(np.sqrt(variance) * normal + rest)
+        found[batch] = sorted_quantiles(ordered, levels) / rounded[:, None]
+    means = [effect.mean.ravel() / effect.layout.spread for effect in matrix.effects]
+    centre = matrix.sparse @ matrix.by_column(means)
+    return centre[:, None] + found[group] * typical[:, None]
+
+
+def _parts(matrix: DesignMatrix) -> Iterator[_Part]:
+    """A part for each learnt scale and each term of another family, and one for all the rest."""
+    rng, alike = np.random.default_rng(0), np.zeros(matrix.sparse.shape[0], dtype=np.int64)
+    fixed, orders = np.zeros(len(alike)), _lattice()
+    for k, effect in enumerate(matrix.effects):
+        index, factor = matrix.located(k)
+        factor /= effect.layout.spread
+        if not effect.is_normal:
+            size, kind, points = _simulated(effect, rng, next(orders))
+            yield _Part(factor * size[index], kind[index], points, normal=False)
+            continue
+        for subspace in effect.subspaces:
+            if subspace.sd is not None:
+                fixed += (subspace.sd * factor) ** 2 * _variance([subspace])[index]
+        if effect.learnt:
+            scales = _scales(effect, rng)
+            typical, sd = np.median(scales), np.sqrt(_variance(effect.learnt))[index]
+            points = scales[None, next(orders)] / typical
+            yield _Part(np.abs(factor) * sd * typical, alike, points, normal=True)
+    yield _Part(np.sqrt(fixed), alike, np.ones((1, POINTS)), normal=True)
+
+
+def _variance(subspaces: list[Subspace]) -> np.ndarray:
+    """That of each flattened effect, if every coefficient has a variance of one."""
+    squares = [subspace.expand(np.ones(subspace.shape), power=2) for subspace in subspaces]
+    return np.sum(squares, axis=0).ravel().clip(0)
+
+
+def _scales(effect: Effect, rng: np.random.Generator) -> np.ndarray:
+    """Evenly spaced quantiles of the prior of a term's learnt sd."""
+    drawn = priors.scale_prior(effect.layout).draw(rng, (SCALE_DRAWS * POINTS,))
+    return np.sort(drawn)[SCALE_DRAWS // 2 :: SCALE_DRAWS]
+
+
+def _lattice() -> Iterator[np.ndarray]:
+    """For each further dimension, the order of the points in a Richtmyer sequence, k·√p mod 1."""
+    primes: list[int] = []
+    number = 1
+    while True:
+        number += 1
+        if all(number % prime for prime in primes):
+            primes.append(number)
+            yield np.argsort(np.argsort(np.arange(POINTS) * np.sqrt(number) % 1))
+
+
+def _simulated(
+    effect: Effect, rng: np.random.Generator, order: np.ndarray
+) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """Each flattened effect's typical size and its kind, and each kind's values over its size."""
+    variance, along = _variance(list(effect.subspaces)), effect.layout.flat_shape[2]
+    squares = np.round(np.log(variance.clip(1e-12)) * STEPS).astype(np.int64)
+    key = squares * along + np.arange(len(variance)) % along
+    _, standing, kind = np.unique(key, return_index=True, return_inverse=True)
+    values = np.zeros((len(standing), POINTS))
+    for innovations in innovations_of(effect):
+        scales = _scales(effect, rng)[order] if innovations.hierarchical else np.ones(POINTS)
+        for batch in batches(POINTS, len(variance)):
+            drawn = innovations.distribution.draw(rng, (len(order[batch]), *innovations.flat_shape))
+            effects = innovations.effects(drawn * scales[batch, None, None, None])
+            values[:, batch] += effects.reshape(len(drawn), -1)[:, standing].T
+    size = np.diff(sorted_quantiles(np.sort(values), (0.16, 0.84)))[:, 0] / 2
+    return size[kind], kind, values / size[:, None].clip(1e-300)
