@@ -26,7 +26,7 @@ test-statistical: $(VENV)/.installed-test
 test-pymc: $(VENV)/.installed-test
 	$(PYTEST) -q -m "not (slow or statistical or backends)" $(addprefix tests/, \
 		inference/backends inference/test_adoption.py inference/test_pymc_model.py \
-		inference/test_laplace.py posterior/test_schema.py binding/test_likelihood.py \
+		inference/laplace posterior/test_schema.py binding/test_likelihood.py \
 		binding/test_rates_by_label.py rates/test_distribution.py rates/test_innovations.py \
 		_kernels/test_graphs.py _kernels/test_op.py _utils kinds/account/sampler/test_step.py \
 		demography/test_labelled_results.py evaluation/test_comparison.py plots test_kind.py)

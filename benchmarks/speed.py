@@ -22,10 +22,11 @@ from threadpoolctl import threadpool_limits
 
 import bayesdemog as bd
 from bayesdemog._utils import compat
+from bayesdemog._utils.limits import LIMITS
 from bayesdemog._utils.spec import is_raw
 from bayesdemog._utils.summary import summarise
 from bayesdemog.ctmc.exponential import exponential
-from bayesdemog.inference import nutpie_chains, sampling
+from bayesdemog.inference import sampling
 from bayesdemog.inference.settings import Settings
 from benchmarks import gradients
 from benchmarks.histories import HEART
@@ -164,7 +165,7 @@ def stock() -> Iterator[Row]:
     began = time.process_time()
     level = sampling.sample(model._bound, settings)[0]["posterior"]["level"].values
     ours = (time.process_time() - began) / summarise(level)["ess"].min()
-    with mock.patch.object(nutpie_chains, "MOST_STANDARDISED", 0):
+    with mock.patch.dict(LIMITS, {"numbers in a factorisation": 0}):
         plain = sampling.sample(model._bound, settings._replace(chains=2))[0]
     ess = summarise(plain["posterior"]["level"].values)["ess"].min()
     needed = plain["sample_stats"]["n_steps"].values.sum() / ess

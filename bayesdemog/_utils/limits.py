@@ -9,6 +9,7 @@ LIMITS = {
     "flows": 12_000,
     "breaks on an axis": 5_000,
     "rate cells": 20_000_000,
+    "numbers in a factorisation": 150_000_000,
     "bytes of draws": 16_000_000_000,
 }
 OLDEST_YEARS = 150

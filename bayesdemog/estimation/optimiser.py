@@ -79,9 +79,17 @@ def _line_search(
 
 
 def maximize_lbfgs(
-    f: Objective, start: np.ndarray, bounded: np.ndarray | None = None, tolerance: float = 1e-9
+    f: Objective,
+    start: np.ndarray,
+    bounded: np.ndarray | None = None,
+    tolerance: float = 1e-9,
+    flat: float = 1e-6,
+    most_steps: int = 1000,
 ) -> np.ndarray:
-    """A point near a maximum, by L-BFGS-B. The ``bounded`` variables stay at zero or above."""
+    """A point near a maximum, by L-BFGS-B. The ``bounded`` variables stay at zero or above.
+
+    It stops at a relative gain below ``tolerance``, or where no slope is above ``flat``.
+    """
     origin = f(start)[0]
 
     def loss(x: np.ndarray) -> tuple[float, np.ndarray]:
@@ -94,7 +102,7 @@ def maximize_lbfgs(
     bounds = (
         None if bounded is None else [(0 if has_floor else None, None) for has_floor in bounded]
     )
-    options = {"maxiter": 1000, "maxcor": 30, "ftol": tolerance, "gtol": 1e-6}
+    options = {"maxiter": most_steps, "maxcor": 30, "ftol": tolerance, "gtol": flat}
     return minimize(loss, start, jac=True, method="L-BFGS-B", bounds=bounds, options=options).x
 
 

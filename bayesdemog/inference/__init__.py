@@ -4,7 +4,7 @@
 gives that to one of three samplers, which evaluate it through one of the ``backends``:
 
 - ``nutpie_chains`` runs NUTS on the ``density``, if every variable is continuous.
-- ``laplace`` approximates that density, with a ``skew_correction``.
+- ``laplace`` approximates that density, and gives NUTS its coordinates.
 - ``gibbs_chain`` alternates ``gibbs_nuts`` with the entries' own steps. ``gibbs_runner`` spreads
   its chains over processes, and keeps a ``checkpoint``.
 

@@ -1,18 +1,30 @@
 """A PyMC model's log posterior density, as a function of one vector of unconstrained parameters."""
 
-from collections.abc import Callable, Mapping
+import copy
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from functools import cached_property
-from typing import Any
+from typing import Any, Protocol
 
 import numpy as np
 import pandas as pd
 import pymc as pm
+import pytensor.tensor as pt
 import xarray as xr
 from pytensor.graph import graph_replace
-from pytensor.tensor import TensorVariable
 
 from bayesdemog._kernels.graphs import INTERPRETED, Evaluator, over_vector
 from bayesdemog.inference.backends.base import Backend
+
+BATCH = 2_000_000  # the numbers that are taken to the model's parameters at once
+
+
+class Reparameterisation(Protocol):
+    """New parameters z for a density."""
+
+    size: int
+
+    def points(self, z: Any, xp: Any = np) -> tuple[Any, Any]:
+        """For rows of z, in NumPy or PyTensor: the old parameters, and the log of the Jacobian."""
 
 
 class PosteriorDensity:
@@ -22,32 +34,61 @@ class PosteriorDensity:
     ----------
     start
         The starting values that were given, and PyMC's for the other variables, in one vector.
+    places
+        Where each free variable lies in that vector, by name.
     vector, graphs
         The parameters as a PyTensor variable. In terms of it, the log density, with its Jacobians,
-        and then each free variable and deterministic of the model.
+        and then each variable of the posterior.
     """
 
     def __init__(self, built: pm.Model, start: Mapping[str, np.ndarray], backend: Backend) -> None:
-        self._built, self.backend, first = built, backend, backend.first_point(built, start)
+        self._built, self.backend = built, backend
+        self._first = first = backend.first_point(built, start)
         values = [built.rvs_to_values[rv] for rv in built.free_RVs]
         self.start = np.concatenate([first[value.name].ravel() for value in values], dtype=float)
-        kept = built.replace_rvs_by_values([*built.free_RVs, *built.deterministics])
+        ends = np.cumsum([first[value.name].size for value in values])
+        names = [rv.name for rv in built.free_RVs]
+        self.places = dict(zip(names, np.split(np.arange(ends[-1]), ends[:-1]), strict=True))
+        # A term's coefficients would double the size of its draws, and its effects say as much.
+        self._kept = [rv for rv in built.free_RVs if not hasattr(rv.tag, "preconditioners")]
+        self._kept += built.deterministics
+        kept = built.replace_rvs_by_values(self._kept)
         self.vector, self.graphs = over_vector([built.logp(), *kept], values, first)
+        self._original: tuple[PosteriorDensity, Reparameterisation] | None = None
 
-    def reparameterised(
-        self, change: Callable[[TensorVariable], tuple[TensorVariable, Any]], start: np.ndarray
-    ) -> "PosteriorDensity":
-        """The same posterior in new parameters z: log p(x(z)) + log |det ∂x/∂z|.
+    def places_of(self, names: Iterable[str]) -> np.ndarray:
+        return np.concatenate([np.empty(0, dtype=int), *(self.places[name] for name in names)])
 
-        ``change`` takes z, and gives the old parameters x and that log Jacobian.
-        """
-        new = object.__new__(PosteriorDensity)
-        new._built, new.backend, new.start = self._built, self.backend, start
-        new.vector = self.vector.type()
-        old, log_jacobian = change(new.vector)
-        replace = {self.vector: self.vector.type.filter_variable(old)}
-        logp, *kept = graph_replace(self.graphs, replace, strict=False)
-        new.graphs = [logp + log_jacobian, *kept]
+    def tag(self, name: str) -> Any:
+        """What the code that made a variable noted on it."""
+        return self._built[name].tag
+
+    def sibling(self, built: pm.Model, start: Mapping[str, np.ndarray]) -> "PosteriorDensity":
+        """Another model's density, on the same back end."""
+        return PosteriorDensity(built, start, self.backend)
+
+    def prior_of(self, names: Sequence[str]) -> Callable[[np.ndarray], np.ndarray]:
+        """From the parameters of some variables with no parents: their values and log priors."""
+        if not names:
+            return lambda _: np.empty((2, 0))
+        built, variables = self._built, [self._built[name] for name in names]
+        both = built.replace_rvs_by_values(variables), built.logp(variables, sum=False)
+        rows = [pt.concatenate([graph.ravel() for graph in graphs]) for graphs in both]
+        values = [built.rvs_to_values[rv] for rv in variables]
+        evaluate = self.backend.compile(
+            *over_vector(rows, values, self._first), options=INTERPRETED
+        )
+        return lambda parameters: np.array(evaluate(parameters)[0])
+
+    def reparameterised(self, change: Reparameterisation) -> "PosteriorDensity":
+        """The same posterior in new parameters z: log p(x(z)) + log |det ∂x/∂z|."""
+        new = copy.copy(self)
+        vars(new).pop("evaluator", None)
+        new._original, new.start, new.places = (self, change), np.zeros(change.size), {}
+        new.vector = pt.vector(shape=(change.size,), dtype="float64")
+        old, log_jacobian = change.points(new.vector[None], pt)
+        replace = {self.vector: pt.specify_shape(old[0], len(self.start))}
+        new.graphs = [graph_replace(self.graphs[0], replace) + pt.sum(log_jacobian)]
         return new
 
     @cached_property
@@ -61,7 +102,7 @@ class PosteriorDensity:
 
     def prepare(self) -> None:
         """Compile now, since PyTensor works for one thread at a time, and the tape may decline."""
-        self.evaluator(self.start), self._variables(self.start)
+        self.evaluator(self.start), self.posterior(self.start[None, None])
 
     def logp(self, point: np.ndarray) -> tuple[float, np.ndarray]:
         """The log density and its gradient."""
@@ -69,16 +110,30 @@ class PosteriorDensity:
         return np.float64(value), gradient
 
     def posterior(self, points: np.ndarray) -> xr.Dataset:
-        """The free variables and the deterministics, for points over (chain, draw, parameter)."""
-        built, lead = self._built, points.shape[:2]
-        rows = [self._variables(points[place])[0] for place in np.ndindex(lead)]
+        """The variables of the posterior, for points over (chain, draw, parameter)."""
+        lead, rows = (points.shape[0], points.shape[1]), max(1, BATCH // points.shape[2])
+        batches = (chain[k : k + rows] for chain in points for k in range(0, len(chain), rows))
+        density = self
+        if self._original:
+            density, change = self._original
+            batches = (change.points(batch)[0] for batch in batches)
+        return density.posterior_of((point for batch in batches for point in batch), lead)
+
+    def posterior_of(self, points: Iterable[np.ndarray], lead: tuple[int, int]) -> xr.Dataset:
+        """The same for the model's own parameters, which come one draw at a time."""
+        built, arrays = self._built, list[np.ndarray]()
+        for place, point in zip(np.ndindex(lead), points, strict=True):
+            values = self._variables(point)[0]
+            arrays = arrays or [np.empty(lead + value.shape) for value in values]
+            for array, value in zip(arrays, values, strict=True):
+                array[place] = value
         variables, coords = {}, {"chain": np.arange(lead[0]), "draw": np.arange(lead[1])}
-        for variable, *draws in zip([*built.free_RVs, *built.deterministics], *rows, strict=True):
-            name, shape = variable.name, draws[0].shape
+        for variable, array in zip(self._kept, arrays, strict=True):
+            name, shape = variable.name, array.shape[2:]
             named = built.named_vars_to_dims.get(name) or [None] * len(shape)
             dims = [dim or f"{name}_dim_{k}" for k, dim in enumerate(named)]
             for dim, size in zip(dims, shape, strict=True):
                 labels = built.coords.get(dim)
                 coords[dim] = np.arange(size) if labels is None else pd.Index(labels).to_numpy()
-            variables[name] = ("chain", "draw", *dims), np.array(draws, float).reshape(lead + shape)
+            variables[name] = ("chain", "draw", *dims), array
         return xr.Dataset(variables, coords)

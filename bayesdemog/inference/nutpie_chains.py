@@ -13,16 +13,18 @@ import xarray as xr
 
 from bayesdemog._utils import compat
 from bayesdemog._utils.progress import progress_bars
-from bayesdemog.inference import laplace
+from bayesdemog.binding.bound_model import BoundModel
+from bayesdemog.errors import InputError
 from bayesdemog.inference.derived import Groups
+from bayesdemog.inference.laplace import importance
+from bayesdemog.inference.laplace.approximation import coordinates_of
+from bayesdemog.inference.laplace.latent import Latent
 from bayesdemog.inference.settings import Settings
 
 if TYPE_CHECKING:
     from bayesdemog.inference.density import PosteriorDensity
 
 POLL_SECONDS = 0.01
-# The approximation's dense matrix is applied at every step, which pays only in a smaller model.
-MOST_STANDARDISED = 600
 # The approximation is close if, in a pilot of N draws from it, importance ESS / N is above 0.4.
 PILOT, CLOSE = 200, 0.4
 
@@ -47,12 +49,15 @@ class NutpieSampler:
     That is a fixed change of variables. It alters how fast they mix, and not what they converge to.
     """
 
-    def __init__(self, density: "PosteriorDensity") -> None:
-        self._density, self.adaptation = density, PLAIN
-        if len(density.start) <= MOST_STANDARDISED and (standard := laplace.standardised(density)):
-            log_weights = laplace.propose(standard, PILOT, np.random.default_rng(0))[1]
-            close = laplace.importance_ess(log_weights) > CLOSE * PILOT
-            self._density, self.adaptation = standard, NEARLY_NORMAL if close else STANDARDISED
+    def __init__(self, model: BoundModel, density: "PosteriorDensity") -> None:
+        self._density, self.adaptation, latent = density, PLAIN, Latent(model, density)
+        with suppress(InputError):  # there is no peak, or no room for the factorisation
+            coordinates = coordinates_of(latent)
+            with np.errstate(all="ignore"):
+                log_weights = importance.propose(coordinates, PILOT, np.random.default_rng(0))[1]
+            close = importance.importance_ess(log_weights) > CLOSE * PILOT
+            self._density = density.reparameterised(coordinates)
+            self.adaptation = NEARLY_NORMAL if close else STANDARDISED
         self._density.prepare()
         self._start_chain = density.backend.for_nutpie(self._density, self.adaptation.jitter)
 

@@ -21,6 +21,7 @@ if TYPE_CHECKING:
     import pymc as pm
 
 DIGEST, PART = "model__digest", "model__part"
+GIVEN_RATES = "given__rates"
 
 
 def build(model: BoundModel) -> "tuple[pm.Model, dict[str, np.ndarray]]":
@@ -35,6 +36,19 @@ def build(model: BoundModel) -> "tuple[pm.Model, dict[str, np.ndarray]]":
         start = dict(effects.initial_values)
         for name, entry in model.entries.items():
             start |= entry.build(name, effects.rates(name))
+    for length in built.dim_lengths.values():
+        never_changes(length)
+    return built, start
+
+
+def build_entry(model: BoundModel, name: str) -> "tuple[pm.Model, dict[str, np.ndarray]]":
+    """The same for one entry alone. Its rates are the first variable, and have no prior."""
+    pymc = compat.import_library("pymc")
+    from bayesdemog._kernels.op import never_changes
+
+    with pymc.Model(model=None) as built:
+        rates = pymc.Flat(GIVEN_RATES, shape=len(model.design.cells[name].crude))
+        start = model.entries[name].build(name, rates)
     for length in built.dim_lengths.values():
         never_changes(length)
     return built, start

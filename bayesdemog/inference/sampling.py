@@ -20,12 +20,14 @@ from threadpoolctl import threadpool_limits
 
 from bayesdemog._utils import compat, precision
 from bayesdemog._utils.files import locked
+from bayesdemog._utils.progress import step
 from bayesdemog.binding.bound_model import BoundModel
 from bayesdemog.errors import Declined, InputError, warn
-from bayesdemog.inference import cluster, laplace
+from bayesdemog.inference import cluster
 from bayesdemog.inference.backends import get_backend
 from bayesdemog.inference.checkpoint import MODEL, Arrays, Checkpoints
 from bayesdemog.inference.derived import Groups, complete
+from bayesdemog.inference.laplace.approximation import approximate
 from bayesdemog.inference.nutpie_chains import NutpieSampler, joined
 from bayesdemog.inference.pymc_model import build
 from bayesdemog.inference.settings import Settings, provenance, versions
@@ -138,7 +140,8 @@ def _approximate(model: BoundModel, settings: Settings) -> tuple[Groups, Record]
             )
         density = PosteriorDensity(built, start, get_backend(settings.backend))
         rng = np.random.default_rng([settings.seed, 4])
-        groups, check = laplace.approximate(density, settings.chains, settings.draws, rng)
+        with step("Approximating the posterior", shown=settings.progress):
+            groups, check = approximate(model, density, (settings.chains, settings.draws), rng)
     return groups, settings.record(tune=None, thin=None, sampler="laplace", check=check)
 
 
@@ -183,9 +186,10 @@ def _compile(
     with cluster.COMPILING, backend.in_use():
         built, start = _estimable(model)
         with built:
-            steps = [step for name, entry in model.entries.items() for step in entry.steps(name)]
+            steps = [each for name, entry in model.entries.items() for each in entry.steps(name)]
         if not steps:
-            sampler = NutpieSampler(PosteriorDensity(built, start, backend))
+            with step("Preparing the chains", shown=settings.progress):
+                sampler = NutpieSampler(model, PosteriorDensity(built, start, backend))
             tune, thin = settings.tune or sampler.adaptation.tune, settings.thin or 1
             return built, sampler, settings._replace(tune=tune, thin=thin)
         tune, thin = settings.tune or GIBBS_TUNE, settings.thin or GIBBS_THIN

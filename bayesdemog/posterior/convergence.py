@@ -1,12 +1,15 @@
 """Whether the chains agree, and have run long enough."""
 
+from collections.abc import Mapping
+from typing import Any
+
 import numpy as np
 import pandas as pd
 from scipy.special import chdtri
 
 from bayesdemog._utils.summary import mixing, summarise
 from bayesdemog.errors import plural
-from bayesdemog.inference import laplace
+from bayesdemog.inference.laplace import drift, importance
 from bayesdemog.kind import UNCHECKED, Finding
 from bayesdemog.posterior.frames import stacked
 from bayesdemog.posterior.sample import PosteriorSample
@@ -58,20 +61,36 @@ def _name(row: pd.Series) -> str:
 
 
 def _approximation(sample: PosteriorSample) -> Finding:
-    """For a Laplace fit, the importance-sampling check takes the place of R-hat."""
+    """For a Laplace fit, its own check takes the place of R-hat."""
     check = sample.settings["check"]
+    text = _drifts(check["drift"]) if "drift" in check else _weights(check)
+    if not check["passed"]:
+        text += ' The draws are not corrected, so the intervals may be wrong. Use method = "nuts".'
+    return Finding(
+        "convergence", check["passed"], f"These results are approximate (Laplace). {text}"
+    )
+
+
+def _weights(check: Mapping[str, Any]) -> str:
     text = (
-        "These results are approximate (Laplace), and no chains were run. Importance sampling "
-        f"gives a Pareto k of {check['pareto_k']:.2f} and "
+        f"No chains were run. Importance sampling gives a Pareto k of {check['pareto_k']:.2f} and "
         f"{plural(check['importance_ess'], 'effective draw')}"
     )
     if check["passed"]:
-        return Finding("convergence", True, f"{text}, and has corrected the draws.")
-    return Finding(
-        "convergence",
-        False,
-        f"{text}. They should be at most {laplace.HIGHEST_K} and at least {laplace.LEAST_ESS}, so "
-        'the draws are not corrected and their intervals may be wrong. Use method = "nuts".',
+        return f"{text}, and has corrected the draws."
+    return f"{text}. They should be at most {importance.HIGHEST_K} and at least {importance.LEAST_ESS}."
+
+
+def _drifts(drifts: list[list[float]] | None) -> str:
+    if drifts is None:
+        return "Exact chains that started from the draws could hardly move."
+    (shift, stretch), (other_shift, other_stretch) = drifts
+    return (
+        f"In short exact chains from the draws, {drift.SHARE:.0%} of the log rates moved by at "
+        f"most {shift:.2f} sd, and their spread by at most {stretch:.0%}. The limits are "
+        f"{drift.MOST_SHIFT} and {drift.MOST_STRETCH:.0%}. For the scales and the other free "
+        f"parameters the figures are {other_shift:.2f} and {other_stretch:.0%}, against "
+        f"{drift.LAX * drift.MOST_SHIFT} and {drift.LAX * drift.MOST_STRETCH:.0%}."
     )
 
 

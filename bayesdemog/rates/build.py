@@ -60,6 +60,7 @@ class Effects:
         information = np.concatenate(informations, axis=None)
         stretch = (1 + sd**2 * information) ** 0.5
         raw = pm.Normal(variable(layout.name, RAW), 0, stretch, shape=len(information))
+        raw.tag.preconditioners = preconditioners
         first_sd = np.repeat([starting_sd(effect, subspace) for subspace in subspaces], sizes)
         start = np.concatenate(starts, axis=None)
         self.initial_values[raw.name] = start * np.sqrt(first_sd**-2.0 + information)

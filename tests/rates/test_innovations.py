@@ -170,7 +170,7 @@ def test_the_density_is_the_stated_one_times_the_transforms_jacobian(term, optio
         total += stats.t.logpdf(draw["term__innovations"], 4, 0, sd).sum()
         return posterior.logp(point)[0] - total
 
-    sizes = [posterior.posterior(posterior.start[None, None])[name].size for name in names]
+    sizes = [len(posterior.places[name]) for name in names]
     moving = np.repeat([name in ("term__sd", "term__innovations") for name in names], sizes)
     one, other = (posterior.start + moving * rng.normal(0, 0.5, len(moving)) for _ in range(2))
     assert excess(one) == pytest.approx(excess(other), abs=1e-5)

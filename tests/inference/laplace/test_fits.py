@@ -5,8 +5,8 @@ from click.testing import CliRunner
 from scipy.stats import norm
 
 import bayesdemog as bd
+from bayesdemog._utils.limits import LIMITS
 from bayesdemog.cli import main
-from bayesdemog.inference import laplace, nutpie_chains
 from tests.joint import deaths, model_of
 from tests.kinds.account import countries
 from tests.support import ROOT
@@ -92,14 +92,14 @@ def test_groups_are_not_kept_across_methods(tmp_path):
 def test_an_account_and_a_vast_model_are_refused(monkeypatch):
     with pytest.raises(bd.InputError, match="an account"):
         countries.town(np.random.default_rng(1)).model().fit(method="laplace")
-    monkeypatch.setattr(laplace, "MOST_PARAMETERS", 8)
-    with pytest.raises(bd.InputError, match="this model has 9"):
+    monkeypatch.setitem(LIMITS, "numbers in a factorisation", 8)
+    with pytest.raises(bd.InputError, match=r'162 numbers in a factorisation.*method = "nuts"'):
         bd.read_recipe(ROOT / "models" / "dutch-marriage").fit(method="laplace")
 
 
-@pytest.mark.parametrize("most", [0, nutpie_chains.MOST_STANDARDISED])
-def test_draws_are_the_same_for_any_number_of_cores(most, monkeypatch):
-    monkeypatch.setattr(nutpie_chains, "MOST_STANDARDISED", most)
+@pytest.mark.parametrize("room", [0, LIMITS["numbers in a factorisation"]])
+def test_draws_are_the_same_for_any_number_of_cores(room, monkeypatch):
+    monkeypatch.setitem(LIMITS, "numbers in a factorisation", room)
     model = bd.read_recipe(ROOT / "models" / "heart-transplant")
     one, many = (model.fit(draws=40, tune=40, thin=2, cores=cores, **QUIET) for cores in (1, 3))
     assert one._sample.posterior.identical(many._sample.posterior)

@@ -1,0 +1,131 @@
+"""The approximation, as a smooth map from independent standard normals z to the parameters.
+
+1. The hyperparameters' normal scores are correlated, and the rest follow the ``Gaussian``.
+2. A ``SkewCorrection`` gives the hyperparameters, and any skewed parameters, their marginals.
+3. The rest move with the hyperparameters, as their conditional mean does.
+
+Each step is triangular, so the Jacobian is that of step 2, times a constant. The posterior can
+therefore be written exactly in z, where it is close to a standard normal if the approximation is.
+"""
+
+from types import ModuleType
+
+import numpy as np
+
+from bayesdemog.estimation.optimiser import Objective
+from bayesdemog.inference.laplace.latent import Latent
+from bayesdemog.inference.laplace.products import joined, squares, times
+from bayesdemog.inference.laplace.search import Mode
+from bayesdemog.inference.laplace.skew_correction import SkewCorrection, skewed_marginals
+from bayesdemog.rates.kronecker import Array
+
+MOST_PROFILED = 60
+NARROW = 0.05  # a coefficient of a field whose sd is below this is not profiled
+
+
+class Coordinates:
+    """``size`` is the length of z, which has the ``Gaussian``'s spare variables too."""
+
+    def __init__(self, latent: Latent, mode: Mode) -> None:
+        self._logp: Objective = latent.density.logp
+        self._gaussian, self._marginals, self._hyper = (
+            mode.gaussian,
+            mode.marginals,
+            latent.hyperparameters,
+        )
+        self.size = mode.gaussian.size + len(self._hyper)
+        self._mode, self._centre = mode.point, mode.point + mode.shift
+        skewed = skewed_marginals(
+            self._logp, mode.point, mode.gaussian.solve, _widest(latent, mode)
+        )
+        self._profiled = np.array(list(skewed), dtype=int)
+        self._sd = np.array([sd for sd, _ in skewed.values()])
+        quantiles = [each for _, each in skewed.values()]
+        self._mixing = None
+        if mode.marginals:
+            quantiles += list(mode.point[self._hyper, None] + mode.marginals.quantiles)
+            self._informed = mode.marginals.informed.clip(0.01, 0.99)
+            if mode.marginals.correlation is not None:
+                values, axes = np.linalg.eigh(mode.marginals.correlation)
+                self._mixing = axes * np.sqrt(values) @ axes.T
+        self._correction = SkewCorrection.through(np.array(quantiles)) if quantiles else None
+        self._corrected = np.append(self._profiled, self._hyper)
+        self._order = np.arange(len(mode.point))
+        self._order[self._corrected] = len(mode.point) + np.arange(len(self._corrected))
+
+    def _scores(self, z: Array, xp: ModuleType) -> tuple[Array, list[Array], list[Array]]:
+        """The Gaussian's step, its spare variables, and the corrected parameters' normal scores."""
+        steps, spare = self._gaussian.root(z[:, : self._gaussian.size], xp)
+        scores = [steps[:, self._profiled] / self._sd] if len(self._profiled) else []
+        if len(self._hyper):
+            own = z[:, self._gaussian.size :]
+            scores.append(own if self._mixing is None else times(self._mixing, own, xp))
+        return steps, spare, scores
+
+    def _following(self, corrected: Array, xp: ModuleType) -> tuple[Array, Array]:
+        """How far the mean moves with each hyperparameter, in units of its slope, and the slope.
+
+        For coefficients that are all informed alike, this is exact.
+        """
+        changes = corrected[:, len(self._profiled) :] - self._mode[self._hyper]
+        left = (1 - self._informed) * xp.exp(-2 * changes)
+        ratio = 1 / xp.sqrt(self._informed + left)
+        return (ratio - 1) / (1 - self._informed), ratio * ratio * ratio * left / (
+            1 - self._informed
+        )
+
+    def _mapped(
+        self, steps: Array, spare: list[Array], scores: list[Array], xp: ModuleType
+    ) -> tuple[Array, Array]:
+        points, extra = self._centre + steps, sum((-squares(each) / 2 for each in spare), 0.0)
+        if self._correction:
+            corrected, slopes = self._correction.apply(joined(scores, xp), xp)
+            points = joined([points, corrected], xp)[:, self._order]
+            extra = extra + xp.log(slopes).sum(axis=1)
+        if self._marginals:
+            points = points + times(
+                self._marginals.response.T, self._following(corrected, xp)[0], xp
+            )
+        return points, extra
+
+    def points(self, z: Array, xp: ModuleType = np) -> tuple[Array, Array]:
+        """The parameters for each row of z, and what must be added to their log density."""
+        return self._mapped(*self._scores(z, xp), xp)
+
+    def log_density(self, z: np.ndarray) -> np.ndarray:
+        """The exact log posterior density of each row of z, up to a constant."""
+        points, extra = self.points(z)
+        return np.array([self._logp(point)[0] for point in points]) + extra
+
+    def logp(self, z: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """The same, with its gradient."""
+        steps, spare, scores = self._scores(z, np)
+        points, extra = self._mapped(steps, spare, scores, np)
+        values, slopes = map(np.array, zip(*map(self._logp, points), strict=True))
+        by_hyper, count = np.empty((len(z), 0)), len(self._profiled)
+        if self._correction:
+            corrected, stretch = self._correction.apply(joined(scores))
+            by_score = slopes[:, self._corrected]
+            if self._marginals:
+                pace = self._following(corrected, np)[1]
+                by_score[:, count:] += times(self._marginals.response, slopes) * pace
+            by_score = by_score * stretch + self._correction.bend(joined(scores)) / stretch
+            slopes[:, self._profiled], by_hyper = (
+                by_score[:, :count] / self._sd,
+                by_score[:, count:],
+            )
+        by_hyper = by_hyper if self._mixing is None else by_hyper @ self._mixing
+        by_rest = self._gaussian.transposed(slopes, [-each for each in spare])
+        return values + extra, np.hstack([by_rest, by_hyper])
+
+
+def _widest(latent: Latent, mode: Mode) -> np.ndarray:
+    """The parameters that are likeliest to be skewed. A learnt scale holds its own coefficients."""
+    candidates = np.setdiff1d(np.flatnonzero(latent.scale_of < 0), latent.hyperparameters)
+    if not latent.plans:
+        candidates = np.union1d(candidates, latent.dense)
+        if len(candidates) <= MOST_PROFILED:
+            return candidates
+    z = np.random.default_rng(0).standard_normal((32, mode.gaussian.size))
+    sd = (mode.gaussian.root(z)[0].std(axis=0) * latent.units(mode.point).unit)[candidates]
+    return candidates[np.argsort(-sd, kind="stable")[: min(MOST_PROFILED, (sd > NARROW).sum())]]

@@ -1,0 +1,183 @@
+"""The marginal posterior of the scales and dispersions, from one Gaussian at their present values.
+
+Take a term's coefficients in units of their scale σ. Let m be their posterior means, and let
+e = 1 − their posterior variances, so that Σe is the term's effective degrees of freedom. If the
+data inform them independently, then multiplying σ² by ρ adds to the log marginal likelihood
+
+    ½·Σ [m²·(ρ − 1)/(1 + (ρ − 1)·e) − log(1 + (ρ − 1)·e)].
+
+Its slope at ρ = 1 is exact in any case, and is zero at the fixed point of Wood and Fasiolo (2017).
+The whole curve gives longer steps than theirs, and the long left tail of a scale that may be zero.
+
+A dispersion's curve is the density's own, with the field held, plus what the field's uncertainty
+adds. The correlations come from the average information (Gilmour, Thompson and Cullis, 1995).
+"""
+
+import numpy as np
+from scipy import sparse
+from scipy.interpolate import CubicSpline
+
+from bayesdemog.inference.laplace.gaussian import Gaussian
+from bayesdemog.inference.laplace.latent import Latent
+from bayesdemog.inference.laplace.skew_correction import SCORES, quantiles_of
+
+PROBES = 128  # the variances of so many coefficients are exact, and those of more are estimated
+MOST_CORRELATED = 300  # more hyperparameters than this are taken as independent
+LEAST_EIGENVALUE = 0.1  # of their correlations' inverse, once its diagonal is one
+NEAR = 0.5  # a step that is shorter than this allows for the correlations
+STEEP = 1e6  # what stands for an infinite slope or fall
+# Changes to a hyperparameter at which its curve is worked out, and to which it is interpolated.
+COARSE, FINE = (
+    0.1 * np.sinh(np.linspace(-5.3, 5.3, 27)),
+    0.01 * np.sinh(np.linspace(-7.6, 7.6, 761)),
+)
+
+
+class Marginals:
+    """At a conditional mode, with the ``skew`` and ``shift`` of ``search.third_order``.
+
+    Attributes
+    ----------
+    quantiles, sd, step
+        For each hyperparameter, as changes from its present value: its quantiles at the normal
+        ``SCORES``, half its 68% interval, and a step towards the joint mode.
+    correlation
+        Of their normal scores, or None if there are too many.
+    response
+        The derivative of the other parameters' mean, over (hyperparameter, parameter).
+    informed
+        For each, e as a mean over the coefficients that respond to it.
+    """
+
+    def __init__(
+        self,
+        latent: Latent,
+        gaussian: Gaussian,
+        point: np.ndarray,
+        skew: np.ndarray,
+        shift: np.ndarray,
+    ) -> None:
+        self._latent, self._gaussian, self._point = latent, gaussian, point
+        self._learnt = learnt = np.flatnonzero(latent.scale_of >= 0)
+        self._scale, self._share = latent.scale_of[learnt], latent.units(point).prior_share[learnt]
+        informed = self._informed()
+        curves, pace = self._scale_curves((point + shift)[learnt] ** 2 * self._share, informed)
+        # The units of the sampled coefficients alone make them fall by this, as a scale rises.
+        pull = point[learnt] * self._share * pace[self._scale]
+        self.informed = (self._summed(pull**2 * informed) + 1e-300) / (
+            self._summed(pull**2) + 2e-300
+        )
+
+        forces = -latent.columns(point, latent.dispersions)
+        if len(forces):
+            lift = skew[latent.dispersions] + forces @ shift
+            freedom = len(point) - len(latent.hyperparameters) - len(learnt) + informed.sum()
+            typical = np.clip(lift.sum() / freedom, 0, 1)
+            self.informed = np.append(self.informed, np.full(len(forces), typical))
+            curves = np.vstack([curves, self._dispersion_curves(lift, typical)])
+
+        self.step, self.quantiles = _around_nearest_peak(curves)
+        self.sd = np.ptp(self.quantiles[:, np.abs(SCORES) <= 1], axis=1) / 2
+        self.correlation: np.ndarray | None = None
+        self.response = self._by_scale(pull * (2 * (1 - informed) / self._share - 1))
+        if len(curves) <= MOST_CORRELATED:
+            pulls = self._by_scale(pull).toarray()
+            forces = np.vstack([2 * pulls[: len(pace)], forces])
+            self.response = gaussian.solve(forces)
+            information = -forces @ self.response.T / 2
+            information[np.diag_indices(len(pace))] += 2 * pace * self._summed(pull * point[learnt])
+            self._correlate(information)
+            self.response -= pulls
+
+    def _summed(self, values: np.ndarray) -> np.ndarray:
+        """Over each scale's coefficients."""
+        return np.bincount(self._scale, values, len(self._latent.scales)).astype(float)
+
+    def _by_scale(self, values: np.ndarray) -> sparse.csr_array:
+        shape = len(self._latent.hyperparameters), len(self._point)
+        return sparse.csr_array((values, (self._scale, self._learnt)), shape)
+
+    def _informed(self) -> np.ndarray:
+        """e for each coefficient. Those that share a probe have random signs (Hutchinson, 1990)."""
+        count = len(self._learnt)
+        if not count:
+            return np.empty(0)
+        signs = np.random.default_rng(0).choice([-1.0, 1.0], count) * np.sqrt(self._share)
+        places = np.arange(count) % PROBES, self._learnt
+        probes = np.zeros((min(count, PROBES), len(self._point)))
+        probes[places] = signs
+        rough = 1 - self._gaussian.solve(probes)[places] * signs
+        # An estimate may be out of range, but their sum has no bias.
+        clipped = rough.clip(1e-12, 1)
+        return (clipped * (self._summed(rough) / self._summed(clipped))[self._scale]).clip(1e-12, 1)
+
+    def _scale_curves(
+        self, means: np.ndarray, informed: np.ndarray
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """The log marginal densities at ``FINE``, and the slope of each log σ in its parameter."""
+        latent, middle = self._latent, len(COARSE) // 2
+        present = self._point[latent.scales]
+        sds, heights = np.swapaxes([latent.scale_prior(present + d) for d in COARSE], 0, 1)
+        for height, ratio in zip(heights, (sds / sds[middle]) ** 2, strict=True):
+            gain = 1 - informed + ratio[self._scale] * informed
+            height += self._summed(means * (ratio[self._scale] - 1) / gain - np.log(gain)) / 2
+        pace = np.log(sds[middle + 1] / sds[middle - 1]) / (2 * COARSE[middle + 1])
+        return _interpolated(heights - heights[middle])(FINE).T, pace
+
+    def _dispersion_curves(self, lift: np.ndarray, informed: float) -> np.ndarray:
+        """The same. No two dispersions share a cell, so all can be moved at once.
+
+        ``lift`` is what the field's uncertainty adds to each slope. It fades as a scale's does.
+        """
+        slopes, places = [], self._latent.dispersions
+        for change in COARSE:
+            moved, ratio = self._point.copy(), np.exp(2 * change)
+            moved[places] += change
+            slope = self._latent.density.logp(moved)[1][places]
+            slopes.append(slope + lift * ratio / (1 + (ratio - 1) * informed))
+        steep = -np.sign(COARSE)[:, None] * STEEP
+        return _interpolated(np.where(np.isfinite(slopes), slopes, steep)).antiderivative()(FINE).T
+
+    def _correlate(self, information: np.ndarray) -> None:
+        """Each curve held the others fixed. Widen it for their uncertainty, and lengthen its step.
+
+        A dispersion's curve also held the field, and ``information`` has only what that overstates.
+        """
+        curvature, scales = self.sd**-2, len(self._latent.scales)
+        whole = np.maximum(curvature, information.diagonal())
+        own = np.maximum(curvature + information.diagonal(), LEAST_EIGENVALUE * curvature)
+        whole[scales:] = own[scales:]
+        information = (information + information.T) / 2 / np.sqrt(np.outer(whole, whole))
+        np.fill_diagonal(information, 1.0)
+        values, axes = np.linalg.eigh(information)
+        inverse = axes / values.clip(LEAST_EIGENVALUE) @ axes.T
+        spread, wider = np.sqrt(inverse.diagonal()), np.sqrt(np.maximum(curvature / whole, 1))
+        mode = self.step[:, None]
+        self.quantiles = mode + (self.quantiles - mode) * (spread * wider)[:, None]
+        if np.abs(self.step).max() < NEAR:
+            self.step = self.sd * wider * (inverse @ (self.step / self.sd * wider))
+        self.sd, self.correlation = self.sd * spread * wider, inverse / np.outer(spread, spread)
+
+
+def _interpolated(values: np.ndarray) -> CubicSpline:
+    return CubicSpline(COARSE, np.nan_to_num(values, nan=-STEEP, neginf=-STEEP))
+
+
+def _around_nearest_peak(curves: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """The peak that each curve climbs to from no change, and the quantiles of that hill alone."""
+    rises, place, middle = np.diff(curves) > 0, np.arange(len(FINE) - 1), len(FINE) // 2
+
+    def first(mask: np.ndarray) -> np.ndarray:
+        return np.where(mask, place, len(place)).min(axis=1, keepdims=True)
+
+    def last(mask: np.ndarray) -> np.ndarray:
+        return np.where(mask, place + 1, 0).max(axis=1, keepdims=True)
+
+    right, left = first(~rises & (place >= middle)), last(rises & (place < middle))
+    peak = np.where(rises[:, [middle]], right, left)
+    low, high = last(~rises & (place < peak)), first(rises & (place >= peak))
+    quantiles = [
+        quantiles_of(FINE[a : b + 1], curve[a : b + 1])
+        for curve, a, b in zip(curves, low[:, 0], high[:, 0], strict=True)
+    ]
+    return FINE[peak[:, 0]], np.array(quantiles)
