@@ -4,6 +4,7 @@ Nothing heavy is imported until a function here is called.
 """
 
 import gc
+import re
 import warnings
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
@@ -92,6 +93,12 @@ def register_step(step_class: type) -> None:
     import pymc as pm
 
     (pm if major("pymc") < 6 else pm.step_methods).STEP_METHODS.append(step_class)
+
+
+@cache
+def nutpie_holds_points() -> bool:
+    """Whether it keeps each update's point and gradient among its statistics, unasked."""
+    return [int(part) for part in re.findall(r"\d+", version("nutpie"))[:3]] < [0, 16, 11]
 
 
 def low_rank_adaptation() -> dict[str, Any]:

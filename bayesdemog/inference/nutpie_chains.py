@@ -6,7 +6,7 @@ are threads that run compiled code, so they use every core and start no process.
 
 from collections.abc import Sequence
 from contextlib import suppress
-from typing import TYPE_CHECKING, Any, NamedTuple
+from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 import xarray as xr
@@ -22,6 +22,7 @@ from bayesdemog.inference.laplace.latent import Latent
 from bayesdemog.inference.settings import Settings
 
 if TYPE_CHECKING:
+    from bayesdemog.inference.backends.base import Chain, Statistics
     from bayesdemog.inference.density import PosteriorDensity
 
 POLL_SECONDS = 0.01
@@ -64,7 +65,7 @@ class NutpieSampler:
     def chains(self, numbers: Sequence[int], settings: Settings) -> list[Groups]:
         """The chains with these numbers, of which ``settings.cores`` run at once."""
         assert settings.tune is not None and settings.thin is not None
-        waiting, running, done = list(numbers), dict[int, Any](), {}
+        waiting, running, done = list(numbers), dict[int, "Chain"](), {}
         bars = progress_bars(settings.progress)
         total = settings.tune + settings.draws * settings.thin
         tasks = {chain: bars.add_task(f"Chain {chain + 1}", False, total) for chain in numbers}
@@ -74,21 +75,23 @@ class NutpieSampler:
                     while waiting and len(running) < (settings.cores or 1):
                         chain = waiting.pop(0)
                         bars.start_task(tasks[chain])
-                        running[chain] = self._start(chain, settings, total - settings.tune)
-                    for chain, (sampler, count) in list(running.items()):
+                        running[chain] = self._start(chain, settings)
+                    for chain in list(running):
                         with suppress(TimeoutError):
-                            done[chain] = self._kept(sampler.wait(timeout=POLL_SECONDS), settings)
+                            done[chain] = self._kept(*running[chain].wait(POLL_SECONDS))
                             del running[chain]
-                        bars.update(tasks[chain], completed=total if chain in done else count[0])
+                        made = total if chain in done else running[chain].count[0]
+                        bars.update(tasks[chain], completed=made)
         finally:
-            for sampler, _ in running.values():
-                sampler.cancel()
+            for unfinished in running.values():
+                unfinished.cancel()
         return [done[chain] for chain in numbers]
 
-    def _start(self, chain: int, settings: Settings, draws: int) -> tuple[Any, np.ndarray]:
+    def _start(self, chain: int, settings: Settings) -> "Chain":
         seed = np.random.SeedSequence(settings.seed, spawn_key=(chain,)).generate_state(1)[0]
         return self._start_chain(
-            draws=draws,
+            draws=settings.draws,
+            thin=settings.thin,
             tune=settings.tune,
             chains=1,
             cores=1,
@@ -99,21 +102,34 @@ class NutpieSampler:
             **(compat.low_rank_adaptation() if self.adaptation.low_rank else {}),
         )
 
-    def _kept(self, trace: Any, settings: Settings) -> Groups:
-        """One chain, thinned. A draw is divergent if any of the updates that went into it was."""
-        points, stats = self._density.backend.read_trace(trace, settings.tune or 0)
-        posterior = self._density.posterior(points[None, :: settings.thin])
-        stats = {name: values.reshape(1, settings.draws, -1) for name, values in stats.items()}
-        kept = {name: (("chain", "draw"), values[..., 0]) for name, values in stats.items()}
+    def _kept(self, points: np.ndarray, stats: "Statistics") -> Groups:
+        """One chain's groups. A draw is divergent if any of the updates that went into it was."""
+        posterior = self._density.posterior(points[None])
+        stats = {name: values.reshape(1, len(points), -1) for name, values in stats.items()}
+        kept = {name: (("chain", "draw"), values[..., 0].copy()) for name, values in stats.items()}
         kept["diverging"] = ("chain", "draw"), stats["diverging"].max(axis=2)
         coords = {key: posterior[key] for key in ("chain", "draw")}
         return {"posterior": posterior, "sample_stats": xr.Dataset(kept, coords)}
 
 
 def joined(chains: Sequence[Groups]) -> Groups:
-    """Single chains as one run, numbered in their order."""
-    numbers = np.arange(len(chains))
-    return {
-        name: xr.concat([groups[name] for groups in chains], "chain").assign_coords(chain=numbers)
-        for name in chains[0]
+    """Single chains as one run, numbered in their order.
+
+    Each chain is emptied as it is copied, so that the draws are never held twice.
+    """
+    run = {}
+    for name in list(chains[0]):
+        run[name] = whole = _room_for(len(chains), chains[0][name])
+        for number, groups in enumerate(chains):
+            for key, array in groups.pop(name).items():
+                whole[key].values[number] = array.values[0]
+    return run
+
+
+def _room_for(chains: int, one: xr.Dataset) -> xr.Dataset:
+    """A group for so many chains like this one, with nothing in it yet."""
+    arrays = {
+        key: (array.dims, np.empty((chains, *array.shape[1:]), array.dtype), array.attrs)
+        for key, array in one.items()
     }
+    return xr.Dataset(arrays, {**one.coords, "chain": np.arange(chains)})

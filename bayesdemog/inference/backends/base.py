@@ -6,7 +6,7 @@ likelihoods' Ops have a form. Nothing here may import the tape.
 """
 
 from collections.abc import Callable, Mapping, Sequence
-from typing import TYPE_CHECKING, Any, ClassVar
+from typing import TYPE_CHECKING, Any, ClassVar, NamedTuple
 
 import numpy as np
 import pymc as pm
@@ -15,13 +15,42 @@ from pytensor.tensor import TensorVariable
 
 from bayesdemog._kernels.graphs import Compiler, Point
 from bayesdemog._utils import compat
+from bayesdemog.inference.backends.spool import Spool, is_needed
 
 if TYPE_CHECKING:
     from bayesdemog.inference.density import PosteriorDensity
 
-# From the keywords of ``nutpie.sample`` to its running sampler, which has ``wait`` and ``cancel``,
-# and an array whose one number counts the draws made so far, if the back end can tell.
-StartChain = Callable[..., tuple[Any, np.ndarray]]
+Statistics = dict[str, np.ndarray]  # by nutpie's names, for each update after warm-up
+
+
+class Chain(NamedTuple):
+    """A chain that nutpie is running."""
+
+    sampler: Any  # which has ``wait`` and ``cancel``
+    count: np.ndarray  # one number: the updates made so far, if the back end can tell
+    # From what ``wait`` returns, to the points over (draw, parameter) and the statistics.
+    read: Callable[[Any], tuple[np.ndarray, Statistics]]
+    spool: Spool | None = None
+
+    def wait(self, seconds: float) -> tuple[np.ndarray, Statistics]:
+        """What ``read`` gives, or a ``TimeoutError`` if the chain is still running by then."""
+        result = self.read(self.sampler.wait(timeout=seconds))
+        self._close()
+        return result
+
+    def cancel(self) -> None:
+        try:
+            self.sampler.cancel()
+        finally:
+            self._close()
+
+    def _close(self) -> None:
+        if self.spool:
+            self.spool.close()
+
+
+# Takes ``draws``, ``tune`` and ``thin``, and then any other keywords of ``nutpie.sample``.
+StartChain = Callable[..., Chain]
 
 
 class Backend(Compiler):
@@ -56,16 +85,22 @@ class Backend(Compiler):
             replace = {density.vector: density.vector.type.filter_variable(point)}
             pm.Potential("logp", graph_replace(density.graphs[0], replace))
         compiled = nutpie.compile_pymc_model(flat, var_names=["point"])
-        return lambda **options: (
-            nutpie.sample(compiled, save_warmup=False, **options),
-            np.zeros(1, dtype=int),
-        )
 
-    def read_trace(self, trace: Any, tune: int) -> tuple[np.ndarray, dict[str, np.ndarray]]:
-        """A chain's points over (draw, parameter) and its statistics over draws, after warm-up."""
-        stats = {
-            name: column.values[0]
-            for name, column in trace["sample_stats"].data_vars.items()
-            if column.ndim == 2 and column.dtype.kind in "biuf"
-        }
-        return trace["posterior"]["point"].values[0], stats
+        def start(draws: int, tune: int, thin: int, **options: Any) -> Chain:
+            spool = Spool() if is_needed(len(density.start), draws, thin) else None
+
+            def read(trace: Any) -> tuple[np.ndarray, Statistics]:
+                if spool:
+                    return spool.thinned("point", thin), spool.statistics(draws * thin)
+                stats = {
+                    name: column.values[0]
+                    for name, column in trace["sample_stats"].data_vars.items()
+                    if column.ndim == 2 and column.dtype.kind in "biuf"
+                }
+                return trace["posterior"]["point"].values[0, ::thin], stats
+
+            options |= {"draws": draws * thin, "tune": tune, "save_warmup": False}
+            sampler = nutpie.sample(compiled, **options | (spool.options if spool else {}))
+            return Chain(sampler, np.zeros(1, dtype=int), read, spool)
+
+        return start

@@ -18,7 +18,8 @@ from pytensor.tensor import TensorVariable
 
 from bayesdemog._kernels.graphs import Conditional, Evaluator, Point, varying_sum
 from bayesdemog._utils import compat
-from bayesdemog.inference.backends.base import Backend, StartChain
+from bayesdemog.inference.backends.base import Backend, Chain, StartChain, Statistics
+from bayesdemog.inference.backends.spool import Spool, is_needed
 from bayesdemog.inference.backends.tape import machine
 from bayesdemog.inference.backends.tape.record import evaluate, record
 from bayesdemog.inference.backends.tape.tape import Run, Tape
@@ -74,31 +75,44 @@ class TapeBackend(Backend):
             "compiled_expand_func": expand,
             "initial_point_func": scattered,
             "_n_dim": size,
-            "n_expanded": size,
-            "shape_info": (["point"], [slice(size)], [(size,)]),
-            "_shapes": {"point": (size,)},
+            "n_expanded": 1,
+            "shape_info": (["update"], [slice(1)], [(1,)]),
+            "_shapes": {"update": (1,)},
             "dims": {},
             "_coords": {},
         }
 
-        def start(**options: Any) -> tuple[Any, np.ndarray]:
+        def start(draws: int, tune: int, thin: int, **options: Any) -> Chain:
             # The C functions are passed the table's address, and the run owns what it points at.
-            run = cast(_TapeFunction, density.evaluator).new_run()
+            run = cast(_TapeFunction, density.evaluator).new_run(draws, tune, thin)
             model = model_class(**fields | {"user_data": run.table, "logp_func": run})
-            return nutpie.sample(model, return_raw_trace=True, **options), run.count
+            spool = (
+                Spool() if compat.nutpie_holds_points() and is_needed(size, draws, thin) else None
+            )
+
+            def read(trace: Any) -> tuple[np.ndarray, Statistics]:
+                stats = spool.statistics(draws * thin) if spool else _statistics(trace, tune)
+                if not run.count[0] - tune == len(stats["diverging"]) == draws * thin:
+                    raise RuntimeError("nutpie did not hand over each of its updates once.")
+                return run.points, stats
+
+            options |= {"draws": draws * thin, "tune": tune, "return_raw_trace": True}
+            sampler = nutpie.sample(model, **options | (spool.options if spool else {}))
+            return Chain(sampler, run.count, read, spool)
 
         return start
 
-    def read_trace(self, trace: Any, tune: int) -> tuple[np.ndarray, dict[str, np.ndarray]]:
-        """Nutpie's conversion for ArviZ would take as long as a quick model's chain."""
-        draws, table = (pa.record_batch(batch).slice(tune) for (batch,) in trace.get_arrow_trace())
-        stats = {
-            name: column.to_numpy(zero_copy_only=False)
-            for name, column in zip(table.column_names, table.columns, strict=True)
-            if pa.types.is_primitive(column.type) and not column.null_count
-            if name not in ("chain", "draw")
-        }
-        return draws["point"].flatten().to_numpy().reshape(len(draws), -1), stats
+
+def _statistics(trace: Any, tune: int) -> Statistics:
+    """Nutpie's conversion for ArviZ would take as long as a quick model's chain."""
+    _, (batch,) = trace.get_arrow_trace()
+    table = pa.record_batch(batch).slice(tune)
+    return {
+        name: column.to_numpy(zero_copy_only=False)
+        for name, column in zip(table.column_names, table.columns, strict=True)
+        if pa.types.is_primitive(column.type) and not column.null_count
+        if name not in ("chain", "draw")
+    }
 
 
 class _TapeFunction:
@@ -112,9 +126,9 @@ class _TapeFunction:
             for part, end in zip(places, ends, strict=True)
         ]
 
-    def new_run(self) -> Run:
+    def new_run(self, draws: int = 0, tune: int = 0, thin: int = 1) -> Run:
         """The tape with a fresh memory, for one more thread."""
-        return Run(*self._arguments)
+        return Run(*self._arguments, draws, tune, thin)
 
     _run = cached_property(new_run)
 

@@ -23,7 +23,7 @@ from llvmlite import ir
 from numba import typeof, types
 from numba.extending import intrinsic
 
-from bayesdemog._kernels.arrays import Float1D, Int1D, Int2D, prototype
+from bayesdemog._kernels.arrays import Float1D, Float2D, Int1D, Int2D, prototype
 from bayesdemog._kernels.calling import TABLE, read
 from bayesdemog._kernels.jit import c_function, jit
 
@@ -43,7 +43,8 @@ class Program(NamedTuple):
     memory: Float1D
     bar: Float1D  # empty if no gradient is wanted
     results: Int1D  # the locations of the outputs; the gradient is that of the first
-    draws: Int1D  # one number, which counts the draws that nutpie has kept
+    updates: Int1D  # those that nutpie has made, those of warm-up, and those in each draw
+    points: Float2D  # over (draw, parameter)
 
 
 _PROGRAM = typeof(prototype(Program))
@@ -214,10 +215,17 @@ def _evaluate(size: int, point: Any, gradient: Any, values: Any, table: Any) -> 
 
 
 def _keep(size: int, length: int, point: Any, out: Any, table: Any) -> int:
-    """nutpie's signature for what to keep of a draw, which is the point. It counts the draws."""
-    read(table, _PROGRAM).draws[0] += 1
-    for k in range(size):
-        out[k] = point[k]
+    """nutpie's signature for what to keep of an update. It is given only the update's number.
+
+    nutpie would hold the point of every update, so those of the draws go to ``points`` instead.
+    """
+    program = read(table, _PROGRAM)
+    updates, points = program.updates, program.points
+    out[0], past = updates[0], updates[0] - updates[1]
+    if past >= 0 and past % updates[2] == 0 and past // updates[2] < len(points):
+        for k in range(np.int64(size)):
+            points[past // updates[2], k] = point[k]
+    updates[0] += 1
     return FINE
 
 

@@ -111,11 +111,20 @@ class Run:
     """A tape as a function, with a memory of its own. It suits one thread, and cannot be pickled.
 
     It gives the numbers at the locations ``results`` and, if asked, the gradient of the first.
-    ``table`` is what :func:`machine.entries` take, and ``count`` holds the number of draws that
-    nutpie has kept through those.
+    ``table`` is what :func:`machine.entries` take. Through those, a chain of nutpie's fills
+    ``points`` with ``draws`` of its updates, one in ``thin`` after the first ``tune``, and counts
+    its updates in ``count``.
     """
 
-    def __init__(self, tape: Tape, results: np.ndarray, gradient: bool) -> None:
+    def __init__(
+        self,
+        tape: Tape,
+        results: np.ndarray,
+        gradient: bool,
+        draws: int = 0,
+        tune: int = 0,
+        thin: int = 1,
+    ) -> None:
         memory, bar = np.zeros(tape.length), np.zeros(tape.length if gradient else 0)
         for locations, values in tape.constants:
             memory[locations] = values
@@ -129,7 +138,8 @@ class Run:
             if op.adjoint and gradient:
                 arrays += [_view(bar, values), _view(memory, derivatives)]
                 row[2:] = self._link(op.adjoint, arrays)
-        self.count = np.zeros(1, np.int64)
+        updates = np.array([0, tune, thin], np.int64)
+        self.count, self.points = updates[:1], np.empty((draws, tape.size))
         self._program = machine.Program(
             code=np.array(tape.code, dtype=np.int64).reshape(-1, 5),
             indices=tape.indices.joined(),
@@ -138,7 +148,8 @@ class Run:
             memory=memory,
             bar=bar,
             results=results.astype(np.int64).ravel(),
-            draws=self.count,
+            updates=updates,
+            points=self.points,
         )
         self.table = describe(self._program)
         self._buffers = np.zeros(tape.size), np.zeros(tape.size), np.zeros(results.size)
