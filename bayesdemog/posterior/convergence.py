@@ -65,7 +65,7 @@ def _approximation(sample: PosteriorSample) -> Finding:
     check = sample.settings["check"]
     text = _drifts(check["drift"]) if "drift" in check else _weights(check)
     if not check["passed"]:
-        text += ' The draws are not corrected, so the intervals may be wrong. Use method = "nuts".'
+        text += ' The draws are not corrected, and may be wrong. Use method = "nuts".'
     return Finding(
         "convergence", check["passed"], f"These results are approximate (Laplace). {text}"
     )

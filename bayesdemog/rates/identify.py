@@ -74,8 +74,8 @@ def _free_copies(claims: _Claims, layout: Layout, part: _Part) -> Complement:
     size, open_flows = len(layout.copies), np.ones(len(layout.copy), dtype=bool)
     for other in filter(_by_flow, taken):
         open_flows &= other.copy < 0
-    patterns = [other.indicator[open_flows].toarray() for other in taken if not _by_flow(other)]
-    patterns = np.hstack([np.zeros((open_flows.sum(), 0)), *patterns])
+    coarse = [other.indicator[open_flows].toarray() for other in taken if not _by_flow(other)]
+    patterns = np.hstack([np.zeros((open_flows.sum(), 0)), *coarse])
     copy = layout.copy[open_flows]
     if _by_flow(layout):
         kept, matched = copy[copy >= 0], patterns[copy >= 0] @ _null_space(patterns[copy < 0])
@@ -191,7 +191,7 @@ def _projected(basis: OverCopies, vector: np.ndarray) -> np.ndarray:
 
 def _span_key(basis: OverCopies) -> bytes:
     """A key that is equal for two bases if they give the same covariance, B·Bᵀ."""
-    image = _projected(basis, np.random.default_rng(0).standard_normal(basis.shape[0]))
+    image = _projected(basis, np.random.default_rng(0).standard_normal(basis.shape[:1]))
     return (np.round(image, 6) + 0.0).tobytes()  # adding zero turns -0.0 into 0.0
 
 

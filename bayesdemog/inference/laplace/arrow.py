@@ -175,8 +175,10 @@ class Arrow:
             lifted = lifted - times(self._inverse, sum(forces[1:], forces[0]), xp)
         if len(self._spare):
             spare.append(z[:, self._spare])
-        parts = [k.project(lifted[:, k.lifted.ravel()], True, xp=xp) for k in self.plan.locals]
-        return joined([*parts, *border], xp), spare
+        parts: list[Array] = [
+            k.project(lifted[:, k.lifted.ravel()], True, xp=xp) for k in self.plan.locals
+        ]
+        return joined(parts + border, xp), spare
 
     def transposed(self, slopes: np.ndarray, spare: list[np.ndarray]) -> np.ndarray:
         """The adjoint of :meth:`root`. It takes its spare variables' slopes off the list."""

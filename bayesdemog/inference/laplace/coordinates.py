@@ -77,7 +77,7 @@ class Coordinates:
     def _mapped(
         self, steps: Array, spare: list[Array], scores: list[Array], xp: ModuleType
     ) -> tuple[Array, Array]:
-        points, extra = self._centre + steps, sum((-squares(each) / 2 for each in spare), 0.0)
+        points, extra = self._centre + steps, xp.zeros(1) - sum(map(squares, spare)) / 2
         if self._correction:
             corrected, slopes = self._correction.apply(joined(scores, xp), xp)
             points = joined([points, corrected], xp)[:, self._order]

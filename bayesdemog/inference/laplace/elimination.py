@@ -10,6 +10,7 @@ national total does, is left out of the arrow, and added as a correction of low 
 from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
+from types import ModuleType
 from typing import NamedTuple
 
 import numpy as np
@@ -20,7 +21,7 @@ from scipy.sparse.csgraph import connected_components
 
 from bayesdemog.inference.laplace.parts import Part
 from bayesdemog.rates import kronecker
-from bayesdemog.rates.kronecker import Complement
+from bayesdemog.rates.kronecker import Array, Complement
 
 
 class Reach(NamedTuple):
@@ -43,10 +44,10 @@ class Local(NamedTuple):
     spare: np.ndarray  # a mask over the key's levels
     removed: np.ndarray  # over (level, constraint): these sums are zero
 
-    def project(self, rows: kronecker.Array, transpose: bool, **options: object) -> kronecker.Array:
+    def project(self, rows: Array, transpose: bool, power: int = 1, xp: ModuleType = np) -> Array:
         """From its coefficients to their lifted values, or with ``transpose`` back."""
         bases = [basis if k == self.axis else None for k, basis in enumerate(self.part.bases)]
-        return kronecker.along_axes(bases, self.lifted.shape, rows, transpose, **options)  # type: ignore[arg-type]
+        return kronecker.along_axes(bases, self.lifted.shape, rows, transpose, power, xp)
 
 
 @dataclass(frozen=True, eq=False)
@@ -163,7 +164,7 @@ def plan(parts: Sequence[Part], reaches: Sequence[Reach]) -> list[Elimination]:
     labels = connected_components(sum(each.T @ each for each in touched))[1]
     eliminations = []
     for label in np.unique(labels):
-        chosen = np.flatnonzero(labels == label)
+        chosen = np.flatnonzero(labels == label).tolist()
         members = {parts[k]: np.flatnonzero(owner == k) for k in chosen}
         ranks = [
             int(reach.sizes @ (each[:, chosen].sum(axis=1) > 0))

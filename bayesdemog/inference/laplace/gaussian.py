@@ -5,6 +5,7 @@ blocks. The dense parameters come first, from their Schur complement, and the fi
 """
 
 from types import ModuleType
+from typing import Any
 
 import numpy as np
 from scipy import sparse
@@ -111,15 +112,16 @@ class Gaussian:
 
     def root(self, z: Array, xp: ModuleType = np) -> tuple[Array, list[Array]]:
         """R·z for each row, and the spare variables, on which it does not depend."""
-        field, parts, spare = z[:, : self._ends[-1]], [], []
-        dense = [times(self._dense_root, z[:, self._ends[-1] :], xp)] if len(self._dense) else []
-        if dense and self._factors:
-            field = field - times(self._coupling.T, dense[0], xp)
-        for factor, start, stop in zip(self._factors, self._ends, self._ends[1:], strict=False):
-            step, unused = factor.root(field[:, start:stop], xp)
-            parts, spare = [*parts, step], spare + unused
-        held = [xp.zeros((len(z) if xp is np else 1, self._held))] if self._held else []
-        return joined([*parts, *dense, *held], xp)[:, self._order] / self._unit, spare
+        field, rest = z[:, : self._ends[-1]], list[Any]()
+        if len(self._dense):
+            rest.append(dense := times(self._dense_root, z[:, self._ends[-1] :], xp))
+            field = field - times(self._coupling.T, dense, xp) if self._factors else field
+        if self._held:
+            rest.append(xp.zeros((len(z) if xp is np else 1, self._held)))
+        spans = zip(self._factors, self._ends, self._ends[1:], strict=False)
+        roots: list[Any] = [factor.root(field[:, start:stop], xp) for factor, start, stop in spans]
+        steps = joined([step for step, _ in roots] + rest, xp)[:, self._order] / self._unit
+        return steps, [each for _, spare in roots for each in spare]
 
     def transposed(self, slopes: np.ndarray, spare: list[np.ndarray] | None = None) -> np.ndarray:
         """The gradient in z, from those in the parameters and in any ``spare`` variables."""

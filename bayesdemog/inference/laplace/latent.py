@@ -14,6 +14,7 @@ A coefficient with prior sd σ and crude information h is sampled in units of σ
 from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
+import xarray as xr
 from scipy import sparse
 
 from bayesdemog._utils.limits import within
@@ -143,7 +144,7 @@ class Latent:
         return np.nan_to_num(columns / (2 * STEP), posinf=0, neginf=0)
 
     def curvature(self, point: np.ndarray) -> Curvature:
-        draw = self.density.posterior(point[None, None]) if self._entries else None
+        draw = self.density.posterior(point[None, None]) if self._entries else xr.Dataset()
         precision, unit = self.units(point)
         dense = self.columns(point, self.dense) / unit / unit[self.dense, None]
         dense[np.arange(len(dense)), self.dense] -= precision[self.dense]

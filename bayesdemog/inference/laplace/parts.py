@@ -7,7 +7,9 @@ multiplied into the design matrix, so a part's *effects* vary only on its other 
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from functools import reduce
+from itertools import compress
 from types import ModuleType
+from typing import Any
 
 import numpy as np
 from scipy import sparse
@@ -83,8 +85,6 @@ def parts_of(
                 else sparse.csr_array(kronecker.along_axis(basis, np.ones((1, 1))).T)
                 for basis, size, varies in zip(bases, layout.axes, varied, strict=True)
             ]
-            axes = np.flatnonzero(varied)
-            part = Part(
-                chosen, *(tuple(each[k] for k in axes) for each in (bases, labels, columns))
-            )
+            kept: list[Any] = [compress(each, varied) for each in (bases, labels, columns)]
+            part = Part(chosen, *map(tuple, kept))
             yield part, reduce(lambda left, right: sparse.kron(left, right, "csr"), factors)
