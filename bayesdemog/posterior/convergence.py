@@ -78,7 +78,8 @@ def _weights(check: Mapping[str, Any]) -> str:
     )
     if check["passed"]:
         return f"{text}, and has corrected the draws."
-    return f"{text}. They should be at most {importance.HIGHEST_K} and at least {importance.LEAST_ESS}."
+    limits = f"at most {importance.HIGHEST_K} and at least {importance.LEAST_ESS}"
+    return f"{text}. They should be {limits}."
 
 
 def _drifts(drifts: list[list[float]] | None) -> str:

@@ -154,13 +154,15 @@ MANY = crossed(area=[f"A{k}" for k in range(101)])
 def test_the_density_is_the_stated_one_times_the_transforms_jacobian(term, options):
     with_terms = model({"level": bd.Fixed(sd=1), "term": term}, **options)
     posterior, rng = density(with_terms), np.random.default_rng(0)
-    names = [rv.name for rv in posterior._built.free_RVs]
+    names = list(posterior.places)
 
     def excess(point):
         """The log density less the one worked out here. Normal parts keep no scale of their own."""
         steps = 1e-6 * np.eye(len(point))
         draws = posterior.posterior(np.stack([point + steps, point - steps]))
-        flat = np.concatenate([draws[k].values.reshape(2, len(point), -1) for k in names], axis=-1)
+        flat = np.stack([point + steps, point - steps])  # a raw variable has no transform
+        for name in set(names) & set(draws):
+            flat[..., posterior.places[name]] = draws[name].values.reshape(2, len(point), -1)
         jacobian = np.linalg.slogdet((flat[0] - flat[1]) / 2e-6)[1]
         draw = posterior.posterior(point[None, None])
         rates = with_terms._bound.design.entry_rates(draw, "deaths")
