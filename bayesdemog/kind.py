@@ -278,6 +278,13 @@ class DataKind(ABC):
         """The values of those observed variables, or None if only PyMC can tell."""
         return None
 
+    def _pointwise_size(self) -> int:
+        """How many values a draw has in ``log_likelihood``, if a fit may leave them unstored.
+
+        That must then be one variable, named after the entry, which the stored draws suffice for.
+        """
+        return 0
+
     def _free_values(self, name: str, posterior: xr.Dataset) -> xr.Dataset:
         """The free variables of ``_declare`` that a fit stores in another form, worked back."""
         return xr.Dataset()

@@ -9,7 +9,7 @@ import threading
 from collections.abc import Iterable, Iterator
 from contextlib import contextmanager, suppress
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import IO, TYPE_CHECKING, Any
 
 from bayesdemog.errors import InputError
 
@@ -59,12 +59,57 @@ def atomic(path: str | os.PathLike[str]) -> Iterator[Path]:
 def write_netcdf(
     path: str | os.PathLike[str], tree: "xr.DataTree | xr.Dataset", encoding: Any = None
 ) -> None:
-    """The file is made in memory, because HDF5 crashes the process after a write that fails."""
-    image = io.BytesIO()
-    tree.to_netcdf(image, engine="h5netcdf", encoding=encoding)
-    with atomic(path) as scratch:
-        # A view of the buffer that a traceback holds crashes Python 3.12.1 as it exits.
-        scratch.write_bytes(image.getvalue())
+    """HDF5 crashes the process after a write that fails, so it is shielded from any."""
+    with atomic(path) as scratch, scratch.open("w+b", buffering=0) as file:
+        shield = _Unfailing(file)
+        with _uninterrupted():
+            tree.to_netcdf(shield, engine="h5netcdf", encoding=encoding)
+        if shield.error:
+            raise shield.error
+
+
+class _Unfailing(io.RawIOBase):
+    """A file that goes on in memory once a write has failed, and keeps the ``error``."""
+
+    def __init__(self, file: IO[bytes]) -> None:
+        self._file = file
+        self.error: OSError | None = None
+
+    def readinto(self, buffer: Any) -> int:
+        found = self._file.read(len(buffer))
+        buffer[: len(found)] = found
+        return len(found)
+
+    def seek(self, offset: int, whence: int = os.SEEK_SET) -> int:
+        return self._file.seek(offset, whence)
+
+    def write(self, data: Any) -> int:
+        whole = rest = memoryview(data).cast("B")
+        while len(rest):
+            try:
+                rest = rest[self._file.write(rest) :]
+            except OSError as error:
+                self._to_memory(error)
+        return len(whole)
+
+    def truncate(self, size: int | None = None) -> int:
+        try:
+            return self._file.truncate(size)
+        except OSError as error:
+            self._to_memory(error)
+            return self._file.truncate(size)
+
+    def _to_memory(self, error: OSError) -> None:
+        # A traceback would hold a view of HDF5's buffer.
+        self.error, place = error.with_traceback(None), self._file.tell()
+        self._file.seek(0)
+        self._file = io.BytesIO(self._file.read())
+        self._file.seek(place)
+
+    def readable(self) -> bool:
+        return True
+
+    writable = seekable = readable
 
 
 @contextmanager
@@ -114,7 +159,7 @@ def _no_room_named(path: Path) -> Iterator[None]:
 
 @contextmanager
 def _uninterrupted() -> Iterator[None]:
-    """Hold back Ctrl-C and a polite kill until the renames are done."""
+    """Hold back Ctrl-C and a polite kill until the block ends."""
     if threading.current_thread() is not threading.main_thread():
         yield
         return

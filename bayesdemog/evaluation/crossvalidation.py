@@ -4,6 +4,7 @@ import hashlib
 import json
 from collections.abc import Mapping
 from dataclasses import replace
+from functools import partial
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -13,9 +14,12 @@ from bayesdemog import __version__
 from bayesdemog._utils import compat
 from bayesdemog._utils.draws import some_draws
 from bayesdemog._utils.files import atomic
+from bayesdemog._utils.progress import tracked
 from bayesdemog._utils.spec import plain
+from bayesdemog._utils.summary import batches
 from bayesdemog.binding.bound_model import BoundModel
 from bayesdemog.inference import sampling
+from bayesdemog.inference.pointwise import some_units
 from bayesdemog.inference.settings import make_settings
 from bayesdemog.io import fingerprints
 from bayesdemog.kind import Units
@@ -68,18 +72,29 @@ def leave_one_out(sample: PosteriorSample, name: str, size: int) -> tuple[np.nda
     unreliable. It is so if its Pareto k is above min(0.7, 1 − 1 / log10(draws)).
     """
     draws = some_draws(sample.posterior, max(FEWEST_DRAWS, MOST_NUMBERS // max(size, 1)))
-    values = sample.model.entries[name].pointwise(name, draws, sample.model.rates_of(name))[0]
-    elpd, k = values[0].astype(float), np.zeros(size)
+    count = draws.sizes["draw"]
+    compute = partial(sample.model.entries[name].pointwise, name, rates=sample.model.rates_of(name))
+    elpd, k = np.empty((2, size))
+    with sample.step("Leaving each unit out"):
+        for units in tracked(list(batches(size, count, MOST_NUMBERS)), "Units"):
+            elpd[units], k[units] = _psis(some_units(compute, draws, size, units)[0])
+    return elpd, ~(k <= min(HIGHEST_K, 1 - 1 / np.log10(max(count, 11))))
+
+
+def _psis(values: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Each unit's score and Pareto k, from log-likelihoods over (draw, unit)."""
     finite = np.isfinite(values).all(axis=0)
-    elpd[~finite], k[~finite] = np.nan, np.inf
-    varies = np.flatnonzero(finite)
-    varies = varies[np.ptp(values, axis=0)[varies] > 1e-6]
-    if len(varies):
+    elpd, k = np.where(finite, values[0], np.nan), np.where(finite, 0, np.inf)
+    with np.errstate(invalid="ignore"):
+        varies = np.flatnonzero(finite & (np.ptp(values, axis=0) > 1e-6))
         # Many people have the same history.
-        hashes = np.random.default_rng(0).random(len(values)) @ np.where(finite, values, 0)
-        _, first, place = np.unique(hashes[varies], return_index=True, return_inverse=True)
-        elpd[varies], k[varies] = (result[place] for result in compat.loo(values[:, varies[first]]))
-    return elpd, ~(k <= min(HIGHEST_K, 1 - 1 / np.log10(max(len(values), 11))))
+        hashes = np.random.default_rng(0).random(len(values)) @ values
+    _, first, place = np.unique(hashes[varies], return_index=True, return_inverse=True)
+    found = np.empty((2, len(first)))
+    for some in batches(len(first), len(values), MOST_NUMBERS // 10):
+        found[:, some] = compat.loo(values[:, varies[first[some]]])
+    elpd[varies], k[varies] = found[:, place]
+    return elpd, k
 
 
 def deal(copies: Held, folds: int, rng: np.random.Generator) -> list[Held]:
@@ -111,6 +126,10 @@ def refit(model: BoundModel, held: Held, after: float, settings: Mapping[str, An
     sample = PosteriorSample(training, *sampling.run(training, run, pointwise=False))
     for name, copies in held.items():
         draws = some_draws(sample.posterior, max(FEWEST_DRAWS, MOST_NUMBERS // len(copies)))
-        scores = folds[name].predict(name, draws, model.rates_of(name))
+        scores, count = np.full(len(copies), -np.inf), draws.sizes["draw"]
+        for batch in batches(count, len(copies), MOST_NUMBERS):
+            part = folds[name].predict(name, draws.isel(draw=batch), model.rates_of(name))
+            with np.errstate(invalid="ignore"):
+                scores = np.logaddexp(scores, part + np.log((batch.stop - batch.start) / count))
         elpd[name] = np.where(copies > 0, scores, 0.0)
     return Refit(elpd, sample.effects()["r_hat"].max())

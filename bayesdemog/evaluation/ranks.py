@@ -70,7 +70,7 @@ def quantities(
         if at_truth:
             totals[name] = (
                 _total(at_truth),
-                _total(fit._sample.groups["log_likelihood"][list(at_truth)]),
+                _total(fit._sample.log_likelihood()[list(at_truth)]),
             )
             if np.isnan(totals[name][0]).any():
                 raise InputError(f'the log-likelihood of "{name}" is not a number at the truth.')

@@ -7,6 +7,7 @@ from bayesdemog._utils.spec import is_raw
 from bayesdemog.binding.bound_model import BoundModel
 from bayesdemog.inference import cluster
 from bayesdemog.inference.backends import get_backend
+from bayesdemog.inference.pointwise import is_stored
 from bayesdemog.inference.pymc_model import free_values
 
 Groups = dict[str, xr.Dataset]  # by ArviZ's names, such as "posterior"
@@ -22,9 +23,10 @@ def complete(
 ) -> Groups:
     """The groups that a fit keeps, without the sampler's own forms of the variables.
 
-    With ``pointwise`` they include the log-likelihood and, for a joint model, the scores. Those
-    come first, so that nothing has been drawn from ``rng`` if the back end declines them. The
-    draws are of the sampler's form of the model, unless they are of the one that is ``declared``.
+    With ``pointwise`` they include each entry's log-likelihood, unless it is too large, and for a
+    joint model the scores. Those come first, so that nothing has been drawn from ``rng`` if the
+    back end declines them. The draws are of the sampler's form of the model, unless they are of the
+    one that is ``declared``.
     """
     posterior, log_likelihood, joint = groups["posterior"].drop_attrs(), xr.Dataset(), {}
     if len(model.entries) > 1 and pointwise:
@@ -34,7 +36,8 @@ def complete(
             joint["scores"] = scores(model, posterior, declared)
     posterior = with_outputs(model, posterior, rng)
     for name, entry in model.entries.items() if pointwise else ():
-        log_likelihood.update(entry.log_likelihood(name, posterior, model.rates_of(name)))
+        if is_stored(entry, posterior.sizes["chain"] * posterior.sizes["draw"]):
+            log_likelihood.update(entry.log_likelihood(name, posterior, model.rates_of(name)))
     posterior = kept(model, posterior, declared)
     groups = {"posterior": posterior, "sample_stats": groups["sample_stats"].drop_attrs()}
     if log_likelihood:

@@ -31,26 +31,27 @@ def scores(model: BoundModel, posterior: xr.Dataset, declared: bool = False) -> 
     step = -(-posterior.sizes["chain"] * posterior.sizes["draw"] // MOST_DRAWS)
     draws, design = posterior.isel(draw=slice(None, None, step)), model.design
     by_term = xr.Dataset(coords=draws[["chain", "draw"]].coords)
+    lead = draws.sizes["chain"], draws.sizes["draw"]
     for name, entry in model.entries.items():
-        cells, parts = design.cells[name], []
+        cells, matrix = design.cells[name], design.entry_matrix(name)
         add = partial(entry._declare, parameters={}) if declared else entry.build
         gradient = _gradient(name, add, len(cells.crude), draws)
-        layouts = [effect.layout for effect in design.active(name) if effect.subspaces]
-        matrices = [layout.matrix(cells.frame, cells.flow) for layout in layouts]
+        found, done = np.empty((*lead, len(matrix.place)), np.float32), 0
         for batch in in_batches(draws, len(cells.slot)):
-            rates = design.entry_rates(batch, name)
-            by_rate = gradient(rates, batch)
-            pieces = design.rates(batch, cells.frame, cells.flow, name).reshape(len(by_rate), -1)
-            pulls = by_rate[:, cells.slot] * np.where(design.is_net(cells.flow), 1, pieces)
-            pulls *= cells.weight
-            parts.append([(pulls @ matrix).reshape(*rates.shape[:2], -1) for matrix in matrices])
-        for layout, *batches in zip(layouts, *parts, strict=True):
-            joined = np.concatenate(batches, axis=1).astype(np.float32)
-            by_term[variable(name, layout.name)] = xr.DataArray(
-                joined.reshape(*joined.shape[:2], *layout.shape),
-                layout.coords,
-                ("chain", "draw", *layout.coords),
-            )
+            by_rate = gradient(design.entry_rates(batch, name), batch)
+            pieces = matrix.rates(batch).reshape(len(by_rate), -1)
+            pulls = by_rate[:, cells.slot] * np.where(matrix.is_net, 1, pieces) * cells.weight
+            start, done = done, done + batch.sizes["draw"]
+            found[:, start:done] = (pulls @ matrix.sparse).reshape(lead[0], done - start, -1)
+        for k, layout in enumerate(effect.layout for effect in matrix.effects):
+            if matrix.effects[k].subspaces:
+                values, used = np.zeros((*lead, layout.size), np.float32), matrix.term == k
+                values[..., matrix.place[used]] = found[..., used]
+                by_term[variable(name, layout.name)] = xr.DataArray(
+                    values.reshape(*lead, *layout.shape),
+                    layout.coords,
+                    ("chain", "draw", *layout.coords),
+                )
     return by_term
 
 

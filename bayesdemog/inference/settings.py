@@ -15,6 +15,7 @@ from bayesdemog.errors import choice, flag, whole
 from bayesdemog.inference.backends import BACKENDS
 from bayesdemog.inference.checkpoint import saved_run
 from bayesdemog.inference.cluster import check_client
+from bayesdemog.inference.pointwise import is_stored
 from bayesdemog.kind import AccountHooks
 
 if TYPE_CHECKING:
@@ -86,7 +87,9 @@ def make_settings(
     )
     effects = model.design.effects.values()
     size = sum(effect.layout.size * (1 if effect.is_normal else 2) for effect in effects)
-    size += 0 if prior_only else sum(entry.draw_size() for entry in model.entries.values())
+    for entry in () if prior_only else model.entries.values():
+        stored = is_stored(entry, settings.draws * settings.chains)
+        size += entry.draw_size() + stored * entry._pointwise_size()
     advice = "Keep fewer `draws` or `chains`, or use fewer cells."
     within("bytes of draws", 8 * size * settings.draws * settings.chains, "draws", advice)
     return settings

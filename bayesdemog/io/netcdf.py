@@ -23,6 +23,8 @@ from bayesdemog.states import States
 
 FORMAT = "bayesdemog fit"
 TABLES, WITHHELD = "tables", "withheld"
+# Many draws of real numbers would take long to compress, and shrink by only an eighth.
+MOST_COMPRESSED = 2_000_000
 
 
 def write(
@@ -61,6 +63,7 @@ def write(
             name: {"zlib": True, "complevel": 1, "shuffle": True}
             for name, array in dataset.items()
             if array.size > 1000 and array.dtype.kind in "iuf"
+            if array.size <= MOST_COMPRESSED or array.dtype != float
         }
         for node, dataset in nodes.items()
     }

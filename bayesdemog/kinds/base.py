@@ -30,6 +30,11 @@ Checked = TypeVar("Checked")
 Bound = TypeVar("Bound", bound=HasCells)
 
 
+def is_alone(groups: Mapping[str, xr.Dataset]) -> bool:
+    """Whether a fit has one data entry. A joint fit has scores, unless it is an old one."""
+    return "scores" not in groups and len(groups.get("log_likelihood", ())) < 2
+
+
 class BuiltInKind(DataKind, Specification, Generic[Checked, Bound]):
     """The user's object holds only its arguments. Each later stage is a copy with one more part.
 

@@ -6,18 +6,23 @@ model holds, its mean pull v·E[g] is normal around zero, with variance v·u −
 integrate out whatever else the entry has, latent counts included, and need no refit.
 """
 
+from collections.abc import Callable, Iterable, Iterator
 from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
 import xarray as xr
+from scipy import sparse
 from scipy.special import ndtri
 
+from bayesdemog._utils.draws import in_batches
+from bayesdemog._utils.progress import tracked
 from bayesdemog._utils.spec import variable
 from bayesdemog._utils.summary import batches
-from bayesdemog.estimation.estimate import rate_labels
 from bayesdemog.kind import UNCHECKED, Finding
+from bayesdemog.posterior.frames import without_blanks
 from bayesdemog.posterior.sample import PosteriorSample
+from bayesdemog.rates.predictor import Predictor, effect_draws
 from bayesdemog.rates.subspaces import Effect
 from bayesdemog.tables.table import describe_cell
 
@@ -35,6 +40,35 @@ class Pulls(NamedTuple):
     shift: np.ndarray  # roughly, the entry's value less that of the rest
 
 
+class _Products:
+    """K = Θ·Gᵀ, where the rows of Θ are the draws of θ less their mean, and those of G are g.
+
+    Nothing else is needed of θ and g. With few effects K is left as its two factors. With many it
+    is multiplied out, a block of effects at a time, and then a rate costs the same however many.
+    """
+
+    def __init__(
+        self, blocks: Iterable[tuple[np.ndarray, np.ndarray]], draws: int, effects: int
+    ) -> None:
+        self._right = None
+        if 2 * effects < draws:
+            self._left, self._right = (np.hstack(side) for side in zip(*blocks, strict=True))
+        else:
+            self._left = np.zeros((draws, draws))
+            for terms, scores in blocks:
+                self._left += terms @ scores.T
+
+    def times(self, values: np.ndarray, rows: np.ndarray) -> np.ndarray:
+        """K·x, where x has these ``values`` in the ``rows`` and is zero elsewhere."""
+        if self._right is None:
+            return self._left[:, rows] @ values[rows]
+        return self._left @ (self._right[rows].T @ values[rows])
+
+    def transpose_times(self, values: np.ndarray) -> np.ndarray:
+        product = self._left.T @ values
+        return product if self._right is None else self._right @ product
+
+
 class Agreement:
     """Each entry's share of each rate's precision, and its conflict with the rest.
 
@@ -44,75 +78,81 @@ class Agreement:
     def __init__(self, sample: PosteriorSample) -> None:
         self._design = design = sample.model.design
         scores, self._names = sample.groups["scores"], list(sample.model.entries)
-        self._draws = sample.posterior.sel(draw=scores["draw"])
-        self._size = scores.sizes["chain"] * scores.sizes["draw"]
-        layouts = [effect.layout for effect in design.effects.values() if effect.subspaces]
+        self._draws = _at(sample.posterior, scores["draw"].values)
+        self._size = size = scores.sizes["chain"] * scores.sizes["draw"]
+        effects = [effect for effect in design.effects.values() if effect.subspaces]
+        count = sum(effect.layout.size for effect in effects)
 
-        def flat(draws: xr.Dataset, names: list[str]) -> np.ndarray:
-            parts = [
-                draws[name].transpose("chain", "draw", *layout.coords).values
-                if name in draws
-                else np.zeros((self._size, layout.size))
-                for name, layout in zip(names, layouts, strict=True)
-            ]
-            return np.hstack([part.reshape(self._size, -1) for part in parts]).astype(float)
+        def blocks(entry: str) -> Iterator[tuple[np.ndarray, np.ndarray]]:
+            yield np.empty((size, 0)), np.empty((size, 0))
+            for layout in (effect.layout for effect in effects):
+                if (name := variable(entry, layout.name)) in scores:
+                    score = scores[name].transpose("chain", "draw", *layout.coords).values
+                    terms = effect_draws(self._draws, layout)
+                    for columns in batches(layout.size, size):
+                        yield _centred(_columns(terms, columns)), _columns(score, columns)
 
-        self._terms = flat(self._draws, [layout.name for layout in layouts])
-        self._scores = [
-            flat(scores, [variable(name, layout.name) for layout in layouts])
-            for name in self._names
+        self._scores = [_Products(blocks(name), size, count) for name in self._names]
+        prior = _prior_scores(effects, self._draws)
+        self._prior = None if prior is None else _Products(prior, size, count)
+        early = np.tile(scores["draw"] <= scores["draw"].median(), scores.sizes["chain"])
+        self._halves = np.flatnonzero(early), np.flatnonzero(~early)
+
+        rates = sample.reported
+        self._flow, predictor = rates.flow, Predictor(rates.matrix, self._draws)
+        self._pulled = self._all_pulls(predictor, rates.matrix.is_net)
+        self._labels = rates.labels(np.arange(len(rates.flow))).drop(columns="unit")
+
+    def _all_pulls(self, values: Callable[[slice], np.ndarray], net: np.ndarray) -> Pulls:
+        """``values`` gives a chunk of the quantities, over (chain, draw, quantity)."""
+        parts = [
+            self._pulls(values(rows).reshape(self._size, -1), net[rows])
+            for rows in tracked(list(batches(len(net), self._size)), "Comparing the sources")
         ]
-        self._prior = _prior_scores(
-            [effect for effect in design.effects.values() if effect.subspaces], self._terms
-        )
-        self._early = np.tile(scores["draw"] <= scores["draw"].median(), scores.sizes["chain"])
-
-        frame, flow = design.report_cells()
-        parts = []
-        for rows in batches(len(flow), max(self._size, self._terms.shape[1])):
-            logs = design.predictor(self._draws, frame.iloc[rows], flow[rows])
-            parts.append(self._pulls(logs.reshape(self._size, -1), design.is_net(flow[rows])))
-        self._pulled = Pulls(*map(np.hstack, zip(*parts, strict=True)))
-        self._labels = rate_labels(design.flows, flow, frame, design.grid.unit).drop(columns="unit")
-        self._flow = flow
+        return Pulls(*map(np.hstack, zip(*parts, strict=True)))
 
     def _pulls(self, values: np.ndarray, net: np.ndarray) -> Pulls:
         """The shares and z scores of quantities r, given over (draw, quantity).
 
         A product of covariances takes one factor from each half of the draws, so that their Monte
-        Carlo errors are independent, and do not bias it.
+        Carlo errors are independent, and do not bias it. Within a half, a covariance with r is a
+        weighted sum of the draws: v = Θᵀ·w and u = −Gᵀ·w.
         """
 
-        def moments(arrays: np.ndarray) -> list[np.ndarray]:
-            halves = [(arrays[half], values[half]) for half in (self._early, ~self._early)]
-            return [(a - a.mean(axis=0)).T @ b / (len(a) - 1) for a, b in halves]
+        def projected(products: _Products) -> list[np.ndarray]:
+            """Θ·u / √n, for the u of each half."""
+            return [products.times(weights, half) / -np.sqrt(self._size) for half in self._halves]
 
         def crossed(one: list[np.ndarray], other: list[np.ndarray]) -> np.ndarray:
             return ((one[0] * other[1]).sum(axis=0) + (one[1] * other[0]).sum(axis=0)) / 2
+
+        def share_of(projections: list[np.ndarray]) -> np.ndarray:
+            """v·u / Var(r)."""
+            pairs = zip(self._halves, projections[::-1], strict=True)
+            total = sum((weights[half] * other[half]).sum(axis=0) for half, other in pairs)
+            return total * np.sqrt(self._size) / 2 * variance / each.clip(1e-300)
 
         def error(series: np.ndarray) -> np.ndarray:
             runs = [run.mean(axis=0) for run in np.array_split(series, RUNS)]
             return np.std(runs, axis=0, ddof=1) / np.sqrt(RUNS)
 
-        values, terms = values - values.mean(axis=0), self._terms - self._terms.mean(axis=0)
-        variance, v = values.var(axis=0), moments(terms)
+        values = _centred(np.ascontiguousarray(values))
+        weights, variance, each = np.empty(values.shape), values.var(axis=0), np.ones(len(net))
         variance[variance < 1e-20] = np.nan
-        u = [[-moment for moment in moments(score)] for score in self._scores]
-        each = values[self._early].var(axis=0, ddof=1) * values[~self._early].var(axis=0, ddof=1)
-        share = np.array([crossed(v, moment) * variance / each.clip(1e-300) for moment in u]).clip(
-            0
-        )
+        for half in self._halves:
+            weights[half] = _centred(values[half]) / (len(half) - 1)
+            each *= values[half].var(axis=0, ddof=1)
+        along = [projected(products) for products in self._scores]
+        share = np.array([share_of(projections) for projections in along]).clip(0)
         whole = np.maximum(share.sum(axis=0), 1)
         if self._prior is not None:
             # With the prior's, the shares add up to one, and the error that they share cancels.
-            rest = -crossed(v, moments(self._prior)) * variance / each.clip(1e-300)
-            whole = share.sum(axis=0) + rest.clip(1e-12)
+            whole = share.sum(axis=0) + share_of(projected(self._prior)).clip(1e-12)
         share /= whole
 
-        along = [[terms @ half / np.sqrt(self._size) for half in halves] for halves in u]
         total, z, shift = list(np.sum(along, axis=0)), [], []
-        for k, score in enumerate(self._scores):
-            pull, overlap = score @ (v[0] + v[1]) / 2, crossed(along[k], along[k])
+        for k, products in enumerate(self._scores):
+            pull, overlap = products.transpose_times(weights) / 2, crossed(along[k], along[k])
             centred = pull - pull.mean(axis=0)
             spread = np.maximum(
                 -(centred * values).mean(axis=0) - overlap, crossed(along[k], total) - overlap
@@ -127,7 +167,7 @@ class Agreement:
     def table(self) -> pd.DataFrame:
         """``Diagnosis.contributions``: a row for each rate and entry."""
         labels, count = self._labels, len(self._names)
-        labels = labels[[name for name in labels if (labels[name].astype(object) != "").any()]]
+        labels = without_blanks(labels)
         table = labels.loc[labels.index.repeat(count)].reset_index(drop=True)
         share, z, _ = (column.T.ravel() for column in self._pulled)
         return table.assign(data=self._names * len(labels), share=share, conflict=z)
@@ -141,15 +181,22 @@ class Agreement:
             members = [k for k in np.unique(cells.flow) if flows[k].role == role]
             groups |= {f"the rates of all {role}s": members} if len(members) > 1 else {}
         weight = (cells.information[cells.slot] + 1e-6) * cells.weight
-        weights = np.array(
-            [weight * np.isin(cells.flow, group_flows) for group_flows in groups.values()]
-        ).T
-        values = np.zeros((self._size, len(groups)))
-        for rows in batches(len(weight), self._size):
-            logs = design.predictor(self._draws, cells.frame.iloc[rows], cells.flow[rows], name)
-            values += logs.reshape(self._size, -1) @ weights[rows] / weights.sum(axis=0)
-        net = design.is_net(np.array([group_flows[0] for group_flows in groups.values()]))
-        return list(groups), self._pulls(values, net), net
+        places = np.repeat(np.arange(len(groups)), [len(each) for each in groups.values()])
+        summed = np.concatenate(list(groups.values()))
+        shape, slots = (len(groups), len(flows)), np.arange(len(weight))
+        weights = sparse.csr_array((np.ones(len(summed)), (places, summed)), shape)
+        weights = weights @ sparse.csr_array(
+            (weight, (cells.flow, slots)), (len(flows), len(slots))
+        )
+        means = design.entry_matrix(name).combined(weights)
+        batched = in_batches(self._draws, len(means.place))
+        values = np.concatenate([means.predictor(batch) for batch in batched], axis=1)
+        values /= weights.sum(axis=1)
+        return (
+            list(groups),
+            self._all_pulls(lambda rows: values[..., rows], means.is_net),
+            means.is_net,
+        )
 
     def findings(self) -> list[Finding]:
         """A finding for each entry whose largest |z| passes a Bonferroni limit, worst first."""
@@ -206,17 +253,38 @@ class Agreement:
         return abs(z), f"{text} (z = {z:.1f}).", name
 
 
-def _prior_scores(effects: list[Effect], terms: np.ndarray) -> np.ndarray | None:
-    """The gradient of the log prior in each draw. Under a learnt sd it is too noisy to help.
+def _at(posterior: xr.Dataset, draws: np.ndarray) -> xr.Dataset:
+    """These draws, without a copy if they are evenly spaced."""
+    places = posterior.get_index("draw").get_indexer(draws)
+    steps = np.unique(np.diff(places))
+    even = len(steps) == 1 and steps[0] > 0
+    return posterior.isel(draw=slice(places[0], places[-1] + 1, steps[0]) if even else places)
 
-    It is left out for a family that is not normal too, as it then has no closed form.
+
+def _columns(values: np.ndarray, columns: slice) -> np.ndarray:
+    """Some of a term's flattened effects, over (draw, effect)."""
+    at = np.unravel_index(np.arange(columns.start, columns.stop), values.shape[2:])
+    return values[:, :, *at].reshape(-1, len(at[0])).astype(float)
+
+
+def _centred(values: np.ndarray) -> np.ndarray:
+    return values - values.mean(axis=0)
+
+
+def _prior_scores(
+    effects: list[Effect], draws: xr.Dataset
+) -> list[tuple[np.ndarray, np.ndarray]] | None:
+    """Each term's centred draws, and the gradient of the log prior at them.
+
+    Under a learnt sd it is too noisy to help, and for another family it has no closed form.
     """
     if not all(effect.is_normal for effect in effects):
         return None
     if any(effect.learnt or effect.mean.size > MOST_DENSE for effect in effects):
         return None
-    ends, parts = np.cumsum([effect.mean.size for effect in effects])[:-1], []
-    for effect, values in zip(effects, np.split(terms, ends, axis=1), strict=True):
+    parts = []
+    for effect in effects:
+        values = _columns(effect_draws(draws, effect.layout), slice(0, effect.layout.size))
         roots = [
             subspace.expand(np.eye(size).reshape(size, *subspace.shape)).reshape(size, -1)
             * subspace.sd
@@ -224,5 +292,5 @@ def _prior_scores(effects: list[Effect], terms: np.ndarray) -> np.ndarray | None
             for size in [int(np.prod(subspace.shape))]
         ]
         whiten = np.linalg.pinv(np.vstack(roots) / effect.layout.spread)
-        parts.append(-(values - values.mean(axis=0)) @ whiten @ whiten.T)
-    return np.hstack(parts)
+        parts.append((_centred(values), -_centred(values) @ whiten @ whiten.T))
+    return parts

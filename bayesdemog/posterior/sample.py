@@ -13,6 +13,7 @@ from bayesdemog._utils import progress
 from bayesdemog._utils.spec import SEPARATOR, is_innovations, variable
 from bayesdemog.binding.bound_model import BoundModel
 from bayesdemog.errors import InputError, probability
+from bayesdemog.inference import pointwise
 from bayesdemog.kind import AccountHooks, Series
 from bayesdemog.posterior.frames import own_rate_frame, stacked, summarised, without_blanks
 from bayesdemog.posterior.reported_rates import ReportedRates
@@ -31,6 +32,7 @@ class PosteriorSample:
     ) -> None:
         self.model, self.groups, self.settings = model, dict(groups), settings
         self.posterior = groups["posterior"]
+        self._shown = settings.get("progress", True)
         self._summaries: dict[tuple[str, str], pd.DataFrame] = {}
 
     @property
@@ -48,7 +50,7 @@ class PosteriorSample:
 
     def step(self, description: str) -> AbstractContextManager[Callable[..., None]]:
         """Show a step's progress if it proves long, and that of those within it."""
-        return progress.step(description, shown=self.settings.get("progress", True))
+        return progress.step(description, shown=self._shown)
 
     @property
     def extended(self) -> list[str]:
@@ -64,6 +66,13 @@ class PosteriorSample:
     def has_account(self) -> bool:
         """Whether the draws hold an account's counts. Draws from the prior alone have none."""
         return any(array.attrs.get("cells") == "counts" for array in self.posterior.values())
+
+    def log_likelihood(self) -> xr.Dataset:
+        """That group, in which an entry that was too large to store is worked out on demand."""
+        stored = self.groups.get("log_likelihood", xr.Dataset())
+        if self.prior_only:
+            return stored
+        return pointwise.completed(self.model, self.posterior, stored, self._shown)
 
     def once(self, summary: Callable[..., pd.DataFrame], *arguments: object) -> pd.DataFrame:
         """A copy of ``summary(*arguments)``, which is worked out on the first call only."""

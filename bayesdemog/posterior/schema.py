@@ -39,8 +39,10 @@ def stored_groups(sample: PosteriorSample) -> Groups:
 
 
 def arviz_groups(sample: PosteriorSample) -> Groups:
-    """The same, with all that PyMC would have: every free variable, and the model's digests."""
+    """The same, with all that PyMC would have: free variables, digests, every log-likelihood."""
     groups = stored_groups(sample)
+    if pointwise := sample.log_likelihood():
+        groups["log_likelihood"] = pointwise
     groups["constant_data"] = pymc_model.digests(sample.model).to_dataset()
     return {name: arviz_group(sample, name, group) for name, group in groups.items()}
 
@@ -74,7 +76,7 @@ def by_count(sample: PosteriorSample, rng: np.random.Generator) -> Groups:
     """
     groups = stored_groups(sample)
     predictive = groups.get("posterior_predictive")
-    pointwise = groups.get("log_likelihood", xr.Dataset())
+    pointwise = sample.log_likelihood()
     if predictive is None or predictive.sizes["draw"] < sample.posterior.sizes["draw"]:
         raise InputError("First call `fit.sample_posterior_predictive()`, for all the draws.")
     flat = {k: xr.Dataset() for k in ("observed_data", "posterior_predictive", "log_likelihood")}

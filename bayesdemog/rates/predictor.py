@@ -5,11 +5,12 @@ a cell's effects from its labels costs far more than the product, so it is done 
 """
 
 from collections.abc import Sequence
+from copy import copy
 
 import numpy as np
 import pandas as pd
 import xarray as xr
-from scipy import sparse
+from scipy.sparse import csr_array
 
 from bayesdemog._utils.summary import batches
 from bayesdemog.rates.layout import Layout
@@ -48,7 +49,7 @@ class DesignMatrix:
         self.term = np.repeat(np.arange(len(effects)), [len(each) for each in places[1:]])
         acts = factors != 0
         starts = np.append(0, acts.sum(axis=1).cumsum()).astype(np.int32)
-        self.sparse = sparse.csr_array(
+        self.sparse = csr_array(
             (factors[acts], columns[acts], starts), (len(flow), len(self.place))
         )
 
@@ -63,6 +64,12 @@ class DesignMatrix:
     def rates(self, draws: xr.Dataset) -> np.ndarray:
         """The rates that :meth:`predictor` implies."""
         return _rates(self.predictor(draws), self.is_net)
+
+    def combined(self, weights: csr_array) -> "DesignMatrix":
+        """The matrix of weighted sums of η. ``weights`` is over (sum, cell)."""
+        sums = copy(self)
+        sums.sparse, sums.is_net = weights @ self.sparse, abs(weights) @ self.is_net > 0
+        return sums
 
     def located(self, k: int) -> tuple[np.ndarray, np.ndarray]:
         """What ``Layout.locate`` gave for the k-th term."""
@@ -129,7 +136,7 @@ class Predictor:
         self._hold(rows.indices)
         count, held = rows.shape[0], self._held.reshape(len(self._held), self._size)
         parts = rows.data, self._slot[rows.indices], rows.indptr
-        total = sparse.csr_array(parts, (count, len(held))) @ held
+        total = csr_array(parts, (count, len(held))) @ held
         return total.reshape(count, *self.lead).transpose(1, 2, 0)
 
     def rates(self, cells: slice | np.ndarray) -> np.ndarray:

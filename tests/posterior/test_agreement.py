@@ -7,6 +7,7 @@ from scipy import stats
 
 import bayesdemog as bd
 from bayesdemog._utils.summary import summarise
+from bayesdemog.posterior import agreement
 from tests.joint import DYING, deaths, from_draws, log_rate_draws
 
 
@@ -51,7 +52,7 @@ def test_a_source_with_a_bias_adds_nothing_to_the_level():
     assert verdict.agree
 
 
-def test_many_rates_each_go_to_the_source_that_sees_them():
+def test_many_rates_each_go_to_the_source_that_sees_them(monkeypatch):
     rng, groups = np.random.default_rng(1), np.arange(60)
     years = np.array([np.linspace(1000, 19_000, 60), np.linspace(19_000, 1000, 60)])
     counts = rng.poisson(0.05 * years)
@@ -59,11 +60,18 @@ def test_many_rates_each_go_to_the_source_that_sees_them():
     data = {name: deaths(counts[k], years[k], group=groups) for k, name in enumerate("ab")}
     model = bd.Model(bd.Rates(DYING, {"level": bd.Fixed(by="group")}), data)
     draws = np.transpose([log_rate_draws(n, 20_000, rng) for n in counts.sum(axis=0)])
-    verdict = from_draws(model, {"level": draws}).diagnose()
+    fit = from_draws(model, {"level": draws})
+    verdict = fit.diagnose()
     table = verdict.contributions.query("data == 'a'")
     np.testing.assert_allclose(table["share"], years[0] / 20_000, atol=0.03)
     assert 0.7 < table["conflict"].drop(table.index[30]).std() < 1.2
     assert "(group 30)" in repr(verdict) and not verdict.agree
+
+    # With more effects than draws, the products of terms and scores are multiplied out.
+    products = agreement._Products
+    monkeypatch.setattr(agreement, "_Products", lambda blocks, n, _: products(blocks, n, n))
+    again = bd.Fit(model, fit._sample.groups, fit.settings).diagnose()
+    pd.testing.assert_frame_equal(again.contributions, verdict.contributions)
 
 
 @pytest.mark.extended

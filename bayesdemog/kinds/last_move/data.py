@@ -14,7 +14,7 @@ from bayesdemog._utils.summary import COLUMNS
 from bayesdemog.errors import InputError, flag, listing, number, plural, positive
 from bayesdemog.estimation.estimate import Estimate
 from bayesdemog.kind import Finding, RatesOf, Series, Units, bind_entries
-from bayesdemog.kinds.base import BuiltInKind
+from bayesdemog.kinds.base import BuiltInKind, is_alone
 from bayesdemog.kinds.last_move import checks, classical, kernel, respondents
 from bayesdemog.kinds.last_move.answers import band_label
 from bayesdemog.kinds.last_move.arrange import arrange
@@ -304,7 +304,7 @@ class LastMove(BuiltInKind[Census, BoundCensus]):
     def findings(
         self, name: str, groups: Mapping[str, xr.Dataset], rates: RatesOf
     ) -> list[Finding]:
-        given, alone = (name, groups["posterior"], rates), len(groups["log_likelihood"]) == 1
+        given, alone = (name, groups["posterior"], rates), is_alone(groups)
         blurred = checks.blurred(self._bound.likelihood, *given) if alone else []
         doubts = [Finding("identification", False, doubt) for doubt in self._checked.doubts]
         return [*doubts, *checks.findings(self._bound.nuisance, *given), *blurred]

@@ -15,7 +15,7 @@ from bayesdemog._utils.spec import is_innovations, labels, variable
 from bayesdemog.errors import InputError, listing, plural, positive, whole
 from bayesdemog.estimation.estimate import Estimate, without_clashes
 from bayesdemog.kind import REPLICATE_COLUMNS, Finding, RatesOf, Series, Units
-from bayesdemog.kinds.base import BuiltInKind
+from bayesdemog.kinds.base import BuiltInKind, is_alone
 from bayesdemog.kinds.registration import checks, classical
 from bayesdemog.kinds.registration.arrange import arrange, shared_classifications
 from bayesdemog.kinds.registration.cells import register_axes, register_cells
@@ -153,7 +153,7 @@ class Registration(BuiltInKind[Register, BoundRegister]):
                 lines.append(f"{table.name}: {listing(spare)} is read only if a term names it")
         return [*lines, *register.notes]
 
-    def draw_size(self) -> int:
+    def _pointwise_size(self) -> int:
         return len(self._checked.groups)
 
     def axes(self) -> Axes:
@@ -216,8 +216,10 @@ class Registration(BuiltInKind[Register, BoundRegister]):
     ) -> list[Finding]:
         bound, posterior = self._bound, groups["posterior"]
         slots = rates(some_draws(posterior, checks.DRAWS))[0]
-        pointwise = groups["log_likelihood"][name].mean(("chain", "draw")).values
-        alone = len(groups["log_likelihood"]) == 1
+        stored, alone = groups.get("log_likelihood", xr.Dataset()), is_alone(groups)
+        if name not in stored:
+            stored = self.log_likelihood(name, some_draws(posterior, checks.DRAWS), rates)
+        pointwise = stored[name].mean(("chain", "draw")).values
         unpooled = not any(str(key).endswith(variable("", "sd")) for key in posterior)
         sizes = [posterior[key][0, 0].size for key in posterior if not is_innovations(str(key))]
         free_values = sum(sizes) * (alone and unpooled)

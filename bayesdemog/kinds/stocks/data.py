@@ -23,7 +23,7 @@ from bayesdemog.errors import (
 )
 from bayesdemog.estimation.estimate import Estimate, without_clashes
 from bayesdemog.kind import REPLICATE_COLUMNS, Finding, RatesOf, Series, Units, bind_entries
-from bayesdemog.kinds.base import BuiltInKind
+from bayesdemog.kinds.base import BuiltInKind, is_alone
 from bayesdemog.kinds.observation import coords_of
 from bayesdemog.kinds.stocks import checks, classical, feasible, kernel, scenario
 from bayesdemog.kinds.stocks.arrange import arrange
@@ -237,6 +237,9 @@ class Stocks(BuiltInKind[feasible.CheckedStocks, StocksLikelihood]):
         """The dimensions of the shares from which sampled cohorts start."""
         return coords_of(name, self._observation().parameters["start"].axes)
 
+    def _pointwise_size(self) -> int:
+        return len(self._cohorts.observed)
+
     def log_likelihood(self, name: str, posterior: xr.Dataset, rates: RatesOf) -> xr.Dataset:
         likelihood, dim = self._bound, variable(name, "stock")
         values = likelihood.each_draw(
@@ -301,9 +304,8 @@ class Stocks(BuiltInKind[feasible.CheckedStocks, StocksLikelihood]):
         self, name: str, groups: Mapping[str, xr.Dataset], rates: RatesOf
     ) -> list[Finding]:
         fitted = self._bound, name, groups["posterior"], rates
-        alone = len(groups["log_likelihood"]) == 1
         return [
-            checks.identification(*fitted, alone),
+            checks.identification(*fitted, is_alone(groups)),
             checks.fit(*fitted),
             *checks.by_classification(*fitted),
             *checks.normality(*fitted),
