@@ -32,7 +32,7 @@ from .posterior.diagnosis import Diagnosis
 from .posterior.forecast import Forecast
 from .posterior.replicates import Replicates
 from .rates.rates import Rates
-from .rates.terms import Attraction, Fixed, Offset, Pooled, Smooth, Walk
+from .rates.terms import Attraction, Dispersion, Fixed, Offset, Pooled, Smooth, Walk
 from .recipe import read_recipe
 from .reporting.page import report
 from .states import States
@@ -47,6 +47,7 @@ __all__ = [
     "Calibration",
     "DataWarning",
     "Diagnosis",
+    "Dispersion",
     "Durations",
     "Estimate",
     "Fit",

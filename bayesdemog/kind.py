@@ -4,6 +4,7 @@ import copy
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Collection, Iterable, Mapping, Sequence
 from contextlib import AbstractContextManager
+from dataclasses import replace
 from importlib import import_module
 from typing import (
     TYPE_CHECKING,
@@ -23,11 +24,11 @@ import xarray as xr
 from bayesdemog._utils.draws import log_mean_exp
 from bayesdemog._utils.spec import arguments
 from bayesdemog.errors import InputError, about, choice
-from bayesdemog.rates import priors
+from bayesdemog.rates import dispersion, priors
 from bayesdemog.rates.design import Design, make_design
 from bayesdemog.rates.grid import Axes, Cells, Grid, make_grid
 from bayesdemog.rates.rates import Rates
-from bayesdemog.rates.terms import Term
+from bayesdemog.rates.terms import Dispersion, Term, without_dispersions
 from bayesdemog.rates.view import View
 from bayesdemog.states import States, flows_of
 from bayesdemog.tables.read import TableLike, read_tables
@@ -289,6 +290,18 @@ class DataKind(ABC):
         """The free variables of ``_declare`` that a fit stores in another form, worked back."""
         return xr.Dataset()
 
+    def _no_dispersion(self) -> str:
+        """Why it cannot take a ``Dispersion``, or nothing if it can."""
+        return f"{self.kind} data have no cells whose counts are independent given their rates."
+
+    def _scattered(self, scatter: dispersion.Scatter) -> Self:
+        """A copy of the bound entry whose cells have rates of their own."""
+        raise NotImplementedError
+
+    def _given(self, draw: xr.Dataset) -> Self:
+        """A copy whose ``simulate`` scatters the rates by the dispersions of this one draw."""
+        return self
+
     def _argument_values(self) -> Iterable[tuple[str, Any]]:
         """Its arguments and those of its parts, among which are the headers and labels it names."""
         return self.to_spec().items()
@@ -396,7 +409,19 @@ def bind_entries(
             cells[name] = view.refine(cells[name], grids[name], unrefined)
     flows = flows_of(rates.states)
     baseline = np.array([priors.baseline(flow, rates.unit) for flow in flows])
-    return bound, make_design(flows, rates.terms, grid, cells, baseline, views)
+    terms = without_dispersions(rates.terms)
+    return with_dispersions(rates, bound, make_design(flows, terms, grid, cells, baseline, views))
+
+
+def with_dispersions(
+    rates: Rates, entries: Mapping[str, Entry], design: Design
+) -> tuple[dict[str, Entry], Design]:
+    """The bound entries and their design, with any ``Dispersion`` terms laid over them."""
+    terms = {name: term for name, term in rates.terms.items() if isinstance(term, Dispersion)}
+    refusals = {name: entry._no_dispersion() for name, entry in entries.items()}
+    found, scatters = dispersion.lay_out(terms, design.flows, design.grid, design.cells, refusals)
+    scattered = {name: entries[name]._scattered(scatter) for name, scatter in scatters.items()}
+    return {**entries, **scattered}, replace(design, dispersions=found, scatters=scatters)
 
 
 def check_format(name: str, entry: DataKind, states: States) -> None:

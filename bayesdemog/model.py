@@ -196,7 +196,7 @@ class Model:
         truth = self._bound if rates is None else _with_known_rates(self._bound, rates)
         draw = truth.design.draw_prior(rng, 1, 1)
         return {
-            name: entry.simulate(truth.rates_of(name)(draw)[0, 0], rng)
+            name: entry._given(draw).simulate(truth.rates_of(name)(draw)[0, 0], rng)
             for name, entry in truth.entries.items()
         }
 

@@ -67,6 +67,8 @@ def test_a_recipe_with_every_key_is_read():
     assert Recipe(EVERY_KEY.with_name("backend-key.toml")).settings == {"backend": "pytensor"}
     for term in Recipe(EVERY_KEY.with_name("prior-key.toml")).rates.terms.values():
         unused[f"term {term.kind}"] -= {"prior"} if term.prior else set()
+    for term in Recipe(EVERY_KEY.with_name("dispersion-keys.toml")).rates.terms.values():
+        unused["term dispersion"] -= {key for key, value in vars(term).items() if value}
     unused["fit"].remove("backend")
     unused["tables"].remove("censored")
     unused["data registration"].remove("rounded")

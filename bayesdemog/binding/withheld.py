@@ -7,13 +7,14 @@ import numpy as np
 import xarray as xr
 
 from bayesdemog.errors import InputError, OldRuleWarning, listing, warn
-from bayesdemog.kind import DataKind, Finding, RatesOf, bind_entry
+from bayesdemog.kind import DataKind, Finding, RatesOf, bind_entry, with_dispersions
 from bayesdemog.rates import priors
 from bayesdemog.rates.design import Design, SavedCells
 from bayesdemog.rates.grid import Grid
 from bayesdemog.rates.identify import identify
 from bayesdemog.rates.layout import Layout
 from bayesdemog.rates.rates import Rates
+from bayesdemog.rates.terms import without_dispersions
 from bayesdemog.rates.view import View
 from bayesdemog.states import States, flows_of
 
@@ -89,13 +90,12 @@ def bind_to_outline(
         warn(AT_MEANS.format(listing(at_means), cause), OldRuleWarning)
 
     layouts = []
-    for name, term in rates.terms.items():
+    for name, term in without_dispersions(rates.terms).items():
         stored = outline["layouts"][name]
         levels = {dim: np.array(labels, dtype=object) for dim, labels in stored["levels"].items()}
         arrays = {"copy": np.array(stored["copy"]), "levels": levels}
         layouts.append(Layout(name, term, grid, **(stored | arrays)))
     baseline = np.array([priors.baseline(flow, rates.unit) for flow in flows])
     reported = SavedCells(frame, np.array(flow), tuple(at_means))
-    return bound, Design(
-        flows, grid, cells, dict(views), identify(layouts, flows, baseline), reported
-    )
+    design = Design(flows, grid, cells, dict(views), identify(layouts, flows, baseline), reported)
+    return with_dispersions(rates, bound, design)

@@ -88,7 +88,8 @@ def from_the_model(
     """The simulator that asks each entry for data like its own."""
     data, unknowns = {}, xr.Dataset()
     for name, entry in model.data.items():
-        data[name], drawn = entry.draw(name, model._bound.rates_of(name)(terms)[0, 0], rng)
+        rates = model._bound.rates_of(name)(terms)[0, 0]
+        data[name], drawn = entry._given(terms).draw(name, rates, rng)
         unknowns.update(drawn)
     return data, unknowns
 

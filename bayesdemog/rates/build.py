@@ -11,7 +11,6 @@ import pytensor.tensor as pt
 from bayesdemog._utils.spec import RAW, variable
 from bayesdemog.rates import priors, variables
 from bayesdemog.rates.design import Design, scale_coords
-from bayesdemog.rates.families import Distribution
 from bayesdemog.rates.innovations import Innovations, innovations_of
 from bayesdemog.rates.preconditioning import Preconditioner, precondition, starting_sd
 from bayesdemog.rates.subspaces import Effect, Subspace
@@ -127,13 +126,7 @@ class Effects:
     def _scale(self, effect: Effect) -> pt.TensorVariable:
         """Add the term's learnt standard deviation."""
         prior, name = priors.scale_prior(effect.layout), variable(effect.layout.name, "sd")
-        dims = tuple(scale_coords(effect)) or None
-        if isinstance(prior, Distribution):
-            family = variables.IN_PYMC[prior.name]
-            return family(name, **variables.in_float64(prior.parameters), dims=dims)
-        if prior.log_normal:
-            return pm.LogNormal(name, np.log(prior.scale), priors.PEOPLE_SCALE_LOG_SD, dims=dims)
-        return pm.HalfStudentT(name, nu=priors.HALF_T_DEGREES, sigma=prior.scale, dims=dims)
+        return variables.scale_variable(name, prior, tuple(scale_coords(effect)) or None)
 
     def rates(self, name: str) -> pt.TensorVariable:
         """The rates that a data entry asked for, one for each slot."""

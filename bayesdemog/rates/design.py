@@ -1,7 +1,7 @@
 """The terms laid out over a model's data, in NumPy: their prior, and the rates that draws imply."""
 
 from collections.abc import Callable, Mapping
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import NamedTuple
 
@@ -11,7 +11,7 @@ import xarray as xr
 
 from bayesdemog._utils.spec import variable
 from bayesdemog.errors import InputError, about, suggest
-from bayesdemog.rates import priors
+from bayesdemog.rates import dispersion, priors
 from bayesdemog.rates.grid import Cells, Grid
 from bayesdemog.rates.identify import identify
 from bayesdemog.rates.innovations import innovations_of
@@ -19,7 +19,7 @@ from bayesdemog.rates.layout import Layout, applies, make_layout
 from bayesdemog.rates.predictor import DesignMatrix, Predictor
 from bayesdemog.rates.reported import held_at, reported_cells
 from bayesdemog.rates.subspaces import Effect
-from bayesdemog.rates.terms import Fixed, Offset, Term
+from bayesdemog.rates.terms import Dispersion, Fixed, Offset, Term
 from bayesdemog.rates.view import View
 from bayesdemog.states import Flow
 from bayesdemog.tables.table import is_blank
@@ -47,6 +47,8 @@ class Design:
     views: Mapping[str, View]
     effects: Mapping[str, Effect]  # by term
     saved_cells: SavedCells | None = None
+    dispersions: dispersion.Dispersions = field(default_factory=dispersion.Dispersions)
+    scatters: Mapping[str, dispersion.Scatter] = field(default_factory=dict)  # by data entry
 
     def active(self, source: str | None) -> list[Effect]:
         """The terms of the shared rates, and those of one source's bias."""
@@ -144,11 +146,12 @@ class Design:
             if effect.subspaces:
                 values = values.reshape(*lead, *layout.shape) / layout.spread
                 prior[name] = _labelled(values, layout.coords)
-        return prior
+        return prior.assign(self.dispersions.draw_prior(rng, lead))
 
     def describe(self) -> list[str]:
         """A line for each term, with its size and prior."""
-        return [f"{name}: {self._describe(effect)}" for name, effect in self.effects.items()]
+        lines = [f"{name}: {self._describe(effect)}" for name, effect in self.effects.items()]
+        return lines + dispersion.describe(self.dispersions, self.scatters)
 
     def _describe(self, effect: Effect) -> str:
         """A term as it was written, its number of free coefficients, and their priors."""
@@ -199,6 +202,8 @@ def make_design(
     layouts = []
     for name, term in terms.items():
         with about(f'Term "{name}"'):
+            if isinstance(term, Dispersion):
+                raise InputError("a Dispersion belongs among the terms of the rates.")
             layout = make_layout(name, term, flows, grid, *_reached(term, flows, asked))
         layouts.append(_standardised(layout, asked) if term.x else layout)
     _require_reference(layouts, flows, asked)

@@ -8,7 +8,7 @@ import numpy as np
 from bayesdemog.rates.families import Distribution
 from bayesdemog.rates.layout import Layout
 from bayesdemog.rates.rates import YEARS
-from bayesdemog.rates.terms import Attraction, Learnt, Smooth, Walk
+from bayesdemog.rates.terms import Attraction, Dispersion, Learnt, Smooth, Walk
 from bayesdemog.states import Flow
 
 TYPICAL_RATE = 0.05  # for each person-year
@@ -77,6 +77,8 @@ def scale_prior(layout: Layout) -> ScalePrior | Distribution:
         default = PEOPLE_SCALE
     elif isinstance(term, Walk):
         default = 0.25 if term.order == 1 else 0.1
+    elif isinstance(term, Dispersion):
+        default = 0.25
     else:
         default = 1.0 if isinstance(term, Smooth | Attraction) else 0.5
     return ScalePrior((term.scale or default) * term._multiplier, not layout.logged)

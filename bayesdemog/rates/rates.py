@@ -95,7 +95,7 @@ def _without_level(terms: Mapping[str, Term], flows: tuple[Flow, ...]) -> list[F
             raise InputError(f'Term "{name}" is {term!r}, not a term such as bd.Fixed().')
         with about(f'Term "{name}"'):
             chosen = term._select(flows)
-        if term.x or term.where or term.source or term.kind == "attraction":
+        if term.x or term.where or term.source or term.kind in ("attraction", "dispersion"):
             continue
         if not _leaves_levels_open(term, [flows[k] for k in chosen]):
             bare -= set(chosen)

@@ -44,6 +44,8 @@ class Term:
     """
 
     kind: ClassVar[str]
+    # What `per` can be, with its default first.
+    _divisions: ClassVar[tuple[str, ...]] = ("move", "origin", "destination", "all")
     along: str | None = None
     x: str | None = None
     prior: dict[str, Any] | None = None
@@ -54,7 +56,7 @@ class Term:
 
     def __init__(self, by: By, per: str, on: On, where: Where, source: str | None) -> None:
         self.by = labels("by", by)
-        self.per = choice("per", per, ["move", "origin", "destination", "all"])
+        self.per = choice("per", per, self._divisions)
         self.on = None if on is None else plain(on)
         self.where = plain(where) if where else None
         self.source = source
@@ -96,12 +98,11 @@ class Term:
     def _copy_of(self, flow: Flow) -> str:
         """The name of the copy of the effects that a flow uses."""
         sides = {"origin": flow.origin or flow.component, "destination": flow.destination}
-        return {"move": flow.label, "all": "all", **sides}[self.per]
+        return {"move": flow.label, "component": flow.component, "all": "all", **sides}[self.per]
 
     def __repr__(self) -> str:
-        shown = [
-            f"{k}={value!r}" for k, value in arguments(self).items() if value not in ((), "move")
-        ]
+        usual = (), self._divisions[0]
+        shown = [f"{k}={value!r}" for k, value in arguments(self).items() if value not in usual]
         return f"{self.kind.capitalize()}({', '.join(shown)})"
 
 
@@ -489,6 +490,69 @@ class Attraction(Learnt):
         return chosen + births if self.on is None else chosen
 
 
+class Dispersion(Learnt):
+    """Each cell's own rate is gamma around the other terms' value, with a learnt spread.
+
+    The own rates are integrated out, so that counts are negative binomial. The term's ``sd`` is
+    their coefficient of variation. It is for ``Registration`` data with ``exposure``.
+
+    Parameters
+    ----------
+    scale
+        The scale of the prior on that sd.
+    per
+        A separate sd for each "component", which is each exit, each arrival, and the moves
+        together. Or one for each "move", "origin" or "destination", or one for "all".
+    by, on, where
+        As for every term: see ``docs/rates.md``. By default it is on arrivals too.
+    source
+        Only this data entry, as its noise. ``fit.rates()`` then leaves that scatter out.
+    prior
+        A positive family for the sd: see ``docs/priors.md``.
+
+    Examples
+    --------
+    >>> Dispersion(on="dead", by="sex")
+    Dispersion(by=('sex',), on='dead')
+    """
+
+    kind = "dispersion"
+    _divisions = ("component", *Term._divisions)
+
+    def __init__(
+        self,
+        *,
+        scale: float | None = None,
+        by: By = (),
+        per: str = "component",
+        on: On = None,
+        where: Where = None,
+        source: str | None = None,
+        prior: PriorLike = None,
+    ) -> None:
+        super().__init__(scale, by, per, on, where, source, prior)
+
+    def _take_prior(self, prior: dict[str, Any]) -> None:
+        if FAMILIES[prior["dist"]].symmetric:
+            raise InputError(
+                "the own rates of a Dispersion are gamma, so only their sd takes a prior. Give a "
+                "positive family, such as HalfNormal."
+            )
+        super()._take_prior(prior)
+
+    def _select(self, flows: Sequence[Flow]) -> list[int]:
+        logged = [k for k, flow in enumerate(flows) if flow.role != "net"]
+        chosen = logged if self.on is None and logged else super()._select(flows)
+        if not set(chosen) <= set(logged):
+            raise InputError("a net flow can be negative, so it has no gamma rate.")
+        return chosen
+
+
+def without_dispersions(terms: Mapping[str, Term]) -> dict[str, Term]:
+    """The terms that have effects."""
+    return {name: term for name, term in terms.items() if not isinstance(term, Dispersion)}
+
+
 def columns_of(terms: Iterable[Term]) -> list[str]:
     """The columns of the data that the terms read."""
     return [column for term in terms for column in term._columns]
@@ -501,5 +565,5 @@ def _column(key: str, value: object) -> str:
 
 
 TERMS: dict[str, type[Term]] = {
-    term.kind: term for term in (Fixed, Pooled, Smooth, Walk, Offset, Attraction)
+    term.kind: term for term in (Fixed, Pooled, Smooth, Walk, Offset, Attraction, Dispersion)
 }

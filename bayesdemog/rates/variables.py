@@ -9,6 +9,7 @@ import pymc as pm
 import pytensor.tensor as pt
 from pymc.distributions.transforms import Interval, Transform, log
 
+from bayesdemog.rates import priors
 from bayesdemog.rates.families import Distribution
 from bayesdemog.rates.subspaces import Subspace
 
@@ -108,6 +109,17 @@ class PartialNonCentring(Transform):
         scale, stretches = self._scales(inputs)
         total = (pt.log(scale) + np.zeros(self.shape)).sum()
         return total - sum(pt.log(stretch).sum() for stretch in stretches)
+
+
+def scale_variable(
+    name: str, prior: priors.ScalePrior | Distribution, dims: tuple[str, ...] | None
+) -> pt.TensorVariable:
+    """Add a learnt standard deviation."""
+    if isinstance(prior, Distribution):
+        return IN_PYMC[prior.name](name, **in_float64(prior.parameters), dims=dims)
+    if prior.log_normal:
+        return pm.LogNormal(name, np.log(prior.scale), priors.PEOPLE_SCALE_LOG_SD, dims=dims)
+    return pm.HalfStudentT(name, nu=priors.HALF_T_DEGREES, sigma=prior.scale, dims=dims)
 
 
 def symmetric_variable(

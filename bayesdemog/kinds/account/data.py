@@ -290,6 +290,9 @@ class Account(BuiltInKind[CheckedAccount, BoundAccount]):
     def log_likelihood(self, name: str, posterior: xr.Dataset, rates: RatesOf) -> xr.Dataset:
         return source_results.log_likelihood(name, self._checked.whole, posterior)
 
+    def _no_dispersion(self) -> str:
+        return "an account has a dispersion of its own for each component, so leave the term out."
+
     def own_rates(self, name: str, posterior: xr.Dataset) -> Iterator[tuple[int, Series]]:
         return labelled.cell_rates(name, self._plan.system, posterior)
 

@@ -1,7 +1,7 @@
 """The data kind for registered moves."""
 
 from collections.abc import Callable, Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property, partial
 from types import ModuleType
 from typing import Any, Self
@@ -10,7 +10,7 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from bayesdemog._utils.draws import in_batches, over_draws, some_draws
+from bayesdemog._utils.draws import in_batches, map_draws, over_draws, some_draws
 from bayesdemog._utils.spec import is_innovations, labels, variable
 from bayesdemog.errors import InputError, listing, plural, positive, whole
 from bayesdemog.estimation.estimate import Estimate, without_clashes
@@ -21,10 +21,13 @@ from bayesdemog.kinds.registration.arrange import arrange, shared_classification
 from bayesdemog.kinds.registration.cells import register_axes, register_cells
 from bayesdemog.kinds.registration.censored import CensoredRegisterLikelihood
 from bayesdemog.kinds.registration.drift import Drift
+from bayesdemog.kinds.registration.exposure import ExposureLikelihood
 from bayesdemog.kinds.registration.likelihood import RegisterLikelihood
+from bayesdemog.kinds.registration.negative_binomial import LEAST_CV2
 from bayesdemog.kinds.registration.observation import RegisteredFlows
 from bayesdemog.kinds.registration.register import Array, Register
 from bayesdemog.kinds.registration.simulate import shown_counts, simulate_tables
+from bayesdemog.rates.dispersion import Dispersions, Scatter
 from bayesdemog.rates.grid import Axes, Cells, Grid
 from bayesdemog.states import States
 from bayesdemog.tables.read import TableLike, Values, read_tables
@@ -38,9 +41,20 @@ class BoundRegister:
     register: Register
     cells: Cells
     drift: Drift | None
+    scatter: Scatter | None = None
+
+    @property
+    def dispersions(self) -> Dispersions:
+        return Dispersions() if self.scatter is None else self.scatter.dispersions
+
+    @cached_property
+    def events(self) -> ExposureLikelihood:
+        """The likelihood if the person-years are known."""
+        return ExposureLikelihood(self.register, self.scatter.places if self.scatter else None)
 
     @cached_property
     def likelihood(self) -> RegisterLikelihood | CensoredRegisterLikelihood:
+        """The likelihood if the cohorts are followed from their opening stocks."""
         if self.register.censoring is None:
             return RegisterLikelihood(self.register)
         return CensoredRegisterLikelihood(self.register)
@@ -51,6 +65,13 @@ class BoundRegister:
             return self.drift.constant(slots, xp)
         lead = [slots.shape[k] for k in range(slots.ndim - 1)]
         return slots.reshape((*lead, len(self.register.groups), len(self.register.modelled)))
+
+    def drawn_rates(self, slots: np.ndarray, sds: np.ndarray, rng: np.random.Generator) -> Array:
+        """One draw's :meth:`rates`, each scattered as its dispersion's prior has it."""
+        if self.scatter is not None:
+            shape = 1 / np.maximum(sds[self.scatter.places] ** 2, LEAST_CV2)
+            slots = slots * rng.standard_gamma(shape) / shape
+        return self.rates(slots)
 
 
 class Registration(BuiltInKind[Register, BoundRegister]):
@@ -90,6 +111,7 @@ class Registration(BuiltInKind[Register, BoundRegister]):
 
     kind = "registration"
     personal, _reads = False, RESERVED
+    _sds: np.ndarray | None = None  # the dispersions from which to simulate
 
     def __init__(
         self,
@@ -135,6 +157,20 @@ class Registration(BuiltInKind[Register, BoundRegister]):
     def _bind(self, grid: Grid) -> BoundRegister:
         return BoundRegister(self._checked, *register_cells(self._checked, grid))
 
+    def _no_dispersion(self) -> str:
+        if self.stocks is None:
+            return ""
+        return (
+            "with `stocks`, a cell's own rate changes the person-years of its whole cohort. Give "
+            '`exposure`, which `bd.classical(states, data).table("person-years")` estimates.'
+        )
+
+    def _scattered(self, scatter: Scatter) -> Self:
+        return self._with(_bound=replace(self._bound, scatter=scatter))
+
+    def _given(self, draw: xr.Dataset) -> Self:
+        return self._with(_sds=self._bound.dispersions.values(draw)[0, 0])
+
     def describe(self) -> list[str]:
         register = self._checked
         what = "people at the start" if register.followed else "in exposure"
@@ -163,27 +199,44 @@ class Registration(BuiltInKind[Register, BoundRegister]):
         import pymc as pm
         import pytensor.tensor as pt
 
-        values = self._likelihood.pointwise(self._bound.rates(rates, pt), pt)
-        kept = values if self._held is None else values * (1 - self._held)
-        pm.Potential(variable(name, "likelihood"), kept.sum())
+        bound, kept = self._bound, 1.0 if self._held is None else 1.0 - self._held
+        if bound.register.followed:
+            total = (bound.likelihood.pointwise(bound.rates(rates, pt), pt) * kept).sum()
+        else:
+            weights = kept * np.ones(len(bound.register.groups))
+            total = bound.events.total(rates, bound.dispersions.declare(), weights)
+        pm.Potential(variable(name, "likelihood"), total)
         return {}
 
     def _observation(self) -> RegisteredFlows:
         return RegisteredFlows(self._bound)
 
     def log_likelihood(self, name: str, posterior: xr.Dataset, rates: RatesOf) -> xr.Dataset:
+        bound, dim = self._bound, variable(name, "group")
+        if bound.register.followed:
+            values = self._by_cohort(posterior, rates)
+        else:
+            values = map_draws(
+                bound.events.pointwise,
+                posterior,
+                len(bound.cells.slot),
+                lambda batch: [rates(batch), bound.dispersions.values(batch)],
+            )
+        groups = describe_cells(self._checked.groups)
+        return xr.Dataset({name: (("chain", "draw", dim), values)}, {dim: groups})
+
+    def _by_cohort(self, posterior: xr.Dataset, rates: RatesOf) -> np.ndarray:
         likelihood, parts = self._likelihood, []
         for batch in in_batches(posterior, likelihood.counts.size * likelihood.exposure.shape[1]):
             constant = self._bound.rates(rates(batch))
             values = likelihood.pointwise(constant.reshape(-1, *likelihood.counts.shape))
             parts.append(values.reshape(*constant.shape[:2], -1))
-        dim = variable(name, "group")
-        groups = describe_cells(self._checked.groups)
-        return xr.Dataset({name: (("chain", "draw", dim), np.concatenate(parts, 1))}, {dim: groups})
+        return np.concatenate(parts, 1)
 
     def simulate(self, rates: np.ndarray, rng: np.random.Generator) -> Self:
-        register = self._checked
-        people, flows = simulate_tables(register, self._bound.rates(rates), rng)
+        register, bound = self._checked, self._bound
+        own = bound.rates(rates) if self._sds is None else bound.drawn_rates(rates, self._sds, rng)
+        people, flows = simulate_tables(register, own, rng)
         role = "stocks" if register.followed else "exposure"
         by = [name for name in register.groups if name not in RESERVED]
         settings = {"length": register.length, "by": by, "rounded": self.rounded}
@@ -192,7 +245,7 @@ class Registration(BuiltInKind[Register, BoundRegister]):
     def replicate(
         self, name: str, draws: xr.Dataset, rates: RatesOf, rng: np.random.Generator
     ) -> Series:
-        register, values = self._checked, self._bound.rates(rates(draws))
+        register, values, sds = self._checked, rates(draws), self._bound.dispersions.values(draws)
         censoring, (group, column) = register.censoring, np.nonzero(register.reported)
         flow = register.modelled[column]
         origin, destination = register.sides[flow].T
@@ -200,7 +253,8 @@ class Registration(BuiltInKind[Register, BoundRegister]):
         frame = pd.DataFrame({"statistic": "flows", "origin": origin, "destination": destination})
 
         def make(place: tuple[int, ...]) -> np.ndarray:
-            return shown_counts(register, values[place], rng)[group, flow]
+            own = self._bound.drawn_rates(values[place], sds[place], rng)
+            return shown_counts(register, own, rng)[group, flow]
 
         observed = (censoring.shown if censoring else register.counts)[group, flow]
         frame = frame.join(groups.reset_index(drop=True)).assign(observed=observed)

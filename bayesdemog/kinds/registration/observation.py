@@ -1,12 +1,13 @@
 """A register's flows as a random variable, over (group, flow)."""
 
+from collections.abc import Mapping
 from dataclasses import replace
 from typing import TYPE_CHECKING, Any, Self
 
 import numpy as np
 
 from bayesdemog.errors import InputError
-from bayesdemog.kinds.observation import Observation, squeezed
+from bayesdemog.kinds.observation import Observation, Parameter, squeezed
 from bayesdemog.kinds.registration.simulate import shown_counts
 from bayesdemog.tables.table import describe_cells
 
@@ -31,15 +32,28 @@ class RegisteredFlows(Observation):
                 "flow": [register.flows[k].label for k in register.modelled],
             },
         )
+        if bound.dispersions:
+            # The terms give this one its prior, and may share it with other entries.
+            sds = {"sd": np.arange(bound.dispersions.size)}
+            self.parameters = {"dispersion": Parameter("", (), sds)}
+
+    def declare(
+        self, name: str, rates: "TensorVariable", given: Mapping[str, Any]
+    ) -> "TensorVariable":
+        sds = {key: self.bound.dispersions.declare() for key in self.parameters}
+        return super().declare(name, rates, {**sds, **given})
 
     def logp(self, rates: "TensorVariable", **parameters: Any) -> "TensorVariable":
         import pytensor.tensor as pt
 
-        return self.bound.likelihood.pointwise(self.bound.rates(rates, pt), pt)
+        if self.bound.register.followed:
+            return self.bound.likelihood.pointwise(self.bound.rates(rates, pt), pt)
+        return self.bound.events.by_group(rates, parameters.get("dispersion", np.zeros(1)))
 
     def draw(self, rng: np.random.Generator, rates: np.ndarray, **parameters: Any) -> np.ndarray:
-        register = self.bound.register
-        return shown_counts(register, self.bound.rates(rates), rng)[:, register.modelled]
+        register, sds = self.bound.register, parameters.get("dispersion", np.zeros(1))
+        own = self.bound.drawn_rates(rates, sds, rng)
+        return shown_counts(register, own, rng)[:, register.modelled]
 
     def with_values(self, values: np.ndarray) -> Self:
         register = self.bound.register

@@ -1,0 +1,78 @@
+"""The likelihood of events whose person-years are known.
+
+Each count is Poisson, or negative binomial under a dispersion, and independent of the others. One
+that is censored or rounded has the sum of those probabilities over its range.
+"""
+
+from functools import cached_property
+from typing import TYPE_CHECKING
+
+import numpy as np
+import pandas as pd
+
+from bayesdemog._kernels.arrays import conform
+from bayesdemog.kinds.registration.completions import count_bounds
+from bayesdemog.kinds.registration.negative_binomial import Counts, log_probability
+from bayesdemog.kinds.registration.register import Register
+
+if TYPE_CHECKING:
+    from pytensor.tensor import TensorVariable
+
+
+class ExposureLikelihood:
+    """A *cell* is one modelled flow of one group, and is one slot of the entry's rates.
+
+    ``places`` says where each cell's sd is in a vector of ``Dispersions``.
+
+    Attributes
+    ----------
+    counts, exposure
+        Over cells. A range has one likely count, and an arrival's exposure is the period's length.
+    ranged, ranges
+        The cells whose counts are not known exactly, and for each its ``lower``, ``upper``,
+        ``shown`` and ``base``, as :func:`ctmc.count_ranges.log_range` takes them.
+    """
+
+    def __init__(self, register: Register, places: np.ndarray | None = None) -> None:
+        self.register, modelled = register, register.modelled
+        self.counts = register.counts[:, modelled].ravel()
+        self.exposure = register.by_origin(register.people, register.length).ravel()
+        self.places = np.zeros(len(self.counts), dtype=np.int64) if places is None else places
+        self.ranged, self.ranges = np.empty(0, dtype=np.int64), np.empty((0, 4))
+        if (censoring := register.censoring) is not None:
+            rounded = ~censoring.ranged & (censoring.base > 1)
+            base = np.where(rounded, censoring.base, np.inf)
+            ranges = np.stack([*count_bounds(register), censoring.shown, base], axis=-1)
+            self.ranged = np.flatnonzero((censoring.ranged | rounded)[:, modelled])
+            self.ranges = ranges[:, modelled].reshape(-1, 4)[self.ranged]
+
+    @cached_property
+    def data(self) -> Counts:
+        events, exposure = self.counts.copy(), self.exposure.copy()
+        events[self.ranged] = exposure[self.ranged] = 0
+        codes, counts = pd.factorize(events)
+        level, pairs = pd.factorize(self.places * len(counts) + codes, sort=True)
+        place, code = np.divmod(pairs, len(counts))
+        ranges = np.column_stack([self.ranges, self.exposure[self.ranged]])
+        return conform(Counts(events, exposure, level, counts[code], place, self.ranged, ranges))
+
+    def pointwise(self, rates: np.ndarray, sds: np.ndarray) -> np.ndarray:
+        """Each group's log probability, for one draw's rates and vector of sds."""
+        weights = np.ones(len(self.register.groups))
+        rates, cv2 = np.ascontiguousarray(rates, float), np.square(sds, dtype=float)
+        return log_probability(rates, cv2, self.data, weights, False)[0]
+
+    def total(
+        self, rates: "TensorVariable", sds: "TensorVariable", weights: np.ndarray
+    ) -> "TensorVariable":
+        """The weighted sum over the groups, in PyTensor."""
+        from bayesdemog._kernels.op import KernelOp
+
+        return KernelOp(log_probability, "rates", "cv2")(rates, sds**2, self.data, weights, True)
+
+    def by_group(self, rates: "TensorVariable", sds: "TensorVariable") -> "TensorVariable":
+        """As :meth:`pointwise`, in PyTensor."""
+        from bayesdemog._kernels.op import PointwiseOp
+
+        op = PointwiseOp(log_probability, "rates", "cv2", weights="weights")
+        return op(rates, sds**2, self.data, np.ones(len(self.register.groups)), False)
