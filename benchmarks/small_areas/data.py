@@ -1,20 +1,16 @@
 """The real tables, and the models. A table of cells has labels, `events` and `exposure`."""
 
-import os
-from pathlib import Path
-
 import pandas as pd
 
 import bayesdemog as bd
+from benchmarks.small_areas.processes import OUTSIDE
 
-ROOT = Path(__file__).parents[2]
-OUTSIDE = Path(os.environ.get("BAYESDEMOG_SHARED", ROOT.parent / "shared")) / "data" / "outside"
 SWEDEN, ENGLAND_WALES = OUTSIDE / "sweden", OUTSIDE / "england-wales"
 CELL = ["region", "sex", "age", "time"]
 MORTALITY = bd.States(exits=["dead"])
 
 
-def sweden(first: int = 1996, last: int = 2005) -> pd.DataFrame:
+def sweden(first: int = 1996, last: int = 2005, counties: int = 21) -> pd.DataFrame:
     """Deaths by county. Exposure is the mean of the populations at the two ends of the year."""
 
     def read(name: str) -> pd.Series:
@@ -24,7 +20,8 @@ def sweden(first: int = 1996, last: int = 2005) -> pd.DataFrame:
     closing = read("population")
     opening = closing.rename(lambda year: year + 1, level="time")
     cells = read("deaths").to_frame("events").assign(exposure=(opening + closing) / 2).reset_index()
-    return cells[cells["time"].between(first, last)].reset_index(drop=True)
+    chosen = cells["region"].isin(cells["region"].unique()[:counties])
+    return cells[chosen & cells["time"].between(first, last)].reset_index(drop=True)
 
 
 def mortality_model(cells: pd.DataFrame, dispersion: bool = True) -> bd.Model:
