@@ -22,6 +22,7 @@ import pandas as pd
 import xarray as xr
 
 from bayesdemog._utils.draws import log_mean_exp
+from bayesdemog._utils.limits import within
 from bayesdemog._utils.spec import arguments
 from bayesdemog.errors import InputError, about, choice
 from bayesdemog.rates import dispersion, priors
@@ -403,10 +404,12 @@ def bind_entries(
     for name, entry in entries.items():
         with about_entry(name):
             bound[name], cells[name], grids[name] = bind_entry(entry, grid, views.get(name))
+        _require_few(cells)
     unrefined = list(cells.values())
     for name, view in views.items():
         with about_entry(name):
             cells[name] = view.refine(cells[name], grids[name], unrefined)
+        _require_few(cells)
     flows = flows_of(rates.states)
     baseline = np.array([priors.baseline(flow, rates.unit) for flow in flows])
     terms = without_dispersions(rates.terms)
@@ -422,6 +425,11 @@ def with_dispersions(
     found, scatters = dispersion.lay_out(terms, design.flows, design.grid, design.cells, refusals)
     scattered = {name: entries[name]._scattered(scatter) for name, scatter in scatters.items()}
     return {**entries, **scattered}, replace(design, dispersions=found, scatters=scatters)
+
+
+def _require_few(cells: Mapping[str, Cells]) -> None:
+    size = sum(len(asked.flow) for asked in cells.values())
+    within("rate cells", size, "The data entries together", "Use fewer groups, or wider ones.")
 
 
 def check_format(name: str, entry: DataKind, states: States) -> None:

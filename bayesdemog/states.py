@@ -3,7 +3,7 @@
 from collections.abc import Mapping, Sequence
 from typing import Any, Literal, NamedTuple
 
-from bayesdemog._utils.limits import within
+from bayesdemog._utils.limits import within, within_memory
 from bayesdemog._utils.spec import arguments, as_list, labels, plain, text
 from bayesdemog.errors import InputError, choice, flag, suggest
 
@@ -142,6 +142,10 @@ class States:
         advice = "Merge some states with `values`, or list fewer `moves`."
         within("flows", sum(map(len, moves.values())), "moves", advice)
         named = {name for destinations in moves.values() for name in destinations}
+        others = len({*self.exits, *self.arrivals, *self.net} - named) * len(self.names)
+        count = sum(map(len, moves.values())) + others
+        subject = f"{count:,} flows among {len(self.order):,} states and exits"
+        within_memory(32 * count * len(self.order), subject, "Merge some exits with `values`.")
         flows = []
         for origin in self.names:
             allowed = moves.get(origin, ())

@@ -19,6 +19,8 @@ import pandas as pd
 from scipy import sparse
 from scipy.linalg import block_diag, solve_triangular
 
+from bayesdemog._utils.limits import within_memory
+from bayesdemog._utils.summary import batches
 from bayesdemog.errors import InputError
 from bayesdemog.estimation.optimiser import Objective, maximize, maximize_lbfgs
 from bayesdemog.rates.design import Design
@@ -52,6 +54,7 @@ class LinearEffects:
 
     def __init__(self, design: Design, name: str) -> None:
         self.design, self.effects = design, design.active(name)
+        _require_room(self.effects)
         bases, means, sds, groups = [], [], [np.empty(0)], [np.empty(0, dtype=int)]
         for effect in self.effects:
             _require_no_family(effect)
@@ -73,6 +76,14 @@ class LinearEffects:
         """The matrix from the effects to the log rates of some cells."""
         by_term = [effect.layout.matrix(frame, flow) for effect in self.effects]
         return sparse.hstack(by_term, format="csr")
+
+
+def _require_room(effects: list[Effect]) -> None:
+    """The basis is dense, as are the information and the dozen matrices that come from it."""
+    rows = sum(effect.mean.size for effect in effects)
+    free = sum(subspace.size for effect in effects for subspace in effect.subspaces)
+    subject = f"Maximum likelihood with {free:,} coefficients"
+    within_memory(8 * free * (3 * rows + 10 * free), subject, "Use `fit`, or fewer terms.")
 
 
 def _require_no_family(effect: Effect) -> None:
@@ -118,12 +129,16 @@ class LikelihoodOptimum:
         return replace(self, root=np.hstack([self.root, 1e3 * UNBOUNDED * directions]))
 
     def combination(
-        self, selection: np.ndarray, unit: np.ndarray | float = 1.0
+        self, selection: sparse.csr_array, unit: float = 1.0
     ) -> tuple[np.ndarray, np.ndarray]:
         """Estimates and standard errors for weighted sums of the effects."""
         basis = self.linear.basis
         effects = self.linear.mean + basis @ self.point[: basis.shape[1]]
-        return selection @ effects, self.error(selection @ basis, unit)
+        errors = [
+            self.error(selection[some] @ basis, unit)
+            for some in batches(selection.shape[0], len(self.point) + 1)
+        ]
+        return selection @ effects, np.concatenate([np.empty(0), *errors])
 
     def differences(self, function: Callable[[np.ndarray], np.ndarray]) -> np.ndarray:
         """The Jacobian of a function of the point, over (output, parameter).
@@ -160,7 +175,7 @@ class LikelihoodProblem:
         flow, basis = self.cells.flow, self.linear.basis
         members = sparse.csr_array((np.ones(len(flow)), (flow, np.arange(len(flow)))))
         totals = (members @ self.selection) @ basis
-        normal = basis.T @ (self.selection.T @ self.selection) @ basis
+        normal = basis.T @ ((self.selection.T @ self.selection) @ basis)
         means, shifts = totals / np.bincount(flow)[:, None], np.linalg.lstsq(normal, totals.T)[0]
         extra = np.eye(len(optimum.point) - self.size)
         return block_diag(means, extra), block_diag(shifts, extra)
@@ -184,7 +199,7 @@ class LikelihoodProblem:
         weighted = self.selection.T @ sparse.diags_array(
             cells.information[cells.slot] * cells.weight
         )
-        information = basis.T @ (weighted @ self.selection).toarray() @ basis
+        information = basis.T @ ((weighted @ self.selection) @ basis)
         residual = cells.crude[cells.slot] - self.selection @ linear.mean
         normal = information + np.diag(linear.sd**-2.0)
         point = np.append(np.linalg.solve(normal, basis.T @ (weighted @ residual)), extra_start)

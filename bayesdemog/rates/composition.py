@@ -5,16 +5,23 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 import pandas as pd
+from scipy import sparse
 
+from bayesdemog._utils.limits import within
 from bayesdemog.errors import InputError
 from bayesdemog.rates.grid import AXES, ROUNDING, Axes, Grid
 from bayesdemog.states import States
 from bayesdemog.tables.filters import matches
-from bayesdemog.tables.table import Table, describe_cell
+from bayesdemog.tables.table import Table, describe_cell, joined_size
 
 SHARE = "share"
 # Where a cell holds nobody, it is divided as the whole table is.
 TRACE = 1e-9
+
+
+def require_few_parts(parts: float) -> None:
+    advice = "Let the terms use fewer of the columns that it lacks, or merge their levels."
+    within("rate cells", parts, "divided by its composition", advice)
 
 
 @dataclass(frozen=True, eq=False)
@@ -81,6 +88,7 @@ class Composition:
         """The rows of ``people`` that agree with each of ``wanted``, under its index."""
         keys, place = list(wanted.columns), "place in wanted"
         wanted = wanted.assign(**{place: wanted.index})
+        require_few_parts(joined_size(wanted, people, keys))
         joined = wanted.merge(people, "left", keys) if keys else wanted.merge(people, "cross")
         lacking = joined[joined.columns[-1]].isna()
         if lacking.any():
@@ -104,26 +112,33 @@ class Composition:
             frame["state"] = frame["state"].map(merged)
         row = np.arange(len(frame))
         for axis in (axis for axis in AXES if axis in columns and axis in grid.breaks):
-            parts = (self._by_age if axis == "age" else self._by_time)(grid.breaks[axis])[row]
-            kept, group = np.nonzero(parts)
-            frame, row = frame.iloc[kept].assign(**{axis: grid.labels(axis)[group]}), row[kept]
-            frame["count"] *= parts[kept, group]
+            codes, shares = (self._by_age if axis == "age" else self._by_time)(grid.breaks[axis])
+            size = np.count_nonzero(shares, axis=1)[codes[row]].sum()
+            within(
+                "rate cells", size, f"{table.name}, cut at every {axis}", f"Give wider `{axis}s`."
+            )
+            parts = sparse.csr_array(shares)[codes[row]].tocoo()
+            frame = frame.iloc[parts.row].assign(**{axis: grid.labels(axis)[parts.col]})
+            frame["count"] *= parts.data
+            row = row[parts.row]
         return frame.groupby(list(columns), sort=False, as_index=False)["count"].sum()
 
-    def _by_age(self, edges: np.ndarray) -> np.ndarray:
-        """Each row's share in each group. An open row's people all count at its first age."""
-        lower, upper = (bound[:, None] for bound in self.table.ages())
+    def _by_age(self, edges: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """Each row's code, and the shares over (code, group).
+
+        An open row's people all count at its first age.
+        """
+        codes, bounds = self.table.coded_ages()
+        lower, upper = bounds[:, :1], bounds[:, 1:]
         if np.isinf(upper).any() and lower[np.isinf(upper)].min() < edges[-2]:
             cause = f"is open, but the rates change up to age {edges[-2]:g}. Give finer ages."
-            self.table.refuse(np.isinf(upper[:, 0]), "age", cause)
+            self.table.refuse(np.isinf(upper[codes, 0]), "age", cause)
         upper = np.where(np.isinf(upper), lower + 1e-6, upper)
         overlap = np.minimum(upper, edges[1:]) - np.maximum(lower, edges[:-1])
-        return overlap.clip(0) / (upper - lower)
+        return codes, overlap.clip(0) / (upper - lower)
 
-    def _by_time(self, edges: np.ndarray) -> np.ndarray:
+    def _by_time(self, edges: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """A period takes the count at its middle, on a line between the dates on either side."""
-        dates, date = np.unique(self.table.numbers("time"), return_inverse=True)
-        middles = (edges[1:] + edges[:-1]) / 2
-        return np.array([np.interp(middles, dates, indicator) for indicator in np.eye(len(dates))])[
-            date
-        ]
+        dates, codes = np.unique(self.table.numbers("time"), return_inverse=True)
+        place = np.interp((edges[1:] + edges[:-1]) / 2, dates, np.arange(len(dates)))
+        return codes, (1 - np.abs(place - np.arange(len(dates))[:, None])).clip(0)

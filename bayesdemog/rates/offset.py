@@ -7,6 +7,7 @@ from bayesdemog.rates.grid import ROUNDING
 from bayesdemog.rates.layout import Layout
 from bayesdemog.rates.terms import Offset
 from bayesdemog.states import Flow
+from bayesdemog.tables.table import Table
 
 
 def offset_effects(layout: Layout, term: Offset, flows: tuple[Flow, ...]) -> np.ndarray:
@@ -25,29 +26,46 @@ def offset_effects(layout: Layout, term: Offset, flows: tuple[Flow, ...]) -> np.
         keys[column] = table.labels(column)
     table.refuse_duplicates(keys)
 
-    # Which effects each row covers, as a mask on each dimension.
-    copies = np.zeros((len(table), len(layout.copies)), dtype=bool)
-    for flow, copy in zip(flows, layout.copy, strict=True):
-        if copy >= 0:
-            copies[:, copy] |= (keys[sides] == [getattr(flow, s) for s in sides]).all(axis=1)
-    masks = [copies]
-    for column, levels in layout.levels.items():
-        if column == "age":
-            lower, upper = table.ages()
-        elif column == "time":
-            lower = np.round(table.numbers("time"), ROUNDING)
-            starts = np.append(np.unique(lower), np.inf)
-            upper = starts[np.searchsorted(starts, lower, side="right")]
-        else:
-            masks.append(keys[column].to_numpy()[:, None] == levels)
-            continue
-        edges = layout.grid.breaks[column]
-        masks.append((lower[:, None] <= edges[:-1]) & (upper[:, None] >= edges[1:]))
+    # Each row, once for every copy of the term that it is for.
+    ends = (
+        pd.DataFrame(list(flows))[sides]
+        .assign(copy=layout.copy)
+        .query("copy >= 0")
+        .drop_duplicates()
+    )
+    rows = keys[sides].assign(row=keys.index)
+    rows = (rows.merge(ends, on=sides) if sides else rows.merge(ends, "cross")).sort_values("row")
+    row, effect = rows["row"].to_numpy(), rows["copy"].to_numpy()
 
-    effects = np.full(layout.shape, np.nan)
-    for row, rate in enumerate(table.numbers("rate")):
-        covered = np.ix_(*(mask[row] for mask in masks))
-        if not np.isnan(effects[covered]).all():
-            raise table.error(row, "its ages overlap those of an earlier row.")
-        effects[covered] = np.log(rate) if layout.logged else rate
-    return effects
+    # Rows that cover each effect more than once must overlap, so no more than that are needed.
+    runs = [_run(layout, table, column) for column in layout.levels]
+    covered = np.prod([np.ones(len(table)), *(count for _, count in runs)], axis=0)[row]
+    kept = (covered > 0) & (np.cumsum(covered) - covered <= layout.size)
+    row, effect = row[kept], effect[kept]
+    for (first, count), levels in zip(runs, layout.levels.values(), strict=True):
+        count = count[row]
+        effect = np.repeat(effect * len(levels) + first[row] - (count.cumsum() - count), count)
+        row, effect = np.repeat(row, count), effect + np.arange(len(effect))
+    if (repeated := pd.Index(effect).duplicated()).any():
+        raise table.error(row[repeated.argmax()], "its ages overlap those of an earlier row.")
+
+    effects, rate = np.full(layout.size, np.nan), table.numbers("rate")[row]
+    effects[effect] = np.log(rate) if layout.logged else rate
+    return effects.reshape(layout.shape)
+
+
+def _run(layout: Layout, table: Table, column: str) -> tuple[np.ndarray, np.ndarray]:
+    """For each row, the first of a dimension's levels that it covers, and how many it covers."""
+    if column == "age":
+        lower, upper = table.ages()
+    elif column == "time":
+        lower = np.round(table.numbers("time"), ROUNDING)
+        starts = np.append(np.unique(lower), np.inf)
+        upper = starts[np.searchsorted(starts, lower, side="right")]
+    else:
+        codes, labels = table.coded(column)
+        place = pd.Index(layout.levels[column]).get_indexer(labels)[codes]
+        return place, (place >= 0).astype(int)
+    edges = layout.grid.breaks[column]
+    first = np.searchsorted(edges[:-1], lower)
+    return first, (np.searchsorted(edges[1:], upper, side="right") - first).clip(0)

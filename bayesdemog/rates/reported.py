@@ -1,5 +1,6 @@
 """The cells for which results give a rate, and the value of each covariate in them."""
 
+import math
 from collections.abc import Collection, Mapping, Sequence
 from functools import cache
 from itertools import combinations, permutations
@@ -12,7 +13,7 @@ from bayesdemog.errors import InputError, suggest
 from bayesdemog.rates.grid import AXES, Cells, Grid
 from bayesdemog.rates.layout import Layout
 from bayesdemog.states import Flow
-from bayesdemog.tables.table import is_blank
+from bayesdemog.tables.table import is_blank, joined_size
 
 # Columns that describe a data cell beside its labels. No classification has such a name.
 FLOW, ORIGIN, DESTINATION, PERIOD, PERSONAL, WEIGHT = (
@@ -37,11 +38,12 @@ def reported_cells(
     for family in dict.fromkeys(families):
         members = np.flatnonzero(families == family)
         used = [layout for layout in layouts if layout.copy[members].max() >= 0]
-        frame = _combinations(used, grid, entries, seen)
+        frame = _combinations(used, grid, entries, seen, len(members))
         if flows[members[0]].role == "birth" and "age" in frame and "age" in seen:
             mothers = frame["age"].isin(seen["age"][seen[FLOW].isin(members)])
             frame = frame[mothers] if mothers.any() else frame
-        frames += [frame] * len(members)
+        _require_few(sum(map(len, numbers)) + len(frame) * len(members))
+        frames.append(frame.iloc[np.tile(np.arange(len(frame)), len(members))])
         numbers.append(np.repeat(members, len(frame)))
     frame, flow = pd.concat(frames, ignore_index=True), np.concatenate(numbers)
     frame = frame.astype(object).fillna("")
@@ -123,30 +125,39 @@ def _filled(frame: pd.DataFrame, columns: list[str]) -> pd.DataFrame:
 
 
 def _combinations(
-    layouts: Sequence[Layout], grid: Grid, entries: Sequence[Cells], seen: pd.DataFrame
+    layouts: Sequence[Layout], grid: Grid, entries: Sequence[Cells], seen: pd.DataFrame, flows: int
 ) -> pd.DataFrame:
-    """Cross the levels of the columns that some terms read, but not those that are nested."""
+    """Cross the levels of the columns that some terms read, but not those that are nested.
+
+    The result will be repeated for so many ``flows``.
+    """
     named = {name for layout in layouts for name in layout.term._columns}
     columns = [name for name in (*grid.labelled, *grid.breaks) if name in named]
     asked = pd.concat([_filled(cells.frame, columns) for cells in entries])
     nested = [set(pair) for pair in nestings(seen, columns)]
+    levels = {name: grid.labels(name) if name in AXES else asked[name].unique() for name in columns}
+    uncrossed = set().union(*nested, LEXIS if "cohort" in columns else ())
+    _require_few(flows * math.prod(len(levels[name]) for name in set(columns) - uncrossed))
     frame = pd.DataFrame(index=[0])
     for name in columns:
-        levels = grid.labels(name) if name in AXES else asked[name].unique()
-        table = pd.DataFrame({name: levels}, dtype=object)
+        table = pd.DataFrame({name: levels[name]}, dtype=object)
         if related := [other for other in frame if {name, other} in nested]:
             pairs = _filled(seen, [name, *related]).drop_duplicates()
             # An age or a period that the data lack goes with the one before it.
             table = table.merge(pairs, how="left").ffill().bfill()
+            _require_few(joined_size(frame, table, related))
             frame = frame.merge(table, on=related)
         else:
-            size = len(frame) * len(levels)
-            within("rate cells", size, "The table of rates", "Let the terms use fewer columns.")
+            _require_few(len(frame) * len(table))
             frame = frame.merge(table, how="cross")
     if "cohort" in columns:
         # Not every cohort passes through every age and period.
         frame = frame.merge(asked[[name for name in columns if name in LEXIS]].drop_duplicates())
     return frame
+
+
+def _require_few(cells: int) -> None:
+    within("rate cells", cells, "The table of rates", "Let the terms use fewer columns.")
 
 
 def _with_sides(frame: pd.DataFrame, flows: tuple[Flow, ...]) -> pd.DataFrame:

@@ -88,7 +88,8 @@ class Term:
         if self.on is None:
             chosen = {k for k, flow in enumerate(flows) if flow.in_generator}
         else:
-            chosen = {k for target in as_list(self.on) for k in _named(target, flows)}
+            having = _flows_having(flows)
+            chosen = {k for target in as_list(self.on) for k in _named(target, flows, having)}
         if not chosen:
             raise InputError("it applies to no flow. Name one with `on`.")
         if len({flows[k].role == "net" for k in chosen}) > 1:
@@ -106,13 +107,26 @@ class Term:
         return f"{self.kind.capitalize()}({', '.join(shown)})"
 
 
-def _named(target: object, flows: Sequence[Flow]) -> list[int]:
+def _flows_having(flows: Sequence[Flow]) -> dict[str, dict[str, set[int]]]:
+    """The positions of the flows with each origin, each destination and each component."""
+    having: dict[str, dict[str, set[int]]] = {"origin": {}, "destination": {}, "component": {}}
+    for key, by_name in having.items():
+        for k, flow in enumerate(flows):
+            by_name.setdefault(getattr(flow, key), set()).add(k)
+    return having
+
+
+def _named(
+    target: object, flows: Sequence[Flow], having: dict[str, dict[str, set[int]]]
+) -> list[int]:
     """The positions of the flows that one name or mapping in ``on`` picks out."""
     if isinstance(target, Mapping):
-        chosen = [k for k, flow in enumerate(flows) if flow.in_generator or "component" in target]
-        for key, value in target.items():
-            choice("a key of `on`", key, ["origin", "destination", "component"])
-            chosen = [k for k in chosen if getattr(flows[k], key) == text(value)]
+        sets = [
+            having[choice("a key of `on`", key, list(having))].get(text(value), set())
+            for key, value in target.items()
+        ]
+        fitting = set.intersection(*sets) if sets else range(len(flows))
+        chosen = [k for k in fitting if flows[k].in_generator or "component" in target]
         if not chosen:
             raise InputError(f"on = {target} matches no move that the states allow.")
         return chosen

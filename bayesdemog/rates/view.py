@@ -4,15 +4,18 @@ Each of its rates is a weighted sum of finer ones. Weights over the states that 
 columns that it lacks, come from a composition.
 """
 
+from collections import Counter
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import replace
 
 import numpy as np
 import pandas as pd
+from scipy import sparse
 
+from bayesdemog._utils.limits import within
 from bayesdemog._utils.spec import arguments, text
 from bayesdemog.errors import InputError, listing, suggest
-from bayesdemog.rates.composition import SHARE, TRACE, Composition
+from bayesdemog.rates.composition import SHARE, TRACE, Composition, require_few_parts
 from bayesdemog.rates.grid import Axes, Cells, Grid
 from bayesdemog.rates.rates import Rates
 from bayesdemog.states import States, flows_of
@@ -144,12 +147,22 @@ class View:
         states, label = self._rates.states, self._label
         flows, place = flows_of(states), {f.label: k for k, f in enumerate(flows_of(self.states))}
         wide = [f._replace(origin=label[f.origin], destination=label[f.destination]) for f in flows]
-        piece, flow = np.nonzero(cells.flow[:, None] == [place.get(f.label, -1) for f in wide])
+        holds = sparse.csr_array(
+            (
+                np.ones(len(wide)),
+                ([place.get(f.label, len(place)) for f in wide], range(len(wide))),
+            ),
+            (len(place) + 1, len(wide)),
+        )
+        size = np.diff(holds.indptr)[cells.flow].sum()
+        within("rate cells", size, "divided among the states that it merges", "Use fewer groups.")
+        piece, flow = (index.astype(int) for index in holds[cells.flow].nonzero())
         cells = replace(_taken(cells, piece), flow=flow)
         groups = np.array(
             [wide_flow.origin or wide_flow.destination for wide_flow in wide], dtype=object
         )
-        shared = np.array([list(label.values()).count(name) > 1 for name in groups])
+        members_of = Counter(label.values())
+        shared = np.array([members_of[name] > 1 for name in groups])
         rows = shared[flow] & ~_counted(cells, states)
         if not rows.any():
             return cells
@@ -214,8 +227,10 @@ class View:
                     split = weights.shares(grid, pieces, averaged)[[*averaged, SHARE]]
                 if summed:
                     levels = composition.people(grid, summed)[summed]
+                    require_few_parts(len(split) * len(levels))
                     place = split.index.repeat(len(levels))
                     split = split.merge(levels, "cross").set_axis(place)
+                require_few_parts(sum(map(len, parts)) + len(split))
                 parts.append(
                     frame.loc[split.index].assign(**{k: v.values for k, v in split.items()})
                 )

@@ -473,6 +473,13 @@ def count_cells(keys: pd.DataFrame) -> int:
     return int(group_codes(keys).max(initial=-1)) + 1
 
 
+def joined_size(left: pd.DataFrame, right: pd.DataFrame, keys: list[str]) -> int:
+    """The number of rows in an inner join on some columns, or in a cross join on none."""
+    codes = group_codes(pd.concat([left[keys], right[keys]], ignore_index=True))
+    matches = np.bincount(codes[len(left) :], minlength=len(codes))
+    return int(matches[codes[: len(left)]].sum())
+
+
 def first_rows(codes: np.ndarray) -> np.ndarray:
     """The position at which each group code first appears."""
     return np.unique(codes, return_index=True)[1]

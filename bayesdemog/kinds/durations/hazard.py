@@ -17,6 +17,7 @@ import pandas as pd
 from scipy import sparse
 
 from bayesdemog._kernels.arrays import conform, pointers
+from bayesdemog._utils.limits import within_memory
 from bayesdemog.errors import InputError
 from bayesdemog.kinds.durations.kernel import (
     BANDS,
@@ -33,13 +34,14 @@ from bayesdemog.kinds.durations.profiles import Profiles
 from bayesdemog.kinds.durations.spells import Spells, round_step
 from bayesdemog.kinds.histories.base import PersonLikelihood
 from bayesdemog.kinds.histories.shares import Shares
-from bayesdemog.kinds.histories.steps import joint_codes, profile_cells
+from bayesdemog.kinds.histories.steps import joint_codes, profile_cells, require_few_rates
 from bayesdemog.kinds.histories.times import DECIMALS
 from bayesdemog.rates.grid import Cells, Grid
 from bayesdemog.tables.labels import age_label
 from bayesdemog.tables.table import first_rows
 
 MOST_BANDS = 30
+BAND_BYTES = 64  # held for each stay and band, while the stays are cut
 START_BANDS = 10
 CURVE_POINTS = 60
 ODDS_SD = 1.5  # of each logit's prior
@@ -126,6 +128,10 @@ class StaysLikelihood(PersonLikelihood):
             self.labels = np.array(list(map(age_label, self.breaks, ends)), dtype=object)
         elif sloped:
             self.labels = self.breaks = np.array([0.0, 2 * typical])
+        require_few_rates(len(profiles.frame), len(self.breaks))
+        if banded:
+            size = BAND_BYTES * len(spells.weight) * len(self.breaks)
+            within_memory(size, "cut at every duration, its stays", "Give fewer `durations`.")
         self.slots = len(profiles.frame) * len(self.breaks)
 
         codes = [pd.factorize(np.round(bound, DECIMALS))[0] for bound in spells.bounds]

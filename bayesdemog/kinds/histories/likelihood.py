@@ -21,7 +21,13 @@ from bayesdemog.kinds.histories.base import INSTANT, PersonLikelihood
 from bayesdemog.kinds.histories.checked import CheckedHistories
 from bayesdemog.kinds.histories.kernel import PanelData, emission_matrix, panel_log_likelihood
 from bayesdemog.kinds.histories.records import Records
-from bayesdemog.kinds.histories.steps import Steps, joint_codes, make_steps, profile_cells
+from bayesdemog.kinds.histories.steps import (
+    Steps,
+    joint_codes,
+    make_steps,
+    profile_cells,
+    require_few_rates,
+)
 from bayesdemog.rates.grid import Cells, Grid
 from bayesdemog.tables.table import first_rows
 
@@ -36,6 +42,7 @@ class PanelLikelihood(PersonLikelihood):
         self.visits, self.records = visits, records = checked.visits, checked.records
         self.steps = steps = make_steps(visits, grid)
         self.people, self.shares = visits.people, records.shares
+        require_few_rates(len(steps.profiles), len(records.origin))
         self.slots = len(steps.profiles) * len(records.origin)
 
         # The visit that closes a gap says how all its steps were observed, and its record comes

@@ -14,6 +14,7 @@ from dataclasses import dataclass
 import numpy as np
 import pandas as pd
 
+from bayesdemog._utils.limits import within, within_memory
 from bayesdemog.errors import InputError
 from bayesdemog.kinds.histories.times import DECIMALS, from_calendar, in_unit
 from bayesdemog.kinds.histories.visits import Visits, sorted_codes
@@ -21,6 +22,8 @@ from bayesdemog.rates.grid import AXES, ROUNDING, Axes, Cells, Grid
 from bayesdemog.rates.rates import YEARS
 from bayesdemog.tables.labels import parse_age
 from bayesdemog.tables.table import first_rows
+
+STEP_BYTES = 200  # held for each step, up to the likelihood's first gradient
 
 
 @dataclass(frozen=True, eq=False)
@@ -155,6 +158,8 @@ def make_steps(visits: Visits, grid: Grid) -> Steps:
         start = start[gap_of]
         low = np.searchsorted(edges[1:-1], start + begin + slack, side="right")
         count = np.maximum(np.searchsorted(edges[1:-1], start + end - slack) - low, 0) + 1
+        subject = f"cut at every {axis}, its {count.sum():,} steps"
+        within_memory(STEP_BYTES * count.sum(), subject, f"Give wider `{axis}s`.")
         row = np.repeat(np.arange(len(gap_of)), count)
         turn = np.arange(len(row)) - np.repeat(np.cumsum(count) - count, count)
         group = low[row] + turn
@@ -172,6 +177,12 @@ def make_steps(visits: Visits, grid: Grid) -> Steps:
         frame[axis] = grid.labels(axis)[group[first]]
     length = np.maximum(np.round(end - begin, DECIMALS), 10.0**-DECIMALS)
     return Steps(frame, opening[gap_of], cut, length)
+
+
+def require_few_rates(profiles: int, each: int) -> None:
+    """Refuse more rates than the limit, where ``each`` profile has so many."""
+    advice = "Round the covariates, let the terms use fewer columns, or give wider groups."
+    within("rate cells", profiles * each, f"its {profiles:,} combinations of values", advice)
 
 
 def profile_cells(

@@ -7,6 +7,7 @@ import numpy as np
 import pandas as pd
 
 from bayesdemog._kernels.arrays import conform, pointers, prototype
+from bayesdemog._utils.limits import within_memory
 from bayesdemog.ctmc.uniformization import MOST_JUMPS
 from bayesdemog.kinds.last_move.answers import NONE
 from bayesdemog.kinds.last_move.census import Census, ratio
@@ -68,6 +69,11 @@ class CensusLikelihood:
                 for code, (low, high), start in zip(codes, ages, starts, strict=True)
             ],
         )
+        # The kernel holds each generator as a matrix with its adjoint, and two for each stretch of
+        # the group that it is on.
+        matrices = 2 * len(self.lifelines) + 2 * np.bincount(self.lifelines.passage).max()
+        advice = "Give wider `ages` or `times`, let the terms use fewer columns, or merge states."
+        within_memory(8 * matrices * (census.size + 1) ** 2, "its matrices of rates", advice)
         self.origin, self.destination = map(np.array, edges_of(census.states))
         self.is_move = self.destination < census.size
 
@@ -98,10 +104,10 @@ class CensusLikelihood:
     ) -> CensusLines:
         """The life lines of the groups in ``paces``, cut where these bands of duration meet.
 
-        A pace and ``even`` mean what they do to :meth:`Lifelines.lines`.
+        A pace and ``even`` mean what they do to :meth:`Lifelines.follow`.
         """
         window = self.census.window
-        by_group = [self.lifelines.lines(*group, window - edges, even) for group in paces.items()]
+        by_group = self.lifelines.follow(paces, window - edges, even)
         lines = [line for group_lines in by_group for line in group_lines]
         near = np.concatenate([window - line.edges[1:] for line in lines])
         far = np.concatenate([window - line.edges[:-1] for line in lines])

@@ -8,7 +8,7 @@ from dataclasses import replace
 import numpy as np
 import pandas as pd
 
-from bayesdemog._utils.limits import within
+from bayesdemog._utils.limits import within, within_memory
 from bayesdemog.errors import InputError, listing, plural, warn
 from bayesdemog.kinds.registration import consistency
 from bayesdemog.kinds.registration.ages import in_common_ages
@@ -28,6 +28,8 @@ from bayesdemog.tables.table import (
     first_rows,
     group_codes,
 )
+
+MATRICES = 6  # over the states, that are held for each cohort up to the first gradient
 
 
 def arrange(
@@ -77,6 +79,10 @@ def arrange(
         raise flows.error(position, f"{people.name} has no row for {cell}.")
 
     within("rate cells", len(groups) * len(names), flows.name, "Use fewer groups or states.")
+    if followed:
+        size = MATRICES * 8 * len(groups) * (len(states.order) + 1) ** 2
+        advice = "Give `exposure`, or use fewer groups or states."
+        within_memory(size, f"{flows.name}: its cohorts' transition matrices", advice)
     length = length or (flows.lengths[0] if len(flows.lengths) == 1 else _spacing(groups))
     people.require_length(length)
     flows.require_length(length)

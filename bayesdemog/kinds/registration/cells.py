@@ -3,6 +3,7 @@
 import numpy as np
 import pandas as pd
 
+from bayesdemog._utils.limits import within, within_memory
 from bayesdemog.kinds.registration.classical import exact_exposure, linear_exposure, rates_from
 from bayesdemog.kinds.registration.drift import CUTS, MIDDLES, STEPS, Drift
 from bayesdemog.kinds.registration.register import Register
@@ -54,6 +55,7 @@ def register_cells(register: Register, grid: Grid) -> tuple[Cells, Drift | None]
         return grid.cells(frame, flow, crude, information, spans), None
 
     # A cohort's rate is the mean over the ages and times that it passes, by person-years.
+    _require_room(register)
     exact = np.maximum(exact_exposure(register), least)
     drift = Drift(
         register, rates_from(register, register.moves, np.where(exact >= 0, exact, exposure))
@@ -84,6 +86,15 @@ def register_cells(register: Register, grid: Grid) -> tuple[Cells, Drift | None]
         np.append(information, 0 * moves),
     )
     return means(np.append(np.arange(len(group)), moves), weight, information), drift
+
+
+def _require_room(register: Register) -> None:
+    """Refuse too many cohorts to follow step by step, with their matrices at each step."""
+    groups, flows, size = len(register.groups), len(register.modelled), len(register.states.order)
+    advice = "Give `exposure`, or use fewer groups or states."
+    within("rate cells", groups * flows * STEPS, f"followed through {STEPS} steps", advice)
+    each = 2 * STEPS * (size + 1) ** 2 + 6 * flows * size
+    within_memory(8 * groups * each, "following its cohorts across the breaks", advice)
 
 
 def _column(register: Register, name: str, numeric: bool) -> np.ndarray | None:

@@ -19,6 +19,7 @@ saddlepoint form, or in which a state empties, is *hard*, and uses the saddlepoi
 from types import ModuleType
 
 import numpy as np
+from scipy.linalg import lapack, solve_triangular
 from scipy.special import gammaln, xlogy
 
 from bayesdemog._kernels.arrays import conform
@@ -142,7 +143,10 @@ class RegisterLikelihood:
         scale = mean[:count] ** -0.5
         between = joint[:count, count:] * scale[:, None]
         among = joint[:count, :count] * np.outer(scale, scale)
-        return joint[count:, count:] - between.T @ np.linalg.lstsq(among, between, 1e-12)[0]
+        # Cholesky's factor with pivoting leaves out any count that the others fix.
+        factor, order, rank, _ = lapack.dpstrf(among.T, tol=1e-12, overwrite_a=True)
+        explained = solve_triangular(factor[:rank, :rank], between[order[:rank] - 1], trans="T")
+        return joint[count:, count:] - explained.T @ explained
 
     def _closed_form_holds(self, group: int, covariance: np.ndarray) -> bool:
         """Whether the closed form matches the saddlepoint form, ``PROBE`` standard errors away.

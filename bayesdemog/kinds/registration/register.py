@@ -137,9 +137,11 @@ class Register:
     def reached(self, counts: np.ndarray) -> np.ndarray:
         """Over (group, state), where anybody can have been, given counts over (group, flow)."""
         reached, moves = self.people + self.arriving(counts) > 0, len(self.origin)
-        for _ in self.states.order:
-            reached |= (reached[:, self.origin] * counts[:, :moves]) @ self.entering[:moves] > 0
-        return reached
+        while True:
+            entered = (reached[:, self.origin] * counts[:, :moves]) @ self.entering[:moves] > 0
+            if not (entered > reached).any():
+                return reached
+            reached |= entered
 
     def generators(self, rates: np.ndarray) -> np.ndarray:
         """Q over (..., state, state), from rates over (..., move)."""

@@ -5,9 +5,11 @@ from typing import TYPE_CHECKING
 import numpy as np
 import pandas as pd
 
+from bayesdemog._utils.limits import within_memory
 from bayesdemog.errors import InputError, listing, plural, warn
 from bayesdemog.kinds.stocks.cohorts import Cohorts, strata_of
 from bayesdemog.rates.grid import ROUNDING
+from bayesdemog.rates.lifelines import PASSAGE_BYTES
 from bayesdemog.states import States
 from bayesdemog.tables.groups import age_labels, classifications, refuse_overlapping_ages
 from bayesdemog.tables.table import Table, as_text, describe_cell, first_rows, group_codes
@@ -36,6 +38,8 @@ def arrange(data: "Stocks", states: States) -> Cohorts:
 
     node = group_codes(keys)
     first = first_rows(node)
+    size = len(first) * (PASSAGE_BYTES + 80 * (len(counted) + len(states.pairs)))
+    within_memory(size, f"{table.name}: following its cohorts", "Use fewer groups or states.")
     order = np.lexsort((np.nan_to_num(ages[first, 0]), times[first]))
     node, first = np.argsort(order)[node], first[order]
     rows = np.full((len(first), len(counted)), -1)

@@ -11,6 +11,7 @@ from functools import cached_property
 import numpy as np
 import pandas as pd
 
+from bayesdemog._utils.limits import within_memory
 from bayesdemog.ctmc.generators import generator
 from bayesdemog.states import Flow, States, flows_of
 from bayesdemog.tables.labels import age_label
@@ -151,6 +152,12 @@ class Cohorts:
     def error(self, counts: np.ndarray) -> np.ndarray:
         """The variance of each count's error in the normal form."""
         return (self.cv * counts) ** 2 + FLOOR
+
+    def require_room(self, stretches: int, generators: int) -> None:
+        """Refuse if the kernel's matrices over the states, and their adjoints, are too many."""
+        matrices = 5 * stretches + 2 * generators + 4 * len(self.parent)
+        advice = "Give wider `ages` or `times`, use fewer groups, or merge states."
+        within_memory(8 * matrices * (self.size + 1) ** 2, "its transition matrices", advice)
 
     def generators(self, rates: np.ndarray) -> np.ndarray:
         """Q from rates over (..., flow). Its last row and column are the uncounted exits."""

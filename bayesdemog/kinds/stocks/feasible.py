@@ -6,6 +6,7 @@ state to a closing one is used by some solution only if both lie in one strongly
 component of that graph, and the saddlepoint likelihood must know which passages those are.
 """
 
+from collections.abc import Iterator
 from typing import NamedTuple
 
 import numpy as np
@@ -13,7 +14,7 @@ from scipy import sparse
 from scipy.optimize import linprog
 from scipy.sparse.csgraph import connected_components, shortest_path
 
-from bayesdemog.errors import InputError, listing
+from bayesdemog.errors import InputError, about, listing
 from bayesdemog.kinds.stocks.cohorts import Cohorts
 from bayesdemog.tables.table import Table
 
@@ -21,6 +22,7 @@ from bayesdemog.tables.table import Table
 SLACK = 6.0
 # Each problem is scaled to this total, and a smaller flow than NOTHING is rounding.
 TOTAL, NOTHING = 1e6, 1e-5
+PROGRAMME = 20_000  # unknowns in one linear programme, each of which costs the solver a kilobyte
 
 
 class CheckedStocks(NamedTuple):
@@ -34,6 +36,8 @@ class CheckedStocks(NamedTuple):
 def check(cohorts: Cohorts, table: Table) -> CheckedStocks:
     """Raise an error that names the rows if any stock is impossible."""
     size = cohorts.size
+    with about(table.name):
+        cohorts.require_room(len(cohorts.parent), 1)
     moves = np.zeros((size + 1, size + 1))
     moves[cohorts.origin, cohorts.destination] = 1
     reach = np.isfinite(shortest_path(moves))[:size]
@@ -100,15 +104,19 @@ def _bounds(cohorts: Cohorts, table: Table) -> tuple[np.ndarray, np.ndarray]:
     return supply, np.hstack([demand, lost])
 
 
-def _most_flow(reach: np.ndarray, supply: np.ndarray, demand: np.ndarray) -> np.ndarray:
-    """The maximum flows, over (problem, opening state, closing state), solved as one programme."""
+def _most_flow(reach: np.ndarray, supply: np.ndarray, demand: np.ndarray) -> Iterator[np.ndarray]:
+    """Each problem's maximum flow, over (opening state, closing state). Many share a programme."""
     origin, destination = np.nonzero(reach)
-    uses = np.vstack([np.eye(len(reach))[:, origin], np.eye(reach.shape[1])[:, destination]])
-    limits = sparse.kron(sparse.eye(len(supply)), sparse.csr_array(uses))
-    solved = linprog(-np.ones(limits.shape[1]), limits, np.hstack([supply, demand]).ravel())
-    flows = np.zeros((len(supply), *reach.shape))
-    flows[:, origin, destination] = solved.x.reshape(len(supply), -1)
-    return flows
+    passage, ends = np.tile(np.arange(len(origin)), 2), np.append(origin, len(reach) + destination)
+    uses = sparse.csr_array((np.ones(len(ends)), (ends, passage)), (sum(reach.shape), len(origin)))
+    totals, step = np.hstack([supply, demand]), max(1, PROGRAMME // len(origin))
+    for first in range(0, len(totals), step):
+        some = totals[first : first + step]
+        limits = sparse.kron(sparse.eye(len(some)), uses, "csr")
+        solved = linprog(-np.ones(limits.shape[1]), limits, some.ravel())
+        flows = np.zeros((len(some), *reach.shape))
+        flows[:, origin, destination] = solved.x.reshape(len(some), -1)
+        yield from flows
 
 
 def _place(table: Table, rows: np.ndarray) -> str:

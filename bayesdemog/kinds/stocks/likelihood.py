@@ -12,7 +12,6 @@ from functools import cached_property
 import numpy as np
 import pandas as pd
 import xarray as xr
-from scipy.optimize import nnls
 from scipy.special import gammaln
 
 from bayesdemog._kernels.arrays import conform, pointers
@@ -23,6 +22,7 @@ from bayesdemog.kind import RatesOf
 from bayesdemog.kinds.stocks import kernel
 from bayesdemog.kinds.stocks.cohorts import Cohorts
 from bayesdemog.kinds.stocks.feasible import CheckedStocks
+from bayesdemog.kinds.stocks.fewest_moves import fewest_moves
 from bayesdemog.rates.grid import Cells, Grid
 from bayesdemog.rates.lifelines import Lifelines, Line, Passage
 from bayesdemog.tables.table import first_rows, group_codes
@@ -46,9 +46,7 @@ def paths_of(legs: list[list[Line]]) -> products.Paths:
 
 def follow(lifelines: Lifelines) -> list[list[Line]]:
     """The life lines of each passage."""
-    return [
-        lifelines.lines(k, PACE / passage.length) for k, passage in enumerate(lifelines.passages)
-    ]
+    return lifelines.follow({k: PACE / leg.length for k, leg in enumerate(lifelines.passages)})
 
 
 def matrices(cohorts: Cohorts, rates: np.ndarray, paths: products.Paths) -> np.ndarray:
@@ -174,6 +172,8 @@ def lay_over(checked: CheckedStocks, grid: Grid, node_labels: pd.DataFrame) -> S
     )
     lifelines = Lifelines(grid, [Passage(*leg) for leg in legs])
     lines = follow(lifelines)
+    stretches = sum(len(line.generator) for leg in lines for line in leg)
+    cohorts.require_room(stretches, len(lifelines))
     cells = lifelines.cells(labels.iloc[first_rows(codes)], cohorts.flows, *_rough_moves(cohorts))
     return StocksLikelihood(checked, node_labels, lifelines, lines, cells)
 
@@ -183,18 +183,17 @@ def _rough_moves(cohorts: Cohorts) -> tuple[np.ndarray, np.ndarray]:
 
     They come from non-negative least squares, and only scale and start the sampler.
     """
-    size = cohorts.size
-    effect = np.eye(size + 1)[:size, cohorts.destination]
-    effect -= np.eye(size)[:, cohorts.origin] * ~cohorts.is_birth
     before = cohorts.opening(cohorts.counts) * cohorts.growth[:, None]
     people = (before + cohorts.counts)[:, cohorts.origin] / 2
-    moves = np.zeros(people.shape)
+    moves, sources = (
+        np.zeros(people.shape),
+        np.where(cohorts.is_birth, cohorts.size, cohorts.origin),
+    )
     for node in cohorts.reached:
         # A ridge shares the moves among the routes, by the people at risk.
-        ridge = 1e-3 * np.sqrt((people[node].max() + 1e-9) / (people[node] + 1e-9))
-        change = np.append(cohorts.counts[node] - before[node], np.zeros(len(ridge)))
-        system = np.vstack([effect, np.diag(ridge)])
-        moves[node] = nnls(system, change, maxiter=100 * len(ridge))[0]
+        ease = 1e6 * (people[node] + 1e-9) / (people[node].max() + 1e-9)
+        change = cohorts.counts[node] - before[node]
+        moves[node] = fewest_moves(change, sources, cohorts.destination, ease)
     # Noise in the counts lowers the effective number of moves.
     noise = cohorts.noise[:, np.where(cohorts.is_move, cohorts.destination, cohorts.origin)]
     shrinkage = moves / (moves + noise + 1e-300) * (cohorts.is_move | (not cohorts.shares_only))
