@@ -12,6 +12,7 @@ from types import ModuleType
 
 import numpy as np
 
+from bayesdemog._utils.spec import variable
 from bayesdemog.estimation.optimiser import Objective
 from bayesdemog.inference.laplace.latent import Latent
 from bayesdemog.inference.laplace.products import joined, squares, times
@@ -128,4 +129,6 @@ def _widest(latent: Latent, mode: Mode) -> np.ndarray:
             return candidates
     z = np.random.default_rng(0).standard_normal((32, mode.gaussian.size))
     sd = (mode.gaussian.root(z)[0].std(axis=0) * latent.units(mode.point).unit)[candidates]
+    scales = [name for name in latent.density.places if name.endswith(variable("", "sd"))]
+    sd[np.isin(candidates, latent.density.places_of(scales))] = np.inf
     return candidates[np.argsort(-sd, kind="stable")[: min(MOST_PROFILED, (sd > NARROW).sum())]]

@@ -15,7 +15,7 @@ adds. The correlations come from the average information (Gilmour, Thompson and 
 
 import numpy as np
 from scipy import sparse
-from scipy.interpolate import CubicSpline
+from scipy.interpolate import PchipInterpolator
 
 from bayesdemog.inference.laplace.gaussian import Gaussian
 from bayesdemog.inference.laplace.latent import Latent
@@ -25,10 +25,10 @@ PROBES = 128  # the variances of so many coefficients are exact, and those of mo
 MOST_CORRELATED = 300  # more hyperparameters than this are taken as independent
 LEAST_EIGENVALUE = 0.1  # of their correlations' inverse, once its diagonal is one
 NEAR = 0.5  # a step that is shorter than this allows for the correlations
-STEEP = 1e6  # what stands for an infinite slope or fall
+STEEP, STEP = 1e7, 1e-4  # what stands for an infinite slope, and the step of a difference
 # Changes to a hyperparameter at which its curve is worked out, and to which it is interpolated.
 COARSE, FINE = (
-    0.1 * np.sinh(np.linspace(-5.3, 5.3, 27)),
+    0.1 * np.sinh(np.linspace(-5.3, 5.3, 45)),
     0.01 * np.sinh(np.linspace(-7.6, 7.6, 761)),
 )
 
@@ -115,14 +115,16 @@ class Marginals:
         self, means: np.ndarray, informed: np.ndarray
     ) -> tuple[np.ndarray, np.ndarray]:
         """The log marginal densities at ``FINE``, and the slope of each log σ in its parameter."""
-        latent, middle = self._latent, len(COARSE) // 2
-        present = self._point[latent.scales]
-        sds, heights = np.swapaxes([latent.scale_prior(present + d) for d in COARSE], 0, 1)
-        for height, ratio in zip(heights, (sds / sds[middle]) ** 2, strict=True):
-            gain = 1 - informed + ratio[self._scale] * informed
-            height += self._summed(means * (ratio[self._scale] - 1) / gain - np.log(gain)) / 2
-        pace = np.log(sds[middle + 1] / sds[middle - 1]) / (2 * COARSE[middle + 1])
-        return _interpolated(heights - heights[middle])(FINE).T, pace
+        prior, present = self._latent.scale_prior, self._point[self._latent.scales]
+        sd, slopes, paces = prior(present)[0], [], []
+        for change in COARSE:
+            (low, below), (high, above) = (prior(present + change + d) for d in (-STEP, STEP))
+            ratio = (low * high / sd**2)[self._scale]
+            gain = 1 - informed + ratio * informed
+            paces.append(np.log(high / low) / (2 * STEP))
+            by_log_sd = self._summed(ratio / gain * (means / gain - informed))
+            slopes.append(by_log_sd * paces[-1] + (above - below) / (2 * STEP))
+        return _integrated(COARSE, slopes), paces[len(COARSE) // 2]
 
     def _dispersion_curves(self, lift: np.ndarray, informed: float) -> np.ndarray:
         """The same. No two dispersions share a cell, so all can be moved at once.
@@ -130,13 +132,12 @@ class Marginals:
         ``lift`` is what the field's uncertainty adds to each slope. It fades as a scale's does.
         """
         slopes, places = [], self._latent.dispersions
-        for change in COARSE:
+        for change in COARSE[::2]:
             moved, ratio = self._point.copy(), np.exp(2 * change)
             moved[places] += change
             slope = self._latent.density.logp(moved)[1][places]
             slopes.append(slope + lift * ratio / (1 + (ratio - 1) * informed))
-        steep = -np.sign(COARSE)[:, None] * STEEP
-        return _interpolated(np.where(np.isfinite(slopes), slopes, steep)).antiderivative()(FINE).T
+        return _integrated(COARSE[::2], slopes)
 
     def _correlate(self, information: np.ndarray) -> None:
         """Each curve held the others fixed. Widen it for their uncertainty, and lengthen its step.
@@ -159,8 +160,12 @@ class Marginals:
         self.sd, self.correlation = self.sd * spread * wider, inverse / np.outer(spread, spread)
 
 
-def _interpolated(values: np.ndarray) -> CubicSpline:
-    return CubicSpline(COARSE, np.nan_to_num(values, nan=-STEEP, neginf=-STEEP))
+def _integrated(changes: np.ndarray, slopes: list[np.ndarray]) -> np.ndarray:
+    """Curves at ``FINE``, from their slopes. A spline would carry a steep end into the middle."""
+    inward = -np.sign(changes)[:, None] * STEEP
+    bounded = np.where(np.isfinite(slopes), slopes, inward).clip(-STEEP, STEEP)
+    rises = PchipInterpolator(changes, bounded)((FINE[1:] + FINE[:-1]) / 2).T * np.diff(FINE)
+    return np.pad(rises.cumsum(axis=1), ((0, 0), (1, 0)))
 
 
 def _around_nearest_peak(curves: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
