@@ -53,7 +53,10 @@ class PosteriorDensity:
         self._kept = [rv for rv in built.free_RVs if not hasattr(rv.tag, "preconditioners")]
         self._kept += built.deterministics
         kept = built.replace_rvs_by_values(self._kept)
-        self.vector, self.graphs = over_vector([built.logp(), *kept], values, first)
+        terms = built.logp(sum=False)
+        self._priors = dict(zip(names, terms, strict=False))
+        logp = pt.sum([term.sum() for term in terms])
+        self.vector, self.graphs = over_vector([logp, *kept], values, first)
         self._original: tuple[PosteriorDensity, Reparameterisation] | None = None
 
     def places_of(self, names: Iterable[str]) -> np.ndarray:
@@ -72,7 +75,7 @@ class PosteriorDensity:
         if not names:
             return lambda _: np.empty((2, 0))
         built, variables = self._built, [self._built[name] for name in names]
-        both = built.replace_rvs_by_values(variables), built.logp(variables, sum=False)
+        both = built.replace_rvs_by_values(variables), [self._priors[name] for name in names]
         rows = [pt.concatenate([graph.ravel() for graph in graphs]) for graphs in both]
         values = [built.rvs_to_values[rv] for rv in variables]
         evaluate = self.backend.compile(

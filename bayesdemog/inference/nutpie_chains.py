@@ -27,7 +27,8 @@ if TYPE_CHECKING:
 
 POLL_SECONDS = 0.01
 # The approximation is close if, in a pilot of N draws from it, importance ESS / N is above 0.4.
-PILOT, CLOSE = 200, 0.4
+# In many dimensions, it is enough that each adds little to the variance of the log weights.
+PILOT, CLOSE, SLIGHT = 200, 0.4, 0.005
 
 
 class Adaptation(NamedTuple):
@@ -57,6 +58,7 @@ class NutpieSampler:
             with np.errstate(all="ignore"):
                 log_weights = importance.propose(coordinates, PILOT, np.random.default_rng(0))[1]
             close = importance.importance_ess(log_weights) > CLOSE * PILOT
+            close |= log_weights.var() < SLIGHT * coordinates.size
             self._density = density.reparameterised(coordinates)
             self.adaptation = NEARLY_NORMAL if close else STANDARDISED
         self._density.prepare()

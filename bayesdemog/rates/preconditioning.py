@@ -6,6 +6,8 @@ whose estimate solves
 
     (XᵀWX + diag(1/σ²))·z = XᵀW·(y − prior mean).
 
+A dispersion with variance v takes w to w/(1 + v·w), with v guessed from a first fit's residuals.
+
 Nothing here changes the model. A subspace's coefficients are independent with one variance, so they
 can be rotated freely; and any coefficient can be sampled in rescaled form. For a term that is not
 normal, the rotation is part of a change of variables: see ``variables.PartialNonCentring``.
@@ -21,6 +23,8 @@ from scipy.sparse.linalg import LinearOperator, cg
 from bayesdemog.rates import priors
 from bayesdemog.rates.design import Design
 from bayesdemog.rates.subspaces import Effect, Subspace
+
+FEWEST, ENOUGH = 10, 1000  # events in a cell, for its part in the estimate of a dispersion
 
 
 class Preconditioner(NamedTuple):
@@ -40,51 +44,72 @@ def starting_sd(effect: Effect, subspace: Subspace) -> float:
 
 
 def precondition(design: Design) -> dict[str, list[Preconditioner]]:
-    """A preconditioner for each subspace of each term, by conjugate gradients with X implicit."""
-    entries = design.cells.values()
-    weights = np.concatenate([cells.information[cells.slot] * cells.weight for cells in entries])
-    residual = np.concatenate([cells.crude[cells.slot] for cells in entries])
-    parts, information = [], []
-    for effect in design.effects.values():
-        selection = _selection(design, effect)
-        residual = residual - selection @ np.nan_to_num(effect.mean.ravel())
-        by_effect = (selection.power(2).T @ weights).reshape(effect.mean.shape)
-        for subspace in (_rotated(subspace, by_effect) for subspace in effect.subspaces):
-            parts.append((effect, selection, subspace))
-            information.append(subspace.expand(by_effect, power=2, transpose=True))
-    if not parts:
+    """A preconditioner for each subspace of each term."""
+    effects, entries = list(design.effects.values()), design.cells.values()
+    if not any(effect.subspaces for effect in effects):
         return {}
+    selection = sparse.hstack([_selection(design, effect) for effect in effects], format="csr")
+    weights = np.concatenate([cells.information[cells.slot] * cells.weight for cells in entries])
+    means = np.concatenate([np.nan_to_num(effect.mean) for effect in effects], axis=None)
+    logs = np.concatenate([cells.crude[cells.slot] for cells in entries]) - selection @ means
+    by_term, fitted = _ridge(effects, selection, weights, logs)
+    if design.scatters:
+        variance = _scatter(design, weights, logs - fitted)
+        if (weights * variance).max() > 1:
+            by_term, _ = _ridge(effects, selection, weights / (1 + weights * variance), logs)
+    return by_term
 
+
+def _ridge(
+    effects: list[Effect], selection: sparse.csr_array, weights: np.ndarray, logs: np.ndarray
+) -> tuple[dict[str, list[Preconditioner]], np.ndarray]:
+    """The preconditioners and the fitted values, by conjugate gradients with X implicit."""
+    pulls, ends = selection.T.tocsr(), np.cumsum([0, *(effect.mean.size for effect in effects)])
+    totals, parts, information = pulls.power(2) @ weights, [], []
+    for effect, span in zip(effects, map(slice, ends, ends[1:]), strict=True):
+        by_effect = totals[span].reshape(effect.mean.shape)
+        for subspace in (_rotated(subspace, by_effect) for subspace in effect.subspaces):
+            parts.append((effect, span, subspace))
+            information.append(subspace.expand(by_effect, power=2, transpose=True))
     sizes = [subspace.size for *_, subspace in parts]
     ridge = np.repeat([starting_sd(effect, space) ** -2.0 for effect, _, space in parts], sizes)
-    ends = np.cumsum(sizes)[:-1]
+    cuts = np.cumsum(sizes)[:-1]
 
     def forward(coefficients: np.ndarray) -> np.ndarray:
         """X·z."""
-        terms = [
-            selection @ subspace.expand(z.reshape(subspace.shape)).ravel()
-            for (_, selection, subspace), z in zip(parts, np.split(coefficients, ends), strict=True)
-        ]
-        return np.sum(terms, axis=0)
+        flat = np.zeros(ends[-1])
+        for (_, span, subspace), z in zip(parts, np.split(coefficients, cuts), strict=True):
+            flat[span] += subspace.apply(z)
+        return selection @ flat
 
     def backward(values: np.ndarray) -> np.ndarray:
         """XᵀW·y."""
-        sums = [
-            subspace.expand(
-                (selection.T @ (weights * values)).reshape(effect.mean.shape), transpose=True
-            )
-            for effect, selection, subspace in parts
-        ]
-        return np.concatenate(sums, axis=None)
+        flat = pulls @ (weights * values)
+        return np.concatenate([space.apply(flat[span], transpose=True) for _, span, space in parts])
 
     jacobi = sparse.diags_array(1 / (ridge + np.concatenate(information, axis=None)))
     normal = LinearOperator((len(ridge),) * 2, lambda z: backward(forward(z)) + ridge * z)
-    starts = np.split(cg(normal, backward(residual), rtol=1e-10, maxiter=300, M=jacobi)[0], ends)
+    solution = cg(normal, backward(logs), rtol=1e-10, maxiter=300, M=jacobi)[0]
     by_term: dict[str, list[Preconditioner]] = {}
+    starts = np.split(solution, cuts)
     for (effect, _, subspace), diagonal, start in zip(parts, information, starts, strict=True):
         conditioner = Preconditioner(subspace, diagonal, start.reshape(subspace.shape))
         by_term.setdefault(effect.layout.name, []).append(conditioner)
-    return by_term
+    return by_term, forward(solution)
+
+
+def _scatter(design: Design, weights: np.ndarray, residuals: np.ndarray) -> np.ndarray:
+    """For each cell, the variance that its dispersion adds to a crude log rate, by moments."""
+    places = np.concatenate(
+        [
+            design.scatters[name].places[cells.slot] if name in design.scatters else 0 * cells.slot
+            for name, cells in design.cells.items()
+        ]
+    )
+    # The log of a small count is too rough to tell, and a few huge ones must not decide.
+    trust = weights.clip(max=ENOUGH) * (weights > FEWEST) * (places > 0)
+    excess = np.bincount(places, trust * (residuals**2 - 1 / weights.clip(FEWEST)))
+    return (excess / (np.bincount(places, trust) + 1e-300)).clip(0)[places]
 
 
 def _selection(design: Design, effect: Effect) -> sparse.csr_array:

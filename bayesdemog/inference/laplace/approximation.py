@@ -28,6 +28,7 @@ def coordinates_of(latent: Latent) -> Coordinates:
     with np.errstate(all="ignore"):
         try:
             if mode := find_mode(latent):
+                mode.gaussian.lighten()
                 return Coordinates(latent, mode)
         except np.linalg.LinAlgError:
             pass
@@ -74,9 +75,8 @@ def _watched(latent: Latent, coordinates: Coordinates) -> drift.Quantities:
     matrix = design.matrix(frame.iloc[rows], flow[rows])
 
     def quantities(z: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        points = coordinates.points(z)[0]
-        return matrix.predictor(latent.density.posterior(points[None]))[0], points[
-            :, latent.scale_of < 0
-        ]
+        points, scores = coordinates.points_and_scores(z)
+        rates = matrix.predictor(latent.density.posterior(points[None]))[0]
+        return rates, scores[:, latent.scale_of < 0]
 
     return quantities

@@ -28,6 +28,8 @@ from bayesdemog.inference.laplace.products import joined, times
 from bayesdemog.rates.kronecker import Array
 
 CHUNK = 4_000_000  # the numbers in a temporary array
+LIGHT = 200  # a border with fewer coefficients is cheap as it is
+DROPPED = 0.05  # the sum of squares, in conditional sds, that a lighter root may leave out
 SPARSE_COST = 60  # of one multiplication in a sparse product, against one in BLAS
 
 
@@ -58,8 +60,20 @@ class Arrow:
             schur[np.diag_indices(self.n_border)] += precision[plan.places[-self.n_border :]]
             if self.n_constraints:
                 schur += self._coupling.T @ self._coupling
+            self._diagonal = schur.diagonal().copy()
             self._border_root = inverse_factor(schur).T
         self.size = self.n_lifted + self.n_border
+
+    def lighten(self) -> None:
+        """Drop the least entries of the border's root, if that leaves few. It stays triangular."""
+        if self.n_border < LIGHT:
+            return
+        errors = np.triu(self._border_root, 1) ** 2 * self._diagonal[:, None]
+        rising = np.sort(errors, axis=None)
+        kept = errors > rising[max(0, np.searchsorted(rising.cumsum(), DROPPED) - 1)]
+        if kept.mean() < 1 / 8:
+            np.fill_diagonal(kept, True)
+            self._border_root = sparse.csr_array(self._border_root * kept)
 
     def _factor_blocks(self, information: sparse.csr_array, precision: np.ndarray) -> None:
         """L⁻¹ and D⁻¹, over (level, coefficient, coefficient)."""

@@ -47,6 +47,8 @@ def independent_groups(
             for side, changes in responses(labels)
         ):
             group = finer
+        if group.max(initial=0) + 1 >= count:
+            break
     if not others:
         return group
     changes = np.array([changes[:, count:] for _, changes in responses(group)])

@@ -93,6 +93,12 @@ class Coordinates:
         """The parameters for each row of z, and what must be added to their log density."""
         return self._mapped(*self._scores(z, xp), xp)
 
+    def points_and_scores(self, z: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """The parameters; and the same with the skewed ones as normal scores, with no long tail."""
+        steps, spare, scores = self._scores(z, np)
+        points = self._mapped(steps, spare, scores, np)[0]
+        return points, np.hstack([points, *scores])[:, self._order]
+
     def log_density(self, z: np.ndarray) -> np.ndarray:
         """The exact log posterior density of each row of z, up to a constant."""
         points, extra = self.points(z)

@@ -106,6 +106,11 @@ class Gaussian:
         precision = np.where(units.precision > 0, units.precision, SLIGHT * positive)
         self._factors = [Corrected(plan, entries, precision) for plan in latent.plans]
 
+    def lighten(self) -> None:
+        """Make R cheaper to apply, and slightly less exact."""
+        for factor in self._factors:
+            factor.arrow.lighten()
+
     def _field_transposed(self, slopes: np.ndarray, spare: list[np.ndarray]) -> np.ndarray:
         pairs = zip(self._factors, self._places, strict=True)
         return joined([factor.transposed(slopes[:, places], spare) for factor, places in pairs])
