@@ -23,7 +23,7 @@ from bayesdemog.posterior.frames import (
     by_entry,
     summarised,
 )
-from bayesdemog.posterior.replicates import Replicates
+from bayesdemog.posterior.replicates import Replicates, replicated
 from bayesdemog.posterior.sample import PosteriorSample
 from bayesdemog.tables.read import TableLike
 
@@ -31,6 +31,9 @@ if TYPE_CHECKING:
     from arviz import InferenceData
 
     from bayesdemog.model import Model
+
+# Above so many cells times draws, a notebook does not wait for the whole table of rates.
+MOST_AT_A_GLANCE = 50_000_000
 
 
 class Fit:
@@ -141,7 +144,7 @@ class Fit:
 
         ``variance_ratio`` is the posterior variance of the log rate over its prior variance:
         near zero where the data decide the rate, and near one where the prior is handed back.
-        An account's own rates have none.
+        A cell's own rate has none.
 
         Parameters
         ----------
@@ -228,7 +231,7 @@ class Fit:
         if not (verdict.converged and verdict.fits):
             why = "does not fit its data" if verdict.converged else "has not converged"
             warn(f"This fit {why}, so the forecast's intervals may be wrong. See its verdict.")
-        return Forecast(design, outlooks, to, seed)
+        return Forecast(design, outlooks, to, seed, self.settings.get("progress", True))
 
     def replicate(self, draws: int = 200, *, seed: int | None = None) -> Replicates:
         """Make the data anew from some draws, to see whether the real data look like them.
@@ -244,12 +247,10 @@ class Fit:
         """
         rng, model = self._generator(seed, 2), self._sample.model
         chosen = some_draws(self._sample.posterior, whole("draws", draws, 1))
-        return Replicates(
-            {
-                name: entry.replicate(name, chosen, model.rates_of(name), rng)
-                for name, entry in self.model.data.items()
-            }
-        )
+        with self._sample.step("Making the replicates"):
+            return Replicates(
+                {name: replicated(model, name, chosen, rng) for name in model.entries}
+            )
 
     @property
     def tables(self) -> tuple[str, ...]:
@@ -307,4 +308,9 @@ class Fit:
         return f"Fit to {data}: {size}, seed {self.settings['seed']}"
 
     def _repr_html_(self) -> str:
-        return display.fit(repr(self), repr(self.diagnose()), self.rates())
+        sample, texts = self._sample, (repr(self), repr(self.diagnose()))
+        count, draws = len(sample.reported.flow), sample.posterior.sizes
+        if count * draws["chain"] * draws["draw"] <= MOST_AT_A_GLANCE:
+            return display.fit(*texts, display.first_rates(self.rates()))
+        first = sample.first_rates(display.MOST_RATES)
+        return display.fit(*texts, display.first_rates(first, count, "rates(expected=True)"))

@@ -69,12 +69,13 @@ def box(*parts: str) -> str:
     return f'<div class="tex2jax_ignore mathjax_ignore">{"".join(parts)}</div>'
 
 
-def first_rates(rates: pd.DataFrame) -> str:
+def first_rates(rates: pd.DataFrame, total: int | None = None, call: str = "rates()") -> str:
+    """The first rows of what ``call`` gives. ``rates`` may be only the start of its ``total``."""
     spare = ["mean", "sd", *["component"] * bool((rates["origin"] != "").all())]
-    shown = rates[:MOST_RATES].drop(columns=spare, errors="ignore")
-    more = f"<p>The first {len(shown)} of {len(rates):,} rows of <code>rates()</code>.</p>"
-    return table(shown) + more * (len(shown) < len(rates))
+    shown, total = rates[:MOST_RATES].drop(columns=spare, errors="ignore"), total or len(rates)
+    more = f"<p>The first {len(shown)} of {total:,} rows of <code>{call}</code>.</p>"
+    return table(shown) + more * (len(shown) < total)
 
 
-def fit(title: str, diagnosis: str, rates: pd.DataFrame) -> str:
-    return box(heading(title), outline(diagnosis.splitlines()), first_rates(rates))
+def fit(title: str, diagnosis: str, rates: str) -> str:
+    return box(heading(title), outline(diagnosis.splitlines()), rates)

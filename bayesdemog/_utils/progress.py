@@ -101,7 +101,8 @@ def _task(
             bars.update(task, visible=True)
             bars.start()
         else:
-            print(f"{description} ...", file=bars.console.file, flush=True)
+            bars.console.file.write(f"{'' if outermost else '  '}{description} ...\n")
+            bars.console.file.flush()
 
     timer = threading.Timer(DELAY, appear)
     timer.daemon = True

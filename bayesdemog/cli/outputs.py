@@ -68,9 +68,11 @@ def _write_summaries(fit: Fit, folder: Path, data: bool = True) -> None:
         tables["rates.csv"]["approximate"] = True
     if fit._sample.has_account:
         tables["account.csv"] = fit.account()
-    write_tables(tables, folder, replaces=OF_A_FIT[1:])
+    with fit._sample.step("Writing the tables"):
+        write_tables(tables, folder, replaces=OF_A_FIT[1:])
     # The report would repeat warnings that name people.
-    report(fit if data else load(folder / "fit.nc"), folder / "report.html")
+    whole = data or not any(entry.personal for entry in fit.model.data.values())
+    report(fit if whole else load(folder / "fit.nc"), folder / "report.html")
 
 
 @contextmanager

@@ -82,7 +82,7 @@ class NutpieSampler:
                         with suppress(TimeoutError):
                             done[chain] = self._kept(*running[chain].wait(POLL_SECONDS))
                             del running[chain]
-                        made = total if chain in done else running[chain].count[0]
+                        made = total if chain in done else running[chain].updates[0]
                         bars.update(tasks[chain], completed=made)
         finally:
             for unfinished in running.values():

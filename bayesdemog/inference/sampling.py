@@ -72,7 +72,8 @@ def run(model: BoundModel, settings: Settings, pointwise: bool = True) -> tuple[
                 causes,
             )
             finish = partial(complete, model, groups, rng, pointwise)
-            groups = _with_fallback(finish, record["backend"], causes)
+            with step("Completing the draws", shown=settings.progress):
+                groups = _with_fallback(finish, record["backend"], causes)
     record |= {"fallback": causes[0] if causes else None, "progress": bool(settings.progress)}
     return groups, record | provenance(time.perf_counter() - began)
 

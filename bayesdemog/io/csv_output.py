@@ -26,7 +26,8 @@ def _inert(value: Any) -> Any:
 def to_csv(frame: pd.DataFrame) -> str:
     safe = frame.rename(columns=_inert)
     for column in safe.columns:
-        if safe[column].dtype.kind not in "iufb":
+        labels = () if safe[column].dtype.kind in "iufb" else safe[column].unique()
+        if any(_inert(label) is not label for label in labels):
             safe[column] = safe[column].map(_inert)
     return safe.to_csv(index=False, float_format="%.10g", lineterminator="\n")
 

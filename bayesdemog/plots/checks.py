@@ -15,6 +15,8 @@ from bayesdemog.posterior.replicates import Replicates, inside
 from bayesdemog.rates.prior_quantiles import prior_quantiles
 from bayesdemog.tables.table import as_text
 
+MOST_POINTS, FURTHEST = 5000, 50  # in a panel
+
 
 @styled
 def replicates(
@@ -26,7 +28,8 @@ def replicates(
 ) -> Drawn:
     """Observed against replicated counts, with a panel for each source and statistic.
 
-    This is a posterior predictive check (Gelman, Meng and Stern 1996).
+    This is a posterior predictive check (Gelman, Meng and Stern 1996). Of over 5,000 counts, a
+    panel shows the 50 that are furthest out and a random sample of the rest.
 
     Parameters
     ----------
@@ -51,7 +54,7 @@ def replicates(
         f"{key}: {inside(panel).sum():,} of {len(panel):,} inside" for key, panel in panels.items()
     ]
     grid, legend, across = Panels(ax, titles, across=3), {}, []
-    for axes, panel in zip(grid.axes, panels.values(), strict=True):
+    for axes, panel in zip(grid.axes, map(_sampled, panels.values()), strict=True):
         aged = residuals and "age" in varying(panel) and (as_text(panel["age"]) != "").all()
         x = bounds(panel["age"]).mean(axis=1) if aged else panel["observed"].to_numpy()
         held, varies = inside(panel).to_numpy(), panel["sd"] > 1e-9
@@ -78,9 +81,22 @@ def replicates(
             _count_scale(axes, "x", counts[np.isfinite(counts)])
             _count_scale(axes, "y", counts[np.isfinite(counts)])
         across.append("age" if aged else "observed")
-    return grid.finish(
-        across, "observed less replicated, in sd" if residuals else "replicated", legend
+    note = (
+        f"A panel shows at most {MOST_POINTS:,} counts: the {FURTHEST} that are furthest out, and "
+        "a random sample of the rest."
     )
+    notes = [note] * any(len(panel) > MOST_POINTS for panel in panels.values())
+    label = "observed less replicated, in sd" if residuals else "replicated"
+    return grid.finish(across, label, legend, notes)
+
+
+def _sampled(panel: pd.DataFrame) -> pd.DataFrame:
+    if len(panel) <= MOST_POINTS:
+        return panel
+    gaps = ((panel["observed"] - panel["mean"]) / panel["sd"]).abs().where(~inside(panel), 0)
+    order = np.random.default_rng(0).random(len(panel))
+    order[np.argsort(-gaps.to_numpy())[:FURTHEST]] = -1
+    return panel.iloc[np.sort(np.argsort(order)[:MOST_POINTS])]
 
 
 def _count_scale(axes: Axes, side: str, counts: np.ndarray) -> None:
@@ -119,8 +135,9 @@ def prior_posterior(fit: Fit, *, most: int = 30, where: Where = None, ax: Target
     )
     table = selected(table, where)
     total = len(table)
-    table = table.assign(name=names(table, [*SIDES, *varying(table, [*SIDES, "row"])]))
+    columns = [*SIDES, *varying(table, [*SIDES, "row"])]
     table = table.nlargest(whole("most", most, 1), "variance_ratio").sort_index()
+    table = table.assign(name=names(table, columns))
     rows, y = table["row"].to_numpy(), np.arange(len(table))
     logs = prior_quantiles(design.matrix(frame.iloc[rows], flow[rows]), [0.025, 0.5, 0.975])
     lower, middle, upper = np.exp(logs.clip(-200, 200)).T
@@ -160,8 +177,8 @@ def ranks(fit: Fit, *, most: int = 6, ax: Target = None) -> Drawn:
     """
     _require_chains(fit)
     parameters = list(fit._sample.parameters())
-    values = np.concatenate([series.values for series in parameters], axis=-1)
-    if values.shape[1] < 2:
+    chains, draws = (fit._sample.posterior.sizes[dim] for dim in ("chain", "draw"))
+    if draws < 2:
         raise InputError("A rank plot needs two or more draws in each chain.")
     table = fit.effects()
     worst = table.loc[table["r_hat"].fillna(0).nlargest(whole("most", most, 1)).index]
@@ -170,9 +187,11 @@ def ranks(fit: Fit, *, most: int = 6, ax: Target = None) -> Drawn:
         f"{name.replace(', effect', '', 1)} (R-hat {r_hat:.3f})"
         for name, r_hat in zip(labels, worst["r_hat"], strict=True)
     ]
-    grid, colours = Panels(ax, titles, across=3), np.resize(COLOURS, len(values)).tolist()
+    grid, colours = Panels(ax, titles, across=3), np.resize(COLOURS, chains).tolist()
+    starts = np.cumsum([0, *(len(series.labels) for series in parameters)])
     for axes, row in zip(grid.axes, worst.index, strict=True):
-        with_arviz.draw_ranks(axes, values[..., row], colours)
+        k = np.searchsorted(starts, row, side="right") - 1
+        with_arviz.draw_ranks(axes, parameters[k].values[..., row - starts[k]], colours)
         axes.grid(False)
     legend = {f"chain {chain}": Patch(color=colour) for chain, colour in enumerate(colours)}
     return grid.finish("rank among all draws", with_arviz.RANK_HEIGHT, legend)

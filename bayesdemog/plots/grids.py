@@ -25,6 +25,7 @@ from bayesdemog.plots.summaries import (
 from bayesdemog.tables.table import as_text
 
 MOST_WRITTEN = 8  # states in a matrix whose cells show their numbers
+MOST_NAMED = 40  # states along one side of a matrix
 
 
 def _having(source: Plottable, where: Where, first: str, second: str) -> pd.DataFrame:
@@ -117,7 +118,7 @@ def matrix(source: Plottable, *, where: Where = None, ax: Target = None) -> Draw
         max(len(origins), len(ends)),
     )
     across = 1 if size > 14 else 2 if size > 4 else 3
-    height = max(2.8, 1.6 + 0.19 * len(origins))
+    height = max(2.8, 1.6 + 0.19 * min(len(origins), MOST_NAMED))
     grid, colours = Panels(ax, list(panels), height, across), _colours(table["_centre"])
     for axes, panel in zip(grid.axes, panels.values(), strict=True):
         cells = np.full((len(origins), len(ends)), np.nan)
@@ -125,11 +126,12 @@ def matrix(source: Plottable, *, where: Where = None, ax: Target = None) -> Draw
         cells[rows, ends.get_indexer(as_text(panel["destination"]))] = panel["_centre"]
         axes.grid(False)
         image = axes.imshow(cells, aspect="auto", **colours)
-        style.name_ticks(axes, "y", origins)
+        style.name_ticks(axes, "y", origins, MOST_NAMED)
         style.name_ticks(
             axes,
             "x",
             ends,
+            MOST_NAMED,
             rotation=45 if size <= 14 else 90,
             ha="right",
             va="center",

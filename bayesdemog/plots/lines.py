@@ -41,6 +41,7 @@ from bayesdemog.plots.summaries import (
     usual_axis,
     varying,
 )
+from bayesdemog.tables.table import count_cells
 
 MOST_BARS = 120
 DIRECT, ZERO = "direct estimate", "direct estimate of zero"
@@ -64,8 +65,8 @@ def draw_curves(
     """
     wide = {panel["unit"].iloc[0] for panel in panels.values() if _spreads(panel)}
     units = []
-    keys = list(dict.fromkeys(key for panel in panels.values() for key in split(panel, lines)))
     grid, legend = Panels(ax, list(panels)), {}
+    keys = list(dict.fromkeys(key for panel in panels.values() for key in split(panel, lines)))
     for axes, (title, table) in zip(grid.axes, panels.items(), strict=True):
         for key, curve in split(table, lines).items():
             k, x = keys.index(key) % len(COLOURS), bounds(curve[along]).mean(axis=1)
@@ -175,7 +176,7 @@ def arranged(table: pd.DataFrame, columns: Sequence[str]) -> tuple[list[str], li
     """Share columns between panels and lines, so that each line has a colour of its own."""
     lines = sorted(columns, key=lambda name: table[name].nunique())
     panels: list[str] = []
-    while len(split(table, lines)) > len(COLOURS):
+    while count_cells(table[lines]) > len(COLOURS):
         panels.append(lines.pop())
     return panels, [name for name in columns if name in lines]
 
@@ -208,7 +209,7 @@ def curves(
     'people'
     """
     table = summary_of(source, where)
-    along = usual_axis([table]) if along is None else along
+    along = usual_axis(table) if along is None else along
     if along is None:
         return draw_bars(table, ax, log or None)
     table, notes = placed(table, along)

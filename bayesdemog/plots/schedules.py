@@ -27,7 +27,7 @@ from bayesdemog.plots.summaries import (
     varying,
 )
 from bayesdemog.tables.read import TableLike
-from bayesdemog.tables.table import as_text
+from bayesdemog.tables.table import as_text, count_cells, group_codes
 
 MOST_MOVES = 36
 # A search that stopped at this share of the least rate in the plot was on its way to zero.
@@ -70,9 +70,9 @@ def rates(
     """
     table = summary_of(source, where)
     sides = sides_of(table)
-    flows = split(table, sides)
-    along = usual_axis(flows.values()) if along is None else along
-    if len(flows) > (MOST_MOVES if along else MOST_BARS / max(map(len, flows.values()))):
+    sizes = np.bincount(group_codes(table[sides]))  # of each flow
+    along = usual_axis(table, sides) if along is None else along
+    if len(sizes) > (MOST_MOVES if along else MOST_BARS / sizes.max()):
         table = _by_origin(source, table, where)
     direct, notes = direct_estimate(source) if direct is True else (direct, [])
     points, lost = (
@@ -85,7 +85,7 @@ def rates(
     table, unplaced = placed(table, along)
     notes += unplaced
     others = varying(table, [along, *sides])
-    if "time" in others and len(split(table, others)) > len(COLOURS):
+    if "time" in others and count_cells(table[others]) > len(COLOURS):
         times = pd.to_numeric(table["time"])
         table = table[times.isna() | times.isin([times.min(), times.max()])]
         if (periods := times.nunique()) > 2:

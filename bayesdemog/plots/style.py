@@ -103,9 +103,13 @@ def wants_log(lower: ArrayLike, upper: ArrayLike) -> bool:
     return bool(not (low < 0).any() and np.nanmax(high, initial=0) > LOG_RANGE * least)
 
 
-def name_ticks(axes: Axes, side: str, names: Collection[str], **options: object) -> None:
-    """Put names, as plain text, at 0, 1, 2 and so on."""
-    getattr(axes, f"set_{side}ticks")(range(len(names)), list(names), parse_math=False, **options)
+def name_ticks(
+    axes: Axes, side: str, names: Collection[str], most: int | None = None, **options: object
+) -> None:
+    """Put names, as plain text, at 0, 1, 2 and so on, or ``most`` of them at even steps."""
+    step = -(-len(names) // most) if most else 1
+    places, shown = range(0, len(names), step), list(names)[::step]
+    getattr(axes, f"set_{side}ticks")(places, shown, parse_math=False, **options)
 
 
 class Panels:

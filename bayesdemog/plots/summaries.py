@@ -1,6 +1,6 @@
 """Any result as one kind of frame, with ``_centre``, ``lower``, ``upper`` and ``unit``."""
 
-from collections.abc import Collection, Sequence
+from collections.abc import Sequence
 from itertools import pairwise
 from typing import TypeAlias
 
@@ -21,7 +21,7 @@ from bayesdemog.posterior.forecast import Forecast
 from bayesdemog.tables.filters import matches, period_breaks
 from bayesdemog.tables.labels import leading_number
 from bayesdemog.tables.read import read_tables
-from bayesdemog.tables.table import as_text
+from bayesdemog.tables.table import as_text, count_cells, distinct, first_rows, group_codes
 
 Plottable: TypeAlias = RateSource | Quantity
 
@@ -89,12 +89,14 @@ def _periods(table: pd.DataFrame) -> np.ndarray | None:
 def varying(table: pd.DataFrame, besides: Sequence[str] = ()) -> list[str]:
     """The columns that tell a table's rows apart."""
     skipped = (*_FIGURES, "component", *besides)
-    return [name for name in table if name not in skipped and len(set(as_text(table[name]))) > 1]
+    return [name for name in table if name not in skipped and len(distinct(table[name])[1]) > 1]
 
 
-def usual_axis(tables: Collection[pd.DataFrame]) -> str | None:
-    """The first of ``AXES`` along which any of the tables varies."""
-    return next((name for name in AXES if any(name in varying(table) for table in tables)), None)
+def usual_axis(table: pd.DataFrame, within: Sequence[str] = ()) -> str | None:
+    """The first of ``AXES`` that varies among rows that are alike in the columns ``within``."""
+    groups = count_cells(table[list(within)])
+    axes = (name for name in AXES if name in table)
+    return next((name for name in axes if count_cells(table[[*within, name]]) > groups), None)
 
 
 def sides_of(table: pd.DataFrame) -> list[str]:
@@ -110,7 +112,9 @@ def split(table: pd.DataFrame, columns: Sequence[str]) -> dict[str, pd.DataFrame
 
 def names(table: pd.DataFrame, columns: Sequence[str]) -> pd.Series:
     """A name for each row. Numbers and ranges say which column they are from."""
-    parts = []
+    read = [name for name in table if name in columns or name == "component"]
+    codes, index, parts = group_codes(table[read]), table.index, []
+    table = table.iloc[first_rows(codes)]  # each name is made once
     if "origin" in columns and "destination" in columns:
         parts.append(flow_names(table).tolist())
         columns = [name for name in columns if name not in SIDES]
@@ -126,7 +130,7 @@ def names(table: pd.DataFrame, columns: Sequence[str]) -> pd.Series:
             ]
         )
     rows = [", ".join(filter(None, row)) for row in zip(*parts, strict=True)]
-    return pd.Series(rows or "", index=table.index, dtype=object)
+    return pd.Series(np.array(rows, dtype=object)[codes] if rows else "", index, dtype=object)
 
 
 def flow_names(table: pd.DataFrame) -> pd.Series:

@@ -7,7 +7,7 @@ integrate out whatever else the entry has, latent counts included, and need no r
 """
 
 from collections.abc import Callable, Iterable, Iterator
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -264,7 +264,8 @@ def _at(posterior: xr.Dataset, draws: np.ndarray) -> xr.Dataset:
 def _columns(values: np.ndarray, columns: slice) -> np.ndarray:
     """Some of a term's flattened effects, over (draw, effect)."""
     at = np.unravel_index(np.arange(columns.start, columns.stop), values.shape[2:])
-    return values[:, :, *at].reshape(-1, len(at[0])).astype(float)
+    key: tuple[Any, ...] = (..., *at)
+    return values[key].reshape(-1, len(at[0])).astype(float)
 
 
 def _centred(values: np.ndarray) -> np.ndarray:

@@ -5,6 +5,7 @@ from typing import TYPE_CHECKING, Any
 
 import pandas as pd
 
+from bayesdemog._utils.progress import step
 from bayesdemog._utils.spec import text
 from bayesdemog.kind import Outlook
 from bayesdemog.posterior.frames import account_frame, own_rate_frame
@@ -23,8 +24,14 @@ class Forecast:
     """
 
     def __init__(
-        self, design: "Design", outlooks: Mapping[str, Outlook], to: float, seed: int
+        self,
+        design: "Design",
+        outlooks: Mapping[str, Outlook],
+        to: float,
+        seed: int,
+        progress: bool = True,
     ) -> None:
+        self._progress = progress
         self._design, self._outlooks, self.to, self.seed = design, dict(outlooks), to, seed
 
     def account(
@@ -41,7 +48,8 @@ class Forecast:
     def rates(self, *, interval: float = 0.95) -> pd.DataFrame:
         """Each future cell's own rate, as in :meth:`Fit.rates`."""
         series = {name: outlook.rates() for name, outlook in self._outlooks.items()}
-        return own_rate_frame(self._design, series, interval).drop(columns="flow")
+        with step("Working out the future rates", shown=self._progress):
+            return own_rate_frame(self._design, series, interval).drop(columns="flow")
 
     def __repr__(self) -> str:
         return f"Forecast to {text(self.to)}, seed {self.seed}"

@@ -7,6 +7,7 @@ import numpy as np
 import pandas as pd
 
 from bayesdemog._utils import spec
+from bayesdemog._utils.progress import step
 from bayesdemog._utils.summary import COLUMNS, summarise, summary_array
 from bayesdemog.errors import InputError, warn
 from bayesdemog.estimation.estimate import rate_labels, tidy_labels
@@ -35,16 +36,20 @@ def own_rate_frame(
     """
     found = {}
     for name, series in entries.items():
-        parts = [
-            (np.full(len(labels), flow), labels, summary_array(values, interval, independent))
-            for flow, (labels, values) in series
-        ]
+        parts, cells = [], design.cells.get(name)
+        total = len(cells.crude) if cells else None
+        with step("Summarising each cell's own rate", total) as advance:
+            for flow, (labels, values) in series:
+                summary = summary_array(values, interval, independent)
+                parts.append((np.full(len(labels), flow), labels, summary))
+                advance(len(labels))
         if parts:
             flows, frames, summaries = zip(*parts, strict=True)
-            flow, labels = np.concatenate(flows), pd.concat(frames, ignore_index=True)
-            table = rate_labels(flows_of(design.views[name].states), flow, labels, design.grid.unit)
+            numbers, labels = np.concatenate(flows), pd.concat(frames, ignore_index=True)
+            seen = flows_of(design.views[name].states)
+            table = rate_labels(seen, numbers, labels, design.grid.unit)
             table[list(COLUMNS)] = np.concatenate(summaries)
-            found[name] = table.assign(flow=flow)
+            found[name] = table.assign(flow=numbers)
     return by_entry(found) if found else pd.DataFrame()
 
 

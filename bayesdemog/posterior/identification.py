@@ -148,9 +148,11 @@ def identification(sample: PosteriorSample) -> list[Finding]:
     ratio, doubtful = np.zeros(len(cells)), rates.most_variance_ratio()[cells] >= WEAK
     ratio[doubtful] = rates.variance_ratio(cells[doubtful])
     findings, named, name = [], ratio > UNINFORMED, partial(_rates, rates, cells)
+    own = sample.has_account or bool(design.dispersions)  # whose rates have no ratio
+    see = f"See `variance_ratio`{' in `rates(expected=True)`' * own}."
     if named.any():
         text = f"The data say little about {name(named)}: these are mostly the prior."
-        findings.append(Finding("identification", False, f"{text} See `variance_ratio`."))
+        findings.append(Finding("identification", False, f"{text} {see}"))
     draws = thinned(sample.posterior, DRAWS)
     size = draws.sizes["chain"] * draws.sizes["draw"]
     if size < LEAST_DRAWS:
@@ -167,7 +169,7 @@ def identification(sample: PosteriorSample) -> list[Finding]:
         findings += _loose_terms(design, rates.frame.iloc[cells], draws, coefficients)
         named = named | (reliance.status != HELD)
     if (weak := (ratio >= WEAK) & ~named).any():
-        text = f"The prior has a say in {name(weak)}. See `variance_ratio`."
+        text = f"The prior has a say in {name(weak)}. {see}"
         findings.append(Finding("identification", True, text))
     return findings
 

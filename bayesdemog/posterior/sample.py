@@ -99,6 +99,12 @@ class PosteriorSample:
         """The terms' rates, with each covariate as the data have it."""
         return ReportedRates(self.model.design, self.posterior, {})
 
+    def first_rates(self, count: int) -> pd.DataFrame:
+        """The first rows of the table of the terms' rates."""
+        cells = np.arange(min(count, len(self.reported.flow)))
+        table = self.reported.table(cells, 0.95, self.independent)
+        return without_blanks(table.drop(columns="flow"), kept=3)
+
     def _expected_rates(
         self, at: dict[str, float], interval: float, replaced: list[int]
     ) -> pd.DataFrame:

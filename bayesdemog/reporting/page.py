@@ -25,6 +25,13 @@ def report(fit: Fit, path: str | os.PathLike[str]) -> None:
     """
     if not isinstance(fit, Fit):
         raise InputError(f"report takes a fit, not a {type(fit).__name__}.")
+    with fit._sample.step("Writing the report"):
+        page = _page(fit)
+    with atomic(path) as scratch:
+        scratch.write_text(page, encoding="utf-8")
+
+
+def _page(fit: Fit) -> str:
     kind_tables = list(results.kind_tables(fit))
     sections = {
         "Results": [
@@ -47,11 +54,9 @@ def report(fit: Fit, path: str | os.PathLike[str]) -> None:
         autoescape=True,
         undefined=jinja2.StrictUndefined,
     )
-    page = pages.get_template("page.html").render(
+    return pages.get_template("page.html").render(
         fit=fit,
         verdict=checks.verdict(fit),
         topics=TOPICS,
         sections={title: parts for title, parts in sections.items() if parts},
     )
-    with atomic(path) as scratch:
-        scratch.write_text(page, encoding="utf-8")

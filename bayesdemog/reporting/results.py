@@ -16,9 +16,11 @@ from bayesdemog.fit import Fit
 from bayesdemog.plots.lines import MOST_BARS
 from bayesdemog.plots.schedules import MOST_MOVES
 from bayesdemog.plots.style import COLOURS, MOST_PANELS
-from bayesdemog.plots.summaries import AXES, SIDES, split, usual_axis, varying
+from bayesdemog.plots.summaries import AXES, SIDES, selected, split, usual_axis, varying
 from bayesdemog.rates.terms import Fixed
 from bayesdemog.reporting.parts import MOST_ROWS, Part, figure, table
+from bayesdemog.reporting.selection import examples, finest
+from bayesdemog.tables.table import count_cells
 
 MOST_GROUPS = 12
 LARGEST_RESIDUALS = 20
@@ -57,9 +59,8 @@ def rates(fit: Fit) -> Iterator[Part]:
     # Components that vary along the same column share a figure, while it has room.
     figures: list[tuple[str | None, list[str], int]] = []
     for name, component in frame.groupby("component", sort=False):
-        flows = split(component, SIDES)
-        along = usual_axis(flows.values())
-        size = len(flows) if along else len(component)
+        along = usual_axis(component, SIDES)
+        size = count_cells(component[SIDES]) if along else len(component)
         room = MOST_MOVES if along else MOST_BARS
         for k, (axis, names, used) in enumerate(figures):
             if axis == along and used + size <= room:
@@ -67,14 +68,11 @@ def rates(fit: Fit) -> Iterator[Part]:
                 break
         else:
             figures.append((along, [str(name)], size))
-    for along, names, size in figures:
-        caption = f"Rates by {along}." if along else "Rates."
-        if names == ["moves"] and size > (MOST_MOVES if along else MOST_BARS):
-            caption += " The moves are summed for each origin."
-        yield figure(caption, plots.rates, fit, along, where={"component": names})
+    for along, names, _ in figures:
+        yield from _rate_figures(fit, frame[frame["component"].isin(names)], along)
 
     moves = frame[frame["component"] == "moves"].query("origin != ''")
-    if moves["origin"].nunique() > 2 and len(split(moves, SIDES)) > 6:
+    if moves["origin"].nunique() > 2 and count_cells(moves[SIDES]) > 6:
         mean = moves.groupby([*SIDES, "unit"], sort=False)["median"].mean().reset_index()
         over = " Each is the plain mean of its medians over ages, times and groups." * (
             len(mean) < len(moves)
@@ -82,12 +80,49 @@ def rates(fit: Fit) -> Iterator[Part]:
         yield figure(f"Rates of moving between states.{over}", plots.matrix, mean)
     for name, component in frame.groupby("component", sort=False):
         surfaces = {"age", "time"} <= set(varying(component)) and component["time"].nunique() > 4
-        if surfaces and len(split(component, varying(component, ["age", "time"]))) <= MOST_GROUPS:
+        if surfaces and count_cells(component[varying(component, ["age", "time"])]) <= MOST_GROUPS:
             yield figure(f'"{name}" by time and age.', plots.lexis, component)
     yield table(
         "The rates, from fit.rates().",
         shown.drop(columns="component") if (shown["origin"] != "").all() else shown,
     )
+
+
+def _rate_figures(fit: Fit, frame: pd.DataFrame, along: str | None) -> Iterator[Part]:
+    """The rates of some components. Of too many origins or areas, a few are shown."""
+    where, notes = {"component": frame["component"].unique().tolist()}, ""
+    room = MOST_PANELS if along else MOST_BARS
+
+    def summed() -> bool:
+        size = count_cells(frame[SIDES]) if along else len(frame)
+        return where["component"] == ["moves"] and size > (MOST_MOVES if along else MOST_BARS)
+
+    if summed() and frame["origin"].nunique() > room:
+        chosen = examples(frame, "origin")
+        frame, where, notes = selected(frame, chosen.where), where | chosen.where, chosen.note
+    column, levels = finest(frame, varying(frame, [*SIDES, *AXES]))
+    panels = frame["origin"].nunique() if summed() else count_cells(frame[SIDES])
+    if levels > MOST_GROUPS and levels * panels > room:
+        if along and not (summed() or notes):
+            yield _range_over(frame, column, levels, along)
+        chosen = examples(frame, column, max(2, room // panels))
+        frame, where = selected(frame, chosen.where), where | chosen.where
+        notes += chosen.note
+    caption = f"Rates by {along}." if along else "Rates."
+    caption += " The moves are summed for each origin." * summed()
+    yield figure(caption + notes, plots.rates, fit, along, where=where)
+
+
+def _range_over(frame: pd.DataFrame, column: str, levels: int, along: str) -> Part:
+    """The lowest, middle and highest of the medians, over the levels of a column."""
+    others = ["component", *SIDES, *varying(frame, [*SIDES, column]), "unit"]
+    groups = frame.groupby(others, sort=False, dropna=False)["median"]
+    ends = groups.agg(median="median", lower="min", upper="max").reset_index()
+    caption = (
+        f'Rates by {along}, over all {levels:,} levels of "{column}". Here a band is not an '
+        "interval: it runs from the lowest level's median to the highest's."
+    )
+    return figure(caption, plots.rates, ends, along)
 
 
 def ratios(fit: Fit) -> Iterator[Part]:
@@ -127,8 +162,12 @@ def consequences(fit: Fit) -> list[Part]:
     """A life table if the rates have ages, and otherwise a year's transitions."""
     frame = without_covariates(fit.rates()).query("origin != ''")
     times = frame["time"].dropna() if "time" in frame else pd.Series()
-    where = {"time": list(map(text, {times.min(), times.max()}))} if len(times) else None
-    groups = len(split(frame, varying(frame, [*SIDES, "age", "time"])))
+    where = {"time": list(map(text, {times.min(), times.max()}))} if len(times) else {}
+    columns, note = varying(frame, [*SIDES, "age", "time"]), ""
+    groups, (column, levels) = count_cells(frame[columns]), finest(frame, columns)
+    if levels > MOST_GROUPS and (count := MOST_GROUPS // -(-groups // levels)) >= 2:
+        chosen = examples(frame, column, count)
+        where, note, groups = where | chosen.where, chosen.note, MOST_GROUPS
     if (
         fit._sample.prior_only
         or groups > MOST_GROUPS
@@ -137,14 +176,14 @@ def consequences(fit: Fit) -> list[Part]:
         return []
     with warnings.catch_warnings(record=True, action="always", category=DataWarning) as caught:
         try:
-            parts = list(_consequences(fit, "age" in varying(frame), where))
+            parts = list(_consequences(fit, "age" in varying(frame), where or None))
         except InputError:
             # Such as rates that depend on duration, which have a table of their own.
             return []
     notes = dict.fromkeys(
         str(warning.message) for warning in caught if warning.category is DataWarning
     )
-    return [*map(Part, notes), *parts]
+    return [*map(Part, notes), *(part._replace(caption=part.caption + note) for part in parts)]
 
 
 def _consequences(fit: Fit, aged: bool, where: dict[str, list[str]] | None) -> Iterator[Part]:

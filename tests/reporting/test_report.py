@@ -5,11 +5,13 @@ from types import SimpleNamespace
 import numpy as np
 import pandas as pd
 import pytest
+from matplotlib.figure import Figure
 
 import bayesdemog as bd
 from bayesdemog.kind import Finding
 from bayesdemog.posterior.diagnosis import TOPICS, Diagnosis
 from bayesdemog.reporting import checks, results
+from bayesdemog.reporting.parts import Part
 from tests.demography.support import with_draws
 from tests.joint import DYING, deaths, from_draws, log_rate_draws
 from tests.support import ROOT, crossed
@@ -92,3 +94,67 @@ def test_a_notebook_shows_names_as_text(made):
     assert "&lt;script&gt;" in page and not any(
         markup in page for markup in ("<script", "<i>", "$x$")
     )
+
+
+def test_of_many_areas_a_report_shows_the_range_and_six_by_rank(monkeypatch):
+    cells = crossed(area=[f"a{k}" for k in range(71)], sex=["m", "f"], age=["0-49", "50+"])
+    data = bd.Registration(flows=cells.assign(count=5), exposure=cells.assign(count=90))
+    terms = {name: bd.Fixed(by=name, sd=0.01) for name in cells}
+    fit = with_draws(bd.Model(bd.Rates(DYING, terms), {"deaths": data}), draws=10)
+    fit._sample.posterior["area"].values[:] = -np.arange(71) / 100
+    drawn = []
+
+    def figure(caption, plot, *arguments, **options):
+        drawn.append(np.ravel(plot(*arguments, **options, ax=Figure())))
+        return Part(caption)
+
+    monkeypatch.setattr(results, "figure", figure)
+    _, few, _ = results.rates(fit)
+    (whole,), panels = drawn
+    six = [f"a{k}" for k in range(0, 71, 14)]
+    assert [axes.get_title() for axes in panels] == [f"alive → dead, {area}" for area in six]
+    assert '"a70" with the lowest rates, "a0" with the highest' in few.caption
+    medians = fit.rates().query("sex == 'm'")["median"]
+    band = whole.collections[0].get_paths()[0].vertices[:, 1]
+    assert (band.min(), band.max()) == pytest.approx((medians.min(), medians.max()))
+    fit._sample.settings["sampler"] = "laplace"  # a prior gets no life table
+    fit._sample.settings["check"] = {}
+    years = next(part for part in results.consequences(fit) if part.rows)
+    assert {row[years.header.index("area")] for row in years.rows} == set(six)
+
+
+def test_of_many_origins_a_report_shows_six_and_a_matrix_that_names_some(monkeypatch):
+    names = [f"r{k}" for k in range(66)]
+    moves = {name: [names[k - j] for j in range(1, 8)] for k, name in enumerate(names)}
+    people = crossed(state=names, age=["0-49", "50+"]).assign(count=90)
+    flows = pd.DataFrame({"origin": ["r1"], "destination": "r0", "age": "50+", "count": 3})
+    rates = bd.Rates(bd.States(names, moves), {"age": bd.Fixed(by="age", per="all")})
+    fit = with_draws(bd.Model(rates, {"d": bd.Registration(flows=flows, exposure=people)}), draws=4)
+    drawn = []
+    monkeypatch.setattr(
+        results, "figure", lambda _, plot, *a, **k: drawn.append(plot(*a, **k, ax=Figure()))
+    )
+    list(results.rates(fit))
+    panels, matrix = drawn
+    assert [axes.get_title().endswith("elsewhere") for axes in panels] == [True] * 6
+    assert [label.get_text() for label in matrix.get_yticklabels()] == names[::2]
+    assert matrix.get_yticks().tolist() == list(range(0, 66, 2))
+
+
+def test_of_many_counts_the_plot_keeps_the_furthest_and_says_so():
+    table = pd.DataFrame({"data": "d", "statistic": "flows", "observed": np.full(9000, 10.0)})
+    table = table.assign(mean=10.0, median=10.0, sd=3.0, lower=4.0, upper=16.0)
+    table.loc[::300, "observed"] = 40
+    axes = bd.plots.replicates(table, ax=Figure())
+    assert [len(line.get_xdata()) for line in axes.lines[:2]] == [4970, 30]
+    assert "8,970 of 9,000" in axes.get_title() and "random sample" in axes.figure.get_supxlabel()
+
+
+def test_a_notebook_shows_a_large_fits_first_rates_without_the_rest(monkeypatch):
+    draws = {"level": np.random.default_rng(1).normal(-3, 0.1, (200, 15))}
+    model = bd.Model(bd.Rates(DYING, {"level": bd.Fixed(by="group")}), {"d": deaths([5] * 15, 100)})
+    whole = from_draws(model, draws)._repr_html_()
+    monkeypatch.setattr("bayesdemog.fit.MOST_AT_A_GLANCE", 0)
+    monkeypatch.setattr(bd.Fit, "rates", lambda _: 1 / 0)
+    expected = whole.replace("rates()</code>", "rates(expected=True)</code>")
+    assert from_draws(model, draws)._repr_html_() == expected != whole

@@ -27,7 +27,7 @@ class Chain(NamedTuple):
     """A chain that nutpie is running."""
 
     sampler: Any  # which has ``wait`` and ``cancel``
-    count: np.ndarray  # one number: the updates made so far, if the back end can tell
+    updates: np.ndarray  # one number: those made so far, if the back end can tell
     # From what ``wait`` returns, to the points over (draw, parameter) and the statistics.
     read: Callable[[Any], tuple[np.ndarray, Statistics]]
     spool: Spool | None = None
