@@ -22,6 +22,8 @@ from bayesdemog.ctmc.count_ranges import log_range
 
 LEAST_CV2 = 1e-100  # so that r is finite
 SMALL = 1e-4  # below which x has a series
+BLOCK = 512  # cells that stay in the fastest cache
+ROOT_HALF = int(np.sqrt(0.5).view(np.int64))  # its bits
 
 
 class Counts(NamedTuple):
@@ -51,9 +53,11 @@ def stirling_error(x: float) -> tuple[float, float]:
 
 
 @jit(error_model="numpy")
-def saturated(counts: np.ndarray, place: np.ndarray, cv2: np.ndarray) -> np.ndarray:
-    """S and its derivative in a, over (count, 2). Counts with the same a should be together."""
-    results, last = np.zeros((len(counts), 2)), -1
+def saturated(
+    counts: np.ndarray, place: np.ndarray, cv2: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
+    """S and its derivative in a. Counts with the same a should be together."""
+    values, slopes, last = np.zeros(len(counts)), np.zeros(len(counts)), -1
     a = r = base = base_slope = 0.0
     for k in range(len(counts)):
         if place[k] != last:
@@ -64,9 +68,66 @@ def saturated(counts: np.ndarray, place: np.ndarray, cv2: np.ndarray) -> np.ndar
         if y > 0:
             error, slope = stirling_error(y + r)
             error -= base + stirling_error(y)[0]
-            results[k, 0] = error - math.log(2 * math.pi * y * (1 + a * y)) / 2
-            results[k, 1] = -y / (2 + 2 * a * y) - r * r * (slope - base_slope)
-    return results
+            values[k] = error - math.log(2 * math.pi * y * (1 + a * y)) / 2
+            slopes[k] = -y / (2 + 2 * a * y) - r * r * (slope - base_slope)
+    return values, slopes
+
+
+@jit(error_model="numpy", inline="always")
+def _log(x: float) -> float:
+    """The logarithm to the last digit or two, in steps that a processor can take many at a time.
+
+    With x = 2ᵏ·f and f between √½ and √2, it is k·log 2 + 2·artanh((f − 1) / (f + 1)).
+    """
+    bits = np.float64(x).view(np.int64)
+    k = (bits - ROOT_HALF) >> 52
+    f = np.int64(bits - (k << 52)).view(np.float64)
+    s = (f - 1) / (f + 1)
+    z = s * s
+    tail = 1 / 11 + z * (1 / 13 + z * (1 / 15 + z * (1 / 17 + z * (1 / 19 + z * (1 / 21)))))
+    series = z * (1 / 3 + z * (1 / 5 + z * (1 / 7 + z * (1 / 9 + z * tail))))
+    value = k * math.log(2) + (2 * s + 2 * s * series)
+    return value if 1e-300 < x < np.inf else -np.inf if x <= 1e-300 else np.nan
+
+
+@jit(error_model="numpy", allocates=False)
+def _poisson(
+    rates: np.ndarray,
+    events: np.ndarray,
+    exposure: np.ndarray,
+    value: np.ndarray,
+    slope: np.ndarray,
+) -> None:
+    """Fill in log p − S at a = 0, and its slope in the rate."""
+    for k in range(len(rates)):
+        y, mean = events[k], rates[k] * exposure[k]
+        value[k] = y * _log(mean / y if y > 0 else 1.0) - (mean - y)
+        slope[k] = (y / rates[k] if y > 0 else 0.0) - exposure[k]
+
+
+@jit(error_model="numpy", allocates=False)
+def _dispersed(
+    rates: np.ndarray,
+    events: np.ndarray,
+    exposure: np.ndarray,
+    cv2: np.ndarray,
+    value: np.ndarray,
+    slope: np.ndarray,
+    by_cv2: np.ndarray,
+) -> None:
+    """The same at each cell's a, with the slope in that too."""
+    for k in range(len(rates)):
+        y, mean, a = events[k], rates[k] * exposure[k], cv2[k]
+        above, below = 1 + a * mean, 1 / (1 + a * y)
+        u, inverse, scaled = above * below, 1 / above, (mean - y) * below
+        # By Kahan's rule, log(u) / (u − 1) does not feel the rounding in u.
+        x, over_x = u - 1, 1 / (u - 1)
+        ratio = _log(u) * over_x if x != 0 else 1.0
+        curve = (ratio - (1 + a * y) * inverse) * over_x
+        curve = 1 / 2 - x * (2 / 3 - x * 0.75) if abs(x) < SMALL else curve
+        value[k] = y * _log(mean / y if y > 0 else 1.0) - (mean - y) * ratio
+        slope[k] = ((y / rates[k] if y > 0 else 0.0) - exposure[k]) * inverse
+        by_cv2[k] = scaled * scaled * curve
 
 
 @jit(error_model="numpy")
@@ -74,39 +135,36 @@ def log_probability(
     rates: Float1D, cv2: Float1D, data: Counts, weights: Float1D, backward: bool
 ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """Each group's weighted log probability, and the gradient of their sum in rates and in a."""
-    events, exposure, level, place = data.events, data.exposure, data.level, data.place
-    peaks, width = saturated(data.distinct, place, cv2), len(rates) // len(weights)
-    terms, rates_bar, cv2_bar = np.empty(len(weights)), np.empty(len(rates)), np.zeros(len(cv2))
-    # The logs have a loop to themselves, in which no step waits for the one before.
-    logs = np.zeros(len(rates))
-    for cell in range(len(rates)):
-        y = events[cell]
-        rates_bar[cell] = math.log(rates[cell] * exposure[cell] / y if y > 0 else 1.0)
-    for cell in range(len(rates) if len(cv2) > 1 else 0):
-        a = cv2[place[level[cell]]]
-        logs[cell] = math.log((1 + a * (rates[cell] * exposure[cell])) / (1 + a * events[cell]))
-
-    for group in range(len(weights)):
-        total, weight = 0.0, weights[group]
-        for cell in range(group * width, (group + 1) * width):
-            y, k, mean = events[cell], level[cell], rates[cell] * exposure[cell]
-            slope = (y / rates[cell] if y > 0 else 0.0) - exposure[cell]
-            gap = mean - y
-            if place[k]:
-                a = cv2[place[k]]
-                above, below = 1 + a * mean, 1 + a * y
-                # Kahan's rule: log(u) / (u − 1) does not feel the rounding in u.
-                x, inverse = above / below - 1, 1 / above
-                ratio = logs[cell] / x if x != 0 else 1.0
-                if abs(x) < SMALL:
-                    by_a = (gap / below) ** 2 * (1 / 2 - x * (2 / 3 - x * 3 / 4))
-                else:
-                    by_a = (logs[cell] - a * gap * inverse) / (a * a)
-                cv2_bar[place[k]] += weight * (by_a + peaks[k, 1])
-                gap, slope = gap * ratio, slope * inverse
-            total += peaks[k, 0] + y * rates_bar[cell] - gap
-            rates_bar[cell] = weight * slope
-        terms[group] = weight * total if weight else 0.0
+    level, place, width = data.level, data.place, len(rates) // len(weights)
+    peaks, peak_slopes = saturated(data.distinct, place, cv2)
+    terms, rates_bar, cv2_bar = np.zeros(len(weights)), np.empty(len(rates)), np.zeros(len(cv2))
+    values, by_cv2, own_cv2 = np.empty(BLOCK), np.zeros(BLOCK), np.empty(BLOCK)
+    group, left, last, pull = 0, width, 0, 0.0
+    for start in range(0, len(rates), BLOCK):
+        cells = slice(start, start + BLOCK)
+        some, levels, slopes = rates[cells], level[cells], rates_bar[cells]
+        if len(cv2) > 1:
+            for k in range(len(some)):
+                own_cv2[k] = cv2[np.uint32(place[np.uint32(levels[k])])]
+            _dispersed(
+                some, data.events[cells], data.exposure[cells], own_cv2, values, slopes, by_cv2
+            )
+        else:
+            _poisson(some, data.events[cells], data.exposure[cells], values, slopes)
+        for k in range(len(some)):
+            at, weight = np.uint32(levels[k]), weights[np.uint32(group)]
+            if place[at] != last:
+                cv2_bar[last] += pull
+                last, pull = place[at], 0.0
+            if weight != 0:
+                terms[np.uint32(group)] += weight * (values[k] + peaks[at])
+                pull += weight * (by_cv2[k] + peak_slopes[at])
+            slopes[k] *= weight
+            left -= 1
+            if left == 0:
+                group, left = group + 1, width
+    cv2_bar[last] += pull
+    cv2_bar[0] = 0.0
 
     for k in range(len(data.ranged)):
         cell, row = data.ranged[k], data.ranges[k]
