@@ -152,8 +152,8 @@ class Fit:
             Values of the covariates. By default, a cell's own value of one that belongs to an
             area, a pair or a period, and the mean of any other.
         expected
-            For an account, give the terms' value in place of each cell's own rate. That is the
-            default if the account shares its rates with other data.
+            Give the terms' value in place of each cell's own rate. That is the default if the
+            model has several data entries, or merges states.
         """
         at = {key: number(f"at[{key!r}]", value) for key, value in (at or {}).items()}
         if expected is None:

@@ -299,6 +299,10 @@ class DataKind(ABC):
         """A copy of the bound entry whose cells have rates of their own."""
         raise NotImplementedError
 
+    def _tally(self) -> dispersion.Tally:
+        """The counts from which those rates are learnt."""
+        raise NotImplementedError
+
     def _given(self, draw: xr.Dataset) -> Self:
         """A copy whose ``simulate`` scatters the rates by the dispersions of this one draw."""
         return self

@@ -10,6 +10,7 @@ From a fit to a life table:
 4. A ``multistate.LifeTableCohort`` lives through those pieces. It has the life table's functions
    l(x), L(x) and e(x) as plain arrays, from the Markov block's exp(Qt) and its integral.
 5. ``life_table.LifeTable`` labels those arrays as a ``quantity.Quantity``, which summarises them.
+   Its ``values.Values`` put off steps 2 to 4 for a large table, until some of its rows are read.
 
 ``separation`` (the factors ax), ``old_ages`` and ``measures`` refine a life table, and
 ``indicators`` has the results that need none. ``projection`` reads a population and matches it to

@@ -76,6 +76,6 @@ def fertilities(
                 for name, level in {**child, "state": home}.items():
                     if MOTHER + name in kind or name not in mothers:
                         chosen[place] &= levels[name] == text(kind.get(MOTHER + name, level))
-            if schedule.rows_of(flows, child | kind).any():
+            if len(schedule.rows_of(flows, child | kind)):
                 states = pd.Index(schedule.names).get_indexer(homes)
                 yield Fertility(group, Surface(schedule, flows, child | kind), states, chosen * 1.0)

@@ -1,10 +1,11 @@
 """A life line across one group's Lexis surface, cut where it meets a break of age or of time."""
 
-from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
 
 import numpy as np
 import pandas as pd
 
+from bayesdemog._utils.progress import tracked
 from bayesdemog._utils.spec import as_list, text
 from bayesdemog.demography.multistate import LifeTableCohort, with_infinities
 from bayesdemog.demography.schedule import Schedule, Surface
@@ -13,17 +14,21 @@ from bayesdemog.errors import InputError, choice, number
 from bayesdemog.rates.grid import ROUNDING
 
 
-def surfaces(schedule: Schedule, period: bool) -> Iterator[tuple[pd.DataFrame, Surface]]:
-    """Each group's labels, as one row, and its moves and exits."""
+def surfaces(schedule: Schedule, period: bool) -> tuple[pd.DataFrame, list[Surface]]:
+    """A row of labels for each group, and each one's moves and exits."""
     require_markov(schedule)
     if not len(schedule.moves):
         raise InputError("The rates have no moves or exits.")
     groups = schedule.groups(schedule.moves, period)
     if groups.empty and groups.shape[1]:
         raise InputError("No group has rates for all the moves: their labels do not match.")
-    for row in range(len(groups)):
-        group = groups.iloc[[row]]
-        yield group, Surface(schedule, schedule.moves, {k: v.iloc[0] for k, v in group.items()})
+    return groups, surfaces_of(schedule, schedule.moves, groups)
+
+
+def surfaces_of(schedule: Schedule, flows: np.ndarray, groups: pd.DataFrame) -> list[Surface]:
+    """The rates of some flows, for each row of ``groups``."""
+    records = tracked(groups.to_dict("records") or [{}], "Finding the groups", shown=schedule.shown)
+    return [Surface(schedule, flows, group) for group in records]
 
 
 def require_markov(schedule: Schedule) -> None:
@@ -104,15 +109,15 @@ class Course:
         surface, schedule = self.surface, self.surface.schedule
 
         def follow(rates: np.ndarray) -> np.ndarray:
-            cohort = LifeTableCohort(rates[:, *self._cells], schedule.ends, self.edges, start)
+            pieces = np.moveaxis(np.moveaxis(rates, 0, -1)[self._cells], -1, 0)
+            cohort = LifeTableCohort(pieces, schedule.ends, self.edges, start)
             if self._ax is not None:
                 ax = self._ax(rates.sum(axis=-1))[:, *self._cells]
                 cohort = SeparatedCohort(cohort, surface, ax, self._cells[1])
             return with_infinities(compute(cohort))
 
-        return surface.each_draw(
-            follow, 4 * len(self.edges) * len(schedule.names + schedule.exits) ** 2
-        )
+        states = len(schedule.names + schedule.exits)
+        return surface.each_draw(follow, 4 * len(self.edges) * len(schedule.names) * states)
 
     def by_row(self, pieces: np.ndarray) -> np.ndarray:
         """Sum an array over (draw, piece, ...) between the ages."""

@@ -7,7 +7,9 @@ from itertools import combinations
 import numpy as np
 import pandas as pd
 
+from bayesdemog._utils.summary import batches
 from bayesdemog.demography.quantity import Quantity
+from bayesdemog.demography.values import Values
 from bayesdemog.tables.table import count_cells, first_rows, group_codes, is_blank
 
 # Terms that cancel in a ratio leave their rounding errors behind.
@@ -42,16 +44,20 @@ def distinct_rows(quantity: Quantity, kept: Sequence[str]) -> Quantity:
     for name, column in labels.items():
         shared = _constant(group_codes(labels[[name]]), group)
         labels[name] = column.where(shared, np.nan if column.dtype.kind in "iuf" else "")
-    return quantity._like(labels.iloc[rows], quantity._values[..., rows])
+    return quantity._taken(rows, labels)
 
 
-def _value_codes(values: np.ndarray) -> np.ndarray:
-    """For each row of an array over (chain, draw, row), one row that stands for its equals."""
-    order = np.argsort(values[0, 0])
-    first_draw, code = values[0, 0, order], np.empty(len(order), dtype=int)
+def _value_codes(values: Values) -> np.ndarray:
+    """For each row, one row that stands for its equals."""
+    first_draw = np.concatenate(
+        [chunk[0, 0].copy() for _, chunk in values.chunks("Comparing rows")]
+    )
+    order, size = np.argsort(first_draw), values.shape[0] * values.shape[1]
+    first_draw, code = first_draw[order], np.arange(len(order))
     for rows in np.split(order, 1 + np.flatnonzero(~_agree(first_draw[1:], first_draw[:-1]))):
-        while len(rows):
-            same = np.all(_agree(values[..., rows], values[..., rows[:1]]), axis=(0, 1))
+        while len(rows) > 1:
+            leader, chunks = values[rows[:1]], batches(len(rows), size)
+            same = np.hstack([np.all(_agree(values[rows[k]], leader), (0, 1)) for k in chunks])
             code[rows[same]], rows = rows[0], rows[~same]
     return code
 

@@ -1,7 +1,7 @@
 """Quantities that need no cohort: probabilities over a span, stays, limits, ratios, fertility."""
 
 from collections.abc import Callable, Mapping, Sequence
-from functools import partial
+from functools import cache, partial
 from itertools import accumulate
 
 import numpy as np
@@ -9,13 +9,20 @@ import pandas as pd
 
 from bayesdemog.ctmc.generators import generator
 from bayesdemog.demography.births import bearing_years
-from bayesdemog.demography.course import Course, rising_numbers, starting_shares, surfaces
+from bayesdemog.demography.course import (
+    Course,
+    rising_numbers,
+    starting_shares,
+    surfaces,
+    surfaces_of,
+)
 from bayesdemog.demography.distinct import distinct_rows
 from bayesdemog.demography.multistate import LifeTableCohort, advance, quasi_stationary
 from bayesdemog.demography.quantity import Quantity, column, crossed
 from bayesdemog.demography.scenario import At, RateSource, Scenario, schedule_of
 from bayesdemog.demography.schedule import Schedule, Surface, Where
 from bayesdemog.demography.sources import coarser_columns
+from bayesdemog.demography.values import Values
 from bayesdemog.errors import InputError, choice, flag, number
 from bayesdemog.estimation.estimate import Estimate
 from bayesdemog.fit import Fit
@@ -69,7 +76,18 @@ def transition_probabilities(
         products = list(accumulate(matrices, np.matmul, initial=np.eye(len(order))[:living]))
         return np.stack([products[mark] for mark in course.marks[1:]], axis=1)
 
-    for group, surface in surfaces(schedule, period=time is None):
+    def follow(surface: Surface, start: float) -> np.ndarray:
+        ages = (start + np.append(0, spans)).round(ROUNDING)
+        course = Course(surface, ages, None if time is None else time - start)
+        return course.each_draw(np.ones(living), partial(compute, course))
+
+    @cache
+    def rows(start: float | None) -> pd.DataFrame:
+        dates = [] if time is None else [column("time", [number("time", time)])]
+        return crossed(*dates, *([] if start is None else [column("age", [start])]), *cells)
+
+    (groups, found), owners = surfaces(schedule, period=time is None), []
+    for group, surface in enumerate(found):
         breaks = surface.ages[:-1]
         starts = (
             breaks[breaks + spans[-1] <= surface.ages[-1]]
@@ -78,14 +96,12 @@ def transition_probabilities(
         )
         if not len(starts):
             raise InputError(f"The rates{surface.within} cover too few ages for this span.")
-        group = group if time is None else crossed(group, column("time", [number("time", time)]))
-        for start in starts:
-            ages = (start + np.append(0, spans)).round(ROUNDING)
-            course = Course(surface, ages, None if time is None else time - start)
-            start_age = [column("age", [start])] * (surface.aged or age is not None)
-            values = course.each_draw(np.ones(living), partial(compute, course))
-            parts.append((crossed(group, *start_age, *cells), values))
-    return schedule.quantity("transitions", "probability", parts, dated=time is not None)
+        owners += [group] * len(starts)
+        for start in starts.tolist():
+            labels = rows(start if surface.aged or age is not None else None)
+            parts.append((labels, partial(follow, surface, start)))
+    joined = schedule.joined(groups.iloc[owners], parts)
+    return schedule.quantity("transitions", "probability", *joined, dated=time is not None)
 
 
 def _cell_by_cell(
@@ -95,12 +111,18 @@ def _cell_by_cell(
 
     ``compute`` takes rates over (draw, age, move), and returns values over (draw, age, state).
     """
-    parts, states = [], column("state", schedule.names)
-    for group, surface in surfaces(schedule, period=True):
-        ages = column("age", list(map(age_label, surface.ages[:-1], surface.ages[1:])))
-        values = surface.each_draw(lambda rates: compute(rates[:, 0]), len(ages) * len(states) ** 2)
-        parts.append((crossed(group, *[ages] * surface.aged, states), values))
-    return schedule.quantity(name, unit, parts)
+    (groups, found), states = surfaces(schedule, period=True), column("state", schedule.names)
+
+    @cache
+    def rows(aged: bool, *breaks: float) -> pd.DataFrame:
+        return crossed(*[column("age", list(map(age_label, breaks, breaks[1:])))] * aged, states)
+
+    def by_age(surface: Surface) -> np.ndarray:
+        width = len(surface.ages) * len(states) ** 2
+        return surface.each_draw(lambda rates: compute(rates[:, 0]), width)
+
+    parts = [(rows(each.aged, *each.ages.tolist()), partial(by_age, each)) for each in found]
+    return schedule.quantity(name, unit, *schedule.joined(groups, parts))
 
 
 def mean_stays(source: RateSource, *, at: At = None, where: Where = None) -> Quantity:
@@ -185,12 +207,11 @@ def rate_draws(source: RateSource, *, at: At = None, where: Where = None) -> Qua
 def _draws_of(schedule: Schedule) -> Quantity:
     flows = pd.DataFrame(schedule.flows)[["component", "origin", "destination"]]
     labels = pd.concat([flows.iloc[schedule.flow].reset_index(drop=True), schedule.labels], axis=1)
-    values = schedule.read(np.arange(len(labels)), slice(None))
+    shape = *schedule.shape, len(labels)
+    values = Values(shape, lambda rows: schedule.read(rows, slice(None)), shown=schedule.shown)
     counted = {schedule.flows[k].counted for k in set(schedule.flow)}
     units = ["people per " if is_count else "per person-" for is_count in sorted(counted)]
-    return schedule.quantity(
-        "rates", " or ".join(u + schedule.unit for u in units), [(labels, values)]
-    )
+    return schedule.quantity("rates", " or ".join(u + schedule.unit for u in units), labels, values)
 
 
 def leaving_rates(source: RateSource, moves: pd.DataFrame) -> Quantity | None:
@@ -205,8 +226,11 @@ def leaving_rates(source: RateSource, moves: pd.DataFrame) -> Quantity | None:
         ]
         if len(rows := np.flatnonzero(np.array(leaves)[schedule.flow])):
             total = _draws_of(schedule.keep(rows)).sum("destination")
-            parts.append((total.labels, total._values))
-    return schedule.quantity("rates of leaving", total.unit, parts) if parts else None
+            parts.append((total.labels, total._values.whole))
+    if not parts:
+        return None
+    joined = schedule.joined(pd.DataFrame(index=range(len(parts))), parts)
+    return schedule.quantity("rates of leaving", total.unit, *joined)
 
 
 def hazard_ratios(
@@ -303,17 +327,17 @@ def total_fertility(
     born = schedule.flows[flows[0]].role == "birth"
     mothers = (schedule.mothers if mothers is None else mothers) or {} if born else {}
     states = [schedule.flows[k].origin or schedule.flows[k].destination for k in flows]
-    groups, parts = schedule.groups(flows, period=True), []
-    for row in range(len(groups)):
-        surface = Surface(schedule, flows, {k: v.iloc[row] for k, v in groups.items()})
+    groups, rows, parts = schedule.groups(flows, period=True), column("state", states), []
+    for surface in surfaces_of(schedule, flows, groups):
         widths = bearing_years(surface.ages, mothers)
         if not surface.aged:
             raise InputError(
                 f'The rates of "{event}" have no ages, so they cannot be summed over age.'
             )
-        labels = crossed(groups.iloc[[row]], column("state", states))
-        parts.append((labels, surface.each_draw(partial(_sum_over_ages, event, widths))))
-    totals = schedule.quantity("total fertility", "births per woman", parts)
+        parts.append((rows, partial(surface.each_draw, partial(_sum_over_ages, event, widths))))
+    totals = schedule.quantity(
+        "total fertility", "births per woman", *schedule.joined(groups, parts)
+    )
     lacking = [name for name in mothers if name != "age" and name not in totals.labels]
     if lacking and schedule.complete:
         raise InputError(

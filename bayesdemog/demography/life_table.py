@@ -87,15 +87,14 @@ def life_table(
     people = positive("radix", radix) * starting_shares(schedule, start)
     start_label = "mixed" if isinstance(start, Mapping) else text(start)
     starts = [column("start", [start_label])] if len(people) > 1 else []
-    births = [None] if born is None else rising_numbers("born", born).tolist()
-    courses = []
-    for group, surface in surfaces(schedule, period=born is None):
+    births: list = [None] if born is None else rising_numbers("born", born).tolist()
+    (groups, found), courses = surfaces(schedule, period=born is None), []
+    for surface in found:
         separation = None if factors is None else factors(surface)
         for date in births:
-            dates = [] if date is None else [column("born", [date])]
-            course = Course(surface, _ages(surface, ages, to, date), date, separation)
-            courses.append((crossed(group, *dates, *starts), course))
-    return LifeTable(schedule, courses, people, end_given=to is not None)
+            courses.append(Course(surface, _ages(surface, ages, to, date), date, separation))
+    dates = [] if born is None else [column("born", births)]
+    return LifeTable(schedule, crossed(groups, *dates, *starts), courses, people, to is not None)
 
 
 def _ages(
@@ -134,11 +133,13 @@ class LifeTable:
     def __init__(
         self,
         schedule: Schedule,
-        courses: list[tuple[pd.DataFrame, Course]],
+        groups: pd.DataFrame,
+        courses: list[Course],
         people: np.ndarray,
         end_given: bool = True,
     ) -> None:
-        self._end_given = end_given
+        """``groups`` has a row of labels for each course."""
+        self._groups, self._end_given = groups, end_given
         self._schedule, self._courses, self._people = schedule, courses, people
         self._years, self._states = f"{schedule.unit}s", column("state", schedule.names)
         self._count = "per person" if np.isclose(people.sum(), 1) else f"per {people.sum():,.10g}"
@@ -156,25 +157,29 @@ class LifeTable:
         The values are over (draw, ...), with a further axis for each frame of labels. With
         ``intervals``, a row's ``age`` stands for all the ages up to the next row's.
         """
-        parts = [
-            (
-                crossed(group, *rows(course)),
-                course.each_draw(self._people, partial(compute, course)),
-            )
-            for group, course in self._courses
-        ]
-        if any(np.isinf(values).any() for _, values in parts):
-            warn("Some people never reach an exit, so some results are infinite. Give `to`.")
-        quantity = self._schedule.quantity(name, unit, parts)
+        frames: dict[bytes, pd.DataFrame] = {}
+        endless: list[Course] = []
+
+        def follow(course: Course) -> np.ndarray:
+            values = course.each_draw(self._people, partial(compute, course))
+            if not endless and np.isinf(values).any():
+                endless.append(course)
+                warn("Some people never reach an exit, so some results are infinite. Give `to`.")
+            return values
+
+        parts = []
+        for course in self._courses:
+            if (ages := course.ages.tobytes()) not in frames:
+                frames[ages] = crossed(*rows(course))
+            parts.append((frames[ages], partial(follow, course)))
+        quantity = self._schedule.quantity(name, unit, *self._schedule.joined(self._groups, parts))
         if intervals:
-            quantity._breaks["age"] = np.unique(
-                np.hstack([course.ages for _, course in self._courses])
-            )
+            quantity._breaks["age"] = np.unique(np.frombuffer(b"".join(frames)))
         return quantity
 
     def _warn_if_truncated(self, what: str) -> None:
         """Warn if a sum over the rest of life stops where the rates do, with people still alive."""
-        ends = [course.ages[-1] for _, course in self._courses if np.isfinite(course.ages[-1])]
+        ends = [course.ages[-1] for course in self._courses if np.isfinite(course.ages[-1])]
         if ends and self._schedule.exits and not self._end_given:
             end = text(float(min(ends)))
             self._schedule.warn(
@@ -220,11 +225,12 @@ class LifeTable:
         """
 
         def compute(course: Course, cohort: LifeTableCohort) -> np.ndarray:
-            ahead, alive = (
-                values[:, course.marks[:-1]] for values in (cohort.expectancies, cohort.survivors)
-            )
-            if by_start:
+            ahead = cohort.expectancies
+            if len(course.edges) > len(course.ages):
+                ahead = ahead[:, course.marks[:-1]]
+            if by_start or cohort.size == 1:
                 return ahead
+            alive = cohort.survivors[:, course.marks[:-1]]
             return np.einsum("dki,dkij->dkj", alive / alive.sum(axis=-1, keepdims=True), ahead)
 
         states = [*[column("origin", self._schedule.names)] * by_start, self._states]
@@ -341,7 +347,6 @@ class LifeTable:
                 f'These measures need a table that starts in "{state_of["single"]}", and in which '
                 f'"{state_of["married"]}" is not an exit.'
             )
-        parts = []
         named: list[str] = []
 
         def compute(cohort: LifeTableCohort) -> np.ndarray:
@@ -349,10 +354,12 @@ class LifeTable:
             named[:] = by_name
             return np.stack(list(by_name.values()), axis=1)
 
-        for group, course in self._courses:
-            values = course.with_ages([measures.MARRIAGEABLE]).each_draw(self._people, compute)
-            parts.append((crossed(group, column("measure", named)), values))
-        return self._schedule.quantity("marriage and divorce", "", parts)
+        courses = [course.with_ages([measures.MARRIAGEABLE]) for course in self._courses]
+        courses[0].each_draw(self._people, compute)
+        rows = column("measure", named)
+        parts = [(rows, partial(course.each_draw, self._people, compute)) for course in courses]
+        joined = self._schedule.joined(self._groups, parts)
+        return self._schedule.quantity("marriage and divorce", "", *joined)
 
     def migration_measures(self) -> Quantity:
         """The measures of Table 5 in Schoen and Jonsson (2003). Exits are not moves here."""
@@ -380,20 +387,20 @@ class LifeTable:
 
     @property
     def _aged(self) -> bool:
-        return any(course.surface.aged for _, course in self._courses)
+        return any(course.surface.aged for course in self._courses)
 
     def _finely(self) -> "LifeTable":
         """The same table with enough rows for a smooth curve, until few people are left."""
         courses = []
-        for group, course in self._courses:
+        for course in self._courses:
             end = course.ages[-1]
             if np.isinf(end):
                 end = course.edges[-2]
                 if self._aged or len(course.ages) < 3:
                     end += self._last_stay(course) * (2 if self._aged else 3)
             ages = np.linspace(course.ages[0], end, FINE_ROWS).round(ROUNDING)
-            courses.append((group, course.with_ages(ages)))
-        return LifeTable(self._schedule, courses, self._people)
+            courses.append(course.with_ages(ages))
+        return LifeTable(self._schedule, self._groups, courses, self._people)
 
     def _last_stay(self, course: Course) -> float:
         """A typical length of life in the open age group, or of a stay if nobody exits."""
@@ -413,7 +420,7 @@ class LifeTable:
         ages = expectancy.labels["age"]
         group = group_codes(expectancy.labels.drop(columns=["age", "state"]))
         rows = (ages == ages.groupby(group).transform("min")).to_numpy()
-        return expectancy._like(expectancy.labels[rows], expectancy._values[..., rows])
+        return expectancy._taken(np.flatnonzero(rows))
 
     def __repr__(self) -> str:
         return f"Life table\n{self._headline()}"

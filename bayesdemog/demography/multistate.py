@@ -27,6 +27,8 @@ SQUARINGS = 30
 
 
 def with_infinities(values: np.ndarray) -> np.ndarray:
+    if values.size and values.min() >= -ENDLESS and values.max() <= ENDLESS:
+        return values
     return np.where(np.abs(values) > ENDLESS, np.copysign(np.inf, values), values)
 
 
@@ -34,8 +36,11 @@ def advance(q: np.ndarray, t: np.ndarray | float, integral: bool = False) -> np.
     """exp(Qt) or its integral, from the Markov block. For one state a scalar exp is far quicker."""
     if q.shape[-1] > 1:
         return exponential(q, t, integral)
-    t, rate = np.asarray(t)[..., None, None], np.minimum(q, -LEAK)
-    return np.expm1(rate * t) / rate if integral else np.exp(rate * t)
+    rate = np.minimum(q, -LEAK)
+    power = rate * np.asarray(t)[..., None, None]
+    if not integral:
+        return np.exp(power, out=power)
+    return np.divide(np.expm1(power, out=power), rate, out=power)
 
 
 def fundamental_matrix(q: np.ndarray, leaving: np.ndarray) -> np.ndarray:
@@ -99,7 +104,12 @@ class LifeTableCohort:
         self.edges, self.start, self.size = edges, start, len(start)
         self._open = bool(np.isinf(edges[-1]))
         self._widths = np.nan_to_num(np.diff(edges), posinf=0)
-        self._q = generator(rates, *ends, self.size)
+        if self.size > 1:
+            self._q = generator(rates, *ends, self.size)
+        else:  # in the layout of the rates, for speed
+            self._q = -(rates if len(ends[0]) == 1 else rates.sum(axis=-1, keepdims=True))[
+                ..., None
+            ]
 
     def until_entering(self, state: int) -> "LifeTableCohort":
         """The same cohort with entry to a state made an exit, to count only first entries."""
@@ -145,9 +155,10 @@ class LifeTableCohort:
     @cached_property
     def expectancies(self) -> np.ndarray:
         """e(x), up to the last edge, over (draw, piece, state at the piece's start, state)."""
-        expectancies = self._sojourns.copy()
+        expectancies = self._sojourns.copy(order="K")
+        product = np.matmul if self.size > 1 else np.multiply
         for k in range(expectancies.shape[1] - 2, -1, -1):
-            expectancies[:, k] += self.matrices[:, k] @ expectancies[:, k + 1]
+            expectancies[:, k] += product(self.matrices[:, k], expectancies[:, k + 1])
         return expectancies
 
     @cached_property

@@ -1,8 +1,10 @@
 """Projecting a population from a given start."""
 
 import math
+import secrets
 from collections.abc import Mapping
 from dataclasses import replace
+from functools import partial
 from itertools import pairwise
 
 import numpy as np
@@ -20,6 +22,7 @@ from bayesdemog.demography.projection_plan import (
 from bayesdemog.demography.quantity import Quantity, column, crossed
 from bayesdemog.demography.scenario import RateSource, schedule_of
 from bayesdemog.demography.schedule import Schedule, Where
+from bayesdemog.demography.values import KEPT, Values
 from bayesdemog.errors import InputError, number, positive, whole
 from bayesdemog.rates.grid import ROUNDING
 from bayesdemog.tables.labels import age_label
@@ -83,7 +86,7 @@ def project(
     """
     schedule, steps = schedule_of(source, at, where, closing=True), whole("steps", steps, 1)
     require_markov(schedule)
-    rng = np.random.default_rng(None if seed is None else whole("seed", seed, 0))
+    entropy = secrets.randbits(64) if seed is None else whole("seed", seed, 0)
     if chance and not schedule.sampled:
         schedule = _repeated(schedule)
     people = read_population(start, schedule, columns, whole=chance)
@@ -94,30 +97,57 @@ def project(
     join = np.searchsorted(plan.ages, shown[:-1])
     ages = [column("age", list(map(age_label, shown[:-1], shown[1:])))] * (people.ages is not None)
     labels = crossed(column("time", dates), people.groups, *ages, column("state", schedule.names))
-    if len(labels) * math.prod(schedule.shape) > MOST_VALUES:
+    cells = len(labels) // (len(dates) * len(people.groups))
+    # Births tie some groups together. Apart from that, groups are projected one by one, if need be.
+    small = len(labels) * math.prod(schedule.shape) <= KEPT
+    families = [np.arange(len(people.groups))] if small else plan.families()
+    if (most := max(map(len, families)) * len(dates) * cells) * math.prod(
+        schedule.shape
+    ) > MOST_VALUES:
         raise InputError(
-            f"{len(labels):,} cells on each draw are too many to hold. Take fewer, longer steps."
+            f"{most:,} cells on each draw are too many to hold. Take fewer, longer steps."
         )
 
-    def in_batch(batch: slice) -> np.ndarray:
-        cohorts = CohortProjector(plan, batch, rng if chance else None)
-        now = _spread(
-            plan, people, schedule.shape[0] * len(range(schedule.shape[1])[batch]), cohorts.rng
-        )
-        at_dates = [np.add.reduceat(now, join, axis=2)]
-        for date in dates[:-1]:
-            for k in range(inner):
-                now = cohorts.step(now, date + k * plan.width)
-            at_dates.append(np.add.reduceat(now, join, axis=2))
-        if cohorts.emptied:
-            schedule.warn(
-                "A net flow takes more people than some cells hold. Those cells are left empty."
-            )
-        return np.stack(at_dates, axis=1)
+    def projected(family: int) -> np.ndarray:
+        groups = families[family]
+        rng = np.random.default_rng(entropy if small else [entropy, family]) if chance else None
+        some, start = plan.only(groups), people._replace(counts=people.counts[groups])
+        width = len(groups) * len(plan.ages) * len(schedule.names) ** 2
+        width += sum(surface.width for surface in some.moves)
+        return schedule.gather(width, partial(_in_batch, some, start, dates, join, inner, rng))
 
-    width = len(people.groups) * len(plan.ages) * len(schedule.names) ** 2
-    values = schedule.gather(width + sum(surface.width for surface in plan.moves), in_batch)
-    return schedule.quantity("population", "people", [(labels, values)], dated=True)
+    places = np.arange(len(labels)).reshape(len(dates), len(people.groups), cells)
+    rows = [places[:, groups].ravel() for groups in families]
+    values = Values.joined(schedule.shape, list(map(len, rows)), projected, shown=schedule.shown)
+    values = values.take(np.argsort(np.concatenate(rows))) if len(families) > 1 else values
+    return schedule.quantity("population", "people", labels, values, dated=True)
+
+
+def _in_batch(
+    plan: ProjectionPlan,
+    people: Population,
+    dates: np.ndarray,
+    join: np.ndarray,
+    inner: int,
+    rng: np.random.Generator | None,
+    batch: slice,
+) -> np.ndarray:
+    """The people over (draw, date, group, age, state), with ``inner`` steps between dates.
+
+    ``join`` has the narrow age group at which each age that is shown starts.
+    """
+    cohorts, (chains, draws) = CohortProjector(plan, batch, rng), plan.schedule.shape
+    now = _spread(plan, people, chains * len(range(draws)[batch]), rng)
+    at_dates = [np.add.reduceat(now, join, axis=2)]
+    for date in dates[:-1]:
+        for k in range(inner):
+            now = cohorts.step(now, date + k * plan.width)
+        at_dates.append(np.add.reduceat(now, join, axis=2))
+    if cohorts.emptied:
+        plan.schedule.warn(
+            "A net flow takes more people than some cells hold. Those cells are left empty."
+        )
+    return np.stack(at_dates, axis=1)
 
 
 def _repeated(known: Schedule) -> Schedule:

@@ -7,6 +7,7 @@ from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
+from scipy.sparse.csgraph import connected_components
 
 from bayesdemog._utils.spec import text
 from bayesdemog._utils.summary import COLUMNS
@@ -109,6 +110,27 @@ class ProjectionPlan(NamedTuple):
     bearing: np.ndarray  # the share of each that is of childbearing age
     width: float
 
+    def families(self) -> list[np.ndarray]:
+        """The sets of groups that births tie together, as they do the sexes of one area."""
+        tied = np.eye(len(self.moves), dtype=bool)
+        for fertility in self.births:
+            tied[fertility.group] |= fertility.mothers.any(axis=(0, 2))
+        count, family = connected_components(tied, directed=False)
+        return [np.flatnonzero(family == k) for k in range(count)]
+
+    def only(self, groups: np.ndarray) -> "ProjectionPlan":
+        """The plan for some whole families."""
+        place = {group: k for k, group in enumerate(groups.tolist())}
+        births = [
+            each._replace(group=place[each.group], mothers=each.mothers[:, groups])
+            for each in self.births
+            if each.group in place
+        ]
+        inflows = [
+            each._replace(group=place[each.group]) for each in self.inflows if each.group in place
+        ]
+        return self._replace(moves=[self.moves[k] for k in place], births=births, inflows=inflows)
+
 
 def make_plan(
     schedule: Schedule,
@@ -197,7 +219,7 @@ def _inflows(schedule: Schedule, people: Population, index: int) -> list[Inflow]
     return [
         Inflow(row, Surface(schedule, only, group), flow, schedule.names.index(flow.destination))
         for row, group in enumerate(people.groups.to_dict("records") or [{}])
-        if schedule.rows_of(only, group).any()
+        if len(schedule.rows_of(only, group))
     ]
 
 

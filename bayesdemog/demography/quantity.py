@@ -13,9 +13,10 @@ from numpy.typing import ArrayLike
 from bayesdemog._utils import display
 from bayesdemog._utils.files import atomic
 from bayesdemog._utils.spec import text
-from bayesdemog._utils.summary import summarise
+from bayesdemog._utils.summary import COLUMNS, summary_array
 from bayesdemog.demography.dimensions import labelled_dataset
-from bayesdemog.errors import InputError, choice, suggest
+from bayesdemog.demography.values import Values
+from bayesdemog.errors import InputError, choice, probability, suggest
 from bayesdemog.estimation.estimate import tidy_labels, without_clashes
 from bayesdemog.io.csv_output import to_csv
 from bayesdemog.rates.reported import nestings
@@ -30,6 +31,9 @@ class Quantity:
 
     Sums and contrasts are taken within each draw, so their intervals are right. So is arithmetic
     with a number, or with a quantity that has the same labels and comes from the same fit.
+
+    The draws of a large quantity are worked out as they are needed, a chunk of rows at a time. So
+    it saves time to choose rows with :meth:`where` before asking for a table.
 
     Attributes
     ----------
@@ -56,30 +60,37 @@ class Quantity:
         name: str,
         unit: str,
         labels: pd.DataFrame,
-        values: np.ndarray,
+        values: np.ndarray | Values,
         sampled: bool,
         breaks: Mapping[str, np.ndarray] | None = None,
+        independent: bool = False,
     ) -> None:
         """``values`` is over (chain, draw, row), with one draw unless it is ``sampled``.
 
         ``breaks`` is for columns whose numbers start intervals, and says where those meet.
+        ``independent`` says that the draws are known to be so.
         """
         self.name, self.unit, self.labels = name, unit, tidy_labels(labels)
-        self._values, self._sampled, self._breaks = values, sampled, dict(breaks or {})
+        self._values = values if isinstance(values, Values) else Values.of(values)
+        self._sampled, self._breaks, self._independent = sampled, dict(breaks or {}), independent
 
-    def _derived(
-        self, name: str, unit: str, labels: pd.DataFrame, values: np.ndarray
-    ) -> "Quantity":
-        return Quantity(name, unit, labels, values, self._sampled, self._breaks)
+    def _derived(self, name: str, unit: str, labels: pd.DataFrame, values: Values) -> "Quantity":
+        return Quantity(name, unit, labels, values, self._sampled, self._breaks, self._independent)
 
-    def _like(self, labels: pd.DataFrame, values: np.ndarray) -> "Quantity":
-        return self._derived(self.name, self.unit, labels, values)
+    def _taken(self, rows: np.ndarray, labels: pd.DataFrame | None = None) -> "Quantity":
+        """Some rows, by their positions, perhaps from a frame of other labels."""
+        labels = (self.labels if labels is None else labels).iloc[rows]
+        return self._derived(self.name, self.unit, labels, self._values.take(rows))
 
     def table(self, *, interval: float = 0.95) -> pd.DataFrame:
         """The labels, and the summary of the draws. Known rates give one ``value`` instead."""
         if not self._sampled:
-            return without_clashes(self.labels, ["value"]).assign(value=self._values[0, 0])
-        return pd.concat([self.labels, summarise(self._values, interval)], axis=1)
+            return without_clashes(self.labels, ["value"]).assign(value=self._values.whole()[0, 0])
+        probability("interval", interval)
+        summary = np.empty((len(self.labels), len(COLUMNS)))
+        for rows, values in self._values.chunks(f"Working out the {self.name}"):
+            summary[rows] = summary_array(values, interval, self._independent)
+        return pd.concat([self.labels, pd.DataFrame(summary, columns=COLUMNS)], axis=1)
 
     def to_csv(self, path: str | os.PathLike[str], *, interval: float = 0.95) -> None:
         """Write :meth:`table`. A label that a spreadsheet would run stays text."""
@@ -91,7 +102,7 @@ class Quantity:
     def draws(self) -> xr.DataArray:
         """The values over ``chain``, ``draw`` and ``row``, with the labels as coordinates."""
         coords = {name: ("row", levels.to_numpy()) for name, levels in self.labels.items()}
-        return xr.DataArray(self._values.copy(), coords, ("chain", "draw", "row"), self.name)
+        return xr.DataArray(self._values.whole(), coords, ("chain", "draw", "row"), self.name)
 
     def to_dataset(self) -> xr.Dataset:
         """The draws under their labels, for ``az.summary``, ``az.plot_forest`` and ``.sel``.
@@ -107,7 +118,7 @@ class Quantity:
         >>> bd.mean_stays(deaths).to_dataset()["mean stay"].sel(sex="male").item()
         50.0
         """
-        return labelled_dataset(self.name, self.labels, self._values)
+        return labelled_dataset(self.name, self.labels, self._values.whole())
 
     def _column(self, name: str) -> np.ndarray:
         return as_text(self.labels[choice("The column", name, self.labels.columns)])
@@ -120,28 +131,28 @@ class Quantity:
             kept &= matches(name, self._column(name), condition, strict=True, breaks=breaks)
         if not kept.any():
             raise InputError("`where` leaves no rows.")
-        return self._like(self.labels[kept], self._values[..., kept])
+        return self._taken(np.flatnonzero(kept))
 
-    def _totals(self, columns: Sequence[str]) -> tuple[np.ndarray, np.ndarray]:
-        """Each row's group, and the sums over these columns, over (chain, draw, group)."""
+    def _totals(self, columns: Sequence[str]) -> tuple[np.ndarray, Values]:
+        """Each row's group, and the sums over these columns."""
         if not columns:
             raise InputError('Name the columns to sum over, as in sum("state").')
         for name in columns:
             self._column(name)
         group = group_codes(self.labels.drop(columns=list(columns)))
-        order = np.argsort(group, kind="stable")
-        return group, np.add.reduceat(self._values[..., order], first_rows(group[order]), axis=-1)
+        return group, self._values.sums(group)
 
     def sum(self, *columns: str) -> "Quantity":
         """Add up over these columns, and keep the others."""
         group, totals = self._totals(columns)
-        return self._like(self.labels.drop(columns=list(columns)).iloc[first_rows(group)], totals)
+        labels = self.labels.drop(columns=list(columns)).iloc[first_rows(group)]
+        return self._derived(self.name, self.unit, labels, totals)
 
     def share(self, *columns: str) -> "Quantity":
         """Each value over its sum over these columns."""
         group, totals = self._totals(columns)
-        with np.errstate(all="ignore"):
-            values = self._values / totals[..., group]
+        parts = self._values
+        values = parts.derived(len(group), lambda rows: parts[rows] / totals[group[rows]], totals)
         return self._derived(f"{self.name}, as a share", "share", self.labels, values)
 
     def difference(self, column: str, against: str | float | None = None) -> "Quantity":
@@ -177,10 +188,14 @@ class Quantity:
                 f'No row has a counterpart with {column} "{against}". If another column is nested '
                 f"in {column}, sum over that first, or use `hazard_ratios`."
             )
-        # A row with no counterpart, such as an age that one cohort never reached, stays empty.
-        others = np.where(partner[group[rows]] < 0, np.nan, self._values[..., partner[group[rows]]])
-        with np.errstate(all="ignore"):
-            values = operation(self._values[..., rows], others)
+        mine, partners = self._values, partner[group[rows]]
+
+        def compute(some: np.ndarray) -> np.ndarray:
+            # A row with no counterpart, such as an age that one cohort never reached, stays empty.
+            others = np.where(partners[some] < 0, np.nan, mine[partners[some].clip(0)])
+            return operation(mine[rows[some]], others)
+
+        values = mine.derived(len(rows), compute)
         labels = self.labels.iloc[rows].copy()
         name = f"against_{column}" if "against" in labels else "against"
         reference = self.labels[column].iloc[np.argmax(base)]
@@ -201,11 +216,16 @@ class Quantity:
             unit += {"product": f" × {other:g}", "ratio": f" ÷ {other:g}"}.get(word, "")
         else:
             return NotImplemented
-        with np.errstate(all="ignore"):
-            values = operation(
-                self._values, other._values if isinstance(other, Quantity) else other
+        mine, others = self._values, [other] if isinstance(other, Quantity) else []
+
+        def compute(rows: np.ndarray) -> np.ndarray:
+            return operation(
+                mine[rows], other._values[rows] if isinstance(other, Quantity) else other
             )
-        return Quantity(name, unit, self.labels, values, sampled, self._breaks)
+
+        values = mine.derived(len(self.labels), compute, *(each._values for each in others))
+        independent = all(each._independent for each in (self, *others) if each._sampled)
+        return Quantity(name, unit, self.labels, values, sampled, self._breaks, independent)
 
     def __add__(self, other: "Quantity | float") -> "Quantity":
         return self._combined(other, np.add, "sum")
@@ -231,7 +251,7 @@ class Quantity:
         )
         title = self.name[:1].upper() + self.name[1:] + ("" if implied else f" ({self.unit})")
         rows = np.arange(min(len(self.labels), display.MOST_ROWS))
-        table = self._like(self.labels.iloc[rows], self._values[..., rows]).table()
+        table = self._taken(rows).table()
         title += ": medians and 95% intervals" * self._sampled
         if len(rows) < len(self.labels):
             title += f". The first {len(rows)} of {len(self.labels):,} rows: see table()"
@@ -249,10 +269,12 @@ class Quantity:
 def crossed(*frames: pd.DataFrame) -> pd.DataFrame:
     """Every combination of the frames' rows, with the last frame varying fastest."""
     places = np.indices([len(frame) for frame in frames]).reshape(len(frames), -1)
-    parts = [
-        frame.iloc[rows].reset_index(drop=True) for frame, rows in zip(frames, places, strict=True)
-    ]
-    joined = pd.concat(parts, axis=1)
+    return side_by_side(*(frame.iloc[rows] for frame, rows in zip(frames, places, strict=True)))
+
+
+def side_by_side(*frames: pd.DataFrame) -> pd.DataFrame:
+    """Frames of one length, whose columns must differ."""
+    joined = pd.concat([frame.reset_index(drop=True) for frame in frames], axis=1)
     if joined.columns.has_duplicates:
         name = joined.columns[joined.columns.duplicated()][0]
         raise InputError(

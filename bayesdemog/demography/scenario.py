@@ -44,7 +44,8 @@ class Scenario:
         Carry a fit's terms over time on to this date, as a forecast does. Without it, the last
         period's rates hold.
     expected
-        For an account's moves and exits, take the terms' value in place of each cell's own rate.
+        Take the terms' value in place of each cell's own rate: for an account's moves and exits,
+        and under a ``Dispersion``.
     columns
         A table's own headers.
     seed

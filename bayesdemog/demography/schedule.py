@@ -10,21 +10,26 @@ import pandas as pd
 from scipy import sparse
 
 from bayesdemog._utils.spec import text
-from bayesdemog.demography.quantity import Quantity
+from bayesdemog.demography.quantity import Quantity, side_by_side
+from bayesdemog.demography.values import Values
 from bayesdemog.errors import InputError, suggest, warn
 from bayesdemog.states import Flow
 from bayesdemog.tables.filters import matches, period_breaks
 from bayesdemog.tables.labels import age_label, parse_age
 from bayesdemog.tables.read import TableLike
-from bayesdemog.tables.table import Table, as_text, describe_cell, group_codes
+from bayesdemog.tables.table import Table, as_text, describe_cell, first_rows, group_codes
 
 BATCH = 2_000_000  # numbers in one array
+READ = 10_000_000  # the most rates that a surface reads for all the draws at once
 TABLE_TYPES = tuple(get_origin(kind) or kind for kind in get_args(TableLike))
 
 # Conditions on columns, such as {"sex": "female", "age": {"from": 65}}.
 Where: TypeAlias = Mapping[str, object] | None
 # From some rows and a batch of each chain's draws to those rates, over (chain, draw, row).
 Reader: TypeAlias = Callable[[np.ndarray, slice], np.ndarray]
+Index: TypeAlias = tuple[dict[tuple[str, ...], np.ndarray], set[tuple[bool, ...]]]
+# The labels of some results, and what works them out, over (chain, draw, row).
+Part: TypeAlias = tuple[pd.DataFrame, Callable[[], np.ndarray]]
 
 
 @dataclass(frozen=True, eq=False)
@@ -52,6 +57,8 @@ class Schedule:
     implied: Mapping[str, str] = field(default_factory=dict)  # labels that follow from an axis
     breaks: np.ndarray | None = None  # of the periods, if the source knows them
     unitless: Table | None = None  # the table that the rates are the rows of, if it has no unit
+    independent: bool = False  # whether the draws are known to be
+    shown: bool = True  # whether long work shows its progress
     _warned: set[str] = field(default_factory=set)
 
     def warn(self, message: str, topic: str | None = None) -> None:
@@ -87,6 +94,12 @@ class Schedule:
         """The exact ages that bound each rate's group, over (row, 2), or NaN for no group."""
         codes, levels = pd.factorize(self.texts.get("age", np.full(len(self.flow), "")))
         return np.array([age_bounds(level) for level in levels])[codes]
+
+    @cached_property
+    def period_starts(self) -> np.ndarray:
+        """When each rate's period starts, or NaN for no period."""
+        codes, levels = pd.factorize(self.texts.get("time", np.full(len(self.flow), "")))
+        return np.array([float(level or "nan") for level in levels])[codes]
 
     @cached_property
     def periods(self) -> np.ndarray:
@@ -134,11 +147,32 @@ class Schedule:
         return kept & labelled, kept
 
     def rows_of(self, flows: np.ndarray, group: Mapping[str, object]) -> np.ndarray:
-        """Which rates are these flows', and apply to a group."""
-        chosen = np.isin(self.flow, flows)
-        for name in set(group) & set(self.texts):
-            chosen &= (self.texts[name] == text(group[name])) | (self.texts[name] == "")
-        return chosen
+        """The positions of the rates that are these flows', and apply to a group."""
+        names = tuple(sorted(set(group) & set(self.texts)))
+        if names not in self._indexes:
+            self._indexes[names] = self._index(names)
+        index, blanks = self._indexes[names]
+        labels = [text(group[name]) for name in names]
+        keys = {
+            tuple(label * kept for label, kept in zip(labels, filled, strict=True))
+            for filled in blanks
+        }
+        rows = np.sort(np.concatenate([[], *(index.get(key, []) for key in keys)])).astype(int)
+        return rows[np.isin(self.flow[rows], flows)]
+
+    @cached_property
+    def _indexes(self) -> dict[tuple[str, ...], Index]:
+        return {}
+
+    def _index(self, names: tuple[str, ...]) -> Index:
+        """The rows that have each set of labels in some columns, and which columns rows fill."""
+        frame = pd.DataFrame(
+            {name: self.texts[name] for name in names}, range(len(self.flow)), dtype=object
+        )
+        codes = group_codes(frame)
+        keys = list(map(tuple, frame.to_numpy()[first_rows(codes)]))
+        rows = np.split(np.argsort(codes, kind="stable"), np.bincount(codes).cumsum()[:-1])
+        return dict(zip(keys, rows, strict=False)), {tuple(map(bool, key)) for key in keys}
 
     def groups(self, flows: np.ndarray, period: bool) -> pd.DataFrame:
         """The combinations of labels for which these flows have rates, with ``time`` if asked."""
@@ -168,21 +202,28 @@ class Schedule:
         step = max(1, BATCH // (chains * max(width, 1)))
         with np.errstate(all="ignore"):
             batches = [compute(slice(start, start + step)) for start in range(0, draws, step)]
-        return np.hstack([batch.reshape(chains, -1, batch[0].size) for batch in batches])
+        parts = [batch.reshape(chains, -1, batch[0].size) for batch in batches]
+        return np.hstack(parts) if len(parts) > 1 else parts[0]
 
     def quantity(
-        self,
-        name: str,
-        unit: str,
-        parts: Sequence[tuple[pd.DataFrame, np.ndarray]],
-        dated: bool = False,
+        self, name: str, unit: str, labels: pd.DataFrame, values: Values, dated: bool = False
     ) -> Quantity:
-        """Join labelled values. Their ``time`` is a period's start, or with ``dated`` a date."""
-        labels = pd.concat([part_labels for part_labels, _ in parts], ignore_index=True)
-        values = np.concatenate([part_values for _, part_values in parts], axis=-1)
-        return Quantity(
-            name, unit, labels, values, self.sampled, {} if dated else {"time": self.periods}
+        """Labelled values. Their ``time`` is a period's start, or with ``dated`` a date."""
+        breaks = {} if dated else {"time": self.periods}
+        return Quantity(name, unit, labels, values, self.sampled, breaks, self.independent)
+
+    def joined(self, groups: pd.DataFrame, parts: Sequence[Part]) -> tuple[pd.DataFrame, Values]:
+        """The labels and values of some parts, each of which belongs to a row of ``groups``."""
+        frames = {id(frame): frame for frame, _ in parts}
+        starts = dict(zip(frames, np.cumsum([0, *map(len, frames.values())]), strict=False))
+        sizes = [len(frame) for frame, _ in parts]
+        rows = np.concatenate([starts[id(frame)] + np.arange(len(frame)) for frame, _ in parts])
+        labels = side_by_side(
+            groups.iloc[np.repeat(np.arange(len(parts)), sizes)],
+            pd.concat(frames.values(), ignore_index=True).iloc[rows],
         )
+        effort = len(self.flow) / len(parts)
+        return labels, Values.joined(self.shape, sizes, lambda k: parts[k][1](), effort, self.shown)
 
 
 def _join(left: pd.DataFrame, right: pd.DataFrame) -> pd.DataFrame:
@@ -205,13 +246,13 @@ class Surface:
 
     ``ages`` are the breaks of the age groups, and ``times`` the starts of the periods. Rates that
     do not vary by age have the one group from zero, and for those that do not vary by time
-    ``times`` is empty. A sparse matrix over (row, cell) spreads the schedule's rows on the cells.
+    ``times`` is empty. A sparse matrix spreads the schedule's rows on the cells, unless each
+    cell has just its own.
     """
 
     def __init__(self, schedule: Schedule, flows: np.ndarray, group: Mapping[str, object]) -> None:
         self.schedule, self.flows, self.group = schedule, flows, group
-        self.within = f" for {describe_cell(pd.Series(group))}" if group else ""
-        self._rows = np.flatnonzero(schedule.rows_of(flows, group))
+        self._rows = schedule.rows_of(flows, group)
         if not len(self._rows):
             raise InputError(f"There are no rates{self.within}.")
 
@@ -219,9 +260,8 @@ class Surface:
         lower, upper = spans.T
         self.aged = not np.isnan(spans).all()
         self.ages = np.unique(spans[~np.isnan(spans)]) if self.aged else np.array([0.0, np.inf])
-        times = schedule.texts.get("time", np.full(len(schedule.flow), ""))[self._rows]
-        starts = np.where(times == "", "nan", times).astype(float)
-        self.times = np.unique(starts[times != ""])
+        starts = schedule.period_starts[self._rows]
+        self.times = np.unique(starts[~np.isnan(starts)])
         self.shape = max(len(self.times), 1), len(self.ages) - 1, len(flows)
 
         # An empty label is NaN here, and so is outside no bound.
@@ -229,7 +269,7 @@ class Surface:
         in_time = (starts[:, None] == self.times) | np.isnan(starts)[:, None]
         in_time = in_time if len(self.times) else np.ones((len(starts), 1), dtype=bool)
         row, period, age = np.nonzero(in_time[:, :, None] & in_age[:, None, :])
-        flow = pd.Index(flows).get_indexer(schedule.flow[self._rows[row]])
+        flow = np.argsort(flows)[np.searchsorted(np.sort(flows), schedule.flow[self._rows[row]])]
         cell = np.ravel_multi_index((period, age, flow), self.shape)
         count = np.bincount(cell, minlength=int(np.prod(self.shape)))
         # People who come from outside are shared between the parts of their age group.
@@ -240,9 +280,18 @@ class Surface:
         )
         counted = np.array([schedule.flows[k].counted for k in flows])[flow]
         weight = np.where(counted, share, 1) / count[cell]
-        self._spread = sparse.csr_array((weight, (row, cell)), (len(self._rows), len(count)))
+        self._spread = None
+        if len(self._rows) == len(count) and (count == 1).all() and (weight == 1).all():
+            self._rows = self._rows[row[np.argsort(cell)]]
+        else:
+            self._spread = sparse.csr_array((weight, (cell, row)), (len(count), len(self._rows)))
         self.width = max(len(self._rows), len(count))
         self._check(count)
+
+    @property
+    def within(self) -> str:
+        """A phrase that names the group."""
+        return f" for {describe_cell(pd.Series(self.group))}" if self.group else ""
 
     def _name(self, cell: int) -> str:
         """A cell's flow, age, period and group, in words."""
@@ -275,14 +324,21 @@ class Surface:
 
     def values(self, batch: slice) -> np.ndarray:
         """The rates over (draw, time, age, flow)."""
-        rates = self.schedule.read(self._rows, batch)
-        return (rates.reshape(-1, len(self._rows)) @ self._spread).reshape(-1, *self.shape)
+        return self._spread_out(self.schedule.read(self._rows, batch))
+
+    def _spread_out(self, rates: np.ndarray) -> np.ndarray:
+        """Each cell's draws stay together in memory, so that a step in age takes one pass."""
+        by_row = rates.transpose(2, 0, 1).reshape(len(self._rows), -1)
+        by_cell = by_row if self._spread is None else self._spread @ by_row
+        return np.moveaxis(by_cell.reshape(*self.shape, -1), -1, 0)
 
     def each_draw(self, compute: Callable[[np.ndarray], np.ndarray], width: int = 0) -> np.ndarray:
         """A function of :meth:`values`, over (chain, draw, cell). See ``Schedule.gather``."""
-        return self.schedule.gather(
-            max(width, self.width), lambda batch: compute(self.values(batch))
-        )
+        schedule, width = self.schedule, max(width, self.width)
+        if len(self._rows) * schedule.shape[0] * schedule.shape[1] > READ:
+            return schedule.gather(width, lambda batch: compute(self.values(batch)))
+        rates = schedule.read(self._rows, slice(None))
+        return schedule.gather(width, lambda batch: compute(self._spread_out(rates[:, batch])))
 
     def age_index(self, ages: np.ndarray) -> np.ndarray:
         """The group of each exact age. Beyond the last one, its rates hold."""

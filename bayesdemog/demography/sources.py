@@ -1,12 +1,14 @@
 """Reading the rates of a fit, a forecast or a classical estimate into a ``Schedule``.
 
-A fit's rates come from its terms, and are worked out only as they are read. An account also has
-a rate for each cell, drawn around the terms' value; ``CellRates`` pairs those with their flows.
+A fit's rates come from its terms, and are worked out only as they are read. An account or a
+dispersion also gives each cell a rate of its own, drawn around the terms' value: see ``CellRates``.
 """
 
 import itertools
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import replace
+from functools import lru_cache
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -20,18 +22,26 @@ from bayesdemog.estimation.estimate import Estimate, without_covariates
 from bayesdemog.fit import Fit
 from bayesdemog.kind import Series
 from bayesdemog.posterior.forecast import Forecast
+from bayesdemog.posterior.own_rates import OwnRates, scattered
 from bayesdemog.rates.design import Design
 from bayesdemog.rates.extend import extend, grid_until
 from bayesdemog.rates.grid import AXES, Cells
+from bayesdemog.rates.predictor import Predictor
 from bayesdemog.rates.reported import FLOW, held_at, nestings
 from bayesdemog.states import States, flows_of
 from bayesdemog.tables.filters import matches
 from bayesdemog.tables.labels import age_label
-from bayesdemog.tables.table import Table, group_codes
+from bayesdemog.tables.table import Table, count_cells, group_codes
 
 _STAYERS = "The model has stayers, so these results hold for the movers alone."
 
-CellRates = list[tuple[int, Series]]
+
+class CellRates(NamedTuple):
+    """Some cells' own rates."""
+
+    labels: pd.DataFrame
+    flow: np.ndarray
+    read: Reader
 
 
 def from_fit(
@@ -47,20 +57,27 @@ def from_fit(
     holders = [] if fit._sample.prior_only else [name for name in entries if name not in merged]
     cell_rates = _by_entry({name: entries[name].own_rates(name, posterior) for name in holders})
     if expected or at or len(entries) > 1:
-        cell_rates = [pair for pair in cell_rates if not design.flows[pair[0]].in_generator]
+        cell_rates = [own for own in cell_rates if not design.flows[own.flow[0]].in_generator]
     times = design.grid.breaks.get("time")
     if to is not None:
         if fit._sample.has_account:
             raise InputError("`to`: for an account, use the rates of `fit.forecast(to)`.")
         seed = fit.settings["seed"] if seed is None else seed
         design, posterior = _extrapolated(design, posterior, to, np.random.default_rng([seed, 2]))
+    if holders and not (expected or at or len(entries) > 1):
+        sample, later = fit._sample, (design, posterior)
+        found = (
+            sample.own
+            if to is None
+            else scattered(sample.model, sample.posterior, fit.settings["seed"], later)
+        )
+        cell_rates += [_drawn(own, design.grid.numeric) for own in found.values()]
 
     frame, flow = _cells_at(design, at)
-    wanted = ~np.isin(flow, [k for k, _ in cell_rates])
+    wanted = ~np.isin(flow, np.concatenate([[], *(np.unique(own.flow) for own in cell_rates)]))
     frame, flow = frame[wanted].reset_index(drop=True), flow[wanted]
-
-    def read(rows: np.ndarray, batch: slice) -> np.ndarray:
-        return design.rates(posterior.isel(draw=batch), frame.iloc[rows], flow[rows])
+    matrix = design.matrix(frame, flow)
+    read = _by_batch(lambda batch: Predictor(matrix, posterior.isel(draw=batch)).rates)
 
     # A covariate that differs between cells follows from their labels, and divides nobody.
     varying = [
@@ -72,7 +89,8 @@ def from_fit(
     if to is not None and "time" in frame:
         for name in (name for name in varying if _changes_with_time(frame, flow, name, varying)):
             warn(f'"{name}" is not known after the data end, so it keeps its last value. See `at`.')
-    implied = implied_by_axes(labels.drop(columns=list(at), errors="ignore"))
+    described = labels if len(labels) or not cell_rates else cell_rates[0].labels
+    implied = implied_by_axes(described.drop(columns=list(at), errors="ignore"))
     for axis in (axis for axis in AXES if axis in design.grid.numeric and axis in labels):
         labels = without_axis(labels, axis, quiet=axis in at)
     # An entry that was saved without its records shows its stayers only in the draws.
@@ -86,9 +104,25 @@ def from_fit(
         _modelled(fit.model.rates.states, design.grid.unit, labels, flow, read, shape), cell_rates
     )
     now = None if times is None else float(times[-1])
-    # An account's cells have its own periods, which are all alike.
+    # The data's cells have their own periods, which are all alike.
     breaks = None if cell_rates else design.grid.breaks.get("time")
-    return replace(schedule, implied=implied, now=now, breaks=breaks)
+    about = {"independent": fit._sample.independent, "shown": fit.settings.get("progress", True)}
+    return replace(schedule, implied=implied, now=now, breaks=breaks, **about)
+
+
+def _by_batch(reader: Callable[[slice], Callable[[np.ndarray], np.ndarray]]) -> Reader:
+    """A reader that keeps what it needs for the batches of draws that were last asked for."""
+    recent = lru_cache(2)(lambda *ends: reader(slice(*ends)))
+    return lambda rows, batch: recent(batch.start, batch.stop, batch.step)(rows)
+
+
+def _drawn(own: OwnRates, covariates: Sequence[str]) -> CellRates:
+    """The rates under a dispersion. A covariate that follows from the labels divides nobody."""
+    labels, flow = own.cells.labels, own.cells.flow
+    for name in (name for name in covariates if name in labels):
+        if count_cells(labels.drop(columns=name).assign(**{FLOW: flow})) == len(labels):
+            labels = labels.drop(columns=name)
+    return CellRates(labels, flow, _by_batch(own.reader))
 
 
 def _cells_at(
@@ -132,7 +166,7 @@ def _changes_with_time(
 def from_forecast(forecast: Forecast) -> Schedule:
     """The rates in the cells of a forecast's future periods."""
     cell_rates = _by_entry({name: outlook.rates() for name, outlook in forecast._outlooks.items()})
-    shape = cell_rates[0][1].values.shape[:2]
+    shape = cell_rates[0].read(np.zeros(1, dtype=int), slice(None)).shape[:2]
     design = forecast._design
     states, *others = (design.views[name].states for name in forecast._outlooks)
     if any(flows_of(other) != flows_of(states) for other in others):
@@ -165,40 +199,41 @@ def _modelled(
     )
 
 
-def _by_entry(entries: Mapping[str, Iterable[tuple[int, Series]]]) -> CellRates:
-    """Every entry's cell rates, with a label "data" if several entries have some."""
+def _by_entry(entries: Mapping[str, Iterable[tuple[int, Series]]]) -> list[CellRates]:
+    """Every entry's stored cell rates, with a label "data" if several entries have some."""
     by_entry = {name: pairs for name, series in entries.items() if (pairs := list(series))}
-    return [
-        (
-            flow,
-            rates._replace(labels=rates.labels.assign(data=name)) if len(by_entry) > 1 else rates,
+
+    def stored(name: str, flow: int, series: Series) -> CellRates:
+        labels = series.labels.assign(data=name) if len(by_entry) > 1 else series.labels
+        flows = np.full(len(labels), flow)
+        return CellRates(
+            labels, flows, lambda rows, batch: series.values[:, batch, rows].astype(float)
         )
-        for name, series in by_entry.items()
-        for flow, rates in series
-    ]
+
+    return [stored(name, *pair) for name, pairs in by_entry.items() for pair in pairs]
 
 
-def _with_cell_rates(terms: Schedule, cell_rates: CellRates) -> Schedule:
-    """Add the rates that an account holds cell by cell."""
+def _with_cell_rates(terms: Schedule, cell_rates: list[CellRates]) -> Schedule:
+    """Add the rates that cells have of their own."""
     if not cell_rates:
         return terms
-    sizes = [len(terms.flow), *(len(series.labels) for _, series in cell_rates)]
-    starts = np.cumsum([0, *sizes])
+    parts = [CellRates(terms.labels, terms.flow, terms.read)] * bool(len(terms.flow)) + cell_rates
+    starts = np.cumsum([0, *(len(part.flow) for part in parts)])
 
     def read(rows: np.ndarray, batch: slice) -> np.ndarray:
-        rates = np.empty((terms.shape[0], len(range(terms.shape[1])[batch]), len(rows)))
         holder = np.searchsorted(starts, rows, side="right") - 1
-        for k in np.unique(holder):
-            inside = rows[holder == k] - starts[k]
-            rates[..., holder == k] = (
-                cell_rates[k - 1][1].values[:, batch, inside] if k else terms.read(inside, batch)
-            )
+        if len(holders := np.unique(holder)) == 1:
+            return parts[holder[0]].read(rows - starts[holder[0]], batch)
+        rates = np.empty((terms.shape[0], len(range(terms.shape[1])[batch]), len(rows)))
+        for k in holders:
+            rates[..., holder == k] = parts[k].read(rows[holder == k] - starts[k], batch)
         return rates
 
-    frames = [terms.labels] * bool(len(terms.flow)) + [series.labels for _, series in cell_rates]
-    labels = pd.concat(frames, ignore_index=True).astype(object).fillna("")
-    flow = np.append(terms.flow, np.repeat([k for k, _ in cell_rates], sizes[1:]))
-    mothers = _in_whole_groups(terms.mothers, labels)
+    labels = pd.concat([part.labels for part in parts], ignore_index=True).astype(object).fillna("")
+    flow, mothers = (
+        np.concatenate([part.flow for part in parts]),
+        _in_whole_groups(terms.mothers, labels),
+    )
     return replace(terms, labels=labels, flow=flow, read=read, mothers=mothers)
 
 

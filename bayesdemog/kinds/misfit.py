@@ -30,7 +30,8 @@ class Residuals(NamedTuple):
     """Cells whose errors are independent, or at least not positively correlated.
 
     ``errors`` is for cells that are near normal, and are no counts of events: each one's
-    deviation, on the scale of ``variance``.
+    deviation, on the scale of ``variance``. ``cv2`` is for counts whose own rates are gamma: the
+    squared coefficient of variation of those, which ``variance`` leaves out.
     """
 
     labels: pd.DataFrame
@@ -38,6 +39,7 @@ class Residuals(NamedTuple):
     expected: np.ndarray
     variance: np.ndarray
     errors: np.ndarray | None = None
+    cv2: np.ndarray | None = None
 
 
 class Margin(NamedTuple):
@@ -50,7 +52,7 @@ class Margin(NamedTuple):
     among: int  # it is judged as one of so many, since each grouping has an equal share of risk
 
 
-def deviance_limit(counts: int, censored: bool = False) -> float:
+def deviance_limit(counts: float, censored: bool = False) -> float:
     """The deviance that so many counts pass, by chance, less than once in a thousand.
 
     It is a chi-squared quantile, with each count's degree of freedom raised to the most that its
@@ -71,7 +73,7 @@ def furthest(
     Columns in ``kept`` are never summed over. ``cushion`` is added to the variance of a sum of
     ``errors``, if small ones have long tails.
     """
-    labels, observed, expected, variance, errors = residuals
+    labels, observed, expected, variance, errors, cv2 = residuals
     spans = {
         span: _thirds_of(labels[axis])
         for axis, span in SPANS.items()
@@ -89,7 +91,9 @@ def furthest(
         for name in columns:
             group = pd.factorize(group * (codes[name].max() + 1) + codes[name])[0]
         count, mean, spread = (np.bincount(group, part) for part in (observed, expected, variance))
-        if errors is None:
+        if cv2 is not None:
+            z = dispersed_scores(group, observed, expected, variance, cv2)
+        elif errors is None:
             z = count_scores(count, mean, spread)
         else:
             z = np.bincount(group, errors) / np.sqrt(spread + cushion + 1e-300)
@@ -120,6 +124,30 @@ def count_scores(count: np.ndarray, mean: np.ndarray, variance: np.ndarray) -> n
     u = jump * gap / variance
     bennett = 2 * variance / jump**2 * ((1 + u) * np.log1p(u) - u)
     return np.sign(count - mean) * np.sqrt(np.maximum(deviance, bennett).clip(0))
+
+
+def dispersed_scores(
+    group: np.ndarray, count: np.ndarray, mean: np.ndarray, variance: np.ndarray, cv2: np.ndarray
+) -> np.ndarray:
+    """Normal scores for sums of negative binomial counts, by ``group``.
+
+    A count has the weight w = m / (variance + cv²·m²) that the likelihood gives it, so no large
+    cell rules a sum, whose variance is then its mean M. With Y the weighted sum, the square of the
+    score is the deviance
+
+        2·(Y·log(Y/M) − (Y + (1 − φ)·M/φ)·log(1 + φ·(Y − M)/M)) / (1 − φ),
+
+    which runs from the Poisson's at φ = 0 to the gamma's at φ = 1. Above the mean, φ is the largest
+    share cv²·m·w of a variance that is due to the own rate. Below it φ is zero. Each is the longest
+    tail that the sum can have.
+    """
+    weight = mean / np.maximum(variance + cv2 * mean**2, 1e-300)
+    total, expected = (np.bincount(group, weight * part) for part in (count, mean))
+    expected, share = expected.clip(1e-12), np.clip((cv2 * mean * weight).max(), 1e-6, 1 - 1e-6)
+    share = np.where(total > expected, share, 1e-6)
+    rest = (total + (1 - share) * expected / share) * np.log1p(share * (total / expected - 1))
+    deviance = 2 * (xlogy(total, total.clip(1e-300) / expected) - rest) / (1 - share)
+    return np.sign(total - expected) * np.sqrt(deviance.clip(0))
 
 
 def limit(sums: int) -> float:

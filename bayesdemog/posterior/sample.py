@@ -16,6 +16,7 @@ from bayesdemog.errors import InputError, probability
 from bayesdemog.inference import pointwise
 from bayesdemog.kind import AccountHooks, Series
 from bayesdemog.posterior.frames import own_rate_frame, stacked, summarised, without_blanks
+from bayesdemog.posterior.own_rates import OwnRates, scattered
 from bayesdemog.posterior.reported_rates import ReportedRates
 
 CENTRE = "centred_at"
@@ -113,9 +114,16 @@ class PosteriorSample:
         cells = np.flatnonzero(~np.isin(rates.flow, replaced))
         return rates.table(cells, interval, self.independent)
 
+    @cached_property
+    def own(self) -> dict[str, OwnRates]:
+        """The rates of the cells that a ``Dispersion`` scatters, by data entry."""
+        seed = self.settings["seed"]
+        return {} if self.prior_only else scattered(self.model, self.posterior, seed)
+
     def _own_rates(self, interval: float) -> pd.DataFrame:
         entries = {} if self.prior_only else self.model.entries
         series = {name: entry.own_rates(name, self.posterior) for name, entry in entries.items()}
+        series |= {name: own.chunks() for name, own in self.own.items()}
         return own_rate_frame(self.model.design, series, interval, self.independent)
 
     def effects(self, interval: float = 0.95) -> pd.DataFrame:

@@ -6,7 +6,7 @@ likelihood integrates that factor out, so a dispersion has no effects, and only 
 
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -23,6 +23,8 @@ from bayesdemog.tables.table import is_blank
 
 if TYPE_CHECKING:
     from pytensor.tensor import TensorVariable
+
+LEAST_CV2 = 1e-100  # of sd², so that r is finite
 
 
 @dataclass(frozen=True, eq=False)
@@ -97,6 +99,15 @@ class Scatter:
 
     dispersions: Dispersions
     places: np.ndarray
+
+
+class Tally(NamedTuple):
+    """What an entry saw in each slot. Its slots run through the flows within each group."""
+
+    groups: pd.DataFrame  # their labels
+    length: float  # of a period
+    exposure: np.ndarray  # zero if nothing is known of the count
+    ranges: np.ndarray  # the count's least and most, its published value, and its base of rounding
 
 
 def describe(dispersions: Dispersions, entries: Mapping[str, Scatter]) -> list[str]:

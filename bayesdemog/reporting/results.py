@@ -194,8 +194,8 @@ def _consequences(fit: Fit, aged: bool, where: dict[str, list[str]] | None) -> I
         yield table(caption, transitions[transitions["upper"] > 0])
         return
     life = life_table(fit, where=where)
-    if not states.exits and any(np.isinf(course.ages[-1]) for _, course in life._courses):
-        life = life_table(fit, where=where, to=max(course.ages[-2] for _, course in life._courses))
+    if not states.exits and any(np.isinf(course.ages[-1]) for course in life._courses):
+        life = life_table(fit, where=where, to=max(course.ages[-2] for course in life._courses))
     start = f' that starts in "{states.names[0]}"' * (len(states.names) > 1)
     caption = f'Expected {unit}s in each state between "age" and "to", for a cohort{start}.'
     caption += f" Each of {listing(states.exits)} ends a life." * (len(states.exits) > 1)

@@ -2,6 +2,9 @@
 
 ``data`` has the class that users see. ``arrange`` turns its tables into a ``register``, with the
 help of ``ages``, ``completions`` and ``consistency``. ``cells`` and ``drift`` lay that over the
-rate grid. ``likelihood`` is expanded around the exact estimate of ``classical``, and falls back on
-``saddlepoint``; ``censored`` extends it to counts that are not known exactly.
+rate grid.
+
+With known person-years the likelihood is in ``exposure``, whose kernel is ``negative_binomial``.
+With stocks, ``likelihood`` is expanded around the exact estimate of ``classical``, and falls back
+on ``saddlepoint``; ``censored`` extends it to counts that are not known exactly.
 """

@@ -1,14 +1,13 @@
-"""The likelihood of registered flows of which some are censored, rounded or unreported.
+"""The likelihood of cohorts' flows of which some are censored, rounded or unreported.
 
 It is the sum, over the counts N that the table allows, of W(N)·p(N | Q). W is the chance that N
 is rounded as it was published. Around a completion n, one count's sum is the factor
 
     Σ W(N)·Poisson(N | μ) / Poisson(n | μ),        μ = Q[i,j]·L̂[i]·exp((δ[i] − δ[j]) / 2),
 
-which is exact with known person-years, where δ is zero. With stocks, δ = q − q̂, and the exponent
-allows for the half period that each further mover spends in j and not in i. The counts' means
-within their ranges, less n, send out[i] more people from each state and add ΔL[i] to its
-person-years. They give a term of second order,
+where δ = q − q̂. The exponent allows for the half period that each further mover spends in j and
+not in i. The counts' means within their ranges, less n, send out[i] more people from each state and
+add ΔL[i] to its person-years. They give a term of second order,
 
     Σ (out[i] − q̂[i]·ΔL[i] / 2)·ΔL[i] / L̂[i].
 
@@ -22,7 +21,7 @@ import numpy as np
 from scipy.special import gammaln
 
 from bayesdemog.ctmc.count_ranges import poisson_ranges
-from bayesdemog.kinds.registration.completions import LARGE, completions, count_bounds
+from bayesdemog.kinds.registration.completions import LARGE, completions, count_bounds, peak_means
 from bayesdemog.kinds.registration.likelihood import TINY, RegisterLikelihood
 from bayesdemog.kinds.registration.register import Array, Register
 
@@ -45,7 +44,7 @@ class CensoredRegisterLikelihood:
         self.register, self.counts = register, register.counts[:, modelled]
         rows, self._group, summed = completions(register)
         least, most = count_bounds(register)
-        unreported = censoring.unreported & (most > 0) & register.followed
+        unreported = censoring.unreported & (most > 0)
         self._rows = RegisterLikelihood(rows, unreported[self._group, : len(register.origin)])
 
         # For each factor: its row and flow, its range as `poisson_ranges` takes it, and n.
@@ -70,13 +69,13 @@ class CensoredRegisterLikelihood:
         # Over (row, state): whether the open counts out of a state could be more than its people.
         moves, spare = len(register.origin), (most[self._group] - rows.counts).clip(max=1e15)
         more = (spare[:, :moves] * opened[:, :moves]) @ register.leaving
-        self._crowded = register.followed & (more > rows.closing)
+        self._crowded = more > rows.closing
         small = (opened & (self._rows.counts < LARGE)).any(axis=1)
         self._adrift = small & self._rows.unreported.any(axis=1)
 
         likely = (rows.counts == register.counts[self._group]).all(axis=1)
         self.exposure = self._rows.exposure[likely]
-        peaks = np.where(censoring.censored, _peaks(least, most), register.counts)[:, modelled]
+        peaks = np.where(censoring.censored, peak_means(least, most), register.counts)[:, modelled]
         tried = [
             self._rows.rates_for(rows.counts[:, modelled]),
             self._rows.rates_for(peaks[self._group]),
@@ -88,8 +87,6 @@ class CensoredRegisterLikelihood:
         register, rows, moves = self.register, self._rows, len(self.register.origin)
         at_risk = register.by_origin(rows.finite_exposure, rows.h)
         means = rates[..., self._row, self._flow] * at_risk[self._row, self._flow]
-        if not register.followed:
-            return means
         fitted = rows.register.leavers / rows.finite_exposure.clip(TINY)
         delta = (rates[..., :moves] @ register.leaving - fitted) * rows.h
         into = register.entering.argmax(axis=1)[register.modelled]
@@ -121,11 +118,10 @@ class CensoredRegisterLikelihood:
             chances = _log_ranges(means, self._ranges, xp)
             factors = chances + means - self._reference * xp.log(means)
             values = values + self._by_row(factors, xp).sum(axis=-1)
-            if self.register.followed:
-                expected = means * xp.exp(_log_ranges(means, self._one_fewer, xp) - chances)
-                # At a huge mean the difference has no digits left.
-                expected = xp.where(expected < self._ranges[:, 1], expected, self._ranges[:, 1])
-                values = values + self._crowding(self._by_row(expected - self._reference, xp))
+            expected = means * xp.exp(_log_ranges(means, self._one_fewer, xp) - chances)
+            # At a huge mean the difference has no digits left.
+            expected = xp.where(expected < self._ranges[:, 1], expected, self._ranges[:, 1])
+            values = values + self._crowding(self._by_row(expected - self._reference, xp))
         for left, right, kept in self._merges:
             gap = values[..., right] - values[..., left]
             merged = values[..., left] + (np.logaddexp(0, gap) if xp is np else xp.softplus(gap))
@@ -158,12 +154,6 @@ def _log_ranges(means: Array, ranges: np.ndarray, xp: ModuleType) -> Array:
     from bayesdemog._kernels.op import KernelOp
 
     return KernelOp(poisson_ranges, "means", by_row=True)(means[:, None], ranges)
-
-
-def _peaks(least: np.ndarray, most: np.ndarray) -> np.ndarray:
-    """The Poisson mean under which a range is likeliest: the geometric mean of its counts."""
-    most = np.where(most == np.inf, 4 * least + 40, most)
-    return np.exp((gammaln(most + 1) - gammaln(least)) / (most - least + 1))
 
 
 def _merges(group: np.ndarray) -> list[tuple[np.ndarray, np.ndarray, np.ndarray]]:

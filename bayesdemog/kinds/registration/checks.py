@@ -2,42 +2,86 @@
 
 import numpy as np
 import pandas as pd
+from scipy.special import digamma
 
+from bayesdemog._utils.summary import batches
 from bayesdemog.errors import plural
 from bayesdemog.kind import UNCHECKED, Finding
 from bayesdemog.kinds import misfit
 from bayesdemog.kinds.registration.censored import CensoredRegisterLikelihood
 from bayesdemog.kinds.registration.drift import Drift
+from bayesdemog.kinds.registration.exposure import ExposureLikelihood
 from bayesdemog.kinds.registration.likelihood import RegisterLikelihood
 from bayesdemog.kinds.registration.register import Register
 from bayesdemog.tables.censoring import mean_within
 
-DRAWS = 200
+DRAWS, FEWEST_DRAWS, HELD = 200, 20, 10_000_000  # and the most rates to hold, over those draws
+WIDEN = (
+    "Add terms, or let the Dispersion reach those cells, with a `scale` or `prior` that allows "
+    "more."
+)
+WITH_EXPOSURE = (
+    "Add terms. Or add a Dispersion term, which needs `exposure` in place of stocks: "
+    '`bd.classical(states, data).table("person-years")` estimates it.'
+)
 # A bias of this many standard errors takes a 95% interval's coverage down to 92%.
 STEEP = 0.5
 STEP = 1e-5  # in a log rate, for a central difference
 
 
-def fit(
+def draws_for(cells: int) -> int:
+    """How many draws of so many cells the checks hold."""
+    return int(np.clip(HELD // cells, FEWEST_DRAWS, DRAWS))
+
+
+def fit_of_events(
+    likelihood: ExposureLikelihood, name: str, rates: np.ndarray, sds: np.ndarray, free_values: int
+) -> list[Finding]:
+    """The findings of :func:`_fit`, for rates over (draw, cell) and sds over (draw, sd)."""
+    register, rate, sd = likelihood.register, rates.mean(axis=0), np.sqrt((sds**2).mean(axis=0))
+    exposure = likelihood.exposure * register.reported.ravel()
+    counted, mean, cv2 = exposure > 0, rate * exposure, sd[likelihood.places] ** 2
+    counts = np.where(counted, likelihood.shown(rate, sd), 0)
+    residuals = _labelled(register, counts, mean, cv2 if sd.any() else None)
+    # A gamma's expected deviance, 2r·(log r − ψ(r)), passes a count's as its sd passes one.
+    shape = 1 / sd.clip(1) ** 2
+    worth = (shape * (np.log(shape) - digamma(shape)) / np.euler_gamma)[likelihood.places]
+    deviance = likelihood.deviance(rates, sds)
+    advice = WIDEN if sd.any() else "Add terms, or a Dispersion term."
+    total = _deviance(register, name, deviance, counted.sum(), worth[counted].sum(), advice)
+    return _fit(name, total, residuals, rates, counted, free_values)
+
+
+def fit_of_cohorts(
     likelihood: RegisterLikelihood | CensoredRegisterLikelihood,
     name: str,
     rates: np.ndarray,
-    pointwise: np.ndarray,
+    free_values: int,
+) -> list[Finding]:
+    """The same for rates over (draw, group, modelled flow)."""
+    register, width = likelihood.register, rates[0].size * likelihood.exposure.shape[1]
+    counted = register.reported & (register.by_origin(likelihood.exposure, register.length) > 0)
+    sums = (likelihood.pointwise(rates[some]).sum(axis=0) for some in batches(len(rates), width))
+    deviance = 2 * (likelihood.saturated - sum(sums) / len(rates))
+    total = _deviance(register, name, deviance, counted.sum(), counted.sum(), WITH_EXPOSURE)
+    residuals = _residuals(likelihood, rates[:: max(1, len(rates) // misfit.DRAWS)])
+    return _fit(name, total, residuals, rates.reshape(len(rates), -1), counted.ravel(), free_values)
+
+
+def _fit(
+    name: str,
+    deviance: Finding,
+    residuals: misfit.Residuals,
+    rates: np.ndarray,
+    counted: np.ndarray,
     free_values: int,
 ) -> list[Finding]:
     """The test of the deviance, and that of the residuals by classification.
 
-    ``rates`` is over (draw, group, modelled flow), and ``pointwise`` is each group's mean
-    log-likelihood. ``free_values`` counts the effects that no other data and no learnt scale hold.
-    If they make a saturated model, a good fit shows nothing, and the finding says so.
+    ``free_values`` counts the effects that no other data and no learnt scale hold. If they make a
+    saturated model of the ``counted`` cells, a good fit shows nothing, and the finding says so.
     """
-    register = likelihood.register
-    counted = register.reported & (register.by_origin(likelihood.exposure, register.length) > 0)
-    few = rates[:: max(1, len(rates) // misfit.DRAWS)]
-    findings = [
-        _dispersion(register, name, 2 * (likelihood.saturated - pointwise), counted.sum()),
-        misfit.by_classification(name, _residuals(likelihood, few), "events"),
-    ]
+    findings = [deviance, misfit.by_classification(name, residuals, "events")]
     saturated = free_values >= counted.sum() and _free(rates[:, counted])
     if saturated and all(finding.ok for finding in findings):
         text = (
@@ -55,15 +99,17 @@ def _free(rates: np.ndarray) -> bool:
     return np.linalg.matrix_rank(logs, 1e-5) >= min(len(logs) - 1, logs.shape[1])
 
 
-def _dispersion(register: Register, name: str, deviance: np.ndarray, cells: int) -> Finding:
-    """Whether the groups' deviances add up to more than chance allows for so many counts."""
+def _deviance(
+    register: Register, name: str, deviance: np.ndarray, cells: int, worth: float, advice: str
+) -> Finding:
+    """Whether the groups' deviances add up to more than chance allows for ``worth`` counts."""
     summary = f"deviance {deviance.sum():,.1f} on {plural(cells, 'count')}"
-    if cells == 0 or deviance.sum() <= misfit.deviance_limit(cells, register.censoring is not None):
+    if cells == 0 or deviance.sum() <= misfit.deviance_limit(worth, register.censoring is not None):
         return Finding("fit", True, f'The rates fit "{name}" ({summary}).')
     text = (
         f'The counts in "{name}" vary more than the terms allow ({summary}), most of all'
         f"{register.within(int(deviance.argmax())) or ' between moves'}. The intervals "
-        "are too narrow. Add terms, or a Pooled term by every classification."
+        f"are too narrow. {advice}"
     )
     return Finding("fit", False, text)
 
@@ -73,7 +119,7 @@ def _residuals(
 ) -> misfit.Residuals:
     """A count less its rate times the person-years has the variance of a Poisson count.
 
-    With stocks, the person-years to expect follow from the likelihood's slope in the exit rate:
+    The person-years to expect follow from the likelihood's slope in the exit rate:
     q·E[L | N] = leavers − ∂ log p / ∂ log q. A censored count is taken at its mean within its
     range.
     """
@@ -87,7 +133,7 @@ def _residuals(
         ]
         counts = mean_within(expected.mean(axis=0), *ends) * reported
         expected *= reported
-    for state in np.unique(register.origin) if register.followed else ():
+    for state in np.unique(register.origin):
         outward = np.flatnonzero(register.origin == state)
         factor = np.exp(STEP * reported * np.isin(np.arange(rates.shape[2]), outward))
         slope = likelihood.pointwise(rates * factor) - likelihood.pointwise(rates / factor)
@@ -96,14 +142,20 @@ def _residuals(
         expected[..., outward] = (
             leavers[..., None] * shares / shares.sum(axis=-1, keepdims=True).clip(1e-300)
         )
-    group, column = np.indices(rates.shape[1:]).reshape(2, -1)
+    return _labelled(register, counts.ravel(), expected.mean(axis=0).ravel())
+
+
+def _labelled(
+    register: Register, counts: np.ndarray, mean: np.ndarray, cv2: np.ndarray | None = None
+) -> misfit.Residuals:
+    """The cells' counts and means, with their labels and variances."""
+    group, column = np.indices((len(register.groups), len(register.modelled))).reshape(2, -1)
     sides = register.sides[register.modelled[column]]
     labels = pd.DataFrame(sides, columns=misfit.SIDES, dtype=object)
     labels = labels.join(register.groups.iloc[group].reset_index(drop=True))
-    mean = expected.mean(axis=0).ravel()
     base = register.censoring.base if register.censoring else 1
     rounding = np.minimum((base**2 - 1) / 6, (base - 1) * mean)
-    return misfit.Residuals(labels, counts.ravel(), mean, mean + rounding)
+    return misfit.Residuals(labels, counts, mean, mean + rounding, cv2=cv2)
 
 
 def strain(likelihood: CensoredRegisterLikelihood, name: str, rates: np.ndarray) -> list[Finding]:

@@ -11,6 +11,7 @@ from typing import NamedTuple
 
 import numpy as np
 from scipy.optimize import Bounds, LinearConstraint, milp
+from scipy.special import gammaln
 
 from bayesdemog.kinds.registration.register import Register
 from bayesdemog.tables.censoring import Censoring, range_text
@@ -50,6 +51,12 @@ def count_bounds(register: Register) -> tuple[np.ndarray, np.ndarray]:
         room[least[:, :moves] > 0] = np.inf
     most[:, :moves] = np.minimum(most[:, :moves], least[:, :moves] + room)
     return least, most
+
+
+def peak_means(least: np.ndarray, most: np.ndarray) -> np.ndarray:
+    """The Poisson mean under which a range is likeliest: the geometric mean of its counts."""
+    most = np.where(most == np.inf, 4 * least + 40, most)
+    return np.exp((gammaln(most + 1) - gammaln(least)) / (most - least + 1))
 
 
 def with_likely_counts(register: Register) -> Register:

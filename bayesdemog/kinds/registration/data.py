@@ -10,7 +10,7 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from bayesdemog._utils.draws import in_batches, map_draws, over_draws, some_draws
+from bayesdemog._utils.draws import in_batches, over_draws, some_draws
 from bayesdemog._utils.spec import is_innovations, labels, variable
 from bayesdemog.errors import InputError, listing, plural, positive, whole
 from bayesdemog.estimation.estimate import Estimate, without_clashes
@@ -23,11 +23,10 @@ from bayesdemog.kinds.registration.censored import CensoredRegisterLikelihood
 from bayesdemog.kinds.registration.drift import Drift
 from bayesdemog.kinds.registration.exposure import ExposureLikelihood
 from bayesdemog.kinds.registration.likelihood import RegisterLikelihood
-from bayesdemog.kinds.registration.negative_binomial import LEAST_CV2
 from bayesdemog.kinds.registration.observation import RegisteredFlows
 from bayesdemog.kinds.registration.register import Array, Register
 from bayesdemog.kinds.registration.simulate import shown_counts, simulate_tables
-from bayesdemog.rates.dispersion import Dispersions, Scatter
+from bayesdemog.rates.dispersion import LEAST_CV2, Dispersions, Scatter, Tally
 from bayesdemog.rates.grid import Axes, Cells, Grid
 from bayesdemog.states import States
 from bayesdemog.tables.read import TableLike, Values, read_tables
@@ -139,8 +138,8 @@ class Registration(BuiltInKind[Register, BoundRegister]):
         self.rounded = None if rounded is None else whole("rounded", rounded, 2)
 
     @property
-    def _likelihood(self) -> RegisterLikelihood | CensoredRegisterLikelihood:
-        return self._bound.likelihood
+    def _likelihood(self) -> ExposureLikelihood | RegisterLikelihood | CensoredRegisterLikelihood:
+        return self._bound.events if self.stocks is None else self._bound.likelihood
 
     def _classifications(self) -> list[str]:
         return shared_classifications(self._people, self.flows, self.by)
@@ -170,6 +169,14 @@ class Registration(BuiltInKind[Register, BoundRegister]):
 
     def _given(self, draw: xr.Dataset) -> Self:
         return self._with(_sds=self._bound.dispersions.values(draw)[0, 0])
+
+    def _tally(self) -> Tally:
+        events, register = self._bound.events, self._checked
+        ranges = np.repeat(events.counts[:, None], 4, axis=1)
+        ranges[:, 3], ranges[events.ranged] = np.inf, events.ranges
+        exposure = events.exposure * register.reported.ravel()
+        ranges[exposure == 0, :2] = 0
+        return Tally(register.groups, register.length, exposure, ranges)
 
     def describe(self) -> list[str]:
         register = self._checked
@@ -212,26 +219,21 @@ class Registration(BuiltInKind[Register, BoundRegister]):
         return RegisteredFlows(self._bound)
 
     def log_likelihood(self, name: str, posterior: xr.Dataset, rates: RatesOf) -> xr.Dataset:
-        bound, dim = self._bound, variable(name, "group")
-        if bound.register.followed:
-            values = self._by_cohort(posterior, rates)
-        else:
-            values = map_draws(
-                bound.events.pointwise,
-                posterior,
-                len(bound.cells.slot),
-                lambda batch: [rates(batch), bound.dispersions.values(batch)],
-            )
-        groups = describe_cells(self._checked.groups)
+        bound, register, done = self._bound, self._checked, 0
+        values = np.empty((posterior.sizes["chain"], posterior.sizes["draw"], len(register.groups)))
+        width = len(bound.cells.slot) * (register.people.shape[1] if register.followed else 1)
+        for batch in in_batches(posterior, width):
+            constant = bound.rates(rates(batch))
+            flat = constant.reshape(-1, *constant.shape[2:])
+            if register.followed:
+                found = bound.likelihood.pointwise(flat)
+            else:
+                sds = bound.dispersions.values(batch).reshape(len(flat), -1)
+                found = bound.events.pointwise(flat, sds)
+            place = slice(done, done := done + batch.sizes["draw"])
+            values[:, place] = found.reshape(*constant.shape[:2], -1)
+        dim, groups = variable(name, "group"), describe_cells(register.groups)
         return xr.Dataset({name: (("chain", "draw", dim), values)}, {dim: groups})
-
-    def _by_cohort(self, posterior: xr.Dataset, rates: RatesOf) -> np.ndarray:
-        likelihood, parts = self._likelihood, []
-        for batch in in_batches(posterior, likelihood.counts.size * likelihood.exposure.shape[1]):
-            constant = self._bound.rates(rates(batch))
-            values = likelihood.pointwise(constant.reshape(-1, *likelihood.counts.shape))
-            parts.append(values.reshape(*constant.shape[:2], -1))
-        return np.concatenate(parts, 1)
 
     def simulate(self, rates: np.ndarray, rng: np.random.Generator) -> Self:
         register, bound = self._checked, self._bound
@@ -269,19 +271,23 @@ class Registration(BuiltInKind[Register, BoundRegister]):
         self, name: str, groups: Mapping[str, xr.Dataset], rates: RatesOf
     ) -> list[Finding]:
         bound, posterior = self._bound, groups["posterior"]
-        slots = rates(some_draws(posterior, checks.DRAWS))[0]
-        stored, alone = groups.get("log_likelihood", xr.Dataset()), is_alone(groups)
-        if name not in stored:
-            stored = self.log_likelihood(name, some_draws(posterior, checks.DRAWS), rates)
-        pointwise = stored[name].mean(("chain", "draw")).values
-        unpooled = not any(str(key).endswith(variable("", "sd")) for key in posterior)
-        sizes = [posterior[key][0, 0].size for key in posterior if not is_innovations(str(key))]
-        free_values = sum(sizes) * (alone and unpooled)
-        findings = checks.fit(bound.likelihood, name, bound.rates(slots), pointwise, free_values)
-        if bound.drift is not None:
-            findings += checks.steepness(bound.drift, name, np.median(slots, axis=0))
-        if isinstance(bound.likelihood, CensoredRegisterLikelihood):
-            findings += checks.strain(bound.likelihood, name, bound.rates(slots))
+        draws = some_draws(posterior, checks.draws_for(len(bound.cells.slot)))
+        slots, sds = rates(draws)[0], bound.dispersions.values(draws)[0]
+        spreads = {variable(layout.name, "sd") for layout in bound.dispersions.layouts}
+        keys = [str(key) for key in posterior if key not in spreads]
+        unpooled = not any(key.endswith(variable("", "sd")) for key in keys)
+        sizes = [posterior[key][0, 0].size for key in keys if not is_innovations(key)]
+        free_values = sum(sizes) * (is_alone(groups) and unpooled)
+        if not bound.register.followed:
+            findings = checks.fit_of_events(bound.events, name, slots, sds, free_values)
+        else:
+            findings = checks.fit_of_cohorts(
+                bound.likelihood, name, bound.rates(slots), free_values
+            )
+            if bound.drift is not None:
+                findings += checks.steepness(bound.drift, name, np.median(slots, axis=0))
+            if isinstance(bound.likelihood, CensoredRegisterLikelihood):
+                findings += checks.strain(bound.likelihood, name, bound.rates(slots))
         doubt = bound.register.doubt
         return [*findings, Finding("fit", False, doubt)] if doubt else findings
 

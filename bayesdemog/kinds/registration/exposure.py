@@ -11,7 +11,7 @@ import numpy as np
 import pandas as pd
 
 from bayesdemog._kernels.arrays import conform
-from bayesdemog.kinds.registration.completions import count_bounds
+from bayesdemog.kinds.registration.completions import count_bounds, peak_means
 from bayesdemog.kinds.registration.negative_binomial import Counts, log_probability
 from bayesdemog.kinds.registration.register import Register
 
@@ -56,11 +56,46 @@ class ExposureLikelihood:
         ranges = np.column_stack([self.ranges, self.exposure[self.ranged]])
         return conform(Counts(events, exposure, level, counts[code], place, self.ranged, ranges))
 
-    def pointwise(self, rates: np.ndarray, sds: np.ndarray) -> np.ndarray:
-        """Each group's log probability, for one draw's rates and vector of sds."""
-        weights = np.ones(len(self.register.groups))
-        rates, cv2 = np.ascontiguousarray(rates, float), np.square(sds, dtype=float)
-        return log_probability(rates, cv2, self.data, weights, False)[0]
+    def _run(self, rates: np.ndarray, sds: np.ndarray) -> tuple[np.ndarray, ...]:
+        rates, cv2 = np.ascontiguousarray(rates, float).ravel(), np.square(sds, dtype=float)
+        return log_probability(rates, cv2, self.data, np.ones(len(self.register.groups)), True)
+
+    def pointwise(self, rates: np.ndarray, sds: np.ndarray | None = None) -> np.ndarray:
+        """Each group's log probability, for rates over (draw, ...) and sds over (draw, sd)."""
+        values = np.empty((len(rates), len(self.register.groups)))
+        for draw, row in enumerate(rates):
+            values[draw] = self._run(row, np.zeros(1) if sds is None else sds[draw])[0]
+        return values
+
+    def deviance(self, rates: np.ndarray, sds: np.ndarray) -> np.ndarray:
+        """Each group's mean deviance, against its best rates under the same dispersions."""
+        tried, total = [self.counts], np.zeros(len(self.register.groups))
+        if len(censored := self._censored):
+            tried.append(self.counts.copy())
+            tried[1][self.ranged[censored]] = peak_means(*self.ranges[censored, :2].T)
+        best = [counts / np.where(self.exposure > 0, self.exposure, 1) for counts in tried]
+        for draw, (row, vector) in enumerate(zip(rates, sds, strict=True)):
+            if draw == 0 or vector.any():
+                saturated = np.fmax.reduce([self._run(each, vector)[0] for each in best])
+            total += saturated - self._run(row, vector)[0]
+        return 2 * total / len(rates)
+
+    @property
+    def _censored(self) -> np.ndarray:
+        """Which of the ``ranges`` are those of censored counts."""
+        censoring, modelled = self.register.censoring, self.register.modelled
+        if censoring is None:
+            return self.ranged
+        return np.flatnonzero(censoring.censored[:, modelled].ravel()[self.ranged])
+
+    def shown(self, rates: np.ndarray, sds: np.ndarray) -> np.ndarray:
+        """The counts as published, with a censored one at its mean within its range."""
+        counts, cells = self.counts.copy(), self.ranged[self._censored]
+        counts[self.ranged] = self.ranges[:, 2]
+        # The slope in the log rate is (E y − m) / (1 + a·m).
+        mean, pull = (rates * self.exposure)[cells], (rates * self._run(rates, sds)[1])[cells]
+        counts[cells] = mean + pull * (1 + sds[self.places[cells]] ** 2 * mean)
+        return counts
 
     def total(
         self, rates: "TensorVariable", sds: "TensorVariable", weights: np.ndarray

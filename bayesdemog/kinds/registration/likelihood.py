@@ -1,7 +1,7 @@
 """The likelihood of registered flows N, with the unknown person-years L integrated out.
 
-If L is known, the likelihood is the Poisson one, Σ N·log Q − q·L, where q holds the exit rates.
-If only the opening stock is known, then for any reference rates Q̂,
+If L were known, the likelihood would be the Poisson one, Σ N·log Q − q·L, where q holds the exit
+rates. Only the opening stock is known, and for any reference rates Q̂,
 
     log p(N | Q) = Σ N·log Q + log E[exp(−δ·L) | N, Q̂] + constant,        δ = q − q̂.
 
@@ -51,14 +51,14 @@ class RegisterLikelihood:
     counts
         N, over (group, modelled flow).
     exposure, finite_exposure
-        L or L̂, over (group, state). The second gives each person who leaves a state that empties
+        L̂, over (group, state). The second gives each person who leaves a state that empties
         half a period in it.
     hard
         The groups that use the saddlepoint form.
     saturated
         Each group's log-likelihood at its best rates.
     years, q_hat, theta, bias, cross
-        For cohorts, with time measured in periods: L̂, q̂, θ and b over (group, state), and V less
+        With time measured in periods: L̂, q̂, θ and b over (group, state), and V less
         its diagonal over (group, state, state).
     """
 
@@ -66,10 +66,7 @@ class RegisterLikelihood:
         self.register, self.h = register, register.length
         self.unreported = np.zeros(register.moves.shape, bool) if unreported is None else unreported
         self.counts = counts = register.counts[:, register.modelled]
-        self.hard = np.zeros(len(counts), dtype=bool)
-        self.exposure = self.finite_exposure = register.people
-        if register.followed:
-            self._expand()
+        self._expand()
         best = self.rates_for(counts)
         counts[:, : len(register.origin)][self.unreported] = 0
         # Each group's best fit is given the value that it would have for Poisson counts.
@@ -80,15 +77,12 @@ class RegisterLikelihood:
         """The rates that give these counts, over (group, modelled flow), at the exposures."""
         register, moves = self.register, len(self.register.origin)
         rates = rates_from(register, counts[:, :moves], self.exposure.clip(TINY))
-        if register.followed:
-            q = rates @ register.leaving * self.h
-            rates = rates * np.minimum(1, CEILING / np.maximum(q, 1))[:, register.origin]
+        q = rates @ register.leaving * self.h
+        rates = rates * np.minimum(1, CEILING / np.maximum(q, 1))[:, register.origin]
         return np.hstack([rates, counts[:, moves:] / self.h])
 
     def normaliser(self) -> np.ndarray:
         """What makes each group's :meth:`kernel` the log probability of its counts."""
-        if not self.register.followed:
-            return self.constant
         moves, arrivals = np.split(self.counts, [len(self.register.origin)], axis=1)
         total = self.counts.sum(axis=1) * np.log(self.h) - gammaln(arrivals + 1).sum(axis=1)
         easy = np.flatnonzero(~self.hard)
@@ -206,8 +200,6 @@ class RegisterLikelihood:
         events = (self.counts * xp.log(rates + (self.counts == 0))).sum(axis=-1)
         if self.counts.shape[1] > moves:
             events = events - self.h * rates[..., moves:].sum(axis=-1)
-        if not register.followed:
-            return events - (rates[..., :moves] * self.exposure[:, register.origin]).sum(axis=-1)
         q = rates[..., :moves] @ (register.leaving * self.h)
         easy, hard, parts = np.flatnonzero(~self.hard), np.flatnonzero(self.hard), []
         if len(easy):

@@ -19,8 +19,8 @@ import numpy as np
 from bayesdemog._kernels.arrays import Float1D, Float2D, Int1D, Int32_1D
 from bayesdemog._kernels.jit import jit
 from bayesdemog.ctmc.count_ranges import log_range
+from bayesdemog.rates.dispersion import LEAST_CV2
 
-LEAST_CV2 = 1e-100  # so that r is finite
 SMALL = 1e-4  # below which x has a series
 BLOCK = 512  # cells that stay in the fastest cache
 ROOT_HALF = int(np.sqrt(0.5).view(np.int64))  # its bits
