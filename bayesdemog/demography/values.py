@@ -25,8 +25,8 @@ Read: TypeAlias = Callable[[np.ndarray], np.ndarray]
 class Values:
     """An array of ``shape`` (chain, draw, row), of which ``compute`` gives any rows.
 
-    ``cost`` is about how many rows it takes to work out one. A cost of zero says that they come
-    from values that are at hand, so that there is no use in keeping them.
+    ``cost`` is about how many rates it takes to work out one row, and is zero if that takes only
+    values that are at hand. Rows that each stand for several rates are kept once they are read.
     """
 
     def __init__(
@@ -35,11 +35,11 @@ class Values:
         self.shape, self._compute, self._cost, self.shown = shape, compute, cost, shown
         self._size, self._kept = shape[0] * shape[1], None
         at_once = self._size * shape[2] * max(cost, 1) <= AT_ONCE
-        if at_once or (cost and self._size * shape[2] <= KEPT):
+        if not at_once and cost >= 2 and self._size * shape[2] <= KEPT:
             self._kept = np.empty((shape[2], *shape[:2])), np.zeros(shape[2], dtype=bool)
         if at_once:
             whole = self.whole()
-            self._compute, self._cost, self._kept = lambda rows: whole[..., rows], 0, None
+            self._compute, self._cost = lambda rows: whole[..., rows], 0
 
     @classmethod
     def of(cls, array: np.ndarray) -> "Values":

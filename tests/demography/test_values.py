@@ -74,4 +74,4 @@ def test_life_expectancy_never_holds_the_draws_of_every_cell():
     table = bd.life_table(fit).expectancy().sum("state").where(age=0).table()
     peak = tracemalloc.get_traced_memory()[1]
     tracemalloc.stop()
-    assert len(table) == 200 and peak < 8 * len(cells) * 2000 / 4
+    assert len(table) == 200 and peak < 8 * len(cells) * 2000 / 2

@@ -101,7 +101,9 @@ def test_other_refusals():
     rates = bd.Rates(DYING, {"cells": bd.Dispersion()})
     with pytest.raises(bd.InputError, match=r"with `exposure`. Not \"d\": with `stocks`"):
         bd.Model(rates, {"d": cohort({"alive": 9}, {("alive", "dead"): 2})})
-    sources = {"people": bd.Source(crossed(time=[2000, 2001]).assign(count=50), "population")}
+    sources = {
+        "people": bd.Source(crossed(time=[2000, 2001]).assign(count=50), measures="population")
+    }
     with pytest.raises(bd.InputError, match="an account has a dispersion of its own"):
         bd.Model(rates, {"d": bd.Account(sources)})
     wide = pd.DataFrame({"age": ["60-69"], "count": 5})
@@ -155,14 +157,14 @@ def test_the_checks_raise_few_false_alarms_and_find_a_shift():
 def test_the_advice_for_counts_that_vary_too_much_leads_to_a_passing_fit():
     flows, exposure, _ = deaths(0.3)
     verdict = model_of(flows, exposure).fit(**LAPLACE).diagnose()
-    assert not verdict.ok and "or a Dispersion term" in str(verdict)
+    assert not verdict.passed and "or a Dispersion term" in str(verdict)
     narrow = bd.Dispersion(where={"sex": "f"})
     assert "let the Dispersion reach" in str(
         model_of(flows, exposure, a=narrow).fit(**LAPLACE).diagnose()
     )
     for settings in (LAPLACE, SHORT | {"draws": 1500}):
         fit = model_of(flows, exposure, cells=bd.Dispersion()).fit(**settings)
-        assert fit.diagnose().ok
+        assert fit.diagnose().passed
         (sd,) = fit.effects().query("term == 'cells'").itertuples()
         assert sd.lower < 0.3 < sd.upper and sd.sd < 0.03
 
@@ -174,10 +176,10 @@ def test_the_advice_for_stocks_leads_to_a_passing_fit():
     model = bd.Model(bd.Rates(DYING, {"age": bd.Smooth("age")}), {"deaths": data})
     assert 'table("person-years")' in str(model.fit(**LAPLACE).diagnose())
     years = bd.classical(DYING, data).table("person-years")
-    assert model_of(flows, years, cells=bd.Dispersion()).fit(**LAPLACE).diagnose().ok
+    assert model_of(flows, years, cells=bd.Dispersion()).fit(**LAPLACE).diagnose().passed
 
 
-@pytest.mark.extended
+@pytest.mark.statistical
 def test_it_is_compared_calibrated_and_taken_to_pymc_and_back():
     import pymc as pm
 
