@@ -10,6 +10,7 @@ from bayesdemog import plots
 from bayesdemog._utils.spec import text
 from bayesdemog.demography.indicators import hazard_ratios, transition_probabilities
 from bayesdemog.demography.life_table import life_table
+from bayesdemog.demography.scenario import Scenario
 from bayesdemog.errors import DataWarning, InputError, listing
 from bayesdemog.estimation.estimate import without_covariates
 from bayesdemog.fit import Fit
@@ -127,8 +128,13 @@ def _range_over(frame: pd.DataFrame, column: str, levels: int, along: str) -> Pa
 
 def ratios(fit: Fit) -> Iterator[Part]:
     """Hazard ratios for the slopes and classifications of the Fixed terms."""
-    if fit._sample.has_account or len(fit.rates()) > MOST_ROWS:
+    if fit._sample.has_account or len(fit.rates(expected=True)) > MOST_ROWS:
         return
+    # Under a dispersion, the ratios of cells' own rates would all differ.
+    own = bool(fit._sample.own)
+    source, written = (
+        (Scenario(fit, expected=True), "bd.Scenario(fit, expected=True)") if own else (fit, "fit")
+    )
     terms = [
         term
         for term in fit.model.rates.terms.values()
@@ -138,7 +144,7 @@ def ratios(fit: Fit) -> Iterator[Part]:
     slopes = fit._sample.model.design.grid.numeric
     for column in dict.fromkeys(name for name in columns if name in slopes or name not in AXES):
         try:
-            frame = hazard_ratios(fit, column).table()
+            frame = hazard_ratios(source, column).table()
         except InputError:
             # Such as a column with one level.
             continue
@@ -151,8 +157,8 @@ def ratios(fit: Fit) -> Iterator[Part]:
             if all(np.allclose(group["median"], group["median"].iloc[0]) for group in groups):
                 frame = pd.concat([group[:1] for group in groups]).drop(columns=name)
         caption = (
-            f'Hazard ratios, from bd.hazard_ratios(fit, "{column}"): each rate over that at the '
-            'level under "against". A ratio of 1 means no difference.'
+            f'Hazard ratios, from bd.hazard_ratios({written}, "{column}"): each rate over that at '
+            'the level under "against". A ratio of 1 means no difference.'
         )
         if len(frame):
             yield table(caption, frame.drop(columns="component", errors="ignore"))

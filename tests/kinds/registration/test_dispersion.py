@@ -28,6 +28,10 @@ def model_of(flows, exposure, rounded=None, **terms):
     return bd.Model(bd.Rates(DYING, {"age": bd.Smooth("age"), **terms}), {"deaths": data})
 
 
+def passes(fit):
+    return all(finding.ok for finding in fit.diagnose().findings)
+
+
 def moves():
     """Two states, an exit and arrivals, for each sex."""
     pairs = [*MOVING.pairs, ("came", "x"), ("came", "y")]
@@ -157,14 +161,14 @@ def test_the_checks_raise_few_false_alarms_and_find_a_shift():
 def test_the_advice_for_counts_that_vary_too_much_leads_to_a_passing_fit():
     flows, exposure, _ = deaths(0.3)
     verdict = model_of(flows, exposure).fit(**LAPLACE).diagnose()
-    assert not verdict.passed and "or a Dispersion term" in str(verdict)
+    assert not verdict.fits and "or a Dispersion term" in str(verdict)
     narrow = bd.Dispersion(where={"sex": "f"})
     assert "let the Dispersion reach" in str(
         model_of(flows, exposure, a=narrow).fit(**LAPLACE).diagnose()
     )
     for settings in (LAPLACE, SHORT | {"draws": 1500}):
         fit = model_of(flows, exposure, cells=bd.Dispersion()).fit(**settings)
-        assert fit.diagnose().passed
+        assert passes(fit)
         (sd,) = fit.effects().query("term == 'cells'").itertuples()
         assert sd.lower < 0.3 < sd.upper and sd.sd < 0.03
 
@@ -176,7 +180,7 @@ def test_the_advice_for_stocks_leads_to_a_passing_fit():
     model = bd.Model(bd.Rates(DYING, {"age": bd.Smooth("age")}), {"deaths": data})
     assert 'table("person-years")' in str(model.fit(**LAPLACE).diagnose())
     years = bd.classical(DYING, data).table("person-years")
-    assert model_of(flows, years, cells=bd.Dispersion()).fit(**LAPLACE).diagnose().passed
+    assert passes(model_of(flows, years, cells=bd.Dispersion()).fit(**LAPLACE))
 
 
 @pytest.mark.statistical
