@@ -22,13 +22,13 @@ import pandas as pd
 import xarray as xr
 
 from bayesdemog._utils.draws import log_mean_exp
-from bayesdemog._utils.limits import within
 from bayesdemog._utils.spec import arguments
 from bayesdemog.errors import InputError, about, choice
 from bayesdemog.rates import dispersion, priors
 from bayesdemog.rates.design import Design, make_design
 from bayesdemog.rates.grid import Axes, Cells, Grid, make_grid
 from bayesdemog.rates.rates import Rates
+from bayesdemog.rates.room import require_room_for_cells
 from bayesdemog.rates.terms import Dispersion, Term, without_dispersions
 from bayesdemog.rates.view import View
 from bayesdemog.states import States, flows_of
@@ -336,6 +336,10 @@ class DataKind(ABC):
         """What to do about an unused column, if it seems to say how the data arose."""
         return None
 
+    def _fewest_cells(self) -> int:
+        """How many rates it will ask for on any grid, if that is known before it is laid out."""
+        return 0
+
     def _followed_for(self) -> float:
         """How long its classical estimates follow a cohort from its date: negative if backwards."""
         return 0.0
@@ -404,19 +408,22 @@ def bind_entries(
     for name, entry in entries.items():
         check_format(name, entry, rates.states)
     grid, views = make_grid(rates, [entry.axes() for entry in entries.values()]), views or {}
+    flows, terms = flows_of(rates.states), without_dispersions(rates.terms)
+    sizes = {name: entry._fewest_cells() for name, entry in entries.items()}
+    require_room_for_cells(sum(sizes.values()), terms.values(), flows)
     bound, cells, grids = {}, {}, {}
     for name, entry in entries.items():
         with about_entry(name):
             bound[name], cells[name], grids[name] = bind_entry(entry, grid, views.get(name))
-        _require_few(cells)
+        sizes[name] = len(cells[name].flow)
+        require_room_for_cells(sum(sizes.values()), terms.values(), flows)
     unrefined = list(cells.values())
     for name, view in views.items():
         with about_entry(name):
             cells[name] = view.refine(cells[name], grids[name], unrefined)
-        _require_few(cells)
-    flows = flows_of(rates.states)
+        sizes[name] = len(cells[name].flow)
+        require_room_for_cells(sum(sizes.values()), terms.values(), flows)
     baseline = np.array([priors.baseline(flow, rates.unit) for flow in flows])
-    terms = without_dispersions(rates.terms)
     return with_dispersions(rates, bound, make_design(flows, terms, grid, cells, baseline, views))
 
 
@@ -429,11 +436,6 @@ def with_dispersions(
     found, scatters = dispersion.lay_out(terms, design.flows, design.grid, design.cells, refusals)
     scattered = {name: entries[name]._scattered(scatter) for name, scatter in scatters.items()}
     return {**entries, **scattered}, replace(design, dispersions=found, scatters=scatters)
-
-
-def _require_few(cells: Mapping[str, Cells]) -> None:
-    size = sum(len(asked.flow) for asked in cells.values())
-    within("rate cells", size, "The data entries together", "Use fewer groups, or wider ones.")
 
 
 def check_format(name: str, entry: DataKind, states: States) -> None:

@@ -2,6 +2,7 @@
 
 import copy
 import inspect
+from collections import Counter
 from collections.abc import Iterable, Mapping
 from numbers import Real
 from typing import Any, Self
@@ -37,8 +38,8 @@ def labels(key: str, value: object) -> tuple[str, ...]:
     if not all(isinstance(item, str | Real) and text(item) for item in items):
         raise InputError(f"{key} must be a name or a list of names, not {value!r}.")
     names = tuple(text(item) for item in items)
-    for name in names:
-        if names.count(name) > 1:
+    for name, count in Counter(names).items():
+        if count > 1:
             raise InputError(f'{key} lists "{name}" twice.')
     return names
 

@@ -1,10 +1,12 @@
 """A model whose data are checked and laid over its rates, and the steps that make one."""
 
+import math
 import warnings
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from functools import partial
 
+from bayesdemog._utils.limits import LIMITS
 from bayesdemog._utils.spec import check_name, labels, text
 from bayesdemog.binding import columns
 from bayesdemog.binding.entries import repairs, spelt_alike, tables_in, validated, warn_of
@@ -93,13 +95,15 @@ def bind_model(
         entries = validated(rates, data, {name: view.states for name, view in views.items()})
         tables = tables_in([entry.to_spec() for entry in entries.values()])
         # A saved fit must open, whatever its columns are called.
-        if tables and not any(table.saved for table in tables):
+        if fresh := bool(tables) and not any(table.saved for table in tables):
             columns.check_names(rates, entries)
             warn_each(dict.fromkeys(columns.name_doubts(rates, entries)))
         if outline is None:
             entries, design = bind_entries(rates, entries, views)
         else:
             entries, design = bind_to_outline(rates, entries, views, outline)
+        if fresh:
+            _require_room_for_results(design)
         for table in weights.values():
             warn_of(table)
         unread = {
@@ -110,6 +114,14 @@ def bind_model(
         warn(str(warning.message), warning.category)
     doubts = tuple(str(warning.message) for warning in caught if warning.category is DataWarning)
     return BoundModel(rates, entries, design, weights, merges, unread, doubts)
+
+
+def _require_room_for_results(design: Design) -> None:
+    """Refuse a table of rates that is past its limit now, and not once the model is fitted."""
+    shared = [effect.layout for effect in design.active(None)]
+    levels = {name: len(labels) for layout in shared for name, labels in layout.levels.items()}
+    if len(design.flows) * math.prod(levels.values()) > LIMITS["rate cells"]:
+        design.report_cells()  # which is smaller if some columns are nested
 
 
 def _check_arguments(rates: Rates, data: Mapping[str, DataKind]) -> None:

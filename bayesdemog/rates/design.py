@@ -18,6 +18,7 @@ from bayesdemog.rates.innovations import innovations_of
 from bayesdemog.rates.layout import Layout, applies, make_layout
 from bayesdemog.rates.predictor import DesignMatrix, Predictor
 from bayesdemog.rates.reported import held_at, reported_cells
+from bayesdemog.rates.room import require_room_for_effects
 from bayesdemog.rates.subspaces import Effect
 from bayesdemog.rates.terms import Dispersion, Fixed, Offset, Term
 from bayesdemog.rates.view import View
@@ -206,6 +207,7 @@ def make_design(
                 raise InputError("a Dispersion belongs among the terms of the rates.")
             layout = make_layout(name, term, flows, grid, *_reached(term, flows, asked))
         layouts.append(_standardised(layout, asked) if term.x else layout)
+    require_room_for_effects(layouts)
     _require_reference(layouts, flows, asked)
     effects = identify(layouts, flows, baseline)
     for effect in effects.values():

@@ -24,7 +24,7 @@ from bayesdemog.rates.grid import ROUNDING, Cells, Grid
 NODE_STEPS = (0.03, 0.3, 1.0, 2.5)
 EVEN_LINES = 17
 # What is held for each, up to a likelihood's first gradient.
-PASSAGE_BYTES, LINE_BYTES, STRETCH_BYTES = 2500, 800, 120
+PASSAGE_BYTES, LINE_BYTES, STRETCH_BYTES = 2500, 800, 200
 
 _legendre = cache(roots_sh_legendre)
 

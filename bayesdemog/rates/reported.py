@@ -34,7 +34,7 @@ def reported_cells(
     """
     seen = observed_cells(entries)
     families = np.array(["" if flow.in_generator else flow.component for flow in flows])
-    frames, numbers = [], []
+    frames, numbers, size = [], [], 0
     for family in dict.fromkeys(families):
         members = np.flatnonzero(families == family)
         used = [layout for layout in layouts if layout.copy[members].max() >= 0]
@@ -42,7 +42,8 @@ def reported_cells(
         if flows[members[0]].role == "birth" and "age" in frame and "age" in seen:
             mothers = frame["age"].isin(seen["age"][seen[FLOW].isin(members)])
             frame = frame[mothers] if mothers.any() else frame
-        _require_few(sum(map(len, numbers)) + len(frame) * len(members))
+        size += len(frame) * len(members)
+        _require_few(size)
         frames.append(frame.iloc[np.tile(np.arange(len(frame)), len(members))])
         numbers.append(np.repeat(members, len(frame)))
     frame, flow = pd.concat(frames, ignore_index=True), np.concatenate(numbers)

@@ -27,7 +27,8 @@ class Figures(dict[str, Any]):
     """What a case reports. `steps` has the CPU seconds of each step, and the peak memory so far."""
 
     def __init__(self, method: str) -> None:
-        tiny = data.mortality_model(simulate.deaths(2, 3))
+        cells = simulate.deaths(2, 3)
+        tiny = data.mortality_model(cells[cells["age"].isin(simulate.AGES[-12:])])
         fit = tiny.fit(method=method, draws=10, chains=1, **_short(method), **SETTINGS)
         fit.rates(), bd.life_table(fit).expectancy().table()
         super().__init__(steps={}, imports=peak_megabytes())
@@ -127,7 +128,7 @@ def areas(count: int, periods: int, verdict: bool = False) -> Figures:
     with figures.step("fit"):
         fit = model.fit(method="laplace", **SETTINGS)
     with figures.step("life expectancy"):
-        years = bd.life_table(fit).expectancy().table()
+        years = bd.life_table(fit, ages=0).expectancy().table()
     with figures.step("rates"):
         rates = fit.rates()
     if verdict:
@@ -161,7 +162,7 @@ def england_wales() -> Figures:
     with figures.step("fit"):
         fit = model.fit(method="laplace", **SETTINGS)
     with figures.step("life expectancy"):
-        years = bd.life_table(fit).expectancy().table()
+        years = bd.life_table(fit, ages=0).expectancy().table()
     figures.judge(fit)
     figures["years"] = [
         f"{sex}: {len(part)} districts, from {part['median'].min():.1f} to "

@@ -2,12 +2,15 @@
 
 import gzip
 import json
+import re
+import sys
 
 import numpy as np
 import pytest
 
 import bayesdemog as bd
 from bayesdemog._utils.limits import LIMITS
+from tests.commands import in_a_process
 from tests.support import ROOT, crossed
 
 
@@ -49,7 +52,36 @@ def test_states_breaks_cells_and_draws():
     with pytest.raises(bd.InputError, match="1,000,000,000 rate cells"):
         model(table, {"all": bd.Pooled(by=["a", "b", "c"])})
     with pytest.raises(bd.InputError, match="bytes of draws"):
-        model(table).fit(draws=10**7)
+        model(table).fit(draws=10**9)
+
+
+def under_a_cap(sort):
+    one_thread = {"OMP_NUM_THREADS": 1, "OPENBLAS_NUM_THREADS": 1}
+    program = sys.executable, "-m", "tests.tables.sizes"
+    done = in_a_process(sort, program=program, variables=one_thread)
+    assert done.returncode == 0, done.stderr
+    return json.loads(done.stdout)
+
+
+on_linux = pytest.mark.skipif(sys.platform != "linux", reason="the cap is Linux's RLIMIT_AS")
+
+
+@on_linux
+@pytest.mark.extended
+def test_a_model_past_a_limit_is_refused_before_the_memory_is_asked_for():
+    outcomes = under_a_cap("past")
+    assert outcomes
+    for words, outcome in outcomes.items():
+        assert re.match(rf"InputError: .*{re.escape(words)}.*, but the limit is", f"{outcome}"), (
+            words
+        )
+
+
+@on_linux
+@pytest.mark.extended
+def test_a_model_inside_the_limits_reaches_its_first_gradient():
+    outcomes = under_a_cap("inside")
+    assert outcomes and outcomes == dict.fromkeys(outcomes, True)
 
 
 def test_the_manual_states_each_limit():

@@ -29,7 +29,8 @@ from bayesdemog.tables.table import (
     group_codes,
 )
 
-MATRICES = 6  # over the states, that are held for each cohort up to the first gradient
+# What is held up to the first gradient: for each row, and for each cohort over pairs of states.
+ROW_BYTES, MATRICES = 450, 10
 
 
 def arrange(
@@ -45,6 +46,8 @@ def arrange(
 
     ``people`` holds the opening stocks if the cohorts are ``followed``, and else the person-years.
     """
+    subject = f"{flows.name} and {people.name}, with {len(flows) + len(people):,} rows,"
+    within_memory(ROW_BYTES * (len(flows) + len(people)), subject, "Use fewer groups.")
     people, flows, dropped, doubt = _usable_rows(states, people, flows, followed, by)
     if not states.pairs:
         raise InputError(f"{flows.name}: the states allow no move or exit for it to count.")

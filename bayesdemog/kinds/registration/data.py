@@ -144,6 +144,9 @@ class Registration(BuiltInKind[Register, BoundRegister]):
     def _classifications(self) -> list[str]:
         return shared_classifications(self._people, self.flows, self.by)
 
+    def _fewest_cells(self) -> int:
+        return len(self._checked.groups) * len(self._checked.modelled)
+
     def _followed_for(self) -> float:
         return 0.0 if self.stocks is None else self.length or 0.0
 

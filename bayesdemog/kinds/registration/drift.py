@@ -57,8 +57,9 @@ class Drift:
 
         def gained(weights: np.ndarray) -> np.ndarray:
             """The person-years that each state gains, if a move's rate rises by these shares."""
-            total = np.einsum("gko,gkdi->godi", self.lived * weights, ahead, optimize=True)
-            change = total[:, origin, destination] - total[:, origin, origin]
+            lived, change = (self.lived * weights)[..., origin, None], np.zeros(1)
+            for k in range(STEPS):
+                change = change + lived[:, k] * (ahead[:, k, destination] - ahead[:, k, origin])
             return change * (self.crude * h)[..., None] / self.years[:, None]
 
         tilted = gained((MIDDLES[:, None] - self.centre[:, None]) / self.lag[:, None])
