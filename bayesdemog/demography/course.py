@@ -117,7 +117,7 @@ class Course:
             return with_infinities(compute(cohort))
 
         states = len(schedule.names + schedule.exits)
-        return surface.each_draw(follow, 4 * len(self.edges) * len(schedule.names) * states)
+        return surface.each_draw(follow, 2 * len(self.edges) * len(schedule.names) * states)
 
     def by_row(self, pieces: np.ndarray) -> np.ndarray:
         """Sum an array over (draw, piece, ...) between the ages."""

@@ -36,11 +36,22 @@ def advance(q: np.ndarray, t: np.ndarray | float, integral: bool = False) -> np.
     """exp(Qt) or its integral, from the Markov block. For one state a scalar exp is far quicker."""
     if q.shape[-1] > 1:
         return exponential(q, t, integral)
-    rate = np.minimum(q, -LEAK)
-    power = rate * np.asarray(t)[..., None, None]
-    if not integral:
-        return np.exp(power, out=power)
-    return np.divide(np.expm1(power, out=power), rate, out=power)
+    t, rate = np.asarray(t)[..., None, None], np.minimum(q, -LEAK)
+    return np.expm1(rate * t) / rate if integral else np.exp(rate * t)
+
+
+def _life_expectancies(rates: np.ndarray, widths: np.ndarray) -> np.ndarray:
+    """e(x) for one living state, over (draw, piece), with no other column of the table.
+
+    With m the rate and q = 1 − exp(−m·n), it is q/m + (1 − q)·e(x + n). Each piece is finished
+    while its draws are in the processor's cache.
+    """
+    years = np.zeros((len(widths) + 1, len(rates)))
+    for k in range(len(widths) - 1, -1, -1):
+        rate = np.maximum(rates[:, k, 0] if rates.shape[2] == 1 else rates[:, k].sum(axis=1), LEAK)
+        power = rate * -widths[k]
+        years[k] = np.exp(power) * years[k + 1] - np.expm1(power) / rate
+    return years[:-1].T
 
 
 def fundamental_matrix(q: np.ndarray, leaving: np.ndarray) -> np.ndarray:
@@ -93,6 +104,8 @@ class LifeTableCohort:
     pieces, and the last may be infinite. ``start`` is the radix, by living state.
     """
 
+    _constant = True  # whether the rates are so within each piece
+
     def __init__(
         self,
         rates: np.ndarray,
@@ -104,12 +117,10 @@ class LifeTableCohort:
         self.edges, self.start, self.size = edges, start, len(start)
         self._open = bool(np.isinf(edges[-1]))
         self._widths = np.nan_to_num(np.diff(edges), posinf=0)
-        if self.size > 1:
-            self._q = generator(rates, *ends, self.size)
-        else:  # in the layout of the rates, for speed
-            self._q = -(rates if len(ends[0]) == 1 else rates.sum(axis=-1, keepdims=True))[
-                ..., None
-            ]
+
+    @cached_property
+    def _q(self) -> np.ndarray:
+        return generator(self.rates, self.origin, self.destination, self.size)
 
     def until_entering(self, state: int) -> "LifeTableCohort":
         """The same cohort with entry to a state made an exit, to count only first entries."""
@@ -155,10 +166,11 @@ class LifeTableCohort:
     @cached_property
     def expectancies(self) -> np.ndarray:
         """e(x), up to the last edge, over (draw, piece, state at the piece's start, state)."""
-        expectancies = self._sojourns.copy(order="K")
-        product = np.matmul if self.size > 1 else np.multiply
+        if self.size == 1 and self._constant:
+            return _life_expectancies(self.rates, np.diff(self.edges))[..., None, None]
+        expectancies = self._sojourns.copy()
         for k in range(expectancies.shape[1] - 2, -1, -1):
-            expectancies[:, k] += product(self.matrices[:, k], expectancies[:, k + 1])
+            expectancies[:, k] += self.matrices[:, k] @ expectancies[:, k + 1]
         return expectancies
 
     @cached_property

@@ -166,6 +166,8 @@ class SeparatedCohort(LifeTableCohort):
     be only a part. Each cause of exit keeps its share of the rate throughout a piece.
     """
 
+    _constant = False
+
     def __init__(
         self, constant: LifeTableCohort, surface: Surface, ax: np.ndarray, group: np.ndarray
     ) -> None:

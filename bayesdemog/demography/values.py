@@ -119,9 +119,8 @@ class Values:
             # In their own order, the rows of one part are read together.
             rows, target = np.sort(rows), target[np.argsort(rows)]
             totals = np.zeros((len(groups), *self.shape[:2]))
-            for some in tracked(
-                list(batches(len(rows), self._size)), "Adding up", shown=self.shown
-            ):
+            chunks, alone = list(batches(len(rows), self._size)), len(groups) == len(counts)
+            for some in tracked(chunks, "Adding up", shown=self.shown and alone):
                 for k, row in zip(target[some], self[rows[some]].transpose(2, 0, 1), strict=True):
                     totals[k] += row
             return totals.transpose(1, 2, 0)

@@ -8,7 +8,6 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from bayesdemog._utils.progress import tracked
 from bayesdemog._utils.summary import batches
 from bayesdemog.binding.bound_model import BoundModel
 from bayesdemog.kind import Series
@@ -94,7 +93,7 @@ class OwnRates:
         """Every cell's draws, a chunk of one flow at a time."""
         cells, read = self.cells, self.reader()
         size = self._posterior.sizes["chain"] * self._posterior.sizes["draw"]
-        for chunk in tracked(list(batches(len(cells.flow), size)), "Drawing the cells' own rates"):
+        for chunk in batches(len(cells.flow), size):
             values, labels = read(np.arange(chunk.start, chunk.stop)), cells.labels.iloc[chunk]
             flows, starts = np.unique(cells.flow[chunk], return_index=True)
             for flow, start, stop in zip(flows, starts, [*starts[1:], None], strict=True):
