@@ -22,6 +22,13 @@ USUAL = {("well", "ill"): 1.0, ("well", "dead"): 0.1, ("ill", "well"): 0.2, ("il
 # Few fall ill, and those who do leave within months.
 HARD = {("well", "ill"): 0.15, ("well", "dead"): 0.8, ("ill", "well"): 1.5, ("ill", "dead"): 2.0}
 AGES = ["60-64", "65-69", "70-74", "75+"]
+TOWNS = pd.DataFrame(
+    {
+        "town": np.repeat(list("abcdefghijkl"), 2),
+        "sex": ["female", "male"] * 12,
+        "count": np.geomspace(5, 50_000, 24).round(),
+    }
+)
 
 
 def _tables(stocks: Mapping[Any, int], flows: Mapping[Any, int], by: str) -> list[pd.DataFrame]:
@@ -73,14 +80,34 @@ def exposure_model() -> bd.Model:
     return bd.Model(bd.Rates(bd.States(exits=["dead"]), terms), {"data": data})
 
 
+def _dispersed(counts: pd.DataFrame) -> bd.Registration:
+    """From 5 to 50,000 person-years in each of 24 cells. Counts of 1 and 2 are suppressed."""
+    marked = counts["count"].astype(object).mask(counts["count"].between(1, 2), "..C")
+    flows = bd.read_table(counts.assign(count=marked), censored={"..C": [1, 2]})
+    return bd.Registration(flows=flows, exposure=TOWNS)
+
+
+def dispersion_model() -> bd.Model:
+    terms = {"level": bd.Fixed(by="sex", mean=-2.5, sd=0.5), "cells": bd.Dispersion(scale=0.2)}
+    data = _dispersed(TOWNS.assign(count=np.arange(len(TOWNS))))
+    return bd.Model(bd.Rates(bd.States(exits=["dead"]), terms), {"data": data})
+
+
+def scattered_deaths(model: bd.Model, terms: xr.Dataset, rng: np.random.Generator) -> Any:
+    """Each cell is given a gamma rate of its own, and then a Poisson count."""
+    rates, sd = TOWNS.merge(true_rates(model, terms), on="sex")["rate"], terms["cells__sd"].item()
+    counts = rng.poisson(rng.gamma(sd**-2, rates * sd**2) * TOWNS["count"])
+    return {"data": _dispersed(TOWNS.assign(count=counts))}, xr.Dataset()
+
+
 def small_counts(fit: bd.Fit, terms: xr.Dataset) -> dict[str, bool]:
-    moves = fit.model.data["data"]._register.moves
+    moves = fit.model.data["data"]._checked.moves
     return {f"a count of {k}": bool((moves == k).any()) for k in (0, 1)}
 
 
 def hard_cases(fit: bd.Fit, terms: xr.Dataset) -> dict[str, bool]:
     entry = fit.model.data["data"]
-    register, exits = entry._register, true_rates(fit.model, terms).groupby("origin")["rate"].sum()
+    register, exits = entry._checked, true_rates(fit.model, terms).groupby("origin")["rate"].sum()
     return small_counts(fit, terms) | {
         "an exit rate above 2/h": bool(exits.max() * register.length > 2),
         "an extinct cohort": bool((register.closing[:, :2].sum(axis=1) == 0).any()),
@@ -148,6 +175,7 @@ DESIGNS = [
         settings={"draws": 1000},
     ),
     Design("registration-exposure", exposure_model, notes=small_counts),
+    Design("registration-dispersion", dispersion_model, scattered_deaths),
     replace(
         CLOSED, name="registration-poisson", sabotage=independent_poissons, passes=False, notes=None
     ),
