@@ -7,6 +7,8 @@ import pytest
 import bayesdemog as bd
 from benchmarks.small_areas import data
 
+JOINED = "Cornwall and Isles of Scilly"
+
 
 def from_raw_rates():
     """Life expectancy at birth from each cell's deaths over its people, and its standard error."""
@@ -33,9 +35,6 @@ def from_raw_rates():
     return pd.DataFrame({"raw": years(counts), "se": (high - low) / 2}, people.index).reset_index()
 
 
-JOINED = "Cornwall and Isles of Scilly"
-
-
 @pytest.mark.slow
 @pytest.mark.skipif(not data.ENGLAND_WALES.exists(), reason="the tables are not on this machine")
 def test_each_district_has_a_life_expectancy_under_a_passing_verdict():
@@ -45,6 +44,5 @@ def test_each_district_has_a_life_expectancy_under_a_passing_verdict():
     assert len(table) == 347 * 2
     # The raw figures differ from the model's by no more than their own noise, which it smooths.
     z = (table["raw"] - table["median"]) / table["se"]
-    print(table.assign(z=z).describe().to_string(), table.groupby("sex")[["raw","median"]].agg(["mean","std"]), table[["raw","median"]].corr(), table.assign(z=z).sort_values("z").iloc[[0,1,-2,-1]][["region","sex","raw","median","z"]])
     assert abs(z.mean()) < 0.15 and z.std() < 1 and z.abs().max() < 4
     assert (table["sd"] < table["se"]).mean() > 0.9

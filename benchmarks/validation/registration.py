@@ -175,7 +175,7 @@ DESIGNS = [
         settings={"draws": 1000},
     ),
     Design("registration-exposure", exposure_model, notes=small_counts),
-    Design("registration-dispersion", dispersion_model, scattered_deaths),
+    Design("registration-dispersion", dispersion_model, scattered_deaths, replicates=600),
     replace(
         CLOSED, name="registration-poisson", sabotage=independent_poissons, passes=False, notes=None
     ),
