@@ -7,7 +7,6 @@ import numpy as np
 import pandas as pd
 
 from bayesdemog._utils import spec
-from bayesdemog._utils.progress import step
 from bayesdemog._utils.summary import COLUMNS, summarise, summary_array
 from bayesdemog.errors import InputError, warn
 from bayesdemog.estimation.estimate import rate_labels, tidy_labels
@@ -36,13 +35,10 @@ def own_rate_frame(
     """
     found = {}
     for name, series in entries.items():
-        parts, cells = [], design.cells.get(name)
-        total = len(cells.crude) if cells else None
-        with step("Summarising each cell's own rate", total) as advance:
-            for flow, (labels, values) in series:
-                summary = summary_array(values, interval, independent)
-                parts.append((np.full(len(labels), flow), labels, summary))
-                advance(len(labels))
+        parts = [
+            (np.full(len(labels), flow), labels, summary_array(values, interval, independent))
+            for flow, (labels, values) in series
+        ]
         if parts:
             flows, frames, summaries = zip(*parts, strict=True)
             numbers, labels = np.concatenate(flows), pd.concat(frames, ignore_index=True)

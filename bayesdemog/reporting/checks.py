@@ -42,6 +42,7 @@ ADVICE = {
     ),
 }
 WORST_COUNTS, WEAKEST_RATES = 10, 20
+FEWER_REPLICATES, MANY_CELLS = 100, 250_000
 ACCEPT = "accept_"
 
 
@@ -83,11 +84,11 @@ def verdict(fit: Fit) -> Verdict:
     return Verdict("care", f"Use these results with care: {', and '.join(reasons)}.", steps)
 
 
-def sources(fit: Fit) -> Iterator[Part]:
+def sources(fit: Fit, fewer: bool = False) -> Iterator[Part]:
     """The posterior predictive checks: each source's counts beside their replicates."""
     try:
         with warnings.catch_warnings(record=True, action="always", category=DataWarning) as caught:
-            frame = fit.replicate().table()
+            frame = (fit.replicate(FEWER_REPLICATES) if fewer else fit.replicate()).table()
     except InputError as error:
         yield Part(f"The data could not be replicated. {error}")
         return
@@ -100,7 +101,8 @@ def sources(fit: Fit) -> Iterator[Part]:
     counts = frame.assign(inside=inside(frame)).groupby(["data", "statistic"], sort=False)["inside"]
     shares = counts.agg(counts="size", inside="sum").reset_index()
     shares["per cent"] = (100 * shares["inside"] / shares["counts"]).round(1)
-    yield table("Counts inside their 95% intervals, from fit.replicate().", shares)
+    call = f"fit.replicate({FEWER_REPLICATES if fewer else ''})"
+    yield table(f"Counts inside their 95% intervals, from {call}.", shares)
     yield figure("Observed against replicated counts.", plots.replicates, frame)
     caption = "The gaps, in standard deviations of the replicates. The band is two either way."
     yield figure(caption, plots.replicates, frame, residuals=True)

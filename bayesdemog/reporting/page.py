@@ -33,6 +33,7 @@ def report(fit: Fit, path: str | os.PathLike[str]) -> None:
 
 def _page(fit: Fit) -> str:
     kind_tables = list(results.kind_tables(fit))
+    cells = sum(len(asked.slot) for asked in fit._sample.model.design.cells.values())
     sections = {
         "Results": [
             *results.account(fit),
@@ -42,7 +43,7 @@ def _page(fit: Fit) -> str:
             *(part for check, part in kind_tables if not check),
         ],
         "Fit to each source": [
-            *checks.sources(fit),
+            *checks.sources(fit, fewer=cells > checks.MANY_CELLS),
             *checks.contributions(fit),
             *(part for check, part in kind_tables if check),
         ],

@@ -158,3 +158,13 @@ def test_a_notebook_shows_a_large_fits_first_rates_without_the_rest(monkeypatch)
     monkeypatch.setattr(bd.Fit, "rates", lambda _: 1 / 0)
     expected = whole.replace("rates()</code>", "rates(expected=True)</code>")
     assert from_draws(model, draws)._repr_html_() == expected != whole
+
+
+@pytest.mark.extended
+def test_the_report_of_very_many_cells_says_that_it_has_fewer_replicates(monkeypatch, tmp_path):
+    fit, asked = bd.load(ACCOUNT.with_name("format-2-registration.nc")), []
+    replicate = fit.replicate
+    monkeypatch.setattr(fit, "replicate", lambda draws: asked.append(draws) or replicate(draws))
+    monkeypatch.setattr(checks, "MANY_CELLS", 0)
+    bd.report(fit, tmp_path / "report.html")
+    assert asked == [100] and "fit.replicate(100)" in (tmp_path / "report.html").read_text("utf-8")
