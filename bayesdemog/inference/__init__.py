@@ -8,6 +8,7 @@ gives that to one of three samplers, which evaluate it through one of the ``back
 - ``gibbs_chain`` alternates ``gibbs_nuts`` with the entries' own steps. ``gibbs_runner`` spreads
   its chains over processes, and keeps a ``checkpoint``.
 
-``derived`` then adds what follows from the draws, such as the ``scores``. ``adoption`` takes the
-place of a sampler for draws that a user made. ``cluster`` sends any of this work to Dask.
+``derived`` then adds what follows from the draws, such as the ``scores``, and ``pointwise`` stands
+in for a log-likelihood that is too large to keep. ``adoption`` takes the place of a sampler for
+draws that a user made. ``cluster`` sends any of this work to Dask.
 """

@@ -10,8 +10,9 @@ A specification becomes the rates of a data entry in this order:
 4. ``identify``: each term's constrained prior, from ``bases``, ``priors`` and ``offset``. It is a
    few ``subspaces``, each a ``kronecker`` product. ``innovations`` has what takes the place of the
    coefficients where they are not normal.
-5. ``design``: all of that in one ``Design``, which turns draws into rates in NumPy. ``reported``
-   chooses the cells that results show.
+5. ``design``: all of that in one ``Design``, which turns draws into rates through a sparse
+   ``predictor``. ``reported`` chooses the cells that results show, and ``prior_quantiles`` says how
+   widely the prior spreads them.
 6. ``preconditioning`` and ``build``: the same terms as PyMC variables. ``distribution`` and
    ``labelled`` give the form that a user takes to PyMC, with ``cell_labels`` for the rates. Only
    those two, ``build`` and its ``variables`` import PyMC.

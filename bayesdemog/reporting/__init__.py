@@ -1,1 +1,4 @@
-"""The HTML report. ``results`` and ``checks`` make its ``parts``, which ``page`` lays out."""
+"""The HTML report. ``results`` and ``checks`` make its ``parts``, which ``page`` lays out.
+
+``selection`` chooses a few areas to show, where there are too many.
+"""
