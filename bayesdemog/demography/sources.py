@@ -74,21 +74,21 @@ def from_fit(
         cell_rates += [_drawn(own, design.grid.numeric) for own in found.values()]
 
     frame, flow = _cells_at(design, at)
-    wanted = ~np.isin(flow, np.concatenate([[], *(np.unique(own.flow) for own in cell_rates)]))
-    frame, flow = frame[wanted].reset_index(drop=True), flow[wanted]
-    matrix = design.matrix(frame, flow)
-    read = _by_batch(lambda batch: Predictor(matrix, posterior.isel(draw=batch)).rates)
-
     # A covariate that differs between cells follows from their labels, and divides nobody.
     varying = [
         name
         for name in design.grid.numeric
         if name in frame and name not in at and frame[name].nunique() > 1
     ]
-    labels = frame.drop(columns=varying)
     if to is not None and "time" in frame:
         for name in (name for name in varying if _changes_with_time(frame, flow, name, varying)):
             warn(f'"{name}" is not known after the data end, so it keeps its last value. See `at`.')
+
+    wanted = ~np.isin(flow, np.concatenate([[], *(np.unique(own.flow) for own in cell_rates)]))
+    frame, flow = frame[wanted].reset_index(drop=True), flow[wanted]
+    matrix = design.matrix(frame, flow)
+    read = _by_batch(lambda batch: Predictor(matrix, posterior.isel(draw=batch)).rates)
+    labels = frame.drop(columns=varying)
     described = labels if len(labels) or not cell_rates else cell_rates[0].labels
     implied = implied_by_axes(described.drop(columns=list(at), errors="ignore"))
     for axis in (axis for axis in AXES if axis in design.grid.numeric and axis in labels):

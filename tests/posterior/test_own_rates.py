@@ -167,3 +167,16 @@ def test_a_saved_fit_and_a_trend_carried_on_keep_the_same_own_rates(varied, tmp_
     np.testing.assert_allclose(later.where(time={"to": 2002}).draws, bd.rate_draws(varied).draws)
     other = bd.Fit(varied.model, varied._sample.groups, varied.settings | {"seed": 2})
     assert (other.rates()["mean"] != varied.rates()["mean"]).all()
+
+
+def test_a_covariate_is_each_cells_own_and_divides_no_life_table():
+    cells = crossed(town=["a", "b"], age=["0-49", "50+"], time=[2000, 2001])
+    exposure = cells.assign(count=100, income=np.arange(8.0))
+    data = bd.Registration(flows=cells.assign(count=40), exposure=exposure)
+    still = bd.Walk("time", scale=1e-9)
+    terms = {"income": bd.Fixed(x="income", mean=0.2, sd=1e-9), "trend": still}
+    fit = as_posterior(data, terms)
+    assert fit.rates()["income"].tolist() == list(range(8))
+    rate = 0.1 * np.exp(0.2 * 3.5)
+    assert_gamma(bd.rate_draws(fit).draws[..., 7], 40, 100 * rate, rate)
+    assert len(bd.life_table(fit).expectancy().where(age=0).labels) == 4

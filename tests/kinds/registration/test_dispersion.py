@@ -60,7 +60,9 @@ def test_each_component_has_an_sd_and_each_count_is_negative_binomial():
     np.testing.assert_allclose(found["d"][0, 0], expected.groupby(table["sex"]).sum())
 
 
-@pytest.mark.parametrize("case", ["exact", "censored", "fold"])
+@pytest.mark.parametrize(
+    "case", ["censored", *(pytest.param(k, marks=pytest.mark.extended) for k in ("exact", "fold"))]
+)
 def test_gradients(case):
     flows, exposure = moves()
     flows = suppressed(flows, 1, 3) if case == "censored" else flows
