@@ -7,9 +7,10 @@ the *border*. The curvature is then an arrow matrix. A data entry that does tie 
 national total does, is left out of the arrow, and added as a correction of low rank.
 """
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from functools import cached_property
+from itertools import chain, pairwise
 from types import ModuleType
 from typing import NamedTuple
 
@@ -172,16 +173,44 @@ def plan(parts: Sequence[Part], reaches: Sequence[Reach]) -> list[Elimination]:
         ]
         candidates = []
         for key in dict.fromkeys([None, *(name for part in members for name in part.columns)]):
-            level = Elimination(members, key, {}).level_of(len(owner))
-            coupling = {k: ranks[k] for k, reach in enumerate(reaches) if _ties(reach, level)}
-            candidates.append(Elimination(members, key, coupling))
+            bare = Elimination(members, key, {})
+            homes = [_homes(reach, bare.level_of(len(owner))) for reach in reaches]
+            coupling = {k: ranks[k] for k, home in enumerate(homes) if home is None}
+            home = np.max([np.full(len(owner), -1), *(k for k in homes if k is not None)], axis=0)
+            divided = [_divided(part, effects, home, bare) for part, effects in members.items()]
+            candidates.append(Elimination(dict(chain(*divided)), key, coupling))
         eliminations.append(min(candidates, key=lambda candidate: candidate.numbers))
     return eliminations
 
 
-def _ties(reach: Reach, level: np.ndarray) -> bool:
-    """Whether some group of an entry has local effects at two levels."""
-    found = level[reach.effects.indices]
-    group = np.repeat(np.arange(len(reach.sizes)), np.diff(reach.effects.indptr))[found >= 0]
-    found = found[found >= 0]
-    return bool(((group[1:] == group[:-1]) & (found[1:] != found[:-1])).any())
+def _homes(reach: Reach, level: np.ndarray) -> np.ndarray | None:
+    """For each effect, the level of a group that has it, or -1. None if a group has two levels."""
+    effect = reach.effects.indices
+    group = np.repeat(np.arange(len(reach.sizes)), np.diff(reach.effects.indptr))
+    by_group, local = np.full(len(reach.sizes), -1), level[effect] >= 0
+    by_group[group[local]] = level[effect[local]]
+    if (by_group[group[local]] != level[effect[local]]).any():
+        return None
+    home = np.full(len(level), -1)
+    home[effect] = by_group[group]
+    return home
+
+
+def _divided(
+    part: Part, effects: np.ndarray, home: np.ndarray, plan: Elimination
+) -> Iterator[tuple[Part, np.ndarray]]:
+    """An entry's own unknowns join the blocks of their groups. A term's part stays as it is."""
+    if not part.own:
+        yield part, effects
+        return
+    level = home[effects]
+    if (loose := level < 0).any():
+        yield Part.plain(part.places[loose]), effects[loose]
+    order = np.argsort(level, kind="stable")[loose.sum() :]
+    counts = np.bincount(level[order])
+    starts, steps = counts.cumsum() - counts, np.unique(np.append(0, counts))
+    for low, high in pairwise(steps):
+        levels, ranks = np.flatnonzero(counts >= high), np.arange(low, high)
+        chosen = order[starts[levels, None] + ranks].ravel()
+        labels = plan.levels[levels].to_numpy(dtype=object), ranks
+        yield Part(part.places[chosen], (None, None), labels, (plan.key, None)), effects[chosen]

@@ -32,11 +32,12 @@ class Part:
     bases: tuple[Basis, ...]
     labels: tuple[np.ndarray, ...]  # of each axis's levels
     columns: tuple[str | None, ...]  # what each axis classifies by, if its basis is orthonormal
+    own: bool = False  # whether these are a data entry's unknowns, and no term's
 
     @classmethod
     def plain(cls, places: np.ndarray) -> "Part":
         """Parameters that are their own effects."""
-        return cls(places, (None,), (places,), (None,))
+        return cls(places, (None,), (places,), (None,), own=True)
 
     @property
     def levels(self) -> tuple[int, ...]:

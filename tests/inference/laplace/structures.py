@@ -95,7 +95,14 @@ def a_scale_for_each_move():
     return moves(age=bd.Walk("age"))
 
 
-STRUCTURES = [areas, some_areas, with_a_national_source, pairs, a_scale_for_each_move]
+def census():
+    """Each region has a start of its own for each of its sexes, and one has no men."""
+    states = bd.States(["a", "b"])
+    table = crossed(region=list("xyz"), sex=["f", "m"], state=states.names, previous=states.names)
+    means = np.where(table["state"] == table["previous"], 900, 90)
+    table = table.assign(count=np.random.default_rng(0).poisson(means))[:-4]
+    rates = bd.Rates(states, {"region": bd.Pooled(by="region"), "sex": bd.Fixed(by="sex")})
+    return bd.Model(rates, {"census": bd.LastMove(table, window=5)})
 
 
 def latent_of(model, backend="tape"):

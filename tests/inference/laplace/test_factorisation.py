@@ -58,6 +58,7 @@ def assert_inverts_the_hessian(found, tolerance):
         (structures.with_a_national_source, "region", 100, 0.02),
         (structures.pairs, "per move", 100, 1e-5),
         (structures.pairs, "per move", 0, 1e-5),
+        (structures.census, "region", 100, 1e-5),
         (structures.pairs, "per origin", 100, 1e-5),
         (structures.a_scale_for_each_move, "per move", 100, 1e-5),
     ],
@@ -99,6 +100,8 @@ def test_the_density_in_z_has_the_true_jacobian():
 def test_the_cheapest_plan_eliminates_the_areas_and_separates_the_moves(monkeypatch):
     (plan,) = latent_of(structures.areas()).plans
     assert (plan.key, plan.coupling) == ("region", {})
+    (plan,) = keyed(structures.census, "region", monkeypatch).plans
+    assert not any(part.own for part in plan.border) and len(plan.locals) == 3
     monkeypatch.setattr(parts, "LARGE_COPY", 1)
     found = latent_of(structures.a_scale_for_each_move())
     assert len(found.plans) == 25
