@@ -17,6 +17,7 @@ variables, which a density over z must keep standard normal.
 """
 
 from types import ModuleType
+from typing import Any
 
 import numpy as np
 from scipy import sparse
@@ -61,7 +62,7 @@ class Arrow:
             if self.n_constraints:
                 schur += self._coupling.T @ self._coupling
             self._diagonal = schur.diagonal().copy()
-            self._border_root = inverse_factor(schur).T
+            self._border_root: Any = inverse_factor(schur).T
         self.size = self.n_lifted + self.n_border
 
     def lighten(self) -> None:

@@ -13,7 +13,7 @@ from bayesdemog.inference.laplace.coordinates import Coordinates
 
 MOST_DIMENSIONS = 200  # in more, the weights collapse even if every margin is right
 FEWEST_PROPOSALS = 4000
-HIGHEST_K, LEAST_ESS = 0.7, 100
+HIGHEST_K, LEAST_ESS = 0.7, 400
 # Proposals are Student-t, for the long left tail of a log rate. In many dimensions a long tail
 # wastes draws, so each parameter adds a degree of freedom.
 DEGREES = 4

@@ -15,13 +15,14 @@ from bayesdemog.inference.laplace.gaussian import Gaussian
 from bayesdemog.inference.laplace.hyperparameters import Marginals
 from bayesdemog.inference.laplace.latent import Latent
 
-MOST_ROUNDS = 30
+MOST_ROUNDS = 20
 FIRST_STEPS = 25  # of L-BFGS, before there is a factorisation, in a model that has a field
 FLAT, STALLED = 2e-3, 0.1  # slopes, for one sd, at which a climb stops and at which it has failed
 MOVED = 0.15  # the root mean square step, in sampled units, that outdates the curvature
 SETTLED = 0.15  # a step in the hyperparameters, in their sds, that is not worth taking
-LONGEST = 3.0
+LONGEST = 3.0  # step in a hyperparameter. It shrinks, so that a search that wanders comes to rest
 PAIRS, LAST_PAIRS, REACH = 8, 48, 0.25  # of the points, and in sds, for a third derivative
+FARTHEST, MOST_HALVINGS = 1.0, 12  # the first is in sds, as a root mean square over the parameters
 
 
 class Mode(NamedTuple):
@@ -49,7 +50,7 @@ def find_mode(latent: Latent) -> Mode | None:
     measured, marginals, last = None, None, np.zeros(len(hyper))
     with step("Finding the mode") as advance:
         for rounds_left in range(MOST_ROUNDS, -1, -1):
-            units = latent.units(point)
+            units, longest = latent.units(point), LONGEST * (rounds_left / MOST_ROUNDS) ** 2
             if measured is None or _moved(latent, measured, point, units.unit):
                 curvature, measured = latent.curvature(point), point * units.unit
             gaussian = Gaussian(latent, curvature, units)
@@ -59,8 +60,8 @@ def find_mode(latent: Latent) -> Mode | None:
                 marginals = Marginals(
                     latent, gaussian, point, *third_order(logp, gaussian, point, PAIRS)
                 )
-                change = marginals.step.clip(-LONGEST, LONGEST)
-                done &= bool(np.mean((change / marginals.sd) ** 4) < SETTLED**4)
+                change = marginals.step.clip(-longest, longest)
+                done &= bool(np.mean((marginals.step / marginals.sd) ** 4) < SETTLED**4)
             if done or not rounds_left:
                 break
             # A step that turns back has overshot.
@@ -105,7 +106,8 @@ def third_order(
 
     To first order the second is how far the mean lies from the mode, and the first is the slope of
     Laplace's log determinant. They come from pairs of opposite points, which in a small model lie
-    on every axis.
+    on every axis. On a curved ridge the first order is no guide, so both are halved until the
+    density falls about as the Gaussian's does.
     """
     if gaussian.size <= 2 * pairs:
         directions = np.eye(gaussian.size) * np.sqrt(gaussian.size)
@@ -114,5 +116,12 @@ def third_order(
     reach = REACH / np.abs(directions).max()
     steps = reach * gaussian.root(directions)[0]
     total = sum(logp(mode + each)[1] + logp(mode - each)[1] for each in steps)
-    skew = np.nan_to_num(total / (2 * len(steps)) - logp(mode)[1], posinf=0, neginf=0) / reach**2
-    return skew, gaussian.solve(skew[None])[0]
+    top, slopes = logp(mode)
+    skew = np.nan_to_num(total / (2 * len(steps)) - slopes, posinf=0, neginf=0) / reach**2
+    shift = gaussian.solve(skew[None])[0]
+    for _ in range(MOST_HALVINGS):
+        length = skew @ shift  # squared, in sds
+        if length < FARTHEST**2 * gaussian.size and top - logp(mode + shift)[0] < length + 1:
+            return skew, shift
+        skew, shift = skew / 2, shift / 2
+    return 0 * mode, 0 * mode
