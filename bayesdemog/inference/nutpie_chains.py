@@ -18,6 +18,7 @@ from bayesdemog.errors import InputError
 from bayesdemog.inference.derived import Groups
 from bayesdemog.inference.laplace import importance
 from bayesdemog.inference.laplace.approximation import coordinates_of
+from bayesdemog.inference.laplace.coordinates import Coordinates
 from bayesdemog.inference.laplace.latent import Latent
 from bayesdemog.inference.settings import Settings
 
@@ -29,6 +30,8 @@ POLL_SECONDS = 0.01
 # The approximation is close if, in a pilot of N draws from it, importance ESS / N is above 0.4.
 # In many dimensions, it is enough that each adds little to the variance of the log weights.
 PILOT, CLOSE, SLIGHT = 200, 0.4, 0.005
+STARTS = 10  # a chain must be able to start from one of so many points
+MOST_DENSE = 1000  # parameters with no structure, whose matrix is applied at every step
 
 
 class Adaptation(NamedTuple):
@@ -45,6 +48,24 @@ STANDARDISED = Adaptation(600, 0.95, False, 2)
 PLAIN = Adaptation(1000, 0.9, True, 1)
 
 
+def _standardised(latent: Latent) -> tuple[Coordinates, Adaptation] | None:
+    """The approximation's coordinates, and the warm-up that suits them, unless they cannot help."""
+    if len(latent.dense) > MOST_DENSE:
+        return None
+    try:
+        coordinates, rng = coordinates_of(latent), np.random.default_rng(0)
+    except InputError:  # there is no peak, or no room for the factorisation
+        return None
+    with np.errstate(all="ignore"):
+        log_weights = importance.propose(coordinates, PILOT, rng)[1]
+        close = importance.importance_ess(log_weights) > CLOSE * PILOT
+        if close or log_weights.var() < SLIGHT * coordinates.size:
+            return coordinates, NEARLY_NORMAL
+        starts = STANDARDISED.jitter * rng.uniform(-1, 1, (STARTS, coordinates.size))
+        usable = np.isfinite(coordinates.log_density(starts)).any()
+    return (coordinates, STANDARDISED) if usable else None
+
+
 class NutpieSampler:
     """Where it helps, the chains run in the parameters of the Laplace approximation.
 
@@ -52,15 +73,9 @@ class NutpieSampler:
     """
 
     def __init__(self, model: BoundModel, density: "PosteriorDensity") -> None:
-        self._density, self.adaptation, latent = density, PLAIN, Latent(model, density)
-        with suppress(InputError):  # there is no peak, or no room for the factorisation
-            coordinates = coordinates_of(latent)
-            with np.errstate(all="ignore"):
-                log_weights = importance.propose(coordinates, PILOT, np.random.default_rng(0))[1]
-            close = importance.importance_ess(log_weights) > CLOSE * PILOT
-            close |= log_weights.var() < SLIGHT * coordinates.size
-            self._density = density.reparameterised(coordinates)
-            self.adaptation = NEARLY_NORMAL if close else STANDARDISED
+        self._density, self.adaptation = density, PLAIN
+        if found := _standardised(Latent(model, density)):
+            self._density, self.adaptation = density.reparameterised(found[0]), found[1]
         self._density.prepare()
         self._start_chain = density.backend.for_nutpie(self._density, self.adaptation.jitter)
 

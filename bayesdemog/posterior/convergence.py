@@ -88,10 +88,9 @@ def _drifts(drifts: list[list[float]] | None) -> str:
     (shift, stretch), (other_shift, other_stretch) = drifts
     return (
         f"In short exact chains from the draws, {drift.SHARE:.0%} of the log rates moved by at "
-        f"most {shift:.2f} sd, and their spread by at most {stretch:.0%}. The limits are "
-        f"{drift.MOST_SHIFT} and {drift.MOST_STRETCH:.0%}. For the scales and the other free "
-        f"parameters the figures are {other_shift:.2f} and {other_stretch:.0%}, against "
-        f"{drift.LAX * drift.MOST_SHIFT} and {drift.LAX * drift.MOST_STRETCH:.0%}."
+        f"most {shift:.2f} sd, and their spread by at most {stretch:.0%}, where the limits are "
+        f"{drift.MOST_SHIFT} and {drift.MOST_STRETCH:.0%}. The worst rate, scale or level moved by "
+        f"{other_shift:.2f} and {other_stretch:.0%}, where they are {drift.LAX} times as wide."
     )
 
 

@@ -119,7 +119,9 @@ def scale_variable(
         return IN_PYMC[prior.name](name, **in_float64(prior.parameters), dims=dims)
     if prior.log_normal:
         return pm.LogNormal(name, np.log(prior.scale), priors.PEOPLE_SCALE_LOG_SD, dims=dims)
-    return pm.HalfStudentT(name, nu=priors.HALF_T_DEGREES, sigma=prior.scale, dims=dims)
+    return pm.HalfStudentT(
+        name, **in_float64({"nu": priors.HALF_T_DEGREES, "sigma": prior.scale}), dims=dims
+    )
 
 
 def symmetric_variable(

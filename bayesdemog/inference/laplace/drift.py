@@ -27,7 +27,7 @@ FEWEST_STEPS, MOST_STEPS = 3, 48
 LEAST_ACCEPTED = 0.7
 # This share of the rates may drift by no more than these, in their sds and as a share of those.
 SHARE, MOST_SHIFT, MOST_STRETCH = 0.99, 0.25, 0.2
-LAX = 2  # the other parameters may drift this many times as far
+LAX = 2  # the worst rate, and that share of the other parameters, may drift so many times as far
 
 
 class Twins:
@@ -84,14 +84,15 @@ def check(
                 kept.append([*quantities(twins.exact), *quantities(twins.twin)])
                 advance()
             rates, others, *approximate = map(np.concatenate, zip(*kept, strict=True))
-            drifts = np.array([_drift(rates, approximate[0]), _drift(others, approximate[1])])
+            worst = np.maximum(_drift(rates, approximate[0], 1.0), _drift(others, approximate[1]))
+            drifts = np.array([_drift(rates, approximate[0]), worst])
             if passed := bool((drifts <= np.outer([1, LAX], [MOST_SHIFT, MOST_STRETCH])).all()):
                 break
     return {"drift": drifts.round(2).tolist(), "passed": passed}
 
 
-def _drift(exact: np.ndarray, twin: np.ndarray) -> np.ndarray:
-    """What ``SHARE`` of some quantities keep within: the shift in sds, and the change of sd."""
+def _drift(exact: np.ndarray, twin: np.ndarray, share: float = SHARE) -> np.ndarray:
+    """What a share of some quantities keep within: the shift in sds, and the change of sd."""
     varies = twin.std(axis=0) > 1e-9
     if not varies.any():
         return np.zeros(2)
@@ -99,4 +100,4 @@ def _drift(exact: np.ndarray, twin: np.ndarray) -> np.ndarray:
     shift = np.abs((exact - twin).mean(axis=0)) / twin.std(axis=0)
     stretch = np.abs(twin.std(axis=0) / exact.std(axis=0) - 1)
     drifts = np.nan_to_num([shift, stretch], nan=np.inf).clip(max=99)
-    return np.quantile(drifts, SHARE, axis=1, method="higher")
+    return np.quantile(drifts, share, axis=1, method="higher")

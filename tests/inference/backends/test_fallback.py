@@ -14,8 +14,9 @@ import bayesdemog as bd
 from bayesdemog._kernels.graphs import INTERPRETED
 from bayesdemog.errors import Declined
 from bayesdemog.evaluation import crossvalidation, groups
-from bayesdemog.inference import laplace, scores
+from bayesdemog.inference import scores
 from bayesdemog.inference.backends import BACKENDS, get_backend
+from bayesdemog.inference.laplace import importance
 from tests.commands import TOWN, town_recipe
 from tests.inference.backends.outside import assert_right_posterior, declined_model
 from tests.joint import DYING, deaths
@@ -25,7 +26,7 @@ QUICK = {"seed": 1, "progress": False, "chains": 2, "draws": 200}
 
 @pytest.fixture(autouse=True)
 def few_proposals(monkeypatch):
-    monkeypatch.setattr(laplace, "FEWEST_PROPOSALS", 0)
+    monkeypatch.setattr(importance, "FEWEST_PROPOSALS", 0)
 
 
 def register(**more):
