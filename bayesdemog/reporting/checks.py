@@ -70,7 +70,7 @@ def verdict(fit: Fit) -> Verdict:
             headline = "Do not use these results: they are approximate, and failed their check."
             return Verdict("bad", headline, ['Fit with method = "nuts".'])
         causes = "".join(f", and {reason}" for reason in reasons)
-        exact = 'Fit with method = "nuts" before you publish them.'
+        exact = 'The approximation passed its check. For exact results, fit with method = "nuts".'
         return Verdict("care", f"These results are approximate{causes}.", [exact, *steps])
     if not failed:
         caution = "The intervals take the model to be right, and no check can prove that."

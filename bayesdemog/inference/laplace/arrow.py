@@ -71,7 +71,7 @@ class Arrow:
             return
         errors = np.triu(self._border_root, 1) ** 2 * self._diagonal[:, None]
         rising = np.sort(errors, axis=None)
-        kept = errors > rising[max(0, np.searchsorted(rising.cumsum(), DROPPED) - 1)]
+        kept = errors > rising[max(0, int(np.searchsorted(rising.cumsum(), DROPPED)) - 1)]
         if kept.mean() < 1 / 8:
             np.fill_diagonal(kept, True)
             self._border_root = sparse.csr_array(self._border_root * kept)

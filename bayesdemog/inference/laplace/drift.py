@@ -98,6 +98,6 @@ def _drift(exact: np.ndarray, twin: np.ndarray, share: float = SHARE) -> np.ndar
         return np.zeros(2)
     exact, twin = exact[:, varies], twin[:, varies]
     shift = np.abs((exact - twin).mean(axis=0)) / twin.std(axis=0)
-    stretch = np.abs(twin.std(axis=0) / exact.std(axis=0) - 1)
+    stretch = np.expm1(np.abs(np.log(twin.std(axis=0) / exact.std(axis=0))))
     drifts = np.nan_to_num([shift, stretch], nan=np.inf).clip(max=99)
     return np.quantile(drifts, share, axis=1, method="higher")
