@@ -9,7 +9,6 @@ from dataclasses import dataclass
 from functools import reduce
 from itertools import compress
 from types import ModuleType
-from typing import Any
 
 import numpy as np
 from scipy import sparse
@@ -86,6 +85,10 @@ def parts_of(
                 else sparse.csr_array(kronecker.along_axis(basis, np.ones((1, 1))).T)
                 for basis, size, varies in zip(bases, layout.axes, varied, strict=True)
             ]
-            kept: list[Any] = [compress(each, varied) for each in (bases, labels, columns)]
-            part = Part(chosen, *map(tuple, kept))
+            part = Part(
+                chosen,
+                tuple(compress(bases, varied)),
+                tuple(compress(labels, varied)),
+                tuple(compress(columns, varied)),
+            )
             yield part, reduce(lambda left, right: sparse.kron(left, right, "csr"), factors)
