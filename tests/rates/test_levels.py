@@ -44,6 +44,11 @@ def test_a_fit_under_the_old_rule_keeps_its_results_and_warns_however_often_it_i
     for _ in range(2):
         with pytest.warns(bd.DataWarning, match='Term "centre".* one level to all the moves'):
             fit = bd.load(file)
-        pd.testing.assert_frame_equal(fit.rates(), saved, check_dtype=False)
+        found, ratio = fit.rates(), "variance_ratio"
+        pd.testing.assert_frame_equal(
+            found.drop(columns=ratio), saved.drop(columns=ratio), check_dtype=False
+        )
+        # The file's ratios rest on 4,000 draws of the prior, so have a standard error of 3%.
+        np.testing.assert_allclose(found[ratio], saved[ratio], rtol=0.09)
         fit.save(file := tmp_path / "again.nc")
     assert saved["median"].max() < 1.2 * saved["median"].min()
