@@ -109,8 +109,8 @@ class Model:
         ----------
         method
             "laplace" gives a quick, approximate answer from the posterior's mode and curvature,
-            and checks it by importance sampling. It makes ``chains`` × ``draws`` draws, in this
-            process and with no warm-up. It cannot fit an account.
+            and checks it against the exact posterior: see ``docs/approximation.md``. It makes
+            ``chains`` × ``draws`` draws, in this process. It cannot fit an account.
         backend
             What evaluates the model. "tape" starts at once. "pytensor" first compiles it, which
             takes 10 seconds or more, but relies only on the public interfaces of PyMC and its

@@ -24,15 +24,18 @@ DIGEST, PART = "model__digest", "model__part"
 GIVEN_RATES = "given__rates"
 
 
-def build(model: BoundModel) -> "tuple[pm.Model, dict[str, np.ndarray]]":
-    """The ``pm.Model``, and starting values for some of its variables, by name."""
+def build(model: BoundModel, rounded: bool = False) -> "tuple[pm.Model, dict[str, np.ndarray]]":
+    """The ``pm.Model``, and starting values for some of its variables, by name.
+
+    ``rounded`` is as for ``rates.build.Effects``.
+    """
     pymc = compat.import_library("pymc")
     from bayesdemog._kernels.op import never_changes
     from bayesdemog.rates.build import Effects
 
     precision.float64_from_now_on()
     with pymc.Model(model=None) as built:
-        effects = Effects(model.design)
+        effects = Effects(model.design, rounded)
         start = dict(effects.initial_values)
         for name, entry in model.entries.items():
             start |= entry.build(name, effects.rates(name))

@@ -126,12 +126,6 @@ def _estimable(model: BoundModel) -> "tuple[pm.Model, Arrays]":
 def _approximate(model: BoundModel, settings: Settings) -> tuple[Groups, Record]:
     from bayesdemog.inference.density import PosteriorDensity
 
-    for name, term in model.rates.terms.items():
-        if term._family and term._family.name == "Laplace":
-            raise InputError(
-                f'method = "laplace" needs a smooth posterior, but the Laplace prior of "{name}" '
-                "has a corner at its peak. Leave `method` out, or use StudentT or Logistic."
-            )
     with cluster.COMPILING:
         built, start = _estimable(model)
         if built.discrete_value_vars:

@@ -25,11 +25,12 @@ class Effects:
     That is the non-centred form where data are thin and the centred form where they are rich,
     and either way ``raw`` has a posterior sd near one. It is a partial non-centring, in the sense
     of Papaspiliopoulos, Roberts and Sköld (2007). The innovations of another family are sampled in
-    the same form, through a transform.
+    the same form, through a transform. If ``rounded``, a family with a corner gives way to a smooth
+    one, in a model that has the same parameters and serves only to find its curvature.
     """
 
-    def __init__(self, design: Design) -> None:
-        self.design = design
+    def __init__(self, design: Design, rounded: bool = False) -> None:
+        self.design, self._rounded = design, rounded
         self.initial_values: dict[str, np.ndarray] = {}
         preconditioners = precondition(design)
         self._flat = {
@@ -100,7 +101,13 @@ class Effects:
         self.initial_values[innovations.name] = start = start.reshape(shape)
         transform = variables.PartialNonCentring(informed, shape)
         drawn = variables.symmetric_variable(
-            innovations.name, family, scale, start, tuple(innovations.coords), transform
+            innovations.name,
+            family,
+            scale,
+            start,
+            tuple(innovations.coords),
+            transform,
+            self._rounded,
         )
         if innovations.hierarchical:
             drawn.tag.hierarchical = True

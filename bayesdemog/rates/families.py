@@ -70,6 +70,8 @@ FAMILIES = {
     ),
     "TruncatedNormal": Family(("mu", "sigma", "lower", "upper"), _truncated_normal),
 }
+# For a family whose peak is a corner, the scale of the logistic that has the same variance.
+CORNERED = {"Laplace": np.sqrt(6) / np.pi}
 BOUNDS = ("lower", "upper")
 # The options of a pymc-extras Prior, and why none of them can be honoured.
 OPTIONS = {

@@ -17,7 +17,7 @@ from typing import NamedTuple
 
 import numpy as np
 from scipy import sparse
-from scipy.linalg import null_space, orth
+from scipy.linalg import null_space
 from scipy.sparse.linalg import LinearOperator, lsqr
 
 from bayesdemog._utils.spec import INNOVATIONS
@@ -60,22 +60,15 @@ def _spanning(claims: _Claims, layout: Layout, part: _Part) -> list[Layout]:
 
 
 def _free_copies(claims: _Claims, layout: Layout, part: _Part) -> Complement:
-    """The combinations of the term's copies that no pattern of earlier terms can match.
-
-    A term with a copy for each flow matches anything on its flows, so those are set aside. What is
-    left has few copies, or is this term itself, and no matrix over all pairs of flows is needed.
-    """
+    """The combinations of the term's copies that no pattern of earlier terms can match."""
     # A smooth and a walk on one axis are told apart by their priors.
     taken = [
         other
         for other in _spanning(claims, layout, part)
         if not (part.learnt and _peers(layout, other))
     ]
-    size, open_flows = len(layout.copies), np.ones(len(layout.copy), dtype=bool)
-    for other in filter(_by_flow, taken):
-        open_flows &= other.copy < 0
-    coarse = [other.indicator[open_flows].toarray() for other in taken if not _by_flow(other)]
-    patterns = np.hstack([np.zeros((open_flows.sum(), 0)), *coarse])
+    size = len(layout.copies)
+    open_flows, patterns = _unmatched(taken, np.ones(len(layout.copy), dtype=bool))
     copy = layout.copy[open_flows]
     if _by_flow(layout):
         kept, matched = copy[copy >= 0], patterns[copy >= 0] @ _null_space(patterns[copy < 0])
@@ -85,6 +78,18 @@ def _free_copies(claims: _Claims, layout: Layout, part: _Part) -> Complement:
     matched = _span(matched)
     partly = (matched**2).sum(axis=1) < 1 - 1e-8
     return Complement(size, kept[partly], _span(matched[partly]))
+
+
+def _unmatched(taken: list[Layout], flows: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """A mask of those flows that no term has a copy for alone, and the other terms' patterns there.
+
+    A term with a copy for each flow matches anything on its flows. The rest have few copies, so no
+    matrix over all pairs of flows is needed.
+    """
+    for other in filter(_by_flow, taken):
+        flows = flows & (other.copy < 0)
+    coarse = [other.indicator[flows].toarray() for other in taken if not _by_flow(other)]
+    return flows, np.hstack([np.zeros((flows.sum(), 0)), *coarse])
 
 
 def _by_flow(layout: Layout) -> bool:
@@ -285,32 +290,38 @@ def _attraction_subspaces(
     if term.along:
         flat, line = np.ones((steps, 1)), bases.line(layout.positions())
         curve = bases.curve(Smooth(term.along), layout.positions())
-        rest = null_space(np.hstack([flat, line]).T) * steps**0.5
-        shapes = {"flat": (flat, flat), "line": (line, line), "curve": (curve, rest)}
+        rest = null_space(np.hstack([flat, line]).T)
+        shapes = {
+            "flat": (flat, flat * steps**-0.5),
+            "line": (line, line * steps**-0.5),
+            "curve": (curve, rest),
+        }
 
-    joined: dict[tuple, tuple[np.ndarray, np.ndarray | None, list[tuple[str, ...]]]] = {}
+    joined: dict[tuple, tuple[Basis, np.ndarray | None, list[tuple[str, ...]]]] = {}
     for by, (shape, thirds) in product(_subsets(term.by), shapes.items()):
-        taken = [
-            other.indicator[chosen].toarray()
-            for other in _spanning(claims, layout, _Part(by, shape, False))
-            if not isinstance(other.term, Pooled)
-        ]
-        taken = orth(np.hstack([np.zeros((len(ends), 1)), *taken]))
-        vectors, values, _ = np.linalg.svd(_residual(incidence, taken), False)
-        pattern = (vectors * values)[:, values > 1e-8]
-        others = null_space(np.hstack([taken, vectors[:, values > 1e-8]]).T)
-        for first, third, scale, sd in (
-            (pattern, thirds[0], 1.0, None if shape == "curve" else term.sd),
-            (others, thirds[1], steps**-0.5, term.deviation),
-        ):
-            key = (shape, first is others, sd, _span_key(first))
-            first = np.vstack([first, np.linalg.pinv(incidence) @ first])
-            joined.setdefault(key, (first * scale, third, []))[2].append(by)
+        spanning = _spanning(claims, layout, _Part(by, shape, False))
+        open_flows, taken = _unmatched(
+            [k for k in spanning if not isinstance(k.term, Pooled)], chosen
+        )
+        kept, taken = np.flatnonzero(open_flows[chosen]), _span(taken)
+        vectors, values, _ = np.linalg.svd(_residual(incidence[kept], taken), False)
+        pattern = np.zeros((len(ends), (values > 1e-8).sum()))
+        pattern[kept] = (vectors * values)[:, values > 1e-8]
+        pattern = np.vstack([pattern, np.linalg.pinv(incidence) @ pattern])
+        # The deviations are orthogonal to every column of A, so they add nothing to κ.
+        removed = np.hstack([taken, vectors[:, values > 1e-8]])
+        others = Complement(len(layout.copies), kept, removed)
+        sd = None if shape == "curve" else term.sd
+        for first, third, prior in ((pattern, thirds[0], sd), (others, thirds[1], term.deviation)):
+            if first.shape[1] and prior != 0:
+                basis = pattern if first is pattern else cheapest(others)
+                key = (shape, first is others, prior, _span_key(first))
+                joined.setdefault(key, (basis, third, []))[2].append(by)
 
-    for (_, _, sd, _), (first, third, subsets) in joined.items():
+    for (_, _, sd, _), (basis, third, subsets) in joined.items():
         for middle in _over_levels(layout, subsets):
-            subspace = Subspace((first, *middle, third), layout.axes, sd, None)
-            if subspace.size and sd != 0:
+            subspace = Subspace((basis, *middle, third), layout.axes, sd, None)
+            if subspace.size:
                 yield subspace
 
 

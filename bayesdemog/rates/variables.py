@@ -10,7 +10,7 @@ import pytensor.tensor as pt
 from pymc.distributions.transforms import Interval, Transform, log
 
 from bayesdemog.rates import priors
-from bayesdemog.rates.families import Distribution
+from bayesdemog.rates.families import CORNERED, Distribution
 from bayesdemog.rates.subspaces import Subspace
 
 IN_PYMC = {
@@ -131,6 +131,7 @@ def symmetric_variable(
     start: np.ndarray,
     dims: tuple[str, ...],
     transform: Transform,
+    rounded: bool,
 ) -> pt.TensorVariable:
     """Add independent draws of a symmetric family around zero. PyMC starts them at ``start``."""
     standard = family.rescaled(1.0).parameters
@@ -139,6 +140,10 @@ def symmetric_variable(
         return scale * IN_PYMC[family.name].dist(**in_float64(standard), size=size)
 
     def logp(value: pt.TensorVariable, scale: pt.TensorVariable) -> pt.TensorVariable:
+        if rounded and family.name in CORNERED:
+            return LOG_DENSITIES["Logistic"](value / scale / CORNERED[family.name], {}) - pt.log(
+                scale
+            )
         return LOG_DENSITIES[family.name](value / scale, standard) - pt.log(scale)
 
     return pm.CustomDist(

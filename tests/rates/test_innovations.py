@@ -270,9 +270,19 @@ def test_maximum_likelihood_refuses_what_it_cannot_follow(term, message):
         bd.classical(bd.Rates(bd.States(["a", "b"]), {"term": term}), bd.Histories(VISITS), "mle")
 
 
-def test_the_laplace_approximation_refuses_a_prior_with_a_corner():
-    with pytest.raises(bd.InputError, match='"trend" has a corner'):
-        model({"trend": bd.Walk("time", prior=LAPLACE)}).fit(method="laplace")
+def test_the_laplace_approximation_takes_a_prior_with_a_corner():
+    """The data put the effect near zero, so the peak of its posterior is the corner itself."""
+    data = bd.Registration(
+        flows=pd.DataFrame({"count": [11]}), exposure=pd.DataFrame({"count": [10.0]})
+    )
+    terms = {"level": bd.Fixed(prior={"dist": "Laplace", "mu": 0, "b": 0.2})}
+    fit = bd.Model(bd.Rates(bd.States(exits=["dead"]), terms), {"deaths": data}).fit(
+        method="laplace", seed=1, progress=False
+    )
+    assert fit.diagnose().converged
+    grid = np.linspace(-3, 3, 6001)
+    exact = 11 * grid - 10 * np.exp(grid) - np.abs(grid) / 0.2
+    assert_matches_quadrature(fit._sample.posterior["level"].values[..., 0], grid, exact)
 
 
 def assert_matches_quadrature(draws, grid, log_density):

@@ -1,5 +1,6 @@
 """Moves share a level only where a term says that they do."""
 
+import numpy as np
 import pandas as pd
 import pytest
 

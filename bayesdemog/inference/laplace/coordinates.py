@@ -28,7 +28,7 @@ class Coordinates:
     """``size`` is the length of z, which has the ``Gaussian``'s spare variables too."""
 
     def __init__(self, latent: Latent, mode: Mode) -> None:
-        self._logp: Objective = latent.density.logp
+        self._logp: Objective = latent.exact.logp
         self._gaussian, self._marginals, self._hyper = (
             mode.gaussian,
             mode.marginals,
@@ -37,7 +37,7 @@ class Coordinates:
         self.size = mode.gaussian.size + len(self._hyper)
         self._mode, self._centre = mode.point, mode.point + mode.shift
         skewed = skewed_marginals(
-            self._logp, mode.point, mode.gaussian.solve, _widest(latent, mode)
+            latent.density.logp, mode.point, mode.gaussian.solve, _widest(latent, mode)
         )
         self._profiled = np.array(list(skewed), dtype=int)
         self._sd = np.array([sd for sd, _ in skewed.values()])

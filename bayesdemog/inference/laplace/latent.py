@@ -24,6 +24,8 @@ from bayesdemog.binding.bound_model import BoundModel
 from bayesdemog.inference.laplace import elimination
 from bayesdemog.inference.laplace.information import EntryCurvature, Information
 from bayesdemog.inference.laplace.parts import Part, parts_of
+from bayesdemog.inference.pymc_model import build
+from bayesdemog.rates.families import CORNERED
 
 if TYPE_CHECKING:
     from bayesdemog.inference.density import PosteriorDensity
@@ -56,6 +58,8 @@ class Latent:
 
     Attributes
     ----------
+    exact, density
+        The model's density, and the one that is approximated, in which no prior has a corner.
     scales, dispersions, hyperparameters, dense
         Places among the parameters. The hyperparameters are the first two, in that order.
     scale_of
@@ -65,6 +69,9 @@ class Latent:
     """
 
     def __init__(self, model: BoundModel, density: "PosteriorDensity") -> None:
+        self.exact, families = density, [term._family for term in model.rates.terms.values()]
+        if any(family.name in CORNERED for family in families if family):
+            density = density.sibling(*build(model, rounded=True))
         self.model, self.density, size = model, density, len(density.start)
         self._sd, self._information = np.full(size, np.inf), np.ones(size)
         self.scale_of, names, subspaces = np.full(size, -1), list[str](), {}

@@ -70,10 +70,11 @@ def parts_of(
     layout, term = effect.layout, effect.layout.term
     labels = [np.array(layout.copies, dtype=object), *(layout.levels[dim] for dim in term.by)]
     labels.append(np.arange(layout.axes[-1]))
-    columns = [None if isinstance(term, Attraction) else f"per {term.per}", *term.by, None]
     ends = np.cumsum([subspace.size for subspace in subspaces], dtype=int)
     for subspace, whole in zip(subspaces, np.split(places, ends), strict=False):
         firsts, copies = [subspace.bases[0]], subspace.copies
+        oblique = isinstance(term, Attraction) and isinstance(firsts[0], np.ndarray)
+        columns = [None if oblique else f"per {term.per}", *term.by, None]
         if copies is not None and len(copies) <= min(FEW_COPIES, len(whole) / LARGE_COPY):
             firsts = [np.eye(len(layout.copies), 1, -copy) for copy in copies]
         for first, chosen in zip(firsts, np.split(whole, len(firsts)), strict=True):
