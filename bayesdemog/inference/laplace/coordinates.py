@@ -21,7 +21,7 @@ from bayesdemog.inference.laplace.skew_correction import SkewCorrection, skewed_
 from bayesdemog.rates.kronecker import Array
 
 MOST_PROFILED = 60
-NARROW = 0.05  # a coefficient of a field whose sd is below this is not profiled
+NARROW = 0.05  # a parameter whose sd is below this is not profiled
 
 
 class Coordinates:
@@ -29,11 +29,8 @@ class Coordinates:
 
     def __init__(self, latent: Latent, mode: Mode) -> None:
         self._logp: Objective = latent.exact.logp
-        self._gaussian, self._marginals, self._hyper = (
-            mode.gaussian,
-            mode.marginals,
-            latent.hyperparameters,
-        )
+        self._gaussian, self._marginals = mode.gaussian, mode.marginals
+        self._hyper = latent.hyperparameters
         self.size = mode.gaussian.size + len(self._hyper)
         self._mode, self._centre = mode.point, mode.point + mode.shift
         skewed = skewed_marginals(
@@ -69,11 +66,9 @@ class Coordinates:
         For coefficients that are all informed alike, this is exact.
         """
         changes = corrected[:, len(self._profiled) :] - self._mode[self._hyper]
-        left = (1 - self._informed) * xp.exp(-2 * changes)
-        ratio = 1 / xp.sqrt(self._informed + left)
-        return (ratio - 1) / (1 - self._informed), ratio * ratio * ratio * left / (
-            1 - self._informed
-        )
+        loose, inverse = 1 - self._informed, xp.exp(-2 * changes)
+        ratio = 1 / xp.sqrt(self._informed + loose * inverse)
+        return (ratio - 1) / loose, ratio**3 * inverse
 
     def _mapped(
         self, steps: Array, spare: list[Array], scores: list[Array], xp: ModuleType
@@ -84,9 +79,8 @@ class Coordinates:
             points = joined([points, corrected], xp)[:, self._order]
             extra = extra + xp.log(slopes).sum(axis=1)
         if self._marginals:
-            points = points + times(
-                self._marginals.response.T, self._following(corrected, xp)[0], xp
-            )
+            moves = self._following(corrected, xp)[0]
+            points = points + times(self._marginals.response.T, moves, xp)
         return points, extra
 
     def points(self, z: Array, xp: ModuleType = np) -> tuple[Array, Array]:
@@ -117,10 +111,8 @@ class Coordinates:
                 pace = self._following(corrected, np)[1]
                 by_score[:, count:] += times(self._marginals.response, slopes) * pace
             by_score = by_score * stretch + self._correction.bend(joined(scores)) / stretch
-            slopes[:, self._profiled], by_hyper = (
-                by_score[:, :count] / self._sd,
-                by_score[:, count:],
-            )
+            slopes[:, self._profiled] = by_score[:, :count] / self._sd
+            by_hyper = by_score[:, count:]
         by_hyper = by_hyper if self._mixing is None else by_hyper @ self._mixing
         by_rest = self._gaussian.transposed(slopes, [-each for each in spare])
         return values + extra, np.hstack([by_rest, by_hyper])

@@ -6,7 +6,7 @@ data inform them independently, then multiplying σ² by ρ adds to the log marg
 
     ½·Σ [m²·(ρ − 1)/(1 + (ρ − 1)·e) − log(1 + (ρ − 1)·e)].
 
-Its slope at ρ = 1 is exact in any case, and is zero at the fixed point of Wood and Fasiolo (2017).
+Its slope at ρ = 1 does not rest on their independence, and is zero at the fixed point of Wood and Fasiolo (2017).
 The whole curve gives longer steps than theirs, and the long left tail of a scale that may be zero.
 
 A dispersion's curve is the density's own, with the field held, plus what the field's uncertainty
@@ -27,10 +27,8 @@ LEAST_EIGENVALUE = 0.1  # of their correlations' inverse, once its diagonal is o
 NEAR = 0.5  # a step that is shorter than this allows for the correlations
 STEEP, STEP = 1e7, 1e-4  # what stands for an infinite slope, and the step of a difference
 # Changes to a hyperparameter at which its curve is worked out, and to which it is interpolated.
-COARSE, FINE = (
-    0.1 * np.sinh(np.linspace(-5.3, 5.3, 45)),
-    0.01 * np.sinh(np.linspace(-7.6, 7.6, 761)),
-)
+COARSE = 0.1 * np.sinh(np.linspace(-5.3, 5.3, 45))
+FINE = 0.01 * np.sinh(np.linspace(-7.6, 7.6, 761))
 
 
 class Marginals:
@@ -64,9 +62,8 @@ class Marginals:
         curves, pace = self._scale_curves((point + shift)[learnt] ** 2 * self._share, informed)
         # The units of the sampled coefficients alone make them fall by this, as a scale rises.
         pull = point[learnt] * self._share * pace[self._scale]
-        self.informed = (self._summed(pull**2 * informed) + 1e-300) / (
-            self._summed(pull**2) + 2e-300
-        )
+        weights = pull**2 + 1e-100
+        self.informed = self._summed(weights * informed) / (self._summed(weights) + 1e-300)
 
         forces = -latent.columns(point, latent.dispersions)
         if len(forces):
