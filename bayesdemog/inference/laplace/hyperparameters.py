@@ -6,8 +6,9 @@ data inform them independently, then multiplying σ² by ρ adds to the log marg
 
     ½·Σ [m²·(ρ − 1)/(1 + (ρ − 1)·e) − log(1 + (ρ − 1)·e)].
 
-Its slope at ρ = 1 does not rest on their independence, and is zero at the fixed point of Wood and Fasiolo (2017).
-The whole curve gives longer steps than theirs, and the long left tail of a scale that may be zero.
+Its slope at ρ = 1 does not rest on their independence, and is zero at the fixed point of Wood and
+Fasiolo (2017). The whole curve gives longer steps than theirs, and the long left tail of a scale
+that may be zero.
 
 A dispersion's curve is the density's own, with the field held, plus what the field's uncertainty
 adds. The correlations come from the average information (Gilmour, Thompson and Cullis, 1995).
