@@ -59,6 +59,7 @@ def from_fit(
     if expected or at or len(entries) > 1:
         cell_rates = [own for own in cell_rates if not design.flows[own.flow[0]].in_generator]
     times = design.grid.breaks.get("time")
+    now = None if times is None else float(times[-1])
     if to is not None:
         if fit._sample.has_account:
             raise InputError("`to`: for an account, use the rates of `fit.forecast(to)`.")
@@ -72,6 +73,7 @@ def from_fit(
             else scattered(sample.model, sample.posterior, fit.settings["seed"], later)
         )
         cell_rates += [_drawn(own, design.grid.numeric) for own in found.values()]
+        now = next((own.end for own in found.values()), None) if now is None else now
 
     frame, flow = _cells_at(design, at)
     # A covariate that differs between cells follows from their labels, and divides nobody.
@@ -103,7 +105,6 @@ def from_fit(
     schedule = _with_cell_rates(
         _modelled(fit.model.rates.states, design.grid.unit, labels, flow, read, shape), cell_rates
     )
-    now = None if times is None else float(times[-1])
     # The data's cells have their own periods, which are all alike.
     breaks = None if cell_rates else design.grid.breaks.get("time")
     about = {"independent": fit._sample.independent, "shown": fit.settings.get("progress", True)}

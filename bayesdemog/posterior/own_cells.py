@@ -18,7 +18,7 @@ from bayesdemog.rates.dispersion import Tally
 from bayesdemog.rates.grid import AXES, ROUNDING, Grid
 from bayesdemog.rates.reported import FLOW, LEXIS, nestings
 from bayesdemog.tables.labels import age_label, leading_number, parse_age
-from bayesdemog.tables.table import count_cells, first_rows, group_codes, is_blank
+from bayesdemog.tables.table import as_text, count_cells, first_rows, group_codes, is_blank
 
 
 class OwnCells(NamedTuple):
@@ -52,6 +52,8 @@ def own_cells(
         labels = column.to_numpy()[group]
         if key in grid.breaks:
             labels = _overlaps(str(key), labels, seen[key].to_numpy(), grid, tally.length)
+        elif key == "time":
+            labels = as_text(column)[group]
         if key in grid.breaks or key not in read:
             seen[_own(str(key))] = labels
 
@@ -61,6 +63,8 @@ def own_cells(
         alike = reported.loc[pattern == pattern[row], ~blank.iloc[row].to_numpy()]
         parts.append(_lacking(seen[seen[FLOW].isin(alike[FLOW].unique())], alike, grid))
     table = pd.concat([part for part in parts if len(part)], ignore_index=True)
+    if "time" in tally.groups and "time" not in grid.breaks:
+        table = _with_gaps(table, tally.length)
     more, flow = len(table) - len(seen), table.pop(FLOW).to_numpy(dtype=int)
     labels = pd.DataFrame(index=table.index)
     for key in dict.fromkeys([*reported, *tally.groups, *read]):
@@ -79,6 +83,18 @@ def own_cells(
         np.append(slot, np.full(more, -1))[order],
         np.append(share, np.ones(more))[order],
     )
+
+
+def _with_gaps(table: pd.DataFrame, length: float) -> pd.DataFrame:
+    """A period that the next does not follow at once is followed by cells that the data lack."""
+    starts = table[_own("time")].to_numpy(dtype=float).round(ROUNDING)
+    ends = (starts + length).round(ROUNDING)
+    periods = np.unique(starts)
+    following = np.append(periods[1:], -np.inf)[np.searchsorted(periods, starts)]
+    if not (gap := ends < following - 1e-6).any():
+        return table
+    lacking = table[gap].assign(**{_own("time"): as_text(pd.Series(ends[gap]))})
+    return pd.concat([table, lacking], ignore_index=True)
 
 
 def _own(column: str) -> str:

@@ -42,6 +42,14 @@ class OwnRates:
     def cells(self) -> OwnCells:
         return own_cells(self._design, self._name, self._entry._tally(), self.flows, self._shown)
 
+    @property
+    def end(self) -> float | None:
+        """When the data's last period ends, if they have periods."""
+        tally = self._entry._tally()
+        if "time" not in tally.groups:
+            return None
+        return float(tally.groups["time"].astype(float).max() + tally.length)
+
     @cached_property
     def _matrix(self) -> DesignMatrix:
         return self._shown.matrix(self.cells.frame, self.cells.flow)

@@ -13,6 +13,7 @@ from bayesdemog._utils import progress
 from bayesdemog._utils.spec import SEPARATOR, is_innovations, variable
 from bayesdemog.binding.bound_model import BoundModel
 from bayesdemog.errors import InputError, probability
+from bayesdemog.estimation.estimate import tidy_labels
 from bayesdemog.inference import pointwise
 from bayesdemog.kind import AccountHooks, Series
 from bayesdemog.posterior.frames import own_rate_frame, stacked, summarised, without_blanks
@@ -92,7 +93,7 @@ class PosteriorSample:
             replaced = own["flow"].unique().tolist() if len(own) else []
             table = self.once(self._expected_rates, at, interval, replaced)
         if len(own):
-            table = stacked([own, table]).sort_values("flow", kind="stable", ignore_index=True)
+            table = tidy_labels(stacked([own, table]).sort_values("flow", kind="stable"))
         return without_blanks(table.drop(columns="flow"), kept=3)
 
     @cached_property

@@ -180,3 +180,16 @@ def test_a_covariate_is_each_cells_own_and_divides_no_life_table():
     rate = 0.1 * np.exp(0.2 * 3.5)
     assert_gamma(bd.rate_draws(fit).draws[..., 7], 40, 100 * rate, rate)
     assert len(bd.life_table(fit).expectancy().where(age=0).labels) == 4
+
+
+def test_a_gap_between_periods_has_cells_of_its_own_though_no_term_reads_time():
+    cells = pd.DataFrame({"time": [2000, 2005, 2010]})
+    flows, exposure = cells.assign(count=[10_000, 100_000, 300_000]), cells.assign(count=1e6)
+    data = {"deaths": bd.Registration(flows=flows, exposure=exposure, length=1)}
+    model = bd.Model(bd.Rates(bd.States(exits=["dead"]), {"cells": bd.Dispersion()}), data)
+    fit = model.fit(method="laplace", seed=1, draws=100, progress=False)
+    table = fit.rates()
+    assert table["time"].tolist() == [2000, 2001, 2005, 2006, 2010]
+    assert table["time"].dtype.kind == "i"
+    assert (table["sd"] > 0.1 * table["mean"]).tolist() == [False, True, False, True, False]
+    assert bd.project(fit, 1000.0, steps=1, length=1).table()["time"].min() == 2011

@@ -24,7 +24,7 @@ Quantities = Callable[[np.ndarray], tuple[np.ndarray, np.ndarray]]
 CHAINS, WARM_UP, BATCH = 8, 2, 6  # the last two count trajectories
 MOST_BATCHES = 4
 FEWEST_STEPS, MOST_STEPS = 3, 48
-LEAST_ACCEPTED = 0.7
+LEAST_ACCEPTED, STUCK = 0.7, 0.3  # shares of the chains in warm-up, and of one's trajectories
 # This share of the rates may drift by no more than these, in their sds and as a share of those.
 SHARE, MOST_SHIFT, MOST_STRETCH = 0.99, 0.25, 0.2
 LAX = 2  # the worst rate, and that share of the other parameters, may drift so many times as far
@@ -78,17 +78,21 @@ def check(
             advance()
         if steps > MOST_STEPS:
             return {"drift": None, "passed": False}
+        accepted = []
         for _ in range(MOST_BATCHES):
             for _ in range(BATCH):
-                twins.advance(steps)
+                accepted.append(twins.advance(steps))
                 kept.append([*quantities(twins.exact), *quantities(twins.twin)])
                 advance()
             rates, others, *approximate = map(np.concatenate, zip(*kept, strict=True))
             worst = np.maximum(_drift(rates, approximate[0], 1.0), _drift(others, approximate[1]))
             drifts = np.array([_drift(rates, approximate[0]), worst])
-            if passed := bool((drifts <= np.outer([1, LAX], [MOST_SHIFT, MOST_STRETCH])).all()):
-                break
-    return {"drift": drifts.round(2).tolist(), "passed": passed}
+            # A chain that is stuck shows no drift, and is where the approximation is worst.
+            if stuck := np.mean(accepted, axis=0).min() < STUCK:
+                steps = min(2 * steps, MOST_STEPS)
+            elif (drifts <= np.outer([1, LAX], [MOST_SHIFT, MOST_STRETCH])).all():
+                return {"drift": drifts.round(2).tolist(), "passed": True}
+    return {"drift": None if stuck else drifts.round(2).tolist(), "passed": False}
 
 
 def _drift(exact: np.ndarray, twin: np.ndarray, share: float = SHARE) -> np.ndarray:

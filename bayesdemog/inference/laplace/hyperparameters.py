@@ -70,7 +70,7 @@ class Marginals:
         if len(forces):
             lift = skew[latent.dispersions] + forces @ shift
             freedom = len(point) - len(latent.hyperparameters) - len(learnt) + informed.sum()
-            typical = np.clip(lift.sum() / freedom, 0, 1)
+            typical = np.clip(lift.sum() / max(freedom, 1), 0, 1)
             self.informed = np.append(self.informed, np.full(len(forces), typical))
             curves = np.vstack([curves, self._dispersion_curves(lift, typical)])
 

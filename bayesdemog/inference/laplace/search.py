@@ -76,7 +76,10 @@ def find_mode(latent: Latent) -> Mode | None:
 def _moved(latent: Latent, measured: np.ndarray, point: np.ndarray, unit: np.ndarray) -> bool:
     steps = point - measured / unit
     others = np.delete(steps, latent.hyperparameters)
-    return bool(np.mean(others**2) > MOVED**2 or (np.abs(steps[latent.dispersions]) > MOVED).any())
+    return bool(
+        others @ others > MOVED**2 * len(others)
+        or (np.abs(steps[latent.dispersions]) > MOVED).any()
+    )
 
 
 def _climb(logp: Objective, gaussian: Gaussian, start: np.ndarray) -> tuple[np.ndarray, float]:
@@ -89,14 +92,14 @@ def _climb(logp: Objective, gaussian: Gaussian, start: np.ndarray) -> tuple[np.n
     # Newton's step is the gradient itself, and as a rule it is nearly enough.
     z = np.zeros(gaussian.size)
     height, slopes = whitened(z)
-    while np.abs(slopes).max() > FLAT:
+    while np.abs(slopes).max(initial=0) > FLAT:
         higher, flatter = whitened(z + slopes)
         if not (flatter @ flatter < slopes @ slopes / 4 and higher > height - 1e-6):
             z = maximize_lbfgs(whitened, z, tolerance=1e-12, flat=FLAT, most_steps=200)
             slopes = whitened(z)[1]
             break
         z, height, slopes = z + slopes, higher, flatter
-    return start + gaussian.root(z[None])[0][0], float(np.abs(slopes).max())
+    return start + gaussian.root(z[None])[0][0], float(np.abs(slopes).max(initial=0))
 
 
 def third_order(
@@ -109,6 +112,8 @@ def third_order(
     on every axis. On a curved ridge the first order is no guide, so both are halved until the
     density falls about as the Gaussian's does.
     """
+    if not gaussian.size:
+        return 0 * mode, 0 * mode
     if gaussian.size <= 2 * pairs:
         directions = np.eye(gaussian.size) * np.sqrt(gaussian.size)
     else:

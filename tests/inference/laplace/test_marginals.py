@@ -146,3 +146,32 @@ def test_the_check_finds_an_error_in_one_direction_of_many(sound, shift, width, 
     assert check["passed"] == passes
     if shift:
         assert check["drift"][1][0] == pytest.approx(shift, abs=0.2)
+
+
+def test_a_chain_that_is_stuck_fails_the_check(sound, monkeypatch):
+    latent, mode = sound
+    coordinates = Coordinates(latent, mode)
+    exact = coordinates.logp
+
+    def with_a_trap(z):
+        values, slopes = exact(z)
+        return np.append(np.nan, values[1:]), slopes
+
+    monkeypatch.setattr(coordinates, "logp", with_a_trap)
+    watched = approximation._watched(latent, coordinates)
+    check = drift.check(coordinates, watched, 8, np.random.default_rng(0))
+    assert check == {"drift": None, "passed": False}
+
+
+@pytest.mark.parametrize("method", ["laplace", "nuts"])
+def test_a_dispersion_may_be_the_only_parameter(method):
+    """This is the Poisson-gamma model of standardised mortality ratios."""
+    model, deaths, means = areas(50, 20, 0.3, bd.Dispersion(scale=1))
+    fit = model.fit(method=method, seed=1, progress=False)
+    cv2 = SCALES[:, None] ** 2
+    height = stats.nbinom.logpmf(deaths, 1 / cv2, 1 / (1 + means * cv2)).sum(axis=1)
+    weights = np.exp(height - height.max()) * stats.t.pdf(SCALES, 3) * SCALES
+    own = weights @ ((1 + cv2 * deaths) / (1 + cv2 * means)) / weights.sum()
+    table = fit.rates()
+    assert fit.diagnose().converged
+    assert (np.abs(table["mean"] - own) < 4 * table["sd"] / np.sqrt(table["ess"])).all()
