@@ -18,6 +18,7 @@ from bayesdemog.posterior.schema import stored_groups
 from tests.commands import in_a_process
 from tests.every_kind import KINDS, MODELS, joint
 from tests.inference.backends.outside import assert_right_posterior, declined_model
+from tests.inference.laplace import structures
 
 pytestmark = pytest.mark.backends
 RUN = {"chains": 2, "draws": 1000, "progress": False}
@@ -81,6 +82,17 @@ def test_the_laplace_method_gives_the_same_draws_and_scores():
     one, other = (joint().fit(method="laplace", backend=name, seed=1, **RUN) for name in BACKENDS)
     assert_same_posterior(one, other)
     assert one.settings["check"] == pytest.approx(other.settings["check"], rel=0.05, abs=0.05)
+
+
+def test_the_draws_agree_in_the_coordinates_of_an_arrow_with_a_dispersion():
+    areas = structures.areas()
+    model = bd.Model(
+        bd.Rates(areas.rates.states, areas.rates.terms | {"cells": bd.Dispersion()}), areas.data
+    )
+    assert structures.latent_of(model).plans[0].key == "region"
+    assert_same_posterior(
+        *(model.fit(backend=name, seed=k, **RUN) for k, name in enumerate(BACKENDS))
+    )
 
 
 WITHOUT_THE_TAPE = """
