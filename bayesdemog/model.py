@@ -121,7 +121,7 @@ class Model:
             Makes the draws repeatable. Without one, a seed is chosen and kept in the fit.
         draws, tune, chains
             The draws that each chain keeps, and those it spends on warm-up: by default 1,000
-            draws after a warm-up of 150 to 1,000, as the posterior's shape needs, or 500 and 100
+            draws after a warm-up of 100 to 1,000, as the posterior's shape needs, or 500 and 100
             with an account.
         thin
             The updates that go into each draw: by default 1, or 4 with an account. Raising it

@@ -44,6 +44,8 @@ class Adaptation(NamedTuple):
 
 
 NEARLY_NORMAL = Adaptation(150, 0.85, False, 2)
+# In many dimensions each draw tells more of the step size, and short steps cost long trajectories.
+LARGE_AND_NORMAL = Adaptation(100, 0.75, False, 2)
 STANDARDISED = Adaptation(600, 0.95, False, 2)
 PLAIN = Adaptation(1000, 0.9, True, 1)
 
@@ -59,8 +61,9 @@ def _standardised(latent: Latent) -> tuple[Coordinates, Adaptation] | None:
     with np.errstate(all="ignore"):
         log_weights = importance.propose(coordinates, PILOT, rng)[1]
         close = importance.importance_ess(log_weights) > CLOSE * PILOT
-        if close or log_weights.var() < SLIGHT * coordinates.size:
-            return coordinates, NEARLY_NORMAL
+        if close or importance.scaled(log_weights).var() < SLIGHT * coordinates.size:
+            large = coordinates.size > importance.MOST_DIMENSIONS
+            return coordinates, LARGE_AND_NORMAL if large else NEARLY_NORMAL
         starts = STANDARDISED.jitter * rng.uniform(-1, 1, (STARTS, coordinates.size))
         usable = np.isfinite(coordinates.log_density(starts)).any()
     return (coordinates, STANDARDISED) if usable else None

@@ -109,7 +109,7 @@ class Benchmark:
     def nuts(self) -> Iterator[Row]:
         """The chains grow until they are long enough, and only that last run is charged."""
         wanted = self.sizes.chain_ess
-        draws = wanted // 4
+        draws = wanted * 3 // 8
         while True:
             title = f"NUTS, 4 × {draws:,} draws"
             ours = measured(title, "sweden", method="nuts", draws=draws, **self.swedish)
