@@ -28,7 +28,7 @@ def complete(
     back end declines them. The draws are of the sampler's form of the model, unless they are of the
     one that is ``declared``.
     """
-    posterior, log_likelihood, joint = groups["posterior"].drop_attrs(), xr.Dataset(), {}
+    posterior, log_likelihood, joint = _without_attrs(groups["posterior"]), xr.Dataset(), {}
     if len(model.entries) > 1 and pointwise:
         from bayesdemog.inference.scores import scores
 
@@ -43,6 +43,14 @@ def complete(
     if log_likelihood:
         groups["log_likelihood"] = log_likelihood.assign_coords(posterior[["chain", "draw"]].coords)
     return groups | joint
+
+
+def _without_attrs(draws: xr.Dataset) -> xr.Dataset:
+    """As ``drop_attrs``, which would copy every draw."""
+    bare = draws.copy()
+    for each in (bare, *bare.variables.values()):
+        each.attrs = {}
+    return bare
 
 
 def with_outputs(model: BoundModel, draws: xr.Dataset, rng: np.random.Generator) -> xr.Dataset:

@@ -108,6 +108,7 @@ def test_the_cheapest_plan_eliminates_the_areas_and_separates_the_moves(monkeypa
     assert_inverts_the_hessian(found, 1e-5)
 
 
+@pytest.mark.extended
 @pytest.mark.parametrize(
     "name",
     [

@@ -7,6 +7,7 @@ from scipy.stats import norm
 import bayesdemog as bd
 from bayesdemog._utils.limits import LIMITS
 from bayesdemog.cli import main
+from bayesdemog.inference.derived import complete
 from tests.joint import deaths, model_of
 from tests.kinds.account import countries
 from tests.support import ROOT
@@ -104,3 +105,13 @@ def test_draws_are_the_same_for_any_number_of_cores(room, monkeypatch):
     one, many = (model.fit(draws=40, tune=40, thin=2, cores=cores, **QUIET) for cores in (1, 3))
     assert one._sample.posterior.identical(many._sample.posterior)
     assert len(np.unique(one._sample.posterior["level"][:, -1, 0])) == 4
+
+
+def test_a_fit_holds_the_draws_that_were_made_and_no_copy():
+    model = bd.Model(DYING, {"d": deaths([20], [900.0])})._bound
+    draws = model.design.draw_prior(np.random.default_rng(0), 1, 5)
+    draws["level"].attrs["source"] = "a sampler"
+    groups = {"posterior": draws, "sample_stats": draws[["chain"]]}
+    kept = complete(model, groups, np.random.default_rng(0))["posterior"]["level"]
+    assert np.shares_memory(kept.values, draws["level"].values)
+    assert not kept.attrs and draws["level"].attrs

@@ -87,6 +87,7 @@ def test_a_dispersion_has_its_marginal_posterior(spread, uncorrected):
     assert_has_the_marginal(fit, np.array(exact))
 
 
+@pytest.mark.extended
 def test_sparse_counts_move_the_level_from_its_mode_to_its_mean(uncorrected):
     model = areas(300, 1, 0.7, bd.Pooled(by="area"))[0]
     model = bd.Model(
