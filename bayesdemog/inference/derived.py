@@ -48,8 +48,9 @@ def complete(
 def _without_attrs(draws: xr.Dataset) -> xr.Dataset:
     """As ``drop_attrs``, which would copy every draw."""
     bare = draws.copy()
-    for each in (bare, *bare.variables.values()):
-        each.attrs = {}
+    bare.attrs = {}
+    for array in bare.variables.values():
+        array.attrs = {}
     return bare
 
 
