@@ -2,7 +2,7 @@ import pytest
 from hypothesis import HealthCheck, settings
 
 import bayesdemog as bd
-from bayesdemog._utils import compat
+from bayesdemog._utils import compat, progress
 from tests.support import ROOT
 
 compat.import_arviz()
@@ -16,6 +16,12 @@ settings.register_profile(
     suppress_health_check=[HealthCheck.too_slow],
 )
 settings.load_profile("seeded")
+
+
+@pytest.fixture(autouse=True)
+def no_step_is_long(monkeypatch):
+    """Otherwise what a test finds on standard error would depend on the machine's speed."""
+    monkeypatch.setattr(progress, "DELAY", 3600)
 
 
 @pytest.fixture(scope="session")
