@@ -4,6 +4,7 @@ from collections.abc import Mapping, Sequence
 from typing import Any, Literal, NamedTuple
 
 from bayesdemog._utils.limits import within, within_memory
+from bayesdemog._utils.roles import ROLES, role_by_name, seem_places
 from bayesdemog._utils.spec import arguments, as_list, labels, plain, text
 from bayesdemog.errors import InputError, choice, flag, suggest
 
@@ -60,6 +61,10 @@ class States:
     exposure
         For an account, the components that depart from the usual: ``{"immigration": True}``
         makes arrivals a rate for each person, and ``{"births": False}`` makes births a count.
+    roles
+        What a flow is, where its name does not tell: "death", "migration" or "other". A key is a
+        destination, a component, or "moves" for all those between states, as in
+        ``{"cancer": "death", "moves": "migration"}``. ``Rates(auto=True)`` chooses terms by it.
 
     Examples
     --------
@@ -80,6 +85,7 @@ class States:
         net: Sequence[str] | str = (),
         format: str | None = None,
         exposure: Mapping[str, bool] | None = None,
+        roles: Mapping[str, str] | None = None,
     ) -> None:
         within("states", len(as_list(names)), "names", "Merge some with `values`.")
         self.names = labels("names", names)
@@ -108,6 +114,7 @@ class States:
         self._flows = self._list_flows()
         if not self._flows:
             raise InputError("These states allow no move. Add a second state, or an exit.")
+        self.roles = None if roles is None else self._checked_roles(roles) or None
 
     @property
     def order(self) -> tuple[str, ...]:
@@ -132,6 +139,17 @@ class States:
             if origin in destinations:
                 raise InputError(f'moves: "{origin}" cannot move to itself.')
         return checked
+
+    def _checked_roles(self, roles: object) -> dict[str, str]:
+        if not isinstance(roles, Mapping):
+            raise InputError('roles must map flows to what they are: {"cancer": "death"}.')
+        known = [name for flow in self._flows if flow.role != "birth" for name in _names_of(flow)]
+        return {
+            choice("a key of roles", text(key), dict.fromkeys(known)): choice(
+                f'The role of "{key}"', role, ROLES
+            )
+            for key, role in roles.items()
+        }
 
     def _list_flows(self) -> tuple[Flow, ...]:
         """Every flow that the states allow, with those of the generator first."""
@@ -176,6 +194,43 @@ class States:
 def flows_of(states: States) -> tuple[Flow, ...]:
     """Every flow, with the generator's first. A position in this tuple identifies a flow."""
     return states._flows
+
+
+def _names_of(flow: Flow) -> tuple[str, ...]:
+    """The keys of ``roles`` that reach a flow, the narrowest first."""
+    if flow.role == "move":
+        return flow.destination, "moves"
+    return ("moves",) if flow.role in ("out", "in") else (flow.component,)
+
+
+def roles_of(states: States) -> tuple[str, ...]:
+    """What each flow is to a demographer: "death", "birth", "migration" or "other".
+
+    A role that is not stated is taken from the flow's name. Failing that, people from outside are
+    migrants, and so are those who can move between any two states that seem to be places.
+
+    >>> roles_of(States(["well", "ill"], {"well": ["ill"]}, exits=["dead"]))
+    ('other', 'death', 'death')
+    >>> roles_of(States(["North", "South"], births=True))
+    ('migration', 'migration', 'birth', 'birth')
+    """
+    stated, count = states.roles or {}, len(states.names)
+    complete = sum(flow.role == "move" for flow in states._flows) == count * (count - 1)
+    places = states.format is not None or (complete and seem_places(states.names))
+
+    def role(flow: Flow) -> str:
+        names = _names_of(flow)
+        if flow.role == "birth":
+            return "birth"
+        if given := [stated[name] for name in names if name in stated]:
+            return given[0]
+        if names[-1] == "moves" and places:
+            return "migration"
+        from_outside = flow.role in ("arrival", "net")
+        return by_name[names[0]] or ("migration" if from_outside else "other")
+
+    by_name = {name: role_by_name(name) for name in {_names_of(f)[0] for f in states._flows}}
+    return tuple(map(role, states._flows))
 
 
 def edges_of(states: States) -> tuple[list[int], list[int]]:

@@ -309,5 +309,5 @@ def coarse_states(states: States, label: Mapping[str, str]) -> States:
     pairs = {(label[flow.origin], label[flow.destination]) for flow in flows_of(states)}
     moves = {name: sorted(to for origin, to in pairs if origin == name != to) for name in names}
     exposure = {label.get(key, key): scale for key, scale in (states.exposure or {}).items()}
-    changed = {"names": names, "exits": exits, "exposure": exposure, "moves": moves}
+    changed = {"names": names, "exits": exits, "exposure": exposure, "moves": moves, "roles": None}
     return States(**dict(arguments(states), **changed))
