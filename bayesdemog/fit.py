@@ -1,7 +1,7 @@
 """A fitted model, and the summaries of its draws."""
 
 import os
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from functools import cached_property, partial
 from typing import TYPE_CHECKING, Any
 
@@ -12,9 +12,8 @@ import xarray as xr
 from bayesdemog._utils import compat, display
 from bayesdemog._utils.draws import some_draws
 from bayesdemog.binding.withheld import Withheld
-from bayesdemog.errors import InputError, choice, listing, number, plural, warn, whole
+from bayesdemog.errors import InputError, choice, listing, number, plural, whole
 from bayesdemog.io import netcdf
-from bayesdemog.kind import AccountHooks
 from bayesdemog.posterior import predictive, schema
 from bayesdemog.posterior.diagnosis import Diagnosis, diagnose
 from bayesdemog.posterior.forecast import Forecast
@@ -156,9 +155,13 @@ class Fit:
             model has several data entries, or merges states.
         """
         at = {key: number(f"at[{key!r}]", value) for key, value in (at or {}).items()}
+        return self._sample.rates(at, self._gives_expected(at, expected), interval)
+
+    def _gives_expected(self, at: Mapping[str, float], expected: bool | None) -> bool:
+        """Whether ``rates`` gives the terms' value, and not each cell's own rate."""
         if expected is None:
             expected = len(self.model.data) > 1 or bool(self.model.merged)
-        return self._sample.rates(at, expected, interval)
+        return bool(expected or at)
 
     def effects(self, *, interval: float = 0.95) -> pd.DataFrame:
         """A row for each value of each term, on the log scale, and for each other parameter.
@@ -205,33 +208,31 @@ class Fit:
         fix: Mapping[str, float | TableLike] | None = None,
         seed: int | None = None,
     ) -> Forecast:
-        """Carry the terms on, and simulate a whole future account from each draw.
+        """Carry the terms over time on, in each draw. An account's counts are simulated too.
+
+        It warns of a forecast that the data do not support: see ``docs/forecasts.md``.
 
         Parameters
         ----------
         to
-            The last date.
+            The last date. With yearly periods, the last rates of ``to=2030`` are those of 2029.
         fix
-            A scenario: for a component, its total in every period, or a table of ``count`` by
+            For a component of an account, its total in every period, or a table of ``count`` by
             any of its columns. Cells that the table leaves out are forecast as usual.
         seed
             Makes the futures repeatable. By default, the fit's seed.
         """
         self._require_data("a forecast")
         seed = self.settings["seed"] if seed is None else whole("seed", seed, 0)
-        rng, design = np.random.default_rng([seed, 1]), self._sample.model.design
-        outlooks = {
-            name: entry.forecast(name, self._sample.posterior, design, to, fix or {}, rng)
-            for name, entry in self.model.data.items()
-            if isinstance(entry, AccountHooks)
-        }
-        if not outlooks:
-            raise InputError("Only a model with an account can be forecast.")
+        return Forecast(self, to, seed, fix, self._doubts())
+
+    def _doubts(self) -> Iterator[str]:
+        """What the verdict says against a forecast. It is not made until that is asked."""
         verdict = self.diagnose()
         if not (verdict.converged and verdict.fits):
-            why = "does not fit its data" if verdict.converged else "has not converged"
-            warn(f"This fit {why}, so the forecast's intervals may be wrong. See its verdict.")
-        return Forecast(design, outlooks, to, seed, self.settings.get("progress", True))
+            unsure = "failed its check" if self.approximate else "has not converged"
+            why = "does not fit its data" if verdict.converged else unsure
+            yield f"This fit {why}, so the forecast's intervals may be wrong. See its verdict."
 
     def replicate(self, draws: int = 200, *, seed: int | None = None) -> Replicates:
         """Make the data anew from some draws, to see whether the real data look like them.
@@ -294,10 +295,15 @@ class Fit:
 
         With ``data=False``, person-level records are left out: see ``docs/files.md``.
         """
+        self._write(path, data)
+
+    def _write(
+        self, path: str | os.PathLike[str], data: bool, forecast: Mapping[str, Any] | None = None
+    ) -> None:
         joint = [] if data else [k for k in self.diagnose().findings if k.topic == "agreement"]
         with self._sample.step("Saving the fit"):
             groups = schema.stored_groups(self._sample)
-            netcdf.write(path, self._sample.model, groups, self.settings, data, joint)
+            netcdf.write(path, self._sample.model, groups, self.settings, data, joint, forecast)
 
     def __repr__(self) -> str:
         size = f"{plural(self.settings['chains'], 'chain')} of {self.settings['draws']:,} draws"

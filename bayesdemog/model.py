@@ -272,8 +272,8 @@ def _with_known_rates(model: BoundModel, rates: TableLike) -> BoundModel:
     return truth
 
 
-def load(path: str | os.PathLike[str]) -> Fit:
-    """Reopen a saved fit. It needs no recipe or data file.
+def load(path: str | os.PathLike[str]) -> "Fit | Any":
+    """Reopen a saved :class:`Fit` or :class:`Forecast`. It needs no recipe or data file.
 
     Examples
     --------
@@ -290,7 +290,9 @@ def load(path: str | os.PathLike[str]) -> Fit:
     Fit to the prior: 4 chains of 1,000 draws, seed 1
     """
     model, groups, settings = netcdf.read(path)
-    return Fit(Model._of(model), groups, settings)
+    forecast = settings.pop(netcdf.FORECAST, None)
+    fit = Fit(Model._of(model), groups, settings)
+    return fit.forecast(**forecast) if forecast else fit
 
 
 def classical(

@@ -15,7 +15,11 @@ from bayesdemog.rates.grid import ROUNDING
 
 
 def surfaces(schedule: Schedule, period: bool) -> tuple[pd.DataFrame, list[Surface]]:
-    """A row of labels for each group, and each one's moves and exits."""
+    """A row of labels for each group, and each one's moves and exits.
+
+    Unless each ``period`` is a group, a forecast's surfaces begin with the fitted periods.
+    """
+    schedule = schedule if period else schedule.with_past or schedule
     require_markov(schedule)
     if not len(schedule.moves):
         raise InputError("The rates have no moves or exits.")

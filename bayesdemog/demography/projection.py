@@ -51,7 +51,7 @@ def project(
     """The living population at each date, by state, age and the start's classifications.
 
     This is a multistate cohort-component projection. After the last period that has rates, those
-    rates hold. ``Scenario(fit, to=)`` carries a trend on instead.
+    rates hold. ``fit.forecast(to)``, as the source, carries the trends on instead.
 
     Parameters
     ----------
@@ -85,6 +85,7 @@ def project(
     2030 alive 367.9
     """
     schedule, steps = schedule_of(source, at, where, closing=True), whole("steps", steps, 1)
+    schedule = schedule.with_past or schedule
     require_markov(schedule)
     entropy = secrets.randbits(64) if seed is None else whole("seed", seed, 0)
     if chance and not schedule.sampled:

@@ -1,7 +1,8 @@
 """Scenarios, which change the rates, and the one way from any source to its schedule of rates."""
 
 from collections.abc import Mapping, Sequence
-from dataclasses import KW_ONLY, dataclass, replace
+from dataclasses import KW_ONLY, dataclass, fields, replace
+from functools import cached_property
 from typing import TypeAlias
 
 import numpy as np
@@ -77,28 +78,42 @@ class Scenario:
                 raise InputError(f'{key} must map names to factors: {{"married": 1.2}}.')
         for key in ("vital", "expected"):
             flag(key, getattr(self, key))
-        if (self.to is not None or self.expected) and not isinstance(self.source, Fit):
-            raise InputError("`to` and `expected` need a fit as the source.")
+        if self.to is not None and not isinstance(self.source, Fit):
+            raise InputError("`to` needs a fit as the source.")
+        if self.expected and not isinstance(self.source, Fit | Forecast):
+            raise InputError("`expected` needs a fit or a forecast as the source.")
         if self.where and not (self.scale or self.attraction):
             raise InputError("A scenario's `where` says where `scale` or `attraction` applies.")
 
     def __repr__(self) -> str:
-        options = {key: value for key, value in vars(self).items() if key != "source" and value}
+        given = {each.name: getattr(self, each.name) for each in fields(self)[1:]}
+        options = {key: value for key, value in given.items() if value is not None and value}
         return f"Scenario({', '.join(f'{key}={value!r}' for key, value in options.items())})"
+
+    @cached_property
+    def _forecast(self) -> Forecast | None:
+        """What ``to`` asks for, unless the fit's own periods reach that far."""
+        fit = self.source
+        if self.to is None or not isinstance(fit, Fit):
+            return None
+        seed = fit.settings["seed"] if self.seed is None else whole("seed", self.seed, 0)
+        to, times = number("to", self.to), fit._sample.model.design.grid.breaks.get("time")
+        return None if times is not None and to <= times[-1] else Forecast(fit, to, seed)
 
     def _schedule(self, at: Mapping[str, float | Sequence[float]], closing: bool) -> Schedule:
         """The source's rates, times this scenario's factors."""
         source = self.source
         if isinstance(source, Scenario):
             before = source._schedule(at, closing)
+        elif self._forecast:
+            carried = sources.from_forecast(self._forecast, at, self.expected, past=True)
+            before = replace(carried, hides_past=False)
         elif isinstance(source, Fit):
-            to = None if self.to is None else number("to", self.to)
-            seed = None if self.seed is None else whole("seed", self.seed, 0)
-            before = sources.from_fit(source, at, self.expected, to, seed)
+            before = sources.from_fit(source, at, self.expected)
+        elif isinstance(source, Forecast):
+            before = sources.from_forecast(source, at, self.expected, past=False)
         elif at:
             raise InputError("`at` needs a fit. For an estimate, give it to `bd.classical`.")
-        elif isinstance(source, Forecast):
-            before = sources.from_forecast(source)
         elif isinstance(source, Estimate):
             before = sources.from_estimate(source, closing)
         elif holds_draws(source):
@@ -117,6 +132,8 @@ class Scenario:
         if (blank := (factor != 1) & ~chosen & possible).any():
             label = before.flows[before.flow[blank.argmax()]].label
             raise InputError(f'where: "{label}" does not vary by all of those columns.')
+        if before.hides_past:
+            chosen &= before.period_starts >= before.forecast_from
         factor = np.where(chosen, factor, 1)
         return replace(before, read=lambda rows, batch: before.read(rows, batch) * factor[rows])
 
@@ -181,4 +198,4 @@ def schedule_of(
             raise InputError("`where` leaves no rates.")
         schedule = schedule.keep(np.flatnonzero(kept))
     warn_if_per_thousand(schedule)
-    return schedule
+    return schedule.ahead() if schedule.hides_past else schedule

@@ -59,6 +59,10 @@ class Schedule:
     unitless: Table | None = None  # the table that the rates are the rows of, if it has no unit
     independent: bool = False  # whether the draws are known to be
     shown: bool = True  # whether long work shows its progress
+    roles: tuple[str, ...] | None = None  # of the flows, if the source is a model
+    forecast_from: float | None = None  # the date at which a forecast's periods begin
+    hides_past: bool = False  # whether results for each period leave out those before that
+    with_past: "Schedule | None" = None  # what they were left out of, for a cohort to pass through
     _warned: set[str] = field(default_factory=set)
 
     def warn(self, message: str, topic: str | None = None) -> None:
@@ -130,6 +134,18 @@ class Schedule:
             breaks=self.periods,
             unitless=self.unitless and replace(self.unitless, frame=self.unitless.frame.iloc[rows]),
         )
+
+    def ahead(self) -> "Schedule":
+        """A forecast's schedule without its fitted periods, which remain ``with_past``."""
+        future = np.flatnonzero(self.period_starts >= self.forecast_from)
+        if len(future) == len(self.flow):
+            return self
+        if not len(future):
+            raise InputError(
+                f"`where` leaves no rates: the forecast starts in {text(self.forecast_from)}. "
+                "For earlier periods, use the fit."
+            )
+        return replace(self.keep(future), with_past=self)
 
     def matching(self, where: Where) -> tuple[np.ndarray, np.ndarray]:
         """Which rates meet the conditions, and which would if an empty label met any."""

@@ -12,7 +12,6 @@ from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
-import xarray as xr
 
 from bayesdemog._utils.spec import as_list, text, variable
 from bayesdemog.demography.schedule import Reader, Schedule, age_bounds
@@ -22,16 +21,15 @@ from bayesdemog.estimation.estimate import Estimate, without_covariates
 from bayesdemog.fit import Fit
 from bayesdemog.kind import Series
 from bayesdemog.posterior.forecast import Forecast
-from bayesdemog.posterior.own_rates import OwnRates, scattered
+from bayesdemog.posterior.own_rates import OwnRates
 from bayesdemog.rates.design import Design
-from bayesdemog.rates.extend import extend, grid_until
-from bayesdemog.rates.grid import AXES, Cells
+from bayesdemog.rates.grid import AXES
 from bayesdemog.rates.predictor import Predictor
 from bayesdemog.rates.reported import FLOW, held_at, nestings
-from bayesdemog.states import States, flows_of
+from bayesdemog.states import States, flows_of, roles_of
 from bayesdemog.tables.filters import matches
 from bayesdemog.tables.labels import age_label
-from bayesdemog.tables.table import Table, count_cells, group_codes
+from bayesdemog.tables.table import Table, count_cells
 
 _STAYERS = "The model has stayers, so these results hold for the movers alone."
 
@@ -48,10 +46,12 @@ def from_fit(
     fit: Fit,
     at: Mapping[str, float | Sequence[float]],
     expected: bool,
-    to: float | None,
-    seed: int | None,
+    forecast: Forecast | None = None,
 ) -> Schedule:
-    """The rates that ``fit.rates()`` summarises, for each combination of the values in ``at``."""
+    """The rates that ``fit.rates()`` summarises, for each combination of the values in ``at``.
+
+    With a ``forecast`` of rates, its periods follow the fit's.
+    """
     design, posterior, entries = fit._sample.model.design, fit._sample.posterior, fit.model.data
     merged = fit.model.merged or {}
     holders = [] if fit._sample.prior_only else [name for name in entries if name not in merged]
@@ -60,18 +60,10 @@ def from_fit(
         cell_rates = [own for own in cell_rates if not design.flows[own.flow[0]].in_generator]
     times = design.grid.breaks.get("time")
     now = None if times is None else float(times[-1])
-    if to is not None:
-        if fit._sample.has_account:
-            raise InputError("`to`: for an account, use the rates of `fit.forecast(to)`.")
-        seed = fit.settings["seed"] if seed is None else seed
-        design, posterior = _extrapolated(design, posterior, to, np.random.default_rng([seed, 2]))
+    if forecast and forecast._terms:
+        design, posterior = forecast._terms
     if holders and not (expected or at or len(entries) > 1):
-        sample, later = fit._sample, (design, posterior)
-        found = (
-            sample.own
-            if to is None
-            else scattered(sample.model, sample.posterior, fit.settings["seed"], later)
-        )
+        found = forecast._own if forecast else fit._sample.own
         cell_rates += [_drawn(own, design.grid.numeric) for own in found.values()]
         now = next((own.end for own in found.values()), None) if now is None else now
 
@@ -82,10 +74,6 @@ def from_fit(
         for name in design.grid.numeric
         if name in frame and name not in at and frame[name].nunique() > 1
     ]
-    if to is not None and "time" in frame:
-        for name in (name for name in varying if _changes_with_time(frame, flow, name, varying)):
-            warn(f'"{name}" is not known after the data end, so it keeps its last value. See `at`.')
-
     wanted = ~np.isin(flow, np.concatenate([[], *(np.unique(own.flow) for own in cell_rates)]))
     frame, flow = frame[wanted].reset_index(drop=True), flow[wanted]
     matrix = design.matrix(frame, flow)
@@ -97,7 +85,7 @@ def from_fit(
         labels = without_axis(labels, axis, quiet=axis in at)
     # An entry that was saved without its records shows its stayers only in the draws.
     if any(
-        entry._has_stayers() or variable(name, "stayers") in posterior
+        entry._has_stayers() or variable(name, "stayers") in fit._sample.posterior
         for name, entry in entries.items()
     ):
         warn(_STAYERS)
@@ -156,24 +144,26 @@ def implied_by_axes(labels: pd.DataFrame) -> dict[str, str]:
     return {name: finer for finer, name in nestings(labels, list(labels)) if finer in AXES}
 
 
-def _changes_with_time(
-    frame: pd.DataFrame, flow: np.ndarray, name: str, covariates: list[str]
-) -> bool:
-    """Whether a covariate differs between the periods of any one series of rates."""
-    series = group_codes(frame.drop(columns=["time", *covariates]).assign(**{FLOW: flow}))
-    return bool(frame[name].groupby(series).nunique().max() > 1)
-
-
-def from_forecast(forecast: Forecast) -> Schedule:
-    """The rates in the cells of a forecast's future periods."""
-    cell_rates = _by_entry({name: outlook.rates() for name, outlook in forecast._outlooks.items()})
-    shape = cell_rates[0].read(np.zeros(1, dtype=int), slice(None)).shape[:2]
-    design = forecast._design
+def from_forecast(
+    forecast: Forecast, at: Mapping[str, float | Sequence[float]], expected: bool, past: bool
+) -> Schedule:
+    """A forecast's rates, after the fitted ones. An account's has those only with ``past``."""
+    forecast._check_options(at, expected)
+    about = {"forecast_from": forecast._start, "hides_past": True}
+    if forecast._terms:
+        return replace(from_fit(forecast.fit, at, expected, forecast), **about)
+    design, sample = forecast._design, forecast._sample
     states, *others = (design.views[name].states for name in forecast._outlooks)
     if any(flows_of(other) != flows_of(states) for other in others):
         raise InputError("The forecast's accounts have different states, so they share no rates.")
+    series = {name: list(outlook.rates()) for name, outlook in forecast._outlooks.items()}
+    for name in series if past else ():
+        series[name][:0] = sample.model.entries[name].own_rates(name, sample.posterior)
+    shape = sample.posterior.sizes["chain"], sample.posterior.sizes["draw"]
     no_rows = pd.DataFrame(), np.empty(0, dtype=int), lambda rows, batch: np.empty(0)
-    return _with_cell_rates(_modelled(states, design.grid.unit, *no_rows, shape), cell_rates)
+    empty = _modelled(states, design.grid.unit, *no_rows, shape)
+    schedule = _with_cell_rates(empty, _by_entry(series))
+    return replace(schedule, now=forecast._start if past else None, **about)
 
 
 def _modelled(
@@ -197,6 +187,7 @@ def _modelled(
         complete=True,
         unit=unit,
         mothers=states.mothers or {},
+        roles=roles_of(states),
     )
 
 
@@ -250,23 +241,6 @@ def _in_whole_groups(
     groups = np.array([label for label in labels["age"].unique() if label], dtype=object)
     taken = [age_bounds(label) for label in groups[matches("age", groups, ages, quiet=True)]]
     return {**mothers, "age": age_label(np.min(taken), np.max(taken))} if taken else mothers
-
-
-def _extrapolated(
-    design: Design, posterior: xr.Dataset, to: float, rng: np.random.Generator
-) -> tuple[Design, xr.Dataset]:
-    """The design and the draws, with the terms over time carried on to the date ``to``."""
-    if "time" not in design.grid.breaks:
-        raise InputError("`to`: no term varies over time, so there is nothing to carry on.")
-    if "cohort" in design.grid.labelled:
-        raise InputError("`to`: a term over cohorts can be carried on only in an account.")
-    wider = replace(design, grid=grid_until(design.grid, to))
-    frame, flow = wider.report_cells()
-    if wider.grid.labels("time")[-1] not in set(frame.get("time", ())):
-        raise InputError("`to`: this fit cannot give rates for later times. It needs its data.")
-    ones = np.ones(len(flow))
-    cells = Cells(frame, flow, np.arange(len(flow)), ones, ones, ones)
-    return extend(design, posterior, "", wider.grid, cells, rng)
 
 
 def without_axis(labels: pd.DataFrame, axis: str, quiet: bool) -> pd.DataFrame:

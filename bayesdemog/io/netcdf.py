@@ -22,7 +22,7 @@ from bayesdemog.rates.rates import Rates
 from bayesdemog.states import States
 
 FORMAT = "bayesdemog fit"
-TABLES, WITHHELD = "tables", "withheld"
+TABLES, WITHHELD, FORECAST = "tables", "withheld", "forecast"
 # Many draws of real numbers would take long to compress, and shrink by only an eighth.
 MOST_COMPRESSED = 2_000_000
 
@@ -34,11 +34,12 @@ def write(
     settings: Mapping[str, Any],
     data: bool = True,
     joint: Sequence[Finding] = (),
+    forecast: Mapping[str, Any] | None = None,
 ) -> None:
     """Write a fit in the latest format. Without ``data``, the records of people are left out.
 
     ``joint`` are then the findings that rest on several entries' records, which cannot be worked
-    out again.
+    out again. ``forecast`` has the arguments of ``Fit.forecast``, if the file is a forecast's.
     """
     gone = {} if data else withhold(model, groups, joint)
     entries, spec = model.entries | gone, without_entries(model)
@@ -48,6 +49,8 @@ def write(
         spec["data"][name] = {"kind": kind, "spec": entry.to_spec()}
     if any(isinstance(entry, Withheld) for entry in entries.values()):
         spec["outline"] = outline(model.design)
+    if forecast:
+        spec[FORECAST] = forecast
     groups = without_records(groups, gone) if gone else groups
     tables: list[pd.DataFrame] = []
     header = {
@@ -72,7 +75,10 @@ def write(
 
 
 def read(path: str | os.PathLike[str]) -> tuple[BoundModel, dict[str, xr.Dataset], dict[str, Any]]:
-    """The model, bound again from its saved specification, its groups of draws, and settings."""
+    """The model, bound again from its saved specification, its groups of draws, and settings.
+
+    In a forecast's file, the settings also have its arguments, under ``FORECAST``.
+    """
     if not Path(path).is_file():
         raise InputError(f"{path}: there is no such file.")
     try:
@@ -96,8 +102,10 @@ def read(path: str | os.PathLike[str]) -> tuple[BoundModel, dict[str, xr.Dataset
         warnings.simplefilter("ignore")
         warnings.simplefilter("always", OldRuleWarning)
         try:
-            model = _model(decode(json.loads(tree.attrs["model"]), tables))
+            model = _model(spec := decode(json.loads(tree.attrs["model"]), tables))
             settings, _ = json.loads(tree.attrs["settings"]), groups["posterior"]
+            if FORECAST in spec:
+                settings[FORECAST] = {key: spec[FORECAST][key] for key in ("to", "fix", "seed")}
         except InputError as error:
             raise InputError(f"{path}: its model cannot be rebuilt. {error}") from None
         except (KeyError, IndexError, TypeError, ValueError):

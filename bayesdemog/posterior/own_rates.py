@@ -97,12 +97,13 @@ class OwnRates:
 
         return read
 
-    def chunks(self) -> Iterator[tuple[int, Series]]:
-        """Every cell's draws, a chunk of one flow at a time."""
+    def chunks(self, rows: np.ndarray | None = None) -> Iterator[tuple[int, Series]]:
+        """The draws of some cells, or of all, a chunk of one flow at a time."""
         cells, read = self.cells, self.reader()
+        rows = np.arange(len(cells.flow)) if rows is None else rows
         size = self._posterior.sizes["chain"] * self._posterior.sizes["draw"]
-        for chunk in batches(len(cells.flow), size):
-            values, labels = read(np.arange(chunk.start, chunk.stop)), cells.labels.iloc[chunk]
+        for chunk in (rows[some] for some in batches(len(rows), size)):
+            values, labels = read(chunk), cells.labels.iloc[chunk]
             flows, starts = np.unique(cells.flow[chunk], return_index=True)
             for flow, start, stop in zip(flows, starts, [*starts[1:], None], strict=True):
                 yield int(flow), Series(labels.iloc[start:stop], values[..., start:stop])

@@ -19,9 +19,7 @@ MOVED = 1000  # the gross flows, of which net moves are a difference
 
 
 def forecast(model, draws, to):
-    design, rng = model._bound.design, np.random.default_rng(0)
-    outlook = model.data["land"].forecast("land", draws, design, to, {}, rng)
-    return Forecast(design, {"land": outlook}, to, 0)
+    return Forecast(bd.Fit(model, {"posterior": draws}, {"sampler": "known"}), to, 0)
 
 
 def assert_like_raw(land, table, time, rtol, draws=DRAWS, flows_of=None):
