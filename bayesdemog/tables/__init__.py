@@ -7,7 +7,7 @@
 3. ``cells`` and ``units``: counts as numbers, marks for gaps, and multiples such as thousands.
 4. ``merging``, ``totals`` and ``age_groups``: each person is left in one row. They compare counts
    with ``sums`` and ``subtotals``.
-5. ``axes``: times and ages.
+5. ``axes``: times and ages. ``person_years`` then turns populations into exposure, if asked.
 
 Every step takes a ``table.Table`` and returns a new one, which carries its notes, doubts and
 ``problems``. Under them all, ``words``, ``numbers``, ``labels`` and ``dates`` parse

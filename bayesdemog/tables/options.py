@@ -45,6 +45,7 @@ class Options:
     scale: float | None = None
     diagonal: bool = True
     sum_over: tuple[str, ...] = ()
+    person_years: str | None = None
     named: tuple[str, ...] = ()  # other columns that the data entry asks for
     parts: Mapping[str, frozenset[str]] = field(default_factory=dict)  # the labels a model names
 

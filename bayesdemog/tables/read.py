@@ -15,6 +15,7 @@ from bayesdemog.errors import InputError, choice, flag, listing, positive, whole
 from bayesdemog.tables import select
 from bayesdemog.tables.dates import ORDERS
 from bayesdemog.tables.options import Notation, Options
+from bayesdemog.tables.person_years import COUNTED_AT
 from bayesdemog.tables.readers.formats import ArrowTable
 from bayesdemog.tables.steps import read_all
 from bayesdemog.tables.table import Table
@@ -59,6 +60,7 @@ def read_table(
     scale: float | None = None,
     diagonal: bool = True,
     sum_over: Names = (),
+    person_years: str | None = None,
 ) -> Table:
     """Read a table that needs some explaining. The result goes wherever a file would.
 
@@ -106,6 +108,9 @@ def read_table(
         Whether to keep the rows whose origin is their destination.
     sum_over
         Columns to add the counts up over.
+    person_years
+        "year-start" or "year-end": when in its ``time`` each population was counted. The counts
+        become the person-years between each date and the next.
 
     Examples
     --------
@@ -150,6 +155,9 @@ def read_table(
         scale=None if scale is None else positive("scale", scale),
         diagonal=flag("diagonal", diagonal),
         sum_over=labels("sum_over", sum_over),
+        person_years=None
+        if person_years is None
+        else choice("person_years", person_years, COUNTED_AT),
     )
     return read_all({"given": file}, options)["given"].upheld()
 

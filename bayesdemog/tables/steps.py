@@ -13,6 +13,7 @@ from bayesdemog._utils.spec import text
 from bayesdemog.errors import InputError, plural
 from bayesdemog.tables import age_groups, axes, cells, merging, select, totals
 from bayesdemog.tables.options import Options
+from bayesdemog.tables.person_years import person_years
 from bayesdemog.tables.problems import CellError, joined
 from bayesdemog.tables.readers.fill import fill_down
 from bayesdemog.tables.readers.formats import open_table
@@ -198,7 +199,7 @@ def _with_known_wholes(table: Table, unfiltered: Table, narrowed: list[str]) -> 
 
 
 def _finished(table: Table, options: Options) -> Table:
-    """Apply the options that need parsed counts: `sum_over`, `diagonal` and `scale`."""
+    """Apply the options that need numbers: `sum_over`, `diagonal`, `person_years` and `scale`."""
     summed = _headers(table, options.sum_over, "sum_over")
     if overlap := age_groups.overlap(table):
         if "age" in summed:
@@ -220,4 +221,6 @@ def _finished(table: Table, options: Options) -> Table:
         )
     if len(table) == 0:
         raise InputError(f"{table.name}: no rows are left ({table.notes[-1]}).")
+    if options.person_years:
+        table = person_years(table, options.person_years)
     return table if options.scale is None else multiplied(table, options.scale)
