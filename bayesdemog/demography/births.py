@@ -9,9 +9,10 @@ import pandas as pd
 from bayesdemog._utils.spec import text
 from bayesdemog.demography.schedule import Schedule, Surface, age_bounds
 from bayesdemog.errors import InputError
+from bayesdemog.rates.design import Design
 from bayesdemog.states import MOTHER
-from bayesdemog.tables.filters import matches
-from bayesdemog.tables.labels import age_label, parse_age
+from bayesdemog.tables.filters import age_range, matches
+from bayesdemog.tables.labels import age_label
 
 
 class Fertility(NamedTuple):
@@ -23,29 +24,35 @@ class Fertility(NamedTuple):
     mothers: np.ndarray  # 0 or 1, over (flow, mother's group, mother's state)
 
 
-def _one_range(ages: object) -> tuple[float, float] | None:
-    """The exact ages that bound a condition on age, or None if it is not one range."""
-    if isinstance(ages, str) and (bounds := parse_age(ages)):
-        return bounds
-    if isinstance(ages, Mapping) and set(ages) <= {"from", "to"}:
-        return ages.get("from", 0), ages.get("to", np.inf) + 1
-    return None
-
-
 def bearing_ages(mothers: Mapping[str, object]) -> tuple[float, float]:
     """The exact ages between which women bear children."""
-    if bounds := _one_range(ages := mothers.get("age", "0+")):
+    if bounds := age_range(ages := mothers.get("age", "0+")):
         return bounds
     raise InputError(f'mothers: give the ages as one range, such as "15-49", not {ages!r}.')
 
 
 def bearing_years(breaks: np.ndarray, mothers: Mapping[str, object]) -> np.ndarray:
     """How much of each age group is of childbearing age."""
-    if bounds := _one_range(ages := mothers.get("age", "0+")):
+    if bounds := age_range(ages := mothers.get("age", "0+")):
         return np.diff(breaks.clip(*bounds))
     groups = np.array(list(map(age_label, breaks, breaks[1:])), dtype=object)
     bearing = matches("age", groups, ages, key=lambda label: age_bounds(label)[0])
     return np.where(bearing, np.diff(breaks), 0)
+
+
+def kinds_of_child(design: Design, mothers: Mapping[str, object]) -> dict[str, int]:
+    """For the columns of ``mothers``, how many of its levels the data count births in, if known.
+
+    A birth rate that has no label in such a column is that of each of so many kinds of child. If
+    the data count all children together, the number is one, and the rate is their total.
+    """
+    born = [k for k, flow in enumerate(design.flows) if flow.role == "birth"]
+    kinds: dict[str, int] = {}
+    for cells in design.cells.values():
+        frame = cells.frame[np.isin(cells.flow, born)]
+        for name in (name for name in mothers if name != "age" and name in frame and len(frame)):
+            kinds[name] = max(kinds.get(name, 1), frame[name].nunique())
+    return kinds
 
 
 def fertilities(

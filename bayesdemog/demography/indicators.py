@@ -1,5 +1,6 @@
 """Quantities that need no cohort: probabilities over a span, stays, limits, ratios, fertility."""
 
+import math
 from collections.abc import Callable, Mapping, Sequence
 from functools import cache, partial
 from itertools import accumulate
@@ -8,7 +9,7 @@ import numpy as np
 import pandas as pd
 
 from bayesdemog.ctmc.generators import generator
-from bayesdemog.demography.births import bearing_years
+from bayesdemog.demography.births import bearing_years, kinds_of_child
 from bayesdemog.demography.course import (
     Course,
     rising_numbers,
@@ -233,6 +234,13 @@ def leaving_rates(source: RateSource, moves: pd.DataFrame) -> Quantity | None:
     return schedule.quantity("rates of leaving", total.unit, *joined)
 
 
+def _unscaled(source: RateSource) -> RateSource:
+    """What lies under any scenarios."""
+    while isinstance(source, Scenario):
+        source = source.source
+    return source
+
+
 def hazard_ratios(
     source: RateSource,
     column: str,
@@ -265,10 +273,7 @@ def hazard_ratios(
     0  male  female    3.0
     """
     flag("distinct", distinct)
-    fit = source
-    while isinstance(fit, Scenario):
-        fit = fit.source
-    if isinstance(fit, Fit):
+    if isinstance(fit := _unscaled(source), Fit):
         design = fit._sample.model.design
         frame = design.report_cells()[0]
         if column in design.grid.numeric:
@@ -328,8 +333,12 @@ def total_fertility(
     mothers = (schedule.mothers if mothers is None else mothers) or {} if born else {}
     states = [schedule.flows[k].origin or schedule.flows[k].destination for k in flows]
     groups, rows, parts = schedule.groups(flows, period=True), column("state", states), []
+    fit = _unscaled(source)
+    kinds = kinds_of_child(fit._sample.model.design, mothers) if isinstance(fit, Fit) else {}
+    lacking = [name for name in mothers if name not in ("age", "state", *groups)]
+    children = math.prod(kinds.get(name, 1) for name in lacking)
     for surface in surfaces_of(schedule, flows, groups):
-        widths = bearing_years(surface.ages, mothers)
+        widths = children * bearing_years(surface.ages, mothers)
         if not surface.aged:
             raise InputError(
                 f'The rates of "{event}" have no ages, so they cannot be summed over age.'
@@ -338,7 +347,7 @@ def total_fertility(
     totals = schedule.quantity(
         "total fertility", "births per woman", *schedule.joined(groups, parts)
     )
-    lacking = [name for name in mothers if name != "age" and name not in totals.labels]
+    lacking = [name for name in lacking if name not in kinds]
     if lacking and schedule.complete:
         raise InputError(
             f'The rate of "{event}" is for each {lacking[0]} of child, and does not list them. Add '

@@ -77,6 +77,20 @@ def matches(
     return kept[codes]
 
 
+def age_range(condition: object) -> tuple[float, float] | None:
+    """The exact ages that bound a condition on age, or None if it is not one range.
+
+    >>> age_range("15-49"), age_range({"from": 15, "to": 49}), age_range(["15-19", "20-24"])
+    ((15.0, 50.0), (15.0, 50.0), None)
+    """
+    if isinstance(condition, str):
+        return parse_age(condition)
+    if isinstance(condition, Mapping) and set(condition) <= {"from", "to"}:
+        ends = {rule: number(f'"{rule}" for age', age) for rule, age in condition.items()}
+        return ends.get("from", 0.0), ends.get("to", np.inf) + 1
+    return None
+
+
 def period_breaks(starts: Iterable[str | float]) -> np.ndarray:
     """The breaks of periods that are known by their starts. The last is as long as the one before.
 

@@ -28,7 +28,7 @@ _SEX = re.compile(
     r"|männer|frauen|män|kvinnor|mænd|menn|kvinder|kvinner|miehet|naiset"
 )
 _UNKNOWN = re.compile(
-    r".*\b(unknown|not stated|not specified|unspecified|not known|not reported)\b.*"
+    r".*\b(unknown|not stated|not specified|unspecified|not known|not reported|no information)\b.*"
     r"|(y_)?unk|no consta|desconocid[oa]|inconnue?|unbekannt|onbekend|okänd|ukjent|uoplyst"
 )
 _REMARK = re.compile(

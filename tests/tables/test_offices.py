@@ -23,7 +23,7 @@ pytestmark = [
 @pytest.fixture
 def folder(tmp_path):
     shutil.copytree(Path(__file__).parent / "offices", tmp_path, dirs_exist_ok=True)
-    for name in ("downloads", "new-zealand", "england-wales"):
+    for name in ("downloads", "new-zealand", "england-wales", "sweden", "korea-moves"):
         (tmp_path / name).symlink_to(DOWNLOADS.with_name(name))
     return tmp_path
 
@@ -119,6 +119,53 @@ def test_england_and_wales(folder):
     assert rates["rate"]["Cornwall and Isles of Scilly", "Males", "80-84"] == pytest.approx(
         expected
     )
+
+
+def swedish(folder, name):
+    frame = pd.read_csv(folder / "sweden" / f"{name}.csv.gz", dtype={"age": str})
+    return frame.set_index(["year", "region", "sex", "age"])["count"].sort_index()
+
+
+@pytest.mark.extended
+def test_swedens_total_fertility_is_that_of_the_raw_counts(folder):
+    recipe = Recipe(folder / "sweden-births.toml")
+    rates = bd.classical(recipe.rates, recipe.data["births"]).rates()
+    assert sorted(map(int, rates["age"].unique())) == list(range(15, 50))
+    births, people = swedish(folder, "births"), swedish(folder, "population")
+    women = (people[1989] + people[1990]).xs("Females", level="sex") / 2
+    born = births[1990].groupby(["region", "age"]).sum().drop("no information", level="age")
+    born = born.rename({"<15": "15", "49+": "49"}, level="age").groupby(["region", "age"]).sum()
+    expected = (born / women[born.index]).groupby("region").sum()
+    found = bd.total_fertility(rates, mothers=recipe.rates.states.mothers, where={"time": 1990})
+    assert found.table().set_index("region")["value"].to_dict() == pytest.approx(expected.to_dict())
+
+    nation = {
+        "flows": bd.read_table(recipe.tables["births"], sum_over=["region", "sex"]),
+        "exposure": bd.read_table(recipe.tables["people"], sum_over="region"),
+    }
+    estimate = bd.classical(recipe.rates.states, bd.Registration(**nation))
+    national = bd.total_fertility(estimate).table().set_index("time")["value"]
+    assert national[[1990, 1999]].tolist() == pytest.approx([2.13, 1.50], abs=0.01)
+
+
+@pytest.mark.extended
+def test_swedens_death_rates_are_over_the_mean_of_two_year_ends(folder):
+    recipe = Recipe(folder / "sweden-deaths.toml")
+    rates = bd.classical(recipe.rates, recipe.data["deaths"]).rates()
+    deaths, people = swedish(folder, "deaths"), swedish(folder, "population")
+    expected = 2 * deaths[2005]["Skane"] / (people[2004] + people[2005])["Skane"]
+    found = rates.query("time == 2005 and region == 'Skane'").set_index(["sex", "age"])["rate"]
+    assert len(rates) == 37 * 21 * 2 * 101
+    assert found.to_dict() == pytest.approx(expected.to_dict())
+
+
+def test_koreas_moves_and_people_come_from_one_file(folder):
+    recipe = Recipe(folder / "korea-moves.toml")
+    rates = bd.classical(recipe.rates, recipe.data["moves"]).rates()
+    rates = rates.set_index(["origin", "destination", "time"])["rate"]
+    assert len(rates) == 17 * 16 * 9
+    assert rates["Seoul", "Gyeonggi-do", 2019] == pytest.approx(0.024909, abs=5e-7)
+    assert not recipe.model()._bound.warnings
 
 
 @pytest.mark.slow

@@ -28,7 +28,7 @@ def in_common_ages(
     for k, table in enumerate(tables):
         lower, upper = _holders(spans[k], spans[1 - k])
         if (wider := (lower < spans[k]["lower"]) | (upper > spans[k]["upper"])).any():
-            tables[k] = _summed(table, spans[k], lower, upper, complete=table is people)
+            tables[k] = summed_into(table, spans[k], lower, upper, complete=table is people)
             other = (flows, people)[k].name
             notes.append(
                 f"{table.name}: {plural(wider.sum(), 'row')} summed into the ages of {other}."
@@ -55,7 +55,7 @@ def _holders(spans: pd.DataFrame, others: pd.DataFrame) -> tuple[np.ndarray, np.
     )
 
 
-def _summed(
+def summed_into(
     table: Table, spans: pd.DataFrame, lower: np.ndarray, upper: np.ndarray, complete: bool
 ) -> Table:
     """The table with its rows added up into the age groups from ``lower`` to ``upper``.
@@ -64,7 +64,6 @@ def _summed(
     to its end.
     """
     sides = {name: table.labels(name, blank=True) for name in SIDES if name in table}
-    rest = table.frame[[name for name in table.label_columns if name != "age"]]
     cell = group_codes(pd.DataFrame({"peer": spans["peer"], **sides, "lower": lower}))
     repeated = pd.DataFrame({"cell": cell, "age": spans["lower"]}).duplicated().to_numpy()
     table.refuse(repeated, "age", "repeats a cell in an earlier row.")
@@ -81,11 +80,15 @@ def _summed(
             f'its age is part of the flows\' group "{age_label(lower[row], upper[row])}", but no '
             f"row has age {lacking:g}. Add that row, with a count of 0 if there was nobody.",
         )
-    # A column that differs among the parts says nothing of their sum.
+    return added_up(table.assign("age", age_labels(lower, upper)), cell)
+
+
+def added_up(table: Table, cell: np.ndarray) -> Table:
+    """The sum of each cell's rows. A column that differs among the parts says nothing of it."""
     varying = [
         name
-        for name in rest
-        for codes in [distinct(rest[name])[0]]
+        for name in table.label_columns
+        for codes in [distinct(table.frame[name])[0]]
         if name in table.extra_columns and (codes != codes[first_rows(cell)][cell]).any()
     ]
-    return table.without(varying).assign("age", age_labels(lower, upper)).added_up(cell)
+    return table.without(varying).added_up(cell)

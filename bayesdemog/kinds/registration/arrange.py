@@ -4,25 +4,27 @@ Rows that cannot be used are left out first. The rest are matched to the states 
 """
 
 from dataclasses import replace
+from functools import partial
 
 import numpy as np
 import pandas as pd
 
 from bayesdemog._utils.limits import within, within_memory
 from bayesdemog.errors import InputError, listing, plural, warn
-from bayesdemog.kinds.registration import consistency
+from bayesdemog.kinds.registration import births, consistency
 from bayesdemog.kinds.registration.ages import in_common_ages
 from bayesdemog.kinds.registration.completions import check_ranges, with_likely_counts
-from bayesdemog.kinds.registration.register import Register
+from bayesdemog.kinds.registration.keys import group_columns, keys_of, repeat_hint, shared_codes
+from bayesdemog.kinds.registration.register import Register, child_columns
+from bayesdemog.kinds.registration.stacking import stacked
 from bayesdemog.rates.grid import ROUNDING
 from bayesdemog.states import States, flows_of
 from bayesdemog.tables.censoring import Censoring, warn_of_missing, whole_ranges
-from bayesdemog.tables.groups import age_labels, age_spans, refuse_overlapping_ages
+from bayesdemog.tables.groups import age_spans, refuse_overlapping_ages
 from bayesdemog.tables.labels import any_overlap
 from bayesdemog.tables.omissions import suppression_doubt
 from bayesdemog.tables.table import (
     Table,
-    as_text,
     count_cells,
     describe_cell,
     first_rows,
@@ -48,9 +50,49 @@ def arrange(
     """
     subject = f"{flows.name} and {people.name}, with {len(flows) + len(people):,} rows,"
     within_memory(ROW_BYTES * (len(flows) + len(people)), subject, "Use fewer groups.")
-    people, flows, dropped, doubt = _usable_rows(states, people, flows, followed, by)
-    if not states.pairs:
-        raise InputError(f"{flows.name}: the states allow no move or exit for it to count.")
+    born = births.birth_rows(states, flows)
+    if followed and born.any():
+        raise flows.error(
+            int(born.argmax()),
+            "births need the mothers' person-years. Give them a data entry of their own, with "
+            "`exposure`: mid-year populations, or stocks that are read with `person_years`.",
+        )
+    if not (states.pairs or born.all()):
+        raise InputError(
+            f"{flows.name}: the states allow no move or exit for it to count."
+            + ' The origin of a birth is "births".' * states.births
+        )
+    matched = partial(_matched, states, followed=followed, by=by, rounded=rounded)
+    if not born.any():
+        births.warn_of_unnamed_births(states, people, flows)
+        return matched(people, flows, length)
+
+    # New births are drawn for the exposure as it was given, so no group of it may be left out.
+    matched = partial(matched, keep_unreported=True)
+    others = None if born.all() else matched(people, flows.keep(~born), length)
+    mothers, flows, notes = births.with_mothers(states, people, flows.keep(born), by)
+    register = matched(mothers, flows, others.length if others else length, of_births=True)
+    notes = [*(f"{flows.name}: {note}." for note in notes), *register.notes]
+    register = replace(register, notes=tuple(notes))
+    return replace(stacked(others, register) if others else register, given=people)
+
+
+def _matched(
+    states: States,
+    people: Table,
+    flows: Table,
+    length: float | None,
+    *,
+    followed: bool,
+    by: tuple[str, ...] | None,
+    rounded: int | None,
+    keep_unreported: bool = False,
+    of_births: bool = False,
+) -> Register:
+    """The register of two tables that have the same labels: all births, or none."""
+    people, flows, dropped, doubt = _usable_rows(
+        states, people, flows, followed, by, keep_unreported
+    )
     stock, state = people.counts(), np.zeros(len(people), dtype=int)
     if "state" in people or len(states.names) > 1:
         state = people.codes("state", states.order, "a state")
@@ -58,13 +100,13 @@ def arrange(
     if rounded:
         cause = f"is no multiple of {rounded}, so it was not rounded so. Check `rounded`."
         flows.refuse((lower == upper) & (lower % rounded != 0), "count", cause)
-    columns = _group_columns(people, flows, by)
-    people_keys, flow_keys = _keys(people, columns), _keys(flows, columns)
+    columns = group_columns(people, flows, by)
+    people_keys, flow_keys = keys_of(people, columns), keys_of(flows, columns)
     named_state = pd.Categorical.from_codes(state, states.order)
-    people.refuse_duplicates(people_keys.assign(state=named_state), _hint(people, columns))
+    people.refuse_duplicates(people_keys.assign(state=named_state), repeat_hint(people, columns))
     names = [flow.label for flow in flows_of(states)] + [f"→ {name}" for name in states.names]
     move = pd.Series(np.array(names, dtype=object)[flow], dtype=object)
-    flows.refuse_duplicates(flow_keys.assign(move=move), _hint(flows, columns))
+    flows.refuse_duplicates(flow_keys.assign(move=move), repeat_hint(flows, columns))
     if "age" in columns:
         _check_ages(people, people_keys, followed)
 
@@ -79,7 +121,12 @@ def arrange(
     if (flow_group >= len(groups)).any():
         position = int(np.argmax(flow_group >= len(groups)))
         cell = describe_cell(flow_keys.iloc[position])
-        raise flows.error(position, f"{people.name} has no row for {cell}.")
+        if of_births:
+            cell = describe_cell(
+                flow_keys.iloc[position].drop(child_columns(states), errors="ignore")
+            )
+            cell = f"the mothers of these births ({cell})"
+        raise flows.error(position, f"{people.name} has no row for {cell}. {consistency.NO_ROW}")
 
     within("rate cells", len(groups) * len(names), flows.name, "Use fewer groups or states.")
     if followed:
@@ -98,6 +145,7 @@ def arrange(
         length=length,
         followed=followed,
         groups=groups,
+        of_births=np.full(len(groups), of_births),
         people_table=people,
         people=np.append(stock, 0.0)[people_row],
         people_row=people_row,
@@ -133,33 +181,36 @@ def arrange(
 
 
 def _usable_rows(
-    states: States, people: Table, flows: Table, followed: bool, by: tuple[str, ...] | None
+    states: States,
+    people: Table,
+    flows: Table,
+    followed: bool,
+    by: tuple[str, ...] | None,
+    keep_unreported: bool,
 ) -> tuple[Table, Table, list[str], str | None]:
     """The tables on the same ages, less empty cells of impossible moves and unusable groups.
 
     Notes on what was changed follow, and a doubt if the missing flows look suppressed.
     """
     notes = []
-    if states.pairs:
-        void = _flow_codes(flows, states, whole_ranges(flows)[0] == 0) < 0
-        if void.any() and not void.all():
-            what = f"{plural(void.sum(), 'empty cell')} left out, for moves that cannot happen"
-            flows, notes = flows.keep(~void), [f"{flows.name}: {what}."]
+    void = _flow_codes(flows, states, whole_ranges(flows)[0] == 0) < 0
+    if void.any() and not void.all():
+        what = f"{plural(void.sum(), 'empty cell')} left out, for moves that cannot happen"
+        flows, notes = flows.keep(~void), [f"{flows.name}: {what}."]
     if doubt := suppression_doubt(flows):
         warn(doubt)
-    columns = _group_columns(people, flows, by)
+    columns = group_columns(people, flows, by)
     people.counts(blank=True, censored=True)
     if "age" in columns and any_overlap(age_spans(people) | age_spans(flows)):
-        peers = _shared_codes(people, flows, [name for name in columns if name != "age"])
+        peers = shared_codes(people, flows, [name for name in columns if name != "age"])
         people, flows, summed = in_common_ages(people, flows, peers)
         notes += summed
-    if not states.pairs or not any(
-        np.isnan(t.numbers("count", True)).any() for t in (people, flows)
-    ):
+    if not any(np.isnan(t.numbers("count", True)).any() for t in (people, flows)):
         return people, flows, notes, doubt
 
-    group = np.split(_shared_codes(people, flows, columns), [len(people)])
-    gaps = [np.isnan(people.numbers("count", True)), _unusable(states, flows, group[1], followed)]
+    group = np.split(shared_codes(people, flows, columns), [len(people)])
+    unusable = _unusable(states, flows, group[1], followed, keep_unreported)
+    gaps = [np.isnan(people.numbers("count", True)), unusable]
     lost = np.unique(np.append(group[0][gaps[0]], group[1][gaps[1]]))
     kept = [~np.isin(codes, lost) for codes in group]
     warn_of_missing(flows, kept[1])
@@ -176,13 +227,9 @@ def _usable_rows(
     return people.keep(kept[0]), flows.keep(kept[1]), [*notes, f"{message}."], doubt
 
 
-def _shared_codes(people: Table, flows: Table, columns: list[str]) -> np.ndarray:
-    """Number the combinations of ``columns``, for the rows of ``people`` and then of ``flows``."""
-    keys = [_keys(table, columns) for table in (people, flows)]
-    return group_codes(pd.concat(keys, ignore_index=True))
-
-
-def _unusable(states: States, flows: Table, group: np.ndarray, followed: bool) -> np.ndarray:
+def _unusable(
+    states: States, flows: Table, group: np.ndarray, followed: bool, keep_unreported: bool
+) -> np.ndarray:
     """The rows of ``flows`` for lack of whose counts a group is left out.
 
     The likelihood can sum over an unknown move. It cannot do so for arrivals that have no rate, or
@@ -194,6 +241,7 @@ def _unusable(states: States, flows: Table, group: np.ndarray, followed: bool) -
     if flows.saved in (1, 2):
         return unreported
     nothing_known = np.bincount(group, ~unreported)[group] == 0
+    nothing_known &= not keep_unreported or unreported.all()
     unnamed, arrival = flow >= len(flows_of(states)), flow >= len(states.pairs)
     return nothing_known | (unnamed & (lower < upper)) | (followed & arrival & unreported)
 
@@ -203,17 +251,19 @@ def _flow_codes(table: Table, states: States, spared: np.ndarray | bool = False)
 
     A row for a move that the states forbid is an error, unless it is ``spared``: then it gets -1.
     """
-    flows, origins = flows_of(states), [*states.order, *states.arrivals, ""]
+    flows = flows_of(states)
+    origins = [*states.order, *[births.BIRTHS] * states.births, *states.arrivals, ""]
     origin = np.zeros(len(table), dtype=int)
     if "origin" in table or len(states.names) > 1:
         origin = table.codes("origin", origins, "a state")
-    destination = np.full(len(table), states.order.index(states.pairs[0][1]))
-    if "destination" in table or len(states.pairs) > 1 or origin.any():
+    if "destination" in table or len(states.pairs) != 1 or origin.any():
         destination = table.codes("destination", states.order, "a state")
+    else:
+        destination = np.full(len(table), states.order.index(states.pairs[0][1]))
 
     lookup = np.full((len(origins), len(states.order)), -1)
     for k, flow in enumerate(flows):
-        if flow.in_generator or flow.role == "arrival":
+        if flow.in_generator or flow.role in ("birth", "arrival"):
             row = origins.index(flow.origin or flow.component)
             lookup[row, states.order.index(flow.destination)] = k
     if len(states.arrivals) > 1:
@@ -234,41 +284,6 @@ def _flow_codes(table: Table, states: States, spared: np.ndarray | bool = False)
             advice = "Leave such rows out, or read the table with diagonal = false."
         raise table.error(position, f'the states allow no move from "{start}" to "{end}". {advice}')
     return flow
-
-
-def shared_classifications(people: Table, flows: Table, by: tuple[str, ...] | None) -> list[str]:
-    """The user's ``by``, or else the further columns that both tables have."""
-    return [name for name in people.extra_columns if name in flows] if by is None else list(by)
-
-
-def _group_columns(people: Table, flows: Table, by: tuple[str, ...] | None) -> list[str]:
-    """The columns that tell groups apart: the classifications, then cohort, age and time."""
-    axes = [name for name in ("cohort", "age", "time") if name in people or name in flows]
-    columns = list(dict.fromkeys([*shared_classifications(people, flows, by), *axes]))
-    for table in (people, flows):
-        table.require(*columns)
-        table.forbid(["triangle", "duration", "person", "previous"], "has no use in a register.")
-    return columns
-
-
-def _keys(table: Table, columns: list[str]) -> pd.DataFrame:
-    """Each row's labels in ``columns``, spelt so that the two tables can be compared."""
-    keys = {}
-    for column in columns:
-        if column == "age":
-            codes, bounds = table.coded_ages()
-            keys[column] = age_labels(*bounds.T)[codes]
-        elif column == "time":
-            keys[column] = as_text(pd.Series(table.numbers(column).round(ROUNDING)))
-        else:
-            keys[column] = table.classification(column)
-    return pd.DataFrame(keys, range(len(table)), dtype=object)
-
-
-def _hint(table: Table, columns: list[str]) -> str:
-    """Advice for rows that repeat a cell, if a column of only this table tells them apart."""
-    spare = [name for name in table.extra_columns if name not in columns]
-    return f"To divide people by {listing(spare)}, both tables need it." if spare else ""
 
 
 def _check_ages(people: Table, keys: pd.DataFrame, followed: bool) -> None:

@@ -4,9 +4,10 @@ import numpy as np
 import pandas as pd
 
 from bayesdemog._utils.limits import within, within_memory
+from bayesdemog.errors import warn
 from bayesdemog.kinds.registration.classical import exact_exposure, linear_exposure, rates_from
 from bayesdemog.kinds.registration.drift import CUTS, MIDDLES, STEPS, Drift
-from bayesdemog.kinds.registration.register import Register
+from bayesdemog.kinds.registration.register import Register, child_columns
 from bayesdemog.rates.grid import Axes, Cells, Grid, Span
 from bayesdemog.tables.labels import cohort_label
 
@@ -28,21 +29,30 @@ def register_cells(register: Register, grid: Grid) -> tuple[Cells, Drift | None]
     If a cohort passes a break of the grid, there is a ``Drift`` too. Further slots then follow,
     over (group, move), for the means that it calls ``late``.
     """
-    modelled, h = register.modelled, register.length
-    group, column = np.indices((len(register.groups), len(modelled))).reshape(2, -1)
+    modelled, h, exists = register.modelled, register.length, register.exists
+    group, column = np.nonzero(exists)
     exposure, least = register.people, register.leavers * h / 8
     if register.followed:
         exposure = np.maximum(linear_exposure(register), least)
-    at_risk = register.by_origin(exposure, h).ravel()
-    counts = register.counts[:, modelled].ravel()
+    at_risk = register.by_origin(exposure, h)[exists]
+    counts = register.counts[:, modelled][exists]
     crude = np.log((counts + 0.5) / np.where(at_risk > 0, at_risk, 1.0))
-    information = (counts + 0.1) * (at_risk > 0) * register.reported.ravel()
+    information = (counts + 0.1) * (at_risk > 0) * register.reported[exists]
 
     frame = pd.DataFrame(index=range(len(group)))
     for name in (*grid.labelled, *grid.numeric):
         values = _column(register, name, name in grid.numeric)
         if values is not None:
-            frame[name] = np.broadcast_to(values, (len(register.groups), len(modelled))).ravel()
+            frame[name] = np.broadcast_to(values, exists.shape)[exists]
+    # Results need to know how many kinds of child a birth rate stands for, though no term may ask.
+    for name in child_columns(register.states) if register.of_births.any() else ():
+        frame[name] = register.groups[name].to_numpy()[group] if name in register.groups else ""
+        if frame[name].nunique() > 1 and name not in grid.labelled:
+            warn(
+                f"{register.flows_table.name}: no term varies by the child's {name}, so a birth "
+                f"rate is that of each {name} alike, and not of all children. Add "
+                f'Fixed(by="{name}", on="births"), or read the births with sum_over = ["{name}"].'
+            )
 
     spans: dict[str, Span] = {}
     if "age" in register.groups:

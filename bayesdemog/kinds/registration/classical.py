@@ -110,6 +110,11 @@ def estimate(register: Register, method: str, spec: Rates) -> Estimate:
     Whatever depends on a count that was not published is NaN.
     """
     hidden, variance = _hidden(register)
+    if register.of_births.all():
+        counts = np.where(hidden, np.nan, register.counts)
+        return Estimate(
+            method, {"rates": _rates(register, counts, register.people, variance, spec.unit)}
+        )
     partial = hidden.any(axis=1)
     lost = np.asarray(partial & register.followed)
     h, order, living = register.length, register.states.order, len(register.states.names)
@@ -145,16 +150,8 @@ def estimate(register: Register, method: str, spec: Rates) -> Estimate:
         register, failed[:, None] & (leavers > 0), "has no estimate: the solver did not converge"
     )
 
-    flows = register.modelled
-    at_risk = register.by_origin(exposure, h)
-    counts = np.where(hidden | lost[:, None], np.nan, register.counts)[:, flows]
-    group, column = np.indices(counts.shape).reshape(2, -1)
-    table = rate_labels(register.flows, flows[column], register.groups.iloc[group], spec.unit)
-    with np.errstate(divide="ignore", invalid="ignore"):
-        table["rate"] = (counts / at_risk).ravel()
-        table["se"] = np.where(counts > 0, np.sqrt(counts + variance) / at_risk, np.nan).ravel()
-
-    tables = {"rates": table}
+    counts = np.where(hidden | lost[:, None], np.nan, register.counts)
+    tables = {"rates": _rates(register, counts, exposure, variance, spec.unit)}
     shown = len(order) if register.followed else living
     tables["person-years"] = _long(register, exposure[:, :shown], ["state"], "count")
     tables["transitions"] = _long(
@@ -164,6 +161,20 @@ def estimate(register: Register, method: str, spec: Rates) -> Estimate:
         closing = np.where(lost[:, None], np.nan, register.closing)
         tables["closing"] = _long(register, closing, ["state"], "count")
     return Estimate(method, tables)
+
+
+def _rates(
+    register: Register, counts: np.ndarray, exposure: np.ndarray, variance: float, unit: str
+) -> pd.DataFrame:
+    """The table of rates, from counts over (group, flow) and exposure over (group, state)."""
+    flows, (group, column) = register.modelled, np.nonzero(register.exists)
+    at_risk = register.by_origin(exposure, register.length)[group, column]
+    counts = counts[group, flows[column]]
+    table = rate_labels(register.flows, flows[column], register.groups.iloc[group], unit)
+    with np.errstate(divide="ignore", invalid="ignore"):
+        table["rate"] = counts / at_risk
+        table["se"] = np.where(counts > 0, np.sqrt(counts + variance) / at_risk, np.nan)
+    return table
 
 
 def _hidden(register: Register) -> tuple[np.ndarray, float]:
@@ -190,7 +201,8 @@ def _long(register: Register, values: np.ndarray, sides: list[str], name: str) -
     order = np.array(register.states.order)
     frame = pd.DataFrame({side: order[state] for side, state in zip(sides, states, strict=True)})
     frame = pd.concat([frame, tidy_labels(register.groups.iloc[group])], axis=1)
-    return frame.assign(**{name: values.ravel()})
+    frame = frame.assign(**{name: values.ravel()})
+    return frame[~register.of_births[group]].reset_index(drop=True)
 
 
 def _warn_of(register: Register, flagged: np.ndarray, cause: str) -> None:

@@ -39,17 +39,18 @@ def count_bounds(register: Register) -> tuple[np.ndarray, np.ndarray]:
     least, most = register.censoring.bounds()
     unmodelled = ~np.isin(np.arange(least.shape[1]), register.modelled)
     least, most = np.where(unmodelled, register.censoring.lower, (least, most))
-    moves, origin = len(register.origin), register.origin
+    exposed, origin = register.at_risk >= 0, register.origin
     if register.followed:
+        moves, exposed = len(origin), exposed & ~register.born
         finite = most.clip(max=1e15)
         # The people who could leave each state, beyond the fewest that must.
         spare = register.people + finite @ register.entering - least[:, :moves] @ register.leaving
         room = np.floor(spare * register.reached(finite) + 1e-9)[:, origin].clip(0)
         room[register.censoring.unreported[:, :moves] & (room > 0)] = np.inf
     else:
-        room = np.where(register.people[:, origin] > 0, np.inf, 0)
-        room[least[:, :moves] > 0] = np.inf
-    most[:, :moves] = np.minimum(most[:, :moves], least[:, :moves] + room)
+        room = np.where(register.people[:, register.at_risk[exposed]] > 0, np.inf, 0)
+        room[least[:, exposed] > 0] = np.inf
+    most[:, exposed] = np.minimum(most[:, exposed], least[:, exposed] + room)
     return least, most
 
 
@@ -63,8 +64,7 @@ def with_likely_counts(register: Register) -> Register:
     """The register at one completion that is possible, and near the pooled rates."""
     assert register.censoring is not None
     least, most = count_bounds(register)
-    moves, size = len(register.origin), np.ones(least.shape)
-    size[:, :moves] = register.people[:, register.origin]
+    size = np.where(register.at_risk < 0, 1.0, register.people[:, register.at_risk])
     counts = register.censoring.pooled_guess(size)
     counts = np.where(least < most, counts.round(), counts).clip(least, most)
     possible = replace(register, counts=counts).possible
@@ -135,8 +135,8 @@ def _summed_counts(register: Register) -> tuple[np.ndarray, np.ndarray]:
 
 def check_ranges(register: Register, censoring: Censoring) -> None:
     """Warn of a range that overlaps the published counts, and refuse one too wide to follow."""
-    flows, moves = register.flows_table, len(register.origin)
-    absent = (register.counts_row[:, :moves] < 0) & (register.people[:, register.origin] > 0)
+    flows, exposed = register.flows_table, register.by_origin(register.people, 0) > 0
+    absent = (register.counts_row[:, register.modelled] < 0) & exposed
     censoring.warn_of_overlap(flows.name, int(absent.sum()))
     if not (register.followed and register.possible.all()):
         return

@@ -16,6 +16,7 @@ from bayesdemog.tables.labels import age_label
 from bayesdemog.tables.table import as_text, group_codes
 
 EXPOSURE_FLOOR = 1 / 12  # of a period, for one person
+NO_ROW = "Add one, or leave these flows out with `where`."
 
 
 def warn_of_oddities(register: Register) -> None:
@@ -26,6 +27,8 @@ def warn_of_oddities(register: Register) -> None:
         warn(
             f"{flows.place(unnamed[unnamed >= 0].min())}: origin is empty, so these people are "
             "taken to arrive from outside. To confirm that, name `arrivals` in the states."
+            + ' The origin of a birth is "births".'
+            * register.states.births
         )
     if (register.counts % 1 != 0).any():
         warn(
@@ -75,14 +78,22 @@ def with_exposure_for_every_move(register: Register) -> Register:
     """Refuse a move whose origin has no row of exposure, and put a floor under one that is zero.
 
     A published exposure is often the mean of two stocks, so a small cell can hold a death and no
-    person-years.
+    person-years. Births with none are refused, since a floor would weigh on total fertility.
     """
     exposure, flows = register.people_table, register.flows_table
-    lacking = (register.moves > 0) & (register.people_row[:, register.origin] < 0)
-    for group, move in np.argwhere(lacking):
-        state = register.states.order[register.origin[move]]
-        cause = f'{exposure.name} has no row for "{state}"{register.within(group)}.'
-        raise flows.error(register.counts_row[group, move], cause)
+    happened = (register.counts > 0) & (register.at_risk >= 0)
+    for group, flow in np.argwhere(happened & (register.people_row[:, register.at_risk] < 0)):
+        state = register.states.order[register.at_risk[flow]]
+        cause = f'{exposure.name} has no row for "{state}"{register.within(group)}. {NO_ROW}'
+        raise flows.error(register.counts_row[group, flow], cause)
+    motherless = happened & register.born & (register.people[:, register.at_risk] == 0)
+    for group, flow in np.argwhere(motherless):
+        raise flows.error(
+            register.counts_row[group, flow],
+            "there are births, but their mothers have no person-years "
+            f"({exposure.place(register.people_row[group, register.at_risk[flow]])}). Correct "
+            "that, or join this age or area to another with `values`.",
+        )
     empty = (register.leavers > 0) & (register.people == 0)
     floor = EXPOSURE_FLOOR * register.length
     if empty.any():

@@ -17,11 +17,12 @@ from bayesdemog.estimation.estimate import Estimate, without_clashes
 from bayesdemog.kind import REPLICATE_COLUMNS, Finding, RatesOf, Series, Units
 from bayesdemog.kinds.base import BuiltInKind, is_alone
 from bayesdemog.kinds.registration import checks, classical
-from bayesdemog.kinds.registration.arrange import arrange, shared_classifications
+from bayesdemog.kinds.registration.arrange import arrange
 from bayesdemog.kinds.registration.cells import register_axes, register_cells
 from bayesdemog.kinds.registration.censored import CensoredRegisterLikelihood
 from bayesdemog.kinds.registration.drift import Drift
 from bayesdemog.kinds.registration.exposure import ExposureLikelihood
+from bayesdemog.kinds.registration.keys import shared_classifications
 from bayesdemog.kinds.registration.likelihood import RegisterLikelihood
 from bayesdemog.kinds.registration.observation import RegisteredFlows
 from bayesdemog.kinds.registration.register import Array, Register
@@ -30,7 +31,7 @@ from bayesdemog.rates.dispersion import LEAST_CV2, Dispersions, Scatter, Tally
 from bayesdemog.rates.grid import Axes, Cells, Grid
 from bayesdemog.states import States
 from bayesdemog.tables.read import TableLike, Values, read_tables
-from bayesdemog.tables.table import RESERVED, describe_cells
+from bayesdemog.tables.table import RESERVED
 
 
 @dataclass(frozen=True, eq=False)
@@ -62,6 +63,7 @@ class BoundRegister:
         """The constant rates over (..., group, modelled flow), from the rates over (..., slot)."""
         if self.drift is not None:
             return self.drift.constant(slots, xp)
+        slots = self.register.by_cell(slots)
         lead = [slots.shape[k] for k in range(slots.ndim - 1)]
         return slots.reshape((*lead, len(self.register.groups), len(self.register.modelled)))
 
@@ -74,7 +76,7 @@ class BoundRegister:
 
 
 class Registration(BuiltInKind[Register, BoundRegister]):
-    """Counts of moves, with either the opening stocks or the person-years.
+    """Counts of moves or births, with either the opening stocks or the person-years.
 
     Parameters
     ----------
@@ -83,7 +85,8 @@ class Registration(BuiltInKind[Register, BoundRegister]):
         in the flows too, which follow that cohort.
     flows
         ``origin``, ``destination`` and ``count``. A move with no row is zero. For an arrival,
-        ``origin`` is empty or the arrival's name. A count may be censored, or missing.
+        ``origin`` is empty or the arrival's name. For a birth it is "births", ``age`` is the
+        mother's and ``sex`` the child's. A count may be censored, or missing.
     exposure
         Instead of stocks: ``state``, and person-years in ``count``. ``age`` is age at the event.
     length
@@ -142,10 +145,12 @@ class Registration(BuiltInKind[Register, BoundRegister]):
         return self._bound.events if self.stocks is None else self._bound.likelihood
 
     def _classifications(self) -> list[str]:
+        if hasattr(self, "_checked") and self._checked.of_births.any():
+            return [name for name in self._checked.groups if name not in RESERVED]
         return shared_classifications(self._people, self.flows, self.by)
 
     def _fewest_cells(self) -> int:
-        return len(self._checked.groups) * len(self._checked.modelled)
+        return int(self._checked.exists.sum())
 
     def _followed_for(self) -> float:
         return 0.0 if self.stocks is None else self.length or 0.0
@@ -179,16 +184,26 @@ class Registration(BuiltInKind[Register, BoundRegister]):
         ranges[:, 3], ranges[events.ranged] = np.inf, events.ranges
         exposure = events.exposure * register.reported.ravel()
         ranges[exposure == 0, :2] = 0
-        return Tally(register.groups, register.length, exposure, ranges)
+        if register.exists.all():
+            return Tally(register.groups, register.length, exposure, ranges)
+        groups, cells = np.nonzero(register.exists)[0], register.exists.ravel()
+        return Tally(register.groups.iloc[groups], register.length, exposure[cells], ranges[cells])
 
     def describe(self) -> list[str]:
         register = self._checked
         what = "people at the start" if register.followed else "in exposure"
+        people, counted = register.given or register.people_table, []
+        total = np.nansum(people.ranges()[0]) if register.given else register.people.sum()
+        if not register.of_births.all():
+            counted.append(f"{register.moves.sum():,.10g} moves")
+        if register.arrivals.any():
+            counted.append(f"{register.arrivals.sum():,.10g} arrivals")
+        if register.of_births.any():
+            counted.append(f"{register.counts[:, register.born].sum():,.10g} births")
         lines = [
-            f"{register.people_table.summary()}; {register.people.sum():,.10g} {what}",
+            f"{people.summary()}; {total:,.10g} {what}",
             f"{register.flows_table.summary()}; {'about ' * (register.censoring is not None)}"
-            f"{register.moves.sum():,.10g} moves"
-            + (f" and {register.arrivals.sum():,.10g} arrivals" if register.arrivals.any() else ""),
+            + " and ".join(counted),
             f"{plural(len(register.groups), 'group')}; period length {register.length:g}",
         ]
         lines += [f"{name}: {listing(column.unique())}" for name, column in register.groups.items()]
@@ -235,7 +250,7 @@ class Registration(BuiltInKind[Register, BoundRegister]):
                 found = bound.events.pointwise(flat, sds)
             place = slice(done, done := done + batch.sizes["draw"])
             values[:, place] = found.reshape(*constant.shape[:2], -1)
-        dim, groups = variable(name, "group"), describe_cells(register.groups)
+        dim, groups = variable(name, "group"), register.names()
         return xr.Dataset({name: (("chain", "draw", dim), values)}, {dim: groups})
 
     def simulate(self, rates: np.ndarray, rng: np.random.Generator) -> Self:
@@ -282,7 +297,8 @@ class Registration(BuiltInKind[Register, BoundRegister]):
         sizes = [posterior[key][0, 0].size for key in keys if not is_innovations(key)]
         free_values = sum(sizes) * (is_alone(groups) and unpooled)
         if not bound.register.followed:
-            findings = checks.fit_of_events(bound.events, name, slots, sds, free_values)
+            cells = bound.register.by_cell(slots)
+            findings = checks.fit_of_events(bound.events, name, cells, sds, free_values)
         else:
             findings = checks.fit_of_cohorts(
                 bound.likelihood, name, bound.rates(slots), free_values

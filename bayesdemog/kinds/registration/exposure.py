@@ -20,9 +20,9 @@ if TYPE_CHECKING:
 
 
 class ExposureLikelihood:
-    """A *cell* is one modelled flow of one group, and is one slot of the entry's rates.
+    """A *cell* is one modelled flow of one group. PyTensor's rates are over the entry's slots.
 
-    ``places`` says where each cell's sd is in a vector of ``Dispersions``.
+    ``places`` says where each slot's sd is in a vector of ``Dispersions``.
 
     Attributes
     ----------
@@ -36,8 +36,10 @@ class ExposureLikelihood:
     def __init__(self, register: Register, places: np.ndarray | None = None) -> None:
         self.register, modelled = register, register.modelled
         self.counts = register.counts[:, modelled].ravel()
-        self.exposure = register.by_origin(register.people, register.length).ravel()
-        self.places = np.zeros(len(self.counts), dtype=np.int64) if places is None else places
+        self.exposure = register.exposure().ravel()
+        self.places = np.zeros(len(self.counts), dtype=np.int64)
+        if places is not None:
+            self.places = register.by_cell(places)
         self.ranged, self.ranges = np.empty(0, dtype=np.int64), np.empty((0, 4))
         if (censoring := register.censoring) is not None:
             rounded = ~censoring.ranged & (censoring.base > 1)
@@ -103,11 +105,13 @@ class ExposureLikelihood:
         """The weighted sum over the groups, in PyTensor."""
         from bayesdemog._kernels.op import KernelOp
 
-        return KernelOp(log_probability, "rates", "cv2")(rates, sds**2, self.data, weights, True)
+        op = KernelOp(log_probability, "rates", "cv2")
+        return op(self.register.by_cell(rates), sds**2, self.data, weights, True)
 
     def by_group(self, rates: "TensorVariable", sds: "TensorVariable") -> "TensorVariable":
         """As :meth:`pointwise`, in PyTensor."""
         from bayesdemog._kernels.op import PointwiseOp
 
         op = PointwiseOp(log_probability, "rates", "cv2", weights="weights")
-        return op(rates, sds**2, self.data, np.ones(len(self.register.groups)), False)
+        weights = np.ones(len(self.register.groups))
+        return op(self.register.by_cell(rates), sds**2, self.data, weights, False)

@@ -9,7 +9,6 @@ import numpy as np
 from bayesdemog.errors import InputError
 from bayesdemog.kinds.observation import Observation, Parameter, squeezed
 from bayesdemog.kinds.registration.simulate import shown_counts
-from bayesdemog.tables.table import describe_cells
 
 if TYPE_CHECKING:
     from pytensor.tensor import TensorVariable
@@ -28,7 +27,7 @@ class RegisteredFlows(Observation):
         self.values, self.axes = squeezed(
             np.where(register.reported, counts[:, register.modelled], np.nan),
             {
-                "group": describe_cells(register.groups),
+                "group": register.names(),
                 "flow": [register.flows[k].label for k in register.modelled],
             },
         )
@@ -60,7 +59,7 @@ class RegisteredFlows(Observation):
         if register.censoring is not None:
             self.refuse_other_values("some counts are censored, rounded or missing")
         counts = register.counts.copy()
-        counts[:, register.modelled] = values.reshape(len(counts), -1)
+        counts[:, register.modelled] = np.where(register.exists, values.reshape(len(counts), -1), 0)
         register = replace(register, counts=counts)
         if register.followed and not register.possible.all():
             where = register.within(int(register.possible.argmin()))

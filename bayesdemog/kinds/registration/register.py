@@ -2,7 +2,7 @@
 
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import TYPE_CHECKING, TypeAlias
+from typing import TYPE_CHECKING, Any, TypeAlias
 
 import numpy as np
 import pandas as pd
@@ -11,7 +11,7 @@ from bayesdemog.ctmc.generators import generator
 from bayesdemog.states import Flow, States, edges_of, flows_of
 from bayesdemog.tables.censoring import Censoring
 from bayesdemog.tables.labels import parse_age
-from bayesdemog.tables.table import Table, describe_cell, distinct
+from bayesdemog.tables.table import Table, describe_cell, describe_cells, distinct
 
 if TYPE_CHECKING:
     from pytensor.tensor import TensorVariable
@@ -19,6 +19,11 @@ if TYPE_CHECKING:
 # The likelihood is written once, for draws in NumPy and for a graph in PyTensor. A function that
 # needs more than operators is also given the module, `numpy` or `pytensor.tensor`, as ``xp``.
 Array: TypeAlias = "np.ndarray | TensorVariable"
+
+
+def child_columns(states: States) -> list[str]:
+    """The classifications that pick out mothers, and that in a table of births are the child's."""
+    return [name for name in states.mothers or () if name not in ("age", "state")]
 
 
 @dataclass(frozen=True, eq=False)
@@ -30,12 +35,17 @@ class Register:
     generator holds, so an exit is one too. The columns of ``counts`` are the moves, then the other
     flows of ``states``, and last, for each living state, its arrivals that have no name and no
     rate.
+
+    A group counts either births or the other flows, and the ``people`` of a group of births are the
+    mothers. A *cell* is one modelled flow of one group. Where a table has both kinds of group, some
+    cells do not ``exist``: they have no exposure, and no slot among the entry's rates.
     """
 
     states: States
     length: float  # of a period
     followed: bool  # True if ``people`` is the opening stock, False if it is person-years
     groups: pd.DataFrame  # the labels of each group
+    of_births: np.ndarray  # whether each group counts births
     people_table: Table  # the stocks or the exposure, less the rows that cannot be used
     people: np.ndarray  # (group, state)
     people_row: np.ndarray  # the table's row for each of those, or -1
@@ -46,6 +56,7 @@ class Register:
     censoring: Censoring | None = None
     notes: tuple[str, ...] = ()  # lines for ``describe``
     doubt: str | None = None  # why the missing counts look suppressed, if they do
+    given: Table | None = None  # with births, the exposure from which ``people_table`` was made
 
     @property
     def flows(self) -> tuple[Flow, ...]:
@@ -54,12 +65,12 @@ class Register:
     @cached_property
     def origin(self) -> np.ndarray:
         """The state that each move leaves."""
-        return np.array(edges_of(self.states)[0])
+        return np.array(edges_of(self.states)[0], dtype=int)
 
     @cached_property
     def destination(self) -> np.ndarray:
         """The state that each move enters."""
-        return np.array(edges_of(self.states)[1])
+        return np.array(edges_of(self.states)[1], dtype=int)
 
     @cached_property
     def leaving(self) -> np.ndarray:
@@ -86,17 +97,50 @@ class Register:
 
     @cached_property
     def modelled(self) -> np.ndarray:
-        """The flows that the register informs: all moves, and the arrivals that it mentions."""
+        """The flows that it informs: those it mentions, and all moves unless it has only births."""
         mentioned = self.counts_row.max(axis=0) >= 0
         seen = {flow.component for k, flow in enumerate(self.flows) if mentioned[k]}
-        return np.flatnonzero([flow.in_generator or flow.component in seen for flow in self.flows])
+        moves = not self.of_births.all()
+        return np.flatnonzero(
+            [moves if flow.in_generator else flow.component in seen for flow in self.flows]
+        )
+
+    @cached_property
+    def born(self) -> np.ndarray:
+        """A mask of the births among the columns of ``counts``."""
+        roles = [flow.role for flow in self.flows] + ["arrival"] * len(self.states.names)
+        return np.array(roles) == "birth"
+
+    @cached_property
+    def at_risk(self) -> np.ndarray:
+        """The state whose people make each column of ``counts``, or -1 for an arrival."""
+        states = np.where(self.born, self.entering.argmax(axis=1), -1)
+        states[: len(self.origin)] = self.origin
+        return states
+
+    @cached_property
+    def exists(self) -> np.ndarray:
+        """Whether each group counts each flow, over (group, modelled flow)."""
+        return self.of_births[:, None] == self.born[self.modelled]
+
+    @cached_property
+    def _slots(self) -> np.ndarray | None:
+        return None if self.exists.all() else (self.exists.cumsum() - 1).clip(0)
+
+    def by_cell(self, slots: Array) -> Any:
+        """From (..., slot) to (..., cell). A cell that does not exist repeats another's value."""
+        return slots if self._slots is None else slots[..., self._slots]
+
+    def exposure(self) -> np.ndarray:
+        """What each rate multiplies if ``people`` are person-years, over (group, modelled flow)."""
+        return self.by_origin(self.people, self.length) * self.exists
 
     @property
     def reported(self) -> np.ndarray:
         """Whether anything is known of each count, over (group, modelled flow)."""
         if self.censoring is None:
-            return np.ones((len(self.groups), len(self.modelled)), dtype=bool)
-        return ~self.censoring.unreported[:, self.modelled]
+            return self.exists
+        return self.exists & ~self.censoring.unreported[:, self.modelled]
 
     @property
     def moves(self) -> np.ndarray:
@@ -132,7 +176,7 @@ class Register:
 
     def arriving(self, counts: np.ndarray) -> np.ndarray:
         """The arrivals among counts over (group, flow), summed over (group, state)."""
-        return counts[:, len(self.origin) :] @ self.entering[len(self.origin) :]
+        return counts[:, self.at_risk < 0] @ self.entering[self.at_risk < 0]
 
     def reached(self, counts: np.ndarray) -> np.ndarray:
         """Over (group, state), where anybody can have been, given counts over (group, flow)."""
@@ -148,9 +192,10 @@ class Register:
         return generator(rates, self.origin, self.destination, len(self.states.order))
 
     def by_origin(self, by_state: np.ndarray, for_arrivals: float) -> np.ndarray:
-        """Spread values from (group, state) to (group, modelled flow), by each move's origin."""
-        values = np.full((len(by_state), len(self.modelled)), for_arrivals, dtype=by_state.dtype)
-        values[:, : len(self.origin)] = by_state[:, self.origin]
+        """Spread values from (group, state) to (group, modelled flow), by the state at risk."""
+        states = self.at_risk[self.modelled]
+        values = by_state.take(states, axis=1)
+        values[:, states < 0] = for_arrivals
         return values
 
     def with_counts(self, groups: np.ndarray, counts: np.ndarray) -> "Register":
@@ -158,6 +203,7 @@ class Register:
         return replace(
             self,
             groups=self.groups.iloc[groups],
+            of_births=self.of_births[groups],
             people=self.people[groups],
             people_row=self.people_row[groups],
             counts=counts,
@@ -174,6 +220,12 @@ class Register:
         """When each group's period starts."""
         codes, labels = distinct(self.groups["time"])
         return labels.astype(float)[codes]
+
+    def names(self) -> np.ndarray:
+        """A name for each group, which tells births from other flows that have the same labels."""
+        if self.exists.all():
+            return describe_cells(self.groups)
+        return describe_cells(self.groups.assign(origin=np.where(self.of_births, "births", "")))
 
     def within(self, group: int) -> str:
         """A phrase that names a group, or nothing if the table has only one."""

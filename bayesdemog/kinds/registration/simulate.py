@@ -7,6 +7,7 @@ import scipy
 from bayesdemog.ctmc.uniformization import MOST_JUMPS
 from bayesdemog.errors import InputError
 from bayesdemog.kinds.registration.register import Register
+from bayesdemog.rates.grid import ROUNDING
 from bayesdemog.tables.censoring import middle, with_ranges
 
 MOST_COUNT = 1e15
@@ -15,19 +16,20 @@ MOST_COUNT = 1e15
 def simulate_counts(register: Register, rates: np.ndarray, rng: np.random.Generator) -> np.ndarray:
     """New counts over (group, flow), from rates over (group, modelled flow).
 
-    Arrivals, and moves with known person-years, are Poisson. A cohort's people are followed through
-    the period. Unnamed arrivals have no rate, and are kept.
+    Births, arrivals and moves with known person-years are Poisson. A cohort's people are followed
+    through the period. Unnamed arrivals have no rate, and are kept.
     """
     h, moves, modelled = register.length, len(register.origin), register.modelled
     counts = register.counts.round()
     if not rates.max() * max(h, register.people.max()) < MOST_COUNT:
         raise InputError("these rates give too many moves to simulate. Give lower ones.")
-    counts[:, modelled[moves:]] = rng.poisson(rates[:, moves:] * h)
+    means, first = rates * register.exposure(), np.count_nonzero(modelled < moves)
+    counts[:, modelled[first:]] = rng.poisson(means[:, first:])
     if register.followed:
         people = np.stack([register.people.round(), register.arriving(counts)])
         counts[:, :moves] = _follow(register, people.astype(np.int64), rates[:, :moves] * h, rng)
     else:
-        counts[:, :moves] = rng.poisson(rates[:, :moves] * register.people[:, register.origin])
+        counts[:, :first] = rng.poisson(means[:, :first])
     return counts
 
 
@@ -43,7 +45,7 @@ def simulate_tables(
     """The stocks or exposure that open a period, and new flows, censored as the old were."""
     people, flows = register.people_table, register.flows_table
     counts, listed = simulate_counts(register, rates, rng), register.counts_row >= 0
-    listed[:, register.modelled] = True
+    listed[:, register.modelled] = register.exists
     group, flow = np.nonzero(listed)
     table = register.groups.iloc[group].reset_index(drop=True)
     table[["origin", "destination"]] = register.sides[flow]
@@ -52,6 +54,12 @@ def simulate_tables(
             labels = np.append(flows.labels(name, blank=True), "")
             table[name] = labels[register.counts_row[group, flow]]
     opening = people.frame.iloc[np.sort(register.people_row[register.people_row >= 0])]
+    if register.given is not None:
+        opening = register.given.frame
+        if "time" in opening:
+            opening = opening[
+                np.isin(register.given.numbers("time").round(ROUNDING), register.times())
+            ]
     if register.followed:
         opening = opening.assign(count=opening["count"].astype(float).round())
     if register.censoring is None:
