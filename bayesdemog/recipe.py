@@ -81,8 +81,9 @@ class Recipe:
             self._read_model(sections)
 
     def _read_model(self, sections: dict[str, Any]) -> None:
-        """Set ``rates``, ``data``, ``views`` and ``settings``."""
-        terms = self._value(Mapping[str, Term], sections.get("terms", {}), ("terms",))
+        """Set ``written_terms``, ``rates``, ``data``, ``views`` and ``settings``."""
+        self.written_terms = sections.get("terms", {})
+        terms = self._value(Mapping[str, Term], self.written_terms, ("terms",))
         given = {"states": self._states, "terms": terms}
         self.rates = self._make(Rates, sections.get("rates", {}), ("rates",), given)
         self.data = self._value(Mapping[str, DataKind], sections["data"], ("data",))

@@ -53,13 +53,20 @@ def _uncollected() -> Iterator[None]:
 @click.command()
 @RECIPE
 @click.option("--table", metavar="NAME", help="Print [tables.NAME] as it was read, as CSV.")
-def check(recipe: Path, table: str | None) -> None:
+@click.option("--terms", is_flag=True, help="Print the model's terms as TOML, to edit.")
+def check(recipe: Path, table: str | None, terms: bool) -> None:
     """Read RECIPE and its tables, and print what was understood."""
+    if terms and table is not None:
+        raise InputError("--terms prints TOML and --table prints CSV, so give only one of them.")
     with _uncollected():
         from bayesdemog.recipe import Recipe
 
-        parts = Recipe(recipe, tables_suffice=True)
-    if table is not None:
+        parts = Recipe(recipe, tables_suffice=not terms)
+    if terms:
+        from bayesdemog.cli.terms_toml import terms_as_toml
+
+        print_text(terms_as_toml(parts))
+    elif table is not None:
         print_csv(parts.tables[choice("--table", table, parts.tables)].frame)
     elif parts.has_model:
         print_text(parts.model())
