@@ -72,6 +72,12 @@ def fertilities(
         bearing &= matched.reshape(levels[name].shape)
 
     known = schedule.groups(flows, period=False)
+    for name in mothers:
+        if name in groups and name not in known and groups[name].nunique() > 1:
+            schedule.warn(
+                f'The birth rates have no "{name}", so the children of each {name} are born at '
+                f"the whole rate. If it is that of all children together, divide it by {name}."
+            )
     known = known[[name for name in known if name.startswith(MOTHER)]]
     kinds = known.drop_duplicates().to_dict("records") if known.shape[1] else [{}]
     homes = [schedule.flows[k].destination for k in flows]

@@ -27,6 +27,7 @@ from bayesdemog.demography.values import Values
 from bayesdemog.errors import InputError, choice, flag, number
 from bayesdemog.estimation.estimate import Estimate
 from bayesdemog.fit import Fit
+from bayesdemog.posterior.forecast import Forecast
 from bayesdemog.rates.grid import ROUNDING
 from bayesdemog.tables.labels import age_label
 
@@ -334,6 +335,7 @@ def total_fertility(
     states = [schedule.flows[k].origin or schedule.flows[k].destination for k in flows]
     groups, rows, parts = schedule.groups(flows, period=True), column("state", states), []
     fit = _unscaled(source)
+    fit = fit.fit if isinstance(fit, Forecast) else fit
     kinds = kinds_of_child(fit._sample.model.design, mothers) if isinstance(fit, Fit) else {}
     lacking = [name for name in mothers if name not in ("age", "state", *groups)]
     children = math.prod(kinds.get(name, 1) for name in lacking)

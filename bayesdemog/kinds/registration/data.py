@@ -25,7 +25,7 @@ from bayesdemog.kinds.registration.exposure import ExposureLikelihood
 from bayesdemog.kinds.registration.keys import shared_classifications
 from bayesdemog.kinds.registration.likelihood import RegisterLikelihood
 from bayesdemog.kinds.registration.observation import RegisteredFlows
-from bayesdemog.kinds.registration.register import Array, Register
+from bayesdemog.kinds.registration.register import Array, Register, child_columns
 from bayesdemog.kinds.registration.simulate import shown_counts, simulate_tables
 from bayesdemog.rates.dispersion import LEAST_CV2, Dispersions, Scatter, Tally
 from bayesdemog.rates.grid import Axes, Cells, Grid
@@ -160,6 +160,11 @@ class Registration(BuiltInKind[Register, BoundRegister]):
         return arrange(
             states, self._people, self.flows, followed, self.length, self.by, self.rounded
         )
+
+    def validate(self, states: States) -> Self:
+        entry = super().validate(states)
+        mothers = child_columns(states) if entry._checked.of_births.any() else ()
+        return entry._with(_reads=(*RESERVED, *mothers))
 
     def _bind(self, grid: Grid) -> BoundRegister:
         return BoundRegister(self._checked, *register_cells(self._checked, grid))

@@ -123,6 +123,7 @@ def test_an_open_group_whose_neighbour_has_no_row_takes_its_place():
     assert by_age(births) == pytest.approx(CRUDE.to_dict())
     said = repr(model(births, terms=BY_AGE))
     assert 'births at age "0-14" count at 15-19' in said and '"50+" count at 45-49' in said
+    assert "used by no term" not in said
 
 
 def test_births_outside_the_mothers_ages_are_refused_until_they_have_a_place():
@@ -308,12 +309,22 @@ def test_total_fertility_counts_every_child_though_no_term_has_its_sex():
     model(bd.read_table(BIRTHS, sum_over="sex"), terms=BY_AGE)
 
 
-def yearly_births(source):
+def yearly_births(source, **options):
     """By sex, from a projection of adults over so short a step that hardly anybody dies or ages."""
     start, step = PEOPLE.assign(count=PEOPLE["count"] * PEOPLE.age.isin(FERTILITY)), 0.25
-    people = bd.project(source, start, steps=1, length=step, time=0).table()
+    people = bd.project(source, start, steps=1, length=step, time=0, **options).table()
     babies = people.query("time > 0 and age == '0-4'").set_index("sex")
     return (babies.get("mean", babies.get("value")) / step).to_dict()
+
+
+def test_a_table_of_birth_rates_with_no_sex_is_not_doubled_in_silence():
+    deaths = pd.DataFrame({"component": ["dead"], "age": "", "rate": 0.01})
+    rates = pd.concat([deaths, CRUDE.rename("rate").reset_index().assign(component="births")])
+    with pytest.warns(bd.DataWarning, match="each sex are born at the whole rate"):
+        yearly_births(rates, mothers=MOTHERS)
+    halves = rates[1:].assign(rate=rates.rate[1:] / 2).merge(pd.DataFrame({"sex": SEXES}), "cross")
+    born = yearly_births(pd.concat([deaths, halves]), mothers=MOTHERS)
+    assert sum(born.values()) == pytest.approx(BIRTHS["count"].sum(), rel=0.02)
 
 
 LAYOUTS = {
