@@ -21,7 +21,7 @@ from bayesdemog.tables.filters import age_range, matches
 from bayesdemog.tables.groups import age_labels, refuse_overlapping_ages
 from bayesdemog.tables.labels import age_label
 from bayesdemog.tables.table import Table, group_codes, is_blank
-from bayesdemog.tables.words import fold, is_sex
+from bayesdemog.tables.words import fold, is_sex, is_unknown
 
 BIRTHS = "births"  # the origin of a birth
 PAST_BEARING = 60  # a table of flows that has no older age may be one of births
@@ -98,13 +98,10 @@ def _as_flows(states: States, people: Table, births: Table) -> Table:
     for name in births.extra_columns:
         own = name.removeprefix(MOTHER)
         if own != name and name not in people and (own in people or own in ("age", "state")):
-            first = f'Add the births up over "{own}" with `sum_over`, and then read' * (
-                own in births
-            )
+            summed = f', once they are added up with sum_over = ["{own}"]' if own in births else ""
             raise InputError(
-                f'{births.name}, header row: a register has no use for "{name}", since it takes '
-                f"{own} to be the mother's. {first or 'Read'} the table with "
-                f'columns = {{ {own} = "{name}" }}.'
+                f'{births.name}, header row: a register has no use for "{name}". To match it to '
+                f'the exposure, read the births with columns = {{ {own} = "{name}" }}{summed}.'
             )
     if "state" in births and "destination" not in births:
         births = births.with_headers({"state": "destination"})
@@ -202,7 +199,8 @@ def _without_idle_sexes(
     """
 
     def both_sexes(table: Table, name: str) -> bool:
-        return name in table and sum(map(is_sex, table.levels(name))) > 1
+        stated = [k for k in table.levels(name) if not is_unknown(k)] if name in table else []
+        return len(stated) > 1 and all(map(is_sex, stated))
 
     for name in dict.fromkeys([*people.extra_columns, *births.extra_columns]):
         if name in child:

@@ -191,6 +191,11 @@ def test_the_mothers_age_can_have_another_header():
     assert by_age(births, columns={"age": "mother_age"}) == pytest.approx(CRUDE.to_dict())
 
 
+def test_codes_of_areas_are_not_taken_for_sexes():
+    people, births, _ = country(county=["F", "M", "W", "Z"])
+    assert bd.classical(BORN, register(births, people)).rates()["county"].nunique() == 4
+
+
 def test_repeated_exposure_is_not_added_up():
     with pytest.raises(bd.InputError, match="repeats the cell in row 4"):
         by_age(people=pd.concat([PEOPLE, PEOPLE[4:5]], ignore_index=True))
