@@ -19,10 +19,9 @@ import numpy as np
 
 from bayesdemog.ctmc.exponential import exponential
 from bayesdemog.ctmc.generators import generator
+from bayesdemog.ctmc.lifetimes import LEAK, life_expectancies
 
-# Every state leaks at this rate, so that a stay which never ends is a huge number, and zero times
-# it is still zero. `with_infinities` turns such numbers into infinity.
-LEAK, ENDLESS = 1e-100, 1e60
+ENDLESS = 1e60  # only the `LEAK` ends a stay that is longer than this
 SQUARINGS = 30
 
 
@@ -38,20 +37,6 @@ def advance(q: np.ndarray, t: np.ndarray | float, integral: bool = False) -> np.
         return exponential(q, t, integral)
     t, rate = np.asarray(t)[..., None, None], np.minimum(q, -LEAK)
     return np.expm1(rate * t) / rate if integral else np.exp(rate * t)
-
-
-def _life_expectancies(rates: np.ndarray, widths: np.ndarray) -> np.ndarray:
-    """e(x) for one living state, over (draw, piece), with no other column of the table.
-
-    With m the rate and q = 1 − exp(−m·n), it is q/m + (1 − q)·e(x + n). Each piece is finished
-    while its draws are in the processor's cache.
-    """
-    years = np.zeros((len(widths) + 1, len(rates)))
-    for k in range(len(widths) - 1, -1, -1):
-        rate = np.maximum(rates[:, k, 0] if rates.shape[2] == 1 else rates[:, k].sum(axis=1), LEAK)
-        power = rate * -widths[k]
-        years[k] = np.exp(power) * years[k + 1] - np.expm1(power) / rate
-    return years[:-1].T
 
 
 def fundamental_matrix(q: np.ndarray, leaving: np.ndarray) -> np.ndarray:
@@ -167,7 +152,7 @@ class LifeTableCohort:
     def expectancies(self) -> np.ndarray:
         """e(x), up to the last edge, over (draw, piece, state at the piece's start, state)."""
         if self.size == 1 and self._constant:
-            return _life_expectancies(self.rates, np.diff(self.edges))[..., None, None]
+            return life_expectancies(self.rates, np.diff(self.edges))[..., None, None]
         expectancies = self._sojourns.copy()
         for k in range(expectancies.shape[1] - 2, -1, -1):
             expectancies[:, k] += self.matrices[:, k] @ expectancies[:, k + 1]

@@ -6,6 +6,7 @@ their values, and its cohorts were born as much later as it starts.
 
 import re
 from dataclasses import replace
+from functools import cached_property
 
 import numpy as np
 import pandas as pd
@@ -60,10 +61,10 @@ class Periods:
         self.starts, self.fitted = self.grid.breaks["time"][:-1], len(breaks) - 1
         frame, flow = design.report_cells()
         self._reported = frame.assign(**{FLOW: flow})
-        self.jump_off = self.fitted_cells(self.fitted - 1)
+        self.jump_off = self._fitted_cells(self.fitted - 1)
         self.new_cohorts = "cohort" in frame and self._repeats(shifted=True)
 
-    def fitted_cells(self, period: int) -> pd.DataFrame:
+    def _fitted_cells(self, period: int) -> pd.DataFrame:
         """The cells of a fitted period, with those of any flow that has no term over time."""
         label = text(self.starts[period])
         return self._reported[self._reported["time"].isin([label, ""])].assign(time=label)
@@ -74,9 +75,23 @@ class Periods:
         gap = self.starts[period] - self.starts[self.fitted - 1]
         return _born_later(cells, gap) if self.new_cohorts else cells
 
+    @cached_property
+    def past(self) -> pd.DataFrame:
+        """The cells of all the fitted periods."""
+        undated = self._reported["time"] == ""
+        repeated = (
+            self._reported[undated].assign(time=text(k)) for k in self.starts[: self.fitted]
+        )
+        return pd.concat([self._reported[~undated], *(repeated if undated.any() else ())])
+
+    @cached_property
+    def future(self) -> pd.DataFrame:
+        """The cells of all the later ones."""
+        return pd.concat(map(self.cells, range(self.fitted, len(self.starts))))
+
     def _repeats(self, shifted: bool) -> bool:
         """Whether the last two periods have the same cohorts, or ``shifted`` ones, at each age."""
-        before = self.fitted_cells(max(self.fitted - 2, 0))
+        before = self._fitted_cells(max(self.fitted - 2, 0))
         if shifted:
             before = _born_later(before, np.ptp(self.starts[: self.fitted][-2:]))
         columns = [name for name in LEXIS if name in before and name != "time"]
@@ -85,6 +100,7 @@ class Periods:
         )
         return first == second
 
+    @cached_property
     def series_columns(self) -> list[str]:
         """The columns that, with age and flow, tell apart the series of rates over time."""
         labels = [name for name in self.grid.labelled if name in self._reported]
@@ -102,10 +118,9 @@ class Periods:
             )
         size = len(self.jump_off) * len(self.starts)
         within("rate cells", size, "The forecast", "Give an earlier `to`.")
-        future = pd.concat(map(self.cells, range(self.fitted, len(self.starts))))
-        design, draws = carry_on(self.design, posterior, self.grid, future, rng)
-        cells = pd.concat([*map(self.fitted_cells, range(self.fitted)), future], ignore_index=True)
-        series = group_codes(cells[[*self.series_columns(), *["age"] * ("age" in cells)]])
+        design, draws = carry_on(self.design, posterior, self.grid, self.future, rng)
+        cells = pd.concat([self.past, self.future], ignore_index=True)
+        series = group_codes(cells[[*self.series_columns, *["age"] * ("age" in cells)]])
         cells = cells.iloc[np.lexsort([series, cells[FLOW]])].reset_index(drop=True)
         return replace(design, saved_cells=SavedCells(*without_flow(cells), ())), draws
 

@@ -9,22 +9,29 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import pandas as pd
 
+from bayesdemog._utils.draws import some_draws
 from bayesdemog._utils.progress import tracked
-from bayesdemog._utils.spec import text
+from bayesdemog._utils.spec import SEPARATOR, text
 from bayesdemog._utils.summary import COLUMNS, batches, summary_array
 from bayesdemog.errors import InputError, number, probability, warn, warn_each
 from bayesdemog.estimation.estimate import rate_labels, tidy_labels
 from bayesdemog.kind import AccountHooks, Outlook
-from bayesdemog.posterior.forecast.periods import Periods, require_dated, starts_of
+from bayesdemog.posterior.convergence import LEAST_ESS
+from bayesdemog.posterior.forecast.limits import limit_doubts
+from bayesdemog.posterior.forecast.periods import Periods, is_dated, require_dated, starts_of
+from bayesdemog.posterior.forecast.width import width_doubts
 from bayesdemog.posterior.frames import account_frame, own_rate_frame, stacked, without_blanks
 from bayesdemog.posterior.own_rates import Later, OwnRates, scattered
 from bayesdemog.rates.predictor import Predictor
 from bayesdemog.rates.reported import FLOW
+from bayesdemog.states import roles_of
 from bayesdemog.tables.read import read_tables
 from bayesdemog.tables.table import group_codes
 
 if TYPE_CHECKING:
     from bayesdemog.fit import Fit
+
+JUDGED = 500  # the draws on which a forecast is checked
 
 
 class Forecast:
@@ -56,7 +63,7 @@ class Forecast:
         with self._sample.step("Making the forecast"):
             self._outlooks = self._simulated()
             self._terms = None if self._outlooks else self._carried()
-            self.warnings = (*doubts,)
+            self.warnings = (*doubts, *self._doubts())
         warn_each(self.warnings)
 
     def _simulated(self) -> dict[str, Outlook]:
@@ -82,6 +89,25 @@ class Forecast:
                 f"to must be after {end}, where the fitted rates end, not {text(self.to)}."
             )
         return self._periods.carried(self._sample.posterior, np.random.default_rng([self.seed, 2]))
+
+    def _doubts(self) -> list[str]:
+        """What is wrong with the terms' future. Too few draws fail the verdict, and go unjudged."""
+        posterior, states = self._sample.posterior, self._sample.model.rates.states
+        few = posterior.sizes["chain"] * posterior.sizes["draw"] < LEAST_ESS
+        if few or self._sample.prior_only or not is_dated(self._design):
+            return []
+        if self._periods.fitted == len(self._periods.starts):  # an account, within its `times`
+            return []
+        names = [
+            name for name in posterior if str(name).split(SEPARATOR)[0] in self._design.effects
+        ]
+        draws, roles = some_draws(posterior[names], JUDGED), np.array(roles_of(states))
+        rng = np.random.default_rng([self.seed, 8])
+        with np.errstate(all="ignore"):
+            return [
+                *width_doubts(self._periods, roles, draws, rng),
+                *limit_doubts(self._periods, roles, states.mothers or {}, draws, rng),
+            ]
 
     @cached_property
     def _periods(self) -> Periods:
