@@ -32,19 +32,43 @@ from bayesdemog.inference.cluster import connected
     help="A component's total in each period, or a CSV file.",
 )
 @click.option("--seed", type=SEED, help="By default, the fit's.")
+@click.option("--rates", is_flag=True, help="Print the rates, though the model has an account.")
+@click.option("--save", type=PATH, help="A file to keep the forecast in, for `report`.")
 def forecast(
-    saved: Path, to: float, by: tuple[str, ...], fix: tuple[str, ...], seed: int | None
+    saved: Path,
+    to: float,
+    by: tuple[str, ...],
+    fix: tuple[str, ...],
+    seed: int | None,
+    rates: bool,
+    save: Path | None,
 ) -> None:
-    """Print the future of the account in FIT, as CSV."""
-    future = _load(saved).forecast(to, fix=dict(map(key_and_value, fix)), seed=seed)
-    print_csv(future.account(by or None))
+    """Print the future of FIT as CSV: its account, or if it has none its rates."""
+    fit = _fit(saved)
+    rates = rates or not fit._sample.has_account
+    if rates and by:
+        raise InputError("--by sums an account's counts, and rates cannot be summed. Leave it out.")
+    future = fit.forecast(to, fix=dict(map(key_and_value, fix)), seed=seed)
+    table = future.rates() if rates else future.account(by or None)
+    if save:
+        future.save(save)
+    print_csv(table.assign(approximate=True) if future.approximate else table)
 
 
 @click.command()
 @click.argument("saved", metavar="FIT FIT...", type=PATH, nargs=-1, required=True)
 @click.option("--method", default="auto", show_default=True, help="auto, loo, kfold or time.")
 @click.option("--folds", type=int, default=5, show_default=True, help="The most refits of each.")
-@click.option("--after", type=float, help="For --method time, the last date to fit.")
+@click.option(
+    "--after",
+    type=float,
+    multiple=True,
+    help="For --method time, the last date to fit; repeat for more origins.",
+)
+@click.option("--horizon", type=float, help="How far past each origin to score.")
+@click.option("--by-horizon", is_flag=True, help="Add a ranking for each horizon.")
+@click.option("--interval", type=float, help="The probability of the intervals. By default, 0.95.")
+@click.option("--refit", metavar="nuts|laplace", help="By default, each fit's own method.")
 @click.option("--seed", type=SEED, help="By default, the first fit's.")
 @click.option("--draws", type=POSITIVE, help="For the refits. By default, each fit's own.")
 @click.option("--tune", type=POSITIVE, help="The same.")
@@ -57,7 +81,7 @@ def compare(saved: tuple[Path, ...], scheduler: str | None, **options: Any) -> N
     """Rank fits to the same data by cross-validation, as CSV."""
     if len(set(saved)) < max(len(saved), 2):
         raise InputError("compare takes two or more different fits.")
-    fits = {str(path): _load(path) for path in saved}
+    fits, options["after"] = {str(path): _fit(path) for path in saved}, options["after"] or None
     with connected(scheduler) as client:
         print_csv(bd.compare(fits, client=client, **given(options)))
 
@@ -66,11 +90,17 @@ def compare(saved: tuple[Path, ...], scheduler: str | None, **options: Any) -> N
 @click.argument("saved", metavar="FIT", type=PATH)
 @click.option("--out", type=PATH, required=True, help="The HTML file to write.")
 def report(saved: Path, out: Path) -> None:
-    """Write the report on FIT again."""
+    """Write the report on FIT, which may be a saved forecast."""
     bd.report(_load(saved), out)
     print_text(f"Wrote {out}")
 
 
-def _load(path: Path) -> "bd.Fit":
-    """A saved fit, from its file or from the folder that `fit` wrote."""
+def _fit(path: Path) -> "bd.Fit":
+    """A saved fit, or that of a saved forecast."""
+    saved = _load(path)
+    return saved.fit if isinstance(saved, bd.Forecast) else saved
+
+
+def _load(path: Path) -> "bd.Fit | bd.Forecast":
+    """A saved fit or forecast, from its file or from the folder that `fit` wrote."""
     return bd.load(path / "fit.nc" if path.is_dir() else path)

@@ -3,14 +3,15 @@
 from collections.abc import Mapping, Sequence
 from dataclasses import KW_ONLY, dataclass, fields, replace
 from functools import cached_property
-from typing import TypeAlias
+from typing import Any, TypeAlias
 
 import numpy as np
 import xarray as xr
 
 from bayesdemog._utils.spec import text
-from bayesdemog.demography import sources
+from bayesdemog.demography import sources, targets
 from bayesdemog.demography.array_source import from_array, holds_draws
+from bayesdemog.demography.paths import Path, read_path
 from bayesdemog.demography.rate_units import warn_if_per_thousand
 from bayesdemog.demography.schedule import TABLE_TYPES, Schedule, Where
 from bayesdemog.demography.table_source import from_table
@@ -19,13 +20,15 @@ from bayesdemog.estimation.estimate import Estimate
 from bayesdemog.fit import Fit
 from bayesdemog.posterior.forecast import Forecast
 from bayesdemog.tables.read import TableLike
+from bayesdemog.tables.table import Table
 
 
 @dataclass(frozen=True, eq=False)
 class Scenario:
     """Changed rates, to pass to :func:`life_table`, :func:`project` and the rest.
 
-    The changes are made on each draw. A scenario can be the source of another.
+    The changes are made on each draw. A scenario can be the source of another. Of a forecast, only
+    the future periods are changed.
 
     Parameters
     ----------
@@ -33,7 +36,12 @@ class Scenario:
         A fit, a forecast, a classical estimate, a table of rates, or an array of their draws.
     scale
         Factors, each for a destination or component such as ``"dead"`` or ``"births"``, or for
-        one move, such as ``("married", "divorced")``.
+        one move, such as ``("married", "divorced")``. A factor is a number, or numbers by time,
+        such as ``{2040: 0.8}``, which a forecast reaches in a straight line from its jump-off.
+    total_fertility, life_expectancy
+        Scale the births or the deaths of each group and period so that the indicator is this on
+        every draw: a number, numbers by time, or a table of ``value`` by ``time`` and any
+        classifications. See ``docs/forecasts.md``.
     attraction
         Factors for states' attractions ``k``. A move from ``i`` to ``j`` is multiplied by
         ``k[j] / k[i]``.
@@ -42,7 +50,7 @@ class Scenario:
     where
         Change only these cells, such as ``{"age": {"from": 60}}``.
     to
-        Carry a fit's terms over time on to this date, as a forecast does. Without it, the last
+        Forecast a fit to this date, and give the fitted periods too. Without it, the last
         period's rates hold.
     expected
         Take the terms' value in place of each cell's own rate: for an account's moves and exits,
@@ -63,7 +71,7 @@ class Scenario:
 
     source: "RateSource"
     _: KW_ONLY
-    scale: Mapping[str | tuple[str, str], float] | Mapping[str, float] | None = None
+    scale: Mapping[Any, float | Mapping[Any, float]] | None = None
     attraction: Mapping[str, float] | None = None
     vital: bool = False
     where: Where = None
@@ -71,6 +79,8 @@ class Scenario:
     expected: bool = False
     columns: Mapping[str, str] | None = None
     seed: int | None = None
+    total_fertility: targets.Aim | None = None
+    life_expectancy: targets.Aim | None = None
 
     def __post_init__(self) -> None:
         for key in ("scale", "attraction"):
@@ -82,13 +92,21 @@ class Scenario:
             raise InputError("`to` needs a fit as the source.")
         if self.expected and not isinstance(self.source, Fit | Forecast):
             raise InputError("`expected` needs a fit or a forecast as the source.")
-        if self.where and not (self.scale or self.attraction):
-            raise InputError("A scenario's `where` says where `scale` or `attraction` applies.")
+        if not (self._aims or self.scale or self.attraction) and self.where:
+            raise InputError(
+                "A scenario's `where` says where `scale`, `attraction` or an aim applies."
+            )
 
     def __repr__(self) -> str:
         given = {each.name: getattr(self, each.name) for each in fields(self)[1:]}
-        options = {key: value for key, value in given.items() if value is not None and value}
+        given |= {key: aim.summary() for key, aim in self._aims.items() if isinstance(aim, Table)}
+        options = {key: value for key, value in given.items() if value}
         return f"Scenario({', '.join(f'{key}={value!r}' for key, value in options.items())})"
+
+    @cached_property
+    def _aims(self) -> dict[str, Path | Table]:
+        given = {key: getattr(self, key) for key in targets.INDICATORS}
+        return {key: targets.read_aim(key, aim) for key, aim in given.items() if aim is not None}
 
     @cached_property
     def _forecast(self) -> Forecast | None:
@@ -100,51 +118,64 @@ class Scenario:
         to, times = number("to", self.to), fit._sample.model.design.grid.breaks.get("time")
         return None if times is not None and to <= times[-1] else Forecast(fit, to, seed)
 
-    def _schedule(self, at: Mapping[str, float | Sequence[float]], closing: bool) -> Schedule:
-        """The source's rates, times this scenario's factors."""
+    def _schedule(
+        self, at: Mapping[str, float | Sequence[float]], closing: bool, past: bool = False
+    ) -> Schedule:
+        """The source's rates, changed. With ``past``, any forecast's has its jump-off."""
+        dated = any(isinstance(factor, Mapping) for factor in (self.scale or {}).values())
+        schedule = self._unchanged(at, closing, past or dated or bool(self._aims))
+        if self.scale or self.attraction:
+            schedule = self._scaled(schedule)
+        for key, aim in self._aims.items():
+            schedule = targets.aimed(schedule, key, aim, schedule.matching(self.where)[0])
+        return schedule
+
+    def _unchanged(
+        self, at: Mapping[str, float | Sequence[float]], closing: bool, past: bool
+    ) -> Schedule:
         source = self.source
         if isinstance(source, Scenario):
-            before = source._schedule(at, closing)
-        elif self._forecast:
+            return source._schedule(at, closing, past)
+        if self._forecast:
             carried = sources.from_forecast(self._forecast, at, self.expected, past=True)
-            before = replace(carried, hides_past=False)
-        elif isinstance(source, Fit):
-            before = sources.from_fit(source, at, self.expected)
-        elif isinstance(source, Forecast):
-            before = sources.from_forecast(source, at, self.expected, past=False)
-        elif at:
+            return replace(carried, past_in="all", now=carried.forecast_from)
+        if isinstance(source, Fit):
+            return sources.from_fit(source, at, self.expected)
+        if isinstance(source, Forecast):
+            return sources.from_forecast(source, at, self.expected, past)
+        if at:
             raise InputError("`at` needs a fit. For an estimate, give it to `bd.classical`.")
-        elif isinstance(source, Estimate):
-            before = sources.from_estimate(source, closing)
-        elif holds_draws(source):
-            before = from_array(source)
-        elif isinstance(source, TABLE_TYPES):
-            before = from_table(source, self.columns, closing)
-        else:
-            raise InputError(
-                "The rates must come from a fit, a forecast, a classical estimate or a table, "
-                f"or be a DataArray of draws, not a {type(source).__name__}."
-            )
-        if not (self.scale or self.attraction):
-            return before
-        factor = (self._scales(before) * self._attractions(before))[before.flow]
+        if isinstance(source, Estimate):
+            return sources.from_estimate(source, closing)
+        if holds_draws(source):
+            return from_array(source)
+        if isinstance(source, TABLE_TYPES):
+            return from_table(source, self.columns, closing)
+        raise InputError(
+            "The rates must come from a fit, a forecast, a classical estimate or a table, "
+            f"or be a DataArray of draws, not a {type(source).__name__}."
+        )
+
+    def _scaled(self, before: Schedule) -> Schedule:
+        """The rates times the factors of ``scale`` and ``attraction``."""
+        factor = self._scales(before) * self._attractions(before)[before.flow]
         chosen, possible = before.matching(self.where)
         if (blank := (factor != 1) & ~chosen & possible).any():
             label = before.flows[before.flow[blank.argmax()]].label
             raise InputError(f'where: "{label}" does not vary by all of those columns.')
-        if before.hides_past:
+        if before.past_in != "all":
             chosen &= before.period_starts >= before.forecast_from
         factor = np.where(chosen, factor, 1)
         return replace(before, read=lambda rows, batch: before.read(rows, batch) * factor[rows])
 
     def _scales(self, schedule: Schedule) -> np.ndarray:
-        """Each flow's factor from ``scale``."""
+        """Each rate's factor from ``scale``."""
         names = [
             (flow.component, flow.label, *[flow.destination] * flow.in_generator)
             for flow in schedule.flows
         ]
-        factor = np.ones(len(names))
-        for key, value in (self.scale or {}).items():
+        factor = np.ones(len(schedule.flow))
+        for key, given in (self.scale or {}).items():
             name = " → ".join(map(text, key)) if isinstance(key, tuple) else text(key)
             chosen = np.array([name in aliases for aliases in names])
             if not chosen.any():
@@ -152,9 +183,13 @@ class Scenario:
                     name, dict.fromkeys(alias for aliases in names for alias in aliases)
                 )
                 raise InputError(f'scale: "{name}" is no move, destination or component. {known}')
-            if number(f'The scale of "{name}"', value) < 0:
-                raise InputError(f'The scale of "{name}" must be zero or more, not {value!r}.')
-            factor[chosen] *= value
+            path, rows = read_path(f'The scale of "{name}"', given, _factor), chosen[schedule.flow]
+            if len(path.times):
+                factor[rows] *= np.nan_to_num(
+                    np.add(*path.at(schedule, schedule.period_starts[rows])), nan=1
+                )
+            else:
+                factor[rows] *= path.values[0]
         return factor
 
     def _attractions(self, schedule: Schedule) -> np.ndarray:
@@ -172,6 +207,21 @@ class Scenario:
                 for flow in schedule.flows
             ]
         )
+
+
+def _factor(subject: str, value: object) -> float:
+    if (factor := number(subject, value)) < 0:
+        raise InputError(f"{subject} must be zero or more, not {value!r}.")
+    return factor
+
+
+class WithFittedPeriods(Scenario):
+    """A forecast, or a scenario of one, whose results show the fitted periods too."""
+
+    def _schedule(
+        self, at: Mapping[str, float | Sequence[float]], closing: bool, past: bool = False
+    ) -> Schedule:
+        return replace(self._unchanged(at, closing, past=True), past_in="all")
 
 
 RateSource: TypeAlias = Fit | Forecast | Estimate | Scenario | TableLike | xr.DataArray
@@ -198,4 +248,4 @@ def schedule_of(
             raise InputError("`where` leaves no rates.")
         schedule = schedule.keep(np.flatnonzero(kept))
     warn_if_per_thousand(schedule)
-    return schedule.ahead() if schedule.hides_past else schedule
+    return schedule if schedule.past_in == "all" else schedule.ahead()

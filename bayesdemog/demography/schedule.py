@@ -60,9 +60,11 @@ class Schedule:
     independent: bool = False  # whether the draws are known to be
     shown: bool = True  # whether long work shows its progress
     roles: tuple[str, ...] | None = None  # of the flows, if the source is a model
+    children: Mapping[str, int] = field(default_factory=dict)  # see `births.kinds_of_child`
     forecast_from: float | None = None  # the date at which a forecast's periods begin
-    hides_past: bool = False  # whether results for each period leave out those before that
-    with_past: "Schedule | None" = None  # what they were left out of, for a cohort to pass through
+    # Which results have the fitted periods before that date: "all", "cohorts" or "none".
+    past_in: str = "all"
+    with_past: "Schedule | None" = None  # what they were cut from, for cohorts to pass through
     _warned: set[str] = field(default_factory=set)
 
     def warn(self, message: str, topic: str | None = None) -> None:
@@ -120,6 +122,14 @@ class Schedule:
             dividing += ["cohort"] * ("time" in self.labels or bool(cohorts.max() == 1))
         return [name for name in dividing if name in self.labels]
 
+    @cached_property
+    def jump_off(self) -> float | None:
+        """When a forecast's last fitted period starts, if the schedule has it."""
+        fitted = self.period_starts < (
+            -np.inf if self.forecast_from is None else self.forecast_from
+        )
+        return float(self.period_starts[fitted].max()) if fitted.any() else None
+
     def known_rates(self) -> np.ndarray:
         """The rate in each row, for a schedule that has only one draw."""
         return self.read(np.arange(len(self.flow)), slice(None))[0, 0]
@@ -136,7 +146,7 @@ class Schedule:
         )
 
     def ahead(self) -> "Schedule":
-        """A forecast's schedule without its fitted periods, which remain ``with_past``."""
+        """A forecast's schedule without its fitted periods."""
         future = np.flatnonzero(self.period_starts >= self.forecast_from)
         if len(future) == len(self.flow):
             return self
@@ -145,7 +155,7 @@ class Schedule:
                 f"`where` leaves no rates: the forecast starts in {text(self.forecast_from)}. "
                 "For earlier periods, use the fit."
             )
-        return replace(self.keep(future), with_past=self)
+        return replace(self.keep(future), with_past=self if self.past_in == "cohorts" else None)
 
     def matching(self, where: Where) -> tuple[np.ndarray, np.ndarray]:
         """Which rates meet the conditions, and which would if an empty label met any."""

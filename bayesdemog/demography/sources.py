@@ -14,6 +14,7 @@ import numpy as np
 import pandas as pd
 
 from bayesdemog._utils.spec import as_list, text, variable
+from bayesdemog.demography.births import kinds_of_child
 from bayesdemog.demography.schedule import Reader, Schedule, age_bounds
 from bayesdemog.demography.table_source import known_schedule
 from bayesdemog.errors import InputError, choice, number, warn
@@ -96,7 +97,8 @@ def from_fit(
     # The data's cells have their own periods, which are all alike.
     breaks = None if cell_rates else design.grid.breaks.get("time")
     about = {"independent": fit._sample.independent, "shown": fit.settings.get("progress", True)}
-    return replace(schedule, implied=implied, now=now, breaks=breaks, **about)
+    children = kinds_of_child(fit._sample.model.design, schedule.mothers or {})
+    return replace(schedule, implied=implied, now=now, breaks=breaks, children=children, **about)
 
 
 def _by_batch(reader: Callable[[slice], Callable[[np.ndarray], np.ndarray]]) -> Reader:
@@ -149,9 +151,9 @@ def from_forecast(
 ) -> Schedule:
     """A forecast's rates, after the fitted ones. An account's has those only with ``past``."""
     forecast._check_options(at, expected)
-    about = {"forecast_from": forecast._start, "hides_past": True}
     if forecast._terms:
-        return replace(from_fit(forecast.fit, at, expected, forecast), **about)
+        schedule = from_fit(forecast.fit, at, expected, forecast)
+        return replace(schedule, forecast_from=forecast._start, past_in="cohorts")
     design, sample = forecast._design, forecast._sample
     states, *others = (design.views[name].states for name in forecast._outlooks)
     if any(flows_of(other) != flows_of(states) for other in others):
@@ -163,7 +165,7 @@ def from_forecast(
     no_rows = pd.DataFrame(), np.empty(0, dtype=int), lambda rows, batch: np.empty(0)
     empty = _modelled(states, design.grid.unit, *no_rows, shape)
     schedule = _with_cell_rates(empty, _by_entry(series))
-    return replace(schedule, now=forecast._start if past else None, **about)
+    return replace(schedule, forecast_from=forecast._start, past_in="none")
 
 
 def _modelled(

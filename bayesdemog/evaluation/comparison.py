@@ -1,18 +1,33 @@
 """Ranking models by how well they predict data that they did not see."""
 
 import os
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping, Sequence
+from functools import partial
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
-from scipy.optimize import minimize
 
-from bayesdemog.errors import InputError, choice, listing, number, plural, warn, whole
+from bayesdemog._utils.spec import as_list, text
+from bayesdemog.errors import (
+    InputError,
+    choice,
+    flag,
+    listing,
+    number,
+    plural,
+    positive,
+    probability,
+    warn,
+    whole,
+)
 from bayesdemog.evaluation import crossvalidation as cv
+from bayesdemog.evaluation import origins
+from bayesdemog.evaluation.ranking import Scores, ranking
 from bayesdemog.fit import Fit
 from bayesdemog.inference import cluster
+from bayesdemog.inference.settings import METHODS as REFITS
 from bayesdemog.io import fingerprints
 from bayesdemog.kind import Units
 
@@ -30,7 +45,11 @@ def compare(
     *,
     method: str = "auto",
     folds: int = 5,
-    after: float | None = None,
+    after: float | Sequence[float] | None = None,
+    horizon: float | None = None,
+    by_horizon: bool = False,
+    interval: float = 0.95,
+    refit: str | None = None,
     seed: int | None = None,
     client: "Client | None" = None,
     checkpoint: str | os.PathLike[str] | None = None,
@@ -44,12 +63,18 @@ def compare(
         Two or more fits, by name. Fits to different data are refused.
     method
         "loo" leaves each unit out by importance sampling, and "auto" then refits without those
-        for which that is unreliable. "kfold" refits for every unit. "time" refits once, to
-        predict what came ``after`` a date.
+        for which that is unreliable. "kfold" refits for every unit. "time" refits up to each
+        date in ``after``, and forecasts what came later.
     folds
         The most refits for each model.
     after
-        The last date that "time" may see.
+        The last date that "time" may see, or several: the origins of rolling forecasts.
+    horizon, by_horizon
+        How far past each origin to score, and whether to add a ranking for each such distance.
+    interval
+        The probability of the forecasts' intervals that are scored.
+    refit
+        "nuts", or "laplace" for approximate refits. By default, each fit's own method.
     seed
         For the folds and the refits. By default, the first fit's.
     client
@@ -65,7 +90,8 @@ def compare(
     A row for each model and each of ``data``, best first. ``elpd`` is the expected log predictive
     density, ``difference`` is how far it falls short of the best, and ``weight`` is the model's in
     a stack. ``high_k`` counts the units with a high Pareto k, and ``refitted`` those that refits
-    predicted.
+    predicted. "time" adds the ``coverage`` and the mean ``interval_score`` of a register's counts,
+    and the same for their totals in each period.
 
     Examples
     --------
@@ -89,9 +115,34 @@ def compare(
         choice("An option of compare", key, [*RUN, "cores"])
     if (after is None) == (method == "time"):
         raise InputError('method = "time" and `after`, the last date to fit, go together.')
-    first, folds = _same_data(fits), whole("folds", folds, 2)
+    if method != "time" and (horizon is not None or flag("by_horizon", by_horizon)):
+        raise InputError('`horizon` and `by_horizon` are for method = "time".')
+    first, folds = _same_data(fits, method), whole("folds", folds, 2)
     seed = first.settings["seed"] if seed is None else whole("seed", seed, 0)
     units = {name: cv.units_of(first._sample, name) for name in first.model.data}
+    settings |= {"seed": seed} | ({"method": choice("refit", refit, REFITS)} if refit else {})
+    run = partial(_refits, fits, given=settings, client=client, checkpoint=checkpoint)
+    if method == "time":
+        plan = _origins(first, units, after, horizon, by_horizon, probability("interval", interval))
+        table = _forecast_ranking(list(fits), units, plan, run(plan), by_horizon)
+    else:
+        table = _left_out_ranking(fits, units, method, folds, seed, run)
+    if table["refitted"].any() and any(
+        _method(fit, settings) == "laplace" for fit in fits.values()
+    ):
+        table["approximate"] = True
+    return table
+
+
+def _left_out_ranking(
+    fits: Mapping[str, Fit],
+    units: Mapping[str, Units],
+    method: str,
+    folds: int,
+    seed: int,
+    run: Callable[[list[cv.Fold]], list[list[cv.Refit]]],
+) -> pd.DataFrame:
+    """The table for units that are left out at random."""
     # For each entry: the score of one copy over (model, unit), and the copies that are scored.
     elpd = {name: np.zeros((len(fits), len(unit_set.copies))) for name, unit_set in units.items()}
     copies = {name: unit_set.copies.astype(float) for name, unit_set in units.items()}
@@ -113,14 +164,11 @@ def compare(
                 name: count * np.isfinite(elpd[name].sum(0)) for name, count in copies.items()
             }
             wanted = {name: 0 * count for name, count in wanted.items()}
-    elif method == "time":
-        wanted = copies = _later(units, number("after", after))
     else:
         wanted = copies
 
-    plan = cv.deal(wanted, 1 if method == "time" else folds, np.random.default_rng(seed))
-    settings["seed"] = seed
-    for m, refits in enumerate(_refits(fits, plan, after, settings, client, checkpoint)):
+    plan = cv.deal(wanted, folds, np.random.default_rng(seed))
+    for m, refits in enumerate(run([cv.Fold(held) for held in plan])):
         for name, count in wanted.items():
             pairs = zip(plan, refits, strict=True)
             total = sum(
@@ -131,11 +179,10 @@ def compare(
     scored = [name for name in units if copies[name].any()]
     if not scored:
         raise InputError('No unit can be left out by importance sampling. Use method = "auto".')
-    groups = {TOTAL: scored} | ({name: [name] for name in scored} if len(units) > 1 else {})
     tables = []
-    for title, names in groups.items():
-        kept = [(elpd[name][:, copies[name] > 0], copies[name][copies[name] > 0]) for name in names]
-        table = _ranking(list(fits), kept).assign(
+    for title, names in _titles(scored, units).items():
+        kept = [Scores(elpd[name], copies[name]).only(copies[name] > 0) for name in names]
+        table = ranking(list(fits), kept).assign(
             unit=", ".join(dict.fromkeys(units[name].noun for name in names)),
             units=round(sum(copies[name].sum() for name in names)),
             high_k=np.round(sum(high[name] @ units[name].copies for name in names)).astype(int),
@@ -146,8 +193,58 @@ def compare(
     return pd.concat(tables, ignore_index=True)
 
 
-def _same_data(fits: Mapping[str, Fit]) -> Fit:
-    """The first fit, once all are known to be exact posteriors for the same observations."""
+def _forecast_ranking(
+    labels: list[str],
+    units: Mapping[str, Units],
+    plan: list[cv.Fold],
+    refits: list[list[cv.Refit]],
+    by_horizon: bool,
+) -> pd.DataFrame:
+    """The table for forecasts. A unit counts once for each origin from which it is scored."""
+    scores, ahead, tables = {}, {}, []
+    for name, (_, copies, ends) in units.items():
+        folds = [k for k, fold in enumerate(plan) if name in fold.held]
+        if not folds:
+            continue
+        values = np.array([np.hstack([each[k].elpd[name] for k in folds]) for each in refits])
+        reach = np.hstack([origins.ahead(ends, plan[k].after) for k in folds])
+        periods = np.tile(ends, len(folds)) if len(plan) > 1 else None
+        kept = (reach > 0) & (reach <= plan[0].horizon)
+        if kept.any():
+            scores[name] = Scores(values, np.tile(copies, len(folds)), periods).only(kept)
+            ahead[name] = reach[kept]
+    distances = np.unique(np.hstack(list(ahead.values()))).tolist() if by_horizon else []
+    for title, names in _titles(list(scores), units).items():
+        for distance in (None, *distances):
+            chosen = {name: (ahead[name] == distance) | (distance is None) for name in names}
+            kept_scores = [scores[name].only(rows) for name, rows in chosen.items() if rows.any()]
+            if not kept_scores:
+                continue
+            count = round(sum(each.copies.sum() for each in kept_scores))
+            nouns = ", ".join(dict.fromkeys(units[name].noun for name in names))
+            table = ranking(labels, kept_scores)
+            table = table.assign(unit=nouns, units=count, high_k=0, refitted=count)
+            table[list(origins.MEASURES)] = [
+                origins.measures(
+                    [k.counts[n] for k in each for n in names if n in k.counts], distance
+                )
+                for each in refits
+            ]
+            if by_horizon:
+                table.insert(0, "horizon", np.nan if distance is None else distance)
+            table.insert(0, "data", title)
+            tables.append(table.sort_values("rank"))
+    table = pd.concat(tables, ignore_index=True)
+    return table.drop(columns=[name for name in origins.MEASURES if table[name].isna().all()])
+
+
+def _titles(scored: list[str], units: Mapping[str, Units]) -> dict[str, list[str]]:
+    """The entries in each ranking: all, and if the model has several, each alone."""
+    return {TOTAL: scored} | ({name: [name] for name in scored} if len(units) > 1 else {})
+
+
+def _same_data(fits: Mapping[str, Fit], method: str) -> Fit:
+    """The first fit, once all are known to be for the same observations, and to suit the method."""
     if not isinstance(fits, Mapping) or len(fits) < 2:
         raise InputError('compare takes two or more fits by name: {"a": fit, "b": other}.')
     digests = {}
@@ -156,10 +253,10 @@ def _same_data(fits: Mapping[str, Fit]) -> Fit:
             raise InputError(f'"{label}" is a {type(fit).__name__}, not a fit.')
         if fit._sample.prior_only:
             raise InputError(f'"{label}" is a fit to the prior alone, which predicts no data.')
-        if fit.approximate:
+        if fit.approximate and method in ("auto", "loo"):
             raise InputError(
                 f'"{label}" is an approximate fit, and a ranking turns on the tails that it gets '
-                'least right. Fit it with method = "nuts".'
+                'least right. Fit it with method = "nuts", or compare by "kfold" or "time".'
             )
         digests[label] = fingerprints.data_fingerprints(fit.model._bound)
     first, *others = fits
@@ -175,7 +272,7 @@ def _same_data(fits: Mapping[str, Fit]) -> Fit:
                 f"{pair}: the rows of {listing(changed)} differ, or the way that they are read."
             )
     for label, fit in fits.items():
-        if not fit.diagnose().converged:
+        if method != "time" and not fit.diagnose().converged:
             warn(f'"{label}" did not converge, so its place in the ranking may be wrong.')
     return fits[first]
 
@@ -200,24 +297,59 @@ def _warn_of_high_k(
                 )
 
 
-def _later(units: Mapping[str, Units], after: float) -> cv.Held:
-    """The copies of each unit that a refit to the data up to ``after`` has to predict."""
-    held = {
-        name: unit_set.copies * (unit_set.ends > after + 1e-9) for name, unit_set in units.items()
-    }
-    if not any(count.any() for count in held.values()):
-        ends = np.concatenate(
-            [unit_set.ends[np.isfinite(unit_set.ends)] for unit_set in units.values()]
+def _origins(
+    fit: Fit,
+    units: Mapping[str, Units],
+    after: float | Sequence[float] | None,
+    horizon: float | None,
+    by_horizon: bool,
+    interval: float,
+) -> list[cv.Fold]:
+    """For each origin, the copies of each unit that a refit to the data up to it leaves out."""
+    dates = sorted(number("after", date) for date in as_list(after))
+    if not dates or len(set(dates)) < len(dates):
+        raise InputError(f"after must be a date, or a list of different dates, not {after!r}.")
+    reach = np.inf if horizon is None else positive("horizon", horizon)
+    people = [name for name, entry in fit.model.data.items() if units[name].noun == "person"]
+    if people and (by_horizon or horizon is not None):
+        raise InputError(
+            f"The people of {listing(people)} are scored on all their later records together, so "
+            "they have no horizon. Leave out `horizon` and `by_horizon`."
         )
-        last = f"Give a date before {ends.max():.6g}." if len(ends) else "The data have no times."
-        raise InputError(f"Nothing comes after {after:g}, so there is nothing to predict. {last}")
-    return held
+    ends = np.concatenate([each.ends[np.isfinite(each.ends)] for each in units.values()])
+    plan = []
+    for date in dates:
+        ahead = origins.ahead(ends, date)
+        if not (ahead > 0).any():
+            last = (
+                f"Give a date before {ends.max():.6g}." if len(ends) else "The data have no times."
+            )
+            raise InputError(
+                f"Nothing comes after {date:g}, so there is nothing to predict. {last}"
+            )
+        if (ahead > 0).all() and not any(np.isnan(each.ends).any() for each in units.values()):
+            raise InputError(
+                f"Nothing ends by {date:g}, so there is nothing to fit. Give a date after "
+                f"{ends.min():.6g}."
+            )
+        if (nearest := ahead[ahead > 0].min()) > reach:
+            raise InputError(
+                f"Nothing ends within {reach:g} of {date:g}. Give a horizon of {nearest:g} or more."
+            )
+        held = {name: k.copies * (origins.ahead(k.ends, date) > 0) for name, k in units.items()}
+        held = {name: copies.astype(float) for name, copies in held.items() if copies.any()}
+        plan.append(cv.Fold(held, date, reach, interval))
+    return plan
+
+
+def _method(fit: Fit, given: Mapping[str, Any]) -> str:
+    """How a fit is refitted."""
+    return given.get("method", "laplace" if fit.approximate else "nuts")
 
 
 def _refits(
     fits: Mapping[str, Fit],
-    plan: list[cv.Held],
-    after: float | None,
+    plan: list[cv.Fold],
     given: dict[str, Any],
     client: "Client | None",
     checkpoint: str | os.PathLike[str] | None,
@@ -237,10 +369,11 @@ def _refits(
             # An older fit names no back end.
             {key: fit.settings[key] for key in RUN if key in fit.settings}
             | given
+            | {"method": _method(fit, given)}
             | ({"cores": 1} if client else {})
         )
-        for k, held in enumerate(plan):
-            tasks[label, k] = fit._sample.model, held, -np.inf if after is None else after, settings
+        for k, fold in enumerate(plan):
+            tasks[label, k] = fit._sample.model, fold, settings
     files = {
         key: Path(checkpoint) / cv.file_name(*task) for key, task in tasks.items() if checkpoint
     }
@@ -256,59 +389,20 @@ def _refits(
             result.write(files[label, k])
     refits = [[found[label, k] for k in range(len(plan))] for label in fits]
     for label, fit_refits in zip(fits, refits, strict=True):
-        if r_hats := [refit.r_hat for refit in fit_refits if not refit.r_hat < REFIT_R_HAT]:
+        r_hats = [refit.r_hat for refit in fit_refits if not refit.r_hat < REFIT_R_HAT]
+        some = f'{len(r_hats)} of the {plural(len(plan), "refit")} of "{label}"'
+        if r_hats and _method(fits[label], given) == "laplace":
+            warn(f'{some} failed the check of their approximation. Use refit = "nuts".')
+        elif r_hats:
             warn(
-                f'{len(r_hats)} of the {plural(len(plan), "refit")} of "{label}" did not converge '
-                f"(R-hat {max(r_hats):.2f}). Give `compare` more `draws`, or an account more "
-                "`thin`."
+                f"{some} did not converge (R-hat {max(r_hats):.2f}). Give `compare` more `draws`, "
+                "or an account more `thin`."
             )
+        for fold, refit in zip(plan, fit_refits, strict=True):
+            if refit.uncarried:
+                warn(
+                    f'"{label}" cannot be forecast from {text(fold.after)}, so the terms of its '
+                    f"later periods are drawn from their prior. {refit.uncarried}"
+                )
+                break
     return refits
-
-
-def _ranking(labels: list[str], entries: list[tuple[np.ndarray, np.ndarray]]) -> pd.DataFrame:
-    """The table of ranks, from each entry's scores over (model, unit) and its units' copies.
-
-    A standard error is that of a sum of independent units (Vehtari, Gelman and Gabry 2017).
-    """
-
-    def error(parts: list[tuple[np.ndarray, np.ndarray]]) -> np.ndarray:
-        # Entries are separate samples, each of a fixed size.
-        centred = [(scores - (scores @ n / n.sum())[:, None], n) for scores, n in parts]
-        return np.sqrt(sum(scores**2 @ n for scores, n in centred))
-
-    values, copies = (np.concatenate(column, axis=-1) for column in zip(*entries, strict=True))
-    total = values @ copies
-    best = total.argmax()
-    return pd.DataFrame(
-        {
-            "model": labels,
-            "rank": np.argsort(np.argsort(-total, kind="stable")) + 1,
-            "elpd": total,
-            "se": error(entries),
-            "difference": total[best] - total,
-            "difference_se": error([(scores - scores[best], n) for scores, n in entries]),
-            "weight": stacking_weights(values, copies),
-        }
-    )
-
-
-def stacking_weights(values: np.ndarray, copies: np.ndarray) -> np.ndarray:
-    """The mixture of the models that predicts best (Yao et al. 2018). A unit may have copies."""
-    densities, size = np.exp(values - values.max(axis=0)), len(values)
-    # The loss is flat when each unit says little, so it is scaled to have a curvature near one.
-    share = copies / max(densities.var(axis=0) @ copies, 1e-12)
-
-    def loss(weights: np.ndarray) -> tuple[float, np.ndarray]:
-        mixed = (weights @ densities).clip(1e-300)
-        return -np.log(mixed) @ share, share.sum() - densities @ (share / mixed)
-
-    optimum = minimize(
-        loss,
-        np.full(size, 1 / size),
-        jac=True,
-        method="SLSQP",
-        bounds=[(1e-12, 1)] * size,
-        constraints={"type": "eq", "fun": lambda weights: weights.sum() - 1},
-        options={"ftol": 1e-12, "maxiter": 500},
-    )
-    return (optimum.x / optimum.x.sum()).round(9)

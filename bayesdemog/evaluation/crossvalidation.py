@@ -18,6 +18,7 @@ from bayesdemog._utils.progress import tracked
 from bayesdemog._utils.spec import plain
 from bayesdemog._utils.summary import batches
 from bayesdemog.binding.bound_model import BoundModel
+from bayesdemog.evaluation import origins
 from bayesdemog.inference import sampling
 from bayesdemog.inference.pointwise import some_units
 from bayesdemog.inference.settings import make_settings
@@ -30,11 +31,22 @@ HIGHEST_K = 0.7
 Held = dict[str, np.ndarray]  # for each entry, the copies of each unit that are left out
 
 
-class Refit(NamedTuple):
-    """One fold's result: each entry's scores of the units left out, and the largest R-hat."""
+class Fold(NamedTuple):
+    """What one refit leaves out. A forecast's has an origin, ``after`` which it sees nothing."""
 
-    elpd: dict[str, np.ndarray]
-    r_hat: float
+    held: Held
+    after: float = -np.inf
+    horizon: float = np.inf  # how far past the origin its counts are scored
+    interval: float = 0.95
+
+
+class Refit(NamedTuple):
+    """One fold's result. Its arrays are by entry."""
+
+    elpd: dict[str, np.ndarray]  # the score of each unit that was left out
+    r_hat: float  # the largest. An approximation's is 1 if it passed its check, and else infinite
+    counts: dict[str, np.ndarray]  # the result of `origins.scored_counts`, for a forecast
+    uncarried: str  # why a forecast's terms could not be carried on, if they could not
 
     def write(self, file: Path) -> None:
         with atomic(file) as scratch:
@@ -43,15 +55,15 @@ class Refit(NamedTuple):
     @classmethod
     def read(cls, file: Path) -> "Refit":
         saved = json.loads(file.read_text("utf-8"))
-        return cls(
-            {name: np.array(scores) for name, scores in saved["elpd"].items()}, saved["r_hat"]
-        )
+        for key in ("elpd", "counts"):
+            saved[key] = {name: np.array(values) for name, values in saved[key].items()}
+        return cls(**saved)
 
 
-def file_name(model: BoundModel, held: Held, after: float, settings: Mapping[str, Any]) -> str:
+def file_name(model: BoundModel, fold: Fold, settings: Mapping[str, Any]) -> str:
     """A name that changes with anything that could change a refit."""
     run = sorted((key, setting) for key, setting in settings.items() if key != "cores")
-    about = json.dumps([fingerprints.fingerprint(model), plain(held), after, run, __version__])
+    about = json.dumps([fingerprints.fingerprint(model), plain(fold), run, __version__])
     return f"refit-{hashlib.sha256(about.encode()).hexdigest()[:20]}.json"
 
 
@@ -115,21 +127,34 @@ def deal(copies: Held, folds: int, rng: np.random.Generator) -> list[Held]:
     return [fold for fold in plan if fold]
 
 
-def refit(model: BoundModel, held: Held, after: float, settings: Mapping[str, Any]) -> Refit:
-    """Sample without the units in ``held``, and score them.
+def refit(model: BoundModel, fold: Fold, settings: Mapping[str, Any]) -> Refit:
+    """Sample without the fold's units, and score them.
 
-    The terms keep the levels, bases and priors that the whole data gave them.
+    The terms keep the levels, bases and priors that the whole data gave them, unless
+    ``origins.until`` can end them at a forecast's origin.
     """
-    folds = {name: model.entries[name].fold(copies, after) for name, copies in held.items()}
-    training, elpd = replace(model, entries=model.entries | folds), {}
+    folds = {name: model.entries[name].fold(held, fold.after) for name, held in fold.held.items()}
+    (design, uncarried), elpd, counts = origins.until(model, fold.after), {}, {}
+    training = replace(model, entries=model.entries | folds, design=design)
     run = make_settings(training, progress=False, **settings)
     sample = PosteriorSample(training, *sampling.run(training, run, pointwise=False))
-    for name, copies in held.items():
+    rng = np.random.default_rng([run.seed, 9])
+    for name, copies in fold.held.items():
         draws = some_draws(sample.posterior, max(FEWEST_DRAWS, MOST_NUMBERS // len(copies)))
+        rates = origins.future_rates(model, design, name, draws, rng)
         scores, count = np.full(len(copies), -np.inf), draws.sizes["draw"]
-        for batch in batches(count, len(copies), MOST_NUMBERS):
-            part = folds[name].predict(name, draws.isel(draw=batch), model.rates_of(name))
+        for batch in batches(count, len(copies), MOST_NUMBERS // 10):
+            part = folds[name].predict(name, draws.isel(draw=batch), rates)
             with np.errstate(invalid="ignore"):
                 scores = np.logaddexp(scores, part + np.log((batch.stop - batch.start) / count))
         elpd[name] = np.where(copies > 0, scores, 0.0)
-    return Refit(elpd, sample.effects()["r_hat"].max())
+        if np.isfinite(fold.after):
+            span = fold.after, fold.after + fold.horizon
+            counts[name] = origins.scored_counts(
+                model, name, draws, rates, span, fold.interval, rng
+            )
+    if sample.approximate:
+        r_hat = 1.0 if sample.settings["check"]["passed"] else np.inf
+    else:
+        r_hat = sample.effects()["r_hat"].max()
+    return Refit(elpd, r_hat, counts, uncarried)

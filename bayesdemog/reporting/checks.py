@@ -54,8 +54,19 @@ class Verdict(NamedTuple):
     advice: list[str]
 
 
-def verdict(fit: Fit) -> Verdict:
-    """Whether to use the results, and what to do, from the topics of the checks that failed."""
+def verdict(fit: Fit, doubted: bool = False) -> Verdict:
+    """Whether to use the results, and what to do. The fit's forecast may be ``doubted`` too."""
+    found = _verdict_on_fit(fit)
+    if not doubted or found.level == "bad":
+        return found
+    if found.level == "good":
+        found = found._replace(headline="The fit passed its checks.")
+    headline = f"Do not publish this forecast before you have read its warnings. {found.headline}"
+    return Verdict("care", headline, found.advice)
+
+
+def _verdict_on_fit(fit: Fit) -> Verdict:
+    """From the topics of the checks that failed."""
     if fit._sample.prior_only:
         advice = "Use this page to judge whether the prior is sensible, and then fit the data."
         return Verdict(

@@ -1,4 +1,4 @@
-"""One self-contained HTML page about a fit."""
+"""One self-contained HTML page about a fit, or about a forecast and its fit."""
 
 import os
 
@@ -8,11 +8,14 @@ from bayesdemog._utils.files import atomic
 from bayesdemog.errors import InputError
 from bayesdemog.fit import Fit
 from bayesdemog.posterior.diagnosis import TOPICS
-from bayesdemog.reporting import checks, results
+from bayesdemog.posterior.forecast import Forecast
+from bayesdemog.reporting import checks, forecasts, results
 
 
-def report(fit: Fit, path: str | os.PathLike[str]) -> None:
+def report(fit: Fit | Forecast, path: str | os.PathLike[str]) -> None:
     """Write a page with the verdict, the results, the checks and the model. It works offline.
+
+    That of a forecast starts with its warnings and its fans, and goes on to its fit.
 
     Examples
     --------
@@ -23,18 +26,19 @@ def report(fit: Fit, path: str | os.PathLike[str]) -> None:
     >>> with tempfile.TemporaryDirectory() as results:
     ...     report(fit, f"{results}/report.html")
     """
-    if not isinstance(fit, Fit):
-        raise InputError(f"report takes a fit, not a {type(fit).__name__}.")
+    if not isinstance(fit, Fit | Forecast):
+        raise InputError(f"report takes a fit or a forecast, not a {type(fit).__name__}.")
     with fit._sample.step("Writing the report"):
-        page = _page(fit)
+        page = _page(fit.fit, fit) if isinstance(fit, Forecast) else _page(fit, None)
     with atomic(path) as scratch:
         scratch.write_text(page, encoding="utf-8")
 
 
-def _page(fit: Fit) -> str:
+def _page(fit: Fit, forecast: Forecast | None) -> str:
     kind_tables = list(results.kind_tables(fit))
     cells = sum(len(asked.slot) for asked in fit._sample.model.design.cells.values())
     sections = {
+        "Forecast": forecasts.section(forecast) if forecast else [],
         "Results": [
             *results.account(fit),
             *results.rates(fit),
@@ -57,7 +61,8 @@ def _page(fit: Fit) -> str:
     )
     return pages.get_template("page.html").render(
         fit=fit,
-        verdict=checks.verdict(fit),
+        forecast=forecast,
+        verdict=checks.verdict(fit, bool(forecast and forecast.warnings)),
         topics=TOPICS,
         sections={title: parts for title, parts in sections.items() if parts},
     )

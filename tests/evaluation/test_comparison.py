@@ -14,7 +14,7 @@ import bayesdemog as bd
 from bayesdemog import cli
 from bayesdemog._utils import compat
 from bayesdemog.evaluation import crossvalidation
-from bayesdemog.evaluation.comparison import stacking_weights
+from bayesdemog.evaluation.ranking import stacking_weights
 from bayesdemog.inference import scores
 from bayesdemog.io.fingerprints import data_fingerprints
 from tests.joint import (
