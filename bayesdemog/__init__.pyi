@@ -32,7 +32,7 @@ from .posterior.diagnosis import Diagnosis
 from .posterior.forecast import Forecast
 from .posterior.replicates import Replicates
 from .rates.rates import Rates
-from .rates.terms import Attraction, Dispersion, Fixed, Offset, Pooled, Smooth, Walk
+from .rates.terms import AR, Attraction, Dispersion, Fixed, Offset, Pooled, Smooth, Walk
 from .recipe import read_recipe
 from .reporting.page import report
 from .states import States
@@ -41,6 +41,7 @@ from .tables.read import read_table
 __version__: str
 
 __all__ = [
+    "AR",
     "Account",
     "AccountStep",
     "Attraction",

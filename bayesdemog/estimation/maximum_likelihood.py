@@ -23,9 +23,11 @@ from bayesdemog._utils.limits import within_memory
 from bayesdemog._utils.summary import batches
 from bayesdemog.errors import InputError
 from bayesdemog.estimation.optimiser import Objective, maximize, maximize_lbfgs
+from bayesdemog.rates.coefficients import CoefficientPrior
 from bayesdemog.rates.design import Design
-from bayesdemog.rates.preconditioning import starting_sd
 from bayesdemog.rates.subspaces import Effect
+from bayesdemog.rates.terms import AR
+from bayesdemog.rates.variances import Scales
 
 # Takes an entry's rates and its extra parameters. Gives the value, and the gradient in each.
 LogLikelihood = Callable[[np.ndarray, np.ndarray], tuple[float, np.ndarray, np.ndarray]]
@@ -59,10 +61,8 @@ class LinearEffects:
         for effect in self.effects:
             _require_no_family(effect)
             unused = 1 + np.concatenate(groups).max(initial=0)
-            for subspace in effect.subspaces:
-                sds.append(np.full(subspace.size, starting_sd(effect, subspace)))
-                group = unused + subspace.copy_index * effect.scale_by_copy
-                groups.append(group * (subspace.sd is None))
+            sds.append(CoefficientPrior(effect, effect.subspaces).typical_sd())
+            groups += _groups(effect, unused)
             columns = [subspace.matrix() for subspace in effect.subspaces]
             bases.append(
                 np.hstack(columns or [np.empty((effect.mean.size, 0))]) / effect.layout.spread
@@ -78,6 +78,24 @@ class LinearEffects:
         return sparse.hstack(by_term, format="csr")
 
 
+def _groups(effect: Effect, unused: int) -> list[np.ndarray]:
+    """For each subspace, the number of each coefficient's learnt sd, counted from ``unused``.
+
+    A walk's trend is free if its drift is. If that is pooled, the trends learn one sd of their own.
+    """
+    laws = list(dict.fromkeys(subspace.variances for subspace in effect.learnt))
+    groups = []
+    for subspace in effect.subspaces:
+        law = subspace.variances
+        if isinstance(law, Scales) and law.known:
+            groups.append(np.zeros(subspace.size, dtype=int))
+        else:
+            by_copy = all(effect.hyperparameters[name] for name in law.names)
+            first = unused + laws.index(law) * len(effect.layout.copies)
+            groups.append(first + subspace.copy_index * by_copy)
+    return groups
+
+
 def _require_room(effects: list[Effect]) -> None:
     """The basis is dense, as are the information and the dozen matrices that come from it."""
     rows = sum(effect.mean.size for effect in effects)
@@ -89,6 +107,11 @@ def _require_room(effects: list[Effect]) -> None:
 def _require_no_family(effect: Effect) -> None:
     """Other priors only start the search, but a penalty's family or a bound would move its end."""
     family = effect.layout.term._family
+    if isinstance(effect.layout.term, AR):
+        raise InputError(
+            f'Term "{effect.layout.name}": maximum likelihood learns no correlations, so it cannot '
+            "follow an AR term. Use a Walk with `damping`, or use `fit`."
+        )
     if family and not effect.is_normal and (effect.learnt or not family.symmetric):
         cause = "has only normal penalties" if effect.learnt else "keeps to no bounds"
         raise InputError(

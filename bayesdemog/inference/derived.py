@@ -1,4 +1,4 @@
-"""What follows from a sampler's draws: the entries' outputs, log-likelihoods and scores."""
+"""What follows from a sampler's draws: drifts, outputs, log-likelihoods and scores."""
 
 import numpy as np
 import xarray as xr
@@ -9,6 +9,9 @@ from bayesdemog.inference import cluster
 from bayesdemog.inference.backends import get_backend
 from bayesdemog.inference.pointwise import is_stored
 from bayesdemog.inference.pymc_model import free_values
+from bayesdemog.kind import AccountHooks
+from bayesdemog.rates.design import Design
+from bayesdemog.rates.drift import draw_drifts
 
 Groups = dict[str, xr.Dataset]  # by ArviZ's names, such as "posterior"
 
@@ -34,6 +37,8 @@ def complete(
 
         with cluster.COMPILING, get_backend(backend).in_use():
             joint["scores"] = scores(model, posterior, declared)
+    for design in designs_of(model):
+        posterior.update(draw_drifts(design.effects.values(), posterior, rng))
     posterior = with_outputs(model, posterior, rng)
     for name, entry in model.entries.items() if pointwise else ():
         if is_stored(entry, posterior.sizes["chain"] * posterior.sizes["draw"]):
@@ -43,6 +48,15 @@ def complete(
     if log_likelihood:
         groups["log_likelihood"] = log_likelihood.assign_coords(posterior[["chain", "draw"]].coords)
     return groups | joint
+
+
+def designs_of(model: BoundModel) -> list[Design]:
+    """The terms of the rates, and those that an account has for other things."""
+    designs = [model.design]
+    for name, entry in model.entries.items():
+        if isinstance(entry, AccountHooks):
+            designs += entry._designs(name)
+    return designs
 
 
 def _without_attrs(draws: xr.Dataset) -> xr.Dataset:

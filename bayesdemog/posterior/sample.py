@@ -15,7 +15,8 @@ from bayesdemog.binding.bound_model import BoundModel
 from bayesdemog.errors import InputError, probability
 from bayesdemog.estimation.estimate import tidy_labels
 from bayesdemog.inference import pointwise
-from bayesdemog.kind import AccountHooks, Series
+from bayesdemog.inference.derived import designs_of
+from bayesdemog.kind import Series
 from bayesdemog.posterior.frames import own_rate_frame, stacked, summarised, without_blanks
 from bayesdemog.posterior.own_rates import OwnRates, scattered
 from bayesdemog.posterior.reported_rates import ReportedRates
@@ -167,9 +168,6 @@ class PosteriorSample:
 
 def _centres(model: BoundModel) -> dict[str, float]:
     """The value of the covariate at which each slope adds nothing, by the slope's variable."""
-    designs = [model.design]
-    for name, entry in model.entries.items():
-        if isinstance(entry, AccountHooks):
-            designs += entry._designs(name)
+    designs = designs_of(model)
     layouts = [effect.layout for design in designs for effect in design.effects.values()]
     return {layout.name: layout.centre for layout in layouts if layout.term.x}

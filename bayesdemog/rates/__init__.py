@@ -7,9 +7,10 @@ A specification becomes the rates of a data entry in this order:
    ``lifelines`` follows cohorts across it. ``view`` refines the cells of an entry that is coarser
    than the rates, with ``composition``.
 3. ``layout``: each term's array of effects, and which of them each cell uses.
-4. ``identify``: each term's constrained prior, from ``bases``, ``priors`` and ``offset``. It is a
-   few ``subspaces``, each a ``kronecker`` product. ``innovations`` has what takes the place of the
-   coefficients where they are not normal.
+4. ``identify``: each term's constrained prior, from its ``parts`` and ``copies``, with ``bases``,
+   ``priors`` and ``offset``. It is a few ``subspaces``, each a ``kronecker`` product, whose
+   ``coefficients`` have known or learnt ``variances``, as those of an ``autoregression`` are.
+   ``innovations`` has what takes the place of the coefficients where they are not normal.
 5. ``design``: all of that in one ``Design``, which turns draws into rates through a sparse
    ``predictor``. ``reported`` chooses the cells that results show, and ``prior_quantiles`` says how
    widely the prior spreads them.
@@ -18,7 +19,8 @@ A specification becomes the rates of a data entry in this order:
    those two, ``build`` and its ``variables`` import PyMC.
 
 Specifications, layouts, effects and designs never change once they are made. ``extend`` makes a
-new design for a forecast, and ``known`` one of the offsets alone.
+new design for a forecast, by the ``continuation`` of each curve and its ``drift``, and ``known``
+makes one of the offsets alone.
 
 A *flow* is one move, exit, birth or arrival. A *copy* of a term is the set of its effects that
 some flows share. A *slot* is one rate that an entry asks for, and a *piece* is the part of a slot

@@ -8,10 +8,13 @@ chapter 3). Those parts are projected out of B, and ``identify`` gives them prio
 
 import numpy as np
 import scipy
+from scipy import sparse
 
-from bayesdemog.rates.terms import Smooth, Term, Walk
+from bayesdemog.rates.autoregression import cosines
+from bayesdemog.rates.terms import AR, Process, Smooth, Term, Walk
 
 DEFAULT_SIZE = 30  # the most coefficients that a spline has, unless it is given a size
+PROFILE_SIZE = 15  # the same for the spline over a `smooth` column
 
 
 def has_free_slope(term: Term) -> bool:
@@ -31,11 +34,54 @@ def curve(term: Term, positions: np.ndarray) -> np.ndarray:
 
     Its columns are orthogonal. A spline's is scaled to a mean variance of one over the positions,
     so that σ is the curve's typical distance from a straight line. A walk's σ is the sd of one
-    step.
+    step. An autoregression's covariance is learnt, and its basis is only orthonormal.
     """
-    basis, size = _centred(term, positions)
+    if isinstance(term, AR):
+        return cosines(len(positions))
+    return _scaled(term, _orthogonal(*_centred(term, positions)))
+
+
+def _orthogonal(basis: np.ndarray, size: float) -> np.ndarray:
+    """Orthogonal columns with the same covariance, less any that are rounding beside ``size``."""
     vectors, values, _ = np.linalg.svd(basis, full_matrices=False)
-    return _scaled(term, (vectors * values)[:, values > 1e-10 * size])
+    return (vectors * values)[:, values > 1e-10 * size]
+
+
+def steady_steps(positions: np.ndarray) -> np.ndarray:
+    """The basis of a drift: one column, with mean zero, that rises by one in each step."""
+    return ((positions - positions.mean()) / np.median(np.diff(positions)))[:, None]
+
+
+def bridge(basis: np.ndarray, line: np.ndarray) -> tuple[np.ndarray, np.ndarray, float]:
+    """Split a curve B·z into s·line, and a bridge that is independent of the slope s.
+
+    This gives the bridge's basis, the weights that take a path to its s, and the variance of s.
+    If line = B·w, then s = wᵀz/‖w‖², which is the slope by generalised least squares. For an
+    undamped walk that is its mean step, and the rest is a Brownian bridge.
+    """
+    inverse = np.linalg.pinv(basis)
+    weights = inverse @ line[:, 0]
+    variance = float(1 / (weights @ weights))
+    rest = _orthogonal(basis - line * weights * variance, np.abs(basis).max())
+    return rest, variance * weights @ inverse, variance
+
+
+def profile(term: Term, positions: np.ndarray) -> np.ndarray:
+    """The basis of a smooth curve over a term's ``smooth`` column, with orthogonal columns.
+
+    It is a P-spline whose coefficients have independent first differences. Its mean is removed,
+    and its mean variance is one.
+    """
+    splines = profile_splines(term, positions)
+    basis = splines @ np.tri(splines.shape[1])[:, 1:]
+    basis = _orthogonal(basis - basis.mean(axis=0), 1.0)
+    return basis / np.sqrt((basis**2).sum(axis=1).mean())
+
+
+def profile_splines(term: Term, positions: np.ndarray) -> sparse.csr_array:
+    """The B-splines that span a :func:`profile`, and the constant."""
+    assert isinstance(term, Process)
+    return _b_splines(positions, term.size or max(4, min(len(positions), PROFILE_SIZE)))
 
 
 def curve_by_step(term: Term, positions: np.ndarray) -> np.ndarray:
@@ -54,7 +100,7 @@ def _centred(term: Term, positions: np.ndarray) -> tuple[np.ndarray, float]:
         basis = _spline(positions, term.size or max(4, min(len(positions), DEFAULT_SIZE)))
     else:
         assert isinstance(term, Walk)
-        basis = _walk(positions, term.order, term.damping or 1.0)
+        basis = walk(positions, term.order, term.damping or 1.0)
     size = np.abs(basis).max()
     basis = basis - basis.mean(axis=0)
     if has_free_slope(term):
@@ -76,11 +122,14 @@ def _spline(positions: np.ndarray, size: int) -> np.ndarray:
     This is the P-spline of Eilers and Marx (1996), in the Bayesian form of Lang and Brezger (2004).
     Summing z twice gives the coefficients.
     """
+    return _b_splines(positions, size) @ np.tri(size).cumsum(axis=0)[:, 2:]
+
+
+def _b_splines(positions: np.ndarray, size: int) -> sparse.csr_array:
     scaled = (positions - positions[0]) / (positions[-1] - positions[0]) * (size - 3)
-    splines = scipy.interpolate.BSpline.design_matrix(
+    return scipy.interpolate.BSpline.design_matrix(
         scaled, np.arange(-3.0, size + 1), 3, extrapolate=True
     )
-    return splines @ np.tri(size).cumsum(axis=0)[:, 2:]
 
 
 def step_variance(steps: np.ndarray, damping: float) -> np.ndarray:
@@ -88,7 +137,7 @@ def step_variance(steps: np.ndarray, damping: float) -> np.ndarray:
     return steps if damping == 1 else (1 - damping ** (2 * steps)) / (1 - damping**2)
 
 
-def _walk(positions: np.ndarray, order: int, damping: float) -> np.ndarray:
+def walk(positions: np.ndarray, order: int, damping: float) -> np.ndarray:
     """The basis of a random walk at unevenly spaced positions. One step is their median gap.
 
     Over s steps, x′ = φˢ·x + ε, where φ is the damping and ε has the :func:`step_variance`. With

@@ -1,7 +1,6 @@
 """The terms as PyMC variables."""
 
 from collections.abc import Sequence
-from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -10,10 +9,12 @@ import pytensor.tensor as pt
 
 from bayesdemog._utils.spec import RAW, variable
 from bayesdemog.rates import priors, variables
-from bayesdemog.rates.design import Design, scale_coords
+from bayesdemog.rates.coefficients import CoefficientPrior
+from bayesdemog.rates.design import Design
 from bayesdemog.rates.innovations import Innovations, innovations_of
-from bayesdemog.rates.preconditioning import Preconditioner, precondition, starting_sd
+from bayesdemog.rates.preconditioning import Preconditioner, precondition
 from bayesdemog.rates.subspaces import Effect, Subspace
+from bayesdemog.rates.variances import SD
 from bayesdemog.tables.table import first_rows, group_codes
 
 
@@ -55,16 +56,17 @@ class Effects:
         """Add a normal term's coefficients, and return what they add to the mean."""
         layout = effect.layout
         subspaces, informations, starts = zip(*preconditioners, strict=True)
-        sizes = [subspace.size for subspace in subspaces]
-        sd = coefficient_sd(effect, subspaces, self._scale(effect) if effect.learnt else None)
-        information = np.concatenate(informations, axis=None)
+        prior, values = CoefficientPrior(effect, subspaces), self._hyperparameters(effect)
+        sd, information = prior.sd(values, pt), np.concatenate(informations, axis=None)
         stretch = (1 + sd**2 * information) ** 0.5
         raw = pm.Normal(variable(layout.name, RAW), 0, stretch, shape=len(information))
         raw.tag.preconditioners = preconditioners
-        first_sd = np.repeat([starting_sd(effect, subspace) for subspace in subspaces], sizes)
         start = np.concatenate(starts, axis=None)
-        self.initial_values[raw.name] = start * np.sqrt(first_sd**-2.0 + information)
-        return expand(subspaces, raw * (sd / stretch), effect.mean.size)
+        self.initial_values[raw.name] = start * np.sqrt(prior.typical_sd() ** -2.0 + information)
+        coefficients = raw * (sd / stretch)
+        if (dependence := prior.dependence(values, coefficients, pt)) is not None:
+            pm.Potential(variable(layout.name, "dependence"), dependence)
+        return expand(subspaces, coefficients, effect.mean.size)
 
     def _not_normal(
         self, effect: Effect, preconditioners: list[Preconditioner]
@@ -95,7 +97,7 @@ class Effects:
             start += directions.expand(estimate) / spread
         scale = pt.constant(family.scale, dtype="float64")
         if innovations.hierarchical:
-            scale = self._scale(effect)
+            scale = self._hyperparameters(effect)[SD]
             if effect.scale_by_copy:
                 scale = scale[(slice(None), *[None] * (len(shape) - 1))]
         self.initial_values[innovations.name] = start = start.reshape(shape)
@@ -130,10 +132,16 @@ class Effects:
         dims = tuple(innovations.coords)
         return variables.bounded_variable(innovations.name, distribution, start, dims)
 
-    def _scale(self, effect: Effect) -> pt.TensorVariable:
-        """Add the term's learnt standard deviation."""
-        prior, name = priors.scale_prior(effect.layout), variable(effect.layout.name, "sd")
-        return variables.scale_variable(name, prior, tuple(scale_coords(effect)) or None)
+    def _hyperparameters(self, effect: Effect) -> dict[str, pt.TensorVariable]:
+        """Add the term's learnt scales and correlations."""
+        return {
+            name: variables.scale_variable(
+                variable(effect.layout.name, name),
+                priors.hyperprior(effect.layout, name),
+                tuple(effect.coords_of(name)) or None,
+            )
+            for name in effect.hyperparameters
+        }
 
     def rates(self, name: str) -> pt.TensorVariable:
         """The rates that a data entry asked for, one for each slot."""
@@ -160,18 +168,6 @@ class Effects:
         if len(cells.slot) == len(cells.crude) and (cells.weight == 1).all():
             return pieces
         return pt.zeros(len(cells.crude))[cells.slot].inc(pieces * cells.weight)
-
-
-def coefficient_sd(effect: Effect, subspaces: Sequence[Subspace], scale: Any = None) -> Any:
-    """The prior sd of each coefficient, given any learnt ``scale`` in NumPy or PyTensor."""
-    sizes = [subspace.size for subspace in subspaces]
-    sd = np.repeat([subspace.sd or 0.0 for subspace in subspaces], sizes)
-    if scale is None:
-        return sd
-    if effect.scale_by_copy:
-        copy_index = np.concatenate([subspace.copy_index for subspace in subspaces])
-        scale = scale[copy_index] if len(effect.layout.copies) > 1 else scale[0]
-    return sd + (sd == 0) * scale
 
 
 # Below this many entries, one dense matrix compiles and runs faster than a product of bases.

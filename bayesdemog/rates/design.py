@@ -9,9 +9,10 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from bayesdemog._utils.spec import variable
+from bayesdemog._utils.spec import SEPARATOR, variable
 from bayesdemog.errors import InputError, about, suggest
 from bayesdemog.rates import dispersion, priors
+from bayesdemog.rates.drift import draw_drifts
 from bayesdemog.rates.grid import Cells, Grid
 from bayesdemog.rates.identify import identify
 from bayesdemog.rates.innovations import innovations_of
@@ -21,6 +22,7 @@ from bayesdemog.rates.reported import held_at, reported_cells
 from bayesdemog.rates.room import require_room_for_effects
 from bayesdemog.rates.subspaces import Effect
 from bayesdemog.rates.terms import Dispersion, Fixed, Offset, Term
+from bayesdemog.rates.variances import SD
 from bayesdemog.rates.view import View
 from bayesdemog.states import Flow
 from bayesdemog.tables.table import is_blank
@@ -124,29 +126,25 @@ class Design:
         lead = (chains, draws)
         prior = xr.Dataset(coords={"chain": np.arange(chains), "draw": np.arange(draws)})
         for name, effect in self.effects.items():
-            layout, values = effect.layout, effect.mean
-            if effect.learnt:
-                coords = scale_coords(effect)
-                scale = priors.scale_prior(layout).draw(rng, (*lead, *map(len, coords.values())))
-                prior[variable(name, "sd")] = _labelled(scale, coords)
+            layout, values, given = effect.layout, effect.mean, {}
+            for key in effect.hyperparameters:
+                coords = effect.coords_of(key)
+                shape = *lead, *map(len, coords.values())
+                given[key] = priors.hyperprior(layout, key).draw(rng, shape)
+                prior[variable(name, key)] = _labelled(given[key], coords)
             for innovations in () if effect.is_normal else innovations_of(effect):
                 drawn = innovations.distribution.draw(rng, (*lead, *innovations.flat_shape))
                 if innovations.hierarchical:
-                    drawn *= scale.reshape(*lead, -1, 1, 1)
+                    drawn *= given[SD].reshape(*lead, -1, 1, 1)
                 labelled = drawn.reshape(*lead, *innovations.shape)
                 prior[innovations.name] = _labelled(labelled, innovations.coords)
                 values = values + innovations.effects(drawn)
             for subspace in effect.subspaces if effect.is_normal else ():
-                sd: float | np.ndarray | None = subspace.sd
-                if sd is None:
-                    copies = subspace.copies if effect.scale_by_copy else None
-                    sd = scale[..., copies][..., None, None]
-                values = values + subspace.expand(
-                    sd * rng.standard_normal((*lead, *subspace.shape))
-                )
+                values = values + subspace.expand(effect.draw(subspace, given, lead, rng))
             if effect.subspaces:
                 values = values.reshape(*lead, *layout.shape) / layout.spread
                 prior[name] = _labelled(values, layout.coords)
+        prior.update(draw_drifts(self.effects.values(), prior, rng))
         return prior.assign(self.dispersions.draw_prior(rng, lead))
 
     def describe(self) -> list[str]:
@@ -160,7 +158,7 @@ class Design:
         if not effect.subspaces:
             return repr(term)
         parts = [f"{term!r}, {sum(subspace.size for subspace in effect.subspaces)} free"]
-        if len(effect.learnt) < len(effect.subspaces):
+        if any(subspace.sd and not subspace.drift for subspace in effect.subspaces):
             means = np.unique(np.round(effect.mean / layout.spread, 2) + 0.0)
             mean = f"{means[0]:g}" if len(means) == 1 else f"{means[0]:g} to {means[-1]:g}"
             prior = f"Normal({mean}, {priors.fixed_sd(layout, self.flows) / layout.spread:.3g})"
@@ -169,8 +167,12 @@ class Design:
             parts.append(prior if isinstance(term, Fixed) else f"unpenalised part ~ {prior}")
         if effect.learnt and term._family:
             parts.append(f"{INNOVATED[term.kind]} ~ sd × {term._family}")
-        if effect.learnt:
-            parts.append(f"sd ~ {priors.scale_prior(layout)}")
+        if any(subspace.drift and subspace.drift.variances.known for subspace in effect.subspaces):
+            parts.append(f"mean drift in a step ~ Normal(0, {priors.drift_sd(layout):g})")
+        elif term.drift and not effect.drifting:
+            parts.append("its drift is another term's")
+        for name in effect.hyperparameters:
+            parts.append(f"{name.replace(SEPARATOR, ' ')} ~ {priors.hyperprior(layout, name)}")
         return "; ".join(parts)
 
     def report_cells(
@@ -302,11 +304,6 @@ def _check_offset(effect: Effect, term: Offset, flows: Flows, asked: Mapping[str
 def _is_stated(term: Term) -> bool:
     """Whether a term leaves no overall level to be learnt."""
     return isinstance(term, Offset) or bool(term._sd or term.x or term.where)
-
-
-def scale_coords(effect: Effect) -> dict[str, np.ndarray]:
-    """The coordinates of a term's learnt sd: its copies if each has one, and otherwise none."""
-    return dict(list(effect.layout.coords.items())[: int(effect.scale_by_copy)])
 
 
 def _labelled(values: np.ndarray, coords: Mapping[str, np.ndarray]) -> xr.DataArray:

@@ -1,8 +1,8 @@
 """A term's effects as one labelled random variable, for the model that a user takes to PyMC.
 
 The effects are mean + Σ σ·B·z, with z ~ Normal(0, I), over the subspaces of ``identify``. That is a
-singular normal distribution, as PyMC's ``ZeroSumNormal`` is. The subspaces are orthogonal, so the
-pseudo-inverse of each B gives its coefficients back, and the density on their span is
+singular normal distribution, as PyMC's ``ZeroSumNormal`` is. The dual B⁺ of each B gives its
+coefficients back, and where the subspaces are orthogonal the density on their span is
 
     log p = Σ log Normal(B⁺·(effects − mean) | 0, σ) − Σ ½·log det(BᵀB).
 
@@ -11,8 +11,7 @@ meets the same round posterior, and the draws hold only the effects.
 """
 
 from collections.abc import Sequence
-from dataclasses import replace
-from functools import partial
+from types import ModuleType
 from typing import Any
 
 import numpy as np
@@ -22,7 +21,8 @@ from pymc.distributions.transforms import Transform
 from pytensor.tensor import TensorVariable
 
 from bayesdemog._kernels.variables import custom_variable, labelled_dims
-from bayesdemog.rates.build import Effects, coefficient_sd, expand
+from bayesdemog.rates.build import Effects, expand
+from bayesdemog.rates.coefficients import CoefficientPrior
 from bayesdemog.rates.preconditioning import Preconditioner
 from bayesdemog.rates.subspaces import Effect, Subspace
 
@@ -31,6 +31,7 @@ FAMILIES = {
     "pooled": "PooledNormal",
     "smooth": "PSpline",
     "walk": "RandomWalk",
+    "ar": "Autoregression",
     "attraction": "AttractionNormal",
 }
 
@@ -48,7 +49,7 @@ class LabelledEffects(Effects):
         effects = custom_variable(
             layout.name,
             FAMILIES[layout.term.kind],
-            [self._scale(effect)] if effect.learnt else [],
+            list(self._hyperparameters(effect).values()),
             prior.effects([each.start for each in preconditioners]),
             prior.logp,
             prior.draw,
@@ -60,15 +61,22 @@ class LabelledEffects(Effects):
 
 
 class TermPrior:
-    """The distribution above. ``scale`` is the term's learnt sd, if it has one."""
+    """The distribution above. ``given`` has the values of the term's hyperparameters."""
 
     def __init__(self, effect: Effect, preconditioners: Sequence[Preconditioner]) -> None:
         self.effect, self.subspaces = effect, [each.subspace for each in preconditioners]
         self.information = np.concatenate([each.information for each in preconditioners], None)
-        self._duals = list(map(_dual, self.subspaces))
-        self.sd = partial(coefficient_sd, effect, self.subspaces)
+        self._duals = [subspace.dual() for subspace in self.subspaces]
+        self._prior = CoefficientPrior(effect, self.subspaces)
         self.log_volume = sum(map(_log_volume, self.subspaces))
         self.log_volume -= len(self.information) * np.log(effect.layout.spread)
+
+    def _named(self, given: Sequence[Any]) -> dict[str, Any]:
+        return dict(zip(self.effect.hyperparameters, given, strict=True))
+
+    def sd(self, given: Sequence[TensorVariable]) -> Any:
+        """That of each coefficient."""
+        return self._prior.sd(self._named(given), pt)
 
     def effects(self, coefficients: Sequence[np.ndarray]) -> np.ndarray:
         """From each subspace's coefficients, the effects in the user's units."""
@@ -76,33 +84,44 @@ class TermPrior:
         total = sum(subspace.expand(values.reshape(subspace.shape)) for subspace, values in pairs)
         return (self.effect.mean + total).reshape(layout.shape) / layout.spread
 
+    def _parts(self, centred: Any, xp: ModuleType) -> list[Any]:
+        """Each subspace's coefficients, from flat effects. Trends are taken away first."""
+        parts: dict[Subspace, Any] = {}
+        rest, duals = centred, dict(zip(self.subspaces, self._duals, strict=True))
+        for subspace in (subspace for subspace in duals if subspace.drift):
+            parts[subspace] = duals[subspace].apply(centred, transpose=True, xp=xp)
+            rest = rest - subspace.apply(parts[subspace], xp=xp)
+        return [
+            parts[subspace] if subspace.drift else dual.apply(rest, transpose=True, xp=xp)
+            for subspace, dual in duals.items()
+        ]
+
     def coefficients(self, effects: TensorVariable) -> TensorVariable:
         """The inverse of :meth:`effects`, as one vector."""
         centred = effects.ravel() * self.effect.layout.spread - self.effect.mean.ravel()
-        parts = [dual.apply(centred, transpose=True, xp=pt) for dual in self._duals]
-        return pt.specify_shape(pt.concatenate(parts), len(self.information))
+        return pt.specify_shape(pt.concatenate(self._parts(centred, pt)), len(self.information))
 
-    def draw(self, rng: np.random.Generator, *scale: np.ndarray) -> np.ndarray:
-        coefficients = self.sd(*scale) * rng.standard_normal(len(self.information))
-        ends = np.cumsum([subspace.size for subspace in self.subspaces])[:-1]
-        return self.effects(np.split(coefficients, ends))
+    def draw(self, rng: np.random.Generator, *given: np.ndarray) -> np.ndarray:
+        effect, values = self.effect, self._named(given)
+        return self.effects([effect.draw(subspace, values, (), rng) for subspace in self.subspaces])
 
-    def logp(self, effects: TensorVariable, *scale: TensorVariable) -> TensorVariable:
-        normal = pm.Normal.dist(0, self.sd(*scale))
-        return pm.logp(normal, self.coefficients(effects)).sum() - self.log_volume
+    def logp(self, effects: TensorVariable, *given: TensorVariable) -> TensorVariable:
+        coefficients = self.coefficients(effects)
+        total = pm.logp(pm.Normal.dist(0, self.sd(given)), coefficients).sum() - self.log_volume
+        dependence = self._prior.dependence(self._named(given), coefficients, pt)
+        return total if dependence is None else total + dependence
 
     def unpenalised_logp(self, effects: TensorVariable) -> TensorVariable | None:
         """The part of :meth:`logp` that no learnt sd enters, up to a constant, if there is one."""
-        if not len(fixed := np.flatnonzero(self.sd())):
+        if not len(fixed := np.flatnonzero(sd := self._prior.known_sd)):
             return None
-        return pm.logp(pm.Normal.dist(0, self.sd()[fixed]), self.coefficients(effects)[fixed]).sum()
+        return pm.logp(pm.Normal.dist(0, sd[fixed]), self.coefficients(effects)[fixed]).sum()
 
     def holds(self, effects: np.ndarray) -> bool:
         """Whether draws of the effects, over (..., the term's shape), meet its constraints."""
-        centred = effects.reshape(-1, *self.effect.mean.shape) * self.effect.layout.spread
-        centred = centred - self.effect.mean
-        pairs = zip(self.subspaces, self._duals, strict=True)
-        inside = sum(space.expand(dual.expand(centred, transpose=True)) for space, dual in pairs)
+        mean = self.effect.mean.ravel()
+        centred = effects.reshape(-1, len(mean)) * self.effect.layout.spread - mean
+        inside = [sum(map(Subspace.apply, self.subspaces, self._parts(row, np))) for row in centred]
         # The draws may have been made or stored in single precision.
         return bool(np.abs(centred - inside).max() <= 1e-4 * (1 + np.abs(centred).max()))
 
@@ -110,7 +129,7 @@ class TermPrior:
 class Rescaling(Transform):
     """From a term's effects to the coefficients z·√(1 + σ²h)/σ of ``Effects``, and back.
 
-    ``inputs`` are the random variable's: its generator, its size, and any learnt sd.
+    ``inputs`` are the random variable's: its generator, its size, and any hyperparameters.
     """
 
     name = "raw"
@@ -119,7 +138,7 @@ class Rescaling(Transform):
         self.prior = prior
 
     def _unit(self, inputs: Sequence[Any]) -> Any:
-        sd = self.prior.sd(*inputs[2:])
+        sd = self.prior.sd(inputs[2:])
         return sd / (1 + sd**2 * self.prior.information) ** 0.5
 
     def forward(self, value: TensorVariable, *inputs: Any) -> TensorVariable:
@@ -135,16 +154,16 @@ class Rescaling(Transform):
         return pt.log(self._unit(inputs)).sum() + self.prior.log_volume
 
 
-def _dual(subspace: Subspace) -> Subspace:
-    """The subspace whose transposed bases are the pseudo-inverses of this one's."""
-    bases = [np.linalg.pinv(b).T.copy() if isinstance(b, np.ndarray) else b for b in subspace.bases]
-    return replace(subspace, bases=tuple(bases))
-
-
 def _log_volume(subspace: Subspace) -> float:
-    """½·log det(BᵀB), for the Kronecker product B of the subspace's bases."""
+    """½·log det(BᵀB), for the Kronecker product B of the subspace's bases.
+
+    A trend's line counts only as far as it is orthogonal to the bridge.
+    """
+    bases = list(subspace.bases)
+    if subspace.drift:
+        bases[-1] = subspace.drift.reader[:, None] / (subspace.drift.reader**2).sum()
     return sum(
         subspace.size / basis.shape[1] * np.log(np.linalg.svd(basis, compute_uv=False)).sum()
-        for basis in subspace.bases
+        for basis in bases
         if isinstance(basis, np.ndarray)
     )

@@ -11,15 +11,17 @@ from bayesdemog._utils.limits import within
 from bayesdemog._utils.spec import variable
 from bayesdemog.errors import InputError
 from bayesdemog.rates.grid import AXES, Grid
-from bayesdemog.rates.terms import Attraction, Term
+from bayesdemog.rates.terms import AR, Attraction, Term
 from bayesdemog.states import Flow
 from bayesdemog.tables.filters import matches
 from bayesdemog.tables.labels import leading_number
 
+EVEN = 0.1  # steps that differ by less than this share are even, as months are
+
 
 @dataclass(frozen=True, eq=False)
 class Layout:
-    """A term's effects, as an array over its copies (``per``), then ``by``, then ``along``.
+    """A term's effects, as an array over its copies (``per``), then ``by``, ``smooth``, ``along``.
 
     A fit that is saved without its data stores the fields from ``copy`` on, by name.
     """
@@ -50,7 +52,7 @@ class Layout:
 
     @property
     def flat_shape(self) -> tuple[int, int, int]:
-        """The shape as (copies, by, along), with all of ``by`` on one axis."""
+        """The shape as (copies, by, along), with all of ``by`` and any ``smooth`` on one axis."""
         along = self.shape[-1] if self.term.along else 1
         return len(self.copies), self.size // len(self.copies) // along, along
 
@@ -65,11 +67,11 @@ class Layout:
         flows, shape = np.flatnonzero(self.copy >= 0), (len(self.copy), len(self.copies))
         return sparse.csr_array((np.ones(len(flows)), (flows, self.copy[flows])), shape)
 
-    def positions(self) -> np.ndarray:
-        """Where each level of ``along`` lies on its axis."""
-        if (along := self.term._dims[-1]) in AXES:
-            return self.grid.positions(along, self.levels[along])
-        return np.array([leading_number(label) for label in self.levels[along]])
+    def positions(self, column: str | None = None) -> np.ndarray:
+        """Where each level of ``along``, or of another ordered column, lies on its axis."""
+        if (column := column or self.term._dims[-1]) in AXES:
+            return self.grid.positions(column, self.levels[column])
+        return np.array([leading_number(label) for label in self.levels[column]])
 
     def covariate(self, frame: pd.DataFrame) -> np.ndarray:
         """Each cell's value of ``x``. For an age or a time, that is the middle of its group."""
@@ -149,16 +151,33 @@ def make_layout(
         labels = grid.labels(dim) if dim in AXES else np.asarray(rows[dim].unique(), dtype=object)
         if dim in AXES and dim in (term.where or {}):
             labels = labels[matches(dim, labels, (term.where or {})[dim], quiet=True)]
-        levels[dim] = _in_order(dim, labels) if dim == term.along and dim not in AXES else labels
+        levels[dim] = _in_order(dim, labels) if dim not in (*term.by, *AXES) else labels
 
     layout = Layout(name, term, grid, copy, list(copies), levels, flows[chosen[0]].role != "net")
     size = np.prod(layout.shape, dtype=float)
     within("rate cells", size, "its effects", "Divide it by fewer columns, or use wider groups.")
     if term.x and np.ptp(layout.covariate(rows)) == 0:
         raise InputError(f'"{term.x}" is the same everywhere, so it can have no slope.')
-    if term.along and len(levels[term.along]) < 2:
-        raise InputError(f"the data have only one {term.along}, so nothing can vary along it.")
+    for column in filter(None, (term.along, term.smooth)):
+        if len(levels[column]) < 2:
+            raise InputError(f"the data have only one {column}, so nothing can vary along it.")
+    if isinstance(term, AR):
+        _require_even_steps(layout, term.along)
     return layout
+
+
+def _require_even_steps(layout: Layout, column: str) -> None:
+    gaps, labels = np.diff(layout.positions()), layout.levels[column]
+    if len(gaps) < 2:
+        raise InputError(
+            f"an AR term needs three or more of {column}. Use a Walk or a Pooled term."
+        )
+    if (uneven := np.abs(gaps / np.median(gaps) - 1) > EVEN).any():
+        first, second = labels[uneven.argmax() :][:2]
+        raise InputError(
+            f'an AR term needs even steps, but that from {column} "{first}" to "{second}" differs '
+            "from the rest. A Walk with `damping` returns to its mean too, and takes any steps."
+        )
 
 
 def _in_order(column: str, labels: np.ndarray) -> np.ndarray:

@@ -8,8 +8,8 @@ whose estimate solves
 
 A dispersion with variance v takes w to w/(1 + v·w), with v guessed from a first fit's residuals.
 
-Nothing here changes the model. A subspace's coefficients are independent with one variance, so they
-can be rotated freely; and any coefficient can be sampled in rescaled form. For a term that is not
+Nothing here changes the model. Coefficients that are independent with one variance can be rotated
+freely, and any coefficient can be sampled in rescaled form. For a term that is not
 normal, the rotation is part of a change of variables: see ``variables.PartialNonCentring``.
 """
 
@@ -20,7 +20,7 @@ import numpy as np
 from scipy import sparse
 from scipy.sparse.linalg import LinearOperator, cg
 
-from bayesdemog.rates import priors
+from bayesdemog.rates.coefficients import CoefficientPrior
 from bayesdemog.rates.design import Design
 from bayesdemog.rates.subspaces import Effect, Subspace
 
@@ -33,14 +33,6 @@ class Preconditioner(NamedTuple):
     subspace: Subspace  # rotated, so that the data inform its coefficients nearly independently
     information: np.ndarray
     start: np.ndarray  # ridge estimates of the coefficients
-
-
-def starting_sd(effect: Effect, subspace: Subspace) -> float:
-    """The subspace's prior sd, or if that is learnt, the scale or median of the prior on it."""
-    if subspace.sd is not None:
-        return subspace.sd
-    prior = priors.scale_prior(effect.layout)
-    return prior.scale if isinstance(prior, priors.ScalePrior) else prior.median
 
 
 def precondition(design: Design) -> dict[str, list[Preconditioner]]:
@@ -72,7 +64,8 @@ def _ridge(
             parts.append((effect, span, subspace))
             information.append(subspace.expand(by_effect, power=2, transpose=True))
     sizes = [subspace.size for *_, subspace in parts]
-    ridge = np.repeat([starting_sd(effect, space) ** -2.0 for effect, _, space in parts], sizes)
+    typical = [CoefficientPrior(effect, effect.subspaces).typical_sd() for effect in effects]
+    ridge = np.concatenate(typical) ** -2.0
     cuts = np.cumsum(sizes)[:-1]
 
     def forward(coefficients: np.ndarray) -> np.ndarray:
@@ -127,10 +120,11 @@ def _selection(design: Design, effect: Effect) -> sparse.csr_array:
 def _rotated(subspace: Subspace, information: np.ndarray) -> Subspace:
     """Turn each basis B to the eigenvectors of BᵀWB, with W the information summed to its axis.
 
-    A basis that picks copies is left as it is, since each copy may have its own sd.
+    A basis that picks copies is left as it is, since each copy may have its own sd. So is
+    one along which the variances differ.
     """
     bases, information = list(subspace.bases), information.reshape(subspace.levels)
-    for axis, basis in enumerate(bases):
+    for axis, basis in enumerate(bases[: len(bases) - subspace.variances.axes]):
         if isinstance(basis, np.ndarray) and (axis > 0 or subspace.copies is None):
             weight = information.sum(axis=tuple(set(range(len(bases))) - {axis}))
             bases[axis] = basis @ np.linalg.eigh(basis.T @ (weight[:, None] * basis))[1]

@@ -1,7 +1,8 @@
 """Quantiles of each cell's linear predictor η under the prior, from the prior's structure.
 
 Given the learnt scales σₜ, the normal terms make η normal, with variance v₀ + Σ σₜ²·vₜ. Each v is
-the diagonal of a Kronecker product, which the squared bases give.
+the diagonal of a Kronecker product, which the squared bases give. An autoregression enters with the
+mean shape of its spectrum, and its correlations change only its size.
 
 So the quantiles are a mixture's, and are found by quasi-Monte Carlo over the few scales. They
 depend on a cell only through each part's share of its spread, so cells whose shares nearly agree
@@ -9,6 +10,7 @@ are worked out together. A term of another family has no such variance. It is si
 effect stands for all that have its position on the curve and its sum of squared weights.
 """
 
+from collections import defaultdict
 from collections.abc import Iterator, Sequence
 from typing import NamedTuple
 
@@ -21,6 +23,7 @@ from bayesdemog.rates import priors
 from bayesdemog.rates.innovations import innovations_of
 from bayesdemog.rates.predictor import DesignMatrix
 from bayesdemog.rates.subspaces import Effect, Subspace
+from bayesdemog.rates.variances import SD, Scales, Variances
 
 POINTS = 4096
 STEPS = 200  # a part's share of the spread is rounded to one in so many
@@ -78,26 +81,45 @@ def _parts(matrix: DesignMatrix) -> Iterator[_Part]:
             size, kind, points = _simulated(effect, rng, next(orders))
             yield _Part(factor * size[index], kind[index], points, normal=False)
             continue
-        for subspace in effect.subspaces:
-            if subspace.sd is not None:
-                fixed += (subspace.sd * factor) ** 2 * _variance([subspace])[index]
-        if effect.learnt:
-            scales = _scales(effect, rng)
-            typical, sd = np.median(scales), np.sqrt(_variance(effect.learnt))[index]
-            points = scales[None, next(orders)] / typical
-            yield _Part(np.abs(factor) * sd * typical, alike, points, normal=True)
+        known, learnt = _by_law(effect)
+        fixed += factor**2 * known[index]
+        values = {
+            name: _quantiles(effect, name, rng)[next(orders), None]
+            for name in effect.hyperparameters
+        }
+        for law, weighted in learnt.items():
+            variances = law.sd(values) ** 2
+            sizes = np.sqrt(variances.mean(axis=1))
+            pattern, typical = (variances / sizes[:, None] ** 2).mean(axis=0), np.median(sizes)
+            variance = sum(weight * _variance([space], pattern) for space, weight in weighted)
+            sd = np.abs(factor) * np.sqrt(variance)[index]
+            yield _Part(sd * typical, alike, sizes[None] / typical, normal=True)
     yield _Part(np.sqrt(fixed), alike, np.ones((1, POINTS)), normal=True)
 
 
-def _variance(subspaces: list[Subspace]) -> np.ndarray:
-    """That of each flattened effect, if every coefficient has a variance of one."""
-    squares = [subspace.expand(np.ones(subspace.shape), power=2) for subspace in subspaces]
+def _by_law(effect: Effect) -> tuple[np.ndarray, dict[Variances, list[tuple[Subspace, float]]]]:
+    """The known variance of each flattened effect, and the subspaces' weights in learnt ones."""
+    known = np.zeros(effect.mean.size)
+    learnt: dict[Variances, list[tuple[Subspace, float]]] = defaultdict(list)
+    for subspace in effect.subspaces:
+        if isinstance(law := subspace.variances, Scales):
+            known += law.known * _variance([subspace]) if law.known else 0
+            for name, weight in law.weights:
+                learnt[Scales.of(name)].append((subspace, weight))
+        else:
+            learnt[law].append((subspace, 1.0))
+    return known, learnt
+
+
+def _variance(subspaces: list[Subspace], pattern: np.ndarray | float = 1.0) -> np.ndarray:
+    """That of each flattened effect, if the coefficients' variances repeat this pattern."""
+    squares = [space.expand(np.resize(pattern, space.shape), power=2) for space in subspaces]
     return np.sum(squares, axis=0).ravel().clip(0)
 
 
-def _scales(effect: Effect, rng: np.random.Generator) -> np.ndarray:
-    """Evenly spaced quantiles of the prior of a term's learnt sd."""
-    drawn = priors.scale_prior(effect.layout).draw(rng, (SCALE_DRAWS * POINTS,))
+def _quantiles(effect: Effect, name: str, rng: np.random.Generator) -> np.ndarray:
+    """Evenly spaced quantiles of the prior of one of a term's hyperparameters."""
+    drawn = priors.hyperprior(effect.layout, name).draw(rng, (SCALE_DRAWS * POINTS,))
     return np.sort(drawn)[SCALE_DRAWS // 2 :: SCALE_DRAWS]
 
 
@@ -122,7 +144,7 @@ def _simulated(
     _, standing, kind = np.unique(key, return_index=True, return_inverse=True)
     values = np.zeros((len(standing), POINTS))
     for innovations in innovations_of(effect):
-        scales = _scales(effect, rng)[order] if innovations.hierarchical else np.ones(POINTS)
+        scales = _quantiles(effect, SD, rng)[order] if innovations.hierarchical else np.ones(POINTS)
         for batch in batches(POINTS, len(variance)):
             drawn = innovations.distribution.draw(rng, (len(order[batch]), *innovations.flat_shape))
             effects = innovations.effects(drawn * scales[batch, None, None, None])

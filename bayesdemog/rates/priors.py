@@ -8,7 +8,8 @@ import numpy as np
 from bayesdemog.rates.families import Distribution
 from bayesdemog.rates.layout import Layout
 from bayesdemog.rates.rates import YEARS
-from bayesdemog.rates.terms import Attraction, Dispersion, Learnt, Smooth, Walk
+from bayesdemog.rates.terms import AR, Attraction, Dispersion, Learnt, Smooth, Walk
+from bayesdemog.rates.variances import CORRELATIONS, DRIFT_SD, SD, SMOOTH_DRIFT_SD
 from bayesdemog.states import Flow
 
 TYPICAL_RATE = 0.05  # for each person-year
@@ -21,6 +22,8 @@ PEOPLE_SD = 1e6
 PEOPLE_SCALE = 30.0
 PEOPLE_SCALE_LOG_SD = 3.0
 HALF_T_DEGREES = 3
+# For one step of a log rate: the sd of a walk's mean drift, and the scale of its differences.
+COMMON_DRIFT_SD, DRIFT_SCALE = 0.25, 0.05
 
 
 def baseline(flow: Flow, unit: str) -> float:
@@ -39,6 +42,35 @@ def fixed_sd(layout: Layout, flows: tuple[Flow, ...]) -> float:
         return PEOPLE_SD
     counts = any(flows[k].counted for k in np.flatnonzero(layout.copy >= 0))
     return LOG_COUNT_SD if counts else LOG_SD
+
+
+def drift_sd(layout: Layout) -> float:
+    """The prior sd of the drift in one step, as a mean over a term's classifications."""
+    return COMMON_DRIFT_SD if layout.logged else PEOPLE_SD
+
+
+@dataclass(frozen=True)
+class CorrelationPrior:
+    """A beta distribution, stretched over (−1, 1)."""
+
+    alpha: float
+    beta: float
+
+    def draw(self, rng: np.random.Generator, shape: tuple[int, ...]) -> np.ndarray:
+        return 2 * rng.beta(self.alpha, self.beta, shape) - 1
+
+    @property
+    def mean(self) -> float:
+        return (self.alpha - self.beta) / (self.alpha + self.beta)
+
+    def __str__(self) -> str:
+        return f"2 × Beta({self.alpha:g}, {self.beta:g}) − 1"
+
+
+# Rates that are high in one year are likelier to be high in the next than low.
+CORRELATION_PRIORS = dict(
+    zip(CORRELATIONS, (CorrelationPrior(4, 2), CorrelationPrior(4, 4)), strict=True)
+)
 
 
 @dataclass(frozen=True)
@@ -63,7 +95,7 @@ class ScalePrior:
         return f"HalfStudentT({HALF_T_DEGREES}, {self.scale:g})"
 
 
-def scale_prior(layout: Layout) -> ScalePrior | Distribution:
+def scale_prior(layout: Layout, name: str = SD) -> ScalePrior | Distribution:
     """The prior on a term's learnt sd: by its ``prior``, its ``scale``, or its kind's default.
 
     A number for the scale of a symmetric family multiplies the sd, so that the sd that a fit
@@ -71,14 +103,34 @@ def scale_prior(layout: Layout) -> ScalePrior | Distribution:
     """
     term = layout.term
     assert isinstance(term, Learnt)
+    if name in (DRIFT_SD, SMOOTH_DRIFT_SD):
+        assert isinstance(term, Walk)
+        default = DRIFT_SCALE if layout.logged else PEOPLE_SCALE
+        return ScalePrior(term.drift_scale or default, not layout.logged)
     if term._sd_prior is not None:
         return term._sd_prior
     if not layout.logged:
         default = PEOPLE_SCALE
     elif isinstance(term, Walk):
         default = 0.25 if term.order == 1 else 0.1
-    elif isinstance(term, Dispersion):
+    elif isinstance(term, Dispersion | AR):
         default = 0.25
     else:
         default = 1.0 if isinstance(term, Smooth | Attraction) else 0.5
     return ScalePrior((term.scale or default) * term._multiplier, not layout.logged)
+
+
+Hyperprior = ScalePrior | CorrelationPrior | Distribution
+
+
+def hyperprior(layout: Layout, name: str) -> Hyperprior:
+    """The prior on any of a term's hyperparameters."""
+    return CORRELATION_PRIORS.get(name) or scale_prior(layout, name)
+
+
+def typical(layout: Layout, name: str) -> float:
+    """A value of a hyperparameter that is typical of its prior."""
+    prior = hyperprior(layout, name)
+    if isinstance(prior, CorrelationPrior):
+        return prior.mean
+    return prior.scale if isinstance(prior, ScalePrior) else prior.median

@@ -8,7 +8,7 @@ from collections.abc import Collection, Iterable
 from bayesdemog._utils.limits import within, within_memory
 from bayesdemog.errors import about
 from bayesdemog.rates.layout import Layout
-from bayesdemog.rates.terms import Offset, Term, Walk, columns_of
+from bayesdemog.rates.terms import Offset, Process, Term, columns_of
 from bayesdemog.states import Flow
 
 # For a cell: itself, each term that acts on it, and each column that the terms read.
@@ -31,7 +31,7 @@ def require_room_for_effects(layouts: Iterable[Layout]) -> None:
     size, advice = 0, "Divide the terms by fewer columns, or use wider groups."
     for layout in (layout for layout in layouts if not isinstance(layout.term, Offset)):
         size += EFFECT_BYTES * layout.size
-        if isinstance(layout.term, Walk):
+        if isinstance(layout.term, Process):
             size += STEP_PAIR_BYTES * layout.shape[-1] ** 2
         with about(f'Term "{layout.name}"'):
             within_memory(size, f"with its {layout.size:,} effects, the terms", advice)

@@ -1,32 +1,55 @@
-"""A term's constrained prior: a mean, and a few subspaces with independent normal coefficients.
+"""A term's constrained prior: a mean, and a few subspaces with normal coefficients.
 
 Each subspace is the Kronecker product of a basis over copies, one for each classification in
-``by``, and one over ``along``:
+``by`` or ``smooth``, and one over ``along``:
 
     effects = mean + Σ σ·(B₁ ⊗ B₂ ⊗ … ⊗ Bₙ)·z,        z ~ Normal(0, I).
 
-Where a term has another family, ``innovations`` gives σ·z.
+σ is known, or ``variances`` gives it from the term's hyperparameters. Where a term has another
+family, ``innovations`` gives σ·z. The subspaces are orthogonal, but for a walk's trend and bridge.
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from functools import cached_property
 from types import ModuleType
+from typing import NamedTuple
 
 import numpy as np
+import xarray as xr
 
+from bayesdemog._utils.spec import variable
 from bayesdemog.rates import kronecker
 from bayesdemog.rates.kronecker import Array, Basis
 from bayesdemog.rates.layout import Layout
 from bayesdemog.rates.terms import Fixed
+from bayesdemog.rates.variances import SD, Scales, Values, Variances
+
+
+class Drift(NamedTuple):
+    """The drift in a subspace whose one coefficient over ``along`` is a walk's mean step."""
+
+    variances: Scales  # the drift's own share of the subspace's
+    reader: np.ndarray  # a path times this, over its positions, is that coefficient
 
 
 @dataclass(frozen=True, eq=False)
 class Subspace:
-    """Effects that are independent normal coefficients times a Kronecker product of bases."""
+    """Effects that are normal coefficients times a Kronecker product of bases."""
 
-    bases: tuple[Basis, ...]  # over copies, each of `by`, and `along`
+    bases: tuple[Basis, ...]  # over copies, each of `by`, any `smooth`, and `along`
     levels: tuple[int, ...]  # the lengths of those axes
-    sd: float | None  # of each coefficient, or None if it is learnt
+    prior: float | Variances  # the sd of each coefficient, or how that is learnt
     copies: np.ndarray | None  # the copies that the first basis picks, if it mixes none
+    drift: Drift | None = None
+
+    @property
+    def sd(self) -> float | None:
+        """That of each coefficient, or None if it is learnt."""
+        return None if isinstance(self.prior, Variances) else self.prior
+
+    @property
+    def variances(self) -> Variances:
+        return self.prior if isinstance(self.prior, Variances) else Scales(known=self.prior**2)
 
     @property
     def widths(self) -> tuple[int, ...]:
@@ -68,8 +91,18 @@ class Subspace:
     def with_along(self, basis: Basis, levels: int) -> "Subspace":
         """The same copies and contrasts, with another basis on the last axis."""
         return Subspace(
-            (*self.bases[:-1], basis), (*self.levels[:-1], levels), self.sd, self.copies
+            (*self.bases[:-1], basis), (*self.levels[:-1], levels), self.prior, self.copies
         )
+
+    def dual(self) -> "Subspace":
+        """The subspace whose transposed bases give this one's coefficients back.
+
+        A bridge's does so only once the term's trend has been taken away.
+        """
+        bases = [np.linalg.pinv(b).T.copy() if isinstance(b, np.ndarray) else b for b in self.bases]
+        if self.drift:
+            bases[-1] = self.drift.reader[:, None] / (self.drift.reader @ self.bases[-1])
+        return replace(self, bases=tuple(bases))
 
 
 def _in_three(sizes: tuple[int, ...]) -> tuple[int, int, int]:
@@ -87,11 +120,17 @@ class Effect:
     layout: Layout
     mean: np.ndarray
     subspaces: tuple[Subspace, ...]
+    steps: tuple[Subspace, ...] = ()  # in which a further step of its curves lies
 
     @property
     def learnt(self) -> list[Subspace]:
-        """The subspaces that share the term's learnt standard deviation."""
+        """The subspaces whose variances are learnt."""
         return [subspace for subspace in self.subspaces if subspace.sd is None]
+
+    @property
+    def drifting(self) -> list[Subspace]:
+        """The subspaces that have a drift."""
+        return [subspace for subspace in self.subspaces if subspace.drift]
 
     @property
     def is_normal(self) -> bool:
@@ -99,8 +138,48 @@ class Effect:
         term = self.layout.term
         return term._family is None or not (self.learnt or isinstance(term, Fixed))
 
+    @cached_property
+    def hyperparameters(self) -> dict[str, bool]:
+        """Their names, and for each whether every copy learns its own.
+
+        The copies of a curve do, if no constraint ties them together.
+        """
+        by_copy: dict[str, bool] = {}
+        for subspace in self.learnt:
+            separate = bool(self.layout.term.along) and subspace.copies is not None
+            for name in subspace.variances.names:
+                by_copy[name] = by_copy.get(name, True) and separate
+        return by_copy
+
     @property
     def scale_by_copy(self) -> bool:
-        """Whether each copy learns its own sd, as curves do if no constraint ties them together."""
-        separate = all(subspace.copies is not None for subspace in self.learnt)
-        return bool(self.layout.term.along) and separate
+        """Whether each copy has its own ``NAME__sd``."""
+        return self.hyperparameters.get(SD, False)
+
+    def coords_of(self, name: str) -> dict[str, np.ndarray]:
+        """The coordinates of a hyperparameter: the copies if each has one, and otherwise none."""
+        return dict(list(self.layout.coords.items())[: int(self.hyperparameters[name])])
+
+    def values_in(self, draws: xr.Dataset) -> dict[str, np.ndarray]:
+        """The draws of each hyperparameter, over chain, draw and any copies."""
+        return {
+            name: draws[variable(self.layout.name, name)].transpose("chain", "draw", ...).values
+            for name in self.hyperparameters
+        }
+
+    def values_for(self, subspace: Subspace, values: Values) -> dict[str, np.ndarray]:
+        """Those of a subspace's hyperparameters, shaped to broadcast against its coefficients."""
+        chosen = {}
+        for name in subspace.variances.names:
+            copies = subspace.copies if self.hyperparameters[name] else None
+            chosen[name] = np.asarray(values[name])[..., copies][..., None, None]
+        return chosen
+
+    def draw(
+        self, subspace: Subspace, values: Values, lead: tuple[int, ...], rng: np.random.Generator
+    ) -> np.ndarray:
+        """A subspace's coefficients from their prior, over ``lead`` and its shape."""
+        law = subspace.variances
+        shape = (*lead, subspace.shape[0], subspace.size // subspace.shape[0] // law.size, law.size)
+        drawn = law.draw(self.values_for(subspace, values), shape, rng)
+        return drawn.reshape(*lead, *subspace.shape)

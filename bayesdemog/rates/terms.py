@@ -8,7 +8,7 @@ from collections.abc import Iterable, Mapping, Sequence
 from typing import Any, ClassVar
 
 from bayesdemog._utils.spec import arguments, as_list, labels, plain, text
-from bayesdemog.errors import InputError, about, choice, number, positive, suggest, whole
+from bayesdemog.errors import InputError, about, choice, flag, number, positive, suggest, whole
 from bayesdemog.rates.families import (
     FAMILIES,
     Distribution,
@@ -47,6 +47,8 @@ class Term:
     # What `per` can be, with its default first.
     _divisions: ClassVar[tuple[str, ...]] = ("move", "origin", "destination", "all")
     along: str | None = None
+    smooth: str | None = None
+    drift: bool | None = None  # never False, which would change the digests of saved models
     x: str | None = None
     prior: dict[str, Any] | None = None
     # What the keywords and `prior` come to, in the user's units.
@@ -67,11 +69,14 @@ class Term:
                 raise InputError(f"A term picks its {column}s with `per` and `on`, not by column.")
         if self.along in self.by:
             raise InputError(f'"{self.along}" cannot be both `along` and `by`.')
+        if self.smooth and self.smooth in (*self.by, self.along):
+            other = "along" if self.smooth == self.along else "by"
+            raise InputError(f'"{self.smooth}" cannot be both `smooth` and `{other}`.')
 
     @property
     def _dims(self) -> tuple[str, ...]:
         """The dimensions of the term's effects, after that of its copies."""
-        return (*self.by, self.along) if self.along else self.by
+        return (*self.by, *filter(None, (self.smooth, self.along)))
 
     @property
     def _labelled(self) -> tuple[str, ...]:
@@ -104,7 +109,7 @@ class Term:
     def __repr__(self) -> str:
         usual = (), self._divisions[0]
         shown = [f"{k}={value!r}" for k, value in arguments(self).items() if value not in usual]
-        return f"{self.kind.capitalize()}({', '.join(shown)})"
+        return f"{TERMS.get(self.kind, type(self)).__name__}({', '.join(shown)})"
 
 
 def _flows_having(flows: Sequence[Flow]) -> dict[str, dict[str, set[int]]]:
@@ -229,7 +234,7 @@ class Learnt(Term):
         if location:
             key = FAMILIES[distribution.name].parameters[-2]
             raise InputError(
-                f'a {self.kind.capitalize()} term is shrunk towards zero, so "{key}" must be 0. '
+                f'a {TERMS[self.kind].__name__} term is shrunk towards zero, so "{key}" must be 0. '
                 "A level or a slope takes its prior from a Fixed term."
             )
         if not distribution.symmetric:
@@ -331,7 +336,23 @@ class Smooth(Learnt):
         super().__init__(scale, by, per, on, where, source, prior)
 
 
-class Walk(Learnt):
+class Process(Learnt):
+    """A term that takes a random step from each level of ``along`` to the next."""
+
+    along: str
+
+    def _take_shape(self, along: str, order: int, smooth: str | None, size: int | None) -> None:
+        self.along = _column("along", along)
+        self.order = whole("order", order, 1)
+        self.smooth = None if smooth is None else _column("smooth", smooth)
+        self.size = None if size is None else whole("size", size, 4)
+        if self.order > 2:
+            raise InputError(f"order must be 1 or 2, not {order}.")
+        if size is not None and smooth is None:
+            raise InputError("size is that of the spline over `smooth`, so it needs `smooth`.")
+
+
+class Walk(Process):
     """A random walk in the level (order 1) or in the slope (order 2).
 
     Parameters
@@ -342,18 +363,29 @@ class Walk(Learnt):
         1 or 2.
     damping
         The share of the level (order 1) or slope (order 2) that each step keeps, below 1.
+    drift
+        Whether the walk has a learnt trend, which a forecast carries on. With ``damping``, the
+        level returns to that line, or the slope to that drift.
+    smooth
+        A further ordered column, such as "age". Each step and any drift is a curve over it.
+    size
+        The number of spline coefficients over ``smooth``. By default, one for each level, up to 15.
     scale
         The scale of the prior on the standard deviation of one step.
+    drift_scale
+        The scale of the prior on how much the drift in one step varies over ``by`` or ``smooth``.
     by, per, on, where, source
         As for every term: see ``docs/rates.md``.
     prior
-        A positive family for that standard deviation, or a symmetric one for the steps: see
-        ``docs/priors.md``.
+        A positive family for the standard deviation of a step, or a symmetric one for the steps:
+        see ``docs/priors.md``.
 
     Examples
     --------
     >>> Walk("time", on="dead")
     Walk(along='time', order=1, on='dead')
+    >>> Walk("time", drift=True, smooth="age")
+    Walk(along='time', order=1, drift=True, smooth='age')
     >>> Walk("time", prior={"dist": "StudentT", "nu": 4})
     Walk(along='time', order=1, prior={'dist': 'StudentT', 'nu': 4.0})
     """
@@ -366,6 +398,72 @@ class Walk(Learnt):
         *,
         order: int = 1,
         damping: float | None = None,
+        drift: bool = False,
+        smooth: str | None = None,
+        size: int | None = None,
+        scale: float | None = None,
+        drift_scale: float | None = None,
+        by: By = (),
+        per: str = "move",
+        on: On = None,
+        where: Where = None,
+        source: str | None = None,
+        prior: PriorLike = None,
+    ) -> None:
+        self._take_shape(along, order, smooth, size)
+        self.damping = None if damping is None else positive("damping", damping)
+        self.drift = flag("drift", drift) or None
+        self.drift_scale = None if drift_scale is None else positive("drift_scale", drift_scale)
+        if self.damping is not None and self.damping >= 1:
+            raise InputError(f"damping must be below 1, not {damping}. Leave it out for none.")
+        if self.drift and self.order == 2 and self.damping is None:
+            raise InputError(
+                "a walk of order 2 already has a free slope, so it can have no drift. Use order 1, "
+                "or give `damping` for a slope that returns to the drift."
+            )
+        if drift_scale is not None and not self.drift:
+            raise InputError("drift_scale is for a drift, so it needs `drift` to be true.")
+        super().__init__(scale, by, per, on, where, source, prior)
+        if self._family and (self.drift or self.smooth):
+            raise InputError(
+                f"prior: a walk with `{'drift' if self.drift else 'smooth'}` has normal steps. Put "
+                f"the {self._family.name} steps in a second Walk."
+            )
+
+
+class AR(Process):
+    """A stationary autoregression, which returns to its mean at a pace that is learnt.
+
+    Parameters
+    ----------
+    along
+        "age", "time", "cohort", or a column whose labels start with a number, in even steps.
+    order
+        1 or 2: how many earlier values each one depends on. Order 2 can have cycles.
+    smooth, size
+        As for :class:`Walk`.
+    scale
+        The scale of the prior on the standard deviation of each step's shock.
+    by, per, on, where, source
+        As for every term: see ``docs/rates.md``.
+    prior
+        A positive family for that standard deviation: see ``docs/priors.md``.
+
+    Examples
+    --------
+    >>> AR("time", order=2, by="sex")
+    AR(along='time', order=2, by=('sex',))
+    """
+
+    kind = "ar"
+
+    def __init__(
+        self,
+        along: str,
+        *,
+        order: int = 1,
+        smooth: str | None = None,
+        size: int | None = None,
         scale: float | None = None,
         by: By = (),
         per: str = "move",
@@ -374,14 +472,16 @@ class Walk(Learnt):
         source: str | None = None,
         prior: PriorLike = None,
     ) -> None:
-        self.along = _column("along", along)
-        self.order = whole("order", order, 1)
-        self.damping = None if damping is None else positive("damping", damping)
-        if self.order > 2:
-            raise InputError(f"order must be 1 or 2, not {order}.")
-        if self.damping is not None and self.damping >= 1:
-            raise InputError(f"damping must be below 1, not {damping}. Leave it out for none.")
+        self._take_shape(along, order, smooth, size)
         super().__init__(scale, by, per, on, where, source, prior)
+
+    def _take_prior(self, prior: dict[str, Any]) -> None:
+        if FAMILIES[prior["dist"]].symmetric:
+            raise InputError(
+                "only normal shocks give an AR term a stationary start that is known. Give a "
+                "positive family for their sd, or use a Walk with `damping`."
+            )
+        super()._take_prior(prior)
 
 
 class Offset(Term):
@@ -579,5 +679,5 @@ def _column(key: str, value: object) -> str:
 
 
 TERMS: dict[str, type[Term]] = {
-    term.kind: term for term in (Fixed, Pooled, Smooth, Walk, Offset, Attraction, Dispersion)
+    term.kind: term for term in (Fixed, Pooled, Smooth, Walk, AR, Offset, Attraction, Dispersion)
 }

@@ -8,6 +8,7 @@ import numpy as np
 import pymc as pm
 import pytensor.tensor as pt
 from pymc.distributions.transforms import Interval, Transform, log
+from scipy.special import betaln
 
 from bayesdemog.rates import priors
 from bayesdemog.rates.families import CORNERED, Distribution
@@ -111,10 +112,43 @@ class PartialNonCentring(Transform):
         return total - sum(pt.log(stretch).sum() for stretch in stretches)
 
 
-def scale_variable(
-    name: str, prior: priors.ScalePrior | Distribution, dims: tuple[str, ...] | None
+class FisherTransform(Transform):
+    """From a correlation r to log((1 + r)/(1 − r)), which is twice Fisher's z."""
+
+    name = "fisher"
+
+    def forward(self, value: pt.TensorVariable, *inputs: Any) -> pt.TensorVariable:
+        return pt.log1p(value) - pt.log1p(-value)
+
+    def backward(self, value: pt.TensorVariable, *inputs: Any) -> pt.TensorVariable:
+        return 2 * pt.sigmoid(value) - 1
+
+    def log_jac_det(self, value: pt.TensorVariable, *inputs: Any) -> pt.TensorVariable:
+        return np.log(2.0) - pt.softplus(value) - pt.softplus(-value)
+
+
+def _correlation_variable(
+    name: str, prior: priors.CorrelationPrior, dims: tuple[str, ...] | None
 ) -> pt.TensorVariable:
-    """Add a learnt standard deviation."""
+    alpha, beta = np.float64(prior.alpha), np.float64(prior.beta)
+    constant = betaln(alpha, beta) + (alpha + beta - 1) * np.log(2)
+    return pm.CustomDist(
+        name,
+        dist=lambda size: 2 * pm.Beta.dist(alpha, beta, size=size) - 1,
+        logp=lambda r: (alpha - 1) * pt.log1p(r) + (beta - 1) * pt.log1p(-r) - constant,
+        support_point=lambda variable, *_: pt.full_like(variable, np.float64(prior.mean)),
+        class_name="StretchedBeta",
+        dims=dims,
+        default_transform=FisherTransform(),
+    )
+
+
+def scale_variable(
+    name: str, prior: priors.Hyperprior, dims: tuple[str, ...] | None
+) -> pt.TensorVariable:
+    """Add a learnt standard deviation, or another hyperparameter."""
+    if isinstance(prior, priors.CorrelationPrior):
+        return _correlation_variable(name, prior, dims)
     if isinstance(prior, Distribution):
         return IN_PYMC[prior.name](name, **in_float64(prior.parameters), dims=dims)
     if prior.log_normal:

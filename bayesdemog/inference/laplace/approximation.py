@@ -77,6 +77,6 @@ def _watched(latent: Latent, coordinates: Coordinates) -> drift.Quantities:
     def quantities(z: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         points, scores = coordinates.points_and_scores(z)
         rates = matrix.predictor(latent.density.posterior(points[None]))[0]
-        return rates, scores[:, latent.scale_of < 0]
+        return rates, scores[:, ~latent.priors.is_learnt]
 
     return quantities

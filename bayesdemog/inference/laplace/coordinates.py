@@ -43,6 +43,7 @@ class Coordinates:
         if mode.marginals:
             quantiles += list(mode.point[self._hyper, None] + mode.marginals.quantiles)
             self._informed = mode.marginals.informed.clip(0.01, 0.99)
+            self._elasticity, self._linear = mode.marginals.elasticity, mode.marginals.linear
             if mode.marginals.correlation is not None:
                 values, axes = np.linalg.eigh(mode.marginals.correlation)
                 self._mixing = axes * np.sqrt(values) @ axes.T
@@ -63,12 +64,16 @@ class Coordinates:
     def _following(self, corrected: Array, xp: ModuleType) -> tuple[Array, Array]:
         """How far the mean moves with each hyperparameter, in units of its slope, and the slope.
 
-        For coefficients that are all informed alike, this is exact.
+        For coefficients that are all informed alike, and of whose variance a scale has the same
+        share, this is exact. A correlation widens some and narrows others, and they follow a line.
         """
         changes = corrected[:, len(self._profiled) :] - self._mode[self._hyper]
-        loose, inverse = 1 - self._informed, xp.exp(-2 * changes)
+        share, linear, loose = self._elasticity, self._linear, 1 - self._informed
+        grown = xp.exp(changes) ** 2
+        inverse = 1 / (1 - share + share * grown)  # of the factor by which the variance has changed
         ratio = 1 / xp.sqrt(self._informed + loose * inverse)
-        return (ratio - 1) / loose, ratio**3 * inverse
+        moves, slopes = (ratio - 1) / loose / share, ratio**3 * inverse**2 * grown
+        return moves * (1 - linear) + changes * linear, slopes * (1 - linear) + linear
 
     def _mapped(
         self, steps: Array, spare: list[Array], scores: list[Array], xp: ModuleType
@@ -120,7 +125,7 @@ class Coordinates:
 
 def _widest(latent: Latent, mode: Mode) -> np.ndarray:
     """The parameters that are likeliest to be skewed. A learnt scale holds its own coefficients."""
-    candidates = np.setdiff1d(np.flatnonzero(latent.scale_of < 0), latent.hyperparameters)
+    candidates = np.setdiff1d(np.flatnonzero(~latent.priors.is_learnt), latent.hyperparameters)
     if not latent.plans:
         candidates = np.union1d(candidates, latent.dense)
         if len(candidates) <= MOST_PROFILED:

@@ -8,11 +8,14 @@ data inform them independently, then multiplying σ² by ρ adds to the log marg
 
 Its slope at ρ = 1 does not rest on their independence, and is zero at the fixed point of Wood and
 Fasiolo (2017). The whole curve gives longer steps than theirs, and the long left tail of a scale
-that may be zero.
+that may be zero. Where a variance depends on several scales, or on a correlation, ρ is what a
+change in one of them does to it.
 
 A dispersion's curve is the density's own, with the field held, plus what the field's uncertainty
 adds. The correlations come from the average information (Gilmour, Thompson and Cullis, 1995).
 """
+
+from functools import partial
 
 import numpy as np
 from scipy import sparse
@@ -25,6 +28,7 @@ from bayesdemog.inference.laplace.skew_correction import SCORES, quantiles_of
 PROBES = 128  # the variances of so many coefficients are exact, and those of more are estimated
 MOST_CORRELATED = 300  # more hyperparameters than this are taken as independent
 LEAST_EIGENVALUE = 0.1  # of their correlations' inverse, once its diagonal is one
+LEAST_ELASTICITY = 0.1  # below this, a rise in a scale would move the field too far
 NEAR = 0.5  # a step that is shorter than this allows for the correlations
 STEEP, STEP = 1e7, 1e-4  # what stands for an infinite slope, and the step of a difference
 # Changes to a hyperparameter at which its curve is worked out, and to which it is interpolated.
@@ -46,6 +50,8 @@ class Marginals:
         The derivative of the other parameters' mean, over (hyperparameter, parameter).
     informed
         For each, e as a mean over the coefficients that respond to it.
+    elasticity, linear
+        For each, the same mean of its share of their variance; and one for a correlation.
     """
 
     def __init__(
@@ -57,22 +63,30 @@ class Marginals:
         shift: np.ndarray,
     ) -> None:
         self._latent, self._gaussian, self._point = latent, gaussian, point
-        self._learnt = learnt = np.flatnonzero(latent.scale_of >= 0)
-        self._scale, self._share = latent.scale_of[learnt], latent.units(point).prior_share[learnt]
-        informed = self._informed()
-        curves, pace = self._scale_curves((point + shift)[learnt] ** 2 * self._share, informed)
+        # Each pair of a coefficient and a scale on which it depends has a place in these arrays.
+        self._learnt, self._scale = learnt, _ = latent.priors.pairs
+        shares, scales = latent.units(point).prior_share, len(latent.scales)
+        self._share, by_coefficient = shares[learnt], self._informed(shares)
+        informed = by_coefficient[learnt]
+        means = (point + shift)[learnt] ** 2 * self._share
+        curves, pace, elasticity = self._scale_curves(means, informed)
         # The units of the sampled coefficients alone make them fall by this, as a scale rises.
-        pull = point[learnt] * self._share * pace[self._scale]
-        weights = pull**2 + 1e-100
-        self.informed = self._summed(weights * informed) / (self._summed(weights) + 1e-300)
+        pull = point[learnt] * self._share * pace
+        self.informed = self._averaged(informed, pull**2)
 
         forces = -latent.columns(point, latent.dispersions)
         if len(forces):
             lift = skew[latent.dispersions] + forces @ shift
-            freedom = len(point) - len(latent.hyperparameters) - len(learnt) + informed.sum()
+            freedom = len(point) - len(latent.hyperparameters) - latent.priors.is_learnt.sum()
+            freedom += by_coefficient.sum()
             typical = np.clip(lift.sum() / max(freedom, 1), 0, 1)
             self.informed = np.append(self.informed, np.full(len(forces), typical))
             curves = np.vstack([curves, self._dispersion_curves(lift, typical)])
+
+        self.linear, self.elasticity = np.zeros(len(curves)), np.ones(len(curves))
+        self.linear[:scales] = latent.priors.is_correlation
+        mean = self._averaged(elasticity, pull**2).clip(LEAST_ELASTICITY, 1)
+        self.elasticity[:scales] = np.where(latent.priors.is_correlation, 1, mean)
 
         self.step, self.quantiles = _around_nearest_peak(curves)
         self.sd = np.ptp(self.quantiles[:, np.abs(SCORES) <= 1], axis=1) / 2
@@ -80,10 +94,10 @@ class Marginals:
         self.response = self._by_scale(pull * (2 * (1 - informed) / self._share - 1))
         if len(curves) <= MOST_CORRELATED:
             pulls = self._by_scale(pull).toarray()
-            forces = np.vstack([2 * pulls[: len(pace)], forces])
+            forces = np.vstack([2 * pulls[:scales], forces])
             self.response = gaussian.solve(forces)
             information = -forces @ self.response.T / 2
-            information[np.diag_indices(len(pace))] += 2 * pace * self._summed(pull * point[learnt])
+            information += 2 * self._by_scale(pace * point[learnt]) @ pulls.T
             self._correlate(information)
             self.response -= pulls
 
@@ -91,38 +105,58 @@ class Marginals:
         """Over each scale's coefficients."""
         return np.bincount(self._scale, values, len(self._latent.scales)).astype(float)
 
+    def _averaged(self, values: np.ndarray, weights: np.ndarray) -> np.ndarray:
+        weights = weights + 1e-100
+        return self._summed(weights * values) / (self._summed(weights) + 1e-300)
+
     def _by_scale(self, values: np.ndarray) -> sparse.csr_array:
         shape = len(self._latent.hyperparameters), len(self._point)
         return sparse.csr_array((values, (self._scale, self._learnt)), shape)
 
-    def _informed(self) -> np.ndarray:
-        """e for each coefficient. Those that share a probe have random signs (Hutchinson, 1990)."""
-        count = len(self._learnt)
+    def _informed(self, shares: np.ndarray) -> np.ndarray:
+        """e for each parameter that is learnt, and zero for the rest.
+
+        Those that share a probe have random signs (Hutchinson, 1990).
+        """
+        learnt, group = self._latent.priors.groups
+        informed, count = np.zeros(len(self._point)), len(learnt)
         if not count:
-            return np.empty(0)
-        signs = np.random.default_rng(0).choice([-1.0, 1.0], count) * np.sqrt(self._share)
-        places = np.arange(count) % PROBES, self._learnt
+            return informed
+        signs = np.random.default_rng(0).choice([-1.0, 1.0], count) * np.sqrt(shares[learnt])
+        places = np.arange(count) % PROBES, learnt
         probes = np.zeros((min(count, PROBES), len(self._point)))
         probes[places] = signs
         rough = 1 - self._gaussian.solve(probes)[places] * signs
         # An estimate may be out of range, but their sum has no bias.
         clipped = rough.clip(1e-12, 1)
-        return (clipped * (self._summed(rough) / self._summed(clipped))[self._scale]).clip(1e-12, 1)
+        informed[learnt] = (
+            clipped * (np.bincount(group, rough) / np.bincount(group, clipped))[group]
+        )
+        informed[learnt] = informed[learnt].clip(1e-12, 1)
+        return informed
 
     def _scale_curves(
         self, means: np.ndarray, informed: np.ndarray
-    ) -> tuple[np.ndarray, np.ndarray]:
-        """The log marginal densities at ``FINE``, and the slope of each log σ in its parameter."""
+    ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        """The log marginal densities at ``FINE``.
+
+        Then for each pair, the slope of the log sd in the scale's parameter, and in its log.
+        """
         prior, present = self._latent.scale_prior, self._point[self._latent.scales]
-        sd, slopes, paces = prior(present)[0], [], []
-        for change in COARSE:
+        values, slopes = prior(present)[0], []
+        pair_sd = partial(self._latent.priors.pair_sd, values)
+        sd = pair_sd(values)
+        for k, change in enumerate(COARSE):
             (low, below), (high, above) = (prior(present + change + d) for d in (-STEP, STEP))
-            ratio = (low * high / sd**2)[self._scale]
+            narrow, wide = pair_sd(low), pair_sd(high)
+            ratio, rise = narrow * wide / sd**2, np.log(wide / narrow)
             gain = 1 - informed + ratio * informed
-            paces.append(np.log(high / low) / (2 * STEP))
-            by_log_sd = self._summed(ratio / gain * (means / gain - informed))
-            slopes.append(by_log_sd * paces[-1] + (above - below) / (2 * STEP))
-        return _integrated(COARSE, slopes), paces[len(COARSE) // 2]
+            by_sd = self._summed(ratio / gain * (means / gain - informed) * rise)
+            slopes.append((by_sd + above - below) / (2 * STEP))
+            if k == len(COARSE) // 2:
+                relative = 2 * (high - low) / (abs(high) + abs(low))
+                pace, elasticity = rise / (2 * STEP), rise / relative[self._scale]
+        return _integrated(COARSE, slopes), pace, elasticity
 
     def _dispersion_curves(self, lift: np.ndarray, informed: float) -> np.ndarray:
         """The same. No two dispersions share a cell, so all can be moved at once.

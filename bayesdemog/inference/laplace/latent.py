@@ -1,6 +1,7 @@
 """The model's parameters, sorted by how their curvature is found.
 
-- The *hyperparameters* are the learnt scales of normal terms, and the dispersions.
+- The *hyperparameters* are the learnt scales of normal terms, among which their correlations are
+  counted, and the dispersions.
 - The *field* is the coefficients of normal terms, and the entries' unknowns that belong to one
   group. Its curvature is AᵀW·A + Q, which is sparse.
 - The rest are *dense*: the unknowns that an entry's groups share, and the terms of other families.
@@ -22,6 +23,7 @@ from bayesdemog._utils.progress import tracked
 from bayesdemog._utils.spec import RAW, variable
 from bayesdemog.binding.bound_model import BoundModel
 from bayesdemog.inference.laplace import elimination
+from bayesdemog.inference.laplace.field_priors import FieldPriors
 from bayesdemog.inference.laplace.information import EntryCurvature, Information
 from bayesdemog.inference.laplace.parts import Part, parts_of
 from bayesdemog.inference.pymc_model import build
@@ -62,8 +64,8 @@ class Latent:
         The model's density, and the one that is approximated, in which no prior has a corner.
     scales, dispersions, hyperparameters, dense
         Places among the parameters. The hyperparameters are the first two, in that order.
-    scale_of
-        For each parameter, which of the scales is its prior sd, or -1.
+    priors
+        The prior sd of each parameter, given the scales.
     plans
         How to factorise the field.
     """
@@ -73,8 +75,7 @@ class Latent:
         if any(family.name in CORNERED for family in families if family):
             density = density.sibling(*build(model, rounded=True))
         self.model, self.density, size = model, density, len(density.start)
-        self._sd, self._information = np.full(size, np.inf), np.ones(size)
-        self.scale_of, names, subspaces = np.full(size, -1), list[str](), {}
+        self._information, self.priors, subspaces = np.ones(size), FieldPriors(size), {}
         for name, effect in model.design.effects.items():
             if not (effect.subspaces and effect.is_normal):
                 continue
@@ -83,16 +84,9 @@ class Latent:
                 *density.tag(variable(name, RAW)).preconditioners, strict=True
             )
             self._information[places] = np.concatenate(crude, axis=None)
-            first = len(density.places_of(names))
-            names += [variable(name, "sd")] * bool(effect.learnt)
-            for subspace in subspaces[name]:
-                chosen, places = np.split(places, [subspace.size])
-                if subspace.sd is None:
-                    self.scale_of[chosen] = first + subspace.copy_index * effect.scale_by_copy
-                else:
-                    self._sd[chosen] = subspace.sd
-        self.scales = density.places_of(names)
-        self.scale_prior = density.prior_of(names)
+            self.priors.add(effect, subspaces[name], places)
+        self.scales = density.places_of(self.priors.names)
+        self.scale_prior = density.prior_of(self.priors.names)
         self.dispersions = density.places_of(
             [name for name in density.places if getattr(density.tag(name), "dispersion", False)]
         )
@@ -138,8 +132,7 @@ class Latent:
         within("numbers in a factorisation", numbers, "The Laplace approximation", advice)
 
     def units(self, point: np.ndarray) -> Units:
-        sd = np.append(self.scale_prior(point[self.scales])[0], np.nan)[self.scale_of]
-        precision = np.where(self.scale_of < 0, self._sd, sd) ** -2.0
+        precision = self.priors.sd(self.scale_prior(point[self.scales])[0]) ** -2.0
         return Units(precision, (precision + self._information) ** -0.5)
 
     def columns(self, point: np.ndarray, places: np.ndarray) -> np.ndarray:

@@ -1,7 +1,8 @@
 """The latent field in parts, each a Kronecker product from coefficients to effects.
 
 A part is one of a term's subspaces, or one copy of it. An axis that has a single coefficient is
-multiplied into the design matrix, so a part's *effects* vary only on its other axes.
+multiplied into the design matrix, so a part's *effects* vary only on its other axes. So are the
+B-splines over a ``smooth`` column, which are sparse, and far fewer than its levels.
 """
 
 from collections.abc import Iterator, Sequence
@@ -15,6 +16,7 @@ from scipy import sparse
 
 from bayesdemog.inference.laplace.products import joined
 from bayesdemog.rates import kronecker
+from bayesdemog.rates.bases import profile_splines
 from bayesdemog.rates.kronecker import Array, Basis
 from bayesdemog.rates.subspaces import Effect, Subspace
 from bayesdemog.rates.terms import Attraction
@@ -69,12 +71,12 @@ def parts_of(
     """A term's parts, each with the matrix from its effects to the term's flattened ones."""
     layout, term = effect.layout, effect.layout.term
     labels = [np.array(layout.copies, dtype=object), *(layout.levels[dim] for dim in term.by)]
-    labels.append(np.arange(layout.axes[-1]))
+    labels += [np.arange(size) for size in layout.axes[len(labels) :]]
     ends = np.cumsum([subspace.size for subspace in subspaces], dtype=int)
     for subspace, whole in zip(subspaces, np.split(places, ends), strict=False):
         firsts, copies = [subspace.bases[0]], subspace.copies
         oblique = isinstance(term, Attraction) and isinstance(firsts[0], np.ndarray)
-        columns = [None if oblique else f"per {term.per}", *term.by, None]
+        columns = [None if oblique else f"per {term.per}", *term.by, None, None][: len(labels)]
         if copies is not None and len(copies) <= min(FEW_COPIES, len(whole) / LARGE_COPY):
             firsts = [np.eye(len(layout.copies), 1, -copy) for copy in copies]
         for first, chosen in zip(firsts, np.split(whole, len(firsts)), strict=True):
@@ -86,10 +88,16 @@ def parts_of(
                 else sparse.csr_array(kronecker.along_axis(basis, np.ones((1, 1))).T)
                 for basis, size, varies in zip(bases, layout.axes, varied, strict=True)
             ]
+            levels = list(labels)
+            if term.smooth and varied[-2]:
+                splines = profile_splines(term, layout.positions(term.smooth))
+                if splines.shape[1] < splines.shape[0]:
+                    factors[-2], levels[-2] = splines, np.arange(splines.shape[1])
+                    bases[-2] = np.linalg.lstsq(splines.toarray(), np.asarray(bases[-2]))[0]
             part = Part(
                 chosen,
                 tuple(compress(bases, varied)),
-                tuple(compress(labels, varied)),
+                tuple(compress(levels, varied)),
                 tuple(compress(columns, varied)),
             )
             yield part, reduce(lambda left, right: sparse.kron(left, right, "csr"), factors)

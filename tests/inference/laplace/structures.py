@@ -40,6 +40,17 @@ def areas():
     )
 
 
+def drifting_areas():
+    """Variances that depend on two scales, and a spline that has fewer columns than ages."""
+    terms = {
+        "age": bd.Walk("age"),
+        "nation": bd.Walk("time", drift=True, smooth="age", size=4),
+        "local": bd.Walk("time", drift=True, smooth="age", size=4, by="region"),
+    }
+    cells = crossed(region=list("abc"), age=list("012345"), time=range(2000, 2004))
+    return bd.Model(bd.Rates(DYING, terms), {"deaths": register(cells)})
+
+
 def some_areas():
     """A term that lacks some of the key's levels, beside one of another family."""
     return deaths(

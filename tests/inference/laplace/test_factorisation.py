@@ -53,6 +53,7 @@ def assert_inverts_the_hessian(found, tolerance):
         (structures.areas, "region", 100, 1e-5),
         (structures.areas, "region", 0, 1e-5),
         (structures.areas, "sex", 100, 1e-5),
+        (structures.drifting_areas, "region", 100, 1e-5),
         (structures.some_areas, "region", 0, 1e-5),
         # The Gauss-Newton form leaves out the survey's residuals.
         (structures.with_a_national_source, "region", 100, 0.02),
