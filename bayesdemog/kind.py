@@ -95,6 +95,17 @@ class Units(NamedTuple):
     ends: np.ndarray  # a cut before this time leaves it out; NaN if none does
 
 
+class Divisions(NamedTuple):
+    """How an entry can tell its rates apart, for ``Rates(auto=True)``. No count bears on it."""
+
+    columns: Sequence[str]  # that terms can read as labels, beside any groups of age and time
+    breaks: Mapping[str, Sequence[float]] = {}  # that would suit its exact ages or dates
+    ageless: bool = False  # it shows a mean over the ages that a cohort passes, and not each age
+    people: bool = False  # it has a row for each person
+    rigid: bool = False  # its counts may be huge, and it allows them no scatter round the rates
+    net_changes: bool = False  # it sees fewer changes of stocks than there are rates
+
+
 class Outlook(NamedTuple):
     """An entry's future: what its ``account`` and ``own_rates`` would give for it."""
 
@@ -318,6 +329,10 @@ class DataKind(ABC):
     def _classifications(self) -> list[str]:
         """The further columns that divide its counts, whether or not a term reads them."""
         return []
+
+    def _divisions(self, unit: str) -> Divisions:
+        """``unit`` is that of the rates."""
+        return Divisions(self._classifications(), rigid=not self.personal)
 
     def _table_columns(self) -> Collection[str]:
         """The names that its :meth:`tables` put beside its classifications."""

@@ -10,7 +10,7 @@ import numpy as np
 
 from bayesdemog._utils import display
 from bayesdemog.binding import columns
-from bayesdemog.binding.bound_model import BoundModel, bind_model
+from bayesdemog.binding.bound_model import BoundModel, bind_model, with_chosen_terms
 from bayesdemog.binding.entries import prepared, warn_of
 from bayesdemog.errors import DataWarning, InputError, choice, whole
 from bayesdemog.estimation.estimate import Estimate
@@ -51,6 +51,11 @@ class Model:
         For an entry, by name, its labels that stand for several states, such as
         ``{"census": {"formerly married": ["widowed", "divorced"]}}``.
 
+    Attributes
+    ----------
+    rates, terms
+        The rates, and their terms by name, with any that ``auto`` chose among them.
+
     Examples
     --------
     >>> import pandas as pd
@@ -80,6 +85,7 @@ class Model:
     def _hold(self, bound: BoundModel) -> Self:
         self._bound, self.rates, self.data = bound, bound.rates, bound.entries
         self.composition, self.merged = bound.composition, bound.merged
+        self.terms = dict(bound.rates.terms)
         return self
 
     @classmethod
@@ -331,7 +337,7 @@ def classical(
     if not isinstance(data, DataKind):
         raise InputError("classical takes one data entry, such as bd.Registration(...).")
     data = prepared(rates, data)
-    estimators = data.estimators()
+    rates, estimators = with_chosen_terms(rates, data), data.estimators()
     if not estimators:
         raise InputError(f"There is no classical method for {data.kind} data. Use `fit`.")
     method = next(iter(estimators)) if method is None else choice("method", method, estimators)

@@ -8,6 +8,7 @@ from functools import partial
 
 from bayesdemog._utils.limits import LIMITS
 from bayesdemog._utils.spec import check_name, labels, text
+from bayesdemog.auto.choice import choose
 from bayesdemog.binding import columns
 from bayesdemog.binding.entries import repairs, spelt_alike, tables_in, validated, warn_of
 from bayesdemog.binding.withheld import Outline, Withheld, bind_to_outline
@@ -38,6 +39,7 @@ class BoundModel:
     merged: dict[str, dict[str, tuple[str, ...]]]
     unused: dict[str, list[tuple[Table, str]]]  # each entry's columns that nothing reads
     warnings: tuple[str, ...]  # what binding warned of, for the report to repeat
+    choices: tuple[str, ...] = ()  # what `auto` understood, if it chose the terms
 
     def rates_of(self, name: str) -> RatesOf:
         """From any draws of the terms to the rates that an entry asked for."""
@@ -58,7 +60,8 @@ class BoundModel:
         parts = [f"States: {listing(states.names)}", *(["births"] if states.births else [])]
         parts += [f"{key} {listing(names)}" for key, names in others.items() if names]
         lines = ["; ".join(parts), f"Terms (rates per {self.rates.unit})"]
-        lines += [f"  {line}" for line in (*self.design.describe(), *repairs(self.rates))]
+        terms = *self.choices, *self.design.describe(), *repairs(self.rates)
+        lines += [f"  {line}" for line in terms]
         for name, entry in self.entries.items():
             described = [*entry.describe(), *self.design.views[name].describe()]
             # Most kinds already say which of their columns wait for a term.
@@ -86,13 +89,13 @@ def bind_model(
     _check_arguments(rates, data)
     merges = _merges(merged, data)
     data, weights = spelt_alike(rates, data, compositions(composition, data), merges)
-    views, joint = {}, len(data) > 1
-    for name in data:
-        with about_entry(name):
-            views[name] = View(name, rates, merges.get(name, {}), weights.get(name), joint)
+    views, choices = _views(rates, data, merges, weights), tuple[str, ...]()
     with warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always", DataWarning)
         entries = validated(rates, data, {name: view.states for name, view in views.items()})
+        if rates.auto:
+            rates, choices = choose(rates, entries, views)
+            views = _views(rates, data, merges, weights)
         tables = tables_in([entry.to_spec() for entry in entries.values()])
         # A saved fit must open, whatever its columns are called.
         if fresh := bool(tables) and not any(table.saved for table in tables):
@@ -113,7 +116,23 @@ def bind_model(
     for warning in caught:
         warn(str(warning.message), warning.category)
     doubts = tuple(str(warning.message) for warning in caught if warning.category is DataWarning)
-    return BoundModel(rates, entries, design, weights, merges, unread, doubts)
+    return BoundModel(rates, entries, design, weights, merges, unread, doubts, choices)
+
+
+def with_chosen_terms(rates: Rates, entry: DataKind) -> Rates:
+    """Rates whose terms are all there, for one validated entry outside a model."""
+    entries = {"data": entry}
+    return choose(rates, entries, _views(rates, entries, {}, {})).rates if rates.auto else rates
+
+
+def _views(
+    rates: Rates, data: Mapping[str, DataKind], merges: Merges, weights: Mapping[str, Table]
+) -> dict[str, View]:
+    views, joint = {}, len(data) > 1
+    for name in data:
+        with about_entry(name):
+            views[name] = View(name, rates, merges.get(name, {}), weights.get(name), joint)
+    return views
 
 
 def _require_room_for_results(design: Design) -> None:

@@ -23,6 +23,7 @@ VIEWS = ("composition", "merged")
 def without_entries(model: BoundModel) -> dict[str, Any]:
     """All of a model but its data entries."""
     rates = {**arguments(model.rates), "states": arguments(model.rates.states)}
+    del rates["auto"]  # a model's terms are chosen already
     return {"rates": rates, **{key: argument for key in VIEWS if (argument := getattr(model, key))}}
 
 

@@ -244,11 +244,11 @@ def person_columns(
     """
     covariates = {*SPANS, *(name for name in profiles if profiles[name].dtype.kind == "f")}
     read = {*covariates, *profiles}
-    chosen = [name for name in names if name in read or _is_classification(frame[name])]
+    chosen = [name for name in names if name in read or is_classification(frame[name])]
     return {name: _levels_of(frame[name], name in covariates) for name in chosen}
 
 
-def _is_classification(column: pd.Series) -> bool:
+def is_classification(column: pd.Series) -> bool:
     """Words, a few numbers, or whole numbers that recur as the codes of areas do."""
     if column.dtype.kind in "Mm":
         return False

@@ -64,7 +64,8 @@ def _keys(layout: Layout, part: Part) -> list[_Key]:
     """The part's own key, then that of a wider part that contains it."""
     term = layout.term
     columns = frozenset((*part.by, *[term.smooth] * part.smooth))
-    flat = _Key(term.source, json.dumps(term.where, sort_keys=True), columns, term.x)
+    where = json.dumps(None if layout.whole else term.where, sort_keys=True)
+    flat = _Key(term.source, where, columns, term.x)
     if part.shape == "flat":
         return [flat]
     wide = flat._replace(columns=columns | {term.along})

@@ -35,6 +35,9 @@ class Layout:
     logged: bool  # False for net flows, whose terms are in people
     centre: float = 0.0  # the covariate's mean
     spread: float = 1.0  # and its sd
+    whole: bool = (
+        False  # its `where` only cuts its ages down to the mothers', and so spares no cell
+    )
 
     @cached_property
     def coords(self) -> dict[str, np.ndarray]:
@@ -153,7 +156,9 @@ def make_layout(
             labels = labels[matches(dim, labels, (term.where or {})[dim], quiet=True)]
         levels[dim] = _in_order(dim, labels) if dim not in (*term.by, *AXES) else labels
 
-    layout = Layout(name, term, grid, copy, list(copies), levels, flows[chosen[0]].role != "net")
+    roles, trimmed = {flows[k].role for k in chosen}, [*(term.where or ())] == ["age"]
+    whole = "age" in levels and roles == {"birth"} and trimmed and len(rows) == len(reached)
+    layout = Layout(name, term, grid, copy, list(copies), levels, "net" not in roles, whole=whole)
     size = np.prod(layout.shape, dtype=float)
     within("rate cells", size, "its effects", "Divide it by fewer columns, or use wider groups.")
     if term.x and np.ptp(layout.covariate(rows)) == 0:

@@ -6,7 +6,7 @@ import numpy as np
 
 from bayesdemog._utils.limits import within
 from bayesdemog._utils.spec import check_name
-from bayesdemog.errors import InputError, OldRuleWarning, about, choice, warn
+from bayesdemog.errors import InputError, OldRuleWarning, about, choice, flag, warn
 from bayesdemog.rates.terms import Fixed, PooledWithLevel, Term
 from bayesdemog.states import Flow, States, flows_of
 
@@ -22,6 +22,9 @@ class Rates:
         What can happen.
     terms
         Terms by name. A flow that no term gives a level gets one of its own.
+    auto
+        Choose the terms from the data's columns when the model is made: see ``docs/auto.md``.
+        ``terms`` then adds to those, or replaces one by its name.
     ages, times
         Breaks between which rates are constant. The last age may be ``inf``. By default, the
         breaks of the data.
@@ -41,6 +44,7 @@ class Rates:
         states: States,
         terms: Mapping[str, Term] | None = None,
         *,
+        auto: bool = False,
         ages: Sequence[float] | None = None,
         times: Sequence[float] | None = None,
         unit: str = "year",
@@ -53,7 +57,10 @@ class Rates:
         self.ages = _breaks("ages", ages)
         self.times = _breaks("times", times)
         self.unit = choice("unit", unit, YEARS)
-        self.terms = _with_levels(terms or {}, states)
+        self.auto, self.terms = flag("auto", auto), dict(terms or {})
+        levelled = _with_levels(self.terms, states)  # which checks the terms
+        if not self.auto:
+            self.terms = levelled
 
     def _terms_of(self, entry: str) -> list[Term]:
         """The shared terms, and those of one data entry alone."""
@@ -61,6 +68,7 @@ class Rates:
 
     def __repr__(self) -> str:
         lines = [f"  {name}: {term!r}" for name, term in self.terms.items()]
+        lines += ["  and the terms that `auto` chooses, once there are data"] * self.auto
         return "\n".join([f"Rates(per {self.unit})", *lines])
 
 

@@ -61,8 +61,17 @@ def migration_model(cells: pd.DataFrame, dispersion: bool = True) -> bd.Model:
     return _model(bd.States(list(people["state"].unique())), terms, moves, dispersion)
 
 
-def england_wales_model(dispersion: bool = True) -> bd.Model:
+def england_wales() -> bd.Registration:
     """Deaths in 2014 in 347 districts, over the population at the middle of the year."""
+    abroad = {"region": {"not": ["Usual residence outside England and Wales"]}}
+    joined = {"region": {"Cornwall and Isles of Scilly": ["Cornwall", "Isles of Scilly"]}}
+    return bd.Registration(
+        flows=bd.read_table(ENGLAND_WALES / "deaths.csv.gz", where=abroad),
+        exposure=bd.read_table(ENGLAND_WALES / "population.csv.gz", values=joined),
+    )
+
+
+def england_wales_model(dispersion: bool = True) -> bd.Model:
     terms = {
         "age": bd.Walk("age"),
         "age_sex": bd.Walk("age", by="sex"),
@@ -70,13 +79,7 @@ def england_wales_model(dispersion: bool = True) -> bd.Model:
         "region_sex": bd.Pooled(by=["region", "sex"]),
         "age_region": bd.Walk("age", by="region"),
     }
-    abroad = {"region": {"not": ["Usual residence outside England and Wales"]}}
-    joined = {"region": {"Cornwall and Isles of Scilly": ["Cornwall", "Isles of Scilly"]}}
-    deaths = bd.Registration(
-        flows=bd.read_table(ENGLAND_WALES / "deaths.csv.gz", where=abroad),
-        exposure=bd.read_table(ENGLAND_WALES / "population.csv.gz", values=joined),
-    )
-    return _model(MORTALITY, terms, deaths, dispersion)
+    return _model(MORTALITY, terms, england_wales(), dispersion)
 
 
 def _model(states: bd.States, terms: dict, data: bd.Registration, dispersion: bool) -> bd.Model:

@@ -8,7 +8,7 @@ import xarray as xr
 
 from bayesdemog._utils.spec import RAW, arguments, check_name, labels, plain, text
 from bayesdemog.errors import InputError, choice, listing, number, plural, positive, warn, warn_each
-from bayesdemog.kind import Finding, Outlook, RatesOf, Series, Units
+from bayesdemog.kind import Divisions, Finding, Outlook, RatesOf, Series, Units
 from bayesdemog.kinds.account import observation
 from bayesdemog.kinds.account.checks import adequacy, folds, verdicts
 from bayesdemog.kinds.account.checks.sources import check
@@ -160,6 +160,9 @@ class Account(BuiltInKind[CheckedAccount, BoundAccount]):
         counted = [source for source in self.sources.values() if source.measures == "population"]
         columns = [name for source in counted for name in source._extra_columns]
         return columns if self.by is None else list(self.by)
+
+    def _divisions(self, unit: str) -> Divisions:
+        return Divisions([*self._plan.network.shape.classes, "triangle"])
 
     def _table_columns(self) -> tuple[str, ...]:
         noisy = any(source.model != "exact" for source in self.sources.values())

@@ -12,8 +12,8 @@ from bayesdemog.kind import Finding, RatesOf
 from bayesdemog.kinds import misfit
 from bayesdemog.kinds.durations.hazard import StaysLikelihood
 from bayesdemog.kinds.durations.kernel import EXACT, OPEN
-from bayesdemog.kinds.durations.spells import Spells, round_step
-from bayesdemog.kinds.histories.times import unit_doubt
+from bayesdemog.kinds.durations.spells import Spells
+from bayesdemog.kinds.histories.times import round_step, unit_doubt
 from bayesdemog.tables.labels import age_label
 
 CHECKED_BANDS = 8

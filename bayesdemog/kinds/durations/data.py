@@ -13,7 +13,7 @@ from bayesdemog._utils.draws import one_draw
 from bayesdemog._utils.spec import as_list, labels, plain, text, variable
 from bayesdemog.errors import InputError, flag, plural, positive
 from bayesdemog.estimation.estimate import Estimate
-from bayesdemog.kind import Finding, RatesOf, Series, Units
+from bayesdemog.kind import Divisions, Finding, RatesOf, Series, Units
 from bayesdemog.kinds.durations import classical
 from bayesdemog.kinds.durations.checks import checked_bands, judge
 from bayesdemog.kinds.durations.hazard import StaysLikelihood
@@ -22,7 +22,7 @@ from bayesdemog.kinds.durations.observation import StayLengths
 from bayesdemog.kinds.durations.profiles import make_profiles
 from bayesdemog.kinds.durations.simulate import simulate_stays
 from bayesdemog.kinds.durations.spells import cut_stays, read_spells
-from bayesdemog.kinds.histories.base import INSTANT, PersonKind
+from bayesdemog.kinds.histories.base import INSTANT, PersonKind, traits
 from bayesdemog.kinds.histories.data import Histories
 from bayesdemog.kinds.histories.times import to_calendar
 from bayesdemog.rates.grid import Axes, Grid
@@ -174,6 +174,13 @@ class Durations(PersonKind[Flow, StaysLikelihood]):
 
     def axes(self) -> Axes:
         return Axes({})
+
+    def _divisions(self, unit: str) -> Divisions:
+        """Stayers can be told from a falling hazard only if the movers' hazard is taken as flat."""
+        spells = self._spells
+        columns = traits(spells.table, spells.covariates, np.arange(len(spells.table)))
+        varies = bool(self.durations) or not self.stayers
+        return Divisions([*columns, *["duration"] * varies], people=True)
 
     def _bind(self, grid: Grid) -> StaysLikelihood:
         if self.durations and "duration" not in grid.labelled:

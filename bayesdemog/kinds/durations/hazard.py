@@ -31,11 +31,11 @@ from bayesdemog.kinds.durations.kernel import (
     stays_log_likelihood,
 )
 from bayesdemog.kinds.durations.profiles import Profiles
-from bayesdemog.kinds.durations.spells import Spells, round_step
+from bayesdemog.kinds.durations.spells import Spells
 from bayesdemog.kinds.histories.base import PersonLikelihood
 from bayesdemog.kinds.histories.shares import Shares
 from bayesdemog.kinds.histories.steps import joint_codes, profile_cells, require_few_rates
-from bayesdemog.kinds.histories.times import DECIMALS
+from bayesdemog.kinds.histories.times import DECIMALS, round_step
 from bayesdemog.rates.grid import Cells, Grid
 from bayesdemog.tables.labels import age_label
 from bayesdemog.tables.table import first_rows

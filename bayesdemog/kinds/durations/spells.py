@@ -136,12 +136,6 @@ def read_spells(table: Table, weights: str | None) -> Spells:
     )
 
 
-def round_step(span: float, most: int) -> float:
-    """The smallest round width of which ``most`` cover a span."""
-    widths = 10.0 ** np.floor(np.log10(span / most)) * np.array([1, 2, 2.5, 5, 10])
-    return float(widths[widths * most >= span * (1 - 1e-12)][0])
-
-
 def cut_stays(
     visits: Visits,
     sets: Mapping[str, Sequence[str]],

@@ -10,8 +10,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from bayesdemog.errors import InputError
-from bayesdemog.kinds.durations.spells import round_step
-from bayesdemog.kinds.histories.times import DECIMALS
+from bayesdemog.kinds.histories.times import DECIMALS, round_step
 
 LATTICE_POINTS, MOST_POINTS = 60, 1000
 

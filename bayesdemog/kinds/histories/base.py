@@ -6,6 +6,7 @@ from functools import partial
 from typing import TYPE_CHECKING, Self, TypeVar
 
 import numpy as np
+import pandas as pd
 import xarray as xr
 from scipy import sparse
 
@@ -13,12 +14,13 @@ from bayesdemog._utils.draws import map_draws
 from bayesdemog._utils.spec import as_list, variable
 from bayesdemog.errors import InputError, listing, name_clash
 from bayesdemog.kind import RatesOf, Series, Units
+from bayesdemog.kinds import misfit
 from bayesdemog.kinds.base import BuiltInKind, Checked
 from bayesdemog.kinds.histories.shares import Shares
 from bayesdemog.rates.grid import Cells, Grid
 from bayesdemog.rates.terms import Term, columns_of
 from bayesdemog.tables import roles
-from bayesdemog.tables.table import Table
+from bayesdemog.tables.table import Table, as_text
 
 if TYPE_CHECKING:
     from pytensor.tensor import TensorVariable
@@ -27,6 +29,8 @@ if TYPE_CHECKING:
 MOST_POINTWISE = 25_000_000
 # A person counts as coming after a time if something of theirs begins at that very time.
 INSTANT = 1e-6
+# A column with more numbers than the first is a measure. The second limits the crossed labels.
+FEW_NUMBERS, MOST_GROUPS = 10, 1000
 # The columns of the tables that only the nonparametric estimate of stays has.
 NPMLE_COLUMNS = {
     "masses": ("mass",),
@@ -42,6 +46,27 @@ def effective_weights(counts: np.ndarray, weights: np.ndarray) -> np.ndarray:
     That size is (Σw)² / Σw², with the sums over people (Kish 1965).
     """
     return counts * weights * (counts @ weights) / (counts @ weights**2)
+
+
+def traits(table: Table, covariates: Sequence[str], rows: np.ndarray) -> list[str]:
+    """The columns that put the people of these rows in groups, for ``Rates(auto=True)``.
+
+    One that has gaps, or seems to say how the data arose, is left to the user. So are those with
+    the most levels, if all together would make too many rates to read.
+    """
+    frame, sizes = table.frame.iloc[rows], {}
+    for name in covariates:
+        labels = as_text(frame[name])
+        tests = roles.seems_entry, roles.seems_outcome, roles.seems_weight
+        if misfit.is_classification(frame[name]) and not any(test(table, name) for test in tests):
+            numbers = pd.to_numeric(labels, errors="coerce")
+            levels = len(set(labels))
+            measured = levels > FEW_NUMBERS and not np.isnan(numbers).any()
+            if (labels != "").all() and levels * misfit.RECURRING <= len(rows) and not measured:
+                sizes[name] = levels
+    rising = sorted(sizes, key=sizes.__getitem__)
+    fitting = np.cumprod([float(sizes[name]) for name in rising]) <= MOST_GROUPS
+    return [name for name in sizes if fitting[rising.index(name)]]
 
 
 class PersonLikelihood(ABC):

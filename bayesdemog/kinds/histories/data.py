@@ -13,9 +13,9 @@ from bayesdemog._utils.draws import one_draw
 from bayesdemog._utils.spec import labels, plain, text, variable
 from bayesdemog.errors import InputError, choice, positive
 from bayesdemog.estimation.estimate import Estimate
-from bayesdemog.kind import Finding, RatesOf, Series, Units, find_kind
+from bayesdemog.kind import Divisions, Finding, RatesOf, Series, Units, find_kind
 from bayesdemog.kinds.histories import checks, classical, designs
-from bayesdemog.kinds.histories.base import PersonKind
+from bayesdemog.kinds.histories.base import PersonKind, traits
 from bayesdemog.kinds.histories.censored import CensoredPanelLikelihood, CensoredTotals
 from bayesdemog.kinds.histories.checked import CheckedHistories, check_histories, describe_histories
 from bayesdemog.kinds.histories.likelihood import PanelLikelihood
@@ -24,10 +24,11 @@ from bayesdemog.kinds.histories.records import Initial, Misclassification
 from bayesdemog.kinds.histories.replicate import GapTotals
 from bayesdemog.kinds.histories.routes import routes_through
 from bayesdemog.kinds.histories.simulate import simulate_counts, simulate_visits
-from bayesdemog.kinds.histories.steps import visit_axes
+from bayesdemog.kinds.histories.steps import suitable_breaks, visit_axes
 from bayesdemog.kinds.histories.visits import read_counts, read_visits
 from bayesdemog.rates.grid import Axes, Grid
 from bayesdemog.states import States
+from bayesdemog.tables.groups import dividing_columns
 from bayesdemog.tables.read import TableLike, Values, read_tables
 from bayesdemog.tables.table import RESERVED, Table
 from bayesdemog.tables.words import fold
@@ -187,6 +188,13 @@ class Histories(PersonKind[CheckedHistories, PanelLikelihood]):
 
     def axes(self) -> Axes:
         return visit_axes(self._checked.visits)
+
+    def _divisions(self, unit: str) -> Divisions:
+        visits, covariates = self._checked.visits, self._checked.covariates
+        if not self.personal:
+            return Divisions(dividing_columns(self.table, covariates), rigid=True)
+        columns = traits(self.table, covariates, visits.row[visits.opening])
+        return Divisions(columns, suitable_breaks(visits, unit), people=True)
 
     def _bind(self, grid: Grid) -> PanelLikelihood:
         if transitions := self._checked.transitions:

@@ -16,7 +16,7 @@ import pandas as pd
 
 from bayesdemog._utils.limits import within, within_memory
 from bayesdemog.errors import InputError
-from bayesdemog.kinds.histories.times import DECIMALS, from_calendar, in_unit
+from bayesdemog.kinds.histories.times import DECIMALS, from_calendar, in_unit, round_step
 from bayesdemog.kinds.histories.visits import Visits, sorted_codes
 from bayesdemog.rates.grid import AXES, ROUNDING, Axes, Cells, Grid
 from bayesdemog.rates.rates import YEARS
@@ -24,6 +24,8 @@ from bayesdemog.tables.labels import parse_age
 from bayesdemog.tables.table import first_rows
 
 STEP_BYTES = 200  # held for each step, up to the likelihood's first gradient
+MOST_AGE_GROUPS, MOST_PERIODS = 25, 10  # that `auto` cuts exact values into
+CALENDAR, LEAST_YEARS = (1500, 2200), 5  # other times may count from each person's start
 
 
 @dataclass(frozen=True, eq=False)
@@ -94,6 +96,27 @@ def _ages(visits: Visits, gap: np.ndarray, grid: Grid) -> np.ndarray:
             )
             visits.refuse(opening[bad + 1], cause, pair=True)
     return ages
+
+
+def suitable_breaks(visits: Visits, unit: str) -> dict[str, list[float]]:
+    """Round breaks for exact ages, and for times that are calendar years over some span."""
+    breaks, opening = {}, visits.opening
+    gap = np.diff(visits.time)[opening] * in_unit(visits.dated, unit)
+    if "age" in visits.table and _age_groups(visits) is None:
+        ages = visits.column("age", opening, numeric=True)
+        edges = _round_breaks(ages.min(), (ages + gap).max(), MOST_AGE_GROUPS)
+        breaks["age"] = [*edges[:-1], np.inf]
+    first, last = visits.calendar.min(), visits.calendar.max()
+    calendar = unit == "year" and CALENDAR[0] < first < last - LEAST_YEARS and last < CALENDAR[1]
+    if calendar and not visits.counted:
+        breaks["time"] = _round_breaks(first, last, MOST_PERIODS)
+    return breaks
+
+
+def _round_breaks(low: float, high: float, most: int) -> list[float]:
+    """Whole multiples of a round width, which cover a span in about so many groups."""
+    width = np.ceil(round_step(high - low, most))
+    return (width * np.arange(low // width, high // width + 2)).tolist()
 
 
 def joint_codes(*codes: np.ndarray) -> np.ndarray:

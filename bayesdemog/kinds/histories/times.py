@@ -52,6 +52,12 @@ def in_unit(dated: bool, unit: str) -> float:
     return 1 / YEARS[unit] if dated else 1.0
 
 
+def round_step(span: float, most: int) -> float:
+    """The smallest round width of which ``most`` cover a span."""
+    widths = 10.0 ** np.floor(np.log10(span / most)) * np.array([1, 2, 2.5, 5, 10])
+    return float(widths[widths * most >= span * (1 - 1e-12)][0])
+
+
 def _new_years(years: np.ndarray) -> np.ndarray:
     starts = (years - 1970).astype(int).astype("datetime64[Y]")
     return starts.astype("datetime64[D]").astype(float) / DAYS

@@ -13,7 +13,7 @@ from bayesdemog._utils.spec import labels, variable
 from bayesdemog._utils.summary import COLUMNS
 from bayesdemog.errors import InputError, flag, listing, number, plural, positive
 from bayesdemog.estimation.estimate import Estimate
-from bayesdemog.kind import Finding, RatesOf, Series, Units, bind_entries
+from bayesdemog.kind import Divisions, Finding, RatesOf, Series, Units, bind_entries
 from bayesdemog.kinds.base import BuiltInKind, is_alone
 from bayesdemog.kinds.last_move import checks, classical, kernel, respondents
 from bayesdemog.kinds.last_move.answers import band_label
@@ -174,6 +174,12 @@ class LastMove(BuiltInKind[Census, BoundCensus]):
 
     def _classifications(self) -> list[str]:
         return classifications(self.table, self.by, self._reads)
+
+    def _divisions(self, unit: str) -> Divisions:
+        rigid = not (self.personal or self.overdispersion)
+        ageless = self._checked.form == "none" and "age" in self._checked.groups
+        columns = [*self._classifications(), *["cohort"] * ageless]
+        return Divisions(columns, ageless=ageless, people=self.personal, rigid=rigid)
 
     def _table_columns(self) -> tuple[str, ...]:
         return COLUMNS

@@ -22,7 +22,15 @@ from bayesdemog.errors import (
     warn,
 )
 from bayesdemog.estimation.estimate import Estimate, without_clashes
-from bayesdemog.kind import REPLICATE_COLUMNS, Finding, RatesOf, Series, Units, bind_entries
+from bayesdemog.kind import (
+    REPLICATE_COLUMNS,
+    Divisions,
+    Finding,
+    RatesOf,
+    Series,
+    Units,
+    bind_entries,
+)
 from bayesdemog.kinds.base import BuiltInKind, is_alone
 from bayesdemog.kinds.observation import coords_of
 from bayesdemog.kinds.stocks import checks, classical, feasible, kernel, scenario
@@ -135,6 +143,16 @@ class Stocks(BuiltInKind[feasible.CheckedStocks, StocksLikelihood]):
     def _classifications(self) -> list[str]:
         return classifications(self.table, self.by, self._reads)
 
+    def _divisions(self, unit: str) -> Divisions:
+        too_few = self._equations < len(self._cohorts.flows)
+        return Divisions(self._classifications(), rigid=not too_few, net_changes=too_few)
+
+    @property
+    def _equations(self) -> int:
+        """How many changes of stocks an interval shows."""
+        cohorts = self._cohorts
+        return cohorts.size - int(cohorts.shares_only or cohorts.is_move.all())
+
     def _table_columns(self) -> tuple[str, ...]:
         return COLUMNS
 
@@ -157,8 +175,7 @@ class Stocks(BuiltInKind[feasible.CheckedStocks, StocksLikelihood]):
             lines.append("with no time, this is a life table: each cohort at exact ages")
         if cohorts.shares_only:
             lines.append("only the shares are used, so they say nothing of the level of exits")
-        equations = cohorts.size - int(cohorts.shares_only or cohorts.is_move.all())
-        if equations < len(cohorts.flows):
+        if (equations := self._equations) < len(cohorts.flows):
             lines.append(
                 f"an interval gives {plural(equations, 'equation')} for {len(cohorts.flows)} "
                 "rates, which are not identified without a standard or more intervals"

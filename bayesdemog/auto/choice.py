@@ -1,0 +1,63 @@
+"""From ``Rates(auto=True)`` and the data to rates with ordinary terms."""
+
+import re
+from collections.abc import Collection, Mapping
+from typing import NamedTuple
+
+from bayesdemog.auto import rules
+from bayesdemog.auto.families import families_of
+from bayesdemog.auto.tabulation import Tabulator
+from bayesdemog.kind import DataKind
+from bayesdemog.rates.rates import Rates
+from bayesdemog.rates.terms import Dispersion, Offset, Term, columns_of
+from bayesdemog.rates.view import View
+from bayesdemog.states import Flow, flows_of
+
+
+class Choice(NamedTuple):
+    rates: Rates
+    notes: tuple[str, ...]  # for `print(model)`
+
+
+def choose(rates: Rates, entries: Mapping[str, DataKind], views: Mapping[str, View]) -> Choice:
+    """The chosen terms, less those that the user's take the place of, and then the user's."""
+    flows, stated = flows_of(rates.states), rates.terms
+    tabulator, families = Tabulator(rates, entries, views), families_of(rates.states)
+    covariates = {term.x for term in stated.values()} - {"age", "time"}
+    chosen: dict[str, Term] = {}
+    for family in families:
+        if tabulation := tabulator.of(family, without=covariates):
+            for part, term in rules.terms_for(family, tabulation).items():
+                chosen[_free_name(f"{family.name}_{part}", [*chosen, *entries])] = term
+    notes = [f"auto chose terms named {', '.join(family.describe() for family in families)}"]
+    for name, term in list(chosen.items()):
+        rivals = [key for key, other in stated.items() if _does_the_work(other, term, flows)]
+        if rivals and name not in stated:
+            notes.append(f'"{rivals[0]}" takes the place of "{name}"')
+            del chosen[name]
+    terms = chosen | stated
+    read = columns_of(terms.values())
+    ages = tabulator.breaks["age"] if "age" in read else rates.ages
+    times = tabulator.breaks["time"] if "time" in read else rates.times
+    return Choice(Rates(rates.states, terms, ages=ages, times=times, unit=rates.unit), tuple(notes))
+
+
+def _free_name(wanted: str, taken: Collection[str]) -> str:
+    """A name that a term can have, though it is made from a user's headers."""
+    name = re.sub(r"[\W_]+", "_", wanted).strip("_")
+    while name in taken:
+        name = f"other_{name}"
+    return name
+
+
+def _does_the_work(stated: Term, chosen: Term, flows: tuple[Flow, ...]) -> bool:
+    """Whether a user's term varies as a chosen one does, over all its flows and as finely."""
+    reached, wanted = set(stated._select(flows)), chosen._select(flows)
+    if isinstance(stated, Dispersion) or isinstance(chosen, Dispersion):
+        # A cell can have only one.
+        return type(stated) is type(chosen) and not reached.isdisjoint(wanted)
+    if isinstance(stated, Offset) or stated.source or not reached.issuperset(wanted):
+        return False
+    alike = {*stated._dims} == {*chosen._dims} and stated.where == chosen.where
+    pairs = {(stated._copy_of(flows[k]), chosen._copy_of(flows[k])) for k in wanted}
+    return alike and stated.x == chosen.x and len(pairs) == len(dict(pairs))

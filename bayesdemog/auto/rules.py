@@ -1,0 +1,188 @@
+"""A family's terms, from its role and its tabulation.
+
+The log rate is taken apart as in an analysis of variance: a level, curves over age and time, an
+effect of each factor, and the interactions of pairs of those. Every interaction has a learnt sd, so
+one that the data do not need shrinks away, and a small area keeps the nation's pattern.
+"""
+
+from collections.abc import Iterator
+from itertools import combinations, product
+from typing import Any
+
+import numpy as np
+
+from bayesdemog.auto import accounts
+from bayesdemog.auto.factors import Factor, Factors, cell_count, factors_of, finest_columns
+from bayesdemog.auto.families import Family
+from bayesdemog.auto.tabulation import Tabulation
+from bayesdemog.rates.terms import Attraction, Dispersion, Fixed, Pooled, Smooth, Term, Walk
+from bayesdemog.tables.labels import leading_number
+
+Named = Iterator[tuple[str, Term]]
+
+CURVE = 4  # the fewest age groups that have a shape to smooth
+TREND = 4  # and periods that have a drift
+FEW_FLOWS, PEOPLE_SPLINE = 3, 8  # the levels that are too few to pool, and the size of a spline
+INFANCY = 5  # years: a first age group that is no wider is ruled by its infants
+# The most effects of an interaction, and of one that is by pair of states or by cell.
+MOST_EFFECTS, MOST_FINE_EFFECTS = 50_000, 5_000
+# Prior scales of the learnt sds. A walk's are for a step of one year.
+SIZE_SCALE, INTERACTION_SCALE, AGE_STEP = 2.0, 0.2, 0.05
+YEARLY_STEP = {"death": 0.03, "birth": 0.05, "migration": 0.15, "other": 0.1}
+SHOCK_KEPT = 0.8  # the share of a shock to migration that is left after a year
+
+
+def terms_for(family: Family, table: Tabulation) -> dict[str, Term]:
+    """By the last part of their names."""
+    if family.is_net:
+        return accounts.net_terms(family, table)
+    return dict(_Rules(family, table).terms())
+
+
+class _Rules:
+    def __init__(self, family: Family, table: Tabulation) -> None:
+        self.family, self.table = family, table
+        self.factors: Factors = factors_of(family, table)
+        self.whole = self.factors.whole
+        # Records of people are too thin for the patterns of their groups to differ.
+        self.departing = [*self.factors.sides, *([] if table.people else self.factors.columns)]
+
+    def terms(self) -> Named:
+        if self.table.net_changes:
+            yield from self._attraction()
+            return
+        terms = [*self._levels(), *self._ages(), *self._times(), *self._durations()]
+        terms += accounts.lexis_terms(self.family, self.table).items()
+        yield from terms
+        yield from self._scatter([term for _, term in terms])
+
+    def _of(self, factor: Factor) -> dict[str, Any]:
+        return factor.keywords | {"on": self.family.on}
+
+    def _affordable(self, factor: Factor, times: int = 1) -> bool:
+        fine = "pair" in factor.names and factor.per == "move"
+        return factor.size * times <= (MOST_FINE_EFFECTS if fine else MOST_EFFECTS)
+
+    def _attraction(self) -> Named:
+        """Stocks show which states gain, and not by which moves (Schoen and Jonsson, 2003)."""
+        if self.family.between_states:
+            by = finest_columns(self.table, self.factors)
+            yield "attraction", Attraction(by=by, on=self.family.on)
+
+    def _levels(self) -> Named:
+        """A flow that gets no level here has one of its own, as it would without ``auto``."""
+        factors, table = self.factors, self.table
+        scale = SIZE_SCALE if self.family.counted else None
+        if factors.sides and len(self.family.flows) > FEW_FLOWS * self.whole.size:
+            yield "level", Fixed(**self._of(self.whole))
+            for side in factors.sides:
+                yield side.name, Pooled(scale=scale, **self._of(side))
+        if factors.child:
+            yield "sex_ratio", Fixed(by=factors.child.by, per="all", on=self.family.on)
+        for column in factors.columns:
+            of = self._of(column)
+            yield column.name, Fixed(**of) if column.is_small else Pooled(scale=scale, **of)
+        pairs = [*product(factors.sides, factors.columns)]
+        pairs += [] if table.people else combinations(factors.columns, 2)
+        for first, column in pairs:
+            nested = {(first.name, column.name), (column.name, first.name)} & table.nested
+            if not nested and self._affordable(both := factors.crossed(first, column)):
+                yield both.name, Pooled(scale=INTERACTION_SCALE, **self._of(both))
+
+    def _ages(self) -> Named:
+        """Mortality and fertility bend smoothly, and migration leaps as the young leave home."""
+        table, age = self.table, self.table.life_course
+        if not (count := table.size(age)):
+            return
+        keywords = self._of(self.whole) | {"where": self._within()}
+        starts = sorted(leading_number(label) or 0.0 for label in table.levels[age])
+        scale = _step(AGE_STEP, np.median(np.diff(starts)) * table.years)
+        if count < CURVE:
+            yield age, Fixed(**keywords | {"by": age})
+        elif table.people:
+            yield age, Walk(age, drift=self.family.role != "migration", scale=scale, **keywords)
+        else:
+            yield age, Walk(age, order=1 if self.family.role == "migration" else 2, **keywords)
+        for factor in self.departing:
+            if self._affordable(factor, count):
+                curves = Walk(age, scale=scale, **keywords | factor.keywords)
+                yield f"{age}_{factor.name}", curves
+        if self._has_infants and table.size("time") < TREND:
+            yield "infants", Fixed(**self._of(self.whole), where=self._infants)
+
+    def _within(self) -> dict[str, Any] | None:
+        """The mothers' ages, if the model has others too."""
+        ages, table = self.table.ages, self.table
+        if self.family.role != "birth" or not table.size("age"):
+            return None
+        if ages.lower[0] > table.youngest or ages.upper[-1] < table.oldest:
+            return {"age": {"from": float(ages.lower[0]), "to": float(ages.upper[-1] - 1)}}
+        return None
+
+    @property
+    def _has_infants(self) -> bool:
+        ages = self.table.ages
+        return bool(
+            self.family.role == "death"
+            and self.table.size("age") >= CURVE
+            and ages.lower[0] == 0
+            and ages.upper[0] * self.table.years <= INFANCY
+        )
+
+    @property
+    def _infants(self) -> dict[str, Any]:
+        return {"age": self.table.levels["age"][0]}
+
+    def _times(self) -> Named:
+        """Mortality drifts, fertility wanders as its ages shift, and migration comes in shocks."""
+        table, role, count = self.table, self.family.role, self.table.size("time")
+        if not count:
+            return
+        years = table.times.width * table.years
+        step = _step(YEARLY_STEP[role], years)
+        apart, falls = _step(YEARLY_STEP[role] / 2, years), role == "death" and count >= TREND
+        damping = round(SHOCK_KEPT**years, 2) if role == "migration" else None
+        yield "time", Walk("time", drift=falls, damping=damping, scale=step, **self._of(self.whole))
+        if self._has_infants and falls:
+            infants = Walk(
+                "time", drift=True, scale=step, **self._of(self.whole), where=self._infants
+            )
+            yield "infants", infants
+        if table.people:
+            return
+        if table.size("age") >= CURVE:
+            shifts = role in ("death", "birth") and count >= TREND
+            keywords = self._of(self.whole) | {"where": self._within(), "damping": damping}
+            yield "time_age", Walk("time", smooth="age", drift=shifts, scale=apart, **keywords)
+        for factor in self.departing:
+            if self._affordable(factor, count):
+                drift = falls and factor.is_small
+                walks = Walk("time", drift=drift, damping=damping, scale=apart, **self._of(factor))
+                yield f"time_{factor.name}", walks
+
+    def _durations(self) -> Named:
+        if (count := self.table.size("duration")) >= CURVE:
+            size = min(count, PEOPLE_SPLINE)
+            yield "duration", Smooth("duration", size=size, **self._of(self.whole))
+        elif count:
+            yield "duration", Fixed(**self._of(self.whole) | {"by": "duration"})
+
+    def _scatter(self, terms: list[Term]) -> Named:
+        """What is left in each cell, unless some term has an effect for each already."""
+        table, family = self.table, self.family
+        finest, cells = finest_columns(table, self.factors), cell_count(family, table, self.factors)
+        if not finest and (self.factors.sides or self.whole.per == "move"):
+            return
+        for term in terms:
+            by_flow = len(set(map(term._copy_of, family.flows))) == len(family.flows)
+            if by_flow and {*term._dims} >= {*finest} and not getattr(term, "smooth", None):
+                return
+        if table.needs_scatter and cells <= MOST_FINE_EFFECTS:
+            yield "cells", Pooled(by=finest, scale=INTERACTION_SCALE, on=family.on)
+        elif table.takes_dispersion:
+            yield "cells", Dispersion(on=family.on)
+
+
+def _step(yearly: float, years: float) -> float:
+    """The scale for a step of so many years, to two figures."""
+    return float(f"{yearly * years**0.5:.2g}")
