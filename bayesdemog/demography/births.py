@@ -13,6 +13,9 @@ from bayesdemog.rates.design import Design
 from bayesdemog.states import MOTHER
 from bayesdemog.tables.filters import age_range, matches
 from bayesdemog.tables.labels import age_label
+from bayesdemog.tables.words import is_female, is_sex
+
+SEX_RATIO = 1.05  # boys for each girl, in most populations
 
 
 class Fertility(NamedTuple):
@@ -21,7 +24,7 @@ class Fertility(NamedTuple):
     group: int
     surface: Surface
     states: np.ndarray  # each flow's state of birth
-    mothers: np.ndarray  # 0 or 1, over (flow, mother's group, mother's state)
+    mothers: np.ndarray  # weights of exposure, over (flow, mother's group, mother's state)
 
 
 def bearing_ages(mothers: Mapping[str, object]) -> tuple[float, float]:
@@ -55,6 +58,29 @@ def kinds_of_child(design: Design, mothers: Mapping[str, object]) -> dict[str, i
     return kinds
 
 
+def _shares(schedule: Schedule, children: pd.DataFrame) -> np.ndarray:
+    """The part of the birth rates that goes to each group, by columns that those rates lack."""
+    shares = np.ones(len(children))
+    for name, labels in children.items():
+        if schedule.children.get(name) == 1:
+            if not all(map(is_sex, labels)):
+                raise InputError(
+                    f'The births are not counted by the child\'s "{name}", so they cannot be added '
+                    'to this start. Fit births that are, or call the sexes "female" and "male".'
+                )
+            schedule.warn(
+                f"The births are not counted by the child's {name}, so the projection takes "
+                f"{100 * SEX_RATIO:g} boys to be born for every 100 girls."
+            )
+            shares *= np.where([*map(is_female, labels)], 1, SEX_RATIO) / (1 + SEX_RATIO)
+        elif name not in schedule.children and labels.nunique() > 1:
+            schedule.warn(
+                f'The birth rates have no "{name}", so the children of each {name} are born at '
+                f"the whole rate. If it is that of all children together, divide it by {name}."
+            )
+    return shares
+
+
 def fertilities(
     schedule: Schedule, flows: np.ndarray, groups: pd.DataFrame, mothers: Mapping[str, object]
 ) -> Iterator[Fertility]:
@@ -72,12 +98,8 @@ def fertilities(
         bearing &= matched.reshape(levels[name].shape)
 
     known = schedule.groups(flows, period=False)
-    for name in mothers:
-        if name in groups and name not in known and groups[name].nunique() > 1:
-            schedule.warn(
-                f'The birth rates have no "{name}", so the children of each {name} are born at '
-                f"the whole rate. If it is that of all children together, divide it by {name}."
-            )
+    unlabelled = [name for name in mothers if name in groups and name not in known]
+    shares = _shares(schedule, groups[unlabelled])
     known = known[[name for name in known if name.startswith(MOTHER)]]
     kinds = known.drop_duplicates().to_dict("records") if known.shape[1] else [{}]
     homes = [schedule.flows[k].destination for k in flows]
@@ -91,4 +113,6 @@ def fertilities(
                         chosen[place] &= levels[name] == text(kind.get(MOTHER + name, level))
             if len(schedule.rows_of(flows, child | kind)):
                 states = pd.Index(schedule.names).get_indexer(homes)
-                yield Fertility(group, Surface(schedule, flows, child | kind), states, chosen * 1.0)
+                yield Fertility(
+                    group, Surface(schedule, flows, child | kind), states, chosen * shares[group]
+                )

@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 
 from bayesdemog.ctmc.generators import generator
-from bayesdemog.demography.births import bearing_years, kinds_of_child
+from bayesdemog.demography.births import bearing_years
 from bayesdemog.demography.course import (
     Course,
     rising_numbers,
@@ -27,7 +27,6 @@ from bayesdemog.demography.values import Values
 from bayesdemog.errors import InputError, choice, flag, number
 from bayesdemog.estimation.estimate import Estimate
 from bayesdemog.fit import Fit
-from bayesdemog.posterior.forecast import Forecast
 from bayesdemog.rates.grid import ROUNDING
 from bayesdemog.tables.labels import age_label
 
@@ -235,13 +234,6 @@ def leaving_rates(source: RateSource, moves: pd.DataFrame) -> Quantity | None:
     return schedule.quantity("rates of leaving", total.unit, *joined)
 
 
-def _unscaled(source: RateSource) -> RateSource:
-    """What lies under any scenarios."""
-    while isinstance(source, Scenario):
-        source = source.source
-    return source
-
-
 def hazard_ratios(
     source: RateSource,
     column: str,
@@ -274,7 +266,10 @@ def hazard_ratios(
     0  male  female    3.0
     """
     flag("distinct", distinct)
-    if isinstance(fit := _unscaled(source), Fit):
+    fit = source
+    while isinstance(fit, Scenario):
+        fit = fit.source
+    if isinstance(fit, Fit):
         design = fit._sample.model.design
         frame = design.report_cells()[0]
         if column in design.grid.numeric:
@@ -334,11 +329,8 @@ def total_fertility(
     mothers = (schedule.mothers if mothers is None else mothers) or {} if born else {}
     states = [schedule.flows[k].origin or schedule.flows[k].destination for k in flows]
     groups, rows, parts = schedule.groups(flows, period=True), column("state", states), []
-    fit = _unscaled(source)
-    fit = fit.fit if isinstance(fit, Forecast) else fit
-    kinds = kinds_of_child(fit._sample.model.design, mothers) if isinstance(fit, Fit) else {}
     lacking = [name for name in mothers if name not in ("age", "state", *groups)]
-    children = math.prod(kinds.get(name, 1) for name in lacking)
+    children = math.prod(schedule.children.get(name, 1) for name in lacking)
     for surface in surfaces_of(schedule, flows, groups):
         widths = children * bearing_years(surface.ages, mothers)
         if not surface.aged:
@@ -349,7 +341,7 @@ def total_fertility(
     totals = schedule.quantity(
         "total fertility", "births per woman", *schedule.joined(groups, parts)
     )
-    lacking = [name for name in lacking if name not in kinds]
+    lacking = [name for name in lacking if name not in schedule.children]
     if lacking and schedule.complete:
         raise InputError(
             f'The rate of "{event}" is for each {lacking[0]} of child, and does not list them. Add '

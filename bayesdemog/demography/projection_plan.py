@@ -142,6 +142,8 @@ def make_plan(
     mothers: Mapping[str, object] | None,
 ) -> ProjectionPlan:
     """Match the groups to their rates, and choose narrow age groups for ``steps`` of ``length``."""
+    if not len(schedule.moves):
+        raise InputError("The rates have no moves or exits. A projection needs deaths as well.")
     roles = ["arrival", "net"] * bool(arrivals) + ["birth"] * bool(births)
     gained = {k: flow for k, flow in enumerate(schedule.flows) if flow.role in roles}
     born = np.flatnonzero([f.role == "birth" and not f.counted and births for f in schedule.flows])

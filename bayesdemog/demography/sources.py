@@ -265,6 +265,9 @@ def from_estimate(estimate: Estimate, closing: bool) -> Schedule:
     rates = frame["rate"].to_numpy(dtype=float)
     rates = np.where(np.isfinite(rates), rates, np.nan)
     schedule = known_schedule(Table(frame, "the estimate"), rates, closing)
+    if (mothers := estimate._mothers) is not None:
+        together = dict.fromkeys(set(mothers) - set(frame), 1)
+        schedule = replace(schedule, mothers=mothers, children=together)
     if estimate.method != "mle":
         return schedule
     breaks = None if estimate._times is None or "time" not in frame else np.array(estimate._times)

@@ -72,6 +72,7 @@ class Estimate:
     """
 
     _times: tuple[float, ...] | None = None  # any breaks that the rates were given
+    _mothers: Mapping[str, object] | None = None  # those of the states, if it has births
 
     def __init__(
         self,

@@ -27,6 +27,9 @@ _SEX = re.compile(
     r"[mfw]|(fe)?males?|(wo)?men|boys|girls|hombres|mujeres|hommes|femmes|männlich|weiblich"
     r"|männer|frauen|män|kvinnor|mænd|menn|kvinder|kvinner|miehet|naiset"
 )
+_FEMALE = re.compile(
+    r"[fw]|females?|women|girls|mujeres|femmes|weiblich|frauen|kvinnor|kvinder|kvinner|naiset"
+)
 _UNKNOWN = re.compile(
     r".*\b(unknown|not stated|not specified|unspecified|not known|not reported|no information)\b.*"
     r"|(y_)?unk|no consta|desconocid[oa]|inconnue?|unbekannt|onbekend|okänd|ukjent|uoplyst"
@@ -84,6 +87,10 @@ def speaks_of_a_total(label: str) -> bool:
 
 def is_sex(label: str) -> bool:
     return bool(_SEX.fullmatch(fold(label)))
+
+
+def is_female(label: str) -> bool:
+    return bool(_FEMALE.fullmatch(fold(label)))
 
 
 def is_unknown(label: str) -> bool:

@@ -112,9 +112,8 @@ def estimate(register: Register, method: str, spec: Rates) -> Estimate:
     hidden, variance = _hidden(register)
     if register.of_births.all():
         counts = np.where(hidden, np.nan, register.counts)
-        return Estimate(
-            method, {"rates": _rates(register, counts, register.people, variance, spec.unit)}
-        )
+        table = _rates(register, counts, register.people, variance, spec.unit)
+        return _estimate(register, method, {"rates": table})
     partial = hidden.any(axis=1)
     lost = np.asarray(partial & register.followed)
     h, order, living = register.length, register.states.order, len(register.states.names)
@@ -160,7 +159,13 @@ def estimate(register: Register, method: str, spec: Rates) -> Estimate:
     if register.followed:
         closing = np.where(lost[:, None], np.nan, register.closing)
         tables["closing"] = _long(register, closing, ["state"], "count")
-    return Estimate(method, tables)
+    return _estimate(register, method, tables)
+
+
+def _estimate(register: Register, method: str, tables: dict[str, pd.DataFrame]) -> Estimate:
+    result = Estimate(method, tables)
+    result._mothers = register.states.mothers if register.of_births.any() else None
+    return result
 
 
 def _rates(

@@ -361,6 +361,26 @@ def test_simulated_data_have_the_design_of_the_real(layout):
     assert (np.abs(births["count"] - mean) < 4 * np.sqrt(mean)).all()
 
 
+def test_a_projection_shares_out_births_that_have_no_sex():
+    data = {"deaths": register(DEATHS), "births": register(ALL_CHILDREN.assign(origin="births"))}
+    rates = bd.Rates(VITAL, BY_AGE | {"sex": bd.Fixed(by="sex", on="dead")})
+    fit = bd.Model(rates, data).fit(method="laplace", **QUICK)
+    check_total(fit)
+    with pytest.warns(bd.DataWarning, match="105 boys"):
+        born = yearly_births(fit)
+    assert sum(born.values()) == pytest.approx(BIRTHS["count"].sum(), rel=0.02)
+    assert born["male"] / born["female"] == pytest.approx(1.05, abs=0.002)
+
+
+def test_an_estimate_knows_its_mothers():
+    total = bd.total_fertility(bd.classical(BORN, register())).table()["value"].item()
+    assert total == pytest.approx(5 * CRUDE.sum())
+    with pytest.raises(bd.InputError, match="needs deaths"):
+        yearly_births(bd.classical(BORN, register()))
+    born = yearly_births(bd.classical(VITAL, register(TOGETHER)))
+    assert born == pytest.approx(BIRTHS.groupby("sex")["count"].sum().to_dict(), rel=0.02)
+
+
 @pytest.mark.extended
 @pytest.mark.parametrize("layout", LAYOUTS)
 def test_all_that_follows_a_fit(layout, tmp_path):
