@@ -266,7 +266,11 @@ def _with_known_rates(model: BoundModel, rates: TableLike) -> BoundModel:
     table = table.assign("rate", table.numbers("rate") / people_per_rate(table))
     by = [name for name in table.extra_columns if name not in _NOT_CLASSIFICATIONS]
     by += ["duration"] * ("duration" in table)
-    spec, terms = model.rates, {"known": Offset(table, by=by)}
+    spec, on = model.rates, None
+    if "component" in table and "births" in table.levels("component"):
+        counted = *spec.states.arrivals, *spec.states.net
+        on = [name for name in table.levels("component") if name not in counted]
+    terms = {"known": Offset(table, by=by, on=on)}
     known = Rates(spec.states, terms, ages=spec.ages, times=spec.times, unit=spec.unit)
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", DataWarning)
@@ -274,7 +278,10 @@ def _with_known_rates(model: BoundModel, rates: TableLike) -> BoundModel:
     asked = np.concatenate([cells.flow for cells in truth.design.cells.values()])
     for name, effect in truth.design.effects.items():
         if name != "known" and (effect.layout.copy[asked] >= 0).any():
-            raise InputError(f"{table.name}: it can give moves and exits, but not arrivals.")
+            raise InputError(
+                f"{table.name}: it can give moves and exits, but not arrivals."
+                + ' Births need the component "births".' * spec.states.births
+            )
     return truth
 
 

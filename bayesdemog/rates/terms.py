@@ -36,7 +36,8 @@ class Term:
         A separate copy for each "move", "origin" or "destination", or one for "all".
     on
         Only these flows: a destination or component name, a mapping of ``origin``,
-        ``destination`` or ``component``, or a list of them. By default, moves and exits.
+        ``destination`` or ``component``, or a list of them. By default, moves and exits, or births
+        if there are none.
     where
         Only these cells, such as ``{"age": 0}``. The term is zero elsewhere.
     source
@@ -92,6 +93,7 @@ class Term:
         """The positions of the flows that ``on`` names."""
         if self.on is None:
             chosen = {k for k, flow in enumerate(flows) if flow.in_generator}
+            chosen = chosen or {k for k, flow in enumerate(flows) if flow.role == "birth"}
         else:
             having = _flows_having(flows)
             chosen = {k for target in as_list(self.on) for k in _named(target, flows, having)}
@@ -601,7 +603,7 @@ class Attraction(Learnt):
         if any(flows[k].role in ("arrival", "net") for k in chosen):
             raise InputError("attraction acts on moves, exits and births only.")
         births = [k for k, flow in enumerate(flows) if flow.role == "birth"]
-        return chosen + births if self.on is None else chosen
+        return sorted({*chosen, *births}) if self.on is None else chosen
 
 
 class Dispersion(Learnt):

@@ -381,6 +381,19 @@ def test_an_estimate_knows_its_mothers():
     assert born == pytest.approx(BIRTHS.groupby("sex")["count"].sum().to_dict(), rel=0.02)
 
 
+def test_terms_are_on_births_if_there_is_nothing_else():
+    terms = {"age": bd.Fixed(by="age"), "sex": bd.Fixed(by="sex")}
+    check_total(model(terms=terms).fit(method="laplace", **QUICK))
+
+
+@pytest.mark.parametrize(("states", "flows"), [(BORN, BIRTHS), (VITAL, TOGETHER)])
+def test_births_are_simulated_from_a_table_of_rates(states, flows):
+    real = model(flows, states=states)
+    truth = bd.classical(states, real.data).rates()
+    made = bd.classical(states, real.simulate(truth.assign(rate=2 * truth.rate), seed=1)).rates()
+    assert (abs(made.rate - 2 * truth.rate) < 4 * 2**0.5 * truth.se).all()
+
+
 @pytest.mark.extended
 @pytest.mark.parametrize("layout", LAYOUTS)
 def test_all_that_follows_a_fit(layout, tmp_path):
