@@ -95,6 +95,19 @@ def test_the_level_that_a_model_adds_is_printed(folder):
     )
 
 
+def test_chosen_terms_and_breaks_go_round(tmp_path):
+    visits = bd.examples.folder() / "heart-transplant" / "visits.csv"
+    rest = f"""
+    states = {{ names = ["well", "mild", "severe"], exits = ["dead"] }}
+    data.visits = {{ kind = "histories", table = '{visits}', exact = ["dead"] }}
+    """
+    recipe = written(tmp_path, rest + "rates.auto = true")
+    printed = run("check", recipe, "--terms").stdout
+    assert list(tomllib.loads(printed)["rates"]) == ["ages"]
+    again = written(tmp_path, rest + printed, "again.toml")
+    assert fingerprint(bd.read_recipe(again)._bound) == fingerprint(bd.read_recipe(recipe)._bound)
+
+
 def test_terms_need_a_model_and_go_alone(folder):
     recipe = written(folder, 'tables.people = { file = "people.csv" }')
     for more, cause in ((), "no [states] section"), (("--table", "people"), "only one of them"):
