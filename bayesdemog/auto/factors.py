@@ -3,7 +3,6 @@
 from collections.abc import Sequence
 from dataclasses import dataclass
 from math import prod
-from typing import Any
 
 from bayesdemog.auto.families import Family
 from bayesdemog.auto.tabulation import Tabulation
@@ -31,10 +30,6 @@ class Factor:
     @property
     def is_small(self) -> bool:
         return self.contrasts < FEW_LEVELS
-
-    @property
-    def keywords(self) -> dict[str, Any]:
-        return {"by": self.by, "per": self.per}
 
 
 @dataclass(frozen=True)

@@ -56,8 +56,9 @@ class _Rules:
         yield from terms
         yield from self._scatter([term for _, term in terms])
 
-    def _of(self, factor: Factor) -> dict[str, Any]:
-        return factor.keywords | {"on": self.family.on}
+    def _of(self, factor: Factor, **more: Any) -> dict[str, Any]:
+        """The keywords of a term that has a copy for each of the factor's levels."""
+        return {"by": factor.by, "per": factor.per, "on": self.family.on} | more
 
     def _affordable(self, factor: Factor, times: int = 1) -> bool:
         fine = "pair" in factor.names and factor.per == "move"
@@ -94,18 +95,18 @@ class _Rules:
         table, age = self.table, self.table.life_course
         if not (count := table.size(age)):
             return
-        keywords = self._of(self.whole) | {"where": self._within()}
+        keywords = self._of(self.whole, where=self._within())
         starts = sorted(leading_number(label) or 0.0 for label in table.levels[age])
         scale = _step(AGE_STEP, np.median(np.diff(starts)) * table.years)
         if count < CURVE:
-            yield age, Fixed(**keywords | {"by": age})
+            yield age, Fixed(**self._of(self.whole, by=age, where=self._within()))
         elif table.people:
             yield age, Walk(age, drift=self.family.role != "migration", scale=scale, **keywords)
         else:
             yield age, Walk(age, order=1 if self.family.role == "migration" else 2, **keywords)
         for factor in self.departing:
             if self._affordable(factor, count):
-                curves = Walk(age, scale=scale, **keywords | factor.keywords)
+                curves = Walk(age, scale=scale, **self._of(factor, where=self._within()))
                 yield f"{age}_{factor.name}", curves
         if self._has_infants and table.size("time") < TREND:
             yield "infants", Fixed(**self._of(self.whole), where=self._infants)
@@ -152,7 +153,7 @@ class _Rules:
             return
         if table.size("age") >= CURVE:
             shifts = role in ("death", "birth") and count >= TREND
-            keywords = self._of(self.whole) | {"where": self._within(), "damping": damping}
+            keywords = self._of(self.whole, where=self._within(), damping=damping)
             yield "time_age", Walk("time", smooth="age", drift=shifts, scale=apart, **keywords)
         for factor in self.departing:
             if self._affordable(factor, count):
@@ -165,7 +166,7 @@ class _Rules:
             size = min(count, PEOPLE_SPLINE)
             yield "duration", Smooth("duration", size=size, **self._of(self.whole))
         elif count:
-            yield "duration", Fixed(**self._of(self.whole) | {"by": "duration"})
+            yield "duration", Fixed(**self._of(self.whole, by="duration"))
 
     def _scatter(self, terms: list[Term]) -> Named:
         """What is left in each cell, unless some term has an effect for each already."""

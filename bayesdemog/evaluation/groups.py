@@ -218,7 +218,7 @@ def _model_of(
         if term.source in kept or term.source not in data
     }
     return Model(
-        Rates(**arguments(rates) | {"terms": terms}),
+        Rates(**dict(arguments(rates), terms=terms)),
         {name: data[name].from_spec(specs[name]) for name in kept},
         composition={name: only(table) for name, table in weights.items() if name in kept},
         merged={
