@@ -25,7 +25,7 @@ from bayesdemog.tables.table import describe_cell, first_rows, group_codes, is_b
 
 ENDS = (0.025, 0.5, 0.975)
 # The mean age at death: its limits, and how far it may pass the fitted ones, at once and in a year.
-YOUNGEST, OLDEST, LEAP, PACE = 20, 110, 3, 0.75
+YOUNGEST, OLDEST, LEAP, PACE = 20, 110, 6, 0.75
 ELDERLY = 60  # rates that stop before this age give no life expectancy
 # Total fertility: the same.
 FEWEST_BIRTHS, MOST_BIRTHS, BOOM, BOOM_PACE = 0.5, 10, 1.5, 0.1
