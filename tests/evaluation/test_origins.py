@@ -13,10 +13,10 @@ from scipy.special import logsumexp
 
 import bayesdemog as bd
 from bayesdemog.evaluation.ranking import Scores, ranking
-from tests.forecasts import BY_AGE, MORTALITY, TREND, fitted, model_of, quietly, tables
+from tests.forecasts import BY_AGE, MORTALITY, fitted, model_of, quietly, tables
 
 FLOWS, EXPOSURE = tables(MORTALITY, people=2e4, shock=0.03)
-MODELS = {"trend": TREND, "spline": {"curve": bd.Smooth("time")}}
+MODELS = {"trend": {"walk": bd.Walk("time", drift=True)}, "spline": {"curve": bd.Smooth("time")}}
 DRAWS = 1000
 
 

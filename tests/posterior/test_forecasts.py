@@ -29,13 +29,13 @@ from tests.forecasts import (
 )
 from tests.support import ROOT, crossed
 
-DRIFT = {"walk": bd.Walk("time", drift=True)} if hasattr(bd.Walk("time"), "drift") else TREND
+DRIFT = {"walk": bd.Walk("time", drift=True)}
 pytestmark = pytest.mark.filterwarnings("error::bayesdemog.DataWarning")
 
 
 @pytest.fixture(scope="module")
 def fit():
-    return deaths_fit(TREND | {"cells": bd.Dispersion()})
+    return deaths_fit(DRIFT | {"cells": bd.Dispersion()})
 
 
 @pytest.fixture(scope="module")
@@ -223,7 +223,9 @@ def test_a_walk_with_no_drift_warns_only_if_it_drops_a_trend():
         ({"line": bd.Fixed(x="time", sd=1e-5)}, {}, 'barely moved term "line"'),
         ({"bends": bd.Walk("time", order=2)}, {"shock": 0.04}, 'term "bends" strays'),
         ({"shocks": bd.Pooled(by="time")}, {}, 'term "shocks" has no drift'),
-        (DRIFT, {}, None),
+        ({"returns": bd.AR("time")}, {}, 'term "returns" has no drift'),
+        (TREND, {}, None),
+        ({"walk": bd.Walk("time", drift=True, by="sex", smooth="age")}, {}, None),
         (DRIFT, {"people": 300}, None),
         (DRIFT | {"tiny": bd.Walk("time", by="age", scale=1e-4)}, {}, None),
         ({"line": bd.Fixed(x="time")}, {"shock": 0}, None),
@@ -244,6 +246,25 @@ def test_impossible_fertility_and_rates_of_moving_are_warned_of():
     rising = fitted(model_of(BY_AGE | {"line": bd.Fixed(x="time")}, flows, exposure, leaving))
     assert not doubts(rising, 2025)
     assert 'rate of "alive → emigrated" for sex male, age 25-34' in doubts(rising, 2045)[0]
+
+
+@pytest.mark.statistical
+@pytest.mark.parametrize(("terms", "drift"), [(DRIFT, -0.02), ({"walk": bd.Walk("time")}, 0)])
+def test_sound_forecasts_cover_what_comes_and_seldom_warn(terms, drift):
+    covered = warned = 0
+    for seed in range(60):
+        flows, exposure = tables(MORTALITY, range(2000, 2030), drift=drift, seed=seed)
+        early = flows["time"] < 2020
+        model = model_of(BY_AGE | terms, flows[early], exposure[early])
+        forecast = quietly(fitted(model), 2030)
+        raw = flows[flows["time"] == 2029].assign(rate=flows["count"] / 2e5).drop(columns="count")
+        came = at_birth(raw).where(sex="male").table()["value"].item()
+        row = at_birth(forecast).where(sex="male", time=2029).table().iloc[0]
+        covered += row["lower"] <= came <= row["upper"]
+        warned += any("verdict" not in doubt for doubt in forecast.warnings)
+    assert covered >= stats.binom.ppf(0.001, 60, 0.95) and warned <= stats.binom.isf(
+        0.001, 60, 0.02
+    )
 
 
 def test_a_fan_has_the_intervals_of_the_fitted_years_and_of_the_forecast(fit, forecast):
