@@ -1,0 +1,46 @@
+"""The terms whose sum is a log rate. They are specifications, which never change once made.
+
+They know no data and no back end. ``bases`` and ``identify`` give each its prior.
+"""
+
+from collections.abc import Iterable, Mapping
+
+from bayesdemog.rates.terms.attraction import Attraction
+from bayesdemog.rates.terms.base import Learnt, On, Term
+from bayesdemog.rates.terms.curves import AR, Process, Smooth, Walk
+from bayesdemog.rates.terms.dispersion import Dispersion
+from bayesdemog.rates.terms.levels import Fixed, Pooled, PooledWithLevel
+from bayesdemog.rates.terms.offset import Offset
+
+__all__ = [
+    "AR",
+    "TERMS",
+    "Attraction",
+    "Dispersion",
+    "Fixed",
+    "Learnt",
+    "Offset",
+    "On",
+    "Pooled",
+    "PooledWithLevel",
+    "Process",
+    "Smooth",
+    "Term",
+    "Walk",
+    "columns_of",
+    "without_dispersions",
+]
+
+TERMS: dict[str, type[Term]] = {
+    term.kind: term for term in (Fixed, Pooled, Smooth, Walk, AR, Offset, Attraction, Dispersion)
+}
+
+
+def without_dispersions(terms: Mapping[str, Term]) -> dict[str, Term]:
+    """The terms that have effects."""
+    return {name: term for name, term in terms.items() if not isinstance(term, Dispersion)}
+
+
+def columns_of(terms: Iterable[Term]) -> list[str]:
+    """The columns of the data that the terms read."""
+    return [column for term in terms for column in term._columns]

@@ -1,0 +1,203 @@
+"""Terms that run along an ordered column: splines, walks and autoregressions."""
+
+from typing import Any
+
+from bayesdemog.errors import InputError, flag, positive, whole
+from bayesdemog.rates.families import (
+    FAMILIES,
+    PriorLike,
+)
+from bayesdemog.rates.terms.base import By, Learnt, On, Where, one_column
+
+
+class Smooth(Learnt):
+    """A penalised cubic spline, shrunk towards a straight line.
+
+    It is a P-spline with a penalty on second differences (Eilers and Marx, 1996).
+
+    Parameters
+    ----------
+    along
+        "age", "time", "cohort", or a column whose labels start with a number.
+    size
+        The number of spline coefficients. By default, one for each level, up to 30.
+    scale
+        The scale of the prior on the curve's typical distance from a straight line.
+    by, per, on, where, source
+        As for every term: see ``docs/rates.md``.
+    prior
+        A positive family for that distance, or a symmetric one for the second differences: see
+        ``docs/priors.md``.
+
+    Examples
+    --------
+    >>> Smooth("age", by="sex")
+    Smooth(along='age', by=('sex',))
+    """
+
+    kind = "smooth"
+
+    def __init__(
+        self,
+        along: str,
+        *,
+        size: int | None = None,
+        scale: float | None = None,
+        by: By = (),
+        per: str = "move",
+        on: On = None,
+        where: Where = None,
+        source: str | None = None,
+        prior: PriorLike = None,
+    ) -> None:
+        self.along = one_column("along", along)
+        self.size = None if size is None else whole("size", size, 4)
+        super().__init__(scale, by, per, on, where, source, prior)
+
+
+class Process(Learnt):
+    """A term that takes a random step from each level of ``along`` to the next."""
+
+    along: str
+
+    def _take_shape(self, along: str, order: int, smooth: str | None, size: int | None) -> None:
+        self.along = one_column("along", along)
+        self.order = whole("order", order, 1)
+        self.smooth = None if smooth is None else one_column("smooth", smooth)
+        self.size = None if size is None else whole("size", size, 4)
+        if self.order > 2:
+            raise InputError(f"order must be 1 or 2, not {order}.")
+        if size is not None and smooth is None:
+            raise InputError("size is that of the spline over `smooth`, so it needs `smooth`.")
+
+
+class Walk(Process):
+    """A random walk in the level (order 1) or in the slope (order 2).
+
+    Parameters
+    ----------
+    along
+        "age", "time", "cohort", or a column whose labels start with a number.
+    order
+        1 or 2.
+    damping
+        The share of the level (order 1) or slope (order 2) that each step keeps, below 1.
+    drift
+        Whether the walk has a learnt trend, which a forecast carries on. With ``damping``, the
+        level returns to that line, or the slope to that drift.
+    smooth
+        A further ordered column, such as "age". Each step and any drift is a curve over it.
+    size
+        The number of spline coefficients over ``smooth``. By default, one for each level, up to 15.
+    scale
+        The scale of the prior on the standard deviation of one step.
+    drift_scale
+        The scale of the prior on how much the drift in one step varies over ``by`` or ``smooth``.
+    by, per, on, where, source
+        As for every term: see ``docs/rates.md``.
+    prior
+        A positive family for the standard deviation of a step, or a symmetric one for the steps:
+        see ``docs/priors.md``.
+
+    Examples
+    --------
+    >>> Walk("time", on="dead")
+    Walk(along='time', order=1, on='dead')
+    >>> Walk("time", drift=True, smooth="age")
+    Walk(along='time', order=1, drift=True, smooth='age')
+    >>> Walk("time", prior={"dist": "StudentT", "nu": 4})
+    Walk(along='time', order=1, prior={'dist': 'StudentT', 'nu': 4.0})
+    """
+
+    kind = "walk"
+
+    def __init__(
+        self,
+        along: str,
+        *,
+        order: int = 1,
+        damping: float | None = None,
+        drift: bool = False,
+        smooth: str | None = None,
+        size: int | None = None,
+        scale: float | None = None,
+        drift_scale: float | None = None,
+        by: By = (),
+        per: str = "move",
+        on: On = None,
+        where: Where = None,
+        source: str | None = None,
+        prior: PriorLike = None,
+    ) -> None:
+        self._take_shape(along, order, smooth, size)
+        self.damping = None if damping is None else positive("damping", damping)
+        self.drift = flag("drift", drift) or None
+        self.drift_scale = None if drift_scale is None else positive("drift_scale", drift_scale)
+        if self.damping is not None and self.damping >= 1:
+            raise InputError(f"damping must be below 1, not {damping}. Leave it out for none.")
+        if self.drift and self.order == 2 and self.damping is None:
+            raise InputError(
+                "a walk of order 2 already has a free slope, so it can have no drift. Use order 1, "
+                "or give `damping` for a slope that returns to the drift."
+            )
+        if drift_scale is not None and not self.drift:
+            raise InputError("drift_scale is for a drift, so it needs `drift` to be true.")
+        super().__init__(scale, by, per, on, where, source, prior)
+        if self._family and (self.drift or self.smooth):
+            raise InputError(
+                f"prior: a walk with `{'drift' if self.drift else 'smooth'}` has normal steps. Put "
+                f"the {self._family.name} steps in a second Walk."
+            )
+
+
+class AR(Process):
+    """A stationary autoregression, which returns to its mean at a pace that is learnt.
+
+    Parameters
+    ----------
+    along
+        "age", "time", "cohort", or a column whose labels start with a number, in even steps.
+    order
+        1 or 2: how many earlier values each one depends on. Order 2 can have cycles.
+    smooth, size
+        As for :class:`Walk`.
+    scale
+        The scale of the prior on the standard deviation of each step's shock.
+    by, per, on, where, source
+        As for every term: see ``docs/rates.md``.
+    prior
+        A positive family for that standard deviation: see ``docs/priors.md``.
+
+    Examples
+    --------
+    >>> AR("time", order=2, by="sex")
+    AR(along='time', order=2, by=('sex',))
+    """
+
+    kind = "ar"
+
+    def __init__(
+        self,
+        along: str,
+        *,
+        order: int = 1,
+        smooth: str | None = None,
+        size: int | None = None,
+        scale: float | None = None,
+        by: By = (),
+        per: str = "move",
+        on: On = None,
+        where: Where = None,
+        source: str | None = None,
+        prior: PriorLike = None,
+    ) -> None:
+        self._take_shape(along, order, smooth, size)
+        super().__init__(scale, by, per, on, where, source, prior)
+
+    def _take_prior(self, prior: dict[str, Any]) -> None:
+        if FAMILIES[prior["dist"]].symmetric:
+            raise InputError(
+                "only normal shocks give an AR term a stationary start that is known. Give a "
+                "positive family for their sd, or use a Walk with `damping`."
+            )
+        super()._take_prior(prior)
