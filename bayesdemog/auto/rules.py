@@ -29,7 +29,7 @@ MOST_EFFECTS, MOST_FINE_EFFECTS = 50_000, 5_000
 # Prior scales of the learnt sds. A walk's are for a step of one year.
 SIZE_SCALE, INTERACTION_SCALE, AGE_STEP = 2.0, 0.2, 0.05
 YEARLY_STEP = {"death": 0.03, "birth": 0.05, "migration": 0.15, "other": 0.1}
-SHOCK_KEPT = 0.8  # the share of a shock to migration that is left after a year
+YEARLY_DAMPING = 0.8  # what a year leaves of a shock to migration, or of a slope in fertility
 
 
 def terms_for(family: Family, table: Tabulation) -> dict[str, Term]:
@@ -140,21 +140,22 @@ class _Rules:
         if not count:
             return
         years = table.times.width * table.years
-        step = _step(YEARLY_STEP[role], years)
-        apart, falls = _step(YEARLY_STEP[role] / 2, years), role == "death" and count >= TREND
-        damping = round(SHOCK_KEPT**years, 2) if role == "migration" else None
-        yield "time", Walk("time", drift=falls, damping=damping, scale=step, **self._of(self.whole))
+        step, apart = (_step(YEARLY_STEP[role] / share, years) for share in (1, 2))
+        falls = role == "death" and count >= TREND
+        damping = round(YEARLY_DAMPING**years, 2) if role == "migration" else None
+        course: dict[str, Any] = {"drift": falls, "damping": damping}
+        if role == "birth" and count >= TREND:
+            # A boom or a postponement runs for some years, and then fades.
+            course = {"order": 2, "damping": round(YEARLY_DAMPING**years, 2)}
+        yield "time", Walk("time", scale=step, **course, **self._of(self.whole))
         if self._has_infants and falls:
-            infants = Walk(
-                "time", drift=True, scale=step, **self._of(self.whole), where=self._infants
-            )
-            yield "infants", infants
+            infants = self._of(self.whole, where=self._infants)
+            yield "infants", Walk("time", scale=step, **course, **infants)
         if table.people:
             return
         if table.size("age") >= CURVE:
-            shifts = role in ("death", "birth") and count >= TREND
-            keywords = self._of(self.whole, where=self._within(), damping=damping)
-            yield "time_age", Walk("time", smooth="age", drift=shifts, scale=apart, **keywords)
+            keywords = self._of(self.whole, where=self._within())
+            yield "time_age", Walk("time", smooth="age", scale=apart, **course, **keywords)
         for factor in self.departing:
             if self._affordable(factor, count):
                 drift = falls and factor.is_small

@@ -217,8 +217,9 @@ def _model_of(
         for name, term in rates.terms.items()
         if term.source in kept or term.source not in data
     }
+    grid: dict[str, Any] = {"ages": rates.ages, "times": rates.times, "unit": rates.unit}
     return Model(
-        Rates(**dict(arguments(rates), terms=terms)),
+        Rates(rates.states, terms, auto=rates.auto, **grid),
         {name: data[name].from_spec(specs[name]) for name in kept},
         composition={name: only(table) for name, table in weights.items() if name in kept},
         merged={
