@@ -29,7 +29,8 @@ MOST_EFFECTS, MOST_FINE_EFFECTS = 50_000, 5_000
 # Prior scales of the learnt sds. A walk's are for a step of one year.
 SIZE_SCALE, INTERACTION_SCALE, AGE_STEP = 2.0, 0.2, 0.05
 YEARLY_STEP = {"death": 0.03, "birth": 0.05, "migration": 0.15, "other": 0.1}
-YEARLY_DAMPING = 0.8  # what a year leaves of a shock to migration, or of a slope in fertility
+# What a year leaves of a shock to migration, and of a rise or fall in fertility.
+SHOCK_LEFT, MOMENTUM = 0.8, 0.6
 
 
 def terms_for(family: Family, table: Tabulation) -> dict[str, Term]:
@@ -142,21 +143,24 @@ class _Rules:
         years = table.times.width * table.years
         step, apart = (_step(YEARLY_STEP[role] / share, years) for share in (1, 2))
         falls = role == "death" and count >= TREND
-        damping = round(YEARLY_DAMPING**years, 2) if role == "migration" else None
+        damping = round(SHOCK_LEFT**years, 2) if role == "migration" else None
         course: dict[str, Any] = {"drift": falls, "damping": damping}
         if role == "birth" and count >= TREND:
-            # A boom or a postponement runs for some years, and then fades.
-            course = {"order": 2, "damping": round(YEARLY_DAMPING**years, 2)}
+            course = {"order": 2, "damping": round(MOMENTUM**years, 2)}
         yield "time", Walk("time", scale=step, **course, **self._of(self.whole))
         if self._has_infants and falls:
             infants = self._of(self.whole, where=self._infants)
             yield "infants", Walk("time", scale=step, **course, **infants)
         if table.people:
             return
+        departing = list(self.departing)
         if table.size("age") >= CURVE:
-            keywords = self._of(self.whole, where=self._within())
+            # The sexes' mortality has fallen at different ages.
+            few = [k for k in self.factors.columns if k.is_small and falls][:1]
+            departing = [factor for factor in departing if factor not in few]
+            keywords = self._of([*few, self.whole][0], where=self._within())
             yield "time_age", Walk("time", smooth="age", scale=apart, **course, **keywords)
-        for factor in self.departing:
+        for factor in departing:
             if self._affordable(factor, count):
                 drift = falls and factor.is_small
                 walks = Walk("time", drift=drift, damping=damping, scale=apart, **self._of(factor))
