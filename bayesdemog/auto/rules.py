@@ -30,7 +30,7 @@ MOST_EFFECTS, MOST_FINE_EFFECTS = 50_000, 5_000
 SIZE_SCALE, INTERACTION_SCALE, AGE_STEP = 2.0, 0.2, 0.05
 YEARLY_STEP = {"death": 0.03, "birth": 0.05, "migration": 0.15, "other": 0.1}
 # What a year leaves of a shock to migration, and of a rise or fall in fertility.
-SHOCK_LEFT, MOMENTUM = 0.8, 0.6
+SHOCK_LEFT, MOMENTUM = 0.8, 0.5
 
 
 def terms_for(family: Family, table: Tabulation) -> dict[str, Term]:

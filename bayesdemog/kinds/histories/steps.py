@@ -24,7 +24,7 @@ from bayesdemog.tables.labels import parse_age
 from bayesdemog.tables.table import first_rows
 
 STEP_BYTES = 200  # held for each step, up to the likelihood's first gradient
-MOST_AGE_GROUPS, MOST_PERIODS = 25, 10  # that `auto` cuts exact values into
+MOST_AGE_GROUPS, MOST_PERIODS = 20, 10  # that `auto` cuts exact values into
 CALENDAR, LEAST_YEARS = (1500, 2200), 5  # other times may count from each person's start
 
 
