@@ -17,7 +17,7 @@ class Family:
     role: str
     numbers: tuple[int, ...]  # of its flows, among the model's
     flows: tuple[Flow, ...]
-    on: On  # picks those flows. It is None if they are all that a term acts on by default
+    on: On  # picks those flows. It is None where a term would act on just those by default
 
     @property
     def counted(self) -> bool:
@@ -52,7 +52,7 @@ def families_of(states: States) -> list[Family]:
 
 def _on(chosen: tuple[Flow, ...], flows: tuple[Flow, ...]) -> On:
     """The shortest ``on`` for these flows. Moves with one destination have one role."""
-    if chosen == tuple(flow for flow in flows if flow.in_generator):
+    if chosen == flows and all(flow.in_generator for flow in flows):
         return None
     inside = set(chosen)
     divided = {flow.component for flow in flows if flow not in inside}

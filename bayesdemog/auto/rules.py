@@ -67,8 +67,8 @@ class _Rules:
 
     def _attraction(self) -> Named:
         """Stocks show which states gain, and not by which moves (Schoen and Jonsson, 2003)."""
-        if self.family.between_states:
-            by = finest_columns(self.table, self.factors)
+        by = finest_columns(self.table, self.factors)
+        if self.family.between_states and (by or self.table.has_standard):
             yield "attraction", Attraction(by=by, on=self.family.on)
 
     def _levels(self) -> Named:

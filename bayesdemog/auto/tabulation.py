@@ -14,7 +14,7 @@ from bayesdemog.kind import AccountHooks, DataKind, Divisions, about_entry, bind
 from bayesdemog.rates.grid import AXES, Grid, make_grid
 from bayesdemog.rates.rates import YEARS, Rates
 from bayesdemog.rates.reported import nestings
-from bayesdemog.rates.terms import Fixed
+from bayesdemog.rates.terms import Fixed, Offset
 from bayesdemog.rates.view import View, merged_labels
 from bayesdemog.states import flows_of
 from bayesdemog.tables.table import as_text
@@ -46,6 +46,7 @@ class Tabulation:
     years: float  # in the rates' unit
     people: bool  # some entry has a row for each person, so most cells are thin
     net_changes: bool  # the entries see fewer changes of stocks than there are rates
+    has_standard: bool  # the user's terms give known rates to start from
     in_account: bool
     takes_dispersion: bool  # some entry can have a Dispersion
     needs_scatter: bool  # some table of counts cannot, and has no scatter of its own
@@ -144,6 +145,7 @@ class Tabulator:
             for column in columns
         }
         levels |= {axis: groups[axis].labels for axis in AXES if axis in columns}
+        flows = flows_of(self._rates.states)
         ages = np.concatenate([[], *(s.grid.breaks.get("age", ()) for s in self._seen.values())])
         return Tabulation(
             {column: labels for column, labels in levels.items() if len(labels) > 1},
@@ -155,6 +157,12 @@ class Tabulator:
             YEARS[self._rates.unit],
             people=any(seen.divisions.people for seen in entries),
             net_changes=all(seen.divisions.net_changes for seen in entries),
+            has_standard=any(
+                isinstance(term, Offset)
+                and not term.source
+                and family.numbers[0] in term._select(flows)
+                for term in self._rates.terms.values()
+            ),
             in_account=any(isinstance(seen.entry, AccountHooks) for seen in entries),
             takes_dispersion=any(not seen.entry._no_dispersion() for seen in entries),
             needs_scatter=any(
