@@ -15,5 +15,6 @@ From a fit to a life table:
 ``separation`` (the factors ax), ``old_ages`` and ``measures`` refine a life table, and
 ``indicators`` has the results that need none. ``projection`` reads a population and matches it to
 the rates in ``projection_plan`` and ``births``, and steps it on in ``cohort_component``.
+A ``scenario`` scales the rates, along ``paths`` over time or until they meet ``targets``.
 ``dimensions`` lays a quantity out for ArviZ, and ``distinct`` merges its rows that are equal.
 """

@@ -64,7 +64,7 @@ def test_each_origin_gives_the_forecast_of_a_fit_to_the_shorter_table(fits, tmp_
     assert len(kept) == 4 and sorted(file.stat().st_mtime_ns for file in tmp_path.iterdir()) == kept
 
 
-@pytest.mark.extended
+@pytest.mark.slow
 def test_the_command_ranks_forecasts_and_warns_of_a_term_that_cannot_go_on(fits, tmp_path):
     fits["trend"].save(tmp_path / "trend.nc")
     fit_of({"year": bd.Fixed(by="time")}).save(tmp_path / "free.nc")

@@ -178,7 +178,7 @@ def test_an_accounts_forecast_is_saved_with_its_fixed_counts_and_reported(tmp_pa
         forecast.rates(expected=True)
 
 
-@pytest.mark.extended
+@pytest.mark.slow
 def test_records_of_people_are_forecast_though_they_were_not_saved(tmp_path):
     rng = np.random.default_rng(1)
     life = rng.exponential(10, 3000)

@@ -105,7 +105,7 @@ class Periods:
         """The columns that, with age and flow, tell apart the series of rates over time."""
         labels = [name for name in self.grid.labelled if name in self._reported]
         implied = {name for _, name in nestings(self._reported, [*labels, *AXES], finer=AXES)}
-        moving = LEXIS if self.new_cohorts else ()
+        moving = LEXIS if self.new_cohorts or "age" in self._reported else ("triangle",)
         return [name for name in labels if name not in (*implied, *moving)]
 
     def carried(self, posterior: xr.Dataset, rng: np.random.Generator) -> Later:

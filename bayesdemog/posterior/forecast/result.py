@@ -103,11 +103,14 @@ class Forecast:
         ]
         draws, roles = some_draws(posterior[names], JUDGED), np.array(roles_of(states))
         rng = np.random.default_rng([self.seed, 8])
-        with np.errstate(all="ignore"):
-            return [
-                *width_doubts(self._periods, roles, draws, rng),
-                *limit_doubts(self._periods, roles, states.mothers or {}, draws, rng),
-            ]
+        try:
+            with np.errstate(all="ignore"):
+                return [
+                    *width_doubts(self._periods, roles, draws, rng),
+                    *limit_doubts(self._periods, roles, states.mothers or {}, draws, rng),
+                ]
+        except InputError as error:  # an account may need fewer cells than the terms report
+            return [f"This forecast could not be checked. {error}"]
 
     @cached_property
     def _periods(self) -> Periods:
@@ -185,7 +188,7 @@ class Forecast:
                 "An account's forecast has only its cells' own rates, which its counts were drawn "
                 "from. Leave out `at` and `expected`."
             )
-        if self._terms is None:
+        if self._terms is None or not self._design.grid.numeric:
             return
         frame, flow = self._design.report_cells()
         covariates = [name for name in self._design.grid.numeric if name in frame]
