@@ -12,8 +12,9 @@ from bayesdemog.kinds.registration.censored import CensoredRegisterLikelihood
 from bayesdemog.kinds.registration.drift import Drift
 from bayesdemog.kinds.registration.exposure import ExposureLikelihood
 from bayesdemog.kinds.registration.likelihood import RegisterLikelihood
-from bayesdemog.kinds.registration.register import Register
+from bayesdemog.kinds.registration.register import Register, child_columns
 from bayesdemog.tables.censoring import mean_within
+from bayesdemog.tables.table import group_codes
 
 DRAWS, FEWEST_DRAWS, HELD = 200, 20, 10_000_000  # and the most rates to hold, over those draws
 WIDEN = (
@@ -26,6 +27,8 @@ WITH_EXPOSURE = (
 )
 # A bias of this many standard errors takes a 95% interval's coverage down to 92%.
 STEEP = 0.5
+# A variance that is short by this share does the same. The test has a size of 0.1%.
+TOGETHER, SURE = 0.25, 3.1
 STEP = 1e-5  # in a log rate, for a central difference
 
 
@@ -49,7 +52,35 @@ def fit_of_events(
     deviance = likelihood.deviance(rates, sds)
     advice = WIDEN if sd.any() else "Add terms, or a Dispersion term."
     total = _deviance(register, name, deviance, counted.sum(), worth[counted].sum(), advice)
-    return _fit(name, total, residuals, rates, counted, free_values)
+    findings = _fit(name, total, residuals, rates, counted, free_values)
+    if sd.any() and register.of_births.any():
+        findings += _siblings(register, name, (counts - mean) / (1 + cv2 * mean))
+    return findings
+
+
+def _siblings(register: Register, name: str, scores: np.ndarray) -> list[Finding]:
+    """A failed finding if the boys and girls of the same mothers stray together.
+
+    A dispersion scatters them independently. ``scores`` are the slopes of the cells' likelihoods in
+    their log rates. The design effect is the variance of their sum when the children of the same
+    mothers are one cluster, over that when they are apart.
+    """
+    groups, born = register.groups[register.of_births], register.born[register.modelled]
+    child = [column for column in child_columns(register.states) if column in groups]
+    scores = scores.reshape(len(register.groups), -1)[register.of_births][:, born]
+    mothers = group_codes(groups.drop(columns=child))
+    sums, squares = (pd.DataFrame(x).groupby(mothers).sum().to_numpy() for x in (scores, scores**2))
+    shared, apart = sums**2 - squares, squares.sum()
+    if shared.sum() <= max(TOGETHER * apart, SURE * np.sqrt((shared**2).sum())):
+        return []
+    text = (
+        f'In "{name}", the births of each {" and ".join(child)} to the same mothers stray from the '
+        "terms together, and a Dispersion takes them to stray apart. The terms' intervals should "
+        f"be up to {np.sqrt(1 + shared.sum() / apart):.1f} times as wide. Read the births with "
+        f"sum_over={child}"
+    )
+    by = [str(column) for column in groups if column not in child]
+    return [Finding("fit", False, f'{text}, or add bd.Pooled(by={by}, on="births").')]
 
 
 def fit_of_cohorts(

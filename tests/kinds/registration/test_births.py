@@ -295,7 +295,7 @@ def check_total(fit):
     assert total["sd"] == pytest.approx(sd, rel=0.2)
 
 
-@pytest.mark.parametrize("method", ["nuts", "laplace"])
+@pytest.mark.parametrize("method", [pytest.param("nuts", marks=pytest.mark.extended), "laplace"])
 def test_total_fertility_and_the_sex_ratio_are_those_of_the_counts(method):
     fit = model().fit(method=method, **QUICK)
     check_total(fit)
@@ -307,11 +307,39 @@ def test_total_fertility_and_the_sex_ratio_are_those_of_the_counts(method):
 
 
 def test_total_fertility_counts_every_child_though_no_term_has_its_sex():
-    check_total(model(ALL_CHILDREN, terms=BY_AGE).fit(**QUICK))
+    check_total(model(ALL_CHILDREN, terms=BY_AGE).fit(method="laplace", **QUICK))
     with pytest.warns(bd.DataWarning, match=r'no term varies by the child.*sum_over = \["sex"\]'):
-        fit = model(terms=BY_AGE).fit(**QUICK)
+        fit = model(terms=BY_AGE).fit(method="laplace", **QUICK)
     check_total(fit)
     model(bd.read_table(BIRTHS, sum_over="sex"), terms=BY_AGE)
+
+
+@pytest.mark.extended
+def test_boys_and_girls_who_scatter_together_fail_the_verdict_until_the_advice_is_taken():
+    rng, women = np.random.default_rng(0), crossed(sex=["female"], age=FERTILITY, time=range(12))
+    women["count"], mean = 1e5, 1e5 * women["age"].map(FERTILITY)
+    factors = rng.gamma(100, 0.01, (2, len(women)))
+
+    def births(of_girls, of_boys):
+        girls = women.assign(count=rng.poisson(GIRLS * mean * of_girls))
+        boys = women.assign(sex="male", count=rng.poisson((1 - GIRLS) * mean * of_boys))
+        return pd.concat([girls, boys])
+
+    def fitted(births, terms):
+        fit = model(births, women, terms=terms | {"cells": bd.Dispersion()}).fit(
+            method="laplace", **QUICK
+        )
+        return fit.diagnose(), bd.total_fertility(bd.Scenario(fit, expected=True)).table()["sd"]
+
+    assert fitted(births(*factors), BY_BOTH)[0].fits
+    together = births(factors[0], factors[0])
+    verdict, _ = fitted(together, BY_BOTH)
+    assert not verdict.fits
+    assert "sum_over=['sex'], or add bd.Pooled(by=['age', 'time']" in str(verdict)
+    verdict, sd = fitted(bd.read_table(together, sum_over=["sex"]), BY_AGE)
+    exact = 5 * factors[0].std() * np.sqrt(sum(rate**2 for rate in FERTILITY.values()) / 12)
+    assert verdict.fits and sd[0] == pytest.approx(exact, rel=0.15)
+    assert fitted(together, BY_BOTH | {"both": bd.Pooled(by=["age", "time"], on="births")})[0].fits
 
 
 def yearly_births(source, **options):
