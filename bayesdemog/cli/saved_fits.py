@@ -79,8 +79,8 @@ def forecast(
 @SCHEDULER
 def compare(saved: tuple[Path, ...], scheduler: str | None, **options: Any) -> None:
     """Rank fits to the same data by cross-validation, as CSV."""
-    if len(set(saved)) < max(len(saved), 2):
-        raise InputError("compare takes two or more different fits.")
+    if len(set(saved)) < max(len(saved), 1 if options["method"] == "time" else 2):
+        raise InputError("compare takes two or more different fits, or with --method time one.")
     fits, options["after"] = {str(path): _fit(path) for path in saved}, options["after"] or None
     with connected(scheduler) as client:
         print_csv(bd.compare(fits, client=client, **given(options)))

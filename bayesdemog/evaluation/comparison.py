@@ -3,13 +3,12 @@
 import os
 from collections.abc import Callable, Mapping, Sequence
 from functools import partial
-from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
 
-from bayesdemog._utils.spec import as_list, text
+from bayesdemog._utils.spec import as_list
 from bayesdemog.errors import (
     InputError,
     choice,
@@ -25,8 +24,8 @@ from bayesdemog.errors import (
 from bayesdemog.evaluation import crossvalidation as cv
 from bayesdemog.evaluation import origins
 from bayesdemog.evaluation.ranking import Scores, ranking
+from bayesdemog.evaluation.refits import RUN, method_of, run_refits
 from bayesdemog.fit import Fit
-from bayesdemog.inference import cluster
 from bayesdemog.inference.settings import METHODS as REFITS
 from bayesdemog.io import fingerprints
 from bayesdemog.kind import Units
@@ -35,8 +34,6 @@ if TYPE_CHECKING:
     from distributed import Client
 
 METHODS = ("auto", "loo", "kfold", "time")
-RUN = ("draws", "tune", "thin", "chains", "backend")
-REFIT_R_HAT = 1.05
 TOTAL = "total"
 
 
@@ -60,7 +57,7 @@ def compare(
     Parameters
     ----------
     fits
-        Two or more fits, by name. Fits to different data are refused.
+        Two or more fits by name, or for "time" one or more. Fits to different data are refused.
     method
         "loo" leaves each unit out by importance sampling, and "auto" then refits without those
         for which that is unreliable. "kfold" refits for every unit. "time" refits up to each
@@ -115,20 +112,22 @@ def compare(
         choice("An option of compare", key, [*RUN, "cores"])
     if (after is None) == (method == "time"):
         raise InputError('method = "time" and `after`, the last date to fit, go together.')
-    if method != "time" and (horizon is not None or flag("by_horizon", by_horizon)):
-        raise InputError('`horizon` and `by_horizon` are for method = "time".')
+    if method != "time" and (
+        horizon is not None or flag("by_horizon", by_horizon) or interval != 0.95
+    ):
+        raise InputError('`horizon`, `by_horizon` and `interval` are for method = "time".')
     first, folds = _same_data(fits, method), whole("folds", folds, 2)
     seed = first.settings["seed"] if seed is None else whole("seed", seed, 0)
     units = {name: cv.units_of(first._sample, name) for name in first.model.data}
     settings |= {"seed": seed} | ({"method": choice("refit", refit, REFITS)} if refit else {})
-    run = partial(_refits, fits, given=settings, client=client, checkpoint=checkpoint)
+    run = partial(run_refits, fits, given=settings, client=client, checkpoint=checkpoint)
     if method == "time":
         plan = _origins(first, units, after, horizon, by_horizon, probability("interval", interval))
         table = _forecast_ranking(list(fits), units, plan, run(plan), by_horizon)
     else:
         table = _left_out_ranking(fits, units, method, folds, seed, run)
     if table["refitted"].any() and any(
-        _method(fit, settings) == "laplace" for fit in fits.values()
+        method_of(fit, settings) == "laplace" for fit in fits.values()
     ):
         table["approximate"] = True
     return table
@@ -213,6 +212,7 @@ def _forecast_ranking(
         if kept.any():
             scores[name] = Scores(values, np.tile(copies, len(folds)), periods).only(kept)
             ahead[name] = reach[kept]
+    _warn_of_no_coverage(list(scores), refits[0])
     distances = np.unique(np.hstack(list(ahead.values()))).tolist() if by_horizon else []
     for title, names in _titles(list(scores), units).items():
         for distance in (None, *distances):
@@ -238,6 +238,15 @@ def _forecast_ranking(
     return table.drop(columns=[name for name in origins.MEASURES if table[name].isna().all()])
 
 
+def _warn_of_no_coverage(names: list[str], refits: list[cv.Refit]) -> None:
+    if lacking := [name for name in names if not any(len(k.counts.get(name, ())) for k in refits)]:
+        others = ' The rows for "total" have those of the other entries.' * (lacking != names)
+        warn(
+            "Only a register's counts have a coverage and an interval score, so "
+            f"{listing(lacking)} can be judged by `elpd` alone.{others}"
+        )
+
+
 def _titles(scored: list[str], units: Mapping[str, Units]) -> dict[str, list[str]]:
     """The entries in each ranking: all, and if the model has several, each alone."""
     return {TOTAL: scored} | ({name: [name] for name in scored} if len(units) > 1 else {})
@@ -245,7 +254,7 @@ def _titles(scored: list[str], units: Mapping[str, Units]) -> dict[str, list[str
 
 def _same_data(fits: Mapping[str, Fit], method: str) -> Fit:
     """The first fit, once all are known to be for the same observations, and to suit the method."""
-    if not isinstance(fits, Mapping) or len(fits) < 2:
+    if not isinstance(fits, Mapping) or len(fits) < (1 if method == "time" else 2):
         raise InputError('compare takes two or more fits by name: {"a": fit, "b": other}.')
     digests = {}
     for label, fit in fits.items():
@@ -340,69 +349,3 @@ def _origins(
         held = {name: copies.astype(float) for name, copies in held.items() if copies.any()}
         plan.append(cv.Fold(held, date, reach, interval))
     return plan
-
-
-def _method(fit: Fit, given: Mapping[str, Any]) -> str:
-    """How a fit is refitted."""
-    return given.get("method", "laplace" if fit.approximate else "nuts")
-
-
-def _refits(
-    fits: Mapping[str, Fit],
-    plan: list[cv.Fold],
-    given: dict[str, Any],
-    client: "Client | None",
-    checkpoint: str | os.PathLike[str] | None,
-) -> list[list[cv.Refit]]:
-    """For each fit, and each fold of the plan."""
-    tasks = {}
-    for label, fit in fits.items():
-        outside = fit.settings["sampler"] == "external"
-        if plan and fit._sample.changed:
-            raise InputError(
-                f'"{label}" cannot be refitted, since you added or fixed '
-                f'{listing(fit._sample.changed)} in PyMC. Use method = "loo".'
-            )
-        if plan and outside:
-            warn(f'The refits of "{label}" lack any potential that you added to it.')
-        settings = (
-            # An older fit names no back end.
-            {key: fit.settings[key] for key in RUN if key in fit.settings}
-            | given
-            | {"method": _method(fit, given)}
-            | ({"cores": 1} if client else {})
-        )
-        for k, fold in enumerate(plan):
-            tasks[label, k] = fit._sample.model, fold, settings
-    files = {
-        key: Path(checkpoint) / cv.file_name(*task) for key, task in tasks.items() if checkpoint
-    }
-    found = {key: cv.Refit.read(file) for key, file in files.items() if file.exists()}
-    tasks = {key: task for key, task in tasks.items() if key not in found}
-    for (label, k), result in cluster.run_all(cv.refit, tasks, cluster.check_client(client)):
-        if isinstance(result, InputError):
-            raise InputError(f'"{label}" cannot be refitted: {result}')
-        if isinstance(result, Exception):
-            raise result
-        found[label, k] = result
-        if checkpoint:
-            result.write(files[label, k])
-    refits = [[found[label, k] for k in range(len(plan))] for label in fits]
-    for label, fit_refits in zip(fits, refits, strict=True):
-        r_hats = [refit.r_hat for refit in fit_refits if not refit.r_hat < REFIT_R_HAT]
-        some = f'{len(r_hats)} of the {plural(len(plan), "refit")} of "{label}"'
-        if r_hats and _method(fits[label], given) == "laplace":
-            warn(f'{some} failed the check of their approximation. Use refit = "nuts".')
-        elif r_hats:
-            warn(
-                f"{some} did not converge (R-hat {max(r_hats):.2f}). Give `compare` more `draws`, "
-                "or an account more `thin`."
-            )
-        for fold, refit in zip(plan, fit_refits, strict=True):
-            if refit.uncarried:
-                warn(
-                    f'"{label}" cannot be forecast from {text(fold.after)}, so the terms of its '
-                    f"later periods are drawn from their prior. {refit.uncarried}"
-                )
-                break
-    return refits

@@ -30,6 +30,11 @@ def fits():
     return {name: fit_of(terms) for name, terms in MODELS.items()}
 
 
+@pytest.fixture(scope="module")
+def rough():
+    return dict.fromkeys("ab", fitted(model_of({}, FLOWS, EXPOSURE), 25))
+
+
 def by_hand(terms, origin, horizon):
     """Each later count's scores, from a fit to the shorter table and its forecast."""
     rates = bd.rate_draws(quietly(fit_of(terms, origin), origin + horizon))
@@ -64,7 +69,7 @@ def test_each_origin_gives_the_forecast_of_a_fit_to_the_shorter_table(fits, tmp_
     assert len(kept) == 4 and sorted(file.stat().st_mtime_ns for file in tmp_path.iterdir()) == kept
 
 
-@pytest.mark.slow
+@pytest.mark.extended
 def test_the_command_ranks_forecasts_and_warns_of_a_term_that_cannot_go_on(fits, tmp_path):
     fits["trend"].save(tmp_path / "trend.nc")
     fit_of({"year": bd.Fixed(by="time")}).save(tmp_path / "free.nc")
@@ -77,6 +82,25 @@ def test_the_command_ranks_forecasts_and_warns_of_a_term_that_cannot_go_on(fits,
     assert '"free.nc" cannot be forecast from 2015' in done.stderr
 
 
+@pytest.mark.extended
+def test_one_fit_can_be_scored_and_an_entry_with_no_coverage_is_named(fits):
+    options = {"method": "time", "after": 2017, "draws": 100}
+    (alone,) = bd.compare({"trend": fits["trend"]}, **options).to_dict("records")
+    assert (alone["weight"], alone["units"]) == (1, 36) and alone["coverage"] > 0.8
+
+    years = pd.DataFrame({"time": range(2014, 2020), "count": 2e4})
+    ill = pd.concat([years.assign(state="well"), years.assign(state="ill")])
+    ill["count"] += (ill["time"] - 2014) * np.where(ill["state"] == "ill", 900, -900)
+    data = {
+        "register": bd.Registration(flows=years.assign(origin="well", count=1000), exposure=ill),
+        "stocks": bd.Stocks(ill),
+    }
+    fit = fitted(bd.Model(bd.Rates(bd.States(["well", "ill"], {"well": ["ill"]})), data), 100)
+    with pytest.warns(bd.DataWarning, match='"stocks" can be judged by `elpd` alone. The rows'):
+        coverage = bd.compare({"joint": fit}, **options).set_index("data")["coverage"]
+    assert np.isnan(coverage["stocks"]) and coverage["total"] == coverage["register"]
+
+
 @pytest.mark.parametrize(
     ("options", "words"),
     [
@@ -86,12 +110,13 @@ def test_the_command_ranks_forecasts_and_warns_of_a_term_that_cannot_go_on(fits,
         ({"after": 2010, "horizon": 0.5}, "horizon of 1 or more"),
         ({"after": 2010, "refit": "quick"}, "refit cannot be"),
         ({"method": "kfold", "horizon": 2}, 'are for method = "time"'),
+        ({"method": "kfold", "interval": 0.8}, 'are for method = "time"'),
         ({"method": "loo"}, "approximate fit"),
     ],
 )
-def test_bad_origins_are_refused(fits, options, words):
+def test_bad_origins_are_refused(rough, options, words):
     with pytest.raises(bd.InputError, match=words):
-        bd.compare(fits, **{"method": "time"} | options)
+        bd.compare(rough, **{"method": "time"} | options)
 
 
 def test_units_that_share_a_period_have_the_error_of_the_periods_totals():
