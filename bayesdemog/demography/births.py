@@ -9,7 +9,6 @@ import pandas as pd
 from bayesdemog._utils.spec import text
 from bayesdemog.demography.schedule import Schedule, Surface, age_bounds
 from bayesdemog.errors import InputError
-from bayesdemog.rates.design import Design
 from bayesdemog.states import MOTHER
 from bayesdemog.tables.filters import age_range, matches
 from bayesdemog.tables.labels import age_label
@@ -43,19 +42,14 @@ def bearing_years(breaks: np.ndarray, mothers: Mapping[str, object]) -> np.ndarr
     return np.where(bearing, np.diff(breaks), 0)
 
 
-def kinds_of_child(design: Design, mothers: Mapping[str, object]) -> dict[str, int]:
-    """For the columns of ``mothers``, how many of its levels the data count births in, if known.
-
-    A birth rate that has no label in such a column is that of each of so many kinds of child. If
-    the data count all children together, the number is one, and the rate is their total.
-    """
-    born = [k for k, flow in enumerate(design.flows) if flow.role == "birth"]
-    kinds: dict[str, int] = {}
-    for cells in design.cells.values():
-        frame = cells.frame[np.isin(cells.flow, born)]
-        for name in (name for name in mothers if name != "age" and name in frame and len(frame)):
-            kinds[name] = max(kinds.get(name, 1), frame[name].nunique())
-    return kinds
+def summed_over_ages(event: str, widths: np.ndarray, rates: np.ndarray) -> np.ndarray:
+    """Σ n·f(x) over (draw, flow), from rates over (draw, age, flow)."""
+    if np.isinf(widths[-1]) and rates[:, -1].any():
+        raise InputError(
+            f'"{event}" has no last age, so its total is infinite. Close the last age '
+            'group, as in "45-49", or leave it out with `where`.'
+        )
+    return np.einsum("dkf,k->df", rates, np.where(np.isinf(widths), 0, widths))
 
 
 def _shares(schedule: Schedule, children: pd.DataFrame) -> np.ndarray:

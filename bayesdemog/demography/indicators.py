@@ -1,6 +1,5 @@
 """Quantities that need no cohort: probabilities over a span, stays, limits, ratios, fertility."""
 
-import math
 from collections.abc import Callable, Mapping, Sequence
 from functools import cache, partial
 from itertools import accumulate
@@ -9,7 +8,7 @@ import numpy as np
 import pandas as pd
 
 from bayesdemog.ctmc.generators import generator
-from bayesdemog.demography.births import bearing_years
+from bayesdemog.demography.births import bearing_years, summed_over_ages
 from bayesdemog.demography.course import (
     Course,
     rising_numbers,
@@ -27,6 +26,8 @@ from bayesdemog.demography.values import Values
 from bayesdemog.errors import InputError, choice, flag, number
 from bayesdemog.estimation.estimate import Estimate
 from bayesdemog.fit import Fit
+from bayesdemog.posterior.children import children_in
+from bayesdemog.posterior.forecast import Forecast
 from bayesdemog.rates.grid import ROUNDING
 from bayesdemog.tables.labels import age_label
 
@@ -234,6 +235,13 @@ def leaving_rates(source: RateSource, moves: pd.DataFrame) -> Quantity | None:
     return schedule.quantity("rates of leaving", total.unit, *joined)
 
 
+def _unscaled(source: RateSource) -> RateSource:
+    """The fit, estimate or table from which a scenario or a forecast was made."""
+    while isinstance(source, Scenario):
+        source = source.source
+    return source.fit if isinstance(source, Forecast) else source
+
+
 def hazard_ratios(
     source: RateSource,
     column: str,
@@ -266,9 +274,7 @@ def hazard_ratios(
     0  male  female    3.0
     """
     flag("distinct", distinct)
-    fit = source
-    while isinstance(fit, Scenario):
-        fit = fit.source
+    fit = _unscaled(source)
     if isinstance(fit, Fit):
         design = fit._sample.model.design
         frame = design.report_cells()[0]
@@ -329,34 +335,26 @@ def total_fertility(
     mothers = (schedule.mothers if mothers is None else mothers) or {} if born else {}
     states = [schedule.flows[k].origin or schedule.flows[k].destination for k in flows]
     groups, rows, parts = schedule.groups(flows, period=True), column("state", states), []
-    lacking = [name for name in mothers if name not in ("age", "state", *groups)]
-    children = math.prod(schedule.children.get(name, 1) for name in lacking)
+    children = children_in([*groups, "state"], mothers, schedule.children)
     for surface in surfaces_of(schedule, flows, groups):
-        widths = children * bearing_years(surface.ages, mothers)
+        widths = children.kinds * bearing_years(surface.ages, mothers)
         if not surface.aged:
             raise InputError(
                 f'The rates of "{event}" have no ages, so they cannot be summed over age.'
             )
-        parts.append((rows, partial(surface.each_draw, partial(_sum_over_ages, event, widths))))
+        parts.append((rows, partial(surface.each_draw, partial(_in_one_period, event, widths))))
     totals = schedule.quantity(
         "total fertility", "births per woman", *schedule.joined(groups, parts)
     )
-    lacking = [name for name in lacking if name not in schedule.children]
+    lacking = [k for k in mothers if k not in ("age", "state", *groups, *schedule.children)]
     if lacking and schedule.complete:
         raise InputError(
             f'The rate of "{event}" is for each {lacking[0]} of child, and does not list them. Add '
             f'a term by "{lacking[0]}".'
         )
-    child = [name for name in totals.labels if name in mothers or f"mother_{name}" in totals.labels]
-    child += ["state"] * (len(states) == 1)
+    child = children.columns + ["state"] * (len(states) == 1)
     return totals.sum(*dict.fromkeys(child)) if child else totals
 
 
-def _sum_over_ages(event: str, widths: np.ndarray, rates: np.ndarray) -> np.ndarray:
-    """Σ n·f(x) over (draw, flow), from one period's rates over (draw, 1, age, flow)."""
-    if np.isinf(widths[-1]) and rates[:, 0, -1].any():
-        raise InputError(
-            f'"{event}" has no last age, so its total is infinite. Close the last age '
-            'group, as in "45-49", or leave it out with `where`.'
-        )
-    return np.einsum("dkf,k->df", rates[:, 0], np.where(np.isinf(widths), 0, widths))
+def _in_one_period(event: str, widths: np.ndarray, rates: np.ndarray) -> np.ndarray:
+    return summed_over_ages(event, widths, rates[:, 0])

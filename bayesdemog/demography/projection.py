@@ -94,6 +94,7 @@ def project(
     length = _usual_width(people) if length is None else positive("length", length)
     plan = make_plan(schedule, people, steps, length, births, arrivals, mothers)
     dates = (_first_date(plan, people, time) + length * np.arange(steps + 1)).round(ROUNDING)
+    _warn_if_past_forecast(plan, dates[-1])
     shown, inner = _shown_ages(plan, people), round(length / plan.width)
     join = np.searchsorted(plan.ages, shown[:-1])
     ages = [column("age", list(map(age_label, shown[:-1], shown[1:])))] * (people.ages is not None)
@@ -183,6 +184,18 @@ def _first_date(plan: ProjectionPlan, people: Population, time: float | None) ->
         first = text(dated.times[0])
         raise InputError(f"The rates start in {first}, so they say nothing of {text(date)}.")
     return date
+
+
+def _warn_if_past_forecast(plan: ProjectionPlan, last: float) -> None:
+    """Rates that are held grow no more uncertain, though the forecast's would have."""
+    schedule = plan.schedule
+    if schedule.forecast_from is None or len(schedule.periods) < 2:
+        return
+    if last > (end := schedule.periods[-1]) + 10**-ROUNDING:
+        schedule.warn(
+            f"The forecast ends in {text(end)}, so its last rates are taken to hold, and later "
+            f"intervals are too narrow. Forecast to {text(last)}, or take fewer `steps`."
+        )
 
 
 def _shown_ages(plan: ProjectionPlan, people: Population) -> np.ndarray:

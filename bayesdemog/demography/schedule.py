@@ -60,7 +60,7 @@ class Schedule:
     independent: bool = False  # whether the draws are known to be
     shown: bool = True  # whether long work shows its progress
     roles: tuple[str, ...] | None = None  # of the flows, if the source is a model
-    children: Mapping[str, int] = field(default_factory=dict)  # see `births.kinds_of_child`
+    children: Mapping[str, int] = field(default_factory=dict)  # see `posterior.children`
     forecast_from: float | None = None  # the date at which a forecast's periods begin
     # Which results have the fitted periods before that date: "all", "cohorts" or "none".
     past_in: str = "all"

@@ -14,13 +14,13 @@ import numpy as np
 import pandas as pd
 
 from bayesdemog._utils.spec import as_list, text, variable
-from bayesdemog.demography.births import kinds_of_child
 from bayesdemog.demography.schedule import Reader, Schedule, age_bounds
 from bayesdemog.demography.table_source import known_schedule
 from bayesdemog.errors import InputError, choice, number, warn
 from bayesdemog.estimation.estimate import Estimate, without_covariates
 from bayesdemog.fit import Fit
 from bayesdemog.kind import Series
+from bayesdemog.posterior.children import kinds_of_child
 from bayesdemog.posterior.forecast import Forecast
 from bayesdemog.posterior.own_rates import OwnRates
 from bayesdemog.rates.design import Design

@@ -5,7 +5,6 @@ method finds log k from the log of the indicator, which is nearly a straight lin
 that would leave the bracket halves it instead.
 """
 
-import math
 from collections.abc import Callable, Iterator, Mapping
 from dataclasses import replace
 from functools import cache, partial
@@ -19,13 +18,13 @@ from bayesdemog._utils.roles import role_by_name
 from bayesdemog._utils.spec import text
 from bayesdemog._utils.summary import batches
 from bayesdemog.binding.entries import warn_of
-from bayesdemog.demography.births import bearing_years
+from bayesdemog.demography.births import bearing_years, summed_over_ages
 from bayesdemog.demography.course import require_markov
 from bayesdemog.demography.multistate import LifeTableCohort
 from bayesdemog.demography.paths import Path, read_path
 from bayesdemog.demography.schedule import Schedule, Surface
 from bayesdemog.errors import InputError, listing, positive
-from bayesdemog.states import MOTHER
+from bayesdemog.posterior.children import children_in
 from bayesdemog.tables.read import TableLike, read_tables
 from bayesdemog.tables.table import Table, describe_cell, group_codes
 
@@ -184,10 +183,9 @@ def _fertility_groups(schedule: Schedule) -> Iterator[Group]:
     flows = np.flatnonzero([flow.component == event for flow in schedule.flows])
     mothers = (schedule.mothers or {}) if event == "births" else {}
     frame = schedule.groups(flows, period=False)
-    children = [name for name in frame if name in mothers or MOTHER + name in frame]
-    kinds = math.prod(count for name, count in schedule.children.items() if name not in frame)
-    apart = len(flows) > 1 and "state" not in mothers and MOTHER + "state" not in frame
-    for _, alike in frame.groupby(group_codes(frame.drop(columns=children))):
+    children, kinds = children_in([*frame, "state"], mothers, schedule.children)
+    apart = len(flows) > 1 and "state" not in children
+    for _, alike in frame.groupby(group_codes(frame.drop(columns=children, errors="ignore"))):
         for some in np.split(flows, len(flows) if apart else 1):
             records = alike.to_dict("records") or [{}]
             surfaces = [Surface(schedule, some, record) for record in records]
@@ -197,14 +195,12 @@ def _fertility_groups(schedule: Schedule) -> Iterator[Group]:
             flow = schedule.flows[some[0]]
             labels = {name: label for name, label in records[0].items() if name not in children}
             labels |= {"state": flow.origin or flow.destination} if apart else {}
-            yield Group(labels, surfaces, np.ones(len(some), bool), partial(_births, widths))
+            yield Group(labels, surfaces, np.ones(len(some), bool), partial(_births, event, widths))
 
 
-def _births(widths: list[np.ndarray], rates: list[np.ndarray]) -> np.ndarray:
-    pairs = [(each.sum(axis=-1), width) for each, width in zip(rates, widths, strict=True)]
-    if any(np.isinf(width[-1]) and by_age[:, -1].any() for by_age, width in pairs):
-        raise InputError("total_fertility: births have no last age, so their total is infinite.")
-    return np.sum([by_age @ np.nan_to_num(width, posinf=0) for by_age, width in pairs], axis=0)
+def _births(event: str, widths: list[np.ndarray], rates: list[np.ndarray]) -> np.ndarray:
+    pairs = zip(widths, rates, strict=True)
+    return np.hstack([summed_over_ages(event, *pair) for pair in pairs]).sum(axis=1)
 
 
 def _life_groups(schedule: Schedule) -> Iterator[Group]:

@@ -5,5 +5,6 @@
 ``own_rates`` draws the rates that a dispersion gives the ``own_cells``, with ``gamma_factors``.
 ``diagnosis`` gathers the verdict from ``convergence``, ``identification``, ``agreement`` and each
 entry's own findings. ``replicates`` and ``forecast`` are the results of the methods of those names.
+``children`` says how birth rates add up over the child's sex.
 ``schema`` presents the draws to ArviZ, and ``predictive`` adds the groups that are simulated.
 """

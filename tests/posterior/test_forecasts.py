@@ -12,8 +12,10 @@ from numpy.testing import assert_allclose
 from scipy import stats
 
 import bayesdemog as bd
+from bayesdemog._utils.spec import arguments
 from tests.demography.support import with_draws
 from tests.forecasts import (
+    BEARING,
     BY_AGE,
     DYING,
     FERTILITY,
@@ -45,6 +47,10 @@ def forecast(fit):
 
 def doubts(fit, to=2030):
     return [doubt for doubt in quietly(fit, to).warnings if "verdict" not in doubt]
+
+
+def advised(name, term):
+    return f'use {{"{name}": bd.{term!r}}} in its place'
 
 
 def test_the_future_is_the_t_forecast_of_a_walk_through_the_raw_rates(forecast):
@@ -88,6 +94,26 @@ def test_a_cohort_and_a_projection_pass_from_the_fitted_years_into_the_forecast(
     assert_allclose(people.draws[..., -1], alive[..., 9] / alive[..., 4])
     with pytest.raises(bd.InputError, match="forecast starts in 2020"):
         bd.life_table(forecast, where={"time": 2010})
+
+
+def test_a_projection_that_outruns_its_forecast_says_so(fit, forecast):
+    start = pd.DataFrame({"sex": "male", "age": ["65"], "count": 1.0})
+    with pytest.warns(bd.DataWarning, match="ends in 2030.*too narrow. Forecast to 2031"):
+        bd.project(forecast, start, steps=11, where={"sex": "male"})
+    bd.project(fit.forecast(2031), start, steps=11, where={"sex": "male"})
+
+
+def test_a_forecast_has_the_hazard_ratio_of_a_covariate():
+    cells = crossed(town=range(4), time=range(2000, 2005))
+    cells["income"] = cells["town"] ** 2
+    terms = {"walk": bd.Walk("time"), "slope": bd.Fixed(x="income")}
+    fit = with_draws(model_of(terms, cells.assign(count=10), cells.assign(count=1e3)))
+    fitted_ratio = bd.hazard_ratios(fit, "income").draws[..., :1].values
+    future = bd.Forecast(fit, 2007, 1)
+    for source in future, bd.Scenario(future, scale={"dead": 0.5}):
+        ratios = bd.hazard_ratios(source, "income")
+        assert ratios.labels["time"].tolist() == [2005, 2006]
+        assert_allclose(ratios.draws, fitted_ratio.repeat(2, axis=-1))
 
 
 def test_total_fertility_goes_on_from_the_raw_births():
@@ -192,6 +218,7 @@ def test_records_of_people_are_forecast_though_they_were_not_saved(tmp_path):
     pd.testing.assert_frame_equal(bd.load(tmp_path / "forecast.nc").rates(), forecast.rates())
 
 
+@pytest.mark.extended
 def test_a_spline_over_time_warns_of_its_width_and_of_impossible_lives():
     fit = deaths_fit({"curve": bd.Smooth("time")}, shock=0.06)
     with pytest.warns(bd.DataWarning) as caught:
@@ -201,13 +228,42 @@ def test_a_spline_over_time_warns_of_its_width_and_of_impossible_lives():
     assert 'prior sets the width of this forecast: term "curve" is a spline' in width
     assert "humanly possible: in 2024, the 95% interval of life expectancy" in lives
     assert width in repr(quietly(fit, 2025))
-    assert deaths_fit(DRIFT, shock=0.06).forecast(2025).warnings == ()
+    assert advised("curve", DRIFT["walk"]) in width and 'make "curve" steadier' in lives
+    assert deaths_fit({"curve": DRIFT["walk"]}, shock=0.06).forecast(2025).warnings == ()
 
 
 def test_a_walk_with_no_drift_warns_only_if_it_drops_a_trend():
     (doubt,) = doubts(deaths_fit({"walk": bd.Walk("time")}))
     assert 'fell by about 2.0% a year in the fitted periods, but term "walk" has no drift' in doubt
+    assert advised("walk", DRIFT["walk"]) in doubt
     assert not doubts(deaths_fit({"walk": bd.Walk("time")}, drift=0))
+
+
+@pytest.mark.extended
+def test_fertility_that_strays_is_advised_no_drift_and_stays_on_births():
+    (doubt, *_) = doubts(births_fit({"bends": bd.Walk("time", order=2, on="births")}), 2035)
+    steadier = bd.Walk("time", on="births")
+    assert "strays" in doubt and advised("bends", steadier) in doubt
+    assert not doubts(births_fit({"bends": steadier}), 2035)
+
+
+@pytest.mark.extended
+@pytest.mark.parametrize("states", [BEARING, bd.States(exits=["emigrated"])])
+def test_a_chosen_term_is_doubted_only_if_it_rules_out_a_trend_and_can_be_replaced(states):
+    def forecast_by(terms, **options):
+        flows, exposure = tables(FERTILITY, **options)
+        data = {"register": bd.Registration(flows=flows, exposure=exposure)}
+        model = bd.Model(bd.Rates(states, terms, auto=True), data)
+        return model.terms, doubts(fitted(model, 100))
+
+    if states.births:
+        assert not forecast_by({}, drift=-0.02, shock=0.025)[1]
+    chosen, (doubt,) = forecast_by({}, drift=-0.03, shock=0.005)
+    (name,) = (name for name in chosen if name.endswith("_time"))
+    drifting = bd.Walk(**arguments(chosen[name]), drift=True)
+    assert "may be what you want" in doubt and advised(name, drifting) in doubt
+    terms, left = forecast_by({name: drifting}, drift=-0.03, shock=0.005)
+    assert list(terms) == list(chosen) and not left
 
 
 @pytest.mark.extended
@@ -240,12 +296,18 @@ def test_what_sets_the_width_is_named(terms, options, words):
 def test_impossible_fertility_and_rates_of_moving_are_warned_of():
     rising = births_fit({"line": bd.Fixed(x="time", on="births")}, drift=0.03, shock=0)
     assert not doubts(rising, 2025)
-    assert "interval of total fertility" in doubts(rising, 2080)[0]
+    doubt = doubts(rising, 2080)[0]
+    assert "interval of total fertility" in doubt and "order 1 with no drift" in doubt
+    level = births_fit({"line": bd.Walk("time", on="births")}, drift=0.03, shock=0)
+    assert not any("possible" in doubt for doubt in doubts(level, 2080))
     flows, exposure = tables(FERTILITY, drift=0.1, shock=0)
     leaving = bd.States(exits=["emigrated"])
     rising = fitted(model_of(BY_AGE | {"line": bd.Fixed(x="time")}, flows, exposure, leaving))
     assert not doubts(rising, 2025)
-    assert 'rate of "alive → emigrated" for sex male, age 25-34' in doubts(rising, 2045)[0]
+    doubt = doubts(rising, 2045)[0]
+    assert 'rate of "alive → emigrated" for sex male, age 25-34' in doubt and "an AR term" in doubt
+    level = fitted(model_of(BY_AGE | {"line": bd.AR("time")}, flows, exposure, leaving))
+    assert not any("possible" in doubt for doubt in doubts(level, 2045))
 
 
 @pytest.mark.statistical

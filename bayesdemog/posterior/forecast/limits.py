@@ -4,7 +4,6 @@ The 95% intervals of its last period are set against limits, which make room for
 fitted periods stood. The figures are rough ones, from the terms' value on some of the draws.
 """
 
-import math
 from collections.abc import Callable, Iterator, Mapping
 from typing import Any
 
@@ -16,11 +15,12 @@ from scipy import sparse
 from bayesdemog._utils.spec import text
 from bayesdemog._utils.summary import batches
 from bayesdemog.ctmc.lifetimes import life_expectancies
-from bayesdemog.posterior.forecast.periods import TREND, Periods, carry_on, without_flow
+from bayesdemog.posterior.children import children_in, kinds_of_child
+from bayesdemog.posterior.forecast import advice
+from bayesdemog.posterior.forecast.periods import Periods, carry_on, moving_terms, without_flow
 from bayesdemog.rates.predictor import Predictor
 from bayesdemog.rates.rates import YEARS
 from bayesdemog.rates.reported import FLOW
-from bayesdemog.states import MOTHER
 from bayesdemog.tables.table import describe_cell, first_rows, group_codes, is_blank
 
 ENDS = (0.025, 0.5, 0.975)
@@ -44,16 +44,19 @@ def limit_doubts(
     """At most one doubt for each indicator and component. ``draws`` are one chain."""
     survey = _Survey(periods, draws, rng)
     each = np.array([not flow.counted for flow in periods.design.flows])
+    deaths, births = (each & (roles == role) for role in ("death", "birth"))
     found = [
-        _life_expectancy(survey, each & (roles == "death")),
-        _total_fertility(survey, each & (roles == "birth"), mothers),
+        (deaths, _life_expectancy(survey, deaths)),
+        (births, _total_fertility(survey, births, mothers)),
         *_rates(survey, np.where(each, roles, "other")),
     ]
-    for doubt in filter(None, found):
-        yield (
-            f"This forecast leaves what is humanly possible: in {text(periods.starts[-1])}, "
-            f"{doubt}. Give an earlier `to`, or use a steadier term over time, such as {TREND}."
-        )
+    for flows, doubt in found:
+        if doubt:
+            names = [k.name for k in moving_terms(periods.design) if (k.copy[flows] >= 0).any()]
+            yield (
+                f"This forecast leaves what is humanly possible: in {text(periods.starts[-1])}, "
+                f"{doubt}. {advice.within_limits(names, roles[flows.argmax()])}"
+            )
 
 
 class _Survey:
@@ -82,6 +85,8 @@ class _Survey:
         """
         columns = [name for name in self.periods.series_columns if name not in summed]
         states = np.array([flow.origin or flow.destination for flow in self.design.flows])
+        if ORIGIN in summed:
+            states, summed = np.full(len(states), ""), [k for k in summed if k != ORIGIN]
         found = []
         for cells, draws in self.stages:
             cells = cells[flows[cells[FLOW]]]
@@ -170,14 +175,8 @@ def _life_expectancy(survey: _Survey, deaths: np.ndarray) -> str:
 
 
 def _total_fertility(survey: _Survey, births: np.ndarray, mothers: Mapping[str, Any]) -> str:
-    """Children are summed over the columns that describe their mothers, as in the indicator."""
-    columns, design = survey.periods.series_columns, survey.periods.design
-    children = [name for name in columns if name in mothers or MOTHER + name in columns]
-    born = [cells.frame[births[cells.flow]] for cells in design.cells.values()]
-    kinds = math.prod(
-        max([1, *(frame[name].nunique() for frame in born if name in frame)])
-        for name in set(mothers) - {"age", *columns}
-    )
+    design, columns = survey.periods.design, [*survey.periods.series_columns, ORIGIN]
+    children, kinds = children_in(columns, mothers, kinds_of_child(design, mothers))
     widths = np.nan_to_num(np.diff(design.grid.breaks.get("age", [0, 0])), posinf=1)
     table = survey.by_group(births, children, lambda rates: kinds * rates @ widths)
     if table is None:
@@ -188,8 +187,8 @@ def _total_fertility(survey: _Survey, births: np.ndarray, mothers: Mapping[str, 
     return _worst("total fertility", table, floor, ceiling, 3)
 
 
-def _rates(survey: _Survey, roles: np.ndarray) -> Iterator[str]:
-    """The highest rate of each component. Net flows are in people, and have no limit."""
+def _rates(survey: _Survey, roles: np.ndarray) -> Iterator[tuple[np.ndarray, str]]:
+    """Each component's worst flow, as a mask. Net flows are in people, and have no limit."""
     flows = survey.design.flows
     components = np.array(["" if flow.role == "net" else flow.component for flow in flows])
     highest = np.array([HIGHEST_RATES.get(role, np.inf) for role in roles]) * survey.years
@@ -204,7 +203,8 @@ def _rates(survey: _Survey, roles: np.ndarray) -> Iterator[str]:
             cell = cells.iloc[row][columns]
             place = f" for {describe_cell(cell)}" if (cell != "").any() else ""
             yield (
+                np.arange(len(flows)) == cells[FLOW].iloc[row],
                 f'the 95% interval of the rate of "{flows[cells[FLOW].iloc[row]].label}"{place} '
                 f'reaches about {end[row]:.2g}, where no fitted rate of "{component}" passed '
-                f"{stood:.2g}"
+                f"{stood:.2g}",
             )

@@ -19,10 +19,10 @@ from bayesdemog.posterior.own_rates import Later
 from bayesdemog.rates.design import Design, SavedCells
 from bayesdemog.rates.extend import extend, grid_until
 from bayesdemog.rates.grid import AXES, ROUNDING, Cells, Grid
+from bayesdemog.rates.layout import Layout
 from bayesdemog.rates.reported import FLOW, LEXIS, nestings
 from bayesdemog.tables.table import group_codes, map_labels
 
-TREND = 'bd.Walk("time", drift=True)'
 _YEAR = re.compile(r"(?<![\d.])-?\d+(?:\.\d+)?")
 
 
@@ -30,6 +30,12 @@ def is_dated(design: Design) -> bool:
     """Whether a term of the shared rates varies from period to period."""
     read = (effect.layout.term._columns for effect in design.active(None))
     return "time" in design.grid.breaks and any("time" in columns for columns in read)
+
+
+def moving_terms(design: Design) -> list[Layout]:
+    """The learnt terms of the shared rates that a forecast changes: those over time or cohort."""
+    layouts = (effect.layout for effect in design.active(None) if effect.subspaces)
+    return [layout for layout in layouts if {"time", "cohort"} & set(layout.term._columns)]
 
 
 def require_dated(design: Design) -> None:
@@ -43,7 +49,10 @@ def require_dated(design: Design) -> None:
     cause = "No term varies over time, so a forecast could only repeat the fitted rates."
     if "cohort" in design.grid.labelled:
         cause = "A term over cohorts does not say in which period a rate holds."
-    raise InputError(f"{cause} Add a term over time, such as {TREND}, and fit again.")
+    raise InputError(
+        f'{cause} Add a term over time, such as bd.Walk("time"), with drift=True to keep a trend, '
+        "and fit again."
+    )
 
 
 class Periods:

@@ -16,7 +16,8 @@ import xarray as xr
 
 from bayesdemog._utils.spec import variable
 from bayesdemog.errors import listing, plural
-from bayesdemog.posterior.forecast.periods import TREND, Periods, carry_on, without_flow
+from bayesdemog.posterior.forecast import advice
+from bayesdemog.posterior.forecast.periods import Periods, carry_on, moving_terms, without_flow
 from bayesdemog.posterior.reported_rates import LEVELS
 from bayesdemog.rates.design import Design
 from bayesdemog.rates.dispersion import Dispersions
@@ -31,6 +32,7 @@ UNMOVED = 0.5  # a posterior's spread over its prior's
 WIDENS = 1.5  # the spread of a change where a scale is above its median, over that below
 OVERSHOOT, HARMLESS = 4, 0.05  # the spread of new shocks: over a random walk's, and of a log rate
 FALSE_TREND, CARRIED, NEAR = 0.02, 0.3, 5  # a test's size, a share of the trend, and periods
+FAR, ENDS = 10, (0.025, 0.975)  # periods, and the interval, in which a trend may go on unforetold
 SAMPLED, FEW_FLOWS = 6000, 12  # cells in all periods, of each stratum; flows judged one by one
 SETS = "The prior sets the width of this forecast"
 
@@ -51,6 +53,7 @@ class Sample(NamedTuple):
 
     cells: pd.DataFrame
     names: list[str]  # of the groups
+    trendless: np.ndarray  # whether a group's trend may well end
     group: np.ndarray  # over cell
     means: np.ndarray  # the weights of each group's mean, over (cell, group)
 
@@ -59,11 +62,7 @@ def width_doubts(
     periods: Periods, roles: np.ndarray, draws: xr.Dataset, rng: np.random.Generator
 ) -> Iterator[str]:
     """At most one doubt for each term. ``draws`` are one chain, and ``roles`` are the flows'."""
-    effects = {
-        effect.layout.name: effect
-        for effect in periods.design.active(None)
-        if effect.subspaces and {"time", "cohort"} & set(effect.layout.term._columns)
-    }
+    effects = {k.name: periods.design.effects[k.name] for k in moving_terms(periods.design)}
     if not effects:
         return
     if periods.fitted < FEWEST_PERIODS:
@@ -132,7 +131,9 @@ def _sample(
     weight *= np.where(roles[flow[rows]] == "death", 1, np.abs(rates))
     group, groups = pd.factorize(names[rows])
     means = np.eye(len(groups))[group] * weight[:, None]
-    return Sample(periods.jump_off.iloc[rows], list(groups), group, means / means.sum(axis=0))
+    trendless = np.isin(groups, names[np.isin(roles[flow], advice.TRENDLESS)])
+    cells = periods.jump_off.iloc[rows]
+    return Sample(cells, list(groups), trendless, group, means / means.sum(axis=0))
 
 
 def _course(
@@ -156,7 +157,10 @@ def _course(
         path = np.zeros((len(end), last + 1, len(sample.names)))
         return Course(layout, acts, end - start, shocks, np.full(len(acts), np.inf), path)
     path = values(first, range(last + 1))
-    steps = np.median(_trend(periods, path)[1], axis=0)
+    drift, sd = _trend(periods, path)
+    # The walk that is advised for births or migration has no drift, so its steps make any trend.
+    gap = np.diff(periods.starts[: periods.fitted]).mean()
+    steps = np.median(np.hypot(sd, drift * gap**0.5 * sample.trendless[sample.group]), axis=0)
     return Course(layout, acts, end - start, shocks, steps, path @ sample.means)
 
 
@@ -201,7 +205,9 @@ def _bend(
         cause = f'"{name}" strays over {OVERSHOOT} times as far as a walk with its fitted steps'
     usual = 2 * np.bincount(sample.group, large) > np.bincount(sample.group, course.acts)
     if names := _matter(course, large & usual[sample.group], sample, shares):
-        return f"{SETS}: term {cause}, for {listing(names, 3)}. Use {TREND} instead."
+        trendless = sample.trendless[np.isin(sample.names, names)].all()
+        mend = advice.steadier(course.layout, drift=not trendless)
+        return f"{SETS}: term {cause}, for {listing(names, 3)}. For a steadier one, {mend}."
     return ""
 
 
@@ -261,6 +267,7 @@ def _lost_trends(
     """The terms that hold a plain trend in the fitted periods, and do not carry it on.
 
     A trend is plain if the mean step passes a t test, with Bonferroni's correction for the groups.
+    That of births or migration may well end, and is named only if the forecast rules it out.
     """
     jump_off, paths = periods.fitted - 1, [course.path for course in courses]
     near = min(jump_off + NEAR, len(periods.starts) - 1)
@@ -275,14 +282,24 @@ def _lost_trends(
     past, future = slopes(np.sum(paths, axis=0))
     plain = np.abs(np.median(drift / sd, axis=0)) * np.sqrt(span) > limit
     by_term = np.array([slopes(path) for path in paths])
-    for k in np.flatnonzero(plain & (future / past < CARRIED)):
+    far = min(jump_off + FAR, len(periods.starts) - 1)
+    lower, upper = np.quantile(sum(path[:, far] - path[:, jump_off] for path in paths), ENDS, 0)
+    continued = past * (periods.starts[far] - periods.starts[jump_off])
+    allowed = sample.trendless & (lower < continued) & (continued < upper)
+    for k in np.flatnonzero(plain & (future / past < CARRIED) & ~allowed):
         holder = int(np.argmax(by_term[:, 0, k] / past[k]))
-        if by_term[holder, 1, k] / by_term[holder, 0, k] < CARRIED:
-            layout, way = courses[holder].layout, "rose" if past[k] > 0 else "fell"
+        layout, way = courses[holder].layout, "rose" if past[k] > 0 else "fell"
+        if by_term[holder, 1, k] / by_term[holder, 0, k] < CARRIED and not layout.term.drift:
             pace = f"{abs(np.expm1(past[k])):.1%}" if layout.logged else f"{abs(past[k]):,.3g}"
+            choice = ". To carry it on"
+            if sample.trendless[k]:
+                choice = (
+                    ", and its 95% interval does not allow for it to go on. Trends in fertility "
+                    "and migration often end, so that may be what you want. If not"
+                )
             yield (
                 layout.name,
                 f'The rates of "{sample.names[k]}" {way} by about {pace} a {periods.grid.unit} in '
                 f'the fitted periods, but term "{layout.name}" has no drift, so the forecast drops '
-                f"that trend. To carry it on, use {TREND}.",
+                f"that trend{choice}, {advice.with_drift(layout)}.",
             )
