@@ -13,6 +13,7 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 from scipy import sparse
+from scipy.sparse.csgraph import connected_components
 from scipy.special import ndtri
 
 from bayesdemog._utils.draws import in_batches
@@ -93,6 +94,12 @@ class Agreement:
                         yield _centred(_columns(terms, columns)), _columns(score, columns)
 
         self._scores = [_Products(blocks(name), size, count) for name in self._names]
+        # The scores are noisy, so entries that share no term would seem to bear on each other.
+        keys = [[variable(k, effect.layout.name) for effect in effects] for k in self._names]
+        reads = np.array(
+            [[k in scores and scores[k].values.any() for k in row] for row in keys], bool
+        )
+        self._linked = _linked_flows(effects, reads, len(design.flows))
         prior = _prior_scores(effects, self._draws)
         self._prior = None if prior is None else _Products(prior, size, count)
         early = np.tile(scores["draw"] <= scores["draw"].median(), scores.sizes["chain"])
@@ -100,18 +107,23 @@ class Agreement:
 
         rates = sample.reported
         self._flow, predictor = rates.flow, Predictor(rates.matrix, self._draws)
-        self._pulled = self._all_pulls(predictor, rates.matrix.is_net)
+        self._pulled = self._all_pulls(predictor, rates.matrix.is_net, self._linked[:, rates.flow])
         self._labels = rates.labels(np.arange(len(rates.flow))).drop(columns="unit")
 
-    def _all_pulls(self, values: Callable[[slice], np.ndarray], net: np.ndarray) -> Pulls:
-        """``values`` gives a chunk of the quantities, over (chain, draw, quantity)."""
+    def _all_pulls(
+        self, values: Callable[[slice], np.ndarray], net: np.ndarray, linked: np.ndarray
+    ) -> Pulls:
+        """``values`` gives a chunk of the quantities, over (chain, draw, quantity).
+
+        ``linked`` says whether an entry can bear on a quantity, over (entry, quantity).
+        """
         parts = [
-            self._pulls(values(rows).reshape(self._size, -1), net[rows])
+            self._pulls(values(rows).reshape(self._size, -1), net[rows], linked[:, rows])
             for rows in tracked(list(batches(len(net), self._size)), "Comparing the sources")
         ]
         return Pulls(*map(np.hstack, zip(*parts, strict=True)))
 
-    def _pulls(self, values: np.ndarray, net: np.ndarray) -> Pulls:
+    def _pulls(self, values: np.ndarray, net: np.ndarray, linked: np.ndarray) -> Pulls:
         """The shares and z scores of quantities r, given over (draw, quantity).
 
         A product of covariances takes one factor from each half of the draws, so that their Monte
@@ -143,7 +155,7 @@ class Agreement:
             weights[half] = _centred(values[half]) / (len(half) - 1)
             each *= values[half].var(axis=0, ddof=1)
         along = [projected(products) for products in self._scores]
-        share = np.array([share_of(projections) for projections in along]).clip(0)
+        share = np.array([share_of(projections) for projections in along]).clip(0) * linked
         whole = np.maximum(share.sum(axis=0), 1)
         if self._prior is not None:
             # With the prior's, the shares add up to one, and the error that they share cancels.
@@ -192,9 +204,10 @@ class Agreement:
         batched = in_batches(self._draws, len(means.place))
         values = np.concatenate([means.predictor(batch) for batch in batched], axis=1)
         values /= weights.sum(axis=1)
+        linked = np.array([self._linked[:, members].any(axis=1) for members in groups.values()]).T
         return (
             list(groups),
-            self._all_pulls(lambda rows: values[..., rows], means.is_net),
+            self._all_pulls(lambda rows: values[..., rows], means.is_net, linked),
             means.is_net,
         )
 
@@ -251,6 +264,16 @@ class Agreement:
         name = self._names[k]
         text = f'"{name}" conflicts with the other data: it puts {what} about {size} {way}'
         return abs(z), f"{text} (z = {z:.1f}).", name
+
+
+def _linked_flows(effects: list[Effect], reads: np.ndarray, flows: int) -> np.ndarray:
+    """Over (entry, flow): whether some chain of terms and entries joins the two.
+
+    ``reads`` says whether an entry's likelihood depends on a term, over (entry, term).
+    """
+    acts = np.reshape([effect.layout.copy >= 0 for effect in effects], (len(effects), flows))
+    joined = connected_components(reads @ reads.T)[1]
+    return (joined[:, None] == joined) @ reads @ acts
 
 
 def _at(posterior: xr.Dataset, draws: np.ndarray) -> xr.Dataset:

@@ -9,6 +9,7 @@ import bayesdemog as bd
 from bayesdemog._utils.summary import summarise
 from bayesdemog.posterior import agreement
 from tests.joint import DYING, deaths, from_draws, log_rate_draws
+from tests.support import crossed
 
 
 def two_registers(counts, years):
@@ -103,3 +104,22 @@ def test_an_account_beside_a_register_has_the_exact_posterior():
         [1 - share, share], abs=0.12
     )
     assert fit.rates()["mean"][0] == pytest.approx(np.exp(draws["level"]).mean())
+
+
+def test_entries_that_share_no_term_are_not_compared():
+    cells = crossed(area=range(30), sex=["female"]).assign(count=4000)
+    rng = np.random.default_rng(0)
+    deaths = cells.assign(destination="dead", count=rng.poisson(rng.gamma(20, 10, 30)))
+    births = cells.assign(origin="births", count=rng.poisson(rng.gamma(20, 20, 30)))
+    data = {
+        "deaths": bd.Registration(flows=deaths, exposure=cells),
+        "births": bd.Registration(flows=births, exposure=cells),
+    }
+    terms = {name: bd.Pooled(by="area", on=name) for name in ("dead", "births")}
+    terms = {f"{name}_area": term for name, term in terms.items()}
+    model = bd.Model(bd.Rates(bd.States(exits=["dead"], births=True), terms), data)
+    verdict = model.fit(method="laplace", draws=50, seed=1, progress=False).diagnose()
+    table = verdict.contributions
+    own = (table["data"] == "births") == (table["component"] == "births")
+    assert table["conflict"].isna().all() and (table["share"][~own] == 0).all()
+    assert table["share"][own].mean() > 0.5 and "no two sources say enough" in str(verdict)
