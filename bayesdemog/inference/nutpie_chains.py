@@ -30,6 +30,7 @@ POLL_SECONDS = 0.01
 # The approximation is close if, in a pilot of N draws from it, importance ESS / N is above 0.4.
 # In many dimensions, it is enough that each adds little to the variance of the log weights.
 PILOT, CLOSE, SLIGHT = 200, 0.4, 0.005
+FAIR = 0.02  # the same for the variance that the middle 68% of the log weights imply
 STARTS = 10  # a chain must be able to start from one of so many points
 MOST_DENSE = 1000  # parameters with no structure, whose matrix is applied at every step
 
@@ -46,6 +47,8 @@ class Adaptation(NamedTuple):
 NEARLY_NORMAL = Adaptation(150, 0.85, False, 2)
 # In many dimensions each draw tells more of the step size, and short steps cost long trajectories.
 LARGE_AND_NORMAL = Adaptation(100, 0.75, False, 2)
+# A few scales that may be zero give some draws wild weights, but ask no short steps of the rest.
+LARGE_AND_FAIR = Adaptation(200, 0.85, False, 2)
 STANDARDISED = Adaptation(600, 0.95, False, 2)
 PLAIN = Adaptation(1000, 0.9, True, 1)
 
@@ -61,9 +64,14 @@ def _standardised(latent: Latent) -> tuple[Coordinates, Adaptation] | None:
     with np.errstate(all="ignore"):
         log_weights = importance.propose(coordinates, PILOT, rng)[1]
         close = importance.importance_ess(log_weights) > CLOSE * PILOT
-        if close or importance.scaled(log_weights).var() < SLIGHT * coordinates.size:
-            large = coordinates.size > importance.MOST_DIMENSIONS
+        scaled, large = (
+            importance.scaled(log_weights),
+            coordinates.size > importance.MOST_DIMENSIONS,
+        )
+        if close or scaled.var() < SLIGHT * coordinates.size:
             return coordinates, LARGE_AND_NORMAL if large else NEARLY_NORMAL
+        if large and (np.ptp(np.quantile(scaled, [0.16, 0.84])) / 2) ** 2 < FAIR * coordinates.size:
+            return coordinates, LARGE_AND_FAIR
         starts = STANDARDISED.jitter * rng.uniform(-1, 1, (STARTS, coordinates.size))
         usable = np.isfinite(coordinates.log_density(starts)).any()
     return (coordinates, STANDARDISED) if usable else None
