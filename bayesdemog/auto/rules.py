@@ -16,6 +16,7 @@ from bayesdemog.auto.factors import Factor, Factors, cell_count, factors_of, fin
 from bayesdemog.auto.families import Family
 from bayesdemog.auto.tabulation import Tabulation
 from bayesdemog.rates.terms import Attraction, Dispersion, Fixed, Pooled, Smooth, Term, Walk
+from bayesdemog.tables.filters import OLDEST
 from bayesdemog.tables.labels import leading_number
 
 Named = Iterator[tuple[str, Term]]
@@ -23,12 +24,14 @@ Named = Iterator[tuple[str, Term]]
 CURVE = 4  # the fewest age groups that have a shape to smooth
 TREND = 4  # and periods that have a drift
 FEW_FLOWS, PEOPLE_SPLINE = 3, 8  # the levels that are too few to pool, and the size of a spline
+SEASONS = 0.9  # years: shorter periods rise and fall with the seasons, which is no momentum
 INFANCY = 5  # years: a first age group that is no wider is ruled by its infants
 # The most effects of an interaction, and of one that is by pair of states or by cell.
 MOST_EFFECTS, MOST_FINE_EFFECTS = 50_000, 5_000
 # Prior scales of the learnt sds. A walk's are for a step of one year.
 SIZE_SCALE, INTERACTION_SCALE, AGE_STEP = 2.0, 0.2, 0.05
 YEARLY_STEP = {"death": 0.03, "birth": 0.05, "migration": 0.15, "other": 0.1}
+INFANT_DRIFT = 0.03  # the prior sd of how much faster infants' mortality falls in a year
 # What a year leaves of a shock to migration, and of a rise or fall in fertility.
 SHOCK_LEFT, MOMENTUM = 0.8, 0.5
 
@@ -109,7 +112,7 @@ class _Rules:
             if self._affordable(factor, count):
                 curves = Walk(age, scale=scale, **self._of(factor, where=self._within()))
                 yield f"{age}_{factor.name}", curves
-        if self._has_infants and table.size("time") < TREND:
+        if self._has_infants:
             yield "infants", Fixed(**self._of(self.whole), where=self._infants)
 
     def _within(self) -> dict[str, Any] | None:
@@ -118,7 +121,8 @@ class _Rules:
         if self.family.role != "birth" or not table.size("age"):
             return None
         if ages.lower[0] > table.youngest or ages.upper[-1] < table.oldest:
-            return {"age": {"from": float(ages.lower[0]), "to": float(ages.upper[-1] - 1)}}
+            first, last = ages.lower[0], min(ages.upper[-1] - 1, OLDEST)
+            return {"age": {"from": _short(first, 9), "to": _short(last, 9)}}
         return None
 
     @property
@@ -143,14 +147,14 @@ class _Rules:
         years = table.times.width * table.years
         step, apart = (_step(YEARLY_STEP[role] / share, years) for share in (1, 2))
         falls = role == "death" and count >= TREND
-        damping = round(SHOCK_LEFT**years, 2) if role == "migration" else None
+        damping = _damping(SHOCK_LEFT, years) if role == "migration" else None
         course: dict[str, Any] = {"drift": falls, "damping": damping}
-        if role == "birth" and count >= TREND:
-            course = {"order": 2, "damping": round(MOMENTUM**years, 2)}
+        if role == "birth" and count >= TREND and years > SEASONS:
+            course = {"order": 2, "damping": _damping(MOMENTUM, years)}
         yield "time", Walk("time", scale=step, **course, **self._of(self.whole))
         if self._has_infants and falls:
             infants = self._of(self.whole, where=self._infants)
-            yield "infants", Walk("time", scale=step, **course, **infants)
+            yield "infants_time", Fixed(x="time", sd=_short(INFANT_DRIFT * table.years), **infants)
         if table.people:
             return
         departing = list(self.departing)
@@ -190,5 +194,15 @@ class _Rules:
 
 
 def _step(yearly: float, years: float) -> float:
-    """The scale for a step of so many years, to two figures."""
-    return float(f"{yearly * years**0.5:.2g}")
+    """The scale for a step of so many years."""
+    return _short(yearly * years**0.5)
+
+
+def _damping(yearly: float, years: float) -> float:
+    return _short(np.clip(yearly**years, 0.01, 0.999), 3)
+
+
+def _short(number: float, figures: int = 2) -> float:
+    """A number as a person would write it in a recipe."""
+    rounded = float(f"{number:.{figures}g}")
+    return int(rounded) if rounded.is_integer() else rounded

@@ -43,8 +43,8 @@ def verdict(case: str, method: str) -> None:
     print(f"== {case}: {len(model.terms)} terms, {seconds:.0f} CPU seconds\n{found}", flush=True)
 
 
-def forecasts(events: str, method: str) -> None:
-    """Each origin's mean scores, and those of all three."""
+def scored(events: str, method: str) -> pd.DataFrame:
+    """The scores of each model's intervals, from each origin."""
     deaths, found = events == "deaths", {}
     model_of = data.swedish_deaths if deaths else data.swedish_births
     truth = baselines.observed_life_expectancy() if deaths else baselines.observed_total_fertility()
@@ -62,8 +62,7 @@ def forecasts(events: str, method: str) -> None:
         for name, plain in BASELINES[events].items():
             paths = plain(first, last, AHEAD)
             found[name, last] = baselines.scores(baselines.intervals(paths), truth)
-    rows = pd.concat(found, names=["model", "origin"]).astype(float)
-    print(rows.groupby(["model", "origin"]).mean().round(3), rows.groupby("model").mean().round(3))
+    return pd.concat(found, names=["model", "origin"]).astype(float)
 
 
 if __name__ == "__main__":
@@ -75,4 +74,6 @@ if __name__ == "__main__":
     for name in (asked.cases or CASES) if asked.what != "forecasts" else ():
         verdict(name, asked.method or "nuts")
     for name in (asked.cases or ["deaths", "births"]) if asked.what != "verdicts" else ():
-        forecasts(name, asked.method or "laplace")
+        rows = scored(name, asked.method or "laplace")
+        for keys in (["model", "origin"], ["model"]):
+            print(rows.groupby(keys).mean().round(3))

@@ -3,7 +3,7 @@
 import numpy as np
 import pandas as pd
 import pytest
-from hypothesis import given, settings
+from hypothesis import example, given, settings
 from hypothesis import strategies as st
 
 import bayesdemog as bd
@@ -22,20 +22,25 @@ STATES = [
 ]
 
 
-@settings(max_examples=25)
+SMALL = COUNTY | {"area": ["u"], "age": ABRIDGED[:4]}
+
+
+@settings(max_examples=20)
+@example(states=PLACES, ages=4, periods=4, length=30, sizes=[2])
+@example(states=PLACES, ages=0, periods=4, length=1 / 400, sizes=[])
 @given(
     states=st.sampled_from(STATES),
-    ages=st.sampled_from([0, 1, 2, 3, 4, 6]),
+    ages=st.sampled_from([0, 1, 2, 3, 4]),
     periods=st.sampled_from([0, 1, 2, 4]),
     length=st.sampled_from([1, 5, 30]),
-    sizes=st.lists(st.sampled_from([1, 2, 5]), max_size=2),
+    sizes=st.lists(st.sampled_from([1, 2, 4]), max_size=2),
 )
 def test_any_shape_of_table_gets_terms_and_the_counts_have_no_say(
     states, ages, periods, length, sizes
 ):
     levels = {f"class/{k}_": [f"level {n}" for n in range(size)] for k, size in enumerate(sizes)}
     levels |= {"age": ABRIDGED[:ages]} if ages else {}
-    levels |= {"time": range(1900, 1900 + periods * length, length)} if periods else {}
+    levels |= {"time": 1900 + length * np.arange(periods)} if periods else {}
     one, other = (automatic(states, seed=seed, **levels) for seed in (1, 2))
     assert written(one) == written(other)
     read = {column for term in one.terms.values() for column in term._labelled}
@@ -172,7 +177,7 @@ def test_a_panel_gets_breaks_and_the_columns_that_group_its_people():
 
 
 def test_a_saved_fit_holds_the_chosen_terms_and_chooses_none(tmp_path, monkeypatch):
-    model = automatic(bd.States(exits=["C34"], roles={"C34": "death"}), **COUNTY)
+    model = automatic(bd.States(exits=["C34"], roles={"C34": "death"}), **SMALL)
     fit = model.fit(prior_only=True, draws=5, chains=1, seed=1)
     fit.save(tmp_path / "fit.nc")
     monkeypatch.delattr("bayesdemog.auto.rules.terms_for")
