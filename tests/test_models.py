@@ -14,7 +14,7 @@ import bayesdemog as bd
 from bayesdemog._utils import compat
 from tests.support import ROOT
 
-MODELS = sorted(file.parent for file in (ROOT / "models").glob("*/model.toml"))
+MODELS = sorted(file.parent for file in (ROOT / "models").glob("*/model.py"))
 
 
 class Side:
