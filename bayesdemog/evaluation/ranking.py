@@ -41,15 +41,17 @@ def ranking(labels: list[str], entries: list[Scores]) -> pd.DataFrame:
 
 def _variance(entry: Scores) -> np.ndarray:
     """That of each model's sum: over independent units (Vehtari, Gelman and Gabry 2017), or
-    clustered by period.
+    clustered by period if that is larger. Two or three periods can agree closely by chance.
     """
     values, copies, periods = entry
     centred = values - (values @ copies / copies.sum())[:, None]
+    independent = centred**2 @ copies
     if periods is None:
-        return centred**2 @ copies
+        return independent
     distinct, cluster = np.unique(periods, return_inverse=True)
     sums = np.array([np.bincount(cluster, row * copies) for row in centred])
-    return (sums**2).sum(axis=1) * len(distinct) / (len(distinct) - 1 or np.nan)
+    clustered = (sums**2).sum(axis=1) * len(distinct) / (len(distinct) - 1 or np.nan)
+    return np.maximum(clustered, independent)
 
 
 def stacking_weights(values: np.ndarray, copies: np.ndarray) -> np.ndarray:

@@ -124,3 +124,9 @@ def test_units_that_share_a_period_have_the_error_of_the_periods_totals():
     values = np.stack([np.sin(periods) - 3, np.full(300, -3.0)])
     table = ranking(["a", "b"], [Scores(values, np.ones(300), periods)])
     assert table["se"][0] == pytest.approx(6 * stats.sem(50 * np.sin(np.arange(6))))
+
+
+def test_two_periods_that_happen_to_agree_leave_the_error_of_their_units():
+    values = np.tile([-1.0, -3.0], (1, 50))
+    table = ranking(["a"], [Scores(values, np.ones(100), np.repeat([0, 1], 50))])
+    assert table["se"][0] == pytest.approx(10)
