@@ -32,8 +32,10 @@ def with_drift(layout: Layout) -> str:
     """The same term with a drift if it can have one, and else a walk that has."""
     term = layout.term
     if "drift" in inspect.signature(type(term)).parameters:
+        keywords = arguments(term)
+        keywords["drift"] = True
         with suppress(InputError):
-            return _in_place(layout, type(term)(**arguments(term) | {"drift": True}))
+            return _in_place(layout, type(term)(**keywords))
     return _in_place(layout, _walk_like(term, drift=True))
 
 
