@@ -32,7 +32,19 @@ from .posterior.diagnosis import Diagnosis
 from .posterior.forecast import Forecast
 from .posterior.replicates import Replicates
 from .rates.rates import Rates
-from .rates.terms import AR, Attraction, Dispersion, Fixed, Offset, Pooled, Smooth, Walk
+from .rates.terms import (
+    AR,
+    SVD,
+    Attraction,
+    Dispersion,
+    Fixed,
+    LeeCarter,
+    Offset,
+    Pooled,
+    Smooth,
+    Spatial,
+    Walk,
+)
 from .recipe import read_recipe
 from .reporting.page import report
 from .states import States
@@ -42,6 +54,7 @@ __version__: str
 
 __all__ = [
     "AR",
+    "SVD",
     "Account",
     "AccountStep",
     "Attraction",
@@ -58,6 +71,7 @@ __all__ = [
     "Histories",
     "InputError",
     "LastMove",
+    "LeeCarter",
     "LifeTable",
     "Likelihood",
     "Model",
@@ -70,6 +84,7 @@ __all__ = [
     "Scenario",
     "Smooth",
     "Source",
+    "Spatial",
     "States",
     "Stocks",
     "Walk",

@@ -9,7 +9,7 @@ import pandas as pd
 import pytest
 
 import bayesdemog as bd
-from bayesdemog._utils.spec import as_list, plain
+from bayesdemog._utils.spec import arguments, as_list, plain
 from bayesdemog.recipe import Recipe
 from bayesdemog.tables.table import Table
 from tests import interface
@@ -69,6 +69,13 @@ def test_a_recipe_with_every_key_is_read():
         unused[f"term {term.kind}"] -= {"prior"} if term.prior else set()
     for term in Recipe(EVERY_KEY.with_name("dispersion-keys.toml")).rates.terms.values():
         unused["term dispersion"] -= {key for key, value in vars(term).items() if value}
+    for file in map(EVERY_KEY.with_name, ("process-keys.toml", "pattern-keys.toml")):
+        terms = Recipe(file).rates.terms
+        for name, section in tomllib.loads(file.read_text(encoding="utf-8"))["terms"].items():
+            unused[f"term {section.pop('kind')}"] -= set(section)
+            for key, given in section.items():
+                if not isinstance(kept := arguments(terms[name])[key], Table | dict):
+                    assert as_list(plain(kept)) == as_list(given), (name, key)
     unused["fit"].remove("backend")
     unused["tables"].remove("censored")
     unused["data registration"].remove("rounded")

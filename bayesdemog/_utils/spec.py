@@ -93,7 +93,11 @@ class Specification:
 
 
 def arguments(instance: object) -> dict[str, Any]:
-    """The constructor arguments that rebuild an object that keeps each under its own name."""
+    """The constructor arguments that rebuild an object that keeps each under its own name.
+
+    One that it keeps in another form than it was given in is in the mapping ``_as_given``.
+    """
     names = inspect.signature(type(instance)).parameters
     values = {name: getattr(instance, name, None) for name in names}
+    values |= getattr(instance, "_as_given", {})
     return {name: value for name, value in values.items() if value is not None}

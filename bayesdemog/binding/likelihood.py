@@ -249,7 +249,7 @@ def basis(term: Smooth | Walk, positions: Iterable[float]) -> np.ndarray:
     Parameters
     ----------
     term
-        A ``Smooth`` or a ``Walk``.
+        A ``Smooth`` or a ``Walk`` along one column, with no drift.
     positions
         Its ages or times, in rising order. The matrix has a row for each.
 
@@ -261,6 +261,16 @@ def basis(term: Smooth | Walk, positions: Iterable[float]) -> np.ndarray:
     places = np.fromiter(positions, float)
     if not isinstance(term, Smooth | Walk):
         raise InputError(f"basis takes a Smooth or a Walk, not {term!r}.")
+    if term.smooth or term.drift:
+        what = (
+            f'it also runs over "{term.smooth}"'
+            if term.smooth
+            else "its drift has a prior of its own"
+        )
+        raise InputError(
+            f"basis gives one curve with one sd, but {what}. Take the basis of a plain Smooth or "
+            "Walk, and write the rest in PyMC."
+        )
     if term._family is not None:
         raise InputError("basis is for normal coefficients, so the term can have no other family.")
     if len(places) < 2 or not (np.diff(places) > 0).all():

@@ -26,7 +26,7 @@ from bayesdemog.estimation.optimiser import Objective, maximize, maximize_lbfgs
 from bayesdemog.rates.coefficients import CoefficientPrior
 from bayesdemog.rates.design import Design
 from bayesdemog.rates.subspaces import Effect
-from bayesdemog.rates.terms import AR
+from bayesdemog.rates.terms import AR, LeeCarter, Spatial
 from bayesdemog.rates.variances import Scales
 
 # Takes an entry's rates and its extra parameters. Gives the value, and the gradient in each.
@@ -111,6 +111,11 @@ def _require_no_family(effect: Effect) -> None:
         raise InputError(
             f'Term "{effect.layout.name}": maximum likelihood learns no correlations, so it cannot '
             "follow an AR term. Use a Walk with `damping`, or use `fit`."
+        )
+    if isinstance(effect.layout.term, Spatial | LeeCarter):
+        raise InputError(
+            f'Term "{effect.layout.name}": maximum likelihood takes only terms that are linear and '
+            f"learn nothing but sds, so it cannot follow {effect.layout.term._title}. Use `fit`."
         )
     if family and not effect.is_normal and (effect.learnt or not family.symmetric):
         cause = "has only normal penalties" if effect.learnt else "keeps to no bounds"

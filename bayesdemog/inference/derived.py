@@ -10,8 +10,8 @@ from bayesdemog.inference.backends import get_backend
 from bayesdemog.inference.pointwise import is_stored
 from bayesdemog.inference.pymc_model import free_values
 from bayesdemog.kind import AccountHooks
+from bayesdemog.rates.derived import derived_variables
 from bayesdemog.rates.design import Design
-from bayesdemog.rates.drift import draw_drifts
 
 Groups = dict[str, xr.Dataset]  # by ArviZ's names, such as "posterior"
 
@@ -38,7 +38,7 @@ def complete(
         with cluster.COMPILING, get_backend(backend).in_use():
             joint["scores"] = scores(model, posterior, declared)
     for design in designs_of(model):
-        posterior.update(draw_drifts(design.effects.values(), posterior, rng))
+        posterior.update(derived_variables(design.effects.values(), posterior, rng))
     posterior = with_outputs(model, posterior, rng)
     for name, entry in model.entries.items() if pointwise else ():
         if is_stored(entry, posterior.sizes["chain"] * posterior.sizes["draw"]):

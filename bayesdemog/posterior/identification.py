@@ -66,7 +66,8 @@ class Coefficients:
         effects = [effect for effect in shared if not isinstance(effect.layout.term, Attraction)]
         effects += [effect for effect in biases if not effect.layout.term._sd]
         self.is_bias = np.array([effect in biases for effect in effects], dtype=bool)
-        parts = [(k, part) for k, effect in enumerate(effects) for part in _whitened(effect, draws)]
+        factors = [(k, factor) for k, effect in enumerate(effects) for factor in effect.factors]
+        parts = [(k, part) for k, factor in factors for part in _whitened(factor, draws)]
         size = draws.sizes["chain"] * draws.sizes["draw"]
         values = np.hstack([np.empty((size, 0)), *(part for _, part in parts)])
         term_of = np.repeat([k for k, _ in parts], [part.shape[1] for _, part in parts])

@@ -11,17 +11,17 @@ import scipy
 from scipy import sparse
 
 from bayesdemog.rates.autoregression import cosines
-from bayesdemog.rates.terms import AR, Process, Smooth, Term, Walk
+from bayesdemog.rates.terms import AR, Learnt, Process, Smooth, Term, Walk
 
 DEFAULT_SIZE = 30  # the most coefficients that a spline has, unless it is given a size
-PROFILE_SIZE = 15  # the same for the spline over a `smooth` column
+PROFILE_SIZE = 15  # the same over a `smooth` column, and in each direction of a surface
+# The levels between a surface's knots along time. One that follows each year forecasts wildly.
+KNOT_GAP = 5
 
 
 def has_free_slope(term: Term) -> bool:
     """Whether the term's prior leaves a straight line unpenalised."""
-    if isinstance(term, Walk):
-        return term.order == 2 and term.damping is None
-    return isinstance(term, Smooth)
+    return isinstance(term, Walk | Smooth) and term.order == 2 and term.damping is None
 
 
 def line(positions: np.ndarray) -> np.ndarray:
@@ -69,10 +69,12 @@ def bridge(basis: np.ndarray, line: np.ndarray) -> tuple[np.ndarray, np.ndarray,
 def profile(term: Term, positions: np.ndarray) -> np.ndarray:
     """The basis of a smooth curve over a term's ``smooth`` column, with orthogonal columns.
 
-    It is a P-spline whose coefficients have independent first differences. Its mean is removed,
-    and its mean variance is one.
+    It is a P-spline whose coefficients have independent first differences, or for a surface second
+    ones. Its mean and any free slope are removed, and its mean variance is one.
     """
     splines = profile_splines(term, positions)
+    if isinstance(term, Smooth):
+        return curve(Smooth(str(term.smooth), size=splines.shape[1]), positions)
     basis = splines @ np.tri(splines.shape[1])[:, 1:]
     basis = _orthogonal(basis - basis.mean(axis=0), 1.0)
     return basis / np.sqrt((basis**2).sum(axis=1).mean())
@@ -80,8 +82,15 @@ def profile(term: Term, positions: np.ndarray) -> np.ndarray:
 
 def profile_splines(term: Term, positions: np.ndarray) -> sparse.csr_array:
     """The B-splines that span a :func:`profile`, and the constant."""
-    assert isinstance(term, Process)
-    return _b_splines(positions, term.size or max(4, min(len(positions), PROFILE_SIZE)))
+    return _b_splines(positions, _spline_size(term, term.smooth, len(positions)))
+
+
+def _spline_size(term: Term, column: str | None, levels: int) -> int:
+    assert isinstance(term, Process | Smooth)
+    stated = term._sizes.get(str(column)) if isinstance(term, Smooth) else term.size
+    if term.smooth and column == term.along:
+        levels = 3 + levels // KNOT_GAP
+    return stated or max(4, min(levels, PROFILE_SIZE if term.smooth else DEFAULT_SIZE))
 
 
 def curve_by_step(term: Term, positions: np.ndarray) -> np.ndarray:
@@ -97,9 +106,9 @@ def curve_by_step(term: Term, positions: np.ndarray) -> np.ndarray:
 def _centred(term: Term, positions: np.ndarray) -> tuple[np.ndarray, float]:
     """The curve's response to each step, less its mean and any free slope; and its first size."""
     if isinstance(term, Smooth):
-        basis = _spline(positions, term.size or max(4, min(len(positions), DEFAULT_SIZE)))
+        basis = _spline(positions, _spline_size(term, term.along, len(positions)))
     else:
-        assert isinstance(term, Walk)
+        assert isinstance(term, Learnt)
         basis = walk(positions, term.order, term.damping or 1.0)
     size = np.abs(basis).max()
     basis = basis - basis.mean(axis=0)

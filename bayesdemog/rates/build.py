@@ -1,6 +1,6 @@
 """The terms as PyMC variables."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 
 import numpy as np
 import pandas as pd
@@ -9,12 +9,14 @@ import pytensor.tensor as pt
 
 from bayesdemog._utils.spec import RAW, variable
 from bayesdemog.rates import priors, variables
-from bayesdemog.rates.coefficients import CoefficientPrior
+from bayesdemog.rates.bilinear import Bilinear
+from bayesdemog.rates.coefficients import CoefficientPrior, by_coefficient
 from bayesdemog.rates.design import Design
 from bayesdemog.rates.innovations import Innovations, innovations_of
+from bayesdemog.rates.long_tails import LongTails
 from bayesdemog.rates.preconditioning import Preconditioner, precondition
 from bayesdemog.rates.subspaces import Effect, Subspace
-from bayesdemog.rates.variances import SD
+from bayesdemog.rates.variances import DRIFT, SD, Values
 from bayesdemog.tables.table import first_rows, group_codes
 
 
@@ -25,9 +27,11 @@ class Effects:
     ``raw ~ Normal(0, √(1 + σ²h))`` and multiplied by ``σ/√(1 + σ²h)``. Its prior is unchanged.
     That is the non-centred form where data are thin and the centred form where they are rich,
     and either way ``raw`` has a posterior sd near one. It is a partial non-centring, in the sense
-    of Papaspiliopoulos, Roberts and Sköld (2007). The innovations of another family are sampled in
-    the same form, through a transform. If ``rounded``, a family with a corner gives way to a smooth
-    one, in a model that has the same parameters and serves only to find its curvature.
+    of Papaspiliopoulos, Roberts and Sköld (2007). A learnt term with ``long_tails`` has the same
+    coefficients, and the innovations of a fixed term take that form through a transform.
+
+    If ``rounded``, those long tails are left out, and a fixed term's family with a corner gives way
+    to a smooth one. That model has the same parameters, and serves only to find their curvature.
     """
 
     def __init__(self, design: Design, rounded: bool = False) -> None:
@@ -35,71 +39,121 @@ class Effects:
         self.initial_values: dict[str, np.ndarray] = {}
         preconditioners = precondition(design)
         self._flat = {
-            name: self._term(effect, preconditioners[name])
+            name: self._combined(effect, preconditioners)
             if effect.subspaces
             else pt.constant(np.nan_to_num(effect.mean.ravel()))
             for name, effect in design.effects.items()
         }
 
+    def _combined(
+        self, effect: Effect, preconditioners: Mapping[str, list[Preconditioner]]
+    ) -> pt.TensorVariable:
+        """As ``_term``, for a term that may be made of several factors."""
+        layout = effect.layout
+        if not isinstance(effect, Bilinear):
+            return self._term(effect, preconditioners[layout.name])
+        values = {
+            own.name: self._term(factor, preconditioners[own.name]).reshape(own.shape)
+            for factor in effect.factors
+            for own in [factor.layout]
+        }
+        effects = effect.combined(values)
+        pm.Deterministic(layout.name, effects, dims=tuple(layout.coords)).tag.effects = True
+        return effects.ravel()
+
     def _term(self, effect: Effect, preconditioners: list[Preconditioner]) -> pt.TensorVariable:
         """Add a term's variables, and return its flattened effects in the user's units."""
         layout = effect.layout
         pm.modelcontext(None).add_coords(layout.coords)
-        if effect.is_normal:
+        if self._in_coefficients(effect):
             flat = (effect.mean.ravel() + self._normal(effect, preconditioners)) / layout.spread
         else:
             flat = self._not_normal(effect, preconditioners)
         pm.Deterministic(layout.name, flat.reshape(layout.shape), dims=tuple(layout.coords))
         return flat
 
+    def _in_coefficients(self, effect: Effect) -> bool:
+        """Whether a term is sampled as its subspaces' coefficients, and not as innovations."""
+        return effect.is_normal or bool(effect.learnt)
+
     def _normal(self, effect: Effect, preconditioners: list[Preconditioner]) -> pt.TensorVariable:
-        """Add a normal term's coefficients, and return what they add to the mean."""
-        layout = effect.layout
-        subspaces, informations, starts = zip(*preconditioners, strict=True)
+        """Add a term's coefficients, and return what they add to the mean."""
+        layout, seen = effect.layout, [each.subspace for each in preconditioners]
+        tails = None if effect.is_normal else LongTails(effect, seen)
+        unseen = (
+            [Preconditioner(k, *np.zeros((2, *k.shape))) for k in tails.unseen] if tails else []
+        )
+        subspaces, informations, starts = zip(*preconditioners, *unseen, strict=True)
         prior, values = CoefficientPrior(effect, subspaces), self._hyperparameters(effect)
         sd, information = prior.sd(values, pt), np.concatenate(informations, axis=None)
         stretch = (1 + sd**2 * information) ** 0.5
         raw = pm.Normal(variable(layout.name, RAW), 0, stretch, shape=len(information))
-        raw.tag.preconditioners = preconditioners
+        raw.tag.preconditioners, raw.tag.tails = preconditioners + unseen, tails
         start = np.concatenate(starts, axis=None)
         self.initial_values[raw.name] = start * np.sqrt(prior.typical_sd() ** -2.0 + information)
         coefficients = raw * (sd / stretch)
         if (dependence := prior.dependence(values, coefficients, pt)) is not None:
             pm.Potential(variable(layout.name, "dependence"), dependence)
-        return expand(subspaces, coefficients, effect.mean.size)
+        if tails:
+            self._long_tails(
+                tails.innovations, tails.standard((raw / stretch)[None], values, pt), values
+            )
+            coefficients = coefficients[: sum(subspace.size for subspace in seen)]
+        return expand(seen, coefficients, effect.mean.size)
+
+    def _long_tails(
+        self, innovations: Innovations, standard: pt.TensorVariable, values: Values
+    ) -> None:
+        """Give standardised innovations their family's density in place of the normal's."""
+        family, standard = innovations.distribution, standard.reshape(innovations.shape)
+        pm.modelcontext(None).add_coords(innovations.coords)
+        pm.Deterministic(
+            innovations.name, standard * _sd_of(innovations, values), dims=tuple(innovations.coords)
+        )
+        if not self._rounded:
+            density = variables.LOG_DENSITIES[family.name](standard, family.parameters)
+            normal = variables.LOG_DENSITIES["Normal"](standard, {})
+            pm.Potential(
+                variable(innovations.effect.layout.name, "tails"), (density - normal).sum()
+            )
 
     def _not_normal(
         self, effect: Effect, preconditioners: list[Preconditioner]
     ) -> pt.TensorVariable:
         """Add a term's innovations. The result is as for ``_term``."""
-        flat = effect.mean.ravel() / effect.layout.spread
+        flat, values = effect.mean.ravel() / effect.layout.spread, self._hyperparameters(effect)
         for innovations in innovations_of(effect):
             pm.modelcontext(None).add_coords(innovations.coords)
             if not innovations.distribution.symmetric:
                 return self._bounded(innovations, preconditioners).ravel()
             driven = [part for part in preconditioners if innovations.drive(part.subspace)]
-            drawn = self._symmetric(innovations, driven).ravel()
+            drawn = self._symmetric(innovations, driven, values).ravel()
             for subspace, *_ in driven:
-                directions = innovations.directions(subspace)
-                coefficients = directions.apply(drawn, transpose=True, xp=pt)
+                coefficients = innovations.directions(subspace).apply(drawn, transpose=True, xp=pt)
+                if subspace.drift:
+                    coefficients *= innovations.gain(
+                        subspace, by_coefficient(effect, subspace, values)
+                    )
                 flat = flat + subspace.apply(coefficients, xp=pt)
         return flat
 
     def _symmetric(
-        self, innovations: Innovations, driven: list[Preconditioner]
+        self, innovations: Innovations, driven: list[Preconditioner], values: Values
     ) -> pt.TensorVariable:
         """Add innovations of a symmetric family. A learnt sd is their scale parameter."""
         effect, family, shape = innovations.effect, innovations.distribution, innovations.shape
-        spread, informed, start = effect.layout.spread, [], np.zeros(innovations.flat_shape)
-        for subspace, information, estimate in driven:
-            directions = innovations.directions(subspace)
-            informed.append(variables.Informed(directions, information.ravel() * spread**2))
-            start += directions.expand(estimate) / spread
+        informed, start = [], np.zeros(innovations.flat_shape)
+        # The steps start with the whole of any trend.
+        for subspace, information, estimate in driven if innovations.sort != DRIFT else ():
+            directions, unit = (
+                innovations.directions(subspace),
+                effect.layout.spread * innovations.reach(subspace),
+            )
+            informed.append(variables.Informed(directions, information.ravel() * unit**2))
+            start += directions.expand(estimate) / unit
         scale = pt.constant(family.scale, dtype="float64")
         if innovations.hierarchical:
-            scale = self._hyperparameters(effect)[SD]
-            if effect.scale_by_copy:
-                scale = scale[(slice(None), *[None] * (len(shape) - 1))]
+            scale = _sd_of(innovations, values)
         self.initial_values[innovations.name] = start = start.reshape(shape)
         transform = variables.PartialNonCentring(informed, shape)
         drawn = variables.symmetric_variable(
@@ -111,7 +165,7 @@ class Effects:
             transform,
             self._rounded,
         )
-        if innovations.hierarchical:
+        if innovations.hierarchical or innovations.sort == DRIFT:
             drawn.tag.hierarchical = True
         return drawn
 
@@ -168,6 +222,13 @@ class Effects:
         if len(cells.slot) == len(cells.crude) and (cells.weight == 1).all():
             return pieces
         return pt.zeros(len(cells.crude))[cells.slot].inc(pieces * cells.weight)
+
+
+def _sd_of(innovations: Innovations, values: Values) -> pt.TensorVariable:
+    """The term's learnt sd, so that it broadcasts against its innovations."""
+    if not innovations.effect.scale_by_copy:
+        return values[SD]
+    return values[SD][(slice(None), *[None] * (len(innovations.shape) - 1))]
 
 
 # Below this many entries, one dense matrix compiles and runs faster than a product of bases.

@@ -84,6 +84,14 @@ class CoefficientPrior:
         return sum(parts[1:], parts[0]) if parts else None
 
 
+def by_coefficient(effect: Effect, subspace: Subspace, values: Values) -> dict[str, Any]:
+    """The hyperparameters, so that they broadcast against a subspace's flattened coefficients."""
+    return {
+        name: values[name][subspace.copy_index] if by_copy else values[name]
+        for name, by_copy in effect.hyperparameters.items()
+    }
+
+
 def _column(value: Any, xp: ModuleType) -> Any:
     value = np.asarray(value) if xp is np else value
     return value[:, None] if value.ndim else value[None, None]

@@ -11,7 +11,7 @@ from bayesdemog.rates.innovations import Innovations
 from bayesdemog.rates.layout import EVEN, Layout
 from bayesdemog.rates.predictor import effect_draws
 from bayesdemog.rates.subspaces import Effect
-from bayesdemog.rates.terms import AR, Smooth, Walk
+from bayesdemog.rates.terms import AR, Learnt, Smooth
 
 
 def continued(
@@ -65,10 +65,10 @@ def _walk(effect: Effect, layout: Layout, values: np.ndarray, shocks: _Shocks) -
     that level is drawn too, as the height of the line. A spline goes on as a walk of order 2.
     """
     term, fitted = layout.term, effect.layout.positions()
-    assert isinstance(term, Walk | Smooth)
+    assert isinstance(term, Learnt)
     places, path = layout.positions() / np.median(np.diff(fitted)), list(np.moveaxis(values, -1, 0))
-    order, damping = (term.order, term.damping or 1.0) if isinstance(term, Walk) else (2, 1.0)
-    size = 1.0 if isinstance(term, Walk) else _slope_step(term, fitted)
+    order, damping = term.order, term.damping or 1.0
+    size = _slope_step(term, fitted) if isinstance(term, Smooth) else 1.0
     centre = np.mean(path, axis=0)
     if term.drift and order == 1 and damping < 1:
         whiten = np.linalg.inv(bases.walk(fitted, order, damping))

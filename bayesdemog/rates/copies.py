@@ -51,6 +51,12 @@ def overlap(one: Complement, other: Complement) -> tuple[Complement, OverCopies,
     return both, _without(one, both), _without(other, both)
 
 
+def outside(basis: Complement) -> list[OverCopies]:
+    """Bases for what is orthogonal to a set: the copies that it drops, and its ``removed``."""
+    dropped = np.setdiff1d(np.arange(basis.levels), basis.kept)
+    return [Complement(basis.levels, dropped, np.zeros((len(dropped), 0))), _removed(basis)]
+
+
 def _removed(basis: Complement) -> np.ndarray:
     """Over all the copies."""
     columns = np.zeros((basis.levels, basis.removed.shape[1]))
@@ -62,8 +68,8 @@ def _without(whole: Complement, part: Complement) -> OverCopies:
     dropped = np.setdiff1d(whole.kept, part.kept)
     if not (whole.removed.size or part.removed.size):
         return Complement(whole.levels, dropped, np.zeros((len(dropped), 0)))
-    outside = np.vstack([np.arange(whole.levels) == dropped[:, None], _removed(part).T])
-    return span(projected(whole, outside).T)
+    others = np.vstack([np.arange(whole.levels) == dropped[:, None], _removed(part).T])
+    return span(projected(whole, others).T)
 
 
 def _null_space(matrix: np.ndarray) -> np.ndarray:

@@ -1,6 +1,6 @@
 """The terms laid out over a model's data, in NumPy: their prior, and the rates that draws imply."""
 
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Iterator, Mapping
 from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import NamedTuple
@@ -12,16 +12,18 @@ import xarray as xr
 from bayesdemog._utils.spec import SEPARATOR, variable
 from bayesdemog.errors import InputError, about, suggest
 from bayesdemog.rates import dispersion, priors
-from bayesdemog.rates.drift import draw_drifts
+from bayesdemog.rates.derived import derived_variables
 from bayesdemog.rates.grid import Cells, Grid
 from bayesdemog.rates.identify import identify
 from bayesdemog.rates.innovations import innovations_of
 from bayesdemog.rates.layout import Layout, applies, make_layout
+from bayesdemog.rates.neighbours import describe_map, require_known_areas
 from bayesdemog.rates.predictor import DesignMatrix, Predictor
 from bayesdemog.rates.reported import held_at, reported_cells
 from bayesdemog.rates.room import require_room_for_effects
+from bayesdemog.rates.schedules import decomposed
 from bayesdemog.rates.subspaces import Effect
-from bayesdemog.rates.terms import Dispersion, Fixed, Offset, Term
+from bayesdemog.rates.terms import SVD, Dispersion, Fixed, Offset, Spatial, Term
 from bayesdemog.rates.variances import SD
 from bayesdemog.rates.view import View
 from bayesdemog.states import Flow
@@ -126,25 +128,15 @@ class Design:
         lead = (chains, draws)
         prior = xr.Dataset(coords={"chain": np.arange(chains), "draw": np.arange(draws)})
         for name, effect in self.effects.items():
-            layout, values, given = effect.layout, effect.mean, {}
-            for key in effect.hyperparameters:
-                coords = effect.coords_of(key)
-                shape = *lead, *map(len, coords.values())
-                given[key] = priors.hyperprior(layout, key).draw(rng, shape)
-                prior[variable(name, key)] = _labelled(given[key], coords)
-            for innovations in () if effect.is_normal else innovations_of(effect):
-                drawn = innovations.distribution.draw(rng, (*lead, *innovations.flat_shape))
-                if innovations.hierarchical:
-                    drawn *= given[SD].reshape(*lead, -1, 1, 1)
-                labelled = drawn.reshape(*lead, *innovations.shape)
-                prior[innovations.name] = _labelled(labelled, innovations.coords)
-                values = values + innovations.effects(drawn)
-            for subspace in effect.subspaces if effect.is_normal else ():
-                values = values + subspace.expand(effect.draw(subspace, given, lead, rng))
-            if effect.subspaces:
-                values = values.reshape(*lead, *layout.shape) / layout.spread
-                prior[name] = _labelled(values, layout.coords)
-        prior.update(draw_drifts(self.effects.values(), prior, rng))
+            if not effect.subspaces:
+                continue
+            for factor in effect.factors:
+                prior.update(_from_prior(factor, lead, rng))
+            values = {
+                factor.layout.name: prior[factor.layout.name].values for factor in effect.factors
+            }
+            prior[name] = _labelled(effect.combined(values), effect.layout.coords)
+        prior.update(derived_variables(self.effects.values(), prior, rng))
         return prior.assign(self.dispersions.draw_prior(rng, lead))
 
     def describe(self) -> list[str]:
@@ -158,22 +150,29 @@ class Design:
         if not effect.subspaces:
             return repr(term)
         parts = [f"{term!r}, {sum(subspace.size for subspace in effect.subspaces)} free"]
+        parts += [describe_map(layout)] if isinstance(term, Spatial) else []
+        for factor in effect.factors:
+            role = f"{factor.layout.role}: " * bool(factor.layout.role)
+            parts += [role + text for text in self._priors(factor)]
+        return "; ".join(parts)
+
+    def _priors(self, effect: Effect) -> Iterator[str]:
+        layout, term = effect.layout, effect.layout.term
         if any(subspace.sd and not subspace.drift for subspace in effect.subspaces):
-            means = np.unique(np.round(effect.mean / layout.spread, 2) + 0.0)
+            means = np.unique(np.round(effect.mean.mean(axis=1) / layout.spread, 2) + 0.0)
             mean = f"{means[0]:g}" if len(means) == 1 else f"{means[0]:g} to {means[-1]:g}"
             prior = f"Normal({mean}, {priors.fixed_sd(layout, self.flows) / layout.spread:.3g})"
             if isinstance(term, Fixed) and term._family:
                 prior = f"{mean} + " * (term._family.symmetric and mean != "0") + str(term._family)
-            parts.append(prior if isinstance(term, Fixed) else f"unpenalised part ~ {prior}")
+            yield prior if isinstance(term, Fixed) else f"unpenalised part ~ {prior}"
         if effect.learnt and term._family:
-            parts.append(f"{INNOVATED[term.kind]} ~ sd × {term._family}")
+            yield f"{INNOVATED[term.kind]} ~ sd × {term._family}"
         if any(subspace.drift and subspace.drift.variances.known for subspace in effect.subspaces):
-            parts.append(f"mean drift in a step ~ Normal(0, {priors.drift_sd(layout):g})")
+            yield f"mean drift in a step ~ Normal(0, {priors.drift_sd(layout):g})"
         elif term.drift and not effect.drifting:
-            parts.append("its drift is another term's")
+            yield "its drift is another term's"
         for name in effect.hyperparameters:
-            parts.append(f"{name.replace(SEPARATOR, ' ')} ~ {priors.hyperprior(layout, name)}")
-        return "; ".join(parts)
+            yield f"{name.replace(SEPARATOR, ' ')} ~ {priors.hyperprior(layout, name)}"
 
     def report_cells(
         self, at: Mapping[str, float] | None = None
@@ -207,7 +206,12 @@ def make_design(
         with about(f'Term "{name}"'):
             if isinstance(term, Dispersion):
                 raise InputError("a Dispersion belongs among the terms of the rates.")
-            layout = make_layout(name, term, flows, grid, *_reached(term, flows, asked))
+            frame, flow = _reached(term, flows, asked)
+            layout = make_layout(name, term, flows, grid, frame, flow)
+            if isinstance(term, Spatial):
+                require_known_areas(layout, flows, frame)
+            elif isinstance(term, SVD):
+                decomposed(layout)  # which checks the schedules against the ages and `by`
         layouts.append(_standardised(layout, asked) if term.x else layout)
     require_room_for_effects(layouts)
     _require_reference(layouts, flows, asked)
@@ -304,6 +308,29 @@ def _check_offset(effect: Effect, term: Offset, flows: Flows, asked: Mapping[str
 def _is_stated(term: Term) -> bool:
     """Whether a term leaves no overall level to be learnt."""
     return isinstance(term, Offset) or bool(term._sd or term.x or term.where)
+
+
+def _from_prior(
+    effect: Effect, lead: tuple[int, int], rng: np.random.Generator
+) -> dict[str, xr.DataArray]:
+    """Draws of a linear term's hyperparameters, innovations and effects, by name."""
+    layout, values, given, found = effect.layout, effect.mean, {}, {}
+    for key in effect.hyperparameters:
+        coords = effect.coords_of(key)
+        given[key] = priors.hyperprior(layout, key).draw(rng, (*lead, *map(len, coords.values())))
+        found[variable(layout.name, key)] = _labelled(given[key], coords)
+    for innovations in () if effect.is_normal else innovations_of(effect):
+        drawn = innovations.distribution.draw(rng, (*lead, *innovations.flat_shape))
+        if innovations.hierarchical:
+            drawn *= given[SD].reshape(*lead, -1, 1, 1)
+        found[innovations.name] = _labelled(
+            drawn.reshape(*lead, *innovations.shape), innovations.coords
+        )
+        values = values + innovations.effects(drawn, given)
+    for subspace in effect.subspaces if effect.is_normal else ():
+        values = values + subspace.expand(effect.draw(subspace, given, lead, rng))
+    values = values.reshape(*lead, *layout.shape) / layout.spread
+    return found | {layout.name: _labelled(values, layout.coords)}
 
 
 def _labelled(values: np.ndarray, coords: Mapping[str, np.ndarray]) -> xr.DataArray:

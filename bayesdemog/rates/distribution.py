@@ -32,12 +32,17 @@ FAMILIES = {
     "smooth": "PSpline",
     "walk": "RandomWalk",
     "ar": "Autoregression",
+    "svd": "ComponentNormal",
+    "spatial": "BYM2",
     "attraction": "AttractionNormal",
 }
 
 
 class LabelledEffects(Effects):
     """As ``Effects``, but each term is itself the free variable, and needs no starting value."""
+
+    def _in_coefficients(self, effect: Effect) -> bool:
+        return effect.is_normal
 
     def _term(self, effect: Effect, preconditioners: list[Preconditioner]) -> TensorVariable:
         if not effect.is_normal:

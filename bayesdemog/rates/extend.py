@@ -1,12 +1,14 @@
 """Carrying the terms into times and cohorts that the data do not reach."""
 
 from dataclasses import replace
+from itertools import product
 
 import numpy as np
 import pandas as pd
 import xarray as xr
 
 from bayesdemog.errors import InputError
+from bayesdemog.rates.bilinear import factor_layouts
 from bayesdemog.rates.continuation import continued
 from bayesdemog.rates.design import Design
 from bayesdemog.rates.grid import ROUNDING, Cells, Grid
@@ -15,7 +17,7 @@ from bayesdemog.rates.layout import Layout, applies
 from bayesdemog.rates.offset import offset_effects
 from bayesdemog.rates.predictor import effect_draws
 from bayesdemog.rates.subspaces import Effect
-from bayesdemog.rates.terms import Offset, Pooled, Process, Smooth
+from bayesdemog.rates.terms import SVD, LeeCarter, Offset, Pooled, Process, Smooth
 from bayesdemog.rates.variances import SD
 from bayesdemog.tables.labels import leading_number
 
@@ -74,12 +76,19 @@ def _forecast(
     """A term's draws on a ``layout`` in which some dimensions have ``grown``."""
     term, values = layout.term, effect_draws(draws, effect.layout)
     if (
-        isinstance(term, Process | Smooth)
+        isinstance(term, Process | Smooth | LeeCarter | SVD)
         and grown == [term.along]
         and (np.diff(layout.positions()) > 0).all()
     ):
-        return continued(effect, layout, draws, rng)
-    if term.smooth in grown:
+        later = {
+            longer.name: continued(factor, longer, draws, rng)
+            if longer.term.along in grown
+            else effect_draws(draws, factor.layout)
+            for longer, factor in product(factor_layouts(layout), effect.factors)
+            if longer.name == factor.layout.name
+        }
+        return effect.combined(later)
+    if term.smooth in grown and isinstance(term, Process):
         raise InputError(
             f'Term "{layout.name}" is a spline over {term.smooth}, which ends with the data. To '
             f"forecast, let the term run along {term.smooth}, and be smooth over {term.along}."

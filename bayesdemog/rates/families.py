@@ -142,6 +142,27 @@ class Distribution:
         """The scale parameter of a symmetric family."""
         return self.parameters[FAMILIES[self.name].parameters[-1]]
 
+    @property
+    def _degrees(self) -> float:
+        """Of a Student-t or a Cauchy. With more than these, it is as good as normal."""
+        return min(self.parameters.get("nu", 1.0), 200.0)
+
+    def mixing(self, logs: np.ndarray) -> np.ndarray:
+        """The density of log λ, up to a constant, if the family at scale 1 is Normal(0, √λ).
+
+        Each long-tailed family is such a mixture (Andrews and Mallows, 1974).
+        """
+        if self.name == "Logistic":
+            return scipy.stats.kstwobign.pdf(np.exp(logs / 2) / 2) * np.exp(logs / 2)
+        if self.name == "Laplace":
+            return np.exp(logs - np.exp(logs) / 2)
+        return np.exp(self._degrees / 2 * (1 - logs - np.exp(-logs)))
+
+    @property
+    def mixing_width(self) -> float:
+        """About the sd of that density, or more if it is wide."""
+        return math.sqrt(2 / self._degrees)
+
     def __str__(self) -> str:
         shown = (f"{key}={value:.4g}" for key, value in self.parameters.items())
         return f"{self.name}({', '.join(shown)})"

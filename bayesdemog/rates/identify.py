@@ -21,6 +21,7 @@ from scipy.sparse.linalg import LinearOperator, lsqr
 from bayesdemog._utils.spec import INNOVATIONS
 from bayesdemog.errors import InputError, name_clash
 from bayesdemog.rates import bases, priors
+from bayesdemog.rates.bilinear import Bilinear, factor_layouts
 from bayesdemog.rates.copies import (
     OverCopies,
     free_copies,
@@ -31,45 +32,61 @@ from bayesdemog.rates.copies import (
     unmatched,
 )
 from bayesdemog.rates.kronecker import Basis, Complement, cheapest
-from bayesdemog.rates.layout import Layout, attracting
+from bayesdemog.rates.layout import INDEX, LEVEL, PATTERN, Layout, attracting
+from bayesdemog.rates.neighbours import area_axis
 from bayesdemog.rates.offset import offset_effects
 from bayesdemog.rates.parts import (
     Kept,
     Part,
     over_levels,
     parts_of,
+    removed_of,
     steps_of,
     subsets,
     subspaces_of,
 )
+from bayesdemog.rates.schedules import decomposed
 from bayesdemog.rates.subspaces import Effect, Subspace
-from bayesdemog.rates.terms import Attraction, Fixed, Offset, Pooled, Smooth
-from bayesdemog.rates.variances import DRIFT, SD, Scales
+from bayesdemog.rates.terms import (
+    SVD,
+    Attraction,
+    Fixed,
+    LeeCarter,
+    Offset,
+    Pooled,
+    Process,
+    Smooth,
+    Spatial,
+)
+from bayesdemog.rates.variances import DRIFT, SD, WEIGHT, Scales
 from bayesdemog.states import Flow
 
 
 class _Key(NamedTuple):
-    """What a part spans: the interaction of some columns, times a slope on any ``x``."""
+    """What a part spans: the interaction of some columns, times a slope on each of ``x``."""
 
     source: str | None
     where: str
-    columns: frozenset[str | None]
-    x: str | None
+    columns: frozenset[str]
+    x: frozenset[str]
 
 
 _Claims = defaultdict[_Key, list[Layout]]  # the earlier terms that span each
+# Parts take their turns in this order, and within a turn by the complexity of their terms.
+_INDEXES, _USUAL, _SCHEDULES, _PATTERNS = _TURNS = range(4)
 
 
 def _keys(layout: Layout, part: Part) -> list[_Key]:
-    """The part's own key, then that of a wider part that contains it."""
+    """The part's own key, then those of the wider parts that contain it."""
     term = layout.term
-    columns = frozenset((*part.by, *[term.smooth] * part.smooth))
     where = json.dumps(None if layout.whole else term.where, sort_keys=True)
-    flat = _Key(term.source, where, columns, term.x)
-    if part.shape == "flat":
-        return [flat]
-    wide = flat._replace(columns=columns | {term.along})
-    return [wide] if part.shape == "curve" else [flat._replace(x=term.along), wide]
+    shapes = [(str(term.smooth), part.across), (str(term.along), part.shape)]
+    columns = frozenset((*part.by, *(name for name, shape in shapes if shape == "curve")))
+    lines = tuple(name for name, shape in shapes if shape in ("line", "drift"))
+    slopes = frozenset(filter(None, (term.x, *lines)))
+    return [
+        _Key(term.source, where, columns | {*bent}, slopes - {*bent}) for bent in subsets(lines)
+    ]
 
 
 def _spanning(claims: _Claims, layout: Layout, part: Part) -> list[Layout]:
@@ -79,31 +96,40 @@ def _spanning(claims: _Claims, layout: Layout, part: Part) -> list[Layout]:
 
 def _yielding_to(claims: _Claims, layout: Layout, part: Part) -> list[Layout]:
     """The terms to which the part gives way."""
-    own, *wider = _keys(layout, part)
+    (own, *wider), term = _keys(layout, part), layout.term
     if part.shape == "drift":
         # Another curve can follow a line through the data, but would not carry it on.
         return claims[own] + [other for other in claims[wider[0]] if isinstance(other.term, Fixed)]
-    if _is_pattern(part):
+    if isinstance(term, Process) and part.across == "curve" and part.shape == "flat":
         alike = [key for key in claims if key._replace(where=own.where) == own]
         return [other for key in alike for other in claims[key]]
     # A smooth and a walk on one axis are told apart by their priors.
+    shrunk = "curve" in (part.across, part.shape) if isinstance(term, SVD) else part.learnt
     spanning = _spanning(claims, layout, part)
-    return [other for other in spanning if not (part.learnt and _peers(layout, other))]
+    return [other for other in spanning if layout.role or not (shrunk and _peers(layout, other))]
 
 
-def _is_pattern(part: Part) -> bool:
-    """Whether it is a lasting pattern over a ``smooth`` column, which any other term may hold."""
-    return part.smooth and part.shape == "flat"
+def _turn(layout: Layout, part: Part) -> int:
+    """An index must be whole for its pattern to multiply it. A lasting pattern can be anyone's."""
+    if layout.role:
+        return _INDEXES if layout.role == INDEX else _PATTERNS
+    if part.across == "flat":
+        return _USUAL
+    if isinstance(layout.term, SVD):
+        return _SCHEDULES
+    return _PATTERNS if part.shape == "flat" else _USUAL
 
 
 def _kept_parts(layouts: list[Layout], claims: _Claims) -> dict[Layout, Kept]:
     """What is left of each term's parts. Each term's claims join ``claims`` in its turn."""
     kept: dict[Layout, Kept] = {layout: [] for layout in sorted(layouts, key=_complexity)}
-    for patterns, layout in product((False, True), kept):
-        parts = [part for part in parts_of(layout) if _is_pattern(part) == patterns]
-        kept[layout] += [(p, free_copies(layout, _yielding_to(claims, layout, p))) for p in parts]
+    for turn, layout in product(_TURNS, kept):
+        # A factor that multiplies another trades with no term.
+        rivals = _Claims(list) if layout.role == PATTERN else claims
+        parts = [part for part in parts_of(layout) if _turn(layout, part) == turn]
+        kept[layout] += [(p, free_copies(layout, _yielding_to(rivals, layout, p))) for p in parts]
         for part in parts:
-            claims[_keys(layout, part)[0]].append(layout)
+            rivals[_keys(layout, part)[0]].append(layout)
     return kept
 
 
@@ -127,40 +153,75 @@ def identify(
     ]
     known = np.reshape(offsets, (-1, len(flows))).sum(axis=0) > 0
 
-    claims, subspaces, steps, levels = _Claims(list), {}, {}, {}
-    free = [layout for layout in layouts if not isinstance(layout.term, Offset | Attraction)]
+    factors = {layout: factor_layouts(layout) for layout in layouts}
+    linear = [factor for each in factors.values() for factor in each]
+    claims, subspaces, shocks, levels = _Claims(list), {}, {}, {}
+    free = [layout for layout in linear if not isinstance(layout.term, Offset | Attraction)]
     for layout, kept in _kept_parts(free, claims).items():
         if isinstance(layout.term, Pooled):
             kept[:1] = _pool_levels(layout, *kept[0], bool(known[layout.copy >= 0].all()))
-        if not kept[0][0].learnt:
+        elif isinstance(layout.term, Spatial) and not area_axis(layout):
+            kept = [pooled for each in kept for pooled in _pool_copies(layout, *each)]
+        if kept[0][0] == Part((), "flat", False):
             levels[layout] = kept[0][1]
         subspaces[layout] = subspaces_of(layout, kept, priors.fixed_sd(layout, flows))
-        steps[layout] = steps_of(layout, kept)
+        shocks[layout] = (
+            steps_of(layout, kept),
+            removed_of(layout, kept) if layout.term._family else (),
+        )
     for layout in layouts:
         if isinstance(layout.term, Attraction):
             subspaces[layout] = tuple(_attraction_subspaces(layout, layout.term, flows, claims))
-        if not (subspaces.get(layout) or isinstance(layout.term, Offset)):
+        main = factors[layout][-1]
+        if not (subspaces.get(main) or isinstance(layout.term, Offset)):
             raise InputError(
                 f'Term "{layout.name}" adds nothing: the other terms already give each of its '
                 "effects a free value, or its classifications have one level."
             )
-        _check_family(layout, subspaces.get(layout, ()))
-        if layout.term.drift and DRIFT in layout.levels:
-            raise InputError(f'Term "{layout.name}": {name_clash(DRIFT, "the draws")}')
+        _check_family(main, subspaces.get(main, ()))
+        for name in _variables_of(layout) & {*layout.levels}:
+            raise InputError(f'Term "{layout.name}": {name_clash(name, "the draws")}')
 
-    levels = {layout: levels[layout] for layout in layouts if layout in levels}
+    levels = {layout: levels[layout] for layout in linear if layout in levels}
     means = dict(_level_means(levels, np.where(known, 0.0, baseline)))
-    return {
-        layout.name: Effect(
-            layout,
-            offset_effects(layout, layout.term, flows).reshape(layout.flat_shape)
-            if isinstance(layout.term, Offset)
-            else np.zeros(layout.flat_shape) + np.reshape(means.get(layout, 0.0), (-1, 1, 1)),
-            subspaces.get(layout, ()),
-            steps.get(layout, ()),
-        )
-        for layout in layouts
-    }
+
+    def effect(layout: Layout) -> Effect:
+        if isinstance(layout.term, LeeCarter):
+            return Bilinear.of(layout, [*map(effect, factors[layout])])
+        if isinstance(layout.term, Offset):
+            return Effect(
+                layout, offset_effects(layout, layout.term, flows).reshape(layout.flat_shape), ()
+            )
+        level = means.get(layout, float(layout.role == PATTERN))
+        mean = np.zeros(layout.flat_shape) + np.reshape(level, (-1, 1, 1))
+        if isinstance(layout.term, SVD) and not layout.term.source:
+            mean += _mean_schedule(layout, claims, known)
+        return Effect(layout, mean, subspaces[layout], *shocks.get(layout, ()))
+
+    return {layout.name: effect(layout) for layout in layouts}
+
+
+def _variables_of(layout: Layout) -> set[str]:
+    """The ends of the names of a term's further variables, which no dimension can have too."""
+    if isinstance(layout.term, LeeCarter):
+        return {LEVEL, PATTERN, INDEX}
+    return {*[DRIFT] * bool(layout.term.drift), *[WEIGHT] * isinstance(layout.term, SVD)}
+
+
+def _mean_schedule(layout: Layout, claims: _Claims, known: np.ndarray) -> np.ndarray:
+    """An ``SVD`` term's, over (copy, by, 1), less what an offset or an earlier such term gives."""
+    schedule, by = decomposed(layout).mean, layout.term.by
+    total = np.zeros((len(layout.copies), schedule.size))
+    for subset in subsets(by):
+        part, given = schedule, known.copy()
+        for axis, column in enumerate(by):
+            mean = part.mean(axis, keepdims=True) + np.zeros(schedule.shape)
+            part = part - mean if column in subset else mean
+        holders = _spanning(claims, layout, Part(subset, "flat", False, "curve"))
+        for other in holders[: holders.index(layout)]:
+            given |= (other.copy >= 0) & isinstance(other.term, SVD)
+        total[layout.indicator.T @ given == 0] += part.ravel()
+    return total[..., None]
 
 
 def _check_family(layout: Layout, subspaces: tuple[Subspace, ...]) -> None:
@@ -244,11 +305,15 @@ def _pool_levels(layout: Layout, part: Part, free: OverCopies, has_offset: bool)
     Beside an offset it is shrunk to zero. Otherwise, with ``by``, it is not shrunk. With no ``by``,
     the copies are shrunk to another term's level if there is one, and else to their own mean.
     """
-    pooled = part._replace(learnt=True)
-    size = len(layout.copies)
-    if layout.term.by and not has_offset:
-        return [(part, free)]
-    if has_offset or free.shape[1] < size:
+    if has_offset:
+        return [(part._replace(learnt=True), free)]
+    return [(part, free)] if layout.term.by else _pool_copies(layout, part, free)
+
+
+def _pool_copies(layout: Layout, part: Part, free: OverCopies) -> Kept:
+    """The copies are shrunk to what other terms hold of them, or else to their own mean."""
+    pooled, size = part._replace(learnt=True), len(layout.copies)
+    if free.shape[1] < size:
         return [(pooled, free)]
     return [(part, np.full((size, 1), size**-0.5)), (pooled, Complement.sum_to_zero(size))]
 

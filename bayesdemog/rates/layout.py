@@ -17,6 +17,7 @@ from bayesdemog.tables.filters import matches
 from bayesdemog.tables.labels import leading_number
 
 EVEN = 0.1  # steps that differ by less than this share are even, as months are
+LEVEL, PATTERN, INDEX = "level", "pattern", "index"  # the roles of factors
 
 
 @dataclass(frozen=True, eq=False)
@@ -35,15 +36,20 @@ class Layout:
     logged: bool  # False for net flows, whose terms are in people
     centre: float = 0.0  # the covariate's mean
     spread: float = 1.0  # and its sd
-    whole: bool = (
-        False  # its `where` only cuts its ages down to the mothers', and so spares no cell
-    )
+    whole: bool = False  # its `where` only cuts its ages to the mothers', and so spares no cell
+    exits: bool = False  # whether all its flows are exits
+
+    @property
+    def role(self) -> str:
+        """Which factor of a term it is, if it is one."""
+        return ""
 
     @cached_property
     def coords(self) -> dict[str, np.ndarray]:
         """The dimensions of the term's variable in a posterior, with their labels."""
         dimensions = {self.term.per: np.array(self.copies, dtype=object), **self.levels}
-        return {variable(self.name, dim): labels.astype(str) for dim, labels in dimensions.items()}
+        term = self.name.removesuffix(variable("", self.role))
+        return {variable(term, dim): labels.astype(str) for dim, labels in dimensions.items()}
 
     @property
     def shape(self) -> tuple[int, ...]:
@@ -97,6 +103,13 @@ class Layout:
         """The result of :meth:`locate` as a sparse matrix over (cell, flattened effect)."""
         index, factor = self.locate(frame, flow)
         return sparse.csr_array((factor, (np.arange(len(flow)), index)), (len(flow), self.size))
+
+
+@dataclass(frozen=True, eq=False)
+class FactorLayout(Layout):
+    """That of one factor of a ``bilinear`` term, whose dimensions it shares."""
+
+    role: str = ""
 
 
 def _positions(levels: np.ndarray, column: pd.Series) -> np.ndarray:
@@ -158,7 +171,17 @@ def make_layout(
 
     roles, trimmed = {flows[k].role for k in chosen}, [*(term.where or ())] == ["age"]
     whole = "age" in levels and roles == {"birth"} and trimmed and len(rows) == len(reached)
-    layout = Layout(name, term, grid, copy, list(copies), levels, "net" not in roles, whole=whole)
+    layout = Layout(
+        name,
+        term,
+        grid,
+        copy,
+        list(copies),
+        levels,
+        "net" not in roles,
+        whole=whole,
+        exits=roles == {"exit"},
+    )
     size = np.prod(layout.shape, dtype=float)
     within("rate cells", size, "its effects", "Divide it by fewer columns, or use wider groups.")
     if term.x and np.ptp(layout.covariate(rows)) == 0:

@@ -3,6 +3,7 @@
 As in an analysis of variance, a term splits into orthogonal parts: one for each subset of its
 classifications, holding the sum-to-zero contrasts among them, and for each shape along its axis.
 A term that is smooth over a further column has each part twice: constant over that, and curved.
+A surface has it a third time, as a line.
 
 A walk's drift and its steps both give it a slope, and the data tell only of their sum. So the curve
 is split into that slope and a *bridge*, which is independent of it, and the *trend* is one
@@ -16,19 +17,21 @@ from typing import NamedTuple
 
 import numpy as np
 
+from bayesdemog._utils.spec import variable
 from bayesdemog.errors import InputError
-from bayesdemog.rates import bases, copies, priors
+from bayesdemog.rates import bases, copies, neighbours, priors
 from bayesdemog.rates.autoregression import Autoregression
 from bayesdemog.rates.copies import OverCopies
 from bayesdemog.rates.kronecker import Basis, Complement, cheapest
-from bayesdemog.rates.layout import Layout
+from bayesdemog.rates.layout import INDEX, PATTERN, Layout
+from bayesdemog.rates.schedules import decomposed
 from bayesdemog.rates.subspaces import Drift, Subspace
-from bayesdemog.rates.terms import AR, Pooled
+from bayesdemog.rates.terms import AR, SVD, Pooled, Smooth, Spatial
 from bayesdemog.rates.variances import (
     DRIFT_SD,
     SD,
-    SMOOTH_DRIFT_SD,
-    SMOOTH_SD,
+    STEP_SD,
+    WEIGHT,
     Scales,
     Variances,
 )
@@ -40,7 +43,7 @@ class Part(NamedTuple):
     by: tuple[str, ...]
     shape: str  # over `along`: "flat", "line", "curve" or "drift"; or later "trend" or "bridge"
     learnt: bool
-    smooth: bool = False  # whether it is curved over the term's `smooth` column
+    across: str = "flat"  # over the term's `smooth` column: "flat", "line" or "curve"
 
 
 Kept = list[tuple[Part, OverCopies]]  # parts, each with the combinations of copies that it has
@@ -51,25 +54,43 @@ def subsets(by: tuple[str, ...]) -> list[tuple[str, ...]]:
 
 
 def parts_of(layout: Layout) -> list[Part]:
-    """A term's parts. The first is its level, which has no contrasts and is flat."""
-    term = layout.term
-    has = {
-        "flat": True,
-        "line": bases.has_free_slope(term),
-        "drift": term.drift,
-        "curve": term.along,
-    }
+    """A term's parts. The first is its level, which has no contrasts and is flat, if it has one."""
+    term, line = layout.term, bases.has_free_slope(layout.term)
+    flat = layout.role not in (PATTERN, INDEX)
+    along = {"flat": flat, "line": line, "drift": term.drift, "curve": term.along}
+    over = {"flat": True, "line": term.smooth and isinstance(term, Smooth), "curve": term.smooth}
+    choices = product(filter(over.get, over), filter(along.get, along), subsets(term.by))
     return [
-        Part(by, shape, _is_learnt(layout, by, shape, smooth), smooth)
-        for smooth in (False, True)[: 1 + bool(term.smooth)]
-        for shape, by in product(filter(has.get, has), subsets(term.by))
+        Part(by, shape, _is_learnt(layout, by, shape, across), across)
+        for across, shape, by in choices
     ]
 
 
-def _is_learnt(layout: Layout, by: tuple[str, ...], shape: str, smooth: bool) -> bool:
+def _is_learnt(layout: Layout, by: tuple[str, ...], shape: str, across: str) -> bool:
+    term = layout.term
+    if isinstance(term, Spatial):
+        axis = neighbours.area_axis(layout)
+        return axis > 0 and term.by[axis - 1] in by
     if shape == "drift":
-        return bool(by or smooth)
-    return shape == "curve" or (isinstance(layout.term, Pooled) and by != ())
+        return bool(by) or across == "curve"
+    if shape == "curve" or (isinstance(term, Smooth) and across == "curve"):
+        return True
+    return isinstance(term, Pooled | SVD) and by != ()
+
+
+def _scale_name(layout: Layout, part: Part, drift: bool = False) -> str:
+    """The hyperparameter that is the sd of a part's coefficients, or of its drift."""
+    term, curved, name = layout.term, part.across == "curve", DRIFT_SD if drift else SD
+    if isinstance(term, SVD):
+        name = name if drift or part.shape == "flat" else STEP_SD
+        return variable(WEIGHT, name) if curved else name
+    if isinstance(term, Smooth) and term.smooth:
+        shapes = {str(term.smooth): part.across, str(term.along): part.shape}
+        if "line" in shapes.values():
+            return variable(next(k for k in shapes if shapes[k] == "line"), "slope", SD)
+        bent = [column for column in shapes if shapes[column] == "curve"]
+        return variable(bent[0], SD) if len(bent) == 1 else SD
+    return variable("smooth", name) if curved and not (drift and part.by) else name
 
 
 def over_levels(layout: Layout, subsets: list[tuple[str, ...]]) -> Iterator[list[Basis]]:
@@ -101,13 +122,26 @@ def _axis_basis(form: str, size: int) -> Basis:
 
 def subspaces_of(layout: Layout, kept: Kept, sd: float) -> tuple[Subspace, ...]:
     """The subspaces of these parts. ``sd`` is that of a level or line that is not learnt."""
-    return tuple(space for space in _joined(layout, _with_trends(layout, kept), sd) if space.size)
+    found = tuple(space for space in _joined(layout, _with_trends(layout, kept), sd) if space.size)
+    return neighbours.with_neighbours(layout, found) if isinstance(layout.term, Spatial) else found
 
 
 def steps_of(layout: Layout, kept: Kept) -> tuple[Subspace, ...]:
     """The subspaces in which one further step of the term's curves can lie."""
     curves = [(part, basis) for part, basis in kept if part.shape == "curve"]
     return tuple(space.with_along(None, 1) for space in _joined(layout, curves, 0.0) if space.size)
+
+
+def removed_of(layout: Layout, kept: Kept) -> tuple[Subspace, ...]:
+    """The same for all that the learnt parts lack, whether steps or pooled effects."""
+    shape = "curve" if layout.term.along else "flat"
+    left, nothing = dict(kept), Complement(len(layout.copies), np.arange(0), np.zeros((0, 0)))
+    removed: Kept = []
+    for part in (Part(by, shape, learnt=True) for by in subsets(layout.term.by)):
+        basis = left.get(part, nothing)
+        assert isinstance(basis, Complement)
+        removed += [(part, rest) for rest in copies.outside(basis)]
+    return tuple(space.with_along(None, 1) for space in _joined(layout, removed, 0.0))
 
 
 def _with_trends(layout: Layout, kept: Kept) -> Kept:
@@ -159,12 +193,16 @@ def _joined(layout: Layout, kept: Kept, sd: float) -> Iterator[Subspace]:
 
 def _over_smooth(layout: Layout, part: Part) -> np.ndarray:
     places = layout.positions(layout.term.smooth)
-    return bases.profile(layout.term, places) if part.smooth else np.ones((len(places), 1))
+    if part.across != "curve":
+        return bases.line(places) if part.across == "line" else np.ones((len(places), 1))
+    if isinstance(layout.term, SVD):
+        return decomposed(layout).components
+    return bases.profile(layout.term, places)
 
 
 def _along(layout: Layout, part: Part, sd: float) -> tuple[Basis, float | Variances, Drift | None]:
     """A part's basis over ``along``, the prior of its coefficients, and any drift among them."""
-    term, scale = layout.term, SMOOTH_SD if part.smooth else SD
+    term, scale = layout.term, _scale_name(layout, part)
     prior = Scales.of(scale) if part.learnt else sd
     if not term.along:
         return None, prior, None
@@ -194,8 +232,8 @@ def _along(layout: Layout, part: Part, sd: float) -> tuple[Basis, float | Varian
 def _drift_variance(layout: Layout, part: Part) -> Scales:
     """Differences between levels are pooled. Their mean's prior does not depend on their number."""
     if part.by:
-        return Scales.of(DRIFT_SD)
+        return Scales.of(_scale_name(layout, part, drift=True))
     levels = float(np.prod([len(layout.levels[dim]) for dim in layout.term.by]))
     if part.learnt:
-        return Scales.of(SMOOTH_DRIFT_SD if part.smooth else DRIFT_SD, levels)
+        return Scales.of(_scale_name(layout, part, drift=True), levels)
     return Scales(known=levels * priors.drift_sd(layout) ** 2)

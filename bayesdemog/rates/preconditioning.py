@@ -25,6 +25,7 @@ from bayesdemog.rates.design import Design
 from bayesdemog.rates.subspaces import Effect, Subspace
 
 FEWEST, ENOUGH = 10, 1000  # events in a cell, for its part in the estimate of a dispersion
+GAUSS_NEWTON_STEPS = 2  # after the first fit, if some term is not linear
 
 
 class Preconditioner(NamedTuple):
@@ -36,20 +37,44 @@ class Preconditioner(NamedTuple):
 
 
 def precondition(design: Design) -> dict[str, list[Preconditioner]]:
-    """A preconditioner for each subspace of each term."""
-    effects, entries = list(design.effects.values()), design.cells.values()
-    if not any(effect.subspaces for effect in effects):
+    """A preconditioner for each subspace of each term, or of each of its factors."""
+    terms, entries = list(design.effects.values()), design.cells.values()
+    if not any(term.subspaces for term in terms):
         return {}
-    selection = sparse.hstack([_selection(design, effect) for effect in effects], format="csr")
+    effects = [factor for term in terms for factor in term.factors]
+    to_cells = sparse.hstack([_selection(design, term) for term in terms], format="csr")
     weights = np.concatenate([cells.information[cells.slot] * cells.weight for cells in entries])
-    means = np.concatenate([np.nan_to_num(effect.mean) for effect in effects], axis=None)
-    logs = np.concatenate([cells.crude[cells.slot] for cells in entries]) - selection @ means
+    crude = np.concatenate([cells.crude[cells.slot] for cells in entries])
+    selection, logs = _linearised(terms, to_cells, crude, {})
     by_term, fitted = _ridge(effects, selection, weights, logs)
+    for _ in range(GAUSS_NEWTON_STEPS if len(effects) > len(terms) else 0):
+        selection, logs = _linearised(terms, to_cells, crude, by_term)
+        by_term, fitted = _ridge(effects, selection, weights, logs)
     if design.scatters:
         variance = _scatter(design, weights, logs - fitted)
         if (weights * variance).max() > 1:
             by_term, _ = _ridge(effects, selection, weights / (1 + weights * variance), logs)
     return by_term
+
+
+def _linearised(
+    terms: list[Effect],
+    to_cells: sparse.csr_array,
+    crude: np.ndarray,
+    estimates: dict[str, list[Preconditioner]],
+) -> tuple[sparse.csr_array, np.ndarray]:
+    """At some estimates: the matrix from the factors' effects to cells, and what they must fit."""
+    values, moved = {}, []
+    for factor in (factor for term in terms for factor in term.factors):
+        parts = (space.expand(start) for space, _, start in estimates.get(factor.layout.name, ()))
+        moved.append(sum(parts, np.zeros(factor.mean.shape)))
+        values[factor.layout.name] = (np.nan_to_num(factor.mean) + moved[-1]).reshape(
+            factor.layout.shape
+        )
+    slopes = sparse.block_diag([sparse.hstack(term.slopes(values)) for term in terms], "csr")
+    effects = np.concatenate([term.combined(values) for term in terms], axis=None)
+    logs = crude - to_cells @ (effects - slopes @ np.concatenate(moved, axis=None))
+    return (to_cells @ slopes).sorted_indices(), logs
 
 
 def _ridge(

@@ -20,7 +20,9 @@ from scipy.special import ndtri
 
 from bayesdemog._utils.summary import CACHED, batches, sorted_quantiles
 from bayesdemog.rates import priors
+from bayesdemog.rates.bilinear import Bilinear
 from bayesdemog.rates.innovations import innovations_of
+from bayesdemog.rates.layout import INDEX, LEVEL, PATTERN
 from bayesdemog.rates.predictor import DesignMatrix
 from bayesdemog.rates.subspaces import Effect, Subspace
 from bayesdemog.rates.variances import SD, Scales, Variances
@@ -58,10 +60,11 @@ def prior_quantiles(matrix: DesignMatrix, levels: Sequence[float]) -> np.ndarray
         cells = first[batch]
         variance, rest = np.zeros((2, len(cells), POINTS))
         for part, share in zip(parts, shares, strict=True):
+            points = part.points[part.kind[cells]] if len(part.points) > 1 else part.points
             if part.normal:
-                variance += (share[cells, None] * part.points) ** 2
+                variance += (share[cells, None] * points) ** 2
             else:
-                rest += share[cells, None] * part.points[part.kind[cells]]
+                rest += share[cells, None] * points
         rounded = np.sqrt(sum(share[cells] ** 2.0 for share in shares)).clip(1)
         ordered = np.sort(np.sqrt(variance) * normal + rest)
         found[batch] = sorted_quantiles(ordered, levels) / rounded[:, None]
@@ -77,24 +80,58 @@ def _parts(matrix: DesignMatrix) -> Iterator[_Part]:
     for k, effect in enumerate(matrix.effects):
         index, factor = matrix.located(k)
         factor /= effect.layout.spread
-        if not effect.is_normal:
-            size, kind, points = _simulated(effect, rng, next(orders))
-            yield _Part(factor * size[index], kind[index], points, normal=False)
-            continue
-        known, learnt = _by_law(effect)
-        fixed += factor**2 * known[index]
-        values = {
-            name: _quantiles(effect, name, rng)[next(orders), None]
-            for name in effect.hyperparameters
-        }
-        for law, weighted in learnt.items():
-            variances = law.sd(values) ** 2
-            sizes = np.sqrt(variances.mean(axis=1))
-            pattern, typical = (variances / sizes[:, None] ** 2).mean(axis=0), np.median(sizes)
-            variance = sum(weight * _variance([space], pattern) for space, weight in weighted)
-            sd = np.abs(factor) * np.sqrt(variance)[index]
-            yield _Part(sd * typical, alike, sizes[None] / typical, normal=True)
+        find = _of_product if isinstance(effect, Bilinear) else _of_term
+        for size, kind, points, normal in find(effect, rng, orders):
+            if normal and (points == 1).all():
+                fixed += (factor * size[index]) ** 2
+            else:
+                yield _Part(
+                    (np.abs(factor) if normal else factor) * size[index],
+                    kind[index],
+                    points,
+                    normal,
+                )
     yield _Part(np.sqrt(fixed), alike, np.ones((1, POINTS)), normal=True)
+
+
+def _of_term(
+    effect: Effect, rng: np.random.Generator, orders: Iterator[np.ndarray]
+) -> Iterator[_Part]:
+    """The parts of a linear term, over its flattened effects."""
+    if not effect.is_normal:
+        yield _Part(*_simulated(effect, rng, orders), normal=False)
+        return
+    (known, learnt), alike = _by_law(effect), np.zeros(effect.mean.size, dtype=np.int64)
+    yield _Part(np.sqrt(known), alike, np.ones((1, POINTS)), normal=True)
+    values = {
+        name: _quantiles(effect, name, rng)[next(orders), None] for name in effect.hyperparameters
+    }
+    for law, weighted in learnt.items():
+        variances = law.sd(values) ** 2
+        sizes = np.sqrt(variances.mean(axis=1))
+        pattern, typical = (variances / sizes[:, None] ** 2).mean(axis=0), np.median(sizes)
+        variance = sum(weight * _variance([space], pattern) for space, weight in weighted)
+        yield _Part(np.sqrt(variance) * typical, alike, sizes[None] / typical, normal=True)
+
+
+def _of_product(
+    effect: Effect, rng: np.random.Generator, orders: Iterator[np.ndarray]
+) -> Iterator[_Part]:
+    """The level's parts, and the index's times the pattern, with a kind for each age."""
+    assert isinstance(effect, Bilinear)
+    pattern, ages = effect.by_role[PATTERN], effect.layout.shape[-2]
+    sd = np.sqrt(_variance(list(pattern.subspaces))[:ages, None])
+    normal = ndtri((next(orders) + 0.5) / POINTS)
+    multipliers = 1 + sd * _quantiles(pattern, SD, rng)[next(orders)] * normal
+    age = effect.spread_out(PATTERN, np.arange(pattern.layout.size)) % ages
+    for role in (role for role in (LEVEL, INDEX) if role in effect.by_role):
+        for part in _of_term(effect.by_role[role], rng, orders):
+            size, kind = (effect.spread_out(role, array) for array in part[:2])
+            if role == LEVEL:
+                yield part._replace(size=size, kind=kind)
+            else:
+                points = (part.points[:, None] * multipliers).reshape(-1, POINTS)
+                yield _Part(size, kind * ages + age, points, part.normal)
 
 
 def _by_law(effect: Effect) -> tuple[np.ndarray, dict[Variances, list[tuple[Subspace, float]]]]:
@@ -135,7 +172,7 @@ def _lattice() -> Iterator[np.ndarray]:
 
 
 def _simulated(
-    effect: Effect, rng: np.random.Generator, order: np.ndarray
+    effect: Effect, rng: np.random.Generator, orders: Iterator[np.ndarray]
 ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """Each flattened effect's typical size and its kind, and each kind's values over its size."""
     variance, along = _variance(list(effect.subspaces)), effect.layout.flat_shape[2]
@@ -143,11 +180,20 @@ def _simulated(
     key = squares * along + np.arange(len(variance)) % along
     _, standing, kind = np.unique(key, return_index=True, return_inverse=True)
     values = np.zeros((len(standing), POINTS))
+    scales = {}
+    for name, by_copy in effect.hyperparameters.items():
+        points = _quantiles(effect, name, rng)[next(orders)]
+        scales[name] = points[:, None] + np.zeros(len(effect.layout.copies)) if by_copy else points
     for innovations in innovations_of(effect):
-        scales = _quantiles(effect, SD, rng)[order] if innovations.hierarchical else np.ones(POINTS)
         for batch in batches(POINTS, len(variance)):
-            drawn = innovations.distribution.draw(rng, (len(order[batch]), *innovations.flat_shape))
-            effects = innovations.effects(drawn * scales[batch, None, None, None])
+            given, count = (
+                {name: each[batch] for name, each in scales.items()},
+                len(range(POINTS)[batch]),
+            )
+            drawn = innovations.distribution.draw(rng, (count, *innovations.flat_shape))
+            if innovations.hierarchical:
+                drawn *= given[SD].reshape(count, -1, 1, 1)
+            effects = innovations.effects(drawn, given)
             values[:, batch] += effects.reshape(len(drawn), -1)[:, standing].T
     size = np.diff(sorted_quantiles(np.sort(values), (0.16, 0.84)))[:, 0] / 2
     return size[kind], kind, values / size[:, None].clip(1e-300)

@@ -8,8 +8,8 @@ import numpy as np
 from bayesdemog.rates.families import Distribution
 from bayesdemog.rates.layout import Layout
 from bayesdemog.rates.rates import YEARS
-from bayesdemog.rates.terms import AR, Attraction, Dispersion, Learnt, Smooth, Walk
-from bayesdemog.rates.variances import CORRELATIONS, DRIFT_SD, SD, SMOOTH_DRIFT_SD
+from bayesdemog.rates.terms import AR, SVD, Attraction, Dispersion, Learnt, Smooth, Walk
+from bayesdemog.rates.variances import CORRELATIONS, DRIFT_SD, SD, SHARE, STEP_SD
 from bayesdemog.states import Flow
 
 TYPICAL_RATE = 0.05  # for each person-year
@@ -24,6 +24,7 @@ PEOPLE_SCALE_LOG_SD = 3.0
 HALF_T_DEGREES = 3
 # For one step of a log rate: the sd of a walk's mean drift, and the scale of its differences.
 COMMON_DRIFT_SD, DRIFT_SCALE = 0.25, 0.05
+STEP_SCALE = 0.25  # of the sd of a step, in a walk of order 1
 
 
 def baseline(flow: Flow, unit: str) -> float:
@@ -50,27 +51,31 @@ def drift_sd(layout: Layout) -> float:
 
 
 @dataclass(frozen=True)
-class CorrelationPrior:
-    """A beta distribution, stretched over (−1, 1)."""
+class BetaPrior:
+    """A beta distribution, stretched from ``lower`` to one."""
 
     alpha: float
     beta: float
+    lower: float = -1.0
 
     def draw(self, rng: np.random.Generator, shape: tuple[int, ...]) -> np.ndarray:
-        return 2 * rng.beta(self.alpha, self.beta, shape) - 1
+        return (1 - self.lower) * rng.beta(self.alpha, self.beta, shape) + self.lower
 
     @property
     def mean(self) -> float:
-        return (self.alpha - self.beta) / (self.alpha + self.beta)
+        return (self.alpha + self.lower * self.beta) / (self.alpha + self.beta)
 
     def __str__(self) -> str:
-        return f"2 × Beta({self.alpha:g}, {self.beta:g}) − 1"
+        law = f"Beta({self.alpha:g}, {self.beta:g})"
+        return f"{1 - self.lower:g} × {law} − {-self.lower:g}" if self.lower else law
 
 
-# Rates that are high in one year are likelier to be high in the next than low.
-CORRELATION_PRIORS = dict(
-    zip(CORRELATIONS, (CorrelationPrior(4, 2), CorrelationPrior(4, 4)), strict=True)
-)
+BETA_PRIORS = {
+    # Rates that are high in one year are likelier to be high in the next than low.
+    CORRELATIONS[0]: BetaPrior(4, 2),
+    CORRELATIONS[1]: BetaPrior(4, 4),
+    SHARE: BetaPrior(1, 1, lower=0.0),
+}
 
 
 @dataclass(frozen=True)
@@ -103,8 +108,9 @@ def scale_prior(layout: Layout, name: str = SD) -> ScalePrior | Distribution:
     """
     term = layout.term
     assert isinstance(term, Learnt)
-    if name in (DRIFT_SD, SMOOTH_DRIFT_SD):
-        assert isinstance(term, Walk)
+    if isinstance(term, SVD) and name.endswith(STEP_SD):
+        return ScalePrior(term.step_scale or STEP_SCALE, log_normal=False)
+    if term.drift and name.endswith(DRIFT_SD):
         default = DRIFT_SCALE if layout.logged else PEOPLE_SCALE
         return ScalePrior(term.drift_scale or default, not layout.logged)
     if term._sd_prior is not None:
@@ -112,7 +118,7 @@ def scale_prior(layout: Layout, name: str = SD) -> ScalePrior | Distribution:
     if not layout.logged:
         default = PEOPLE_SCALE
     elif isinstance(term, Walk):
-        default = 0.25 if term.order == 1 else 0.1
+        default = STEP_SCALE if term.order == 1 else 0.1
     elif isinstance(term, Dispersion | AR):
         default = 0.25
     else:
@@ -120,17 +126,17 @@ def scale_prior(layout: Layout, name: str = SD) -> ScalePrior | Distribution:
     return ScalePrior((term.scale or default) * term._multiplier, not layout.logged)
 
 
-Hyperprior = ScalePrior | CorrelationPrior | Distribution
+Hyperprior = ScalePrior | BetaPrior | Distribution
 
 
 def hyperprior(layout: Layout, name: str) -> Hyperprior:
     """The prior on any of a term's hyperparameters."""
-    return CORRELATION_PRIORS.get(name) or scale_prior(layout, name)
+    return BETA_PRIORS.get(name) or scale_prior(layout, name)
 
 
 def typical(layout: Layout, name: str) -> float:
     """A value of a hyperparameter that is typical of its prior."""
     prior = hyperprior(layout, name)
-    if isinstance(prior, CorrelationPrior):
+    if isinstance(prior, BetaPrior):
         return prior.mean
     return prior.scale if isinstance(prior, ScalePrior) else prior.median

@@ -9,13 +9,15 @@ Each subspace is the Kronecker product of a basis over copies, one for each clas
 family, ``innovations`` gives σ·z. The subspaces are orthogonal, but for a walk's trend and bridge.
 """
 
+from collections.abc import Mapping
 from dataclasses import dataclass, replace
 from functools import cached_property
 from types import ModuleType
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 import xarray as xr
+from scipy import sparse
 
 from bayesdemog._utils.spec import variable
 from bayesdemog.rates import kronecker
@@ -121,6 +123,20 @@ class Effect:
     mean: np.ndarray
     subspaces: tuple[Subspace, ...]
     steps: tuple[Subspace, ...] = ()  # in which a further step of its curves lies
+    removed: tuple[Subspace, ...] = ()  # what its constraints take from innovations, if it has any
+
+    @property
+    def factors(self) -> tuple["Effect", ...]:
+        """The linear terms of which it is made. Only a ``bilinear`` one has any but itself."""
+        return (self,)
+
+    def combined(self, values: Mapping[str, Any]) -> Any:
+        """Its effects, from its factors' by name. Each array ends in the shape of its layout."""
+        return values[self.layout.name]
+
+    def slopes(self, values: Mapping[str, np.ndarray]) -> list[sparse.csr_array]:
+        """The derivative of that in each factor, over (flattened effect, the factor's)."""
+        return [sparse.eye_array(self.layout.size, format="csr")]
 
     @property
     def learnt(self) -> list[Subspace]:
@@ -136,7 +152,7 @@ class Effect:
     def is_normal(self) -> bool:
         """Whether the coefficients are normal, whatever the family of a learnt sd."""
         term = self.layout.term
-        return term._family is None or not (self.learnt or isinstance(term, Fixed))
+        return term._family is None or not (SD in self.hyperparameters or isinstance(term, Fixed))
 
     @cached_property
     def hyperparameters(self) -> dict[str, bool]:
@@ -180,6 +196,7 @@ class Effect:
     ) -> np.ndarray:
         """A subspace's coefficients from their prior, over ``lead`` and its shape."""
         law = subspace.variances
-        shape = (*lead, subspace.shape[0], subspace.size // subspace.shape[0] // law.size, law.size)
+        copies = subspace.shape[0] if law.axes < len(subspace.bases) else 1
+        shape = (*lead, copies, subspace.size // copies // law.size, law.size)
         drawn = law.draw(self.values_for(subspace, values), shape, rng)
         return drawn.reshape(*lead, *subspace.shape)

@@ -112,34 +112,45 @@ class PartialNonCentring(Transform):
         return total - sum(pt.log(stretch).sum() for stretch in stretches)
 
 
-class FisherTransform(Transform):
-    """From a correlation r to log((1 + r)/(1 − r)), which is twice Fisher's z."""
+class LogOdds(Transform):
+    """From x between ``lower`` and one to log((x − lower)/(1 − x)).
 
-    name = "fisher"
+    For a correlation, that is twice Fisher's z.
+    """
+
+    name = "logodds"
+
+    def __init__(self, lower: float) -> None:
+        self.lower, self.width = np.float64(lower), np.float64(1 - lower)
 
     def forward(self, value: pt.TensorVariable, *inputs: Any) -> pt.TensorVariable:
-        return pt.log1p(value) - pt.log1p(-value)
+        return pt.log(value - self.lower) - pt.log1p(-value)
 
     def backward(self, value: pt.TensorVariable, *inputs: Any) -> pt.TensorVariable:
-        return 2 * pt.sigmoid(value) - 1
+        return self.width * pt.sigmoid(value) + self.lower
 
     def log_jac_det(self, value: pt.TensorVariable, *inputs: Any) -> pt.TensorVariable:
-        return np.log(2.0) - pt.softplus(value) - pt.softplus(-value)
+        return np.log(self.width) - pt.softplus(value) - pt.softplus(-value)
 
 
-def _correlation_variable(
-    name: str, prior: priors.CorrelationPrior, dims: tuple[str, ...] | None
+def _beta_variable(
+    name: str, prior: priors.BetaPrior, dims: tuple[str, ...] | None
 ) -> pt.TensorVariable:
-    alpha, beta = np.float64(prior.alpha), np.float64(prior.beta)
-    constant = betaln(alpha, beta) + (alpha + beta - 1) * np.log(2)
+    alpha, beta, lower = np.float64(prior.alpha), np.float64(prior.beta), np.float64(prior.lower)
+    constant = betaln(alpha, beta) + (alpha + beta - 1) * np.log(1 - lower)
+
+    def logp(x: pt.TensorVariable) -> pt.TensorVariable:
+        ends = ((alpha - 1, x - lower), (beta - 1, 1 - x))
+        return sum((power * pt.log(gap) for power, gap in ends if power), 0 * x - constant)
+
     return pm.CustomDist(
         name,
-        dist=lambda size: 2 * pm.Beta.dist(alpha, beta, size=size) - 1,
-        logp=lambda r: (alpha - 1) * pt.log1p(r) + (beta - 1) * pt.log1p(-r) - constant,
+        dist=lambda size: (1 - lower) * pm.Beta.dist(alpha, beta, size=size) + lower,
+        logp=logp,
         support_point=lambda variable, *_: pt.full_like(variable, np.float64(prior.mean)),
         class_name="StretchedBeta",
         dims=dims,
-        default_transform=FisherTransform(),
+        default_transform=LogOdds(prior.lower),
     )
 
 
@@ -147,8 +158,8 @@ def scale_variable(
     name: str, prior: priors.Hyperprior, dims: tuple[str, ...] | None
 ) -> pt.TensorVariable:
     """Add a learnt standard deviation, or another hyperparameter."""
-    if isinstance(prior, priors.CorrelationPrior):
-        return _correlation_variable(name, prior, dims)
+    if isinstance(prior, priors.BetaPrior):
+        return _beta_variable(name, prior, dims)
     if isinstance(prior, Distribution):
         return IN_PYMC[prior.name](name, **in_float64(prior.parameters), dims=dims)
     if prior.log_normal:

@@ -1,9 +1,9 @@
 """How the prior variances of a subspace's coefficients follow from a term's hyperparameters.
 
-A *hyperparameter* is a learnt scale or correlation. A term's is the variable ``NAME__`` and one of
-the names below. The methods take their values by name, in NumPy or PyTensor, each with a last axis
-of length one. Along that axis the result runs over the coefficients on the subspace's last
-``axes``, and all other axes broadcast.
+A *hyperparameter* is a learnt scale, correlation or share. A term's is the variable ``NAME__``
+and a name that ends in one of those below. The methods take their values by name, in NumPy or
+PyTensor, each with a last axis of length one. Along that axis the result runs over the
+coefficients on the subspace's last ``axes``, and all other axes broadcast.
 """
 
 from abc import ABC, abstractmethod
@@ -17,9 +17,9 @@ import numpy as np
 from bayesdemog._utils.spec import variable
 
 SD, DRIFT = "sd", "drift"
-SMOOTH_SD = variable("smooth", SD)
-DRIFT_SD, SMOOTH_DRIFT_SD = variable(DRIFT, SD), variable("smooth", DRIFT, SD)
-CORRELATIONS = ("correlation", "partial_correlation")
+DRIFT_SD = variable(DRIFT, SD)
+STEP_SD, WEIGHT = variable("step", SD), "weight"
+CORRELATIONS, SHARE = ("correlation", "partial_correlation"), "spatial_share"
 
 Values = Mapping[str, Any]
 
@@ -27,7 +27,7 @@ Values = Mapping[str, Any]
 class Variances(ABC):
     """The prior of some normal coefficients with mean zero, given the hyperparameters."""
 
-    axes: ClassVar[int] = 0  # how many of a subspace's last axes the variances change along
+    axes: int = 0  # how many of a subspace's last axes the variances change along
     dependent: ClassVar[bool] = False  # whether the coefficients on those axes are correlated
 
     @property

@@ -209,3 +209,11 @@ def test_values_that_may_change_and_a_basis_with_long_tails_are_refused():
         pm.logp(likelihood.dist(0.1), pm.Data("flows", likelihood.observed.values))
     with pytest.raises(bd.InputError, match="no other family"):
         bd.basis(bd.Walk("time", prior={"dist": "StudentT", "nu": 4}), range(5))
+
+
+@pytest.mark.parametrize(
+    "term", [bd.Walk("time", drift=True), bd.Walk("time", smooth="age"), bd.Smooth(["age", "time"])]
+)
+def test_a_basis_is_refused_if_it_would_leave_out_part_of_the_term(term):
+    with pytest.raises(bd.InputError, match="one curve with one sd"):
+        bd.basis(term, range(5))

@@ -20,6 +20,15 @@ GIVEN = {
     "smooth__drift__sd": 0.1,
     "correlation": 0.7,
     "partial_correlation": -0.4,
+    "spatial_share": 0.6,
+    "age__sd": 0.5,
+    "time__sd": 0.25,
+    "age__slope__sd": 0.12,
+    "time__slope__sd": 0.35,
+    "step__sd": 0.1,
+    "weight__sd": 0.8,
+    "weight__step__sd": 0.4,
+    "weight__drift__sd": 0.05,
 }
 
 

@@ -8,7 +8,7 @@ from scipy import stats
 from scipy.interpolate import BSpline
 
 import bayesdemog as bd
-from bayesdemog.rates.drift import draw_drifts
+from bayesdemog.rates.derived import derived_variables
 from bayesdemog.rates.prior_quantiles import prior_quantiles
 from tests.rates import processes
 from tests.rates.processes import covariance, design, forecast, model, prior_draws, root
@@ -58,7 +58,7 @@ def test_a_forecast_carries_the_drift_and_its_uncertainty():
     )
     draws = prior_draws(of)
     draws["t"].values[:] = path
-    draws.update(draw_drifts(of.effects.values(), draws, np.random.default_rng(0)))
+    draws.update(derived_variables(of.effects.values(), draws, np.random.default_rng(0)))
     variance = 1 / (4 / 0.09 + 1 / 0.25**2)
     drift = stats.norm(variance * -1.2 / 0.09, np.sqrt(variance))
     assert stats.kstest(5 * draws["t__drift"].values.ravel(), drift.cdf).pvalue > 1e-3

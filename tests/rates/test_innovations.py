@@ -13,6 +13,7 @@ from bayesdemog.inference.backends import get_backend
 from bayesdemog.inference.density import PosteriorDensity
 from bayesdemog.inference.pymc_model import build
 from bayesdemog.io.fingerprints import fingerprint
+from bayesdemog.rates.derived import derived_variables
 from bayesdemog.rates.extend import extend, grid_until
 from bayesdemog.rates.innovations import innovations_of
 from tests.kinds.account import countries
@@ -128,53 +129,64 @@ def test_pymc_and_numpy_give_the_same_effects_and_a_true_gradient():
     posterior = density(with_terms)
     point = posterior.start + np.random.default_rng(0).normal(0, 0.3, len(posterior.start))
     check_gradient(posterior, point)
-    draw = posterior.posterior(point[None, None])
-    for name, effect in with_terms._bound.design.effects.items():
+    draw, effects = posterior.posterior(point[None, None]), with_terms._bound.design.effects
+    draw.update(derived_variables(effects.values(), draw, np.random.default_rng(0)))
+    declared = with_terms.to_pymc()
+    for name, effect in effects.items():
         made = effect.mean
         for innovations in innovations_of(effect):
             values = innovations.draws(draw).reshape(innovations.flat_shape)
             made = made + innovations.effects(values)
-            tag = posterior._built[innovations.name].tag
             learnt = bool(effect.learnt) and "unpenalised" not in innovations.name
-            assert hasattr(tag, "hierarchical") == learnt
+            assert hasattr(declared[innovations.name].tag, "hierarchical") == learnt
         found = draw[name].values.ravel() * effect.layout.spread
         np.testing.assert_allclose(found, made.ravel(), atol=1e-10)
 
 
 MANY = crossed(area=[f"A{k}" for k in range(101)])
+STATED = T4 | {"sigma": HALF}
 
 
 @pytest.mark.parametrize(
     ("term", "options"),
     [
-        (bd.Walk("time", by="sex", prior=T4 | {"sigma": HALF}), {"states": TWO_EXITS}),
-        (bd.Pooled(by="area", prior=T4 | {"sigma": HALF}), {"cells": MANY}),
+        (bd.Walk("time", by="sex", prior=STATED), {"states": TWO_EXITS}),
+        (bd.Walk("time", by="sex", drift=True, damping=0.8, prior=STATED), {"states": TWO_EXITS}),
+        (bd.Pooled(by="area", prior=STATED), {"cells": MANY}),
     ],
 )
-def test_the_density_is_the_stated_one_times_the_transforms_jacobian(term, options):
-    with_terms = model({"level": bd.Fixed(sd=1), "term": term}, **options)
-    posterior, rng = density(with_terms), np.random.default_rng(0)
-    names = list(posterior.places)
+def test_the_density_is_the_stated_one_times_the_jacobian(term, options):
+    """That is from the sampler's parameters to the levels, innovations, drifts and sds."""
+    levels = bd.Fixed(by="sex" if term.along else (), mean=0, sd=1)
+    with_terms = model({"level": levels, "term": term}, **options)
+    posterior, rng, design = density(with_terms), np.random.default_rng(0), with_terms._bound.design
+
+    def drawn(points):
+        draws = posterior.posterior(points)
+        return draws.assign(derived_variables(design.effects.values(), draws, rng))
 
     def excess(point):
-        """The log density less the one worked out here. Normal parts keep no scale of their own."""
+        """The log density less the one worked out here."""
         steps = 1e-6 * np.eye(len(point))
-        draws = posterior.posterior(np.stack([point + steps, point - steps]))
-        flat = np.stack([point + steps, point - steps])  # a raw variable has no transform
-        for name in set(names) & set(draws):
-            flat[..., posterior.places[name]] = draws[name].values.reshape(2, len(point), -1)
-        jacobian = np.linalg.slogdet((flat[0] - flat[1]) / 2e-6)[1]
-        draw = posterior.posterior(point[None, None])
-        rates = with_terms._bound.design.entry_rates(draw, "deaths")
-        total = stats.poisson.logpmf(5, 100 * rates).sum() + jacobian
-        total += stats.halfnorm.logpdf(draw["term__sd"]).sum()
+        draws = drawn(np.stack([point + steps, point - steps]))
+        stated = [name for name in draws if name not in ("term", "term__drift__innovations")]
+        flat = np.dstack([draws[name].values.reshape(2, len(point), -1) for name in stated])
+        draw = drawn(point[None, None])
+        total = stats.poisson.logpmf(5, 100 * design.entry_rates(draw, "deaths")).sum()
+        total += np.linalg.slogdet((flat[0] - flat[1]) / 2e-6)[1]
+        total += (
+            stats.norm.logpdf(draw["level"]).sum() + stats.halfnorm.logpdf(draw["term__sd"]).sum()
+        )
         sd = draw["term__sd"].broadcast_like(draw["term__innovations"])
         total += stats.t.logpdf(draw["term__innovations"], 4, 0, sd).sum()
+        if term.drift:
+            drift, apart = draw["term__drift"].values, draw["term__drift__sd"].values
+            total += stats.norm.logpdf(drift.mean(-1), 0, 0.25).sum()
+            total += stats.norm.logpdf(np.diff(drift)[..., 0] / np.sqrt(2), 0, apart).sum()
+            total += stats.t.logpdf(apart, 3, 0, 0.05).sum()
         return posterior.logp(point)[0] - total
 
-    sizes = [len(posterior.places[name]) for name in names]
-    moving = np.repeat([name in ("term__sd", "term__innovations") for name in names], sizes)
-    one, other = (posterior.start + moving * rng.normal(0, 0.5, len(moving)) for _ in range(2))
+    one, other = posterior.start + rng.normal(0, 0.5, (2, len(posterior.start)))
     assert excess(one) == pytest.approx(excess(other), abs=1e-5)
 
 
@@ -191,14 +203,15 @@ def test_a_positive_family_runs_on_the_tape(name):
     check_gradient(posterior, posterior.start + np.linspace(0.1, 0.3, len(posterior.start)))
 
 
+@pytest.mark.usefixtures("interpreted")
 def test_pymc_starts_the_innovations_near_the_data():
     slope = bd.Fixed(x="income", prior=HALF)
     terms = {"trend": bd.Walk("time", prior=T4), "income": slope}
-    built, start = build(model(terms, counts=np.where(CELLS["time"] > 2002, 5000, 500))._bound)
-    unaided = get_backend("tape").first_point(built, {})
-    ours = get_backend("tape").first_point(built, start)
-    for name in ("trend__innovations_rescaled__", "income__innovations_log__"):
-        np.testing.assert_allclose(unaided[name], ours[name])
+    with_terms = model(terms, counts=np.where(CELLS["time"] > 2002, 5000, 500))
+    both = density(with_terms), PosteriorDensity(with_terms.to_pymc(), {}, get_backend("pytensor"))
+    start, unaided = (each.posterior(each.start[None, None]).isel(chain=0, draw=0) for each in both)
+    for name in ("trend__innovations", "income__innovations"):
+        np.testing.assert_allclose(unaided[name], start[name], rtol=1e-6, atol=1e-12)
     np.testing.assert_allclose(start["trend__innovations"], [[0, 0, np.log(10), 0]], atol=0.02)
     assert 0 < start["income__innovations"] < 1e-5
 

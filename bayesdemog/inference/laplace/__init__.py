@@ -5,7 +5,7 @@ them to the log rates, W is the data's information about those, and Q is the pri
 Martino and Chopin, 2009). In the order of their use:
 
 1. ``latent`` sorts the parameters. ``parts`` has the field's Kronecker products, and
-   ``field_priors`` its prior variances.
+   ``field_priors`` its prior variances. ``tails`` has normal priors that stand in for others.
 2. ``information`` gives each data entry's A and W, by ``colouring``.
 3. ``elimination`` plans the factorisation, ``arrow`` makes it, and ``gaussian`` joins it to the
    parameters that have no structure.

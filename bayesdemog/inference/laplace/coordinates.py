@@ -34,7 +34,7 @@ class Coordinates:
         self.size = mode.gaussian.size + len(self._hyper)
         self._mode, self._centre = mode.point, mode.point + mode.shift
         skewed = skewed_marginals(
-            latent.density.logp, mode.point, mode.gaussian.solve, _widest(latent, mode)
+            latent.logp, mode.point, mode.gaussian.solve, _widest(latent, mode)
         )
         self._profiled = np.array(list(skewed), dtype=int)
         self._sd = np.array([sd for sd, _ in skewed.values()])

@@ -9,8 +9,8 @@ import pandas as pd
 
 from bayesdemog._utils.spec import variable
 from bayesdemog.rates.coefficients import CoefficientPrior
+from bayesdemog.rates.priors import BETA_PRIORS
 from bayesdemog.rates.subspaces import Effect, Subspace
-from bayesdemog.rates.variances import CORRELATIONS
 
 
 class _Term(NamedTuple):
@@ -31,23 +31,26 @@ class FieldPriors:
     names
         The variables of the scales. The methods take their values, joined in this order.
     is_learnt, is_correlation
-        Masks of the parameters whose sd is learnt, and of the scales that are correlations.
+        Masks of the parameters whose sd is learnt, and of the scales that are bounded.
     """
 
     def __init__(self, size: int) -> None:
         self.names, self._terms = list[str](), list[_Term]()
         self.is_learnt, self.is_correlation = np.zeros(size, dtype=bool), np.empty(0, dtype=bool)
 
-    def add(self, effect: Effect, subspaces: Sequence[Subspace], places: np.ndarray) -> None:
-        """A normal term, whose coefficients are at these places among the parameters."""
+    def add(
+        self, effect: Effect, subspaces: Sequence[Subspace], places: np.ndarray
+    ) -> dict[str, np.ndarray]:
+        """Add a term's coefficients, at these places. Return those of its hyperparameters."""
         prior, scales = CoefficientPrior(effect, subspaces), {}
         for name, by_copy in effect.hyperparameters.items():
             count = len(effect.layout.copies) if by_copy else 1
             scales[name] = len(self.is_correlation) + np.arange(count)
-            self.is_correlation = np.append(self.is_correlation, [name in CORRELATIONS] * count)
+            self.is_correlation = np.append(self.is_correlation, [name in BETA_PRIORS] * count)
             self.names.append(variable(effect.layout.name, name))
         self.is_learnt[places] = prior.known_sd == 0
         self._terms.append(_Term(prior, places, scales, {k: prior.depending_on(k) for k in scales}))
+        return scales
 
     def sd(self, values: np.ndarray) -> np.ndarray:
         """That of each parameter. It is infinite for one that is no coefficient."""

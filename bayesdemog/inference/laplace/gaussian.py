@@ -102,6 +102,7 @@ class Gaussian:
         self, latent: Latent, curvature: Curvature, units: Units, positive: bool
     ) -> None:
         entries = [(design, weights.matrix(positive)) for design, weights in curvature.entries]
+        entries += [term.information(units.scaled) for term in latent.tails.values()]
         # An entry's own unknown has its prior in the weights, and that may be flat.
         precision = np.where(units.precision > 0, units.precision, SLIGHT * positive)
         self._factors = [Corrected(plan, entries, precision) for plan in latent.plans]

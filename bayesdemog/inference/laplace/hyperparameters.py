@@ -9,7 +9,7 @@ data inform them independently, then multiplying σ² by ρ adds to the log marg
 Its slope at ρ = 1 does not rest on their independence, and is zero at the fixed point of Wood and
 Fasiolo (2017). The whole curve gives longer steps than theirs, and the long left tail of a scale
 that may be zero. Where a variance depends on several scales, or on a correlation, ρ is what a
-change in one of them does to it.
+change in one of them does to it. Long ``tails`` add what their family does and its stand-in lacks.
 
 A dispersion's curve is the density's own, with the field held, plus what the field's uncertainty
 adds. The correlations come from the average information (Gilmour, Thompson and Cullis, 1995).
@@ -24,6 +24,7 @@ from scipy.interpolate import PchipInterpolator
 from bayesdemog.inference.laplace.gaussian import Gaussian
 from bayesdemog.inference.laplace.latent import Latent
 from bayesdemog.inference.laplace.skew_correction import SCORES, quantiles_of
+from bayesdemog.inference.laplace.tails import Cavities, Scaled
 
 PROBES = 128  # the variances of so many coefficients are exact, and those of more are estimated
 MOST_CORRELATED = 300  # more hyperparameters than this are taken as independent
@@ -52,6 +53,8 @@ class Marginals:
         For each, e as a mean over the coefficients that respond to it.
     elasticity, linear
         For each, the same mean of its share of their variance; and one for a correlation.
+    cavities
+        Those of each term that has long tails.
     """
 
     def __init__(
@@ -65,11 +68,22 @@ class Marginals:
         self._latent, self._gaussian, self._point = latent, gaussian, point
         # Each pair of a coefficient and a scale on which it depends has a place in these arrays.
         self._learnt, self._scale = learnt, _ = latent.priors.pairs
-        shares, scales = latent.units(point).prior_share, len(latent.scales)
-        self._share, by_coefficient = shares[learnt], self._informed(shares)
-        informed = by_coefficient[learnt]
-        means = (point + shift)[learnt] ** 2 * self._share
+        scaled, scales = latent.units(point).scaled, len(latent.scales)
+        self.cavities = [
+            Cavities(term, gaussian.solve, point + shift, scaled) for term in latent.tails.values()
+        ]
+        self._share, by_coefficient = scaled.to_standard[learnt] ** 2, self._informed(scaled)
+        standard = np.stack([point + shift, point]) * scaled.to_standard
+        ordinary = [each.ordinary for each in self.cavities]
+        standard = latent.whitened(standard, scaled, ordinary)
+        means, informed = latent.parted(standard, scaled)[0, learnt] ** 2, by_coefficient[learnt]
+        for term in latent.tails.values():
+            weights = term.weights(learnt, self._scale, scaled)
+            means, informed = means * weights, (informed * weights).clip(max=1)
         curves, pace, elasticity = self._scale_curves(means, informed)
+        # The prior's pull on each coefficient falls by twice this, as a scale rises.
+        force = latent.whitened(standard[1:], scaled, ordinary)[0] * scaled.to_standard
+        force = force[learnt] * pace
         # The units of the sampled coefficients alone make them fall by this, as a scale rises.
         pull = point[learnt] * self._share * pace
         self.informed = self._averaged(informed, pull**2)
@@ -91,15 +105,15 @@ class Marginals:
         self.step, self.quantiles = _around_nearest_peak(curves)
         self.sd = np.ptp(self.quantiles[:, np.abs(SCORES) <= 1], axis=1) / 2
         self.correlation: np.ndarray | None = None
-        self.response = self._by_scale(pull * (2 * (1 - informed) / self._share - 1))
+        self.response = self._by_scale(2 * force * (1 - informed) / self._share - pull)
         if len(curves) <= MOST_CORRELATED:
-            pulls = self._by_scale(pull).toarray()
+            pulls = self._by_scale(force).toarray()
             forces = np.vstack([2 * pulls[:scales], forces])
             self.response = gaussian.solve(forces)
             information = -forces @ self.response.T / 2
             information += 2 * self._by_scale(pace * point[learnt]) @ pulls.T
             self._correlate(information)
-            self.response -= pulls
+            self.response -= self._by_scale(pull).toarray()
 
     def _summed(self, values: np.ndarray) -> np.ndarray:
         """Over each scale's coefficients."""
@@ -113,7 +127,7 @@ class Marginals:
         shape = len(self._latent.hyperparameters), len(self._point)
         return sparse.csr_array((values, (self._scale, self._learnt)), shape)
 
-    def _informed(self, shares: np.ndarray) -> np.ndarray:
+    def _informed(self, scaled: Scaled) -> np.ndarray:
         """e for each parameter that is learnt, and zero for the rest.
 
         Those that share a probe have random signs (Hutchinson, 1990).
@@ -122,11 +136,13 @@ class Marginals:
         informed, count = np.zeros(len(self._point)), len(learnt)
         if not count:
             return informed
-        signs = np.random.default_rng(0).choice([-1.0, 1.0], count) * np.sqrt(shares[learnt])
+        signs = np.random.default_rng(0).choice([-1.0, 1.0], count)
         places = np.arange(count) % PROBES, learnt
         probes = np.zeros((min(count, PROBES), len(self._point)))
         probes[places] = signs
-        rough = 1 - self._gaussian.solve(probes)[places] * signs
+        whitened, parted = self._latent.whitened, self._latent.parted
+        solved = self._gaussian.solve(whitened(parted(probes, scaled), scaled) * scaled.to_standard)
+        rough = 1 - parted(whitened(solved * scaled.to_standard, scaled), scaled)[places] * signs
         # An estimate may be out of range, but their sum has no bias.
         clipped = rough.clip(1e-12, 1)
         informed[learnt] = (
@@ -152,6 +168,7 @@ class Marginals:
             ratio, rise = narrow * wide / sd**2, np.log(wide / narrow)
             gain = 1 - informed + ratio * informed
             by_sd = self._summed(ratio / gain * (means / gain - informed) * rise)
+            by_sd += sum(each.excess(high) - each.excess(low) for each in self.cavities)
             slopes.append((by_sd + above - below) / (2 * STEP))
             if k == len(COARSE) // 2:
                 relative = 2 * (high - low) / (abs(high) + abs(low))

@@ -3,7 +3,8 @@
 The entry's *quantities* are its distinct log rates, and its own unknowns that belong to one group
 of those, such as a cohort's start. W is minus the Hessian of its log-likelihood in them, which has
 a block for each group, and A is their derivative in the effects. A rate that is a mean over several
-cells is not linear in the effects, so A is worked out at each new point, as W is.
+cells is not linear in the effects, and nor is a product of two factors. So A is worked out at each
+new point, as W is.
 """
 
 from collections.abc import Iterator, Mapping
@@ -19,6 +20,7 @@ from bayesdemog.inference.laplace import colouring
 from bayesdemog.inference.laplace.colouring import BlockDiagonal, Gradient
 from bayesdemog.inference.laplace.elimination import Reach
 from bayesdemog.inference.pymc_model import GIVEN_RATES, build_entry
+from bayesdemog.rates.predictor import effect_draws
 
 if TYPE_CHECKING:
     from bayesdemog.inference.density import PosteriorDensity
@@ -32,8 +34,8 @@ class Information(NamedTuple):
 class EntryCurvature:
     """Finds an entry's groups, at the density's start, and then gives its information anywhere.
 
-    ``to_terms`` has, for each term, the matrix from the field's effects to the term's. ``places``
-    are those of the entry's own quantities among the model's parameters.
+    ``to_terms`` has, for each linear term or factor, the matrix from the field's effects to its.
+    ``places`` are those of the entry's own quantities among the model's parameters.
     """
 
     def __init__(
@@ -50,12 +52,10 @@ class EntryCurvature:
         self._copied = np.concatenate([np.empty(0, int), *(density.places[key] for key in keys)])
         self._own = np.flatnonzero(~np.isin(self._copied, held))
 
-        rows = [
-            to_terms[effect.layout.name][self._matrix.place[self._matrix.term == k]]
-            / effect.layout.spread
-            for k, effect in enumerate(self._matrix.effects)
-        ]
-        self._pieces = self._matrix.sparse @ sparse.vstack(rows, format="csr")
+        self._to_terms, effects = to_terms, self._matrix.effects
+        self._factors = [factor.layout for effect in effects for factor in effect.factors]
+        # A product's derivative has the same pattern everywhere, except where a factor is zero.
+        self._pieces = self._derivative({each.name: np.ones(each.shape) for each in self._factors})
         rates, slots = self._slots(density.posterior(density.start[None, None]))
         # Slots that are one function of the effects move together. A known rate never moves.
         sums = slots @ np.random.default_rng(0).standard_normal(slots.shape[1])
@@ -78,6 +78,16 @@ class EntryCurvature:
         if len(reached) + len(self._own) < np.bincount(self._group).max(initial=0):
             self._narrow, self._group = reached, np.zeros(len(reached) + len(self._own), dtype=int)
         self._start = slots
+
+    def _derivative(self, values: Mapping[str, np.ndarray]) -> sparse.csr_array:
+        """That of the cells' log rates in the field's effects, at these values of the factors."""
+        rows = []
+        for k, effect in enumerate(self._matrix.effects):
+            used = self._matrix.place[self._matrix.term == k]
+            slopes = sparse.hstack(effect.slopes(values), format="csr")[used]
+            factors = [self._to_terms[factor.layout.name] for factor in effect.factors]
+            rows.append(slopes @ sparse.vstack(factors, format="csr") / effect.layout.spread)
+        return self._matrix.sparse @ sparse.vstack(rows, format="csr")
 
     def _labellings(self, model: BoundModel) -> Iterator[np.ndarray]:
         """Ways to divide the distinct rates: each by itself, by origin, and by each column."""
@@ -128,6 +138,8 @@ class EntryCurvature:
 
     def at(self, point: np.ndarray, draw: xr.Dataset, own: sparse.csr_array) -> Information:
         """At a point, of which ``draw`` has the effects."""
+        if factors := [each for each in self._factors if each.role]:
+            self._pieces = self._derivative({k.name: effect_draws(draw, k)[0, 0] for k in factors})
         rates, slots = self._slots(draw)
         moves = slots[:, self._narrow] if len(self._narrow) else self._merged
         weights = colouring.negative_hessian(self._gradient(point, rates, moves), self._group)

@@ -1,17 +1,18 @@
 """The model's parameters, sorted by how their curvature is found.
 
-- The *hyperparameters* are the learnt scales of normal terms, among which their correlations are
+- The *hyperparameters* are the terms' learnt scales, among which their correlations and shares are
   counted, and the dispersions.
-- The *field* is the coefficients of normal terms, and the entries' unknowns that belong to one
-  group. Its curvature is AᵀW·A + Q, which is sparse.
-- The rest are *dense*: the unknowns that an entry's groups share, and the terms of other families.
-  Each has a column of the exact Hessian, by a difference of the gradient. In a model with only a
-  few parameters that is cheaper than any structure, so it serves for all of them.
+- The *field* is the coefficients of normal or learnt terms, and the entries' unknowns that belong
+  to one group. Its curvature is AᵀW·A + Q, which is sparse.
+- The rest are *dense*: the unknowns that an entry's groups share, and the fixed terms of other
+  families. Each has a column of the exact Hessian, by a difference of the gradient. In a model with
+  only a few parameters that is cheaper than any structure, so it serves for all of them.
 
 A coefficient with prior sd σ and crude information h is sampled in units of σ/√(1 + σ²h): see
 ``rates.build.Effects``. Curvatures are held in the coefficients' own units, which σ does not alter.
 """
 
+from collections.abc import Sequence
 from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
@@ -26,8 +27,10 @@ from bayesdemog.inference.laplace import elimination
 from bayesdemog.inference.laplace.field_priors import FieldPriors
 from bayesdemog.inference.laplace.information import EntryCurvature, Information
 from bayesdemog.inference.laplace.parts import Part, parts_of
+from bayesdemog.inference.laplace.tails import Scaled, Tails
 from bayesdemog.inference.pymc_model import build
 from bayesdemog.rates.families import CORNERED
+from bayesdemog.rates.subspaces import Effect
 
 if TYPE_CHECKING:
     from bayesdemog.inference.density import PosteriorDensity
@@ -41,6 +44,11 @@ class Units(NamedTuple):
 
     precision: np.ndarray  # 1/σ²
     unit: np.ndarray  # σ/√(1 + σ²h)
+    values: np.ndarray  # of the scales
+
+    @property
+    def scaled(self) -> Scaled:
+        return Scaled(self.values, np.sqrt(self.prior_share))
 
     @property
     def prior_share(self) -> np.ndarray:
@@ -61,7 +69,9 @@ class Latent:
     Attributes
     ----------
     exact, density
-        The model's density, and the one that is approximated, in which no prior has a corner.
+        The model's density, and one in which no prior has a corner, and no learnt term long tails.
+    tails
+        By term, the normal priors that stand in for those tails.
     scales, dispersions, hyperparameters, dense
         Places among the parameters. The hyperparameters are the first two, in that order.
     priors
@@ -71,20 +81,27 @@ class Latent:
     """
 
     def __init__(self, model: BoundModel, density: "PosteriorDensity") -> None:
-        self.exact, families = density, [term._family for term in model.rates.terms.values()]
-        if any(family.name in CORNERED for family in families if family):
+        self.exact = density
+        self._effects = {
+            factor.layout.name: factor
+            for term in model.design.effects.values()
+            for factor in term.factors
+        }
+        if any(map(_has_stand_in, self._effects.values())):
             density = density.sibling(*build(model, rounded=True))
         self.model, self.density, size = model, density, len(density.start)
         self._information, self.priors, subspaces = np.ones(size), FieldPriors(size), {}
-        for name, effect in model.design.effects.items():
-            if not (effect.subspaces and effect.is_normal):
+        self.tails: dict[str, Tails] = {}
+        self._units: dict[bytes, Units] = {}
+        for name, effect in self._effects.items():
+            if (raw := variable(name, RAW)) not in density.places:
                 continue
-            places = density.places[variable(name, RAW)]
-            subspaces[name], crude, _ = zip(
-                *density.tag(variable(name, RAW)).preconditioners, strict=True
-            )
+            places, tag = density.places[raw], density.tag(raw)
+            subspaces[name], crude, _ = zip(*tag.preconditioners, strict=True)
             self._information[places] = np.concatenate(crude, axis=None)
-            self.priors.add(effect, subspaces[name], places)
+            scales = self.priors.add(effect, subspaces[name], places)
+            if tag.tails:
+                self.tails[name] = Tails(tag.tails, places, scales)
         self.scales = density.places_of(self.priors.names)
         self.scale_prior = density.prior_of(self.priors.names)
         self.dispersions = density.places_of(
@@ -94,46 +111,93 @@ class Latent:
 
         self._entries: list[tuple[EntryCurvature, sparse.csr_array]] = []
         self.plans: list[elimination.Elimination] = []
-        if size - len(self.hyperparameters) > FEW and subspaces:
+        if self.tails or (size - len(self.hyperparameters) > FEW and subspaces):
             self._arrange_field(subspaces)
         known = [self.hyperparameters, *(plan.places for plan in self.plans)]
         self.dense = np.setdiff1d(np.arange(size), np.concatenate(known))
 
     def _arrange_field(self, subspaces: dict[str, tuple]) -> None:
-        effects, density = self.model.design.effects, self.density
-        parts, blocks = list[Part](), []
-        for name, effect in effects.items():
-            places = density.places.get(variable(name, RAW), np.empty(0, dtype=int))
-            found = list(parts_of(effect, subspaces.get(name, ()), places))
-            parts += [part for part, _ in found]
-            none = sparse.csr_array((effect.layout.size, 0))
-            blocks.append(sparse.hstack([none, *(matrix for _, matrix in found)]))
-        whole = sparse.block_diag(blocks, format="csr")
-        ends = np.cumsum([0, *(block.shape[0] for block in blocks)])
-        to_terms = {name: whole[ends[k] : ends[k + 1]] for k, name in enumerate(effects)}
+        parts, matrices = list[Part](), {}
+        for name, spaces in subspaces.items():
+            ends = np.cumsum([subspace.size for subspace in spaces])
+            each = np.split(self.density.places[variable(name, RAW)], ends[:-1])
+            for subspace, places in zip(spaces, each, strict=True):
+                unseen = name in self.tails and subspace in self.tails[name].tails.unseen
+                found = list(parts_of(self._effects[name], subspace, places, unseen))
+                start, parts = sum(part.n_effects for part in parts), parts + [k for k, _ in found]
+                matrix = sparse.hstack([matrix for _, matrix in found], format="csr")
+                matrices[name, subspace, unseen] = start, matrix
+        width = sum(part.n_effects for part in parts)
+        to_terms = {
+            name: sparse.csr_array((effect.layout.size, width))
+            for name, effect in self._effects.items()
+        }
+        for (name, _, unseen), (start, matrix) in matrices.items():
+            if not unseen:
+                to_terms[name] += matrix @ sparse.eye_array(matrix.shape[1], width, k=start)
         entries = [
-            EntryCurvature(self.model, name, density, to_terms, self.hyperparameters)
+            EntryCurvature(self.model, name, self.density, to_terms, self.hyperparameters)
             for name in self.model.entries
         ]
         parts += [Part.plain(entry.places) for entry in entries if len(entry.places)]
-        ends = np.cumsum([whole.shape[1], *(len(entry.places) for entry in entries)])
+        ends = np.cumsum([width, *(len(entry.places) for entry in entries)])
         identity = sparse.eye_array(ends[-1], format="csr")
         self._entries = [(each, identity[ends[k] : ends[k + 1]]) for k, each in enumerate(entries)]
-        self.plans = elimination.plan(parts, [entry.reach(own) for entry, own in self._entries])
+        for (name, subspace, _), (start, matrix) in matrices.items():
+            if name in self.tails:
+                self.tails[name].place(subspace, matrix @ identity[start : start + matrix.shape[1]])
+        reaches = [entry.reach(own) for entry, own in self._entries]
+        self.plans = elimination.plan(parts, reaches + [k.reach() for k in self.tails.values()])
 
     def require_room(self) -> None:
         """Refuse a model whose factorisation would be too large."""
         numbers = sum(plan.numbers for plan in self.plans)
         numbers += (2 * len(self.dense) + len(self.dispersions)) * len(self.density.start)
         advice = (
-            "Use fewer terms that cross two large classifications, or that have many effects and "
-            'a family other than the normal. Or use method = "nuts", which does without it.'
+            "Use fewer terms that cross two large classifications, or Fixed ones with many effects "
+            'and a family other than the normal. Or use method = "nuts", which does without it.'
         )
         within("numbers in a factorisation", numbers, "The Laplace approximation", advice)
 
     def units(self, point: np.ndarray) -> Units:
-        precision = self.priors.sd(self.scale_prior(point[self.scales])[0]) ** -2.0
-        return Units(precision, (precision + self._information) ** -0.5)
+        if (key := point[self.scales].tobytes()) not in self._units:
+            values = self.scale_prior(point[self.scales])[0]
+            precision = self.priors.sd(values) ** -2.0
+            self._units = {key: Units(precision, (precision + self._information) ** -0.5, values)}
+        return self._units[key]
+
+    def logp(self, point: np.ndarray) -> tuple[float, np.ndarray]:
+        """The density that is approximated. Its slopes in the scales leave out the ``tails``."""
+        value, slopes = self.density.logp(point)
+        for term in self.tails.values():
+            scaled, pulls = self.units(point).scaled, np.zeros((1, len(point)))
+            innovations = term.innovations((point * scaled.to_standard)[None], scaled)
+            forces = innovations * (1 - 1 / term.variances)
+            term.add_transposed(forces + term.pulls, scaled, pulls)
+            value += (forces[0] / 2 + term.pulls) @ innovations[0]
+            slopes = slopes + pulls[0] * scaled.to_standard
+        return value, slopes
+
+    def whitened(
+        self, rows: np.ndarray, scaled: Scaled, factors: Sequence[np.ndarray] = ()
+    ) -> np.ndarray:
+        """Standardised coefficients, times the symmetric matrix that undoes the ``tails``.
+
+        Any ``factors`` multiply each of those terms' innovations too.
+        """
+        rows = rows.copy() if self.tails else rows
+        for k, term in enumerate(self.tails.values()):
+            factor = factors[k] if factors else 1
+            changes = term.innovations(rows, scaled) * (factor / np.sqrt(term.variances) - 1)
+            term.add_transposed(changes, scaled, rows)
+        return rows
+
+    def parted(self, rows: np.ndarray, scaled: Scaled) -> np.ndarray:
+        """The same with each long-tailed trend as its drift and its mean step, or back again."""
+        rows = rows.copy() if self.tails else rows
+        for term in self.tails.values():
+            term.part_trends(rows, scaled)
+        return rows
 
     def columns(self, point: np.ndarray, places: np.ndarray) -> np.ndarray:
         """Minus the Hessian of the density, over (these parameters, any parameter)."""
@@ -145,7 +209,12 @@ class Latent:
 
     def curvature(self, point: np.ndarray) -> Curvature:
         draw = self.density.posterior(point[None, None]) if self._entries else xr.Dataset()
-        precision, unit = self.units(point)
+        precision, unit, _ = self.units(point)
         dense = self.columns(point, self.dense) / unit / unit[self.dense, None]
         dense[np.arange(len(dense)), self.dense] -= precision[self.dense]
         return Curvature([entry.at(point, draw, own) for entry, own in self._entries], dense)
+
+
+def _has_stand_in(effect: Effect) -> bool:
+    family = effect.layout.term._family
+    return bool(family and not effect.is_normal and (effect.learnt or family.name in CORNERED))

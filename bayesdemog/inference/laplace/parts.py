@@ -2,7 +2,8 @@
 
 A part is one of a term's subspaces, or one copy of it. An axis that has a single coefficient is
 multiplied into the design matrix, so a part's *effects* vary only on its other axes. So are the
-B-splines over a ``smooth`` column, which are sparse, and far fewer than its levels.
+B-splines over a ``smooth`` column, which are sparse, and far fewer than its levels, and the
+components of some schedules.
 """
 
 from collections.abc import Iterator, Sequence
@@ -19,7 +20,7 @@ from bayesdemog.rates import kronecker
 from bayesdemog.rates.bases import profile_splines
 from bayesdemog.rates.kronecker import Array, Basis
 from bayesdemog.rates.subspaces import Effect, Subspace
-from bayesdemog.rates.terms import Attraction
+from bayesdemog.rates.terms import SVD, Attraction
 
 # A subspace with so few copies, each so large, has a part for each. They may prove independent.
 FEW_COPIES, LARGE_COPY = 64, 50
@@ -66,38 +67,46 @@ def apply_parts(
 
 
 def parts_of(
-    effect: Effect, subspaces: Sequence[Subspace], places: np.ndarray
+    effect: Effect, subspace: Subspace, places: np.ndarray, unseen: bool = False
 ) -> Iterator[tuple[Part, sparse.csr_array]]:
-    """A term's parts, each with the matrix from its effects to the term's flattened ones."""
+    """A subspace's parts, each with the matrix from its effects to its own flattened ones."""
     layout, term = effect.layout, effect.layout.term
     labels = [np.array(layout.copies, dtype=object), *(layout.levels[dim] for dim in term.by)]
-    labels += [np.arange(size) for size in layout.axes[len(labels) :]]
-    ends = np.cumsum([subspace.size for subspace in subspaces], dtype=int)
-    for subspace, whole in zip(subspaces, np.split(places, ends), strict=False):
-        firsts, copies = [subspace.bases[0]], subspace.copies
-        oblique = isinstance(term, Attraction) and isinstance(firsts[0], np.ndarray)
-        columns = [None if oblique else f"per {term.per}", *term.by, None, None][: len(labels)]
-        if copies is not None and len(copies) <= min(FEW_COPIES, len(whole) / LARGE_COPY):
-            firsts = [np.eye(len(layout.copies), 1, -copy) for copy in copies]
-        for first, chosen in zip(firsts, np.split(whole, len(firsts)), strict=True):
-            bases = [first, *subspace.bases[1:]]
-            varied = [kronecker.width(*axis) > 1 for axis in zip(bases, layout.axes, strict=True)]
-            factors = [
-                sparse.eye_array(size)
-                if varies
-                else sparse.csr_array(kronecker.along_axis(basis, np.ones((1, 1))).T)
-                for basis, size, varies in zip(bases, layout.axes, varied, strict=True)
-            ]
-            levels = list(labels)
-            if term.smooth and varied[-2]:
-                splines = profile_splines(term, layout.positions(term.smooth))
-                if splines.shape[1] < splines.shape[0]:
-                    factors[-2], levels[-2] = splines, np.arange(splines.shape[1])
-                    bases[-2] = np.linalg.lstsq(splines.toarray(), np.asarray(bases[-2]))[0]
-            part = Part(
-                chosen,
-                tuple(compress(bases, varied)),
-                tuple(compress(levels, varied)),
-                tuple(compress(columns, varied)),
-            )
-            yield part, reduce(lambda left, right: sparse.kron(left, right, "csr"), factors)
+    labels += [np.arange(size) for size in subspace.levels[len(labels) :]]
+    firsts, copies = [subspace.bases[0]], subspace.copies
+    oblique = isinstance(term, Attraction) and isinstance(firsts[0], np.ndarray)
+    columns = [None if oblique else f"per {term.per}", *term.by, None, None][: len(labels)]
+    if subspace.variances.axes:
+        # Coefficients with different priors cannot be lifted to the levels that they mix.
+        columns[-subspace.variances.axes] = None
+    if copies is not None and len(copies) <= min(FEW_COPIES, len(places) / LARGE_COPY):
+        firsts = [np.eye(len(layout.copies), 1, -copy) for copy in copies]
+    spanning = {}  # by axis, a few columns that span its basis
+    if term.smooth and subspace.widths[-2] > 1:
+        positions = layout.positions(term.smooth)
+        spanning[-2] = (
+            subspace.bases[-2] if isinstance(term, SVD) else profile_splines(term, positions)
+        )
+    if unseen and copies is None and subspace.bases[-1] is None:
+        # Once lifted, these combinations of copies would be the same as those that are seen.
+        spanning[0], columns[0] = subspace.bases[0], None
+    for first, chosen in zip(firsts, np.split(places, len(firsts)), strict=True):
+        bases, levels = [first, *subspace.bases[1:]], list(labels)
+        varied = [kronecker.width(*axis) > 1 for axis in zip(bases, subspace.levels, strict=True)]
+        factors = [
+            sparse.eye_array(size)
+            if varies
+            else sparse.csr_array(kronecker.along_axis(basis, np.ones((1, 1))).T)
+            for basis, size, varies in zip(bases, subspace.levels, varied, strict=True)
+        ]
+        for axis, span in spanning.items():
+            if span is not None and varied[axis] and span.shape[1] < span.shape[0]:
+                factors[axis], levels[axis] = sparse.csr_array(span), np.arange(span.shape[1])
+                bases[axis] = np.linalg.lstsq(factors[axis].toarray(), np.asarray(bases[axis]))[0]
+        part = Part(
+            chosen,
+            tuple(compress(bases, varied)),
+            tuple(compress(levels, varied)),
+            tuple(compress(columns, varied)),
+        )
+        yield part, reduce(lambda left, right: sparse.kron(left, right, "csr"), factors)

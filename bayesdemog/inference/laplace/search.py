@@ -1,8 +1,8 @@
 """Finding the hyperparameters' marginal mode, and the other parameters' mode given that.
 
 Each round factorises the curvature, climbs to the conditional mode in the coordinates that this
-makes round, and moves the hyperparameters by their ``Marginals``. The curvature of the likelihood
-is measured again only when the point has moved.
+makes round, and moves the hyperparameters by their ``Marginals``. The stand-ins for any long
+``tails`` follow. The curvature of the likelihood is measured again only once the point has moved.
 """
 
 from typing import NamedTuple
@@ -34,7 +34,7 @@ class Mode(NamedTuple):
 
 def find_mode(latent: Latent) -> Mode | None:
     """None if the density has no peak that can be found."""
-    logp, hyper, point = latent.density.logp, latent.hyperparameters, latent.density.start
+    logp, hyper, point = latent.logp, latent.hyperparameters, latent.density.start
     free = np.ones(len(point))
     free[hyper] = 0
 
@@ -62,11 +62,14 @@ def find_mode(latent: Latent) -> Mode | None:
                 )
                 change = marginals.step.clip(-longest, longest)
                 done &= bool(np.mean((marginals.step / marginals.sd) ** 4) < SETTLED**4)
+                done &= all(each.settled(units.values) for each in marginals.cavities)
             if done or not rounds_left:
                 break
             # A step that turns back has overshot.
             last = np.where(change * last < 0, change.clip(-abs(last) / 2, abs(last) / 2), change)
             point[hyper] += last
+            for cavities in marginals.cavities if marginals else ():
+                cavities.update(latent.units(point).values)
             advance()
     if not slope < STALLED:
         return None

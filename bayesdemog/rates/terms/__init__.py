@@ -5,26 +5,31 @@ They know no data and no back end. ``bases`` and ``identify`` give each its prio
 
 from collections.abc import Iterable, Mapping
 
+from bayesdemog.rates.terms.age_patterns import SVD, LeeCarter
 from bayesdemog.rates.terms.attraction import Attraction
 from bayesdemog.rates.terms.base import Learnt, On, Term
 from bayesdemog.rates.terms.curves import AR, Process, Smooth, Walk
 from bayesdemog.rates.terms.dispersion import Dispersion
 from bayesdemog.rates.terms.levels import Fixed, Pooled, PooledWithLevel
 from bayesdemog.rates.terms.offset import Offset
+from bayesdemog.rates.terms.spatial import Spatial
 
 __all__ = [
     "AR",
+    "SVD",
     "TERMS",
     "Attraction",
     "Dispersion",
     "Fixed",
     "Learnt",
+    "LeeCarter",
     "Offset",
     "On",
     "Pooled",
     "PooledWithLevel",
     "Process",
     "Smooth",
+    "Spatial",
     "Term",
     "Walk",
     "columns_of",
@@ -32,7 +37,11 @@ __all__ = [
 ]
 
 TERMS: dict[str, type[Term]] = {
-    term.kind: term for term in (Fixed, Pooled, Smooth, Walk, AR, Offset, Attraction, Dispersion)
+    term.kind: term
+    for term in (
+        *(Fixed, Pooled, Smooth, Walk, AR, Offset, Attraction, Dispersion),
+        *(LeeCarter, SVD, Spatial),
+    )
 }
 
 

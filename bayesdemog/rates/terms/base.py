@@ -14,6 +14,7 @@ from bayesdemog.rates.families import (
     require_positive,
 )
 from bayesdemog.states import Flow
+from bayesdemog.tables.table import Table
 
 On = str | Mapping[str, str] | Sequence[str | Mapping[str, str]] | None
 By = str | Sequence[str]
@@ -42,9 +43,10 @@ class Term:
     kind: ClassVar[str]
     # What `per` can be, with its default first.
     _divisions: ClassVar[tuple[str, ...]] = ("move", "origin", "destination", "all")
+    # The ordered columns: that of the term's curves or steps, and any that those are curved over.
     along: str | None = None
     smooth: str | None = None
-    drift: bool | None = None  # never False, which would change the digests of saved models
+    drift: bool | None = None  # never False in a Walk, as that would change saved models' digests
     x: str | None = None
     prior: dict[str, Any] | None = None
     # What the keywords and `prior` come to, in the user's units.
@@ -63,6 +65,9 @@ class Term:
         for column in ("state", "origin", "destination"):
             if column in (*self._dims, *(self.where or ())):
                 raise InputError(f"A term picks its {column}s with `per` and `on`, not by column.")
+        self._check_columns()
+
+    def _check_columns(self) -> None:
         if self.along in self.by:
             raise InputError(f'"{self.along}" cannot be both `along` and `by`.')
         if self.smooth and self.smooth in (*self.by, self.along):
@@ -103,9 +108,17 @@ class Term:
         sides = {"origin": flow.origin or flow.component, "destination": flow.destination}
         return {"move": flow.label, "component": flow.component, "all": "all", **sides}[self.per]
 
+    def _stored(self) -> dict[str, object]:
+        """The arguments from which a saved fit rebuilds it."""
+        return arguments(self)
+
     def __repr__(self) -> str:
         usual = (), self._divisions[0]
-        shown = [f"{k}={value!r}" for k, value in arguments(self).items() if value not in usual]
+        shown = [
+            f"{key}={value.summary() if isinstance(value, Table) else repr(value)}"
+            for key, value in arguments(self).items()
+            if value not in usual
+        ]
         return f"{self._title}({', '.join(shown)})"
 
     @property
@@ -149,6 +162,11 @@ class Learnt(Term):
     """A term whose effects have a standard deviation that is learnt from the data."""
 
     _sd_prior: Distribution | None = None  # the stated prior of that sd
+    _stays_normal = ""  # why the term takes no symmetric family, if it takes none
+    # How it steps, if it has `along`.
+    order = 1
+    damping: float | None = None
+    drift_scale: float | None = None
     _multiplier = 1.0  # of the sd, where `prior` gives a number for its family's scale
 
     def __init__(
@@ -169,6 +187,10 @@ class Learnt(Term):
 
     def _take_prior(self, prior: dict[str, Any]) -> None:
         self.prior, (distribution, location, scale) = prior, parts_of(prior)
+        if distribution.symmetric and self._stays_normal:
+            raise InputError(
+                f"{self._stays_normal} Give a positive family, such as HalfNormal, for the sd."
+            )
         if location:
             key = FAMILIES[distribution.name].parameters[-2]
             raise InputError(

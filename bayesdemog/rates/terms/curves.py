@@ -1,7 +1,9 @@
 """Terms that run along an ordered column: splines, walks and autoregressions."""
 
+from collections.abc import Sequence
 from typing import Any
 
+from bayesdemog._utils.spec import as_list
 from bayesdemog.errors import InputError, flag, positive, whole
 from bayesdemog.rates.families import (
     FAMILIES,
@@ -11,37 +13,44 @@ from bayesdemog.rates.terms.base import By, Learnt, On, Where, one_column
 
 
 class Smooth(Learnt):
-    """A penalised cubic spline, shrunk towards a straight line.
+    """A penalised cubic spline, shrunk towards a straight line, or a surface of two such.
 
-    It is a P-spline with a penalty on second differences (Eilers and Marx, 1996).
+    It is a P-spline with a penalty on second differences (Eilers and Marx, 1996). A surface is
+    their tensor product, with a separate sd for each way in which it can bend (Wood, Scheipl and
+    Faraway, 2013).
 
     Parameters
     ----------
     along
-        "age", "time", "cohort", or a column whose labels start with a number.
+        "age", "time", "cohort", or a column whose labels start with a number. Two make a surface.
     size
-        The number of spline coefficients. By default, one for each level, up to 30.
+        The number of spline coefficients. By default, one for each level, up to 30. A surface takes
+        one number or two, and by default has up to 15 in each direction, with a knot for every
+        five periods.
     scale
         The scale of the prior on the curve's typical distance from a straight line.
     by, per, on, where, source
         As for every term: see ``docs/rates.md``.
     prior
-        A positive family for that distance, or a symmetric one for the second differences: see
-        ``docs/priors.md``.
+        A positive family for that distance, or for a curve a symmetric one for the second
+        differences: see ``docs/priors.md``.
 
     Examples
     --------
     >>> Smooth("age", by="sex")
     Smooth(along='age', by=('sex',))
+    >>> Smooth(["age", "time"], size=[20, 6])
+    Smooth(along=('age', 'time'), size=(20, 6))
     """
 
     kind = "smooth"
+    order = 2
 
     def __init__(
         self,
-        along: str,
+        along: str | Sequence[str],
         *,
-        size: int | None = None,
+        size: int | Sequence[int] | None = None,
         scale: float | None = None,
         by: By = (),
         per: str = "move",
@@ -50,9 +59,24 @@ class Smooth(Learnt):
         source: str | None = None,
         prior: PriorLike = None,
     ) -> None:
-        self.along = one_column("along", along)
-        self.size = None if size is None else whole("size", size, 4)
+        columns = [one_column("along", column) for column in as_list(along) or [along]]
+        sizes = [whole("size", each, 4) for each in as_list(size)]
+        if len(columns) > 2 or len(set(columns)) < len(columns):
+            raise InputError(f"along must be one column, or two that differ, not {along!r}.")
+        if len(sizes) > len(columns):
+            raise InputError(f"size must be one number, or one for each of `along`, not {size!r}.")
+        self.size = tuple(sizes) if len(sizes) > 1 else next(iter(sizes), None)
+        self._sizes = dict(zip(columns, sizes * 2, strict=False))
+        # A forecast carries a term on along its last column.
+        *across, self.along = sorted(columns, key=lambda name: (name == "time", name == "cohort"))
+        if across:
+            self.smooth, self._as_given = across[0], {"along": tuple(columns)}
+            self._stays_normal = "a surface has no single set of differences, so it stays normal."
         super().__init__(scale, by, per, on, where, source, prior)
+
+    def _check_columns(self) -> None:
+        for column in {self.smooth, self.along} & {*self.by}:
+            raise InputError(f'"{column}" cannot be both `along` and `by`.')
 
 
 class Process(Learnt):
@@ -143,10 +167,10 @@ class Walk(Process):
         if drift_scale is not None and not self.drift:
             raise InputError("drift_scale is for a drift, so it needs `drift` to be true.")
         super().__init__(scale, by, per, on, where, source, prior)
-        if self._family and (self.drift or self.smooth):
+        if self._family and self.smooth:
             raise InputError(
-                f"prior: a walk with `{'drift' if self.drift else 'smooth'}` has normal steps. Put "
-                f"the {self._family.name} steps in a second Walk."
+                f"prior: a walk with `smooth` has normal steps. Put the {self._family.name} steps "
+                "in a second Walk."
             )
 
 

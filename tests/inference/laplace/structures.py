@@ -13,6 +13,7 @@ from tests.support import crossed
 DYING = bd.States(exits=["dead"])
 AGES = ["50-59", "60-69", "70-79", "80+"]
 CELLS = crossed(region=list("abcde"), sex=["f", "m"], age=AGES, time=range(2000, 2003))
+T4 = {"dist": "StudentT", "nu": 4}
 
 
 def register(cells, seed=0, years=3000.0):
@@ -61,6 +62,34 @@ def some_areas():
     )
 
 
+def long_tailed_areas():
+    """The areas' mean step is unseen, and so is the split of each trend."""
+    return deaths(
+        level=bd.Fixed(by="age"),
+        nation=bd.Walk("time", drift=True),
+        trend=bd.Walk("time", by="region", drift=True, prior=T4),
+    )
+
+
+def mapped_areas():
+    pairs = pd.DataFrame({"one": list("abd"), "other": list("bce")})
+    rates = 0.01 * np.random.default_rng(0).lognormal(0, 0.3, (6, 4))
+    schedules = crossed(place=range(6), age=AGES).assign(rate=rates.ravel())
+    return deaths(
+        map=bd.Spatial(["sex", "region"], pairs),
+        shape=bd.SVD(schedules, rank=2, by="region", over="time"),
+        surface=bd.Smooth(["age", "time"]),
+    )
+
+
+def lee_carter_areas():
+    cells = crossed(region=list("abc"), age=AGES, time=range(2000, 2005))
+    change = np.multiply.outer(np.outer([1, 2, 3], [1.6, 1.2, 0.8, 0.4]), np.linspace(0.2, -0.2, 5))
+    flows = cells.assign(count=np.random.default_rng(0).poisson(1e5 * np.exp(change).ravel()))
+    data = bd.Registration(flows=flows, exposure=cells.assign(count=1e7))
+    return bd.Model(bd.Rates(DYING, {"term": bd.LeeCarter(by="region")}), {"deaths": data})
+
+
 def with_a_national_source():
     """The survey's rates are means over the areas, which it therefore ties together."""
     terms = {"age": bd.Walk("age"), "shape": bd.Walk("age", by="region")}
@@ -102,6 +131,11 @@ def pairs():
     )
 
 
+def long_tailed_moves():
+    """Each origin's mean step is unseen."""
+    return moves(leaving=bd.Walk("age", per="origin"), own=bd.Walk("age", damping=0.8, prior=T4))
+
+
 def a_scale_for_each_move():
     return moves(age=bd.Walk("age"))
 
@@ -124,7 +158,7 @@ def dense_covariance(latent, point):
     """Of all but the hyperparameters, from a difference of the gradient in each."""
     rest = np.setdiff1d(np.arange(len(point)), latent.hyperparameters)
     steps = 1e-4 * np.eye(len(point))[rest]
-    logp = latent.density.logp
+    logp = latent.logp
     hessian = np.array([logp(point - step)[1] - logp(point + step)[1] for step in steps]) / 2e-4
     covariance = np.zeros((len(point), len(point)))
     covariance[np.ix_(rest, rest)] = np.linalg.inv(hessian[:, rest])

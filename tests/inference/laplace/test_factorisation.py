@@ -55,6 +55,7 @@ def assert_inverts_the_hessian(found, tolerance):
         (structures.areas, "sex", 100, 1e-5),
         (structures.drifting_areas, "region", 100, 1e-5),
         (structures.some_areas, "region", 0, 1e-5),
+        (structures.long_tailed_areas, "region", 100, 1e-5),
         # The Gauss-Newton form leaves out the survey's residuals.
         (structures.with_a_national_source, "region", 100, 0.02),
         (structures.pairs, "per move", 100, 1e-5),
@@ -75,9 +76,25 @@ def test_any_order_of_elimination_gives_the_same_posterior(make, key, many, tole
     values, slopes = coordinates.logp(z)
     ahead, behind = (coordinates.log_density(z + step * way) for step in (1e-5, -1e-5))
     np.testing.assert_allclose((slopes * way).sum(axis=1), (ahead - behind) / 2e-5, rtol=1e-5)
-    value, slope = found.density.reparameterised(coordinates).logp(z[0])
+    value, slope = found.exact.reparameterised(coordinates).logp(z[0])
     assert value == pytest.approx(values[0], abs=1e-8)
     np.testing.assert_allclose(slope, slopes[0], atol=1e-8)
+
+
+@pytest.mark.extended
+@pytest.mark.parametrize(
+    "make, key, tolerance",
+    [
+        (structures.long_tailed_moves, "per move", 1e-5),
+        (structures.mapped_areas, "region", 1e-5),
+        # The Gauss-Newton form leaves out the residuals' pull on a product.
+        (structures.lee_carter_areas, "region", 0.05),
+    ],
+)
+def test_maps_products_and_long_tails_keep_the_arrow(make, key, tolerance, monkeypatch):
+    found = keyed(make, key, monkeypatch)
+    assert not len(found.dense) and not any(plan.coupling for plan in found.plans)
+    assert_inverts_the_hessian(found, tolerance)
 
 
 def test_the_density_in_z_has_the_true_jacobian():
