@@ -10,6 +10,7 @@ from bayesdemog._utils.limits import LIMITS
 from bayesdemog._utils.spec import check_name, labels, text
 from bayesdemog.auto.choice import choose
 from bayesdemog.binding import columns
+from bayesdemog.binding.children import check_children
 from bayesdemog.binding.entries import repairs, spelt_alike, tables_in, validated, warn_of
 from bayesdemog.binding.withheld import Outline, Withheld, bind_to_outline
 from bayesdemog.errors import DataWarning, InputError, choice, listing, warn, warn_each
@@ -103,6 +104,7 @@ def bind_model(
             warn_each(dict.fromkeys(columns.name_doubts(rates, entries)))
         if outline is None:
             entries, design = bind_entries(rates, entries, views)
+            check_children(rates.states, entries, design)
         else:
             entries, design = bind_to_outline(rates, entries, views, outline)
         if fresh:

@@ -4,7 +4,6 @@ import numpy as np
 import pandas as pd
 
 from bayesdemog._utils.limits import within, within_memory
-from bayesdemog.errors import warn
 from bayesdemog.kinds.registration.classical import exact_exposure, linear_exposure, rates_from
 from bayesdemog.kinds.registration.drift import CUTS, MIDDLES, STEPS, Drift
 from bayesdemog.kinds.registration.register import Register, child_columns
@@ -47,12 +46,6 @@ def register_cells(register: Register, grid: Grid) -> tuple[Cells, Drift | None]
     # Results need to know how many kinds of child a birth rate stands for, though no term may ask.
     for name in child_columns(register.states) if register.of_births.any() else ():
         frame[name] = register.groups[name].to_numpy()[group] if name in register.groups else ""
-        if frame[name].nunique() > 1 and name not in grid.labelled:
-            warn(
-                f"{register.flows_table.name}: no term varies by the child's {name}, so a birth "
-                f"rate is that of each {name} alike, and not of all children. Add "
-                f'Fixed(by="{name}", on="births"), or read the births with sum_over = ["{name}"].'
-            )
 
     spans: dict[str, Span] = {}
     if "age" in register.groups:

@@ -314,6 +314,24 @@ def test_total_fertility_counts_every_child_though_no_term_has_its_sex():
     model(bd.read_table(BIRTHS, sum_over="sex"), terms=BY_AGE)
 
 
+def test_a_term_by_sex_on_deaths_alone_leaves_the_warning_about_births():
+    with pytest.warns(bd.DataWarning, match="no term varies by the child's sex"):
+        model(TOGETHER, states=VITAL, terms=BY_AGE | {"sex": bd.Fixed(by="sex", on="dead")})
+
+
+def test_births_with_and_without_the_childs_sex_share_no_rate_until_they_agree():
+    data = {"by_sex": register(), "all": register(ALL_CHILDREN)}
+    with pytest.raises(bd.InputError, match=r'"all" has all children.*sum_over.*`composition`'):
+        bd.Model(bd.Rates(BORN, BY_AGE), data)
+    summed = data | {"by_sex": register(bd.read_table(BIRTHS, sum_over=["sex"]))}
+    for joint in (
+        bd.Model(bd.Rates(BORN, BY_AGE), summed),
+        bd.Model(bd.Rates(BORN, BY_BOTH), data, composition={"all": PEOPLE}),
+    ):
+        total = bd.total_fertility(joint.fit(method="laplace", **QUICK)).table()["mean"].item()
+        assert total == pytest.approx(5 * CRUDE.sum(), rel=0.002)
+
+
 @pytest.mark.extended
 def test_boys_and_girls_who_scatter_together_fail_the_verdict_until_the_advice_is_taken():
     rng, women = np.random.default_rng(0), crossed(sex=["female"], age=FERTILITY, time=range(12))
