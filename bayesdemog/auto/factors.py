@@ -43,7 +43,12 @@ class Factors:
     whole: Factor
     sides: Sequence[Factor]  # the states, or the origins, destinations and pairs
     columns: Sequence[Factor]
-    child: Factor | None  # the sex of those who are born
+    sex: Factor | None  # which is among the columns, unless it is that of children who are born
+
+    @property
+    def child(self) -> Factor | None:
+        """The sex of those who are born."""
+        return None if self.sex in self.columns else self.sex
 
     def crossed(self, first: Factor, column: Factor) -> Factor:
         """The interaction of a side or a column with another column."""
@@ -77,15 +82,15 @@ def factors_of(family: Family, table: Tabulation) -> Factors:
     if len(flows) == 1:
         whole = Factor((), (), "move", 1, 1)  # which is the default, and so need not be written
 
-    columns, child = [], None
+    columns, sex = [], None
     for name in _classifications(table):
         count = table.size(name)
         factor = Factor((name,), (name,), whole.per, count * whole.size, (count - 1) * whole.size)
-        if family.role == "birth" and _is_sex(name, table.levels[name]):
-            child = factor
-        else:
+        if sex is None and _is_sex(name, table.levels[name]):
+            sex = factor
+        if not (factor is sex and family.role == "birth"):
             columns.append(factor)
-    return Factors(whole, sides, columns, child)
+    return Factors(whole, sides, columns, sex)
 
 
 def _classifications(table: Tabulation) -> list[str]:
@@ -109,7 +114,7 @@ def cell_count(family: Family, table: Tabulation, factors: Factors) -> int:
 
 
 def finest_columns(table: Tabulation, factors: Factors) -> list[str]:
-    """The columns that tell all the cells apart."""
-    names = [factor.name for factor in (*factors.columns, factors.child) if factor]
+    """The columns that tell all the cells apart, but for the sex of a child."""
+    names = [factor.name for factor in factors.columns]
     names = [k for k in names if not any((other, k) in table.nested for other in names)]
     return [*names, *filter(table.size, (table.life_course, "time"))]

@@ -160,9 +160,9 @@ class _Rules:
         departing = list(self.departing)
         if table.size("age") >= CURVE:
             # The sexes' mortality has fallen at different ages.
-            few = [k for k in self.factors.columns if k.is_small and falls][:1]
-            departing = [factor for factor in departing if factor not in few]
-            keywords = self._of([*few, self.whole][0], where=self._within())
+            curves = (self.factors.sex if falls else None) or self.whole
+            departing = [factor for factor in departing if factor is not curves]
+            keywords = self._of(curves, where=self._within())
             yield "time_age", Walk("time", smooth="age", scale=apart, **course, **keywords)
         for factor in departing:
             if self._affordable(factor, count):
@@ -187,8 +187,11 @@ class _Rules:
             by_flow = len(set(map(term._copy_of, family.flows))) == len(family.flows)
             if by_flow and {*term._dims} >= {*finest} and not getattr(term, "smooth", None):
                 return
-        if table.needs_scatter and cells <= MOST_FINE_EFFECTS:
-            yield "cells", Pooled(by=finest, scale=INTERACTION_SCALE, on=family.on)
+        # The same mothers' boys and girls stray together, which a Dispersion cannot say.
+        siblings = table.takes_dispersion and self.factors.child
+        if (table.needs_scatter or siblings) and cells <= MOST_FINE_EFFECTS:
+            where = self._within()
+            yield "cells", Pooled(by=finest, scale=INTERACTION_SCALE, on=family.on, where=where)
         elif table.takes_dispersion:
             yield "cells", Dispersion(on=family.on)
 

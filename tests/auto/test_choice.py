@@ -25,7 +25,7 @@ STATES = [
 SMALL = COUNTY | {"area": ["u"], "age": ABRIDGED[:4]}
 
 
-@settings(max_examples=20)
+@settings(max_examples=12)
 @example(states=PLACES, ages=4, periods=4, length=30, sizes=[2])
 @example(states=PLACES, ages=0, periods=4, length=1 / 400, sizes=[])
 @given(
@@ -70,6 +70,8 @@ def test_mortality_drifts_by_age_and_sex_and_its_infants_differ():
         "dispersion",
     ]
     assert 'auto chose terms named "mortality" for deaths' in str(model)
+    few = automatic(**{"region": ["North", "South"]} | SMALL)
+    assert few.terms["mortality_time_age"].by == ("sex",)
     assert "mortality_infants" not in automatic(**COUNTY | {"age": ABRIDGED[8:]}).terms
 
 

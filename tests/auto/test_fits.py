@@ -1,6 +1,5 @@
 """Models with no term written by hand, against the truth and on real tables."""
 
-
 import numpy as np
 import pandas as pd
 import pytest
@@ -19,7 +18,7 @@ needs_outside = pytest.mark.skipif(not OUTSIDE.exists(), reason="the tables are 
 def test_maximum_likelihood_takes_the_chosen_terms():
     rng, people = np.random.default_rng(0), crossed(person=range(400))
     people["sex"] = np.where(people["person"] % 2, "f", "m")
-    people["time"] = rng.exponential(np.where(people["sex"] == "f", 20, 10))
+    people["time"] = rng.exponential(np.where(people["sex"] == "f", 8, 4))
     visits = pd.concat([people.assign(time=0.0, state="alive"), people.assign(state="dead")])
     found = bd.classical(bd.Rates(DYING, auto=True), bd.Histories(visits, exact=["dead"])).rates()
     exact = 1 / people.groupby("sex")["time"].mean()
@@ -60,3 +59,17 @@ def test_a_real_table_passes_the_verdict(case):
 def test_swedens_forecasts_cover_the_raw_figures_and_beat_the_plain_ones(events):
     means = scored(events, "laplace").groupby("model").mean()
     assert means["score"].idxmin() == "auto" and means.loc["auto", "covered"] >= 0.88
+
+
+def test_a_large_nations_boys_and_girls_stray_together():
+    rng, mothers = np.random.default_rng(0), crossed(age=range(20, 40), time=range(2000, 2008))
+    rate = 0.1 * np.exp(-(((mothers["age"] - 29) / 8) ** 2)) * rng.lognormal(0, 0.04, len(mothers))
+    births = pd.concat(
+        mothers.assign(sex=sex, count=rng.poisson(1e6 * rate * share))
+        for sex, share in (("female", 0.488), ("male", 0.512))
+    )
+    data = bd.Registration(flows=births, exposure=mothers.assign(sex="female", count=1e6))
+    rates = bd.Rates(bd.States(births=True, mothers={"sex": "female", "age": "20-39"}), auto=True)
+    fit = bd.Model(rates, {"births": data}).fit(method="laplace", draws=50, seed=1, progress=False)
+    assert fit.diagnose().fits
+    assert float(fit.draws["posterior"]["fertility_cells__sd"].median()) == pytest.approx(0.04, 0.2)
