@@ -1,20 +1,70 @@
-"""The rules for what only an account holds: net flows, and the triangles of the Lexis diagram."""
+"""The rules for an account's deaths by Lexis triangle, and for the size of its terms.
 
+Its net flows have rules of their own, in ``net_flows``.
+"""
+
+from typing import Any
+
+from bayesdemog._utils.spec import arguments
 from bayesdemog.auto.families import Family
 from bayesdemog.auto.tabulation import Tabulation
-from bayesdemog.rates.terms import Fixed, Term, Walk
+from bayesdemog.rates.terms import Fixed, Smooth, Term, Walk
+
+# Mortality rises by this much in each year of age, from the age of ADULT.
+GOMPERTZ_SLOPE, ADULT = 0.1, 30
+NEWBORN = 2.0  # the log of the ratio of the first two triangles' death rates
+LOOSER = 5  # so many times as wide are the priors, where a source can correct them
+MANY_AGES = 30  # above which a curve that departs from the shared one is a spline
+# The coefficients of such a spline for a classification or a state, and of a change in time.
+CLASS_SIZE, STATE_SIZE, CHANGE_SIZE = 20, 10, 8
 
 
 def lexis_terms(family: Family, table: Tabulation) -> dict[str, Term]:
-    """Most infants who die do so in their first weeks, and so in the period of their birth."""
-    if family.role != "death" or "lower" not in table.levels.get("triangle", ()):
+    """How the death rates of a square's two triangles differ.
+
+    Unless a source divides the deaths so, little but these priors says which cohort they left. An
+    error in that is then taken for migration.
+    """
+    if family.role != "death" or family.counted or not all(map(table.size, ("age", "triangle"))):
         return {}
-    if not table.size("age") or table.ages.lower[0] > 0:
-        return {}
-    where = {"age": table.ages.labels[0], "triangle": "lower"}
-    return {"newborn": Fixed(mean=2.0, sd=0.1, per="all", on=family.on, where=where)}
+    ages, starts = table.ages, table.ages.lower * table.years
+
+    def difference(age: object, triangle: str, mean: float, sd: float) -> Fixed:
+        sd = round(sd * (LOOSER if table.counted_by_triangle else 1), 4)
+        where = {"age": age, "triangle": triangle}
+        return Fixed(mean=round(mean, 3), sd=sd, per="all", on=family.on, where=where)
+
+    terms: dict[str, Term] = {}
+    if starts[0] == 0:
+        # Most infants who die do so in their first weeks, and so in the period of their birth.
+        terms["newborn"] = difference(ages.labels[0], "lower", NEWBORN, 0.1)
+    if adults := table.ages_between(ADULT, starts[-1]):
+        # Those in an upper triangle are older by a third of the group's width.
+        rise = GOMPERTZ_SLOPE * ages.width * table.years / 3
+        terms["older"] = difference(adults, "upper", rise, rise / 10)
+    if starts[-1] >= ADULT:
+        # The open group's newcomers die at the rate m(x), and its survivors at about 1/e(x). In
+        # modern life tables the log of that ratio is near 1.5 at 65, 0.9 at 80 and 0.2 at 99.
+        rise = max(0.04 * (103 - starts[-1]), 0.1)
+        terms["oldest"] = difference(ages.labels[-1], "upper", rise, 0.1)
+    return terms
 
 
-def net_terms(family: Family, table: Tabulation) -> dict[str, Term]:
-    """A net flow's terms, which are in people."""
-    return {axis: Walk(axis, on=family.on) for axis in ("age", "time") if table.size(axis)}
+def with_fewer_effects(terms: dict[str, Term], table: Tabulation) -> dict[str, Term]:
+    """The terms, with short splines over age for all but the curve that the flows share.
+
+    An account's sampler measures the curvature in every coefficient, and mixes badly once they are
+    too many for a dense mass matrix. What a spline misses is left to the cells' own rates.
+    """
+    count, kept = table.size("age"), dict(terms)
+    for name, term in terms.items():
+        given: dict[str, Any] = arguments(term)
+        if isinstance(term, Walk) and term.smooth == "age":
+            kept[name] = Walk(**given | {"size": max(4, min(count // 3, CHANGE_SIZE))})
+        elif term.along == "age" and name != "age" and count > MANY_AGES:
+            shared = {key: given.get(key) for key in ("by", "per", "on", "where")}
+            size = CLASS_SIZE if term.by else STATE_SIZE
+            kept[name] = Smooth("age", size=size, scale=0.3, **shared)
+    if count > MANY_AGES and "age_origin" in kept:
+        kept.pop("age_pair", None)
+    return kept

@@ -4,9 +4,9 @@ import re
 from collections.abc import Collection, Mapping
 from typing import NamedTuple
 
-from bayesdemog.auto import rules
+from bayesdemog.auto import net_flows, rules
 from bayesdemog.auto.families import families_of
-from bayesdemog.auto.tabulation import Tabulator
+from bayesdemog.auto.tabulation import AccountChoices, Tabulator
 from bayesdemog.kind import DataKind
 from bayesdemog.rates.rates import Rates
 from bayesdemog.rates.terms import Dispersion, Offset, Term, columns_of
@@ -19,8 +19,11 @@ class Choice(NamedTuple):
     notes: tuple[str, ...]  # for `print(model)`
 
 
-def choose(rates: Rates, entries: Mapping[str, DataKind], views: Mapping[str, View]) -> Choice:
-    """The chosen terms, less those that the user's take the place of, and then the user's."""
+def choose(rates: Rates, entries: dict[str, DataKind], views: Mapping[str, View]) -> Choice:
+    """The chosen terms, less those that the user's take the place of, and then the user's.
+
+    An account among ``entries`` is replaced by a copy that has the terms of its net flows' spread.
+    """
     flows, stated = flows_of(rates.states), rates.terms
     tabulator, families = Tabulator(rates, entries, views), families_of(rates.states)
     covariates = {term.x for term in stated.values()} - {"age", "time"}
@@ -29,6 +32,9 @@ def choose(rates: Rates, entries: Mapping[str, DataKind], views: Mapping[str, Vi
         if tabulation := tabulator.of(family, without=covariates):
             for part, term in rules.terms_for(family, tabulation).items():
                 chosen[_free_name(f"{family.name}_{part}", [*chosen, *entries])] = term
+            for name, entry in entries.items():
+                if family.is_net and isinstance(entry, AccountChoices):
+                    entries[name] = entry._with_spread(net_flows.spread_terms(tabulation))
     notes = [f"auto chose terms named {', '.join(family.describe() for family in families)}"]
     for name, term in list(chosen.items()):
         rivals = [key for key, other in stated.items() if _does_the_work(other, term, flows)]

@@ -11,11 +11,12 @@ from typing import Any
 
 import numpy as np
 
-from bayesdemog.auto import accounts
+from bayesdemog.auto import accounts, net_flows
 from bayesdemog.auto.factors import Factor, Factors, cell_count, factors_of, finest_columns
 from bayesdemog.auto.families import Family
 from bayesdemog.auto.tabulation import Tabulation
 from bayesdemog.rates.terms import Attraction, Dispersion, Fixed, Pooled, Smooth, Term, Walk
+from bayesdemog.states import MOTHER
 from bayesdemog.tables.filters import OLDEST
 from bayesdemog.tables.labels import leading_number
 
@@ -39,8 +40,9 @@ SHOCK_LEFT, MOMENTUM = 0.8, 0.5
 def terms_for(family: Family, table: Tabulation) -> dict[str, Term]:
     """By the last part of their names."""
     if family.is_net:
-        return accounts.net_terms(family, table)
-    return dict(_Rules(family, table).terms())
+        return net_flows.net_terms(family, table)
+    terms = dict(_Rules(family, table).terms())
+    return accounts.with_fewer_effects(terms, table) if table.in_account else terms
 
 
 class _Rules:
@@ -92,7 +94,9 @@ class _Rules:
         for first, column in pairs:
             nested = {(first.name, column.name), (column.name, first.name)} & table.nested
             if not nested and self._affordable(both := factors.crossed(first, column)):
-                yield both.name, Pooled(scale=INTERACTION_SCALE, **self._of(both))
+                # Most children share their mother's state or region, and hardly any do not.
+                scale = SIZE_SCALE if column.name == MOTHER + first.name else INTERACTION_SCALE
+                yield both.name, Pooled(scale=scale, **self._of(both))
 
     def _ages(self) -> Named:
         """Mortality and fertility bend smoothly, and migration leaps as the young leave home."""

@@ -3,7 +3,7 @@
 import warnings
 from collections.abc import Collection, Mapping, Sequence
 from dataclasses import dataclass, replace
-from typing import NamedTuple
+from typing import NamedTuple, Protocol, runtime_checkable
 
 import numpy as np
 import pandas as pd
@@ -14,7 +14,7 @@ from bayesdemog.kind import AccountHooks, DataKind, Divisions, about_entry, bind
 from bayesdemog.rates.grid import AXES, Grid, make_grid
 from bayesdemog.rates.rates import YEARS, Rates
 from bayesdemog.rates.reported import nestings
-from bayesdemog.rates.terms import Fixed, Offset
+from bayesdemog.rates.terms import Fixed, Offset, Term
 from bayesdemog.rates.view import View, merged_labels
 from bayesdemog.states import flows_of
 from bayesdemog.tables.table import as_text
@@ -48,6 +48,7 @@ class Tabulation:
     net_changes: bool  # the entries see fewer changes of stocks than there are rates
     has_standard: bool  # the user's terms give known rates to start from
     in_account: bool
+    counted_by_triangle: bool  # some source of an account has the family by Lexis triangle
     takes_dispersion: bool  # some entry can have a Dispersion
     needs_scatter: bool  # some table of counts cannot, and has no scatter of its own
 
@@ -59,6 +60,29 @@ class Tabulation:
     def size(self, column: str) -> int:
         """Its number of levels, which is zero if the data lack it."""
         return len(self.levels.get(column, ()))
+
+    def ages_between(self, youngest: float, oldest: float) -> dict[str, float] | None:
+        """A condition for the groups that start in these years of age, short of the last."""
+        starts = self.ages.lower * self.years
+        if not (inside := (starts >= youngest) & (starts < oldest)).any():
+            return None
+        lower, upper = self.ages.lower[inside], self.ages.upper[inside]
+        ends = {"from": float(lower[0]), "to": float(max(lower[-1], upper[-1] - 1))}
+        return {key: age for key, age in ends.items() if np.isfinite(age)}
+
+
+@runtime_checkable
+class AccountChoices(Protocol):
+    """What the choice of terms asks of an account, beside its ``_divisions``."""
+
+    def _counts_by_triangle(self, components: Collection[str]) -> bool:
+        """Whether a source of one of these components has a column for the Lexis triangle."""
+
+    def _with_spread(self, terms: Mapping[str, Term]) -> DataKind:
+        """The validated account with these terms for ``spread``, and a ``balance`` to suit them.
+
+        What the user gave is kept.
+        """
 
 
 class _Seen(NamedTuple):
@@ -164,6 +188,11 @@ class Tabulator:
                 for term in self._rates.terms.values()
             ),
             in_account=any(isinstance(seen.entry, AccountHooks) for seen in entries),
+            counted_by_triangle=any(
+                isinstance(seen.entry, AccountChoices)
+                and seen.entry._counts_by_triangle({flow.component for flow in family.flows})
+                for seen in entries
+            ),
             takes_dispersion=any(not seen.entry._no_dispersion() for seen in entries),
             needs_scatter=any(
                 s.divisions.rigid and bool(s.entry._no_dispersion()) for s in entries

@@ -1,6 +1,7 @@
 """The data kind for a demographic account."""
 
-from collections.abc import Callable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Collection, Iterator, Mapping, Sequence
+from dataclasses import replace
 from typing import TYPE_CHECKING, Any, NamedTuple, Self
 
 import numpy as np
@@ -13,6 +14,7 @@ from bayesdemog.kinds.account import observation
 from bayesdemog.kinds.account.checks import adequacy, folds, verdicts
 from bayesdemog.kinds.account.checks.sources import check
 from bayesdemog.kinds.account.density.plan import (
+    BALANCES,
     DISPERSION,
     DISPERSION_LOG_SD,
     AccountPlan,
@@ -33,7 +35,7 @@ from bayesdemog.kinds.base import BuiltInKind
 from bayesdemog.rates.design import Design
 from bayesdemog.rates.grid import Axes, Cells, Grid
 from bayesdemog.rates.terms import Term
-from bayesdemog.states import States, flows_of
+from bayesdemog.states import MOTHER, States, flows_of
 from bayesdemog.tables.omissions import suppression_doubt
 from bayesdemog.tables.read import TableLike, read_tables
 
@@ -79,6 +81,9 @@ class Account(BuiltInKind[CheckedAccount, BoundAccount]):
         state and classification, and a smooth curve over age.
     weights
         For a net flow, by name, a table of each cell's ``weight``, which divides its variance.
+    balance
+        For net moves between states: "free", the default, or "shared", which adds a prior
+        against any one state's spread outgrowing all the others'. See ``docs/account.md``.
     exposure_rule
         "triangle", or "paper" for half the population at the triangle's date.
     population_prior
@@ -99,7 +104,7 @@ class Account(BuiltInKind[CheckedAccount, BoundAccount]):
     _unnamed_keys = ("table", "sources")
     personal = False
     assumptions = (
-        *("births_by", "zeros", "spread", "weights"),
+        *("births_by", "zeros", "spread", "weights", "balance"),
         *("exposure_rule", "population_prior", "moves"),
     )
     usual_draws = 500  # each holds every cell
@@ -116,6 +121,7 @@ class Account(BuiltInKind[CheckedAccount, BoundAccount]):
         zeros: Sequence[Mapping[str, Any]] = (),
         spread: Mapping[str, Term] | None = None,
         weights: Mapping[str, TableLike] | None = None,
+        balance: str | None = None,
         exposure_rule: str = "triangle",
         population_prior: bool | Mapping[str, Term] = False,
         moves: str | Sequence[str] = "all",
@@ -141,6 +147,7 @@ class Account(BuiltInKind[CheckedAccount, BoundAccount]):
         self.weights = {
             k: read_tables({"weights": v})["weights"] for k, v in (weights or {}).items()
         }
+        self.balance = None if balance is None else choice("balance", balance, BALANCES)
         self.exposure_rule = choice("exposure_rule", exposure_rule, ["triangle", "paper"])
         self.population_prior = population_prior
         self.moves = chosen_families(moves)
@@ -162,7 +169,23 @@ class Account(BuiltInKind[CheckedAccount, BoundAccount]):
         return columns if self.by is None else list(self.by)
 
     def _divisions(self, unit: str) -> Divisions:
-        return Divisions([*self._plan.network.shape.classes, "triangle"])
+        network = self._plan.network
+        births = network.series["births"].axes if "births" in network.series else ()
+        mothers = [name for name in births if name.startswith(MOTHER)]
+        return Divisions([*network.shape.classes, *mothers, "triangle"])
+
+    def _counts_by_triangle(self, components: Collection[str]) -> bool:
+        sources = self.sources.values()
+        return any(each.measures in components and "triangle" in each.table for each in sources)
+
+    def _with_spread(self, terms: Mapping[str, Term]) -> Self:
+        plan, spread, balance = self._plan, self.spread, self.balance
+        if spread is None:
+            plan, spread = plan.with_spread(terms), terms
+        if balance is None and plan.network.shape.states.format == "net":
+            plan, balance = replace(plan, shared_balance=True), "shared"
+        checked = self._checked._replace(moves=MoveSet(plan, self.moves), whole=plan)
+        return self._with(spread=spread, balance=balance, _checked=checked)
 
     def _table_columns(self) -> tuple[str, ...]:
         noisy = any(source.model != "exact" for source in self.sources.values())
@@ -181,7 +204,9 @@ class Account(BuiltInKind[CheckedAccount, BoundAccount]):
         frame = start, end, self.length, self.by, self.births_by, self.exposure_rule == "paper"
         network = Network(infer_shape(states, list(sources.values()), *frame, self.zeros))
         measurements = [measure(name, source, network) for name, source in sources.items()]
-        plan = make_plan(network, measurements, self.spread, self.weights, self.population_prior)
+        plan = make_plan(
+            network, measurements, self.spread, self.weights, self.population_prior, self.balance
+        )
         doubts = tuple(filter(None, (suppression_doubt(s.table) for s in self.sources.values())))
         warn_each(doubts)
         check(plan)
@@ -213,6 +238,7 @@ class Account(BuiltInKind[CheckedAccount, BoundAccount]):
             lines.append(f"no source measures {listing(unseen)}")
         for name, predictor in {**plan.spreads, "population": plan.population}.items():
             lines += [f'terms for "{name}"', *predictor.describe()] if predictor else []
+        lines += [f'balance = "{self.balance}"'] * bool(self.balance)
         prior = f"LogNormal(log {DISPERSION}, {DISPERSION_LOG_SD})"
         return [*lines, f"dispersion of own rates ~ {prior}"]
 

@@ -120,3 +120,38 @@ def regions(rng, people=2_000_000, count=10, periods=4):
 
 def town(rng):
     return nation(rng, people=500, ages=17, periods=4, length=5, census_cv=0.1)
+
+
+def unequal_regions(rng, sizes=(2_000, 20_000, 200_000), periods=4):
+    """Exact registers of regions that differ a hundredfold, between which nobody counts the moves.
+
+    The young are drawn to the largest, and each region has good periods and bad ones. Mortality
+    rises within each age group, and most infants who die do so in the period of their birth.
+    """
+    count, ages, length = len(sizes), 18, 5
+    age = (np.arange(ages)[:, None, None] + np.array([[1 / 3], [2 / 3]])) * length
+    age[-1, 1] += length
+    size, sex = (count, 2, ages, 2, periods), np.array([0.8, 1.25])[:, None, None, None]
+
+    def scattered(rate, *lead):
+        return rate * length * rng.gamma(DISPERSION**-2, DISPERSION**2, (*lead, *size))
+
+    pyramid = np.exp(-((age[:, 0, 0] / 78) ** 5))
+    opening = rng.poisson(np.multiply.outer(np.outer(sizes, [0.5, 0.5]), pyramid / pyramid.sum()))
+    dying = (
+        sex * (2e-4 + 3e-5 * np.exp(0.095 * age) + 2e-3 * (age < 2)) * 0.92 ** np.arange(periods)
+    )
+    young = np.exp(-(((age - 23) / 8) ** 2))
+    pull = (np.array(sizes) / sum(sizes))[:, None] * (1 - np.eye(count))
+    capital = (np.arange(count) == np.argmax(sizes)).reshape(-1, 1, 1, 1, 1, 1)
+    shocks = rng.lognormal(0, 0.3, (count, 1, 1, 1, 1, periods))
+    moving = 0.02 * pull[..., None, None, None, None] * shocks * (0.3 + young * (2 + capital))
+    fertility = scattered(0.13 * np.exp(-(((age - 30) / 8) ** 2)) * (age > 15) * (age < 50))
+    truth = live(opening, {"dead": scattered(dying)}, rng, scattered(moving, count), fertility)
+    names = [f"R{k + 1}" for k in range(count)]
+    truth = tables(truth, names, START, length)
+    births = truth["births"].groupby(["state", "sex", "time"], as_index=False)["count"].sum()
+    counts = {"population": truth["population"], "dead": truth["dead"], "births": births}
+    states = bd.States(names, exits=["dead"], births=True, mothers=MOTHERS, format="net")
+    sources = {name: bd.Source(table, measures=name) for name, table in counts.items()}
+    return Country(truth, {}, bd.Rates(states, auto=True), sources, {"length": length})

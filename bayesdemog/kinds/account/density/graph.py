@@ -87,7 +87,7 @@ def factor_parameters(
             variance = plan.net_variance(key, spread)
             spreads = spreads[component.slots].set(spread / np.sqrt(plan.weights.get(key, 1.0)))
             if (hubs := plan.network.tail[component.edges]).any():
-                balance = balance + _given_balance(hubs, variance)
+                balance = balance + _given_balance(hubs, variance, plan.shared_balance)
             parts.append((len(component.edges), mean, pt.sqrt(variance)))
         else:
             cv2.append(cv2_of(key))
@@ -113,13 +113,17 @@ def name_series(plan: AccountPlan, name: str, counts: TensorVariable) -> None:
         )
 
 
-def _given_balance(hubs: np.ndarray, variance: TensorVariable) -> TensorVariable:
+def _given_balance(hubs: np.ndarray, variance: TensorVariable, shared: bool) -> TensorVariable:
     """Net moves are normal given that those through each hub sum to zero.
 
-    The density of that sum goes as (Σ variance)^(−1/2), which this term divides by.
+    The density of that sum goes as (Σ variance)^(−1/2), which this term divides by. So the factor
+    of a state whose variance outgrows the others' cancels, and then nothing holds its terms. If the
+    balance is ``shared``, the states' shares w of each hub's variance have the prior √(1 − Σw²).
+    That rules this out, and says nothing of the variances' common scale.
     """
     hub = np.unique(hubs, return_inverse=True)[1]
-    return pt.log(pt.zeros(hub.max() + 1)[hub].inc(variance)).sum() / 2
+    total, squares = (pt.zeros(hub.max() + 1)[hub].inc(part) for part in (variance, variance**2))
+    return pt.log(total - squares / total if shared else total).sum() / 2
 
 
 def _count_parameters(

@@ -1,7 +1,7 @@
 """Everything about an account's model that is worked out before sampling."""
 
 from collections.abc import Callable, Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any
 
@@ -31,6 +31,7 @@ SPREAD_SIZE = 15  # the basis functions of a spread's curve over age
 # Above this age a net flow is lost in the chance split of deaths between triangles. A spread that
 # were free to fall there would not be identified, and would pin the counts as it neared zero.
 SPREAD_LEVELS_OFF = 75
+BALANCES = ("free", "shared")
 
 Terms = Mapping[str, Term]
 
@@ -52,6 +53,7 @@ class AccountPlan:
     weights: Mapping[str, np.ndarray]  # by net flow, for those that have them
     weight_tables: Mapping[str, Table]
     usual_spread: bool  # whether the spreads have the default terms
+    shared_balance: bool  # whether a prior keeps any one state from balancing the net moves alone
 
     @cached_property
     def first_account(self) -> np.ndarray:
@@ -74,6 +76,11 @@ class AccountPlan:
         return account_cells(
             grid, frame, flow, np.concatenate(crude), np.concatenate(information), spans
         )
+
+    def with_spread(self, terms: Terms) -> "AccountPlan":
+        """The plan with other terms for the spread of each net flow."""
+        spreads = _spreads(self.estimate, terms, self.weights)
+        return replace(self, spreads=spreads, usual_spread=False)
 
     def net_variance(self, net: str, spread: Any) -> Any:
         """The variance of a net flow's counts, given what its spread's terms predict."""
@@ -117,6 +124,7 @@ def make_plan(
     spread: Terms | None,
     weight_tables: Mapping[str, Table],
     population_prior: Terms | bool,
+    balance: str | None = None,
 ) -> AccountPlan:
     """The plan for the arguments of an `Account`. Terms that do not suit its cells are refused."""
     has_prior = isinstance(population_prior, Mapping) or flag("population_prior", population_prior)
@@ -124,6 +132,8 @@ def make_plan(
     estimate, nets = InitialEstimate(system), {net.series.name: net for net in system.nets}
     if spread is not None and not nets:
         raise InputError("spread is for net flows, and the states have none.")
+    if balance is not None and network.shape.states.format != "net":
+        raise InputError('balance is for net moves, which need States(format="net").')
     weights = {
         name: net_weights(network, nets[choice("a key of weights", name, nets)], table)
         for name, table in weight_tables.items()
@@ -132,15 +142,13 @@ def make_plan(
         network,
         system,
         estimate,
-        {
-            name: _spread(estimate, net, spread, weights.get(name, 1.0))
-            for name, net in nets.items()
-        },
+        _spreads(estimate, spread, weights),
         {seen.name: _coverage(estimate, seen) for seen in measurements if seen.source._learnt},
         _population(estimate, population_prior) if has_prior else None,
         weights,
         weight_tables,
         usual_spread=spread is None,
+        shared_balance=balance == "shared",
     )
 
 
@@ -152,6 +160,15 @@ def _usual_terms(network: Network, size: int | None) -> dict[str, Term]:
     if shape.ages > 1:
         terms["age"] = Smooth("age", size=size and max(4, min(size, shape.ages)), per="all")
     return terms
+
+
+def _spreads(
+    estimate: InitialEstimate, terms: Terms | None, weights: Mapping[str, np.ndarray]
+) -> dict[str, AuxiliaryPredictor]:
+    return {
+        net.series.name: _spread(estimate, net, terms, weights.get(net.series.name, 1.0))
+        for net in estimate.system.nets
+    }
 
 
 def _spread(
