@@ -37,7 +37,7 @@ PAPER_SHARE = {"denmark": 0.2, "nation": 8, "regions": 0.2, "town": 0.2}
 def make(case: str, moves: str) -> bd.Model:
     if case != "denmark":
         return getattr(countries, case)(np.random.default_rng(1)).model(moves=moves)
-    model = bd.read_recipe(folder() / "denmark")
+    model = bd.read_recipe(folder() / "denmark" / "by-hand.toml")
     account = bd.Account(model.data[case].sources, start=2003, end=2013, moves=moves)
     return bd.Model(model.rates, {case: account})
 

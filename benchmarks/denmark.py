@@ -14,37 +14,17 @@ import bayesdemog as bd
 from bayesdemog.examples import folder
 
 DATA = folder() / "denmark"
-SETTINGS = {"seed": 1, "draws": 300, "tune": 40, "thin": 3, "chains": 1, "progress": False}
+SETTINGS = {"seed": 1, "draws": 200, "tune": 30, "thin": 3, "chains": 1, "progress": False}
 STARTS, YEARS, WITHHELD = (1974, 1983, 1993, 2003), 10, (3, 4, 5, 6)
-BANDS = {"child": (0, 18), "young": (19, 29), "middle": (30, 39), "older": (40, 59)}
-BY_HAND = {
-    "mortality_age": bd.Smooth("age", by="sex", on="dead"),
-    "mortality_trend": bd.Walk("time", by="sex", on="dead"),
-    "old_trend": bd.Walk("time", on="dead", where={"age": {"from": 80}}),
-    "infant": bd.Fixed(on="dead", where={"age": 0}),
-    "newborn": bd.Fixed(on="dead", where={"age": 0, "triangle": "lower"}, mean=2.0, sd=0.1),
-    "fertility": bd.Fixed(by="sex", on="births"),
-    "migration_level": bd.Fixed(on="migration"),
-    "migration_age": bd.Smooth("age", by="sex", on="migration", where={"age": {"to": 74}}),
-    "infant_migration": bd.Fixed(on="migration", where={"age": 0}),
-    **{
-        f"{band}_migration": bd.Walk("time", on="migration", where={"age": {"from": a, "to": b}})
-        for band, (a, b) in BANDS.items()
-    },
-}
+RECIPES = {"auto": "model.toml", "hand": "by-hand.toml"}
 
 
 def fit(terms: str, start: int, end: int, without: list[int]) -> bd.Fit:
-    states = bd.States(
-        exits=["dead"], births=True, mothers={"sex": "female", "age": "15-49"}, net=["migration"]
-    )
+    model = bd.read_recipe(DATA / RECIPES[terms])
     where = {"time": {"not": without}} if without else None
-    sources = {
-        "register": bd.Source(DATA / "population.csv", measures="population", where=where),
-        "deaths": bd.Source(DATA / "deaths.csv", measures="dead"),
-        "births": bd.Source(DATA / "births.csv", measures="births"),
-    }
-    rates = bd.Rates(states, auto=True) if terms == "auto" else bd.Rates(states, BY_HAND)
+    register = bd.Source(DATA / "population.csv", measures="population", where=where)
+    sources = model.data["denmark"].sources | {"register": register}
+    rates = bd.Rates(model.rates.states, auto=True) if terms == "auto" else model.rates
     return bd.Model(rates, {"denmark": bd.Account(sources, start=start, end=end)}).fit(**SETTINGS)
 
 
@@ -93,7 +73,7 @@ def withheld(terms: str, starts: list[int]) -> None:
 
 
 def real_life_expectancy() -> pd.DataFrame:
-    """At birth, from each year's deaths over its mean population, at a constant rate in each age."""
+    """At birth, from each year's deaths over its mean population, as constant rates."""
     people, deaths = (
         read(name).set_index(["sex", "time", "age"])["count"].unstack()[read(name)["age"].unique()]
         for name in ("population", "deaths")
@@ -117,7 +97,7 @@ def forecast(terms: str) -> None:
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("parts", nargs="*", default=["withheld", "forecast"])
-    parser.add_argument("--terms", nargs="+", choices=["auto", "hand"], default=["auto", "hand"])
+    parser.add_argument("--terms", nargs="+", choices=RECIPES, default=RECIPES)
     parser.add_argument("--starts", nargs="+", type=int, default=STARTS)
     asked = parser.parse_args()
     if unknown := set(asked.parts) - {"withheld", "forecast"}:

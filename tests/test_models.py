@@ -53,7 +53,8 @@ class Side:
 
 def sides(folder, monkeypatch):
     """The recipe and the script, with the log rates and net flows that each entry is given."""
-    recipe, seen = bd.read_recipe(folder), {}
+    by_hand = folder / "by-hand.toml"  # beside a recipe whose terms are chosen automatically
+    recipe, seen = bd.read_recipe(by_hand if by_hand.exists() else folder), {}
     design = recipe._bound.design
     for cls in {type(entry) for entry in recipe.data.values()}:
 

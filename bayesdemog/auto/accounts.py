@@ -43,10 +43,10 @@ def lexis_terms(family: Family, table: Tabulation) -> dict[str, Term]:
         rise = GOMPERTZ_SLOPE * ages.width * table.years / 3
         terms["older"] = difference(adults, "upper", rise, rise / 10)
     if starts[-1] >= ADULT:
-        # The open group's newcomers die at the rate m(x), and its survivors at about 1/e(x). In
-        # modern life tables the log of that ratio is near 1.5 at 65, 0.9 at 80 and 0.2 at 99.
-        rise = max(0.04 * (103 - starts[-1]), 0.1)
-        terms["oldest"] = difference(ages.labels[-1], "upper", rise, 0.1)
+        # The open group's survivors are far older than its newcomers. Where mortality is low, the
+        # log of their rates' ratio is about 1.2 at 65, 0.7 at 80, and 0.15 at 99.
+        rise = max(0.03 * (104 - starts[-1]), 0.1)
+        terms["oldest"] = difference(ages.labels[-1], "upper", rise, max(rise / 6, 0.1))
     return terms
 
 

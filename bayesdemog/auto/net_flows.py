@@ -18,20 +18,23 @@ from bayesdemog.rates.terms import Fixed, Smooth, Term, Walk
 # level. A curve that was free to bend there would mix slowly.
 SETTLED = 75
 LEAVING_HOME = 15, 30  # the ages between which migration can leap from one year to the next
-CURVE, SPLINE_SIZE = 4, 12  # the fewest ages that have a curve, and its most coefficients
+RETIRED = 65  # the age from which shocks are too small to model
+CURVE = 4  # the fewest ages that have a curve
+CURVE_SIZE, SHOCK_SIZE = 12, 8  # the most coefficients of the lasting curve, and of a shock's
 MOST_AREAS = 12  # among the classifications, for each to have terms of its own
 # This share of a shock outlasts its period, and a year then leaves the second share of that.
 SHOCK_LASTING, SHOCK_LEFT = 0.75, 0.8
-# With so many periods, the shocks' sd has a prior that is flat up to HUGE_SHOCK people a year for
-# each year of age. One that is flat in its log would take a few calm years for the rule.
-MANY_PERIODS, HUGE_SHOCK = 6, 300.0
+# A few calm years would make the shocks' sd too small under a prior that is flat in its log. So it
+# has a gamma prior of shape 2, which keeps it from zero (Chung et al., 2013), if there are so many
+# periods that they bound it from above. Its scale is in people a year, for each year of age.
+MANY_PERIODS, HUGE_SHOCK = 8, 1000.0
 LIFETIME = 80  # the years of age in a cell that has no age
 # Bands of ages, and the prior mean of the log of their spread over that of children.
 SPREAD_BY_AGE = {
     "youth": (15, 30, 0.7),
     "thirties": (30, 40, 0.3),
-    "middle_age": (40, 60, -0.2),
-    "old_age": (60, inf, -1.0),
+    "middle_age": (40, RETIRED, -0.3),
+    "old_age": (RETIRED, inf, -1.0),
 }
 SPREAD_SD = 0.3
 
@@ -80,22 +83,27 @@ def _of_area(
     def at(ages: object) -> dict[str, Any]:
         return {"on": family.on, "where": area | ({"age": ages} if ages else {})}
 
-    ages, width = table.ages, LIFETIME
-    count = int((ages.upper * table.years <= SETTLED).sum())
-    mobile = at(table.ages_between(0, ages.upper[count - 1] * table.years) if count else None)
+    def below(age: float) -> tuple[int, dict[str, Any]]:
+        ends = [end for end in table.ages.upper * table.years if end <= age]
+        return len(ends), at(table.ages_between(0, ends[-1]) if ends else None)
+
+    count, mobile = below(SETTLED)
+    width = table.ages.width * table.years if count else LIFETIME
     if count >= CURVE:
-        yield "age", Smooth("age", size=min(count, SPLINE_SIZE), by=[*by, *sexes], **mobile)
+        yield "age", Smooth("age", size=min(count, CURVE_SIZE), by=[*by, *sexes], **mobile)
     elif count:
         yield "age", Fixed(by=[*by, *sexes, "age"], **mobile)
-    if count and (width := ages.width * table.years) <= 1 and count > 2 * SPLINE_SIZE:
-        yield "infants", Fixed(by=by, **at(ages.labels[0]))
+    if width <= 1 and count >= LEAVING_HOME[1]:
+        yield "infants", Fixed(by=by, **at(table.ages.labels[0]))
         if youth := table.ages_between(*LEAVING_HOME):
             yield "youth", Walk("age", by=[*by, *sexes], **at(youth))
     if periods := table.size("time"):
+        count, working = below(RETIRED)
         left = SHOCK_LASTING * SHOCK_LEFT ** (table.times.width * table.years)
         shocks: dict[str, Any] = {"damping": max(round(left, 2), 0.01), "by": by}
         if count >= CURVE:
-            shocks |= {"smooth": "age", "size": max(CURVE, min(count // 2, SPLINE_SIZE))}
+            shocks |= {"smooth": "age", "size": max(CURVE, min(count // 2, SHOCK_SIZE))}
         if periods >= MANY_PERIODS:
-            shocks["prior"] = {"dist": "HalfCauchy", "beta": HUGE_SHOCK * width * table.years}
-        yield "time", Walk("time", **shocks, **mobile)
+            rate = float(f"{1 / (HUGE_SHOCK * width * table.years):.2g}")
+            shocks["prior"] = {"dist": "Gamma", "alpha": 2, "beta": rate}
+        yield "time", Walk("time", **shocks, **working)

@@ -1,4 +1,8 @@
-"""The model of model.toml, written in PyMC. Run it: python model.py"""
+"""The model of by-hand.toml, written in PyMC. Run it: python model.py
+
+It is simpler than model.toml, whose terms are chosen automatically. For that one as a PyMC model,
+call ``bd.read_recipe("model.toml").to_pymc()``.
+"""
 
 from pathlib import Path
 

@@ -29,7 +29,7 @@ BAD = [
         "model.toml",
         'measures = "dead"',
         'measures = "deaths"',
-        'model.toml, row 102: source "deaths": measures cannot be "deaths"',
+        'model.toml, row 24: source "deaths": measures cannot be "deaths"',
     ),
     (
         DUTCH,

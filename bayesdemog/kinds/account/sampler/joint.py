@@ -24,7 +24,10 @@ from bayesdemog.kinds.account.sampler.markov_basis import Lattice
 from bayesdemog.kinds.account.structure.network import selection
 
 SLOW = 0.2  # the λ below which a mode is slow
-MOST_MODES, MOST_PARAMETERS, MOST_TRIES = 48, 3000, 8
+MOST_MODES, MOST_PARAMETERS = 48, 3000
+# The tries in an update. There are more than the usual where many modes are about as slow as each
+# other, as a net flow's shocks are in years without a count.
+USUAL_TRIES, MOST_TRIES = 8, 32
 # The log density that rounding may cost, and that following a straight line may cost.
 MOST_ROUNDING, MOST_BENDING = 5.0, 0.2
 DIFFERENCE = 1e-3  # the step of the finite differences in θ
@@ -144,7 +147,8 @@ def joint_moves(
     """
     density, now, accepted = lattice.system.density, evaluate(theta), 0
     current = _log_posterior(density, counts, now)
-    tries = min(len(modes.chances) + bool(modes.bent.any()), MOST_TRIES)
+    alike = int(np.clip(1 / (modes.chances @ modes.chances), USUAL_TRIES, MOST_TRIES))
+    tries = min(len(modes.chances) + bool(modes.bent.any()), alike)
     for mode in rng.choice(len(modes.chances), tries, p=modes.chances):
         size = _signed_size(WIDTHS, rng)
         trial, steps = theta + size * modes.terms[mode], size * modes.steps[mode]
