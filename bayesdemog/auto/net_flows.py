@@ -24,10 +24,11 @@ CURVE_SIZE, SHOCK_SIZE = 12, 8  # the most coefficients of the lasting curve, an
 MOST_AREAS = 12  # among the classifications, for each to have terms of its own
 # This share of a shock outlasts its period, and a year then leaves the second share of that.
 SHOCK_LASTING, SHOCK_LEFT = 0.75, 0.8
-# A few calm years would make the shocks' sd too small under a prior that is flat in its log. So it
-# has a gamma prior of shape 2, which keeps it from zero (Chung et al., 2013), if there are so many
-# periods that they bound it from above. Its scale is in people a year, for each year of age.
-MANY_PERIODS, HUGE_SHOCK = 8, 1000.0
+# Migration is calm for years and then leaps, so the years that are seen tend to understate its
+# shocks. Their sd has a gamma prior, which keeps it from zero (Chung et al., 2013), if there are so
+# many periods, and so many of them counted, that the data bound it from above.
+MANY_PERIODS, MANY_COUNTED = 8, 6
+SHOCK_SHAPE, HUGE_SHOCK = 3, 1000.0  # the scale is in people a year, for each year of age
 LIFETIME = 80  # the years of age in a cell that has no age
 # Bands of ages, and the prior mean of the log of their spread over that of children.
 SPREAD_BY_AGE = {
@@ -103,7 +104,7 @@ def _of_area(
         shocks: dict[str, Any] = {"damping": max(round(left, 2), 0.01), "by": by}
         if count >= CURVE:
             shocks |= {"smooth": "age", "size": max(CURVE, min(count // 2, SHOCK_SIZE))}
-        if periods >= MANY_PERIODS:
+        if periods >= MANY_PERIODS and table.counted_periods >= MANY_COUNTED:
             rate = float(f"{1 / (HUGE_SHOCK * width * table.years):.2g}")
-            shocks["prior"] = {"dist": "Gamma", "alpha": 2, "beta": rate}
+            shocks["prior"] = {"dist": "Gamma", "alpha": SHOCK_SHAPE, "beta": rate}
         yield "time", Walk("time", **shocks, **working)

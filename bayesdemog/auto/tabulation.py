@@ -49,6 +49,7 @@ class Tabulation:
     has_standard: bool  # the user's terms give known rates to start from
     in_account: bool
     counted_by_triangle: bool  # some source of an account has the family by Lexis triangle
+    counted_periods: int  # the spans of time in which an account's sources show it apart
     takes_dispersion: bool  # some entry can have a Dispersion
     needs_scatter: bool  # some table of counts cannot, and has no scatter of its own
 
@@ -77,6 +78,9 @@ class AccountChoices(Protocol):
 
     def _counts_by_triangle(self, components: Collection[str]) -> bool:
         """Whether a source of one of these components has a column for the Lexis triangle."""
+
+    def _counted_periods(self, components: Collection[str]) -> int:
+        """The gaps between counts of the population, or the components' times if those are more."""
 
     def _with_spread(self, terms: Mapping[str, Term]) -> DataKind:
         """The validated account with these terms for ``spread``, and a ``balance`` to suit them.
@@ -171,6 +175,8 @@ class Tabulator:
         levels |= {axis: groups[axis].labels for axis in AXES if axis in columns}
         flows = flows_of(self._rates.states)
         ages = np.concatenate([[], *(s.grid.breaks.get("age", ()) for s in self._seen.values())])
+        accounts = [seen.entry for seen in entries if isinstance(seen.entry, AccountChoices)]
+        components = {flow.component for flow in family.flows}
         return Tabulation(
             {column: labels for column, labels in levels.items() if len(labels) > 1},
             groups["age"],
@@ -188,11 +194,8 @@ class Tabulator:
                 for term in self._rates.terms.values()
             ),
             in_account=any(isinstance(seen.entry, AccountHooks) for seen in entries),
-            counted_by_triangle=any(
-                isinstance(seen.entry, AccountChoices)
-                and seen.entry._counts_by_triangle({flow.component for flow in family.flows})
-                for seen in entries
-            ),
+            counted_by_triangle=any(each._counts_by_triangle(components) for each in accounts),
+            counted_periods=max((k._counted_periods(components) for k in accounts), default=0),
             takes_dispersion=any(not seen.entry._no_dispersion() for seen in entries),
             needs_scatter=any(
                 s.divisions.rigid and bool(s.entry._no_dispersion()) for s in entries

@@ -106,6 +106,18 @@ def test_each_area_learns_the_size_of_its_shocks(kind, classes):
     assert sizes["median"].nunique() == 2
 
 
+def test_the_shocks_sd_is_held_from_zero_only_if_many_periods_are_counted():
+    states, full = STATES["net flow"], account(STATES["net flow"], ages=0, length=1, periods=10)
+    rows = full.sources["people"].table.frame
+    ends = bd.Source(rows[rows["time"].astype(int) % 10 == 0], measures="population", cv=0.01)
+    yearly, censuses = (
+        bd.Model(bd.Rates(states, auto=True), {"country": data}).terms["migration_time"]
+        for data in (full, bd.Account(full.sources | {"people": ends}))
+    )
+    assert yearly.prior["dist"] == "Gamma"
+    assert censuses.prior is None
+
+
 def test_many_areas_in_a_classification_share_their_terms():
     model = automatic(ages=5, classes={"town": [f"town {k}" for k in range(13)]})
     assert model.terms["migration_time"].by == ("town",)

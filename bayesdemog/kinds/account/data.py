@@ -178,6 +178,13 @@ class Account(BuiltInKind[CheckedAccount, BoundAccount]):
         sources = self.sources.values()
         return any(each.measures in components and "triangle" in each.table for each in sources)
 
+    def _counted_periods(self, components: Collection[str]) -> int:
+        def times(*series: str) -> int:
+            rows = [seen.measurement for seen in self._plan.system.observed]
+            return len({t for k in rows if k.source.measures in series for t in k.labels["time"]})
+
+        return max(times("population") - 1, times(*components))
+
     def _with_spread(self, terms: Mapping[str, Term]) -> Self:
         plan, spread, balance = self._plan, self.spread, self.balance
         if spread is None:
