@@ -1,5 +1,7 @@
 """Each factor's formula and gradient, and the truncated draws."""
 
+from dataclasses import replace
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -15,6 +17,7 @@ from bayesdemog.kinds.account.sampler.truncated import draw
 from tests.kinds.account.cases import CASES, prepared
 
 pytestmark = pytest.mark.filterwarnings("ignore:No source counts")
+PLAIN = {"mode": "FAST_COMPILE", "on_unused_input": "ignore"}
 
 
 @given(st.floats(-2, 8), st.floats(-3, 1), st.floats(-3, 3))
@@ -100,6 +103,29 @@ def test_the_pymc_models_gradient_matches_finite_differences(name):
     )
     along = slope(point) @ np.concatenate([part.ravel() for part in way.values()])
     assert along == pytest.approx((ahead - behind) / 2e-6, rel=1e-5)
+
+
+def test_a_shared_balance_adds_its_prior_on_the_states_shares_of_the_variance():
+    case, spreads = CASES["net moves"], np.array([1.0, 2.0, 9.0])
+    free, shared = (
+        replace(case, options={"balance": balance}).model().to_pymc()
+        for balance in ("free", "shared")
+    )
+    plan, _, point, _ = prepared("net moves")
+    (name,) = (key for key in point if "spread" in key)
+    level = free.replace_rvs_by_values([free["town__moves__spread__level"]])
+    level = free.compile_fn(level[0], inputs=free.value_vars, **PLAIN)
+    point = point | {"town__counts__raw": plan.first_account}
+    point[name] = np.log(spreads).reshape(point[name].shape)
+    variance = np.exp(2 * level(point)) + factors.LEAST_SD**2
+    shares = variance / variance.sum()
+    assert np.ptp(shares) > 0.1
+    without, logp = (model.compile_logp(mode="FAST_COMPILE") for model in (free, shared))
+    assert logp(point) - without(point) == pytest.approx(np.log(1 - (shares**2).sum()) / 2)
+    way = np.array([1.0, -2.0, 0.5]).reshape(point[name].shape)
+    ahead, behind = (logp(point | {name: point[name] + step * way}) for step in (1e-6, -1e-6))
+    slope = shared.compile_dlogp([shared["town__moves__spread__level"]], mode="FAST_COMPILE")
+    assert slope(point) @ way.ravel() == pytest.approx((ahead - behind) / 2e-6, rel=1e-5)
 
 
 @njit
