@@ -63,7 +63,7 @@ class Tabulation:
         return len(self.levels.get(column, ()))
 
     def ages_between(self, youngest: float, oldest: float) -> dict[str, float] | None:
-        """A condition for the groups that start in these years of age, short of the last."""
+        """A condition for the groups that start from one age in years, and before another."""
         starts = self.ages.lower * self.years
         if not (inside := (starts >= youngest) & (starts < oldest)).any():
             return None

@@ -123,7 +123,8 @@ def _given_balance(hubs: np.ndarray, variance: TensorVariable, shared: bool) -> 
     """
     hub = np.unique(hubs, return_inverse=True)[1]
     total, squares = (pt.zeros(hub.max() + 1)[hub].inc(part) for part in (variance, variance**2))
-    return pt.log(total - squares / total if shared else total).sum() / 2
+    several = 1.0 * (np.bincount(hub) > 1)  # structural zeros can leave a hub with one state
+    return pt.log(total - several * squares / total if shared else total).sum() / 2
 
 
 def _count_parameters(

@@ -12,7 +12,7 @@ from scipy import stats
 from scipy.special import gammaln, logsumexp, softmax
 
 import bayesdemog as bd
-from bayesdemog.kinds.account.density import factors
+from bayesdemog.kinds.account.density import factors, graph
 from bayesdemog.kinds.account.sampler.truncated import draw
 from tests.kinds.account.cases import CASES, prepared
 
@@ -126,6 +126,12 @@ def test_a_shared_balance_adds_its_prior_on_the_states_shares_of_the_variance():
     ahead, behind = (logp(point | {name: point[name] + step * way}) for step in (1e-6, -1e-6))
     slope = shared.compile_dlogp([shared["town__moves__spread__level"]], mode="FAST_COMPILE")
     assert slope(point) @ way.ravel() == pytest.approx((ahead - behind) / 2e-6, rel=1e-5)
+
+
+def test_a_shared_balance_allows_a_hub_that_zeros_leave_with_one_state():
+    assert np.isfinite(
+        graph._given_balance(np.array([1, 1, 2]), np.ones(3), True).eval(mode="FAST_COMPILE")
+    )
 
 
 @njit
