@@ -125,6 +125,5 @@ def test_an_epidemic_leaves_the_other_years_the_drift_and_the_forecast_alone(met
     (usual, drift), (long, found), (normal, _) = (
         measures(*case) for case in ((None, counts), (T4, shocked), (None, shocked))
     )
-    print(usual, long, normal, float(drift), float(found))
     assert (long < [1.4, 2, 2] * usual).all() and (normal[1:] > 5 * usual[1:]).all()
     assert abs(found - drift) < usual[1]

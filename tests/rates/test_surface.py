@@ -82,6 +82,7 @@ def test_a_surface_that_bends_only_over_age_is_found_to_be_straight_over_time():
         age=[str(k) for k in range(20)],
     )
     fit = surface.fit(method="laplace", seed=1, draws=250, progress=False)
-    sds = fit.effects().groupby("parameter")["upper"].max()
-    assert fit.diagnose().converged and max(sds["time sd"], sds["sd"]) < 0.02
+    sds = fit.effects().set_index("parameter")
+    assert fit.diagnose().converged
+    assert sds["upper"][["time sd", "sd"]].max() < sds["lower"][["age sd", "time slope sd"]].min()
     np.testing.assert_allclose(np.log(fit.rates()["median"] / 0.02), logs.ravel(), atol=0.05)

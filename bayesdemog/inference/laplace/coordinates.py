@@ -30,7 +30,7 @@ class Coordinates:
     def __init__(self, latent: Latent, mode: Mode) -> None:
         self._logp: Objective = latent.exact.logp
         self._gaussian, self._marginals = mode.gaussian, mode.marginals
-        self._hyper = latent.hyperparameters
+        self._hyper, self._shocks = latent.hyperparameters, bool(latent.tails)
         self.size = mode.gaussian.size + len(self._hyper)
         self._mode, self._centre = mode.point, mode.point + mode.shift
         skewed = skewed_marginals(
@@ -73,7 +73,11 @@ class Coordinates:
         inverse = 1 / (1 - share + share * grown)  # of the factor by which the variance has changed
         ratio = 1 / xp.sqrt(self._informed + loose * inverse)
         moves, slopes = (ratio - 1) / loose / share, ratio**3 * inverse**2 * grown
-        return moves * (1 - linear) + changes * linear, slopes * (1 - linear) + linear
+        moves, slopes = moves * (1 - linear) + changes * linear, slopes * (1 - linear) + linear
+        if not self._shocks:
+            return moves, slopes
+        # A shock stays as it is, so its sampled form grows as its unit shrinks.
+        return joined([moves, moves / ratio], xp), joined([slopes, slopes / ratio**2], xp)
 
     def _mapped(
         self, steps: Array, spare: list[Array], scores: list[Array], xp: ModuleType
@@ -114,7 +118,8 @@ class Coordinates:
             by_score = slopes[:, self._corrected]
             if self._marginals:
                 pace = self._following(corrected, np)[1]
-                by_score[:, count:] += times(self._marginals.response, slopes) * pace
+                pulls = times(self._marginals.response, slopes) * pace
+                by_score[:, count:] += pulls.reshape(len(z), -1, len(self._hyper)).sum(axis=1)
             by_score = by_score * stretch + self._correction.bend(joined(scores)) / stretch
             slopes[:, self._profiled] = by_score[:, :count] / self._sd
             by_hyper = by_score[:, count:]

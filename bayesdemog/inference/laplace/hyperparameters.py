@@ -48,7 +48,8 @@ class Marginals:
     correlation
         Of their normal scores, or None if there are too many.
     response
-        The derivative of the other parameters' mean, over (hyperparameter, parameter).
+        The derivative of the other parameters' mean, over (hyperparameter, parameter). With long
+        tails, as many rows again have the part of it that keeps their shocks at one size.
     informed
         For each, e as a mean over the coefficients that respond to it.
     elasticity, linear
@@ -73,17 +74,17 @@ class Marginals:
             Cavities(term, gaussian.solve, point + shift, scaled) for term in latent.tails.values()
         ]
         self._share, by_coefficient = scaled.to_standard[learnt] ** 2, self._informed(scaled)
-        standard = np.stack([point + shift, point]) * scaled.to_standard
         ordinary = [each.ordinary for each in self.cavities]
-        standard = latent.whitened(standard, scaled, ordinary)
+        standard = latent.whitened(((point + shift) * scaled.to_standard)[None], scaled, ordinary)
         means, informed = latent.parted(standard, scaled)[0, learnt] ** 2, by_coefficient[learnt]
         for term in latent.tails.values():
             weights = term.weights(learnt, self._scale, scaled)
             means, informed = means * weights, (informed * weights).clip(max=1)
         curves, pace, elasticity = self._scale_curves(means, informed)
         # The prior's pull on each coefficient falls by twice this, as a scale rises.
-        force = latent.whitened(standard[1:], scaled, ordinary)[0] * scaled.to_standard
-        force = force[learnt] * pace
+        force, down = (point * scaled.to_standard)[None], [k.played_down for k in self.cavities]
+        force = latent.whitened(latent.whitened(force, scaled, down), scaled, down)
+        force = (force[0] * scaled.to_standard)[learnt] * pace
         # The units of the sampled coefficients alone make them fall by this, as a scale rises.
         pull = point[learnt] * self._share * pace
         self.informed = self._averaged(informed, pull**2)
@@ -114,6 +115,18 @@ class Marginals:
             information += 2 * self._by_scale(pace * point[learnt]) @ pulls.T
             self._correlate(information)
             self.response -= self._by_scale(pull).toarray()
+        if latent.tails:
+            factors = [
+                k**2 * np.sqrt(t.variances)
+                for k, t in zip(down, latent.tails.values(), strict=True)
+            ]
+            rest = latent.whitened((point * scaled.to_standard)[None], scaled, factors)[0]
+            shocks = self._by_scale(
+                (point - rest / scaled.to_standard)[learnt] * self._share * pace
+            )
+            self.response = sparse.vstack(
+                [sparse.csr_array(self.response) + shocks, -shocks], "csr"
+            )
 
     def _summed(self, values: np.ndarray) -> np.ndarray:
         """Over each scale's coefficients."""

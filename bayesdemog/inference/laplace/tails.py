@@ -24,7 +24,9 @@ PROBES = 256  # the variances of so many innovations are exact, and those of mor
 WIDEST_CAVITY, NARROWEST = 1e3, 1e-6  # variances, over the sd's square and over the prior's
 LOG_VARIANCES = -32, 40  # the ends of the grid, which allow for any step in the sd
 DAMPING = 0.8  # the share of a change that is made
-FLOOR = 0.25
+FLOOR = 0.25  # see `Cavities._matched`
+SHOCK = 30  # an innovation whose λ is so many times the median is a shock
+STEP = 1e-3
 SETTLED = 0.1  # a change in an innovation's posterior, in its sds, that is not worth making
 
 
@@ -115,9 +117,9 @@ class Cavities:
     then changes the log marginal likelihood as in ``hyperparameters``.
 
     That module's curve allows for the ties between the innovations, and ``excess`` for the family.
-    Both take each m times its factor in ``ordinary``, which plays down the shocks, since their size
-    hardly depends on the sd. The rest are scaled to the sum of squares that they would have if
-    they were normal.
+    A shock hardly moves with the sd, so the factors in ``played_down`` take it out of the prior's
+    pull. Those in ``ordinary`` do so for the curves, and give the other m the sum of squares that
+    would have the family's slope if they were normal.
     """
 
     def __init__(self, term: Tails, solve: Solve, mean: np.ndarray, scaled: Scaled) -> None:
@@ -135,22 +137,24 @@ class Cavities:
             variances
         )
         self._centred = self._means - term.pulls * np.sqrt(variances) * self._left  # if ν were zero
-        played_down = np.minimum(np.median(variances) / variances, 1)
-        found, due = (
-            each.reshape(len(self._sd), -1).sum(axis=1)
-            for each in (played_down * self._means**2, 1 - self._left)
-        )
-        self.ordinary = np.sqrt(
-            played_down * np.repeat(due / np.fmax(found, due / 4), count // len(due))
-        )
-        self._ordinary_means = (self._means * self.ordinary) ** 2
-
         self._family = term.tails.innovations.distribution
         self._grid = np.arange(*LOG_VARIANCES, min(0.5, self._family.mixing_width))
         self._ratios = np.exp(self._grid) / variances[:, None]
         gains = _log_gain(self._centred[:, None] ** 2, self._left[:, None], self._ratios)
         self._likelihood = np.exp(gains - gains.max(axis=1, keepdims=True))
         self._likelihood = self._likelihood.reshape(len(self._sd), -1, len(self._grid))
+
+        squares = np.minimum(np.median(variances) / variances, 1)
+        slopes = np.subtract(
+            *(self._log_marginal(scaled.values * np.exp(k)) for k in (STEP, -STEP))
+        )
+        due = np.minimum(SHOCK * squares, 1) * (1 - self._left + slopes.ravel() / (2 * STEP))
+        found, due = (
+            k.reshape(slopes.shape).sum(1) for k in (squares * self._means**2, due.clip(1e-12))
+        )
+        self.played_down = np.sqrt(squares)
+        self.ordinary = np.sqrt(squares * np.repeat(due / np.fmax(found, due / 4), slopes.shape[1]))
+        self._ordinary_means = (self._means * self.ordinary) ** 2
 
     def _change(self, values: np.ndarray) -> np.ndarray:
         """The factor by which the square of each of the term's sds has changed."""
@@ -159,9 +163,13 @@ class Cavities:
     def _mixing(self, values: np.ndarray) -> np.ndarray:
         return self._family.mixing(self._grid - np.log(self._change(values)))
 
+    def _log_marginal(self, values: np.ndarray) -> np.ndarray:
+        """That of each cavity under the family, over (sd, innovation)."""
+        return np.log((self._likelihood @ self._mixing(values)[..., None])[..., 0].clip(1e-300))
+
     def excess(self, values: np.ndarray) -> np.ndarray:
         """For each scale, at these values: the log marginal likelihood less the stand-in's."""
-        true = np.log((self._likelihood @ self._mixing(values)[..., None])[..., 0].clip(1e-300))
+        true = self._log_marginal(values)
         means, left = (each.reshape(true.shape) for each in (self._ordinary_means, self._left))
         excess = np.zeros(len(values))
         excess[self._term.scales[SD]] = (true - _log_gain(means, left, self._change(values))).sum(1)
