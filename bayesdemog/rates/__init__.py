@@ -10,10 +10,11 @@ A specification becomes the rates of a data entry in this order:
 4. ``identify``: each term's constrained prior, from its ``parts`` and ``copies``, with ``bases``,
    ``priors`` and ``offset``. It is a few ``subspaces``, each a ``kronecker`` product, whose
    ``coefficients`` have known or learnt ``variances``, as those of an ``autoregression`` are.
-   ``innovations`` has what takes the place of the coefficients where they are not normal.
+   ``schedules`` and ``neighbours`` give the bases of age patterns and of maps, and a ``bilinear``
+   term is a product of such priors. ``innovations`` and ``long_tails`` are for other families.
 5. ``design``: all of that in one ``Design``, which turns draws into rates through a sparse
    ``predictor``. ``reported`` chooses the cells that results show, and ``prior_quantiles`` says how
-   widely the prior spreads them.
+   widely the prior spreads them. ``derived`` has the variables that no sampler draws.
 6. ``preconditioning`` and ``build``: the same terms as PyMC variables. ``distribution`` and
    ``labelled`` give the form that a user takes to PyMC, with ``cell_labels`` for the rates. Only
    those two, ``build`` and its ``variables`` import PyMC.

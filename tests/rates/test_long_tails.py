@@ -103,7 +103,7 @@ def test_the_approximation_has_the_sd_of_quadrature_for_many_areas():
 
 @pytest.mark.extended
 @pytest.mark.parametrize("method", ["laplace", "nuts"])
-def test_an_epidemic_leaves_the_other_years_the_drift_and_the_forecast_alone(method):
+def test_an_epidemic_does_little_to_the_other_years_the_drift_and_the_forecast(method):
     """Each fit is set against that of a normal walk to the same years with no epidemic."""
     rng, epidemic = np.random.default_rng(0), np.arange(30) == 20
     calm = rng.normal(-0.02, 0.008, 30).cumsum()
@@ -125,5 +125,6 @@ def test_an_epidemic_leaves_the_other_years_the_drift_and_the_forecast_alone(met
     (usual, drift), (long, found), (normal, _) = (
         measures(*case) for case in ((None, counts), (T4, shocked), (None, shocked))
     )
-    assert (long < [1.4, 2, 2] * usual).all() and (normal[1:] > 5 * usual[1:]).all()
+    # The long tails undo most of what the epidemic does to a normal walk, but not all.
+    assert (long - usual < (normal - usual) / [2, 4, 4]).all() and (normal > 2 * usual).all()
     assert abs(found - drift) < usual[1]

@@ -121,9 +121,8 @@ class Marginals:
                 for k, t in zip(down, latent.tails.values(), strict=True)
             ]
             rest = latent.whitened((point * scaled.to_standard)[None], scaled, factors)[0]
-            shocks = self._by_scale(
-                (point - rest / scaled.to_standard)[learnt] * self._share * pace
-            )
+            shocks = point[learnt] - rest[learnt] / scaled.to_standard[learnt]
+            shocks = self._by_scale(shocks * self._share * pace)
             self.response = sparse.vstack(
                 [sparse.csr_array(self.response) + shocks, -shocks], "csr"
             )
