@@ -8,8 +8,10 @@ from bayesdemog.auto import net_flows, rules
 from bayesdemog.auto.families import families_of
 from bayesdemog.auto.tabulation import AccountChoices, Tabulator
 from bayesdemog.kind import DataKind
+from bayesdemog.rates.grid import AXES
 from bayesdemog.rates.rates import Rates
 from bayesdemog.rates.terms import Dispersion, Offset, Term, columns_of
+from bayesdemog.rates.terms.age_patterns import AgePattern
 from bayesdemog.rates.view import View
 from bayesdemog.states import Flow, flows_of
 
@@ -64,6 +66,12 @@ def _does_the_work(stated: Term, chosen: Term, flows: tuple[Flow, ...]) -> bool:
         return type(stated) is type(chosen) and not reached.isdisjoint(wanted)
     if isinstance(stated, Offset) or stated.source or not reached.issuperset(wanted):
         return False
-    alike = {*stated._dims} == {*chosen._dims} and stated.where == chosen.where
+    columns = {*chosen._dims}
+    alike = columns == {*stated._dims}
+    if isinstance(stated, AgePattern) and not columns.isdisjoint(AXES):
+        alike = columns <= {*stated._dims}  # it is a whole model of age, and perhaps of time
+    # A chosen term's `where` may only keep it to the ages at which the flow happens.
+    trimmed = "age" in columns and stated.where is None and [*(chosen.where or ())] == ["age"]
+    alike &= trimmed or stated.where == chosen.where
     pairs = {(stated._copy_of(flows[k]), chosen._copy_of(flows[k])) for k in wanted}
     return alike and stated.x == chosen.x and len(pairs) == len(dict(pairs))

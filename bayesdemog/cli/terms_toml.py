@@ -1,7 +1,8 @@
 """A model's terms as the sections of a recipe."""
 
 import inspect
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
+from itertools import chain
 from typing import Any
 
 import tomlkit
@@ -9,6 +10,7 @@ import tomlkit
 from bayesdemog._utils.spec import arguments, plain
 from bayesdemog.binding.entries import tables_in
 from bayesdemog.errors import InputError
+from bayesdemog.kind import DataKind
 from bayesdemog.rates.rates import Rates
 from bayesdemog.rates.terms import Term
 from bayesdemog.recipe import Recipe
@@ -16,7 +18,8 @@ from bayesdemog.recipe import Recipe
 
 def terms_as_toml(recipe: Recipe) -> str:
     """The ``[terms]`` of the recipe's model, after its ``[rates]`` if the model chose breaks."""
-    rates, document = recipe.model().rates, tomlkit.document()
+    model, document = recipe.model(), tomlkit.document()
+    rates = model.rates
     if (rates.ages, rates.times) != (recipe.rates.ages, recipe.rates.times):
         settings = _stated(rates)
         document["rates"] = _section(
@@ -25,14 +28,33 @@ def terms_as_toml(recipe: Recipe) -> str:
     terms = tomlkit.table(is_super_table=True)
     for name, term in rates.terms.items():
         if not tables_in(term):
-            terms[name] = _section({"kind": term.kind, **_stated(term)})
+            terms[name] = _section(_as_written(term))
         elif name in recipe.written_terms:
             # A table that has been read no longer says how, so its term stays as it was written.
             terms[name] = _section(recipe.written_terms[name])
         else:
             raise InputError(f'Term "{name}" holds a table that {recipe.path} does not name.')
     document["terms"] = terms
-    return tomlkit.dumps(document)
+    entries = (_chosen(name, entry, recipe.data[name]) for name, entry in model.data.items())
+    return "\n".join([tomlkit.dumps(document), *chain.from_iterable(entries)])
+
+
+def _chosen(name: str, entry: DataKind, written: DataKind) -> Iterator[str]:
+    """The settings that ``auto`` gave an entry, such as the terms of an account's spread.
+
+    TOML cannot open the entry's own section twice, so a plain value comes as a comment.
+    """
+    before = written.to_spec()
+    for key, value in entry.to_spec().items():
+        if key not in before and isinstance(value, Mapping):
+            sections = {part: _section(_as_written(term)) for part, term in value.items()}
+            yield tomlkit.dumps({"data": {name: {key: sections}}})
+        elif key not in before:
+            yield f"# Add this to [data.{tomlkit.key(name)}]: {tomlkit.dumps({key: value})}"
+
+
+def _as_written(term: Term) -> dict[str, Any]:
+    return {"kind": term.kind, **_stated(term)}
 
 
 def _stated(specification: Term | Rates) -> dict[str, Any]:

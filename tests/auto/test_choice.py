@@ -221,3 +221,28 @@ def test_terms_on_births_keep_to_the_mothers_ages_and_share_no_effect():
         ]
     )
     assert np.linalg.matrix_rank(columns) == columns.shape[1]
+
+
+NEIGHBOURS = pd.DataFrame({"area": list("uvwx"), "beside": list("vwxy")})
+
+
+@pytest.mark.parametrize(
+    ("term", "replaced"),
+    [
+        (bd.LeeCarter(), {"age", "time"}),
+        (bd.LeeCarter(by="sex"), {"age", "age_sex", "time", "time_age"}),
+        (bd.SVD("denmark-mortality", by="sex"), {"age", "age_sex"}),
+        (
+            bd.SVD("denmark-mortality", by="sex", over="time"),
+            {"age", "age_sex", "time", "time_age"},
+        ),
+        (bd.Spatial("area", NEIGHBOURS), {"area"}),
+        (bd.AR("time"), {"time"}),
+        (bd.Smooth(["age", "time"]), set()),
+        (bd.Walk("time", drift=True, prior={"dist": "StudentT", "nu": 4}), {"time"}),
+    ],
+    ids=lambda value: getattr(value, "kind", ""),
+)
+def test_each_kind_of_term_can_stand_beside_the_chosen_ones(term, replaced):
+    usual, terms = automatic(**COUNTY).terms, automatic(terms={"own": term}, **COUNTY).terms
+    assert usual.keys() - terms.keys() == {f"mortality_{name}" for name in replaced}

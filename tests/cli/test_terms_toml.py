@@ -108,6 +108,26 @@ def test_chosen_terms_and_breaks_go_round(tmp_path):
     assert fingerprint(bd.read_recipe(again)._bound) == fingerprint(bd.read_recipe(recipe)._bound)
 
 
+def test_an_accounts_chosen_spread_and_balance_go_round(tmp_path):
+    (tmp_path / "people.csv").write_text(
+        "state,time,count\n" + "".join(f"{k},{t},{90 + t}\n" for k in "AB" for t in range(3))
+    )
+    rest = """
+    states = { names = ["A", "B"], exits = ["dead"], format = "net" }
+    %s
+    [data."my land"]
+    kind = "account"
+    sources.census = { table = "people.csv", measures = "population", sd = 3 }
+    %s
+    """
+    recipe = written(tmp_path, rest % ("rates.auto = true", ""))
+    printed = run("check", recipe, "--terms").stdout
+    _, found, setting = printed.partition('# Add this to [data."my land"]: ')
+    assert found and '[data."my land".spread.level]' in printed
+    again = written(tmp_path, rest % ("", setting) + printed, "again.toml")
+    assert fingerprint(bd.read_recipe(again)._bound) == fingerprint(bd.read_recipe(recipe)._bound)
+
+
 def test_terms_need_a_model_and_go_alone(folder):
     recipe = written(folder, 'tables.people = { file = "people.csv" }')
     for more, cause in ((), "no [states] section"), (("--table", "people"), "only one of them"):
