@@ -134,7 +134,7 @@ def test_the_weights_give_back_the_effects_and_walk_on():
         (lambda: bd.SVD(SCHEDULES, drift=True), "needs `over`"),
         (lambda: bd.SVD(SCHEDULES, scale=1), "needs `by`"),
         (lambda: bd.SVD(SCHEDULES, by="age"), "leave it out of `by`"),
-        (lambda: bd.SVD("denmark-mortalty"), "denmark-mortalty"),
+        (lambda: bd.SVD("denmark-mortalty"), 'Did you mean "denmark-mortality"'),
     ],
 )
 def test_bad_schedules_are_refused(make, message):

@@ -3,7 +3,7 @@
 from collections.abc import Sequence
 from typing import Literal, get_args
 
-from bayesdemog.errors import InputError, flag, positive, whole
+from bayesdemog.errors import InputError, choice, flag, positive, whole
 from bayesdemog.rates.families import PriorLike
 from bayesdemog.rates.terms.base import By, Learnt, On, Where, one_column
 from bayesdemog.rates.terms.schedule_tables import read_schedules, shipped_table
@@ -158,8 +158,8 @@ class SVD(AgePattern):
 
     def _take_schedules(self, given: Shipped | TableLike) -> None:
         """A shipped set keeps its name, even when it comes back as the table of a saved fit."""
-        if isinstance(given, str) and given in get_args(Shipped):
-            given = shipped_table(given)
+        if isinstance(given, str) and (given in get_args(Shipped) or "." not in given):
+            given = shipped_table(choice("schedules", given, get_args(Shipped)))
         table = read_tables({"schedules": given})["schedules"]
         self.schedules: str | Table = table.name if table.name in get_args(Shipped) else table
         self._table, self._schedules = table, read_schedules(table)
