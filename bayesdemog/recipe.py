@@ -9,7 +9,7 @@ from collections.abc import Callable, Iterable, Iterator, Mapping
 from contextlib import contextmanager
 from functools import partial
 from pathlib import Path
-from typing import Any, get_args, get_origin, get_type_hints
+from typing import Any, Literal, get_args, get_origin, get_type_hints
 
 from pydantic import ConfigDict, TypeAdapter, ValidationError
 
@@ -192,6 +192,10 @@ class Recipe:
         if Table in options and isinstance(value, dict) and ("file" in value or not by_name):
             return self._make(read_table, value, keys)
         if Table in options and isinstance(value, str):
+            if any(
+                get_origin(option) is Literal and value in get_args(option) for option in options
+            ):
+                return value  # the name of a table that comes with the package
             if value in self.tables:
                 return self.tables[value]
             file = self.path.parent / value

@@ -10,8 +10,7 @@ from bayesdemog.auto.tabulation import AccountChoices, Tabulator
 from bayesdemog.kind import DataKind
 from bayesdemog.rates.grid import AXES
 from bayesdemog.rates.rates import Rates
-from bayesdemog.rates.terms import Dispersion, Offset, Term, columns_of
-from bayesdemog.rates.terms.age_patterns import AgePattern
+from bayesdemog.rates.terms import SVD, Dispersion, LeeCarter, Offset, Term, columns_of
 from bayesdemog.rates.view import View
 from bayesdemog.states import Flow, flows_of
 
@@ -68,8 +67,10 @@ def _does_the_work(stated: Term, chosen: Term, flows: tuple[Flow, ...]) -> bool:
         return False
     columns = {*chosen._dims}
     alike = columns == {*stated._dims}
-    if isinstance(stated, AgePattern) and not columns.isdisjoint(AXES):
-        alike = columns <= {*stated._dims}  # it is a whole model of age, and perhaps of time
+    if isinstance(stated, SVD | LeeCarter):
+        # It is a whole model of change. A few components may leave an age pattern to correct.
+        axes = ["time"] if isinstance(stated, SVD) else AXES
+        alike = columns <= {*stated._dims} and not columns.isdisjoint(axes)
     # A chosen term's `where` may only keep it to the ages at which the flow happens.
     trimmed = "age" in columns and stated.where is None and [*(chosen.where or ())] == ["age"]
     alike &= trimmed or stated.where == chosen.where

@@ -42,7 +42,7 @@ def encode(value: Any, tables: list[pd.DataFrame], bare: bool = False) -> Any:
         return {"table": encode([value.frame, *about, value.saved or VERSION], tables)}
     if isinstance(value, Term):
         rule = [OWN_LEVELS] * (type(value) is Pooled)
-        return {"term": [value.kind, encode(arguments(value), tables, bare), *rule]}
+        return {"term": [value.kind, encode(value._stored(), tables, bare), *rule]}
     if isinstance(value, Mapping):
         return {"map": [[encode(part, tables, bare) for part in item] for item in value.items()]}
     if isinstance(value, list | tuple | np.ndarray | range):

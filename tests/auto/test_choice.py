@@ -231,10 +231,10 @@ NEIGHBOURS = pd.DataFrame({"area": list("uvwx"), "beside": list("vwxy")})
     [
         (bd.LeeCarter(), {"age", "time"}),
         (bd.LeeCarter(by="sex"), {"age", "age_sex", "time", "time_age"}),
-        (bd.SVD("denmark-mortality", by="sex"), {"age", "age_sex"}),
+        (bd.SVD("denmark-mortality", by="sex"), set()),
         (
             bd.SVD("denmark-mortality", by="sex", over="time"),
-            {"age", "age_sex", "time", "time_age"},
+            {"time", "time_age"},
         ),
         (bd.Spatial("area", NEIGHBOURS), {"area"}),
         (bd.AR("time"), {"time"}),
