@@ -10,7 +10,7 @@ import click
 
 import bayesdemog as bd
 from bayesdemog import cli, kind, recipe
-from bayesdemog.rates.terms import TERMS
+from bayesdemog.rates.terms import TERMS, Term
 
 RECORD = Path(__file__).with_suffix(".txt")
 FIXTURES = Path(__file__).parent / "fixtures"
@@ -71,6 +71,8 @@ def member_names(cls):
     names = {name for name in names if not name.startswith("_")}
     if issubclass(cls, kind.DataKind):
         names -= INTERNAL_HOOKS | set(() if cls is kind.DataKind else dir(kind.DataKind))
+    if issubclass(cls, Term):
+        names &= {"kind", "per", *inspect.signature(cls).parameters}
     return sorted(names & ONLY.get(cls.__name__, names))
 
 

@@ -76,6 +76,14 @@ def test_a_recipe_with_every_key_is_read():
             for key, given in section.items():
                 if not isinstance(kept := arguments(terms[name])[key], Table | dict):
                     assert as_list(plain(kept)) == as_list(given), (name, key)
+    chosen = Recipe(EVERY_KEY.with_name("auto-keys.toml"))
+    assert chosen.rates.auto and chosen.rates.states.roles == {"C34": "death"}
+    assert chosen.data["country"].balance == "shared"
+    assert chosen.tables["people"].frame["count"].tolist() == [100]
+    unused["rates"].remove("auto")
+    unused["states"].remove("roles")
+    unused["tables"].remove("person_years")
+    unused["data account"].remove("balance")
     unused["fit"].remove("backend")
     unused["tables"].remove("censored")
     unused["data registration"].remove("rounded")

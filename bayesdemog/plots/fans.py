@@ -20,7 +20,7 @@ INTERVALS = (0.95, 0.8, 0.5)
 @styled
 def fan(
     source: Forecast | Scenario,
-    of: Callable[[Scenario], Quantity] = rate_draws,
+    of: Callable[[Scenario], Quantity] | None = None,
     *,
     where: Where = None,
     log: bool = False,
@@ -57,6 +57,7 @@ def fan(
         forecast = forecast._forecast or forecast.source
     if not isinstance(forecast, Forecast):
         raise InputError("A fan shows a forecast, or a scenario of one. See `fit.forecast(to)`.")
+    of = rate_draws if of is None else of
     quantity = of(WithFittedPeriods(source)) if callable(of) else None
     if not isinstance(quantity, Quantity) or "time" not in quantity.labels:
         raise InputError(

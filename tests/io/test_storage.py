@@ -74,7 +74,7 @@ def holds(found, recorded):
     return found == recorded
 
 
-@pytest.mark.parametrize("name", [*kind._BUILT_IN, "censored", "families"])
+@pytest.mark.parametrize("name", [*kind._BUILT_IN, "censored", "families", "processes"])
 def test_a_saved_fit_of_each_kind_opens_whole(name):
     files = sorted(FIXTURES.glob(f"format-*-{name}.json"))
     assert f"format-{encoding.VERSION}-{name}.json" in [file.name for file in files]
