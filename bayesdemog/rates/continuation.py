@@ -26,7 +26,7 @@ def continued(
     else:
         places = layout.positions() - effect.layout.positions().mean()
         line = drift_draws(effect, draws)[..., None] * places
-        path = _walk(effect, layout, values - line[..., : values.shape[-1]], shocks) + line
+        path = _walk(effect, layout, values - line[..., : values.shape[-1]], draws, shocks) + line
     return path.reshape(*lead, *layout.shape)
 
 
@@ -58,7 +58,9 @@ class _Shocks:
         return total[..., 0]
 
 
-def _walk(effect: Effect, layout: Layout, values: np.ndarray, shocks: _Shocks) -> np.ndarray:
+def _walk(
+    effect: Effect, layout: Layout, values: np.ndarray, draws: xr.Dataset, shocks: _Shocks
+) -> np.ndarray:
     """The recursion of ``bases.walk``, for ``values`` from which any drift has been taken.
 
     A damped slope returns to zero, and a damped level to the mean of the fitted ones. Under a drift
@@ -71,8 +73,12 @@ def _walk(effect: Effect, layout: Layout, values: np.ndarray, shocks: _Shocks) -
     size = _slope_step(term, fitted) if isinstance(term, Smooth) else 1.0
     centre = np.mean(path, axis=0)
     if term.drift and order == 1 and damping < 1:
-        whiten = np.linalg.inv(bases.walk(fitted, order, damping))
-        centre = _stationary_mean(values @ whiten.T, whiten.sum(axis=1), shocks)
+        basis = bases.walk(fitted, order, damping)
+        if effect.is_normal:
+            whiten = np.linalg.inv(basis)
+            centre = _stationary_mean(values @ whiten.T, whiten.sum(axis=1), shocks)
+        else:
+            centre -= _mean_departure(effect, draws, basis)
     for k in range(len(path), len(places)):
         gap, before = places[k] - places[k - 1], places[k - 1] - places[k - 2]
         step = gap if order == 1 else (gap + before) / 2
@@ -117,6 +123,15 @@ def _stationary_mean(innovations: np.ndarray, constant: np.ndarray, shocks: _Sho
     """
     weight = (constant**2).sum(axis=-1)
     return (innovations * constant).sum(axis=-1) / weight + shocks.draw() / np.sqrt(weight)
+
+
+def _mean_departure(effect: Effect, draws: xr.Dataset, basis: np.ndarray) -> np.ndarray:
+    """How far a walk with long tails lay above its line on average, which its innovations tell."""
+    steps = Innovations(effect)
+    means = steps.draws(draws) @ basis.mean(axis=0)
+    means = means.reshape(*means.shape[:2], *steps.flat_shape[:2], 1)
+    kept = [space.expand(space.expand(means, transpose=True)) for space in effect.steps]
+    return np.sum(kept, axis=0)[..., 0]
 
 
 def _slope_step(term: Smooth, positions: np.ndarray) -> float:

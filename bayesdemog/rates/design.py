@@ -3,6 +3,7 @@
 from collections.abc import Callable, Iterator, Mapping
 from dataclasses import dataclass, field, replace
 from functools import cached_property
+from itertools import combinations, product
 from typing import NamedTuple
 
 import numpy as np
@@ -215,6 +216,7 @@ def make_design(
         layouts.append(_standardised(layout, asked) if term.x else layout)
     require_room_for_effects(layouts)
     _require_reference(layouts, flows, asked)
+    _require_one_mean_schedule(layouts, asked)
     effects = identify(layouts, flows, baseline)
     for effect in effects.values():
         if isinstance(effect.layout.term, Offset):
@@ -270,6 +272,18 @@ def _require_reference(layouts: list[Layout], flows: Flows, asked: Mapping[str, 
                     f"{flows[members.argmax()].label} has a bias on it, so none is the "
                     "reference. Drop one, narrow it with `on`, or state its `sd`."
                 )
+
+
+def _require_one_mean_schedule(layouts: list[Layout], asked: Mapping[str, Cells]) -> None:
+    """Refuse two ``SVD`` terms that overlap, unless one can give the mean schedule for both."""
+    shared = [k for k in layouts if isinstance(k.term, SVD) and not k.term.source]
+    for (one, other), cells in product(combinations(shared, 2), asked.values()):
+        first, second = (applies(k.term, k.copy, cells.frame, cells.flow) for k in (one, other))
+        if (first & second).any() and not (one.reaches(other) or other.reaches(one)):
+            raise InputError(
+                f'Terms "{one.name}" and "{other.name}" share only some cells, which would get the '
+                "mean schedule twice. Keep them apart, or add the `where` of one to the other's."
+            )
 
 
 def _standardised(layout: Layout, asked: Mapping[str, Cells]) -> Layout:

@@ -79,7 +79,7 @@ _INDEXES, _USUAL, _SCHEDULES, _PATTERNS = _TURNS = range(4)
 def _keys(layout: Layout, part: Part) -> list[_Key]:
     """The part's own key, then those of the wider parts that contain it."""
     term = layout.term
-    where = json.dumps(None if layout.whole else term.where, sort_keys=True)
+    where = json.dumps(layout.conditions, sort_keys=True)
     shapes = [(str(term.smooth), part.across), (str(term.along), part.shape)]
     columns = frozenset((*part.by, *(name for name, shape in shapes if shape == "curve")))
     lines = tuple(name for name, shape in shapes if shape in ("line", "drift"))
@@ -94,6 +94,28 @@ def _spanning(claims: _Claims, layout: Layout, part: Part) -> list[Layout]:
     return [other for key in _keys(layout, part) for other in claims[key]]
 
 
+def _spanning_anywhere(claims: _Claims, layout: Layout, part: Part) -> list[Layout]:
+    """The earlier terms that have the same part, whatever their ``where``."""
+    own = _keys(layout, part)[0]
+    alike = [key for key in claims if key._replace(where=own.where) == own]
+    return [other for key in alike for other in claims[key]]
+
+
+def _holding_pattern(claims: _Claims, layout: Layout, part: Part) -> list[Layout]:
+    """The earlier terms that give a lasting pattern over ``smooth`` wherever a process acts.
+
+    Several can share out its levels. One level may be left over, since a constant can give it.
+    """
+    column, every = str(layout.term.smooth), _spanning_anywhere(claims, layout, part)
+    others = [other for other in every if other.reaches(layout, but=column)]
+
+    def completed(one: Layout) -> bool:
+        beside = (k.levels[column] for k in others if (k.copy >= 0)[one.copy >= 0].all())
+        return one.whole or len(set(layout.levels[column]).difference(*beside)) <= 1
+
+    return list(filter(completed, others))
+
+
 def _yielding_to(claims: _Claims, layout: Layout, part: Part) -> list[Layout]:
     """The terms to which the part gives way."""
     (own, *wider), term = _keys(layout, part), layout.term
@@ -101,8 +123,7 @@ def _yielding_to(claims: _Claims, layout: Layout, part: Part) -> list[Layout]:
         # Another curve can follow a line through the data, but would not carry it on.
         return claims[own] + [other for other in claims[wider[0]] if isinstance(other.term, Fixed)]
     if isinstance(term, Process) and part.across == "curve" and part.shape == "flat":
-        alike = [key for key in claims if key._replace(where=own.where) == own]
-        return [other for key in alike for other in claims[key]]
+        return _holding_pattern(claims, layout, part)
     # A smooth and a walk on one axis are told apart by their priors.
     shrunk = "curve" in (part.across, part.shape) if isinstance(term, SVD) else part.learnt
     spanning = _spanning(claims, layout, part)
@@ -209,7 +230,7 @@ def _variables_of(layout: Layout) -> set[str]:
 
 
 def _mean_schedule(layout: Layout, claims: _Claims, known: np.ndarray) -> np.ndarray:
-    """An ``SVD`` term's, over (copy, by, 1), less what an offset or an earlier such term gives."""
+    """An ``SVD`` term's, over (copy, by, 1), less what an offset or a wider such term gives."""
     schedule, by = decomposed(layout).mean, layout.term.by
     total = np.zeros((len(layout.copies), schedule.size))
     for subset in subsets(by):
@@ -217,9 +238,10 @@ def _mean_schedule(layout: Layout, claims: _Claims, known: np.ndarray) -> np.nda
         for axis, column in enumerate(by):
             mean = part.mean(axis, keepdims=True) + np.zeros(schedule.shape)
             part = part - mean if column in subset else mean
-        holders = _spanning(claims, layout, Part(subset, "flat", False, "curve"))
+        holders = _spanning_anywhere(claims, layout, Part(subset, "flat", False, "curve"))
+        holders.sort(key=lambda other: (len(other.conditions), (other.copy < 0).sum()))
         for other in holders[: holders.index(layout)]:
-            given |= (other.copy >= 0) & isinstance(other.term, SVD)
+            given |= (other.copy >= 0) & (isinstance(other.term, SVD) and other.reaches(layout))
         total[layout.indicator.T @ given == 0] += part.ravel()
     return total[..., None]
 

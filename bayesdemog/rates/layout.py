@@ -44,6 +44,16 @@ class Layout:
         """Which factor of a term it is, if it is one."""
         return ""
 
+    @property
+    def conditions(self) -> dict[str, object]:
+        """Those of its ``where``, unless they spare no cell."""
+        return {} if self.whole else dict(self.term.where or {})
+
+    def reaches(self, other: "Layout", but: str | None = None) -> bool:
+        """Whether another term has each of its conditions too, ``but`` for that on one column."""
+        theirs = other.term.where or {}
+        return all(k == but or theirs.get(k) == rule for k, rule in self.conditions.items())
+
     @cached_property
     def coords(self) -> dict[str, np.ndarray]:
         """The dimensions of the term's variable in a posterior, with their labels."""

@@ -83,7 +83,8 @@ def test_the_tape_has_the_gradient_of_every_process():
     assert density.logp(point)[1] @ way == pytest.approx((ahead - behind) / 2e-6, rel=1e-6)
 
 
-@pytest.mark.parametrize("method", ["laplace", pytest.param("nuts", marks=pytest.mark.extended)])
+@pytest.mark.extended
+@pytest.mark.parametrize("method", ["laplace", "nuts"])
 def test_a_fit_has_the_posterior_of_a_series_that_is_seen_exactly(method):
     rng = np.random.default_rng(0)
     series = rng.multivariate_normal(np.zeros(25), stationary(25, 0.1, 0.7))

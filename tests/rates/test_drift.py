@@ -140,6 +140,23 @@ def test_a_smooth_walk_leaves_the_age_pattern_to_another_term(by, pattern):
     assert np.ptp(beside, axis=-2).max() < 1e-12 and np.ptp(alone, axis=-2).max() > 1
 
 
+@pytest.mark.parametrize(
+    ("wheres", "left"),
+    [
+        ([{"time": 2}], False),
+        ([{"sex": "f"}], False),
+        ([{"age": {"from": 6}}], False),
+        ([{"age": {"from": 6}}, {"age": {"to": 5}}], True),
+    ],
+    ids=str,
+)
+def test_it_keeps_the_age_pattern_beside_terms_that_have_one_for_only_some_cells(wheres, left):
+    terms = {f"age{k}": bd.Walk("age", where=where) for k, where in enumerate(wheres)}
+    terms["t"] = bd.Walk("time", drift=True, smooth="age")
+    lasting = root(design(terms, age=AGES, sex=["f", "m"]).effects["t"]).mean(axis=-2)
+    assert (np.ptp(lasting, axis=-2).max() < 1e-12) == left
+
+
 TERMS = {
     "age": bd.Walk("age", by="sex"),
     "nation": bd.Walk("time", drift=True),
@@ -207,7 +224,8 @@ def test_a_model_shows_the_priors_of_a_drift():
     assert "smooth sd ~ HalfStudentT(3, 0.25)" in shown
 
 
-@pytest.mark.parametrize("method", ["laplace", pytest.param("nuts", marks=pytest.mark.extended)])
+@pytest.mark.extended
+@pytest.mark.parametrize("method", ["laplace", "nuts"])
 def test_a_fit_has_the_drift_of_a_walk_that_is_seen_exactly(method, tmp_path):
     """The posterior of the drift and the sd is then an integral over the sd alone."""
     moves = np.random.default_rng(3).normal(-0.02, 0.03, 19)

@@ -28,6 +28,22 @@ def test_fitted_and_new_steps_are_the_drift_plus_a_long_tail():
     assert follows(np.diff(draws["term__drift"]), stats.norm(0, GIVEN["drift__sd"] * np.sqrt(2)))
 
 
+@pytest.mark.parametrize("shared", [False, True])
+def test_a_damped_walk_returns_to_the_line_that_its_innovations_left(shared):
+    """With no new shocks, the distance from that line halves in each step."""
+    terms = {"term": bd.Walk("time", drift=True, damping=0.5, by="sex", prior=T4)}
+    of = design(terms | ({"all": bd.Walk("time")} if shared else {}), sex=["f", "m"])
+    draws = prior_draws(of, 20)
+    first, *rest = np.moveaxis(draws["term__innovations"].values, -1, 0)
+    distance = first / np.sqrt(1 - 0.5**2)
+    for shock in rest:
+        distance = distance / 2 + shock
+    distance -= shared * distance.mean(axis=-1, keepdims=True)
+    later = forecast(of, draws.assign(term__sd=0 * draws["term__sd"]), 8)["term"].values
+    steps = np.diff(later)[..., -2:] - draws["term__drift"].values[..., None]
+    np.testing.assert_allclose(steps, -distance[..., None] * [0.5, 0.25], atol=1e-10)
+
+
 def test_the_innovations_that_a_sampler_leaves_out_are_drawn_back():
     terms = {
         "all": bd.Walk("time", drift=True),

@@ -65,6 +65,37 @@ def test_the_mean_schedule_is_counted_once():
     )
 
 
+def centres(**wheres):
+    """The prior mean of each cell's log rate, less its mean over age, with a row for each sex and area."""
+    terms = {name: bd.SVD(SCHEDULES, where=where) for name, where in wheres.items()}
+    terms["level"] = bd.Fixed(by=["sex", "area"])
+    of = design(terms, 1, sex=["f", "m"], area=["x", "y"], age=AGES)
+    cells = of.cells["deaths"]
+    logs = sum(
+        k.layout.matrix(cells.frame, cells.flow) @ k.mean.ravel() for k in of.effects.values()
+    )
+    wide = cells.frame.assign(log=logs).pivot(index=["sex", "area"], columns="age", values="log")
+    return wide.sub(wide.mean(axis=1), axis=0).to_numpy()
+
+
+@pytest.mark.parametrize(
+    "wheres",
+    [
+        {"town": {"area": "x"}, "all": None},
+        {"women": {"sex": "f"}, "men": {"sex": "m"}},
+        {"town": {"area": "x", "sex": "f"}, "women": {"sex": "f"}, "men": {"sex": "m"}},
+    ],
+    ids=str,
+)
+def test_each_cell_gets_the_mean_schedule_once_whatever_the_terms_where(wheres):
+    np.testing.assert_allclose(centres(**wheres), [LOGS.mean(axis=(0, 1)) - LOGS.mean()] * 4)
+
+
+def test_terms_that_share_only_some_cells_are_refused():
+    with pytest.raises(bd.InputError, match="add the `where` of one to the other's"):
+        centres(town={"area": "x"}, women={"sex": "f"})
+
+
 def gompertz(level, start, end):
     """Deaths over years lived between two ages, for the hazard level·exp(age/10)."""
 

@@ -1,5 +1,7 @@
 """Products, components, maps, surfaces and long tails, in all that a term must work with."""
 
+from functools import partial
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -11,7 +13,7 @@ from bayesdemog.rates.extend import grid_until
 from bayesdemog.rates.prior_quantiles import prior_quantiles
 from bayesdemog.rates.reported import FLOW
 from tests.kinds.account import countries
-from tests.rates.processes import model
+from tests.rates.processes import forecast, model
 from tests.rates.test_families import T4
 from tests.rates.test_innovations import check_gradient, density
 from tests.support import crossed
@@ -27,6 +29,19 @@ MAKERS = {
     "long tails": lambda **given: bd.Walk("time", by="area", drift=True, prior=T4, **given),
 }
 each_term = pytest.mark.parametrize("make", MAKERS.values(), ids=MAKERS)
+# Each takes `by` too.
+CROSSED = {
+    "drift": partial(bd.Walk, "time", drift=True),
+    "damped": partial(bd.Walk, "time", order=2, damping=0.8, drift=True),
+    "smooth steps": partial(bd.Walk, "time", drift=True, smooth="age"),
+    "long tails": partial(bd.Walk, "time", drift=True, damping=0.8, prior=T4),
+    "ar": partial(bd.AR, "time", order=2, smooth="age"),
+    "lee-carter": bd.LeeCarter,
+    "long-tailed index": partial(bd.LeeCarter, prior=T4),
+    "svd": partial(bd.SVD, "denmark-mortality", 2, over="time"),
+    "spatial": partial(bd.Spatial, neighbours=PAIRS),
+    "surface": partial(bd.Smooth, ["age", "time"]),
+}
 QUIETLY = {"seed": 1, "cores": 1, "progress": False}
 
 
@@ -45,6 +60,34 @@ def test_per_on_and_where_pick_its_cells_and_its_prior_has_the_stated_width(make
     assert (acts == ((frame["age"] != "50-59") & (flow != 1))).all()
     wanted = np.diff(np.quantile(logs, [0.16, 0.84], axis=0).T)
     np.testing.assert_allclose(np.diff(prior_quantiles(matrix, [0.16, 0.84])), wanted, rtol=0.05)
+
+
+@pytest.mark.parametrize("per", ["move", "all"])
+@pytest.mark.parametrize("name", CROSSED)
+def test_a_forecast_keeps_to_by_per_on_and_where(name, per):
+    """A term over time holds what is common to the flows and the areas, and so constrains it."""
+    common = {"where": {"age": {"from": 60}, "time": {"from": 1}}, "on": ["dead", "lost"]}
+    terms = {
+        "level": bd.Fixed(),
+        "shared": bd.Walk("time", per="all", **common),
+        "term": CROSSED[name](by="area", per=per, **common),
+    }
+    if name in ("lee-carter", "long-tailed index"):
+        terms["shared"] = bd.LeeCarter(per="all", **common)
+    design = model(terms, 5, ["dead", "gone", "lost"], **LEVELS)._bound.design
+    draws = design.draw_prior(np.random.default_rng(0), 1, 5)
+    later, fitted = forecast(design, draws, 8)["term"].values, draws["term"].values
+    assert later.shape[2:4] == (2 if per == "move" else 1, 3)
+    if name == "spatial":
+        np.testing.assert_array_equal(later, fitted)
+        return
+    assert later.shape[4:] in [(7,), (3, 7)]
+    np.testing.assert_allclose(later[..., :4], fitted, atol=1e-9)
+    steps = np.diff(later)[..., 3:].reshape(5, later.shape[2], 3, -1, 3).mean(axis=3)
+    assert np.ptp(steps, axis=2).min() > 0 and (per == "all" or np.ptp(steps, axis=1).min() > 0)
+    # Only a drift, which the shared walk lacks, moves the mean of all.
+    bends = np.diff(steps.mean(axis=(1, 2)))
+    np.testing.assert_allclose(bends, 0, atol=1e-9)
 
 
 @pytest.mark.extended
@@ -150,3 +193,17 @@ def test_an_account_fits_and_forecasts_with_it(term):
     rates = fit.forecast(countries.START + 50, seed=1).rates().query("component == 'dead'")
     by_time = np.log(rates["median"]).groupby(rates["time"]).mean()
     assert np.ptp(by_time) < 1
+
+
+@pytest.mark.statistical
+def test_an_account_of_regions_fits_and_forecasts_with_a_map_and_an_index():
+    country = countries.regions(np.random.default_rng(3), 60_000, count=3, periods=2)
+    pairs = pd.DataFrame({"region": ["R1", "R2"], "neighbour": ["R2", "R3"]})
+    country.rates.terms["map"] = bd.Spatial(neighbours=pairs, per="origin", on="dead")
+    country.rates.terms["change"] = bd.LeeCarter(on="dead", per="all")
+    fit = country.model().fit(draws=20, tune=20, thin=1, chains=1, **QUIETLY)
+    assert fit.settings["fallback"] is None
+    assert {"spatial_share", "index drift"} <= {*fit.effects()["parameter"]}
+    # The regions' death rates are the same, and do not change.
+    rates = fit.forecast(countries.START + 15, seed=1).rates().query("component == 'dead'")
+    assert np.ptp(np.log(rates["median"]).groupby([rates["origin"], rates["time"]]).mean()) < 1
