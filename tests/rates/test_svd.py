@@ -66,7 +66,7 @@ def test_the_mean_schedule_is_counted_once():
 
 
 def centres(**wheres):
-    """The prior mean of each cell's log rate, less its mean over age, with a row for each sex and area."""
+    """For each sex and area, the prior mean of the log rates, less its mean over age."""
     terms = {name: bd.SVD(SCHEDULES, where=where) for name, where in wheres.items()}
     terms["level"] = bd.Fixed(by=["sex", "area"])
     of = design(terms, 1, sex=["f", "m"], area=["x", "y"], age=AGES)

@@ -199,8 +199,10 @@ def test_an_account_fits_and_forecasts_with_it(term):
 def test_an_account_of_regions_fits_and_forecasts_with_a_map_and_an_index():
     country = countries.regions(np.random.default_rng(3), 60_000, count=3, periods=2)
     pairs = pd.DataFrame({"region": ["R1", "R2"], "neighbour": ["R2", "R3"]})
-    country.rates.terms["map"] = bd.Spatial(neighbours=pairs, per="origin", on="dead")
-    country.rates.terms["change"] = bd.LeeCarter(on="dead", per="all")
+    terms = {name: term for name, term in country.rates.terms.items() if "level" not in name}
+    terms["map"] = bd.Spatial(neighbours=pairs, per="origin", on="dead")
+    terms["change"] = bd.LeeCarter(on="dead", per="all")
+    country = country._replace(rates=bd.Rates(country.rates.states, terms))
     fit = country.model().fit(draws=20, tune=20, thin=1, chains=1, **QUIETLY)
     assert fit.settings["fallback"] is None
     assert {"spatial_share", "index drift"} <= {*fit.effects()["parameter"]}
