@@ -17,10 +17,10 @@ from benchmarks.small_areas.processes import OUTSIDE
 from tests.kinds.account import countries
 
 RUNS = {
-    "denmark": {"chains": 2, "tune": 50, "draws": 400, "thin": 3},  # the first half of the demo
-    "greenland": {"chains": 2, "tune": 40, "draws": 380, "thin": 3},
-    "regional": {"chains": 2, "tune": 50, "draws": 400, "thin": 4},
-    "unequal": {"chains": 2, "tune": 50, "draws": 400, "thin": 4},
+    "denmark": {"chains": 3, "tune": 50, "draws": 500, "thin": 4},  # the demo has a fourth chain
+    "greenland": {"chains": 2, "tune": 40, "draws": 500, "thin": 4},
+    "regional": {"chains": 2, "tune": 40, "draws": 200, "thin": 4},
+    "unequal": {"chains": 4, "tune": 60, "draws": 500, "thin": 4},
 }
 
 
