@@ -60,9 +60,10 @@ def with_fewer_effects(terms: dict[str, Term], table: Tabulation) -> dict[str, T
     for name, term in terms.items():
         given: dict[str, Any] = arguments(term)
         if isinstance(term, Walk) and term.smooth == "age":
-            kept[name] = Walk(**given | {"size": max(4, min(count // 3, CHANGE_SIZE))})
+            given["size"] = max(4, min(count // 3, CHANGE_SIZE))
+            kept[name] = Walk(**given)
         elif term.along == "age" and name != "age" and count > MANY_AGES:
-            shared = {key: given.get(key) for key in ("by", "per", "on", "where")}
+            shared = {key: given[key] for key in ("by", "per", "on", "where") if key in given}
             size = CLASS_SIZE if term.by else STATE_SIZE
             kept[name] = Smooth("age", size=size, scale=0.3, **shared)
     if count > MANY_AGES and "age_origin" in kept:
