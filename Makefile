@@ -52,7 +52,7 @@ notebooks: $(VENV)/.installed-docs
 
 # Each takes from a few minutes to half an hour. Their pages in docs/ say how to run one part.
 bench: $(VENV)/.installed-test
-	for name in histories last_move stocks denmark account joint small_areas auto speed; do $(BIN)/python -m benchmarks.$$name || exit; done
+	for name in histories last_move stocks denmark account joint small_areas auto auto.accounts speed; do $(BIN)/python -m benchmarks.$$name || exit; done
 
 # Simulation-based calibration. It goes on from the replicates in $(RESULTS)/calibration.
 calibrate: $(VENV)/.installed

@@ -83,17 +83,17 @@ def factors_of(family: Family, table: Tabulation) -> Factors:
         whole = Factor((), (), "move", 1, 1)  # which is the default, and so need not be written
 
     columns, sex = [], None
-    for name in _classifications(table):
+    for name in classifications_of(table):
         count = table.size(name)
         factor = Factor((name,), (name,), whole.per, count * whole.size, (count - 1) * whole.size)
-        if sex is None and _is_sex(name, table.levels[name]):
+        if sex is None and is_sexes(name, table.levels[name]):
             sex = factor
         if not (factor is sex and family.role == "birth"):
             columns.append(factor)
     return Factors(whole, sides, columns, sex)
 
 
-def _classifications(table: Tabulation) -> list[str]:
+def classifications_of(table: Tabulation) -> list[str]:
     """Without those that follow from age and time, or that only name another's levels again."""
     skipped = {*AXES, "cohort", "duration", "triangle"}
     kept: list[str] = []
@@ -104,7 +104,7 @@ def _classifications(table: Tabulation) -> list[str]:
     return kept
 
 
-def _is_sex(name: str, labels: Sequence[str]) -> bool:
+def is_sexes(name: str, labels: Sequence[str]) -> bool:
     return fold_header(name) in ("sex", "gender", "child_sex") or all(map(is_sex, labels))
 
 

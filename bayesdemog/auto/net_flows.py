@@ -9,7 +9,7 @@ from itertools import product
 from math import inf, prod
 from typing import Any
 
-from bayesdemog.auto.factors import _classifications, _is_sex
+from bayesdemog.auto.factors import classifications_of, is_sexes
 from bayesdemog.auto.families import Family
 from bayesdemog.auto.tabulation import Tabulation
 from bayesdemog.rates.terms import Fixed, Smooth, Term, Walk
@@ -28,7 +28,9 @@ SHOCK_LASTING, SHOCK_LEFT = 0.75, 0.8
 # shocks. Their sd has a gamma prior, which keeps it from zero (Chung et al., 2013), if there are so
 # many periods, and so many of them counted, that the data bound it from above.
 MANY_PERIODS, MANY_COUNTED = 8, 6
-SHOCK_SHAPE, HUGE_SHOCK = 3, 1000.0  # the scale is in people a year, for each year of age
+SHOCK_SHAPE, HUGE_SHOCK = 2, 1000.0  # the scale is in people a year, for each year of age
+# How much a shock moves people of each age, against young adults, whom their children follow.
+MOBILITY = {0: 0.3, 12: 0.15, 16: 0.2, 22: 1, 30: 0.6, 45: 0.2, 65: 0.05}
 LIFETIME = 80  # the years of age in a cell that has no age
 # Bands of ages, and the prior mean of the log of their spread over that of children.
 SPREAD_BY_AGE = {
@@ -71,8 +73,8 @@ def spread_terms(table: Tabulation) -> dict[str, Term]:
 
 
 def _sexes_and_areas(table: Tabulation) -> tuple[list[str], list[str]]:
-    columns = _classifications(table)
-    sexes = [name for name in columns if _is_sex(name, table.levels[name])]
+    columns = classifications_of(table)
+    sexes = [name for name in columns if is_sexes(name, table.levels[name])]
     return sexes, [name for name in columns if name not in sexes]
 
 
@@ -104,6 +106,8 @@ def _of_area(
         shocks: dict[str, Any] = {"damping": max(round(left, 2), 0.01), "by": by}
         if count >= CURVE:
             shocks |= {"smooth": "age", "size": max(CURVE, min(count // 2, SHOCK_SIZE))}
+            if family.role == "migration":
+                shocks["profile"] = {round(k / table.years): v for k, v in MOBILITY.items()}
         if periods >= MANY_PERIODS and table.counted_periods >= MANY_COUNTED:
             rate = float(f"{1 / (HUGE_SHOCK * width * table.years):.2g}")
             shocks["prior"] = {"dist": "Gamma", "alpha": SHOCK_SHAPE, "beta": rate}

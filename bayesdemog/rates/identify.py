@@ -79,7 +79,7 @@ _INDEXES, _USUAL, _SCHEDULES, _PATTERNS = _TURNS = range(4)
 def _keys(layout: Layout, part: Part) -> list[_Key]:
     """The part's own key, then those of the wider parts that contain it."""
     term = layout.term
-    where = json.dumps(layout.conditions, sort_keys=True)
+    where = json.dumps([layout.conditions, term.profile], sort_keys=True)
     shapes = [(str(term.smooth), part.across), (str(term.along), part.shape)]
     columns = frozenset((*part.by, *(name for name, shape in shapes if shape == "curve")))
     lines = tuple(name for name, shape in shapes if shape in ("line", "drift"))
@@ -352,7 +352,7 @@ def _level_means(
     holders = {}
     for layout, basis in levels.items():
         term = layout.term
-        holds_level = basis.shape[1] and not (term.x or term.where or term.source)
+        holds_level = basis.shape[1] and not term._is_partial
         if isinstance(term, Fixed) and term._mean is not None:
             level = projected(basis, np.ones(basis.shape[0])) * term._mean * layout.spread
             if term._mean and not np.allclose(level, term._mean * layout.spread):

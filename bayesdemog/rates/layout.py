@@ -107,6 +107,9 @@ class Layout:
             codes = [_positions(labels, rows[dim]) for dim, labels in self.levels.items()]
             index[used] = np.ravel_multi_index([self.copy[flow[used]], *codes], self.shape)
             factor[used] = self.covariate(rows) - self.centre if self.term.x else 1.0
+            if profile := self.term.profile:
+                ages = self.grid.positions("age", rows["age"])
+                factor[used] = np.interp(ages, list(map(float, profile)), list(profile.values()))
         return index, factor
 
     def matrix(self, frame: pd.DataFrame, flow: np.ndarray) -> sparse.csr_array:

@@ -103,7 +103,7 @@ def _without_level(terms: Mapping[str, Term], flows: tuple[Flow, ...]) -> list[F
             raise InputError(f'Term "{name}" is {term!r}, not a term such as bd.Fixed().')
         with about(f'Term "{name}"'):
             chosen = term._select(flows)
-        if term.x or term.where or term.source or term.kind in ("attraction", "dispersion"):
+        if term._is_partial or term.kind in ("attraction", "dispersion"):
             continue
         if not _leaves_levels_open(term, [flows[k] for k in chosen]):
             bare -= set(chosen)
@@ -125,7 +125,9 @@ def _leaves_levels_open(term: Term, flows: list[Flow]) -> bool:
     """A curve, contrast or random effect that flows share does not say how their levels differ."""
     if term.per == "move" or not term._dims or term.kind == "offset":
         return False
-    return term.kind != "pooled" or len({term._copy_of(flow) for flow in flows}) < len(flows)
+    return term.kind not in ("pooled", "spatial") or len(
+        {term._copy_of(flow) for flow in flows}
+    ) < len(flows)
 
 
 def _breaks(key: str, given: Sequence[float] | None) -> tuple[float, ...] | None:

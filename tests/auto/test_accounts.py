@@ -131,6 +131,11 @@ def test_births_vary_by_what_is_known_of_the_mother():
     assert not any("mother_state" in k.by for name, k in terms.items() if "fertility" not in name)
 
 
+def test_shocks_to_a_net_flow_peak_in_youth():
+    profile = automatic(ages=10).terms["migration_time"].profile
+    assert max(profile, key=profile.get) == "22"
+
+
 def test_a_users_own_spread_and_balance_are_kept():
     model = automatic("net moves", ages=3, spread={"mine": bd.Fixed(per="all")}, balance="free")
     assert list(spread(model)) == ["mine"]

@@ -53,7 +53,7 @@ def test_every_form_of_data_gets_ordinary_terms(form):
     given = EVERY_FORM[form]()
     data = {name: entry.from_spec(entry.to_spec()) for name, entry in given.data.items()}
     model = bd.Model(bd.Rates(given.rates.states, auto=True), data)
-    again = bd.Model(model.rates, data)
+    again = bd.Model(model.rates, model.data)
     assert written(again) == written(model)
     assert str(model).replace(f"  {model._bound.choices[0]}\n", "") == str(again)
 

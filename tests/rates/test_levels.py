@@ -53,3 +53,9 @@ def test_a_fit_under_the_old_rule_keeps_its_results_and_warns_however_often_it_i
         np.testing.assert_allclose(found[ratio], saved[ratio], rtol=0.09)
         fit.save(file := tmp_path / "again.nc")
     assert saved["median"].max() < 1.2 * saved["median"].min()
+
+
+def test_a_map_of_states_holds_their_levels_though_it_is_by_sex():
+    pairs = pd.DataFrame({"state": list("ABCD"), "beside": list("BCDE")})
+    states = bd.States(list("ABCDE"), moves={}, exits=["dead"])
+    assert list(bd.Rates(states, {"map": bd.Spatial("sex", pairs, per="origin")}).terms) == ["map"]

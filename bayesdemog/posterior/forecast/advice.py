@@ -54,6 +54,7 @@ def _walk_like(term: Term, drift: bool) -> Walk:
         along,
         drift=drift and along == "time",
         smooth=term.smooth,
+        profile=term.profile,
         by=[name for name in term.by if name != along],
         per=term.per,
         on=term.on,

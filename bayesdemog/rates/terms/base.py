@@ -48,6 +48,7 @@ class Term:
     smooth: str | None = None
     drift: bool | None = None  # never False in a Walk, as that would change saved models' digests
     x: str | None = None
+    profile: dict[str, float] | None = None  # weights by age, which multiply its effects
     prior: dict[str, Any] | None = None
     # What the keywords and `prior` come to, in the user's units.
     _family: Distribution | None = None  # of the innovations, unless the coefficients are normal
@@ -82,12 +83,19 @@ class Term:
     @property
     def _labelled(self) -> tuple[str, ...]:
         """The columns that the term reads as labels."""
-        return tuple(dict.fromkeys((*self._dims, *(self.where or ()))))
+        return tuple(
+            dict.fromkeys((*self._dims, *(self.where or ()), *["age"] * bool(self.profile)))
+        )
 
     @property
     def _columns(self) -> tuple[str, ...]:
         """Every column that the term reads, as labels or as numbers."""
         return (*self._labelled, self.x) if self.x else self._labelled
+
+    @property
+    def _is_partial(self) -> bool:
+        """Whether it reaches a flow's cells unequally, and so cannot give the flow its level."""
+        return bool(self.x or self.where or self.source or self.profile)
 
     def _select(self, flows: Sequence[Flow]) -> list[int]:
         """The positions of the flows that ``on`` names."""

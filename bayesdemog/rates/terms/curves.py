@@ -1,15 +1,18 @@
 """Terms that run along an ordered column: splines, walks and autoregressions."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from typing import Any
 
-from bayesdemog._utils.spec import as_list
+import numpy as np
+
+from bayesdemog._utils.spec import as_list, text
 from bayesdemog.errors import InputError, flag, positive, whole
 from bayesdemog.rates.families import (
     FAMILIES,
     PriorLike,
 )
 from bayesdemog.rates.terms.base import By, Learnt, On, Where, one_column
+from bayesdemog.tables.table import to_numbers
 
 
 class Smooth(Learnt):
@@ -113,6 +116,9 @@ class Walk(Process):
         A further ordered column, such as "age". Each step and any drift is a curve over it.
     size
         The number of spline coefficients over ``smooth``. By default, one for each level, up to 15.
+    profile
+        Weights by exact age, such as ``{0: 0.3, 22: 1, 65: 0.05}``, joined by straight lines. The
+        term's effects are multiplied by them, so that a shock is larger at some ages.
     scale
         The scale of the prior on the standard deviation of one step.
     drift_scale
@@ -144,6 +150,7 @@ class Walk(Process):
         drift: bool = False,
         smooth: str | None = None,
         size: int | None = None,
+        profile: Mapping[str, float] | Mapping[float, float] | None = None,
         scale: float | None = None,
         drift_scale: float | None = None,
         by: By = (),
@@ -156,6 +163,7 @@ class Walk(Process):
         self._take_shape(along, order, smooth, size)
         self.damping = None if damping is None else positive("damping", damping)
         self.drift = flag("drift", drift) or None
+        self.profile = None if profile is None else _checked_profile(profile)
         self.drift_scale = None if drift_scale is None else positive("drift_scale", drift_scale)
         if self.damping is not None and self.damping >= 1:
             raise InputError(f"damping must be below 1, not {damping}. Leave it out for none.")
@@ -172,6 +180,17 @@ class Walk(Process):
                 f"prior: a walk with `smooth` has normal steps. Put the {self._family.name} steps "
                 "in a second Walk."
             )
+
+
+def _checked_profile(profile: object) -> dict[str, float]:
+    """The weights in order of age. The ages are text, as the keys of a recipe are."""
+    if not isinstance(profile, Mapping) or len(profile) < 2:
+        raise InputError("profile must map two or more ages to weights: {0: 0.3, 22: 1}.")
+    ages = to_numbers(np.array([text(age) for age in profile], dtype=object))
+    if not np.isfinite(ages).all() or len(set(ages)) < len(ages):
+        raise InputError(f"profile: its ages must be distinct numbers, not {list(profile)!r}.")
+    pairs = sorted(zip(ages.tolist(), profile.values(), strict=True))
+    return {text(age): positive(f"profile[{age:g}]", weight) for age, weight in pairs}
 
 
 class AR(Process):
