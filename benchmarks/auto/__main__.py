@@ -3,7 +3,7 @@
 python -m benchmarks.auto verdicts [--method laplace] [CASE ...]
 python -m benchmarks.auto forecasts [--method nuts] [deaths] [births]
 
-All but the Brazilian and Danish tables are read from ../shared, or from BAYESDEMOG_SHARED.
+All but the Brazilian tables are read from ../shared, or from BAYESDEMOG_SHARED.
 """
 
 import argparse
@@ -22,7 +22,6 @@ CASES = {
     "iceland": data.icelandic_deaths,
     "korea": data.korean_moves,
     "brazil": data.brazilian_last_moves,
-    "denmark": data.danish_deaths,
 }
 BASELINES = {
     "deaths": {

@@ -65,10 +65,3 @@ def korean_moves() -> bd.Model:
 def brazilian_last_moves() -> bd.Model:
     shipped = bd.read_recipe(folder() / "brazil-migration")
     return automatic(shipped.rates.states, shipped.data["census"])
-
-
-def danish_deaths() -> bd.Model:
-    """The nation's, over 39 years."""
-    files = folder() / "denmark"
-    people = bd.read_table(files / "population.csv", person_years="year-start")
-    return automatic(DYING, bd.Registration(flows=files / "deaths.csv", exposure=people))
