@@ -66,9 +66,9 @@ def test_arviz_and_compare_score_it_as_a_stored_one(stored_and_not, monkeypatch)
 
 def test_a_refit_scores_the_same_in_batches_of_draws(monkeypatch):
     held, run = {"deaths": np.eye(7)[2]}, {"seed": 1, "draws": 50, "chains": 1, "cores": 1}
-    whole = crossvalidation.refit(MODEL._bound, held, -np.inf, run).elpd["deaths"]
+    whole = crossvalidation.refit(MODEL._bound, crossvalidation.Fold(held), run).elpd["deaths"]
     monkeypatch.setattr(crossvalidation, "MOST_NUMBERS", 7 * 15)
-    found = crossvalidation.refit(MODEL._bound, held, -np.inf, run).elpd["deaths"]
+    found = crossvalidation.refit(MODEL._bound, crossvalidation.Fold(held), run).elpd["deaths"]
     np.testing.assert_allclose(found, whole)
 
 

@@ -99,9 +99,9 @@ def test_refits_keep_the_back_end_of_their_fit_and_an_older_fit_has_none(monkeyp
     fits["new"].settings["backend"] = "pytensor"
     refit, asked = crossvalidation.refit, []
 
-    def on_the_tape(model, held, after, settings):
+    def on_the_tape(model, fold, settings):
         asked.append(settings.get("backend"))
-        return refit(model, held, after, {**settings, "backend": "tape"})
+        return refit(model, fold, {**settings, "backend": "tape"})
 
     monkeypatch.setattr(crossvalidation, "refit", on_the_tape)
     bd.compare(fits, method="kfold", folds=2)
