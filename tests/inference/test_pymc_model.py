@@ -13,7 +13,10 @@ from pymc.model.transform.conditioning import remove_value_transforms
 import bayesdemog as bd
 from bayesdemog._kernels.graphs import first_point
 from bayesdemog._utils import compat
+from bayesdemog.inference.backends import get_backend
+from bayesdemog.inference.density import PosteriorDensity
 from bayesdemog.inference.pymc_model import build
+from bayesdemog.rates.derived import derived_variables
 from tests.every_kind import EVERY_FORM, KINDS
 
 az = compat.import_arviz()
@@ -22,9 +25,8 @@ LOGGED = ("__start", "__shares", "__within")
 pytestmark = [pytest.mark.extended, pytest.mark.usefixtures("interpreted")]
 # The others differ from one of these in a detail.
 MAIN_FORMS = *KINDS, "biased", "open_census", "sampled_stocks", "transitions", "regions", "families"
-every_form = pytest.mark.parametrize(
-    "form", [pytest.param(k, marks=[pytest.mark.slow] * (k not in MAIN_FORMS)) for k in EVERY_FORM]
-)
+FORMS = [pytest.param(k, marks=[pytest.mark.slow] * (k not in MAIN_FORMS)) for k in EVERY_FORM]
+every_form = pytest.mark.parametrize("form", FORMS)
 every_kind = pytest.mark.parametrize("form", [*KINDS, "biased"])
 
 
@@ -222,7 +224,28 @@ def test_loo_pit_is_given_or_refused(form):
             assert ((pit >= 0) & (pit <= 1 + 1e-9)).all()
 
 
-@every_form
+def test_the_sampler_and_the_user_have_one_posterior_of_long_tails():
+    """The sampler moves in coefficients, and the user's model in the innovations that they make."""
+    model, rng = fitted("families").model, np.random.default_rng(0)
+    ours = PosteriorDensity(*build(model._bound), get_backend("tape"))
+    plain, effects = remove_value_transforms(model.to_pymc()), model._bound.design.effects.values()
+
+    def free_values(points):
+        draws = ours.posterior(points)
+        draws = draws.assign(derived_variables(effects, draws, rng))
+        return {variable.name: draws[variable.name].values for variable in plain.value_vars}
+
+    differences, steps = [], 1e-6 * np.eye(len(ours.start))
+    for point in ours.start + rng.normal(0, 0.3, (3, len(steps))):
+        moved = free_values(np.stack([point + steps, point - steps])).values()
+        ahead, behind = np.dstack([values.reshape(2, len(steps), -1) for values in moved])
+        jacobian = np.linalg.slogdet((ahead - behind) / 2e-6)[1]
+        theirs = {name: values[0, 0] for name, values in free_values(point[None, None]).items()}
+        differences.append(ours.logp(point)[0] - evaluated(plain, plain.logp(), theirs) - jacobian)
+    assert np.ptp(differences) < 1e-6
+
+
+@pytest.mark.parametrize("form", [form for form in FORMS if form.values != ("families",)])
 def test_the_sampler_and_the_user_have_one_posterior(form):
     """The sampler has shares as logs of weights, whose total is held here."""
     model, rng = fitted(form).model, np.random.default_rng(0)
