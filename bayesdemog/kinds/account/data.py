@@ -7,16 +7,14 @@ from typing import TYPE_CHECKING, Any, NamedTuple, Self
 import numpy as np
 import xarray as xr
 
-from bayesdemog._utils.spec import RAW, arguments, check_name, labels, plain, text
-from bayesdemog.errors import InputError, choice, listing, number, plural, positive, warn, warn_each
+from bayesdemog._utils.spec import RAW, arguments, check_name, labels, plain
+from bayesdemog.errors import InputError, choice, listing, number, positive, warn, warn_each
 from bayesdemog.kind import Divisions, Finding, Outlook, RatesOf, Series, Units
-from bayesdemog.kinds.account import observation
+from bayesdemog.kinds.account import description, observation
 from bayesdemog.kinds.account.checks import adequacy, folds, verdicts
 from bayesdemog.kinds.account.checks.sources import check
 from bayesdemog.kinds.account.density.plan import (
     BALANCES,
-    DISPERSION,
-    DISPERSION_LOG_SD,
     AccountPlan,
     counts_name,
     make_plan,
@@ -27,8 +25,8 @@ from bayesdemog.kinds.account.sampler.kernel import MoveSet, chosen_families
 from bayesdemog.kinds.account.simulation.forecast import forecast
 from bayesdemog.kinds.account.simulation.observe import draw_sources, replicate, simulate_sources
 from bayesdemog.kinds.account.structure.coarsen import coarsened
-from bayesdemog.kinds.account.structure.measure import Measurement, measure
-from bayesdemog.kinds.account.structure.network import INNER, Network
+from bayesdemog.kinds.account.structure.measure import measure_all
+from bayesdemog.kinds.account.structure.network import Network
 from bayesdemog.kinds.account.structure.shape import infer_dates, infer_shape
 from bayesdemog.kinds.account.structure.source import Source
 from bayesdemog.kinds.base import BuiltInKind
@@ -210,7 +208,7 @@ class Account(BuiltInKind[CheckedAccount, BoundAccount]):
         }
         frame = start, end, self.length, self.by, self.births_by, self.exposure_rule == "paper"
         network = Network(infer_shape(states, list(sources.values()), *frame, self.zeros))
-        measurements = [measure(name, source, network) for name, source in sources.items()]
+        measurements = measure_all(sources, network)
         plan = make_plan(
             network, measurements, self.spread, self.weights, self.population_prior, self.balance
         )
@@ -230,47 +228,7 @@ class Account(BuiltInKind[CheckedAccount, BoundAccount]):
         return self._checked.moves.plan
 
     def describe(self) -> list[str]:
-        plan, shape = self._plan, self._plan.network.shape
-        span = f"{text(shape.start)} to {text(shape.dates[-1])}"
-        ages = f"ages {shape.age_labels[0]} to {shape.age_labels[-1]}" if shape.ages else "no ages"
-        sizes = {k: len(v.edges) for k, v in plan.network.series.items() if k not in INNER}
-        lines = [
-            f"{span}, in {plural(shape.periods, 'period')} of {text(shape.length)}; {ages}",
-            *(f"{name}: {listing(levels)}" for name, levels in shape.classes.items()),
-            "cells: " + ", ".join(f"{size:,} {name}" for name, size in sizes.items()),
-            *(line for seen in plan.system.observed for line in self._describe(seen.measurement)),
-        ]
-        measured = {source.measures for source in self.sources.values()}
-        if unseen := [name for name in sizes if name.partition("moves_")[0] not in ("", *measured)]:
-            lines.append(f"no source measures {listing(unseen)}")
-        for name, predictor in {**plan.spreads, "population": plan.population}.items():
-            lines += [f'terms for "{name}"', *predictor.describe()] if predictor else []
-        lines += [f'balance = "{self.balance}"'] * bool(self.balance)
-        prior = f"LogNormal(log {DISPERSION}, {DISPERSION_LOG_SD})"
-        return [*lines, f"dispersion of own rates ~ {prior}"]
-
-    def _describe(self, measurement: Measurement) -> Iterator[str]:
-        """What was read of one source, and which of its rows are not used."""
-        name, source, plan = measurement.name, measurement.source, self._plan
-        yield f'source "{name}" measures {source.measures} ({source.model})'
-        if (given := len(self.sources[name].table)) > len(source.table):
-            yield f"  its {given:,} rows are summed into the account's ages and periods"
-        lower, upper = source.table.ranges()
-        empty = (
-            np.isnan(lower) | ((lower == 0) & (upper == np.inf) & (not measurement.signed))
-        ).sum()
-        kinds = {"empty": empty, "outside the account": measurement.unused - empty}
-        unused = "".join(f", {count:,} {kind}" for kind, count in kinds.items() if count)
-        about = "about " * bool(measurement.censoring.ranged.any())
-        yield f"  {source.table.summary()}{unused}; total {about}{measurement.counts.sum():,.10g}"
-        yield from (f"  {line}" for line in measurement.censoring.describe()[: bool(about)])
-        if absent := measurement.absent(plan.network):
-            yield f"  {plural(absent, 'cell')} with no row or no count, and so unobserved"
-        if spare := [
-            column for column in source._extra_columns if column not in measurement.labels
-        ]:
-            yield f"  {listing(spare)} does not divide the account"
-        yield from plan.coverages[name].describe() if name in plan.coverages else []
+        return description.describe(self._plan, self.sources, self.balance)
 
     def draw_size(self) -> int:
         return 2 * self._plan.network.size
@@ -318,10 +276,7 @@ class Account(BuiltInKind[CheckedAccount, BoundAccount]):
     def outputs(
         self, name: str, posterior: xr.Dataset, rates: RatesOf, rng: np.random.Generator
     ) -> xr.Dataset:
-        plan, raw = self._plan, counts_name(name)
-        counts = labelled.labelled_counts(name, plan.network, posterior[raw].values)
-        draws = posterior.drop_vars(raw).assign(counts)
-        return counts.merge(labelled.draw_cell_rates(name, plan.system, draws, rates, rng))
+        return labelled.outputs(name, self._plan, posterior, rates, rng)
 
     def log_likelihood(self, name: str, posterior: xr.Dataset, rates: RatesOf) -> xr.Dataset:
         return source_results.log_likelihood(name, self._checked.whole, posterior)

@@ -16,6 +16,7 @@ from bayesdemog._kernels.op import KernelOp, shared_constant
 from bayesdemog._kernels.variables import labelled_dims
 from bayesdemog._utils.spec import variable
 from bayesdemog.kinds.account.density.auxiliary import AuxiliaryPredictor
+from bayesdemog.kinds.account.density.coverage import source_parameters
 from bayesdemog.kinds.account.density.factors import Density, log_density
 from bayesdemog.kinds.account.density.plan import (
     DISPERSION,
@@ -95,7 +96,10 @@ def factor_parameters(
     if plan.population is not None:
         parts.append((len(system.stocks), predict(plan.population), cv2_of("population")))
     parts += [
-        (len(observed.cells), *plan.source_parameters(observed.measurement, predict, cv2_of))
+        (
+            len(observed.cells),
+            *source_parameters(plan.coverages, observed.measurement, predict, cv2_of),
+        )
         for observed in system.noisy
     ]
     a, b = (

@@ -1,6 +1,6 @@
 """Everything about an account's model that is worked out before sampling."""
 
-from collections.abc import Callable, Mapping
+from collections.abc import Mapping
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any
@@ -9,8 +9,9 @@ import numpy as np
 import pandas as pd
 
 from bayesdemog._utils.spec import RAW, variable
-from bayesdemog.errors import InputError, about, choice, flag
+from bayesdemog.errors import InputError, choice, flag
 from bayesdemog.kinds.account.density.auxiliary import AuxiliaryPredictor
+from bayesdemog.kinds.account.density.coverage import coverage_predictors
 from bayesdemog.kinds.account.density.factors import LEAST_SD
 from bayesdemog.kinds.account.density.feasible import valid_account
 from bayesdemog.kinds.account.density.initial_estimate import InitialEstimate
@@ -86,26 +87,6 @@ class AccountPlan:
         """The variance of a net flow's counts, given what its spread's terms predict."""
         return LEAST_SD**2 + spread**2 / self.weights.get(net, 1.0)
 
-    def source_parameters(
-        self,
-        measurement: Measurement,
-        predict: Callable[[AuxiliaryPredictor], Any],
-        cv2_of: Callable[[str], Any],
-    ) -> tuple[Any, Any]:
-        """A source's coverage and cv², the (a, b) of its factors.
-
-        ``predict`` gives a predictor's values, and ``cv2_of`` the square of a named dispersion.
-        """
-        source = measurement.source
-        coverage, cv2 = source.coverage or 1.0, 0.0
-        if source._learnt:
-            # A binomial's terms are for the odds.
-            ratio = predict(self.coverages[measurement.name])
-            coverage = ratio / (1 + ratio) if source.model == "binomial" else ratio
-        if source.model == "negative-binomial":
-            cv2 = measurement.cv**2 if source.cv else cv2_of(variable(measurement.name, "source"))
-        return coverage, cv2
-
 
 def counts_name(entry: str) -> str:
     """The PyMC variable that holds all of an account's edges, in one vector."""
@@ -143,7 +124,7 @@ def make_plan(
         system,
         estimate,
         _spreads(estimate, spread, weights),
-        {seen.name: _coverage(estimate, seen) for seen in measurements if seen.source._learnt},
+        coverage_predictors(estimate, measurements),
         _population(estimate, population_prior) if has_prior else None,
         weights,
         weight_tables,
@@ -198,32 +179,6 @@ def _population(estimate: InitialEstimate, terms: Terms | bool) -> AuxiliaryPred
         np.log(USUAL_POPULATION),
         (np.log(counts), _information(counts)),
     )
-
-
-def _coverage(estimate: InitialEstimate, measurement: Measurement) -> AuxiliaryPredictor:
-    """The coverage of each of a source's rows, or for a binomial source its odds."""
-    source, table = measurement.source, measurement.table
-    time = measurement.labels["time"].to_numpy(dtype=float)
-    # A count at a date stands until the source's next date.
-    dates = np.unique(time)
-    until = np.append(dates[1:], dates[-1] + np.diff(dates, prepend=dates[0] - 1)[-1])
-    ends = time + measurement.span if measurement.span else until[np.searchsorted(dates, time)]
-    spans = {"time": (time, ends)} | ({"age": table.ages()} if "age" in measurement.labels else {})
-    frame = measurement.labels.copy()
-    for term in source._terms.values():
-        for name in (*term._labelled, term.x):
-            if name in table.extra_columns and name not in frame:
-                frame[name] = table.numbers(name) if name == term.x else table.labels(name)
-    ratio = np.full(len(time), estimate.coverage[measurement.name])
-    counts = np.abs(measurement.counts) + 0.5
-    information = 1 / (1 / counts + measurement.cv**2 + (measurement.sd / counts) ** 2)
-    if source.model == "binomial":
-        ratio, information = ratio / (1 - ratio), information * (1 - ratio)
-    path = measurement.name, "coverage"
-    with about(f'source "{measurement.name}"'):
-        return AuxiliaryPredictor(
-            path, source._terms, frame, spans, 0.0, (np.log(ratio), information)
-        )
 
 
 def _information(counts: np.ndarray) -> np.ndarray:

@@ -15,7 +15,7 @@ from bayesdemog._utils.spec import variable
 from bayesdemog.errors import InputError, suggest
 from bayesdemog.kind import RatesOf, Series
 from bayesdemog.kinds.account.density.factors import LEAST_EXPOSURE
-from bayesdemog.kinds.account.density.plan import LEAST_CV2
+from bayesdemog.kinds.account.density.plan import LEAST_CV2, AccountPlan, counts_name
 from bayesdemog.kinds.account.density.system import Component, System
 from bayesdemog.kinds.account.structure.network import (
     INNER,
@@ -27,6 +27,15 @@ from bayesdemog.kinds.account.structure.network import (
 from bayesdemog.tables.table import SIDES, first_rows, group_codes
 
 LEAD = ("chain", "draw")
+
+
+def outputs(
+    name: str, plan: AccountPlan, posterior: xr.Dataset, rates: RatesOf, rng: np.random.Generator
+) -> xr.Dataset:
+    """What a fit keeps in place of the sampler's vector of edges."""
+    counts = labelled_counts(name, plan.network, posterior[counts_name(name)].values)
+    draws = posterior.drop_vars(counts_name(name)).assign(counts)
+    return counts.merge(draw_cell_rates(name, plan.system, draws, rates, rng))
 
 
 def labelled_counts(name: str, network: Network, counts: np.ndarray) -> xr.Dataset:

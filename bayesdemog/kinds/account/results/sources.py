@@ -10,6 +10,7 @@ import xarray as xr
 
 from bayesdemog._utils.spec import variable
 from bayesdemog.kind import Series
+from bayesdemog.kinds.account.density.coverage import source_parameters
 from bayesdemog.kinds.account.density.factors import log_factors
 from bayesdemog.kinds.account.density.plan import AccountPlan
 from bayesdemog.kinds.account.density.system import ObservedSource
@@ -48,7 +49,8 @@ def source_draws(
     name: str, plan: AccountPlan, observed: ObservedSource, draws: xr.Dataset, cells: np.ndarray
 ) -> SourceDraws:
     """For draws of the parameters, and of the cells over (chain, draw, cell)."""
-    parameters = plan.source_parameters(
+    parameters = source_parameters(
+        plan.coverages,
         observed.measurement,
         lambda predictor: predictor.values(name, draws),
         partial(squared_dispersion, name, draws),

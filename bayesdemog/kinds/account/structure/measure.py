@@ -1,6 +1,7 @@
 """Which of the account's counts each row of a table sums."""
 
 import math
+from collections.abc import Mapping
 from dataclasses import dataclass, replace
 from functools import cached_property
 
@@ -86,6 +87,10 @@ def measurable(network: Network) -> list[str]:
     """The names that a source's ``measures`` can take."""
     names = (name for name in network.series if name not in INNER)
     return list(dict.fromkeys("moves" if n in ("moves_in", "moves_out") else n for n in names))
+
+
+def measure_all(sources: Mapping[str, Source], network: Network) -> list[Measurement]:
+    return [measure(name, source, network) for name, source in sources.items()]
 
 
 def measure(name: str, source: Source, network: Network) -> Measurement:
