@@ -18,7 +18,7 @@ from bayesdemog.tables.problems import CellError, joined
 from bayesdemog.tables.readers.fill import fill_down
 from bayesdemog.tables.readers.formats import open_table
 from bayesdemog.tables.readers.wide import lengthen
-from bayesdemog.tables.table import KNOWN, Table, as_text
+from bayesdemog.tables.table import KNOWN, Table, map_labels
 from bayesdemog.tables.units import DeclaredUnits, as_declared, multiplied
 from bayesdemog.tables.words import fold, fold_header, is_remark, is_unknown
 
@@ -214,7 +214,7 @@ def _finished(table: Table, options: Options) -> Table:
     if not options.diagonal:
         table.require("origin", "destination")
         stayed = np.equal(
-            *(np.char.lower(as_text(table.frame[k]).astype(str)) for k in ("origin", "destination"))
+            *(map_labels(table.frame[side], str.lower) for side in ("origin", "destination"))
         )
         table = table.keep(~stayed).noted(
             f"{plural(stayed.sum(), 'cell')} on the diagonal left out"

@@ -24,7 +24,7 @@ from bayesdemog.kinds.account.structure.source import CONTINUOUS, Source
 from bayesdemog.states import MOTHER
 from bayesdemog.tables.censoring import Censoring, middle, whole_ranges
 from bayesdemog.tables.labels import age_label, leading_number
-from bayesdemog.tables.table import SIDES, Table, describe_cell
+from bayesdemog.tables.table import SIDES, Table, as_text, describe_cell
 
 
 @dataclass(frozen=True, eq=False)
@@ -204,7 +204,7 @@ def row_sums(
             series = network.series["population"]
             values = selection(series.edges, network.size)
         rows = np.flatnonzero(np.round(first % 1, 6) == fraction)
-        part = table.keep(np.isin(np.arange(len(table)), rows))
+        part = table.keep(np.round(first % 1, 6) == fraction)
         picked = _rows(part, series, sides, first[rows] // 1, periods or 1, shape.length)
         parts.append(selection(rows, len(table)).T @ picked.T @ values)
     return pruned(sum(parts)), _row_labels(table, network)
@@ -225,8 +225,9 @@ def _row_labels(table: Table, network: Network) -> pd.DataFrame:
         {n: table.labels(n) for n in names if n in table}, range(len(table)), dtype=object
     )
     if "age" in labels:
-        labels["age"] = np.array(list(map(age_label, *table.ages())), dtype=object)
-    labels["time"] = np.array(list(map(text, table.numbers("time"))), dtype=object)
+        codes, bounds = table.coded_ages()
+        labels["age"] = np.array([age_label(*pair) for pair in bounds], dtype=object)[codes]
+    labels["time"] = as_text(pd.Series(table.numbers("time")))
     return labels
 
 
@@ -299,13 +300,41 @@ def _rows(
         lower, upper = (np.searchsorted(starts, bound - 1e-6 * length) for bound in table.ages())
         spans.append((lower, upper))
     axes = ["time", "age"][: len(spans)]
-    owner = np.full([*sizes, *(len(series.axes[axis]) for axis in axes)], -1)
-    for row in range(len(table)):
-        place = (*(codes[row] for codes in theirs), *(slice(a[row], b[row]) for a, b in spans))
-        if owner[place].max(initial=-1) >= 0:
-            raise _overlap(table, series, row, owner[place].max())
-        owner[place] = row
-    return selection(owner[(*ours, *(series.codes[axis] for axis in axes))], len(table))
+    grid = [*sizes, *(len(series.axes[axis]) for axis in axes)]
+    rows, places = _covered([*((codes, codes + 1) for codes in theirs), *spans], grid)
+    owner = np.full(math.prod(grid), len(table))
+    np.minimum.at(owner, places, rows)
+    if (shared := owner[places] < rows).any():
+        row = int(rows[shared.argmax()])
+        raise _overlap(table, series, row, owner[places[shared & (rows == row)]].max())
+    owner[owner == len(table)] = -1
+    cells = (*ours, *(series.codes[axis] for axis in axes))
+    return selection(owner.reshape(grid)[cells], len(table))
+
+
+def _covered(
+    spans: list[tuple[np.ndarray, np.ndarray]], grid: list[int]
+) -> tuple[np.ndarray, np.ndarray]:
+    """Each row, once for each place in the grid that it covers, and those places in C order.
+
+    ``spans`` has the rows' starts and ends on each axis. The rows stop once they cover more places
+    than there are, since two of them must then overlap.
+    """
+    widths = [
+        (upper.clip(max=size) - lower).clip(0)
+        for (lower, upper), size in zip(spans, grid, strict=True)
+    ]
+    volume = np.prod(widths, axis=0)
+    volume = volume[: np.searchsorted(volume.cumsum(), math.prod(grid), "right") + 1]
+    rows = np.repeat(np.arange(len(volume)), volume)
+    within = np.arange(len(rows)) - (volume.cumsum() - volume)[rows]
+    places = np.zeros(len(rows), dtype=np.int64)
+    for (lower, _), width, size in zip(spans, widths, grid, strict=True):
+        places = places * size + lower[rows]
+        if width.max(initial=0) > 1:
+            within, step = np.divmod(within, width[rows])
+            places += step
+    return rows, places
 
 
 def _overlap(table: Table, series: CountSeries, row: int, earlier: int) -> InputError:
