@@ -58,6 +58,9 @@ class Density(NamedTuple):
     sum_cell: Int32_1D
     sum_weight: Float1D
     ends: Int32_2D  # each edge's tail and head
+    # The pool's edges over (state, hub), unless its limits are among the cells' bounds.
+    outs: Int32_2D
+    ins: Int32_2D
 
 
 @jit(inline="always", error_model="numpy")
@@ -256,11 +259,24 @@ def all_cells(density: Density, counts: np.ndarray) -> np.ndarray:
     return cells
 
 
+@jit(inline="always")
+def pool_holds(density: Density, cells: np.ndarray, hub: int) -> bool:
+    """Whether no state takes more from a hub than the other states give to it."""
+    total, busiest = 0.0, 0.0
+    for state in range(len(density.outs)):
+        out = cells[density.outs[state, hub]]
+        total, busiest = total + out, max(busiest, out + cells[density.ins[state, hub]])
+    return busiest <= total
+
+
 @jit
 def is_valid(density: Density, cells: np.ndarray) -> bool:
     """Whether the identities and every bound hold."""
     for c in range(len(cells)):
         if not density.least[c] <= cells[c] <= density.most[c]:
+            return False
+    for hub in range(density.outs.shape[1]):
+        if not pool_holds(density, cells, hub):
             return False
     # Every node has an edge, so there are fewer nodes than cells.
     gain = np.zeros(len(cells))

@@ -25,6 +25,8 @@ from bayesdemog.kinds.account.structure.measure import Measurement
 from bayesdemog.kinds.account.structure.network import CountSeries, Network, selection
 
 LIMIT = 2**31 - 1  # counts are kept in 32 bits
+# Among so few states the pool's limits often bind, so each is a cell, to which a step is cut.
+FEW_STATES = 4
 _KINDS = {
     "normal": NORMAL,
     "student-t": NORMAL,
@@ -116,7 +118,8 @@ class System:
         self._add(COUNT, self.stocks[: None if population_prior else 0])
         self.observed = [self._observe(measurement) for measurement in measurements]
         self.noisy = [seen for seen in self.observed if seen.measurement.source.model != "exact"]
-        pooled = self._pool_limits()
+        few = len(self.pool[0]) <= FEW_STATES
+        pooled = self._cells(self.pool_limits(np.arange(self.pool[0].size if few else 0)))
 
         self.matrix = sparse.vstack(self._sums, format="csr")
         least, most = np.full(self.cell_count, -np.inf), np.full(self.cell_count, np.inf)
@@ -138,6 +141,7 @@ class System:
                     *map(np.concatenate, zip(*self._factors, strict=True)),
                     *(least, most, sums.indptr, sums.indices + self.n_edges, sums.data),
                     np.stack([network.tail, network.head], axis=1),
+                    *(edges[: 0 if few else None] for edges in self.pool),
                 ]
             )
         )
@@ -223,15 +227,41 @@ class System:
             measurement, cells, least, most, self._add(kind, cells, constants=constants)
         )
 
-    def _pool_limits(self) -> np.ndarray:
-        """Those who enter a state from the pool left another, so its ins ≤ the others' outs."""
+    @cached_property
+    def pool(self) -> tuple[np.ndarray, np.ndarray]:
+        """The edges out to the pool and in from it, over (state, hub). Other formats have none."""
         network = self.network
         if "moves_out" not in network.series:
-            return np.empty(0, dtype=int)
-        out, into = (network.series[name].edges for name in ("moves_out", "moves_in"))
-        hubs = selection(network.head[out], network.node_count)
-        out, into = selection(out, self.n_edges), selection(into, self.n_edges)
-        return self._cells(hubs @ (hubs.T @ out) - out - into)
+            return np.empty((0, 0), np.int32), np.empty((0, 0), np.int32)
+        outs, ins = (
+            series.edges.reshape(series.shape[0], -1).astype(np.int32)
+            for series in (network.series["moves_out"], network.series["moves_in"])
+        )
+        return outs, ins
+
+    def pool_room(self, counts: np.ndarray) -> np.ndarray:
+        """The other states' outs less a state's ins, over (state, hub).
+
+        Those who enter a state from the pool left another, so none of this may be negative.
+        """
+        outs, ins = (counts[edges].astype(float) for edges in self.pool)
+        return outs.sum(axis=0) - outs - ins
+
+    def pool_limits(self, places: np.ndarray) -> sparse.csr_array:
+        """The rows, over edges, that give some places of the raveled `pool_room`.
+
+        A row has an entry for each state, so among many states ask only for those that may bind.
+        """
+        outs, ins = self.pool
+        state, hub = np.divmod(places, max(outs.shape[1], 1))
+        edges = outs.T[hub]
+        own = np.arange(len(outs)) == state[:, None]
+        edges[own] = ins[state, hub]
+        entries = (
+            np.where(own, -1.0, 1.0).ravel(),
+            (np.indices(own.shape)[0].ravel(), edges.ravel()),
+        )
+        return sparse.csr_array(entries, shape=(len(places), self.n_edges))
 
     @cached_property
     def readers(self) -> tuple[np.ndarray, np.ndarray]:

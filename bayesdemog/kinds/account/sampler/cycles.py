@@ -16,6 +16,7 @@ from scipy.sparse.csgraph import dijkstra
 
 from bayesdemog.kinds.account.structure.network import Network, plain_sums, pruned, selection
 
+PARTNERS = 4  # the states with which the paper's move pairs each of many
 Vector = dict[int, int]  # the entries of a sparse row
 
 
@@ -63,10 +64,20 @@ def paper_directions(network: Network) -> tuple[sparse.csr_array, np.ndarray]:
             np.searchsorted(edges, network.series[name].edges).reshape(count, -1)
             for name in (("moves_out", "moves_in") if pooled else ("moves", "moves"))
         )
-        i, j = np.nonzero(~np.eye(count, dtype=bool) if pooled else np.tri(count, k=-1))
+        i, j = _partners(count, pooled)
         parts.append(cycles[one[i].ravel()] + (1 if pooled else -1) * cycles[other[j].ravel()])
         pivots.append(edges[one[i].ravel()])
     return pruned(sparse.vstack(parts, format="csr")), np.concatenate(pivots)
+
+
+def _partners(count: int, ordered: bool) -> np.ndarray:
+    """Pairs of states, as two rows: all pairs of a few, and for many those at some distances."""
+    gaps = np.arange(1, count)
+    if count > PARTNERS + 1:
+        gaps = np.append(1, np.geomspace(2, count / 2, PARTNERS - 1).round().astype(int))
+    one = np.arange(count).repeat(len(gaps))
+    pairs = np.stack([one, (one + np.tile(gaps, count)) % count])
+    return np.unique(pairs if ordered else np.sort(pairs, axis=0)[::-1], axis=1)
 
 
 def keeps(directions: sparse.csr_array, sums: sparse.csr_array) -> np.ndarray:

@@ -30,6 +30,7 @@ from bayesdemog.kinds.account.density.factors import (
     log_factor,
     log_factors,
     negative_binomial,
+    pool_holds,
 )
 from bayesdemog.kinds.account.sampler.markov_basis import CHAINS, PAPER, Directions, Lattice, pack
 from bayesdemog.kinds.account.sampler.truncated import draw, log_weight
@@ -120,6 +121,24 @@ def step_range(
             up = (density.most[cell] - cells[cell]) / amount
             low, high = max(low, min(down, up)), min(high, max(down, up))
     return (np.ceil(low), np.floor(high)) if high < np.inf else (0.0, 0.0)
+
+
+@jit(inline="always")
+def pool_allows(move: Move, n_cells: int, step: float, density: Density, cells: np.ndarray) -> bool:
+    """Whether a step keeps the limits of each hub that it changes."""
+    if density.outs.size == 0:
+        return True
+    holds = True
+    for n in range(n_cells):
+        cells[move.touched[n]] += step * move.change[move.touched[n]]
+    for n in range(n_cells):
+        for first in (density.outs[0, 0], density.ins[0, 0]):
+            place = move.touched[n] - first
+            if place >= 0 and place < density.outs.size:
+                holds = holds and pool_holds(density, cells, place % density.outs.shape[1])
+    for n in range(n_cells):
+        cells[move.touched[n]] -= step * move.change[move.touched[n]]
+    return holds
 
 
 @jit(inline="always")
@@ -322,7 +341,11 @@ def sweep(
                     mean, sd = _normal_along(move, n_factors, density, target, cells)
                     step, log_hastings = _normal_step(mean, sd, low, high, rng)
                 tally[family, 1] += 1
-                if step != 0 and low <= step <= high:
+                if (
+                    step != 0
+                    and low <= step <= high
+                    and pool_allows(move, n_cells, step, density, cells)
+                ):
                     ratio = log_ratio(move, n_factors, step, density, target, cells, log_values)
                     # The log of a uniform draw is minus an exponential one.
                     if ratio + log_hastings > -rng.standard_exponential():
@@ -347,6 +370,7 @@ def approach(
             n_cells = add_sums(move, add_direction(move, 0, directions, d, 1.0), density)
             low, high = step_range(move, n_cells, density, cells)
             step = min(max(np.rint(left[d] / remaining), low), high)
+            step *= pool_allows(move, n_cells, step, density, cells)
             left[d] -= step
             finish(move, n_cells, step, cells)
 
