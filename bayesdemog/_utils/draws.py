@@ -2,13 +2,16 @@
 
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import suppress
-from typing import Any
+from typing import Any, TypeVar
 
 import numpy as np
 import xarray as xr
 from scipy.special import logsumexp
 
+from bayesdemog._utils.lazy import as_one_chain, is_lazy
 from bayesdemog.errors import InputError
+
+Draws = TypeVar("Draws", xr.Dataset, xr.DataArray)
 
 
 def log_mean_exp(values: np.ndarray) -> np.ndarray:
@@ -68,9 +71,17 @@ def some_draws(posterior: xr.Dataset, count: int) -> xr.Dataset:
     """At most ``count`` draws, spread evenly over all the chains, as one chain."""
     size = posterior.sizes["chain"] * posterior.sizes["draw"]
     places = np.linspace(0, size - 1, min(count, size)).round().astype(int)
-    chain, draw = (("draw", indices) for indices in np.divmod(places, posterior.sizes["draw"]))
-    chosen = posterior.isel(chain=xr.Variable(*chain), draw=xr.Variable(*draw)).drop_vars("chain")
-    return chosen.assign_coords(draw=np.arange(len(places))).expand_dims(chain=[0])
+    chains, draws = np.divmod(places, posterior.sizes["draw"])
+    lazy = {
+        name: as_one_chain(array.variable, chains, draws)
+        for name, array in posterior.items()
+        if is_lazy(array)
+    }
+    chosen = posterior.drop_vars(lazy).isel(
+        chain=xr.Variable("draw", chains), draw=xr.Variable("draw", draws)
+    )
+    chosen = chosen.drop_vars("chain").assign_coords(draw=np.arange(len(places)))
+    return chosen.expand_dims(chain=[0]).assign(lazy)
 
 
 def thinned(posterior: xr.Dataset, count: int = 200) -> xr.Dataset:
@@ -79,7 +90,7 @@ def thinned(posterior: xr.Dataset, count: int = 200) -> xr.Dataset:
     return posterior.isel(draw=slice(None, None, step))
 
 
-def in_batches(posterior: xr.Dataset, width: int) -> Iterator[xr.Dataset]:
+def in_batches(posterior: Draws, width: int) -> Iterator[Draws]:
     """Slices of the draws, small enough for arrays of ``width`` numbers a draw."""
     step = max(1, 2_000_000 // (posterior.sizes["chain"] * max(width, 1)))
     for start in range(0, posterior.sizes["draw"], step):

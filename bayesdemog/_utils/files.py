@@ -29,7 +29,7 @@ def staged(folder: Path, replaces: Iterable[str] = ()) -> Iterator[Path]:
     """
     with _opening(folder):
         scratch = tempfile.TemporaryDirectory(prefix=SCRATCH, dir=folder)
-    with _no_room_named(folder), scratch as name:
+    with no_room_named(folder), scratch as name:
         yield Path(name)
         move_all(Path(name).iterdir(), folder, replaces)
 
@@ -52,7 +52,7 @@ def move_all(files: Iterable[Path], folder: Path, replaces: Iterable[str] = ()) 
 @contextmanager
 def atomic(path: str | os.PathLike[str]) -> Iterator[Path]:
     """Yield a scratch path that takes the place of ``path`` once it is written."""
-    with _no_room_named(Path(path)), staged(Path(path).parent) as scratch:
+    with no_room_named(Path(path)), staged(Path(path).parent) as scratch:
         yield scratch / Path(path).name
 
 
@@ -137,7 +137,7 @@ def locked(folder: Path) -> Iterator[None]:
 def _opening(folder: Path) -> Iterator[None]:
     """Make the folder. Any failure to write there, other than a full disk, is an ``InputError``."""
     try:
-        with _no_room_named(folder):
+        with no_room_named(folder):
             folder.mkdir(parents=True, exist_ok=True)
             yield
     except OSError as error:
@@ -147,7 +147,7 @@ def _opening(folder: Path) -> Iterator[None]:
 
 
 @contextmanager
-def _no_room_named(path: Path) -> Iterator[None]:
+def no_room_named(path: Path) -> Iterator[None]:
     """The error of a full disk names no file, or else a scratch file that is gone."""
     try:
         yield
