@@ -65,13 +65,14 @@ class Censoring:
 
     The ends are equal where a number was published, and are 0 and infinity where nothing was.
     ``listed`` marks the cells that have a row. With a ``base`` above 1, the numbers were randomly
-    rounded to it, after any suppression.
+    rounded to it, after any suppression. Each may be the sum of several ``parts`` so rounded.
     """
 
     lower: np.ndarray
     upper: np.ndarray
     listed: np.ndarray
     base: int = 1
+    parts: np.ndarray | float = 1.0
 
     @cached_property
     def ranged(self) -> np.ndarray:
@@ -118,11 +119,13 @@ class Censoring:
         """The least and the most that each count can have been, before it was rounded."""
         if self.base == 1:
             return self.lower, self.upper
-        least, most = (self.lower - self.base + 1).clip(0), self.lower + self.base - 1
+        # It takes at least one person to be rounded up to the base.
+        error, single = (self.base - 1) * self.parts, self.parts == 1
+        least, most = np.maximum(self.lower - error, self.lower // self.base), self.lower + error
         hidden, _, end = self._rule_for(least)
-        least = np.where(hidden & (end < self.lower), end + 1, least)
+        least = np.where(single & hidden & (end < self.lower), end + 1, least)
         hidden, start, _ = self._rule_for(most)
-        most = np.where(hidden & (start > self.lower), start - 1, most)
+        most = np.where(single & hidden & (start > self.lower), start - 1, most)
         return np.where(self.ranged, self.lower, least), np.where(self.ranged, self.upper, most)
 
     def publish(

@@ -30,7 +30,7 @@ def source_parameters(
         coverage = ratio / (1 + ratio) if source.model == "binomial" else ratio
     if source.model == "negative-binomial":
         cv2 = measurement.cv**2 if source.cv else cv2_of(variable(measurement.name, "source"))
-    return coverage, cv2
+    return measurement.row_coverage(coverage), cv2
 
 
 def coverage_predictors(

@@ -4,6 +4,7 @@ import math
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
 from functools import cached_property
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -27,6 +28,17 @@ from bayesdemog.tables.labels import age_label, leading_number
 from bayesdemog.tables.table import SIDES, Table, as_text, describe_cell
 
 
+class Thinning(NamedTuple):
+    """How a source's rows share the people whom it counts, if some have a label unstated.
+
+    Binomial rows take their people in turn, each from those whom the rows with more labels left.
+    """
+
+    share: np.ndarray  # of those whom the source counts in a row's cells, who are in that row
+    before: np.ndarray  # for a binomial row, the share that the rows with more labels take
+    taken: np.ndarray  # and the number of people that they take
+
+
 @dataclass(frozen=True, eq=False)
 class Measurement:
     """A source's rows inside the account. ``matrix`` times an account gives their true counts."""
@@ -43,6 +55,30 @@ class Measurement:
     span: float  # the time that a row covers
     unused: int  # the table's rows that are empty, or outside the account
     signed: bool  # whether a true count can be negative
+    parts: np.ndarray  # how many counts, each rounded on its own, a row is the sum of
+    thinning: Thinning | None = None
+
+    @property
+    def share(self) -> np.ndarray | float:
+        """A row's mean count is its true count, times the coverage, times this."""
+        return 1.0 if self.thinning is None else self.thinning.share
+
+    @property
+    def taken(self) -> np.ndarray | float:
+        """The people of a binomial row's true count who are known to be in other rows."""
+        return 0.0 if self.thinning is None else self.thinning.taken
+
+    def row_coverage(self, coverage: Any) -> Any:
+        """The coverage in each row's factor, given the source's. It may be a PyTensor variable."""
+        if self.thinning is None:
+            return coverage
+        return coverage * self.thinning.share / (1 - coverage * self.thinning.before)
+
+    def constants(self) -> np.ndarray:
+        """What `density.factors` reads of each row, over (row, 6)."""
+        extra = {"rounded": self.parts, "binomial": self.taken}.get(self.source.model, self.sd)
+        columns = self.counts, extra, self.cv, self.source._df, self.floor, self.upper
+        return np.stack(np.broadcast_arrays(*columns), axis=1)
 
     @cached_property
     def counts(self) -> np.ndarray:
@@ -52,7 +88,8 @@ class Measurement:
     @cached_property
     def censoring(self) -> Censoring:
         base = 3 if self.source.model == "rounded" else 1
-        return Censoring(self.lower, self.upper, np.ones(len(self.lower), dtype=bool), base)
+        listed = np.ones(len(self.lower), dtype=bool)
+        return Censoring(self.lower, self.upper, listed, base, self.parts)
 
     @property
     def floor(self) -> np.ndarray:
@@ -62,8 +99,10 @@ class Measurement:
 
     def only(self, rows: np.ndarray) -> "Measurement":
         """The same source with only the rows that are marked."""
-        keys = "matrix", "lower", "upper", "sd", "cv"
+        keys = "matrix", "lower", "upper", "sd", "cv", "parts"
         arrays = {key: getattr(self, key)[rows] for key in keys}
+        if self.thinning:
+            arrays["thinning"] = Thinning._make(part[rows] for part in self.thinning)
         labels = self.labels[rows].reset_index(drop=True)
         return replace(self, table=self.table.keep(rows), labels=labels, **arrays)
 
@@ -138,9 +177,8 @@ def measure(name: str, source: Source, network: Network) -> Measurement:
     if source.length is None and span:
         _warn_of_gaps(table, span)
     spreads = source._spread("sd", used), source._spread("cv", used)
-    measurement = Measurement(
-        name, source, table, labels, matrix, lower, upper, *spreads, span, (~used).sum(), signed
-    )
+    rest = span, (~used).sum(), signed, np.broadcast_to(1.0, len(table))
+    measurement = Measurement(name, source, table, labels, matrix, lower, upper, *spreads, *rest)
     measurement.censoring.warn_of_overlap(table.name)
     return measurement
 
