@@ -10,7 +10,6 @@ from .demography.indicators import (
 )
 from .demography.life_table import LifeTable, life_table
 from .demography.projection import project
-from .demography.quantity import Quantity
 from .demography.scenario import Scenario
 from .errors import DataWarning, InputError
 from .estimation.estimate import Estimate
@@ -30,6 +29,7 @@ from .kinds.stocks.data import Stocks
 from .model import Model, classical, load
 from .posterior.diagnosis import Diagnosis
 from .posterior.forecast import Forecast
+from .posterior.quantities.quantity import Quantity
 from .posterior.replicates import Replicates
 from .rates.rates import Rates
 from .rates.terms import (

@@ -15,13 +15,11 @@ from bayesdemog.binding.withheld import Withheld
 from bayesdemog.errors import InputError, choice, listing, number, plural, whole
 from bayesdemog.io import netcdf
 from bayesdemog.posterior import predictive, schema
+from bayesdemog.posterior.counts import Totals, account_frame, counts_of
 from bayesdemog.posterior.diagnosis import Diagnosis, diagnose
 from bayesdemog.posterior.forecast import Forecast
-from bayesdemog.posterior.frames import (
-    account_frame,
-    by_entry,
-    summarised,
-)
+from bayesdemog.posterior.frames import by_entry, summarised
+from bayesdemog.posterior.quantities.quantity import Quantity
 from bayesdemog.posterior.replicates import Replicates, replicated
 from bayesdemog.posterior.sample import PosteriorSample
 from bayesdemog.tables.read import TableLike
@@ -194,12 +192,37 @@ class Fit:
             return self._sample.once(self._account, by, where, interval)
 
     def _account(self, by: Any, where: Mapping[str, Any] | None, interval: float) -> pd.DataFrame:
+        return account_frame(self._totals, by, where, interval)
+
+    @property
+    def _totals(self) -> Totals:
         self._require_data("an account")
-        totals = {
+        return {
             k: partial(entry.account, k, self._sample.posterior)
             for k, entry in self.model.data.items()
         }
-        return account_frame(totals, by, where, interval)
+
+    def counts(
+        self,
+        series: str,
+        by: str | Sequence[str] | None = None,
+        *,
+        ages: Sequence[float] | None = None,
+        where: Mapping[str, Any] | None = None,
+    ) -> Quantity:
+        """One series of an account as a :class:`Quantity`, for ratios, shares and growth.
+
+        Parameters
+        ----------
+        series
+            "population", or a component such as "births".
+        by, where
+            As in :meth:`account`.
+        ages
+            The lower bounds of age groups, such as ``[0, 15, 65]``. The result then has ``age``.
+        """
+        with self._sample.step("Adding up the counts"):
+            return counts_of(self._sample, self._totals, series, by, ages, where)
 
     def forecast(
         self,

@@ -7,8 +7,9 @@ import numpy as np
 import pandas as pd
 
 from bayesdemog._utils.spec import text
-from bayesdemog.demography.schedule import Schedule, Surface, age_bounds
+from bayesdemog.demography.schedule import Schedule, Surface
 from bayesdemog.errors import InputError
+from bayesdemog.posterior.quantities.quantity import age_bounds
 from bayesdemog.states import MOTHER
 from bayesdemog.tables.filters import age_range, matches
 from bayesdemog.tables.labels import age_label

@@ -12,10 +12,16 @@ second order in the width, and there is none for a closed population without age
 
 import numpy as np
 
+from bayesdemog.ctmc import pool
 from bayesdemog.ctmc.generators import generator
 from bayesdemog.demography.multistate import advance
 from bayesdemog.demography.projection_plan import Inflow, ProjectionPlan
-from bayesdemog.demography.schedule import Surface
+from bayesdemog.demography.schedule import Schedule, Surface
+
+
+def needs_matrices(schedule: Schedule, chance: bool) -> bool:
+    """Whether a step takes exp(Qt). Expected numbers need none in a pool, or if nobody moves."""
+    return chance or len(schedule.names) == 1 or any(f.role == "move" for f in schedule.flows)
 
 
 class CohortProjector:
@@ -30,7 +36,8 @@ class CohortProjector:
         surfaces = [*plan.moves, *(fertility.surface for fertility in plan.births)]
         surfaces += [inflow.surface for inflow in plan.inflows]
         self._values = {surface: surface.values(batch) for surface in surfaces}
-        self._matrices: dict[Surface, tuple[int, np.ndarray, np.ndarray]] = {}
+        self._dense = needs_matrices(plan.schedule, rng is not None)
+        self._steps: dict[Surface, tuple[int, list[np.ndarray]]] = {}
         self.emptied = False
 
     def _rates(self, surface: Surface, time: float) -> np.ndarray:
@@ -39,22 +46,44 @@ class CohortProjector:
         inside = (self._middles >= surface.ages[0]) & (self._middles < surface.ages[-1])
         return rates[:, surface.age_index(self._middles)] * inside[:, None]
 
-    def _half_step(self, surface: Surface, time: float) -> tuple[np.ndarray, np.ndarray]:
-        """exp(Qh/2) and its integral, each over (draw, narrow age, state, state)."""
-        period, schedule = int(surface.time_index(np.array(time))), self.plan.schedule
-        if self._matrices.get(surface, (None,))[0] != period:
-            q = generator(self._values[surface][:, period], *schedule.ends, len(schedule.names))
-            ages = surface.age_index(self._middles)
-            p, sojourns = (advance(q, self.plan.width / 2, integral) for integral in (False, True))
-            self._matrices[surface] = period, p[:, ages], sojourns[:, ages]
-        return self._matrices[surface][1:]
+    def _half_step(self, surface: Surface, time: float) -> list[np.ndarray]:
+        """What :meth:`_parts` gives for the period that holds a date, by narrow age."""
+        period = int(surface.time_index(np.array(time)))
+        if self._steps.get(surface, (None,))[0] != period:
+            parts, ages = self._parts(self._values[surface][:, period]), surface.age_index
+            self._steps[surface] = period, [part[:, ages(self._middles)] for part in parts]
+        return self._steps[surface][1]
+
+    def _parts(self, rates: np.ndarray) -> list[np.ndarray]:
+        """exp(Qh/2) and its integral, each over (draw, age, state, state).
+
+        Where no matrix is needed, they are only the diagonals. For a pool they are instead the rate
+        of exit, ``u`` and ``b``, each over (draw, age, state).
+        """
+        schedule, half = self.plan.schedule, self.plan.width / 2
+        size = len(schedule.names)
+        if self._dense:
+            q = generator(schedule.in_pairs(rates), *schedule.ends, size)
+            return [advance(q, half, integral) for integral in (False, True)]
+        rates, *factors = schedule.pool_factors(rates) if schedule.pooled else [rates]
+        exits = rates @ np.eye(size)[schedule.ends[0][: rates.shape[-1]]]
+        if schedule.pooled:
+            return [exits, *factors]
+        q = -exits[..., None, None]
+        return [advance(q, half, integral)[..., 0, 0] for integral in (False, True)]
 
     def _expected(self, people: np.ndarray, time: float, years: bool) -> np.ndarray:
         """The expected people after half a step, or with ``years`` their person-years in it."""
-        by_group = [
-            (people[:, group, :, None] @ self._half_step(surface, time)[years])[:, :, 0]
-            for group, surface in enumerate(self.plan.moves)
-        ]
+        by_group = []
+        for group, surface in enumerate(self.plan.moves):
+            start, parts = people[:, group], self._half_step(surface, time)
+            if self._dense:
+                by_group.append((start[:, :, None] @ parts[years])[:, :, 0])
+            elif self.plan.schedule.pooled:
+                exits, u, b = parts
+                by_group.append(pool.carried(start, exits, u, b, self.plan.width / 2)[int(years)])
+            else:
+                by_group.append(start * parts[years])
         return np.stack(by_group, axis=1)
 
     def _moved(self, people: np.ndarray, time: float) -> np.ndarray:
@@ -117,7 +146,7 @@ class CohortProjector:
                 means, inflow.flow.role == "net"
             )
         if plan.births:
-            late = years[1] + joining.clip(0) * plan.width / 2
+            late = (years[1] + joining * plan.width / 2).clip(0)
             born = self._born(years[0], dates[0]) + self._born(late, dates[1])
             if plan.bearing[0]:
                 # Without ages, the newborn themselves have children within the step.

@@ -114,7 +114,7 @@ class Course:
 
         def follow(rates: np.ndarray) -> np.ndarray:
             pieces = np.moveaxis(np.moveaxis(rates, 0, -1)[self._cells], -1, 0)
-            cohort = LifeTableCohort(pieces, schedule.ends, self.edges, start)
+            cohort = LifeTableCohort(schedule.in_pairs(pieces), schedule.ends, self.edges, start)
             if self._ax is not None:
                 ax = self._ax(rates.sum(axis=-1))[:, *self._cells]
                 cohort = SeparatedCohort(cohort, surface, ax, self._cells[1])

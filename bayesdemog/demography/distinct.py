@@ -8,8 +8,8 @@ import numpy as np
 import pandas as pd
 
 from bayesdemog._utils.summary import batches
-from bayesdemog.demography.quantity import Quantity
-from bayesdemog.demography.values import Values
+from bayesdemog.posterior.quantities.quantity import Quantity
+from bayesdemog.posterior.quantities.values import Values
 from bayesdemog.tables.table import count_cells, first_rows, group_codes, is_blank
 
 # Terms that cancel in a ratio leave their rounding errors behind.

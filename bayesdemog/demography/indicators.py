@@ -17,17 +17,18 @@ from bayesdemog.demography.course import (
     surfaces_of,
 )
 from bayesdemog.demography.distinct import distinct_rows
+from bayesdemog.demography.following import followed
 from bayesdemog.demography.multistate import LifeTableCohort, advance, quasi_stationary
-from bayesdemog.demography.quantity import Quantity, column, crossed
 from bayesdemog.demography.scenario import At, RateSource, Scenario, schedule_of
 from bayesdemog.demography.schedule import Schedule, Surface, Where
 from bayesdemog.demography.sources import coarser_columns
-from bayesdemog.demography.values import Values
 from bayesdemog.errors import InputError, choice, flag, number
 from bayesdemog.estimation.estimate import Estimate
 from bayesdemog.fit import Fit
 from bayesdemog.posterior.children import children_in
 from bayesdemog.posterior.forecast import Forecast
+from bayesdemog.posterior.quantities.quantity import Quantity, column, crossed
+from bayesdemog.posterior.quantities.values import Values
 from bayesdemog.rates.grid import ROUNDING
 from bayesdemog.tables.labels import age_label
 
@@ -38,6 +39,8 @@ def transition_probabilities(
     *,
     age: float | Sequence[float] | None = None,
     time: float | None = None,
+    emigration: bool = True,
+    moves: bool | None = None,
     at: At = None,
     where: Where = None,
 ) -> Quantity:
@@ -47,7 +50,7 @@ def transition_probabilities(
 
     Parameters
     ----------
-    source, at, where
+    source, emigration, moves, at, where
         As for :func:`life_table`.
     span
         One length of time, or several.
@@ -69,6 +72,7 @@ def transition_probabilities(
     schedule, spans = schedule_of(source, at, where, closing=True), rising_numbers("span", span)
     if spans[0] <= 0:
         raise InputError(f"span must be above zero, not {span!r}.")
+    schedule = followed(schedule, emigration, moves)
     order, living, parts = schedule.names + schedule.exits, len(schedule.names), []
     cells = column("span", spans), column("origin", schedule.names), column("destination", order)
 
@@ -121,7 +125,7 @@ def _cell_by_cell(
 
     def by_age(surface: Surface) -> np.ndarray:
         width = len(surface.ages) * len(states) ** 2
-        return surface.each_draw(lambda rates: compute(rates[:, 0]), width)
+        return surface.each_draw(lambda rates: compute(schedule.in_pairs(rates[:, 0])), width)
 
     parts = [(rows(each.aged, *each.ages.tolist()), partial(by_age, each)) for each in found]
     return schedule.quantity(name, unit, *schedule.joined(groups, parts))
@@ -140,7 +144,7 @@ def mean_stays(source: RateSource, *, at: At = None, where: Where = None) -> Qua
        state  value
     0  alive    8.0
     """
-    schedule = schedule_of(source, at, where)
+    schedule = followed(schedule_of(source, at, where))
     leaving = np.eye(len(schedule.names))[schedule.ends[0]]
     return _cell_by_cell(schedule, "mean stay", f"{schedule.unit}s", lambda q: 1 / (q @ leaving))
 
@@ -176,7 +180,7 @@ def long_run(
     0     a   0.25
     1     b   0.75
     """
-    schedule = schedule_of(source, at, where)
+    schedule = followed(schedule_of(source, at, where))
     size, (origin, destination) = len(schedule.names), schedule.ends
     people = np.ones(size) if start is None else starting_shares(schedule, start)
 

@@ -10,13 +10,14 @@ from bayesdemog._utils import display
 from bayesdemog._utils.spec import labels, text
 from bayesdemog.demography import measures
 from bayesdemog.demography.course import Course, rising_numbers, starting_shares, surfaces
+from bayesdemog.demography.following import followed, warn_of_emigration
 from bayesdemog.demography.multistate import LifeTableCohort
-from bayesdemog.demography.quantity import Quantity, column, crossed
 from bayesdemog.demography.scenario import At, RateSource, schedule_of
 from bayesdemog.demography.schedule import Schedule, Surface, Where
 from bayesdemog.demography.separation import read_factors
 from bayesdemog.errors import InputError, choice, number, positive, warn
 from bayesdemog.posterior.frames import stacked
+from bayesdemog.posterior.quantities.quantity import Quantity, column, crossed
 from bayesdemog.rates.grid import ROUNDING
 from bayesdemog.tables.read import TableLike
 from bayesdemog.tables.table import first_rows, group_codes
@@ -34,6 +35,8 @@ def life_table(
     born: float | Sequence[float] | None = None,
     radix: float = 1,
     ax: str | TableLike | None = None,
+    emigration: bool | None = None,
+    moves: bool | None = None,
     at: At = None,
     where: Where = None,
 ) -> "LifeTable":
@@ -63,6 +66,12 @@ def life_table(
         The mean time lived in an age group by those who die in it, if there is one living state:
         "coale-demeny" or "andreev-kingkade" for the youngest ages, or a table of ``ax`` by ``age``
         and any classifications. At other ages, and by default, the rate is constant in a group.
+    emigration
+        Whether an exit whose role is migration ends a life. False leaves those exits out, as life
+        expectancy needs. By default they end it, with a warning.
+    moves
+        Whether people move between the living states, as they do by default. With False, each
+        state has a table of its own, from its own exits, which is labelled ``start``.
     at
         Values of a fit's covariates. A list gives a table for each.
     where
@@ -82,6 +91,14 @@ def life_table(
      well   0 inf   ill     4
     """
     schedule = schedule_of(source, at, where, closing=True)
+    only = None
+    if moves is False and start is not None:
+        if isinstance(start, Mapping):
+            raise InputError("With moves=False each state has its own table, so `start` names one.")
+        only, start = choice("A state in `start`", text(start), schedule.names), None
+    schedule = followed(schedule, emigration, moves, only)
+    if emigration is None:
+        warn_of_emigration(schedule)
     factors = None if ax is None else read_factors(ax, schedule)
     start = schedule.names[0] if start is None else start
     people = positive("radix", radix) * starting_shares(schedule, start)
@@ -245,7 +262,7 @@ class LifeTable:
 
     def _sides(self, per: str) -> tuple[pd.DataFrame, np.ndarray]:
         """The labels that moves are summed onto, and the matrix that sums them."""
-        flows = pd.DataFrame([self._schedule.flows[k] for k in self._schedule.moves])
+        flows = pd.DataFrame(self._schedule.pairs)
         keys = flows[SIDES[choice("per", per, SIDES)]]
         group = group_codes(keys)
         return keys.iloc[first_rows(group)], np.eye(group.max() + 1)[group]

@@ -11,19 +11,20 @@ import numpy as np
 import pandas as pd
 
 from bayesdemog._utils.spec import text
-from bayesdemog.demography.cohort_component import CohortProjector
+from bayesdemog.demography.cohort_component import CohortProjector, needs_matrices
 from bayesdemog.demography.course import require_markov
+from bayesdemog.demography.following import followed
 from bayesdemog.demography.projection_plan import (
     Population,
     ProjectionPlan,
     make_plan,
     read_population,
 )
-from bayesdemog.demography.quantity import Quantity, column, crossed
 from bayesdemog.demography.scenario import RateSource, schedule_of
 from bayesdemog.demography.schedule import Schedule, Where
-from bayesdemog.demography.values import KEPT, Values
 from bayesdemog.errors import InputError, number, positive, whole
+from bayesdemog.posterior.quantities.quantity import Quantity, column, crossed
+from bayesdemog.posterior.quantities.values import KEPT, Values
 from bayesdemog.rates.grid import ROUNDING
 from bayesdemog.tables.labels import age_label
 from bayesdemog.tables.read import TableLike
@@ -85,7 +86,7 @@ def project(
     2030 alive 367.9
     """
     schedule, steps = schedule_of(source, at, where, closing=True), whole("steps", steps, 1)
-    schedule = schedule.with_past or schedule
+    schedule = followed(schedule.with_past or schedule)
     require_markov(schedule)
     entropy = secrets.randbits(64) if seed is None else whole("seed", seed, 0)
     if chance and not schedule.sampled:
@@ -114,7 +115,8 @@ def project(
         groups = families[family]
         rng = np.random.default_rng(entropy if small else [entropy, family]) if chance else None
         some, start = plan.only(groups), people._replace(counts=people.counts[groups])
-        width = len(groups) * len(plan.ages) * len(schedule.names) ** 2
+        axes = 2 if needs_matrices(schedule, chance) else 1
+        width = len(groups) * len(plan.ages) * len(schedule.names) ** axes
         width += sum(surface.width for surface in some.moves)
         return schedule.gather(width, partial(_in_batch, some, start, dates, join, inner, rng))
 

@@ -194,6 +194,11 @@ class Scenario:
 
     def _attractions(self, schedule: Schedule) -> np.ndarray:
         """Each flow's factor k[destination] / k[origin], with k = 1 outside the living states."""
+        if self.attraction and any(flow.role == "out" for flow in schedule.flows):
+            raise InputError(
+                "`attraction` needs moves by origin and destination. In a pool, scale a state's "
+                'ins or its outs: scale={("moves_in", "North"): 1.2, ("North", "pool"): 0.8}.'
+            )
         k = {
             choice("A state in `attraction`", text(state), schedule.names): positive(
                 f'The attraction of "{state}"', value

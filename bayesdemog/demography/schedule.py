@@ -3,6 +3,7 @@
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from functools import cached_property, reduce
+from itertools import permutations
 from typing import TypeAlias, get_args, get_origin
 
 import numpy as np
@@ -10,12 +11,14 @@ import pandas as pd
 from scipy import sparse
 
 from bayesdemog._utils.spec import text
-from bayesdemog.demography.quantity import Quantity, side_by_side
-from bayesdemog.demography.values import Values
+from bayesdemog.ctmc import pool
 from bayesdemog.errors import InputError, suggest, warn
+from bayesdemog.kind import Series
+from bayesdemog.posterior.quantities.quantity import Quantity, age_bounds, side_by_side
+from bayesdemog.posterior.quantities.values import Values
 from bayesdemog.states import Flow
 from bayesdemog.tables.filters import matches, period_breaks
-from bayesdemog.tables.labels import age_label, parse_age
+from bayesdemog.tables.labels import age_label
 from bayesdemog.tables.read import TableLike
 from bayesdemog.tables.table import Table, as_text, describe_cell, first_rows, group_codes
 
@@ -58,6 +61,7 @@ class Schedule:
     breaks: np.ndarray | None = None  # of the periods, if the source knows them
     unitless: Table | None = None  # the table that the rates are the rows of, if it has no unit
     independent: bool = False  # whether the draws are known to be
+    approximate: bool = False  # whether they come from an approximation
     shown: bool = True  # whether long work shows its progress
     roles: tuple[str, ...] | None = None  # of the flows, if the source is a model
     children: Mapping[str, int] = field(default_factory=dict)  # see `posterior.children`
@@ -65,6 +69,9 @@ class Schedule:
     # Which results have the fitted periods before that date: "all", "cohorts" or "none".
     past_in: str = "all"
     with_past: "Schedule | None" = None  # what they were cut from, for cohorts to pass through
+    # For an account with pooled moves, what gives its population, in one or more parts.
+    population: Callable[[], Sequence[Series]] | None = None
+    pooled: bool = False  # whether people are followed through a pool: see `following`
     _warned: set[str] = field(default_factory=set)
 
     def warn(self, message: str, topic: str | None = None) -> None:
@@ -75,19 +82,49 @@ class Schedule:
 
     @cached_property
     def moves(self) -> np.ndarray:
-        """The places in ``flows`` of the moves between states, exits included."""
+        """The places in ``flows`` of the moves between states, exits included.
+
+        A pool's flows come last, in place of its moves. :meth:`in_pairs` converts their rates.
+        """
         for flow in self.flows:
-            if flow.role == "out" or (flow.role in ("move", "exit") and flow.counted):
+            unpaired = flow.role == "out" and not self.pooled
+            if unpaired or (flow.role in ("move", "exit") and flow.counted):
                 raise InputError(
                     f'"{flow.component}" has no rate for each person from one state to another, '
                     "so nobody can be followed. Fit it by origin and destination, with exposure."
                 )
-        return np.flatnonzero([flow.in_generator for flow in self.flows])
+        return np.concatenate(
+            [
+                np.flatnonzero([flow.in_generator for flow in self.flows]),
+                np.flatnonzero([self.pooled and flow.role in ("out", "in") for flow in self.flows]),
+            ]
+        )
+
+    @cached_property
+    def pairs(self) -> list[Flow]:
+        """The generator's moves and exits. A pool has a move between every two states."""
+        flows, names = [self.flows[k] for k in self.moves], self.names * self.pooled
+        between = [Flow("move", "moves", *pair) for pair in permutations(names, 2)]
+        return [flow for flow in flows if flow.in_generator] + between
+
+    def pool_factors(self, rates: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        """From the rates of a pool's ``moves``, those of its exits, and its ``u`` and ``b``."""
+        exits, sides = np.split(rates, [-3 * len(self.names)], axis=-1)
+        out_rates, ins, outs = np.split(sides, 3, axis=-1)
+        return exits, *pool.factors(out_rates, outs, ins)
+
+    def in_pairs(self, rates: np.ndarray) -> np.ndarray:
+        """From the rates of the ``moves`` on the last axis, those of the ``pairs``."""
+        if not self.pooled:
+            return rates
+        exits, u, b = self.pool_factors(rates)
+        origin, destination = (end[exits.shape[-1] :] for end in self.ends)
+        return np.concatenate([exits, u[..., origin] * b[..., destination]], axis=-1)
 
     @cached_property
     def ends(self) -> tuple[np.ndarray, np.ndarray]:
-        """The place of each move's origin and destination among the states, then the exits."""
-        order, moves = pd.Index(self.names + self.exits), [self.flows[k] for k in self.moves]
+        """The place of each pair's origin and destination among the states, then the exits."""
+        order, moves = pd.Index(self.names + self.exits), self.pairs
         origin = order.get_indexer([flow.origin for flow in moves])
         return origin, order.get_indexer([flow.destination for flow in moves])
 
@@ -236,7 +273,8 @@ class Schedule:
     ) -> Quantity:
         """Labelled values. Their ``time`` is a period's start, or with ``dated`` a date."""
         breaks = {} if dated else {"time": self.periods}
-        return Quantity(name, unit, labels, values, self.sampled, breaks, self.independent)
+        about = self.sampled, breaks, self.independent, self.approximate
+        return Quantity(name, unit, labels, values, *about)
 
     def joined(self, groups: pd.DataFrame, parts: Sequence[Part]) -> tuple[pd.DataFrame, Values]:
         """The labels and values of some parts, each of which belongs to a row of ``groups``."""
@@ -252,19 +290,34 @@ class Schedule:
         return labels, Values.joined(self.shape, sizes, lambda k: parts[k][1](), effort, self.shown)
 
 
+def joined_reader(
+    readers: Sequence[Reader], sizes: Sequence[int], shape: tuple[int, int]
+) -> Reader:
+    """The reader of rows that come in parts of these sizes, each with its own reader."""
+    starts = np.cumsum([0, *sizes])
+
+    def read(rows: np.ndarray, batch: slice) -> np.ndarray:
+        holder = np.searchsorted(starts, rows, side="right") - 1
+        order = np.argsort(holder, kind="stable")
+        holders, firsts = np.unique(holder[order], return_index=True)
+        if len(holders) == 1:
+            return readers[holders[0]](rows - starts[holders[0]], batch)
+        rates = np.empty((shape[0], len(range(shape[1])[batch]), len(rows)))
+        for k, places in zip(holders, np.split(order, firsts[1:]), strict=False):
+            rates[..., places] = readers[k](rows[places] - starts[k], batch)
+        return rates
+
+    return read
+
+
+def stored_reader(series: Series) -> Reader:
+    """The reader of draws that are stored."""
+    return lambda rows, batch: series.values[:, batch, rows].astype(float)
+
+
 def _join(left: pd.DataFrame, right: pd.DataFrame) -> pd.DataFrame:
     shared = left.columns.intersection(right.columns)
     return left.merge(right, how="inner" if len(shared) else "cross")
-
-
-def age_bounds(label: str) -> tuple[float, float]:
-    """The exact ages of a group, or NaN for a label that is no age."""
-    lower, written_out, upper = label.partition(" to <")
-    try:
-        bounds = (float(lower), float(upper)) if written_out else parse_age(label)
-    except ValueError:
-        bounds = None
-    return bounds if bounds and 0 <= bounds[0] < bounds[1] else (np.nan, np.nan)
 
 
 class Surface:
@@ -290,11 +343,14 @@ class Surface:
         self.times = np.unique(starts[~np.isnan(starts)])
         self.shape = max(len(self.times), 1), len(self.ages) - 1, len(flows)
 
-        # An empty label is NaN here, and so is outside no bound.
-        in_age = ~((lower[:, None] > self.ages[:-1]) | (upper[:, None] < self.ages[1:]))
-        in_time = (starts[:, None] == self.times) | np.isnan(starts)[:, None]
-        in_time = in_time if len(self.times) else np.ones((len(starts), 1), dtype=bool)
-        row, period, age = np.nonzero(in_time[:, :, None] & in_age[:, None, :])
+        # Each row covers a block of the cells. An empty label is NaN here, and covers its axis.
+        first_age = np.where(np.isnan(lower), 0, np.searchsorted(self.ages, lower))
+        ages = np.searchsorted(self.ages, upper).clip(max=self.shape[1]) - first_age
+        first_period = np.where(np.isnan(starts), 0, np.searchsorted(self.times, starts))
+        sizes = np.where(np.isnan(starts), self.shape[0], 1) * ages
+        row = np.repeat(np.arange(len(sizes)), sizes)
+        period, age = np.divmod(np.arange(len(row)) - (sizes.cumsum() - sizes)[row], ages[row])
+        period, age = period + first_period[row], age + first_age[row]
         flow = np.argsort(flows)[np.searchsorted(np.sort(flows), schedule.flow[self._rows[row]])]
         cell = np.ravel_multi_index((period, age, flow), self.shape)
         count = np.bincount(cell, minlength=int(np.prod(self.shape)))

@@ -16,8 +16,9 @@ import pandas as pd
 
 from bayesdemog._utils.spec import text
 from bayesdemog.demography.multistate import LifeTableCohort
-from bayesdemog.demography.schedule import TABLE_TYPES, Schedule, Surface, age_bounds
+from bayesdemog.demography.schedule import TABLE_TYPES, Schedule, Surface
 from bayesdemog.errors import InputError, choice, listing
+from bayesdemog.posterior.quantities.quantity import age_bounds
 from bayesdemog.tables.labels import age_label
 from bayesdemog.tables.numbers import is_number
 from bayesdemog.tables.read import TableLike, read_tables
@@ -58,7 +59,7 @@ def read_factors(ax: str | TableLike, schedule: Schedule) -> Callable[[Surface],
         raise InputError(
             "`ax` is for a table with one living state. It says when people die within an age "
             f"group, but not when they move between {listing(schedule.names, 3)}, and the time in "
-            "each state depends on both. Use narrower age groups instead."
+            "each state depends on both. Use narrower age groups instead, or moves=False."
         )
     if isinstance(ax, str) and not Path(ax).suffix:
         return partial(_by_rule, choice("ax", ax, INFANTS))
@@ -81,15 +82,6 @@ def _by_rule(rule: str, surface: Surface) -> Factors:
         raise InputError(
             f'ax="{rule}" needs a rate for age 0 alone, but the rates{surface.within} {first}. '
             "Give `ax` as a table, or leave it out."
-        )
-    leaving = [
-        k for k, exit in enumerate(schedule.ends[1]) if "migra" in fold(schedule.exits[exit - 1])
-    ]
-    if surface.values(slice(0, 1))[:, :, 0, leaving].any():
-        name = schedule.flows[schedule.moves[leaving[0]]].destination
-        schedule.warn(
-            f'ax="{rule}" takes every exit for a death, "{name}" too. To leave that out, use '
-            f'bd.Scenario(source, scale={{"{name}": 0}}).'
         )
     sexes = _sexes(surface)
     groups = [INFANTS[rule], *[ONE_TO_FOUR] * (surface.ages[2:3].tolist() == [5])]

@@ -7,22 +7,24 @@ dispersion also gives each cell a rate of its own, drawn around the terms' value
 import itertools
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import replace
-from functools import lru_cache
-from typing import NamedTuple
+from functools import lru_cache, partial
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 
 from bayesdemog._utils.spec import as_list, text, variable
-from bayesdemog.demography.schedule import Reader, Schedule, age_bounds
+from bayesdemog.demography.schedule import Reader, Schedule, joined_reader, stored_reader
 from bayesdemog.demography.table_source import known_schedule
 from bayesdemog.errors import InputError, choice, number, warn
 from bayesdemog.estimation.estimate import Estimate, without_covariates
 from bayesdemog.fit import Fit
 from bayesdemog.kind import Series
 from bayesdemog.posterior.children import kinds_of_child
+from bayesdemog.posterior.counts import Totals
 from bayesdemog.posterior.forecast import Forecast
 from bayesdemog.posterior.own_rates import OwnRates
+from bayesdemog.posterior.quantities.quantity import age_bounds
 from bayesdemog.rates.design import Design
 from bayesdemog.rates.grid import AXES
 from bayesdemog.rates.predictor import Predictor
@@ -96,9 +98,27 @@ def from_fit(
     )
     # The data's cells have their own periods, which are all alike.
     breaks = None if cell_rates else design.grid.breaks.get("time")
-    about = {"independent": fit._sample.independent, "shown": fit.settings.get("progress", True)}
+    about = {"independent": fit._sample.independent, **_about(fit)}
+    if holders and not merged and fit.model.rates.states.format == "pool":
+        about["population"] = partial(_populations, fit._totals)
     children = kinds_of_child(fit._sample.model.design, schedule.mothers or {})
     return replace(schedule, implied=implied, now=now, breaks=breaks, children=children, **about)
+
+
+def _about(fit: Fit) -> dict[str, Any]:
+    """What every result inherits from a fit."""
+    return {"approximate": fit.approximate, "shown": fit.settings.get("progress", True)}
+
+
+def _populations(*accounts: Totals) -> list[Series]:
+    """Each entry's population, cell by cell, with a label "data" if there are several entries."""
+    found = []
+    for entries in accounts:
+        for name, totals in entries.items():
+            labels, values = next(iter(totals(None)))
+            labels = labels.drop(columns="series")
+            found.append(Series(labels.assign(data=name) if len(entries) > 1 else labels, values))
+    return found
 
 
 def _by_batch(reader: Callable[[slice], Callable[[np.ndarray], np.ndarray]]) -> Reader:
@@ -165,7 +185,10 @@ def from_forecast(
     no_rows = pd.DataFrame(), np.empty(0, dtype=int), lambda rows, batch: np.empty(0)
     empty = _modelled(states, design.grid.unit, *no_rows, shape)
     schedule = _with_cell_rates(empty, _by_entry(series))
-    return replace(schedule, forecast_from=forecast._start, past_in="none")
+    if states.format == "pool":
+        accounts = [forecast._totals, *[forecast.fit._totals] * past]
+        schedule = replace(schedule, population=partial(_populations, *accounts))
+    return replace(schedule, forecast_from=forecast._start, past_in="none", **_about(forecast.fit))
 
 
 def _modelled(
@@ -199,10 +222,7 @@ def _by_entry(entries: Mapping[str, Iterable[tuple[int, Series]]]) -> list[CellR
 
     def stored(name: str, flow: int, series: Series) -> CellRates:
         labels = series.labels.assign(data=name) if len(by_entry) > 1 else series.labels
-        flows = np.full(len(labels), flow)
-        return CellRates(
-            labels, flows, lambda rows, batch: series.values[:, batch, rows].astype(float)
-        )
+        return CellRates(labels, np.full(len(labels), flow), stored_reader(series))
 
     return [stored(name, *pair) for name, pairs in by_entry.items() for pair in pairs]
 
@@ -212,17 +232,8 @@ def _with_cell_rates(terms: Schedule, cell_rates: list[CellRates]) -> Schedule:
     if not cell_rates:
         return terms
     parts = [CellRates(terms.labels, terms.flow, terms.read)] * bool(len(terms.flow)) + cell_rates
-    starts = np.cumsum([0, *(len(part.flow) for part in parts)])
-
-    def read(rows: np.ndarray, batch: slice) -> np.ndarray:
-        holder = np.searchsorted(starts, rows, side="right") - 1
-        if len(holders := np.unique(holder)) == 1:
-            return parts[holder[0]].read(rows - starts[holder[0]], batch)
-        rates = np.empty((terms.shape[0], len(range(terms.shape[1])[batch]), len(rows)))
-        for k in holders:
-            rates[..., holder == k] = parts[k].read(rows[holder == k] - starts[k], batch)
-        return rates
-
+    sizes = [len(part.flow) for part in parts]
+    read = joined_reader([part.read for part in parts], sizes, terms.shape)
     labels = pd.concat([part.labels for part in parts], ignore_index=True).astype(object).fillna("")
     flow, mothers = (
         np.concatenate([part.flow for part in parts]),

@@ -10,9 +10,10 @@ from bayesdemog._utils.spec import text
 from bayesdemog._utils.summary import COLUMNS
 from bayesdemog.binding.entries import warn_of
 from bayesdemog.demography.old_ages import close_old_ages
-from bayesdemog.demography.schedule import Schedule, age_bounds
+from bayesdemog.demography.schedule import Schedule
 from bayesdemog.errors import InputError, listing
 from bayesdemog.estimation.estimate import without_covariates
+from bayesdemog.posterior.quantities.quantity import age_bounds
 from bayesdemog.rates.grid import AXES
 from bayesdemog.states import Flow
 from bayesdemog.tables.read import TableLike, read_tables

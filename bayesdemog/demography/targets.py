@@ -14,12 +14,12 @@ from typing import NamedTuple, TypeAlias
 import numpy as np
 import pandas as pd
 
-from bayesdemog._utils.roles import role_by_name
 from bayesdemog._utils.spec import text
 from bayesdemog._utils.summary import batches
 from bayesdemog.binding.entries import warn_of
 from bayesdemog.demography.births import bearing_years, summed_over_ages
 from bayesdemog.demography.course import require_markov
+from bayesdemog.demography.following import roles_in
 from bayesdemog.demography.multistate import LifeTableCohort
 from bayesdemog.demography.paths import Path, read_path
 from bayesdemog.demography.schedule import Schedule, Surface
@@ -209,7 +209,7 @@ def _life_groups(schedule: Schedule) -> Iterator[Group]:
     A cohort starts in the first state. If no moves are left, each state has a cohort of its own.
     """
     require_markov(schedule)
-    roles, flows = _roles(schedule), schedule.flows
+    roles, flows = roles_in(schedule), schedule.flows
     dying = [k for k, flow in enumerate(flows) if flow.in_generator and roles[k] == "death"]
     dying = [k for k in dying if flows[k].role == "exit"]
     moving = [k for k, flow in enumerate(flows) if flow.in_generator and flow.role == "move"]
@@ -231,17 +231,6 @@ def _life_groups(schedule: Schedule) -> Iterator[Group]:
             labels = record | ({"state": states[0]} if len(cohorts) > 1 else {})
             years = partial(_years, ends, surface.ages, np.eye(len(states))[0])
             yield Group(labels, [surface], np.isin(some, dying), years)
-
-
-def _roles(schedule: Schedule) -> list[str]:
-    """A table states none. Its exits go by their names, and a lone one is a death."""
-    if schedule.roles is not None:
-        return list(schedule.roles)
-    usual = "death" if len(schedule.exits) == 1 else "other"
-    return [
-        role_by_name(flow.destination) or (usual if flow.role == "exit" else "other")
-        for flow in schedule.flows
-    ]
 
 
 def _years(

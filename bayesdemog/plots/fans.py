@@ -6,12 +6,12 @@ import pandas as pd
 from matplotlib.artist import Artist
 
 from bayesdemog.demography.indicators import rate_draws
-from bayesdemog.demography.quantity import Quantity
 from bayesdemog.demography.scenario import Scenario, WithFittedPeriods
 from bayesdemog.errors import InputError
 from bayesdemog.plots.style import COLOURS, DASHES, Drawn, Panels, Target, scale, scaled, styled
 from bayesdemog.plots.summaries import SIDES, Where, measure, sides_of, split, varying
 from bayesdemog.posterior.forecast import Forecast
+from bayesdemog.posterior.quantities.quantity import Quantity
 from bayesdemog.tables.table import count_cells
 
 INTERVALS = (0.95, 0.8, 0.5)

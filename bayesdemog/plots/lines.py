@@ -10,7 +10,6 @@ from matplotlib.lines import Line2D
 
 from bayesdemog._utils.spec import labels
 from bayesdemog.demography.life_table import LifeTable, life_table
-from bayesdemog.demography.quantity import Quantity
 from bayesdemog.demography.scenario import RateSource
 from bayesdemog.errors import InputError, choice
 from bayesdemog.estimation.estimate import Estimate
@@ -41,6 +40,7 @@ from bayesdemog.plots.summaries import (
     usual_axis,
     varying,
 )
+from bayesdemog.posterior.quantities.quantity import Quantity
 from bayesdemog.tables.table import count_cells
 
 MOST_BARS = 120

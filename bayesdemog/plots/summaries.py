@@ -11,13 +11,13 @@ from bayesdemog._utils import display
 from bayesdemog._utils.summary import COLUMNS
 from bayesdemog.demography.array_source import holds_draws
 from bayesdemog.demography.indicators import rate_draws
-from bayesdemog.demography.quantity import Quantity
 from bayesdemog.demography.scenario import RateSource, Scenario
-from bayesdemog.demography.schedule import Where, age_bounds
+from bayesdemog.demography.schedule import Where
 from bayesdemog.errors import InputError, choice, listing
 from bayesdemog.estimation.estimate import Estimate, without_covariates
 from bayesdemog.fit import Fit
 from bayesdemog.posterior.forecast import Forecast
+from bayesdemog.posterior.quantities.quantity import Quantity, age_bounds
 from bayesdemog.tables.filters import matches, period_breaks
 from bayesdemog.tables.labels import leading_number
 from bayesdemog.tables.read import read_tables

@@ -1,20 +1,15 @@
 """Labelled draws in, long frames of summaries out."""
 
-from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
-from typing import Any
+from collections.abc import Iterable, Mapping, Sequence
 
 import numpy as np
 import pandas as pd
 
-from bayesdemog._utils import spec
 from bayesdemog._utils.summary import COLUMNS, summarise, summary_array
-from bayesdemog.errors import InputError, warn
 from bayesdemog.estimation.estimate import rate_labels, tidy_labels
 from bayesdemog.kind import Series
 from bayesdemog.rates.design import Design
 from bayesdemog.states import flows_of
-from bayesdemog.tables.filters import matches, period_breaks
-from bayesdemog.tables.table import as_text, first_rows, group_codes
 
 
 def summarised(series: Series, interval: float, independent: bool = False) -> pd.DataFrame:
@@ -47,62 +42,6 @@ def own_rate_frame(
             table[list(COLUMNS)] = np.concatenate(summaries)
             found[name] = table.assign(flow=numbers)
     return by_entry(found) if found else pd.DataFrame()
-
-
-def account_frame(
-    entries: Mapping[str, Callable[[list[str] | None], Iterable[Series]]],
-    by: str | Sequence[str] | None,
-    where: Mapping[str, Any] | None,
-    interval: float,
-) -> pd.DataFrame:
-    """``entries`` gives each entry's counts, summed onto some columns."""
-    kept, parts = None if by is None else list(spec.labels("by", by)), {}
-    for name, totals in entries.items():
-        found = totals(None if kept is None else list(dict.fromkeys([*kept, *(where or {})])))
-        if where:
-            found = list(found)
-            _question(found, where)
-            found = _chosen(found, kept, where)
-        parts[name] = [summarised(one, interval) for one in found]
-    if not any(parts.values()):
-        if where:
-            raise InputError('where matches no cell. Write a range as {"from": 20, "to": 39}.')
-        raise InputError("This model has no account. See `fit.rates()`.")
-    return by_entry({name: stacked(frames) for name, frames in parts.items() if frames})
-
-
-def _question(series: Sequence[Series], where: Mapping[str, Any]) -> None:
-    """Warn once of a range that cuts a group, or of a listed label that no series has."""
-    frames = [one.labels for one in series if set(where) <= set(one.labels)]
-    for name, condition in where.items() if frames else ():
-        labels = np.concatenate([as_text(frame[name]) for frame in frames])
-        # A population is counted at dates, which are the breaks of the flows' periods.
-        flowing = any(frame["series"].iloc[0] != "population" for frame in frames)
-        dated = any(frame["series"].iloc[0] == "population" for frame in frames)
-        breaks = period_breaks(labels) if name == "time" and flowing else np.empty(0)
-        if matches(name, labels, condition, breaks=breaks[:-1] if dated else breaks).any():
-            try:
-                matches(name, labels, condition, strict=True, quiet=True)
-            except InputError as error:
-                warn(str(error))
-
-
-def _chosen(
-    series: Iterable[Series], by: list[str] | None, where: Mapping[str, Any]
-) -> Iterator[Series]:
-    """The cells that meet the conditions, summed over the columns that only those needed."""
-    for counts in (counts for counts in series if set(where) <= set(counts.labels)):
-        met = [matches(k, as_text(counts.labels[k]), rule, quiet=True) for k, rule in where.items()]
-        rows = np.flatnonzero(np.all(met, axis=0))
-        if len(rows):
-            dated = ["time"] * (counts.labels["series"].iloc[0] == "population")
-            spare = [key for key in where if by is not None and key not in (*by, *dated)]
-            keys = counts.labels.iloc[rows].drop(columns=spare)
-            group = group_codes(keys)
-            sums = [
-                counts.values[..., rows[group == k]].sum(axis=-1) for k in range(group.max() + 1)
-            ]
-            yield Series(keys.iloc[first_rows(group)].reset_index(drop=True), np.stack(sums, -1))
 
 
 def by_entry(parts: Mapping[str, pd.DataFrame]) -> pd.DataFrame:

@@ -11,12 +11,12 @@ from bayesdemog import plots
 from bayesdemog._utils.spec import text
 from bayesdemog.demography.indicators import rate_draws, total_fertility
 from bayesdemog.demography.life_table import life_table
-from bayesdemog.demography.quantity import Quantity
 from bayesdemog.demography.scenario import Scenario, WithFittedPeriods
 from bayesdemog.errors import DataWarning, InputError
 from bayesdemog.plots.fans import line_columns
 from bayesdemog.plots.summaries import varying
 from bayesdemog.posterior.forecast import Forecast
+from bayesdemog.posterior.quantities.quantity import Quantity
 from bayesdemog.reporting.parts import Part, figure, table
 from bayesdemog.states import flows_of, roles_of
 from bayesdemog.tables.table import group_codes

@@ -8,7 +8,8 @@ import pandas as pd
 import pytest
 
 import bayesdemog as bd
-from bayesdemog.demography import projection, schedule, values
+from bayesdemog.demography import projection, schedule
+from bayesdemog.posterior.quantities import values
 from tests.posterior.test_own_rates import as_posterior, register
 from tests.support import crossed
 

@@ -17,11 +17,13 @@ from bayesdemog.errors import InputError, number, probability, warn, warn_each
 from bayesdemog.estimation.estimate import rate_labels, tidy_labels
 from bayesdemog.kind import AccountHooks, Outlook
 from bayesdemog.posterior.convergence import LEAST_ESS
+from bayesdemog.posterior.counts import Totals, account_frame, counts_of
 from bayesdemog.posterior.forecast.limits import limit_doubts
 from bayesdemog.posterior.forecast.periods import Periods, is_dated, require_dated, starts_of
 from bayesdemog.posterior.forecast.width import width_doubts
-from bayesdemog.posterior.frames import account_frame, own_rate_frame, stacked, without_blanks
+from bayesdemog.posterior.frames import own_rate_frame, stacked, without_blanks
 from bayesdemog.posterior.own_rates import Later, OwnRates, scattered
+from bayesdemog.posterior.quantities.quantity import Quantity
 from bayesdemog.rates.predictor import Predictor
 from bayesdemog.rates.reported import FLOW
 from bayesdemog.states import roles_of
@@ -145,13 +147,29 @@ class Forecast:
         interval: float = 0.95,
     ) -> pd.DataFrame:
         """As :meth:`Fit.account`. The first population is the fit's last."""
+        with self._sample.step("Summarising the account"):
+            return account_frame(self._totals, by, where, interval)
+
+    def counts(
+        self,
+        series: str,
+        by: str | Sequence[str] | None = None,
+        *,
+        ages: Sequence[float] | None = None,
+        where: Mapping[str, Any] | None = None,
+    ) -> Quantity:
+        """As :meth:`Fit.counts`. The first population is the fit's last."""
+        with self._sample.step("Adding up the counts"):
+            return counts_of(self._sample, self._totals, series, by, ages, where)
+
+    @property
+    def _totals(self) -> Totals:
         if not self._outlooks:
             raise InputError(
                 "This model has no account. See `forecast.rates()`, or for a population "
                 "`bd.project(forecast, start)`."
             )
-        totals = {name: outlook.account for name, outlook in self._outlooks.items()}
-        return account_frame(totals, by, where, interval)
+        return {name: outlook.account for name, outlook in self._outlooks.items()}
 
     def rates(
         self,

@@ -13,10 +13,11 @@ import xarray as xr
 from scipy import sparse
 
 from bayesdemog._utils.spec import variable
+from bayesdemog.ctmc import pool
 from bayesdemog.errors import InputError
 from bayesdemog.kinds.account.density.factors import LEAST_EXPOSURE, LEAST_SD
 from bayesdemog.kinds.account.density.system import LIMIT, System
-from bayesdemog.kinds.account.simulation import pool
+from bayesdemog.kinds.account.simulation.pool import send
 from bayesdemog.kinds.account.structure.network import UPPER, Network, group_sums, selection
 from bayesdemog.tables.table import Table
 
@@ -243,7 +244,7 @@ class Simulator:
             earlier = counts[:, outs] if pooled else 0
             counts[:, leaving] += _multinomial(gone, weights, row, rng)
             if pooled:
-                sent, taken = pool.send(counts[:, outs] - earlier, pull, rng)
+                sent, taken = send(counts[:, outs] - earlier, pull, rng)
                 counts[:, outs], counts[:, ins] = earlier + sent, counts[:, ins] + taken
             stayed, there = there - gone, self._present(counts, nodes)
             at_risk, chance = there - stayed, later_chance

@@ -7,7 +7,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import bayesdemog as bd
-from bayesdemog.kinds.account.simulation import pool
+from bayesdemog.ctmc import pool
 from bayesdemog.kinds.account.simulation.simulate import Simulator
 from bayesdemog.posterior.forecast import Forecast
 from tests.kinds.account.people import live

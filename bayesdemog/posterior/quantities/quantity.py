@@ -14,20 +14,21 @@ from bayesdemog._utils import display
 from bayesdemog._utils.files import atomic
 from bayesdemog._utils.spec import text
 from bayesdemog._utils.summary import COLUMNS, summary_array
-from bayesdemog.demography.dimensions import labelled_dataset
-from bayesdemog.demography.values import Values
-from bayesdemog.errors import InputError, choice, probability, suggest
+from bayesdemog.errors import InputError, choice, number, probability, suggest
 from bayesdemog.estimation.estimate import tidy_labels, without_clashes
 from bayesdemog.io.csv_output import to_csv
+from bayesdemog.posterior.quantities.dimensions import labelled_dataset
+from bayesdemog.posterior.quantities.values import Values
 from bayesdemog.rates.reported import nestings
 from bayesdemog.tables.filters import matches
+from bayesdemog.tables.labels import parse_age
 from bayesdemog.tables.table import RESERVED, as_text, first_rows, group_codes
 
 Operation: TypeAlias = Callable[[np.ndarray, np.ndarray | float], np.ndarray]
 
 
 class Quantity:
-    """Labelled values on every draw, as the life tables and projections return them.
+    """Labelled values on every draw, as counts, life tables and projections return them.
 
     Sums and contrasts are taken within each draw, so their intervals are right. So is arithmetic
     with a number, or with a quantity that has the same labels and comes from the same fit.
@@ -41,6 +42,8 @@ class Quantity:
         What it is, and what it is measured in.
     labels
         A row for each value.
+    approximate
+        Whether the draws come from a fit with ``method="laplace"``.
 
     Examples
     --------
@@ -64,6 +67,7 @@ class Quantity:
         sampled: bool,
         breaks: Mapping[str, np.ndarray] | None = None,
         independent: bool = False,
+        approximate: bool = False,
     ) -> None:
         """``values`` is over (chain, draw, row), with one draw unless it is ``sampled``.
 
@@ -73,9 +77,11 @@ class Quantity:
         self.name, self.unit, self.labels = name, unit, tidy_labels(labels)
         self._values = values if isinstance(values, Values) else Values.of(values)
         self._sampled, self._breaks, self._independent = sampled, dict(breaks or {}), independent
+        self.approximate = approximate
 
     def _derived(self, name: str, unit: str, labels: pd.DataFrame, values: Values) -> "Quantity":
-        return Quantity(name, unit, labels, values, self._sampled, self._breaks, self._independent)
+        about = self._sampled, self._breaks, self._independent, self.approximate
+        return Quantity(name, unit, labels, values, *about)
 
     def _taken(self, rows: np.ndarray, labels: pd.DataFrame | None = None) -> "Quantity":
         """Some rows, by their positions, perhaps from a frame of other labels."""
@@ -92,9 +98,34 @@ class Quantity:
             summary[rows] = summary_array(values, interval, self._independent)
         return pd.concat([self.labels, pd.DataFrame(summary, columns=COLUMNS)], axis=1)
 
+    def probability(
+        self, *, above: float | None = None, below: float | None = None
+    ) -> pd.DataFrame:
+        """The labels, and the ``probability``: the share of the draws that are within the bounds.
+
+        A value that equals a bound is outside. A row that is empty on any draw has no probability.
+        """
+        if above is None and below is None:
+            raise InputError("Give `above`, `below` or both, as in probability(below=0).")
+        if not self._sampled:
+            raise InputError("These values are known, and have no draws. See `table()`.")
+        low = None if above is None else number("above", above)
+        high = None if below is None else number("below", below)
+        if low is not None and high is not None and low >= high:
+            raise InputError(f"No value is above {text(low)} and below {text(high)}.")
+        shares = np.empty(len(self.labels))
+        for rows, values in self._values.chunks(f"Working out the {self.name}"):
+            within = (low is None or values > low) & (high is None or values < high)
+            shares[rows] = np.where(np.isnan(values), np.nan, within).mean(axis=(0, 1))
+        return without_clashes(self.labels, ["probability"]).assign(probability=shares)
+
     def to_csv(self, path: str | os.PathLike[str], *, interval: float = 0.95) -> None:
-        """Write :meth:`table`. A label that a spreadsheet would run stays text."""
-        content = to_csv(self.table(interval=interval))
+        """Write :meth:`table`. A label that a spreadsheet would run stays text.
+
+        The results of an approximate fit have a last column, ``approximate``.
+        """
+        table = self.table(interval=interval)
+        content = to_csv(table.assign(approximate=True) if self.approximate else table)
         with atomic(path) as scratch:
             scratch.write_text(content, encoding="utf-8")
 
@@ -225,7 +256,9 @@ class Quantity:
 
         values = mine.derived(len(self.labels), compute, *(each._values for each in others))
         independent = all(each._independent for each in (self, *others) if each._sampled)
-        return Quantity(name, unit, self.labels, values, sampled, self._breaks, independent)
+        approximate = any(each.approximate for each in (self, *others))
+        about = sampled, self._breaks, independent, approximate
+        return Quantity(name, unit, self.labels, values, *about)
 
     def __add__(self, other: "Quantity | float") -> "Quantity":
         return self._combined(other, np.add, "sum")
@@ -253,6 +286,7 @@ class Quantity:
         rows = np.arange(min(len(self.labels), display.MOST_ROWS))
         table = self._taken(rows).table()
         title += ": medians and 95% intervals" * self._sampled
+        title += ", approximate (Laplace)" * self.approximate
         if len(rows) < len(self.labels):
             title += f". The first {len(rows)} of {len(self.labels):,} rows: see table()"
         return title, table.drop(columns=["mean", "sd", "ess", "r_hat"], errors="ignore")
@@ -289,3 +323,13 @@ def column(name: str, values: ArrayLike | Sequence[float | str]) -> pd.DataFrame
     if levels.dtype.kind == "f" and np.isfinite(levels).all() and (levels % 1 == 0).all():
         levels = levels.astype(int)
     return pd.DataFrame({name: levels})
+
+
+def age_bounds(label: str) -> tuple[float, float]:
+    """The exact ages of a group, or NaN for a label that is no age."""
+    lower, written_out, upper = label.partition(" to <")
+    try:
+        bounds = (float(lower), float(upper)) if written_out else parse_age(label)
+    except ValueError:
+        bounds = None
+    return bounds if bounds and 0 <= bounds[0] < bounds[1] else (np.nan, np.nan)
