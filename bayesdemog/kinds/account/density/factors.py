@@ -20,6 +20,9 @@ that half person, the counts in small cells would run low. It does not involve t
 For the other kinds, ``x`` is a source's true count, ``a`` its coverage, and ``constants`` holds the
 observed count, sd, cv and degrees of freedom, and then the ends of the count's range. If it is
 censored they differ, and the count is their middle. A negative binomial's cv² is ``b``.
+
+In the place of the sd, a BINOMIAL has the people of ``x`` whom other rows have taken, and a ROUNDED
+has the number of rounded counts that it is the sum of.
 """
 
 import math
@@ -184,6 +187,21 @@ def _mixture_range(n: float, p: float, lower: float, upper: float) -> float:
 
 
 @jit(error_model="numpy")
+def _rounded(y: float, n: float, parts: float) -> float:
+    """The sum of some counts that were each randomly rounded to base 3, and whose true sum is n.
+
+    For several parts it is a normal curve on the multiples of 3, with the mean and variance that
+    the sum has if each person is as likely to be in any part. A part adds a variance of 2 unless it
+    is a multiple of 3, and the cube roots of unity give the chance of that.
+    """
+    if parts == 1 or n == 0:
+        return math.log(max(1 - abs(n - y) / 3, 0.0))
+    real, imaginary = 1 - 1.5 / parts, math.sqrt(0.75) / parts
+    power = math.hypot(real, imaginary) ** n * math.cos(n * math.atan2(imaginary, real))
+    return _integer_normal(y / 3, n / 3, math.sqrt(4 / 3 * parts * (1 - power)) / 3)[0]
+
+
+@jit(error_model="numpy")
 def _censored(
     kind: int,
     x: float,
@@ -240,11 +258,12 @@ def log_factor(
         value, by_mean, by_b = negative_binomial(y, a * x, b)
         return value, by_mean * x, by_b
     if kind == BINOMIAL:
+        x -= constants[f, 1]
         value = _log_choose(x, y) + y * math.log(a) + (x - y) * math.log1p(-a)
         return value, y / a - (x - y) / (1 - a), 0.0
     if kind == MIXTURE:
         return _mixture(y, x, a), 0.0, 0.0
-    return math.log(max(1 - abs(x - y) / 3, 0.0)), 0.0, 0.0
+    return _rounded(y, x, constants[f, 1]), 0.0, 0.0
 
 
 @jit
@@ -346,11 +365,12 @@ def gaussian_approximation(
         elif kind == MIXTURE:
             out[f, 0], out[f, 2] = 1 / (mean * (1 / a[f] - a[f]) + 0.3 + vague), y
         elif kind != TOTAL:
-            variance = 4 / 3
+            taken = density.constants[f, 1] if kind == BINOMIAL else 0.0
+            variance, mean = 4 / 3 * density.constants[f, 1], max(mean - a[f] * taken, a[f])
             if kind == NORMAL:
                 variance = (density.constants[f, 1] + density.constants[f, 2] * mean) ** 2
                 variance *= 1 + 2 / (density.constants[f, 3] + 1)
             elif kind != ROUNDED:
                 variance = mean * (1 + mean * b[f] if kind == POISSON else 1 - a[f]) + 0.3
-            out[f, 0], out[f, 2] = a[f] ** 2 / (variance + vague), y / a[f]
+            out[f, 0], out[f, 2] = a[f] ** 2 / (variance + vague), y / a[f] + taken
     return out

@@ -217,12 +217,11 @@ class System:
         if kind == ROUNDED:
             least, most = measurement.censoring.bounds()
         elif kind == BINOMIAL:
-            least = lower
+            least = lower + measurement.taken
         elif kind != NORMAL:
             # Nobody is counted where nobody is. One person gives at least the smallest weight.
             least[lower > 0] = measurement.matrix.data.min(initial=1) * (1 - 1e-9)
-        errors = measurement.sd, measurement.cv, np.full(size, source._df)
-        constants = np.stack([measurement.counts, *errors, measurement.floor, measurement.upper], 1)
+        constants = measurement.constants()
         return ObservedSource(
             measurement, cells, least, most, self._add(kind, cells, constants=constants)
         )
