@@ -22,6 +22,7 @@ import pandas as pd
 import xarray as xr
 
 from bayesdemog._utils.draws import log_mean_exp
+from bayesdemog._utils.recording import Keep, Recording
 from bayesdemog._utils.spec import arguments
 from bayesdemog.errors import InputError, about, choice
 from bayesdemog.rates import dispersion, priors
@@ -394,6 +395,9 @@ class AccountHooks(Protocol):
 
     def _account_columns(self, states: States) -> Collection[str]:
         """The names that its counts, in results and in draws, put beside its classifications."""
+
+    def _recording(self, name: str, keep: Keep | None) -> Recording:
+        """What a fit stores of the entry's counts. It refuses a ``keep`` that does not suit."""
 
     def _biases(self, name: str) -> list[Design]:
         """The entry's terms for how far its sources' counts are from the truth."""

@@ -11,7 +11,7 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from bayesdemog._utils.spec import arguments
+from bayesdemog._utils.spec import arguments, plain
 from bayesdemog.binding.bound_model import Compositions, Merges, compositions
 from bayesdemog.binding.columns import OF_RATES
 from bayesdemog.binding.entries import spelt_alike, tables_in, with_tables
@@ -134,6 +134,7 @@ def fit_by(
     labels = _levels(data, by)
     seed = None if seed is None else whole("seed", seed, 0)
     asked = {key: settings.get(key) for key in (*RUN_KEYS, "method", "prior_only")} | {"seed": seed}
+    asked["keep"] = plain(settings.get("keep"))
     fits, failed, tasks = {}, {}, {}
     for label in labels:
         try:
@@ -178,7 +179,7 @@ def _finished(file: Path, model: Model, asked: Mapping[str, Any]) -> Fit | None:
         fit = load(file)
     except InputError:
         return None
-    same = {"backend": None} | fit.settings.get("asked", {}) == asked  # older fits name no backend
+    same = {"backend": None, "keep": None} | fit.settings.get("asked", {}) == asked  # older ones
     return (
         fit
         if same

@@ -68,7 +68,7 @@ def _gradient(
     total = varying_sum(list(terms.values()), [first])
     real = [value for value in others if value.dtype == first.dtype]
     point = {first.name: np.zeros(slots)} | {
-        value.name: draws[value.name].values[0, 0] for value in others
+        value.name: draws[value.name][0, 0].values for value in others
     }
     function = Conditional([first, *real], point, [total], True, INTERPRETED)
 

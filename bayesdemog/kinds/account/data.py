@@ -7,6 +7,7 @@ from typing import TYPE_CHECKING, Any, NamedTuple, Self
 import numpy as np
 import xarray as xr
 
+from bayesdemog._utils.recording import Keep, Recording
 from bayesdemog._utils.spec import RAW, arguments, check_name, labels, plain
 from bayesdemog.errors import InputError, choice, listing, number, positive, warn, warn_each
 from bayesdemog.kind import Divisions, Finding, Outlook, RatesOf, Series, Units
@@ -19,7 +20,7 @@ from bayesdemog.kinds.account.density.plan import (
     counts_name,
     make_plan,
 )
-from bayesdemog.kinds.account.results import labelled
+from bayesdemog.kinds.account.results import kept, labelled
 from bayesdemog.kinds.account.results import sources as source_results
 from bayesdemog.kinds.account.sampler.kernel import MoveSet, chosen_families
 from bayesdemog.kinds.account.simulation.forecast import forecast
@@ -233,6 +234,12 @@ class Account(BuiltInKind[CheckedAccount, BoundAccount]):
     def draw_size(self) -> int:
         return 2 * self._plan.network.size
 
+    def _pointwise_size(self) -> int:
+        return sum(len(seen.cells) for seen in self._checked.whole.system.noisy)
+
+    def _recording(self, name: str, keep: Keep | None) -> Recording:
+        return kept.recording_of(name, self._plan.network, keep)
+
     def axes(self) -> Axes:
         shape = self._plan.network.shape
         return Axes({"time": shape.dates} | ({"age": shape.age_breaks} if shape.ages else {}))
@@ -287,8 +294,10 @@ class Account(BuiltInKind[CheckedAccount, BoundAccount]):
     def own_rates(self, name: str, posterior: xr.Dataset) -> Iterator[tuple[int, Series]]:
         return labelled.cell_rates(name, self._plan.system, posterior)
 
-    def account(self, name: str, posterior: xr.Dataset, by: list[str] | None) -> Iterator[Series]:
-        return labelled.totals(name, self._plan.network, posterior, by)
+    def account(
+        self, name: str, posterior: xr.Dataset, by: list[str] | None, **options: Any
+    ) -> Iterator[Series]:
+        return labelled.totals(name, self._plan.network, posterior, by, **options)
 
     def forecast(
         self,

@@ -13,6 +13,7 @@ import numpy as np
 import xarray as xr
 from scipy import sparse
 
+from bayesdemog._utils.lazy import is_lazy, joined_parts
 from bayesdemog._utils.spec import variable
 from bayesdemog.errors import InputError
 from bayesdemog.kinds.account.density.factors import log_density, log_source_factors
@@ -71,6 +72,10 @@ def joined_counts(plan: AccountPlan, name: str, posterior: xr.Dataset) -> xr.Dat
     every = plan.network.series.values()
     if any(variable(name, series.name) not in posterior for series in every):
         return xr.Dataset()
+    parts = [posterior[variable(name, series.name)].variable for series in every]
+    if any(map(is_lazy, parts)):  # a label for each of so many cells would fill the memory
+        dim = variable(name, "every", "cell")
+        return xr.Dataset({counts_name(name): joined_parts(parts, dim, np.int32)})
     counts = np.concatenate([flat(name, series, posterior) for series in every], -1, dtype=np.int32)
     coords = counts_coords(plan, name)
     return xr.Dataset({counts_name(name): ((*LEAD, *coords), counts)}, coords)

@@ -15,6 +15,7 @@ from bayesdemog.errors import InputError
 from bayesdemog.estimation.estimate import without_clashes
 from bayesdemog.kind import REPLICATE_COLUMNS, RatesOf, Series
 from bayesdemog.kinds.account.density.plan import DISPERSION, DISPERSION_LOG_SD, AccountPlan
+from bayesdemog.kinds.account.results.kept import require_whole
 from bayesdemog.kinds.account.results.labelled import LEAD, labelled_counts
 from bayesdemog.kinds.account.results.sources import joined, source_draws, source_labels
 from bayesdemog.kinds.account.simulation.simulate import Simulator, overdispersed_rates
@@ -51,6 +52,7 @@ def replicate(
 
     Draws from the prior hold only the terms, so they take the rest from the initial estimate.
     """
+    require_whole(name, draws)
     values = rates(draws)
     frames = [
         source_labels(measurement, without_clashes(measurement.labels, REPLICATE_COLUMNS))
@@ -59,7 +61,7 @@ def replicate(
         for measurement, *_ in plan.system.observed
     ]
     if variable(name, "population") in draws:
-        opening = draws[variable(name, "population")].values[..., 0]
+        opening = draws[variable(name, "population")][..., 0].values
         reports = _from_draws(name, plan, draws, opening, values, rng)[1]
         return joined(frames, middle(*np.concatenate(reports, -1)))
     simulator = Simulator(plan.system)
