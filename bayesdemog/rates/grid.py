@@ -34,7 +34,8 @@ class Cells:
 
     ``frame``, ``flow``, ``slot`` and ``weight`` have a row for each piece, and ``slot`` says
     which rate it belongs to. ``crude`` and ``information`` have a row for each rate: a rough
-    log rate and its precision. They guide the sampler, and never touch the prior.
+    log rate and its precision. They guide the sampler, and never touch the prior. Either may be
+    ``deferred``, so read no more than its length unless its values are needed.
     ``rows``, if given, says how many observations each piece stands for in a covariate's mean.
     ``width`` is that of each rate's age group, and ``even`` says that its people were taken to be
     spread evenly over those ages. ``period``, if known, is when each rate's period starts.

@@ -12,6 +12,7 @@ import numpy as np
 import pandas as pd
 from scipy import sparse
 
+from bayesdemog._utils.deferred import deferred
 from bayesdemog._utils.limits import within
 from bayesdemog._utils.spec import arguments, text
 from bayesdemog.errors import InputError, listing, suggest
@@ -86,8 +87,12 @@ class View:
         )
         return replace(
             fine,
-            crude=np.where(net, cells.crude / total, cells.crude - np.log(total)),
-            information=cells.information * np.where(net, total, 1 / total),
+            crude=deferred(
+                len(net), lambda: np.where(net, cells.crude / total, cells.crude - np.log(total))
+            ),
+            information=deferred(
+                len(net), lambda: cells.information * np.where(net, total, 1 / total)
+            ),
         )
 
     def _add_up_ages(self, cells: Cells, grid: Grid) -> Cells:

@@ -180,7 +180,8 @@ class Account(BuiltInKind[CheckedAccount, BoundAccount]):
     def _counted_periods(self, components: Collection[str]) -> int:
         def times(*series: str) -> int:
             rows = [seen.measurement for seen in self._plan.system.observed]
-            return len({t for k in rows if k.source.measures in series for t in k.labels["time"]})
+            counted = [k.labels["time"].unique() for k in rows if k.source.measures in series]
+            return len(set().union(*counted))
 
         return max(times("population") - 1, times(*components))
 
@@ -215,9 +216,11 @@ class Account(BuiltInKind[CheckedAccount, BoundAccount]):
         )
         doubts = tuple(filter(None, (suppression_doubt(s.table) for s in self.sources.values())))
         warn_each(doubts)
-        check(plan)
+        saved = all(source.table.saved for source in self.sources.values())
+        check(plan, saved)
         moves = MoveSet(plan, self.moves)
-        if problem := moves.out_of_reach():
+        # A saved fit's verdict still says this.
+        if not saved and (problem := moves.out_of_reach()):
             warn(problem)
         return CheckedAccount(moves, plan, doubts)
 

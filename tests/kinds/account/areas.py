@@ -8,6 +8,7 @@ from benchmarks.large_accounts.simulate import grow
 LAYOUTS = (
     "pooled areas",
     "exact pool",
+    "exact moves, pooled",
     "net areas",
     "exact net areas",
     "pairs of areas",
@@ -44,7 +45,7 @@ def small_country(layout, edit=lambda tables: None, **sizes):
     """A model of one of the ``LAYOUTS``. ``edit`` may change the tables first."""
     areas, tables = country_tables(**sizes)
     edit(tables)
-    noise = {} if layout.startswith("exact") else {"cv": 0.02}
+    noise = {} if layout.startswith("exact") and "moves" not in layout else {"cv": 0.02}
     settings = {"exits": ["dead"], "births": True, "mothers": {"sex": "female"}}
     if layout == "areas as a classification":
         tables = {name: rows.rename(columns={"state": "area"}) for name, rows in tables.items()}
@@ -62,7 +63,7 @@ def small_country(layout, edit=lambda tables: None, **sizes):
         moves = ["moves_out", "moves_in"] if "total" in layout else ["moves"]
     else:
         settings |= {"moves": {}, "net": ["migration"]}
-    noise = {"model": "poisson"} if noise else {}
+    noise = {"model": "poisson"} if not layout.startswith("exact") else {}
     sources |= {name: bd.Source(tables[name], measures="moves", **noise) for name in moves}
     if layout in ("national totals", "areas as a classification"):
         nation = total(tables["population"], "state", "area")

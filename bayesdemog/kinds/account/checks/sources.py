@@ -3,7 +3,9 @@
 import numpy as np
 
 from bayesdemog.errors import InputError, listing, plural, warn
+from bayesdemog.kinds.account.density.feasible import require_account
 from bayesdemog.kinds.account.density.plan import AccountPlan
+from bayesdemog.kinds.account.structure.areas import is_small
 from bayesdemog.kinds.account.structure.measure import Measurement
 from bayesdemog.kinds.account.structure.source import Source
 from bayesdemog.rates.terms import Fixed
@@ -15,17 +17,26 @@ SMALL_CELL = 20  # people
 FASTEST, MANY_LEAVERS = 1.0, 50
 
 
-def check(plan: AccountPlan) -> None:
-    """Refuse sources that give no proper posterior, and warn where the model is approximate."""
+def check(plan: AccountPlan, saved: bool = False) -> None:
+    """Refuse sources that give no proper posterior, and warn where the model is approximate.
+
+    The sources of a ``saved`` fit are known to agree. For those, and for a large account, the
+    warnings go by the rough estimate, which needs no solver.
+    """
     stocks = [seen for seen, *_ in plan.system.observed if seen.source.measures == "population"]
     _check_level([stock for stock in stocks if len(stock.counts)])
     if plan.population is None:
         _check_cohorts(plan, stocks)
-    plan.first_account  # noqa: B018 (finding one proves that the exact sources agree)
-    _check_components(plan)
+    solved = not saved and is_small(plan.network)
+    if solved:
+        plan.first_account  # noqa: B018 (finding one proves that the exact sources agree)
+    elif not saved:
+        require_account(plan.estimate)
+    cells = plan.estimate.cells if solved else plan.estimate.rough
+    _check_components(plan, cells)
     if plan.network.shape.paper_exposure:
-        _check_small_cells(plan)
-    _check_pace(plan)
+        _check_small_cells(plan, cells)
+    _check_pace(plan, cells)
 
 
 def _anchors(source: Source) -> bool:
@@ -72,9 +83,9 @@ def _check_cohorts(plan: AccountPlan, stocks: list[Measurement]) -> None:
         )
 
 
-def _check_components(plan: AccountPlan) -> None:
+def _check_components(plan: AccountPlan, cells: np.ndarray) -> None:
     """Refuse a pool that nothing measures, and warn of infants who come without births."""
-    network, system, cells = plan.network, plan.system, plan.estimate.cells
+    network, system = plan.network, plan.system
     names = {observed.measurement.source.measures for observed in system.observed}
     if network.shape.states.format == "pool" and "moves" not in names:
         raise InputError('format "pool" needs a source that measures the moves.')
@@ -84,9 +95,9 @@ def _check_components(plan: AccountPlan) -> None:
             warn("The states have no births, so the youngest are taken to arrive by other flows.")
 
 
-def _check_small_cells(plan: AccountPlan) -> None:
+def _check_small_cells(plan: AccountPlan, cells: np.ndarray) -> None:
     """The paper's Poisson model makes too few people leave a small cell that no source counts."""
-    network, system, cells = plan.network, plan.system, plan.estimate.cells
+    network, system = plan.network, plan.system
     observed = np.concatenate([seen.measurement.matrix.indices for seen in system.observed])
     starts, ends = (cells[side.clip(0)] * (side >= 0) for side in network.sides)
     people = np.append(0, np.maximum(starts, ends).ravel())[network.home]
@@ -101,15 +112,15 @@ def _check_small_cells(plan: AccountPlan) -> None:
             )
 
 
-def _check_pace(plan: AccountPlan) -> None:
+def _check_pace(plan: AccountPlan, cells: np.ndarray) -> None:
     """Exposure is a straight line between two counts, which is too high if people leave fast."""
-    network, cells, leaving = plan.network, plan.estimate.cells, plan.system.leaving
+    network, leaving = plan.network, plan.system.leaving
     gone = np.zeros(network.node_count)
     for component in leaving:
         np.add.at(gone, network.home[component.edges], cells[component.edges])
     # Where as many come as go, the population stays level and the line is right.
-    flows = np.flatnonzero(network.home)
-    net = np.append(0, -network.balance[:, flows] @ cells[flows])
+    stocks = network.home == 0
+    net = np.append(0, network.balance @ (stocks * cells[: network.size]))
     for component in leaving:
         home = network.home[component.edges]
         pace = 6 * np.minimum(gone, net)[home] / component.exposure_in(cells)

@@ -17,16 +17,14 @@ from bayesdemog.kinds.account.density.system import System
 from bayesdemog.kinds.account.density.tied_blocks import TiedBlocks
 from bayesdemog.kinds.account.structure.areas import (
     SHARED,
-    area_count,
+    areas_in_a_block,
     edge_areas,
     node_areas,
     row_areas,
 )
-from bayesdemog.kinds.account.structure.network import Network, pruned, selection
+from bayesdemog.kinds.account.structure.network import pruned, selection
 
 SHORT = 16  # the most entries in a row that is written out, which couples each pair of them
-# Small areas share a block of about this many triangles. So few areas, or triangles, are one block.
-BLOCK_NODES, FEW_AREAS, FEW_NODES = 3000, 6, 20_000
 BATCHES = 24  # in which the blocks' equations are made
 TOLERANCE, ROUGH_TOLERANCE, ACCURACY, MOST_PASSES = 1e-5, 2e-2, 1e-4, 5
 
@@ -136,19 +134,12 @@ class ConstrainedLeastSquares:
         return self._cells @ found
 
 
-def _areas_in_a_block(network: Network) -> int:
-    areas, nodes = area_count(network), network.nodes.size
-    if areas <= FEW_AREAS or nodes <= FEW_NODES:
-        return areas
-    return max(BLOCK_NODES * areas // nodes, 1)
-
-
 def _problem(system: System, curvature: sparse.csr_array) -> Problem:
     """The problem in the free edges, and in those sums that are too long to be written out."""
     network, density, n_edges = system.network, system.density, system.n_edges
     fixed, diagonal = density.least == density.most, curvature.diagonal()
     constants = np.where(fixed, density.least, np.arange(system.cell_count) == n_edges)
-    free, merged = np.flatnonzero(~fixed[:n_edges]), _areas_in_a_block(network)
+    free, merged = np.flatnonzero(~fixed[:n_edges]), areas_in_a_block(network)
     is_sum, sums = np.arange(system.cell_count) > n_edges, system.matrix[:, free]
     offsets = system.matrix @ constants[:n_edges]
     block = row_areas(sums, edge_areas(network)[free] // merged)

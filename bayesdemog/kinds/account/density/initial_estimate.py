@@ -5,6 +5,8 @@ each edge a guess and a loose variance. Weighted least squares then balances tho
 sources' rows against the identities, in the manner of Stone, Champernowne and Meade (1942).
 """
 
+from functools import cached_property
+
 import numpy as np
 from scipy import sparse
 from scipy.ndimage import distance_transform_edt
@@ -19,23 +21,48 @@ LOOSE = 0.3  # the cv of a guess
 
 
 class InitialEstimate:
-    """``cells`` has the estimate, and ``coverage`` a known or crude ratio for each source."""
+    """Nothing is worked out until it is asked for, since a saved fit needs none of it."""
 
     def __init__(self, system: System) -> None:
         self.system = system
-        self._guess, self._variance = _guess(system)
-        self.coverage = {
-            observed.measurement.name: _known_coverage(observed) for observed in system.observed
-        }
-        if learnt := [seen for seen in system.observed if seen.measurement.source._learnt]:
-            cells = self._fit(doubted=learnt)
+
+    @cached_property
+    def _raked(self) -> tuple[np.ndarray, np.ndarray]:
+        return _guess(self.system)
+
+    @cached_property
+    def coverage(self) -> dict[str, float]:
+        """A known or crude ratio for each source."""
+        sources = self.system.observed
+        coverage = {seen.measurement.name: _known_coverage(seen) for seen in sources}
+        if learnt := [seen for seen in sources if seen.measurement.source._learnt]:
+            cells = self._fit(coverage, doubted=learnt)
             for observed in learnt:
-                ratio = (observed.measurement.counts.sum() + 1) / max(
+                ratio = (_whole_counts(observed).sum() + 1) / max(
                     cells[observed.cells].sum() + 1, 1
                 )
                 most = 0.99 if observed.measurement.source.model == "binomial" else 100
-                self.coverage[observed.measurement.name] = float(np.clip(ratio, 0.01, most))
-        self.cells = self._fit()
+                coverage[observed.measurement.name] = float(np.clip(ratio, 0.01, most))
+        return coverage
+
+    @cached_property
+    def cells(self) -> np.ndarray:
+        """The estimate."""
+        return self._fit(self.coverage)
+
+    @property
+    def rough(self) -> np.ndarray:
+        """The cells from raking alone, which solves nothing and does not keep the identities.
+
+        A stock between two dates lies midway between what its cohort's two ends imply.
+        """
+        network, edges = self.system.network, self._raked[0].copy()
+        gain = np.append(0, network.balance @ edges)
+        for name in INNER if network.shape.ages else ():
+            inner = network.series[name].edges
+            edges[inner] += (gain[network.tail[inner]] - gain[network.head[inner]]) / 2
+        least, most = self.system.density.least, self.system.density.most
+        return self.system.cells(edges.clip(least[: len(edges)], most[: len(edges)]))
 
     def _pseudo_observations(
         self, coverage: dict[str, float], doubted: list[ObservedSource]
@@ -44,17 +71,19 @@ class InitialEstimate:
 
         A ``doubted`` source gets a cv of one, so that the others set the level.
         """
-        system = self.system
+        system, (guess, variance) = self.system, self._raked
         a, b, typical = (
             np.ones(system.factor_count),
             np.zeros(system.factor_count),
-            system.cells(self._guess),
+            system.cells(guess),
         )
         b[system.density.kind == factors.NET] = 1.0
         for observed in system.observed:
-            a[observed.factors] = coverage[observed.measurement.name]
+            a[observed.factors] = observed.measurement.row_coverage(
+                coverage[observed.measurement.name]
+            )
             b[observed.factors] = 0.01 * (observed.measurement.source.model == "negative-binomial")
-            typical[observed.cells] = np.abs(observed.measurement.counts)
+            typical[observed.cells] = np.abs(_whole_counts(observed))
         normals = factors.gaussian_approximation(system.density, typical, a, b)
         for observed in doubted:
             normals[observed.factors, 0] = 1 / (
@@ -62,7 +91,7 @@ class InitialEstimate:
             )
         rows = system.density.kind >= factors.NORMAL
         parts = [
-            (np.arange(system.n_edges), 1 / self._variance, self._guess),
+            (np.arange(system.n_edges), 1 / variance, guess),
             (system.density.cell[rows], normals[rows, 0], normals[rows, 2]),
         ]
         # An exact source's range has no factor, but holds its cell as a normal of that width would.
@@ -73,31 +102,28 @@ class InitialEstimate:
         return tuple(map(np.concatenate, zip(*parts, strict=True)))
 
     def _fit(
-        self, doubted: list[ObservedSource] | None = None, rng: np.random.Generator | None = None
+        self,
+        coverage: dict[str, float],
+        doubted: list[ObservedSource] | None = None,
+        rng: np.random.Generator | None = None,
     ) -> np.ndarray:
         """The least-squares cells, within their bounds. ``rng`` adds noise to what is fitted."""
-        coverage, size = dict(self.coverage), self.system.cell_count
+        coverage, size = dict(coverage), self.system.cell_count
         for observed in self.system.observed:
             if rng and observed.measurement.source._learnt:
                 coverage[observed.measurement.name] *= rng.uniform(0.99, 1.01)
         cells, weight, centre = self._pseudo_observations(coverage, doubted or [])
         if rng:
             centre = centre + rng.standard_normal(len(centre)) / np.sqrt(weight)
-        # A sum with no source of its own still needs a scale.
-        precision = np.bincount(cells, weight, size)
-        slack = np.where(
-            precision > 0, 0, 1e-4 / (self.system.matrix.power(2) @ self._variance + 1)
-        )
-        pull = np.bincount(cells, weight * centre, size) + slack * self.system.cells(self._guess)
-        fitted = ConstrainedLeastSquares(
-            self.system, sparse.diags_array(precision + slack)
-        ).account(pull)
+        precision = sparse.diags_array(np.bincount(cells, weight, size))
+        pull = np.bincount(cells, weight * centre, size)
+        fitted = ConstrainedLeastSquares(self.system, precision).account(pull)
         least, most = self.system.density.least, self.system.density.most
         return self.system.cells(fitted.clip(least, most)[: self.system.n_edges])
 
     def dispersed(self, rng: np.random.Generator) -> np.ndarray:
         """Real-valued edges that stray from the estimate by more than a posterior draw would."""
-        return self._fit(rng=rng)[: self.system.n_edges]
+        return self._fit(self.coverage, rng=rng)[: self.system.n_edges]
 
     def precision(self) -> tuple[np.ndarray, np.ndarray]:
         """Roughly, the precision of each edge under the system model, and each cell in sources."""
@@ -120,6 +146,11 @@ class InitialEstimate:
         return np.broadcast_to(spread, series.shape).ravel()[net.rows]
 
 
+def _whole_counts(observed: ObservedSource) -> np.ndarray:
+    """Each row's count, grossed up if it stands for only a share of its cells."""
+    return observed.measurement.counts / observed.measurement.share
+
+
 def _known_coverage(observed: ObservedSource) -> float:
     """A source's coverage if that is given, and otherwise a place to start from."""
     given, model = observed.measurement.source.coverage, observed.measurement.source.model
@@ -129,14 +160,17 @@ def _known_coverage(observed: ObservedSource) -> float:
 def _rake(system: System, guess: np.ndarray, among: np.ndarray) -> np.ndarray:
     """Scale some edges, in place, until they sum to the sources' rows. Return those reached."""
     reached = np.zeros(system.n_edges, dtype=bool)
-    for observed in system.observed * 3:
+    margins = []
+    for observed in system.observed:
         closed = np.isfinite(observed.measurement.upper)
-        matrix, counts = observed.measurement.matrix[closed], observed.measurement.counts[closed]
+        matrix = observed.measurement.matrix[closed]
         if among[matrix.indices].all() and (matrix.data > 0).all():
-            ratio = (counts.clip(0) / _known_coverage(observed) + 0.1) / (matrix @ guess + 1e-9)
+            counts = _whole_counts(observed)[closed].clip(0) / _known_coverage(observed) + 0.1
             weight = matrix.sum(axis=0)
-            guess[weight > 0] *= (ratio @ matrix)[weight > 0] / weight[weight > 0]
-            reached |= weight > 0
+            margins.append((matrix, counts, np.flatnonzero(weight), weight[weight > 0]))
+    for matrix, counts, edges, weight in margins * 3:
+        guess[edges] *= ((counts / (matrix @ guess + 1e-9)) @ matrix)[edges] / weight
+        reached[edges] = True
     return reached
 
 

@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from bayesdemog._utils.deferred import deferred
 from bayesdemog._utils.spec import RAW, variable
 from bayesdemog.errors import InputError, choice, flag
 from bayesdemog.kinds.account.density.auxiliary import AuxiliaryPredictor
@@ -63,6 +64,15 @@ class AccountPlan:
 
     def cells(self, grid: Grid) -> Cells:
         """Ask the terms for a rate for each edge of each component."""
+        size = self.system.slot_count
+        crude = deferred(size, lambda: self._crude_rates[0])
+        information = deferred(size, lambda: self._crude_rates[1])
+        frame, flow, spans = rate_slots(self.network, self.system.components)
+        return account_cells(grid, frame, flow, crude, information, spans)
+
+    @cached_property
+    def _crude_rates(self) -> tuple[np.ndarray, np.ndarray]:
+        """Each slot's predictor in the initial estimate, and its precision."""
         crude, information = [], []
         for component in self.system.components:
             counts = self.estimate.cells[component.edges]
@@ -73,10 +83,7 @@ class AccountPlan:
             else:
                 crude.append(np.log((counts + 0.5) / scale))
                 information.append(_information(counts + 0.1))
-        frame, flow, spans = rate_slots(self.network, self.system.components)
-        return account_cells(
-            grid, frame, flow, np.concatenate(crude), np.concatenate(information), spans
-        )
+        return np.concatenate(crude), np.concatenate(information)
 
     def with_spread(self, terms: Terms) -> "AccountPlan":
         """The plan with other terms for the spread of each net flow."""
@@ -133,13 +140,13 @@ def make_plan(
     )
 
 
-def _usual_terms(network: Network, size: int | None) -> dict[str, Term]:
-    """A level for each classification, and a smooth curve over age."""
+def _usual_terms(network: Network, curve: str, size: int | None) -> dict[str, Term]:
+    """A level for each classification, and a smooth curve over age, whose name is ``curve``."""
     shape = network.shape
     by = [name for name, levels in shape.classes.items() if len(levels) > 1]
     terms: dict[str, Term] = {"level": Fixed(by=by)}
     if shape.ages > 1:
-        terms["age"] = Smooth("age", size=size and max(4, min(size, shape.ages)), per="all")
+        terms[curve] = Smooth("age", size=size and max(4, min(size, shape.ages)), per="all")
     return terms
 
 
@@ -156,10 +163,11 @@ def _spread(
     estimate: InitialEstimate, net: Component, terms: Terms | None, weights: np.ndarray | float
 ) -> AuxiliaryPredictor:
     """The sd of a net flow's counts, at a weight of one."""
-    network, crude = estimate.system.network, np.log(estimate.spread(net) * np.sqrt(weights))
+    network = estimate.system.network
+    crude = deferred(len(net.edges), lambda: np.log(estimate.spread(net) * np.sqrt(weights)))
     return AuxiliaryPredictor(
         (net.series.name, "spread"),
-        _usual_terms(network, SPREAD_SIZE) if terms is None else terms,
+        _usual_terms(network, "age", SPREAD_SIZE) if terms is None else terms,
         *spread_cells(network, net, terms is None),
         np.log(priors.PEOPLE_SCALE),
         (crude, np.full(len(crude), 2.0)),
@@ -169,15 +177,19 @@ def _spread(
 def _population(estimate: InitialEstimate, terms: Terms | bool) -> AuxiliaryPredictor:
     """The expected population of each cell at each date."""
     network, edges = estimate.system.network, estimate.system.stocks
-    counts = estimate.cells[edges] + 0.5
+    counts = deferred(len(edges), lambda: estimate.cells[edges] + 0.5)
+    # A term called "age" would have the name of the population's own dimension in the draws.
     return AuxiliaryPredictor(
         ("population",),
         terms
         if isinstance(terms, Mapping)
-        else _usual_terms(network, None) | {"trend": Walk("time")},
+        else _usual_terms(network, "curve", None) | {"trend": Walk("time")},
         *placed(network, network.series["population"], edges),
         np.log(USUAL_POPULATION),
-        (np.log(counts), _information(counts)),
+        (
+            deferred(len(edges), lambda: np.log(counts)),
+            deferred(len(edges), lambda: _information(counts)),
+        ),
     )
 
 

@@ -8,6 +8,8 @@ from scipy import sparse
 from bayesdemog.kinds.account.structure.network import Network
 
 SHARED = -1  # in place of an area, for what belongs to several
+# Small areas share a block of about this many triangles. So few areas, or triangles, are one block.
+BLOCK_NODES, FEW_AREAS, FEW_NODES = 3000, 6, 20_000
 
 
 def area_axis(network: Network) -> int:
@@ -17,6 +19,17 @@ def area_axis(network: Network) -> int:
 
 def area_count(network: Network) -> int:
     return network.nodes.shape[area_axis(network)]
+
+
+def is_small(network: Network) -> bool:
+    """Whether the account is best worked on whole."""
+    return area_count(network) <= FEW_AREAS or network.nodes.size <= FEW_NODES
+
+
+def areas_in_a_block(network: Network) -> int:
+    """How many areas, next to each other in their order, are worked on together."""
+    areas = area_count(network)
+    return areas if is_small(network) else max(BLOCK_NODES * areas // network.nodes.size, 1)
 
 
 def node_areas(network: Network) -> np.ndarray:

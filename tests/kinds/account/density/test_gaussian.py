@@ -9,6 +9,7 @@ from scipy import linalg, sparse
 from bayesdemog.kinds.account.density import gaussian, tied_blocks
 from bayesdemog.kinds.account.density.factors import NET, NORMAL, gaussian_approximation
 from bayesdemog.kinds.account.density.gaussian import ConstrainedLeastSquares
+from bayesdemog.kinds.account.structure import areas
 from bayesdemog.kinds.account.structure.network import selection
 from tests.kinds.account.areas import LAYOUTS, small_country
 from tests.kinds.account.cases import CASES
@@ -55,7 +56,8 @@ def solved_densely(name):
 
 def take(way, monkeypatch):
     for name, value in WAYS[way].items():
-        monkeypatch.setattr(gaussian if hasattr(gaussian, name) else tied_blocks, name, value)
+        (module,) = (each for each in (areas, gaussian, tied_blocks) if hasattr(each, name))
+        monkeypatch.setattr(module, name, value)
 
 
 @pytest.mark.parametrize(
