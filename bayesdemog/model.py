@@ -108,6 +108,7 @@ class Model:
         progress: bool = True,
         checkpoint: str | os.PathLike[str] | None = None,
         client: "Client | None" = None,
+        keep: str | Sequence[str] | Mapping[str, Any] | None = None,
     ) -> Fit:
         """Draw from the posterior.
 
@@ -116,7 +117,7 @@ class Model:
         method
             "laplace" gives a quick, approximate answer from the posterior's mode and curvature,
             and checks it against the exact posterior: see ``docs/approximation.md``. It makes
-            ``chains`` × ``draws`` draws, in this process. It cannot fit an account.
+            ``chains`` × ``draws`` draws. For an account, see ``docs/account-sampling.md``.
         backend
             What evaluates the model. "tape" starts at once. "pytensor" first compiles it, which
             takes 10 seconds or more, but relies only on the public interfaces of PyMC and its
@@ -128,7 +129,8 @@ class Model:
         draws, tune, chains
             The draws that each chain keeps, and those it spends on warm-up: by default 1,000
             draws after a warm-up of 100 to 1,000, as the posterior's shape needs, or 500 and 100
-            with an account.
+            with an account. An approximate account has 100 draws in each chain, or 50 if it has
+            over two million cells.
         thin
             The updates that go into each draw: by default 1, or 4 with an account. Raising it
             lengthens the chains at no cost in memory.
@@ -140,10 +142,17 @@ class Model:
             Show progress bars, on standard error.
         checkpoint
             A folder in which an account's run keeps its progress. The same call with the same
-            folder goes on from there, and gives the draws of a run that was never stopped.
+            folder goes on from there, and gives the draws of a run that was never stopped. A large
+            account's counts are written there, or else to a temporary file, and read on demand.
         client
             A ``dask.distributed.Client``, over whose workers to spread the chains. The draws are
             the same as without it.
+        keep
+            The sums of an account to store in place of its cells: the columns for every series,
+            such as ``["state", "sex"]``, or for each, as in ``{"population": ["state", "sex"],
+            "dead": ["state"]}``. Time is always kept. To group the ages, give their lower bounds,
+            with ``{"by": ["state"], "ages": [0, 15, 65]}`` in place of a list. See
+            ``docs/files.md`` for what such a fit can give.
 
         Examples
         --------
@@ -171,6 +180,7 @@ class Model:
             progress=progress,
             checkpoint=checkpoint,
             client=client,
+            keep=keep,
         )
         return Fit(self, *sampling.run(self._bound, settings))
 

@@ -29,7 +29,7 @@ from bayesdemog.tables.readers.decode import read_text
 from bayesdemog.tables.table import Table
 
 SECTIONS = ("states", "rates", "terms", "tables", "data", "composition", "merged", "fit")
-FIT_KEYS = ("method", "backend", "seed", "draws", "tune", "thin", "chains")
+FIT_KEYS = ("method", "backend", "seed", "draws", "tune", "thin", "chains", "keep")
 
 Keys = tuple[str, ...]
 
@@ -98,6 +98,9 @@ class Recipe:
             if words := {"method": METHODS, "backend": BACKENDS}.get(key):
                 if value not in words:
                     raise self._error(("fit", key), f"{key} must be one of {listing(words)}.")
+            elif key == "keep":
+                if not isinstance(value, str | list | dict):
+                    raise self._error(("fit", key), 'keep must list columns, as in ["state"].')
             elif type(value) is not int or value < (key != "seed"):
                 raise self._error(("fit", key), f"{key} must be a whole number above zero.")
 

@@ -9,12 +9,9 @@ import threading
 from collections.abc import Iterable, Iterator
 from contextlib import contextmanager, suppress
 from pathlib import Path
-from typing import IO, TYPE_CHECKING, Any
+from typing import IO, Any
 
 from bayesdemog.errors import InputError
-
-if TYPE_CHECKING:
-    import xarray as xr
 
 NO_ROOM = (errno.ENOSPC, errno.EDQUOT, errno.EFBIG)
 SCRATCH, LOCK = ".writing-", ".lock"
@@ -56,55 +53,65 @@ def atomic(path: str | os.PathLike[str]) -> Iterator[Path]:
         yield scratch / Path(path).name
 
 
-def write_netcdf(
-    path: str | os.PathLike[str], tree: "xr.DataTree | xr.Dataset", encoding: Any = None
-) -> None:
-    """HDF5 crashes the process after a write that fails, so it is shielded from any."""
+@contextmanager
+def hdf5_output(path: str | os.PathLike[str]) -> Iterator["Unfailing"]:
+    """As :func:`atomic`, for HDF5, which crashes the process after a write that fails."""
     with atomic(path) as scratch, scratch.open("w+b", buffering=0) as file:
-        shield = _Unfailing(file)
+        shield = Unfailing(file)
         with _uninterrupted():
-            tree.to_netcdf(shield, engine="h5netcdf", encoding=encoding)
+            yield shield
         if shield.error:
             raise shield.error
 
 
-class _Unfailing(io.RawIOBase):
-    """A file that goes on in memory once a write has failed, and keeps the ``error``."""
+class Unfailing(io.RawIOBase):
+    """A file that keeps the ``error`` of a write that fails, and holds later writes in memory."""
 
     def __init__(self, file: IO[bytes]) -> None:
-        self._file = file
+        self._file, self._place, self._end = file, 0, 0
+        self._held: list[tuple[int, bytes]] = []
         self.error: OSError | None = None
 
     def readinto(self, buffer: Any) -> int:
-        found = self._file.read(len(buffer))
-        buffer[: len(found)] = found
-        return len(found)
+        start, size = self._place, max(0, min(len(buffer), self._end - self._place))
+        self._file.seek(start)
+        found = bytearray(self._file.read(size).ljust(size, b"\0"))
+        for place, data in self._held:
+            first, last = max(place, start), min(place + len(data), start + size)
+            if first < last:
+                found[first - start : last - start] = data[first - place : last - place]
+        buffer[:size], self._place = found, start + size
+        return size
 
     def seek(self, offset: int, whence: int = os.SEEK_SET) -> int:
-        return self._file.seek(offset, whence)
+        self._place = offset + {os.SEEK_CUR: self._place, os.SEEK_END: self._end}.get(whence, 0)
+        return self._place
 
     def write(self, data: Any) -> int:
         whole = rest = memoryview(data).cast("B")
-        while len(rest):
-            try:
+        with self._keeping_error():
+            self._file.seek(self._place)
+            while len(rest) and not self.error:
                 rest = rest[self._file.write(rest) :]
-            except OSError as error:
-                self._to_memory(error)
+        if self.error:
+            self._held.append((self._place, bytes(whole)))
+        self._place += len(whole)
+        self._end = max(self._end, self._place)
         return len(whole)
 
     def truncate(self, size: int | None = None) -> int:
-        try:
-            return self._file.truncate(size)
-        except OSError as error:
-            self._to_memory(error)
-            return self._file.truncate(size)
+        self._end = self._place if size is None else size
+        with self._keeping_error():
+            self._file.truncate(self._end)
+        return self._end
 
-    def _to_memory(self, error: OSError) -> None:
-        # A traceback would hold a view of HDF5's buffer.
-        self.error, place = error.with_traceback(None), self._file.tell()
-        self._file.seek(0)
-        self._file = io.BytesIO(self._file.read())
-        self._file.seek(place)
+    @contextmanager
+    def _keeping_error(self) -> Iterator[None]:
+        try:
+            yield
+        except OSError as error:
+            # A traceback would hold a view of HDF5's buffer.
+            self.error = self.error or OSError(error.errno, error.strerror)
 
     def readable(self) -> bool:
         return True

@@ -13,7 +13,7 @@ from bayesdemog.evaluation.groups import GroupFits, folder_of
 from bayesdemog.fit import Fit
 from bayesdemog.io import netcdf
 from bayesdemog.io.csv_output import write_tables
-from bayesdemog.kind import Finding
+from bayesdemog.kind import AccountHooks, Finding
 from bayesdemog.model import load
 from bayesdemog.reporting.page import report
 
@@ -62,12 +62,31 @@ def _save_draws(fit: Fit, folder: Path, data: bool) -> None:
         fit.save(scratch / "fit.nc", data=data)
 
 
+def _tables(fit: Fit) -> dict[str, pd.DataFrame]:
+    """By file name. No table has a row for each of very many cells, unless `keep` asks for it."""
+    sample, by = fit._sample, None
+    tables = {} if sample.has_many_cells else {"rates.csv": fit.rates()}
+    if sample.has_many_cells and not sample.only_sums:
+        accounts = [entry for entry in fit.model.data.values() if isinstance(entry, AccountHooks)]
+        first, *others = (account._classifications() for account in accounts)
+        shared = [column for column in first if all(column in other for other in others)]
+        by = list(dict.fromkeys(["state", *shared, "time"]))
+    if sample.has_account:
+        tables["account.csv"] = fit.account(by)
+    for table in tables.values() if fit.approximate else ():
+        table["approximate"] = True
+    return tables
+
+
 def _write_summaries(fit: Fit, folder: Path, data: bool = True) -> None:
-    tables = {"rates.csv": fit.rates()}
-    if fit.approximate:
-        tables["rates.csv"]["approximate"] = True
-    if fit._sample.has_account:
-        tables["account.csv"] = fit.account()
+    tables = _tables(fit)
+    if fit._sample.has_many_cells:
+        lacking = "" if fit._sample.only_sums else ", and account.csv is summed over the ages"
+        click.echo(
+            f"The account has too many cells to list, so there is no rates.csv{lacking}. For more, "
+            "use `rates()` or `account()` on the fit that `bd.load` gives.",
+            err=True,
+        )
     with fit._sample.step("Writing the tables"):
         write_tables(tables, folder, replaces=OF_A_FIT[1:])
     # The report would repeat warnings that name people.
@@ -98,10 +117,11 @@ def write_groups(groups: GroupFits, by: str, out: Path) -> list[Path]:
             saved, page = folder / "fit.nc", folder / "report.html"
             if not page.exists() or page.stat().st_mtime < saved.stat().st_mtime:
                 _write_summaries(fit, folder)
-        tables = {}
-        if groups.fits:
+        tables, samples = {}, [fit._sample for fit in groups.fits.values()]
+        listed = samples and not any(sample.has_many_cells for sample in samples)
+        if listed:
             tables["rates.csv"] = groups.rates()
-        if groups.fits and all(fit._sample.has_account for fit in groups.fits.values()):
+        if listed and all(sample.has_account for sample in samples):
             tables["account.csv"] = groups._joined(Fit.account)
         if groups.failed:
             tables["failed.csv"] = pd.DataFrame(groups.failed.items(), columns=[by, "reason"])

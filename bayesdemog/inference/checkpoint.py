@@ -1,7 +1,8 @@
 """A long run's progress on disk, as plain arrays.
 
 A checkpoint's folder holds a header that identifies the run, a file of draws for each segment of
-each chain, and each chain's latest state. Nothing in it is pickled.
+each chain, and each chain's latest state. Counts that ``draw_store`` puts on disk are in files of
+their own, and not in the segments'. Nothing in it is pickled.
 """
 
 import json
@@ -9,6 +10,7 @@ import os
 import shutil
 import zipfile
 from collections.abc import Mapping
+from contextlib import suppress
 from pathlib import Path
 from typing import Any
 
@@ -19,6 +21,7 @@ from bayesdemog.errors import InputError
 
 Arrays = dict[str, np.ndarray]
 HEADER, CHAIN_FILES, ASIDE = "run.json", "chain-*-*.npz", "-aside-"
+DRAW_FILES = "draws-*.npy"
 MODEL = "model or data"  # the header's key for their digest
 
 
@@ -69,6 +72,9 @@ def clear(folder: Path) -> None:
     """Remove a run's files, and nothing else."""
     for file in (*folder.glob(CHAIN_FILES), folder / HEADER, folder / LOCK):
         file.unlink(missing_ok=True)
+    for file in folder.glob(DRAW_FILES):  # a fit that has one open goes on reading it
+        with suppress(PermissionError):  # Windows removes no file that is open
+            file.unlink()
     for scratch in folder.glob(f"{SCRATCH}*"):  # left by a kill
         shutil.rmtree(scratch)
     if folder.is_dir() and not any(folder.iterdir()):

@@ -1,8 +1,11 @@
 """What follows from a sampler's draws: drifts, outputs, log-likelihoods and scores."""
 
+from contextlib import suppress
+
 import numpy as np
 import xarray as xr
 
+from bayesdemog._utils.recording import WHOLE, NotKept
 from bayesdemog._utils.spec import is_raw
 from bayesdemog.binding.bound_model import BoundModel
 from bayesdemog.inference import cluster
@@ -29,10 +32,12 @@ def complete(
     With ``pointwise`` they include each entry's log-likelihood, unless it is too large, and for a
     joint model the scores. Those come first, so that nothing has been drawn from ``rng`` if the
     back end declines them. The draws are of the sampler's form of the model, unless they are of the
-    one that is ``declared``.
+    one that is ``declared``. If only an account's sums were kept, there are no scores, and it has
+    no log-likelihood.
     """
     posterior, log_likelihood, joint = _without_attrs(groups["posterior"]), xr.Dataset(), {}
-    if len(model.entries) > 1 and pointwise:
+    whole = {WHOLE: groups[WHOLE]} if WHOLE in groups else {}
+    if len(model.entries) > 1 and pointwise and not whole:
         from bayesdemog.inference.scores import scores
 
         with cluster.COMPILING, get_backend(backend).in_use():
@@ -42,12 +47,13 @@ def complete(
     posterior = with_outputs(model, posterior, rng)
     for name, entry in model.entries.items() if pointwise else ():
         if is_stored(entry, posterior.sizes["chain"] * posterior.sizes["draw"]):
-            log_likelihood.update(entry.log_likelihood(name, posterior, model.rates_of(name)))
+            with suppress(NotKept):
+                log_likelihood.update(entry.log_likelihood(name, posterior, model.rates_of(name)))
     posterior = kept(model, posterior, declared)
     groups = {"posterior": posterior, "sample_stats": groups["sample_stats"].drop_attrs()}
     if log_likelihood:
         groups["log_likelihood"] = log_likelihood.assign_coords(posterior[["chain", "draw"]].coords)
-    return groups | joint
+    return groups | joint | whole
 
 
 def designs_of(model: BoundModel) -> list[Design]:
@@ -60,11 +66,11 @@ def designs_of(model: BoundModel) -> list[Design]:
 
 
 def _without_attrs(draws: xr.Dataset) -> xr.Dataset:
-    """As ``drop_attrs``, which would copy every draw."""
+    """As ``drop_attrs``, which would copy every draw. What marks a variable of cells stays."""
     bare = draws.copy()
     bare.attrs = {}
     for array in bare.variables.values():
-        array.attrs = {}
+        array.attrs = {key: value for key, value in array.attrs.items() if key == "cells"}
     return bare
 
 

@@ -25,6 +25,7 @@ from bayesdemog._utils import precision
 from bayesdemog._utils.progress import progress_bars
 from bayesdemog.inference import cluster
 from bayesdemog.inference.checkpoint import Arrays, Checkpoints
+from bayesdemog.inference.draw_store import CountFiles
 from bayesdemog.inference.gibbs_chain import SEGMENT, STAT, GibbsSampler, Segment
 from bayesdemog.inference.settings import Settings
 
@@ -38,14 +39,21 @@ _sampler: GibbsSampler | None = None  # of a worker process
 
 
 def sample_chains(
-    built: pm.Model, segments: Segments, settings: Settings, checkpoints: Checkpoints | None
+    built: pm.Model,
+    segments: Segments,
+    settings: Settings,
+    checkpoints: Checkpoints | None,
+    length: int = SEGMENT,
 ) -> dict[str, xr.Dataset]:
-    """The posterior and the sampler's statistics, going on from any checkpoint."""
+    """The posterior and the sampler's statistics, going on from any checkpoint.
+
+    ``length`` is the number of draws in a segment. Counts that went to disk are opened lazily.
+    """
     assert settings.tune is not None
     arrays, tune, total = dict[str, np.ndarray](), settings.tune, settings.tune + settings.draws
 
-    def keep(chain: int, segment: int, draws: Arrays) -> None:
-        first = max(0, segment * SEGMENT - tune)
+    def hold(chain: int, segment: int, draws: Arrays) -> None:
+        first = max(0, segment * length - tune)
         for key, values in draws.items():
             if key not in arrays:
                 arrays[key] = np.empty(
@@ -59,22 +67,27 @@ def sample_chains(
     for chain, (done, _) in enumerate(places):
         for segment in range(done):
             assert checkpoints is not None
-            keep(chain, segment, checkpoints.read(chain, segment))
+            hold(chain, segment, checkpoints.read(chain, segment))
+    folder = checkpoints.folder if checkpoints else None
+    files = CountFiles(settings.recordings, settings.chains, settings.draws, folder, bool(arrays))
 
     # Refreshing by hand starts no thread, which a fork could not carry along.
     bars = progress_bars(settings.progress, auto_refresh=False)
-    run = segments(places, -(-total // SEGMENT), settings.cores or 1)
+    run = segments(places, -(-total // length), settings.cores or 1)
     with bars, closing(run):
         tasks = [
-            bars.add_task(f"Chain {chain + 1}", total=total, completed=min(done * SEGMENT, total))
+            bars.add_task(f"Chain {chain + 1}", total=total, completed=min(done * length, total))
             for chain, (done, _) in enumerate(places)
         ]
         for chain, segment, draws, state in run:
-            keep(chain, segment, draws)
+            files.take(chain, max(0, segment * length - tune), draws)
+            hold(chain, segment, draws)
             if checkpoints:
                 checkpoints.save(chain, segment, draws, state)
-            bars.update(tasks[chain], completed=min((segment + 1) * SEGMENT, total), refresh=True)
-    return _datasets(built, arrays, settings)
+            bars.update(tasks[chain], completed=min((segment + 1) * length, total), refresh=True)
+    groups, on_disk = _datasets(built, arrays, settings), files.groups()
+    groups["posterior"].update(on_disk.pop("posterior"))
+    return groups | on_disk
 
 
 def here(

@@ -1,21 +1,21 @@
 """A pointwise log-likelihood that is too large to keep, and is worked out when it is asked for."""
 
 from collections.abc import Callable
+from contextlib import suppress
 from functools import partial
 
 import numpy as np
 import xarray as xr
-from xarray.backends import BackendArray
-from xarray.core import indexing
 
+from bayesdemog._utils.lazy import LEAD, lazy_variable
 from bayesdemog._utils.progress import step, tracked
+from bayesdemog._utils.recording import NotKept
 from bayesdemog._utils.summary import batches
 from bayesdemog.binding.bound_model import BoundModel
 from bayesdemog.kind import DataKind
 
 MOST_STORED = 25_000_000  # numbers, for one entry
 AT_ONCE = 25_000_000
-LEAD = ("chain", "draw")
 
 
 def is_stored(entry: DataKind, draws: int) -> bool:
@@ -41,46 +41,33 @@ def some_units(
 def completed(
     model: BoundModel, posterior: xr.Dataset, stored: xr.Dataset, shown: bool = True
 ) -> xr.Dataset:
-    """The ``stored`` group, and a lazily indexed variable for each entry that it lacks."""
+    """The ``stored`` group, and a lazily indexed variable for each entry that it lacks.
+
+    An account of which only sums were kept has none.
+    """
     group = stored.copy()
     for name, entry in model.entries.items():
         if entry._pointwise_size() and name not in stored:
             compute = partial(entry.log_likelihood, name, rates=model.rates_of(name))
-            first = compute(posterior.isel(chain=[0], draw=[0]))[name]
-            values = _OnDemand(compute, name, posterior, first.shape[2], shown)
-            group[name] = xr.Variable(first.dims, indexing.LazilyIndexedArray(values))
-            labels = {dim: (posterior if dim in LEAD else first)[dim] for dim in first.dims}
-            group = group.assign_coords(labels)
+            with suppress(NotKept):
+                first = compute(posterior.isel(chain=[0], draw=[0]))[name]
+                labels = {dim: (posterior if dim in LEAD else first)[dim] for dim in first.dims}
+                read = partial(_read, compute, name, posterior, first.shape[2], shown)
+                group[name] = lazy_variable(read, {k: len(v) for k, v in labels.items()}, float)
+                group = group.assign_coords(labels)
     return group
 
 
-class _OnDemand(BackendArray):
-    """Over (chain, draw, unit). Only the part that is indexed is ever held."""
-
-    def __init__(
-        self,
-        compute: Callable[[xr.Dataset], xr.Dataset],
-        name: str,
-        posterior: xr.Dataset,
-        size: int,
-        shown: bool,
-    ) -> None:
-        self._compute, self._name, self._posterior, self._shown = compute, name, posterior, shown
-        self.shape, self.dtype = (*(posterior.sizes[dim] for dim in LEAD), size), np.dtype(float)
-
-    def __getitem__(self, key: indexing.ExplicitIndexer) -> np.ndarray:
-        support = indexing.IndexingSupport.OUTER
-        return indexing.explicit_indexing_adapter(key, self.shape, support, self._part)
-
-    def _part(self, key: tuple[int | slice | np.ndarray, ...]) -> np.ndarray:
-        single = tuple(axis for axis, at in enumerate(key) if isinstance(at, int | np.integer))
-        chain, draw, units = (np.array([at]) if k in single else at for k, at in enumerate(key))
-        assert not isinstance(units, int)
-        with step("Reading the log-likelihood", shown=self._shown):
-            values = some_units(
-                lambda batch: self._compute(batch)[self._name].values,
-                self._posterior.isel(chain=chain, draw=draw),
-                self.shape[2],
-                units,
-            )
-        return values.squeeze(single)
+def _read(
+    compute: Callable[[xr.Dataset], xr.Dataset],
+    name: str,
+    posterior: xr.Dataset,
+    size: int,
+    shown: bool,
+    chains: np.ndarray,
+    draws: np.ndarray,
+    units: slice,
+) -> np.ndarray:
+    chosen = posterior.isel(chain=chains, draw=draws)
+    with step("Reading the log-likelihood", shown=shown):
+        return some_units(lambda batch: compute(batch)[name].values, chosen, size, units)

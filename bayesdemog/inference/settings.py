@@ -10,11 +10,14 @@ import numpy as np
 
 from bayesdemog import __version__
 from bayesdemog._utils.limits import within
+from bayesdemog._utils.recording import Keep, Recording
+from bayesdemog._utils.spec import plain
 from bayesdemog.binding.bound_model import BoundModel
-from bayesdemog.errors import choice, flag, whole
+from bayesdemog.errors import InputError, choice, flag, whole
 from bayesdemog.inference.backends import BACKENDS
 from bayesdemog.inference.checkpoint import saved_run
 from bayesdemog.inference.cluster import check_client
+from bayesdemog.inference.draw_store import is_in_memory, require_room
 from bayesdemog.inference.pointwise import is_stored
 from bayesdemog.kind import AccountHooks
 
@@ -22,9 +25,11 @@ if TYPE_CHECKING:
     from distributed import Client
 
 DRAWS = 1000
+# For each chain of an approximate account, and of one that has more cells than the last.
+APPROXIMATE_DRAWS, FEWER_DRAWS, MANY_CELLS = 100, 50, 2_000_000
 METHODS = ("nuts", "laplace")
 # With the method, these settle the draws of a model.
-RUN_KEYS = ("seed", "draws", "tune", "thin", "chains", "backend")
+RUN_KEYS = ("seed", "draws", "tune", "thin", "chains", "backend", "keep")
 PACKAGES = ("pymc", "pytensor", "nutpie", "arviz", "numba", "numpy")
 
 
@@ -43,6 +48,8 @@ class Settings(NamedTuple):
     client: "Client | None" = None
     method: str = "nuts"
     backend: str = "tape"
+    keep: Keep | None = None
+    recordings: tuple[Recording, ...] = ()  # what follows from that for each account
 
     def record(self, **more: Any) -> dict[str, Any]:
         """What a fit or a checkpoint keeps of them."""
@@ -64,10 +71,18 @@ def make_settings(
     progress: bool = True,
     checkpoint: str | os.PathLike[str] | None = None,
     client: "Client | None" = None,
+    keep: Keep | None = None,
 ) -> Settings:
     """Check the arguments of ``Model.fit``, and fill in the defaults that need no compiling."""
-    accounts = [entry for entry in model.entries.values() if isinstance(entry, AccountHooks)]
-    usual = min((account.usual_draws for account in accounts), default=DRAWS)
+    accounts = {k: entry for k, entry in model.entries.items() if isinstance(entry, AccountHooks)}
+    if keep is not None and not accounts:
+        raise InputError("keep chooses among an account's sums, but this model has no account.")
+    keep = plain(keep)
+    recordings = {name: account._recording(name, keep) for name, account in accounts.items()}
+    usual = min((account.usual_draws for account in accounts.values()), default=DRAWS)
+    if accounts and method == "laplace":
+        cells = sum(counts.size for counts in recordings.values())
+        usual = FEWER_DRAWS if cells > MANY_CELLS else APPROXIMATE_DRAWS
     folder = None if checkpoint is None else Path(checkpoint)
     if seed is None and folder is not None:
         seed = (saved_run(folder) or {}).get("seed")
@@ -84,14 +99,20 @@ def make_settings(
         client=check_client(client),
         method=choice("method", method, METHODS),
         backend=choice("backend", backend, BACKENDS),
+        keep=keep,
+        recordings=tuple(recordings.values()),
     )
     effects = model.design.effects.values()
     size = sum(effect.layout.size * (1 if effect.is_normal else 2) for effect in effects)
-    for entry in () if prior_only else model.entries.values():
-        stored = is_stored(entry, settings.draws * settings.chains)
-        size += entry.draw_size() + stored * entry._pointwise_size()
+    total = settings.draws * settings.chains
+    for name, entry in () if prior_only else model.entries.items():
+        size += is_stored(entry, total) * entry._pointwise_size()
+        if name not in recordings or is_in_memory(recordings[name], total):
+            size += entry.draw_size()
     advice = "Keep fewer `draws` or `chains`, or use fewer cells."
-    within("bytes of draws", 8 * size * settings.draws * settings.chains, "draws", advice)
+    within("bytes of draws", 8 * size * total, "draws", advice)
+    if not prior_only:
+        require_room(settings.recordings, settings.chains, settings.draws, folder)
     return settings
 
 

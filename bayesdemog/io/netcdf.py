@@ -11,10 +11,12 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from bayesdemog._utils.files import write_netcdf
+from bayesdemog._utils.files import hdf5_output
+from bayesdemog._utils.recording import large_variables
 from bayesdemog.binding.bound_model import BoundModel, bind_model
 from bayesdemog.binding.withheld import Withheld
 from bayesdemog.errors import InputError, OldRuleWarning, warn
+from bayesdemog.io import streaming
 from bayesdemog.io.encoding import VERSION, VIEWS, decode, encode, frame_to_dataset, without_entries
 from bayesdemog.io.redaction import outline, withhold, without_records
 from bayesdemog.kind import Finding, find_kind
@@ -25,6 +27,7 @@ FORMAT = "bayesdemog fit"
 TABLES, WITHHELD, FORECAST = "tables", "withheld", "forecast"
 # Many draws of real numbers would take long to compress, and shrink by only an eighth.
 MOST_COMPRESSED = 2_000_000
+BY_DRAW = 7  # the first format in which a large account's chunks each lie within one draw
 
 
 def write(
@@ -59,7 +62,12 @@ def write(
         "model": json.dumps(encode(spec, tables)),
         "settings": json.dumps(settings),
     }
-    nodes = {f"/{name}": group for name, group in groups.items()}
+    large = {
+        name: {key: group[key].variable for key in keys}
+        for name, group in groups.items()
+        if (keys := large_variables(group))
+    }
+    nodes = {f"/{name}": group.drop_vars(large.get(name, ())) for name, group in groups.items()}
     nodes |= {f"/{TABLES}/{k}": frame_to_dataset(frame) for k, frame in enumerate(tables)}
     encoding = {
         node: {
@@ -71,32 +79,31 @@ def write(
         for node, dataset in nodes.items()
     }
     tree = xr.DataTree.from_dict({"/": xr.Dataset(attrs=header), **nodes})
-    write_netcdf(path, tree, encoding)
+    with hdf5_output(path) as file:
+        tree.to_netcdf(file, engine="h5netcdf", encoding=encoding)
+        if large and not file.error:
+            streaming.append(file, large)
 
 
 def read(path: str | os.PathLike[str]) -> tuple[BoundModel, dict[str, xr.Dataset], dict[str, Any]]:
     """The model, bound again from its saved specification, its groups of draws, and settings.
 
-    In a forecast's file, the settings also have its arguments, under ``FORECAST``.
+    In a forecast's file, the settings also have its arguments, under ``FORECAST``. A large
+    account's cells stay in the file until they are read.
     """
     if not Path(path).is_file():
         raise InputError(f"{path}: there is no such file.")
     try:
         with xr.open_datatree(path, engine="h5netcdf", decode_timedelta=False) as tree:
             _check_format(path, tree.attrs)
-            tree.load()
+            groups = _groups(path, tree)
+            tables = tree[TABLES].load().children if TABLES in tree.children else {}
     except InputError:
         raise
     except (OSError, ValueError, KeyError, RuntimeError):
         raise InputError(
             f"{path}: this is not a saved fit, or it is damaged or cut short."
         ) from None
-    tables = tree[TABLES].children if TABLES in tree.children else {}
-    groups = {
-        name: node.to_dataset().drop_encoding()
-        for name, node in tree.children.items()
-        if name != TABLES
-    }
     # Whatever the data deserve a warning for was said when the model was made.
     with warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("ignore")
@@ -113,6 +120,17 @@ def read(path: str | os.PathLike[str]) -> tuple[BoundModel, dict[str, xr.Dataset
     for message in dict.fromkeys(str(warning.message) for warning in caught):
         warn(f"{path}: {message}")
     return model, groups, settings
+
+
+def _groups(path: str | os.PathLike[str], tree: xr.DataTree) -> dict[str, xr.Dataset]:
+    groups = {name: node.to_dataset() for name, node in tree.children.items() if name != TABLES}
+    for name, group in groups.items():
+        large = large_variables(group) if tree.attrs["format_version"] >= BY_DRAW else []
+        groups[name] = group.drop_vars(large).load().drop_encoding()
+        if large:
+            saved = streaming.SavedDraws(path)
+            groups[name].update({k: saved.variable(name, k, group[k].variable) for k in large})
+    return groups
 
 
 def _model(spec: Mapping[str, Any]) -> BoundModel:

@@ -1,12 +1,17 @@
 """Whether the chains agree, and have run long enough."""
 
-from collections.abc import Mapping
+import math
+from collections.abc import Iterator, Mapping
 from typing import Any
 
 import numpy as np
 import pandas as pd
+import xarray as xr
 from scipy.special import chdtri
 
+from bayesdemog._utils import recording
+from bayesdemog._utils.draws import in_batches
+from bayesdemog._utils.recording import COUNTS, SAMPLED, SUMS
 from bayesdemog._utils.summary import mixing, summarise
 from bayesdemog.errors import plural
 from bayesdemog.inference.laplace import drift, importance
@@ -123,22 +128,37 @@ def _terms(sample: PosteriorSample) -> Finding:
 
 
 def _cells(sample: PosteriorSample) -> list[Finding]:
-    """An account has too many cells to ask that all pass, so a share of them must."""
-    counts = [
-        array.values for array in sample.posterior.values() if array.attrs.get("cells") == "counts"
-    ]
-    parts = [summarise(array.reshape(*array.shape[:2], -1)) for array in counts]
-    table = pd.concat(parts).dropna(subset=["r_hat"]) if parts else pd.DataFrame()
-    if table.empty:
-        return []
-    share = (table["r_hat"] < CELL_R_HAT).mean()
-    text = (
-        f"Account: R-hat is below {CELL_R_HAT} for {np.floor(share * 1000) / 10:g}% of the "
-        f"{plural(len(table), 'cell')} that vary (largest {table['r_hat'].max():.3f}; "
-        f"median effective sample size {table['ess'].median():,.0f})."
-    )
-    ok = bool(share >= CELL_SHARE)
-    return [Finding("convergence", ok, text if ok else f"{text} {_longer(sample)}")]
+    """An account has too many cells to ask that all pass, so a share of them must.
+
+    So must that share of any sums that were kept in their place.
+    """
+    findings, draws = [], sample.posterior
+    for noun, kinds in {"cell": (COUNTS, SAMPLED), "kept sum": (SUMS,)}.items():
+        arrays = list(recording.holding(draws, *kinds).values())
+        parts = _sampled(arrays) if sample.is_large else [array.values for array in arrays]
+        tables = [summarise(part.reshape(*part.shape[:2], -1)) for part in parts if part.size]
+        if not tables or (table := pd.concat(tables).dropna(subset=["r_hat"])).empty:
+            continue
+        every = recording.holding(sample.checked, COUNTS).values() if noun == "cell" else arrays
+        read, total = sum(map(len, tables)), sum(math.prod(each.shape[2:]) for each in every)
+        among = f", in a fixed random sample of {read:,} of the {total:,}" * (read < total)
+        share = (table["r_hat"] < CELL_R_HAT).mean()
+        text = (
+            f"Account: R-hat is below {CELL_R_HAT} for {np.floor(share * 1000) / 10:g}% of the "
+            f"{plural(len(table), noun)} that vary{among} (largest {table['r_hat'].max():.3f}; "
+            f"median effective sample size {table['ess'].median():,.0f})."
+        )
+        ok = bool(share >= CELL_SHARE)
+        findings.append(Finding("convergence", ok, text if ok else f"{text} {_longer(sample)}"))
+    return findings
+
+
+def _sampled(arrays: list[xr.DataArray]) -> Iterator[np.ndarray]:
+    """The draws of a random sample of their cells, read a batch at a time."""
+    sizes = [math.prod(array.shape[2:]) for array in arrays]
+    for array, size, cells in zip(arrays, sizes, recording.checked_cells(sizes), strict=False):
+        batches = (batch.values for batch in in_batches(array, size))
+        yield np.concatenate([x.reshape(*x.shape[:2], -1)[..., cells] for x in batches], axis=1)
 
 
 def _divergences(sample: PosteriorSample) -> Finding:

@@ -5,7 +5,7 @@ from collections.abc import Iterable
 import pandas as pd
 
 from bayesdemog.errors import listing
-from bayesdemog.kind import UNCHECKED, Finding
+from bayesdemog.kind import UNCHECKED, AccountHooks, Finding
 from bayesdemog.posterior.agreement import LEAST_DRAWS, Agreement
 from bayesdemog.posterior.convergence import convergence
 from bayesdemog.posterior.identification import identification
@@ -63,20 +63,26 @@ def diagnose(sample: PosteriorSample) -> Diagnosis:
         text = "These draws come from the prior. They say nothing about the data."
         return Diagnosis([Finding("identification", False, text)])
     findings = [*convergence(sample), *identification(sample)]
-    groups = sample.groups | {"posterior": sample.posterior.drop_vars(sample.extended)}
     findings += _from_outside(sample)
     for name, entry in sample.model.entries.items():
+        draws = sample.checked if isinstance(entry, AccountHooks) else sample.posterior
+        groups = sample.groups | {"posterior": draws.drop_vars(sample.extended)}
         found = entry.findings(name, groups, sample.model.rates_of(name))
         if not any(finding.topic == "fit" for finding in found):
             text = f'{UNCHECKED}whether the rates fit "{name}". Look at `fit.replicate()`.'
             found = [*found, Finding("fit", True, text)]
         findings += found
+        if draws.sizes["draw"] < sample.posterior.sizes["draw"]:
+            count = draws.sizes["chain"] * draws.sizes["draw"]
+            text = f'These checks of "{name}" read {count} draws, evenly spaced in the chains.'
+            findings.append(Finding("fit", True, text))
     if not any(finding.topic == "identification" for finding in findings):
         findings.append(Finding("identification", True, "The data inform every rate."))
     scores = sample.groups.get("scores")
     if scores is None or scores.sizes["chain"] * scores.sizes["draw"] < LEAST_DRAWS:
         cause = "the fit holds no scores" if scores is None else "there are too few draws"
-        text = f"{UNCHECKED}{cause} by which to compare the sources. Fit again, with more draws."
+        how = "without `keep`" if sample.only_sums else "with more draws"
+        text = f"{UNCHECKED}{cause} by which to compare the sources. Fit again, {how}."
         return Diagnosis(
             findings + [Finding("agreement", True, text)] * (len(sample.model.entries) > 1)
         )

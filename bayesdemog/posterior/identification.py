@@ -31,7 +31,7 @@ from bayesdemog.rates.predictor import Predictor, effect_draws
 from bayesdemog.rates.reported import FLOW, nestings, observed_cells
 from bayesdemog.rates.subspaces import Effect
 from bayesdemog.rates.terms import Attraction, Fixed
-from bayesdemog.tables.table import describe_cell
+from bayesdemog.tables.table import describe_cell, group_codes
 
 # Variance ratios above which a rate is mostly, or partly, its prior.
 UNINFORMED, WEAK = 0.5, 0.15
@@ -179,15 +179,17 @@ def _possible(design: Design, frame: pd.DataFrame, flow: np.ndarray) -> np.ndarr
     """An account asks for the rate of every cell that can hold anyone."""
     if not design.cells:
         return np.ones(len(flow), dtype=bool)
-    keys = [FLOW, *(name for name in frame if name not in design.grid.numeric)]
-    seen = observed_cells(list(design.cells.values())).reindex(columns=keys).astype(object)
-    possible = np.zeros(len(flow), dtype=bool)
-    for number, asked in seen.fillna("").drop_duplicates().groupby(FLOW):
-        rows = frame[flow == number].assign(**{FLOW: number})
-        used = [name for name in keys if (rows[name] != "").any()]
-        known = pd.MultiIndex.from_frame(asked[used])
-        possible[flow == number] = pd.MultiIndex.from_frame(rows[used]).isin(known)
-    return possible | ~np.isin(flow, seen[FLOW])
+    seen, count = observed_cells(list(design.cells.values())), len(flow)
+    flows = np.concatenate([flow, seen[FLOW]])
+    keys = {FLOW: flows}
+    for name in (name for name in frame if name not in design.grid.numeric):
+        asked = seen[name].astype(object).fillna("") if name in seen else np.full(len(seen), "")
+        labels = np.concatenate([frame[name], asked], dtype=object)
+        # A column counts only for the flows whose rates go by it.
+        used = np.bincount(flow[labels[:count] != ""], minlength=len(design.flows)) > 0
+        keys[name] = np.where(used[flows], pd.factorize(labels)[0], -1)
+    cell = group_codes(pd.DataFrame(keys))
+    return np.isin(cell[:count], cell[count:]) | ~np.isin(flow, flows[count:])
 
 
 def _rates(rates: ReportedRates, cells: np.ndarray, rows: np.ndarray) -> str:

@@ -11,6 +11,7 @@ import xarray as xr
 from bayesdemog._utils import compat, precision
 from bayesdemog._utils.draws import map_draws
 from bayesdemog._utils.limits import within
+from bayesdemog._utils.recording import NotKept
 from bayesdemog.errors import InputError, listing, warn
 from bayesdemog.inference import pymc_model
 from bayesdemog.inference.derived import Groups, kept, with_outputs
@@ -31,7 +32,7 @@ def prior_groups(sample: PosteriorSample, draws: int, rng: np.random.Generator) 
         prior, predictive = (_dataset(drawn[key]) for key in ("prior", "prior_predictive"))
         prior = kept(sample.model, with_outputs(sample.model, prior, rng))
         groups = {"prior": prior, "prior_predictive": predictive.map(_as_integers)}
-        if not sample.prior_only:
+        if not (sample.prior_only or sample.only_sums):
             groups["log_prior"] = _log_prior(declared, _free(sample, sample.posterior), options)
     return groups
 
@@ -40,6 +41,11 @@ def posterior_groups(
     sample: PosteriorSample, draws: int | None, rng: np.random.Generator
 ) -> Groups:
     """``posterior_predictive``, from every draw or from so many, evenly spaced in each chain."""
+    if sample.only_sums:
+        raise NotKept(
+            "Predictions need every cell in every draw, but this fit kept only some sums. Fit "
+            "again without `keep`."
+        )
     chains, length = sample.posterior.sizes["chain"], sample.posterior.sizes["draw"]
     each = length if draws is None else min(-(-draws // chains), length)
     posterior = sample.posterior.isel(draw=np.arange(each) * length // each)

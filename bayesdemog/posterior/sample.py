@@ -1,5 +1,6 @@
 """The draws of a bound model, and the summaries of its rates and terms."""
 
+import math
 from collections.abc import Callable, Iterator, Mapping
 from contextlib import AbstractContextManager
 from functools import cached_property
@@ -9,7 +10,7 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from bayesdemog._utils import progress
+from bayesdemog._utils import progress, recording
 from bayesdemog._utils.spec import SEPARATOR, is_innovations, variable
 from bayesdemog.binding.bound_model import BoundModel
 from bayesdemog.errors import InputError, probability
@@ -22,6 +23,7 @@ from bayesdemog.posterior.own_rates import OwnRates, scattered
 from bayesdemog.posterior.reported_rates import ReportedRates
 
 CENTRE = "centred_at"
+MOST_CELLS_UNASKED = 1_000_000
 
 
 class PosteriorSample:
@@ -68,7 +70,34 @@ class PosteriorSample:
     @property
     def has_account(self) -> bool:
         """Whether the draws hold an account's counts. Draws from the prior alone have none."""
-        return any(array.attrs.get("cells") == "counts" for array in self.posterior.values())
+        return bool(recording.holding(self.posterior, recording.COUNTS, recording.SUMS))
+
+    @property
+    def only_sums(self) -> bool:
+        """Whether the fit was made with ``keep``, so that few of its draws have every count."""
+        return recording.WHOLE in self.groups
+
+    @property
+    def is_large(self) -> bool:
+        """Whether its counts are too many to hold in memory."""
+        return bool(recording.large_variables(self.posterior))
+
+    @property
+    def has_many_cells(self) -> bool:
+        """Whether a table with a row for each of an account's cells is made only on request."""
+        counts = recording.holding(self.checked, recording.COUNTS).values()
+        return sum(math.prod(array.shape[2:]) for array in counts) > MOST_CELLS_UNASKED
+
+    @cached_property
+    def checked(self) -> xr.Dataset:
+        """The draws that checks of an account read. Each has every count."""
+        if self.only_sums:
+            whole = self.groups[recording.WHOLE]
+            return self.posterior.sel(draw=whole["draw"]).assign(whole)
+        if self.is_large:
+            sizes = self.posterior.sizes
+            return self.posterior.isel(draw=recording.checked_draws(sizes["chain"], sizes["draw"]))
+        return self.posterior
 
     def log_likelihood(self) -> xr.Dataset:
         """That group, in which an entry that was too large to store is worked out on demand."""

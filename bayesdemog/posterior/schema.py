@@ -27,11 +27,20 @@ LEAD = ("chain", "draw")
 TIE = 1e-9
 
 
-def stored_groups(sample: PosteriorSample) -> Groups:
-    """What a file holds: the fit's groups, with the observed data and the schema's names."""
+def stored_groups(sample: PosteriorSample, observed: bool = False) -> Groups:
+    """What a file holds: the fit's groups, with the observed data and the schema's names.
+
+    A large account's sources would need a label for each row, so there the ``observed`` data are
+    added only if they are asked for.
+    """
     groups = dict(sample.groups)
-    if "observed_data" not in groups and (observed := pymc_model.observed_data(sample.model)):
-        groups["observed_data"] = observed
+    wanted = observed or not (sample.is_large or sample.only_sums)
+    if (
+        wanted
+        and "observed_data" not in groups
+        and (data := pymc_model.observed_data(sample.model))
+    ):
+        groups["observed_data"] = data
     if stats := groups.get("sample_stats"):
         names = {new: old for old, new in STATISTICS.items() if old in stats and new not in stats}
         groups["sample_stats"] = stats.assign({new: stats[old] for new, old in names.items()})
@@ -40,7 +49,7 @@ def stored_groups(sample: PosteriorSample) -> Groups:
 
 def arviz_groups(sample: PosteriorSample) -> Groups:
     """The same, with all that PyMC would have: free variables, digests, every log-likelihood."""
-    groups = stored_groups(sample)
+    groups = stored_groups(sample, observed=True)
     if pointwise := sample.log_likelihood():
         groups["log_likelihood"] = pointwise
     groups["constant_data"] = pymc_model.digests(sample.model).to_dataset()
@@ -74,7 +83,7 @@ def by_count(sample: PosteriorSample, rng: np.random.Generator) -> Groups:
     A number that is missing, or is the same in the data and in every draw, is left out. The others
     get a trace of noise, since the PIT of a small count is uniform only if ties break at random.
     """
-    groups = stored_groups(sample)
+    groups = stored_groups(sample, observed=True)
     predictive = groups.get("posterior_predictive")
     pointwise = sample.log_likelihood()
     if predictive is None or predictive.sizes["draw"] < sample.posterior.sizes["draw"]:

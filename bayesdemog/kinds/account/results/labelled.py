@@ -4,61 +4,70 @@ The sampler's vector of edges is stored as one variable for each series. ``name`
 data entry's, and ``draws`` is a posterior that holds those variables.
 """
 
-from collections.abc import Iterator
+import math
+from collections.abc import Collection, Iterator
 
 import numpy as np
 import pandas as pd
 import xarray as xr
+from scipy import sparse
 
+from bayesdemog._utils.draw_file import DrawArray, DrawFile
 from bayesdemog._utils.draws import in_batches
+from bayesdemog._utils.lazy import LEAD, is_lazy, reshaped_part
+from bayesdemog._utils.recording import RATES, NotKept
 from bayesdemog._utils.spec import variable
-from bayesdemog.errors import InputError, suggest
+from bayesdemog._utils.summary import batches
+from bayesdemog.errors import InputError, listing, suggest, warn
 from bayesdemog.kind import RatesOf, Series
 from bayesdemog.kinds.account.density.factors import LEAST_EXPOSURE
 from bayesdemog.kinds.account.density.plan import LEAST_CV2, AccountPlan, counts_name
 from bayesdemog.kinds.account.density.system import Component, System
-from bayesdemog.kinds.account.structure.network import (
-    INNER,
-    CountSeries,
-    Network,
-    group_sums,
-    selection,
-)
-from bayesdemog.tables.table import SIDES, first_rows, group_codes
+from bayesdemog.kinds.account.results import kept, margins
+from bayesdemog.kinds.account.structure.network import CountSeries, Network, group_sums, selection
 
-LEAD = ("chain", "draw")
+RATES_AT_ONCE = 25_000_000
 
 
 def outputs(
     name: str, plan: AccountPlan, posterior: xr.Dataset, rates: RatesOf, rng: np.random.Generator
 ) -> xr.Dataset:
-    """What a fit keeps in place of the sampler's vector of edges."""
-    counts = labelled_counts(name, plan.network, posterior[counts_name(name)].values)
+    """What a fit keeps in place of the sampler's vector of edges, unless it kept only sums."""
+    if not kept.is_whole(name, posterior):
+        return xr.Dataset()
+    vector = posterior[counts_name(name)].variable
+    counts = labelled_counts(name, plan.network, vector if is_lazy(vector) else vector.values)
     draws = posterior.drop_vars(counts_name(name)).assign(counts)
     return counts.merge(draw_cell_rates(name, plan.system, draws, rates, rng))
 
 
-def labelled_counts(name: str, network: Network, counts: np.ndarray) -> xr.Dataset:
-    """A variable for each series, in the fewest bytes that hold it."""
+def labelled_counts(name: str, network: Network, counts: np.ndarray | xr.Variable) -> xr.Dataset:
+    """A variable for each series: in the fewest bytes that hold it, or as lazy as the counts."""
     labelled = xr.Dataset()
     for series in network.series.values():
-        values, coords = (
-            counts[..., series.first : series.first + len(series.edges)],
-            series.coords(name),
-        )
-        small = values.size == 0 or max(values.max(), -values.min()) < 2**15
-        values = values.astype(np.int16 if small else np.int32).reshape(
-            *values.shape[:2], *series.shape
-        )
-        attrs = {"cells": "inner" if series.name in INNER[1:] else "counts"}
-        labelled[variable(name, series.name)] = xr.DataArray(
-            values, coords, (*LEAD, *coords), attrs=attrs
-        )
+        coords = series.coords(name)
+        if isinstance(counts, xr.Variable):
+            part = reshaped_part(counts, series.first, dict(zip(coords, series.shape, strict=True)))
+        else:
+            values = counts[..., series.first : series.first + len(series.edges)]
+            small = values.size == 0 or max(values.max(), -values.min()) < 2**15
+            values = values.astype(np.int16 if small else np.int32)
+            part = xr.Variable((*LEAD, *coords), values.reshape(*values.shape[:2], *series.shape))
+        attrs = {"cells": kept.cells_in(series)}
+        labelled[variable(name, series.name)] = xr.DataArray(part, coords, attrs=attrs)
     return labelled
+
+
+def closing(name: str, draws: xr.Dataset) -> xr.Variable:
+    """The population at the last date, over (chain, draw, state, classifications…, age)."""
+    if kept.is_whole(name, draws):
+        return draws[variable(name, "population")][..., -1].variable
+    return draws[kept.closing_name(name)].variable
 
 
 def flat(name: str, series: CountSeries, draws: xr.Dataset, *suffix: str) -> np.ndarray:
     """A series' stored counts, or its rates, over (chain, draw, cell)."""
+    kept.require_whole(name, draws)
     values = draws[variable(name, series.name, *suffix)].values
     return values.reshape(*values.shape[:2], -1)
 
@@ -82,22 +91,30 @@ def squared_dispersion(name: str, draws: xr.Dataset, key: str) -> np.ndarray:
 def squares(component: Component) -> tuple[np.ndarray, int]:
     """The Lexis square of each of a component's edges, and the number of squares."""
     series = component.series
-    sizes = {axis: len(levels) for axis, levels in series.axes.items() if axis != "triangle"}
-    codes = np.ravel_multi_index([series.codes[axis] for axis in sizes], tuple(sizes.values()))
-    return codes[component.rows], int(np.prod(list(sizes.values())))
+    axes = margins.axes_of(series)
+    axes, codes = margins.margin(axes, set(margins.columns_of(axes)) - {"triangle"})
+    return codes[component.rows], math.prod(map(len, axes))
 
 
 def square_rates(component: Component, rates: np.ndarray, exposure: np.ndarray) -> np.ndarray:
     """The mean of the triangles' rates, by exposure. A structural zero has a rate of zero."""
-    events, exposure = (group_sums(x, *squares(component)) for x in (rates * exposure, exposure))
-    return events / np.maximum(exposure, LEAST_EXPOSURE)
+    return _weighted(_into_squares(component), rates, exposure)
+
+
+def _into_squares(component: Component) -> sparse.csr_array:
+    return selection(*squares(component)).T.tocsr()
+
+
+def _weighted(join: sparse.csr_array, rates: np.ndarray, exposure: np.ndarray) -> np.ndarray:
+    events, years = (join @ x.reshape(-1, x.shape[-1]).T for x in (rates * exposure, exposure))
+    return (events / np.maximum(years, LEAST_EXPOSURE)).T.reshape(*exposure.shape[:-1], -1)
 
 
 def rate_array(name: str, series: CountSeries, values: np.ndarray) -> xr.DataArray:
     """Rates over (chain, draw, square), with the series' labels."""
     coords = series.coords(name, without="triangle")
     values = values.reshape(*values.shape[:2], *map(len, coords.values()))
-    return xr.DataArray(values, coords, (*LEAD, *coords), attrs={"cells": "rates"})
+    return xr.DataArray(values, coords, (*LEAD, *coords), attrs={"cells": RATES})
 
 
 def draw_cell_rates(
@@ -107,12 +124,16 @@ def draw_cell_rates(
 
     Each is the terms' value times a factor whose prior is Gamma(r, r), with r = 1/cv². Given a
     count x whose mean under the terms is m, the factor is Gamma(r + x, r + m).
+    They go to disk if the counts are there.
     """
-    lead = draws.sizes["chain"], draws.sizes["draw"]
-    drawn = [np.empty((*lead, squares(part)[1]), dtype=np.float32) for part in system.counts]
-    for place, batch, cells in cell_batches(name, system, draws):
+    lead, on_disk = {dim: draws.sizes[dim] for dim in LEAD}, is_lazy(closing(name, draws))
+    coords = [part.series.coords(name, without="triangle") for part in system.counts]
+    sizes = [lead | {dim: len(levels) for dim, levels in each.items()} for each in coords]
+    stores = [(DrawFile if on_disk else DrawArray)(each, np.float32) for each in sizes]
+    joins = [_into_squares(component) for component in system.counts]
+    for place, batch, cells in cell_batches(name, system, draws) if stores else ():
         expected = rates(batch)
-        for component, values in zip(system.counts, drawn, strict=True):
+        for component, store, join in zip(system.counts, stores, joins, strict=True):
             exposure, shared = component.exposure_in(cells), expected[..., component.slots]
             counts, means = cells[..., component.edges], shared * component.scale * exposure
             if component.group is not None:
@@ -120,62 +141,80 @@ def draw_cell_rates(
             shape = 1 / squared_dispersion(name, batch, component.series.name)
             factor = rng.standard_gamma(shape + counts) / (shape + means)
             factor = factor if component.group is None else factor[..., component.group]
-            values[:, place] = square_rates(component, shared * factor, exposure)
+            for chain, values in enumerate(_weighted(join, shared * factor, exposure)):
+                store.write(chain, place.start, values)
     return xr.Dataset(
         {
-            variable(name, component.series.name, "rate"): rate_array(
-                name, component.series, values
+            variable(name, component.series.name, "rate"): xr.DataArray(
+                store.variable({"cells": RATES}), labels
             )
-            for component, values in zip(system.counts, drawn, strict=True)
+            for component, store, labels in zip(system.counts, stores, coords, strict=True)
         }
     )
 
 
 def cell_rates(name: str, system: System, draws: xr.Dataset) -> Iterator[tuple[int, Series]]:
-    """Each flow's rates by Lexis square. A net flow's is its count for each unit of time."""
-    for component in system.components:
+    """Each flow's rates by Lexis square. A net flow's is its count for each unit of time.
+
+    A fit that kept only sums has none. A few flows' draws are read at a time.
+    """
+    count = draws.sizes["chain"] * draws.sizes["draw"]
+    for component in system.components if kept.is_whole(name, draws) else ():
         series, (square, size) = component.series, squares(component)
-        cells, first = np.unique(square, return_index=True)
-        rows = component.rows[first]
-        frame = series.frame().iloc[rows].drop(columns=[*SIDES, "triangle"], errors="ignore")
-        if series.role == "net":
-            counts = flat(name, series, draws)[..., component.rows]
-            values = _summed(counts, square, size) / np.float32(system.network.shape.length)
-        else:
-            values = flat(name, series, draws, "rate")
-        for place, flow in enumerate(series.flows):
-            chosen = series.lead[rows] == place
-            if chosen.any():
-                yield int(flow), Series(frame[chosen], values[..., cells[chosen]])
-
-
-def _summed(counts: np.ndarray, group: np.ndarray, size: int) -> np.ndarray:
-    """Sum whole numbers within groups, a chain at a time, in the narrowest type that is safe."""
-    join = selection(group, size).astype(np.int64)
-    sums = (chain @ join for chain in counts)
-    return np.stack([x.astype(np.int32) if np.abs(x).max(initial=0) < 2**31 else x for x in sums])
+        axes = [axis for axis in margins.axes_of(series)[1:] if "triangle" not in axis]
+        labels, each = margins.cell_labels(axes), size // len(series.flows)
+        used, group = np.zeros(size, dtype=bool), np.full(len(series.edges), -1)
+        used[square], group[component.rows] = True, square
+        used, group = (x.reshape(len(series.flows), -1) for x in (used, group))
+        for some in batches(len(series.flows), each * count, RATES_AT_ONCE):
+            if series.role == "net":
+                counts = draws[variable(name, series.name)][:, :, some]
+                places = (group[some] - some.start * each).ravel()
+                sums = margins.summed(counts, places, used[some].size)
+                values = sums / np.float32(system.network.shape.length)
+            else:
+                values = draws[variable(name, series.name, "rate")][:, :, some].values
+            values = values.reshape(*values.shape[:2], -1, each)
+            for k, (flow, rows) in enumerate(zip(series.flows[some], used[some], strict=True)):
+                if rows.any():
+                    yield int(flow), Series(labels[rows], values[:, :, k, rows])
 
 
 def totals(
-    name: str, network: Network, draws: xr.Dataset, by: list[str] | None
+    name: str,
+    network: Network,
+    draws: xr.Dataset,
+    by: list[str] | None,
+    only: Collection[str] | None = None,
 ) -> Iterator[Series]:
-    """The population and each component, summed onto ``by``."""
-    shown = [series for series in network.series.values() if series.name not in INNER]
-    frames = [series.frame() for series in shown]
-    known = list(dict.fromkeys(column for frame in frames for column in frame))
-    if by is None:
-        lone = len(network.shape.states.names) == 1
-        by = [
-            column for column in known if column != "triangle" and not (lone and column == "state")
-        ]
-    for column in by:
+    """The population and each component, or ``only`` some of them, summed onto ``by``.
+
+    If the fit kept only sums, those are the default. A series that lacks a column for that reason
+    is left out with a warning, unless it was asked for by name, or nothing would be left.
+    """
+    shown = kept.shown(network)
+    known = dict.fromkeys(k for each in shown for k in margins.columns_of(margins.axes_of(each)))
+    for column in by or ():
         if column not in known:
             raise InputError(f'by: the account has no "{column}". {suggest(column, known)}')
-    for series, frame in zip(shown, frames, strict=True):
-        kept = [*by, *(["time"] if series.role == "stock" else [])]
-        kept += ["origin", "destination"] if "state" in by and series.role == "move" else []
-        keys = frame[[column for column in dict.fromkeys(kept) if column in frame]]
-        group = group_codes(keys)
-        labels = keys.iloc[first_rows(group)].reset_index(drop=True)
-        labels = pd.concat([pd.DataFrame({"series": [series.name] * len(labels)}), labels], axis=1)
-        yield Series(labels, _summed(flat(name, series, draws), group, len(labels)))
+    stored = {series.name: kept.stored(name, series, draws) for series in shown}
+    has = {key: margins.columns_of(axes) for key, (_, axes) in stored.items()}
+    shown = [series for series in shown if only is None or series.name in only]
+    if by is None:
+        hidden = ["triangle", *["state"] * (len(network.shape.states.names) == 1)]
+        usual = [column for column in known if column not in hidden]
+        needs = {s.name: [k for k in margins.asked_of(s, usual) if k in has[s.name]] for s in shown}
+    else:
+        needs = {series.name: margins.asked_of(series, by) for series in shown}
+    if short := {key: columns for key, columns in needs.items() if set(columns) - set(has[key])}:
+        needs = {key: columns for key, columns in needs.items() if key not in short}
+        given = {column for columns in needs.values() for column in columns}
+        if only is not None or set(by or ()) - given:
+            raise NotKept(kept.lacking(has, short))
+        warn(f"The result leaves out {listing(short)}. {kept.lacking(has, short)}")
+    for key, columns in needs.items():
+        counts, axes = stored[key]
+        axes, group = margins.margin(axes, columns)
+        labels = margins.cell_labels(axes)[columns]
+        labels = pd.concat([pd.DataFrame({"series": [key] * len(labels)}), labels], axis=1)
+        yield Series(labels, margins.summed(counts, group, len(labels)))
