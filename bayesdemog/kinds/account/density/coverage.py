@@ -5,6 +5,7 @@ from typing import Any
 
 import numpy as np
 
+from bayesdemog._utils.deferred import deferred
 from bayesdemog._utils.spec import variable
 from bayesdemog.errors import about
 from bayesdemog.kinds.account.density.auxiliary import AuxiliaryPredictor
@@ -54,13 +55,19 @@ def _predictor(estimate: InitialEstimate, measurement: Measurement) -> Auxiliary
         for name in (*term._labelled, term.x):
             if name in table.extra_columns and name not in frame:
                 frame[name] = table.numbers(name) if name == term.x else table.labels(name)
-    ratio = np.full(len(time), estimate.coverage[measurement.name])
     counts = np.abs(measurement.counts) + 0.5
     information = 1 / (1 / counts + measurement.cv**2 + (measurement.sd / counts) ** 2)
-    if source.model == "binomial":
-        ratio, information = ratio / (1 - ratio), information * (1 - ratio)
+
+    def missed() -> np.ndarray:
+        """For a binomial source, the share that it does not count. For any other, one."""
+        return 1 - np.full(
+            len(time), estimate.coverage[measurement.name] * (source.model == "binomial")
+        )
+
+    approximation = (
+        deferred(len(time), lambda: np.log(estimate.coverage[measurement.name] / missed())),
+        deferred(len(time), lambda: information * missed()),
+    )
     path = measurement.name, "coverage"
     with about(f'source "{measurement.name}"'):
-        return AuxiliaryPredictor(
-            path, source._terms, frame, spans, 0.0, (np.log(ratio), information)
-        )
+        return AuxiliaryPredictor(path, source._terms, frame, spans, 0.0, approximation)
