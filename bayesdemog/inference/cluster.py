@@ -1,11 +1,12 @@
 """Independent tasks, run here in turn or spread over a Dask cluster."""
 
 import threading
-from collections.abc import Callable, Collection, Hashable, Iterator, Mapping
+from collections.abc import Callable, Collection, Hashable, Iterator, Mapping, Sequence
 from concurrent.futures import CancelledError
 from contextlib import contextmanager
 from typing import TYPE_CHECKING, Any, TypeVar
 
+from bayesdemog._utils.workers import Arguments
 from bayesdemog.errors import InputError
 
 if TYPE_CHECKING:
@@ -15,6 +16,8 @@ Key = TypeVar("Key", bound=Hashable)
 # PyTensor compiles one graph at a time, and a worker may run tasks in several threads.
 COMPILING = threading.RLock()
 CONNECT_SECONDS = 10
+WORKER_SECONDS = 30  # for which a cluster with no workers is waited for
+ATTEMPTS = 4  # at a task whose fixed value was lost with a worker
 
 
 class WorkerLost(RuntimeError):
@@ -104,8 +107,60 @@ class _Call:
     def __init__(self, function: Callable[..., Any], arguments: tuple[Any, ...]) -> None:
         self.function, self.arguments, self.__name__ = function, arguments, function.__name__
 
-    def __call__(self) -> Any:
-        return self.function(*self.arguments)
+    def __call__(self, *held: Any) -> Any:
+        return self.function(*held, *self.arguments)
+
+
+class ClusterWorkers:
+    """The `Workers` of a Dask cluster. Each fixed value is sent once, and its tasks go to it.
+
+    If the worker that held it dies, it is sent again and the task is run again. The cluster lets
+    go of the values when this object is dropped.
+    """
+
+    def __init__(self, client: "Client") -> None:
+        self._client = client
+        # By the value's id, which stays its own while it is kept here.
+        self._sent: dict[int, tuple[Any, Future]] = {}
+
+    def map(
+        self, function: Callable[..., Any], fixed: Sequence[Any], arguments: Arguments
+    ) -> list[Any]:
+        done: dict[int, Any] = {}
+        for attempt in reversed(range(ATTEMPTS)):
+            waiting = [k for k in range(len(fixed)) if k not in done]
+            try:
+                held = self._held([fixed[k] for k in waiting])
+            except OSError as error:
+                if attempt:
+                    continue
+                raise WorkerLost(f"The cluster could not be given the work ({error}).") from None
+            futures = {
+                k: self._client.submit(_Call(function, arguments(k)), value, pure=False)
+                for k, value in zip(waiting, held, strict=True)
+            }
+            for k, future in futures.items():
+                try:
+                    done[k] = result_of(future)
+                except WorkerLost:
+                    if not attempt or self._client.status != "running":
+                        raise
+                    self._sent.pop(id(fixed[k]), None)
+            if len(done) == len(fixed):
+                break
+        return [done[k] for k in range(len(fixed))]
+
+    def _held(self, values: list[Any]) -> "list[Future]":
+        """The values on the cluster. Those that are not there yet are dealt out to its workers."""
+        new = [
+            value
+            for value in values
+            if id(value) not in self._sent or self._sent[id(value)][1].status != "finished"
+        ]
+        if new:
+            futures = self._client.scatter(new, hash=False, timeout=WORKER_SECONDS)
+            self._sent |= {id(pair[0]): pair for pair in zip(new, futures, strict=True)}
+        return [self._sent[id(value)][1] for value in values]
 
 
 def results(

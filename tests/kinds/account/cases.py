@@ -203,6 +203,31 @@ CASES = {
             source("moves", "destination time", [("a", 0, 1), ("c", 0, 1)], sd=1.0),
         ],
     ),
+    "pool of five": Case(
+        bd.States(list("abcde"), format="pool"),
+        {"moves_out": 0.3, "moves_in": 0.4},
+        [
+            people("state time", [("a", 0, 3), *((name, 0, 1) for name in "bcde")]),
+            THREE_LATER,
+            source("moves", "time", [(0, 2)], sd=0.5),
+        ],
+        most=3,
+    ),
+    "two areas apart": Case(
+        bd.States(["a", "b"], moves={}, exits=["dead"], arrivals=["arrived"]),
+        OPEN_RATES,
+        [people("state time", [("a", 0, 2), ("b", 0, 1)]), THREE_LATER],
+    ),
+    "wide counts": Case(
+        OPEN,
+        {"dead": 0.3, "arrived": 20.0},
+        [
+            people("time", [(0, 70)]),
+            people("time", [(1, 60)], model="poisson", coverage=0.9),
+            source("arrived", "time", [(0, 25)], sd=4.0),
+        ],
+        most=110,
+    ),
     "net moves": Case(
         bd.States(["a", "b", "c"], format="net", exits=["dead"]),
         {"moves": 0.2, "dead": 0.2},

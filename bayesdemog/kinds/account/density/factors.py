@@ -67,7 +67,7 @@ class Density(NamedTuple):
 
 
 @jit(inline="always", error_model="numpy")
-def _stirling(x: float) -> float:
+def stirling(x: float) -> float:
     """What Stirling's formula leaves out of log Γ(x), to 1e-12 from x = 10."""
     v = 1 / (x * x)
     return (1 / 12 - v * (1 / 360 - v * (1 / 1260 - v / 1680))) / x
@@ -84,7 +84,7 @@ def _digamma_less_log(x: float) -> float:
 def log_factorial(k: float) -> float:
     if k < 1024:
         return _LOG_FACTORIALS[int(k)]
-    return (k + 0.5) * math.log(k) - k + HALF_LOG_TAU + _stirling(k)
+    return (k + 0.5) * math.log(k) - k + HALF_LOG_TAU + stirling(k)
 
 
 @jit(error_model="numpy")
@@ -109,7 +109,7 @@ def negative_binomial(k: float, mean: float, cv2: float) -> tuple[float, float, 
                 s += 1
             value += math.log(product)
         growth = math.log1p(k / s)
-        value += (k + s - 0.5) * growth - k + _stirling(k + s) - _stirling(s)
+        value += (k + s - 0.5) * growth - k + stirling(k + s) - stirling(s)
         value += k * math.log(mean * s / (r + mean)) - log_factorial(k)
         slope += growth + _digamma_less_log(k + s) - _digamma_less_log(s)
     return value, by_mean, -r * r * slope
@@ -342,7 +342,7 @@ def log_source_factors(
     return values, gradient
 
 
-@jit(error_model="numpy")
+@jit(error_model="numpy", nogil=True)
 def gaussian_approximation(
     density: Density, typical: np.ndarray, a: np.ndarray, b: np.ndarray
 ) -> np.ndarray:

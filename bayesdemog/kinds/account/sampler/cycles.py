@@ -1,80 +1,155 @@
-"""Cycles of the network, and their whole combinations that leave some sums unchanged.
+"""Cycles of the network.
 
 A set of directions is a sparse matrix over (direction, edge). Its entries are whole numbers.
 
 A spanning tree has one fundamental cycle for each edge outside it: that edge, and the tree's path
 between its ends. Every change that keeps the identities is a whole combination of those cycles.
 A tree is held as the edge that joins each node to its parent, with −1 for the root, node 0.
-"""
 
-from collections import defaultdict
-from collections.abc import Iterable
+Here the hubs count as part of the outside world, so a cycle never passes through one. Otherwise
+every such cycle would close in the one area by which the tree reached that hub. A hub's identity
+is instead a sum to be kept, like that of an exact source.
+"""
 
 import numpy as np
 from scipy import sparse
 from scipy.sparse.csgraph import dijkstra
 
-from bayesdemog.kinds.account.structure.network import Network, plain_sums, pruned, selection
+from bayesdemog._kernels.jit import jit
+from bayesdemog.kinds.account.structure.network import Network, pruned
 
-PARTNERS = 4  # the states with which the paper's move pairs each of many
-Vector = dict[int, int]  # the entries of a sparse row
+
+def _without_hubs(network: Network) -> tuple[np.ndarray, np.ndarray, int]:
+    """Each edge's tail and head, and the number of nodes before the hubs, which come last."""
+    size = 1 + int((network.onward >= 0).sum())
+    tail, head = (
+        np.where(end < size, end, 0).astype(np.int32) for end in (network.tail, network.head)
+    )
+    return tail, head, size
+
+
+def hub_sums(network: Network) -> sparse.csr_array:
+    """What enters each hub less what leaves it, over (hub, edge)."""
+    return network.balance[_without_hubs(network)[2] - 1 :]
+
+
+def places(network: Network) -> np.ndarray:
+    """Each edge's state, classification and cohort, as three rows. Cohorts count up with age."""
+    states, *classes, ages, sides, periods = network.nodes.shape
+    axes = np.indices((states, int(np.prod(classes)), ages, sides, periods), np.int32)
+    state, group, age, side, period = axes.reshape(5, -1)
+    cohort = (age + side + periods - period) * (sides > 1)
+    # A junction lies with the triangles that lead to it.
+    triangle = np.arange(-1, network.node_count - 1)
+    joining = (network.head > network.nodes.size) & (network.home == 0)
+    triangle[network.head[joining]] = network.tail[joining] - 1
+    node = np.where(network.home > 0, network.home, np.maximum(network.tail, network.head))
+    return np.stack([state, group, cohort])[:, triangle[node]]
 
 
 def shortest_path_tree(network: Network, cost: np.ndarray) -> np.ndarray:
     """The tree by which each node is most cheaply reached from outside, along edges either way."""
-    low, high = np.sort([network.tail, network.head], axis=0)
-    order = np.argsort(cost, kind="stable")
+    tail, head, size = _without_hubs(network)
+    low, high = np.minimum(tail, head), np.maximum(tail, head)
+    key = low.astype(np.int64) * size + high
     # Of the edges between two nodes, only the cheapest counts.
-    keys, first = np.unique((low * network.node_count + high)[order], return_index=True)
-    best, size = order[first], network.node_count
-    ends = low[best].astype(np.int32), high[best].astype(np.int32)
-    graph = sparse.csr_array((cost[best], ends), shape=(size, size))
+    order = np.lexsort([cost, key])
+    best = order[np.diff(key[order], prepend=-1) > 0]
+    graph = sparse.csr_array((cost[best], (low[best], high[best])), shape=(size, size))
     parent = dijkstra(graph, directed=False, indices=0, return_predecessors=True)[1][1:]
     low, high = np.sort([parent, np.arange(1, size)], axis=0)
-    return np.append(-1, best[np.searchsorted(keys, low * size + high)])
+    return np.append(-1, best[np.searchsorted(key[best], low * size + high)])
 
 
-def fundamental_cycles(network: Network, tree: np.ndarray) -> tuple[sparse.csr_array, np.ndarray]:
-    """The cycle that adds one to each edge outside the tree, and those edges."""
-    inward = network.head[tree] == np.arange(network.node_count)
-    parent = np.where(tree < 0, 0, np.where(inward, network.tail[tree], network.head[tree]))
-    # For each node, the change that brings one person there from outside, by pointer doubling.
-    paths = sparse.diags_array(np.where(inward, 1.0, -1.0)) @ selection(tree, network.size)
-    while parent.any():
-        paths, parent = paths + paths[parent], parent[parent]
-    edges = np.setdiff1d(np.arange(network.size), tree)
-    there = selection(edges, network.size) + paths[network.tail[edges]]
-    return pruned(there - paths[network.head[edges]]), edges
+def outside(network: Network, tree: np.ndarray) -> np.ndarray:
+    """The edges that are not in a tree."""
+    return np.flatnonzero(np.bincount(tree[tree >= 0], minlength=network.size) == 0)
 
 
-def paper_directions(network: Network) -> tuple[sparse.csr_array, np.ndarray]:
+def fundamental_cycles(network: Network, tree: np.ndarray, edges: np.ndarray) -> sparse.csr_array:
+    """The cycle that adds one to each of some edges outside the tree."""
+    tail, head, size = _without_hubs(network)
+    tree = tree[:size].astype(np.int64)
+    parent = np.where(tree < 0, 0, tail[tree] + head[tree] - np.arange(size))
+    depth, above = (tree >= 0).astype(np.int64), parent
+    while above.any():
+        depth, above = depth + depth[above], above[above]
+    given = tail, head, tree, parent, depth, edges.astype(np.int64)
+    start = _walk(*given, np.empty(0, np.int32), np.empty(0))
+    edge, amount = np.empty(start[-1], np.int32), np.empty(start[-1])
+    _walk(*given, edge, amount)
+    return compact(sparse.csr_array((amount, edge, start), shape=(len(edges), network.size)))
+
+
+@jit
+def _walk(
+    tail: np.ndarray,
+    head: np.ndarray,
+    tree: np.ndarray,
+    parent: np.ndarray,
+    depth: np.ndarray,
+    edges: np.ndarray,
+    edge: np.ndarray,
+    amount: np.ndarray,
+) -> np.ndarray:
+    """Where each cycle starts in ``edge`` and ``amount``, which are filled unless they are empty.
+
+    One person is brought down the tree to the edge's tail, and taken up it from the head.
+    """
+    start, k = np.zeros(len(edges) + 1, np.int64), 0
+    for row in range(len(edges)):
+        step, sign = edges[row], 1.0
+        before, after = np.int64(tail[step]), np.int64(head[step])
+        while True:
+            if len(edge):
+                edge[k], amount[k] = step, sign
+            k += 1
+            if before == after:
+                break
+            if depth[before] > depth[after]:
+                step = tree[before]
+                sign, before = 1.0 if head[step] == before else -1.0, parent[before]
+            else:
+                step = tree[after]
+                sign, after = 1.0 if tail[step] == after else -1.0, parent[after]
+        start[row + 1] = k
+    return start
+
+
+def paper_directions(
+    network: Network, partners: int, share: float = 1.0
+) -> tuple[sparse.csr_array, np.ndarray]:
     """Bryant and Zhang's directions, and the pivot edge that each one draws anew.
 
     Each changes an opening population or a component, and carries the change along its cohort to
     the end. They are the fundamental cycles of the tree of survivors. A pooled or net move changes
-    a second cell too, in another state, so that its hub stays in balance.
+    a second cell too, in one of some other states, its ``partners``, so that its hub stays in
+    balance. With a ``share``, only that much of them is given, besides the opening population's.
     """
-    cycles, edges = fundamental_cycles(network, network.onward)
-    hubs = np.append(False, network.onward[1:] < 0)
-    plain = ~hubs[network.tail[edges]] & ~hubs[network.head[edges]]
-    parts, pivots = [cycles[plain]], [edges[plain]]
-    if hubs.any():
-        pooled, count = "moves_out" in network.series, len(network.shape.states.names)
-        one, other = (
-            np.searchsorted(edges, network.series[name].edges).reshape(count, -1)
-            for name in (("moves_out", "moves_in") if pooled else ("moves", "moves"))
-        )
-        i, j = _partners(count, pooled)
-        parts.append(cycles[one[i].ravel()] + (1 if pooled else -1) * cycles[other[j].ravel()])
-        pivots.append(edges[one[i].ravel()])
-    return pruned(sparse.vstack(parts, format="csr")), np.concatenate(pivots)
+    rng, edges = np.random.default_rng(0), outside(network, network.onward)
+    edges = edges[np.maximum(network.tail, network.head)[edges] < _without_hubs(network)[2]]
+    pivots = edges[network.opening[edges] | (rng.random(len(edges)) < share)]
+    rows = fundamental_cycles(network, network.onward, pivots)
+    pooled = "moves_out" in network.series
+    if not (pooled or (network.shape.states.format == "net" and "moves" in network.series)):
+        return rows, pivots
+    count = len(network.shape.states.names)
+    names = ("moves_out", "moves_in") if pooled else ("moves", "moves")
+    one, other = (
+        network.series[name].edges.reshape(count, -1)[states].ravel()
+        for name, states in zip(names, _pairs(count, partners, pooled), strict=True)
+    )
+    kept = rng.random(len(one)) < share
+    first, second = (fundamental_cycles(network, network.onward, e[kept]) for e in (one, other))
+    pairs = first + second if pooled else first - second
+    return sparse.vstack([rows, pairs], format="csr"), np.append(pivots, one[kept])
 
 
-def _partners(count: int, ordered: bool) -> np.ndarray:
+def _pairs(count: int, partners: int, ordered: bool) -> np.ndarray:
     """Pairs of states, as two rows: all pairs of a few, and for many those at some distances."""
     gaps = np.arange(1, count)
-    if count > PARTNERS + 1:
-        gaps = np.append(1, np.geomspace(2, count / 2, PARTNERS - 1).round().astype(int))
+    if count > partners + 1:
+        gaps = np.append(1, np.geomspace(2, count / 2, partners - 1).round().astype(int))
     one = np.arange(count).repeat(len(gaps))
     pairs = np.stack([one, (one + np.tile(gaps, count)) % count])
     return np.unique(pairs if ordered else np.sort(pairs, axis=0)[::-1], axis=1)
@@ -85,72 +160,10 @@ def keeps(directions: sparse.csr_array, sums: sparse.csr_array) -> np.ndarray:
     return np.diff(pruned(directions @ sums.T).indptr) == 0
 
 
-def integer_kernel(directions: sparse.csr_array, sums: sparse.csr_array) -> sparse.csr_array:
-    """A basis for the whole combinations of ``directions`` that change none of ``sums``.
-
-    It is sparse Gaussian elimination over the integers. For each sum in turn, the directions that
-    change it are taken from each other, as in Euclid's algorithm, until only one does. That one
-    is dropped.
-    """
-    # Sums of fractions, which only a nearly exact source can have, are left to the other moves.
-    changes = pruned(directions @ sums[plain_sums(sums)].T)
-    by_row, by_sum = (matrix.astype(int).tolil() for matrix in (changes, changes.T))
-    # For each combination, how much it changes each sum; and for each sum, those that change it.
-    breaks = {
-        row: dict(zip(rules, by_row.data[row], strict=True))
-        for row, rules in enumerate(by_row.rows)
-        if rules
-    }
-    breakers = {rule: set(rows) for rule, rows in enumerate(by_sum.rows) if rows}
-    parts = {row: {row: 1} for row in breaks}  # the directions in each combination
-
-    def subtract(row: int, other: int, times: int) -> None:
-        for vectors in (parts, breaks):
-            for key, value in vectors[other].items():
-                vectors[row][key] = vectors[row].get(key, 0) - times * value
-                if not vectors[row][key]:
-                    del vectors[row][key]
-        for rule in breaks[other]:
-            (breakers[rule].add if rule in breaks[row] else breakers[rule].discard)(row)
-
-    for rule in sorted(breakers, key=lambda rule: (len(breakers[rule]), rule)):
-        while len(breakers[rule]) > 1:
-            for row, other in _pairs(rule, breakers[rule], breaks, parts):
-                subtract(row, other, int(breaks[row][rule] / breaks[other][rule]))
-        for row in list(breakers[rule]):
-            for other in breaks.pop(row):
-                breakers[other].discard(row)
-            del parts[row]
-
-    entries = [(v, k, key) for k, part in enumerate(parts.values()) for key, v in part.items()]
-    values, *places = np.array(entries, dtype=int).reshape(-1, 3).T
-    combinations = sparse.csr_array((values, tuple(places)), (len(parts), directions.shape[0]))
-    untouched = directions[np.diff(changes.indptr) == 0]
-    return pruned(sparse.vstack([untouched, combinations @ directions], format="csr"))
-
-
-def _pairs(
-    rule: int, rows: set[int], breaks: dict[int, Vector], parts: dict[int, Vector]
-) -> list[tuple[int, int]]:
-    """Which direction to take from which, in order, so that fewer of them change one sum."""
-    sizes = {row: abs(breaks[row][rule]) for row in rows}
-    if min(sizes.values()) < max(sizes.values()):
-        least = min(rows, key=lambda row: (sizes[row], len(parts[row]), row))
-        return [(row, least) for row in sorted(rows) if sizes[row] > sizes[least]]
-    # Directions that break the same sums cancel each other in all of them at once.
-    alike: dict[frozenset[tuple[int, int]], list[int]] = defaultdict(list)
-    for row in sorted(rows, key=lambda row: (len(parts[row]), row)):
-        sign = breaks[row][rule]
-        alike[frozenset((key, value * sign) for key, value in breaks[row].items())].append(row)
-    leaders = sorted((group[0] for group in alike.values()), key=lambda row: len(breaks[row]))
-    return near_and_far([*alike.values(), leaders])
-
-
-def near_and_far(groups: Iterable[list[int]]) -> list[tuple[int, int]]:
-    """Pairs that join each group in a binomial tree, so that no member is used often.
-
-    Member k is paired with k less its lowest set bit.
-    """
-    return [
-        (group[k], group[k & (k - 1)]) for group in groups for k in range(len(group) - 1, 0, -1)
-    ]
+def compact(matrix: sparse.sparray) -> sparse.csr_array:
+    """The matrix with indices of 32 bits, which SciPy keeps in a product only if both have them."""
+    matrix = sparse.csr_array(matrix)
+    if max(matrix.nnz, *matrix.shape) < 2**31:
+        matrix.indices = matrix.indices.astype(np.int32, copy=False)
+        matrix.indptr = matrix.indptr.astype(np.int32, copy=False)
+    return matrix

@@ -16,25 +16,25 @@ also tries random sums of them. They come in families, which `Account(moves=)` c
 All of this depends only on the initial estimate, and never on the sampler's state.
 """
 
-from collections import defaultdict
-from collections.abc import Iterable
-from functools import cached_property
+from collections.abc import Iterator
 from typing import NamedTuple
 
 import numpy as np
 from scipy import sparse
 from scipy.optimize import brentq
-from scipy.sparse.linalg import SuperLU, splu
 
 from bayesdemog.kinds.account.density.initial_estimate import InitialEstimate
 from bayesdemog.kinds.account.sampler.cycles import (
+    compact,
     fundamental_cycles,
-    integer_kernel,
+    hub_sums,
     keeps,
-    near_and_far,
+    outside,
     paper_directions,
+    places,
     shortest_path_tree,
 )
+from bayesdemog.kinds.account.sampler.elimination import Elimination, eliminate, near_and_far
 from bayesdemog.kinds.account.structure.network import plain_sums, pruned
 
 FAMILIES = ("paper", "cycles", "swaps", "chains", "joint")
@@ -45,33 +45,32 @@ TIGHT = 4.0
 # Below this many people, a count is often zero, and so no stepping stone between two others.
 SPARSE = 3.0
 PARTNERS = 16  # with which a cell of a sum is given direct swaps
+# The states with which the paper's move pairs each state: beside cycles, and without them.
+FEW_PARTNERS, MANY_PARTNERS = 4, 32
 # What a tree pays for an edge that is part of an exact sum, and for one that is itself fixed.
 EXACT_COST, PINNED_COST = 1e3, 1e8
 # Directions with more edges than this are thinned out, so that time and memory stay linear.
 USUAL_LENGTH = 24
-# The factors that a sweep may read for each cell, which is about what a step of NUTS reads.
-BUDGET = 32.0
-USUAL_FACTORS = 20.0  # that one direction reads
+# The factors that a sweep may read for each edge, and that one direction usually reads.
+BUDGET, USUAL_FACTORS = 48.0, 30.0
 # The chances of a visit for the paper's directions beside others, and for cycles beyond the basis.
 PAPER_SHARE, SPARE_SHARE = 0.1, 0.5
+CHAIN_SHARE = 0.1  # chains in a sweep, for each direction of the basis
+# A basis up to this size gets every further direction. A larger one gets those that it needs, and
+# a share of the rest that falls with its size, down to the least.
+SMALL, LEAST_SHARE = 400, 0.02
+# A further direction is needed if the basis would take so many sweeps to go as far.
+SHORTCUT = 2.0
 
 
 class Directions(NamedTuple):
-    """A sparse (direction, edge) matrix as the kernels read it, with the paper's rows first.
+    """Some directions of one family. The arrays are over directions."""
 
-    Direction d adds ``amount[k]`` to ``edge[k]``, for k from ``start[d]`` to the next start. The
-    ``link`` arrays hold it by edge in the same way, without the paper's rows, for the chains.
-    """
-
-    start: np.ndarray
-    edge: np.ndarray
-    amount: np.ndarray
-    family: np.ndarray
-    pivot: np.ndarray  # the edge that the paper's move draws anew
+    rows: sparse.csr_array  # over (direction, edge)
+    family: int
     share: np.ndarray  # the chance of a visit in each sweep
-    link_start: np.ndarray
-    link: np.ndarray
-    link_amount: np.ndarray
+    chain: np.ndarray | int = 0  # the chance that a chain starts from it in each sweep
+    pivot: np.ndarray | int = 0  # the edge that the paper's move draws anew
 
 
 class Lattice:
@@ -83,34 +82,34 @@ class Lattice:
     def __init__(self, estimate: InitialEstimate) -> None:
         self.system = system = estimate.system
         network, density, n_edges = system.network, system.density, system.n_edges
-        exact = density.least == density.most
+        exact, squares = density.least == density.most, system.matrix.power(2)
         by_model, by_sources = estimate.precision()
-        variance = system.matrix.power(2) @ (~exact[:n_edges] / (by_model + by_sources[:n_edges]))
+        variance = squares @ (~exact[:n_edges] / (by_model + by_sources[:n_edges]))
         # A rare event that a source saw can change cell only in one step, without leaving its sum.
         rare = (density.least > 0) & (estimate.cells < SPARSE * np.diff(system.matrix.indptr))
         tight = (
             ~exact & (rare | (by_sources * variance > TIGHT)) & (np.arange(len(exact)) > n_edges)
         )
-        # The exact sums, and those together with the nearly exact ones.
-        self._exact, self._tight = system.matrix[exact], system.matrix[exact | tight]
+        self._exact = compact(sparse.vstack([hub_sums(network), system.matrix[exact]]))
+        self._tight = compact(system.matrix[tight])
         self._sparse = (estimate.cells[:n_edges] < SPARSE) & ~network.signed
+        population = network.series["population"]
+        self._sizes = estimate.cells[population.edges].reshape(population.shape[0], -1).sum(axis=1)
 
         # An edge costs its precision, so cycles close through the counts that are most in doubt.
-        by_sources = np.where(exact, EXACT_COST, by_sources)
-        cost = by_model + by_sources @ system.matrix.power(2) + PINNED_COST * exact[:n_edges]
+        self._precision = by_model + np.where(exact, 0, by_sources) @ squares
+        cost = self._precision + EXACT_COST * exact @ squares + PINNED_COST * exact[:n_edges]
         # Without ties, a stretch of a cohort that no source counts is closed through one flow.
         cost *= np.random.default_rng(0).uniform(1, 1.05, n_edges)
         # A second tree makes the stocks dear, so that its cycles close within a triangle.
         stocks = network.home == 0
         dearest_flow = cost[~stocks & ~exact[:n_edges]].clip(max=EXACT_COST / 10).max(initial=1)
-        (self._cycles, self._off_tree), (self._local_cycles, _) = (
-            fundamental_cycles(network, shortest_path_tree(network, costs))
-            for costs in (cost, cost + stocks * dearest_flow)
+        self._tree, self._local_tree = (
+            shortest_path_tree(network, costs) for costs in (cost, cost + stocks * dearest_flow)
         )
-        self.basis = integer_kernel(self._cycles, self._exact)
-        paper, pivot = paper_directions(network)
-        valid = keeps(paper, self._exact)
-        self._paper, self._pivot = paper[valid], pivot[valid]
+        self._off_tree = outside(network, self._tree)
+        cycles, self._elimination = self._eliminated(self._tree, self._exact)
+        self.basis = pruned(self._elimination.combinations() @ cycles)
 
     @property
     def free(self) -> np.ndarray:
@@ -120,27 +119,32 @@ class Lattice:
     @property
     def paper_suffices(self) -> bool:
         """Whether the paper's valid directions match the basis in number and in their edges."""
+        paper = self._paper(MANY_PARTNERS, 1.0)[0]
         return bool(
-            self._paper.shape[0] >= self.basis.shape[0]
-            and (abs(self._paper).sum(axis=0) > 0)[self.free].all()
+            paper.shape[0] >= self.basis.shape[0] and (abs(paper).sum(axis=0) > 0)[self.free].all()
         )
 
     def coordinates(self, changes: np.ndarray) -> np.ndarray:
-        """The real steps, over (direction of the basis, column), that make changes to the edges."""
-        if self.basis.shape[0] == 0:
-            return np.zeros((0, changes.shape[1]))
-        basis, factor = self._inverse
-        return factor.solve(basis @ changes[self._off_tree])
+        """The real steps, over (direction of the basis, column), that make changes to the edges.
 
-    @cached_property
-    def _inverse(self) -> tuple[sparse.csr_array, SuperLU]:
-        # The edges off the tree decide all the others.
-        basis = self.basis[:, self._off_tree]
-        return basis, splu(sparse.csc_array(basis @ basis.T))
+        The edges off the tree decide all the others. What a change does to an exact sum or a hub
+        is taken back by one of that sum's cells.
+        """
+        return self._elimination.coordinates(changes[self._off_tree])
 
-    def __getstate__(self) -> dict[str, object]:
-        """A factorisation cannot be sent to a spawned worker."""
-        return {key: value for key, value in vars(self).items() if key != "_inverse"}
+    def _eliminated(
+        self, tree: np.ndarray, sums: sparse.csr_array
+    ) -> tuple[sparse.csr_array, Elimination]:
+        """A tree's cycles, and their combinations that keep some sums."""
+        network = self.system.network
+        edges = outside(network, tree)
+        cycles = fundamental_cycles(network, tree, edges)
+        return cycles, eliminate(cycles, sums, places(network)[0, edges], self._sizes)
+
+    def _paper(self, partners: int, share: float) -> tuple[sparse.csr_array, np.ndarray]:
+        rows, pivot = paper_directions(self.system.network, partners, share)
+        valid = keeps(rows, self._exact)
+        return rows[valid], pivot[valid]
 
     def _without_closers(self) -> sparse.csr_array:
         """Differences between swaps that close through the same flows, which then drop out.
@@ -148,26 +152,45 @@ class Lattice:
         Between two exact counts, a death can pass to the next cohort in one year and back in
         another. A tightly held net flow would let each half of that go only a little way.
         """
-        swaps = self.basis[abs(self.basis[:, self._off_tree]).sum(axis=1) > 1]
-        swaps, hashes = _facing(swaps, swaps, self._closers())
-        return _differences(swaps, near_and_far(_alike(hashes)))
+        off_tree = np.bincount(self._off_tree, minlength=self.system.n_edges)
+        hashes = _hashes(self.basis, self._closers())
+        swaps = np.flatnonzero((_sum_over(self.basis, off_tree) > 1) & (hashes != 0))
+        return _differences(self.basis, hashes, near_and_far(swaps, np.abs(hashes[swaps])))
 
     def _shortcuts(self) -> sparse.csr_array:
         """Swaps within one sum that the basis lacks.
 
         They join any two sparse cells, any two others, and cells that need no flow to close them.
         """
-        broken = pruned(self._cycles @ self._tight.T)
-        whole = plain_sums(broken)
-        cycles, hashes = _facing(self._cycles[whole], broken[whole], _hash_weights(broken.shape[1]))
-        closing = hashes + cycles.astype(np.int64) @ self._closers() * (hashes > 0)
-        pairs = near_and_far(_alike(closing))
-        rng = np.random.default_rng(0)
-        sparse_cell = self._sparse[self._off_tree][whole]
-        for group in map(rng.permutation, _alike(np.where(sparse_cell, hashes, -hashes))):
-            for step in range(1, min(len(group), PARTNERS) // 2 + 1):
-                pairs += zip(group, np.roll(group, step), strict=True)
-        return _differences(cycles, pairs)
+        network = self.system.network
+        cycles = fundamental_cycles(network, self._tree, self._off_tree)
+        broken = pruned(cycles @ sparse.vstack([self._exact, self._tight], format="csr").T)
+        hashes = _hashes(broken, _hash_weights(broken.shape[1])) * plain_sums(broken)
+        rows = np.flatnonzero(hashes)
+        # Cells that only share a hub are joined well enough by the basis.
+        counted = np.arange(broken.shape[1]) >= hub_sums(network).shape[0]
+        rows = rows[_sum_over(broken, counted)[rows] > 0]
+        closing = (hashes + _hashes(cycles, self._closers()))[rows] * np.sign(hashes[rows])
+        pairs = [near_and_far(rows, closing)]
+        group = np.abs(hashes[rows]) * np.where(self._sparse[self._off_tree[rows]], 1, -1)
+        order = np.lexsort([np.random.default_rng(0).random(len(rows)), group])
+        _, first, size = np.unique(group[order], return_index=True, return_counts=True)
+        rows, first, size = rows[order], first.repeat(size), size.repeat(size)
+        for step in range(1, PARTNERS // 2 + 1):
+            k = np.flatnonzero(size >= 2 * step)
+            pairs.append(
+                np.column_stack([rows[k], rows[first[k] + (k - first[k] + step) % size[k]]])
+            )
+        return _differences(cycles, hashes, np.vstack(pairs))
+
+    def _swaps(self, tree: np.ndarray) -> sparse.csr_array:
+        """The combinations of a tree's cycles that it takes to keep the nearly exact sums too."""
+        sums = sparse.vstack([self._exact, self._tight], format="csr")
+        cycles, elimination = self._eliminated(tree, sums)
+        combinations = elimination.combinations()
+        return pruned(
+            combinations[_sum_over(combinations, ~keeps(cycles, self._tight)) > 0] @ cycles
+        )
 
     def _closers(self) -> np.ndarray:
         """A hash weight for each flow through which cycles close, and zero for the other edges."""
@@ -179,120 +202,128 @@ class Lattice:
         """The paper's move in reverse: a rare arrival becomes someone who was there all along."""
         network = self.system.network
         cost = np.where(network.home == 0, np.where(network.head == 0, PINNED_COST, 1), EXACT_COST)
-        cycles, edges = fundamental_cycles(network, shortest_path_tree(network, cost))
-
+        tree = shortest_path_tree(network, cost)
+        edges = outside(network, tree)
         outer = (network.tail[edges] == 0) | (network.head[edges] == 0)
-        cycles = cycles[self._sparse[edges] & outer & (abs(cycles) @ network.opening > 0)]
+        cycles = fundamental_cycles(network, tree, edges[self._sparse[edges] & outer])
+        cycles = cycles[_sum_over(cycles, network.opening) > 0]
         return cycles[keeps(cycles, self._exact)]
 
-    def directions(self, families: tuple[str, ...]) -> tuple[Directions, float]:
-        """Some families' directions, and the share of the usual chains that a sweep can afford."""
-        parts = self._candidates(families)
-        matrix = sparse.vstack([rows for rows, *_ in parts], format="csr")
-        sizes = [rows.shape[0] for rows, *_ in parts]
-        family, share = (np.repeat([part[k] for part in parts], sizes) for k in (1, 2))
-
-        # The trees give many of the same cycles.
-        hashes = np.abs(matrix.astype(np.int64) @ _hash_weights(matrix.shape[1]))
-        kept = np.sort(np.unique(hashes * 2 + (family == PAPER), return_index=True)[1])
-        pivot = np.append(self._pivot[: sizes[0]], np.full(sum(sizes[1:]), -1))[kept]
-        matrix, family, share = matrix[kept], family[kept], share[kept]
-        if len(parts) == 1:
-            return pack(matrix, family, pivot, share), 1.0
-        # Long directions of the basis are kept, and visited less. Other long ones are thinned out.
-        usual = np.minimum(1, USUAL_LENGTH / np.diff(matrix.indptr))
-        in_basis = np.repeat(np.arange(len(parts)), sizes)[kept] == 1
-        if not {"cycles", "chains"} & set(families):
-            # Only the paper's directions then reach every account, so each is always visited.
-            usual[family == PAPER] = share[family == PAPER] = 1.0
-        rows = in_basis | (np.random.default_rng(0).random(len(usual)) < usual)
-        matrix, share = matrix[rows], np.where(in_basis, share * usual, share)[rows]
-        work = self._factors_read(matrix)
-        share = _within_budget(share, work, BUDGET * self.system.n_edges)
-        linked = work[family[rows] != PAPER]
-        afforded = min(1.0, USUAL_FACTORS * len(linked) / max(linked.sum(), 1))
-        return pack(matrix, family[rows], pivot[rows], share), afforded
-
-    def _candidates(self, families: tuple[str, ...]) -> list[tuple[sparse.csr_array, int, float]]:
-        """Sets of directions, each with its family and its chance of a visit.
-
-        `directions` relies on their order: the paper's come first, and the basis second.
-        """
-        if families == ("paper",):
-            return [(self._paper, PAPER, 1.0)]
+    def _further(self, families: tuple[str, ...]) -> Iterator[tuple[sparse.csr_array, int, float]]:
+        """Sets of directions beyond the basis, each with its family and its chance of a visit."""
         # Chains are made of cycles, which are therefore listed even if they are never visited.
-        wanted = float("cycles" in families)
-        whole_cohorts = self._paper[self.system.network.opening[self._pivot]]
-        spare = sparse.vstack([whole_cohorts, integer_kernel(self._local_cycles, self._exact)])
-        parts = [
-            (self._paper[: None if "paper" in families else 0], PAPER, PAPER_SHARE),
-            (self.basis, CYCLES, wanted),
-            (self._without_closers(), CYCLES, wanted),
-            (spare, CYCLES, wanted * SPARE_SHARE),
-            (self._backwards(), CYCLES, wanted * SPARE_SHARE),
-        ]
+        if {"cycles", "chains"} & set(families):
+            wanted = float("cycles" in families)
+            yield self._without_closers(), CYCLES, wanted
+            cohorts = self._paper(FEW_PARTNERS, 0.0)[0]
+            yield cohorts, CYCLES, wanted * SPARE_SHARE
+            cycles, elimination = self._eliminated(self._local_tree, self._exact)
+            cycles = pruned(elimination.combinations() @ cycles)
+            yield cycles, CYCLES, wanted * SPARE_SHARE
+            del cycles, elimination
+            yield self._backwards(), CYCLES, wanted * SPARE_SHARE
         if "swaps" in families:
-            trees = (
-                (self._cycles, self._local_cycles) if self._tight.shape != self._exact.shape else ()
-            )
-            parts += [(integer_kernel(cycles, self._tight), SWAPS, 1.0) for cycles in trees]
-            parts.append((self._shortcuts(), SWAPS, 1.0))
-        return parts
+            for tree in (self._tree, self._local_tree) if self._tight.shape[0] else ():
+                yield self._swaps(tree), SWAPS, 1.0
+            yield self._shortcuts(), SWAPS, 1.0
 
-    def _factors_read(self, directions: sparse.csr_array) -> np.ndarray:
-        """The cost of a visit to each direction: the number of factors that it changes.
+    def directions(self, families: tuple[str, ...]) -> list[Directions]:
+        """The directions of some families, none of which is listed twice but the paper's."""
+        n_edges, size, rng = self.system.n_edges, self.basis.shape[0], np.random.default_rng(0)
+        plenty = float(np.clip(SMALL / max(size, 1), LEAST_SHARE, 1))
+        # Without cycles, only the paper's directions reach every account, so all are visited.
+        alone = not {"cycles", "chains"} & set(families)
+        parts, weights, seen = [], _hash_weights(n_edges), np.empty(0, np.int64)
 
-        A population is the exposure of every flow out of it, so this grows with the states.
+        def add(rows: sparse.csr_array, family: int, share: np.ndarray | float) -> None:
+            parts.append(Directions(rows, family, np.broadcast_to(share, rows.shape[0])))
+
+        if not alone:
+            # Long directions of the basis are kept, and visited less. Other long ones are thinned.
+            add(self.basis, CYCLES, ("cycles" in families) * _brevity(self.basis))
+            seen = np.abs(_hashes(self.basis, weights))
+        # For each edge off the tree, the precision along its cycle, and the sparse edges in that.
+        cycles = fundamental_cycles(self.system.network, self._tree, self._off_tree)
+        by_basis = np.zeros((2, n_edges))
+        by_basis[:, self._off_tree] = [
+            _sum_over(cycles, x) for x in (self._precision, self._sparse)
+        ]
+        del cycles
+        for rows, family, share in self._further(families):
+            needed = _sum_over(rows, by_basis[0]) > SHORTCUT * _sum_over(rows, self._precision)
+            needed |= _sum_over(rows, by_basis[1]) > _sum_over(rows, self._sparse)
+            chance = np.where(needed | (family == SWAPS), 1, plenty) * _brevity(rows)
+            # The trees give many of the same cycles.
+            hashes, first = np.unique(np.abs(_hashes(rows, weights)), return_index=True)
+            new = (rng.random(len(first)) < chance[first]) & (hashes != 0)
+            new[new] = ~np.isin(hashes[new], seen, assume_unique=True)
+            add(rows[np.sort(first[new])], family, share)
+            seen = np.append(seen, hashes[new])
+            del rows
+        if "paper" in families:
+            rows, pivot = self._paper(*((MANY_PARTNERS, 1.0) if alone else (FEW_PARTNERS, plenty)))
+            kept = alone | (rng.random(len(pivot)) < _brevity(rows))
+            add(rows[kept], PAPER, 1.0 if alone else PAPER_SHARE)
+            parts[-1] = parts[-1]._replace(pivot=pivot[kept])
+        parts = [part for part in parts if part.rows.shape[0]]
+        return (
+            parts if alone or not parts else self._affordable(parts, "chains" in families, plenty)
+        )
+
+    def _affordable(self, parts: list[Directions], chains: bool, plenty: float) -> list[Directions]:
+        """Visit the dearest directions less often, and start chains where the basis is blocked.
+
+        A visit costs the factors that it changes. A population is the exposure of every flow out
+        of it, so that grows with the states.
         """
-        start, reader = self.system.readers
-        readers = sparse.csr_array((np.ones(len(reader)), reader, start))
-        parts = (directions[k : k + 20_000] for k in range(0, directions.shape[0], 20_000))
-        read = [np.diff((abs(part @ self.system.matrix.T) @ readers).indptr) for part in parts]
-        return np.concatenate([[], *read]).clip(1)
+        system, size = self.system, self.basis.shape[0]
+        matrix, readers = system.matrix, np.diff(system.readers[0])
+        read = np.bincount(matrix.indices, readers.repeat(np.diff(matrix.indptr)), system.n_edges)
+        works = [_sum_over(part.rows, read).clip(1) for part in parts]
+        work, share = np.concatenate(works), np.concatenate([part.share for part in parts])
+        cap, budget = work.max(), BUDGET * system.n_edges
+        if share @ work > budget:
+            cap = brentq(lambda cap: share @ np.minimum(work, cap) - budget, 0, cap)
+        usual = CHAIN_SHARE * size * min(1.0, USUAL_FACTORS / work.mean())
+        linked = sum(part.rows.shape[0] for part in parts if part.family != PAPER)
+        stones = self._sparse.copy()
+        stones[self._off_tree] = False
+        return [
+            part._replace(
+                share=part.share * np.minimum(1, cap / cost),
+                chain=(chains and part.family != PAPER)
+                * np.where(_sum_over(part.rows, stones) > 0, 1, plenty)
+                * (1 + usual)
+                / max(linked, 1),
+            )
+            for part, cost in zip(parts, works, strict=True)
+        ]
 
 
-def _within_budget(share: np.ndarray, work: np.ndarray, budget: float) -> np.ndarray:
-    """Visit the dearest directions less often, until a sweep's work is within the budget."""
-    if share @ work <= budget:
-        return share
-    cap = brentq(lambda cap: share @ np.minimum(work, cap) - budget, 0, work.max())
-    return share * np.minimum(1, cap / work)
+def _brevity(directions: sparse.csr_array) -> np.ndarray:
+    return np.minimum(1, USUAL_LENGTH / np.diff(directions.indptr).clip(1))
 
 
-def pack(
-    matrix: sparse.csr_array, family: np.ndarray, pivot: np.ndarray, share: np.ndarray
-) -> Directions:
-    links = pruned(sparse.diags_array((family != PAPER).astype(float)) @ matrix).tocsc()
-    rows, columns = (
-        [x.astype(np.int32) for x in (m.indptr, m.indices, m.data)] for m in (matrix, links)
-    )
-    return Directions._make(
-        [*rows, family.astype(np.int32), pivot.astype(np.int32), share.astype(float), *columns]
-    )
+def _sum_over(directions: sparse.csr_array, values: np.ndarray) -> np.ndarray:
+    """For each direction, the sum of some values over its edges, times their amounts squared."""
+    squares = directions.data**2, directions.indices, directions.indptr
+    return sparse.csr_array(squares, directions.shape) @ values.astype(float)
 
 
-def _facing(
-    directions: sparse.csr_array, effects: sparse.csr_array, weights: np.ndarray
-) -> tuple[sparse.csr_array, np.ndarray]:
-    """The directions, turned so that opposite effects agree, and a hash of each one's effect."""
-    hashes = effects.astype(np.int64) @ weights
-    turned = sparse.diags_array(np.sign(hashes).astype(float)) @ directions
-    return sparse.csr_array(turned), np.abs(hashes)
+def _hashes(directions: sparse.csr_array, weights: np.ndarray) -> np.ndarray:
+    whole = directions.data.astype(np.int64), directions.indices, directions.indptr
+    return sparse.csr_array(whole, directions.shape) @ weights
 
 
-def _alike(hashes: np.ndarray) -> Iterable[list[int]]:
-    """The groups of rows that share a hash, other than zero."""
-    groups: dict[int, list[int]] = defaultdict(list)
-    for row in np.flatnonzero(hashes).tolist():
-        groups[hashes[row]].append(row)
-    return groups.values()
-
-
-def _differences(directions: sparse.csr_array, pairs: list[tuple[int, int]]) -> sparse.csr_array:
-    one, other = np.array(pairs, dtype=int).reshape(-1, 2).T
-    return pruned(directions[one] - directions[other])
+def _differences(
+    directions: sparse.csr_array, effects: np.ndarray, pairs: np.ndarray
+) -> sparse.csr_array:
+    """The difference of each pair, once each is turned so that its effect is positive."""
+    signs = np.sign(effects[pairs]) * [1.0, -1.0]
+    choice = signs.ravel(), pairs.ravel(), np.arange(0, pairs.size + 1, 2)
+    return pruned(compact(sparse.csr_array(choice, (len(pairs), len(effects)))) @ directions)
 
 
 def _hash_weights(size: int) -> np.ndarray:
     """Random weights, whose sums tell directions apart."""
-    return np.random.default_rng(0).integers(2**40, size=size)
+    return np.random.default_rng(0).integers(2**52, size=size)

@@ -8,6 +8,7 @@ import pandas as pd
 import pytest
 from scipy.stats import chi2
 
+from bayesdemog.kinds.account.sampler import pieces
 from bayesdemog.kinds.account.sampler.markov_basis import FAMILIES, Lattice
 from bayesdemog.kinds.account.sampler.sweep import Sweeper, dispersed_start
 from tests.kinds.account.cases import CASES, prepared
@@ -31,7 +32,7 @@ def lattice(name):
     return Lattice(prepared(name)[0].estimate)
 
 
-def sampled(name, moves):
+def sampled(name, moves, runs=1, **options):
     plan, _, _, (a, b) = prepared(name)
     sweeper, rng, counts = (
         Sweeper(lattice(name), moves),
@@ -41,7 +42,8 @@ def sampled(name, moves):
     usual, draws = plan.estimate.cells + 1, []
     sweeps = SWEEPS * SLOWER.get(moves, SLOWER.get((name, *moves), 1))
     for _ in range(DRAWS):
-        counts = sweeper.run(counts, a, b, usual, sweeps, rng)[0]
+        for _ in range(runs):
+            counts = sweeper.run(counts, a, b, usual, sweeps // runs, rng, **options)[0]
         draws.append(counts)
     return np.array(draws)
 
@@ -80,6 +82,21 @@ def p_value(name, draws, accounts):
 def test_frequencies_match_enumeration(name, moves):
     assert len(exact(name)[2]) > 2
     assert p_value(name, sampled(name, moves), exact(name)) > 1e-5
+
+
+@pytest.mark.statistical
+@pytest.mark.parametrize("reflect", [0.0, 0.8])
+def test_any_share_of_reflections_matches_enumeration(reflect):
+    draws = sampled("wide counts", FAMILIES, reflect=reflect)
+    assert p_value("wide counts", draws, exact("wide counts")) > 1e-5
+
+
+@pytest.mark.statistical
+@pytest.mark.parametrize("name", ["two areas apart", "parent and child", "structural zeros"])
+def test_an_account_in_pieces_matches_enumeration(name, monkeypatch):
+    monkeypatch.setattr(pieces, "PIECE_EDGES", 1)
+    assert sum(map(len, Sweeper(lattice(name), FAMILIES).colours)) > 1
+    assert p_value(name, sampled(name, FAMILIES, runs=4), exact(name)) > 1e-5
 
 
 def test_the_comparison_would_notice_another_exposure_rule_or_rate():
