@@ -12,6 +12,7 @@ from bayesdemog.errors import plural, warn
 from bayesdemog.tables.table import Table
 
 POOLING_STEPS = 10
+RULE_SHARE = 0.05  # a range that has less of the censored counts is a sum, and no office's rule
 
 
 def whole_ranges(table: Table, signed: bool = False) -> tuple[np.ndarray, np.ndarray]:
@@ -201,7 +202,9 @@ class Censoring:
         """
         if not self.censored.any():
             return
-        (lower, upper), _ = _commonest(self.lower[self.censored], self.upper[self.censored])
+        (lower, upper), count = _commonest(self.lower[self.censored], self.upper[self.censored])
+        if count < RULE_SHARE * self.censored.sum():
+            return
         known = self.lower[self.listed & ~self.ranged]
         inside = known[(lower <= known) & (known <= upper)]
         if upper == np.inf or not (len(inside) or (absent and lower == 0)):

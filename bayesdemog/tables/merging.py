@@ -23,8 +23,8 @@ def without_unknown(table: Table, column: str, rows: np.ndarray) -> Table:
         table = table.doubted(
             f"{table.place(int(np.argmax(rows & (counts > 0))))}: {what}. They count "
             f"{most}{lost:,.12g}, or {100 * lost / counts.sum():.2g}% of the table. To keep "
-            "them, give them a label with `values`; to confirm this, leave them out with "
-            "`where`."
+            "them, give them a label with `values`, or in an account's source name it under "
+            "`unstated`; to confirm this, leave them out with `where`."
         )
     return table.keep(~rows).noted(f"{what}, which count {most}{lost:,.12g}")
 

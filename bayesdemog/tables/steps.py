@@ -18,7 +18,7 @@ from bayesdemog.tables.problems import CellError, joined
 from bayesdemog.tables.readers.fill import fill_down
 from bayesdemog.tables.readers.formats import open_table
 from bayesdemog.tables.readers.wide import lengthen
-from bayesdemog.tables.table import KNOWN, Table, map_labels
+from bayesdemog.tables.table import DIAGONAL, KNOWN, Table, map_labels
 from bayesdemog.tables.units import DeclaredUnits, as_declared, multiplied
 from bayesdemog.tables.words import fold, fold_header, is_remark, is_unknown
 
@@ -83,7 +83,8 @@ def _reread(
 def _opened(source: object, role: str, options: Options) -> Opened:
     """The source in long form. A ``Table`` is that already."""
     if isinstance(source, Table):
-        source = replace(source, objection="", problems=())  # any that still hold are found again
+        # Any of these that still hold are found again.
+        source = replace(source, objection="", problems=(), all_ages=None)
         told = options.notation.marks or options.notation.dates
         return Opened(replace(source, notation=options.notation) if told else source)
     name = str(source) if isinstance(source, str | os.PathLike) else f"the {role} table"
@@ -199,7 +200,7 @@ def _with_known_wholes(table: Table, unfiltered: Table, narrowed: list[str]) -> 
 
 
 def _finished(table: Table, options: Options) -> Table:
-    """Apply the options that need numbers: `sum_over`, `diagonal`, `person_years` and `scale`."""
+    """Apply the options that need numbers: `diagonal`, `sum_over`, `person_years` and `scale`."""
     summed = _headers(table, options.sum_over, "sum_over")
     if overlap := age_groups.overlap(table):
         if "age" in summed:
@@ -207,18 +208,24 @@ def _finished(table: Table, options: Options) -> Table:
         table = table.doubted(
             f"{overlap} Leave one of them out with `where`, or mend it with `values`."
         )
-    if summed:
-        table = merging.summed(table, summed, "`sum_over`")
-    if table.counted and table.holds_text("age"):
-        table = merging.without_unknown(table, "age", table.marked("age", is_unknown))
     if not options.diagonal:
         table.require("origin", "destination")
         stayed = np.equal(
             *(map_labels(table.frame[side], str.lower) for side in ("origin", "destination"))
         )
-        table = table.keep(~stayed).noted(
-            f"{plural(stayed.sum(), 'cell')} on the diagonal left out"
-        )
+        table = table.keep(~stayed).noted(f"{plural(stayed.sum(), 'cell')} {DIAGONAL}")
+    if summed:
+        table = merging.summed(table, summed, "`sum_over`")
+    if table.counted and table.holds_text("age"):
+        unknown = table.marked("age", is_unknown)
+        known = _in_units(merging.without_unknown(table, "age", unknown), options)
+        again = partial(_in_units, table, options) if unknown.any() else None
+        return replace(known, all_ages=again)
+    return _in_units(table, options)
+
+
+def _in_units(table: Table, options: Options) -> Table:
+    """Apply `person_years` and `scale`."""
     if len(table) == 0:
         raise InputError(f"{table.name}: no rows are left ({table.notes[-1]}).")
     if options.person_years:

@@ -27,6 +27,8 @@ KNOWN = tuple(dict.fromkeys((*RESERVED, *MEASURES, *BOUNDS)))
 SIDES = ("state", "origin", "destination", "previous")
 TOTALS = {"total", "totals", "all", "both", "both sexes"}
 YEARS = ("year", "period", "date")
+ABSENT = -(2**31)  # the place of a row that its file leaves out
+DIAGONAL = "on the diagonal left out"
 MOST_NUMERIC = 4  # columns that may be counts, whose values are worth listing
 
 
@@ -113,6 +115,7 @@ class Table:
     problems: tuple[str, ...] = ()  # a line for each cell that could not be read, so far
     reread: Callable[..., "Table"] | None = None  # see steps.with_parts
     in_years: tuple[str, ...] = ()  # columns that held spans of time, which have their own unit
+    all_ages: Callable[[], "Table"] | None = None  # the same with its rows of unknown age
 
     def __len__(self) -> int:
         return len(self.frame)
@@ -144,6 +147,11 @@ class Table:
     def censored(self) -> bool:
         """Whether any count is known only to lie in a range."""
         return bool(self.censored_rows().any())
+
+    @property
+    def without_diagonal(self) -> bool:
+        """Whether the rows of those who stayed were left out in reading it."""
+        return any(note.endswith(DIAGONAL) and not note.startswith("0 ") for note in self.notes)
 
     def censored_rows(self) -> np.ndarray:
         if RANGE[0] not in self:
@@ -255,7 +263,8 @@ class Table:
         """Where a row stands in its source, as a message starts: "moves.csv, row 41"."""
         across = [name for name in self.across if name in self]
         cell = f" ({describe_cell(self.frame[across].iloc[position])})" if across else ""
-        return f"{self.name}, row {self.frame.index[position]}{cell}"
+        row = self.frame.index[position]
+        return f"{self.name}, {'an absent row' if row == ABSENT else f'row {row}'}{cell}"
 
     def label_codes(self) -> pd.DataFrame:
         """The columns of labels, each as the codes that :func:`distinct` gives it."""
@@ -329,8 +338,17 @@ class Table:
             self.refuse(np.isin(levels, totals)[codes], column, cause)
         return levels[codes]
 
-    def codes(self, column: str, known: Sequence[str], what: str) -> np.ndarray:
-        """Each label's position in ``known``, in any spelling. Any other is refused."""
+    def codes(
+        self,
+        column: str,
+        known: Sequence[str],
+        what: str,
+        advice: Callable[[str], str] | None = None,
+    ) -> np.ndarray:
+        """Each label's position in ``known``, in any spelling. Any other is refused.
+
+        ``advice`` adds to the message about such a label.
+        """
         rows, levels = self.coded(column, blank="" in known)
         codes = pd.Index(known).get_indexer(levels)[rows]
         if (codes < 0).any():
@@ -339,7 +357,8 @@ class Table:
                 codes = np.array([spellings.get(fold(level), -1) for level in levels])[rows]
         if (codes < 0).any():
             first = levels[rows[np.argmax(codes < 0)]]
-            self.refuse(codes < 0, column, f"is not {what}. {suggest(first, filter(None, known))}")
+            hint = suggest(first, filter(None, known)) + (advice(first) if advice else "")
+            self.refuse(codes < 0, column, f"is not {what}. {hint}")
         return codes
 
     def numbers(self, column: str, blank: bool = False) -> np.ndarray:

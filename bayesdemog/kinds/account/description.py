@@ -6,10 +6,13 @@ import numpy as np
 
 from bayesdemog._utils.spec import text
 from bayesdemog.errors import listing, plural
+from bayesdemog.kinds.account.checks import closure
 from bayesdemog.kinds.account.density.plan import DISPERSION, DISPERSION_LOG_SD, AccountPlan
 from bayesdemog.kinds.account.structure.measure import Measurement
 from bayesdemog.kinds.account.structure.network import INNER
+from bayesdemog.kinds.account.structure.shape import SLACK
 from bayesdemog.kinds.account.structure.source import Source
+from bayesdemog.kinds.account.structure.unstated import Allocation
 
 
 def describe(plan: AccountPlan, sources: Mapping[str, Source], balance: str | None) -> list[str]:
@@ -24,10 +27,13 @@ def describe(plan: AccountPlan, sources: Mapping[str, Source], balance: str | No
         "cells: " + ", ".join(f"{size:,} {name}" for name, size in sizes.items()),
     ]
     for measurement, *_ in plan.system.observed:
-        lines += _source(plan, measurement, sources[measurement.name])
+        if measurement.whole:
+            lines += _source(plan, measurement.cells)
+            lines += _unstated(measurement.allocation) if measurement.allocation else []
     measured = {source.measures for source in sources.values()}
     if unseen := [name for name in sizes if name.partition("moves_")[0] not in ("", *measured)]:
         lines.append(f"no source measures {listing(unseen)}")
+    lines += closure.describe(plan.network, [seen for seen, *_ in plan.system.observed])
     for name, predictor in {**plan.spreads, "population": plan.population}.items():
         lines += [f'terms for "{name}"', *predictor.describe()] if predictor else []
     lines += [f'balance = "{balance}"'] * bool(balance)
@@ -35,14 +41,16 @@ def describe(plan: AccountPlan, sources: Mapping[str, Source], balance: str | No
     return [*lines, f"dispersion of own rates ~ {prior}"]
 
 
-def _source(plan: AccountPlan, measurement: Measurement, given: Source) -> Iterator[str]:
+def _source(plan: AccountPlan, measurement: Measurement) -> Iterator[str]:
     """What was read of one source, and which of its rows are not used."""
     name, source = measurement.name, measurement.source
     yield f'source "{name}" measures {source.measures} ({source.model})'
-    if len(given.table) > len(source.table):
-        yield f"  its {len(given.table):,} rows are summed into the account's ages and periods"
+    yield from (f"  {note}" for note in source._notes)
     lower, upper = source.table.ranges()
-    empty = (np.isnan(lower) | ((lower == 0) & (upper == np.inf) & (not measurement.signed))).sum()
+    time, dates = source.table.numbers("time"), plan.network.shape.dates
+    inside = (time > dates[0] - SLACK) & (time + measurement.span < dates[-1] + SLACK)
+    blank = np.isnan(lower) | ((lower == 0) & (upper == np.inf) & (not measurement.signed))
+    empty = (blank & inside).sum()
     kinds = {"empty": empty, "outside the account": measurement.unused - empty}
     unused = "".join(f", {count:,} {kind}" for kind, count in kinds.items() if count)
     about = "about " * bool(measurement.censoring.ranged.any())
@@ -53,3 +61,16 @@ def _source(plan: AccountPlan, measurement: Measurement, given: Source) -> Itera
     if spare := [column for column in source._extra_columns if column not in measurement.labels]:
         yield f"  {listing(spare)} does not divide the account"
     yield from plan.coverages[name].describe() if name in plan.coverages else []
+
+
+def _unstated(allocation: Allocation) -> Iterator[str]:
+    """How many people have a label unstated, and what is assumed of them."""
+    source, counts = allocation.cells.source, allocation.counts
+    for pattern, owner in zip(allocation.patterns, allocation.owners, strict=True):
+        people = counts[np.unique(owner[owner >= 0])].sum()
+        columns = " and ".join(np.array(list(source.unstated or ()))[pattern])
+        share = 100 * people / max(counts.sum(), 1)
+        yield f"  {people:,.10g} more, or {share:.2g}% of all, with {columns} unstated"
+    yield "  they are shared among their possible cells, as missing at random given what is stated"
+    if source.model in ("rounded", "poisson-binomial"):
+        yield "  its errors are then taken as normal, with the same variance"

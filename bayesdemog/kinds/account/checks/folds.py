@@ -64,8 +64,10 @@ def without(plan: AccountPlan, held: np.ndarray, after: float) -> AccountPlan:
     rows = {seen.name: part for (seen, *_), part in zip(sources, parts, strict=True)}
     left = [seen.only(rows[seen.name]) for seen, *_ in sources]
     system = System(plan.network, left, plan.population is not None)
+    # Rows that share people already say which of the predictor's rows they read.
+    shared = {each.name for each in left if each.thinning}
     coverages = {
-        key: replace(predictor, rows=np.flatnonzero(rows[key]))
+        key: predictor if key in shared else replace(predictor, rows=np.flatnonzero(rows[key]))
         for key, predictor in plan.coverages.items()
     }
     fewer = replace(plan, system=system, estimate=InitialEstimate(system), coverages=coverages)

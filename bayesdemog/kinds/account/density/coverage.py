@@ -4,6 +4,7 @@ from collections.abc import Callable, Mapping
 from typing import Any
 
 import numpy as np
+from scipy import sparse
 
 from bayesdemog._utils.deferred import deferred
 from bayesdemog._utils.spec import variable
@@ -23,22 +24,36 @@ def source_parameters(
 
     ``predict`` gives a predictor's values, and ``cv2_of`` the square of a named dispersion.
     """
-    source = measurement.source
+    source, thinning = measurement.source, measurement.thinning
     coverage, cv2 = source.coverage or 1.0, 0.0
     if source._learnt:
         # A binomial's terms are for the odds.
         ratio = predict(coverages[measurement.name])
         coverage = ratio / (1 + ratio) if source.model == "binomial" else ratio
+        if thinning:
+            coverage = 1 / _weighted(thinning.among, 1 / coverage)
     if source.model == "negative-binomial":
         cv2 = measurement.cv**2 if source.cv else cv2_of(variable(measurement.name, "source"))
+        if thinning and not source.cv:
+            cv2 = cv2 * thinning.dispersion[:, 0] + cv2**2 * thinning.dispersion[:, 1]
     return measurement.row_coverage(coverage), cv2
+
+
+def _weighted(weights: sparse.csr_array, values: Any) -> Any:
+    """Weighted sums over the last axis of draws, or of a PyTensor vector."""
+    if isinstance(values, np.ndarray):
+        return (values.reshape(-1, values.shape[-1]) @ weights.T).reshape(*values.shape[:-1], -1)
+    from bayesdemog._kernels.variables import sparse_product
+
+    return sparse_product(weights, values)
 
 
 def coverage_predictors(
     estimate: InitialEstimate, measurements: list[Measurement]
 ) -> dict[str, AuxiliaryPredictor]:
     """By source, for those whose coverage is learnt."""
-    return {each.name: _predictor(estimate, each) for each in measurements if each.source._learnt}
+    learnt = [each.cells for each in measurements if each.source._learnt]
+    return {each.name: _predictor(estimate, each) for each in learnt}
 
 
 def _predictor(estimate: InitialEstimate, measurement: Measurement) -> AuxiliaryPredictor:

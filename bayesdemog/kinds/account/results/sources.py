@@ -8,6 +8,7 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
+from bayesdemog._utils.draws import in_batches
 from bayesdemog._utils.spec import variable
 from bayesdemog.kind import Series
 from bayesdemog.kinds.account.density.coverage import source_parameters
@@ -30,11 +31,12 @@ class SourceDraws(NamedTuple):
 
     def moments(self) -> tuple[np.ndarray, np.ndarray]:
         """The mean and variance of each count. For Student-t, the scale stands for the sd."""
-        model, mean = self.measurement.source.model, self.true * self.coverage
+        model = self.measurement.source.model
+        mean = (self.true - self.measurement.taken) * self.coverage
         if model == "poisson-binomial":
             return self.true, self.true * (1 - self.coverage**2)
         if model == "rounded":
-            return mean, np.full(mean.shape, 4 / 3)
+            return mean, np.broadcast_to(4 / 3 * self.measurement.parts, mean.shape)
         if model in ("normal", "student-t"):
             return mean, (self.measurement.sd + self.measurement.cv * np.maximum(mean, 1)) ** 2
         return mean, mean * (1 - self.coverage if model == "binomial" else 1 + mean * self.cv2)
@@ -45,16 +47,23 @@ class SourceDraws(NamedTuple):
         return (completed(*self) - mean) / np.sqrt(np.maximum(variance, 1e-12))
 
 
+def parameter_draws(
+    name: str, plan: AccountPlan, measurement: Measurement, draws: xr.Dataset
+) -> tuple[np.ndarray, np.ndarray]:
+    """The coverage and cv² of a source's rows, which broadcast over (chain, draw, row)."""
+    return source_parameters(
+        plan.coverages,
+        measurement,
+        lambda predictor: predictor.values(name, draws),
+        partial(squared_dispersion, name, draws),
+    )
+
+
 def source_draws(
     name: str, plan: AccountPlan, observed: ObservedSource, draws: xr.Dataset, cells: np.ndarray
 ) -> SourceDraws:
     """For draws of the parameters, and of the cells over (chain, draw, cell)."""
-    parameters = source_parameters(
-        plan.coverages,
-        observed.measurement,
-        lambda predictor: predictor.values(name, draws),
-        partial(squared_dispersion, name, draws),
-    )
+    parameters = parameter_draws(name, plan, observed.measurement, draws)
     return SourceDraws(
         observed.measurement, *np.broadcast_arrays(cells[..., observed.cells], *parameters)
     )
@@ -138,27 +147,35 @@ def residuals(name: str, plan: AccountPlan, draws: xr.Dataset) -> Series:
 
 def coverage(name: str, plan: AccountPlan, draws: xr.Dataset) -> Series:
     """Learnt ratios, by the columns that their terms use. For other sources, total over total."""
-    frames, sources, distinct = [], [], {}
-    for observed in plan.system.observed:
-        measurement = observed.measurement
+    totalled = [
+        observed
+        for observed in plan.system.observed
+        for rows in [observed.measurement]
+        if not rows.source._learnt and (rows.counts >= 0).all() and rows.counts.any()
+    ]
+
+    def ratio(source: SourceDraws) -> np.ndarray:
+        true = (source.true * source.measurement.share).sum(axis=-1, keepdims=True)
+        return completed(*source).sum(axis=-1, keepdims=True) / np.maximum(true, 1e-9)
+
+    ratios = _by_draw(name, plan, draws, totalled, len(totalled), ratio)
+    place = {observed.measurement: k for k, observed in enumerate(totalled)}
+    frames, values = [], []
+    for measurement, *_ in plan.system.observed:
         if predictor := plan.coverages.get(measurement.name):
             terms = predictor.rates.terms.values()
             used = {column for term in terms for column in (*term._labelled, term.x)}
             used |= set(SIDES) if any(term.per in ("move", "origin") for term in terms) else set()
             keys = predictor.frame[[column for column in predictor.frame if column in used]]
-            distinct[measurement] = rows = first_rows(group_codes(keys))
+            rows = first_rows(group_codes(keys))
             frames.append(source_labels(measurement, keys.iloc[rows]).assign(basis="learnt"))
-        elif (measurement.counts >= 0).all() and measurement.counts.any():
+            learnt = [
+                parameter_draws(name, plan, measurement.cells, batch)[0][..., rows]
+                for batch in in_batches(draws, len(keys))
+            ]
+            values.append(np.concatenate(learnt, axis=1))
+        elif measurement in place:
             total = source_labels(measurement, measurement.labels.iloc[:1, :0])
             frames.append(total.assign(basis="counted over true"))
-        else:
-            continue
-        sources.append(observed)
-
-    def compute(source: SourceDraws) -> np.ndarray:
-        if source.measurement in distinct:
-            return source.coverage[..., distinct[source.measurement]]
-        counted, true = (x.sum(axis=-1, keepdims=True) for x in (completed(*source), source.true))
-        return counted / np.maximum(true, 1e-9)
-
-    return joined(frames, _by_draw(name, plan, draws, sources, sum(map(len, frames)), compute))
+            values.append(ratios[..., [place[measurement]]])
+    return joined(frames, np.concatenate(values, axis=-1, dtype=np.float32))

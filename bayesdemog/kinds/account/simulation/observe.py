@@ -17,10 +17,12 @@ from bayesdemog.kind import REPLICATE_COLUMNS, RatesOf, Series
 from bayesdemog.kinds.account.density.plan import DISPERSION, DISPERSION_LOG_SD, AccountPlan
 from bayesdemog.kinds.account.results.kept import require_whole
 from bayesdemog.kinds.account.results.labelled import LEAD, labelled_counts
-from bayesdemog.kinds.account.results.sources import joined, source_draws, source_labels
+from bayesdemog.kinds.account.results.sources import joined, parameter_draws, source_labels
 from bayesdemog.kinds.account.simulation.simulate import Simulator, overdispersed_rates
-from bayesdemog.kinds.account.structure.counting import publish
+from bayesdemog.kinds.account.structure.counting import report
+from bayesdemog.kinds.account.structure.measure import Measurement
 from bayesdemog.tables.censoring import middle
+from bayesdemog.tables.words import fold
 
 
 def simulate_sources(
@@ -55,10 +57,11 @@ def replicate(
     require_whole(name, draws)
     values = rates(draws)
     frames = [
-        source_labels(measurement, without_clashes(measurement.labels, REPLICATE_COLUMNS))
+        source_labels(source, without_clashes(rows.labels, REPLICATE_COLUMNS))
         .rename(columns={"source": "statistic"})
-        .assign(observed=measurement.counts)
-        for measurement, *_ in plan.system.observed
+        .assign(observed=rows.counts)
+        for source in _sources(plan)
+        for rows in [source.allocation or source]
     ]
     if variable(name, "population") in draws:
         opening = draws[variable(name, "population")][..., 0].values
@@ -72,12 +75,24 @@ def replicate(
     return joined(frames, over_draws(make, values.shape[:2], sum(map(len, frames))))
 
 
+def _sources(plan: AccountPlan) -> list[Measurement]:
+    """A measurement for each source: the one that knows its table, if it has two."""
+    return [seen for seen, *_ in plan.system.observed if seen.whole]
+
+
 def _recounted(plan: AccountPlan, reports: list[np.ndarray]) -> dict[str, Any]:
     """The arguments of each `Source`, with new counts in its table."""
     sources = {}
-    for (measurement, *_), ends in zip(plan.system.observed, reports, strict=True):
-        table = measurement.table.with_counts(*(ends if measurement.signed else ends.clip(0)))
-        sources[measurement.name] = arguments(measurement.source) | {"table": table.frame}
+    for measurement, ends in zip(_sources(plan), reports, strict=True):
+        rows, source = measurement.allocation or measurement, measurement.cells.source
+        table = rows.table.with_counts(*(ends if measurement.signed else ends.clip(0)))
+        unstated = {
+            column: label
+            for column, label in (source.unstated or {}).items()
+            if fold(label) in map(fold, table.levels(column))
+        }
+        source = source._with(absent=None, unstated=unstated or None)
+        sources[measurement.name] = arguments(source) | {"table": table.frame}
     return sources
 
 
@@ -106,10 +121,11 @@ def _from_estimate(
         spreads[net.slots] = plan.estimate.spread(net)
     opening = plan.first_account[plan.network.opening]
     counts = simulator.run(opening[None], rates[None], spreads[None], rng)[0]
-    for measurement, *_ in plan.system.observed:
-        true, coverage = measurement.matrix @ counts, plan.estimate.coverage[measurement.name]
-        cv2 = measurement.cv**2 if measurement.source.cv else DISPERSION**2
-        ends = np.array(publish(measurement, true, coverage, cv2, rng))
+    for measurement in _sources(plan):
+        cells, source = measurement.cells, measurement.cells.source
+        coverage = plan.estimate.coverage[cells.name] if source._learnt else source._known_coverage
+        cv2 = cells.cv**2 if source.cv else DISPERSION**2
+        ends = report(measurement, cells.matrix @ counts, coverage, cv2, rng)
         reports.append(ends if measurement.signed else ends.clip(0))
     return reports
 
@@ -133,8 +149,9 @@ def _from_draws(
     opening, rates, sds = (x.reshape(np.prod(lead), -1) for x in (opening, rates, spreads))
     rates = overdispersed_rates(name, system, rates, draws, rng)
     counts = Simulator(system).run(opening, rates, sds, rng).reshape(*lead, -1)
-    cells = system.cells(counts)
-    return counts, [
-        np.array(publish(*source_draws(name, plan, observed, draws, cells), rng))
-        for observed in system.observed
-    ]
+    reports = []
+    for measurement in _sources(plan):
+        true = (counts.reshape(len(rates), -1) @ measurement.cells.matrix.T).reshape(*lead, -1)
+        given = parameter_draws(name, plan, measurement.cells, draws)
+        reports.append(report(measurement, *np.broadcast_arrays(true, *given), rng))  # type: ignore[call-arg]
+    return counts, reports

@@ -34,8 +34,42 @@ def observe(
         return rng.poisson(mean)
     if model in ("binomial", "poisson-binomial"):
         wrongly = rng.poisson(true - mean) if model == "poisson-binomial" else 0
-        return rng.binomial(true.astype(np.int64), coverage) + wrongly
-    return 3 * np.floor(true / 3 + rng.random(true.shape)) if model == "rounded" else true
+        return rng.binomial((true - measurement.taken).clip(0).astype(np.int64), coverage) + wrongly
+    return _rounded(true, measurement.parts, rng) if model == "rounded" else true
+
+
+def _rounded(true: np.ndarray, parts: np.ndarray, rng: np.random.Generator) -> np.ndarray:
+    """Each count, divided at random into parts, which are each randomly rounded to base 3."""
+    left, total = true, np.zeros(true.shape)
+    for remaining in range(int(parts.max(initial=1)), 1, -1):
+        part = rng.binomial(left.astype(np.int64), (parts >= remaining) / remaining)
+        left, total = left - part, total + 3 * np.floor(part / 3 + rng.random(true.shape))
+    return total + 3 * np.floor(left / 3 + rng.random(true.shape))
+
+
+def report(
+    measurement: Measurement,
+    true: np.ndarray,
+    coverage: Spread,
+    cv2: Spread,
+    rng: np.random.Generator,
+) -> np.ndarray:
+    """A source's new table, over (end, …, row). The arguments are for ``measurement.cells``."""
+    cells, allocation = measurement.cells, measurement.allocation
+    if allocation is None:
+        return np.array(publish(cells, true, coverage, cv2, rng))
+    if cells.source.model == "rounded":
+        rows = allocation.divide(true, rng)
+        parts = np.full(rows.shape[-1], cells.parts.max())
+        parts[: len(cells.parts)] = cells.parts
+        rows = _rounded(rows, parts, rng)
+    else:
+        rows = allocation.divide(observe(cells, true, coverage, cv2, rng), rng)
+    ends, ranged = np.array([rows, rows]), np.flatnonzero(cells.censoring.ranged)
+    if len(ranged):
+        # Only cells that share nobody can be censored.
+        ends[..., ranged] = np.array(publish(cells, true, coverage, cv2, rng))[..., ranged]
+    return ends
 
 
 def publish(
@@ -52,7 +86,11 @@ def publish(
         return counts, counts
     # An office decides what to suppress before it rounds.
     counts = true if censoring.base > 1 else observe(measurement, true, coverage, cv2, rng)
-    return censoring.publish(counts if measurement.signed else counts.clip(0), rng)
+    lower, upper = censoring.publish(counts if measurement.signed else counts.clip(0), rng)
+    if (sums := measurement.parts > 1).any():
+        counts, shown = _rounded(true, measurement.parts, rng), sums & (lower == upper)
+        lower, upper = np.where(shown, counts, lower), np.where(shown, counts, upper)
+    return lower, upper
 
 
 def completed(

@@ -1,10 +1,10 @@
 """Which of the account's counts each row of a table sums."""
 
 import math
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -14,6 +14,7 @@ from bayesdemog._utils.spec import text
 from bayesdemog.errors import InputError, choice, listing, suggest, warn
 from bayesdemog.kinds.account.structure.network import (
     INNER,
+    UPPER,
     CountSeries,
     Network,
     plain_sums,
@@ -22,21 +23,12 @@ from bayesdemog.kinds.account.structure.network import (
 )
 from bayesdemog.kinds.account.structure.shape import used_rows
 from bayesdemog.kinds.account.structure.source import CONTINUOUS, Source
+from bayesdemog.kinds.account.structure.thinning import Thinning, thinned
+from bayesdemog.kinds.account.structure.unstated import Allocation, allocate
 from bayesdemog.states import MOTHER
 from bayesdemog.tables.censoring import Censoring, middle, whole_ranges
-from bayesdemog.tables.labels import age_label, leading_number
-from bayesdemog.tables.table import SIDES, Table, as_text, describe_cell
-
-
-class Thinning(NamedTuple):
-    """How a source's rows share the people whom it counts, if some have a label unstated.
-
-    Binomial rows take their people in turn, each from those whom the rows with more labels left.
-    """
-
-    share: np.ndarray  # of those whom the source counts in a row's cells, who are in that row
-    before: np.ndarray  # for a binomial row, the share that the rows with more labels take
-    taken: np.ndarray  # and the number of people that they take
+from bayesdemog.tables.labels import age_label, leading_number, parse_age
+from bayesdemog.tables.table import SIDES, Table, as_text, describe_cell, map_labels
 
 
 @dataclass(frozen=True, eq=False)
@@ -56,7 +48,18 @@ class Measurement:
     unused: int  # the table's rows that are empty, or outside the account
     signed: bool  # whether a true count can be negative
     parts: np.ndarray  # how many counts, each rounded on its own, a row is the sum of
-    thinning: Thinning | None = None
+    thinning: Thinning | None = None  # these two if some people have a label unstated
+    allocation: Allocation | None = None
+
+    @property
+    def cells(self) -> "Measurement":
+        """The rows to which the source's own data model and coverage apply."""
+        return self if self.allocation is None else self.allocation.cells
+
+    @property
+    def whole(self) -> bool:
+        """Whether it stands for its source. An exact source's stated rows come second."""
+        return self.allocation is not None or self.thinning is None
 
     @property
     def share(self) -> np.ndarray | float:
@@ -129,7 +132,21 @@ def measurable(network: Network) -> list[str]:
 
 
 def measure_all(sources: Mapping[str, Source], network: Network) -> list[Measurement]:
-    return [measure(name, source, network) for name, source in sources.items()]
+    """A measurement for each source, or two for an exact one that has unstated labels."""
+    return [
+        measurement
+        for name, source in sources.items()
+        for measurement in _with_unstated(measure(name, source, network), network)
+    ]
+
+
+def _with_unstated(stated: Measurement, network: Network) -> list[Measurement]:
+    def locate(table: Table) -> sparse.csr_array:
+        source = stated.source
+        return row_sums(table, source.measures, stated.span, network, source.age_at == "end")[0]
+
+    allocation = allocate(stated, network, lambda table: _row_labels(table, network), locate)
+    return [stated] if allocation is None else thinned(allocation)
 
 
 def measure(name: str, source: Source, network: Network) -> Measurement:
@@ -141,7 +158,12 @@ def measure(name: str, source: Source, network: Network) -> Measurement:
     span = 0.0 if source._at_dates else source.length or shape.length
     if span:
         table.require_length(span)
-    matrix, labels = row_sums(table, source.measures, span, network)
+    if source.age_at == "end" and not math.isclose(span, shape.length):
+        raise InputError(
+            f'{table.name}: with age_at = "end", each row must cover one period of the account, '
+            f"of {text(shape.length)}."
+        )
+    matrix, labels = row_sums(table, source.measures, span, network, source.age_at == "end")
 
     empty = np.diff(matrix.indptr) == 0
     cause = "belongs to no cell of the account: the states allow no such move."
@@ -167,6 +189,7 @@ def measure(name: str, source: Source, network: Network) -> Measurement:
         cause = f"is a fraction, but {what} counts whole people. Give the source a `cv` or `sd`."
         table.refuse(counts % 1 != 0, "count", cause)
     if source.model == "rounded":
+        table.refuse(source._spread("parts", used) % 1 != 0, str(source.parts), "is a fraction.")
         table.refuse(counts % 3 != 0, "count", "is no multiple of 3, so it was not rounded so.")
     if source.model not in (*CONTINUOUS, "poisson", "negative-binomial"):
         cause = (
@@ -177,9 +200,10 @@ def measure(name: str, source: Source, network: Network) -> Measurement:
     if source.length is None and span:
         _warn_of_gaps(table, span)
     spreads = source._spread("sd", used), source._spread("cv", used)
-    rest = span, (~used).sum(), signed, np.broadcast_to(1.0, len(table))
+    rest = span, (~used).sum(), signed, source._spread("parts", used)
     measurement = Measurement(name, source, table, labels, matrix, lower, upper, *spreads, *rest)
-    measurement.censoring.warn_of_overlap(table.name)
+    if not source._summed:
+        measurement.censoring.warn_of_overlap(table.name)
     return measurement
 
 
@@ -199,13 +223,13 @@ def _warn_of_gaps(table: Table, span: float) -> None:
 
 
 def row_sums(
-    table: Table, measures: str, span: float, network: Network
+    table: Table, measures: str, span: float, network: Network, at_end: bool = False
 ) -> tuple[sparse.csr_array, pd.DataFrame]:
     """The (row, edge) matrix from an account to the table's rows, and those rows' labels.
 
     ``span`` is the time that a row covers, or zero for a count at a date. A population between the
     account's dates is interpolated within triangles, and a mean population is exposure over time,
-    so those rows have weights that are fractions.
+    so those rows have weights that are fractions. ``at_end`` is for ages at the end of a period.
     """
     shape = network.shape
     table.forbid(["cohort", "duration", "person", "previous"], "has no use in an account.")
@@ -226,7 +250,7 @@ def row_sums(
     if measures != "population":
         parts = [
             sign
-            * _rows(table, series, sides, first, periods, shape.length).T
+            * _rows(table, series, sides, first, periods, shape.length, at_end).T
             @ selection(series.edges, network.size)
             for series, sides, sign in _targets(table, measures, network)
         ]
@@ -263,10 +287,13 @@ def _row_labels(table: Table, network: Network) -> pd.DataFrame:
         {n: table.labels(n) for n in names if n in table}, range(len(table)), dtype=object
     )
     if "age" in labels:
-        codes, bounds = table.coded_ages()
-        labels["age"] = np.array([age_label(*pair) for pair in bounds], dtype=object)[codes]
+        labels["age"] = map_labels(table.frame["age"], _plain_age)
     labels["time"] = as_text(pd.Series(table.numbers("time")))
     return labels
+
+
+def _plain_age(label: str) -> str:
+    return age_label(*bounds) if (bounds := parse_age(label)) else label
 
 
 def _targets(
@@ -306,6 +333,7 @@ def _rows(
     first: np.ndarray,
     periods: float,
     length: float,
+    at_end: bool = False,
 ) -> sparse.csr_array:
     """The (cell, row) matrix that marks the row into which each of the series' cells is summed.
 
@@ -323,12 +351,16 @@ def _rows(
     for column, side in sides.items():
         if column in table:
             levels = list(dict.fromkeys(np.concatenate(list(series.sides.values()))))
-            theirs.append(table.codes(column, levels, f"a state with {series.name}"))
+            theirs.append(
+                table.codes(column, levels, f"a state with {series.name}", _advice(column))
+            )
             ours.append(pd.Index(levels).get_indexer(series.sides[side])[series.lead])
             sizes.append(len(levels))
     for column, labels in list(series.axes.items())[1:]:
         if column in table and column not in ("age", "time"):
-            theirs.append(table.codes(column, list(labels), f"a {column} of the account"))
+            theirs.append(
+                table.codes(column, list(labels), f"a {column} of the account", _advice(column))
+            )
             ours.append(series.codes[column])
             sizes.append(len(labels))
 
@@ -346,8 +378,18 @@ def _rows(
         row = int(rows[shared.argmax()])
         raise _overlap(table, series, row, owner[places[shared & (rows == row)]].max())
     owner[owner == len(table)] = -1
-    cells = (*ours, *(series.codes[axis] for axis in axes))
-    return selection(owner.reshape(grid)[cells], len(table))
+    cells = [*ours, *(series.codes[axis] for axis in axes)]
+    if at_end and "age" in table:
+        # Those in an upper triangle reach the next age group before the period ends.
+        cells[-1] = np.minimum(cells[-1] + (series.codes["triangle"] == UPPER), grid[-1] - 1)
+    return selection(owner.reshape(grid)[tuple(cells)], len(table))
+
+
+def _advice(column: str) -> Callable[[str], str]:
+    """What a source can do about a label that the account does not have."""
+    return lambda label: (
+        f' If it means "not stated", give the source unstated = {{ {column} = "{label}" }}.'
+    )
 
 
 def _covered(
