@@ -12,7 +12,7 @@ from bayesdemog._utils.spec import RAW, arguments, check_name, labels, plain
 from bayesdemog.errors import InputError, choice, listing, number, positive, warn, warn_each
 from bayesdemog.kind import Divisions, Finding, Outlook, RatesOf, Series, Units
 from bayesdemog.kinds.account import description, observation
-from bayesdemog.kinds.account.checks import adequacy, folds, verdicts
+from bayesdemog.kinds.account.checks import adequacy, closure, folds, verdicts
 from bayesdemog.kinds.account.checks.sources import check
 from bayesdemog.kinds.account.density.plan import (
     BALANCES,
@@ -47,7 +47,7 @@ class CheckedAccount(NamedTuple):
 
     moves: MoveSet  # with the plan that is sampled, from which a fold leaves some rows out
     whole: AccountPlan  # with every row
-    doubts: tuple[str, ...]  # about cells that the sources may have suppressed
+    doubts: tuple[str, ...]  # about the sources' dates, and cells that they may have suppressed
 
 
 class BoundAccount(NamedTuple):
@@ -195,7 +195,7 @@ class Account(BuiltInKind[CheckedAccount, BoundAccount]):
         return self._with(spread=spread, balance=balance, _checked=checked)
 
     def _table_columns(self) -> tuple[str, ...]:
-        noisy = any(source.model != "exact" for source in self.sources.values())
+        noisy = any(source.model != "exact" or source.unstated for source in self.sources.values())
         return ("source", "observed", "basis") if noisy else ()
 
     def _account_columns(self, states: States) -> list[str]:
@@ -211,6 +211,9 @@ class Account(BuiltInKind[CheckedAccount, BoundAccount]):
         frame = start, end, self.length, self.by, self.births_by, self.exposure_rule == "paper"
         network = Network(infer_shape(states, list(sources.values()), *frame, self.zeros))
         measurements = measure_all(sources, network)
+        # A slip in the dates can make exact sources contradict each other, so it is told first.
+        shifts = tuple(closure.shift_doubts(network, measurements))
+        warn_each(shifts)
         plan = make_plan(
             network, measurements, self.spread, self.weights, self.population_prior, self.balance
         )
@@ -222,7 +225,7 @@ class Account(BuiltInKind[CheckedAccount, BoundAccount]):
         # A saved fit's verdict still says this.
         if not saved and (problem := moves.out_of_reach()):
             warn(problem)
-        return CheckedAccount(moves, plan, doubts)
+        return CheckedAccount(moves, plan, (*shifts, *doubts))
 
     def _bind(self, grid: Grid) -> BoundAccount:
         return BoundAccount(self._plan.cells(grid))
@@ -325,8 +328,7 @@ class Account(BuiltInKind[CheckedAccount, BoundAccount]):
         return self.from_spec(self.to_spec() | {"sources": sources}), truth
 
     def observations(self) -> dict[str, Any]:
-        keys = ("table", "measures", "length", "mean")
-        sources = {k: [getattr(source, key) for key in keys] for k, source in self.sources.items()}
+        sources = {name: source._observations() for name, source in self.sources.items()}
         return super().observations() | {"sources": sources}
 
     def replicate(
@@ -353,6 +355,8 @@ class Account(BuiltInKind[CheckedAccount, BoundAccount]):
             "coverage": lambda name, posterior, _: source_results.coverage(name, plan, posterior),
             "residuals": lambda name, posterior, _: source_results.residuals(name, plan, posterior),
         }
+        if verdicts.has_areas(plan):
+            tables["sources"] = lambda name, posterior, _: verdicts.by_area(name, plan, posterior)
         return tables if plan.system.noisy else {}
 
     def findings(
