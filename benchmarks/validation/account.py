@@ -138,18 +138,23 @@ def hard_cases(fit: bd.Fit, terms: xr.Dataset) -> dict[str, bool]:
 @contextmanager
 def without_the_exposure_ratio() -> Iterator[None]:
     """A move that changes the population leaves the flows' means as they were."""
-    run = Sweeper.run
+    make, run = Sweeper.__init__, Sweeper.run
 
-    def blind(self: Sweeper, counts: np.ndarray, a: np.ndarray, *rest: Any) -> Any:
+    def made_blind(self: Sweeper, lattice: Any, families: tuple[str, ...]) -> None:
+        system, density = lattice.system, lattice.system.density
+        other = np.where(density.kind == factors.COUNT, system.n_edges, density.other)
+        with patch.object(system, "density", density._replace(other=other.astype(np.int32))):
+            make(self, lattice, families)
+
+    def blind(self: Sweeper, counts: np.ndarray, a: np.ndarray, *rest: Any, **options: Any) -> Any:
         system = self.lattice.system
         density, flows = system.density, system.density.kind == factors.COUNT
         exposure = np.maximum(system.cells(counts)[density.other], factors.LEAST_EXPOSURE)
-        other = np.where(flows, system.n_edges, density.other).astype(np.int32)
-        with patch.object(system, "density", density._replace(other=other)):
-            return run(self, counts, np.where(flows, a * exposure, a), *rest)
+        return run(self, counts, np.where(flows, a * exposure, a), *rest, **options)
 
     # The joint move has a ratio of its own, which would undo some of the harm.
     with (
+        patch.object(Sweeper, "__init__", made_blind),
         patch.object(Sweeper, "run", blind),
         patch("bayesdemog.kinds.account.sampler.kernel.slow_modes") as modes,
     ):

@@ -15,11 +15,11 @@ for each component's count given its exposure, and one for each noisy row of a s
 true count. A factor reads one or two *cells*, which are edges or weighted sums of them, and two
 numbers (a, b) that θ sets.
 
-**A move** (`cycles`, `markov_basis`). No count can change alone without breaking an identity. So a
-move is x → x + Δ·d, for a whole step Δ and a sparse integer *direction* d that has B·d = 0 and
-changes no exact sum. That is a cycle in the network, or a sum of cycles. The directions are chosen
-once, from the *lattice* of all such vectors, to play the part of a Markov basis (Diaconis and
-Sturmfels 1998). For example:
+**A move** (`cycles`, `elimination`, `markov_basis`). No count can change alone without breaking an
+identity. So a move is x → x + Δ·d, for a whole step Δ and a sparse integer *direction* d that has
+B·d = 0 and changes no exact sum. That is a cycle in the network, or a sum of cycles. The directions
+are chosen once, from the *lattice* of all such vectors, to play the part of a Markov basis
+(Diaconis and Sturmfels 1998). For example:
 
     one more death in a triangle, and one fewer in each later count of its cohort
     one more death in a triangle, and one fewer emigrant from it
@@ -27,8 +27,8 @@ Sturmfels 1998). For example:
 The first is the move of Bryant and Zhang (2017), called "the paper's". It is stuck where a later
 census is exact, and the second is not.
 
-**The proposal** (`sweep`, `truncated`). The bounds allow a range of Δ. Within it, the paper's move
-draws its *pivot*, which is the death above, anew from about that count's own factor. The other
+**The proposal** (`proposals`, `truncated`). The bounds allow a range of Δ. Within it, the paper's
+move draws its *pivot*, which is the death above, anew from about that count's own factor. The other
 moves use a normal approximation to π along d. Both take their exposures and variances from the
 *typical* cells, and not from x, so the reverse proposal needs nothing to be worked out again.
 
@@ -37,7 +37,8 @@ moves use a normal approximation to π along d. Both take their exposures and va
     log r = Σ [log f(x + Δ·d) − log f(x)] + log q(−Δ | x + Δ·d) − log q(Δ | x).
 
 The sum is only over the factors f that read a cell which d changes, exposures included. A *sweep*
-tries each direction with its set probability, and then some random sums of directions.
+tries each direction with its set probability, and some random sums of directions. A large account
+is cut into `pieces`, and those that share no changed cell can be swept at the same time.
 
 **The joint move** (`joint`). Some combinations of θ, such as a source's coverage, are all but fixed
 by x, and x by them, so that the two blocks in turn would crawl. This move steps along one such
