@@ -3,8 +3,8 @@
     python -m benchmarks.large_accounts.storage sweden --draws 100
     python -m benchmarks.large_accounts.storage 336 --draws 50 --keep state sex
 
-The counts are the initial estimate with Poisson noise, and the terms are shrunken draws from their
-prior. So the verdict is made, but means nothing.
+The counts are Poisson noise, and the terms are shrunken draws from their prior. So the verdict is
+made, but means nothing.
 """
 
 import argparse
@@ -44,9 +44,9 @@ def made_up(model: bd.Model, draws: int, keep: list[str] | None) -> bd.Fit:
     settings = make_settings(bound, seed=1, draws=draws, tune=LENGTH, progress=False, keep=keep)
     ((name, account),), (counts,) = bound.entries.items(), settings.recordings
     with timed("making up draws"):
-        centre = account._plan.estimate.cells[: counts.size]
-        noisy = np.sign(centre) * rng.poisson(np.abs(centre), (2 * LENGTH, counts.size))
-        noisy, terms = noisy.astype(np.int32), xr.Dataset()
+        centre = np.where(account._plan.network.home == 0, 700, 20)
+        noisy = np.array([rng.poisson(centre).astype(np.int32) for _ in range(2 * LENGTH)])
+        terms = xr.Dataset()
         for design in derived.designs_of(bound):
             prior = design.draw_prior(rng, CHAINS, draws)
             terms.update(0.99 * prior.mean(["chain", "draw"]) + 0.01 * prior)
