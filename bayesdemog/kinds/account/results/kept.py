@@ -5,6 +5,7 @@ sample of the cells for R-hat. A few draws keep every count, for the checks of f
 """
 
 import json
+import math
 from collections.abc import Mapping
 from functools import partial
 from typing import Any
@@ -166,6 +167,15 @@ def require_whole(name: str, draws: xr.Dataset) -> None:
         raise NotKept(
             f'That needs every cell of "{name}" in every draw, but this fit kept only some sums. '
             "Fit again without `keep`."
+        )
+
+
+def require_population(name: str, network: Network, draws: xr.Dataset) -> None:
+    people = network.series["population"]
+    if math.prod(stored(name, people, draws)[0].shape[2:]) < math.prod(people.shape):
+        raise NotKept(
+            f'That needs every cell of the population of "{name}", but this fit kept only some '
+            f'sums. Fit again, and keep "population" by {json.dumps(list(people.axes))}.'
         )
 
 

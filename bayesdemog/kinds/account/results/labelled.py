@@ -186,12 +186,16 @@ def totals(
     draws: xr.Dataset,
     by: list[str] | None,
     only: Collection[str] | None = None,
+    in_full: bool = False,
 ) -> Iterator[Series]:
     """The population and each component, or ``only`` some of them, summed onto ``by``.
 
     If the fit kept only sums, those are the default. A series that lacks a column for that reason
     is left out with a warning, unless it was asked for by name, or nothing would be left.
+    With ``in_full``, such a fit is refused unless it has every cell of the population.
     """
+    if in_full:
+        kept.require_population(name, network, draws)
     shown = kept.shown(network)
     known = dict.fromkeys(k for each in shown for k in margins.columns_of(margins.axes_of(each)))
     for column in by or ():
