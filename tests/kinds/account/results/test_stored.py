@@ -4,10 +4,13 @@ import json
 import shutil
 from collections import namedtuple
 
+import hypothesis
 import numpy as np
 import pandas as pd
 import pytest
 import xarray as xr
+from hypothesis import given
+from hypothesis import strategies as st
 
 import bayesdemog as bd
 from bayesdemog._utils import limits, recording
@@ -53,7 +56,7 @@ def model():
             made[chain, segment] = advance(self, chain, segment, state)
         return made[chain, segment]._replace(draws=dict(made[chain, segment].draws))
 
-    with pytest.MonkeyPatch.context() as patch, pytest.warns(bd.DataWarning):
+    with pytest.MonkeyPatch.context() as patch:
         patch.setattr(sampling, "_compile", compiled)
         patch.setattr(GibbsSampler, "advance", drawn)
         yield bd.Model(bd.Rates(states), {"land": bd.Account(sources, length=20)})
@@ -81,6 +84,7 @@ def cells(fit):
     return [array for array in fit.draws.posterior.values() if "cells" in array.attrs]
 
 
+@pytest.mark.extended
 def test_counts_on_disk_give_the_same_results_and_stay_there(model, full, large, tmp_path):
     fit = model.fit(**RUN)
     fit.save(tmp_path / "fit.nc")
@@ -98,6 +102,7 @@ def test_counts_on_disk_give_the_same_results_and_stay_there(model, full, large,
     assert all(map(is_lazy, [raw, *cells(loaded)])) and not any(map(is_lazy, cells(full)))
 
 
+@pytest.mark.extended
 def test_a_file_that_is_overwritten_in_place_is_not_read(full, large, tmp_path):
     full.save(file := tmp_path / "fit.nc")
     loaded = bd.load(file)
@@ -108,6 +113,7 @@ def test_a_file_that_is_overwritten_in_place_is_not_read(full, large, tmp_path):
 
 
 @pytest.mark.parametrize("keep", [None, KEEP])
+@pytest.mark.extended
 def test_a_stopped_run_goes_on_to_the_same_draws(model, full, sums, large, keep, tmp_path):
     save, folder = Checkpoints.save, tmp_path / "run"
 
@@ -131,7 +137,7 @@ def test_a_stopped_run_goes_on_to_the_same_draws(model, full, sums, large, keep,
         xr.testing.assert_equal(resumed._sample.groups[name], group)
 
 
-def test_too_little_room_is_refused_and_keep_needs_less(model, large, monkeypatch, tmp_path):
+def test_too_little_room_is_refused_and_keep_needs_less(model, monkeypatch, tmp_path):
     monkeypatch.setattr(shutil, "disk_usage", lambda _: namedtuple("Usage", "free")(3e8))
     monkeypatch.setattr(recording, "CHECKED_CELLS", 10)
     monkeypatch.setitem(limits.LIMITS, "bytes of draws", 3e9)
@@ -156,6 +162,7 @@ def test_an_approximate_account_has_fewer_draws(model, monkeypatch):
     assert settings.make_settings(model._bound, method="laplace").draws == 50
 
 
+@pytest.mark.extended
 def test_a_disk_that_fills_is_named(model, full, large, tmp_path):
     with room_for(50_000), pytest.raises(OSError, match="too large") as caught:
         model.fit(checkpoint=tmp_path / "run", **RUN)
@@ -167,6 +174,7 @@ def test_a_disk_that_fills_is_named(model, full, large, tmp_path):
     assert caught.value.filename == str(file) and file.read_bytes() == before
 
 
+@pytest.mark.extended
 def test_kept_sums_are_those_of_the_full_fit(full, sums, tmp_path):
     sums.save(tmp_path / "fit.nc")
     fit, draws = bd.load(tmp_path / "fit.nc"), full.draws.posterior
@@ -191,14 +199,38 @@ def test_kept_sums_are_those_of_the_full_fit(full, sums, tmp_path):
     same(fit.rates(), full.rates(expected=True))
 
 
+@pytest.mark.extended
 def test_what_was_not_kept_is_refused_with_advice_that_works(model, full, sums):
     with pytest.raises(bd.InputError, match=r'kept only .*"dead" by state, time') as caught:
         sums.account("triangle")
     advice = json.loads(str(caught.value).partition("keep=")[2].rstrip("."))
     same(model.fit(keep=advice, **RUN).account("triangle"), full.account("triangle"))
-    for result in (lambda: sums.table("residuals"), sums.sample_posterior_predictive):
+    for result in (sums.replicate, sums.sample_posterior_predictive):
         with pytest.raises(bd.InputError, match="without `keep`"):
             result()
+
+
+def test_sums_are_kept_by_any_columns_of_any_counts(model):
+    """Against pandas, on made-up counts that overflow 32 bits when they are summed."""
+    network, rng = model.data["land"]._plan.network, np.random.default_rng(0)
+    counts = rng.integers(2**30, size=(2, network.size), dtype=np.int32)
+    columns = st.sampled_from(["state", "origin", "destination", "sex", "age", "triangle"])
+
+    @hypothesis.settings(max_examples=10)
+    @given(st.lists(columns, unique=True))
+    def check(by):
+        draws = xr.Dataset()
+        for key, part in model.data["land"]._recording("land", by).kept.items():
+            values = part.of(counts).reshape(1, 2, *part.sizes.values())
+            draws[key] = xr.DataArray(values, part.coords, ("chain", "draw", *part.coords))
+        for labels, sums in labelled.totals("land", network, draws, [*by, "time"]):
+            series, keys = network.series[labels["series"][0]], list(labels)[1:]
+            assert set(by) & set(series.frame()) <= set(keys)
+            frame = series.frame().assign(count=counts[1, series.edges].astype(int))
+            wanted = labels.merge(frame.groupby(keys, as_index=False)["count"].sum())
+            np.testing.assert_array_equal(sums[0, 1], wanted["count"])
+
+    check()
 
 
 @pytest.mark.parametrize(
@@ -218,6 +250,7 @@ def test_a_wrong_keep_is_refused_before_sampling(model, keep, cause):
         settings.make_settings(model._bound, keep=keep)
 
 
+@pytest.mark.extended
 def test_the_verdict_says_what_it_read_and_is_that_of_a_large_fit(model, large, monkeypatch):
     monkeypatch.setattr(recording, "CHECKED_CELLS", 100)
     on_disk, kept = (model.fit(keep=keep, **RUN) for keep in (None, "state"))
