@@ -370,8 +370,8 @@ class Table:
             values = decimal_years(raw) if dated else raw.to_numpy(dtype=float, na_value=np.nan)
             empty = np.isnan(values)
         else:
-            labels = as_text(raw)
-            values, empty = to_numbers(labels), labels == ""
+            codes, labels = distinct(raw)
+            values, empty = to_numbers(labels)[codes], (labels == "")[codes]
         self.refuse(~np.isfinite(values) & ~(empty & blank), column, "is not a number.")
         return values
 

@@ -15,7 +15,7 @@ SEPARATORS = {"\t": "tabs", ";": "semicolons", "|": "bars", ",": "commas"}
 _DECLARED = re.compile(r'"?sep=(.)"?[\r\n]', re.IGNORECASE)
 FORMULA = re.compile(r"'*\s*[=+@-]")  # the start of a cell that a spreadsheet would run
 
-Rows = tuple[list[list[str]], list[int]]
+Rows = tuple[list[tuple[str, ...]], list[int]]
 
 
 def find_separator(content: str, known: Collection[str]) -> str:
@@ -72,10 +72,11 @@ def _rows(content: str, separator: str, name: str, strict: bool) -> Rows:
     """The rows, and the line on which each starts, since a quoted cell may span several."""
     source = io.StringIO(content, newline="")
     reader = csv.reader(source, delimiter=separator, strict=strict, skipinitialspace=True)
-    rows, starts = [], [1]
+    # Equal cells share one string, which in a long table saves most of the memory.
+    rows, starts, shared = [], [1], dict[str, str]().setdefault
     try:
         for row in reader:
-            rows.append(row)
+            rows.append(tuple(map(shared, row, row)))
             starts.append(reader.line_num + 1)
     except csv.Error as error:
         raise InputError(

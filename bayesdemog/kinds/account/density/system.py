@@ -122,6 +122,7 @@ class System:
         pooled = self._cells(self.pool_limits(np.arange(self.pool[0].size if few else 0)))
 
         self.matrix = sparse.vstack(self._sums, format="csr")
+        self._sums.clear()
         least, most = np.full(self.cell_count, -np.inf), np.full(self.cell_count, np.inf)
         least[: self.n_edges] = np.where(network.signed & ~network.structural_zeros, -LIMIT, 0)
         most[: self.n_edges] = np.where(network.structural_zeros, 0, LIMIT)
@@ -145,6 +146,7 @@ class System:
                 ]
             )
         )
+        self._factors.clear()
 
     def _cells(self, matrix: sparse.sparray) -> np.ndarray:
         """A cell for each row of a matrix. A row that picks one edge is that edge's cell."""
