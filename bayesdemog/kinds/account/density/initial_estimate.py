@@ -161,16 +161,28 @@ def _rake(system: System, guess: np.ndarray, among: np.ndarray) -> np.ndarray:
     """Scale some edges, in place, until they sum to the sources' rows. Return those reached."""
     reached = np.zeros(system.n_edges, dtype=bool)
     margins = []
-    for observed in system.observed:
+
+    def scale(matrix: sparse.csr_array, counts: np.ndarray) -> None:
+        weight = matrix.sum(axis=0)
+        edges = np.flatnonzero(weight)
+        guess[edges] *= ((counts / (matrix @ guess + 1e-9)) @ matrix)[edges] / weight[edges]
+
+    anchored = reached.copy()  # by a source of known coverage
+    for observed in sorted(system.observed, key=lambda seen: seen.measurement.source._learnt):
         closed = np.isfinite(observed.measurement.upper)
         matrix = observed.measurement.matrix[closed]
         if among[matrix.indices].all() and (matrix.data > 0).all():
             counts = _whole_counts(observed)[closed].clip(0) / _known_coverage(observed) + 0.1
-            weight = matrix.sum(axis=0)
-            margins.append((matrix, counts, np.flatnonzero(weight), weight[weight > 0]))
-    for matrix, counts, edges, weight in margins * 3:
-        guess[edges] *= ((counts / (matrix @ guess + 1e-9)) @ matrix)[edges] / weight
-        reached[edges] = True
+            if not observed.measurement.source._learnt:
+                anchored[matrix.indices] = True
+            elif (held := 2 * (matrix @ (guess * anchored)) > matrix @ guess).any():
+                # Its coverage may be far from one, so it takes its level from those sources.
+                counts *= (matrix @ guess)[held].sum() / counts[held].sum()
+            margins.append((matrix, counts))
+            scale(matrix, counts)
+            reached[matrix.indices] = True
+    for margin in margins * 2:
+        scale(*margin)
     return reached
 
 
