@@ -429,19 +429,24 @@ def bind_entries(
     grid, views = make_grid(rates, [entry.axes() for entry in entries.values()]), views or {}
     flows, terms = flows_of(rates.states), without_dispersions(rates.terms)
     sizes = {name: entry._fewest_cells() for name, entry in entries.items()}
-    require_room_for_cells(sum(sizes.values()), terms.values(), flows)
+
+    def require_room() -> None:
+        counted = sum(sizes[k] for k, entry in entries.items() if isinstance(entry, AccountHooks))
+        require_room_for_cells(sum(sizes.values()), terms.values(), flows, counted)
+
+    require_room()
     bound, cells, grids = {}, {}, {}
     for name, entry in entries.items():
         with about_entry(name):
             bound[name], cells[name], grids[name] = bind_entry(entry, grid, views.get(name))
         sizes[name] = len(cells[name].flow)
-        require_room_for_cells(sum(sizes.values()), terms.values(), flows)
+        require_room()
     unrefined = list(cells.values())
     for name, view in views.items():
         with about_entry(name):
             cells[name] = view.refine(cells[name], grids[name], unrefined)
         sizes[name] = len(cells[name].flow)
-        require_room_for_cells(sum(sizes.values()), terms.values(), flows)
+        require_room()
     baseline = np.array([priors.baseline(flow, rates.unit) for flow in flows])
     return with_dispersions(rates, bound, make_design(flows, terms, grid, cells, baseline, views))
 

@@ -205,7 +205,8 @@ def _packed(table: Table, unit: str) -> list[str]:
     for name in ("time", *BOUNDS):
         if name not in table or table.frame[name].dtype.kind == "M":
             continue
-        numbers = pd.to_numeric(table.frame[name], errors="coerce").to_numpy(float, na_value=np.nan)
+        codes, values = pd.factorize(table.frame[name], use_na_sentinel=False)
+        numbers = pd.to_numeric(values, errors="coerce").to_numpy(float, na_value=np.nan)
         times = np.unique(numbers[np.isfinite(numbers)])
         form, large = packed_form(times), len(times) > 0 and times[0] > SERIALS[0]
         if form is None and large and unit == "year" and times[0] >= SERIALS[1]:
@@ -213,7 +214,7 @@ def _packed(table: Table, unit: str) -> list[str]:
         if form is None or (unit != "year" and SERIALS[0] < times[0] < SERIALS[1]):
             continue
         message = (
-            f"{table.place(int(np.argmax(numbers == times[0])))}: times such as {text(times[0])} "
+            f"{table.place(int(np.argmax(numbers[codes] == times[0])))}: times such as {text(times[0])} "
             f"look like {form[0]}, but would be taken as numbers of {unit}s. If they are "
             f'{form[0]}, read the table with dates = "{form[1]}".'
         )

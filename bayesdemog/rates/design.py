@@ -14,6 +14,7 @@ from bayesdemog._utils.spec import SEPARATOR, variable
 from bayesdemog.errors import InputError, about, suggest
 from bayesdemog.rates import dispersion, priors
 from bayesdemog.rates.derived import derived_variables
+from bayesdemog.rates.distinct import DistinctCells, Labels
 from bayesdemog.rates.grid import Cells, Grid
 from bayesdemog.rates.identify import identify
 from bayesdemog.rates.innovations import innovations_of
@@ -202,12 +203,15 @@ def make_design(
 
     ``baseline`` has the prior mean of each flow's level.
     """
-    layouts = []
+    layouts, distinct = [], DistinctCells(asked, flows)
     for name, term in terms.items():
         with about(f'Term "{name}"'):
             if isinstance(term, Dispersion):
                 raise InputError("a Dispersion belongs among the terms of the rates.")
-            frame, flow = _reached(term, flows, asked)
+            # A map may name any area in the data, even one that its term is not on.
+            frame, flow = _reached(
+                term, flows, asked if isinstance(term, Spatial) else distinct.of(term)
+            )
             layout = make_layout(name, term, flows, grid, frame, flow)
             if isinstance(term, Spatial):
                 require_known_areas(layout, flows, frame)
@@ -225,7 +229,7 @@ def make_design(
 
 
 def _reached(
-    term: Term, flows: Flows, asked: Mapping[str, Cells]
+    term: Term, flows: Flows, asked: Mapping[str, Cells | Labels]
 ) -> tuple[pd.DataFrame, np.ndarray]:
     """The cells of the entries that a term applies to, which must have its columns."""
     if term.source is not None and term.source not in asked:
@@ -296,7 +300,8 @@ def _standardised(layout: Layout, asked: Mapping[str, Cells]) -> Layout:
         for name, cells in asked.items()
         if layout.term.source in (None, name)
     ]
-    x = np.concatenate([layout.covariate(cells.frame[rows]) for cells, rows in used if rows.any()])
+    read = [cells.frame.loc[rows, [layout.term.x]] for cells, rows in used if rows.any()]
+    x = np.concatenate(list(map(layout.covariate, read)))
     weight = np.concatenate(
         [np.ones(rows.sum()) if cells.rows is None else cells.rows[rows] for cells, rows in used]
     )

@@ -103,7 +103,7 @@ class Grid:
         """
         slot = np.arange(len(flow)) if slot is None else slot
         weight = np.ones(len(slot)) if weight is None else weight
-        pieces, width = pd.DataFrame({"slot": slot}), np.full(len(flow), np.nan)
+        pieces, width = {"slot": slot}, np.full(len(flow), np.nan)
         if "age" in spans:
             width[slot] = spans["age"][1] - spans["age"][0]
         period = np.full(len(flow), np.inf)
@@ -113,14 +113,16 @@ class Grid:
         for axis in (axis for axis in self.breaks if axis in spans):
             lower, upper = (np.round(bound[rectangle], ROUNDING) for bound in spans[axis])
             row, group, share = self._cut(axis, lower, upper, even and self.ages_weighted)
-            pieces = pieces.iloc[row].assign(**{axis: group})
+            pieces = {name: column[row] for name, column in pieces.items()} | {axis: group}
             rectangle, weight = rectangle[row], weight[row] * share
-        piece = group_codes(pieces)
-        pieces, weight = pieces.iloc[first_rows(piece)], np.bincount(piece, weight)
-        slot = pieces["slot"].to_numpy()
+        if not (np.diff(slot) > 0).all():  # a rate's rectangles may share pieces
+            piece = group_codes(pd.DataFrame(pieces))
+            firsts, weight = first_rows(piece), np.bincount(piece, weight)
+            pieces = {name: column[firsts] for name, column in pieces.items()}
+        slot = pieces.pop("slot")
         table = frame.iloc[slot].reset_index(drop=True)
-        for axis in pieces.columns[1:]:
-            table[axis] = np.append(self.labels(axis), "")[pieces[axis].to_numpy()]
+        for axis, group in pieces.items():
+            table[axis] = pd.Series(np.append(self.labels(axis), "")).array.take(group)
         weight = weight / np.bincount(slot, weight)[slot]
         return Cells(table, flow[slot], slot, weight, crude, information, None, width, even, period)
 

@@ -103,8 +103,9 @@ class Term:
             chosen = {k for k, flow in enumerate(flows) if flow.in_generator}
             chosen = chosen or {k for k, flow in enumerate(flows) if flow.role == "birth"}
         else:
-            having = _flows_having(flows)
-            chosen = {k for target in as_list(self.on) for k in _named(target, flows, having)}
+            targets = as_list(self.on)
+            having = _flows_having(flows if any(isinstance(k, Mapping) for k in targets) else ())
+            chosen = {k for target in targets for k in _named(target, flows, having)}
         if not chosen:
             raise InputError("it applies to no flow. Name one with `on`.")
         if len({flows[k].role == "net" for k in chosen}) > 1:
@@ -158,10 +159,11 @@ def _named(
         if not chosen:
             raise InputError(f"on = {target} matches no move that the states allow.")
         return chosen
-    names = [{f.component, f.destination if f.in_generator else ""} - {""} for f in flows]
-    chosen = [k for k, flow_names in enumerate(names) if text(target) in flow_names]
+    name = text(target)
+    names = [(f.component, f.destination if f.in_generator else "") for f in flows]
+    chosen = [k for k, flow_names in enumerate(names) if name and name in flow_names]
     if not chosen:
-        known = suggest(target, sorted(set().union(*names)))
+        known = suggest(target, sorted(set().union(*names) - {""}))
         raise InputError(f'on = "{target}" is no destination or component. {known}')
     return chosen
 

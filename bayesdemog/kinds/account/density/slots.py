@@ -22,7 +22,7 @@ def placed(
     Births that are not divided by the mother's age have a span of NaN.
     """
     shape, rows = network.shape, edges - series.first
-    frame = series.frame().iloc[rows].reset_index(drop=True)
+    frame = series.frame(rows)
     period = series.codes["time"][rows]
     dates = np.append(shape.dates, shape.dates[-1] + shape.length)
     spans = {"time": (dates[period], dates[period + 1])}
@@ -41,7 +41,7 @@ def placed(
             [cohort_label(shape.founded, top, np.inf)] * len(dates),
         ]
         age = age + ((age == shape.ages - 1) & (later == 0))
-        frame["cohort"] = np.array(born, dtype=object)[age, period + later]
+        frame["cohort"] = pd.Series(np.array(born, dtype=object)[age, period + later], dtype=object)
     return frame, spans
 
 
@@ -56,7 +56,11 @@ def rate_slots(
     flow = [
         component.series.flows[component.series.lead[component.rows]] for component in components
     ]
-    frame = pd.concat(frames, ignore_index=True).astype(object).fillna("")
+    columns = {
+        name: np.concatenate([part[name] if name in part else _blank(part) for part in frames])
+        for name in dict.fromkeys(name for part in frames for name in part)
+    }
+    frame = pd.DataFrame(columns, dtype=object, copy=False)
     joined = {
         axis: (
             np.concatenate([s[axis][0] for s in spans]),
@@ -65,6 +69,10 @@ def rate_slots(
         for axis in spans[0]
     }
     return frame, np.concatenate(flow), joined
+
+
+def _blank(frame: pd.DataFrame) -> np.ndarray:
+    return np.full(len(frame), "", dtype=object)
 
 
 def account_cells(

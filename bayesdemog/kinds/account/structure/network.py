@@ -71,11 +71,11 @@ class CountSeries:
         """Each edge's position on the first axis."""
         return next(iter(self.codes.values()))
 
-    def frame(self) -> pd.DataFrame:
-        """Each edge's labels."""
-        columns = {side: labels[self.lead] for side, labels in self.sides.items()}
-        columns |= {name: levels[self.codes[name]] for name, levels in list(self.axes.items())[1:]}
-        return pd.DataFrame(columns, dtype=object)
+    def frame(self, rows: np.ndarray | slice = slice(None)) -> pd.DataFrame:
+        """The labels of each edge, or of those at some positions."""
+        columns = {side: labels[self.lead[rows]] for side, labels in self.sides.items()}
+        columns |= {k: levels[self.codes[k][rows]] for k, levels in list(self.axes.items())[1:]}
+        return pd.DataFrame(columns, dtype=object, copy=False)
 
     def coords(self, entry: str, without: str = "") -> dict[str, np.ndarray]:
         """Its dimensions in a posterior. No two series share one, since their labels differ."""
@@ -120,6 +120,7 @@ class Network:
         self.tail, self.head, self.home = (
             np.concatenate(column) for column in zip(*self._ends, strict=True)
         )
+        self._ends.clear()
         self.opening = (self.tail == 0) & (self.home == 0)
         self.signed = np.concatenate(
             [np.full(len(s.edges), s.role == "net") for s in self.series.values()]
@@ -258,7 +259,8 @@ class Network:
             born = self.series["births"].edges
             entries.append((np.full(len(born), lower[0]), self.head[born] - 1, born))
         data, *places = (np.concatenate(column) for column in zip(*entries, strict=True))
-        return pruned(sparse.csr_array((data, tuple(places)), shape=(self.nodes.size, self.size)))
+        coords = tuple(place.astype(np.int32) for place in places)
+        return pruned(sparse.csr_array((data, coords), shape=(self.nodes.size, self.size)))
 
     @cached_property
     def exposure(self) -> sparse.csr_array:
@@ -343,8 +345,12 @@ class Network:
 
 def selection(columns: np.ndarray, size: int) -> sparse.csr_array:
     """The matrix whose row k picks ``columns[k]``, or nothing if that is negative."""
-    rows = np.flatnonzero(columns >= 0)
-    return sparse.csr_array((np.ones(len(rows)), (rows, columns[rows])), (len(columns), size))
+    # What is made from these keeps their indices of 32 bits, which saves a quarter of its memory.
+    picked, starts = columns[columns >= 0].astype(np.int32), np.append(0, np.cumsum(columns >= 0))
+    entries = np.ones(len(picked)), picked, starts.astype(np.int32)
+    matrix = sparse.csr_array(entries, (len(columns), size))
+    matrix.check_format()
+    return matrix
 
 
 def group_sums(values: np.ndarray, group: np.ndarray, size: int | None = None) -> np.ndarray:
