@@ -55,9 +55,9 @@ def crude_parameters(estimate: InitialEstimate) -> tuple[np.ndarray, np.ndarray]
     return a, b
 
 
-def costs(areas: int, format: str) -> dict[str, object]:
+def costs(areas: int, format: str, years: int = 10) -> dict[str, object]:
     rng = np.random.default_rng(1)
-    plan = models.simulated(simulate.grow(areas, rng), rng, format).data["country"]._plan
+    plan = models.simulated(simulate.grow(areas, rng, years=years), rng, format).data["country"]._plan
     counts, estimate = plan.first_account, plan.estimate
     a, b = crude_parameters(estimate)
     row: dict[str, object] = {"format": format, "areas": areas, "edges": len(counts)}
@@ -88,6 +88,7 @@ def costs(areas: int, format: str) -> dict[str, object]:
 if __name__ == "__main__":
     formats = [word for word in sys.argv[1:] if not word.isdigit()] or ["pool", "net"]
     sizes = [int(word) for word in sys.argv[1:] if word.isdigit()] or [34, 336]
-    costs(5, "pool")  # so that no time below includes compiling
-    rows = [costs(areas, format) for format in formats for areas in sizes]
-    print(pd.DataFrame(rows).round(3).to_string(index=False))
+    costs(3, "net", years=1)  # so that no time below includes compiling
+    for format in formats:
+        rows = [costs(areas, format) for areas in sizes]
+        print(pd.DataFrame(rows).round(3).to_string(index=False), flush=True)

@@ -23,6 +23,7 @@ KEY, VALUE, ROW, EARLIER = range(4)
 # Areas whose sizes differ by less than this on the log scale change places from one sum to the
 # next, so that an area meets many others.
 ALIKE = 0.5
+LONGEST = 2**30  # the count of a combination's directions stops here
 
 
 class Elimination(NamedTuple):
@@ -44,11 +45,18 @@ class Elimination(NamedTuple):
 
 
 def eliminate(
-    directions: sparse.csr_array, sums: sparse.csr_array, area: np.ndarray, sizes: np.ndarray
+    directions: sparse.csr_array,
+    sums: sparse.csr_array,
+    hubs: int,
+    area: np.ndarray,
+    sizes: np.ndarray,
+    longest: int = LONGEST,
 ) -> Elimination:
     """Directions are paired within their ``area`` if they can be, and else with one of like size.
 
-    A step between a large area and a small one could be only as long as the small one allows.
+    A step between a large area and a small one could be only as long as the small one allows. The
+    first sums are so many ``hubs``. A combination that would take more than the ``longest`` number
+    of directions is dropped, and the rest is then no basis.
     """
     # Sums of fractions, which only a nearly exact source can have, are left to the other moves.
     changes = pruned(directions @ sums[plain_sums(sums)].T)
@@ -60,8 +68,8 @@ def eliminate(
     span = np.column_stack([changes.indptr[:-1], np.diff(changes.indptr)]).astype(np.int64)
     del changes
     rank, rng = -np.log1p(sizes) / ALIKE, np.random.default_rng(0)
-    found = _eliminate(arena, span, len(breakers), order, area.astype(np.int32), rank, rng)
-    return Elimination(*found)
+    given = len(breakers), int(hubs), longest, order, area.astype(np.int32), rank, rng
+    return Elimination(*_eliminate(arena, span, *given))
 
 
 def near_and_far(members: np.ndarray, group: np.ndarray) -> np.ndarray:
@@ -113,6 +121,8 @@ def _subtract(
             value, i = arena[i, VALUE], i + 1
         if j < j_end and arena[j, KEY] == key:
             value, j = value - times * arena[j, VALUE], j + 1
+        if abs(value) >= 2**31:
+            raise OverflowError("the exact sources' sums cross each other in too many ways.")
         if value:
             arena[used, KEY], arena[used, VALUE] = key, value
             used += 1
@@ -135,6 +145,7 @@ def _in_order(members: np.ndarray, key: np.ndarray) -> np.ndarray:
 @jit
 def _pairs(
     entries: np.ndarray,
+    is_hub: bool,
     arena: np.ndarray,
     span: np.ndarray,
     parts: np.ndarray,
@@ -169,6 +180,10 @@ def _pairs(
     members, count = _join(members, effect[members], pairs, count)
     members = _in_order(_in_order(members, simple), breaks)
     _join(members, np.zeros(size, np.int64), pairs, count)
+    if is_hub:
+        # Few are left, and taking the simplest from each spreads least to the other hubs.
+        for n in range(count, size - 1):
+            pairs[n, 1] = members[0]
     return pairs
 
 
@@ -177,6 +192,8 @@ def _eliminate(
     arena: np.ndarray,
     span: np.ndarray,
     n_sums: int,
+    hubs: int,
+    longest: int,
     order: np.ndarray,
     area: np.ndarray,
     rank: np.ndarray,
@@ -203,18 +220,21 @@ def _eliminate(
                 kept[arena[entries[0], ROW]] = False
             if count < 2:
                 break
-            pairs = _pairs(entries[:count], arena, span, parts, area, rank, rng)
+            pairs = _pairs(entries[:count], rule < hubs, arena, span, parts, area, rank, rng)
             if done + count > len(subtractions):
                 subtractions = _with_room(subtractions, done + count)
             for n in range(len(pairs)):
                 one, two = entries[pairs[n, 0]], entries[pairs[n, 1]]
                 row, other = np.int64(arena[one, ROW]), np.int64(arena[two, ROW])
+                parts[row] = min(parts[row] + parts[other], LONGEST)
+                if parts[row] > longest:
+                    kept[row] = False
+                    continue
                 times = int(arena[one, VALUE] / arena[two, VALUE])
                 if used + span[row, 1] + span[other, 1] > len(arena):
                     arena = _with_room(arena, used + span[row, 1] + span[other, 1])
                 used = _subtract(arena, span, used, row, other, times)
                 _list_by_key(arena, span, latest, row)
-                parts[row] = min(parts[row] + parts[other], 2**30)
                 subtractions[done, 0], subtractions[done, 1] = row, other
                 subtractions[done, 2] = times
                 done += 1

@@ -34,7 +34,12 @@ from bayesdemog.kinds.account.sampler.cycles import (
     places,
     shortest_path_tree,
 )
-from bayesdemog.kinds.account.sampler.elimination import Elimination, eliminate, near_and_far
+from bayesdemog.kinds.account.sampler.elimination import (
+    LONGEST,
+    Elimination,
+    eliminate,
+    near_and_far,
+)
 from bayesdemog.kinds.account.structure.network import plain_sums, pruned
 
 FAMILIES = ("paper", "cycles", "swaps", "chains", "joint")
@@ -51,6 +56,7 @@ FEW_PARTNERS, MANY_PARTNERS = 4, 32
 EXACT_COST, PINNED_COST = 1e3, 1e8
 # Directions with more edges than this are thinned out, so that time and memory stay linear.
 USUAL_LENGTH = 24
+MOST_CYCLES = 32  # that a direction beyond the basis may combine
 # The factors that a sweep may read for each edge, and that one direction usually reads.
 BUDGET, USUAL_FACTORS = 48.0, 30.0
 # The chances of a visit for the paper's directions beside others, and for cycles beyond the basis.
@@ -60,7 +66,7 @@ CHAIN_SHARE = 0.1  # chains in a sweep, for each direction of the basis
 # a share of the rest that falls with its size, down to the least.
 SMALL, LEAST_SHARE = 400, 0.02
 # A further direction is needed if the basis would take so many sweeps to go as far.
-SHORTCUT = 2.0
+SHORTCUT = 1.3
 
 
 class Directions(NamedTuple):
@@ -90,7 +96,8 @@ class Lattice:
         tight = (
             ~exact & (rare | (by_sources * variance > TIGHT)) & (np.arange(len(exact)) > n_edges)
         )
-        self._exact = compact(sparse.vstack([hub_sums(network), system.matrix[exact]]))
+        self._hubs = hub_sums(network)
+        self._exact = compact(sparse.vstack([self._hubs, system.matrix[exact]]))
         self._tight = compact(system.matrix[tight])
         self._sparse = (estimate.cells[:n_edges] < SPARSE) & ~network.signed
         population = network.series["population"]
@@ -133,13 +140,14 @@ class Lattice:
         return self._elimination.coordinates(changes[self._off_tree])
 
     def _eliminated(
-        self, tree: np.ndarray, sums: sparse.csr_array
+        self, tree: np.ndarray, sums: sparse.csr_array, order: int = 1, longest: int = LONGEST
     ) -> tuple[sparse.csr_array, Elimination]:
         """A tree's cycles, and their combinations that keep some sums."""
         network = self.system.network
-        edges = outside(network, tree)
+        edges = outside(network, tree)[::order]
         cycles = fundamental_cycles(network, tree, edges)
-        return cycles, eliminate(cycles, sums, places(network)[0, edges], self._sizes)
+        hubs, area = self._hubs.shape[0], places(network)[0, edges]
+        return cycles, eliminate(cycles, sums, hubs, area, self._sizes, longest)
 
     def _paper(self, partners: int, share: float) -> tuple[sparse.csr_array, np.ndarray]:
         rows, pivot = paper_directions(self.system.network, partners, share)
@@ -168,7 +176,7 @@ class Lattice:
         hashes = _hashes(broken, _hash_weights(broken.shape[1])) * plain_sums(broken)
         rows = np.flatnonzero(hashes)
         # Cells that only share a hub are joined well enough by the basis.
-        counted = np.arange(broken.shape[1]) >= hub_sums(network).shape[0]
+        counted = np.arange(broken.shape[1]) >= self._hubs.shape[0]
         rows = rows[_sum_over(broken, counted)[rows] > 0]
         closing = (hashes + _hashes(cycles, self._closers()))[rows] * np.sign(hashes[rows])
         pairs = [near_and_far(rows, closing)]
@@ -183,14 +191,22 @@ class Lattice:
             )
         return _differences(cycles, hashes, np.vstack(pairs))
 
-    def _swaps(self, tree: np.ndarray) -> sparse.csr_array:
-        """The combinations of a tree's cycles that it takes to keep the nearly exact sums too."""
-        sums = sparse.vstack([self._exact, self._tight], format="csr")
-        cycles, elimination = self._eliminated(tree, sums)
+    def _combined(
+        self,
+        tree: np.ndarray,
+        sums: sparse.csr_array,
+        among: sparse.csr_array | None = None,
+        order: int = 1,
+    ) -> sparse.csr_array:
+        """The combinations of a tree's cycles that keep some sums.
+
+        With ``among``, they are only those that it takes to keep these of the sums.
+        """
+        cycles, elimination = self._eliminated(tree, sums, order, MOST_CYCLES)
         combinations = elimination.combinations()
-        return pruned(
-            combinations[_sum_over(combinations, ~keeps(cycles, self._tight)) > 0] @ cycles
-        )
+        if among is not None:
+            combinations = combinations[_sum_over(combinations, ~keeps(cycles, among)) > 0]
+        return pruned(combinations @ cycles)
 
     def _closers(self) -> np.ndarray:
         """A hash weight for each flow through which cycles close, and zero for the other edges."""
@@ -209,23 +225,30 @@ class Lattice:
         cycles = cycles[_sum_over(cycles, network.opening) > 0]
         return cycles[keeps(cycles, self._exact)]
 
-    def _further(self, families: tuple[str, ...]) -> Iterator[tuple[sparse.csr_array, int, float]]:
-        """Sets of directions beyond the basis, each with its family and its chance of a visit."""
+    def _further(
+        self, families: tuple[str, ...]
+    ) -> Iterator[tuple[sparse.csr_array, int, float, bool]]:
+        """Sets of directions beyond the basis, one at a time since each may be as large as that.
+
+        Each has its family, its chance of a visit, and whether all of it is needed.
+        """
         # Chains are made of cycles, which are therefore listed even if they are never visited.
         if {"cycles", "chains"} & set(families):
             wanted = float("cycles" in families)
-            yield self._without_closers(), CYCLES, wanted
-            cohorts = self._paper(FEW_PARTNERS, 0.0)[0]
-            yield cohorts, CYCLES, wanted * SPARE_SHARE
-            cycles, elimination = self._eliminated(self._local_tree, self._exact)
-            cycles = pruned(elimination.combinations() @ cycles)
-            yield cycles, CYCLES, wanted * SPARE_SHARE
-            del cycles, elimination
-            yield self._backwards(), CYCLES, wanted * SPARE_SHARE
+            spare = wanted * SPARE_SHARE
+            yield self._without_closers(), CYCLES, wanted, False
+            yield self._paper(FEW_PARTNERS, 0.0)[0], CYCLES, spare, True  # whole cohorts
+            if self._hubs.shape[0]:
+                # The basis joins a hub's areas in a tree, and only by the first of a pool's two
+                # edges. In the other order it is the second, and the areas have other partners.
+                yield self._combined(self._tree, self._exact, self._hubs, -1), CYCLES, spare, True
+            yield self._combined(self._local_tree, self._exact), CYCLES, spare, False
+            yield self._backwards(), CYCLES, spare, False
         if "swaps" in families:
+            sums = sparse.vstack([self._exact, self._tight], format="csr")
             for tree in (self._tree, self._local_tree) if self._tight.shape[0] else ():
-                yield self._swaps(tree), SWAPS, 1.0
-            yield self._shortcuts(), SWAPS, 1.0
+                yield self._combined(tree, sums, self._tight), SWAPS, 1.0, True
+            yield self._shortcuts(), SWAPS, 1.0, True
 
     def directions(self, families: tuple[str, ...]) -> list[Directions]:
         """The directions of some families, none of which is listed twice but the paper's."""
@@ -249,10 +272,10 @@ class Lattice:
             _sum_over(cycles, x) for x in (self._precision, self._sparse)
         ]
         del cycles
-        for rows, family, share in self._further(families):
+        for rows, family, share, vital in self._further(families):
             needed = _sum_over(rows, by_basis[0]) > SHORTCUT * _sum_over(rows, self._precision)
             needed |= _sum_over(rows, by_basis[1]) > _sum_over(rows, self._sparse)
-            chance = np.where(needed | (family == SWAPS), 1, plenty) * _brevity(rows)
+            chance = np.where(needed | vital, 1, plenty) * _brevity(rows)
             # The trees give many of the same cycles.
             hashes, first = np.unique(np.abs(_hashes(rows, weights)), return_index=True)
             new = (rng.random(len(first)) < chance[first]) & (hashes != 0)

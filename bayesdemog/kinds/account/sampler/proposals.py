@@ -67,12 +67,13 @@ def normal_step(
         return (low + high if choice < FLIP else 0.0), 0.0
     if not abs(mean) + sd < WILDEST:
         return 0.0, 0.0
-    wide = sd > WIDE and min(mean - low, high - mean) > CLEAR * sd
+    clear = min(mean - low, high - mean) > CLEAR * sd
+    wide = clear and sd > WIDE
     walk = WIDE_WALK if wide else NARROW_WALK
     if choice < walk:
         size = 1 + np.floor(1.5 * min(sd, high - low) * rng.standard_exponential())
         return math.copysign(size, rng.random() - 0.5), 0.0
-    if choice < walk + (1 - walk) * (reflect if wide else NARROW_REFLECTION):
+    if choice < walk + (1 - walk) * (reflect if clear and sd > 1 else NARROW_REFLECTION):
         return np.floor(2 * mean + rng.random()), 0.0
     if wide:
         here, there = (rng.random() - 0.5 - mean) / sd, rng.standard_normal()
