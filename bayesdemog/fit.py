@@ -11,8 +11,9 @@ import xarray as xr
 
 from bayesdemog._utils import compat, display
 from bayesdemog._utils.draws import some_draws
+from bayesdemog._utils.recording import NotKept
 from bayesdemog.binding.withheld import Withheld
-from bayesdemog.errors import InputError, choice, listing, number, plural, whole
+from bayesdemog.errors import InputError, choice, listing, number, plural, warn, whole
 from bayesdemog.io import netcdf
 from bayesdemog.posterior import predictive, schema
 from bayesdemog.posterior.counts import Totals, account_frame, counts_of
@@ -150,7 +151,7 @@ class Fit:
             area, a pair or a period, and the mean of any other.
         expected
             Give the terms' value in place of each cell's own rate. That is the default if the
-            model has several data entries, or merges states.
+            model has several data entries, or merges states, or was fitted with ``keep``.
         """
         at = {key: number(f"at[{key!r}]", value) for key, value in (at or {}).items()}
         return self._sample.rates(at, self._gives_expected(at, expected), interval)
@@ -158,7 +159,7 @@ class Fit:
     def _gives_expected(self, at: Mapping[str, float], expected: bool | None) -> bool:
         """Whether ``rates`` gives the terms' value, and not each cell's own rate."""
         if expected is None:
-            expected = len(self.model.data) > 1 or bool(self.model.merged)
+            expected = len(self.model.data) > 1 or bool(self.model.merged) or self._sample.only_sums
         return bool(expected or at)
 
     def effects(self, *, interval: float = 0.95) -> pd.DataFrame:
@@ -296,7 +297,16 @@ class Fit:
         for name, entry in self.model.data.items():
             if make := entry.tables().get(table):
                 rates = self._sample.model.rates_of(name)
-                series = make(name, self._sample.posterior, rates)
+                try:
+                    series = make(name, self._sample.posterior, rates)
+                except NotKept:
+                    draws = self._sample.checked
+                    series = make(name, draws, rates)
+                    warn(
+                        f"This fit has every cell in only {len(draws.chain) * len(draws.draw)} "
+                        f'draws, so the table "{table}" is rough, and its intervals are too '
+                        "narrow. For a better one, fit without `keep`."
+                    )
                 parts[name] = summarised(series, interval, self._sample.independent)
         return by_entry(parts)
 

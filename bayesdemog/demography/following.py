@@ -56,10 +56,16 @@ def roles_in(schedule: Schedule) -> list[str]:
     ]
 
 
+def emigration_in(schedule: Schedule) -> set[str]:
+    """The exits that are migration."""
+    pairs = zip(schedule.flows, roles_in(schedule), strict=True)
+    return {flow.destination for flow, role in pairs if flow.role == "exit" and role == "migration"}
+
+
 def _emigration(schedule: Schedule) -> list[int]:
-    """The places of the exits that are migration."""
-    pairs = enumerate(zip(schedule.flows, roles_in(schedule), strict=True))
-    return [k for k, (flow, role) in pairs if flow.role == "exit" and role == "migration"]
+    """The places of their flows."""
+    names = emigration_in(schedule)
+    return [k for k, f in enumerate(schedule.flows) if f.role == "exit" and f.destination in names]
 
 
 def warn_of_emigration(schedule: Schedule) -> None:

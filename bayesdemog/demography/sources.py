@@ -13,8 +13,10 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
+from bayesdemog._utils.recording import NotKept
 from bayesdemog._utils.spec import as_list, text, variable
 from bayesdemog.demography.schedule import Reader, Schedule, joined_reader, stored_reader
+from bayesdemog.demography.set_aside import set_aside
 from bayesdemog.demography.table_source import known_schedule
 from bayesdemog.errors import InputError, choice, number, warn
 from bayesdemog.estimation.estimate import Estimate, without_covariates
@@ -115,7 +117,7 @@ def _populations(*accounts: Totals) -> list[Series]:
     found = []
     for entries in accounts:
         for name, totals in entries.items():
-            labels, values = next(iter(totals(None)))
+            labels, values = next(iter(totals(None, in_full=True)))
             labels = labels.drop(columns="series")
             found.append(Series(labels.assign(data=name) if len(entries) > 1 else labels, values))
     return found
@@ -178,9 +180,15 @@ def from_forecast(
     states, *others = (design.views[name].states for name in forecast._outlooks)
     if any(flows_of(other) != flows_of(states) for other in others):
         raise InputError("The forecast's accounts have different states, so they share no rates.")
-    series = {name: list(outlook.rates()) for name, outlook in forecast._outlooks.items()}
+    if past and sample.only_sums:
+        raise NotKept(
+            "That needs the cells' own rates in the fitted periods, but this fit kept only some "
+            "sums. Fit again without `keep`."
+        )
+    series = {name: outlook.rates() for name, outlook in forecast._outlooks.items()}
     for name in series if past else ():
-        series[name][:0] = sample.model.entries[name].own_rates(name, sample.posterior)
+        fitted = sample.model.entries[name].own_rates(name, sample.posterior)
+        series[name] = itertools.chain(fitted, series[name])
     shape = sample.posterior.sizes["chain"], sample.posterior.sizes["draw"]
     no_rows = pd.DataFrame(), np.empty(0, dtype=int), lambda rows, batch: np.empty(0)
     empty = _modelled(states, design.grid.unit, *no_rows, shape)
@@ -218,7 +226,7 @@ def _modelled(
 
 def _by_entry(entries: Mapping[str, Iterable[tuple[int, Series]]]) -> list[CellRates]:
     """Every entry's stored cell rates, with a label "data" if several entries have some."""
-    by_entry = {name: pairs for name, series in entries.items() if (pairs := list(series))}
+    by_entry = {name: pairs for name, series in entries.items() if (pairs := set_aside(series))}
 
     def stored(name: str, flow: int, series: Series) -> CellRates:
         labels = series.labels.assign(data=name) if len(by_entry) > 1 else series.labels

@@ -9,6 +9,7 @@ from matplotlib.axes import Axes
 from matplotlib.lines import Line2D
 
 from bayesdemog._utils.spec import labels
+from bayesdemog.demography.following import emigration_in
 from bayesdemog.demography.life_table import LifeTable, life_table
 from bayesdemog.demography.scenario import RateSource
 from bayesdemog.errors import InputError, choice
@@ -251,17 +252,29 @@ def occupancy(
 def _survivorship(
     source: LifeTable | RateSource, where: Where, exits: bool
 ) -> tuple[Quantity, str]:
-    """A life table's survivors at enough ages for a smooth curve, and what its ``age`` means."""
-    life = source if isinstance(source, LifeTable) else life_table(source, where=where)
+    """A life table's survivors at enough ages for a smooth curve, and what its ``age`` means.
+
+    Where the ``exits`` are not shown by name, a source's emigration is left out, if it can be.
+    """
+    life = source if isinstance(source, LifeTable) else _life_table(source, where, exits)
     survivors = life._finely().survivorship(exits=exits)
     survivors = survivors.where(where) if where and life is source else survivors
     survivors.unit = "share of the cohort" if survivors.unit == "per person" else survivors.unit
     return survivors, "age" if life._aged else f"age ({life._years} since the start)"
 
 
+def _life_table(source: RateSource, where: Where, exits: bool) -> LifeTable:
+    life = life_table(source, emigration=True, where=where)
+    if exits or not (0 < len(emigration_in(life._schedule)) < len(life._schedule.exits)):
+        return life
+    return life_table(source, emigration=False, where=where)
+
+
 @styled
 def survival(source: LifeTable | RateSource, *, where: Where = None, ax: Target = None) -> Drawn:
     """The share who have not left, from a ``survival`` table or else from a life table.
+
+    Of a source of rates it leaves emigration out, unless that is the only exit.
 
     Examples
     --------

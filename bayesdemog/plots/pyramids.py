@@ -51,7 +51,9 @@ def pyramid(
     """
     if isinstance(source, Fit | Forecast):
         kept = [*labels("by", by), *(where or {}), *labels("side", side), "age", "time"]
-        source = source.account(by=list(dict.fromkeys(kept)))
+        source = (
+            source.counts("population", list(dict.fromkeys(kept))).table().assign(unit="people")
+        )
     if isinstance(source, pd.DataFrame) and "series" in source:
         source = selected(source, {"series": "population"})
     table = summary_of(source, where)

@@ -1,6 +1,6 @@
 """An account's counts, fitted or forecast, summed within each draw onto the user's groups."""
 
-from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from typing import Any, TypeAlias
 
 import numpy as np
@@ -10,7 +10,7 @@ from scipy import sparse
 from bayesdemog._utils import spec
 from bayesdemog._utils.summary import batches
 from bayesdemog.errors import InputError, listing, number, suggest, warn
-from bayesdemog.kind import Series
+from bayesdemog.kind import AccountHooks, Series
 from bayesdemog.posterior.frames import by_entry, stacked, summarised
 from bayesdemog.posterior.quantities.quantity import Quantity, age_bounds
 from bayesdemog.posterior.quantities.values import Values
@@ -20,7 +20,7 @@ from bayesdemog.tables.labels import age_label
 from bayesdemog.tables.table import as_text, first_rows, group_codes
 
 # For each data entry, what gives its series of counts, summed onto some columns.
-Totals: TypeAlias = Mapping[str, Callable[[list[str] | None], Iterable[Series]]]
+Totals: TypeAlias = Mapping[str, Callable[..., Iterable[Series]]]
 Where: TypeAlias = Mapping[str, Any] | None
 
 _NO_ACCOUNT = "This model has no account. See `fit.rates()`."
@@ -33,12 +33,15 @@ def account_frame(
     """The summary of every series that has the columns of ``where``."""
     kept, parts = None if by is None else list(spec.labels("by", by)), {}
     for name, totals in entries.items():
-        found = totals(_needed(kept, where))
-        if where:
-            found = [counts for counts in found if set(where) <= set(counts.labels)]
-            _question(found, where)
-            found = _chosen(found, kept, where)
-        parts[name] = [summarised(one, interval) for one in found]
+        parts[name], labels = [], []
+        for counts in totals(_needed(kept, where)):
+            if where and set(where) <= set(counts.labels):
+                labels.append(counts.labels)
+                chosen = _chosen(counts, kept, where)
+                parts[name] += [summarised(chosen, interval)] if chosen else []
+            elif not where:
+                parts[name].append(summarised(counts, interval))
+        _question(labels, where or {})
     if not any(parts.values()):
         raise InputError(_NO_CELL if where else _NO_ACCOUNT)
     return by_entry({name: stacked(frames) for name, frames in parts.items() if frames})
@@ -57,8 +60,8 @@ def counts_of(
     starts = None if ages is None else _lower_bounds(ages)
     if starts is not None and kept is not None:
         kept = list(dict.fromkeys([*kept, "age"]))
-    parts, periods = {}, []
-    for name, counts in _named(entries, spec.text(series), _needed(kept, where)).items():
+    parts, periods = {}, list[str]()
+    for name, counts in _named(sample, entries, spec.text(series), _needed(kept, where)).items():
         # The state of a move is its origin and its destination.
         asked = [key for key in kept or () if key != "state" or "origin" not in counts.labels]
         _require_columns(counts, [*asked, *["age"] * (starts is not None)])
@@ -66,11 +69,11 @@ def counts_of(
             periods += list(counts.labels["time"].unique())
         if where:
             _require_columns(counts, list(where))
-            _question([counts], where)
+            _question([counts.labels], where)
         if where or starts is not None:
-            if not (chosen := list(_chosen([counts], kept, where or {}, starts))):
+            if not (chosen := _chosen(counts, kept, where or {}, starts)):
                 continue
-            [counts] = chosen
+            counts = chosen
         parts[name] = counts
     if not parts:
         raise InputError(_NO_CELL)
@@ -89,16 +92,18 @@ def _needed(by: list[str] | None, where: Where) -> list[str] | None:
     return None if by is None else list(dict.fromkeys([*by, *(where or {})]))
 
 
-def _named(entries: Totals, series: str, by: list[str] | None) -> dict[str, Series]:
-    """The series of this name, by entry. Those that come after it are not worked out."""
-    found, others = {}, []
+def _named(
+    sample: PosteriorSample, entries: Totals, series: str, by: list[str] | None
+) -> dict[str, Series]:
+    """The series of this name, by entry. An account works out no other."""
+    found = {}
     for name, totals in entries.items():
-        for counts in totals(by):
+        only = {"only": [series]} if isinstance(sample.model.entries[name], AccountHooks) else {}
+        for counts in totals(by, **only):
             if _name(counts) == series:
                 found[name] = counts
-                break
-            others.append(_name(counts))
     if not found:
+        others = [_name(counts) for totals in entries.values() for counts in totals([])]
         known = suggest(series, dict.fromkeys(others))
         raise InputError(
             f'The account has no series "{series}". {known}' if others else _NO_ACCOUNT
@@ -119,9 +124,8 @@ def _require_columns(counts: Series, columns: Sequence[str]) -> None:
         raise InputError(f'The account does not divide "{_name(counts)}" by {listing(lacking)}.')
 
 
-def _question(series: Sequence[Series], where: Mapping[str, Any]) -> None:
+def _question(frames: Sequence[pd.DataFrame], where: Mapping[str, Any]) -> None:
     """Warn once of a range that cuts a group, or of a listed label that no series has."""
-    frames = [one.labels for one in series]
     for name, condition in where.items() if frames else ():
         labels = np.concatenate([as_text(frame[name]) for frame in frames])
         # A population is counted at dates, which are the breaks of the flows' periods.
@@ -136,28 +140,28 @@ def _question(series: Sequence[Series], where: Mapping[str, Any]) -> None:
 
 
 def _chosen(
-    series: Iterable[Series],
+    counts: Series,
     by: list[str] | None,
     where: Mapping[str, Any],
     ages: np.ndarray | None = None,
-) -> Iterator[Series]:
+) -> Series | None:
     """The cells that meet the conditions, summed over the columns that only those needed.
 
     With ``ages``, they are summed into the groups that start at those.
     """
-    for counts in series:
-        met = np.ones(len(counts.labels), dtype=bool)
-        for name, rule in where.items():
-            met &= matches(name, as_text(counts.labels[name]), rule, quiet=True)
-        if len(rows := np.flatnonzero(met)):
-            dated = ["time"] * _is_stock(counts)
-            spare = [key for key in where if by is not None and key not in (*by, *dated)]
-            keys = counts.labels.iloc[rows].drop(columns=spare)
-            if ages is not None:
-                keys = keys.assign(age=_regrouped(as_text(keys["age"]), ages))
-            group = group_codes(keys)
-            labels = keys.iloc[first_rows(group)].reset_index(drop=True)
-            yield Series(labels, _sums(counts.values, rows, group))
+    met = np.ones(len(counts.labels), dtype=bool)
+    for name, rule in where.items():
+        met &= matches(name, as_text(counts.labels[name]), rule, quiet=True)
+    if not len(rows := np.flatnonzero(met)):
+        return None
+    dated = ["time"] * _is_stock(counts)
+    spare = [key for key in where if by is not None and key not in (*by, *dated)]
+    keys = counts.labels.iloc[rows].drop(columns=spare)
+    if ages is not None:
+        keys = keys.assign(age=_regrouped(as_text(keys["age"]), ages))
+    group = group_codes(keys)
+    labels = keys.iloc[first_rows(group)].reset_index(drop=True)
+    return Series(labels, _sums(counts.values, rows, group))
 
 
 def _sums(values: np.ndarray, rows: np.ndarray, group: np.ndarray) -> np.ndarray:

@@ -97,6 +97,9 @@ def _verdict_on_fit(fit: Fit) -> Verdict:
 
 def sources(fit: Fit, fewer: bool = False) -> Iterator[Part]:
     """The posterior predictive checks: each source's counts beside their replicates."""
+    if fit._sample.has_many_cells:
+        yield Part("The counts are too many to replicate here. See the verdict on each source.")
+        return
     try:
         with warnings.catch_warnings(record=True, action="always", category=DataWarning) as caught:
             frame = (fit.replicate(FEWER_REPLICATES) if fewer else fit.replicate()).table()
@@ -151,6 +154,8 @@ def identification(fit: Fit) -> Iterator[Part]:
     if fit._sample.prior_only:
         return
     yield from _findings(fit, "identification")
+    if fit._sample.has_many_cells:
+        return
     caption = "Prior and posterior. Where they are about as wide, the data said little."
     yield figure(caption, plots.prior_posterior, fit, most=WEAKEST_RATES)
     frame = fit.rates(expected=True)
@@ -174,7 +179,7 @@ def sampling(fit: Fit) -> Iterator[Part]:
     terms = groups.agg(values=("mean", "size"), ess=("ess", "min"), r_hat=("r_hat", "max"))
     caption = "Each term's smallest effective sample size (ess) and largest R-hat."
     yield table(caption, terms.reset_index())
-    if fit._sample.has_account:
+    if fit._sample.has_account and not fit._sample.has_many_cells:
         groups = fit.account().groupby("series", sort=False)
         cells = groups.agg(varying=("r_hat", "count"), ess=("ess", "min"), r_hat=("r_hat", "max"))
         yield table("The same for the account's cells, by series.", cells.reset_index())

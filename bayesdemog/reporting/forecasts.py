@@ -17,8 +17,8 @@ from bayesdemog.plots.fans import line_columns
 from bayesdemog.plots.summaries import varying
 from bayesdemog.posterior.forecast import Forecast
 from bayesdemog.posterior.quantities.quantity import Quantity
+from bayesdemog.reporting.life_tables import are_areas, exit_roles
 from bayesdemog.reporting.parts import Part, figure, table
-from bayesdemog.states import flows_of, roles_of
 from bayesdemog.tables.table import group_codes
 
 MOST_PANELS = 9
@@ -31,7 +31,11 @@ def section(forecast: Forecast) -> list[Part]:
         "them. The bands of a fan are its 50%, 80% and 95% intervals."
     )
     with warnings.catch_warnings(record=True, action="always", category=DataWarning) as caught:
-        parts = [*_totals(forecast), *_indicators(forecast), *_rates(forecast)]
+        parts = list(_totals(forecast))
+        if forecast._sample.only_sums or forecast._sample.has_many_cells:
+            parts.append(Part("For the future rates, see forecast.rates() and bd.life_table."))
+        else:
+            parts += [*_indicators(forecast), *_rates(forecast)]
     notes = dict.fromkeys(str(each.message) for each in caught if each.category is DataWarning)
     return [Part(opening), *map(Part, notes), *parts]
 
@@ -51,15 +55,15 @@ def _totals(forecast: Forecast) -> Iterator[Part]:
 
 
 def _indicators(forecast: Forecast) -> Iterator[Part]:
-    """Those that the rates allow. Pooled moves, say, allow no life table."""
+    """Those that the rates allow. Each area has the life expectancy of its own death rates."""
     states, whole, found = forecast.fit.model.rates.states, WithFittedPeriods(forecast), {}
-    roles = dict(zip(flows_of(states), roles_of(states), strict=True))
-    exits = {flow.destination: role for flow, role in roles.items() if flow.role == "exit"}
+    exits, apart = exit_roles(states), are_areas(states)
     if "death" in exits.values():
         others = {name: 0.0 for name, role in exits.items() if role != "death"}
         start = f', for a cohort that starts in "{states.names[0]}"' * (len(states.names) > 1)
+        start = " at each state's own rates" if apart else start
         with suppress(InputError):
-            if (life := life_table(Scenario(whole, scale=others)))._aged:
+            if (life := life_table(Scenario(whole, scale=others), moves=not apart))._aged:
                 caption = f"Life expectancy{start}" + ", if only deaths end a life" * bool(others)
                 found[caption] = life._headline().sum("state")
     if states.births:

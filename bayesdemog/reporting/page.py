@@ -9,7 +9,7 @@ from bayesdemog.errors import InputError
 from bayesdemog.fit import Fit
 from bayesdemog.posterior.diagnosis import TOPICS
 from bayesdemog.posterior.forecast import Forecast
-from bayesdemog.reporting import checks, forecasts, results
+from bayesdemog.reporting import checks, forecasts, life_tables, results
 
 
 def report(fit: Fit | Forecast, path: str | os.PathLike[str]) -> None:
@@ -43,7 +43,7 @@ def _page(fit: Fit, forecast: Forecast | None) -> str:
             *results.account(fit),
             *results.rates(fit),
             *results.ratios(fit),
-            *results.consequences(fit),
+            *life_tables.section(fit),
             *(part for check, part in kind_tables if not check),
         ],
         "Fit to each source": [

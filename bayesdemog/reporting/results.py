@@ -1,29 +1,29 @@
-"""The report's results: the account, the rates, and what follows from them."""
+"""The report's results: the account, the rates, and each kind's own tables."""
 
 import warnings
 from collections.abc import Iterator
+from functools import partial
 
 import numpy as np
 import pandas as pd
 
 from bayesdemog import plots
 from bayesdemog._utils.spec import text
-from bayesdemog.demography.indicators import hazard_ratios, transition_probabilities
-from bayesdemog.demography.life_table import life_table
+from bayesdemog.demography.indicators import hazard_ratios
 from bayesdemog.demography.scenario import Scenario
-from bayesdemog.errors import DataWarning, InputError, listing
+from bayesdemog.errors import DataWarning, InputError
 from bayesdemog.estimation.estimate import without_covariates
 from bayesdemog.fit import Fit
 from bayesdemog.plots.lines import MOST_BARS
 from bayesdemog.plots.schedules import MOST_MOVES
-from bayesdemog.plots.style import COLOURS, MOST_PANELS
+from bayesdemog.plots.style import MOST_PANELS
 from bayesdemog.plots.summaries import AXES, SIDES, selected, split, usual_axis, varying
+from bayesdemog.posterior.counts import counts_of
 from bayesdemog.rates.terms import Fixed
 from bayesdemog.reporting.parts import MOST_ROWS, Part, figure, table
-from bayesdemog.reporting.selection import examples, finest
+from bayesdemog.reporting.selection import MOST_GROUPS, examples, finest
 from bayesdemog.tables.table import count_cells
 
-MOST_GROUPS = 12
 LARGEST_RESIDUALS = 20
 
 
@@ -35,11 +35,14 @@ def account(fit: Fit) -> Iterator[Part]:
     caption = "Totals: the population at each date, and each flow in the period that starts then."
     yield figure(caption, plots.curves, totals, "time")
     yield table('Totals, from fit.account(by="time").', totals)
-    people = fit.account().query("series == 'population'")
+    people = _population_labels(fit)
     columns = varying(people, ["time"])
     if "state" in columns:
-        by_state = fit.account(by=["state", "time"]).query("series == 'population'")
-        yield figure("The population of each state.", plots.curves, by_state, "time")
+        by_state, note = fit.counts("population", "state").table().assign(unit="people"), ""
+        if by_state["state"].nunique() > MOST_MOVES:
+            chosen = examples(by_state, "state", of="population")
+            by_state, note = selected(by_state, chosen.where), chosen.note
+        yield figure(f"The population of each state.{note}", plots.curves, by_state, "time")
     if "age" in columns:
         groups = (name for name in columns if name not in ("age", "state", "data"))
         side = next((name for name in groups if people[name].nunique() == 2), None)
@@ -53,8 +56,21 @@ def account(fit: Fit) -> Iterator[Part]:
         )
 
 
+def _population_labels(fit: Fit) -> pd.DataFrame:
+    """Those of every cell that the fit has draws of. One draw is enough to find them."""
+    sample = fit._sample
+    first = sample.posterior.isel(chain=[0], draw=[0])
+    totals = {k: partial(entry.account, k, first) for k, entry in sample.model.entries.items()}
+    return counts_of(sample, totals, "population", None, None, None).labels
+
+
 def rates(fit: Fit) -> Iterator[Part]:
     """The rates as curves or bars, as a matrix and as Lexis surfaces, and then their table."""
+    if fit._sample.has_many_cells:
+        yield Part("The rates are too many to show. See fit.rates().")
+        return
+    if fit._sample.only_sums:
+        yield Part("This fit kept only sums of its cells, so these rates are those of the terms.")
     shown = fit.rates()
     frame = without_covariates(shown)
     # Components that vary along the same column share a figure, while it has room.
@@ -96,8 +112,15 @@ def _rate_figures(fit: Fit, frame: pd.DataFrame, along: str | None) -> Iterator[
 
     def summed() -> bool:
         size = count_cells(frame[SIDES]) if along else len(frame)
-        return where["component"] == ["moves"] and size > (MOST_MOVES if along else MOST_BARS)
+        paired = where["component"] == ["moves"] and "" not in set(frame["origin"])
+        return paired and size > (MOST_MOVES if along else MOST_BARS)
 
+    sides = [side for side in SIDES if frame[side].nunique() > 1]
+    if along and len(sides) == 1 and (states := frame[sides[0]].nunique()) > MOST_MOVES:
+        every = frame.assign(state=frame[sides[0]], **{sides[0]: "a state"})
+        yield _range_over(every, "state", states, along)
+        chosen = examples(frame, sides[0])
+        frame, where, notes = selected(frame, chosen.where), where | chosen.where, chosen.note
     if summed() and frame["origin"].nunique() > room:
         chosen = examples(frame, "origin")
         frame, where, notes = selected(frame, chosen.where), where | chosen.where, chosen.note
@@ -164,56 +187,16 @@ def ratios(fit: Fit) -> Iterator[Part]:
             yield table(caption, frame.drop(columns="component", errors="ignore"))
 
 
-def consequences(fit: Fit) -> list[Part]:
-    """A life table if the rates have ages, and otherwise a year's transitions."""
-    frame = without_covariates(fit.rates()).query("origin != ''")
-    times = frame["time"].dropna() if "time" in frame else pd.Series()
-    where = {"time": list(map(text, {times.min(), times.max()}))} if len(times) else {}
-    columns, note = varying(frame, [*SIDES, "age", "time"]), ""
-    groups, (column, levels) = count_cells(frame[columns]), finest(frame, columns)
-    if levels > MOST_GROUPS and (count := MOST_GROUPS // -(-groups // levels)) >= 2:
-        chosen = examples(frame, column, count)
-        where, note, groups = where | chosen.where, chosen.note, MOST_GROUPS
-    if (
-        fit._sample.prior_only
-        or groups > MOST_GROUPS
-        or len(fit.model.rates.states.order) > len(COLOURS)
-    ):
-        return []
-    with warnings.catch_warnings(record=True, action="always", category=DataWarning) as caught:
-        try:
-            parts = list(_consequences(fit, "age" in varying(frame), where or None))
-        except InputError:
-            # Such as rates that depend on duration, which have a table of their own.
-            return []
-    notes = dict.fromkeys(
-        str(warning.message) for warning in caught if warning.category is DataWarning
-    )
-    return [*map(Part, notes), *(part._replace(caption=part.caption + note) for part in parts)]
-
-
-def _consequences(fit: Fit, aged: bool, where: dict[str, list[str]] | None) -> Iterator[Part]:
-    states, unit = fit.model.rates.states, fit.model.rates.unit
-    if not aged:
-        transitions = transition_probabilities(fit, 1, where=where).table().drop(columns="span")
-        caption = f"Where people are one {unit} later, from bd.transition_probabilities(fit, 1)."
-        yield table(caption, transitions[transitions["upper"] > 0])
-        return
-    life = life_table(fit, where=where)
-    if not states.exits and any(np.isinf(course.ages[-1]) for course in life._courses):
-        life = life_table(fit, where=where, to=max(course.ages[-2] for course in life._courses))
-    start = f' that starts in "{states.names[0]}"' * (len(states.names) > 1)
-    caption = f'Expected {unit}s in each state between "age" and "to", for a cohort{start}.'
-    caption += f" Each of {listing(states.exits)} ends a life." * (len(states.exits) > 1)
-    yield table(f"{caption} From bd.life_table(fit).", life._headline().table())
-    plot = plots.occupancy if len(states.order) > 2 or not states.exits else plots.survival
-    yield figure(f"The course of a cohort{start}, at these rates.", plot, life)
-
-
 def kind_tables(fit: Fit) -> Iterator[tuple[bool, Part]]:
     """Each kind's own results, and whether each sets the model beside the data."""
     for name in fit.tables:
-        frame, caption = fit.table(name), f'{name.capitalize()}, from fit.table("{name}").'
+        caption = f'{name.capitalize()}, from fit.table("{name}").'
+        if name == "residuals" and fit._sample.has_many_cells:
+            yield True, Part(f'The residuals are too many to list. See fit.table("{name}").')
+            continue
+        with warnings.catch_warnings(record=True, action="always", category=DataWarning) as caught:
+            frame = fit.table(name)
+        caption += "".join(f" {each.message}" for each in caught if each.category is DataWarning)
         check = "observed" in frame or name == "coverage"
         if name == "survival" and len(split(frame, varying(frame, ["duration"]))) <= MOST_PANELS:
             yield check, figure(caption, plots.survival, fit)

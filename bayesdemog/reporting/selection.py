@@ -8,7 +8,7 @@ import pandas as pd
 
 from bayesdemog.tables.table import as_text
 
-MOST_SHOWN = 6
+MOST_SHOWN, MOST_GROUPS = 6, 12
 
 
 class Examples(NamedTuple):
@@ -29,7 +29,9 @@ def finest(rates: pd.DataFrame, columns: Sequence[str]) -> tuple[str, int]:
     return max(counts.items(), key=lambda pair: pair[1], default=("", 1))
 
 
-def examples(rates: pd.DataFrame, column: str, count: int = MOST_SHOWN) -> Examples:
+def examples(
+    rates: pd.DataFrame, column: str, count: int = MOST_SHOWN, of: str = "rates"
+) -> Examples:
     """The levels with the lowest and the highest rates, and others at even ranks between.
 
     A level's height is the geometric mean of its medians, or their mean if any is not positive.
@@ -41,6 +43,6 @@ def examples(rates: pd.DataFrame, column: str, count: int = MOST_SHOWN) -> Examp
     between = ", and others evenly between" * (len(levels) > 2)
     note = (
         f' These are {len(levels)} of the {len(ranked):,} levels of "{column}": "{levels[0]}" with '
-        f'the lowest rates, "{levels[-1]}" with the highest{between}.'
+        f'the lowest {of}, "{levels[-1]}" with the highest{between}.'
     )
     return Examples(column, levels.tolist(), note)

@@ -7,6 +7,9 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import bayesdemog as bd
+from bayesdemog._utils import recording
+from bayesdemog._utils.lazy import is_lazy
+from bayesdemog.posterior.forecast import Forecast
 from tests.accounts import AGES, AREAS, DATES, drawn_account, raw
 
 OLD = AGES - 1  # where the open group starts
@@ -125,3 +128,18 @@ def test_results_of_an_approximate_fit_say_so(fit, tmp_path):
     shares.to_csv(tmp_path / "shares.csv")
     assert pd.read_csv(tmp_path / "shares.csv")["approximate"].all()
     assert "approximate" not in repr(fit.counts("population", "state"))
+
+
+def test_futures_and_rates_that_go_to_disk_give_the_same_results(monkeypatch):
+    def results():
+        future = Forecast(drawn_account("pool"), DATES[-1] + 2, 3)
+        life = bd.life_table(future, emigration=False, where={"sex": "male"})
+        on_disk = is_lazy(future._outlooks["land"].account.args[-1]["land__dead"])
+        return on_disk, future.counts("moves_in").draws, life.expectancy().draws
+
+    in_memory = results()
+    monkeypatch.setattr(recording, "MOST_IN_MEMORY", 500)
+    on_disk = results()
+    assert on_disk[0] and not in_memory[0]
+    for first, second in zip(in_memory[1:], on_disk[1:], strict=True):
+        np.testing.assert_array_equal(first, second)

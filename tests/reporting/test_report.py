@@ -10,7 +10,7 @@ from matplotlib.figure import Figure
 import bayesdemog as bd
 from bayesdemog.kind import Finding
 from bayesdemog.posterior.diagnosis import TOPICS, Diagnosis
-from bayesdemog.reporting import checks, results
+from bayesdemog.reporting import checks, life_tables, results
 from bayesdemog.reporting.parts import Part
 from tests.demography.support import with_draws
 from tests.joint import DYING, deaths, from_draws, log_rate_draws
@@ -119,7 +119,7 @@ def test_of_many_areas_a_report_shows_the_range_and_six_by_rank(monkeypatch):
     assert (band.min(), band.max()) == pytest.approx((medians.min(), medians.max()))
     fit._sample.settings["sampler"] = "laplace"  # a prior gets no life table
     fit._sample.settings["check"] = {}
-    years = next(part for part in results.consequences(fit) if part.rows)
+    years = next(part for part in life_tables.section(fit) if part.rows)
     assert {row[years.header.index("area")] for row in years.rows} == set(six)
 
 

@@ -2,10 +2,11 @@
 
 The future is an account with no sources. Each draw's terms are extended over its cells, and the
 simulator runs it from that draw's closing population, so the intervals hold both the doubt about
-the parameters and the chance in the counts.
+the parameters and the chance in the counts. A batch of draws is simulated at a time, and many
+futures go to a temporary file.
 """
 
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
 from dataclasses import replace
 from functools import partial
 from numbers import Real
@@ -15,14 +16,17 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
+from bayesdemog._utils import recording
+from bayesdemog._utils.draw_file import DrawArray, DrawFile
 from bayesdemog._utils.draws import in_batches
+from bayesdemog._utils.progress import tracked
 from bayesdemog._utils.spec import text, variable
 from bayesdemog.errors import InputError, choice, number
 from bayesdemog.kind import Outlook
 from bayesdemog.kinds.account.density.plan import AccountPlan, net_weights, spread_cells
 from bayesdemog.kinds.account.density.slots import account_cells, rate_slots
 from bayesdemog.kinds.account.density.system import System
-from bayesdemog.kinds.account.results import labelled
+from bayesdemog.kinds.account.results import kept, labelled
 from bayesdemog.kinds.account.simulation.simulate import (
     FixedTotals,
     Simulator,
@@ -76,9 +80,9 @@ def forecast(
 
     cvs = [variable(name, component.series.name, "dispersion") for component in system.counts]
     draws = draws.assign({key: posterior[key] for key in cvs if key in posterior})
-    draws["closing"] = posterior[variable(name, "population")][..., -1].variable
-    parts = []
-    for batch in in_batches(draws, system.cell_count):
+    draws["closing"] = labelled.closing(name, posterior)
+    future = _Future(name, system, scenarios, draws.sizes["chain"], draws.sizes["draw"])
+    for batch in tracked(list(in_batches(draws, system.cell_count)), "Simulating the futures"):
         lead = batch.sizes["chain"], batch.sizes["draw"], -1
         rates = rates_design.entry_rates(batch, name).reshape(-1, system.slot_count)
         sds = np.zeros(rates.shape)
@@ -86,11 +90,11 @@ def forecast(
             sds[:, slots] = later.entry_rates(batch, "spread").reshape(len(rates), -1) / divisor
         rates = overdispersed_rates(name, system, rates, batch, rng)
         counts = simulator.run(batch["closing"].values.reshape(len(rates), -1), rates, sds, rng)
-        parts.append(_labelled(name, system, counts.reshape(lead), rates.reshape(lead), scenarios))
-    future = xr.concat(parts, "draw")
+        future.add(counts.reshape(lead), rates.reshape(lead))
+    stored = future.draws()
     return Outlook(
-        partial(labelled.totals, name, network, future),
-        partial(labelled.cell_rates, name, system, future),
+        partial(labelled.totals, name, network, stored),
+        partial(labelled.cell_rates, name, system, stored),
     )
 
 
@@ -115,11 +119,52 @@ def _extended(
     return extend(design, posterior, name, grid, cells, rng)
 
 
-def _labelled(
-    name: str, system: System, counts: np.ndarray, rates: np.ndarray, fix: Mapping[str, FixedTotals]
-) -> xr.Dataset:
-    """The variables that a fit would hold. A fixed cell has the rate that its count implies."""
-    future, cells = labelled.labelled_counts(name, system.network, counts), system.cells(counts)
+class _Future:
+    """The variables that a fit would hold, which are filled a batch of draws at a time."""
+
+    def __init__(
+        self, name: str, system: System, fix: Mapping[str, FixedTotals], chains: int, draws: int
+    ) -> None:
+        self._system, self._fix, self._done = system, fix, 0
+        self._shown = kept.shown(system.network)
+        self._coords = {variable(name, each.name): each.coords(name) for each in self._shown}
+        self._cells = dict.fromkeys(self._coords, recording.COUNTS)
+        for series in (component.series for component in system.counts):
+            key = variable(name, series.name, "rate")
+            self._coords[key] = series.coords(name, without="triangle")
+            self._cells[key] = recording.RATES
+        store = DrawFile if recording.is_large(chains * draws * system.n_edges) else DrawArray
+        self._stores = {
+            key: store(
+                {"chain": chains, "draw": draws} | {dim: len(k) for dim, k in coords.items()},
+                np.float32 if self._cells[key] == recording.RATES else np.int32,
+            )
+            for key, coords in self._coords.items()
+        }
+
+    def add(self, counts: np.ndarray, rates: np.ndarray) -> None:
+        """The next accounts and their rates, over (chain, draw, edge) and (chain, draw, slot)."""
+        parts = [counts[..., each.first : each.first + len(each.edges)] for each in self._shown]
+        parts += _own_rates(self._system, counts, rates, self._fix)
+        for store, part in zip(self._stores.values(), parts, strict=True):
+            for chain, values in enumerate(part):
+                store.write(chain, self._done, values)
+        self._done += counts.shape[1]
+
+    def draws(self) -> xr.Dataset:
+        return xr.Dataset(
+            {
+                key: xr.DataArray(store.variable({"cells": self._cells[key]}), self._coords[key])
+                for key, store in self._stores.items()
+            }
+        )
+
+
+def _own_rates(
+    system: System, counts: np.ndarray, rates: np.ndarray, fix: Mapping[str, FixedTotals]
+) -> Iterator[np.ndarray]:
+    """Each component's rates by Lexis square. A fixed cell has the rate that its count implies."""
+    cells = system.cells(counts)
     if system.network.shape.states.format == "pool":
         rates = _with_balanced_ins(system, cells, rates)
     for component in system.counts:
@@ -129,11 +174,7 @@ def _labelled(
             values = np.where(
                 fixed, cells[..., component.edges] / (component.scale * exposure), values
             )
-        values = labelled.square_rates(component, values, exposure).astype(np.float32)
-        future[variable(name, component.series.name, "rate")] = labelled.rate_array(
-            name, component.series, values
-        )
-    return future
+        yield labelled.square_rates(component, values, exposure)
 
 
 def _with_balanced_ins(system: System, cells: np.ndarray, rates: np.ndarray) -> np.ndarray:
