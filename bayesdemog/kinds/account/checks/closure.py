@@ -4,6 +4,7 @@ The error of closure is the change in the counted population, less the counted c
 """
 
 from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
 from functools import cache, partial
 from itertools import pairwise
 from typing import NamedTuple
@@ -12,7 +13,7 @@ import numpy as np
 from scipy.special import fdtrc
 
 from bayesdemog._utils.spec import text
-from bayesdemog.errors import listing
+from bayesdemog.errors import InputError, listing
 from bayesdemog.kinds.account.checks.counted import Groups, area_column, trusted
 from bayesdemog.kinds.account.structure.measure import Measurement, measurable
 from bayesdemog.kinds.account.structure.network import Network
@@ -109,9 +110,9 @@ def _by_area(found: Closure, column: str, names: np.ndarray, spans: list[str]) -
     order = [k for k in np.argsort(-share, kind="stable") if known[k].any()]
     yield (
         f"  by {column}, over all the periods: {100 * np.median(share[order]):.2g}% in the "
-        f"median of {len(order):,}, and most in"
+        f"median of {len(order):,}{', and most in' * bool(total.any())}"
     )
-    parts = [f'"{names[k]}" {_size(total[k], first[k])}' for k in order[:MOST_AREAS]]
+    parts = [f'"{names[k]}" {_size(total[k], first[k])}' for k in order[:MOST_AREAS] if total[k]]
     yield from (f"    {'; '.join(parts[k : k + 2])}" for k in range(0, len(parts), 2))
     if len(spans) > 1:
         k, t = np.unravel_index(np.argmax(np.abs(error) / people.clip(1)), error.shape)
@@ -143,6 +144,15 @@ def shift_doubts(network: Network, measurements: Sequence[Measurement]) -> Itera
             if better and min(ratio for ratio, _ in scores.values()) > 1 / FAR_BETTER:
                 yield _shift_message(stock, step * network.shape.length, better)
                 break
+
+
+@contextmanager
+def explained_by(doubts: Sequence[str]) -> Iterator[None]:
+    """A slip in the dates can make exact sources contradict each other, so an error tells it."""
+    try:
+        yield
+    except InputError as error:
+        raise InputError("\n".join([*doubts, str(error)])) from None
 
 
 class _Evidence:

@@ -111,7 +111,7 @@ def _areas(measurement: Measurement, shape: Shape) -> tuple[pd.DataFrame, sparse
         place = np.array([places.get(level, places.get(fold(level), -1)) for level in levels])
         area = np.where(thinning.stated, place[codes], -1) if thinning else place[codes]
         used = np.unique(area[area >= 0])
-        prefix = {"origin": "from ", "destination": "to "}[side] if len(sides) > 1 else ""
+        prefix = ("from " if side == "origin" else "to ") * (len(sides) > 1)
         frames.append(pd.DataFrame({"area": prefix + names[used]}))
         joins.append(selection(area, len(names)).T.tocsr()[used])
     frame = pd.concat(frames, ignore_index=True)

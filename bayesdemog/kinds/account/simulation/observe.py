@@ -153,5 +153,6 @@ def _from_draws(
     for measurement in _sources(plan):
         true = (counts.reshape(len(rates), -1) @ measurement.cells.matrix.T).reshape(*lead, -1)
         given = parameter_draws(name, plan, measurement.cells, draws)
-        reports.append(report(measurement, *np.broadcast_arrays(true, *given), rng))  # type: ignore[call-arg]
+        true, coverage, cv2 = np.broadcast_arrays(true, *given)
+        reports.append(report(measurement, true, coverage, cv2, rng))
     return counts, reports

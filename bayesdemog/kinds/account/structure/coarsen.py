@@ -121,7 +121,9 @@ def _errors(
     return errors, f"their errors are taken as independent, so a sum typically has {sizes}"
 
 
-def _rounded_ends(source: Source, used: np.ndarray, cell: np.ndarray) -> tuple[np.ndarray, ...]:
+def _rounded_ends(
+    source: Source, used: np.ndarray, cell: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
     """The ends that each row adds. A sum with a censored part is a range for its true count."""
     table, (lower, upper) = source.table, source.table.ranges()
     cause = "is no multiple of 3, so it was not rounded so."

@@ -142,8 +142,7 @@ def measure_all(sources: Mapping[str, Source], network: Network) -> list[Measure
 
 def _with_unstated(stated: Measurement, network: Network) -> list[Measurement]:
     def locate(table: Table) -> sparse.csr_array:
-        source = stated.source
-        return row_sums(table, source.measures, stated.span, network, source.age_at == "end")[0]
+        return row_sums(table, stated.source.measures, stated.span, network, stated.source)[0]
 
     allocation = allocate(stated, network, lambda table: _row_labels(table, network), locate)
     return [stated] if allocation is None else thinned(allocation)
@@ -163,7 +162,7 @@ def measure(name: str, source: Source, network: Network) -> Measurement:
             f'{table.name}: with age_at = "end", each row must cover one period of the account, '
             f"of {text(shape.length)}."
         )
-    matrix, labels = row_sums(table, source.measures, span, network, source.age_at == "end")
+    matrix, labels = row_sums(table, source.measures, span, network, source)
 
     empty = np.diff(matrix.indptr) == 0
     cause = "belongs to no cell of the account: the states allow no such move."
@@ -199,9 +198,9 @@ def measure(name: str, source: Source, network: Network) -> Measurement:
         table.refuse(~plain_sums(matrix), "time", cause)
     if source.length is None and span:
         _warn_of_gaps(table, span)
-    spreads = source._spread("sd", used), source._spread("cv", used)
-    rest = span, (~used).sum(), signed, source._spread("parts", used)
-    measurement = Measurement(name, source, table, labels, matrix, lower, upper, *spreads, *rest)
+    sd, cv, parts = (source._spread(key, used) for key in ("sd", "cv", "parts"))
+    rest = sd, cv, span, int((~used).sum()), signed, parts
+    measurement = Measurement(name, source, table, labels, matrix, lower, upper, *rest)
     if not source._summed:
         measurement.censoring.warn_of_overlap(table.name)
     return measurement
@@ -223,13 +222,13 @@ def _warn_of_gaps(table: Table, span: float) -> None:
 
 
 def row_sums(
-    table: Table, measures: str, span: float, network: Network, at_end: bool = False
+    table: Table, measures: str, span: float, network: Network, source: Source | None = None
 ) -> tuple[sparse.csr_array, pd.DataFrame]:
     """The (row, edge) matrix from an account to the table's rows, and those rows' labels.
 
     ``span`` is the time that a row covers, or zero for a count at a date. A population between the
     account's dates is interpolated within triangles, and a mean population is exposure over time,
-    so those rows have weights that are fractions. ``at_end`` is for ages at the end of a period.
+    so those rows have weights that are fractions. ``source`` is the one that the table is from.
     """
     shape = network.shape
     table.forbid(["cohort", "duration", "person", "previous"], "has no use in an account.")
@@ -250,7 +249,7 @@ def row_sums(
     if measures != "population":
         parts = [
             sign
-            * _rows(table, series, sides, first, periods, shape.length, at_end).T
+            * _rows(table, series, sides, first, periods, shape.length, source).T
             @ selection(series.edges, network.size)
             for series, sides, sign in _targets(table, measures, network)
         ]
@@ -267,7 +266,7 @@ def row_sums(
             values = selection(series.edges, network.size)
         rows = np.flatnonzero(np.round(first % 1, 6) == fraction)
         part = table.keep(np.round(first % 1, 6) == fraction)
-        picked = _rows(part, series, sides, first[rows] // 1, periods or 1, shape.length)
+        picked = _rows(part, series, sides, first[rows] // 1, periods or 1, shape.length, source)
         parts.append(selection(rows, len(table)).T @ picked.T @ values)
     return pruned(sum(parts)), _row_labels(table, network)
 
@@ -333,7 +332,7 @@ def _rows(
     first: np.ndarray,
     periods: float,
     length: float,
-    at_end: bool = False,
+    source: Source | None,
 ) -> sparse.csr_array:
     """The (cell, row) matrix that marks the row into which each of the series' cells is summed.
 
@@ -352,14 +351,16 @@ def _rows(
         if column in table:
             levels = list(dict.fromkeys(np.concatenate(list(series.sides.values()))))
             theirs.append(
-                table.codes(column, levels, f"a state with {series.name}", _advice(column))
+                table.codes(column, levels, f"a state with {series.name}", _advice(source, column))
             )
             ours.append(pd.Index(levels).get_indexer(series.sides[side])[series.lead])
             sizes.append(len(levels))
     for column, labels in list(series.axes.items())[1:]:
         if column in table and column not in ("age", "time"):
             theirs.append(
-                table.codes(column, list(labels), f"a {column} of the account", _advice(column))
+                table.codes(
+                    column, list(labels), f"a {column} of the account", _advice(source, column)
+                )
             )
             ours.append(series.codes[column])
             sizes.append(len(labels))
@@ -379,14 +380,16 @@ def _rows(
         raise _overlap(table, series, row, owner[places[shared & (rows == row)]].max())
     owner[owner == len(table)] = -1
     cells = [*ours, *(series.codes[axis] for axis in axes)]
-    if at_end and "age" in table:
+    if source and source.age_at == "end" and "age" in table:
         # Those in an upper triangle reach the next age group before the period ends.
         cells[-1] = np.minimum(cells[-1] + (series.codes["triangle"] == UPPER), grid[-1] - 1)
     return selection(owner.reshape(grid)[tuple(cells)], len(table))
 
 
-def _advice(column: str) -> Callable[[str], str]:
+def _advice(source: Source | None, column: str) -> Callable[[str], str] | None:
     """What a source can do about a label that the account does not have."""
+    if source is None:
+        return None
     return lambda label: (
         f' If it means "not stated", give the source unstated = {{ {column} = "{label}" }}.'
     )

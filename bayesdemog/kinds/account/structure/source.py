@@ -244,6 +244,7 @@ def _read(
         values, unstated = {**(values or {}), "age": ages}, unstated | {"age": NO_AGE}
     table = read_tables({"source": with_all_ages(given)}, columns, where, values)["source"]
     table = with_all_ages(table)
+    table = replace(table, all_ages=None) if table.all_ages else table
     unstated = {holders({"": table}, name, "unstated")[""]: k for name, k in unstated.items()}
     for column, label in unstated.items():
         if fold(label) not in map(fold, levels := table.levels(column)):

@@ -105,17 +105,15 @@ def _earlier(allocation: Allocation) -> _Earlier:
     pattern = np.zeros(count, dtype=int)
     for k, owner in enumerate(allocation.owners, 1):
         pattern[owner[owner >= 0]] = k
-    nested = (patterns[:, None] >= patterns).all(axis=-1)
+    nested = (patterns[:, None] < patterns).sum(axis=-1) == 0
     shared = (members @ sparse.diags_array(people) @ members.T).tocoo()
     row, other = shared.row, shared.col
     inside = nested[pattern[row], pattern[other]]
     first = pattern[other] < pattern[row]
     held = shared.data * allocation.shares[other] / (members @ people)[row]
     parts = allocation.counts[other] * (inside & first), held * (inside & first), held * first
-    return _Earlier(
-        *(np.bincount(row, part, count) for part in parts),  # type: ignore[call-arg]
-        widest=np.bincount(row, ~inside, count) == 0,
-    )
+    taken, within, share = (np.bincount(row, part, count) for part in parts)
+    return _Earlier(taken, within, share, np.bincount(row, ~inside, count) == 0)
 
 
 def _totals(rows: "Measurement", allocation: Allocation) -> "Measurement":

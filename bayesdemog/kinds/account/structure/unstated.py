@@ -100,7 +100,7 @@ def set_apart(source: Source) -> Source:
     """The source with only the stated rows in its table, so that no label is taken for a level."""
     if not source.unstated:
         return source
-    table, apart = source.table, _blanks(source, source.table).any(axis=1)
+    table, apart = source.table, _blanks(source, source.table).sum(axis=1) > 0
     if apart.all():
         raise InputError(f"{table.name}: every row has an `unstated` label. Leave that column out.")
     if source.unstated.keys() & {"origin", "destination"} and table.without_diagonal:

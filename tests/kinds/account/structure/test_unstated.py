@@ -259,3 +259,21 @@ def test_bad_input_is_refused(table, unstated, message):
 def test_a_label_that_no_row_has_is_a_slip():
     with pytest.raises(bd.InputError, match=r'no state is "Not statd". Did you mean "Not stated"'):
         bd.Source(frame(ONE), measures="came", unstated={"state": "Not statd"})
+
+
+@pytest.mark.parametrize(
+    "options",
+    [
+        {"model": "rounded"},
+        {"cv": 0.1, "sd": 2},
+        pytest.param({"model": "negative-binomial", "cv": 0.2}, marks=pytest.mark.extended),
+        pytest.param({"model": "binomial", "coverage": "learnt"}, marks=pytest.mark.extended),
+    ],
+)
+def test_summed_rows_with_unstated_labels_are_simulated_in_a_form_that_reads_back(options):
+    halves = pd.concat([frame(NESTED).assign(time=time) for time in (0, 0.5)], ignore_index=True)
+    data = {"town": account(halves.eval("count = 30 * count"), length=0.5, **options)}
+    rates = bd.Rates(STATES, {"level": bd.Fixed(on="came", mean=9, sd=0.01)})
+    again = bd.Model(rates, bd.Model(rates, data).simulate(seed=1))
+    rows = again.data["town"]._plan.system.observed[1].measurement.allocation
+    assert rows.counts[4:].sum() / rows.counts.sum() == pytest.approx(0.375, abs=0.06)
