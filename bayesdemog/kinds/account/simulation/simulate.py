@@ -83,12 +83,13 @@ class Simulator:
     ) -> np.ndarray:
         """Accounts over (draw, edge), from opening populations over (draw, cell)."""
         network = self.network
-        counts = np.zeros((len(rates), network.size))
+        # With an edge's draws together, a sparse product reads only the edges that it needs.
+        counts = np.zeros((len(rates), network.size), order="F")
         counts[:, network.opening] = opening
         for period in range(network.shape.periods):
             flows = np.flatnonzero((self._role != "") & (self._period[network.home] == period))
             sds = spreads[:, self._slot[flows]]
-            expected = self._expected(counts.copy(), flows, rates, sds, period)
+            expected = self._expected(counts.copy("F"), flows, rates, sds, period)
             means = self._meet_scenarios(flows, expected[:, flows], sds, rng)
             for stage in STAGES:
                 now = self._stage[network.home[flows]] == stage
@@ -97,13 +98,13 @@ class Simulator:
                 self._carry_on(counts, period, [stage])
             for scenario in self.scenarios:
                 self._make_up(counts, flows, scenario)
-            if np.abs(counts).max() > LIMIT:
+            if max(counts.max(), -counts.min()) > LIMIT:
                 raise InputError("the simulated population grows past 2 billion in one cell.")
         if counts[:, network.structural_zeros].any():
             raise InputError(
                 "zeros: simulated people reach cells that must be empty, and cannot leave in time."
             )
-        return counts.astype(np.int32)
+        return counts.astype(np.int32, order="C")
 
     def _present(self, counts: np.ndarray, nodes: np.ndarray) -> np.ndarray:
         """What enters each node less what leaves it, on the edges that are filled so far."""
