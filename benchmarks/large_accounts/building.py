@@ -5,7 +5,7 @@ tables are written as CSV files, and each task then runs in a process of its own
 
     check   the command `bayesdemog check`
     slip    the same with one year's births set to zero, which exact deaths contradict
-    load    `bd.load` of a fit that has one draw of the terms
+    load    `bd.load` of a file with the model, its tables and one draw of the terms
     start   the first valid account, with the least squares that it is near, after a check
 """
 
@@ -51,10 +51,11 @@ coverage.level = {{ kind = "fixed", per = "all" }}
 coverage.area = {{ kind = "pooled", per = "origin" }}
 """
 SAVE = """
-import numpy as np, xarray as xr, bayesdemog as bd
+import numpy as np, bayesdemog as bd
+from bayesdemog.io import netcdf
 model = bd.read_recipe("model.toml")
 draws = model._bound.design.draw_prior(np.random.default_rng(0), 1, 1)
-bd.Fit(model, {"posterior": draws}, {}).save("fit.nc")
+netcdf.write("fit.nc", model._bound, {"posterior": draws}, {})
 """
 LOAD = "import bayesdemog as bd; bd.load('fit.nc')"
 START_ACCOUNT = """
