@@ -151,6 +151,8 @@ class Grid:
                 "person-years or an account, a `composition` by age can divide the group."
             )
         within("rate cells", count.sum(), f"cut at every {axis}", f"Give wider `{axis}s`.")
+        if (count == 1).all():
+            return np.arange(len(lower)), first, np.ones(len(lower))
         row = np.repeat(np.arange(len(lower)), count)
         group = first[row] + np.arange(len(row)) - np.repeat(np.cumsum(count) - count, count)
         share, split = np.ones(len(row)), count[row] > 1

@@ -57,7 +57,9 @@ def crude_parameters(estimate: InitialEstimate) -> tuple[np.ndarray, np.ndarray]
 
 def costs(areas: int, format: str, years: int = 10) -> dict[str, object]:
     rng = np.random.default_rng(1)
-    plan = models.simulated(simulate.grow(areas, rng, years=years), rng, format).data["country"]._plan
+    plan = (
+        models.simulated(simulate.grow(areas, rng, years=years), rng, format).data["country"]._plan
+    )
     counts, estimate = plan.first_account, plan.estimate
     a, b = crude_parameters(estimate)
     row: dict[str, object] = {"format": format, "areas": areas, "edges": len(counts)}

@@ -104,7 +104,7 @@ def _check_small_cells(plan: AccountPlan, cells: np.ndarray) -> None:
     for component in system.leaving:
         small = ~np.isin(component.edges, observed) & (people[component.edges] < SMALL_CELL)
         if small.any():
-            cell = component.series.frame().iloc[component.rows[small.argmax()]]
+            cell = component.series.frame(component.rows[[small.argmax()]]).iloc[0]
             warn(
                 f'No source counts "{component.series.name}" in {plural(small.sum(), "cell")} of '
                 f"under {SMALL_CELL} people, such as ({describe_cell(cell)}). There the paper's "
@@ -126,7 +126,7 @@ def _check_pace(plan: AccountPlan, cells: np.ndarray) -> None:
         pace = 6 * np.minimum(gone, net)[home] / component.exposure_in(cells)
         fast = (pace > FASTEST) & (gone[home] >= MANY_LEAVERS)
         if fast.any():
-            cell = component.series.frame().iloc[component.rows[np.argmax(pace * fast)]]
+            cell = component.series.frame(component.rows[[np.argmax(pace * fast)]]).iloc[0]
             warn(
                 f"In {plural(len(set(home[fast])), 'cell')}, such as ({describe_cell(cell)}), "
                 "people leave at a rate above 1 ÷ `length`. The account overstates their exposure, "

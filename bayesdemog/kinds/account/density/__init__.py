@@ -10,7 +10,9 @@ only through two numbers, a and b, which `graph` computes in PyMC from the rates
 from the terms of `auxiliary`.
 
 `initial_estimate` fits real-valued counts to the sources with the least squares of `gaussian`, and
-`feasible` finds a valid account near them. `plan` holds all of this for one account.
+`feasible` finds a valid account near them. Both work area by area: the first through `tied_blocks`
+and `ldl`, and the second through `programme`. `existence` tells cheaply whether there is an account
+at all, and `contradiction` says why not. `plan` holds all of this for one account.
 
 Three words recur. An *edge* is one count of the network. A *cell* is anything that a factor reads:
 an edge, the constant one, or a weighted sum of edges, such as an exposure. A *slot* is a place in

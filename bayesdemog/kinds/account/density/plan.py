@@ -67,7 +67,7 @@ class AccountPlan:
         size = self.system.slot_count
         crude = deferred(size, lambda: self._crude_rates[0])
         information = deferred(size, lambda: self._crude_rates[1])
-        frame, flow, spans = rate_slots(self.network, self.system.components)
+        frame, flow, spans = rate_slots(self.network, self.system.components, grid)
         return account_cells(grid, frame, flow, crude, information, spans)
 
     @cached_property

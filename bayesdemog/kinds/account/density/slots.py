@@ -46,9 +46,12 @@ def placed(
 
 
 def rate_slots(
-    network: Network, components: list[Component]
+    network: Network, components: list[Component], grid: Grid | None = None
 ) -> tuple[pd.DataFrame, np.ndarray, dict[str, Span]]:
-    """The labels, flow and spans of each rate that the components need, in order."""
+    """The labels, flow and spans of each rate that the components need, in order.
+
+    With a ``grid``, the labels are only those that `account_cells` will read.
+    """
     frames, spans = zip(
         *(placed(network, component.series, component.edges) for component in components),
         strict=True,
@@ -59,8 +62,9 @@ def rate_slots(
     columns = {
         name: np.concatenate([part[name] if name in part else _blank(part) for part in frames])
         for name in dict.fromkeys(name for part in frames for name in part)
+        if grid is None or name in (*grid.labelled, *grid.numeric, "triangle")
     }
-    frame = pd.DataFrame(columns, dtype=object, copy=False)
+    frame = pd.DataFrame(columns, pd.RangeIndex(sum(map(len, flow))), dtype=object, copy=False)
     joined = {
         axis: (
             np.concatenate([s[axis][0] for s in spans]),

@@ -1,6 +1,9 @@
 """Accounts that are found area by area, against one linear programme over the whole account."""
 
+import warnings
+
 import numpy as np
+import pandas as pd
 import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
@@ -8,7 +11,13 @@ from scipy.optimize import Bounds, LinearConstraint, milp
 
 import bayesdemog as bd
 from bayesdemog.kinds.account import data
-from bayesdemog.kinds.account.density import existence, factors, feasible, programme
+from bayesdemog.kinds.account.density import (
+    existence,
+    factors,
+    feasible,
+    initial_estimate,
+    programme,
+)
 from bayesdemog.kinds.account.structure import areas
 from tests.kinds.account.areas import LAYOUTS, small_country
 from tests.kinds.account.cases import CASES
@@ -108,3 +117,28 @@ def test_the_pools_limits_are_kept_where_they_bind():
     assert is_valid(plan)
     with pytest.raises(bd.InputError, match=r"row \d+.*these rows allow"):
         small_country("exact moves, pooled", one_busy_area, areas=5)
+
+
+@pytest.mark.parametrize(("share", "warned"), [(0.9, True), (0.3, False)])
+def test_fast_leaving_is_seen_without_least_squares(share, warned, monkeypatch):
+    """Nobody is born, and the same share of a cohort dies in each of its two triangles."""
+    monkeypatch.setattr(initial_estimate, "ConstrainedLeastSquares", None)
+    ages, people = ["0", "1", "2+"], np.array([10_000, 0, 0])
+    first, second = people * share, people * (1 - share) * share
+    tables = {
+        "population": {2000: people, 2001: np.roll(people - first - second, 1)},
+        "dead": {2000: first + np.roll(second, 1)},
+    }
+    sources = {
+        name: bd.Source(
+            pd.concat(
+                pd.DataFrame({"age": ages, "time": k, "count": n.round()}) for k, n in by.items()
+            ),
+            measures=name,
+        )
+        for name, by in tables.items()
+    }
+    with warnings.catch_warnings(record=True) as caught:
+        warnings.simplefilter("always")
+        bd.Model(bd.Rates(bd.States(exits="dead")), {"town": bd.Account(sources)})
+    assert any("overstates their exposure" in str(each.message) for each in caught) == warned
