@@ -213,8 +213,9 @@ def _packed(table: Table, unit: str) -> list[str]:
             warn(f"{table.name}: {name} {text(times[0])} is taken as a year. Write times as dates.")
         if form is None or (unit != "year" and SERIALS[0] < times[0] < SERIALS[1]):
             continue
+        row = int(np.argmax(numbers[codes] == times[0]))
         message = (
-            f"{table.place(int(np.argmax(numbers[codes] == times[0])))}: times such as {text(times[0])} "
+            f"{table.place(row)}: times such as {text(times[0])} "
             f"look like {form[0]}, but would be taken as numbers of {unit}s. If they are "
             f'{form[0]}, read the table with dates = "{form[1]}".'
         )
