@@ -116,6 +116,11 @@ class PosteriorSample:
     def rates(self, at: dict[str, float], expected: bool, interval: float = 0.95) -> pd.DataFrame:
         """The table of ``Fit.rates``: the terms' rates, or each cell's own where it has one."""
         probability("interval", interval)
+        if self.only_sums and not (expected or at):
+            raise recording.NotKept(
+                "This fit kept only sums, so its cells have no rates of their own. Leave "
+                "`expected` out for the terms' rates, or fit again without `keep`."
+            )
         with self.step("Working out the rates"):
             own = pd.DataFrame() if expected or at else self.once(self._own_rates, interval)
             if len(own) and self.model.merged:

@@ -25,7 +25,8 @@ def short_fits(tmp_path, monkeypatch):
     fit = bd.Model.fit
 
     def once(model, **given):
-        key = fingerprints.fingerprint(model._bound), given.get("prior_only", False)
+        options = given.get("prior_only", False), repr(given.get("keep"))
+        key = fingerprints.fingerprint(model._bound), options
         if key not in FITS:
             FITS[key] = fit(model, **given | SHORT)
         return FITS[key]

@@ -2,7 +2,9 @@
 
 import json
 import shutil
+import warnings
 from collections import namedtuple
+from functools import partial
 
 import hypothesis
 import numpy as np
@@ -200,12 +202,30 @@ def test_kept_sums_are_those_of_the_full_fit(full, sums, tmp_path):
 
 
 @pytest.mark.extended
+@pytest.mark.filterwarnings("ignore:This fit has not converged", "ignore:This fit does not fit")
+def test_kept_sums_give_counts_forecasts_and_a_report(full, sums, tmp_path):
+    with warnings.catch_warnings(action="error"):
+        found = (fit.counts("population", "sex", ages=[0, 60]).table() for fit in (sums, full))
+        same(*found)
+    with pytest.raises(bd.InputError, match='kept only "births" by time'):
+        sums.counts("births", "state")
+    with pytest.raises(bd.InputError, match=r'40 lies inside the account.s group "20-59"'):
+        sums.counts("population", ages=[0, 40])
+    same(*(fit.forecast(2060).account() for fit in (sums, full)))
+    with pytest.warns(bd.DataWarning, match="every cell in only 20 draws"):
+        same(*(fit.table("residuals").iloc[:, :-7] for fit in (sums, full)))
+    bd.report(sums.forecast(2060), tmp_path / "report.html")
+    assert "those of the terms" in (tmp_path / "report.html").read_text()
+
+
+@pytest.mark.extended
 def test_what_was_not_kept_is_refused_with_advice_that_works(model, full, sums):
     with pytest.raises(bd.InputError, match=r'kept only .*"dead" by state, time') as caught:
         sums.account("triangle")
     advice = json.loads(str(caught.value).partition("keep=")[2].rstrip("."))
     same(model.fit(keep=advice, **RUN).account("triangle"), full.account("triangle"))
-    for result in (sums.replicate, sums.sample_posterior_predictive):
+    own_rates = partial(sums.rates, expected=False)
+    for result in (sums.replicate, sums.sample_posterior_predictive, own_rates):
         with pytest.raises(bd.InputError, match="without `keep`"):
             result()
 
