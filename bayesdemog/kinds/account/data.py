@@ -211,7 +211,6 @@ class Account(BuiltInKind[CheckedAccount, BoundAccount]):
         frame = start, end, self.length, self.by, self.births_by, self.exposure_rule == "paper"
         network = Network(infer_shape(states, list(sources.values()), *frame, self.zeros))
         measurements = measure_all(sources, network)
-        # A slip in the dates can make exact sources contradict each other, so it is told first.
         shifts = tuple(closure.shift_doubts(network, measurements))
         warn_each(shifts)
         plan = make_plan(
@@ -220,7 +219,8 @@ class Account(BuiltInKind[CheckedAccount, BoundAccount]):
         doubts = tuple(filter(None, (suppression_doubt(s.table) for s in self.sources.values())))
         warn_each(doubts)
         saved = all(source.table.saved for source in self.sources.values())
-        check(plan, saved)
+        with closure.explained_by(shifts):
+            check(plan, saved)
         moves = MoveSet(plan, self.moves)
         # A saved fit's verdict still says this.
         if not saved and (problem := moves.out_of_reach()):

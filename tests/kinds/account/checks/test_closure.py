@@ -141,6 +141,8 @@ def test_a_slip_is_warned_of_or_told_with_the_contradiction_that_it_causes():
         }
         return bd.Model(bd.Rates(bd.States(exits="dead")), {"town": bd.Account(sources)})
 
+    with pytest.raises(bd.InputError, match=r"31 December.*shift = 1.*\n.*counts conflict"):
+        build()
     with pytest.warns(bd.DataWarning, match="31 December"):
         build(sd=50)
     with warnings.catch_warnings(action="error"):
