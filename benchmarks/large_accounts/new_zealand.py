@@ -9,6 +9,7 @@ import shutil
 import tempfile
 import time
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -40,25 +41,31 @@ def scores(fit: bd.Fit, source: bd.Source, rng: np.random.Generator) -> pd.DataF
 
     The estimates have errors of their own, so ``published`` adds those to the account's draws.
     """
+    keys = ["state", "sex", "age"]
+    drawn = fit.counts("population", keys, where={"time": LAST}).draws
+    cells = pd.MultiIndex.from_arrays([drawn[key].values for key in keys], names=keys)
+    account = pd.DataFrame(drawn.values.reshape(-1, len(cells)).T, cells, dtype=float)
     rows = source.table.frame[source.table.numbers("time") == LAST]
-    truth = rows.set_index(["state", "sex", "age"])["count"].to_xarray()
-    draws = fit.counts("population", ["state", "sex", "age"], where={"time": LAST}).draws
-    draws = draws.sum([d for d in draws.dims if d == "time"]).stack(sample=["chain", "draw"])
-    noise = (source.sd + source.cv * draws.clip(1)) * rng.standard_normal(draws.shape)
-    within, total = ["sex", "age"], truth.sum(["sex", "age"])
-    centre = draws.median("sample")
+    truth = rows.set_index(keys)["count"].loc[cells]
+    noise = (source.sd + source.cv * account.clip(1)) * rng.standard_normal(account.shape)
+
+    def summed(values: Any) -> Any:
+        return values.groupby("state", sort=False).sum()
+
+    def inside(draws: pd.DataFrame, true: pd.Series) -> pd.Series:
+        low, high = (draws.quantile((1 + sign * LEVEL) / 2, axis=1) for sign in (-1, 1))
+        return true.between(low, high).groupby("state", sort=False).mean()
+
+    total = summed(truth)
     columns = {
         "published": total,
-        "total error %": 100 * (draws.sum(within).median("sample") / total - 1),
-        "cell error %": 100 * abs(centre - truth).sum(within) / total,
+        "total error %": 100 * (summed(account).median(axis=1) / total - 1),
+        "cell error %": 100 * summed((account.median(axis=1) - truth).abs()) / total,
     }
-    for name, values in {"account": draws, "published": draws + noise}.items():
-        for what, drawn, true in (("total", values.sum(within), total), ("cells", values, truth)):
-            low, high = drawn.quantile([(1 - LEVEL) / 2, (1 + LEVEL) / 2], "sample").values
-            true = true.reindex_like(drawn).transpose(*drawn.dims[:-1])
-            inside = (low <= true) & (true <= high)
-            columns[f"{what} in {name}"] = inside.mean([d for d in inside.dims if d != "state"])
-    table = pd.DataFrame({name: column.to_series() for name, column in columns.items()})
+    for name, draws in {"account": account, "published": account + noise}.items():
+        columns[f"total in {name}"] = inside(summed(draws), total)
+        columns[f"cells in {name}"] = inside(draws, truth)
+    table = pd.DataFrame(columns)
     table.loc["mean, errors absolute"] = table.abs().mean()
     return table
 

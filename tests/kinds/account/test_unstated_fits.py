@@ -104,7 +104,8 @@ def test_intervals_cover_the_cells_and_the_totals(tmp_path, errors):
         true = write(tmp_path, errors, rng)
         settings = {"draws": 300, "tune": 100, "thin": 1, "chains": 1, "progress": False}
         came = bd.read_recipe(tmp_path).fit(seed=seed, **settings).counts("came").draws[0]
-        came = came.sel(state=AREAS, sex=SEXES).transpose("draw", "state", "sex", "time").values
+        assert came["state"][0] == "A" and came["sex"][YEARS] == "m"
+        came = came.values.reshape(-1, *true.shape)
         totals = came.sum(axis=(1, 2)), true.sum(axis=(0, 1))
         for found, (draws, truth) in zip(ranks.values(), [(came, true), totals], strict=True):
             ties = (draws == truth).mean(axis=0) * rng.random(truth.shape)
