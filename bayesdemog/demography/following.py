@@ -30,8 +30,8 @@ def followed(
     for key, value in {"emigration": emigration, "moves": moves}.items():
         if value is not None:
             flag(key, value)
-    unpaired = any(flow.role in ("out", "net") for flow in schedule.flows)
-    unpaired &= not any(flow.role == "move" for flow in schedule.flows)
+    roles = {flow.role for flow in schedule.flows}
+    unpaired = schedule.complete and roles & {"out", "net"} and "move" not in roles
     if moves is None and unpaired and (count := len(schedule.names)) > MOST_UNASKED:
         raise InputError(
             f"To follow people among {count} states takes a {count} × {count} matrix for every "
@@ -125,7 +125,8 @@ def _apart(schedule: Schedule, start: str | None) -> Schedule:
         raise InputError(f"With moves=False, nobody would ever leave {listing(endless)}.")
     apart = _with_flows(schedule, list(dict.fromkeys(filter(None, map(new, schedule.flows)))), new)
     labels = side_by_side(apart.labels, column("start", origins))
-    return replace(apart, names=(ALIVE,), labels=labels)
+    starts = tuple(name for name in schedule.names if name in wanted)
+    return replace(apart, names=(ALIVE,), labels=labels, starts=starts)
 
 
 def _through_pool(schedule: Schedule) -> Schedule:

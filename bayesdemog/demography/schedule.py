@@ -14,7 +14,13 @@ from bayesdemog._utils.spec import text
 from bayesdemog.ctmc import pool
 from bayesdemog.errors import InputError, suggest, warn
 from bayesdemog.kind import Series
-from bayesdemog.posterior.quantities.quantity import Quantity, age_bounds, side_by_side
+from bayesdemog.posterior.quantities.quantity import (
+    Quantity,
+    age_bounds,
+    column,
+    crossed,
+    side_by_side,
+)
 from bayesdemog.posterior.quantities.values import Values
 from bayesdemog.states import Flow
 from bayesdemog.tables.filters import matches, period_breaks
@@ -72,6 +78,7 @@ class Schedule:
     # For an account with pooled moves, what gives its population, in one or more parts.
     population: Callable[[], Sequence[Series]] | None = None
     pooled: bool = False  # whether people are followed through a pool: see `following`
+    starts: tuple[str, ...] = ()  # the states that it holds apart, under the label "start"
     _warned: set[str] = field(default_factory=set)
 
     def warn(self, message: str, topic: str | None = None) -> None:
@@ -130,7 +137,7 @@ class Schedule:
 
     @cached_property
     def texts(self) -> dict[str, np.ndarray]:
-        return {str(name): as_text(column) for name, column in self.labels.items()}
+        return {str(name): as_text(levels) for name, levels in self.labels.items()}
 
     @cached_property
     def age_spans(self) -> np.ndarray:
@@ -239,6 +246,9 @@ class Schedule:
 
     def groups(self, flows: np.ndarray, period: bool) -> pd.DataFrame:
         """The combinations of labels for which these flows have rates, with ``time`` if asked."""
+        if self.starts:
+            together = replace(self, starts=(), labels=self.labels.drop(columns="start"))
+            return crossed(together.groups(flows, period), column("start", self.starts))
         skipped = ["age", *self.averaged, *([] if period else ["time"])]
         skipped += [name for name, axis in self.implied.items() if axis in skipped]
         rows = np.isin(self.flow, flows)

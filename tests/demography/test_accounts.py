@@ -52,6 +52,14 @@ def test_what_cannot_be_left_out_is_refused():
     assert values(bd.life_table(rates, moves=False, start="b").expectancy()) == pytest.approx(10)
 
 
+def test_no_state_is_lost_if_its_rates_vary_by_fewer_columns():
+    parts = [("a", "female", 0.1), ("a", "male", 0.2), ("b", "", 0.5)]
+    rates = pd.concat([rate_table({(state, "dead"): rate}, sex=sex) for state, sex, rate in parts])
+    years = values(bd.life_table(rates, moves=False).expectancy(), "start", "sex")
+    expected = {("a", "female"): 10, ("a", "male"): 5, ("b", "female"): 2, ("b", "male"): 2}
+    assert years.to_dict() == pytest.approx(expected)
+
+
 @pytest.mark.parametrize("format", FORMATS)
 def test_each_area_has_the_life_table_of_its_own_deaths(format):
     fit = drawn_account(format)

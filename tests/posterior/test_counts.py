@@ -8,6 +8,7 @@ from hypothesis import strategies as st
 
 import bayesdemog as bd
 from bayesdemog._utils import recording
+from bayesdemog._utils.draws import in_batches
 from bayesdemog._utils.lazy import is_lazy
 from bayesdemog.posterior.forecast import Forecast
 from tests.accounts import AGES, AREAS, DATES, drawn_account, raw
@@ -143,3 +144,14 @@ def test_futures_and_rates_that_go_to_disk_give_the_same_results(monkeypatch):
     assert on_disk[0] and not in_memory[0]
     for first, second in zip(in_memory[1:], on_disk[1:], strict=True):
         np.testing.assert_array_equal(first, second)
+
+
+def test_a_huge_account_is_forecast_a_chain_at_a_time_from_each_draws_own_end(monkeypatch):
+    monkeypatch.setattr("bayesdemog.kinds.account.simulation.forecast.MOST_AT_ONCE", 1)
+    monkeypatch.setattr(
+        "bayesdemog.kinds.account.simulation.forecast.in_batches",
+        lambda draws, _: in_batches(draws, 500_000),
+    )
+    fit = drawn_account("net")
+    first = Forecast(fit, DATES[-1] + 1, 3).counts("population").where(time=DATES[-1])
+    np.testing.assert_array_equal(shaped(first, 4, 2, AGES), raw(fit, "population")[..., -1])

@@ -41,6 +41,8 @@ from bayesdemog.rates.extend import extend, grid_until
 from bayesdemog.rates.grid import Axes, Span
 from bayesdemog.tables.read import read_tables
 
+MOST_AT_ONCE = 10_000_000  # cells in one draw of every chain
+
 
 def forecast(
     name: str,
@@ -64,10 +66,10 @@ def forecast(
     network = Network(shape)
     system = System(network, [])
     scenarios = {key: _scenario(key, totals, network) for key, totals in fix.items()}
-    simulator = Simulator(system, scenarios)
 
-    frame, flow, spans = rate_slots(network, system.components)
-    rates_design, draws = _extended(design, posterior, name, frame, flow, spans, to, rng)
+    rates_design, draws = _extended(
+        design, posterior, name, *rate_slots(network, system.components), to, rng
+    )
     spreads = []
     for net in system.nets:
         predictor, table = plan.spreads[net.series.name], plan.weight_tables.get(net.series.name)
@@ -81,8 +83,9 @@ def forecast(
     cvs = [variable(name, component.series.name, "dispersion") for component in system.counts]
     draws = draws.assign({key: posterior[key] for key in cvs if key in posterior})
     draws["closing"] = labelled.closing(name, posterior)
+    simulator = Simulator(system, scenarios)
     future = _Future(name, system, scenarios, draws.sizes["chain"], draws.sizes["draw"])
-    for batch in tracked(list(in_batches(draws, system.cell_count)), "Simulating the futures"):
+    for first, batch in tracked(list(_batches(draws, system.cell_count)), "Simulating the futures"):
         lead = batch.sizes["chain"], batch.sizes["draw"], -1
         rates = rates_design.entry_rates(batch, name).reshape(-1, system.slot_count)
         sds = np.zeros(rates.shape)
@@ -90,12 +93,23 @@ def forecast(
             sds[:, slots] = later.entry_rates(batch, "spread").reshape(len(rates), -1) / divisor
         rates = overdispersed_rates(name, system, rates, batch, rng)
         counts = simulator.run(batch["closing"].values.reshape(len(rates), -1), rates, sds, rng)
-        future.add(counts.reshape(lead), rates.reshape(lead))
+        future.add(first, counts.reshape(lead), rates.reshape(lead))
     stored = future.draws()
     return Outlook(
         partial(labelled.totals, name, network, stored),
         partial(labelled.cell_rates, name, system, stored),
     )
+
+
+def _batches(draws: xr.Dataset, cells: int) -> Iterator[tuple[tuple[int, int], xr.Dataset]]:
+    """Some draws at a time, with the place of the first. Huge ones go a chain at a time."""
+    chains = draws.sizes["chain"]
+    step = chains if chains * cells <= MOST_AT_ONCE else 1
+    for chain in range(0, chains, step):
+        done = 0
+        for batch in in_batches(draws.isel(chain=slice(chain, chain + step)), cells):
+            yield (chain, done), batch
+            done += batch.sizes["draw"]
 
 
 def _extended(
@@ -125,7 +139,7 @@ class _Future:
     def __init__(
         self, name: str, system: System, fix: Mapping[str, FixedTotals], chains: int, draws: int
     ) -> None:
-        self._system, self._fix, self._done = system, fix, 0
+        self._system, self._fix = system, fix
         self._shown = kept.shown(system.network)
         self._coords = {variable(name, each.name): each.coords(name) for each in self._shown}
         self._cells = dict.fromkeys(self._coords, recording.COUNTS)
@@ -142,14 +156,13 @@ class _Future:
             for key, coords in self._coords.items()
         }
 
-    def add(self, counts: np.ndarray, rates: np.ndarray) -> None:
-        """The next accounts and their rates, over (chain, draw, edge) and (chain, draw, slot)."""
+    def add(self, first: tuple[int, int], counts: np.ndarray, rates: np.ndarray) -> None:
+        """Some accounts and their rates, over (chain, draw, edge) and (chain, draw, slot)."""
         parts = [counts[..., each.first : each.first + len(each.edges)] for each in self._shown]
         parts += _own_rates(self._system, counts, rates, self._fix)
         for store, part in zip(self._stores.values(), parts, strict=True):
-            for chain, values in enumerate(part):
-                store.write(chain, self._done, values)
-        self._done += counts.shape[1]
+            for chain, values in enumerate(part, first[0]):
+                store.write(chain, first[1], values)
 
     def draws(self) -> xr.Dataset:
         return xr.Dataset(

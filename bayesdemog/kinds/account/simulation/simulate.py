@@ -56,7 +56,7 @@ class Simulator:
         self._balances: dict[
             bytes, sparse.csr_array
         ] = {}  # some nodes' rows, which are slow to cut
-        self._stage, self._period = np.full((2, network.node_count), -1)
+        self._stage, self._period = np.full((2, network.node_count), -1, dtype=np.int16)
         self._stage[network.onward >= 0] = JUNCTION
         self._stage[nodes] = LATER if network.shape.ages else ORIGIN
         if network.shape.ages:
@@ -66,7 +66,7 @@ class Simulator:
         ahead = network.head[network.onward[nodes]]
         joins = self._stage[ahead] == JUNCTION
         self._period[ahead[joins]] = self._period[nodes[joins]]
-        self._exposure, self._slot = np.zeros((2, system.n_edges), dtype=int)
+        self._exposure, self._slot = np.zeros((2, system.n_edges), dtype=np.int32)
         self._scale, self._role = np.zeros(system.n_edges), np.full(system.n_edges, "", dtype="U8")
         for component in system.components:
             self._exposure[component.edges], self._scale[component.edges] = (
