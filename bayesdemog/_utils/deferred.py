@@ -18,7 +18,7 @@ def deferred(size: int, make: Callable[[], np.ndarray]) -> np.ndarray:
     made
     ([1, 2, 5], 4)
     """
-    return cast(np.ndarray, _Deferred(size, make))
+    return cast(np.ndarray, _Deferred(size, make))  # type: ignore[abstract]
 
 
 class _Deferred(NDArrayOperatorsMixin):

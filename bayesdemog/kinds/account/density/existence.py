@@ -27,7 +27,7 @@ class Verdict(NamedTuple):
 def judge(programme: Programme) -> Verdict:
     """What the merged account shows."""
     network, first = programme.system.network, programme.identities
-    sums, lower, upper = (x[first:] for x in (programme.rules, programme.lower, programme.upper))
+    sums, lower, upper = programme.rules[first:], programme.lower[first:], programme.upper[first:]
     merged, ample = _merged_nodes(programme)
     outs, ins = programme.system.pool
     # Three states that can swap any number of people make room for every other's ins.
