@@ -31,7 +31,8 @@ def account_frame(
     entries: Totals, by: str | Sequence[str] | None, where: Where, interval: float
 ) -> pd.DataFrame:
     """The summary of every series that has the columns of ``where``."""
-    kept, parts = None if by is None else list(spec.labels("by", by)), {}
+    kept = None if by is None else list(spec.labels("by", by))
+    parts: dict[str, list[pd.DataFrame]] = {}
     for name, totals in entries.items():
         parts[name], labels = [], []
         for counts in totals(_needed(kept, where)):
@@ -199,6 +200,6 @@ def _regrouped(labels: np.ndarray, starts: np.ndarray) -> np.ndarray:
             f"ages starts at {first}, but the counts start at {least}. Add {least}, or leave the "
             f'younger out with where={{"age": {{"from": {first}}}}}.'
         )
-    group = np.searchsorted(starts, lower, side="right")
+    group: np.ndarray = starts.searchsorted(lower, side="right")
     wider = [age_label(lower[group == k].min(), upper[group == k].max()) for k in group]
     return np.array(wider, dtype=object)[codes]

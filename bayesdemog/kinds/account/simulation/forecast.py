@@ -85,7 +85,7 @@ def forecast(
     draws["closing"] = labelled.closing(name, posterior)
     simulator = Simulator(system, scenarios)
     future = _Future(name, system, scenarios, draws.sizes["chain"], draws.sizes["draw"])
-    for first, batch in tracked(list(_batches(draws, system.cell_count)), "Simulating the futures"):
+    for place, batch in tracked(list(_batches(draws, system.cell_count)), "Simulating the futures"):
         lead = batch.sizes["chain"], batch.sizes["draw"], -1
         rates = rates_design.entry_rates(batch, name).reshape(-1, system.slot_count)
         sds = np.zeros(rates.shape)
@@ -93,7 +93,7 @@ def forecast(
             sds[:, slots] = later.entry_rates(batch, "spread").reshape(len(rates), -1) / divisor
         rates = overdispersed_rates(name, system, rates, batch, rng)
         counts = simulator.run(batch["closing"].values.reshape(len(rates), -1), rates, sds, rng)
-        future.add(first, counts.reshape(lead), rates.reshape(lead))
+        future.add(place, counts.reshape(lead), rates.reshape(lead))
     stored = future.draws()
     return Outlook(
         partial(labelled.totals, name, network, stored),
