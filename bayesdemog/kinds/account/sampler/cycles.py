@@ -18,6 +18,8 @@ from scipy.sparse.csgraph import dijkstra
 from bayesdemog._kernels.jit import jit
 from bayesdemog.kinds.account.structure.network import Network, pruned
 
+PARTNERS = 4  # the states with which the paper's move pairs each of many
+
 
 def _without_hubs(network: Network) -> tuple[np.ndarray, np.ndarray, int]:
     """Each edge's tail and head, and the number of nodes before the hubs, which come last."""
@@ -117,14 +119,15 @@ def _walk(
 
 
 def paper_directions(
-    network: Network, partners: int, share: float = 1.0
+    network: Network, few: int, share: float
 ) -> tuple[sparse.csr_array, np.ndarray]:
     """Bryant and Zhang's directions, and the pivot edge that each one draws anew.
 
     Each changes an opening population or a component, and carries the change along its cohort to
     the end. They are the fundamental cycles of the tree of survivors. A pooled or net move changes
-    a second cell too, in one of some other states, its ``partners``, so that its hub stays in
-    balance. With a ``share``, only that much of them is given, besides the opening population's.
+    a second cell too, in another state, so that its hub stays in balance. Among more than a ``few``
+    states, each has only some partners. Besides the opening population's, only a random ``share``
+    of the directions is given.
     """
     rng, edges = np.random.default_rng(0), outside(network, network.onward)
     edges = edges[np.maximum(network.tail, network.head)[edges] < _without_hubs(network)[2]]
@@ -137,7 +140,7 @@ def paper_directions(
     names = ("moves_out", "moves_in") if pooled else ("moves", "moves")
     one, other = (
         network.series[name].edges.reshape(count, -1)[states].ravel()
-        for name, states in zip(names, _pairs(count, partners, pooled), strict=True)
+        for name, states in zip(names, _pairs(count, few, pooled), strict=True)
     )
     kept = rng.random(len(one)) < share
     first, second = (fundamental_cycles(network, network.onward, e[kept]) for e in (one, other))
@@ -145,11 +148,11 @@ def paper_directions(
     return sparse.vstack([rows, pairs], format="csr"), np.append(pivots, one[kept])
 
 
-def _pairs(count: int, partners: int, ordered: bool) -> np.ndarray:
+def _pairs(count: int, few: int, ordered: bool) -> np.ndarray:
     """Pairs of states, as two rows: all pairs of a few, and for many those at some distances."""
     gaps = np.arange(1, count)
-    if count > partners + 1:
-        gaps = np.append(1, np.geomspace(2, count / 2, partners - 1).round().astype(int))
+    if count > few:
+        gaps = np.append(1, np.geomspace(2, count / 2, PARTNERS - 1).round().astype(int))
     one = np.arange(count).repeat(len(gaps))
     pairs = np.stack([one, (one + np.tile(gaps, count)) % count])
     return np.unique(pairs if ordered else np.sort(pairs, axis=0)[::-1], axis=1)

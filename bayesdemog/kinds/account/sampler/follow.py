@@ -118,7 +118,7 @@ def _advance(
             for c in touched:
                 if abs(change[c]) > 1e-12:
                     bound = density.most[c] if change[c] * sign > 0 else density.least[c]
-                    size = min(size, np.floor((bound - cells[c]) / (change[c] * sign)))
+                    size = min(size, max(np.floor((bound - cells[c]) / (change[c] * sign)), 0.0))
             _take(sign * size, change, touched, cells)
             holds = True
             for c in touched:

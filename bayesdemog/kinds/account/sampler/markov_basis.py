@@ -13,6 +13,9 @@ also tries random sums of them. They come in families, which `Account(moves=)` c
     chains    random sums of cycles and swaps, which `sweep` makes as it goes
     joint     steps of the parameters and the counts together, in `joint`
 
+A large account could not afford every direction beyond the basis. It keeps those that go much
+further than the basis would, or that avoid a sparse count, and a random few of the others.
+
 All of this depends only on the initial estimate, and never on the sampler's state.
 """
 
@@ -50,8 +53,8 @@ TIGHT = 4.0
 # Below this many people, a count is often zero, and so no stepping stone between two others.
 SPARSE = 3.0
 PARTNERS = 16  # with which a cell of a sum is given direct swaps
-# The states with which the paper's move pairs each state: beside cycles, and without them.
-FEW_PARTNERS, MANY_PARTNERS = 4, 32
+# Up to so many states the paper's move has every pair of them: beside cycles, and without them.
+PAIRED, PAIRED_ALONE = 5, 32
 # What a tree pays for an edge that is part of an exact sum, and for one that is itself fixed.
 EXACT_COST, PINNED_COST = 1e3, 1e8
 # Directions with more edges than this are thinned out, so that time and memory stay linear.
@@ -75,7 +78,7 @@ class Directions(NamedTuple):
     rows: sparse.csr_array  # over (direction, edge)
     family: int
     share: np.ndarray  # the chance of a visit in each sweep
-    chain: np.ndarray | int = 0  # the chance that a chain starts from it in each sweep
+    chain: np.ndarray | int = 0  # that a chain starts from it. At zero, none uses it
     pivot: np.ndarray | int = 0  # the edge that the paper's move draws anew
 
 
@@ -126,7 +129,7 @@ class Lattice:
     @property
     def paper_suffices(self) -> bool:
         """Whether the paper's valid directions match the basis in number and in their edges."""
-        paper = self._paper(MANY_PARTNERS, 1.0)[0]
+        paper = self._paper(PAIRED_ALONE, 1.0)[0]
         return bool(
             paper.shape[0] >= self.basis.shape[0] and (abs(paper).sum(axis=0) > 0)[self.free].all()
         )
@@ -149,8 +152,8 @@ class Lattice:
         hubs, area = self._hubs.shape[0], places(network)[0, edges]
         return cycles, eliminate(cycles, sums, hubs, area, self._sizes, longest)
 
-    def _paper(self, partners: int, share: float) -> tuple[sparse.csr_array, np.ndarray]:
-        rows, pivot = paper_directions(self.system.network, partners, share)
+    def _paper(self, few: int, share: float) -> tuple[sparse.csr_array, np.ndarray]:
+        rows, pivot = paper_directions(self.system.network, few, share)
         valid = keeps(rows, self._exact)
         return rows[valid], pivot[valid]
 
@@ -237,7 +240,7 @@ class Lattice:
             wanted = float("cycles" in families)
             spare = wanted * SPARE_SHARE
             yield self._without_closers(), CYCLES, wanted, False
-            yield self._paper(FEW_PARTNERS, 0.0)[0], CYCLES, spare, True  # whole cohorts
+            yield self._paper(PAIRED, 0.0)[0], CYCLES, spare, True  # whole cohorts
             if self._hubs.shape[0]:
                 # The basis joins a hub's areas in a tree, and only by the first of a pool's two
                 # edges. In the other order it is the second, and the areas have other partners.
@@ -253,7 +256,8 @@ class Lattice:
     def directions(self, families: tuple[str, ...]) -> list[Directions]:
         """The directions of some families, none of which is listed twice but the paper's."""
         n_edges, size, rng = self.system.n_edges, self.basis.shape[0], np.random.default_rng(0)
-        plenty = float(np.clip(SMALL / max(size, 1), LEAST_SHARE, 1))
+        # Where the cycles are not visited themselves, nothing else can be spared.
+        plenty = np.clip(SMALL / max(size, 1), LEAST_SHARE, 1) if "cycles" in families else 1.0
         # Without cycles, only the paper's directions reach every account, so all are visited.
         alone = not {"cycles", "chains"} & set(families)
         parts, weights, seen = [], _hash_weights(n_edges), np.empty(0, np.int64)
@@ -284,16 +288,16 @@ class Lattice:
             seen = np.append(seen, hashes[new])
             del rows
         if "paper" in families:
-            rows, pivot = self._paper(*((MANY_PARTNERS, 1.0) if alone else (FEW_PARTNERS, plenty)))
+            rows, pivot = self._paper(*((PAIRED_ALONE, 1.0) if alone else (PAIRED, plenty)))
             kept = alone | (rng.random(len(pivot)) < _brevity(rows))
             add(rows[kept], PAPER, 1.0 if alone else PAPER_SHARE)
             parts[-1] = parts[-1]._replace(pivot=pivot[kept])
         parts = [part for part in parts if part.rows.shape[0]]
-        return (
-            parts if alone or not parts else self._affordable(parts, "chains" in families, plenty)
-        )
+        return parts if alone or not parts else self._affordable(parts, families, plenty)
 
-    def _affordable(self, parts: list[Directions], chains: bool, plenty: float) -> list[Directions]:
+    def _affordable(
+        self, parts: list[Directions], families: tuple[str, ...], plenty: float
+    ) -> list[Directions]:
         """Visit the dearest directions less often, and start chains where the basis is blocked.
 
         A visit costs the factors that it changes. A population is the exposure of every flow out
@@ -309,18 +313,19 @@ class Lattice:
             cap = brentq(lambda cap: share @ np.minimum(work, cap) - budget, 0, cap)
         usual = CHAIN_SHARE * size * min(1.0, USUAL_FACTORS / work.mean())
         linked = sum(part.rows.shape[0] for part in parts if part.family != PAPER)
-        stones = self._sparse.copy()
+        # A sparse edge in the tree is a stepping stone for the cycles that close through it.
+        stones, rng = self._sparse.copy(), np.random.default_rng(0)
         stones[self._off_tree] = False
-        return [
-            part._replace(
-                share=part.share * np.minimum(1, cap / cost),
-                chain=(chains and part.family != PAPER)
-                * np.where(_sum_over(part.rows, stones) > 0, 1, plenty)
-                * (1 + usual)
-                / max(linked, 1),
-            )
-            for part, cost in zip(parts, works, strict=True)
-        ]
+        afforded = []
+        for part, cost in zip(parts, works, strict=True):
+            part = part._replace(share=part.share * np.minimum(1, cap / cost))
+            if "chains" in families and part.family != PAPER:
+                chance = np.where(_sum_over(part.rows, stones) > 0, 1, plenty)
+                # Far from every bound, a chain does nothing that its parts would not.
+                used = (_sum_over(part.rows, self._sparse) > 0) | (rng.random(len(cost)) < plenty)
+                part = part._replace(chain=used * chance * (1 + usual) / linked)
+            afforded.append(part)
+        return afforded
 
 
 def _brevity(directions: sparse.csr_array) -> np.ndarray:

@@ -44,7 +44,7 @@ class Piece(NamedTuple):
     share: np.ndarray
     chain: np.ndarray
     pivot: np.ndarray
-    # For the chains, the directions that change each bounded cell: d + 1, with the amount's sign.
+    # The directions of the chains that change each bounded cell: d + 1, with the amount's sign.
     link_start: np.ndarray
     link: np.ndarray
     # Its first cells are the pool's edges at so many hubs, over (hub, state, out or in).
@@ -86,6 +86,7 @@ def cut(system: System, parts: list[Directions]) -> list[list[Placed]]:
         changes = compact(sparse.vstack(rows, format="csr")[order]) @ effects
         changes.data[np.abs(changes.data) < ROUNDING] = 0
         changes.eliminate_zeros()
+        changes.sort_indices()  # so that like cells come together, and branches are foreseen
         columns = (
             _chosen([getattr(part, name) for part in parts], chosen)[order]
             for name in ("family", "share", "chain", "pivot")
@@ -128,18 +129,18 @@ def _placed(
     cells = pd.unique(np.concatenate([pool, changed, *read])).astype(np.int32)
     own_cell, own_factor = np.empty(system.cell_count, np.int32), np.zeros(len(density.kind), "u4")
     own_cell[cells], own_factor[factors] = np.arange(len(cells)), np.arange(len(factors))
-    # A cell that stays as it is may have readers elsewhere, but they are never looked up.
-    readers = readers[cells]
+    # A cell that stays as it is may have readers elsewhere, and is given none.
+    readers = readers[cells[is_changed[cells]]]
+    counts = np.zeros(len(cells) + 1, np.int64)
+    counts[1:][is_changed[cells]] = np.diff(readers.indptr)
     least, most = density.least[cells], density.most[cells]
 
     cell = own_cell[changes.indices]
     code, amounts = pd.factorize(changes.data)
     direction = np.arange(len(family), dtype=np.int32).repeat(np.diff(changes.indptr))
     signed = np.where(changes.data > 0, direction + 1, -direction - 1)
-    signed *= (np.isfinite(least) | np.isfinite(most))[cell] & (family != PAPER)[direction]
-    links = sparse.csr_array(
-        (signed * chain.any(), cell, changes.indptr), (len(family), len(cells))
-    )
+    signed *= (np.isfinite(least) | np.isfinite(most))[cell] & (chain > 0)[direction]
+    links = sparse.csr_array((signed, cell, changes.indptr), (len(family), len(cells)))
     links = links.tocsc()
     links.eliminate_zeros()
     unused = ("sum_start", "sum_cell", "sum_weight", "ends", "outs", "ins")
@@ -153,7 +154,7 @@ def _placed(
             most=most,
             **{name: getattr(density, name)[:0].copy() for name in unused},
         ),
-        readers.indptr.astype(np.uint32),
+        counts.cumsum().astype(np.uint32),
         own_factor[readers.indices],
         changes.indptr.astype(np.uint32),
         cell.astype(np.uint32),

@@ -13,9 +13,10 @@ from bayesdemog._kernels.jit import jit
 from bayesdemog.kinds.account.density.differences import count_change
 from bayesdemog.kinds.account.sampler.truncated import draw, log_weight
 
-# A normal is wide if its sd is so many people, and its mean is so many sd within the bounds.
-WIDE, CLEAR = 2.0, 1.5
-# The chances of a random walk along a wide direction and a narrow one, and of a narrow reflection.
+# A normal whose mean is `CLEAR` sd within the bounds is wide if its sd is over `WIDE` people. From
+# an sd of `REFLECTIBLE`, most of its reflections are accepted.
+CLEAR, WIDE, REFLECTIBLE = 1.5, 2.0, 1.0
+# The chances of a random walk along a wide direction and a narrow one, and of any other reflection.
 WIDE_WALK, NARROW_WALK, NARROW_REFLECTION = 0.05, 0.15, 0.1
 # Of two possible accounts, the other is tried with this chance. Always trying it would be periodic.
 FLIP = 0.8
@@ -73,7 +74,7 @@ def normal_step(
     if choice < walk:
         size = 1 + np.floor(1.5 * min(sd, high - low) * rng.standard_exponential())
         return math.copysign(size, rng.random() - 0.5), 0.0
-    if choice < walk + (1 - walk) * (reflect if clear and sd > 1 else NARROW_REFLECTION):
+    if choice < walk + (1 - walk) * (reflect if clear and sd > REFLECTIBLE else NARROW_REFLECTION):
         return np.floor(2 * mean + rng.random()), 0.0
     if wide:
         here, there = (rng.random() - 0.5 - mean) / sd, rng.standard_normal()

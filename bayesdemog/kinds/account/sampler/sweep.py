@@ -113,9 +113,10 @@ def _step_range(piece: Piece, work: Work, n_cells: int) -> tuple[float, float]:
     low, high = -np.inf, np.inf
     for n in range(n_cells):
         cell = work.touched[n]
-        down = (piece.density.least[cell] - work.cells[cell]) / work.change[cell]
-        up = (piece.density.most[cell] - work.cells[cell]) / work.change[cell]
-        low, high = max(low, min(down, up)), min(high, max(down, up))
+        least, most, change = piece.density.least[cell], piece.density.most[cell], work.change[cell]
+        if least > -np.inf or most < np.inf:
+            down, up = (least - work.cells[cell]) / change, (most - work.cells[cell]) / change
+            low, high = max(low, min(down, up)), min(high, max(down, up))
     return (np.ceil(low), np.floor(high)) if high < np.inf else (0.0, 0.0)
 
 
@@ -369,6 +370,7 @@ class Sweeper:
         ``reflect`` is the share of the steps along wide directions that are over-relaxed. Those
         leave a count as far from its mean as it was, so runs at 1 need others between them.
         ``workers`` sweep the pieces of each colour, and the result is the same whoever they are.
+        A piece makes all of its ``sweeps`` at once.
         """
         cells = all_cells(self.lattice.system.density, counts)
         tally, gain = np.zeros((CHAINS + 1, 2)), 0.0
