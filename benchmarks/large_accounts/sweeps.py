@@ -2,13 +2,15 @@
 
     python -m benchmarks.large_accounts.sweeps [pool] [net] [34] [336]
 
-Times are CPU seconds. Memory is what the lattice and the directions add to the account's own.
+Times are CPU seconds. Memory is what the lattice and the directions add to the resident size of the
+process, as Linux gives it.
 """
 
+import re
 import sys
 import time
-import tracemalloc
 from collections.abc import Callable
+from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -55,6 +57,15 @@ def crude_parameters(estimate: InitialEstimate) -> tuple[np.ndarray, np.ndarray]
     return a, b
 
 
+def resident() -> np.ndarray:
+    """The present and the peak resident size, in GB."""
+    status = Path("/proc/self/status").read_text()
+    return (
+        np.array([int(re.findall(rf"{key}:\s*(\d+)", status)[0]) for key in ("VmRSS", "VmHWM")])
+        * 1024e-9
+    )
+
+
 def costs(areas: int, format: str, years: int = 10) -> dict[str, object]:
     rng = np.random.default_rng(1)
     plan = (
@@ -70,11 +81,11 @@ def costs(areas: int, format: str, years: int = 10) -> dict[str, object]:
         row[name] = time.process_time() - began
         return result
 
-    tracemalloc.start()
+    Path("/proc/self/clear_refs").write_text("5")  # the peak starts afresh
+    before = resident()[0]
     lattice = timed("lattice", Lattice, estimate)
     sweeper = timed("directions", Sweeper, lattice, FAMILIES)
-    row["held GB"], row["peak GB"] = np.array(tracemalloc.get_traced_memory()) / 1e9
-    tracemalloc.stop()
+    row["held GB"], row["peak GB"] = resident() - before
     row["pieces"], row["colours"] = sum(map(len, sweeper.colours)), len(sweeper.colours)
     start, seconds = counts, []
     for _ in range(SWEEPS):
