@@ -11,7 +11,8 @@ import xarray as xr
 
 import bayesdemog as bd
 from bayesdemog import kind
-from bayesdemog._utils import compat
+from bayesdemog._utils import compat, recording
+from bayesdemog._utils.lazy import is_lazy
 from bayesdemog.inference.derived import complete
 from bayesdemog.io import encoding, fingerprints
 from tests.fixtures.make import contents
@@ -74,20 +75,38 @@ def holds(found, recorded):
     return found == recorded
 
 
-@pytest.mark.parametrize("name", [*kind._BUILT_IN, "censored", "families", "processes"])
+KINDS = {name: name for name in kind._BUILT_IN} | {"kept": "account", "streamed": "account"}
+
+
+@pytest.mark.parametrize("name", [*KINDS, "censored", "families", "processes"])
 def test_a_saved_fit_of_each_kind_opens_whole(name):
     files = sorted(FIXTURES.glob(f"format-*-{name}.json"))
     assert f"format-{encoding.VERSION}-{name}.json" in [file.name for file in files]
     for file in files:
         fit, recorded = bd.load(file.with_suffix(".nc")), json.loads(file.read_text("utf-8"))
         found = contents(fit)
-        assert fit.model.data["data"].kind == (name if name in kind._BUILT_IN else "registration")
+        assert fit.model.data["data"].kind == KINDS.get(name, "registration")
         for key, draws in recorded.pop("draws").items():
             assert found["draws"][key] == pytest.approx(draws, rel=1e-9), key
         assert holds(found, recorded)
         assert {"convergence", "identification"} <= {
             finding.topic for finding in fit.diagnose().findings
         }
+
+
+def test_a_file_that_was_saved_by_draw_opens_lazily_and_an_older_one_whole(monkeypatch):
+    wanted = bd.load(FIXTURES / "format-7-streamed.nc").account()
+    monkeypatch.setattr(recording, "MOST_IN_MEMORY", 0)
+    new, old = (bd.load(FIXTURES / f"format-{name}.nc") for name in ("7-streamed", "6-account"))
+    assert [is_lazy(fit.draws.posterior["data__dead"]) for fit in (new, old)] == [True, False]
+    pd.testing.assert_frame_equal(new.account(), wanted)
+
+
+def test_saved_sums_keep_their_ages_and_count_those_of_no_stated_area():
+    fit = bd.load(FIXTURES / "format-7-kept.nc")
+    assert set(fit.account()["age"]) == {"0-9", "10+"}
+    dead = fit.account([]).set_index("series").loc["dead"]
+    assert dead["lower"] == dead["upper"] == 30 + 28 + 4
 
 
 def test_there_is_a_fixture_for_each_format():

@@ -163,9 +163,9 @@ def cell_rates(name: str, system: System, draws: xr.Dataset) -> Iterator[tuple[i
         series, (square, size) = component.series, squares(component)
         axes = [axis for axis in margins.axes_of(series)[1:] if "triangle" not in axis]
         labels, each = margins.cell_labels(axes), size // len(series.flows)
-        used, group = np.zeros(size, dtype=bool), np.full(len(series.edges), -1)
-        used[square], group[component.rows] = True, square
-        used, group = (x.reshape(len(series.flows), -1) for x in (used, group))
+        used = np.zeros((len(series.flows), each), dtype=bool)
+        group = np.full((len(series.flows), math.prod(series.shape[1:])), -1)
+        used.flat[square], group.flat[component.rows] = True, square
         for some in batches(len(series.flows), each * count, RATES_AT_ONCE):
             if series.role == "net":
                 counts = draws[variable(name, series.name)][:, :, some]
