@@ -200,6 +200,6 @@ def _regrouped(labels: np.ndarray, starts: np.ndarray) -> np.ndarray:
             f"ages starts at {first}, but the counts start at {least}. Add {least}, or leave the "
             f'younger out with where={{"age": {{"from": {first}}}}}.'
         )
-    group: np.ndarray = starts.searchsorted(lower, side="right")
+    group = np.digitize(lower, starts)
     wider = [age_label(lower[group == k].min(), upper[group == k].max()) for k in group]
     return np.array(wider, dtype=object)[codes]
