@@ -36,22 +36,25 @@ class DesignMatrix:
         self, effects: Sequence[Effect], frame: pd.DataFrame, flow: np.ndarray, is_net: np.ndarray
     ) -> None:
         self.effects, self.is_net = effects, is_net
-        shape = len(flow), len(effects)
-        columns, factors = np.zeros(shape, dtype=np.int32), np.zeros(shape)
-        places = [np.empty(0, dtype=int)]
-        for k, effect in enumerate(effects):
-            index, factors[:, k] = effect.layout.locate(frame, flow)
-            used = np.zeros(effect.layout.size, dtype=bool)
-            used[index[factors[:, k] != 0]] = True
-            columns[:, k] = (used.cumsum() - 1 + sum(map(len, places)))[index]
+        places, entries = [np.empty(0, dtype=int)], []
+        starts = np.zeros(len(flow) + 1, dtype=np.int32)
+        for effect in effects:
+            index, factor = effect.layout.locate(frame, flow)
+            acts, used = factor != 0, np.zeros(effect.layout.size, dtype=bool)
+            used[index[acts]] = True
+            column = (used.cumsum() - 1 + sum(map(len, places))).astype(np.int32)
+            entries.append((acts, column[index[acts]], factor[acts]))
             places.append(np.flatnonzero(used))
+            starts[1:] += acts
         self.place = np.concatenate(places)
         self.term = np.repeat(np.arange(len(effects)), [len(each) for each in places[1:]])
-        acts = factors != 0
-        starts = np.append(0, acts.sum(axis=1).cumsum()).astype(np.int32)
-        self.sparse = csr_array(
-            (factors[acts], columns[acts], starts), (len(flow), len(self.place))
-        )
+        # Most terms act on few of the cells, so no array is over both.
+        starts = starts.cumsum(dtype=np.int32)
+        columns, factors, free = np.empty(starts[-1], np.int32), np.empty(starts[-1]), starts[:-1]
+        for acts, column, factor in entries:
+            columns[free[acts]], factors[free[acts]] = column, factor
+            free = free + acts
+        self.sparse = csr_array((factors, columns, starts), (len(flow), len(self.place)))
 
     def predictor(self, draws: xr.Dataset) -> np.ndarray:
         """η in every cell, over (chain, draw, cell). That suits few cells, or few draws."""
