@@ -100,6 +100,11 @@ def _evaluate(
     return values, gradient
 
 
+def at(values: TensorVariable, index: np.ndarray) -> TensorVariable:
+    """``values[index]``. Given a plain array, PyTensor would look at each element in Python."""
+    return values[pt.as_tensor(index)]
+
+
 def first_point(model: pm.Model, start: Mapping[str, np.ndarray]) -> Point:
     """:meth:`Compiler.first_point`, by the compiler that is in use."""
     return _IN_USE.get().first_point(model, start)

@@ -3,10 +3,10 @@
 from collections.abc import Mapping, Sequence
 
 import numpy as np
-import pandas as pd
 import pymc as pm
 import pytensor.tensor as pt
 
+from bayesdemog._kernels.graphs import at
 from bayesdemog._utils.spec import RAW, variable
 from bayesdemog.rates import priors, variables
 from bayesdemog.rates.bilinear import Bilinear
@@ -14,10 +14,10 @@ from bayesdemog.rates.coefficients import CoefficientPrior, by_coefficient
 from bayesdemog.rates.design import Design
 from bayesdemog.rates.innovations import Innovations, innovations_of
 from bayesdemog.rates.long_tails import LongTails
+from bayesdemog.rates.partial_sums import Sums, partial_sums
 from bayesdemog.rates.preconditioning import Preconditioner, precondition
 from bayesdemog.rates.subspaces import Effect, Subspace
 from bayesdemog.rates.variances import DRIFT, SD, Values
-from bayesdemog.tables.table import first_rows, group_codes
 
 
 class Effects:
@@ -199,29 +199,31 @@ class Effects:
 
     def rates(self, name: str) -> pt.TensorVariable:
         """The rates that a data entry asked for, one for each slot."""
-        cells = self.design.cells[name]
-        net = self.design.is_net(cells.flow)
-        located = {
-            effect.layout.name: effect.layout.locate(cells.frame, cells.flow)
-            for effect in self.design.active(name)
-        }
-        # Cells that use the same effects are computed once.
-        columns = [net, *(array for pair in located.values() for array in pair)]
-        distinct = group_codes(pd.DataFrame(dict(enumerate(columns))))
-        first = first_rows(distinct)
-        parts, order = [], []
-        for linear in np.unique(net):
-            rows = first[net[first] == linear]
-            total = pt.zeros(len(rows))
-            for term, (index, factor) in located.items():
-                if factor[rows].any():
-                    total = total + self._flat[term][index[rows]] * factor[rows]
-            parts.append(total if linear else pt.exp(total))
-            order.append(distinct[rows])
-        pieces = pt.concatenate(parts)[np.argsort(np.concatenate(order))[distinct]]
+        values, place = self.distinct_rates(name)
+        return values if place is None else at(values, place)
+
+    def distinct_rates(self, name: str) -> tuple[pt.TensorVariable, np.ndarray | None]:
+        """Those rates without repeats, and each slot's place among them unless it has its own."""
+        cells, parts, done = self.design.cells[name], [], 0
+        place = np.empty(len(cells.flow), dtype=int)
+        for rows, is_net, sums in partial_sums(self.design, name):
+            total = self._sum(sums)
+            parts.append(total if is_net else pt.exp(total))
+            place[rows], done = done + sums.place, done + sums.size
+        pieces = pt.concatenate(parts)
         if len(cells.slot) == len(cells.crude) and (cells.weight == 1).all():
-            return pieces
-        return pt.zeros(len(cells.crude))[cells.slot].inc(pieces * cells.weight)
+            return pieces, place
+        return at(pt.zeros(len(cells.crude)), cells.slot).inc(
+            at(pieces, place) * cells.weight
+        ), None
+
+    def _sum(self, sums: Sums) -> pt.TensorVariable:
+        total = pt.zeros(sums.size)
+        for term, (index, factor) in sums.terms.items():
+            total = total + at(self._flat[term], index) * factor
+        for table in sums.tables:
+            total = total + at(self._sum(table), table.place)
+        return total
 
 
 def _sd_of(innovations: Innovations, values: Values) -> pt.TensorVariable:
