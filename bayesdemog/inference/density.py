@@ -11,8 +11,10 @@ import pymc as pm
 import pytensor.tensor as pt
 import xarray as xr
 from pytensor.graph import graph_replace
+from pytensor.graph.traversal import ancestors
+from pytensor.tensor import TensorVariable
 
-from bayesdemog._kernels.graphs import INTERPRETED, Evaluator, over_vector
+from bayesdemog._kernels.graphs import INTERPRETED, Evaluator, Point, over_vector, varying_sum
 from bayesdemog.inference.backends.base import Backend
 
 BATCH = 2_000_000  # the numbers that are taken to the model's parameters at once
@@ -28,7 +30,9 @@ class Reparameterisation(Protocol):
 
 
 class PosteriorDensity:
-    """The density of a model whose every variable is continuous. It suits one thread.
+    """The density of a model's continuous variables, given any that are ``held``.
+
+    Those are arrays by name, which :meth:`hold` overwrites. A density suits one thread.
 
     Attributes
     ----------
@@ -41,23 +45,46 @@ class PosteriorDensity:
         and then each variable of the posterior.
     """
 
-    def __init__(self, built: pm.Model, start: Mapping[str, np.ndarray], backend: Backend) -> None:
-        self._built, self.backend = built, backend
+    def __init__(
+        self,
+        built: pm.Model,
+        start: Mapping[str, np.ndarray],
+        backend: Backend,
+        held: Mapping[str, np.ndarray] = {},
+    ) -> None:
+        self._built, self.backend, self.held = built, backend, held
         self._first = first = backend.first_point(built, start)
-        values = [built.rvs_to_values[rv] for rv in built.free_RVs]
-        self.start = np.concatenate([first[value.name].ravel() for value in values], dtype=float)
+        self._held = {value: held[value.name] for value in built.value_vars if value.name in held}
+        free = [rv for rv in built.free_RVs if built.rvs_to_values[rv] not in self._held]
+        values = [built.rvs_to_values[rv] for rv in free]
+        self._shapes = {value.name: first[value.name].shape for value in values}
+        self.start = self.raveled(first)
         ends = np.cumsum([first[value.name].size for value in values])
-        names = [rv.name for rv in built.free_RVs]
+        names = [rv.name for rv in free]
         self.places = dict(zip(names, np.split(np.arange(ends[-1]), ends[:-1]), strict=True))
         # A term's coefficients would double the size of its draws, and its effects say as much.
-        self._kept = [rv for rv in built.free_RVs if not hasattr(rv.tag, "preconditioners")]
-        self._kept += built.deterministics
+        self._kept = [rv for rv in free if not hasattr(rv.tag, "preconditioners")]
+        others = set(built.free_RVs) - set(free)
+        self._kept += [each for each in built.deterministics if not others & set(ancestors([each]))]
         kept = built.replace_rvs_by_values(self._kept)
         terms = built.logp(sum=False)
-        self._priors = dict(zip(names, terms, strict=False))
-        logp = pt.sum([term.sum() for term in terms])
+        self._priors = dict(zip((rv.name for rv in built.free_RVs), terms, strict=False))
+        logp = varying_sum(terms, values) if held else pt.sum([term.sum() for term in terms])
         self.vector, self.graphs = over_vector([logp, *kept], values, first)
         self._original: tuple[PosteriorDensity, Reparameterisation] | None = None
+
+    def raveled(self, point: Point) -> np.ndarray:
+        """The parameters at a point, which has the model's unconstrained variables by name."""
+        return np.concatenate([point[name].ravel() for name in self._shapes], dtype=float)
+
+    def named(self, parameters: np.ndarray) -> Point:
+        """The inverse of :meth:`raveled`."""
+        shapes = zip(self._shapes.items(), self.places.values(), strict=True)
+        return {name: parameters[places].reshape(shape) for (name, shape), places in shapes}
+
+    def hold(self, point: Point) -> None:
+        for name, values in self.held.items():
+            values[...] = point[name]
 
     def places_of(self, names: Iterable[str]) -> np.ndarray:
         return np.concatenate([np.empty(0, dtype=int), *(self.places[name] for name in names)])
@@ -68,7 +95,7 @@ class PosteriorDensity:
 
     def sibling(self, built: pm.Model, start: Mapping[str, np.ndarray]) -> "PosteriorDensity":
         """Another model's density, on the same back end."""
-        return PosteriorDensity(built, start, self.backend)
+        return PosteriorDensity(built, start, self.backend, self.held)
 
     def prior_of(self, names: Sequence[str]) -> Callable[[np.ndarray], np.ndarray]:
         """From the parameters of some variables with no parents: their values and log priors."""
@@ -88,16 +115,27 @@ class PosteriorDensity:
         new = copy.copy(self)
         vars(new).pop("evaluator", None)
         new._original, new.start, new.places = (self, change), np.zeros(change.size), {}
-        new.vector = pt.vector(shape=(change.size,), dtype="float64")
-        old, log_jacobian = change.points(new.vector[None], pt)
-        replace = {self.vector: pt.specify_shape(old[0], len(self.start))}
-        new.graphs = [graph_replace(self.graphs[0], replace) + pt.sum(log_jacobian)]
+        new.vector, (logp, _) = self._changed(change)
+        new.graphs = [logp]
         return new
+
+    def compiled_in(self, change: Reparameterisation) -> Evaluator:
+        """From z to that log density and x(z), with the gradient. It repays many calls."""
+        return self.backend.compile(*self._changed(change), True, self._held)
+
+    def _changed(self, change: Reparameterisation) -> tuple[TensorVariable, list[TensorVariable]]:
+        z = pt.vector(shape=(change.size,), dtype="float64")
+        old, log_jacobian = change.points(z[None], pt)
+        point = pt.specify_shape(old[0], len(self.start))
+        return z, [
+            graph_replace(self.graphs[0], {self.vector: point}) + pt.sum(log_jacobian),
+            point,
+        ]
 
     @cached_property
     def evaluator(self) -> Evaluator:
         """The back end's form of :meth:`logp`."""
-        return self.backend.compile(self.vector, self.graphs[:1], True, options=INTERPRETED)
+        return self.backend.compile(self.vector, self.graphs[:1], True, self._held, INTERPRETED)
 
     @cached_property
     def _variables(self) -> Evaluator:

@@ -15,14 +15,13 @@ import numpy as np
 import pymc as pm
 from pymc.blocking import DictToArrayBijection
 from pytensor.graph.traversal import ancestors
+from pytensor.tensor import TensorVariable
 
-from bayesdemog._kernels.graphs import Conditional, Point, first_point
-from bayesdemog.inference.backends import get_backend
+from bayesdemog._kernels.graphs import Conditional, Point
 from bayesdemog.inference.checkpoint import Arrays, from_arrays, to_arrays
-from bayesdemog.inference.gibbs_nuts import GibbsNUTS
 from bayesdemog.inference.settings import Settings
 
-SEGMENT = 20  # draws
+SEGMENT, SEGMENT_NUMBERS = 20, 25_000_000  # the most draws in a segment, and counts in them
 REFITTING = 0.8  # the share of warm-up in which a block may change its proposals' shape
 STAT = "stat/"  # marks a statistic of the sampler among a draw's variables
 
@@ -93,40 +92,31 @@ class GibbsSampler:
     """The compiled blocks, and each chain's first state. It keeps nothing of a chain's progress."""
 
     def __init__(
-        self, built: pm.Model, steps: Sequence[Any], starts: list[Arrays], settings: Settings
+        self,
+        built: pm.Model,
+        blocks: Sequence[GibbsBlock],
+        stepped: Sequence[TensorVariable],
+        points: list[Point],
+        settings: Settings,
     ) -> None:
+        """``stepped`` are the value variables that the entries' own steps update."""
         assert settings.tune is not None and settings.thin is not None
         self.seed, self.tune, self.thin = settings.seed, settings.tune, settings.thin
-        self.total = self.tune + settings.draws
-        stepped = [value for step in steps for value in step.vars]
+        self.total, self._blocks = self.tune + settings.draws, blocks
         continuous = [value for value in built.value_vars if value not in stepped]
         self._stepped, self._continuous = ([v.name for v in part] for part in (stepped, continuous))
-        first = first_point(built, starts[0])
-        points = [self._jittered(first, chain, start) for chain, start in enumerate(starts)]
-        self._blocks: list[GibbsBlock] = [
-            *(
-                [GibbsNUTS(built, continuous, points[0], get_backend(settings.backend))]
-                if continuous
-                else []
-            ),
-            *(getattr(step, "_gibbs_block", None) or MemoryBlock(step) for step in steps),
-        ]
         self._starts = [
-            ChainState(point, tuple(block.initial_state(point) for block in self._blocks))
+            ChainState(point, tuple(block.initial_state(point) for block in blocks))
             for point in points
         ]
+        size = sum(points[0][name].size for name in self._stepped)
+        self.segment = int(np.clip(SEGMENT_NUMBERS // max(size, 1), 1, SEGMENT))
 
         # A draw keeps the stepped variables as they are, and whatever follows from the others.
         names = [rv.name for rv in (*built.free_RVs, *built.deterministics)]
         kept = [v for v in built.unobserved_value_vars if v.name in names]
         kept = [v for v in kept if not set(stepped) & set(ancestors([v]))]
-        self._kept, self._record = [v.name for v in kept], Conditional(continuous, first, kept)
-
-    def _jittered(self, first: Point, chain: int, start: Arrays) -> Point:
-        """A chain's first point. Its data entries have set the stepped variables apart already."""
-        rng = np.random.default_rng(np.random.SeedSequence(self.seed, spawn_key=(chain,)))
-        point = {k: first[k] + rng.uniform(-1, 1, first[k].shape) for k in self._continuous}
-        return point | {name: start[name] for name in self._stepped}
+        self._kept, self._record = [v.name for v in kept], Conditional(continuous, points[0], kept)
 
     def advance(self, chain: int, segment: int, saved: Arrays) -> Segment:
         """Draw a segment. ``saved`` is the state before it, or is empty at the start."""
@@ -134,7 +124,7 @@ class GibbsSampler:
         state = from_arrays(saved or to_arrays(start, start), start)
         seeds = np.random.SeedSequence(self.seed, spawn_key=(chain, segment))
         rngs = np.random.default_rng(seeds).spawn(len(self._blocks))
-        for draw in range(segment * SEGMENT, min((segment + 1) * SEGMENT, self.total)):
+        for draw in range(segment * self.segment, min((segment + 1) * self.segment, self.total)):
             state, stats = self._draw(state, rngs, tune=draw < self.tune)
             if draw >= self.tune:
                 theta = DictToArrayBijection.map({k: state.point[k] for k in self._continuous})

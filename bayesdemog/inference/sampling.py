@@ -2,8 +2,8 @@
 
 A model whose variables are all continuous goes to nutpie's NUTS, or to the Laplace approximation
 if that is asked for. One whose entries bring step methods, as an account does, goes to the Gibbs
-sampler. Every graph of a sampler is compiled in this process before the first draw. So if the tape
-declines one, no work is lost, and the run starts again on PyTensor.
+sampler, exact or approximate. Every graph of a sampler is compiled in this process before the first
+draw. So if the tape declines one, no work is lost, and the run starts again on PyTensor.
 """
 
 import os
@@ -16,29 +16,37 @@ from typing import TYPE_CHECKING, Any, NamedTuple, TypeVar
 from uuid import uuid4
 
 import numpy as np
+import xarray as xr
 from threadpoolctl import threadpool_limits
 
 from bayesdemog._utils import compat, precision
 from bayesdemog._utils.files import locked
 from bayesdemog._utils.progress import step
+from bayesdemog._utils.workers import Threads, Workers
 from bayesdemog.binding.bound_model import BoundModel
 from bayesdemog.errors import Declined, InputError, warn
 from bayesdemog.inference import cluster
 from bayesdemog.inference.backends import get_backend
 from bayesdemog.inference.checkpoint import MODEL, Arrays, Checkpoints
+from bayesdemog.inference.cost import require_affordable
 from bayesdemog.inference.derived import Groups, complete
 from bayesdemog.inference.laplace.approximation import approximate
 from bayesdemog.inference.nutpie_chains import NutpieSampler, joined
 from bayesdemog.inference.pymc_model import build
-from bayesdemog.inference.settings import Settings, provenance, versions
+from bayesdemog.inference.settings import FEWER_DRAWS, Settings, provenance, versions
 from bayesdemog.io.fingerprints import fingerprint
+from bayesdemog.kind import AccountHooks
 
 if TYPE_CHECKING:
     import pymc as pm
 
-    from bayesdemog.inference.gibbs_chain import GibbsSampler, Segment
+    from bayesdemog.inference.gibbs_chain import Segment
+    from bayesdemog.inference.gibbs_setup import Prepared
 
-GIBBS_TUNE, GIBBS_THIN = 100, 4
+GIBBS_LENGTHS = {"nuts": (100, 4), "laplace": (2, 2)}  # the draws of warm-up, and updates in a draw
+# A cluster is given an account's areas, and not its chains, if it has so many counts that a worker
+# would be slow to prepare it; or if there is one chain, and it has enough counts to divide.
+MANY_COUNTS, DIVISIBLE = 1_000_000, 40_000
 Record = dict[str, Any]  # what becomes ``fit.settings``
 Result = TypeVar("Result")
 _worker = threading.local()
@@ -64,7 +72,8 @@ def run(model: BoundModel, settings: Settings, pointwise: bool = True) -> tuple[
         groups = {"posterior": model.design.draw_prior(rng, settings.chains, settings.draws)}
         record = settings.record(sampler="prior")
     else:
-        method = _approximate if settings.method == "laplace" else sample
+        has_account = any(isinstance(entry, AccountHooks) for entry in model.entries.values())
+        method = _approximate if settings.method == "laplace" and not has_account else sample
         with _numerical_settings():
             groups, record = _with_fallback(
                 lambda name: method(model, settings._replace(backend=name)),
@@ -130,8 +139,8 @@ def _approximate(model: BoundModel, settings: Settings) -> tuple[Groups, Record]
         built, start = _estimable(model)
         if built.discrete_value_vars:
             raise InputError(
-                'method = "laplace" needs a smooth posterior, but the unknowns of an account are '
-                "whole numbers of people. Leave `method` out."
+                'method = "laplace" needs a smooth posterior, but this model has unknowns that are '
+                "discrete. Leave `method` out."
             )
         density = PosteriorDensity(built, start, get_backend(settings.backend))
         rng = np.random.default_rng([settings.seed, 4])
@@ -142,7 +151,11 @@ def _approximate(model: BoundModel, settings: Settings) -> tuple[Groups, Record]
 
 def sample(model: BoundModel, settings: Settings) -> tuple[Groups, Record]:
     """The posterior, with the sampler's own forms of the variables, and its statistics."""
-    client, (built, sampler, settings) = settings.client, _compile(model, settings)
+    client, workers = settings.client, None
+    counts = sum(recording.size for recording in settings.recordings)
+    if client is not None and counts > (MANY_COUNTS if settings.chains > 1 else DIVISIBLE):
+        client, workers, settings = None, cluster.ClusterWorkers(client), settings._replace(cores=1)
+    built, sampler, settings = _compile(model, settings, workers)
     job, chains = Job(model, settings._replace(progress=False), uuid4().hex), range(settings.chains)
     if isinstance(sampler, NutpieSampler):
         tasks = {chain: (job, chain) for chain in chains}
@@ -153,9 +166,9 @@ def sample(model: BoundModel, settings: Settings) -> tuple[Groups, Record]:
         )
         return joined(drawn), settings.record(sampler="nutpie")
 
-    from bayesdemog.inference import gibbs_runner
+    from bayesdemog.inference import gibbs_laplace, gibbs_runner
 
-    segments = partial(gibbs_runner.here, sampler)
+    (gibbs, exact), segments = sampler, partial(gibbs_runner.here, sampler.sampler)
     if client is not None:
         submit = partial(cluster.submit, client, _segment_on_worker, job)
         segments = partial(gibbs_runner.on_cluster, submit)
@@ -163,38 +176,49 @@ def sample(model: BoundModel, settings: Settings) -> tuple[Groups, Record]:
         checkpoints = None
         if settings.checkpoint is not None:
             held.enter_context(locked(settings.checkpoint))
-            header = settings.record(software=versions()) | {MODEL: fingerprint(model)}
-            checkpoints = Checkpoints(settings.checkpoint, header)
-        groups = gibbs_runner.sample_chains(built, segments, settings, checkpoints)
-    return groups, settings.record(sampler="pymc")
+            header = settings.record(software=versions(), method=settings.method)
+            checkpoints = Checkpoints(settings.checkpoint, header | {MODEL: fingerprint(model)})
+        groups = gibbs_runner.sample_chains(built, segments, settings, checkpoints, gibbs.segment)
+    if exact is None:
+        return groups, settings.record(sampler="pymc")
+    check = gibbs_laplace.check(exact, groups["sample_stats"])
+    groups["sample_stats"] = xr.Dataset(coords=groups["posterior"][["chain", "draw"]].coords)
+    return groups, settings.record(sampler="laplace", check=check)
 
 
 def _compile(
-    model: BoundModel, settings: Settings
-) -> "tuple[pm.Model, NutpieSampler | GibbsSampler, Settings]":
-    """The PyMC model, its sampler, and the settings with that sampler's defaults and no client."""
+    model: BoundModel, settings: Settings, workers: Workers | None = None
+) -> "tuple[pm.Model, NutpieSampler | Prepared, Settings]":
+    """The PyMC model, its sampler, and the settings with that sampler's defaults and no client.
+
+    ``workers`` sweep an account's areas, in place of the cores that the chains leave over.
+    """
     from bayesdemog.inference.density import PosteriorDensity
-    from bayesdemog.inference.gibbs_chain import GibbsSampler
+    from bayesdemog.inference.gibbs_setup import prepare
 
     backend, cores = get_backend(settings.backend), settings.cores or _processors()
     settings = settings._replace(cores=min(settings.chains, cores), client=None)
-    with cluster.COMPILING, backend.in_use():
+    if counts := sum(recording.size for recording in settings.recordings):
+        quicker = settings._replace(method="laplace", tune=None, draws=FEWER_DRAWS)
+        unasked = settings.method == "nuts" and settings.thin is None
+        require_affordable(counts, _gibbs(settings), _gibbs(quicker) if unasked else None)
+    with cluster.COMPILING, backend.in_use(), step("Preparing the chains", shown=settings.progress):
         built, start = _estimable(model)
         with built:
             steps = [each for name, entry in model.entries.items() for each in entry.steps(name)]
         if not steps:
-            with step("Preparing the chains", shown=settings.progress):
-                sampler = NutpieSampler(model, PosteriorDensity(built, start, backend))
+            sampler = NutpieSampler(model, PosteriorDensity(built, start, backend))
             tune, thin = settings.tune or sampler.adaptation.tune, settings.thin or 1
             return built, sampler, settings._replace(tune=tune, thin=thin)
-        tune, thin = settings.tune or GIBBS_TUNE, settings.thin or GIBBS_THIN
-        settings = settings._replace(tune=tune, thin=thin)
-        starts = [dict(start) for _ in range(settings.chains)]
-        rng = np.random.default_rng([settings.seed, 3])
-        for chain_start in starts:
-            for name, entry in model.entries.items():
-                chain_start |= entry.initial_values(name, rng)
-        return built, GibbsSampler(built, steps, starts, settings), settings
+        settings, spare = _gibbs(settings), cores // min(settings.chains, cores)
+        first, later = workers or Threads(cores), workers or Threads(spare)
+        return built, prepare(model, built, start, steps, settings, first, later), settings
+
+
+def _gibbs(settings: Settings) -> Settings:
+    """With the lengths that a Gibbs sampler has by default."""
+    tune, thin = GIBBS_LENGTHS[settings.method]
+    return settings._replace(tune=settings.tune or tune, thin=settings.thin or thin)
 
 
 def _sampler_on_worker(job: Job) -> Any:
@@ -211,7 +235,7 @@ def _chain_on_worker(job: Job, chain: int) -> Groups:
 
 @_numerical_settings()
 def _segment_on_worker(job: Job, chain: int, segment: int, state: Arrays) -> "Segment":
-    return _sampler_on_worker(job).advance(chain, segment, state)
+    return _sampler_on_worker(job).sampler.advance(chain, segment, state)
 
 
 def _processors() -> int:

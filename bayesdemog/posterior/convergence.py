@@ -31,7 +31,7 @@ MOST_DIVERGENT = 0.005
 def convergence(sample: PosteriorSample) -> list[Finding]:
     """The findings on convergence: of the terms, of an account's cells, and on divergences."""
     if sample.approximate:
-        return [_approximation(sample)]
+        return [_approximation(sample), *_cells(sample)]
     return [_terms(sample), *_cells(sample), _divergences(sample)]
 
 
@@ -68,7 +68,11 @@ def _name(row: pd.Series) -> str:
 def _approximation(sample: PosteriorSample) -> Finding:
     """For a Laplace fit, its own check takes the place of R-hat."""
     check = sample.settings["check"]
-    text = _drifts(check["drift"]) if "drift" in check else _weights(check)
+    text = (
+        _drifts(check["drift"])
+        if "drift" in check
+        else (_gaps if "gaps" in check else _weights)(check)
+    )
     if not check["passed"]:
         text += ' The draws are not corrected, and may be wrong. Use method = "nuts".'
     return Finding(
@@ -85,6 +89,18 @@ def _weights(check: Mapping[str, Any]) -> str:
         return f"{text}, and has corrected the draws."
     limits = f"at most {importance.HIGHEST_K} and at least {importance.LEAST_ESS}"
     return f"{text}. They should be {limits}."
+
+
+def _gaps(check: Mapping[str, Any]) -> str:
+    (shift, stretch), (most_shift, most_stretch) = check["gaps"]
+    return (
+        "Every draw is a valid account. Against one exact chain, and beyond chance, the means of "
+        f"the rates, cells or totals differ by {shift:.2f} sd and their spreads by {stretch:.0%}, "
+        f"where the limits are {drift.MOST_SHIFT} and {drift.MOST_STRETCH:.0%}. The worst differ "
+        f"by {most_shift:.2f} and {most_stretch:.0%}, where they are {drift.LAX} times as wide. "
+        f"That chain's {check['updates']} updates are worth {check['exact_ess']} draws, and must "
+        f"be worth {drift.MOST_SHIFT**-2:.0f}."
+    )
 
 
 def _drifts(drifts: list[list[float]] | None) -> str:

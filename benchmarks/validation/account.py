@@ -156,7 +156,7 @@ def without_the_exposure_ratio() -> Iterator[None]:
     with (
         patch.object(Sweeper, "__init__", made_blind),
         patch.object(Sweeper, "run", blind),
-        patch("bayesdemog.kinds.account.sampler.kernel.slow_modes") as modes,
+        patch("bayesdemog.kinds.account.sampler.step.useful_modes") as modes,
     ):
         modes.return_value = NO_MODES
         yield

@@ -59,7 +59,6 @@ def test_a_refused_command_changes_nothing(fit, out):
     assert stopped.exit_code == 1 and "the same command with --resume" in stopped.stderr
     before = contents(out)
     for flags in (
-        ("--method", "laplace"),
         ("--method", "nutz"),
         ("--draws", 10**10),
         ("--resume", "--draws", 80),

@@ -9,7 +9,7 @@ import pytest
 import bayesdemog as bd
 from bayesdemog.inference.backends import get_backend
 from bayesdemog.inference.checkpoint import Checkpoints
-from bayesdemog.inference.gibbs_chain import SEGMENT, GibbsSampler
+from bayesdemog.inference.gibbs_chain import SEGMENT, GibbsSampler, MemoryBlock
 
 TUNE, THIN = SEGMENT + 5, 2
 
@@ -31,7 +31,8 @@ def sampler():
         pm.Normal("x")
         step = Counter(built.rvs_to_values[pm.DiscreteUniform("k", 0, 10**6)])
         settings = SimpleNamespace(seed=1, tune=TUNE, thin=THIN, draws=10, backend="tape")
-        return GibbsSampler(built, [step], [{"k": np.array(0)}] * 2, settings)
+        points = [{"x": np.array(0.0), "k": np.array(0)}] * 2
+        return GibbsSampler(built, [MemoryBlock(step)], step.vars, points, settings)
 
 
 def test_its_memory_is_checkpointed_and_kept_apart_for_each_chain(tmp_path):

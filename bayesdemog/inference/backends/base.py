@@ -5,15 +5,14 @@ at every step is compiled by PyTensor's numba linker, which nutpie needs, and fo
 likelihoods' Ops have a form. Nothing here may import the tape.
 """
 
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Mapping
 from typing import TYPE_CHECKING, Any, ClassVar, NamedTuple
 
 import numpy as np
 import pymc as pm
 from pytensor.graph import graph_replace
-from pytensor.tensor import TensorVariable
 
-from bayesdemog._kernels.graphs import Compiler, Point
+from bayesdemog._kernels.graphs import Compiler
 from bayesdemog._utils import compat
 from bayesdemog.inference.backends.spool import Spool, is_needed
 
@@ -54,24 +53,12 @@ StartChain = Callable[..., Chain]
 
 
 class Backend(Compiler):
-    """A compiler that also serves the two NUTS samplers. It holds no state.
+    """A compiler that also serves nutpie. It holds no state.
 
     Another back end overrides every method, and may raise ``errors.Declined`` for any graph.
     """
 
     default_options: ClassVar[Mapping[str, Any]] = {"mode": "NUMBA"}
-
-    def logp_dlogp_function(
-        self, model: pm.Model, variables: Sequence[TensorVariable], point: Point
-    ) -> Any:
-        """What PyMC's Hamiltonian steps take.
-
-        Called with ``variables`` in one vector, it gives the log density, up to a constant, and
-        its gradient. Its ``set_extra_values(point)`` fixes the other variables.
-        """
-        return model.logp_dlogp_function(
-            variables, ravel_inputs=True, initial_point=point, **self.default_options
-        )
 
     def for_nutpie(self, density: "PosteriorDensity", jitter: float) -> StartChain:
         """What starts a chain, from a point drawn uniformly within ``jitter`` of the start.

@@ -1,14 +1,13 @@
-"""The back end "tape": graphs run on our tape, and PyMC and nutpie are handed its functions.
+"""The back end "tape": graphs run on our tape, and nutpie is handed its functions.
 
-Neither library has a public way to take a density that PyTensor did not compile. So this module
-builds nutpie's private model and imitates PyMC's private function, and a new release of either may
-break it. ``sampling`` then tells the user of the other back end.
+That has no public way to take a density that PyTensor did not compile. So this module builds its
+private model, and a new release may break it. ``sampling`` then names the other back end.
 """
 
 import dataclasses
 from collections.abc import Mapping, Sequence
 from functools import cached_property
-from typing import TYPE_CHECKING, Any, ClassVar, cast
+from typing import TYPE_CHECKING, Any, cast
 
 import numpy as np
 import pyarrow as pa
@@ -16,7 +15,7 @@ import pymc as pm
 from pymc.initial_point import make_initial_point_expression
 from pytensor.tensor import TensorVariable
 
-from bayesdemog._kernels.graphs import Conditional, Evaluator, Point, varying_sum
+from bayesdemog._kernels.graphs import Evaluator, Point
 from bayesdemog._utils import compat
 from bayesdemog.inference.backends.base import Backend, Chain, StartChain, Statistics
 from bayesdemog.inference.backends.spool import Spool, is_needed
@@ -54,13 +53,6 @@ class TapeBackend(Backend):
         tape = Tape(size)
         places = record(tape, {vector: np.arange(size) + 1}, outputs, held)
         return _TapeFunction(tape, places, gradient)
-
-    def logp_dlogp_function(
-        self, model: pm.Model, variables: Sequence[TensorVariable], point: Point
-    ) -> Any:
-        logp = varying_sum(model.logp(sum=False), variables)
-        with self.in_use():
-            return _ValueGradFunction(variables, point, [logp], gradient=True)
 
     def for_nutpie(self, density: "PosteriorDensity", jitter: float) -> StartChain:
         """Nutpie calls the tape's two C functions, so a chain's thread never enters Python."""
@@ -139,17 +131,3 @@ class _TapeFunction:
     def __getstate__(self) -> dict[str, Any]:
         """A run holds addresses, which mean nothing to another process."""
         return {key: value for key, value in vars(self).items() if key != "_run"}
-
-
-class _ValueGradFunction(Conditional):
-    """As much of PyMC's class of this name as its Hamiltonian steps read."""
-
-    dtype, _raveled_inputs = "float64", True
-    _extra_vars_shared: ClassVar[dict[str, Any]] = {}
-    set_extra_values = Conditional.hold
-
-    def __call__(self, vector: np.ndarray) -> Any:
-        (value,), gradient = self._evaluate(vector)
-        return float(value), gradient
-
-    _pytensor_function = __call__

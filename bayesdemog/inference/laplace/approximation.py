@@ -27,7 +27,7 @@ def coordinates_of(latent: Latent) -> Coordinates:
     latent.require_room()
     with np.errstate(all="ignore"):
         try:
-            if mode := find_mode(latent):
+            if (mode := find_mode(latent)) and mode.is_peak:
                 mode.gaussian.lighten()
                 return Coordinates(latent, mode)
         except np.linalg.LinAlgError:

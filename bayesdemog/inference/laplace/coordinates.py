@@ -55,11 +55,14 @@ class Coordinates:
     def _scores(self, z: Array, xp: ModuleType) -> tuple[Array, list[Array], list[Array]]:
         """The Gaussian's step, its spare variables, and the corrected parameters' normal scores."""
         steps, spare = self._gaussian.root(z[:, : self._gaussian.size], xp)
-        scores = [steps[:, self._profiled] / self._sd] if len(self._profiled) else []
+        scores = self.profiled_scores(steps)
         if len(self._hyper):
-            own = z[:, self._gaussian.size :]
-            scores.append(own if self._mixing is None else times(self._mixing, own, xp))
+            scores.append(self.correlated(z[:, self._gaussian.size :], xp))
         return steps, spare, scores
+
+    def correlated(self, z: Array, xp: ModuleType = np) -> Array:
+        """The hyperparameters' normal scores, from independent ones."""
+        return z if self._mixing is None else times(self._mixing, z, xp)
 
     def _following(self, corrected: Array, xp: ModuleType) -> tuple[Array, Array]:
         """How far the mean moves with each hyperparameter, in units of its slope, and the slope.
@@ -79,9 +82,25 @@ class Coordinates:
         # A shock stays as it is, so its sampled form grows as its unit shrinks.
         return joined([moves, moves / ratio], xp), joined([slopes, slopes / ratio**2], xp)
 
-    def _mapped(
+    def unmapped(self, point: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """The Gaussian's step and the hyperparameters' normal scores that give a point."""
+        corrected, count, centre = point[self._corrected], len(self._profiled), self._centre
+        if self._marginals:
+            moves = self._following(corrected[None], np)[0]
+            following = times(self._marginals.response.T, moves)[0]
+            corrected, centre = corrected - following[self._corrected], centre + following
+        scores = self._correction.scores(corrected) if self._correction else corrected
+        steps = point - centre
+        steps[self._profiled], steps[self._hyper] = scores[:count] * self._sd, 0
+        return steps, scores[count:]
+
+    def profiled_scores(self, steps: Array) -> list[Array]:
+        return [steps[:, self._profiled] / self._sd] if len(self._profiled) else []
+
+    def mapped(
         self, steps: Array, spare: list[Array], scores: list[Array], xp: ModuleType
     ) -> tuple[Array, Array]:
+        """:meth:`points`, from the Gaussian's step and the corrected parameters' scores."""
         points, extra = self._centre + steps, xp.zeros(1) - sum(map(squares, spare)) / 2
         if self._correction:
             corrected, slopes = self._correction.apply(joined(scores, xp), xp)
@@ -94,12 +113,12 @@ class Coordinates:
 
     def points(self, z: Array, xp: ModuleType = np) -> tuple[Array, Array]:
         """The parameters for each row of z, and what must be added to their log density."""
-        return self._mapped(*self._scores(z, xp), xp)
+        return self.mapped(*self._scores(z, xp), xp)
 
     def points_and_scores(self, z: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """The parameters; and the same with the skewed ones as normal scores, with no long tail."""
         steps, spare, scores = self._scores(z, np)
-        points = self._mapped(steps, spare, scores, np)[0]
+        points = self.mapped(steps, spare, scores, np)[0]
         return points, np.hstack([points, *scores])[:, self._order]
 
     def log_density(self, z: np.ndarray) -> np.ndarray:
@@ -110,7 +129,7 @@ class Coordinates:
     def logp(self, z: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """The same, with its gradient."""
         steps, spare, scores = self._scores(z, np)
-        points, extra = self._mapped(steps, spare, scores, np)
+        points, extra = self.mapped(steps, spare, scores, np)
         values, slopes = map(np.array, zip(*map(self._logp, points), strict=True))
         by_hyper, count = np.empty((len(z), 0)), len(self._profiled)
         if self._correction:

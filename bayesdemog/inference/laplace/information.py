@@ -8,7 +8,7 @@ new point, as W is.
 """
 
 from collections.abc import Iterator, Mapping
-from typing import TYPE_CHECKING, NamedTuple
+from typing import TYPE_CHECKING, NamedTuple, Protocol
 
 import numpy as np
 import pandas as pd
@@ -17,18 +17,34 @@ from scipy import sparse
 
 from bayesdemog.binding.bound_model import BoundModel
 from bayesdemog.inference.laplace import colouring
-from bayesdemog.inference.laplace.colouring import BlockDiagonal, Gradient
+from bayesdemog.inference.laplace.colouring import Gradient
 from bayesdemog.inference.laplace.elimination import Reach
 from bayesdemog.inference.pymc_model import GIVEN_RATES, build_entry
-from bayesdemog.rates.predictor import effect_draws
+from bayesdemog.rates.predictor import DesignMatrix, effect_draws
 
 if TYPE_CHECKING:
     from bayesdemog.inference.density import PosteriorDensity
 
 
+class Weights(Protocol):
+    def matrix(self, positive: bool = False) -> sparse.csr_array: ...
+
+
 class Information(NamedTuple):
     design: sparse.csr_array  # A
-    weights: BlockDiagonal  # W
+    weights: Weights  # W
+
+
+def column_slopes(
+    matrix: DesignMatrix, to_terms: Mapping[str, sparse.csr_array], values: Mapping[str, np.ndarray]
+) -> sparse.csr_array:
+    """The derivative of a design matrix's columns in the field's effects, at some factors."""
+    rows = []
+    for k, effect in enumerate(matrix.effects):
+        slopes = sparse.hstack(effect.slopes(values), format="csr")[matrix.place[matrix.term == k]]
+        factors = [to_terms[factor.layout.name] for factor in effect.factors]
+        rows.append(slopes @ sparse.vstack(factors, format="csr") / effect.layout.spread)
+    return sparse.vstack(rows, format="csr")
 
 
 class EntryCurvature:
@@ -81,13 +97,7 @@ class EntryCurvature:
 
     def _derivative(self, values: Mapping[str, np.ndarray]) -> sparse.csr_array:
         """That of the cells' log rates in the field's effects, at these values of the factors."""
-        rows = []
-        for k, effect in enumerate(self._matrix.effects):
-            used = self._matrix.place[self._matrix.term == k]
-            slopes = sparse.hstack(effect.slopes(values), format="csr")[used]
-            factors = [self._to_terms[factor.layout.name] for factor in effect.factors]
-            rows.append(slopes @ sparse.vstack(factors, format="csr") / effect.layout.spread)
-        return self._matrix.sparse @ sparse.vstack(rows, format="csr")
+        return self._matrix.sparse @ column_slopes(self._matrix, self._to_terms, values)
 
     def _labellings(self, model: BoundModel) -> Iterator[np.ndarray]:
         """Ways to divide the distinct rates: each by itself, by origin, and by each column."""

@@ -12,7 +12,7 @@ A coefficient with prior sd σ and crude information h is sampled in units of σ
 ``rates.build.Effects``. Curvatures are held in the coefficients' own units, which σ does not alter.
 """
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
@@ -27,6 +27,7 @@ from bayesdemog.inference.laplace import elimination
 from bayesdemog.inference.laplace.field_priors import FieldPriors
 from bayesdemog.inference.laplace.information import EntryCurvature, Information
 from bayesdemog.inference.laplace.parts import Part, parts_of
+from bayesdemog.inference.laplace.stated import StatedCurvature, Statement
 from bayesdemog.inference.laplace.tails import Scaled, Tails
 from bayesdemog.inference.pymc_model import build
 from bayesdemog.rates.families import CORNERED
@@ -64,7 +65,7 @@ class Curvature(NamedTuple):
 
 
 class Latent:
-    """The parameters of one model's density.
+    """The parameters of one model's density. Some entries may have ``stated`` their information.
 
     Attributes
     ----------
@@ -80,11 +81,15 @@ class Latent:
         How to factorise the field.
     """
 
-    def __init__(self, model: BoundModel, density: "PosteriorDensity") -> None:
-        self.exact = density
+    def __init__(
+        self, model: BoundModel, density: "PosteriorDensity", stated: Mapping[str, Statement] = {}
+    ) -> None:
+        self.exact, self._stated = density, stated
+        designs = [model.design, *(design for each in stated.values() for design, _ in each.cells)]
         self._effects = {
             factor.layout.name: factor
-            for term in model.design.effects.values()
+            for design in designs
+            for term in design.effects.values()
             for factor in term.factors
         }
         if any(map(_has_stand_in, self._effects.values())):
@@ -109,7 +114,7 @@ class Latent:
         )
         self.hyperparameters = np.append(self.scales, self.dispersions)
 
-        self._entries: list[tuple[EntryCurvature, sparse.csr_array]] = []
+        self._entries: list[tuple[EntryCurvature | StatedCurvature, sparse.csr_array]] = []
         self.plans: list[elimination.Elimination] = []
         if self.tails or (size - len(self.hyperparameters) > FEW and subspaces):
             self._arrange_field(subspaces)
@@ -135,8 +140,10 @@ class Latent:
         for (name, _, unseen), (start, matrix) in matrices.items():
             if not unseen:
                 to_terms[name] += matrix @ sparse.eye_array(matrix.shape[1], width, k=start)
-        entries = [
-            EntryCurvature(self.model, name, self.density, to_terms, self.hyperparameters)
+        entries: list[EntryCurvature | StatedCurvature] = [
+            StatedCurvature(self._stated[name], to_terms, self.density.start)
+            if name in self._stated
+            else EntryCurvature(self.model, name, self.density, to_terms, self.hyperparameters)
             for name in self.model.entries
         ]
         parts += [Part.plain(entry.places) for entry in entries if len(entry.places)]

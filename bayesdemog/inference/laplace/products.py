@@ -14,7 +14,8 @@ def times(matrix: np.ndarray | sparse.csr_array, rows: Array, xp: ModuleType = n
         if xp is np:
             return (matrix @ rows.T).T
         entries = matrix.tocoo()
-        return xp.zeros(matrix.shape[0])[entries.row].inc(rows[0][entries.col] * entries.data)[None]
+        row, column = map(xp.as_tensor, entries.coords)
+        return xp.zeros(matrix.shape[0])[row].inc(rows[0][column] * entries.data)[None]
     if matrix.ndim == 2:
         return rows @ matrix.T if xp is np else xp.dot(rows, matrix.T.copy())
     blocks, height, length = matrix.shape

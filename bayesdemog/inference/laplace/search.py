@@ -30,11 +30,18 @@ class Mode(NamedTuple):
     shift: np.ndarray  # from there to the conditional mean
     gaussian: Gaussian
     marginals: Marginals | None
+    is_peak: bool  # or else the search stalled there
 
 
-def find_mode(latent: Latent) -> Mode | None:
-    """None if the density has no peak that can be found."""
-    logp, hyper, point = latent.logp, latent.hyperparameters, latent.density.start
+def find_mode(
+    latent: Latent,
+    near: np.ndarray | None = None,
+    rounds: int = MOST_ROUNDS,
+    pairs: int = LAST_PAIRS,
+) -> Mode | None:
+    """None if the density is nowhere finite. A search from ``near`` the mode needs fewer rounds."""
+    logp, hyper = latent.logp, latent.hyperparameters
+    point = latent.density.start if near is None else near.copy()
     free = np.ones(len(point))
     free[hyper] = 0
 
@@ -42,15 +49,16 @@ def find_mode(latent: Latent) -> Mode | None:
         value, gradient = logp(x)
         return value, gradient * free
 
-    point = maximize_lbfgs(
-        conditional, point, flat=FLAT, most_steps=FIRST_STEPS if latent.plans else 1000
-    )
+    if near is None or not latent.plans:
+        point = maximize_lbfgs(
+            conditional, point, flat=FLAT, most_steps=FIRST_STEPS if latent.plans else 1000
+        )
     if not np.isfinite(logp(point)[0]):
         return None
     measured, marginals, last = None, None, np.zeros(len(hyper))
     with step("Finding the mode") as advance:
-        for rounds_left in range(MOST_ROUNDS, -1, -1):
-            units, longest = latent.units(point), LONGEST * (rounds_left / MOST_ROUNDS) ** 2
+        for rounds_left in range(rounds, -1, -1):
+            units, longest = latent.units(point), LONGEST * (rounds_left / max(rounds, 1)) ** 2
             if measured is None or _moved(latent, measured, point, units.unit):
                 curvature, measured = latent.curvature(point), point * units.unit
             gaussian = Gaussian(latent, curvature, units)
@@ -71,9 +79,8 @@ def find_mode(latent: Latent) -> Mode | None:
             for cavities in marginals.cavities if marginals else ():
                 cavities.update(latent.units(point).values)
             advance()
-    if not slope < STALLED:
-        return None
-    return Mode(point, third_order(logp, gaussian, point, LAST_PAIRS)[1], gaussian, marginals)
+    shift = third_order(logp, gaussian, point, pairs)[1]
+    return Mode(point, shift, gaussian, marginals, slope < STALLED)
 
 
 def _moved(latent: Latent, measured: np.ndarray, point: np.ndarray, unit: np.ndarray) -> bool:

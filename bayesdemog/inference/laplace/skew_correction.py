@@ -60,6 +60,17 @@ class SkewCorrection(NamedTuple):
         mapped = self.shift + self.slope * z + (corner * self.turns).sum(axis=2) / SHARPNESS
         return mapped, self.slope + (xp.exp(past - corner) * self.turns).sum(axis=2)
 
+    def scores(self, x: np.ndarray) -> np.ndarray:
+        """The z of one x, by Newton's method from the nearest of a grid."""
+        grid = np.repeat(SCORES[::2, None], len(x), axis=1)
+        z = SCORES[::2][np.abs(self.apply(grid)[0] - x).argmin(axis=0)][None]
+        for _ in range(MOST_STRIDES):
+            mapped, slope = self.apply(z)
+            z = z + (step := (x - mapped) / slope)
+            if not np.abs(step).max() > 1e-7:
+                break
+        return z[0]
+
     def bend(self, z: np.ndarray) -> np.ndarray:
         """d²x/dz²."""
         turned = expit(SHARPNESS * (z[:, :, None] - KNOTS))

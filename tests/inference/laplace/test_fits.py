@@ -9,7 +9,6 @@ from bayesdemog._utils.limits import LIMITS
 from bayesdemog.cli import main
 from bayesdemog.inference.derived import complete
 from tests.joint import deaths, model_of
-from tests.kinds.account import countries
 from tests.support import ROOT
 
 DYING = bd.Rates(bd.States(exits=["dead"]))
@@ -90,9 +89,7 @@ def test_groups_are_not_kept_across_methods(tmp_path):
     assert not any(fit.approximate for fit in bd.fit_by(DYING, data, "region", **run).fits.values())
 
 
-def test_an_account_and_a_vast_model_are_refused(monkeypatch):
-    with pytest.raises(bd.InputError, match="an account"):
-        countries.town(np.random.default_rng(1)).model().fit(method="laplace")
+def test_a_vast_model_is_refused(monkeypatch):
     monkeypatch.setitem(LIMITS, "numbers in a factorisation", 8)
     with pytest.raises(bd.InputError, match=r'162 numbers in a factorisation.*method = "nuts"'):
         bd.read_recipe(ROOT / "models" / "dutch-marriage").fit(method="laplace")

@@ -7,7 +7,8 @@ With x the counts, θ the continuous parameters and y the sources' rows,
 The first product is the system model, and the second the data models. `factors` has each formula,
 with `ranges` for censored rows, and `system` lists the factors of one account. θ reaches a factor
 only through two numbers, a and b, which `graph` computes in PyMC from the rates (`slots`) and
-from the terms of `auxiliary`.
+from the terms of `auxiliary` and `coverage`. `conditional` is the density as a function of θ alone,
+and `information` its expected curvature.
 
 `initial_estimate` fits real-valued counts to the sources with the least squares of `gaussian`, and
 `feasible` finds a valid account near them. Both work area by area: the first through `tied_blocks`

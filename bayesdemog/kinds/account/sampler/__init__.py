@@ -45,8 +45,12 @@ by x, and x by them, so that the two blocks in turn would crawl. This move steps
 combination and takes x with it. It is symmetric, so r is the ratio of the whole densities.
 
 **One update** (`kernel.AccountKernel.update`) is a pure function from an `AccountState` to the
-next. In warm-up it first adapts two things: the typical cells, which are a running mean, and the
-joint move's combinations. The directions never adapt. Then come the sweeps and, if "joint" is among
-the moves, the joint moves and a random walk on each log dispersion. A dispersion is the cv of the
-cells' own rates around the terms' value, or of a negative binomial source's coverage.
+next. In warm-up it first adapts the typical cells, which are a running mean. The directions never
+adapt. Then come the sweeps, each followed by a slice step for the `dispersions`, and, if "joint" is
+among the moves, the joint moves. A dispersion is the cv of the cells' own rates around the terms'
+value, or of a negative binomial source's coverage. A fit finds the joint move's combinations once,
+from the account as it is `linearised`. Under `pm.sample`, warm-up finds them.
+
+**The approximation** (`approximate`) has no ratio for θ. The counts `follow` each draw of it, and
+are then swept.
 """

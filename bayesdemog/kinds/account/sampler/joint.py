@@ -32,7 +32,6 @@ USUAL_TRIES, MOST_TRIES = 8, 32
 MOST_ROUNDING, MOST_BENDING = 5.0, 0.2
 DIFFERENCE = 1e-3  # the step of the finite differences in θ
 WIDTHS = 0.4, 2.5  # the range of step sizes, in marginal standard deviations
-DISPERSION_TRIES, DISPERSION_WIDTHS = 2, (0.2, 2.0)  # for each dispersion, and on its log
 
 # What θ sets: the factors' a and b, and the rest of the model's log density, which has θ's prior
 # and any other data entry's likelihood.
@@ -62,43 +61,56 @@ class LinearResponse:
     """
 
     def __init__(self, lattice: Lattice, cells: np.ndarray, normals: np.ndarray) -> None:
-        self._lattice, self._cells, self._root = lattice, cells, np.sqrt(normals[:, 0])
-        density = lattice.system.density
-        cell, other = (selection(read, len(cells)) for read in (density.cell, density.other))
+        self.lattice, self.cells, self.normals = lattice, cells, normals
+        self.root, system = np.sqrt(normals[:, 0]), lattice.system
+        reads = system.density.cell, system.density.other
+        cell, other = (selection(read, len(cells)) for read in reads)
         residuals = cell - sparse.diags_array(normals[:, 1]) @ other
-        self.by_cells = sparse.diags_array(self._root) @ residuals
-        ridge = sparse.diags_array(1e-6 / (cells**2 + 1))
-        self.solver = ConstrainedLeastSquares(
-            lattice.system, self.by_cells.T @ self.by_cells + ridge
-        )
+        self.by_cells = sparse.diags_array(self.root) @ residuals
+        ridge = sparse.diags_array(1e-6 / (cells**2 + 1) * (np.arange(len(cells)) < system.n_edges))
+        self.solver = ConstrainedLeastSquares(system, self.by_cells.T @ self.by_cells + ridge)
 
     def centres(self, parameters: Parameters) -> np.ndarray:
         """Where each factor's normal approximation is centred, in its standard deviations."""
-        density = self._lattice.system.density
-        normals = gaussian_approximation(density, self._cells, *parameters[:2])
-        return self._root * (normals[:, 1] * self._cells[density.other] + normals[:, 2])
+        density = self.lattice.system.density
+        normals = gaussian_approximation(density, self.cells, *parameters[:2])
+        return self.root * (normals[:, 1] * self.cells[density.other] + normals[:, 2])
+
+    def edges(self, shifts: np.ndarray, rough: bool = False) -> np.ndarray:
+        """The changes to the edges that follow each column of shifts in those centres."""
+        return self.solver.change(self.by_cells.T @ shifts, rough)[: self.lattice.system.n_edges]
 
     def steps(self, shifts: np.ndarray) -> np.ndarray:
-        """The steps along the basis that follow each column of shifts in those centres."""
-        edges = self.solver.change(self.by_cells.T @ shifts)[: self._lattice.system.n_edges]
-        return self._lattice.coordinates(edges)
+        """The same along the basis."""
+        return self.lattice.coordinates(self.edges(shifts))
+
+    def followed(self, shifts: np.ndarray) -> np.ndarray:
+        """The part of each column of shifts that those changes make up for."""
+        return self.by_cells @ self.solver.change(self.by_cells.T @ shifts, rough=True)
 
     def cost(self, steps: np.ndarray) -> np.ndarray:
         """The log density lost by an error of each column of steps."""
-        cells = self._lattice.system.matrix @ (self._lattice.basis.T @ steps)
+        cells = self.lattice.system.matrix @ (self.lattice.basis.T @ steps)
         return ((self.by_cells @ cells) ** 2).sum(axis=0) / 2
+
+
+def response_at(lattice: Lattice, parameters: Parameters, cells: np.ndarray) -> LinearResponse:
+    normals = gaussian_approximation(lattice.system.density, cells, *parameters[:2])
+    return LinearResponse(lattice, cells, normals)
 
 
 def slow_modes(
     lattice: Lattice, evaluate: Evaluate, theta: np.ndarray, cells: np.ndarray
 ) -> SlowModes:
-    """The slow modes at ``theta`` and some typical cells, if any are worth a move."""
+    """The slow modes at ``theta`` and some typical cells, from the dense curvature.
+
+    A fit has no need of that, since it has coordinates in which to find them: see `linearised`.
+    """
     size = len(theta)
     if not 0 < size <= MOST_PARAMETERS or lattice.basis.shape[0] == 0:
         return NO_MODES
-    a, b, rest = parameters = evaluate(theta)
-    normals = gaussian_approximation(lattice.system.density, cells, a, b)
-    response = LinearResponse(lattice, cells, normals)
+    *_, rest = parameters = evaluate(theta)
+    response = response_at(lattice, parameters, cells)
     here, rows, prior = response.centres(parameters), [], np.empty(size)
     for k in range(size):
         ahead, behind = (
@@ -118,17 +130,33 @@ def slow_modes(
     if not np.isfinite(marginal).all():
         return NO_MODES
     shares, vectors = linalg.eigh((marginal + marginal.T) / 2, conditional)
-    if not len(slow := np.flatnonzero(shares < SLOW)[:MOST_MODES]):
+    return useful_modes(response, evaluate, theta, vectors.T, shares)
+
+
+def useful_modes(
+    response: LinearResponse,
+    evaluate: Evaluate,
+    theta: np.ndarray,
+    vectors: np.ndarray,
+    shares: np.ndarray,
+) -> SlowModes:
+    """Those that are worth a move, among rows of one conditional sd whose λ ``shares`` rise."""
+    here, found = response.centres(evaluate(theta)), []
+    for vector, share in zip(vectors, shares[shares < SLOW][:MOST_MODES].clip(1e-10), strict=False):
+        terms = vector / np.sqrt(share)
+        near, far = (response.centres(evaluate(theta + k * terms)) - here for k in (DIFFERENCE, 2))
+        steps, further = response.steps(np.nan_to_num(np.stack([near / DIFFERENCE, far], 1))).T
+        bending, rounding = response.cost(
+            np.stack([further - 2 * steps, steps - np.rint(steps)], 1)
+        )
+        # Where the counts would move by fractions of a person, rounding undoes the move.
+        if rounding < MOST_ROUNDING:
+            found.append((terms, steps.astype(np.float32), not bending < MOST_BENDING, 1 / share))
+    if not found:
         return NO_MODES
-    shares = shares[slow].clip(1e-10)
-    terms = (vectors[:, slow] / np.sqrt(shares)).T
-    steps = response.steps(by_terms.T @ terms.T)
-    further = np.stack([response.centres(evaluate(theta + 2 * mode)) - here for mode in terms], 1)
-    bent = ~(response.cost(response.steps(np.nan_to_num(further)) - 2 * steps) < MOST_BENDING)
-    # Where the counts would move by fractions of a person, rounding undoes the move.
-    useful = response.cost(steps - np.rint(steps)) < MOST_ROUNDING
-    chances, steps = np.minimum(1 / shares[useful], 100), steps.T[useful].astype(np.float32)
-    return SlowModes(terms[useful], steps, bent[useful], chances / chances.sum(), cells, normals)
+    terms, steps, bent, slowness = map(np.array, zip(*found, strict=True))
+    chances = slowness.clip(max=100) / slowness.clip(max=100).sum()
+    return SlowModes(terms, steps, bent, chances, response.cells, response.normals)
 
 
 def joint_moves(
@@ -162,29 +190,6 @@ def joint_moves(
             if value - current > -rng.standard_exponential():
                 theta, counts, now, current, accepted = trial, moved, then, value, accepted + 1
     return theta, counts, accepted / tries
-
-
-def update_dispersions(
-    density: Density,
-    places: np.ndarray,
-    evaluate: Evaluate,
-    theta: np.ndarray,
-    counts: np.ndarray,
-    rng: np.random.Generator,
-) -> np.ndarray:
-    """Random-walk Metropolis, with long steps, for the log dispersions at some places of θ.
-
-    One that may be near zero has a steep side and a long flat one. NUTS takes its scale from the
-    first, and would crawl along the second.
-    """
-    current = _log_posterior(density, counts, evaluate(theta))
-    for place in np.repeat(places, DISPERSION_TRIES):
-        trial = theta.copy()
-        trial[place] += _signed_size(DISPERSION_WIDTHS, rng)
-        value = _log_posterior(density, counts, evaluate(trial))
-        if value - current > -rng.standard_exponential():
-            theta, current = trial, value
-    return theta
 
 
 def _log_posterior(density: Density, counts: np.ndarray, parameters: Parameters) -> float:

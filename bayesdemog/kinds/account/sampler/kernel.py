@@ -5,15 +5,19 @@ that changes, so a chain can be stopped, saved or moved to another process betwe
 """
 
 from collections.abc import Sequence
+from copy import copy
 from dataclasses import dataclass
 from functools import cached_property
-from typing import NamedTuple
+from typing import NamedTuple, Self
 
 import numpy as np
 
 from bayesdemog._utils.spec import labels
+from bayesdemog._utils.workers import IN_TURN, Workers
 from bayesdemog.errors import InputError, choice, listing
+from bayesdemog.kinds.account.density.factors import all_cells
 from bayesdemog.kinds.account.density.plan import AccountPlan
+from bayesdemog.kinds.account.sampler.dispersions import Dispersion, update_dispersions
 from bayesdemog.kinds.account.sampler.joint import (
     NO_MODES,
     Evaluate,
@@ -21,7 +25,6 @@ from bayesdemog.kinds.account.sampler.joint import (
     SlowModes,
     joint_moves,
     slow_modes,
-    update_dispersions,
 )
 from bayesdemog.kinds.account.sampler.markov_basis import FAMILIES, Lattice
 from bayesdemog.kinds.account.sampler.sweep import Sweeper, dispersed_start
@@ -29,7 +32,8 @@ from bayesdemog.kinds.account.sampler.sweep import Sweeper, dispersed_start
 # The slow modes are worked out anew after this many warm-up updates, and each time that doubles.
 FIRST_REFIT = 20
 # Sweeps that touch this many edges take about as long as a step of NUTS.
-SWEEP_WORK, MOST_SWEEPS = 50_000, 10
+SWEEP_WORK, MOST_SWEEPS = 25_000, 10
+MOST_TURNS = 4  # that the counts and the dispersions take in one update
 
 
 class AccountState(NamedTuple):
@@ -91,7 +95,7 @@ def chosen_families(moves: str | Sequence[str]) -> tuple[str, ...]:
 class AccountKernel:
     """The Markov kernel for one account. Nothing in it changes once it is made.
 
-    ``dispersions`` has the places of the account's log dispersions in θ. ``sweeps`` is the number
+    ``dispersions`` are those that it updates, which NUTS then need not. ``sweeps`` is the number
     in each update, by default more for a smaller account.
     """
 
@@ -99,16 +103,23 @@ class AccountKernel:
         self,
         lattice: Lattice,
         families: tuple[str, ...],
-        dispersions: np.ndarray,
+        dispersions: list[Dispersion],
         sweeps: int | None = None,
     ) -> None:
-        self._lattice, self._sweeper = lattice, Sweeper(lattice, families)
-        self._joint, self._dispersions = "joint" in families, dispersions
-        self._sweeps = sweeps or int(np.clip(SWEEP_WORK // self._sweeper.work, 1, MOST_SWEEPS))
+        self.lattice, self.sweeper = lattice, Sweeper(lattice, families)
+        self.joint, self._dispersions = "joint" in families, dispersions
+        self._given: tuple[SlowModes, LinearResponse | None] | None = None
+        self._sweeps = sweeps or int(np.clip(SWEEP_WORK // self.sweeper.work, 1, MOST_SWEEPS))
+
+    def with_modes(self, modes: SlowModes, response: LinearResponse) -> Self:
+        """A copy whose chains all use these slow modes, and look for none themselves."""
+        kernel = copy(self)
+        kernel._given = modes, response if modes.bent.any() else None
+        return kernel
 
     def init(self, counts: np.ndarray, theta: np.ndarray) -> AccountState:
         """A state at valid counts, with nothing learnt."""
-        return AccountState(counts, theta, np.zeros(self._lattice.system.cell_count))
+        return AccountState(counts, theta, np.zeros(self.lattice.system.cell_count))
 
     def update(
         self,
@@ -118,6 +129,7 @@ class AccountKernel:
         *,
         tune: bool = False,
         last_refit: float = np.inf,
+        workers: Workers = IN_TURN,
     ) -> tuple[AccountState, AccountInfo]:
         """The next state. Of the arguments, only ``rng`` changes.
 
@@ -128,10 +140,19 @@ class AccountKernel:
         """
         if tune or not state.adapted:
             state = self._adapt(state, evaluate, last_refit)
-        lattice, theta, modes, response = self._lattice, state.theta, state.modes, state.response
+        lattice, theta = self.lattice, state.theta
+        modes, response = self._given or (state.modes, state.response)
 
         a, b, _ = evaluate(theta)
-        counts, moved, _ = self._sweeper.run(state.counts, a, b, state.typical, self._sweeps, rng)
+        counts, theta, b, density = state.counts, theta.copy(), b.copy(), lattice.system.density
+        turns = min(self._sweeps, MOST_TURNS) if self._dispersions else 1
+        for sweeps in np.array_split(range(self._sweeps), turns):
+            counts, moved, _ = self.sweeper.run(
+                counts, a, b, state.typical, len(sweeps), rng, workers=workers
+            )
+            if self._dispersions:
+                cells = all_cells(density, counts)
+                update_dispersions(density, self._dispersions, theta, cells, a, b, rng)
         jointly = np.nan
         if response is None and modes.bent.any():
             response = LinearResponse(lattice, modes.cells, modes.normals)
@@ -139,9 +160,6 @@ class AccountKernel:
             theta, counts, jointly = joint_moves(
                 lattice, modes, response, evaluate, theta, counts, rng
             )
-        if self._joint and len(self._dispersions):
-            density = lattice.system.density
-            theta = update_dispersions(density, self._dispersions, evaluate, theta, counts, rng)
         info = AccountInfo._make([*moved, jointly])
         return state._replace(counts=counts, theta=theta, response=response), info
 
@@ -150,10 +168,10 @@ class AccountKernel:
 
         The gain of 4/n, where a plain mean has 1/n, forgets the start sooner.
         """
-        n, cells = state.adapted + 1, self._lattice.system.cells(state.counts)
+        n, cells = state.adapted + 1, all_cells(self.lattice.system.density, state.counts)
         typical = state.typical + (cells - state.typical) * min(1, 4 / n)
         due = n % FIRST_REFIT == 0 and (n // FIRST_REFIT).bit_count() == 1 and n <= last_refit
-        if due and self._joint:
-            modes = slow_modes(self._lattice, evaluate, state.theta, typical)
+        if due and self.joint and not self._given:
+            modes = slow_modes(self.lattice, evaluate, state.theta, typical)
             state = state._replace(modes=modes, response=None)
         return state._replace(typical=typical, adapted=n)

@@ -10,14 +10,21 @@ from pymc.blocking import DictToArrayBijection, RaveledVars
 from pymc.step_methods.compound import BlockedStep, Competence
 from pytensor.graph.traversal import ancestors
 from pytensor.tensor import TensorVariable
+from scipy import sparse
 
 from bayesdemog._kernels.graphs import Conditional, Point, first_point, varying_sum
+from bayesdemog._kernels.op import KernelOp
 from bayesdemog._utils import compat
 from bayesdemog._utils.spec import variable
+from bayesdemog._utils.workers import IN_TURN, Workers
 from bayesdemog.errors import InputError, listing, whole
-from bayesdemog.kinds.account.density.graph import LOG_DENSITY
+from bayesdemog.kinds.account.density.conditional import weighted_sum
+from bayesdemog.kinds.account.density.factors import all_cells
+from bayesdemog.kinds.account.density.information import information, predictors
 from bayesdemog.kinds.account.density.plan import AccountPlan, counts_name, source_names
-from bayesdemog.kinds.account.sampler.joint import Parameters
+from bayesdemog.kinds.account.sampler.approximate import ApproximateCounts
+from bayesdemog.kinds.account.sampler.dispersions import Dispersion, dispersed_factors
+from bayesdemog.kinds.account.sampler.joint import Parameters, response_at, useful_modes
 from bayesdemog.kinds.account.sampler.kernel import (
     AccountInfo,
     AccountKernel,
@@ -25,6 +32,9 @@ from bayesdemog.kinds.account.sampler.kernel import (
     MoveSet,
     chosen_families,
 )
+from bayesdemog.kinds.account.sampler.linearised import Linearised
+
+WEIGHTS = "account__weights"
 
 
 def declare(name: str, moves: MoveSet) -> None:
@@ -36,6 +46,15 @@ class AccountBlock:
     """Translates between a model's point, which is a mapping by name, and the kernel's state.
 
     It compiles the function from θ to the factors' parameters, with the back end that is in use.
+
+    Attributes
+    ----------
+    designs
+        The account's own terms, each with the name of the cells that it predicts.
+    updated
+        The places in θ of the dispersions that it updates.
+    workers
+        Who sweeps the pieces of a large account. The draws do not depend on that.
     """
 
     def __init__(
@@ -49,13 +68,22 @@ class AccountBlock:
     ) -> None:
         (name, move_set), continuous = counts.tag.account, model.continuous_value_vars
         self._counts, self._names = counts_name(name), [value.name for value in continuous]
+        self._links = counts.tag.factors.links if hasattr(counts.tag, "factors") else None
         outputs = _parameter_graphs(model, name, move_set.plan)
         self._function = Conditional(continuous, point, outputs, options=compile_kwargs)
-        prefix, suffix = variable(name, ""), variable("", "dispersion_log", "")
-        is_dispersion = [key.startswith(prefix) and key.endswith(suffix) for key in self._names]
-        places = np.flatnonzero(np.repeat(is_dispersion, [point[key].size for key in self._names]))
         families = move_set.families if moves is None else chosen_families(moves)
-        self.kernel = AccountKernel(move_set.lattice, families, places, sweeps)
+        sizes = [point[key].size for key in self._names]
+        places = dict(zip(self._names, np.cumsum([0, *sizes]).tolist(), strict=False))
+        dispersions = [
+            Dispersion(places[model.rvs_to_values[model[key]].name], factors)
+            for key, factors in _plain_dispersions(model, name, move_set.plan).items()
+        ]
+        self.name, self._plan = name, move_set.plan
+        self.workers: Workers = IN_TURN
+        self._graphs = continuous, point, outputs
+        self.designs = [(each.design(name), each.what) for each in predictors(self._plan)]
+        self.updated = np.array([each.place for each in dispersions], dtype=int)
+        self.kernel = AccountKernel(move_set.lattice, families, dispersions, sweeps)
 
     def raveled(self, point: Point) -> RaveledVars:
         """The point's continuous variables. θ is their ``data``."""
@@ -63,8 +91,41 @@ class AccountBlock:
 
     def evaluate(self, theta: np.ndarray) -> Parameters:
         """What θ sets, with the discrete variables as they were at the last transition."""
-        a, b, rest = self._function(theta)[0]
+        *values, rest = self._function(theta)[0]
+        a, b = self._links.parameters(*values) if self._links else values
         return a, b, float(rest)
+
+    def information(self, point: Point) -> list[sparse.csr_array]:
+        """The counts' information about the rates, and then about each of ``designs``."""
+        self._function.hold(point)
+        a, b, _ = self.evaluate(self.raveled(point).data)
+        cells = all_cells(self._plan.system.density, point[self._counts])
+        return information(self._plan, cells, a, b)
+
+    def linearised(self, state: AccountState, point: Point) -> Linearised:
+        """The account at a point and at a state's typical cells, in the sampler's form only."""
+        (continuous, first, (values, rest)), links = self._graphs, self._links
+        assert links is not None
+        weights, size = pt.vector(WEIGHTS), int(links.b.max()) + 1
+        total = rest + KernelOp(weighted_sum, "values")(weights, values)
+        function = Conditional(continuous, first | {WEIGHTS: np.zeros(size)}, [total], True)
+
+        def gradient(theta: np.ndarray, of_a: np.ndarray, of_b: np.ndarray) -> np.ndarray:
+            function.hold(point | {WEIGHTS: links.weights(of_a, of_b, size)})
+            return function(theta)[1]
+
+        self._function.hold(point)
+        theta = self.raveled(point).data
+        response = response_at(self.kernel.lattice, self.evaluate(theta), state.typical)
+        return Linearised(response, self.evaluate, gradient, theta)
+
+    def use_modes(self, near: Linearised, vectors: np.ndarray, shares: np.ndarray) -> None:
+        """Make the joint moves along those of some eigenvectors that are worth it."""
+        modes = useful_modes(near.response, self.evaluate, near.theta, vectors, shares)
+        self.kernel = self.kernel.with_modes(modes, near.response)
+
+    def approximation(self, near: Linearised) -> ApproximateCounts:
+        return ApproximateCounts(self._counts, self.kernel.sweeper, near.response, self.evaluate)
 
     def initial_state(self, point: Point) -> AccountState:
         return self.kernel.init(point[self._counts], self.raveled(point).data)
@@ -88,7 +149,7 @@ class AccountBlock:
         theta = self.raveled(point)
         state = state._replace(counts=np.array(point[self._counts], np.int32), theta=theta.data)
         state, info = self.kernel.update(
-            state, self.evaluate, rng, tune=tune, last_refit=last_refit
+            state, self.evaluate, rng, tune=tune, last_refit=last_refit, workers=self.workers
         )
         moved = DictToArrayBijection.rmap(theta._replace(data=state.theta), point)
         return state, moved | {self._counts: state.counts}, info._asdict()
@@ -159,27 +220,37 @@ class AccountStep(BlockedStep):
         return point, [stats]
 
 
-def _parameter_graphs(model: pm.Model, name: str, plan: AccountPlan) -> list[TensorVariable]:
-    """The factors' a and b, and the rest of the log density, as graphs of the value variables.
+def _plain_dispersions(model: pm.Model, name: str, plan: AccountPlan) -> dict[str, slice]:
+    """By variable, the factors of each dispersion that reaches the density only through them."""
+    parts = {counts_name(name), variable(name, "density"), *source_names(plan, name)}
+    others = [each for each in (*model.basic_RVs, *model.potentials) if each.name not in parts]
+    read = ancestors([value for each in others for value in each.owner.inputs], model.basic_RVs)
+    free = {rv.name for rv in set(model.free_RVs) - set(read)}
+    named = {
+        variable(name, key, "dispersion"): each for key, each in dispersed_factors(plan).items()
+    }
+    return {key: each for key, each in named.items() if key in free and each.stop > each.start}
 
+
+def _parameter_graphs(model: pm.Model, name: str, plan: AccountPlan) -> list[TensorVariable]:
+    """The factors' parameters and the rest of the log density, as graphs of the value variables.
+
+    Those are the one vector of values in the sampler's form, and a and b in a user's.
     The kernel's ratio reads only the account's factors, so nothing else may depend on its counts.
     """
     counts = model[counts_name(name)]
-    if (key := variable(name, "density")) in model:  # the sampler's form
-        parts = [model[key]]
-        *_, a, b = next(
-            v.owner.inputs for v in ancestors(parts) if v.owner and v.owner.op == LOG_DENSITY
-        )
-        balance = []
+    if hasattr(counts.tag, "factors"):  # the sampler's form
+        parts, balance = [model[variable(name, "density")]], []
+        parameters = [counts.tag.factors.values]
     else:
         parts = [model[key] for key in source_names(plan, name) if key in model]
         if len(set(parts) & set(model.observed_RVs)) < len(source_names(plan, name)):
             raise InputError(f'AccountStep needs every source of "{name}" to stay observed.')
-        *_, balanced, a, b = counts.owner.inputs
+        balanced, *parameters = counts.owner.inputs[-3:]
         balance = model.replace_rvs_by_values([balanced])
         if plan.system.noisy:
             rows = parts[0].owner.inputs[-2:]
-            a, b = (pt.concatenate(pair) for pair in zip((a, b), rows, strict=True))
+            parameters = [pt.concatenate(pair) for pair in zip(parameters, rows, strict=True)]
     others = [rv for rv in (*model.basic_RVs, *model.potentials) if rv not in (counts, *parts)]
     if added := [
         rv.name for rv in others if counts in ancestors([rv], set(model.basic_RVs) - {rv})
@@ -190,7 +261,7 @@ def _parameter_graphs(model: pm.Model, name: str, plan: AccountPlan) -> list[Ten
         )
     terms = model.logp(others, sum=False) if others else []
     rest = varying_sum([*terms, *balance], model.continuous_value_vars)
-    return [*model.replace_rvs_by_values([a, b]), rest]
+    return [*model.replace_rvs_by_values(parameters), rest]
 
 
 def _find_counts(

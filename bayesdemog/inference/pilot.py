@@ -1,0 +1,81 @@
+"""A short run that finds where a Gibbs sampler's posterior lies, and coordinates for NUTS there.
+
+It is stochastic EM (Celeux and Diebolt 1985). Each round updates the discrete variables, makes the
+Laplace approximation to the continuous ones given those, and draws from it.
+"""
+
+from collections.abc import Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from bayesdemog._kernels.graphs import Point
+from bayesdemog._utils.progress import tracked
+from bayesdemog.binding.bound_model import BoundModel
+from bayesdemog.errors import InputError
+from bayesdemog.inference.density import PosteriorDensity
+from bayesdemog.inference.laplace.chart import Chart, PlainChart
+from bayesdemog.inference.laplace.latent import Latent
+from bayesdemog.inference.laplace.search import PAIRS, Mode, find_mode
+from bayesdemog.inference.laplace.stated import Statement
+
+ROUNDS, UPDATES = 6, 3  # the second is of the discrete variables, in each round
+FIRST_SEARCH, LATER_SEARCH = 8, 2  # rounds of the search for the mode
+
+
+class Pilot(NamedTuple):
+    """Where the run ended. ``mode`` is None, and the ``chart`` plain, if no peak was found."""
+
+    chart: Chart | PlainChart
+    mode: Mode | None
+    point: Point
+    states: list[Any]  # of the blocks
+
+
+def run_pilot(
+    model: BoundModel,
+    density: PosteriorDensity,
+    blocks: Sequence[Any],
+    point: Point,
+    rounds: int,
+    rng: np.random.Generator,
+) -> Pilot:
+    """``blocks`` update what ``density`` holds. An account's also states its information."""
+    stated = {
+        block.name: Statement(
+            [(model.design, block.name), *block.designs], _stating(block, density)
+        )
+        for block in blocks
+        if hasattr(block, "information")
+    }
+    density.hold(point)
+    latent, mode = Latent(model, density, stated), None
+    states = [block.initial_state(point) for block in blocks]
+    for _ in tracked(range(rounds), "Finding where the posterior lies"):
+        for k in np.tile(range(len(blocks)), UPDATES).tolist():
+            states[k], point, _ = blocks[k].transition(
+                states[k], point, rng, tune=True, last_refit=0, brief=False
+            )
+        density.hold(point)
+        if not (found := _search(latent, mode and density.raveled(point))):
+            break
+        mode, z = found, rng.standard_normal((1, found.gaussian.size))
+        drawn = mode.point + mode.shift + mode.gaussian.root(z)[0][0]
+        point = point | density.named(drawn if np.isfinite(density.logp(drawn)[0]) else mode.point)
+    updated = np.concatenate([[], *(getattr(block, "updated", []) for block in blocks)])
+    with np.errstate(all="ignore"):
+        chart = Chart(latent, mode, updated) if mode else PlainChart(len(density.start))
+    return Pilot(chart, mode, point, states)
+
+
+def _stating(block: Any, density: PosteriorDensity) -> Any:
+    return lambda parameters: block.information(density.named(parameters) | density.held)
+
+
+@np.errstate(all="ignore")
+def _search(latent: Latent, near: np.ndarray | None) -> Mode | None:
+    try:
+        latent.require_room()
+        return find_mode(latent, near, FIRST_SEARCH if near is None else LATER_SEARCH, PAIRS)
+    except (InputError, np.linalg.LinAlgError):
+        return None
