@@ -204,9 +204,9 @@ def _eliminate(
     latest, entries = np.full(n_sums, -1), np.empty(size, np.int64)
     parts, kept = np.ones(size, np.int64), np.ones(size, np.bool_)
     subtractions = np.empty((size, 3), np.int32)
-    for row in range(size):
-        _list_by_key(arena, span, latest, row)
-        used += span[row, 1]
+    for n in range(size):
+        _list_by_key(arena, span, latest, n)
+        used += span[n, 1]
     for rule in order:
         while True:
             count, k = 0, latest[rule]
@@ -248,8 +248,8 @@ def _combine(
     """The directions in each kept row, as the (data, indices, indptr) of a sparse matrix."""
     used = size = len(kept)
     arena, span = np.ones((3 * size, 2), np.int32), np.ones((size, 2), np.int64)
-    for row in range(size):
-        arena[row, KEY] = span[row, 0] = row
+    for k in range(size):
+        arena[k, KEY] = span[k, 0] = k
     for n in range(len(subtractions)):
         row, other = np.int64(subtractions[n, 0]), np.int64(subtractions[n, 1])
         if used + span[row, 1] + span[other, 1] > len(arena):

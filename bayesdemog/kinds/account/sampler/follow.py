@@ -84,7 +84,7 @@ def _retreat(density: Density, basis: Basis, edges: np.ndarray, steps: np.ndarra
                         for e in (density.outs[state, hub], density.ins[state, hub]):
                             blamed[e] = pooled[e] = True
         if not blamed.any():
-            return pooled.any()
+            return bool(pooled.any())
         shortened = False
         for d in range(len(steps)):
             suspect = whole = False

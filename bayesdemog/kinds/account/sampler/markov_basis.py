@@ -189,9 +189,8 @@ class Lattice:
         rows, first, size = rows[order], first.repeat(size), size.repeat(size)
         for step in range(1, PARTNERS // 2 + 1):
             k = np.flatnonzero(size >= 2 * step)
-            pairs.append(
-                np.column_stack([rows[k], rows[first[k] + (k - first[k] + step) % size[k]]])
-            )
+            partner = (first[k] + (k - first[k] + step) % size[k]).astype(int)
+            pairs.append(np.column_stack([rows[k], rows[partner]]))
         return _differences(cycles, hashes, np.vstack(pairs))
 
     def _combined(

@@ -8,6 +8,7 @@ Areas that no move joins are cut apart. Where moves join them, a piece has every
 cohorts in one classification, since a move keeps both. The cut depends only on the account.
 """
 
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -96,7 +97,7 @@ def cut(system: System, parts: list[Directions]) -> list[list[Placed]]:
     return _coloured(pieces, changed, system.cell_count)
 
 
-def _chosen(arrays: list[np.ndarray | int], rows: list[np.ndarray]) -> np.ndarray:
+def _chosen(arrays: Sequence[np.ndarray | int], rows: list[np.ndarray]) -> np.ndarray:
     """Some rows of each array, joined. A number stands for all of them."""
     return np.concatenate(
         [

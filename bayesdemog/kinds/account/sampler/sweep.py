@@ -66,7 +66,7 @@ def _load(piece: Piece, work: Work, d: int) -> int:
     for k in range(first, end):
         work.touched[k - first] = piece.cell[k]
         work.change[piece.cell[k]] = piece.amounts[piece.code[k]]
-    return np.int64(end - first)
+    return np.int64(end - first)  # type: ignore[return-value]
 
 
 @jit(allocates=False)
@@ -283,7 +283,7 @@ def _sweep(
                     due, chained = due - 1, True
                 if piece.share[d] < 1 and rng.random() >= piece.share[d]:
                     continue
-                family, n_cells = np.int64(piece.family[d]), _load(piece, work, d)
+                family, n_cells = piece.family[d], _load(piece, work, d)
             low, high = _step_range(piece, work, n_cells)
             taken = 0.0
             if low < high:
