@@ -80,6 +80,13 @@ def test_a_recipe_with_every_key_is_read():
     assert chosen.rates.auto and chosen.rates.states.roles == {"C34": "death"}
     assert chosen.data["country"].balance == "shared"
     assert chosen.tables["people"].frame["count"].tolist() == [100]
+    large = Recipe(EVERY_KEY.with_name("source-keys.toml"))
+    census, deaths = large.data["country"].sources.values()
+    assert (census.parts, census.absent, deaths.age_at) == (2, "zero", "end")
+    assert census.table.numbers("time").min() == 2001 and "state" in census.unstated
+    assert large.settings == {"keep": {"population": ["state"]}}
+    unused["source"] -= {"parts", "absent", "shift", "unstated", "age_at"}
+    unused["fit"].remove("keep")
     unused["rates"].remove("auto")
     unused["states"].remove("roles")
     unused["tables"].remove("person_years")

@@ -22,6 +22,12 @@ from benchmarks.large_accounts import models, simulate
 from benchmarks.small_areas.processes import peak_megabytes
 
 BATCH = 8  # areas that are read at once
+# Of (draw, area, sex, age, triangle, time). Sweden's exact sources fix an area's yearly totals.
+SUMMED = {
+    "cells": (),
+    "totals by area, age and year": (2, 4),
+    "totals by area, triangle and year": (2, 3),
+}
 
 
 def timed(make: Callable[[], bd.Model], **settings: Any) -> bd.Fit:
@@ -76,16 +82,11 @@ def sweden(folder: Path, thin: int | None) -> None:
         timed(models.sweden, cores=1, thin=thin).save(file)
     exact, approximate = bd.load(file), timed(models.sweden, cores=1, method="laplace")
     for series in ("dead", "migration"):
-        found: dict[str, list[np.ndarray]] = {"cells": [], "totals by area, age and year": []}
+        found: dict[str, list[np.ndarray]] = {what: [] for what in SUMMED}
         pairs = zip(by_area(exact, series), by_area(approximate, series), strict=True)
         for (_, one), (_, other) in pairs:
-            found["cells"].append(closeness(one, other))
-            found["totals by area, age and year"].append(
-                closeness(one.sum(axis=(2, 4)), other.sum(axis=(2, 4)))
-            )
-            found.setdefault("totals by area, triangle and year", []).append(
-                closeness(one.sum(axis=(2, 3)), other.sum(axis=(2, 3)))
-            )
+            for what, axes in SUMMED.items():
+                found[what].append(closeness(one.sum(axis=axes), other.sum(axis=axes)))
         for what, parts in found.items():
             if (close := np.hstack(parts)).size:
                 medians, widths = close.mean(axis=1)

@@ -22,6 +22,7 @@ PLAIN = "ward_type"
 KEPT = {
     *("term", "parameter", "applies_to", "group", "probability", "stayer_class", "against"),
     *("data", "p", "recorded", "shortest_gap"),
+    *("area", "rows", "counted", "account", "ratio", "residual_mean", "residual_spread", "agrees"),
 }
 BY_TERMS = {name for taken in names.BY_TERMS.values() for name in taken}
 OF_FITS = {*names.OF_RATES, *names.OF_CONTRIBUTIONS, *REPLICATE_COLUMNS, *BY_TERMS}

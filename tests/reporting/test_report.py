@@ -67,6 +67,7 @@ def test_the_worst_counts_explain_their_columns(monkeypatch):
     table = pd.DataFrame({"data": ["visits"], "statistic": "transitions", "shortest_gap": 2.0})
     table = table.assign(observed=9, mean=2, sd=1, lower=0, upper=4, p=1.0)
     fit = SimpleNamespace(replicate=lambda: SimpleNamespace(table=lambda: table))
+    fit._sample = SimpleNamespace(has_many_cells=False)
     *_, worst = checks.sources(fit)
     assert "p is the share" in worst.caption and "shortest_gap is" in worst.caption
 

@@ -27,9 +27,9 @@ UNDOCUMENTED = {
     *("step_adapt", "integrator", "_hamiltonian_step", "no_cpython_wrapper", "no_cfunc_wrapper"),
     *("_nrt", "c_function"),
 }
-# Private names of other owners: named tuples, the standard library, and pandas' reader of Stata.
+# Private names of other owners: named tuples, the standard library, pandas and xarray.
 OTHERS = {"_replace", "_asdict", "_fields", "_make", "_getframe", "_exit", "_lbllist"}
-OTHERS |= {"_processes", "_result_queue", "_writer"}
+OTHERS |= {"_processes", "_result_queue", "_writer", "_in_memory"}
 
 
 def defined_in(nodes):

@@ -16,7 +16,7 @@ pytestmark = pytest.mark.filterwarnings("ignore::bayesdemog.DataWarning")
 QUIET = {"seed": 1, "cores": 1, "progress": False}
 
 
-def sharp_register():
+def sharp_register(rate_sd=0.02):
     """A rough census and a sharp register of unknown coverage, which the counts hold tightly."""
     census = pd.DataFrame({"time": [0], "count": [40_000]})
     register = pd.DataFrame({"time": [0, 1], "count": [36_000, 34_200]})
@@ -24,7 +24,8 @@ def sharp_register():
         "census": bd.Source(census, measures="population", sd=800),
         "register": bd.Source(register, measures="population", sd=20, coverage="learnt"),
     }
-    return bd.Model(bd.Rates(bd.States(exits="dead")), {"town": bd.Account(sources)})
+    rates = bd.Rates(bd.States(exits="dead"), {"level": bd.Fixed(mean=-3, sd=rate_sd)})
+    return bd.Model(rates, {"town": bd.Account(sources)})
 
 
 def opening(fit):
@@ -57,6 +58,13 @@ def test_the_check_fails_if_the_counts_are_not_integrated_out(monkeypatch):
     fit = sharp_register().fit(method="laplace", **QUIET)
     assert opening(fit)["sd"] < 100
     assert not fit.diagnose().converged and 'Use method = "nuts"' in str(fit.diagnose())
+
+
+def test_the_check_fails_for_a_rate_with_the_long_tails_of_an_unknown_dispersion():
+    model = sharp_register(rate_sd=3)
+    exact, approximate = (model.fit(method=method, **QUIET) for method in ("nuts", "laplace"))
+    widths = [fit.rates(expected=True).eval("upper - lower")[0] for fit in (exact, approximate)]
+    assert widths[1] < 0.6 * widths[0] and not approximate.diagnose().converged
 
 
 @pytest.mark.extended
