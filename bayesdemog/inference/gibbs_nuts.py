@@ -15,8 +15,8 @@ from bayesdemog.inference.density import PosteriorDensity
 from bayesdemog.inference.hamiltonian import LONGEST_STEP, Trajectory
 from bayesdemog.inference.laplace.chart import Chart, PlainChart
 
-# A small model's posterior is further from normal, and its steps cost little.
-TARGET_ACCEPT, LARGE_TARGET_ACCEPT, LARGE = 0.9, 0.8, 200
+# With longer steps, paths diverge where a scale and a dispersion are both small.
+TARGET_ACCEPT = 0.92
 GAMMA, KAPPA, T0 = 0.05, 0.75, 10  # Hoffman and Gelman's constants
 FIRST_STEP = 0.1
 # Trees are kept shallow in the first updates of warm-up, while the step size is poor.
@@ -52,7 +52,6 @@ class GibbsNUTS:
 
     def __init__(self, density: PosteriorDensity, chart: Chart | PlainChart) -> None:
         self._density, self._chart, self._evaluate = density, chart, density.compiled_in(chart)
-        self._target = LARGE_TARGET_ACCEPT if chart.free > LARGE else TARGET_ACCEPT
 
     def initial_state(self, point: Point) -> DualAveraging:
         return DualAveraging()
@@ -92,6 +91,6 @@ class GibbsNUTS:
             drawn = path.no_u_turn(EARLY_TREE_DEPTH if early else TREE_DEPTH)
         statistics = path.statistics(drawn)
         if tune:
-            state = state.after(statistics["acceptance_rate"], self._target)
+            state = state.after(statistics["acceptance_rate"], TARGET_ACCEPT)
         moved = density.named(drawn.parameters) if drawn.z.any() else {}
         return state, point | moved, statistics

@@ -60,7 +60,8 @@ def prepare(
     rounds = int(np.clip(settings.tune * settings.thin // UPDATES_FOR_A_ROUND, 1, ROUNDS))
     rng = np.random.default_rng([settings.seed, 9])
     _give(accounts, workers)
-    pilot = run_pilot(model, density, blocks, first, ROUNDS if approximate else rounds, rng)
+    rounds = ROUNDS if approximate else rounds
+    pilot = run_pilot(model, density, blocks, first, rounds, rng, cautious=not approximate)
     chart = pilot.chart
     near = _find_modes(density, pilot, accounts, approximate, rng) if alone else []
     blocks.insert(0, GibbsNUTS(density, chart))

@@ -15,12 +15,15 @@ from bayesdemog.binding.bound_model import BoundModel
 from bayesdemog.errors import InputError
 from bayesdemog.inference.density import PosteriorDensity
 from bayesdemog.inference.laplace.chart import Chart, PlainChart
+from bayesdemog.inference.laplace.gaussian import Gaussian
 from bayesdemog.inference.laplace.latent import Latent
 from bayesdemog.inference.laplace.search import PAIRS, Mode, find_mode
+from bayesdemog.inference.laplace.skew_correction import SCORES
 from bayesdemog.inference.laplace.stated import Statement
 
 ROUNDS, UPDATES = 6, 3  # the second is of the discrete variables, in each round
 FIRST_SEARCH, LATER_SEARCH = 8, 2  # rounds of the search for the mode
+LOW = -2.0  # the normal score of a low dispersion
 
 
 class Pilot(NamedTuple):
@@ -39,8 +42,13 @@ def run_pilot(
     point: Point,
     rounds: int,
     rng: np.random.Generator,
+    *,
+    cautious: bool,
 ) -> Pilot:
-    """``blocks`` update what ``density`` holds. An account's also states its information."""
+    """``blocks`` update what ``density`` holds. An account's also states its information.
+
+    A ``cautious`` chart suits a long chain, which will meet dispersions far below their mode.
+    """
     stated = {
         block.name: Statement(
             [(model.design, block.name), *block.designs], _stating(block, density)
@@ -63,9 +71,24 @@ def run_pilot(
         drawn = mode.point + mode.shift + mode.gaussian.root(z)[0][0]
         point = point | density.named(drawn if np.isfinite(density.logp(drawn)[0]) else mode.point)
     updated = np.concatenate([[], *(getattr(block, "updated", []) for block in blocks)])
+    if not mode:
+        return Pilot(PlainChart(len(density.start)), mode, point, states)
     with np.errstate(all="ignore"):
-        chart = Chart(latent, mode, updated) if mode else PlainChart(len(density.start))
+        chart = Chart(latent, _narrowed(latent, mode) if cautious else mode, updated)
     return Pilot(chart, mode, point, states)
+
+
+def _narrowed(latent: Latent, mode: Mode) -> Mode:
+    """With the Gaussian that low dispersions give.
+
+    Coordinates that are too narrow in a few directions slow only those. Ones that are too wide
+    shorten every step, or make a path diverge.
+    """
+    if not mode.marginals or not len(latent.dispersions):
+        return mode
+    quantiles, point = mode.marginals.quantiles[len(latent.scales) :], mode.point.copy()
+    point[latent.dispersions] += [min(np.interp(LOW, SCORES, each), 0) for each in quantiles]
+    return mode._replace(gaussian=Gaussian(latent, latent.curvature(point), latent.units(point)))
 
 
 def _stating(block: Any, density: PosteriorDensity) -> Any:

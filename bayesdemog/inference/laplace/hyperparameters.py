@@ -92,10 +92,12 @@ class Marginals:
         forces = -latent.columns(point, latent.dispersions)
         if len(forces):
             lift = skew[latent.dispersions] + forces @ shift
-            freedom = len(point) - len(latent.hyperparameters) - latent.priors.is_learnt.sum()
-            freedom += by_coefficient.sum()
-            typical = np.clip(lift.sum() / max(freedom, 1), 0, 1)
-            self.informed = np.append(self.informed, np.full(len(forces), typical))
+            freedom = np.where(latent.priors.is_learnt, by_coefficient, 1)
+            freedom[latent.hyperparameters] = 0
+            # Dispersions whose cells read the same coefficient share its degree of freedom.
+            reads = forces != 0
+            typical = (lift / (reads @ (freedom / reads.sum(axis=0).clip(1))).clip(1)).clip(0, 1)
+            self.informed = np.append(self.informed, typical)
             curves = np.vstack([curves, self._dispersion_curves(lift, typical)])
 
         self.linear, self.elasticity = np.zeros(len(curves)), np.ones(len(curves))
@@ -187,7 +189,7 @@ class Marginals:
                 pace, elasticity = rise / (2 * STEP), rise / relative[self._scale]
         return _integrated(COARSE, slopes), pace, elasticity
 
-    def _dispersion_curves(self, lift: np.ndarray, informed: float) -> np.ndarray:
+    def _dispersion_curves(self, lift: np.ndarray, informed: np.ndarray) -> np.ndarray:
         """The same. No two dispersions share a cell, so all can be moved at once.
 
         ``lift`` is what the field's uncertainty adds to each slope. It fades as a scale's does.

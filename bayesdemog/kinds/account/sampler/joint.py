@@ -28,6 +28,8 @@ MOST_MODES, MOST_PARAMETERS = 48, 3000
 # The tries in an update. There are more than the usual where many modes are about as slow as each
 # other, as a net flow's shocks are in years without a count.
 USUAL_TRIES, MOST_TRIES = 8, 32
+# A mode is due a try in every update at this λ, and more or fewer in proportion to 1/λ.
+TRIED_ONCE, MOST_DUE = 0.05, 5
 # The log density that rounding may cost, and that following a straight line may cost.
 MOST_ROUNDING, MOST_BENDING = 5.0, 0.2
 DIFFERENCE = 1e-3  # the step of the finite differences in θ
@@ -45,7 +47,7 @@ class SlowModes(NamedTuple):
     terms: np.ndarray  # the change in θ, over (mode, parameter)
     steps: np.ndarray  # that in the counts, over (mode, direction of the basis)
     bent: np.ndarray  # whether the counts' path is too curved for a multiple of those steps
-    chances: np.ndarray  # of being picked
+    chances: np.ndarray  # the tries that each is due in an update
     cells: np.ndarray  # the typical cells at which the factors were approximated
     normals: np.ndarray  # each factor's (w, ρ, m) there, from `gaussian_approximation`
 
@@ -155,7 +157,7 @@ def useful_modes(
     if not found:
         return NO_MODES
     terms, steps, bent, slowness = map(np.array, zip(*found, strict=True))
-    chances = slowness.clip(max=100) / slowness.clip(max=100).sum()
+    chances = (TRIED_ONCE * slowness).clip(max=MOST_DUE)
     return SlowModes(terms, steps, bent, chances, response.cells, response.normals)
 
 
@@ -175,9 +177,11 @@ def joint_moves(
     """
     density, now, accepted = lattice.system.density, evaluate(theta), 0
     current = _log_posterior(density, counts, now)
-    alike = int(np.clip(1 / (modes.chances @ modes.chances), USUAL_TRIES, MOST_TRIES))
-    tries = min(len(modes.chances) + bool(modes.bent.any()), alike)
-    for mode in rng.choice(len(modes.chances), tries, p=modes.chances):
+    due = modes.chances.sum()
+    shares = modes.chances / due
+    alike = int(np.clip(1 / (shares @ shares), USUAL_TRIES, MOST_TRIES))
+    tries = min(len(shares) + bool(modes.bent.any()), alike, int(np.ceil(due)))
+    for mode in rng.choice(len(shares), tries, p=shares):
         size = _signed_size(WIDTHS, rng)
         trial, steps = theta + size * modes.terms[mode], size * modes.steps[mode]
         then = evaluate(trial)
@@ -199,4 +203,4 @@ def _log_posterior(density: Density, counts: np.ndarray, parameters: Parameters)
 
 def _signed_size(widths: tuple[float, float], rng: np.random.Generator) -> float:
     """A symmetric step, whose size is log-uniform between two widths."""
-    return rng.choice([-1, 1]) * np.exp(rng.uniform(*np.log(widths)))
+    return np.sign(rng.random() - 0.5) * np.exp(rng.uniform(*np.log(widths)))

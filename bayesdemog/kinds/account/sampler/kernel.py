@@ -31,8 +31,8 @@ from bayesdemog.kinds.account.sampler.sweep import Sweeper, dispersed_start
 
 # The slow modes are worked out anew after this many warm-up updates, and each time that doubles.
 FIRST_REFIT = 20
-# Sweeps that touch this many edges take about as long as a step of NUTS.
-SWEEP_WORK, MOST_SWEEPS = 25_000, 10
+# Sweeps that touch this many edges, and so many more for each factor, take a third of an update.
+SWEEP_WORK, WORK_FOR_A_FACTOR, MOST_SWEEPS = 25_000, 8, 10
 MOST_TURNS = 4  # that the counts and the dispersions take in one update
 
 
@@ -109,7 +109,8 @@ class AccountKernel:
         self.lattice, self.sweeper = lattice, Sweeper(lattice, families)
         self.joint, self._dispersions = "joint" in families, dispersions
         self._given: tuple[SlowModes, LinearResponse | None] | None = None
-        self._sweeps = sweeps or int(np.clip(SWEEP_WORK // self.sweeper.work, 1, MOST_SWEEPS))
+        work = SWEEP_WORK + WORK_FOR_A_FACTOR * lattice.system.factor_count
+        self._sweeps = sweeps or int(np.clip(round(work / self.sweeper.work), 1, MOST_SWEEPS))
 
     def with_modes(self, modes: SlowModes, response: LinearResponse) -> Self:
         """A copy whose chains all use these slow modes, and look for none themselves."""
