@@ -74,8 +74,11 @@ def run_pilot(
     if not mode:
         return Pilot(PlainChart(len(density.start)), mode, point, states)
     with np.errstate(all="ignore"):
-        chart = Chart(latent, _narrowed(latent, mode) if cautious else mode, updated)
-    return Pilot(chart, mode, point, states)
+        charted = _narrowed(latent, mode) if cautious else mode
+        mode.gaussian.lighten()
+        if charted is not mode:
+            charted.gaussian.lighten()
+        return Pilot(Chart(latent, charted, updated), mode, point, states)
 
 
 def _narrowed(latent: Latent, mode: Mode) -> Mode:
