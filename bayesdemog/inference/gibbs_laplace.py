@@ -54,8 +54,10 @@ def exact_chain(
         first = -int(WARM_UP * batch) * (done == 0)
         for update in tracked(range(first, batch), "Running one exact chain"):
             for k, block in enumerate(blocks):
+                # The terms are always over-relaxed, and the counts at every other update.
+                brief = k == 0 or update % 2 == 0
                 states[k], point, _ = block.transition(
-                    states[k], point, rng, tune=update < 0, last_refit=0, brief=True
+                    states[k], point, rng, tune=update < 0, last_refit=0, brief=brief
                 )
             if update >= 0:
                 parameters.append(density.raveled(point))

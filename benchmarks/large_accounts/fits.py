@@ -1,6 +1,6 @@
 """How long accounts take to fit, and how right the approximation is.
 
-    python -m benchmarks.large_accounts.fits sweden FOLDER [--thin N]
+    python -m benchmarks.large_accounts.fits sweden FOLDER
     python -m benchmarks.large_accounts.fits areas [--areas N] [--draws N] [--cores N]
 
 `sweden` keeps its exact fit in FOLDER, and uses it again. Times are CPU time over all processes,
@@ -22,6 +22,7 @@ from benchmarks.large_accounts import models, simulate
 from benchmarks.small_areas.processes import peak_megabytes
 
 BATCH = 8  # areas that are read at once
+EXACT = {"tune": 40, "draws": 300}  # Sweden's chains
 # Of (draw, area, sex, age, triangle, time). Sweden's exact sources fix an area's yearly totals.
 SUMMED = {
     "cells": (),
@@ -76,10 +77,10 @@ def covers(draws: np.ndarray, true: np.ndarray, rng: np.random.Generator) -> np.
     return (np.abs(rank - 0.5) <= 0.475).ravel()
 
 
-def sweden(folder: Path, thin: int | None) -> None:
+def sweden(folder: Path) -> None:
     if not (file := folder / "sweden.nc").exists():
         folder.mkdir(parents=True, exist_ok=True)
-        timed(models.sweden, cores=1, thin=thin).save(file)
+        timed(models.sweden, cores=1, **EXACT).save(file)
     exact, approximate = bd.load(file), timed(models.sweden, cores=1, method="laplace")
     for series in ("dead", "migration"):
         found: dict[str, list[np.ndarray]] = {what: [] for what in SUMMED}
@@ -116,10 +117,10 @@ if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("part", choices=["sweden", "areas"])
     parser.add_argument("folder", nargs="?", type=Path, default=Path("results"))
-    for option, default in {"thin": None, "areas": 336, "draws": None, "cores": 1}.items():
+    for option, default in {"areas": 336, "draws": None, "cores": 1}.items():
         parser.add_argument(f"--{option}", type=int, default=default)
     given = parser.parse_args()
     if given.part == "sweden":
-        sweden(given.folder, given.thin)
+        sweden(given.folder)
     else:
         areas(given.areas, given.draws, given.cores)

@@ -20,6 +20,7 @@ from bayesdemog.kinds.account.density.plan import AccountPlan
 from bayesdemog.kinds.account.sampler.dispersions import Dispersion, update_dispersions
 from bayesdemog.kinds.account.sampler.joint import (
     NO_MODES,
+    USUAL_TRIES,
     Evaluate,
     LinearResponse,
     SlowModes,
@@ -27,7 +28,7 @@ from bayesdemog.kinds.account.sampler.joint import (
     slow_modes,
 )
 from bayesdemog.kinds.account.sampler.markov_basis import FAMILIES, Lattice
-from bayesdemog.kinds.account.sampler.sweep import Sweeper, dispersed_start
+from bayesdemog.kinds.account.sampler.sweep import REFLECT, Sweeper, dispersed_start
 
 # The slow modes are worked out anew after this many warm-up updates, and each time that doubles.
 FIRST_REFIT = 20
@@ -130,6 +131,7 @@ class AccountKernel:
         *,
         tune: bool = False,
         last_refit: float = np.inf,
+        brief: bool = False,
         workers: Workers = IN_TURN,
     ) -> tuple[AccountState, AccountInfo]:
         """The next state. Of the arguments, only ``rng`` changes.
@@ -138,6 +140,11 @@ class AccountKernel:
         ``tune`` the proposals are fixed, and the update leaves the posterior of (counts, θ)
         invariant. With it they adapt first, the slow modes only up to update ``last_refit``. A
         chain's very first update sets the typical cells, with or without ``tune``.
+
+        Where slow modes are too many for the joint moves, a ``brief`` update is one sweep of
+        reflections, and tries only the slowest modes. With θ over-relaxed too, a mode then takes
+        about 1/√λ updates in place of 1/λ (Adler 1981). Reflections leave the counts' scatter as it
+        is, so the other updates are still needed.
         """
         if tune or not state.adapted:
             state = self._adapt(state, evaluate, last_refit)
@@ -146,10 +153,14 @@ class AccountKernel:
 
         a, b, _ = evaluate(theta)
         counts, theta, b, density = state.counts, theta.copy(), b.copy(), lattice.system.density
-        turns = min(self._sweeps, MOST_TURNS) if self._dispersions else 1
-        for sweeps in np.array_split(range(self._sweeps), turns):
+        count, reflect = self._sweeps, REFLECT
+        if brief and len(modes.chances) > USUAL_TRIES:
+            count, reflect = 1, 1.0
+            modes = modes._replace(chances=modes.chances * (modes.chances > 1))
+        turns = min(count, MOST_TURNS) if self._dispersions else 1
+        for sweeps in np.array_split(range(count), turns):
             counts, moved, _ = self.sweeper.run(
-                counts, a, b, state.typical, len(sweeps), rng, workers=workers
+                counts, a, b, state.typical, len(sweeps), rng, reflect, workers=workers
             )
             if self._dispersions:
                 cells = all_cells(density, counts)
@@ -157,7 +168,7 @@ class AccountKernel:
         jointly = np.nan
         if response is None and modes.bent.any():
             response = LinearResponse(lattice, modes.cells, modes.normals)
-        if len(modes.chances):
+        if modes.chances.any():
             theta, counts, jointly = joint_moves(
                 lattice, modes, response, evaluate, theta, counts, rng
             )

@@ -142,14 +142,19 @@ class AccountBlock:
     ) -> tuple[AccountState, Point, dict[str, float]]:
         """One update from ``point``, where the other blocks left the chain.
 
-        The arguments are those of `GibbsBlock.transition`. There is no cheaper kind of update, so
-        ``brief`` is ignored.
+        The arguments are those of `GibbsBlock.transition`.
         """
         self._function.hold(point)
         theta = self.raveled(point)
         state = state._replace(counts=np.array(point[self._counts], np.int32), theta=theta.data)
         state, info = self.kernel.update(
-            state, self.evaluate, rng, tune=tune, last_refit=last_refit, workers=self.workers
+            state,
+            self.evaluate,
+            rng,
+            tune=tune,
+            last_refit=last_refit,
+            brief=brief,
+            workers=self.workers,
         )
         moved = DictToArrayBijection.rmap(theta._replace(data=state.theta), point)
         return state, moved | {self._counts: state.counts}, info._asdict()

@@ -72,7 +72,9 @@ def test_the_chart_starts_at_the_point_and_is_round(areas):
     model, density, block, point = areas
     rng = np.random.default_rng(3)
     with get_backend("tape").in_use():
-        chart, mode, point, _ = run_pilot(model._bound, density, [block], point, 3, rng, cautious=False)
+        chart, mode, point, _ = run_pilot(
+            model._bound, density, [block], point, 3, rng, cautious=False
+        )
     theta = density.raveled(point) + rng.normal(0, 0.3, len(density.start))
     anchored = np.append(np.zeros(chart.free), chart.anchor(theta, rng))
     np.testing.assert_allclose(chart.points(anchored[None])[0][0], theta, atol=1e-9)
