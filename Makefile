@@ -5,7 +5,7 @@ RESULTS ?= results
 # The tests use two processes, and a threaded BLAS would only compete with them.
 PYTEST := OMP_NUM_THREADS=1 OPENBLAS_NUM_THREADS=1 $(BIN)/python -m pytest -n 2 --dist loadfile
 
-.PHONY: demo test test-extended test-statistical test-pymc test-slow test-spawn test-backends docs-check notebooks bench calibrate verdicts lint wheel-check
+.PHONY: demo test test-extended test-statistical test-pymc test-slow test-spawn test-backends docs-check notebooks bench bench-accounts calibrate verdicts lint wheel-check
 
 demo: $(VENV)/.installed
 	$(BIN)/bayesdemog fit models/dutch-marriage/model.toml --out $(RESULTS)/dutch-marriage
@@ -53,6 +53,10 @@ notebooks: $(VENV)/.installed-docs
 # Each takes from a few minutes to half an hour. Their pages in docs/ say how to run one part.
 bench: $(VENV)/.installed-test
 	for name in histories last_move stocks denmark account joint small_areas auto auto.accounts speed; do $(BIN)/python -m benchmarks.$$name || exit; done
+
+# Accounts of whole countries, which take several hours in all.
+bench-accounts: $(VENV)/.installed-test
+	for run in building sweeps "fits sweden $(RESULTS)" "fits areas" new_zealand forecasts; do $(BIN)/python -m benchmarks.large_accounts.$$run || exit; done
 
 # Simulation-based calibration. It goes on from the replicates in $(RESULTS)/calibration.
 calibrate: $(VENV)/.installed

@@ -24,14 +24,9 @@ from bayesdemog.kinds.account.sampler.sweep import Sweeper
 from tests.kinds.account import countries
 from tests.kinds.account.cases import factor_parameters
 
-RUNS = {
-    "denmark": {"draws": 250, "tune": 40, "thin": 4},
-    "nation": {"draws": 200, "tune": 40, "thin": 3},
-    "regions": {"draws": 250, "tune": 28, "thin": 3},
-    "town": {"draws": 500, "tune": 60, "thin": 4},
-}
-# The paper's move keeps this many times the default's draws. In the nation, that lets it converge.
-PAPER_SHARE = {"denmark": 0.2, "nation": 8, "regions": 0.2, "town": 0.2}
+CASES = "denmark", "nation", "regions", "town"
+# The default moves have the default length. The paper's move is run only to measure its jumps.
+RUNS = {"all": {}, "paper": {"draws": 50, "tune": 20}}
 
 
 def make(case: str, moves: str) -> bd.Model:
@@ -63,8 +58,7 @@ def free_draws(fit: bd.Fit) -> dict[str, np.ndarray]:
 
 def mixing(case: str) -> pd.DataFrame:
     rows, variances = [], {}
-    for moves, share in (("all", 1), ("paper", PAPER_SHARE[case])):
-        settings = RUNS[case] | {"draws": int(share * RUNS[case]["draws"])}
+    for moves, settings in RUNS.items():
         model, began = make(case, moves), cpu_seconds()
         fit = model.fit(seed=1, progress=False, **settings)
         seconds = cpu_seconds() - began
@@ -139,6 +133,6 @@ def scaling() -> pd.DataFrame:
 
 if __name__ == "__main__":
     warnings.simplefilter("ignore", bd.DataWarning)
-    for case in sys.argv[1:] or [*RUNS, "scaling"]:
+    for case in sys.argv[1:] or [*CASES, "scaling"]:
         table = scaling() if case == "scaling" else mixing(case)
         print(table.to_string(index=False, float_format="{:.3g}".format), flush=True)

@@ -16,12 +16,7 @@ from benchmarks import registers
 from benchmarks.small_areas.processes import OUTSIDE
 from tests.kinds.account import countries
 
-RUNS = {
-    "denmark": {"chains": 3, "tune": 50, "draws": 500, "thin": 4},  # the demo has a fourth chain
-    "greenland": {"chains": 2, "tune": 40, "draws": 500, "thin": 4},
-    "regional": {"chains": 2, "tune": 40, "draws": 200, "thin": 4},
-    "unequal": {"chains": 4, "tune": 60, "draws": 500, "thin": 4},
-}
+CASES = "denmark", "greenland", "regional", "unequal"
 
 
 def automatic(case: str) -> bd.Model:
@@ -38,12 +33,12 @@ def automatic(case: str) -> bd.Model:
 
 
 if __name__ == "__main__":
-    for case in sys.argv[1:] or RUNS:
+    for case in sys.argv[1:] or CASES:
         if case == "greenland" and not (OUTSIDE / case).is_dir():
             print(f"== {case}: its tables are not in {OUTSIDE}")
             continue
         began, model = time.process_time(), automatic(case)
-        fit = model.fit(seed=1, cores=1, progress=False, **RUNS[case])
+        fit = model.fit(seed=1, cores=1, progress=False)
         seconds = time.process_time() - began
         print(f"== {case}: {len(model.terms)} terms, {seconds:.0f} CPU seconds\n{fit.diagnose()}")
         slowest = fit.effects().nsmallest(5, "ess").drop(columns=["mean", "lower", "upper"])

@@ -9,7 +9,7 @@ from scipy import stats
 
 import bayesdemog as bd
 from bayesdemog.inference import cost, gibbs_laplace, marginal, sampling
-from bayesdemog.kinds.account.sampler import pieces
+from bayesdemog.kinds.account.sampler import kernel, pieces
 from tests.kinds.account.areas import country_tables, small_country
 
 pytestmark = pytest.mark.filterwarnings("ignore::bayesdemog.DataWarning")
@@ -38,15 +38,24 @@ def short_chain(monkeypatch):
     monkeypatch.setattr(gibbs_laplace, "MOST_BATCHES", 1)
 
 
-def test_the_level_has_the_census_s_doubt_though_the_counts_fix_the_coverage(tmp_path):
+def assert_has_the_level(fit):
     """With a flat prior on the log coverage, the register only divides the density by the level."""
-    fit = sharp_register().fit(method="laplace", draws=200, **QUIET)
     level = np.arange(35_000, 45_000)
     weight = stats.norm.pdf(level, 40_000, 800) / level
     mean = np.average(level, weights=weight)
     sd = np.average((level - mean) ** 2, weights=weight) ** 0.5
     assert abs(opening(fit)["mean"] - mean) < 0.25 * sd
     assert opening(fit)["sd"] == pytest.approx(sd, rel=0.15)
+
+
+def test_exact_chains_keep_that_posterior_when_they_reflect_the_counts(monkeypatch):
+    monkeypatch.setattr(kernel, "USUAL_TRIES", 0)
+    assert_has_the_level(sharp_register().fit(draws=200, **QUIET))
+
+
+def test_the_level_has_the_census_s_doubt_though_the_counts_fix_the_coverage(tmp_path):
+    fit = sharp_register().fit(method="laplace", draws=200, **QUIET)
+    assert_has_the_level(fit)
     assert fit.approximate and fit.diagnose().converged and "Approximate" in repr(fit)
     fit.save(tmp_path / "fit.nc")
     loaded = bd.load(tmp_path / "fit.nc")

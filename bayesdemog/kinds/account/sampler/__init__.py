@@ -49,7 +49,8 @@ next. In warm-up it first adapts the typical cells, which are a running mean. Th
 adapt. Then come the sweeps, each followed by a slice step for the `dispersions`, and, if "joint" is
 among the moves, the joint moves. A dispersion is the cv of the cells' own rates around the terms'
 value, or of a negative binomial source's coverage. A fit finds the joint move's combinations once,
-from the account as it is `linearised`. Under `pm.sample`, warm-up finds them.
+from the account as it is `linearised`. Under `pm.sample`, warm-up finds them. Where they are too
+many to try, the updates that thinning drops reflect the counts through their means instead.
 
 **The approximation** (`approximate`) has no ratio for θ. The counts `follow` each draw of it, and
 are then swept.
