@@ -8,6 +8,7 @@ import pytest
 from scipy import stats
 
 import bayesdemog as bd
+from bayesdemog._utils import recording
 from bayesdemog.inference import cost, gibbs_laplace, marginal, sampling
 from bayesdemog.kinds.account.sampler import kernel, pieces
 from tests.kinds.account.areas import country_tables, small_country
@@ -116,6 +117,17 @@ def test_the_areas_give_the_same_draws_on_threads_and_on_a_cluster(
     assert len(sent) > 20
     for fit in fits[1:]:
         assert fit.draws.posterior.equals(fits[0].draws.posterior)
+
+
+@pytest.mark.extended
+def test_draws_on_disk_and_kept_sums_are_those_of_draws_in_memory(monkeypatch, short_chain):
+    model, run = small_country("net areas"), QUIET | {"method": "laplace", "chains": 2, "draws": 6}
+    fits = [model.fit(**run), model.fit(keep={"population": ["state"]}, **run | {"cores": 2})]
+    monkeypatch.setattr(recording, "MOST_IN_MEMORY", 0)
+    fits.append(model.fit(**run))
+    totals = [fit.counts("population", "state") for fit in fits]
+    assert np.ptp(totals[0].draws.values, axis=(0, 1)).any()
+    assert all(each.approximate and each.draws.equals(totals[0].draws) for each in totals)
 
 
 def test_a_fit_that_is_too_long_is_refused_and_its_advice_works(monkeypatch, short_chain):

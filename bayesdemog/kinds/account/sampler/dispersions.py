@@ -25,7 +25,8 @@ from bayesdemog.kinds.account.density.plan import (
 from bayesdemog.rates.gamma_poisson import BLOCK, dispersed, saturated
 
 WIDTH, BISECTIONS = 1.0, 6  # of the first interval, and for each end of a slice
-LOG_USUAL = math.log(DISPERSION)
+# The kernels take these as data, since their cache would not see a change in another file.
+PRIOR = math.log(DISPERSION), DISPERSION_LOG_SD, LEAST_CV2
 REFLECTED = 0.8  # the share of updates
 
 
@@ -59,7 +60,7 @@ def update_dispersions(
             exposure = cells[density.other[factors]].clip(LEAST_EXPOSURE)
         else:
             counts, exposure = density.constants[factors, 0].copy(), counts
-        theta[place] = _slice_step(theta[place], a[factors], counts, exposure, rng)
+        theta[place] = _slice_step(theta[place], a[factors], counts, exposure, PRIOR, rng)
         b[factors] = math.exp(theta[place]) ** 2 + LEAST_CV2
 
 
@@ -69,14 +70,16 @@ class _Counts(NamedTuple):
     exposure: np.ndarray
     distinct: np.ndarray  # among the counts
     repeats: np.ndarray
+    prior: tuple[float, float, float]
 
 
 @jit(inner=True, error_model="numpy", fastmath={"reassoc"})
 def _log_density(log_cv: float, data: _Counts) -> float:
-    cv2 = np.full(BLOCK, math.exp(2 * log_cv) + LEAST_CV2)
+    usual, log_sd, least = data.prior
+    cv2 = np.full(BLOCK, math.exp(2 * log_cv) + least)
     terms, by_a, by_b = np.empty(BLOCK), np.empty(BLOCK), np.empty(BLOCK)
     peaks = saturated(data.distinct, np.zeros(len(data.distinct), np.int64), cv2[:1])[0]
-    total = -(((log_cv - LOG_USUAL) / DISPERSION_LOG_SD) ** 2) / 2
+    total = -(((log_cv - usual) / log_sd) ** 2) / 2
     for k in range(len(peaks)):
         total += peaks[k] * data.repeats[k]
     for first in range(0, len(data.rates), BLOCK):
@@ -93,10 +96,12 @@ def _slice_step(
     rates: np.ndarray,
     counts: np.ndarray,
     exposure: np.ndarray,
+    prior: tuple[float, float, float],
     rng: np.random.Generator,
 ) -> float:
     distinct, repeats = np.empty(len(counts)), np.empty(len(counts), np.int32)
-    data = _Counts(rates, counts, exposure, distinct[: tally(counts, distinct, repeats)], repeats)
+    distinct = distinct[: tally(counts, distinct, repeats)]
+    data = _Counts(rates, counts, exposure, distinct, repeats, prior)
     level = _log_density(now, data) - rng.standard_exponential()
     if not math.isfinite(level):
         return now

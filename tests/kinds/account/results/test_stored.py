@@ -48,9 +48,9 @@ def model():
         )
     compile_, advance, made = sampling._compile, GibbsSampler.advance, {}
 
-    def compiled(bound, run):
+    def compiled(bound, run, workers):
         if not made:
-            made["compiled"] = compile_(bound, run)
+            made["compiled"] = compile_(bound, run, workers)
         return *made["compiled"][:-1], run
 
     def drawn(self, chain, segment, state):

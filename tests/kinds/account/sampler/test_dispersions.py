@@ -6,7 +6,7 @@ from scipy import stats
 
 from bayesdemog._utils.summary import summarise
 from bayesdemog.kinds.account.density.plan import DISPERSION, DISPERSION_LOG_SD
-from bayesdemog.kinds.account.sampler.dispersions import _slice_step
+from bayesdemog.kinds.account.sampler.dispersions import PRIOR, _slice_step
 
 
 @pytest.mark.parametrize(("cells", "mean"), [(3, 2.0), (20, 60.0), (600, 5000.0)])
@@ -22,7 +22,7 @@ def test_the_draws_have_the_conditional_distribution(cells, mean):
 
     draws = [-2.3]
     for _ in range(4000):
-        draws.append(_slice_step(draws[-1], np.full(cells, mean), counts, exposure, rng))
+        draws.append(_slice_step(draws[-1], np.full(cells, mean), counts, exposure, PRIOR, rng))
     level = np.interp(draws, grid, (mass.cumsum() - mass / 2) / mass.sum())
     gaps = np.column_stack([(level < share) - share for share in (0.1, 0.3, 0.5, 0.7, 0.9)])
     moments = summarise(gaps[None])
