@@ -65,10 +65,11 @@ def test_check_prints_the_unstated(tmp_path):
 
 
 LEARNT = 'model = "negative-binomial"\ncoverage.level = { kind = "fixed", mean = 0, sd = 0.05 }'
+BY_AREA = LEARNT + '\ncoverage.area = { kind = "pooled", per = "origin", scale = 0.01 }'
 
 
 @pytest.mark.extended
-@pytest.mark.parametrize("errors", ["", pytest.param(LEARNT, id="learnt")])
+@pytest.mark.parametrize("errors", ["", LEARNT, BY_AREA], ids=["exact", "learnt", "by area"])
 def test_every_result_works_and_is_saved(tmp_path, errors):
     true = write(tmp_path, errors, np.random.default_rng(0), COUNTERS[""])
     model = bd.read_recipe(tmp_path)

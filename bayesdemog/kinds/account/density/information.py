@@ -58,7 +58,12 @@ def information(
     sources = {seen.measurement.name: seen for seen in system.noisy}
     for seen in map(sources.__getitem__, plan.coverages):
         slope = 1 - a[seen.factors] if seen.measurement.source.model == "binomial" else 1
-        others.append(precision[seen.factors] * (slope * cells[seen.cells]) ** 2)
+        by_row, thinning = (
+            precision[seen.factors] * (slope * cells[seen.cells]) ** 2,
+            seen.measurement.thinning,
+        )
+        # A row of unstated people informs the coverage of the cells where they are thought to be.
+        others.append(by_row @ thinning.among if thinning else by_row)
     if plan.population:
         mean, cv2 = expected(POPULATION)
         others.append(mean / (1 + mean * cv2))
