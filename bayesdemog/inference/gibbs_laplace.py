@@ -8,7 +8,7 @@ that chain. Each draw of all these is independent of the last, and the counts th
 The exact chain also checks the draws: see :func:`check`.
 """
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -134,7 +134,7 @@ class ApproximateDraws:
         return state + 1, point, {} if brief else _watched(self._accounts, point, new)
 
 
-def check(exact: Point, drawn: Mapping[str, xr.DataArray]) -> dict[str, Any]:
+def check(exact: Point, drawn: xr.Dataset) -> dict[str, Any]:
     """How far the draws are from the exact chain, beyond chance, and whether they ``passed``.
 
     ``gaps`` has the shift of a mean, in sds, and the change of an sd, as a share of it: first as a

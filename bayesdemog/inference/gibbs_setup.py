@@ -82,13 +82,13 @@ def prepare(
         account.approximation(each) for account, each in zip(accounts, linearised, strict=True)
     ]
     del near, linearised, marginal
-    chain = exact_chain(density, blocks, followers, pilot.point, rng)
+    exact = exact_chain(density, blocks, followers, pilot.point, rng)
     block = ApproximateDraws(
-        density, chart.coordinates, pilot.mode, excess, chain, followers, settings.thin
+        density, chart.coordinates, pilot.mode, excess, exact, followers, settings.thin
     )
     _give(followers, chain_workers)
-    points = [chain.point] * settings.chains
-    return Prepared(GibbsSampler(built, [block], stepped, points, settings), chain.watched)
+    points = [exact.point] * settings.chains
+    return Prepared(GibbsSampler(built, [block], stepped, points, settings), exact.watched)
 
 
 def _give(accounts: Sequence[Any], workers: Workers) -> None:

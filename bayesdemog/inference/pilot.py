@@ -95,7 +95,7 @@ def _narrowed(latent: Latent, mode: Mode) -> Mode:
 
 
 def _stating(block: Any, density: PosteriorDensity) -> Any:
-    return lambda parameters: block.information(density.named(parameters) | density.held)
+    return lambda parameters: block.information({**density.named(parameters), **density.held})
 
 
 @np.errstate(all="ignore")

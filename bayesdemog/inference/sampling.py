@@ -154,7 +154,8 @@ def sample(model: BoundModel, settings: Settings) -> tuple[Groups, Record]:
     client, workers = settings.client, None
     counts = sum(recording.size for recording in settings.recordings)
     if client is not None and counts > (MANY_COUNTS if settings.chains > 1 else DIVISIBLE):
-        client, workers, settings = None, cluster.ClusterWorkers(client), settings._replace(cores=1)
+        workers, settings = cluster.ClusterWorkers(client), settings._replace(cores=1)
+        client = None
     built, sampler, settings = _compile(model, settings, workers)
     job, chains = Job(model, settings._replace(progress=False), uuid4().hex), range(settings.chains)
     if isinstance(sampler, NutpieSampler):

@@ -26,9 +26,9 @@ class Chart:
     def __init__(self, latent: Latent, mode: Mode, fixed: np.ndarray) -> None:
         self.coordinates, self._gaussian = Coordinates(latent, mode), mode.gaussian
         moving, count = ~np.isin(latent.hyperparameters, fixed), len(latent.hyperparameters)
-        known = mode.marginals and mode.marginals.correlation is not None
-        correlation = mode.marginals.correlation if known else np.eye(count)  # type: ignore[union-attr]
-        values, axes = np.linalg.eigh(np.linalg.inv(correlation)[moving][:, moving])
+        correlation = mode.marginals.correlation if mode.marginals else None
+        precision = np.eye(count) if correlation is None else np.linalg.inv(correlation)
+        values, axes = np.linalg.eigh(precision[moving][:, moving])
         self._mixing = np.zeros((count, moving.sum()))
         self._mixing[moving] = axes / np.sqrt(values) @ axes.T
         self.free = mode.gaussian.size + int(moving.sum())
