@@ -9,9 +9,9 @@ from bayesdemog.errors import InputError, plural
 from bayesdemog.inference.settings import Settings
 
 # CPU seconds: for all that comes before the chains, and for one update.
-PREPARATION = {"nuts": 1.5e-4, "laplace": 3e-4}
-UPDATE = {"nuts": 5e-7, "laplace": 4e-7}
-BYTES, BYTES_IN_A_WORKER = 1400, 250
+PREPARATION = {"nuts": 2e-4, "laplace": 6e-4}
+UPDATE = {"nuts": 1.3e-6, "laplace": 5e-7}
+BYTES, BYTES_IN_A_WORKER = 2500, 400  # the second is a guess
 MOST_HOURS = 4  # for chains of the default `thin`
 
 

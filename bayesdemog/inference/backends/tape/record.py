@@ -96,7 +96,9 @@ def _walk(
             return known[variable]
         if variable.owner:  # the tape keeps a kernel's later outputs to itself
             raise Declined(f"the model uses the gradient of {variable.owner.op}")
-        return variable.data if isinstance(variable, Constant) else variable.get_value()
+        if isinstance(variable, Constant):
+            return variable.data
+        return variable.get_value(borrow=hasattr(variable.tag, "read_only"))
 
     for node in toposort(outputs):
         known.update(zip(node.outputs, apply(node, list(map(value, node.inputs))), strict=False))

@@ -84,6 +84,8 @@ def build(plan: AccountPlan, name: str, rates: TensorVariable) -> dict[str, np.n
         )
         for part in (system.density, factors.links, new_memo(system.density, factors.links))
     ]
+    for array in (*data[0], *data[1]):  # which tapes may share, while each needs its own memo
+        array.tag.read_only = True
     pm.Potential(variable(name, "density"), LOG_DENSITY(*data, counts, factors.values))
     name_series(plan, name, counts)
     return {key: plan.first_account} | factors.start
