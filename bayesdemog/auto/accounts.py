@@ -50,6 +50,16 @@ def lexis_terms(family: Family, table: Tabulation) -> dict[str, Term]:
     return terms
 
 
+def without_unseen_changes(terms: dict[str, Term], table: Tabulation) -> dict[str, Term]:
+    """The terms, less any change over time in a pool that some period's sources cannot see."""
+
+    def is_unseen(term: Term) -> bool:
+        columns = {*term._dims, getattr(term, "smooth", None)}
+        return term.along == "time" and not columns.isdisjoint(table.sometimes_uncounted)
+
+    return {name: term for name, term in terms.items() if not is_unseen(term)}
+
+
 def with_fewer_effects(terms: dict[str, Term], table: Tabulation) -> dict[str, Term]:
     """The terms, with short splines over age for all but the curve that the flows share.
 

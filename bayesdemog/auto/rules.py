@@ -42,7 +42,9 @@ def terms_for(family: Family, table: Tabulation) -> dict[str, Term]:
     if family.is_net:
         return net_flows.net_terms(family, table)
     terms = dict(_Rules(family, table).terms())
-    return accounts.with_fewer_effects(terms, table) if table.in_account else terms
+    if not table.in_account:
+        return terms
+    return accounts.without_unseen_changes(accounts.with_fewer_effects(terms, table), table)
 
 
 class _Rules:

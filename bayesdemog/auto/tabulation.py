@@ -50,6 +50,7 @@ class Tabulation:
     in_account: bool
     counted_by_triangle: bool  # some source of an account has the family by Lexis triangle
     counted_periods: int  # the spans of time in which an account's sources show it apart
+    sometimes_uncounted: frozenset[str]  # the columns by which a pool lacks a source in some period
     takes_dispersion: bool  # some entry can have a Dispersion
     needs_scatter: bool  # some table of counts cannot, and has no scatter of its own
 
@@ -81,6 +82,9 @@ class AccountChoices(Protocol):
 
     def _counted_periods(self, components: Collection[str]) -> int:
         """The gaps between counts of the population, or the components' times if those are more."""
+
+    def _sometimes_uncounted(self, components: Collection[str]) -> frozenset[str]:
+        """If these are pooled moves, the columns by which no source counts them in some period."""
 
     def _with_spread(self, terms: Mapping[str, Term]) -> DataKind:
         """The validated account with these terms for ``spread``, and a ``balance`` to suit them.
@@ -196,6 +200,9 @@ class Tabulator:
             in_account=any(isinstance(seen.entry, AccountHooks) for seen in entries),
             counted_by_triangle=any(each._counts_by_triangle(components) for each in accounts),
             counted_periods=max((k._counted_periods(components) for k in accounts), default=0),
+            sometimes_uncounted=frozenset(
+                column for each in accounts for column in each._sometimes_uncounted(components)
+            ),
             takes_dispersion=any(not seen.entry._no_dispersion() for seen in entries),
             needs_scatter=any(
                 s.divisions.rigid and bool(s.entry._no_dispersion()) for s in entries

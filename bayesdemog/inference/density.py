@@ -113,7 +113,7 @@ class PosteriorDensity:
     def reparameterised(self, change: Reparameterisation) -> "PosteriorDensity":
         """The same posterior in new parameters z: log p(x(z)) + log |det ∂x/∂z|."""
         new = copy.copy(self)
-        vars(new).pop("evaluator", None)
+        new.release()
         new._original, new.start, new.places = (self, change), np.zeros(change.size), {}
         new.vector, (logp, _) = self._changed(change)
         new.graphs = [logp]
@@ -144,6 +144,10 @@ class PosteriorDensity:
     def prepare(self) -> None:
         """Compile now, since PyTensor works for one thread at a time, and the tape may decline."""
         self.evaluator(self.start), self.posterior(self.start[None, None])
+
+    def release(self) -> None:
+        """Free the memory of :meth:`logp`, which is compiled again if it is needed."""
+        vars(self).pop("evaluator", None)
 
     def logp(self, point: np.ndarray) -> tuple[float, np.ndarray]:
         """The log density and its gradient."""

@@ -15,10 +15,11 @@ from bayesdemog.inference.checkpoint import Arrays
 from bayesdemog.inference.density import PosteriorDensity
 from bayesdemog.inference.gibbs_chain import GibbsSampler, MemoryBlock
 from bayesdemog.inference.gibbs_laplace import ApproximateDraws, exact_chain
+from bayesdemog.inference.gibbs_location import locate
 from bayesdemog.inference.gibbs_nuts import GibbsNUTS
 from bayesdemog.inference.laplace.chart import Chart, PlainChart
 from bayesdemog.inference.marginal import Marginal
-from bayesdemog.inference.pilot import ROUNDS, Pilot, run_pilot
+from bayesdemog.inference.pilot import ROUNDS
 from bayesdemog.inference.settings import Settings
 
 JITTER, HALVINGS = 2.0, 10  # the most by which a start differs from the pilot's end, in sds
@@ -61,15 +62,20 @@ def prepare(
     rng = np.random.default_rng([settings.seed, 9])
     _give(accounts, workers)
     rounds = ROUNDS if approximate else rounds
-    pilot = run_pilot(model, density, blocks, first, rounds, rng, cautious=not approximate)
+    pilot, near, travelled = locate(
+        model, density, blocks, first, rounds, rng, approximate=approximate, alone=alone
+    )
     chart = pilot.chart
-    near = _find_modes(density, pilot, accounts, approximate, rng) if alone else []
     blocks.insert(0, GibbsNUTS(density, chart))
     if not approximate:
         points = _starts(model, first, settings)
         for chain, point in enumerate(points):
-            seeds = np.random.SeedSequence(settings.seed, spawn_key=(chain,))
-            point |= _jittered(density, chart, pilot.point, np.random.default_rng(seeds))
+            own = np.random.default_rng(np.random.SeedSequence(settings.seed, spawn_key=(chain,)))
+            centre = pilot.point
+            for account in accounts if travelled else ():
+                centre = centre | account.scattered(centre, point, JITTER, own)
+                point[account.counts_name] = centre[account.counts_name]
+            point |= _jittered(density, chart, centre, own)
         _give(accounts, chain_workers)
         return Prepared(GibbsSampler(built, blocks, stepped, points, settings))
 
@@ -94,25 +100,6 @@ def prepare(
 def _give(accounts: Sequence[Any], workers: Workers) -> None:
     for account in accounts:
         account.workers = workers
-
-
-@np.errstate(all="ignore")
-def _find_modes(
-    density: PosteriorDensity,
-    pilot: Pilot,
-    accounts: Sequence[Any],
-    needed: bool,
-    rng: np.random.Generator,
-) -> list[tuple[Any, Marginal]]:
-    """Give each account its slow modes. Return it as it was linearised, with its marginal."""
-    found = []
-    for account, state in zip(accounts, pilot.states, strict=True):
-        if pilot.mode and pilot.mode.gaussian.size and (account.kernel.joint or needed):
-            near = account.linearised(state, pilot.point | density.named(pilot.mode.point))
-            found.append((near, marginal := Marginal(pilot.mode.gaussian, [near], rng)))
-            if account.kernel.joint:
-                account.use_modes(near, marginal.changes(), marginal.shares)
-    return found
 
 
 def _starts(model: BoundModel, first: Point, settings: Settings) -> list[Point]:

@@ -44,10 +44,12 @@ def run_pilot(
     rng: np.random.Generator,
     *,
     cautious: bool,
+    settled: bool = False,
 ) -> Pilot:
     """``blocks`` update what ``density`` holds. An account's also states its information.
 
-    A ``cautious`` chart suits a long chain, which will meet dispersions far below their mode.
+    A ``cautious`` chart suits a long chain, which will meet dispersions far below their mode. A
+    ``settled`` point is one that a chain has reached, from which the search can start.
     """
     stated = {
         block.name: Statement(
@@ -65,7 +67,7 @@ def run_pilot(
                 states[k], point, rng, tune=True, last_refit=0, brief=False
             )
         density.hold(point)
-        if not (found := _search(latent, mode and density.raveled(point))):
+        if not (found := _search(latent, density.raveled(point) if mode or settled else None)):
             break
         mode, z = found, rng.standard_normal((1, found.gaussian.size))
         drawn = mode.point + mode.shift + mode.gaussian.root(z)[0][0]
@@ -78,7 +80,10 @@ def run_pilot(
         mode.gaussian.lighten()
         if charted is not mode:
             charted.gaussian.lighten()
-        return Pilot(Chart(latent, charted, updated), mode, point, states)
+        chart = Chart(latent, charted, updated)
+    density.release()
+    latent.density.release()
+    return Pilot(chart, mode, point, states)
 
 
 def _narrowed(latent: Latent, mode: Mode) -> Mode:

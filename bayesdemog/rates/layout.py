@@ -115,7 +115,8 @@ class Layout:
     def matrix(self, frame: pd.DataFrame, flow: np.ndarray) -> sparse.csr_array:
         """The result of :meth:`locate` as a sparse matrix over (cell, flattened effect)."""
         index, factor = self.locate(frame, flow)
-        return sparse.csr_array((factor, (np.arange(len(flow)), index)), (len(flow), self.size))
+        cells = np.flatnonzero(factor)
+        return sparse.csr_array((factor[cells], (cells, index[cells])), (len(flow), self.size))
 
 
 @dataclass(frozen=True, eq=False)

@@ -152,13 +152,13 @@ def without_the_exposure_ratio() -> Iterator[None]:
         exposure = np.maximum(system.cells(counts)[density.other], factors.LEAST_EXPOSURE)
         return run(self, counts, np.where(flows, a * exposure, a), *rest, **options)
 
-    # The joint move has a ratio of its own, which would undo some of the harm.
+    # The joint moves have a ratio of their own, which would undo some of the harm.
     with (
         patch.object(Sweeper, "__init__", made_blind),
         patch.object(Sweeper, "run", blind),
-        patch("bayesdemog.kinds.account.sampler.step.useful_modes") as modes,
+        patch("bayesdemog.kinds.account.sampler.step.useful_modes", return_value=NO_MODES),
+        patch("bayesdemog.kinds.account.sampler.kernel.useful_stretches", return_value=[]),
     ):
-        modes.return_value = NO_MODES
         yield
 
 

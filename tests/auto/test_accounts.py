@@ -74,6 +74,33 @@ def test_any_account_gets_terms_and_the_counts_have_no_say(kind, ages, length, p
     assert bool(spread(small)) == kind.startswith("net")
 
 
+@pytest.mark.parametrize(
+    "by_age, in_total, changes",
+    [
+        (3, 0, {"time", "time_age", "time_sex", "time_state"}),
+        (2, 3, {"time", "time_state"}),
+        (2, 0, set()),
+    ],
+)
+def test_a_pool_changes_over_time_only_as_every_periods_sources_can_see(by_age, in_total, changes):
+    states, given = STATES["pool"], account(STATES["pool"], ages=5, periods=3).sources
+    people, starts = given["people"].table.frame, [2000, 2005, 2010]
+    detail = {"sex": SEXES, "age": people["age"].unique(), "time": starts[:by_age]}
+    tables = {"moves": detail} | ({"totals": {"time": starts[:in_total]}} if in_total else {})
+    sources = {
+        name: bd.Source(
+            crossed(origin=states.names, **by).assign(count=9), measures="moves", cv=0.1
+        )
+        for name, by in tables.items()
+    }
+    model = bd.Model(
+        bd.Rates(states, auto=True), {"country": bd.Account({**given, **sources}, length=5)}
+    )
+    for side in ("moves_out_", "moves_in_"):
+        assert {k.removeprefix(side) for k in model.terms if k.startswith(side + "time")} == changes
+    assert "mortality_time_age" in model.terms
+
+
 def test_the_priors_by_triangle_are_tight_unless_a_source_can_correct_them():
     whole, split = (automatic(deaths=k).terms for k in (None, {"triangle": ["lower", "upper"]}))
     for name in ("mortality_newborn", "mortality_older", "mortality_oldest"):

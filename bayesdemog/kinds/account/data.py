@@ -13,7 +13,7 @@ from bayesdemog.errors import InputError, choice, listing, number, positive, war
 from bayesdemog.kind import Divisions, Finding, Outlook, RatesOf, Series, Units
 from bayesdemog.kinds.account import description, observation
 from bayesdemog.kinds.account.checks import adequacy, closure, folds, verdicts
-from bayesdemog.kinds.account.checks.sources import check
+from bayesdemog.kinds.account.checks.sources import check, uncounted_columns
 from bayesdemog.kinds.account.density.plan import (
     BALANCES,
     AccountPlan,
@@ -184,6 +184,10 @@ class Account(BuiltInKind[CheckedAccount, BoundAccount]):
             return len(set().union(*counted))
 
         return max(times("population") - 1, times(*components))
+
+    def _sometimes_uncounted(self, components: Collection[str]) -> frozenset[str]:
+        pooled = {"moves_out", "moves_in"} & {*components} & {*self._plan.network.series}
+        return frozenset(uncounted_columns(self._plan) if pooled else ())
 
     def _with_spread(self, terms: Mapping[str, Term]) -> Self:
         plan, spread, balance = self._plan, self.spread, self.balance

@@ -33,3 +33,10 @@ def test_a_matrix_with_few_distinct_values_ends_the_search_early():
     values = np.array([0.2, 0.2, 1, 1, 1, 1])
     found = excess_draws(lambda rows: rows * values, normals, 5)
     np.testing.assert_allclose(found, normals * np.sqrt(1 / values - 1), atol=1e-6)
+
+
+def test_the_search_goes_on_until_the_smallest_are_told_from_many_small_ones():
+    values = np.concatenate([[0.001, 0.002, 0.005], np.geomspace(0.05, 1, 997)])
+    found, vectors = smallest_eigenpairs(lambda z: z * values, 1000, 30, np.random.default_rng(0))
+    np.testing.assert_allclose(found[:3], values[:3], rtol=0.02)
+    assert (np.abs(vectors[:3, :3].diagonal()) > 0.98).all()

@@ -95,6 +95,24 @@ def _check_components(plan: AccountPlan, cells: np.ndarray) -> None:
             warn("The states have no births, so the youngest are taken to arrive by other flows.")
 
 
+def uncounted_columns(plan: AccountPlan) -> list[str]:
+    """Of time, age and the classifications, those by which some period's pool is not counted.
+
+    The outs and the ins have separate priors, which agree most easily where both are small. So
+    terms that may lower them where no source looks will do so without end.
+    """
+    sides = [plan.network.series[name] for name in ("moves_out", "moves_in")]
+    columns = [column for column in list(sides[0].axes)[1:] if column != "triangle"]
+    counted = {column: np.zeros(sides[0].shape[-1], bool) for column in columns}
+    for measurement, *_ in plan.system.observed:
+        if measurement.source.measures == "moves":
+            edges = np.bincount(measurement.matrix.indices, minlength=plan.network.size) > 0
+            periods = np.vstack([edges[side.edges].reshape(-1, side.shape[-1]) for side in sides])
+            for column in counted.keys() & {*measurement.labels, "time"}:
+                counted[column] |= periods.any(axis=0)
+    return [column for column in columns if not counted[column].all()]
+
+
 def _check_small_cells(plan: AccountPlan, cells: np.ndarray) -> None:
     """The paper's Poisson model makes too few people leave a small cell that no source counts."""
     network, system = plan.network, plan.system

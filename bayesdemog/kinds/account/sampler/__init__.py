@@ -42,7 +42,8 @@ is cut into `pieces`, and those that share no changed cell can be swept at the s
 
 **The joint move** (`joint`). Some combinations of θ, such as a source's coverage, are all but fixed
 by x, and x by them, so that the two blocks in turn would crawl. This move steps along one such
-combination and takes x with it. It is symmetric, so r is the ratio of the whole densities.
+combination and takes x with it, by its linear `response` and then `rounding`. A `stretch` does the
+like for a dispersion and its counts' scatter. Both `walk` by the ratio of the whole densities.
 
 **One update** (`kernel.AccountKernel.update`) is a pure function from an `AccountState` to the
 next. In warm-up it first adapts the typical cells, which are a running mean. The directions never

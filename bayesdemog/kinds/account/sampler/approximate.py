@@ -10,7 +10,7 @@ from bayesdemog._kernels.graphs import Point
 from bayesdemog._utils.workers import IN_TURN, Workers
 from bayesdemog.kinds.account.density.factors import COUNT, NET, all_cells, is_valid
 from bayesdemog.kinds.account.sampler.follow import follow
-from bayesdemog.kinds.account.sampler.joint import Evaluate, LinearResponse
+from bayesdemog.kinds.account.sampler.response import Evaluate, LinearResponse
 from bayesdemog.kinds.account.sampler.sweep import Sweeper
 
 WATCHED = 1000  # the most of each sort of quantity

@@ -43,6 +43,13 @@ class Elimination(NamedTuple):
         _pass_on(self.subtractions, steps)
         return steps[self.kept]
 
+    def slopes(self, along_basis: np.ndarray) -> np.ndarray:
+        """The transpose of :meth:`coordinates`, for one column."""
+        slopes = np.zeros((len(self.kept), 1))
+        slopes[self.kept, 0] = along_basis
+        _pass_on(np.ascontiguousarray(self.subtractions[::-1, [1, 0, 2]]), slopes)
+        return slopes[:, 0]
+
 
 def eliminate(
     directions: sparse.csr_array,

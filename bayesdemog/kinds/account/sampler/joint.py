@@ -8,20 +8,19 @@ Hessian of −log π and x kept to the identities,
 
 A *slow mode* is a generalised eigenvector v of S·v = λ·H_θθ·v with a small λ, which is the share of
 its precision that is left. A joint move steps along one, and moves x by its linear response
-−H_xx⁻¹·H_xθ·v, rounded to whole steps along the lattice's basis. The step back undoes both changes,
-so the proposal is symmetric. The approximations only shape it: the ratio uses the exact density.
+−H_xx⁻¹·H_xθ·v, made whole by `rounding`. The step back undoes both changes. The approximations only
+shape the proposal: the ratio uses the exact density.
 """
 
-from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
 from scipy import linalg, sparse
 
-from bayesdemog.kinds.account.density.factors import Density, gaussian_approximation, log_density
-from bayesdemog.kinds.account.density.gaussian import ConstrainedLeastSquares
 from bayesdemog.kinds.account.sampler.markov_basis import Lattice
-from bayesdemog.kinds.account.structure.network import selection
+from bayesdemog.kinds.account.sampler.response import Evaluate, LinearResponse, response_at
+from bayesdemog.kinds.account.sampler.rounding import nearest
+from bayesdemog.kinds.account.sampler.walk import Place, signed_size
 
 SLOW = 0.2  # the λ below which a mode is slow
 MOST_MODES, MOST_PARAMETERS = 48, 3000
@@ -30,75 +29,28 @@ MOST_MODES, MOST_PARAMETERS = 48, 3000
 USUAL_TRIES, MOST_TRIES = 8, 32
 # A mode is due a try in every update at this λ, and more or fewer in proportion to 1/λ.
 TRIED_ONCE, MOST_DUE = 0.05, 5
-# The log density that rounding may cost, and that following a straight line may cost.
-MOST_ROUNDING, MOST_BENDING = 5.0, 0.2
+# The log density that rounding to the nearest may cost, and that following a straight line may.
+MOST_ROUNDING, MOST_BENDING = 1.5, 0.2
 DIFFERENCE = 1e-3  # the step of the finite differences in θ
-WIDTHS = 0.4, 2.5  # the range of step sizes, in marginal standard deviations
-
-# What θ sets: the factors' a and b, and the rest of the model's log density, which has θ's prior
-# and any other data entry's likelihood.
-Parameters = tuple[np.ndarray, np.ndarray, float]
-Evaluate = Callable[[np.ndarray], Parameters]
 
 
 class SlowModes(NamedTuple):
     """One marginal sd along each slow mode, and the approximation that they came from."""
 
     terms: np.ndarray  # the change in θ, over (mode, parameter)
-    steps: np.ndarray  # that in the counts, over (mode, direction of the basis)
-    bent: np.ndarray  # whether the counts' path is too curved for a multiple of those steps
+    changes: np.ndarray  # that in the counts, over (mode, edge off the tree)
+    bent: np.ndarray  # whether the counts' path is too curved for a multiple of that change
+    fine: np.ndarray  # whether so many counts move by fractions that they need `Smoothing`
     chances: np.ndarray  # the tries that each is due in an update
     cells: np.ndarray  # the typical cells at which the factors were approximated
     normals: np.ndarray  # each factor's (w, ρ, m) there, from `gaussian_approximation`
 
+    @property
+    def need_response(self) -> bool:
+        return bool(self.bent.any() or self.fine.any())
+
 
 NO_MODES = SlowModes._make(np.empty(0) for _ in SlowModes._fields)
-
-
-class LinearResponse:
-    """How the counts follow the factors' parameters, by least squares with fixed weights.
-
-    The approximation to −log π is |J·cells − c|²/2. J is ``by_cells``, over (factor, cell), and
-    the centres c depend on θ.
-    """
-
-    def __init__(self, lattice: Lattice, cells: np.ndarray, normals: np.ndarray) -> None:
-        self.lattice, self.cells, self.normals = lattice, cells, normals
-        self.root, system = np.sqrt(normals[:, 0]), lattice.system
-        reads = system.density.cell, system.density.other
-        cell, other = (selection(read, len(cells)) for read in reads)
-        residuals = cell - sparse.diags_array(normals[:, 1]) @ other
-        self.by_cells = sparse.diags_array(self.root) @ residuals
-        ridge = sparse.diags_array(1e-6 / (cells**2 + 1) * (np.arange(len(cells)) < system.n_edges))
-        self.solver = ConstrainedLeastSquares(system, self.by_cells.T @ self.by_cells + ridge)
-
-    def centres(self, parameters: Parameters) -> np.ndarray:
-        """Where each factor's normal approximation is centred, in its standard deviations."""
-        density = self.lattice.system.density
-        normals = gaussian_approximation(density, self.cells, *parameters[:2])
-        return self.root * (normals[:, 1] * self.cells[density.other] + normals[:, 2])
-
-    def edges(self, shifts: np.ndarray, rough: bool = False) -> np.ndarray:
-        """The changes to the edges that follow each column of shifts in those centres."""
-        return self.solver.change(self.by_cells.T @ shifts, rough)[: self.lattice.system.n_edges]
-
-    def steps(self, shifts: np.ndarray) -> np.ndarray:
-        """The same along the basis."""
-        return self.lattice.coordinates(self.edges(shifts))
-
-    def followed(self, shifts: np.ndarray) -> np.ndarray:
-        """The part of each column of shifts that those changes make up for."""
-        return self.by_cells @ self.solver.change(self.by_cells.T @ shifts, rough=True)
-
-    def cost(self, steps: np.ndarray) -> np.ndarray:
-        """The log density lost by an error of each column of steps."""
-        cells = self.lattice.system.matrix @ (self.lattice.basis.T @ steps)
-        return ((self.by_cells @ cells) ** 2).sum(axis=0) / 2
-
-
-def response_at(lattice: Lattice, parameters: Parameters, cells: np.ndarray) -> LinearResponse:
-    normals = gaussian_approximation(lattice.system.density, cells, *parameters[:2])
-    return LinearResponse(lattice, cells, normals)
 
 
 def slow_modes(
@@ -147,60 +99,49 @@ def useful_modes(
     for vector, share in zip(vectors, shares[shares < SLOW][:MOST_MODES].clip(1e-10), strict=False):
         terms = vector / np.sqrt(share)
         near, far = (response.centres(evaluate(theta + k * terms)) - here for k in (DIFFERENCE, 2))
-        steps, further = response.steps(np.nan_to_num(np.stack([near / DIFFERENCE, far], 1))).T
-        bending, rounding = response.cost(
-            np.stack([further - 2 * steps, steps - np.rint(steps)], 1)
-        )
-        # Where the counts would move by fractions of a person, rounding undoes the move.
-        if rounding < MOST_ROUNDING:
-            found.append((terms, steps.astype(np.float32), not bending < MOST_BENDING, 1 / share))
+        change, further = response.off_tree(np.nan_to_num(np.stack([near / DIFFERENCE, far], 1))).T
+        bent = not response.cost(further - 2 * change) < MOST_BENDING
+        fine = not response.cost(change - np.rint(change)) < MOST_ROUNDING
+        chance = min(TRIED_ONCE / share, MOST_DUE)
+        # Smoothing makes a try dearer, and less often accepted.
+        if chance > 1 or not fine:
+            found.append((terms, change.astype(np.float32), bent, fine, chance))
     if not found:
         return NO_MODES
-    terms, steps, bent, slowness = map(np.array, zip(*found, strict=True))
-    chances = (TRIED_ONCE * slowness).clip(max=MOST_DUE)
-    return SlowModes(terms, steps, bent, chances, response.cells, response.normals)
+    columns = map(np.array, zip(*found, strict=True))
+    return SlowModes._make([*columns, response.cells, response.normals])
 
 
 def joint_moves(
     lattice: Lattice,
     modes: SlowModes,
     response: LinearResponse | None,
-    evaluate: Evaluate,
-    theta: np.ndarray,
-    counts: np.ndarray,
+    now: Place,
+    lengths: np.ndarray,
     rng: np.random.Generator,
-) -> tuple[np.ndarray, np.ndarray, float]:
-    """θ and the counts after some tries, and the share that was accepted.
+) -> tuple[Place, np.ndarray]:
+    """The place after some tries, and each mode's (accepted, tried) as two rows.
 
-    Along a bent mode, the counts follow the actual shift in the centres. That too changes sign
-    when the two ends are exchanged. Only such a mode needs the ``response``.
+    ``lengths`` multiply each mode's steps. Along a bent mode, the counts follow the actual shift in
+    the centres, which also changes sign when the two ends are exchanged. Only a bent or a fine mode
+    needs the ``response``.
     """
-    density, now, accepted = lattice.system.density, evaluate(theta), 0
-    current = _log_posterior(density, counts, now)
-    due = modes.chances.sum()
+    tally, due = np.zeros((2, len(lengths))), modes.chances.sum()
+    if not due:
+        return now, tally
     shares = modes.chances / due
     alike = int(np.clip(1 / (shares @ shares), USUAL_TRIES, MOST_TRIES))
     tries = min(len(shares) + bool(modes.bent.any()), alike, int(np.ceil(due)))
     for mode in rng.choice(len(shares), tries, p=shares):
-        size = _signed_size(WIDTHS, rng)
-        trial, steps = theta + size * modes.terms[mode], size * modes.steps[mode]
-        then = evaluate(trial)
+        size = lengths[mode] * signed_size(rng)
+        there = now.at(now.theta + size * modes.terms[mode])
+        change, hastings = size * modes.changes[mode], None
         if response and modes.bent[mode]:
-            steps = response.steps((response.centres(then) - response.centres(now))[:, None])[:, 0]
-        moved = counts + np.rint(steps) @ lattice.basis
-        if np.abs(moved).max() < 2**31:
-            moved = moved.astype(np.int32)
-            value = _log_posterior(density, moved, then)
-            if value - current > -rng.standard_exponential():
-                theta, counts, now, current, accepted = trial, moved, then, value, accepted + 1
-    return theta, counts, accepted / tries
-
-
-def _log_posterior(density: Density, counts: np.ndarray, parameters: Parameters) -> float:
-    """log π(x, θ), up to a constant. It is −∞ for counts that break a bound."""
-    return log_density(density, counts, *parameters[:2])[0] + parameters[2]
-
-
-def _signed_size(widths: tuple[float, float], rng: np.random.Generator) -> float:
-    """A symmetric step, whose size is log-uniform between two widths."""
-    return np.sign(rng.random() - 0.5) * np.exp(rng.uniform(*np.log(widths)))
+            change = response.off_tree((there.centres - now.centres)[:, None])[:, 0]
+        if response and modes.fine[mode]:
+            change, hastings = response.smoothing.shifted(now.counts, now.slopes, change, rng)
+        else:
+            change = nearest(lattice, change)
+        now = now.after(there, change, hastings, rng)
+        tally[:, mode] += now is there, 1
+    return now, tally

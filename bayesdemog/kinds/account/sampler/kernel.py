@@ -21,14 +21,15 @@ from bayesdemog.kinds.account.sampler.dispersions import Dispersion, update_disp
 from bayesdemog.kinds.account.sampler.joint import (
     NO_MODES,
     USUAL_TRIES,
-    Evaluate,
-    LinearResponse,
     SlowModes,
     joint_moves,
     slow_modes,
 )
 from bayesdemog.kinds.account.sampler.markov_basis import FAMILIES, Lattice
+from bayesdemog.kinds.account.sampler.response import Evaluate, LinearResponse, Parameters
+from bayesdemog.kinds.account.sampler.stretch import Stretch, stretch_moves, useful_stretches
 from bayesdemog.kinds.account.sampler.sweep import REFLECT, Sweeper, dispersed_start
+from bayesdemog.kinds.account.sampler.walk import Place, adapted_lengths
 
 # The slow modes are worked out anew after this many warm-up updates, and each time that doubles.
 FIRST_REFIT = 20
@@ -46,6 +47,7 @@ class AccountState(NamedTuple):
     adapted: int = 0  # the updates that have gone into that mean
     modes: SlowModes = NO_MODES
     response: LinearResponse | None = None  # a factorisation that follows from the modes
+    lengths: np.ndarray = np.empty(0)  # of the steps of each mode and stretch, against the usual
 
 
 class AccountInfo(NamedTuple):
@@ -110,14 +112,28 @@ class AccountKernel:
         self.lattice, self.sweeper = lattice, Sweeper(lattice, families)
         self.joint, self._dispersions = "joint" in families, dispersions
         self._given: tuple[SlowModes, LinearResponse | None] | None = None
+        self._stretches: list[Stretch] = []
         work = SWEEP_WORK + WORK_FOR_A_FACTOR * lattice.system.factor_count
         self._sweeps = sweeps or int(np.clip(round(work / self.sweeper.work), 1, MOST_SWEEPS))
 
-    def with_modes(self, modes: SlowModes, response: LinearResponse) -> Self:
-        """A copy whose chains all use these slow modes, and look for none themselves."""
+    def with_modes(self, modes: SlowModes, response: LinearResponse, at: Parameters) -> Self:
+        """A copy whose chains all use these slow modes, and look for none themselves.
+
+        They also stretch the counts of any dispersion that those hold back.
+        """
         kernel = copy(self)
-        kernel._given = modes, response if modes.bent.any() else None
+        kernel._stretches = useful_stretches(response, self._dispersions, at)
+        kernel._given = modes, response if modes.need_response or kernel._stretches else None
         return kernel
+
+    def along_modes(
+        self, reach: float, rng: np.random.Generator
+    ) -> tuple[np.ndarray | float, np.ndarray]:
+        """Random changes in θ and the edges, of up to ``reach`` sds along each given slow mode."""
+        if not self._given or not len((modes := self._given[0]).chances):
+            return 0.0, np.zeros(self.lattice.system.n_edges)
+        sizes = rng.uniform(-reach, reach, len(modes.chances))
+        return sizes @ modes.terms, self.lattice.completed(sizes @ modes.changes)
 
     def init(self, counts: np.ndarray, theta: np.ndarray) -> AccountState:
         """A state at valid counts, with nothing learnt."""
@@ -165,15 +181,34 @@ class AccountKernel:
             if self._dispersions:
                 cells = all_cells(density, counts)
                 update_dispersions(density, self._dispersions, theta, cells, a, b, rng)
-        jointly = np.nan
-        if response is None and modes.bent.any():
+        if response is None and modes.need_response:
             response = LinearResponse(lattice, modes.cells, modes.normals)
-        if modes.chances.any():
-            theta, counts, jointly = joint_moves(
-                lattice, modes, response, evaluate, theta, counts, rng
-            )
-        info = AccountInfo._make([*moved, jointly])
-        return state._replace(counts=counts, theta=theta, response=response), info
+        state, jointly = state._replace(counts=counts, theta=theta, response=response), np.nan
+        if modes.chances.any() or self._stretches:
+            state, jointly = self._move_jointly(state, modes, evaluate, rng, tune)
+        return state, AccountInfo._make([*moved, jointly])
+
+    def _move_jointly(
+        self,
+        state: AccountState,
+        modes: SlowModes,
+        evaluate: Evaluate,
+        rng: np.random.Generator,
+        tune: bool,
+    ) -> tuple[AccountState, float]:
+        """Along the slow modes, and then the stretches. Also the share that was accepted."""
+        count, response = len(modes.chances), state.response
+        if len(lengths := state.lengths) != count + len(self._stretches):
+            lengths = np.ones(count + len(self._stretches))
+        now = Place(self.lattice.system.density, evaluate, response, state.theta)
+        now.counts = state.counts
+        now, tally = joint_moves(self.lattice, modes, response, now, lengths[:count], rng)
+        if response and self._stretches:
+            now, more = stretch_moves(self._stretches, response, now, lengths[count:], rng)
+            tally = np.hstack([tally, more])
+        lengths = adapted_lengths(lengths, tally) if tune else lengths
+        state = state._replace(counts=now.counts, theta=now.theta, lengths=lengths)
+        return state, tally[0].sum() / tally[1].sum()
 
     def _adapt(self, state: AccountState, evaluate: Evaluate, last_refit: float) -> AccountState:
         """Move the typical cells towards the current ones, and find the slow modes if they are due.
@@ -185,5 +220,5 @@ class AccountKernel:
         due = n % FIRST_REFIT == 0 and (n // FIRST_REFIT).bit_count() == 1 and n <= last_refit
         if due and self.joint and not self._given:
             modes = slow_modes(self.lattice, evaluate, state.theta, typical)
-            state = state._replace(modes=modes, response=None)
+            state = state._replace(modes=modes, response=None, lengths=np.empty(0))
         return state._replace(typical=typical, adapted=n)

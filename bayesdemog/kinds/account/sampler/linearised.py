@@ -17,7 +17,7 @@ from collections.abc import Callable
 import numpy as np
 
 from bayesdemog.kinds.account.density.factors import COUNT, LEAST_EXPOSURE, NET, SHARE
-from bayesdemog.kinds.account.sampler.joint import Evaluate, LinearResponse
+from bayesdemog.kinds.account.sampler.response import Evaluate, LinearResponse
 
 DIFFERENCE = 1e-3  # of a change in θ that is about one standard deviation
 # The gradient in θ of the rest of the model, plus weighted sums of the factors' a and of their b.

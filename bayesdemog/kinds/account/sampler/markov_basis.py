@@ -86,6 +86,7 @@ class Lattice:
     """The changes to one account that keep its identities and exact sums.
 
     ``basis`` is over (direction, edge), and each such change is one whole combination of its rows.
+    It is also settled by what it does to the edges ``off_tree``.
     """
 
     def __init__(self, estimate: InitialEstimate) -> None:
@@ -117,7 +118,7 @@ class Lattice:
         self._tree, self._local_tree = (
             shortest_path_tree(network, costs) for costs in (cost, cost + stocks * dearest_flow)
         )
-        self._off_tree = outside(network, self._tree)
+        self.off_tree = outside(network, self._tree)
         cycles, self._elimination = self._eliminated(self._tree, self._exact)
         self.basis = pruned(self._elimination.combinations() @ cycles)
 
@@ -140,7 +141,15 @@ class Lattice:
         The edges off the tree decide all the others. What a change does to an exact sum or a hub
         is taken back by one of that sum's cells.
         """
-        return self._elimination.coordinates(changes[self._off_tree])
+        return self._elimination.coordinates(changes[self.off_tree])
+
+    def completed(self, change: np.ndarray) -> np.ndarray:
+        """The change to all the edges that follows in that way from one to those off the tree."""
+        return self._elimination.coordinates(change[:, None])[:, 0] @ self.basis
+
+    def off_tree_slopes(self, slopes: np.ndarray) -> np.ndarray:
+        """The transpose of :meth:`completed`."""
+        return self._elimination.slopes(self.basis @ slopes)
 
     def _eliminated(
         self, tree: np.ndarray, sums: sparse.csr_array, order: int = 1, longest: int = LONGEST
@@ -163,7 +172,7 @@ class Lattice:
         Between two exact counts, a death can pass to the next cohort in one year and back in
         another. A tightly held net flow would let each half of that go only a little way.
         """
-        off_tree = np.bincount(self._off_tree, minlength=self.system.n_edges)
+        off_tree = np.bincount(self.off_tree, minlength=self.system.n_edges)
         hashes = _hashes(self.basis, self._closers())
         swaps = np.flatnonzero((_sum_over(self.basis, off_tree) > 1) & (hashes != 0))
         return _differences(self.basis, hashes, near_and_far(swaps, np.abs(hashes[swaps])))
@@ -174,7 +183,7 @@ class Lattice:
         They join any two sparse cells, any two others, and cells that need no flow to close them.
         """
         network = self.system.network
-        cycles = fundamental_cycles(network, self._tree, self._off_tree)
+        cycles = fundamental_cycles(network, self._tree, self.off_tree)
         broken = pruned(cycles @ sparse.vstack([self._exact, self._tight], format="csr").T)
         hashes = _hashes(broken, _hash_weights(broken.shape[1])) * plain_sums(broken)
         rows = np.flatnonzero(hashes)
@@ -183,7 +192,7 @@ class Lattice:
         rows = rows[_sum_over(broken, counted)[rows] > 0]
         closing = (hashes + _hashes(cycles, self._closers()))[rows] * np.sign(hashes[rows])
         pairs = [near_and_far(rows, closing)]
-        group = np.abs(hashes[rows]) * np.where(self._sparse[self._off_tree[rows]], 1, -1)
+        group = np.abs(hashes[rows]) * np.where(self._sparse[self.off_tree[rows]], 1, -1)
         order = np.lexsort([np.random.default_rng(0).random(len(rows)), group])
         _, first, size = np.unique(group[order], return_index=True, return_counts=True)
         rows, first, size = rows[order], first.repeat(size), size.repeat(size)
@@ -213,7 +222,7 @@ class Lattice:
     def _closers(self) -> np.ndarray:
         """A hash weight for each flow through which cycles close, and zero for the other edges."""
         closers = self.system.network.home > 0
-        closers[self._off_tree] = False
+        closers[self.off_tree] = False
         return _hash_weights(len(closers)) * closers
 
     def _backwards(self) -> sparse.csr_array:
@@ -269,11 +278,9 @@ class Lattice:
             add(self.basis, CYCLES, ("cycles" in families) * _brevity(self.basis))
             seen = np.abs(_hashes(self.basis, weights))
         # For each edge off the tree, the precision along its cycle, and the sparse edges in that.
-        cycles = fundamental_cycles(self.system.network, self._tree, self._off_tree)
+        cycles = fundamental_cycles(self.system.network, self._tree, self.off_tree)
         by_basis = np.zeros((2, n_edges))
-        by_basis[:, self._off_tree] = [
-            _sum_over(cycles, x) for x in (self._precision, self._sparse)
-        ]
+        by_basis[:, self.off_tree] = [_sum_over(cycles, x) for x in (self._precision, self._sparse)]
         del cycles
         for rows, family, share, vital in self._further(families):
             needed = _sum_over(rows, by_basis[0]) > SHORTCUT * _sum_over(rows, self._precision)
@@ -314,7 +321,7 @@ class Lattice:
         linked = sum(part.rows.shape[0] for part in parts if part.family != PAPER)
         # A sparse edge in the tree is a stepping stone for the cycles that close through it.
         stones, rng = self._sparse.copy(), np.random.default_rng(0)
-        stones[self._off_tree] = False
+        stones[self.off_tree] = False
         afforded = []
         for part, cost in zip(parts, works, strict=True):
             part = part._replace(share=part.share * np.minimum(1, cap / cost))

@@ -24,7 +24,8 @@ from bayesdemog.kinds.account.density.information import information, predictors
 from bayesdemog.kinds.account.density.plan import AccountPlan, counts_name, source_names
 from bayesdemog.kinds.account.sampler.approximate import ApproximateCounts
 from bayesdemog.kinds.account.sampler.dispersions import Dispersion, dispersed_factors
-from bayesdemog.kinds.account.sampler.joint import Parameters, response_at, useful_modes
+from bayesdemog.kinds.account.sampler.follow import follow
+from bayesdemog.kinds.account.sampler.joint import useful_modes
 from bayesdemog.kinds.account.sampler.kernel import (
     AccountInfo,
     AccountKernel,
@@ -33,6 +34,7 @@ from bayesdemog.kinds.account.sampler.kernel import (
     chosen_families,
 )
 from bayesdemog.kinds.account.sampler.linearised import Linearised
+from bayesdemog.kinds.account.sampler.response import Parameters, response_at
 
 WEIGHTS = "account__weights"
 
@@ -67,7 +69,7 @@ class AccountBlock:
         compile_kwargs: dict[str, Any] | None,
     ) -> None:
         (name, move_set), continuous = counts.tag.account, model.continuous_value_vars
-        self._counts, self._names = counts_name(name), [value.name for value in continuous]
+        self.counts_name, self._names = counts_name(name), [value.name for value in continuous]
         self._links = counts.tag.factors.links if hasattr(counts.tag, "factors") else None
         outputs = _parameter_graphs(model, name, move_set.plan)
         self._function = Conditional(continuous, point, outputs, options=compile_kwargs)
@@ -99,7 +101,7 @@ class AccountBlock:
         """The counts' information about the rates, and then about each of ``designs``."""
         self._function.hold(point)
         a, b, _ = self.evaluate(self.raveled(point).data)
-        cells = all_cells(self._plan.system.density, point[self._counts])
+        cells = all_cells(self._plan.system.density, point[self.counts_name])
         return information(self._plan, cells, a, b)
 
     def linearised(self, state: AccountState, point: Point) -> Linearised:
@@ -122,13 +124,28 @@ class AccountBlock:
     def use_modes(self, near: Linearised, vectors: np.ndarray, shares: np.ndarray) -> None:
         """Make the joint moves along those of some eigenvectors that are worth it."""
         modes = useful_modes(near.response, self.evaluate, near.theta, vectors, shares)
-        self.kernel = self.kernel.with_modes(modes, near.response)
+        self.kernel = self.kernel.with_modes(modes, near.response, self.evaluate(near.theta))
+
+    def scattered(
+        self, centre: Point, start: Point, reach: float, rng: np.random.Generator
+    ) -> Point:
+        """A chain's start, up to so many sds from ``centre`` along each slow mode.
+
+        Its counts also keep the scatter that those of ``start`` have around the initial estimate.
+        """
+        theta, key, lattice = self.raveled(centre), self.counts_name, self.kernel.lattice
+        terms, change = self.kernel.along_modes(reach, rng)
+        change += centre[key] - self._plan.estimate.cells[: len(change)]
+        moved = DictToArrayBijection.rmap(theta._replace(data=theta.data + terms), centre)
+        return moved | {key: follow(lattice, start[key], change)}
 
     def approximation(self, near: Linearised) -> ApproximateCounts:
-        return ApproximateCounts(self._counts, self.kernel.sweeper, near.response, self.evaluate)
+        return ApproximateCounts(
+            self.counts_name, self.kernel.sweeper, near.response, self.evaluate
+        )
 
     def initial_state(self, point: Point) -> AccountState:
-        return self.kernel.init(point[self._counts], self.raveled(point).data)
+        return self.kernel.init(point[self.counts_name], self.raveled(point).data)
 
     def transition(
         self,
@@ -146,7 +163,7 @@ class AccountBlock:
         """
         self._function.hold(point)
         theta = self.raveled(point)
-        state = state._replace(counts=np.array(point[self._counts], np.int32), theta=theta.data)
+        state = state._replace(counts=np.array(point[self.counts_name], np.int32), theta=theta.data)
         state, info = self.kernel.update(
             state,
             self.evaluate,
@@ -157,7 +174,7 @@ class AccountBlock:
             workers=self.workers,
         )
         moved = DictToArrayBijection.rmap(theta._replace(data=state.theta), point)
-        return state, moved | {self._counts: state.counts}, info._asdict()
+        return state, moved | {self.counts_name: state.counts}, info._asdict()
 
 
 class AccountStep(BlockedStep):
