@@ -65,15 +65,20 @@ def with_fewer_effects(terms: dict[str, Term], table: Tabulation) -> dict[str, T
 
     An account's sampler measures the curvature in every coefficient, and mixes badly once they are
     too many for a dense mass matrix. What a spline misses is left to the cells' own rates.
+
+    A count by cohort is the sum of two neighbouring ages, so it cannot see a curve that zigzags.
+    There a shared curve that could is a spline too.
     """
     count, kept = table.size("age"), dict(terms)
     for name, term in terms.items():
         given: dict[str, Any] = arguments(term)
+        shared = {key: given[key] for key in ("by", "per", "on", "where") if key in given}
         if isinstance(term, Walk) and term.smooth == "age":
             given["size"] = max(4, min(count // 3, CHANGE_SIZE))
             kept[name] = Walk(**given)
+        elif name == "age" and table.counted_by_cohort and getattr(term, "order", None) == 1:
+            kept[name] = Smooth("age", size=max(4, 2 * count // 3), **shared)
         elif term.along == "age" and name != "age" and count > MANY_AGES:
-            shared = {key: given[key] for key in ("by", "per", "on", "where") if key in given}
             size = CLASS_SIZE if term.by else STATE_SIZE
             kept[name] = Smooth("age", size=size, scale=0.3, **shared)
     if count > MANY_AGES and "age_origin" in kept:

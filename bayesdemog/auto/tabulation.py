@@ -49,6 +49,7 @@ class Tabulation:
     has_standard: bool  # the user's terms give known rates to start from
     in_account: bool
     counted_by_triangle: bool  # some source of an account has the family by Lexis triangle
+    counted_by_cohort: bool  # its sources give only the age at a period's end
     counted_periods: int  # the spans of time in which an account's sources show it apart
     sometimes_uncounted: frozenset[str]  # the columns by which a pool lacks a source in some period
     takes_dispersion: bool  # some entry can have a Dispersion
@@ -79,6 +80,9 @@ class AccountChoices(Protocol):
 
     def _counts_by_triangle(self, components: Collection[str]) -> bool:
         """Whether a source of one of these components has a column for the Lexis triangle."""
+
+    def _counts_by_cohort(self, components: Collection[str]) -> bool:
+        """Whether their sources give ages, and none gives that at the event."""
 
     def _counted_periods(self, components: Collection[str]) -> int:
         """The gaps between counts of the population, or the components' times if those are more."""
@@ -199,6 +203,7 @@ class Tabulator:
             ),
             in_account=any(isinstance(seen.entry, AccountHooks) for seen in entries),
             counted_by_triangle=any(each._counts_by_triangle(components) for each in accounts),
+            counted_by_cohort=any(each._counts_by_cohort(components) for each in accounts),
             counted_periods=max((k._counted_periods(components) for k in accounts), default=0),
             sometimes_uncounted=frozenset(
                 column for each in accounts for column in each._sometimes_uncounted(components)

@@ -101,6 +101,17 @@ def test_a_pool_changes_over_time_only_as_every_periods_sources_can_see(by_age, 
     assert "mortality_time_age" in model.terms
 
 
+@pytest.mark.parametrize("age_at, curve", [(None, bd.Walk), ("end", bd.Smooth)])
+def test_a_curve_over_age_cannot_zigzag_where_moves_are_counted_by_cohort(age_at, curve):
+    states, given = STATES["pool"], account(STATES["pool"], ages=9).sources
+    ages = given["people"].table.frame["age"].unique()
+    rows = crossed(origin=states.names, age=ages, time=[2000, 2005]).assign(count=9)
+    sources = {**given, "moves": bd.Source(rows, measures="moves", cv=0.1, age_at=age_at)}
+    model = bd.Model(bd.Rates(states, auto=True), {"country": bd.Account(sources, length=5)})
+    assert type(model.terms["moves_out_age"]) is type(model.terms["moves_in_age"]) is curve
+    assert type(model.terms["mortality_age"]) is bd.Walk
+
+
 def test_the_priors_by_triangle_are_tight_unless_a_source_can_correct_them():
     whole, split = (automatic(deaths=k).terms for k in (None, {"triangle": ["lower", "upper"]}))
     for name in ("mortality_newborn", "mortality_older", "mortality_oldest"):

@@ -13,7 +13,7 @@ from bayesdemog.errors import InputError, choice, listing, number, positive, war
 from bayesdemog.kind import Divisions, Finding, Outlook, RatesOf, Series, Units
 from bayesdemog.kinds.account import description, observation
 from bayesdemog.kinds.account.checks import adequacy, closure, folds, verdicts
-from bayesdemog.kinds.account.checks.sources import check, uncounted_columns
+from bayesdemog.kinds.account.checks.sources import POOLED, check, uncounted_columns
 from bayesdemog.kinds.account.density.plan import (
     BALANCES,
     AccountPlan,
@@ -177,6 +177,11 @@ class Account(BuiltInKind[CheckedAccount, BoundAccount]):
         sources = self.sources.values()
         return any(each.measures in components and "triangle" in each.table for each in sources)
 
+    def _counts_by_cohort(self, components: Collection[str]) -> bool:
+        series = {"moves" if name in POOLED else name for name in components}
+        aged = [k for k in self.sources.values() if k.measures in series and "age" in k.table]
+        return bool(aged) and all(source.age_at == "end" for source in aged)
+
     def _counted_periods(self, components: Collection[str]) -> int:
         def times(*series: str) -> int:
             rows = [seen.measurement for seen in self._plan.system.observed]
@@ -186,7 +191,7 @@ class Account(BuiltInKind[CheckedAccount, BoundAccount]):
         return max(times("population") - 1, times(*components))
 
     def _sometimes_uncounted(self, components: Collection[str]) -> frozenset[str]:
-        pooled = {"moves_out", "moves_in"} & {*components} & {*self._plan.network.series}
+        pooled = {*POOLED} & {*components} & {*self._plan.network.series}
         return frozenset(uncounted_columns(self._plan) if pooled else ())
 
     def _with_spread(self, terms: Mapping[str, Term]) -> Self:

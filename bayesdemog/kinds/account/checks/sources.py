@@ -11,6 +11,7 @@ from bayesdemog.kinds.account.structure.source import Source
 from bayesdemog.rates.terms import Fixed
 from bayesdemog.tables.table import describe_cell
 
+POOLED = "moves_out", "moves_in"
 SMALL_CELL = 20  # people
 # Past this rate of leaving, times the period, and with this many who leave, the error of the
 # exposure rule can reach half a standard error of the rate.
@@ -101,7 +102,7 @@ def uncounted_columns(plan: AccountPlan) -> list[str]:
     The outs and the ins have separate priors, which agree most easily where both are small. So
     terms that may lower them where no source looks will do so without end.
     """
-    sides = [plan.network.series[name] for name in ("moves_out", "moves_in")]
+    sides = [plan.network.series[name] for name in POOLED]
     columns = [column for column in list(sides[0].axes)[1:] if column != "triangle"]
     counted = {column: np.zeros(sides[0].shape[-1], bool) for column in columns}
     for measurement, *_ in plan.system.observed:

@@ -27,8 +27,9 @@ MOST_MODES, MOST_PARAMETERS = 48, 3000
 # The tries in an update. There are more than the usual where many modes are about as slow as each
 # other, as a net flow's shocks are in years without a count.
 USUAL_TRIES, MOST_TRIES = 8, 32
-# A mode is due a try in every update at this λ, and more or fewer in proportion to 1/λ.
-TRIED_ONCE, MOST_DUE = 0.05, 5
+# A mode is due a try in every update at this λ, and more or fewer in proportion to 1/λ. Those
+# that are due a few count as alike.
+TRIED_ONCE, FEW_DUE, MOST_DUE = 0.05, 5, 15
 # The log density that rounding to the nearest may cost, and that following a straight line may.
 MOST_ROUNDING, MOST_BENDING = 1.5, 0.2
 DIFFERENCE = 1e-3  # the step of the finite differences in θ
@@ -129,8 +130,8 @@ def joint_moves(
     tally, due = np.zeros((2, len(lengths))), modes.chances.sum()
     if not due:
         return now, tally
-    shares = modes.chances / due
-    alike = int(np.clip(1 / (shares @ shares), USUAL_TRIES, MOST_TRIES))
+    shares, capped = modes.chances / due, modes.chances.clip(max=FEW_DUE)
+    alike = int(np.clip(capped.sum() ** 2 / (capped @ capped), USUAL_TRIES, MOST_TRIES))
     tries = min(len(shares) + bool(modes.bent.any()), alike, int(np.ceil(due)))
     for mode in rng.choice(len(shares), tries, p=shares):
         size = lengths[mode] * signed_size(rng)
