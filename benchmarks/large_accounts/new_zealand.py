@@ -1,7 +1,7 @@
 """New Zealand's 16 regions from a recipe: the verdict, and then 2016 predicted from the flows.
 
 Run as ``python -m benchmarks.large_accounts.new_zealand``. The fits use the package's defaults,
-unless options such as ``--draws`` are given.
+apart from ``THIN``, unless options such as ``--draws`` are given.
 """
 
 import argparse
@@ -19,6 +19,7 @@ from benchmarks.small_areas.processes import OUTSIDE
 
 FILES, RECIPE = OUTSIDE / "new-zealand", Path(__file__).with_name("new-zealand.toml")
 LAST, LEVEL = 2016, 0.95
+THIN = 6  # with all the dates, where the default leaves the departures' dispersion too few draws
 
 
 def read(folder: Path) -> bd.Model:
@@ -85,15 +86,15 @@ def main() -> None:
     with tempfile.TemporaryDirectory() as folder:
         model = read(Path(folder))
 
-    def fitted(model: bd.Model, title: str) -> bd.Fit:
+    def fitted(model: bd.Model, title: str, **usual: int) -> bd.Fit:
         start = time.perf_counter()
-        fit = model.fit(progress=False, **settings)
+        fit = model.fit(progress=False, **usual | settings)
         print(f"\n{title}, fitted in {time.perf_counter() - start:,.0f} s by the clock")
         print(fit.diagnose(), flush=True)
         return fit
 
     if only != "withheld":
-        table = fitted(model, "All dates").table("sources")
+        table = fitted(model, "All dates", thin=THIN).table("sources")
         print(table.loc[:, :"agrees"].round(3).to_string(index=False))
     if only != "all-dates":
         fit = fitted(withheld(model), f"Without the populations of {LAST}")

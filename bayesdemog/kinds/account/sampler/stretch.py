@@ -27,6 +27,7 @@ PROBES = 16  # random vectors, from which each w is estimated
 HELD_BACK = 0.15  # the share of its information that a dispersion keeps without the counts, at most
 # The usual step, in sds from that information. It falls with the dispersion, so steps can be long.
 REACH = 2.0
+TRIES = 4  # of each stretch in an update
 SLIGHT = 0.002  # the log of a stretch that is left out
 
 
@@ -85,11 +86,11 @@ def stretch_moves(
     lengths: np.ndarray,
     rng: np.random.Generator,
 ) -> tuple[Place, np.ndarray]:
-    """The place after a try of each, and their (accepted, tried) as two rows."""
-    tally, off_tree = np.ones((2, len(stretches))), response.lattice.off_tree
+    """The place after some tries of each, and their (accepted, tried) as two rows."""
+    tally, off_tree = np.zeros((2, len(stretches))), response.lattice.off_tree
     shifts = now.centres - response.by_cells @ response.cells
     means = response.cells[off_tree] + response.off_tree(shifts[:, None])[:, 0]
-    for k, (place, step, factors, places, precision) in enumerate(stretches):
+    for k, (place, step, factors, places, precision) in [*enumerate(stretches)] * TRIES:
         theta = now.theta.copy()
         theta[place] += lengths[k] * step * signed_size(rng)
         there = now.at(theta)
@@ -103,5 +104,5 @@ def stretch_moves(
             now.counts, now.slopes, places[chosen], centres, np.exp(logs[chosen]), rng
         )
         now = now.after(there, *proposal, rng)
-        tally[0, k] = now is there
+        tally[:, k] += now is there, 1
     return now, tally
