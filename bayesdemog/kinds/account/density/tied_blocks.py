@@ -23,6 +23,7 @@ TYPICAL = 6  # the blocks that stand for all the others
 CHEAP = 2e9  # the ties that each block meets times the bytes of its factors, summed over blocks
 PATIENCE = 12  # the iterations within which those blocks must serve
 MOST_ITERATIONS, ROUNDS = 2000, 4  # for very many ties
+STRICTER = 10  # is their goal, since with no stand-in for S a small residual hides a larger error
 COLUMNS = 32  # that are solved for at once
 REGULARISER = 1e-11  # ties repeat each other, as exact sources do
 
@@ -178,7 +179,7 @@ class TiedBlocks:
         elif self._dense:
             ties[:] = self._iterate(ties, goal, 5 * PATIENCE)[0]
         elif len(ties):
-            ties[:] = np.column_stack(list(map(self._iterate_plainly, ties.T, goal)))
+            ties[:] = np.column_stack(list(map(self._iterate_plainly, ties.T, goal / STRICTER)))
         for block in self._blocks:
             pushed = block.border @ ties[block.ties] if len(block.ties) else 0
             x[block.rows] = block.factor.solve(x[block.rows] - pushed)
