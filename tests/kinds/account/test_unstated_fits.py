@@ -65,7 +65,9 @@ def test_check_prints_the_unstated(tmp_path):
 
 
 LEARNT = 'model = "negative-binomial"\ncoverage.level = { kind = "fixed", mean = 0, sd = 0.05 }'
-BY_AREA = LEARNT + '\ncoverage.area = { kind = "pooled", per = "origin", scale = 0.01 }'
+BY_AREA = """model = "negative-binomial"
+coverage.level = { kind = "fixed", per = "all", mean = 0, sd = 0.05 }
+coverage.area = { kind = "pooled", per = "origin", scale = 0.01 }"""
 
 
 @pytest.mark.extended
