@@ -81,8 +81,10 @@ def run_pilot(
         if charted is not mode:
             charted.gaussian.lighten()
         chart = Chart(latent, charted, updated)
-    density.release()
-    latent.density.release()
+    if not cautious:  # a long chain's start needs the density, and would compile it again
+        density.release()
+    if latent.density is not density:
+        latent.density.release()
     return Pilot(chart, mode, point, states)
 
 
