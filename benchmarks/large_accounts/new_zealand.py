@@ -19,7 +19,7 @@ from benchmarks.small_areas.processes import OUTSIDE
 
 FILES, RECIPE = OUTSIDE / "new-zealand", Path(__file__).with_name("new-zealand.toml")
 LAST, LEVEL = 2016, 0.95
-THIN = 6  # with all the dates, where the default leaves the departures' dispersion too few draws
+THIN = 6  # with all the dates, where the departures' dispersion is the slowest parameter
 
 
 def read(folder: Path) -> bd.Model:
