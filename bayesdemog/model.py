@@ -129,8 +129,7 @@ class Model:
         draws, tune, chains
             The draws that each chain keeps, and those it spends on warm-up: by default 1,000
             draws after a warm-up of 100 to 1,000, as the posterior's shape needs, or 500 and 100
-            with an account. An approximate account has 100 draws in each chain, or 50 if it has
-            over two million cells.
+            with an account. An approximate account has 100 draws in each chain.
         thin
             The updates that go into each draw: by default 1, or 4 with an account. Raising it
             lengthens the chains at no cost in memory.

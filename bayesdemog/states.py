@@ -8,7 +8,8 @@ from bayesdemog._utils.roles import ROLES, role_by_name, seem_places
 from bayesdemog._utils.spec import arguments, as_list, labels, plain, text
 from bayesdemog.errors import InputError, choice, flag, suggest
 
-RESERVED = ("population", "births", "moves", "moves_out", "moves_in")
+POOLED = "moves_out", "moves_in"  # the two series of a pool, which sources measure as "moves"
+RESERVED = ("population", "births", "moves", *POOLED)
 MOTHER = "mother_"  # starts the name of a column that describes a child's mother
 FORMATS = ("origin-destination", "pool", "net")
 

@@ -1,4 +1,4 @@
-"""The rules for an account's deaths by Lexis triangle, and for the size of its terms.
+"""The rules for an account's flows by Lexis triangle, and for the size of its terms.
 
 Its net flows have rules of their own, in ``net_flows``.
 """
@@ -47,6 +47,24 @@ def lexis_terms(family: Family, table: Tabulation) -> dict[str, Term]:
         # log of their rates' ratio is about 1.2 at 65, 0.7 at 80, and 0.15 at 99.
         rise = max(0.03 * (104 - starts[-1]), 0.1)
         terms["oldest"] = difference(ages.labels[-1], "upper", rise, max(rise / 6, 0.1))
+    return terms
+
+
+def open_group_terms(family: Family, table: Tabulation) -> dict[str, Term]:
+    """For the moves into a pool's states, which have no exposure to say how large a cell is.
+
+    The open group's upper triangle holds every cohort that is past its first age. So it has more
+    movers than the curve over age allows, and they grow in number with those cohorts. A count by
+    cohort cannot see that triangle apart.
+    """
+    by_triangle = all(map(table.size, ("age", "triangle"))) and not table.counted_by_cohort
+    if family.flows[0].role != "in" or not by_triangle:
+        return {}
+    cells: dict[str, Any] = {"per": "all", "on": family.on}
+    cells["where"] = {"age": table.ages.labels[-1], "triangle": "upper"}
+    terms: dict[str, Term] = {"oldest": Fixed(mean=1.5, sd=1.5, **cells)}
+    if table.size("time"):
+        terms["oldest_time"] = Walk("time", scale=0.1, **cells)
     return terms
 
 

@@ -61,6 +61,7 @@ class _Rules:
             return
         terms = [*self._levels(), *self._ages(), *self._times(), *self._durations()]
         terms += accounts.lexis_terms(self.family, self.table).items()
+        terms += accounts.open_group_terms(self.family, self.table).items()
         yield from terms
         yield from self._scatter([term for _, term in terms])
 

@@ -8,7 +8,9 @@ A segment depends only on the state before it, the seed, and its number. So segm
 process, and a run that is resumed gives the draws of one that was never stopped.
 """
 
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
+from functools import partial
+from itertools import repeat
 from typing import Any, NamedTuple, Protocol
 
 import numpy as np
@@ -23,6 +25,7 @@ from bayesdemog.inference.settings import Settings
 
 SEGMENT, SEGMENT_NUMBERS = 20, 25_000_000  # the most draws in a segment, and counts in them
 REFITTING = 0.8  # the share of warm-up in which a block may change its proposals' shape
+WORK = 40_000_000  # the updates of one count that a preparatory chain makes, within limits
 STAT = "stat/"  # marks a statistic of the sampler among a draw's variables
 
 
@@ -50,6 +53,31 @@ class GibbsBlock(Protocol):
         It adapts only while ``tune``, and makes no large change after update ``last_refit``. A
         ``brief`` update is one that thinning will drop, so it may be a cheaper kind.
         """
+
+
+def update_in_turn(
+    blocks: Sequence[GibbsBlock],
+    states: list[Any],
+    point: Point,
+    rngs: Iterable[np.random.Generator],
+    *,
+    tune: bool,
+    briefs: Iterable[bool],
+    last_refit: float = 0,
+) -> tuple[Point, list[dict[str, Any]]]:
+    """One update, in which each block's state is replaced. Return each block's statistics too."""
+    statistics = []
+    for k, (block, rng, brief) in enumerate(zip(blocks, rngs, briefs, strict=False)):
+        states[k], point, info = block.transition(
+            states[k], point, rng, tune=tune, last_refit=last_refit, brief=brief
+        )
+        statistics.append(info)
+    return point, statistics
+
+
+def affordable_updates(counts: Point, fewest: int, most: int) -> int:
+    """The length of a preparatory chain over these counts."""
+    return int(np.clip(WORK // sum(values.size for values in counts.values()), fewest, most))
 
 
 class MemoryBlock:
@@ -139,12 +167,11 @@ class GibbsSampler:
         """The statistics are the last update's, except that any update's divergence counts."""
         point, states, diverged = state.point, list(state.blocks), False
         last_refit = REFITTING * self.tune * self.thin
+        update = partial(update_in_turn, self._blocks, states, tune=tune, last_refit=last_refit)
         for brief in [True] * (self.thin - 1) + [False]:
             stats: dict[str, Any] = {}
-            for k, block in enumerate(self._blocks):
-                states[k], point, info = block.transition(
-                    states[k], point, rngs[k], tune=tune, last_refit=last_refit, brief=brief
-                )
+            point, statistics = update(point, rngs, briefs=repeat(brief))
+            for k, info in enumerate(statistics):
                 diverged |= info.get("diverging", False)
                 suffix = f"_{k}" if set(info) & set(stats) else ""  # as for a second account
                 stats |= {key + suffix: value for key, value in info.items()}

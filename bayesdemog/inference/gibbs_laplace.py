@@ -9,6 +9,7 @@ The exact chain also checks the draws: see :func:`check`.
 """
 
 from collections.abc import Sequence
+from itertools import repeat
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -19,13 +20,12 @@ from bayesdemog._kernels.graphs import Point
 from bayesdemog._utils.progress import tracked
 from bayesdemog._utils.summary import summarise
 from bayesdemog.inference.density import PosteriorDensity
-from bayesdemog.inference.gibbs_chain import GibbsBlock
+from bayesdemog.inference.gibbs_chain import GibbsBlock, affordable_updates, update_in_turn
 from bayesdemog.inference.laplace.coordinates import Coordinates
 from bayesdemog.inference.laplace.drift import LAX, MOST_SHIFT, MOST_STRETCH, SHARE
 from bayesdemog.inference.laplace.search import Mode
 
-# The exact chain makes this many updates of one count, within limits, and up to so many times more.
-WORK, FEWEST_UPDATES, MOST_UPDATES, MOST_BATCHES = 40_000_000, 80, 400, 3
+FEWEST_UPDATES, MOST_UPDATES, MOST_BATCHES = 80, 400, 3  # the exact chain is run in batches
 WARM_UP = 0.3  # as a share of the first batch
 # Its mean is good to MOST_SHIFT with so many effective draws, which this share of things needs.
 LEAST_ESS, SETTLED = MOST_SHIFT**-2, 0.9
@@ -47,18 +47,16 @@ def exact_chain(
     rng: np.random.Generator,
 ) -> ExactChain:
     """``accounts`` are the approximations of the blocks' counts, which say what to watch."""
-    size = sum(values.size for values in density.held.values())
-    batch = int(np.clip(WORK // size, FEWEST_UPDATES, MOST_UPDATES))
+    batch = affordable_updates(density.held, FEWEST_UPDATES, MOST_UPDATES)
     states, parameters, rows = [block.initial_state(point) for block in blocks], [], []
     for done in range(MOST_BATCHES):
         first = -int(WARM_UP * batch) * (done == 0)
         for update in tracked(range(first, batch), "Running one exact chain"):
-            for k, block in enumerate(blocks):
-                # The terms are always over-relaxed, and the counts at every other update.
-                brief = k == 0 or update % 2 == 0
-                states[k], point, _ = block.transition(
-                    states[k], point, rng, tune=update < 0, last_refit=0, brief=brief
-                )
+            # The terms are always over-relaxed, and the counts at every other update.
+            briefs = [True, *[update % 2 == 0] * len(accounts)]
+            point, _ = update_in_turn(
+                blocks, states, point, repeat(rng), tune=update < 0, briefs=briefs
+            )
             if update >= 0:
                 parameters.append(density.raveled(point))
                 rows.append(_watched(accounts, point, parameters[-1]))

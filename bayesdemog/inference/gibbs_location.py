@@ -7,6 +7,7 @@ pilot's end, and the pilot and its slow modes are made again from there.
 
 from collections.abc import Sequence
 from functools import partial
+from itertools import repeat
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -15,14 +16,14 @@ from bayesdemog._kernels.graphs import Point
 from bayesdemog._utils.progress import tracked
 from bayesdemog.binding.bound_model import BoundModel
 from bayesdemog.inference.density import PosteriorDensity
+from bayesdemog.inference.gibbs_chain import affordable_updates, update_in_turn
 from bayesdemog.inference.gibbs_nuts import GibbsNUTS
 from bayesdemog.inference.marginal import Marginal
 from bayesdemog.inference.pilot import ROUNDS, Pilot, run_pilot
 
 TOO_SLOW = 0.01  # the share of its information that such a combination keeps without the counts
 RESTARTS, LATER_ROUNDS = 2, 3
-# The short chain makes this many updates of one count, within limits.
-WORK, FEWEST_UPDATES, MOST_UPDATES = 40_000_000, 20, 150
+FEWEST_UPDATES, MOST_UPDATES = 20, 150  # of the short chain
 
 
 class Location(NamedTuple):
@@ -79,11 +80,8 @@ def _travelled(
     """The end of a short chain from where a pilot ended."""
     nuts, point = GibbsNUTS(density, pilot.chart), pilot.point
     blocks, states = [nuts, *accounts], [nuts.initial_state(point), *pilot.states]
-    size = sum(values.size for values in density.held.values())
-    updates = int(np.clip(WORK // size, FEWEST_UPDATES, MOST_UPDATES))
+    updates = affordable_updates(density.held, FEWEST_UPDATES, MOST_UPDATES)
+    briefs = [True, *[False] * len(accounts)]
     for _ in tracked(range(updates), "Moving along what the counts hold back"):
-        for k, block in enumerate(blocks):
-            states[k], point, _ = block.transition(
-                states[k], point, rng, tune=True, last_refit=0, brief=k == 0
-            )
+        point = update_in_turn(blocks, states, point, repeat(rng), tune=True, briefs=briefs)[0]
     return point

@@ -5,6 +5,7 @@ Laplace approximation to the continuous ones given those, and draws from it.
 """
 
 from collections.abc import Sequence
+from itertools import repeat
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -14,6 +15,7 @@ from bayesdemog._utils.progress import tracked
 from bayesdemog.binding.bound_model import BoundModel
 from bayesdemog.errors import InputError
 from bayesdemog.inference.density import PosteriorDensity
+from bayesdemog.inference.gibbs_chain import update_in_turn
 from bayesdemog.inference.laplace.chart import Chart, PlainChart
 from bayesdemog.inference.laplace.gaussian import Gaussian
 from bayesdemog.inference.laplace.latent import Latent
@@ -62,10 +64,10 @@ def run_pilot(
     latent, mode = Latent(model, density, stated), None
     states = [block.initial_state(point) for block in blocks]
     for _ in tracked(range(rounds), "Finding where the posterior lies"):
-        for k in np.tile(range(len(blocks)), UPDATES).tolist():
-            states[k], point, _ = blocks[k].transition(
-                states[k], point, rng, tune=True, last_refit=0, brief=False
-            )
+        for _ in range(UPDATES):
+            point = update_in_turn(
+                blocks, states, point, repeat(rng), tune=True, briefs=repeat(False)
+            )[0]
         density.hold(point)
         if not (found := _search(latent, density.raveled(point) if mode or settled else None)):
             break

@@ -33,7 +33,7 @@ from bayesdemog.inference.derived import Groups, complete
 from bayesdemog.inference.laplace.approximation import approximate
 from bayesdemog.inference.nutpie_chains import NutpieSampler, joined
 from bayesdemog.inference.pymc_model import build
-from bayesdemog.inference.settings import FEWER_DRAWS, Settings, provenance, versions
+from bayesdemog.inference.settings import APPROXIMATE_DRAWS, Settings, provenance, versions
 from bayesdemog.io.fingerprints import fingerprint
 from bayesdemog.kind import AccountHooks
 
@@ -200,7 +200,7 @@ def _compile(
     backend, cores = get_backend(settings.backend), settings.cores or _processors()
     settings = settings._replace(cores=min(settings.chains, cores), client=None)
     if counts := sum(recording.size for recording in settings.recordings):
-        quicker = settings._replace(method="laplace", tune=None, draws=FEWER_DRAWS)
+        quicker = settings._replace(method="laplace", tune=None, draws=APPROXIMATE_DRAWS)
         unasked = settings.method == "nuts" and settings.thin is None
         require_affordable(counts, _gibbs(settings), _gibbs(quicker) if unasked else None)
     with cluster.COMPILING, backend.in_use(), step("Preparing the chains", shown=settings.progress):

@@ -25,8 +25,7 @@ if TYPE_CHECKING:
     from distributed import Client
 
 DRAWS = 1000
-# For each chain of an approximate account, and of one that has more cells than the last.
-APPROXIMATE_DRAWS, FEWER_DRAWS, MANY_CELLS = 100, 50, 2_000_000
+APPROXIMATE_DRAWS = 100  # of an account. With half as many, chance alone fails its cells' R-hat
 METHODS = ("nuts", "laplace")
 # With the method, these settle the draws of a model.
 RUN_KEYS = ("seed", "draws", "tune", "thin", "chains", "backend", "keep")
@@ -81,8 +80,7 @@ def make_settings(
     recordings = {name: account._recording(name, keep) for name, account in accounts.items()}
     usual = min((account.usual_draws for account in accounts.values()), default=DRAWS)
     if accounts and method == "laplace":
-        cells = sum(counts.size for counts in recordings.values())
-        usual = FEWER_DRAWS if cells > MANY_CELLS else APPROXIMATE_DRAWS
+        usual = APPROXIMATE_DRAWS
     folder = None if checkpoint is None else Path(checkpoint)
     if seed is None and folder is not None:
         seed = (saved_run(folder) or {}).get("seed")

@@ -110,6 +110,8 @@ def test_a_curve_over_age_cannot_zigzag_where_moves_are_counted_by_cohort(age_at
     model = bd.Model(bd.Rates(states, auto=True), {"country": bd.Account(sources, length=5)})
     assert type(model.terms["moves_out_age"]) is type(model.terms["moves_in_age"]) is curve
     assert type(model.terms["mortality_age"]) is bd.Walk
+    oldest = {name for name in model.terms if name.startswith("moves") and "oldest" in name}
+    assert oldest == (set() if age_at else {"moves_in_oldest", "moves_in_oldest_time"})
 
 
 def test_the_priors_by_triangle_are_tight_unless_a_source_can_correct_them():

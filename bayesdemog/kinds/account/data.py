@@ -13,7 +13,7 @@ from bayesdemog.errors import InputError, choice, listing, number, positive, war
 from bayesdemog.kind import Divisions, Finding, Outlook, RatesOf, Series, Units
 from bayesdemog.kinds.account import description, observation
 from bayesdemog.kinds.account.checks import adequacy, closure, folds, verdicts
-from bayesdemog.kinds.account.checks.sources import POOLED, check, uncounted_columns
+from bayesdemog.kinds.account.checks.sources import check, uncounted_columns
 from bayesdemog.kinds.account.density.plan import (
     BALANCES,
     AccountPlan,
@@ -34,7 +34,7 @@ from bayesdemog.kinds.base import BuiltInKind
 from bayesdemog.rates.design import Design
 from bayesdemog.rates.grid import Axes, Cells, Grid
 from bayesdemog.rates.terms import Term
-from bayesdemog.states import MOTHER, States, flows_of
+from bayesdemog.states import MOTHER, POOLED, States, flows_of
 from bayesdemog.tables.omissions import suppression_doubt
 from bayesdemog.tables.read import TableLike, read_tables
 

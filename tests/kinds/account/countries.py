@@ -111,6 +111,8 @@ def regions(rng, people=2_000_000, count=10, periods=4):
     for name in ("births", "dead", "arrived", "left", "moves"):
         sources[name] = bd.Source(counted(rng, truth[name]), measures=name, model="poisson")
     terms = smooth_terms(12, "all") | {
+        "sex": bd.Fixed(by="sex", on="dead", per="all"),
+        "sex_ratio": bd.Fixed(by="sex", on="births", per="all"),
         "moves_age": bd.Smooth("age", size=12, on="moves", per="all"),
         "moves_origin": bd.Fixed(on="moves", per="origin"),
         "moves_destination": bd.Fixed(on="moves", per="destination"),

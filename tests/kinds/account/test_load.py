@@ -10,7 +10,8 @@ from tests.kinds.account.areas import country_tables
 
 @pytest.mark.extended
 @pytest.mark.filterwarnings("ignore")
-def test_a_saved_fit_needs_no_solver(tmp_path, monkeypatch):
+@pytest.mark.parametrize("joint", [False, True])
+def test_a_saved_fit_needs_no_solver(joint, tmp_path, monkeypatch):
     areas, tables = country_tables(areas=2)
     people = tables["population"]
     sources = {
@@ -19,9 +20,15 @@ def test_a_saved_fit_needs_no_solver(tmp_path, monkeypatch):
         "births": bd.Source(tables["births"], measures="births"),
         "deaths": bd.Source(tables["dead"], measures="dead"),
     }
-    states = bd.States(areas, exits=["dead"], births=True, mothers={"sex": "female"}, format="net")
+    moves = {"moves": {}, "net": ["migration"]} if joint else {"format": "net"}
+    states = bd.States(areas, exits=["dead"], births=True, mothers={"sex": "female"}, **moves)
     account = bd.Account(sources, population_prior=True)
-    fit = bd.Model(bd.Rates(states), {"country": account}).fit(seed=1, chains=1, tune=10, draws=10)
+    data = {"country": account}
+    if joint:
+        deaths = tables["dead"].rename(columns={"state": "origin"}).assign(destination="dead")
+        exposure = people[people["time"] < people["time"].max()]
+        data["register"] = bd.Registration(flows=deaths, exposure=exposure)
+    fit = bd.Model(bd.Rates(states), data).fit(seed=1, chains=1, tune=10, draws=10)
     fit.save(tmp_path / "fit.nc")
     expected = fit.account()
 

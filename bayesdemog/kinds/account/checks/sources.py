@@ -9,9 +9,9 @@ from bayesdemog.kinds.account.structure.areas import is_small
 from bayesdemog.kinds.account.structure.measure import Measurement
 from bayesdemog.kinds.account.structure.source import Source
 from bayesdemog.rates.terms import Fixed
+from bayesdemog.states import POOLED
 from bayesdemog.tables.table import describe_cell
 
-POOLED = "moves_out", "moves_in"
 SMALL_CELL = 20  # people
 # Past this rate of leaving, times the period, and with this many who leave, the error of the
 # exposure rule can reach half a standard error of the rate.

@@ -21,7 +21,7 @@ from bayesdemog.kinds.account.sampler.cycles import compact, places
 from bayesdemog.kinds.account.sampler.markov_basis import PAPER, Directions
 
 # The edges of a piece, which take some milliseconds, and the most pieces of an account.
-PIECE_EDGES, MOST_PIECES = 20_000, 32
+PIECE_EDGES, MOST_PIECES = 20_000, 64
 # What is left of a change to a sum of fractions that cancels. Kernels read it, and naming
 # bayesdemog._kernels.jit puts this file in their digest.
 ROUNDING = 1e-12

@@ -158,10 +158,8 @@ def test_only_counts_in_memory_count_towards_the_limit(model, monkeypatch):
     assert settings.make_settings(model._bound).draws == 500
 
 
-def test_an_approximate_account_has_fewer_draws(model, monkeypatch):
+def test_an_approximate_account_has_fewer_draws(model):
     assert settings.make_settings(model._bound, method="laplace").draws == 100
-    monkeypatch.setattr(settings, "MANY_CELLS", 100)
-    assert settings.make_settings(model._bound, method="laplace").draws == 50
 
 
 @pytest.mark.extended
