@@ -275,7 +275,7 @@ class Lattice:
 
         if not alone:
             # Long directions of the basis are kept, and visited less. Other long ones are thinned.
-            add(self.basis, CYCLES, ("cycles" in families) * _brevity(self.basis))
+            add(self.basis, CYCLES, ("cycles" in families) * self._brevity(self.basis))
             seen = np.abs(_hashes(self.basis, weights))
         # For each edge off the tree, the precision along its cycle, and the sparse edges in that.
         cycles = fundamental_cycles(self.system.network, self._tree, self.off_tree)
@@ -285,7 +285,7 @@ class Lattice:
         for rows, family, share, vital in self._further(families):
             needed = _sum_over(rows, by_basis[0]) > SHORTCUT * _sum_over(rows, self._precision)
             needed |= _sum_over(rows, by_basis[1]) > _sum_over(rows, self._sparse)
-            chance = np.where(needed | vital, 1, plenty) * _brevity(rows)
+            chance = np.where(needed | vital, 1, plenty) * self._brevity(rows)
             # The trees give many of the same cycles.
             hashes, first = np.unique(np.abs(_hashes(rows, weights)), return_index=True)
             new = (rng.random(len(first)) < chance[first]) & (hashes != 0)
@@ -295,11 +295,21 @@ class Lattice:
             del rows
         if "paper" in families:
             rows, pivot = self._paper(*((PAIRED_ALONE, 1.0) if alone else (PAIRED, plenty)))
-            kept = alone | (rng.random(len(pivot)) < _brevity(rows))
+            kept = alone | (rng.random(len(pivot)) < self._brevity(rows))
             add(rows[kept], PAPER, 1.0 if alone else PAPER_SHARE)
             parts[-1] = parts[-1]._replace(pivot=pivot[kept])
         parts = [part for part in parts if part.rows.shape[0]]
         return parts if alone or not parts else self._affordable(parts, families, plenty)
+
+    def _brevity(self, directions: sparse.csr_array) -> np.ndarray:
+        """The factor by which each direction is thinned out for its length.
+
+        A swap between two cohorts closes in two areas at each of two hubs, so it is four times as
+        long as usual. Between sparse cells it is often the only step that is not blocked.
+        """
+        needed = bool(self._hubs.shape[0]) & (_sum_over(directions, self._sparse) > 1)
+        usual = USUAL_LENGTH * np.where(needed, 4, 1)
+        return np.minimum(1, usual / np.diff(directions.indptr).clip(1))
 
     def _affordable(
         self, parts: list[Directions], families: tuple[str, ...], plenty: float
@@ -332,10 +342,6 @@ class Lattice:
                 part = part._replace(chain=used * chance * (1 + usual) / linked)
             afforded.append(part)
         return afforded
-
-
-def _brevity(directions: sparse.csr_array) -> np.ndarray:
-    return np.minimum(1, USUAL_LENGTH / np.diff(directions.indptr).clip(1))
 
 
 def _sum_over(directions: sparse.csr_array, values: np.ndarray) -> np.ndarray:
