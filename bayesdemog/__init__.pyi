@@ -1,5 +1,6 @@
 from . import ctmc, examples, kind, plots
 from .binding.likelihood import Likelihood, add_data, basis
+from .demography.decomposition import decompose
 from .demography.indicators import (
     hazard_ratios,
     long_run,
@@ -36,8 +37,10 @@ from .rates.terms import (
     AR,
     SVD,
     Attraction,
+    Classes,
     Dispersion,
     Fixed,
+    Frailty,
     LeeCarter,
     Offset,
     Pooled,
@@ -59,6 +62,7 @@ __all__ = [
     "AccountStep",
     "Attraction",
     "Calibration",
+    "Classes",
     "DataWarning",
     "Diagnosis",
     "Dispersion",
@@ -67,6 +71,7 @@ __all__ = [
     "Fit",
     "Fixed",
     "Forecast",
+    "Frailty",
     "GroupFits",
     "Histories",
     "InputError",
@@ -94,6 +99,7 @@ __all__ = [
     "classical",
     "compare",
     "ctmc",
+    "decompose",
     "examples",
     "fit_by",
     "hazard_ratios",

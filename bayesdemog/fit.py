@@ -10,9 +10,10 @@ import pandas as pd
 import xarray as xr
 
 from bayesdemog._utils import compat, display
-from bayesdemog._utils.draws import some_draws
+from bayesdemog._utils.draws import some_draws, thinned
 from bayesdemog._utils.recording import NotKept
-from bayesdemog.binding.withheld import Withheld
+from bayesdemog._utils.spec import as_list, labels
+from bayesdemog.binding.withheld import Withheld, panels_of
 from bayesdemog.errors import InputError, choice, listing, number, plural, warn, whole
 from bayesdemog.io import netcdf
 from bayesdemog.posterior import predictive, schema
@@ -258,7 +259,9 @@ class Fit:
             why = "does not fit its data" if verdict.converged else unsure
             yield f"This fit {why}, so the forecast's intervals may be wrong. See its verdict."
 
-    def replicate(self, draws: int = 200, *, seed: int | None = None) -> Replicates:
+    def replicate(
+        self, draws: int = 200, *, seed: int | None = None, by: str | Sequence[str] | None = None
+    ) -> Replicates:
         """Make the data anew from some draws, to see whether the real data look like them.
 
         On a fit with ``prior_only``, this is a check of the prior.
@@ -269,13 +272,81 @@ class Fit:
             How many replicates, at most one from each draw.
         seed
             Makes them repeatable. By default, the fit's seed.
+        by
+            For people's visits, columns such as ``["age", "sex"]``. The counts are then those who
+            are recorded in each state, by those columns, which is a check of prevalence.
         """
         rng, model = self._generator(seed, 2), self._sample.model
         chosen = some_draws(self._sample.posterior, whole("draws", draws, 1))
         with self._sample.step("Making the replicates"):
+            if by is None:
+                return Replicates(
+                    {name: replicated(model, name, chosen, rng) for name in model.entries}
+                )
+            columns, panels = labels("by", by), panels_of(model.entries, "`by`").items()
             return Replicates(
-                {name: replicated(model, name, chosen, rng) for name in model.entries}
+                {
+                    k: panel._replicate_by(k, chosen, model.rates_of(k), columns, rng)
+                    for k, panel in panels
+                }
             )
+
+    def paths(self, draws: int = 100) -> pd.DataFrame:
+        """The true state at each visit of some ``Histories``, given all of that person's records.
+
+        There is a row for each visit and ``state``, with its smoothed ``probability``.
+        ``likeliest`` is the visit's state on the person's likeliest path, at the centre of the
+        posterior.
+
+        Parameters
+        ----------
+        draws
+            Over how many the probabilities are averaged.
+        """
+        self._require_data("paths")
+        model, chosen = (
+            self._sample.model,
+            some_draws(self._sample.posterior, whole("draws", draws, 1)),
+        )
+        panels = panels_of(model.entries, "`paths`").items()
+        with self._sample.step("Finding the paths"):
+            return by_entry({k: panel._paths(k, chosen, model.rates_of(k)) for k, panel in panels})
+
+    def predict(
+        self,
+        people: TableLike,
+        span: float | Sequence[float] = 0,
+        *,
+        data: str | None = None,
+        draws: int = 1000,
+    ) -> Quantity:
+        """The probability of each state, for new people, a ``span`` after their last rows.
+
+        Their rows are read as those of the fit's ``Histories``. So a person's earlier visits inform
+        their true state, their frailty or class, and how long their stay has lasted.
+
+        Parameters
+        ----------
+        people
+            Visits, with the columns that the terms read. Without ``person``, each row is one.
+        span
+            One length of time, or several. Covariates keep their last values.
+        data
+            The entry whose way of recording they share. By default, the first that has visits.
+        draws
+            About how many to use.
+        """
+        self._require_data("predictions")
+        sample, panels = self._sample, panels_of(self.model.data, "`predict`")
+        name = choice("data", next(iter(panels)) if data is None else data, panels)
+        spans = np.array([number("span", each) for each in as_list(span)])
+        if not len(spans) or spans[0] < 0 or (np.diff(spans) <= 0).any():
+            raise InputError(f"span must be zero or more, or such numbers rising, not {span!r}.")
+        chosen = thinned(sample.posterior, whole("draws", draws, 1))
+        with sample.step("Predicting"):
+            rows, values = panels[name]._predict(name, chosen, sample.model.design, people, spans)
+        about = {"independent": sample.independent, "approximate": sample.approximate}
+        return Quantity("prediction", "probability", rows, values, True, None, **about)
 
     @property
     def tables(self) -> tuple[str, ...]:

@@ -25,12 +25,13 @@ from bayesdemog._utils.draws import log_mean_exp
 from bayesdemog._utils.recording import Keep, Recording
 from bayesdemog._utils.spec import arguments
 from bayesdemog.errors import InputError, about, choice
+from bayesdemog.memory import Memory, memory_of
 from bayesdemog.rates import dispersion, priors
 from bayesdemog.rates.design import Design, make_design
 from bayesdemog.rates.grid import Axes, Cells, Grid, make_grid
 from bayesdemog.rates.rates import Rates
 from bayesdemog.rates.room import require_room_for_cells
-from bayesdemog.rates.terms import Dispersion, Term, without_dispersions
+from bayesdemog.rates.terms import Dispersion, Term, with_effects
 from bayesdemog.rates.view import View
 from bayesdemog.states import States, flows_of
 from bayesdemog.tables.read import TableLike, read_tables
@@ -105,6 +106,16 @@ class Divisions(NamedTuple):
     people: bool = False  # it has a row for each person
     rigid: bool = False  # its counts may be huge, and it allows them no scatter round the rates
     net_changes: bool = False  # it sees fewer changes of stocks than there are rates
+
+
+class Beginning(NamedTuple):
+    """What a result that follows people through the ages needs to know of how they were seen."""
+
+    since: float | None  # as in `Histories`, as are the next two
+    new_stay: bool
+    initial: Mapping[str, float]
+    youngest: float  # a round age below any that was seen
+    lag: float  # the mean time since the last visit, over all the time that is lived
 
 
 class Outlook(NamedTuple):
@@ -311,12 +322,28 @@ class DataKind(ABC):
         """A copy of the bound entry whose cells have rates of their own."""
         raise NotImplementedError
 
+    def _no_memory(self) -> str:
+        """Why it cannot follow stays that age, classes or frailty, or nothing if it can."""
+        return f"{self.kind} data do not follow each person through time."
+
+    def _remembering(self, memory: Memory) -> Self:
+        """A copy of the validated entry whose likelihood will have this memory, if any."""
+        return self
+
+    def _beginning(self) -> Beginning | None:
+        """For a bound entry of people who grow older between their visits."""
+        return None
+
+    def _survey(self) -> "SurveyScores | None":
+        """For a bound entry that is a survey with weights or a design."""
+        return None
+
     def _tally(self) -> dispersion.Tally:
         """The counts from which those rates are learnt."""
         raise NotImplementedError
 
     def _given(self, draw: xr.Dataset) -> Self:
-        """A copy whose ``simulate`` scatters the rates by the dispersions of this one draw."""
+        """A copy whose ``simulate`` takes the dispersions and the memory from this one draw."""
         return self
 
     def _argument_values(self) -> Iterable[tuple[str, Any]]:
@@ -406,6 +433,61 @@ class AccountHooks(Protocol):
         """All of the entry's terms: those, and any for its spreads and its population."""
 
 
+class SurveyScores(Protocol):
+    """What it takes to give draws the variance that a survey's design implies."""
+
+    description: str
+    clustered: bool  # whether the draws as they come may be far too narrow
+
+    def information(
+        self, name: str, above: xr.Dataset, below: xr.Dataset, rates: RatesOf
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """Minus the log-likelihood's Hessian, and the design's variance of its gradient.
+
+        Draw k of ``above`` and of ``below`` lie on either side of one point, along axis k. The two
+        matrices are over those axes, with the distance between the two draws as the unit.
+        """
+
+
+# From a group's labels and some ages to each living state's share, over (chain, draw, age, state).
+Prevalence = Callable[[Mapping[str, Any], np.ndarray], np.ndarray]
+
+
+@runtime_checkable
+class PeopleHooks(Protocol):
+    """What only people's visits add to :class:`DataKind`. See the methods of ``Fit``."""
+
+    def _paths(self, name: str, draws: xr.Dataset, rates: RatesOf) -> pd.DataFrame:
+        """Each visit's true state."""
+
+    def _predict(
+        self, name: str, draws: xr.Dataset, design: Design, people: TableLike, spans: np.ndarray
+    ) -> Series:
+        """The chances of each state, for other people at some times after their last rows."""
+
+    def _replicate_by(
+        self,
+        name: str,
+        draws: xr.Dataset,
+        rates: RatesOf,
+        by: Sequence[str],
+        rng: np.random.Generator,
+    ) -> Series:
+        """As ``replicate``, for the numbers in each state."""
+
+    def _prevalence(
+        self, name: str, draws: xr.Dataset, rates: RatesOf, rng: np.random.Generator | None
+    ) -> Prevalence:
+        """As the visits show it. Without ``rng``, every draw has the estimate."""
+
+
+def remembering(name: str, entry: Entry, memory: Memory) -> Entry:
+    """The validated entry with the model's memory, which it must be able to follow."""
+    if memory and (cause := entry._no_memory()):
+        raise InputError(f'Data entry "{name}" cannot inform {memory.parts}: {cause}')
+    return entry._remembering(memory)
+
+
 def bind_entry(entry: Entry, grid: Grid, view: View | None = None) -> tuple[Entry, Cells, Grid]:
     """A copy of a validated entry that is laid over a grid, the rates that it needs, and that grid.
 
@@ -426,8 +508,12 @@ def bind_entries(
     """
     for name, entry in entries.items():
         check_format(name, entry, rates.states)
+    memory = memory_of(rates)
+    if memory and any(view.merged for view in (views or {}).values()):
+        raise InputError(f"A model with {memory.parts} can have no `merged` states. Use `sets`.")
+    entries = {name: remembering(name, entry, memory) for name, entry in entries.items()}
     grid, views = make_grid(rates, [entry.axes() for entry in entries.values()]), views or {}
-    flows, terms = flows_of(rates.states), without_dispersions(rates.terms)
+    flows, terms = flows_of(rates.states), with_effects(rates.terms)
     sizes = {name: entry._fewest_cells() for name, entry in entries.items()}
 
     def require_room() -> None:
@@ -448,7 +534,8 @@ def bind_entries(
         sizes[name] = len(cells[name].flow)
         require_room()
     baseline = np.array([priors.baseline(flow, rates.unit) for flow in flows])
-    return with_dispersions(rates, bound, make_design(flows, terms, grid, cells, baseline, views))
+    design = make_design(flows, terms, grid, cells, baseline, views)
+    return with_dispersions(rates, bound, replace(design, memory=memory or None))
 
 
 def with_dispersions(

@@ -18,9 +18,10 @@ from bayesdemog.fit import Fit
 from bayesdemog.inference import adoption, pymc_model, sampling
 from bayesdemog.inference.settings import chosen_seed, make_settings
 from bayesdemog.io import netcdf
-from bayesdemog.kind import DataKind
+from bayesdemog.kind import DataKind, remembering
+from bayesdemog.memory import memory_of
 from bayesdemog.rates.rates import Rates
-from bayesdemog.rates.terms import Offset
+from bayesdemog.rates.terms import Mixture, Offset
 from bayesdemog.states import States
 from bayesdemog.tables.read import TableLike, read_tables
 from bayesdemog.tables.units import people_per_rate
@@ -279,7 +280,8 @@ def _with_known_rates(model: BoundModel, rates: TableLike) -> BoundModel:
     if "component" in table and "births" in table.levels("component"):
         counted = *spec.states.arrivals, *spec.states.net
         on = [name for name in table.levels("component") if name not in counted]
-    terms = {"known": Offset(table, by=by, on=on)}
+    mixtures = {name: term for name, term in spec.terms.items() if isinstance(term, Mixture)}
+    terms = mixtures | {"known": Offset(table, by=by, on=on)}
     known = Rates(spec.states, terms, ages=spec.ages, times=spec.times, unit=spec.unit)
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", DataWarning)
@@ -353,6 +355,7 @@ def classical(
     if not isinstance(data, DataKind):
         raise InputError("classical takes one data entry, such as bd.Registration(...).")
     data = prepared(rates, data)
+    remembering(data.kind, data, memory_of(rates))  # which refuses a kind that would ignore it
     rates, estimators = with_chosen_terms(rates, data), data.estimators()
     if not estimators:
         raise InputError(f"There is no classical method for {data.kind} data. Use `fit`.")

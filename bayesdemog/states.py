@@ -6,11 +6,12 @@ from typing import Any, Literal, NamedTuple
 from bayesdemog._utils.limits import within, within_memory
 from bayesdemog._utils.roles import ROLES, role_by_name, seem_places
 from bayesdemog._utils.spec import arguments, as_list, labels, plain, text
-from bayesdemog.errors import InputError, choice, flag, suggest
+from bayesdemog.errors import InputError, choice, flag, positive, suggest
 
 POOLED = "moves_out", "moves_in"  # the two series of a pool, which sources measure as "moves"
 RESERVED = ("population", "births", "moves", *POOLED)
 MOTHER = "mother_"  # starts the name of a column that describes a child's mother
+STAY_FAMILIES = ("weibull", "gamma")
 FORMATS = ("origin-destination", "pool", "net")
 
 
@@ -35,6 +36,13 @@ class Flow(NamedTuple):
     @property
     def label(self) -> str:
         return f"{self.origin or self.component} → {self.destination}"
+
+
+class Stay(NamedTuple):
+    """The distribution of the time that is spent in a state."""
+
+    family: str
+    shape: float | None  # if it is known
 
 
 class States:
@@ -66,6 +74,10 @@ class States:
         What a flow is, where its name does not tell: "death", "migration" or "other". A key is a
         destination, a component, or "moves" for all those between states, as in
         ``{"cancer": "death", "moves": "migration"}``. ``Rates(auto=True)`` chooses terms by it.
+    stays
+        States whose rate of leaving depends on the time already spent there, each with "weibull"
+        or "gamma": ``{"ill": "weibull"}``. The shape is learnt, unless it is given as in
+        ``{"ill": {"weibull": 1.5}}``. See ``docs/memory.md``.
 
     Examples
     --------
@@ -87,6 +99,7 @@ class States:
         format: str | None = None,
         exposure: Mapping[str, bool] | None = None,
         roles: Mapping[str, str] | None = None,
+        stays: Mapping[str, str | Mapping[str, float]] | None = None,
     ) -> None:
         within("states", len(as_list(names)), "names", "Merge some with `values`.")
         self.names = labels("names", names)
@@ -116,6 +129,10 @@ class States:
         if not self._flows:
             raise InputError("These states allow no move. Add a second state, or an exit.")
         self.roles = None if roles is None else self._checked_roles(roles) or None
+        if not isinstance(stays, Mapping | None):
+            raise InputError('stays must map states to families: {"ill": "weibull"}.')
+        self.stays = plain(stays) or None
+        self._stays = {name: self._stay(name, given) for name, given in (self.stays or {}).items()}
 
     @property
     def order(self) -> tuple[str, ...]:
@@ -151,6 +168,16 @@ class States:
             )
             for key, role in roles.items()
         }
+
+    def _stay(self, state: str, given: object) -> Stay:
+        choice("a key of stays", state, self.names)
+        if all(origin != state for origin, _ in self.pairs):
+            raise InputError(f'stays: nobody leaves "{state}", so a stay there has no length.')
+        family, shape = given, None
+        if isinstance(given, Mapping) and len(given) == 1:
+            ((family, shape),) = given.items()
+            shape = positive(f'The shape of the stay in "{state}"', shape)
+        return Stay(choice(f'The stay in "{state}"', family, STAY_FAMILIES), shape)
 
     def _list_flows(self) -> tuple[Flow, ...]:
         """Every flow that the states allow, with those of the generator first."""
@@ -195,6 +222,11 @@ class States:
 def flows_of(states: States) -> tuple[Flow, ...]:
     """Every flow, with the generator's first. A position in this tuple identifies a flow."""
     return states._flows
+
+
+def stays_of(states: States) -> dict[str, Stay]:
+    """The stays that age, in the order of their states."""
+    return {name: states._stays[name] for name in states.names if name in states._stays}
 
 
 def _names_of(flow: Flow) -> tuple[str, ...]:

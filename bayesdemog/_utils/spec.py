@@ -14,6 +14,7 @@ from bayesdemog.errors import InputError
 SEPARATOR = "__"
 RAW = "raw"
 INNOVATIONS = "innovations"
+SCORE = "score"  # an unknown of a model's memory, on the whole real line
 
 
 def text(value: object) -> str:

@@ -10,7 +10,7 @@ from bayesdemog.auto.tabulation import AccountChoices, Tabulator
 from bayesdemog.kind import DataKind
 from bayesdemog.rates.grid import AXES
 from bayesdemog.rates.rates import Rates
-from bayesdemog.rates.terms import SVD, Dispersion, LeeCarter, Offset, Term, columns_of
+from bayesdemog.rates.terms import SVD, Dispersion, LeeCarter, Mixture, Offset, Term, columns_of
 from bayesdemog.rates.view import View
 from bayesdemog.states import Flow, flows_of
 
@@ -63,7 +63,7 @@ def _does_the_work(stated: Term, chosen: Term, flows: tuple[Flow, ...]) -> bool:
     if isinstance(stated, Dispersion) or isinstance(chosen, Dispersion):
         # A cell can have only one.
         return type(stated) is type(chosen) and not reached.isdisjoint(wanted)
-    if isinstance(stated, Offset) or stated.source or not reached.issuperset(wanted):
+    if isinstance(stated, Offset | Mixture) or stated.source or not reached.issuperset(wanted):
         return False
     columns = {*chosen._dims}
     alike = columns == {*stated._dims}

@@ -1,20 +1,31 @@
 """What stands in for person-level records in a fit that was saved without them."""
 
 from collections.abc import Mapping, Sequence
+from dataclasses import replace
 from typing import Any, NoReturn, Self
 
 import numpy as np
 import xarray as xr
 
 from bayesdemog.errors import InputError, OldRuleWarning, listing, warn
-from bayesdemog.kind import DataKind, Finding, RatesOf, bind_entry, with_dispersions
+from bayesdemog.kind import (
+    Beginning,
+    DataKind,
+    Finding,
+    PeopleHooks,
+    RatesOf,
+    bind_entry,
+    remembering,
+    with_dispersions,
+)
+from bayesdemog.memory import memory_of
 from bayesdemog.rates import priors
 from bayesdemog.rates.design import Design, SavedCells
 from bayesdemog.rates.grid import Grid
 from bayesdemog.rates.identify import identify
 from bayesdemog.rates.layout import Layout
 from bayesdemog.rates.rates import Rates
-from bayesdemog.rates.terms import without_dispersions
+from bayesdemog.rates.terms import with_effects
 from bayesdemog.rates.view import View
 from bayesdemog.states import States, flows_of
 
@@ -39,9 +50,11 @@ class Withheld(DataKind):
         observed: str,
         results: Sequence[str],
         verdicts: Sequence[Any],
+        beginning: Sequence[Any] | None = None,
     ) -> None:
         self.name, self.of, self.digest, self.observed = name, of, digest, observed
         self.results, self.verdicts = list(results), list(verdicts)
+        self.beginning = beginning
         vars(self)["kind"] = of
 
     def refuse(self, *_: Any, **__: Any) -> NoReturn:
@@ -56,6 +69,9 @@ class Withheld(DataKind):
     def validate(self, states: States) -> Self:
         return self
 
+    def _beginning(self) -> Beginning | None:
+        return Beginning(*self.beginning) if self.beginning else None
+
     def describe(self) -> list[str]:
         return ["its records were left out when the fit was saved"]
 
@@ -68,6 +84,16 @@ class Withheld(DataKind):
         return f'Withheld("{self.name}")'
 
 
+def panels_of(entries: Mapping[str, DataKind], what: str) -> dict[str, PeopleHooks]:
+    """The entries that have people's visits, of which ``what`` needs one."""
+    if panels := {name: entry for name, entry in entries.items() if isinstance(entry, PeopleHooks)}:
+        return panels
+    for entry in entries.values():
+        if isinstance(entry, Withheld):
+            entry.refuse()
+    raise InputError(f"{what} needs people's visits, and this model has no bd.Histories.")
+
+
 def bind_to_outline(
     rates: Rates, entries: Mapping[str, DataKind], views: Mapping[str, View], outline: Outline
 ) -> tuple[dict[str, DataKind], Design]:
@@ -75,9 +101,10 @@ def bind_to_outline(
     saved, flows = outline["grid"], flows_of(rates.states)
     breaks = {axis: np.array(edges, dtype=float) for axis, edges in saved["breaks"].items()}
     grid = Grid(breaks, tuple(saved["labelled"]), tuple(saved["numeric"]), saved["unit"])
-    bound, cells = dict(entries), {}
+    bound, cells, memory = dict(entries), {}, memory_of(rates)
     for name, entry in entries.items():
         if not isinstance(entry, Withheld):
+            entry = remembering(name, entry, memory)
             bound[name], coarse, finer_grid = bind_entry(entry, grid, views[name])
             cells[name] = views[name].refine(coarse, finer_grid)
 
@@ -90,7 +117,7 @@ def bind_to_outline(
         warn(AT_MEANS.format(listing(at_means), cause), OldRuleWarning)
 
     layouts = []
-    for name, term in without_dispersions(rates.terms).items():
+    for name, term in with_effects(rates.terms).items():
         stored = outline["layouts"][name]
         levels = {dim: np.array(labels, dtype=object) for dim, labels in stored["levels"].items()}
         arrays = {"copy": np.array(stored["copy"]), "levels": levels}
@@ -98,4 +125,4 @@ def bind_to_outline(
     baseline = np.array([priors.baseline(flow, rates.unit) for flow in flows])
     reported = SavedCells(frame, np.array(flow), tuple(at_means))
     design = Design(flows, grid, cells, dict(views), identify(layouts, flows, baseline), reported)
-    return with_dispersions(rates, bound, design)
+    return with_dispersions(rates, bound, replace(design, memory=memory or None))

@@ -21,7 +21,12 @@ from bayesdemog.demography.schedule import Schedule, Surface
 
 def needs_matrices(schedule: Schedule, chance: bool) -> bool:
     """Whether a step takes exp(Qt). Expected numbers need none in a pool, or if nobody moves."""
-    return chance or len(schedule.names) == 1 or any(f.role == "move" for f in schedule.flows)
+    return (
+        chance
+        or bool(schedule.memory)
+        or len(schedule.names) == 1
+        or any(f.role == "move" for f in schedule.flows)
+    )
 
 
 class CohortProjector:
@@ -29,6 +34,8 @@ class CohortProjector:
 
     With ``rng`` they are whole, and each step is random: moves are multinomial, and births and
     arrivals are Poisson. ``emptied`` says whether a net flow took more people than a cell held.
+
+    With memory, the last axis is over (class, hidden state) from :meth:`hidden` to :meth:`seen`.
     """
 
     def __init__(self, plan: ProjectionPlan, batch: slice, rng: np.random.Generator | None) -> None:
@@ -38,7 +45,47 @@ class CohortProjector:
         self._values = {surface: surface.values(batch) for surface in surfaces}
         self._dense = needs_matrices(plan.schedule, rng is not None)
         self._steps: dict[Surface, tuple[int, list[np.ndarray]]] = {}
-        self.emptied = False
+        self.emptied, schedule = False, plan.schedule
+        self._mixture = schedule.memory and schedule.memory.of_batch(
+            schedule.chain, len(schedule.names), batch
+        )
+
+    def hidden(self, people: np.ndarray, time: float) -> np.ndarray:
+        """The first people, shared among the hidden states as a life table would find them."""
+        mixture, memory = self._mixture, self.plan.schedule.memory
+        if not (mixture and memory):
+            return people
+        shares = np.empty((*people.shape[:3], *mixture.unselected.shape[1:]))
+        shares[...] = mixture.unselected[:, None, None]
+        for group, surface in enumerate(self.plan.moves):
+            if (
+                memory.since is not None
+                and surface.aged
+                and (older := self._middles > memory.since).any()
+            ):
+                ages = self._middles[older]
+                breaks = surface.ages[(surface.ages > memory.since) & (surface.ages < ages[-1])]
+                edges = np.union1d([memory.since, *breaks], ages)
+                rates = self._values[surface][:, surface.time_index(np.array(time))]
+                rates = rates[:, surface.age_index(edges[:-1])]
+                selected = mixture.selected(rates, edges, memory.initial(self.plan.schedule.names))
+                shares[:, group, older] = selected[:, np.searchsorted(edges, ages)]
+        return self._shared(people, shares)
+
+    def _shared(self, people: np.ndarray, shares: np.ndarray) -> np.ndarray:
+        """``shares`` is over (..., class, hidden state), and sums to one within each seen state."""
+        assert self._mixture is not None
+        by_state = shares[..., None, :, :] * self._mixture.seen.T[:, None]
+        by_state = by_state.reshape(*by_state.shape[:-2], -1)
+        if self.rng is None:
+            return (people[..., None] * by_state).sum(axis=-2)
+        drawn = self.rng.multinomial(people.astype(np.int64), by_state * (1 - 1e-13))
+        return drawn.sum(axis=-2).astype(float)
+
+    def seen(self, people: np.ndarray) -> np.ndarray:
+        if not self._mixture:
+            return people
+        return people @ np.tile(self._mixture.seen, (self._mixture.chain.classes, 1))
 
     def _rates(self, surface: Surface, time: float) -> np.ndarray:
         """Over (draw, narrow age, flow). Outside their ages, nobody is born or arrives."""
@@ -62,6 +109,12 @@ class CohortProjector:
         """
         schedule, half = self.plan.schedule, self.plan.width / 2
         size = len(schedule.names)
+        if self._mixture:
+            q = self._mixture.generators(rates)
+            parts = [advance(q, half, integral) for integral in (False, True)]
+            # No move leads from one class to another.
+            blocks = np.einsum("pdcaij,ce->pdaciej", parts, np.eye(q.shape[1]))
+            return list(blocks.reshape(*blocks.shape[:3], *[q.shape[1] * q.shape[-1]] * 2))
         if self._dense:
             q = generator(schedule.in_pairs(rates), *schedule.ends, size)
             return [advance(q, half, integral) for integral in (False, True)]

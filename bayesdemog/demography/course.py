@@ -7,6 +7,7 @@ import pandas as pd
 
 from bayesdemog._utils.progress import tracked
 from bayesdemog._utils.spec import as_list, text
+from bayesdemog.demography.hidden_cohort import HiddenCohort
 from bayesdemog.demography.multistate import LifeTableCohort, with_infinities
 from bayesdemog.demography.schedule import Schedule, Surface
 from bayesdemog.demography.separation import Factors, SeparatedCohort
@@ -39,7 +40,7 @@ def require_markov(schedule: Schedule) -> None:
     if "duration" in schedule.labels:
         raise InputError(
             "These rates depend on the duration of a stay, and this result needs rates that do "
-            'not. See table("survival").'
+            'not. See table("survival"), or the life table of a fit.'
         )
 
 
@@ -60,6 +61,11 @@ def starting_shares(schedule: Schedule, start: str | Mapping[str, float]) -> np.
     if people.min() < 0 or not people.any():
         raise InputError("start must have somebody in it, and no negative number.")
     return people / people.sum()
+
+
+def of_batch(values: np.ndarray, batch: slice, axes: int = 1) -> np.ndarray:
+    """Some draws with the chains end to end, unless the values have only their own ``axes``."""
+    return values if values.ndim == axes else values[:, batch].reshape(-1, *values.shape[2:])
 
 
 class Course:
@@ -88,8 +94,7 @@ class Course:
         breaks = np.append(surface.ages, dates).round(ROUNDING)
         self.edges = np.union1d(ages, breaks[(breaks > ages[0]) & (breaks < ages[-1])])
         self.marks = np.searchsorted(self.edges, ages)
-        inside = self.edges[:-1] + np.minimum(np.diff(self.edges), 1) / 2
-        self._cells = surface.time_index(inside + (born or 0)), surface.age_index(inside)
+        self._breaks, self._cells = breaks, self._cells_of(self.edges)
         # An open age group lasts for ever, so it outlives any rates that were estimated.
         last = self.edges[np.isfinite(self.edges)].max()
         if len(dates) and last + (born or 0) > surface.last_time + 10**-ROUNDING:
@@ -101,6 +106,18 @@ class Course:
                 f"The rates end at age {text(surface.ages[-1])}. The last ones are taken to hold."
             )
 
+    def _cells_of(self, edges: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        inside = edges[:-1] + np.minimum(np.diff(edges), 1) / 2
+        return self.surface.time_index(inside + (self._born or 0)), self.surface.age_index(inside)
+
+    @property
+    def middles(self) -> np.ndarray:
+        """An age for each piece. That of an open one is as far in as the one before is wide."""
+        widths = np.diff(self.edges)
+        if np.isinf(widths[-1]):
+            widths[-1] = 2 * widths[-2] if len(widths) > 1 else 0
+        return self.edges[:-1] + widths / 2
+
     def with_ages(self, more: Iterable[float]) -> "Course":
         """The same course, with rows at any of these ages that it passes through."""
         inside = [age for age in more if self.ages[0] < age < self.ages[-1]]
@@ -109,19 +126,51 @@ class Course:
     def each_draw(
         self, start: np.ndarray, compute: Callable[[LifeTableCohort], np.ndarray]
     ) -> np.ndarray:
-        """A function of the cohort whose radix by state is ``start``, over (chain, draw, cell)."""
-        surface, schedule = self.surface, self.surface.schedule
+        """A function of the cohort, over (chain, draw, cell). See :meth:`cohort`."""
+        return self.each_batch(start, lambda cohort, _: compute(cohort))
 
-        def follow(rates: np.ndarray) -> np.ndarray:
-            pieces = np.moveaxis(np.moveaxis(rates, 0, -1)[self._cells], -1, 0)
-            cohort = LifeTableCohort(schedule.in_pairs(pieces), schedule.ends, self.edges, start)
-            if self._ax is not None:
-                ax = self._ax(rates.sum(axis=-1))[:, *self._cells]
-                cohort = SeparatedCohort(cohort, surface, ax, self._cells[1])
-            return with_infinities(compute(cohort))
+    def each_batch(
+        self, start: np.ndarray, compute: Callable[[LifeTableCohort, slice], np.ndarray]
+    ) -> np.ndarray:
+        """The same for a function that is also told which draws those are."""
+        return self.surface.each_batch(
+            lambda rates, batch: with_infinities(compute(self.cohort(start, rates, batch), batch)),
+            self.width,
+        )
 
-        states = len(schedule.names + schedule.exits)
-        return surface.each_draw(follow, 2 * len(self.edges) * len(schedule.names) * states)
+    @property
+    def width(self) -> int:
+        """About how many numbers a cohort holds for each draw."""
+        schedule = self.surface.schedule
+        sizes = len(schedule.names) * len(schedule.names + schedule.exits)
+        if schedule.memory:
+            sizes = schedule.chain.classes * len(schedule.chain.state) ** 2
+        return 2 * len(self.edges) * sizes
+
+    def cohort(self, start: np.ndarray, rates: np.ndarray, batch: slice) -> LifeTableCohort:
+        """For a batch of the surface's values. ``start`` is by state, or (chain, draw, state)."""
+        surface, schedule, start = self.surface, self.surface.schedule, of_batch(start, batch)
+        by_cell = np.moveaxis(rates, 0, -1)
+        pieces = schedule.in_pairs(np.moveaxis(by_cell[self._cells], -1, 0))
+        cohort = LifeTableCohort(pieces, schedule.ends, self.edges, start)
+        if schedule.memory:
+            mixture = schedule.memory.of_batch(schedule.chain, len(schedule.names), batch)
+            since, first = schedule.memory.since, self.edges[0]
+            if since is not None and since < first and surface.aged:
+                edges = np.union1d(
+                    [since, first], self._breaks[(self._breaks > since) & (self._breaks < first)]
+                )
+                lead = np.moveaxis(by_cell[self._cells_of(edges)], -1, 0)
+                within = mixture.selected(lead, edges, schedule.memory.initial(schedule.names))[
+                    :, -1
+                ]
+            else:
+                within = mixture.unselected
+            return HiddenCohort(cohort, mixture, mixture.starting(within, schedule.memory.new_stay))
+        if self._ax is not None:
+            ax = self._ax(rates.sum(axis=-1))[:, *self._cells]
+            return SeparatedCohort(cohort, surface, ax, self._cells[1])
+        return cohort
 
     def by_row(self, pieces: np.ndarray) -> np.ndarray:
         """Sum an array over (draw, piece, ...) between the ages."""

@@ -45,6 +45,23 @@ def followed(
     return replace(change(schedule), with_past=schedule.with_past and change(schedule.with_past))
 
 
+def with_new_stay(schedule: Schedule, new_stay: bool | None) -> Schedule:
+    """The schedule under that keyword of ``life_table``, which matters only if stays age."""
+    if new_stay is None or not schedule.memory:
+        return schedule
+    memory, past = schedule.memory._replace(new_stay=flag("new_stay", new_stay)), schedule.with_past
+    return replace(schedule, memory=memory, with_past=past and replace(past, memory=memory))
+
+
+def by_duration(schedule: Schedule) -> Schedule:
+    """A model's rates for one stay, with the time since it began in the place of age."""
+    if "duration" not in schedule.labels or not schedule.complete or "age" in schedule.labels:
+        return schedule
+    if schedule.labels["duration"].dtype.kind == "f":  # as when `at` holds it
+        return schedule
+    return replace(schedule, labels=schedule.labels.rename(columns={"duration": "age"}))
+
+
 def roles_in(schedule: Schedule) -> list[str]:
     """The flows' roles. In a table, exits go by their names, and a lone one is a death."""
     if schedule.roles is not None:
@@ -111,6 +128,10 @@ def _apart(schedule: Schedule, start: str | None) -> Schedule:
     """Each state's exits, as those of a group labelled ``start`` that has one living state."""
     if len(schedule.names) == 1:
         return schedule
+    if schedule.memory:
+        raise InputError(
+            f"With {schedule.memory.model.parts}, a state's exits depend on the moves. Keep those."
+        )
     wanted = set(schedule.names if start is None else [start])
 
     def new(flow: Flow) -> Flow | None:

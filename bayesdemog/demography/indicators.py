@@ -2,7 +2,6 @@
 
 from collections.abc import Callable, Mapping, Sequence
 from functools import cache, partial
-from itertools import accumulate
 
 import numpy as np
 import pandas as pd
@@ -17,8 +16,8 @@ from bayesdemog.demography.course import (
     surfaces_of,
 )
 from bayesdemog.demography.distinct import distinct_rows
-from bayesdemog.demography.following import followed
-from bayesdemog.demography.multistate import LifeTableCohort, advance, quasi_stationary
+from bayesdemog.demography.following import followed, with_new_stay
+from bayesdemog.demography.multistate import LifeTableCohort, quasi_stationary
 from bayesdemog.demography.scenario import At, RateSource, Scenario, schedule_of
 from bayesdemog.demography.schedule import Schedule, Surface, Where
 from bayesdemog.demography.sources import coarser_columns
@@ -43,6 +42,7 @@ def transition_probabilities(
     moves: bool | None = None,
     at: At = None,
     where: Where = None,
+    new_stay: bool | None = None,
 ) -> Quantity:
     """The probability of being in each ``destination`` after a span, from each ``origin``.
 
@@ -50,7 +50,7 @@ def transition_probabilities(
 
     Parameters
     ----------
-    source, emigration, moves, at, where
+    source, emigration, moves, at, where, new_stay
         As for :func:`life_table`.
     span
         One length of time, or several.
@@ -72,15 +72,12 @@ def transition_probabilities(
     schedule, spans = schedule_of(source, at, where, closing=True), rising_numbers("span", span)
     if spans[0] <= 0:
         raise InputError(f"span must be above zero, not {span!r}.")
-    schedule = followed(schedule, emigration, moves)
+    schedule = followed(with_new_stay(schedule, new_stay), emigration, moves)
     order, living, parts = schedule.names + schedule.exits, len(schedule.names), []
     cells = column("span", spans), column("origin", schedule.names), column("destination", order)
 
     def compute(course: Course, cohort: LifeTableCohort) -> np.ndarray:
-        q = generator(cohort.rates, cohort.origin, cohort.destination, len(order))
-        matrices = np.moveaxis(advance(q, np.diff(cohort.edges)), 1, 0)
-        products = list(accumulate(matrices, np.matmul, initial=np.eye(len(order))[:living]))
-        return np.stack([products[mark] for mark in course.marks[1:]], axis=1)
+        return cohort.transitions(len(order))[:, course.marks[1:]]
 
     def follow(surface: Surface, start: float) -> np.ndarray:
         ages = (start + np.append(0, spans)).round(ROUNDING)
@@ -135,7 +132,7 @@ def mean_stays(source: RateSource, *, at: At = None, where: Where = None) -> Qua
     """The mean length of one stay in each state, if the rates of one age and period held.
 
     This is the mean sojourn time, −1 / Qᵢᵢ. The arguments are those of :func:`life_table`, whose
-    ``mean_stays`` lets people grow older.
+    ``mean_stays`` lets people grow older. With frailty or classes, it is for a multiplier of one.
 
     Examples
     --------
@@ -182,6 +179,11 @@ def long_run(
     """
     schedule = followed(schedule_of(source, at, where))
     size, (origin, destination) = len(schedule.names), schedule.ends
+    if schedule.memory and (schedule.memory.model.term or (exits and schedule.exits)):
+        raise InputError(
+            f"With {schedule.memory.model.parts}, the long run is that of those who last longest, "
+            "and the rates alone do not give it. Use a life table's survivorship."
+        )
     people = np.ones(size) if start is None else starting_shares(schedule, start)
 
     def compute(rates: np.ndarray) -> np.ndarray:

@@ -9,12 +9,13 @@ import pandas as pd
 from bayesdemog._utils import display
 from bayesdemog._utils.spec import labels, text
 from bayesdemog.demography import measures
-from bayesdemog.demography.course import Course, rising_numbers, starting_shares, surfaces
-from bayesdemog.demography.following import followed, warn_of_emigration
+from bayesdemog.demography.course import Course, of_batch, rising_numbers, surfaces
+from bayesdemog.demography.following import by_duration, followed, warn_of_emigration, with_new_stay
 from bayesdemog.demography.multistate import LifeTableCohort
 from bayesdemog.demography.scenario import At, RateSource, schedule_of
 from bayesdemog.demography.schedule import Schedule, Surface, Where
 from bayesdemog.demography.separation import read_factors
+from bayesdemog.demography.starts import Radix, Start, is_by_group, prevalence_of, state_weights
 from bayesdemog.errors import InputError, choice, number, positive, warn
 from bayesdemog.posterior.frames import stacked
 from bayesdemog.posterior.quantities.quantity import Quantity, column, crossed
@@ -29,7 +30,7 @@ SIDES = {"move": ["origin", "destination"], "origin": ["origin"], "destination":
 def life_table(
     source: RateSource,
     *,
-    start: str | Mapping[str, float] | None = None,
+    start: Start = None,
     ages: float | Sequence[float] | None = None,
     to: float | None = None,
     born: float | Sequence[float] | None = None,
@@ -39,6 +40,7 @@ def life_table(
     moves: bool | None = None,
     at: At = None,
     where: Where = None,
+    new_stay: bool | None = None,
 ) -> "LifeTable":
     """Follow a cohort through the rates. There is one table for each group and period.
 
@@ -51,10 +53,13 @@ def life_table(
         A fit, a forecast, a classical estimate, a table of rates, or a :class:`Scenario`. Or a
         ``DataArray`` of rates over chain, draw and labels such as ``"sex=female, age=20-24"``.
     start
-        The state that everybody starts in, or numbers by state. By default, the first state.
+        The state that everybody starts in, or numbers by state. By default, the first state. A
+        data frame or ``Path`` of ``count`` by ``state`` and any groups gives each group its own.
+        "prevalence" takes them from the source's own visits, with their uncertainty.
     ages
         The exact ages of the rows. The cohort starts at the first. By default, the rates' breaks.
-        If the rates do not vary by age, these are times since the start.
+        If the rates do not vary by age, or are those of ``Durations``, these are times since the
+        start.
     to
         The age at which the table ends. By default, the end of the last age group. With ``inf``,
         the last rates hold for ever.
@@ -76,6 +81,9 @@ def life_table(
         Values of a fit's covariates. A list gives a table for each.
     where
         Only these groups, such as ``{"time": 2012}``.
+    new_stay
+        Where stays age, whether people have just entered the state that they start in, or are
+        found part-way through a stay. By default, as the fit's ``Histories`` have it.
 
     Examples
     --------
@@ -90,20 +98,24 @@ def life_table(
      well   0 inf  well     8
      well   0 inf   ill     4
     """
-    schedule = schedule_of(source, at, where, closing=True)
+    schedule = with_new_stay(by_duration(schedule_of(source, at, where, closing=True)), new_stay)
     only = None
     if moves is False and start is not None:
-        if isinstance(start, Mapping):
+        if isinstance(start, Mapping) or is_by_group(schedule, start):
             raise InputError("With moves=False each state has its own table, so `start` names one.")
         only, start = choice("A state in `start`", text(start), schedule.names), None
     schedule = followed(schedule, emigration, moves, only)
     if emigration is None:
         warn_of_emigration(schedule)
+    if ax is not None and schedule.memory:
+        raise InputError(
+            f"With {schedule.memory.model.parts}, the model says when people die. Drop `ax`."
+        )
     factors = None if ax is None else read_factors(ax, schedule)
-    start = schedule.names[0] if start is None else start
-    people = positive("radix", radix) * starting_shares(schedule, start)
-    start_label = "mixed" if isinstance(start, Mapping) else text(start)
-    starts = [column("start", [start_label])] if len(people) > 1 else []
+    people = Radix(
+        schedule, schedule.names[0] if start is None else start, positive("radix", radix)
+    )
+    starts = [column("start", [people.label])] if len(schedule.names) > 1 else []
     births: list = [None] if born is None else rising_numbers("born", born).tolist()
     (groups, found), courses = surfaces(schedule, period=born is None), []
     for surface in found:
@@ -152,14 +164,14 @@ class LifeTable:
         schedule: Schedule,
         groups: pd.DataFrame,
         courses: list[Course],
-        people: np.ndarray,
+        people: Radix,
         end_given: bool = True,
     ) -> None:
         """``groups`` has a row of labels for each course."""
         self._groups, self._end_given = groups, end_given
         self._schedule, self._courses, self._people = schedule, courses, people
         self._years, self._states = f"{schedule.unit}s", column("state", schedule.names)
-        self._count = "per person" if np.isclose(people.sum(), 1) else f"per {people.sum():,.10g}"
+        self._count = "per person" if people.size == 1 else f"per {people.size:,.10g}"
 
     def _each(
         self,
@@ -178,7 +190,7 @@ class LifeTable:
         endless: list[Course] = []
 
         def follow(course: Course) -> np.ndarray:
-            values = course.each_draw(self._people, partial(compute, course))
+            values = course.each_draw(self._people(course), partial(compute, course))
             if not endless and np.isinf(values).any():
                 endless.append(course)
                 warn("Some people never reach an exit, so some results are infinite. Give `to`.")
@@ -190,6 +202,7 @@ class LifeTable:
                 frames[ages] = crossed(*rows(course))
             parts.append((frames[ages], partial(follow, course)))
         quantity = self._schedule.quantity(name, unit, *self._schedule.joined(self._groups, parts))
+        quantity._of_groups([*self._groups, *["age"] * (not intervals)])
         if intervals:
             quantity._breaks["age"] = np.unique(np.frombuffer(b"".join(frames)))
         return quantity
@@ -233,32 +246,89 @@ class LifeTable:
             intervals=True,
         )
 
-    def expectancy(self, *, by_start: bool = False) -> Quantity:
+    def expectancy(
+        self,
+        *,
+        by_start: bool = False,
+        discount: float = 0,
+        weights: Mapping[str, float] | None = None,
+    ) -> Quantity:
         """e(x), the time still to be lived in each ``state``, between ``age`` and ``to``.
 
-        It is population-based, for all who are alive at that age. With ``by_start`` it is
-        status-based, for a person who is then in the state ``origin``. ``sum("state")`` gives life
-        expectancy.
+        ``sum("state")`` gives life expectancy.
+
+        Parameters
+        ----------
+        by_start
+            Make it status-based, for a person who is then in the state ``origin``. By default it
+            is population-based, for all who are alive at that age.
+        discount
+            A rate such as 0.03, by which each later unit of time counts for 1 / 1.03 of the last.
+        weights
+            What a year in each living state is worth, as for quality-adjusted years. The states
+            are then added up.
         """
+        names = self._schedule.names
+        if (force := number("discount", discount)) < 0:
+            raise InputError(f"discount must be zero or more, not {discount!r}.")
+        worth = None if weights is None else state_weights(names, weights)
 
         def compute(course: Course, cohort: LifeTableCohort) -> np.ndarray:
-            ahead = cohort.expectancies
+            ahead = (cohort.discounted(np.log1p(force)) if force else cohort).expectancies
             if len(course.edges) > len(course.ages):
                 ahead = ahead[:, course.marks[:-1]]
-            if by_start or cohort.size == 1:
-                return ahead
-            alive = cohort.survivors[:, course.marks[:-1]]
-            return np.einsum("dki,dkij->dkj", alive / alive.sum(axis=-1, keepdims=True), ahead)
+            if not by_start and cohort.size > 1:
+                alive = cohort.survivors[:, course.marks[:-1]]
+                ahead = np.einsum("dki,dkij->dkj", alive / alive.sum(axis=-1, keepdims=True), ahead)
+            return ahead if worth is None else ahead @ worth
 
-        states = [*[column("origin", self._schedule.names)] * by_start, self._states]
+        states = [*[column("origin", names)] * by_start, *[self._states] * (worth is None)]
         self._warn_if_truncated("an expectancy counts")
+        unit = "discounted " * bool(force) + "weighted " * (worth is not None) + self._years
         expectancy = self._each(
-            "expectancy", self._years, lambda course: [_spans(course), *states], compute
+            "expectancy", unit, lambda course: [_spans(course), *states], compute
         )
         expectancy.labels = expectancy.labels.drop(
-            columns=["start"] * (by_start and len(self._people) > 1)
+            columns=["start"] * (by_start and len(names) > 1)
         )
-        return expectancy
+        return expectancy._of_groups({*expectancy._apart, "origin"})
+
+    def sullivan(self, prevalence: TableLike | None = None) -> Quantity:
+        """Sullivan's (1971) expectancies, beside the multistate ones, under the label ``method``.
+
+        They share this table's years at each age among the states as people of that age are now
+        seen to be. So they reflect the past, where the multistate ones follow from the rates alone.
+
+        Parameters
+        ----------
+        prevalence
+            A table of ``count`` by ``state``, ``age`` and any groups. By default, that of the
+            source's own visits, with its uncertainty.
+        """
+        shares = prevalence_of(self._schedule, prevalence)
+        methods = column("method", ["multistate", "Sullivan"])
+
+        def both(course: Course) -> np.ndarray:
+            seen = shares(course.surface.group, course.middles)
+
+            def compute(cohort: LifeTableCohort, batch: slice) -> np.ndarray:
+                years = cohort.person_years
+                years = np.stack(
+                    [years, years.sum(-1, keepdims=True) * of_batch(seen, batch, 2)], 2
+                )
+                ahead = years[:, ::-1].cumsum(axis=1)[:, ::-1][:, course.marks[:-1]]
+                return ahead / cohort.survivors[:, course.marks[:-1]].sum(axis=-1)[..., None, None]
+
+            return course.each_batch(self._people(course), compute)
+
+        self._warn_if_truncated("an expectancy counts")
+        parts = [
+            (crossed(_spans(k), methods, self._states), partial(both, k)) for k in self._courses
+        ]
+        joined = self._schedule.joined(self._groups, parts)
+        return self._schedule.quantity("expectancy", self._years, *joined)._of_groups(
+            [*self._groups, "age", "method"]
+        )
 
     def _sides(self, per: str) -> tuple[pd.DataFrame, np.ndarray]:
         """The labels that moves are summed onto, and the matrix that sums them."""
@@ -309,7 +379,7 @@ class LifeTable:
                 .sum(axis=(1, 2))
                 for state in map(order.index, names)
             ]
-            return np.stack(entries, axis=1) / cohort.start.sum()
+            return np.stack(entries, axis=1) / cohort.radix
 
         return self._each(
             "ever entering", "probability", lambda _: [column("state", names)], compute
@@ -357,9 +427,7 @@ class LifeTable:
             choice("A keyword", role, roles): names.index(choice(f"`{role}`", text(name), names))
             for role, name in state_of.items()
         }
-        if place["married"] >= len(self._people) or np.flatnonzero(self._people).tolist() != [
-            place["single"]
-        ]:
+        if place["married"] >= len(self._schedule.names) or self._people.only != place["single"]:
             raise InputError(
                 f'These measures need a table that starts in "{state_of["single"]}", and in which '
                 f'"{state_of["married"]}" is not an exit.'
@@ -372,9 +440,11 @@ class LifeTable:
             return np.stack(list(by_name.values()), axis=1)
 
         courses = [course.with_ages([measures.MARRIAGEABLE]) for course in self._courses]
-        courses[0].each_draw(self._people, compute)
+        courses[0].each_draw(self._people(courses[0]), compute)
         rows = column("measure", named)
-        parts = [(rows, partial(course.each_draw, self._people, compute)) for course in courses]
+        parts = [
+            (rows, partial(course.each_draw, self._people(course), compute)) for course in courses
+        ]
         joined = self._schedule.joined(self._groups, parts)
         return self._schedule.quantity("marriage and divorce", "", *joined)
 
@@ -428,7 +498,7 @@ class LifeTable:
                 [cohort.expectancies[:, -1].sum(axis=-1).max(axis=-1), 1 / slowest], axis=1
             )
 
-        medians = np.median(course.each_draw(self._people, lengths), axis=(0, 1))
+        medians = np.median(course.each_draw(self._people(course), lengths), axis=(0, 1))
         return float(next((length for length in medians if 0 < length < np.inf), 1))
 
     def _headline(self) -> Quantity:

@@ -48,7 +48,7 @@ def migration(cohort: LifeTableCohort) -> np.ndarray:
     inside = cohort.destination < cohort.size
     moves, eye = cohort.moves.sum(axis=1)[:, inside], np.eye(cohort.size)
     into, out = moves @ eye[cohort.destination[inside]], moves @ eye[cohort.origin[inside]]
-    return np.hstack([moves.sum(axis=1, keepdims=True) / cohort.start.sum(), into, out, into - out])
+    return np.hstack([moves.sum(axis=1, keepdims=True) / cohort.radix, into, out, into - out])
 
 
 def ordinary(alive: np.ndarray, deaths: np.ndarray, years: np.ndarray) -> np.ndarray:

@@ -86,7 +86,8 @@ class LifeTableCohort:
 
     ``rates`` is over (draw, piece, move), and ``ends`` has each move's origin and destination. A
     destination of ``len(start)`` or more is an exit. ``edges`` are the exact ages that bound the
-    pieces, and the last may be infinite. ``start`` is the radix, by living state.
+    pieces, and the last may be infinite. ``start`` is the radix, by living state, and may be over
+    (draw, state).
     """
 
     _constant = True  # whether the rates are so within each piece
@@ -99,7 +100,7 @@ class LifeTableCohort:
         start: np.ndarray,
     ) -> None:
         self.rates, (self.origin, self.destination) = rates, ends
-        self.edges, self.start, self.size = edges, start, len(start)
+        self.edges, self.start, self.size = edges, start, start.shape[-1]
         self._open = bool(np.isinf(edges[-1]))
         self._widths = np.nan_to_num(np.diff(edges), posinf=0)
 
@@ -111,6 +112,25 @@ class LifeTableCohort:
         """The same cohort with entry to a state made an exit, to count only first entries."""
         destination = np.where(self.destination == state, self.size, self.destination)
         return LifeTableCohort(self.rates, (self.origin, destination), self.edges, self.start)
+
+    @property
+    def radix(self) -> np.ndarray:
+        """Everybody at the start, so that it broadcasts against (draw, ...) of two axes."""
+        return self.start.sum(axis=-1, keepdims=True)
+
+    def discounted(self, force: float) -> "LifeTableCohort":
+        """The cohort with one more exit, whose expectancies are these at a continuous discount."""
+        states = np.arange(self.size)
+        rates = np.pad(self.rates, ((0, 0), (0, 0), (0, self.size)), constant_values=force)
+        ends = np.append(self.origin, states), np.append(self.destination, 0 * states + self.size)
+        return LifeTableCohort(rates, ends, self.edges, self.start)
+
+    def transitions(self, size: int) -> np.ndarray:
+        """From the first edge to each, over (draw, edge, living state, one of ``size`` states)."""
+        q = generator(self.rates, self.origin, self.destination, size)
+        matrices = np.moveaxis(advance(q, np.diff(self.edges)), 1, 0)
+        first = np.broadcast_to(np.eye(size)[: self.size], (len(q), self.size, size))
+        return np.stack(list(accumulate(matrices, np.matmul, initial=first)), axis=1)
 
     @cached_property
     def matrices(self) -> np.ndarray:

@@ -94,6 +94,11 @@ def project(
     people = read_population(start, schedule, columns, whole=chance)
     length = _usual_width(people) if length is None else positive("length", length)
     plan = make_plan(schedule, people, steps, length, births, arrivals, mothers)
+    if schedule.memory and (plan.births or plan.inflows):
+        raise InputError(
+            f"With {schedule.memory.model.parts}, a projection follows only those who are there at "
+            "its start. Give births=False and arrivals=False."
+        )
     dates = (_first_date(plan, people, time) + length * np.arange(steps + 1)).round(ROUNDING)
     _warn_if_past_forecast(plan, dates[-1])
     shown, inner = _shown_ages(plan, people), round(length / plan.width)
@@ -116,7 +121,12 @@ def project(
         rng = np.random.default_rng(entropy if small else [entropy, family]) if chance else None
         some, start = plan.only(groups), people._replace(counts=people.counts[groups])
         axes = 2 if needs_matrices(schedule, chance) else 1
-        width = len(groups) * len(plan.ages) * len(schedule.names) ** axes
+        states = (
+            schedule.chain.classes * len(schedule.chain.state)
+            if schedule.memory
+            else len(schedule.names)
+        )
+        width = len(groups) * len(plan.ages) * states**axes
         width += sum(surface.width for surface in some.moves)
         return schedule.gather(width, partial(_in_batch, some, start, dates, join, inner, rng))
 
@@ -142,11 +152,11 @@ def _in_batch(
     """
     cohorts, (chains, draws) = CohortProjector(plan, batch, rng), plan.schedule.shape
     now = _spread(plan, people, chains * len(range(draws)[batch]), rng)
-    at_dates = [np.add.reduceat(now, join, axis=2)]
+    at_dates, now = [np.add.reduceat(now, join, axis=2)], cohorts.hidden(now, dates[0])
     for date in dates[:-1]:
         for k in range(inner):
             now = cohorts.step(now, date + k * plan.width)
-        at_dates.append(np.add.reduceat(now, join, axis=2))
+        at_dates.append(np.add.reduceat(cohorts.seen(now), join, axis=2))
     if cohorts.emptied:
         plan.schedule.warn(
             "A net flow takes more people than some cells hold. Those cells are left empty."

@@ -137,12 +137,14 @@ class Scenario:
         if isinstance(source, Scenario):
             return source._schedule(at, closing, past)
         if self._forecast:
-            carried = sources.from_forecast(self._forecast, at, self.expected, past=True)
+            carried = sources.from_forecast(self._forecast, at, self.expected, True, closing)
             return replace(carried, past_in="all", now=carried.forecast_from)
         if isinstance(source, Fit):
-            return sources.from_fit(source, at, self.expected)
+            return sources.from_fit(source, at, self.expected, ageing=closing)
         if isinstance(source, Forecast):
-            return sources.from_forecast(source, at, self.expected, past)
+            return sources.from_forecast(source, at, self.expected, past, closing)
+        if isinstance(source, Estimate) and sources.needs_terms(source, closing):
+            return sources.from_maximum(source, at, closing)
         if at:
             raise InputError("`at` needs a fit. For an estimate, give it to `bd.classical`.")
         if isinstance(source, Estimate):

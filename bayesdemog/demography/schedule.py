@@ -12,8 +12,10 @@ from scipy import sparse
 
 from bayesdemog._utils.spec import text
 from bayesdemog.ctmc import pool
+from bayesdemog.ctmc.hidden import HiddenChain
+from bayesdemog.demography.hidden_cohort import MemoryDraws
 from bayesdemog.errors import InputError, suggest, warn
-from bayesdemog.kind import Series
+from bayesdemog.kind import Prevalence, Series
 from bayesdemog.posterior.quantities.quantity import (
     Quantity,
     age_bounds,
@@ -79,6 +81,8 @@ class Schedule:
     population: Callable[[], Sequence[Series]] | None = None
     pooled: bool = False  # whether people are followed through a pool: see `following`
     starts: tuple[str, ...] = ()  # the states that it holds apart, under the label "start"
+    memory: MemoryDraws | None = None
+    prevalence: Callable[[], Prevalence] | None = None  # as the source's own data show it
     _warned: set[str] = field(default_factory=set)
 
     def warn(self, message: str, topic: str | None = None) -> None:
@@ -113,6 +117,13 @@ class Schedule:
         flows, names = [self.flows[k] for k in self.moves], self.names * self.pooled
         between = [Flow("move", "moves", *pair) for pair in permutations(names, 2)]
         return [flow for flow in flows if flow.in_generator] + between
+
+    @cached_property
+    def chain(self) -> HiddenChain:
+        """The hidden states and moves of a schedule that has memory."""
+        assert self.memory is not None
+        pairs = [(flow.origin, flow.destination) for flow in self.pairs]
+        return self.memory.model.chain(self.names + self.exits, pairs)
 
     def pool_factors(self, rates: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         """From the rates of a pool's ``moves``, those of its exits, and its ``u`` and ``b``."""
@@ -426,11 +437,19 @@ class Surface:
 
     def each_draw(self, compute: Callable[[np.ndarray], np.ndarray], width: int = 0) -> np.ndarray:
         """A function of :meth:`values`, over (chain, draw, cell). See ``Schedule.gather``."""
+        return self.each_batch(lambda rates, _: compute(rates), width)
+
+    def each_batch(
+        self, compute: Callable[[np.ndarray, slice], np.ndarray], width: int
+    ) -> np.ndarray:
+        """The same for a function that is also told which draws those are."""
         schedule, width = self.schedule, max(width, self.width)
         if len(self._rows) * schedule.shape[0] * schedule.shape[1] > READ:
-            return schedule.gather(width, lambda batch: compute(self.values(batch)))
+            return schedule.gather(width, lambda batch: compute(self.values(batch), batch))
         rates = schedule.read(self._rows, slice(None))
-        return schedule.gather(width, lambda batch: compute(self._spread_out(rates[:, batch])))
+        return schedule.gather(
+            width, lambda batch: compute(self._spread_out(rates[:, batch]), batch)
+        )
 
     def age_index(self, ages: np.ndarray) -> np.ndarray:
         """The group of each exact age. Beyond the last one, its rates hold."""

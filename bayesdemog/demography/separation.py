@@ -195,6 +195,9 @@ class SeparatedCohort(LifeTableCohort):
         """Nobody enters the one state, and to enter an exit is to be dropped already."""
         return self
 
+    def discounted(self, force: float) -> LifeTableCohort:
+        raise InputError("A discount needs rates that are constant in each group. Leave out `ax`.")
+
     def _years_by_age(self) -> np.ndarray:
         totals = self.survivors[:, :-1, 0] * self._age_at_death / self.rates.sum(axis=-1)
         return np.where(self._given[..., None], totals[..., None], super()._years_by_age())

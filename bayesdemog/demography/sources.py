@@ -7,21 +7,25 @@ dispersion also gives each cell a rate of its own, drawn around the terms' value
 import itertools
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import replace
-from functools import lru_cache, partial
+from functools import cache, lru_cache, partial
 from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
+import xarray as xr
 
 from bayesdemog._utils.recording import NotKept
 from bayesdemog._utils.spec import as_list, text, variable
+from bayesdemog.binding.withheld import panels_of
+from bayesdemog.demography import gompertz
+from bayesdemog.demography.hidden_cohort import memory_draws
 from bayesdemog.demography.schedule import Reader, Schedule, joined_reader, stored_reader
 from bayesdemog.demography.set_aside import set_aside
 from bayesdemog.demography.table_source import known_schedule
 from bayesdemog.errors import InputError, choice, number, warn
 from bayesdemog.estimation.estimate import Estimate, without_covariates
 from bayesdemog.fit import Fit
-from bayesdemog.kind import Series
+from bayesdemog.kind import DataKind, Prevalence, Series
 from bayesdemog.posterior.children import kinds_of_child
 from bayesdemog.posterior.counts import Totals
 from bayesdemog.posterior.forecast import Forecast
@@ -52,10 +56,12 @@ def from_fit(
     at: Mapping[str, float | Sequence[float]],
     expected: bool,
     forecast: Forecast | None = None,
+    ageing: bool = False,
 ) -> Schedule:
     """The rates that ``fit.rates()`` summarises, for each combination of the values in ``at``.
 
-    With a ``forecast`` of rates, its periods follow the fit's.
+    With a ``forecast`` of rates, its periods follow the fit's. ``ageing`` is as for
+    :func:`_of_terms`.
     """
     design, posterior, entries = fit._sample.model.design, fit._sample.posterior, fit.model.data
     merged = fit.model.merged or {}
@@ -72,6 +78,33 @@ def from_fit(
         cell_rates += [_drawn(own, design.grid.numeric) for own in found.values()]
         now = next((own.end for own in found.values()), None) if now is None else now
 
+    states, sample = fit.model.rates.states, fit._sample
+    schedule = _of_terms(states, design, posterior, entries, at, ageing, cell_rates)
+    if holders:
+        fitted = sample.model.design, sample.posterior, fit.settings["seed"]
+        schedule = replace(schedule, prevalence=_prevalence(entries, *fitted))
+    # The data's cells have their own periods, which are all alike.
+    breaks = None if cell_rates else design.grid.breaks.get("time")
+    about = {"independent": fit._sample.independent, **_about(fit)}
+    if holders and not merged and fit.model.rates.states.format == "pool":
+        about["population"] = partial(_populations, fit._totals)
+    children = kinds_of_child(fit._sample.model.design, schedule.mothers or {})
+    return replace(schedule, now=now, breaks=breaks, children=children, **about)
+
+
+def _of_terms(
+    states: States,
+    design: Design,
+    posterior: xr.Dataset,
+    entries: Mapping[str, DataKind],
+    at: Mapping[str, float | Sequence[float]],
+    ageing: bool,
+    cell_rates: list[CellRates],
+) -> Schedule:
+    """The terms' rates in some draws, but for the flows that have ``cell_rates``.
+
+    For a result in which people are ``ageing``, a slope on age or duration is followed.
+    """
     frame, flow = _cells_at(design, at)
     # A covariate that differs between cells follows from their labels, and divides nobody.
     varying = [
@@ -81,30 +114,43 @@ def from_fit(
     ]
     wanted = ~np.isin(flow, np.concatenate([[], *(np.unique(own.flow) for own in cell_rates)]))
     frame, flow = frame[wanted].reset_index(drop=True), flow[wanted]
+    beginning = next(filter(None, (entry._beginning() for entry in entries.values())), None)
+    labels, axis = (
+        frame.drop(columns=varying),
+        gompertz.axis_of(design, beginning, at) if ageing else None,
+    )
+    if axis:
+        frame, labels, flow = gompertz.along(
+            axis, design, posterior, beginning, frame, labels, flow
+        )
     matrix = design.matrix(frame, flow)
     read = _by_batch(lambda batch: Predictor(matrix, posterior.isel(draw=batch)).rates)
-    labels = frame.drop(columns=varying)
     described = labels if len(labels) or not cell_rates else cell_rates[0].labels
     implied = implied_by_axes(described.drop(columns=list(at), errors="ignore"))
-    for axis in (axis for axis in AXES if axis in design.grid.numeric and axis in labels):
-        labels = without_axis(labels, axis, quiet=axis in at)
+    for held in (k for k in AXES if k in design.grid.numeric and k in labels and k != axis):
+        labels = without_axis(labels, held, quiet=held in at)
     # An entry that was saved without its records shows its stayers only in the draws.
     if any(
-        entry._has_stayers() or variable(name, "stayers") in fit._sample.posterior
-        for name, entry in entries.items()
+        entry._has_stayers() or variable(k, "stayers") in posterior for k, entry in entries.items()
     ):
         warn(_STAYERS)
     shape = posterior.sizes["chain"], posterior.sizes["draw"]
-    schedule = _with_cell_rates(
-        _modelled(fit.model.rates.states, design.grid.unit, labels, flow, read, shape), cell_rates
-    )
-    # The data's cells have their own periods, which are all alike.
-    breaks = None if cell_rates else design.grid.breaks.get("time")
-    about = {"independent": fit._sample.independent, **_about(fit)}
-    if holders and not merged and fit.model.rates.states.format == "pool":
-        about["population"] = partial(_populations, fit._totals)
-    children = kinds_of_child(fit._sample.model.design, schedule.mothers or {})
-    return replace(schedule, implied=implied, now=now, breaks=breaks, children=children, **about)
+    schedule = _modelled(states, design.grid.unit, labels, flow, read, shape)
+    memory = design.memory and memory_draws(design.memory, posterior, beginning)
+    return replace(_with_cell_rates(schedule, cell_rates), implied=implied, memory=memory or None)
+
+
+def _prevalence(
+    entries: Mapping[str, DataKind], design: Design, draws: xr.Dataset, seed: int | None
+) -> Callable[[], Prevalence]:
+    """That of the first entry that has visits. Without a ``seed``, it has no uncertainty."""
+
+    def fitted() -> Prevalence:
+        name, panel = next(iter(panels_of(entries, "Prevalence from the data").items()))
+        rng = None if seed is None else np.random.default_rng([seed, 8])
+        return panel._prevalence(name, draws, partial(design.entry_rates, name=name), rng)
+
+    return cache(fitted)
 
 
 def _about(fit: Fit) -> dict[str, Any]:
@@ -169,12 +215,16 @@ def implied_by_axes(labels: pd.DataFrame) -> dict[str, str]:
 
 
 def from_forecast(
-    forecast: Forecast, at: Mapping[str, float | Sequence[float]], expected: bool, past: bool
+    forecast: Forecast,
+    at: Mapping[str, float | Sequence[float]],
+    expected: bool,
+    past: bool,
+    ageing: bool = False,
 ) -> Schedule:
     """A forecast's rates, after the fitted ones. An account's has those only with ``past``."""
     forecast._check_options(at, expected)
     if forecast._terms:
-        schedule = from_fit(forecast.fit, at, expected, forecast)
+        schedule = from_fit(forecast.fit, at, expected, forecast, ageing)
         return replace(schedule, forecast_from=forecast._start, past_in="cohorts")
     design, sample = forecast._design, forecast._sample
     states, *others = (design.views[name].states for name in forecast._outlooks)
@@ -274,6 +324,39 @@ def without_axis(labels: pd.DataFrame, axis: str, quiet: bool) -> pd.DataFrame:
     return labels.rename(columns={axis: f"at_{axis}"})
 
 
+def needs_terms(estimate: Estimate, ageing: bool) -> bool:
+    """Whether an estimate's table of rates is too little for a result."""
+    if (terms := estimate._terms) is None:
+        return False
+    grid = terms.design.grid
+    sloped = ageing and (
+        {"age", "duration"} & {*grid.numeric} - {*terms.at} or "duration" in grid.labelled
+    )
+    return bool(estimate._draws or terms.design.memory or sloped)
+
+
+def from_maximum(
+    estimate: Estimate, at: Mapping[str, float | Sequence[float]], ageing: bool
+) -> Schedule:
+    """The rates of an estimate's terms: at the maximum, or in the draws of ``with_intervals``."""
+    terms, seed = estimate._terms, None
+    assert terms is not None
+    points = terms.point[None, None]
+    if estimate._draws and terms.root is not None:
+        count, seed = estimate._draws
+        normals = np.random.default_rng(seed).standard_normal((1, count, terms.root.shape[1]))
+        points = points + normals @ terms.root.T
+    design, draws = terms.design, terms.labelled(points)
+    schedule = _of_terms(terms.states, design, draws, terms.entries, {**terms.at, **at}, ageing, [])
+    prevalence, breaks = (
+        _prevalence(terms.entries, design, draws, seed),
+        design.grid.breaks.get("time"),
+    )
+    return replace(
+        schedule, sampled=seed is not None, independent=True, prevalence=prevalence, breaks=breaks
+    )
+
+
 def from_estimate(estimate: Estimate, closing: bool) -> Schedule:
     """A classical estimate's rates. One that is not finite becomes NaN."""
     frame = without_covariates(estimate.rates())
@@ -289,5 +372,11 @@ def from_estimate(estimate: Estimate, closing: bool) -> Schedule:
         schedule = replace(schedule, mothers=mothers, children=together)
     if estimate.method != "mle":
         return schedule
+    if terms := estimate._terms:
+        draws = terms.labelled(terms.point[None, None])
+        if schedule.names == terms.states.names:
+            schedule = replace(
+                schedule, prevalence=_prevalence(terms.entries, terms.design, draws, None)
+            )
     breaks = None if estimate._times is None or "time" not in frame else np.array(estimate._times)
     return replace(schedule, implied=implied_by_axes(schedule.labels), breaks=breaks)

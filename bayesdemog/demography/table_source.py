@@ -13,6 +13,7 @@ from bayesdemog.demography.old_ages import close_old_ages
 from bayesdemog.demography.schedule import Schedule
 from bayesdemog.errors import InputError, listing
 from bayesdemog.estimation.estimate import without_covariates
+from bayesdemog.memory import WHOSE
 from bayesdemog.posterior.quantities.quantity import age_bounds
 from bayesdemog.rates.grid import AXES
 from bayesdemog.states import Flow
@@ -38,6 +39,10 @@ def from_table(source: TableLike, columns: Mapping[str, str] | None, closing: bo
     warn_of(table)
     table = replace(table, frame=without_covariates(table.frame))
     table.forbid(["state"], 'is for stocks. A rate has an "origin" and a "destination".')
+    if "unit" in table:
+        own = [any(words in unit for words in WHOSE) for unit in table.labels("unit", blank=True)]
+        cause = "says that the model has memory, which a table of its rates lacks. Give the fit."
+        table.refuse(np.array(own), "unit", cause)
     rates = table.numbers("rate", blank=True) / people_per_rate(table)
     # Tables of rates often come with the deaths and the exposure that they were made from.
     extra = [

@@ -209,6 +209,10 @@ def _life_groups(schedule: Schedule) -> Iterator[Group]:
     A cohort starts in the first state. If no moves are left, each state has a cohort of its own.
     """
     require_markov(schedule)
+    if schedule.memory:
+        raise InputError(
+            f"An aim cannot allow for {schedule.memory.model.parts}. Use `scale`."
+        )
     roles, flows = roles_in(schedule), schedule.flows
     dying = [k for k, flow in enumerate(flows) if flow.in_generator and roles[k] == "death"]
     dying = [k for k in dying if flows[k].role == "exit"]

@@ -1,25 +1,39 @@
 """The result of a classical estimator."""
 
+import copy
 from collections.abc import Callable, Collection, Mapping
+from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 import pandas as pd
+import xarray as xr
 
 from bayesdemog._utils import display
 from bayesdemog._utils.summary import COLUMNS
-from bayesdemog.errors import InputError, choice
-from bayesdemog.states import Flow
+from bayesdemog.errors import InputError, choice, whole
+from bayesdemog.memory import Memory
+from bayesdemog.rates.design import Design
+from bayesdemog.states import Flow, States
 from bayesdemog.tables.table import RESERVED
+
+if TYPE_CHECKING:
+    from bayesdemog.kind import DataKind
 
 
 def rate_labels(
-    flows: tuple[Flow, ...], flow: np.ndarray, labels: pd.DataFrame, unit: str
+    flows: tuple[Flow, ...],
+    flow: np.ndarray,
+    labels: pd.DataFrame,
+    unit: str,
+    memory: Memory | None = None,
 ) -> pd.DataFrame:
     """The leading columns of every table of rates: each cell's flow, labels and unit."""
     described = pd.DataFrame(flows)[["component", "origin", "destination"]].iloc[flow]
     units = [
         f"people per {unit}" if each_flow.counted else f"per person-{unit}" for each_flow in flows
     ]
+    if memory:
+        units = [words + memory.whose(each) for words, each in zip(units, flows, strict=True)]
     frame = pd.concat([described.reset_index(drop=True), tidy_labels(labels)], axis=1)
     return frame.assign(unit=np.array(units)[flow])
 
@@ -55,6 +69,18 @@ def without_clashes(labels: pd.DataFrame, taken: Collection[str]) -> pd.DataFram
     return labels.rename(columns={name: f"{name}_" for name in taken})
 
 
+class FittedTerms(NamedTuple):
+    """A maximum of a likelihood on the terms."""
+
+    states: States
+    design: Design
+    entries: Mapping[str, "DataKind"]
+    at: Mapping[str, float]  # the covariates at which its rates are shown
+    point: np.ndarray
+    root: np.ndarray | None  # of the point's covariance, unless the data leave some of it unbounded
+    labelled: Callable[[np.ndarray], xr.Dataset]  # points over (chain, draw, ...) as a posterior
+
+
 class Estimate:
     """Point estimates, as :func:`bayesdemog.classical` returns them.
 
@@ -73,6 +99,8 @@ class Estimate:
 
     _times: tuple[float, ...] | None = None  # any breaks that the rates were given
     _mothers: Mapping[str, object] | None = None  # those of the states, if it has births
+    _terms: FittedTerms | None = None
+    _draws: tuple[int, int] | None = None  # how many its results' intervals take, and their seed
 
     def __init__(
         self,
@@ -97,6 +125,41 @@ class Estimate:
         if name in self._refused:
             raise InputError(self._refused[name])
         return table() if callable(table) else table.copy()
+
+    def with_intervals(self, draws: int = 1000, *, seed: int = 0) -> "Estimate":
+        """The same estimate, as a source of life tables and other results that have intervals.
+
+        Those come from draws of the coefficients' asymptotic normal distribution, and are
+        summarised as a fit's are. It is for the method "mle".
+
+        Parameters
+        ----------
+        draws, seed
+            How many, and what makes them repeatable.
+
+        Examples
+        --------
+        >>> import pandas as pd
+        >>> import bayesdemog as bd
+        >>> stays = bd.Durations(pd.DataFrame({"lower": [10], "upper": [10], "count": [400]}))
+        >>> estimate = bd.classical(bd.States(exits=["dead"]), stays, "mle").with_intervals()
+        >>> bd.life_table(estimate).expectancy().table()[["lower", "upper"]].round()
+           lower  upper
+        0    9.0   11.0
+        """
+        if self._terms is None:
+            raise InputError(
+                f'Method "{self.method}" gives no covariance of its rates, so results have no '
+                'intervals. Use "mle" if the data have it, or a fit.'
+            )
+        if self._terms.root is None:
+            raise InputError(
+                "The data set no bound on some of this estimate, as an empty `se` in its tables "
+                "shows, so it is far from normal. Simplify the model, or use a fit."
+            )
+        other = copy.copy(self)
+        other._draws = whole("draws", draws, 2), whole("seed", seed, 0)
+        return other
 
     def __repr__(self) -> str:
         title = f"Estimate(method={self.method!r}, tables={self.tables})"

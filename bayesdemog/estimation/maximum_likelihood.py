@@ -16,6 +16,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 import pandas as pd
+import xarray as xr
 from scipy import sparse
 from scipy.linalg import block_diag, solve_triangular
 
@@ -76,6 +77,17 @@ class LinearEffects:
         """The matrix from the effects to the log rates of some cells."""
         by_term = [effect.layout.matrix(frame, flow) for effect in self.effects]
         return sparse.hstack(by_term, format="csr")
+
+    def labelled(self, points: np.ndarray) -> xr.Dataset:
+        """The effects as a posterior has them, for points over (chain, draw, parameter)."""
+        lead, values = points.shape[:2], self.mean + points[..., : len(self.sd)] @ self.basis.T
+        draws = xr.Dataset(coords={"chain": np.arange(lead[0]), "draw": np.arange(lead[1])})
+        for effect, own in zip(self.effects, np.split(values, self.starts[1:-1], -1), strict=True):
+            layout, dims = effect.layout, ("chain", "draw", *effect.layout.coords)
+            draws[layout.name] = xr.DataArray(
+                own.reshape(*lead, *layout.shape), layout.coords, dims
+            )
+        return draws
 
 
 def _groups(effect: Effect, unused: int) -> list[np.ndarray]:

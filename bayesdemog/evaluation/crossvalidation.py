@@ -20,6 +20,7 @@ from bayesdemog._utils.summary import batches
 from bayesdemog.binding.bound_model import BoundModel
 from bayesdemog.evaluation import origins
 from bayesdemog.inference import sampling
+from bayesdemog.inference.derived import UNADJUSTED
 from bayesdemog.inference.pointwise import some_units
 from bayesdemog.inference.settings import make_settings
 from bayesdemog.io import fingerprints
@@ -83,7 +84,8 @@ def leave_one_out(sample: PosteriorSample, name: str, size: int) -> tuple[np.nda
     Returns each unit's score, which is NaN if only a refit can predict it, and whether it is
     unreliable. It is so if its Pareto k is above min(0.7, 1 − 1 / log10(draws)).
     """
-    draws = some_draws(sample.posterior, max(FEWEST_DRAWS, MOST_NUMBERS // max(size, 1)))
+    drawn = sample.groups.get(UNADJUSTED, sample.posterior)
+    draws = some_draws(drawn, max(FEWEST_DRAWS, MOST_NUMBERS // max(size, 1)))
     count = draws.sizes["draw"]
     compute = partial(sample.model.entries[name].pointwise, name, rates=sample.model.rates_of(name))
     elpd, k = np.empty((2, size))

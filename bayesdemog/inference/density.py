@@ -18,6 +18,7 @@ from bayesdemog._kernels.graphs import INTERPRETED, Evaluator, Point, over_vecto
 from bayesdemog.inference.backends.base import Backend
 
 BATCH = 2_000_000  # the numbers that are taken to the model's parameters at once
+POINTS, PLACE = "point__raw", "point__place"
 
 
 class Reparameterisation(Protocol):
@@ -36,6 +37,8 @@ class PosteriorDensity:
 
     Attributes
     ----------
+    with_points
+        Whether a posterior is to have those parameters too, as the variable ``POINTS``.
     start
         The starting values that were given, and PyMC's for the other variables, in one vector.
     places
@@ -51,7 +54,9 @@ class PosteriorDensity:
         start: Mapping[str, np.ndarray],
         backend: Backend,
         held: Mapping[str, np.ndarray] = {},
+        with_points: bool = False,
     ) -> None:
+        self.with_points = with_points
         self._built, self.backend, self.held = built, backend, held
         self._first = first = backend.first_point(built, start)
         self._held = {value: held[value.name] for value in built.value_vars if value.name in held}
@@ -168,12 +173,12 @@ class PosteriorDensity:
         """The same for the model's own parameters, which come one draw at a time."""
         built, arrays = self._built, list[np.ndarray]()
         for place, point in zip(np.ndindex(lead), points, strict=True):
-            values = self._variables(point)[0]
+            values = [*self._variables(point)[0], *[point] * self.with_points]
             arrays = arrays or [np.empty(lead + value.shape) for value in values]
             for array, value in zip(arrays, values, strict=True):
                 array[place] = value
         variables, coords = {}, {"chain": np.arange(lead[0]), "draw": np.arange(lead[1])}
-        for variable, array in zip(self._kept, arrays, strict=True):
+        for variable, array in zip(self._kept, arrays, strict=False):
             name, shape = variable.name, array.shape[2:]
             named = built.named_vars_to_dims.get(name) or [None] * len(shape)
             dims = [dim or f"{name}_dim_{k}" for k, dim in enumerate(named)]
@@ -181,4 +186,6 @@ class PosteriorDensity:
                 labels = built.coords.get(dim)
                 coords[dim] = np.arange(size) if labels is None else pd.Index(labels).to_numpy()
             variables[name] = ("chain", "draw", *dims), array
+        if self.with_points:
+            variables[POINTS] = ("chain", "draw", PLACE), arrays[-1]
         return xr.Dataset(variables, coords)

@@ -17,6 +17,7 @@ from bayesdemog.rates.derived import derived_variables
 from bayesdemog.rates.design import Design
 
 Groups = dict[str, xr.Dataset]  # by ArviZ's names, such as "posterior"
+UNADJUSTED = "unadjusted"  # the group that has a survey's draws as the sampler made them
 
 
 def complete(
@@ -44,11 +45,15 @@ def complete(
             joint["scores"] = scores(model, posterior, declared)
     for design in designs_of(model):
         posterior.update(derived_variables(design.effects.values(), posterior, rng))
-    posterior = with_outputs(model, posterior, rng)
+    posterior = as_drawn = with_outputs(model, posterior, rng)
+    if UNADJUSTED in groups:
+        # Leaving one out by importance sampling needs the draws of the likelihood itself.
+        as_drawn = with_outputs(model, _without_attrs(groups[UNADJUSTED]), rng)
+        whole[UNADJUSTED] = kept(model, as_drawn, declared)
     for name, entry in model.entries.items() if pointwise else ():
         if is_stored(entry, posterior.sizes["chain"] * posterior.sizes["draw"]):
             with suppress(NotKept):
-                log_likelihood.update(entry.log_likelihood(name, posterior, model.rates_of(name)))
+                log_likelihood.update(entry.log_likelihood(name, as_drawn, model.rates_of(name)))
     posterior = kept(model, posterior, declared)
     groups = {"posterior": posterior, "sample_stats": groups["sample_stats"].drop_attrs()}
     if log_likelihood:
@@ -75,8 +80,8 @@ def _without_attrs(draws: xr.Dataset) -> xr.Dataset:
 
 
 def with_outputs(model: BoundModel, draws: xr.Dataset, rng: np.random.Generator) -> xr.Dataset:
-    """The draws, with the variables that each entry works out from them."""
-    draws = draws.copy()
+    """The draws, with the variables that the memory and each entry work out from them."""
+    draws = draws.assign(model.design.memory.derived(draws) if model.design.memory else {})
     for name, entry in model.entries.items():
         draws.update(entry.outputs(name, draws, model.rates_of(name), rng))
     return draws

@@ -30,6 +30,7 @@ from bayesdemog.inference.backends import get_backend
 from bayesdemog.inference.checkpoint import MODEL, Arrays, Checkpoints
 from bayesdemog.inference.cost import require_affordable
 from bayesdemog.inference.derived import Groups, complete
+from bayesdemog.inference.design_adjustment import adjusted, surveys_of
 from bayesdemog.inference.laplace.approximation import approximate
 from bayesdemog.inference.nutpie_chains import NutpieSampler, joined
 from bayesdemog.inference.pymc_model import build
@@ -80,8 +81,10 @@ def run(model: BoundModel, settings: Settings, pointwise: bool = True) -> tuple[
                 settings.backend,
                 causes,
             )
-            finish = partial(complete, model, groups, rng, pointwise)
             with step("Completing the draws", shown=settings.progress):
+                if pointwise and surveys_of(model):
+                    groups, record["survey"] = adjusted(model, groups, record["backend"])
+                finish = partial(complete, model, groups, rng, pointwise)
                 groups = _with_fallback(finish, record["backend"], causes)
     record |= {"fallback": causes[0] if causes else None, "progress": bool(settings.progress)}
     return groups, record | provenance(time.perf_counter() - began)
@@ -142,7 +145,9 @@ def _approximate(model: BoundModel, settings: Settings) -> tuple[Groups, Record]
                 'method = "laplace" needs a smooth posterior, but this model has unknowns that are '
                 "discrete. Leave `method` out."
             )
-        density = PosteriorDensity(built, start, get_backend(settings.backend))
+        density = PosteriorDensity(
+            built, start, get_backend(settings.backend), with_points=bool(surveys_of(model))
+        )
         rng = np.random.default_rng([settings.seed, 4])
         with step("Approximating the posterior", shown=settings.progress):
             groups, check = approximate(model, density, (settings.chains, settings.draws), rng)
@@ -208,7 +213,9 @@ def _compile(
         with built:
             steps = [each for name, entry in model.entries.items() for each in entry.steps(name)]
         if not steps:
-            sampler = NutpieSampler(model, PosteriorDensity(built, start, backend))
+            sampler = NutpieSampler(
+                model, PosteriorDensity(built, start, backend, with_points=bool(surveys_of(model)))
+            )
             tune, thin = settings.tune or sampler.adaptation.tune, settings.thin or 1
             return built, sampler, settings._replace(tune=tune, thin=thin)
         settings, spare = _gibbs(settings), cores // min(settings.chains, cores)

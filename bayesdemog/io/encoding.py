@@ -15,7 +15,7 @@ from bayesdemog.rates.terms import TERMS, Pooled, PooledWithLevel, Term
 from bayesdemog.tables.table import Table, as_text, map_labels
 from bayesdemog.tables.words import fold, fold_header
 
-VERSION = 7  # of the saved format
+VERSION = 8  # of the saved format
 OWN_LEVELS = "own levels"  # marks a Pooled term that leaves each move its level
 VIEWS = ("composition", "merged")
 

@@ -33,7 +33,8 @@ def withhold(
             rates = model.rates_of(name)
             verdicts = entry.findings(name, groups, rates) if "sample_stats" in groups else []
             digests, results = (entry_digest(entry), str(observed[name])), list(entry.tables())
-            stand_ins[name] = Withheld(name, entry.kind, *digests, results, [*verdicts, *joint])
+            kept = results, [*verdicts, *joint], entry._beginning()
+            stand_ins[name] = Withheld(name, entry.kind, *digests, *kept)
             joint = ()
     return stand_ins
 

@@ -183,7 +183,7 @@ def _thirds_of(column: pd.Series) -> np.ndarray:
     return column.map(names).to_numpy(dtype=object)
 
 
-def _levels_of(column: pd.Series, covariate: bool) -> np.ndarray:
+def levels_of(column: pd.Series, covariate: bool) -> np.ndarray:
     """A column's labels, or for a covariate of many values the third in which each lies."""
     if not covariate or column.nunique() <= MOST_LEVELS or _numbers(column).isna().mean() > 0.5:
         return as_text(column)
@@ -245,7 +245,7 @@ def person_columns(
     covariates = {*SPANS, *(name for name in profiles if profiles[name].dtype.kind == "f")}
     read = {*covariates, *profiles}
     chosen = [name for name in names if name in read or is_classification(frame[name])]
-    return {name: _levels_of(frame[name], name in covariates) for name in chosen}
+    return {name: levels_of(frame[name], name in covariates) for name in chosen}
 
 
 def is_classification(column: pd.Series) -> bool:

@@ -5,6 +5,7 @@ from collections.abc import Iterable
 import pandas as pd
 
 from bayesdemog.errors import listing
+from bayesdemog.inference.design_adjustment import MOST_PARAMETERS, surveys_of
 from bayesdemog.kind import UNCHECKED, AccountHooks, Finding
 from bayesdemog.posterior.agreement import LEAST_DRAWS, Agreement
 from bayesdemog.posterior.convergence import convergence
@@ -78,6 +79,7 @@ def diagnose(sample: PosteriorSample) -> Diagnosis:
             findings.append(Finding("fit", True, text))
     if not any(finding.topic == "identification" for finding in findings):
         findings.append(Finding("identification", True, "The data inform every rate."))
+    findings += _of_surveys(sample)
     scores = sample.groups.get("scores")
     if scores is None or scores.sizes["chain"] * scores.sizes["draw"] < LEAST_DRAWS:
         cause = "the fit holds no scores" if scores is None else "there are too few draws"
@@ -91,6 +93,28 @@ def diagnose(sample: PosteriorSample) -> Diagnosis:
     if len(sample.model.design.cells) == len(sample.model.entries):
         findings += agreement.findings()
     return Diagnosis(findings, agreement.table())
+
+
+def _of_surveys(sample: PosteriorSample) -> list[Finding]:
+    """Whether the draws have the variance of each survey's design."""
+    if record := sample.settings.get("survey"):
+        designs = ", and ".join(f'"{name}" has {text}' for name, text in record["designs"].items())
+        least, most = record["ratios"]
+        text = (
+            f"The draws are adjusted to the design, in which {designs}. The parameters' sds are "
+            f"{least:.2f} to {most:.2f} times what the weighted likelihood alone would give."
+        )
+        return [Finding("identification", True, text)]
+    return [
+        Finding(
+            "identification",
+            not survey.clustered,
+            f'The draws are not adjusted to the design of "{name}" ({survey.description}), so the '
+            "intervals may be too wide or too narrow. That takes draws from `Model.fit`, with no "
+            f"account, and at most {MOST_PARAMETERS:,} parameters.",
+        )
+        for name, survey in surveys_of(sample.model).items()
+    ]
 
 
 def _from_outside(sample: PosteriorSample) -> list[Finding]:

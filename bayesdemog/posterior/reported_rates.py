@@ -43,7 +43,7 @@ class ReportedRates:
     def labels(self, cells: np.ndarray) -> pd.DataFrame:
         """The leading columns of their table."""
         design, frame = self._design, self.frame.iloc[cells]
-        return rate_labels(design.flows, self.flow[cells], frame, design.grid.unit)
+        return rate_labels(design.flows, self.flow[cells], frame, design.grid.unit, design.memory)
 
     def table(self, cells: np.ndarray, interval: float, independent: bool) -> pd.DataFrame:
         """Their labels, summaries and ``variance_ratio``, with each one's ``flow`` last."""

@@ -183,7 +183,9 @@ class PosteriorSample:
 
     def _named_parameters(self) -> Iterator[tuple[str, Series]]:
         copies = {variable(name, term.per) for name, term in self.model.rates.terms.items()}
-        for name, array in self.posterior.items():
+        memory = self.model.design.memory
+        scores = [each.name for each in memory.scores] if memory else []
+        for name, array in self.posterior.drop_vars(scores).items():
             if array.dtype.kind != "f" or "cells" in array.attrs or is_innovations(str(name)):
                 continue
             array = array.transpose("chain", "draw", ...)

@@ -4,7 +4,7 @@ from collections.abc import Callable, Iterator, Mapping
 from dataclasses import dataclass, field, replace
 from functools import cached_property
 from itertools import combinations, product
-from typing import NamedTuple
+from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -25,11 +25,14 @@ from bayesdemog.rates.reported import held_at, reported_cells
 from bayesdemog.rates.room import require_room_for_effects
 from bayesdemog.rates.schedules import decomposed
 from bayesdemog.rates.subspaces import Effect
-from bayesdemog.rates.terms import SVD, Dispersion, Fixed, Offset, Spatial, Term
+from bayesdemog.rates.terms import SVD, Dispersion, Fixed, Mixture, Offset, Spatial, Term
 from bayesdemog.rates.variances import SD
 from bayesdemog.rates.view import View
 from bayesdemog.states import Flow
 from bayesdemog.tables.table import is_blank
+
+if TYPE_CHECKING:
+    from bayesdemog.memory import Memory
 
 Flows = tuple[Flow, ...]
 # What a symmetric family is the prior of, by the kind of term.
@@ -56,6 +59,7 @@ class Design:
     saved_cells: SavedCells | None = None
     dispersions: dispersion.Dispersions = field(default_factory=dispersion.Dispersions)
     scatters: Mapping[str, dispersion.Scatter] = field(default_factory=dict)  # by data entry
+    memory: "Memory | None" = None
 
     def active(self, source: str | None) -> list[Effect]:
         """The terms of the shared rates, and those of one source's bias."""
@@ -139,12 +143,14 @@ class Design:
             }
             prior[name] = _labelled(effect.combined(values), effect.layout.coords)
         prior.update(derived_variables(self.effects.values(), prior, rng))
-        return prior.assign(self.dispersions.draw_prior(rng, lead))
+        prior.update(self.dispersions.draw_prior(rng, lead))
+        return prior.assign(self.memory.draw_prior(rng, lead)) if self.memory else prior
 
     def describe(self) -> list[str]:
         """A line for each term, with its size and prior."""
         lines = [f"{name}: {self._describe(effect)}" for name, effect in self.effects.items()]
-        return lines + dispersion.describe(self.dispersions, self.scatters)
+        lines += dispersion.describe(self.dispersions, self.scatters)
+        return lines + (self.memory.describe() if self.memory else [])
 
     def _describe(self, effect: Effect) -> str:
         """A term as it was written, its number of free coefficients, and their priors."""
@@ -206,8 +212,8 @@ def make_design(
     layouts, distinct = [], DistinctCells(asked, flows)
     for name, term in terms.items():
         with about(f'Term "{name}"'):
-            if isinstance(term, Dispersion):
-                raise InputError("a Dispersion belongs among the terms of the rates.")
+            if isinstance(term, Dispersion | Mixture):
+                raise InputError(f"{term._title} belongs among the terms of the rates.")
             # A map may name any area in the data, even one that its term is not on.
             frame, flow = _reached(
                 term, flows, asked if isinstance(term, Spatial) else distinct.of(term)

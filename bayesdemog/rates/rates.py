@@ -103,7 +103,7 @@ def _without_level(terms: Mapping[str, Term], flows: tuple[Flow, ...]) -> list[F
             raise InputError(f'Term "{name}" is {term!r}, not a term such as bd.Fixed().')
         with about(f'Term "{name}"'):
             chosen = term._select(flows)
-        if term._is_partial or term.kind in ("attraction", "dispersion"):
+        if term._is_partial or term.kind in ("attraction", "dispersion", "frailty", "classes"):
             continue
         if not _leaves_levels_open(term, [flows[k] for k in chosen]):
             bare -= set(chosen)

@@ -315,4 +315,6 @@ def coarse_states(states: States, label: Mapping[str, str]) -> States:
     moves = {name: sorted(to for origin, to in pairs if origin == name != to) for name in names}
     exposure = {label.get(key, key): scale for key, scale in (states.exposure or {}).items()}
     changed = {"names": names, "exits": exits, "exposure": exposure, "moves": moves, "roles": None}
+    if states.stays:
+        raise InputError("States whose stays age cannot be `merged`. Use `sets` for such labels.")
     return States(**dict(arguments(states), **changed))

@@ -144,4 +144,4 @@ def time_unit(table: Table) -> str:
     unit = table.labels("unit", blank=True)[0] if "unit" in table else ""
     if _PER.search(unit):
         return match[1].lower() if (match := _TIME.search(unit)) else "year"
-    return (unit.replace("-", " ").split() or ["year"])[-1]
+    return (unit.partition(",")[0].replace("-", " ").split() or ["year"])[-1]

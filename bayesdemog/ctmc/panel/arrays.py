@@ -27,6 +27,10 @@ from bayesdemog.ctmc.uniformization import JumpMatrix
 # A step's kind is a sum of these. An ordinary step is of kind 0.
 ENTRY = 1  # it ends with a move into the recorded state, at that very time
 STILL = 2  # the state is known, and it is known that no move happens before the step's end
+# How far a move escapes notice.
+DATED, UNSEEN, SILENT = range(3)
+# What is wanted of the likelihood is a sum of these.
+VALUES, GRADIENT = 1, 2
 
 
 class Panel(NamedTuple):
@@ -35,9 +39,12 @@ class Panel(NamedTuple):
     # For each move that the model allows:
     origin: Int1D
     destination: Int1D
-    # 1 if it can happen between visits, and 0 if it would have been dated. A move into a state that
-    # absorbs may have a 1 even if it is dated, since the next record shows whether it happened.
+    # ``UNSEEN`` if it can happen between visits, and ``DATED`` if it would have been recorded. One
+    # into a state that absorbs may be unseen even so, since the next record shows that it happened.
+    # A ``SILENT`` move, to the next phase of a stay, is missed even by somebody who is watching.
     unseen: Int1D
+    # For each generator: 1 if only silent moves can happen unseen under it, and otherwise 0.
+    watched: Int1D
     # For each step, chain after chain:
     generator: Int1D  # its row of the rates
     kind: Int1D

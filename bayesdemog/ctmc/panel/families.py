@@ -14,7 +14,15 @@ from typing import NamedTuple
 import numpy as np
 
 from bayesdemog._kernels.jit import jit
-from bayesdemog.ctmc.panel.arrays import STILL, Panel, PanelAdjoints, PanelModel, jump_matrix
+from bayesdemog.ctmc.panel.arrays import (
+    GRADIENT,
+    STILL,
+    VALUES,
+    Panel,
+    PanelAdjoints,
+    PanelModel,
+    jump_matrix,
+)
 from bayesdemog.ctmc.panel.records import observe_adjoint
 from bayesdemog.ctmc.uniformization import (
     SAFE_EXPONENT,
@@ -38,7 +46,12 @@ class _FamilyWork(NamedTuple):
 
 @jit(cache=False, inline="always")
 def evaluate(
-    panel: Panel, model: PanelModel, bar: PanelAdjoints, values: np.ndarray, pending: np.ndarray
+    panel: Panel,
+    model: PanelModel,
+    bar: PanelAdjoints,
+    values: np.ndarray,
+    pending: np.ndarray,
+    wanted: int,
 ) -> None:
     """Write the ``values`` of the chains in large families, add to ``bar``, and tick them off.
 
@@ -58,7 +71,7 @@ def evaluate(
         while end < last and bound * panel.length[k + end - first] <= SAFE_EXPONENT:
             pending[end], end = False, end + 1
         if end > first:
-            _family(panel, model, bar, first, values[first:end], work)
+            _family(panel, model, bar, first, values[first:end], work, wanted)
 
 
 @jit(**TIGHT)
@@ -69,6 +82,7 @@ def _family(
     first: int,
     values: np.ndarray,
     work: _FamilyWork,
+    wanted: int,
 ) -> None:
     """The chains from ``first`` on, forward and back, as many as there are ``values``."""
     k, opening, size = panel.first_step[first], panel.opening[first], model.records.shape[1]
@@ -91,7 +105,10 @@ def _family(
         a[n] = a_bar[n] = 0.0
         for i in range(size):
             a[n] += terms[n, i] * u[i]
-    _polynomials(a, a_bar, model.bound[g], size, lengths, model.weight[first:], values, work.chunk)
+    weight = model.weight[first:]
+    _polynomials(a, a_bar, model.bound[g], size, lengths, weight, values, work.chunk, wanted)
+    if not wanted & GRADIENT:
+        return
 
     for i in range(size):
         for n in range(count):
@@ -113,6 +130,7 @@ def _polynomials(
     weight: np.ndarray,
     values: np.ndarray,
     chunk: np.ndarray,
+    wanted: int,
 ) -> None:
     """Write each chain's log-likelihood, by Horner's rule, and add to the coefficients' adjoint."""
     ratio, total = chunk[0], chunk[1]
@@ -125,10 +143,13 @@ def _polynomials(
             coefficient = a[n]
             for c in range(width):
                 total[c] = total[c] * ratio[c] + coefficient
+        for c in range(width if wanted & VALUES else 0):
+            values[start + c] = math.log(total[c]) - bound * lengths[start + c]
+        if not wanted & GRADIENT:
+            continue
         # Each total gives way to its adjoint, which is then multiplied by the ratio's powers.
         for c in range(width):
-            values[start + c] = math.log(total[c]) - bound * lengths[start + c]
-            total[c] = weight[start + c] / total[c]
+            total[c] = weight[start + c] / total[c] if weight[start + c] else 0.0
         for n in range(count):
             gathered = 0.0
             for c in range(width):

@@ -19,13 +19,13 @@ import numpy as np
 from bayesdemog._kernels.jit import jit
 from bayesdemog.ctmc.generators import exit_rates
 from bayesdemog.ctmc.panel import families, lanes, recursion
-from bayesdemog.ctmc.panel.arrays import Panel, PanelAdjoints, PanelModel
+from bayesdemog.ctmc.panel.arrays import GRADIENT, Panel, PanelAdjoints, PanelModel
 from bayesdemog.ctmc.uniformization import rate_bound
 
 
 @jit(error_model="numpy")
 def forward_backward(
-    rates: np.ndarray, records: np.ndarray, panel: Panel, weight: np.ndarray, backward: bool
+    rates: np.ndarray, records: np.ndarray, panel: Panel, weight: np.ndarray, wanted: int
 ) -> tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray]:
     """Each chain's log-likelihood, and the gradient of their sum under the chains' ``weight``.
 
@@ -33,11 +33,11 @@ def forward_backward(
 
     - the log-likelihoods, which are all −∞ if a rate is not finite;
     - the gradient in ``rates``;
-    - the gradient in ``records``;
-    - over moves, how often each is expected to have been made, seen or not, given the data. It is
-      summed over the generators, and over the chains under their weights.
+    - the gradient in those entries of ``records`` that are not zero;
+    - over (generator, move), how often each is expected to have been made, seen or not, given the
+      data. It is summed over the chains under their weights.
 
-    Without ``backward``, only the first is complete.
+    The first is complete only if ``VALUES`` are ``wanted``, and the others if the ``GRADIENT`` is.
     """
     model = _uniformize(rates, records, panel, weight)
     bar = PanelAdjoints(
@@ -48,17 +48,18 @@ def forward_backward(
     )
     values, pending = np.full(len(weight), -np.inf), np.full(len(weight), True)
     if rate_bound(model.bound) < np.inf:
-        families.evaluate(panel, model, bar, values, pending)
-        lanes.evaluate(panel, model, bar, values, pending)
+        backward = wanted & GRADIENT > 0
+        families.evaluate(panel, model, bar, values, pending, wanted)
+        lanes.evaluate(panel, model, bar, values, pending, backward)
         recursion.evaluate(panel, model, bar, values, pending, backward)
 
     # By Fisher's identity, the gradient in a rate is the expected number of its moves divided by
     # the rate, less the expected time in its origin. That time is the adjoint of the diagonal.
-    moves = np.zeros(len(panel.origin))
+    moves = np.empty(rates.shape)
     for g in range(len(rates)):
-        for m in range(len(moves)):
-            off_diagonal = bar.rates[g, m] + bar.jump[g, m] * panel.unseen[m]
-            moves[m] += off_diagonal * rates[g, m]
+        for m in range(len(panel.origin)):
+            off_diagonal = bar.rates[g, m] + bar.jump[g, m] * (panel.unseen[m] > panel.watched[g])
+            moves[g, m] = off_diagonal * rates[g, m]
             bar.rates[g, m] = off_diagonal - bar.stay[g, panel.origin[m]]
     return values, bar.rates, bar.records, moves
 
@@ -74,5 +75,5 @@ def _uniformize(
         for i in range(exits.shape[1]):
             stay[g, i] = bound[g] - exits[g, i]
         for m in range(len(panel.unseen)):
-            jump[g, m] = rates[g, m] * panel.unseen[m]
+            jump[g, m] = rates[g, m] * (panel.unseen[m] > panel.watched[g])
     return PanelModel(rates, jump, exits, stay, bound, records, weight)

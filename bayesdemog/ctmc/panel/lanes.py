@@ -28,7 +28,12 @@ class _LaneWork(NamedTuple):
 
 @jit(cache=False, inline="always")
 def evaluate(
-    panel: Panel, model: PanelModel, bar: PanelAdjoints, values: np.ndarray, pending: np.ndarray
+    panel: Panel,
+    model: PanelModel,
+    bar: PanelAdjoints,
+    values: np.ndarray,
+    pending: np.ndarray,
+    backward: bool,
 ) -> None:
     """Write the ``values`` of the short one-step chains, add to ``bar``, and tick them off."""
     size, chains, count = model.records.shape[1], np.empty(len(pending), dtype=np.int64), 0
@@ -45,7 +50,8 @@ def evaluate(
         np.empty((3, size)),
     )
     for start in range(0, count, LANES):
-        _side_by_side(panel, model, bar, chains[start : min(start + LANES, count)], values, work)
+        some = chains[start : min(start + LANES, count)]
+        _side_by_side(panel, model, bar, some, values, work, backward)
 
 
 @jit(**TIGHT)
@@ -56,6 +62,7 @@ def _side_by_side(
     chains: np.ndarray,
     values: np.ndarray,
     work: _LaneWork,
+    backward: bool,
 ) -> None:
     """Up to ``LANES`` chains, forward and back. Each lane's matrix is ΛRt, with its time in it."""
     origin, destination, terms = panel.origin, panel.destination, work.terms
@@ -95,10 +102,14 @@ def _side_by_side(
             reached[i] = sums[i, lane]
         total = observe(panel, model, k, reached, after)
         values[chain] = math.log(total) - model.bound[panel.generator[k]] * panel.length[k]
-        after.fill(model.weight[chain] / total)
+        if not backward:
+            continue
+        after.fill(model.weight[chain] / total if model.weight[chain] else 0.0)
         observe_adjoint(panel, model, bar, k, reached, after, reached_bar)
         for i in range(size):
             sums_bar[i, lane] = term_bar[i, lane] = reached_bar[i]
+    if not backward:
+        return
 
     # The adjoint of the series, from the last term to the first.
     for n in range(count - 1, 0, -1):

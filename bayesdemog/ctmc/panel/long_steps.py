@@ -35,20 +35,23 @@ def exponentiate(panel: Panel, model: PanelModel, pending: np.ndarray) -> LongSt
     """Find the long steps of the ``pending`` chains, and work out their matrices all at once."""
     place, row = np.full(len(panel.length), -1), np.full(len(model.bound), -1)
     length, index = np.empty(len(place)), np.empty(len(place), dtype=np.int64)
-    rates, size, count, rows = np.empty(model.rates.shape), model.records.shape[1], 0, 0
+    moves, size, count, rows = len(panel.origin), model.records.shape[1], 0, 0
+    rates = np.empty((len(row), 2 * moves))  # of each move as an unseen one, and as a dated one
     for chain in range(len(pending)):
         for k in range(panel.first_step[chain], panel.first_step[chain + 1]):
             g, t = panel.generator[k], panel.length[k]
             if pending[chain] and model.bound[g] * t > LONG_STEP and not panel.kind[k] & STILL:
                 if row[g] < 0:
-                    for m in range(len(panel.origin)):
-                        rates[rows, m] = model.rates[g, m]
+                    for m in range(moves):
+                        rates[rows, m] = model.jump[g, m]
+                        rates[rows, moves + m] = model.rates[g, m] - model.jump[g, m]
                     row[g], rows = rows, rows + 1
                 place[k], length[count], index[count], count = count, t, row[g], count + 1
-    destination = np.empty(len(panel.origin), dtype=np.int64)
-    for m in range(len(destination)):
-        destination[m] = panel.destination[m] if panel.unseen[m] else size
-    q = generators(rates[:rows], panel.origin, destination, size + 1)
+    origin, destination = np.empty(2 * moves, dtype=np.int64), np.full(2 * moves, size)
+    for m in range(moves):
+        origin[m] = origin[moves + m] = panel.origin[m]
+        destination[m] = panel.destination[m]
+    q = generators(rates[:rows], origin, destination, size + 1)
     length, index, flat = length[:count], index[:count], (count, (size + 1) ** 2)
     matrices = matrices_and_adjoints(q, length, index, np.bool_(False), q[:0])[0]
     return LongSteps(place, row, q, length, index, matrices.reshape(flat), np.zeros(flat))

@@ -27,14 +27,22 @@ from bayesdemog.ctmc.uniformization import INLINED, TIGHT, series, series_adjoin
 
 # A record that is less likely than this is impossible, since its reciprocal could overflow.
 LEAST_PROBABILITY = 1e-300
+# The steps' sums are multiplied together while they stay within this factor of one, to save logs.
+SAFE_PRODUCT = 1e100
+# A step's v·P(t) is v itself, or comes from a matrix, the table's sums or terms, or its own series.
+KEPT, LONG, WHOLE, LOOKED_UP, SUMMED = range(5)
 
 
 class _ForwardPass(NamedTuple):
     """What the forward pass over one chain leaves for the backward pass, for each of its steps."""
 
-    terms: np.ndarray  # (step, term, state): term 0 is v, and one more step holds the last v
-    counts: np.ndarray  # (step): the number of terms
-    matrices: np.ndarray  # (step, state × state): the step's matrix, if it was looked up
+    ways: np.ndarray  # (step)
+    v: np.ndarray  # (step, state), with one more step for the last v
+    terms: np.ndarray  # (step, term, state): of the series, if it was summed
+    counts: np.ndarray  # (step): the number of those terms, or else of the allowed states
+    allowed: np.ndarray  # (step, state): as `lookup.allowed_states` lists them
+    powers: np.ndarray  # (step, term)
+    entries: np.ndarray  # (step, state × state): those that were looked up, in their order
     reached: np.ndarray  # (step, state): the vector at the step's end, before its record
     scales: np.ndarray  # (step): one over the record's probability
 
@@ -55,24 +63,56 @@ def evaluate(
             steps = max(steps, panel.first_step[chain + 1] - panel.first_step[chain])
     if steps == 0:
         return
-    table, vectors = lookup.new_table(panel, model, pending), np.empty((3, size))
-    lookup.tabulate(panel, model, bar, table, vectors, np.bool_(False))
-    long = long_steps.exponentiate(panel, model, pending)
+    room = series_length(long_steps.LONG_STEP, size - 1) + lookup.WIDTH
     kept = _ForwardPass(
-        np.empty((steps + 1, series_length(long_steps.LONG_STEP, size - 1), size)),
         np.empty(steps, dtype=np.int64),
+        np.empty((steps + 1, size)),
+        np.empty((steps + 1, room, size)),
+        np.empty(steps, dtype=np.int64),
+        np.empty((steps, size), dtype=np.uint32),
+        np.empty((steps, room)),
         np.empty((steps, size * size)),
         np.empty((steps, size)),
         np.empty(steps),
     )
+    table, vectors = lookup.new_table(panel, model, pending), np.empty((3, size))
+    lookup.tabulate(panel, model, bar, table, kept.terms, vectors, np.bool_(False))
+    long = long_steps.exponentiate(panel, model, pending)
     for chain in range(len(pending)):
         if pending[chain]:
             values[chain] = _forward(panel, model, chain, table, long, kept)
             if backward and values[chain] > -np.inf:
                 _backward(panel, model, bar, chain, table, long, kept, vectors)
     if backward:
-        lookup.tabulate(panel, model, bar, table, vectors, np.bool_(True))
+        lookup.tabulate(panel, model, bar, table, kept.terms, vectors, np.bool_(True))
         long_steps.exponentiate_adjoint(panel, bar, long)
+
+
+@jit(**INLINED)
+def _way(
+    panel: Panel,
+    model: PanelModel,
+    k: int,
+    s: int,
+    table: lookup.SeriesTable,
+    long: long_steps.LongSteps,
+    kept: _ForwardPass,
+) -> int:
+    """The cheapest for step k, which is step s of its chain."""
+    g, size = panel.generator[k], model.records.shape[1]
+    if panel.kind[k] & STILL:
+        return KEPT
+    if long.place[k] >= 0:
+        return LONG
+    if table.first_row[g] < 0:
+        return SUMMED
+    if panel.length[k] == table.longest[g]:
+        return WHOLE
+    kept.counts[s], held = lookup.allowed_states(panel, model, k, kept.allowed[s]), 0
+    for i in range(size):
+        held += kept.v[s, i] != 0
+    few = held * kept.counts[s] <= 2 * lookup.WIDTH * (size + len(panel.origin))
+    return LOOKED_UP if few else SUMMED
 
 
 @jit(**TIGHT)
@@ -85,43 +125,58 @@ def _forward(
     kept: _ForwardPass,
 ) -> float:
     """One chain's log-likelihood."""
-    first, size, value = panel.first_step[chain], model.records.shape[1], 0.0
+    first, size, value, product = panel.first_step[chain], model.records.shape[1], 0.0, 1.0
     for i in range(size):
-        kept.terms[0, 0, i] = model.records[panel.opening[chain], i]
+        kept.v[0, i] = model.records[panel.opening[chain], i]
     for s in range(panel.first_step[chain + 1] - first):
-        k, v, reached, matrix = first + s, kept.terms[s, 0], kept.reached[s], kept.matrices[s]
+        k, v, reached, following = first + s, kept.v[s], kept.reached[s], kept.v[s + 1]
         g, t = panel.generator[k], panel.length[k]
-        x = model.bound[g] * t
+        x, row = model.bound[g] * t, table.first_row[g]
+        kept.ways[s] = way = _way(panel, model, k, s, table, long, kept)
 
-        if panel.kind[k] & STILL:
+        if way == WHOLE:
+            value -= x
+            _times_matrix(v, table.sums[row:], size, reached)
+        elif way == LOOKED_UP:
+            value -= x
+            powers, done = kept.powers[s, : table.counts[g]], 0
+            lookup.fill_powers(t / table.longest[g], powers)
+            reached.fill(0.0)
+            for i in range(size):
+                for place in range(kept.counts[s] if v[i] != 0 else 0):
+                    j = kept.allowed[s, place]
+                    kept.entries[s, done] = entry = lookup.look_up(
+                        table, row + i * size + j, powers
+                    )
+                    reached[j], done = reached[j] + v[i] * entry, done + 1
+        elif way == SUMMED:
+            value -= x
+            kept.counts[s] = count = series_length(x, size - 1)
+            for i in range(size):
+                kept.terms[s, 0, i], reached[i] = v[i], 0.0
+            series(jump_matrix(panel, model, g), t, kept.terms[s, :count])
+            for n in range(count):
+                for i in range(size):
+                    reached[i] += kept.terms[s, n, i]
+        elif way == LONG:
+            _times_matrix(v, long.matrices[long.place[k]], size + 1, reached)
+        else:
             # One state holds all of v, and is kept with probability exp(−exit rate·t).
             for i in range(size):
                 reached[i] = v[i]
                 value -= model.exits[g, i] * t if v[i] > 0 else 0.0
-        elif long.place[k] >= 0:
-            _times_matrix(v, long.matrices[long.place[k]], size + 1, reached)
-        else:
-            value -= x
-            kept.counts[s] = count = series_length(x, size - 1)
-            if table.first_row[g] >= 0:
-                lookup.look_up(table, g, t, count, matrix)
-                _times_matrix(v, matrix, size, reached)
-            else:
-                series(jump_matrix(panel, model, g), t, kept.terms[s, :count])
-                reached.fill(0.0)
-                for n in range(count):
-                    for i in range(size):
-                        reached[i] += kept.terms[s, n, i]
 
-        following = kept.terms[s + 1, 0]
         probability = observe(panel, model, k, reached, following)
         if not probability > LEAST_PROBABILITY:
             return -np.inf
-        value += math.log(probability)
-        kept.scales[s] = 1 / probability
+        if 1 / SAFE_PRODUCT < product * probability < SAFE_PRODUCT:
+            product *= probability
+        else:
+            value += math.log(probability)
+        kept.scales[s] = scale = 1 / probability
         for i in range(size):
-            following[i] *= kept.scales[s]
-    return value
+            following[i] *= scale
+    return value + math.log(product)
 
 
 @jit(**TIGHT)
@@ -137,32 +192,44 @@ def _backward(
 ) -> None:
     """Add the adjoint of the last call to :func:`_forward`, times the chain's weight, to ``bar``.
 
-    ``v_bar`` is the algorithm's scaled backward variable, times that weight.
+    ``v_bar`` is the algorithm's scaled backward variable, times that weight. It is right only in
+    the states that the person may be in, and no others bear on the gradient.
     """
     first, size, weight = panel.first_step[chain], model.records.shape[1], model.weight[chain]
     v_bar, reached_bar = vectors[0], vectors[2]
     v_bar.fill(weight)
     for s in range(panel.first_step[chain + 1] - first - 1, -1, -1):
-        k, v, matrix, count = first + s, kept.terms[s, 0], kept.matrices[s], kept.counts[s]
+        k, v, way = first + s, kept.v[s], kept.ways[s]
         g, t = panel.generator[k], panel.length[k]
+        row = table.first_row[g]
         for i in range(size):
             v_bar[i] *= kept.scales[s]
         observe_adjoint(panel, model, bar, k, kept.reached[s], v_bar, reached_bar)
 
-        if panel.kind[k] & STILL:
+        if way == WHOLE:
+            sums, sums_bar = table.sums[row:], table.sums_bar[row:]
+            _times_matrix_adjoint(v, sums, size, reached_bar, v_bar, sums_bar)
+        elif way == LOOKED_UP:
+            powers, done = kept.powers[s, : table.counts[g]], 0
+            for i in range(size):
+                total = 0.0
+                for place in range(kept.counts[s] if v[i] != 0 else 0):
+                    j = kept.allowed[s, place]
+                    total, done = total + kept.entries[s, done] * reached_bar[j], done + 1
+                    lookup.look_up_adjoint(table, row + i * size + j, powers, v[i] * reached_bar[j])
+                v_bar[i] = total
+        elif way == SUMMED:
+            # Every term has the adjoint of their sum, vectors[2]. That of v comes in vectors[0].
+            jumps, jumps_bar = jump_matrix(panel, model, g), jump_matrix(panel, bar, g)
+            terms = kept.terms[s, : kept.counts[s]]
+            series_adjoint(jumps, jumps_bar, t, terms, vectors[2:], vectors)
+        elif way == LONG:
+            matrix, matrix_bar = long.matrices[long.place[k]], long.matrices_bar[long.place[k]]
+            _times_matrix_adjoint(v, matrix, size + 1, reached_bar, v_bar, matrix_bar)
+        else:
             for i in range(size):
                 v_bar[i] = reached_bar[i]
                 bar.stay[g, i] += weight * t if v[i] > 0 else 0.0
-        elif long.place[k] >= 0:
-            matrix, matrix_bar = long.matrices[long.place[k]], long.matrices_bar[long.place[k]]
-            _times_matrix_adjoint(v, matrix, size + 1, reached_bar, v_bar, matrix_bar)
-        elif table.first_row[g] >= 0:
-            _times_matrix_adjoint(v, matrix, size, reached_bar, v_bar, matrix)
-            lookup.look_up_adjoint(table, g, t, count, matrix)
-        else:
-            # Every term has the adjoint of their sum, vectors[2]. That of v comes in vectors[0].
-            jumps, jumps_bar = jump_matrix(panel, model, g), jump_matrix(panel, bar, g)
-            series_adjoint(jumps, jumps_bar, t, kept.terms[s][:count], vectors[2:], vectors)
     for i in range(size):
         bar.records[panel.opening[chain], i] += v_bar[i]
 
@@ -173,7 +240,7 @@ def _times_matrix(v: np.ndarray, matrix: np.ndarray, width: int, out: np.ndarray
     for j in range(len(v)):
         out[j] = 0.0
     for i in range(len(v)):
-        for j in range(len(v)):
+        for j in range(len(v) if v[i] != 0 else 0):
             out[j] += v[i] * matrix[np.uint32(i * width + j)]
 
 
@@ -186,10 +253,11 @@ def _times_matrix_adjoint(
     v_bar: np.ndarray,
     matrix_bar: np.ndarray,
 ) -> None:
-    """Fill ``v_bar`` and ``matrix_bar``, which may be ``matrix`` itself."""
+    """Fill ``v_bar`` where v is not zero, and add to ``matrix_bar``."""
     for i in range(len(v)):
         total = 0.0
-        for j in range(len(v)):
+        for j in range(len(v) if v[i] != 0 else 0):
             e = np.uint32(i * width + j)
-            total, matrix_bar[e] = total + matrix[e] * out_bar[j], v[i] * out_bar[j]
+            total += matrix[e] * out_bar[j]
+            matrix_bar[e] += v[i] * out_bar[j]
         v_bar[i] = total

@@ -61,7 +61,7 @@ def _by_classification(
     spells, (edges, bands) = likelihood.spells, checked_bands(likelihood.spells)
     residuals = partial(by_band, likelihood, edges[:-1])
     means = likelihood.each_draw(name, draws, rates, residuals).mean(axis=(0, 1))
-    means = means[:, likelihood.distinct]
+    means = np.stack([likelihood.signs @ part for part in means]).clip(0)
     stay, band = np.nonzero(means.any(axis=0))
     ended, expected = means[:, stay, band] * spells.weight[stay]
     columns = misfit.person_columns(

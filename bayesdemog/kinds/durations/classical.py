@@ -44,8 +44,16 @@ RESAMPLES = 200
 
 def _distinct(spells: Spells, rows: np.ndarray, profile: np.ndarray) -> tuple[np.ndarray, ...]:
     """One of each set of identical stays, and their weights."""
-    codes = joint_codes(profile[rows], *(pd.factorize(bound[rows])[0] for bound in spells.bounds))
+    times = *spells.bounds, spells.entry
+    codes = joint_codes(profile[rows], *(pd.factorize(time[rows])[0] for time in times))
     return rows[first_rows(codes)], np.bincount(codes, spells.weight[rows])
+
+
+def _warn_of_design(spells: Spells, method: str) -> None:
+    if spells.survey and spells.survey.clustered:
+        warn(
+            f'The intervals of "{method}" take no heed of the survey\'s design. Use "mle" or a fit.'
+        )
 
 
 def _se(root: np.ndarray, most: float) -> np.ndarray:
@@ -173,6 +181,11 @@ def npmle(
         # With unknown starts, the inverse information gives bands that are too narrow.
         resamples = 0 if spells.known.all() else RESAMPLES
     resamples, rng = whole("resamples", resamples, 0), np.random.default_rng(whole("seed", seed, 0))
+    if resamples and spells.delayed.any():
+        raise InputError(
+            "With delayed entry the band comes from the information. Drop `resamples`."
+        )
+    _warn_of_design(spells, "npmle")
     if by is None:
         named = dict.fromkeys(name for term in rates.terms.values() for name in term._labelled)
         by = [name for name in named if name != "duration"]
@@ -182,7 +195,7 @@ def npmle(
     pieces, parts = [], []
     for k, cell in groups.iterrows():
         rows, weight = _distinct(spells, np.flatnonzero(group == k), group)
-        support = make_support(spells.bounds[:, rows], step)
+        support = make_support(spells.bounds[:, rows], spells.entry[rows], step)
         solution = nonparametric.npmle(support, weight)
         kept = solution.jumps > 0
         masses, root, intervals = (
@@ -219,6 +232,7 @@ def proportional_hazards(
     """The ``Fixed`` terms' effects on a free baseline, and survival curves ``at`` covariates."""
     spells, z = spells.in_unit(rates.unit), mle.quantile(interval)
     step = None if step is None else positive("step", step)
+    _warn_of_design(spells, "proportional-hazards")
     terms: dict[str, Term] = {BASELINE: Fixed()}
     for name, term in rates.terms.items():
         if not isinstance(term, Fixed) or "duration" in (term.x, *term._labelled):
@@ -242,7 +256,7 @@ def proportional_hazards(
     covariates -= np.average(covariates, axis=0, weights=people)
 
     rows, weight = _distinct(spells, np.arange(len(of_spell)), of_spell)
-    support = make_support(spells.bounds[:, rows], step)
+    support = make_support(spells.bounds[:, rows], spells.entry[rows], step)
     solution, beta, root, rough = nonparametric.proportional(
         support, weight, covariates[of_spell[rows]]
     )
@@ -271,7 +285,8 @@ def maximum_likelihood(
     data: "Durations", rates: Rates, at: dict[str, float] | None = None, interval: float = 0.95
 ) -> Estimate:
     """The likeliest parametric hazard. ``at`` has the covariates at which to show the rates."""
-    z, (entries, design) = mle.quantile(interval), bind_entries(rates, {mle.ENTRY: data})
+    z = mle.quantile(interval, data._spells.survey)
+    entries, design = bind_entries(rates, {mle.ENTRY: data})
     # The data cannot place the starts within a band, so split bands would have no maximum.
     fine = entries[mle.ENTRY]._bound
     likelihood = StaysLikelihood(
@@ -283,9 +298,7 @@ def maximum_likelihood(
             f"The starts in {data.table.name} are known only to a few wide intervals. `mle` "
             "takes them as even within each, so its intervals may be too narrow. Use `fit`."
         )
-    problem, optimum = mle.maximise(
-        design, likelihood, data.units().copies if data.weights else None
-    )
+    problem, optimum = mle.maximise(design, likelihood)
     frame, *points = likelihood.curve_points()
 
     def total(point: np.ndarray) -> np.ndarray:
@@ -296,6 +309,8 @@ def maximum_likelihood(
         "rates": mle.rate_table(optimum, at, z),
         "survival": _survival_limits(frame, total(optimum.point), se, z),
         **mle.effect_tables(optimum, z),
-        **mle.share_tables(optimum, likelihood.shares, z),
+        **mle.extra_tables(optimum, likelihood, z),
     }
-    return Estimate("mle", tables, optimum.value)
+    estimate = Estimate("mle", tables, optimum.value)
+    estimate._terms = mle.fitted_terms(rates, entries[mle.ENTRY], likelihood, optimum, at)
+    return estimate

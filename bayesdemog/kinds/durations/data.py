@@ -11,7 +11,7 @@ import xarray as xr
 
 from bayesdemog._utils.draws import one_draw
 from bayesdemog._utils.spec import as_list, labels, plain, text, variable
-from bayesdemog.errors import InputError, flag, plural, positive
+from bayesdemog.errors import InputError, choice, flag, plural, positive
 from bayesdemog.estimation.estimate import Estimate
 from bayesdemog.kind import Divisions, Finding, RatesOf, Series, Units
 from bayesdemog.kinds.durations import classical
@@ -24,6 +24,7 @@ from bayesdemog.kinds.durations.simulate import simulate_stays
 from bayesdemog.kinds.durations.spells import cut_stays, read_spells
 from bayesdemog.kinds.histories.base import INSTANT, PersonKind, traits
 from bayesdemog.kinds.histories.data import Histories
+from bayesdemog.kinds.histories.survey import SurveyOptions
 from bayesdemog.kinds.histories.times import to_calendar
 from bayesdemog.rates.grid import Axes, Grid
 from bayesdemog.rates.rates import Rates
@@ -63,8 +64,11 @@ class Durations(PersonKind[Flow, StaysLikelihood]):
         Where each band of duration starts. By default, up to 30 bands of one width.
     at
         Covariates at which to give survival curves, such as ``{"income": [20, 50]}``.
-    weights
-        A column of survey weights, on any scale.
+    entry
+        A column that says when each stay came under observation, on the clock of its bounds. One
+        that had ended by then would not be in the table.
+    weights, strata, clusters, replicates, replicate_method
+        A survey's weights and design, as for :class:`Histories`.
     columns, values, where
         Your own headers, new labels, and a filter on the rows. See ``docs/tables.md``.
 
@@ -84,9 +88,8 @@ class Durations(PersonKind[Flow, StaysLikelihood]):
     assumptions = ("stayers", "reference", "durations", "at")
     _reads, _effect_columns = ("count", "person", "stay", *BOUNDS), ("term",)
     _entry_advice = (
-        "Stays allow no delayed entry: each is taken as watched from its start, so if people came "
-        "under observation later, the rates are too low. Then use bd.Histories, with each "
-        "person's first row at entry."
+        "Each stay is taken as watched from its start, so if people came under observation later, "
+        "the rates are too low. Then name that column in `entry`."
     )
 
     def __init__(
@@ -105,7 +108,13 @@ class Durations(PersonKind[Flow, StaysLikelihood]):
         columns: Mapping[str, str] | None = None,
         values: Values | None = None,
         where: Mapping[str, Any] | None = None,
+        entry: str | None = None,
+        strata: str | None = None,
+        clusters: str | None = None,
+        replicates: str | Sequence[str] | None = None,
+        replicate_method: str | float | None = None,
     ) -> None:
+        survey = SurveyOptions(weights, strata, clusters, replicates, replicate_method)
         stayers, from_first = flag("stayers", stayers), flag("from_first", from_first)
         for key, value in (("through", through), ("reference", reference), ("at", at)):
             if not isinstance(value, Mapping | None):
@@ -120,18 +129,24 @@ class Durations(PersonKind[Flow, StaysLikelihood]):
         if isinstance(table, Histories):
             if table._all_visits.counted:
                 table.table.counts()
-            if table.misclassification or table.length:
+            if table.misclassification or table.outcome or table.length:
                 raise InputError("Stays cannot be cut from misclassified states, or from counts.")
-            weights = weights or table.weights
+            given = zip(survey, table._survey_options, strict=True)
+            survey = SurveyOptions._make(own or theirs for own, theirs in given)
             names, ends = labels("state", state), labels("censor", censor)
             table = cut_stays(
                 table._all_visits, table.sets or {}, names, from_first, plain(through or {}), ends
             )
-        self.table = read_tables({"stays": table}, columns, where, values, [weights])["stays"]
+        named = [entry, *survey.columns]
+        self.table = read_tables({"stays": table}, columns, where, values, named)["stays"]
+        self.entry = (
+            None if entry is None else choice("entry", text(entry), self.table.frame.columns)
+        )
+        self._set_survey(survey)
         self.stayers, self.reference, self.at = stayers, plain(reference), plain(at)
-        self.durations, self.weights = _band_starts(durations), weights
+        self.durations = _band_starts(durations)
         # The table is read at once, so that a fault in it is found where it is given.
-        self._spells = read_spells(self.table, weights)
+        self._spells = read_spells(self.table, self._survey_options, self.entry)
 
     def _check(self, states: States) -> Flow:
         """The one flow, that of leaving."""
@@ -151,6 +166,9 @@ class Durations(PersonKind[Flow, StaysLikelihood]):
         advice = super()._advice_on(table, column)
         return advice or (self._entry_advice if roles.within_stays(table, column) else None)
 
+    def _no_memory(self) -> str:
+        return 'one stay cannot tell those apart. Give it Smooth("duration"), or `stayers`.'
+
     def _has_stayers(self) -> bool:
         return bool(self.stayers)
 
@@ -163,6 +181,10 @@ class Durations(PersonKind[Flow, StaysLikelihood]):
             f"ends: {count @ exact:,.10g} exact, {count @ (spells.ended & ~exact):,.10g} in an "
             f"interval, {count @ ~spells.ended:,.10g} not reached",
         ]
+        if self.entry:
+            lines.append(f"came under observation after they began: {count @ spells.delayed:,.10g}")
+        if spells.survey and spells.survey.clustered:
+            lines.append(f"survey design: {spells.survey.description}")
         lines += self._describe_covariates(spells.covariates)
         if empty := len(self.table) - len(count):
             lines.append(f"left out, with a count or weight of zero: {plural(empty, 'row')}")

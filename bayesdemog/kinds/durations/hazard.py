@@ -8,6 +8,10 @@ survival function, its likelihood is
 A known start needs no integral. The density f is a step function, whose heights are estimated with
 the hazard. The integral is by three-point Gauss–Legendre quadrature, on pieces that end wherever
 the integrand has a kink, and that are divided to be no longer than a typical stay, into 20 at most.
+
+A stay that came under observation at e is conditional on having lasted until then. So its
+likelihood is divided by that of a stay with the same start that had not ended at e, which is one
+more observation, of negative weight.
 """
 
 from collections.abc import Sequence
@@ -134,16 +138,28 @@ class StaysLikelihood(PersonLikelihood):
             within_memory(size, "cut at every duration, its stays", "Give fewer `durations`.")
         self.slots = len(profiles.frame) * len(self.breaks)
 
-        codes = [pd.factorize(np.round(bound, DECIMALS))[0] for bound in spells.bounds]
-        distinct = joint_codes(profiles.of_spell, *codes)
-        first = first_rows(distinct)
-        self.distinct, self.weights = distinct, np.bincount(distinct, spells.weight)
-        self.by_person = sparse.csr_array((spells.weight, (spells.person, distinct)))
+        # The stays, and then those that were delayed, as they were at entry.
+        late = np.flatnonzero(spells.delayed)
+        row, sign = (
+            np.append(np.arange(len(spells.weight)), late),
+            np.repeat([1, -1], [len(spells.weight), len(late)]),
+        )
+        at_entry = [*spells.bounds[:2, late], spells.entry[late], np.full(len(late), np.inf)]
+        bounds = np.hstack([spells.bounds, at_entry])
+        codes = [pd.factorize(np.round(bound, DECIMALS))[0] for bound in bounds]
+        distinct, weight = (
+            joint_codes(-sign, profiles.of_spell[row], *codes),
+            spells.weight[row] * sign,
+        )
+        bounds, first = bounds[:, first_rows(distinct)], row[first_rows(distinct)]
+        self.signs = sparse.csr_array((sign, (row, distinct)))  # over (stay, observation)
+        self.weights, self.survey = np.bincount(distinct, weight), spells.survey
+        self.by_person = sparse.csr_array((weight, (spells.person[row], distinct)))
 
         self.edges = edges = _start_edges(spells, split)
-        bounds, kinks = spells.bounds[:, first], self.breaks if banded else np.zeros(1)
+        kinks = self.breaks if banded else np.zeros(1)
         usual = spells.typical[spells.ended] if spells.ended.any() else typical
-        spell, start, weight = _nodes(bounds, edges, kinks, float(np.median(usual)))
+        spell, start, weight = _nodes(bounds, edges, kinks, float(np.median(usual)) or typical)
         band = np.clip(np.searchsorted(edges, start) - 1, 0, len(edges) - 2)
         known, (last, end) = spells.known[first][spell], bounds[2:, spell]
         weight = np.where(known, 1.0, weight / np.diff(edges)[band])
@@ -159,9 +175,10 @@ class StaysLikelihood(PersonLikelihood):
 
         # A rough count of the starts in each band, with each stay spread evenly over its interval.
         mass = weight * np.diff(edges)[band] * ~known
-        mass *= (self.weights / np.maximum(np.bincount(spell, mass), 1e-300))[spell]
+        mass *= (self.weights.clip(0) / np.maximum(np.bincount(spell, mass), 1e-300))[spell]
         self.divided = len(edges) > len(_start_edges(spells, False))
         self.shares = shares = self._shares(np.bincount(band, mass, len(edges) - 1) + 0.5)
+        self.parameters, self.start = shares.parameters, shares.start
         profile, first_node = (
             profiles.of_spell[first],
             pointers(np.bincount(spell, minlength=len(first))),
@@ -226,10 +243,14 @@ class StaysLikelihood(PersonLikelihood):
         """The rates to ask for. All have one rough value: the ends of stays over the time lived."""
         spells, frame, width = self.spells, self.profiles.frame, len(self.breaks)
         profile, lived = self.profiles.of_spell, spells.typical[:, None]
+        unwatched = np.minimum(np.fmax(spells.entry - spells.bounds[1], 0)[:, None], 0.99 * lived)
         if self.form == BANDS:
-            lived = np.clip(lived - self.breaks, 0, np.diff(self.breaks, append=np.inf))
+            widths = np.diff(self.breaks, append=np.inf)
+            lived = np.clip(lived - self.breaks, 0, widths) - np.clip(
+                unwatched - self.breaks, 0, widths
+            )
         else:
-            lived = np.tile(lived / width, width)
+            lived = np.tile((lived - unwatched) / width, width)
         shape = (len(frame), len(profile))
         members = sparse.csr_array((spells.weight, (profile, np.arange(len(profile)))), shape=shape)
         exposure = (members @ lived).ravel()

@@ -155,9 +155,9 @@ def cumulative_hazard(
 
 @jit(error_model="numpy")
 def stays_log_likelihood(
-    rates: Float1D, logits: Float1D, stays: Stays, weights: Float1D, backward: bool
+    rates: Float1D, extras: Float1D, stays: Stays, weights: Float1D, backward: bool
 ) -> tuple[Float1D, Float1D, Float1D, Float1D, Float1D]:
-    """``weights`` is over the stays. The results are
+    """``extras`` are the logits, and ``weights`` is over the stays. The results are
 
     - each stay's weight times its log-likelihood;
     - the gradient of their sum in the rates, and in the logits, complete only with ``backward``;
@@ -169,7 +169,7 @@ def stays_log_likelihood(
     """
     form, breaks, profile, first_node, nodes, base, free = stays
     node_weight, start_band, shortest, shortest_band, longest, longest_band = nodes
-    shares = softmax_rows(base, free, logits)
+    shares = softmax_rows(base, free, extras)
     table = _coefficients(form, breaks, rates, shares[1, 0])
     table_bar, shares_bar = np.zeros(table.shape), np.zeros(shares.shape)
     values, parts = np.empty(len(weights)), np.empty(len(node_weight))

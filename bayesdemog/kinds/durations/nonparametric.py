@@ -113,6 +113,8 @@ def resample(
 
 def npmle(support: Support, weight: np.ndarray) -> Solution:
     """The likeliest masses. EM slows near the boundary, so Newton's method finishes it."""
+    if support.entered.any():
+        return _from_hazards(proportional(support, weight, np.empty((len(weight), 0)))[0])
     start, cut = self_consistent(support, weight), len(support.starts)
     scale = _scale(start, weight.sum())
 
@@ -123,13 +125,23 @@ def npmle(support: Support, weight: np.ndarray) -> Solution:
     return Solution(optimum, *_normalised(x[:cut], root[:cut]), *_normalised(x[cut:], root[cut:]))
 
 
+def _from_hazards(solution: Solution) -> Solution:
+    """The masses that a baseline hazard implies, whose covariance follows by the delta method."""
+    surviving = np.exp(-np.append(0, solution.jumps.cumsum()))
+    root = -surviving[:, None] * np.pad(solution.jumps_root.cumsum(axis=0), ((1, 0), (0, 0)))
+    return solution._replace(
+        jumps=-np.diff(surviving, append=0), jumps_root=-np.diff(root, axis=0, append=0)
+    )
+
+
 def proportional(
     support: Support, weight: np.ndarray, covariates: np.ndarray
 ) -> tuple[Solution, np.ndarray, np.ndarray, np.ndarray]:
     """Proportional hazards with a free baseline: G[j] = exp(−Λ[j]·exp(xβ)).
 
     Λ[j] sums the baseline's jumps in the intervals before j, and the last interval takes all who
-    are left (Finkelstein 1986). ``covariates`` is over (stay, coefficient). After the solution
+    are left (Finkelstein 1986). A stay that entered late is divided by G at its entry.
+    ``covariates`` is over (stay, coefficient). After the solution
     come β, the root of its covariance, and a rough root that depends on the covariates alone.
     """
     total, cut, size = weight.sum(), len(support.starts), len(support.intervals)
@@ -139,17 +151,26 @@ def proportional(
     information = (covariates.T * weight) @ covariates + np.eye(covariates.shape[1]) / 9
     rough = solve_triangular(np.linalg.cholesky(information).T, np.eye(len(information)))
     scale = np.append(_scale(starts, total), _scale(hazards, 1.0) / np.sqrt(total * later[:-1] + 1))
-    whitened, ended = covariates @ rough, support.high < size
+    whitened, ended, entered = (
+        covariates @ rough,
+        support.high < size,
+        support.entered[support.spell],
+    )
 
     def objective(x: np.ndarray) -> tuple[float, np.ndarray]:
         starts, hazards = np.split(x[: len(scale)] * scale, [cut])
         risk = np.exp(np.clip(whitened @ x[len(scale) :], -100, 100))[support.spell]
         levels = np.concatenate([[0], hazards.cumsum(), [0]])
-        near, far = risk * levels[support.low], risk * levels[support.high]
+        before = levels[entered]
+        near, far = (
+            risk * (levels[support.low] - before),
+            risk * (levels[support.high] - before) * ended,
+        )
         stay, leave = np.exp(-near), np.exp(-far) * ended
         value, by_start, score = _sums(support, weight, starts, stay - leave)
         by_level = np.bincount(support.high, score * risk * leave, size + 1)
         by_level -= np.bincount(support.low, score * risk * stay, size + 1)
+        by_level += np.bincount(entered, score * risk * (stay - leave), size + 1)
         by_hazard = np.cumsum(by_level[size - 1 : 0 : -1])[::-1]
         by_risk = np.bincount(support.spell, score * (far * leave - near * stay))
         return value, np.append(np.append(by_start, by_hazard) * scale, by_risk @ whitened)

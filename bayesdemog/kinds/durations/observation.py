@@ -7,7 +7,7 @@ import numpy as np
 
 from bayesdemog.kinds.durations.hazard import StaysLikelihood
 from bayesdemog.kinds.durations.simulate import draw_bounds
-from bayesdemog.kinds.histories.observation import NO_LOGITS, ByPerson, PersonObservation
+from bayesdemog.kinds.histories.observation import ByPerson, PersonObservation
 
 
 class StayLengths(PersonObservation):
@@ -23,7 +23,7 @@ class StayLengths(PersonObservation):
         self.values, self.axes = self._layout.labelled("stay", spells.typical)
 
     def draw(self, rng: np.random.Generator, rates: np.ndarray, **parameters: Any) -> np.ndarray:
-        logits = parameters.get("logit", NO_LOGITS)
+        logits = self.extras(parameters)
         bounds = draw_bounds(self.likelihood, rates, logits, rng, self._layout.item)
         return self._layout.spread(replace(self.likelihood.spells, bounds=bounds).typical)
 

@@ -8,6 +8,8 @@ from bayesdemog.kinds.durations.spells import BOUND_COLUMNS, BOUNDS
 from bayesdemog.kinds.histories.simulate import potential_follow_up
 from bayesdemog.kinds.histories.times import in_unit, write_times
 
+MOST_TRIES = 100
+
 
 def draw_bounds(
     likelihood: StaysLikelihood,
@@ -28,13 +30,31 @@ def draw_bounds(
     ended, profile = spells.ended[row], likelihood.profiles.of_spell[row]
     shares = likelihood.shares.probabilities(logits)[0, : len(likelihood.edges) - 1]
     ranks = np.append(0, shares.cumsum())
-    drawn = rng.uniform(*(np.interp(bound, likelihood.edges, ranks) for bound in (start, begun)))
-    origin = np.clip(np.interp(drawn, ranks, likelihood.edges), start, begun)
+    entry = np.fmax(spells.entry[row], start)
 
-    followed = np.maximum(np.where(ended, end, last) - begun, 0)
-    limit = begun + np.where(ended, potential_follow_up(followed, ended, rng), followed)
+    def unwatched(origin: np.ndarray) -> np.ndarray:
+        return likelihood.cumulative(rates, logits, profile, np.maximum(entry - origin, 0))
 
-    target, low, high = rng.standard_exponential(len(row)), 0 * origin, limit - origin
+    # By rejection, a delayed stay's start is weighted by the chance of lasting until its entry.
+    origin, pending = begun.copy(), np.ones(len(row), dtype=bool)
+    for _ in range(MOST_TRIES):
+        drawn = rng.uniform(
+            *(np.interp(bound, likelihood.edges, ranks) for bound in (start, begun))
+        )
+        origin[pending] = np.clip(np.interp(drawn, ranks, likelihood.edges), start, begun)[pending]
+        if not (pending := pending & spells.delayed[row]).any():
+            break
+        pending &= unwatched(origin) - unwatched(begun) > rng.standard_exponential(len(row))
+
+    watched = np.maximum(begun, entry)
+    followed = np.maximum(np.where(ended, end, last) - watched, 0)
+    limit = watched + np.where(ended, potential_follow_up(followed, ended, rng), followed)
+
+    target, low, high = (
+        rng.standard_exponential(len(row)) + unwatched(origin),
+        0 * origin,
+        limit - origin,
+    )
     stays = likelihood.cumulative(rates, logits, profile, high) < target
     for _ in range(50):
         middle = (low + high) / 2
@@ -42,9 +62,9 @@ def draw_bounds(
         low, high = np.where(short, middle, low), np.where(short, high, middle)
     moment = origin + np.maximum(high, 1e-6)
     width = rng.choice((end - last)[ended] if ended.any() else [0.0], len(row))
-    gaps = np.ceil((moment - begun) / np.where(width > 0, width, 1.0))
-    lower = np.where(width == 0, moment, np.where(gaps < 1, start, begun + (gaps - 1) * width))
-    upper = np.where(width == 0, moment, np.clip(begun + gaps * width, begun, limit))
+    gaps = np.ceil((moment - watched) / np.where(width > 0, width, 1.0))
+    lower = np.where(width == 0, moment, np.where(gaps < 1, start, watched + (gaps - 1) * width))
+    upper = np.where(width == 0, moment, np.clip(watched + gaps * width, watched, limit))
     return np.array([start, begun, np.where(stays, limit, lower), np.where(stays, np.inf, upper)])
 
 

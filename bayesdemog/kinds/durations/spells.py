@@ -12,11 +12,12 @@ import pandas as pd
 
 from bayesdemog._utils.spec import labels
 from bayesdemog.errors import InputError, plural, suggest, warn
-from bayesdemog.kinds.histories.base import effective_weights
+from bayesdemog.kinds.histories.base import weight_scale
 from bayesdemog.kinds.histories.steps import profiles_of
+from bayesdemog.kinds.histories.survey import Survey, SurveyOptions, make_survey
 from bayesdemog.kinds.histories.times import DECIMALS, in_unit, read_times, write_times
 from bayesdemog.kinds.histories.visits import Visits, sorted_codes
-from bayesdemog.tables.table import Table, as_text
+from bayesdemog.tables.table import Table, as_text, first_rows
 
 BOUNDS = ("start_lower", "start_upper", "end_lower", "end_upper")
 BOUND_COLUMNS = (*BOUNDS, "start", "lower", "upper")  # all that a table may call them
@@ -32,16 +33,23 @@ class Spells:
 
     table: Table
     bounds: np.ndarray
+    entry: np.ndarray  # when it came under observation, or NaN if that was no later than its start
     dated: bool
     count: np.ndarray
     weight: np.ndarray  # the count, times any scaled survey weight
     person: np.ndarray  # position in `people`
     people: np.ndarray  # each person's label
-    covariates: list[str]  # the further columns, apart from the bounds and the weights
+    covariates: list[str]  # the further columns, apart from the bounds and those that options name
+    survey: Survey | None
 
     def in_unit(self, unit: str) -> "Spells":
         """The same stays, with any dates put in the rates' unit."""
-        return replace(self, bounds=self.bounds * in_unit(self.dated, unit))
+        scale = in_unit(self.dated, unit)
+        return replace(self, bounds=self.bounds * scale, entry=self.entry * scale)
+
+    @property
+    def delayed(self) -> np.ndarray:
+        return ~np.isnan(self.entry)
 
     @property
     def known(self) -> np.ndarray:
@@ -92,10 +100,11 @@ def _opened(table: Table, column: str) -> Table:
     return replace(table, frame=table.frame.assign(**{column: table.frame[column].mask(infinite)}))
 
 
-def read_spells(table: Table, weights: str | None) -> Spells:
+def read_spells(table: Table, options: SurveyOptions, entry: str | None) -> Spells:
     """Read and check the four bounds. Rows with a count or weight of zero are left out."""
     if "state" in table and "time" in table and "end_upper" not in table:
         raise InputError(f"{table.name}: for a table of visits, name the `state` of the stays.")
+    weights = options.weights
     counts = table.counts() if "count" in table else np.ones(len(table))
     survey = np.ones(len(table)) if weights is None else table.numbers(weights)
     if weights is not None:
@@ -112,6 +121,7 @@ def read_spells(table: Table, weights: str | None) -> Spells:
     read = {name: read_times(opened, name, blank=True) for name in ends}
     if starts[0] in table or starts != ("start",) * 2:
         read |= {name: read_times(table, name) for name in starts}
+    read |= {entry: read_times(table, entry, blank=True)} if entry else {}
     kinds = {times.dated for times in read.values() if not np.isnan(times.values).all()}
     if len(kinds) > 1:
         raise InputError(f"{table.name}: give all the bounds as numbers, or all as dates.")
@@ -124,16 +134,40 @@ def read_spells(table: Table, weights: str | None) -> Spells:
     last, end = np.where(np.isnan(last), start, last), np.where(np.isnan(end), np.inf, end)
     table.refuse(begun < start, starts[1], f"is before {starts[0]}.")
     table.refuse(end < last, ends[1], f"is before {ends[0]}.")
-    table.refuse(end <= start, ends[1], "is not after the start of the stay.")
+    at_once = (end == start) & (begun == start) & (last == end)
+    table.refuse((end <= start) & ~at_once, ends[1], "is not after the start of the stay.")
+    entered = (
+        np.where(read[entry].values > start, read[entry].values, np.nan) if entry else zero + np.nan
+    )
+    if entry:
+        late = (entered >= end) | (entered > last) & np.isinf(end)
+        table.refuse(late, entry, "is not before the end of the stay, or of its follow-up.")
+        last = np.fmax(last, entered)
 
     person, people = np.arange(len(table)), table.row_names().astype(str)
     if "person" in table:
         person, people = sorted_codes(table.labels("person"))
     bounds = np.array([start, np.minimum(begun, end), last, end])
-    covariates = [name for name in table.extra_columns if name not in (*BOUND_COLUMNS, weights)]
-    return Spells(
-        table, bounds, dated, counts, effective_weights(counts, survey), person, people, covariates
+    named = *BOUND_COLUMNS, entry, *options.columns
+    covariates = [name for name in table.extra_columns if name not in named]
+    first, stays = first_rows(person), np.bincount(person)
+
+    def label_of(column: str) -> np.ndarray:
+        values = table.labels(column)
+        table.refuse(
+            values != values[first][person], column, "differs from the person's other rows."
+        )
+        return values[first]
+
+    def weight_of(column: str) -> np.ndarray:
+        table.refuse(table.numbers(column) < 0, column, "is negative.")
+        return np.bincount(person, table.numbers(column)) / stays
+
+    design = make_survey(
+        options, table.name, np.bincount(person, counts) / stays, label_of, weight_of
     )
+    weight = counts * survey * weight_scale(counts, survey)
+    return Spells(table, bounds, entered, dated, counts, weight, person, people, covariates, design)
 
 
 def cut_stays(

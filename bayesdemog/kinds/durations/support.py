@@ -29,18 +29,25 @@ class Support:
     low: np.ndarray
     high: np.ndarray
     step: float  # of the lattice, or NaN
+    entered: np.ndarray  # for each stay, the first interval that ends after its entry
 
 
-def _innermost(lower: np.ndarray, upper: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """Turnbull's intervals, within which no range ends, and each range's ``low`` and ``high``."""
-    values, rank = np.unique(np.append(lower, upper), return_inverse=True)
+def _innermost(lower: np.ndarray, upper: np.ndarray, entry: np.ndarray) -> tuple[np.ndarray, ...]:
+    """Turnbull's intervals, within which no range ends, and each range's ``low`` and ``high``.
+
+    Last comes the first interval after each ``entry``, at which an interval must end as it does at
+    an upper bound (Frydman 1994). An entry is NaN if it was not delayed.
+    """
+    values, rank = np.unique(np.concatenate([lower, upper, entry]), return_inverse=True)
+    left, right, entered = np.split(2 * rank, [len(lower), 2 * len(lower)])
     # An odd key stands for the moment just after a value.
-    left, right = 2 * rank[: len(lower)] + (lower < upper), 2 * rank[len(lower) :]
-    ends = np.unique(np.append(2 * left, 2 * right + 1))
+    left, late = left + (lower < upper), ~np.isnan(entry)
+    ends = np.unique(np.concatenate([2 * left, 2 * right + 1, 2 * entered[late] + 1]))
     inner = np.flatnonzero((ends[:-1] % 2 == 0) & (ends[1:] % 2 == 1))
     first, last = ends[inner] // 2, ends[inner + 1] // 2
     intervals = values[np.column_stack([first, last]) // 2]
-    return intervals, np.searchsorted(first, left), np.searchsorted(last, right, side="right")
+    low, high = np.searchsorted(first, left), np.searchsorted(last, right, side="right")
+    return intervals, low, high, np.searchsorted(first, entered + 1) * late
 
 
 def default_step(bounds: np.ndarray) -> float:
@@ -58,14 +65,19 @@ def _points(lower: np.ndarray, upper: np.ndarray, step: float) -> tuple[np.ndarr
     return np.where(first < last, first + 1, nearest), np.where(first < last, last, nearest)
 
 
-def make_support(bounds: np.ndarray, step: float | None) -> Support:
+def make_support(bounds: np.ndarray, entry: np.ndarray, step: float | None) -> Support:
     """``bounds`` is over (bound, stay). A lattice is used for any unknown start, or a ``step``."""
     start, begun, last, end = bounds
     spell = np.arange(len(start))
     if step is None and (start == begun).all():
         lower, upper = np.round([np.maximum(last - start, 0), end - start], DECIMALS)
-        intervals, low, high = _innermost(lower, upper)
-        return Support(np.empty(0), intervals, spell, 0 * spell, low, high, np.nan)
+        intervals, low, high, entered = _innermost(lower, upper, np.round(entry - start, DECIMALS))
+        return Support(np.empty(0), intervals, spell, 0 * spell, low, high, np.nan, entered)
+    if not np.isnan(entry).all():
+        raise InputError(
+            'With delayed entry, this method needs known starts, and no `step`. Use "mle" or a '
+            'fit, with Smooth("duration").'
+        )
 
     step = default_step(bounds) if step is None else step
     if (begun - start).max() > step * MOST_POINTS:
@@ -78,12 +90,12 @@ def make_support(bounds: np.ndarray, step: float | None) -> Support:
     count = (np.minimum(final, latest) - first).astype(int) + 1
     spell = np.repeat(spell, count)
     point = first[spell] + np.arange(len(spell)) - (np.cumsum(count) - count)[spell]
-    intervals, low, high = _innermost(
-        np.maximum(soonest[spell] - point, 0) - 1, latest[spell] - point
+    intervals, low, high, entered = _innermost(
+        np.maximum(soonest[spell] - point, 0) - 1, latest[spell] - point, entry
     )
     intervals[:, 0] = np.where(
         np.diff(intervals)[:, 0] == 1, intervals[:, 1], np.maximum(intervals[:, 0], 0)
     )
     points, index = np.unique(point, return_inverse=True)
     starts, intervals = np.round(points * step, DECIMALS), np.round(intervals * step, DECIMALS)
-    return Support(starts, intervals, spell, index, low, high, step)
+    return Support(starts, intervals, spell, index, low, high, step, entered)

@@ -16,7 +16,10 @@ from bayesdemog.errors import InputError, listing, name_clash
 from bayesdemog.kind import RatesOf, Series, Units
 from bayesdemog.kinds import misfit
 from bayesdemog.kinds.base import BuiltInKind, Checked
-from bayesdemog.kinds.histories.shares import Shares
+from bayesdemog.kinds.histories.shares import Shares, Shown
+from bayesdemog.kinds.histories.survey import DesignScores, Survey, SurveyOptions
+from bayesdemog.kinds.observation import Parameter, coords_of
+from bayesdemog.memory import Memory
 from bayesdemog.rates.grid import Cells, Grid
 from bayesdemog.rates.terms import Term, columns_of
 from bayesdemog.tables import roles
@@ -40,12 +43,19 @@ NPMLE_COLUMNS = {
 }
 
 
-def effective_weights(counts: np.ndarray, weights: np.ndarray) -> np.ndarray:
-    """Each count times its survey weight, scaled to add up to the effective sample size.
+def weight_scale(counts: np.ndarray, weights: np.ndarray) -> float:
+    """The factor that makes the counts times their weights add up to the effective sample size.
 
     That size is (Σw)² / Σw², with the sums over people (Kish 1965).
     """
-    return counts * weights * (counts @ weights) / (counts @ weights**2)
+    return float((counts @ weights) / (counts @ weights**2))
+
+
+def joined_tensors(parts: Sequence["TensorVariable"]) -> "TensorVariable | np.ndarray":
+    """The extras, from their parts."""
+    import pytensor.tensor as pt
+
+    return pt.concatenate(parts) if len(parts) > 1 else parts[0] if parts else np.empty(0)
 
 
 def traits(table: Table, covariates: Sequence[str], rows: np.ndarray) -> list[str]:
@@ -72,11 +82,12 @@ def traits(table: Table, covariates: Sequence[str], rows: np.ndarray) -> list[st
 class PersonLikelihood(ABC):
     """A log-likelihood that is a weighted sum over distinct observations, such as chains or stays.
 
-    It is a function of two flat arrays: the ``slots`` rates that it asks the model for, and the
-    logits of ``shares``. Nothing changes it once it is made.
+    It is a function of two flat arrays: the ``slots`` rates that it asks the model for, and its
+    *extras*, which are its own ``parameters`` and then the scores of the ``memory``. Nothing
+    changes it once it is made.
 
-    ``kernel(rates, logits, data, weights, backward)`` returns the weighted terms of the sum, its
-    gradient in the rates and in the logits, and each observation's log-likelihood. The gradients
+    ``kernel(rates, extras, data, weights, backward)`` returns the weighted terms of the sum, its
+    gradient in the rates and in the extras, and each observation's log-likelihood. The gradients
     are complete only with ``backward``. A kernel may return more after those four.
     """
 
@@ -84,9 +95,13 @@ class PersonLikelihood(ABC):
     data: tuple[object, ...]
     grid: Grid
     shares: Shares
+    parameters: dict[str, Parameter]  # each of which is normal
+    memory: Memory = Memory()
+    start: np.ndarray  # a rough value for each extra
+    survey: Survey | None
     slots: int
     people: np.ndarray  # labels
-    by_person: sparse.csr_array  # each person's weight on each observation
+    by_person: sparse.csr_array  # each person's weight on each observation, of either sign
     weights: np.ndarray  # of each observation: the sums of those
 
     @property
@@ -94,35 +109,59 @@ class PersonLikelihood(ABC):
     def cells(self) -> Cells:
         """The rates to ask the model for."""
 
-    def _run(self, rates: np.ndarray, logits: np.ndarray, backward: bool) -> tuple[np.ndarray, ...]:
-        rates, logits = np.array(rates, dtype=float), np.array(logits, dtype=float)
-        return self.kernel(rates, logits, self.data, self.weights, backward)
+    @property
+    def shown(self) -> dict[str, Shown]:
+        """The tables that follow from the extras."""
+        return self.shares.tables
+
+    def _run(self, rates: np.ndarray, extras: np.ndarray, backward: bool) -> tuple[np.ndarray, ...]:
+        rates, extras = np.array(rates, dtype=float), np.array(extras, dtype=float)
+        return self.kernel(rates, extras, self.data, self.weights, backward)
 
     def gradient(
-        self, rates: np.ndarray, logits: np.ndarray
+        self, rates: np.ndarray, extras: np.ndarray
     ) -> tuple[float, np.ndarray, np.ndarray]:
-        """The whole log-likelihood, and its gradient in the rates and in the logits."""
-        terms, rates_bar, logits_bar, *_ = self._run(rates, logits, True)
-        return float(terms.sum()), rates_bar, logits_bar
+        """The whole log-likelihood, and its gradient in the rates and in the extras."""
+        terms, rates_bar, extras_bar, *_ = self._run(rates, extras, True)
+        return float(terms.sum()), rates_bar, extras_bar
 
-    def values(self, rates: np.ndarray, logits: np.ndarray) -> np.ndarray:
+    def values(self, rates: np.ndarray, extras: np.ndarray) -> np.ndarray:
         """The log-likelihood of each distinct observation."""
-        return self._run(rates, logits, False)[3]
+        return self._run(rates, extras, False)[3]
 
-    def conditional_values(self, rates: np.ndarray, logits: np.ndarray) -> np.ndarray:
+    def conditional_values(self, rates: np.ndarray, extras: np.ndarray) -> np.ndarray:
         """The values by which models are compared, which must all predict the same thing."""
-        return self.values(rates, logits)
+        return self.values(rates, extras)
 
     def begun_after(self, time: float) -> sparse.csr_array:
         """The part of ``by_person`` that a fold which is cut at this time may leave out."""
         return self.by_person
 
-    def logits_in(self, name: str, posterior: xr.Dataset) -> np.ndarray:
-        """Entry ``name``'s logits over (chain, draw, logit), or rough ones if none were drawn."""
-        if (key := variable(name, "logit")) in posterior:
-            return posterior[key].transpose("chain", "draw", ...).values
-        shape = (posterior.sizes["chain"], posterior.sizes["draw"], len(self.shares.names))
-        return np.broadcast_to(self.shares.start, shape)
+    def own_values(self, extras: np.ndarray) -> dict[str, np.ndarray]:
+        """Each parameter's part of the last axis."""
+        sizes = [len(parameter.arguments[0]) for parameter in self.parameters.values()]  # type: ignore[arg-type]
+        return dict(
+            zip(self.parameters, np.split(extras, np.cumsum(sizes, dtype=int), -1), strict=False)
+        )
+
+    def labelled(self, name: str, extras: np.ndarray) -> xr.Dataset:
+        """Extras over (chain, draw, extra) as entry ``name``'s variables, without the memory's."""
+        draws = xr.Dataset()
+        for key, values in self.own_values(extras).items():
+            coords = coords_of(name, self.parameters[key].axes)
+            draws[variable(name, key)] = xr.DataArray(values, coords, ("chain", "draw", *coords))
+        return draws
+
+    def extras_in(self, name: str, posterior: xr.Dataset) -> np.ndarray:
+        """Entry ``name``'s, over (chain, draw, extra). Those that were not drawn are rough ones."""
+        lead = posterior.sizes["chain"], posterior.sizes["draw"]
+        parts = [
+            posterior[drawn].transpose("chain", "draw", ...).values
+            if (drawn := variable(name, key)) in posterior
+            else np.broadcast_to(rough, (*lead, len(rough)))
+            for key, rough in self.own_values(self.start).items()
+        ]
+        return np.concatenate([*parts, self.memory.values(posterior)], axis=-1)
 
     def each_draw(
         self,
@@ -131,9 +170,9 @@ class PersonLikelihood(ABC):
         rates: RatesOf,
         function: Callable[[np.ndarray, np.ndarray], np.ndarray],
     ) -> np.ndarray:
-        """A function of the rates and the logits at each draw, over (chain, draw, ...)."""
+        """A function of the rates and the extras at each draw, over (chain, draw, ...)."""
         return map_draws(
-            function, posterior, self.slots, lambda some: (rates(some), self.logits_in(name, some))
+            function, posterior, self.slots, lambda some: (rates(some), self.extras_in(name, some))
         )
 
 
@@ -145,6 +184,7 @@ class PersonKind(BuiltInKind[Checked, Likelihood]):
 
     table: Table
     weights: str | None  # the column of survey weights
+    _survey_options: SurveyOptions
     _entry_advice: str  # on a column that seems to say when people came under observation
     _effect_columns: tuple[str, ...]  # the columns of its table of estimated effects
     # In a fold: each observation's weight in the fit, and the part of `by_person` that is scored.
@@ -184,21 +224,26 @@ class PersonKind(BuiltInKind[Checked, Likelihood]):
         return [f"{words}: {listing(names)}" for words, names in groups.items() if names]
 
     def build(self, name: str, rates: "TensorVariable") -> dict[str, np.ndarray]:
-        """Add a normal prior for any logits, and the log-likelihood as a Potential."""
+        """Add the priors of any extras, and the log-likelihood as a Potential."""
         import pymc as pm
 
         from bayesdemog._kernels.op import KernelOp
 
-        likelihood, logits, start = self._bound, np.empty(0), {}
-        for key, parameter in likelihood.shares.parameters.items():
-            logits, start = (
-                parameter.declare(name, key),
-                {variable(name, key): likelihood.shares.start},
-            )
+        likelihood = self._bound
+        own = [parameter.declare(name, key) for key, parameter in likelihood.parameters.items()]
+        extras = joined_tensors([*own, *likelihood.memory.declare()])
         weights = likelihood.weights if self._fold is None else self._fold[0]
-        op, data = KernelOp(likelihood.kernel, "rates", "logits"), likelihood.data
-        pm.Potential(variable(name, "likelihood"), op(rates, logits, data, weights, True))
-        return start
+        op, data = KernelOp(likelihood.kernel, "rates", "extras"), likelihood.data
+        pm.Potential(variable(name, "likelihood"), op(rates, extras, data, weights, True))
+        return {variable(name, k): v for k, v in likelihood.own_values(likelihood.start).items()}
+
+    def _set_survey(self, options: SurveyOptions) -> None:
+        """Check those arguments against the table, and keep each under its own name."""
+        self._survey_options = options.checked(self.table)
+        vars(self).update(self._survey_options._asdict())
+
+    def _survey(self) -> DesignScores | None:
+        return self._bound.survey and DesignScores(self._bound, self._bound.survey)
 
     def _observed(self, name: str) -> xr.Dataset:
         observed = super()._observed(name)
@@ -210,7 +255,8 @@ class PersonKind(BuiltInKind[Checked, Likelihood]):
         """People are left out by taking their weight off their observations."""
         scored = self._bound.begun_after(after)
         weights = self._bound.weights - (held / self.units().copies) @ scored
-        return self._with(_fold=(weights.clip(0), scored))
+        rounding = np.abs(weights) < 1e-9 * np.abs(self._bound.weights).max()
+        return self._with(_fold=(np.where(rounding, 0.0, weights), scored))
 
     def pointwise(self, name: str, posterior: xr.Dataset, rates: RatesOf) -> np.ndarray:
         likelihood = self._bound
@@ -240,12 +286,11 @@ class PersonKind(BuiltInKind[Checked, Likelihood]):
         dim = variable(name, "person")
         return xr.Dataset({name: (("chain", "draw", dim), values)}, {dim: people})
 
-    def _shares(self, table: str, name: str, posterior: xr.Dataset, rates: RatesOf) -> Series:
-        shares, logits = self._bound.shares, self._bound.logits_in(name, posterior)
-        return Series(shares.shown[table][0], shares.table(table, logits))
+    def _series(self, shown: Shown, name: str, posterior: xr.Dataset, rates: RatesOf) -> Series:
+        return Series(shown.labels, shown.values(self._bound.extras_in(name, posterior)))
 
     def tables(self) -> Mapping[str, Callable[[str, xr.Dataset, RatesOf], Series]]:
-        return {table: partial(self._shares, table) for table in self._bound.shares.shown}
+        return {key: partial(self._series, shown) for key, shown in self._bound.shown.items()}
 
     def __repr__(self) -> str:
         return f"{self.kind.capitalize()}({self.table.summary()})"

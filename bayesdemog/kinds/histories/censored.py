@@ -13,10 +13,12 @@ from bayesdemog.errors import InputError
 from bayesdemog.kind import Units
 from bayesdemog.kinds.histories.base import PersonLikelihood
 from bayesdemog.kinds.histories.checked import CheckedHistories
+from bayesdemog.kinds.histories.filtering import HiddenPanel
 from bayesdemog.kinds.histories.kernel import CensoredPanelData, censored_log_likelihood
 from bayesdemog.kinds.histories.likelihood import PanelLikelihood
 from bayesdemog.kinds.histories.transitions import Transitions
 from bayesdemog.kinds.histories.visits import sides_of
+from bayesdemog.memory import Memory
 from bayesdemog.rates.grid import Grid
 from bayesdemog.tables.censoring import middle, with_ranges
 from bayesdemog.tables.table import first_rows, group_codes
@@ -31,8 +33,8 @@ class CensoredPanelLikelihood(PanelLikelihood):
     kernel = staticmethod(censored_log_likelihood)
 
     def __init__(self, checked: CheckedHistories, grid: Grid, cells: Transitions) -> None:
-        super().__init__(checked, grid)
-        visits, censoring, chain = self.visits, cells.censoring, self.chain
+        super().__init__(checked, grid, Memory())
+        visits, censoring, chain = self.visits, cells.censoring, self.parts.observation
         self.transitions, row = cells, visits.row[visits.first]
         # Of the groups that have anybody: which they are, and one history that stands for each.
         self._groups, self._leader, group = np.unique(
@@ -85,17 +87,20 @@ class CensoredPanelLikelihood(PanelLikelihood):
         rows = self.visits.row[self.visits.first][self._unit_rows]
         return self.transitions.of_rows(values)[rows].astype(float)
 
+    def _matrices(self, rates: np.ndarray) -> np.ndarray:
+        return HiddenPanel(self, rates, self.start).span_matrices(self.steps)[:, 0]
+
     def chances(self, rates: np.ndarray) -> np.ndarray:
         """Each cell's probability, over (group, destination). A group of nobody has none."""
         visit, chances = (
             self.visits.opening[self._leader],
             np.zeros(self.transitions.censoring.lower.shape),
         )
-        matrices = self.gap_matrices(rates, visit)
+        matrices = self._matrices(rates)[self._leader]
         chances[self._groups] = matrices[np.arange(len(visit)), self.records.known[visit]]
         return chances
 
-    def residuals(self, rates: np.ndarray, logits: np.ndarray) -> np.ndarray:
+    def residuals(self, rates: np.ndarray, extras: np.ndarray) -> np.ndarray:
         """As those of ``GapPredictions``. A group's are all with the row that stands for it."""
         chances, size = self.chances(rates), len(self.states.order)
         counts, expected = self.transitions.censoring.completed(chances)
@@ -154,7 +159,7 @@ class CensoredTotals:
         return np.bincount(self._total, counts.ravel())[self._kept]
 
     def replicate(
-        self, rng: np.random.Generator, rates: np.ndarray, logits: np.ndarray
+        self, rng: np.random.Generator, rates: np.ndarray, extras: np.ndarray
     ) -> np.ndarray:
         """One draw of the totals in ``labels``. They are NaN if the rates are too extreme."""
         try:

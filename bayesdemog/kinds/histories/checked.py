@@ -1,14 +1,16 @@
 """Histories checked against the states: who is kept, with what weight, and what was understood."""
 
 from dataclasses import dataclass
+from functools import partial
 from typing import TYPE_CHECKING, NoReturn
 
 import numpy as np
 import pandas as pd
 
 from bayesdemog.errors import InputError, listing, plural, warn, warn_each
-from bayesdemog.kinds.histories.base import effective_weights
+from bayesdemog.kinds.histories.base import weight_scale
 from bayesdemog.kinds.histories.records import Records, make_records
+from bayesdemog.kinds.histories.survey import Survey, make_survey
 from bayesdemog.kinds.histories.times import write_times
 from bayesdemog.kinds.histories.transitions import Transitions, read_transitions, table_doubts
 from bayesdemog.kinds.histories.visits import Visits
@@ -31,7 +33,10 @@ class CheckedHistories:
     visits: Visits  # of those who are kept
     records: Records
     counts: np.ndarray  # how many people share each history
-    weight: np.ndarray  # each count, times any scaled survey weight
+    weight: np.ndarray  # for each visit: that count, times any scaled weight of the gap it opens
+    survey: Survey | None
+    since: float | None
+    new_stay: bool
     transitions: Transitions | None  # the table's cells, if any count is censored or missing
     covariates: list[str]  # the further columns that no option names
     notes: list[str]  # for `describe`
@@ -47,7 +52,8 @@ def check_histories(data: "Histories", states: States) -> CheckedHistories:
         visits = visits.keep(~(again & np.isin(visits.state, states.exits)))
 
     ones = np.ones(len(visits.people))
-    weights = visits.for_each_person(data.weights) if data.weights else ones
+    by_gap = _gap_weights(visits, data.weights)
+    weights = _person_means(visits, by_gap)
     if visits.counted and np.isnan(table.numbers("count", blank=True)).any():
         if data.weights or data.misclassification or np.isin(visits.state, list(sets)).any():
             _refuse_ranges(
@@ -62,31 +68,54 @@ def check_histories(data: "Histories", states: States) -> CheckedHistories:
         transitions, counts = None, visits.for_each_person("count") if "count" in table else ones
         weightless = counts * weights == 0
     single = np.bincount(visits.person) == 1
+    weightless &= ~single
     kept = ~single & ~weightless
     if not kept.any():
         raise InputError(f"{table.name}: nobody has two visits, so no move can be seen.")
     notes = _notes(visits, single, weightless)
 
     used = visits.keep(kept[visits.person])
-    records = make_records(used, states, data.exact, sets, data.misclassification, data.initial)
+    records = make_records(used, states, data)
     if transitions and "initial" in records.shares.shown:
         _refuse_ranges(
             table, "each origin must be certain. Leave out `misclassification` and `initial`"
         )
     doubts = table_doubts(visits, states, sets, data.weights) if visits.counted else []
     warn_each(doubts)
-    named = (data.timing, data.certain, data.weights)
+    named = data.timing, data.certain, data.outcome, *data._survey_options.columns
+    survey = make_survey(
+        data._survey_options,
+        table.name,
+        counts,
+        partial(visits.for_each_person, numeric=False),
+        lambda column: _person_means(visits, _gap_weights(visits, column)),
+    )
+    weight = by_gap * counts[visits.person] * weight_scale(counts[kept], weights[kept])
     return CheckedHistories(
         states=states,
         visits=used,
         records=records,
         counts=counts[kept],
-        weight=effective_weights(counts[kept], weights[kept]),
+        weight=weight[kept[visits.person]],
+        survey=survey and survey.of(kept),
+        since=data.since,
+        new_stay=bool(data.new_stay),
         transitions=transitions,
         covariates=[name for name in table.extra_columns if name not in named],
         notes=notes,
         doubts=doubts,
     )
+
+
+def _gap_weights(visits: Visits, column: str | None) -> np.ndarray:
+    """For each visit, the weight of the gap that it opens. A last visit's is zero, and not read."""
+    weights = np.zeros(len(visits))
+    weights[visits.opening] = 1.0 if column is None else visits.amounts(column, visits.opening)
+    return weights
+
+
+def _person_means(visits: Visits, by_gap: np.ndarray) -> np.ndarray:
+    return np.bincount(visits.person, by_gap) / (np.bincount(visits.person) - 1).clip(1)
 
 
 def _refuse_ranges(table: Table, cause: str) -> NoReturn:
@@ -133,10 +162,16 @@ def describe_histories(data: "Histories", checked: CheckedHistories) -> list[str
             f"times {low} to {high}; {plural(len(gaps), 'gap')}, of median length "
             f"{np.median(gaps):.3g}{' years' * visits.dated}; "
             f"{plural(visits.entry.sum(), 'dated move')}",
-            "rows by state: " + ", ".join(f"{state} {rows:,}" for state, rows in seen.items()),
+            "rows by state: "
+            + ", ".join(f"{state or 'not stated'} {rows:,}" for state, rows in seen.items()),
         ]
     if data.weights:
-        lines.append(f'weights "{data.weights}": worth {checked.weight.sum():,.0f} people')
+        worth = _person_means(visits, checked.weight).sum()
+        lines.append(f'weights "{data.weights}": worth {worth:,.0f} people')
+    if checked.survey and checked.survey.clustered:
+        lines.append(f"survey design: {checked.survey.description}")
+    if outcome := checked.records.recording.outcome:
+        lines.append(f'outcome "{outcome.column}": normal in each living state')
     if names := checked.records.shares.names:
         lines.append(f"probabilities to estimate: {listing(names)}")
     return lines

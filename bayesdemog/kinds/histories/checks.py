@@ -5,24 +5,19 @@ import pandas as pd
 import xarray as xr
 
 from bayesdemog._utils.draws import some_draws, thinned
-from bayesdemog.ctmc.panel.forward_backward import forward_backward
 from bayesdemog.kind import UNCHECKED, Finding, RatesOf
 from bayesdemog.kinds import misfit
-from bayesdemog.kinds.histories import identification
+from bayesdemog.kinds.histories import identification, memory_checks
 from bayesdemog.kinds.histories.censored import CensoredPanelLikelihood
-from bayesdemog.kinds.histories.likelihood import PanelLikelihood, make_panel
+from bayesdemog.kinds.histories.chains import cut_histories
+from bayesdemog.kinds.histories.gap_lengths import CAUSES, by_length, keeps_only_ends
+from bayesdemog.kinds.histories.likelihood import PanelLikelihood
+from bayesdemog.kinds.histories.outcome_checks import by_outcome
 from bayesdemog.kinds.histories.replicate import GapPredictions
-from bayesdemog.kinds.histories.steps import Steps
 from bayesdemog.rates.grid import AXES
 
 HIDDEN = ["moves made", "changes seen", "share hidden"]
-GAP_GROUPS = 4
-TREND = 3.1  # a one-sided z score with a tail of 0.001
 BEFORE = "the gap before"
-_CAUSES = (
-    "states may be misclassified, or people may differ more than the terms allow. Each of these "
-    "biases the rates."
-)
 
 
 def changes_seen(likelihood: PanelLikelihood) -> float:
@@ -39,66 +34,16 @@ def changes_seen(likelihood: PanelLikelihood) -> float:
         feasible = feasible[going] & possible[now]
         changed = ~feasible.any(axis=1) | visits.entry[now]
         feasible[changed] = possible[now[changed]]
-        total += likelihood.checked.weight[visits.person[now]] @ changed
+        total += likelihood.checked.weight[now - 1] @ changed
     return total
 
 
 def hidden(
-    likelihood: PanelLikelihood, seen: float, rates: np.ndarray, logits: np.ndarray
+    likelihood: PanelLikelihood, seen: float, rates: np.ndarray, extras: np.ndarray
 ) -> np.ndarray:
     """The figures that ``HIDDEN`` names, at one draw. ``seen`` is from :func:`changes_seen`."""
-    made = likelihood.expected_moves(rates, logits).sum()
+    made = likelihood.expected_moves(rates, extras).sum()
     return np.array([made, seen, max(1 - seen / made, 0) if made > 0 else np.nan])
-
-
-def by_gap(likelihood: PanelLikelihood, rates: np.ndarray) -> tuple[pd.DataFrame, float] | None:
-    """Changes seen and expected, by the length of the gap, and a z score for a trend.
-
-    Visits that moves bring about show as too many changes in short gaps. Only gaps between two
-    known living states count, and p, the chance of a change, is conditional on that. With w a
-    person's weight, y whether the state changed, and x the log of the gap's length less its mean
-    for that origin, the score test of a slope in the log odds (Armitage 1955) is
-
-        z = −Σ w(y − p)x / √(Σ w·p(1 − p)x²).
-
-    The result is None if no gaps can be compared.
-    """
-    visits, known, steps = likelihood.visits, likelihood.records.known, likelihood.steps
-    size, living = len(likelihood.states.order), len(likelihood.states.names)
-    plain = (known >= 0) & (known < living)
-    used = (plain & np.roll(plain & ~visits.entry & ~visits.complete, -1))[steps.visit]
-    if likelihood.records.misclassified or not used.any():
-        return None
-    steps = Steps(steps.profiles, steps.visit[used], steps.profile[used], steps.length[used])
-    first = np.flatnonzero(steps.opens)
-    visit, length = steps.visit[first], np.add.reduceat(steps.length, first)
-    origin, weight = known[visit], likelihood.checked.weight[visits.person[visit]]
-
-    # Each gap is a chain that ends in its origin, and then one that ends in any living state.
-    records = np.vstack([np.eye(size), np.arange(size) < living])
-    rates, logs = np.array(rates).reshape(len(steps.profiles), -1), []
-    for ending in (known[steps.visit], size):
-        record = np.where(steps.closes, ending, -1)
-        panel, chain = make_panel(likelihood.records, steps, 0 * record, record, first, origin)
-        logs.append(
-            forward_backward(rates, records, panel, np.bincount(chain, weight), False)[0][chain]
-        )
-    if not np.isfinite(logs[1]).all():
-        return None
-    chance, changed = np.maximum(-np.expm1(logs[0] - logs[1]), 0), known[visit + 1] != origin
-
-    variance, x = weight * chance * (1 - chance), np.log(length)
-    x = x - (np.bincount(origin, variance * x) / (np.bincount(origin, variance) + 1e-300))[origin]
-    if variance @ x**2 < 1e-6:
-        return None
-    z = -(weight * (changed - chance)) @ x / np.sqrt(variance @ x**2)
-    cuts = np.quantile(length, np.arange(1, GAP_GROUPS) / GAP_GROUPS)
-    frame = pd.DataFrame(
-        {"length": length, "gaps": weight, "seen": weight * changed, "expected": weight * chance}
-    )
-    groups = frame.groupby(np.searchsorted(cuts, length))
-    limits = groups["length"].agg(shortest="min", longest="max")
-    return limits.join(groups.sum().drop(columns="length")).reset_index(drop=True), float(z)
 
 
 def judge(
@@ -113,33 +58,18 @@ def judge(
         *identification.design_doubts(likelihood),
         ridge.sentence(spread > identification.LOOSE),
         unseen.sentence(likelihood.each_draw(name, few, rates, unseen.levels)),
-        identification.vague_errors(likelihood, likelihood.logits_in(name, posterior)),
+        identification.vague_errors(likelihood, likelihood.extras_in(name, posterior)),
     ]
-    centre = rates(few.mean(("chain", "draw"), keepdims=True))[0, 0]
+    centre = few.mean(("chain", "draw"), keepdims=True)
+    middle = rates(centre)[0, 0], likelihood.extras_in(name, centre)[0, 0]
+    doubts += memory_checks.unidentified(likelihood, likelihood.extras_in(name, posterior))
+    doubts += memory_checks.doubts(likelihood, *middle)
     return [
         *(Finding("identification", False, doubt) for doubt in doubts if doubt),
-        *_by_length(likelihood, name, centre),
+        *by_length(likelihood, name, *middle),
+        *by_outcome(likelihood, name, *middle),
         _by_classification(likelihood, name, some_draws(posterior, misfit.DRAWS), rates),
     ]
-
-
-def _by_length(likelihood: PanelLikelihood, name: str, rates: np.ndarray) -> list[Finding]:
-    """Whether short gaps show too many changes, or why that could not be checked."""
-    visits = likelihood.visits
-    if gaps := by_gap(likelihood, rates):
-        (seen, expected), z = gaps[0][["seen", "expected"]].iloc[0], gaps[1]
-        text = (
-            f'The shortest gaps in "{name}" show {seen:,.0f} changes of state, and the rates '
-            f"imply {expected:,.0f} (trend with length: z = {z:.1f})."
-        )
-        causes = f" Moves may bring visits about, {_CAUSES}"
-        return [Finding("fit", bool(z <= TREND), text + causes * bool(z > TREND))]
-    if len(likelihood.states.names) == 1 or visits.complete[visits.opening + 1].all():
-        return []
-    cause = "no two of its gaps between known, living states differ in length"
-    cause = "its states may be misclassified" if likelihood.records.misclassified else cause
-    text = f'{UNCHECKED}whether changes in "{name}" follow the length of a gap, since {cause}.'
-    return [Finding("fit", True, text)]
 
 
 def _classifications(likelihood: PanelLikelihood) -> dict[str, np.ndarray]:
@@ -149,7 +79,11 @@ def _classifications(likelihood: PanelLikelihood) -> dict[str, np.ndarray]:
     frame["time"] = visits.calendar[opening]
     names = [*likelihood.checked.covariates, *(axis for axis in AXES if axis in frame)]
     columns = misfit.person_columns(frame, names, likelihood.steps.profiles)
-    if not visits.first[opening].all():
+    if not (
+        visits.first[opening].all()
+        or likelihood.records.recording.outcome
+        or keeps_only_ends(visits)
+    ):
         past = np.where(visits.state == np.roll(visits.state, 1), "had no change", "had a change")
         columns[BEFORE] = np.where(visits.first, "is unknown", past)[opening]
     return columns
@@ -159,7 +93,18 @@ def _by_classification(
     likelihood: PanelLikelihood, name: str, draws: xr.Dataset, rates: RatesOf
 ) -> Finding:
     """Whether the changes of state lean one way at any level of a classification."""
-    visits, gaps = likelihood.visits, GapPredictions(likelihood)
+    visits, gaps, columns = (
+        likelihood.visits,
+        GapPredictions(likelihood),
+        _classifications(likelihood),
+    )
+    advice = {key: misfit.person_advice(key) for key in columns if key not in AXES} | {
+        BEFORE: f"The next move depends on more than the present state: {CAUSES}",
+        "": f"No chain of these moves gives such a pattern: {CAUSES}",
+    }
+    if likelihood.records.recording.outcome or keeps_only_ends(visits):
+        moves = _implied_moves(likelihood, name, draws, rates, columns)
+        return misfit.by_classification(name, moves, "moves, seen or not,", advice)
     if (visits.entry[visits.opening + 1] & ~gaps.moved).any():
         text = (
             f'{UNCHECKED}the changes in "{name}" by classification, since entries to one state '
@@ -169,15 +114,41 @@ def _by_classification(
     source = likelihood if isinstance(likelihood, CensoredPanelLikelihood) else gaps
     residuals = likelihood.each_draw(name, draws, rates, source.residuals).mean(axis=(0, 1))
     gap, state = np.nonzero(residuals[:2].any(axis=0))
-    columns = _classifications(likelihood)
     labels = {
         "origin": visits.state[visits.opening][gap],
         "destination": np.array(likelihood.states.order)[state],
         **{key: levels[gap] for key, levels in columns.items()},
     }
-    advice = {key: misfit.person_advice(key) for key in columns if key not in AXES} | {
-        BEFORE: f"The next move depends on more than the present state: {_CAUSES}",
-        "": f"No chain of these moves gives such a pattern: {_CAUSES}",
-    }
     cells = misfit.Residuals(pd.DataFrame(labels, dtype=object), *residuals[:, gap, state])
     return misfit.by_classification(name, cells, "changes of state", advice)
+
+
+def _implied_moves(
+    likelihood: PanelLikelihood,
+    name: str,
+    draws: xr.Dataset,
+    rates: RatesOf,
+    columns: dict[str, np.ndarray],
+) -> misfit.Residuals:
+    """For each step and move: the number that the records imply, against that which the rate does.
+
+    Their difference is the score for a factor on that rate. So its mean is zero wherever the
+    likelihood is right, even if no record can be predicted from the earlier ones.
+    """
+    steps, pairs = likelihood.steps, np.array(likelihood.states.pairs)
+    data, parts = cut_histories(likelihood, likelihood.checked.weight, apart=True)
+    weights = np.bincount(parts.observation, parts.weight)
+    profile = np.concatenate([each.profile for each in filter(None, [likelihood.lead, steps])])
+
+    def implied(rates: np.ndarray, extras: np.ndarray) -> np.ndarray:
+        own = rates.reshape(-1, len(pairs))[profile].ravel()
+        _, score, _, _, made = likelihood.kernel(own, np.array(extras), data, weights, True)
+        return np.stack([made, made - own * score])[:, -len(steps.profile) * len(pairs) :]
+
+    made, expected = likelihood.each_draw(name, draws, rates, implied).mean(axis=(0, 1)).clip(0)
+    gap = np.searchsorted(likelihood.visits.opening, steps.visit).repeat(len(pairs))
+    labels = dict(zip(misfit.SIDES, np.tile(pairs.T, len(steps.profile)), strict=True))
+    labels |= {key: levels[gap] for key, levels in columns.items()}
+    each = likelihood.checked.weight / likelihood.checked.counts[likelihood.visits.person]
+    variance = expected * each[steps.visit].repeat(len(pairs))
+    return misfit.Residuals(pd.DataFrame(labels, dtype=object), made, expected, variance)

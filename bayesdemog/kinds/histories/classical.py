@@ -1,5 +1,7 @@
 """The maximum-likelihood estimate from histories, with its checks."""
 
+from collections.abc import Callable
+from functools import partial
 from typing import TYPE_CHECKING
 
 import numpy as np
@@ -8,7 +10,9 @@ import pandas as pd
 from bayesdemog.errors import warn_each
 from bayesdemog.estimation.estimate import Estimate
 from bayesdemog.kind import bind_entries
-from bayesdemog.kinds.histories import checks, identification, mle
+from bayesdemog.kinds.histories import checks, identification, memory_checks, mle
+from bayesdemog.kinds.histories.gap_lengths import by_gap
+from bayesdemog.kinds.histories.paths import paths
 from bayesdemog.rates.rates import Rates
 
 if TYPE_CHECKING:
@@ -22,23 +26,30 @@ def maximum_likelihood(
 
     ``at`` has the covariates at which to show the rates.
     """
-    z, (entries, design) = mle.quantile(interval), bind_entries(rates, {mle.ENTRY: data})
-    likelihood, counts = entries[mle.ENTRY]._bound, data._checked.counts
-    problem, optimum = mle.maximise(design, likelihood, counts if data.weights else None)
+    z = mle.quantile(interval, data._checked.survey)
+    entries, design = bind_entries(rates, {mle.ENTRY: data})
+    likelihood = entries[mle.ENTRY]._bound
+    problem, optimum = mle.maximise(design, likelihood)
     best = problem.split(optimum.point)
     ridge, (levels, shifts) = identification.Ridge(likelihood), problem.levels(optimum)
     if flat := ridge.sentence(np.isnan(optimum.error(levels))):
         # At the end of a ridge, the curvature alone would give some members an interval.
         optimum = optimum.unbounded(shifts[:, ridge.involved])
-    warn_each([*identification.design_doubts(likelihood), flat])
-    tables = {
+    warn_each(
+        [*identification.design_doubts(likelihood), *memory_checks.doubts(likelihood, *best), flat]
+    )
+    tables: dict[str, pd.DataFrame | Callable[[], pd.DataFrame]] = {
         "rates": mle.rate_table(optimum, at, z),
         **mle.effect_tables(optimum, z),
-        **mle.share_tables(optimum, likelihood.shares, z),
+        **mle.extra_tables(optimum, likelihood, z),
     }
     if "hidden" in entries[mle.ENTRY].tables():
         values = checks.hidden(likelihood, checks.changes_seen(likelihood), *best)
         tables["hidden"] = pd.DataFrame({"quantity": checks.HIDDEN, "value": values})
-    if gaps := checks.by_gap(likelihood, best[0]):
+    if gaps := by_gap(likelihood, *best):
         tables["gaps"] = gaps[0].assign(trend_z=gaps[1])
-    return Estimate("mle", tables, optimum.value)
+    if not likelihood.visits.counted:
+        tables["paths"] = partial(paths, likelihood, *(np.array([each]) for each in best))
+    estimate = Estimate("mle", tables, optimum.value)
+    estimate._terms = mle.fitted_terms(rates, entries[mle.ENTRY], likelihood, optimum, at)
+    return estimate

@@ -3,6 +3,7 @@
 from collections.abc import Callable, Mapping, Sequence
 from datetime import date
 from functools import partial
+from itertools import chain
 from typing import TYPE_CHECKING, Any, Self, cast
 
 import numpy as np
@@ -10,23 +11,45 @@ import pandas as pd
 import xarray as xr
 
 from bayesdemog._utils.draws import one_draw
-from bayesdemog._utils.spec import labels, plain, text, variable
-from bayesdemog.errors import InputError, choice, positive
+from bayesdemog._utils.spec import as_list, labels, plain, text, variable
+from bayesdemog.errors import InputError, choice, flag, number, positive
 from bayesdemog.estimation.estimate import Estimate
-from bayesdemog.kind import Divisions, Finding, RatesOf, Series, Units, find_kind
+from bayesdemog.kind import (
+    Beginning,
+    Divisions,
+    Finding,
+    Prevalence,
+    RatesOf,
+    Series,
+    Units,
+    find_kind,
+)
 from bayesdemog.kinds.histories import checks, classical, designs
 from bayesdemog.kinds.histories.base import PersonKind, traits
 from bayesdemog.kinds.histories.censored import CensoredPanelLikelihood, CensoredTotals
 from bayesdemog.kinds.histories.checked import CheckedHistories, check_histories, describe_histories
 from bayesdemog.kinds.histories.likelihood import PanelLikelihood
-from bayesdemog.kinds.histories.observation import RecordedStates, TransitionCounts
+from bayesdemog.kinds.histories.observation import (
+    PersonObservation,
+    RecordedOutcomes,
+    RecordedStates,
+    TransitionCounts,
+)
+from bayesdemog.kinds.histories.paths import paths
+from bayesdemog.kinds.histories.prediction import predict
+from bayesdemog.kinds.histories.prevalence import FittedPrevalence
 from bayesdemog.kinds.histories.records import Initial, Misclassification
 from bayesdemog.kinds.histories.replicate import GapTotals
 from bayesdemog.kinds.histories.routes import routes_through
 from bayesdemog.kinds.histories.simulate import simulate_counts, simulate_visits
-from bayesdemog.kinds.histories.steps import suitable_breaks, visit_axes
+from bayesdemog.kinds.histories.state_totals import AGE_BAND, StateTotals
+from bayesdemog.kinds.histories.steps import ages_at, suitable_breaks, visit_axes
+from bayesdemog.kinds.histories.survey import SurveyOptions
 from bayesdemog.kinds.histories.visits import read_counts, read_visits
+from bayesdemog.memory import Memory
+from bayesdemog.rates.design import Design
 from bayesdemog.rates.grid import Axes, Grid
+from bayesdemog.rates.rates import YEARS
 from bayesdemog.states import States
 from bayesdemog.tables.groups import dividing_columns
 from bayesdemog.tables.read import TableLike, Values, read_tables
@@ -62,8 +85,25 @@ class Histories(PersonKind[CheckedHistories, PanelLikelihood]):
     initial
         The true state at the first visit, or its probabilities. They are estimated by default,
         if any first visit is in doubt.
+    misclassification_by, initial_by
+        Columns on which the log odds of each mistake, or of each first state, depend.
+    outcome, outcome_by
+        A column of measurements that are normal in each living state, and columns that shift
+        their mean. A row's ``state`` may then be empty.
+    outcome_scale
+        The centre and the spread that set the outcome's priors. By default, its mean and sd.
+    since
+        An age at which everybody was in the state ``initial``, by default the first, and from
+        which the frail have been selected out. See ``docs/memory.md``.
+    new_stay
+        Whether a stay begins at each first visit, or at ``since``. By default it is part-way.
     weights
-        A column of survey weights, on any scale.
+        A column of survey weights, on any scale. A row's weight is that of the gap that it opens.
+    strata, clusters
+        The columns of the survey's design. See ``docs/surveys.md``.
+    replicates, replicate_method
+        In place of those, the columns of replicate weights or their first letters, and how they
+        were made: "bootstrap", "brr", "jackknife", "sdr", or the factor on their sum of squares.
     length
         For a table of transitions, the length of its period: see :meth:`from_counts`.
     columns
@@ -91,8 +131,19 @@ class Histories(PersonKind[CheckedHistories, PanelLikelihood]):
     """
 
     kind = "histories"
-    assumptions = ("misclassification", "certain", "initial")
+    assumptions = (
+        "misclassification",
+        "certain",
+        "initial",
+        "since",
+        "new_stay",
+        "misclassification_by",
+        "initial_by",
+        "outcome_by",
+        "outcome_scale",
+    )
     _reads, _effect_columns = RESERVED, ("term", "applies_to")
+    _memory, _scores = Memory(), np.empty(0)  # and the draw of it from which to simulate
     _entry_advice = (
         "Each person is taken as watched from their first row, so if they came under observation "
         "later, the rates are too low. Then put their first row at entry."
@@ -114,9 +165,26 @@ class Histories(PersonKind[CheckedHistories, PanelLikelihood]):
         columns: Mapping[str, str] | None = None,
         values: Values | None = None,
         where: Mapping[str, Any] | None = None,
+        misclassification_by: str | Sequence[str] | None = None,
+        initial_by: str | Sequence[str] | None = None,
+        outcome: str | None = None,
+        outcome_by: str | Sequence[str] | None = None,
+        outcome_scale: Sequence[float] | None = None,
+        since: float | None = None,
+        new_stay: bool = False,
+        strata: str | None = None,
+        clusters: str | None = None,
+        replicates: str | Sequence[str] | None = None,
+        replicate_method: str | float | None = None,
     ) -> None:
         role = "visits" if length is None else "transitions"
-        named = timing, certain, weights
+        survey = SurveyOptions(weights, strata, clusters, replicates, replicate_method)
+        regressors = {
+            "misclassification_by": labels("misclassification_by", misclassification_by),
+            "initial_by": labels("initial_by", initial_by),
+            "outcome_by": labels("outcome_by", outcome_by),
+        }
+        named = [timing, certain, outcome, *survey.columns, *chain(*regressors.values())]
         self.table = read_tables({role: table}, columns, where, values, named)[role]
         if length is None and fold(text((columns or {}).get("time"))) == "age":
             ages = self.table.frame["age" if "age" in self.table else "time"]
@@ -129,20 +197,37 @@ class Histories(PersonKind[CheckedHistories, PanelLikelihood]):
             raise InputError('misclassification must map states to mistakes: {"ill": ["well"]}.')
         if isinstance(initial, Sequence) and not isinstance(initial, str):
             raise InputError("initial must be a state, or map states to probabilities.")
-        for key, column in (("timing", timing), ("certain", certain), ("weights", weights)):
+        for key, column in (("timing", timing), ("certain", certain), ("outcome", outcome)):
             if column is not None:
                 choice(key, text(column) if np.isscalar(column) else "…", self.table.frame.columns)
         self.exact, self.complete, self.timing = labels("exact", exact), complete, timing
         self.sets, self.misclassification = plain(sets), plain(misclassification)
-        self.certain, self.initial, self.weights = certain, plain(initial), weights
+        self.certain, self.initial, self.outcome = certain, plain(initial), outcome
+        for key, names in regressors.items():
+            setattr(
+                self, key, [choice(key, name, self.table.frame.columns) for name in names] or None
+            )
+        self.outcome_scale = _scale(outcome, outcome_scale)
+        self.since = None if since is None else number("since", since)
+        self.new_stay = flag("new_stay", new_stay) or None  # which leaves older digests as they are
+        self._set_survey(survey)
+        if outcome and misclassification:
+            raise InputError("An `outcome` takes the place of `misclassification`. Give one.")
         self.length = None if length is None else positive("length", length)
         # The table is read at once, so that a fault in it is found where it is given.
         if self.length is None:
-            self._all_visits = read_visits(self.table, self.exact, complete, timing, certain)
+            self._all_visits = read_visits(
+                self.table, self.exact, complete, timing, certain, outcome
+            )
         elif self.exact or complete or timing or certain:
             raise InputError(
                 "A table of transitions dates no move, so it takes no `exact`, `complete`, "
                 "`timing` or `certain`."
+            )
+        elif outcome or since is not None or strata or clusters or any(regressors.values()):
+            raise InputError(
+                "A table of transitions has no people, so it takes no `outcome`, `since`, "
+                "`strata`, `clusters`, `misclassification_by` or `initial_by`."
             )
         else:
             self._all_visits = read_counts(self.table, self.length)
@@ -199,9 +284,31 @@ class Histories(PersonKind[CheckedHistories, PanelLikelihood]):
     def _bind(self, grid: Grid) -> PanelLikelihood:
         if transitions := self._checked.transitions:
             return CensoredPanelLikelihood(self._checked, grid, transitions)
-        return PanelLikelihood(self._checked, grid)
+        return PanelLikelihood(self._checked, grid, self._memory)
 
-    def _observation(self) -> RecordedStates | TransitionCounts:
+    def _no_memory(self) -> str:
+        return "a table of transitions has one gap for each person." * self._all_visits.counted
+
+    def _remembering(self, memory: Memory) -> Self:
+        return self._with(_memory=memory, _scores=memory.prior.mean)
+
+    def _given(self, draw: xr.Dataset) -> Self:
+        return self._with(_scores=self._memory.values(draw)[0, 0])
+
+    def _beginning(self) -> Beginning:
+        likelihood, names = self._bound, self._checked.states.names
+        shares = likelihood.shares.probabilities(likelihood.shares.start)[-1].tolist()
+        initial = {} if self.since is None else dict(zip(names, shares, strict=False))
+        gaps = np.bincount(likelihood.steps.visit, likelihood.steps.length)
+        youngest, band = 0.0, AGE_BAND / YEARS[likelihood.grid.unit]
+        if "age" in likelihood.grid.numeric:
+            youngest = ages_at(likelihood.visits, likelihood.visits.opening).min() // band * band
+        lag = float(gaps @ gaps / gaps.sum() / 2)
+        return Beginning(self.since, bool(self.new_stay), initial, float(youngest), lag)
+
+    def _observation(self) -> PersonObservation:
+        if self.outcome:
+            return RecordedOutcomes(self._bound)
         if self._checked.visits.counted:
             return TransitionCounts(self._bound, self.weights)
         return RecordedStates(self._bound, self._state_sets(), self._rebound)
@@ -209,7 +316,9 @@ class Histories(PersonKind[CheckedHistories, PanelLikelihood]):
     def _rebound(self, table: Table) -> PanelLikelihood:
         """The likelihood of another table, over the same grid."""
         other = self.from_spec(self.to_spec() | {"table": table})
-        return other.validate(self._checked.states)._bind(self._bound.grid)
+        return (
+            other.validate(self._checked.states)._remembering(self._memory)._bind(self._bound.grid)
+        )
 
     def units(self) -> Units:
         return self._bound.units()
@@ -227,37 +336,78 @@ class Histories(PersonKind[CheckedHistories, PanelLikelihood]):
         return Series(totals.labels, values)
 
     def simulate(
-        self, rates: np.ndarray, rng: np.random.Generator, logits: np.ndarray | None = None
+        self, rates: np.ndarray, rng: np.random.Generator, extras: np.ndarray | None = None
     ) -> Self:
-        """New histories for the same people and dates. By default, the logits are rough ones."""
+        """New histories for the same people and dates. By default, its own extras are rough."""
         likelihood, spec = self._bound, self.to_spec()
-        logits = likelihood.shares.start if logits is None else logits
+        rough = likelihood.records.recording.start if extras is None else extras
+        extras = np.append(rough, self._scores)
         if isinstance(likelihood, CensoredPanelLikelihood):
             frame = likelihood.simulate(rates, rng)
         elif self._checked.visits.counted:
-            frame = simulate_counts(likelihood, rates, logits, rng)
+            frame = simulate_counts(likelihood, rates, extras, rng)
         else:
-            frame, timing, sure = simulate_visits(likelihood, self.exact, rates, logits, rng)
+            frame, timing, sure = simulate_visits(likelihood, self.exact, rates, extras, rng)
             if self.timing or set(self.exact) & set(likelihood.states.names):
                 spec["timing"] = self.timing or "timing"
                 frame[spec["timing"]] = timing
             if self.certain:
                 frame[self.certain] = sure
+            if outcome := likelihood.records.recording.outcome:
+                spec["outcome_scale"] = outcome.centre, outcome.spread
         return self.from_spec(spec | {"table": frame})
 
     def draw(
         self, name: str, rates: np.ndarray, rng: np.random.Generator
     ) -> tuple[Self, xr.Dataset]:
-        shares = self._bound.shares
-        logits = rng.normal(shares.mean, shares.sd)
-        simulated = self.simulate(rates, rng, logits)
-        if not shares.names:
-            return simulated, xr.Dataset()
-        # The odds of a first state are against the commonest one, which the new data choose.
-        new = simulated._check(self._checked.states).records.shares
-        logits = new.logits_of(shares.probabilities(logits))
-        truth = one_draw(logits, {variable(name, "probability"): new.names})
-        return simulated, xr.Dataset({variable(name, "logit"): truth} if new.names else {})
+        likelihood = self._bound
+        drawn = {key: rng.normal(*each.arguments) for key, each in likelihood.parameters.items()}
+        simulated = self.simulate(rates, rng, extras := np.concatenate([[], *drawn.values()]))
+        truth = likelihood.labelled(name, extras[None, None])
+        if "logit" in drawn:
+            # The odds of a first state are against the commonest one, which the new data choose.
+            old, new = likelihood.shares, simulated._check(self._checked.states).records.shares
+            truth = truth.drop_dims(variable(name, "probability"))
+            if self.initial_by and old.names != new.names:
+                raise InputError("the simulated data have another commonest first state.")
+            if new.names:
+                logits = new.logits_of(old.probabilities(drawn["logit"]))
+                coords = {variable(name, "probability"): new.names}
+                truth[variable(name, "logit")] = one_draw(logits, coords)
+        return simulated, truth
+
+    def _of_people(self, what: str) -> PanelLikelihood:
+        if self._all_visits.counted:
+            raise InputError(
+                f"{what} needs people's visits, and {self.table.name} has only counts."
+            )
+        return self._bound
+
+    def _paths(self, name: str, draws: xr.Dataset, rates: RatesOf) -> pd.DataFrame:
+        likelihood = self._of_people("`paths`")
+        return paths(likelihood, rates(draws)[0], likelihood.extras_in(name, draws)[0])
+
+    def _predict(
+        self, name: str, draws: xr.Dataset, design: Design, people: TableLike, spans: np.ndarray
+    ) -> Series:
+        return predict(self, name, draws, design, people, spans)
+
+    def _replicate_by(
+        self,
+        name: str,
+        draws: xr.Dataset,
+        rates: RatesOf,
+        by: Sequence[str],
+        rng: np.random.Generator,
+    ) -> Series:
+        totals = StateTotals(self._of_people("`by`"), by)
+        values = self._bound.each_draw(name, draws, rates, partial(totals.replicate, rng))
+        return Series(totals.labels, values)
+
+    def _prevalence(
+        self, name: str, draws: xr.Dataset, rates: RatesOf, rng: np.random.Generator | None
+    ) -> Prevalence:
+        return FittedPrevalence(self._of_people("Prevalence"), name, draws, rates, rng)
 
     def _hidden(self, name: str, posterior: xr.Dataset, rates: RatesOf) -> Series:
         likelihood = self._bound
@@ -266,7 +416,7 @@ class Histories(PersonKind[CheckedHistories, PanelLikelihood]):
         return Series(pd.DataFrame({"quantity": checks.HIDDEN}), values)
 
     def tables(self) -> Mapping[str, Callable[[str, xr.Dataset, RatesOf], Series]]:
-        uncertain = self._checked.records.misclassified or self._checked.transitions
+        uncertain = self._checked.records.indirect or self._checked.transitions
         return {**super().tables(), **({} if uncertain else {"hidden": self._hidden})}
 
     def findings(
@@ -366,6 +516,18 @@ class Histories(PersonKind[CheckedHistories, PanelLikelihood]):
         2.0
         """
         return designs.dependence(self._all_visits, events)
+
+
+def _scale(outcome: str | None, given: Sequence[float] | None) -> list[float] | None:
+    """The option ``outcome_scale``, checked."""
+    if given is None:
+        return None
+    if outcome is None or len(pair := as_list(given)) != 2:
+        raise InputError("outcome_scale must be the centre and the spread of an `outcome`.")
+    return [
+        number("The centre in outcome_scale", pair[0]),
+        positive("The spread in outcome_scale", pair[1]),
+    ]
 
 
 def _durations() -> "type[Durations]":

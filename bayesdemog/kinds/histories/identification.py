@@ -41,7 +41,7 @@ def _swappable(likelihood: PanelLikelihood) -> str | None:
     # 0 for no move, 1 for a move that can be unseen, and 2 for one that is always dated.
     moves = adjacency(states).astype(int) + adjacency(states, ~records.unseen)
     used = np.unique(records.code)
-    certain = records.members[used[~records.noisy[used]]]
+    certain = records.members[used[~records.emissions.noisy[used]]]
     twins: set[int] = set()
     for i, j in combinations(estimated[estimated < size], 2):
         swap = np.arange(size)
@@ -60,33 +60,44 @@ def _swappable(likelihood: PanelLikelihood) -> str | None:
     )
 
 
+def extra_names(likelihood: PanelLikelihood) -> list[str]:
+    axes = [labels for each in likelihood.parameters.values() for labels in each.axes.values()]
+    return [str(name) for names in (*axes, likelihood.memory.prior.labels) for name in names]
+
+
+def _off_centre(likelihood: PanelLikelihood) -> np.ndarray:
+    """A step for the extras that takes each shape away from one, where a phase tells nothing."""
+    scores = len(likelihood.memory.prior.labels)
+    return np.pad(np.full(scores, 0.3), (len(likelihood.start) - scores, 0))
+
+
 class Ridge:
     """The parameters that can trade off with no change in any chain's likelihood.
 
-    The parameters are a log factor on each move's rates, and the logits. The model is locally
+    The parameters are a log factor on each move's rates, and the extras. The model is locally
     identified if the matrix of the chains' scores, over (parameter, chain), has full row rank
     (Rothenberg 1971). ``involved`` marks the parameters that have a part in its null space.
     """
 
     def __init__(self, likelihood: PanelLikelihood) -> None:
-        states, shares = likelihood.states, likelihood.shares
+        states = likelihood.states
         self.moves, scores = len(states.pairs), []
-        self.names = np.array([f"{a} → {b}" for a, b in states.pairs] + shares.names)
+        self.names = np.array([f"{a} → {b}" for a, b in states.pairs] + extra_names(likelihood))
         # Any ordinary point will do. At an estimate, a rate near zero would hide its part.
-        rates = np.exp(likelihood.cells.crude)
+        rates, start = np.exp(likelihood.cells.crude), likelihood.start + _off_centre(likelihood)
         for step in 1e-4 * np.eye(len(self.names)):
             factor = np.resize(np.exp(step[: self.moves]), len(rates))
-            up = likelihood.values(rates * factor, shares.start + step[self.moves :])
-            down = likelihood.values(rates / factor, shares.start - step[self.moves :])
+            up = likelihood.values(rates * factor, start + step[self.moves :])
+            down = likelihood.values(rates / factor, start - step[self.moves :])
             scores.append((up - down) / 2e-4)
         matrix = np.nan_to_num(np.array(scores), posinf=0, neginf=0)
         matrix /= np.maximum(np.linalg.norm(matrix, axis=1, keepdims=True), 1e-3)
         sizes, axes = np.linalg.eigh(matrix @ matrix.T)
         self.involved = np.linalg.norm(axes[:, sizes < 1e-11], axis=1) > 0.01
 
-    def levels(self, rates: np.ndarray, logits: np.ndarray) -> np.ndarray:
-        """The parameters at one draw: each move's mean log rate, and then the logits."""
-        return np.append(np.log(rates).reshape(-1, self.moves).mean(axis=0), logits)
+    def levels(self, rates: np.ndarray, extras: np.ndarray) -> np.ndarray:
+        """The parameters at one draw: each move's mean log rate, and then the extras."""
+        return np.append(np.log(rates).reshape(-1, self.moves).mean(axis=0), extras)
 
     def sentence(self, loose: np.ndarray) -> str | None:
         """The terms or other data may pin a ridge down, so one of its members must be ``loose``."""
@@ -105,7 +116,7 @@ class UnseenMoves:
         visits, steps, profiles = likelihood.visits, likelihood.steps, likelihood.steps.profiles
         records, gap, profile = likelihood.records, visits.opening, steps.profile[steps.closes]
         before, after = records.covered[[gap, gap + 1]]
-        changed = ~(before & after).any(axis=1)
+        changed = ~(before & after).any(axis=1) | (records.recording.outcome is not None)
         groups = {"": np.ones(len(profiles), dtype=bool)}
         for name in profiles:
             if name not in AXES and not pd.api.types.is_numeric_dtype(profiles[name]):
@@ -121,7 +132,7 @@ class UnseenMoves:
                     if not where:
                         break
 
-    def levels(self, rates: np.ndarray, logits: np.ndarray) -> np.ndarray:
+    def levels(self, rates: np.ndarray, extras: np.ndarray) -> np.ndarray:
         """The mean log rate of each of ``names``, at one draw."""
         return np.array([np.log(rates[slots]).mean() for slots in self.slots])
 
@@ -137,14 +148,14 @@ class UnseenMoves:
         )
 
 
-def vague_errors(likelihood: PanelLikelihood, logits: np.ndarray) -> str | None:
+def vague_errors(likelihood: PanelLikelihood, extras: np.ndarray) -> str | None:
     """Name the mistakes whose posterior is nearly as wide as their prior.
 
-    ``logits`` is over (chain, draw, logit).
+    ``extras`` is over (chain, draw, extra).
     """
     shares = likelihood.shares
     errors = shares.free[:, 0] < shares.base.shape[1]
-    vague = errors & (logits.std(axis=(0, 1)) > UNINFORMED * shares.sd)
+    vague = errors & (extras.std(axis=(0, 1))[: len(errors)] > UNINFORMED * shares.sd)
     if not vague.any():
         return None
     names = listing(np.array(shares.names)[vague])

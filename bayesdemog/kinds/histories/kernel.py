@@ -1,15 +1,14 @@
-"""The panel log-likelihood and its gradient, from the rates and the logits, on plain arrays.
+"""The panel log-likelihood and its gradient, from the rates and the extras, on plain arrays.
 
-    logits → shares → each record's probability in each true state ┐
-                                                             rates ┴→ each chain's log-likelihood
+    extras → each record's probability in each hidden state ┐
+     rates → each class's rates for the hidden moves        ┴→ each chain's log-likelihood
 
-``ctmc.panel.forward_backward`` is the last arrow, and its reverse. This module has the other two.
-The shares of S states are over (S + 1, S): the misclassification matrix E, and then a row π for the
-state at the first visit. A record's probability in the true state i is
+``emissions`` and ``ctmc.hidden`` are the first arrows, and ``ctmc.panel.forward_backward`` is the
+last. With one class, each chain is an observation. With several, an observation is some chains of
+one person, and has the likelihood Σ share × Π chains, over the classes. Its gradient is that of
+each class's chains, weighted by the chance of that class given the observation.
 
-    e(i) = (Σⱼ E[i, j]·members[j] if it is noisy, or else members[i]) × (π[i] if it is initial).
-
-``x_bar`` is the gradient in x of the weighted sum of the chains' log-likelihoods.
+``x_bar`` is the gradient in x of the weighted sum of the observations' log-likelihoods.
 """
 
 import math
@@ -17,74 +16,191 @@ from typing import NamedTuple
 
 import numpy as np
 
-from bayesdemog._kernels.arrays import Bool1D, Float1D, Float2D, Int1D, Int2D
+from bayesdemog._kernels.arrays import Float1D, Int1D
 from bayesdemog._kernels.jit import jit
 from bayesdemog.ctmc.count_ranges import multinomial_ranges
-from bayesdemog.ctmc.panel.arrays import Panel
+from bayesdemog.ctmc.hidden import (
+    HiddenChain,
+    Traits,
+    hidden_rates,
+    hidden_rates_adjoint,
+    traits_adjoint,
+    traits_of,
+)
+from bayesdemog.ctmc.panel.arrays import GRADIENT, VALUES, Panel
 from bayesdemog.ctmc.panel.forward_backward import forward_backward
-from bayesdemog.kinds.histories.shares import softmax_adjoint, softmax_rows
+from bayesdemog.ctmc.phases import EQUILIBRIUM
+from bayesdemog.kinds.histories.emissions import Emissions, record_chances, record_chances_adjoint
+
+# What a record says of the phase: nothing, that a stay begins, or that it is found part-way.
+ANY_PHASE, NEW_STAY, PART_WAY = range(3)
 
 
 class PanelData(NamedTuple):
-    """The distinct chains, and what turns the logits into the probabilities of their records."""
+    """The distinct chains over the hidden states, and what turns the parameters into theirs."""
 
     panel: Panel
-    # As in `Records`.
-    members: Float2D  # (record, state): 1 for the states that its label covers
-    noisy: Bool1D  # it may be wrong
-    initial: Bool1D  # it carries the first state's probabilities
-    # As in `Shares`.
-    base: Float2D  # the known odds
-    free: Int2D  # the row and column of each logit
+    emissions: Emissions
+    chain: HiddenChain
+    scores: int  # how many of the extras, at their end, are the memory's
+    profile: Int1D  # of each of the panel's generators
+    direct: bool  # whether the panel's rates are just those that are given
+    # For each of the panel's records:
+    source: Int1D  # among the emissions'
+    phase: Int1D
+    # For each observation:
+    first_chain: Int1D  # with one more entry, where the last one's `chains` end
+    chains: Int1D
 
 
-@jit
-def emission_matrix(members: Float2D, noisy: Bool1D, shares: Float2D) -> Float2D:
-    """Each record's probability in each true state, over (record, state), without the factor π."""
-    emission, size = members.copy(), members.shape[1]
-    for r in range(len(members)):
-        for i in range(size if noisy[r] else 0):
-            emission[r, i] = (shares[i] * members[r]).sum()
-    return emission
-
-
-@jit
+@jit(error_model="numpy")
 def panel_log_likelihood(
-    rates: Float1D, logits: Float1D, data: PanelData, weights: Float1D, backward: bool
+    rates: Float1D, extras: Float1D, data: PanelData, weights: Float1D, backward: bool
 ) -> tuple[Float1D, Float1D, Float1D, Float1D, Float1D]:
-    """``rates`` is flat over (profile, move), and ``weights`` is over the chains. The results are
+    """``rates`` is flat over (profile, move), and ``weights`` is over the observations. It gives
 
-    - each chain's weight times its log-likelihood;
-    - the gradient of their sum in the rates, and in the logits;
-    - each chain's log-likelihood;
-    - how often each move is expected to have been made, seen or not, given the visits.
+    - each observation's weight times its log-likelihood;
+    - the gradient of their sum in the rates, and in the extras;
+    - each observation's log-likelihood;
+    - for each rate, how often its move is expected to have been made, given the visits.
 
     Without ``backward``, only the log-likelihoods are complete.
     """
-    panel, members, noisy, initial, base, free = data
-    shares, size = softmax_rows(base, free, logits), members.shape[1]
-    emission = emission_matrix(members, noisy, shares)
-    records = emission.copy()
-    for r in range(len(records)):
-        for i in range(size if initial[r] else 0):
-            records[r, i] *= shares[size, i]
-
-    values, rates_bar, records_bar, moves = forward_backward(
-        rates.reshape(-1, len(panel.origin)), records, panel, weights, backward
+    chain, seen, own = (
+        data.chain,
+        rates.reshape(-1, len(data.chain.copy)),
+        len(extras) - data.scores,
     )
-
-    # The product rule, back through π and then through E.
-    shares_bar = np.zeros(shares.shape)
+    traits, chances = traits_of(chain, extras[own:]), record_chances(data.emissions, extras[:own])
+    records = np.empty((len(data.source), len(chain.state)))
     for r in range(len(records)):
-        for i in range(size):
-            emission_bar = records_bar[r, i]
-            if initial[r]:
-                shares_bar[size, i] += records_bar[r, i] * emission[r, i]
-                emission_bar *= shares[size, i]
-            for j in range(size if noisy[r] else 0):
-                shares_bar[i, j] += emission_bar * members[r, j]
-    logits_bar = softmax_adjoint(shares, free, shares_bar)
-    return weights * values, rates_bar.ravel(), logits_bar, values, moves
+        for h in range(len(chain.state)):
+            share = _phase_share(chain, traits, data.phase[r], h)
+            records[r, h] = chances[data.source[r], chain.state[h]] * share
+
+    bar = Traits(
+        np.zeros(chain.classes), np.zeros(traits.multipliers.shape), np.zeros(traits.phases.shape)
+    )
+    if data.direct:
+        values, rates_bar, records_bar, moves = forward_backward(
+            seen, records, data.panel, weights, VALUES + GRADIENT * backward
+        )
+    else:
+        values, rates_bar, records_bar, moves = _over_classes(
+            seen, records, data, traits, bar, weights, backward
+        )
+
+    chances_bar, extras_bar = np.zeros(chances.shape), np.zeros(len(extras))
+    if backward and len(extras):
+        for r in range(len(records)):
+            for h in range(len(chain.state)):
+                source, i = data.source[r], chain.state[h]
+                chances_bar[source, i] += records_bar[r, h] * _phase_share(
+                    chain, traits, data.phase[r], h
+                )
+                if data.phase[r] == PART_WAY:
+                    bar.phases[EQUILIBRIUM, h] += records_bar[r, h] * chances[source, i]
+        own_bar = record_chances_adjoint(data.emissions, extras[:own], chances, chances_bar)
+        scores_bar = traits_adjoint(chain, extras[own:], bar)
+        for k in range(len(extras)):
+            extras_bar[k] = own_bar[k] if k < own else scores_bar[k - own]
+    # A weight may be negative, and an impossible history must not then give +∞.
+    terms = np.empty(len(values))
+    for k in range(len(terms)):
+        terms[k] = weights[k] * values[k] if values[k] > -np.inf else -np.inf
+    return terms, rates_bar.ravel(), extras_bar, values, moves.ravel()
+
+
+@jit(cache=False, inline="always")
+def _phase_share(chain: HiddenChain, traits: Traits, phase: int, h: int) -> float:
+    if phase == PART_WAY:
+        return traits.phases[EQUILIBRIUM, h]
+    return 1.0 if phase == ANY_PHASE or chain.phase[h] == 0 else 0.0
+
+
+@jit(error_model="numpy", inner=True)
+def _over_classes(
+    seen: np.ndarray,
+    records: np.ndarray,
+    data: PanelData,
+    traits: Traits,
+    bar: Traits,
+    weights: np.ndarray,
+    backward: bool,
+) -> tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray]:
+    """As ``forward_backward``, for the observations and in the seen rates. It adds to ``bar``."""
+    panel, chain, classes = data.panel, data.chain, data.chain.classes
+    rows, rows_bar = (
+        np.empty((len(data.profile), seen.shape[1])),
+        np.zeros((len(data.profile), seen.shape[1])),
+    )
+    for g in range(len(rows)):
+        for m in range(seen.shape[1]):
+            rows[g, m] = seen[data.profile[g], m]
+    values, by_class = np.empty(len(weights)), weights.reshape(1, -1)
+    if classes > 1:
+        by_class = np.empty((classes, len(panel.opening)))
+        for c in range(classes):
+            rates = hidden_rates(chain, traits, c, rows)
+            logs = forward_backward(rates, records, panel, by_class[c], np.int64(VALUES))[0]
+            for k in range(len(logs)):
+                by_class[c, k] = logs[k]
+        by_class = _mixed(data, traits.shares, by_class, weights, values, bar.shares)
+
+    seen_bar, moves, records_bar = (
+        np.zeros(seen.shape),
+        np.zeros(seen.shape),
+        np.zeros(records.shape),
+    )
+    wanted = VALUES * (classes == 1) + GRADIENT * backward
+    for c in range(classes if wanted else 0):
+        rates = hidden_rates(chain, traits, c, rows)
+        logs, rates_bar, own_bar, made = forward_backward(
+            rates, records, panel, by_class[c], wanted
+        )
+        values = logs if classes == 1 else values
+        hidden_rates_adjoint(chain, traits, c, rows, rates_bar, rows_bar, bar)
+        for r in range(len(records)):
+            for h in range(records.shape[1]):
+                records_bar[r, h] += own_bar[r, h]
+        for g in range(len(rows)):
+            for k in range(len(chain.move)):
+                if chain.move[k] >= 0:
+                    moves[data.profile[g], chain.move[k]] += made[g, k]
+    for g in range(len(rows)):
+        for m in range(seen.shape[1]):
+            seen_bar[data.profile[g], m] += rows_bar[g, m]
+    return values, seen_bar, records_bar, moves
+
+
+@jit(error_model="numpy", inner=True)
+def _mixed(
+    data: PanelData,
+    shares: np.ndarray,
+    logs: np.ndarray,
+    weights: np.ndarray,
+    values: np.ndarray,
+    shares_bar: np.ndarray,
+) -> np.ndarray:
+    """From the chains' ``logs`` over (class, chain), fill ``values``, and return their adjoint."""
+    logs_bar, parts = np.zeros(logs.shape), np.empty(len(shares))
+    for k in range(len(values)):
+        first, end, top, total = data.first_chain[k], data.first_chain[k + 1], -np.inf, 0.0
+        for c in range(len(parts)):
+            part = 0.0
+            for place in range(first, end):
+                part += logs[c, np.uint32(data.chains[place])]
+            parts[c], top = part, max(top, part)
+        for c in range(len(parts)):
+            parts[c] = math.exp(parts[c] - top)
+            total += shares[c] * parts[c]
+        values[k] = top + math.log(total) if total > 0 else -np.inf
+        for c in range(len(parts) if total > 0 else 0):
+            pulled = weights[k] * parts[c] / total
+            shares_bar[c] += pulled
+            for place in range(first, end):
+                logs_bar[c, np.uint32(data.chains[place])] += pulled * shares[c]
+    return logs_bar
 
 
 class CensoredPanelData(NamedTuple):
@@ -102,9 +218,9 @@ class CensoredPanelData(NamedTuple):
 
 @jit(error_model="numpy")
 def censored_log_likelihood(
-    rates: Float1D, logits: Float1D, data: CensoredPanelData, weights: Float1D, backward: bool
+    rates: Float1D, extras: Float1D, data: CensoredPanelData, weights: Float1D, backward: bool
 ) -> tuple[Float1D, Float1D, Float1D, Float1D]:
-    """The weighted terms, their sum's gradient in the rates and the logits, and the bare terms.
+    """The weighted terms, their sum's gradient in the rates and the extras, and the bare terms.
 
     A first pass of the panel kernel gives each log p. By the chain rule, a second pass gives the
     gradient, with each chain weighted by the sum's derivative in its log p.
@@ -118,9 +234,9 @@ def censored_log_likelihood(
     chain's log p, then every group's −log P, and then the log probability of every group's ranges.
     """
     chains, known, first_cell, chain, lower, upper = data
-    count = len(chains.panel.opening)
+    count = len(chains.first_chain) - 1
     log_p_bar = weights[:count].copy()
-    results = panel_log_likelihood(rates, logits, chains, log_p_bar, np.bool_(False))
+    results = panel_log_likelihood(rates, extras, chains, log_p_bar, np.bool_(False))
     values = np.concatenate((results[3], np.empty(2 * len(known))))
     for g in range(len(known)):
         first, end = first_cell[g], first_cell[g + 1]
@@ -134,6 +250,6 @@ def censored_log_likelihood(
             slope = weights[of_share] / share + weights[of_ranges] * p_bar[c]
             log_p_bar[chain[first + c]] += p[c] * slope
     if backward:
-        results = panel_log_likelihood(rates, logits, chains, log_p_bar, backward)
+        results = panel_log_likelihood(rates, extras, chains, log_p_bar, backward)
     # A cell that nobody can reach has no weight, and a value of −∞.
     return np.where(weights != 0, weights * values, 0.0), results[1], results[2], values

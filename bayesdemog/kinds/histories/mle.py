@@ -9,44 +9,50 @@ from dataclasses import replace
 
 import numpy as np
 import pandas as pd
+import xarray as xr
 from scipy import sparse
 from scipy.special import expit, logit, ndtri
 
 from bayesdemog.errors import listing, probability, warn
-from bayesdemog.estimation.estimate import rate_labels, tidy_labels
+from bayesdemog.estimation.estimate import FittedTerms, rate_labels, tidy_labels
 from bayesdemog.estimation.maximum_likelihood import LikelihoodOptimum, LikelihoodProblem
+from bayesdemog.kind import DataKind
 from bayesdemog.kinds.histories.base import PersonLikelihood
-from bayesdemog.kinds.histories.shares import Shares
+from bayesdemog.kinds.histories.shares import Shown
+from bayesdemog.kinds.histories.survey import Survey
 from bayesdemog.rates.design import Design
+from bayesdemog.rates.rates import Rates
 from bayesdemog.rates.terms import Fixed
 from bayesdemog.tables.table import describe_cell
 
 ENTRY = "data"  # the name that the one data entry has in a classical estimate
+LITTLE = 0.02  # a rough information in each observation, about an extra that is no logit
 
 
-def quantile(interval: float) -> float:
-    """The ``z`` of a central interval with this probability."""
-    return float(ndtri((1 + probability("interval", interval)) / 2))
+def quantile(interval: float, survey: Survey | None = None) -> float:
+    """The ``z`` of a central interval with this probability. A survey's design makes it a t."""
+    z = float(ndtri((1 + probability("interval", interval)) / 2))
+    return z * survey.widening(z) if survey else z
 
 
 def maximise(
-    design: Design, likelihood: PersonLikelihood, counts: np.ndarray | None
+    design: Design, likelihood: PersonLikelihood
 ) -> tuple[LikelihoodProblem, LikelihoodOptimum]:
-    """Maximise the likelihood in the terms' coefficients and the logits.
+    """Maximise the likelihood in the terms' coefficients and the extras.
 
-    With survey weights, ``counts`` has how many people each history stands for, and the covariance
-    is the sandwich H⁻¹(Σ sᵢsᵢᵀ / countᵢ)H⁻¹ (White 1982). H is the information, and sᵢ is a
-    history's weighted score.
+    For a survey the covariance is the sandwich H⁻¹·J·H⁻¹ (White 1982), where H is the information,
+    and J is the variance that the design gives to the sum of the people's weighted scores.
     """
     problem, shares = LikelihoodProblem(design, ENTRY, likelihood.gradient), likelihood.shares
-    start = shares.probabilities(shares.start)
-    rough = likelihood.weights.sum() * (start * (1 - start))[tuple(shares.free.T)] / len(start) / 2
-    optimum = problem.maximise(shares.start, rough)
-    if counts is not None:
+    start, size = shares.probabilities(shares.start), np.abs(likelihood.weights).sum()
+    rough = np.full(len(likelihood.start), size * LITTLE)
+    rough[: len(shares.free)] = size * (start * (1 - start))[tuple(shares.free.T)] / len(start) / 2
+    optimum = problem.maximise(likelihood.start, rough)
+    if likelihood.survey:
         scores = likelihood.by_person @ optimum.differences(
             lambda x: likelihood.values(*problem.split(x))
         )
-        middle = np.linalg.qr(scores / np.sqrt(np.where(counts > 0, counts, 1))[:, None], "r")
+        middle = likelihood.survey.root(scores)
         optimum = replace(optimum, robust=optimum.root @ (middle @ optimum.root).T)
     if not optimum.converged:
         warn("The search did not reach a maximum, so there are no intervals. Simplify the model.")
@@ -76,7 +82,7 @@ def rate_table(optimum: LikelihoodOptimum, at: dict[str, float] | None, z: float
             "flat, or highest at zero or infinity. Drop the move, join levels, or use `fit`."
         )
     return with_limits(
-        rate_labels(design.flows, flow, frame, design.grid.unit), "rate", logs, se, z
+        rate_labels(design.flows, flow, frame, design.grid.unit, design.memory), "rate", logs, se, z
     )
 
 
@@ -128,21 +134,59 @@ def _stacked(frames: list[pd.DataFrame]) -> pd.DataFrame:
     return pd.concat([labels.reset_index(drop=True), numbers], axis=1)
 
 
-def share_tables(optimum: LikelihoodOptimum, shares: Shares, z: float) -> dict[str, pd.DataFrame]:
-    """Probabilities, with intervals that are symmetric in their log odds."""
-    tables, skipped = {}, len(optimum.point) - len(shares.free)
-    for name, (frame, _) in shares.shown.items():
+def extra_tables(
+    optimum: LikelihoodOptimum, likelihood: PersonLikelihood, z: float
+) -> dict[str, pd.DataFrame]:
+    """The likelihood's ``shown`` tables, with intervals that are symmetric on each row's link."""
+    skipped = len(optimum.point) - len(likelihood.start)
+    return {key: _linked(optimum, shown, skipped, z) for key, shown in likelihood.shown.items()}
 
-        def log_odds(point: np.ndarray, name: str = name) -> np.ndarray:
-            return logit(np.clip(shares.table(name, point[skipped:]), 1e-300, 1 - 1e-16))
 
-        value = shares.table(name, optimum.point[skipped:])
-        se, middle = optimum.error(optimum.differences(log_odds)), log_odds(optimum.point)
-        se = np.where((value < 1e-7) | (value > 1 - 1e-7), np.nan, se)
-        tables[name] = frame.assign(
-            probability=value,
-            se=se * value * (1 - value),
-            lower=expit(middle - z * se),
-            upper=expit(middle + z * se),
-        )
-    return tables
+@np.errstate(all="ignore")
+def _linked(optimum: LikelihoodOptimum, shown: Shown, skipped: int, z: float) -> pd.DataFrame:
+    def values(point: np.ndarray) -> np.ndarray:
+        return shown.values(point[None, None, skipped:])[0, 0]
+
+    value = values(optimum.point)
+    links = [np.broadcast_to(shown.link, len(value)) == name for name in ("logit", "log")]
+
+    def linked(point: np.ndarray) -> np.ndarray:
+        own = values(point)
+        return np.select(links, [logit(own.clip(1e-300, 1 - 1e-16)), np.log(own)], own)
+
+    gradient = optimum.differences(linked)
+    # A value on its own scale is unbounded if its unknown is.
+    lengths = np.linalg.norm(gradient, axis=1)
+    se = optimum.error(gradient, np.where(np.any(links, axis=0), 1, 1 / lengths))
+    se = np.where(links[0] & ((value < 1e-7) | (value > 1 - 1e-7)), np.nan, se)
+    lower, upper = (
+        np.select(links, [expit(end), np.exp(end)], end)
+        for end in linked(optimum.point) + np.outer([-z, z], se)
+    )
+    name = "probability" if isinstance(shown.link, str) and shown.link == "logit" else "value"
+    se = se * np.select(links, [value * (1 - value), value], 1)
+    return shown.labels.assign(**{name: value}, se=se, lower=lower, upper=upper)
+
+
+def fitted_terms(
+    rates: Rates,
+    entry: DataKind,
+    likelihood: PersonLikelihood,
+    optimum: LikelihoodOptimum,
+    at: dict[str, float] | None,
+) -> FittedTerms:
+    """What lets results be worked out from an estimate as they are from a fit."""
+    root = optimum.root if optimum.robust is None else optimum.robust
+    root = root * (likelihood.survey.widening() if likelihood.survey else 1)
+    bounded = not np.isnan(optimum.error(np.eye(len(optimum.point)))).any()
+
+    def draws(points: np.ndarray) -> xr.Dataset:
+        extras = points[..., points.shape[-1] - len(likelihood.start) :]
+        scores = extras[..., extras.shape[-1] - len(likelihood.memory.prior.labels) :]
+        found = optimum.linear.labelled(points).assign(likelihood.labelled(ENTRY, extras))
+        return found.assign(likelihood.memory.labelled(scores))
+
+    design, entries = optimum.linear.design, {ENTRY: entry}
+    return FittedTerms(
+        rates.states, design, entries, at or {}, optimum.point, root if bounded else None, draws
+    )

@@ -1,21 +1,21 @@
 """Records of people as random variables, whose first axis is the person."""
 
 import copy
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from typing import TYPE_CHECKING, Any, Self
 
 import numpy as np
 import pandas as pd
-from scipy import sparse
 
 from bayesdemog.errors import InputError
-from bayesdemog.kinds.histories.base import PersonLikelihood
+from bayesdemog.kinds.histories.base import PersonLikelihood, joined_tensors
 from bayesdemog.kinds.histories.censored import CensoredPanelLikelihood
+from bayesdemog.kinds.histories.filtering import HiddenPanel, choose
 from bayesdemog.kinds.histories.likelihood import PanelLikelihood
 from bayesdemog.kinds.histories.replicate import GapPredictions
-from bayesdemog.kinds.histories.simulate import choose, potential_follow_up
+from bayesdemog.kinds.histories.simulate import potential_follow_up
 from bayesdemog.kinds.histories.transitions import group_labels
-from bayesdemog.kinds.observation import Observation, squeezed
+from bayesdemog.kinds.observation import Observation, Parameter, squeezed
 from bayesdemog.tables.censoring import middle
 from bayesdemog.tables.table import Table, group_codes
 
@@ -25,24 +25,36 @@ if TYPE_CHECKING:
 MOST_COPIES = 100  # of a record that several people share
 # People have as many columns as the longest record, up to this many numbers in all.
 MOST_VALUES = 20_000_000
-NO_LOGITS = np.empty(0)
 
 
 class PersonObservation(Observation):
     """The density of any ``PersonLikelihood``, by person."""
 
     def __init__(self, likelihood: PersonLikelihood) -> None:
-        self.likelihood, self.parameters = likelihood, likelihood.shares.parameters
+        self.likelihood, self.parameters = likelihood, dict(likelihood.parameters)
+        if labels := likelihood.memory.prior.labels:
+            # The model gives this one its prior, and may share it with other entries.
+            self.parameters["memory"] = Parameter("", (), {"score": labels})
+
+    def declare(
+        self, name: str, rates: "TensorVariable", given: Mapping[str, Any]
+    ) -> "TensorVariable":
+        if "memory" in self.parameters and "memory" not in given:
+            given = {**given, "memory": joined_tensors(self.likelihood.memory.declare())}
+        return super().declare(name, rates, given)
 
     def logp(self, rates: "TensorVariable", **parameters: Any) -> "TensorVariable":
         from bayesdemog._kernels.op import PointwiseOp
         from bayesdemog._kernels.variables import sparse_product
 
-        likelihood, weights = self.likelihood, self.likelihood.weights
-        op = PointwiseOp(likelihood.kernel, "rates", "logits", weights="weights")
-        terms = op(rates, parameters.get("logit", NO_LOGITS), likelihood.data, weights, False)
-        shares = likelihood.by_person @ sparse.diags_array(1 / np.where(weights, weights, 1))
-        return sparse_product(shares, terms)
+        likelihood, extras = self.likelihood, joined_tensors(list(parameters.values()))
+        op = PointwiseOp(likelihood.kernel, "rates", "extras", weights="weights")
+        used = 1.0 * (abs(likelihood.by_person).sum(axis=0) > 0)
+        return sparse_product(likelihood.by_person, op(rates, extras, likelihood.data, used, False))
+
+    def extras(self, parameters: Mapping[str, np.ndarray]) -> np.ndarray:
+        """From the keywords of ``draw``."""
+        return np.concatenate([[], *(parameters[key] for key in self.parameters)])
 
 
 class ByPerson:
@@ -111,31 +123,23 @@ class RecordedStates(PersonObservation):
         )
         whole = not ending and (likelihood.checked.counts == 1).all()
         draw = self._whole_paths if whole else self._one_step_ahead
-        recorded = draw(rng, rates, parameters.get("logit", NO_LOGITS))
+        recorded = draw(rng, rates, self.extras(parameters))
         # A visit that gave a set gives it again, if it can.
         in_set = likelihood.records.covered[self._closing[gap], recorded]
         return self._layout.spread(np.where(in_set, self._codes[gap], recorded))
 
     def _whole_paths(
-        self, rng: np.random.Generator, rates: np.ndarray, logits: np.ndarray
+        self, rng: np.random.Generator, rates: np.ndarray, extras: np.ndarray
     ) -> np.ndarray:
         """Each person's later records, given the first."""
-        likelihood, visits, records = (
-            self.likelihood,
-            self.likelihood.visits,
-            self.likelihood.records,
-        )
-        shares = likelihood.shares.probabilities(logits)
-        matrices = _finite(likelihood.gap_matrices(rates, visits.opening))
-        person, state = visits.person[self._closing], choose(self._gaps.first_states(shares), rng)
-        turn, true = np.arange(len(person)) - np.searchsorted(person, person), 0 * person
-        for gap in (np.flatnonzero(turn == k) for k in range(turn.max() + 1)):
-            true[gap] = state[person[gap]] = choose(matrices[gap, state[person[gap]]], rng)
-        noisy = records.noisy[records.code[self._closing]]
-        return np.where(noisy, choose(shares[true], rng), true)[self._layout.item]
+        panel, records = HiddenPanel(self.likelihood, rates, extras), self.likelihood.records
+        matrices, closing = _finite(panel.span_matrices(self.likelihood.steps)), self._closing
+        true = panel.drawn(matrices, np.ones(panel.emitted.shape), rng)[closing]
+        noisy = records.emissions.noisy[records.code[closing]]
+        return np.where(noisy, panel.recorded(closing, true, rng), true)[self._layout.item]
 
     def _one_step_ahead(
-        self, rng: np.random.Generator, rates: np.ndarray, logits: np.ndarray
+        self, rng: np.random.Generator, rates: np.ndarray, extras: np.ndarray
     ) -> np.ndarray:
         """Each record, given the person's real records before it.
 
@@ -148,7 +152,7 @@ class RecordedStates(PersonObservation):
         lengths[steps.closes] += (
             potential_follow_up(lasted, gaps.moved, rng) - lasted
         ) * gaps.moved
-        chances, hazards = map(_finite, gaps.forecasts(rates, logits, lengths))
+        chances, hazards = map(_finite, gaps.forecasts(rates, extras, lengths))
         total = hazards.sum(axis=1, keepdims=True)
         chances = chances * np.exp(-total) - hazards * np.expm1(-total) / total.clip(1e-300)
         return choose(chances[self._layout.item], rng)
@@ -166,6 +170,30 @@ class RecordedStates(PersonObservation):
         if other.likelihood.shares.names != self.likelihood.shares.names:
             self.refuse_other_values("these states would change which probabilities are estimated")
         return other
+
+
+class RecordedOutcomes(PersonObservation):
+    """The outcome at each visit after a person's first. A draw is given their earlier records."""
+
+    family = "Histories"
+    likelihood: PanelLikelihood
+
+    def __init__(self, likelihood: PanelLikelihood) -> None:
+        super().__init__(likelihood)
+        visits, records, self.attrs = likelihood.visits, likelihood.records, {"unit": "outcome"}
+        self._gaps, self._closing = GapPredictions(likelihood), visits.opening + 1
+        person, outcomes = visits.person[self._closing], records.emissions.outcome[records.code]
+        self._layout = ByPerson(visits.people, person, likelihood.checked.counts[person])
+        self.values, self.axes = self._layout.labelled("visit", outcomes[self._closing])
+
+    def draw(self, rng: np.random.Generator, rates: np.ndarray, **parameters: Any) -> np.ndarray:
+        panel, gap = HiddenPanel(self.likelihood, rates, self.extras(parameters)), self._layout.item
+        chances = _finite(self._gaps.true_states(panel)[0])
+        living = (chances * self.likelihood.records.covered[self._closing])[gap, : len(panel.sds)]
+        return self._layout.spread(panel.measured(self._closing[gap], choose(living, rng), rng))
+
+    def with_values(self, values: np.ndarray) -> Self:
+        self.refuse_other_values("the outcomes set the scale of their priors")
 
 
 class TransitionCounts(PersonObservation):
@@ -195,7 +223,7 @@ class TransitionCounts(PersonObservation):
         likelihood, gaps, group = self.likelihood, self._gaps, self._group
         if isinstance(likelihood, CensoredPanelLikelihood):
             return likelihood.of_units(middle(*likelihood.publish(rates, rng)))
-        chances = _finite(gaps.forecasts(rates, parameters.get("logit", NO_LOGITS))[0])
+        chances = _finite(gaps.forecasts(rates, self.extras(parameters))[0])
         drawn = rng.multinomial(gaps.copies, chances / chances.sum(axis=1, keepdims=True))
         covered = likelihood.records.covered[likelihood.visits.opening + 1]
         totals = np.zeros((2, group.max() + 1, covered.shape[1]))

@@ -1,29 +1,40 @@
 """What each visit says about the true state: sets, misclassification and the first state.
 
 A *record* is a distinct thing that a visit can say: a label, which is a state or a set of states,
-and whether it may be wrong. The likelihood needs its probability in each true state i, which is the
-emission probability of a hidden Markov model (Jackson and others 2003):
+whether it may be wrong, and any outcome and covariates. The likelihood needs its probability in
+each true state i, which is the emission probability of a hidden Markov model (Jackson and others
+2003):
 
     e(i) = 1 if the label covers i, and 0 otherwise         for a record that cannot be wrong,
     e(i) = Σ E[i, j], over the j that the label covers      for one that can.
 
 E[i, j] is the chance that the true state i is recorded as j. If any first state is in doubt, or
 the user gives ``initial``, each first visit's e(i) is also multiplied by the chance of starting in
-i. This module finds the records, and ``kernel.py`` works out e at each draw.
+i. This module finds the records, and ``emissions.py`` works out e at each draw.
 """
 
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from typing import TYPE_CHECKING
 
 import numpy as np
 import pandas as pd
 
 from bayesdemog._utils.spec import labels
 from bayesdemog.errors import InputError, number, suggest
+from bayesdemog.kinds.histories.covariates import Covariate, covariates_of
+from bayesdemog.kinds.histories.emissions import Emissions
+from bayesdemog.kinds.histories.outcomes import describe_outcome, read_outcomes
+from bayesdemog.kinds.histories.recording import Recording
 from bayesdemog.kinds.histories.routes import adjacency, reachable
 from bayesdemog.kinds.histories.shares import Shares
-from bayesdemog.kinds.histories.visits import Visits
+from bayesdemog.kinds.histories.steps import joint_codes
+from bayesdemog.kinds.histories.visits import UNSTATED, Visits
 from bayesdemog.states import States, edges_of
+from bayesdemog.tables.table import first_rows
+
+if TYPE_CHECKING:
+    from bayesdemog.kinds.histories.data import Histories
 
 # Log odds against a right record: a median of 5%, and 95% of the prior from 0.3% to 49%.
 ERROR_MEAN, ERROR_SD = -3.0, 1.5
@@ -40,14 +51,11 @@ class Records:
     """The distinct records, which one each visit has, and the moves between the true states.
 
     Record i, for each state i, says that the true state is certainly i. So a known state is also
-    the number of a record. ``shares`` has a row for each true state, over the state that is
-    recorded, and then a row for the true state at the first visit.
+    the number of a record. The next one is that of everybody at the age ``since``.
     """
 
-    # For each record.
-    members: np.ndarray  # over (record, state): 1 for the states that its label covers
-    noisy: np.ndarray  # it may be wrong
-    initial: np.ndarray  # it is a first visit's, and carries the first state's probabilities
+    recording: Recording
+    emissions: Emissions  # what each record says
     # For each visit.
     code: np.ndarray  # its record
     known: np.ndarray  # its true state, or -1 if the record leaves that in doubt
@@ -55,11 +63,24 @@ class Records:
     origin: np.ndarray
     destination: np.ndarray
     unseen: np.ndarray  # it can happen within a gap: all can, but those into a living `exact` state
-    shares: Shares
+
+    @property
+    def shares(self) -> Shares:
+        return self.recording.shares
+
+    @property
+    def members(self) -> np.ndarray:
+        """Over (record, state): 1 for the states that its label covers."""
+        return self.emissions.members
 
     @property
     def misclassified(self) -> bool:
-        return bool(self.noisy.any())
+        return bool(self.emissions.noisy.any())
+
+    @property
+    def indirect(self) -> bool:
+        """Whether a record is only evidence of the true state."""
+        return self.misclassified or self.recording.outcome is not None
 
     @property
     def covered(self) -> np.ndarray:
@@ -136,21 +157,17 @@ def _read_labels(
 
 
 def make_records(
-    visits: Visits,
-    states: States,
-    exact: Sequence[str],
-    sets: Mapping[str, Sequence[str]],
-    misclassification: Misclassification,
-    initial: Initial,
+    visits: Visits, states: States, data: "Histories", like: Recording | None = None
 ) -> Records:
     """Find each visit's record, and refuse any history that no run of moves explains.
 
-    The last four arguments are those of ``Histories``.
+    New people's records are read as those of a fit were, whose unknowns are ``like``.
     """
     order, size, living = states.order, len(states.order), len(states.names)
     origin, destination = np.array(edges_of(states), dtype=np.int64)
-    unseen = ~np.isin(destination, [k for k in _places("exact", exact, order) if k < living])
+    unseen = ~np.isin(destination, [k for k in _places("exact", data.exact, order) if k < living])
 
+    sets = {**(data.sets or {}), **({UNSTATED: states.names} if data.outcome else {})}
     covers, label = _read_labels(visits, states, sets)
     gone = covers[:, :living].sum(axis=1)[label] == 0
     if (late := np.flatnonzero(np.roll(gone, 1) & ~visits.first)).size:
@@ -158,57 +175,123 @@ def make_records(
         visits.refuse(late, f"{cause} Remove the later row, or correct the times.", pair=True)
 
     # Over (visit, state): the true states that could have given each record.
-    base, free, recordable = _errors(states, misclassification)
+    base, free, recordable = _errors(states, data.misclassification)
     noisy = ~visits.certain & ~gone & bool((recordable != np.eye(size)).any())
     possible = np.where(noisy[:, None], (covers @ recordable.T > 0)[label], (covers > 0)[label])
+    outcomes = read_outcomes(visits, data.outcome, gone)
 
     # While every first state is known, the likelihood is conditional on it.
-    has_initial = initial is not None or (possible[visits.first].sum(axis=1) > 1).any()
-    seen = np.bincount(label[visits.first], minlength=len(covers)) @ covers + 0.5
-    first_row, first_free = _initial(states, initial, possible[visits.first], seen, has_initial)
-    allowed = (first_row > 0) | np.isin(np.arange(size), first_free)
-    shown = {}
-    if noisy.any():
-        places = np.argwhere(recordable[:living])
-        frame = pd.DataFrame(np.array(order)[places], columns=["state", "recorded"])
-        shown["misclassification"] = frame, places
+    in_doubt, initial = visits.first & (possible.sum(axis=1) > 1), data.initial
+    if data.since is not None:
+        initial = states.names[0] if initial is None else initial
+    has_initial = initial is not None or in_doubt.any()
+    if like is None:
+        seen = np.bincount(label[visits.first], minlength=len(covers)) @ covers + 0.5
+        first_row, first_free = _initial(states, initial, possible[visits.first], seen, has_initial)
+        shares = _shares(states, base, free, first_row, first_free, seen)
+        shown = {"misclassification": noisy.any(), "initial": has_initial}
+        shares = replace(shares, shown={k: v for k, v in shares.shown.items() if shown[k]})
+    else:
+        shares, has_initial = like.shares, "initial" in like.shares.shown
+        cause = "starts in a state that is in doubt, as nobody in the fit did. Give the state."
+        visits.refuse(np.flatnonzero(in_doubt & (not has_initial)), cause)
+
+    direct, allowed = adjacency(states), shares.probabilities(shares.start)[-1] > 0
     if has_initial:
-        possible[visits.first] &= allowed
-        places = np.column_stack([np.full(allowed.sum(), size), np.flatnonzero(allowed)])
-        shown["initial"] = pd.DataFrame({"state": np.array(order)[allowed]}), places
+        possible[visits.first] &= allowed if data.since is None else allowed @ reachable(direct)
     cause = "starts in a state that `initial` and the misclassification rule out."
     visits.refuse(np.flatnonzero(visits.first & ~possible.any(axis=1)), cause)
-    _refuse_impossible(visits, possible, adjacency(states), reachable(adjacency(states, unseen)))
+    _refuse_impossible(visits, possible, direct, reachable(adjacency(states, unseen)))
 
-    counts = [len(free), len(first_free)]
-    first_odds = seen[first_free] / seen[first_row.argmax()]
-    shares = Shares(
-        base=np.vstack([base, first_row]),
-        free=np.array([*free, *((size, k) for k in first_free)], dtype=int).reshape(-1, 2),
-        names=[f"{order[i]} recorded as {order[j]}" for i, j in free]
-        + [f"first state {order[k]}" for k in first_free],
-        mean=np.repeat([ERROR_MEAN, 0.0], counts),
-        sd=np.repeat([ERROR_SD, INITIAL_SD], counts),
-        start=np.append(np.full(len(free), ERROR_MEAN), np.log(first_odds)),
-        shown=shown,
-    )
+    opens = visits.first & has_initial & (data.since is None)
+    used = {"misclassification": noisy, "initial": opens, "outcome": ~np.isnan(outcomes)}
+    if like is None:
+        outcome = describe_outcome(visits, states, data, outcomes, possible)
+        like = Recording(shares, outcome, _covariates(visits, data, shares, used))
+    regressors = [np.zeros((len(visits), 0))]
+    for part, covariates in like.covariates.items():
+        for each in covariates:
+            regressors.append(np.zeros((len(visits), len(each.names))))
+            regressors[-1][used[part]] = each.at_visits(visits, np.flatnonzero(used[part]))
 
-    # A record is a distinct (initial, noisy, label). The certain states sort first.
-    shape = 2, 2, len(covers)
-    keys = np.ravel_multi_index((visits.first & has_initial, noisy, label), shape)
-    used, code = np.unique(np.append(np.arange(size), keys), return_inverse=True)
-    is_initial, is_noisy, labelled = np.unravel_index(used, shape)
+    # The certain states come first, then the record for `since`, and then the visits'.
+    covers = np.vstack([covers, np.arange(size) < living])
+    fixed = size + 1
+    label = np.concatenate([np.arange(size), [len(covers) - 1], label])
+    noisy, opens = np.pad(noisy, (fixed, 0)), np.concatenate([np.arange(fixed) == size, opens])
+    outcomes = np.pad(outcomes, (fixed, 0), constant_values=np.nan)
+    matrix = np.pad(np.hstack(regressors), ((fixed, 0), (0, 0)))
+    row = joint_codes(0 * label, *(pd.factorize(column)[0] for column in matrix.T))
+    code = pd.factorize(joint_codes(label, 1 * noisy, 1 * opens, pd.factorize(outcomes)[0], row))[0]
+    kept = first_rows(code)
+    fields = covers[label[kept]], noisy[kept], opens[kept], outcomes[kept], row[kept]
     return Records(
-        members=covers[labelled],
-        noisy=is_noisy > 0,
-        initial=is_initial > 0,
-        code=code[size:],
+        recording=like,
+        emissions=like.emissions(*fields, matrix[first_rows(row)]),
+        code=code[fixed:],
         known=np.where(possible.sum(axis=1) == 1, possible.argmax(axis=1), -1),
         origin=origin,
         destination=destination,
         unseen=unseen,
-        shares=shares,
     )
+
+
+def _shares(
+    states: States,
+    errors: np.ndarray,
+    free_errors: list[tuple[int, int]],
+    first_row: np.ndarray,
+    first_free: list[int],
+    seen: np.ndarray,
+) -> Shares:
+    """From the results of :func:`_errors` and of :func:`_initial`, with both of their tables."""
+    order, size = np.array(states.order), len(states.order)
+    base = np.vstack([errors, first_row])
+    free = np.array([*free_errors, *((size, k) for k in first_free)], dtype=int).reshape(-1, 2)
+    possible = base > 0
+    possible[tuple(free.T)] = True
+    mistakes, firsts = np.argwhere(possible[: len(states.names)]), np.flatnonzero(possible[size])
+    counts = [len(free_errors), len(first_free)]
+    first_odds = seen[first_free] / seen[first_row.argmax()]
+    return Shares(
+        base=base,
+        free=free,
+        names=[f"{order[i]} recorded as {order[j]}" for i, j in free_errors]
+        + [f"first state {order[k]}" for k in first_free],
+        mean=np.repeat([ERROR_MEAN, 0.0], counts),
+        sd=np.repeat([ERROR_SD, INITIAL_SD], counts),
+        start=np.append(np.full(len(free_errors), ERROR_MEAN), np.log(first_odds)),
+        shown={
+            "misclassification": (
+                pd.DataFrame(order[mistakes], columns=["state", "recorded"]),
+                mistakes,
+            ),
+            "initial": (
+                pd.DataFrame({"state": order[firsts]}),
+                np.column_stack([0 * firsts + size, firsts]),
+            ),
+        },
+    )
+
+
+def _covariates(
+    visits: Visits, data: "Histories", shares: Shares, used: Mapping[str, np.ndarray]
+) -> dict[str, list[Covariate]]:
+    """For each part of a record, those of the visits at which it is ``used``."""
+    first_state = shares.free[:, 0] == shares.base.shape[1]
+    learnt = {"misclassification": ~first_state, "initial": first_state, "outcome": np.ones(1)}
+    needs = {
+        "misclassification": "mistakes whose probabilities are estimated",
+        "initial": "first states that are in doubt, and whose probabilities are estimated",
+        "outcome": "an `outcome`",
+    }
+    found = {}
+    for part, chosen in used.items():
+        key = f"{part}_by"
+        if (columns := getattr(data, key) or ()) and not (learnt[part].any() and chosen.any()):
+            raise InputError(f"`{key}` needs {needs[part]}.")
+        found[part] = covariates_of(key, visits, columns, np.flatnonzero(chosen))
+    return found
 
 
 def _initial(

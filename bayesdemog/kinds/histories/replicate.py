@@ -14,15 +14,14 @@ visit's record is then multinomial, and the number of dated moves is Poisson.
 import numpy as np
 import pandas as pd
 
-from bayesdemog.ctmc.exponential import exponential
-from bayesdemog.ctmc.generators import generator
-from bayesdemog.kinds.histories.kernel import emission_matrix
+from bayesdemog.ctmc.panel.arrays import SILENT
+from bayesdemog.kinds.histories.filtering import LEAST, HiddenPanel, scaled, times
 from bayesdemog.kinds.histories.likelihood import PanelLikelihood
 from bayesdemog.kinds.histories.steps import joint_codes
+from bayesdemog.kinds.histories.visits import by_turn
 from bayesdemog.tables.table import first_rows
 
 BANDS = 3  # of time, and of the gaps' lengths, by which the totals are grouped
-LEAST = 1e-300
 
 
 class GapPredictions:
@@ -35,74 +34,82 @@ class GapPredictions:
         self.recorded = recorded = np.where(
             records.covered.sum(axis=1) == 1, records.covered.argmax(axis=1), -1
         )
-        # For each move: whether it is dated. One into an exit is if every such record is an entry.
+        # For each hidden move: whether it is dated. One into an exit is if every such record is.
         exited = ~visits.first & ~visits.complete & (recorded >= len(likelihood.states.names))
         always = np.setdiff1d(recorded[exited & visits.entry], recorded[exited & ~visits.entry])
-        self.dated = ~records.unseen | np.isin(records.destination, always)
+        dated = ~records.unseen | np.isin(records.destination, always)
+        self.dated = dated[likelihood.chain.move] & (likelihood.unseen != SILENT)
         # For each gap: whether it ends in a dated move, or in a visit that gives a single state.
-        into_dated = np.isin(recorded, records.destination[self.dated])
+        into_dated = np.isin(recorded, records.destination[dated])
         self.moved = (visits.entry & (visits.complete | into_dated))[closing]
         self.seen = ~self.moved & (~visits.complete & (recorded >= 0))[closing]
         person = visits.person[closing]
-        self.weight = likelihood.checked.weight[person]
+        self.weight = likelihood.checked.weight[visits.opening]
         self.copies = likelihood.checked.counts[person].round().clip(1).astype(int)
         # Each step's gap. Turn k of the filter takes every person's k-th step at once.
-        self.gap, whose = np.searchsorted(visits.opening, steps.visit), visits.person[steps.visit]
-        turn = np.arange(len(whose)) - np.searchsorted(whose, whose)
-        self.turns = np.split(np.argsort(turn, kind="stable"), np.bincount(turn).cumsum()[:-1])
+        self.gap = np.searchsorted(visits.opening, steps.visit)
+        self.turns = by_turn(visits.person[steps.visit])
 
-    def first_states(self, shares: np.ndarray) -> np.ndarray:
-        """Over (person, state), the chance of each true state given the first record."""
-        records = self.likelihood.records
-        first = records.code[self.likelihood.visits.first]
-        emission = emission_matrix(records.members, records.noisy, shares)
-        return _scaled(emission[first] * np.where(records.initial[first, None], shares[-1], 1))
+    def true_states(
+        self, panel: HiddenPanel, lengths: np.ndarray | None = None, hazards: bool = True
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """Over (gap, state): the true state at the closing visit, and the hazard of dated moves.
+
+        ``lengths`` take the place of the steps' own. Without ``hazards``, those are left at zero.
+        """
+        visits, steps = self.likelihood.visits, self.likelihood.steps
+        seen, closes = self.likelihood.unseen != SILENT, steps.closes
+        now, lengths = panel.first.copy(), steps.length if lengths is None else lengths
+        chances, cumulative = np.zeros((2, len(visits.opening), panel.seen.shape[1]))
+        for step in self.turns:
+            end, who, profile = (
+                steps.visit[step] + 1,
+                visits.person[steps.visit[step]],
+                steps.profile[step],
+            )
+            dated = np.where(visits.complete[end, None], seen, self.dated)
+            reached = times(now[who], panel.step_matrices(profile, lengths[step], dated))
+            if hazards and dated.any():
+                lived = times(now[who], panel.step_matrices(profile, lengths[step], dated, True))
+                made = times(lived, panel.jumps(profile, dated)).sum(axis=1) @ panel.seen
+                hazard = -np.log(reached.sum(axis=(1, 2)).clip(LEAST, 1))
+                cumulative[self.gap[step]] += hazard[:, None] * scaled(made)
+            now[who] = reached = scaled(reached + LEAST)
+            chances[self.gap[step]] = reached.sum(axis=1) @ panel.seen
+            entered, last = visits.entry[end], closes[step]
+            reached[entered] = times(reached[entered], panel.jumps(profile[entered], seen))
+            now[who[last]] = scaled((reached[last] + LEAST) * panel.emitted[end[last], None])
+        return np.where(chances > 1e-200, chances, 0), cumulative
 
     def forecasts(
-        self, rates: np.ndarray, logits: np.ndarray, lengths: np.ndarray | None = None
+        self, rates: np.ndarray, extras: np.ndarray, lengths: np.ndarray | None = None
     ) -> tuple[np.ndarray, np.ndarray]:
-        """Over (gap, state): what the closing visit may record, and the hazard of dated moves.
-
-        ``lengths`` take the place of the steps' own.
-        """
-        likelihood, size = self.likelihood, len(self.likelihood.states.order)
-        visits, records, steps = likelihood.visits, likelihood.records, likelihood.steps
-        origin, destination, closes = records.origin, records.destination, steps.closes
-        rates, shares = rates.reshape(-1, len(origin)), likelihood.shares.probabilities(logits)
-        emission = emission_matrix(records.members, records.noisy, shares)
-        now, lengths = self.first_states(shares), steps.length if lengths is None else lengths
-        chances, hazards = np.zeros((2, len(visits.opening), size))
-        for step in self.turns:
-            end, who = steps.visit[step] + 1, visits.person[steps.visit[step]]
-            q = generator(rates[steps.profile[step]], origin, destination, size)
-            dated = np.zeros(q.shape, dtype=bool)
-            dated[:, origin, destination] = self.dated | visits.complete[end, None]
-            reached, lived = (
-                _times(now[who], exponential(q * ~dated, lengths[step], integral))
-                for integral in (False, True)
-            )
-            hazard = -np.log(reached.sum(axis=1, keepdims=True).clip(LEAST, 1))
-            hazards[self.gap[step]] += hazard * _scaled(_times(lived, q * dated))
-            reached, code = _scaled(reached + LEAST), records.code[end]
+        """The same, for what the closing visit may record."""
+        panel, visits, records = (
+            HiddenPanel(self.likelihood, rates, extras),
+            self.likelihood.visits,
+            self.likelihood.records,
+        )
+        (chances, hazards), end = self.true_states(panel, lengths), visits.opening + 1
+        if records.misclassified:
             # Nobody is mistaken about an exit, so its record is certain even if no other is.
-            noisy = records.noisy[code] | (self.recorded[end] > origin.max()) & ~visits.certain[end]
-            chances[self.gap[step]] = np.where(noisy[:, None], reached @ shares[:-1], reached)
-            entered = np.where(visits.entry[end, None], _times(reached, q.clip(0)), reached)
-            filtered = _scaled((entered + LEAST) * emission[code])
-            now[who] = np.where(closes[step, None], filtered, reached)
-        return np.where(chances > 1e-200, chances, 0), hazards
+            exited = (self.recorded[end] > records.origin.max()) & ~visits.certain[end]
+            noisy = records.emissions.noisy[records.code[end]] | exited
+            errors = panel.shares[panel.row[end[noisy]], :-1]
+            chances[noisy] = np.einsum("gi,gij->gj", chances[noisy], errors)
+        return chances, hazards
 
-    def residuals(self, rates: np.ndarray, logits: np.ndarray) -> np.ndarray:
+    def residuals(self, rates: np.ndarray, extras: np.ndarray) -> np.ndarray:
         """Changes of record over (what, gap, state): those seen, their mean and their variance.
 
         A record that gives a set of states is shared among them, by their chances.
         """
         visits, records = self.likelihood.visits, self.likelihood.records
-        chances, hazards = self.forecasts(rates, logits)
+        chances, hazards = self.forecasts(rates, extras)
         closing = visits.opening + 1
         members = records.members[records.code[closing]]
-        chances = _scaled(chances) * (~self.moved & ~visits.complete[closing])[:, None]
-        shown = np.where(self.recorded[closing, None] >= 0, members, _scaled(chances * members))
+        chances = scaled(chances) * (~self.moved & ~visits.complete[closing])[:, None]
+        shown = np.where(self.recorded[closing, None] >= 0, members, scaled(chances * members))
         shown *= (self.moved | ~visits.complete[closing])[:, None]
         spread = (chances * (1 - chances) + hazards) * (self.weight / self.copies)[:, None]
         changed = records.members[records.code[visits.opening]] == 0
@@ -142,7 +149,7 @@ class GapTotals:
         observed = self._summed(shown * gaps.seen[:, None], shown * gaps.moved[:, None])
         # Any ordinary rates will show which totals can be above zero.
         usual = np.full(likelihood.slots, 1 / lengths.max())
-        chances, hazards = gaps.forecasts(usual, likelihood.shares.start)
+        chances, hazards = gaps.forecasts(usual, likelihood.start)
         self.possible = self._summed(chances * gaps.seen[:, None], hazards) + observed > 0
         labels = pd.concat(frames, ignore_index=True).assign(observed=observed)
         self.labels = labels[self.possible].reset_index(drop=True)
@@ -157,26 +164,16 @@ class GapTotals:
         return np.concatenate(parts).ravel()
 
     def replicate(
-        self, rng: np.random.Generator, rates: np.ndarray, logits: np.ndarray
+        self, rng: np.random.Generator, rates: np.ndarray, extras: np.ndarray
     ) -> np.ndarray:
         """One draw of the totals in ``labels``. They are NaN if the rates are too extreme."""
-        gaps, (chances, hazards) = self.gaps, self.gaps.forecasts(rates, logits)
+        gaps, (chances, hazards) = self.gaps, self.gaps.forecasts(rates, extras)
         if not np.isfinite(chances + hazards).all():
             return np.full(len(self.labels), np.nan)
         each = (gaps.weight / gaps.copies)[:, None]
-        visits = rng.multinomial(gaps.copies * gaps.seen, _scaled(chances)) * each
+        visits = rng.multinomial(gaps.copies * gaps.seen, scaled(chances)) * each
         moves = rng.poisson(hazards * gaps.copies[:, None]) * each
         return self._summed(visits, moves)[self.possible]
-
-
-def _times(rows: np.ndarray, matrices: np.ndarray) -> np.ndarray:
-    """Each row vector times its matrix."""
-    return np.einsum("si,sij->sj", rows, matrices)
-
-
-def _scaled(rows: np.ndarray) -> np.ndarray:
-    """Rows that sum to one. A row of zeros stays so."""
-    return rows / rows.sum(axis=1, keepdims=True).clip(LEAST)
 
 
 def _banded(values: np.ndarray, sample: np.ndarray) -> np.ndarray:

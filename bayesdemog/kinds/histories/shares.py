@@ -8,13 +8,25 @@ and the first state, and durations for the density of starts and the share of mo
 """
 
 import math
+from collections.abc import Callable
 from dataclasses import dataclass
+from functools import partial
+from typing import Literal, NamedTuple
 
 import numpy as np
 import pandas as pd
 
 from bayesdemog._kernels.jit import jit
 from bayesdemog.kinds.observation import Parameter
+
+
+class Shown(NamedTuple):
+    """A table of results that follows from an entry's unknowns other than its rates."""
+
+    labels: pd.DataFrame
+    values: Callable[[np.ndarray], np.ndarray]  # from (chain, draw, unknown) to (chain, draw, row)
+    # For each row or for all, the scale on which an estimate is near normal.
+    link: Literal["logit", "log", "identity"] | np.ndarray
 
 
 @dataclass(frozen=True, eq=False)
@@ -45,9 +57,15 @@ class Shares:
         scale = self.base.sum(axis=1)[row] / (shares * (self.base > 0)).sum(axis=1)[row]
         return np.log(shares[row, column] * scale)
 
-    def table(self, name: str, logits: np.ndarray) -> np.ndarray:
-        """From logits over (..., logit), the shares in one of the tables that are ``shown``."""
-        row, column = self.shown[name][1].T
+    @property
+    def tables(self) -> dict[str, Shown]:
+        return {
+            name: Shown(frame, partial(self._at, places), "logit")
+            for name, (frame, places) in self.shown.items()
+        }
+
+    def _at(self, places: np.ndarray, logits: np.ndarray) -> np.ndarray:
+        row, column = places.T
         return np.apply_along_axis(self.probabilities, -1, logits)[..., row, column]
 
 

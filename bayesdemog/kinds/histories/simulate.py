@@ -4,18 +4,13 @@ import numpy as np
 import pandas as pd
 
 from bayesdemog.errors import InputError
+from bayesdemog.kinds.histories.filtering import HiddenPanel, choose
 from bayesdemog.kinds.histories.likelihood import PanelLikelihood
 from bayesdemog.kinds.histories.times import in_unit
-from bayesdemog.kinds.histories.visits import moved_frame, sides_of
+from bayesdemog.kinds.histories.visits import UNSTATED, moved_frame, sides_of
 from bayesdemog.tables.table import first_rows, group_codes
 
 MOST_TURNS = 100_000
-
-
-def choose(weights: np.ndarray, rng: np.random.Generator) -> np.ndarray:
-    """Draw one column for each row, with probability in proportion to its weight."""
-    running = weights.cumsum(axis=1)
-    return (running <= rng.random((len(running), 1)) * running[:, -1:]).sum(axis=1)
 
 
 def potential_follow_up(
@@ -34,7 +29,7 @@ def simulate_visits(
     likelihood: PanelLikelihood,
     exact: tuple[str, ...],
     rates: np.ndarray,
-    logits: np.ndarray,
+    extras: np.ndarray,
     rng: np.random.Generator,
 ) -> tuple[pd.DataFrame, np.ndarray, np.ndarray]:
     """A new table of visits, with each row's timing and whether its state is certain.
@@ -45,28 +40,33 @@ def simulate_visits(
     """
     visits, steps, records = likelihood.visits, likelihood.steps, likelihood.records
     states, copies = likelihood.states, likelihood.checked.counts.round().astype(np.int64)
-    rates, shares = rates.reshape(len(steps.profiles), -1), likelihood.shares.probabilities(logits)
+    panel, chain = HiddenPanel(likelihood, rates, extras), likelihood.chain
     dated, closes = np.isin(states.order, exact), steps.closes
     person = np.repeat(np.arange(len(copies)), copies)
     visit, who = np.flatnonzero(visits.first)[person], np.arange(len(person))
-    drawn = "initial" in likelihood.shares.shown
-    state = choose(np.tile(shares[-1], (len(who), 1)), rng) if drawn else records.known[visit]
+    # First records are kept, unless the likelihood predicts them too.
+    drawn, start = records.emissions.initial[records.code[visit]].any(), panel.first
+    if drawn:
+        start = panel.beginning(panel.shares[panel.row[visits.first], -1] @ panel.seen.T)
+    group, hidden = np.divmod(choose(start.reshape(len(start), -1)[person], rng), start.shape[-1])
     step, spent = np.searchsorted(steps.visit, visit), np.zeros(len(who))
     # How far into its gap each step begins.
     offset = np.cumsum(steps.length) - steps.length
     offset -= offset[np.searchsorted(steps.visit, steps.visit)]
 
     # Each row has a person, the visit at or before it, the time since then, and the true state.
-    rows = [(who, visit, np.zeros(len(who)), state.copy())]
+    rows = [(who, visit, np.zeros(len(who)), chain.state[hidden])]
     for _ in range(MOST_TURNS):
         if len(who) == 0:
             break
-        hazards = rates[steps.profile[step]] * (records.origin == state[:, None])
+        hazards = panel.rates[steps.profile[step], group] * (chain.origin == hidden[:, None])
         with np.errstate(divide="ignore"):
             spent = spent + rng.standard_exponential(len(who)) / hazards.sum(axis=1)
         moved, visit = spent < steps.length[step], steps.visit[step]
-        state[moved] = records.destination[choose(hazards[moved], rng)]
-        timed = moved & (dated[state] | visits.complete[visit + 1])
+        before = chain.state[hidden]
+        hidden[moved] = chain.destination[choose(hazards[moved], rng)]
+        state = chain.state[hidden]
+        timed = (state != before) & (dated[state] | visits.complete[visit + 1])
         since = np.maximum(offset[step] + spent, 1e-9)
         seen = ~moved & closes[step]
         rows += [
@@ -75,7 +75,9 @@ def simulate_visits(
         ]
         going = ~((timed | seen) & (state >= len(states.names))) & ~(seen & visits.last[visit + 1])
         step, spent = step + ~moved, np.where(moved, spent, 0.0)
-        who, step, spent, state = who[going], step[going], spent[going], state[going]
+        who, step, spent, group, hidden = (
+            each[going] for each in (who, step, spent, group, hidden)
+        )
     else:
         raise InputError("these rates give too many moves to simulate. Give lower ones.")
 
@@ -85,7 +87,8 @@ def simulate_visits(
     added, code = since > 0, records.code[visit]
     complete = visits.complete[visit + added]
     sure = added | (visits.certain & ~(visits.entry & ~visits.complete))[visit]
-    recorded = np.where(sure, state, choose(shares[state], rng))
+    recorded = np.where(sure, state, panel.recorded(visit, state, rng))
+    kept = visits.first[visit] & ~added & (not drawn)
     # A visit that gave a set gives it again, if it can.
     in_set = (
         ~added & (records.members[code].sum(axis=1) > 1) & (records.members[code, recorded] > 0)
@@ -93,7 +96,14 @@ def simulate_visits(
 
     scale = in_unit(visits.dated, likelihood.grid.unit)
     frame = moved_frame(visits, visit, visits.time[visit] + since / scale, scale)
-    frame["state"] = np.where(in_set, visits.state[visit], np.array(states.order, object)[recorded])
+    labels = np.where(in_set | kept, visits.state[visit], np.array(states.order, object)[recorded])
+    if outcome := records.recording.outcome:
+        # A date of death becomes a visit like any other, with a measurement.
+        gone, old = records.known[visit] >= len(states.names), records.emissions.outcome[code]
+        labels[gone & ~added & (state < len(states.names))] = UNSTATED
+        new = np.where(~added & (gone | ~np.isnan(old)), panel.measured(visit, state, rng), np.nan)
+        frame[outcome.column] = np.where(kept, old, new)
+    frame["state"] = labels
     if (copies != 1).any():
         number = who - np.searchsorted(person, person)[who] + 1
         frame["person"] = [
@@ -106,19 +116,20 @@ def simulate_visits(
 def simulate_counts(
     likelihood: PanelLikelihood,
     rates: np.ndarray,
-    logits: np.ndarray,
+    extras: np.ndarray,
     rng: np.random.Generator,
 ) -> pd.DataFrame:
     """A new table of transitions, with the same number of people from each origin."""
     visits, states, size = likelihood.visits, likelihood.states, len(likelihood.states.order)
     copies = likelihood.checked.counts.round().astype(np.int64)
-    shares = likelihood.shares.probabilities(logits)
+    panel = HiddenPanel(likelihood, rates, extras)
+    shares = panel.shares[0]
     # Over (row, recorded origin, true state): their joint chance, at the start and then at the end.
     if "initial" in likelihood.shares.shown:
         joint = np.tile(shares[:-1].T * shares[-1], (len(copies), 1, 1))
     else:
         joint = np.eye(size) * np.eye(size)[likelihood.records.known[visits.first], None]
-    joint = joint @ likelihood.gap_matrices(rates, visits.opening)
+    joint = joint @ panel.span_matrices(likelihood.steps)[:, 0]
     chances = (joint @ shares[:-1]).reshape(len(copies), -1)
     counts = rng.multinomial(copies, chances / chances.sum(axis=1, keepdims=True)).ravel()
     # Those who stayed keep their row, even if there were none.

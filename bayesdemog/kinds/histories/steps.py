@@ -10,6 +10,7 @@ and a place in that array is a *slot*.
 """
 
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -26,6 +27,14 @@ from bayesdemog.tables.table import first_rows
 STEP_BYTES = 200  # held for each step, up to the likelihood's first gradient
 MOST_AGE_GROUPS, MOST_PERIODS = 20, 10  # that `auto` cuts exact values into
 CALENDAR, LEAST_YEARS = (1500, 2200), 5  # other times may count from each person's start
+
+
+class Spans(NamedTuple):
+    """Stretches of time, each with the covariates of a different visit, in the visits' order."""
+
+    visit: np.ndarray
+    offset: np.ndarray  # of its start from that visit, in the rates' unit
+    length: np.ndarray
 
 
 @dataclass(frozen=True, eq=False)
@@ -74,28 +83,26 @@ def visit_axes(visits: Visits) -> Axes:
     return Axes(breaks, oldest)
 
 
-def _ages(visits: Visits, gap: np.ndarray, grid: Grid) -> np.ndarray:
-    """The age at the start of each gap: for a group, its middle."""
-    opening = visits.opening
+def ages_at(visits: Visits, chosen: np.ndarray) -> np.ndarray:
+    """The age at some visits: for a group, its middle."""
     if groups := _age_groups(visits):
         lower, upper = groups
         closed = np.isfinite(upper)
         last_width = (upper - lower)[closed][lower[closed].argmax()] if closed.any() else 1.0
-        return np.where(closed, (lower + upper) / 2, lower + last_width / 2)[visits.row[opening]]
-    ages = visits.column("age", opening, numeric=True)
-    if "age" in grid.breaks:
-        # Ages in completed years may lag by up to one.
-        slip = (np.abs(np.diff(ages) - gap[:-1]) > 1.05 / YEARS[grid.unit]) & (
-            np.diff(opening) == 1
+        return np.where(closed, (lower + upper) / 2, lower + last_width / 2)[visits.row[chosen]]
+    return visits.column("age", chosen, numeric=True)
+
+
+def _require_steady_ages(visits: Visits, ages: np.ndarray, gap: np.ndarray, unit: str) -> None:
+    """For the age at the start of each gap. Ages in completed years may lag by up to one."""
+    slip = (np.abs(np.diff(ages) - gap[:-1]) > 1.05 / YEARS[unit]) & (np.diff(visits.opening) == 1)
+    if (bad := np.flatnonzero(slip)).size:
+        k = bad[0]
+        cause = (
+            f"goes from age {ages[k]:g} to {ages[k + 1]:g} in a time of {gap[k]:g}. "
+            f"Give the age at each visit, in {unit}s like the times."
         )
-        if (bad := np.flatnonzero(slip)).size:
-            k = bad[0]
-            cause = (
-                f"goes from age {ages[k]:g} to {ages[k + 1]:g} in a time of {gap[k]:g}. "
-                f"Give the age at each visit, in {grid.unit}s like the times."
-            )
-            visits.refuse(opening[bad + 1], cause, pair=True)
-    return ages
+        visits.refuse(visits.opening[bad + 1], cause, pair=True)
 
 
 def suitable_breaks(visits: Visits, unit: str) -> dict[str, list[float]]:
@@ -122,7 +129,7 @@ def _round_breaks(low: float, high: float, most: int) -> list[float]:
 def joint_codes(*codes: np.ndarray) -> np.ndarray:
     """Number the distinct rows of some columns of whole numbers, in lexicographic order."""
     total = np.zeros(len(codes[0]), dtype=np.int64)
-    for code in codes:
+    for code in codes if len(total) else ():
         code = code - code.min()
         if (int(total.max()) + 1) * (int(code.max()) + 1) >= 2**62:
             total = pd.factorize(total, sort=True)[0]
@@ -144,21 +151,31 @@ def profiles_of(columns: dict[str, np.ndarray], rows: int) -> tuple[pd.DataFrame
     return frame, profile
 
 
-def make_steps(visits: Visits, grid: Grid) -> Steps:
-    """Find each gap's covariates, and cut it wherever it crosses a break in age or time."""
-    opening, scale = visits.opening, in_unit(visits.dated, grid.unit)
-    gap = np.diff(visits.time)[opening] * scale
-    # For each gap: the columns that are fixed for it, and where it starts on each axis.
+def make_steps(visits: Visits, grid: Grid, *further: Spans) -> list[Steps]:
+    """The steps of the gaps, and then of any ``further`` spans, all with one set of profiles.
+
+    Each is cut wherever it crosses a break in age or time. A gap must lie within the breaks. In a
+    further span, the rates of the nearest group hold beyond them.
+    """
+    scale, gaps = in_unit(visits.dated, grid.unit), len(visits.opening)
+    own = Spans(visits.opening, np.zeros(gaps), np.diff(visits.time)[visits.opening] * scale)
+    opening, offset, gap = map(np.concatenate, zip(own, *further, strict=True))
+    # For each span: the columns that are fixed for it, and where it starts on each axis.
     columns, starts = {}, {}
     for name in (*grid.labelled, *grid.numeric, *grid.breaks):
         if name == "duration" and name not in visits.table:
-            raise InputError("a Markov model has no `duration`. Use bd.Durations for that.")
+            raise InputError(
+                "its rates cannot vary by `duration`. For stays that age, give States(stays=), or "
+                "use bd.Durations."
+            )
         if name in AXES and name in grid.labelled:
             raise InputError(f"its {name}s are exact, so give breaks with Rates({name}s=[...]).")
         if name == "age" and name in visits.table:
-            starts[name] = _ages(visits, gap, grid)
+            starts[name] = ages_at(visits, opening) + offset
+            if name in grid.breaks and _age_groups(visits) is None:
+                _require_steady_ages(visits, starts[name][:gaps], own.length, grid.unit)
         elif name == "time" and name in visits.table:
-            starts[name] = visits.time[opening] * scale
+            starts[name] = visits.time[opening] * scale + offset
         elif name in visits.table:
             columns[name] = visits.column(name, opening, name in grid.numeric)
     # An axis with no breaks is a covariate, held at its value as the gap opens.
@@ -167,7 +184,7 @@ def make_steps(visits: Visits, grid: Grid) -> Steps:
     starts = {axis: start for axis, start in starts.items() if axis in grid.breaks}
     frame, profile = profiles_of(columns, len(opening))
 
-    # Each step's gap, and its span within it. A step is a whole gap until an axis cuts it.
+    # Each step's span, and its place within it. A step is a whole span until an axis cuts it.
     gap_of, begin, end = np.arange(len(opening)), np.zeros(len(opening)), gap
     groups: dict[str, np.ndarray] = {}
     for axis, start in starts.items():
@@ -177,7 +194,7 @@ def make_steps(visits: Visits, grid: Grid) -> Steps:
             edges = from_calendar(edges) * scale
         slack = 10.0**-ROUNDING
         outside = (start < edges[0] - slack) | (start + gap > edges[-1] + slack)
-        visits.refuse(opening[outside] + 1, cause, pair=True)
+        visits.refuse(visits.opening[outside[:gaps]] + 1, cause, pair=True)
         start = start[gap_of]
         low = np.searchsorted(edges[1:-1], start + begin + slack, side="right")
         count = np.maximum(np.searchsorted(edges[1:-1], start + end - slack) - low, 0) + 1
@@ -199,7 +216,9 @@ def make_steps(visits: Visits, grid: Grid) -> Steps:
     for axis, group in groups.items():
         frame[axis] = grid.labels(axis)[group[first]]
     length = np.maximum(np.round(end - begin, DECIMALS), 10.0**-DECIMALS)
-    return Steps(frame, opening[gap_of], cut, length)
+    ends = np.searchsorted(gap_of, np.cumsum([len(spans.visit) for spans in (own, *further)])[:-1])
+    parts = (np.split(array, ends) for array in (opening[gap_of], cut, length))
+    return [Steps(frame, *part) for part in zip(*parts, strict=True)]
 
 
 def require_few_rates(profiles: int, each: int) -> None:

@@ -16,6 +16,7 @@ from bayesdemog.kinds.histories.times import DECIMALS, read_times, to_calendar, 
 from bayesdemog.tables.table import Table, as_text
 
 TIMINGS = ("", "visit", "entry", "complete")
+UNSTATED = ""  # the label of a visit at which only an outcome shows which living state it is
 _FLAGS = {"true": 1, "1": 1, "yes": 1, "false": 0, "0": 0, "no": 0, "": 0}
 
 
@@ -56,6 +57,11 @@ class Visits:
     def opening(self) -> np.ndarray:
         """The visits that open a gap. The next visit closes it."""
         return np.flatnonzero(~self.last)
+
+    @cached_property
+    def turns(self) -> list[np.ndarray]:
+        """Everybody's first gaps, then their second ones, and so on, as places in ``opening``."""
+        return by_turn(self.person[self.opening])
 
     @cached_property
     def calendar(self) -> np.ndarray:
@@ -99,13 +105,25 @@ class Visits:
             self.refuse(visits[bad], f"{cause} For labels, use `by` and not `x`.")
         return values
 
-    def for_each_person(self, name: str) -> np.ndarray:
-        """A column of weights or counts, which must be the same in all of a person's rows."""
-        values = self.column(name, np.arange(len(self)), numeric=True)
-        self.refuse(np.flatnonzero(values < 0), f'has a negative "{name}".')
+    def amounts(self, name: str, visits: np.ndarray) -> np.ndarray:
+        """A column of weights or counts at some visits."""
+        values = self.column(name, visits, numeric=True)
+        self.refuse(visits[values < 0], f'has a negative "{name}".')
+        return values
+
+    def for_each_person(self, name: str, numeric: bool = True) -> np.ndarray:
+        """A column of counts or of labels, which must be the same in all of a person's rows."""
+        every = np.arange(len(self))
+        values = self.amounts(name, every) if numeric else self.column(name, every, numeric)
         changed = np.flatnonzero(~self.first & (values != np.roll(values, 1)))
         self.refuse(changed, f'has two values of "{name}", which must not change.', pair=True)
         return values[self.first]
+
+
+def by_turn(owner: np.ndarray) -> list[np.ndarray]:
+    """For items in the order of their owners: the places of each one's first, second, and so on."""
+    turn = np.arange(len(owner)) - np.searchsorted(owner, owner)
+    return np.split(np.argsort(turn, kind="stable"), np.bincount(turn).cumsum())[:-1]
 
 
 def sorted_codes(labels: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -130,12 +148,18 @@ def sides_of(table: Table) -> tuple[str, str]:
 
 
 def read_visits(
-    table: Table, exact: Sequence[str], complete: bool, timing: str | None, certain: str | None
+    table: Table,
+    exact: Sequence[str],
+    complete: bool,
+    timing: str | None,
+    certain: str | None,
+    outcome: str | None = None,
 ) -> Visits:
     """Sort a table that has a row for each visit, and work out how each gap was observed.
 
     The other arguments are those of ``Histories``. A row's ``timing`` overrides ``exact`` and
-    ``complete``. A dated entry, and both ends of a complete gap, are never misclassified.
+    ``complete``. A dated entry, and both ends of a complete gap, are never misclassified. With an
+    ``outcome``, a state may be ``UNSTATED``.
     """
     if "person" not in table and "origin" in table:
         raise InputError(f"{table.name}: a table of transitions needs the `length` of its period.")
@@ -144,11 +168,13 @@ def read_visits(
         table.counts()
     time, dated = read_times(table, clock_of(table), blank=True)
     row = np.lexsort((time, person))
-    state, no = table.labels("state", blank=True)[row], np.zeros(len(row), dtype=bool)
+    state, no = np.full(len(row), UNSTATED, dtype=object), np.zeros(len(row), dtype=bool)
+    if "state" in table or outcome is None:
+        state = table.labels("state", blank=True)[row]
     visits = Visits(table, people, row, person[row], time[row], state, no, no, no, dated)
     visits.refuse(np.flatnonzero(np.isnan(visits.time)), f"has no {clock_of(table)}.")
     cause = "has no state. Leave the row out, or give it the name of one of `sets`."
-    visits.refuse(np.flatnonzero(state == ""), cause)
+    visits.refuse(np.flatnonzero((state == UNSTATED) & (outcome is None)), cause)
 
     changed = state != np.roll(state, 1)
     tied = ~visits.first & (np.round(np.diff(visits.time, prepend=0), DECIMALS) == 0)

@@ -233,7 +233,7 @@ class Forecast:
         chunks = list(batches(len(rows), draws.sizes["chain"] * draws.sizes["draw"]))
         for cells in tracked(chunks, "Summarising the rates"):
             found[cells] = summary_array(predictor.rates(cells), interval, self._sample.independent)
-        table = rate_labels(design.flows, flow, frame, design.grid.unit)
+        table = rate_labels(design.flows, flow, frame, design.grid.unit, design.memory)
         table[list(COLUMNS)] = found
         return table.assign(flow=flow)
 

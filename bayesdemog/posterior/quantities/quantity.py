@@ -1,9 +1,9 @@
 """Labelled draws of any quantity, and the sums and contrasts that are taken within each draw."""
 
 import os
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from numbers import Real
-from typing import TypeAlias
+from typing import Any, TypeAlias
 
 import numpy as np
 import pandas as pd
@@ -12,17 +12,26 @@ from numpy.typing import ArrayLike
 
 from bayesdemog._utils import display
 from bayesdemog._utils.files import atomic
-from bayesdemog._utils.spec import text
+from bayesdemog._utils.spec import as_list, text
 from bayesdemog._utils.summary import COLUMNS, summary_array
-from bayesdemog.errors import InputError, choice, number, probability, suggest
+from bayesdemog.errors import InputError, choice, number, probability, suggest, warn
 from bayesdemog.estimation.estimate import tidy_labels, without_clashes
 from bayesdemog.io.csv_output import to_csv
 from bayesdemog.posterior.quantities.dimensions import labelled_dataset
 from bayesdemog.posterior.quantities.values import Values
+from bayesdemog.posterior.quantities.weights import row_weights
 from bayesdemog.rates.reported import nestings
 from bayesdemog.tables.filters import matches
 from bayesdemog.tables.labels import parse_age
-from bayesdemog.tables.table import RESERVED, as_text, first_rows, group_codes
+from bayesdemog.tables.read import TableLike
+from bayesdemog.tables.table import (
+    RESERVED,
+    as_text,
+    count_cells,
+    describe_cell,
+    first_rows,
+    group_codes,
+)
 
 Operation: TypeAlias = Callable[[np.ndarray, np.ndarray | float], np.ndarray]
 
@@ -57,6 +66,8 @@ class Quantity:
     """
 
     __array_ufunc__ = None  # so that a NumPy number on the left defers to this class
+    # The columns that label separate populations, each with its own figure for one person.
+    _apart: frozenset[str] = frozenset()
 
     def __init__(
         self,
@@ -81,7 +92,11 @@ class Quantity:
 
     def _derived(self, name: str, unit: str, labels: pd.DataFrame, values: Values) -> "Quantity":
         about = self._sampled, self._breaks, self._independent, self.approximate
-        return Quantity(name, unit, labels, values, *about)
+        return Quantity(name, unit, labels, values, *about)._of_groups(self._apart)
+
+    def _of_groups(self, columns: Iterable[str]) -> "Quantity":
+        self._apart = frozenset(columns)
+        return self
 
     def _taken(self, rows: np.ndarray, labels: pd.DataFrame | None = None) -> "Quantity":
         """Some rows, by their positions, perhaps from a frame of other labels."""
@@ -176,8 +191,50 @@ class Quantity:
     def sum(self, *columns: str) -> "Quantity":
         """Add up over these columns, and keep the others."""
         group, totals = self._totals(columns)
+        for name in self._apart.intersection(columns):
+            if count_cells(self.labels) > count_cells(self.labels.drop(columns=name)):
+                warn(
+                    f'Each {name} has its own {self.name}, so a sum over "{name}" means nothing. '
+                    f'For all of them together, use mean("{name}", weights=...).'
+                )
         labels = self.labels.drop(columns=list(columns)).iloc[first_rows(group)]
         return self._derived(self.name, self.unit, labels, totals)
+
+    def mean(
+        self, column: str | Sequence[str], weights: Mapping[Any, float] | TableLike | None = None
+    ) -> "Quantity":
+        """The weighted mean over a column, such as that of a standard population.
+
+        Parameters
+        ----------
+        column
+            One or several.
+        weights
+            Numbers by label, or a table of ``count`` or ``weight`` by any of the quantity's
+            columns. By default the levels count equally.
+
+        Examples
+        --------
+        >>> import pandas as pd
+        >>> import bayesdemog as bd
+        >>> deaths = pd.DataFrame({"school": ["short", "long"], "rate": [0.05, 0.04]})
+        >>> years = bd.life_table(deaths).expectancy().mean("school", {"short": 1, "long": 4})
+        >>> float(years.table()["value"].round(6)[0])
+        24.0
+        """
+        columns = [choice("The column", name, self.labels.columns) for name in as_list(column)]
+        if not columns:
+            raise InputError('Name the column to average over, as in mean("sex").')
+        kept, shares = self.labels.drop(columns=columns), row_weights(self.labels, columns, weights)
+        group, mine = group_codes(kept), self._values
+        if not (totals := np.bincount(group, shares)).all():
+            where = describe_cell(kept.iloc[int((totals[group] == 0).argmax())])
+            raise InputError(f"The weights are all zero for {where}.")
+        shares = shares / totals[group]
+        parts = mine.derived(
+            len(group), lambda rows: np.where(shares[rows] > 0, mine[rows] * shares[rows], 0)
+        )
+        return self._derived(self.name, self.unit, kept.iloc[first_rows(group)], parts.sums(group))
 
     def share(self, *columns: str) -> "Quantity":
         """Each value over its sum over these columns."""
@@ -258,7 +315,7 @@ class Quantity:
         independent = all(each._independent for each in (self, *others) if each._sampled)
         approximate = any(each.approximate for each in (self, *others))
         about = sampled, self._breaks, independent, approximate
-        return Quantity(name, unit, self.labels, values, *about)
+        return Quantity(name, unit, self.labels, values, *about)._of_groups(self._apart)
 
     def __add__(self, other: "Quantity | float") -> "Quantity":
         return self._combined(other, np.add, "sum")

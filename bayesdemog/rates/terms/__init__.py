@@ -11,6 +11,7 @@ from bayesdemog.rates.terms.base import Learnt, On, Term
 from bayesdemog.rates.terms.curves import AR, Process, Smooth, Walk
 from bayesdemog.rates.terms.dispersion import Dispersion
 from bayesdemog.rates.terms.levels import Fixed, Pooled, PooledWithLevel
+from bayesdemog.rates.terms.mixtures import Classes, Frailty, Mixture
 from bayesdemog.rates.terms.offset import Offset
 from bayesdemog.rates.terms.spatial import Spatial
 
@@ -19,10 +20,13 @@ __all__ = [
     "SVD",
     "TERMS",
     "Attraction",
+    "Classes",
     "Dispersion",
     "Fixed",
+    "Frailty",
     "Learnt",
     "LeeCarter",
+    "Mixture",
     "Offset",
     "On",
     "Pooled",
@@ -33,21 +37,23 @@ __all__ = [
     "Term",
     "Walk",
     "columns_of",
-    "without_dispersions",
+    "with_effects",
 ]
 
 TERMS: dict[str, type[Term]] = {
     term.kind: term
     for term in (
         *(Fixed, Pooled, Smooth, Walk, AR, Offset, Attraction, Dispersion),
-        *(LeeCarter, SVD, Spatial),
+        *(LeeCarter, SVD, Spatial, Frailty, Classes),
     )
 }
 
 
-def without_dispersions(terms: Mapping[str, Term]) -> dict[str, Term]:
+def with_effects(terms: Mapping[str, Term]) -> dict[str, Term]:
     """The terms that have effects."""
-    return {name: term for name, term in terms.items() if not isinstance(term, Dispersion)}
+    return {
+        name: term for name, term in terms.items() if not isinstance(term, Dispersion | Mixture)
+    }
 
 
 def columns_of(terms: Iterable[Term]) -> list[str]:

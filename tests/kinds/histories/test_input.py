@@ -54,7 +54,7 @@ def test_bad_rows_are_named(tmp_path, more, message):
         ({"initial": "severe"}, 'row 2: person "ann" starts in a state that `initial`'),
         ({"initial": ["well"]}, "must be a state"),
         ({"weights": "wt"}, 'weights cannot be "wt"'),
-        ({"weights": "age"}, 'rows 2 and 3: person "ann" has two values of "age"'),
+        ({"clusters": "age"}, 'rows 2 and 3: person "ann" has two values of "age"'),
         ({"certain": "age"}, 'row 2: age "40" is not true or false'),
         ({"timing": "age"}, 'row 2: age "40" is not a timing'),
         ({"complete": True}, 'person "bob" goes from "well" to "severe" in one move'),

@@ -1,0 +1,239 @@
+"""A model's memory: its stays that age, and its classes or frailty, with their unknowns.
+
+``ctmc.hidden`` has the chain. This module names the *scores* that set it, gives each a normal
+prior, and turns draws of them into the shapes, sds, shares and multipliers that users read.
+"""
+
+from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import dataclass, field
+from typing import TYPE_CHECKING, NamedTuple
+
+import numpy as np
+import xarray as xr
+
+from bayesdemog._utils.spec import SCORE, variable
+from bayesdemog.ctmc import hidden
+from bayesdemog.ctmc.mixing import ordered_classes
+from bayesdemog.ctmc.phases import WIDEST
+from bayesdemog.errors import InputError, about, listing
+from bayesdemog.rates.rates import Rates
+from bayesdemog.rates.terms import Classes, Frailty, Mixture
+from bayesdemog.rates.terms.mixtures import POINTS
+from bayesdemog.states import Flow, Stay, flows_of, stays_of
+
+if TYPE_CHECKING:
+    from pytensor.tensor import TensorVariable
+
+STAYS = "stays"  # starts the names of the shapes' variables
+# The prior sds of the scores. That of a Weibull's puts 95% of its shapes between 0.48 and 2.1.
+SHAPE_SD, FRAILTY_SD, ODDS_SD, ORDERED_SD, RATIO_SD = 0.7, 0.7, 1.2, 0.6, 1.0
+USUAL_FRAILTY = 0.5
+WHOSE = "for a person whose multiplier is 1", "over a whole stay"
+
+
+class Scores(NamedTuple):
+    """Those of the stays, or of a term. Each array is over them."""
+
+    owner: str
+    labels: list[str]
+    mean: np.ndarray
+    sd: np.ndarray  # zero for one that is known to be its mean
+
+    @property
+    def name(self) -> str:
+        return variable(self.owner, SCORE)
+
+    @property
+    def coords(self) -> dict[str, np.ndarray]:
+        return {variable(self.owner, "of"): np.array(self.labels)}
+
+    def learnt(self) -> "Scores":
+        free = self.sd > 0
+        return Scores(
+            self.owner, np.array(self.labels)[free].tolist(), self.mean[free], self.sd[free]
+        )
+
+
+@dataclass(frozen=True, eq=False)
+class Memory:
+    """It is false if the model has none."""
+
+    stays: Mapping[str, Stay] = field(default_factory=dict)  # by state, in their order
+    name: str = ""  # of the term
+    term: Mixture | None = None
+    copies: Mapping[tuple[str, str], str] = field(
+        default_factory=dict
+    )  # of each move that it is on
+
+    def __bool__(self) -> bool:
+        return bool(self.stays or self.term)
+
+    @property
+    def classes(self) -> int:
+        """How many chains there are."""
+        if isinstance(self.term, Frailty):
+            return self.term.points or POINTS
+        return self.term.n if isinstance(self.term, Classes) else 1
+
+    @property
+    def _copy_names(self) -> list[str]:
+        return list(dict.fromkeys(self.copies.values()))
+
+    def _all_scores(self) -> Iterator[Scores]:
+        if self.stays:
+            shapes = np.array([stay.shape or 1 for stay in self.stays.values()])
+            sd = np.array([0 if stay.shape else SHAPE_SD for stay in self.stays.values()])
+            labels = [f'the shape of the stay in "{state}"' for state in self.stays]
+            yield Scores(STAYS, labels, np.arctanh(np.log(shapes) / self._widest), sd)
+        if isinstance(term := self.term, Frailty):
+            mean, sd = np.log([term.sd or term.scale or USUAL_FRAILTY]), FRAILTY_SD * (not term.sd)
+            yield Scores(self.name, [f'the sd of "{self.name}"'], mean, np.array([sd]))
+        elif isinstance(term, Classes):
+            copies = self._copy_names
+            runs = ["share", *(f"multiplier{f' for {k}' * (len(copies) > 1)}" for k in copies)]
+            labels = [
+                f'the {run} of class {k} in "{self.name}"'
+                for run in runs
+                for k in range(2, term.n + 1)
+            ]
+            sd = np.repeat([ODDS_SD, ORDERED_SD, *[RATIO_SD] * (len(copies) - 1)], term.n - 1)
+            yield Scores(self.name, labels, np.zeros(len(sd)), sd)
+
+    @property
+    def _widest(self) -> np.ndarray:
+        """The log of each stay's largest shape."""
+        return np.log([WIDEST[stay.family] for stay in self.stays.values()])
+
+    @property
+    def scores(self) -> list[Scores]:
+        """Those that are learnt, in the order in which the kernels take them."""
+        return [scores.learnt() for scores in self._all_scores() if scores.sd.any()]
+
+    @property
+    def prior(self) -> Scores:
+        """All of those as one."""
+        parts = [Scores("", [], np.empty(0), np.empty(0)), *self.scores]
+        labels = [label for scores in parts for label in scores.labels]
+        return Scores("", labels, *(np.concatenate([part[k] for part in parts]) for k in (2, 3)))
+
+    def chain(self, order: Sequence[str], pairs: Sequence[tuple[str, str]]) -> hidden.HiddenChain:
+        """The hidden chain for some of the model's moves, among all its living states."""
+        place, copies = {name: k for k, name in enumerate(order)}, self._copy_names
+        origin, destination = np.array([[place[name] for name in pair] for pair in pairs]).T
+        stays, names = self.stays, list(WIDEST)
+        known = [np.where(each.sd > 0, np.nan, each.mean) for each in self._all_scores()]
+        return hidden.lay_out(
+            origin,
+            destination,
+            np.array([names.index(stays[name].family) if name in stays else -1 for name in order]),
+            np.array([copies.index(self.copies[k]) if k in self.copies else -1 for k in pairs]),
+            self.classes,
+            isinstance(self.term, Frailty),
+            np.concatenate([[], *known]),
+        )
+
+    def values(self, draws: xr.Dataset) -> np.ndarray:
+        """The learnt scores, over (chain, draw, score)."""
+        none = np.empty((draws.sizes["chain"], draws.sizes["draw"], 0))
+        arrays = (draws[each.name].transpose("chain", "draw", ...).values for each in self.scores)
+        return np.concatenate([none, *arrays], axis=-1)
+
+    def labelled(self, values: np.ndarray) -> xr.Dataset:
+        """The inverse of :meth:`values`, with the variables that follow from the scores."""
+        draws, start = xr.Dataset(), 0
+        for scores in self.scores:
+            own, start = values[..., start:][..., : len(scores.sd)], start + len(scores.sd)
+            draws[scores.name] = _over(own, scores.coords)
+        return draws.assign(self.derived(draws))
+
+    def draw_prior(self, rng: np.random.Generator, lead: tuple[int, int]) -> xr.Dataset:
+        """Independent draws, named as in a posterior."""
+        _, _, mean, sd = self.prior
+        return self.labelled(rng.normal(mean, sd, (*lead, len(sd))))
+
+    def derived(self, draws: xr.Dataset) -> dict[str, xr.DataArray]:
+        """The shapes, and the frailty's sd or the classes' shares and multipliers."""
+        found, learnt = {}, np.array([not stay.shape for stay in self.stays.values()], dtype=bool)
+        for scores in self.scores:
+            values, name = draws[scores.name].transpose("chain", "draw", ...).values, scores.owner
+            if name == STAYS:
+                shapes = np.exp(self._widest[learnt] * np.tanh(values))
+                states = np.array(list(self.stays))[learnt]
+                found[variable(name, "shape")] = _over(shapes, {variable(name, "state"): states})
+            elif isinstance(self.term, Frailty):
+                found[variable(name, "sd")] = _over(np.exp(values[..., 0]), {})
+            elif self.term:
+                rows = values.reshape(-1, values.shape[-1])
+                each = [ordered_classes(np.array(row), self.classes) for row in rows]
+                shares, multipliers = (
+                    np.reshape(part, (*values.shape[:2], *part[0].shape))
+                    for part in zip(*each, strict=True)
+                )
+                classes = {variable(name, "class"): np.arange(1, self.classes + 1).astype(str)}
+                copies = {variable(name, self.term.per): np.array(self._copy_names)}
+                found[variable(name, "share")] = _over(shares, classes)
+                found[variable(name, "multiplier")] = _over(multipliers, classes | copies)
+        return found
+
+    def declare(self) -> list["TensorVariable"]:
+        """The learnt scores in the current PyMC model, which is given any that it lacks."""
+        import pymc as pm
+
+        from bayesdemog._kernels.variables import labelled_dims
+
+        model = pm.modelcontext(None)
+        for scores in self.scores:
+            if scores.name not in model.named_vars:
+                pm.Normal(scores.name, scores.mean, scores.sd, dims=labelled_dims(scores.coords))
+        return [model[scores.name] for scores in self.scores]
+
+    def describe(self) -> list[str]:
+        """Lines for ``print(model)``."""
+        lines = []
+        for state, (family, shape) in self.stays.items():
+            learnt = f"is learnt, between {1 / WIDEST[family]:.2g} and {WIDEST[family]:.2g}"
+            words = f"is {shape:g}" if shape else learnt
+            lines.append(f'the stay in "{state}": {family}, whose shape {words}')
+        if isinstance(term := self.term, Frailty) and not term.sd:
+            prior = f"LogNormal(log {term.scale or USUAL_FRAILTY:g}, {FRAILTY_SD})"
+            lines.append(f"{self.name}: {term!r}; sd ~ {prior}")
+        elif term:
+            lines.append(f"{self.name}: {term!r}")
+        return lines
+
+    def whose(self, flow: Flow) -> str:
+        """What a flow's rate is the rate of, as words that follow its unit."""
+        mixed = (flow.origin, flow.destination) in self.copies
+        applies = mixed, flow.origin in self.stays
+        return "".join(f", {words}" for words, said in zip(WHOSE, applies, strict=True) if said)
+
+    @property
+    def parts(self) -> str:
+        """What it consists of, for a refusal."""
+        return " and ".join(["`stays`"] * bool(self.stays) + [f'"{self.name}"'] * bool(self.term))
+
+
+def memory_of(rates: Rates) -> Memory:
+    """That of some rates, whose terms have been checked."""
+    terms = {name: term for name, term in rates.terms.items() if isinstance(term, Mixture)}
+    stays = stays_of(rates.states)
+    for state, (family, shape) in stays.items():
+        if shape and not 1 / WIDEST[family] < shape < WIDEST[family]:
+            raise InputError(
+                f"stays: a {family} shape must lie between {1 / WIDEST[family]:.2g} and "
+                f'{WIDEST[family]:.2g}, and that of "{state}" is {shape:g}.'
+            )
+    if len(terms) > 1:
+        raise InputError(f"Terms {listing(terms)}: a model can have one Frailty or Classes term.")
+    for name, term in terms.items():
+        with about(f'Term "{name}"'):
+            if name == STAYS:
+                raise InputError("the shapes of stays have that name. Give it another.")
+            flows = [flows_of(rates.states)[k] for k in term._select(flows_of(rates.states))]
+        copies = {(flow.origin, flow.destination): term._copy_of(flow) for flow in flows}
+        return Memory(stays, name, term, copies)
+    return Memory(stays)
+
+
+def _over(values: np.ndarray, coords: Mapping[str, np.ndarray]) -> xr.DataArray:
+    return xr.DataArray(values, dict(coords), ("chain", "draw", *coords))

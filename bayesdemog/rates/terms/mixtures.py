@@ -1,0 +1,99 @@
+"""Terms for people who differ in ways that no column records."""
+
+from collections.abc import Sequence
+
+from bayesdemog.errors import InputError, positive, whole
+from bayesdemog.rates.terms.base import On, Term
+from bayesdemog.states import Flow
+
+POINTS, MOST_POINTS, MOST_CLASSES = 6, 40, 8
+
+
+class Mixture(Term):
+    """A hidden multiplier on some moves and exits, which a person keeps for life.
+
+    Its mean is one, so the other terms give the rates of an average person before any selection.
+    """
+
+    _divisions = ("all", "move", "origin", "destination")
+
+    def _select(self, flows: Sequence[Flow]) -> list[int]:
+        chosen = super()._select(flows)
+        if not all(flows[k].in_generator for k in chosen):
+            raise InputError(f"{self._title} is for people's moves and exits, and no other flow.")
+        return chosen
+
+
+class Frailty(Mixture):
+    """Each person has a gamma multiplier on their rates, with a mean of one and a learnt sd.
+
+    It is for ``Histories``: see ``docs/memory.md``.
+
+    Parameters
+    ----------
+    on
+        The moves that it multiplies, as for every term. By default, all moves and exits.
+    scale
+        The median of the log-normal prior on the sd. By default, 0.5.
+    sd
+        A known sd, which is then not learnt.
+    points
+        The points of the quadrature over the multiplier. By default, 6.
+
+    Examples
+    --------
+    >>> Frailty(on="dead")
+    Frailty(on='dead')
+    """
+
+    kind = "frailty"
+
+    def __init__(
+        self,
+        *,
+        on: On = None,
+        scale: float | None = None,
+        sd: float | None = None,
+        points: int | None = None,
+    ) -> None:
+        if scale is not None and sd is not None:
+            raise InputError("`scale` is for an sd that is learnt, so give it or `sd`.")
+        self.scale = None if scale is None else positive("scale", scale)
+        self.sd = None if sd is None else positive("sd", sd)
+        self.points = None if points is None else _at_most("points", points, MOST_POINTS)
+        super().__init__((), "all", on, None, None)
+
+
+class Classes(Mixture):
+    """Each person is in one of ``n`` hidden classes, whose shares and multipliers are learnt.
+
+    The classes are numbered from the lowest multiplier to the highest. They are for ``Histories``:
+    see ``docs/memory.md``.
+
+    Parameters
+    ----------
+    n
+        How many.
+    per
+        A class has one multiplier for "all" the moves, or one for each "move", "origin" or
+        "destination". The first of those puts the classes in order.
+    on
+        The moves that they multiply, as for every term. By default, all moves and exits.
+
+    Examples
+    --------
+    >>> Classes(2, on="moves")
+    Classes(n=2, on='moves')
+    """
+
+    kind = "classes"
+
+    def __init__(self, n: int = 2, *, per: str = "all", on: On = None) -> None:
+        self.n = _at_most("n", n, MOST_CLASSES)
+        super().__init__((), per, on, None, None)
+
+
+def _at_most(key: str, value: int, most: int) -> int:
+    if (count := whole(key, value, 2)) > most:
+        raise InputError(f"{key} must be at most {most}, not {count}.")
+    return count
