@@ -1,6 +1,7 @@
 """Data and independent reference calculations that several test files share."""
 
 import itertools
+import os
 from pathlib import Path
 
 import numpy as np
@@ -9,6 +10,7 @@ import pandas as pd
 import bayesdemog as bd
 
 ROOT = Path(__file__).parents[1]
+SHARED = Path(os.environ.get("BAYESDEMOG_SHARED", ROOT.parent / "shared"))
 DUTCH = ROOT / "models" / "dutch-marriage"
 MARITAL = bd.States(
     ["single", "married", "widowed", "divorced"],

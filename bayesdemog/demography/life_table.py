@@ -98,14 +98,15 @@ def life_table(
      well   0 inf  well     8
      well   0 inf   ill     4
     """
-    schedule = with_new_stay(by_duration(schedule_of(source, at, where, closing=True)), new_stay)
+    given = schedule_of(source, at, where, closing=True)
+    schedule = with_new_stay(by_duration(given), new_stay)
     only = None
     if moves is False and start is not None:
         if isinstance(start, Mapping) or is_by_group(schedule, start):
             raise InputError("With moves=False each state has its own table, so `start` names one.")
         only, start = choice("A state in `start`", text(start), schedule.names), None
     schedule = followed(schedule, emigration, moves, only)
-    if emigration is None:
+    if emigration is None and "duration" not in given.labels:
         warn_of_emigration(schedule)
     if ax is not None and schedule.memory:
         raise InputError(

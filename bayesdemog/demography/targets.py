@@ -210,9 +210,7 @@ def _life_groups(schedule: Schedule) -> Iterator[Group]:
     """
     require_markov(schedule)
     if schedule.memory:
-        raise InputError(
-            f"An aim cannot allow for {schedule.memory.model.parts}. Use `scale`."
-        )
+        raise InputError(f"An aim cannot allow for {schedule.memory.model.parts}. Use `scale`.")
     roles, flows = roles_in(schedule), schedule.flows
     dying = [k for k, flow in enumerate(flows) if flow.in_generator and roles[k] == "death"]
     dying = [k for k in dying if flows[k].role == "exit"]

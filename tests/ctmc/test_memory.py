@@ -21,12 +21,21 @@ def generator(family, shape):
 @pytest.mark.parametrize(
     "family, shape, gap",
     [
-        *(("weibull", *case) for case in [(0.5, 0.035), (0.7, 0.01), (1, 1e-12), (1.5, 0.005), (2, 0.015)]),
-        *(("gamma", *case) for case in [(0.5, 0.025), (0.8, 0.005), (1, 1e-12), (2, 0.005), (3, 0.005)]),
+        *(
+            ("weibull", *case)
+            for case in [(0.5, 0.035), (0.7, 0.01), (1, 1e-12), (1.5, 0.005), (2, 0.015)]
+        ),
+        *(
+            ("gamma", *case)
+            for case in [(0.5, 0.025), (0.8, 0.005), (1, 1e-12), (2, 0.005), (3, 0.005)]
+        ),
     ],
 )
 def test_the_phases_have_the_familys_distribution(family, shape, gap):
-    q, stay = generator(family, shape)[0], (stats.gamma if family == "gamma" else stats.weibull_min)(shape)
+    q, stay = (
+        generator(family, shape)[0],
+        (stats.gamma if family == "gamma" else stats.weibull_min)(shape),
+    )
     times = np.geomspace(0.05, 10, 40)
     surviving = [expm(q * time)[0].sum() for time in times]
     assert_allclose(surviving, stay.sf(times * stay.mean()), atol=gap, rtol=0)

@@ -1,6 +1,5 @@
 """Files as statistical offices publish them. They are not ours to ship, so these may be skipped."""
 
-import os
 import shutil
 from pathlib import Path
 
@@ -10,9 +9,8 @@ import pytest
 
 import bayesdemog as bd
 from bayesdemog.recipe import Recipe
-from tests.support import ROOT
+from tests.support import SHARED
 
-SHARED = Path(os.environ.get("BAYESDEMOG_SHARED", ROOT.parent / "shared"))
 DOWNLOADS = SHARED / "data" / "outside" / "downloads"
 pytestmark = [
     pytest.mark.skipif(not DOWNLOADS.is_dir(), reason="the offices' files are not here"),

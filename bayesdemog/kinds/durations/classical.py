@@ -179,7 +179,7 @@ def npmle(
     """
     if resamples is None:
         # With unknown starts, the inverse information gives bands that are too narrow.
-        resamples = 0 if spells.known.all() else RESAMPLES
+        resamples = 0 if spells.known.all() or spells.delayed.any() else RESAMPLES
     resamples, rng = whole("resamples", resamples, 0), np.random.default_rng(whole("seed", seed, 0))
     if resamples and spells.delayed.any():
         raise InputError(

@@ -149,6 +149,11 @@ def _implied_moves(
     gap = np.searchsorted(likelihood.visits.opening, steps.visit).repeat(len(pairs))
     labels = dict(zip(misfit.SIDES, np.tile(pairs.T, len(steps.profile)), strict=True))
     labels |= {key: levels[gap] for key, levels in columns.items()}
+    # Where a gap starts may depend on what follows, but the age and the date of a step do not.
+    for axis in set(columns) & set(likelihood.grid.breaks):
+        labels[axis] = misfit.levels_of(steps.profiles[axis].iloc[steps.profile], True).repeat(
+            len(pairs)
+        )
     each = likelihood.checked.weight / likelihood.checked.counts[likelihood.visits.person]
     variance = expected * each[steps.visit].repeat(len(pairs))
     return misfit.Residuals(pd.DataFrame(labels, dtype=object), made, expected, variance)

@@ -9,6 +9,7 @@ from bayesdemog.kinds.histories.likelihood import PanelLikelihood
 from bayesdemog.kinds.histories.replicate import GapPredictions
 from bayesdemog.kinds.histories.routes import adjacency, reachable
 from bayesdemog.kinds.histories.visits import Visits
+from bayesdemog.rates.grid import AXES
 
 GAP_GROUPS = 4
 TREND = 3.1  # a one-sided z score with a tail of 0.001
@@ -108,6 +109,13 @@ def by_length(
                 f'In "{name}" nobody has three visits in a row in one state, so {cause}. People '
                 "can return, so the visits that were left out matter, and the rates are biased. "
                 "Give every visit."
+            )
+            return [Finding("fit", False, text)]
+        if held := [axis for axis in AXES if axis in likelihood.grid.numeric]:
+            text = (
+                f'In "{name}" nobody has three visits in a row in one state, so {cause}. The '
+                f"{held[0]} at the start of a gap then depends on what follows, and biases the "
+                f"rates. Give `{held[0]}s`, so that it rises within each gap."
             )
             return [Finding("fit", False, text)]
     text = f'{UNCHECKED}whether changes in "{name}" follow the length of a gap, since {cause}.'

@@ -43,9 +43,7 @@ class FittedPrevalence:
         living = len(likelihood.states.names)
         fair = ~visits.entry & ~visits.complete & likelihood.records.covered[:, :living].any(axis=1)
         if keeps_only_ends(visits):
-            warn(
-                f"{visits.table.name} lacks some later visits, so prevalence is from the first."
-            )
+            warn(f"{visits.table.name} lacks some later visits, so prevalence is from the first.")
             fair &= visits.first
         self._visits = chosen = np.flatnonzero(fair | visits.first)
         # A person's last row need have no covariates, and has those of the row before.

@@ -323,7 +323,7 @@ def _refuse_impossible(
     ``reach`` where a run of unseen moves can.
     """
     now = np.flatnonzero(visits.first)
-    feasible, bad = possible[now], []
+    feasible, bad = possible[now], [now[:0]]
     while (going := ~visits.last[now]).any():
         now, feasible = now[going] + 1, feasible[going]
         feasible = np.where(visits.complete[now, None], feasible, feasible @ reach)

@@ -101,8 +101,8 @@ def simulate_visits(
         # A date of death becomes a visit like any other, with a measurement.
         gone, old = records.known[visit] >= len(states.names), records.emissions.outcome[code]
         labels[gone & ~added & (state < len(states.names))] = UNSTATED
-        new = np.where(~added & (gone | ~np.isnan(old)), panel.measured(visit, state, rng), np.nan)
-        frame[outcome.column] = np.where(kept, old, new)
+        measured = ~added & (gone | ~np.isnan(old))
+        frame[outcome.column] = np.where(measured, panel.measured(visit, state, rng), np.nan)
     frame["state"] = labels
     if (copies != 1).any():
         number = who - np.searchsorted(person, person)[who] + 1

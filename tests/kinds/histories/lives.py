@@ -73,7 +73,7 @@ def seen(life, ages):
 
 
 def panel(truth, people, rng, visits=6, gap=1.0, first="well", since=0, entry=(0, 0)):
-    """People who begin a stay at age ``since``, and are first seen, if alive, at an ``entry`` age."""
+    """People who begin a stay at age ``since``, and are first seen alive at an ``entry`` age."""
     rows, person = [], 0
     while person < people:
         gaps = gap * rng.uniform(0.5, 1.5, visits - 1)

@@ -22,7 +22,9 @@ ORDER, BREAK = ["well", "ill", "dead"], 3.0
 
 
 def bound(states, terms, visits, ages=None, **options):
-    model = bd.Model(bd.Rates(states, terms, ages=ages), {"visits": bd.Histories(visits, **options)})
+    model = bd.Model(
+        bd.Rates(states, terms, ages=ages), {"visits": bd.Histories(visits, **options)}
+    )
     return model.data["visits"]._bound
 
 
@@ -34,7 +36,9 @@ def dense(rates, rows):
     for k, (name, p) in enumerate(places):
         for (origin, destination), rate in rates.items():
             if origin == name:
-                real[k, places.index((destination, 0))] = rate * (rows[name][1, p] if name in rows else 1)
+                real[k, places.index((destination, 0))] = rate * (
+                    rows[name][1, p] if name in rows else 1
+                )
                 if p + 1 < sizes[name]:
                     silent[k, k + 1] += rate * rows[name][0, p]
     q = real + silent - np.diag((real + silent).sum(axis=1))
@@ -70,7 +74,9 @@ def prefixes(rows, by_age, shapes, since, new_stay, complete, errors):
     new_stay=st.booleans(),
     weighted=st.booleans(),
 )
-def test_the_likelihood_is_that_of_the_hidden_chain(seed, ageing, mixture, seen, since, new_stay, weighted):
+def test_the_likelihood_is_that_of_the_hidden_chain(
+    seed, ageing, mixture, seen, since, new_stay, weighted
+):
     rng, truth, complete = np.random.default_rng(seed), lives.Truth(MOVES), seen == "complete"
     # So many people that some generators are worth a table.
     visits = lives.panel(truth, 25, rng, visits=4, entry=(1, 3))
@@ -85,10 +91,21 @@ def test_the_likelihood_is_that_of_the_hidden_chain(seed, ageing, mixture, seen,
     options |= {"misclassification": {"ill": {"well": 0.2}}} if seen == "mistakes" else {}
     states = bd.States(ORDER[:2], exits="dead", stays=dict.fromkeys(ageing, "weibull"))
     likelihood = bound(
-        states, terms, visits, [0, BREAK, 20], exact="dead", complete=complete, new_stay=new_stay, weights="weight", **options
+        states,
+        terms,
+        visits,
+        [0, BREAK, 20],
+        exact="dead",
+        complete=complete,
+        new_stay=new_stay,
+        weights="weight",
+        **options,
     )
     rates, scores = rng.lognormal(-1, 0.7, (2, 4)), rng.normal(0, 0.7, len(likelihood.start))
-    shapes = {k: phases.coxian(phases.COEFFICIENTS[0], np.tanh(x)) for k, x in zip(ageing, scores, strict=False)}
+    shapes = {
+        k: phases.coxian(phases.COEFFICIENTS[0], np.tanh(x))
+        for k, x in zip(ageing, scores, strict=False)
+    }
     shares, multipliers, on = [1.0], [1.0], np.ones(4)
     if mixture == "frailty":
         variance = np.exp(2 * scores[-1])
@@ -131,13 +148,20 @@ def scored():
             None,
             {},
             heart()[:500],
-            {"misclassification": MISTAKES, "misclassification_by": ["sex", "age"], "initial_by": "donor_age"},
+            {
+                "misclassification": MISTAKES,
+                "misclassification_by": ["sex", "age"],
+                "initial_by": "donor_age",
+            },
         ),
         ({"well": "weibull"}, {}, scored(), {"outcome": "score", "outcome_by": ["sex", "time"]}),
     ],
 )
 def test_gradient(stays, terms, visits, options, pace):
-    rng, states = np.random.default_rng(1), bd.States(BOTH_WAYS.names, BOTH_WAYS.moves, "dead", stays=stays)
+    rng, states = (
+        np.random.default_rng(1),
+        bd.States(BOTH_WAYS.names, BOTH_WAYS.moves, "dead", stays=stays),
+    )
     likelihood = bound(states, terms, visits, **{"exact": "dead", **options})
     extras = likelihood.start + rng.normal(0, 0.4, len(likelihood.start))
     check_gradient(likelihood, pace * rng.lognormal(0, 0.5, likelihood.slots), extras, rng)
@@ -145,7 +169,10 @@ def test_gradient(stays, terms, visits, options, pace):
 
 def test_a_shape_of_one_and_no_frailty_give_the_markov_chain():
     stays = {"well": "weibull", "severe": "gamma"}
-    states, rates = bd.States(BOTH_WAYS.names, BOTH_WAYS.moves, "dead", stays=stays), np.arange(1, 8) / 20
+    states, rates = (
+        bd.States(BOTH_WAYS.names, BOTH_WAYS.moves, "dead", stays=stays),
+        np.arange(1, 8) / 20,
+    )
     plain = bound(BOTH_WAYS, {}, heart(), exact="dead").gradient(rates, np.empty(0))
     hidden = bound(states, {"k": bd.Frailty()}, heart(), exact="dead").gradient(rates, [0, 0, -15])
     assert hidden[0] == pytest.approx(plain[0], abs=1e-7)

@@ -71,27 +71,6 @@ out <- c(
   figures("counts", msm(s ~ time, person, pairs, both_ways, control = tight))
 )
 
-# Covariates on the mistakes and on the first state, and outcomes, each with its Viterbi path.
-paths <- function(name, fit, ...) {
-  message(name, ": ", fit$minus2loglik)
-  found <- viterbi.msm(fit)
-  entry(name, deviance = fit$minus2loglik, path = found$fitted, mean_chances = colMeans(found$pstate), ...)
-}
-tighter <- list(fnscale = 4000, reltol = 1e-14, maxit = 10000)
-fit <- msm(s ~ time, person, heart, one_way, ematrix = mistakes, deathexact = 4, obstrue = first,
-           misccovariates = ~ I(donor_age / 10), control = tighter)
-out <- c(out, paths("mistakes by donor", fit, slopes = t(fit$Ematrices[[2]])[t(mistakes) > 0]))
-fit <- msm(s ~ time, person, late, one_way, ematrix = mistakes, deathexact = 4,
-           initprobs = c(.8, .1, .1, 0), est.initprobs = TRUE, initcovariates = ~ I(donor_age / 10),
-           control = tighter)
-out <- c(out, paths("first state by donor", fit))
-scored <- transform(heart, score = ifelse(s == 4, 999, 100 - 20 * s + 4 * male + 14 * sin(row)))
-normals <- list(hmmNorm(80, 10), hmmNorm(60, 10), hmmNorm(40, 10), hmmIdent(999))
-fit <- msm(score ~ time, person, scored, one_way, deathexact = 4, hmodel = normals,
-           hcovariates = list(~ male, ~ male, ~ male, NULL), hconstraint = list(male = c(1, 1, 1)),
-           center = FALSE, control = tighter)
-out <- c(out, paths("outcome", fit, moments = fit$hmodel$pars[1:6], slopes = fit$hmodel$coveffect[1]))
-
 breast <- read.csv("tests/kinds/histories/data/breast-retraction.csv")
 for (arm in split(breast, breast$treatment)) {
   curve <- survfit(Surv(lower, upper, type = "interval2") ~ 1, data = arm)

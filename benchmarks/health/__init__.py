@@ -1,0 +1,1 @@
+"""Checks on health expectancies: memory against simulated lives, surveys, and speed."""
