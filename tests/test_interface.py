@@ -41,10 +41,10 @@ def test_every_public_function_has_an_example():
 def sections_of(top, parts):
     """Each section of the recipe: its sort, its keys and values, and what was made from them."""
     yield "top", top, None
-    yield "fit", top["fit"], None
+    yield "fit", top.get("fit", {}), None
     yield "states", top["states"], parts.rates.states
-    yield "rates", top["rates"], parts.rates
-    yield from (("tables", section, None) for section in top["tables"].values())
+    yield "rates", top.get("rates", {}), parts.rates
+    yield from (("tables", section, None) for section in top.get("tables", {}).values())
     for name, section in top["terms"].items():
         yield f"term {section['kind']}", section, parts.rates.terms[name]
     for name, section in top["data"].items():
@@ -55,8 +55,9 @@ def sections_of(top, parts):
 
 def test_a_recipe_with_every_key_is_read():
     top, parts = tomllib.loads(EVERY_KEY.read_text(encoding="utf-8")), Recipe(EVERY_KEY)
-    unused = interface.recipe_keys()
-    for sort, section, made in sections_of(top, parts):
+    unused, memory = interface.recipe_keys(), EVERY_KEY.with_name("memory-keys.toml")
+    more = sections_of(tomllib.loads(memory.read_text(encoding="utf-8")), Recipe(memory))
+    for sort, section, made in [*sections_of(top, parts), *more]:
         unused[sort] -= set(section)
         for key, given in section.items():
             kept = getattr(made, key, None)

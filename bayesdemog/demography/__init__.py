@@ -13,6 +13,8 @@ From a fit to a life table:
 5. ``life_table.LifeTable`` labels those arrays as a ``Quantity``, which summarises them. Its
    ``Values`` put off steps 2 to 4 for a large table, until some of its rows are read.
 
+With memory, step 4 is a ``hidden_cohort.HiddenCohort``. ``starts`` has the shares that a cohort
+begins with, ``gompertz`` cuts a slope on age into groups, and ``decomposition`` splits a gap.
 ``separation`` (the factors ax), ``old_ages`` and ``measures`` refine a life table, and
 ``indicators`` has the results that need none. ``projection`` reads a population and matches it to
 the rates in ``projection_plan`` and ``births``, and steps it on in ``cohort_component``.

@@ -76,6 +76,7 @@ def holds(found, recorded):
 
 
 KINDS = {name: name for name in kind._BUILT_IN} | {"kept": "account", "streamed": "account"}
+KINDS |= {"memory": "histories", "survey": "histories"}
 
 
 @pytest.mark.parametrize("name", [*KINDS, "censored", "families", "processes"])

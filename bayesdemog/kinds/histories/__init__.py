@@ -8,31 +8,33 @@ Dated moves, sets of states and misclassification make this a hidden Markov mode
     e₀ · P(t₁)·diag(e₁) · P(t₂)·diag(e₂) ⋯
 
 where eₖ has the probability, in each true state, of what visit k recorded. The unknowns are the
-*rates*, which the model's terms give, and any *logits* of misclassification and the first state.
+*rates*, which the model's terms give, and any *extras*: those of the records, and the scores of the
+model's memory. With memory the chain runs on the hidden states of ``ctmc.hidden``, once for each
+class.
 
 From the table to the gradient
 ------------------------------
 Once, as the ``Histories`` of ``data.py`` is made (step 1) and then a ``Model`` from it:
 
 1. ``visits.py`` sorts the rows by person and time, and marks the moves that are dated.
-2. ``checked.py`` gives each person a weight, which is their count times any scaled survey weight,
-   and leaves out those with one visit or no weight. ``records.py`` numbers the distinct things that
-   visits say, each a *record* with one vector e.
+2. ``checked.py`` gives each gap a weight, which is its person's count times any scaled survey
+   weight, and leaves out those with one visit or no weight. ``records.py`` numbers the distinct
+   things that visits say, each a *record* with one vector e. ``recording.py`` names their unknowns.
 3. ``steps.py`` cuts each gap at the breaks in age and time, into *steps*. Each step has one
-   *profile* of covariates, and so one generator Q. ``ctmc.panel`` calls a profile a generator.
-4. ``likelihood.py`` cuts each history at every known state, into independent *chains* of steps.
-   It merges the identical ones, whose people's weights add up, and asks the model for one rate for
-   each profile and move.
-5. ``base.py`` adds the logits' prior to the PyMC model, and a ``KernelOp`` as a Potential.
+   *profile* of covariates, and so one generator Q. ``layout.py`` holds the steps and the records.
+4. ``chains.py`` cuts each history wherever its hidden state is known, into independent *chains* of
+   steps, and merges the identical ones. ``likelihood.py`` asks the model for one rate for each
+   profile and move.
+5. ``base.py`` adds the extras' prior to the PyMC model, and a ``KernelOp`` as a Potential.
 
-At each gradient, that Op calls ``kernel.py`` with the rates and the logits:
+At each gradient, that Op calls ``kernel.py`` with the rates and the extras:
 
-6. The logits become probabilities (``shares.py``), and those give each record's e.
-7. ``ctmc.panel.forward_backward`` runs the forward algorithm along each chain. It then runs in
-   reverse, for the gradient of Σ weight·log-likelihood in the rates and in each e. It multiplies by
-   P(t) through uniformization, as a rule without forming that matrix.
-8. The gradient in e goes back through step 6 to the logits. Outside the Op, automatic
-   differentiation takes the gradient in the rates back to the terms.
+6. The extras give each record's e (``emissions.py``), and the rates of the hidden moves.
+7. ``ctmc.panel`` runs the forward algorithm along each chain. It then runs in reverse, for the
+   gradient of Σ weight·log-likelihood in the rates and in each e. It multiplies by P(t) through
+   uniformization, as a rule without forming that matrix.
+8. That gradient goes back through step 6 to the extras. Outside the Op, automatic differentiation
+   takes the gradient in the rates back to the terms.
 
 For example, someone is well at time 0, is ill at 2, and dies at exactly 2.5. With no
 misclassification and no breaks, that is two chains of one step each, and the likelihood is
@@ -43,7 +45,11 @@ The other modules
 - A table of transitions is read as people with two visits. If some of its counts are censored,
   ``transitions.py`` and ``censored.py`` add to the likelihood above.
 - ``classical.py`` and ``mle.py`` maximise the same kernel, without PyMC.
-- ``checks.py`` gives the verdict, with ``identification.py`` and ``replicate.py``.
+- ``survey.py`` gives the variance of the score under a survey's design.
+- ``filtering.py`` has each visit's hidden state at one draw. ``paths.py``, ``prediction.py``,
+  ``prevalence.py`` and the replicates of ``replicate.py`` and ``state_totals.py`` rest on it.
+- ``checks.py`` gives the verdict, with ``identification.py``, ``gap_lengths.py``,
+  ``memory_checks.py`` and ``outcome_checks.py``.
 - ``simulate.py`` draws new tables, and ``designs.py`` judges a design on complete histories.
 - ``times.py`` reads dates, and ``routes.py`` says which states can be reached from which.
 

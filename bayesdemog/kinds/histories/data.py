@@ -46,6 +46,7 @@ from bayesdemog.kinds.histories.state_totals import AGE_BAND, StateTotals
 from bayesdemog.kinds.histories.steps import ages_at, suitable_breaks, visit_axes
 from bayesdemog.kinds.histories.survey import SurveyOptions
 from bayesdemog.kinds.histories.visits import read_counts, read_visits
+from bayesdemog.kinds.observation import coords_of
 from bayesdemog.memory import Memory
 from bayesdemog.rates.design import Design
 from bayesdemog.rates.grid import Axes, Grid
@@ -362,18 +363,14 @@ class Histories(PersonKind[CheckedHistories, PanelLikelihood]):
     ) -> tuple[Self, xr.Dataset]:
         likelihood = self._bound
         drawn = {key: rng.normal(*each.arguments) for key, each in likelihood.parameters.items()}
-        simulated = self.simulate(rates, rng, extras := np.concatenate([[], *drawn.values()]))
-        truth = likelihood.labelled(name, extras[None, None])
-        if "logit" in drawn:
-            # The odds of a first state are against the commonest one, which the new data choose.
-            old, new = likelihood.shares, simulated._check(self._checked.states).records.shares
-            truth = truth.drop_dims(variable(name, "probability"))
-            if self.initial_by and old.names != new.names:
-                raise InputError("the simulated data have another commonest first state.")
-            if new.names:
-                logits = new.logits_of(old.probabilities(drawn["logit"]))
-                coords = {variable(name, "probability"): new.names}
-                truth[variable(name, "logit")] = one_draw(logits, coords)
+        simulated = self.simulate(rates, rng, np.concatenate([[], *drawn.values()]))
+        truth = xr.Dataset()
+        if drawn:
+            new = simulated._check(self._checked.states).records.recording
+            values = likelihood.records.recording.restated(drawn, new)
+            for key in values.keys() & new.parameters:
+                coords = coords_of(name, new.parameters[key].axes)
+                truth[variable(name, key)] = one_draw(values[key], coords)
         return simulated, truth
 
     def _of_people(self, what: str) -> PanelLikelihood:

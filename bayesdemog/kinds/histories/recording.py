@@ -1,5 +1,6 @@
 """How visits record the true state: the unknowns of that, their priors, and their tables."""
 
+from collections.abc import Mapping
 from dataclasses import dataclass
 from functools import partial, reduce
 from typing import NamedTuple
@@ -84,6 +85,23 @@ class Recording:
         if self.outcome:
             parts += [self.outcome.start, np.full(len(self.outcome.states), np.log(USUAL_SD))]
         return np.concatenate(parts)
+
+    def restated(
+        self, values: Mapping[str, np.ndarray], other: "Recording"
+    ) -> dict[str, np.ndarray]:
+        """The same unknowns in another table's terms, whose commonest first state may differ."""
+
+        def logits(shift: np.ndarray | float = 0) -> np.ndarray:
+            return other.shares.logits_of(self.shares.probabilities(values["logit"] + shift))
+
+        if "logit" not in values:
+            return dict(values)
+        ours, slopes = self._slopes(), []
+        for name, logit in other._slopes()[["covariate", "logit"]].to_numpy():
+            own, shift = ours[ours["covariate"] == name], np.zeros(len(values["logit"]) + 1)
+            shift[own["logit"]] = values["slope"][own.index]
+            slopes.append(np.append(logits(shift[:OUTCOME]) - logits(), shift[OUTCOME])[logit])
+        return {**values, "logit": logits(), "slope": np.array(slopes)}
 
     def emissions(self, *records: np.ndarray) -> Emissions:
         """For the first six fields of the result."""

@@ -45,9 +45,12 @@ def simulate_visits(
     person = np.repeat(np.arange(len(copies)), copies)
     visit, who = np.flatnonzero(visits.first)[person], np.arange(len(person))
     # First records are kept, unless the likelihood predicts them too.
-    drawn, start = records.emissions.initial[records.code[visit]].any(), panel.first
-    if drawn:
+    if drawn := records.emissions.initial[records.code[visit]].any():
         start = panel.beginning(panel.shares[panel.row[visits.first], -1] @ panel.seen.T)
+    elif likelihood.since is None:
+        start = panel.beginning(panel.seen.T[records.known[visits.first]])
+    else:
+        start = panel.first
     group, hidden = np.divmod(choose(start.reshape(len(start), -1)[person], rng), start.shape[-1])
     step, spent = np.searchsorted(steps.visit, visit), np.zeros(len(who))
     # How far into its gap each step begins.
@@ -102,7 +105,8 @@ def simulate_visits(
         gone, old = records.known[visit] >= len(states.names), records.emissions.outcome[code]
         labels[gone & ~added & (state < len(states.names))] = UNSTATED
         measured = ~added & (gone | ~np.isnan(old))
-        frame[outcome.column] = np.where(measured, panel.measured(visit, state, rng), np.nan)
+        new = np.where(measured, panel.measured(visit, state, rng), np.nan)
+        frame[outcome.column] = np.where(kept & (likelihood.since is not None), old, new)
     frame["state"] = labels
     if (copies != 1).any():
         number = who - np.searchsorted(person, person)[who] + 1
