@@ -31,12 +31,13 @@ def gradients() -> None:
         print(f"{name}: {seconds[name] * 1e3:.2f} ms, {seconds[name] / seconds['plain']:.1f} times")
 
 
-def timed(model: bd.Model, chains: int) -> None:
+def timed(model: bd.Model, chains: int, draws: int = 1000) -> None:
     """The second of two fits, since the first may compile."""
     model.fit(seed=1, chains=1, draws=10, tune=10, progress=False)
     began = time.process_time()
-    fit = model.fit(seed=1, chains=chains, cores=1, progress=False)
-    print(f"{time.process_time() - began:.1f} s of CPU for {chains} chains\n{fit.diagnose()}")
+    fit = model.fit(seed=1, chains=chains, draws=draws, cores=1, progress=False)
+    print(f"{time.process_time() - began:.1f} s of CPU for {chains} chains of {draws}")
+    print(fit.diagnose())
 
 
 def ageing() -> None:
@@ -47,7 +48,8 @@ def ageing() -> None:
     moves = {grade: [to for at, to in FIVE_STATES if at == grade] for grade in GRADES}
     states = bd.States(GRADES, moves, "dead", stays=dict.fromkeys(GRADES, "weibull"))
     print(f"1,000 people and {len(table):,} visits")
-    timed(bd.Model(bd.Rates(states), {"v": bd.Histories(table, exact="dead", new_stay=True)}), 4)
+    data = bd.Histories(table, exact="dead", new_stay=True)
+    timed(bd.Model(bd.Rates(states), {"v": data}), 4, 250)
 
 
 def paquid() -> None:

@@ -1,6 +1,6 @@
 """Memory against lives simulated one by one: python -m benchmarks.health.truth [REPLICATES]
 
-Each replicate has 500 people with up to eight visits. The fits are by the Laplace approximation.
+Each replicate has 500 people with up to eight visits. Each fit is one chain of 500 draws.
 """
 
 import sys
@@ -34,7 +34,7 @@ YEARS, LIVES = 30, 100_000
 def fits(truth: lives.Truth, seed: int, names: list[str]) -> dict[str, bd.Fit]:
     table = lives.panel(truth, 500, np.random.default_rng(seed), visits=8)
     data = {"visits": bd.Histories(table, exact="dead", new_stay=True)}
-    settings: dict[str, Any] = {"method": "laplace", "chains": 1, "draws": 400, "progress": False}
+    settings: dict[str, Any] = {"chains": 1, "cores": 1, "draws": 500, "progress": False}
     return {name: bd.Model(MODELS[name], data).fit(seed=seed, **settings) for name in names}
 
 

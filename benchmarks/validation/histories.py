@@ -65,10 +65,10 @@ def hard_cases(fit: bd.Fit, terms: xr.Dataset) -> dict[str, bool]:
     }
 
 
-def steps(rng: np.random.Generator) -> np.ndarray:
+def steps(count: int, rng: np.random.Generator) -> np.ndarray:
     """Starts whose density is a step function, drawn from its prior."""
     edges = np.interp(np.arange(10) / 3, range(4), CENSUSES[:4])
-    band = rng.choice(9, 200, p=softmax(rng.normal(0, 1.5, 9)))
+    band = rng.choice(9, count, p=softmax(rng.normal(0, 1.5, 9)))
     return rng.uniform(edges[band], edges[band + 1])
 
 
@@ -92,6 +92,10 @@ def stays(
     return bd.Durations(pd.DataFrame(table), durations=BANDS)
 
 
+def warned(fit: bd.Fit, terms: xr.Dataset) -> dict[str, bool]:
+    return {"a warning about the starts": "Where the starts lie" in str(fit.diagnose())}
+
+
 def stayers_model() -> bd.Model:
     """Forty stays with known starts, seen every four years. Some people never move."""
     table = pd.DataFrame({"lower": [0, 4, 12], "upper": [4, 8, np.nan], "count": [10, 10, 20]})
@@ -102,8 +106,22 @@ def stayers_model() -> bd.Model:
 DESIGNS = [
     Design("histories", misclassified_model),
     independent("histories-hard", bd.Rates(BOTH_WAYS, around(HARD, 0.7)), few, notes=hard_cases),
-    independent("durations", BANDED, partial(stays, steps)),
-    # These starts are not drawn from the model's prior, which is the likely cause of the failure.
-    independent("durations-bell", BANDED, partial(stays, bell), replicates=100, passes=False),
+    independent("durations", BANDED, partial(stays, partial(steps, 200)), notes=warned),
+    # The next three have 4,000 stays. They show that the starts cause the failure, and that the
+    # short chains do not.
+    independent(
+        "durations-many", BANDED, partial(stays, partial(steps, 4000)), replicates=100, notes=warned
+    ),
+    independent(
+        "durations-bell", BANDED, partial(stays, bell), replicates=100, passes=False, notes=warned
+    ),
+    independent(
+        "durations-bell-long",
+        BANDED,
+        partial(stays, bell),
+        settings={"draws": 4000},
+        replicates=100,
+        passes=False,
+    ),
     Design("durations-stayers", stayers_model),
 ]

@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from bayesdemog._utils.draws import some_draws
+from bayesdemog._utils.draws import some_draws, thinned
 from bayesdemog.errors import listing
 from bayesdemog.kind import Finding, RatesOf
 from bayesdemog.kinds import misfit
@@ -17,6 +17,7 @@ from bayesdemog.kinds.histories.times import round_step, unit_doubt
 from bayesdemog.tables.labels import age_label
 
 CHECKED_BANDS = 8
+MOST_FROM_STARTS = 0.5  # of a log rate's posterior variance
 
 
 def checked_bands(spells: Spells) -> tuple[np.ndarray, list[str]]:
@@ -36,11 +37,42 @@ def design_doubts(likelihood: StaysLikelihood) -> list[str | None]:
     ]
 
 
+def starts_doubt(
+    likelihood: StaysLikelihood, name: str, posterior: xr.Dataset, rates: RatesOf
+) -> str | None:
+    """Whether a rate's uncertainty is mostly that of where the starts lie within their intervals.
+
+    The measure is the adjusted R² of each log rate on the shares of the starts in the bands.
+    """
+    few = thinned(posterior, 1000)
+    bands, count = len(likelihood.edges) - 1, few.sizes["chain"] * few.sizes["draw"]
+    if not likelihood.divided or count < 10 * bands:
+        return None
+    logits = likelihood.extras_in(name, few).reshape(count, -1)
+    shares = np.array([likelihood.shares.probabilities(each)[0] for each in logits])
+    chosen = np.unique(np.linspace(0, likelihood.slots - 1, 500).astype(int))
+    logs = likelihood.each_draw(name, few, rates, lambda own, _: np.log(own[chosen])).reshape(
+        count, -1
+    )
+    left = (logs - shares @ np.linalg.lstsq(shares, logs)[0]).var(axis=0, ddof=bands)
+    explained = 1 - (left / logs.var(axis=0, ddof=1).clip(1e-300))[np.ptp(logs, axis=0) > 0].min(
+        initial=1
+    )
+    if explained <= MOST_FROM_STARTS:
+        return None
+    return (
+        f"Where the starts lie within their intervals accounts for {explained:.0%} of the variance "
+        "of a rate, and the data say little about that. So the estimate leans on the prior for the "
+        "starts. Use its interval, and not its median or a one-sided statement, or date the starts "
+        "more closely."
+    )
+
+
 def judge(
     likelihood: StaysLikelihood, name: str, posterior: xr.Dataset, rates: RatesOf
 ) -> list[Finding]:
     """The findings on entry ``name``."""
-    doubts = design_doubts(likelihood)
+    doubts = [*design_doubts(likelihood), starts_doubt(likelihood, name, posterior, rates)]
     ended, profiles = likelihood.spells.ended, likelihood.profiles
     for column, values in profiles.frame.iloc[profiles.of_spell].items():
         if values.dtype.kind != "f" and ended.any() and (quiet := set(values) - set(values[ended])):
