@@ -27,7 +27,7 @@ def gradients() -> None:
     for name, rates in MODELS.items():
         likelihood = bd.Model(rates, {"v": bd.Histories(table, exact="dead")}).data["v"]._bound
         call = partial(likelihood.gradient, np.exp(likelihood.cells.crude), likelihood.start)
-        seconds[name] = min(timeit.repeat(call, timer=time.process_time, number=50)) / 50
+        seconds[name] = min(timeit.repeat(call, timer=time.process_time, number=300)) / 300
         print(f"{name}: {seconds[name] * 1e3:.2f} ms, {seconds[name] / seconds['plain']:.1f} times")
 
 

@@ -29,8 +29,12 @@ from bayesdemog.ctmc.uniformization import INLINED, TIGHT, series, series_adjoin
 LEAST_PROBABILITY = 1e-300
 # The steps' sums are multiplied together while they stay within this factor of one, to save logs.
 SAFE_PRODUCT = 1e100
+# A step with no record is left unscaled, until such steps' Λt add up to this.
+MOST_UNSCALED = 100.0
 # A step's v·P(t) is v itself, or comes from a matrix, the table's sums or terms, or its own series.
-KEPT, LONG, WHOLE, LOOKED_UP, SUMMED = range(5)
+# One that is crossed is whole and unscaled, among so few states that its loops are written out.
+KEPT, LONG, WHOLE, LOOKED_UP, SUMMED, CROSSED = range(6)
+FEW_STATES = 4
 
 
 class _ForwardPass(NamedTuple):
@@ -44,7 +48,7 @@ class _ForwardPass(NamedTuple):
     powers: np.ndarray  # (step, term)
     entries: np.ndarray  # (step, state × state): those that were looked up, in their order
     reached: np.ndarray  # (step, state): the vector at the step's end, before its record
-    scales: np.ndarray  # (step): one over the record's probability
+    scales: np.ndarray  # (step): one over the record's probability, or zero if it is unscaled
 
 
 @jit(cache=False, inline="always")
@@ -78,14 +82,31 @@ def evaluate(
     table, vectors = lookup.new_table(panel, model, pending), np.empty((3, size))
     lookup.tabulate(panel, model, bar, table, kept.terms, vectors, np.bool_(False))
     long = long_steps.exponentiate(panel, model, pending)
+    _chains(panel, model, bar, values, pending, backward, table, long, kept, vectors)
+    if backward:
+        lookup.tabulate(panel, model, bar, table, kept.terms, vectors, np.bool_(True))
+        long_steps.exponentiate_adjoint(panel, bar, long)
+
+
+@jit(**TIGHT)
+def _chains(
+    panel: Panel,
+    model: PanelModel,
+    bar: PanelAdjoints,
+    values: np.ndarray,
+    pending: np.ndarray,
+    backward: bool,
+    table: lookup.SeriesTable,
+    long: long_steps.LongSteps,
+    kept: _ForwardPass,
+    vectors: np.ndarray,
+) -> None:
+    """The loop is here, since passing all these arrays can take longer than a short chain does."""
     for chain in range(len(pending)):
         if pending[chain]:
             values[chain] = _forward(panel, model, chain, table, long, kept)
             if backward and values[chain] > -np.inf:
                 _backward(panel, model, bar, chain, table, long, kept, vectors)
-    if backward:
-        lookup.tabulate(panel, model, bar, table, kept.terms, vectors, np.bool_(True))
-        long_steps.exponentiate_adjoint(panel, bar, long)
 
 
 @jit(**INLINED)
@@ -115,7 +136,7 @@ def _way(
     return LOOKED_UP if few else SUMMED
 
 
-@jit(**TIGHT)
+@jit(**INLINED)
 def _forward(
     panel: Panel,
     model: PanelModel,
@@ -126,13 +147,27 @@ def _forward(
 ) -> float:
     """One chain's log-likelihood."""
     first, size, value, product = panel.first_step[chain], model.records.shape[1], 0.0, 1.0
+    unscaled = 0.0
     for i in range(size):
         kept.v[0, i] = model.records[panel.opening[chain], i]
     for s in range(panel.first_step[chain + 1] - first):
-        k, v, reached, following = first + s, kept.v[s], kept.reached[s], kept.v[s + 1]
+        k, v, following = first + s, kept.v[s], kept.v[s + 1]
         g, t = panel.generator[k], panel.length[k]
         x, row = model.bound[g] * t, table.first_row[g]
+        unrecorded = panel.record[k] < 0 and unscaled + x < MOST_UNSCALED
+        if (
+            unrecorded
+            and size <= FEW_STATES
+            and row >= 0
+            and t == table.longest[g]
+            and not panel.kind[k]
+        ):
+            kept.ways[s], value, unscaled = CROSSED, value - x, unscaled + x
+            _cross(kept.v, s, table.sums, row)
+            continue
         kept.ways[s] = way = _way(panel, model, k, s, table, long, kept)
+        passes = unrecorded and way >= WHOLE
+        reached, unscaled = (following, unscaled + x) if passes else (kept.reached[s], 0.0)
 
         if way == WHOLE:
             value -= x
@@ -166,6 +201,9 @@ def _forward(
                 reached[i] = v[i]
                 value -= model.exits[g, i] * t if v[i] > 0 else 0.0
 
+        if passes:
+            kept.scales[s] = 0.0
+            continue
         probability = observe(panel, model, k, reached, following)
         if not probability > LEAST_PROBABILITY:
             return -np.inf
@@ -179,7 +217,7 @@ def _forward(
     return value + math.log(product)
 
 
-@jit(**TIGHT)
+@jit(**INLINED)
 def _backward(
     panel: Panel,
     model: PanelModel,
@@ -202,9 +240,17 @@ def _backward(
         k, v, way = first + s, kept.v[s], kept.ways[s]
         g, t = panel.generator[k], panel.length[k]
         row = table.first_row[g]
-        for i in range(size):
-            v_bar[i] *= kept.scales[s]
-        observe_adjoint(panel, model, bar, k, kept.reached[s], v_bar, reached_bar)
+        if way == CROSSED:
+            _cross_adjoint(kept.v, s, table, row, v_bar)
+            continue
+        scale = kept.scales[s]
+        if scale > 0:
+            for i in range(size):
+                v_bar[i] *= scale
+            observe_adjoint(panel, model, bar, k, kept.reached[s], v_bar, reached_bar)
+        else:
+            for i in range(size):
+                reached_bar[i] = v_bar[i]
 
         if way == WHOLE:
             sums, sums_bar = table.sums[row:], table.sums_bar[row:]
@@ -232,6 +278,37 @@ def _backward(
                 bar.stay[g, i] += weight * t if v[i] > 0 else 0.0
     for i in range(size):
         bar.records[panel.opening[chain], i] += v_bar[i]
+
+
+@jit(**INLINED)
+def _cross(v: np.ndarray, s: int, sums: np.ndarray, row: int) -> None:
+    """v[s + 1] = v[s] @ the flat matrix from ``row`` on. Loops of fixed length are unrolled."""
+    size = v.shape[1]
+    for j in range(FEW_STATES):
+        if j < size:
+            total = 0.0
+            for i in range(FEW_STATES):
+                if i < size:
+                    total += v[np.uint32(s), i] * sums[np.uint32(row + i * size + j)]
+            v[np.uint32(s + 1), j] = total
+
+
+@jit(**INLINED)
+def _cross_adjoint(
+    v: np.ndarray, s: int, table: lookup.SeriesTable, row: int, v_bar: np.ndarray
+) -> None:
+    """Carry ``v_bar`` back over that step, and add to the table's adjoint."""
+    size = v.shape[1]
+    after = v_bar[0], v_bar[1], v_bar[min(2, size - 1)], v_bar[size - 1]
+    for i in range(FEW_STATES):
+        if i < size:
+            total, held = 0.0, v[np.uint32(s), i]
+            for j in range(FEW_STATES):
+                if j < size:
+                    e = np.uint32(row + i * size + j)
+                    total += table.sums[e] * after[j]
+                    table.sums_bar[e] += held * after[j]
+            v_bar[i] = total
 
 
 @jit(**INLINED)

@@ -139,13 +139,13 @@ def _over_classes(
             rows[g, m] = seen[data.profile[g], m]
     values, by_class = np.empty(len(weights)), weights.reshape(1, -1)
     if classes > 1:
-        by_class = np.empty((classes, len(panel.opening)))
+        by_chain, unweighted = np.empty((len(panel.opening), classes)), np.zeros(len(panel.opening))
         for c in range(classes):
             rates = hidden_rates(chain, traits, c, rows)
-            logs = forward_backward(rates, records, panel, by_class[c], np.int64(VALUES))[0]
+            logs = forward_backward(rates, records, panel, unweighted, np.int64(VALUES))[0]
             for k in range(len(logs)):
-                by_class[c, k] = logs[k]
-        by_class = _mixed(data, traits.shares, by_class, weights, values, bar.shares)
+                by_chain[k, c] = logs[k]
+        by_class = _mixed(data, traits.shares, by_chain, weights, values, bar.shares)
 
     seen_bar, moves, records_bar = (
         np.zeros(seen.shape),
@@ -182,24 +182,28 @@ def _mixed(
     values: np.ndarray,
     shares_bar: np.ndarray,
 ) -> np.ndarray:
-    """From the chains' ``logs`` over (class, chain), fill ``values``, and return their adjoint."""
-    logs_bar, parts = np.zeros(logs.shape), np.empty(len(shares))
+    """From ``logs`` over (chain, class), fill ``values``. Their adjoint is over (class, chain)."""
+    logs_bar, parts = np.zeros((len(shares), len(logs))), np.empty(len(shares))
     for k in range(len(values)):
         first, end, top, total = data.first_chain[k], data.first_chain[k + 1], -np.inf, 0.0
+        parts.fill(0.0)
+        for place in range(first, end):
+            for c in range(len(parts)):
+                parts[c] += logs[np.uint32(data.chains[np.uint32(place)]), c]
         for c in range(len(parts)):
-            part = 0.0
-            for place in range(first, end):
-                part += logs[c, np.uint32(data.chains[place])]
-            parts[c], top = part, max(top, part)
+            top = max(top, parts[c])
         for c in range(len(parts)):
             parts[c] = math.exp(parts[c] - top)
             total += shares[c] * parts[c]
         values[k] = top + math.log(total) if total > 0 else -np.inf
-        for c in range(len(parts) if total > 0 else 0):
-            pulled = weights[k] * parts[c] / total
-            shares_bar[c] += pulled
-            for place in range(first, end):
-                logs_bar[c, np.uint32(data.chains[place])] += pulled * shares[c]
+        if not total > 0:
+            continue
+        for c in range(len(parts)):
+            pulled = weights[k] / total * parts[c]
+            shares_bar[c], parts[c] = shares_bar[c] + pulled, pulled * shares[c]
+        for place in range(first, end):
+            for c in range(len(parts)):
+                logs_bar[c, np.uint32(data.chains[np.uint32(place)])] += parts[c]
     return logs_bar
 
 
