@@ -5,7 +5,7 @@ prior, and turns draws of them into the shapes, sds, shares and multipliers that
 """
 
 from collections.abc import Iterator, Mapping, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
@@ -18,7 +18,7 @@ from bayesdemog.ctmc.phases import WIDEST
 from bayesdemog.errors import InputError, about, listing
 from bayesdemog.rates.rates import Rates
 from bayesdemog.rates.terms import Classes, Frailty, Mixture
-from bayesdemog.rates.terms.mixtures import POINTS
+from bayesdemog.rates.terms.mixtures import POINTS, RESULT_POINTS
 from bayesdemog.states import Flow, Stay, flows_of, stays_of
 
 if TYPE_CHECKING:
@@ -86,8 +86,9 @@ class Memory:
             labels = [f'the shape of the stay in "{state}"' for state in self.stays]
             yield Scores(STAYS, labels, np.arctanh(np.log(shapes) / self._widest), sd)
         if isinstance(term := self.term, Frailty):
-            mean, sd = np.log([term.sd or term.scale or USUAL_FRAILTY]), FRAILTY_SD * (not term.sd)
-            yield Scores(self.name, [f'the sd of "{self.name}"'], mean, np.array([sd]))
+            mean = np.log([term.sd or term.scale or USUAL_FRAILTY])
+            sd = np.array([0 if term.sd else FRAILTY_SD])
+            yield Scores(self.name, [f'the sd of "{self.name}"'], mean, sd)
         elif isinstance(term, Classes):
             copies = self._copy_names
             runs = ["share", *(f"multiplier{f' for {k}' * (len(copies) > 1)}" for k in copies)]
@@ -115,6 +116,14 @@ class Memory:
         parts = [Scores("", [], np.empty(0), np.empty(0)), *self.scores]
         labels = [label for scores in parts for label in scores.labels]
         return Scores("", labels, *(np.concatenate([part[k] for part in parts]) for k in (2, 3)))
+
+    def for_results(self) -> "Memory":
+        """With the finer quadrature, unless the user chose the points."""
+        if isinstance(term := self.term, Frailty) and not term.points:
+            return replace(
+                self, term=Frailty(on=term.on, scale=term.scale, sd=term.sd, points=RESULT_POINTS)
+            )
+        return self
 
     def chain(self, order: Sequence[str], pairs: Sequence[tuple[str, str]]) -> hidden.HiddenChain:
         """The hidden chain for some of the model's moves, among all its living states."""

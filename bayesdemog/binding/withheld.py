@@ -84,7 +84,7 @@ class Withheld(DataKind):
         return f'Withheld("{self.name}")'
 
 
-def panels_of(entries: Mapping[str, DataKind], what: str) -> dict[str, PeopleHooks]:
+def panels_of(entries: Mapping[str, DataKind], what: str) -> Mapping[str, PeopleHooks]:
     """The entries that have people's visits, of which ``what`` needs one."""
     if panels := {name: entry for name, entry in entries.items() if isinstance(entry, PeopleHooks)}:
         return panels

@@ -123,7 +123,7 @@ class Schedule:
         """The hidden states and moves of a schedule that has memory."""
         assert self.memory is not None
         pairs = [(flow.origin, flow.destination) for flow in self.pairs]
-        return self.memory.model.chain(self.names + self.exits, pairs)
+        return self.memory.model.for_results().chain(self.names + self.exits, pairs)
 
     def pool_factors(self, rates: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         """From the rates of a pool's ``moves``, those of its exits, and its ``u`` and ``b``."""

@@ -47,8 +47,10 @@ def adjusted(
     with cluster.COMPILING, get_backend(backend).in_use():
         density = PosteriorDensity(*build(model), get_backend(backend))
         above, below = (np.array([density.logp(point)[1] for point in end]) for end in ends)
-        draws = [density.posterior(end[None]) for end in ends]
-        parts = [survey.information(k, *draws, model.rates_of(k)) for k, survey in surveys.items()]
+        up, down = (density.posterior(end[None]) for end in ends)
+        parts = [
+            survey.information(k, up, down, model.rates_of(k)) for k, survey in surveys.items()
+        ]
         curvature, variance = np.sum(parts, axis=0) / STEP**2
         others = (below - above) * unit / STEP - curvature
         others = _power((others + others.T) / 2, 1, 0)

@@ -8,7 +8,7 @@ A segment depends only on the state before it, the seed, and its number. So segm
 process, and a run that is resumed gives the draws of one that was never stopped.
 """
 
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from functools import partial
 from itertools import repeat
 from typing import Any, NamedTuple, Protocol
@@ -75,7 +75,7 @@ def update_in_turn(
     return point, statistics
 
 
-def affordable_updates(counts: Point, fewest: int, most: int) -> int:
+def affordable_updates(counts: Mapping[str, np.ndarray], fewest: int, most: int) -> int:
     """The length of a preparatory chain over these counts."""
     return int(np.clip(WORK // sum(values.size for values in counts.values()), fewest, most))
 

@@ -33,8 +33,9 @@ def withhold(
             rates = model.rates_of(name)
             verdicts = entry.findings(name, groups, rates) if "sample_stats" in groups else []
             digests, results = (entry_digest(entry), str(observed[name])), list(entry.tables())
-            kept = results, [*verdicts, *joint], entry._beginning()
-            stand_ins[name] = Withheld(name, entry.kind, *digests, *kept)
+            stand_ins[name] = Withheld(
+                name, entry.kind, *digests, results, [*verdicts, *joint], entry._beginning()
+            )
             joint = ()
     return stand_ins
 

@@ -1,6 +1,7 @@
 """Panels with memory, measurements or covariates on the records, and stays that enter late."""
 
 from collections.abc import Mapping
+from dataclasses import replace
 from functools import partial
 from typing import Any
 
@@ -87,7 +88,7 @@ RECORDS = {
 }
 BANDED = {"level": bd.Fixed(mean=-2, sd=0.4), "band": bd.Fixed(by="duration", sd=0.4)}
 DESIGNS = [
-    remembering("stays", states(well="gamma", ill="weibull")),
+    replace(remembering("stays", states(well="gamma", ill="weibull")), replicates=600),
     remembering("frailty", states(), 2, mixing=bd.Frailty()),
     remembering("classes", states(), mixing=bd.Classes(2)),
     *(

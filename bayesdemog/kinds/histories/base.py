@@ -243,7 +243,7 @@ class PersonKind(BuiltInKind[Checked, Likelihood]):
         vars(self).update(self._survey_options._asdict())
 
     def _survey(self) -> DesignScores | None:
-        return self._bound.survey and DesignScores(self._bound, self._bound.survey)
+        return DesignScores(self._bound, survey) if (survey := self._bound.survey) else None
 
     def _observed(self, name: str) -> xr.Dataset:
         observed = super()._observed(name)

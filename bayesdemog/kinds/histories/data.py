@@ -362,7 +362,8 @@ class Histories(PersonKind[CheckedHistories, PanelLikelihood]):
         self, name: str, rates: np.ndarray, rng: np.random.Generator
     ) -> tuple[Self, xr.Dataset]:
         likelihood = self._bound
-        drawn = {key: rng.normal(*each.arguments) for key, each in likelihood.parameters.items()}
+        priors = {key: each.arguments for key, each in likelihood.parameters.items()}
+        drawn = {key: np.asarray(rng.normal(mean, sd)) for key, (mean, sd) in priors.items()}
         simulated = self.simulate(rates, rng, np.concatenate([[], *drawn.values()]))
         truth = xr.Dataset()
         if drawn:

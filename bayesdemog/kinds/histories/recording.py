@@ -48,7 +48,7 @@ class Recording:
         logits = {
             "misclassification": np.flatnonzero(~first_state),
             "initial": np.flatnonzero(first_state),
-            "outcome": [OUTCOME],
+            "outcome": np.array([OUTCOME]),
         }
         regressors = [
             (part, name, each.spread)

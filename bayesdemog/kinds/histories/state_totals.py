@@ -30,7 +30,7 @@ class StateTotals:
         self._likelihood, visits, records = likelihood, likelihood.visits, likelihood.records
         self._living = living = len(likelihood.states.names)
         covered = records.covered
-        self._gone = ~covered[:, :living].any(axis=1)
+        self._gone = covered[:, :living].sum(axis=1) == 0
         plain = (covered.sum(axis=1) == 1) & ~self._gone & ~visits.first & ~visits.entry
         self._visits = chosen = np.flatnonzero(plain)
         if not len(chosen) or keeps_only_ends(visits):

@@ -105,7 +105,7 @@ class Survey:
             sizes = np.bincount(self.stratum, copies)[self.stratum]
             totals = pd.DataFrame(each * copies[:, None]).groupby(self.stratum).transform("sum")
             each, copies = each - totals.to_numpy() / sizes[:, None], copies * sizes / (sizes - 1)
-        return np.linalg.qr(each * np.sqrt(copies)[:, None], "r")
+        return np.asarray(np.linalg.qr(each * np.sqrt(copies)[:, None], "r"))
 
     def widening(self, z: float = 1.96) -> float:
         """Student's quantile over the normal's ``z``, which allows for a variance that is rough."""

@@ -42,8 +42,8 @@ def row_weights(
     if isinstance(weights, Mapping):
         if len(columns) > 1:
             raise InputError("For a mean over several columns, give the weights as a table.")
-        amounts = [number(f'The weight of "{key}"', value) for key, value in weights.items()]
-        weights = pd.DataFrame({columns[0]: list(map(text, weights)), "weight": amounts})
+        given = [number(f'The weight of "{key}"', value) for key, value in weights.items()]
+        weights = pd.DataFrame({columns[0]: list(map(text, weights)), "weight": given})
     table, amounts = read_counts(weights, "weights")
     if lacking := [name for name in columns if name not in table]:
         raise InputError(f"{table.name}: it needs the column {listing(lacking)}.")

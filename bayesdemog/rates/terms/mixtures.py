@@ -6,7 +6,8 @@ from bayesdemog.errors import InputError, positive, whole
 from bayesdemog.rates.terms.base import On, Term
 from bayesdemog.states import Flow
 
-POINTS, MOST_POINTS, MOST_CLASSES = 6, 40, 8
+# A whole life selects far more strongly than a few visits do, so results need more points.
+POINTS, RESULT_POINTS, MOST_POINTS, MOST_CLASSES = 5, 16, 40, 8
 
 
 class Mixture(Term):
@@ -38,7 +39,8 @@ class Frailty(Mixture):
     sd
         A known sd, which is then not learnt.
     points
-        The points of the quadrature over the multiplier. By default, 6.
+        The points of the quadrature over the multiplier. By default the likelihood has 5, and life
+        tables and projections have 16.
 
     Examples
     --------

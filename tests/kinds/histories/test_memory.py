@@ -103,7 +103,7 @@ def test_those_who_are_found_in_a_state_are_part_way_through_their_stay():
 
 def test_the_frail_are_selected_out_from_the_age_since():
     """Under gamma frailty, survival is (1 + σ²·H) to the power of −1/σ²."""
-    terms = {"level": bd.Fixed(mean=np.log(0.05), sd=1e-9), "f": bd.Frailty(sd=0.7, points=12)}
+    terms = {"level": bd.Fixed(mean=np.log(0.05), sd=1e-9), "f": bd.Frailty(sd=0.7)}
     terms["age"] = bd.Fixed(by="age", sd=1e-9)
     visits = pd.DataFrame({"person": 1, "age": [70, 71], "state": "alive"})
     rates = bd.Rates(bd.States(exits="dead"), terms, ages=[60, 80, 100])
