@@ -88,7 +88,10 @@ def decompose(
     reference = dict(zip(family[levels == against], np.flatnonzero(levels == against), strict=True))
     compared = [k for k in np.flatnonzero(levels != against) if family[k] in reference]
     if not compared:
-        raise InputError(f'There is no other {column} to set against "{against}".')
+        raise InputError(
+            f'There is no other {column} to set against "{against}". For a covariate, give its '
+            "values in `at`."
+        )
 
     moves = pd.DataFrame(schedule.pairs)[["origin", "destination"]]
     differ = life._people._prevalence is not None or bool(

@@ -11,6 +11,7 @@ from bayesdemog._utils.spec import labels, text
 from bayesdemog.demography import measures
 from bayesdemog.demography.course import Course, of_batch, rising_numbers, surfaces
 from bayesdemog.demography.following import by_duration, followed, warn_of_emigration, with_new_stay
+from bayesdemog.demography.long_tails import warn_of_long_tail
 from bayesdemog.demography.multistate import LifeTableCohort
 from bayesdemog.demography.scenario import At, RateSource, schedule_of
 from bayesdemog.demography.schedule import Schedule, Surface, Where
@@ -124,7 +125,9 @@ def life_table(
         for date in births:
             courses.append(Course(surface, _ages(surface, ages, to, date), date, separation))
     dates = [] if born is None else [column("born", births)]
-    return LifeTable(schedule, crossed(groups, *dates, *starts), courses, people, to is not None)
+    of_a_stay = "duration" in given.labels and "age" not in given.labels
+    groups = crossed(groups, *dates, *starts)
+    return LifeTable(schedule, groups, courses, people, to is not None, of_a_stay)
 
 
 def _ages(
@@ -167,9 +170,10 @@ class LifeTable:
         courses: list[Course],
         people: Radix,
         end_given: bool = True,
+        of_a_stay: bool = False,
     ) -> None:
-        """``groups`` has a row of labels for each course."""
-        self._groups, self._end_given = groups, end_given
+        """``groups`` has a row of labels for each course. The ages ``of_a_stay`` are durations."""
+        self._groups, self._end_given, self._of_a_stay = groups, end_given, of_a_stay
         self._schedule, self._courses, self._people = schedule, courses, people
         self._years, self._states = f"{schedule.unit}s", column("state", schedule.names)
         self._count = "per person" if people.size == 1 else f"per {people.size:,.10g}"
@@ -218,6 +222,8 @@ class LifeTable:
                 f"{self._years} before that age. For a whole life, make the last age group open, "
                 f'or give to=float("inf"). To confirm the end, give to={end}.'
             )
+        if not self._end_given:
+            warn_of_long_tail(self._courses[0], self._people, self._of_a_stay)
 
     def survivorship(self, *, exits: bool = False) -> Quantity:
         """l(x), the number in each state at each exact age. With ``exits``, also all who left."""

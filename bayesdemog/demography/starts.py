@@ -11,7 +11,7 @@ import pandas as pd
 from bayesdemog._utils.spec import text
 from bayesdemog.demography.course import Course, starting_shares
 from bayesdemog.demography.schedule import Schedule
-from bayesdemog.errors import InputError, choice, listing, number
+from bayesdemog.errors import InputError, choice, listing, number, warn
 from bayesdemog.kind import Prevalence
 from bayesdemog.posterior.quantities.weights import folded, read_counts
 from bayesdemog.tables.read import TableLike
@@ -74,11 +74,20 @@ def _from_table(
 ) -> np.ndarray:
     """Over (age, state). Columns by which the rates do not vary are summed over."""
     keys = [name for name in group if name in table]
+    unused = [k for k in table.extra_columns if k not in (*keys, "weight", "share")]
+    if unused and (lacking := [k for k in (*group, "age") if k not in table]):
+        warn(
+            f"{table.name} is summed over {listing(unused)}, and has no column {listing(lacking)}. "
+            "If one is meant for the other, rename it."
+        )
     own = folded(pd.DataFrame([group]), keys).to_numpy()
     chosen = np.tile((folded(table.frame, keys).to_numpy() == own).all(axis=1), (len(ages), 1))
     if "age" in table:
         lower, upper = table.ages()
-        # The oldest group serves for all who are older.
+        if ages.max() >= (end := upper[chosen[0]].max(initial=-1)) > 0:
+            warn(
+                f"{table.name} ends at age {end:g}. Its oldest group serves for all who are older."
+            )
         upper = np.where(lower == lower[chosen[0]].max(initial=-1), np.inf, upper)
         chosen &= (lower <= ages[:, None]) & (ages[:, None] < upper)
     totals = chosen @ people

@@ -259,5 +259,14 @@ def test_predictions_follow_each_persons_age_and_group(fit):
         assert_allclose(found.where(person=person, span=0, state=state).draws, 1)
     with pytest.raises(bd.InputError, match='the rates depend on "sex"'):
         fit.predict(people.drop(columns="sex"), 1)
-    with pytest.raises(bd.InputError, match="other"):
+    with pytest.raises(bd.InputError, match='has sex "other", which the fit has not met'):
         fit.predict(people.assign(sex="other"), 1)
+    with pytest.warns(bd.DataWarning, match='each row is one, and "id" is not read'):
+        fit.predict(people.assign(id=7), 1, draws=2)
+
+
+def test_a_table_of_shares_that_may_be_misread_is_warned_of():
+    with pytest.warns(bd.DataWarning, match='is summed over "gender", and has no column "sex"'):
+        bd.life_table(rates(), start=SHARES.rename(columns={"sex": "gender"})).expectancy()
+    with pytest.warns(bd.DataWarning, match="ends at age 70"):
+        bd.life_table(rates(), ages=85, start=SHARES.assign(age="65-69")).expectancy()

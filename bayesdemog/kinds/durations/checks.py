@@ -51,13 +51,10 @@ def starts_doubt(
     logits = likelihood.extras_in(name, few).reshape(count, -1)
     shares = np.array([likelihood.shares.probabilities(each)[0] for each in logits])
     chosen = np.unique(np.linspace(0, likelihood.slots - 1, 500).astype(int))
-    logs = likelihood.each_draw(name, few, rates, lambda own, _: np.log(own[chosen])).reshape(
-        count, -1
-    )
+    logs = likelihood.each_draw(name, few, rates, lambda own, _: np.log(own[chosen]))
+    logs = logs.reshape(count, -1)[:, np.ptp(logs, axis=(0, 1)) > 0]
     left = (logs - shares @ np.linalg.lstsq(shares, logs)[0]).var(axis=0, ddof=bands)
-    explained = 1 - (left / logs.var(axis=0, ddof=1).clip(1e-300))[np.ptp(logs, axis=0) > 0].min(
-        initial=1
-    )
+    explained = 1 - (left / logs.var(axis=0, ddof=1)).min(initial=1)
     if explained <= MOST_FROM_STARTS:
         return None
     return (

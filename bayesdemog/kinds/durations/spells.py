@@ -143,6 +143,11 @@ def read_spells(table: Table, options: SurveyOptions, entry: str | None) -> Spel
         late = (entered >= end) | (entered > last) & np.isinf(end)
         table.refuse(late, entry, "is not before the end of the stay, or of its follow-up.")
         last = np.fmax(last, entered)
+        if np.isnan(entered).all():
+            warn(
+                f'{table.name}: no "{entry}" is after the start of its stay, so it changes '
+                "nothing. Give it on the scale of the ends, and not as the time since the start."
+            )
 
     person, people = np.arange(len(table)), table.row_names().astype(str)
     if "person" in table:

@@ -103,8 +103,8 @@ class Histories(PersonKind[CheckedHistories, PanelLikelihood]):
     strata, clusters
         The columns of the survey's design. See ``docs/surveys.md``.
     replicates, replicate_method
-        In place of those, the columns of replicate weights or their first letters, and how they
-        were made: "bootstrap", "brr", "jackknife", "sdr", or the factor on their sum of squares.
+        In place of those, the columns of replicate weights or what precedes their numbers, and
+        their method: "bootstrap", "brr", "jackknife", "sdr", or the factor on their sum of squares.
     length
         For a table of transitions, the length of its period: see :meth:`from_counts`.
     columns

@@ -16,6 +16,7 @@ from bayesdemog.rates.terms.mixtures import MOST_POINTS
 UNINFORMED, MOVED = 0.75, 1.0
 CONFOUNDED = 0.85  # the correlation between two causes of change that the data cannot tell apart
 AT_LIMIT = 1.5  # a shape's score beyond which it is within a tenth of its range's end
+LEAST_SD = 0.01  # of a frailty, below which its search has run to zero
 MOST_ERROR = 0.5  # of the quadrature, in the log-likelihood
 SELECTIVE = 10  # years between the ages of the first visits, over which selection matters
 
@@ -53,7 +54,7 @@ def unidentified(likelihood: PanelLikelihood, extras: np.ndarray) -> list[str]:
 
 def doubts(likelihood: PanelLikelihood, rates: np.ndarray, extras: np.ndarray) -> list[str]:
     """Sentences on an estimate."""
-    found = [_selection(likelihood), _at_limits(likelihood, extras)]
+    found = [_selection(likelihood), _at_limits(likelihood, extras), _alike(likelihood, extras)]
     return [*filter(None, [*found, _quadrature(likelihood, rates, extras)])]
 
 
@@ -89,6 +90,13 @@ def _at_limits(likelihood: PanelLikelihood, extras: np.ndarray) -> str | None:
         f"({', '.join(f'{limit:.2g}' for limit in limits.values())}), and may lie beyond it. "
         "Try the other family, or divide the state."
     )
+
+
+def _alike(likelihood: PanelLikelihood, extras: np.ndarray) -> str | None:
+    memory = likelihood.memory
+    if isinstance(memory.term, Frailty) and not memory.term.sd and extras[-1] < np.log(LEAST_SD):
+        return f'The likelihood is highest where "{memory.name}" has an sd of zero. Leave it out.'
+    return None
 
 
 def _quadrature(likelihood: PanelLikelihood, rates: np.ndarray, extras: np.ndarray) -> str | None:

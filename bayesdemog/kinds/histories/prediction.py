@@ -1,5 +1,6 @@
 """The states that lie ahead of people who were not in the data, given their visits so far."""
 
+from itertools import chain
 from typing import TYPE_CHECKING
 
 import numpy as np
@@ -7,11 +8,13 @@ import pandas as pd
 import xarray as xr
 
 from bayesdemog._utils.draws import map_draws
-from bayesdemog.errors import InputError, warn, warn_each
+from bayesdemog.errors import InputError, listing, warn, warn_each
 from bayesdemog.kind import Series
+from bayesdemog.kinds.histories.covariates import Covariate
 from bayesdemog.kinds.histories.filtering import HiddenPanel, times
 from bayesdemog.kinds.histories.layout import PanelLayout
-from bayesdemog.kinds.histories.records import make_records
+from bayesdemog.kinds.histories.outcomes import FARTHEST
+from bayesdemog.kinds.histories.records import Records, make_records
 from bayesdemog.kinds.histories.steps import Spans, ages_at
 from bayesdemog.kinds.histories.visits import Visits, clock_of, read_visits
 from bayesdemog.rates.design import Design
@@ -32,7 +35,9 @@ def predict(
 ) -> Series:
     """A row for each person, span and state. ``data`` is the bound entry, whose options apply."""
     fitted, visits = data._bound, _read_people(data, people)
+    _refuse_strangers(visits, design, fitted)
     records = make_records(visits, fitted.states, data, fitted.records.recording)
+    _warn_of_initial(visits, records, data)
     last = np.flatnonzero(visits.last)
     ahead = [Spans(last, np.zeros(len(last)), np.full(len(last), span)) for span in spans]
     options = fitted.states, design.grid, fitted.memory, fitted.since, bool(data.new_stay)
@@ -45,6 +50,8 @@ def predict(
     def chances(rates: np.ndarray, extras: np.ndarray) -> np.ndarray:
         panel = HiddenPanel(layout, rates, extras)
         now = panel.filtered(panel.gap_matrices(), panel.emitted)[last]
+        cause = "has records that are all but impossible under this fit."
+        visits.refuse(last[now.sum(axis=(1, 2)) < 0.5], cause)
         later = [times(now, panel.span_matrices(steps)).sum(axis=1) for steps in layout.further]
         return (np.stack(later, axis=1) @ panel.seen).ravel()
 
@@ -65,6 +72,11 @@ def _read_people(data: "Histories", people: TableLike) -> Visits:
     table = read_tables({"people": people}, named=[*named, *needed])["people"]
     warn_each(table.upheld().doubts)
     if "person" not in table:
+        if unread := [k for k in table.extra_columns if k not in (*named, *needed)]:
+            warn(
+                f'{table.name} has no column "person", so each row is one, and {listing(unread)} '
+                "is not read. For your own headers, pass bd.read_table(people, columns=...)."
+            )
         table = table.assign("person", np.arange(1, len(table) + 1))
     if data.outcome and data.outcome not in table:
         table = table.assign(data.outcome, np.full(len(table), np.nan))
@@ -76,6 +88,29 @@ def _read_people(data: "Histories", people: TableLike) -> Visits:
         name if name and name in table else None for name in (data.timing, data.certain)
     )
     return read_visits(table, data.exact, data.complete, timing, certain, data.outcome)
+
+
+def _refuse_strangers(visits: Visits, design: Design, fitted: PanelLayout) -> None:
+    """Labels that the fit has not met, and measurements that are far from any that it has."""
+    every, outcome = np.arange(len(visits)), fitted.records.recording.outcome
+    for column in (name for name in design.grid.labelled if name not in design.grid.breaks):
+        in_terms = (effect.layout.levels.get(column, ()) for effect in design.effects.values())
+        met = dict.fromkeys(chain(fitted.steps.profiles[column], *in_terms))
+        Covariate(column, tuple(met)).at_visits(visits, every)
+    if outcome:
+        values = visits.table.numbers(outcome.column, blank=True)[visits.row]
+        far = np.abs(values - outcome.centre) > FARTHEST * outcome.spread
+        visits.refuse(every[far], f'has a "{outcome.column}" far from all those of the fit.')
+
+
+def _warn_of_initial(visits: Visits, records: Records, data: "Histories") -> None:
+    allowed = records.shares.probabilities(records.shares.start)[-1] > 0
+    stated = records.covered[visits.first]
+    if data.initial and data.since is None and not (stated @ allowed).all():
+        warn(
+            "The fit's `initial` applies to each person's first row, so a first record that it "
+            "rules out is taken as a mistake. Give their visits from the start."
+        )
 
 
 def _warn_if_beyond(layout: PanelLayout, span: float) -> None:

@@ -8,6 +8,7 @@ where t is a cluster's total. With replicate weights it is c·Σ(tᵣ − t)(t�
 totals, where c is the method's constant.
 """
 
+import re
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from typing import TYPE_CHECKING, Any, NamedTuple
@@ -19,7 +20,7 @@ from scipy import sparse
 from scipy.special import ndtr, stdtrit
 
 from bayesdemog._utils.spec import labels, text
-from bayesdemog.errors import InputError, choice, listing, plural, positive
+from bayesdemog.errors import InputError, choice, listing, plural, positive, warn
 from bayesdemog.kind import RatesOf
 from bayesdemog.tables.table import Table
 
@@ -45,7 +46,7 @@ class SurveyOptions(NamedTuple):
     replicate_method: str | float | None = None
 
     def checked(self, table: Table) -> "SurveyOptions":
-        """With the replicates' columns listed, if they were given by their first letters."""
+        """With the replicates' columns listed, if only what precedes their numbers was given."""
         headers = [str(name) for name in table.frame]
         for key, column in zip(self._fields[:3], self, strict=False):
             if column is not None:
@@ -75,7 +76,8 @@ class SurveyOptions(NamedTuple):
 
     def _listed(self, headers: list[str]) -> Sequence[str]:
         if isinstance(self.replicates, str):
-            return [k for k in headers if k.startswith(self.replicates) and k != self.weights]
+            pattern = rf"{re.escape(self.replicates)}[ ._-]?\d+"
+            return [k for k in headers if re.fullmatch(pattern, k) and k != self.weights]
         return labels("replicates", self.replicates)
 
     @property
@@ -123,6 +125,22 @@ def independent(counts: np.ndarray, description: str = "") -> Survey:
     return Survey(description, members, np.where(counts > 0, counts, 1.0), None, np.inf)
 
 
+def _check_replicates(
+    name: str, full: np.ndarray, changes: np.ndarray, members: np.ndarray
+) -> None:
+    """Under any method, replicates have about the full total, and count a person's square once."""
+    if not 2 / 3 < (total := 1 + changes.sum(axis=1).mean() / full.sum()) < 3 / 2:
+        raise InputError(
+            f"{name}: the replicate weights add up to {total:.2g} times the full weights. If they "
+            "are factors, multiply each by the full weight."
+        )
+    if not 1 / 3 < (counted := np.average((members**2).sum(axis=0), weights=full)) < 3:
+        warn(
+            f"{name}: with this `replicate_method`, the replicates give {counted:.2g} times the "
+            "variance that they should for people who are independent. Check the survey's guide."
+        )
+
+
 def make_survey(
     options: SurveyOptions,
     name: str,
@@ -137,6 +155,7 @@ def make_survey(
         changes = np.array([weight_of(column) - full for column in replicates])
         constant = METHODS[method](len(changes)) if isinstance(method, str) else float(method or 1)
         members = np.sqrt(constant) * changes / np.where(full > 0, full, np.inf)
+        _check_replicates(name, full * counts, changes * counts, members)
         description = plural(len(changes), "replicate weight")
         return Survey(description, members, np.ones(len(changes)), None, len(changes) - 1)
     if not (strata or clusters):

@@ -111,7 +111,8 @@ def test_bands_of_duration_give_a_life_table():
     stays = bd.Durations(truncated(np.random.default_rng(1), 400), entry="entry", durations=[0, 5])
     estimate = bd.classical(bd.Rates(LEAVING, {"band": bd.Fixed(by="duration")}), stays, "mle")
     early, late = estimate.rates()["rate"]
-    years = bd.life_table(estimate).expectancy().table()["value"]
+    with pytest.warns(bd.DataWarning, match="is lived from 5 on"):
+        years = bd.life_table(estimate).expectancy().table()["value"]
     assert_allclose(years, [-np.expm1(-5 * early) / early + np.exp(-5 * early) / late, 1 / late])
 
 
@@ -121,3 +122,21 @@ def test_bands_of_duration_give_a_life_table():
 def test_an_entry_after_the_end_is_refused(row):
     with pytest.raises(bd.InputError, match=r"row 0: entry .* is not before the end"):
         bd.Durations(pd.DataFrame([row]), entry="entry")
+
+
+def test_entries_that_delay_nothing_are_warned_of():
+    stays = pd.DataFrame({"start": [1950], "entry": 3, "lower": 1960, "upper": 1960})
+    with pytest.warns(bd.DataWarning, match="on the scale of the ends"):
+        bd.Durations(stays, entry="entry")
+
+
+def test_the_mean_stay_under_a_falling_hazard_is_warned_of(recwarn):
+    length = 2 * np.random.default_rng(1).weibull(0.7, 600)
+    stays = pd.DataFrame(
+        {"lower": length.clip(max=10), "upper": np.where(length < 10, length, np.nan)}
+    )
+    estimate = bd.classical(GOMPERTZ, bd.Durations(stays), "mle")
+    limited = bd.life_table(estimate, ages=0, to=10).expectancy().table()["value"].item()
+    assert limited == pytest.approx(stays["lower"].mean(), 0.03) and not recwarn.list
+    with pytest.warns(bd.DataWarning, match="or an infinite one"):
+        bd.life_table(estimate, ages=0).expectancy()

@@ -292,3 +292,18 @@ def test_results_that_would_ignore_the_memory_are_refused(both):
     for result in (bd.long_run, lambda source: bd.life_table(source, moves=False)):
         with pytest.raises(bd.InputError, match='With `stays` and "f"'):
             result(both[0])
+
+
+def test_an_open_ended_expectancy_is_right_under_a_narrow_frailty_and_warns_under_a_wide_one():
+    def years(terms):
+        return means(bd.life_table(known(FRAIL, PLAIN, terms)).expectancy()).sum()
+
+    assert years({"f": bd.Frailty(sd=0.5)}) == pytest.approx(years({}) / (1 - 0.5**2), 0.002)
+    with pytest.warns(bd.DataWarning, match="With so wide a frailty"):
+        years({"f": bd.Frailty(sd=0.9)})
+
+
+def test_a_frailty_that_runs_to_zero_is_warned_of():
+    regular = visits_of(lives.Truth(MOVES, dict.fromkeys(PLAIN.names, ("weibull", 2))), 200)
+    with pytest.warns(bd.DataWarning, match="has an sd of zero"):
+        bd.classical(bd.Rates(PLAIN, {"f": bd.Frailty()}), regular)

@@ -148,3 +148,15 @@ def test_a_stratum_with_one_cluster_is_refused_by_name(people, kind):
 def test_refusals(people, options, message):
     with pytest.raises(bd.InputError, match=message):
         histories(people, **options)
+
+
+def test_replicates_that_are_factors_or_of_another_method_are_questioned(people):
+    kept = {f"rw{k}": (people.index // 40 != k) * 36 / 35 for k in range(36)}
+    options = {"weights": "weight", "replicates": "rw", "replicate_method": "bootstrap"}
+    with pytest.raises(bd.InputError, match="If they are factors"):
+        bd.classical(DYING, histories(people.assign(**kept), **options))
+    whole = {name: factor * people["weight"] for name, factor in kept.items()}
+    data = histories(people.assign(**whole, rw_base=1), **options)
+    assert data.replicates == list(kept)
+    with pytest.warns(bd.DataWarning, match="give 0.029 times the variance"):
+        bd.classical(DYING, data)

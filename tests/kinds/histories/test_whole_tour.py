@@ -4,6 +4,7 @@ import subprocess
 import sys
 
 import numpy as np
+import pandas as pd
 import pytest
 from numpy.testing import assert_allclose
 
@@ -95,3 +96,15 @@ def test_a_recipe_with_memory_is_fitted_by_the_command(tmp_path):
     )
     assert done.returncode == 0, done.stderr
     assert "shape" in bd.load(tmp_path / "out" / "fit.nc").table("memory")["parameter"].tolist()
+
+
+def test_a_prediction_refuses_a_wild_measurement_and_warns_of_a_first_record_that_is_ruled_out():
+    def prior(rates, data):
+        return bd.Model(rates, {"v": data}).fit(prior_only=True, seed=1, chains=1, draws=2)
+
+    with pytest.raises(bd.InputError, match='"score" far from all those of the fit'):
+        prior(*make.survey()).predict(pd.DataFrame({"state": "a", "score": [2000], "dose": 1}))
+    rates, data = make.histories()
+    graded = bd.Histories(data.table, exact="dead", misclassification=True, initial="a")
+    with pytest.warns(bd.DataWarning, match="is taken as a mistake"):
+        prior(rates, graded).predict(pd.DataFrame({"state": ["b"]}))
