@@ -21,7 +21,7 @@ PLAIN = "ward_type"
 # The result gives way to a user's column of this name, or holds none of the user's columns.
 KEPT = {
     *("term", "parameter", "applies_to", "group", "probability", "stayer_class", "against"),
-    *("data", "p", "recorded", "shortest_gap"),
+    *("data", "p", "recorded", "likeliest", "shortest_gap"),
     *("area", "rows", "counted", "account", "ratio", "residual_mean", "residual_spread", "agrees"),
 }
 BY_TERMS = {name for taken in names.BY_TERMS.values() for name in taken}

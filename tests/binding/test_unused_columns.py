@@ -39,7 +39,7 @@ def late_entrants(size=60):
 def test_delayed_entry_is_questioned_by_its_name_or_its_values(make, header):
     stays = late_entrants().rename(columns={"entry": header})
     (message,) = said(make, bd.Rates(DYING), bd.Durations(stays))
-    assert f'"{header}"' in message and "no delayed entry" in message
+    assert f'"{header}"' in message and "name that column in `entry`" in message
     assert not said(make, bd.Rates(DYING), bd.Durations(bd.read_table(stays, ignore=[header])))
 
 
@@ -53,12 +53,9 @@ def test_delayed_entry_is_seen_on_a_calendar(dated):
 
 def test_the_advice_on_delayed_entry_gives_the_true_rate():
     stays = late_entrants(4000)
-    with pytest.warns(bd.DataWarning, match="use bd.Histories, with each person's first row"):
+    with pytest.warns(bd.DataWarning, match="name that column in `entry`"):
         assert bd.classical(DYING, bd.Durations(stays), "mle").rates()["rate"][0] < 0.7 * RATE
-    ends = {"alive": stays["entry"], "dead": stays["upper"]}
-    visits = pd.concat(ends, names=["state", "person"]).rename("time").reset_index()
-    histories = bd.Histories(visits.sort_values(["person", "time"]), exact="dead")
-    found = bd.classical(DYING, histories).rates()
+    found = bd.classical(DYING, bd.Durations(stays, entry="entry"), "mle").rates()
     assert abs(found["rate"][0] - RATE) < 3 * found["se"][0]
 
 

@@ -99,12 +99,12 @@ def test_a_recipe_with_memory_is_fitted_by_the_command(tmp_path):
 
 
 def test_a_prediction_refuses_a_wild_measurement_and_warns_of_a_first_record_that_is_ruled_out():
-    def prior(rates, data):
-        return bd.Model(rates, {"v": data}).fit(prior_only=True, seed=1, chains=1, draws=2)
+    def fitted(rates, data):
+        return bd.Model(rates, {"v": data}).fit(seed=1, chains=1, draws=5, tune=10, progress=False)
 
     with pytest.raises(bd.InputError, match='"score" far from all those of the fit'):
-        prior(*make.survey()).predict(pd.DataFrame({"state": "a", "score": [2000], "dose": 1}))
+        fitted(*make.survey()).predict(pd.DataFrame({"state": "a", "score": [2000], "dose": 1}))
     rates, data = make.histories()
     graded = bd.Histories(data.table, exact="dead", misclassification=True, initial="a")
     with pytest.warns(bd.DataWarning, match="is taken as a mistake"):
-        prior(rates, graded).predict(pd.DataFrame({"state": ["b"]}))
+        fitted(rates, graded).predict(pd.DataFrame({"state": ["b"]}))
