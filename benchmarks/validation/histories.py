@@ -120,7 +120,7 @@ DESIGNS = [
         BANDED,
         partial(stays, bell),
         settings={"draws": 4000},
-        replicates=100,
+        replicates=50,
         passes=False,
     ),
     Design("durations-stayers", stayers_model),

@@ -139,7 +139,7 @@ def test_the_heart_data_give_one_life_expectancy_and_one_loo_by_either_door():
     """PyMC's default sampler and compiler, as a user has them."""
     model = bd.read_recipe(ROOT / "models" / "heart-transplant")
     with model.to_pymc(), compat.quiet_compiler():
-        idata = pm.sample(400, tune=300, **RUN)
+        idata = pm.sample(1200, tune=300, **RUN)
         pm.compute_log_likelihood(idata, progressbar=False)
     fits = {"PyMC": model.from_draws(idata), "ours": model.fit(seed=1, cores=1, progress=False)}
     theirs, ours = (
