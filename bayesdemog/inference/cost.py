@@ -9,9 +9,9 @@ from bayesdemog.errors import InputError, plural
 from bayesdemog.inference.settings import Settings
 
 # CPU seconds: for all that comes before the chains, and for one update.
-PREPARATION = {"nuts": 2e-4, "laplace": 6e-4}
-UPDATE = {"nuts": 1.3e-6, "laplace": 5e-7}
-BYTES, BYTES_IN_A_WORKER = 2200, 400  # the second is a guess
+PREPARATION = {"nuts": 2e-4, "laplace": 2.6e-4}
+UPDATE = {"nuts": 1.3e-6, "laplace": 1.3e-6}
+BYTES, BYTES_IN_A_WORKER = 2300, 400  # the second is a guess
 MOST_HOURS = 4  # for chains of the default `thin`
 
 
