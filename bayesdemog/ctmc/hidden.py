@@ -22,6 +22,7 @@ import numpy as np
 
 from bayesdemog._kernels.arrays import Float1D, Int1D, conform
 from bayesdemog._kernels.jit import jit
+from bayesdemog._kernels.vectors import dot
 from bayesdemog.ctmc.mixing import gamma_points, ordered_classes
 from bayesdemog.ctmc.phases import ADVANCE, COEFFICIENTS, EQUILIBRIUM, LEAVE, PHASES, coxian
 
@@ -128,19 +129,11 @@ def traits_adjoint(chain: HiddenChain, learnt: np.ndarray, bar: Traits) -> np.nd
         for step in (STEP, -STEP):
             moved[k] = learnt[k] + step
             near = traits_of(chain, moved)
-            pull = _dot(near.shares, bar.shares) + _dot(near.phases.ravel(), bar.phases.ravel())
-            pull += _dot(near.multipliers.ravel(), bar.multipliers.ravel())
+            pull = dot(near.shares, bar.shares) + dot(near.phases.ravel(), bar.phases.ravel())
+            pull += dot(near.multipliers.ravel(), bar.multipliers.ravel())
             scores_bar[k] += pull / (2 * step)
         moved[k] = learnt[k]
     return scores_bar
-
-
-@jit(cache=False, inline="always")
-def _dot(left: np.ndarray, right: np.ndarray) -> float:
-    total = 0.0
-    for k in range(len(left)):
-        total += left[k] * right[k]
-    return total
 
 
 @jit

@@ -18,6 +18,7 @@ import numpy as np
 
 from bayesdemog._kernels.arrays import Bool1D, Float1D, Float2D, Int1D, Int2D
 from bayesdemog._kernels.jit import jit
+from bayesdemog._kernels.vectors import dot
 from bayesdemog.kinds.histories.shares import softmax_adjoint, softmax_rows
 
 OUTCOME = -1  # in place of a logit, for a slope that shifts the outcome's mean in every state
@@ -88,22 +89,13 @@ def record_chances(emissions: Emissions, unknowns: np.ndarray) -> np.ndarray:
         row = emissions.row[r]
         for i in range(size):
             if emissions.noisy[r]:
-                chances[r, i] = _labelled(emissions.members[r], shares[row, i])
+                chances[r, i] = dot(emissions.members[r], shares[row, i])
             if emissions.initial[r]:
                 chances[r, i] *= shares[row, size, i]
             if i < emissions.measured and not math.isnan(emissions.outcome[r]):
                 z = (emissions.outcome[r] - means[row, i]) / sds[i]
                 chances[r, i] *= math.exp(-z * z / 2) / (sds[i] * math.sqrt(2 * math.pi))
     return chances
-
-
-@jit(cache=False, inline="always")
-def _labelled(members: np.ndarray, recorded: np.ndarray) -> float:
-    """The chance of a label, from those of the states that it may cover."""
-    total = 0.0
-    for j in range(len(members)):
-        total += members[j] * recorded[j]
-    return total
 
 
 @jit(error_model="numpy")
@@ -123,7 +115,7 @@ def record_chances_adjoint(
                 continue
             log_bar = chances[r, i] * chances_bar[r, i]
             if emissions.noisy[r]:
-                pulled = log_bar / _labelled(emissions.members[r], shares[row, i])
+                pulled = log_bar / dot(emissions.members[r], shares[row, i])
                 for j in range(size):
                     shares_bar[row, i, j] += pulled * emissions.members[r, j]
             if emissions.initial[r]:

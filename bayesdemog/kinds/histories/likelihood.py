@@ -88,7 +88,8 @@ class PanelLikelihood(PanelLayout, PersonLikelihood):
     def _memory_table(self) -> Shown:
         def derived(extras: np.ndarray) -> dict[str, xr.DataArray]:
             draws = self.memory.labelled(extras[..., -self.panel_data.scores :])
-            return self.memory.derived(draws)
+            scores = {each.name for each in self.memory.scores}
+            return {str(name): array for name, array in draws.items() if name not in scores}
 
         def values(extras: np.ndarray) -> np.ndarray:
             arrays = derived(extras).values()
