@@ -26,6 +26,7 @@ from .kinds.durations.data import Durations
 from .kinds.histories.data import Histories
 from .kinds.last_move.data import LastMove
 from .kinds.registration.data import Registration
+from .kinds.reports.data import Reports
 from .kinds.stocks.data import Stocks
 from .model import Model, classical, load
 from .posterior.diagnosis import Diagnosis
@@ -38,9 +39,11 @@ from .rates.terms import (
     SVD,
     Attraction,
     Classes,
+    Covariate,
     Dispersion,
     Fixed,
     Frailty,
+    Home,
     LeeCarter,
     Offset,
     Pooled,
@@ -63,6 +66,7 @@ __all__ = [
     "Attraction",
     "Calibration",
     "Classes",
+    "Covariate",
     "DataWarning",
     "Diagnosis",
     "Dispersion",
@@ -74,6 +78,7 @@ __all__ = [
     "Frailty",
     "GroupFits",
     "Histories",
+    "Home",
     "InputError",
     "LastMove",
     "LeeCarter",
@@ -86,6 +91,7 @@ __all__ = [
     "Rates",
     "Registration",
     "Replicates",
+    "Reports",
     "Scenario",
     "Smooth",
     "Source",

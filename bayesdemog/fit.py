@@ -14,13 +14,16 @@ from bayesdemog._utils.draws import some_draws, thinned
 from bayesdemog._utils.recording import NotKept
 from bayesdemog._utils.spec import as_list, labels
 from bayesdemog.binding.withheld import Withheld, panels_of
-from bayesdemog.errors import InputError, choice, listing, number, plural, warn, whole
+from bayesdemog.errors import InputError, choice, listing, number, plural, positive, warn, whole
 from bayesdemog.io import netcdf
+from bayesdemog.kind import Definition
 from bayesdemog.posterior import predictive, schema
 from bayesdemog.posterior.counts import Totals, account_frame, counts_of
 from bayesdemog.posterior.diagnosis import Diagnosis, diagnose
 from bayesdemog.posterior.forecast import Forecast
 from bayesdemog.posterior.frames import by_entry, summarised
+from bayesdemog.posterior.memory import MEMORY, has_memory_table, memory_table
+from bayesdemog.posterior.moves import moves_of
 from bayesdemog.posterior.quantities.quantity import Quantity
 from bayesdemog.posterior.replicates import Replicates, replicated
 from bayesdemog.posterior.sample import PosteriorSample
@@ -226,6 +229,47 @@ class Fit:
         with self._sample.step("Adding up the counts"):
             return counts_of(self._sample, self._totals, series, by, ages, where)
 
+    def moves(
+        self,
+        data: str | None = None,
+        by: str | Sequence[str] | None = None,
+        *,
+        span: float | None = None,
+        min_stay: float | None = None,
+        draws: int = 1000,
+    ) -> Quantity:
+        """The expected numbers of moves among the people of a data entry, under any definition.
+
+        By default every move counts, whether or not the data saw it: see ``docs/migration.md``.
+
+        Parameters
+        ----------
+        data
+            The entry. It needs no naming if the model has only one.
+        by
+            The columns to keep beside ``origin`` and ``destination``. By default, all.
+        span
+            Count the people who are in another state so long after the start of their period.
+        min_stay
+            Count the moves after which so long passes with no other move or exit.
+        draws
+            About how many to use.
+        """
+        self._require_data("moves")
+        entries = self.model.data
+        if data is None and len(entries) > 1:
+            raise InputError(f"Say whose moves are wanted, with one of {listing(entries)}.")
+        if span is not None and min_stay is not None:
+            raise InputError("`span` and `min_stay` are two definitions of a move. Give one.")
+        definition = Definition(
+            None if span is None else positive("span", span),
+            None if min_stay is None else positive("min_stay", min_stay),
+        )
+        name = choice("data", next(iter(entries)) if data is None else data, entries)
+        count, rng = whole("draws", draws, 1), self._generator(None, 9)
+        with self._sample.step("Counting the moves"):
+            return moves_of(self._sample, name, by, definition, count, rng)
+
     def forecast(
         self,
         to: float,
@@ -352,18 +396,23 @@ class Fit:
     def tables(self) -> tuple[str, ...]:
         """The names that :meth:`table` accepts."""
         entries = () if self._sample.prior_only else self.model.data.values()
-        return tuple(dict.fromkeys(name for entry in entries for name in entry.tables()))
+        names = [name for entry in entries for name in entry.tables()]
+        return tuple(
+            dict.fromkeys(names + [MEMORY] * (bool(entries) and has_memory_table(self._sample)))
+        )
 
     def table(self, name: str, *, interval: float = 0.95) -> pd.DataFrame:
         """A result that belongs to one kind of data. Its page in ``docs/`` lists them."""
         self._require_data("a table")
         for entry in self.model.data.values():
-            if isinstance(entry, Withheld) and name in entry.results:
+            if isinstance(entry, Withheld) and name in entry.results and name != MEMORY:
                 entry.refuse()
         with self._sample.step("Working out the table"):
             return self._sample.once(self._table, choice("table", name, self.tables), interval)
 
     def _table(self, table: str, interval: float) -> pd.DataFrame:
+        if table == MEMORY and has_memory_table(self._sample):
+            return summarised(memory_table(self._sample), interval, self._sample.independent)
         parts = {}
         for name, entry in self.model.data.items():
             if make := entry.tables().get(table):

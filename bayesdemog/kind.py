@@ -65,6 +65,7 @@ REPLICATE_COLUMNS = ("statistic", "observed")  # what `replicate` adds to the da
 
 _BUILT_IN = {
     "registration": "registration.data",
+    "reports": "reports.data",
     "account": "account.data",
     "histories": "histories.data",
     "durations": "durations.data",
@@ -118,6 +119,28 @@ class Beginning(NamedTuple):
     lag: float  # the mean time since the last visit, over all the time that is lived
 
 
+class Since(NamedTuple):
+    """The age from which an entry would have its people selected by a model's memory."""
+
+    stated: bool  # or else it is the youngest that the entry has
+    age: float
+
+
+class Definition(NamedTuple):
+    """What counts as a move: by default, every one."""
+
+    span: float | None = None  # being in another state after so long
+    min_stay: float | None = None  # a move after which so long passes with no other
+
+    def words(self) -> tuple[str, str]:
+        """The name and the unit of such numbers."""
+        if self.span is not None:
+            return f"transitions over a span of {self.span:g}", "people"
+        return "moves" + (
+            f" with a stay of at least {self.min_stay:g}" if self.min_stay else ""
+        ), "moves"
+
+
 class Outlook(NamedTuple):
     """An entry's future: what its ``account`` and ``own_rates`` would give for it."""
 
@@ -141,6 +164,7 @@ class DataKind(ABC):
     assumptions: ClassVar[tuple[str, ...]] = ()
     # Why its classical method gives no estimate from the data alone, if it gives none.
     _no_direct_estimate: ClassVar[str] = ""
+    _classical_memory: ClassVar[bool] = False  # whether those methods allow for a memory
     # The arguments whose names are left out of the name of a file that holds one of its tables.
     _unnamed_keys: ClassVar[tuple[str, ...]] = ("table",)
     # The columns that it reads without being told. With None, no column is reported as unused.
@@ -324,7 +348,11 @@ class DataKind(ABC):
 
     def _no_memory(self) -> str:
         """Why it cannot follow stays that age, classes or frailty, or nothing if it can."""
-        return f"{self.kind} data do not follow each person through time."
+        return f"{self.kind} data have no way to follow it."
+
+    def _since(self) -> Since | None:
+        """For a validated entry that has a say in where selection begins."""
+        return None
 
     def _remembering(self, memory: Memory) -> Self:
         """A copy of the validated entry whose likelihood will have this memory, if any."""
@@ -338,9 +366,36 @@ class DataKind(ABC):
         """For a bound entry that is a survey with weights or a design."""
         return None
 
+    def _constraints(self) -> "Constraints | None":
+        """For a bound entry whose counts may fix a few combinations of the rates almost exactly."""
+        return None
+
+    def _before_sampling(self, name: str, design: Design, alone: bool) -> list[Finding]:
+        """What a bound entry cannot identify, whatever its counts. A fit warns of any that fail."""
+        return []
+
     def _tally(self) -> dispersion.Tally:
         """The counts from which those rates are learnt."""
         raise NotImplementedError
+
+    def _counted(self, rates: RatesOf) -> RatesOf | None:
+        """The rates that those counts have, unless they are just the ones that it asks for."""
+        return None
+
+    def _moves(
+        self,
+        name: str,
+        draws: xr.Dataset,
+        design: Design,
+        definition: Definition,
+        rng: np.random.Generator,
+    ) -> Series:
+        """The moves among its people. The labels start with ``origin`` and ``destination``."""
+        raise InputError(f"{self.kind} data do not say how many people there are to move.")
+
+    def _own_terms(self, name: str, stated: Collection[str], alone: bool) -> dict[str, Term]:
+        """Terms that a validated entry needs, unless the user has ``stated`` some of those names."""
+        return {}
 
     def _given(self, draw: xr.Dataset) -> Self:
         """A copy whose ``simulate`` takes the dispersions and the memory from this one draw."""
@@ -449,6 +504,30 @@ class SurveyScores(Protocol):
         """
 
 
+class Constraints(Protocol):
+    """An entry's misfits, which are functions of its rates and are near zero in the posterior."""
+
+    size: int  # how many there are
+
+    def slopes(self, rates: np.ndarray) -> np.ndarray:
+        """Over (misfit, slot), their derivatives in the log rates."""
+
+    def whitening(self, rates: np.ndarray) -> np.ndarray:
+        """A matrix that takes the misfits to independent standard normals, as many as are free."""
+
+    def patterns(self) -> np.ndarray:
+        """Over (slot, misfit), changes in the log rates that can together give any misfits."""
+
+    def solved(
+        self, rates: Any, directions: Any, target: Any, combinations: np.ndarray
+    ) -> "TensorVariable":
+        """The steps along the rows of ``directions`` that take some combinations to a ``target``.
+
+        The log determinant of those combinations' derivatives in the steps follows, or ∞ if no
+        steps were found.
+        """
+
+
 # From a group's labels and some ages to each living state's share, over (chain, draw, age, state).
 Prevalence = Callable[[Mapping[str, Any], np.ndarray], np.ndarray]
 
@@ -488,6 +567,25 @@ def remembering(name: str, entry: Entry, memory: Memory) -> Entry:
     return entry._remembering(memory)
 
 
+def with_memory(
+    rates: Rates, entries: Mapping[str, Entry], views: Mapping[str, View]
+) -> tuple[dict[str, Entry], Memory]:
+    """The same for all of a model's entries, which agree on where selection begins."""
+    memory, found = memory_of(rates), {}
+    ages = [since for entry in entries.values() if memory and (since := entry._since())]
+    if ages:
+        memory = memory.selected_since(
+            min(ages, key=lambda since: (not since.stated, since.age)).age
+        )
+    for name, entry in entries.items():
+        seen = memory
+        if memory and name in views and views[name].merged:
+            with about_entry(name):
+                seen = memory.merged(views[name].label, rates.states.pairs)
+        found[name] = remembering(name, entry, seen)
+    return found, memory
+
+
 def bind_entry(entry: Entry, grid: Grid, view: View | None = None) -> tuple[Entry, Cells, Grid]:
     """A copy of a validated entry that is laid over a grid, the rates that it needs, and that grid.
 
@@ -508,10 +606,7 @@ def bind_entries(
     """
     for name, entry in entries.items():
         check_format(name, entry, rates.states)
-    memory = memory_of(rates)
-    if memory and any(view.merged for view in (views or {}).values()):
-        raise InputError(f"A model with {memory.parts} can have no `merged` states. Use `sets`.")
-    entries = {name: remembering(name, entry, memory) for name, entry in entries.items()}
+    entries, memory = with_memory(rates, entries, views or {})
     grid, views = make_grid(rates, [entry.axes() for entry in entries.values()]), views or {}
     flows, terms = flows_of(rates.states), with_effects(rates.terms)
     sizes = {name: entry._fewest_cells() for name, entry in entries.items()}

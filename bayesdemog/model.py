@@ -12,13 +12,13 @@ from bayesdemog._utils import display
 from bayesdemog.binding import columns
 from bayesdemog.binding.bound_model import BoundModel, bind_model, with_chosen_terms
 from bayesdemog.binding.entries import prepared, warn_of
-from bayesdemog.errors import DataWarning, InputError, choice, whole
+from bayesdemog.errors import DataWarning, InputError, choice, warn_each, whole
 from bayesdemog.estimation.estimate import Estimate
 from bayesdemog.fit import Fit
 from bayesdemog.inference import adoption, pymc_model, sampling
 from bayesdemog.inference.settings import chosen_seed, make_settings
 from bayesdemog.io import netcdf
-from bayesdemog.kind import DataKind, remembering
+from bayesdemog.kind import DataKind
 from bayesdemog.memory import memory_of
 from bayesdemog.rates.rates import Rates
 from bayesdemog.rates.terms import Mixture, Offset
@@ -182,6 +182,10 @@ class Model:
             client=client,
             keep=keep,
         )
+        for name in () if prior_only else self.data:
+            warn_each(
+                finding.text for finding in self._bound.before_sampling(name) if not finding.ok
+            )
         return Fit(self, *sampling.run(self._bound, settings))
 
     def simulate(
@@ -281,14 +285,16 @@ def _with_known_rates(model: BoundModel, rates: TableLike) -> BoundModel:
         counted = *spec.states.arrivals, *spec.states.net
         on = [name for name in table.levels("component") if name not in counted]
     mixtures = {name: term for name, term in spec.terms.items() if isinstance(term, Mixture)}
-    terms = mixtures | {"known": Offset(table, by=by, on=on)}
+    needed = {k for name, entry in model.entries.items() for k in entry._own_terms(name, (), False)}
+    terms = mixtures | {k: spec.terms[k] for k in spec.terms if k in needed}
+    terms |= {"known": Offset(table, by=by, on=on)}
     known = Rates(spec.states, terms, ages=spec.ages, times=spec.times, unit=spec.unit)
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", DataWarning)
         truth = bind_model(known, model.entries, model.composition, model.merged)
     asked = np.concatenate([cells.flow for cells in truth.design.cells.values()])
     for name, effect in truth.design.effects.items():
-        if name != "known" and (effect.layout.copy[asked] >= 0).any():
+        if name not in terms and (effect.layout.copy[asked] >= 0).any():
             raise InputError(
                 f"{table.name}: it can give moves and exits, but not arrivals."
                 + ' Births need the component "births".' * spec.states.births
@@ -355,7 +361,11 @@ def classical(
     if not isinstance(data, DataKind):
         raise InputError("classical takes one data entry, such as bd.Registration(...).")
     data = prepared(rates, data)
-    remembering(data.kind, data, memory_of(rates))  # which refuses a kind that would ignore it
+    if (memory := memory_of(rates)) and not data._classical_memory:
+        raise InputError(
+            f"The classical methods for {data.kind} data cannot allow for {memory.parts}. "
+            "Use `fit`, or leave that out."
+        )
     rates, estimators = with_chosen_terms(rates, data), data.estimators()
     if not estimators:
         raise InputError(f"There is no classical method for {data.kind} data. Use `fit`.")

@@ -75,4 +75,4 @@ def _does_the_work(stated: Term, chosen: Term, flows: tuple[Flow, ...]) -> bool:
     trimmed = "age" in columns and stated.where is None and [*(chosen.where or ())] == ["age"]
     alike &= trimmed or stated.where == chosen.where
     pairs = {(stated._copy_of(flows[k]), chosen._copy_of(flows[k])) for k in wanted}
-    return alike and stated.x == chosen.x and len(pairs) == len(dict(pairs))
+    return alike and stated._slope == chosen._slope and len(pairs) == len(dict(pairs))

@@ -14,7 +14,7 @@ from bayesdemog.binding.children import check_children
 from bayesdemog.binding.entries import repairs, spelt_alike, tables_in, validated, warn_of
 from bayesdemog.binding.withheld import Outline, Withheld, bind_to_outline
 from bayesdemog.errors import DataWarning, InputError, choice, listing, warn, warn_each
-from bayesdemog.kind import DataKind, RatesOf, about_entry, bind_entries
+from bayesdemog.kind import DataKind, Finding, RatesOf, about_entry, bind_entries
 from bayesdemog.rates.design import Design
 from bayesdemog.rates.rates import Rates
 from bayesdemog.rates.terms import columns_of
@@ -54,6 +54,10 @@ class BoundModel:
             if isinstance(entry, Withheld):
                 entry.refuse()
 
+    def before_sampling(self, name: str) -> list[Finding]:
+        """What an entry cannot identify, as far as can be told without a fit."""
+        return self.entries[name]._before_sampling(name, self.design, len(self.entries) == 1)
+
     def describe(self) -> list[str]:
         """What was understood, in lines for ``print(model)`` and ``bayesdemog check``."""
         states = self.rates.states
@@ -71,6 +75,7 @@ class BoundModel:
                 k for k in self.unused[name] if f'"{k[1]}"' not in said
             )
             described += repairs([entry.to_spec(), self.composition.get(name)])
+            described += [finding.text for finding in self.before_sampling(name)]
             lines += [f'Data "{name}" ({entry.kind})', *(f"  {line}" for line in described)]
         return lines
 
@@ -97,6 +102,8 @@ def bind_model(
         if rates.auto:
             rates, choices = choose(rates, entries, views)
             views = _views(rates, data, merges, weights)
+        if (supplied := _with_own_terms(rates, entries)) is not rates:
+            rates, views = supplied, _views(supplied, data, merges, weights)
         tables = tables_in([entry.to_spec() for entry in entries.values()])
         # A saved fit must open, whatever its columns are called.
         if fresh := bool(tables) and not any(table.saved for table in tables):
@@ -119,6 +126,18 @@ def bind_model(
         warn(str(warning.message), warning.category)
     doubts = tuple(str(warning.message) for warning in caught if warning.category is DataWarning)
     return BoundModel(rates, entries, design, weights, merges, unread, doubts, choices)
+
+
+def _with_own_terms(rates: Rates, entries: Mapping[str, DataKind]) -> Rates:
+    """The rates with the terms that the entries need. The user's own of those names are kept."""
+    needed = {}
+    for name, entry in entries.items():
+        with about_entry(name):
+            needed |= entry._own_terms(name, rates.terms, len(entries) == 1)
+    if not (lacking := {name: term for name, term in needed.items() if name not in rates.terms}):
+        return rates
+    grid = {"ages": rates.ages, "times": rates.times}
+    return Rates(rates.states, rates.terms | lacking, unit=rates.unit, **grid)  # type: ignore[arg-type]
 
 
 def with_chosen_terms(rates: Rates, entry: DataKind) -> Rates:

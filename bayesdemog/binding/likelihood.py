@@ -11,8 +11,7 @@ from bayesdemog._utils.spec import check_name, labels, text, variable
 from bayesdemog.binding.entries import prepared
 from bayesdemog.errors import InputError, about, choice, listing
 from bayesdemog.estimation.estimate import rate_labels
-from bayesdemog.kind import DataKind, bind_entry, check_format, remembering
-from bayesdemog.memory import memory_of
+from bayesdemog.kind import DataKind, bind_entry, check_format, with_memory
 from bayesdemog.rates import bases
 from bayesdemog.rates.cell_labels import write_labels
 from bayesdemog.rates.grid import make_grid
@@ -84,7 +83,7 @@ class Likelihood:
         spec = Rates(states, ages=ages, times=times, unit=unit)
         check_format(data.kind, data, states)
         spec.terms = {"rates": Fixed(by=by)}
-        entry = remembering(data.kind, prepared(spec, data), memory_of(spec))
+        entry = with_memory(spec, {data.kind: prepared(spec, data)}, {})[0][data.kind]
         grid = make_grid(spec, [entry.axes()])
         self._entry, self._asked, _ = bind_entry(entry, grid)
         if lacking := [column for column in by if column not in self._asked.frame]:

@@ -14,11 +14,11 @@ from bayesdemog.kind import (
     Finding,
     PeopleHooks,
     RatesOf,
+    Since,
     bind_entry,
-    remembering,
     with_dispersions,
+    with_memory,
 )
-from bayesdemog.memory import memory_of
 from bayesdemog.rates import priors
 from bayesdemog.rates.design import Design, SavedCells
 from bayesdemog.rates.grid import Grid
@@ -63,7 +63,7 @@ class Withheld(DataKind):
             "(data=False). Use a fit that was saved with its data, or fit the model again."
         )
 
-    axes = cells = build = log_likelihood = simulate = estimators = refuse  # type: ignore[assignment]
+    axes = cells = build = log_likelihood = simulate = estimators = _moves = refuse  # type: ignore[assignment]
     replicate = units = pointwise = fold = observations = refuse  # type: ignore[assignment]
 
     def validate(self, states: States) -> Self:
@@ -71,6 +71,15 @@ class Withheld(DataKind):
 
     def _beginning(self) -> Beginning | None:
         return Beginning(*self.beginning) if self.beginning else None
+
+    def _no_memory(self) -> str:
+        return ""
+
+    def _since(self) -> Since | None:
+        beginning = self._beginning()
+        return (
+            None if beginning is None or beginning.since is None else Since(True, beginning.since)
+        )
 
     def describe(self) -> list[str]:
         return ["its records were left out when the fit was saved"]
@@ -101,10 +110,9 @@ def bind_to_outline(
     saved, flows = outline["grid"], flows_of(rates.states)
     breaks = {axis: np.array(edges, dtype=float) for axis, edges in saved["breaks"].items()}
     grid = Grid(breaks, tuple(saved["labelled"]), tuple(saved["numeric"]), saved["unit"])
-    bound, cells, memory = dict(entries), {}, memory_of(rates)
-    for name, entry in entries.items():
+    (bound, memory), cells = with_memory(rates, entries, views), {}
+    for name, entry in bound.items():
         if not isinstance(entry, Withheld):
-            entry = remembering(name, entry, memory)
             bound[name], coarse, finer_grid = bind_entry(entry, grid, views[name])
             cells[name] = views[name].refine(coarse, finer_grid)
 
@@ -120,7 +128,7 @@ def bind_to_outline(
     for name, term in with_effects(rates.terms).items():
         stored = outline["layouts"][name]
         levels = {dim: np.array(labels, dtype=object) for dim, labels in stored["levels"].items()}
-        arrays = {"copy": np.array(stored["copy"]), "levels": levels}
+        arrays = {"copy": np.array(stored["copy"]), "levels": levels, "flows": flows}
         layouts.append(Layout(name, term, grid, **(stored | arrays)))
     baseline = np.array([priors.baseline(flow, rates.unit) for flow in flows])
     reported = SavedCells(frame, np.array(flow), tuple(at_means))

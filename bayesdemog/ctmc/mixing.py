@@ -41,7 +41,7 @@ def ordered_classes(scores: np.ndarray, count: int) -> tuple[np.ndarray, np.ndar
     ``scores`` has runs of ``count`` − 1 numbers, each of which sets a class against the one before.
     The first run has the log odds of the shares. The next has log(log(ratio)) for the first copy,
     whose multipliers therefore rise, so that the classes cannot swap names. Any other copy has
-    log(ratio).
+    log(ratio). An infinite score makes the class before it one of stayers.
     """
     steps = count - 1
     table = np.ones((len(scores) // steps, count))
@@ -50,6 +50,8 @@ def ordered_classes(scores: np.ndarray, count: int) -> tuple[np.ndarray, np.ndar
             score = scores[run * steps + k]
             log_ratio = math.exp(min(score, MOST_LOG)) if run == 1 else score
             table[run, k + 1] = table[run, k] * math.exp(max(min(log_ratio, MOST_LOG), -MOST_LOG))
+            if score == np.inf:
+                table[run, k], table[run, k + 1] = 0.0, 1.0
     shares, multipliers = table[0] / table[0].sum(), np.empty((count, len(table) - 1))
     for copy in range(len(table) - 1):
         mean = 0.0

@@ -51,7 +51,7 @@ def quantities(
     shown = [
         name
         for name, effect in design.effects.items()
-        if not (effect.layout.term.source or effect.layout.term.x)
+        if not (effect.layout.term.source or effect.layout.term._slope)
     ]
     for name, values in truth.drop_vars(shown, errors="ignore").items():
         draws = posterior[name].transpose(*values.dims).values

@@ -98,6 +98,27 @@ class PosteriorDensity:
         """What the code that made a variable noted on it."""
         return self._built[name].tag
 
+    def rates_of(self, entry: str) -> TensorVariable:
+        """The model's graph for the rates that a data entry asked for."""
+        return self._built.entry_rates[entry]
+
+    def at(self, point: TensorVariable, graphs: Sequence[TensorVariable]) -> list[TensorVariable]:
+        """Some graphs of the model, at parameters that are a graph themselves."""
+        vector, outputs = self._over_vector(graphs)
+        point = pt.specify_shape(point, len(self.start))
+        return graph_replace(outputs, {vector: point}, strict=False)
+
+    def values(self, point: np.ndarray, graphs: Sequence[TensorVariable]) -> list[np.ndarray]:
+        """The same, once, in numbers."""
+        evaluate = self.backend.compile(*self._over_vector(graphs), options=INTERPRETED)
+        return [np.array(value) for value in evaluate(point)[0]]
+
+    def _over_vector(
+        self, graphs: Sequence[TensorVariable]
+    ) -> tuple[TensorVariable, list[TensorVariable]]:
+        values = [self._built.rvs_to_values[self._built[name]] for name in self.places]
+        return over_vector(self._built.replace_rvs_by_values(graphs), values, self._first)
+
     def sibling(self, built: pm.Model, start: Mapping[str, np.ndarray]) -> "PosteriorDensity":
         """Another model's density, on the same back end."""
         return PosteriorDensity(built, start, self.backend, self.held)

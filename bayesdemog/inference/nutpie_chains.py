@@ -21,10 +21,11 @@ from bayesdemog.inference.laplace.approximation import coordinates_of
 from bayesdemog.inference.laplace.coordinates import Coordinates
 from bayesdemog.inference.laplace.latent import Latent
 from bayesdemog.inference.settings import Settings
+from bayesdemog.inference.sheet import sheet_of
 
 if TYPE_CHECKING:
     from bayesdemog.inference.backends.base import Chain, Statistics
-    from bayesdemog.inference.density import PosteriorDensity
+    from bayesdemog.inference.density import PosteriorDensity, Reparameterisation
 
 POLL_SECONDS = 0.01
 # The approximation is close if, in a pilot of N draws from it, importance ESS / N is above 0.4.
@@ -50,6 +51,7 @@ LARGE_AND_NORMAL = Adaptation(100, 0.75, False, 2)
 # A few scales that may be zero give some draws wild weights, but ask no short steps of the rest.
 LARGE_AND_FAIR = Adaptation(200, 0.85, False, 2)
 STANDARDISED = Adaptation(600, 0.95, False, 2)
+ON_A_SHEET = Adaptation(400, 0.9, False, 1)
 PLAIN = Adaptation(1000, 0.9, True, 1)
 
 
@@ -77,15 +79,26 @@ def _standardised(latent: Latent) -> tuple[Coordinates, Adaptation] | None:
     return (coordinates, STANDARDISED) if usable else None
 
 
+def _parameters(
+    model: BoundModel, density: "PosteriorDensity"
+) -> "tuple[Reparameterisation, Adaptation] | None":
+    """Other data may fix what an entry's constraints leave free, so then a sheet comes second."""
+    sheet = sheet_of(model, density)
+    found = None if sheet and len(model.entries) == 1 else _standardised(Latent(model, density))
+    if sheet and (found is None or found[1] is STANDARDISED):
+        return sheet, ON_A_SHEET
+    return found
+
+
 class NutpieSampler:
-    """Where it helps, the chains run in the parameters of the Laplace approximation.
+    """Where it helps, the chains run in the parameters of the Laplace approximation, or of a sheet.
 
     That is a fixed change of variables. It alters how fast they mix, and not what they converge to.
     """
 
     def __init__(self, model: BoundModel, density: "PosteriorDensity") -> None:
         self._density, self.adaptation = density, PLAIN
-        if found := _standardised(Latent(model, density)):
+        if found := _parameters(model, density):
             self._density, self.adaptation = density.reparameterised(found[0]), found[1]
         self._density.prepare()
         self._start_chain = density.backend.for_nutpie(self._density, self.adaptation.jitter)

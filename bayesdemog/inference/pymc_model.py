@@ -37,8 +37,10 @@ def build(model: BoundModel, rounded: bool = False) -> "tuple[pm.Model, dict[str
     with pymc.Model(model=None) as built:
         effects = Effects(model.design, rounded)
         start = dict(effects.initial_values)
+        built.entry_rates = {}  # for a sampler that solves for some of them
         for name, entry in model.entries.items():
-            start |= entry.build(name, effects.rates(name))
+            built.entry_rates[name] = rates = effects.rates(name)
+            start |= entry.build(name, rates)
     for length in built.dim_lengths.values():
         never_changes(length)
     return built, start

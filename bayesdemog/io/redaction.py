@@ -67,7 +67,7 @@ def outline(design: Design) -> dict[str, Any]:
     if private:
         warn(AT_MEANS.format(listing(private), "few people share some values, so they are private"))
     layouts = {
-        name: {k.name: getattr(effect.layout, k.name) for k in fields(Layout)[3:]}
+        name: {k.name: getattr(effect.layout, k.name) for k in fields(Layout)[3:-1]}
         for name, effect in design.effects.items()
     }
     return {

@@ -9,6 +9,7 @@ import xarray as xr
 
 from bayesdemog._utils.spec import variable
 from bayesdemog.errors import InputError, choice, listing, warn
+from bayesdemog.memory import Memory
 
 if TYPE_CHECKING:
     from pytensor.tensor import TensorVariable
@@ -55,6 +56,13 @@ class Observation(ABC):
     axes: Labels
     attrs: Mapping[str, str] = {"unit": "count"}
     parameters: Mapping[str, Parameter] = {}
+    memory = Memory()
+
+    def _take_memory(self, memory: Memory) -> None:
+        """Its scores are one more parameter. The model gives them their prior, and may share them."""
+        self.memory, labels = memory, memory.prior.labels
+        if labels:
+            self.parameters = {**self.parameters, "memory": Parameter("", (), {"score": labels})}
 
     @abstractmethod
     def logp(self, rates: "TensorVariable", **parameters: Any) -> "TensorVariable":
@@ -86,6 +94,8 @@ class Observation(ABC):
 
         from bayesdemog._kernels.variables import labelled_dims
 
+        if "memory" in self.parameters and "memory" not in given:
+            given = {**given, "memory": self.memory.vector()}
         priors = {k: v.declare(name, k) for k, v in self.parameters.items() if k not in given}
         dims = labelled_dims(coords_of(name, self.axes))
         # PyMC would make an unknown of each NaN in an array, and does not in a constant.

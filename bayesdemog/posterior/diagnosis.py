@@ -10,6 +10,7 @@ from bayesdemog.kind import UNCHECKED, AccountHooks, Finding
 from bayesdemog.posterior.agreement import LEAST_DRAWS, Agreement
 from bayesdemog.posterior.convergence import convergence
 from bayesdemog.posterior.identification import identification
+from bayesdemog.posterior.memory import memory_findings
 from bayesdemog.posterior.sample import PosteriorSample
 
 TOPICS = {
@@ -77,6 +78,7 @@ def diagnose(sample: PosteriorSample) -> Diagnosis:
             count = draws.sizes["chain"] * draws.sizes["draw"]
             text = f'These checks of "{name}" read {count} draws, evenly spaced in the chains.'
             findings.append(Finding("fit", True, text))
+    findings += [finding for finding in memory_findings(sample) if finding not in findings]
     if not any(finding.topic == "identification" for finding in findings):
         findings.append(Finding("identification", True, "The data inform every rate."))
     findings += _of_surveys(sample)

@@ -253,7 +253,7 @@ def _loose_terms(
         layout, term = effect.layout, effect.layout.term
         if not isinstance(term, Fixed) or term.source:
             continue
-        if not (term.x or term.where or nested & set(term.by)):
+        if not (term._slope or term.where or nested & set(term.by)):
             continue
         values = draws[name].values.reshape(size, -1) * layout.spread
         wide = priors.fixed_sd(layout, design.flows) * WIDE / priors.LOG_SD
@@ -264,10 +264,10 @@ def _loose_terms(
             yield Finding("identification", True, text)
         elif (status == FLAT).any():
             flat |= moving
-        if term.x and np.isin(status, [*_LIMITS]).any():
+        if term._slope and np.isin(status, [*_LIMITS]).any():
             text = (
                 f'The data limit the slope of "{name}" on one side only, as when all the events '
-                f'lie at one end of "{term.x}". Its size comes from the prior.'
+                f'lie at one end of "{term._slope}". Its size comes from the prior.'
             )
             yield Finding(
                 "identification",

@@ -41,13 +41,13 @@ def own_cells(
     reported = reported[wanted].assign(**{FLOW: reported_flow[wanted]})
     read = [key for key in (*grid.labelled, *grid.breaks, *grid.numeric) if key in cells.frame]
 
-    pieces = np.flatnonzero(np.isin(cells.flow, flows))
+    pieces = np.flatnonzero(np.isin(cells.flow, flows) & (cells.slot < len(tally.exposure)))
     seen = cells.frame[read].iloc[pieces].assign(**{FLOW: cells.flow[pieces]})
     if len(cells.slot) > len(cells.crude):  # a composition may have cut it by other columns too
         first = first_rows(group_codes(seen.assign(**{_own(""): cells.slot[pieces]})))
         seen, pieces = seen.iloc[first], pieces[first]
     slot = cells.slot[pieces]
-    group = slot // (len(cells.crude) // len(tally.groups))
+    group = slot // (len(tally.exposure) // len(tally.groups))
     for key, column in tally.groups.items():
         labels = column.to_numpy()[group]
         if key in grid.breaks:

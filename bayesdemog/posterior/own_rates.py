@@ -2,7 +2,7 @@
 
 import zlib
 from collections.abc import Callable, Iterator
-from functools import cached_property
+from functools import cached_property, partial
 
 import numpy as np
 import pandas as pd
@@ -81,6 +81,8 @@ class OwnRates:
         # Usually a count's rate is just its cell's.
         plain = len(asked.slot) == len(asked.crude) and design.active(name) == design.active(None)
         of_slots = None if plain else design.slot_rates(posterior, name)
+        if counted_rates := self._entry._counted(partial(design.entry_rates, name=name)):
+            of_slots = partial(np.take, counted_rates(posterior), axis=-1)
         shared_out = (cells.share != 1).any()
 
         def by_cell(values: np.ndarray) -> np.ndarray:

@@ -206,4 +206,4 @@ def _centres(model: BoundModel) -> dict[str, float]:
     """The value of the covariate at which each slope adds nothing, by the slope's variable."""
     designs = designs_of(model)
     layouts = [effect.layout for design in designs for effect in design.effects.values()]
-    return {layout.name: layout.centre for layout in layouts if layout.term.x}
+    return {layout.name: layout.centre for layout in layouts if layout.term._slope}

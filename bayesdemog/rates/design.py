@@ -25,7 +25,18 @@ from bayesdemog.rates.reported import held_at, reported_cells
 from bayesdemog.rates.room import require_room_for_effects
 from bayesdemog.rates.schedules import decomposed
 from bayesdemog.rates.subspaces import Effect
-from bayesdemog.rates.terms import SVD, Dispersion, Fixed, Mixture, Offset, Spatial, Term
+from bayesdemog.rates.terms import (
+    SVD,
+    Dispersion,
+    Fixed,
+    Home,
+    Mixture,
+    MoveSlope,
+    Offset,
+    Pooled,
+    Spatial,
+    Term,
+)
 from bayesdemog.rates.variances import SD
 from bayesdemog.rates.view import View
 from bayesdemog.states import Flow
@@ -79,15 +90,15 @@ class Design:
         """
         return DesignMatrix(self.active(source), frame, flow, self.is_net(flow))
 
-    def entry_matrix(self, name: str) -> DesignMatrix:
+    def entry_matrix(self, name: str, biased: bool = True) -> DesignMatrix:
         """That of the cells that a data entry asked for. It is made once."""
-        if name not in self._entry_matrices:
+        if (key := (name, name if biased else None)) not in self._entry_matrices:
             cells = self.cells[name]
-            self._entry_matrices[name] = self.matrix(cells.frame, cells.flow, name)
-        return self._entry_matrices[name]
+            self._entry_matrices[key] = self.matrix(cells.frame, cells.flow, key[1])
+        return self._entry_matrices[key]
 
     @cached_property
-    def _entry_matrices(self) -> dict[str, DesignMatrix]:
+    def _entry_matrices(self) -> dict[tuple[str, str | None], DesignMatrix]:
         return {}
 
     def predictor(
@@ -106,9 +117,9 @@ class Design:
         """The rates that :meth:`predictor` implies, over (chain, draw, cell)."""
         return self.matrix(frame, flow, source).rates(draws)
 
-    def entry_rates(self, draws: xr.Dataset, name: str) -> np.ndarray:
-        """The rates that a data entry asked for, over (chain, draw, slot)."""
-        cells, values = self.cells[name], self.entry_matrix(name).rates(draws)
+    def entry_rates(self, draws: xr.Dataset, name: str, biased: bool = True) -> np.ndarray:
+        """The rates that a data entry asked for, over (chain, draw, slot), with its bias or not."""
+        cells, values = self.cells[name], self.entry_matrix(name, biased).rates(draws)
         values *= cells.weight
         starts = np.flatnonzero(np.diff(cells.slot, prepend=-1))
         return np.add.reduceat(values, starts, axis=-1) if len(starts) < len(cells.slot) else values
@@ -214,16 +225,18 @@ def make_design(
         with about(f'Term "{name}"'):
             if isinstance(term, Dispersion | Mixture):
                 raise InputError(f"{term._title} belongs among the terms of the rates.")
-            # A map may name any area in the data, even one that its term is not on.
-            frame, flow = _reached(
-                term, flows, asked if isinstance(term, Spatial) else distinct.of(term)
-            )
+            if term.source and len(asked) == 1 and not any(k.readings for k in asked.values()):
+                _reached(term, flows, asked)  # which refuses a name that is no entry's
+                raise InputError("a source's bias needs another data entry as the reference.")
+            # A map may name any area in the data, and a move's covariate differs by flow.
+            every = isinstance(term, Spatial | MoveSlope)
+            frame, flow = _reached(term, flows, asked if every else distinct.of(term))
             layout = make_layout(name, term, flows, grid, frame, flow)
             if isinstance(term, Spatial):
                 require_known_areas(layout, flows, frame)
             elif isinstance(term, SVD):
                 decomposed(layout)  # which checks the schedules against the ages and `by`
-        layouts.append(_standardised(layout, asked) if term.x else layout)
+        layouts.append(_standardised(layout, asked) if term._slope else layout)
     require_room_for_effects(layouts)
     _require_reference(layouts, flows, asked)
     _require_one_mean_schedule(layouts, asked)
@@ -241,8 +254,6 @@ def _reached(
     if term.source is not None and term.source not in asked:
         known = suggest(term.source, asked)
         raise InputError(f'source "{term.source}" is not a data entry. {known}')
-    if term.source is not None and len(asked) == 1:
-        raise InputError("a source's bias needs another data entry as the reference.")
     entries = {k: v for k, v in asked.items() if term.source in (None, k)}
     chosen = term._select(flows)
     for name, cells in entries.items():
@@ -279,8 +290,10 @@ def _require_reference(layouts: list[Layout], flows: Flows, asked: Mapping[str, 
             if lost[members := (layout.copy == copy) & seen[entry]].all() and members.any():
                 raise InputError(
                     f'Term "{layout.name}": every data entry that sees '
-                    f"{flows[members.argmax()].label} has a bias on it, so none is the "
-                    "reference. Drop one, narrow it with `on`, or state its `sd`."
+                    f"{flows[members.argmax()].label} has a bias on it, so none is the reference, "
+                    "and nothing fixes the level of that flow. Drop one, or narrow it with `on`. "
+                    "Or say how large a bias may be: give a Fixed term an `sd`, or a Pooled term "
+                    "mean=0. Two counts of the same moves belong together in bd.Reports."
                 )
 
 
@@ -306,13 +319,21 @@ def _standardised(layout: Layout, asked: Mapping[str, Cells]) -> Layout:
         for name, cells in asked.items()
         if layout.term.source in (None, name)
     ]
-    read = [cells.frame.loc[rows, [layout.term.x]] for cells, rows in used if rows.any()]
-    x = np.concatenate(list(map(layout.covariate, read)))
+    columns = list(dict.fromkeys(layout.term._columns))
+    x = np.concatenate(
+        [
+            layout.covariate(cells.frame.loc[rows, columns], cells.flow[rows])
+            for cells, rows in used
+            if rows.any()
+        ]
+    )
     weight = np.concatenate(
         [np.ones(rows.sum()) if cells.rows is None else cells.rows[rows] for cells, rows in used]
     )
     if not (weight.any() and np.ptp(x[weight > 0]) > 0):
         weight = np.ones(len(x))
+    if isinstance(layout.term, Home):
+        return layout  # its effect is a ratio to the other moves, however few it is on
     centre = float(np.average(x, weights=weight))
     spread = float(np.average((x - centre) ** 2, weights=weight) ** 0.5)
     return replace(layout, centre=centre, spread=spread)
@@ -332,7 +353,13 @@ def _check_offset(effect: Effect, term: Offset, flows: Flows, asked: Mapping[str
 
 def _is_stated(term: Term) -> bool:
     """Whether a term leaves no overall level to be learnt."""
-    return isinstance(term, Offset) or bool(term._sd or term.x or term.where)
+    return isinstance(term, Offset) or bool(
+        term._sd or term._slope or term.where or _round_zero(term)
+    )
+
+
+def _round_zero(term: Term) -> bool:
+    return isinstance(term, Pooled) and term.mean is not None
 
 
 def _from_prior(

@@ -1,7 +1,7 @@
 """The rate grid, and the pieces of it that each of a data entry's rates averages over."""
 
 from collections.abc import Iterable, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import NamedTuple
 
 import numpy as np
@@ -39,6 +39,7 @@ class Cells:
     ``rows``, if given, says how many observations each piece stands for in a covariate's mean.
     ``width`` is that of each rate's age group, and ``even`` says that its people were taken to be
     spread evenly over those ages. ``period``, if known, is when each rate's period starts.
+    ``readings`` says that some rates are reports of others, against which a bias can be learnt.
     """
 
     frame: pd.DataFrame
@@ -51,6 +52,20 @@ class Cells:
     width: np.ndarray | None = None
     even: bool = False
     period: np.ndarray | None = None
+    readings: bool = False
+
+    def followed_by(self, more: "Cells") -> "Cells":
+        """These rates, and then some others. Neither may have ``rows``."""
+        assert self.rows is None and more.rows is None
+        return replace(
+            self,
+            frame=pd.concat([self.frame, more.frame], ignore_index=True),
+            slot=np.append(self.slot, more.slot + len(self.crude)),
+            **{
+                key: np.append(getattr(self, key), getattr(more, key))
+                for key in ("flow", "weight", "crude", "information", "width", "period")
+            },
+        )
 
 
 @dataclass(frozen=True, eq=False)

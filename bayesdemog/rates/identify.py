@@ -83,7 +83,7 @@ def _keys(layout: Layout, part: Part) -> list[_Key]:
     shapes = [(str(term.smooth), part.across), (str(term.along), part.shape)]
     columns = frozenset((*part.by, *(name for name, shape in shapes if shape == "curve")))
     lines = tuple(name for name, shape in shapes if shape in ("line", "drift"))
-    slopes = frozenset(filter(None, (term.x, *lines)))
+    slopes = frozenset(filter(None, (term._slope, *lines)))
     return [
         _Key(term.source, where, columns | {*bent}, slopes - {*bent}) for bent in subsets(lines)
     ]
@@ -180,7 +180,8 @@ def identify(
     free = [layout for layout in linear if not isinstance(layout.term, Offset | Attraction)]
     for layout, kept in _kept_parts(free, claims).items():
         if isinstance(layout.term, Pooled):
-            kept[:1] = _pool_levels(layout, *kept[0], bool(known[layout.copy >= 0].all()))
+            round_zero = layout.term.mean is not None or known[layout.copy >= 0].all()
+            kept[:1] = _pool_levels(layout, *kept[0], bool(round_zero))
         elif isinstance(layout.term, Spatial) and not area_axis(layout):
             kept = [pooled for each in kept for pooled in _pool_copies(layout, *each)]
         if kept[0][0] == Part((), "flat", False):
@@ -321,13 +322,14 @@ def _attraction_subspaces(
                 yield subspace
 
 
-def _pool_levels(layout: Layout, part: Part, free: OverCopies, has_offset: bool) -> Kept:
+def _pool_levels(layout: Layout, part: Part, free: OverCopies, round_zero: bool) -> Kept:
     """What becomes of a pooled term's level part, of which ``free`` is left over its copies.
 
-    Beside an offset it is shrunk to zero. Otherwise, with ``by``, it is not shrunk. With no ``by``,
-    the copies are shrunk to another term's level if there is one, and else to their own mean.
+    Beside an offset, or with a ``mean``, it is shrunk ``round_zero``. Otherwise, with ``by``, it is
+    not shrunk. With no ``by``, the copies are shrunk to another term's level if there is one, and
+    else to their own mean.
     """
-    if has_offset:
+    if round_zero:
         return [(part._replace(learnt=True), free)]
     return [(part, free)] if layout.term.by else _pool_copies(layout, part, free)
 

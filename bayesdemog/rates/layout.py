@@ -11,7 +11,7 @@ from bayesdemog._utils.limits import within
 from bayesdemog._utils.spec import variable
 from bayesdemog.errors import InputError
 from bayesdemog.rates.grid import AXES, Grid
-from bayesdemog.rates.terms import AR, Attraction, Term
+from bayesdemog.rates.terms import AR, Attraction, Home, MoveSlope, Term
 from bayesdemog.states import Flow
 from bayesdemog.tables.filters import matches
 from bayesdemog.tables.labels import leading_number
@@ -24,7 +24,7 @@ LEVEL, PATTERN, INDEX = "level", "pattern", "index"  # the roles of factors
 class Layout:
     """A term's effects, as an array over its copies (``per``), then ``by``, ``smooth``, ``along``.
 
-    A fit that is saved without its data stores the fields from ``copy`` on, by name.
+    A fit that is saved without its data stores the fields from ``copy`` to ``exits``, by name.
     """
 
     name: str
@@ -38,6 +38,7 @@ class Layout:
     spread: float = 1.0  # and its sd
     whole: bool = False  # its `where` only cuts its ages to the mothers', and so spares no cell
     exits: bool = False  # whether all its flows are exits
+    flows: tuple[Flow, ...] = ()  # of the model
 
     @property
     def role(self) -> str:
@@ -92,8 +93,10 @@ class Layout:
             return self.grid.positions(column, self.levels[column])
         return np.array([leading_number(label) for label in self.levels[column]])
 
-    def covariate(self, frame: pd.DataFrame) -> np.ndarray:
-        """Each cell's value of ``x``. For an age or a time, that is the middle of its group."""
+    def covariate(self, frame: pd.DataFrame, flow: np.ndarray) -> np.ndarray:
+        """Each cell's value of a slope's covariate. An age or a time is its group's middle."""
+        if isinstance(self.term, MoveSlope):
+            return self.term._values(self.flows, flow, frame)
         if (column := self.term.x) in AXES:
             return self.grid.positions(column, frame[column])
         return frame[column].to_numpy(dtype=float)
@@ -106,7 +109,9 @@ class Layout:
             rows = frame if used.all() else frame[used]
             codes = [_positions(labels, rows[dim]) for dim, labels in self.levels.items()]
             index[used] = np.ravel_multi_index([self.copy[flow[used]], *codes], self.shape)
-            factor[used] = self.covariate(rows) - self.centre if self.term.x else 1.0
+            factor[used] = (
+                self.covariate(rows, flow[used]) - self.centre if self.term._slope else 1.0
+            )
             if profile := self.term.profile:
                 ages = self.grid.positions("age", rows["age"])
                 factor[used] = np.interp(ages, list(map(float, profile)), list(profile.values()))
@@ -195,11 +200,14 @@ def make_layout(
         "net" not in roles,
         whole=whole,
         exits=roles == {"exit"},
+        flows=flows,
     )
     size = np.prod(layout.shape, dtype=float)
     within("rate cells", size, "its effects", "Divide it by fewer columns, or use wider groups.")
-    if term.x and np.ptp(layout.covariate(rows)) == 0:
-        raise InputError(f'"{term.x}" is the same everywhere, so it can have no slope.')
+    if isinstance(term, Home):
+        term._require_homes([flows[k] for k in chosen], rows)
+    if term._slope and np.ptp(layout.covariate(rows, flow[applies(term, copy, frame, flow)])) == 0:
+        raise InputError(f'"{term._slope}" is the same everywhere, so it can have no slope.')
     for column in filter(None, (term.along, term.smooth)):
         if len(levels[column]) < 2:
             raise InputError(f"the data have only one {column}, so nothing can vary along it.")

@@ -23,7 +23,8 @@ from bayesdemog.rates import kronecker
 from bayesdemog.rates.grid import AXES
 from bayesdemog.rates.layout import Layout
 from bayesdemog.rates.subspaces import Subspace
-from bayesdemog.rates.terms.spatial import ENDS, Spatial
+from bayesdemog.rates.terms import Spatial
+from bayesdemog.rates.terms.base import ENDS
 from bayesdemog.rates.variances import SD, SHARE, Values, Variances
 from bayesdemog.states import Flow
 from bayesdemog.tables.words import fold

@@ -37,8 +37,8 @@ class View:
         self, name: str, rates: Rates, merged: Merged, composition: Table | None, joint: bool
     ) -> None:
         self._name, self._rates, self._joint = name, rates, joint
-        self.merged, self._label = merged, merged_labels(rates.states, merged)
-        self.states = coarse_states(rates.states, self._label) if merged else rates.states
+        self.merged, self.label = merged, merged_labels(rates.states, merged)
+        self.states = coarse_states(rates.states, self.label) if merged else rates.states
         self.composition = (
             None if composition is None else Composition.checked(composition, rates.states)
         )
@@ -135,7 +135,7 @@ class View:
         if not cut.any():
             return cells
         for weights, pieces in self._parts(composition, cells, self.states, cut):
-            people = weights.matched(pieces, weights.people(grid, list(pieces), self._label))
+            people = weights.matched(pieces, weights.people(grid, list(pieces), self.label))
             density[pieces.index] = (people["count"].to_numpy() + TRACE) / _widths(
                 grid, pieces["age"]
             )
@@ -149,7 +149,7 @@ class View:
         The rate from A to B is the sum over i in A and j in B of Q[i, j], times the share of A's
         people who are in i.
         """
-        states, label = self._rates.states, self._label
+        states, label = self._rates.states, self.label
         flows, place = flows_of(states), {f.label: k for k, f in enumerate(flows_of(self.states))}
         wide = [f._replace(origin=label[f.origin], destination=label[f.destination]) for f in flows]
         holds = sparse.csr_array(
@@ -315,6 +315,10 @@ def coarse_states(states: States, label: Mapping[str, str]) -> States:
     moves = {name: sorted(to for origin, to in pairs if origin == name != to) for name in names}
     exposure = {label.get(key, key): scale for key, scale in (states.exposure or {}).items()}
     changed = {"names": names, "exits": exits, "exposure": exposure, "moves": moves, "roles": None}
-    if states.stays:
-        raise InputError("States whose stays age cannot be `merged`. Use `sets` for such labels.")
+    for name in states.stays or ():
+        if label[name] != name or Counter(label.values())[name] > 1:
+            raise InputError(
+                f'merged: the stays in "{name}" age, and those in a merged state would have no '
+                "such shape. Leave it apart, or for Histories use `sets`."
+            )
     return States(**dict(arguments(states), **changed))

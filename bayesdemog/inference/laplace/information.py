@@ -100,13 +100,14 @@ class EntryCurvature:
         return self._matrix.sparse @ column_slopes(self._matrix, self._to_terms, values)
 
     def _labellings(self, model: BoundModel) -> Iterator[np.ndarray]:
-        """Ways to divide the distinct rates: each by itself, by origin, and by each column."""
+        """Ways to divide the distinct rates: each by itself, by origin, by each column, by flow."""
         piece = np.searchsorted(self._cells.slot, self._first)
         yield np.arange(len(piece))
         origins = np.array([flow.origin for flow in model.design.flows], dtype=object)
         yield pd.factorize(origins)[0][self._cells.flow[piece]]
         for _, column in self._cells.frame.items():
             yield pd.factorize(column, use_na_sentinel=False)[0][piece]
+        yield self._cells.flow[piece]
 
     def _slots(self, draw: xr.Dataset) -> tuple[np.ndarray, sparse.csr_array]:
         """The entry's rates, and the derivative of their logs in the effects."""

@@ -140,10 +140,14 @@ class Latent:
         for (name, _, unseen), (start, matrix) in matrices.items():
             if not unseen:
                 to_terms[name] += matrix @ sparse.eye_array(matrix.shape[1], width, k=start)
+        # The memory belongs to every entry, even one that has a single group.
+        memory = self.model.design.memory
+        scores = self.density.places_of([each.name for each in memory.scores] if memory else [])
+        shared = np.append(self.hyperparameters, scores)
         entries: list[EntryCurvature | StatedCurvature] = [
             StatedCurvature(self._stated[name], to_terms, self.density.start)
             if name in self._stated
-            else EntryCurvature(self.model, name, self.density, to_terms, self.hyperparameters)
+            else EntryCurvature(self.model, name, self.density, to_terms, shared)
             for name in self.model.entries
         ]
         parts += [Part.plain(entry.places) for entry in entries if len(entry.places)]

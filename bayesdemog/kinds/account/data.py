@@ -10,7 +10,7 @@ import xarray as xr
 from bayesdemog._utils.recording import Keep, Recording
 from bayesdemog._utils.spec import RAW, arguments, check_name, labels, plain
 from bayesdemog.errors import InputError, choice, listing, number, positive, warn, warn_each
-from bayesdemog.kind import Divisions, Finding, Outlook, RatesOf, Series, Units
+from bayesdemog.kind import Definition, Divisions, Finding, Outlook, RatesOf, Series, Units
 from bayesdemog.kinds.account import description, observation
 from bayesdemog.kinds.account.checks import adequacy, closure, folds, verdicts
 from bayesdemog.kinds.account.checks.sources import check, uncounted_columns
@@ -313,6 +313,22 @@ class Account(BuiltInKind[CheckedAccount, BoundAccount]):
         self, name: str, posterior: xr.Dataset, by: list[str] | None, **options: Any
     ) -> Iterator[Series]:
         return labelled.totals(name, self._plan.network, posterior, by, **options)
+
+    def _moves(
+        self,
+        name: str,
+        draws: xr.Dataset,
+        design: Design,
+        definition: Definition,
+        rng: np.random.Generator,
+    ) -> Series:
+        """The account's own counts, which are drawn and need no expecting."""
+        if any(definition):
+            raise InputError(
+                "an account counts every move, and follows no stays. For transitions over a span, "
+                "use `bd.transition_probabilities`."
+            )
+        return labelled.moves(name, self._plan.network, draws)
 
     def forecast(
         self,

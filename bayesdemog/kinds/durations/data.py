@@ -13,7 +13,7 @@ from bayesdemog._utils.draws import one_draw
 from bayesdemog._utils.spec import as_list, labels, plain, text, variable
 from bayesdemog.errors import InputError, choice, flag, plural, positive
 from bayesdemog.estimation.estimate import Estimate
-from bayesdemog.kind import Divisions, Finding, RatesOf, Series, Units
+from bayesdemog.kind import Definition, Divisions, Finding, RatesOf, Series, Units
 from bayesdemog.kinds.durations import classical
 from bayesdemog.kinds.durations.checks import checked_bands, judge
 from bayesdemog.kinds.durations.hazard import StaysLikelihood
@@ -26,6 +26,7 @@ from bayesdemog.kinds.histories.base import INSTANT, PersonKind, traits
 from bayesdemog.kinds.histories.data import Histories
 from bayesdemog.kinds.histories.survey import SurveyOptions
 from bayesdemog.kinds.histories.times import to_calendar
+from bayesdemog.rates.design import Design
 from bayesdemog.rates.grid import Axes, Grid
 from bayesdemog.rates.rates import Rates
 from bayesdemog.states import Flow, States, flows_of
@@ -276,6 +277,22 @@ class Durations(PersonKind[Flow, StaysLikelihood]):
             name, posterior, rates, lambda *draw: likelihood.cumulative(*draw, *points)
         )
         return Series(frame, np.exp(-total))
+
+    def _moves(
+        self,
+        name: str,
+        draws: xr.Dataset,
+        design: Design,
+        definition: Definition,
+        rng: np.random.Generator,
+    ) -> Series:
+        """Each stay that has ended made one, whenever that was, so their number is known."""
+        if any(definition):
+            raise InputError("durations say nothing of what happens once a stay has ended.")
+        spells, flow = self._spells, self._checked
+        ended = spells.weight @ spells.ended * spells.count.sum() / spells.weight.sum()
+        ends = pd.DataFrame({"origin": [flow.origin], "destination": [flow.destination]})
+        return Series(ends, np.full((draws.sizes["chain"], draws.sizes["draw"], 1), ended))
 
     def tables(self) -> Mapping[str, Callable[[str, xr.Dataset, RatesOf], Series]]:
         return {"survival": self._survival, **super().tables()}

@@ -50,6 +50,7 @@ The other modules
   ``prevalence.py`` and the replicates of ``replicate.py`` and ``state_totals.py`` rest on it.
 - ``checks.py`` gives the verdict, with ``identification.py``, ``gap_lengths.py``,
   ``memory_checks.py`` and ``outcome_checks.py``.
+- ``table_legs.py`` is a quicker way for large tables, and ``moves.py`` counts the expected moves.
 - ``simulate.py`` draws new tables, and ``designs.py`` judges a design on complete histories.
 - ``times.py`` reads dates, and ``routes.py`` says which states can be reached from which.
 

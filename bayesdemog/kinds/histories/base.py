@@ -3,7 +3,7 @@
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Collection, Mapping, Sequence
 from functools import partial
-from typing import TYPE_CHECKING, Self, TypeVar
+from typing import TYPE_CHECKING, Any, Self, TypeVar
 
 import numpy as np
 import pandas as pd
@@ -227,15 +227,18 @@ class PersonKind(BuiltInKind[Checked, Likelihood]):
         """Add the priors of any extras, and the log-likelihood as a Potential."""
         import pymc as pm
 
-        from bayesdemog._kernels.op import KernelOp
-
         likelihood = self._bound
         own = [parameter.declare(name, key) for key, parameter in likelihood.parameters.items()]
         extras = joined_tensors([*own, *likelihood.memory.declare()])
         weights = likelihood.weights if self._fold is None else self._fold[0]
-        op, data = KernelOp(likelihood.kernel, "rates", "extras"), likelihood.data
-        pm.Potential(variable(name, "likelihood"), op(rates, extras, data, weights, True))
+        pm.Potential(variable(name, "likelihood"), self._total(rates, extras, weights))
         return {variable(name, k): v for k, v in likelihood.own_values(likelihood.start).items()}
+
+    def _total(self, rates: "TensorVariable", extras: Any, weights: np.ndarray) -> "TensorVariable":
+        from bayesdemog._kernels.op import KernelOp
+
+        op = KernelOp(self._bound.kernel, "rates", "extras")
+        return op(rates, extras, self._bound.data, weights, True)
 
     def _set_survey(self, options: SurveyOptions) -> None:
         """Check those arguments against the table, and keep each under its own name."""

@@ -13,11 +13,17 @@ from bayesdemog.errors import InputError
 from bayesdemog.kind import Units
 from bayesdemog.kinds.histories.base import PersonLikelihood
 from bayesdemog.kinds.histories.checked import CheckedHistories
-from bayesdemog.kinds.histories.filtering import HiddenPanel
-from bayesdemog.kinds.histories.kernel import CensoredPanelData, censored_log_likelihood
+from bayesdemog.kinds.histories.filtering import HiddenPanel, times
+from bayesdemog.kinds.histories.kernel import (
+    CensoredPanelData,
+    RangedCells,
+    censored_log_likelihood,
+    ranged_terms,
+)
 from bayesdemog.kinds.histories.likelihood import PanelLikelihood
 from bayesdemog.kinds.histories.transitions import Transitions
 from bayesdemog.kinds.histories.visits import sides_of
+from bayesdemog.kinds.population import Array
 from bayesdemog.memory import Memory
 from bayesdemog.rates.grid import Grid
 from bayesdemog.tables.censoring import middle, with_ranges
@@ -27,14 +33,18 @@ from bayesdemog.tables.table import first_rows, group_codes
 class CensoredPanelLikelihood(PanelLikelihood):
     """Its observations are those of its kernel, and its "people" are the units above.
 
-    Each row of the table is a history with one chain.
+    Each row of the table is a history with one observation, less that of any lead-in.
     """
 
     kernel = staticmethod(censored_log_likelihood)
 
-    def __init__(self, checked: CheckedHistories, grid: Grid, cells: Transitions) -> None:
-        super().__init__(checked, grid, Memory())
-        visits, censoring, chain = self.visits, cells.censoring, self.parts.observation
+    def __init__(
+        self, checked: CheckedHistories, grid: Grid, memory: Memory, cells: Transitions
+    ) -> None:
+        super().__init__(checked, grid, memory)
+        visits, censoring, parts = self.visits, cells.censoring, self.parts
+        chain, given = parts.observation[parts.weight > 0], np.full(len(visits.people), -1)
+        given[parts.person[parts.weight < 0]] = parts.observation[parts.weight < 0]
         self.transitions, row = cells, visits.row[visits.first]
         # Of the groups that have anybody: which they are, and one history that stands for each.
         self._groups, self._leader, group = np.unique(
@@ -47,16 +57,17 @@ class CensoredPanelLikelihood(PanelLikelihood):
         lower, upper = (cells.of_rows(ends)[row] for ends in (censoring.lower, censoring.upper))
         known, ranged = np.flatnonzero(lower == upper), np.flatnonzero(lower < upper)
         ranged, groups = ranged[np.argsort(group[ranged], kind="stable")], len(self._groups)
-        self.data = conform(
-            CensoredPanelData(
-                chains=self.panel_data,
+        self._ranged = conform(
+            RangedCells(
                 known=np.bincount(group[known], lower[known], groups),
                 first_cell=pointers(np.bincount(group[ranged], minlength=groups)),
                 chain=chain[ranged],
+                given=given[ranged],
                 lower=lower[ranged],
                 upper=upper[ranged],
             )
         )
+        self.data = CensoredPanelData(self.panel_data, self._ranged)
 
         # The units are the known cells, and then one censored cell for each group that has any.
         # Each person in a known cell adds its log p and the group's −log P.
@@ -66,10 +77,14 @@ class CensoredPanelLikelihood(PanelLikelihood):
         self._copies = np.append(lower[known], np.ones(len(leaders)))
         chains, unit = len(self.weights), np.arange(len(self._copies))
         terms = [chain[known], chains + group[known], chains + groups + group[leaders]]
+        led = np.flatnonzero(given[known] >= 0)
         self.by_person = sparse.csr_array(
             (
-                np.append(lower[known], self._copies),
-                (np.append(unit[: len(known)], unit), np.concatenate(terms)),
+                np.concatenate([lower[known], self._copies, -lower[known][led]]),
+                (
+                    np.concatenate([unit[: len(known)], unit, led]),
+                    np.concatenate([*terms, given[known][led]]),
+                ),
             ),
             shape=(len(unit), chains + 2 * groups),
         )
@@ -79,6 +94,11 @@ class CensoredPanelLikelihood(PanelLikelihood):
     conditional_values = PersonLikelihood.conditional_values
     begun_after = PersonLikelihood.begun_after
 
+    def weighted(self, log_p: Array, weights: np.ndarray) -> Array:
+        from bayesdemog._kernels.op import KernelOp
+
+        return KernelOp(ranged_terms, "log_p")(log_p, self._ranged, weights)
+
     def units(self) -> Units:
         return Units("person", self._copies, super().units().ends[self._unit_rows])
 
@@ -87,22 +107,28 @@ class CensoredPanelLikelihood(PanelLikelihood):
         rows = self.visits.row[self.visits.first][self._unit_rows]
         return self.transitions.of_rows(values)[rows].astype(float)
 
-    def _matrices(self, rates: np.ndarray) -> np.ndarray:
-        return HiddenPanel(self, rates, self.start).span_matrices(self.steps)[:, 0]
-
-    def chances(self, rates: np.ndarray) -> np.ndarray:
+    def chances(self, rates: np.ndarray, extras: np.ndarray) -> np.ndarray:
         """Each cell's probability, over (group, destination). A group of nobody has none."""
-        visit, chances = (
-            self.visits.opening[self._leader],
+        panel, chances = (
+            HiddenPanel(self, rates, extras),
             np.zeros(self.transitions.censoring.lower.shape),
         )
-        matrices = self._matrices(rates)[self._leader]
-        chances[self._groups] = matrices[np.arange(len(visit)), self.records.known[visit]]
+        leading = self.steps.of_spans(self._leader)
+        reached = times(panel.first[self._leader], panel.span_matrices(leading))
+        chances[self._groups] = reached.sum(axis=1) @ panel.seen
         return chances
+
+    def starting(self, rates: np.ndarray, extras: np.ndarray) -> np.ndarray:
+        """A group's people, with those expected in its unreported cells, are all in one row."""
+        censoring, chances = self.transitions.censoring, self.chances(rates, extras)
+        reported = (chances * ~censoring.unreported).sum(axis=1)[self._groups]
+        people = np.zeros(len(self.visits.people))
+        people[self._leader] = censoring.reported_people(chances)[self._groups] / reported
+        return people
 
     def residuals(self, rates: np.ndarray, extras: np.ndarray) -> np.ndarray:
         """As those of ``GapPredictions``. A group's are all with the row that stands for it."""
-        chances, size = self.chances(rates), len(self.states.order)
+        chances, size = self.chances(rates, extras), len(self.states.order)
         counts, expected = self.transitions.censoring.completed(chances)
         changed = np.arange(size) != self.records.known[self.visits.first][self._leader, None]
         residuals = np.zeros((3, len(self.visits.people), size))
@@ -111,9 +137,11 @@ class CensoredPanelLikelihood(PanelLikelihood):
         )
         return residuals
 
-    def publish(self, rates: np.ndarray, rng: np.random.Generator) -> tuple[np.ndarray, np.ndarray]:
+    def publish(
+        self, rates: np.ndarray, extras: np.ndarray, rng: np.random.Generator
+    ) -> tuple[np.ndarray, np.ndarray]:
         """New ranges over (group, destination), for about as many people as the table reports."""
-        censoring, chances = self.transitions.censoring, self.chances(rates)
+        censoring, chances = self.transitions.censoring, self.chances(rates, extras)
         if not np.isfinite(chances).all():
             raise InputError("these rates give too many moves to simulate. Give lower ones.")
         reported = np.where(censoring.unreported, 0, chances.clip(0) + 1e-300)
@@ -121,10 +149,12 @@ class CensoredPanelLikelihood(PanelLikelihood):
         counts = rng.multinomial(people, reported / reported.sum(axis=1, keepdims=True))
         return censoring.publish(counts, rng)
 
-    def simulate(self, rates: np.ndarray, rng: np.random.Generator) -> pd.DataFrame:
+    def simulate(
+        self, rates: np.ndarray, extras: np.ndarray, rng: np.random.Generator
+    ) -> pd.DataFrame:
         """A new table, censored as this one is."""
         table, states, cells = self.visits.table, self.states, self.transitions
-        lower, upper = self.publish(rates, rng)
+        lower, upper = self.publish(rates, extras, rng)
         leaders = table.frame.iloc[first_rows(cells.group)]
         before, after = sides_of(table)
         stayed = table.labels(before)[first_rows(cells.group), None] == np.array(states.order)
@@ -150,7 +180,7 @@ class CensoredTotals:
             keys = keys.assign(statistic="transitions by time", time=times[row])
         self._total = group_codes(keys)
         usual = np.full(likelihood.slots, 1 / size / likelihood.steps.length.max())
-        possible = (likelihood.chances(usual) > 0) & ~cells.censoring.unreported
+        possible = (likelihood.chances(usual, likelihood.start) > 0) & ~cells.censoring.unreported
         self._kept = np.bincount(self._total, possible.ravel()) > 0
         labels = keys.iloc[first_rows(self._total)][self._kept].reset_index(drop=True)
         self.labels = labels.assign(observed=self._summed(cells.censoring.shown))
@@ -163,6 +193,6 @@ class CensoredTotals:
     ) -> np.ndarray:
         """One draw of the totals in ``labels``. They are NaN if the rates are too extreme."""
         try:
-            return self._summed(middle(*self.likelihood.publish(rates, rng)))
+            return self._summed(middle(*self.likelihood.publish(rates, extras, rng)))
         except InputError:
             return np.full(len(self.labels), np.nan)

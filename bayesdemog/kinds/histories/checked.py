@@ -76,7 +76,7 @@ def check_histories(data: "Histories", states: States) -> CheckedHistories:
 
     used = visits.keep(kept[visits.person])
     records = make_records(used, states, data)
-    if transitions and "initial" in records.shares.shown:
+    if transitions and "initial" in records.shares.shown and data.since is None:
         _refuse_ranges(
             table, "each origin must be certain. Leave out `misclassification` and `initial`"
         )

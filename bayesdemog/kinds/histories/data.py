@@ -16,11 +16,13 @@ from bayesdemog.errors import InputError, choice, flag, number, positive
 from bayesdemog.estimation.estimate import Estimate
 from bayesdemog.kind import (
     Beginning,
+    Definition,
     Divisions,
     Finding,
     Prevalence,
     RatesOf,
     Series,
+    Since,
     Units,
     find_kind,
 )
@@ -29,6 +31,7 @@ from bayesdemog.kinds.histories.base import PersonKind, traits
 from bayesdemog.kinds.histories.censored import CensoredPanelLikelihood, CensoredTotals
 from bayesdemog.kinds.histories.checked import CheckedHistories, check_histories, describe_histories
 from bayesdemog.kinds.histories.likelihood import PanelLikelihood
+from bayesdemog.kinds.histories.moves import expected_moves
 from bayesdemog.kinds.histories.observation import (
     PersonObservation,
     RecordedOutcomes,
@@ -45,6 +48,7 @@ from bayesdemog.kinds.histories.simulate import simulate_counts, simulate_visits
 from bayesdemog.kinds.histories.state_totals import AGE_BAND, StateTotals
 from bayesdemog.kinds.histories.steps import ages_at, suitable_breaks, visit_axes
 from bayesdemog.kinds.histories.survey import SurveyOptions
+from bayesdemog.kinds.histories.table_legs import table_legs
 from bayesdemog.kinds.histories.visits import read_counts, read_visits
 from bayesdemog.kinds.observation import coords_of
 from bayesdemog.memory import Memory
@@ -58,6 +62,8 @@ from bayesdemog.tables.table import RESERVED, Table
 from bayesdemog.tables.words import fold
 
 if TYPE_CHECKING:
+    from pytensor.tensor import TensorVariable
+
     from bayesdemog import Durations
 
 
@@ -143,6 +149,7 @@ class Histories(PersonKind[CheckedHistories, PanelLikelihood]):
         "outcome_by",
         "outcome_scale",
     )
+    _classical_memory = True
     _reads, _effect_columns = RESERVED, ("term", "applies_to")
     _memory, _scores = Memory(), np.empty(0)  # and the draw of it from which to simulate
     _entry_advice = (
@@ -225,10 +232,10 @@ class Histories(PersonKind[CheckedHistories, PanelLikelihood]):
                 "A table of transitions dates no move, so it takes no `exact`, `complete`, "
                 "`timing` or `certain`."
             )
-        elif outcome or since is not None or strata or clusters or any(regressors.values()):
+        elif outcome or strata or clusters or any(regressors.values()):
             raise InputError(
-                "A table of transitions has no people, so it takes no `outcome`, `since`, "
-                "`strata`, `clusters`, `misclassification_by` or `initial_by`."
+                "A table of transitions has no people, so it takes no `outcome`, `strata`, "
+                "`clusters`, `misclassification_by` or `initial_by`."
             )
         else:
             self._all_visits = read_counts(self.table, self.length)
@@ -284,11 +291,14 @@ class Histories(PersonKind[CheckedHistories, PanelLikelihood]):
 
     def _bind(self, grid: Grid) -> PanelLikelihood:
         if transitions := self._checked.transitions:
-            return CensoredPanelLikelihood(self._checked, grid, transitions)
+            return CensoredPanelLikelihood(self._checked, grid, self._memory, transitions)
         return PanelLikelihood(self._checked, grid, self._memory)
 
     def _no_memory(self) -> str:
-        return "a table of transitions has one gap for each person." * self._all_visits.counted
+        return ""
+
+    def _since(self) -> Since | None:
+        return None if self.since is None else Since(True, self.since)
 
     def _remembering(self, memory: Memory) -> Self:
         return self._with(_memory=memory, _scores=memory.prior.mean)
@@ -306,6 +316,13 @@ class Histories(PersonKind[CheckedHistories, PanelLikelihood]):
             youngest = ages_at(likelihood.visits, likelihood.visits.opening).min() // band * band
         lag = float(gaps @ gaps / gaps.sum() / 2)
         return Beginning(self.since, bool(self.new_stay), initial, float(youngest), lag)
+
+    def _total(self, rates: "TensorVariable", extras: Any, weights: np.ndarray) -> "TensorVariable":
+        import pytensor.tensor as pt
+
+        if legs := table_legs(self._bound):
+            return self._bound.weighted(legs.log_chances(rates, extras, pt), weights)
+        return super()._total(rates, extras, weights)
 
     def _observation(self) -> PersonObservation:
         if self.outcome:
@@ -344,7 +361,7 @@ class Histories(PersonKind[CheckedHistories, PanelLikelihood]):
         rough = likelihood.records.recording.start if extras is None else extras
         extras = np.append(rough, self._scores)
         if isinstance(likelihood, CensoredPanelLikelihood):
-            frame = likelihood.simulate(rates, rng)
+            frame = likelihood.simulate(rates, extras, rng)
         elif self._checked.visits.counted:
             frame = simulate_counts(likelihood, rates, extras, rng)
         else:
@@ -373,6 +390,16 @@ class Histories(PersonKind[CheckedHistories, PanelLikelihood]):
                 coords = coords_of(name, new.parameters[key].axes)
                 truth[variable(name, key)] = one_draw(values[key], coords)
         return simulated, truth
+
+    def _moves(
+        self,
+        name: str,
+        draws: xr.Dataset,
+        design: Design,
+        definition: Definition,
+        rng: np.random.Generator,
+    ) -> Series:
+        return expected_moves(self._bound, name, draws, design, definition)
 
     def _of_people(self, what: str) -> PanelLikelihood:
         if self._all_visits.counted:

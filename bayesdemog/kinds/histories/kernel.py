@@ -207,44 +207,45 @@ def _mixed(
     return logs_bar
 
 
-class CensoredPanelData(NamedTuple):
-    """The table's chains, and the cells of each group whose counts are only ranges."""
+class RangedCells(NamedTuple):
+    """The cells of each group whose counts are only ranges."""
 
-    chains: PanelData
     # For each group.
     known: Float1D  # K
     first_cell: Int1D  # with one more entry, where the last group's cells end
     # For each of those cells, group after group.
     chain: Int1D
+    given: Int1D  # the lead-in on which it is conditional, or −1
     lower: Float1D
     upper: Float1D
 
 
+class CensoredPanelData(NamedTuple):
+    chains: PanelData
+    cells: RangedCells
+
+
 @jit(error_model="numpy")
-def censored_log_likelihood(
-    rates: Float1D, extras: Float1D, data: CensoredPanelData, weights: Float1D, backward: bool
-) -> tuple[Float1D, Float1D, Float1D, Float1D]:
-    """The weighted terms, their sum's gradient in the rates and the extras, and the bare terms.
+def ranged_terms(
+    log_p: Float1D, cells: RangedCells, weights: Float1D
+) -> tuple[Float1D, Float1D, Float1D]:
+    """The weighted terms, their sum's gradient in each cell's ``log_p``, and the bare terms.
 
-    A first pass of the panel kernel gives each log p. By the chain rule, a second pass gives the
-    gradient, with each chain weighted by the sum's derivative in its log p.
-
-    Each cell is a chain of the panel likelihood, which gives its probability p. A group of people
-    who share an origin has K in known cells, whose probabilities sum to P. Its log-likelihood is
+    A group of people who share an origin has K in known cells, whose probabilities sum to P. Its
+    log-likelihood is
 
         Σ count·log p, over the known cells  −  K·log P  +  log Pr(the ranges of the other cells).
 
     ``ctmc.count_ranges`` derives that. So the *observations*, each of which has a weight, are every
-    chain's log p, then every group's −log P, and then the log probability of every group's ranges.
+    log p, then every group's −log P, and then the log probability of every group's ranges.
     """
-    chains, known, first_cell, chain, lower, upper = data
-    count = len(chains.first_chain) - 1
-    log_p_bar = weights[:count].copy()
-    results = panel_log_likelihood(rates, extras, chains, log_p_bar, np.bool_(False))
-    values = np.concatenate((results[3], np.empty(2 * len(known))))
+    (known, first_cell, chain, given, lower, upper), count = cells, len(log_p)
+    values, log_p_bar = np.concatenate((log_p, np.empty(2 * len(known)))), weights[:count].copy()
     for g in range(len(known)):
         first, end = first_cell[g], first_cell[g + 1]
         p, p_bar = np.exp(values[chain[first:end]]), np.empty(end - first)
+        if end > first and given[first] >= 0:
+            p /= math.exp(values[given[first]])
         share, log_ranges, _ = multinomial_ranges(
             p, lower[first:end], upper[first:end], known[g], 0.0, p_bar
         )
@@ -253,7 +254,24 @@ def censored_log_likelihood(
         for c in range(len(p)):
             slope = weights[of_share] / share + weights[of_ranges] * p_bar[c]
             log_p_bar[chain[first + c]] += p[c] * slope
-    if backward:
-        results = panel_log_likelihood(rates, extras, chains, log_p_bar, backward)
+            if given[first] >= 0:
+                log_p_bar[given[first]] -= p[c] * slope
     # A cell that nobody can reach has no weight, and a value of −∞.
-    return np.where(weights != 0, weights * values, 0.0), results[1], results[2], values
+    return np.where(weights != 0, weights * values, 0.0), log_p_bar, values
+
+
+@jit(error_model="numpy")
+def censored_log_likelihood(
+    rates: Float1D, extras: Float1D, data: CensoredPanelData, weights: Float1D, backward: bool
+) -> tuple[Float1D, Float1D, Float1D, Float1D]:
+    """As :func:`ranged_terms`, with the gradient in the rates and the extras.
+
+    A first pass of the panel kernel gives each log p. By the chain rule, a second pass gives the
+    gradient, with each observation weighted by the sum's derivative in its log p.
+    """
+    own = weights[: len(data.chains.first_chain) - 1].copy()
+    results = panel_log_likelihood(rates, extras, data.chains, own, np.bool_(False))
+    terms, log_p_bar, values = ranged_terms(results[3], data.cells, weights)
+    if backward:
+        results = panel_log_likelihood(rates, extras, data.chains, log_p_bar, backward)
+    return terms, results[1], results[2], values

@@ -4,14 +4,9 @@ Identical observations are worked out once, and weighted. A survey with fixed wa
 classifications therefore costs little more for a million people than for a thousand.
 """
 
-from itertools import product
-
 import numpy as np
-import pandas as pd
-import xarray as xr
 from scipy import sparse
 
-from bayesdemog._utils.spec import SEPARATOR
 from bayesdemog.kind import Units
 from bayesdemog.kinds.histories.base import INSTANT, PersonLikelihood
 from bayesdemog.kinds.histories.chains import cut_histories
@@ -21,6 +16,7 @@ from bayesdemog.kinds.histories.kernel import panel_log_likelihood
 from bayesdemog.kinds.histories.layout import PanelLayout
 from bayesdemog.kinds.histories.shares import Shown
 from bayesdemog.kinds.histories.steps import profile_cells, require_few_rates
+from bayesdemog.kinds.population import Array
 from bayesdemog.memory import Memory
 from bayesdemog.rates.grid import Cells, Grid
 from bayesdemog.tables.table import first_rows
@@ -86,22 +82,9 @@ class PanelLikelihood(PanelLayout, PersonLikelihood):
         return tables | ({"memory": self._memory_table()} if self.panel_data.scores else {})
 
     def _memory_table(self) -> Shown:
-        def derived(extras: np.ndarray) -> dict[str, xr.DataArray]:
-            draws = self.memory.labelled(extras[..., -self.panel_data.scores :])
-            scores = {each.name for each in self.memory.scores}
-            return {str(name): array for name, array in draws.items() if name not in scores}
-
-        def values(extras: np.ndarray) -> np.ndarray:
-            arrays = derived(extras).values()
-            return np.concatenate([x.values.reshape(*x.shape[:2], -1) for x in arrays], axis=-1)
-
-        rows = [
-            (*name.split(SEPARATOR), ", ".join(labels))
-            for name, array in derived(self.start[None, None]).items()
-            for labels in product(*(array[dim].values for dim in array.dims[2:]))
-        ]
-        frame = pd.DataFrame(rows, columns=["term", "parameter", "of"])
-        return Shown(frame, values, np.where(frame["parameter"] == "share", "logit", "log"))
+        rows = self.memory.rows()
+        scales = np.where(rows["parameter"] == "share", "logit", "log")
+        return Shown(rows, self.memory.shown, scales)
 
     def conditional_values(self, rates: np.ndarray, extras: np.ndarray) -> np.ndarray:
         """Each observation's log-likelihood given its first record.
@@ -115,6 +98,14 @@ class PanelLikelihood(PanelLayout, PersonLikelihood):
             return values
         chances = record_chances(emissions, np.array(extras)).sum(axis=1)
         return values - np.log(np.where(opens, chances[first], 1.0))
+
+    def weighted(self, log_p: Array, weights: np.ndarray) -> Array:
+        """The log-likelihood in PyTensor, from the log probability of each chain's observation."""
+        return (weights * log_p).sum()
+
+    def starting(self, rates: np.ndarray, extras: np.ndarray) -> np.ndarray:
+        """The weight of each history at its start."""
+        return self.checked.weight[self.visits.first]
 
     def expected_moves(self, rates: np.ndarray, extras: np.ndarray) -> np.ndarray:
         """For each rate, how often its move was made, seen or not, given the visits."""

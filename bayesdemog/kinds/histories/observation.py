@@ -15,7 +15,7 @@ from bayesdemog.kinds.histories.likelihood import PanelLikelihood
 from bayesdemog.kinds.histories.replicate import GapPredictions
 from bayesdemog.kinds.histories.simulate import potential_follow_up
 from bayesdemog.kinds.histories.transitions import group_labels
-from bayesdemog.kinds.observation import Observation, Parameter, squeezed
+from bayesdemog.kinds.observation import Observation, squeezed
 from bayesdemog.tables.censoring import middle
 from bayesdemog.tables.table import Table, group_codes
 
@@ -32,16 +32,7 @@ class PersonObservation(Observation):
 
     def __init__(self, likelihood: PersonLikelihood) -> None:
         self.likelihood, self.parameters = likelihood, dict(likelihood.parameters)
-        if labels := likelihood.memory.prior.labels:
-            # The model gives this one its prior, and may share it with other entries.
-            self.parameters["memory"] = Parameter("", (), {"score": labels})
-
-    def declare(
-        self, name: str, rates: "TensorVariable", given: Mapping[str, Any]
-    ) -> "TensorVariable":
-        if "memory" in self.parameters and "memory" not in given:
-            given = {**given, "memory": joined_tensors(self.likelihood.memory.declare())}
-        return super().declare(name, rates, given)
+        self._take_memory(likelihood.memory)
 
     def logp(self, rates: "TensorVariable", **parameters: Any) -> "TensorVariable":
         from bayesdemog._kernels.op import PointwiseOp

@@ -4,7 +4,7 @@ import numpy as np
 import pandas as pd
 
 from bayesdemog.errors import InputError
-from bayesdemog.kinds.histories.filtering import HiddenPanel, choose
+from bayesdemog.kinds.histories.filtering import LEAST, HiddenPanel, choose
 from bayesdemog.kinds.histories.likelihood import PanelLikelihood
 from bayesdemog.kinds.histories.times import in_unit
 from bayesdemog.kinds.histories.visits import UNSTATED, moved_frame, sides_of
@@ -129,11 +129,15 @@ def simulate_counts(
     panel = HiddenPanel(likelihood, rates, extras)
     shares = panel.shares[0]
     # Over (row, recorded origin, true state): their joint chance, at the start and then at the end.
-    if "initial" in likelihood.shares.shown:
+    if "initial" in likelihood.shares.shown and likelihood.since is None:
         joint = np.tile(shares[:-1].T * shares[-1], (len(copies), 1, 1))
+        within = panel.beginning(np.ones(len(panel.seen)))
     else:
-        joint = np.eye(size) * np.eye(size)[likelihood.records.known[visits.first], None]
-    joint = joint @ panel.span_matrices(likelihood.steps)[:, 0]
+        origin, within = likelihood.records.covered[visits.first].argmax(axis=1), panel.first
+        joint = np.eye(size)[origin, :, None] * (within.sum(axis=1) @ panel.seen)[:, None]
+        within = within / (within.sum(axis=1) @ panel.seen @ panel.seen.T).clip(LEAST)[:, None]
+    spans = panel.span_matrices(likelihood.steps) @ panel.seen
+    joint = joint @ panel.seen.T @ np.einsum("rch,rchj->rhj", within, spans)
     chances = (joint @ shares[:-1]).reshape(len(copies), -1)
     counts = rng.multinomial(copies, chances / chances.sum(axis=1, keepdims=True)).ravel()
     # Those who stayed keep their row, even if there were none.

@@ -56,6 +56,13 @@ class Steps:
         """Whether each step is the last of its gap."""
         return np.diff(self.visit, append=-1) != 0
 
+    def of_spans(self, spans: np.ndarray) -> "Steps":
+        """Those of some of the gaps or other spans, in the order given."""
+        ends = np.append(np.flatnonzero(self.opens), len(self.visit))
+        sizes = np.diff(ends)[spans]
+        rows = np.repeat(ends[spans] - (sizes.cumsum() - sizes), sizes) + np.arange(sizes.sum())
+        return Steps(self.profiles, self.visit[rows], self.profile[rows], self.length[rows])
+
 
 def _age_groups(visits: Visits) -> tuple[np.ndarray, np.ndarray] | None:
     """The bounds of each row's age group, or None if the ages are exact."""

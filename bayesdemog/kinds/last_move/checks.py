@@ -167,7 +167,7 @@ def blurred(
     if likelihood.census.form != "none":
         return []
     values = rates(some_draws(posterior, SPANNING_DRAWS))[0]
-    values = values.reshape(len(values), len(likelihood.lifelines), -1)[..., likelihood.is_move]
+    values = np.array(list(map(likelihood.by_generator, values)))[..., likelihood.is_move]
     richest = np.argmax([len(np.unique(column)) for column in values[0].T])
     logs = np.log(np.maximum(values[..., richest], 1e-300)).T
     logs -= logs.mean(axis=1, keepdims=True)
@@ -195,7 +195,8 @@ def _timing(name: str, series: Series) -> Finding:
     text = (
         f'The durations in "{name}" are not as the rates imply: the most recent moves are '
         f"{abs(change):.1%} {'more' if change > 0 else 'less'} common than in replicates. The "
-        "rates may change with time, or some people may never move (`stayers`). See "
+        "rates may change with time, some people may never move (`stayers`), or some may move "
+        "more than others (a Classes term). See "
         '`fit.table("durations")`.'
     )
     return Finding("fit", False, text)

@@ -13,8 +13,9 @@ from bayesdemog._utils.spec import labels, variable
 from bayesdemog._utils.summary import COLUMNS
 from bayesdemog.errors import InputError, flag, listing, number, plural, positive
 from bayesdemog.estimation.estimate import Estimate
-from bayesdemog.kind import Divisions, Finding, RatesOf, Series, Units, bind_entries
-from bayesdemog.kinds.base import BuiltInKind, is_alone
+from bayesdemog.kind import Definition, Divisions, Finding, RatesOf, Series, Units, bind_entries
+from bayesdemog.kinds import moves
+from bayesdemog.kinds.base import is_alone
 from bayesdemog.kinds.last_move import checks, classical, kernel, respondents
 from bayesdemog.kinds.last_move.answers import band_label
 from bayesdemog.kinds.last_move.arrange import arrange
@@ -23,6 +24,8 @@ from bayesdemog.kinds.last_move.likelihood import CensusLikelihood, GroupParamet
 from bayesdemog.kinds.last_move.nuisance import Nuisance, stayer_classes
 from bayesdemog.kinds.last_move.observation import CensusAnswers
 from bayesdemog.kinds.last_move.simulate import estimate_parameters, replicate, simulate_table
+from bayesdemog.kinds.selection import Initial, SelectedKind, Selection
+from bayesdemog.rates.design import Design
 from bayesdemog.rates.grid import Axes, Cells, Grid
 from bayesdemog.rates.known import known_rates, offsets_of
 from bayesdemog.rates.rates import Rates
@@ -45,7 +48,7 @@ class BoundCensus:
     cells: Cells
 
 
-class LastMove(BuiltInKind[Census, BoundCensus]):
+class LastMove(SelectedKind[Census, BoundCensus]):
     """Where people live, where they lived before, and perhaps how long ago they came.
 
     Parameters
@@ -78,6 +81,9 @@ class LastMove(BuiltInKind[Census, BoundCensus]):
         Learn how much more the counts vary than a multinomial's (Dirichlet-multinomial).
     by
         The classifications. By default, every other column.
+    since, initial
+        For a model with memory: the age from which people have been selected, and their state or
+        shares by state at that age. See ``docs/memory.md``.
     columns
         Your own headers, such as ``{"state": "region"}``.
     values
@@ -99,7 +105,7 @@ class LastMove(BuiltInKind[Census, BoundCensus]):
     """
 
     kind = "last-move"
-    assumptions = ("stayers", "overdispersion")
+    assumptions = ("stayers", "overdispersion", "since", "initial")
     _reads = (*RESERVED, "weight")
     _weights_advice = (
         'If it holds survey weights, call it "weight", and if it counts people, "count".'
@@ -125,7 +131,10 @@ class LastMove(BuiltInKind[Census, BoundCensus]):
         columns: Mapping[str, str] | None = None,
         values: Values | None = None,
         where: Mapping[str, Any] | None = None,
+        since: float | None = None,
+        initial: Initial = None,
     ) -> None:
+        self._set_beginning(since, initial)
         if weights is not None:
             columns = {**(columns or {}), "weight": weights}
         self.table = read_tables({"last-move": table}, columns, where, values)["last-move"]
@@ -187,6 +196,16 @@ class LastMove(BuiltInKind[Census, BoundCensus]):
     def _has_stayers(self) -> bool:
         return bool(self.stayers)
 
+    def _no_memory(self) -> str:
+        return (
+            "its `stayers` are classes already. Leave them out, and give the term "
+            "Classes(stayers=True), which every data entry shares."
+        ) * bool(self.stayers)
+
+    @property
+    def _selection(self) -> Selection:
+        return self._bound.likelihood.selection
+
     def _followed_for(self) -> float:
         return -self.window
 
@@ -210,9 +229,9 @@ class LastMove(BuiltInKind[Census, BoundCensus]):
             lines.append(f"as precise as a simple random sample of {census.people.sum():,.0f}")
         if census.states.exits:
             lines.append("only survivors are seen, so the rates of exit need another source")
-        return [*lines, *census.notes]
+        return [*lines, *self._describe_selection(), *census.notes]
 
-    def axes(self) -> Axes:
+    def _own_axes(self) -> Axes:
         census, breaks = self._checked, {}
         if "age" in census.groups:
             edges = np.unique([parse_age(label) for label in census.groups["age"]])
@@ -234,19 +253,22 @@ class LastMove(BuiltInKind[Census, BoundCensus]):
                 age if np.isnan(time) else cohort_label(time, *parse_age(age))  # type: ignore[misc]
                 for time, age in zip(census.times, ages, strict=True)
             ]
-        likelihood = CensusLikelihood(census, grid, frame)
+        select = partial(self._select, census.states, grid)
+        likelihood = CensusLikelihood(census, grid, frame, select, bool(self.stayers))
         nuisance = Nuisance(likelihood, self._stayers, self.overdispersion)
-        return BoundCensus(likelihood, nuisance, likelihood.cells())
+        return BoundCensus(likelihood, nuisance, likelihood.cells)
 
     def build(self, name: str, rates: "TensorVariable") -> dict[str, np.ndarray]:
         import pymc as pm
+        import pytensor.tensor as pt
 
         from bayesdemog._kernels.op import KernelOp
 
         *answers, constant = respondents.without(self._checked, self._held)
         parameters, excess, starts = self._bound.nuisance.build(name)
+        hidden, rows = self._bound.likelihood.hidden(rates, parameters, pt)
         total = KernelOp(kernel.evaluate, "rates", "parameters", "excess")(
-            rates, parameters, excess, self._bound.likelihood.lines, *answers, True
+            hidden.reshape((-1,)), rows, excess, self._bound.likelihood.lines, *answers, True
         )
         pm.Potential(variable(name, "likelihood"), total + constant)
         return starts
@@ -271,7 +293,7 @@ class LastMove(BuiltInKind[Census, BoundCensus]):
 
     def simulate(self, rates: np.ndarray, rng: np.random.Generator) -> Self:
         stayers, excess = self._bound.nuisance.draw_stayers_and_excess(rng)
-        parameters = estimate_parameters(self._bound.likelihood, rates, stayers)
+        parameters = estimate_parameters(self._bound.likelihood, rates, stayers, self._scores)
         table = simulate_table(self, rates, parameters, excess, rng)
         return self.from_spec({**self.to_spec(), "table": table})
 
@@ -279,7 +301,8 @@ class LastMove(BuiltInKind[Census, BoundCensus]):
         self, name: str, rates: np.ndarray, rng: np.random.Generator
     ) -> tuple[Self, xr.Dataset]:
         truth = self._bound.nuisance.draw_prior(name, rng)
-        *parameters, excess = (values[0, 0] for values in self._bound.nuisance.read(name, truth))
+        known = truth.assign(self._memory.labelled(self._scores[None, None]))
+        *parameters, excess = (values[0, 0] for values in self._bound.nuisance.read(name, known))
         table = simulate_table(self, rates, GroupParameters(*parameters), excess, rng)
         return self.from_spec({**self.to_spec(), "table": table}), truth
 
@@ -287,6 +310,21 @@ class LastMove(BuiltInKind[Census, BoundCensus]):
         self, name: str, draws: xr.Dataset, rates: RatesOf, rng: np.random.Generator
     ) -> Series:
         return replicate(self._bound.nuisance, name, draws, rates, rng)
+
+    def _moves(
+        self,
+        name: str,
+        draws: xr.Dataset,
+        design: Design,
+        definition: Definition,
+        rng: np.random.Generator,
+    ) -> Series:
+        census, expected = self._checked, partial(self._bound.likelihood.expected_moves, definition)
+        rates = partial(design.entry_rates, name=name)
+        values = self._bound.nuisance.each_draw(
+            name, draws, rates, lambda *draw: expected(*draw[:2])
+        )
+        return moves.labelled(census.groups, census.states, definition, values, exits=False)
 
     def units(self) -> Units:
         group, copies = respondents.units(self._checked)

@@ -17,19 +17,22 @@ from typing import NamedTuple
 
 import numpy as np
 
-from bayesdemog._kernels.arrays import Float1D, Float3D, Int1D
+from bayesdemog._kernels.arrays import Bool1D, Float1D, Float3D, Int1D
 from bayesdemog._kernels.jit import jit
 from bayesdemog.ctmc.count_ranges import log_rising, multinomial_ranges
 from bayesdemog.ctmc.generators import exit_rates, generators, generators_adjoint
 from bayesdemog.kinds.last_move import line
-from bayesdemog.kinds.last_move.line import Generators, Points
+from bayesdemog.kinds.last_move.line import Generators, LineAdjoint, Points
 
 
 class CensusLines(NamedTuple):
     """The model's moves, and the life lines of some groups. Each ``first_`` has one more entry."""
 
-    origin: Int1D  # of each move
-    destination: Int1D  # of each move; S for any exit
+    origin: Int1D  # of each hidden move
+    destination: Int1D  # one past the last hidden state for any exit
+    silent: Bool1D  # whether it only advances to a stay's next phase
+    seen: Int1D  # the state of each hidden one, and then S
+    classes: int
     first_line: Int1D  # of each group
     weight: Float1D  # of each line
     first_stretch: Int1D  # of each line
@@ -148,6 +151,46 @@ def _observe(
     return total, -pull * concentration / excess if excess > 0.0 else 0.0
 
 
+@jit(inner=True)
+def _generators(rates: np.ndarray, lines: CensusLines, size: int) -> Generators:
+    """From the hidden rates, whose generators run through those of each class in turn."""
+    table = rates.reshape((-1, len(lines.origin)))
+    q, advance = (
+        generators(table, lines.origin, lines.destination, size + 1),
+        np.zeros((len(table), size)),
+    )
+    for m in np.flatnonzero(lines.silent):
+        for k in range(len(q)):
+            advance[k, lines.origin[m]], q[k, lines.origin[m], lines.destination[m]] = (
+                table[k, m],
+                0.0,
+            )
+    return Generators(q, exit_rates(table, lines.origin, size), advance)
+
+
+@jit(inner=True)
+def _generators_adjoint(bar: Generators, lines: CensusLines) -> np.ndarray:
+    for k in range(len(bar.q)):
+        for j in range(bar.leaving.shape[1]):
+            bar.q[k, j, j] = -bar.leaving[k, j]
+    for m in np.flatnonzero(lines.silent):
+        for k in range(len(bar.q)):
+            bar.q[k, lines.origin[m], lines.destination[m]] = bar.advance[k, lines.origin[m]]
+    return generators_adjoint(bar.q, lines.origin, lines.destination).ravel()
+
+
+@jit(inner=True)
+def _hidden_ranges(states: np.ndarray, seen: np.ndarray) -> np.ndarray:
+    """The hidden states of each of some states, as a range. An unknown origin has them all."""
+    first, ranges = np.zeros(seen[-1] + 2, dtype=np.int64), np.empty((len(states), 2), np.int64)
+    for h in range(len(seen)):
+        first[seen[h] + 1] = h + 1
+    for k, state in enumerate(states):
+        ranges[k, 0] = first[state] if state <= seen[-1] else 0
+        ranges[k, 1] = first[min(state, seen[-1]) + 1]
+    return ranges
+
+
 @jit(error_model="numpy")
 def evaluate(
     rates: Float1D,
@@ -160,8 +203,9 @@ def evaluate(
 ) -> tuple[np.ndarray, ...]:
     """Each group's log-likelihood, their sum's gradient, and the probabilities of the answers.
 
-    ``rates`` is flat over (generator, move). ``parameters`` is over (group, 4, state), with the
-    rows that ``line`` names, and ``excess`` holds one number. The results are
+    ``rates`` is flat over (class, generator, hidden move). ``parameters`` is over (group and then
+    class, 3, hidden state), with the rows that ``line`` names, and ``excess`` holds one number. The
+    results are
 
     - the log-likelihoods: −∞ where the rates are too fast to follow, and 0 if there are no cells;
     - with ``backward``, the gradients in ``rates``, ``parameters`` and ``excess``;
@@ -169,10 +213,14 @@ def evaluate(
       move, over (group, state);
     - the densities of the exact durations.
     """
-    (groups, _, size), table = parameters.shape, rates.reshape((-1, len(lines.origin)))
-    q = generators(table, lines.origin, lines.destination, size + 1)
-    shared = Generators(q, exit_rates(table, lines.origin, size))
-    bar = Generators(np.zeros(q.shape), np.zeros(shared.leaving.shape))
+    classes, seen, size = lines.classes, lines.seen, lines.seen[-1]
+    groups, shared = len(parameters) // classes, _generators(rates, lines, parameters.shape[2])
+    q, each = shared.q, len(shared.q) // classes
+    bar = Generators(
+        np.zeros(q.shape), np.zeros(shared.leaving.shape), np.zeros(shared.advance.shape)
+    )
+    origins, states = _hidden_ranges(exact.origin, seen), _hidden_ranges(exact.state, seen)
+    forward = LineAdjoint(np.empty((0, 0, 0)), np.empty((0, 0)), np.empty((0, 0)))
     values, parameters_bar, excess_bar = np.zeros(groups), np.zeros(parameters.shape), np.zeros(1)
     # Going backward, the groups take turns to use one set of probabilities.
     all_moved = np.zeros((1 if backward else groups, lines.bands, size + 1, size))
@@ -186,23 +234,30 @@ def evaluate(
         while end < len(exact.group) and exact.group[end] == g:
             end += 1
         movers = slice(first, end)
-        points = Points(
-            exact.duration[movers], exact.origin[movers], exact.state[movers], densities[movers]
-        )
+        points = Points(exact.duration[movers], origins[movers], states[movers], densities[movers])
 
-        passes = []
+        own, passes, survivors = parameters[g * classes : (g + 1) * classes], [], []
         for k in range(lines.first_line[g], lines.first_line[g + 1]):
-            s = slice(lines.first_stretch[k], lines.first_stretch[k + 1])
-            stretches = lines.generator[s], lines.band[s], lines.near[s], lines.far[s]
-            kept, summable = line.new_pass(shared, parameters[g], *stretches, lines.most_jumps)
-            if not summable:
+            s, alive = slice(lines.first_stretch[k], lines.first_stretch[k + 1]), 0.0
+            for c in range(classes):
+                stretches = (
+                    lines.generator[s] + c * each,
+                    lines.band[s],
+                    lines.near[s],
+                    lines.far[s],
+                )
+                kept, summable = line.new_pass(shared, own[c], *stretches, lines.most_jumps)
+                alive += line.propagate(q, own[c], kept) if summable else np.nan
+                passes.append(kept)
+            if math.isnan(alive):
                 values[g] = -np.inf
                 break
-            line.propagate(shared, parameters[g], kept)
-            line.add_probabilities(q, parameters[g], kept, lines.weight[k], moved, still)
-            if end > first:
-                line.exact_densities(q, kept, points, bar.q, kept.v[:0], bar.q[:0])
-            passes.append(kept)
+            survivors.append(alive)
+            for c in range(classes):
+                kept = passes[c - classes]
+                line.add_probabilities(q, own[c], kept, lines.weight[k] / alive, seen, moved, still)
+                if end > first:
+                    line.exact_densities(q, kept, points, bar.q, forward)
         if len(cells.total) == 0:
             continue
 
@@ -210,7 +265,7 @@ def evaluate(
         value, by_excess = _observe(cells, g, excess[0], moved, still, moved_bar, still_bar)
         weight = cells.weight[g]
         values[g], excess_bar[0] = values[g] + value, excess_bar[0] + weight * by_excess
-        points_bar = Points(points.duration, points.origin, points.state, np.empty(end - first))
+        points_bar = Points(points.duration, points.origins, points.states, np.empty(end - first))
         for k, people in enumerate(exact.people[movers]):
             value, slope, _ = _score(people, points.density[k], 0.0)
             values[g], points_bar.density[k] = values[g] + value, weight * slope
@@ -221,17 +276,27 @@ def evaluate(
         if backward:
             moved_bar *= weight
             still_bar *= weight
-            for kept in passes:
-                v_bar, stay_bar = np.zeros(kept.v.shape), np.zeros((len(kept.bound), 2, size))
-                if end > first:
-                    line.exact_densities(q, kept, points_bar, bar.q, v_bar, stay_bar)
-                line.moved_adjoint(q, kept, moved_bar, bar.q, v_bar, stay_bar)
-                line.propagate_adjoint(
-                    q, parameters[g], kept, still_bar, v_bar, stay_bar, bar, parameters_bar[g]
-                )
+            own_bar = parameters_bar[g * classes : (g + 1) * classes]
+            for k, alive in enumerate(survivors):
+                adjoints, scale_bar = [], 0.0
+                for c in range(classes):
+                    kept = passes[k * classes + c]
+                    pulls = LineAdjoint(
+                        np.zeros(kept.staying.shape),
+                        np.zeros(kept.v.shape),
+                        np.zeros(kept.after.shape),
+                    )
+                    if end > first:
+                        line.exact_densities(q, kept, points_bar, bar.q, pulls)
+                    scale_bar += kept.after[-1, 0] * line.probabilities_adjoint(
+                        q, own[c], kept, seen, moved_bar, still_bar, bar.q, pulls, own_bar[c]
+                    )
+                    adjoints.append(pulls)
+                for c in range(classes):
+                    kept = passes[k * classes + c]
+                    line.propagate_adjoint(
+                        q, kept, -scale_bar / alive, adjoints[c], bar, own_bar[c]
+                    )
 
-    for k in range(len(q)):
-        for j in range(size):
-            bar.q[k, j, j] = -bar.leaving[k, j]
-    rates_bar = generators_adjoint(bar.q if backward else q[:0], lines.origin, lines.destination)
-    return values, rates_bar.ravel(), parameters_bar, excess_bar, all_moved, all_still, densities
+    rates_bar = _generators_adjoint(bar, lines) if backward else np.empty(0)
+    return values, rates_bar, parameters_bar, excess_bar, all_moved, all_still, densities

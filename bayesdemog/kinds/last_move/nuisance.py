@@ -22,6 +22,7 @@ from bayesdemog.kind import RatesOf
 from bayesdemog.kinds.last_move.census import Census
 from bayesdemog.kinds.last_move.likelihood import CensusLikelihood, GroupParameters
 from bayesdemog.kinds.observation import Parameter, coords_of
+from bayesdemog.kinds.population import NO_SCORES
 from bayesdemog.tables.table import describe_cells, first_rows, group_codes
 
 if TYPE_CHECKING:
@@ -63,7 +64,7 @@ class Nuisance:
 
         # Which of each group's start, arrivals and rates within states are free, and their logs
         # and precisions, roughly. The sampler sees them all in one vector, standardised.
-        start, arriving, within, _ = likelihood.crude
+        start, arriving, within, *_ = likelihood.crude
         # A table that records such moves at all could have had them in any group and state.
         self.free = np.stack(
             [np.full(start.shape, crude.any()) for crude in (start + 1, arriving, within)], axis=1
@@ -102,8 +103,9 @@ class Nuisance:
         if start is None:
             start, arriving = given[SHARES][:, :size], given[SHARES][:, size:]
         stayers = nobody + self.known if self.classes is None else given["stayers"][self.classes[1]]
-        within = given.get("within", nobody)
-        return GroupParameters(start, arriving, within, stayers), given.get("excess", np.zeros(()))
+        within, scores = given.get("within", nobody), given.get("memory", NO_SCORES)
+        excess = given.get("excess", np.zeros(()))
+        return GroupParameters(start, arriving, within, stayers, scores), excess
 
     def free_values(self, name: str, posterior: xr.Dataset) -> xr.Dataset:
         """Any ``shares``, which a fit stores in two parts."""
@@ -113,38 +115,33 @@ class Nuisance:
         shares = np.concatenate(self.read(name, posterior)[:2], axis=-1)
         return xr.Dataset({variable(name, SHARES): (("chain", "draw", *coords), shares)}, coords)
 
-    def build(self, name: str) -> tuple["TensorVariable", "TensorVariable", dict[str, np.ndarray]]:
-        """The kernel's ``parameters`` and ``excess``, in the sampler's form, and their start."""
+    def build(self, name: str) -> tuple[GroupParameters, "TensorVariable", dict[str, np.ndarray]]:
+        """The groups' parameters and the ``excess``, in the sampler's form, and their start."""
         import pymc as pm
         import pytensor.tensor as pt
 
         census, free = self.census, self.free
         raw = pm.Flat(variable(name, RAW), shape=len(self.centre))
         logs = self.centre + self.spread * raw
-        # In the kernel's order: the mobile, the stayers, arrivals, and moves within states.
-        order, shape = [0, 0, 1, 2], (len(free), 4, census.size)
-        place = np.maximum(free.cumsum().reshape(free.shape) - 1, 0)[:, order]
-        values = pt.exp(logs)[place.ravel()].reshape(shape) * free[:, order]
+        place = np.maximum(free.cumsum().reshape(free.shape) - 1, 0)
+        values = pt.exp(logs)[place.ravel()].reshape(free.shape) * free
 
         # Independent gamma weights, once normalised, are Dirichlet. Their free total is given
         # the group's size, which makes each about as well determined as a Poisson count.
-        total = (values * np.array([1.0, 0, 1, 0])[:, None]).sum(axis=(1, 2))
+        total = (values * np.array([1.0, 1, 0])[:, None]).sum(axis=(1, 2))
         normal = -(((logs + np.log(census.window)) / WITHIN_SD) ** 2) / 2
         prior = pt.switch(np.nonzero(free)[1] == 2, normal, START_WEIGHT * logs).sum()
         pm.Potential(variable(name, "prior"), prior + (census.people * pt.log(total) - total).sum())
 
-        stayers: TensorVariable | float = self.known
+        stayers = np.full(census.still.shape, self.known)
         if self.classes is not None:
-            stayers = self.parameters["stayers"].declare(name, "stayers")[self.classes[1][:, None]]
-        shares = np.array([[1, 0, 1 / census.window, 1], [-1, 1, 0, 0]])[..., None]
+            stayers = self.parameters["stayers"].declare(name, "stayers")[self.classes[1]]
         excess = pt.constant(np.zeros(1))
         if self.overdispersed:
             excess = self.parameters["excess"].declare(name, "excess")[None]
-        return (
-            values * (shares[0] + shares[1] * stayers),
-            excess,
-            {raw.name: np.zeros(len(self.centre))},
-        )
+        scores: Any = self.likelihood.people.memory.vector()
+        parameters = GroupParameters(values[:, 0], values[:, 1], values[:, 2], stayers, scores)
+        return parameters, excess, {raw.name: np.zeros(len(self.centre))}
 
     def outputs(self, name: str, posterior: xr.Dataset) -> xr.Dataset:
         """The start and the arrivals as shares of each group, and the rates within states."""
@@ -210,7 +207,8 @@ class Nuisance:
         if self.classes is not None:
             stayers = stayers[:, :, self.classes[1]]
         fields = values("start", np.nan), values("arrivals", 0), values("within", 0), stayers
-        return [*fields, values("excess", 0) if self.overdispersed else np.zeros(lead)]
+        excess = values("excess", 0) if self.overdispersed else np.zeros(lead)
+        return [*fields, self.likelihood.people.memory.values(draws), excess]
 
     def each_draw(
         self,
@@ -223,6 +221,6 @@ class Nuisance:
         return map_draws(
             lambda values, *rest: function(values, GroupParameters(*rest[:-1]), rest[-1]),
             posterior,
-            len(self.likelihood.lifelines) * len(self.likelihood.origin),
+            len(self.likelihood.cells.slot),
             lambda batch: [rates(batch), *self.read(name, batch)],
         )

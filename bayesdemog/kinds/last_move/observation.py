@@ -32,9 +32,11 @@ class CensusAnswers(Observation):
         self.census = census = nuisance.census
         likelihood, counts = nuisance.likelihood, as_cells(*census.shown()) / census.scale[:, None]
         # Any ordinary rates will show which answers are possible.
-        usual = np.full(len(likelihood.lifelines) * len(likelihood.origin), 0.1 / census.window)
+        usual = np.full(len(likelihood.cells.crude), 0.1 / census.window)
         start, arriving, within = nuisance.free.swapaxes(0, 1) * 0.1
-        parameters = GroupParameters(start, arriving, within / census.window, 0 * start)
+        self._take_memory(likelihood.people.memory)
+        scores = self.memory.prior.mean
+        parameters = GroupParameters(start, arriving, within / census.window, 0 * start, scores)
         chances = as_cells(*likelihood.reported(usual, parameters))
         self._possible = (chances + counts > 0).any(axis=0)
         if census.censoring is not None:
@@ -51,9 +53,10 @@ class CensusAnswers(Observation):
         census, likelihood = self.census, self.nuisance.likelihood
         by_group, excess = self.nuisance.by_group(parameters)
         op = PointwiseOp(kernel.evaluate, "rates", "parameters", "excess", weights="cells.weight")
+        hidden, rows = likelihood.hidden(rates, by_group, pt)
         return census.log_coefficients + op(
-            rates,
-            pt.stack(by_group.rows(census.window), axis=1),
+            hidden.reshape((-1,)),
+            rows,
             pt.atleast_1d(excess),
             likelihood.lines,
             cell_counts(census, likelihood.census.unstated),

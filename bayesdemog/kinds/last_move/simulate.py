@@ -32,14 +32,17 @@ ANSWER = ["state", "previous", "duration"]
 
 
 def estimate_parameters(
-    likelihood: CensusLikelihood, rates: np.ndarray, stayers: np.ndarray
+    likelihood: CensusLikelihood, rates: np.ndarray, stayers: np.ndarray, scores: np.ndarray
 ) -> GroupParameters:
     """The start, arrivals and moves within states that best explain the table, by EM.
 
     A parameter times the gradient in it is its people's expected number given the answers, less
     their expected number beforehand. That gives each update (Dempster, Laird and Rubin 1977).
     """
-    census, parameters = likelihood.census, likelihood.crude._replace(stayers=stayers)
+    census, parameters = (
+        likelihood.census,
+        likelihood.crude._replace(stayers=stayers, scores=scores),
+    )
     parameters = parameters._replace(start=parameters.start + 1e-9)
     for _ in range(EM_STEPS):
         total = (parameters.start + parameters.arriving).sum(axis=1, keepdims=True)
@@ -47,10 +50,11 @@ def estimate_parameters(
             start=parameters.start / total, arriving=parameters.arriving / total
         )
         gradient = likelihood.evaluate(rates, parameters, backward=True).parameters_bar
-        pull = likelihood.arguments(rates, parameters)[1] * gradient
+        pull = likelihood.arguments(rates, parameters)[1] * gradient @ likelihood.people.seen
+        pull = pull.reshape(len(census.people), -1, *pull.shape[1:]).sum(axis=1)
         pull /= np.maximum(census.people, 1e-300)[:, None, None]
         # With survival conditioned on, this is a damped step with the same fixed point.
-        start = parameters.start + pull[:, line.MOBILE] + pull[:, line.STAYING]
+        start = parameters.start + pull[:, line.PRESENT]
         seen = np.einsum("gii->gi", census.visible[:, :-1]) / census.people.clip(1e-300)[:, None]
         parameters = parameters._replace(
             start=np.maximum(start, parameters.start / 1e6),
@@ -73,13 +77,13 @@ def simulate_table(
     likelihood, census, table = data._bound.likelihood, data._checked, data.table
     exact = census.form == "exact"
     edges = np.linspace(0, census.window, FINE_BANDS + 1) if exact else census.edges
-    pace = rates.reshape(len(likelihood.lifelines), -1).sum(axis=1).max()
+    pace = likelihood.by_generator(rates).sum(axis=1).max()
     answers = _answers(data, edges)
     parts, chances = [], []
     for g in range(len(census.groups)):
         one = slice(g, g + 1)
         lines = likelihood.follow({g: pace}, edges, even=exact, most_jumps=MOST_SIMULATED_JUMPS)
-        moved, still = likelihood.probabilities(rates, parameters.take(one), lines)
+        moved, still = likelihood.probabilities(rates, parameters, lines, g)
         p = np.append(census.as_reported(moved, one), still)
         if not abs(p.sum() - 1) < 1e-6:
             raise InputError("these rates give too many moves to simulate. Give lower ones.")
@@ -197,8 +201,11 @@ def replicate(
     else:
         drawn, crude = rates(draws), likelihood.crude._replace(start=likelihood.crude.start + 1e-9)
         priors = {k: nuisance.draw_stayers_and_excess(rng) for k in np.ndindex(drawn.shape[:2])}
+        scores = likelihood.people.memory.values(draws)
         values = over_draws(
-            lambda k: make(drawn[k], crude._replace(stayers=priors[k][0]), priors[k][1]),
+            lambda k: make(
+                drawn[k], crude._replace(stayers=priors[k][0], scores=scores[k]), priors[k][1]
+            ),
             drawn.shape[:2],
             len(frame),
         )

@@ -21,9 +21,10 @@ import numpy as np
 from scipy.special import gammaln
 
 from bayesdemog.ctmc.count_ranges import poisson_ranges
+from bayesdemog.kinds.population import Array
 from bayesdemog.kinds.registration.completions import LARGE, completions, count_bounds, peak_means
 from bayesdemog.kinds.registration.likelihood import TINY, RegisterLikelihood
-from bayesdemog.kinds.registration.register import Array, Register
+from bayesdemog.kinds.registration.register import Register
 
 # The expansion holds while a crowded state's exit rate is below this for each period, and while
 # an unreported move leaves the exit rates this near to those of the completion.

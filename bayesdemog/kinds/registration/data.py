@@ -10,25 +10,39 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from bayesdemog._utils.draws import in_batches, over_draws, some_draws
+from bayesdemog._utils.draws import in_batches, map_draws, over_draws, some_draws
 from bayesdemog._utils.spec import is_innovations, labels, variable
-from bayesdemog.errors import InputError, listing, plural, positive, whole
+from bayesdemog.errors import InputError, listing, plural, positive, warn, whole
 from bayesdemog.estimation.estimate import Estimate, without_clashes
-from bayesdemog.kind import REPLICATE_COLUMNS, Finding, RatesOf, Series, Units
-from bayesdemog.kinds.base import BuiltInKind, is_alone
+from bayesdemog.kind import (
+    REPLICATE_COLUMNS,
+    Definition,
+    Finding,
+    RatesOf,
+    Series,
+    Units,
+)
+from bayesdemog.kinds import moves
+from bayesdemog.kinds.base import is_alone
+from bayesdemog.kinds.population import NO_SCORES, Array
 from bayesdemog.kinds.registration import checks, classical
 from bayesdemog.kinds.registration.arrange import arrange
 from bayesdemog.kinds.registration.cells import register_axes, register_cells
 from bayesdemog.kinds.registration.censored import CensoredRegisterLikelihood
+from bayesdemog.kinds.registration.counting import Counting, starts_of
 from bayesdemog.kinds.registration.drift import Drift
 from bayesdemog.kinds.registration.exposure import ExposureLikelihood
 from bayesdemog.kinds.registration.keys import shared_classifications
 from bayesdemog.kinds.registration.likelihood import RegisterLikelihood
 from bayesdemog.kinds.registration.observation import RegisteredFlows
-from bayesdemog.kinds.registration.register import Array, Register, child_columns
+from bayesdemog.kinds.registration.register import Register, child_columns
 from bayesdemog.kinds.registration.simulate import shown_counts, simulate_tables
+from bayesdemog.kinds.selection import Initial, SelectedKind, Selection
+from bayesdemog.memory import Memory
+from bayesdemog.rates.design import Design
 from bayesdemog.rates.dispersion import LEAST_CV2, Dispersions, Scatter, Tally
 from bayesdemog.rates.grid import Axes, Cells, Grid
+from bayesdemog.rates.rates import Rates
 from bayesdemog.states import States
 from bayesdemog.tables.read import TableLike, Values, read_tables
 from bayesdemog.tables.table import RESERVED
@@ -41,7 +55,19 @@ class BoundRegister:
     register: Register
     cells: Cells
     drift: Drift | None
+    counting: Counting | None  # unless it counts the terms' own rates
     scatter: Scatter | None = None
+
+    @property
+    def memory(self) -> Memory:
+        return self.counting.selection.people.memory if self.counting else Memory()
+
+    def counted(self, rates: Array, scores: Array = NO_SCORES, xp: ModuleType = np) -> Array:
+        """The slots that the methods below take, from all the rates that it asks for."""
+        if self.counting is None:
+            return rates
+        constant = self.rates(rates[: self.counting.selection.own], xp)
+        return self.counting.counted(rates, constant, scores, xp)
 
     @property
     def dispersions(self) -> Dispersions:
@@ -75,7 +101,7 @@ class BoundRegister:
         return self.rates(slots)
 
 
-class Registration(BuiltInKind[Register, BoundRegister]):
+class Registration(SelectedKind[Register, BoundRegister]):
     """Counts of moves or births, with either the opening stocks or the person-years.
 
     Parameters
@@ -95,6 +121,12 @@ class Registration(BuiltInKind[Register, BoundRegister]):
         The classifications. By default, every other column that both tables have.
     rounded
         The base to which the flows were randomly rounded, such as 3.
+    min_stay
+        With ``exposure``: a move is counted only if so long then passes with no other move or
+        exit. The rates are still those of all moves.
+    since, initial
+        For a model with memory: the age from which people have been selected, and their state or
+        shares by state at that age. See ``docs/memory.md``.
     columns
         Your own headers, such as ``{"state": "marital status"}``.
     values
@@ -113,6 +145,7 @@ class Registration(BuiltInKind[Register, BoundRegister]):
 
     kind = "registration"
     personal, _reads = False, RESERVED
+    assumptions = ("min_stay", "since", "initial")
     _sds: np.ndarray | None = None  # the dispersions from which to simulate
 
     def __init__(
@@ -127,6 +160,9 @@ class Registration(BuiltInKind[Register, BoundRegister]):
         columns: Mapping[str, str] | None = None,
         values: Values | None = None,
         where: Mapping[str, Any] | None = None,
+        min_stay: float | None = None,
+        since: float | None = None,
+        initial: Initial = None,
     ) -> None:
         role, people = ("exposure", exposure) if stocks is None else ("stocks", stocks)
         if flows is None or people is None or (stocks is not None and exposure is not None):
@@ -139,6 +175,14 @@ class Registration(BuiltInKind[Register, BoundRegister]):
         self.length = None if length is None else positive("length", length)
         self.by = None if by is None else labels("by", by)
         self.rounded = None if rounded is None else whole("rounded", rounded, 2)
+        self.min_stay = None if min_stay is None else positive("min_stay", min_stay)
+        if min_stay is not None and stocks is not None:
+            raise InputError(
+                "With `min_stay`, the flows no longer account for the changes in the stocks. Give "
+                "`exposure` in their place: mid-period populations, or stocks that are read with "
+                "`person_years`."
+            )
+        self._set_beginning(since, initial)
 
     @property
     def _likelihood(self) -> ExposureLikelihood | RegisterLikelihood | CensoredRegisterLikelihood:
@@ -167,7 +211,55 @@ class Registration(BuiltInKind[Register, BoundRegister]):
         return entry._with(_reads=(*RESERVED, *mothers))
 
     def _bind(self, grid: Grid) -> BoundRegister:
-        return BoundRegister(self._checked, *register_cells(self._checked, grid))
+        cells, drift = register_cells(self._checked, grid)
+        if self._checked.of_births.all() or not (self._memory or self.min_stay):
+            return BoundRegister(self._checked, cells, drift, None)
+        counting = self._counting(grid, cells)
+        return BoundRegister(self._checked, counting.selection.cells, drift, counting)
+
+    def _counting(self, grid: Grid, cells: Cells) -> Counting:
+        register = self._checked
+        selection = self._select(register.states, grid, starts_of(register, grid, cells), cells)
+        return Counting(register, selection, self.min_stay)
+
+    @property
+    def _selection(self) -> Selection | None:
+        return self._bound.counting.selection if self._bound.counting else None
+
+    def _each_draw(
+        self, function: Callable[..., np.ndarray], rates: RatesOf, draws: xr.Dataset
+    ) -> np.ndarray:
+        """A function of each draw's rates and scores, over (chain, draw, ...)."""
+        width, scores = len(self._bound.cells.slot), self._memory.values
+        return map_draws(function, draws, width, lambda some: (rates(some), scores(some)))
+
+    def _counted(self, rates: RatesOf) -> RatesOf | None:
+        return self._bound.counting and partial(self._each_draw, self._bound.counted, rates)
+
+    def _moves(
+        self,
+        name: str,
+        draws: xr.Dataset,
+        design: Design,
+        definition: Definition,
+        rng: np.random.Generator,
+    ) -> Series:
+        """A bias is an error of counting, and so is left out."""
+        bound, register = self._bound, self._checked
+        if register.of_births.all():
+            raise InputError("it has only births.")
+        counting = bound.counting or self._counting(design.grid, bound.cells)
+
+        def expected(rates: np.ndarray, scores: np.ndarray) -> np.ndarray:
+            constant = bound.rates(rates[: counting.selection.own])
+            return counting.expected_moves(definition, rates, constant, scores)[~register.of_births]
+
+        values = self._each_draw(
+            expected, partial(design.entry_rates, name=name, biased=False), draws
+        )
+        return moves.labelled(
+            register.groups[~register.of_births], register.states, definition, values
+        )
 
     def _no_dispersion(self) -> str:
         if self.stocks is None:
@@ -178,10 +270,11 @@ class Registration(BuiltInKind[Register, BoundRegister]):
         )
 
     def _scattered(self, scatter: Scatter) -> Self:
-        return self._with(_bound=replace(self._bound, scatter=scatter))
+        own = replace(scatter, places=scatter.places[: self._fewest_cells()])
+        return self._with(_bound=replace(self._bound, scatter=own))
 
     def _given(self, draw: xr.Dataset) -> Self:
-        return self._with(_sds=self._bound.dispersions.values(draw)[0, 0])
+        return super()._given(draw)._with(_sds=self._bound.dispersions.values(draw)[0, 0])
 
     def _tally(self) -> Tally:
         events, register = self._bound.events, self._checked
@@ -217,12 +310,14 @@ class Registration(BuiltInKind[Register, BoundRegister]):
         for table in (register.people_table, self.flows):
             if spare := [name for name in table.extra_columns if name not in register.groups]:
                 lines.append(f"{table.name}: {listing(spare)} is read only if a term names it")
-        return [*lines, *register.notes]
+        if self.min_stay:
+            lines.append(f"a move is counted if the stay that it begins lasts {self.min_stay:g}")
+        return [*lines, *self._describe_selection(), *register.notes]
 
     def _pointwise_size(self) -> int:
         return len(self._checked.groups)
 
-    def axes(self) -> Axes:
+    def _own_axes(self) -> Axes:
         return register_axes(self._checked)
 
     def build(self, name: str, rates: Array) -> dict[str, np.ndarray]:
@@ -230,6 +325,7 @@ class Registration(BuiltInKind[Register, BoundRegister]):
         import pytensor.tensor as pt
 
         bound, kept = self._bound, 1.0 if self._held is None else 1.0 - self._held
+        rates = bound.counted(rates, bound.memory.vector(), pt)
         if bound.register.followed:
             total = (bound.likelihood.pointwise(bound.rates(rates, pt), pt) * kept).sum()
         else:
@@ -243,6 +339,7 @@ class Registration(BuiltInKind[Register, BoundRegister]):
 
     def log_likelihood(self, name: str, posterior: xr.Dataset, rates: RatesOf) -> xr.Dataset:
         bound, register, done = self._bound, self._checked, 0
+        rates = self._counted(rates) or rates
         values = np.empty((posterior.sizes["chain"], posterior.sizes["draw"], len(register.groups)))
         width = len(bound.cells.slot) * (register.people.shape[1] if register.followed else 1)
         for batch in in_batches(posterior, width):
@@ -260,17 +357,20 @@ class Registration(BuiltInKind[Register, BoundRegister]):
 
     def simulate(self, rates: np.ndarray, rng: np.random.Generator) -> Self:
         register, bound = self._checked, self._bound
+        rates = bound.counted(rates, self._scores)
         own = bound.rates(rates) if self._sds is None else bound.drawn_rates(rates, self._sds, rng)
         people, flows = simulate_tables(register, own, rng)
         role = "stocks" if register.followed else "exposure"
         by = [name for name in register.groups if name not in RESERVED]
         settings = {"length": register.length, "by": by, "rounded": self.rounded}
+        settings |= {key: getattr(self, key) for key in self.assumptions}
         return self.from_spec({role: people, "flows": flows, **settings})
 
     def replicate(
         self, name: str, draws: xr.Dataset, rates: RatesOf, rng: np.random.Generator
     ) -> Series:
-        register, values, sds = self._checked, rates(draws), self._bound.dispersions.values(draws)
+        register, sds = self._checked, self._bound.dispersions.values(draws)
+        values = (self._counted(rates) or rates)(draws)
         censoring, (group, column) = register.censoring, np.nonzero(register.reported)
         flow = register.modelled[column]
         origin, destination = register.sides[flow].T
@@ -295,7 +395,7 @@ class Registration(BuiltInKind[Register, BoundRegister]):
     ) -> list[Finding]:
         bound, posterior = self._bound, groups["posterior"]
         draws = some_draws(posterior, checks.draws_for(len(bound.cells.slot)))
-        slots, sds = rates(draws)[0], bound.dispersions.values(draws)[0]
+        slots, sds = (self._counted(rates) or rates)(draws)[0], bound.dispersions.values(draws)[0]
         spreads = {variable(layout.name, "sd") for layout in bound.dispersions.layouts}
         keys = [str(key) for key in posterior if key not in spreads]
         unpooled = not any(key.endswith(variable("", "sd")) for key in keys)
@@ -316,9 +416,12 @@ class Registration(BuiltInKind[Register, BoundRegister]):
         return [*findings, Finding("fit", False, doubt)] if doubt else findings
 
     def estimators(self) -> Mapping[str, Callable[..., Estimate]]:
-        return {
-            name: partial(classical.estimate, self._checked, name) for name in classical.METHODS
-        }
+        return {name: partial(self._estimate, name) for name in classical.METHODS}
+
+    def _estimate(self, method: str, spec: Rates) -> Estimate:
+        if self.min_stay:
+            warn("These are the rates of the counted moves. Only a fit allows for `min_stay`.")
+        return classical.estimate(self._checked, method, spec)
 
     def __repr__(self) -> str:
         return f"Registration({self._people.summary()}; {self.flows.summary()})"

@@ -18,8 +18,9 @@ import numpy as np
 from scipy.special import roots_sh_legendre
 
 from bayesdemog.ctmc.exponential import exponential
+from bayesdemog.kinds.population import Array
 from bayesdemog.kinds.registration.classical import expected_exposure, with_source
-from bayesdemog.kinds.registration.register import Array, Register
+from bayesdemog.kinds.registration.register import Register
 
 STEPS = 20  # into which a period is cut, to follow a cohort as it ages
 CUTS = np.linspace(0, 1, STEPS + 1)

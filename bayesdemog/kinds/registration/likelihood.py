@@ -25,8 +25,9 @@ from scipy.special import gammaln, xlogy
 from bayesdemog._kernels.arrays import conform
 from bayesdemog.ctmc.moments import Cohort, flow_moments
 from bayesdemog.errors import InputError
+from bayesdemog.kinds.population import Array
 from bayesdemog.kinds.registration.classical import exact_exposure, linear_exposure, rates_from
-from bayesdemog.kinds.registration.register import Array, Register
+from bayesdemog.kinds.registration.register import Register
 from bayesdemog.kinds.registration.saddlepoint import (
     CEILING,
     MOST_MOVES_CORRECTED,

@@ -8,6 +8,7 @@ import numpy as np
 
 from bayesdemog.errors import InputError
 from bayesdemog.kinds.observation import Observation, Parameter, squeezed
+from bayesdemog.kinds.population import NO_SCORES
 from bayesdemog.kinds.registration.simulate import shown_counts
 
 if TYPE_CHECKING:
@@ -35,22 +36,25 @@ class RegisteredFlows(Observation):
             # The terms give this one its prior, and may share it with other entries.
             sds = {"sd": np.arange(bound.dispersions.size)}
             self.parameters = {"dispersion": Parameter("", (), sds)}
+        self._take_memory(bound.memory)
 
     def declare(
         self, name: str, rates: "TensorVariable", given: Mapping[str, Any]
     ) -> "TensorVariable":
-        sds = {key: self.bound.dispersions.declare() for key in self.parameters}
+        sds = {key: self.bound.dispersions.declare() for key in {"dispersion"} & {*self.parameters}}
         return super().declare(name, rates, {**sds, **given})
 
     def logp(self, rates: "TensorVariable", **parameters: Any) -> "TensorVariable":
         import pytensor.tensor as pt
 
+        rates = self.bound.counted(rates, parameters.get("memory", NO_SCORES), pt)
         if self.bound.register.followed:
             return self.bound.likelihood.pointwise(self.bound.rates(rates, pt), pt)
         return self.bound.events.by_group(rates, parameters.get("dispersion", np.zeros(1)))
 
     def draw(self, rng: np.random.Generator, rates: np.ndarray, **parameters: Any) -> np.ndarray:
         register, sds = self.bound.register, parameters.get("dispersion", np.zeros(1))
+        rates = self.bound.counted(rates, parameters.get("memory", NO_SCORES))
         own = self.bound.drawn_rates(rates, sds, rng)
         return shown_counts(register, own, rng)[:, register.modelled]
 

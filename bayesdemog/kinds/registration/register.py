@@ -2,23 +2,20 @@
 
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import TYPE_CHECKING, Any, TypeAlias
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
 
 from bayesdemog.ctmc.generators import generator
+from bayesdemog.kinds.population import Array
 from bayesdemog.states import Flow, States, edges_of, flows_of
 from bayesdemog.tables.censoring import Censoring
 from bayesdemog.tables.labels import parse_age
 from bayesdemog.tables.table import Table, describe_cell, describe_cells, distinct
 
 if TYPE_CHECKING:
-    from pytensor.tensor import TensorVariable
-
-# The likelihood is written once, for draws in NumPy and for a graph in PyTensor. A function that
-# needs more than operators is also given the module, `numpy` or `pytensor.tensor`, as ``xp``.
-Array: TypeAlias = "np.ndarray | TensorVariable"
+    pass
 
 
 def child_columns(states: States) -> list[str]:

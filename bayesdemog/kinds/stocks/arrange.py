@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 
 from bayesdemog._utils.limits import within_memory
-from bayesdemog.errors import InputError, listing, plural, warn
+from bayesdemog.errors import InputError, choice, listing, plural, warn
 from bayesdemog.kinds.stocks.cohorts import Cohorts, strata_of
 from bayesdemog.rates.grid import ROUNDING
 from bayesdemog.rates.lifelines import PASSAGE_BYTES
@@ -70,6 +70,11 @@ def arrange(data: "Stocks", states: States) -> Cohorts:
         notes.append(f"{plural(missing, 'count')} with no row: taken as zero")
     if states.births and "age" in labels:
         notes.append("births are not informed: those born between two times start a new cohort")
+    natives = data.birthplace if states.births and "age" not in labels else None
+    if data.birthplace is not None:
+        choice("birthplace", data.birthplace, labels.columns)
+    if natives:
+        notes.append(f"a birth is to any resident of a state, and has that state as its {natives}")
     return Cohorts(
         states=states,
         names=tuple(states.order[k] for k in counted),
@@ -84,6 +89,7 @@ def arrange(data: "Stocks", states: States) -> Cohorts:
         parent=place[parent],
         child=place[child],
         notes=tuple(notes),
+        natives=natives,
     )
 
 

@@ -7,9 +7,11 @@ from bayesdemog._utils.draws import some_draws, thinned
 from bayesdemog.errors import listing, plural
 from bayesdemog.kind import UNCHECKED, Finding, RatesOf
 from bayesdemog.kinds import misfit
+from bayesdemog.kinds.population import NO_SCORES
 from bayesdemog.kinds.stocks import kernel
 from bayesdemog.kinds.stocks.likelihood import NO_START, StocksLikelihood
 from bayesdemog.kinds.stocks.simulate import simulate_counts
+from bayesdemog.rates.design import Design
 from bayesdemog.tables.table import describe_cell
 
 # A rate is not identified if, with this sd on every direction that the terms allow, the stocks
@@ -17,6 +19,9 @@ from bayesdemog.tables.table import describe_cell
 VAGUE, UNIDENTIFIED = 10.0, 1.0
 # Beside other data, it must also have a posterior sd above this.
 UNSETTLED = 0.15
+# Nothing fixes its level if the terms' own prior leaves its log an sd above this too.
+VAGUE_LEFT = 1.0
+MOST_SPANNED, PRIOR_DRAWS = 3000, 400
 STEP, CURVE_STEP = 1e-5, 1e-2  # in a log rate, for first and second differences
 CUSHION = 10.0  # added to a score's variance, since that of a few rare moves has a long tail
 FAMILY = "::moves"  # the column that says which moves a score is for
@@ -70,7 +75,9 @@ def by_classification(
 
     def differences(values: np.ndarray, *start: np.ndarray) -> np.ndarray:
         """Each node's slope and curvature, over (2, family, node)."""
-        factors = np.exp(CURVE_STEP * np.array([np.resize(k, len(values)) for k in families]))
+        factors = np.ones((len(families), len(values)))
+        own = likelihood.selection.own
+        factors[:, :own] = np.exp(CURVE_STEP * np.array([np.resize(k, own) for k in families]))
         up, down = (
             np.array([likelihood.pointwise(moved, *start)[0] for moved in values * factors**sign])
             for sign in (1, -1)
@@ -97,69 +104,139 @@ def by_classification(
     return [Finding("fit", False, text)]
 
 
-def identification(
-    likelihood: StocksLikelihood, name: str, posterior: xr.Dataset, rates: RatesOf, alone: bool
-) -> Finding:
-    """Which rates can change, in a way that the terms allow, and leave the stocks as they are.
-
-    The draws of the log rates span what the terms allow. Along each direction of that span, take
-    the slopes J of the expected stocks, in their standard deviations. JJᵀ is the Fisher
-    information, and with a vague prior it gives each log rate a standard deviation. The ratio of
-    posterior to prior variance would miss this, since one equation in two rates can shrink the
-    variance of both. ``alone`` says that the model has no other data.
-    """
-    cohorts = likelihood.cohorts
-    logs = np.log(rates(posterior))
-    logs = logs.reshape(-1, logs.shape[-1])
-    # Where a return flow is small, its opposite looks fixed. So look where it is large.
-    centre = np.quantile(logs, 0.95, axis=0)
+def _slopes(
+    likelihood: StocksLikelihood, logs: np.ndarray, centre: np.ndarray, scores: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
+    """The span of draws of the log rates, and the expected stocks' slopes along it, in their sds."""
     sample = logs[:: max(1, len(logs) // (2 * len(centre) + 20))]
     _, values, span = np.linalg.svd(sample - sample.mean(axis=0), full_matrices=False)
     span = span[values > max(1e-7 * values[0], 1e-9)]
     if len(span) >= len(np.unique(sample, axis=0)) - 1:
         span = np.eye(len(centre))[logs.std(axis=0) > 1e-9]
 
-    mean, variance = likelihood.expected(np.exp(centre))
+    mean, variance = likelihood.expected(np.exp(centre), scores)
     slopes = np.zeros((len(span), mean.size))
     for k, direction in enumerate(span):
-        moved = likelihood.expected(np.exp(centre + STEP * direction))[0]
+        moved = likelihood.expected(np.exp(centre + STEP * direction), scores)[0]
         slopes[k] = ((moved - mean) / np.sqrt(variance + 1e-300)).ravel() / STEP
+    return span, slopes
+
+
+def _loose(span: np.ndarray, slopes: np.ndarray) -> np.ndarray:
+    """Which rates can change, in a way that the terms allow, and leave the stocks as they are.
+
+    With J the slopes, JJᵀ is the Fisher information, and with a vague prior it gives each log rate
+    a standard deviation. The ratio of posterior to prior variance would miss this, since one
+    equation in two rates can shrink the variance of both.
+    """
     information, axes = np.linalg.eigh(slopes @ slopes.T)
     # A direction that many cells share moves each of them only a little.
     leverage = (span**2).sum(axis=0).max(initial=1e-300)
     spread = (axes.T @ span) ** 2 / (information.clip(0) + leverage / VAGUE**2)[:, None]
-    loose = np.sqrt(spread.sum(axis=0)) > UNIDENTIFIED
+    return np.sqrt(spread.sum(axis=0)) > UNIDENTIFIED
+
+
+def _net_changes(
+    likelihood: StocksLikelihood, name: str, loose: np.ndarray, logs: np.ndarray
+) -> tuple[str, str]:
+    """A sentence on the ``loose`` rates, and one on any flows that have none."""
+    flows, own = (
+        np.array([f.label for f in likelihood.cohorts.informed.values()]),
+        likelihood.selection.own,
+    )
+    loose, varied = (k[:own].reshape(-1, len(flows)) for k in (loose, logs.std(axis=0) > 1e-9))
+    settled = varied.any(axis=0) & ~loose.any(axis=0)
+    return (
+        f'The stocks in "{name}" show only net changes, so {loose.sum():,} of '
+        f"{plural(varied.sum(), 'rate')} are not identified ({listing(flows[loose.any(axis=0)])}).",
+        f" The stocks do identify {listing(flows[settled])}." * bool(settled.any()),
+    )
+
+
+def identification(
+    likelihood: StocksLikelihood, name: str, posterior: xr.Dataset, rates: RatesOf, alone: bool
+) -> Finding:
+    """The draws span what the terms allow. ``alone`` says that the model has no other data.
+
+    Very many rates are judged by their posterior sds.
+    """
+    many = len(likelihood.cells.crude) > MOST_SPANNED
+    logs = np.log(rates(some_draws(posterior, 200) if many else posterior))
+    logs, scores = logs.reshape(-1, logs.shape[-1]), likelihood.memory.values(posterior)
+    if many:
+        loose = logs.std(axis=0) > UNIDENTIFIED
+    else:
+        # Where a return flow is small, its opposite looks fixed. So look where it is large.
+        centre = np.quantile(logs, 0.95, axis=0)
+        loose = _loose(*_slopes(likelihood, logs, centre, scores.mean(axis=(0, 1))))
     if not alone:
         loose &= logs.std(axis=0) > UNSETTLED
-
-    flows = np.array([flow.label for flow in cohorts.informed.values()])
-    loose, varied = (mask.reshape(-1, len(flows)) for mask in (loose, logs.std(axis=0) > 1e-9))
-    if not loose.any():
+    if not loose[: likelihood.selection.own].any():
         whose = "identify the rates" if alone else "and the other data identify the rates"
         return Finding("identification", True, f'Given the terms, the stocks in "{name}" {whose}.')
-    settled = varied.any(axis=0) & ~loose.any(axis=0)
-    text = (
-        f'The stocks in "{name}" show only net changes, so {loose.sum():,} of '
-        f"{plural(varied.sum(), 'rate')} are not identified ({listing(flows[loose.any(axis=0)])}). "
-        "Their level comes from the standard, if there is one, and from the prior."
+    unsettled, settled = _net_changes(likelihood, name, loose, logs)
+    source = "Their level comes from the standard, if there is one, and from the prior."
+    return Finding("identification", False, f"{unsettled} {source}{settled}")
+
+
+def before_sampling(likelihood: StocksLikelihood, name: str, design: Design) -> list[Finding]:
+    """The same from draws of the prior, for stocks alone. It fails if that prior is vague too."""
+    slots, advice = len(likelihood.cells.crude), "a standard as an Offset, or some counted flows"
+    if slots > MOST_SPANNED:
+        text = (
+            f'"{name}" has too many rates to tell beforehand which are identified. Stocks show only '
+            f"net changes, so the level of the flows needs {advice}."
+        )
+        return [Finding("identification", False, text)]
+    prior = design.draw_prior(np.random.default_rng(0), 1, 2 * slots + PRIOR_DRAWS)
+    with np.errstate(all="ignore"):
+        logs = np.log(design.entry_rates(prior, name)[0]).clip(-700, 700)
+    span, slopes = _slopes(likelihood, logs, np.median(logs, axis=0), likelihood.memory.prior.mean)
+    if (
+        not np.isfinite(slopes).all()
+        or not (loose := _loose(span, slopes))[: likelihood.selection.own].any()
+    ):
+        return []
+    # What is left of the prior's draws once the stocks are known, by linear regression.
+    changes = logs - logs.mean(axis=0)
+    stocks = changes @ span.T @ slopes
+    gain = np.linalg.solve(
+        stocks.T @ stocks + len(logs) * np.eye(stocks.shape[1]), stocks.T @ changes
     )
-    if settled.any():
-        text += f" The stocks do identify {listing(flows[settled])}."
-    return Finding("identification", False, text)
+    vague = (np.median(np.abs(changes - stocks @ gain), axis=0) > 0.675 * VAGUE_LEFT)[loose].any()
+    unsettled, settled = _net_changes(likelihood, name, loose, logs)
+    source = (
+        f"Nothing fixes their level, so it will be the prior's. Give {advice}."
+        if vague
+        else "Their level will come from the standard or the stated priors."
+    )
+    return [Finding("identification", not vague, f"{unsettled} {source}{settled}")]
 
 
-def bias(likelihood: StocksLikelihood, rates: np.ndarray) -> np.ndarray:
+def bias(
+    likelihood: StocksLikelihood, rates: np.ndarray, scores: np.ndarray = NO_SCORES
+) -> np.ndarray:
     """The bias of each flow's level, in standard errors, at these rates.
 
     This is a parametric bootstrap of the Kalman filter's normal likelihood. The score of a right
     likelihood has mean zero at the true rates. So stocks are simulated from these rates, and the
     result is the mean of their scores over its standard deviation.
     """
-    rng, slopes = np.random.default_rng(0), []
+    rng, slopes, flows = np.random.default_rng(0), [], len(likelihood.cohorts.flows)
+    function, parameters = likelihood.call(rates, NO_START, scores, np)
+    given = [np.array(each, order="C") for each in parameters.values()]
+    changes = given[0].reshape(-1, flows)
+    if likelihood.memory:
+        factors = np.ones((flows, len(rates)))
+        factors[:, : likelihood.selection.own] += STEP * np.tile(
+            np.eye(flows), len(likelihood.lifelines)
+        )
+        moved = [likelihood.call(rates * each, NO_START, scores, np)[1]["a"] for each in factors]
+        changes = (np.array(moved) - given[0]).reshape(flows, -1).T / STEP
     for _ in range(REPLICATES):
-        replicate = likelihood.data_for(simulate_counts(likelihood, rates, rng))
-        gradient = kernel.evaluate(rates, NO_START, replicate, True)[1]
-        slopes.append((gradient * rates).reshape(-1, len(likelihood.cohorts.flows)).sum(axis=0))
+        replicate = likelihood.data_for(simulate_counts(likelihood, rates, rng, None, scores))
+        gradient = function(*given, replicate, True)[1]
+        slopes.append((gradient.reshape(len(changes), -1) * changes).sum(axis=0))
     return np.mean(slopes, axis=0) / (np.std(slopes, axis=0) + 1e-3)
 
 
@@ -172,15 +249,20 @@ def normality(
     cohorts, draws = likelihood.cohorts, rates(some_draws(posterior, 200))[0]
     centre = np.median(draws, axis=0)
     if cohorts.is_birth.any():
-        births = likelihood.lifelines.average(centre.reshape(-1, len(cohorts.flows)))
+        births = likelihood.lifelines.average(
+            likelihood.own(centre).reshape(-1, len(cohorts.flows))
+        )
         most = (births[:, cohorts.is_birth] * cohorts.lengths[:, None]).max()
         text = (
             f'In "{name}" a person has up to {most:.1f} births between two counts. Above '
             f"{MOST_BIRTHS}, the likelihood overstates their variance. Count more often."
         )
         return [Finding("fit", False, text)] if most > MOST_BIRTHS else []
-    learnt = (np.ptp(draws, axis=0) > 0).reshape(-1, len(cohorts.flows)).any(axis=0)
-    z = np.abs(bias(likelihood, centre)) * learnt
+    learnt = likelihood.own(np.ptp(draws, axis=0)).reshape(-1, len(cohorts.flows)).any(axis=0)
+    z = (
+        np.abs(bias(likelihood, centre, likelihood.memory.values(posterior).mean(axis=(0, 1))))
+        * learnt
+    )
     if not z.max() > MOST_BIAS:
         return []
     text = (

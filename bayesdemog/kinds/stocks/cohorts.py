@@ -5,6 +5,7 @@ merge in an open age group, so several legs may reach one node. A *root* is a no
 reaches.
 """
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
 
@@ -42,6 +43,7 @@ class Cohorts:
     parent: np.ndarray  # the node from which each leg starts
     child: np.ndarray  # the node that it reaches
     notes: tuple[str, ...]  # lines for ``describe``
+    natives: str | None = None  # the column of birthplaces, if births go to the native stock
 
     @cached_property
     def informed(self) -> dict[int, Flow]:
@@ -63,14 +65,14 @@ class Cohorts:
     @cached_property
     def origin(self) -> np.ndarray:
         """The state that each flow leaves. A birth is a flow from a state to itself."""
-        return self._numbers([flow.origin or flow.destination for flow in self.informed.values()])
+        return self.numbers([flow.origin or flow.destination for flow in self.informed.values()])
 
     @cached_property
     def destination(self) -> np.ndarray:
-        return self._numbers([flow.destination for flow in self.informed.values()])
+        return self.numbers([flow.destination for flow in self.informed.values()])
 
-    def _numbers(self, states: list[str]) -> np.ndarray:
-        return pd.Index(self.names).get_indexer(states).astype(np.int64) % (self.size + 1)
+    def numbers(self, states: Sequence[str]) -> np.ndarray:
+        return pd.Index(self.names).get_indexer(list(states)).astype(np.int64) % (self.size + 1)
 
     @cached_property
     def is_birth(self) -> np.ndarray:

@@ -9,7 +9,7 @@ import pandas as pd
 import xarray as xr
 
 from bayesdemog._utils.draws import one_draw, or_nan
-from bayesdemog._utils.spec import labels, variable
+from bayesdemog._utils.spec import labels, text, variable
 from bayesdemog._utils.summary import COLUMNS
 from bayesdemog.errors import (
     InputError,
@@ -24,6 +24,7 @@ from bayesdemog.errors import (
 from bayesdemog.estimation.estimate import Estimate, without_clashes
 from bayesdemog.kind import (
     REPLICATE_COLUMNS,
+    Definition,
     Divisions,
     Finding,
     RatesOf,
@@ -31,11 +32,14 @@ from bayesdemog.kind import (
     Units,
     bind_entries,
 )
-from bayesdemog.kinds.base import BuiltInKind, is_alone
+from bayesdemog.kinds import moves
+from bayesdemog.kinds.base import is_alone
 from bayesdemog.kinds.observation import coords_of
-from bayesdemog.kinds.stocks import checks, classical, feasible, kernel, scenario
+from bayesdemog.kinds.selection import Initial, SelectedKind, Selection
+from bayesdemog.kinds.stocks import checks, classical, feasible, scenario
 from bayesdemog.kinds.stocks.arrange import arrange
 from bayesdemog.kinds.stocks.cohorts import Cohorts
+from bayesdemog.kinds.stocks.constraints import StockConstraints
 from bayesdemog.kinds.stocks.likelihood import NO_START, StocksLikelihood, lay_over
 from bayesdemog.kinds.stocks.observation import START_WEIGHT, CountedStocks
 from bayesdemog.kinds.stocks.simulate import simulate_counts, simulate_table
@@ -56,7 +60,7 @@ if TYPE_CHECKING:
     from bayesdemog.fit import Fit
 
 
-class Stocks(BuiltInKind[feasible.CheckedStocks, StocksLikelihood]):
+class Stocks(SelectedKind[feasible.CheckedStocks, StocksLikelihood]):
     """The number in each state at two or more times, with no counts of moves.
 
     Parameters
@@ -78,6 +82,12 @@ class Stocks(BuiltInKind[feasible.CheckedStocks, StocksLikelihood]):
         For samples, how many times their variance is that of a simple random sample.
     by
         The classifications. By default, every other column.
+    birthplace
+        The column of birthplaces, if the states have births. A child of any resident of a state
+        then joins those who were born there.
+    since, initial
+        For a model with memory: the age from which people have been selected, and their state or
+        shares by state at that age. See ``docs/memory.md``.
     columns
         Your own headers, such as ``{"state": "marital status"}``.
     values
@@ -101,7 +111,7 @@ class Stocks(BuiltInKind[feasible.CheckedStocks, StocksLikelihood]):
     kind = "stocks"
     _no_direct_estimate = "stocks alone give no rates without the model's standard."
     personal = False
-    assumptions = ("cv",)
+    assumptions = ("cv", "birthplace", "since", "initial")
     _reads = (*RESERVED, "cv", "sample_size")
 
     def __init__(
@@ -117,8 +127,13 @@ class Stocks(BuiltInKind[feasible.CheckedStocks, StocksLikelihood]):
         columns: Mapping[str, str] | None = None,
         values: Values | None = None,
         where: Mapping[str, Any] | None = None,
+        birthplace: str | None = None,
+        since: float | None = None,
+        initial: Initial = None,
     ) -> None:
-        self.table = read_tables({"stocks": table}, columns, where, values)["stocks"]
+        self.table = read_tables({"stocks": table}, columns, where, values, [birthplace])["stocks"]
+        self.birthplace = None if birthplace is None else text(birthplace)
+        self._set_beginning(since, initial)
         self.sampling = choice("sampling", sampling, ["same", "independent"])
         self.total = choice("total", total, ["modelled", "given"])
         self.cv = None if cv is None else number("cv", cv)
@@ -180,9 +195,9 @@ class Stocks(BuiltInKind[feasible.CheckedStocks, StocksLikelihood]):
                 f"an interval gives {plural(equations, 'equation')} for {len(cohorts.flows)} "
                 "rates, which are not identified without a standard or more intervals"
             )
-        return [*lines, *cohorts.notes]
+        return [*lines, *self._describe_selection(), *cohorts.notes]
 
-    def axes(self) -> Axes:
+    def _own_axes(self) -> Axes:
         cohorts, breaks = self._cohorts, {}
         if "age" in cohorts.labels:
             breaks["age"] = np.unique(cohorts.ages)
@@ -198,7 +213,17 @@ class Stocks(BuiltInKind[feasible.CheckedStocks, StocksLikelihood]):
         frame = group_columns(used, node[rows], grid.labelled, grid.numeric)
         if "cohort" in grid.labelled and "cohort" not in frame and np.diff(cohorts.ages).max() > 0:
             frame["cohort"] = list(map(cohort_label, cohorts.times, *cohorts.ages.T))
-        return lay_over(self._checked, grid, frame)
+        return lay_over(self._checked, grid, frame, partial(self._select, cohorts.states, grid))
+
+    @property
+    def _selection(self) -> Selection:
+        return self._bound.selection
+
+    def _constraints(self) -> StockConstraints | None:
+        return None if self._memory or self._held is not None else StockConstraints(self._bound)
+
+    def _before_sampling(self, name: str, design: Design, alone: bool) -> list[Finding]:
+        return checks.before_sampling(self._bound, name, design) if alone else []
 
     def build(self, name: str, rates: "TensorVariable") -> dict[str, np.ndarray]:
         import pymc as pm
@@ -227,7 +252,8 @@ class Stocks(BuiltInKind[feasible.CheckedStocks, StocksLikelihood]):
                 variable(name, "start"), weights / total[:, None], dims=tuple(coords)
             )
             starts[raw.name] = np.zeros(counts.shape)
-        total = KernelOp(kernel.evaluate, "rates", "start")(rates, start, data, True)
+        function, given = self._bound.call(rates, start, self._memory.vector(), pt)
+        total = KernelOp(function, *given)(*given.values(), data, True)
         pm.Potential(variable(name, "likelihood"), total + self._bound.constant @ data.used)
         return starts
 
@@ -266,7 +292,7 @@ class Stocks(BuiltInKind[feasible.CheckedStocks, StocksLikelihood]):
         return xr.Dataset({name: (("chain", "draw", dim), values)}, {dim: stocks})
 
     def simulate(self, rates: np.ndarray, rng: np.random.Generator) -> Self:
-        table = simulate_table(self._bound, self.table, rates, rng)
+        table = simulate_table(self._bound, self.table, rates, rng, None, self._scores)
         return self.from_spec({**self.to_spec(), "table": table})
 
     def draw(
@@ -275,7 +301,7 @@ class Stocks(BuiltInKind[feasible.CheckedStocks, StocksLikelihood]):
         if self._cohorts.sample is None:
             return super().draw(name, rates, rng)
         start = rng.dirichlet(np.full(self._cohorts.size, START_WEIGHT), len(self._cohorts.roots))
-        table = simulate_table(self._bound, self.table, rates, rng, start)
+        table = simulate_table(self._bound, self.table, rates, rng, start, self._scores)
         truth = xr.Dataset({variable(name, "start"): one_draw(start, self._start_coords(name))})
         return self.from_spec({**self.to_spec(), "table": table}), truth
 
@@ -286,10 +312,27 @@ class Stocks(BuiltInKind[feasible.CheckedStocks, StocksLikelihood]):
         frame = self._stock_labels(nodes)
         frame.insert(0, "statistic", "stocks")
 
-        def make(values: np.ndarray, start: np.ndarray | None = None) -> np.ndarray:
-            return simulate_counts(likelihood, values, rng, start)[nodes].ravel()
+        def make(values: np.ndarray, start: np.ndarray, scores: np.ndarray) -> np.ndarray:
+            return simulate_counts(likelihood, values, rng, start, scores)[nodes].ravel()
 
         return Series(frame, likelihood.each_draw(name, draws, rates, or_nan(make, len(frame))))
+
+    def _moves(
+        self,
+        name: str,
+        draws: xr.Dataset,
+        design: Design,
+        definition: Definition,
+        rng: np.random.Generator,
+    ) -> Series:
+        bound, cohorts, rates = self._bound, self._cohorts, partial(design.entry_rates, name=name)
+        values = bound.each_draw(
+            name,
+            draws,
+            rates,
+            lambda draw, _, scores: bound.expected_moves(definition, draw, scores),
+        )
+        return moves.labelled(cohorts.leg_labels, cohorts.states, definition, values)
 
     def units(self) -> Units:
         cohorts = self._cohorts
@@ -313,7 +356,10 @@ class Stocks(BuiltInKind[feasible.CheckedStocks, StocksLikelihood]):
     def _expected(self, name: str, posterior: xr.Dataset, rates: RatesOf) -> Series:
         """Each stock as projected from the counts before it."""
         values = self._bound.each_draw(
-            name, posterior, rates, lambda draw, *_: self._bound.expected(draw)[0].ravel()
+            name,
+            posterior,
+            rates,
+            lambda draw, _, scores: self._bound.expected(draw, scores)[0].ravel(),
         )
         return Series(self._stock_labels(self._cohorts.reached), values)
 
@@ -337,6 +383,8 @@ class Stocks(BuiltInKind[feasible.CheckedStocks, StocksLikelihood]):
 
     def _standard(self, spec: Rates) -> tuple[StocksLikelihood, np.ndarray, Design]:
         """The binding to the offsets alone, their rates over (generator, flow), and the design."""
+        if self._cohorts.natives:
+            raise InputError("Only a fit can put births into the native stock of a `birthplace`.")
         entries, design = bind_entries(offsets := offsets_of(spec), {"stocks": self})
         standard = known_rates(offsets, design).reshape(-1, len(self._cohorts.flows))
         lacking = [
@@ -420,6 +468,10 @@ class Stocks(BuiltInKind[feasible.CheckedStocks, StocksLikelihood]):
         if model.composition or model.merged:
             raise InputError("With `composition` or `merged`, use `bd.project` on the fit.")
         checked = self.validate(model.rates.states)
+        if model.design.memory or checked._cohorts.natives:
+            raise InputError(
+                "A scenario of stocks cannot follow a memory, or births by birthplace."
+            )
         fitted = [entry._cohorts for entry in model.entries.values() if isinstance(entry, Stocks)]
         if not any(checked._cohorts.labels.equals(cohorts.labels) for cohorts in fitted):
             raise InputError("the fit comes from other stocks than these.")

@@ -115,19 +115,17 @@ def _sampled(
 
 
 @jit
-def evaluate(
-    rates: Float1D, start: Float2D, data: StocksData, backward: bool
-) -> tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray]:
+def of_matrices(
+    a: Float3D, rates: Float1D, start: Float2D, data: StocksData, backward: bool
+) -> tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray, np.ndarray]:
     """Each node's weighted log-likelihood, the gradients of their sum, and each node's deviance.
 
-    ``rates`` is flat, over (generator, flow). For samples, ``start`` holds the shares over (root,
-    counted state); otherwise it is empty. A term that is not finite is −∞. The gradients are zero
-    then, and without ``backward``.
+    ``rates`` is flat, over (generator, flow), and only its births are read. For samples, ``start``
+    holds the shares over (root, counted state); otherwise it is empty. A term that is not finite is
+    −∞. The gradients are zero then, and without ``backward``.
     """
     origin, destination, paths, y = data.origin, data.destination, data.paths, data.counts
     (nodes, size), flows = y.shape, len(origin)
-    q = generators(rates.reshape((-1, flows)), origin, destination, size + 1)
-    a, steps, before = products.forward(q, paths)
     terms, a_bar, start_bar = np.zeros((2, nodes)), np.zeros(a.shape), np.zeros(start.shape)
     births, births_bar = np.zeros((len(a), size)), np.zeros((len(a), size))
     # A table with births has no ages, and so one line for each leg.
@@ -161,6 +159,7 @@ def evaluate(
             births_bar,
         )
 
+    rates_bar = np.zeros(len(rates))
     for node in range(nodes):
         if data.used[node] == 0:
             terms[0, node] = 0.0
@@ -169,9 +168,22 @@ def evaluate(
         else:
             terms[0, node] *= data.used[node]
     if not backward:
-        return terms[0], np.zeros(len(rates)), np.zeros(start.shape), terms[1]
-    q_bar = products.backward(q, paths, steps, before, a_bar)
-    rates_bar = generators_adjoint(q_bar, origin, destination).ravel()
+        return terms[0], np.zeros(a.shape), rates_bar, np.zeros(start.shape), terms[1]
     for leg, state, slot, length in born:
         rates_bar[slot] += births_bar[leg, state] * length
-    return terms[0], rates_bar, start_bar, terms[1]
+    return terms[0], a_bar, rates_bar, start_bar, terms[1]
+
+
+@jit
+def evaluate(
+    rates: Float1D, start: Float2D, data: StocksData, backward: bool
+) -> tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray]:
+    """:func:`of_matrices` for a plain chain, whose matrices follow from the rates."""
+    origin, destination = data.origin, data.destination
+    q = generators(rates.reshape((-1, len(origin))), origin, destination, data.counts.shape[1] + 1)
+    a, steps, before = products.forward(q, data.paths)
+    terms, a_bar, rates_bar, start_bar, deviance = of_matrices(a, rates, start, data, backward)
+    if backward and terms.min() > -np.inf:
+        q_bar = products.backward(q, data.paths, steps, before, a_bar)
+        rates_bar += generators_adjoint(q_bar, origin, destination).ravel()
+    return terms, rates_bar, start_bar, deviance

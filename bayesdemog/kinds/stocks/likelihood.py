@@ -8,6 +8,8 @@ generator and flow.
 from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cached_property
+from types import ModuleType
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -18,11 +20,17 @@ from bayesdemog._kernels.arrays import conform, pointers
 from bayesdemog._utils.draws import map_draws
 from bayesdemog._utils.spec import variable
 from bayesdemog.ctmc import products
-from bayesdemog.kind import RatesOf
+from bayesdemog.kind import Definition, RatesOf
+from bayesdemog.kinds.moves import of_cohorts
+from bayesdemog.kinds.population import NO_SCORES, Array
+from bayesdemog.kinds.selection import Selection, Starts
 from bayesdemog.kinds.stocks import kernel
 from bayesdemog.kinds.stocks.cohorts import Cohorts
 from bayesdemog.kinds.stocks.feasible import CheckedStocks
 from bayesdemog.kinds.stocks.fewest_moves import fewest_moves
+from bayesdemog.kinds.stocks.hidden import HiddenCohorts
+from bayesdemog.kinds.stocks.natives import birth_factors
+from bayesdemog.memory import Memory
 from bayesdemog.rates.grid import Cells, Grid
 from bayesdemog.rates.lifelines import Lifelines, Line, Passage
 from bayesdemog.tables.table import first_rows, group_codes
@@ -60,13 +68,45 @@ def matrices(cohorts: Cohorts, rates: np.ndarray, paths: products.Paths) -> np.n
 
 @dataclass(frozen=True, eq=False)
 class StocksLikelihood:
-    """Checked stocks, bound to a grid."""
+    """Checked stocks, bound to a grid.
+
+    A method's ``rates`` are all that the entry asks for: those over (generator, flow), and then any
+    that the ``selection`` needs. Its ``scores`` are those of the model's memory.
+    """
 
     checked: CheckedStocks
     node_labels: pd.DataFrame  # the columns that terms read, for each node
     lifelines: Lifelines  # with a passage for each leg
     lines: list[list[Line]]  # of each leg
-    cells: Cells
+    selection: Selection
+    factors: np.ndarray | None  # on the rates, if births go to the native stock
+
+    @property
+    def cells(self) -> Cells:
+        return self.selection.cells
+
+    @property
+    def memory(self) -> Memory:
+        return self.selection.people.memory
+
+    @cached_property
+    def hidden(self) -> HiddenCohorts:
+        return HiddenCohorts(self.cohorts, self.paths, self.selection)
+
+    def own(self, rates: Array) -> Array:
+        """The rates of the cohorts' own generators, which stay flat."""
+        own = rates[: self.selection.own]
+        return own if self.factors is None else own * self.factors
+
+    def call(
+        self, rates: Array, start: Array, scores: Array, xp: ModuleType
+    ) -> tuple[Any, dict[str, Array]]:
+        """The kernel, and its parameters by name."""
+        parameters = {"rates": self.own(rates), "start": start}
+        if not self.memory:
+            return kernel.evaluate, parameters
+        a = self.hidden.matrices(rates, parameters["rates"], scores, xp)
+        return kernel.of_matrices, {"a": a} | parameters
 
     @property
     def cohorts(self) -> Cohorts:
@@ -119,35 +159,53 @@ class StocksLikelihood:
     def each_draw(
         self, name: str, posterior: xr.Dataset, rates: RatesOf, function: Callable[..., np.ndarray]
     ) -> np.ndarray:
-        """``function(rates)`` at each draw, over (chain, draw, ...).
+        """``function(rates, start, scores)`` at each draw, over (chain, draw, ...).
 
-        The rates are flat, over (generator, flow). Where the draws have the shares from which
-        samples start, over (root, state), those are a second argument.
+        ``start`` is empty unless the draws have the shares from which samples start, over (root,
+        state).
         """
         key = variable(name, "start")
 
         def read(batch: xr.Dataset) -> list[np.ndarray]:
-            start = [batch[key].transpose("chain", "draw", ...).values] if key in batch else []
-            return [rates(batch), *start]
+            start = np.empty((batch.sizes["chain"], batch.sizes["draw"], 0, 0))
+            if key in batch:
+                start = batch[key].transpose("chain", "draw", ...).values
+            return [rates(batch), start, self.memory.values(batch)]
 
         return map_draws(function, posterior, len(self.cells.crude), read)
 
-    def pointwise(self, rates: np.ndarray, start: np.ndarray = NO_START) -> np.ndarray:
+    def pointwise(
+        self, rates: np.ndarray, start: np.ndarray = NO_START, scores: np.ndarray = NO_SCORES
+    ) -> np.ndarray:
         """The log-likelihood and the deviance, over (2, observed node)."""
-        rates, start = np.array(rates, float).ravel(), np.array(start, float, order="C")
-        values, _, _, deviance = kernel.evaluate(rates, start, self.data, False)
+        function, parameters = self.call(np.ravel(rates), start, scores, np)
+        arrays = (np.array(each, float, order="C") for each in parameters.values())
+        values, *_, deviance = function(*arrays, self.data, False)
         return np.stack([values + self.constant, deviance])[:, self.cohorts.observed]
 
-    def matrices(self, rates: np.ndarray) -> np.ndarray:
-        return matrices(self.cohorts, rates, self.paths)
+    def matrices(self, rates: np.ndarray, scores: np.ndarray = NO_SCORES) -> np.ndarray:
+        """As :func:`matrices`."""
+        own = self.own(rates := np.ravel(rates))
+        if self.memory:
+            return self.hidden.matrices(rates, own, scores)[:, :-1]
+        return matrices(self.cohorts, own, self.paths)
 
-    def expected(self, rates: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    def expected_moves(
+        self, definition: Definition, rates: np.ndarray, scores: np.ndarray
+    ) -> np.ndarray:
+        """Over (leg, pair), among the people who were counted at its start."""
+        hidden, followed = self.hidden.followed(rates, self.own(rates), scores)
+        return of_cohorts(self.selection.people, hidden, followed, definition)
+
+    def expected(
+        self, rates: np.ndarray, scores: np.ndarray = NO_SCORES
+    ) -> tuple[np.ndarray, np.ndarray]:
         """Each stock as projected from the counts before it, and its rough variance.
 
         Both are over (reached node, counted state).
         """
         cohorts = self.cohorts
-        a = self.matrices(rates)[..., :-1]
+        a = self.matrices(rates, scores)[..., :-1]
         mean, variance = np.zeros((2, *cohorts.counts.shape))
         for total, matrix in ((mean, a), (variance, np.abs(a * (1 - a)))):
             np.add.at(
@@ -161,12 +219,18 @@ class StocksLikelihood:
         return mean[cohorts.reached], variance[cohorts.reached]
 
 
-def lay_over(checked: CheckedStocks, grid: Grid, node_labels: pd.DataFrame) -> StocksLikelihood:
+def lay_over(
+    checked: CheckedStocks,
+    grid: Grid,
+    node_labels: pd.DataFrame,
+    select: Callable[[Starts, Cells], Selection],
+) -> StocksLikelihood:
     """Follow each leg across the grid, with the labels of the node from which it starts."""
     cohorts = checked.cohorts
     labels = node_labels.iloc[cohorts.parent]
-    codes = group_codes(labels)
-    starts = np.where(cohorts.life_table, np.nan, cohorts.times)[cohorts.parent]
+    codes = group_codes(labels) if cohorts.natives is None else np.arange(len(labels))
+    dates = np.where(cohorts.life_table, np.nan, cohorts.times)
+    starts = dates[cohorts.parent]
     legs = zip(
         codes, *cohorts.spread_ages()[cohorts.parent].T, starts, cohorts.lengths, strict=True
     )
@@ -175,7 +239,10 @@ def lay_over(checked: CheckedStocks, grid: Grid, node_labels: pd.DataFrame) -> S
     stretches = sum(len(line.generator) for leg in lines for line in leg)
     cohorts.require_room(stretches, len(lifelines))
     cells = lifelines.cells(labels.iloc[first_rows(codes)], cohorts.flows, *_rough_moves(cohorts))
-    return StocksLikelihood(checked, node_labels, lifelines, lines, cells)
+    roots, living = cohorts.roots, cohorts.counts[:, : len(cohorts.states.names)]
+    first = Starts(node_labels.iloc[roots], cohorts.ages[roots], dates[roots], living[roots])
+    factors = birth_factors(cohorts, lifelines.passage[first_rows(lifelines.generator)])
+    return StocksLikelihood(checked, node_labels, lifelines, lines, select(first, cells), factors)
 
 
 def _rough_moves(cohorts: Cohorts) -> tuple[np.ndarray, np.ndarray]:
@@ -197,7 +264,7 @@ def _rough_moves(cohorts: Cohorts) -> tuple[np.ndarray, np.ndarray]:
     # Noise in the counts lowers the effective number of moves.
     noise = cohorts.noise[:, np.where(cohorts.is_move, cohorts.destination, cohorts.origin)]
     shrinkage = moves / (moves + noise + 1e-300) * (cohorts.is_move | (not cohorts.shares_only))
-    shrinkage *= moves * shrinkage > 1
+    shrinkage *= (moves * shrinkage > 1) & ~(cohorts.is_birth & (cohorts.natives is not None))
     share = (
         cohorts.totals[cohorts.parent] / cohorts.opening(cohorts.totals).clip(1e-300)[cohorts.child]
     )

@@ -6,7 +6,8 @@ from typing import TYPE_CHECKING, Any, Self
 import numpy as np
 
 from bayesdemog.kinds.observation import Observation, Parameter, squeezed
-from bayesdemog.kinds.stocks import feasible, kernel
+from bayesdemog.kinds.population import NO_SCORES
+from bayesdemog.kinds.stocks import feasible
 from bayesdemog.kinds.stocks.likelihood import NO_START, StocksLikelihood
 from bayesdemog.kinds.stocks.simulate import simulate_counts
 from bayesdemog.tables.table import Table, describe_cells
@@ -34,17 +35,22 @@ class CountedStocks(Observation):
             weights = np.full((len(cohorts.roots), cohorts.size), START_WEIGHT)
             axes = {"first": stocks[cohorts.roots], "state": np.array(cohorts.names)}
             self.parameters = {"start": Parameter("Dirichlet", (weights,), axes)}
+        self._take_memory(likelihood.memory)
 
     def logp(self, rates: "TensorVariable", **parameters: Any) -> "TensorVariable":
+        import pytensor.tensor as pt
+
         from bayesdemog._kernels.op import PointwiseOp
 
         likelihood, start = self.likelihood, parameters.get("start", NO_START)
-        op = PointwiseOp(kernel.evaluate, "rates", "start", weights="data.used")
-        terms = op(rates, start, likelihood.data, False) + likelihood.constant
+        function, given = likelihood.call(rates, start, parameters.get("memory", NO_SCORES), pt)
+        op = PointwiseOp(function, *given, weights="data.used")
+        terms = op(*given.values(), likelihood.data, False) + likelihood.constant
         return terms[likelihood.cohorts.observed]
 
     def draw(self, rng: np.random.Generator, rates: np.ndarray, **parameters: Any) -> np.ndarray:
-        counts = simulate_counts(self.likelihood, rates, rng, parameters.get("start"))
+        given = parameters.get("start"), parameters.get("memory", NO_SCORES)
+        counts = simulate_counts(self.likelihood, rates, rng, *given)
         return counts[self.likelihood.cohorts.observed]
 
     def with_values(self, values: np.ndarray) -> Self:

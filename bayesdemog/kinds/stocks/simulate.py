@@ -5,6 +5,7 @@ import pandas as pd
 
 from bayesdemog.ctmc.exponential import exponential
 from bayesdemog.errors import InputError
+from bayesdemog.kinds.population import NO_SCORES
 from bayesdemog.kinds.stocks.cohorts import Cohorts
 from bayesdemog.kinds.stocks.likelihood import StocksLikelihood
 from bayesdemog.tables.table import Table
@@ -20,6 +21,7 @@ def simulate_counts(
     rates: np.ndarray,
     rng: np.random.Generator,
     start: np.ndarray | None = None,
+    scores: np.ndarray = NO_SCORES,
 ) -> np.ndarray:
     """New counts over (node, counted state), made in the way that the table's were.
 
@@ -27,8 +29,8 @@ def simulate_counts(
     ``start``.
     """
     cohorts = likelihood.cohorts
-    rates = rates.reshape(-1, len(cohorts.flows))
-    a = likelihood.matrices(rates)
+    a = likelihood.matrices(rates, scores)
+    rates = likelihood.own(np.ravel(rates)).reshape(-1, len(cohorts.flows))
     if not np.isfinite(a).all() or a.max() * cohorts.counts.sum() > MOST_PEOPLE:
         raise InputError("these rates give too many people to simulate. Give lower ones.")
     if cohorts.sample is not None:
@@ -43,9 +45,10 @@ def simulate_table(
     rates: np.ndarray,
     rng: np.random.Generator,
     start: np.ndarray | None = None,
+    scores: np.ndarray = NO_SCORES,
 ) -> pd.DataFrame:
     """The same counts, with the labels of the table's rows."""
-    cohorts, counts = likelihood.cohorts, simulate_counts(likelihood, rates, rng, start)
+    cohorts, counts = likelihood.cohorts, simulate_counts(likelihood, rates, rng, start, scores)
     node, state = np.indices(counts.shape).reshape(2, -1)
     rows = np.where(cohorts.rows >= 0, cohorts.rows, cohorts.rows.max(axis=1, keepdims=True))
     frame = table.frame.iloc[rows.ravel()].reset_index(drop=True)
@@ -63,7 +66,9 @@ def _same_people(
         wanted, counts[node] = counts[node].sum(), 0
         for leg in range(*cohorts.legs[node : node + 2]):
             people = counts[cohorts.parent[leg]]
-            if cohorts.is_birth.any():
+            if cohorts.is_birth.any() and likelihood.memory:
+                counts[node] += _move_and_add(people, a[leg], rng)
+            elif cohorts.is_birth.any():
                 counts[node] += _breed(likelihood, rates, leg, people, rng)
             else:
                 counts[node] += _move(people, a[leg], rng)
@@ -80,6 +85,12 @@ def _same_people(
 def _move(people: np.ndarray, p: np.ndarray, rng: np.random.Generator) -> np.ndarray:
     """The closing stock of the counted states, as a sum of multinomials with the rows of ``p``."""
     return rng.multinomial(people, p / p.sum(axis=1, keepdims=True)).sum(axis=0)[:-1]
+
+
+def _move_and_add(people: np.ndarray, a: np.ndarray, rng: np.random.Generator) -> np.ndarray:
+    """The same where a row of ``a`` has children too, who are taken as Poisson."""
+    children = (1 - 1 / a.sum(axis=1)).clip(0)
+    return _move(people, a, rng) + rng.poisson(people * children @ a)[:-1]
 
 
 def _breed(
@@ -113,7 +124,7 @@ def _samples(
     """A multinomial sample of each node's effective size, scaled up to its total in the table."""
     assert cohorts.sample is not None
     shares = cohorts.counts + 1e-200
-    if start is not None:
+    if start is not None and start.size:
         shares[cohorts.roots] = start
     for node in range(len(shares)):
         legs = np.arange(*cohorts.legs[node : node + 2])

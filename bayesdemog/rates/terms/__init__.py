@@ -8,6 +8,7 @@ from collections.abc import Iterable, Mapping
 from bayesdemog.rates.terms.age_patterns import SVD, LeeCarter
 from bayesdemog.rates.terms.attraction import Attraction
 from bayesdemog.rates.terms.base import Learnt, On, Term
+from bayesdemog.rates.terms.covariates import Covariate, Home, MoveSlope
 from bayesdemog.rates.terms.curves import AR, Process, Smooth, Walk
 from bayesdemog.rates.terms.dispersion import Dispersion
 from bayesdemog.rates.terms.levels import Fixed, Pooled, PooledWithLevel
@@ -21,12 +22,15 @@ __all__ = [
     "TERMS",
     "Attraction",
     "Classes",
+    "Covariate",
     "Dispersion",
     "Fixed",
     "Frailty",
+    "Home",
     "Learnt",
     "LeeCarter",
     "Mixture",
+    "MoveSlope",
     "Offset",
     "On",
     "Pooled",
@@ -44,7 +48,7 @@ TERMS: dict[str, type[Term]] = {
     term.kind: term
     for term in (
         *(Fixed, Pooled, Smooth, Walk, AR, Offset, Attraction, Dispersion),
-        *(LeeCarter, SVD, Spatial, Frailty, Classes),
+        *(LeeCarter, SVD, Spatial, Frailty, Classes, Covariate, Home),
     )
 }
 

@@ -19,6 +19,7 @@ from bayesdemog.tables.table import Table
 On = str | Mapping[str, str] | Sequence[str | Mapping[str, str]] | None
 By = str | Sequence[str]
 Where = Mapping[str, Any] | None
+ENDS = ("origin", "destination")
 
 
 class Term:
@@ -93,9 +94,14 @@ class Term:
         return (*self._labelled, self.x) if self.x else self._labelled
 
     @property
+    def _slope(self) -> str | None:
+        """What it is a slope on, if it is one."""
+        return self.x
+
+    @property
     def _is_partial(self) -> bool:
         """Whether it reaches a flow's cells unequally, and so cannot give the flow its level."""
-        return bool(self.x or self.where or self.source or self.profile)
+        return bool(self._slope or self.where or self.source or self.profile)
 
     def _select(self, flows: Sequence[Flow]) -> list[int]:
         """The positions of the flows that ``on`` names."""
@@ -115,6 +121,8 @@ class Term:
     def _copy_of(self, flow: Flow) -> str:
         """The name of the copy of the effects that a flow uses."""
         sides = {"origin": flow.origin or flow.component, "destination": flow.destination}
+        if self.per == "pair":
+            return " ↔ ".join(sorted(sides.values()))
         return {"move": flow.label, "component": flow.component, "all": "all", **sides}[self.per]
 
     def _stored(self) -> dict[str, object]:

@@ -84,8 +84,11 @@ class Pooled(Learnt):
     ----------
     scale
         The scale of the prior on that standard deviation.
+    mean
+        With 0, the effects scatter round zero, and not round a level that is learnt. That suits
+        the errors of a ``source`` that is right on average.
     by, per, on, where, source
-        As for every term: see ``docs/rates.md``.
+        As for every term: see ``docs/rates.md``. With ``per="pair"``, opposite moves share one.
     prior
         A positive family for that standard deviation, or a symmetric one for the effects: see
         ``docs/priors.md``.
@@ -97,6 +100,7 @@ class Pooled(Learnt):
     """
 
     kind = "pooled"
+    _divisions = (*Learnt._divisions, "pair")
 
     def __init__(
         self,
@@ -108,8 +112,16 @@ class Pooled(Learnt):
         where: Where = None,
         source: str | None = None,
         prior: PriorLike = None,
+        mean: float | None = None,
     ) -> None:
+        if mean is not None and number("mean", mean):
+            raise InputError("mean can only be 0 here. Give any other level as an Offset.")
+        self.mean = self._mean = None if mean is None else 0.0
         super().__init__(scale, by, per, on, where, source, prior)
+
+    @property
+    def _is_partial(self) -> bool:
+        return super()._is_partial or self.mean is not None
 
 
 class PooledWithLevel(Pooled):

@@ -2,7 +2,7 @@
 
 from collections.abc import Sequence
 
-from bayesdemog.errors import InputError, positive, whole
+from bayesdemog.errors import InputError, flag, positive, whole
 from bayesdemog.rates.terms.base import On, Term
 from bayesdemog.states import Flow
 
@@ -28,7 +28,7 @@ class Mixture(Term):
 class Frailty(Mixture):
     """Each person has a gamma multiplier on their rates, with a mean of one and a learnt sd.
 
-    It is for ``Histories``: see ``docs/memory.md``.
+    See ``docs/memory.md``.
 
     Parameters
     ----------
@@ -69,8 +69,7 @@ class Frailty(Mixture):
 class Classes(Mixture):
     """Each person is in one of ``n`` hidden classes, whose shares and multipliers are learnt.
 
-    The classes are numbered from the lowest multiplier to the highest. They are for ``Histories``:
-    see ``docs/memory.md``.
+    The classes are numbered from the lowest multiplier to the highest. See ``docs/memory.md``.
 
     Parameters
     ----------
@@ -81,6 +80,9 @@ class Classes(Mixture):
         "destination". The first of those puts the classes in order.
     on
         The moves that they multiply, as for every term. By default, all moves and exits.
+    stayers
+        Whether the first class never makes those moves, as in the mover-stayer model. ``on`` is
+        then by default the moves alone.
 
     Examples
     --------
@@ -90,9 +92,12 @@ class Classes(Mixture):
 
     kind = "classes"
 
-    def __init__(self, n: int = 2, *, per: str = "all", on: On = None) -> None:
+    def __init__(
+        self, n: int = 2, *, per: str = "all", on: On = None, stayers: bool = False
+    ) -> None:
         self.n = _at_most("n", n, MOST_CLASSES)
-        super().__init__((), per, on, None, None)
+        self.stayers = flag("stayers", stayers) or None  # which leaves older digests as they are
+        super().__init__((), per, "moves" if stayers and on is None else on, None, None)
 
 
 def _at_most(key: str, value: int, most: int) -> int:

@@ -2,10 +2,8 @@
 
 from bayesdemog.errors import InputError, listing
 from bayesdemog.rates.families import PriorLike
-from bayesdemog.rates.terms.base import By, Learnt, On, Where
+from bayesdemog.rates.terms.base import ENDS, By, Learnt, On, Where
 from bayesdemog.tables.read import TableLike, read_tables
-
-ENDS = ("origin", "destination")
 
 
 class Spatial(Learnt):

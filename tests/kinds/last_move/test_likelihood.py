@@ -38,7 +38,7 @@ def factor(age, before):
 def varying(table, **options):
     terms = {"all": bd.Fixed(by=["age", "time"])}
     rates = bd.Rates(MORTAL, terms, ages=range(0, 35, 5), times=[1970, 1976, 1980])
-    likelihood, cells = likelihood_of(table, rates, window=10, time=1980, **options)
+    likelihood, cells = likelihood_of(table, rates, window=10, time=1980, stayers=0.3, **options)
     age = np.array([float(label.split("-")[0]) for label in cells.frame["age"]])
     before = 1979.5 - cells.frame["time"].astype(float).to_numpy()
     base = BASE[likelihood.origin, likelihood.destination][cells.flow]
@@ -158,7 +158,9 @@ def test_gradient_matches_finite_differences(edges, excess):
 
     def value(logs):
         rates, parameters, excess = np.split(theta * np.exp(logs), [len(given[0]), -1])
-        return kernel.evaluate(rates, parameters.reshape(2, 4, 3), excess, *data, False)[0].sum()
+        return kernel.evaluate(rates, parameters.reshape(given[1].shape), excess, *data, False)[
+            0
+        ].sum()
 
     slopes = [(value(step) - value(-step)) / 2e-5 for step in np.eye(len(theta)) * 1e-5]
     assert gradient * theta == pytest.approx(slopes, abs=1e-6)

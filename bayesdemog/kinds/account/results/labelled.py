@@ -222,3 +222,18 @@ def totals(
         labels = margins.cell_labels(axes)[columns]
         labels = pd.concat([pd.DataFrame({"series": [key] * len(labels)}), labels], axis=1)
         yield Series(labels, margins.summed(counts, group, len(labels)))
+
+
+def moves(name: str, network: Network, draws: xr.Dataset) -> Series:
+    """The moves and the exits as one series, by origin and destination."""
+    states = network.shape.states
+    if states.format in ("pool", "net") or not states.pairs:
+        raise InputError("it holds no moves by origin and destination. See `fit.account()`.")
+    frames, values = [], []
+    for labels, counts in totals(name, network, draws, None, ["moves", *states.exits]):
+        ends = {"origin": labels.get("state", states.names[0]), "destination": labels["series"]}
+        ends = {key: labels.get(key, end) for key, end in ends.items()}
+        rest = labels.drop(columns=["series", "state", *ends], errors="ignore")
+        frames.append(pd.DataFrame(ends).join(rest))
+        values.append(counts)
+    return Series(pd.concat(frames, ignore_index=True).fillna(""), np.concatenate(values, axis=-1))

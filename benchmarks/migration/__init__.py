@@ -1,0 +1,1 @@
+"""Checks on migration: its definitions, its reporters, and stocks alone."""
