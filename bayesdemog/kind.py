@@ -40,6 +40,7 @@ from bayesdemog.tables.table import Table
 if TYPE_CHECKING:
     from pymc.step_methods import BlockedStep
     from pytensor.tensor import TensorVariable
+    from scipy import sparse
 
     from bayesdemog.estimation.estimate import Estimate
 
@@ -508,6 +509,9 @@ class Constraints(Protocol):
     """An entry's misfits, which are functions of its rates and are near zero in the posterior."""
 
     size: int  # how many there are
+
+    def information(self, rates: np.ndarray) -> "sparse.csr_array":
+        """A sparse R over (any, slot), for which RᵀR is about the log rates' Fisher information."""
 
     def slopes(self, rates: np.ndarray) -> np.ndarray:
         """Over (misfit, slot), their derivatives in the log rates."""

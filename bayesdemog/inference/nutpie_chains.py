@@ -32,6 +32,7 @@ POLL_SECONDS = 0.01
 # In many dimensions, it is enough that each adds little to the variance of the log weights.
 PILOT, CLOSE, SLIGHT = 200, 0.4, 0.005
 FAIR = 0.02  # the same for the variance that the middle 68% of the log weights imply
+ROUGH = 0.05  # and for their variance with the hyperparameters held
 STARTS = 10  # a chain must be able to start from one of so many points
 MOST_DENSE = 1000  # parameters with no structure, whose matrix is applied at every step
 
@@ -50,6 +51,8 @@ NEARLY_NORMAL = Adaptation(150, 0.85, False, 2)
 LARGE_AND_NORMAL = Adaptation(100, 0.75, False, 2)
 # A few scales that may be zero give some draws wild weights, but ask no short steps of the rest.
 LARGE_AND_FAIR = Adaptation(200, 0.85, False, 2)
+# A dispersion's marginal may have the wrong place or width, which warm-up soon corrects.
+LARGE_AND_DISPERSED = Adaptation(200, 0.78, False, 2)
 STANDARDISED = Adaptation(600, 0.95, False, 2)
 ON_A_SHEET = Adaptation(400, 0.9, False, 1)
 PLAIN = Adaptation(1000, 0.9, True, 1)
@@ -74,9 +77,19 @@ def _standardised(latent: Latent) -> tuple[Coordinates, Adaptation] | None:
             return coordinates, LARGE_AND_NORMAL if large else NEARLY_NORMAL
         if large and (np.ptp(np.quantile(scaled, [0.16, 0.84])) / 2) ** 2 < FAIR * coordinates.size:
             return coordinates, LARGE_AND_FAIR
+        dispersed = large and len(latent.dispersions)
+        if dispersed and _variance_within(latent, coordinates, rng) < ROUGH * coordinates.size:
+            return coordinates, LARGE_AND_DISPERSED
         starts = STANDARDISED.jitter * rng.uniform(-1, 1, (STARTS, coordinates.size))
         usable = np.isfinite(coordinates.log_density(starts)).any()
     return (coordinates, STANDARDISED) if usable else None
+
+
+def _variance_within(latent: Latent, coordinates: Coordinates, rng: np.random.Generator) -> float:
+    """That of the log weights, with the hyperparameters held at their medians."""
+    z = rng.standard_normal((PILOT, coordinates.size))
+    z[:, -len(latent.hyperparameters) :] = 0
+    return float(np.var(coordinates.log_density(z) + (z**2).sum(axis=1) / 2))
 
 
 def _parameters(

@@ -5,6 +5,7 @@ draw in, or an empty figure to fill. Lines and points are medians, and bands are
 """
 
 from bayesdemog.plots.checks import energy, prior_posterior, ranks, replicates
+from bayesdemog.plots.chords import chord
 from bayesdemog.plots.fans import fan
 from bayesdemog.plots.grids import lexis, matrix
 from bayesdemog.plots.lines import curves, occupancy, survival
@@ -12,6 +13,7 @@ from bayesdemog.plots.pyramids import pyramid
 from bayesdemog.plots.schedules import rates
 
 __all__ = [
+    "chord",
     "curves",
     "energy",
     "fan",

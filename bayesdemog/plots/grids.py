@@ -9,7 +9,6 @@ from matplotlib.cm import ScalarMappable
 from matplotlib.colors import CenteredNorm, LogNorm, Normalize
 from matplotlib.ticker import NullFormatter
 
-from bayesdemog.errors import InputError
 from bayesdemog.plots import style
 from bayesdemog.plots.style import Drawn, Panels, Target, styled
 from bayesdemog.plots.summaries import (
@@ -17,25 +16,15 @@ from bayesdemog.plots.summaries import (
     Plottable,
     Where,
     bounds,
+    having,
     sides_of,
     split,
-    summary_of,
     varying,
 )
 from bayesdemog.tables.table import as_text
 
 MOST_WRITTEN = 8  # states in a matrix whose cells show their numbers
 MOST_NAMED = 40  # states along one side of a matrix
-
-
-def _having(source: Plottable, where: Where, first: str, second: str) -> pd.DataFrame:
-    """The rows that have a label in both columns."""
-    table = summary_of(source, where)
-    if first in table and second in table:
-        table = table[(as_text(table[first]) != "") & (as_text(table[second]) != "")]
-        if len(table):
-            return table
-    raise InputError(f'This plot needs values by "{first}" and "{second}".')
 
 
 def _colours(values: pd.Series) -> dict[str, Any]:
@@ -65,7 +54,7 @@ def lexis(source: Plottable, *, where: Where = None, ax: Target = None) -> Drawn
     >>> lexis(cells.assign(rate=[0.02, 0.01, 0.015, 0.009])).get_xlim()
     (np.float64(2000.0), np.float64(2010.0))
     """
-    table = _having(source, where, "age", "time")
+    table = having(source, where, "age", "time")
     panels = split(table, [*sides_of(table), *varying(table, ["age", "time", *SIDES])])
     grid = Panels(ax, list(panels))
     # An account's series are all in people, but the population would drown the flows.
@@ -109,7 +98,7 @@ def matrix(source: Plottable, *, where: Where = None, ax: Target = None) -> Draw
     >>> [label.get_text() for label in matrix(bd.transition_probabilities(rates, 1)).texts]
     ['0.753', '0.247', '0.0824', '0.918']
     """
-    table = _having(source, where, "origin", "destination")
+    table = having(source, where, "origin", "destination")
     origins = pd.Index(as_text(table["origin"])).unique()
     ends = pd.Index(as_text(table["destination"])).unique()
     ends = origins[origins.isin(ends)].append(ends[~ends.isin(origins)])

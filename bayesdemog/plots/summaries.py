@@ -64,6 +64,16 @@ def summary_of(source: Plottable, where: Where = None) -> pd.DataFrame:
     )
 
 
+def having(source: Plottable, where: Where, first: str, second: str) -> pd.DataFrame:
+    """The rows that have a label in both columns."""
+    table = summary_of(source, where)
+    if first in table and second in table:
+        table = table[(as_text(table[first]) != "") & (as_text(table[second]) != "")]
+        if len(table):
+            return table
+    raise InputError(f'This plot needs values by "{first}" and "{second}".')
+
+
 def selected(table: pd.DataFrame, where: Where) -> pd.DataFrame:
     """The rows that meet the conditions. An empty label meets none."""
     kept = np.ones(len(table), dtype=bool)

@@ -54,12 +54,7 @@ def model_of(flows: pd.DataFrame) -> bd.Model:
 
 
 def fitted(flows: pd.DataFrame) -> bd.Fit:
-    fit = model_of(flows).fit(seed=1, draws=500, cores=1, progress=False)
-    print(
-        fit.settings["tune"],
-        fit.draws["sample_stats"]["n_steps"].mean().item(),
-        time.process_time(),
-    )
+    fit = model_of(flows).fit(seed=1, cores=1, progress=False)
     print(fit.diagnose())
     return fit
 
@@ -72,8 +67,9 @@ def everything() -> None:
     print(f"largest R-hat of a flow {table['r_hat'].max():.3f}; least ESS {table['ess'].min():.0f}")
     print(fit.moves(by="time").sum("origin", "destination").table().round().to_string())
     effects = fit.effects()
-    print(effects[effects.groupby(["term", "parameter"])["mean"].transform("size") < 9].to_string())
-    print(fit.table("reporters").round(2).to_string())
+    few = effects[effects.groupby(["term", "parameter"])["mean"].transform("size") < 7]
+    print(few[["term", "parameter", "class", "coverage", "median", "lower", "upper"]].to_string())
+    print(fit.table("reporters").query("parameter == 'coverage'").round(2).to_string())
 
 
 def interval_score(count: np.ndarray, lower: np.ndarray, upper: np.ndarray) -> float:

@@ -4,12 +4,15 @@ The tables are read from ../shared, or from BAYESDEMOG_SHARED. The census's peop
 in 2013, and those with no stated origin are left out. The changes are those of 2009 to 2013.
 """
 
+import sys
+import time
 import warnings
 
 import numpy as np
 import pandas as pd
 
 import bayesdemog as bd
+from benchmarks.migration.europe import interval_score
 from tests.support import SHARED
 
 FOLDER, OUTSIDE = SHARED / "data/outside/new-zealand", "Area Outside Region"

@@ -30,6 +30,7 @@ PROBES = 128  # the variances of so many coefficients are exact, and those of mo
 MOST_CORRELATED = 300  # more hyperparameters than this are taken as independent
 LEAST_EIGENVALUE = 0.1  # of their correlations' inverse, once its diagonal is one
 LEAST_ELASTICITY = 0.1  # below this, a rise in a scale would move the field too far
+MOST_LIFT = 0.25  # of a dispersion's steepest fall, if its lift would otherwise outgrow that
 NEAR = 0.5  # a step that is shorter than this allows for the correlations
 STEEP, STEP = 1e7, 1e-4  # what stands for an infinite slope, and the step of a difference
 # Changes to a hyperparameter at which its curve is worked out, and to which it is interpolated.
@@ -190,17 +191,22 @@ class Marginals:
         return _integrated(COARSE, slopes), pace, elasticity
 
     def _dispersion_curves(self, lift: np.ndarray, informed: np.ndarray) -> np.ndarray:
-        """The same. No two dispersions share a cell, so all can be moved at once.
+        """The same. The dispersions of one layer share no cell, so they can be moved at once.
 
         ``lift`` is what the field's uncertainty adds to each slope. It fades as a scale's does.
         """
-        slopes, places = [], self._latent.dispersions
-        for change in COARSE[::2]:
-            moved, ratio = self._point.copy(), np.exp(2 * change)
-            moved[places] += change
-            slope = self._latent.density.logp(moved)[1][places]
-            slopes.append(slope + lift * ratio / (1 + (ratio - 1) * informed))
-        return _integrated(COARSE[::2], slopes)
+        places, layers, changes = self._latent.dispersions, self._latent.layers, COARSE[::2]
+        slopes, ratio = np.empty((len(changes), len(places))), np.exp(2 * changes[:, None])
+        for layer in (layers == each for each in np.unique(layers)):
+            for slope, change in zip(slopes, changes, strict=True):
+                moved = self._point.copy()
+                moved[places[layer]] += change
+                slope[layer] = self._latent.density.logp(moved)[1][places[layer]]
+        # Its cells may read more coefficients than they number, if other data inform those. The
+        # lift would then outgrow the steepest fall, which is at most two for each cell.
+        fall = -np.fmin.reduce(slopes).clip(max=-1)
+        informed = np.where(lift > informed * fall, (lift / (MOST_LIFT * fall)).clip(0, 1), informed)
+        return _integrated(changes, list(slopes + lift * ratio / (1 + (ratio - 1) * informed)))
 
     def _correlate(self, information: np.ndarray) -> None:
         """Each curve held the others fixed. Widen it for their uncertainty, and lengthen its step.

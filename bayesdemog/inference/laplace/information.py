@@ -25,6 +25,9 @@ from bayesdemog.rates.predictor import DesignMatrix, effect_draws
 if TYPE_CHECKING:
     from bayesdemog.inference.density import PosteriorDensity
 
+# A group's quantities each cost two gradients. With more, an entry may give its own information.
+MOST_MEASURED = 200
+
 
 class Weights(Protocol):
     def matrix(self, positive: bool = False) -> sparse.csr_array: ...
@@ -93,7 +96,9 @@ class EntryCurvature:
         reached = np.flatnonzero(np.bincount(slots.indices))
         if len(reached) + len(self._own) < np.bincount(self._group).max(initial=0):
             self._narrow, self._group = reached, np.zeros(len(reached) + len(self._own), dtype=int)
-        self._start = slots
+        self._start, self._constraints = slots, None
+        if not len(self._own) and np.bincount(self._group).max(initial=0) > MOST_MEASURED:
+            self._constraints = model.entries[name]._constraints()
 
     def _derivative(self, values: Mapping[str, np.ndarray]) -> sparse.csr_array:
         """That of the cells' log rates in the field's effects, at these values of the factors."""
@@ -152,6 +157,11 @@ class EntryCurvature:
         if factors := [each for each in self._factors if each.role]:
             self._pieces = self._derivative({k.name: effect_draws(draw, k)[0, 0] for k in factors})
         rates, slots = self._slots(draw)
+        if self._constraints:
+            design = self._constraints.information(rates) @ slots
+            design.resize(count := design.shape[0], own.shape[1])
+            ones = np.arange(count)[:, None], np.ones((count, 1, 1))
+            return Information(design, colouring.BlockDiagonal([ones]))
         moves = slots[:, self._narrow] if len(self._narrow) else self._merged
         weights = colouring.negative_hessian(self._gradient(point, rates, moves), self._group)
         return Information(self._design(slots, own), weights)

@@ -75,6 +75,8 @@ class Latent:
         By term, the normal priors that stand in for those tails.
     scales, dispersions, hyperparameters, dense
         Places among the parameters. The hyperparameters are the first two, in that order.
+    layers
+        A number for each dispersion, from its tag. No two with the same number share a cell.
     priors
         The prior sd of each parameter, given the scales.
     plans
@@ -109,9 +111,10 @@ class Latent:
                 self.tails[name] = Tails(tag.tails, places, scales)
         self.scales = density.places_of(self.priors.names)
         self.scale_prior = density.prior_of(self.priors.names)
-        self.dispersions = density.places_of(
-            [name for name in density.places if getattr(density.tag(name), "dispersion", False)]
-        )
+        layers = np.zeros(size, dtype=int)
+        for name, places in density.places.items():
+            layers[places] = getattr(density.tag(name), "dispersion", 0)
+        self.dispersions, self.layers = np.flatnonzero(layers), layers[layers > 0]
         self.hyperparameters = np.append(self.scales, self.dispersions)
 
         self._entries: list[tuple[EntryCurvature | StatedCurvature, sparse.csr_array]] = []

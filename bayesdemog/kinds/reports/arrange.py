@@ -188,8 +188,11 @@ def _side(
     def classes(column: str | None) -> np.ndarray:
         if column is None:
             return np.full(len(table), side, dtype=object)
-        labels = table.labels(column, blank=True)
-        return f"{side}, " + np.where(labels == "", "no class", labels)
+        labels = pd.Series(table.labels(column, blank=True))
+        # A report that is only to be predicted may lack a class. It has its reporter's last.
+        last = labels[~np.isnan(counts)].groupby(reporter[~np.isnan(counts)]).last()
+        labels = labels.mask(np.isnan(counts) & (labels == ""), last.reindex(reporter).to_numpy())
+        return f"{side}, " + labels.fillna("").replace("", "no class").to_numpy(object)
 
     stay = np.full(len(table), 0.0 if isinstance(data.min_stay, str) else data.min_stay or 0.0)
     if isinstance(data.min_stay, str):

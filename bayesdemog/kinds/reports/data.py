@@ -50,6 +50,10 @@ from bayesdemog.tables.table import RESERVED, Table
 if TYPE_CHECKING:
     from pytensor.tensor import TensorVariable
 
+# With so many flows that are reported twice, scatter and noise are told apart, and the Laplace
+# approximation can give each a marginal of its own.
+MANY_TWICE = 500
+
 
 class Reports(SelectedKind[Readings, ReportsLikelihood]):
     """Moves between states as the senders and the receivers report them, both imperfectly.
@@ -213,6 +217,10 @@ class Reports(SelectedKind[Readings, ReportsLikelihood]):
 
         bound = self._bound
         given = {key: parameter.declare(name, key) for key, parameter in bound.parameters.items()}
+        given["log_scatter"].tag.dispersion = True
+        if len(self._checked.counted) - len(self._checked.reported) >= MANY_TWICE:
+            # A cell has a noise on each side beside its scatter, which makes two more layers.
+            given["log_noise"].tag.dispersion = 2 + (bound.reporters["side"] == "sent").to_numpy()
         means = bound.means(rates, given | {"memory": self._memory.vector()}, pt)
         weights = np.ones(len(self._checked.reported)) - (0 if self._held is None else self._held)
         op = KernelOp(kernel.evaluate, "flows", "means", "variances")
@@ -313,7 +321,7 @@ class Reports(SelectedKind[Readings, ReportsLikelihood]):
             coverage = np.bincount(code, means.reports) / np.bincount(code, means.flows[bound.cell])
             return np.append(coverage, np.sqrt(means.variances[1:]))
 
-        noisy = bound.parameters["own_log_noise"].axes["noise_of"]
+        noisy = bound.parameters["log_noise"].axes["noise_of"]
         parameter = np.repeat(["coverage", "noise"], [len(names), len(noisy)])
         frame = pd.DataFrame({"parameter": parameter, REPORTER: [*names, *noisy]})
         return Series(frame, bound.each_draw(name, posterior, rates, quality))

@@ -8,7 +8,7 @@ from collections.abc import Callable, Mapping
 from dataclasses import replace
 from functools import cached_property
 from types import ModuleType
-from typing import NamedTuple
+from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -27,9 +27,22 @@ from bayesdemog.kinds.selection import Selection, Starts
 from bayesdemog.rates.grid import Cells, Grid, Span
 from bayesdemog.tables.table import first_rows, group_codes
 
+if TYPE_CHECKING:
+    from pytensor.tensor import TensorVariable
+
 # The logs of the flows' scatter and of a class's noise are normal, round this, with the next sd.
 # A reporter's log noise is normal round its class's, with the last.
 USUAL, CLASS_SD, REPORTER_SD = 0.15, 1.0, 0.7
+
+
+class WithinClasses(Parameter):
+    """Its ``arguments`` are the class of each value, and their sd round their classes' values."""
+
+    def declare(self, entry: str, key: str) -> "TensorVariable":
+        import pymc as pm
+
+        means = pm.modelcontext(None)[variable(entry, f"class_{key}")][self.arguments[0]]
+        return Parameter(self.family, (means, self.arguments[1]), self.axes).declare(entry, key)
 
 
 class Means(NamedTuple):
@@ -67,8 +80,12 @@ class ReportsLikelihood:
         )
         self.parameters = {
             "log_scatter": Parameter("Normal", (np.log(USUAL), CLASS_SD), {}),
-            "log_noise": Parameter("Normal", (np.log(USUAL), CLASS_SD), {"class": list(classes)}),
-            "own_log_noise": Parameter("Normal", (0.0, REPORTER_SD), {"noise_of": list(names)}),
+            "class_log_noise": Parameter(
+                "Normal", (np.log(USUAL), CLASS_SD), {"class": list(classes)}
+            ),
+            "log_noise": WithinClasses(
+                "Normal", (self._class, REPORTER_SD), {"noise_of": list(names)}
+            ),
         }
         self._stay, stays = pd.factorize(rows["min_stay"])
         self._stays = [Lasting(self.people, len(readings.groups), k) if k else None for k in stays]
@@ -109,9 +126,10 @@ class ReportsLikelihood:
                 flows * factors[: self.size],
                 reports * factors[(1 + self._stay) * self.size + self.cell],
             )
-        noise = given["log_noise"][self._class] + given["own_log_noise"]
         return Means(
-            flows, reports, xp.exp(2 * xp.concatenate([given["log_scatter"][None], noise]))
+            flows,
+            reports,
+            xp.exp(2 * xp.concatenate([given["log_scatter"][None], given["log_noise"]])),
         )
 
     def arguments(self, means: Means) -> tuple[Array, Array, Array]:
@@ -129,10 +147,9 @@ class ReportsLikelihood:
         )[0]
 
     def draw_prior(self, rng: np.random.Generator) -> dict[str, np.ndarray]:
-        return {
-            key: rng.normal(*parameter.arguments, size=tuple(map(len, parameter.axes.values())))  # type: ignore[misc]
-            for key, parameter in self.parameters.items()
-        }
+        logs = rng.normal(np.log(USUAL), CLASS_SD, self._class.max() + 2)
+        noise = rng.normal(logs[self._class], REPORTER_SD)
+        return dict(zip(self.parameters, (np.array(logs[-1]), logs[:-1], noise), strict=True))
 
     def each_draw(
         self,

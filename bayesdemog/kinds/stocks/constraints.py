@@ -3,7 +3,7 @@
 from typing import TYPE_CHECKING
 
 import numpy as np
-from scipy.linalg import block_diag
+from scipy import sparse
 
 from bayesdemog._kernels.arrays import conform
 from bayesdemog.kinds.population import Array
@@ -14,6 +14,7 @@ if TYPE_CHECKING:
     from pytensor.tensor import TensorVariable
 
 FEWEST = 30  # people in a count whose log is worth constraining
+SLIGHT = 1e-3  # a variance in people, or a slope in sds, that makes no difference
 
 
 class StockConstraints:
@@ -38,10 +39,30 @@ class StockConstraints:
         )
         self._closings, self.size = conform(closings), counts.size
 
+    def information(self, rates: np.ndarray) -> sparse.csr_array:
+        misfits, slopes = self._linearised(rates)
+        whitening = self._whitening(rates, self._counts.clip(1e-9) * np.exp(misfits), 0)
+        root = whitening @ slopes
+        root.data[np.abs(root.data) < SLIGHT] = 0
+        root.eliminate_zeros()
+        return root
+
     def slopes(self, rates: np.ndarray) -> np.ndarray:
-        return newton.linearise(self._likelihood.own(rates), self._closings)[1]
+        return self._linearised(rates)[1].toarray()
+
+    def _linearised(self, rates: np.ndarray) -> tuple[np.ndarray, sparse.csr_array]:
+        closings = self._closings
+        misfits, slopes = newton.linearise(self._likelihood.own(rates), closings)
+        state, stretch, flow = np.indices(slopes.shape).reshape(3, -1)
+        rows = closings.stock[stretch] * len(slopes) + state
+        slots = closings.generator[stretch] * slopes.shape[2] + flow
+        matrix = sparse.csr_array((slopes.ravel(), (rows, slots)), (self.size, len(rates)))
+        return misfits.reshape(self._counts.shape), matrix
 
     def whitening(self, rates: np.ndarray) -> np.ndarray:
+        return self._whitening(rates, self._counts, FEWEST).toarray()
+
+    def _whitening(self, rates: np.ndarray, closing: np.ndarray, fewest: int) -> sparse.csr_array:
         """The closing counts of the same people are sums of multinomials, to which noise adds."""
         cohorts, a = self._likelihood.cohorts, self._likelihood.matrices(rates)[..., :-1]
         people, identity = cohorts.counts[cohorts.parent][..., None] * a, np.eye(cohorts.size)
@@ -53,16 +74,16 @@ class StockConstraints:
             churn = self._likelihood.data.churn[:, None] * cohorts.counts
             covariance += churn[..., None] * identity
         tied, blocks = cohorts.shares_only or not (cohorts.leaks or cohorts.is_birth.any()), []
-        for counts, matrix in zip(self._counts, covariance[cohorts.reached], strict=True):
-            kept = counts >= FEWEST
+        for counts, matrix in zip(closing, covariance[cohorts.reached], strict=True):
+            kept = counts >= fewest
             if tied:  # the largest count follows from the rest
                 kept[counts.argmax()] = False
             if cohorts.shares_only:
                 to_shares = identity - counts[:, None] / max(counts.sum(), 1)
                 matrix = to_shares @ matrix @ to_shares.T
-            root = np.linalg.cholesky(matrix[np.ix_(kept, kept)])
+            root = np.linalg.cholesky((matrix + SLIGHT * identity)[np.ix_(kept, kept)])
             blocks.append(np.linalg.solve(root, np.diag(counts)[kept]))
-        return block_diag(*blocks)
+        return sparse.csr_array(sparse.block_diag(blocks))
 
     def patterns(self) -> np.ndarray:
         """A state's attraction draws people to it and keeps them there (Schoen and Jonsson 2003).

@@ -216,14 +216,13 @@ def _by_slot(slopes: np.ndarray, data: Closings, slots: int) -> np.ndarray:
 
 @jit(error_model="numpy")
 def linearise(rates: np.ndarray, data: Closings) -> tuple[np.ndarray, np.ndarray]:
-    """g and J."""
+    """g, and its slopes over (state, stretch, flow)."""
     size = data.opening.shape[1]
     slopes, own = (
         np.empty((size, len(data.length), len(data.origin))),
         _moved(rates, 0 * rates, data),
     )
-    misfit = _misfit(own, data, _room(data), range(size), slopes)
-    return misfit, _by_slot(slopes, data, len(rates))
+    return _misfit(own, data, _room(data), range(size), slopes), slopes
 
 
 @jit(**TIGHT)
