@@ -52,7 +52,7 @@ notebooks: $(VENV)/.installed-docs
 
 # Each takes from a few minutes to half an hour. Their pages in docs/ say how to run one part.
 bench: $(VENV)/.installed-test
-	for name in histories last_move stocks denmark account joint small_areas auto auto.accounts speed health.speed health.truth health.surveys; do $(BIN)/python -m benchmarks.$$name || exit; done
+	for name in histories last_move stocks denmark account joint small_areas auto auto.accounts speed health.speed health.truth health.surveys migration.definitions migration.stocks_alone migration.birthplaces migration.europe migration.new_zealand; do $(BIN)/python -m benchmarks.$$name || exit; done
 
 # Accounts of whole countries, which take several hours in all.
 bench-accounts: $(VENV)/.installed-test

@@ -395,7 +395,7 @@ class DataKind(ABC):
         raise InputError(f"{self.kind} data do not say how many people there are to move.")
 
     def _own_terms(self, name: str, stated: Collection[str], alone: bool) -> dict[str, Term]:
-        """Terms that a validated entry needs, unless the user has ``stated`` some of those names."""
+        """Terms that a validated entry needs, but for any whose names the user has ``stated``."""
         return {}
 
     def _given(self, draw: xr.Dataset) -> Self:

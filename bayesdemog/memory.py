@@ -232,7 +232,7 @@ class Memory:
         return extras[..., extras.shape[-1] - len(self.prior.labels) :]
 
     def unidentified(self, scores: np.ndarray, rivals: Mapping[str, np.ndarray] = {}) -> list[str]:
-        """Sentences on draws over (draw, score). ``rivals`` are those of one more cause of change."""
+        """Sentences on draws over (draw, score). ``rivals`` are those of another cause of moves."""
         prior, found = self.prior, []
         near = np.abs(scores.mean(axis=0) - prior.mean) < MOVED * prior.sd
         if (vague := near & (scores.std(axis=0) > UNINFORMED * prior.sd)).any():

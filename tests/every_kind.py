@@ -52,7 +52,7 @@ def joint():
     )
 
 
-KINDS = "registration", "last_move", "stocks", "histories", "durations", "account"
+KINDS = "registration", "last_move", "stocks", "histories", "durations", "account", "reports"
 MODELS = {name: partial(single, getattr(make, name)) for name in (*KINDS, "censored")}
 MODELS |= {
     kind.__name__: partial(single, kind)
@@ -159,6 +159,6 @@ def biased():
 
 MORE = (
     *(sampled_stocks, counted_stocks, open_census, exact_durations, panel, transitions, stays),
-    *(mortality, regions, exact_account, make.families),
+    *(mortality, regions, exact_account, make.families, make.natives, make.selected),
 )
 EVERY_FORM = MODELS | {kind.__name__: partial(single, kind) for kind in MORE} | {"biased": biased}

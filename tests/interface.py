@@ -133,7 +133,7 @@ def recipe_keys():
 def kind_lines():
     """Each kind's classical methods and the columns of its results, from its saved fit."""
     for name in sorted(kind._BUILT_IN):
-        fit = bd.load(FIXTURES / f"format-2-{name}.nc")
+        fit = bd.load(min(FIXTURES.glob(f"format-[2-9]-{name}.nc")))
         (entry,) = fit.model.data.values()
         for place, (method, estimator) in enumerate(entry.estimators().items()):
             yield f"{name}: method {method}{call(estimator, skip=1)}{' (default)' * (place == 0)}"

@@ -55,8 +55,9 @@ def sections_of(top, parts):
 
 def test_a_recipe_with_every_key_is_read():
     top, parts = tomllib.loads(EVERY_KEY.read_text(encoding="utf-8")), Recipe(EVERY_KEY)
-    unused, memory = interface.recipe_keys(), EVERY_KEY.with_name("memory-keys.toml")
-    more = sections_of(tomllib.loads(memory.read_text(encoding="utf-8")), Recipe(memory))
+    unused, more = interface.recipe_keys(), []
+    for file in map(EVERY_KEY.with_name, ("memory-keys.toml", "migration-keys.toml")):
+        more += sections_of(tomllib.loads(file.read_text(encoding="utf-8")), Recipe(file))
     for sort, section, made in [*sections_of(top, parts), *more]:
         unused[sort] -= set(section)
         for key, given in section.items():

@@ -17,7 +17,7 @@ from bayesdemog.errors import DataWarning, InputError, choice, listing, warn, wa
 from bayesdemog.kind import DataKind, Finding, RatesOf, about_entry, bind_entries
 from bayesdemog.rates.design import Design
 from bayesdemog.rates.rates import Rates
-from bayesdemog.rates.terms import columns_of
+from bayesdemog.rates.terms import Term, columns_of
 from bayesdemog.rates.view import View
 from bayesdemog.tables.read import TableLike, read_tables
 from bayesdemog.tables.table import Table
@@ -130,7 +130,7 @@ def bind_model(
 
 def _with_own_terms(rates: Rates, entries: Mapping[str, DataKind]) -> Rates:
     """The rates with the terms that the entries need. The user's own of those names are kept."""
-    needed = {}
+    needed: dict[str, Term] = {}
     for name, entry in entries.items():
         with about_entry(name):
             needed |= entry._own_terms(name, rates.terms, len(entries) == 1)

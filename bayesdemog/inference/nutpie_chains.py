@@ -32,7 +32,8 @@ POLL_SECONDS = 0.01
 # In many dimensions, it is enough that each adds little to the variance of the log weights.
 PILOT, CLOSE, SLIGHT = 200, 0.4, 0.005
 FAIR = 0.02  # the same for the variance that the middle 68% of the log weights imply
-ROUGH = 0.05  # and for their variance with the hyperparameters held
+# And for their variance with the hyperparameters held. Above the second, a sheet is better.
+ROUGH, BENT = 0.2, 2.0
 STARTS = 10  # a chain must be able to start from one of so many points
 MOST_DENSE = 1000  # parameters with no structure, whose matrix is applied at every step
 
@@ -54,7 +55,7 @@ LARGE_AND_FAIR = Adaptation(200, 0.85, False, 2)
 # A dispersion's marginal may have the wrong place or width, which warm-up soon corrects.
 LARGE_AND_DISPERSED = Adaptation(200, 0.78, False, 2)
 STANDARDISED = Adaptation(600, 0.95, False, 2)
-ON_A_SHEET = Adaptation(400, 0.9, False, 1)
+ON_A_SHEET = Adaptation(200, 0.82, False, 1)
 PLAIN = Adaptation(1000, 0.9, True, 1)
 
 
@@ -78,27 +79,30 @@ def _standardised(latent: Latent) -> tuple[Coordinates, Adaptation] | None:
         if large and (np.ptp(np.quantile(scaled, [0.16, 0.84])) / 2) ** 2 < FAIR * coordinates.size:
             return coordinates, LARGE_AND_FAIR
         dispersed = large and len(latent.dispersions)
-        if dispersed and _variance_within(latent, coordinates, rng) < ROUGH * coordinates.size:
+        if dispersed and _variance_within(latent, coordinates) < ROUGH * coordinates.size:
             return coordinates, LARGE_AND_DISPERSED
         starts = STANDARDISED.jitter * rng.uniform(-1, 1, (STARTS, coordinates.size))
         usable = np.isfinite(coordinates.log_density(starts)).any()
     return (coordinates, STANDARDISED) if usable else None
 
 
-def _variance_within(latent: Latent, coordinates: Coordinates, rng: np.random.Generator) -> float:
+def _variance_within(latent: Latent, coordinates: Coordinates) -> float:
     """That of the log weights, with the hyperparameters held at their medians."""
-    z = rng.standard_normal((PILOT, coordinates.size))
-    z[:, -len(latent.hyperparameters) :] = 0
-    return float(np.var(coordinates.log_density(z) + (z**2).sum(axis=1) / 2))
+    z = np.random.default_rng(0).standard_normal((PILOT, coordinates.size))
+    z[:, coordinates.size - len(latent.hyperparameters) :] = 0
+    with np.errstate(all="ignore"):
+        return float(np.var(coordinates.log_density(z) + (z**2).sum(axis=1) / 2))
 
 
 def _parameters(
     model: BoundModel, density: "PosteriorDensity"
 ) -> "tuple[Reparameterisation, Adaptation] | None":
-    """Other data may fix what an entry's constraints leave free, so then a sheet comes second."""
+    """Other data or shared terms may fix what stocks leave free, and a large sheet is slow."""
     sheet = sheet_of(model, density)
-    found = None if sheet and len(model.entries) == 1 else _standardised(Latent(model, density))
-    if sheet and (found is None or found[1] is STANDARDISED):
+    if sheet and len(model.entries) == 1 and sheet.size <= importance.MOST_DIMENSIONS:
+        return sheet, ON_A_SHEET
+    found = _standardised(latent := Latent(model, density))
+    if sheet and not (found and _variance_within(latent, found[0]) < BENT * sheet.size):
         return sheet, ON_A_SHEET
     return found
 

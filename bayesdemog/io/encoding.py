@@ -11,12 +11,13 @@ import xarray as xr
 
 from bayesdemog._utils.spec import arguments
 from bayesdemog.binding.bound_model import BoundModel
-from bayesdemog.rates.terms import TERMS, Pooled, PooledWithLevel, Term
+from bayesdemog.rates.terms import TERMS, Pooled, PooledWithLevel, Spatial, Term
 from bayesdemog.tables.table import Table, as_text, map_labels
 from bayesdemog.tables.words import fold, fold_header
 
-VERSION = 8  # of the saved format
+VERSION = 9  # of the saved format
 OWN_LEVELS = "own levels"  # marks a Pooled term that leaves each move its level
+WIDE_LEVEL = "wide level"  # and a term whose effects' mean has a prior that ignores their number
 VIEWS = ("composition", "merged")
 
 
@@ -42,6 +43,7 @@ def encode(value: Any, tables: list[pd.DataFrame], bare: bool = False) -> Any:
         return {"table": encode([value.frame, *about, value.saved or VERSION], tables)}
     if isinstance(value, Term):
         rule = [OWN_LEVELS] * (type(value) is Pooled)
+        rule += [WIDE_LEVEL] * (isinstance(value, Pooled | Spatial) and not value._narrow_level)
         return {"term": [value.kind, encode(value._stored(), tables, bare), *rule]}
     if isinstance(value, Mapping):
         return {"map": [[encode(part, tables, bare) for part in item] for item in value.items()]}
@@ -67,7 +69,10 @@ def decode(value: Any, tables: Mapping[str, Any]) -> Any:
     if holds == "term":
         kind, given, *rule = content
         old = kind == Pooled.kind and OWN_LEVELS not in rule
-        return (PooledWithLevel if old and given["per"] != "move" else TERMS[kind])(**given)
+        term = (PooledWithLevel if old and given["per"] != "move" else TERMS[kind])(**given)
+        if isinstance(term, Pooled | Spatial) and WIDE_LEVEL not in rule:
+            term._narrow_level = True
+        return term
     return dict(content)
 
 

@@ -125,7 +125,7 @@ def _transitions(
             left[line] - length,
         )
     seen = people.sum(axis=1) @ np.eye(len(states.order))[chain.state]
-    moved = ~np.eye(*seen.shape[1:], dtype=bool)
+    moved = ~np.eye(seen.shape[1], seen.shape[2], dtype=bool)
     return np.add.reduceat(seen[:, moved], paths.lines[:-1])
 
 

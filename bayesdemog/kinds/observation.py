@@ -59,7 +59,7 @@ class Observation(ABC):
     memory = Memory()
 
     def _take_memory(self, memory: Memory) -> None:
-        """Its scores are one more parameter. The model gives them their prior, and may share them."""
+        """Its scores are one more parameter. The model gives their prior, and may share them."""
         self.memory, labels = memory, memory.prior.labels
         if labels:
             self.parameters = {**self.parameters, "memory": Parameter("", (), {"score": labels})}

@@ -82,7 +82,7 @@ class Population:
         return _unselected(xp, scores, self.chain)[:, : self.size]
 
     def arriving(self, people: Array, scores: Array, xp: ModuleType = np) -> Array:
-        """Over (group, class, hidden state), newcomers to each state, whose stays have just begun."""
+        """Over (group, class, hidden state), each state's newcomers, whose stays are new."""
         shares = self.unselected(scores, xp) @ self.seen[:, :1]
         return (people @ (self.seen.T * (self.chain.phase[: self.size] == 0)))[:, None, :] * shares
 

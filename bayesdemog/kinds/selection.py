@@ -16,6 +16,7 @@ import xarray as xr
 from scipy.special import roots_laguerre, roots_sh_legendre
 
 from bayesdemog._utils.spec import plain, text
+from bayesdemog.ctmc.population import Legs
 from bayesdemog.errors import InputError, choice, number
 from bayesdemog.kind import Beginning, Since
 from bayesdemog.kinds.base import Bound, BuiltInKind, Checked
@@ -59,7 +60,7 @@ class Selection:
         self.own, self.cells, self.groups = len(own.crude), own, len(starts.people)
         self.since = None if np.isnan(starts.ages).any() or not memory else memory.since
         self.initial = np.ones(len(states.names)) if initial is None else initial
-        self._legs = None
+        self._legs: Legs | None = None
         if self.since is not None:
             if starts.ages.min() < self.since - INSTANT:
                 raise InputError(

@@ -28,8 +28,8 @@ def chord(source: Plottable, *, where: Where = None, most: int = 40, ax: Target 
 
     Examples
     --------
-    >>> flows = pd.DataFrame({"origin": list("abc"), "destination": list("bca"), "count": [9, 4, 2]})
-    >>> [label.get_text() for label in chord(flows).texts]
+    >>> pairs = pd.DataFrame({"origin": list("abc"), "destination": list("bca")})
+    >>> [label.get_text() for label in chord(pairs.assign(count=[9, 4, 2])).texts]
     ['a', 'b', 'c']
     """
     most, table = whole("most", most, 1), having(source, where, *SIDES)
@@ -90,9 +90,10 @@ def _circle(axes: Axes, flows: pd.DataFrame, states: pd.Index, most: int) -> Non
     for name, middle, total, colour in zip(states, middles, totals, colours, strict=True):
         turn, half = 90 - np.degrees(middle), np.degrees(total * angle) / 2
         axes.add_patch(Wedge((0, 0), 1 + RIM, turn - half, turn + half, width=RIM, fc=colour))
-        left = middle > np.pi
+        left, (x, y) = middle > np.pi, _at(middle, 1 + 2 * RIM)
         axes.text(
-            *_at(middle, 1 + 2 * RIM),
+            x,
+            y,
             name,
             rotation=turn + 180 * left,
             rotation_mode="anchor",
@@ -111,7 +112,7 @@ def _at(angle: float | np.ndarray, radius: float) -> np.ndarray:
 
 def _ribbon(leaving: np.ndarray, arriving: np.ndarray) -> Path:
     """Along the origin's arc, through the middle to a point at the destination, and back."""
-    base, centre = _at(np.linspace(*leaving, 12), 1), np.zeros(2)
+    base, centre = _at(np.linspace(leaving[0], leaving[1], 12), 1), np.zeros(2)
     first, last = _at(arriving, TIP - HEAD)
     points = [*base, centre, first, _at(arriving.mean(), TIP), last, centre, base[0]]
     curve, line = [Path.CURVE3] * 2, [Path.LINETO]

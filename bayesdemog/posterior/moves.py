@@ -1,6 +1,7 @@
 """The numbers of moves among the people of a fit's data, as a ``Quantity``."""
 
 from collections.abc import Sequence
+from typing import Any
 
 import numpy as np
 from scipy import sparse
@@ -41,5 +42,5 @@ def moves_of(
         found = entry._moves(name, batch, design, definition, rng).values
         place = slice(done, done := done + batch.sizes["draw"])
         values[:, place] = (found.reshape(-1, len(cell)) @ adding).reshape(*found.shape[:2], -1)
-    about = {"independent": sample.independent, "approximate": sample.approximate}
+    about: dict[str, Any] = {"independent": sample.independent, "approximate": sample.approximate}
     return Quantity(*definition.words(), rows.reset_index(drop=True), values, True, None, **about)

@@ -2,7 +2,7 @@
 
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, field, replace
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -57,15 +57,13 @@ class Cells:
     def followed_by(self, more: "Cells") -> "Cells":
         """These rates, and then some others. Neither may have ``rows``."""
         assert self.rows is None and more.rows is None
-        return replace(
-            self,
-            frame=pd.concat([self.frame, more.frame], ignore_index=True),
-            slot=np.append(self.slot, more.slot + len(self.crude)),
-            **{
-                key: np.append(getattr(self, key), getattr(more, key))
-                for key in ("flow", "weight", "crude", "information", "width", "period")
-            },
-        )
+        joined: dict[str, Any] = {
+            key: np.append(getattr(self, key), getattr(more, key))
+            for key in ("flow", "weight", "crude", "information", "width", "period")
+        }
+        frame = pd.concat([self.frame, more.frame], ignore_index=True)
+        slot = np.append(self.slot, more.slot + len(self.crude))
+        return replace(self, frame=frame, slot=slot, **joined)
 
 
 @dataclass(frozen=True, eq=False)

@@ -10,6 +10,7 @@ is split into that slope and a *bridge*, which is independent of it, and the *tr
 coefficient for both slopes, with the sum of their variances. ``drift`` parts them again.
 """
 
+import math
 from collections import defaultdict
 from collections.abc import Hashable, Iterator
 from itertools import combinations, product
@@ -184,11 +185,22 @@ def _joined(layout: Layout, kept: Kept, sd: float) -> Iterator[Subspace]:
             joined[part._replace(by=()), common, copies.span_key(basis)].append((part, basis))
     for members in joined.values():
         part, first = members[0]
-        last, prior, drift = _along(layout, part, sd)
+        last, prior, drift = _along(layout, part, sd * _averaged_over(layout, part, first) ** 0.5)
         across = [_over_smooth(layout, part)] if term.smooth else []
         for middle in over_levels(layout, [member.by for member, _ in members]):
             each = (cheapest(first), *middle, *across, last)
             yield Subspace(each, layout.axes, prior, copies.picked(first), drift)
+
+
+def _averaged_over(layout: Layout, part: Part, basis: OverCopies) -> int:
+    """Of how many pooled effects the part is the mean, whose prior must not narrow with them."""
+    term = layout.term
+    if not isinstance(term, Pooled | Spatial) or part.learnt or term._narrow_level:
+        return 1
+    # Copies that are pooled among themselves leave only their mean unpenalised.
+    pooled_copies = not (neighbours.area_axis(layout) if isinstance(term, Spatial) else term.by)
+    sizes = [len(layout.levels[dim]) for dim in term.by if dim not in part.by]
+    return math.prod(sizes) * (basis.shape[0] if pooled_copies else 1)
 
 
 def _over_smooth(layout: Layout, part: Part) -> np.ndarray:

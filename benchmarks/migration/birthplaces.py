@@ -5,6 +5,7 @@ Thirty countries are counted twice, five years apart, and three of them report t
 
 import sys
 import time
+import warnings
 from itertools import permutations
 from typing import NamedTuple
 
@@ -13,20 +14,20 @@ import pandas as pd
 
 import bayesdemog as bd
 
-YEARS, STEPS, PULL, CV, NOISE = 5, 260, 5.0, 0.02, 0.05
+YEARS, STEPS, PULL, CV = 5, 1825, 5.0, 0.02
 ENDS = ["origin", "destination"]
 
 
 class World(NamedTuple):
     stocks: pd.DataFrame  # as counted, with error
-    pairs: pd.DataFrame  # with the km, the destination's population, the true count, and a report
+    pairs: pd.DataFrame  # with the km, the destination's population, and the true count of moves
     years: pd.DataFrame  # the person-years by birthplace and state
     births: pd.DataFrame  # their rates
     deaths: pd.DataFrame
 
 
 def simulate(size: int, seed: int) -> World:
-    """People move, die and are born week by week. The first count follows 25 years of that."""
+    """People move, die and are born day by day. The first count follows 25 years of that."""
     rng, names = np.random.default_rng(seed), [f"country {k + 1:02}" for k in range(size)]
     sizes, places = np.exp(rng.normal(16, 1, size)), rng.uniform(0, 3000, (size, 2))
     km = 100 + np.linalg.norm(places[:, None] - places, axis=2)
@@ -60,7 +61,6 @@ def simulate(size: int, seed: int) -> World:
     pairs = pd.DataFrame(permutations(names, 2), columns=ENDS).assign(
         km=km[apart], population=opening.sum(axis=0)[apart.nonzero()[1]], count=moves[apart]
     )
-    pairs["report"] = (pairs["count"] * rng.normal(1, NOISE, len(pairs))).round()
     return World(
         cells.assign(count=counts.round()),
         pairs,
@@ -72,8 +72,9 @@ def simulate(size: int, seed: int) -> World:
 
 def model_of(world: World, receivers: int = 3) -> bd.Model:
     names = list(world.stocks["state"].unique())
-    reported = world.pairs[world.pairs["destination"].isin(names[:receivers])]
-    reported = reported[ENDS].assign(time=2015, count=reported["report"])
+    states = bd.States(names, exits=["dead"], births=True)
+    arrivals = world.pairs[world.pairs["destination"].isin(names[:receivers])]
+    reported = pd.DataFrame(states.pairs, columns=ENDS).merge(arrivals[[*ENDS, "count"]], "left")
     terms = {
         "births": bd.Offset(world.births, per="destination", on="births"),
         "deaths": bd.Offset(world.deaths, per="origin", on="dead"),
@@ -88,17 +89,15 @@ def model_of(world: World, receivers: int = 3) -> bd.Model:
     exposure = world.years.groupby(["time", "state"], as_index=False)["count"].sum()
     data = {
         "stocks": bd.Stocks(world.stocks, birthplace="birthplace", cv=CV),
-        "flows": bd.Reports(
-            received=reported, exposure=exposure, complete={"received": True}, length=YEARS
-        ),
+        "flows": bd.Registration(flows=reported.assign(time=2015), exposure=exposure, length=YEARS),
     }
-    states = bd.States(names, exits=["dead"], births=True)
-    return bd.Model(bd.Rates(states, terms), data, composition={"flows": world.years})
+    with warnings.catch_warnings(action="ignore", category=bd.DataWarning):  # of the empty counts
+        return bd.Model(bd.Rates(states, terms), data, composition={"flows": world.years})
 
 
 def run(seed: int, size: int = 30) -> None:
     world, began = simulate(size, seed), time.process_time()
-    fit = model_of(world).fit(seed=1, tune=100, draws=250, cores=1, progress=False)
+    fit = model_of(world).fit(seed=1, tune=100, draws=400, cores=1, progress=False)
     found = world.pairs.merge(fit.moves("stocks", by=[]).table(), on=ENDS)
     covered = found["count"].between(found["lower"], found["upper"])
     errors = np.log((found["median"] + 0.5) / (found["count"] + 0.5))

@@ -18,7 +18,11 @@ from tests.support import SHARED
 FOLDER, OUTSIDE = SHARED / "data/outside/new-zealand", "Area Outside Region"
 ENDS = ["origin", "destination"]
 AGES = [5, 20, 30, 45, 65]
-MEMORIES = {"plain": {}, "classes": {"mobility": bd.Classes(2)}}
+MEMORIES = {
+    "plain": {},
+    "classes": {"mobility": bd.Classes(2)},
+    "stayers": {"mobility": bd.Classes(stayers=True)},
+}
 
 
 def _read(name: str, headers: dict[str, str]) -> pd.DataFrame:
@@ -77,7 +81,6 @@ def fitted(model: bd.Model) -> bd.Fit:
     fit = model.fit(seed=1, draws=400, cores=1, progress=False)
     effects = fit.effects()
     shown = effects[effects.groupby(["term", "parameter"])["mean"].transform("size") < 3]
-    print(fit.settings["tune"], fit.draws["sample_stats"]["n_steps"].mean().item())
     print(fit.diagnose(), shown.dropna(axis=1, how="all").round(3).to_string(), sep="\n")
     print(f"{time.process_time() - began:.0f} CPU seconds", flush=True)
     return fit
@@ -90,24 +93,34 @@ def everything() -> None:
 
 
 def withheld() -> None:
+    """Each fifth of the pairs in turn, by the Laplace approximation."""
     census, changes, people = tables()
-    pairs = census[ENDS].drop_duplicates().query("origin != destination")
-    pairs = pairs.sample(frac=0.2, random_state=1).sort_values(ENDS)
-    held = pd.MultiIndex.from_frame(census[ENDS]).isin(pd.MultiIndex.from_frame(pairs))
-    middles = census["count"].replace("..C", "2.5").astype(float)
-    counts = middles[held].groupby([census["origin"], census["destination"]]).sum().to_numpy()
-    rest, rng = census.assign(count=census["count"].mask(held)), np.random.default_rng(1)
+    middles = census.assign(count=census["count"].replace("..C", "2.5").astype(float))
+    pairs = middles.query("origin != destination").groupby(ENDS, as_index=False)["count"].sum()
+    rng, counts = np.random.default_rng(1), pairs["count"].to_numpy()
+    fifth = rng.permutation(len(pairs)) % 5
     for memory in MEMORIES:
-        moves = fitted(model_of(rest, changes, people, memory)).moves("census", by=[], span=5)
-        rows = pairs.merge(moves.labels.reset_index())["index"]
-        expected = np.asarray(moves.draws).reshape(-1, len(moves.labels))[:, rows]
-        lower, upper = np.quantile(rng.poisson(expected), [0.025, 0.975], axis=0)
-        errors = np.log(np.median(expected, axis=0) / counts)
+        predicted = np.empty((3, len(pairs)))
+        for held in (pairs[fifth == k] for k in range(5)):
+            hidden = census[ENDS].merge(held, "left")["count"].notna().to_numpy()
+            model = model_of(
+                census.assign(count=census["count"].mask(hidden)), changes, people, memory
+            )
+            fit = model.fit(method="laplace", seed=1, draws=250, progress=False)
+            moves = fit.moves("census", by=[], span=5)
+            rows = held.merge(moves.labels.reset_index())["index"]
+            expected = np.asarray(moves.draws).reshape(-1, len(moves.labels))[:, rows]
+            predicted[:, held.index] = np.quantile(
+                rng.poisson(expected), [0.025, 0.5, 0.975], axis=0
+            )
+        lower, median, upper = predicted
         print(
             f"{memory}: {len(counts)} pairs; root mean square log error "
-            f"{np.sqrt(np.mean(errors**2)):.3f}; {np.mean((lower <= counts) & (counts <= upper)):.0%} "
-            f"covered; interval score {interval_score(counts, lower, upper):,.0f} in people, and "
-            f"{interval_score(*np.log1p([counts, lower, upper])):.2f} in logs"
+            f"{np.sqrt(np.mean(np.log(median / counts) ** 2)):.3f}; "
+            f"{np.mean((lower <= counts) & (counts <= upper)):.0%} covered; interval score "
+            f"{interval_score(counts, lower, upper):,.0f} in people, and "
+            f"{interval_score(*np.log1p([counts, lower, upper])):.2f} in logs",
+            flush=True,
         )
 
 

@@ -64,7 +64,8 @@ def run(case: str, seed: int = 1) -> None:
     print(
         f"{case}: {time.process_time() - began:.1f} CPU seconds; converged {verdict.converged}; "
         f"largest R-hat {rates['r_hat'].max():.3f}; least ESS {rates['ess'].min():.0f}; "
-        f"{stats['diverging'].sum().item()} divergences; {stats['n_steps'].mean().item():.0f} steps a draw"
+        f"{stats['diverging'].sum().item()} divergences; "
+        f"{stats['n_steps'].mean().item():.0f} steps a draw"
     )
 
 

@@ -30,7 +30,6 @@ PROBES = 128  # the variances of so many coefficients are exact, and those of mo
 MOST_CORRELATED = 300  # more hyperparameters than this are taken as independent
 LEAST_EIGENVALUE = 0.1  # of their correlations' inverse, once its diagonal is one
 LEAST_ELASTICITY = 0.1  # below this, a rise in a scale would move the field too far
-MOST_LIFT = 0.25  # of a dispersion's steepest fall, if its lift would otherwise outgrow that
 NEAR = 0.5  # a step that is shorter than this allows for the correlations
 STEEP, STEP = 1e7, 1e-4  # what stands for an infinite slope, and the step of a difference
 # Changes to a hyperparameter at which its curve is worked out, and to which it is interpolated.
@@ -97,7 +96,8 @@ class Marginals:
             freedom[latent.hyperparameters] = 0
             # Dispersions whose cells read the same coefficient share its degree of freedom.
             reads = forces != 0
-            typical = (lift / (reads @ (freedom / reads.sum(axis=0).clip(1))).clip(1)).clip(0, 1)
+            read = np.minimum(reads @ (freedom / reads.sum(axis=0).clip(1)), latent.most_freedom)
+            typical = (lift / read.clip(1)).clip(0, 1)
             self.informed = np.append(self.informed, typical)
             curves = np.vstack([curves, self._dispersion_curves(lift, typical)])
 
@@ -202,10 +202,6 @@ class Marginals:
                 moved = self._point.copy()
                 moved[places[layer]] += change
                 slope[layer] = self._latent.density.logp(moved)[1][places[layer]]
-        # Its cells may read more coefficients than they number, if other data inform those. The
-        # lift would then outgrow the steepest fall, which is at most two for each cell.
-        fall = -np.fmin.reduce(slopes).clip(max=-1)
-        informed = np.where(lift > informed * fall, (lift / (MOST_LIFT * fall)).clip(0, 1), informed)
         return _integrated(changes, list(slopes + lift * ratio / (1 + (ratio - 1) * informed)))
 
     def _correlate(self, information: np.ndarray) -> None:

@@ -75,8 +75,9 @@ class Latent:
         By term, the normal priors that stand in for those tails.
     scales, dispersions, hyperparameters, dense
         Places among the parameters. The hyperparameters are the first two, in that order.
-    layers
-        A number for each dispersion, from its tag. No two with the same number share a cell.
+    layers, most_freedom
+        For each dispersion, from its tag: a number that no other with one of its cells has, and a
+        limit on the degrees of freedom that its cells give to the field.
     priors
         The prior sd of each parameter, given the scales.
     plans
@@ -111,10 +112,12 @@ class Latent:
                 self.tails[name] = Tails(tag.tails, places, scales)
         self.scales = density.places_of(self.priors.names)
         self.scale_prior = density.prior_of(self.priors.names)
-        layers = np.zeros(size, dtype=int)
+        layers, freedom = np.zeros(size, dtype=int), np.empty(size)
         for name, places in density.places.items():
             layers[places] = getattr(density.tag(name), "dispersion", 0)
+            freedom[places] = getattr(density.tag(name), "most_freedom", np.inf)
         self.dispersions, self.layers = np.flatnonzero(layers), layers[layers > 0]
+        self.most_freedom = freedom[self.dispersions]
         self.hyperparameters = np.append(self.scales, self.dispersions)
 
         self._entries: list[tuple[EntryCurvature | StatedCurvature, sparse.csr_array]] = []

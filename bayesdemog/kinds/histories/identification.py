@@ -17,6 +17,7 @@ WIDE = 1.0
 UNINFORMED = 0.8
 # The posterior sd, of a log rate or log odds, that confirms a ridge.
 LOOSE = 0.4
+MANY_MOVES = 8  # on a ridge with something else, more than these are not listed
 
 
 def design_doubts(likelihood: PanelLikelihood) -> list[str | None]:
@@ -103,6 +104,12 @@ class Ridge:
         """The terms or other data may pin a ridge down, so one of its members must be ``loose``."""
         if not (loose & self.involved).any():
             return None
+        extras = self.names[self.moves :][self.involved[self.moves :]]
+        if self.involved[: self.moves].sum() > MANY_MOVES and len(extras):
+            return (
+                f"These data alone cannot tell {listing(extras)} from the rates: different values "
+                "fit equally well. Add visits, or a table with another span."
+            )
         return (
             f"The data cannot identify {listing(self.names[self.involved])}: different values fit "
             "equally well. Allow fewer moves or misclassifications, or add visits."

@@ -213,7 +213,9 @@ class TransitionCounts(PersonObservation):
     def draw(self, rng: np.random.Generator, rates: np.ndarray, **parameters: Any) -> np.ndarray:
         likelihood, gaps, group = self.likelihood, self._gaps, self._group
         if isinstance(likelihood, CensoredPanelLikelihood):
-            return likelihood.of_units(middle(*likelihood.publish(rates, rng)))
+            return likelihood.of_units(
+                middle(*likelihood.publish(rates, self.extras(parameters), rng))
+            )
         chances = _finite(gaps.forecasts(rates, self.extras(parameters))[0])
         drawn = rng.multinomial(gaps.copies, chances / chances.sum(axis=1, keepdims=True))
         covered = likelihood.records.covered[likelihood.visits.opening + 1]

@@ -20,7 +20,7 @@ ROWS_FOR_A_LEG = 25  # from which the matrices are quicker
 
 
 class TableLegs:
-    """Rows that pass through the same steps share a ``leg``, unless some codes keep them ``apart``."""
+    """Rows with the same steps share a ``leg``, unless some codes keep them ``apart``."""
 
     def __init__(self, likelihood: PanelLikelihood, apart: np.ndarray | int = 0) -> None:
         self._likelihood, steps = likelihood, likelihood.steps

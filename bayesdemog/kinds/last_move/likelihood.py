@@ -182,7 +182,7 @@ class CensusLikelihood:
 
     @cached_property
     def _mean_by_origin(self) -> np.ndarray:
-        """Over (hidden move, hidden state), a mean of the moves from each to other living states."""
+        """Over (hidden move, hidden state), a mean of the moves from each to living states."""
         chain = self.people.chain
         leaving = (
             np.eye(self.people.size)[chain.origin] * np.append(self.is_move, 0)[chain.move, None]

@@ -234,7 +234,9 @@ class Registration(SelectedKind[Register, BoundRegister]):
         return map_draws(function, draws, width, lambda some: (rates(some), scores(some)))
 
     def _counted(self, rates: RatesOf) -> RatesOf | None:
-        return self._bound.counting and partial(self._each_draw, self._bound.counted, rates)
+        return (
+            partial(self._each_draw, self._bound.counted, rates) if self._bound.counting else None
+        )
 
     def _moves(
         self,

@@ -94,7 +94,10 @@ def arrange(data: "Reports", states: States) -> Readings:
     )
     within("rate cells", 3 * len(groups) * len(states.pairs), people.name, "Use fewer groups.")
     years[group[::-1], state[::-1]] = counts[::-1]
-    cause = "is not that of an earlier row for the same people. If a column tells them apart, give the reports that column too."
+    cause = (
+        "is not that of an earlier row for the same people. If a column tells them apart, give the "
+        "reports that column too."
+    )
     people.refuse(counts != years[group, state], "count", cause)
     for place, lacking in np.argwhere(np.isnan(years))[:1]:
         cell = describe_cell(pd.Series({"state": states.names[lacking], **groups.iloc[place]}))
@@ -151,7 +154,7 @@ def _side(
     places = np.full((len(names), len(states.order)), -1)
     places[edges_of(states)] = range(len(states.pairs))
     move = places[ends["origin"], ends["destination"]]
-    cause = "cannot be reached from that origin. Correct the row, or read the table with diagonal = false."
+    cause = "cannot be reached from that origin. Correct the row, or give diagonal = false."
     table.refuse((move < 0) & (counts > 0), "destination", cause)
     group = group_codes(pd.concat([groups, keys], ignore_index=True))[len(groups) :]
     kept = (move >= 0) & np.isin(ends[end], ends[end][~np.isnan(counts)])

@@ -39,7 +39,7 @@ def findings(
     mean, a, shared = likelihood.each_draw(name, some_draws(posterior, DRAWS), rates, moments).mean(
         axis=(0, 1)
     )
-    readings, count = likelihood.readings, likelihood.data.count
+    readings, count = likelihood.readings, likelihood.data.counts
     law = scipy.stats.nbinom(1 / a, 1 / (1 + a * mean))
     below, above = law.cdf(count), law.sf(count - 1)
     tail = (np.minimum(below, above) - law.pmf(count) / 2).clip(1e-300, 0.5)

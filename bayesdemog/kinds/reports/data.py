@@ -24,7 +24,7 @@ from bayesdemog.kind import (
 )
 from bayesdemog.kinds import moves
 from bayesdemog.kinds.observation import coords_of
-from bayesdemog.kinds.reports import checks, flows, kernel
+from bayesdemog.kinds.reports import checks, flows, kernel, noise
 from bayesdemog.kinds.reports.arrange import (
     COMPLETE,
     READING,
@@ -49,10 +49,6 @@ from bayesdemog.tables.table import RESERVED, Table
 
 if TYPE_CHECKING:
     from pytensor.tensor import TensorVariable
-
-# With so many flows that are reported twice, scatter and noise are told apart, and the Laplace
-# approximation can give each a marginal of its own.
-MANY_TWICE = 500
 
 
 class Reports(SelectedKind[Readings, ReportsLikelihood]):
@@ -178,8 +174,9 @@ class Reports(SelectedKind[Readings, ReportsLikelihood]):
         cells, twice = len(readings.groups) * moving, len(rows) - len(readings.reported)
         lines = [table.summary() for table in (*self._tables.values(), self.exposure)]
         lines += [
-            f"{plural(cells, 'flow')}: {twice:,} with two reports, {len(readings.reported) - twice:,} "
-            f"with one, and {cells - len(readings.reported):,} with none",
+            f"{plural(cells, 'flow')}: {twice:,} with two reports, "
+            f"{len(readings.reported) - twice:,} with one, and "
+            f"{cells - len(readings.reported):,} with none",
             f"{plural(rows[REPORTER].nunique(), 'reporter')}; period length {readings.length:g}",
         ]
         if len(complete := rows.loc[rows[READING] == COMPLETE, REPORTER].unique()):
@@ -216,18 +213,19 @@ class Reports(SelectedKind[Readings, ReportsLikelihood]):
         from bayesdemog._kernels.op import KernelOp
 
         bound = self._bound
-        given = {key: parameter.declare(name, key) for key, parameter in bound.parameters.items()}
-        given["log_scatter"].tag.dispersion = True
-        if len(self._checked.counted) - len(self._checked.reported) >= MANY_TWICE:
-            # A cell has a noise on each side beside its scatter, which makes two more layers.
-            given["log_noise"].tag.dispersion = 2 + (bound.reporters["side"] == "sent").to_numpy()
+        starts, reported = dict[str, np.ndarray](), len(self._checked.reported)
+        if len(self._checked.counted) - reported >= noise.MANY_TWICE:
+            sent = (bound.reporters["side"] == "sent").to_numpy()
+            given = noise.in_layers(name, bound.parameters, sent)
+        else:
+            given, starts = noise.as_total(name, bound.parameters, reported)
         means = bound.means(rates, given | {"memory": self._memory.vector()}, pt)
         weights = np.ones(len(self._checked.reported)) - (0 if self._held is None else self._held)
         op = KernelOp(kernel.evaluate, "flows", "means", "variances")
         pm.Potential(
             variable(name, "likelihood"), op(*bound.arguments(means), bound.data, weights, True)
         )
-        return {}
+        return starts
 
     def _observation(self) -> ReportedFlows:
         return ReportedFlows(self._bound)
@@ -281,7 +279,7 @@ class Reports(SelectedKind[Readings, ReportsLikelihood]):
         frame = without_clashes(self._checked.reading_labels(counted), REPLICATE_COLUMNS)
         frame.insert(0, "statistic", "reports")
         values = bound.each_draw(name, draws, rates, or_nan(make, len(counted)))
-        return Series(frame.assign(observed=bound.data.count), values)
+        return Series(frame.assign(observed=bound.data.counts), values)
 
     def _moves(
         self,
@@ -327,7 +325,7 @@ class Reports(SelectedKind[Readings, ReportsLikelihood]):
         return Series(frame, bound.each_draw(name, posterior, rates, quality))
 
     def _unreported(self, name: str, posterior: xr.Dataset, rates: RatesOf) -> Series:
-        """What a reporter would have put in each of its empty rows, given the other end's report."""
+        """What a reporter would have put in each empty row, given the other end's report."""
         bound, rng = self._bound, np.random.default_rng(0)
         empty = np.flatnonzero(self._checked.rows["count"].isna())
 

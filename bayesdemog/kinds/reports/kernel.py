@@ -34,7 +34,7 @@ class ReportedCounts(NamedTuple):
     """The readings that have a count, in order of cell."""
 
     first: Int1D  # of each cell that has any, with one more entry
-    count: Float1D
+    counts: Float1D
     log_factorial: Float1D
     reporter: Int1D  # the place of its noise
 
@@ -96,7 +96,7 @@ def evaluate(
         total = flow_bar = scatter_bar = 0.0
         for k in range(readings):
             z, m, noise = (
-                data.count[first + k],
+                data.counts[first + k],
                 means[first + k],
                 variances[data.reporter[first + k]],
             )
@@ -115,8 +115,8 @@ def evaluate(
             m, n, shared = means[first], means[first + 1], scatter + 1 / flow
             v, w = m + a[0] * m * m + WHOLE, n + a[1] * n * n + WHOLE
             rho = m * n * shared / math.sqrt(v * w)
-            r, r_by_mean, r_by_a = score(data.count[first], m, a[0])
-            s, s_by_mean, s_by_a = score(data.count[first + 1], n, a[1])
+            r, r_by_mean, r_by_a = score(data.counts[first], m, a[0])
+            s, s_by_mean, s_by_a = score(data.counts[first + 1], n, a[1])
             rest = 1 - rho * rho
             form = (rho * (r * r + s * s) - 2 * r * s) * rho / rest
             total -= (math.log(rest) + form) / 2 if rest > 0 else np.inf
@@ -161,7 +161,7 @@ def true_flows(
             a = spread(flow, m, scatter, variances[data.reporter[k]])[0]
             rho = m * math.sqrt((scatter + 1 / flow) / (m + a * m * m + WHOLE))
             precision += rho * rho / (1 - rho * rho)
-            pull += rho * score(data.count[k], m, a)[0] / (1 - rho * rho)
+            pull += rho * score(data.counts[k], m, a)[0] / (1 - rho * rho)
         gap = (
             pull / precision + normals[cell] / math.sqrt(precision) - score(flow, flow, scatter)[0]
         )

@@ -8,7 +8,7 @@ from collections.abc import Callable, Mapping
 from dataclasses import replace
 from functools import cached_property
 from types import ModuleType
-from typing import TYPE_CHECKING, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -19,30 +19,12 @@ from bayesdemog._kernels.arrays import conform, pointers
 from bayesdemog._utils.draws import map_draws
 from bayesdemog._utils.spec import variable
 from bayesdemog.kind import RatesOf
-from bayesdemog.kinds.observation import Parameter
 from bayesdemog.kinds.population import NO_SCORES, Array, Lasting
-from bayesdemog.kinds.reports import kernel
+from bayesdemog.kinds.reports import kernel, noise
 from bayesdemog.kinds.reports.arrange import LABELS, READING, REPORTER, Readings
 from bayesdemog.kinds.selection import Selection, Starts
 from bayesdemog.rates.grid import Cells, Grid, Span
 from bayesdemog.tables.table import first_rows, group_codes
-
-if TYPE_CHECKING:
-    from pytensor.tensor import TensorVariable
-
-# The logs of the flows' scatter and of a class's noise are normal, round this, with the next sd.
-# A reporter's log noise is normal round its class's, with the last.
-USUAL, CLASS_SD, REPORTER_SD = 0.15, 1.0, 0.7
-
-
-class WithinClasses(Parameter):
-    """Its ``arguments`` are the class of each value, and their sd round their classes' values."""
-
-    def declare(self, entry: str, key: str) -> "TensorVariable":
-        import pymc as pm
-
-        means = pm.modelcontext(None)[variable(entry, f"class_{key}")][self.arguments[0]]
-        return Parameter(self.family, (means, self.arguments[1]), self.axes).declare(entry, key)
 
 
 class Means(NamedTuple):
@@ -78,15 +60,7 @@ class ReportsLikelihood:
         names = self.reporters[REPORTER] + self.reporters["noise"].str.replace(
             r"^\w+", "", regex=True
         )
-        self.parameters = {
-            "log_scatter": Parameter("Normal", (np.log(USUAL), CLASS_SD), {}),
-            "class_log_noise": Parameter(
-                "Normal", (np.log(USUAL), CLASS_SD), {"class": list(classes)}
-            ),
-            "log_noise": WithinClasses(
-                "Normal", (self._class, REPORTER_SD), {"noise_of": list(names)}
-            ),
-        }
+        self.parameters = noise.parameters(list(names), list(classes), self._class)
         self._stay, stays = pd.factorize(rows["min_stay"])
         self._stays = [Lasting(self.people, len(readings.groups), k) if k else None for k in stays]
 
@@ -147,9 +121,7 @@ class ReportsLikelihood:
         )[0]
 
     def draw_prior(self, rng: np.random.Generator) -> dict[str, np.ndarray]:
-        logs = rng.normal(np.log(USUAL), CLASS_SD, self._class.max() + 2)
-        noise = rng.normal(logs[self._class], REPORTER_SD)
-        return dict(zip(self.parameters, (np.array(logs[-1]), logs[:-1], noise), strict=True))
+        return noise.draw_prior(self._class, rng)
 
     def each_draw(
         self,
@@ -195,7 +167,7 @@ def _cells(readings: Readings, grid: Grid, labels: pd.DataFrame) -> Cells:
         ).astype(object)
     counts = np.append(np.full(size, np.nan), rows["count"])
     crude = np.log((np.nan_to_num(counts) + 0.5) / readings.exposure[cell].clip(1e-9))
-    information = np.nan_to_num(1 / (1 / (counts + 0.1) + 2 * USUAL**2))
+    information = np.nan_to_num(1 / (1 / (counts + 0.1) + 2 * noise.USUAL**2))
     spans: dict[str, Span] = {}
     if "age" in readings.groups:
         spans["age"] = readings.ages[cell // moves, 0], readings.ages[cell // moves, 1]

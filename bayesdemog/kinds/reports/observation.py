@@ -30,8 +30,11 @@ class ReportedFlows(Observation):
         side, sides = pd.factorize(readings.rows["side"].iloc[readings.counted], sort=True)
         self._places = np.searchsorted(readings.reported, likelihood.cell[readings.counted]), side
         self._data, self._shape = likelihood.data, (len(readings.reported), len(sides))
-        axes = {"flow": describe_cells(readings.labels(readings.reported)), "side": list(sides)}
-        self.values, self.axes = squeezed(self._table(self._data.count), axes)
+        names, table = (
+            describe_cells(readings.labels(readings.reported)),
+            self._table(self._data.counts),
+        )
+        self.values, self.axes = squeezed(table, {"flow": names, "side": list(sides)})
 
     def _table(self, counts: np.ndarray) -> np.ndarray:
         table = np.full(self._shape, np.nan)

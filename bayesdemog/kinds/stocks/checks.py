@@ -107,7 +107,7 @@ def by_classification(
 def _slopes(
     likelihood: StocksLikelihood, logs: np.ndarray, centre: np.ndarray, scores: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray]:
-    """The span of draws of the log rates, and the expected stocks' slopes along it, in their sds."""
+    """The span of draws of the log rates, and the expected stocks' slopes on it, in sds."""
     sample = logs[:: max(1, len(logs) // (2 * len(centre) + 20))]
     _, values, span = np.linalg.svd(sample - sample.mean(axis=0), full_matrices=False)
     span = span[values > max(1e-7 * values[0], 1e-9)]
@@ -184,8 +184,8 @@ def before_sampling(likelihood: StocksLikelihood, name: str, design: Design) -> 
     slots, advice = len(likelihood.cells.crude), "a standard as an Offset, or some counted flows"
     if slots > MOST_SPANNED:
         text = (
-            f'"{name}" has too many rates to tell beforehand which are identified. Stocks show only '
-            f"net changes, so the level of the flows needs {advice}."
+            f'"{name}" has too many rates to tell beforehand which are identified. Stocks show '
+            f"only net changes, so the level of the flows needs {advice}."
         )
         return [Finding("identification", False, text)]
     prior = design.draw_prior(np.random.default_rng(0), 1, 2 * slots + PRIOR_DRAWS)

@@ -25,8 +25,10 @@ class HiddenCohorts:
         self._cohorts, self._selection, people = cohorts, selection, selection.people
         chain, living = people.chain, len(cohorts.states.names)
         self._parents = np.arange(people.size * cohorts.is_birth.any())
-        ends = (np.append(end, self._parents) for end in (chain.origin, chain.destination))
-        self._legs = conform(Legs(*ends, len(chain.state), paths))
+        origin, destination = (
+            np.append(end, self._parents) for end in (chain.origin, chain.destination)
+        )
+        self._legs = conform(Legs(origin, destination, len(chain.state), paths))
         self._descent = people.descent(cohorts.parent, cohorts.child, cohorts.counts[:, :living])
         # Over (hidden state, counted state and then the uncounted exits).
         self._join = np.eye(cohorts.size + 1)[cohorts.numbers(cohorts.states.order)[chain.state]]

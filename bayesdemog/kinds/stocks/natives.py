@@ -26,8 +26,8 @@ def birth_factors(cohorts: Cohorts, leg: np.ndarray) -> np.ndarray | None:
     for group, state in np.argwhere((residents > 0) & (natives == 0))[:1]:
         when = describe_cell(labels.iloc[np.argmax(together == group)].drop(cohorts.natives))
         raise InputError(
-            f'births in "{names[state]}" join those whose {cohorts.natives} is "{names[state]}", but '
-            f"the table counts none of them there from {when} to the others' next count. Give "
+            f'births in "{names[state]}" join those whose {cohorts.natives} is "{names[state]}", '
+            f"but the table counts none of them there from {when} to the others' next count. Give "
             "every birthplace the same times, and the name of its state."
         )
     factors = np.ones((len(labels), len(cohorts.flows)))

@@ -53,7 +53,7 @@ class _Room(NamedTuple):
     """What a line's forward pass leaves for its adjoint, by stretch."""
 
     terms: np.ndarray  # (stretch, term, state + 1), of which the first has the people at its start
-    count: np.ndarray  # of the terms, or zero if it has too many jumps
+    used: np.ndarray  # how many terms, or zero if it has too many jumps
     stay: np.ndarray  # (stretch, state + 1)
     fading: np.ndarray  # exp(−Λt)
     vectors: np.ndarray  # (5, state + 1), which are spare
@@ -126,18 +126,18 @@ def _closing(
                 stay[s, i] = bound - stay[s, i]
             for m in range(len(origin)):
                 stay[s, origin[m]] += rates[s, m] if origin[m] == destination[m] else 0.0
-            jumps, room.count[s] = bound * data.length[s], 0
+            jumps, room.used[s] = bound * data.length[s], 0
             if not jumps <= FEW_JUMPS:
                 _by_squaring(rates, data, s, terms[s, 0, :size], people[:size], people[:0])
                 continue
-            room.count[s], room.fading[s] = (
+            room.used[s], room.fading[s] = (
                 min(series_length(jumps, 1), MOST_TERMS),
                 math.exp(-jumps),
             )
             matrix = JumpMatrix(origin, destination, rates[s], stay[s])
-            series(matrix, data.length[s], terms[s, : room.count[s]])
+            series(matrix, data.length[s], terms[s, : room.used[s]])
             for i in range(size):
-                for n in range(1, room.count[s]):
+                for n in range(1, room.used[s]):
                     people[i] += terms[s, n, i]
                 people[i] *= room.fading[s]
         for i in range(size):
@@ -148,7 +148,7 @@ def _closing(
             people[j] = 1.0
             for s in range(end - 1, first - 1, -1):
                 bar = slopes[j, s]
-                if not room.count[s]:
+                if not room.used[s]:
                     _by_squaring(rates, data, s, terms[s, 0, :size], people[:size], bar)
                     continue
                 bar.fill(0.0)
@@ -156,7 +156,7 @@ def _closing(
                     seed[0, i], stay_bar[i] = people[i] * room.fading[s], 0.0
                 matrix = JumpMatrix(origin, destination, rates[s], stay[s])
                 pulled = JumpMatrix(origin, destination, bar, stay_bar)
-                own = terms[s, : room.count[s]]
+                own = terms[s, : room.used[s]]
                 series_adjoint(matrix, pulled, data.length[s], own, seed, running)
                 for i in range(size):
                     people[i] = running[0, i]

@@ -279,7 +279,7 @@ def test_too_few_points_and_a_shape_at_its_limit_are_warned_of():
                     flows=pd.DataFrame({"count": [2]}), exposure=pd.DataFrame({"count": [9]})
                 ),
             ),
-            'cannot inform "f": registration data do not follow each person',
+            'classical methods for registration data cannot allow for "f"',
         ),
     ],
 )
