@@ -108,6 +108,7 @@ class Divisions(NamedTuple):
     people: bool = False  # it has a row for each person
     rigid: bool = False  # its counts may be huge, and it allows them no scatter round the rates
     net_changes: bool = False  # it sees fewer changes of stocks than there are rates
+    hidden: Sequence[str] = ()  # the columns of its cells that only its own terms may read
 
 
 class Beginning(NamedTuple):

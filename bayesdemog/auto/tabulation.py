@@ -154,7 +154,8 @@ class Tabulator:
         ]
         stands_for = np.array([place.get(flow.label, -1) for flow in coarse])
         supplied = [] if view.composition is None else list(view.composition.table.frame)
-        return _Seen(entry, divisions, grid, cells.frame, cells.flow, stands_for, supplied)
+        frame = cells.frame.drop(columns=list(divisions.hidden))
+        return _Seen(entry, divisions, grid, frame, cells.flow, stands_for, supplied)
 
     def of(self, family: Family, without: Collection[str | None]) -> Tabulation | None:
         """Leaving some columns out. It is None if no entry has the family's flows."""

@@ -58,7 +58,8 @@ def fit(
 ) -> None:
     """Fit the model in RECIPE.
 
-    Writes fit.nc, rates.csv, report.html and, for an account, account.csv.
+    Writes fit.nc, rates.csv and report.html, with account.csv for an account and moves.csv for
+    reports.
     """
     from bayesdemog.cli import outputs
     from bayesdemog.io.redaction import outline, refuse_small_groups

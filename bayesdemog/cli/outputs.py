@@ -15,9 +15,10 @@ from bayesdemog.io import netcdf
 from bayesdemog.io.csv_output import write_tables
 from bayesdemog.kind import AccountHooks, Finding
 from bayesdemog.model import load
+from bayesdemog.posterior.frames import by_entry
 from bayesdemog.reporting.page import report
 
-OF_A_FIT = ("fit.nc", "rates.csv", "account.csv", "report.html")
+OF_A_FIT = ("fit.nc", "rates.csv", "account.csv", "moves.csv", "report.html")
 OF_GROUPS = ("rates.csv", "account.csv", "failed.csv")
 UNFINISHED = "unfinished"
 
@@ -73,6 +74,8 @@ def _tables(fit: Fit) -> dict[str, pd.DataFrame]:
         by = list(dict.fromkeys(["state", *shared, "time"]))
     if sample.has_account:
         tables["account.csv"] = fit.account(by)
+    if sample.reconciled:
+        tables["moves.csv"] = by_entry({k: fit.moves(k).table() for k in sample.reconciled})
     for table in tables.values() if fit.approximate else ():
         table["approximate"] = True
     return tables

@@ -31,7 +31,7 @@ POLL_SECONDS = 0.01
 # The approximation is close if, in a pilot of N draws from it, importance ESS / N is above 0.4.
 # In many dimensions, it is enough that each adds little to the variance of the log weights.
 PILOT, CLOSE, SLIGHT = 200, 0.4, 0.005
-FAIR = 0.02  # the same for the variance that the middle 68% of the log weights imply
+FAIR = 0.04  # the same for the variance that the middle 68% of the log weights imply
 # And for their variance with the hyperparameters held. Above the second, a sheet is better.
 ROUGH, BENT = 0.2, 2.0
 STARTS = 10  # a chain must be able to start from one of so many points

@@ -8,7 +8,7 @@ from matplotlib.axes import Axes
 from matplotlib.patches import PathPatch, Wedge
 from matplotlib.path import Path
 
-from bayesdemog.errors import InputError, whole
+from bayesdemog.errors import InputError, listing, whole
 from bayesdemog.plots import style
 from bayesdemog.plots.style import Drawn, Panels, Target, styled
 from bayesdemog.plots.summaries import SIDES, Plottable, Where, having, split, varying
@@ -43,8 +43,8 @@ def chord(source: Plottable, *, where: Where = None, most: int = 40, ax: Target 
         raise InputError(f"{len(states):,} states are too many for a circle. Use `matrix`.")
     if len(panels) > MOST_CIRCLES:
         raise InputError(
-            f'This would take {len(panels):,} circles. Choose by "{columns[0]}" with `where`, or '
-            "sum over it."
+            f"This would take {len(panels):,} circles. Choose by {listing(columns)} with `where`, "
+            "or sum over them, as `fit.moves(by=[])` does."
         )
     across = 1 if len(states) > 12 else 2
     grid = Panels(ax, list(panels), 7.0 if min(across, len(panels)) == 1 else 4.6, across)

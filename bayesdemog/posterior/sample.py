@@ -73,6 +73,12 @@ class PosteriorSample:
         return bool(recording.holding(self.posterior, recording.COUNTS, recording.SUMS))
 
     @property
+    def reconciled(self) -> list[str]:
+        """The entries whose counts are readings of true flows, which the fit then estimates."""
+        cells = {} if self.prior_only else self.model.design.cells
+        return [name for name in cells if cells[name].readings]
+
+    @property
     def only_sums(self) -> bool:
         """Whether the fit was made with ``keep``, so that few of its draws have every count."""
         return recording.WHOLE in self.groups

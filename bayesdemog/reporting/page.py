@@ -41,6 +41,7 @@ def _page(fit: Fit, forecast: Forecast | None) -> str:
         "Forecast": forecasts.section(forecast) if forecast else [],
         "Results": [
             *results.account(fit),
+            *results.flows(fit),
             *results.rates(fit),
             *results.ratios(fit),
             *life_tables.section(fit),

@@ -64,6 +64,15 @@ def _population_labels(fit: Fit) -> pd.DataFrame:
     return counts_of(sample, totals, "population", None, None, None).labels
 
 
+def flows(fit: Fit) -> Iterator[Part]:
+    """The true flows behind any reports, over all their periods and groups."""
+    for name in fit._sample.reconciled:
+        moves = fit.moves(name, by=[])
+        yield figure(f'The true flows behind "{name}", in all.', plots.chord, moves)
+        largest = moves.table().sort_values("median", ascending=False, kind="stable")
+        yield table("The same, from fit.moves(by=[]), with the largest first.", largest)
+
+
 def rates(fit: Fit) -> Iterator[Part]:
     """The rates as curves or bars, as a matrix and as Lexis surfaces, and then their table."""
     if fit._sample.has_many_cells:

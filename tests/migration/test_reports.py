@@ -1,5 +1,7 @@
 """Flows that both ends report, against moves that are counted one by one."""
 
+import subprocess
+import sys
 from functools import cache
 from itertools import permutations
 
@@ -166,3 +168,40 @@ def test_simulated_reports_keep_their_rows_and_gaps():
     sent = world()[1].assign(count=lambda rows: rows["count"].mask(rows["time"] == 0))
     (made,) = model_of(sent, world()[2]).simulate(seed=1).values()
     assert (np.isnan(made.sent.counts(blank=True)) == (sent["time"] == 0)).all()
+
+
+def test_automatic_terms_read_the_tables_columns_and_no_reporter():
+    data = bd.Reports(*world()[1:], exposure=YEARS, complete={"received": ["a"]})
+    terms = bd.Model(bd.Rates(STATES, auto=True), {"flows": data}).rates.terms.values()
+    shared = {column for term in terms if not term.source for column in term._columns}
+    assert shared == {"time"}
+
+
+def test_a_column_that_only_one_table_has_is_named():
+    received = world()[2].merge(crossed(sex=["f", "m"]), "cross")
+    with pytest.raises(bd.InputError, match='row 1: only "sex" tells it'):
+        model_of(received=received)
+
+
+@pytest.mark.extended
+def test_the_command_writes_the_true_flows(tmp_path):
+    world()[1].to_csv(tmp_path / "sent.csv", index=False)
+    YEARS.to_csv(tmp_path / "years.csv", index=False)
+    lines = [f"states.names = {NAMES}", "[data.flows]", 'kind = "reports"', 'sent = "sent.csv"']
+    lines += ['exposure = "years.csv"', "complete.sent = true", "[terms.level]", 'kind = "pooled"']
+    (tmp_path / "model.toml").write_text("\n".join(lines))
+    command = [
+        sys.executable,
+        "-m",
+        "bayesdemog",
+        "fit",
+        "model.toml",
+        "--out",
+        "out",
+        "--draws",
+        "50",
+    ]
+    subprocess.run([*command, "--tune", "100"], cwd=tmp_path, capture_output=True, check=False)
+    moves = pd.read_csv(tmp_path / "out/moves.csv").merge(world()[1], on=KEYS)
+    assert len(moves) == 196 and np.log(moves["median"] / moves["count"]).std() < 0.25
+    assert "The true flows behind" in (tmp_path / "out/report.html").read_text("utf-8")

@@ -148,13 +148,22 @@ def _side(
     ends = {key: table.codes(key, states.names, "a living state") for key, _ in SIDES.values()}
     counts, keys = table.counts(blank=True), _keys(table, list(groups))
     table.require_length(length)
-    table.refuse_duplicates(keys.assign(**{key: names[codes] for key, codes in ends.items()}))
+    cells = keys.assign(**{key: names[codes] for key, codes in ends.items()})
+    for column in table.extra_columns if (repeated := cells.duplicated()).any() else ():
+        if not cells.assign(other=table.frame[column].to_numpy()).duplicated().any():
+            cause = f'only "{column}" tells it from an earlier row, and another table lacks that.'
+            advice = "Give every table the column, or read this one with `sum_over`."
+            raise table.error(int(repeated.argmax()), f"{cause} {advice}")
+    table.refuse_duplicates(cells)
     if np.isnan(counts).all():
         raise InputError(f"{table.name}: it has no counts.")
     places = np.full((len(names), len(states.order)), -1)
     places[edges_of(states)] = range(len(states.pairs))
     move = places[ends["origin"], ends["destination"]]
-    cause = "cannot be reached from that origin. Correct the row, or give diagonal = false."
+    cause = (
+        "cannot be reached from that origin. Correct the row or, if it counts those who stayed, "
+        "read the table with `bd.read_table(diagonal=False)`."
+    )
     table.refuse((move < 0) & (counts > 0), "destination", cause)
     group = group_codes(pd.concat([groups, keys], ignore_index=True))[len(groups) :]
     kept = (move >= 0) & np.isin(ends[end], ends[end][~np.isnan(counts)])

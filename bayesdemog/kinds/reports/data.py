@@ -27,6 +27,7 @@ from bayesdemog.kinds.observation import coords_of
 from bayesdemog.kinds.reports import checks, flows, kernel, noise
 from bayesdemog.kinds.reports.arrange import (
     COMPLETE,
+    LABELS,
     READING,
     REPORTER,
     SIDES,
@@ -133,7 +134,9 @@ class Reports(SelectedKind[Readings, ReportsLikelihood]):
         for table in self._tables.values():
             table.require(*needed)
         if not isinstance(complete, Mapping | None):
-            raise InputError('complete must be by table: {"received": ["Sweden"]}.')
+            raise InputError(
+                'complete must be by table: {"received": ["Sweden"]}, or True there for all.'
+            )
         self.complete = {
             choice("A key of complete", side, given): states is True
             or labels("complete", states or ())
@@ -154,7 +157,7 @@ class Reports(SelectedKind[Readings, ReportsLikelihood]):
         return [name for name in group_columns(self) if name not in RESERVED]
 
     def _divisions(self, unit: str) -> Divisions:
-        return Divisions(self._classifications())
+        return Divisions(self._classifications(), hidden=LABELS)
 
     def _table_columns(self) -> tuple[str, ...]:
         return COLUMNS
