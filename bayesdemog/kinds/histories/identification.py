@@ -107,8 +107,8 @@ class Ridge:
         extras = self.names[self.moves :][self.involved[self.moves :]]
         if self.involved[: self.moves].sum() > MANY_MOVES and len(extras):
             return (
-                f"These data alone cannot tell {listing(extras)} from the rates: different values "
-                "fit equally well. Add visits, or a table with another span."
+                f"These data alone cannot tell {' or '.join(extras)} from the rates: different "
+                "values fit equally well. Add visits, or a table with another span."
             )
         return (
             f"The data cannot identify {listing(self.names[self.involved])}: different values fit "
