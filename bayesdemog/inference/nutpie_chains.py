@@ -54,6 +54,8 @@ LARGE_AND_NORMAL = Adaptation(100, 0.75, False, 2)
 LARGE_AND_FAIR = Adaptation(200, 0.85, False, 2)
 # A dispersion's marginal may have the wrong place or width, which warm-up soon corrects.
 LARGE_AND_DISPERSED = Adaptation(200, 0.78, False, 2)
+# A memory that the data hardly identify lies on a bent ridge with all the rates.
+LARGE_WITH_MEMORY = Adaptation(200, 0.92, False, 2)
 STANDARDISED = Adaptation(600, 0.95, False, 2)
 ON_A_SHEET = Adaptation(200, 0.82, False, 1)
 PLAIN = Adaptation(1000, 0.9, True, 1)
@@ -104,6 +106,9 @@ def _parameters(
     found = _standardised(latent := Latent(model, density))
     if sheet and not (found and _variance_within(latent, found[0]) < BENT * sheet.size):
         return sheet, ON_A_SHEET
+    memory = model.design.memory
+    if found and memory and memory.scores and found[1] in (LARGE_AND_FAIR, LARGE_AND_DISPERSED):
+        return found[0], LARGE_WITH_MEMORY
     return found
 
 

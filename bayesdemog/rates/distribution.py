@@ -28,6 +28,8 @@ from bayesdemog.rates.subspaces import Effect, Subspace
 
 FAMILIES = {
     "fixed": "FixedNormal",
+    "covariate": "FixedNormal",
+    "home": "FixedNormal",
     "pooled": "PooledNormal",
     "smooth": "PSpline",
     "walk": "RandomWalk",

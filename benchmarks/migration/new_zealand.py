@@ -78,7 +78,7 @@ def model_of(
 
 def fitted(model: bd.Model) -> bd.Fit:
     began = time.process_time()
-    fit = model.fit(seed=1, tune=400, draws=700, cores=1, progress=False)
+    fit = model.fit(seed=1, draws=500, cores=1, progress=False)
     effects = fit.effects()
     shown = effects[effects.groupby(["term", "parameter"])["mean"].transform("size") < 3]
     print(fit.diagnose(), shown.dropna(axis=1, how="all").round(3).to_string(), sep="\n")

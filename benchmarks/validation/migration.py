@@ -38,4 +38,8 @@ def definitions() -> bd.Model:
     return bd.Model(bd.Rates(STATES, around(MOVES, 0.3) | {"mixing": bd.Classes(2)}), data)
 
 
-DESIGNS = [Design(make.__name__, make, settings=SHORT) for make in (reports, definitions)]
+DESIGNS = [
+    Design("definitions", definitions, settings=SHORT),
+    # A tenth of its prior has a scatter that is past the limit of the copula.
+    Design("reports", reports, settings=SHORT, passes=False),
+]

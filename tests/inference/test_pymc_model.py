@@ -272,6 +272,10 @@ def test_the_sampler_and_the_user_have_one_posterior(form):
                 ) / nuisance.spread
                 theirs[f"{name}__start"], _, theirs[f"{name}__within"] = values.swapaxes(0, 1)
                 theirs[f"{name}__shares"] = values[:, :2].reshape(len(values), -1)
+            elif isinstance(entry, bd.Reports):
+                for key in (f"{name}__{key}" for key in entry._bound.parameters):
+                    (logs,) = built.replace_rvs_by_values([built[key]])
+                    theirs[key] = np.asarray(evaluated(built, logs, point))
             elif f"{name}__start__raw" in point:
                 counts = entry._bound.data.counts[entry._cohorts.roots] + 0.5
                 theirs[f"{name}__start"] = shares = rng.dirichlet(counts[0], 1)

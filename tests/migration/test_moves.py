@@ -55,6 +55,10 @@ def test_moves_are_those_that_the_people_made(kind, definition):
 @pytest.mark.parametrize("name", EVERY_FORM)
 def test_every_kind_gives_its_moves(name):
     fit = EVERY_FORM[name]().fit(seed=1, draws=8, tune=20, chains=2, cores=1, progress=False)
+    if fit.model.rates.states.format == "net":
+        with pytest.raises(bd.InputError, match="no moves by origin and destination"):
+            fit.moves()
+        return
     for entry in fit.model.data:
         moves, summed = fit.moves(entry), fit.moves(entry, by=[])
         assert list(summed.labels) == ENDS and (np.asarray(moves.draws) >= 0).all()

@@ -205,3 +205,10 @@ def test_the_command_writes_the_true_flows(tmp_path):
     moves = pd.read_csv(tmp_path / "out/moves.csv").merge(world()[1], on=KEYS)
     assert len(moves) == 196 and np.log(moves["median"] / moves["count"]).std() < 0.25
     assert "The true flows behind" in (tmp_path / "out/report.html").read_text("utf-8")
+
+
+def test_the_verdict_names_a_scatter_that_is_past_the_limit():
+    data = bd.Reports(*world()[1:], exposure=YEARS, complete={"received": True})
+    model = bd.Model(bd.Rates(STATES, {"level": bd.Fixed(per="all")}), {"flows": data})
+    verdict = model.fit(method="laplace", seed=1, draws=25, progress=False).diagnose()
+    assert not verdict.fits and "round the terms. Above 40%" in str(verdict)

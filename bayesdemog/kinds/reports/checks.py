@@ -7,14 +7,16 @@ import scipy
 import xarray as xr
 
 from bayesdemog._utils.draws import some_draws
+from bayesdemog._utils.spec import variable
 from bayesdemog.errors import plural
 from bayesdemog.kind import Finding, RatesOf
 from bayesdemog.kinds import misfit
-from bayesdemog.kinds.reports import kernel
+from bayesdemog.kinds.reports import kernel, noise
 from bayesdemog.kinds.reports.likelihood import Means, ReportsLikelihood
 from bayesdemog.tables.table import Table
 
 DRAWS = 50
+MOST_SCATTER = 0.4  # above this, the copula's normal scores are too far from normal
 
 
 def findings(
@@ -30,9 +32,7 @@ def findings(
         flows, reports, variances = likelihood.arguments(means)
         flows = np.repeat(flows, np.diff(likelihood.data.first))
         given = zip(flows, reports, variances[likelihood.data.reporter], strict=True)
-        a = np.array(
-            [kernel.spread(flow, mean, variances[0], noise)[0] for flow, mean, noise in given]
-        )
+        a = np.array([kernel.spread(flow, mean, variances[0], own)[0] for flow, mean, own in given])
         shared = reports**2 * (variances[0] + 1 / flows) / (reports + a * reports**2 + kernel.WHOLE)
         return np.stack([reports, a, shared])
 
@@ -61,6 +61,14 @@ def findings(
             f"furthest is at {tables[side].place(row)}: {count[worst]:,.0f}, where the rates imply "
             f"{mean[worst]:,.0f}. Check those, and empty any that are wrong, or give them a class "
             "of noise of their own."
+        )
+        found.append(Finding("fit", False, text))
+    scatter = float(np.exp(posterior[variable(name, noise.SCATTER)].median()))
+    if len(second) and scatter > MOST_SCATTER:
+        text = (
+            f'The true flows in "{name}" scatter by {scatter:.0%} round the terms. Above '
+            f"{MOST_SCATTER:.0%}, the joint density of two reports is rough, and the intervals may "
+            "be wrong. Add terms that follow the flows, such as Pooled() for each direction."
         )
         found.append(Finding("fit", False, text))
     return found
