@@ -30,7 +30,10 @@ def test_the_truth_passes_and_doubled_moves_do_not(name):
             fit._sample.model.design.entry_rates,
         )
         best = estimate_parameters(
-            likelihood, rates(fit._sample.posterior, name)[0, 0], likelihood.crude.stayers
+            likelihood,
+            rates(fit._sample.posterior, name)[0, 0],
+            likelihood.crude.stayers,
+            np.empty(0),
         )
         likelihood.crude = best
     for statistic, z in scores(fit):
