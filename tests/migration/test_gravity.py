@@ -100,3 +100,17 @@ def test_a_covariate_that_changes_holds_until_its_next_row():
         method="laplace", seed=1, draws=10
     )
     np.testing.assert_allclose(fit.rates()["median"], flows["count"] / 1e10, rtol=3e-4)
+
+
+def test_two_registers_can_each_have_a_noise_of_their_own():
+    flows = pairs_of(np.random.default_rng(1))[ENDS].assign(count=50)
+    years = pd.DataFrame({"state": NAMES, "count": 1e4})
+    data = {name: bd.Registration(flows=flows, exposure=years) for name in ("sent", "received")}
+
+    def model(**options):
+        noise = {f"{name}_noise": bd.Pooled(source=name, **options) for name in data}
+        return bd.Model(bd.Rates(bd.States(NAMES), {"level": bd.Fixed()} | noise), data)
+
+    with pytest.raises(bd.InputError, match=r"mean ?= ?0"):
+        model()
+    assert str(model(mean=0)).count("132 free; sd ~") == 2
