@@ -22,7 +22,7 @@ from bayesdemog.posterior.counts import Totals, account_frame, counts_of
 from bayesdemog.posterior.diagnosis import Diagnosis, diagnose
 from bayesdemog.posterior.forecast import Forecast
 from bayesdemog.posterior.frames import by_entry, summarised
-from bayesdemog.posterior.memory import MEMORY, has_memory_table, memory_table
+from bayesdemog.posterior.memory import MEMORY, memory_table
 from bayesdemog.posterior.moves import moves_of
 from bayesdemog.posterior.quantities.quantity import Quantity
 from bayesdemog.posterior.replicates import Replicates, replicated
@@ -397,9 +397,9 @@ class Fit:
         """The names that :meth:`table` accepts."""
         entries = () if self._sample.prior_only else self.model.data.values()
         names = [name for entry in entries for name in entry.tables()]
-        return tuple(
-            dict.fromkeys(names + [MEMORY] * (bool(entries) and has_memory_table(self._sample)))
-        )
+        if entries and self._sample.model.design.learnt_memory:
+            names.append(MEMORY)
+        return tuple(dict.fromkeys(names))
 
     def table(self, name: str, *, interval: float = 0.95) -> pd.DataFrame:
         """A result that belongs to one kind of data. Its page in ``docs/`` lists them."""
@@ -411,7 +411,7 @@ class Fit:
             return self._sample.once(self._table, choice("table", name, self.tables), interval)
 
     def _table(self, table: str, interval: float) -> pd.DataFrame:
-        if table == MEMORY and has_memory_table(self._sample):
+        if table == MEMORY and self._sample.model.design.learnt_memory:
             return summarised(memory_table(self._sample), interval, self._sample.independent)
         parts = {}
         for name, entry in self.model.data.items():

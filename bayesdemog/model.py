@@ -288,7 +288,7 @@ def _with_known_rates(model: BoundModel, rates: TableLike) -> BoundModel:
     needed = {k for name, entry in model.entries.items() for k in entry._own_terms(name, (), False)}
     terms = mixtures | {k: spec.terms[k] for k in spec.terms if k in needed}
     terms |= {"known": Offset(table, by=by, on=on)}
-    known = Rates(spec.states, terms, ages=spec.ages, times=spec.times, unit=spec.unit)
+    known = spec._with_terms(terms)
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", DataWarning)
         truth = bind_model(known, model.entries, model.composition, model.merged)

@@ -136,8 +136,7 @@ def _with_own_terms(rates: Rates, entries: Mapping[str, DataKind]) -> Rates:
             needed |= entry._own_terms(name, rates.terms, len(entries) == 1)
     if not (lacking := {name: term for name, term in needed.items() if name not in rates.terms}):
         return rates
-    grid = {"ages": rates.ages, "times": rates.times}
-    return Rates(rates.states, rates.terms | lacking, unit=rates.unit, **grid)  # type: ignore[arg-type]
+    return rates._with_terms(rates.terms | lacking)
 
 
 def with_chosen_terms(rates: Rates, entry: DataKind) -> Rates:

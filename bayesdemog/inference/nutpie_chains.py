@@ -106,8 +106,7 @@ def _parameters(
     found = _standardised(latent := Latent(model, density))
     if sheet and not (found and _variance_within(latent, found[0]) < BENT * sheet.size):
         return sheet, ON_A_SHEET
-    memory = model.design.memory
-    if found and memory and memory.scores and found[1] in (LARGE_AND_FAIR, LARGE_AND_DISPERSED):
+    if found and model.design.learnt_memory and found[1] in (LARGE_AND_FAIR, LARGE_AND_DISPERSED):
         return found[0], LARGE_WITH_MEMORY
     return found
 

@@ -10,10 +10,6 @@ from bayesdemog.rates.terms import Fixed
 MEMORY = "memory"  # the table's name
 
 
-def has_memory_table(sample: PosteriorSample) -> bool:
-    return bool((memory := sample.model.design.memory) and memory.scores)
-
-
 def memory_table(sample: PosteriorSample) -> Series:
     memory = sample.model.design.memory
     assert memory is not None
@@ -22,8 +18,7 @@ def memory_table(sample: PosteriorSample) -> Series:
 
 def memory_findings(sample: PosteriorSample) -> list[Finding]:
     """Each thing that the data cannot identify, or that the phases cannot give."""
-    memory = sample.model.design.memory
-    if not (memory and memory.scores):
+    if not (memory := sample.model.design.learnt_memory):
         return []
     scores = memory.values(sample.posterior).reshape(-1, len(memory.prior.labels))
     texts = [*memory.unidentified(scores), memory.near_limits(scores.mean(axis=0))]

@@ -90,6 +90,11 @@ class Design:
         """
         return DesignMatrix(self.active(source), frame, flow, self.is_net(flow))
 
+    @property
+    def learnt_memory(self) -> "Memory | None":
+        """The memory, if any part of it is unknown."""
+        return self.memory if self.memory and self.memory.scores else None
+
     def entry_matrix(self, name: str, biased: bool = True) -> DesignMatrix:
         """That of the cells that a data entry asked for. It is made once."""
         if (key := (name, name if biased else None)) not in self._entry_matrices:

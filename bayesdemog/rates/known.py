@@ -17,7 +17,7 @@ def offsets_of(spec: Rates, exits_only: bool = False) -> Rates:
         if isinstance(term, Offset) and not term.source
         if not exits_only or any(flows[k].role == "exit" for k in term._select(flows))
     }
-    return Rates(spec.states, offsets, ages=spec.ages, times=spec.times, unit=spec.unit)
+    return spec._with_terms(offsets)
 
 
 def known_rates(spec: Rates, design: Design) -> np.ndarray:

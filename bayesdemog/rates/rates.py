@@ -66,6 +66,10 @@ class Rates:
         """The shared terms, and those of one data entry alone."""
         return [term for term in self.terms.values() if term.source in (None, entry)]
 
+    def _with_terms(self, terms: Mapping[str, Term]) -> "Rates":
+        """Other terms, on the same states and breaks."""
+        return Rates(self.states, terms, ages=self.ages, times=self.times, unit=self.unit)
+
     def __repr__(self) -> str:
         lines = [f"  {name}: {term!r}" for name, term in self.terms.items()]
         lines += ["  and the terms that `auto` chooses, once there are data"] * self.auto

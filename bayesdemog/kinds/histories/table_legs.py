@@ -32,7 +32,6 @@ class TableLegs:
             turn[row[step]] = 1 + joint_codes(steps.profile[step], length[step])
             self.leg = joint_codes(self.leg, turn)
         self.first = np.unique(self.leg, return_index=True)[1]
-        self.leg = np.unique(self.leg, return_inverse=True)[1]
         steps, count = steps.of_spans(self.first), len(self.first)
         stretches = pointers(np.bincount(steps.opens.cumsum() - 1))
         self.paths = conform(

@@ -2,7 +2,7 @@
 
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -13,9 +13,6 @@ from bayesdemog.states import Flow, States, edges_of, flows_of
 from bayesdemog.tables.censoring import Censoring
 from bayesdemog.tables.labels import parse_age
 from bayesdemog.tables.table import Table, describe_cell, describe_cells, distinct
-
-if TYPE_CHECKING:
-    pass
 
 
 def child_columns(states: States) -> list[str]:

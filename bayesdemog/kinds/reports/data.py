@@ -296,7 +296,8 @@ class Reports(SelectedKind[Readings, ReportsLikelihood]):
         bound, readings, people = self._bound, self._checked, self._bound.people
         rates = partial(design.entry_rates, name=name)
 
-        def given_reports(means: Means, values: np.ndarray, scores: np.ndarray) -> np.ndarray:
+        def given_reports(means: Means) -> np.ndarray:
+            values, scores = means.rates, means.scores
             own = flows.true_flows(bound, means, rng) / means.flows.clip(1e-300)
             hidden = people.rates(bound.true_rates(values) * bound.true_rates(own), scores)
             years = (
@@ -304,7 +305,7 @@ class Reports(SelectedKind[Readings, ReportsLikelihood]):
             )
             return moves.of_person_years(people, hidden, years, readings.length, definition)
 
-        values = bound.each_draw(name, draws, rates, given_reports, rates, people.memory.values)
+        values = bound.each_draw(name, draws, rates, given_reports)
         return moves.labelled(readings.groups, readings.states, definition, values, exits=False)
 
     def tables(self) -> Mapping[str, Callable[[str, xr.Dataset, RatesOf], Series]]:
@@ -322,7 +323,7 @@ class Reports(SelectedKind[Readings, ReportsLikelihood]):
             coverage = np.bincount(code, means.reports) / np.bincount(code, means.flows[bound.cell])
             return np.append(coverage, np.sqrt(means.variances[1:]))
 
-        noisy = bound.parameters["log_noise"].axes["noise_of"]
+        noisy = bound.parameters[noise.NOISE].axes["noise_of"]
         parameter = np.repeat(["coverage", "noise"], [len(names), len(noisy)])
         frame = pd.DataFrame({"parameter": parameter, REPORTER: [*names, *noisy]})
         return Series(frame, bound.each_draw(name, posterior, rates, quality))

@@ -33,6 +33,8 @@ class Means(NamedTuple):
     flows: Array  # of every cell
     reports: Array  # of every reading
     variances: Array  # as the kernel takes them
+    rates: Array  # all the entry's, from which those follow, with the memory's
+    scores: Array
 
 
 class ReportsLikelihood:
@@ -100,11 +102,8 @@ class ReportsLikelihood:
                 flows * factors[: self.size],
                 reports * factors[(1 + self._stay) * self.size + self.cell],
             )
-        return Means(
-            flows,
-            reports,
-            xp.exp(2 * xp.concatenate([given["log_scatter"][None], given["log_noise"]])),
-        )
+        logs = xp.concatenate([given[noise.SCATTER][None], given[noise.NOISE]])
+        return Means(flows, reports, xp.exp(2 * logs), rates, scores)
 
     def arguments(self, means: Means) -> tuple[Array, Array, Array]:
         """The kernel's parameters."""
@@ -124,34 +123,22 @@ class ReportsLikelihood:
         return noise.draw_prior(self._class, rng)
 
     def each_draw(
-        self,
-        name: str,
-        draws: xr.Dataset,
-        rates: RatesOf,
-        function: Callable[..., np.ndarray],
-        *more: RatesOf,
+        self, name: str, draws: xr.Dataset, rates: RatesOf, function: Callable[[Means], np.ndarray]
     ) -> np.ndarray:
-        """``function(means)``, over (chain, draw, ...). Any ``more`` are further arguments.
+        """``function(means)``, over (chain, draw, ...).
 
         Draws of the prior lack the noise, which is then drawn too.
         """
-        keys, rng = (
-            [key for key in self.parameters if variable(name, key) in draws],
-            np.random.default_rng(0),
-        )
+        keys = [key for key in self.parameters if variable(name, key) in draws]
+        rng = np.random.default_rng(0)
 
         def read(some: xr.Dataset) -> list[np.ndarray]:
             own = [some[variable(name, key)].transpose("chain", "draw", ...).values for key in keys]
-            return [
-                rates(some),
-                self.people.memory.values(some),
-                *own,
-                *(each(some) for each in more),
-            ]
+            return [rates(some), self.people.memory.values(some), *own]
 
-        def at_draw(values: np.ndarray, scores: np.ndarray, *rest: np.ndarray) -> np.ndarray:
-            given = dict(zip(keys, rest, strict=False)) or self.draw_prior(rng)
-            return function(self.means(values, given | {"memory": scores}), *rest[len(keys) :])
+        def at_draw(values: np.ndarray, scores: np.ndarray, *own: np.ndarray) -> np.ndarray:
+            given = dict(zip(keys, own, strict=True)) or self.draw_prior(rng)
+            return function(self.means(values, given | {"memory": scores}))
 
         return map_draws(at_draw, draws, len(self.cells.slot), read)
 

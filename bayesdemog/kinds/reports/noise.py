@@ -11,7 +11,7 @@ from bayesdemog.kinds.observation import Parameter, coords_of
 if TYPE_CHECKING:
     from pytensor.tensor import TensorVariable
 
-KEYS = SCATTER, CLASSES, NOISE = "log_scatter", "class_log_noise", "log_noise"
+SCATTER, CLASSES, NOISE = "log_scatter", "class_log_noise", "log_noise"
 # The logs of the flows' scatter and of a class's noise are normal, round this, with the next sd.
 # A reporter's log noise is normal round its class's, with the last.
 USUAL, CLASS_SD, REPORTER_SD = 0.15, 1.0, 0.7
