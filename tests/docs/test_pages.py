@@ -14,7 +14,7 @@ from bayesdemog.cli import common, main
 from bayesdemog.io import fingerprints
 from tests.support import ROOT
 
-PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").rglob("*.md"))]
 SHORT = {"draws": 40, "tune": 40, "thin": 1, "chains": 2, "cores": 1, "progress": False}
 FITS = {}
 
@@ -39,7 +39,7 @@ def short_fits(tmp_path, monkeypatch):
     plt.close("all")
 
 
-@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
+@pytest.mark.parametrize("page", PAGES, ids=lambda page: f"{page.parent.name}/{page.stem}")
 def test_a_pages_code_runs(page, tmp_path):
     def blocks(language):
         return re.findall(rf"```{language}\n(.*?)```", page.read_text(encoding="utf-8"), re.DOTALL)
