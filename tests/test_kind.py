@@ -1,4 +1,4 @@
-"""A sixth kind of data, from outside the package. It is the one in docs/extending.md."""
+"""A sixth kind of data, from outside the package. It is the one in docs/guide/extending.md."""
 
 import re
 import runpy
@@ -24,7 +24,7 @@ table = "study.csv"
 
 def test_a_new_kind_is_read_fitted_saved_checked_and_compared(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
-    page = (ROOT / "docs" / "extending.md").read_text()
+    page = (ROOT / "docs" / "guide" / "extending.md").read_text()
     (code,) = [
         block for block in re.findall(r"```python\n(.*?)```", page, re.S) if "class " in block
     ]
