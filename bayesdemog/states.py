@@ -46,24 +46,28 @@ class Stay(NamedTuple):
 
 
 class States:
-    """The states that people can be in, and the moves that they can make.
+    """The states that people can be in, and the transitions that they can make.
 
     Parameters
     ----------
     names
-        The living states.
+        The living (transient) states. A model of mortality or fertility alone needs only the
+        default.
     moves
-        The destinations of each state. By default, every other state.
+        For each state, the list of states that can be entered from it, such as
+        ``{"well": ["ill"], "ill": ["well"]}``. By default, every other state can be.
     exits
-        Absorbing states. Every state leads to an exit, unless ``moves`` names that exit.
+        Absorbing states, such as "dead" or "emigration". An exit can be reached from every state,
+        unless ``moves`` names it.
     births
-        Whether an account has births.
+        Whether the model has births.
     mothers
-        The people whose exposure births use, such as ``{"sex": "female", "age": "15-49"}``.
+        The people at risk of giving birth, such as ``{"sex": "female", "age": "15-49"}``.
     arrivals
-        Flows from outside, modelled as counts.
+        The names of flows from outside the population, such as "immigration". They are modelled as
+        counts, since no population is at risk of them.
     net
-        Net flows from outside, which can be negative.
+        The names of net flows from outside, such as net migration, which can be negative.
     format
         How an account holds the moves: "origin-destination"; "pool", for the numbers out of and
         into each state; or "net".
@@ -75,9 +79,9 @@ class States:
         destination, a component, or "moves" for all those between states, as in
         ``{"cancer": "death", "moves": "migration"}``. ``Rates(auto=True)`` chooses terms by it.
     stays
-        States whose rate of leaving depends on the time already spent there, each with "weibull"
-        or "gamma": ``{"ill": "weibull"}``. The shape is learnt, unless it is given as in
-        ``{"ill": {"weibull": 1.5}}``. See ``docs/memory.md``.
+        States in which the hazard of leaving depends on the time already spent there (a semi-Markov
+        model), each with "weibull" or "gamma": ``{"ill": "weibull"}``. The shape is estimated,
+        unless it is given as in ``{"ill": {"weibull": 1.5}}``. See ``docs/guide/memory.md``.
 
     Examples
     --------

@@ -1,4 +1,4 @@
-"""The ratios of docs/performance.md: python -m benchmarks.speed [PART ...]
+"""The ratios of docs/evidence/speed.md: python -m benchmarks.speed [PART ...]
 
 Times are CPU seconds on one core. `msm` needs R with that package. The exit status is 1 if a target
 is missed.

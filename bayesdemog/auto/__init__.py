@@ -1,4 +1,4 @@
-"""The terms that ``Rates(auto=True)`` chooses. ``docs/auto.md`` has the rules in words.
+"""The terms that ``Rates(auto=True)`` chooses. ``docs/methods/auto.md`` has the rules in words.
 
 1. ``families`` sorts the flows into those that are modelled together, such as all the deaths.
 2. ``tabulation`` finds how the data divide each family's rates: by which labels, ages and periods.

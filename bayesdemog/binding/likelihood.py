@@ -213,7 +213,7 @@ def add_data(
     Parameters
     ----------
     name
-        Of the observed variable. It is the prefix of the entry's others.
+        The name of the observed variable. The names of the entry's other variables start with it.
     data, states
         As for :class:`Model`.
     rates

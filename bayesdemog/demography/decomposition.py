@@ -47,12 +47,13 @@ def decompose(
     where: Where = None,
     new_stay: bool | None = None,
 ) -> Quantity:
-    """Each group's expectancy less a reference group's, split by move and by age.
+    """Decompose a difference in life or state expectancy between groups, by move and by age.
 
-    A row is the part of the gap in the years lived in ``state`` that is due to the rate from
-    ``origin`` to ``destination``, from ``age`` to the next. If the groups start differently, the
-    move "(start)" has the part that is due to that. In every draw the parts add up to the gap at
-    the first age, which ``sum("age", "origin", "destination")`` therefore gives.
+    A row is the part of the difference from the reference group, in the years lived in ``state``,
+    that is due to the rate from ``origin`` to ``destination`` in the group that starts at ``age``.
+    If the groups start in different states, the move "(start)" has the part that is due to that. In
+    every draw the parts add up to the difference at the first age, which
+    ``sum("age", "origin", "destination")`` therefore gives.
 
     Parameters
     ----------

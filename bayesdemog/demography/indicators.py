@@ -154,9 +154,10 @@ def long_run(
     at: At = None,
     where: Where = None,
 ) -> Quantity:
-    """The shares of the living that the rates of one age and period lead to in the end.
+    """The distribution by state that the rates of one age and period lead to in the long run.
 
-    This is the quasi-stationary distribution of Q, or its stationary one if nobody exits.
+    This is the quasi-stationary distribution of the generator Q, or its stationary distribution if
+    nobody exits.
 
     Parameters
     ----------
@@ -165,8 +166,8 @@ def long_run(
     start
         A state, or numbers by state. It is needed only if the limit depends on it.
     exits
-        Whether states that people exit faster hold fewer of the survivors. If not, only the moves
-        between living states count.
+        Whether to allow for differences in the exit rates, which leave fewer survivors in states of
+        high mortality. If not, only the moves between living states count.
 
     Examples
     --------
@@ -199,7 +200,12 @@ def long_run(
 
 
 def rate_draws(source: RateSource, *, at: At = None, where: Where = None) -> Quantity:
-    """The rates themselves, for your own contrasts. The arguments are those of :func:`life_table`.
+    """The rates as a :class:`Quantity`, for your own sums, differences and ratios.
+
+    Parameters
+    ----------
+    source, at, where
+        As for :func:`life_table`.
 
     Examples
     --------
@@ -257,14 +263,14 @@ def hazard_ratios(
     where: Where = None,
     distinct: bool = False,
 ) -> Quantity:
-    """Each rate at each level of a classification or covariate, over that at another.
+    """Hazard ratios between the levels of a classification, or the values of a covariate.
 
     Parameters
     ----------
     source, where
         As for :func:`life_table`.
     column, against
-        The column, and its reference level: by default, the first.
+        The column to compare over, such as "sex", and its reference level: by default, the first.
     at
         The values of a covariate to compare. By default, the ratio is for one unit more.
     distinct
@@ -310,10 +316,10 @@ def total_fertility(
     at: At = None,
     where: Where = None,
 ) -> Quantity:
-    """The sum of a rate over all ages: the births of a woman who lives through them.
+    """The total fertility rate of each group and period.
 
-    This is the total fertility rate, Σ n·f(x) over age groups of width n with birth rates f(x)
-    (Preston, Heuveline and Guillot 2001, chapter 5).
+    It is Σ n·f(x), over age groups of width n with birth rates f(x) (Preston et al. 2001, chapter
+    5).
 
     Parameters
     ----------

@@ -43,10 +43,11 @@ def life_table(
     where: Where = None,
     new_stay: bool | None = None,
 ) -> "LifeTable":
-    """Follow a cohort through the rates. There is one table for each group and period.
+    """Period or cohort life tables, one for each group and period of the rates.
 
     This is the multistate, or increment-decrement, life table (Schoen 1988). With one living state
-    it is the ordinary or multiple-decrement table (Preston, Heuveline and Guillot 2001).
+    it is the ordinary or multiple-decrement table (Preston et al. 2001). It returns a
+    :class:`LifeTable`.
 
     Parameters
     ----------
@@ -73,8 +74,8 @@ def life_table(
         "coale-demeny" or "andreev-kingkade" for the youngest ages, or a table of ``ax`` by ``age``
         and any classifications. At other ages, and by default, the rate is constant in a group.
     emigration
-        Whether an exit whose role is migration ends a life. False leaves those exits out, as life
-        expectancy needs. By default they end it, with a warning.
+        Whether emigration is a decrement. False leaves out the exits whose role is migration, as
+        life expectancy needs. By default they are decrements, with a warning.
     moves
         Whether people move between the living states, as they do by default. With False, each
         state has a table of its own, from its own exits, which is labelled ``start``.
@@ -83,8 +84,8 @@ def life_table(
     where
         Only these groups, such as ``{"time": 2012}``.
     new_stay
-        Where stays age, whether people have just entered the state that they start in, or are
-        found part-way through a stay. By default, as the fit's ``Histories`` have it.
+        For a state with duration dependence, whether people have just entered the state that they
+        start in, or are part-way through a stay. By default, as the fit's ``Histories`` have it.
 
     Examples
     --------
@@ -158,9 +159,10 @@ def _spans(course: Course) -> pd.DataFrame:
 
 
 class LifeTable:
-    """What :func:`life_table` returns. Each method gives a :class:`Quantity`.
+    """The life tables that :func:`life_table` makes.
 
-    The results are exact for rates that are constant between their breaks, or that follow ``ax``.
+    Each method but :meth:`table` gives a :class:`Quantity`. The results are exact for rates that
+    are constant within each age group and period, or that follow ``ax``.
     """
 
     def __init__(
@@ -301,10 +303,11 @@ class LifeTable:
         return expectancy._of_groups({*expectancy._apart, "origin"})
 
     def sullivan(self, prevalence: TableLike | None = None) -> Quantity:
-        """Sullivan's (1971) expectancies, beside the multistate ones, under the label ``method``.
+        """Expectancies by Sullivan's (1971) method, beside the multistate ones.
 
-        They share this table's years at each age among the states as people of that age are now
-        seen to be. So they reflect the past, where the multistate ones follow from the rates alone.
+        The column ``method`` tells them apart. Sullivan's method divides the person-years at each
+        age among the states by their observed prevalence. So it reflects past rates too, whereas
+        the multistate expectancies follow from the current rates alone.
 
         Parameters
         ----------
@@ -345,7 +348,15 @@ class LifeTable:
         return keys.iloc[first_rows(group)], np.eye(group.max() + 1)[group]
 
     def moves(self, *, per: str = "move", by_age: bool = False) -> Quantity:
-        """The expected number of each move, or ``per`` "origin" or "destination"."""
+        """The expected number of moves that the cohort makes.
+
+        Parameters
+        ----------
+        per
+            Give a number for each "move", "origin" or "destination".
+        by_age
+            Give a number for each age group, in place of the total.
+        """
         sides, join = self._sides(per)
         return self._each(
             "moves",
@@ -358,7 +369,15 @@ class LifeTable:
         )
 
     def mean_age(self, *, per: str = "move", first: bool = False) -> Quantity:
-        """The mean age at each move. With ``first``, only first entries to a state count."""
+        """The mean age at each kind of move.
+
+        Parameters
+        ----------
+        per
+            Give a mean for each "move", "origin" or "destination".
+        first
+            Count only a person's first entry to a state.
+        """
         sides, join = self._sides(per)
 
         def compute(_: Course, cohort: LifeTableCohort) -> np.ndarray:
@@ -375,7 +394,15 @@ class LifeTable:
         return self._each(name, self._years, lambda _: [sides], compute)
 
     def ever(self, states: str | Sequence[str] | None = None) -> Quantity:
-        """The probability of ever entering each state or exit. To start in it is not to enter."""
+        """The probability of ever entering each state or exit.
+
+        To start in a state does not count as entering it.
+
+        Parameters
+        ----------
+        states
+            The states or exits to report. By default, all of them.
+        """
         order = self._schedule.names + self._schedule.exits
         names = [choice("A state", name, order) for name in labels("states", states) or order]
 
@@ -393,7 +420,10 @@ class LifeTable:
         )
 
     def mean_stays(self) -> Quantity:
-        """The time lived in each state over the stays in it. The table's end cuts stays short."""
+        """The mean length of a stay: the time lived in each state over the number of stays.
+
+        Stays are cut short at the age at which the table ends.
+        """
 
         def compute(_: Course, cohort: LifeTableCohort) -> np.ndarray:
             into = cohort.destination[:, None] == np.arange(cohort.size)
@@ -467,7 +497,13 @@ class LifeTable:
         )
 
     def table(self, *, interval: float = 0.95) -> pd.DataFrame:
-        """Survivorship, person-years and expectancies, in one long frame."""
+        """Survivorship, person-years and expectancies, in one long data frame.
+
+        Parameters
+        ----------
+        interval
+            The probability between ``lower`` and ``upper``.
+        """
         parts = {
             "survivorship": self.survivorship(),
             "person-years": self.person_years(),

@@ -49,17 +49,19 @@ def project(
     at: Mapping[str, float] | None = None,
     where: Where = None,
 ) -> Quantity:
-    """The living population at each date, by state, age and the start's classifications.
+    """Project a population by state, age and any other classifications.
 
-    This is a multistate cohort-component projection. After the last period that has rates, those
-    rates hold. ``fit.forecast(to)``, as the source, carries the trends on instead.
+    This is a multistate cohort-component projection, and it returns a :class:`Quantity`. After the
+    last period that has rates, those rates stay constant. To extrapolate their trends, give
+    ``fit.forecast(to)`` as the source.
 
     Parameters
     ----------
     source, at, where
         As for :func:`life_table`.
     start
-        Numbers by state, or a table of ``count`` by ``state``, ``age`` and classifications.
+        The base population: numbers by state, or a table of ``count`` by ``state``, ``age`` and
+        classifications.
     steps, length
         How many steps, and how long each is: by default, the start's usual age group, or else 1.
     time
@@ -69,11 +71,12 @@ def project(
     mothers
         As in :class:`States`, whose value is the default. With ``{}``, every group bears its own.
     chance
-        Add the chance in each person's moves and births to the uncertainty in the rates.
+        Whether to add demographic stochasticity, which is the chance in each person's moves and
+        births, to the uncertainty in the rates.
     seed
-        Makes chance repeatable.
+        The seed of the random numbers for ``chance``.
     columns
-        The start's own headers.
+        Your own headers in the table ``start``, such as ``{"count": "people"}``.
 
     Examples
     --------

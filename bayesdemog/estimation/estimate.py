@@ -115,11 +115,11 @@ class Estimate:
         self._refused: dict[str, str] = {}  # the reason, by table
 
     def rates(self) -> pd.DataFrame:
-        """A row for each rate, with ``rate`` and its standard error ``se``."""
+        """A data frame with each ``rate`` and its standard error ``se``."""
         return self.table("rates")
 
     def table(self, name: str) -> pd.DataFrame:
-        """One of ``tables``, as a long frame."""
+        """The result that has this ``name`` in ``tables``, as a data frame."""
         # A large table is made only when it is asked for.
         table = self._tables[choice("table", name, self.tables)]
         if name in self._refused:
@@ -135,7 +135,7 @@ class Estimate:
         Parameters
         ----------
         draws, seed
-            How many, and what makes them repeatable.
+            The number of draws, and the seed of their random numbers.
 
         Examples
         --------

@@ -48,18 +48,20 @@ def calibrate(
     client: "Client | None" = None,
     **settings: Any,
 ) -> Calibration:
-    """Draw the unknowns from their prior, simulate data of the model's design, and fit, many times.
+    """Check a model's intervals by simulation-based calibration (Talts et al. 2018).
 
-    If the intervals are right, the truth is as likely to take one rank among a fit's draws as
-    another. That is tested for each rate, each unknown of a data entry, and the log-likelihood.
-    The rates of a pool's ins and of net moves are left out, though their counts are tested.
+    Each replicate draws the parameters from their prior, simulates data of the model's design, and
+    fits them. If the intervals are right, the rank of the true value among the posterior draws is
+    uniform. That is tested for each rate, each parameter of a data entry, and the log-likelihood.
+    Rates of in-migration in the pool format and of net moves are left out, though their counts are
+    tested. It returns a :class:`Calibration`.
 
     Parameters
     ----------
     model
         The design. Narrow its priors to plausible rates, or many draws will be too extreme to use.
     replicates, seed
-        How many times, and what makes them repeatable.
+        The number of data sets to simulate and fit, and the seed of their random numbers.
     out
         A folder in which each replicate is kept as it ends. A later call skips those.
     client

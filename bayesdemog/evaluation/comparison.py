@@ -59,13 +59,15 @@ def compare(
     fits
         Two or more fits by name, or for "time" one or more. Fits to different data are refused.
     method
-        "loo" leaves each unit out by importance sampling, and "auto" then refits without those
-        for which that is unreliable. "kfold" refits for every unit. "time" refits up to each
-        date in ``after``, and forecasts what came later.
+        "loo" is leave-one-out cross-validation by Pareto-smoothed importance sampling. "auto" is
+        the same, with refits for the observations for which that is unreliable. "kfold" is K-fold
+        cross-validation. "time" refits to the data up to each date in ``after``, and scores the
+        forecasts of what came later.
     folds
-        The most refits for each model.
+        The number of folds, which is the most refits for each model.
     after
-        The last date that "time" may see, or several: the origins of rolling forecasts.
+        For "time", the last date of the data to be fitted, or several such dates: the origins of
+        rolling forecasts.
     horizon, by_horizon
         How far past each origin to score, and whether to add a ranking for each such distance.
     interval

@@ -19,7 +19,7 @@ COLUMNS = ["group", "quantities", "50%", "95%", "p_value", "worst", "passed"]
 
 
 class Calibration:
-    """What :func:`calibrate` found. Print it to read it.
+    """The result of :func:`calibrate`. Print it for a summary in words.
 
     Attributes
     ----------

@@ -37,7 +37,7 @@ FLAGS = ("approximate", "converged")
 
 
 class GroupFits:
-    """What :func:`fit_by` returns.
+    """The separate fits that :func:`fit_by` makes.
 
     Attributes
     ----------
@@ -104,7 +104,7 @@ def fit_by(
         As for :class:`Model`. Every table of data must have the column. An offset or a
         composition without it serves every group.
     by
-        The column.
+        The column, such as "region", for each of whose levels a model is fitted.
     out
         A folder in which each fit is saved as it ends. A later call skips the groups that are
         there with the same model, data and settings.

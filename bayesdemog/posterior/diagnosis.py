@@ -22,13 +22,16 @@ TOPICS = {
 
 
 class Diagnosis:
-    """What :meth:`Fit.diagnose` found. Print it to read it.
+    """The verdict on a fit, from :meth:`Fit.diagnose`. Print it for a summary in words.
+
+    See ``docs/guide/verdict.md``.
 
     Attributes
     ----------
     converged, identified, fits, agree
-        Whether no check of that topic failed. One that could not be made has not failed, and
-        its finding starts with "Not checked".
+        Whether the chains converged, the data identify the rates, the model fits the data, and the
+        data entries agree with each other. Each is true if no check on that topic failed. A check
+        that could not be made has not failed, and its finding starts with "Not checked".
     contributions
         With several data entries, a row for each rate and entry. ``share`` is the entry's share
         of the rate's precision; the prior has what is left. ``conflict`` is a z score, above zero

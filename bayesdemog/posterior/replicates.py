@@ -48,12 +48,15 @@ def replicated(model: BoundModel, name: str, draws: xr.Dataset, rng: np.random.G
 
 
 class Replicates:
-    """Counts made anew from a fit's draws, as :meth:`Fit.replicate` returns them.
+    """Data simulated from a fit's draws, for a posterior predictive check.
+
+    They come from :meth:`Fit.replicate`.
 
     Attributes
     ----------
     values
-        The counts, over (replicate, row of :meth:`table`), for checks of your own.
+        The simulated counts, for checks of your own: an array with a row for each replicate and a
+        column for each row of :meth:`table`.
     """
 
     def __init__(self, entries: Mapping[str, Series]) -> None:
@@ -82,6 +85,11 @@ class Replicates:
 
         ``p`` is the share of replicates below the observed count, with half of those that equal
         it. Many values near 0 or 1 mean that the model misses something.
+
+        Parameters
+        ----------
+        interval
+            The probability between ``lower`` and ``upper``.
         """
         series = Series(self._labels.assign(observed=self._observed), self.values[None])
         table = summarised(series, interval, independent=True).drop(columns=["ess", "r_hat"])

@@ -22,7 +22,15 @@ Span = tuple[np.ndarray, np.ndarray]  # where each interval starts and ends
 
 
 class Axes(NamedTuple):
-    """A data entry's breaks on each axis that it has, and how far its cohorts age past them."""
+    """The age groups and periods of a data entry.
+
+    Parameters
+    ----------
+    breaks
+        The boundaries on each axis that the entry has, such as "age" and "time".
+    oldest
+        The greatest age that its cohorts reach, if they age past those breaks.
+    """
 
     breaks: dict[str, np.ndarray]
     oldest: float = -np.inf
@@ -72,6 +80,15 @@ class Grid:
 
     An axis that has no breaks is a column like any other. A fit that is saved without its data
     stores these fields by name.
+
+    Attributes
+    ----------
+    breaks
+        The boundaries between which the rates are constant, for each axis.
+    labelled, numeric
+        The columns that the terms read as labels, and those that they read as covariates.
+    unit
+        The unit of ages and times.
     """
 
     breaks: dict[str, np.ndarray] = field(default_factory=dict)

@@ -14,16 +14,17 @@ YEARS = {"year": 1.0, "month": 1 / 12, "week": 7 / 365.25, "day": 1 / 365.25}  #
 
 
 class Rates:
-    """How the log rates vary: a sum of named terms.
+    """A regression model for the rates, in which each log rate is a sum of named terms.
 
     Parameters
     ----------
     states
-        What can happen.
+        The :class:`States`, which say what rates there are.
     terms
-        Terms by name. A flow that no term gives a level gets one of its own.
+        Terms by name, such as ``{"age": bd.Smooth("age")}``. A flow that no term gives an intercept
+        gets one of its own.
     auto
-        Choose the terms from the data's columns when the model is made: see ``docs/auto.md``.
+        Choose the terms from the data's columns when the model is made: see ``docs/guide/auto.md``.
         ``terms`` then adds to those, or replaces one by its name.
     ages, times
         Breaks between which rates are constant. The last age may be ``inf``. By default, the

@@ -69,7 +69,7 @@ def read_table(
     Parameters
     ----------
     file
-        A file, a data frame or an xarray object. ``docs/tables.md`` lists the formats.
+        A file, a data frame or an xarray object. ``docs/reference/tables.md`` lists the formats.
     sheet
         A workbook's sheet, by name or by number from 1, or a file in a zip archive.
     encoding, separator, decimal

@@ -246,6 +246,7 @@ class Table:
             yield f'Hint: if "{years[0]}" is the time, give columns = {{ time = "{years[0]}" }}.'
 
     def summary(self) -> str:
+        """One line with the table's name and its number of rows."""
         left_out = f" (`where` left out {self.filtered:,} more)" if self.filtered else ""
         return f"{self.name}: {plural(len(self), 'row')}{left_out}"
 

@@ -1,1 +1,1 @@
-"""Simulation-based calibration of every kind of data. See docs/validation.md."""
+"""Simulation-based calibration of every kind of data. See docs/evidence/calibration.md."""

@@ -57,12 +57,15 @@ class BoundAccount(NamedTuple):
 
 
 class Account(BuiltInKind[CheckedAccount, BoundAccount]):
-    """A population and its components that add up exactly, seen through imperfect sources.
+    """A demographic account, estimated from sources that may be incomplete or inconsistent.
+
+    In every draw, the population and its components of change satisfy the accounting identities
+    exactly. See ``docs/guide/account.md``.
 
     Parameters
     ----------
     sources
-        The tables, by name. At least one measures the population.
+        Each :class:`Source`, by a name of your choice. At least one must measure the population.
     start, end
         The first and last dates. By default, those of the population sources.
     length
@@ -73,23 +76,26 @@ class Account(BuiltInKind[CheckedAccount, BoundAccount]):
         What births are divided by on the mother's side: "age", "state" or a classification.
         By default, what the births sources have, as ``age`` and ``mother_NAME`` columns.
     zeros
-        Cells that cannot hold anyone, each a mapping of ``measures`` and conditions, such as
-        ``{"measures": "population", "state": "married", "age": "0-14"}``.
+        Structural zeros: cells that cannot hold anyone, each a mapping of ``measures`` and
+        conditions, such as ``{"measures": "population", "state": "married", "age": "0-14"}``.
     spread
         Terms for the log of a net flow's standard deviation. By default, a level for each
         state and classification, and a smooth curve over age.
     weights
         For a net flow, by name, a table of each cell's ``weight``, which divides its variance.
     balance
-        For net moves between states: "free", the default, or "shared", which adds a prior
-        against any one state's spread outgrowing all the others'. See ``docs/account.md``.
+        For net moves between states: "free", the default, or "shared", which adds a prior that
+        keeps any one state's standard deviation from outgrowing all the others'.
     exposure_rule
-        "triangle", or "paper" for half the population at the triangle's date.
+        How the person-years of a Lexis triangle are approximated: "triangle", or "paper" for half
+        the population at the triangle's date, as in Bryant and Zhang (2017). See
+        ``docs/methods/account.md``.
     population_prior
         True, or terms, to put a Poisson prior on the population at every date, as Bryant and
         Zhang do. By default the opening population has a flat prior, and later ones follow.
     moves
-        The sampler's moves: "all", or some of "paper", "cycles", "swaps", "chains" and "joint".
+        The kinds of Metropolis–Hastings proposal for the counts: "all", or some of "paper",
+        "cycles", "swaps", "chains" and "joint". See ``docs/methods/account-sampling.md``.
 
     Examples
     --------

@@ -36,10 +36,12 @@ from bayesdemog.tables.table import BOUNDS, Table
 
 
 class Durations(PersonKind[Flow, StaysLikelihood]):
-    """Stays whose start and end are each known only to lie in an interval, ``(lower, upper]``.
+    """Survival times that may be right-, interval- or doubly interval-censored.
 
-    The terms set the hazard of leaving: ``Smooth("duration")`` is a smooth baseline, and
-    ``Fixed(x="duration")`` is Gompertz's. The states must allow just one move.
+    The start and the end of each stay are each known to lie in an interval, ``(lower, upper]``. The
+    terms set the hazard of leaving: ``Smooth("duration")`` is a smooth baseline hazard, and
+    ``Fixed(x="duration")`` is Gompertz's. The states must allow just one move. See
+    ``docs/guide/durations.md``.
 
     Parameters
     ----------
@@ -66,12 +68,14 @@ class Durations(PersonKind[Flow, StaysLikelihood]):
     at
         Covariates at which to give survival curves, such as ``{"income": [20, 50]}``.
     entry
-        A column that says when each stay came under observation, on the clock of its bounds. One
-        that had ended by then would not be in the table.
+        For delayed entry (left truncation), a column that says when each stay came under
+        observation, on the same time scale as its bounds. A stay that had ended by then would not
+        be in the table.
     weights, strata, clusters, replicates, replicate_method
         A survey's weights and design, as for :class:`Histories`.
     columns, values, where
-        Your own headers, new labels, and a filter on the rows. See ``docs/tables.md``.
+        Your own column headers, labels to recode, and a filter on the rows. See
+        ``docs/reference/tables.md``.
 
     Examples
     --------

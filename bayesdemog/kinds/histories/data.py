@@ -68,7 +68,9 @@ if TYPE_CHECKING:
 
 
 class Histories(PersonKind[CheckedHistories, PanelLikelihood]):
-    """People's states at survey waves, censuses or clinic visits, with any moves unseen between.
+    """Panel data: people's states at survey waves, censuses or clinic visits.
+
+    Any number of moves may go unobserved between two visits. See ``docs/guide/histories.md``.
 
     Parameters
     ----------
@@ -100,23 +102,27 @@ class Histories(PersonKind[CheckedHistories, PanelLikelihood]):
     outcome_scale
         The centre and the spread that set the outcome's priors. By default, its mean and sd.
     since
-        An age at which everybody was in the state ``initial``, by default the first, and from
-        which the frail have been selected out. See ``docs/memory.md``.
+        For a model with frailty, classes or duration dependence: an age at which everybody was in
+        the state ``initial`` (by default the first state), and from which selection is taken to
+        have acted. See ``docs/guide/memory.md``.
     new_stay
-        Whether a stay begins at each first visit, or at ``since``. By default it is part-way.
+        Whether people have just entered their state at their first visit, or at ``since``. By
+        default they are part-way through a stay.
     weights
-        A column of survey weights, on any scale. A row's weight is that of the gap that it opens.
+        A column of survey weights, on any scale. A row's weight applies to the interval from that
+        visit to the next.
     strata, clusters
-        The columns of the survey's design. See ``docs/surveys.md``.
+        The columns of the survey's design. See ``docs/guide/surveys.md``.
     replicates, replicate_method
-        In place of those, the columns of replicate weights or what precedes their numbers, and
-        their method: "bootstrap", "brr", "jackknife", "sdr", or the factor on their sum of squares.
+        In place of strata and clusters, the columns of replicate weights or their common prefix,
+        and their method: "bootstrap", "brr", "jackknife", "sdr", or the factor on their sum of
+        squares.
     length
         For a table of transitions, the length of its period: see :meth:`from_counts`.
     columns
         Your own headers, such as ``{"person": "id"}``.
     values
-        New labels, such as ``{"sex": {"F": "female"}}``. See ``docs/tables.md``.
+        Labels to recode, such as ``{"sex": {"F": "female"}}``. See ``docs/reference/tables.md``.
     where
         Which rows to read, such as ``{"sex": "female"}``.
 
@@ -459,14 +465,17 @@ class Histories(PersonKind[CheckedHistories, PanelLikelihood]):
         return {"mle": partial(classical.maximum_likelihood, self), **on_stays}
 
     def stays(self, state: str, states: States | None = None, **options: Any) -> "Durations":
-        """The stays in one state, on the assumption of at most one move in each gap.
+        """The stays in one state, as :class:`Durations`.
+
+        It assumes at most one move between two visits.
 
         Parameters
         ----------
         state
-            The state.
+            The state whose stays are wanted.
         states
-            If given, a gap whose only route is through ``state`` counts as a stay too.
+            The :class:`States`. If they are given, a change between two visits whose only route is
+            through ``state`` counts as a stay too.
         options
             As for :class:`Durations`.
 
@@ -517,12 +526,15 @@ class Histories(PersonKind[CheckedHistories, PanelLikelihood]):
         return self.from_spec(self.to_spec() | {"table": frame, "complete": False, "timing": None})
 
     def dependence(self, events: TableLike) -> pd.DataFrame:
-        """Test, on complete histories, whether the events that locate people depend on moving.
+        """Test whether the events at which people are observed depend on their having moved.
+
+        It needs complete histories. It tells whether events such as births can stand in for visits
+        without bias.
 
         Parameters
         ----------
         events
-            ``person`` and ``time``.
+            A table of ``person`` and ``time``, with a row for each event.
 
         Returns
         -------

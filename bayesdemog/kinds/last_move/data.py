@@ -51,6 +51,9 @@ class BoundCensus:
 class LastMove(SelectedKind[Census, BoundCensus]):
     """Where people live, where they lived before, and perhaps how long ago they came.
 
+    These are a census's questions on previous residence and duration of residence. See
+    ``docs/guide/last-move.md``.
+
     Parameters
     ----------
     table
@@ -58,7 +61,8 @@ class LastMove(SelectedKind[Census, BoundCensus]):
         ``age`` at the census and classifications. With no ``count``, a row is one person, who
         may have a ``weight``. A count may be censored, and a mover's may be missing.
     window
-        How far back the question looks.
+        How far back the question looks, in the unit of the rates: 10 for moves in the last ten
+        years.
     time
         The date of the census. A table of several censuses has a ``time`` column instead.
     recode
@@ -69,8 +73,9 @@ class LastMove(SelectedKind[Census, BoundCensus]):
         The labels in ``previous`` for a move from abroad, from an origin that is not stated,
         and within the state. Those three words need no listing.
     stayers
-        The share of people who never move: a known number, True to learn it, or the columns
-        (such as ``"state"``) for whose levels to learn one each. The rates are then the others'.
+        The share of people who never move: a known number, True to estimate it, or the columns
+        (such as ``"state"``) for whose levels to estimate one each. The rates are then those of
+        everybody else.
     weights
         A column of survey weights, if it is not called ``weight``.
     design_effect
@@ -78,16 +83,18 @@ class LastMove(SelectedKind[Census, BoundCensus]):
     fraction
         The sampling fraction, if the counts were inflated from a sample to the population.
     overdispersion
-        Learn how much more the counts vary than a multinomial's (Dirichlet-multinomial).
+        Whether to estimate how much more the counts vary than multinomial counts would, by a
+        Dirichlet-multinomial likelihood.
     by
         The classifications. By default, every other column.
     since, initial
-        For a model with memory: the age from which people have been selected, and their state or
-        shares by state at that age. See ``docs/memory.md``.
+        For a model with frailty, classes or duration dependence: the age from which selection has
+        acted, and people's state, or their shares by state, at that age. See
+        ``docs/guide/memory.md``.
     columns
         Your own headers, such as ``{"state": "region"}``.
     values
-        New labels, such as ``{"sex": {"F": "female"}}``. See ``docs/tables.md``.
+        Labels to recode, such as ``{"sex": {"F": "female"}}``. See ``docs/reference/tables.md``.
     where
         Which rows to read, such as ``{"sex": "female"}``.
 

@@ -31,7 +31,7 @@ def coverage_terms(
             "nothing fixes the level of the flows, since every reporter may count too few or too "
             'many. Name those who count all, as in complete = {"received": ["Sweden"]}. Or add a '
             f'data entry that does, or say what is known with a term "{classes}": see '
-            "docs/migration.md."
+            "docs/guide/migration.md."
         )
     partial = rows[rows[READING] == PARTIAL]
     if partial.empty:

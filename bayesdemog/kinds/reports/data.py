@@ -53,9 +53,10 @@ if TYPE_CHECKING:
 
 
 class Reports(SelectedKind[Readings, ReportsLikelihood]):
-    """Moves between states as the senders and the receivers report them, both imperfectly.
+    """Migration flows as the sending and the receiving countries report them, both with error.
 
-    The two reports of a flow are two readings of the same moves: see ``docs/migration.md``.
+    The two reports of a flow are taken as two measurements of one true flow. See
+    ``docs/guide/migration.md``.
 
     Parameters
     ----------
@@ -64,7 +65,7 @@ class Reports(SelectedKind[Readings, ReportsLikelihood]):
         as the origins and as the destinations report them. Either may be left out. A move with no
         row or an empty count was not reported.
     exposure
-        ``state``, and person-years in ``count``. Rows may repeat.
+        A table with ``state`` and the person-years in ``count``. Rows may repeat.
     complete
         The reporters who count every move, on average, as in ``{"received": ["Sweden"]}``, or
         ``{"received": True}`` for all. They fix the level of the flows.
@@ -72,19 +73,20 @@ class Reports(SelectedKind[Readings, ReportsLikelihood]):
         The columns of the reports that hold the classes of quality, within which the reporters'
         coverage and their noise are pooled.
     min_stay
-        A move is counted only if so long then passes with no other move or exit: one length for
-        all, or a column that has each report's.
+        The duration criterion: a move is counted only if the person then stays this long, with no
+        other move or exit. Give one length for all, or the name of a column that has each report's.
     length
         The length of a period. By default, the gap between the times.
     by
         The classifications. By default, every other column that all the tables have.
     since, initial
-        For a model with memory: the age from which people have been selected, and their state or
-        shares by state at that age. See ``docs/memory.md``.
+        For a model with frailty, classes or duration dependence: the age from which selection has
+        acted, and people's state, or their shares by state, at that age. See
+        ``docs/guide/memory.md``.
     columns
         Your own headers, such as ``{"origin": "from"}``.
     values
-        New labels, such as ``{"sex": {"F": "female"}}``. See ``docs/tables.md``.
+        Labels to recode, such as ``{"sex": {"F": "female"}}``. See ``docs/reference/tables.md``.
     where
         Which rows to read, such as ``{"sex": "female"}``.
 

@@ -61,7 +61,9 @@ if TYPE_CHECKING:
 
 
 class Stocks(SelectedKind[feasible.CheckedStocks, StocksLikelihood]):
-    """The number in each state at two or more times, with no counts of moves.
+    """The number of people in each state at two or more times, with no counts of moves.
+
+    See ``docs/guide/stocks.md``.
 
     Parameters
     ----------
@@ -71,7 +73,8 @@ class Stocks(SelectedKind[feasible.CheckedStocks, StocksLikelihood]):
     sampling
         "same" if the same people are counted each time, or "independent" for separate samples.
     cv
-        For the same people, the relative error of a count. A ``cv`` column gives one for each.
+        For the same people, the coefficient of variation of a count's error. A ``cv`` column gives
+        one for each count.
     total
         For the same people: "modelled" if births and exits explain each total, or "given" to
         condition on it, as when migrants come and go.
@@ -86,12 +89,13 @@ class Stocks(SelectedKind[feasible.CheckedStocks, StocksLikelihood]):
         The column of birthplaces, if the states have births. A child of any resident of a state
         then joins those who were born there.
     since, initial
-        For a model with memory: the age from which people have been selected, and their state or
-        shares by state at that age. See ``docs/memory.md``.
+        For a model with frailty, classes or duration dependence: the age from which selection has
+        acted, and people's state, or their shares by state, at that age. See
+        ``docs/guide/memory.md``.
     columns
         Your own headers, such as ``{"state": "marital status"}``.
     values
-        New labels, such as ``{"sex": {"F": "female"}}``. See ``docs/tables.md``.
+        Labels to recode, such as ``{"sex": {"F": "female"}}``. See ``docs/reference/tables.md``.
     where
         Which rows to read, such as ``{"sex": "female"}``.
 

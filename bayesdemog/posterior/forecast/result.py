@@ -44,11 +44,11 @@ class Forecast:
     Attributes
     ----------
     fit
-        The fit that it carries on.
+        The fit that was forecast.
     to, seed
         The last date, and the seed that repeats these futures.
     warnings
-        Each doubt about it that was raised as it was made.
+        The text of each warning that was raised as the forecast was made.
     """
 
     def __init__(
@@ -146,7 +146,10 @@ class Forecast:
         where: Mapping[str, Any] | None = None,
         interval: float = 0.95,
     ) -> pd.DataFrame:
-        """As :meth:`Fit.account`. The first population is the fit's last."""
+        """The future population and components. The arguments are as in :meth:`Fit.account`.
+
+        The first population is the fit's last.
+        """
         with self._sample.step("Summarising the account"):
             return account_frame(self._totals, by, where, interval)
 
@@ -158,7 +161,10 @@ class Forecast:
         ages: Sequence[float] | None = None,
         where: Mapping[str, Any] | None = None,
     ) -> Quantity:
-        """As :meth:`Fit.counts`. The first population is the fit's last."""
+        """One series of the future account. The arguments are as in :meth:`Fit.counts`.
+
+        The first population is the fit's last.
+        """
         with self._sample.step("Adding up the counts"):
             return counts_of(self._sample, self._totals, series, by, ages, where)
 

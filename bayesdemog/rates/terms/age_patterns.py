@@ -36,11 +36,11 @@ class AgePattern(Learnt):
 
 
 class LeeCarter(AgePattern):
-    """A level for each age, and an age pattern times an index that walks with drift.
+    """The Lee–Carter model, whose period index is a random walk with drift.
 
-    The log rate is a(x) + b(x)·k(t), as in Lee and Carter (1992). The pattern b averages one over
-    the ages, and the index k averages zero over the periods. The levels a are left to any other
-    term that has them.
+    The log rate is a(x) + b(x)·k(t), as in Lee and Carter (1992). The age pattern b averages one
+    over the ages, and the index k averages zero over the periods. If another term already has an
+    effect for each age, that takes the place of a.
 
     Parameters
     ----------
@@ -50,7 +50,7 @@ class LeeCarter(AgePattern):
         The scale of the prior on the sd of the pattern's step from one age group to the next. By
         default, one over the square root of the number of groups.
     by, per, on, where, source
-        As for every term: see ``docs/rates.md``. Each copy has its own a, b and k.
+        As for every term: see ``docs/guide/terms.md``. Each copy has its own a, b and k.
     prior
         As for :class:`Walk`, of the index.
 
@@ -84,10 +84,11 @@ class LeeCarter(AgePattern):
 
 
 class SVD(AgePattern):
-    """The mean of some schedules over age, a level, and weights on their main components.
+    """An age schedule built from the principal components of known schedules.
 
-    The components are the leading singular vectors of the schedules' log rates (Alexander, Zagheni
-    and Barbieri, 2017). A weight is in units of its sd among the schedules.
+    The log rates are the schedules' mean, plus a level, plus a weighted sum of their leading
+    singular vectors (Alexander et al. 2017). Each weight is in units of its standard deviation
+    among the schedules.
 
     Parameters
     ----------
@@ -100,17 +101,19 @@ class SVD(AgePattern):
         A level and weights for each level of these classifications, shrunk towards each other. One
         that the table has too, such as sex, also has its own mean schedule.
     over
-        An ordered column, such as "time", along which the level and the weights walk.
+        An ordered column, such as "time", along which the level and the weights follow random
+        walks.
     drift
-        Whether those walks have a learnt trend. By default they do.
+        Whether those walks have an estimated trend. By default they do.
     scale
         The scale of the prior on the sd of the differences over ``by``.
     step_scale, drift_scale
         The same for a step of the walks, and for how much their drift varies.
     per, on, where, source
-        As for every term: see ``docs/rates.md``.
+        As for every term: see ``docs/guide/terms.md``.
     prior
-        A positive family for the sd of the differences over ``by``: see ``docs/priors.md``.
+        Another prior distribution for the sd of the differences over ``by``: see
+        ``docs/guide/priors.md``.
 
     Examples
     --------

@@ -31,9 +31,9 @@ class Attraction(Learnt):
     scale
         With ``along``, the scale of the prior on the curve's distance from a straight line.
     by, on, where, source
-        As for every term: see ``docs/rates.md``. By default it is on moves, exits and births.
+        As for every term: see ``docs/guide/terms.md``. By default it is on moves, exits and births.
     prior
-        With ``along``, a positive family for that distance: see ``docs/priors.md``.
+        With ``along``, a positive family for that distance: see ``docs/guide/priors.md``.
 
     Examples
     --------

@@ -26,7 +26,7 @@ class Covariate(MoveSlope):
     """A slope on a number that a table gives for each pair of states, or for each state.
 
     Distance, a shared border and population are the terms of a gravity model: see
-    ``docs/migration.md``. A move that no data entry counts has its value too.
+    ``docs/guide/migration.md``. A move that no data entry counts has its value too.
 
     Parameters
     ----------
@@ -43,7 +43,7 @@ class Covariate(MoveSlope):
     mean, sd, prior
         The slope's prior, as for ``Fixed``.
     by, per, on, where, source
-        As for every term: see ``docs/rates.md``. By default, all moves share one slope.
+        As for every term: see ``docs/guide/terms.md``. By default, all moves share one slope.
 
     Examples
     --------
@@ -148,7 +148,7 @@ class Home(MoveSlope):
     mean, sd, prior
         The effect's prior, as for ``Fixed``.
     by, per, on, where, source
-        As for every term: see ``docs/rates.md``. By default, all moves share one effect.
+        As for every term: see ``docs/guide/terms.md``. By default, all moves share one effect.
 
     Examples
     --------

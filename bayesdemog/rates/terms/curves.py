@@ -33,10 +33,10 @@ class Smooth(Learnt):
     scale
         The scale of the prior on the curve's typical distance from a straight line.
     by, per, on, where, source
-        As for every term: see ``docs/rates.md``.
+        As for every term: see ``docs/guide/terms.md``.
     prior
-        A positive family for that distance, or for a curve a symmetric one for the second
-        differences: see ``docs/priors.md``.
+        Another prior distribution for that distance, or for a curve a symmetric one for the second
+        differences: see ``docs/guide/priors.md``.
 
     Examples
     --------
@@ -106,12 +106,12 @@ class Walk(Process):
     along
         "age", "time", "cohort", or a column whose labels start with a number.
     order
-        1 or 2.
+        1 penalises changes in the level. 2 penalises changes in the slope, and so is smoother.
     damping
         The share of the level (order 1) or slope (order 2) that each step keeps, below 1.
     drift
-        Whether the walk has a learnt trend, which a forecast carries on. With ``damping``, the
-        level returns to that line, or the slope to that drift.
+        Whether the walk has an estimated linear trend, which a forecast extrapolates. With
+        ``damping``, the level returns to that line, or the slope to that drift.
     smooth
         A further ordered column, such as "age". Each step and any drift is a curve over it.
     size
@@ -124,10 +124,10 @@ class Walk(Process):
     drift_scale
         The scale of the prior on how much the drift in one step varies over ``by`` or ``smooth``.
     by, per, on, where, source
-        As for every term: see ``docs/rates.md``.
+        As for every term: see ``docs/guide/terms.md``.
     prior
-        A positive family for the standard deviation of a step, or a symmetric one for the steps:
-        see ``docs/priors.md``.
+        Another prior distribution for the standard deviation of a step, or a symmetric one for the
+        steps: see ``docs/guide/priors.md``.
 
     Examples
     --------
@@ -194,7 +194,7 @@ def _checked_profile(profile: object) -> dict[str, float]:
 
 
 class AR(Process):
-    """A stationary autoregression, which returns to its mean at a pace that is learnt.
+    """A stationary autoregression, which reverts to its mean at a speed that is estimated.
 
     Parameters
     ----------
@@ -207,9 +207,9 @@ class AR(Process):
     scale
         The scale of the prior on the standard deviation of each step's shock.
     by, per, on, where, source
-        As for every term: see ``docs/rates.md``.
+        As for every term: see ``docs/guide/terms.md``.
     prior
-        A positive family for that standard deviation: see ``docs/priors.md``.
+        Another prior distribution for that standard deviation: see ``docs/guide/priors.md``.
 
     Examples
     --------

@@ -13,24 +13,26 @@ from bayesdemog.states import Flow
 
 
 class Dispersion(Learnt):
-    """Each cell's own rate is gamma around the other terms' value, with a learnt spread.
+    """Overdispersion, which makes counts negative binomial in place of Poisson.
 
-    The own rates are integrated out, so that counts are negative binomial. The term's ``sd`` is
-    their coefficient of variation. It is for ``Registration`` data with ``exposure``.
+    Each cell has a rate of its own, which is gamma distributed around the value that the other
+    terms give. The term's ``sd``, which is estimated, is the coefficient of variation of those
+    rates. It applies to :class:`Registration` data with ``exposure``.
 
     Parameters
     ----------
     scale
-        The scale of the prior on that sd.
+        The scale of the prior on that coefficient of variation.
     per
         A separate sd for each "component", which is each exit, each arrival, and the moves
         together. Or one for each "move", "origin" or "destination", or one for "all".
     by, on, where
-        As for every term: see ``docs/rates.md``. By default it is on arrivals too.
+        As for every term: see ``docs/guide/terms.md``. By default it is on arrivals too.
     source
-        Only this data entry, as its noise. ``fit.rates()`` then leaves that scatter out.
+        The name of one data entry, if the extra variation is its measurement error. ``fit.rates()``
+        then leaves that variation out.
     prior
-        A positive family for the sd: see ``docs/priors.md``.
+        Another prior distribution for the sd: see ``docs/guide/priors.md``.
 
     Examples
     --------

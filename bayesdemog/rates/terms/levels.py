@@ -14,18 +14,20 @@ from bayesdemog.rates.terms.base import By, Learnt, On, Term, Where, one_column
 
 
 class Fixed(Term):
-    """Effects with independent priors, or slopes on a covariate.
+    """Fixed effects: intercepts with independent priors, or slopes on a covariate.
 
     Parameters
     ----------
     x
         A numeric column. The term is then a slope, reported for one unit of that column.
     mean, sd
-        The prior, on the scale of log rates (of people, for a net flow). The default is weak.
+        The mean and standard deviation of the normal prior, on the scale of log rates (of people,
+        for a net flow). The default is weakly informative.
     by, per, on, where, source
-        As for every term: see ``docs/rates.md``.
+        As for every term: see ``docs/guide/terms.md``.
     prior
-        Another family for the effects, in place of ``mean`` and ``sd``: see ``docs/priors.md``.
+        Another prior distribution for the effects, in place of ``mean`` and ``sd``: see
+        ``docs/guide/priors.md``.
 
     Examples
     --------
@@ -78,20 +80,21 @@ class Fixed(Term):
 
 
 class Pooled(Learnt):
-    """Exchangeable effects, shrunk towards each other by a learnt standard deviation.
+    """Random effects, shrunk towards each other by a standard deviation that is estimated.
 
     Parameters
     ----------
     scale
         The scale of the prior on that standard deviation.
     mean
-        With 0, the effects scatter round zero, and not round a level that is learnt. That suits
-        the errors of a ``source`` that is right on average.
+        With 0, the effects are centred on zero, and not on an estimated mean. That suits the errors
+        of a ``source`` that is right on average.
     by, per, on, where, source
-        As for every term: see ``docs/rates.md``. With ``per="pair"``, opposite moves share one.
+        As for every term: see ``docs/guide/terms.md``. With ``per="pair"``, opposite moves share
+        one.
     prior
-        A positive family for that standard deviation, or a symmetric one for the effects: see
-        ``docs/priors.md``.
+        Another prior distribution for that sd, or a symmetric distribution for the effects:
+        see ``docs/guide/priors.md``.
 
     Examples
     --------

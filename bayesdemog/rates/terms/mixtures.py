@@ -26,18 +26,19 @@ class Mixture(Term):
 
 
 class Frailty(Mixture):
-    """Each person has a gamma multiplier on their rates, with a mean of one and a learnt sd.
+    """Gamma frailty: each person's rates are multiplied by an unobserved factor.
 
-    See ``docs/memory.md``.
+    The factor has a mean of one, and a standard deviation that is estimated. See
+    ``docs/guide/memory.md``.
 
     Parameters
     ----------
     on
         The moves that it multiplies, as for every term. By default, all moves and exits.
     scale
-        The median of the log-normal prior on the sd. By default, 0.5.
+        The median of the log-normal prior on the standard deviation. By default, 0.5.
     sd
-        A known sd, which is then not learnt.
+        A known standard deviation, which is then not estimated.
     points
         The points of the quadrature over the multiplier. By default the likelihood has 5, and life
         tables and projections have 16.
@@ -67,14 +68,15 @@ class Frailty(Mixture):
 
 
 class Classes(Mixture):
-    """Each person is in one of ``n`` hidden classes, whose shares and multipliers are learnt.
+    """Latent classes, whose shares and multipliers of the rates are estimated.
 
-    The classes are numbered from the lowest multiplier to the highest. See ``docs/memory.md``.
+    Each person is in one class for life. The classes are numbered from the lowest multiplier to the
+    highest. See ``docs/guide/memory.md``.
 
     Parameters
     ----------
     n
-        How many.
+        The number of classes.
     per
         A class has one multiplier for "all" the moves, or one for each "move", "origin" or
         "destination". The first of those puts the classes in order.

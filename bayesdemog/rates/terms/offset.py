@@ -8,7 +8,9 @@ from bayesdemog.tables.read import TableLike, Values, read_tables
 
 
 class Offset(Term):
-    """The log of a table of known rates.
+    """An offset: the logarithm of known rates, such as a standard schedule.
+
+    The other terms then describe the ratios of the rates to that standard.
 
     Parameters
     ----------
@@ -20,7 +22,7 @@ class Offset(Term):
     columns, values, where
         The table's own headers, new labels, and a filter on its rows.
     per, on, source
-        As for every term: see ``docs/rates.md``. With ``per="origin"`` the table needs no
+        As for every term: see ``docs/guide/terms.md``. With ``per="origin"`` the table needs no
         ``destination``, and so on.
 
     Examples

@@ -9,8 +9,8 @@ from bayesdemog.tables.read import TableLike, read_tables
 class Spatial(Learnt):
     """An effect for each area, partly shared with its neighbours and partly its own.
 
-    This is the BYM2 model of Riebler, Sørbye, Simpson and Rue (2016). It learns the effects' total
-    ``sd``, and the ``spatial_share`` of their variance.
+    This is the BYM2 model of Riebler et al. (2016). It estimates the effects' total standard
+    deviation, ``sd``, and the ``spatial_share`` of their variance.
 
     Parameters
     ----------
@@ -23,9 +23,9 @@ class Spatial(Learnt):
     scale
         The scale of the prior on the total sd.
     per, on, where, source
-        As for every term: see ``docs/rates.md``.
+        As for every term: see ``docs/guide/terms.md``.
     prior
-        A positive family for the total sd: see ``docs/priors.md``.
+        Another prior distribution for the total sd: see ``docs/guide/priors.md``.
 
     Examples
     --------

@@ -192,6 +192,8 @@ class AccountStep(BlockedStep):
         account's own.
     sweeps
         The passes over all the counts in each step. By default, more for a smaller account.
+    model, rng, compile_kwargs, initial_point
+        As for PyMC's own step methods.
 
     Examples
     --------
@@ -229,13 +231,16 @@ class AccountStep(BlockedStep):
 
     @staticmethod
     def competence(var: TensorVariable, has_grad: bool) -> Competence:
+        """Tell PyMC that this step is ideal for an account's counts, and for nothing else."""
         return Competence.IDEAL if hasattr(var.tag, "account") else Competence.INCOMPATIBLE
 
     def reset_tuning(self) -> None:
+        """Forget what warm-up has tuned, before a new chain."""
         self.tune = True
         self._state: AccountState | None = None
 
     def step(self, point: Point) -> tuple[Point, list[Any]]:
+        """Update the counts in ``point``. Return the new point, and the step's statistics."""
         block = self._gibbs_block
         state = self._state or block.initial_state(point)
         self._state, point, stats = block.transition(state, point, self.rng, tune=self.tune)

@@ -33,24 +33,27 @@ NO_AGE = "Not stated"
 
 
 class Source(Specification):
-    """A table of counts of the population, or of one component.
+    """One source for an :class:`Account`: counts of the population, or of one component.
 
     Parameters
     ----------
     table
-        ``time`` and ``count``, with any of the account's other columns. What a column is left
-        out of is summed over. A cell with no row, or an empty count, is unobserved. A count
-        may be censored.
+        ``time`` and ``count``, with any of the account's other columns. The counts are totals over
+        any column that the table lacks. A cell with no row, or an empty count, is unobserved. A
+        count may be censored.
     measures
         "population", "births", "moves", or the name of an exit, arrival or net flow.
     cv, sd
-        The size of the errors, as a share of the true count or in people: a number, or the name
-        of a column. Given together, they add up. Without these or a ``model``, the source is exact.
+        The size of the errors, as a coefficient of variation or as a standard deviation in people:
+        a number, or the name of a column. Given together, they add up. Without these or a
+        ``model``, the source is exact.
     model
-        "exact", "normal", "student-t", "poisson", "negative-binomial", "binomial",
-        "poisson-binomial" or "rounded". ``docs/sources.md`` gives their formulas.
+        The distribution of a reported count, given the true one: "exact", "normal", "student-t",
+        "poisson", "negative-binomial", "binomial", "poisson-binomial" or "rounded". See
+        ``docs/guide/account-sources.md``.
     coverage
-        The counted people for each true one: a number, "learnt", or the terms to learn it by.
+        The coverage ratio, which is the number of people counted for each true one: a known number,
+        "learnt" to estimate it, or a mapping of the terms by which it varies.
     df
         The degrees of freedom of "student-t". By default, 4.
     parts
@@ -72,7 +75,8 @@ class Source(Specification):
     shift
         What to add to the table's times: 1 for populations of 31 December under their own year.
     columns, values, where
-        Your own headers, new labels, and a filter on the rows. See ``docs/tables.md``.
+        Your own column headers, labels to recode, and a filter on the rows. See
+        ``docs/reference/tables.md``.
 
     Examples
     --------
