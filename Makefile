@@ -5,7 +5,7 @@ RESULTS ?= results
 # The tests use two processes, and a threaded BLAS would only compete with them.
 PYTEST := OMP_NUM_THREADS=1 OPENBLAS_NUM_THREADS=1 $(BIN)/python -m pytest -n 2 --dist loadfile
 
-.PHONY: demo test test-extended test-statistical test-pymc test-slow test-spawn test-backends docs-check notebooks bench bench-accounts calibrate verdicts lint wheel-check
+.PHONY: demo test test-extended test-statistical test-pymc test-slow test-spawn test-backends docs docs-check notebooks bench bench-accounts calibrate verdicts lint wheel-check
 
 demo: $(VENV)/.installed
 	$(BIN)/bayesdemog fit models/dutch-marriage/model.toml --out $(RESULTS)/dutch-marriage
@@ -42,15 +42,19 @@ test-spawn: $(VENV)/.installed-test
 test-backends: $(VENV)/.installed-test
 	$(PYTEST) -q -m backends --dist load --maxschedchunk 1 tests/inference/backends
 
+# The manual as a site, which opens at site/index.html. A broken link or an unlisted page fails.
+docs: $(VENV)/.installed-docs
+	$(BIN)/sphinx-build --quiet --fresh-env --fail-on-warning --conf-dir docs . site
+
 # The manual's code and the notebooks, with short chains, and the report in Chromium.
-docs-check: $(VENV)/.installed-test $(VENV)/.installed-docs
+docs-check: docs $(VENV)/.installed-test
 	$(PYTEST) -q tests/docs
 
 # Runs the notebooks in full, and stores their outputs.
 notebooks: $(VENV)/.installed-docs
 	$(BIN)/python -m tests.docs.notebooks
 
-# Each takes from a few minutes to half an hour. Their pages in docs/ say how to run one part.
+# Each takes from a few minutes to half an hour. Their pages in docs/evidence/ say how to run one part.
 bench: $(VENV)/.installed-test
 	for name in histories last_move stocks denmark account joint small_areas auto auto.accounts speed health.speed health.truth health.surveys migration.definitions migration.stocks_alone migration.birthplaces migration.europe migration.new_zealand; do $(BIN)/python -m benchmarks.$$name || exit; done
 

@@ -140,7 +140,7 @@ class States:
 
     @property
     def order(self) -> tuple[str, ...]:
-        """The rows and columns of a generator: the living states, then the exits."""
+        """The living states and then the exits, which label the rows and columns of a generator."""
         return self.names + self.exits
 
     @property
