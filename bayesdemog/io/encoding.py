@@ -11,11 +11,11 @@ import xarray as xr
 
 from bayesdemog._utils.spec import arguments
 from bayesdemog.binding.bound_model import BoundModel
-from bayesdemog.rates.terms import TERMS, Pooled, PooledWithLevel, Spatial, Term
+from bayesdemog.rates.terms import SVD, TERMS, Pooled, PooledWithLevel, Spatial, Term
 from bayesdemog.tables.table import Table, as_text, map_labels
 from bayesdemog.tables.words import fold, fold_header
 
-VERSION = 9  # of the saved format
+VERSION = 10  # of the saved format
 OWN_LEVELS = "own levels"  # marks a Pooled term that leaves each move its level
 WIDE_LEVEL = "wide level"  # and a term whose effects' mean has a prior that ignores their number
 VIEWS = ("composition", "merged")
@@ -43,7 +43,9 @@ def encode(value: Any, tables: list[pd.DataFrame], bare: bool = False) -> Any:
         return {"table": encode([value.frame, *about, value.saved or VERSION], tables)}
     if isinstance(value, Term):
         rule = [OWN_LEVELS] * (type(value) is Pooled)
-        rule += [WIDE_LEVEL] * (isinstance(value, Pooled | Spatial) and not value._narrow_level)
+        rule += [WIDE_LEVEL] * (
+            isinstance(value, Pooled | Spatial | SVD) and not value._narrow_level
+        )
         return {"term": [value.kind, encode(value._stored(), tables, bare), *rule]}
     if isinstance(value, Mapping):
         return {"map": [[encode(part, tables, bare) for part in item] for item in value.items()]}
@@ -70,7 +72,7 @@ def decode(value: Any, tables: Mapping[str, Any]) -> Any:
         kind, given, *rule = content
         old = kind == Pooled.kind and OWN_LEVELS not in rule
         term = (PooledWithLevel if old and given["per"] != "move" else TERMS[kind])(**given)
-        if isinstance(term, Pooled | Spatial) and WIDE_LEVEL not in rule:
+        if isinstance(term, Pooled | Spatial | SVD) and WIDE_LEVEL not in rule:
             term._narrow_level = True
         return term
     return dict(content)

@@ -195,10 +195,11 @@ def _joined(layout: Layout, kept: Kept, sd: float) -> Iterator[Subspace]:
 def _averaged_over(layout: Layout, part: Part, basis: OverCopies) -> int:
     """Of how many pooled effects the part is the mean, whose prior must not narrow with them."""
     term = layout.term
-    if not isinstance(term, Pooled | Spatial) or part.learnt or term._narrow_level:
+    if not isinstance(term, Pooled | Spatial | SVD) or part.learnt or term._narrow_level:
         return 1
     # Copies that are pooled among themselves leave only their mean unpenalised.
-    pooled_copies = not (neighbours.area_axis(layout) if isinstance(term, Spatial) else term.by)
+    grouped = neighbours.area_axis(layout) if isinstance(term, Spatial) else term.by
+    pooled_copies = not (grouped or isinstance(term, SVD))
     sizes = [len(layout.levels[dim]) for dim in term.by if dim not in part.by]
     return math.prod(sizes) * (basis.shape[0] if pooled_copies else 1)
 

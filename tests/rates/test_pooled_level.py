@@ -48,6 +48,30 @@ def test_rare_events_in_many_areas_are_not_drawn_towards_the_usual_rate():
     assert fit.rates()["mean"].sum() * 1e6 == pytest.approx(counts.sum(), rel=0.01)
 
 
+@pytest.mark.parametrize("areas, saved_before", [(2, False), (100, False), (100, True)])
+def test_so_is_that_of_a_schedules_levels_and_weights(areas, saved_before):
+    ages = [f"{age}-{age + 9}" for age in range(40, 90, 10)]
+    known = crossed(schedule=range(6), age=ages)
+    known["rate"] = np.exp(np.random.default_rng(0).normal(-4, 0.3, len(known)))
+    tables, term = [], bd.SVD(known, rank=1, by="area")
+    if saved_before:
+        old = encoding.encode(term, tables)
+        old["term"].remove(encoding.WIDE_LEVEL)
+        term = encoding.decode(old, {"0": encoding.frame_to_dataset(tables[0])})
+    cells = crossed(area=range(areas), age=ages)
+    data = bd.Registration(flows=cells.assign(count=5), exposure=cells.assign(count=1e3))
+    model = bd.Model(bd.Rates(bd.States(exits=["dead"]), {"term": term}), {"d": data})
+    expected = 3 / np.sqrt(areas if saved_before else 1)
+    assert sd_of_the_mean(model) == pytest.approx(expected, rel=0.06)
+    # With one component, the areas' mean curve over age is that component times the mean weight.
+    draws = model._bound.design.draw_prior(np.random.default_rng(1), 1, 2000)["term"].values[0]
+    curves, logs = draws.mean(axis=(1, 2)), np.log(known["rate"].to_numpy().reshape(6, -1))
+    spreads = [
+        np.linalg.svd(k - k.mean(0) - k.mean(1)[:, None] + k.mean())[1][0] for k in (curves, logs)
+    ]
+    assert spreads[0] / 2000**0.5 / (spreads[1] / 6**0.5) == pytest.approx(expected, rel=0.15)
+
+
 def test_a_term_of_an_earlier_format_keeps_its_prior_when_saved_again():
     old = encoding.encode(bd.Pooled(by="area"), [])
     old["term"].remove(encoding.WIDE_LEVEL)
