@@ -12,14 +12,17 @@ from bayesdemog._utils import display
 from bayesdemog.binding import columns
 from bayesdemog.binding.bound_model import BoundModel, bind_model, with_chosen_terms
 from bayesdemog.binding.entries import prepared, warn_of
-from bayesdemog.errors import DataWarning, InputError, choice, warn_each, whole
+from bayesdemog.errors import DataWarning, InputError, choice, warn, warn_each, whole
 from bayesdemog.estimation.estimate import Estimate
 from bayesdemog.fit import Fit
 from bayesdemog.inference import adoption, pymc_model, sampling
 from bayesdemog.inference.settings import chosen_seed, make_settings
+from bayesdemog.inference.warm_start import WarmStart, warm_start
 from bayesdemog.io import netcdf
 from bayesdemog.kind import DataKind
 from bayesdemog.memory import memory_of
+from bayesdemog.posterior.convergence import convergence
+from bayesdemog.posterior.forecast import Forecast
 from bayesdemog.rates.rates import Rates
 from bayesdemog.rates.terms import Mixture, Offset
 from bayesdemog.states import States
@@ -110,6 +113,7 @@ class Model:
         checkpoint: str | os.PathLike[str] | None = None,
         client: "Client | None" = None,
         keep: str | Sequence[str] | Mapping[str, Any] | None = None,
+        start: Fit | str | os.PathLike[str] | None = None,
     ) -> Fit:
         """Draw from the posterior.
 
@@ -117,8 +121,8 @@ class Model:
         ----------
         method
             "laplace" gives a quick, approximate answer from the posterior's mode and curvature,
-            and checks it against the exact posterior: see ``docs/approximation.md``. It makes
-            ``chains`` × ``draws`` draws. For an account, see ``docs/account-sampling.md``.
+            and checks it against the exact posterior: see ``docs/guide/fitting.md``. It makes
+            ``chains`` × ``draws`` draws. For an account, see ``docs/guide/large-accounts.md``.
         backend
             What evaluates the model. "tape" starts at once. "pytensor" first compiles it, which
             takes 10 seconds or more, but relies only on the public interfaces of PyMC and its
@@ -152,7 +156,11 @@ class Model:
             such as ``["state", "sex"]``, or for each, as in ``{"population": ["state", "sex"],
             "dead": ["state"]}``. Time is always kept. To group the ages, give their lower bounds,
             with ``{"by": ["state"], "ages": [0, 15, 65]}`` in place of a list. See
-            ``docs/files.md`` for what such a fit can give.
+            ``docs/guide/saving.md`` for what such a fit can give.
+        start
+            An earlier fit of this model, such as last year's, or its file. Its estimates are the
+            starting values, and the default warm-up is halved. They enter no prior, so the
+            posterior is that of a fit without them. See ``docs/guide/updating.md``.
 
         Examples
         --------
@@ -181,6 +189,7 @@ class Model:
             checkpoint=checkpoint,
             client=client,
             keep=keep,
+            start=None if start is None else _warm_start(self._bound, start),
         )
         for name in () if prior_only else self.data:
             warn_each(
@@ -221,7 +230,7 @@ class Model:
         }
 
     def to_pymc(self) -> "pm.Model":
-        """A new ``pm.Model``, to extend or to sample by hand. ``docs/pymc.md`` describes it.
+        """A new ``pm.Model``, to extend or to sample by hand. ``docs/guide/pymc.md`` describes it.
 
         Each term is a free variable, ``rates`` has the rows of ``fit.rates()``, and each data entry
         is an observed variable.
@@ -271,6 +280,20 @@ class Model:
 
     def _repr_html_(self) -> str:
         return display.box(display.outline(self._bound.describe()))
+
+
+def _warm_start(model: BoundModel, start: object) -> WarmStart:
+    """From a fit, a forecast's fit, or the file of either."""
+    earlier = load(start) if isinstance(start, str | os.PathLike) else start
+    earlier = earlier.fit if isinstance(earlier, Forecast) else earlier
+    if not isinstance(earlier, Fit):
+        raise InputError(f"start must be a fit or its file, not a {type(start).__name__}.")
+    if earlier._sample.prior_only:
+        raise InputError("start: that fit has draws from the prior alone. Leave `start` out.")
+    if not (converged := all(finding.ok for finding in convergence(earlier._sample))):
+        warn("The fit in `start` did not converge, so the warm-up keeps its full length.")
+    name = ", ".join(filter(None, [repr(earlier), earlier.settings.get("created_at")]))
+    return warm_start(model, earlier._sample.posterior, converged, name)
 
 
 def _with_known_rates(model: BoundModel, rates: TableLike) -> BoundModel:
@@ -340,7 +363,7 @@ def classical(
     data
         One data entry, or a mapping that holds one.
     method
-        One of the data kind's methods, which its page in ``docs/`` lists with the default.
+        One of the data kind's methods, which its page in the guide lists with the default.
     options
         The method's own settings.
 

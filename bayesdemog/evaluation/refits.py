@@ -44,6 +44,7 @@ def run_refits(
         settings = (
             # An older fit names no back end.
             {key: fit.settings[key] for key in RUN if key in fit.settings}
+            | ({"tune": None} if "start" in fit.settings else {})  # a refit starts afresh
             | given
             | {"method": method_of(fit, given)}
             | ({"cores": 1} if client else {})

@@ -42,10 +42,14 @@ def locate(
     *,
     approximate: bool,
     alone: bool,
+    warm: bool,
 ) -> Location:
-    """If the blocks are accounts ``alone``, give each its slow modes. A trial run has one pilot."""
+    """If the blocks are accounts ``alone``, give each its slow modes. A trial run has one pilot.
+
+    A ``warm`` first point is an earlier fit's estimates, from which a short pilot is enough.
+    """
     piloted = partial(run_pilot, model, density, blocks, rng=rng, cautious=not approximate)
-    pilot = piloted(first, rounds)
+    pilot = piloted(first, min(rounds, LATER_ROUNDS) if warm else rounds, settled=warm)
     near = _find_modes(density, pilot, blocks, approximate, rng) if alone else []
     too_slow = rounds == ROUNDS and any((each.shares < TOO_SLOW).any() for _, each in near)
     for _ in range(RESTARTS * too_slow):

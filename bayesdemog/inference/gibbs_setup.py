@@ -63,7 +63,15 @@ def prepare(
     _give(accounts, workers)
     rounds = ROUNDS if approximate else rounds
     pilot, near, travelled = locate(
-        model, density, blocks, first, rounds, rng, approximate=approximate, alone=alone
+        model,
+        density,
+        blocks,
+        first,
+        rounds,
+        rng,
+        approximate=approximate,
+        alone=alone,
+        warm=settings.is_warm,
     )
     chart = pilot.chart
     blocks.insert(0, GibbsNUTS(density, chart))

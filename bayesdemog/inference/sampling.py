@@ -35,6 +35,7 @@ from bayesdemog.inference.laplace.approximation import approximate
 from bayesdemog.inference.nutpie_chains import NutpieSampler, joined
 from bayesdemog.inference.pymc_model import build
 from bayesdemog.inference.settings import APPROXIMATE_DRAWS, Settings, provenance, versions
+from bayesdemog.inference.warm_start import starting_values
 from bayesdemog.io.fingerprints import fingerprint
 from bayesdemog.kind import AccountHooks
 
@@ -128,18 +129,18 @@ def _numerical_settings() -> Iterator[None]:
             yield
 
 
-def _estimable(model: BoundModel) -> "tuple[pm.Model, Arrays]":
+def _estimable(model: BoundModel, settings: Settings) -> "tuple[pm.Model, Arrays]":
     built, start = build(model)
     if not built.free_RVs:
         raise InputError("Every rate is known, so there is nothing to estimate. Add a term.")
-    return built, start
+    return built, start | (starting_values(built, settings.start) if settings.start else {})
 
 
 def _approximate(model: BoundModel, settings: Settings) -> tuple[Groups, Record]:
     from bayesdemog.inference.density import PosteriorDensity
 
     with cluster.COMPILING:
-        built, start = _estimable(model)
+        built, start = _estimable(model, settings)
         if built.discrete_value_vars:
             raise InputError(
                 'method = "laplace" needs a smooth posterior, but this model has unknowns that are '
@@ -182,7 +183,7 @@ def sample(model: BoundModel, settings: Settings) -> tuple[Groups, Record]:
         checkpoints = None
         if settings.checkpoint is not None:
             held.enter_context(locked(settings.checkpoint))
-            header = settings.record(software=versions(), method=settings.method)
+            header = {"start": None} | settings.record(software=versions(), method=settings.method)
             checkpoints = Checkpoints(settings.checkpoint, header | {MODEL: fingerprint(model)})
         groups = gibbs_runner.sample_chains(built, segments, settings, checkpoints, gibbs.segment)
     if exact is None:
@@ -209,15 +210,14 @@ def _compile(
         unasked = settings.method == "nuts" and settings.thin is None
         require_affordable(counts, _gibbs(settings), _gibbs(quicker) if unasked else None)
     with cluster.COMPILING, backend.in_use(), step("Preparing the chains", shown=settings.progress):
-        built, start = _estimable(model)
+        built, start = _estimable(model, settings)
         with built:
             steps = [each for name, entry in model.entries.items() for each in entry.steps(name)]
         if not steps:
             sampler = NutpieSampler(
                 model, PosteriorDensity(built, start, backend, with_points=bool(surveys_of(model)))
             )
-            tune, thin = settings.tune or sampler.adaptation.tune, settings.thin or 1
-            return built, sampler, settings._replace(tune=tune, thin=thin)
+            return built, sampler, settings.with_lengths(sampler.adaptation.tune, 1)
         settings, spare = _gibbs(settings), cores // min(settings.chains, cores)
         first, later = workers or Threads(cores), workers or Threads(spare)
         return built, prepare(model, built, start, steps, settings, first, later), settings
@@ -225,8 +225,7 @@ def _compile(
 
 def _gibbs(settings: Settings) -> Settings:
     """With the lengths that a Gibbs sampler has by default."""
-    tune, thin = GIBBS_LENGTHS[settings.method]
-    return settings._replace(tune=settings.tune or tune, thin=settings.thin or thin)
+    return settings.with_lengths(*GIBBS_LENGTHS[settings.method])
 
 
 def _sampler_on_worker(job: Job) -> Any:

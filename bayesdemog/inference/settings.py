@@ -19,6 +19,7 @@ from bayesdemog.inference.checkpoint import saved_run
 from bayesdemog.inference.cluster import check_client
 from bayesdemog.inference.draw_store import is_in_memory, require_room
 from bayesdemog.inference.pointwise import is_stored
+from bayesdemog.inference.warm_start import WarmStart, shortened
 from bayesdemog.kind import AccountHooks
 
 if TYPE_CHECKING:
@@ -49,10 +50,23 @@ class Settings(NamedTuple):
     backend: str = "tape"
     keep: Keep | None = None
     recordings: tuple[Recording, ...] = ()  # what follows from that for each account
+    start: WarmStart | None = None
+
+    @property
+    def is_warm(self) -> bool:
+        """Whether it starts from a converged fit of the same terms, and needs less warm-up."""
+        return bool(self.start and self.start.shortens)
+
+    def with_lengths(self, tune: int, thin: int) -> "Settings":
+        """With a sampler's usual warm-up and thinning, wherever the user gave none."""
+        thin = self.thin or thin
+        usual = shortened(tune, thin) if self.is_warm else tune
+        return self._replace(tune=self.tune or usual, thin=thin)
 
     def record(self, **more: Any) -> dict[str, Any]:
         """What a fit or a checkpoint keeps of them."""
-        return {key: getattr(self, key) for key in RUN_KEYS} | more
+        start = {"start": self.start.name} if self.start else {}
+        return {key: getattr(self, key) for key in RUN_KEYS} | start | more
 
 
 def make_settings(
@@ -71,6 +85,7 @@ def make_settings(
     checkpoint: str | os.PathLike[str] | None = None,
     client: "Client | None" = None,
     keep: Keep | None = None,
+    start: WarmStart | None = None,
 ) -> Settings:
     """Check the arguments of ``Model.fit``, and fill in the defaults that need no compiling."""
     accounts = {k: entry for k, entry in model.entries.items() if isinstance(entry, AccountHooks)}
@@ -99,6 +114,7 @@ def make_settings(
         backend=choice("backend", backend, BACKENDS),
         keep=keep,
         recordings=tuple(recordings.values()),
+        start=start,
     )
     effects = model.design.effects.values()
     size = sum(effect.layout.size * (1 if effect.is_normal else 2) for effect in effects)

@@ -89,6 +89,7 @@ class Effects:
         stretch = (1 + sd**2 * information) ** 0.5
         raw = pm.Normal(variable(layout.name, RAW), 0, stretch, shape=len(information))
         raw.tag.preconditioners, raw.tag.tails = preconditioners + unseen, tails
+        raw.tag.effect = effect
         raw.tag.scales = pt.as_tensor(sd * np.ones(len(information))), pt.as_tensor(stretch)
         start = np.concatenate(starts, axis=None)
         self.initial_values[raw.name] = start * np.sqrt(prior.typical_sd() ** -2.0 + information)

@@ -10,7 +10,7 @@ The rescaled coefficients that ``build`` samples are here a transform of that va
 meets the same round posterior, and the draws hold only the effects.
 """
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from types import ModuleType
 from typing import Any
 
@@ -131,6 +131,20 @@ class TermPrior:
         inside = [sum(map(Subspace.apply, self.subspaces, self._parts(row, np))) for row in centred]
         # The draws may have been made or stored in single precision.
         return bool(np.abs(centred - inside).max() <= 1e-4 * (1 + np.abs(centred).max()))
+
+
+def sampled_coefficients(
+    raw: TensorVariable, effects: np.ndarray, hyperparameters: Mapping[str, Any]
+) -> np.ndarray:
+    """The value of a term's variable in ``build`` that comes nearest to giving these effects."""
+    effect, every = raw.tag.effect, raw.tag.preconditioners
+    unseen = raw.tag.tails.unseen if raw.tag.tails else ()
+    seen = [each for each in every if each.subspace not in unseen]
+    centred = effects.ravel() * effect.layout.spread - effect.mean.ravel()
+    parts = [*TermPrior(effect, seen)._parts(centred, np), *(np.zeros(k.size) for k in unseen)]
+    sd = CoefficientPrior(effect, [each.subspace for each in every]).sd(hyperparameters, np)
+    information = np.concatenate([each.information for each in every], None)
+    return np.concatenate(parts) * np.sqrt(sd**-2.0 + information)
 
 
 class Rescaling(Transform):
