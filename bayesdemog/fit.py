@@ -74,7 +74,7 @@ class Fit:
 
     @cached_property
     def draws(self) -> "InferenceData | xr.DataTree":
-        """The draws, for ArviZ: an ``InferenceData`` under PyMC 5, a ``DataTree`` under 6."""
+        """The draws for ArviZ, as an ``InferenceData`` under PyMC 5 and a ``DataTree`` under 6."""
         return compat.to_tree(schema.arviz_groups(self._sample))
 
     def sample_prior_predictive(
@@ -145,7 +145,7 @@ class Fit:
         """A row for each rate.
 
         ``variance_ratio`` is the posterior variance of the log rate over its prior variance:
-        near zero where the data decide the rate, and near one where the prior is handed back.
+        near zero where the data decide the rate, and near one where they add nothing to the prior.
         A cell's own rate has none.
 
         Parameters
@@ -240,7 +240,7 @@ class Fit:
     ) -> Quantity:
         """The expected numbers of moves among the people of a data entry, under any definition.
 
-        By default every move counts, whether or not the data saw it: see ``docs/migration.md``.
+        By default every move counts, seen in the data or not. See ``docs/guide/migration.md``.
 
         Parameters
         ----------
@@ -279,7 +279,7 @@ class Fit:
     ) -> Forecast:
         """Carry the terms over time on, in each draw. An account's counts are simulated too.
 
-        It warns of a forecast that the data do not support: see ``docs/forecasts.md``.
+        It warns of a forecast that the data do not support: see ``docs/guide/forecasts.md``.
 
         Parameters
         ----------
@@ -402,7 +402,7 @@ class Fit:
         return tuple(dict.fromkeys(names))
 
     def table(self, name: str, *, interval: float = 0.95) -> pd.DataFrame:
-        """A result that belongs to one kind of data. Its page in ``docs/`` lists them."""
+        """A result that belongs to one kind of data. Its page in the guide lists them."""
         self._require_data("a table")
         for entry in self.model.data.values():
             if isinstance(entry, Withheld) and name in entry.results and name != MEMORY:
@@ -446,7 +446,7 @@ class Fit:
     def save(self, path: str | os.PathLike[str], *, data: bool = True) -> None:
         """Write the draws, the model and its data to one netCDF file, for :func:`load`.
 
-        With ``data=False``, person-level records are left out: see ``docs/files.md``.
+        With ``data=False``, person-level records are left out: see ``docs/guide/saving.md``.
         """
         self._write(path, data)
 

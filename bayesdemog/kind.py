@@ -22,6 +22,7 @@ import pandas as pd
 import xarray as xr
 
 from bayesdemog._utils.draws import log_mean_exp
+from bayesdemog._utils.prose import Prose
 from bayesdemog._utils.recording import Keep, Recording
 from bayesdemog._utils.spec import arguments
 from bayesdemog.errors import InputError, about, choice
@@ -61,6 +62,7 @@ __all__ = [
 RatesOf = Callable[[xr.Dataset], np.ndarray]
 
 Entry = TypeVar("Entry", bound="DataKind")
+BIRTHS = "of__births"  # the column of a table of person-years that marks the rows of mothers
 UNCHECKED = "Not checked: "  # how a finding starts if its check could not be made
 REPLICATE_COLUMNS = ("statistic", "observed")  # what `replicate` adds to the data's labels
 
@@ -77,11 +79,43 @@ _KINDS: dict[str, type["DataKind"]] = {}
 
 
 class Finding(NamedTuple):
-    """One line of a diagnosis."""
+    """One line of a diagnosis.
+
+    Parameters
+    ----------
+    topic
+        "convergence", "identification", "fit" or "agreement".
+    ok
+        Whether the check passed.
+    text
+        What was found, as a sentence.
+    """
 
     topic: str  # "convergence", "identification", "fit" or "agreement"
     ok: bool
     text: str
+
+
+class Discrepancy(NamedTuple):
+    """A sum of counts that lies too many standard deviations, ``z``, from its expected value."""
+
+    cell: dict[str, str]
+    observed: float
+    expected: float
+    z: float
+
+
+class Misfit(Finding):
+    """A failed check of fit that knows every sum which failed it. Its text names the worst."""
+
+    subject: str  # what was counted
+    discrepancies: tuple[Discrepancy, ...]
+
+    @classmethod
+    def of(cls, text: str, subject: str, discrepancies: tuple[Discrepancy, ...]) -> Self:
+        misfit = cls("fit", False, text)
+        misfit.subject, misfit.discrepancies = subject, discrepancies
+        return misfit
 
 
 class Series(NamedTuple):
@@ -92,7 +126,17 @@ class Series(NamedTuple):
 
 
 class Units(NamedTuple):
-    """What a comparison of models predicts, one at a time."""
+    """The observations that cross-validation leaves out, one at a time.
+
+    Parameters
+    ----------
+    noun
+        What a unit is, such as "person".
+    copies
+        How many identical units each one stands for.
+    ends
+        For each unit, a time: a forecast from before it leaves the unit out. NaN if none does.
+    """
 
     noun: str  # such as "person"
     copies: np.ndarray  # how many identical units each one stands for
@@ -151,11 +195,21 @@ class Outlook(NamedTuple):
 
 
 class DataKind(ABC):
-    """A view of the rates.
+    """The base class of every kind of data, which gives the data a likelihood for the rates.
 
-    A model calls ``validate`` first, and everything else on the copy that it returns. ``name``
-    is the entry's key in the model, and prefixes its variables. Only ``build`` and ``steps``
-    may import PyMC.
+    A model calls ``validate`` first, and everything else on the copy that it returns. In the
+    methods, ``name`` is the entry's key in the model, and prefixes its variables. Only ``build``
+    and ``steps`` may import PyMC.
+
+    Attributes
+    ----------
+    kind
+        The name of this kind in recipes and saved fits.
+    personal
+        Whether its tables may hold records of individuals, which ``save(data=False)`` leaves out.
+    assumptions
+        The constructor's arguments that say how the data arose, and not what they are. Fits that
+        differ in these can be compared.
     """
 
     kind: ClassVar[str]
@@ -225,6 +279,7 @@ class DataKind(ABC):
 
     @classmethod
     def from_spec(cls, spec: Mapping[str, Any]) -> Self:
+        """Make an entry again from what :meth:`to_spec` returned."""
         return cls(**spec)
 
     def observations(self) -> dict[str, Any]:
@@ -271,7 +326,7 @@ class DataKind(ABC):
         return []
 
     def initial_values(self, name: str, rng: np.random.Generator) -> dict[str, np.ndarray]:
-        """One chain's start for those variables."""
+        """One chain's starting values for the variables that :meth:`steps` samples."""
         return {}
 
     def outputs(
@@ -435,6 +490,14 @@ class DataKind(ABC):
     def _advice_on(self, table: Table, column: str) -> str | None:
         """What to do about an unused column, if it seems to say how the data arose."""
         return None
+
+    def _likelihood_in_words(self, name: str) -> Prose:
+        """Its paragraphs and equations in the report's methods section."""
+        return [f'The data "{name}" are of the kind "{self.kind}", which is not described here.']
+
+    def _person_years(self, name: str, posterior: xr.Dataset) -> list[pd.DataFrame]:
+        """Tables of ``count`` by ``state``, ``BIRTHS`` and its labels, if it has person-years."""
+        return []
 
     def _fewest_cells(self) -> int:
         """How many rates it will ask for on any grid, if that is known before it is laid out."""

@@ -97,7 +97,7 @@ def warn_of_emigration(schedule: Schedule) -> None:
         )
 
 
-def _with_flows(
+def with_flows(
     schedule: Schedule, flows: Sequence[Flow], new: Callable[[Flow], Flow | None]
 ) -> Schedule:
     """The schedule with other ``flows``. ``new`` gives what each of its own becomes, if any."""
@@ -121,7 +121,7 @@ def _without_emigration(schedule: Schedule) -> Schedule:
     flows = [flow for flow in schedule.flows if flow not in gone]
     if not any(flow.role in ("move", "exit", "out") for flow in flows):
         raise InputError("emigration=False leaves no moves or exits: these rates have no deaths.")
-    return _with_flows(schedule, flows, lambda flow: None if flow in gone else flow)
+    return with_flows(schedule, flows, lambda flow: None if flow in gone else flow)
 
 
 def _apart(schedule: Schedule, start: str | None) -> Schedule:
@@ -144,7 +144,7 @@ def _apart(schedule: Schedule, start: str | None) -> Schedule:
     origins = origins[schedule.flow[chosen[schedule.flow]]]
     if endless := sorted(wanted - set(origins)):
         raise InputError(f"With moves=False, nobody would ever leave {listing(endless)}.")
-    apart = _with_flows(schedule, list(dict.fromkeys(filter(None, map(new, schedule.flows)))), new)
+    apart = with_flows(schedule, list(dict.fromkeys(filter(None, map(new, schedule.flows)))), new)
     labels = side_by_side(apart.labels, column("start", origins))
     starts = tuple(name for name in schedule.names if name in wanted)
     return replace(apart, names=(ALIVE,), labels=labels, starts=starts)

@@ -18,14 +18,13 @@ from bayesdemog.demography.course import (
 from bayesdemog.demography.distinct import distinct_rows
 from bayesdemog.demography.following import followed, with_new_stay
 from bayesdemog.demography.multistate import LifeTableCohort, quasi_stationary
-from bayesdemog.demography.scenario import At, RateSource, Scenario, schedule_of
+from bayesdemog.demography.scenario import At, RateSource, schedule_of, unscaled
 from bayesdemog.demography.schedule import Schedule, Surface, Where
 from bayesdemog.demography.sources import coarser_columns
 from bayesdemog.errors import InputError, choice, flag, number
 from bayesdemog.estimation.estimate import Estimate
 from bayesdemog.fit import Fit
 from bayesdemog.posterior.children import children_in
-from bayesdemog.posterior.forecast import Forecast
 from bayesdemog.posterior.quantities.quantity import Quantity, column, crossed
 from bayesdemog.posterior.quantities.values import Values
 from bayesdemog.rates.grid import ROUNDING
@@ -247,13 +246,6 @@ def leaving_rates(source: RateSource, moves: pd.DataFrame) -> Quantity | None:
     return schedule.quantity("rates of leaving", total.unit, *joined)
 
 
-def _unscaled(source: RateSource) -> RateSource:
-    """The fit, estimate or table from which a scenario or a forecast was made."""
-    while isinstance(source, Scenario):
-        source = source.source
-    return source.fit if isinstance(source, Forecast) else source
-
-
 def hazard_ratios(
     source: RateSource,
     column: str,
@@ -286,7 +278,7 @@ def hazard_ratios(
     0  male  female    3.0
     """
     flag("distinct", distinct)
-    fit = _unscaled(source)
+    fit = unscaled(source)
     if isinstance(fit, Fit):
         design = fit._sample.model.design
         frame = design.report_cells()[0]

@@ -3,13 +3,14 @@
 from collections.abc import Mapping, Sequence
 from dataclasses import KW_ONLY, dataclass, fields, replace
 from functools import cached_property
-from typing import Any, TypeAlias
+from typing import Any, TypeAlias, cast
 
 import numpy as np
 import xarray as xr
 
-from bayesdemog._utils.spec import text
+from bayesdemog._utils.spec import labels, text
 from bayesdemog.demography import sources, targets
+from bayesdemog.demography.aggregation import combined
 from bayesdemog.demography.array_source import from_array, holds_draws
 from bayesdemog.demography.paths import Path, read_path
 from bayesdemog.demography.rate_units import warn_if_per_thousand
@@ -19,6 +20,7 @@ from bayesdemog.errors import InputError, choice, flag, number, positive, sugges
 from bayesdemog.estimation.estimate import Estimate
 from bayesdemog.fit import Fit
 from bayesdemog.posterior.forecast import Forecast
+from bayesdemog.posterior.quantities.quantity import Quantity, end_to_end
 from bayesdemog.tables.read import TableLike
 from bayesdemog.tables.table import Table
 
@@ -41,7 +43,7 @@ class Scenario:
     total_fertility, life_expectancy
         Scale the births or the deaths of each group and period so that the indicator is this on
         every draw: a number, numbers by time, or a table of ``value`` by ``time`` and any
-        classifications. See ``docs/forecasts.md``.
+        classifications. See ``docs/guide/forecasts.md``.
     attraction
         Factors for states' attractions ``k``. A move from ``i`` to ``j`` is multiplied by
         ``k[j] / k[i]``.
@@ -50,15 +52,19 @@ class Scenario:
     where
         Change only these cells, such as ``{"age": {"from": 60}}``.
     to
-        Forecast a fit to this date, and give the fitted periods too. Without it, the last
-        period's rates hold.
+        Forecast a fit to this date, and give the fitted periods too. Without it, the last period's
+        rates stay constant.
     expected
-        Take the terms' value in place of each cell's own rate: for an account's moves and exits,
-        and under a ``Dispersion``.
+        Use the rates that the terms give, without each cell's own random variation around them.
+        This matters for an account's moves and exits, and under a :class:`Dispersion`.
     columns
-        A table's own headers.
+        Your own headers, if the source is a table.
     seed
         Makes ``to`` repeatable. By default, the fit's seed.
+    combine
+        One or more classifications, such as ``"county"``, whose levels are made into one
+        population. Its rates are theirs, weighted by their person-years in the fit's data, and a
+        forecast keeps the last period's weights. ``"state"`` makes the living states one.
 
     Examples
     --------
@@ -81,6 +87,7 @@ class Scenario:
     seed: int | None = None
     total_fertility: targets.Aim | None = None
     life_expectancy: targets.Aim | None = None
+    combine: str | Sequence[str] | None = None
 
     def __post_init__(self) -> None:
         for key in ("scale", "attraction"):
@@ -92,6 +99,8 @@ class Scenario:
             raise InputError("`to` needs a fit as the source.")
         if self.expected and not isinstance(self.source, Fit | Forecast):
             raise InputError("`expected` needs a fit or a forecast as the source.")
+        if self.combine and not isinstance(unscaled(self), Fit):
+            raise InputError("`combine` needs a fit or a forecast, which has the person-years.")
         if not (self._aims or self.scale or self.attraction) and self.where:
             raise InputError(
                 "A scenario's `where` says where `scale`, `attraction` or an aim applies."
@@ -128,6 +137,10 @@ class Scenario:
             schedule = self._scaled(schedule)
         for key, aim in self._aims.items():
             schedule = targets.aimed(schedule, key, aim, schedule.matching(self.where)[0])
+        if self.combine:
+            schedule = combined(
+                schedule, labels("combine", self.combine), cast(Fit, unscaled(self))
+            )
         return schedule
 
     def _unchanged(
@@ -229,6 +242,30 @@ class WithFittedPeriods(Scenario):
         self, at: Mapping[str, float | Sequence[float]], closing: bool, past: bool = False
     ) -> Schedule:
         return replace(self._unchanged(at, closing, past=True), past_in="all")
+
+    def counts(self, *arguments: Any, **options: Any) -> Quantity:
+        """As :meth:`Fit.counts`, over the fitted periods and the future ones."""
+        if not isinstance(self.source, Forecast):
+            raise InputError(
+                "A scenario changes rates, and has no counts. See `fit.forecast(fix=)`."
+            )
+        return end_to_end(
+            [each.counts(*arguments, **options) for each in (self.source.fit, self.source)]
+        )
+
+
+def unscaled(source: "RateSource") -> "RateSource":
+    """The fit, estimate or table from which a scenario or a forecast was made."""
+    while isinstance(source, Scenario):
+        source = source.source
+    return source.fit if isinstance(source, Forecast) else source
+
+
+def forecast_behind(source: object) -> Forecast | None:
+    """The forecast itself, or that of a scenario."""
+    while isinstance(source, Scenario):
+        source = source._forecast or source.source
+    return source if isinstance(source, Forecast) else None
 
 
 RateSource: TypeAlias = Fit | Forecast | Estimate | Scenario | TableLike | xr.DataArray

@@ -13,13 +13,14 @@ import pandas as pd
 from scipy.special import chdtri, log_ndtr, ndtri, xlogy
 
 from bayesdemog._utils.spec import text
-from bayesdemog.kind import UNCHECKED, Finding
+from bayesdemog.kind import UNCHECKED, Discrepancy, Finding, Misfit
 from bayesdemog.tables.labels import leading_number
-from bayesdemog.tables.table import as_text, describe_cell
+from bayesdemog.tables.table import as_text, describe_cell, first_rows
 
 FALSE_ALARM = 0.005  # over all the sums of one data entry
 # A column of numbers is a classification if it has so few values, or so many rows for each code.
 MOST_LEVELS, RECURRING = 20, 2
+MOST_LISTED = 2000  # of the sums in one grouping that are past their limit
 DRAWS = 10  # over which a cell's mean is taken, where each draw costs a pass over the data
 # The columns that are added to the labels: thirds of each axis, and whether a move is an exit.
 SPANS = {"age": "ages", "time": "times"}
@@ -50,6 +51,7 @@ class Margin(NamedTuple):
     expected: float
     z: float
     among: int  # it is judged as one of so many, since each grouping has an equal share of risk
+    beyond: tuple[Discrepancy, ...] = ()  # every sum that is past its limit, on the furthest
 
 
 def deviance_limit(counts: float, censored: bool = False) -> float:
@@ -67,11 +69,13 @@ def furthest(
     kept: Sequence[str] = (),
     more: Sequence[Sequence[str]] = (),
     cushion: float = 0,
+    checks: int = 1,
 ) -> Margin:
     """Sum the cells in the usual ways, and by ``more``, and find the sum that is furthest out.
 
     Columns in ``kept`` are never summed over. ``cushion`` is added to the variance of a sum of
-    ``errors``, if small ones have long tails.
+    ``errors``, if small ones have long tails. The risk of a false alarm is shared among so many
+    ``checks``.
     """
     labels, observed, expected, variance, errors, cv2 = residuals
     spans = {
@@ -85,7 +89,7 @@ def furthest(
         labels[ONWARD] = np.where(onward, "a living state", "an exit")
     groupings = [*_groupings(labels, kept), *more]
     codes = {name: pd.factorize(labels[name], use_na_sentinel=False)[0] for name in labels}
-    margins = []
+    margins, beyond = [], list[Discrepancy]()
     for columns in groupings:
         group = np.zeros(len(labels), dtype=np.int64)
         for name in columns:
@@ -99,11 +103,17 @@ def furthest(
             z = np.bincount(group, errors) / np.sqrt(spread + cushion + 1e-300)
         k = int(np.abs(z).argmax())
         cell = labels.iloc[(group == k).argmax()][list(columns)]
-        margins.append(Margin(cell, count[k], mean[k], z[k], len(z) * len(groupings)))
+        margins.append(Margin(cell, count[k], mean[k], z[k], len(z) * len(groupings) * checks))
+        if len(far := np.flatnonzero(np.abs(z) > limit(margins[-1].among))):
+            far = far[np.argsort(-np.abs(z[far]))[:MOST_LISTED]]
+            rows = labels.iloc[first_rows(group)[far]]
+            cells = [{name: text(row[name]) for name in columns} for row in rows.to_dict("records")]
+            beyond += map(Discrepancy, cells, count[far], mean[far], z[far])
     # Of sums that are as surprising, the one with the fewest labels says it best.
-    return min(
+    worst = min(
         margins, key=lambda m: (round(log_ndtr(-abs(m.z)) + np.log(m.among), 6), len(m.cell))
     )
+    return worst._replace(beyond=tuple(beyond))
 
 
 def count_scores(count: np.ndarray, mean: np.ndarray, variance: np.ndarray) -> np.ndarray:
@@ -211,12 +221,12 @@ def by_classification(
         return Finding("fit", True, f'The {noun} in "{name}" are as the rates imply, {by}.')
     where = f" for ({describe_cell(worst.cell)})" * bool(len(worst.cell))
     columns = [key for key in worst.cell.index if key not in (*SIDES, ONWARD)]
-    return Finding(
-        "fit",
-        False,
+    return Misfit.of(
         f'"{name}" has {worst.observed:,.0f} {noun}{where}, and the rates imply '
         f"{worst.expected:,.0f}: {abs(worst.z):.1f} standard deviations away. "
         + (advice or {}).get(next(iter(columns), ""), usual_advice(*columns)),
+        f'{noun.rstrip(",")} in "{name}"',
+        worst.beyond,
     )
 
 

@@ -95,12 +95,15 @@ def _gaps(check: Mapping[str, Any]) -> str:
     (shift, stretch), (most_shift, most_stretch) = check["gaps"]
     return (
         "Every draw is a valid account. Against one exact chain, and beyond chance, the means of "
-        f"the rates, cells or totals differ by {shift:.2f} sd and their spreads by {stretch:.0%}, "
-        f"where the limits are {drift.MOST_SHIFT} and {drift.MOST_STRETCH:.0%}. The worst differ "
-        f"by {most_shift:.2f} and {most_stretch:.0%}, where they are {drift.LAX} times as wide. "
-        f"That chain's {check['updates']} updates are worth {check['exact_ess']} draws, and must "
-        f"be worth {drift.MOST_SHIFT**-2:.0f}."
+        f"the rates, cells or totals differ by {shift:.2f} sd and their spreads by {stretch:.0%} "
+        f"({_limits()}). The worst differ by {most_shift:.2f} sd and {most_stretch:.0%} "
+        f"({_limits(drift.LAX)}). That chain's {check['updates']} updates have an effective sample "
+        f"size of {check['exact_ess']}, and need {drift.MOST_SHIFT**-2:.0f}."
     )
+
+
+def _limits(factor: float = 1) -> str:
+    return f"the limits are {factor * drift.MOST_SHIFT:g} sd and {factor * drift.MOST_STRETCH:.0%}"
 
 
 def _drifts(drifts: list[list[float]] | None) -> str:
@@ -109,9 +112,9 @@ def _drifts(drifts: list[list[float]] | None) -> str:
     (shift, stretch), (other_shift, other_stretch) = drifts
     return (
         f"In short exact chains from the draws, {drift.SHARE:.0%} of the log rates moved by at "
-        f"most {shift:.2f} sd, and their spread by at most {stretch:.0%}, where the limits are "
-        f"{drift.MOST_SHIFT} and {drift.MOST_STRETCH:.0%}. The worst rate, scale or level moved by "
-        f"{other_shift:.2f} and {other_stretch:.0%}, where they are {drift.LAX} times as wide."
+        f"most {shift:.2f} sd, and their spread by at most {stretch:.0%} ({_limits()}). The worst "
+        f"rate or parameter moved by {other_shift:.2f} sd, and its spread by {other_stretch:.0%} "
+        f"({_limits(drift.LAX)})."
     )
 
 

@@ -1,6 +1,6 @@
 """A plain-language verdict on a fit."""
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator
 
 import pandas as pd
 
@@ -52,14 +52,18 @@ class Diagnosis:
     def _passed(self, topic: str) -> bool:
         return all(finding.ok for finding in self.findings if finding.topic == topic)
 
-    def __repr__(self) -> str:
-        lines = []
+    def _by_topic(self) -> Iterator[tuple[str, str, list[str]]]:
+        """The title, the answer and the findings' texts of each topic that has any."""
         for topic, title in TOPICS.items():
             if texts := [finding.text for finding in self.findings if finding.topic == topic]:
                 made = not all(text.startswith(UNCHECKED) for text in texts)
                 answer = "NO" if not self._passed(topic) else "yes" if made else "not checked"
-                lines += [f"{title}: {answer}", *(f"  {text}" for text in texts)]
-        return "\n".join(lines)
+                yield title, answer, texts
+
+    def __repr__(self) -> str:
+        return "\n".join(
+            "\n  ".join([f"{title}: {answer}", *texts]) for title, answer, texts in self._by_topic()
+        )
 
 
 def diagnose(sample: PosteriorSample) -> Diagnosis:

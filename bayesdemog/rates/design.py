@@ -177,13 +177,15 @@ class Design:
         parts += [describe_map(layout)] if isinstance(term, Spatial) else []
         for factor in effect.factors:
             role = f"{factor.layout.role}: " * bool(factor.layout.role)
-            parts += [role + text for text in self._priors(factor)]
+            parts += [role + text for text in self.priors_of(factor)]
         return "; ".join(parts)
 
-    def _priors(self, effect: Effect) -> Iterator[str]:
+    def priors_of(self, effect: Effect) -> Iterator[str]:
+        """A statement for each prior of a term, or of one of its factors."""
         layout, term = effect.layout, effect.layout.term
         if any(subspace.sd and not subspace.drift for subspace in effect.subspaces):
-            means = np.unique(np.round(effect.mean.mean(axis=1) / layout.spread, 2) + 0.0)
+            decimals = 2 if term._mean is None else 6
+            means = np.unique(np.round(effect.mean.mean(axis=1) / layout.spread, decimals) + 0.0)
             mean = f"{means[0]:g}" if len(means) == 1 else f"{means[0]:g} to {means[-1]:g}"
             prior = f"Normal({mean}, {priors.fixed_sd(layout, self.flows) / layout.spread:.3g})"
             if isinstance(term, Fixed) and term._family:

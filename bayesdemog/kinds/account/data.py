@@ -5,13 +5,15 @@ from dataclasses import replace
 from typing import TYPE_CHECKING, Any, NamedTuple, Self
 
 import numpy as np
+import pandas as pd
 import xarray as xr
 
+from bayesdemog._utils.prose import Prose
 from bayesdemog._utils.recording import Keep, Recording
 from bayesdemog._utils.spec import RAW, arguments, check_name, labels, plain
 from bayesdemog.errors import InputError, choice, listing, number, positive, warn, warn_each
 from bayesdemog.kind import Definition, Divisions, Finding, Outlook, RatesOf, Series, Units
-from bayesdemog.kinds.account import description, observation
+from bayesdemog.kinds.account import description, observation, wording
 from bayesdemog.kinds.account.checks import adequacy, closure, folds, verdicts
 from bayesdemog.kinds.account.checks.sources import check, uncounted_columns
 from bayesdemog.kinds.account.density.plan import (
@@ -249,6 +251,11 @@ class Account(BuiltInKind[CheckedAccount, BoundAccount]):
     def _plan(self) -> AccountPlan:
         return self._checked.moves.plan
 
+    def _likelihood_in_words(self, name: str) -> Prose:
+        return wording.likelihood(
+            name, self._plan, self.sources, self.exposure_rule, bool(self.population_prior)
+        )
+
     def describe(self) -> list[str]:
         return description.describe(self._plan, self.sources, self.balance)
 
@@ -319,6 +326,9 @@ class Account(BuiltInKind[CheckedAccount, BoundAccount]):
         self, name: str, posterior: xr.Dataset, by: list[str] | None, **options: Any
     ) -> Iterator[Series]:
         return labelled.totals(name, self._plan.network, posterior, by, **options)
+
+    def _person_years(self, name: str, posterior: xr.Dataset) -> list[pd.DataFrame]:
+        return labelled.person_years(name, self._plan.network, posterior)
 
     def _moves(
         self,

@@ -10,11 +10,12 @@ import pandas as pd
 import xarray as xr
 
 from bayesdemog._utils.draws import one_draw
+from bayesdemog._utils.prose import Prose
 from bayesdemog._utils.spec import as_list, labels, plain, text, variable
 from bayesdemog.errors import InputError, choice, flag, plural, positive
 from bayesdemog.estimation.estimate import Estimate
 from bayesdemog.kind import Definition, Divisions, Finding, RatesOf, Series, Units
-from bayesdemog.kinds.durations import classical
+from bayesdemog.kinds.durations import classical, wording
 from bayesdemog.kinds.durations.checks import checked_bands, judge
 from bayesdemog.kinds.durations.hazard import StaysLikelihood
 from bayesdemog.kinds.durations.kernel import BANDS
@@ -176,6 +177,9 @@ class Durations(PersonKind[Flow, StaysLikelihood]):
 
     def _has_stayers(self) -> bool:
         return bool(self.stayers)
+
+    def _likelihood_in_words(self, name: str) -> Prose:
+        return wording.likelihood(self, name)
 
     def describe(self) -> list[str]:
         spells = self._spells

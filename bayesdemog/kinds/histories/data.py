@@ -11,6 +11,7 @@ import pandas as pd
 import xarray as xr
 
 from bayesdemog._utils.draws import one_draw
+from bayesdemog._utils.prose import Prose
 from bayesdemog._utils.spec import as_list, labels, plain, text, variable
 from bayesdemog.errors import InputError, choice, flag, number, positive
 from bayesdemog.estimation.estimate import Estimate
@@ -26,7 +27,7 @@ from bayesdemog.kind import (
     Units,
     find_kind,
 )
-from bayesdemog.kinds.histories import checks, classical, designs
+from bayesdemog.kinds.histories import checks, classical, designs, wording
 from bayesdemog.kinds.histories.base import PersonKind, traits
 from bayesdemog.kinds.histories.censored import CensoredPanelLikelihood, CensoredTotals
 from bayesdemog.kinds.histories.checked import CheckedHistories, check_histories, describe_histories
@@ -163,6 +164,9 @@ class Histories(PersonKind[CheckedHistories, PanelLikelihood]):
         "later, the rates are too low. Then put their first row at entry."
     )
 
+    misclassification_by: list[str] | None
+    initial_by: list[str] | None
+
     def __init__(
         self,
         table: TableLike,
@@ -280,6 +284,9 @@ class Histories(PersonKind[CheckedHistories, PanelLikelihood]):
 
     def _state_sets(self) -> list[str]:
         return list(self.sets or ())
+
+    def _likelihood_in_words(self, name: str) -> Prose:
+        return wording.likelihood(self, name)
 
     def describe(self) -> list[str]:
         covariates = self._describe_covariates(self._checked.covariates)

@@ -9,6 +9,7 @@ from typing import TYPE_CHECKING, Any, Self
 import numpy as np
 import xarray as xr
 
+from bayesdemog._utils.prose import Prose
 from bayesdemog._utils.spec import labels, variable
 from bayesdemog._utils.summary import COLUMNS
 from bayesdemog.errors import InputError, flag, listing, number, plural, positive
@@ -16,7 +17,7 @@ from bayesdemog.estimation.estimate import Estimate
 from bayesdemog.kind import Definition, Divisions, Finding, RatesOf, Series, Units, bind_entries
 from bayesdemog.kinds import moves
 from bayesdemog.kinds.base import is_alone
-from bayesdemog.kinds.last_move import checks, classical, kernel, respondents
+from bayesdemog.kinds.last_move import checks, classical, kernel, respondents, wording
 from bayesdemog.kinds.last_move.answers import band_label
 from bayesdemog.kinds.last_move.arrange import arrange
 from bayesdemog.kinds.last_move.census import Census
@@ -215,6 +216,9 @@ class LastMove(SelectedKind[Census, BoundCensus]):
 
     def _followed_for(self) -> float:
         return -self.window
+
+    def _likelihood_in_words(self, name: str) -> Prose:
+        return wording.likelihood(self, name)
 
     def describe(self) -> list[str]:
         census = self._checked

@@ -5,7 +5,7 @@ import pandas as pd
 from scipy.special import digamma
 
 from bayesdemog._utils.summary import batches
-from bayesdemog.errors import plural
+from bayesdemog.errors import listing, plural
 from bayesdemog.kind import UNCHECKED, Finding
 from bayesdemog.kinds import misfit
 from bayesdemog.kinds.registration.censored import CensoredRegisterLikelihood
@@ -221,5 +221,19 @@ def steepness(drift: Drift, name: str, slots: np.ndarray) -> list[Finding]:
         f"{abs(error[group, move]) / expected[group, move]:.1%}, and that move by up to "
         f"{z[move]:.1f} standard errors. Give `exposure` or shorter periods, or let the "
         "terms vary by `cohort` in place of age and time."
+    )
+    return [Finding("fit", False, text)]
+
+
+def unmentioned_components(register: Register, name: str) -> list[Finding]:
+    """A register of only the moves, or only the deaths, is read as counting none of the other."""
+    components = np.array([register.flows[k].component for k in register.modelled])
+    mentioned = (register.counts_row[:, register.modelled] >= 0).any(axis=0)
+    if not (absent := sorted(set(components) - set(components[mentioned]))):
+        return []
+    text = (
+        f'"{name}" has no row for {listing(absent)}, so it says that there were none, which pulls '
+        "those rates down. If other data count them among the same people, join the tables of "
+        "flows into one entry. If this source did not record them, give them rows with no count."
     )
     return [Finding("fit", False, text)]

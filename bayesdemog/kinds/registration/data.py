@@ -11,10 +11,12 @@ import pandas as pd
 import xarray as xr
 
 from bayesdemog._utils.draws import in_batches, map_draws, over_draws, some_draws
+from bayesdemog._utils.prose import Prose
 from bayesdemog._utils.spec import is_innovations, labels, variable
 from bayesdemog.errors import InputError, listing, plural, positive, warn, whole
 from bayesdemog.estimation.estimate import Estimate, without_clashes
 from bayesdemog.kind import (
+    BIRTHS,
     REPLICATE_COLUMNS,
     Definition,
     Finding,
@@ -25,7 +27,7 @@ from bayesdemog.kind import (
 from bayesdemog.kinds import moves
 from bayesdemog.kinds.base import is_alone
 from bayesdemog.kinds.population import NO_SCORES, Array
-from bayesdemog.kinds.registration import checks, classical
+from bayesdemog.kinds.registration import checks, classical, wording
 from bayesdemog.kinds.registration.arrange import arrange
 from bayesdemog.kinds.registration.cells import register_axes, register_cells
 from bayesdemog.kinds.registration.censored import CensoredRegisterLikelihood
@@ -102,19 +104,23 @@ class BoundRegister:
 
 
 class Registration(SelectedKind[Register, BoundRegister]):
-    """Counts of moves or births, with either the opening stocks or the person-years.
+    """Registered deaths, births or moves, with the person-years or the opening population.
+
+    Give ``flows``, and either ``exposure`` or ``stocks``. See ``docs/guide/registration.md``.
 
     Parameters
     ----------
     stocks
-        ``state`` and ``count`` at the start of each period. ``age`` is then age at the start,
-        in the flows too, which follow that cohort.
+        The population at the start of each period, with the columns ``state`` and ``count``.
+        ``age`` is then age at the start, in the flows too, which follow that cohort.
     flows
-        ``origin``, ``destination`` and ``count``. A move with no row is zero. For an arrival,
-        ``origin`` is empty or the arrival's name. For a birth it is "births", ``age`` is the
-        mother's and ``sex`` the child's. A count may be censored, or missing.
+        The events, with the columns ``origin``, ``destination`` and ``count``. A move with no row
+        is zero. For an arrival, ``origin`` is empty or the arrival's name. For a birth it is
+        "births", ``age`` is the mother's and ``sex`` the child's. A count may be censored, or
+        missing.
     exposure
-        Instead of stocks: ``state``, and person-years in ``count``. ``age`` is age at the event.
+        In place of stocks, a table with ``state`` and the person-years in ``count``. ``age`` is
+        then age at the event.
     length
         The length of a period. With ``exposure``, by default the gap between the times.
     by
@@ -122,15 +128,17 @@ class Registration(SelectedKind[Register, BoundRegister]):
     rounded
         The base to which the flows were randomly rounded, such as 3.
     min_stay
-        With ``exposure``: a move is counted only if so long then passes with no other move or
-        exit. The rates are still those of all moves.
+        With ``exposure``, the register's duration criterion: a move is counted only if the person
+        then stays this long, with no other move or exit. The estimated rates are still those of all
+        moves.
     since, initial
-        For a model with memory: the age from which people have been selected, and their state or
-        shares by state at that age. See ``docs/memory.md``.
+        For a model with frailty, classes or duration dependence: the age from which selection has
+        acted, and people's state, or their shares by state, at that age. See
+        ``docs/guide/memory.md``.
     columns
         Your own headers, such as ``{"state": "marital status"}``.
     values
-        New labels, such as ``{"sex": {"F": "female"}}``. See ``docs/tables.md``.
+        Labels to recode, such as ``{"sex": {"F": "female"}}``. See ``docs/reference/tables.md``.
     where
         Which rows to read, such as ``{"sex": "female"}``.
 
@@ -192,6 +200,17 @@ class Registration(SelectedKind[Register, BoundRegister]):
         if hasattr(self, "_checked") and self._checked.of_births.any():
             return [name for name in self._checked.groups if name not in RESERVED]
         return shared_classifications(self._people, self.flows, self.by)
+
+    def _person_years(self, name: str, posterior: xr.Dataset) -> list[pd.DataFrame]:
+        register = self._checked
+        if register.followed:
+            return []
+        groups = register.groups.assign(**{BIRTHS: register.of_births})
+        people = zip(register.states.names, register.people.T, strict=False)
+        return [groups.assign(state=state, count=counts) for state, counts in people]
+
+    def _before_sampling(self, name: str, design: Design, alone: bool) -> list[Finding]:
+        return [] if alone else checks.unmentioned_components(self._checked, name)
 
     def _fewest_cells(self) -> int:
         return int(self._checked.exists.sum())
@@ -288,6 +307,9 @@ class Registration(SelectedKind[Register, BoundRegister]):
             return Tally(register.groups, register.length, exposure, ranges)
         groups, cells = np.nonzero(register.exists)[0], register.exists.ravel()
         return Tally(register.groups.iloc[groups], register.length, exposure[cells], ranges[cells])
+
+    def _likelihood_in_words(self, name: str) -> Prose:
+        return wording.likelihood(self, name)
 
     def describe(self) -> list[str]:
         register = self._checked

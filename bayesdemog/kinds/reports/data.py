@@ -9,6 +9,7 @@ import pandas as pd
 import xarray as xr
 
 from bayesdemog._utils.draws import one_draw, or_nan
+from bayesdemog._utils.prose import Prose
 from bayesdemog._utils.spec import labels, variable
 from bayesdemog._utils.summary import COLUMNS
 from bayesdemog.errors import InputError, choice, listing, plural, positive
@@ -24,7 +25,7 @@ from bayesdemog.kind import (
 )
 from bayesdemog.kinds import moves
 from bayesdemog.kinds.observation import coords_of
-from bayesdemog.kinds.reports import checks, flows, kernel, noise
+from bayesdemog.kinds.reports import checks, flows, kernel, noise, wording
 from bayesdemog.kinds.reports.arrange import (
     COMPLETE,
     LABELS,
@@ -172,6 +173,9 @@ class Reports(SelectedKind[Readings, ReportsLikelihood]):
 
     def _own_terms(self, name: str, stated: Collection[str], alone: bool) -> dict[str, Term]:
         return coverage_terms(self._checked, name, stated, alone)
+
+    def _likelihood_in_words(self, name: str) -> Prose:
+        return wording.likelihood(self, name)
 
     def describe(self) -> list[str]:
         readings, rows = self._checked, self._checked.rows.iloc[self._checked.counted]

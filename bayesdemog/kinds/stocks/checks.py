@@ -5,7 +5,7 @@ import xarray as xr
 
 from bayesdemog._utils.draws import some_draws, thinned
 from bayesdemog.errors import listing, plural
-from bayesdemog.kind import UNCHECKED, Finding, RatesOf
+from bayesdemog.kind import UNCHECKED, Finding, Misfit, RatesOf
 from bayesdemog.kinds import misfit
 from bayesdemog.kinds.population import NO_SCORES
 from bayesdemog.kinds.stocks import kernel
@@ -101,7 +101,9 @@ def by_classification(
         f"{'more' if worst.z > 0 else 'fewer'} moves {worst.cell[FAMILY]} than the terms give, by "
         f"{abs(worst.z):.1f} standard deviations. {misfit.usual_advice(*cell.index)}"
     )
-    return [Finding("fit", False, text)]
+    # A score is no count, so only how far out it lies is known.
+    sums = tuple(each._replace(observed=np.nan, expected=np.nan) for each in worst.beyond)
+    return [Misfit.of(text, f'changes of the stocks in "{name}"', sums)]
 
 
 def _slopes(

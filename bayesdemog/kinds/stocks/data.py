@@ -9,6 +9,7 @@ import pandas as pd
 import xarray as xr
 
 from bayesdemog._utils.draws import one_draw, or_nan
+from bayesdemog._utils.prose import Prose
 from bayesdemog._utils.spec import labels, text, variable
 from bayesdemog._utils.summary import COLUMNS
 from bayesdemog.errors import (
@@ -36,7 +37,7 @@ from bayesdemog.kinds import moves
 from bayesdemog.kinds.base import is_alone
 from bayesdemog.kinds.observation import coords_of
 from bayesdemog.kinds.selection import Initial, SelectedKind, Selection
-from bayesdemog.kinds.stocks import checks, classical, feasible, scenario
+from bayesdemog.kinds.stocks import checks, classical, feasible, scenario, wording
 from bayesdemog.kinds.stocks.arrange import arrange
 from bayesdemog.kinds.stocks.cohorts import Cohorts
 from bayesdemog.kinds.stocks.constraints import StockConstraints
@@ -177,6 +178,9 @@ class Stocks(SelectedKind[feasible.CheckedStocks, StocksLikelihood]):
 
     def _check(self, states: States) -> feasible.CheckedStocks:
         return feasible.check(arrange(self, states), self.table)
+
+    def _likelihood_in_words(self, name: str) -> Prose:
+        return wording.likelihood(self, name)
 
     def describe(self) -> list[str]:
         cohorts = self._cohorts

@@ -166,6 +166,20 @@ class Quantity:
         """
         return labelled_dataset(self.name, self.labels, self._values.whole())
 
+    def named(self, name: str, unit: str | None = None) -> "Quantity":
+        """The same values under your own name and unit, for a plot's axis or a workbook's notes.
+
+        Examples
+        --------
+        >>> import pandas as pd
+        >>> import bayesdemog as bd
+        >>> months = 12 * bd.mean_stays(pd.DataFrame({"rate": [0.5]}))
+        >>> months.named("time in hospital", "months").unit
+        'months'
+        """
+        unit = self.unit if unit is None else text(unit)
+        return self._derived(text(name), unit, self.labels, self._values)
+
     def _column(self, name: str) -> np.ndarray:
         return as_text(self.labels[choice("The column", name, self.labels.columns)])
 
@@ -355,6 +369,22 @@ class Quantity:
     def _repr_html_(self) -> str:
         title, table = self._shown()
         return display.box(display.heading(title), display.table(table))
+
+
+def end_to_end(parts: Sequence[Quantity]) -> Quantity:
+    """Quantities of one fit as one, such as a past and its future. A repeated row is kept once."""
+    first, sizes = parts[0], [len(part.labels) for part in parts]
+    if len(parts) == 1:
+        return first
+    lead = first._values.shape[0], first._values.shape[1]
+    if any(set(k.labels) != set(first.labels) or k._values.shape[:2] != lead for k in parts):
+        raise InputError("To be joined, quantities must have the same columns, chains and draws.")
+    labels = pd.concat([part.labels for part in parts], ignore_index=True)
+    values = Values.joined(lead, sizes, lambda k: parts[k]._values.whole(), 1, False)
+    joined = first._derived(first.name, first.unit, labels, values)
+    for name in joined._breaks:
+        joined._breaks[name] = np.unique(np.hstack([part._breaks.get(name, ()) for part in parts]))
+    return joined._taken(np.flatnonzero(~labels.duplicated()))
 
 
 def crossed(*frames: pd.DataFrame) -> pd.DataFrame:

@@ -5,7 +5,7 @@ import pandas as pd
 import xarray as xr
 
 from bayesdemog._utils.draws import some_draws
-from bayesdemog.kind import Finding, RatesOf
+from bayesdemog.kind import Finding, Misfit, RatesOf
 from bayesdemog.kinds import misfit
 from bayesdemog.kinds.account.density.plan import AccountPlan
 from bayesdemog.kinds.account.density.system import Component
@@ -28,19 +28,20 @@ def findings(name: str, plan: AccountPlan, posterior: xr.Dataset, rates: RatesOf
         values = rates(batch)
         for component, total in zip(system.components, totals, strict=True):
             total += np.sum(_moments(name, plan, component, batch, cells, values), axis=(1, 2))
-    margins = [
-        _furthest(component, *total / draws.sizes["draw"])
-        for component, total in zip(system.components, totals, strict=True)
-    ]
-    texts = [
-        f'The terms do not describe "{component.series.name}". For ({describe_cell(cell)}) the '
-        f"account has {count:,.0f} and they expect {mean:,.0f}, {abs(z):.1f} standard deviations "
-        f"away. Rates and forecasts rest on the terms: add {_advice(cell, component)}."
-        for component, (cell, count, mean, z, among) in zip(system.components, margins, strict=True)
-        if abs(z) > misfit.limit(among * len(margins))
-    ]
+    misfits: list[Finding] = []
+    for component, total in zip(system.components, totals, strict=True):
+        margin = _furthest(component, len(totals), *total / draws.sizes["draw"])
+        cell, count, mean, z, among, beyond = margin
+        if abs(z) > misfit.limit(among):
+            text = (
+                f'The terms do not describe "{component.series.name}". For ({describe_cell(cell)}) '
+                f"the account has {count:,.0f} and they expect {mean:,.0f}, {abs(z):.1f} standard "
+                "deviations away. Rates and forecasts rest on the terms: add "
+                f"{_advice(cell, component)}."
+            )
+            misfits.append(Misfit.of(text, f'"{component.series.name}" in "{name}"', beyond))
     passed = f'The terms follow each component of "{name}", by each of its classifications.'
-    return [Finding("fit", False, text) for text in texts] or [Finding("fit", True, passed)]
+    return misfits or [Finding("fit", True, passed)]
 
 
 def _advice(cell: pd.Series, component: Component) -> str:
@@ -58,7 +59,7 @@ def _advice(cell: pd.Series, component: Component) -> str:
 
 
 def _furthest(
-    component: Component, count: np.ndarray, mean: np.ndarray, variance: np.ndarray
+    component: Component, checks: int, count: np.ndarray, mean: np.ndarray, variance: np.ndarray
 ) -> misfit.Margin:
     """The sum of a component's edges that lies most standard deviations from its mean."""
     series, net = component.series, component.series.role == "net"
@@ -75,7 +76,7 @@ def _furthest(
         frame = frame.assign(ages=ends.transform("first") + " to " + ends.transform("last"))
         more.append([*kept, "ages", "time"])
     residuals = misfit.Residuals(frame, count, mean, variance, count - mean if net else None)
-    return misfit.furthest(residuals, kept, more)
+    return misfit.furthest(residuals, kept, more, checks=checks)
 
 
 def _moments(

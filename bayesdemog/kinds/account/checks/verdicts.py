@@ -13,7 +13,7 @@ from scipy import sparse
 from scipy.special import chdtri
 
 from bayesdemog.errors import listing, plural
-from bayesdemog.kind import Finding, Series
+from bayesdemog.kind import Discrepancy, Finding, Misfit, Series
 from bayesdemog.kinds import misfit
 from bayesdemog.kinds.account.checks.counted import area_column
 from bayesdemog.kinds.account.density.plan import AccountPlan
@@ -157,17 +157,17 @@ def findings(name: str, plan: AccountPlan, draws: xr.Dataset) -> list[Finding]:
     """A finding for each noisy source, and one for the exact sources together."""
     tallies, verdicts = _tallies(name, plan, draws), []
     for tally, areas in zip(tallies, _area_tables(tallies), strict=True):
-        margin = misfit.furthest(tally.residuals())
-        local = len(margin.cell) and abs(margin.z) > misfit.limit(margin.among * len(tallies))
+        margin = misfit.furthest(tally.residuals(), checks=len(tallies))
+        local = len(margin.cell) and abs(margin.z) > misfit.limit(margin.among)
         finding = _margin_finding(tally.measurement, margin) if local else _source_finding(tally)
-        verdicts.append(_with_areas(finding, areas))
+        verdicts.append(_with_areas(finding, areas, area_column(plan.network.shape)))
     if exact := len(plan.system.observed) - len(tallies):
         text = f'Every draw of "{name}" matches its {plural(exact, "exact source")}.'
         verdicts.append(Finding("fit", True, text))
     return verdicts
 
 
-def _with_areas(finding: Finding, areas: pd.DataFrame) -> Finding:
+def _with_areas(finding: Finding, areas: pd.DataFrame, column: str | None) -> Finding:
     """The finding, which also fails if some area does, and then names the worst ones."""
     failed = areas[~areas["agrees"]].sort_values("residual_spread", ascending=False)
     if len(failed):
@@ -175,20 +175,27 @@ def _with_areas(finding: Finding, areas: pd.DataFrame) -> Finding:
             f" It disagrees with the account in {len(failed):,} of {plural(len(areas), 'area')}, "
             f'allowing for their number: {listing(failed["area"])}. See fit.table("sources").'
         )
-        return Finding("fit", False, finding.text + text)
+        sums = tuple(
+            Discrepancy(
+                {str(column): row.area}, row.counted, row.account, row.residual_mean * row.rows**0.5
+            )
+            for row in failed.itertuples()
+        )
+        sums += finding.discrepancies if isinstance(finding, Misfit) else ()
+        return Misfit.of(finding.text + text, f'source "{failed["source"].iloc[0]}"', sums)
     if finding.ok and len(areas) > 1:
         return finding._replace(text=f"{finding.text} It agrees in all {len(areas):,} areas.")
     return finding
 
 
 def _margin_finding(measurement: Measurement, margin: misfit.Margin) -> Finding:
-    return Finding(
-        "fit",
-        False,
+    return Misfit.of(
         f'Source "{measurement.name}" has {margin.observed:,.0f} for '
         f"({describe_cell(margin.cell)}), where the account implies {margin.expected:,.0f}: "
         f"{abs(margin.z):.1f} standard deviations away. It or another source is off there. Check "
         "them, or let the `coverage` of the doubtful one be learnt, with terms that vary so.",
+        f'source "{measurement.name}"',
+        margin.beyond,
     )
 
 

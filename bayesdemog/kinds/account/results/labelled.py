@@ -19,12 +19,14 @@ from bayesdemog._utils.recording import RATES, NotKept
 from bayesdemog._utils.spec import variable
 from bayesdemog._utils.summary import batches
 from bayesdemog.errors import InputError, listing, suggest, warn
-from bayesdemog.kind import RatesOf, Series
+from bayesdemog.kind import BIRTHS, RatesOf, Series
 from bayesdemog.kinds.account.density.factors import LEAST_EXPOSURE
 from bayesdemog.kinds.account.density.plan import LEAST_CV2, AccountPlan, counts_name
 from bayesdemog.kinds.account.density.system import Component, System
 from bayesdemog.kinds.account.results import kept, margins
 from bayesdemog.kinds.account.structure.network import CountSeries, Network, group_sums, selection
+from bayesdemog.tables.filters import matches
+from bayesdemog.tables.table import as_text
 
 RATES_AT_ONCE = 25_000_000
 
@@ -222,6 +224,27 @@ def totals(
         labels = margins.cell_labels(axes)[columns]
         labels = pd.concat([pd.DataFrame({"series": [key] * len(labels)}), labels], axis=1)
         yield Series(labels, margins.summed(counts, group, len(labels)))
+
+
+def person_years(name: str, network: Network, draws: xr.Dataset) -> list[pd.DataFrame]:
+    """The mean of each period's opening and closing populations: of all, and of the mothers."""
+    shape = network.shape
+    labels, counts = next(totals(name, network, draws, None, ["population"]))
+    people = labels.drop(columns="series").assign(count=counts.mean(axis=(0, 1)))
+    people = people if "state" in people else people.assign(state=shape.states.names[0])
+    closing = people.groupby([k for k in people if k not in ("time", "count")])["count"].shift(-1)
+    people = people.assign(count=(people["count"] + closing) / 2 * shape.length).dropna(
+        subset="count"
+    )
+    mothers = people
+    for column, condition in (shape.states.mothers or {}).items():
+        mothers = mothers[matches(column, as_text(mothers[column]), condition, quiet=True)]
+    # A birth is labelled by the child's sex, and not the mother's.
+    conditions = [k for k in shape.states.mothers or () if k not in ("age", "state")]
+    return [
+        people.assign(**{BIRTHS: False}),
+        mothers.drop(columns=conditions).assign(**{BIRTHS: True}),
+    ]
 
 
 def moves(name: str, network: Network, draws: xr.Dataset) -> Series:
