@@ -1,7 +1,8 @@
 """Curves with bands, and estimates with bars."""
 
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from functools import partial
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -12,9 +13,11 @@ from bayesdemog._utils.spec import labels
 from bayesdemog.demography.following import emigration_in
 from bayesdemog.demography.life_table import LifeTable, life_table
 from bayesdemog.demography.scenario import RateSource
-from bayesdemog.errors import InputError, choice
+from bayesdemog.errors import choice
 from bayesdemog.estimation.estimate import Estimate
 from bayesdemog.fit import Fit
+from bayesdemog.plots.bars import DIRECT, ZERO, draw_bars, mark_one
+from bayesdemog.plots.crowds import Crowd, crowd_in, is_crowded
 from bayesdemog.plots.style import (
     COLOURS,
     DASHES,
@@ -22,20 +25,16 @@ from bayesdemog.plots.style import (
     Drawn,
     Panels,
     Target,
-    name_ticks,
     scale,
     scaled,
     styled,
     wants_log,
 )
 from bayesdemog.plots.summaries import (
-    SIDES,
     Where,
     bounds,
     measure,
-    names,
     placed,
-    sides_of,
     split,
     summary_of,
     usual_axis,
@@ -43,9 +42,6 @@ from bayesdemog.plots.summaries import (
 )
 from bayesdemog.posterior.quantities.quantity import Quantity
 from bayesdemog.tables.table import count_cells
-
-MOST_BARS = 120
-DIRECT, ZERO = "direct estimate", "direct estimate of zero"
 
 
 def draw_curves(
@@ -58,18 +54,22 @@ def draw_curves(
     steps: bool = False,
     notes: Sequence[str] = (),
     label: str | None = None,
+    crowd: Crowd | None = None,
 ) -> Drawn:
     """A panel for each table, and a line for each combination of ``lines``.
 
     ``points`` has direct estimates for some panels. With ``log=None``, the panels of one unit are
-    all logarithmic if any of them needs it.
+    all logarithmic if any of them needs it. Of a ``crowd``, only the named levels have bands.
     """
     wide = {panel["unit"].iloc[0] for panel in panels.values() if _spreads(panel)}
     units = []
     grid, legend = Panels(ax, list(panels)), {}
-    keys = list(dict.fromkeys(key for panel in panels.values() for key in split(panel, lines)))
+    banded = {title: crowd.named_rows(rows) if crowd else rows for title, rows in panels.items()}
+    keys = list(dict.fromkeys(key for panel in banded.values() for key in split(panel, lines)))
     for axes, (title, table) in zip(grid.axes, panels.items(), strict=True):
-        for key, curve in split(table, lines).items():
+        if crowd:
+            crowd.draw(axes, table, along)
+        for key, curve in split(banded[title], lines).items():
             k, x = keys.index(key) % len(COLOURS), bounds(curve[along]).mean(axis=1)
             curve, x = curve.iloc[np.argsort(x)], np.sort(x)
             axes.fill_between(
@@ -94,7 +94,7 @@ def draw_curves(
         if points and title in points:
             legend |= _draw_points(axes, points[title], along, lines, keys)
         logged = table["unit"].iloc[0] in wide if log is None else log
-        logged = _mark_one(axes.axhline, table) or logged
+        logged = mark_one(axes.axhline, table) or logged
         units.append(scaled(measure(table), logged))
         scale(axes, "y", logged)
         scale(axes, "x", dates=along in ("time", "cohort", "born"))
@@ -102,18 +102,39 @@ def draw_curves(
     return grid.finish(label or along, units, shown, notes)
 
 
+def draw_groups(
+    table: pd.DataFrame,
+    along: str,
+    panels: Sequence[str],
+    lines: Sequence[str],
+    ax: Target,
+    notes: Sequence[str] = (),
+    **options: Any,
+) -> Drawn:
+    """As :func:`draw_curves`, by columns. Areas that are too many for a panel each share one."""
+    if is_crowded(table, panels):
+        return draw_crowd(table, along, [*panels, *lines], ax, notes, **options)
+    return draw_curves(split(table, panels), along, lines, ax, notes=notes, **options)
+
+
+def draw_crowd(
+    table: pd.DataFrame,
+    along: str,
+    columns: Sequence[str],
+    ax: Target,
+    notes: Sequence[str] = (),
+    **options: Any,
+) -> Drawn:
+    """Every level of the finest column as a thin line, in a panel for each group of the others."""
+    crowd = crowd_in(table, columns)
+    panels, notes = split(table, crowd.panels), [*notes, crowd.note]
+    return draw_curves(panels, along, [crowd.column], ax, notes=notes, crowd=crowd, **options)
+
+
 def _spreads(table: pd.DataFrame) -> bool:
     """Whether a panel has rates that need a log scale."""
     low, high = (table[side].fillna(table["_centre"]) for side in ("lower", "upper"))
     return str(table["unit"].iloc[0]).startswith(("per ", "rate")) and wants_log(low, high)
-
-
-def _mark_one(line: Callable[..., Line2D], table: pd.DataFrame) -> bool:
-    """Give ratios a line at one. Return whether they are ratios that a log scale can hold."""
-    if table["unit"].iloc[0] != "ratio":
-        return False
-    line(1, color="#444444", lw=0.8, zorder=1)
-    return not (table[["lower", "_centre"]] <= 0).any(axis=None)
 
 
 def _draw_points(
@@ -131,46 +152,6 @@ def _draw_points(
         hollow(x[zero], np.full(zero.sum(), 0.015), "v", color=colour, transform=foot)
     marks = {DIRECT: "o", ZERO: "v"} if (table["_centre"] == 0).any() else {DIRECT: "o"}
     return {name: hollow([], [], mark, color="#444444")[0] for name, mark in marks.items()}
-
-
-def draw_bars(
-    table: pd.DataFrame,
-    ax: Target,
-    log: bool | None = None,
-    direct: pd.Series | None = None,
-    notes: Sequence[str] = (),
-) -> Drawn:
-    """A row for each estimate, and a panel for each unit. ``direct`` has the table's index."""
-    if len(table) > MOST_BARS:
-        raise InputError(f"This would take {len(table):,} rows. Choose fewer with `where`.")
-    rows = names(table, [*sides_of(table), *varying(table, SIDES)])
-    units = {str(unit): panel for unit, panel in table.groupby("unit", sort=False)}
-    height = 0.6 + 0.2 * max(map(len, units.values())) + 0.3 * bool(notes)
-    measures = []
-    grid, legend = Panels(ax, [""] * len(units), height, across=1), {}
-    for axes, panel in zip(grid.axes, units.values(), strict=True):
-        y = np.arange(len(panel))
-        axes.hlines(y, panel["lower"], panel["upper"], color=COLOURS[0])
-        axes.plot(panel["_centre"], y, "o", color=COLOURS[0], ms=4)
-        if direct is not None:
-            x = direct[panel.index].to_numpy()
-            (legend[DIRECT],) = axes.plot(x[x != 0], y[x != 0], "x", color=COLOURS[1])
-            if len(zero := y[x == 0]):
-                (legend[ZERO],) = axes.plot(
-                    [0.01] * len(zero),
-                    zero,
-                    "<",
-                    mfc="none",
-                    color=COLOURS[1],
-                    transform=axes.get_yaxis_transform(),
-                )
-        name_ticks(axes, "y", rows[panel.index])
-        axes.set_ylim(len(panel) - 0.5, -0.5)
-        wide = wants_log(panel["_centre"], panel["_centre"]) and not (panel["lower"] < 0).any()
-        logged = _mark_one(axes.axvline, panel) or (wide if log is None else log)
-        scale(axes, "x", logged)
-        measures.append(scaled(measure(panel), logged))
-    return grid.finish(measures, "", legend, notes)
 
 
 def arranged(table: pd.DataFrame, columns: Sequence[str]) -> tuple[list[str], list[str]]:
@@ -193,6 +174,8 @@ def curves(
     ax: Target = None,
 ) -> Drawn:
     """Any quantity or summary, along age, time or another column. With no such column, as bars.
+
+    Hundreds of areas are drawn as thin lines in one panel, or as bars in order of size.
 
     Parameters
     ----------
@@ -218,7 +201,7 @@ def curves(
         panels = "series"
     chosen = [choice("A panel", name, table.columns) for name in labels("panels", panels)]
     more, lines = arranged(table, varying(table, [along, *chosen]))
-    return draw_curves(split(table, [*chosen, *more]), along, lines, ax, log, notes=notes)
+    return draw_groups(table, along, [*chosen, *more], lines, ax, notes, log=log)
 
 
 @styled
@@ -244,9 +227,9 @@ def occupancy(
     table = summary_of(people)
     others = varying(table, [along, "state"])
     if table["state"].nunique() <= len(COLOURS):
-        return draw_curves(split(table, others), along, ["state"], ax, label=label)
+        return draw_groups(table, along, others, ["state"], ax, label=label)
     more, lines = arranged(table, others)
-    return draw_curves(split(table, ["state", *more]), along, lines, ax, label=label)
+    return draw_groups(table, along, ["state", *more], lines, ax, label=label)
 
 
 def _survivorship(
@@ -297,7 +280,7 @@ def survival(source: LifeTable | RateSource, *, where: Where = None, ax: Target 
         ]
         whole = first[first[along] > 0].assign(duration=0, _centre=1.0, lower=1.0, upper=1.0)
         table = pd.concat([whole, table], ignore_index=True)
-    drawn = draw_curves(split(table, panels), along, lines, ax, steps=steps, label=label)
+    drawn = draw_groups(table, along, panels, lines, ax, steps=steps, label=label)
     for axes in np.ravel(drawn):
         axes.set_ylim(bottom=0)
     return drawn

@@ -10,8 +10,10 @@ from bayesdemog.demography.scenario import RateSource
 from bayesdemog.errors import DataWarning, InputError, plural
 from bayesdemog.estimation.estimate import Estimate
 from bayesdemog.fit import Fit
+from bayesdemog.plots.bars import MOST_BARS, draw_bars
+from bayesdemog.plots.crowds import is_crowded
 from bayesdemog.plots.direct import direct_estimate
-from bayesdemog.plots.lines import MOST_BARS, arranged, draw_bars, draw_curves
+from bayesdemog.plots.lines import arranged, draw_crowd, draw_curves
 from bayesdemog.plots.style import COLOURS, Drawn, Target, styled
 from bayesdemog.plots.summaries import (
     SIDES,
@@ -48,6 +50,7 @@ def rates(
 
     If there are too many moves, as between 27 regions, they are summed for each origin: give
     ``where={"origin": ...}`` to see one origin's. Of many periods, the first and last are shown.
+    Hundreds of areas share a panel, in which the lowest, the middle and the highest are named.
 
     Parameters
     ----------
@@ -91,6 +94,9 @@ def rates(
         if (periods := times.nunique()) > 2:
             notes.append(f"The first and last of {periods} periods. Choose others with `where`.")
     more, lines = arranged(table, others)
+    if is_crowded(table, [*sides, *more]):
+        notes += ["For direct estimates, choose fewer with `where`."] * (points is not None)
+        return draw_crowd(*by_area(table, along), ax, notes, log=log)
     shown = None
     if points is not None:
         if along not in points:
@@ -102,6 +108,19 @@ def rates(
             points = points[pd.Index(as_text(points[name])).isin(as_text(table[name]))]
         shown = split(points, [name for name in (*sides, *more) if name in points])
     return draw_curves(split(table, [*sides, *more]), along, lines, ax, log, shown, notes=notes)
+
+
+def by_area(table: pd.DataFrame, along: str) -> tuple[pd.DataFrame, str, list[str]]:
+    """The arguments of ``draw_crowd`` for rates. Many states become a column of their own."""
+    sides = sides_of(table)
+    if sides == SIDES and count_cells(table[sides]) > len(COLOURS):
+        outward = as_text(table["origin"]) != ""
+        table = table.assign(
+            state=table["origin"].where(outward, table["destination"]),
+            origin=np.where(outward, "each state", ""),
+            destination=table["destination"].where(outward, "each state"),
+        )
+    return table, along, [*sides, *varying(table, [along, *sides])]
 
 
 def _by_origin(source: RateSource, table: pd.DataFrame, where: Where) -> pd.DataFrame:

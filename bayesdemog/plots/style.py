@@ -14,6 +14,7 @@ from matplotlib.ticker import Formatter, FuncFormatter, LogLocator, MaxNLocator,
 from numpy.typing import ArrayLike
 
 from bayesdemog.errors import InputError, plural, warn
+from bayesdemog.plots.fonts import add_fallback_fonts
 
 # Okabe and Ito's colours stay distinct for colour-blind readers. Dashes tell them apart in grey.
 COLOURS = ("#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E9", "#000000", "#999999")
@@ -41,12 +42,17 @@ Function = TypeVar("Function", bound=Callable[..., Any])
 
 
 def styled(function: Function) -> Function:
-    """Run a plot under our style, and leave the user's own settings as they were."""
+    """Run a plot under our style, and leave the user's own settings as they were.
+
+    A label in a script that the user's fonts lack gets any installed font that has it.
+    """
 
     @wraps(function)
     def wrapper(*arguments: Any, **options: Any) -> Any:
         with mpl.rc_context(_STYLE):
-            return function(*arguments, **options)
+            drawn = function(*arguments, **options)
+            add_fallback_fonts(np.ravel(drawn)[0].figure)
+        return drawn
 
     return cast(Function, wrapper)
 
