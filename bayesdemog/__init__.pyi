@@ -18,6 +18,7 @@ from .evaluation.calibration import calibrate
 from .evaluation.comparison import compare
 from .evaluation.coverage import Calibration
 from .evaluation.groups import GroupFits, fit_by
+from .evaluation.revisions import revisions
 from .fit import Fit
 from .kinds.account.data import Account
 from .kinds.account.sampler.step import AccountStep
@@ -52,6 +53,7 @@ from .rates.terms import (
     Walk,
 )
 from .recipe import read_recipe
+from .reporting.excel import to_excel
 from .reporting.page import report
 from .states import States
 from .tables.read import read_table
@@ -120,6 +122,8 @@ __all__ = [
     "read_recipe",
     "read_table",
     "report",
+    "revisions",
+    "to_excel",
     "total_fertility",
     "transition_probabilities",
 ]

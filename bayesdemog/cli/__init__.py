@@ -10,13 +10,14 @@ import click
 from bayesdemog import __version__
 from bayesdemog.cli.common import Commands
 from bayesdemog.cli.fitting import fit
+from bayesdemog.cli.init import init
 from bayesdemog.cli.recipes import check, classical, example, simulate
-from bayesdemog.cli.saved_fits import compare, forecast, report
+from bayesdemog.cli.saved_fits import compare, export, forecast, report
 
 
 @click.group(
     cls=Commands,
-    commands=[check, classical, compare, example, fit, forecast, report, simulate],
+    commands=[check, classical, compare, example, export, fit, forecast, init, report, simulate],
     context_settings={"help_option_names": ["-h", "--help"]},
 )
 @click.version_option(__version__, prog_name="bayesdemog")

@@ -12,6 +12,7 @@ from typing import TYPE_CHECKING, Any, NoReturn, TextIO
 
 import click
 
+import bayesdemog as bd
 from bayesdemog._utils.files import NO_ROOM
 from bayesdemog.errors import DataWarning, InputError
 from bayesdemog.inference.cluster import WorkerLost
@@ -110,3 +111,14 @@ def key_and_value(option: str) -> tuple[str, Any]:
         return key.strip(), tomllib.loads(f"value = {value}")["value"]
     except tomllib.TOMLDecodeError:
         return key.strip(), value.strip()
+
+
+def saved_fit(path: Path) -> "bd.Fit":
+    """A saved fit, or that of a saved forecast."""
+    saved = saved_result(path)
+    return saved.fit if isinstance(saved, bd.Forecast) else saved
+
+
+def saved_result(path: Path) -> "bd.Fit | bd.Forecast":
+    """A saved fit or forecast, from its file or from the folder that `fit` wrote."""
+    return bd.load(path / "fit.nc" if path.is_dir() else path)

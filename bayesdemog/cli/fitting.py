@@ -14,12 +14,14 @@ from bayesdemog.cli.common import (
     CORES,
     NOT_CONVERGED,
     OUT,
+    PATH,
     POSITIVE,
     RECIPE,
     SCHEDULER,
     SEED,
     given,
     print_written,
+    saved_fit,
 )
 from bayesdemog.errors import InputError
 from bayesdemog.inference.cluster import connected
@@ -41,6 +43,7 @@ CHECKPOINT = "checkpoint"
 @click.option("--thin", type=POSITIVE, help="The updates that go into each draw.")
 @click.option("--chains", type=POSITIVE, help="The number of chains.")
 @CORES
+@click.option("--start", type=PATH, metavar="FIT", help="An earlier fit to start from and revise.")
 @click.option("--resume", is_flag=True, help="Go on with an account's run that was stopped.")
 @click.option("--quiet", is_flag=True, help="Show no progress.")
 @click.option("--no-data", is_flag=True, help="Leave person-level records out of fit.nc.")
@@ -49,6 +52,7 @@ CHECKPOINT = "checkpoint"
 def fit(
     recipe: Path,
     out: Path,
+    start: Path | None,
     resume: bool,
     quiet: bool,
     no_data: bool,
@@ -59,7 +63,7 @@ def fit(
     """Fit the model in RECIPE.
 
     Writes fit.nc, rates.csv and report.html, with account.csv for an account and moves.csv for
-    reports.
+    reports. With --start, revisions.csv sets each figure beside the earlier fit's.
     """
     from bayesdemog.cli import outputs
     from bayesdemog.io.redaction import outline, refuse_small_groups
@@ -70,8 +74,10 @@ def fit(
     if by is not None:
         if no_data:
             raise InputError("--by knows a finished group by its data, so it takes no --no-data.")
+        if start:
+            raise InputError("--start takes one fit, and --by makes one for each group. Give one.")
         return _fit_groups(parts, by, out, scheduler, settings)
-    model = parts.model()
+    model, earlier = parts.model(), saved_fit(start) if start else None
     personal = {name: entry for name, entry in model.data.items() if entry.personal}
     if no_data and personal:
         # What cannot be saved so is refused now, and not once the draws are made.
@@ -86,8 +92,8 @@ def fit(
         if not quiet:
             click.echo(f"Fitting {parts.path}", err=True)
         with parts.blamed():
-            result = model.fit(client=client, **settings)
-        written = outputs.write_fit(result, out, data=not no_data)
+            result = model.fit(client=client, start=earlier, **settings)
+        written = outputs.write_fit(result, out, data=not no_data, start=earlier)
     print_written(f"{result}, {result.settings['seconds']:.0f} s\n{result.diagnose()}", written)
     if not result.diagnose().converged:
         click.get_current_context().exit(NOT_CONVERGED)

@@ -10,21 +10,22 @@ import pandas as pd
 from bayesdemog._utils.files import move_all, staged
 from bayesdemog.errors import InputError
 from bayesdemog.evaluation.groups import GroupFits, folder_of
+from bayesdemog.evaluation.revisions import revisions
 from bayesdemog.fit import Fit
 from bayesdemog.io import netcdf
 from bayesdemog.io.csv_output import write_tables
-from bayesdemog.kind import AccountHooks, Finding
+from bayesdemog.kind import Finding
 from bayesdemog.model import load
-from bayesdemog.posterior.frames import by_entry
 from bayesdemog.reporting.page import report
+from bayesdemog.reporting.tables import tables_of
 
-OF_A_FIT = ("fit.nc", "rates.csv", "account.csv", "moves.csv", "report.html")
+OF_A_FIT = ("fit.nc", "rates.csv", "account.csv", "moves.csv", "revisions.csv", "report.html")
 OF_GROUPS = ("rates.csv", "account.csv", "failed.csv")
 UNFINISHED = "unfinished"
 
 
-def write_fit(fit: Fit, out: Path, data: bool = True) -> list[Path]:
-    """Write a fit's files, and return their paths.
+def write_fit(fit: Fit, out: Path, data: bool = True, start: Fit | None = None) -> list[Path]:
+    """Write a fit's files, and return their paths. With a ``start``, its revisions are one.
 
     The draws go first, so that they outlive any failure, or a kill, in what follows. Earlier
     results stay whole until the new ones are. Meanwhile those wait in ``UNFINISHED``.
@@ -35,7 +36,7 @@ def write_fit(fit: Fit, out: Path, data: bool = True) -> list[Path]:
     try:
         _save_draws(fit, folder, data)
         with _after_saving(saved):
-            _write_summaries(fit, folder, data)
+            _write_summaries(fit, folder, data, start)
             names = [name for name in OF_A_FIT if (folder / name).exists()]
             if earlier:
                 move_all([folder / name for name in names], out, replaces=OF_A_FIT)
@@ -63,26 +64,10 @@ def _save_draws(fit: Fit, folder: Path, data: bool) -> None:
         fit.save(scratch / "fit.nc", data=data)
 
 
-def _tables(fit: Fit) -> dict[str, pd.DataFrame]:
-    """By file name. No table has a row for each of very many cells, unless `keep` asks for it."""
-    sample, by = fit._sample, None
-    tables = {} if sample.has_many_cells else {"rates.csv": fit.rates()}
-    if sample.has_many_cells and not sample.only_sums:
-        accounts = [entry for entry in fit.model.data.values() if isinstance(entry, AccountHooks)]
-        first, *others = (account._classifications() for account in accounts)
-        shared = [column for column in first if all(column in other for other in others)]
-        by = list(dict.fromkeys(["state", *shared, "time"]))
-    if sample.has_account:
-        tables["account.csv"] = fit.account(by)
-    if sample.reconciled:
-        tables["moves.csv"] = by_entry({k: fit.moves(k).table() for k in sample.reconciled})
-    for table in tables.values() if fit.approximate else ():
-        table["approximate"] = True
-    return tables
-
-
-def _write_summaries(fit: Fit, folder: Path, data: bool = True) -> None:
-    tables = _tables(fit)
+def _write_summaries(fit: Fit, folder: Path, data: bool = True, start: Fit | None = None) -> None:
+    tables = {f"{name}.csv": table for name, table in tables_of(fit).items()}
+    if start:
+        tables |= _revised(fit, start)
     if fit._sample.has_many_cells:
         lacking = "" if fit._sample.only_sums else ", and account.csv is summed over the ages"
         click.echo(
@@ -95,6 +80,16 @@ def _write_summaries(fit: Fit, folder: Path, data: bool = True) -> None:
     # The report would repeat warnings that name people.
     whole = data or not any(entry.personal for entry in fit.model.data.values())
     report(fit if whole else load(folder / "fit.nc"), folder / "report.html")
+
+
+def _revised(fit: Fit, start: Fit) -> dict[str, pd.DataFrame]:
+    """The account or else the rates, as they are written, beside the earlier fit's."""
+    name = "account" if fit._sample.has_account else "rates"
+    try:
+        return {"revisions.csv": revisions(tables_of(fit)[name], tables_of(start).get(name, start))}
+    except InputError as error:
+        click.echo(f"There is no revisions.csv. {error}", err=True)
+        return {}
 
 
 @contextmanager

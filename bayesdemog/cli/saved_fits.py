@@ -1,4 +1,4 @@
-"""The commands on saved fits: ``forecast``, ``compare`` and ``report``."""
+"""The commands on saved fits: ``forecast``, ``compare``, ``report`` and ``export``."""
 
 from pathlib import Path
 from typing import Any
@@ -16,9 +16,13 @@ from bayesdemog.cli.common import (
     key_and_value,
     print_csv,
     print_text,
+    saved_fit,
+    saved_result,
 )
 from bayesdemog.errors import InputError
 from bayesdemog.inference.cluster import connected
+
+FORECAST = click.option("--to", type=float, help="Add a forecast to this date.")
 
 
 @click.command()
@@ -44,7 +48,7 @@ def forecast(
     save: Path | None,
 ) -> None:
     """Print the future of FIT as CSV: its account, or if it has none its rates."""
-    fit = _fit(saved)
+    fit = saved_fit(saved)
     rates = rates or not fit._sample.has_account
     if rates and by:
         raise InputError("--by sums an account's counts, and rates cannot be summed. Leave it out.")
@@ -70,10 +74,10 @@ def forecast(
 @click.option("--interval", type=float, help="The probability of the intervals. By default, 0.95.")
 @click.option("--refit", metavar="nuts|laplace", help="By default, each fit's own method.")
 @click.option("--seed", type=SEED, help="By default, the first fit's.")
-@click.option("--draws", type=POSITIVE, help="For the refits. By default, each fit's own.")
-@click.option("--tune", type=POSITIVE, help="The same.")
-@click.option("--thin", type=POSITIVE, help="The same.")
-@click.option("--chains", type=POSITIVE, help="The same.")
+@click.option("--draws", type=POSITIVE, help="The draws of each refit. By default, the fit's.")
+@click.option("--tune", type=POSITIVE, help="The warm-up of each refit.")
+@click.option("--thin", type=POSITIVE, help="The updates in each draw of a refit.")
+@click.option("--chains", type=POSITIVE, help="The chains of each refit.")
 @CORES
 @click.option("--checkpoint", type=PATH, help="A folder in which finished refits are kept.")
 @SCHEDULER
@@ -81,7 +85,10 @@ def compare(saved: tuple[Path, ...], scheduler: str | None, **options: Any) -> N
     """Rank fits to the same data by cross-validation, as CSV."""
     if len(set(saved)) < max(len(saved), 1 if options["method"] == "time" else 2):
         raise InputError("compare takes two or more different fits, or with --method time one.")
-    fits, options["after"] = {str(path): _fit(path) for path in saved}, options["after"] or None
+    fits, options["after"] = (
+        {str(path): saved_fit(path) for path in saved},
+        options["after"] or None,
+    )
     with connected(scheduler) as client:
         print_csv(bd.compare(fits, client=client, **given(options)))
 
@@ -89,18 +96,23 @@ def compare(saved: tuple[Path, ...], scheduler: str | None, **options: Any) -> N
 @click.command()
 @click.argument("saved", metavar="FIT", type=PATH)
 @click.option("--out", type=PATH, required=True, help="The HTML file to write.")
-def report(saved: Path, out: Path) -> None:
+@FORECAST
+def report(saved: Path, out: Path, to: float | None) -> None:
     """Write the report on FIT, which may be a saved forecast."""
-    bd.report(_load(saved), out)
+    bd.report(saved_result(saved) if to is None else saved_fit(saved).forecast(to), out)
     print_text(f"Wrote {out}")
 
 
-def _fit(path: Path) -> "bd.Fit":
-    """A saved fit, or that of a saved forecast."""
-    saved = _load(path)
-    return saved.fit if isinstance(saved, bd.Forecast) else saved
-
-
-def _load(path: Path) -> "bd.Fit | bd.Forecast":
-    """A saved fit or forecast, from its file or from the folder that `fit` wrote."""
-    return bd.load(path / "fit.nc" if path.is_dir() else path)
+@click.command()
+@click.argument("saved", metavar="FIT", type=PATH)
+@click.option("--out", type=PATH, required=True, help="The .xlsx file to write.")
+@FORECAST
+@click.option("--interval", type=float, help="The probability of the intervals. By default, 0.95.")
+def export(saved: Path, out: Path, to: float | None, interval: float | None) -> None:
+    """Write the results of FIT, which may be a saved forecast, as an Excel workbook."""
+    results: Any = saved_result(saved)
+    if to is not None or isinstance(results, bd.Forecast):
+        fit = results.fit if isinstance(results, bd.Forecast) else results
+        results = [fit, {"forecast": results if to is None else fit.forecast(to)}]
+    bd.to_excel(results, out, **given({"interval": interval}))
+    print_text(f"Wrote {out}")

@@ -1,4 +1,4 @@
-"""The netCDF file of a fit. ``docs/files.md`` describes its format."""
+"""The netCDF file of a fit. ``docs/reference/file-format.md`` describes its format."""
 
 import json
 import os

@@ -1,6 +1,5 @@
 """The report's life tables, in which emigration ends no life, or else a year's transitions."""
 
-import warnings
 from collections.abc import Iterator
 from contextlib import suppress
 
@@ -11,13 +10,14 @@ from bayesdemog import plots
 from bayesdemog._utils.spec import text
 from bayesdemog.demography.indicators import transition_probabilities
 from bayesdemog.demography.life_table import life_table
-from bayesdemog.errors import DataWarning, InputError, listing
+from bayesdemog.errors import InputError, listing
 from bayesdemog.estimation.estimate import without_covariates
 from bayesdemog.fit import Fit
+from bayesdemog.plots.crowds import finest
 from bayesdemog.plots.style import COLOURS
 from bayesdemog.plots.summaries import SIDES, varying
-from bayesdemog.reporting.parts import MOST_ROWS, Part, figure, table
-from bayesdemog.reporting.selection import MOST_GROUPS, examples, finest
+from bayesdemog.reporting.parts import MOST_ROWS, Part, figure, table, with_warnings
+from bayesdemog.reporting.selection import MOST_GROUPS, examples
 from bayesdemog.states import States, flows_of, roles_of
 from bayesdemog.tables.table import count_cells
 
@@ -39,16 +39,12 @@ def are_areas(states: States) -> bool:
 
 def section(fit: Fit) -> list[Part]:
     """What the rates do not allow is left out."""
-    if fit._sample.prior_only:
-        return []
-    parts: list[Part] = []
-    with (
-        warnings.catch_warnings(record=True, action="always", category=DataWarning) as caught,
-        suppress(InputError),  # as from rates that depend on duration, which have their own table
-    ):
-        parts.extend((_of_many_cells if fit._sample.has_many_cells else _of_the_rates)(fit))
-    notes = dict.fromkeys(str(each.message) for each in caught if each.category is DataWarning)
-    return [*map(Part, notes), *parts] if parts else []
+    return [] if fit._sample.prior_only else with_warnings(_allowed(fit))
+
+
+def _allowed(fit: Fit) -> Iterator[Part]:
+    with suppress(InputError):  # as from rates that depend on duration, which have their own table
+        yield from (_of_many_cells if fit._sample.has_many_cells else _of_the_rates)(fit)
 
 
 def _has_deaths(states: States) -> bool:

@@ -7,15 +7,24 @@ import jinja2
 from bayesdemog._utils.files import atomic
 from bayesdemog.errors import InputError
 from bayesdemog.fit import Fit
-from bayesdemog.posterior.diagnosis import TOPICS
 from bayesdemog.posterior.forecast import Forecast
-from bayesdemog.reporting import checks, forecasts, life_tables, results
+from bayesdemog.reporting import areas, checks, forecasts, life_tables, results
+from bayesdemog.reporting.methods.section import as_html, as_markdown, methods
+from bayesdemog.reporting.parts import Part, with_warnings, within_budget
 
 
 def report(fit: Fit | Forecast, path: str | os.PathLike[str]) -> None:
-    """Write a page with the verdict, the results, the checks and the model. It works offline.
+    """Write one HTML page with the verdict, the results, the checks and a methods section.
 
-    That of a forecast starts with its warnings and its fans, and goes on to its fit.
+    The page needs no network. For many areas it leads with all of them together, and with those
+    that the model misfits.
+
+    Parameters
+    ----------
+    fit
+        A fit, or a forecast, whose page also has its warnings and its fan charts.
+    path
+        The file to write.
 
     Examples
     --------
@@ -37,9 +46,15 @@ def report(fit: Fit | Forecast, path: str | os.PathLike[str]) -> None:
 def _page(fit: Fit, forecast: Forecast | None) -> str:
     kind_tables = list(results.kind_tables(fit))
     cells = sum(len(asked.slot) for asked in fit._sample.model.design.cells.values())
-    sections = {
+    many = areas.areas_of(fit)
+    nation = with_warnings(areas.section(fit, forecast, many)) if many else []
+    # An account's totals are the nation's.
+    totals = [*results.account_totals(fit)]
+    sections: dict[str, list[Part]] = {
+        "The whole population, and the areas that misfit": [*totals, *nation] if many else [],
         "Forecast": forecasts.section(forecast) if forecast else [],
         "Results": [
+            *([] if many else totals),
             *results.account(fit),
             *results.flows(fit),
             *results.rates(fit),
@@ -64,6 +79,7 @@ def _page(fit: Fit, forecast: Forecast | None) -> str:
         fit=fit,
         forecast=forecast,
         verdict=checks.verdict(fit, bool(forecast and forecast.warnings)),
-        topics=TOPICS,
-        sections={title: parts for title, parts in sections.items() if parts},
+        sections=within_budget({title: parts for title, parts in sections.items() if parts}),
+        methods=as_html(prose := methods(fit, forecast)),
+        markdown=as_markdown(prose),
     )

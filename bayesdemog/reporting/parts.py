@@ -2,18 +2,21 @@
 
 import base64
 import io
-from collections.abc import Callable
+import warnings
+from collections.abc import Callable, Iterable
 from typing import NamedTuple
 
 import pandas as pd
+from markupsafe import escape
 from matplotlib.figure import Figure
 from PIL import Image
 
 from bayesdemog._utils import display
-from bayesdemog.errors import InputError
+from bayesdemog.errors import DataWarning, InputError
 
 OPEN_ROWS, MOST_ROWS = 24, 1000
 DPI = 110
+BUDGET = 4_500_000  # bytes for all the parts, which keeps a page under 5 MB
 
 
 class Part(NamedTuple):
@@ -29,6 +32,13 @@ class Part(NamedTuple):
     @property
     def folded(self) -> bool:
         return len(self.rows) > OPEN_ROWS
+
+    @property
+    def size(self) -> int:
+        """At most how many bytes it takes in the page."""
+        cells = [cell for row in (self.header, *self.rows) for cell in row]
+        words = escape("".join([self.caption, self.caption, *cells])).encode()
+        return len(self.image) + len(words) + 20 * len(cells) + 10 * len(self.rows) + 200
 
 
 def figure(
@@ -61,3 +71,24 @@ def table(caption: str, frame: pd.DataFrame, most: int = MOST_ROWS) -> Part:
     numeric = tuple(shown[name].dtype.kind in "iuf" for name in used)
     rows = tuple(map(tuple, words[used].to_numpy()))
     return Part(caption, header=tuple(used), rows=rows, numeric=numeric)
+
+
+def with_warnings(parts: Iterable[Part]) -> list[Part]:
+    """The parts, after a paragraph for each warning that making them raises."""
+    with warnings.catch_warnings(record=True, action="always", category=DataWarning) as caught:
+        made = list(parts)
+    notes = dict.fromkeys(str(each.message) for each in caught if each.category is DataWarning)
+    return [*map(Part, notes), *made] if made else []
+
+
+def within_budget(sections: dict[str, list[Part]]) -> dict[str, list[Part]]:
+    """The sections, in which the largest parts give way to a sentence until the rest fit."""
+    sizes = {(title, k): part.size for title in sections for k, part in enumerate(sections[title])}
+    kept, total = {title: list(parts) for title, parts in sections.items()}, sum(sizes.values())
+    for title, k in sorted(sizes, key=sizes.__getitem__, reverse=True):
+        if total <= BUDGET:
+            break
+        caption = kept[title][k].caption
+        kept[title][k] = Part(f"Left out to keep this page small: {caption}")
+        total += kept[title][k].size - sizes[title, k]
+    return kept

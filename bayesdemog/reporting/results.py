@@ -14,27 +14,35 @@ from bayesdemog.demography.scenario import Scenario
 from bayesdemog.errors import DataWarning, InputError
 from bayesdemog.estimation.estimate import without_covariates
 from bayesdemog.fit import Fit
-from bayesdemog.plots.lines import MOST_BARS
-from bayesdemog.plots.schedules import MOST_MOVES
-from bayesdemog.plots.style import MOST_PANELS
-from bayesdemog.plots.summaries import AXES, SIDES, selected, split, usual_axis, varying
+from bayesdemog.plots.bars import MOST_BARS
+from bayesdemog.plots.crowds import finest
+from bayesdemog.plots.lines import draw_crowd
+from bayesdemog.plots.schedules import MOST_MOVES, by_area
+from bayesdemog.plots.style import MOST_PANELS, styled
+from bayesdemog.plots.summaries import AXES, SIDES, selected, split, summary_of, usual_axis, varying
 from bayesdemog.posterior.counts import counts_of
 from bayesdemog.rates.terms import Fixed
 from bayesdemog.reporting.parts import MOST_ROWS, Part, figure, table
-from bayesdemog.reporting.selection import MOST_GROUPS, examples, finest
+from bayesdemog.reporting.selection import MOST_GROUPS, examples
 from bayesdemog.tables.table import count_cells
 
 LARGEST_RESIDUALS = 20
 
 
-def account(fit: Fit) -> Iterator[Part]:
-    """An account's totals, its population by state, and its pyramids."""
+def account_totals(fit: Fit) -> Iterator[Part]:
+    """An account's population and flows, summed over all its cells."""
     if not fit._sample.has_account:
         return
     totals = fit.account(by="time")
     caption = "Totals: the population at each date, and each flow in the period that starts then."
     yield figure(caption, plots.curves, totals, "time")
     yield table('Totals, from fit.account(by="time").', totals)
+
+
+def account(fit: Fit) -> Iterator[Part]:
+    """An account's population by state, and its pyramids."""
+    if not fit._sample.has_account:
+        return
     people = _population_labels(fit)
     columns = varying(people, ["time"])
     if "state" in columns:
@@ -126,8 +134,7 @@ def _rate_figures(fit: Fit, frame: pd.DataFrame, along: str | None) -> Iterator[
 
     sides = [side for side in SIDES if frame[side].nunique() > 1]
     if along and len(sides) == 1 and (states := frame[sides[0]].nunique()) > MOST_MOVES:
-        every = frame.assign(state=frame[sides[0]], **{sides[0]: "a state"})
-        yield _range_over(every, "state", states, along)
+        yield _every_area(frame, "state", states, along)
         chosen = examples(frame, sides[0])
         frame, where, notes = selected(frame, chosen.where), where | chosen.where, chosen.note
     if summed() and frame["origin"].nunique() > room:
@@ -137,7 +144,7 @@ def _rate_figures(fit: Fit, frame: pd.DataFrame, along: str | None) -> Iterator[
     panels = frame["origin"].nunique() if summed() else count_cells(frame[SIDES])
     if levels > MOST_GROUPS and levels * panels > room:
         if along and not (summed() or notes):
-            yield _range_over(frame, column, levels, along)
+            yield _every_area(frame, column, levels, along)
         chosen = examples(frame, column, max(2, room // panels))
         frame, where = selected(frame, chosen.where), where | chosen.where
         notes += chosen.note
@@ -146,16 +153,14 @@ def _rate_figures(fit: Fit, frame: pd.DataFrame, along: str | None) -> Iterator[
     yield figure(caption + notes, plots.rates, fit, along, where=where)
 
 
-def _range_over(frame: pd.DataFrame, column: str, levels: int, along: str) -> Part:
-    """The lowest, middle and highest of the medians, over the levels of a column."""
-    others = ["component", *SIDES, *varying(frame, [*SIDES, column]), "unit"]
-    groups = frame.groupby(others, sort=False, dropna=False)["median"]
-    ends = groups.agg(median="median", lower="min", upper="max").reset_index()
-    caption = (
-        f'Rates by {along}, over all {levels:,} levels of "{column}". Here a band is not an '
-        "interval: it runs from the lowest level's median to the highest's."
-    )
-    return figure(caption, plots.rates, ends, along)
+def _every_area(frame: pd.DataFrame, column: str, levels: int, along: str) -> Part:
+    """A line for each level of a column. Of many periods, only the last is shown."""
+    caption = f'Rates by {along}, for all {levels:,} levels of "{column}"'
+    if along != "time" and "time" in varying(frame):
+        last = frame["time"].max()
+        frame, caption = frame[frame["time"] == last], f"{caption}, in {text(last)}"
+    draw = styled(partial(draw_crowd, log=None))
+    return figure(f"{caption}.", draw, *by_area(summary_of(frame), along))
 
 
 def ratios(fit: Fit) -> Iterator[Part]:

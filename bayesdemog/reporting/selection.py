@@ -1,12 +1,11 @@
 """Which few of many areas, or of many origins, a report shows."""
 
-from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
 
-from bayesdemog.tables.table import as_text
+from bayesdemog.plots.crowds import ranked_levels
 
 MOST_SHOWN, MOST_GROUPS = 6, 12
 
@@ -23,12 +22,6 @@ class Examples(NamedTuple):
         return {self.column: self.levels}
 
 
-def finest(rates: pd.DataFrame, columns: Sequence[str]) -> tuple[str, int]:
-    """The column that has the most levels, and their number."""
-    counts = {name: rates[name].nunique() for name in columns}
-    return max(counts.items(), key=lambda pair: pair[1], default=("", 1))
-
-
 def examples(
     rates: pd.DataFrame, column: str, count: int = MOST_SHOWN, of: str = "rates"
 ) -> Examples:
@@ -36,9 +29,7 @@ def examples(
 
     A level's height is the geometric mean of its medians, or their mean if any is not positive.
     """
-    medians = rates["median"]
-    heights = (np.log(medians) if (medians > 0).all() else medians).groupby(as_text(rates[column]))
-    ranked = heights.mean().drop("", errors="ignore").sort_values(kind="stable").index
+    ranked = ranked_levels(rates, column, rates["median"])
     levels = ranked[np.linspace(0, len(ranked) - 1, min(count, MOST_SHOWN)).round().astype(int)]
     between = ", and others evenly between" * (len(levels) > 2)
     note = (

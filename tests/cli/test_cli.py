@@ -180,7 +180,7 @@ def test_help_imports_nothing_heavy():
         "assert 'numpy' not in sys.modules"
     )
     result = subprocess.run([sys.executable, "-c", code], capture_output=True, text=True, cwd=ROOT)
-    assert (result.returncode, result.stderr) == (0, "") and result.stdout.count("Usage:") == 9
+    assert (result.returncode, result.stderr) == (0, "") and result.stdout.count("Usage:") == 11
 
 
 def test_example_overwrites_no_edited_file(tmp_path):

@@ -100,7 +100,7 @@ def test_so_does_standard_output_that_is_cut_short(tmp_path, unbuffered):
 )
 def test_draws_outlive_a_failure_in_what_follows(tmp_path, monkeypatch, small_fit, broken, kept):
     monkeypatch.setattr(bd.Model, "fit", lambda *_, **__: small_fit)
-    monkeypatch.setattr(broken, lambda *_: {}["lost"])
+    monkeypatch.setattr(broken, lambda *_, **__: {}["lost"])
     for folder in (tmp_path, tmp_path / "unfinished"):
         result = run("fit", DUTCH, "--out", tmp_path, "--quiet")
         (line,) = result.stderr.splitlines()

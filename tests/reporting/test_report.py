@@ -97,7 +97,7 @@ def test_a_notebook_shows_names_as_text(made):
     )
 
 
-def test_of_many_areas_a_report_shows_the_range_and_six_by_rank(monkeypatch):
+def test_of_many_areas_a_report_shows_every_one_and_then_six_by_rank(monkeypatch):
     cells = crossed(area=[f"a{k}" for k in range(71)], sex=["m", "f"], age=["0-49", "50+"])
     data = bd.Registration(flows=cells.assign(count=5), exposure=cells.assign(count=90))
     terms = {name: bd.Fixed(by=name, sd=0.01) for name in cells}
@@ -111,13 +111,13 @@ def test_of_many_areas_a_report_shows_the_range_and_six_by_rank(monkeypatch):
 
     monkeypatch.setattr(results, "figure", figure)
     _, few, _ = results.rates(fit)
-    (whole,), panels = drawn
+    (men, _), panels = drawn
     six = [f"a{k}" for k in range(0, 71, 14)]
     assert [axes.get_title() for axes in panels] == [f"alive → dead, {area}" for area in six]
     assert '"a70" with the lowest rates, "a0" with the highest' in few.caption
     medians = fit.rates().query("sex == 'm'")["median"]
-    band = whole.collections[0].get_paths()[0].vertices[:, 1]
-    assert (band.min(), band.max()) == pytest.approx((medians.min(), medians.max()))
+    lines = np.array(men.collections[0].get_segments())
+    assert len(lines) == 71 and np.sort(lines[..., 1], None) == pytest.approx(np.sort(medians))
     fit._sample.settings["sampler"] = "laplace"  # a prior gets no life table
     fit._sample.settings["check"] = {}
     years = next(part for part in life_tables.section(fit) if part.rows)

@@ -1,0 +1,162 @@
+"""Any result, or several, as an Excel workbook."""
+
+import os
+from collections.abc import Iterator, Mapping
+from pathlib import Path
+from typing import Any
+
+import pandas as pd
+
+from bayesdemog import __version__
+from bayesdemog.demography.indicators import rate_draws
+from bayesdemog.demography.life_table import LifeTable
+from bayesdemog.demography.scenario import Scenario
+from bayesdemog.errors import InputError, probability
+from bayesdemog.estimation.estimate import Estimate
+from bayesdemog.evaluation.coverage import Calibration
+from bayesdemog.evaluation.groups import GroupFits
+from bayesdemog.fit import Fit
+from bayesdemog.io.workbook import Sheet, write_workbook
+from bayesdemog.posterior.diagnosis import TOPICS, Diagnosis
+from bayesdemog.posterior.forecast import Forecast
+from bayesdemog.posterior.quantities.quantity import Quantity
+from bayesdemog.posterior.replicates import Replicates
+from bayesdemog.reporting import checks
+from bayesdemog.reporting.areas import STATE, areas_of
+from bayesdemog.reporting.indicators import indicators
+from bayesdemog.reporting.tables import marked, tables_of
+
+ABOUT = {
+    "rates": "The rates.",
+    "account": "The population at each date, and each flow in the period that starts then.",
+    "moves": "The true flows behind the reports.",
+}
+
+
+def to_excel(results: Any, path: str | os.PathLike[str], *, interval: float = 0.95) -> None:
+    """Write a result, or several, to an Excel workbook.
+
+    Each table has a sheet, and a last sheet called "about" says what they hold. Labels stay text,
+    so that ``1-4`` does not become a date, ``007`` a number, or ``=1+1`` a formula. Numbers are
+    stored in full, and only shown rounded.
+
+    Parameters
+    ----------
+    results
+        A quantity, life table, fit, forecast, scenario, classical estimate, verdict or data frame.
+        For several, give a list, or a mapping from the names of their sheets. A fit gives its
+        rates, any account, life expectancy and total fertility, its terms and its verdict.
+    path
+        The file, whose name ends in ``.xlsx``.
+    interval
+        The probability between ``lower`` and ``upper``. A data frame is written as it is.
+
+    Examples
+    --------
+    >>> import tempfile
+    >>> import pandas as pd
+    >>> import bayesdemog as bd
+    >>> life = bd.life_table(pd.DataFrame({"sex": ["female", "male"], "rate": [0.0125, 0.02]}))
+    >>> with tempfile.TemporaryDirectory() as folder:
+    ...     to_excel({"life expectancy": life.expectancy()}, f"{folder}/results.xlsx")
+    """
+    if Path(path).suffix.lower() != ".xlsx":
+        raise InputError(f'{path}: the name of a workbook must end in ".xlsx".')
+    sheets = list(_sheets(results, probability("interval", interval)))
+    if not sheets:
+        raise InputError("There are no results to write.")
+    notes = [f"Written by bayesdemog {__version__}."]
+    if any("ess" in sheet.table for sheet in sheets):
+        notes.append(
+            '"mean", "sd" and "median" describe the posterior, and "lower" and "upper" bound its '
+            'central interval. "ess" is the effective number of draws, and "r_hat" is close to 1 '
+            "where the chains agree."
+        )
+    write_workbook(sheets, notes, path)
+
+
+def _sheets(result: Any, interval: float) -> Iterator[Sheet]:
+    within = f" The intervals are {100 * interval:g}%."
+    match result:
+        case Mapping():
+            for name, each in result.items():
+                parts = list(_sheets(each, interval))
+                for part in parts:
+                    yield part._replace(name=f"{name} {part.name}" if len(parts) > 1 else str(name))
+        case list() | tuple():
+            for each in result:
+                yield from _sheets(each, interval)
+        case Quantity():
+            about = f"{result.name[:1].upper()}{result.name[1:]}" + f" ({result.unit})" * bool(
+                result.unit
+            )
+            table = marked(result.table(interval=interval), result.approximate)
+            yield Sheet(result.name, table, f"{about}.{within * result._sampled}")
+        case LifeTable():
+            columns = [result.expectancy(), result.survivorship(), result.person_years()]
+            yield from _sheets(columns, interval)
+        case Scenario():
+            yield from _sheets(rate_draws(result), interval)
+        case Fit() | Forecast():
+            yield from _of_a_model(result, interval, within)
+        case Estimate():
+            for name in dict.fromkeys(["rates", *result.tables]):
+                yield Sheet(name, result.table(name), f'By the method "{result.method}".')
+        case Diagnosis():
+            rows = [(TOPICS[each.topic], each.ok, each.text) for each in result.findings]
+            yield Sheet("verdict", pd.DataFrame(rows, columns=["check", "passed", "finding"]))
+        case GroupFits():
+            yield Sheet("rates", result.rates(interval=interval), ABOUT["rates"] + within)
+            if result.failed:
+                yield Sheet(
+                    "failed", pd.DataFrame(result.failed.items(), columns=["group", "reason"])
+                )
+        case Replicates():
+            yield Sheet("replicates", result.table(interval=interval), within.strip())
+        case Calibration():
+            yield Sheet("calibration", result.table())
+        case pd.DataFrame() | pd.Series():
+            yield Sheet("table", _flat(pd.DataFrame(result)))
+        case _:
+            raise InputError(
+                "to_excel takes a quantity, a life table, a fit, a forecast, an estimate or a data "
+                f"frame, or a list or a mapping of those, not a {type(result).__name__}."
+            )
+
+
+def _of_a_model(source: Fit | Forecast, interval: float, within: str) -> Iterator[Sheet]:
+    """The headline results first. Every sheet's description repeats the verdict."""
+    fit = source.fit if isinstance(source, Forecast) else source
+    doubts = source.warnings if isinstance(source, Forecast) else ()
+    verdict = checks.verdict(fit, bool(doubts)).headline
+    states, sample, areas = fit.model.rates.states, fit._sample, areas_of(fit)
+    if not (sample.prior_only or sample.has_many_cells):
+        found = indicators(source, states)
+        if areas:
+            together = indicators(areas.together(source), states, areas.column == STATE)
+            found |= {f"{title}, for {areas.title}": each for title, each in together.items()}
+        for title, quantity in found.items():
+            name = " ".join(title.lower().replace(",", "").split()[:2])
+            name += ", all areas" * title.endswith("together")
+            table = marked(quantity.table(interval=interval), fit.approximate)
+            yield Sheet(name, table, f"{title}.{within} {verdict}")
+    for name, table in tables_of(source, interval).items():
+        yield Sheet(name, table, f"{ABOUT[name]}{within} {verdict}")
+    if source is fit:
+        effects = marked(fit.effects(interval=interval), fit.approximate)
+        yield Sheet(
+            "effects", effects, f"The terms, on the log scale, and other parameters.{within}"
+        )
+    (findings,) = _sheets(fit.diagnose(), interval)
+    warnings = pd.DataFrame({"check": "Forecast", "passed": False, "finding": list(doubts)})
+    yield Sheet("verdict", pd.concat([warnings, findings.table]), f"{fit!r}. {verdict}")
+
+
+def _flat(frame: pd.DataFrame) -> pd.DataFrame:
+    """With any labels in its index as columns, and one row of headers, as after a pivot."""
+    numbered = frame.index.names == [None] and frame.index.dtype.kind in "iu"
+    frame = frame if numbered else frame.reset_index(allow_duplicates=True)
+    if isinstance(frame.columns, pd.MultiIndex):
+        headers = [" ".join(map(str, levels)).strip() for levels in frame.columns]
+        return frame.set_axis(headers, axis=1)
+    return frame

@@ -1,0 +1,104 @@
+"""How a fit's draws were made and checked, and how its forecast was, in sentences."""
+
+from bayesdemog._utils.prose import Prose, joined, quoted, sentences
+from bayesdemog._utils.spec import text
+from bayesdemog.errors import plural
+from bayesdemog.fit import Fit
+from bayesdemog.kind import UNCHECKED
+from bayesdemog.posterior.diagnosis import TOPICS
+from bayesdemog.posterior.forecast import Forecast
+
+CHECKS = {
+    "convergence": "convergence",
+    "identification": "the identification of the rates",
+    "fit": "goodness of fit",
+    "agreement": "agreement between the sources",
+}
+
+
+def estimation(fit: Fit) -> Prose:
+    settings, versions = fit.settings, fit.settings["versions"]
+    software = (
+        f"The model was fitted with bayesdemog {versions['bayesdemog']}, which is built on PyMC "
+        f"(Abril-Pla et al. 2023), with the seed {settings['seed']}."
+    )
+    summaries = (
+        "Every derived figure was computed on each draw. Estimates are posterior medians, and "
+        "intervals run from the 2.5th to the 97.5th percentile."
+    )
+    return [sentences(software, _sampler(fit), _survey(fit), summaries), _checks(fit)]
+
+
+def _sampler(fit: Fit) -> str:
+    settings, account = fit.settings, fit._sample.has_account
+    total = f"{settings['chains'] * settings['draws']:,} draws"
+    if fit._sample.prior_only:
+        return f"Its {total} come from the prior alone, and not from the data."
+    if fit.approximate:
+        check = "importance sampling" if {"drift", "gaps"}.isdisjoint(settings["check"]) else ""
+        return sentences(
+            f"Its {total} come from a Laplace approximation to the posterior (Rue et al. 2009), "
+            f"which was checked by {check or 'short runs of exact Markov chains'}.",
+            account and "Given the terms, the account's counts were drawn by Metropolis updates.",
+        )
+    chains = f"{plural(settings['chains'], 'chain')} of {settings['draws']:,} draws"
+    if settings["sampler"] == "external":
+        return sentences(
+            f"Its {chains} were made outside the package.",
+            fit._sample.changed
+            and f"This section does not describe {quoted(fit._sample.changed)}, which were added "
+            "or fixed there.",
+        )
+    return sentences(
+        "The posterior was sampled by the No-U-Turn sampler (Hoffman and Gelman 2014)"
+        + ", alternating with Metropolis updates of the account's counts (Bryant and Zhang 2017)"
+        * account
+        + f", in {chains}.",
+        settings.get("tune") and f"The warm-up of each was {settings['tune']:,} draws.",
+        (settings.get("thin") or 1) > 1 and f"Each draw took {settings['thin']} updates.",
+        "start" in settings and "The starting values came from an earlier fit.",
+    )
+
+
+def _survey(fit: Fit) -> str:
+    designs = fit.settings.get("survey", {}).get("designs", {})
+    return sentences(
+        *(f'The design of "{name}" has {design}.' for name, design in designs.items()),
+        designs
+        and "The likelihood was weighted, and the draws were rescaled to the design-based variance "
+        "(Binder 1983; Williams and Savitsky 2021).",
+    )
+
+
+def _checks(fit: Fit) -> str:
+    """The checks that were passed, and in full those that were not."""
+    if fit._sample.prior_only:
+        return ""
+    findings = [each for each in fit.diagnose().findings if not each.text.startswith(UNCHECKED)]
+    failed = {each.topic for each in findings if not each.ok}
+    made = [topic for topic in TOPICS if any(each.topic == topic for each in findings)]
+    passed = joined(CHECKS[topic] for topic in made if topic not in failed)
+    return sentences(
+        not fit.approximate
+        and "Convergence was judged by R-hat and the effective sample size (Vehtari et al. 2021).",
+        passed and f"The fit passed the checks of {passed}.",
+        failed and f"It failed those of {joined(CHECKS[k] for k in TOPICS if k in failed)}.",
+    )
+
+
+def forecasting(forecast: Forecast) -> Prose:
+    return [
+        sentences(
+            f"The forecast runs from {text(forecast._start)} to {text(forecast.to)}. For each "
+            "posterior draw, every term over time was continued by its own process, with new "
+            "random steps. So the intervals include both the uncertainty of the parameters and "
+            "future shocks like those of the fitted periods.",
+            forecast._outlooks
+            and "From that draw's closing population, future events were then simulated in whole "
+            "numbers by the cohort-component method (Preston et al. 2001).",
+            forecast._fix
+            and f"The future counts of {quoted(forecast._fix)} were set by assumption.",
+            forecast.warnings
+            and f"The forecast raised {plural(len(forecast.warnings), 'warning')}.",
+        )
+    ]

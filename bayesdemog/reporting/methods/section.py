@@ -1,0 +1,120 @@
+"""The whole methods section, and its forms as HTML and as Markdown."""
+
+import re
+import tomllib
+from importlib.resources import files
+
+import numpy as np
+from latex2mathml.converter import convert
+from markupsafe import Markup
+
+from bayesdemog._utils.prose import Equation, Heading, Prose, joined, quoted, sentences
+from bayesdemog._utils.spec import text
+from bayesdemog.fit import Fit
+from bayesdemog.inference.derived import designs_of
+from bayesdemog.posterior.forecast import Forecast
+from bayesdemog.reporting.methods import estimation, terms
+
+
+def methods(fit: Fit, forecast: Forecast | None = None) -> Prose:
+    """The states, the terms, each entry's likelihood, the sampler, and the works that they cite."""
+    model = fit._sample.model
+    designs = designs_of(model)
+    prose = [Heading("States and rates"), *_states(fit), *terms.rates_in_words(model.design)]
+    prose += [*terms.definitions(designs), Heading("Data")]
+    for name, entry in model.entries.items():
+        prose += [*entry._likelihood_in_words(name), _views(fit, name)]
+    further = [(design, name) for design in designs[1:] for name in design.effects]
+    prose += ["The coverages and spreads have terms of their own."] * bool(further)
+    prose += [terms.term_in_words(design, name, of_rates=False) for design, name in further]
+    prose += ["The data are independent of each other, given the rates."] * (len(model.entries) > 1)
+    prose += [Heading("Estimation"), *estimation.estimation(fit)]
+    prose += [Heading("Forecast"), *estimation.forecasting(forecast)] if forecast else []
+    # What holds for several entries is said once.
+    prose = [
+        part
+        for k, part in enumerate(prose)
+        if part and (isinstance(part, Equation) or part not in prose[:k] or part[0].islower())
+    ]
+    return [*prose, Heading("References"), *references(prose)]
+
+
+def _states(fit: Fit) -> Prose:
+    states, grid = fit.model.rates.states, fit._sample.model.design.grid
+    several = len(states.names) > 1
+    spans = [
+        f"{len(breaks) - 1:,} {noun} from {text(float(breaks[0]))}"
+        + (f" to {text(float(breaks[-1]))}" if breaks[-1] < float("inf") else " (the last open)")
+        for axis, noun in (("age", "age groups"), ("time", "periods"))
+        if len(breaks := grid.breaks.get(axis, np.empty(0))) > 2
+    ]
+    opening = sentences(
+        f"People are in one of {len(states.names):,} states: {quoted(states.names)}."
+        if several
+        else "The population has one living state.",
+        states.exits and f"Those who leave the population are counted as {quoted(states.exits)}.",
+        states.births and "Births add to the population.",
+        states.arrivals and f"People arrive from outside by {quoted(states.arrivals)}.",
+        f"Rates are per person-{grid.unit}" + f", in {joined(spans)}" * bool(spans) + ".",
+    )
+    if not (several and states.pairs):
+        return [opening]
+    return [
+        f"{opening} The rates μᵢⱼ from state i to state j make up the generator Q of a "
+        "continuous-time Markov chain (Schoen 1988). While they are constant, the transition "
+        "probabilities over a time t are",
+        Equation(
+            r"P(t) = \exp(Qt), \qquad Q_{ij} = \mu_{ij}, \qquad Q_{ii} = -\sum_{j \ne i} \mu_{ij}."
+        ),
+    ]
+
+
+def _views(fit: Fit, name: str) -> str:
+    coarser = name in (fit.model.merged or {}) or name in (fit.model.composition or {})
+    return (
+        f'Where "{name}" is coarser than the model, its rates are the means of the model\'s, '
+        "weighted by a known composition of the population."
+    ) * coarser
+
+
+def bibliography() -> dict[str, str]:
+    """Each work in full, by its "Author (year)"."""
+    source = files("bayesdemog.reporting") / "references.toml"
+    return tomllib.loads(source.read_text(encoding="utf-8"))
+
+
+def references(prose: Prose) -> list[str]:
+    """The works that are cited, as "Author (year)" or as "(Author year)"."""
+    words = " ".join(prose)
+    return [
+        work
+        for key, work in bibliography().items()
+        if re.search(r"(?<!and )\b{} \(?{}".format(*map(re.escape, key[:-1].split(" ("))), words)
+    ]
+
+
+def as_html(prose: Prose) -> Markup:
+    """The equations are MathML, which browsers show with no script, and Word takes when pasted."""
+    return Markup("\n").join(
+        Markup(_as_mathml(part))
+        if isinstance(part, Equation)
+        else Markup("<h3>{}</h3>" if isinstance(part, Heading) else "<p>{}</p>").format(part)
+        for part in prose
+    )
+
+
+def _as_mathml(latex: str) -> str:
+    """With the spaces that LaTeX would put in, and without the namespace, which HTML implies."""
+    spaced = latex.replace(r"\sim", r"\;\sim\;").replace(r"\log ", r"\log\, ")
+    return re.sub(r' xmlns="[^"]*"', "", convert(spaced, display="block"))
+
+
+def as_markdown(prose: Prose) -> str:
+    """With the equations in LaTeX, and any of a user's letters that Markdown would read escaped."""
+
+    def written(part: str) -> str:
+        if isinstance(part, Equation):
+            return f"$$\n{part}\n$$"
+        return "## " * isinstance(part, Heading) + re.sub(r"[\\`*$<\[\]]", r"\\\g<0>", part)
+
+    return "\n\n".join(map(written, prose))

@@ -1,0 +1,267 @@
+"""Each term of the log rates as a sentence, with its priors, and each sort of term's equation."""
+
+from collections.abc import Iterator, Mapping, Sequence
+from typing import Any
+
+import numpy as np
+
+from bayesdemog._utils.prose import Equation, Prose, joined, quoted, sentences
+from bayesdemog._utils.spec import SEPARATOR, as_list, text
+from bayesdemog.memory import FRAILTY_SD, USUAL_FRAILTY, Memory
+from bayesdemog.rates import priors
+from bayesdemog.rates.design import Design
+from bayesdemog.rates.layout import Layout
+from bayesdemog.rates.subspaces import Effect
+from bayesdemog.rates.terms import (
+    AR,
+    SVD,
+    Attraction,
+    Classes,
+    Covariate,
+    Fixed,
+    Frailty,
+    Home,
+    LeeCarter,
+    Offset,
+    Pooled,
+    Smooth,
+    Spatial,
+    Term,
+    Walk,
+)
+
+# A sentence and an equation for each sort of term, given once for all the terms of that sort.
+DEFINITIONS: dict[type, tuple[str, str]] = {
+    Pooled: (
+        "Random effects for the groups g vary around a common level α:",
+        r"f(g) = \alpha + u_g, \qquad u_g \sim \mathrm{Normal}(0, \sigma).",
+    ),
+    Smooth: (
+        "A penalised spline is a sum of cubic B-splines B whose coefficients have normal second "
+        "differences (Eilers and Marx 1996; Lang and Brezger 2004). It is scaled so that σ is the "
+        "curve's typical distance from a straight line:",
+        r"f(x) = \alpha + \beta x + \sigma \sum_k \theta_k B_k(x), \qquad "
+        r"\theta_k - 2\theta_{k-1} + \theta_{k-2} \sim \mathrm{Normal}(0, s).",
+    ),
+    Walk: (
+        "A random walk (Rue and Held 2005) has a level α, any drift δ, and a damping φ that is one "
+        "unless it is stated. At first order w is u itself, and at second order it is the change "
+        "in u:",
+        r"f(t) = \alpha + \delta t + u_t, \qquad w_t = \phi w_{t-1} + \varepsilon_t, \qquad "
+        r"\varepsilon_t \sim \mathrm{Normal}(0, \sigma).",
+    ),
+    AR: (
+        "An autoregression is stationary, and is parameterised by its partial correlations "
+        "(Barndorff-Nielsen and Schou 1973). At first order φ₂ is zero:",
+        r"f(t) = \alpha + u_t, \qquad u_t = \phi_1 u_{t-1} + \phi_2 u_{t-2} + \varepsilon_t, "
+        r"\qquad \varepsilon_t \sim \mathrm{Normal}(0, \sigma).",
+    ),
+    LeeCarter: (
+        "In the model of Lee and Carter (1992), the level α and the pattern β are random walks "
+        "over age, and the index k is a random walk with drift over time:",
+        r"f(a, t) = \alpha_a + \beta_a k_t, \qquad \bar\beta = 1, \qquad \bar k = 0.",
+    ),
+    SVD: (
+        "An age pattern from known schedules (Alexander et al. 2017) is their mean m, plus their "
+        "leading principal components v with weights w for each group g:",
+        r"f(a, g) = m(a) + \alpha_g + \sum_r w_{gr} v_r(a).",
+    ),
+    Spatial: (
+        "Spatial effects follow the BYM2 model (Riebler et al. 2016). They mix independent normal "
+        "effects v with a scaled intrinsic autoregression u on the neighbours, whose share is ρ:",
+        r"f = \alpha + \sigma \left(\sqrt{1 - \rho} \, v + \sqrt{\rho} \, u\right).",
+    ),
+    Attraction: (
+        "The attractions κ of Schoen and Jonsson (2003) act on the move from state i to state j, "
+        "and ε holds the deviations that attraction cannot give:",
+        r"f_{ij} = \kappa_j - \kappa_i + \varepsilon_{ij}.",
+    ),
+}
+# What a prior is on, as `print(model)` names it and in full.
+SUBJECTS = {
+    "unpenalised part": "any level or linear trend",
+    "sd": "the standard deviation",
+    "drift sd": "the standard deviation of the groups' drifts",
+    "smooth sd": "the standard deviation of the steps' curves",
+    "smooth drift sd": "the standard deviation of the drift's curve",
+}
+ORDERS = {1: "first", 2: "second"}
+
+
+def rates_in_words(design: Design) -> Prose:
+    """The sum of the terms, a paragraph on each, and any overdispersion and memory."""
+    opening = (
+        "The rates are constant within each cell c, which is one flow in one age group, period and "
+        "population group, as far as the model divides them. The logarithm of a rate is a sum of "
+        "terms:"
+    )
+    notation = sentences(
+        any(flow.role == "net" for flow in design.flows)
+        and "For a net flow, the terms add up to a number of people, with no logarithm.",
+        len(design.effects) > 1
+        and "So that the terms are identified, each is constrained to leave out the levels and "
+        "trends that simpler terms already give.",
+        "In the priors, Normal(m, s) has the mean m and the standard deviation s, which for "
+        "LogNormal(m, s) are those of the logarithm.",
+        any(effect.learnt for effect in design.effects.values())
+        and "HalfStudentT(ν, s) has ν degrees of freedom and the scale s (Gelman 2006).",
+    )
+    terms = [term_in_words(design, name) for name in design.effects]
+    equation = Equation(r"\log \mu_c = \sum_k f_k(c).")
+    return [opening, equation, notation, *terms, *_dispersions(design), *_memory(design.memory)]
+
+
+def definitions(designs: Sequence[Design]) -> Prose:
+    """Those of the sorts of term that these designs use."""
+    terms = [effect.layout.term for design in designs for effect in design.effects.values()]
+    return [
+        part
+        for sort, (sentence, equation) in DEFINITIONS.items()
+        if any(isinstance(term, sort) for term in terms)
+        for part in (sentence, Equation(equation))
+    ]
+
+
+def term_in_words(design: Design, name: str, of_rates: bool = True) -> str:
+    """What a term is, what it acts on, and its priors. One of a coverage has no flows to name."""
+    effect = design.effects[name]
+    layout, term = effect.layout, effect.layout.term
+    title = layout.name if of_rates else ", ".join(layout.name.split(SEPARATOR)[1:])
+    return sentences(
+        f'The term "{title}" is {_form(term)}.',
+        (of_rates or term.where or len(layout.copies) > 1) and _reach(layout, of_rates),
+        term.source and f'It is a bias of the data "{term.source}", and no part of the true rates.',
+        _priors(design, effect),
+    )
+
+
+def _form(term: Term) -> str:
+    groups = joined(term.by)
+    each = f", for each {groups}" * bool(groups)
+    match term:
+        case Offset():
+            return "an offset: the logarithm of a known rate from a standard table"
+        case Covariate():
+            return f'a slope on {"the logarithm of " * term.log}"{term.column}"{each}'
+        case Home():
+            return f'an effect on the moves whose {term.end} is the person\'s "{term.column}"{each}'
+        case Fixed() if term.x:
+            return f'a slope on "{term.x}", which is centred at its mean{each}'
+        case Fixed():
+            return f"a fixed effect for each {groups}" if groups else "a constant"
+        case Pooled():
+            return f"a random effect for each {groups or term.per}"
+        case Spatial():
+            return f"a spatial effect for each {groups or term.per}"
+        case Smooth() if term.smooth:
+            surface = "a tensor product of penalised splines (Wood et al. 2013)"
+            return f"{surface} over {term.smooth} and {term.along}{each}"
+        case Smooth():
+            return f"a penalised spline over {term.along}{each}"
+        case Walk() | AR():
+            return _process(term) + each
+        case LeeCarter():
+            return f"a Lee–Carter term{each}"
+        case SVD():
+            walks = f", whose weights are random walks over {term.over}" * bool(term.over)
+            return f"an age pattern from {term.rank} components of known schedules{walks}{each}"
+        case Attraction():
+            curve = f", as a penalised spline over {term.along}" * bool(term.along)
+            deviations = f"deviations whose prior is Normal(0, {text(term.deviation)})"
+            more = f", with {deviations}" * bool(term.deviation)
+            return f"an attraction for each state{curve}{each}{more}"
+    return repr(term)
+
+
+def _process(term: Walk | AR) -> str:
+    noun = "random walk" if isinstance(term, Walk) else "autoregression"
+    features = [
+        *["drift"] * bool(term.drift),
+        *[f"a damping of {text(term.damping)}"] * bool(term.damping),
+        *[f"steps that are smooth curves over {term.smooth}"] * bool(term.smooth),
+        *["a known weight for each age"] * bool(term.profile),
+    ]
+    return f"a {ORDERS[term.order]}-order {noun} over {term.along}" + (
+        f" with {joined(features)}" * bool(features)
+    )
+
+
+def _reach(layout: Layout, of_rates: bool = True) -> str:
+    """The flows and cells that a term acts on, and whether each has its own copy."""
+    conditions = [_condition(key, rule) for key, rule in layout.conditions.items()]
+    where = f" where {joined(conditions)}" * bool(conditions)
+    if not of_rates:
+        return (
+            f"It applies{where}"
+            + " separately in each state or flow" * (len(layout.copies) > 1)
+            + "."
+        )
+    flows = [layout.flows[k] for k in np.flatnonzero(layout.copy >= 0)]
+    named = quoted(flow.label.removesuffix(" → alive") for flow in flows)
+    apart = len(layout.copies) > 1 and not isinstance(layout.term, Offset | Attraction)
+    each = "flow" if layout.term.per == "move" else layout.term.per
+    return f"It acts on {named}{where}" + f", separately for each {each}" * apart + "."
+
+
+def _condition(column: str, rule: Any) -> str:
+    if isinstance(rule, Mapping):
+        return f"{column} is " + " ".join(f"{key} {text(value)}" for key, value in rule.items())
+    return f"{column} is " + " or ".join(map(text, as_list(rule)))
+
+
+def _priors(design: Design, effect: Effect) -> str:
+    """From the same statements as `print(model)` shows."""
+    parts = []
+    for factor in effect.factors if effect.subspaces else ():
+        of = f" of the {factor.layout.role}" * bool(factor.layout.role)
+        for statement in design.priors_of(factor):
+            subject, _, prior = statement.rpartition(" ~ ")
+            if subject:
+                named = SUBJECTS.get(subject, f"the {subject.replace('_', ' ')}")
+                named = "each attraction" if _is_attraction(factor, subject) else named
+                parts.append(f"{prior} for {named}{of}")
+            elif isinstance(factor.layout.term, Fixed):
+                parts.append(prior)
+    return f"Its {'priors are' if len(parts) > 1 else 'prior is'} {joined(parts)}." * bool(parts)
+
+
+def _is_attraction(effect: Effect, subject: str) -> bool:
+    return isinstance(effect.layout.term, Attraction) and subject == "unpenalised part"
+
+
+def _dispersions(design: Design) -> Iterator[str]:
+    for layout in design.dispersions.layouts:
+        each = f" for each {joined(layout.term.by)}" * bool(layout.term.by)
+        yield (
+            f'The term "{layout.name}" allows for overdispersion. {_reach(layout)} It multiplies '
+            "each cell's rate by an independent gamma variable with a mean of one, which makes the "
+            f"count negative binomial. The standard deviation of that variable{each} has the prior "
+            f"{priors.scale_prior(layout)}."
+        )
+
+
+def _memory(memory: Memory | None) -> Iterator[str]:
+    if not memory:
+        return
+    for state, (family, shape) in memory.stays.items():
+        fixed = f"is {text(shape)}" if shape else "was estimated, with a prior centred on one"
+        yield (
+            f'The length of a stay in "{state}" has a {family.replace("weibull", "Weibull")} '
+            "distribution, represented by five hidden phases (Titman and Sharples 2010). Its shape "
+            f"{fixed}."
+        )
+    if isinstance(term := memory.term, Frailty):
+        prior = f"has the prior LogNormal(log {term.scale or USUAL_FRAILTY:g}, {FRAILTY_SD})"
+        yield (
+            f'The term "{memory.name}" multiplies each person\'s rates for life by a gamma frailty '
+            "with a mean of one (Vaupel et al. 1979). Its standard deviation "
+            f"{f'is {text(term.sd)}' if term.sd else prior}."
+        )
+    elif isinstance(term, Classes):
+        yield sentences(
+            f'The term "{memory.name}" divides people for life among {term.n} unobserved classes, '
+            "each with a multiplier of the rates, whose mean is one.",
+            term.stayers and "The first class never moves (Blumen et al. 1955).",
+            "The log ratio of successive classes' shares has the prior Normal(0, 1.2), and that of "
+            "their multipliers LogNormal(0, 0.6).",
+        )
