@@ -6,6 +6,13 @@ from typing import Any
 
 from numba.core.caching import FunctionCache
 
+from bayesdemog._utils.progress import announce
+
+COMPILING = (
+    "Compiling the numerical code for this kind of model. That can take a minute or two, and later "
+    "runs on this computer skip it."
+)
+
 
 class StampedCache(FunctionCache):
     """A failure to read or write, as on a full disk, costs only the time to compile again."""
@@ -18,7 +25,10 @@ class StampedCache(FunctionCache):
 
     def load_overload(self, *arguments: Any) -> Any:
         with suppress(Exception):
-            return super().load_overload(*arguments)
+            if (compiled := super().load_overload(*arguments)) is not None:
+                return compiled
+        announce(COMPILING)
+        return None
 
     def save_overload(self, *arguments: Any) -> None:
         with suppress(Exception):

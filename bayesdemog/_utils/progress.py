@@ -24,7 +24,7 @@ class _Running(threading.local):
         self.steps: list[Progress | None] = []
 
 
-_running = _Running()
+_running, _announced = _Running(), set[str]()
 
 
 def progress_bars(shown: bool, **options: Any) -> "Progress":
@@ -57,6 +57,14 @@ def step(
                 yield lambda amount=1: bars.advance(task, amount)
     finally:
         steps.remove(bars)
+
+
+def announce(sentence: str) -> None:
+    """Print a line once in a process, unless the step that is running is not shown."""
+    bars = _running.steps[-1] if _running.steps else None
+    if bars is not None and sentence not in _announced:
+        _announced.add(sentence)
+        bars.console.print(sentence, markup=False, highlight=False, soft_wrap=True)
 
 
 def tracked(
