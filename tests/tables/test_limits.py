@@ -85,5 +85,5 @@ def test_a_model_inside_the_limits_reaches_its_first_gradient():
 
 
 def test_the_manual_states_each_limit():
-    page = (ROOT / "docs" / "tables.md").read_text(encoding="utf-8")
+    page = (ROOT / "docs" / "reference" / "limits.md").read_text(encoding="utf-8")
     assert all(f"| {what} | {size:,} |" in page for what, size in LIMITS.items())
