@@ -10,6 +10,7 @@ Within that list, the two can differ only where an intermediate result is NaN or
 - PyTensor may cancel it, as in x·y/y or exp(x)·exp(−x), and the tape does not.
 - The tape's gradient ignores a branch that was not taken, and PyTensor's may be NaN.
 - A product with a matrix skips its zeros, as a sparse product does.
+- PyTensor may round 1 − sigmoid(x) to zero and so give −∞, where the tape has the exact value.
 """
 
 from collections.abc import Callable, Mapping, Sequence

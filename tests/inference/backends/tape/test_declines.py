@@ -13,6 +13,7 @@ from hypothesis import strategies as st
 from pymc.distributions.dist_math import check_parameters
 from pytensor.compile import Mode
 from pytensor.graph import Apply, Op, clone_replace, graph_replace, rewrite_graph
+from scipy.special import comb, log_expit
 
 from bayesdemog.errors import Declined
 from bayesdemog.inference.backends.tape.record import record
@@ -239,6 +240,11 @@ DISTRIBUTIONS = {
     "Categorical": (lambda a, b: {"logit_p": pt.stack([a, b])}, [0, 1, 0]),
 }
 QUICK = ("Normal", "HalfStudentT", "LogNormal", "Beta", "Bernoulli")
+# PyTensor gives these −∞ once 1 − p rounds to zero. Their exact values, from log p and log(1 − p).
+SATURATING = {
+    "Binomial": lambda y, log_p, log_q: np.log(comb(9, y)) + y * log_p + (9 - y) * log_q,
+    "Geometric": lambda y, log_p, log_q: log_p + (y - 1) * log_q,
+}
 
 
 @pytest.mark.parametrize(
@@ -255,7 +261,19 @@ def test_a_distribution_is_declined_or_right(name):
             getattr(pm, name)("z", **parameters(a, b))
     values = {value: x[k] for k, value in enumerate(model.value_vars)}
     points = np.array(list(itertools.product([-200, -40, -0.7, 0, 1.3, 40, 200], repeat=3)))
+    if name in SATURATING:
+        points = points[points[:, 0] < 40]
     try:
         compare(x, graph_replace(model.logp(), values, strict=False), points[::2])
     except Declined as cause:
         assert name not in QUICK, cause
+
+
+@pytest.mark.parametrize("name", SATURATING)
+def test_a_probability_that_rounds_to_one_keeps_its_exact_density(name):
+    parameters, observed = DISTRIBUTIONS[name]
+    x, y = pt.vector(shape=(1,), dtype="float64"), np.array(observed)
+    run = on_tape(x, [pm.logp(getattr(pm, name).dist(**parameters(x[0], None)), y).sum()])
+    for a in (40.0, 200.0):
+        here, ahead = (SATURATING[name](y, log_expit(k), log_expit(-k)).sum() for k in (a, a + 1))
+        np.testing.assert_allclose(np.concatenate(run(np.array([a]))), [here, ahead - here])
