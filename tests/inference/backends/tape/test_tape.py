@@ -114,7 +114,10 @@ def test_each_kind_runs_on_a_tape_and_matches_pymc(source):
 def test_an_account_runs_on_a_tape_with_its_counts_held(source):
     model = bd.read_recipe(ROOT / "models" / source)
     built, start = build(model._bound)
-    rng, smooth, logp = np.random.default_rng(1), built.continuous_value_vars, built.logp()
+    rng, smooth = np.random.default_rng(1), built.continuous_value_vars
+    # In Python, PyTensor cannot evaluate the one addition of over 31 terms that `logp()` may be.
+    sums = [term.sum() for term in built.logp(sum=False)]
+    logp = pt.stack(sums) @ np.ones(len(sums))
     first, terms = TAPE.first_point(built, start), varying_sum(built.logp(sum=False), smooth)
     with TAPE.in_use():
         density = Conditional(smooth, first, [terms], gradient=True)
