@@ -390,7 +390,9 @@ def test_a_joint_fit_with_a_family_finds_the_entry_that_disagrees():
         }
         verdict = bd.Model(rates, data).fit(seed=1, cores=1, progress=False).diagnose()
         assert verdict.agree == (factor == 1)
-        np.testing.assert_allclose(verdict.contributions["share"], 0.5, atol=0.05)
+        # At one rate, each entry's information is in proportion to its person-years.
+        shares = np.array([1, factor]) / (1 + factor)
+        np.testing.assert_allclose(verdict.contributions["share"], shares, atol=0.05)
 
 
 @pytest.mark.slow
