@@ -33,6 +33,7 @@ TRIED_ONCE, FEW_DUE, MOST_DUE = 0.05, 5, 15
 # The log density that rounding to the nearest may cost, and that following a straight line may.
 MOST_ROUNDING, MOST_BENDING = 1.5, 0.2
 DIFFERENCE = 1e-3  # the step of the finite differences in θ
+HALVINGS = 10  # the most, of a start's step along a bent mode
 
 
 class SlowModes(NamedTuple):
@@ -111,6 +112,31 @@ def useful_modes(
         return NO_MODES
     columns = map(np.array, zip(*found, strict=True))
     return SlowModes._make([*columns, response.cells, response.normals])
+
+
+@np.errstate(all="ignore")
+def nearly_straight(
+    modes: SlowModes,
+    response: LinearResponse,
+    evaluate: Evaluate,
+    theta: np.ndarray,
+    sizes: np.ndarray,
+) -> np.ndarray:
+    """Steps from ``theta``, in sds, each halved until the counts can follow it along a line.
+
+    No ratio judges a chain's start, and one whose counts are far from its terms may never recover.
+    So the bends together may cost what the counts' own scatter does, a half for each factor.
+    """
+    here, sizes = response.centres(evaluate(theta)), sizes.copy()
+    for mode in np.flatnonzero(modes.bent):
+        for _ in range(HALVINGS):
+            shift = response.centres(evaluate(theta + sizes[mode] * modes.terms[mode])) - here
+            if np.isfinite(shift).all():
+                error = response.off_tree(shift[:, None])[:, 0] - sizes[mode] * modes.changes[mode]
+                if response.cost(error) < len(here) / 2 / len(sizes):
+                    break
+            sizes[mode] /= 2
+    return sizes
 
 
 def joint_moves(

@@ -23,6 +23,7 @@ from bayesdemog.kinds.account.sampler.joint import (
     USUAL_TRIES,
     SlowModes,
     joint_moves,
+    nearly_straight,
     slow_modes,
 )
 from bayesdemog.kinds.account.sampler.markov_basis import FAMILIES, Lattice
@@ -127,12 +128,14 @@ class AccountKernel:
         return kernel
 
     def along_modes(
-        self, reach: float, rng: np.random.Generator
+        self, theta: np.ndarray, evaluate: Evaluate, reach: float, rng: np.random.Generator
     ) -> tuple[np.ndarray | float, np.ndarray]:
         """Random changes in θ and the edges, of up to ``reach`` sds along each given slow mode."""
         if not self._given or not len((modes := self._given[0]).chances):
             return 0.0, np.zeros(self.lattice.system.n_edges)
         sizes = rng.uniform(-reach, reach, len(modes.chances))
+        if response := self._given[1]:
+            sizes = nearly_straight(modes, response, evaluate, theta, sizes)
         return sizes @ modes.terms, self.lattice.completed(sizes @ modes.changes)
 
     def init(self, counts: np.ndarray, theta: np.ndarray) -> AccountState:

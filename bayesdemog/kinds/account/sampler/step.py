@@ -134,7 +134,7 @@ class AccountBlock:
         Its counts also keep the scatter that those of ``start`` have around the initial estimate.
         """
         theta, key, lattice = self.raveled(centre), self.counts_name, self.kernel.lattice
-        terms, change = self.kernel.along_modes(reach, rng)
+        terms, change = self.kernel.along_modes(theta.data, self.evaluate, reach, rng)
         change += centre[key] - self._plan.estimate.cells[: len(change)]
         moved = DictToArrayBijection.rmap(theta._replace(data=theta.data + terms), centre)
         return moved | {key: follow(lattice, start[key], change)}
