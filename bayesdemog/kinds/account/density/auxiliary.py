@@ -18,6 +18,7 @@ from bayesdemog.rates.terms import Term
 from bayesdemog.states import States, flows_of
 from bayesdemog.tables.table import SIDES, group_codes
 
+PRIOR_DRAWS, PRIOR_SDS = 20, 4.0  # for a ceiling: the draws, and its height above their mean
 # A design is read for every batch of draws, so it is remembered as long as its predictor lives.
 _DESIGNS: WeakKeyDictionary["AuxiliaryPredictor", dict[str, Design]] = WeakKeyDictionary()
 
@@ -81,6 +82,16 @@ class AuxiliaryPredictor:
     def values(self, entry: str, posterior: xr.Dataset) -> np.ndarray:
         """The numbers that some draws of the terms give, over (chain, draw, row)."""
         return self.design(entry).entry_rates(posterior, self.what)
+
+    def ceiling(self) -> np.ndarray:
+        """Roughly, the most that the prior allows in each row, from a few draws of its log."""
+        design, rng = self.design(), np.random.default_rng(0)
+        total, squares = np.zeros((2, len(self.frame)))
+        for _ in range(PRIOR_DRAWS):
+            logs = np.log(self.values("", design.draw_prior(rng, 1, 1))[0, 0])
+            total, squares = total + logs, squares + logs**2
+        mean = total / PRIOR_DRAWS
+        return np.exp(mean + PRIOR_SDS * np.sqrt((squares / PRIOR_DRAWS - mean**2).clip(0)))
 
     def describe(self) -> list[str]:
         return [f"  {line.replace(variable('', ''), ' ', 1)}" for line in self.design().describe()]

@@ -79,11 +79,19 @@ class AccountPlan:
             scale = component.scale * component.exposure_in(self.estimate.cells)
             if component.series.role == "net":
                 crude.append(counts / scale)
-                information.append((scale / self.estimate.spread(component)) ** 2)
+                information.append((scale / self._crude_spread(component)) ** 2)
             else:
                 crude.append(np.log((counts + 0.5) / scale))
                 information.append(_information(counts + 0.1))
         return np.concatenate(crude), np.concatenate(information)
+
+    def _crude_spread(self, net: Component) -> np.ndarray:
+        """A net flow's scatter, up to what its spread's prior allows. Its terms take the rest."""
+        name, scatter = net.series.name, self.estimate.spread(net)
+        if self.usual_spread:
+            return scatter
+        with np.errstate(all="ignore"):
+            return np.fmin(scatter, np.sqrt(self.net_variance(name, self.spreads[name].ceiling())))
 
     def with_spread(self, terms: Terms) -> "AccountPlan":
         """The plan with other terms for the spread of each net flow."""
