@@ -99,9 +99,18 @@ def _variance_within(latent: Latent, coordinates: Coordinates) -> float:
 def _parameters(
     model: BoundModel, density: "PosteriorDensity"
 ) -> "tuple[Reparameterisation, Adaptation] | None":
-    """Other data or shared terms may fix what stocks leave free, and a large sheet is slow."""
+    """Other data or shared terms may fix what stocks leave free, and a large sheet is slow.
+
+    A learnt scale bends a sheet, so there too the approximation is tried first.
+    """
     sheet = sheet_of(model, density)
-    if sheet and len(model.entries) == 1 and sheet.size <= importance.MOST_DIMENSIONS:
+    learnt = any(effect.learnt for effect in model.design.effects.values())
+    if (
+        sheet
+        and not learnt
+        and len(model.entries) == 1
+        and sheet.size <= importance.MOST_DIMENSIONS
+    ):
         return sheet, ON_A_SHEET
     found = _standardised(latent := Latent(model, density))
     if sheet and not (found and _variance_within(latent, found[0]) < BENT * sheet.size):
