@@ -156,7 +156,9 @@ def test_the_laplace_method_agrees_with_sampling(kind):
 def test_the_intervals_are_calibrated(kind):
     states, data = KINDS[kind]()
     model = bd.Model(bd.Rates(states, {"level": bd.Fixed(mean=-4, sd=0.5)}), {"d": data})
-    found = bd.calibrate(model, 60, chains=1, cores=1, draws=300, tune=300)
+    found = bd.calibrate(
+        model, 200 if kind == "last moves" else 60, chains=1, cores=1, draws=300, tune=300
+    )
     assert found.passed, found
 
 
