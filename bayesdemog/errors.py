@@ -71,7 +71,7 @@ def suggest(name: object, known: Iterable[object]) -> str:
     """A sentence that offers the nearest known name, or else all of them."""
     choices = {str(choice).casefold(): str(choice) for choice in known}
     close = difflib.get_close_matches(str(name).casefold(), choices, n=1)
-    if close:
+    if close and not str(name).isdecimal():  # a year is no misspelling of another
         return f'Did you mean "{choices[close[0]]}"?'
     return f"Choices: {listing(choices.values(), 12)}."
 

@@ -227,7 +227,7 @@ class Fit:
             The lower bounds of age groups, such as ``[0, 15, 65]``. The result then has ``age``.
         """
         with self._sample.step("Adding up the counts"):
-            return counts_of(self._sample, self._totals, series, by, ages, where)
+            return counts_of(self._sample, self._totals, series, by, ages, where)._made_from(self)
 
     def moves(
         self,
@@ -268,7 +268,7 @@ class Fit:
         name = choice("data", next(iter(entries)) if data is None else data, entries)
         count, rng = whole("draws", draws, 1), self._generator(None, 9)
         with self._sample.step("Counting the moves"):
-            return moves_of(self._sample, name, by, definition, count, rng)
+            return moves_of(self._sample, name, by, definition, count, rng)._made_from(self)
 
     def forecast(
         self,
@@ -390,7 +390,9 @@ class Fit:
         with sample.step("Predicting"):
             rows, values = panels[name]._predict(name, chosen, sample.model.design, people, spans)
         about = {"independent": sample.independent, "approximate": sample.approximate}
-        return Quantity("prediction", "probability", rows, values, True, None, **about)
+        return Quantity("prediction", "probability", rows, values, True, None, **about)._made_from(
+            self
+        )
 
     @property
     def tables(self) -> tuple[str, ...]:

@@ -23,7 +23,7 @@ def cell(column: str, value: object) -> str:
         return ""
     if column not in _FIGURES:
         return f"{figure:.7g}"
-    return _FIXED.get(column, "{:,.0f}" if abs(figure) >= 1000 else "{:.4g}").format(figure)
+    return _FIXED.get(column, "{:,.0f}" if abs(figure) >= 1000 else "{:.4g}").format(figure + 0)
 
 
 def as_strings(frame: pd.DataFrame) -> pd.DataFrame:

@@ -33,7 +33,7 @@ class Family:
         return self.role != "death" and self.flows[0].role == "move"
 
     def describe(self) -> str:
-        what = {"death": "deaths", "birth": "births", "other": "neither deaths nor migration"}
+        what = {"death": "deaths", "birth": "births", "other": "other changes of state"}
         return f'"{self.name}" for {what.get(self.role, self.role)}'
 
 

@@ -86,10 +86,17 @@ def _revised(fit: Fit, start: Fit) -> dict[str, pd.DataFrame]:
     """The account or else the rates, as they are written, beside the earlier fit's."""
     name = "account" if fit._sample.has_account else "rates"
     try:
-        return {"revisions.csv": revisions(tables_of(fit)[name], tables_of(start).get(name, start))}
+        table = revisions(tables_of(fit)[name], tables_of(start).get(name, start))
     except InputError as error:
         click.echo(f"There is no revisions.csv. {error}", err=True)
         return {}
+    sizes = table["revision"].dropna().abs()
+    click.echo(
+        f"Of {len(sizes):,} figures that the earlier fit also had, {(sizes > 2).sum():,} are "
+        f"revised by more than 2 standard deviations. The largest is {sizes.max():.2g}.",
+        err=True,
+    )
+    return {"revisions.csv": table}
 
 
 @contextmanager

@@ -70,6 +70,7 @@ class Schedule:
     unitless: Table | None = None  # the table that the rates are the rows of, if it has no unit
     independent: bool = False  # whether the draws are known to be
     approximate: bool = False  # whether they come from an approximation
+    source: object = None  # the fit or forecast, if the rates are one's
     shown: bool = True  # whether long work shows its progress
     roles: tuple[str, ...] | None = None  # of the flows, if the source is a model
     children: Mapping[str, int] = field(default_factory=dict)  # see `posterior.children`
@@ -295,7 +296,7 @@ class Schedule:
         """Labelled values. Their ``time`` is a period's start, or with ``dated`` a date."""
         breaks = {} if dated else {"time": self.periods}
         about = self.sampled, breaks, self.independent, self.approximate
-        return Quantity(name, unit, labels, values, *about)
+        return Quantity(name, unit, labels, values, *about)._made_from(self.source)
 
     def joined(self, groups: pd.DataFrame, parts: Sequence[Part]) -> tuple[pd.DataFrame, Values]:
         """The labels and values of some parts, each of which belongs to a row of ``groups``."""

@@ -85,7 +85,7 @@ def from_fit(
         schedule = replace(schedule, prevalence=_prevalence(entries, *fitted))
     # The data's cells have their own periods, which are all alike.
     breaks = None if cell_rates else design.grid.breaks.get("time")
-    about = {"independent": fit._sample.independent, **_about(fit)}
+    about = {"independent": fit._sample.independent, **_about(fit, forecast)}
     if holders and not merged and fit.model.rates.states.format == "pool":
         about["population"] = partial(_populations, fit._totals)
     children = kinds_of_child(fit._sample.model.design, schedule.mothers or {})
@@ -153,9 +153,10 @@ def _prevalence(
     return cache(fitted)
 
 
-def _about(fit: Fit) -> dict[str, Any]:
+def _about(fit: Fit, forecast: Forecast | None) -> dict[str, Any]:
     """What every result inherits from a fit."""
-    return {"approximate": fit.approximate, "shown": fit.settings.get("progress", True)}
+    shown = fit.settings.get("progress", True)
+    return {"approximate": fit.approximate, "shown": shown, "source": forecast or fit}
 
 
 def _populations(*accounts: Totals) -> list[Series]:
@@ -246,7 +247,9 @@ def from_forecast(
     if states.format == "pool":
         accounts = [forecast._totals, *[forecast.fit._totals] * past]
         schedule = replace(schedule, population=partial(_populations, *accounts))
-    return replace(schedule, forecast_from=forecast._start, past_in="none", **_about(forecast.fit))
+    return replace(
+        schedule, forecast_from=forecast._start, past_in="none", **_about(forecast.fit, forecast)
+    )
 
 
 def _modelled(

@@ -199,9 +199,11 @@ def _match_times(
         f" That leaves out {listing(map(plain, lacking))}. If a period has no rows because it had "
         "no events, put it back."
     )
+    advice = " A forecast carries on their average trend, so for one keep only the last 10 to 20."
     entry.set(
         f"The periods are those that both {flows.path.name} and {people.path.name} cover."
-        + left_out * bool(len(lacking)),
+        + left_out * bool(len(lacking))
+        + advice * (len(common) > 20),
         unsettled=bool(within),
         where={"time": [*map(plain, common)] if within else span},
     )

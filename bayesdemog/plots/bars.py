@@ -18,7 +18,7 @@ from bayesdemog.plots.style import (
     scaled,
     wants_log,
 )
-from bayesdemog.plots.summaries import SIDES, measure, names, sides_of, split, varying
+from bayesdemog.plots.summaries import DIFFERENCES, SIDES, measure, names, sides_of, split, varying
 
 MOST_BARS, MOST_NAMED = 120, 25
 DIRECT, ZERO = "direct estimate", "direct estimate of zero"
@@ -33,7 +33,7 @@ def draw_bars(
 ) -> Drawn:
     """A row for each estimate, and a panel for each unit. ``direct`` has the table's index."""
     if len(table) > MOST_BARS:
-        return _draw_ranks(table, ax, log, direct, notes)
+        return draw_ranks(table, ax, log, direct, notes)
     rows = names(table, [*sides_of(table), *varying(table, SIDES)])
     units = {str(unit): panel for unit, panel in table.groupby("unit", sort=False)}
     height = 0.6 + 0.2 * max(map(len, units.values())) + 0.3 * bool(notes)
@@ -61,12 +61,12 @@ def draw_bars(
     return grid.finish(measures, "", legend, notes)
 
 
-def _draw_ranks(
+def draw_ranks(
     table: pd.DataFrame,
     ax: Target,
-    log: bool | None,
-    direct: pd.Series | None,
-    notes: Sequence[str],
+    log: bool | None = None,
+    direct: pd.Series | None = None,
+    notes: Sequence[str] = (),
 ) -> Drawn:
     """A caterpillar plot of the finest column, with a panel for each group of the others."""
     column, _ = finest(table, columns := varying(table))
@@ -95,14 +95,16 @@ def _draw_ranks(
 def _scale_bars(axes: Axes, panel: pd.DataFrame, log: bool | None) -> str:
     """Set the horizontal scale, and return its label."""
     wide = wants_log(panel["_centre"], panel["_centre"]) and not (panel["lower"] < 0).any()
-    logged = mark_one(axes.axvline, panel) or (wide if log is None else log)
+    logged = mark_equality(axes.axvline, panel) or (wide if log is None else log)
     scale(axes, "x", logged)
     return scaled(measure(panel), logged)
 
 
-def mark_one(line: Callable[..., Line2D], table: pd.DataFrame) -> bool:
-    """Give ratios a line at one. Return whether they are ratios that a log scale can hold."""
+def mark_equality(line: Callable[..., Line2D], table: pd.DataFrame) -> bool:
+    """Give ratios a line at one, and differences at zero. Return whether a log scale suits them."""
     if table["unit"].iloc[0] != "ratio":
+        if table.attrs.get(DIFFERENCES):
+            line(0, color="#444444", lw=0.8, zorder=1)
         return False
     line(1, color="#444444", lw=0.8, zorder=1)
     return not (table[["lower", "_centre"]] <= 0).any(axis=None)

@@ -8,6 +8,7 @@ from matplotlib.artist import Artist
 from matplotlib.axes import Axes
 from matplotlib.patches import Patch
 
+from bayesdemog._utils.spec import text
 from bayesdemog.demography.indicators import rate_draws
 from bayesdemog.demography.scenario import Scenario, WithFittedPeriods, forecast_behind
 from bayesdemog.errors import InputError
@@ -20,6 +21,7 @@ from bayesdemog.tables.table import count_cells
 
 INTERVALS, SHADE = (0.95, 0.8, 0.5), 0.18
 APPROXIMATE = "These results are approximate (Laplace)."
+UNCONVERGED = "Do not use these results: the fit has not converged."
 
 
 @styled
@@ -60,14 +62,18 @@ def fan(
     >>> model = bd.Model(rates, {"deaths": bd.Registration(flows=deaths, exposure=years)})
     >>> forecast = model.fit(seed=1, cores=1, progress=False).forecast(2012)
     >>> fan(forecast, lambda rates: bd.life_table(rates).expectancy()).get_ylabel()
-    'years'
+    'expectancy at age 0 (years)'
     """
     forecast = forecast_behind(source)
     if forecast is None:
-        raise InputError("A fan shows a forecast, or a scenario of one. See `fit.forecast(to)`.")
+        raise InputError(
+            "A fan shows a forecast, or a scenario of one, which comes first: as in "
+            "fan(fit.forecast(to), [past, future])."
+        )
     quantity = _quantity(source, rate_draws if of is None else of)
     quantity = quantity.where(where) if where else quantity
     labels, notes = quantity.labels, [APPROXIMATE] * forecast.approximate
+    notes += [UNCONVERGED] * (not forecast.fit.diagnose().converged)
     lines = line_columns(labels)
     columns = [*sides_of(labels), *varying(labels, ["time", *SIDES, *lines])]
     table, crowd = summary_of(quantity), None
@@ -79,6 +85,9 @@ def fan(
     bands = [fanned.table(interval=interval).set_axis(named.index) for interval in INTERVALS]
     panels, keys, legend = split(table, columns), list(split(named, lines)), dict[str, Artist]()
     grid = Panels(ax, list(panels))
+    if quantity.unit != "people" and not {"age", "series", "measure", *SIDES} & set(varying(table)):
+        for axes in grid.axes[1:]:  # so that areas can be compared
+            axes.sharey(grid.axes[0])
     for axes, panel in zip(grid.axes, panels.values(), strict=True):
         if crowd:
             crowd.draw(axes, panel, "time")
@@ -102,7 +111,7 @@ def fan(
     legend = {key: legend[key] for key in keys if key} | _key_to_bands(
         COLOURS[0] if len(keys) == 1 else "#444444"
     )
-    return grid.finish("time", scaled(measure(table), log), legend, notes)
+    return grid.finish("time", scaled(_measure(quantity, table), log), legend, notes)
 
 
 def _quantity(source: Forecast | Scenario, of: object) -> Quantity:
@@ -115,6 +124,17 @@ def _quantity(source: Forecast | Scenario, of: object) -> Quantity:
             "bd.total_fertility does."
         )
     return end_to_end(parts)
+
+
+def _measure(quantity: Quantity, table: pd.DataFrame) -> str:
+    """The unit, after the quantity's name unless the panels' titles give that."""
+    name = quantity.name
+    unit = measure(table) if " by " in name else quantity.unit  # a contrast says what is compared
+    if {"series", *SIDES} & set(table) or not unit or unit in name:
+        return unit or name
+    if name == "expectancy" and table["age"].nunique() == 1:
+        name = f"expectancy at age {text(table['age'].iloc[0])}"
+    return f"{name} ({unit})"
 
 
 def _mark_start(axes: Axes, times: pd.Series, start: float, stocks: bool, named: bool) -> None:

@@ -71,6 +71,7 @@ def lexis(source: Plottable, *, where: Where = None, ax: Target = None) -> Drawn
         axes.grid(False)
         image = axes.pcolormesh(x, y, cells, **colours[panel[scale].iloc[0]])
         style.scale(axes, "x", dates=True)
+        axes.locator_params("x", nbins=5 if grid.columns < 3 else 2)
         if len(colours) > 1:
             _colour_bar(grid, image, [axes], unit)
     if len(colours) == 1:

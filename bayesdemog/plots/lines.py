@@ -16,7 +16,7 @@ from bayesdemog.demography.scenario import RateSource
 from bayesdemog.errors import choice
 from bayesdemog.estimation.estimate import Estimate
 from bayesdemog.fit import Fit
-from bayesdemog.plots.bars import DIRECT, ZERO, draw_bars, mark_one
+from bayesdemog.plots.bars import DIRECT, ZERO, draw_bars, mark_equality
 from bayesdemog.plots.crowds import Crowd, crowd_in, is_crowded
 from bayesdemog.plots.style import (
     COLOURS,
@@ -94,7 +94,7 @@ def draw_curves(
         if points and title in points:
             legend |= _draw_points(axes, points[title], along, lines, keys)
         logged = table["unit"].iloc[0] in wide if log is None else log
-        logged = mark_one(axes.axhline, table) or logged
+        logged = mark_equality(axes.axhline, table) or logged
         units.append(scaled(measure(table), logged))
         scale(axes, "y", logged)
         scale(axes, "x", dates=along in ("time", "cohort", "born"))

@@ -84,9 +84,8 @@ def pyramid(
                 alpha=0.6,
                 lw=0,
             )
-            axes.hlines(
-                (lower + upper) / 2, size * half["lower"], size * half["upper"], "k", lw=0.7
-            )
+            width, ends = min(0.7, 25 / len(half)), (size * half["lower"], size * half["upper"])
+            axes.hlines((lower + upper) / 2, *ends, "k", lw=width)
     # Dates of one population share a scale, but a small region would vanish on a large one's.
     reaches = [np.abs(axes.get_xlim()).max() for axes in grid.axes]
     for axes, panel_reach in zip(grid.axes, reaches, strict=True):

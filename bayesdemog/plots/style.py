@@ -176,7 +176,9 @@ class Panels:
             if not (self._owns_figure and isinstance(x, str)) or k + self.columns >= len(self.axes):
                 axes.set_xlabel(x if isinstance(x, str) else x[k])
             if not self._owns_figure or k % self.columns == 0 or unit != units[k - 1]:
-                label = textwrap.fill(unit, 50 if self.columns < 3 else 24)
+                label = textwrap.fill(
+                    unit, 50 if self.columns < 3 else 24 if self.columns < 5 else 18
+                )
                 axes.set_ylabel(label.replace(" (log\nscale)", "\n(log scale)"))
         if legend:
             # matplotlib leaves out a label that starts with an underscore.

@@ -25,6 +25,7 @@ from bayesdemog.tables.table import as_text, count_cells, distinct, first_rows, 
 
 Plottable: TypeAlias = RateSource | Quantity
 
+DIFFERENCES = "differences"  # among a frame's attrs, marks one of contrasts by subtraction
 SIDES = ["origin", "destination"]
 # The columns that can be a horizontal axis, in order of preference.
 AXES = ("age", "duration", "cohort", "time", "born", "span")
@@ -38,6 +39,7 @@ def summary_of(source: Plottable, where: Where = None) -> pd.DataFrame:
     if isinstance(source, Quantity):
         source = source.where(where) if where else source
         table, where = source.table().assign(unit=source.unit), None
+        table.attrs[DIFFERENCES] = ", difference" in source.name
     elif isinstance(source, Fit | Forecast | Estimate):
         table = source.rates()
     elif isinstance(source, pd.DataFrame):

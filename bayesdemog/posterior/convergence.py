@@ -111,10 +111,10 @@ def _drifts(drifts: list[list[float]] | None) -> str:
         return "Exact chains that started from the draws could hardly move."
     (shift, stretch), (other_shift, other_stretch) = drifts
     return (
-        f"In short exact chains from the draws, {drift.SHARE:.0%} of the log rates moved by at "
-        f"most {shift:.2f} sd, and their spread by at most {stretch:.0%} ({_limits()}). The worst "
-        f"rate or parameter moved by {other_shift:.2f} sd, and its spread by {other_stretch:.0%} "
-        f"({_limits(drift.LAX)})."
+        "As a check, exact sampling was started from some of the draws. There "
+        f"{drift.SHARE:.0%} of the log rates moved by at most {shift:.2f} sd, and their spread by "
+        f"at most {stretch:.0%} ({_limits()}). The worst rate or parameter moved by "
+        f"{other_shift:.2f} sd, and its spread by {other_stretch:.0%} ({_limits(drift.LAX)})."
     )
 
 
@@ -167,8 +167,8 @@ def _cells(sample: PosteriorSample) -> list[Finding]:
             f"{plural(len(table), noun)} that vary{among} (largest {table['r_hat'].max():.3f}; "
             f"median effective sample size {table['ess'].median():,.0f})."
         )
-        ok = bool(share >= CELL_SHARE)
-        findings.append(Finding("convergence", ok, text if ok else f"{text} {_longer(sample)}"))
+        ok, needed = bool(share >= CELL_SHARE), f"{CELL_SHARE:.0%} are needed. {_longer(sample)}"
+        findings.append(Finding("convergence", ok, text if ok else f"{text} {needed}"))
     return findings
 
 

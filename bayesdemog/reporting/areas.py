@@ -7,14 +7,16 @@ from typing import NamedTuple
 import pandas as pd
 
 from bayesdemog import plots
+from bayesdemog._utils.spec import text
 from bayesdemog.demography.indicators import rate_draws
 from bayesdemog.demography.scenario import RateSource, Scenario, WithFittedPeriods
 from bayesdemog.errors import InputError
 from bayesdemog.fit import Fit
 from bayesdemog.kind import UNCHECKED, Misfit
+from bayesdemog.plots.bars import draw_ranks
 from bayesdemog.plots.crowds import beside, finest
-from bayesdemog.plots.style import COLOURS
-from bayesdemog.plots.summaries import AXES, SIDES, varying
+from bayesdemog.plots.style import COLOURS, styled
+from bayesdemog.plots.summaries import AXES, SIDES, summary_of, varying
 from bayesdemog.posterior.forecast import Forecast
 from bayesdemog.reporting.indicators import indicators, unit_of
 from bayesdemog.reporting.life_tables import are_areas
@@ -63,13 +65,15 @@ def areas_of(fit: Fit) -> Areas | None:
 
 
 def section(fit: Fit, forecast: Forecast | None, areas: Areas) -> Iterator[Part]:
-    """The headline results of all the areas together, those that misfit, and the joint rates."""
+    """The results of all the areas together, those that misfit, and then each area's."""
     rates: list[Part] = []
     if not (fit._sample.has_many_cells or fit._sample.only_sums):
         with suppress(InputError):  # the data have no person-years by which to weight the areas
             yield from _indicators(fit, forecast, areas)
             rates = list(_rates(fit, areas))
     yield from _misfits(fit, areas)
+    if not fit._sample.has_many_cells:
+        yield from _each_area(fit)
     yield from rates
 
 
@@ -79,13 +83,24 @@ def _indicators(fit: Fit, forecast: Forecast | None, areas: Areas) -> Iterator[P
     call = f"bd.Scenario({'forecast' if forecast else 'fit'}, combine={areas.columns!r})"
     if found:
         yield Part(f"The areas are weighted by their person-years here, as in {call}.")
-    for title, quantity in found.items():
+    for _, title, quantity in found:
         caption = f"{title}, for {areas.title}."
         if forecast:
             yield figure(caption, plots.fan, forecast, quantity)
         elif "time" in varying(quantity.labels):
             yield figure(caption, plots.curves, quantity, "time")
         yield table(caption, quantity.table())
+
+
+def _each_area(fit: Fit) -> Iterator[Part]:
+    """The headline results in the last fitted period."""
+    for _, title, quantity in indicators(fit, fit.model.rates.states):
+        if "time" in quantity.labels:
+            last = quantity.labels["time"].max()
+            quantity, title = quantity.where(time=last), f"{title}, in {text(last)}"
+        frame = quantity.table()
+        yield figure(f"{title}.", styled(draw_ranks), summary_of(frame.assign(unit=quantity.unit)))
+        yield table(f"{title}.", frame)
 
 
 def _rates(fit: Fit, areas: Areas) -> Iterator[Part]:

@@ -79,7 +79,9 @@ def _verdict_on_fit(fit: Fit) -> Verdict:
     if fit.approximate:
         if "convergence" in failed:
             headline = "Do not use these results: they are approximate, and failed their check."
-            return Verdict("bad", headline, ['Fit with method = "nuts".'])
+            return Verdict(
+                "bad", headline, ['Follow the advice below, or fit with method = "nuts".']
+            )
         causes = "".join(f", and {reason}" for reason in reasons)
         exact = 'The approximation passed its check. For exact results, fit with method = "nuts".'
         return Verdict("care", f"These results are approximate{causes}.", [exact, *steps])
@@ -108,9 +110,9 @@ def sources(fit: Fit, fewer: bool = False) -> Iterator[Part]:
         return
     yield from (Part(str(warning.message)) for warning in caught if warning.category is DataWarning)
     yield Part(
-        "The model makes the data anew from its draws. If it fits, about 95% of the real counts "
-        "lie inside their replicates' intervals, or more where it has many parameters, and the "
-        "gaps show no pattern."
+        "These are posterior predictive checks, in which the data are simulated from the fitted "
+        "model. If it fits, about 95% of the real counts lie inside their replicates' intervals, "
+        "or more where it has many parameters, and the residuals show no pattern."
     )
     counts = frame.assign(inside=inside(frame)).groupby(["data", "statistic"], sort=False)["inside"]
     shares = counts.agg(counts="size", inside="sum").reset_index()
@@ -118,7 +120,7 @@ def sources(fit: Fit, fewer: bool = False) -> Iterator[Part]:
     call = f"fit.replicate({FEWER_REPLICATES if fewer else ''})"
     yield table(f"Counts inside their 95% intervals, from {call}.", shares)
     yield figure("Observed against replicated counts.", plots.replicates, frame)
-    caption = "The gaps, in standard deviations of the replicates. The band is two either way."
+    caption = "Residuals, in standard deviations of the replicates. The band is two either way."
     yield figure(caption, plots.replicates, frame, residuals=True)
     missed = frame[~inside(frame)]
     if len(missed):

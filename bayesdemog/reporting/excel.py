@@ -23,13 +23,29 @@ from bayesdemog.posterior.quantities.quantity import Quantity
 from bayesdemog.posterior.replicates import Replicates
 from bayesdemog.reporting import checks
 from bayesdemog.reporting.areas import STATE, areas_of
-from bayesdemog.reporting.indicators import indicators
+from bayesdemog.reporting.indicators import Indicator, indicators
 from bayesdemog.reporting.tables import marked, tables_of
 
 ABOUT = {
     "rates": "The rates.",
     "account": "The population at each date, and each flow in the period that starts then.",
     "moves": "The true flows behind the reports.",
+}
+COLUMNS = {
+    "lower": 'In a result with draws, "median" is the estimate, "lower" and "upper" bound its '
+    'central interval, and "mean" and "sd" are the posterior mean and standard deviation.',
+    "ess": '"ess" and "r_hat" are checks of the computation: the effective number of draws, and a '
+    "measure of their stability that should be close to 1.",
+    "time": '"time" is the start of a period, or the date of a population. For calendar years, '
+    "2020 is 1 January 2020.",
+    "to": '"to" is the age at which a life table ends, and "inf" means that it covers all of life.',
+    "against": 'A difference is the level in the column before "against" less the level in '
+    '"against", and a ratio is the first over the second.',
+    "revision": '"change" is the new "median" less the "earlier" one, and "revision" is that '
+    "change in the earlier estimate's standard deviations.",
+    "variance_ratio": '"variance_ratio" is the posterior variance of a log rate over its prior '
+    "variance. It is near 0 where the data determine the rate.",
+    "approximate": '"approximate" marks results from the Laplace approximation to the posterior.',
 }
 
 
@@ -65,13 +81,9 @@ def to_excel(results: Any, path: str | os.PathLike[str], *, interval: float = 0.
     sheets = list(_sheets(results, probability("interval", interval)))
     if not sheets:
         raise InputError("There are no results to write.")
-    notes = [f"Written by bayesdemog {__version__}."]
-    if any("ess" in sheet.table for sheet in sheets):
-        notes.append(
-            '"mean", "sd" and "median" describe the posterior, and "lower" and "upper" bound its '
-            'central interval. "ess" is the effective number of draws, and "r_hat" is close to 1 '
-            "where the chains agree."
-        )
+    columns = {name for sheet in sheets for name in sheet.table}
+    notes = [note for name, note in COLUMNS.items() if name in columns]
+    notes.append(f"Written by bayesdemog {__version__}.")
     write_workbook(sheets, notes, path)
 
 
@@ -91,7 +103,9 @@ def _sheets(result: Any, interval: float) -> Iterator[Sheet]:
                 result.unit
             )
             table = marked(result.table(interval=interval), result.approximate)
-            yield Sheet(result.name, table, f"{about}.{within * result._sampled}")
+            yield Sheet(
+                result.name, table, f"{about}.{within * result._sampled} {_verdict(result._source)}"
+            )
         case LifeTable():
             columns = [result.expectancy(), result.survivorship(), result.person_years()]
             yield from _sheets(columns, interval)
@@ -128,20 +142,22 @@ def _of_a_model(source: Fit | Forecast, interval: float, within: str) -> Iterato
     """The headline results first. Every sheet's description repeats the verdict."""
     fit = source.fit if isinstance(source, Forecast) else source
     doubts = source.warnings if isinstance(source, Forecast) else ()
-    verdict = checks.verdict(fit, bool(doubts)).headline
+    verdict = _verdict(source)
     states, sample, areas = fit.model.rates.states, fit._sample, areas_of(fit)
     if not (sample.prior_only or sample.has_many_cells):
         found = indicators(source, states)
         if areas:
-            together = indicators(areas.together(source), states, areas.column == STATE)
-            found |= {f"{title}, for {areas.title}": each for title, each in together.items()}
-        for title, quantity in found.items():
-            name = " ".join(title.lower().replace(",", "").split()[:2])
-            name += ", all areas" * title.endswith("together")
+            found += [
+                Indicator(f"{name}, all areas", f"{title}, for {areas.title}", quantity)
+                for name, title, quantity in indicators(
+                    areas.together(source), states, areas.column == STATE
+                )
+            ]
+        for name, title, quantity in found:
             table = marked(quantity.table(interval=interval), fit.approximate)
             yield Sheet(name, table, f"{title}.{within} {verdict}")
     for name, table in tables_of(source, interval).items():
-        yield Sheet(name, table, f"{ABOUT[name]}{within} {verdict}")
+        yield Sheet(name, table.dropna(axis=1, how="all"), f"{ABOUT[name]}{within} {verdict}")
     if source is fit:
         effects = marked(fit.effects(interval=interval), fit.approximate)
         yield Sheet(
@@ -150,6 +166,15 @@ def _of_a_model(source: Fit | Forecast, interval: float, within: str) -> Iterato
     (findings,) = _sheets(fit.diagnose(), interval)
     warnings = pd.DataFrame({"check": "Forecast", "passed": False, "finding": list(doubts)})
     yield Sheet("verdict", pd.concat([warnings, findings.table]), f"{fit!r}. {verdict}")
+
+
+def _verdict(source: Fit | Forecast | None) -> str:
+    """The report's headline, so that a table which travels alone still carries it."""
+    if isinstance(source, Forecast):
+        return " ".join(
+            [checks.verdict(source.fit, bool(source.warnings)).headline, *source.warnings]
+        )
+    return checks.verdict(source).headline if source else ""
 
 
 def _flat(frame: pd.DataFrame) -> pd.DataFrame:

@@ -9,7 +9,7 @@ import pandas as pd
 from bayesdemog import plots
 from bayesdemog._utils.spec import text
 from bayesdemog.demography.indicators import transition_probabilities
-from bayesdemog.demography.life_table import life_table
+from bayesdemog.demography.life_table import LifeTable, life_table
 from bayesdemog.errors import InputError, listing
 from bayesdemog.estimation.estimate import without_covariates
 from bayesdemog.fit import Fit
@@ -22,6 +22,7 @@ from bayesdemog.states import States, flows_of, roles_of
 from bayesdemog.tables.table import count_cells
 
 Where = dict[str, list[str]]
+OLD_AGE = 65.0
 
 
 def exit_roles(states: States) -> dict[str, str]:
@@ -35,6 +36,15 @@ def are_areas(states: States) -> bool:
     pairs = zip(flows_of(states), roles_of(states), strict=True)
     moves = {role for flow, role in pairs if flow.role in ("move", "out")}
     return len(states.names) > 1 and moves <= {"migration"}
+
+
+def headline_ages(life: LifeTable) -> list[float]:
+    """A table's first age and, if its rates reach it, 65. Rates with no ages have neither."""
+    if not life._aged:
+        return []
+    first = max(float(course.ages[0]) for course in life._courses)
+    last = min(float(course.ages[-2]) for course in life._courses)
+    return [first, OLD_AGE] if first < OLD_AGE <= last else [first]
 
 
 def section(fit: Fit) -> list[Part]:
@@ -127,8 +137,15 @@ def _life_table(fit: Fit, where: Where | None) -> Iterator[Part]:
     if not states.exits and any(np.isinf(course.ages[-1]) for course in life._courses):
         life = life_table(fit, where=where, to=max(course.ages[-2] for course in life._courses))
     start = f' that starts in "{states.names[0]}"' * (len(states.names) > 1)
-    caption = f'Expected {unit}s in each state between "age" and "to", for a cohort{start}.'
-    yield table(caption + ends + _call(options), life._headline().table())
+    caption = (
+        f'A period life table: the expected {unit}s in each state between "age" and "to", for a '
+        f"synthetic cohort{start} at that age."
+    )
+    tables = [life._headline().table()]
+    for age in headline_ages(life)[1:] if states.exits else ():
+        older = life_table(fit, where=where, ages=age, emigration=options.get("emigration"))
+        tables.append(older.expectancy().table())
+    yield table(caption + ends + _call(options), pd.concat(tables, ignore_index=True))
     single = len(states.names) == len(life._schedule.exits) == 1
     plot = plots.survival if single else plots.occupancy
     yield figure(f"The course of a cohort{start}, at these rates.{ends}", plot, life)

@@ -51,7 +51,7 @@ def _page(fit: Fit, forecast: Forecast | None) -> str:
     # An account's totals are the nation's.
     totals = [*results.account_totals(fit)]
     sections: dict[str, list[Part]] = {
-        "The whole population, and the areas that misfit": [*totals, *nation] if many else [],
+        "The whole population and its areas": [*totals, *nation] if many else [],
         "Forecast": forecasts.section(forecast) if forecast else [],
         "Results": [
             *([] if many else totals),
@@ -80,6 +80,6 @@ def _page(fit: Fit, forecast: Forecast | None) -> str:
         forecast=forecast,
         verdict=checks.verdict(fit, bool(forecast and forecast.warnings)),
         sections=within_budget({title: parts for title, parts in sections.items() if parts}),
-        methods=as_html(prose := methods(fit, forecast)),
+        methods=as_html(prose := methods(fit, forecast, combined=bool(many))),
         markdown=as_markdown(prose),
     )

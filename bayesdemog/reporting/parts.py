@@ -2,6 +2,7 @@
 
 import base64
 import io
+import re
 import warnings
 from collections.abc import Callable, Iterable
 from typing import NamedTuple
@@ -53,6 +54,8 @@ def figure(
         plot(*arguments, **options, ax=drawn)
     except InputError as error:
         return Part(f"Not drawn: {caption[0].lower()}{caption[1:]} {error}")
+    for note in drawn.texts:  # a page's reader has no arguments to give
+        note.set_text(re.sub(r"\s*Choose\s+\w+\s+with\s+`where`\.", "", note.get_text()))
     drawn.savefig(plain, format="png", dpi=DPI, facecolor="white", pil_kwargs={"compress_level": 1})
     # A palette makes the file a third as large.
     image = Image.open(plain).convert("RGB")

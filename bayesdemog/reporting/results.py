@@ -27,6 +27,19 @@ from bayesdemog.reporting.selection import MOST_GROUPS, examples
 from bayesdemog.tables.table import count_cells
 
 LARGEST_RESIDUALS = 20
+TABLES = {
+    "coverage": "Each source's count as a share of the true one",
+    "durations": "Last moves by the time since, observed and predicted",
+    "expected": "Observed stocks beside their projections from the ones before",
+    "hidden": "The number of moves that were made, and the share that the visits did not show",
+    "memory": "The shapes of stays, and any frailty or classes",
+    "misclassification": "The probability of each recorded state, given the true one",
+    "reporters": "Each reporter's coverage and relative error",
+    "residuals": "Each source's count less the account's, in standard deviations",
+    "sources": "How each source agrees with the account in each area",
+    "start": "Where people were at the start of the window",
+    "survival": "The share who have not left, by the length of the stay",
+}
 
 
 def account_totals(fit: Fit) -> Iterator[Part]:
@@ -35,6 +48,7 @@ def account_totals(fit: Fit) -> Iterator[Part]:
         return
     totals = fit.account(by="time")
     caption = "Totals: the population at each date, and each flow in the period that starts then."
+    caption += " A calendar year stands for its 1 January."
     yield figure(caption, plots.curves, totals, "time")
     yield table('Totals, from fit.account(by="time").', totals)
 
@@ -204,7 +218,7 @@ def ratios(fit: Fit) -> Iterator[Part]:
 def kind_tables(fit: Fit) -> Iterator[tuple[bool, Part]]:
     """Each kind's own results, and whether each sets the model beside the data."""
     for name in fit.tables:
-        caption = f'{name.capitalize()}, from fit.table("{name}").'
+        caption = f'{TABLES.get(name, name.capitalize())}, from fit.table("{name}").'
         if name == "residuals" and fit._sample.has_many_cells:
             yield True, Part(f'The residuals are too many to list. See fit.table("{name}").')
             continue

@@ -3,6 +3,7 @@
 A range may end inside an age group or a period, which can only be taken or left whole.
 """
 
+import re
 from collections.abc import Callable, Iterable, Mapping, Sequence
 
 import numpy as np
@@ -57,7 +58,10 @@ def matches(
             keys = [key(level) for level in levels]
             for label in listed:
                 if strict and key(label) not in keys:
-                    raise InputError(f'where: no {column} is "{label}". {suggest(label, levels)}')
+                    hint = suggest(label, levels)
+                    if ends := re.fullmatch(r"(\d+)[-–](\d+)", label):
+                        hint = f'For a range, give "from" {ends[1]} and "to" {ends[2]}. {hint}'
+                    raise InputError(f'where: no {column} is "{label}". {hint}')
             kept &= np.isin(keys, [key(label) for label in listed]) == (rule == "is")
             continue
         bounds[rule] = bound = number(f'"{rule}" for {column}', value)

@@ -10,6 +10,7 @@ from bayesdemog.errors import InputError, listing, plural
 from bayesdemog.tables.groups import dividing_columns
 from bayesdemog.tables.table import Table, group_codes
 
+FROM_POPULATIONS = "counts are person-years in the periods"  # how the note on such a table starts
 COUNTED_AT = {"year-start": 0.0, "year-end": 1.0}  # how long after a row's time
 DECIMALS = 6
 
@@ -55,7 +56,7 @@ def person_years(table: Table, counted_at: str) -> Table:
     years = [length * (end + end[other]) / 2 for end in table.ranges()]
     table = table.with_counts(*years).assign("time", np.minimum(dates, dates[other])).keep(paired)
     note = (
-        f"counts are person-years in the periods from {text(known[0])} to {text(known[-2])}, "
+        f"{FROM_POPULATIONS} from {text(known[0])} to {text(known[-2])}, "
         f"by the mean of the {counted_at} populations on either side"
     )
     return replace(table.noted(note), lengths=(length,))

@@ -85,7 +85,7 @@ def test_a_role_is_told_by_the_name_unless_it_is_stated():
         automatic(bd.States(exits=["C34"], roles=roles), **levels)
         for roles in (None, {"C34": "death"})
     )
-    assert not unknown.terms["C34_time"].drift and "neither deaths nor" in str(unknown)
+    assert not unknown.terms["C34_time"].drift and "other changes of state" in str(unknown)
     assert stated.terms["mortality_time"].drift
     jobs = bd.States(["clerk", "cook", "judge"], roles={"moves": "other"})
     assert automatic(jobs, **levels).terms["moves_age"].per == "move"

@@ -11,6 +11,7 @@ from python_calamine import CalamineWorkbook
 
 import bayesdemog as bd
 from bayesdemog.io import workbook
+from tests.demography.support import with_draws
 from tests.forecasts import at_birth, deaths_fit, quietly
 from tests.support import MARITAL, ROOT, dutch
 
@@ -84,18 +85,35 @@ def test_a_set_of_results_has_their_tables_and_says_that_they_are_approximate(tm
     years = at_birth(forecast).named("life expectancy at birth")
     bd.to_excel({"past": fit, "future": years}, tmp_path / "a.xlsx", interval=0.8)
     found = frames(tmp_path / "a.xlsx")
-    names = ["life expectancy", "rates", "effects", "verdict"]
+    names = ["e0", "e65", "rates", "effects", "verdict"]
     assert list(found) == [*(f"past {name}" for name in names), "future", "about"]
     for name, table in {
-        "past life expectancy": at_birth(fit).table(interval=0.8),
+        "past e0": at_birth(fit).table(interval=0.8),
+        "past e65": bd.life_table(fit, ages=65).expectancy().table(interval=0.8),
         "past rates": fit.rates(interval=0.8),
         "future": years.table(interval=0.8),
     }.items():
         assert_allclose(found[name][["median", "upper"]], table[["median", "upper"]])
         assert found[name]["approximate"].all()
     about = found["about"].set_index("sheet")["description"]
-    assert about["future"] == "Life expectancy at birth (years). The intervals are 80%."
+    assert about["future"].startswith("Life expectancy at birth (years). The intervals are 80%.")
     assert "These results are approximate" in about["past rates"]
+
+
+def test_a_derived_result_carries_its_fits_failed_verdict(tmp_path):
+    account = bd.load(ROOT / "tests" / "fixtures" / "format-1-account.nc")
+    growth = 100 * (account.counts("population", []).ratio("time") - 1)
+    bd.to_excel([growth, bd.mean_stays(account)], tmp_path / "a.xlsx")
+    about = frames(tmp_path / "a.xlsx")["about"]["description"][:2]
+    assert about.str.endswith("Do not use these results: the chains did not converge.").all()
+
+
+def test_a_panels_workbook_has_the_years_in_each_state_from_65(tmp_path):
+    fit = with_draws(bd.read_recipe(ROOT / "models" / "ageing-survey"), draws=3)
+    fit._sample.settings["sampler"], fit._diagnosis = "known", bd.Diagnosis([])
+    bd.to_excel(fit, tmp_path / "a.xlsx")
+    expected = bd.life_table(fit, start="healthy", ages=65).expectancy().table()
+    assert_allclose(frames(tmp_path / "a.xlsx")["e65 by state"]["median"], expected["median"])
 
 
 @pytest.mark.filterwarnings("ignore::bayesdemog.DataWarning")

@@ -72,6 +72,15 @@ def test_hundreds_of_areas_share_a_panel_that_names_the_extremes(areas, plot):
         assert_allclose(np.sort(lines[:, 0, 1]), np.sort(first))
 
 
+def test_the_fans_of_areas_share_a_scale_and_differences_have_a_line_at_zero(areas):
+    where = {"area": AREAS[::100]}
+    panels = bd.plots.fan(quietly(areas, 2005), at_birth, where=where, ax=Figure())
+    assert len({axes.get_ylim() for axes in panels}) == 1
+    assert panels[0].get_ylim()[1] > at_birth(areas).table()["median"].max()
+    gaps = at_birth(areas).where(where, time=2002).difference("sex")
+    assert list(bd.plots.curves(gaps, ax=Figure()).lines[-1].get_xdata()) == [0, 0]
+
+
 def test_hundreds_of_states_do_too():
     rates = crossed(origin=AREAS, age=["0-49", "50+"]).assign(destination="dead")
     axes = bd.plots.rates(rates.assign(rate=np.arange(1, 403) / 1e3), ax=Figure())

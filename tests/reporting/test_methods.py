@@ -50,12 +50,14 @@ def test_it_gives_the_users_priors_and_settings_and_keeps_their_names_as_text():
     }
     prose = words_of(quietly(fitted(model_of(terms, *tables(MORTALITY)), draws=30), 2025))
     for words in [
-        "first-order random walk over time with a damping of 0.7, for each sex",
+        "first-order random walk over time with a damping of 0.7, for each level of sex",
         "HalfStudentT(3, 0.123) for the standard deviation",
         "where age is from 60 and time is 2003. Its prior is Normal(0.045, 0.5).",
-        "of that variable has the prior HalfStudentT(3, 0.02)",
+        "of γ has the prior HalfStudentT(3, 0.02)",
         "120 draws come from a Laplace approximation",
-        "The forecast runs from 2020 to 2025",
+        "20 periods from the start of 2000 to the end of 2019",
+        "The forecast runs from the start of 2020 to the end of 2024",
+        r"\mathrm{Poisson}(\gamma \mu E)",
     ]:
         assert words in " ".join(prose)
     assert "&lt;i&gt;$x$" in section.as_html(prose) and "<i>" not in section.as_html(prose)
@@ -81,7 +83,7 @@ def test_a_report_of_many_areas_leads_with_the_nation_and_those_that_misfit(tmp_
     bd.report(quietly(fit, 2018), tmp_path / "report.html")
     page = (tmp_path / "report.html").read_text(encoding="utf-8")
     order = [
-        "Life expectancy, for all 12 levels of &#34;county",
+        "Life expectancy at 65, for all 12 levels of &#34;county",
         "misfits 2 of the 12",
         "Forecast</h2>",
     ]

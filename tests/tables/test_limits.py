@@ -86,4 +86,6 @@ def test_a_model_inside_the_limits_reaches_its_first_gradient():
 
 def test_the_manual_states_each_limit():
     page = (ROOT / "docs" / "reference" / "limits.md").read_text(encoding="utf-8")
-    assert all(f"| {what} | {size:,} |" in page for what, size in LIMITS.items())
+    rows = [row.lower() for row in page.splitlines()]
+    for what, size in LIMITS.items():
+        assert any(row.startswith(f"| {what}") and f"| {size:,}" in row for row in rows), what

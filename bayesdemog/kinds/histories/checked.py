@@ -161,7 +161,7 @@ def describe_histories(data: "Histories", checked: CheckedHistories) -> list[str
         lines += [
             f"times {low} to {high}; {plural(len(gaps), 'gap')}, of median length "
             f"{np.median(gaps):.3g}{' years' * visits.dated}; "
-            f"{plural(visits.entry.sum(), 'dated move')}",
+            f"{plural(visits.entry.sum(), 'exactly dated event')}",
             "rows by state: "
             + ", ".join(f"{state or 'not stated'} {rows:,}" for state, rows in seen.items()),
         ]

@@ -13,7 +13,7 @@ import xarray as xr
 from bayesdemog._utils.draws import one_draw
 from bayesdemog._utils.prose import Prose
 from bayesdemog._utils.spec import as_list, labels, plain, text, variable
-from bayesdemog.errors import InputError, choice, flag, number, positive
+from bayesdemog.errors import InputError, choice, flag, number, positive, warn
 from bayesdemog.estimation.estimate import Estimate
 from bayesdemog.kind import (
     Beginning,
@@ -31,6 +31,7 @@ from bayesdemog.kinds.histories import checks, classical, designs, wording
 from bayesdemog.kinds.histories.base import PersonKind, traits
 from bayesdemog.kinds.histories.censored import CensoredPanelLikelihood, CensoredTotals
 from bayesdemog.kinds.histories.checked import CheckedHistories, check_histories, describe_histories
+from bayesdemog.kinds.histories.gap_lengths import keeps_only_ends
 from bayesdemog.kinds.histories.likelihood import PanelLikelihood
 from bayesdemog.kinds.histories.moves import expected_moves
 from bayesdemog.kinds.histories.observation import (
@@ -358,6 +359,12 @@ class Histories(PersonKind[CheckedHistories, PanelLikelihood]):
         self, name: str, draws: xr.Dataset, rates: RatesOf, rng: np.random.Generator
     ) -> Series:
         likelihood = self._bound
+        if keeps_only_ends(likelihood.visits):
+            warn(
+                f'"{name}" seems to keep only the first and the last of a person\'s visits in each '
+                "state. The length of a gap then depends on what happened in it, so the replicates "
+                "will miss the counts by gap even if the model is right. Go by the verdict."
+            )
         totals = (
             CensoredTotals(likelihood)
             if isinstance(likelihood, CensoredPanelLikelihood)

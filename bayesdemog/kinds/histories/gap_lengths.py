@@ -103,7 +103,7 @@ def by_length(
     if likelihood.records.indirect:
         cause = "its states may be misclassified"
     elif keeps_only_ends(visits):
-        cause = "it seems to keep only the first and the last visit of each run in one state"
+        cause = "it seems to keep only the first and the last of a person's visits in each state"
         if _can_return(likelihood):
             text = (
                 f'In "{name}" nobody has three visits in a row in one state, so {cause}. People '

@@ -131,6 +131,7 @@ def _stacked(frames: list[pd.DataFrame]) -> pd.DataFrame:
     figures = list(frames[0].columns[-4:])
     labels = pd.concat([frame.drop(columns=figures).astype(object) for frame in frames]).fillna("")
     numbers = pd.concat([frame[figures] for frame in frames], ignore_index=True)
+    labels = labels[sorted(labels, key="against".__eq__)]  # after the levels that it is set against
     return pd.concat([labels.reset_index(drop=True), numbers], axis=1)
 
 

@@ -10,7 +10,9 @@ if TYPE_CHECKING:
 
 
 def likelihood(entry: "Histories", name: str) -> Prose:
-    what = "people's states at a series of visits"
+    visits = entry._checked.visits
+    what = f"{len(visits.state):,} records of the states of {visits.first.sum():,} people"
+    what = "counts of people by their states at a series of visits" if visits.counted else what
     if entry.length:
         what = f"counts of people by their states before and after a time of {text(entry.length)}"
     opening = (
@@ -29,6 +31,9 @@ def likelihood(entry: "Histories", name: str) -> Prose:
         entry.sets
         and f"A record of {quoted(entry.sets)} stands for several states, over which the "
         "likelihood is summed.",
+        not (entry.length or entry._checked.records.indirect or entry.since is not None)
+        and "The likelihood is conditional on each person's first record, which allows for delayed "
+        "entry.",
         "People are independent, and the dates of observation are assumed not to depend on "
         "unobserved moves.",
     )

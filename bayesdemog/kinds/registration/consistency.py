@@ -97,11 +97,15 @@ def with_exposure_for_every_move(register: Register) -> Register:
     empty = (register.leavers > 0) & (register.people == 0)
     floor = EXPOSURE_FLOOR * register.length
     if empty.any():
+        group, state = np.argwhere(register.people_row == register.people_row[empty].min())[0]
         warn(
-            f"{exposure.place(register.people_row[empty].min())}: events but no person-years "
-            f"({plural(empty.sum(), 'cell')} in all). Each was given an exposure of {floor:.3g}."
+            f"{exposure.place(register.people_row[group, state])}: events but no person-years"
+            f"{register.within(group)} ({plural(empty.sum(), 'cell')} in all). Each was given an "
+            f"exposure of {floor:.3g}, which is one person for a twelfth of the period."
         )
-    return replace(register, people=np.where(empty, floor, register.people))
+    return replace(
+        register, people=np.where(empty, floor, register.people), floored=int(empty.sum())
+    )
 
 
 def compare_closing(register: Register, keys: pd.DataFrame, state: np.ndarray) -> np.ndarray:

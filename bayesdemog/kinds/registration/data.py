@@ -317,7 +317,7 @@ class Registration(SelectedKind[Register, BoundRegister]):
         people, counted = register.given or register.people_table, []
         total = np.nansum(people.ranges()[0]) if register.given else register.people.sum()
         if not register.of_births.all():
-            counted.append(f"{register.moves.sum():,.10g} moves")
+            counted.append(f"{register.moves.sum():,.10g} events")
         if register.arrivals.any():
             counted.append(f"{register.arrivals.sum():,.10g} arrivals")
         if register.of_births.any():

@@ -48,6 +48,7 @@ class Register:
     counts_row: np.ndarray  # the table's row for each of those, or -1
     # What was published, unless every count is known. ``counts`` is then one likely completion.
     censoring: Censoring | None = None
+    floored: int = 0  # the cells that had events but no person-years, and were given some
     notes: tuple[str, ...] = ()  # lines for ``describe``
     doubt: str | None = None  # why the missing counts look suppressed, if they do
     given: Table | None = None  # with births, the exposure from which ``people_table`` was made

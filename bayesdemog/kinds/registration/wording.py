@@ -5,6 +5,7 @@ from typing import TYPE_CHECKING
 from bayesdemog._utils.prose import Equation, Prose, sentences
 from bayesdemog._utils.spec import text
 from bayesdemog.errors import plural
+from bayesdemog.tables.person_years import FROM_POPULATIONS
 
 if TYPE_CHECKING:
     from bayesdemog.kinds.registration.data import Registration
@@ -12,7 +13,9 @@ if TYPE_CHECKING:
 
 def likelihood(entry: "Registration", name: str) -> Prose:
     register = entry._checked
-    counted = f'The data "{name}" are registered events in {plural(len(register.groups), "group")},'
+    events = "about " * (register.censoring is not None) + f"{register.counts.sum():,.0f}"
+    groups = plural(len(register.groups), "group")
+    counted = f'The data "{name}" are {events} registered events in {groups},'
     if register.followed:
         prose = [
             f"{counted} with each group's population at the start of a period of length "
@@ -23,12 +26,18 @@ def likelihood(entry: "Registration", name: str) -> Prose:
             "a gamma or a saddlepoint approximation (Daniels 1954).",
         ]
     else:
+        gamma = r"\gamma " * bool(entry._bound.dispersions.layouts)
         prose = [
             f"{counted} with the person-years at risk. The count y in a cell with the rate μ and E "
             "person-years is",
-            Equation(r"y \sim \mathrm{Poisson}(\mu E)."),
+            Equation(rf"y \sim \mathrm{{Poisson}}({gamma}\mu E)."),
         ]
+    derived = [note for note in entry._people.notes if note.startswith(FROM_POPULATIONS)]
     further = sentences(
+        derived and "The person-years are the mean of the populations at each period's two ends.",
+        register.floored
+        and f"In {plural(register.floored, 'cell')} with events but no person-years, one person "
+        "was taken to be at risk for a twelfth of the period.",
         register.of_births.any() and "For births, the person-years are those of the mothers.",
         entry.min_stay
         and f"A move is registered only if the stay that follows lasts {text(entry.min_stay)}, so "

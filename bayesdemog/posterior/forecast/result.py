@@ -1,7 +1,7 @@
 """The future of a fit: its rates, and the counts of any account."""
 
 import os
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from functools import cached_property
 from numbers import Real
 from typing import TYPE_CHECKING, Any
@@ -20,6 +20,7 @@ from bayesdemog.posterior.convergence import LEAST_ESS
 from bayesdemog.posterior.counts import Totals, account_frame, counts_of
 from bayesdemog.posterior.forecast.limits import limit_doubts
 from bayesdemog.posterior.forecast.periods import Periods, is_dated, require_dated, starts_of
+from bayesdemog.posterior.forecast.shared_shocks import shared_shock_doubts
 from bayesdemog.posterior.forecast.width import width_doubts
 from bayesdemog.posterior.frames import own_rate_frame, stacked, without_blanks
 from bayesdemog.posterior.own_rates import Later, OwnRates, scattered
@@ -65,7 +66,7 @@ class Forecast:
         with self._sample.step("Making the forecast"):
             self._outlooks = self._simulated()
             self._terms = None if self._outlooks else self._carried()
-            self.warnings = (*doubts, *self._doubts())
+            self.warnings = (*doubts, *self._doubts(), *self._doubts_on_totals())
         warn_each(self.warnings)
 
     def _simulated(self) -> dict[str, Outlook]:
@@ -113,6 +114,16 @@ class Forecast:
                 ]
         except InputError as error:  # an account may need fewer cells than the terms report
             return [f"This forecast could not be checked. {error}"]
+
+    def _doubts_on_totals(self) -> Iterator[str]:
+        """Whether an account's areas keep the shocks that they shared."""
+        sample, states = self._sample, self._sample.model.rates.states
+        if sample.posterior.sizes["chain"] * sample.posterior.sizes["draw"] < LEAST_ESS:
+            return
+        if len(self._outlooks) == 1 and not sample.model.merged:
+            (account,) = (sample.model.entries[name] for name in self._outlooks)
+            columns = [*["state"] * (len(states.names) > 1), *account._classifications()]
+            yield from shared_shock_doubts(states, columns, self.fit.counts, self.counts)
 
     @cached_property
     def _periods(self) -> Periods:
@@ -166,7 +177,7 @@ class Forecast:
         The first population is the fit's last.
         """
         with self._sample.step("Adding up the counts"):
-            return counts_of(self._sample, self._totals, series, by, ages, where)
+            return counts_of(self._sample, self._totals, series, by, ages, where)._made_from(self)
 
     @property
     def _totals(self) -> Totals:

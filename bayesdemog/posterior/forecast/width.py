@@ -14,6 +14,7 @@ import pandas as pd
 import scipy
 import xarray as xr
 
+from bayesdemog._utils.prose import joined
 from bayesdemog._utils.spec import variable
 from bayesdemog.errors import listing, plural
 from bayesdemog.posterior.forecast import advice
@@ -89,7 +90,10 @@ def width_doubts(
             unfitted = _course(periods, _alone(design, course.layout.name), sample, prior, rng)
             doubt = _unlearnt_effects(course, unfitted, sample, shares)
         if doubt:
-            doubts[course.layout.name] = doubt
+            only = joined(f'"{name}"' for name in course.layout.conditions)
+            doubts[course.layout.name] = (
+                doubt + f" That term acts only on some levels of {only}." * bool(only)
+            )
     for name, doubt in _lost_trends(periods, courses, sample):
         doubts.setdefault(name, doubt)
     yield from doubts.values()

@@ -68,6 +68,7 @@ class Quantity:
     __array_ufunc__ = None  # so that a NumPy number on the left defers to this class
     # The columns that label separate populations, each with its own figure for one person.
     _apart: frozenset[str] = frozenset()
+    _source: Any = None  # the fit or forecast whose verdict it shares, if it has one
 
     def __init__(
         self,
@@ -92,7 +93,19 @@ class Quantity:
 
     def _derived(self, name: str, unit: str, labels: pd.DataFrame, values: Values) -> "Quantity":
         about = self._sampled, self._breaks, self._independent, self.approximate
-        return Quantity(name, unit, labels, values, *about)._of_groups(self._apart)
+        return (
+            Quantity(name, unit, labels, values, *about)
+            ._of_groups(self._apart)
+            ._made_from(self._source)
+        )
+
+    def _made_from(self, source: object) -> "Quantity":
+        self._source = source
+        return self
+
+    def __getstate__(self) -> dict[str, Any]:
+        """Another process is sent the quantity, and not its whole fit."""
+        return vars(self) | {"_source": None}
 
     def _of_groups(self, columns: Iterable[str]) -> "Quantity":
         self._apart = frozenset(columns)
@@ -329,7 +342,11 @@ class Quantity:
         independent = all(each._independent for each in (self, *others) if each._sampled)
         approximate = any(each.approximate for each in (self, *others))
         about = sampled, self._breaks, independent, approximate
-        return Quantity(name, unit, self.labels, values, *about)._of_groups(self._apart)
+        return (
+            Quantity(name, unit, self.labels, values, *about)
+            ._of_groups(self._apart)
+            ._made_from(self._source)
+        )
 
     def __add__(self, other: "Quantity | float") -> "Quantity":
         return self._combined(other, np.add, "sum")

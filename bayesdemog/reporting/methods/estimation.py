@@ -71,10 +71,11 @@ def _survey(fit: Fit) -> str:
 
 
 def _checks(fit: Fit) -> str:
-    """The checks that were passed, and in full those that were not."""
+    """Which checks were passed, failed or not made."""
     if fit._sample.prior_only:
         return ""
-    findings = [each for each in fit.diagnose().findings if not each.text.startswith(UNCHECKED)]
+    every = fit.diagnose().findings
+    findings = [each for each in every if not each.text.startswith(UNCHECKED)]
     failed = {each.topic for each in findings if not each.ok}
     made = [topic for topic in TOPICS if any(each.topic == topic for each in findings)]
     passed = joined(CHECKS[topic] for topic in made if topic not in failed)
@@ -83,13 +84,44 @@ def _checks(fit: Fit) -> str:
         and "Convergence was judged by R-hat and the effective sample size (Vehtari et al. 2021).",
         passed and f"The fit passed the checks of {passed}.",
         failed and f"It failed those of {joined(CHECKS[k] for k in TOPICS if k in failed)}.",
+        len(findings) < len(every) and "Some checks could not be made with these data.",
     )
 
 
-def forecasting(forecast: Forecast) -> Prose:
+def span_in_words(fit: Fit, start: float, end: float) -> str:
+    """Whole calendar years are named by their first and last."""
+    if fit.model.rates.unit == "year" and start % 1 == end % 1 == 0 and start > 999:
+        return f"from the start of {text(start)} to the end of {text(end - 1)}"
+    return f"from {text(start)} to {text(end)}"
+
+
+def life_tables(fit: Fit, combined: bool) -> Prose:
+    """How they follow from the rates, if those have ages and exits. Areas may be ``combined``."""
+    states, design = fit.model.rates.states, fit._sample.model.design
+    if "age" not in design.grid.breaks or not states.exits:
+        return []
+    several, is_open = len(states.names) > 1, design.grid.breaks["age"][-1] == float("inf")
+    source = "Schoen 1988" if several else "Preston et al. 2001"
     return [
         sentences(
-            f"The forecast runs from {text(forecast._start)} to {text(forecast.to)}. For each "
+            "Period life tables were computed from the rates on each draw, taking them as "
+            f"constant within each age group ({source}).",
+            several
+            and "The expected time in each state is the integral of the transition probabilities "
+            "over the remaining ages.",
+            is_open and "The rates of the open age group hold for the rest of life.",
+            combined
+            and "The rates of several areas together are theirs weighted by their person-years, "
+            "which in a forecast are those of the last observed period.",
+        )
+    ]
+
+
+def forecasting(forecast: Forecast) -> Prose:
+    span = span_in_words(forecast.fit, forecast._start, forecast.to)
+    return [
+        sentences(
+            f"The forecast runs {span}. For each "
             "posterior draw, every term over time was continued by its own process, with new "
             "random steps. So the intervals include both the uncertainty of the parameters and "
             "future shocks like those of the fitted periods.",

@@ -16,8 +16,11 @@ from bayesdemog.posterior.forecast import Forecast
 from bayesdemog.reporting.methods import estimation, terms
 
 
-def methods(fit: Fit, forecast: Forecast | None = None) -> Prose:
-    """The states, the terms, each entry's likelihood, the sampler, and the works that they cite."""
+def methods(fit: Fit, forecast: Forecast | None = None, combined: bool = False) -> Prose:
+    """The states, the terms, each entry's likelihood, the sampler, and the works that they cite.
+
+    ``combined`` says that the report shows several areas together.
+    """
     model = fit._sample.model
     designs = designs_of(model)
     prose = [Heading("States and rates"), *_states(fit), *terms.rates_in_words(model.design)]
@@ -29,6 +32,7 @@ def methods(fit: Fit, forecast: Forecast | None = None) -> Prose:
     prose += [terms.term_in_words(design, name, of_rates=False) for design, name in further]
     prose += ["The data are independent of each other, given the rates."] * (len(model.entries) > 1)
     prose += [Heading("Estimation"), *estimation.estimation(fit)]
+    prose += estimation.life_tables(fit, combined)
     prose += [Heading("Forecast"), *estimation.forecasting(forecast)] if forecast else []
     # What holds for several entries is said once.
     prose = [
@@ -42,17 +46,18 @@ def methods(fit: Fit, forecast: Forecast | None = None) -> Prose:
 def _states(fit: Fit) -> Prose:
     states, grid = fit.model.rates.states, fit._sample.model.design.grid
     several = len(states.names) > 1
-    spans = [
-        f"{len(breaks) - 1:,} {noun} from {text(float(breaks[0]))}"
-        + (f" to {text(float(breaks[-1]))}" if breaks[-1] < float("inf") else " (the last open)")
-        for axis, noun in (("age", "age groups"), ("time", "periods"))
-        if len(breaks := grid.breaks.get(axis, np.empty(0))) > 2
-    ]
+    ages, times = (grid.breaks.get(axis, np.empty(0)).tolist() for axis in ("age", "time"))
+    spans = [_age_groups(ages)] if len(ages) > 2 else []
+    if len(times) > 2:
+        spans.append(
+            f"{len(times) - 1:,} periods {estimation.span_in_words(fit, times[0], times[-1])}"
+        )
+    absorbing = "states are" if len(states.exits) > 1 else "state is"
     opening = sentences(
         f"People are in one of {len(states.names):,} states: {quoted(states.names)}."
         if several
         else "The population has one living state.",
-        states.exits and f"Those who leave the population are counted as {quoted(states.exits)}.",
+        states.exits and f"The absorbing {absorbing} {quoted(states.exits)}.",
         states.births and "Births add to the population.",
         states.arrivals and f"People arrive from outside by {quoted(states.arrivals)}.",
         f"Rates are per person-{grid.unit}" + f", in {joined(spans)}" * bool(spans) + ".",
@@ -67,6 +72,14 @@ def _states(fit: Fit) -> Prose:
             r"P(t) = \exp(Qt), \qquad Q_{ij} = \mu_{ij}, \qquad Q_{ii} = -\sum_{j \ne i} \mu_{ij}."
         ),
     ]
+
+
+def _age_groups(breaks: list[float]) -> str:
+    is_open = breaks[-1] == np.inf
+    widths = np.unique(np.diff(breaks[: len(breaks) - is_open]).round(6))
+    width = f" of width {text(float(widths[0]))}" * (len(widths) == 1)
+    end = f"an open group at {text(breaks[-2])}" if is_open else text(breaks[-1])
+    return f"{len(breaks) - 1:,} age groups{width} from {text(breaks[0])} to {end}"
 
 
 def _views(fit: Fit, name: str) -> str:

@@ -95,20 +95,21 @@ def rates_in_words(design: Design) -> Prose:
         "population group, as far as the model divides them. The logarithm of a rate is a sum of "
         "terms:"
     )
+    terms = [*(term_in_words(design, name) for name in design.effects), *_dispersions(design)]
+    terms += _memory(design.memory)
     notation = sentences(
         any(flow.role == "net" for flow in design.flows)
         and "For a net flow, the terms add up to a number of people, with no logarithm.",
         len(design.effects) > 1
         and "So that the terms are identified, each is constrained to leave out the levels and "
         "trends that simpler terms already give.",
-        "In the priors, Normal(m, s) has the mean m and the standard deviation s, which for "
-        "LogNormal(m, s) are those of the logarithm.",
-        any(effect.learnt for effect in design.effects.values())
+        "In the priors, Normal(m, s) has the mean m and the standard deviation s.",
+        "LogNormal" in " ".join(terms) and "In LogNormal(m, s), they are those of the logarithm.",
+        "HalfStudentT" in " ".join(terms)
         and "HalfStudentT(ν, s) has ν degrees of freedom and the scale s (Gelman 2006).",
     )
-    terms = [term_in_words(design, name) for name in design.effects]
     equation = Equation(r"\log \mu_c = \sum_k f_k(c).")
-    return [opening, equation, notation, *terms, *_dispersions(design), *_memory(design.memory)]
+    return [opening, equation, notation, *terms]
 
 
 def definitions(designs: Sequence[Design]) -> Prose:
@@ -136,7 +137,11 @@ def term_in_words(design: Design, name: str, of_rates: bool = True) -> str:
 
 
 def _form(term: Term) -> str:
-    groups = joined(term.by)
+    groups = (
+        ("level of " if len(term.by) == 1 else "combination of ") + joined(term.by)
+        if term.by
+        else ""
+    )
     each = f", for each {groups}" * bool(groups)
     match term:
         case Offset():
@@ -198,6 +203,9 @@ def _reach(layout: Layout, of_rates: bool = True) -> str:
         )
     flows = [layout.flows[k] for k in np.flatnonzero(layout.copy >= 0)]
     named = quoted(flow.label.removesuffix(" → alive") for flow in flows)
+    if len(layout.flows) == 1:
+        return f"It applies{where}." * bool(where)
+    named = "every flow" if len(flows) == len(layout.flows) else named
     apart = len(layout.copies) > 1 and not isinstance(layout.term, Offset | Attraction)
     each = "flow" if layout.term.per == "move" else layout.term.per
     return f"It acts on {named}{where}" + f", separately for each {each}" * apart + "."
@@ -232,11 +240,12 @@ def _is_attraction(effect: Effect, subject: str) -> bool:
 def _dispersions(design: Design) -> Iterator[str]:
     for layout in design.dispersions.layouts:
         each = f" for each {joined(layout.term.by)}" * bool(layout.term.by)
-        yield (
-            f'The term "{layout.name}" allows for overdispersion. {_reach(layout)} It multiplies '
-            "each cell's rate by an independent gamma variable with a mean of one, which makes the "
-            f"count negative binomial. The standard deviation of that variable{each} has the prior "
-            f"{priors.scale_prior(layout)}."
+        yield sentences(
+            f'The term "{layout.name}" allows for overdispersion.',
+            _reach(layout),
+            "It multiplies each cell's rate by an independent gamma variable γ with a mean of one, "
+            f"which makes the count negative binomial. The standard deviation of γ{each} has the "
+            f"prior {priors.scale_prior(layout)}.",
         )
 
 

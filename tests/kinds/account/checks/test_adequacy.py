@@ -29,4 +29,5 @@ def test_a_boom_that_no_term_allows_is_named_and_the_forecast_warns(boom):
         warnings.simplefilter("always", bd.DataWarning)
         fit.forecast(2007)
     said = [str(warning.message) for warning in caught if warning.category is bd.DataWarning]
-    assert ["does not fit its data" in text for text in said] == [True] * bool(boom)
+    expected = ["does not fit its data", "rose and fell together"] * bool(boom)
+    assert len(said) == len(expected) and all(map(str.__contains__, said, expected))
