@@ -185,7 +185,7 @@ class Learnt(Term):
     order = 1
     damping: float | None = None
     drift_scale: float | None = None
-    _narrow_level = False  # in older files, the mean of n pooled effects has the prior sd of one / √n
+    _narrow_level = False  # in older files, the mean of n effects has the prior sd of one / √n
     _multiplier = 1.0  # of the sd, where `prior` gives a number for its family's scale
 
     def __init__(
