@@ -9,8 +9,9 @@ import numpy as np
 import pandas as pd
 
 from bayesdemog.auto.families import Family
+from bayesdemog.entries import about_entry, bind_entry, check_format
 from bayesdemog.errors import warn
-from bayesdemog.kind import AccountHooks, DataKind, Divisions, about_entry, bind_entry, check_format
+from bayesdemog.kind import AccountHooks, DataKind, Divisions
 from bayesdemog.rates.grid import AXES, Grid, make_grid
 from bayesdemog.rates.rates import YEARS, Rates
 from bayesdemog.rates.reported import nestings

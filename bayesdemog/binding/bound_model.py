@@ -13,8 +13,9 @@ from bayesdemog.binding import columns
 from bayesdemog.binding.children import check_children
 from bayesdemog.binding.entries import repairs, spelt_alike, tables_in, validated, warn_of
 from bayesdemog.binding.withheld import Outline, Withheld, bind_to_outline
+from bayesdemog.entries import about_entry, bind_entries
 from bayesdemog.errors import DataWarning, InputError, choice, listing, warn, warn_each
-from bayesdemog.kind import DataKind, Finding, RatesOf, about_entry, bind_entries
+from bayesdemog.kind import DataKind, Finding, RatesOf
 from bayesdemog.rates.design import Design
 from bayesdemog.rates.rates import Rates
 from bayesdemog.rates.terms import Term, columns_of

@@ -16,8 +16,9 @@ from collections.abc import Collection, Iterable, Iterator, Mapping, Sequence
 from bayesdemog._utils.spec import RAW
 from bayesdemog._utils.summary import COLUMNS
 from bayesdemog.binding.entries import tables_in, words_in
+from bayesdemog.entries import about_entry
 from bayesdemog.errors import InputError, listing, name_clash, warn
-from bayesdemog.kind import AccountHooks, DataKind, about_entry
+from bayesdemog.kind import AccountHooks, DataKind
 from bayesdemog.rates.rates import Rates
 from bayesdemog.rates.terms import Offset, Term, columns_of
 from bayesdemog.tables.table import RANGE, Table

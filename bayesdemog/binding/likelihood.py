@@ -9,9 +9,10 @@ import xarray as xr
 
 from bayesdemog._utils.spec import check_name, labels, text, variable
 from bayesdemog.binding.entries import prepared
+from bayesdemog.entries import bind_entry, check_format, with_memory
 from bayesdemog.errors import InputError, about, choice, listing
 from bayesdemog.estimation.estimate import rate_labels
-from bayesdemog.kind import DataKind, bind_entry, check_format, with_memory
+from bayesdemog.kind import DataKind
 from bayesdemog.rates import bases
 from bayesdemog.rates.cell_labels import write_labels
 from bayesdemog.rates.grid import make_grid

@@ -7,18 +7,9 @@ from typing import Any, NoReturn, Self
 import numpy as np
 import xarray as xr
 
+from bayesdemog.entries import bind_entry, with_dispersions, with_memory
 from bayesdemog.errors import InputError, OldRuleWarning, listing, warn
-from bayesdemog.kind import (
-    Beginning,
-    DataKind,
-    Finding,
-    PeopleHooks,
-    RatesOf,
-    Since,
-    bind_entry,
-    with_dispersions,
-    with_memory,
-)
+from bayesdemog.kind import Beginning, DataKind, Finding, PeopleHooks, RatesOf, Since
 from bayesdemog.rates import priors
 from bayesdemog.rates.design import Design, SavedCells
 from bayesdemog.rates.grid import Grid
@@ -106,7 +97,7 @@ def panels_of(entries: Mapping[str, DataKind], what: str) -> Mapping[str, People
 def bind_to_outline(
     rates: Rates, entries: Mapping[str, DataKind], views: Mapping[str, View], outline: Outline
 ) -> tuple[dict[str, DataKind], Design]:
-    """As :func:`kind.bind_entries`, on the saved grid. Only entries that were kept have cells."""
+    """As :func:`entries.bind_entries`, on the saved grid. Only the kept entries have cells."""
     saved, flows = outline["grid"], flows_of(rates.states)
     breaks = {axis: np.array(edges, dtype=float) for axis, edges in saved["breaks"].items()}
     grid = Grid(breaks, tuple(saved["labelled"]), tuple(saved["numeric"]), saved["unit"])

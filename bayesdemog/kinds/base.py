@@ -39,7 +39,7 @@ class BuiltInKind(DataKind, Specification, Generic[Checked, Bound]):
     """The user's object holds only its arguments. Each later stage is a copy with one more part.
 
     ``validate`` gives the copy that has ``_checked``, the tables as arrays over the states.
-    :func:`kind.bind_entry` gives the copy that also has ``_bound``, the likelihood laid over the
+    :func:`entries.bind_entry` gives the copy that also has ``_bound``, the likelihood laid over the
     rate grid.
     """
 

@@ -10,8 +10,9 @@ from bayesdemog._utils.draws import in_batches, thinned
 from bayesdemog._utils.limits import within_memory
 from bayesdemog._utils.progress import tracked
 from bayesdemog._utils.spec import labels
+from bayesdemog.entries import about_entry
 from bayesdemog.errors import choice
-from bayesdemog.kind import Definition, about_entry
+from bayesdemog.kind import Definition
 from bayesdemog.posterior.quantities.quantity import Quantity
 from bayesdemog.posterior.sample import PosteriorSample
 from bayesdemog.rates.terms.base import ENDS

@@ -8,7 +8,7 @@ import pandas as pd
 import pytest
 
 import bayesdemog as bd
-from bayesdemog.kind import bind_entries
+from bayesdemog.entries import bind_entries
 from tests.fixtures import make
 
 KINDS = make.registration, make.last_move, make.stocks, make.histories, make.durations

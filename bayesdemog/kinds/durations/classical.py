@@ -13,10 +13,10 @@ import pandas as pd
 from scipy.special import ndtr
 
 from bayesdemog._utils.spec import labels
+from bayesdemog.entries import bind_entries
 from bayesdemog.errors import InputError, positive, warn, warn_each, whole
 from bayesdemog.estimation.estimate import Estimate, rate_labels
 from bayesdemog.estimation.maximum_likelihood import LikelihoodOptimum, LinearEffects
-from bayesdemog.kind import bind_entries
 from bayesdemog.kinds.durations import nonparametric
 from bayesdemog.kinds.durations.checks import design_doubts
 from bayesdemog.kinds.durations.hazard import StaysLikelihood

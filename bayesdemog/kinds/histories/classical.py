@@ -7,9 +7,9 @@ from typing import TYPE_CHECKING
 import numpy as np
 import pandas as pd
 
+from bayesdemog.entries import bind_entries
 from bayesdemog.errors import warn_each
 from bayesdemog.estimation.estimate import Estimate
-from bayesdemog.kind import bind_entries
 from bayesdemog.kinds.histories import checks, identification, memory_checks, mle
 from bayesdemog.kinds.histories.gap_lengths import by_gap
 from bayesdemog.kinds.histories.paths import paths

@@ -12,9 +12,10 @@ import xarray as xr
 from bayesdemog._utils.prose import Prose
 from bayesdemog._utils.spec import labels, variable
 from bayesdemog._utils.summary import COLUMNS
+from bayesdemog.entries import bind_entries
 from bayesdemog.errors import InputError, flag, listing, number, plural, positive
 from bayesdemog.estimation.estimate import Estimate
-from bayesdemog.kind import Definition, Divisions, Finding, RatesOf, Series, Units, bind_entries
+from bayesdemog.kind import Definition, Divisions, Finding, RatesOf, Series, Units
 from bayesdemog.kinds import moves
 from bayesdemog.kinds.base import is_alone
 from bayesdemog.kinds.last_move import checks, classical, kernel, respondents, wording

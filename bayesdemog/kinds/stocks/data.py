@@ -12,6 +12,7 @@ from bayesdemog._utils.draws import one_draw, or_nan
 from bayesdemog._utils.prose import Prose
 from bayesdemog._utils.spec import labels, text, variable
 from bayesdemog._utils.summary import COLUMNS
+from bayesdemog.entries import bind_entries
 from bayesdemog.errors import (
     InputError,
     choice,
@@ -31,7 +32,6 @@ from bayesdemog.kind import (
     RatesOf,
     Series,
     Units,
-    bind_entries,
 )
 from bayesdemog.kinds import moves
 from bayesdemog.kinds.base import is_alone

@@ -5,7 +5,7 @@ import pandas as pd
 import pytest
 
 import bayesdemog as bd
-from bayesdemog.kind import bind_entries
+from bayesdemog.entries import bind_entries
 from tests.kinds.histories.support import BOTH_WAYS, LEAVING, heart
 
 STAYS = pd.DataFrame({"lower": [4, 7, 2, 9], "upper": [4, 7, 7, None]})

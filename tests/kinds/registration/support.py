@@ -1,5 +1,5 @@
 import bayesdemog as bd
-from bayesdemog.kind import bind_entries
+from bayesdemog.entries import bind_entries
 
 
 def bound(data, states):
