@@ -54,9 +54,12 @@ docs-check: docs $(VENV)/.installed-test
 notebooks: $(VENV)/.installed-docs
 	$(BIN)/python -m tests.docs.notebooks
 
-# Each takes from a few minutes to half an hour. docs/evidence/ says how to run one part.
+# Each takes from a few minutes to half an hour. One that fails does not stop the others.
+BENCHMARKS ?= histories last_move stocks denmark account joint updating small_areas auto \
+	auto.accounts speed health.speed health.truth health.surveys migration.definitions \
+	migration.stocks_alone migration.birthplaces migration.europe migration.new_zealand
 bench: $(VENV)/.installed-test
-	for name in histories last_move stocks denmark account joint updating small_areas auto auto.accounts speed health.speed health.truth health.surveys migration.definitions migration.stocks_alone migration.birthplaces migration.europe migration.new_zealand; do $(BIN)/python -m benchmarks.$$name || exit; done
+	status=0; for name in $(BENCHMARKS); do $(BIN)/python -m benchmarks.$$name || status=1; done; exit $$status
 
 # Accounts of whole countries, which take several hours in all.
 bench-accounts: $(VENV)/.installed-test
