@@ -20,6 +20,7 @@ from bayesdemog.plots.lines import draw_crowd
 from bayesdemog.plots.schedules import MOST_MOVES, by_area
 from bayesdemog.plots.style import MOST_PANELS, styled
 from bayesdemog.plots.summaries import AXES, SIDES, selected, split, summary_of, usual_axis, varying
+from bayesdemog.posterior.children import children_in
 from bayesdemog.posterior.counts import counts_of
 from bayesdemog.rates.terms import Fixed
 from bayesdemog.reporting.parts import MOST_ROWS, Part, figure, table
@@ -104,6 +105,10 @@ def rates(fit: Fit) -> Iterator[Part]:
         yield Part("This fit kept only sums of its cells, so these rates are those of the terms.")
     shown = fit.rates()
     frame = without_covariates(shown)
+    births = frame[frame["component"] == "births"]
+    for column in children_in(varying(births), fit.model.rates.states.mothers or (), {}).columns:
+        if column not in ("age", "state"):
+            yield Part(f'In the rates of births, "{column}" is that of the child.')
     # Components that vary along the same column share a figure, while it has room.
     figures: list[tuple[str | None, list[str], int]] = []
     for name, component in frame.groupby("component", sort=False):
