@@ -4,6 +4,7 @@ On each draw, the combined rate is Σ E·μ / Σ E over the areas, where E is an
 that cell. A flow that is a count of people, such as immigration, is added up.
 """
 
+import math
 from collections.abc import Sequence
 from dataclasses import replace
 
@@ -12,14 +13,13 @@ import pandas as pd
 from scipy import sparse
 
 from bayesdemog._utils.summary import batches
+from bayesdemog.demography import person_years
 from bayesdemog.demography.following import ALIVE, with_flows
 from bayesdemog.demography.schedule import Schedule
 from bayesdemog.errors import InputError, choice
 from bayesdemog.fit import Fit
-from bayesdemog.kind import BIRTHS
 from bayesdemog.posterior.children import children_in
 from bayesdemog.states import Flow
-from bayesdemog.tables.labels import leading_number
 from bayesdemog.tables.table import as_text, first_rows, group_codes
 
 STATE = "state"
@@ -38,7 +38,7 @@ def combined(schedule: Schedule, columns: Sequence[str], fit: Fit) -> Schedule:
             raise InputError("combine: only some states have births, so they cannot be made one.")
         kept = {flow: flow for flow in schedule.flows if flow.role not in ("move", "out", "in")}
         schedule = with_flows(schedule, list(kept), kept.get)
-    weights = _weights(schedule, _exposures(fit))
+    apart = schedule
     if STATE in columns:
         merged = list(dict.fromkeys(map(_in_one_state, schedule.flows)))
         schedule = replace(with_flows(schedule, merged, _in_one_state), names=(ALIVE,))
@@ -49,11 +49,9 @@ def combined(schedule: Schedule, columns: Sequence[str], fit: Fit) -> Schedule:
     births = np.array([flow.role == "birth" for flow in schedule.flows])[schedule.flow]
     summed = children_in(list(schedule.labels), schedule.mothers or (), schedule.children).columns
     of_child = [name for name in summed if name in columns]
-    child = group_codes(schedule.labels[of_child]) * births
-    mean = group_codes(pd.DataFrame({"cell": cell, "child": child}))
-    # Where no area has anybody at risk, as at the highest ages, the areas count equally.
-    weights = np.where(np.bincount(mean, weights)[mean] > 0, weights, 1)
-    shares = np.where(counted, 1, weights / np.bincount(mean, weights)[mean])
+    addend = np.where(counted, range(len(cell)), group_codes(schedule.labels[of_child]) * births)
+    averaged = group_codes(pd.DataFrame({"cell": cell, "addend": addend}))
+    shares = person_years.shares(apart, columns, averaged, fit) * _levels_stood_for(apart, columns)
     mixing = sparse.csr_array((shares, (cell, np.arange(len(cell)))))
 
     def read(rows: np.ndarray, batch: slice) -> np.ndarray:
@@ -75,59 +73,25 @@ def _in_one_state(flow: Flow) -> Flow:
     return flow._replace(origin=ALIVE) if flow.role == "exit" else flow._replace(destination=ALIVE)
 
 
-def _exposures(fit: Fit) -> list[pd.DataFrame]:
-    """Each entry's person-years."""
-    posterior, entries = fit._sample.checked, fit._sample.model.entries.items()
-    return [table for name, entry in entries for table in entry._person_years(name, posterior)]
+def _levels_stood_for(schedule: Schedule, columns: Sequence[str]) -> np.ndarray:
+    """How many levels of the columns each rate stands for, if rates add up over them.
 
-
-def _weights(schedule: Schedule, exposures: Sequence[pd.DataFrame]) -> np.ndarray:
-    """The person-years behind each rate, from the first table that has them for its flow."""
-    weights = np.ones(len(schedule.flow))
-    for k, rows in pd.Series(range(len(weights))).groupby(schedule.flow).indices.items():
-        if (flow := schedule.flows[k]).counted:
-            continue
-        births, labels = flow.role == "birth", schedule.labels.iloc[rows]
-        at_risk = flow.destination if births else flow.origin
-        chosen = (each[(each[BIRTHS] == births) & (each[STATE] == at_risk)] for each in exposures)
-        if (table := next((each for each in chosen if len(each)), None)) is None:
-            raise InputError(
-                f'combine needs the person-years behind "{flow.label}", from an account or from '
-                "a registration with `exposure`. For other data, take the `mean` of a result, "
-                "with your own weights."
-            )
-        weights[rows] = _matched(labels, table.drop(columns=[BIRTHS, STATE]))
-    return weights
-
-
-def _matched(labels: pd.DataFrame, table: pd.DataFrame) -> np.ndarray:
-    """A table's ``count`` for each row of labels, summed over the columns that those lack.
-
-    Ages and periods are matched in the coarser groups of the two. So a future period has the
-    weights of the last that was observed.
+    A rate that does not vary by a column has one row, with no label in it, for all its levels.
     """
-    ours, theirs = pd.DataFrame({"_": 0}, labels.index), pd.DataFrame({"_": 0}, table.index)
-    for name in labels.columns.intersection(table.columns):
-        mine, given = as_text(labels[name]), as_text(table[name])
-        if (mine == "").all() or (given == "").all():
+    count, flows = np.ones(len(schedule.flow)), schedule.flows
+    groups = schedule.groups(np.arange(len(flows)), period=False).apply(as_text)
+    for k, flow in enumerate(flows):
+        if flow.role != "birth" and not flow.counted:
             continue
-        if name in ("age", "time"):
-            mine, given = _starts(mine), _starts(given)
-            within = given >= mine.min()
-            given = np.where(within, _floor(given, mine), np.nan) if within.any() else given
-            mine = _floor(mine, given[~np.isnan(given)])
-        ours[name], theirs[name] = mine, given
-    keys = list(ours)
-    totals = theirs.assign(count=table["count"]).groupby(keys, as_index=False)["count"].sum()
-    return ours.merge(totals, how="left", on=keys)["count"].fillna(0).to_numpy()
-
-
-def _starts(labels: np.ndarray) -> np.ndarray:
-    codes, levels = pd.factorize(labels)
-    return np.array([leading_number(level) for level in levels], dtype=float)[codes]
-
-
-def _floor(values: np.ndarray, breaks: np.ndarray) -> np.ndarray:
-    """The last break that is no greater than each value, or else the first."""
-    breaks = np.unique(breaks)
-    return breaks[(np.searchsorted(breaks, values, side="right") - 1).clip(0)]
+        rows = np.flatnonzero(schedule.flow == k)
+        labels = pd.DataFrame({name: schedule.texts[name][rows] for name in groups}, rows)
+        labels = labels.loc[:, (labels != "").any()].assign(_=0)
+        if not (blank := [name for name in columns if name in groups and name not in labels]):
+            continue
+        if flow.counted:
+            sizes = groups.assign(_=0).value_counts([*groups.columns.drop(blank), "_"])
+            sizes = sizes.groupby(list(labels)).mean().rename("_size").reset_index()
+            count[rows] = labels.merge(sizes, how="left")["_size"]
+        else:
+            count[rows] = math.prod(schedule.children.get(name, 1) for name in blank)
+    return count

@@ -8,6 +8,7 @@ import pandas as pd
 
 from bayesdemog import plots
 from bayesdemog._utils.spec import text
+from bayesdemog.demography.aggregation import STATE
 from bayesdemog.demography.indicators import rate_draws
 from bayesdemog.demography.scenario import RateSource, Scenario, WithFittedPeriods
 from bayesdemog.errors import InputError
@@ -23,8 +24,8 @@ from bayesdemog.reporting.life_tables import are_areas
 from bayesdemog.reporting.parts import Part, figure, table
 from bayesdemog.tables.table import describe_cell
 
-STATE = "state"
 MOST_LISTED = 100
+WEIGHTED = "The areas are weighted by their person-years here"
 
 
 class Areas(NamedTuple):
@@ -77,12 +78,17 @@ def section(fit: Fit, forecast: Forecast | None, areas: Areas) -> Iterator[Part]
     yield from rates
 
 
+def is_weighted(part: Part) -> bool:
+    """Whether it is the part that leads the results of all the areas together."""
+    return part.caption.startswith(WEIGHTED)
+
+
 def _indicators(fit: Fit, forecast: Forecast | None, areas: Areas) -> Iterator[Part]:
     source = areas.together(WithFittedPeriods(forecast) if forecast else fit)
     found = indicators(source, fit.model.rates.states, areas.column == STATE)
     call = f"bd.Scenario({'forecast' if forecast else 'fit'}, combine={areas.columns!r})"
     if found:
-        yield Part(f"The areas are weighted by their person-years here, as in {call}.")
+        yield Part(f"{WEIGHTED}, as in {call}.")
     for _, title, quantity in found:
         caption = f"{title}, for {areas.title}."
         if forecast:

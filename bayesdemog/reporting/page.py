@@ -80,6 +80,8 @@ def _page(fit: Fit, forecast: Forecast | None) -> str:
         forecast=forecast,
         verdict=checks.verdict(fit, bool(forecast and forecast.warnings)),
         sections=within_budget({title: parts for title, parts in sections.items() if parts}),
-        methods=as_html(prose := methods(fit, forecast, combined=bool(many))),
+        methods=as_html(
+            prose := methods(fit, forecast, combined=any(map(areas.is_weighted, nation)))
+        ),
         markdown=as_markdown(prose),
     )

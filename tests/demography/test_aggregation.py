@@ -59,6 +59,73 @@ def test_wider_groups_of_the_model_get_the_person_years_within_them(tables):
     assert_allclose(found.draws, bd.rate_draws(fit).mean("area", weights).draws)
 
 
+def entries_by(tables, part):
+    """A register for each value of a function of the rows."""
+    deaths, years = (dict(iter(table.groupby(part(table)))) for table in tables)
+    return {f"d{key}": bd.Registration(flows=deaths[key], exposure=years[key]) for key in years}
+
+
+@pytest.mark.parametrize("columns", ["area", ["area", "sex"]], ids=str)
+@pytest.mark.parametrize(
+    "part",
+    [
+        lambda rows: rows["area"],
+        lambda rows: rows["sex"],
+        lambda rows: rows["time"] < 2014,
+        lambda rows: rows["age"] == "0",
+    ],
+    ids=["area", "sex", "time", "age"],
+)
+def test_person_years_may_be_divided_among_entries(tables, part, columns):
+    tables = [
+        pd.concat(
+            [table.assign(sex="f"), table.assign(sex="m", count=table["count"][::-1].values)]
+        ).reset_index(drop=True)
+        for table in tables
+    ]
+    terms = {name: bd.Fixed(by=name) for name in ("area", "age", "sex", "time")}
+    rates = bd.Rates(DYING, terms)
+    fit = with_draws(bd.Model(rates, entries_by(tables, part)), draws=3)
+    by_hand = bd.rate_draws(fit).mean(np.atleast_1d(columns).tolist(), tables[1])
+    assert_allclose(bd.rate_draws(bd.Scenario(fit, combine=columns)).draws, by_hand.draws)
+
+
+def test_an_area_with_no_person_years_is_not_given_no_weight():
+    cells = pd.DataFrame({"area": ["a", "b"], "count": [10, 20]})
+    visits = pd.DataFrame({"person": 1, "time": [0, 1], "area": "c", "state": "alive"})
+    data = {"d": bd.Registration(flows=cells, exposure=cells), "panel": bd.Histories(visits)}
+    fit = with_draws(bd.Model(bd.Rates(DYING, {"area": bd.Fixed(by="area")}), data), draws=3)
+    with pytest.raises(bd.InputError, match="in every level of area"):
+        bd.rate_draws(bd.Scenario(fit, combine="area"))
+
+
+def test_arrivals_that_are_the_same_in_every_area_are_added_up():
+    cells = crossed(area="abc", sex="fm").assign(count=100)
+    flows = [("alive", "dead"), ("abroad", "alive")]
+    flows = pd.concat([cells.assign(origin=i, destination=j) for i, j in flows])
+    terms = {"in": bd.Fixed(on="abroad"), "cell": bd.Fixed(by=["area", "sex"], on="dead")}
+    rates = bd.Rates(bd.States(exits=["dead"], arrivals=["abroad"]), terms)
+    data = bd.Registration(flows=flows, exposure=cells, length=1)
+    fit = with_draws(bd.Model(rates, {"d": data}), draws=3)
+    each = bd.rate_draws(fit).where(component="abroad").draws
+    for columns, count in (("area", 3), (["area", "sex"], 6)):
+        together = bd.rate_draws(bd.Scenario(fit, combine=columns)).where(component="abroad")
+        assert_allclose(together.draws, count * each)
+
+
+def test_a_birth_rate_that_is_the_same_for_both_sexes_counts_twice():
+    cells = crossed(sex=["female", "male"], age=["15-29", "30-49"]).assign(count=100)
+    flows = [("alive", "dead"), ("births", "alive")]
+    flows = pd.concat([cells.assign(origin=i, destination=j) for i, j in flows])
+    states = bd.States(exits=["dead"], births=True, mothers={"sex": "female", "age": "15-49"})
+    terms = {"born": bd.Fixed(by="age", on="births"), "dying": bd.Fixed(by="sex", on="dead")}
+    data = bd.Registration(flows=flows, exposure=cells)
+    with pytest.warns(bd.DataWarning, match="each sex alike"):
+        fit = with_draws(bd.Model(bd.Rates(states, terms), {"d": data}), draws=3)
+    together = bd.total_fertility(bd.Scenario(fit, combine="sex"))
+    assert_allclose(together.draws, bd.total_fertility(fit).draws)
+
+
 @pytest.mark.parametrize("format", ["origin-destination", "pool", "net"])
 def test_an_accounts_states_together_have_its_total_deaths_and_births(format):
     fit = drawn_account(format)
