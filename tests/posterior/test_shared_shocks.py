@@ -7,7 +7,7 @@ import bayesdemog as bd
 from bayesdemog.posterior.forecast.shared_shocks import shared_shock_doubts
 from tests.support import crossed
 
-STATES, AREAS = bd.States(exits=["dead"], net=["migration"]), list("abcde")
+AREAS = list("abcde")
 
 
 def counts(rng, draws, periods, correlation):
@@ -29,7 +29,7 @@ def test_it_is_given_if_the_past_was_correlated_and_the_future_is_not(past, futu
     warned = [
         any(
             shared_shock_doubts(
-                STATES, ["area"], counts(rng, 1, 10, past), counts(rng, 200, 2, future)
+                ["migration"], ["area"], counts(rng, 1, 10, past), counts(rng, 200, 2, future)
             )
         )
         for _ in range(200)

@@ -123,7 +123,8 @@ class Forecast:
         if len(self._outlooks) == 1 and not sample.model.merged:
             (account,) = (sample.model.entries[name] for name in self._outlooks)
             columns = [*["state"] * (len(states.names) > 1), *account._classifications()]
-            yield from shared_shock_doubts(states, columns, self.fit.counts, self.counts)
+            free = [name for name in states.net if name not in self._fix]
+            yield from shared_shock_doubts(free, columns, self.fit.counts, self.counts)
 
     @cached_property
     def _periods(self) -> Periods:

@@ -5,13 +5,12 @@ independent. That ratio for the fitted period-to-period changes is set against i
 samples of as many of the forecast's own shocks.
 """
 
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 
 import numpy as np
 
 from bayesdemog._utils.recording import NotKept
 from bayesdemog.posterior.quantities.quantity import Quantity
-from bayesdemog.states import States
 from bayesdemog.tables.table import as_text
 from bayesdemog.tables.words import is_sex
 
@@ -21,10 +20,10 @@ Counts = Callable[..., Quantity]
 
 
 def shared_shock_doubts(
-    states: States, columns: list[str], past: Counts, future: Counts
+    flows: Iterable[str], columns: list[str], past: Counts, future: Counts
 ) -> Iterator[str]:
-    """For each net flow, and the finest of an account's ``columns`` other than sex."""
-    for name in states.net:
+    """For each of some net flows, and the finest of an account's ``columns`` other than sex."""
+    for name in flows:
         try:
             found = {column: past(name, [column, "time"]) for column in columns}
         except NotKept:

@@ -7,6 +7,7 @@ import pandas as pd
 import pytest
 
 import bayesdemog as bd
+from tests.forecasts import quietly
 
 
 @pytest.mark.parametrize("boom", [0, 100])
@@ -31,3 +32,4 @@ def test_a_boom_that_no_term_allows_is_named_and_the_forecast_warns(boom):
     said = [str(warning.message) for warning in caught if warning.category is bd.DataWarning]
     expected = ["does not fit its data", "rose and fell together"] * bool(boom)
     assert len(said) == len(expected) and all(map(str.__contains__, said, expected))
+    assert not any("together" in doubt for doubt in quietly(fit, 2007, fix={"moved": 0}).warnings)
