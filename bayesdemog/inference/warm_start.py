@@ -59,6 +59,8 @@ def starting_values(built: "pm.Model", start: WarmStart) -> dict[str, np.ndarray
     for free in built.free_RVs:
         earlier = start.means.get(free.name)
         if earlier is not None and _is_alike(built, free, earlier):
+            if not _is_possible(built, free, earlier.values):
+                continue
             values[free.name] = earlier.values
     for free in built.free_RVs:
         if (found := _coefficients(free, start, values)) is not None:
@@ -73,6 +75,18 @@ def _is_alike(built: "pm.Model", free: "TensorVariable", earlier: xr.DataArray) 
             list(earlier[dim].values) == list(built.coords[dim]) for dim in dims
         )
     return earlier.shape == free.type.shape
+
+
+def _is_possible(built: "pm.Model", free: "TensorVariable", value: np.ndarray) -> bool:
+    """Whether a value is within the bounds of the variable's prior, which may have changed."""
+    import pytensor.tensor as pt
+    from pytensor.compile.mode import Mode
+
+    if (transform := built.rvs_to_transforms[free]) is None:
+        return True
+    unbounded = transform.forward(pt.as_tensor(value.astype(float)), *free.owner.inputs)
+    with np.errstate(all="ignore"):
+        return bool(np.isfinite(unbounded.eval(mode=Mode("py", None))).all())
 
 
 def _coefficients(

@@ -60,6 +60,15 @@ def test_a_new_year_starts_where_the_last_ended():
     assert_allclose(steps, [*before, 0, 0], atol=1e-8)
 
 
+def test_a_value_that_the_new_prior_rules_out_is_no_start():
+    earlier = fitted(until(2012, {"age": bd.Pooled(by="age")}), draws=25)
+    model = until(
+        2012, {"age": bd.Pooled(by="age", prior={"dist": "Uniform", "lower": 0, "upper": 0.5})}
+    )
+    assert earlier._sample.posterior["age__sd"].mean() > 0.5
+    assert 0 < first_point(model, earlier)["age__sd"] < 0.5
+
+
 def test_a_start_far_from_the_data_leaves_the_posterior_as_it_is():
     def model(deaths):
         flows, years = pd.DataFrame({"count": [deaths]}), pd.DataFrame({"count": [1000]})
