@@ -18,6 +18,7 @@ from bayesdemog.errors import InputError
 
 # Excel's limits: on a sheet's rows below its header, its columns and its name, and on a cell.
 MOST_ROWS, MOST_COLUMNS, LONGEST_NAME, LONGEST_TEXT = 1_048_575, 16_384, 31, 32_767
+FIRST_DAY = date(1900, 3, 1)  # that Excel counts rightly. Earlier dates are written as text.
 ABOUT = "about"
 ESTIMATES = ("mean", "sd", "median", "lower", "upper", "value", "earlier", "earlier_sd", "change")
 DECIMALS = {"ess": 0, "r_hat": 3, "variance_ratio": 3, "revision": 2}
@@ -90,6 +91,8 @@ def _write_sheet(book: xlsxwriter.Workbook, page: Sheet) -> None:
             sheet.write_number(row, column, value, numbers[column])
         elif pd.isna(value) is True or (label := str(value)) == "":
             return
+        elif isinstance(value, date) and value.toordinal() < FIRST_DAY.toordinal():
+            sheet.write_string(row, column, label.removesuffix(" 00:00:00"), text)
         elif isinstance(value, date):
             sheet.write_datetime(row, column, value, dates)
         elif len(label) > LONGEST_TEXT:
@@ -103,9 +106,13 @@ def _write_sheet(book: xlsxwriter.Workbook, page: Sheet) -> None:
             sheet.write_string(row, column, label, text)
 
     for column, (name, values) in enumerate(table.items()):
-        longest = 10 if values.dtype.kind == "f" else values.head(1000).map(str).map(len).max()
+        longest = (
+            10
+            if values.dtype.kind == "f"
+            else max(map(len, map(str, values.head(1000))), default=0)
+        )
         widest = WIDEST * (2 if page.name == ABOUT else 1)
-        sheet.set_column(column, column, min(np.nanmax([longest, len(str(name)) + 2]) + 2, widest))
+        sheet.set_column(column, column, min(max(longest, len(str(name)) + 2) + 2, widest))
         write(0, column, str(name), heading)
     for row, values in enumerate(table.itertuples(index=False, name=None), start=1):
         for column, value in enumerate(values):

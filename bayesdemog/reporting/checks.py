@@ -83,6 +83,7 @@ def _verdict_on_fit(fit: Fit) -> Verdict:
                 "bad", headline, ['Follow the advice below, or fit with method = "nuts".']
             )
         causes = "".join(f", and {reason}" for reason in reasons)
+        causes = causes or ", and every check that could be made passed"
         exact = 'The approximation passed its check. For exact results, fit with method = "nuts".'
         return Verdict("care", f"These results are approximate{causes}.", [exact, *steps])
     if not failed:

@@ -17,6 +17,7 @@ from bayesdemog.evaluation.coverage import Calibration
 from bayesdemog.evaluation.groups import GroupFits
 from bayesdemog.fit import Fit
 from bayesdemog.io.workbook import Sheet, write_workbook
+from bayesdemog.kind import UNCHECKED
 from bayesdemog.posterior.diagnosis import TOPICS, Diagnosis
 from bayesdemog.posterior.forecast import Forecast
 from bayesdemog.posterior.quantities.quantity import Quantity
@@ -37,7 +38,7 @@ COLUMNS = {
     "ess": '"ess" and "r_hat" are checks of the computation: the effective number of draws, and a '
     "measure of their stability that should be close to 1.",
     "time": '"time" is the start of a period, or the date of a population. For calendar years, '
-    "2020 is 1 January 2020.",
+    "2020 is the period from 1 January 2020, or the population on that day.",
     "to": '"to" is the age at which a life table ends, and "inf" means that it covers all of life.',
     "against": 'A difference is the level in the column before "against" less the level in '
     '"against", and a ratio is the first over the second.',
@@ -61,7 +62,8 @@ def to_excel(results: Any, path: str | os.PathLike[str], *, interval: float = 0.
     results
         A quantity, life table, fit, forecast, scenario, classical estimate, verdict or data frame.
         For several, give a list, or a mapping from the names of their sheets. A fit gives its
-        rates, any account, life expectancy and total fertility, its terms and its verdict.
+        rates, any account, life expectancy and total fertility, its terms and its verdict. A data
+        frame's index is written too, unless it is whole numbers with no name.
     path
         The file, whose name ends in ``.xlsx``.
     interval
@@ -117,7 +119,14 @@ def _sheets(result: Any, interval: float) -> Iterator[Sheet]:
             for name in dict.fromkeys(["rates", *result.tables]):
                 yield Sheet(name, result.table(name), f'By the method "{result.method}".')
         case Diagnosis():
-            rows = [(TOPICS[each.topic], each.ok, each.text) for each in result.findings]
+            rows = [
+                (
+                    TOPICS[each.topic],
+                    None if each.text.startswith(UNCHECKED) else each.ok,
+                    each.text,
+                )
+                for each in result.findings
+            ]
             yield Sheet("verdict", pd.DataFrame(rows, columns=["check", "passed", "finding"]))
         case GroupFits():
             yield Sheet("rates", result.rates(interval=interval), ABOUT["rates"] + within)
@@ -129,6 +138,8 @@ def _sheets(result: Any, interval: float) -> Iterator[Sheet]:
             yield Sheet("replicates", result.table(interval=interval), within.strip())
         case Calibration():
             yield Sheet("calibration", result.table())
+        case pd.Series() if not isinstance(result.index, pd.RangeIndex):
+            yield Sheet("table", result.reset_index(allow_duplicates=True))
         case pd.DataFrame() | pd.Series():
             yield Sheet("table", _flat(pd.DataFrame(result)))
         case _:

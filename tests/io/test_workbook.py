@@ -11,6 +11,8 @@ from python_calamine import CalamineWorkbook
 
 import bayesdemog as bd
 from bayesdemog.io import workbook
+from bayesdemog.kind import UNCHECKED, Finding
+from bayesdemog.posterior.diagnosis import Diagnosis
 from tests.demography.support import with_draws
 from tests.forecasts import at_birth, deaths_fit, quietly
 from tests.support import MARITAL, ROOT, dutch
@@ -146,3 +148,18 @@ def test_a_refusal_leaves_an_earlier_file_whole(tmp_path, results, name, cause):
     with pytest.raises(bd.InputError, match=cause):
         bd.to_excel(results, tmp_path / name)
     assert [file.read_text() for file in tmp_path.iterdir()] == ["earlier"]
+
+
+def test_categories_a_series_of_years_and_early_dates_are_kept(tmp_path):
+    days = pd.to_datetime(["1850-01-01", "1900-03-01"])
+    table = pd.DataFrame({"sex": pd.Categorical(["male", "female"]), "born": days})
+    bd.to_excel({"people": table, "years": pd.Series({2020: 81.2})}, tmp_path / "book.xlsx")
+    found = sheets(tmp_path / "book.xlsx")
+    assert found["people"][1:] == [["male", "1850-01-01"], ["female", days[1].date()]]
+    assert found["years"][1:] == [[2020, 81.2]]
+
+
+def test_a_check_that_was_not_made_has_not_passed(tmp_path):
+    findings = [Finding("fit", True, text) for text in ("All is well.", f"{UNCHECKED}no data.")]
+    bd.to_excel(Diagnosis(findings), tmp_path / "book.xlsx")
+    assert [row[1] for row in sheets(tmp_path / "book.xlsx")["verdict"][1:]] == [True, ""]
