@@ -30,16 +30,24 @@ def draw_bars(
     log: bool | None = None,
     direct: pd.Series | None = None,
     notes: Sequence[str] = (),
+    columns: Sequence[str] = (),
 ) -> Drawn:
-    """A row for each estimate, and a panel for each unit. ``direct`` has the table's index."""
+    """A row for each estimate, and a panel for each unit and each combination of ``columns``.
+
+    ``direct`` has the table's index.
+    """
     if len(table) > MOST_BARS:
-        return draw_ranks(table, ax, log, direct, notes)
-    rows = names(table, [*sides_of(table), *varying(table, SIDES)])
-    units = {str(unit): panel for unit, panel in table.groupby("unit", sort=False)}
-    height = 0.6 + 0.2 * max(map(len, units.values())) + 0.3 * bool(notes)
+        return draw_ranks(table, ax, log, direct, notes, columns)
+    rows = names(table, [k for k in (*sides_of(table), *varying(table, SIDES)) if k not in columns])
+    panels = [
+        (title, panel)
+        for title, group in split(table, columns).items()
+        for _, panel in group.groupby("unit", sort=False)
+    ]
+    height = 0.6 + 0.2 * max(len(panel) for _, panel in panels) + 0.3 * bool(notes or columns)
     measures = []
-    grid, legend = Panels(ax, [""] * len(units), height, across=1), {}
-    for axes, panel in zip(grid.axes, units.values(), strict=True):
+    grid, legend = Panels(ax, [title for title, _ in panels], height, across=1), {}
+    for axes, (_, panel) in zip(grid.axes, panels, strict=True):
         y = np.arange(len(panel))
         axes.hlines(y, panel["lower"], panel["upper"], color=COLOURS[0])
         axes.plot(panel["_centre"], y, "o", color=COLOURS[0], ms=4)
@@ -67,15 +75,19 @@ def draw_ranks(
     log: bool | None = None,
     direct: pd.Series | None = None,
     notes: Sequence[str] = (),
+    apart: Sequence[str] = (),
 ) -> Drawn:
-    """A caterpillar plot of the finest column, with a panel for each group of the others."""
-    column, _ = finest(table, columns := varying(table))
+    """A caterpillar plot of the finest column, with a panel for each group of the others.
+
+    The columns that are ``apart`` divide it into panels in any case.
+    """
+    column, _ = finest(table, columns := varying(table, apart))
     others = (
         [] if column in SIDES and set(SIDES) <= set(columns) else beside(table, column, columns)
     )
     named = [name for name in columns if name not in others]
     rows = names(table, named if column in SIDES else [column])
-    panels = split(table, [*others, *["unit"] * (table["unit"].nunique() > 1)])
+    panels = split(table, [*apart, *others, *["unit"] * (table["unit"].nunique() > 1)])
     grid, measures, legend = Panels(ax, list(panels), 4.6, across=3), [], {}
     for axes, unsorted in zip(grid.axes, panels.values(), strict=True):
         panel, y = unsorted.sort_values("_centre", ascending=False), np.arange(len(unsorted))

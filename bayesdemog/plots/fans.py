@@ -8,13 +8,20 @@ from matplotlib.artist import Artist
 from matplotlib.axes import Axes
 from matplotlib.patches import Patch
 
-from bayesdemog._utils.spec import text
 from bayesdemog.demography.indicators import rate_draws
 from bayesdemog.demography.scenario import Scenario, WithFittedPeriods, forecast_behind
 from bayesdemog.errors import InputError
 from bayesdemog.plots.crowds import crowd_in, is_crowded
 from bayesdemog.plots.style import COLOURS, DASHES, Drawn, Panels, Target, scale, scaled, styled
-from bayesdemog.plots.summaries import SIDES, Where, measure, sides_of, split, summary_of, varying
+from bayesdemog.plots.summaries import (
+    SIDES,
+    Where,
+    sides_of,
+    split,
+    summary_of,
+    titled,
+    varying,
+)
 from bayesdemog.posterior.forecast import Forecast
 from bayesdemog.posterior.quantities.quantity import Quantity, end_to_end
 from bayesdemog.tables.table import count_cells
@@ -111,7 +118,7 @@ def fan(
     legend = {key: legend[key] for key in keys if key} | _key_to_bands(
         COLOURS[0] if len(keys) == 1 else "#444444"
     )
-    return grid.finish("time", scaled(_measure(quantity, table), log), legend, notes)
+    return grid.finish("time", scaled(titled(quantity, table), log), legend, notes)
 
 
 def _quantity(source: Forecast | Scenario, of: object) -> Quantity:
@@ -124,17 +131,6 @@ def _quantity(source: Forecast | Scenario, of: object) -> Quantity:
             "bd.total_fertility does."
         )
     return end_to_end(parts)
-
-
-def _measure(quantity: Quantity, table: pd.DataFrame) -> str:
-    """The unit, after the quantity's name unless the panels' titles give that."""
-    name = quantity.name
-    unit = measure(table) if " by " in name else quantity.unit  # a contrast says what is compared
-    if {"series", *SIDES} & set(table) or not unit or unit in name:
-        return unit or name
-    if name == "expectancy" and table["age"].nunique() == 1:
-        name = f"expectancy at age {text(table['age'].iloc[0])}"
-    return f"{name} ({unit})"
 
 
 def _mark_start(axes: Axes, times: pd.Series, start: float, stocks: bool, named: bool) -> None:

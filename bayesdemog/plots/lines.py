@@ -31,12 +31,14 @@ from bayesdemog.plots.style import (
     wants_log,
 )
 from bayesdemog.plots.summaries import (
+    TITLE,
     Where,
     bounds,
     measure,
     placed,
     split,
     summary_of,
+    titled,
     usual_axis,
     varying,
 )
@@ -190,16 +192,18 @@ def curves(
     >>> import pandas as pd
     >>> import bayesdemog as bd
     >>> curves(bd.project(pd.DataFrame({"rate": [0.1]}), 1000)).get_ylabel()
-    'people'
+    'population (people)'
     """
     table = summary_of(source, where)
+    if isinstance(source, Quantity):
+        table.attrs[TITLE] = titled(source, table)
     along = usual_axis(table) if along is None else along
+    chosen = [choice("A panel", name, table.columns) for name in labels("panels", panels)]
     if along is None:
-        return draw_bars(table, ax, log or None)
+        return draw_bars(table, ax, log or None, columns=chosen)
     table, notes = placed(table, along)
     if panels is None and "series" in table:
-        panels = "series"
-    chosen = [choice("A panel", name, table.columns) for name in labels("panels", panels)]
+        chosen = ["series"]
     more, lines = arranged(table, varying(table, [along, *chosen]))
     return draw_groups(table, along, [*chosen, *more], lines, ax, notes, log=log)
 

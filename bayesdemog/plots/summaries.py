@@ -8,6 +8,7 @@ import numpy as np
 import pandas as pd
 
 from bayesdemog._utils import display
+from bayesdemog._utils.spec import text
 from bayesdemog._utils.summary import COLUMNS
 from bayesdemog.demography.array_source import holds_draws
 from bayesdemog.demography.indicators import rate_draws
@@ -26,6 +27,7 @@ from bayesdemog.tables.table import as_text, count_cells, distinct, first_rows, 
 Plottable: TypeAlias = RateSource | Quantity
 
 DIFFERENCES = "differences"  # among a frame's attrs, marks one of contrasts by subtraction
+TITLE = "title"  # among them too, a label for its axis that says more than its unit
 SIDES = ["origin", "destination"]
 # The columns that can be a horizontal axis, in order of preference.
 AXES = ("age", "duration", "cohort", "time", "born", "span")
@@ -158,6 +160,8 @@ def flow_names(table: pd.DataFrame) -> pd.Series:
 
 def measure(table: pd.DataFrame) -> str:
     """The unit, and for a contrast what is set against what."""
+    if TITLE in table.attrs:
+        return str(table.attrs[TITLE])
     parts = [str(table["unit"].iloc[0])]
     for column, following in pairwise(table.columns):
         if following in ("against", f"against_{column}") and table[following].nunique() == 1:
@@ -166,6 +170,17 @@ def measure(table: pd.DataFrame) -> str:
                 f"{level} against {display.cell(column, table[following].iloc[0])}".strip()
             )
     return ", ".join(filter(None, parts))
+
+
+def titled(quantity: Quantity, table: pd.DataFrame) -> str:
+    """The unit, after the quantity's name unless the panels' titles give that."""
+    name = quantity.name
+    unit = measure(table) if " by " in name else quantity.unit  # a contrast says what is compared
+    if {"series", *SIDES} & set(table) or not unit or unit in name:
+        return unit or name
+    if name == "expectancy" and "age" in table and table["age"].nunique() == 1:
+        name = f"expectancy at age {text(table['age'].iloc[0])}"
+    return f"{name} ({unit})"
 
 
 def placed(table: pd.DataFrame, along: str) -> tuple[pd.DataFrame, list[str]]:

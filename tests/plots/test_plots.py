@@ -144,6 +144,15 @@ def test_ratios_have_a_log_scale_a_line_at_one_and_their_contrast():
     assert axes.get_xlim()[0] <= 1
 
 
+def test_bars_take_panels_and_say_what_they_measure():
+    rates = crossed(sex=["male", "female"], group=["a", "b", "c"]).assign(rate=0.1)
+    years = bd.life_table(rates).expectancy().named("life expectancy")
+    panels = bd.plots.curves(years, panels="sex", ax=Figure())
+    assert [panel.get_title() for panel in panels] == ["male", "female"]
+    assert [label.get_text() for label in panels[1].get_yticklabels()] == ["a", "b", "c"]
+    assert panels[1].get_xlabel() == "life expectancy (years)"
+
+
 def test_an_accounts_series_have_their_own_panels_and_a_unit():
     cells = crossed(series=["population", "dead"], time=[2000, 2001], age=AGES)
     cells["median"] = np.where(cells["series"] == "dead", 1, 1000) * np.arange(1, 13)
