@@ -75,5 +75,6 @@ def _warn_of_lag(
         warn(
             f"The fit held each person's age at their last visit, which was {lag:.2g} "
             f"{design.grid.unit}s before on average. So its rates at a given age may be out by "
-            f"{np.expm1(bias):.0%}. To let people age between visits, give Rates(ages=) and refit."
+            f"{np.expm1(bias):.0%}. To let people age between visits, give the rates `ages`, and "
+            "refit."
         )

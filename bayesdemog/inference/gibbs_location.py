@@ -86,6 +86,6 @@ def _travelled(
     blocks, states = [nuts, *accounts], [nuts.initial_state(point), *pilot.states]
     updates = affordable_updates(density.held, FEWEST_UPDATES, MOST_UPDATES)
     briefs = [True, *[False] * len(accounts)]
-    for _ in tracked(range(updates), "Moving along what the counts hold back"):
+    for _ in tracked(range(updates), "Moving the counts and their terms together"):
         point = update_in_turn(blocks, states, point, repeat(rng), tune=True, briefs=briefs)[0]
     return point

@@ -33,7 +33,7 @@ class Marginal:
     ) -> None:
         self._gaussian, self._accounts = gaussian, accounts
         self._width = max(1, NUMBERS_AT_ONCE // max(each.size for each in accounts))
-        with step("Finding what the counts hold back"):
+        with step("Finding the terms that are tied to the counts"):
             pairs = smallest_eigenpairs(self._times, gaussian.size, LANCZOS_STEPS, rng)
         self.shares, self.vectors = pairs
 

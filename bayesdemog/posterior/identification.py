@@ -226,7 +226,7 @@ def _loose_rates(
             cause, advice = (
                 ("no such event is seen", "Drop the move, join levels, or use a Pooled term.")
                 if status == NO_FLOOR
-                else ("people move many times between looks", "It needs shorter gaps.")
+                else ("people move many times between observations", "It needs shorter gaps.")
             )
             text = (
                 f"The data give only {limit} limit for {name(rows)}, as when {cause}. "

@@ -44,7 +44,10 @@ def headline_ages(life: LifeTable) -> list[float]:
         return []
     first = max(float(course.ages[0]) for course in life._courses)
     last = min(float(course.ages[-2]) for course in life._courses)
-    return [first, OLD_AGE] if first < OLD_AGE <= last else [first]
+    if not first < OLD_AGE <= last:
+        return [first]
+    # An age just short of 65 is most likely a round break below the youngest in the data.
+    return [first, OLD_AGE] if first <= OLD_AGE - 5 else [OLD_AGE]
 
 
 def section(fit: Fit) -> list[Part]:
