@@ -17,7 +17,7 @@ from bayesdemog.plots.summaries import varying
 from bayesdemog.posterior.forecast import Forecast
 from bayesdemog.posterior.quantities.quantity import Quantity
 from bayesdemog.reporting.indicators import indicators, unit_of
-from bayesdemog.reporting.methods.estimation import span_in_words
+from bayesdemog.reporting.methods.estimation import forecast_span
 from bayesdemog.reporting.parts import MOST_ROWS, Part, figure, table, with_warnings
 from bayesdemog.tables.table import group_codes
 
@@ -27,8 +27,8 @@ MOST_PANELS = 9
 def section(forecast: Forecast) -> list[Part]:
     """Any account's totals, life expectancy and total fertility, and some of the rates."""
     opening = (
-        f"The forecast runs {span_in_words(forecast.fit, forecast._start, forecast.to)}. A dotted "
-        "line marks the last estimate, and the bands are the 50%, 80% and 95% intervals."
+        f"The forecast runs {forecast_span(forecast)}. A dotted line marks the last estimate, and "
+        "the bands are the 50%, 80% and 95% intervals."
     )
     if forecast._sample.only_sums or forecast._sample.has_many_cells:
         pointer = Part("For the future rates, see forecast.rates() and bd.life_table.")

@@ -57,6 +57,7 @@ def test_it_gives_the_users_priors_and_settings_and_keeps_their_names_as_text():
         "120 draws come from a Laplace approximation",
         "20 periods from the start of 2000 to the end of 2019",
         "The forecast runs from the start of 2020 to the end of 2024",
+        """future values of "<i>$x$" were drawn at random""",
         r"\mathrm{Poisson}(\gamma \mu E)",
     ]:
         assert words in " ".join(prose)

@@ -3,6 +3,7 @@
 from typing import TYPE_CHECKING
 
 from bayesdemog._utils.prose import Equation, Prose, sentences
+from bayesdemog.kinds.durations.hazard import ODDS_SD
 
 if TYPE_CHECKING:
     from bayesdemog.kinds.durations.data import Durations
@@ -21,6 +22,6 @@ def likelihood(entry: "Durations", name: str) -> Prose:
             entry.entry and "Each stay's likelihood is conditional on its lasting until entry.",
             entry.stayers
             and "Some people never leave (Blumen et al. 1955), and the log odds of the movers' "
-            "share have the prior Normal(0, 1.5).",
+            f"share have the prior Normal(0, {ODDS_SD:g}).",
         ),
     ]

@@ -2,8 +2,11 @@
 
 from typing import TYPE_CHECKING
 
-from bayesdemog._utils.prose import Equation, Prose, quoted, sentences
+import numpy as np
+
+from bayesdemog._utils.prose import Equation, Prose, joined, quoted, sentences
 from bayesdemog._utils.spec import text
+from bayesdemog.kinds.histories.records import ERROR_MEAN, ERROR_SD
 
 if TYPE_CHECKING:
     from bayesdemog.kinds.histories.data import Histories
@@ -38,13 +41,29 @@ def likelihood(entry: "Histories", name: str) -> Prose:
         "unobserved moves.",
     )
     hidden = sentences(
-        entry.misclassification
-        and "States may be recorded wrongly, which makes this a hidden Markov model (Jackson et "
-        "al. 2003). The log odds of each error have the prior Normal(−3, 1.5).",
-        entry.misclassification_by and f"They depend on {quoted(entry.misclassification_by)}.",
+        entry.misclassification and _misclassification(entry),
         entry.outcome
         and f'The measurement "{entry.outcome}" is normal, with a mean and a standard deviation '
         "for each true state.",
         entry.initial_by and f"The first state depends on {quoted(entry.initial_by)}.",
     )
     return [opening, Equation(r"P_{ij}(d) = \left[\exp(Qd)\right]_{ij}."), observed, hidden]
+
+
+def _misclassification(entry: "Histories") -> str:
+    order, shares = entry._checked.states.order, entry._checked.records.shares
+    known = [
+        f'{text(float(shares.base[i, j]))} that "{order[i]}" is recorded as "{order[j]}"'
+        for i, j in np.argwhere(shares.base[: len(order)] > 0)
+        if i != j
+    ]
+    free = [order[i] for i in np.unique(shares.free[:, 0]) if i < len(order)]
+    return sentences(
+        "States may be recorded wrongly, which makes this a hidden Markov model (Jackson et al. "
+        "2003).",
+        known and f"The probability is taken as known to be {joined(known)}.",
+        free
+        and f"The probabilities of errors in recording {quoted(free)} were estimated. The log odds "
+        f"of each against a correct record have the prior Normal({ERROR_MEAN:g}, {ERROR_SD:g}).",
+        entry.misclassification_by and f"They depend on {quoted(entry.misclassification_by)}.",
+    )

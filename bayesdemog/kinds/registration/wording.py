@@ -33,7 +33,14 @@ def likelihood(entry: "Registration", name: str) -> Prose:
             Equation(rf"y \sim \mathrm{{Poisson}}({gamma}\mu E)."),
         ]
     derived = [note for note in entry._people.notes if note.startswith(FROM_POPULATIONS)]
+    arrivals = (
+        "their count is Poisson, with a mean of their rate times the length of the period"
+        if register.followed
+        else "for them E is the length of the period"
+    )
     further = sentences(
+        (register.at_risk[register.modelled] < 0).any()
+        and f"Arrivals have no population at risk, so {arrivals}.",
         derived and "The person-years are the mean of the populations at each period's two ends.",
         register.floored
         and f"In {plural(register.floored, 'cell')} with events but no person-years, one person "

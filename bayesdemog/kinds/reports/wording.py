@@ -3,6 +3,7 @@
 from typing import TYPE_CHECKING
 
 from bayesdemog._utils.prose import Equation, Prose, joined, quoted, sentences
+from bayesdemog.kinds.reports.noise import CLASS_SD, REPORTER_SD, USUAL
 
 if TYPE_CHECKING:
     from bayesdemog.kinds.reports.data import Reports
@@ -31,7 +32,7 @@ def likelihood(entry: "Reports", name: str) -> Prose:
             "Each report is negative binomial, with a further relative error τ for each reporter. "
             "Two reports of one flow are joined by a Gaussian copula, with the correlation that "
             "their common true flow implies. The logarithms of σ and of each class's typical τ "
-            "have the prior Normal(log 0.15, 1), and a reporter's log τ is normal around its "
-            "class's, with a standard deviation of 0.7.",
+            f"have the prior Normal(log {USUAL:g}, {CLASS_SD:g}), and a reporter's log τ is normal "
+            f"around its class's, with a standard deviation of {REPORTER_SD:g}.",
         ),
     ]

@@ -4,6 +4,7 @@ from typing import TYPE_CHECKING
 
 from bayesdemog._utils.prose import Equation, Prose, sentences
 from bayesdemog._utils.spec import text
+from bayesdemog.kinds.stocks.observation import START_WEIGHT
 
 if TYPE_CHECKING:
     from bayesdemog.kinds.stocks.data import Stocks
@@ -18,7 +19,8 @@ def likelihood(entry: "Stocks", name: str) -> Prose:
         return [
             f"{opening} each independent sample of effective size N has the counts",
             Equation(r"y_t \sim \mathrm{Multinomial}(N_t, p_t), \qquad p_t \propto p_0 P(t),"),
-            "where the shares p₀ at the first date have a Dirichlet(½, …, ½) prior.",
+            "where the shares p₀ at the first date have a "
+            f"Dirichlet({START_WEIGHT:g}, …, {START_WEIGHT:g}) prior.",
         ]
     noisy = bool(entry.cv) or "cv" in entry.table
     size = f"a coefficient of variation of {text(entry.cv)}" if entry.cv else "their stated sizes"

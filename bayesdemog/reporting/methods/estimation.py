@@ -7,6 +7,8 @@ from bayesdemog.fit import Fit
 from bayesdemog.kind import UNCHECKED
 from bayesdemog.posterior.diagnosis import TOPICS
 from bayesdemog.posterior.forecast import Forecast
+from bayesdemog.rates.terms import Learnt, Offset, Smooth, Term
+from bayesdemog.tables.filters import matches
 
 CHECKS = {
     "convergence": "convergence",
@@ -117,16 +119,59 @@ def life_tables(fit: Fit, combined: bool) -> Prose:
     ]
 
 
+def forecast_span(forecast: Forecast) -> str:
+    """To the end of its last period, which without an account may lie beyond ``to``."""
+    end = forecast.to if forecast._outlooks else forecast._periods.grid.breaks["time"][-1]
+    return span_in_words(forecast.fit, forecast._start, float(end))
+
+
+def _future_terms(forecast: Forecast) -> dict[str, Term]:
+    """The terms of the shared rates, less those whose ``where`` keeps them to the past."""
+
+    def lasts(term: Term) -> bool:
+        if (rule := (term.where or {}).get("time")) is None:
+            return True
+        periods = forecast._periods
+        future = periods.grid.labels("time")[periods.starts >= forecast._start]
+        return bool(matches("time", future, rule, quiet=True).any())
+
+    layouts = (effect.layout for effect in forecast._design.active(None))
+    return {layout.name: layout.term for layout in layouts if lasts(layout.term)}
+
+
+def _continuation(forecast: Forecast) -> str:
+    """How the terms that vary over time, or over any new cohorts, reach the future periods."""
+    terms = _future_terms(forecast)
+    axes = {"time", "cohort"} if forecast._outlooks or forecast._periods.new_cohorts else {"time"}
+    dated = {name: term for name, term in terms.items() if axes & {*term._dims}}
+    random = [name for name, term in dated.items() if isinstance(term, Learnt)]
+    known = [name for name, term in dated.items() if isinstance(term, Offset)]
+    slopes = [name for name, term in terms.items() if term.x in axes]
+    return sentences(
+        random
+        and f"For each posterior draw, future values of {quoted(random)} were drawn at random from "
+        "the fitted process.",
+        any(isinstance(term, Smooth) for term in dated.values())
+        and "A spline was continued as a second-order random walk.",
+        slopes and f"The linear trend in {quoted(slopes)} was extrapolated.",
+        known and f"The future values of {quoted(known)} were given in a table.",
+        not (random or slopes or known)
+        and "No term of the rates has a trend or random steps in the future periods.",
+        "The intervals include both the uncertainty of the parameters and future shocks like those "
+        "of the fitted periods."
+        if random
+        else "The intervals include the uncertainty of the parameters, but no future shocks to the "
+        "terms of the rates.",
+    )
+
+
 def forecasting(forecast: Forecast) -> Prose:
-    span = span_in_words(forecast.fit, forecast._start, forecast.to)
     return [
         sentences(
-            f"The forecast runs {span}. For each "
-            "posterior draw, every term over time was continued by its own process, with new "
-            "random steps. So the intervals include both the uncertainty of the parameters and "
-            "future shocks like those of the fitted periods.",
+            f"The forecast runs {forecast_span(forecast)}.",
+            _continuation(forecast),
             forecast._outlooks
-            and "From that draw's closing population, future events were then simulated in whole "
+            and "From each draw's closing population, future events were then simulated in whole "
             "numbers by the cohort-component method (Preston et al. 2001).",
             forecast._fix
             and f"The future counts of {quoted(forecast._fix)} were set by assumption.",

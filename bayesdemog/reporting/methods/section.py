@@ -14,6 +14,21 @@ from bayesdemog.fit import Fit
 from bayesdemog.inference.derived import designs_of
 from bayesdemog.posterior.forecast import Forecast
 from bayesdemog.reporting.methods import estimation, terms
+from bayesdemog.states import flows_of
+
+# What an account has further terms for.
+FURTHER = {
+    "coverage": "the sources' coverages",
+    "spread": "the spreads of the net flows",
+    "population": "the mean of the prior on the population",
+}
+# The formats in which an account has no rates between pairs of states.
+UNPAIRED = {
+    "pool": "Moves are modelled as the total out of each state and the total into it, and not by "
+    "pairs of origin and destination.",
+    "net": "Moves are modelled as each state's net gain, and not by pairs of origin and "
+    "destination.",
+}
 
 
 def methods(fit: Fit, forecast: Forecast | None = None, combined: bool = False) -> Prose:
@@ -28,18 +43,14 @@ def methods(fit: Fit, forecast: Forecast | None = None, combined: bool = False) 
     for name, entry in model.entries.items():
         prose += [*entry._likelihood_in_words(name), _views(fit, name)]
     further = [(design, name) for design in designs[1:] for name in design.effects]
-    prose += ["The coverages and spreads have terms of their own."] * bool(further)
+    subjects = dict.fromkeys(FURTHER[what] for design, _ in further for what in design.cells)
+    prose += [f"The following terms are those of {joined(subjects)}."] * bool(further)
     prose += [terms.term_in_words(design, name, of_rates=False) for design, name in further]
     prose += ["The data are independent of each other, given the rates."] * (len(model.entries) > 1)
     prose += [Heading("Estimation"), *estimation.estimation(fit)]
     prose += estimation.life_tables(fit, combined)
     prose += [Heading("Forecast"), *estimation.forecasting(forecast)] if forecast else []
-    # What holds for several entries is said once.
-    prose = [
-        part
-        for k, part in enumerate(prose)
-        if part and (isinstance(part, Equation) or part not in prose[:k] or part[0].islower())
-    ]
+    prose = [part for part in prose if part]
     return [*prose, Heading("References"), *references(prose)]
 
 
@@ -52,6 +63,9 @@ def _states(fit: Fit) -> Prose:
         spans.append(
             f"{len(times) - 1:,} periods {estimation.span_in_words(fit, times[0], times[-1])}"
         )
+    flows = flows_of(states)
+    counted = dict.fromkeys(flow.component for flow in flows if flow.counted)
+    exposed = not all(flow.counted for flow in flows)
     absorbing = "states are" if len(states.exits) > 1 else "state is"
     opening = sentences(
         f"People are in one of {len(states.names):,} states: {quoted(states.names)}."
@@ -60,9 +74,14 @@ def _states(fit: Fit) -> Prose:
         states.exits and f"The absorbing {absorbing} {quoted(states.exits)}.",
         states.births and "Births add to the population.",
         states.arrivals and f"People arrive from outside by {quoted(states.arrivals)}.",
-        f"Rates are per person-{grid.unit}" + f", in {joined(spans)}" * bool(spans) + ".",
+        UNPAIRED.get(states.format or ""),
+        spans and f"The rates are for {joined(spans)}.",
+        counted
+        and f"No population is at risk of {quoted(counted)}, whose rates are numbers of people per "
+        f"{grid.unit}.",
+        exposed and f"{'All other rates' if counted else 'Rates'} are per person-{grid.unit}.",
     )
-    if not (several and states.pairs):
+    if not (several and states.pairs) or states.format in UNPAIRED or "moves" in counted:
         return [opening]
     return [
         f"{opening} The rates μᵢⱼ from state i to state j make up the generator Q of a "
@@ -84,10 +103,12 @@ def _age_groups(breaks: list[float]) -> str:
 
 def _views(fit: Fit, name: str) -> str:
     coarser = name in (fit.model.merged or {}) or name in (fit.model.composition or {})
-    return (
+    counted = any(flow.counted for flow in flows_of(fit.model.rates.states))
+    return coarser * sentences(
         f'Where "{name}" is coarser than the model, its rates are the means of the model\'s, '
-        "weighted by a known composition of the population."
-    ) * coarser
+        "weighted by a known composition of the population.",
+        counted and "Flows with no population at risk are added up instead.",
+    )
 
 
 def bibliography() -> dict[str, str]:

@@ -1,5 +1,6 @@
 """Each term of the log rates as a sentence, with its priors, and each sort of term's equation."""
 
+import re
 from collections.abc import Iterator, Mapping, Sequence
 from typing import Any
 
@@ -7,7 +8,6 @@ import numpy as np
 
 from bayesdemog._utils.prose import Equation, Prose, joined, quoted, sentences
 from bayesdemog._utils.spec import SEPARATOR, as_list, text
-from bayesdemog.memory import FRAILTY_SD, USUAL_FRAILTY, Memory
 from bayesdemog.rates import priors
 from bayesdemog.rates.design import Design
 from bayesdemog.rates.layout import Layout
@@ -16,10 +16,8 @@ from bayesdemog.rates.terms import (
     AR,
     SVD,
     Attraction,
-    Classes,
     Covariate,
     Fixed,
-    Frailty,
     Home,
     LeeCarter,
     Offset,
@@ -29,17 +27,19 @@ from bayesdemog.rates.terms import (
     Term,
     Walk,
 )
+from bayesdemog.reporting.methods.memory import memory_in_words
 
 # A sentence and an equation for each sort of term, given once for all the terms of that sort.
 DEFINITIONS: dict[type, tuple[str, str]] = {
     Pooled: (
-        "Random effects for the groups g vary around a common level α:",
+        "Random effects for the groups g vary around a level α, which is zero unless a prior is "
+        "stated for it:",
         r"f(g) = \alpha + u_g, \qquad u_g \sim \mathrm{Normal}(0, \sigma).",
     ),
     Smooth: (
-        "A penalised spline is a sum of cubic B-splines B whose coefficients have normal second "
-        "differences (Eilers and Marx 1996; Lang and Brezger 2004). It is scaled so that σ is the "
-        "curve's typical distance from a straight line:",
+        "A penalised spline is a sum of cubic B-splines B whose coefficients have independent "
+        "second differences (Eilers and Marx 1996; Lang and Brezger 2004). It is scaled so that σ "
+        "is the curve's typical distance from a straight line:",
         r"f(x) = \alpha + \beta x + \sigma \sum_k \theta_k B_k(x), \qquad "
         r"\theta_k - 2\theta_{k-1} + \theta_{k-2} \sim \mathrm{Normal}(0, s).",
     ),
@@ -62,9 +62,12 @@ DEFINITIONS: dict[type, tuple[str, str]] = {
         r"f(a, t) = \alpha_a + \beta_a k_t, \qquad \bar\beta = 1, \qquad \bar k = 0.",
     ),
     SVD: (
-        "An age pattern from known schedules (Alexander et al. 2017) is their mean m, plus their "
-        "leading principal components v with weights w for each group g:",
-        r"f(a, g) = m(a) + \alpha_g + \sum_r w_{gr} v_r(a).",
+        "An age pattern from known schedules (Alexander et al. 2017) starts from their mean log "
+        "rates m, which are centred on zero over the ages and groups. That mean is left out of a "
+        "source's bias, and wherever an offset or another such term takes its place. Each group g "
+        "adds a level α, and the schedules' leading principal components v with weights w. The "
+        "components are scaled so that the weights have a variance of one among the schedules:",
+        r"f(a, g) = m_g(a) - \bar m + \alpha_g + \sum_r w_{gr} v_r(a).",
     ),
     Spatial: (
         "Spatial effects follow the BYM2 model (Riebler et al. 2016). They mix independent normal "
@@ -79,7 +82,6 @@ DEFINITIONS: dict[type, tuple[str, str]] = {
 }
 # What a prior is on, as `print(model)` names it and in full.
 SUBJECTS = {
-    "unpenalised part": "any level or linear trend",
     "sd": "the standard deviation",
     "drift sd": "the standard deviation of the groups' drifts",
     "smooth sd": "the standard deviation of the steps' curves",
@@ -96,7 +98,7 @@ def rates_in_words(design: Design) -> Prose:
         "terms:"
     )
     terms = [*(term_in_words(design, name) for name in design.effects), *_dispersions(design)]
-    terms += _memory(design.memory)
+    terms += memory_in_words(design)
     notation = sentences(
         any(flow.role == "net" for flow in design.flows)
         and "For a net flow, the terms add up to a number of people, with no logarithm.",
@@ -114,13 +116,18 @@ def rates_in_words(design: Design) -> Prose:
 
 def definitions(designs: Sequence[Design]) -> Prose:
     """Those of the sorts of term that these designs use."""
-    terms = [effect.layout.term for design in designs for effect in design.effects.values()]
-    return [
-        part
-        for sort, (sentence, equation) in DEFINITIONS.items()
-        if any(isinstance(term, sort) for term in terms)
-        for part in (sentence, Equation(equation))
-    ]
+    effects = [effect for design in designs for effect in design.effects.values()]
+    prose: Prose = []
+    for sort, (sentence, equation) in DEFINITIONS.items():
+        normal = [effect.is_normal for effect in effects if isinstance(effect.layout.term, sort)]
+        general, changed = re.subn(r"\\mathrm\{Normal\}\(0, (.+?)\)", r"\1 F", equation)
+        if changed and not all(normal):
+            otherwise = ", or is standard normal if they state none" * any(normal)
+            meaning = f"Here F has the distribution that the term's priors state{otherwise}."
+            prose += [sentence, Equation(general), meaning]
+        elif normal:
+            prose += [sentence, Equation(equation)]
+    return prose
 
 
 def term_in_words(design: Design, name: str, of_rates: bool = True) -> str:
@@ -155,7 +162,8 @@ def _form(term: Term) -> str:
         case Fixed():
             return f"a fixed effect for each {groups}" if groups else "a constant"
         case Pooled():
-            return f"a random effect for each {groups or term.per}"
+            centred = ", centred on zero" * (term.mean is not None)
+            return f"a random effect for each {groups or term.per}{centred}"
         case Spatial():
             return f"a spatial effect for each {groups or term.per}"
         case Smooth() if term.smooth:
@@ -219,22 +227,44 @@ def _condition(column: str, rule: Any) -> str:
 
 def _priors(design: Design, effect: Effect) -> str:
     """From the same statements as `print(model)` shows."""
-    parts = []
+    parts: list[str] = []
     for factor in effect.factors if effect.subspaces else ():
         of = f" of the {factor.layout.role}" * bool(factor.layout.role)
         for statement in design.priors_of(factor):
             subject, _, prior = statement.rpartition(" ~ ")
-            if subject:
+            if subject == "unpenalised part":
+                parts += _unpenalised(factor, prior)
+            elif subject:
                 named = SUBJECTS.get(subject, f"the {subject.replace('_', ' ')}")
-                named = "each attraction" if _is_attraction(factor, subject) else named
                 parts.append(f"{prior} for {named}{of}")
             elif isinstance(factor.layout.term, Fixed):
                 parts.append(prior)
     return f"Its {'priors are' if len(parts) > 1 else 'prior is'} {joined(parts)}." * bool(parts)
 
 
-def _is_attraction(effect: Effect, subject: str) -> bool:
-    return isinstance(effect.layout.term, Attraction) and subject == "unpenalised part"
+def _unpenalised(effect: Effect, level_prior: str) -> Iterator[str]:
+    """The priors of whichever level, slopes and mean weights the term's constraints leave it."""
+    layout, term = effect.layout, effect.layout.term
+    axes = {-2: term.smooth, -1: term.along}
+    shapes = {
+        tuple(name for k, name in axes.items() if name and np.ptp(np.asarray(space.bases[k])) > 0)
+        for space in effect.subspaces
+        if space.sd and not space.drift
+    }
+    level = "each attraction" if isinstance(term, Attraction) else "the level"
+    if () in shapes:
+        yield f"{level_prior} for {f'the mean of the {layout.role}' if layout.role else level}"
+    around_zero = f"Normal(0, {priors.fixed_sd(layout, layout.flows):.3g})"
+    for columns in sorted(shapes - {()}, key=lambda columns: (len(columns), columns)):
+        curved = term.smooth in columns and not isinstance(term, Smooth)
+        lines = columns[curved:]
+        steps = joined(f"one standard deviation of the modelled values of {k}" for k in lines)
+        subject = f"the {'slope' if len(lines) == 1 else 'interaction of the slopes'} over {steps}"
+        if curved and isinstance(term, SVD):
+            subject = "the mean weight of each component"
+        elif curved:
+            subject = f"the typical departure by {term.smooth} from {subject if lines else level}"
+        yield f"{around_zero} for {subject}"
 
 
 def _dispersions(design: Design) -> Iterator[str]:
@@ -246,31 +276,4 @@ def _dispersions(design: Design) -> Iterator[str]:
             "It multiplies each cell's rate by an independent gamma variable γ with a mean of one, "
             f"which makes the count negative binomial. The standard deviation of γ{each} has the "
             f"prior {priors.scale_prior(layout)}.",
-        )
-
-
-def _memory(memory: Memory | None) -> Iterator[str]:
-    if not memory:
-        return
-    for state, (family, shape) in memory.stays.items():
-        fixed = f"is {text(shape)}" if shape else "was estimated, with a prior centred on one"
-        yield (
-            f'The length of a stay in "{state}" has a {family.replace("weibull", "Weibull")} '
-            "distribution, represented by five hidden phases (Titman and Sharples 2010). Its shape "
-            f"{fixed}."
-        )
-    if isinstance(term := memory.term, Frailty):
-        prior = f"has the prior LogNormal(log {term.scale or USUAL_FRAILTY:g}, {FRAILTY_SD})"
-        yield (
-            f'The term "{memory.name}" multiplies each person\'s rates for life by a gamma frailty '
-            "with a mean of one (Vaupel et al. 1979). Its standard deviation "
-            f"{f'is {text(term.sd)}' if term.sd else prior}."
-        )
-    elif isinstance(term, Classes):
-        yield sentences(
-            f'The term "{memory.name}" divides people for life among {term.n} unobserved classes, '
-            "each with a multiplier of the rates, whose mean is one.",
-            term.stayers and "The first class never moves (Blumen et al. 1955).",
-            "The log ratio of successive classes' shares has the prior Normal(0, 1.2), and that of "
-            "their multipliers LogNormal(0, 0.6).",
         )
