@@ -27,6 +27,7 @@ from bayesdemog.posterior.sample import PosteriorSample
 from bayesdemog.rates import priors
 from bayesdemog.rates.design import Design
 from bayesdemog.rates.innovations import Innovations
+from bayesdemog.rates.layout import applies
 from bayesdemog.rates.predictor import Predictor, effect_draws
 from bayesdemog.rates.reported import FLOW, nestings, observed_cells
 from bayesdemog.rates.subspaces import Effect
@@ -167,7 +168,9 @@ def identification(sample: PosteriorSample) -> list[Finding]:
             found = coefficients.reliance(predictor(cells[rows]).reshape(size, -1))
             reliance.status[rows], reliance.terms[rows] = found
         findings += _loose_rates(name, reliance, coefficients)
-        findings += _loose_terms(design, rates.frame.iloc[cells], draws, coefficients)
+        findings += _loose_terms(
+            design, rates.frame.iloc[cells], rates.flow[cells], draws, coefficients
+        )
         named = named | (reliance.status != HELD)
     if (weak := (ratio >= WEAK) & ~named).any():
         text = f"The prior has a say in {name(weak)}. {see}"
@@ -242,13 +245,24 @@ def _loose_rates(
 
 
 def _loose_terms(
-    design: Design, frame: pd.DataFrame, draws: xr.Dataset, coefficients: Coefficients
+    design: Design,
+    frame: pd.DataFrame,
+    flow: np.ndarray,
+    draws: xr.Dataset,
+    coefficients: Coefficients,
 ) -> Iterator[Finding]:
     """Slopes, and the effects of nested classifications, can trade and leave every rate alone."""
     pairs = nestings(frame, [*design.grid.labelled, *design.grid.breaks])
     nested = {name for pair in pairs for name in pair}
     size = draws.sizes["chain"] * draws.sizes["draw"]
     flat: dict[str, None] = {}
+
+    def overlap(*names: str) -> bool:
+        layouts = [design.effects[name].layout for name in names if name in design.effects]
+        if any(column not in frame for each in layouts for column in each.term.where or ()):
+            return True
+        return bool(np.all([applies(k.term, k.copy, frame, flow) for k in layouts], axis=0).any())
+
     for name, effect in design.effects.items():
         layout, term = effect.layout, effect.layout.term
         if not isinstance(term, Fixed) or term.source:
@@ -258,7 +272,9 @@ def _loose_terms(
         values = draws[name].values.reshape(size, -1) * layout.spread
         wide = priors.fixed_sd(layout, design.flows) * WIDE / priors.LOG_SD
         status, terms = coefficients.reliance(values, wide)
-        moving = dict.fromkeys([name, *coefficients.names[terms[status == FLAT].any(axis=0)]])
+        # Terms that share no rate cannot trade, though their draws may be correlated by chance.
+        others = coefficients.names[terms[status == FLAT].any(axis=0)]
+        moving = dict.fromkeys([name, *filter(partial(overlap, name), others)])
         if (status == FLAT).any() and term._sd and len(moving) == 1:
             text = f'"{name}" is what its stated prior makes it: the data say little about it.'
             yield Finding("identification", True, text)

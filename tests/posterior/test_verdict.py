@@ -16,6 +16,7 @@ from bayesdemog._utils.summary import mixing
 from bayesdemog.kinds import misfit
 from bayesdemog.kinds.durations.checks import by_band
 from bayesdemog.posterior.convergence import judged
+from bayesdemog.posterior.identification import identification
 from benchmarks.validation import planted
 from benchmarks.validation.verdict import chains, is_right, verdict
 from tests.support import crossed
@@ -185,6 +186,18 @@ def test_an_effect_that_a_stated_prior_is_meant_to_hold_is_no_fault():
     known = bd.Fixed(where={"area": "west"}, mean=0.1, sd=0.01)
     found = diagnosed(planted.one(planted.DYING, data, known=known))
     assert found.identified and '"known" is what its stated prior makes it' in repr(found)
+
+
+def test_terms_on_different_cells_are_not_called_collinear_by_chance():
+    cells = pd.DataFrame({"area": planted.AREAS})
+    data = planted.deaths(np.random.default_rng(0), cells, 0.01, 5000)
+    terms = {area: bd.Fixed(where={"area": area}, mean=0, sd=0.01) for area in planted.AREAS[:2]}
+    model = planted.one(planted.DYING, data, **terms)
+    fit = model.fit(seed=1, method="laplace", progress=False)
+    draws, (first, second) = fit._sample.posterior.copy(), terms
+    draws[second] = draws[second].copy(data=0.4 * draws[first].values + 0.92 * draws[second].values)
+    findings = identification(bd.Fit(model, {"posterior": draws}, fit.settings)._sample)
+    assert [finding.ok for finding in findings] == [True, True]
 
 
 @pytest.mark.statistical
