@@ -28,6 +28,7 @@ from bayesdemog.tables.table import count_cells
 
 INTERVALS, SHADE = (0.95, 0.8, 0.5), 0.18
 APPROXIMATE = "These results are approximate (Laplace)."
+DOUBTED = "The fit has failed a check: read its verdict."
 UNCONVERGED = "Do not use these results: the fit has not converged."
 
 
@@ -80,7 +81,9 @@ def fan(
     quantity = _quantity(source, rate_draws if of is None else of)
     quantity = quantity.where(where) if where else quantity
     labels, notes = quantity.labels, [APPROXIMATE] * forecast.approximate
-    notes += [UNCONVERGED] * (not forecast.fit.diagnose().converged)
+    verdict = forecast.fit.diagnose()
+    if not all(finding.ok for finding in verdict.findings):
+        notes.append(DOUBTED if verdict.converged else UNCONVERGED)
     lines = line_columns(labels)
     columns = [*sides_of(labels), *varying(labels, ["time", *SIDES, *lines])]
     table, crowd = summary_of(quantity), None

@@ -8,6 +8,7 @@ from typing import Any
 import pandas as pd
 
 from bayesdemog import __version__
+from bayesdemog._utils.spec import text
 from bayesdemog.demography.indicators import rate_draws
 from bayesdemog.demography.life_table import LifeTable
 from bayesdemog.demography.scenario import Scenario
@@ -182,8 +183,9 @@ def _of_a_model(source: Fit | Forecast, interval: float, within: str) -> Iterato
 def _verdict(source: Fit | Forecast | None) -> str:
     """The report's headline, so that a table which travels alone still carries it."""
     if isinstance(source, Forecast):
+        headline = checks.verdict(source.fit, bool(source.warnings)).headline
         return " ".join(
-            [checks.verdict(source.fit, bool(source.warnings)).headline, *source.warnings]
+            [f"The forecast starts in {text(source._start)}.", headline, *source.warnings]
         )
     return checks.verdict(source).headline if source else ""
 

@@ -163,3 +163,13 @@ def test_a_check_that_was_not_made_has_not_passed(tmp_path):
     findings = [Finding("fit", True, text) for text in ("All is well.", f"{UNCHECKED}no data.")]
     bd.to_excel(Diagnosis(findings), tmp_path / "book.xlsx")
     assert [row[1] for row in sheets(tmp_path / "book.xlsx")["verdict"][1:]] == [True, ""]
+
+
+def test_a_result_and_its_forecast_make_one_sheet_that_says_where_they_meet(fit, tmp_path):
+    end = int(at_birth(fit).labels["time"].max()) + 1
+    past, future = at_birth(fit), at_birth(quietly(fit, end + 3))
+    bd.to_excel({"series": past.followed_by(future)}, tmp_path / "book.xlsx")
+    found = frames(tmp_path / "book.xlsx")
+    both = pd.concat([past.table(), future.table()]).sort_values(["sex", "time"])
+    assert_allclose(found["series"][["time", "median"]], both[["time", "median"]])
+    assert f"The forecast starts in {end}." in found["about"]["description"][0]

@@ -13,6 +13,8 @@ from matplotlib.figure import Figure
 from numpy.testing import assert_allclose
 
 import bayesdemog as bd
+from bayesdemog.kind import Finding
+from bayesdemog.posterior.diagnosis import TOPICS, Diagnosis
 from tests.accounts import drawn_account
 from tests.demography.support import with_draws
 from tests.forecasts import DYING, at_birth, quietly
@@ -56,6 +58,17 @@ def test_an_accounts_fan_runs_through_its_last_date_once_and_marks_it():
     assert births.lines[1].get_xdata()[0] == 2012
     with pytest.raises(bd.InputError, match="same columns"):
         bd.plots.fan(forecast, [old_age(fit), forecast.counts("population")], ax=Figure())
+
+
+@pytest.mark.parametrize(
+    ("failed", "words"), [("fit", "failed a check"), ("convergence", "Do not use"), (None, "")]
+)
+def test_a_fan_says_when_its_fit_failed_a_check(monkeypatch, failed, words):
+    forecast = quietly(drawn_account("net"), 2016)
+    verdict = Diagnosis(Finding(topic, topic != failed, "") for topic in TOPICS)
+    monkeypatch.setattr(forecast.fit, "_diagnosis", verdict)
+    note = bd.plots.fan(forecast, old_age, ax=Figure()).figure.get_supxlabel()
+    assert words in note and bool(note) == bool(failed)
 
 
 @pytest.mark.parametrize("plot", ["rates", "curves", "fan"])

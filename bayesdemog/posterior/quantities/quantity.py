@@ -193,6 +193,24 @@ class Quantity:
         unit = self.unit if unit is None else text(unit)
         return self._derived(text(name), unit, self.labels, self._values)
 
+    def followed_by(self, later: "Quantity") -> "Quantity":
+        """A result of a fit and the same result of its forecast, as one series.
+
+        A row that both have, such as the population at the jump-off, is kept once.
+
+        Examples
+        --------
+        >>> import pandas as pd
+        >>> import bayesdemog as bd
+        >>> past = bd.mean_stays(pd.DataFrame({"time": [2000, 2001], "rate": 0.5}))
+        >>> future = bd.mean_stays(pd.DataFrame({"time": [2001, 2002], "rate": 0.25}))
+        >>> past.followed_by(future).table()["value"].tolist()
+        [2.0, 2.0, 4.0]
+        """
+        joined = end_to_end([self, later])._made_from(later._source)
+        series = [name for name in joined.labels if name != "time"]
+        return joined._taken(np.argsort(group_codes(joined.labels[series]), kind="stable"))
+
     def _column(self, name: str) -> np.ndarray:
         return as_text(self.labels[choice("The column", name, self.labels.columns)])
 
