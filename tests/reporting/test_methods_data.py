@@ -46,7 +46,7 @@ def test_only_errors_that_are_estimated_have_a_prior(monkeypatch):
         for more in ({}, {"b": ["a"]})
     )
     assert all('0.1 that "a" is recorded as "b".' in words for words in (known, mixed))
-    assert "log odds" not in known
+    assert "against a correct record" not in known
     assert 'recording "b" were estimated' in mixed and "Normal(-7, 8)" in mixed
 
 

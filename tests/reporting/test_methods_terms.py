@@ -28,18 +28,20 @@ def memory_of(term, **options):
 
 def test_a_level_and_a_slope_each_have_their_prior_where_the_term_has_them():
     assert f"Normal(-3, 3) for the level, {SLOPE} age" in words_of(a=bd.Smooth("age"))
-    assert "slope" not in words_of(t=bd.Walk("time"))
+    assert "for the slope" not in words_of(t=bd.Walk("time"))
     beside = words_of(level=bd.Fixed(), t=bd.Walk("time", order=2))
     assert f"{SLOPE} time" in beside and "for the level" not in beside
     assert "for the slope" not in words_of(line=bd.Fixed(x="time"), t=bd.Walk("time", order=2))
     surface = words_of(s=bd.Smooth(["age", "time"]))
     assert f"{SLOPE} age" in surface and f"{SLOPE} time" in surface and "interaction" in surface
+    assert "variation in the slope over age" in surface and " sd" not in surface
     assert "departure by age from the level" in words_of(t=bd.Walk("time", smooth="age"))
 
 
 def test_known_schedules_are_centred_and_their_mean_weights_have_a_prior():
     words = words_of(s=bd.SVD("denmark-mortality", by="sex"))
     assert "Normal(0, 3) for the mean weight of each component" in words and r"- \bar m" in words
+    assert " sd" not in words_of(s=bd.SVD("denmark-mortality", by="sex", over="time"))
 
 
 @pytest.mark.parametrize(

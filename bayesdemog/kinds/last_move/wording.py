@@ -2,10 +2,10 @@
 
 from typing import TYPE_CHECKING
 
-from bayesdemog._utils.prose import Equation, Prose, sentences
+from bayesdemog._utils.prose import Equation, Prose, joined, sentences
 from bayesdemog._utils.spec import text
 from bayesdemog.kinds.last_move.answers import ABROAD, UNKNOWN
-from bayesdemog.kinds.last_move.nuisance import EXCESS_SD, START_WEIGHT
+from bayesdemog.kinds.last_move.nuisance import EXCESS_SD, START_WEIGHT, WITHIN_SD
 
 if TYPE_CHECKING:
     from bayesdemog.kinds.last_move.data import LastMove
@@ -35,9 +35,18 @@ def likelihood(entry: "LastMove", name: str) -> Prose:
             and "Weighted counts were scaled to their effective sample size.",
             moves[size + ABROAD].any() and "Immigrants arrive evenly over the window.",
             moves.diagonal().any()
-            and "A move within a state hides any earlier move, and has its own rate.",
+            and "A move within a state hides any earlier move, and has its own rate in each group "
+            f"and state, with the prior LogNormal(log(1/T), {WITHIN_SD:g}).",
             moves[size + UNKNOWN].any()
             and "Origins that were not stated are taken to be missing at random.",
-            entry.stayers and "A share of the people never move (Blumen et al. 1955).",
+            entry.stayers and _stayers(entry._stayers),
         ),
     ]
+
+
+def _stayers(share: float | tuple[str, ...]) -> str:
+    opening = "A share of the people never move (Blumen et al. 1955)."
+    if not isinstance(share, tuple):
+        return f"{opening} It is taken as known to be {text(share)}."
+    each = f" for each {joined(share)}" * bool(share)
+    return f"{opening} It was estimated{each}, with a uniform prior from 0 to 1."

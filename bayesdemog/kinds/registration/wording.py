@@ -2,20 +2,32 @@
 
 from typing import TYPE_CHECKING
 
-from bayesdemog._utils.prose import Equation, Prose, sentences
+import numpy as np
+
+from bayesdemog._utils.prose import Equation, Prose, joined, sentences
 from bayesdemog._utils.spec import text
 from bayesdemog.errors import plural
+from bayesdemog.states import roles_of
 from bayesdemog.tables.person_years import FROM_POPULATIONS
 
 if TYPE_CHECKING:
     from bayesdemog.kinds.registration.data import Registration
 
+EVENTS = {"death": "deaths", "birth": "births", "migration": "migrations", "other": "transitions"}
+
+
+def events(entry: "Registration") -> str:
+    """What it counts. The columns after the flows' hold arrivals that have no name."""
+    roles, seen = roles_of(entry._checked.states), np.flatnonzero(entry._checked.counts.any(axis=0))
+    names = (EVENTS[roles[k]] if k < len(roles) else "arrivals" for k in seen)
+    return joined(dict.fromkeys(names)) or "events"
+
 
 def likelihood(entry: "Registration", name: str) -> Prose:
     register = entry._checked
-    events = "about " * (register.censoring is not None) + f"{register.counts.sum():,.0f}"
+    total = "about " * (register.censoring is not None) + f"{register.counts.sum():,.0f}"
     groups = plural(len(register.groups), "group")
-    counted = f'The data "{name}" are {events} registered events in {groups},'
+    counted = f'The data "{name}" are {total} registered {events(entry)} in {groups},'
     if register.followed:
         prose = [
             f"{counted} with each group's population at the start of a period of length "

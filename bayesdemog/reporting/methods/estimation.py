@@ -1,10 +1,13 @@
 """How a fit's draws were made and checked, and how its forecast was, in sentences."""
 
+import re
+
 from bayesdemog._utils.prose import Prose, joined, quoted, sentences
 from bayesdemog._utils.spec import text
 from bayesdemog.errors import plural
 from bayesdemog.fit import Fit
-from bayesdemog.kind import UNCHECKED
+from bayesdemog.inference.laplace.importance import HIGHEST_K
+from bayesdemog.kind import UNCHECKED, Finding
 from bayesdemog.posterior.diagnosis import TOPICS
 from bayesdemog.posterior.forecast import Forecast
 from bayesdemog.rates.terms import Learnt, Offset, Smooth, Term
@@ -16,6 +19,22 @@ CHECKS = {
     "fit": "goodness of fit",
     "agreement": "agreement between the sources",
 }
+FIRST_SENTENCE = re.compile(r'(?:"[^"]*"|[^.]|\.(?=\S))*')
+
+
+def in_brief(fit: Fit) -> str:
+    """The summary's sentence, which owns up to any check that failed."""
+    software = f"bayesdemog {fit.settings['versions']['bayesdemog']}"
+    if fit._sample.prior_only:
+        return f"The model was not fitted to the data: {software} drew from its prior alone."
+    if fit.approximate:
+        how = f"fitted with {software} by a Laplace approximation to the posterior"
+    elif fit.settings["sampler"] == "external":
+        how = f"built with {software} and fitted outside it"
+    else:
+        how = f"fitted with {software} by Markov chain Monte Carlo"
+    failed = joined(_checked(fit, ok=False))
+    return f"The model was {how}" + f", but failed the checks of {failed}" * bool(failed) + "."
 
 
 def estimation(fit: Fit) -> Prose:
@@ -25,8 +44,8 @@ def estimation(fit: Fit) -> Prose:
         f"(Abril-Pla et al. 2023), with the seed {settings['seed']}."
     )
     summaries = (
-        "Every derived figure was computed on each draw. Estimates are posterior medians, and "
-        "intervals run from the 2.5th to the 97.5th percentile."
+        "Every derived figure was computed on each draw. Estimates are the medians of the draws, "
+        "and intervals run from the 2.5th to the 97.5th percentile."
     )
     return [sentences(software, _sampler(fit), _survey(fit), summaries), _checks(fit)]
 
@@ -37,10 +56,8 @@ def _sampler(fit: Fit) -> str:
     if fit._sample.prior_only:
         return f"Its {total} come from the prior alone, and not from the data."
     if fit.approximate:
-        check = "importance sampling" if {"drift", "gaps"}.isdisjoint(settings["check"]) else ""
         return sentences(
-            f"Its {total} come from a Laplace approximation to the posterior (Rue et al. 2009), "
-            f"which was checked by {check or 'short runs of exact Markov chains'}.",
+            f"Its {total} come from a Laplace approximation to the posterior (Rue et al. 2009).",
             account and "Given the terms, the account's counts were drawn by Metropolis updates.",
         )
     chains = f"{plural(settings['chains'], 'chain')} of {settings['draws']:,} draws"
@@ -72,22 +89,53 @@ def _survey(fit: Fit) -> str:
     )
 
 
+def _checked(fit: Fit, ok: bool) -> list[str]:
+    """The subjects of the checks that were made, and that passed or else failed."""
+    made = [each for each in fit.diagnose().findings if not each.text.startswith(UNCHECKED)]
+    failed = {each.topic for each in made if not each.ok}
+    topics = {each.topic for each in made} - failed if ok else failed
+    names = dict(CHECKS)
+    if fit.approximate and ok:
+        topics -= {"convergence"}
+    elif fit.approximate and not fit.settings["check"]["passed"]:
+        names["convergence"] = "the approximation"
+    return [names[topic] for topic in TOPICS if topic in topics]
+
+
 def _checks(fit: Fit) -> str:
     """Which checks were passed, failed or not made."""
     if fit._sample.prior_only:
         return ""
-    every = fit.diagnose().findings
-    findings = [each for each in every if not each.text.startswith(UNCHECKED)]
-    failed = {each.topic for each in findings if not each.ok}
-    made = [topic for topic in TOPICS if any(each.topic == topic for each in findings)]
-    passed = joined(CHECKS[topic] for topic in made if topic not in failed)
+    passed, failed = (joined(_checked(fit, ok)) for ok in (True, False))
     return sentences(
-        not fit.approximate
-        and "Convergence was judged by R-hat and the effective sample size (Vehtari et al. 2021).",
+        _approximation(fit)
+        if fit.approximate
+        else "Convergence was judged by R-hat and the effective sample size (Vehtari et al. 2021).",
         passed and f"The fit passed the checks of {passed}.",
-        failed and f"It failed those of {joined(CHECKS[k] for k in TOPICS if k in failed)}.",
-        len(findings) < len(every) and "Some checks could not be made with these data.",
+        failed and f"The fit failed the checks of {failed}.",
+        *(_unchecked(each) for each in fit.diagnose().findings if each.text.startswith(UNCHECKED)),
     )
+
+
+def _approximation(fit: Fit) -> str:
+    check = fit.settings["check"]
+    verdict = f"The approximation {'passed' if check['passed'] else 'failed'} its check"
+    if "drift" in check or "gaps" in check:
+        chains = (
+            "short runs of exact Markov chains" if "drift" in check else "an exact Markov chain"
+        )
+        return f"{verdict}, a comparison with {chains}."
+    return (
+        f"{verdict} by importance sampling{', which also corrected the draws' * check['passed']}. "
+        "The Pareto k, which measures how far a few draws dominate the importance weights, was "
+        f"{check['pareto_k']:.2f}, and should be at most {HIGHEST_K:g} (Vehtari et al. 2017)."
+    )
+
+
+def _unchecked(finding: Finding) -> str:
+    """Without the advice to the user that may follow its first sentence."""
+    what = FIRST_SENTENCE.findall(finding.text.removeprefix(UNCHECKED))[0]
+    return f"One check of {CHECKS[finding.topic]} could not be made: {what}."
 
 
 def span_in_words(fit: Fit, start: float, end: float) -> str:
@@ -95,28 +143,6 @@ def span_in_words(fit: Fit, start: float, end: float) -> str:
     if fit.model.rates.unit == "year" and start % 1 == end % 1 == 0 and start > 999:
         return f"from the start of {text(start)} to the end of {text(end - 1)}"
     return f"from {text(start)} to {text(end)}"
-
-
-def life_tables(fit: Fit, combined: bool) -> Prose:
-    """How they follow from the rates, if those have ages and exits. Areas may be ``combined``."""
-    states, design = fit.model.rates.states, fit._sample.model.design
-    if "age" not in design.grid.breaks or not states.exits:
-        return []
-    several, is_open = len(states.names) > 1, design.grid.breaks["age"][-1] == float("inf")
-    source = "Schoen 1988" if several else "Preston et al. 2001"
-    return [
-        sentences(
-            "Period life tables were computed from the rates on each draw, taking them as "
-            f"constant within each age group ({source}).",
-            several
-            and "The expected time in each state is the integral of the transition probabilities "
-            "over the remaining ages.",
-            is_open and "The rates of the open age group hold for the rest of life.",
-            combined
-            and "The rates of several areas together are theirs weighted by their person-years, "
-            "which in a forecast are those of the last observed period.",
-        )
-    ]
 
 
 def forecast_span(forecast: Forecast) -> str:

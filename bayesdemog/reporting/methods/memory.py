@@ -4,8 +4,16 @@ from collections.abc import Iterator
 
 from bayesdemog._utils.prose import quoted, sentences
 from bayesdemog._utils.spec import text
-from bayesdemog.ctmc.phases import PHASES
-from bayesdemog.memory import FRAILTY_SD, ODDS_SD, ORDERED_SD, RATIO_SD, USUAL_FRAILTY, Memory
+from bayesdemog.ctmc.phases import PHASES, WIDEST
+from bayesdemog.memory import (
+    FRAILTY_SD,
+    ODDS_SD,
+    ORDERED_SD,
+    RATIO_SD,
+    SHAPE_SD,
+    USUAL_FRAILTY,
+    Memory,
+)
 from bayesdemog.rates.design import Design
 from bayesdemog.rates.terms import Classes, Frailty
 
@@ -14,7 +22,11 @@ def memory_in_words(design: Design) -> Iterator[str]:
     if not (memory := design.memory):
         return
     for state, (family, shape) in memory.stays.items():
-        fixed = f"is {text(shape)}" if shape else "was estimated, with a prior centred on one"
+        learnt = (
+            f"was estimated: its logarithm is log({WIDEST[family]:g}) × tanh(z), where z has the "
+            f"prior Normal(0, {SHAPE_SD:g}), so that its prior median is one"
+        )
+        fixed = f"is {text(shape)}" if shape else learnt
         yield (
             f'The length of a stay in "{state}" has a {family.replace("weibull", "Weibull")} '
             f"distribution, represented by {PHASES} hidden phases (Titman and Sharples 2010). Its "

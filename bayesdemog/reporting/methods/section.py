@@ -13,7 +13,8 @@ from bayesdemog._utils.spec import text
 from bayesdemog.fit import Fit
 from bayesdemog.inference.derived import designs_of
 from bayesdemog.posterior.forecast import Forecast
-from bayesdemog.reporting.methods import estimation, terms
+from bayesdemog.reporting.methods import estimation, expectancies, structure, terms
+from bayesdemog.reporting.methods.summary import summary
 from bayesdemog.states import flows_of
 
 # What an account has further terms for.
@@ -29,16 +30,19 @@ UNPAIRED = {
     "net": "Moves are modelled as each state's net gain, and not by pairs of origin and "
     "destination.",
 }
+# What Markdown would read. An underscore inside a word is safe.
+MARKUP = re.compile(r"[\\`*$<\[\]~]|&(?=#?\w+;)|(?<![^\W_])_|_(?![^\W_])")
 
 
 def methods(fit: Fit, forecast: Forecast | None = None, combined: bool = False) -> Prose:
-    """The states, the terms, each entry's likelihood, the sampler, and the works that they cite.
+    """A summary, the states, the terms, each entry's likelihood, the sampler, and the works cited.
 
     ``combined`` says that the report shows several areas together.
     """
     model = fit._sample.model
     designs = designs_of(model)
-    prose = [Heading("States and rates"), *_states(fit), *terms.rates_in_words(model.design)]
+    prose = [summary(fit, forecast), Heading("States and rates"), *_states(fit)]
+    prose += terms.rates_in_words(model.design)
     prose += [*terms.definitions(designs), Heading("Data")]
     for name, entry in model.entries.items():
         prose += [*entry._likelihood_in_words(name), _views(fit, name)]
@@ -48,7 +52,7 @@ def methods(fit: Fit, forecast: Forecast | None = None, combined: bool = False) 
     prose += [terms.term_in_words(design, name, of_rates=False) for design, name in further]
     prose += ["The data are independent of each other, given the rates."] * (len(model.entries) > 1)
     prose += [Heading("Estimation"), *estimation.estimation(fit)]
-    prose += estimation.life_tables(fit, combined)
+    prose += expectancies.life_tables(fit, combined)
     prose += [Heading("Forecast"), *estimation.forecasting(forecast)] if forecast else []
     prose = [part for part in prose if part]
     return [*prose, Heading("References"), *references(prose)]
@@ -66,12 +70,9 @@ def _states(fit: Fit) -> Prose:
     flows = flows_of(states)
     counted = dict.fromkeys(flow.component for flow in flows if flow.counted)
     exposed = not all(flow.counted for flow in flows)
-    absorbing = "states are" if len(states.exits) > 1 else "state is"
     opening = sentences(
-        f"People are in one of {len(states.names):,} states: {quoted(states.names)}."
-        if several
-        else "The population has one living state.",
-        states.exits and f"The absorbing {absorbing} {quoted(states.exits)}.",
+        several and f"People are in one of {len(states.names):,} states: {quoted(states.names)}.",
+        structure.allowed(states),
         states.births and "Births add to the population.",
         states.arrivals and f"People arrive from outside by {quoted(states.arrivals)}.",
         UNPAIRED.get(states.format or ""),
@@ -149,6 +150,6 @@ def as_markdown(prose: Prose) -> str:
     def written(part: str) -> str:
         if isinstance(part, Equation):
             return f"$$\n{part}\n$$"
-        return "## " * isinstance(part, Heading) + re.sub(r"[\\`*$<\[\]]", r"\\\g<0>", part)
+        return "## " * isinstance(part, Heading) + MARKUP.sub(r"\\\g<0>", " ".join(part.split()))
 
     return "\n\n".join(map(written, prose))

@@ -44,9 +44,11 @@ DEFINITIONS: dict[type, tuple[str, str]] = {
         r"\theta_k - 2\theta_{k-1} + \theta_{k-2} \sim \mathrm{Normal}(0, s).",
     ),
     Walk: (
-        "A random walk (Rue and Held 2005) has a level α, any drift δ, and a damping φ that is one "
-        "unless it is stated. At first order w is u itself, and at second order it is the change "
-        "in u:",
+        "A random walk (Rue and Held 2005) has a level α, any drift δ, and departures u from that "
+        "line. In a first-order walk, each departure is the last one plus a random step, and w "
+        "below stands for u. In a second-order walk, it is the slope that takes random steps, and "
+        "w stands for the change in u from one point to the next. The damping φ is one unless it "
+        "is stated:",
         r"f(t) = \alpha + \delta t + u_t, \qquad w_t = \phi w_{t-1} + \varepsilon_t, \qquad "
         r"\varepsilon_t \sim \mathrm{Normal}(0, \sigma).",
     ),
@@ -85,6 +87,11 @@ SUBJECTS = {
     "sd": "the standard deviation",
     "drift sd": "the standard deviation of the groups' drifts",
     "smooth sd": "the standard deviation of the steps' curves",
+    "step sd": "the standard deviation of the steps in the level",
+    "weight sd": "the standard deviation of the components' weights",
+    "weight step sd": "the standard deviation of the steps in the components' weights",
+    "weight drift sd": "the standard deviation of the drifts in the components' weights",
+    "spatial_share": "the share ρ of the variance that is spatial",
     "smooth drift sd": "the standard deviation of the drift's curve",
 }
 ORDERS = {1: "first", 2: "second"}
@@ -103,8 +110,9 @@ def rates_in_words(design: Design) -> Prose:
         any(flow.role == "net" for flow in design.flows)
         and "For a net flow, the terms add up to a number of people, with no logarithm.",
         len(design.effects) > 1
-        and "So that the terms are identified, each is constrained to leave out the levels and "
-        "trends that simpler terms already give.",
+        and "Where two terms could describe the same pattern, such as an overall level or a linear "
+        "trend, only the simpler one does, so that each can be estimated. For example, effects for "
+        "groups ordinarily sum to zero if another term gives their overall level.",
         "In the priors, Normal(m, s) has the mean m and the standard deviation s.",
         "LogNormal" in " ".join(terms) and "In LogNormal(m, s), they are those of the logarithm.",
         "HalfStudentT" in " ".join(terms)
@@ -136,14 +144,15 @@ def term_in_words(design: Design, name: str, of_rates: bool = True) -> str:
     layout, term = effect.layout, effect.layout.term
     title = layout.name if of_rates else ", ".join(layout.name.split(SEPARATOR)[1:])
     return sentences(
-        f'The term "{title}" is {_form(term)}.',
+        f'The term "{title}" is {_form(term, layout.centre)}.',
         (of_rates or term.where or len(layout.copies) > 1) and _reach(layout, of_rates),
         term.source and f'It is a bias of the data "{term.source}", and no part of the true rates.',
         _priors(design, effect),
     )
 
 
-def _form(term: Term) -> str:
+def _form(term: Term, centre: float) -> str:
+    at = f"centred at {centre:.{3 if abs(centre) < 100 else 6}g}"
     groups = (
         ("level of " if len(term.by) == 1 else "combination of ") + joined(term.by)
         if term.by
@@ -154,11 +163,11 @@ def _form(term: Term) -> str:
         case Offset():
             return "an offset: the logarithm of a known rate from a standard table"
         case Covariate():
-            return f'a slope on {"the logarithm of " * term.log}"{term.column}"{each}'
+            return f'a slope on {"the logarithm of " * term.log}"{term.column}", {at}{each}'
         case Home():
             return f'an effect on the moves whose {term.end} is the person\'s "{term.column}"{each}'
         case Fixed() if term.x:
-            return f'a slope on "{term.x}", which is centred at its mean{each}'
+            return f'a slope on "{term.x}", {at}{each}'
         case Fixed():
             return f"a fixed effect for each {groups}" if groups else "a constant"
         case Pooled():
@@ -214,9 +223,19 @@ def _reach(layout: Layout, of_rates: bool = True) -> str:
     if len(layout.flows) == 1:
         return f"It applies{where}." * bool(where)
     named = "every flow" if len(flows) == len(layout.flows) else named
-    apart = len(layout.copies) > 1 and not isinstance(layout.term, Offset | Attraction)
     each = "flow" if layout.term.per == "move" else layout.term.per
-    return f"It acts on {named}{where}" + f", separately for each {each}" * apart + "."
+    if isinstance(layout.term, Offset | Attraction) or len(flows) == 1:
+        sharing = ""
+    elif len(layout.copies) == 1:
+        single = isinstance(layout.term, Fixed) and not layout.term.by
+        shared = "coefficient" if single else "set of coefficients"
+        sharing = f", with one {shared} shared by all of them"
+    else:
+        sharing = f", separately for each {each}"
+        sharing += f", so flows with the same {each} share its coefficients" * (
+            len(layout.copies) < len(flows)
+        )
+    return f"It acts on {named}{where}{sharing}."
 
 
 def _condition(column: str, rule: Any) -> str:
@@ -235,11 +254,22 @@ def _priors(design: Design, effect: Effect) -> str:
             if subject == "unpenalised part":
                 parts += _unpenalised(factor, prior)
             elif subject:
-                named = SUBJECTS.get(subject, f"the {subject.replace('_', ' ')}")
-                parts.append(f"{prior} for {named}{of}")
+                named = _subject(subject, factor.layout.term)
+                parts.append(f"{prior.replace('sd ×', 'σ ×')} for {named}{of}")
             elif isinstance(factor.layout.term, Fixed):
                 parts.append(prior)
     return f"Its {'priors are' if len(parts) > 1 else 'prior is'} {joined(parts)}." * bool(parts)
+
+
+def _subject(short: str, term: Term) -> str:
+    """In full. A surface has a scale for the curve, and one for the slope, over each column."""
+    if isinstance(term, Smooth) and term.smooth:
+        for column in (term.smooth, term.along):
+            if short == f"{column} sd":
+                return f"the standard deviation of the curve over {column}"
+            if short == f"{column} slope sd":
+                return f"the standard deviation of the variation in the slope over {column}"
+    return SUBJECTS.get(short, f"the {short.replace('_', ' ')}")
 
 
 def _unpenalised(effect: Effect, level_prior: str) -> Iterator[str]:
