@@ -483,6 +483,10 @@ class DataKind(ABC):
         """What to do about an unused column, if it seems to say how the data arose."""
         return None
 
+    def _in_brief(self, unit: str) -> str:
+        """What the data are, for the report's summary. ``unit`` is that of the rates."""
+        return f'records of the kind "{self.kind}"'
+
     def _likelihood_in_words(self, name: str) -> Prose:
         """Its paragraphs and equations in the report's methods section."""
         return [f'The data "{name}" are of the kind "{self.kind}", which is not described here.']

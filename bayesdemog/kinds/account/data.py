@@ -251,6 +251,9 @@ class Account(BuiltInKind[CheckedAccount, BoundAccount]):
     def _plan(self) -> AccountPlan:
         return self._checked.moves.plan
 
+    def _in_brief(self, unit: str) -> str:
+        return "counts that were reconciled in a demographic account"
+
     def _likelihood_in_words(self, name: str) -> Prose:
         return wording.likelihood(
             name, self._plan, self.sources, self.exposure_rule, bool(self.population_prior)

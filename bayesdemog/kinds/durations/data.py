@@ -178,6 +178,9 @@ class Durations(PersonKind[Flow, StaysLikelihood]):
     def _has_stayers(self) -> bool:
         return bool(self.stayers)
 
+    def _in_brief(self, unit: str) -> str:
+        return "lengths of stay, which may be censored"
+
     def _likelihood_in_words(self, name: str) -> Prose:
         return wording.likelihood(self, name)
 

@@ -286,6 +286,9 @@ class Histories(PersonKind[CheckedHistories, PanelLikelihood]):
     def _state_sets(self) -> list[str]:
         return list(self.sets or ())
 
+    def _in_brief(self, unit: str) -> str:
+        return wording.in_brief(self)
+
     def _likelihood_in_words(self, name: str) -> Prose:
         return wording.likelihood(self, name)
 

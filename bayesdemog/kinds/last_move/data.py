@@ -218,6 +218,9 @@ class LastMove(SelectedKind[Census, BoundCensus]):
     def _followed_for(self) -> float:
         return -self.window
 
+    def _in_brief(self, unit: str) -> str:
+        return "census or survey answers on each person's last move"
+
     def _likelihood_in_words(self, name: str) -> Prose:
         return wording.likelihood(self, name)
 

@@ -308,6 +308,9 @@ class Registration(SelectedKind[Register, BoundRegister]):
         groups, cells = np.nonzero(register.exists)[0], register.exists.ravel()
         return Tally(register.groups.iloc[groups], register.length, exposure[cells], ranges[cells])
 
+    def _in_brief(self, unit: str) -> str:
+        return wording.in_brief(self, unit)
+
     def _likelihood_in_words(self, name: str) -> Prose:
         return wording.likelihood(self, name)
 

@@ -23,6 +23,12 @@ def events(entry: "Registration") -> str:
     return joined(dict.fromkeys(names)) or "events"
 
 
+def in_brief(entry: "Registration", unit: str) -> str:
+    """What the data are, for the summary."""
+    people = "the opening populations" if entry._checked.followed else f"person-{unit}s at risk"
+    return f"registered {events(entry)}, with {people}"
+
+
 def likelihood(entry: "Registration", name: str) -> Prose:
     register = entry._checked
     total = "about " * (register.censoring is not None) + f"{register.counts.sum():,.0f}"

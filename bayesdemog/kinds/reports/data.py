@@ -174,6 +174,9 @@ class Reports(SelectedKind[Readings, ReportsLikelihood]):
     def _own_terms(self, name: str, stated: Collection[str], alone: bool) -> dict[str, Term]:
         return coverage_terms(self._checked, name, stated, alone)
 
+    def _in_brief(self, unit: str) -> str:
+        return "numbers of moves as reported by their origins or destinations"
+
     def _likelihood_in_words(self, name: str) -> Prose:
         return wording.likelihood(self, name)
 

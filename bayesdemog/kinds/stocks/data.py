@@ -179,6 +179,9 @@ class Stocks(SelectedKind[feasible.CheckedStocks, StocksLikelihood]):
     def _check(self, states: States) -> feasible.CheckedStocks:
         return feasible.check(arrange(self, states), self.table)
 
+    def _in_brief(self, unit: str) -> str:
+        return "the numbers of people in each state at several dates or ages"
+
     def _likelihood_in_words(self, name: str) -> Prose:
         return wording.likelihood(self, name)
 

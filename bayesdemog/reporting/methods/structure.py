@@ -65,11 +65,10 @@ def allowed(states: States) -> str:
         return sentences(leaving, "Every move from one state to another is allowed.")
     known = set(pairs)
     back = next(((b, a) for a, b in pairs if b in states.names and (b, a) not in known), None)
-    recovery = " (recovery)" * is_illness_death(states)
     return sentences(
         leaving,
         pairs and f"The allowed transitions are {quoted(f'{a} → {b}' for a, b in pairs)}.",
-        f'All others are excluded, such as a return from "{back[0]}" to "{back[1]}"{recovery}.'
+        f'All others are excluded, such as a return from "{back[0]}" to "{back[1]}".'
         if back
         else f"{'All others' if pairs else 'Moves between the states'} are excluded.",
     )

@@ -3,26 +3,12 @@
 from bayesdemog._utils.prose import joined, sentences
 from bayesdemog._utils.spec import text
 from bayesdemog.fit import Fit
-from bayesdemog.kind import DataKind
-from bayesdemog.kinds.histories import wording as histories
-from bayesdemog.kinds.histories.data import Histories
-from bayesdemog.kinds.registration import wording as registration
-from bayesdemog.kinds.registration.data import Registration
 from bayesdemog.posterior.forecast import Forecast
 from bayesdemog.rates import terms
 from bayesdemog.rates.design import Design
 from bayesdemog.rates.layout import Layout
 from bayesdemog.reporting.methods import estimation, expectancies, structure
 
-DATA = {
-    "registration": "counts of registered events",
-    "histories": "observations of people's states over time",
-    "last-move": "census or survey answers on each person's last move",
-    "stocks": "the numbers of people in each state at several dates or ages",
-    "durations": "lengths of stay, which may be censored",
-    "reports": "numbers of moves as reported by their origins or destinations",
-    "account": "counts that were reconciled in a demographic account",
-}
 SMOOTHERS: dict[type, str] = {
     terms.LeeCarter: "a Lee–Carter model",
     terms.SVD: "the principal components of known schedules",
@@ -37,7 +23,9 @@ def summary(fit: Fit, forecast: Forecast | None) -> str:
     """What was estimated, from what, by which model and method, and what the figures are."""
     model, prior_only = fit._sample.model, fit._sample.prior_only
     layouts = [effect.layout for effect in model.design.active(None)]
-    data = dict.fromkeys(_data(entry, model.design.grid.unit) for entry in model.entries.values())
+    data = dict.fromkeys(
+        entry._in_brief(model.design.grid.unit) for entry in model.entries.values()
+    )
     derived = [
         expectancies.in_brief(fit),
         forecast and f"the forecast runs {estimation.forecast_span(forecast)}",
@@ -75,21 +63,14 @@ def _estimated(fit: Fit, layouts: list[Layout]) -> str:
     return ", ".join([f"We {verb} {subjects}{divided}", *spans]) + "."
 
 
-def _data(entry: DataKind, unit: str) -> str:
-    if isinstance(entry, Registration):
-        people = "the opening populations" if entry._checked.followed else f"person-{unit}s at risk"
-        return f"registered {registration.events(entry)}, with {people}"
-    if isinstance(entry, Histories):
-        return histories.in_brief(entry)
-    return DATA.get(entry.kind, f'records of the kind "{entry.kind}"')
-
-
 def _model(fit: Fit) -> str:
     model, states = fit._sample.model, fit.model.rates.states
     if structure.is_illness_death(states):
-        return "continuous-time illness-death (progressive three-state) model"
+        return "continuous-time progressive three-state (illness-death) model"
     entries = model.entries.values()
-    if all(isinstance(each, Registration) and not each._checked.followed for each in entries):
+    if all(
+        each.kind == "registration" and each.to_spec().get("stocks") is None for each in entries
+    ):
         return "Poisson model" + " with overdispersion" * bool(model.design.dispersions.layouts)
     if any(each.kind == "account" for each in entries):
         return "hierarchical model of the population and its components of change"
