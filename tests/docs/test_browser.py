@@ -55,7 +55,10 @@ def opened(report, width):
     assert found["title"].startswith("Fit to") and found["verdictTop"] < 400
     assert (found["scripts"], found["outside"], found["fetched"]) == (0, [], [])
     assert len(found["images"]) >= 5 and all(found["images"]) and found["overflow"] == 0
-    assert found["headings"][0] == "Results" and len(found["headings"]) == 5
+    assert found["headings"] == [
+        *("Results", "Fit to each source", "What the data did not identify", "Sampling"),
+        *("Methods", "Model"),
+    ]
     return found
 
 
