@@ -105,10 +105,6 @@ def rates(fit: Fit) -> Iterator[Part]:
         yield Part("This fit kept only sums of its cells, so these rates are those of the terms.")
     shown = fit.rates()
     frame = without_covariates(shown)
-    births = frame[frame["component"] == "births"]
-    for column in children_in(varying(births), fit.model.rates.states.mothers or (), {}).columns:
-        if column not in ("age", "state"):
-            yield Part(f'In the rates of births, "{column}" is that of the child.')
     # Components that vary along the same column share a figure, while it has room.
     figures: list[tuple[str | None, list[str], int]] = []
     for name, component in frame.groupby("component", sort=False):
@@ -169,6 +165,9 @@ def _rate_figures(fit: Fit, frame: pd.DataFrame, along: str | None) -> Iterator[
         notes += chosen.note
     caption = f"Rates by {along}." if along else "Rates."
     caption += " The moves are summed for each origin." * summed()
+    births = varying(frame[frame["component"] == "births"], ["age"])
+    for column in children_in(births, fit.model.rates.states.mothers or (), {}).columns:
+        caption += f' In the rates of births, "{column}" is that of the child.'
     yield figure(caption + notes, plots.rates, fit, along, where=where)
 
 

@@ -39,7 +39,8 @@ pytestmark = pytest.mark.extended
 @pytest.fixture
 def installed(tmp_path):
     package = tmp_path / "bayesdemog"
-    shutil.copytree(PACKAGE / "_kernels", package / "_kernels", ignore=lambda *_: ["__pycache__"])
+    for folder in ("_kernels", "_utils"):
+        shutil.copytree(PACKAGE / folder, package / folder, ignore=lambda *_: ["__pycache__"])
     (package / "__init__.py").touch()
     (package / "callee.py").write_text(CALLEE.format(2))
     (package / "caller.py").write_text(CALLER)

@@ -355,4 +355,4 @@ def test_the_commands_print_save_and_report_a_forecast_of_rates(tmp_path):
     assert run("report", "future.nc", "--out", "future.html").returncode == 0
     page = (tmp_path / "future.html").read_text("utf-8")
     assert "Do not publish this forecast" in page and "has no drift" in page
-    assert 'alt="Life expectancy."' in page and "Not drawn" not in page
+    assert 'alt="Life expectancy at birth."' in page and "Not drawn" not in page

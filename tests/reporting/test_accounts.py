@@ -23,10 +23,6 @@ def test_each_areas_life_expectancy_leaves_emigration_out(format, count):
     assert all('Nobody leaves by "emigration"' in part.caption for part in cohort)
 
 
-def test_the_sex_of_a_birth_rate_is_said_to_be_the_childs():
-    assert '"sex" is that of the child' in next(results.rates(drawn_account("net"))).caption
-
-
 @pytest.mark.extended
 def test_of_many_areas_some_are_drawn(monkeypatch):
     monkeypatch.setattr(results, "MOST_MOVES", 3)
@@ -36,6 +32,7 @@ def test_of_many_areas_some_are_drawn(monkeypatch):
     assert all(part.image for part in figures)
     captions = " ".join(part.caption for part in figures)
     assert '"West" with the lowest population, "North" with the highest' in captions
+    assert captions.count('"sex" is that of the child') == 1
     assert 'over all 4 levels of "state"' in captions
 
 
