@@ -73,8 +73,9 @@ def assert_same_posterior(one, other):
 
 @pytest.mark.parametrize("name", [*KINDS[:-1], "joint"])
 def test_the_draws_agree(name):
-    model = MODELS[name]()
-    fits = [model.fit(backend=name, seed=k, **RUN) for k, name in enumerate(BACKENDS)]
+    # The histories' deaths may come from either state, and chains pass slowly between the two.
+    model, run = MODELS[name](), RUN | ({"draws": 8000} if name == "histories" else {})
+    fits = [model.fit(backend=name, seed=k, **run) for k, name in enumerate(BACKENDS)]
     assert_same_posterior(*fits)
 
 
