@@ -30,7 +30,9 @@ def examples(
     A level's height is the geometric mean of its medians, or their mean if any is not positive.
     """
     ranked = ranked_levels(rates, column, rates["median"])
-    levels = ranked[np.linspace(0, len(ranked) - 1, min(count, MOST_SHOWN)).round().astype(int)]
+    levels = ranked[
+        np.linspace(0, len(ranked) - 1, min(count, MOST_SHOWN, len(ranked))).round().astype(int)
+    ]
     between = ", and others evenly between" * (len(levels) > 2)
     note = (
         f' These are {len(levels)} of the {len(ranked):,} levels of "{column}": "{levels[0]}" with '

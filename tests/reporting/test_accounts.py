@@ -33,7 +33,7 @@ def test_of_many_areas_some_are_drawn(monkeypatch):
     captions = " ".join(part.caption for part in figures)
     assert '"West" with the lowest population, "North" with the highest' in captions
     assert captions.count('"sex" is that of the child') == 1
-    assert 'over all 4 levels of "state"' in captions
+    assert 'for all 4 levels of "state"' in captions
 
 
 @pytest.mark.parametrize(
