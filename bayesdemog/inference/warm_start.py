@@ -80,13 +80,14 @@ def _is_alike(built: "pm.Model", free: "TensorVariable", earlier: xr.DataArray) 
 def _is_possible(built: "pm.Model", free: "TensorVariable", value: np.ndarray) -> bool:
     """Whether a value is within the bounds of the variable's prior, which may have changed."""
     import pytensor.tensor as pt
-    from pytensor.compile.mode import Mode
+
+    from bayesdemog._kernels.graphs import INTERPRETED
 
     if (transform := built.rvs_to_transforms[free]) is None:
         return True
     unbounded = transform.forward(pt.as_tensor(value.astype(float)), *free.owner.inputs)
     with np.errstate(all="ignore"):
-        return bool(np.isfinite(unbounded.eval(mode=Mode("py", None))).all())
+        return bool(np.isfinite(unbounded.eval(mode=INTERPRETED["mode"])).all())
 
 
 def _coefficients(
