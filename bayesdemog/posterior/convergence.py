@@ -94,12 +94,12 @@ def _weights(check: Mapping[str, Any]) -> str:
 def _gaps(check: Mapping[str, Any]) -> str:
     (shift, stretch), (most_shift, most_stretch) = check["gaps"]
     return (
-        "Every draw is a valid account. Compared with one exact chain, the means of the rates, "
-        f"cells or totals typically differ by {shift:.2f} sd and their spreads by {stretch:.0%} "
-        f"({_limits()}). Of those differences, {drift.SHARE:.0%} exceed what chance could give by "
-        f"at most {most_shift:.2f} sd and {most_stretch:.0%} ({_limits(drift.LAX)}). That chain's "
-        f"{check['updates']} updates have an effective sample size of {check['exact_ess']}, and "
-        f"need {drift.MOST_SHIFT**-2:.0f}."
+        "Every draw is a valid account. Compared with one exact chain, and allowing for chance, "
+        f"the means of the rates, cells or totals typically differ by {shift:.2f} sd and their "
+        f"spreads by {stretch:.0%} ({_limits()}). Of the single differences, {drift.SHARE:.0%} "
+        f"exceed what chance could give by at most {most_shift:.2f} sd and {most_stretch:.0%} "
+        f"({_limits(drift.LAX)}). That chain's {check['updates']} updates have an effective sample "
+        f"size of {check['exact_ess']}, and need {drift.MOST_SHIFT**-2:.0f}."
     )
 
 
