@@ -96,6 +96,7 @@ def tables_of(entry):
 
 
 @pytest.mark.parametrize("kind", KINDS)
+@pytest.mark.extended
 def test_a_fit_is_checked_replicated_simulated_and_saved(kind, tmp_path):
     states, data = KINDS[kind]()
     model = bd.Model(bd.Rates(states), {"d": data})

@@ -42,6 +42,7 @@ def transitions(counts=TRANSITIONS, **options):
     return bd.Histories.from_counts(table_of(rows, "origin destination"), length=5, **options)
 
 
+@pytest.mark.extended
 def test_transitions_against_the_sum_over_completed_tables():
     likelihood = bd.Model(bd.Rates(STATES), {"d": transitions()}).data["d"]._bound
     found, expected = [], []
@@ -66,6 +67,7 @@ def test_the_classical_estimate_of_transitions_is_the_maximum_of_that_sum():
     assert estimate.rates()["rate"][0] == pytest.approx(rates[np.argmax(values)], abs=5e-6)
 
 
+@pytest.mark.extended
 def test_the_gradient_of_transitions_and_of_a_fold():
     model = bd.Model(bd.Rates(STATES), {"d": transitions()})
     check_gradient(model)

@@ -86,6 +86,7 @@ def test_a_known_memory_gives_the_true_level_and_a_plain_chain_does_not(memory, 
 
 
 @pytest.mark.parametrize("kind", ["moves", "lasting", "followed", "stocks", "census", "changes"])
+@pytest.mark.extended
 def test_the_gradient_with_classes_and_an_ageing_stay(kind):
     stays = people.live(np.random.default_rng(1), 2000)
     states = people.states(stays={"b": "weibull"})

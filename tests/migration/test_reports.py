@@ -111,6 +111,7 @@ def test_two_perfect_reports_say_no_more_than_one():
 
 
 @pytest.mark.parametrize("memory", [{}, {"people": bd.Classes(2)}])
+@pytest.mark.extended
 def test_the_gradient(memory):
     assert_gradient(classed(terms=memory, min_stay=0.5 if memory else None))
 

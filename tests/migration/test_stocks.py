@@ -40,6 +40,7 @@ def test_the_draws_on_a_sheet_are_those_of_an_integral_along_it():
 
 
 @pytest.mark.parametrize("case", ["attraction", "by-time", "walk"])
+@pytest.mark.extended
 def test_the_gradient_and_the_jacobian_of_a_sheet(case):
     model = CASES[case]()
     density = density_of(model)

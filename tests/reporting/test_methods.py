@@ -75,6 +75,7 @@ def county_fit(excess):
     return fitted(model_of(terms, flows, cells.assign(count=2e4)), draws=50)
 
 
+@pytest.mark.extended
 def test_a_report_of_many_areas_leads_with_the_nation_and_those_that_misfit(tmp_path):
     fit = county_fit({"c3": 1.12, "c8": 0.88})
     (misfits,) = (

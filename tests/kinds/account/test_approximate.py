@@ -49,6 +49,7 @@ def assert_has_the_level(fit):
     assert opening(fit)["sd"] == pytest.approx(sd, rel=0.15)
 
 
+@pytest.mark.extended
 def test_exact_chains_keep_that_posterior_when_they_reflect_the_counts(monkeypatch):
     monkeypatch.setattr(kernel, "USUAL_TRIES", 0)
     assert_has_the_level(sharp_register().fit(draws=200, **QUIET))
@@ -70,6 +71,7 @@ def test_the_check_fails_if_the_counts_are_not_integrated_out(monkeypatch):
     assert not fit.diagnose().converged and 'Use method = "nuts"' in str(fit.diagnose())
 
 
+@pytest.mark.extended
 def test_the_check_fails_for_a_rate_with_the_long_tails_of_an_unknown_dispersion():
     model = sharp_register(rate_sd=3)
     exact, approximate = (model.fit(method=method, **QUIET) for method in ("nuts", "laplace"))

@@ -38,6 +38,7 @@ def test_the_likelihood_and_the_expectancies_with_gaps_cut_at_birthdays():
     )
 
 
+@pytest.mark.extended
 def test_keeping_only_the_ends_of_each_run_raises_no_false_alarm():
     fit = bd.Model(BIRTHDAYS, {"paquid": paquid()}).fit(method="laplace", seed=1, progress=False)
     assert fit.diagnose().fits
