@@ -86,5 +86,5 @@ DESIGNS = [
         notes=hard_cases,
     ),
     independent("stocks-cv", MARRIAGE, with_error),
-    independent("stocks-samples", MARRIAGE, samples),
+    independent("stocks-samples", MARRIAGE, samples, replicates=600),
 ]
